@@ -1,17 +1,22 @@
 """A program written against a release keeps working, so public names and signatures are pinned.
 
-`python -m tests.test_public_names` prints the surface as it is now.
+The surface may grow by new names and optional arguments. `python -m tests.test_public_names` prints
+it as it is now, which is how a release pins it.
 """
 
 import argparse
+import ast
 import dataclasses
 import enum
 import importlib
 import inspect
+import re
 import subprocess
 import sys
 from functools import cached_property
 from pathlib import Path
+
+import pytest
 
 import sable
 from sable import cli
@@ -47,7 +52,7 @@ def described(name, thing):
         yield name + (signature(thing) if callable(thing) else "")
         return
     if issubclass(thing, BaseException | enum.Enum):
-        yield f"{name} < {', '.join(base.__name__ for base in thing.__bases__)}"
+        yield f"{name} < {', '.join(base.__name__ for base in thing.__mro__[1:-1])}"
     else:
         yield name + (signature(thing) if name in CONSTRUCTED or is_record(thing) else "")
     yield from members(name, thing)
@@ -89,8 +94,90 @@ def surface():
     return sorted(set(lines))
 
 
-def test_the_public_surface_is_the_pinned_one():
-    assert surface() == PINNED.read_text("utf-8").splitlines()
+def name_and_form(line):
+    """The form is a signature, a list of base classes, an enum's value, or nothing."""
+    return re.fullmatch(r"(.*?)(\(.*| [<=] .*|)", line).groups()
+
+
+def parameters(form):
+    """A signature's arguments, and the source of each default by name."""
+    source = re.sub(r"<[^>]*>", lambda found: repr(found[0]), form)  # such as <factory>
+    found = ast.parse(f"def _{form}: pass").body[0].args
+    positional = [each.arg for each in found.posonlyargs + found.args]
+    names = positional + [each.arg for each in found.kwonlyargs]
+    values = [None] * (len(positional) - len(found.defaults)) + found.defaults + found.kw_defaults
+    defaults = {
+        name: value and ast.unparse(value) for name, value in zip(names, values, strict=True)
+    }
+    return found, positional, defaults
+
+
+def takes_every_call(pinned, now):
+    old, old_positional, old_defaults = parameters(pinned)
+    new, new_positional, new_defaults = parameters(now)
+    return (
+        new_positional[: len(old_positional)] == old_positional
+        and len(new.posonlyargs) <= len(old.posonlyargs)
+        and (not old.vararg or bool(new.vararg and new_positional == old_positional))
+        and (not old.kwarg or bool(new.kwarg))
+        and all(name in new_defaults for name in old_defaults)
+        and all(value in (None, new_defaults[name]) for name, value in old_defaults.items())
+        and all(value for name, value in new_defaults.items() if name not in old_defaults)
+    )
+
+
+def keeps(pinned, now):
+    if pinned.startswith("(") and now.startswith("("):
+        return takes_every_call(pinned, now)
+    if pinned.startswith(" < ") and now.startswith(" < "):
+        return set(pinned[3:].split(", ")) <= set(now[3:].split(", "))
+    return pinned == now
+
+
+def broken(pinned, now):
+    """The pinned lines that a caller could no longer rely on."""
+    forms = {}
+    for name, form in map(name_and_form, now):
+        forms.setdefault(name, []).append(form)
+    return [
+        name + form
+        for name, form in map(name_and_form, pinned)
+        if not any(keeps(form, each) for each in forms.get(name, []))
+    ]
+
+
+def test_the_pinned_surface_still_works():
+    assert broken(PINNED.read_text("utf-8").splitlines(), surface()) == []
+
+
+@pytest.mark.parametrize(
+    ("pinned", "now", "works"),
+    [
+        ("f(a, b=1, *, c=2)", "f(a, b=1, *, d=None, c=2)", True),
+        ("f(a, b=1, *, c=2)", "f(a=0, b=1, c=2, d=3, **more)", True),
+        ("f(a, b=<factory>)", "f(a, b=<factory>, *, c=1)", True),
+        ("E < A, B", "E < C, A, B", True),
+        ("f(a, b=1)", "g(a, b=1)", False),
+        ("f(a, b=1)", "f(a)", False),
+        ("f(a, b=1)", "f(a, c=1)", False),
+        ("f(a, b=1)", "f(a, b=2)", False),
+        ("f(a, b=1)", "f(a, b)", False),
+        ("f(a, b=1)", "f(a, c=0, b=1)", False),
+        ("f(a, b=1)", "f(a, *, b=1)", False),
+        ("f(a, b=1)", "f(a, /, b=1)", False),
+        ("f(a, b=1)", "f(a, b=1, *, c)", False),
+        ("f(a, **more)", "f(a)", False),
+        ("f(a, *more)", "f(a)", False),
+        ("f(a, *more)", "f(a, b=1, *more)", False),
+        ("C.f", "C.f(self)", False),
+        ("C.f(self)", "C.f", False),
+        ("E < A, B", "E < A", False),
+        ("S.A = 1", "S.A = 2", False),
+        ("sable solve --tol", "sable solve --tolerance", False),
+    ],
+)
+def test_the_pin_accepts_additions_and_nothing_that_breaks_a_caller(pinned, now, works):
+    assert (broken([pinned], [now, "a.new_name"]) == []) == works
 
 
 def test_importing_sable_loads_no_optional_dependency():

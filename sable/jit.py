@@ -11,6 +11,7 @@ import hashlib
 import logging
 import os
 import pickle
+import re
 import sys
 import tempfile
 import time
@@ -27,15 +28,8 @@ from numba.core.caching import NullCache
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-_COMPILED_SOURCES = (
-    "*.py",
-    "grid/*.py",
-    "sparse/*.py",
-    "backends/*.py",
-    "backends/cpu/*.py",
-    "studies/loadings.py",
-    "studies/scan.py",
-)
+_PACKAGE = Path(__file__).parent
+_IMPORT = re.compile(r"^ *from sable([\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
 _DIGEST_SIZE = hashlib.sha256().digest_size
 _config: Any = numba.config  # its settings are made at run time
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
@@ -49,7 +43,7 @@ _compilations: list[float] = []
 def compiled(function: Function) -> Function:
     """Compile a function that Python calls. It releases the GIL and is cached on disk."""
     dispatcher = numba.njit(**_OPTIONS)(function)
-    dispatcher._cache = _DiskCache(f"{function.__module__}.{function.__name__}")
+    dispatcher._cache = _DiskCache(function.__module__, function.__name__)
     return cast(Function, dispatcher)
 
 
@@ -96,11 +90,29 @@ def cache_folder() -> Path:
 
 
 @functools.cache
-def _build_id() -> str:
-    digest = hashlib.sha256()
-    for pattern in _COMPILED_SOURCES:
-        for source in sorted(Path(__file__).parent.glob(pattern)):
-            digest.update(source.read_bytes())
+def _read(module: str) -> tuple[str, list[str]]:
+    """A module's source, if it has one, and the names that it imports from Sable."""
+    path = _PACKAGE.joinpath(*module.split(".")[1:])
+    for file in (path.with_suffix(".py"), path / "__init__.py"):
+        if module != "sable" and file.is_file():
+            source = file.read_text("utf-8")
+            return source, [
+                f"sable{parent}{child}"
+                for parent, names in _IMPORT.findall(source)
+                for child in ("", *(f".{name}" for name in re.findall(r"\w+", names)))
+            ]
+    return "", []
+
+
+@functools.cache
+def _build_id(module: str) -> str:
+    """A hash of all that a module's compiled code can hold: whatever it imports, however deep."""
+    sources, waiting = {}, [module]
+    while waiting:
+        if (name := waiting.pop()) not in sources:
+            sources[name], imported = _read(name)
+            waiting += imported
+    digest = hashlib.sha256(repr(sorted(sources.items())).encode())
     versions = sys.version, numba.__version__, llvmlite.__version__, np.__version__
     digest.update(repr((versions, _config.BOUNDSCHECK, _config.OPT)).encode())
     return digest.hexdigest()[:16]
@@ -114,12 +126,12 @@ def _announce() -> None:
 
 
 class _DiskCache(NullCache):
-    def __init__(self, name: str) -> None:
-        self._name, self._missed_at = name, 0.0
+    def __init__(self, module: str, name: str) -> None:
+        self._module, self._name, self._missed_at = module, name, 0.0
 
     def _path(self, signature: Any, codegen: Any) -> Path:
         key = hashlib.sha256(repr((str(signature), codegen.magic_tuple())).encode()).hexdigest()
-        return cache_folder() / _build_id() / f"{self._name}-{key[:16]}"
+        return cache_folder() / _build_id(self._module) / f"{self._module}.{self._name}-{key[:16]}"
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         context.refresh()

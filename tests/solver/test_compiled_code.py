@@ -49,9 +49,10 @@ def test_the_cache_is_reused_mended_when_damaged_and_dropped_when_a_source_chang
     entry.write_bytes(content)
     assert run() == (answer, True)
     assert run() == (answer, False)
-    with (tmp_path / "sable" / "physics.py").open("a") as source:
-        source.write("# changed\n")
-    assert run() == (answer, True)
+    for module, is_imported in (("solver.py", False), ("arrays.py", True)):
+        with (tmp_path / "sable" / module).open("a") as source:
+            source.write("# changed\n")
+        assert run() == (answer, is_imported)
     assert not list((tmp_path / "sable").rglob("*.nb?"))  # the install may be read-only
 
 

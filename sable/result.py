@@ -64,6 +64,8 @@ class Result:
     """(batch,): steps of the last attempt, summed over the rounds of reactive limits."""
     mismatch: Array
     """(batch,): the largest power mismatch at the last step."""
+    fallback: Array
+    """(batch,): 0 where the first attempt served, otherwise which later one did."""
     lost_load: Array
     """(batch,): active load at the buses that an outage cut off."""
     lost_generation: Array
@@ -78,6 +80,7 @@ class Result:
             self._place,
             (solution.status, solution.status == CONVERGED, solution.iterations, solution.mismatch),
         )
+        self.fallback = self._place(solution.fallback)
         # Fields computed on first use must not see later changes to the caller's arrays.
         self._pg, self._qg, self._outage = inputs.pg.copy(), outcome.qg.copy(), inputs.outage
         self.lost_load = self._total(inputs.pd, outcome.lost)

@@ -29,6 +29,8 @@ class Solver:
             does. "reversible" lets it return to its set point.
         distributed_slack: A weight for each generator, or "pmax", by which each island shares
             its imbalance.
+        linear_solver: On a GPU, "blocks" for Sable's own LU, which "auto" chooses, or "cudss".
+            The CPU has only the first.
     """
 
     def __init__(
@@ -41,9 +43,15 @@ class Solver:
         threads: int | None = None,
         q_limits: bool | Literal["reversible"] = False,
         distributed_slack: Any = None,
+        linear_solver: Literal["auto", "blocks", "cudss"] = "auto",
     ) -> None:
-        given = Options(device, precision, tol, max_iter, threads, q_limits, distributed_slack)
-        self._engine = Engine(net, checked(net, given))
+        given = Options(
+            device, precision, tol, max_iter, threads, q_limits, distributed_slack, linear_solver
+        )
+        options = checked(net, given)
+        if options.device == "cpu" and options.linear_solver == "cudss":
+            raise InputError('linear_solver="cudss" runs only on a GPU; pass device="cuda" with it')
+        self._engine = Engine(net, options)
 
     @property
     def net(self) -> Network:

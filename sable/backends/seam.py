@@ -23,6 +23,7 @@ from sable.physics import HIGHEST_FLOOR, ROUNDING_FLOOR
 from sable.status import RUNNING
 
 Precision: TypeAlias = Literal["mixed", "double"]
+LinearSolver: TypeAlias = Literal["auto", "blocks", "cudss"]
 
 
 class Grid(NamedTuple):
@@ -133,13 +134,16 @@ class Solution(NamedTuple):
     """(B,) int32"""
     mismatch: Floats
     """(B,): the largest |F| over the equations."""
+    fallback: Ints
+    """(B,) int8: zero from a backend. Whoever tries a scenario again records that here."""
 
     @classmethod
     def empty(cls, size: int, n_bus: int, n_plant: int) -> "Solution":
         """Host arrays for scenarios that have not started."""
         (va, vm), (extra_p, extra_q) = np.empty((2, size, n_bus)), np.empty((2, size, n_plant))
         status, iterations = np.full(size, RUNNING, np.int8), np.zeros(size, np.int32)
-        return cls(va, vm, extra_p, extra_q, status, iterations, np.full(size, np.nan))
+        mismatch, fallback = np.full(size, np.nan), np.zeros(size, np.int8)
+        return cls(va, vm, extra_p, extra_q, status, iterations, mismatch, fallback)
 
 
 class Backend(Protocol):

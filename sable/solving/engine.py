@@ -11,7 +11,7 @@ from sable.backends.seam import Backend, Balance, Batch, Conditions, Grid, Point
 from sable.grid.network import Network
 from sable.grid.plants import Plants, Roles, plants_of, schedule
 from sable.solving import limits
-from sable.solving.fallbacks import Ladder, put_rows, unsolved
+from sable.solving.fallbacks import FROM_ANOTHER_START, Ladder, put_rows, unsolved
 from sable.solving.inputs import Inputs, gather_inputs
 from sable.solving.options import Options
 from sable.solving.slack import share_slack
@@ -170,6 +170,7 @@ class Engine:
         again = self.ladder.solve(part._replace(common_start=False))
         if len(won := np.flatnonzero(_plausible(again))):
             put_rows(solution, rows[won], select(again, won))
+            solution.fallback[rows[won]] = FROM_ANOTHER_START
 
 
 def _plausible(solution: Solution) -> Bools:
@@ -182,7 +183,7 @@ def _make_backend(grid: Grid, options: Options) -> Backend:
         return CpuBackend(grid, options.thread_count)
     from sable.backends.cuda import CudaBackend
 
-    return CudaBackend(grid, options.device)
+    return CudaBackend(grid, options.device, options.linear_solver)
 
 
 def _invalid_generator_inputs(inputs: Inputs, roles: Roles) -> Bools:

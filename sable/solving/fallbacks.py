@@ -9,6 +9,9 @@ from sable.backends import pivoting
 from sable.backends.seam import Backend, Batch, Grid, Method, Point, Solution, select
 from sable.status import DIVERGED, MAX_ITERATIONS, SINGULAR
 
+# The values of `Result.fallback`. Zero says that the first attempt answered.
+IN_DOUBLE, WITH_PIVOTING, FROM_ANOTHER_START = 1, 2, 3
+
 
 def unsolved(solution: Solution) -> Bools:
     """The rows that another attempt might solve."""
@@ -35,8 +38,10 @@ class Ladder:
         if len(rows := np.flatnonzero(unsolved(solution))):
             careful = self.method._replace(precision="double", careful=True)
             put_rows(solution, rows, self.backend.solve(select(batch, rows), careful))
+            solution.fallback[rows] = IN_DOUBLE
         if len(rows := np.flatnonzero(solution.status == SINGULAR)):
             put_rows(solution, rows, pivoting.solve(self.grid, select(batch, rows), self.method))
+            solution.fallback[rows] = WITH_PIVOTING
         return solution
 
     def solve_linear(

@@ -108,4 +108,5 @@ def _solve_again(
     limited = beside(held, side != 0)
     again.extra_q[limited] = held[limited]  # exactly the limit, not the limit and a mismatch
     again.iterations[...] += solution.iterations[rows]
+    again.fallback[...] = np.maximum(again.fallback, solution.fallback[rows])
     put_rows(solution, rows, again)

@@ -6,7 +6,7 @@ from typing import Any, Literal, NamedTuple
 from sable.arguments import one_of, real_number, whole_number
 from sable.arrays import Floats
 from sable.backends.cpu.threads import usable_cores
-from sable.backends.seam import Method, Precision
+from sable.backends.seam import LinearSolver, Method, Precision
 from sable.errors import InputError
 from sable.grid.network import Network
 from sable.solving.slack import slack_weights
@@ -22,6 +22,7 @@ class Options(NamedTuple):
     threads: int | None
     q_limits: bool | Literal["reversible"]
     distributed_slack: Floats | None
+    linear_solver: LinearSolver = "auto"
 
     @property
     def method(self) -> Method:
@@ -39,6 +40,7 @@ def checked(net: Any, given: Options) -> Options:
         raise InputError(f'device must be "cpu", "cuda" or "cuda:N", not {given.device!r}')
     precisions: tuple[Precision, ...] = ("mixed", "double")
     q_limits: tuple[bool | Literal["reversible"], ...] = (False, True, "reversible")
+    linear_solvers: tuple[LinearSolver, ...] = ("auto", "blocks", "cudss")
     return Options(
         str(given.device),
         one_of("precision", given.precision, precisions),
@@ -47,4 +49,5 @@ def checked(net: Any, given: Options) -> Options:
         None if given.threads is None else whole_number("threads", given.threads, least=1),
         one_of("q_limits", given.q_limits, q_limits),
         slack_weights(net, given.distributed_slack),
+        one_of("linear_solver", given.linear_solver, linear_solvers),
     )

@@ -72,6 +72,8 @@ def solve(
         source = open_source(venue.solver, scenarios, progress, resources)
         if path is not None:
             settings = venue.options._asdict()
+            if settings["linear_solver"] == "auto":  # runs stored before it existed must resume
+                del settings["linear_solver"]
             del settings["threads"]  # results do not depend on it
             settings |= {"start": job.start, "vm_limits": vm_limits, "max_loading": limits.loading}
             manifest, job.fields = manifest_of(net, source, settings, size, chosen), chosen

@@ -13,7 +13,17 @@ from sable.backends.cuda.device import open_device
 from sable.backends.cuda.model import Model
 from sable.backends.cuda.newton import Newton
 from sable.backends.cuda.workspace import Kind, Workspace, Workspaces
-from sable.backends.seam import Batch, Grid, Method, Point, Precision, Rows, Solution, select
+from sable.backends.seam import (
+    Batch,
+    Grid,
+    LinearSolver,
+    Method,
+    Point,
+    Precision,
+    Rows,
+    Solution,
+    select,
+)
 from sable.errors import DeviceError
 
 # Given a workspace and a range of scenarios, it gives arrays with a row for each.
@@ -23,7 +33,7 @@ Work: TypeAlias = Callable[[Workspace, slice], Sequence[Array]]
 class CudaBackend:
     """`seam.Backend` on "cuda" or "cuda:N", on the stream that is CuPy's current one."""
 
-    def __init__(self, grid: Grid, device: str) -> None:
+    def __init__(self, grid: Grid, device: str, linear_solver: LinearSolver = "auto") -> None:
         self._device = open_device(device)
         self._lock = threading.Lock()
         with self._turn():
@@ -127,5 +137,5 @@ def _joined(parts: Sequence[Array]) -> Array:
 def _no_solution(batch: Batch) -> Solution:
     like = batch.pd, batch.pd, batch.plant_p, batch.plant_p
     va, vm, extra_p, extra_q = (array[:0].copy() for array in like)
-    record = np.empty(0, np.int8), np.empty(0, np.int32), np.empty(0)
+    record = np.empty(0, np.int8), np.empty(0, np.int32), np.empty(0), np.empty(0, np.int8)
     return Solution(va, vm, extra_p, extra_q, *record)

@@ -127,7 +127,7 @@ class Newton:
         extra = model.device.xp.empty(plants), model.device.xp.empty(plants)
         known = self._mismatch, self._slack, model.plant_bus
         bind(kernels.recover_generation, plants, *known, *extra)()
-        record = to_host(progress.iterations), to_host(progress.norm)
+        record = to_host(progress.iterations), to_host(progress.norm), np.zeros_like(status)
         return Solution(state.va, state.vm, *extra, status, *record)
 
 

@@ -102,7 +102,7 @@ def name_and_form(line):
 def parameters(form):
     """A signature's arguments, and the source of each default by name."""
     source = re.sub(r"<[^>]*>", lambda found: repr(found[0]), form)  # such as <factory>
-    found = ast.parse(f"def _{form}: pass").body[0].args
+    found = ast.parse(f"def _{source}: pass").body[0].args
     positional = [each.arg for each in found.posonlyargs + found.args]
     names = positional + [each.arg for each in found.kwonlyargs]
     values = [None] * (len(positional) - len(found.defaults)) + found.defaults + found.kw_defaults

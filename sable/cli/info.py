@@ -14,7 +14,7 @@ import sable
 from sable.cli.common import add_case, add_json, print_json, print_rows
 from sable.grid.tables import BusKind
 from sable.grid.validation import islands
-from sable.studies.names import Names
+from sable.studies.reports.data.names import Names
 
 
 def configure(parser: argparse.ArgumentParser) -> None:

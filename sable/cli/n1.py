@@ -21,8 +21,8 @@ from sable.arguments import whole_number
 from sable.cli.common import add_case, print_json
 from sable.cli.study_options import add_report_options, add_study_options, as_path, study_options
 from sable.io.atomic import check_destination
-from sable.studies.n1_text import TOP, describe
-from sable.studies.plots import check_plot, save_plot
+from sable.studies.reports.plots import check_plot, save_plot
+from sable.studies.reports.text.n1 import TOP, describe
 
 
 def configure(parser: argparse.ArgumentParser) -> None:

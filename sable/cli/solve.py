@@ -20,7 +20,7 @@ from sable import studies
 from sable.cli.common import add_case, print_json
 from sable.cli.study_options import add_report_options, add_study_options, as_path, study_options
 from sable.io.results.layout import DEFAULT_FIELDS, FIELDS
-from sable.studies.plots import check_plot, save_plot
+from sable.studies.reports.plots import check_plot, save_plot
 
 _NEEDS = {
     **dict.fromkeys(("spread", "seed"), "samples"),

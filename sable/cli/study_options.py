@@ -106,7 +106,7 @@ def study_options(arguments: argparse.Namespace) -> Iterator[dict[str, Any]]:
     if arguments.workers is None and arguments.scheduler is None:
         yield options
         return
-    from sable.studies.cluster import local_client, remote_client
+    from sable.studies.run.cluster import local_client, remote_client
 
     address = arguments.scheduler
     with local_client(arguments.workers) if address is None else remote_client(address) as client:

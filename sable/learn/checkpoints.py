@@ -1,7 +1,6 @@
 """Checkpoints: one file of tensors and plain values that holds a whole run, grid included."""
 
 import os
-import uuid
 import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -15,6 +14,7 @@ import torch
 from sable.errors import InputError
 from sable.grid.network import Network
 from sable.grid.tables import Branches, Buses, Generators
+from sable.io.atomic import atomic_file
 from sable.learn.methods import METHODS
 from sable.learn.model import Epoch, Model
 from sable.learn.network import DispatchNetwork
@@ -78,15 +78,8 @@ def save(path: FilePath, trainer: Trainer, data: str) -> None:
         "multipliers": trainer.multipliers,
         "history": [epoch._asdict() for epoch in trainer.model.history],
     }
-    partial = Path(f"{os.fspath(path)}.{uuid.uuid4().hex[:8]}.partial")
-    try:
-        with partial.open("wb") as file:
-            torch.save(contents, file)
-            file.flush()
-            os.fsync(file.fileno())
-        partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)
+    with atomic_file(Path(path)) as file:
+        torch.save(contents, file)
 
 
 def restore(path: FilePath, trainer: Trainer, data: str) -> None:

@@ -4,10 +4,10 @@ from sable.io.results.reading import read_results
 from sable.io.scenarios.files import ScenarioFile
 from sable.io.scenarios.template import write_template
 from sable.studies.contingency import n1
-from sable.studies.n1_report import N1Report
-from sable.studies.sources import Samples
+from sable.studies.reports.n1 import N1Report
+from sable.studies.reports.summary import Summary
+from sable.studies.run.sources import Samples
 from sable.studies.streaming import solve
-from sable.studies.summary import Summary
 
 __all__ = [
     "N1Report",

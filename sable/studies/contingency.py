@@ -1,6 +1,6 @@
 """N-1: take out each branch and generator in turn."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -8,15 +8,16 @@ from sable.arguments import one_of
 from sable.arrays import Bools, Ints
 from sable.errors import ConvergenceError, InputError
 from sable.grid.network import Network
+from sable.solver import Solver
 from sable.status import Status
-from sable.studies.chunks import chunk_size_for, split
-from sable.studies.concerns import warn_of_outages
-from sable.studies.limits import limits_of
-from sable.studies.n1_report import N1Report
-from sable.studies.names import GENERATOR_TABLES
-from sable.studies.progress import progress_bar
-from sable.studies.running import STARTS, Venue
-from sable.studies.screening import Screen, outage_chunk
+from sable.studies.reports.data.criteria import criteria_of
+from sable.studies.reports.data.names import GENERATOR_TABLES
+from sable.studies.reports.data.screening import Screen, Screened
+from sable.studies.reports.n1 import N1Report
+from sable.studies.reports.text.concerns import warn_of_outages
+from sable.studies.run.chunks import Chunk, chunk_size_for, split
+from sable.studies.run.progress import progress_bar
+from sable.studies.run.venue import STARTS, Venue
 from sable.studies.stopwatch import Stopwatch
 
 
@@ -40,7 +41,7 @@ def n1(
     Raises `ConvergenceError` if the base case has no solution.
     """
     stopwatch = Stopwatch()
-    venue, limits = Venue(net, options, client), limits_of(net, vm_limits, max_loading)
+    venue, criteria = Venue(net, options, client), criteria_of(net, vm_limits, max_loading)
     start, size = one_of("start", start, STARTS), chunk_size_for(net, chunk_size)
     if branches is None and generators is None:
         branches = generators = "all"
@@ -54,10 +55,10 @@ def n1(
         status = Status(base.status[0])
         raise ConvergenceError(f"the base case is {status.name}: {status.advice}", base)
 
-    screen, screened = Screen.around(base, limits, start), []
-    chunks = (outage_chunk(rows, branches, generators) for rows in split(count, size))
+    screen, screened = Screen.around(base, criteria), []
+    chunks = (_outage_chunk(rows, branches, generators) for rows in split(count, size))
     with (
-        venue.runner(screen, count, size) as runner,
+        venue.runner(_Job(start, screen), count, size) as runner,
         progress_bar("solving", count, progress) as advance,
     ):
         for part in runner.results(chunks):
@@ -66,6 +67,25 @@ def n1(
     report = N1Report(venue.solver, screen, screened, stopwatch.read())
     warn_of_outages(report)
     return report
+
+
+class _Job(NamedTuple):
+    start: str
+    screen: Screen
+
+    def __call__(self, solver: Solver, chunk: Chunk) -> Screened:
+        inputs = chunk.inputs(solver.net)
+        result = solver._solve_quietly(self.start, solve_islanded=True, **inputs)
+        return self.screen.of(result, inputs, chunk.rows.start)
+
+
+def _outage_chunk(rows: range, branches: Ints, generators: Ints) -> Chunk:
+    """Outages are numbered with the branches first."""
+    inputs = {
+        "outage": np.append(branches, np.full(len(generators), -1))[rows.start : rows.stop],
+        "gen_outage": np.append(np.full(len(branches), -1), generators)[rows.start : rows.stop],
+    }
+    return Chunk.of_arrays(rows, inputs)
 
 
 def _equipment(net: Network) -> tuple[Bools, Bools]:

@@ -12,17 +12,18 @@ from sable.grid.network import Network
 from sable.io.results.folder import MANIFEST, Folder, read_manifest
 from sable.io.results.layout import Rows, chosen_fields
 from sable.solver import Solver
-from sable.studies.array_source import ARRAYS
-from sable.studies.chunks import Chunk, chunk_size_for
-from sable.studies.concerns import warn_of_concerns
-from sable.studies.limits import Limits, limits_of
-from sable.studies.output import FILE_WRITERS, checked_destination, manifest_of, rows_of
-from sable.studies.progress import progress_bar
-from sable.studies.running import STARTS, ClusterError, Venue
-from sable.studies.sources import open_source
+from sable.studies.reports.data.criteria import Criteria, criteria_of
+from sable.studies.reports.data.tally import Tally, tally_of
+from sable.studies.reports.summary import Summary
+from sable.studies.reports.text.concerns import warn_of_concerns
+from sable.studies.run.array_source import ARRAYS
+from sable.studies.run.chunks import Chunk, chunk_size_for
+from sable.studies.run.output import FILE_WRITERS, checked_destination, manifest_of, rows_of
+from sable.studies.run.progress import progress_bar
+from sable.studies.run.runner import ClusterError
+from sable.studies.run.sources import open_source
+from sable.studies.run.venue import STARTS, Venue
 from sable.studies.stopwatch import Stopwatch
-from sable.studies.summary import Summary
-from sable.studies.tally import Tally, tally_of
 
 
 def solve(
@@ -62,8 +63,8 @@ def solve(
     stopwatch = Stopwatch()
     for name in sorted(options.keys() & set(ARRAYS)):
         raise InputError(f"arrays go in one dict, as in solve(net, {{{name!r}: ...}}), without **")
-    venue, limits = Venue(net, options, client), limits_of(net, vm_limits, max_loading)
-    job = _Job(one_of("start", start, STARTS), limits)
+    venue, criteria = Venue(net, options, client), criteria_of(net, vm_limits, max_loading)
+    job = _Job(one_of("start", start, STARTS), criteria)
     path, chosen = checked_destination(out, scenarios, resume, overwrite), chosen_fields(fields)
     if resume and chunk_size is None and path is not None and (path / MANIFEST).exists():
         chunk_size = read_manifest(path)["chunk_size"]
@@ -75,7 +76,11 @@ def solve(
             if settings["linear_solver"] == "auto":  # runs stored before it existed must resume
                 del settings["linear_solver"]
             del settings["threads"]  # results do not depend on it
-            settings |= {"start": job.start, "vm_limits": vm_limits, "max_loading": limits.loading}
+            settings |= {
+                "start": job.start,
+                "vm_limits": vm_limits,
+                "max_loading": criteria.loading,
+            }
             manifest, job.fields = manifest_of(net, source, settings, size, chosen), chosen
             if writer := FILE_WRITERS.get(path.suffix.lower()):
                 append = resources.enter_context(writer(path, manifest))
@@ -94,13 +99,13 @@ def solve(
             advance(int(tally.statuses.sum()))
     assert total is not None  # no source is empty
     warn_of_concerns(net, total, source.units)
-    return Summary(net, limits, total, stopwatch.read())
+    return Summary(net, criteria, total, stopwatch.read())
 
 
 @dataclass
 class _Job:
     start: str
-    limits: Limits
+    criteria: Criteria
     fields: tuple[str, ...] | None = None
     """None if no results are kept."""
     folder: Folder | None = None
@@ -110,10 +115,10 @@ class _Job:
         net, inputs = solver.net, chunk.inputs(solver.net)
         result = solver._solve_quietly(self.start, **inputs)
         loads = {"pd": inputs.get("pd", net.pd), "qd": inputs.get("qd", net.qd)}
-        tally, measures = tally_of(chunk, loads["pd"], result, self.limits)
+        tally, measures = tally_of(chunk.rows, chunk.labels, loads["pd"], result, self.criteria)
         if self.fields is None:
             return tally, None
-        rows = rows_of(chunk, loads, result, measures, self.fields)
+        rows = rows_of(chunk, loads, result, measures.stored(net), self.fields)
         if self.folder is None:
             return tally, rows
         self.folder.write_parts(rows, tally.to_json())

@@ -15,9 +15,9 @@ import pytest
 
 import sable
 from sable import studies
-from sable.studies.chunks import Chunk, split
-from sable.studies.cluster import cluster_runner, local_client
-from sable.studies.running import ClusterError, Runner
+from sable.studies.run.chunks import Chunk, split
+from sable.studies.run.cluster import cluster_runner, local_client
+from sable.studies.run.runner import ClusterError, Runner
 from tests.studies.helpers import (
     assert_same_report,
     assert_same_results,

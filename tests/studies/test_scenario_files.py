@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose
 
 import sable
 from sable import studies
-from sable.studies.sources import open_source
+from sable.studies.run.sources import open_source
 
 CLEAN = """scenario,pd_mw:3,qd_mvar:13,pg_mw:2,vg_pu:5,load_scale
 night,60.5,-2,70.125,1.01,0.5

@@ -16,7 +16,7 @@ _SURELY_PERCENT = 10
 _SURELY_NOT_PER_UNIT = 2
 
 
-class Limits(NamedTuple):
+class Criteria(NamedTuple):
     watched: Bools
     """(n_bus,): neither auxiliary nor isolated."""
     vm_min: Floats
@@ -41,7 +41,7 @@ class Limits(NamedTuple):
         return bool(np.isfinite(self.vm_min).any() or np.isfinite(self.vm_max).any())
 
 
-def limits_of(net: Network, vm_limits: Any, max_loading: Any) -> Limits:
+def criteria_of(net: Network, vm_limits: Any, max_loading: Any) -> Criteria:
     """The case's own voltage limits, unless `vm_limits` gives one pair for all buses."""
     low: Any = net.buses.vm_min
     high: Any = net.buses.vm_max
@@ -59,7 +59,7 @@ def limits_of(net: Network, vm_limits: Any, max_loading: Any) -> Limits:
             f"max_loading is a multiple of the rating, so for {loading:g} % give {loading / 100:g}"
         )
     watched = (net.bus_ids >= 0) & (net.buses.kind != BusKind.ISOLATED)
-    return Limits(
+    return Criteria(
         watched,
         np.where(watched & (low > 0), low, -np.inf),
         np.where(watched & (high > 0), high, np.inf),

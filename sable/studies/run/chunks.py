@@ -22,9 +22,6 @@ class Chunk(NamedTuple):
     def of_arrays(cls, rows: range, arrays: dict[str, Any]) -> "Chunk":
         return cls(rows, partial(_as_given, arrays))
 
-    def label(self, position: int) -> str:
-        return self.labels[position] if self.labels else str(self.rows[position])
-
 
 def _as_given(arrays: dict[str, Any], _: Network) -> dict[str, Any]:
     return arrays

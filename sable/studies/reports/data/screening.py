@@ -1,4 +1,4 @@
-"""Solve a chunk of outages and keep only what breaks a limit."""
+"""Keep of a chunk of solved outages only what breaks a limit."""
 
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -7,10 +7,8 @@ import numpy as np
 
 from sable.arrays import Floats, Ints
 from sable.result import Result
-from sable.solver import Solver
-from sable.studies.chunks import Chunk
-from sable.studies.limits import Limits
 from sable.studies.loadings import loading_and_losses
+from sable.studies.reports.data.criteria import Criteria
 
 OUTAGE = np.dtype(
     [
@@ -77,37 +75,27 @@ class Screened(NamedTuple):
 
 @dataclass(frozen=True)
 class Screen:
-    """The job of an N-1 study."""
+    """The limits of an N-1 study, beside its base case."""
 
-    start: str
-    limits: Limits
+    criteria: Criteria
     loading: Watch
     vm: Watch
 
     @classmethod
-    def around(cls, base: Result, limits: Limits, start: str) -> "Screen":
-        loading = Watch.of(base.loading[0], *limits.loading_band(base.net.n_branch))
-        return cls(start, limits, loading, Watch.of(base.vm[0], *limits.vm_band))
+    def around(cls, base: Result, criteria: Criteria) -> "Screen":
+        loading = Watch.of(base.loading[0], *criteria.loading_band(base.net.n_branch))
+        return cls(criteria, loading, Watch.of(base.vm[0], *criteria.vm_band))
 
-    def __call__(self, solver: Solver, chunk: Chunk) -> Screened:
-        inputs = chunk.inputs(solver.net)
-        result = solver._solve_quietly(self.start, solve_islanded=True, **inputs)
-        vm, loading = self.limits.of_watched(result.vm), loading_and_losses(result)[0]
+    def of(self, result: Result, inputs: dict[str, Any], first: int) -> Screened:
+        """`result` holds the outages from number `first` on."""
+        vm, loading = self.criteria.of_watched(result.vm), loading_and_losses(result)[0]
         outages = np.empty(len(result), OUTAGE)
         outages["branch"], outages["generator"] = inputs["outage"], inputs["gen_outage"]
         outages["status"] = result.status
-        outages["lost_buses"] = np.count_nonzero(result._outcome.lost & self.limits.watched, axis=1)
+        outages["lost_buses"] = np.count_nonzero(
+            result._outcome.lost & self.criteria.watched, axis=1
+        )
         outages["lost_load"], outages["lost_generation"] = result.lost_load, result.lost_generation
         outages["vm_min"], outages["vm_max"] = np.fmin.reduce(vm, 1), np.fmax.reduce(vm, 1)
         outages["loading_max"] = loading.max(axis=1, initial=0)
-        first = chunk.rows.start
         return Screened(outages, self.loading.breaches(loading, first), self.vm.breaches(vm, first))
-
-
-def outage_chunk(rows: range, branches: Ints, generators: Ints) -> Chunk:
-    """Outages are numbered with the branches first."""
-    inputs = {
-        "outage": np.append(branches, np.full(len(generators), -1))[rows.start : rows.stop],
-        "gen_outage": np.append(np.full(len(branches), -1), generators)[rows.start : rows.stop],
-    }
-    return Chunk.of_arrays(rows, inputs)

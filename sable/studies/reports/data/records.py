@@ -1,15 +1,10 @@
 """An N-1 study's findings for other programs, as JSON and CSV: in MW, with rows from 1."""
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-import numpy as np
-
-from sable.arrays import Ints
 from sable.status import Status
-
-if TYPE_CHECKING:
-    from sable.studies.n1_report import N1Report
+from sable.studies.reports.data.findings import Findings, islanding
 
 FINDING_COLUMNS = (
     *("finding", "outage", "outage_branch", "outage_generator", "branch", "loading", "bus"),
@@ -17,7 +12,7 @@ FINDING_COLUMNS = (
 )
 
 
-def as_json(report: "N1Report") -> dict[str, Any]:
+def as_json(report: Findings) -> dict[str, Any]:
     return {
         "format_version": 1,
         "case": report.net.name,
@@ -28,27 +23,13 @@ def as_json(report: "N1Report") -> dict[str, Any]:
     }
 
 
-def finding_rows(report: "N1Report") -> Iterator[list[Any]]:
+def finding_rows(report: Findings) -> Iterator[list[Any]]:
     for kind, entries in _findings(report).items():
         for entry in entries:
             yield [kind, *(entry.get(column) for column in FINDING_COLUMNS[1:])]
 
 
-def islanding(report: "N1Report") -> Ints:
-    """The outages that cut buses off, with the most lost load first."""
-    outages = report.outages
-    order: Ints = np.lexsort((-outages["lost_generation"], -outages["lost_load"]))
-    return order[np.flatnonzero(outages["lost_buses"][order])]
-
-
-def worst_of_each(found: Any) -> tuple[Any, Ints]:
-    """Of ranked violations, each branch's or bus's first, and how many it has."""
-    _, first, count = np.unique(found[found.dtype.names[1]], return_index=True, return_counts=True)
-    order = np.argsort(first)
-    return found[first[order]], count[order]
-
-
-def _findings(report: "N1Report") -> dict[str, Iterator[dict[str, Any]]]:
+def _findings(report: Findings) -> dict[str, Iterator[dict[str, Any]]]:
     outages, base_mva = report.outages, report.net.base_mva
 
     def outage(k: int) -> dict[str, Any]:

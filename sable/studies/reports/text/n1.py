@@ -1,22 +1,19 @@
 """An N-1 study as a report for people."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from sable.arrays import Ints
 from sable.grid.tables import BusKind
 from sable.status import Status
-from sable.studies.n1_findings import islanding, worst_of_each
-from sable.studies.text import counted, percent, section, table
-
-if TYPE_CHECKING:
-    from sable.studies.n1_report import N1Report
+from sable.studies.reports.data.findings import Findings, islanding, worst_of_each
+from sable.studies.reports.text.tables import counted, percent, section, table
 
 TOP = 10
 
 
-def describe(report: "N1Report", top: int = TOP) -> str:
+def describe(report: Findings, top: int = TOP) -> str:
     """`top` is the most rows in any table."""
     outages = report.outages
     branches = int((outages["branch"] >= 0).sum())
@@ -40,7 +37,8 @@ def describe(report: "N1Report", top: int = TOP) -> str:
     lines += [
         f"  note: {report.name(k)} parts the slack from most of the grid, which counts as lost"
         for k in cut[:top]
-        if outages["branch"][k] >= 0 and 2 * outages["lost_buses"][k] > report._limits.watched.sum()
+        if outages["branch"][k] >= 0
+        and 2 * outages["lost_buses"][k] > report._criteria.watched.sum()
     ]
     rows = [[report.name(k), Status(outages["status"][k]).name] for k in report.unsolved[:top]]
     lines += section("Unsolved outages", ["outage", "status"], rows, "<<", len(report.unsolved))
@@ -54,7 +52,7 @@ def describe(report: "N1Report", top: int = TOP) -> str:
     return "\n".join(lines)
 
 
-def _overview(report: "N1Report") -> list[tuple[str, str]]:
+def _overview(report: Findings) -> list[tuple[str, str]]:
     def found(new: Any, already: Any) -> str:
         causes = counted(len(np.unique(new["outage"])), "outage")
         text = f"{len(new):,} new, from {causes}" if len(new) else "none new"
@@ -75,27 +73,27 @@ def _overview(report: "N1Report") -> list[tuple[str, str]]:
     ]
 
 
-def unchecked(report: "N1Report") -> tuple[str, str]:
+def unchecked(report: Findings) -> tuple[str, str]:
     """Why loadings and voltages were not checked; empty where they were."""
     return (
         "" if report.net.branches.rating.any() else "the case has no ratings",
-        "" if report._limits.bounds_voltage else "the case has no limits",
+        "" if report._criteria.bounds_voltage else "the case has no limits",
     )
 
 
-def lost_supply(report: "N1Report") -> str:
+def lost_supply(report: Findings) -> str:
     if not len(cut := islanding(report)):
         return "none"
     most = _megawatts(report, report.outages["lost_load"][cut[0]])
     return f"in {counted(len(cut), 'outage')}, up to {most} MW of load"
 
 
-def _megawatts(report: "N1Report", power: float) -> str:
+def _megawatts(report: Findings, power: float) -> str:
     small_grid = abs(report.net.pd).sum() * report.net.base_mva < 10
     return f"{power * report.net.base_mva:,.{4 if small_grid else 2}f}"
 
 
-def _slack_note(report: "N1Report", causes: Ints, finding: str) -> list[str]:
+def _slack_note(report: Findings, causes: Ints, finding: str) -> list[str]:
     """One slack that makes up a whole power station strains the grid as no real response would."""
     outages = report.outages[causes]
     count = np.count_nonzero((outages["generator"] >= 0) | (outages["lost_generation"] > 0))
@@ -107,7 +105,7 @@ def _slack_note(report: "N1Report", causes: Ints, finding: str) -> list[str]:
     ]
 
 
-def _overloads(report: "N1Report", title: str, found: Any, top: int, new: bool) -> list[str]:
+def _overloads(report: Findings, title: str, found: Any, top: int, new: bool) -> list[str]:
     worst, counts = worst_of_each(found)
     rows = [
         [report._names.branch(branch), percent(loading), percent(base), report.name(outage)]
@@ -116,7 +114,7 @@ def _overloads(report: "N1Report", title: str, found: Any, top: int, new: bool) 
     return _violations(title, ["", "loading", "base"], rows, counts, new)
 
 
-def _voltages(report: "N1Report", title: str, found: Any, top: int, new: bool) -> list[str]:
+def _voltages(report: Findings, title: str, found: Any, top: int, new: bool) -> list[str]:
     worst, counts = worst_of_each(found)
     rows = [
         [f"bus {bus}", f"{vm:.4f}", f"{base:.4f}", f"{limit:g}", report.name(outage)]

@@ -1,20 +1,17 @@
 """Figures of a study. They are made without pyplot, so they need no display and hold no state."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from sable.errors import InputError, require
 from sable.io.atomic import atomic_file, check_destination
-from sable.studies.n1_findings import islanding, worst_of_each
-from sable.studies.n1_text import lost_supply, unchecked
-from sable.studies.names import Names
-from sable.studies.text import counted, percent
-
-if TYPE_CHECKING:
-    from sable.studies.n1_report import N1Report
-    from sable.studies.summary import Summary
+from sable.studies.reports.data.findings import Findings, islanding, worst_of_each
+from sable.studies.reports.data.names import Names
+from sable.studies.reports.data.statistics import Statistics
+from sable.studies.reports.text.n1 import lost_supply, unchecked
+from sable.studies.reports.text.tables import counted, percent
 
 _FORMATS = (".png", ".svg", ".pdf")
 _BAND, _LINE, _LIMIT = "#9ecae1", "#08519c", "#cb181d"
@@ -22,15 +19,15 @@ _MOST_NAMED = 30
 _MOST_BARS = 15
 
 
-def plot_summary(summary: "Summary") -> Any:
+def plot_summary(summary: Statistics) -> Any:
     title = f"{summary.net.name}: {summary.converged:,} of {summary.scenarios:,} converged"
     figure, (upper, lower) = _figure(title)
-    limits, vm = summary._limits, summary.vm
+    criteria, vm = summary._criteria, summary.vm
 
     buses = np.flatnonzero(np.isfinite(vm.mean))
     buses = buses[np.argsort(vm.mean[buses], kind="stable")]
     _bands(upper, [values[buses] for values in vm], summary.net.bus_ids[buses])
-    for limit, label in ((limits.vm_min, "limits"), (limits.vm_max, None)):
+    for limit, label in ((criteria.vm_min, "limits"), (criteria.vm_max, None)):
         if np.isfinite(limit[buses]).any():
             upper.plot(limit[buses], "_", color=_LIMIT, label=label)
     upper.set(xlabel="buses, by mean voltage", ylabel="voltage (pu)")
@@ -38,7 +35,7 @@ def plot_summary(summary: "Summary") -> Any:
     rated = np.flatnonzero(summary.loading.max > 0)
     rated = rated[np.argsort(-summary.loading.max[rated], kind="stable")]
     _bands(lower, [100 * values[rated] for values in summary.loading], rated + 1)
-    lower.axhline(100 * limits.loading, color=_LIMIT, linewidth=1, label="limit")
+    lower.axhline(100 * criteria.loading, color=_LIMIT, linewidth=1, label="limit")
     lower.set(xlabel="branches, by worst loading", ylabel="loading (%)")
     if not len(rated):
         _say(lower, "no loadings to show")
@@ -48,7 +45,7 @@ def plot_summary(summary: "Summary") -> Any:
     return figure
 
 
-def _extremes(summary: "Summary") -> tuple[str, str]:
+def _extremes(summary: Statistics) -> tuple[str, str]:
     """Where the voltage and the loading are worst: a large grid's axes name no element."""
     net, worst = summary.net, summary.worst
     voltages = [
@@ -63,7 +60,7 @@ def _extremes(summary: "Summary") -> tuple[str, str]:
     return ", ".join(voltages), ", ".join(loadings)
 
 
-def plot_n1(report: "N1Report") -> Any:
+def plot_n1(report: Findings) -> Any:
     title = f"{report.net.name}: the worst new violations under N-1"
     if len(report.unsolved):
         title += f"\nunsolved and not shown: {counted(len(report.unsolved), 'outage')}"

@@ -16,9 +16,9 @@ from sable.io.scenarios.files import ScenarioFile, read_file
 from sable.io.scenarios.rows import Block
 from sable.io.scenarios.spool import Spool
 from sable.solver import Solver
-from sable.studies.array_source import ArraySource
-from sable.studies.chunks import Chunk, split
-from sable.studies.progress import progress_bar
+from sable.studies.run.array_source import ArraySource
+from sable.studies.run.chunks import Chunk, split
+from sable.studies.run.progress import progress_bar
 
 
 class Source(Protocol):

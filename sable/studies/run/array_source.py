@@ -11,7 +11,7 @@ from sable.grid.labels import check_plain
 from sable.grid.network import Network
 from sable.solver import Solver
 from sable.solving.inputs import gather_inputs
-from sable.studies.chunks import Chunk, split
+from sable.studies.run.chunks import Chunk, split
 
 _BATCHED_AXES = {"pd": 2, "qd": 2, "pg": 2, "qg": 2, "vg": 2, "zip_load": 4}
 _OUTAGES = ("outage", "gen_outage")

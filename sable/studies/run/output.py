@@ -15,14 +15,13 @@ from sable.errors import InputError
 from sable.grid.network import Network
 from sable.io.atomic import check_destination
 from sable.io.results.folder import check_folder
-from sable.io.results.layout import FORMAT_VERSION, MEASURES, Rows, axes_of
+from sable.io.results.layout import FORMAT_VERSION, Rows, axes_of
 from sable.io.results.npz import npz_writer
 from sable.io.results.spreadsheet import csv_writer
 from sable.io.scenarios.files import ScenarioFile
 from sable.result import Result
-from sable.studies.chunks import Chunk
-from sable.studies.sources import Source
-from sable.studies.tally import Measures
+from sable.studies.run.chunks import Chunk
+from sable.studies.run.sources import Source
 
 Writer = Callable[[Path, dict[str, Any]], contextlib.AbstractContextManager[Callable[[Rows], None]]]
 
@@ -89,7 +88,11 @@ def case_hash(net: Network) -> str:
 
 
 def rows_of(
-    chunk: Chunk, loads: dict[str, Any], result: Result, measures: Measures, fields: tuple[str, ...]
+    chunk: Chunk,
+    loads: dict[str, Any],
+    result: Result,
+    measures: dict[str, Any],
+    fields: tuple[str, ...],
 ) -> Rows:
     """`loads` holds the pd and qd that were solved for."""
     net = result.net
@@ -104,13 +107,6 @@ def rows_of(
         if name in ("vm", "va", *loads) and net.bus_ids.min() < 0:
             values = values[:, net.bus_ids >= 0]
         chosen[field] = values * scales[unit]
-    scalars = (
-        result.iterations.astype(np.int32),
-        result.mismatch,
-        *measures[:3],
-        measures.losses * net.base_mva,
-        measures.load * net.base_mva,
-    )
+    solving = {"iterations": result.iterations.astype(np.int32), "mismatch": result.mismatch}
     numbers = np.arange(chunk.rows.start, chunk.rows.stop, dtype=np.int64)
-    named = dict(zip(MEASURES, scalars, strict=True))
-    return Rows(numbers, chunk.labels, result.status, named, chosen)
+    return Rows(numbers, chunk.labels, result.status, solving | measures, chosen)

@@ -20,8 +20,8 @@ from sable.errors import InputError, SableWarning, require, warn
 from sable.grid.network import Network
 from sable.solver import Solver
 from sable.solving.options import Options
-from sable.studies.chunks import Chunk
-from sable.studies.running import ClusterError, Job, Runner
+from sable.studies.run.chunks import Chunk
+from sable.studies.run.runner import ClusterError, Job, Runner
 
 distributed: Any = require("distributed", "studies")
 

@@ -1,19 +1,15 @@
 """A study's summary as a report for people."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
-from sable.studies.names import Names
-from sable.studies.text import SHOWN, band, counted, percent, section, table
-
-if TYPE_CHECKING:
-    from sable.studies.summary import Range, Summary
+from sable.studies.reports.data.names import Names
+from sable.studies.reports.data.statistics import Range, Statistics
+from sable.studies.reports.text.tables import SHOWN, band, counted, percent, section, table
 
 _BUSES_LISTED_IN_FULL = 30
 
 
-def describe(summary: "Summary") -> str:
+def describe(summary: Statistics) -> str:
     net = summary.net
     sizes = (
         counted(int((net.bus_ids >= 0).sum()), "bus", "buses"),
@@ -28,7 +24,7 @@ def describe(summary: "Summary") -> str:
     return "\n".join(lines)
 
 
-def _overview(summary: "Summary") -> list[tuple[str, str]]:
+def _overview(summary: Statistics) -> list[tuple[str, str]]:
     scenarios = counted(summary.scenarios, "scenario")
     rows = [("converged", f"{summary.converged:,} of {scenarios} in {summary._elapsed}")]
     if failures := [f"{n:,} {status.name}" for status, n in summary.statuses.items() if status]:
@@ -36,7 +32,7 @@ def _overview(summary: "Summary") -> list[tuple[str, str]]:
     if not summary.converged:
         return rows
 
-    def power(pu: "Range") -> str:
+    def power(pu: Range) -> str:
         low, mean, high = (f"{value * summary.net.base_mva:,.{digits}f}" for value in pu)
         return f"{mean} MW" if low == high else f"{low} to {high} MW, mean {mean}"
 
@@ -50,30 +46,32 @@ def _overview(summary: "Summary") -> list[tuple[str, str]]:
     if summary.worst["vm_min"]:
         low, high = (summary.worst[name][0].value for name in ("vm_min", "vm_max"))
         verdict = how_often(summary.with_violation, "outside limits")
-        verdict = verdict if summary._limits.bounds_voltage else "the case has no limits"
+        verdict = verdict if summary._criteria.bounds_voltage else "the case has no limits"
         rows.append(("voltage", f"{low:.4f} to {high:.4f} pu, {verdict}"))
     loading = "the case has no ratings"
     if worst := summary.worst["loading"]:
-        verdict = how_often(summary.with_overload, f"above {100 * summary._limits.loading:g} %")
+        verdict = how_often(summary.with_overload, f"above {100 * summary._criteria.loading:g} %")
         loading = f"up to {percent(worst[0].value)}, {verdict}"
     return [*rows, ("loading", loading)]
 
 
-def _buses(summary: "Summary") -> list[str]:
+def _buses(summary: Statistics) -> list[str]:
     """Those outside their limits first, then those nearest to them."""
-    limits, vm, chance = summary._limits, summary.vm, summary.violation_chance
-    margin = np.minimum(vm.min - limits.vm_min, limits.vm_max - vm.max)
+    criteria, vm, chance = summary._criteria, summary.vm, summary.violation_chance
+    margin = np.minimum(vm.min - criteria.vm_min, criteria.vm_max - vm.max)
     order = np.lexsort((vm.min, margin, -chance))
     order = order[np.isfinite(vm.min[order])]
     single, violated = summary.scenarios == 1, int((chance > 0).sum())
     title = "Buses outside their limits" if violated else "Buses nearest their limits"
-    title = title if limits.bounds_voltage else "Buses with the lowest voltage"
+    title = title if criteria.bounds_voltage else "Buses with the lowest voltage"
     shown = order[: min(violated or SHOWN, SHOWN)]
     if single and len(order) <= _BUSES_LISTED_IN_FULL:
         title, shown = "Buses", np.sort(order)
     rows = []
     for k in shown:
-        allowed = band(limits.vm_min[k], limits.vm_max[k]) if limits.bounds_voltage else "none"
+        allowed = (
+            band(criteria.vm_min[k], criteria.vm_max[k]) if criteria.bounds_voltage else "none"
+        )
         if single:
             cells = [f"{vm.min[k]:.4f}", allowed, "outside" if chance[k] else ""]
         else:
@@ -83,7 +81,7 @@ def _buses(summary: "Summary") -> list[str]:
     return section(title, ["", *header], rows, "<>>>>", violated)
 
 
-def _branches(summary: "Summary") -> list[str]:
+def _branches(summary: Statistics) -> list[str]:
     loading, chance, names = summary.loading, summary.overload_chance, Names(summary.net)
     overloaded = int((chance > 0).sum())
     order = np.argsort(-loading.max, kind="stable")[: min(overloaded or SHOWN, SHOWN)]
@@ -98,7 +96,7 @@ def _branches(summary: "Summary") -> list[str]:
     return section(title, header, rows, "<>>>", overloaded)
 
 
-def _worst(summary: "Summary") -> list[str]:
+def _worst(summary: Statistics) -> list[str]:
     net, rows = summary.net, []
     for measure, title in (("vm_min", "lowest voltage"), ("vm_max", "highest voltage")):
         for each in summary.worst[measure][:1]:

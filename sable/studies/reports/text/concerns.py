@@ -7,10 +7,10 @@ from sable.grid.network import Network
 from sable.solving.engine import LOWEST_PLAUSIBLE_VM
 from sable.solving.reporting import warn_of_low_voltage
 from sable.status import Status
-from sable.studies.n1_report import N1Report
+from sable.studies.reports.data.findings import Findings
+from sable.studies.reports.data.tally import Tally
+from sable.studies.reports.text.tables import SHOWN, counted, printable
 from sable.studies.scan import HIGHEST
-from sable.studies.tally import Tally
-from sable.studies.text import SHOWN, counted, printable
 
 _SUSPICIOUS_LOAD_RATIO = 5
 
@@ -33,7 +33,7 @@ def warn_of_concerns(net: Network, tally: Tally, units: str) -> None:
         warn_of_low_voltage(_some([lowest.label], count), place)
 
 
-def warn_of_outages(report: N1Report) -> None:
+def warn_of_outages(report: Findings) -> None:
     outages = report.outages
     if len(unsolved := report.unsolved):
         which = some_of([report.name(k) for k in unsolved], most=3)

@@ -1,4 +1,4 @@
-"""Run a job over chunks, here or on a cluster, with results in order and few chunks in flight."""
+"""Run a job over chunks, with results in order and few chunks in flight."""
 
 import contextlib
 from collections import deque
@@ -8,13 +8,10 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from sable.errors import InputError, SableError
-from sable.grid.network import Network
+from sable.errors import SableError
 from sable.solver import Solver
-from sable.solving.options import Options, checked
-from sable.studies.chunks import Chunk, chunk_bytes
+from sable.studies.run.chunks import Chunk, chunk_bytes
 
-STARTS = ("auto", "flat", "case", "dc")
 _MEMORY_FOR_CHUNKS = 512 * 2**20
 
 Job = Callable[[Solver, Chunk], Any]
@@ -48,31 +45,8 @@ class Runner(NamedTuple):
             yield waiting.popleft().result()
 
 
-class Venue:
-    """Where a study is solved: in this process, or on a client's workers."""
-
-    def __init__(self, net: Network, options: dict[str, Any], client: Any) -> None:
-        for name in options.keys() - set(Options._fields):
-            known = ", ".join(Options._fields)
-            raise InputError(f"{name} is not an option; the solver's are {known}")
-        # The machine that drives a cluster need not have its workers' device.
-        self.solver = Solver(net, **(options if client is None else options | {"device": "cpu"}))
-        device = options.get("device", "cpu")
-        self.options = checked(net, self.solver._engine.options._replace(device=device))
-        self._client = client
-
-    def runner(
-        self, job: Job, count: int, chunk_size: int
-    ) -> contextlib.AbstractContextManager[Runner]:
-        if self._client is None:
-            return _local_runner(job, self.solver, count, chunk_size)
-        from sable.studies.cluster import cluster_runner
-
-        return cluster_runner(job, self.solver.net, self.options, self._client)
-
-
 @contextlib.contextmanager
-def _local_runner(job: Job, solver: Solver, count: int, chunk_size: int) -> Iterator[Runner]:
+def local_runner(job: Job, solver: Solver, count: int, chunk_size: int) -> Iterator[Runner]:
     """Threads take whole chunks where memory allows, so that more than the solve is shared."""
     _keep_freed_memory()
     options = solver._engine.options

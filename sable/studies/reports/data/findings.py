@@ -1,7 +1,5 @@
 """What an N-1 study found."""
 
-import os
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -9,26 +7,17 @@ import numpy as np
 from sable.arrays import Floats, Ints
 from sable.grid.network import Network
 from sable.grid.tables import BusKind
-from sable.io.atomic import check_destination
-from sable.io.results.spreadsheet import csv_table
 from sable.solver import Solver
 from sable.status import CONVERGED
-from sable.studies.n1_findings import FINDING_COLUMNS, as_json, finding_rows
-from sable.studies.n1_text import describe
-from sable.studies.names import Names
-from sable.studies.plots import plot_n1
-from sable.studies.screening import Breaches, Screen, Screened, Watch
+from sable.studies.reports.data.names import Names
+from sable.studies.reports.data.screening import Breaches, Screen, Screened, Watch
 from sable.studies.stopwatch import Elapsed
 
 _NEGLIGIBLE = 1e-6
 
 
-class N1Report:
-    """Tables as NumPy record arrays, per unit and with rows from 0. Print it for a report.
-
-    `pandas.DataFrame` takes any of them. Violations are ranked worst first. Their `outage` is a
-    position in `outages`, and their `base` is the value with no outage.
-    """
+class Findings:
+    """The attributes of an `N1Report`."""
 
     net: Network
     outages: Any
@@ -53,7 +42,7 @@ class N1Report:
         self.net = net = solver.net
         self._elapsed, self.seconds = elapsed, elapsed.seconds
         self._shares_slack = solver._engine.options.distributed_slack is not None
-        self._names, self._limits = Names(net), screen.limits
+        self._names, self._criteria = Names(net), screen.criteria
         self.outages = np.concatenate([part.outages for part in parts])
         self.unsolved = np.flatnonzero(self.outages["status"] != CONVERGED)
         self._new_slacks = [] if self._shares_slack else _new_slacks(solver, self.outages)
@@ -62,24 +51,15 @@ class N1Report:
             [part.loading for part in parts],
             ("branch", "loading"),
             np.arange(net.n_branch),
-            (np.zeros(net.n_branch), np.full(net.n_branch, screen.limits.loading)),
+            (np.zeros(net.n_branch), np.full(net.n_branch, screen.criteria.loading)),
         )
         self.voltage_violations, self.base_voltage_violations = _ranked(
             screen.vm,
             [part.vm for part in parts],
             ("bus", "vm"),
             net.bus_ids,
-            (screen.limits.vm_min, screen.limits.vm_max),
+            (screen.criteria.vm_min, screen.criteria.vm_max),
         )
-
-    def __repr__(self) -> str:
-        return (
-            f"<N1Report {self.net.name}: {len(self.outages)} outages, {len(self.overloads)} "
-            f"overloads, {len(self.voltage_violations)} voltage violations>"
-        )
-
-    def __str__(self) -> str:
-        return describe(self)
 
     def name(self, outage: int) -> str:
         """What reports call this position in `outages`, such as "branch 7 (3-6)"; rows from 1."""
@@ -87,20 +67,6 @@ class N1Report:
             return "none"
         branch, generator = (int(self.outages[kind][outage]) for kind in ("branch", "generator"))
         return self._names.branch(branch) if branch >= 0 else self._names.generator(generator)
-
-    def plot(self) -> Any:
-        """A Matplotlib figure of the worst new overloads and voltage violations."""
-        return plot_n1(self)
-
-    def to_dict(self) -> dict[str, Any]:
-        """What `sable n1 --json` prints: in MW, with rows from 1."""
-        return as_json(self)
-
-    def to_csv(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
-        """Write every finding, as `sable n1 --out` does."""
-        check_destination(path := Path(path).expanduser(), overwrite)
-        with csv_table(path) as write:
-            write(FINDING_COLUMNS, finding_rows(self))
 
 
 def _new_slacks(solver: Solver, outages: Any) -> list[tuple[int, int]]:
@@ -148,3 +114,17 @@ def _ranked(
             np.where(worse, highest * watch.side, base),
         ),
     )
+
+
+def islanding(report: Findings) -> Ints:
+    """The outages that cut buses off, with the most lost load first."""
+    outages = report.outages
+    order: Ints = np.lexsort((-outages["lost_generation"], -outages["lost_load"]))
+    return order[np.flatnonzero(outages["lost_buses"][order])]
+
+
+def worst_of_each(found: Any) -> tuple[Any, Ints]:
+    """Of ranked violations, each branch's or bus's first, and how many it has."""
+    _, first, count = np.unique(found[found.dtype.names[1]], return_index=True, return_counts=True)
+    order = np.argsort(first)
+    return found[first[order]], count[order]

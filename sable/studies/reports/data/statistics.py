@@ -1,4 +1,4 @@
-"""What a study found."""
+"""The statistics of a study over all its scenarios."""
 
 from typing import Any, NamedTuple
 
@@ -7,12 +7,10 @@ import numpy as np
 from sable.arrays import Floats
 from sable.grid.network import Network
 from sable.status import Status
-from sable.studies.limits import Limits
-from sable.studies.plots import plot_summary
+from sable.studies.reports.data.criteria import Criteria
+from sable.studies.reports.data.tally import MEASURES, Scenario, Tally
 from sable.studies.scan import HIGHEST, LOWEST, OUTSIDE, TOTAL
 from sable.studies.stopwatch import Elapsed
-from sable.studies.summary_text import describe
-from sable.studies.tally import MEASURES, Scenario, Tally
 
 
 class Range(NamedTuple):
@@ -23,12 +21,8 @@ class Range(NamedTuple):
     max: Any
 
 
-class Summary:
-    """Statistics over all scenarios, per unit and in the case's row order. Print it for a report.
-
-    Ranges and chances are taken over the scenarios that converged. Auxiliary and isolated buses
-    are NaN.
-    """
+class Statistics:
+    """The attributes of a `Summary`."""
 
     net: Network
     scenarios: int
@@ -56,14 +50,14 @@ class Summary:
     """The first ten that did not converge."""
     seconds: float
 
-    def __init__(self, net: Network, limits: Limits, tally: Tally, elapsed: Elapsed) -> None:
-        self.net, self._limits = net, limits
+    def __init__(self, net: Network, criteria: Criteria, tally: Tally, elapsed: Elapsed) -> None:
+        self.net, self._criteria = net, criteria
         self._elapsed, self.seconds = elapsed, elapsed.seconds
         self.statuses = {Status(code): int(n) for code, n in enumerate(tally.statuses) if n}
         self.scenarios = sum(self.statuses.values())
         self.converged = solved = self.statuses.get(Status.CONVERGED, 0)
-        self.vm = _range(tally.vm, solved * limits.watched)
-        self.violation_chance = _ratio(tally.vm[OUTSIDE], solved * limits.watched)
+        self.vm = _range(tally.vm, solved * criteria.watched)
+        self.violation_chance = _ratio(tally.vm[OUTSIDE], solved * criteria.watched)
         self.loading = _range(tally.loading, solved)
         self.overload_chance = _ratio(tally.loading[OUTSIDE], solved)
         self.load, self.losses = (Range(*map(float, _range(t, solved))) for t in tally.totals.T[:2])
@@ -74,19 +68,9 @@ class Summary:
             self.worst["loading"] = []
         self.failed = [each._replace(value=Status(each.value)) for each in tally.worst["failed"]]
 
-    def __repr__(self) -> str:
-        return f"<Summary {self.net.name}: {self.converged} of {self.scenarios} converged>"
-
-    def __str__(self) -> str:
-        return describe(self)
-
-    def plot(self) -> Any:
-        """A Matplotlib figure of the buses' voltage bands and the branches' loadings."""
-        return plot_summary(self)
-
     def to_dict(self) -> dict[str, Any]:
         """What `sable solve --json` prints: in MW, with branch rows from 1."""
-        net, buses = self.net, self._limits.watched
+        net, buses = self.net, self._criteria.watched
         extreme = {name: rows[0].value if rows else np.nan for name, rows in self.worst.items()}
         return {
             "format_version": 1,

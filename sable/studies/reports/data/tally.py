@@ -5,12 +5,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sable.arrays import Floats, Ints
+from sable.grid.network import Network
 from sable.result import Result
 from sable.solving.engine import LOWEST_PLAUSIBLE_VM
 from sable.status import CONVERGED, Status
-from sable.studies.chunks import Chunk
-from sable.studies.limits import Limits
 from sable.studies.loadings import loading_and_losses
+from sable.studies.reports.data.criteria import Criteria
 from sable.studies.scan import HIGHEST, LOWEST, scan
 
 KEPT = 10
@@ -37,6 +37,12 @@ class Measures(NamedTuple):
     loading: Floats
     losses: Floats
     load: Floats
+
+    def stored(self, net: Network) -> dict[str, Floats]:
+        """Under the names and in the units of result files."""
+        extremes = {"vm_min": self.vm_min, "vm_max": self.vm_max, "loading_max": self.loading}
+        totals = {"losses_mw": self.losses, "load_mw": self.load}
+        return extremes | {name: pu * net.base_mva for name, pu in totals.items()}
 
 
 class Tally(NamedTuple):
@@ -73,11 +79,13 @@ class Tally(NamedTuple):
         return cls(**arrays, worst=worst)
 
 
-def tally_of(chunk: Chunk, pd: Floats, result: Result, limits: Limits) -> tuple[Tally, Measures]:
+def tally_of(
+    numbers: range, labels: list[str] | None, pd: Floats, result: Result, criteria: Criteria
+) -> tuple[Tally, Measures]:
     """`pd` is the (1|B, n_bus) load that was solved for."""
     net, solved = result.net, result.converged
-    vm = limits.of_watched(result.vm)
-    load = np.broadcast_to(np.add.reduce(pd, axis=-1, where=_or_all(limits)), len(result))
+    vm = criteria.of_watched(result.vm)
+    load = np.broadcast_to(np.add.reduce(pd, axis=-1, where=_or_all(criteria)), len(result))
     loading, losses = loading_and_losses(result)
     measures = Measures(
         np.fmin.reduce(vm, axis=1),
@@ -86,8 +94,8 @@ def tally_of(chunk: Chunk, pd: Floats, result: Result, limits: Limits) -> tuple[
         losses,
         np.where(solved, load, np.nan),
     )
-    buses = scan(vm, *limits.vm_band)
-    branches = scan(loading, *limits.loading_band(net.n_branch))
+    buses = scan(vm, *criteria.vm_band)
+    branches = scan(loading, *criteria.loading_band(net.n_branch))
     totals = np.stack([measures.load, measures.losses, np.where(solved, np.nan, load)], axis=1)
     counts = buses.outside > 0, branches.outside > 0, measures.vm_min < LOWEST_PLAUSIBLE_VM
     tally = Tally(
@@ -96,24 +104,29 @@ def tally_of(chunk: Chunk, pd: Floats, result: Result, limits: Limits) -> tuple[
         branches.columns,
         scan(totals, np.full(3, -np.inf), np.full(3, np.inf)).columns,
         np.array([*map(np.sum, counts), result.iterations[solved].sum()]),
-        _worst(chunk, result.status, vm, loading, measures),
+        _worst(numbers, labels, result.status, vm, loading, measures),
     )
     return tally, measures
 
 
-def _or_all(limits: Limits) -> Any:
-    return True if limits.watched.all() else limits.watched  # a mask makes NumPy far slower
+def _or_all(criteria: Criteria) -> Any:
+    return True if criteria.watched.all() else criteria.watched  # a mask makes NumPy far slower
 
 
 def _worst(
-    chunk: Chunk, status: Ints, vm: Floats, loading: Floats, measures: Measures
+    numbers: range,
+    labels: list[str] | None,
+    status: Ints,
+    vm: Floats,
+    loading: Floats,
+    measures: Measures,
 ) -> dict[str, list[Scenario]]:
     def listed(rows: Ints, values: Any, within: Floats | None = None) -> list[Scenario]:
         where = np.full(len(rows), -1)
         if within is not None and within.size:
             where = (within[rows] == values[rows, None]).argmax(axis=1)
         return [
-            Scenario(chunk.rows[row], chunk.label(row), values[row].item(), place)
+            Scenario(numbers[row], str((labels or numbers)[row]), values[row].item(), place)
             for row, place in zip(rows.tolist(), where.tolist(), strict=True)
         ]
 

@@ -1,0 +1,1 @@
+"""What a study found: `data` holds it, `text` words it and `plots` draws it."""

@@ -1,0 +1,1 @@
+"""Reports and warnings for people to read."""

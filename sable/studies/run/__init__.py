@@ -1,0 +1,1 @@
+"""Running a study: where scenarios come from, where they are solved and where results go."""

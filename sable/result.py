@@ -1,7 +1,7 @@
 """The answers for one batch."""
 
 from collections.abc import Callable
-from functools import cached_property, wraps
+from functools import wraps
 from typing import TypeVar
 
 import numpy as np
@@ -20,6 +20,7 @@ from sable.arrays import (
 )
 from sable.backends.cpu.flows import flows_and_loading
 from sable.errors import ConvergenceError, ConvergenceWarning, some_of, warn
+from sable.forking import cached_property
 from sable.grid.flows import FlowTables, branch_flows, flow_tables, squared_loadings
 from sable.grid.network import Network
 from sable.grid.plants import active_outputs, reactive_outputs

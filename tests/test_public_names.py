@@ -13,7 +13,6 @@ import inspect
 import re
 import subprocess
 import sys
-from functools import cached_property
 from pathlib import Path
 
 import pytest
@@ -42,7 +41,7 @@ def members(name, kind):
         for attribute in inspect.get_annotations(owner) | dict(vars(owner)):
             value = vars(owner).get(attribute)
             if not attribute.startswith("_") and not isinstance(value, enum.Enum):
-                method = inspect.isfunction(value) and not isinstance(value, cached_property)
+                method = inspect.isfunction(value)
                 yield f"{name}.{attribute}{signature(value) if method else ''}"
 
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from sable.arrays import Floats, Ints
 from sable.errors import CaseError, InputError, some_of
+from sable.forking import cached_property
 from sable.grid.admittance import bus_admittance
 from sable.grid.elements import Elements
 from sable.grid.tables import Branches, Buses, Generators

@@ -1,7 +1,6 @@
 """The AC optimal power flow of one grid, as differentiable functions."""
 
 from collections.abc import Callable
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,6 +8,7 @@ import torch
 from torch import Tensor
 
 from sable.errors import InputError
+from sable.forking import cached_property
 from sable.grid.labels import check_plain
 from sable.grid.network import Network
 from sable.layer import PowerFlow

@@ -1,12 +1,12 @@
 """Where Newton's method begins."""
 
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from sable.arrays import Array, Floats, beside, namespace, to_host
 from sable.backends.seam import Batch
+from sable.forking import cached_property
 from sable.grid.dc import DcFlow
 from sable.grid.network import Network
 from sable.grid.tables import BusKind

@@ -1,12 +1,12 @@
 """What outages change: admittances, bus types and which buses are supplied."""
 
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from sable.arrays import Bools, Ints, own_rows, take_rows
 from sable.backends.seam import Patches, select
+from sable.forking import cached_property
 from sable.grid.admittance import find_entries, stamp_positions
 from sable.grid.connectivity import bridges, find_references, graph_of
 from sable.grid.network import Network

@@ -1,7 +1,6 @@
 """The buffers and the LU analysis for one batch size, and the few of those that are kept."""
 
 import weakref
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,6 +9,7 @@ from sable.arrays import to_host
 from sable.backends.cuda.device import Device
 from sable.backends.cuda.model import Model
 from sable.backends.seam import Precision
+from sable.forking import cached_property
 from sable.sparse.embedding import Csr, embed_csr
 
 MOST_WORKSPACES = 6

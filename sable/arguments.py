@@ -5,6 +5,8 @@ from collections.abc import Sequence
 from numbers import Integral, Real
 from typing import Any, TypeVar
 
+import numpy as np
+
 from sable.errors import InputError
 
 Choice = TypeVar("Choice")
@@ -32,3 +34,20 @@ def one_of(name: str, value: Any, choices: Sequence[Choice]) -> Choice:
 
 def is_pandas(value: Any) -> bool:
     return type(value).__module__.partition(".")[0] == "pandas"
+
+
+def plain_numbers(value: Any) -> Any:
+    """Pandas' nullable or Arrow numbers as an array, with NaN for `pd.NA`; all else as it is.
+
+    NumPy's own conversion would turn them into objects.
+    """
+    if not is_pandas(value):
+        return value
+    dtypes = list(value.dtypes) if getattr(value, "ndim", 0) == 2 else [getattr(value, "dtype", "")]
+    kinds = {getattr(dtype, "kind", "O") for dtype in dtypes}
+    numeric = kinds <= set("fiu") or kinds == {"b"}
+    if not numeric or all(isinstance(dtype, np.dtype) for dtype in dtypes):
+        return value
+    if "f" in kinds or np.asarray(value.isna()).any():
+        return value.astype("Float64").to_numpy(dtype=float, na_value=np.nan)
+    return value.to_numpy(dtype=bool if kinds == {"b"} else np.int64)

@@ -62,7 +62,7 @@ def power_flow(
         _fill(solution.vm, failed, dead, PLACEHOLDER_VM)
         for extra in (solution.extra_p, solution.extra_q):
             _fill(extra, failed, dead[:, engine.plants.bus], 0.0)
-        return tuple(as_tensor(part, pd.device) for part in (*solution, result.q_limited))  # type: ignore[return-value]
+        return tuple(as_tensor(part, pd.device) for part in (*solution[:7], result.q_limited))  # type: ignore[return-value]
 
 
 @torch.library.register_fake(power_flow, lib=library)

@@ -12,6 +12,7 @@ class Status(IntEnum):
     SINGULAR = 3
     ISLANDED = 4
     INVALID_INPUT = 5
+    UNSETTLED = 6
 
     @property
     def advice(self) -> str:
@@ -29,6 +30,10 @@ _ADVICE = {
         "Solver.solve(solve_islanded=True) solves the rest, if any is left"
     ),
     Status.INVALID_INPUT: "the inputs hold a NaN, an infinity or a voltage that is not positive",
+    Status.UNSETTLED: (
+        "the power flow solves, but limits or controls found no consistent state; "
+        "the grid is probably short of reactive power"
+    ),
 }
 
 # Compiled code works with plain integers. RUNNING never leaves a backend.

@@ -75,6 +75,8 @@ class Tally(NamedTuple):
     @classmethod
     def from_json(cls, stored: dict[str, Any]) -> "Tally":
         arrays = {name: np.array(stored[name]) for name in cls._fields[:-1]}
+        # A stored run counts only the statuses that its release had.
+        arrays["statuses"] = np.pad(arrays["statuses"], (0, len(Status) - len(stored["statuses"])))
         worst = {name: [Scenario(*row) for row in rows] for name, rows in stored["worst"].items()}
         return cls(**arrays, worst=worst)
 

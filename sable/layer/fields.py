@@ -83,6 +83,16 @@ def _energised(sources: Sources) -> tuple[Tensor, ...]:
     return (sources.scene.energised.expand(sources.scene.size, -1).clone(),)
 
 
+def _in_service(sources: Sources) -> tuple[Tensor, ...]:
+    scene = sources.scene
+    branch_on = scene.tables.branch_on & scene.energised[:, scene.tables.flows.from_bus]
+    if scene.outage is not None:
+        branches = torch.arange(branch_on.shape[1], device=branch_on.device)
+        for opened in scene.outage.unbind(1):
+            branch_on = branch_on & (branches != opened.unsqueeze(1))
+    return tuple(on.expand(scene.size, -1).clone() for on in (scene.roles.running > 0, branch_on))
+
+
 GROUPS: dict[Callable[[Sources], tuple[Tensor, ...]], tuple[str, ...]] = {
     _angle: ("va",),
     _magnitude: ("vm",),
@@ -92,5 +102,6 @@ GROUPS: dict[Callable[[Sources], tuple[Tensor, ...]], tuple[str, ...]] = {
     _lost: ("lost_load", "lost_generation"),
     _record: ("status", "converged", "iterations", "mismatch", "q_limited"),
     _energised: ("energised",),
+    _in_service: ("gen_on", "branch_on"),
 }
 """Each function, and the fields that it gives."""

@@ -59,6 +59,10 @@ class Output:
     energised: Tensor = _field("energised")
     """(batch, n_bus), like q_limited."""
     q_limited: Tensor = _field("q_limited")
+    gen_on: Tensor = _field("gen_on")
+    """(batch, n_gen): in service in this scenario, at a bus with supply."""
+    branch_on: Tensor = _field("branch_on")
+    """(batch, n_branch): closed in this scenario, between buses with supply."""
 
     def __init__(self, sources: Sources) -> None:
         self._fields: dict[str, Tensor] = {}

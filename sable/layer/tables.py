@@ -28,6 +28,7 @@ class Tables(NamedTuple):
     plants: Plants
     flows: FlowTables
     gen_bus: Tensor
+    branch_on: Tensor
     roles: Tensor
     """(1, 8, n_gen): the intact grid's `Roles`, stacked."""
     energised: Tensor
@@ -49,6 +50,7 @@ def tables_of(engine: Engine) -> Tables:
         engine.plants,
         flow_tables(net.branches),
         net.gens.bus.astype(np.int64),
+        net.branches.on,
         np.stack(engine.intact_slack[0], axis=1),
         energised,
         fixed_output_range(net) if engine.options.q_limits else None,

@@ -9,6 +9,7 @@ from torch import Tensor
 from sable.errors import CaseError
 from sable.grid.network import Network
 from sable.grid.tables import BusKind
+from sable.layer import Output
 from sable.learn.roles import Roles
 
 # Keeps the derivative of |S| finite on a branch that carries nothing.
@@ -78,6 +79,12 @@ class Limits(torch.nn.Module):
         values = _take(torch.cat(parts, dim=1), self.columns)
         above, below = values - self.upper, self.lower - values
         return torch.where(above >= below, above, below)
+
+    def in_service(self, out: Output) -> Tensor:
+        """(batch, n_constraints): whether each column's generator, bus or branch is in service."""
+        branch_groups = self.has_angles + 2 * self.has_ratings
+        parts = [out.gen_on, out.gen_on, out.energised, *[out.branch_on] * branch_groups]
+        return _take(torch.cat(parts, dim=1), self.columns)
 
     def _load(self, p: Tensor, q: Tensor, vm: Tensor, bus: Tensor) -> Tensor:
         power = (p * p + q * q + TINY_SQUARE).sqrt()

@@ -22,6 +22,8 @@ class DispatchNetwork(nn.Module):
     """A two-layer perceptron beside a linear map, which starts out at the problem's `start`.
 
     Takes (batch, n_bus) `pd` and `qd`, and gives (batch, n_controls) FP64 controls in [0, 1].
+    Its derivatives are exact in `eval` mode. In `train` mode a gradient also passes a control
+    that is beyond a limit, if descent would lead it back.
     """
 
     columns: Tensor
@@ -50,17 +52,29 @@ class DispatchNetwork(nn.Module):
         loads = torch.cat([pd, qd], dim=1).index_select(1, self.columns)
         x = ((loads - self.mean) / self.scale).to(self.basis.dtype)
         output = self.head(self.hidden(x)) + self.linear(x)
-        controls: Tensor = _Clip.apply(self.start + output @ self.basis)
+        unclipped = self.start + output @ self.basis
+        controls: Tensor = _Clip.apply(unclipped) if self.training else unclipped.clamp(0, 1)
         return controls
 
 
 class _Clip(torch.autograd.Function):
     """Clip to [0, 1]. Unlike a sigmoid it reaches the limits, and a gradient can lead back in."""
 
+    generate_vmap_rule = True
+
     @staticmethod
-    def forward(ctx: Any, x: Tensor) -> Tensor:
-        ctx.save_for_backward(x)
+    def forward(x: Tensor) -> Tensor:
         return x.clamp(0, 1)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Tensor], output: Tensor) -> None:
+        ctx.save_for_backward(*inputs)
+        ctx.save_for_forward(*inputs)
+
+    @staticmethod
+    def jvp(ctx: Any, tangent: Tensor) -> Tensor:
+        (x,) = ctx.saved_tensors
+        return torch.where((x < 0) | (x > 1), 0.0, tangent)
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> Tensor:

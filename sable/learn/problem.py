@@ -11,7 +11,7 @@ from sable.errors import InputError
 from sable.forking import cached_property
 from sable.grid.labels import check_plain
 from sable.grid.network import Network
-from sable.layer import PowerFlow
+from sable.layer import Output, PowerFlow
 from sable.learn.costs import polynomial, read_costs
 from sable.learn.limits import Limits
 from sable.learn.reference import Optimum, Reference
@@ -104,28 +104,39 @@ class Problem(torch.nn.Module):
         pd, qd = self._loads(pd, qd)
         return self._solve(self._lower + self._span * controls, pd, qd)
 
-    def cost(self, point: Dispatch) -> Tensor:
-        """(batch,) generation cost in $/h."""
-        return self._cost(point.pg, point.qg)
+    def cost(self, point: Dispatch | Output) -> Tensor:
+        """(batch,) generation cost in $/h. A generator that an `Output` has out costs nothing."""
+        return self._cost(point.pg, point.qg, point.gen_on if isinstance(point, Output) else None)
 
-    def constraints(self, point: Dispatch, margin: float = 0.0) -> Tensor:
+    def constraints(self, point: Dispatch | Output, margin: float = 0.0) -> Tensor:
         """(batch, n_constraints): how far each limited quantity lies beyond its nearer limit.
 
         A point is feasible where none is positive. `margin` tightens all but the controls' limits.
+        What an `Output` of `layer` has out of service breaks no limit: its columns are zero.
         """
-        flows = self.layer.flows(point.va, point.vm) if self._limits.has_ratings else None
-        excess: Tensor = self._limits(point, flows)
-        return excess + margin * self._limits.dependent if margin else excess
+        limits, flows = self._limits, None
+        if limits.has_ratings and isinstance(point, Output):
+            flows = point.pf, point.qf, point.pt, point.qt
+        elif limits.has_ratings:
+            flows = self.layer.flows(point.va, point.vm)
+        excess: Tensor = limits(point, flows)
+        if margin:
+            excess = excess + margin * limits.dependent
+        if isinstance(point, Output):
+            return torch.where(limits.in_service(point), excess, 0.0)
+        return excess
 
-    def mismatch(self, point: Dispatch, pd: Any, qd: Any) -> Tensor:
+    def mismatch(self, point: Dispatch | Output, pd: Any, qd: Any) -> Tensor:
         """(batch, 2 n_bus) errors in the power balances, which `complete` leaves at zero."""
         pd, qd = self._loads(pd, qd)
-        errors: Tensor = self.layer.mismatch(
-            point.va, point.vm, pd=pd, qd=qd, pg=point.pg, qg=point.qg
-        )
-        return errors.flatten(1)
+        given = {"pd": pd, "qd": qd, "pg": point.pg, "qg": point.qg}
+        if isinstance(point, Output):
+            errors = self.layer.mismatch(point.va, point.vm, **given, outage=self._opened(point))
+            return torch.where(point.energised[..., None], errors, 0.0).flatten(1)
+        intact: Tensor = self.layer.mismatch(point.va, point.vm, **given)
+        return intact.flatten(1)
 
-    def violation(self, point: Dispatch, pd: Any, qd: Any) -> Tensor:
+    def violation(self, point: Dispatch | Output, pd: Any, qd: Any) -> Tensor:
         """(batch,) largest violation of any limit or balance; infinite where not converged."""
         errors = torch.cat([self.constraints(point), self.mismatch(point, pd, qd).abs()], dim=1)
         return torch.where(point.converged, errors.amax(dim=1), torch.inf)
@@ -142,13 +153,19 @@ class Problem(torch.nn.Module):
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_reference"}
 
-    def _cost(self, pg: Tensor, qg: Tensor) -> Tensor:
+    def _opened(self, out: Output) -> Tensor:
+        """(batch, k): the rows of the case's closed branches that are out of service, or -1."""
+        opened = ~out.branch_on & torch.tensor(self.net.branches.on, device=out.branch_on.device)
+        is_open, rows = opened.byte().topk(max(opened.sum(dim=1).tolist(), default=0), dim=1)
+        return torch.where(is_open.bool(), rows, -1)
+
+    def _cost(self, pg: Tensor, qg: Tensor, running: Tensor | None = None) -> Tensor:
         outputs = torch.cat([pg, qg], dim=1)
-        cost: Tensor = polynomial(self._coefficients, outputs).sum(dim=1)
+        costs: Tensor = polynomial(self._coefficients, outputs)
         if len(self._piecewise):
             lines = outputs[:, None, self._piecewise] * self._slopes + self._intercepts
-            cost = cost + lines.amax(dim=1).sum(dim=1)
-        return cost
+            costs = costs.index_add(1, self._piecewise, lines.amax(dim=1))
+        return (costs if running is None else costs * running.repeat(1, 2)).sum(dim=1)
 
     def _set_points(self, point: Dispatch) -> Tensor:
         """The controls of a point in per unit, which is what `_solve` takes."""

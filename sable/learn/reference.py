@@ -18,7 +18,13 @@ OPTIONS = {
     "print_time": False,
     "show_eval_warnings": False,
     "calc_lam_p": False,
-    "ipopt": {"print_level": 0, "sb": "yes", "max_iter": 500, "mu_strategy": "adaptive"},
+    "ipopt": {
+        "print_level": 0,
+        "sb": "yes",
+        "max_iter": 500,
+        "mu_strategy": "adaptive",
+        "option_file_name": "",  # or Ipopt obeys any ipopt.opt in the working folder
+    },
 }
 
 # An expression with its lower and upper bounds.

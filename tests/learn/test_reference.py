@@ -60,3 +60,12 @@ def test_a_sample_with_no_feasible_point_is_marked(problem, demo):
     assert best.infeasible.tolist() == [False, True, False, False]
     assert np.isnan(best.vm[1:3]).all()
     assert best.cost[3] < best.cost[0]
+
+
+def test_an_ipopt_file_in_the_working_folder_changes_nothing(demo, tmp_path, monkeypatch):
+    wanted = own_optimum(demo).cost[0]
+    monkeypatch.chdir(tmp_path)
+    loose = "tol 1e3\ndual_inf_tol 1e9\nconstr_viol_tol 1e3\ncompl_inf_tol 1e9\n"
+    (tmp_path / "ipopt.opt").write_text(loose + "output_file stray.txt\n")
+    assert own_optimum(demo).cost[0] == wanted
+    assert not (tmp_path / "stray.txt").exists()

@@ -162,3 +162,23 @@ def test_dc3s_recipe_gives_correlated_feasible_loads(problem, demo):
     random = np.random.default_rng(3)
     assert not small.optimum(*np.stack([draw(demo, random) for _ in range(6)], axis=1)).solved.all()
     assert small.optimum(*dc3_loads(small, 6, seed=3)).solved.all()
+
+
+@pytest.mark.filterwarnings("ignore:.*torch.jit.script")
+def test_torch_func_gives_a_trained_networks_true_derivatives(problem, loads):
+    network = train(problem, DC3(), *loads, Settings(epochs=1, width=8)).network.double()
+    network.start[:] = 0.5
+    network.start[:2] = torch.tensor([1.5, -0.5])  # beyond each limit
+    pd, qd = (load[:1] for load in loads)
+    steps = 1e-6 * torch.eye(pd.shape[1], dtype=pd.dtype)
+    moved = [network(pd + sign * steps, qd.expand_as(steps)) for sign in (1, -1)]
+    slopes = (moved[0] - moved[1]).detach().T / 2e-6
+    assert slopes.abs().max() > 1e-3
+    for jacobian in (torch.func.jacrev, torch.func.jacfwd):
+        torch.testing.assert_close(jacobian(network)(pd, qd)[0, :, 0], slopes, atol=1e-8, rtol=0)
+
+    network.train()
+    torch.testing.assert_close(torch.func.jacfwd(network)(pd, qd)[0, :, 0], slopes)
+    each = torch.func.vmap(torch.func.jacrev(network))(pd[None], qd[None])[0, 0, :, 0]
+    assert each[0].any()  # descent leads back from above the upper limit
+    torch.testing.assert_close(each[1:], slopes[1:])

@@ -1,0 +1,49 @@
+"""A problem's functions on a layer's output with outages."""
+
+import numpy as np
+import pytest
+import torch
+from numpy.testing import assert_allclose
+
+import sable
+from sable.grid.connectivity import bridges
+from sable.learn import Problem
+from tests.learn.helpers import edit, worst_violation
+
+
+@pytest.fixture(scope="module")
+def tight(demo):
+    """Limits that an idle generator, an open branch or a bus without supply would break."""
+    cost = demo.gens.cost.copy()
+    cost[:, -1] = 50
+    net = edit(demo, "gens", pg_min=np.full(demo.n_gen, 0.05), cost=cost)
+    net = edit(net, "buses", vm_min=np.full(net.n_bus, 1.001))
+    return Problem(edit(net, "branches", angle_max=np.full(net.n_branch, 0.12)), start="case")
+
+
+@pytest.mark.filterwarnings("ignore::sable.CaseWarning")
+@pytest.mark.parametrize(("table", "argument"), [("branches", "outage"), ("gens", "gen_outage")])
+def test_an_outage_is_judged_like_the_grid_built_without_it(tight, table, argument):
+    net = tight.net
+    rows = np.flatnonzero(~bridges(net)) if table == "branches" else np.arange(1, net.n_gen)
+    out = tight.layer(**{argument: torch.tensor(rows)})
+    violation, cost = tight.violation(out, net.pd, net.qd), tight.cost(out)
+    assert out.converged.all()
+    for k, row in enumerate(rows):
+        without = edit(net, table, on={row: False})
+        result = sable.Solver(without).solve()
+        assert_allclose(violation[k], worst_violation(without, result)[0], atol=1e-6)
+        each = [
+            np.polyval(c[4:], p * net.base_mva)
+            for c, p in zip(net.gens.cost, result.pg[0], strict=True)
+        ]
+        assert_allclose(cost[k], np.dot(each, without.gens.on), rtol=1e-7)
+
+
+def test_what_an_outage_cuts_off_breaks_no_limit_even_with_a_margin(tight):
+    net = tight.net
+    out = tight.layer(outage=torch.tensor(np.flatnonzero(bridges(net))), solve_islanded=True)
+    voltages = tight.constraints(out, margin=0.01)[:, 2 * net.n_gen :][:, : net.n_bus]
+    assert not out.energised.all(dim=1).any()
+    assert ((voltages == 0) == ~out.energised).all()
+    assert tight.mismatch(out, net.pd, net.qd).abs().max() < 1e-7

@@ -15,16 +15,16 @@ import re
 import sys
 import tempfile
 import time
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import llvmlite
 import numba
 import numpy as np
-import platformdirs
-from numba.core import compiler, serialize
-from numba.core.caching import NullCache
+
+from sable.errors import SableError
+from sable.versions import PrivateModule, private_parts_of
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -32,18 +32,36 @@ _PACKAGE = Path(__file__).parent
 _IMPORT = re.compile(r"^ *from sable([\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
 _DIGEST_SIZE = hashlib.sha256().digest_size
 _config: Any = numba.config  # its settings are made at run time
-_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
-# Without Numba's runtime, passing an array counts no references.
-_INNER_OPTIONS: dict[str, Any] = _OPTIONS | {"no_cpython_wrapper": True, "_nrt": False}
+_compiler = PrivateModule("numba.core.compiler")
+_serialize = PrivateModule("numba.core.serialize")
 
 _entry_points: dict[Hashable, Callable[..., Any]] = {}
 _compilations: list[float] = []
 
 
+def _undocumented(**options: bool) -> dict[str, Any]:
+    """Those of these options that this Numba has. They only save time."""
+    known = getattr(sys.modules.get("numba.core.cpu"), "CPUTargetOptions", None)
+    lacking = [name for name in options if known and not hasattr(known, name)]
+    for name in lacking:
+        logging.getLogger("sable").warning(
+            "sable: numba %s lacks the private option %s, so Sable may be slower",
+            numba.__version__,
+            name,
+        )
+    return {name: value for name, value in options.items() if name not in lacking}
+
+
+_OPTIONS = {"nogil": True, "error_model": "numpy"} | _undocumented(no_cfunc_wrapper=True)
+# Without Numba's runtime, passing an array counts no references.
+_INNER_OPTIONS = _OPTIONS | _undocumented(no_cpython_wrapper=True, _nrt=False)
+
+
 def compiled(function: Function) -> Function:
     """Compile a function that Python calls. It releases the GIL and is cached on disk."""
     dispatcher = numba.njit(**_OPTIONS)(function)
-    dispatcher._cache = _DiskCache(function.__module__, function.__name__)
+    with _optional_cache():
+        dispatcher._cache = _DiskCache(dispatcher._cache, function.__module__, function.__name__)
     return cast(Function, dispatcher)
 
 
@@ -86,7 +104,11 @@ def cache_folder() -> Path:
         return Path(chosen)
     if _config.CACHE_DIR:
         return Path(_config.CACHE_DIR, "sable")
-    return platformdirs.user_cache_path("sable", appauthor=False)
+    home = Path(os.path.expanduser("~"))
+    if sys.platform == "win32":
+        return Path(os.environ.get("LOCALAPPDATA") or home / "AppData/Local", "sable", "Cache")
+    usual = home / ("Library/Caches" if sys.platform == "darwin" else ".cache")
+    return Path(os.environ.get("XDG_CACHE_HOME", "").strip() or usual, "sable")
 
 
 @functools.cache
@@ -125,32 +147,57 @@ def _announce() -> None:
     )
 
 
-class _DiskCache(NullCache):
-    def __init__(self, module: str, name: str) -> None:
-        self._module, self._name, self._missed_at = module, name, 0.0
+@functools.cache
+def _say_uncached(reason: str) -> None:
+    logging.getLogger("sable").warning("sable: compiled code cannot be kept on disk: %s", reason)
+
+
+@contextlib.contextmanager
+def _optional_cache() -> Iterator[None]:
+    """Only the cache is lost to a Numba whose private parts have changed."""
+    try:
+        with private_parts_of("numba"):
+            yield
+    except SableError as error:
+        _say_uncached(str(error))
+
+
+class _DiskCache:
+    """Takes the place of a dispatcher's own cache, and leaves its other calls to that."""
+
+    def __init__(self, original: Any, module: str, name: str) -> None:
+        self._original, self._module, self._name, self._missed_at = original, module, name, 0.0
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._original, name)
 
     def _path(self, signature: Any, codegen: Any) -> Path:
         key = hashlib.sha256(repr((str(signature), codegen.magic_tuple())).encode()).hexdigest()
         return cache_folder() / _build_id(self._module) / f"{self._module}.{self._name}-{key[:16]}"
 
     def load_overload(self, signature: Any, context: Any) -> Any:
-        context.refresh()
-        with contextlib.suppress(Exception):
-            stored = self._path(signature, context.codegen()).read_bytes()
-            checksum, payload = stored[:_DIGEST_SIZE], stored[_DIGEST_SIZE:]
-            if hashlib.sha256(payload).digest() == checksum:
-                return compiler.CompileResult._rebuild(context, *pickle.loads(payload))
-        _announce()
+        with _optional_cache():
+            context.refresh()
+            path, rebuild = (
+                self._path(signature, context.codegen()),
+                _compiler.CompileResult._rebuild,
+            )
+            with contextlib.suppress(Exception):
+                stored = path.read_bytes()
+                checksum, payload = stored[:_DIGEST_SIZE], stored[_DIGEST_SIZE:]
+                if hashlib.sha256(payload).digest() == checksum:
+                    return rebuild(context, *pickle.loads(payload))
+            _announce()
         self._missed_at = time.perf_counter()
         return None
 
     def save_overload(self, signature: Any, result: Any) -> None:
         _compilations.append(time.perf_counter() - self._missed_at)
-        if result.library.has_dynamic_globals:  # addresses that mean nothing in another process
-            return
-        path = self._path(signature, result.codegen)
-        payload = serialize.dumps(result._reduce())
-        with contextlib.suppress(OSError):
+        with _optional_cache(), contextlib.suppress(OSError):
+            if result.library.has_dynamic_globals:  # addresses that mean nothing elsewhere
+                return
+            path = self._path(signature, result.codegen)
+            payload = _serialize.dumps(result._reduce())
             path.parent.mkdir(parents=True, exist_ok=True)
             with tempfile.TemporaryDirectory(dir=path.parent) as scratch:
                 draft = Path(scratch, path.name)

@@ -3,6 +3,7 @@
 Importing this loads Numba's CUDA target, or its simulator under NUMBA_ENABLE_CUDASIM=1.
 """
 
+import sable.kernels.loading  # noqa: F401  (first: it imports numba.cuda for the others)
 from sable.kernels.bundles import (
     Activity,
     Findings,

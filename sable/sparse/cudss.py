@@ -1,6 +1,5 @@
 """Sparse LU on the device with cuDSS 1.x, bound to our buffers by pointer."""
 
-import importlib
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
@@ -8,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from sable.arrays import Array
+from sable.cuda_setup import cudss_advice, import_cudss
 from sable.errors import DeviceError
 from sable.sparse.embedding import Csr
 
@@ -18,13 +18,11 @@ _MAJOR_VERSION, _MINOR_VERSION = 0, 1
 
 def version() -> tuple[int, int]:
     """The loaded library's version. Other major versions load too, but number enums otherwise."""
-    cudss = _binding()
+    cudss = import_cudss()
     try:
         major, minor = cudss.get_property(_MAJOR_VERSION), cudss.get_property(_MINOR_VERSION)
     except RuntimeError as error:
-        raise DeviceError(
-            f"cuDSS cannot be loaded; Sable's cuda12 and cuda13 extras install it. {error}"
-        ) from error
+        raise DeviceError(cudss_advice(error)) from error
     if major != 1:
         raise DeviceError(
             f"Sable needs cuDSS 1.x, but {major}.{minor} was loaded. Remove that one from the "
@@ -43,7 +41,7 @@ class CudssLU:
     def __init__(
         self, pattern: Csr, values: Array, rhs: Array, solution: Array, stream: int
     ) -> None:
-        cudss = self._cudss = _binding()
+        cudss = self._cudss = import_cudss()
         self._buffers = pattern, values, rhs, solution  # cuDSS holds only their addresses
         with ExitStack() as owned, _translated_errors():
             handle = cudss.create()
@@ -85,20 +83,16 @@ class CudssLU:
             self._cudss.execute(self._handle, phase, *self._problem)
 
 
-def _binding() -> Any:
-    return importlib.import_module("nvmath.bindings.cudss")
-
-
 def _turn_off_matching(config: int) -> None:
     """Matching would fix a permutation and a scaling from the values present at analysis."""
-    cudss = _binding()
+    cudss = import_cudss()
     option = cudss.ConfigParam.MATCHING_ALG
     value = np.array([cudss.MatchingAlg.NONE], dtype=cudss.get_config_param_dtype(option))
     cudss.config_set(config, option, value.ctypes.data, value.nbytes)
 
 
 def _sparse(pattern: Csr, values: Array) -> Any:
-    cudss = _binding()
+    cudss = import_cudss()
     order = pattern.indptr.size - 1
     no_row_ends = 0
     return cudss.matrix_create_csr(
@@ -119,14 +113,14 @@ def _sparse(pattern: Csr, values: Array) -> Any:
 
 
 def _dense(vector: Array) -> Any:
-    cudss = _binding()
+    cudss = import_cudss()
     size, kind = vector.size, _DATA_TYPE[vector.dtype.name]
     return cudss.matrix_create_dn(size, 1, size, vector.data.ptr, kind, cudss.Layout.COL_MAJOR)
 
 
 @contextmanager
 def _translated_errors() -> Iterator[None]:
-    cudss = _binding()
+    cudss = import_cudss()
     try:
         yield
     except cudss.cuDSSError as error:

@@ -3,6 +3,7 @@ import sys
 
 import pytest
 
+from sable import cuda_setup
 from sable.backends.cuda import device
 from sable.kernels import launch
 from sable.kernels.buffers import map_arrays
@@ -27,7 +28,7 @@ def stand_in(monkeypatch):
 
     monkeypatch.setitem(sys.modules, "cupy", strict_cupy.module())
     monkeypatch.setattr(device, "SIMULATED", False)
-    monkeypatch.setattr(device, "_PACKAGES", ("cupy",))
+    monkeypatch.setattr(cuda_setup, "_PACKAGES", ("cupy",))
     monkeypatch.setattr(launch, "share", strict_cupy.unwrap)
     monkeypatch.setattr(launch, "_simulate", recorded_launch)
     monkeypatch.setattr(cudss, "version", lambda: (1, 0))

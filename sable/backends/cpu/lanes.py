@@ -11,7 +11,6 @@ from typing import Any, TypeAlias
 import numpy as np
 from llvmlite import ir
 from numba import extending, types
-from numba.core import cgutils
 from numba.extending import (
     lower_builtin,
     models,
@@ -19,6 +18,10 @@ from numba.extending import (
     register_model,
     type_callable,
 )
+
+from sable.versions import PrivateModule
+
+cgutils = PrivateModule("numba.core.cgutils")
 
 Lanes: TypeAlias = Any
 """What compiled code sees of a `LanesType`."""

@@ -2,12 +2,14 @@
 
 import functools
 
-from numba.core.registry import cpu_target
+from sable.versions import PrivateModule, private_parts_of
 
 
 @functools.cache
 def vector_bits() -> int:
-    features = cpu_target.target_context.codegen().magic_tuple()[2].split(",")
+    cpu_target = PrivateModule("numba.core.registry").cpu_target
+    with private_parts_of("numba"):
+        features = cpu_target.target_context.codegen().magic_tuple()[2].split(",")
     return 512 if "+avx512f" in features else 256 if "+avx" in features else 128
 
 

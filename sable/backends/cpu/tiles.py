@@ -11,7 +11,6 @@ import numba
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
 from numba.extending import (
     NativeValue,
     lower_builtin,
@@ -22,7 +21,7 @@ from numba.extending import (
     unbox,
 )
 
-from sable.backends.cpu.lanes import LanesType, intrinsic, vectors
+from sable.backends.cpu.lanes import LanesType, cgutils, intrinsic, vectors
 
 _CACHE_LINE = 64
 

@@ -7,9 +7,8 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
 
-from sable.backends.cpu.lanes import LanesType, intrinsic
+from sable.backends.cpu.lanes import LanesType, cgutils, intrinsic
 from sable.jit import inlined
 
 _TWO = ir.VectorType(ir.DoubleType(), 2)

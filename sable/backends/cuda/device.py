@@ -1,7 +1,6 @@
 """All that differs between a GPU and the simulator, apart from `kernels.bind` and the LU."""
 
 import importlib
-import importlib.util
 import re
 import sys
 from collections.abc import Iterator
@@ -11,14 +10,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sable.arrays import Array, on_device
+from sable.cuda_setup import check_compiler, count_gpus
 from sable.errors import DeviceError
 from sable.kernels.buffers import in_cuda_memory, map_arrays, share
 from sable.kernels.launch import SIMULATED
 from sable.sparse import cudss
 from sable.sparse.embedding import Csr
 from sable.sparse.simulated_lu import SimulatedLU
-
-_PACKAGES = ("cupy", "numba_cuda", "nvmath")
 
 
 class Device:
@@ -70,12 +68,13 @@ class Gpu(Device):
     """A CUDA device, through CuPy. Numba and cuDSS follow CuPy's current device."""
 
     def __init__(self, index: int | None) -> None:
-        count = _count_gpus()
+        count = count_gpus()
         self.xp = importlib.import_module("cupy")
         self.index = self.xp.cuda.runtime.getDevice() if index is None else index
         if self.index >= count:
             raise DeviceError(f"There is no cuda:{index}; the devices are 0 to {count - 1}.")
-        cudss.version()
+        with self.placement():
+            check_compiler(self.index)
 
     def placement(self) -> AbstractContextManager[Any]:
         return self.xp.cuda.Device(self.index)  # type: ignore[no-any-return]
@@ -106,6 +105,7 @@ class Gpu(Device):
         self.xp.get_default_memory_pool().free_all_blocks()
 
     def analyse(self, pattern: Csr, values: Array, rhs: Array, solution: Array) -> cudss.CudssLU:
+        cudss.version()
         self.release_memory()
         return cudss.CudssLU(pattern, values, rhs, solution, self.stream().ptr)
 
@@ -127,27 +127,8 @@ def device_names() -> list[str]:
     """What each usable device calls itself."""
     if SIMULATED:
         return ["Numba's simulator, on the CPU"]
-    count, runtime = _count_gpus(), importlib.import_module("cupy").cuda.runtime
+    count, runtime = count_gpus(), importlib.import_module("cupy").cuda.runtime
     return [runtime.getDeviceProperties(index)["name"].decode() for index in range(count)]
-
-
-def _count_gpus() -> int:
-    """How many GPUs there are. If none can be used, the error says what to do."""
-    missing = [name for name in _PACKAGES if importlib.util.find_spec(name) is None]
-    if missing:
-        raise DeviceError(
-            f"The CUDA path needs {', '.join(missing)}. Run pip install 'sable-powerflow[cuda12]' "
-            "or 'sable-powerflow[cuda13]', to match your driver and your torch; GPUs older than "
-            "Turing need cuda12. Without a GPU, use device='cpu', or set "
-            "NUMBA_ENABLE_CUDASIM=1 to simulate one."
-        )
-    try:
-        return int(importlib.import_module("cupy").cuda.runtime.getDeviceCount())
-    except (ImportError, RuntimeError) as error:
-        raise DeviceError(
-            f"No CUDA device can be used ({error}). Check that nvidia-smi lists a GPU and a CUDA "
-            "version at least that of the installed extra, or use device='cpu'."
-        ) from error
 
 
 @contextmanager

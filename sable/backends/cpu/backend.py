@@ -17,6 +17,7 @@ from sable.backends.cpu.threads import share, usable_cores
 from sable.backends.cpu.tiles import Tile
 from sable.backends.cpu.transfer import PointArrays, point_arrays
 from sable.backends.cpu.workspace import Factors, Model, Shape, SharedStart, Workspace, allocate
+from sable.backends.reuse import Goal
 from sable.backends.seam import Balance, Batch, Conditions, Grid, Method, Point, Precision, Solution
 from sable.errors import DeviceError
 from sable.jit import as_argument, call_directly
@@ -84,7 +85,7 @@ class CpuBackend:
         while len(rows):
             # κ is not kept between calls, so a distributed slack cannot be parked.
             may_park = len(rows) > shape.width and not shape.balance
-            policy = Policy(method.tol, method.max_iter, method.careful, may_park)
+            policy = Policy(Goal(method.tol, method.max_iter, method.careful), may_park)
             self._run(solve_tiles, shape, rows, shared, job, policy)
             rows = np.flatnonzero(out.status == RUNNING)
             job = job._replace(

@@ -1,11 +1,10 @@
 """Newton's method on a tile, taken through all its iterations while it is in cache.
 
-Each lane decides from its own history whether to stop, to step with the factors it has, or to
-wait for new ones. The tile factorises only when no lane can step, so what a lane computes never
-depends on its neighbours.
+Each lane stops, steps with the factors it has, or waits for new ones, as `backends.reuse` decides.
+The tile factorises only when no lane can step, so what a lane computes never depends on its
+neighbours.
 """
 
-import math
 from typing import NamedTuple
 
 from sable import physics
@@ -26,17 +25,10 @@ from sable.backends.cpu.transfer import (
 )
 from sable.backends.cpu.update import advance, refresh_bus, refresh_rectangular
 from sable.backends.cpu.workspace import Model, SharedStart, Workspace
+from sable.backends.reuse import NEW, OWN, SHARED, Goal, is_near, next_factors, serves_again
 from sable.backends.seam import Solution
 from sable.jit import compiled, inlined, subroutine
 from sable.status import DIVERGED, RUNNING, SINGULAR
-
-# How many further steps with old factors are cheaper than factorising again. Steps with the
-# shared factors cost less, and avoid a whole series of factorisations.
-_PATIENCE = 3
-_SHARED_PATIENCE = 10
-
-# Factors taken at a larger mismatch than this are too far from the solution to serve twice.
-_REUSABLE_MISMATCH = 1.0
 
 # The first steps with shared factors say little about the later ones, so they are not relaxed.
 _PLAIN_STEPS = 2
@@ -58,11 +50,10 @@ class Job(NamedTuple):
 
 
 class Policy(NamedTuple):
-    tol: float
-    max_iter: int
-    careful: bool
+    goal: Goal
     may_park: bool
-    """Leave the last few lanes RUNNING, to be gathered into full tiles and resumed."""
+    """Whether a tile whose last few lanes wait for new factors may leave them RUNNING. The
+    backend then gathers such lanes from all tiles into full ones, and resumes them."""
 
 
 @compiled
@@ -124,78 +115,83 @@ def _store(model: Model, work: Workspace, out: Solution, scenario: Ints) -> None
 def _iterate(
     model: Model, work: Workspace, shared: SharedStart, job: Job, policy: Policy, used: int
 ) -> None:
-    out, moving, stale = job.out, work.moving, work.stale
-    sharing = shared.rectangular.rows > 0
-    taken, fresh, drifted = 0, False, False
+    factors = SHARED if shared.rectangular.rows else NEW  # those of the last step, or the first
+    taken, turning = 0, False
     earlier_norm, earlier_factor = as_in(work.given, 0), as_in(work.step, 0)
-    for k in range(len(stale)):
-        moving[0, 0, k], stale[k] = k < used, False
+    for k in range(len(work.stale)):
+        work.moving[0, 0, k], work.stale[k] = k < used, False
     while True:
-        norm, solved = evaluate(model, work, policy.tol)
-        n_stale, stepped = 0, taken > 0
-        for k in range(used):
-            if moving[0, 0, k]:
-                row = work.scenario[k]
-                before, now, steps = out.mismatch[row], lane(norm, k), out.iterations[row]
-                job.rises[row] += fresh and not now < before
-                status = physics.verdict(
-                    now, lane(solved, k), job.rises[row], steps, policy.max_iter
-                )
-                out.mismatch[row], out.status[row] = now, status
-                keep = sharing
-                if stepped:
-                    patience = _SHARED_PATIENCE if sharing else _PATIENCE
-                    keep = _steps_needed(policy, before, now) <= min(
-                        patience, policy.max_iter - steps - 2
-                    )
-                    keep &= not fresh or _reusable(policy, before)
-                moving[0, 0, k] = status == RUNNING and keep
-                stale[k] = status == RUNNING and not keep
-            n_stale += stale[k]
-
-        fresh = not any_lane(moving[0])
-        if not fresh:
-            _solve_in_place(model, work, shared, sharing, work.step)
-        elif n_stale == 0 or drifted or (policy.may_park and stepped and 2 * n_stale <= len(stale)):
-            return  # after drift always, since parking clears it and neighbours must not decide
+        norm, solved = evaluate(model, work, policy.goal.tol)
+        waiting = _judge(work, job, policy.goal, norm, solved, factors, taken > 0)
+        if any_lane(work.moving[0]):
+            factors = SHARED if factors == SHARED else OWN
+            _solve_in_place(model, work, shared, factors == SHARED, work.step)
+        elif waiting == 0 or _should_park(work, policy, waiting, taken, turning):
+            return
         else:
-            sharing, keep_lower = False, work.weight.rows > 0
-            for k in range(used):
-                keep_lower |= stale[k] and _reusable(policy, lane(norm, k))
-                moving[0, 0, k], stale[k] = stale[k], False
-            factorise(model, work, keep_lower)
-            substitute_back(model.plan, work.factors, work.step)
+            factors = NEW
+            _factorise_and_solve(model, work, policy.goal, norm)
 
         if work.weight.rows:
-            if fresh or not stepped:
+            if factors == NEW or taken == 0:
                 pose_weights(work)
-                _solve_in_place(model, work, shared, sharing, work.response)
+                _solve_in_place(model, work, shared, factors == SHARED, work.response)
             share_imbalance(model, work, job.reference)
-        if policy.careful:
+        if policy.goal.careful:
             accurate = _step_error(model, work) <= physics.BAD_STEP_RESIDUAL * norm
-            _stop(work, out, ~accurate, SINGULAR)
-        factor, small = as_in(work.step, 1), moving[0] & (norm < _REUSABLE_MISMATCH)
-        if stepped and not fresh and not work.weight.rows:  # κ is neither parked nor relaxed
-            drifted |= any_lane(small)
-            if sharing and taken >= _PLAIN_STEPS:
-                slow = small & (norm * norm > policy.tol * earlier_norm)  # one step will not do
+            _stop(work, job.out, ~accurate, SINGULAR)
+        factor, small = as_in(work.step, 1), work.moving[0] & is_near(norm)
+        if taken > 0 and factors != NEW and not work.weight.rows:  # κ is neither parked nor relaxed
+            turning |= any_lane(small)
+            if factors == SHARED and taken >= _PLAIN_STEPS:
+                slow = small & (norm * norm > policy.goal.tol * earlier_norm)  # needs several more
                 factor = relaxation(work, slow, earlier_factor) if any_lane(slow) else factor
                 earlier_factor = where(slow, factor, 0)
-        _stop(work, out, advance(work, factor, drifted, small), DIVERGED)
+        _stop(work, job.out, advance(work, factor, turning, small), DIVERGED)
         earlier_norm, taken = norm, taken + 1
         for k in range(used):
-            out.iterations[work.scenario[k]] += moving[0, 0, k]
+            job.out.iterations[work.scenario[k]] += work.moving[0, 0, k]
 
 
 @inlined
-def _reusable(policy: Policy, mismatch: float) -> bool:
-    return not policy.careful and mismatch < _REUSABLE_MISMATCH
+def _judge(
+    work: Workspace, job: Job, goal: Goal, norm: Lanes, solved: Lanes, factors: int, stepped: bool
+) -> int:
+    """Let each moving lane stop, go on, or wait for new factors. Returns how many wait."""
+    out, waiting = job.out, 0
+    for k in range(len(work.stale)):
+        if work.moving[0, 0, k]:
+            row = work.scenario[k]
+            before, now, steps = out.mismatch[row], lane(norm, k), out.iterations[row]
+            job.rises[row] += stepped and factors == NEW and not now < before
+            status = physics.verdict(now, lane(solved, k), job.rises[row], steps, goal.max_iter)
+            out.mismatch[row], out.status[row] = now, status
+            wanted = next_factors(goal, factors, before, now, steps) if stepped else factors
+            work.moving[0, 0, k] = status == RUNNING and wanted != NEW
+            work.stale[k] = status == RUNNING and wanted == NEW
+        waiting += work.stale[k]
+    return waiting
 
 
 @inlined
-def _steps_needed(policy: Policy, before: float, now: float) -> float:
-    """Steps to the tolerance at the last step's rate, if that at least halved the mismatch."""
-    return math.log(policy.tol / now) / math.log(now / before) if now < 0.5 * before else math.inf
+def _should_park(work: Workspace, policy: Policy, waiting: int, taken: int, turning: bool) -> bool:
+    """Whether to leave the waiting lanes to be resumed in another tile.
+
+    Resuming computes the rectangular voltages anew, which changes their last bits if they were
+    turned. Such lanes are always parked, or their bits would depend on how many others wait.
+    """
+    return turning or (policy.may_park and taken > 0 and 2 * waiting <= len(work.stale))
+
+
+@inlined
+def _factorise_and_solve(model: Model, work: Workspace, goal: Goal, norm: Lanes) -> None:
+    """Give the waiting lanes new factors and their step, and make them the moving ones."""
+    keep_lower = work.weight.rows > 0
+    for k in range(len(work.stale)):
+        keep_lower |= work.stale[k] and serves_again(goal, lane(norm, k))
+        work.moving[0, 0, k], work.stale[k] = work.stale[k], False
+    factorise(model, work, keep_lower)
+    substitute_back(model.plan, work.factors, work.step)
 
 
 @subroutine

@@ -1,0 +1,63 @@
+"""When a scenario may step with old factors instead of new ones, on the CPU and on the GPU.
+
+A step with old factors costs a fraction of a factorisation, but gains only a fixed ratio. Each
+scenario decides from its own history, so its answer does not depend on the rest of the batch.
+These functions run as plain Python, inside `njit`, and inside a CUDA kernel.
+"""
+
+import math
+from typing import NamedTuple
+
+from numba.extending import register_jitable
+
+from sable.physics import Real
+
+# The factors that a step uses: made for it, made for an earlier step of the same scenario, or
+# made once at the start that the whole batch has in common.
+NEW, OWN, SHARED = -1, -2, -3
+
+# How many further steps with old factors are cheaper than factorising again. Steps with the
+# shared factors cost less, and avoid a whole series of factorisations.
+_PATIENCE = 3
+_SHARED_PATIENCE = 10
+
+# Steps kept in hand for true Newton steps, in case the old factors disappoint.
+_RESERVE = 2
+
+# Above this mismatch a scenario is too far from its solution for factors to serve twice.
+_NEAR_MISMATCH = 1.0
+
+
+class Goal(NamedTuple):
+    """The parts of `seam.Method` that compiled code needs."""
+
+    tol: float
+    max_iter: int
+    careful: bool
+
+
+@register_jitable
+def is_near(mismatch: Real) -> Real:
+    """Whether the next step will be small, and leave the Jacobian almost as it is."""
+    return mismatch < _NEAR_MISMATCH
+
+
+@register_jitable
+def serves_again(goal: Goal, mismatch: float) -> bool:
+    """Whether factors made at this mismatch are worth keeping for a second step."""
+    return not goal.careful and is_near(mismatch)
+
+
+@register_jitable
+def next_factors(goal: Goal, used: int, before: float, now: float, steps: int) -> int:
+    """The factors for the next step, after those `used` took the mismatch from `before` to `now`.
+
+    They are kept while the last step's rate would reach the tolerance in a few more steps.
+    """
+    if not now < 0.5 * before or (used == NEW and not serves_again(goal, before)):
+        return NEW
+    needed = math.log(goal.tol / now) / math.log(now / before)
+    patience = _SHARED_PATIENCE if used == SHARED else _PATIENCE
+    if needed > patience or needed > goal.max_iter - steps - _RESERVE:
+        return NEW
+    return SHARED if used == SHARED else OWN

@@ -1,5 +1,7 @@
 """Random, solvable grids as MATPOWER-style dicts."""
 
+import dataclasses
+
 import numpy as np
 from hypothesis import strategies as st
 
@@ -60,3 +62,13 @@ def scenarios(net, size, seed=0):
 
     spreads = {"pd": 0.3, "qd": 0.3, "pg": 0.3, "vg": 0.005}
     return {name: varied(getattr(net, name), spread) for name, spread in spreads.items()}
+
+
+def with_column(net, table, name, values):
+    """The grid as a later release might hold it, with one more column in a table."""
+    rows = getattr(net, table)
+    kind = dataclasses.make_dataclass(
+        type(rows).__name__, [(name, object, None)], bases=(type(rows),), frozen=True, eq=False
+    )
+    columns = {each.name: getattr(rows, each.name) for each in dataclasses.fields(rows)}
+    return dataclasses.replace(net, **{table: kind(**columns, **{name: values})})

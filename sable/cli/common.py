@@ -3,7 +3,7 @@
 import argparse
 import json
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -19,6 +19,17 @@ def add_case(parser: argparse.ArgumentParser) -> None:
 
 def add_json(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--json", action="store_true", help="print JSON instead of text")
+
+
+def add_device(add: Callable[..., Any]) -> None:
+    """`add` is a group's `add_argument`."""
+    add("--device", default="cpu", help="cpu (default), cuda or cuda:N")
+    add(
+        "--linear-solver",
+        choices=("auto", "blocks", "cudss"),
+        default="auto",
+        help="on a GPU: blocks is Sable's own LU, which auto (default) chooses",
+    )
 
 
 def print_json(value: Any) -> None:

@@ -8,11 +8,11 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
-from sable.cli.common import add_json
+from sable.cli.common import add_device, add_json
 
 _PASSED_ON = (
     *("vm_limits", "max_loading", "chunk_size", "start"),
-    *("device", "precision", "tol", "max_iter", "threads", "q_limits"),
+    *("device", "linear_solver", "precision", "tol", "max_iter", "threads", "q_limits"),
 )
 
 
@@ -67,7 +67,7 @@ def _optional_value(pattern: str, expected: str) -> Callable[[str], str]:
 
 def _add_solver_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("solver").add_argument
-    add("--device", default="cpu", help="cpu (default), cuda or cuda:N")
+    add_device(add)
     add("--precision", choices=("mixed", "double"), default="mixed", help="of the LU factors")
     add("--tol", type=float, default=1e-8, help="largest mismatch, per unit (default 1e-8)")
     add("--max-iter", type=int, default=20, metavar="N", help="Newton steps (default 20)")

@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import re
 import uuid
 from collections.abc import Iterator
 from pathlib import Path
@@ -11,6 +12,8 @@ from sable.errors import InputError
 
 DRAFTS = ".*.sable-draft"
 """Hidden, so that pandas and DuckDB pass over what a killed run leaves."""
+
+_URL_SCHEME = re.compile(r"[A-Za-z][\w+.:-]+:")  # a single letter is a Windows drive
 
 
 @contextlib.contextmanager
@@ -31,8 +34,18 @@ def atomic_file(path: Path) -> Iterator[BinaryIO]:
             draft.unlink()
 
 
+def check_local(path: Path) -> None:
+    """Refuse a URL, which `Path` would take for a local folder with a name such as "s3:"."""
+    if path.parts and (url := _URL_SCHEME.fullmatch(path.parts[0])):
+        raise InputError(
+            f"{url[0]}//{'/'.join(path.parts[1:])} is a URL, and Sable takes only local paths; "
+            "mount the storage, or copy the files with another tool"
+        )
+
+
 def check_destination(path: Path, overwrite: bool) -> None:
     """Refuse now, before any work is done, a file that could not or should not be written."""
+    check_local(path)
     if path.exists() and not path.is_file():
         raise InputError(f"{path} exists and is not a regular file")
     if path.exists() and not overwrite:

@@ -14,7 +14,8 @@ import torch
 from sable.errors import InputError
 from sable.grid.network import Network
 from sable.grid.tables import Branches, Buses, Generators
-from sable.io.atomic import atomic_file
+from sable.io.atomic import atomic_file, check_local
+from sable.io.identity import FIRST_COLUMNS, columns_of, is_text
 from sable.learn.methods import METHODS
 from sable.learn.model import Epoch, Model
 from sable.learn.network import DispatchNetwork
@@ -38,7 +39,7 @@ def load_model(path: FilePath, *, network: torch.nn.Module | None = None) -> Mod
     with _understanding(path):
         grid, weights = stored["grid"], stored["weights"]
         tables = {
-            name: table(**{column: values.numpy() for column, values in grid[name].items()})
+            name: table(**{column: _array(values) for column, values in grid[name].items()})
             for name, table in TABLES.items()
         }
         net = Network(grid["name"], grid["base_mva"], aliases=grid["aliases"], **tables)
@@ -58,7 +59,7 @@ def prepare(path: FilePath | None, resume: bool) -> bool:
         if resume:
             raise InputError("resume needs a checkpoint to resume from")
         return False
-    path = Path(path)
+    check_local(path := Path(path))
     if path.exists() and not resume:
         raise InputError(f"{path} exists: resume it, remove it or choose another name")
     if not (path.parent.is_dir() and os.access(path.parent, os.W_OK)):
@@ -110,32 +111,51 @@ def _identity(trainer: Trainer, data: str) -> dict[str, Any]:
 
 
 def _difference(stored: dict[str, Any], trainer: Trainer, data: str) -> str | None:
-    grid = _grid(trainer.model.problem.net)
-    for table in TABLES:
-        for column in grid[table].keys() - STARTING_COLUMNS:
-            if not _same(stored["grid"][table].get(column), grid[table][column]):
+    """Of what the checkpoint's release lacked, a column is skipped and an option is at default."""
+    for table, first in FIRST_COLUMNS.items():
+        known = dict.fromkeys(first) | stored["grid"][table]
+        for column, values in columns_of(trainer.model.problem.net, table).items():
+            compared = column in known and column not in STARTING_COLUMNS
+            if compared and not _same(_array(known[column]), values):
                 return f"another grid, {stored['grid']['name']}"
+    options = *fields(trainer.model.method), *fields(trainer.settings)
+    defaults = {option.name: option.default for option in options}
     for key, value in _identity(trainer, data).items():
         before, now = (v if isinstance(v, dict) else {key: v} for v in (stored[key], value))
+        before = defaults | before
         for name in now:
             if name != "epochs" and before[name] != now[name]:
                 return "other loads" if key == "data" else f"{name}={before[name]}, not {now[name]}"
     return None
 
 
-def _same(old: torch.Tensor | None, new: torch.Tensor) -> bool:
-    if old is None or old.shape != new.shape:
-        return False
-    return np.allclose(old.numpy(), new.numpy(), rtol=1e-12, atol=0, equal_nan=True)
+def _same(old: Any, new: Any) -> bool:
+    if is_text(old) or is_text(new):
+        return True
+    if old is None or new is None:
+        return old is new
+    return old.shape == new.shape and np.allclose(old, new, rtol=1e-12, atol=0, equal_nan=True)
 
 
 def _grid(net: Network) -> dict[str, Any]:
     grid: dict[str, Any] = {"name": net.name, "base_mva": float(net.base_mva)}
     grid["aliases"] = {int(label): int(column) for label, column in net.aliases.items()}
-    for name in TABLES:
-        columns = {f.name: getattr(getattr(net, name), f.name) for f in fields(TABLES[name])}
-        grid[name] = {key: torch.tensor(x) for key, x in columns.items() if x is not None}
+    for table in TABLES:
+        grid[table] = {name: _storable(values) for name, values in columns_of(net, table).items()}
     return grid
+
+
+def _storable(column: Any) -> Any:
+    """Tensors, lists of text and None are what torch reads without unpickling."""
+    if column is None:
+        return None
+    return column.tolist() if is_text(column) else torch.tensor(column)
+
+
+def _array(column: Any) -> Any:
+    if column is None:
+        return None
+    return column.numpy() if torch.is_tensor(column) else np.array(column, str)
 
 
 def _read(path: FilePath) -> dict[str, Any]:

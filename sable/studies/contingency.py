@@ -20,6 +20,8 @@ from sable.studies.run.progress import progress_bar
 from sable.studies.run.venue import STARTS, Venue
 from sable.studies.stopwatch import Stopwatch
 
+_ARGUMENTS = {"branches": "outage", "generators": "gen_outage"}
+
 
 def n1(
     net: Network,
@@ -103,11 +105,17 @@ def _rows(name: str, chosen: Any, in_service: Bools) -> Ints:
         return np.flatnonzero(in_service)
     wrong = InputError(f'{name} must be "all" or integer rows, not {chosen!r:.60}')
     try:
-        rows = np.ravel([] if chosen is None else chosen)
+        rows = np.asarray([] if chosen is None else chosen)
     except ValueError:
         raise wrong from None
     if rows.size and rows.dtype.kind not in "iu":
         raise wrong
+    if rows.size > len(np.atleast_1d(rows)):  # a column, as `np.argwhere` gives, has no groups
+        raise InputError(
+            f"{name} has groups of rows, but n1 takes out one element at a time. For several at "
+            f"once use studies.solve(net, {{{_ARGUMENTS[name]!r}: groups}}), or else a flat list"
+        )
+    rows = rows.ravel()
     for row in rows[(rows < 0) | (rows >= len(in_service))][:1]:
         raise InputError(f"{name} names row {row}, but rows run from 0 to {len(in_service) - 1}")
     return np.array(list(dict.fromkeys(rows.tolist())), np.int64)

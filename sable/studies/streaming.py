@@ -1,6 +1,7 @@
 """Solve any number of scenarios chunk by chunk."""
 
 import contextlib
+import inspect
 import os
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
@@ -9,8 +10,9 @@ from typing import Any
 from sable.arguments import one_of
 from sable.errors import InputError
 from sable.grid.network import Network
-from sable.io.results.folder import MANIFEST, Folder, read_manifest
+from sable.io.results.folder import Folder, claimed_folder
 from sable.io.results.layout import Rows, chosen_fields
+from sable.io.results.manifest import MANIFEST, read_manifest
 from sable.solver import Solver
 from sable.studies.reports.data.criteria import Criteria, criteria_of
 from sable.studies.reports.data.tally import Tally, tally_of
@@ -18,7 +20,13 @@ from sable.studies.reports.summary import Summary
 from sable.studies.reports.text.concerns import warn_of_concerns
 from sable.studies.run.array_source import ARRAYS
 from sable.studies.run.chunks import Chunk, chunk_size_for
-from sable.studies.run.output import FILE_WRITERS, checked_destination, manifest_of, rows_of
+from sable.studies.run.output import (
+    FILE_WRITERS,
+    checked_destination,
+    manifest_of,
+    recorded_options,
+    rows_of,
+)
 from sable.studies.run.progress import progress_bar
 from sable.studies.run.runner import ClusterError
 from sable.studies.run.sources import open_source
@@ -72,23 +80,18 @@ def solve(
     with contextlib.ExitStack() as resources:
         source = open_source(venue.solver, scenarios, progress, resources)
         if path is not None:
-            settings = venue.options._asdict()
-            if settings["linear_solver"] == "auto":  # runs stored before it existed must resume
-                del settings["linear_solver"]
-            del settings["threads"]  # results do not depend on it
-            settings |= {
-                "start": job.start,
-                "vm_limits": vm_limits,
-                "max_loading": criteria.loading,
-            }
+            own = {"start": job.start, "vm_limits": vm_limits, "max_loading": criteria.loading}
+            settings = recorded_options(venue.options._asdict() | own, _defaults())
             manifest, job.fields = manifest_of(net, source, settings, size, chosen), chosen
             if writer := FILE_WRITERS.get(path.suffix.lower()):
                 append = resources.enter_context(writer(path, manifest))
             else:
-                job.folder = Folder(path, manifest)
+                job.folder = resources.enter_context(
+                    claimed_folder(path, manifest, resume, overwrite)
+                )
         runner = resources.enter_context(venue.runner(job, source.count, size))
         if job.folder:
-            job.folder.begin(resume)
+            job.folder.begin()
             resources.enter_context(_advising_to_resume(job.folder))
         advance = resources.enter_context(progress_bar("solving", source.count, progress))
         total = None
@@ -100,6 +103,11 @@ def solve(
     assert total is not None  # no source is empty
     warn_of_concerns(net, total, source.units)
     return Summary(net, criteria, total, stopwatch.read())
+
+
+def _defaults() -> dict[str, Any]:
+    signatures = map(inspect.signature, (Solver, solve))
+    return {name: each.default for one in signatures for name, each in one.parameters.items()}
 
 
 @dataclass
@@ -125,7 +133,7 @@ class _Job:
         return tally, None
 
     def stored(self, chunk: Chunk) -> tuple[Tally, None] | None:
-        note = self.folder and self.folder.note_of(chunk.rows.start)
+        note = self.folder and self.folder.note_of(chunk.rows)
         return (Tally.from_json(note), None) if note else None
 
 

@@ -1,4 +1,4 @@
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -8,12 +8,14 @@ from numpy.testing import assert_allclose
 
 import sable
 from sable.learn import DC3, DeepLDE, Problem, Settings, load_model, train
+from tests.grids import with_column
 from tests.learn.helpers import OwnNetwork, edit
 
 SETTINGS = Settings(epochs=4, batch_size=16, width=8)
 
 # Written by version 1 of the format. Never write it again: later releases must still read it.
 PINNED = Path(__file__).with_name("checkpoint_v1.pt")
+UNFINISHED = PINNED.with_name("unfinished_v1.pt")  # by release d362008, after two epochs
 PINNED_PG = [1.6867151, 0.8436091, 0.460828, 0.7620361, 0.3747495]
 
 
@@ -54,7 +56,30 @@ def test_the_stored_checkpoint_resumes_and_has_todays_layout(loads, path):
     assert model.history[:2] == stored.history
     assert len(model.history) == 4
     old, new = (torch.load(file, weights_only=True) for file in (PINNED, path))
+    for table in ("buses", "gens", "branches"):  # later releases add columns
+        new["grid"][table] = {name: new["grid"][table][name] for name in old["grid"][table]}
     assert layout(new) == layout(old)
+
+
+def test_a_run_that_the_first_release_left_unfinished_resumes(demo, loads, path):
+    """Also once the grid has more columns, and the method more options."""
+
+    @dataclass(frozen=True, kw_only=True)
+    class Later(DC3):
+        patience: int = 3
+
+    def resume(method, ramp):
+        grid = with_column(with_column(demo, "gens", "ramp", ramp), "gens", "owner", list("abcde"))
+        return train(Problem(grid), method, *loads, SETTINGS, checkpoint=path, resume=True)
+
+    path.write_bytes(UNFINISHED.read_bytes())
+    with pytest.raises(sable.InputError, match="patience=3, not 4"):
+        resume(Later(patience=4), np.ones(5))
+    history = resume(Later(), np.ones(5)).history
+    assert (history[:2], len(history)) == (load_model(UNFINISHED).history, 4)
+    for other in (np.zeros(5), None):
+        with pytest.raises(sable.InputError, match="another grid"):
+            resume(Later(), other)
 
 
 @pytest.mark.parametrize("own", [False, True], ids=["default network", "own network"])

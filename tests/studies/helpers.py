@@ -11,6 +11,7 @@ import sable
 from sable import studies
 
 ROOT = Path(sable.__file__).parent.parent
+STORED = Path(__file__).parent / "stored"
 
 
 def python(*words, **options):

@@ -14,9 +14,7 @@ from numpy.testing import assert_allclose
 import sable
 from sable import studies
 from tests import grids, oracle
-from tests.studies.helpers import assert_same_results, parts
-
-STORED = Path(__file__).parent / "stored"
+from tests.studies.helpers import STORED, assert_same_results, parts
 
 
 def write(net, out, **options):
@@ -91,7 +89,9 @@ def test_a_stored_run_is_resumed(net):
 
 def test_what_is_written_has_the_stored_layout(net):
     def layout(folder):
-        manifest = json.loads((folder / "run/_manifest.json").read_text()) | {"sable_version": ""}
+        manifest = json.loads((folder / "run/_manifest.json").read_text())
+        for key in ("sable_version", "case_columns", "checksum"):  # these came later, or differ
+            manifest.pop(key, None)
         with np.load(folder / "run.npz") as arrays:
             shapes = {n: (array.dtype.kind, array.shape) for n, array in arrays.items()}
         header = (folder / "run.csv").read_bytes().splitlines()[0]
@@ -135,8 +135,16 @@ def test_fields_can_be_read_alone():
 
 
 def test_labels_stay_text_in_a_spreadsheet(net):
-    risky = ["=1+1", "+A1", "-2", "@SUM(A1)", "007", "1-2", "1e5"]
-    harmless = ["peak, late", "12", "2024-03-01 00:00"]
+    risky = [
+        *("=1+1", "+A1", "-2", "@SUM(A1)", "007", "1e5", "1E-5", "1.10", "1,5", ".5", "1 000"),
+        *("123456789012", "10%", "$5", "5 €", "(5)", "1 1/2", "１２", "TRUE", "false", "#N/A"),
+        *("1-2", "1-2-3", "1.2.2030", "2030-01", "Mar-1", "1 March 2030", "SEPT2", "3. Okt"),
+        *("12:30", "7 pm", "1/2/30 7:15 AM", "2030年1月"),
+    ]
+    harmless = [
+        *("peak, late", "12", "2024-03-01 00:00", "2024-03-01T00:00:00+01:00", "2024-03-01"),
+        *("May", "market 1", "E5", "T1", "1a", "N-1", "week 12", "Zürich 3", "#3 peak"),
+    ]
     labels = [*risky, *harmless, "a;=1+1"]
     studies.solve(net, pandas.DataFrame({"scenario": labels, "load_scale": 1}), out="r.csv")
     with open("r.csv", encoding="utf-8-sig", newline="") as file:
@@ -169,3 +177,20 @@ def test_other_files_are_never_overwritten(net):
     studies.write_template(net, "s.csv")
     with pytest.raises(sable.InputError, match="holds the scenarios"):
         studies.solve(net, "s.csv", out="./s.csv", overwrite=True)
+
+
+@pytest.mark.parametrize("url", ["s3://bucket/run", "https://example.org/r", "file:///run"])
+def test_a_url_is_never_taken_for_a_local_path(net, cli, url):
+    report = studies.n1(net, branches=[0])
+    for attempt in (
+        lambda: studies.solve(net, out=url),
+        lambda: studies.solve(net, out=Path(f"{url}.npz")),
+        lambda: studies.read_results(url),
+        lambda: studies.write_template(net, f"{url}.csv"),
+        lambda: report.to_csv(f"{url}.csv"),
+    ):
+        with pytest.raises(sable.InputError, match="is a URL"):
+            attempt()
+    for flags in (f"--out {url}", f"--plot {url}.png"):
+        assert "is a URL" in cli(f"solve demo {flags}")[2]
+    assert not list(Path().iterdir())

@@ -2,16 +2,19 @@
 
 import dataclasses
 import errno
+import json
 import os
 import signal
 import sys
 from pathlib import Path
 
+import numpy as np
 import pandas
 import pytest
 
 import sable
 from sable import studies
+from sable.backends.cpu import CpuBackend
 from tests.studies.helpers import (
     assert_same_report,
     assert_same_results,
@@ -116,3 +119,27 @@ def test_the_inputs_count_by_their_meaning(net):
     edited = dataclasses.replace(net, gens=dataclasses.replace(net.gens, vg=net.vg + 1e-9))
     with pytest.raises(sable.InputError, match="the case changed"):
         resume("time,pd_mw:3\na,80.5\n", edited)
+
+
+def test_fallbacks_are_counted_across_a_resume(net, cli, monkeypatch):
+    solve = CpuBackend.solve
+
+    def fail_at_first(backend, batch, method):
+        solution = solve(backend, batch, method)
+        if not method.careful:
+            heavy = np.broadcast_to(batch.pd[:, 2] > net.pd[2], batch.size)
+            solution.status[heavy | (batch.start.conditions.patches is not None)] = 2
+        return solution
+
+    assert "fallback" not in cli("solve demo --samples 24")[1] + cli("n1 demo")[1]
+    monkeypatch.setattr(CpuBackend, "solve", fail_at_first)
+    expected = np.count_nonzero(sable.sample_loads(net, 24)[0][:, 2] > net.pd[2])
+    line = "solve demo --samples 24 --chunk-size 8 --out run --resume"
+    assert f"solved {expected} scenarios" in cli(line)[1]
+    parts("run")[1].unlink()
+    assert 8 < json.loads(cli(f"{line} --json")[1])["fallbacks"] == expected < 24
+    report = studies.n1(net, branches=[0, 1, 2], chunk_size=2)
+    assert report.to_dict()["fallbacks"] == 3
+    assert "solved 3 outages" in str(report)
+    with pytest.warns(sable.ConvergenceWarning):
+        assert studies.solve(net, {"pd": 50 * net.pd}).fallbacks == 0

@@ -8,10 +8,6 @@ summary needs. So the parts alone say how far a run got.
 """
 
 import contextlib
-import hashlib
-import json
-import zlib
-from base64 import b64decode, b64encode
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -20,51 +16,62 @@ import numpy as np
 
 from sable.errors import InputError, require
 from sable.io.atomic import DRAFTS, atomic_file
-from sable.io.results.layout import FIELDS, Rows, check_version
-
-MANIFEST = "_manifest.json"
-"""pandas passes over names with a leading underscore, so it reads the folder as one table."""
+from sable.io.results.layout import FIELDS, Rows
+from sable.io.results.locking import WINDOWS_LOCK, locked
+from sable.io.results.manifest import (
+    MANIFEST,
+    Manifest,
+    changes,
+    read_manifest,
+    run_hash,
+    write_manifest,
+)
+from sable.io.results.parts import CHECKSUM, footer_of, open_part, write_part
 
 _PARTS = "part-*.parquet"
-_FOOTER_KEY = b"sable"
-_MAY_DIFFER = ("sable_version", "case_name")
+
+
+class DamagedPart(InputError):
+    """A part is there, but is not what the run wrote."""
 
 
 class Folder:
-    """The folder of the run that `manifest` describes."""
+    """The folder of the run that `manifest` describes. The scenarios' table has the axis ""."""
 
-    def __init__(self, path: Path, manifest: dict[str, Any]) -> None:
-        self.path, self.manifest = path.absolute(), manifest
+    def __init__(self, path: Path, manifest: Manifest, resuming: bool = False) -> None:
+        self.path, self.manifest, self._resuming = path.absolute(), manifest, resuming
+        self._size, self._count = manifest["chunk_size"], manifest["scenarios"]["count"]
         self._axes = sorted({FIELDS[field] for field in manifest["fields"]})
-        essence = json.dumps(dict(_settings(manifest)), sort_keys=True)
-        self._run = hashlib.sha256(essence.encode()).hexdigest()
+        self._run = run_hash(manifest)
 
-    def begin(self, resume: bool) -> None:
-        """Continue the run that is there, or else replace it. See `check_folder`."""
-        stored = self.path / MANIFEST
-        if resuming := resume and stored.exists():
-            self._check_unchanged(read_manifest(self.path))
-        self.path.mkdir(parents=True, exist_ok=True)
-        for table in map(self._table, ("", *set(FIELDS.values()))):
-            for stale in (*table.glob(DRAFTS), *(() if resuming else table.glob(_PARTS))):
-                stale.unlink(missing_ok=True)
-        if not resuming:
-            lines = (f" {json.dumps(k)}: {json.dumps(v)}" for k, v in self.manifest.items())
-            with atomic_file(stored) as file:
-                file.write(("{\n" + ",\n".join(lines) + "\n}\n").encode())
+    def begin(self) -> None:
+        """Leave only this run's parts in the folder.
+
+        A worker of an earlier run may still be writing. It checks the manifest after it has made
+        its draft, so with the manifest first, then drafts, then parts, none of its parts survives.
+        """
+        tables = [self._table(axis) for axis in ("", *set(FIELDS.values()))]
+        if not (self._resuming and read_manifest(self.path) == self.manifest):
+            write_manifest(self.path, self.manifest)
+        for table in tables:
+            for draft in table.glob(DRAFTS):
+                draft.unlink(missing_ok=True)
+            for part in table.glob(_PARTS):
+                if not (self._resuming and self._wrote(part)):
+                    part.unlink(missing_ok=True)
         for axis in self._axes:
             self._table(axis).mkdir(exist_ok=True)
 
-    def part(self, first: int, axis: str = "") -> Path:
-        """The part that starts at this scenario. Names sort in the scenarios' order."""
-        size, count = self.manifest["chunk_size"], self.manifest["scenarios"]["count"]
-        digits = max(6, len(str(count // size)))
-        return self._table(axis) / _PARTS.replace("*", f"{first // size:0{digits}}")
+    def chunks(self) -> Iterator[range]:
+        firsts = range(0, self._count, self._size)
+        return (range(first, min(first + self._size, self._count)) for first in firsts)
+
+    def has(self, rows: range) -> bool:
+        """Whether each part of this chunk is there, sound or not."""
+        return all(self._part(rows.start, axis).exists() for axis in ("", *self._axes))
 
     def write_parts(self, rows: Rows, note: Any) -> None:
         """`note` is JSON, which `note_of` gives back."""
-        if not (self.path / MANIFEST).exists():
-            raise InputError(f"{self.path} is gone, or is not shared with every worker")
         first = int(rows.scenario[0])
         for axis in self._axes:
             labels = np.array(self.manifest["axes"][axis], np.int64)
@@ -73,56 +80,101 @@ class Folder:
                 axis: np.tile(labels, len(rows.scenario)),
             }
             values = {name: v.ravel() for name, v in rows.fields.items() if FIELDS[name] == axis}
-            self._write(self.part(first, axis), keys | values, None)
-        self._write(self.part(first), rows.scenario_columns(), note)
+            self._write(first, axis, keys | values, None)
+        self._write(first, "", rows.scenario_columns(), note)
 
-    def note_of(self, first: int) -> Any:
-        """The chunk's note, or None if a part is missing, cut short or from another run."""
-        parquet = require("pyarrow.parquet", "studies")
-        with contextlib.suppress(OSError, ValueError, KeyError, TypeError, zlib.error):
-            footers = []
-            for axis in ("", *self._axes):
-                stored = parquet.read_metadata(self.part(first, axis)).metadata[_FOOTER_KEY]
-                footers.append(json.loads(zlib.decompress(b64decode(stored))))
-            if all(footer["run"] == self._run for footer in footers):
-                return footers[0]["note"]
-        return None
+    def read_part(self, rows: range, axis: str) -> Any:
+        """A `ParquetFile` in memory, checked to be the one that this run wrote in this place."""
+        path = self._part(rows.start, axis)
+        content = path.read_bytes()
+        try:
+            part = open_part(content, needs_checksum="checksum" in self.manifest)
+            if footer_of(part.metadata)["run"] != self._run:
+                raise ValueError(f"it is from another run than {MANIFEST}")
+            if not self._holds(part, rows, axis):
+                raise ValueError("it holds other rows than its name says")
+        except MemoryError:
+            raise
+        except Exception as error:  # Arrow raises many kinds for bytes that are not Parquet
+            remedy = "repeat the run with --resume to solve it again"
+            raise DamagedPart(f"{path} is damaged: {error}; {remedy}") from error
+        return part
+
+    def note_of(self, rows: range) -> Any:
+        """The chunk's note, or None if a part is missing or damaged."""
+        try:
+            note = footer_of(self.read_part(rows, "").metadata)["note"]
+            for axis in self._axes:
+                self.read_part(rows, axis)
+        except (FileNotFoundError, DamagedPart):
+            return None
+        return note
 
     def _table(self, axis: str) -> Path:
         return self.path / f"_{axis}" if axis else self.path
 
-    def _write(self, path: Path, columns: dict[str, Any], note: Any) -> None:
-        table = require("pyarrow", "studies").table(columns)
-        footer = zlib.compress(json.dumps({"run": self._run, "note": note}).encode(), 1)
-        keys = [name for name in columns if name in ("scenario", *self._axes)]
-        with (
-            atomic_file(path) as file,
-            require("pyarrow.parquet", "studies").ParquetWriter(
-                file,
-                table.schema,
-                column_encoding=dict.fromkeys(keys, "DELTA_BINARY_PACKED"),
-                write_statistics=keys,
-                use_dictionary=False,
-                compression="none",  # solved values hardly compress
-            ) as writer,
-        ):
-            writer.write_table(table)
-            writer.add_key_value_metadata({_FOOTER_KEY: b64encode(footer)})
+    def _part(self, first: int, axis: str) -> Path:
+        """The part that starts at this scenario. Names sort in the scenarios' order."""
+        digits = max(6, len(str(self._count // self._size)))
+        return self._table(axis) / _PARTS.replace("*", f"{first // self._size:0{digits}}")
 
-    def _check_unchanged(self, stored: dict[str, Any]) -> None:
-        before, now = dict(_settings(stored)), dict(_settings(self.manifest))
-        changes = [
-            f"the {key.split('_')[0]} changed"
-            if key.endswith("hash")
-            else f"{key} was {str(before.get(key))[:60]} and is now {str(value)[:60]}"
-            for key, value in now.items()
-            if before.get(key) != value
-        ]
-        if changes:
-            raise InputError(
-                f"{self.path} cannot be resumed: {'; '.join(changes)}. "
-                "Restore the inputs, or start again with --overwrite"
-            )
+    def _holds(self, part: Any, rows: range, axis: str) -> bool:
+        width = len(self.manifest["axes"][axis]) if axis else 1
+        if part.metadata.num_rows != len(rows) * width:
+            return False
+        first = part.metadata.row_group(0).column(0).statistics.min if width else rows.start
+        return first == rows.start and (axis or "status") in part.schema.names
+
+    def _wrote(self, part: Path) -> bool:
+        try:
+            metadata = require("pyarrow.parquet", "studies").read_metadata(part)
+            return bool(footer_of(metadata)["run"] == self._run)
+        except OSError as error:
+            if error.errno:  # the disk's fault, not the part's, so it must not be deleted
+                raise
+        except (ValueError, KeyError):
+            pass
+        return False
+
+    def _write(self, first: int, axis: str, columns: dict[str, Any], note: Any) -> None:
+        keys = [name for name in columns if name in ("scenario", axis)]
+        try:
+            with atomic_file(self._part(first, axis)) as file:
+                self._check_owner()
+                write_part(file, columns, keys, {"run": self._run, "note": note})
+        except FileNotFoundError:
+            self._check_owner()
+            raise
+
+    def _check_owner(self) -> None:
+        if not (self.path / MANIFEST).exists():
+            raise InputError(f"{self.path} is gone, or is not shared with every worker")
+        if run_hash(read_manifest(self.path)) != self._run:
+            raise InputError(f"another run has taken over {self.path}")
+
+
+@contextlib.contextmanager
+def claimed_folder(path: Path, wanted: Manifest, resume: bool, overwrite: bool) -> Iterator[Folder]:
+    """The folder for a run, which no other may use meanwhile. It is unchanged until `begin`."""
+    is_new = not path.exists()
+    path.mkdir(parents=True, exist_ok=True)
+    with locked(path):
+        check_folder(path, resume or overwrite)  # another run may have filled it by now
+        manifest = wanted | {"checksum": CHECKSUM}
+        if resuming := resume and (path / MANIFEST).exists():
+            stored = read_manifest(path)
+            if changed := changes(stored, wanted):
+                raise InputError(
+                    f"{path} cannot be resumed: {'; '.join(changed)}. "
+                    "Restore the inputs, or start again with --overwrite"
+                )
+            manifest = stored | {"axes": wanted["axes"]}  # its parts are tied to the stored one
+        try:
+            yield Folder(path, manifest, resuming)
+        finally:
+            if is_new and not (path / MANIFEST).exists():
+                with contextlib.suppress(OSError):
+                    path.rmdir()
 
 
 def check_folder(path: Path, may_exist: bool) -> None:
@@ -132,29 +184,7 @@ def check_folder(path: Path, may_exist: bool) -> None:
         if not may_exist:
             raise InputError(f"{path} holds results; pass --resume or --overwrite")
     elif path.is_dir():
-        if any(not entry.match(DRAFTS) for entry in path.iterdir()):
+        if any(not entry.match(DRAFTS) and entry.name != WINDOWS_LOCK for entry in path.iterdir()):
             raise InputError(f"{path} holds other files; choose a new or empty folder")
     elif path.exists():
         raise InputError(f"{path} exists and is not a folder")
-
-
-def read_manifest(path: Path) -> dict[str, Any]:
-    try:
-        manifest: dict[str, Any] = json.loads((path / MANIFEST).read_bytes())
-        check_version(manifest["format_version"], path)
-        if min(manifest["chunk_size"], manifest["scenarios"]["count"]) < 1:
-            raise ValueError("it counts no scenarios")
-    except InputError:
-        raise
-    except (OSError, ValueError, KeyError, TypeError) as error:
-        raise InputError(f"{path} has no readable {MANIFEST}: {error}") from None
-    return manifest
-
-
-def _settings(manifest: dict[str, Any]) -> Iterator[tuple[str, Any]]:
-    """All that the results depend on. The axes follow from the case."""
-    for key, value in manifest.items():
-        if key in ("scenarios", "options"):
-            yield from ((f"{key}_hash" if k == "hash" else k, v) for k, v in value.items())
-        elif key not in (*_MAY_DIFFER, "axes"):
-            yield key, value

@@ -1,15 +1,16 @@
 """Read results back as labelled tables."""
 
+import json
 import os
-import zipfile
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from sable.errors import InputError, require
-from sable.io.results.folder import Folder, read_manifest
+from sable.errors import InputError, SableError, SableWarning, require, warn
+from sable.io.atomic import check_local
+from sable.io.results.folder import DamagedPart, Folder
 from sable.io.results.layout import (
     FIELDS,
     MEASURES,
@@ -17,6 +18,7 @@ from sable.io.results.layout import (
     check_version,
     chosen_fields,
 )
+from sable.io.results.manifest import MANIFEST, read_manifest
 
 Fields = Iterable[str] | str | None
 _Contents = tuple[Any, dict[str, Any], Any]  # the table of scenarios, the fields and the axes
@@ -34,9 +36,11 @@ def read_results(
     Args:
         path: What `out` was.
         fields: The fields to read; by default all that were stored.
-        partial: Read what there is of an unfinished folder, instead of refusing it.
+        partial: Read the sound chunks of an unfinished or damaged folder, instead of refusing it.
     """
     pandas, path = require("pandas", "studies"), Path(path).expanduser()
+    if not path.exists():
+        check_local(path)
     if not path.is_dir() and path.suffix.lower() != ".npz":
         hint = "; open it with pandas.read_csv" if path.suffix.lower() == ".csv" else ""
         raise InputError(f"{path} is neither a result folder nor an .npz file{hint}")
@@ -44,9 +48,9 @@ def read_results(
         scenarios, arrays, axes = (
             _read_folder(path, fields, partial) if path.is_dir() else _read_npz(path, fields)
         )
-    except InputError:
+    except (SableError, MemoryError):
         raise
-    except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile) as error:
+    except Exception as error:  # NumPy and zipfile raise a dozen kinds for a damaged file
         raise InputError(f"{path} cannot be read as Sable's results: {error}") from error
     scenarios = scenarios.set_index("label" if "label" in scenarios else "scenario")
     tables = {"scenarios": scenarios}
@@ -66,8 +70,10 @@ def _wanted(fields: Fields, stored: list[str]) -> Iterable[str]:
 
 def _read_npz(path: Path, fields: Fields) -> _Contents:
     with path.open("rb") as file, np.lib.npyio.NpzFile(file, allow_pickle=False) as stored:
+        if damaged := stored.zip.testzip():  # NumPy checks only what it reads to the end
+            raise ValueError(f"{damaged} in it is damaged")
         check_version(stored["format_version"].tolist(), path)
-        wanted = _wanted(fields, [field for field in FIELDS if field in stored])
+        wanted = _wanted(fields, json.loads(stored["manifest"].item())["fields"])
         measures = {name: stored[name] for name in MEASURES}
         label = stored["label"].tolist() if "label" in stored else None
         rows = Rows(stored["scenario"], label, stored["status"], measures, {})
@@ -77,24 +83,40 @@ def _read_npz(path: Path, fields: Fields) -> _Contents:
 
 
 def _read_folder(path: Path, fields: Fields, partial: bool) -> _Contents:
-    pandas, parquet = require("pandas", "studies"), require("pyarrow.parquet", "studies")
-    manifest = read_manifest(path)
-    folder, axes = Folder(path, manifest), manifest["axes"]
-    size, count = manifest["chunk_size"], manifest["scenarios"]["count"]
-    firsts = range(0, count, size)
-    found = [first for first in firsts if folder.note_of(first) is not None]
-    if not found or (len(found) < len(firsts) and not partial):
+    folder = Folder(path, manifest := read_manifest(path))
+    chunks, axes = list(folder.chunks()), manifest["axes"]
+    found = [rows for rows in chunks if folder.has(rows)]
+    if len(found) < len(chunks) and not (partial and found):
         raise InputError(
-            f"{path} has {len(found)} of its {len(firsts)} parts; finish the run with --resume"
+            f"{path} has {len(found)} of its {len(chunks)} parts; finish the run with --resume"
             + ", or pass partial=True" * bool(found)
         )
-    total = sum(min(size, count - first) for first in found)
-    arrays = {}
-    for field in _wanted(fields, manifest["fields"]):
-        arrays[field] = values = np.empty((total, len(axes[FIELDS[field]])))
-        for position, first in enumerate(found):
-            rows = values[position * size : (position + 1) * size]
-            part = parquet.read_table(folder.part(first, FIELDS[field]), columns=[field])
-            rows[:] = part[field].to_numpy().reshape(rows.shape)
-    scenarios = [parquet.read_table(folder.part(first)).to_pandas() for first in found]
-    return pandas.concat(scenarios, ignore_index=True), arrays, axes
+    wanted, total = _wanted(fields, manifest["fields"]), sum(map(len, found))
+    arrays = {field: np.empty((total, len(axes[FIELDS[field]]))) for field in wanted}
+    scenarios, damage, filled = [], [], 0
+    for rows in found:
+        try:
+            scenarios.append(_read_chunk(folder, rows, {n: a[filled:] for n, a in arrays.items()}))
+            filled += len(rows)
+        except DamagedPart as error:
+            if not partial:
+                raise
+            damage.append(error)
+    if not scenarios:
+        raise damage[0]
+    if damage:
+        warn(f"{total - filled:,} scenarios are left out, as {damage[0]}", SableWarning)
+    table = require("pandas", "studies").concat(scenarios, ignore_index=True)
+    return table, {field: values[:filled] for field, values in arrays.items()}, axes
+
+
+def _read_chunk(folder: Folder, rows: range, arrays: dict[str, Any]) -> Any:
+    """Fill the first rows of each field's array, and give the chunk's table of scenarios."""
+    for axis in sorted({FIELDS[field] for field in arrays}):
+        fields, labels = [f for f in arrays if FIELDS[f] == axis], folder.manifest["axes"][axis]
+        table = folder.read_part(rows, axis).read([axis, *fields])
+        if table[axis][: len(labels)].to_pylist() != labels:
+            raise ValueError(f"its parts and {MANIFEST} differ in each {axis}'s label")
+        for field in fields:
+            arrays[field][: len(rows)] = table[field].to_numpy().reshape(len(rows), len(labels))
+    return folder.read_part(rows, "").read().to_pandas()

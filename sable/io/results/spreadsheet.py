@@ -3,7 +3,6 @@
 import contextlib
 import csv
 import io
-import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -11,13 +10,8 @@ from typing import Any
 import numpy as np
 
 from sable.io.atomic import atomic_file
+from sable.io.results.labels import kept_as_text
 from sable.io.results.layout import FIELDS, FORMAT_VERSION, Rows
-
-# A spreadsheet runs what starts like a formula, drops the zeros of 007, reads 1e5 as a number,
-# rounds past 15 digits and makes dates of 1-2 and 3/4. A leading apostrophe keeps each as text.
-_REINTERPRETED = re.compile(r"\s*[=+\-@'＝＋－＠]|[\t\r\n]|(0\d+|\d+[eE]\d+|\d{16,}|\d+[-/]\d+)$")
-# Where the list separator is a semicolon or tab, what follows one starts a cell of its own.
-_AFTER_SEPARATOR = re.compile(r"(?<=[;\t\r\n])(?=[\s\"]*[=+\-@])")
 
 
 @contextlib.contextmanager
@@ -56,4 +50,4 @@ def csv_writer(path: Path, manifest: dict[str, Any]) -> Iterator[Callable[[Rows]
 def _cell(value: Any) -> Any:
     if not isinstance(value, str):
         return value if value == value else ""
-    return "'" * bool(_REINTERPRETED.match(value)) + _AFTER_SEPARATOR.sub("'", value)
+    return kept_as_text(value)

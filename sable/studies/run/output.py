@@ -1,10 +1,8 @@
 """Where a study's results go, and the manifest that says what they are."""
 
 import contextlib
-import hashlib
 import os
 from collections.abc import Callable
-from dataclasses import fields as columns_of
 from pathlib import Path
 from typing import Any
 
@@ -13,9 +11,11 @@ import numpy as np
 import sable
 from sable.errors import InputError
 from sable.grid.network import Network
-from sable.io.atomic import check_destination
+from sable.io.atomic import check_destination, check_local
+from sable.io.identity import case_hash, later_column_hashes
 from sable.io.results.folder import check_folder
 from sable.io.results.layout import FORMAT_VERSION, Rows, axes_of
+from sable.io.results.manifest import Manifest
 from sable.io.results.npz import npz_writer
 from sable.io.results.spreadsheet import csv_writer
 from sable.io.scenarios.files import ScenarioFile
@@ -26,7 +26,10 @@ from sable.studies.run.sources import Source
 Writer = Callable[[Path, dict[str, Any]], contextlib.AbstractContextManager[Callable[[Rows], None]]]
 
 FILE_WRITERS: dict[str, Writer] = {".npz": npz_writer, ".csv": csv_writer}
-_HASHED_BITS = 36  # processors differ in the last bits of an admittance
+_FIRST_OPTIONS = (
+    *("device", "precision", "tol", "max_iter", "q_limits", "distributed_slack"),
+    *("start", "vm_limits", "max_loading"),
+)
 _NOT_FOLDERS = (".xlsx", ".xls", ".json", ".txt", ".tsv", ".mat", ".m", ".npy", ".h5", ".pkl")
 
 
@@ -40,6 +43,7 @@ def checked_destination(out: Any, scenarios: Any, resume: bool, overwrite: bool)
         raise InputError("--resume needs --out with a folder")
     if path is None:
         return None
+    check_local(path)
     if path.suffix.lower() in _NOT_FOLDERS:
         raise InputError(f"{path}: results go to a folder, an .npz file or a .csv file")
     if path.suffix.lower() in FILE_WRITERS:
@@ -61,12 +65,13 @@ def _holds(path: Path, scenarios: Any) -> bool:
 
 def manifest_of(
     net: Network, source: Source, options: dict[str, Any], size: int, fields: tuple[str, ...]
-) -> dict[str, Any]:
+) -> Manifest:
     return {
         "format_version": FORMAT_VERSION,
         "sable_version": sable.__version__,
         "case_name": net.name,
         "case_hash": case_hash(net),
+        "case_columns": later_column_hashes(net),
         "scenarios": {"count": source.count, **source.identity()},
         "options": {name: np.asarray(value).tolist() for name, value in options.items()},
         "chunk_size": size,
@@ -75,16 +80,17 @@ def manifest_of(
     }
 
 
-def case_hash(net: Network) -> str:
-    """Of the grid's numbers, so renaming its file or editing a comment changes nothing."""
-    digest = hashlib.sha256(repr(float(net.base_mva)).encode())
-    for table in (net.buses, net.gens, net.branches):
-        for column in columns_of(table):
-            if (values := getattr(table, column.name)) is not None:
-                mantissa, exponent = np.frexp(np.array(values, complex).view(float))
-                rounded = np.ldexp(np.rint(mantissa * 2**_HASHED_BITS), exponent - _HASHED_BITS)
-                digest.update(column.name.encode() + (rounded + 0.0).astype("<f8").tobytes())
-    return digest.hexdigest()
+def recorded_options(options: dict[str, Any], defaults: dict[str, Any]) -> dict[str, Any]:
+    """Those that a run's results depend on.
+
+    A later option is left out at its default, since that is how runs were made before it existed.
+    """
+    return {
+        name: value
+        for name, value in options.items()
+        if name in _FIRST_OPTIONS
+        or (name != "threads" and not np.array_equal(value, defaults[name]))
+    }
 
 
 def rows_of(

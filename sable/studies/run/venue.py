@@ -10,6 +10,7 @@ from sable.solving.options import Options, checked
 from sable.studies.run.runner import Job, Runner, local_runner
 
 STARTS = ("auto", "flat", "case", "dc")
+_OF_THE_DEVICE = {"device", "linear_solver"}
 
 
 class Venue:
@@ -19,10 +20,12 @@ class Venue:
         for name in options.keys() - set(Options._fields):
             known = ", ".join(Options._fields)
             raise InputError(f"{name} is not an option; the solver's are {known}")
-        # The machine that drives a cluster need not have its workers' device.
-        self.solver = Solver(net, **(options if client is None else options | {"device": "cpu"}))
-        device = options.get("device", "cpu")
-        self.options = checked(net, self.solver._engine.options._replace(device=device))
+        if client is None or options.get("device", "cpu") == "cpu":
+            self.solver, elsewhere = Solver(net, **options), {}
+        else:  # the machine that drives a cluster need not have its workers' device
+            elsewhere = {name: options[name] for name in options.keys() & _OF_THE_DEVICE}
+            self.solver = Solver(net, **{n: v for n, v in options.items() if n not in elsewhere})
+        self.options = checked(net, self.solver._engine.options._replace(**elsewhere))
         self._client = client
 
     def runner(

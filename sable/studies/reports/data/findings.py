@@ -34,6 +34,8 @@ class Findings:
     """Likewise for each bus that is outside its limits in the base case."""
     unsolved: Ints
     """The positions in `outages` of those that did not converge."""
+    fallbacks: int
+    """How many outages converged only in a later attempt; see `Result.fallback`."""
     seconds: float
 
     def __init__(
@@ -45,6 +47,7 @@ class Findings:
         self._names, self._criteria = Names(net), screen.criteria
         self.outages = np.concatenate([part.outages for part in parts])
         self.unsolved = np.flatnonzero(self.outages["status"] != CONVERGED)
+        self.fallbacks = sum(part.fallbacks for part in parts)
         self._new_slacks = [] if self._shares_slack else _new_slacks(solver, self.outages)
         self.overloads, self.base_overloads = _ranked(
             screen.loading,

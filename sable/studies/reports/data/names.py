@@ -1,7 +1,6 @@
 """What reports call branches and generators: rows from 1, with what a person knows them by."""
 
-from functools import cached_property
-
+from sable.forking import cached_property
 from sable.grid.network import Network
 
 _BRANCH_TABLES = ("line", "trafo", "trafo3w", "impedance", "switch", "xward")

@@ -18,6 +18,7 @@ def as_json(report: Findings) -> dict[str, Any]:
         "case": report.net.name,
         "outages": len(report.outages),
         "converged": len(report.outages) - len(report.unsolved),
+        "fallbacks": report.fallbacks,
         "seconds": report.seconds,
         **{kind: list(entries) for kind, entries in _findings(report).items()},
     }

@@ -9,6 +9,7 @@ from sable.arrays import Floats, Ints
 from sable.result import Result
 from sable.studies.loadings import loading_and_losses
 from sable.studies.reports.data.criteria import Criteria
+from sable.studies.reports.data.tally import solved_by_fallback
 
 OUTAGE = np.dtype(
     [
@@ -71,6 +72,7 @@ class Screened(NamedTuple):
     """(B,) `OUTAGE` records."""
     loading: Breaches
     vm: Breaches
+    fallbacks: int
 
 
 @dataclass(frozen=True)
@@ -98,4 +100,5 @@ class Screen:
         outages["lost_load"], outages["lost_generation"] = result.lost_load, result.lost_generation
         outages["vm_min"], outages["vm_max"] = np.fmin.reduce(vm, 1), np.fmax.reduce(vm, 1)
         outages["loading_max"] = loading.max(axis=1, initial=0)
-        return Screened(outages, self.loading.breaches(loading, first), self.vm.breaches(vm, first))
+        breaches = self.loading.breaches(loading, first), self.vm.breaches(vm, first)
+        return Screened(outages, *breaches, solved_by_fallback(result))

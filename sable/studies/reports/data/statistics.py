@@ -29,6 +29,10 @@ class Statistics:
     converged: int
     statuses: dict[Status, int]
     """How many scenarios ended in each way that occurred."""
+    fallbacks: int
+    """How many converged only in a later attempt; see `Result.fallback`."""
+    fallbacks_unknown: int
+    """How many converged in stored parts that do not record this, so `fallbacks` lacks them."""
     vm: Range
     """(n_bus,) each."""
     violation_chance: Floats
@@ -56,6 +60,7 @@ class Statistics:
         self.statuses = {Status(code): int(n) for code, n in enumerate(tally.statuses) if n}
         self.scenarios = sum(self.statuses.values())
         self.converged = solved = self.statuses.get(Status.CONVERGED, 0)
+        self.fallbacks, self.fallbacks_unknown = tally.fallbacks.tolist()
         self.vm = _range(tally.vm, solved * criteria.watched)
         self.violation_chance = _ratio(tally.vm[OUTSIDE], solved * criteria.watched)
         self.loading = _range(tally.loading, solved)
@@ -78,6 +83,8 @@ class Statistics:
             "scenarios": self.scenarios,
             "converged": self.converged,
             "statuses": {status.name: count for status, count in self.statuses.items()},
+            "fallbacks": self.fallbacks,
+            "fallbacks_unknown": self.fallbacks_unknown,
             "vm_min": extreme["vm_min"],
             "vm_max": extreme["vm_max"],
             "loading_max": extreme["loading"],

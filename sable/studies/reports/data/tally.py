@@ -55,6 +55,8 @@ class Tally(NamedTuple):
     """(4, 3): load and losses of the solved scenarios, and the load of those that failed."""
     counts: Ints
     """Scenarios with a voltage violation, an overload and an implausibly low voltage; steps."""
+    fallbacks: Ints
+    """Scenarios that a fallback solved, and solved ones of which that was not recorded."""
     worst: dict[str, list[Scenario]]
     """By each of `MEASURES`, and under "failed" the first that failed."""
 
@@ -65,6 +67,7 @@ class Tally(NamedTuple):
             _merged(self.loading, later.loading),
             _merged(self.totals, later.totals),
             self.counts + later.counts,
+            self.fallbacks + later.fallbacks,
             {name: _first(name, self.worst[name] + later.worst[name]) for name in self.worst},
         )
 
@@ -74,6 +77,7 @@ class Tally(NamedTuple):
 
     @classmethod
     def from_json(cls, stored: dict[str, Any]) -> "Tally":
+        stored = {"fallbacks": [0, stored["statuses"][CONVERGED]]} | stored
         arrays = {name: np.array(stored[name]) for name in cls._fields[:-1]}
         # A stored run counts only the statuses that its release had.
         arrays["statuses"] = np.pad(arrays["statuses"], (0, len(Status) - len(stored["statuses"])))
@@ -106,9 +110,14 @@ def tally_of(
         branches.columns,
         scan(totals, np.full(3, -np.inf), np.full(3, np.inf)).columns,
         np.array([*map(np.sum, counts), result.iterations[solved].sum()]),
+        np.array([solved_by_fallback(result), 0]),
         _worst(numbers, labels, result.status, vm, loading, measures),
     )
     return tally, measures
+
+
+def solved_by_fallback(result: Result) -> int:
+    return int(np.count_nonzero(result.fallback[result.converged]))
 
 
 def _or_all(criteria: Criteria) -> Any:

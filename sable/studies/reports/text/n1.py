@@ -59,10 +59,12 @@ def _overview(report: Findings) -> list[tuple[str, str]]:
         return f"{text}; {len(already):,} already in the base case" if len(already) else text
 
     count, (no_ratings, no_limits) = len(report.outages), unchecked(report)
+    by_fallback = report.fallbacks
     solved = f"{count - len(report.unsolved):,} of {counted(count, 'outage')}"
     voltages = found(report.voltage_violations, report.base_voltage_violations)
     return [
         ("converged", f"{solved} in {report._elapsed}"),
+        *([("fallbacks", f"solved {counted(by_fallback, 'outage')}")] if by_fallback else []),
         ("overloads", no_ratings or found(report.overloads, report.base_overloads)),
         ("voltage violations", no_limits or voltages),
         ("lost supply", lost_supply(report)),

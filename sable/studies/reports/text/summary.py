@@ -29,6 +29,11 @@ def _overview(summary: Statistics) -> list[tuple[str, str]]:
     rows = [("converged", f"{summary.converged:,} of {scenarios} in {summary._elapsed}")]
     if failures := [f"{n:,} {status.name}" for status, n in summary.statuses.items() if status]:
         rows.append(("failed", ", ".join(failures)))
+    if summary.fallbacks or summary.fallbacks_unknown:
+        text = f"solved {counted(summary.fallbacks, 'scenario')}"
+        if unknown := summary.fallbacks_unknown:
+            text += f"; not recorded for {unknown:,} that an earlier release stored"
+        rows.append(("fallbacks", text))
     if not summary.converged:
         return rows
 

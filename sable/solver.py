@@ -24,7 +24,8 @@ class Solver:
         precision: "mixed" for FP32 factors under an FP64 mismatch, or "double".
         tol: The largest power mismatch accepted at any bus, per unit.
         max_iter: The most steps in one attempt.
-        threads: CPU threads; by default one for each usable core.
+        threads: CPU threads; by default one for each usable core, within a container's quota and
+            OMP_NUM_THREADS.
         q_limits: True holds a PV bus that reaches a reactive limit there for good, as MATPOWER
             does. "reversible" lets it return to its set point.
         distributed_slack: A weight for each generator, or "pmax", by which each island shares

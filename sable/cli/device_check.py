@@ -1,74 +1,121 @@
-"""The check behind `sable doctor`: a device's answers and speed, beside the CPU's."""
+"""The check behind `sable doctor`: each device's answers and speed, beside the CPU's."""
 
 import time
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 import sable
 from sable.arrays import Floats
-from sable.backends.seam import Batch, Point, Solution
+from sable.backends.seam import LinearSolver, Point
 from sable.errors import DeviceError, InputError
-from sable.solving.fallbacks import Ladder
+
+LINEAR_SOLVERS: tuple[LinearSolver, ...] = ("blocks", "cudss")
 
 _AGREEMENT = 1e-6
 _TIMING_S = 0.3
 
 
 class Check(NamedTuple):
-    problem: str | None
+    """One linear solver on one device. One that is not installed is `unavailable`, no problem."""
+
+    problem: str | None = None
     difference: float | None = None
     gpu_scenarios_per_s: float | None = None
-    cpu_scenarios_per_s: float | None = None
+    unavailable: str | None = None
 
 
-class _NoFallback(Ladder):
-    """The host's fallback would give right answers for a device that cannot solve."""
-
-    def solve(self, batch: Batch) -> Solution:
-        return self.backend.solve(batch, self.method)
-
-
-def check_device(net: sable.Network, device: str, size: int, *, timed: bool) -> Check:
-    """Solve `size` scenarios and a transposed system on both. Speeds include copying."""
-    loads = sable.sample_loads(net, size, seed=0)
-    cpu = sable.Solver(net)
-    if problem := _solve(cpu, loads)._problem:
-        raise InputError(f"{net.name} cannot serve for the check; on the CPU, {problem}")
-    expected = _answers(cpu, loads)
+def check_cuda(net: sable.Network, batch: int | None) -> dict[str, Any]:
+    """The "cuda" part of the doctor's report."""
     try:
-        gpu = sable.Solver(net, device)
-        ladder = gpu._engine.ladder
-        gpu._engine.ladder = _NoFallback(ladder.grid, ladder.backend, ladder.method)
-        difference = float(abs(_answers(gpu, loads) - expected).max())
-    except Exception as error:  # CuPy, Numba and cuDSS each have errors of their own
-        return Check(f"{type(error).__name__}: {error}")
-    if not difference <= _AGREEMENT:
-        return Check(f"its answers differ from the CPU's by {difference:.1e}", difference)
-    speeds = [_speed(solver, loads) for solver in (gpu, cpu) if timed]
-    return Check(None, difference, *speeds)
+        from sable.backends.cuda import device
+
+        names = device.device_names()
+    except Exception as error:  # a broken install raises anything, and is what users come to find
+        return {"unavailable": str(error), "devices": []}
+    size = batch or (4 if device.SIMULATED else 256)
+    trial = _Trial(net, size, simulated=device.SIMULATED)
+    checks = [
+        {"device": f"cuda:{index}", "name": name} | trial.on_device(f"cuda:{index}")
+        for index, name in enumerate(names)
+    ]
+    return {"unavailable": None, "case": net.name, "batch": size, "devices": checks}
 
 
-def _solve(solver: sable.Solver, loads: tuple[Floats, Floats]) -> sable.Result:
-    return solver._solve_quietly("case", pd=loads[0], qd=loads[1])
+class _Trial:
+    """Solves `size` scenarios and a transposed system. Speeds include copying."""
+
+    def __init__(self, net: sable.Network, size: int, *, simulated: bool) -> None:
+        self._net, self._simulated = net, simulated
+        self._loads = sable.sample_loads(net, size, seed=0)
+        self._cpu = sable.Solver(net)
+        result = self._solve(self._cpu)
+        if result._problem or result.fallback.any():
+            problem = result._problem or "it needs a fallback"
+            raise InputError(f"{net.name} cannot serve for the check; on the CPU, {problem}")
+        self._expected = self._answers(self._cpu)
+
+    def on_device(self, device: str) -> dict[str, Any]:
+        """Each solver's check. The top level has the worst of them, and the default's speed."""
+        checks = {name: self._check(device, name) for name in LINEAR_SOLVERS}
+        problems = [f"{name}: {check.problem}" for name, check in checks.items() if check.problem]
+        differences = [c.difference for c in checks.values() if c.difference is not None]
+        return {
+            "problem": "; ".join(problems) or None,
+            "difference": max(differences, default=None),
+            "gpu_scenarios_per_s": checks["blocks"].gpu_scenarios_per_s,
+            "cpu_scenarios_per_s": self._speed(self._cpu),
+            "linear_solvers": {name: check._asdict() for name, check in checks.items()},
+        }
+
+    def _check(self, device: str, linear_solver: LinearSolver) -> Check:
+        if linear_solver == "cudss" and (reason := why_no_cudss()):
+            return Check(unavailable=reason)
+        try:
+            gpu = sable.Solver(self._net, device, linear_solver=linear_solver)
+            difference = float(abs(self._answers(gpu) - self._expected).max())
+            if not difference <= _AGREEMENT:
+                return Check(f"its answers differ from the CPU's by {difference:.1e}", difference)
+            return Check(None, difference, self._speed(gpu))
+        except Exception as error:  # CuPy, Numba and cuDSS each have errors of their own
+            return Check(f"{type(error).__name__}: {error}")
+
+    def _solve(self, solver: sable.Solver) -> sable.Result:
+        return solver._solve_quietly("case", pd=self._loads[0], qd=self._loads[1])
+
+    def _answers(self, solver: sable.Solver) -> Floats:
+        """The voltages, and the backward pass's solve for a loss that sums them, scaled to 1."""
+        result = self._solve(solver)
+        result.raise_for_status()
+        # The host's fallback gives right answers even for a device that cannot solve.
+        if count := np.count_nonzero(result.fallback):
+            raise DeviceError(f"a fallback answered {count} of {len(result)} scenarios")
+        point = Point(result.va, result.vm, result._outcome.conditions)
+        ones = np.ones((len(result), 1, solver.net.n_bus, 2))
+        adjoint, solved = solver._engine.backend.solve_linear(
+            point, ones, transpose=True, precision="double", refine=True
+        )
+        if not solved.all():
+            raise DeviceError("a transposed solve missed its tolerance")
+        return np.append([result.va, result.vm], adjoint / max(abs(adjoint).max(), 1))
+
+    def _speed(self, solver: sable.Solver) -> float | None:
+        if self._simulated:
+            return None
+        began, solved = time.perf_counter(), 0
+        while (elapsed := time.perf_counter() - began) < _TIMING_S or not solved:
+            solved += len(self._solve(solver))
+        return solved / elapsed
 
 
-def _answers(solver: sable.Solver, loads: tuple[Floats, Floats]) -> Floats:
-    """The voltages, and the backward pass's solve for a loss that sums them, scaled to 1."""
-    result = _solve(solver, loads)
-    result.raise_for_status()
-    point = Point(result.va, result.vm, result._outcome.conditions)
-    ones = np.ones((len(result), 1, solver.net.n_bus, 2))
-    adjoint, solved = solver._engine.backend.solve_linear(
-        point, ones, transpose=True, precision="double", refine=True
-    )
-    if not solved.all():
-        raise DeviceError("a transposed solve missed its tolerance")
-    return np.append([result.va, result.vm], adjoint / max(abs(adjoint).max(), 1))
+def why_no_cudss() -> str | None:
+    """Why `linear_solver="cudss"` cannot be used, if so. The simulator has SuperLU in its place."""
+    from sable.backends.cuda import device
+    from sable.sparse import cudss
 
-
-def _speed(solver: sable.Solver, loads: tuple[Floats, Floats]) -> float:
-    began, solved = time.perf_counter(), 0
-    while (elapsed := time.perf_counter() - began) < _TIMING_S or not solved:
-        solved += len(_solve(solver, loads))
-    return solved / elapsed
+    try:
+        if not device.SIMULATED:
+            cudss.version()
+    except DeviceError as error:
+        return str(error)
+    return None

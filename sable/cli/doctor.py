@@ -1,6 +1,7 @@
-"""Report versions, vector width and devices, and check each GPU against the CPU.
+"""Report versions, threads and devices, and check each linear solver on each GPU against the CPU.
 
-Exits with 1 if a device is present and fails its check. Having none is no failure.
+Exits with 1 if a device is present and fails its check, as it does when a fallback has to answer.
+Having no device, or no cuDSS, is no failure.
 
 examples:
   sable doctor
@@ -8,19 +9,19 @@ examples:
 """
 
 import argparse
-import importlib.metadata
 import platform
 from typing import Any
 
 import sable
 from sable.arguments import whole_number
 from sable.backends.cpu.processor import tile_width, vector_bits
-from sable.backends.cpu.threads import usable_cores
+from sable.backends.cpu.threads import default_threads, usable_cores
 from sable.cli.common import add_json, print_json, print_rows
-from sable.cli.device_check import check_device
+from sable.cli.device_check import Check, check_cuda
+from sable.cuda_setup import cuda_versions
+from sable.versions import installed_versions
 
-_PACKAGES = ("numpy", "scipy", "numba", "torch", "pandapower", "numba-cuda", "nvmath-python")
-_FOR_EACH_CUDA = ("cupy-cuda{}x", "nvidia-cudss-cu{}")
+_PACKAGES = ("numpy", "scipy", "numba", "torch", "pandapower", "distributed", "pypowsybl")
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -33,8 +34,7 @@ def run(arguments: argparse.Namespace) -> int:
     net = sable.load(arguments.case)
     if arguments.batch is not None:
         whole_number("--batch", arguments.batch, least=1)
-    cpu = {"cores": usable_cores(), "vector_bits": vector_bits(), "tile_width": tile_width()}
-    report = {"versions": _versions(), "cpu": cpu, "cuda": _cuda(net, arguments.batch)}
+    report = {"versions": _versions(), "cpu": _cpu(), "cuda": check_cuda(net, arguments.batch)}
     if arguments.json:
         print_json(report)
     else:
@@ -42,28 +42,20 @@ def run(arguments: argparse.Namespace) -> int:
     return int(any(device["problem"] for device in report["cuda"]["devices"]))
 
 
-def _versions() -> dict[str, Any]:
-    found = {"sable": sable.__version__, "python": platform.python_version()}
-    for name in (*_PACKAGES, *(name.format(n) for name in _FOR_EACH_CUDA for n in (12, 13))):
-        for distribution in importlib.metadata.distributions(name=name):
-            found.setdefault(name, distribution.version)
-    return found
+def _cpu() -> dict[str, Any]:
+    threads = default_threads()
+    return {
+        "cores": usable_cores(),
+        "threads": threads.count,
+        "threads_reason": threads.reason,
+        "vector_bits": vector_bits(),
+        "tile_width": tile_width(),
+    }
 
 
-def _cuda(net: sable.Network, batch: int | None) -> dict[str, Any]:
-    try:
-        from sable.backends.cuda import device
-
-        names = device.device_names()
-    except Exception as error:  # a broken install raises anything, and is what users come to find
-        return {"unavailable": str(error), "devices": []}
-    size = batch or (4 if device.SIMULATED else 256)
-    checks = [
-        {"device": f"cuda:{index}", "name": name}
-        | check_device(net, f"cuda:{index}", size, timed=not device.SIMULATED)._asdict()
-        for index, name in enumerate(names)
-    ]
-    return {"unavailable": None, "case": net.name, "batch": size, "devices": checks}
+def _versions() -> dict[str, str]:
+    ours = {"sable": sable.__version__, "python": platform.python_version()}
+    return ours | installed_versions(_PACKAGES) | cuda_versions()
 
 
 def _print(report: dict[str, Any]) -> None:
@@ -71,18 +63,27 @@ def _print(report: dict[str, Any]) -> None:
     print_rows(report["versions"])
     print("cpu")
     cpu, cuda = report["cpu"], report["cuda"]
+    threads = "{threads} ({threads_reason})".format(**cpu)
     vectors = "{vector_bits} bits, {tile_width} scenarios at once".format(**cpu)
-    print_rows({"cores": cpu["cores"], "vectors": vectors})
+    print_rows({"cores": cpu["cores"], "threads": threads, "vectors": vectors})
     if cuda["unavailable"]:
         print("cuda\n  not available: " + cuda["unavailable"])
     for device in cuda["devices"]:
         print(device["device"])
         rows = {"name": device["name"], "checked on": "{batch} scenarios of {case}".format(**cuda)}
-        if device["problem"]:
-            rows["FAILED"] = device["problem"]
-        else:
-            rows["passed"] = f"within {device['difference']:.0e} of the CPU, forward and backward"
-        for name in ("gpu", "cpu"):
-            if speed := device[f"{name}_scenarios_per_s"]:
-                rows[f"{name} speed"] = f"{speed:,.0f} scenarios a second"
+        for name, check in device["linear_solvers"].items():
+            rows[name] = _verdict(Check(**check))
+        if speed := device["cpu_scenarios_per_s"]:
+            rows["cpu speed"] = f"{speed:,.0f} scenarios a second"
         print_rows(rows)
+
+
+def _verdict(check: Check) -> str:
+    if check.unavailable:
+        return f"not available: {check.unavailable}"
+    if check.problem:
+        return f"FAILED: {check.problem}"
+    speed = check.gpu_scenarios_per_s
+    return f"passed, within {check.difference:.0e} of the CPU, forward and backward" + (
+        f"; {speed:,.0f} scenarios a second" if speed else ""
+    )

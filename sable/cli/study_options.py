@@ -71,7 +71,7 @@ def _add_solver_options(parser: argparse.ArgumentParser) -> None:
     add("--precision", choices=("mixed", "double"), default="mixed", help="of the LU factors")
     add("--tol", type=float, default=1e-8, help="largest mismatch, per unit (default 1e-8)")
     add("--max-iter", type=int, default=20, metavar="N", help="Newton steps (default 20)")
-    add("--threads", type=int, metavar="N", help="default: one for each core")
+    add("--threads", type=int, metavar="N", help="default: as `sable doctor` says")
     add(
         "--q-limits",
         nargs="?",

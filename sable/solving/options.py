@@ -5,7 +5,7 @@ from typing import Any, Literal, NamedTuple
 
 from sable.arguments import one_of, real_number, whole_number
 from sable.arrays import Floats
-from sable.backends.cpu.threads import usable_cores
+from sable.backends.cpu.threads import default_threads
 from sable.backends.seam import LinearSolver, Method, Precision
 from sable.errors import InputError
 from sable.grid.network import Network
@@ -30,7 +30,7 @@ class Options(NamedTuple):
 
     @property
     def thread_count(self) -> int:
-        return self.threads or usable_cores()
+        return self.threads or default_threads().count
 
 
 def checked(net: Any, given: Options) -> Options:

@@ -1,4 +1,5 @@
 import json
+import re
 
 import pytest
 
@@ -23,7 +24,7 @@ def test_the_simulator_is_named_and_checked_but_not_timed(capsys):
     text = capsys.readouterr().out
     assert "simulator" in text
     assert "passed" in text
-    assert "speed" not in text
+    assert "a second" not in text
 
 
 def test_each_gpu_is_checked_and_timed(cupy, capsys):
@@ -39,7 +40,7 @@ def test_each_gpu_is_checked_and_timed(cupy, capsys):
 def test_a_device_that_cannot_solve_is_not_hidden_by_the_fallbacks(capsys, monkeypatch):
     monkeypatch.setattr(SimulatedLU, "solve", lambda lu: lu._solution.fill(float("nan")))
     assert main(["doctor"]) == 1
-    assert "FAILED" in capsys.readouterr().out
+    assert re.search("cudss +FAILED: .*a fallback answered 4 of 4", capsys.readouterr().out)
 
 
 @pytest.mark.parametrize("words", [["--batch", "0"], ["--case", "no_such_case"]])

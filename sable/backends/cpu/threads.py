@@ -6,11 +6,15 @@ two threads call it at once.
 
 import contextlib
 import functools
+import math
 import os
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
+
+from sable.backends.cpu.quota import cpu_quota
+from sable.errors import SableWarning, warn
 
 Piece = TypeVar("Piece")
 
@@ -24,6 +28,25 @@ def _pool(helpers: int) -> ThreadPoolExecutor:
 
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_pool.cache_clear)
+
+
+class ThreadCount(NamedTuple):
+    count: int
+    reason: str
+
+
+def default_threads() -> ThreadCount:
+    """The least of the usable cores, a container's quota rounded up, and OMP_NUM_THREADS."""
+    limits = [ThreadCount(usable_cores(), "one for each usable core")]
+    if quota := cpu_quota():
+        limits.append(ThreadCount(math.ceil(quota), f"the CPU quota of {quota:g} cores"))
+    if written := os.environ.get("OMP_NUM_THREADS", "").strip():
+        outermost = written.partition(",")[0].strip()  # OpenMP takes a count for each nesting level
+        if outermost.isdecimal() and int(outermost) > 0:
+            limits.append(ThreadCount(int(outermost), f"OMP_NUM_THREADS={written}"))
+        else:
+            warn(f"OMP_NUM_THREADS={written} is ignored; write a number from 1 up", SableWarning)
+    return min(reversed(limits), key=lambda limit: limit.count)  # a tie names what was set
 
 
 def usable_cores() -> int:

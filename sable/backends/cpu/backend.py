@@ -17,10 +17,10 @@ from sable.backends.cpu.threads import share, usable_cores
 from sable.backends.cpu.tiles import Tile
 from sable.backends.cpu.transfer import PointArrays, point_arrays
 from sable.backends.cpu.workspace import Factors, Model, Shape, SharedStart, Workspace, allocate
-from sable.backends.reuse import Goal
 from sable.backends.seam import Balance, Batch, Conditions, Grid, Method, Point, Precision, Solution
 from sable.errors import DeviceError
 from sable.jit import as_argument, call_directly
+from sable.reuse import Goal
 from sable.sparse.elimination import plan_elimination
 from sable.status import RUNNING
 

@@ -1,6 +1,6 @@
 """Newton's method on a tile, taken through all its iterations while it is in cache.
 
-Each lane stops, steps with the factors it has, or waits for new ones, as `backends.reuse` decides.
+Each lane stops, steps with the factors it has, or waits for new ones, as `sable.reuse` decides.
 The tile factorises only when no lane can step, so what a lane computes never depends on its
 neighbours.
 """
@@ -25,9 +25,9 @@ from sable.backends.cpu.transfer import (
 )
 from sable.backends.cpu.update import advance, refresh_bus, refresh_rectangular
 from sable.backends.cpu.workspace import Model, SharedStart, Workspace
-from sable.backends.reuse import NEW, OWN, SHARED, Goal, is_near, next_factors, serves_again
 from sable.backends.seam import Solution
 from sable.jit import compiled, inlined, subroutine
+from sable.reuse import NEW, OWN, SHARED, Goal, is_near, next_factors, serves_again
 from sable.status import DIVERGED, RUNNING, SINGULAR
 
 # The first steps with shared factors say little about the later ones, so they are not relaxed.

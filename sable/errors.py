@@ -6,7 +6,7 @@ import warnings
 from types import ModuleType
 from typing import Any
 
-_LIBRARIES = ("sable", "torch", "numpy", "contextlib")
+_LIBRARIES = ("sable", "torch", "numpy", "contextlib", "dataclasses")
 
 
 class SableError(Exception):

@@ -1,19 +1,11 @@
-"""Branch admittances and the bus admittance matrix."""
+"""The bus admittance matrix."""
 
 import numpy as np
 import scipy.sparse as sp
 
-from sable.arrays import Complexes, Floats, Ints
-from sable.grid.tables import Branches, Buses, BusKind, read_only
-
-
-def pi_model(r: Floats, x: Floats, charging: Floats, ratio: Floats, shift: Floats) -> Complexes:
-    """The (n_branch, 4) admittances of π sections behind an ideal transformer at the from end."""
-    with np.errstate(all="ignore"):  # Network names the closed branches that are not finite
-        series = 1 / (r + 1j * x)
-        tap = ratio * np.exp(1j * shift)
-        own = series + 0.5j * charging
-        return np.stack([own / ratio**2, -series / tap.conj(), -series / tap, own], axis=1)
+from sable.arrays import Ints
+from sable.grid.columns import read_only
+from sable.grid.tables import Branches, Buses, BusKind
 
 
 def stamp_positions(branches: Branches) -> tuple[Ints, Ints]:

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from sable.arrays import Complexes, Floats, Ints
-from sable.grid.tables import Table
+from sable.grid.columns import Table
 
 LOAD_TABLES = ("load", "motor", "asymmetric_load")
 """The tables whose elements add up to a bus's `pd` and `qd`."""

@@ -1,7 +1,8 @@
 """The grid that a solver works on."""
 
+from collections import Counter
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import MISSING, dataclass, field, fields
 from typing import Any
 
 import numpy as np
@@ -12,13 +13,23 @@ from sable.arrays import Floats, Ints
 from sable.errors import CaseError, InputError, some_of
 from sable.forking import cached_property
 from sable.grid.admittance import bus_admittance
+from sable.grid.columns import Editable
+from sable.grid.devices import (
+    DcLines,
+    ShuntSteps,
+    SwitchedShunts,
+    TapChangers,
+    TapSteps,
+    check_devices,
+)
+from sable.grid.editing import edited, warn_of_idle_edits
 from sable.grid.elements import Elements
 from sable.grid.tables import Branches, Buses, Generators
 from sable.grid.validation import settle
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Network:
+class Network(Editable):
     """A frozen, validated grid, per unit and radians. `sable.load` makes one."""
 
     name: str
@@ -26,20 +37,54 @@ class Network:
     buses: Buses
     gens: Generators
     branches: Branches
-    aliases: Mapping[int, int] = field(default_factory=dict)
-    """Further labels of buses that have several: label -> column."""
+    aliases: Mapping[Any, int] = field(default_factory=dict)
+    """Further labels or text ids of buses that have several: label -> column."""
     elements: Mapping[str, Elements] = field(default_factory=dict)
-    """For a pandapower net, its tables by name; `sable.pandapower` works with them."""
+    """The source's own tables by name, where they are not ours, and the rows they became."""
+    source_format: str = ""
+    """Which reader made it, such as "matpower" or "pandapower"."""
+    area_names: Mapping[int, str] = field(default_factory=dict)
+    tap_changers: TapChangers = field(default_factory=TapChangers.none)
+    tap_steps: TapSteps = field(default_factory=TapSteps.none)
+    switched_shunts: SwitchedShunts = field(default_factory=SwitchedShunts.none)
+    shunt_steps: ShuntSteps = field(default_factory=ShuntSteps.none)
+    dc_lines: DcLines = field(default_factory=DcLines.none)
+    resolution: float = np.inf
+    """The mismatch within which its smallest loads are still resolved, if the source tells."""
 
-    def __post_init__(self) -> None:
+    def __post_init__(self, previous: "Network | None") -> None:
         if not 0 < self.base_mva < np.inf:
             raise CaseError(f"baseMVA must be a positive number, not {self.base_mva}")
-        tables = settle(self.buses, self.gens, self.branches)
-        for name, table in zip(("buses", "gens", "branches"), tables, strict=True):
-            object.__setattr__(self, name, table)
+        asked = {"buses": self.buses, "gens": self.gens, "branches": self.branches}
+        vars(self).update(zip(asked, settle(*asked.values()), strict=True))
+        check_devices(self)
+        self._infer_source_format()
+        if previous is not None:
+            warn_of_idle_edits(previous, asked, self)
+
+    def _infer_source_format(self) -> None:
+        """Release 0.1.0 did not record it, and only a pandapower net had `elements`."""
+        if not self.source_format and "ext_grid" in self.elements:
+            vars(self)["source_format"] = "pandapower"
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in self.__dataclass_fields__}
+        return {each.name: getattr(self, each.name) for each in fields(self)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        for each in fields(self):
+            if each.name not in state and each.default_factory is not MISSING:
+                vars(self)[each.name] = each.default_factory()
+        vars(self).update(state)
+        self._infer_source_format()
+
+    def edited(self, **columns: Any) -> "Network":
+        """A new grid with these values, each an array for the whole column or one number.
+
+        The names are `r`, `x`, `b`, `tap`, `shift`, `gs`, `bs`, `closed`, `pd`, `qd`, `pg`, `qg`,
+        `vg` and any other column that only one table has. A name that several have goes in a dict
+        for its table, as in `gens={"on": mask}`.
+        """
+        return edited(self, columns)
 
     def __repr__(self) -> str:
         return (
@@ -84,15 +129,60 @@ class Network:
         """(n_gen,) voltage set points."""
         return self.gens.vg
 
+    @property
+    def r(self) -> Floats:
+        """(n_branch,) series resistance."""
+        return self.branches.r
+
+    @property
+    def x(self) -> Floats:
+        """(n_branch,) series reactance."""
+        return self.branches.x
+
+    @property
+    def b(self) -> Floats:
+        """(n_branch,) total charging susceptance."""
+        return self.branches.b
+
+    @property
+    def tap(self) -> Floats:
+        """(n_branch,) ratio at the from end; 1 for a line."""
+        return self.branches.tap
+
+    @property
+    def shift(self) -> Floats:
+        """(n_branch,) phase shift."""
+        return self.branches.shift
+
+    @property
+    def gs(self) -> Floats:
+        """(n_bus,) shunt conductance."""
+        return self.buses.shunt.real
+
+    @property
+    def bs(self) -> Floats:
+        """(n_bus,) shunt susceptance; positive for a capacitor."""
+        return self.buses.shunt.imag
+
+    @property
+    def max_loading(self) -> Floats:
+        """(n_branch,) the highest loading that the source allows; 1 unless it says."""
+        allowed = self.branches.max_loading
+        return np.ones(self.n_branch) if allowed is None else allowed
+
     @cached_property
     def ybus(self) -> sp.csr_array:
         """(n_bus, n_bus) bus admittance matrix."""
         return bus_admittance(self.buses, self.branches)
 
     def bus_index(self, labels: ArrayLike) -> Ints:
-        """The columns of the buses with these labels, in the same shape."""
-        wanted = np.asarray(labels)
-        flat = wanted.ravel().tolist()
+        """The columns of the buses with these labels, text ids or unique names, in that shape."""
+        wanted = np.asarray(labels, object if isinstance(labels, list | tuple) else None)
+        flat = (
+            [np.asarray(label).item() for label in wanted.flat]
+            if wanted.dtype == object
+            else wanted.ravel().tolist()
+        )
         unknown = [repr(label) for label in flat if label not in self._columns]
         if unknown:
             raise InputError(f"{self.name} has no bus {some_of(unknown)}")
@@ -101,5 +191,11 @@ class Network:
         return found
 
     @cached_property
-    def _columns(self) -> dict[int, int]:
-        return {**dict(zip(self.bus_ids.tolist(), range(self.n_bus), strict=True)), **self.aliases}
+    def _columns(self) -> dict[Any, int]:
+        buses, uses = self.buses, Counter(self.buses.name.tolist())
+        columns: dict[Any, int] = {}
+        for labels in (buses.name, buses.text_id, buses.id):  # an id wins over an equal name
+            for column, label in enumerate(labels.tolist()):
+                if label != "" and (labels is not buses.name or uses[label] == 1):
+                    columns[label] = column
+        return {**columns, **self.aliases}

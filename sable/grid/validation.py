@@ -1,5 +1,6 @@
 """Turn tables as a reader found them into a grid that can be solved, or say why not."""
 
+from collections import Counter
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -10,6 +11,7 @@ from scipy.sparse.csgraph import connected_components
 
 from sable.arrays import Bools, Ints
 from sable.errors import CaseError, CaseWarning, some_of, warn
+from sable.grid.columns import check_rows
 from sable.grid.tables import Branches, Buses, BusKind, Generators
 
 _LEAST_IMPEDANCE = 1e-11
@@ -27,15 +29,13 @@ def settle(
 ) -> tuple[Buses, Generators, Branches]:
     """Apply MATPOWER's rules, so that `kind`, `on` and `regulates` say what really happens."""
     _check_labels(buses)
+    check_rows("gens.regulated_bus", gens.regulated_bus, len(buses.id), lowest=-1)
     alive = buses.kind != BusKind.ISOLATED
     closed = branches.on & alive[branches.from_bus] & alive[branches.to_bus]
-    branches = replace(
-        branches,
-        on=closed,
-        admittance=np.where(closed[:, None], branches.admittance, 0j),
-        shift=np.where(closed, branches.shift, 0.0),
-    )
+    if (closed != branches.on).any():
+        branches = replace(branches, on=closed)
     gens = replace(gens, on=gens.on & alive[gens.bus])
+    buses = _with_bare_buses_isolated(buses, gens, branches)
     buses = replace(buses, kind=_working_kinds(buses, gens))
     held = np.isin(buses.kind, (BusKind.PV, BusKind.SLACK))
     gens = replace(gens, regulates=gens.regulates & held[gens.bus])
@@ -51,8 +51,25 @@ def _check_labels(buses: Buses) -> None:
     labels, counts = np.unique(buses.id, return_counts=True)
     if (counts > 1).any():
         raise CaseError(f"bus {some_of(labels[counts > 1])} appears more than once")
+    texts = Counter(buses.text_id[buses.text_id != ""].tolist())
+    if repeated := [repr(text) for text, count in texts.items() if count > 1]:
+        raise CaseError(f"bus {some_of(repeated)} appears more than once")
     for row in np.flatnonzero(~np.isin(buses.kind, list(BusKind)))[:1]:
         raise CaseError(f"bus {buses.id[row]} has type {buses.kind[row]}; expected 1, 2, 3 or 4")
+
+
+def _with_bare_buses_isolated(buses: Buses, gens: Generators, branches: Branches) -> Buses:
+    used = (buses.kind == BusKind.ISOLATED) | (buses.pd != 0) | (buses.qd != 0) | (buses.shunt != 0)
+    for columns in (
+        branches.from_bus[branches.on],
+        branches.to_bus[branches.on],
+        gens.bus[gens.on],
+    ):
+        used[columns] = True
+    if used.all():
+        return buses
+    warn(f"nothing is connected to bus {some_of(buses.id[~used])}, so it is isolated", CaseWarning)
+    return replace(buses, kind=np.where(used, buses.kind, BusKind.ISOLATED))
 
 
 def _working_kinds(buses: Buses, gens: Generators) -> Ints:

@@ -37,6 +37,13 @@ def columns_of(net: Network, table: str) -> dict[str, Any]:
     return {column.name: getattr(rows, column.name) for column in fields(rows) if column.init}
 
 
+def as_first_stored(net: Network, table: str, name: str, values: Any) -> Any:
+    """A column of this grid as the first release held it: an open branch had no shift."""
+    if (table, name) == ("branches", "shift") and np.shape(values) == net.shift.shape:
+        return np.where(net.branches.on, values, 0.0)
+    return values
+
+
 def is_text(values: Any) -> bool:
     """Names change no result, so they are no part of a grid's identity."""
     return values is not None and values.dtype.kind not in "biufc"
@@ -48,7 +55,7 @@ def case_hash(net: Network) -> str:
     for table, names in FIRST_COLUMNS.items():
         for name in names:
             if (values := getattr(getattr(net, table), name)) is not None:
-                digest.update(name.encode() + _rounded(values))
+                digest.update(name.encode() + _rounded(as_first_stored(net, table, name, values)))
     return digest.hexdigest()
 
 

@@ -1,15 +1,15 @@
 """Give MATPOWER's tables their meaning."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from sable.arrays import Floats, Ints
 from sable.errors import CaseError, CaseWarning, warn
-from sable.grid.admittance import pi_model
 from sable.grid.network import Network
-from sable.grid.tables import Branches, Buses, Generators
+from sable.grid.tables import Branches, BranchKind, Buses, Generators
 
 _TABLES = ("baseMVA", "bus", "gen", "branch")
 _UNMODELLED = ("dcline", "branchdc", "dcbranch", "bus3p", "branch_g", "branch_r_asym")
@@ -37,13 +37,16 @@ def from_tables(case: Mapping[str, Any], name: str) -> Network:
         raise CaseError("baseMVA must be one number")
     base_mva = float(base.item())
     with np.errstate(all="ignore"):  # Network names the values that are not finite.
-        buses = _buses(_table(case, "bus", 13), base_mva)
+        bus = _table(case, "bus", 13)
+        buses = _buses(bus, _names(case, "bus_name", len(bus)), base_mva)
         gens = _generators(_table(case, "gen", 10), _costs(case), buses.id, base_mva)
         branch = _table(case, "branch", 11)
         if str(case.get("version")) == "1":  # Its further columns hold flows, not angle limits.
             branch = branch[:, :11]
         branches = _branches(branch, buses.id, base_mva)
-        network = Network(name, base_mva, buses, gens, branches)
+        gens = replace(gens, name=_names(case, "gen_name", len(gens.bus)))
+        branches = replace(branches, name=_names(case, "branch_name", len(branch)))
+        network = Network(name, base_mva, buses, gens, branches, source_format="matpower")
     for table in _UNMODELLED:
         extra = case.get(table)
         if extra.size if isinstance(extra, np.ndarray) else isinstance(extra, list) and extra:
@@ -79,6 +82,30 @@ def _costs(case: Mapping[str, Any]) -> Floats | None:
     return costs if costs is not None and len(costs) else None
 
 
+def _names(case: Mapping[str, Any], field: str, count: int) -> Any:
+    """One name for each row, or None. Names change no answer, so a wrong list only warns."""
+    given = case.get(field)
+    if not isinstance(given, list | tuple | np.ndarray) or not len(given):
+        return None
+    names = [each if isinstance(each, str) else _inner_text(each) for each in given]
+    if len(names) != count:
+        warn(f"ignoring {field}: it has {len(names)} names for {count} rows", CaseWarning)
+        return None
+    return [name.strip() for name in names]
+
+
+def _inner_text(cell: Any) -> str:
+    """SciPy's `loadmat` wraps each name of a cell array in arrays."""
+    while isinstance(cell, list | tuple | np.ndarray) and np.ndim(cell) and len(cell):
+        cell = cell[0]
+    return str(cell) if np.isscalar(cell) else ""
+
+
+def _group_numbers(values: Floats) -> Ints:
+    """Areas or zones. They change no answer, so what is not a whole number counts as none."""
+    return np.where((abs(values) <= 2**53) & (values % 1 == 0), values, 0).astype(np.int64)
+
+
 def _whole(values: Floats, table: str, what: str) -> Ints:
     for row in np.flatnonzero(~((values >= 0) & (values <= 2**53) & (values % 1 == 0)))[:1]:
         raise CaseError(f"{table} row {row + 1}: {what} cannot be {values[row]:g}")
@@ -101,8 +128,8 @@ def _columns_of(labels: Floats, bus_ids: Ints, table: str) -> Ints:
     return order[np.searchsorted(bus_ids, wanted, sorter=order)]
 
 
-def _buses(table: Floats, base_mva: float) -> Buses:
-    label, kind, pd, qd, gs, bs, _, vm, va, base_kv, _, vm_max, vm_min = table.T[:13]
+def _buses(table: Floats, names: Any, base_mva: float) -> Buses:
+    label, kind, pd, qd, gs, bs, area, vm, va, base_kv, zone, vm_max, vm_min = table.T[:13]
     return Buses(
         id=_whole(label, "bus", "the bus number"),
         kind=_whole(kind, "bus", "the type"),
@@ -114,6 +141,9 @@ def _buses(table: Floats, base_mva: float) -> Buses:
         vm_min=vm_min,
         vm_max=vm_max,
         base_kv=base_kv,
+        name=names,
+        area=_group_numbers(area),
+        zone=_group_numbers(zone),
     )
 
 
@@ -140,17 +170,19 @@ def _branches(table: Floats, bus_ids: Ints, base_mva: float) -> Branches:
         raise CaseError(f"branch row {row + 1}: the status must be 0 or 1, not {status[row]:g}")
     low, high = table.T[11:13] if table.shape[1] >= 13 else np.zeros((2, len(table)))
     unbounded = (low == 0) & (high == 0)
-    rating = (
-        np.where((_known(rate_a, "branch", "rateA") > 0) & (rate_a < np.inf), rate_a, 0) / base_mva
-    )
+    _known(rate_a, "branch", "rateA")
+    rates = table[:, 5:8]
     return Branches(
         from_bus=_columns_of(from_bus, bus_ids, "branch"),
         to_bus=_columns_of(to_bus, bus_ids, "branch"),
         on=status == 1,
-        admittance=pi_model(r, x, charging, np.where(ratio == 0, 1, ratio), np.deg2rad(shift)),
+        r=r,
+        x=x,
+        b=charging,
+        tap=np.where(ratio == 0, 1, ratio),
         shift=np.deg2rad(shift),
-        rating=np.stack([rating, rating], axis=1),
-        rated_by_current=np.zeros(len(table), bool),
+        kind=np.where((ratio != 0) | (shift != 0), BranchKind.TRANSFORMER, BranchKind.LINE),
+        ratings=np.where((rates > 0) & (rates < np.inf), rates, 0) / base_mva,
         angle_min=np.where(unbounded | ~(low > -360), -np.inf, np.deg2rad(low)),
         angle_max=np.where(unbounded | ~(high < 360), np.inf, np.deg2rad(high)),
     )

@@ -15,7 +15,7 @@ from sable.errors import InputError
 from sable.grid.network import Network
 from sable.grid.tables import Branches, Buses, Generators
 from sable.io.atomic import atomic_file, check_local
-from sable.io.identity import FIRST_COLUMNS, columns_of, is_text
+from sable.io.identity import FIRST_COLUMNS, as_first_stored, columns_of, is_text
 from sable.learn.methods import METHODS
 from sable.learn.model import Epoch, Model
 from sable.learn.network import DispatchNetwork
@@ -112,11 +112,13 @@ def _identity(trainer: Trainer, data: str) -> dict[str, Any]:
 
 def _difference(stored: dict[str, Any], trainer: Trainer, data: str) -> str | None:
     """Of what the checkpoint's release lacked, a column is skipped and an option is at default."""
+    net = trainer.model.problem.net
     for table, first in FIRST_COLUMNS.items():
         known = dict.fromkeys(first) | stored["grid"][table]
-        for column, values in columns_of(trainer.model.problem.net, table).items():
+        for column, values in columns_of(net, table).items():
             compared = column in known and column not in STARTING_COLUMNS
-            if compared and not _same(_array(known[column]), values):
+            both = _array(known.get(column)), values
+            if compared and not _same(*(as_first_stored(net, table, column, x) for x in both)):
                 return f"another grid, {stored['grid']['name']}"
     options = *fields(trainer.model.method), *fields(trainer.settings)
     defaults = {option.name: option.default for option in options}
@@ -139,7 +141,10 @@ def _same(old: Any, new: Any) -> bool:
 
 def _grid(net: Network) -> dict[str, Any]:
     grid: dict[str, Any] = {"name": net.name, "base_mva": float(net.base_mva)}
-    grid["aliases"] = {int(label): int(column) for label, column in net.aliases.items()}
+    grid["aliases"] = {
+        label if isinstance(label, str) else int(label): int(column)
+        for label, column in net.aliases.items()
+    }
     for table in TABLES:
         grid[table] = {name: _storable(values) for name, values in columns_of(net, table).items()}
     return grid

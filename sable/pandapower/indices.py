@@ -21,7 +21,7 @@ def rows(grid: Network, table: str, indices: ArrayLike | None = None) -> Ints:
 
 
 def table_of(grid: Network, table: str) -> Elements:
-    if not isinstance(grid, Network) or not grid.elements:
+    if not isinstance(grid, Network) or grid.source_format != "pandapower":
         raise InputError("expected the grid that sable.load returns for a pandapower net")
     if table not in grid.elements:
         raise InputError(f"unknown table {table!r}; choose from {', '.join(grid.elements)}")

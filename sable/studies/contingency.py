@@ -8,6 +8,7 @@ from sable.arguments import one_of
 from sable.arrays import Bools, Ints
 from sable.errors import ConvergenceError, InputError
 from sable.grid.network import Network
+from sable.grid.tables import BranchKind, GeneratorKind
 from sable.solver import Solver
 from sable.status import Status
 from sable.studies.reports.data.criteria import criteria_of
@@ -91,9 +92,11 @@ def _outage_chunk(rows: range, branches: Ints, generators: Ints) -> Chunk:
 
 
 def _equipment(net: Network) -> tuple[Bools, Bools]:
-    """The rows in service, without those that model a pandapower ward, which cannot trip."""
+    """The rows in service, without those that stand in for other grids and cannot trip."""
     branches, generators = net.branches.on.copy(), net.gens.on.copy()
-    if net.elements:
+    branches &= net.branches.kind != BranchKind.EQUIVALENT
+    generators &= net.gens.kind != GeneratorKind.EQUIVALENT
+    if net.source_format == "pandapower":
         branches[net.elements["xward"].row] = False
         named = [net.elements[table].row for table in GENERATOR_TABLES]
         generators &= np.isin(np.arange(net.n_gen), np.concatenate(named))

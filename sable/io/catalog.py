@@ -46,7 +46,7 @@ def _case_files() -> dict[str, Path]:
     files = [Path(__file__).with_name("demo.m")]
     for package, pattern in _SOURCES:
         if folder := _package_folder(package):
-            files += sorted(folder.glob(pattern), key=_natural_order)
+            files += sorted(folder.glob(pattern), key=lambda file: natural_order(file.stem))
     return {file.stem: file for file in files}
 
 
@@ -56,5 +56,6 @@ def _package_folder(package: str) -> Path | None:
     return Path(spec.origin).parent if spec and spec.origin else None
 
 
-def _natural_order(file: Path) -> str:
-    return re.sub(r"\d+", lambda digits: digits[0].zfill(9), file.stem)
+def natural_order(name: str) -> str:
+    """A sorting key that puts 9 before 14."""
+    return re.sub(r"\d+", lambda digits: digits[0].zfill(20), name)

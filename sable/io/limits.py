@@ -1,11 +1,14 @@
 """What the case readers accept at most. Each limit is several times the largest public case."""
 
-from pathlib import Path
+from typing import IO
 
 from sable.errors import CaseError
 
 MAX_FILE_BYTES = 128 * 2**20
 MAX_NESTING = 32
+MAX_ARCHIVE_NESTING = 3
+MAX_ARCHIVE_FILES = 1_000
+MAX_XML_ELEMENTS = 5_000_000
 MAX_ARRAY_CELLS = 10_000_000
 MAX_TOTAL_CELLS = 50_000_000
 """Numbers read, computed or copied in one file: this bounds both memory and arithmetic."""
@@ -15,13 +18,13 @@ MAX_TOKENS = 300_000
 """Names, numbers and signs outside plain table rows, which take far longer to read."""
 
 
-def read_bytes(path: Path) -> bytes:
+class LimitError(CaseError):
+    """A limit on the whole file is passed, so there is no reading on."""
+
+
+def read_bytes(file: IO[bytes]) -> bytes:
     """A file's content, unless it is too large."""
-    try:
-        with path.open("rb") as file:
-            content = file.read(MAX_FILE_BYTES + 1)
-    except OSError as error:
-        raise CaseError(f"cannot be read: {error.strerror}") from error
+    content = file.read(MAX_FILE_BYTES + 1)
     if len(content) > MAX_FILE_BYTES:
         raise CaseError(f"is larger than the limit of {MAX_FILE_BYTES // 2**20} MiB")
     return content
@@ -36,7 +39,7 @@ class Budget:
     def spend(self, amount: int = 1) -> None:
         self.spent += amount
         if self.spent > self.limit:
-            raise CaseError(f"the file passes the limit of {self.limit:,} {self.what}")
+            raise LimitError(f"the file passes the limit of {self.limit:,} {self.what}")
 
 
 class CellBudget(Budget):
@@ -48,6 +51,11 @@ class CellBudget(Budget):
     def allow(self, cells: int) -> None:
         check_array_size(cells)
         self.spend(cells)
+
+
+def check_depth(depth: int) -> None:
+    if depth > MAX_NESTING:
+        raise LimitError(f"nesting passes the limit of {MAX_NESTING} levels")
 
 
 def check_array_size(cells: float) -> None:

@@ -1,29 +1,22 @@
 """`sable.load`: choose the reader for a source."""
 
+import io
 import os
 from collections.abc import Mapping
-from pathlib import Path
-from typing import Any
+from pathlib import Path, PurePath
+from typing import IO, Any
 
-from sable.errors import CaseError, InputError, require
+from sable.errors import CaseError, InputError, require, some_of
 from sable.grid.network import Network
+from sable.io.archives import Unpacker
 from sable.io.catalog import case_file
+from sable.io.formats import HEAD_BYTES, Format, detect, is_readable
 from sable.io.limits import read_bytes
 from sable.io.matfile import read_variables
 from sable.io.matlab.program import evaluate
-from sable.io.matpower import find_case, from_tables
+from sable.io.matpower import from_tables
 from sable.io.text import decode
-
-_SCENARIOS = "scenarios need a grid, as in `sable solve CASE --scenarios FILE`"
-_OTHER_FORMATS = {
-    **dict.fromkeys(
-        (".p", ".pkl", ".pickle"), "a pickle can run code, so save the net with to_json"
-    ),
-    ".py": "a PYPOWER case is a program, so call it yourself and load the dict that it returns",
-    ".raw": "convert PSS/E data with MATPOWER's psse2mpc",
-    ".xlsx": f"read a net with pandapower.from_excel and load that; {_SCENARIOS}",
-    **dict.fromkeys((".csv", ".parquet"), _SCENARIOS),
-}
+from sable.io.variables import as_struct, find_case
 
 
 def load(source: str | os.PathLike[str] | Mapping[str, Any] | Network) -> Network:
@@ -37,8 +30,8 @@ def load(source: str | os.PathLike[str] | Mapping[str, Any] | Network) -> Networ
         return source
     if any(kind.__name__ == "pandapowerNet" for kind in type(source).__mro__):
         return _from_pandapower(source)
-    if isinstance(source, Mapping):
-        return from_tables(find_case(source), "case")
+    if isinstance(variables := as_struct(source), Mapping):
+        return from_tables(find_case(variables), "case")
     if not isinstance(source, str | os.PathLike):
         raise InputError(
             "load takes a case's name, a path, a MATPOWER-style dict or a pandapower net, "
@@ -46,7 +39,11 @@ def load(source: str | os.PathLike[str] | Mapping[str, Any] | Network) -> Networ
         )
     path = _locate(os.fspath(source))
     try:
-        return _read(path)
+        with path.open("rb") as file:
+            content = file if file.seekable() else io.BytesIO(read_bytes(file))
+            return _read(path.name, content, Unpacker())
+    except OSError as error:
+        raise CaseError(f"{path}: cannot be read: {error.strerror}") from error
     except CaseError as error:
         raise CaseError(f"{path}: {error}") from None
 
@@ -61,18 +58,40 @@ def _locate(source: str) -> Path:
     return case_file(source)
 
 
-def _read(path: Path) -> Network:
-    suffix = path.suffix.lower()
-    if suffix in _OTHER_FORMATS:
-        raise CaseError(f"Sable reads .m, .mat and .json files; {_OTHER_FORMATS[suffix]}")
-    content = read_bytes(path)
-    if suffix == ".json":
+def _read(name: str, file: IO[bytes], unpacker: Unpacker, depth: int = 1) -> Network:
+    """`name` is the file's own, and `depth` counts the archives around it from 1."""
+    kind, stem = detect(name, file.read(HEAD_BYTES)), PurePath(name).stem
+    file.seek(0)
+    if kind is Format.MAT:  # It is read piece by piece, so a workspace may be of any size.
+        return from_tables(find_case(read_variables(file)), stem)
+    content = read_bytes(file)
+    if kind is Format.GZIP:
+        inner = stem if name.lower().endswith(".gz") else name
+        return _read(inner, io.BytesIO(unpacker.gunzip(content, depth)), unpacker, depth + 1)
+    if kind is Format.ZIP:
+        return _read_archive(unpacker.unzip(content, depth), unpacker, depth + 1)
+    if kind is Format.PANDAPOWER:
         require("pandapower", "pandapower")
         from sable.io.pandapower.json_file import read_net
 
-        return _from_pandapower(read_net(decode(content)), path.stem)
-    variables = read_variables(content) if suffix == ".mat" else evaluate(decode(content))
-    return from_tables(find_case(variables), path.stem)
+        return _from_pandapower(read_net(decode(content)), stem)
+    return from_tables(find_case(evaluate(decode(content))), stem)
+
+
+def _read_archive(files: dict[str, bytes], unpacker: Unpacker, depth: int) -> Network:
+    """The one case among an archive's files."""
+    cases = [name for name, content in files.items() if is_readable(name, content[:HEAD_BYTES])]
+    if len(cases) > 1:
+        raise CaseError(
+            f"the archive holds several cases ({some_of(cases)}); unpack the one to use"
+        )
+    if not cases and len(files) != 1:
+        raise CaseError(f"the zip archive holds no case, only: {some_of(list(files)) or 'nothing'}")
+    (name,) = cases or files
+    try:
+        return _read(name, io.BytesIO(files[name]), unpacker, depth)
+    except CaseError as error:
+        raise CaseError(f"{name}: {error}") from None
 
 
 def _from_pandapower(net: Any, name: str = "") -> Network:

@@ -1,38 +1,56 @@
-"""Read the real matrices and structs of a MAT-file (level 5, which `save -v6` and `-v7` write).
+"""Read the real matrices, texts and structs of a MAT-file that `save -v6` or `-v7` wrote.
 
 SciPy's reader trusts the sizes and types that a file states, so a damaged file can exhaust memory
 or end the process. This one checks them, and does not look inside the classes it has no use for.
 """
 
+import contextlib
+import io
 import math
 import struct
 import zlib
 from collections.abc import Iterator
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 
 from sable.errors import CaseError
-from sable.io.limits import MAX_FILE_BYTES, MAX_NESTING, MAX_TOKENS, Budget, CellBudget
+from sable.io.limits import (
+    MAX_FILE_BYTES,
+    MAX_ROWS,
+    MAX_TOKENS,
+    Budget,
+    check_array_size,
+    check_depth,
+)
+from sable.io.mat73 import read_hdf5_variables
+from sable.io.variables import CASE_FIELDS, REQUIRED_TABLES, Unknown
 
 _HEADER_BYTES = 128
+_PREVIEW_BYTES = 2**14
+"""Enough of a variable to show its name and, in a struct, the names of some 250 fields."""
 _NUMBER_TYPES = {1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 12: "i8", 13: "u8"}
 _NUMBER_TYPES |= {7: "f4", 9: "f8"}
 _MATRIX, _COMPRESSED = 14, 15
-_STRUCT_CLASS, _NUMBER_CLASSES, _COMPLEX_FLAG = 2, range(6, 16), 0x800
+_CELL_CLASS, _STRUCT_CLASS, _TEXT_CLASS, _NUMBER_CLASSES = 1, 2, 4, range(6, 16)
+_COMPLEX_FLAG = 0x800
 _Element = tuple[int, memoryview]
 
 
-def read_variables(content: bytes) -> dict[str, Any]:
-    """Each variable as a 2-D array, a dict, or a short description of what else it is."""
-    order = {b"IM": "<", b"MI": ">"}.get(content[126:_HEADER_BYTES])
-    advice = "save it with save(file, 'mpc', '-v7')"
-    if content.startswith((b"MATLAB 7.3", b"\x89HDF")):
-        raise CaseError(f"MAT-files of version 7.3 (HDF5) are not supported; {advice}")
+def read_variables(source: bytes | IO[bytes]) -> dict[str, Any]:
+    """Each variable as a 2-D array, a dict, text, or a short description of what else it is.
+
+    A large variable that cannot be the case is left out, and counts towards no limit.
+    """
+    file = io.BytesIO(source) if isinstance(source, bytes) else source
+    header = file.read(_HEADER_BYTES)
+    if header.startswith(b"\x89HDF") or header[124:] in (b"\0\2IM", b"\2\0MI"):
+        return read_hdf5_variables(file)
+    order = {b"IM": "<", b"MI": ">"}.get(header[126:])
     if order is None:
-        raise CaseError(f"not a MAT-file of version 5 to 7; {advice}")
+        raise CaseError("not a MAT-file of version 5 to 7.3; save it with save(file, 'mpc', '-v7')")
     try:
-        return dict(_Reader(order).variables(memoryview(content)[_HEADER_BYTES:]))
+        return dict(_Reader(order).variables(file))
     except (struct.error, zlib.error) as error:
         raise _damaged() from error
 
@@ -44,15 +62,40 @@ def _damaged() -> CaseError:
 class _Reader:
     def __init__(self, order: str) -> None:
         self._order = order
-        self._cells = CellBudget()
-        self._parts = Budget(MAX_TOKENS, "parts")
+        self._parts, self._names = Budget(MAX_TOKENS, "parts"), Budget(MAX_ROWS, "names")
+        self._stored = Budget(MAX_FILE_BYTES, "bytes")
         self._unpacked = Budget(MAX_FILE_BYTES, "bytes after decompression")
 
-    def variables(self, data: memoryview) -> Iterator[tuple[str, Any]]:
-        for element in self._elements(data):
-            if element[0] == _COMPRESSED:
+    def variables(self, file: IO[bytes]) -> Iterator[tuple[str, Any]]:
+        position, end = file.tell(), file.seek(0, io.SEEK_END)
+        while position < end:
+            self._parts.spend()
+            file.seek(position)
+            kind, size = struct.unpack(self._order + "II", file.read(8))
+            position += 8 + size + (0 if kind == _COMPRESSED else -size % 8)
+            if file.tell() + size > end:
+                raise _damaged()
+            start = file.read(min(size, _PREVIEW_BYTES))
+            if self._is_large_and_no_case(kind, start):
+                continue
+            self._stored.spend(size)
+            element = kind, memoryview(start + file.read(size - len(start)))
+            if kind == _COMPRESSED:
                 element = _next(self._elements(self._decompress(element[1])))
             yield self._matrix(element, depth=1)
+
+    def _is_large_and_no_case(self, kind: int, start: bytes) -> bool:
+        if kind == _COMPRESSED:
+            start = zlib.decompressobj().decompress(start, 8 + _PREVIEW_BYTES)[8:]
+        if len(start) < _PREVIEW_BYTES // 2:
+            return False
+        with contextlib.suppress(CaseError, struct.error):  # Reading all of it will say why.
+            parts = self._elements(memoryview(start))
+            flags, _, name = self._heading(parts)
+            if flags & 0xFF == _STRUCT_CLASS:
+                return not set(REQUIRED_TABLES).intersection(self._field_names(parts))
+            return name not in CASE_FIELDS
+        return False
 
     def _decompress(self, data: memoryview) -> memoryview:
         stream = zlib.decompressobj()
@@ -64,47 +107,72 @@ class _Reader:
 
     def _elements(self, data: memoryview) -> Iterator[_Element]:
         while len(data):
-            self._parts.spend()
             kind, size = struct.unpack_from(self._order + "II", data)
-            start, padding = 8, 0 if kind == _COMPRESSED else -size % 8
+            start, padding = 8, -size % 8
             if kind >> 16:  # Up to four bytes share the tag's eight.
                 kind, size, start, padding = kind & 0xFFFF, kind >> 16, 4, 4 - (kind >> 16)
-            if padding < 0 or start + size > len(data):
+            if not kind or padding < 0 or start + size > len(data):
                 raise _damaged()
             yield kind, data[start : start + size]
             data = data[start + size + padding :]
 
-    def _matrix(self, element: _Element, depth: int) -> tuple[str, Any]:
+    def _heading(self, parts: Iterator[_Element]) -> tuple[int, memoryview, str]:
+        """The flags, sizes and name with which a matrix starts."""
+        (flags,) = struct.unpack_from(self._order + "I", _next(parts)[1])
+        return flags, _next(parts)[1], _name(_next(parts)[1])
+
+    def _matrix(self, element: _Element, depth: int, field: str = "") -> tuple[str, Any]:
         kind, data = element
         if kind != _MATRIX:
             raise _damaged()
-        if depth > MAX_NESTING:
-            raise CaseError(f"nesting passes the limit of {MAX_NESTING} levels")
+        check_depth(depth)
         if not len(data):
             return "", np.empty((0, 0))
         parts = self._elements(data)
-        (flags,) = struct.unpack_from(self._order + "I", _next(parts)[1])
-        if flags & 0xFF not in (_STRUCT_CLASS, *_NUMBER_CLASSES):
-            return "", "not numbers"
-        sizes, name = _next(parts)[1], _text(_next(parts)[1])
+        flags, sizes, name = self._heading(parts)
         if len(sizes) != 8:
             return name, "not a matrix"
-        shape = struct.unpack(self._order + "II", sizes)
-        if flags & 0xFF == _STRUCT_CLASS:
+        shape, array_class = struct.unpack(self._order + "II", sizes), flags & 0xFF
+        if array_class == _STRUCT_CLASS:
             return name, self._fields(parts, depth) if shape == (1, 1) else "several structs"
-        return name, "complex" if flags & _COMPLEX_FLAG else self._numbers(_next(parts), shape)
+        if array_class == _TEXT_CLASS:
+            return name, self._text(next(parts, (0, data[:0])))
+        if array_class == _CELL_CLASS and (field or name) == "bus_name":
+            return name, [self._cell(part, depth) for part in parts]
+        if array_class not in _NUMBER_CLASSES or flags & _COMPLEX_FLAG:
+            return name, "not real numbers"
+        return name, self._numbers(_next(parts), shape, field or name)
 
-    def _fields(self, parts: Iterator[_Element], depth: int) -> dict[str, Any]:
+    def _cell(self, element: _Element, depth: int) -> Any:
+        self._names.spend()
+        return self._matrix(element, depth + 1)[1]
+
+    def _field_names(self, parts: Iterator[_Element]) -> list[str]:
         (width,) = struct.unpack_from(self._order + "I", _next(parts)[1])
         names = _next(parts)[1]
+        starts = range(0, len(names), max(width, 1))
+        self._parts.spend(len(starts))
+        return [_name(names[start : start + width]) for start in starts]
+
+    def _fields(self, parts: Iterator[_Element], depth: int) -> dict[str, Any]:
         return {
-            _text(names[start : start + width]): self._matrix(_next(parts), depth + 1)[1]
-            for start in range(0, len(names), max(width, 1))
+            name: self._matrix(_next(parts), depth + 1, name)[1]
+            for name in self._field_names(parts)
         }
 
-    def _numbers(self, element: _Element, shape: tuple[int, ...]) -> Any:
+    def _text(self, element: _Element) -> str:
         kind, data = element
-        self._cells.allow(max(math.prod(shape), *shape))
+        ending = "le" if self._order == "<" else "be"
+        encodings = {4: f"utf-16-{ending}", 16: "utf-8", 17: f"utf-16-{ending}"}
+        return str(data, encodings.get(kind, "latin-1"), "replace")
+
+    def _numbers(self, element: _Element, shape: tuple[int, ...], name: str) -> Any:
+        kind, data = element
+        try:
+            check_array_size(max(math.prod(shape), *shape))
+        except CaseError as error:
+            problem = f"{name}: {error}"
+            return Unknown(lambda: problem)
         if kind not in _NUMBER_TYPES:
             raise _damaged()
         dtype = np.dtype(self._order + _NUMBER_TYPES[kind])
@@ -119,5 +187,5 @@ def _next(parts: Iterator[_Element]) -> _Element:
     raise _damaged()
 
 
-def _text(data: memoryview) -> str:
+def _name(data: memoryview) -> str:
     return bytes(data[:64]).partition(b"\0")[0].decode("latin-1")

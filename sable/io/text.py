@@ -10,11 +10,11 @@ _MARKS = (
 )
 
 
-def decode(content: bytes) -> str:
-    """The text, with every line ending in a line feed."""
+def decode(content: bytes, whole: bool = True) -> str:
+    """The text, with every line ending in a line feed. A file's start may end mid-character."""
     try:
-        text = content.decode(encoding_of(content))
-    except UnicodeDecodeError:  # Only names and comments depend on which 8-bit encoding it is.
+        text = codecs.getincrementaldecoder(encoding_of(content))().decode(content, whole)
+    except UnicodeError:  # Only names and comments depend on which 8-bit encoding it is.
         text = content.removeprefix(codecs.BOM_UTF8).decode("latin-1")
     return text.replace("\r\n", "\n").replace("\r", "\n")
 

@@ -1,5 +1,6 @@
 """Files past a limit are refused by a process that has little memory and time."""
 
+import gzip
 import struct
 import subprocess
 import sys
@@ -8,6 +9,7 @@ import zlib
 import pytest
 
 from sable.io.limits import MAX_FILE_BYTES
+from tests.reading.test_formats import zipped
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="uses Linux's resource limits")
 
@@ -92,6 +94,19 @@ def test_mat_files(tmp_path):
             (MAT_HEADER + struct.pack("<II", 15, len(bomb)) + bomb, "after decompression"),
             (MAT_HEADER + nested, "nesting"),
             (MAT_HEADER + struct.pack("<II", 14, 0) * 10**6, "parts"),
+        ],
+    )
+
+
+def test_compressed_files(tmp_path):
+    half, unpacked = bytes(MAX_FILE_BYTES // 2 + 1), "after decompression"
+    assert_refused(
+        tmp_path,
+        ".gz",
+        [
+            (gzip.compress(half, 1) * 40, unpacked),
+            (zipped({"a.xml": half, "b.zip": zipped({"c.xml": half})}), unpacked),
+            (zipped({f"{k}.xml": "" for k in range(1001)}), "files in an archive"),
         ],
     )
 

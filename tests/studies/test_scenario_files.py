@@ -2,6 +2,7 @@
 
 import datetime
 import io
+import re
 import zipfile
 from contextlib import ExitStack
 from pathlib import Path
@@ -9,6 +10,7 @@ from pathlib import Path
 import numpy as np
 import openpyxl
 import pandas
+import pyarrow.parquet
 import pytest
 from numpy.testing import assert_allclose
 
@@ -56,6 +58,24 @@ def workbook(**sheets):
             sheet.append(row)
     book.save(content)
     return content.getvalue()
+
+
+def edited(book, pattern, replacement):
+    source, content = zipfile.ZipFile(io.BytesIO(book)), io.BytesIO()
+    assert any(re.search(pattern, source.read(name)) for name in source.namelist())
+    with zipfile.ZipFile(content, "w") as target:
+        for name in source.namelist():
+            target.writestr(name, re.sub(pattern, replacement, source.read(name)))
+    return content.getvalue()
+
+
+def with_gap(row):
+    """A column that lacks one value, as pandas writes it, and the number of its first row."""
+    table, book = pandas.DataFrame({"load_scale": [0.7, 0.8, 0.9]}), io.BytesIO()
+    table.iloc[row] = np.nan
+    table.to_excel(book, index=False, engine="openpyxl")
+    text = table.astype("string").to_parquet()
+    return (table.to_csv(index=False), 2), (book.getvalue(), 2), (table.to_parquet(), 1), (text, 1)
 
 
 ROWS = [list(frame()), *frame().to_numpy().tolist()]
@@ -165,6 +185,29 @@ REFUSALS = [
     (frame().assign(load_scale=True).to_parquet(), "row 1, column 6.*'True'"),
     (workbook(a=[["load_scale"], [1], [], ["=A2"], [datetime.date(2024, 5, 1)]]), "column 1"),
     (workbook(a=[["time", "load_scale"], [1, "=A2"]]), "row 2, column 2.*empty"),
+    (workbook(a=[["load_scale"], [1], ["=A2"]]), "row 3, column 1.*no saved value"),
+    (workbook(a=[*ROWS, [f"={c}2" for c in "ABCDEF"]]), "row 4, column 1.*no saved value"),
+    (
+        edited(workbook(a=[["load_scale"], [0], ["=A2+1"]]), b"<v ?/>|<v></v>", b"<v>0</v>"),
+        "row 3, column 1.*no saved value",
+    ),
+    (workbook(a=[["pd_mw:3"], ["1.250"], [950]]), "row 2, column 1.*'1.250' is ambiguous"),
+    (workbook(a=[["pd_mw:3"], [950.5], ["1.250"]]), "row 3, column 1.*'1.250' is ambiguous"),
+    *(
+        (text, f"row {row}, column.*empty")
+        for text, row in (
+            ("load_scale\n1\n\n2\n", 3),
+            ("load_scale\n\n1\n2\n", 2),
+            ("Title\n\nload_scale\n1\n \n2\n", 5),
+            (";load_scale;\n;1;\n;;\n;2;\n", 3),
+            (workbook(a=[[None, "load_scale"], [None, 1], [], [None, 2]]), 3),
+        )
+    ),
+    *(
+        (content, f"row {row + offset}, column 1.*empty")
+        for row in range(3)
+        for content, offset in with_gap(row)
+    ),
     (workbook(a=ROWS, b=ROWS), "sheets 'a', 'b'; choose one with --sheet"),
 ]
 
@@ -183,12 +226,71 @@ def test_a_sheet_can_be_chosen(net):
 
 
 def test_a_wrong_stored_size_cuts_no_rows_off(net):
-    source, content = zipfile.ZipFile(io.BytesIO(workbook(a=ROWS))), io.BytesIO()
-    assert b'"A1:F3"' in source.read("xl/worksheets/sheet2.xml")
-    with zipfile.ZipFile(content, "w") as target:
-        for name in source.namelist():
-            target.writestr(name, source.read(name).replace(b'"A1:F3"', b'"A1:B2"'))
-    assert_is_clean(net, content.getvalue())
+    assert_is_clean(net, edited(workbook(a=ROWS), b'"A1:F3"', b'"A1:B2"'))
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "pd_mw:3\n1\n0\n\n \n",
+        "time,pd_mw:3\n\na,1\n\n,\nb,0\n",
+        ",pd_mw:3\n0,1\n\n1,0\n",
+        workbook(a=[["time", "pd_mw:3"], ["a", 1], [], ["b", 0]]),
+        edited(workbook(a=[["pd_mw:3"], ["=2-1"], [0]]), b"<v ?/>|<v></v>", b"<v>1</v>"),
+        edited(
+            edited(workbook(a=[["pd_mw:3"], [1], ["=A2-1"]]), b"<v ?/>|<v></v>", b"<v>0</v>"),
+            b'fullCalcOnLoad="1"',
+            b"",
+        ),
+        pandas.DataFrame({"scenario": ["a", 2], "pd_mw:3": ["1", 0]}),
+    ],
+    ids=range(7),
+)
+def test_empty_rows_that_shift_nothing_and_saved_formulas_are_accepted(net, content):
+    assert_allclose(100 * read(net, content)[0]["pd"][:, 2], [1, 0])
+
+
+@pytest.mark.parametrize(
+    ("index", "labels"),
+    [
+        (pandas.period_range("2030-01", periods=2, freq="M"), ["2030-01", "2030-02"]),
+        (pandas.period_range("2030-01", periods=2, freq="Q"), ["2030Q1", "2030Q2"]),
+        (pandas.interval_range(0, 2), ["(0, 1]", "(1, 2]"]),
+        (pandas.RangeIndex(5, 7), ["5", "6"]),
+        (pandas.CategoricalIndex(["b", "a"]), ["b", "a"]),
+    ],
+)
+def test_an_index_keeps_its_labels(net, index, labels):
+    table = pandas.DataFrame({"load_scale": [1, 0.5]}, index.rename("time"))
+    for content in (table, table.reset_index(), table.astype(str), table.to_parquet()):
+        assert read(net, content)[1] == labels
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_parquet_dataset_is_read_in_the_order_of_its_parts(net):
+    Path("parts").mkdir()
+    Path("parts/_SUCCESS").touch()
+    for k in range(12):
+        part = pandas.DataFrame({"pd_mw:3": [k], "pd_mw:4": [-k]})
+        part.iloc[:, :: (-1) ** k].to_parquet(f"parts/part.{k}.parquet")
+    assert_allclose(100 * read(net, Path("parts"))[0]["pd"][:, 2], range(12))
+    for content, words in (
+        (frame().to_parquet(), "its columns differ from those of part.0.parquet"),
+        (part.assign(**{"pd_mw:4": np.nan}).to_parquet(), "row 1, column 2.*empty"),
+        (b"pd_mw:3\n1\n", "is not a readable Parquet"),
+    ):
+        Path("parts/part.5.parquet").write_bytes(content)
+        with pytest.raises(sable.InputError, match=f"parts: part.5.parquet: {words}"):
+            read(net, Path("parts"))
+
+
+def test_partition_keys_are_columns_and_a_doubtful_order_is_pointed_out(net):
+    frame().assign(scenario=["a b/c", "d"]).to_parquet("keyed", partition_cols=["scenario"])
+    assert read(net, Path("keyed"))[1] == ["a b/c", "d"]
+    for _ in range(2):
+        pyarrow.parquet.write_to_dataset(pyarrow.table({"load_scale": [1.0]}), "appended")
+    with pytest.warns(sable.SableWarning, match="order of the files' names"):
+        read(net, Path("appended"))
 
 
 def test_times_are_labelled_alike_in_every_format(net):

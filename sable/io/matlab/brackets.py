@@ -12,7 +12,7 @@ from sable.io.matlab.plain import PlainRows
 from sable.io.matlab.scanner import Scanner
 
 IGNORED = ""
-"""Stands for cell arrays and joined text, which only name things."""
+"""Stands for other cell arrays, and for joined text, which only name things."""
 
 
 class Brackets:
@@ -20,14 +20,12 @@ class Brackets:
         self._scanner, self._cells, self._element = scanner, cells, element
         self._plain = PlainRows(scanner, cells)
 
-    def skip_cell_array(self) -> str:
-        """From after `{` to after `}`."""
-        while not self._scanner.accept("}"):
-            if self._scanner.accept("\n"):
-                self._plain.skip_names()
-            else:
-                self._scanner.skip()
-        return IGNORED
+    def cell_array(self) -> list[str] | str:
+        """From `{` to after `}`: the names in it, unless it holds anything else."""
+        scanner = self._scanner
+        start = scanner.place()
+        scanner.skip()
+        return self._plain.names(start.stop) or IGNORED
 
     def table(self) -> Any:
         """From after `[` to after `]`."""
@@ -40,7 +38,7 @@ class Brackets:
             if block is None:
                 start = scanner.start
                 row = self._row()
-                has_text |= any(isinstance(cell, str) for cell in row)
+                has_text |= any(isinstance(cell, str | list) for cell in row)
                 parts = [] if has_text else [cell for cell in map(matrix, row) if cell.size]
                 if not parts:
                     continue

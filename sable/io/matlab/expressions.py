@@ -18,14 +18,28 @@ from sable.io.matlab.arithmetic import (
 from sable.io.matlab.brackets import Brackets
 from sable.io.matlab.names import CONSTANTS
 from sable.io.matlab.scanner import Scanner
+from sable.io.matlab.workspace import OTHER_FIELDS
+from sable.io.variables import Unknown
 
 _LEVELS = ("||", "&&", "|", "&", "< <= > >= == ~= !=", ":", "+ -", "* / .* ./")
 _PRECEDENCE = {sign: level for level, signs in enumerate(_LEVELS) for sign in signs.split()}
 _PREFIXES = ("+", "-", "~", "!")
 
 
+class UnknownUsed(CaseError):
+    def __init__(self, unknown: Unknown) -> None:
+        super().__init__()
+        self.unknown = unknown
+
+
+def known(value: Any) -> Any:
+    if isinstance(value, Unknown):
+        raise UnknownUsed(value)
+    return value
+
+
 class Expressions:
-    """A value is a matrix, a struct (a dict) or text. In a table, blanks separate cells."""
+    """A value is a matrix, a struct (a dict), text or a list of names."""
 
     def __init__(self, scanner: Scanner, variables: dict[str, Any], cells: CellBudget) -> None:
         self._scanner, self._variables, self._cells = scanner, variables, cells
@@ -33,6 +47,7 @@ class Expressions:
         self._indexed: list[tuple[Matrix, int]] = []
 
     def evaluate(self, in_table: bool = False, lowest: int = 0) -> Any:
+        """`in_table` says that blanks separate cells."""
         scanner = self._scanner
         value = self._signed(in_table)
         while (level := _PRECEDENCE.get(scanner.word, -1)) >= lowest:
@@ -62,8 +77,10 @@ class Expressions:
                     values.append(self.evaluate())
                     continue
                 self._indexed.append((indexed, len(values)))
-                values.append(None if scanner.accept(":") else self.evaluate())
-                self._indexed.pop()
+                try:
+                    values.append(None if scanner.accept(":") else self.evaluate())
+                finally:
+                    self._indexed.pop()
         return values
 
     def _signed(self, in_table: bool, exponent: bool = False) -> Any:
@@ -75,7 +92,7 @@ class Expressions:
         while not exponent and scanner.word in ("^", ".^", "'", ".'"):
             sign = scanner.advance()
             if "'" in sign:
-                value = matrix(value).T
+                value = value if isinstance(value, list) else matrix(value).T
             else:
                 value = operate(sign, value, self._signed(in_table, exponent=True), self._cells)
         for sign in reversed(signs):
@@ -88,14 +105,14 @@ class Expressions:
         if scanner.kind == "number":
             return scalar(float(scanner.advance().lower().replace("d", "e")))
         if scanner.kind == "string":
-            return scanner.advance()[1:-1]
+            return scanner.string()
         if scanner.kind == "name":
             return self._named(in_table)
+        if scanner.word == "{":
+            return self._brackets.cell_array()
         with scanner.nested():
             if scanner.accept("["):
                 return self._brackets.table()
-            if scanner.accept("{"):
-                return self._brackets.skip_cell_array()
             if not scanner.accept("("):
                 raise scanner.unexpected("a value")
             value = self.evaluate()
@@ -111,15 +128,25 @@ class Expressions:
         if name not in self._variables:
             if name in CONSTANTS:
                 return scalar(CONSTANTS[name])
+            if name == "struct":
+                return _struct(self.arguments() if scanner.word == "(" else [])
             if name in FUNCTIONS:
                 return call(name, self.arguments(), self._cells)
             raise CaseError(f"'{name}' is not a variable, nor a function that Sable evaluates")
-        value = self._variables[name]
+        value = known(self._variables[name])
         while scanner.accept("."):
             field = scanner.name()
-            if not isinstance(value, dict) or field not in value:
+            if not isinstance(value, dict) or not (field in value or OTHER_FIELDS in value):
                 raise CaseError(f"'{name}' has no field '{field}'")
-            name, value = field, value[field]
+            name, value = field, known(value.get(field, value.get(OTHER_FIELDS)))
         if scanner.word == "(" and not (in_table and scanner.spaced):
             return indexing.read(value, self.arguments(matrix(value)), self._cells)
         return value
+
+
+def _struct(arguments: list[Any]) -> dict[str, Any]:
+    names, values = arguments[::2], arguments[1::2]
+    plain = not any(isinstance(value, list) for value in values)  # Cells make an array of structs.
+    if len(names) != len(values) or not plain or not all(isinstance(each, str) for each in names):
+        raise CaseError("these arguments of struct are not supported")
+    return dict(zip(names, values, strict=True))

@@ -1,6 +1,7 @@
 """The constants and functions that a case file may use."""
 
 import math
+import re
 from collections.abc import Callable
 from typing import Any
 
@@ -35,7 +36,20 @@ CONSTANTS = {
     "eps": 2.0**-52,
     "true": True,
     "false": False,
+    "nargin": 0,
 }
+
+HARMLESS_COMMANDS = frozenset(
+    re.findall(
+        r"\w+",
+        """axis beep box break cd cla clc clf clock close colorbar continue cputime date datetime
+        dbstack define_constants diary dir disp drawnow echo error fclose figure format fprintf gca
+        gcf grid help hold home lasterr lastwarn legend ls matlabroot mfilename more mpoption mpver
+        now path pause pwd rand randn rehash rng save shg tic toc ver version warning what who
+        whos""",
+    )
+)
+"""Functions that are often called without arguments. Any other lone name may be a script."""
 
 ELEMENTWISE: dict[str, Callable[[Any], Any]] = {
     "abs": np.abs,

@@ -1,4 +1,4 @@
-"""The fast path: rows that hold only numbers, or only a quoted name, bypass the tokens."""
+"""The fast path: rows that hold only numbers, and lists of quoted names, bypass the tokens."""
 
 import re
 from array import array
@@ -11,7 +11,9 @@ from sable.io.limits import MAX_ROWS, Budget, CellBudget, check_array_size
 from sable.io.matlab.scanner import Scanner
 
 _NUMBER_ROW = re.compile(r"([-+0-9.eEInfi, \t]{0,4000})(?:;[ \t]*\n?|(?:%[^\n]*)?\n)")
-_NAME_ROW = re.compile(r"[ \t]*'[^'\n]{0,400}'[ \t]*;?\n")
+_NAME = re.compile(
+    r"""[\s,;]*(?:(?P<name>(?:'[^'\n]*'){1,99}|"[^"\n]*")|(?P<close>})|(?:[%#]|\.\.\.)[^\n]*)"""
+)
 _TIGHT_COMMA = re.compile(r"\d,\d")
 _BLANK_SEPARATOR = re.compile(r"\d[ \t]+-?\d")
 _EMPTY_CELL = re.compile(r",[ \t]*,")
@@ -48,13 +50,17 @@ class PlainRows:
         self._resume_at(position)
         return np.frombuffer(numbers).reshape(-1, width) if numbers and width else None
 
-    def skip_names(self) -> None:
-        scanner = self._scanner
-        position = scanner.start
-        while row := _NAME_ROW.match(scanner.text, position):
-            scanner.start, position = row.span()
+    def names(self, position: int) -> list[str]:
+        """The quoted names from here to a `}`; none if anything else stands between them."""
+        names = []
+        while found := _NAME.match(self._scanner.text, position):
             self._rows.spend()
-        self._resume_at(position)
+            position = found.end()
+            if found["close"]:
+                return names
+            if quoted := found["name"]:
+                names.append(quoted[1:-1].replace(2 * quoted[0], quoted[0]))
+        return []
 
     def _resume_at(self, position: int) -> None:
         if position >= self._scanner.stop:

@@ -1,24 +1,31 @@
-"""Follow a case file's statements in order."""
+"""Follow a case file's statements in order.
+
+What cannot be evaluated is passed over, and all that it could change becomes `Unknown`. So the
+file is refused only if such a value reaches the case's tables.
+"""
 
 from typing import Any
 
 import numpy as np
 
-from sable.errors import CaseError
-from sable.io.limits import MAX_NESTING, CellBudget
-from sable.io.matlab import indexing
-from sable.io.matlab.arithmetic import floats, matrix, scalar
-from sable.io.matlab.brackets import IGNORED
-from sable.io.matlab.expressions import Expressions
-from sable.io.matlab.names import INDEX_FUNCTIONS
-from sable.io.matlab.scanner import Scanner
+from sable.errors import CaseError, CaseWarning, warn
+from sable.io.limits import LimitError
+from sable.io.matlab.arithmetic import floats
+from sable.io.matlab.outline import skip_expression
+from sable.io.matlab.scanner import SEPARATORS, Scanner
+from sable.io.matlab.statements import Refusal, Statements
+from sable.io.matlab.workspace import OTHER_FIELDS
+from sable.io.variables import REQUIRED_TABLES, Unknown, is_case
 
-_SEPARATORS = (";", ",", "\n")
+_BLOCKS = ("if", "for", "parfor", "while", "switch", "try", "do", "unwind_protect", "spmd")
+_BLOCK_ENDS = (
+    *("end", "endif", "endfor", "endparfor", "endwhile", "endswitch", "endfunction", "until"),
+    *("end_try_catch", "end_unwind_protect"),
+)
+_BLOCK_PARTS = ("elseif", "else", "case", "otherwise", "catch", "unwind_protect_cleanup")
+_WITH_EXPRESSION = ("if", "elseif", "for", "parfor", "while", "switch", "case", "until")
 _BRANCH_ENDS = ("elseif", "else", "end", "endif")
-_BLOCKS = ("if", "for", "parfor", "while", "switch", "try")
-_BLOCK_ENDS = ("end", "endif", "endfor", "endwhile", "endswitch", "end_try_catch")
-_PRINTERS = ("clc", "disp", "format", "fprintf", "warning")
-_OBJECT_COST = 100  # Making one variable or field counts as this many numbers.
+_FUNCTION_ENDS = ("end", "endfunction", "function")
 
 
 def evaluate(text: str) -> dict[str, Any]:
@@ -27,171 +34,186 @@ def evaluate(text: str) -> dict[str, Any]:
     try:
         with np.errstate(all="ignore"):
             return program.run()
+    except Refusal as refusal:
+        raise CaseError(str(refusal)) from None
     except CaseError as error:
-        scanner = program.scanner
-        target = f" (in {program.target})" if program.target else ""
-        line = scanner.line(min(scanner.start, len(scanner.text) - 2))
-        raise CaseError(f"line {line}{target}: {error}") from None
+        raise CaseError(program.statements.unknown(error).why()) from None
 
 
 class _Program:
     def __init__(self, text: str) -> None:
-        self.scanner = Scanner(text)
-        self.target = ""
-        self._variables: dict[str, Any] = {}
-        self._cells = CellBudget()
-        self._expressions = Expressions(self.scanner, self._variables, self._cells)
+        self._scanner = Scanner(text)
+        self.statements = Statements(self._scanner)
+        self._workspace = self.statements.workspace
         self._returned = False
+        self._doubt: Unknown | None = None
+        """Why the current statement may or may not be run."""
+        self._may_have_returned: Unknown | None = None
 
     def run(self) -> dict[str, Any]:
-        scanner = self.scanner
-        scanner.begin()
+        self._scanner.begin()
         self._skip_separators()
-        outputs = self._header() if scanner.accept("function") else None
-        self._block(("end", "endfunction", "function"))
-        if outputs is None:
-            if not self._returned and scanner.word not in ("", "function"):
-                raise scanner.unexpected("a statement")
-            return self._variables
+        variables = self._function() if self._scanner.accept("function") else self._script()
+        self._check_for_gaps(variables)
+        return variables
+
+    def _script(self) -> dict[str, Any]:
+        scanner = self._scanner
+        self._block(_FUNCTION_ENDS)
+        while not self._returned and scanner.accept("function"):
+            self._skip_until(_FUNCTION_ENDS)
+            if scanner.accept("end", "endfunction"):
+                self._block(_FUNCTION_ENDS)
+        if not self._returned and scanner.kind != "eof":
+            raise scanner.unexpected("a statement")
+        return self._workspace.variables
+
+    def _function(self) -> dict[str, Any]:
+        scanner = self._scanner
+        outputs = scanner.name_list() if scanner.accept("[") else [scanner.name()]
+        if not scanner.accept("="):
+            raise CaseError("not a MATPOWER case: the function returns nothing")
+        while scanner.word not in SEPARATORS:
+            scanner.skip()
+        self._block(_FUNCTION_ENDS)
         if not self._returned and scanner.accept("end", "endfunction"):
             self._skip_separators()
             if scanner.word not in ("", "function"):
                 raise scanner.unexpected("nothing after the function's end")
+        elif scanner.word == "function" and self._is_nested():
+            self._doubt = self._not_supported("a nested function")
+            while scanner.word in _FUNCTION_ENDS:
+                if scanner.advance() == "function":
+                    while scanner.word not in SEPARATORS:
+                        scanner.skip()
+                self._block(_FUNCTION_ENDS)
+        found = {name: self._workspace.variables.get(name) for name in outputs}
         if len(outputs) >= 4:  # Version 1 returns its tables by position.
-            names = ("baseMVA", "bus", "gen", "branch", "areas", "gencost")
-            tables = dict(zip(names, map(self._variables.get, outputs), strict=False))
-            return tables | {"version": "1"}
-        return {name: self._variables.get(name) for name in outputs[:1]}
+            names = (*REQUIRED_TABLES, "areas", "gencost")
+            return dict(zip(names, found.values(), strict=False)) | {"version": "1"}
+        return {name: found[name] for name in outputs[:1]}
 
-    def _header(self) -> list[str]:
-        scanner = self.scanner
-        outputs = self._name_list() if scanner.accept("[") else [scanner.name()]
-        if not scanner.accept("="):
-            raise CaseError("not a MATPOWER case: the function returns nothing")
-        while scanner.word not in _SEPARATORS:
-            scanner.skip()
-        return outputs
+    def _is_nested(self) -> bool:
+        """Whether the function that starts here shares the main one's variables."""
+        scanner = self._scanner
+        start = scanner.place()
+        scanner.advance()
+        self._skip_until(_FUNCTION_ENDS)
+        has_end = scanner.word in ("end", "endfunction")  # Then the main one has an end as well.
+        scanner.return_to(start)
+        return has_end
+
+    def _check_for_gaps(self, variables: dict[str, Any]) -> None:
+        """Blame a statement that was passed over for the tables that are missing."""
+        cases = [value for value in (*variables.values(), variables) if is_case(value)]
+        cause = self._workspace.lost_case or self.statements.first_failure
+        if not cases and cause:
+            raise Refusal(cause.why())
+        for case in cases:
+            if rest := case.get(OTHER_FIELDS):
+                case.update({table: rest for table in REQUIRED_TABLES if table not in case})
+                if not any(isinstance(case[table], Unknown) for table in REQUIRED_TABLES):
+                    warn(f"{rest.why()}; only the tables set after it are read", CaseWarning)
 
     def _block(self, closers: tuple[str, ...]) -> None:
         while not self._returned:
             self._skip_separators()
-            if self.scanner.kind == "eof" or self.scanner.word in closers:
+            if self._scanner.kind == "eof" or self._scanner.word in closers:
                 return
-            self._statement()
-            if not self._returned and self.scanner.word not in (*_SEPARATORS, *closers, ""):
-                raise self.scanner.unexpected("the end of the statement")
-            self.target = ""
+            self._statement(closers)
 
-    def _statement(self) -> None:
-        scanner = self.scanner
-        if scanner.accept("["):
-            self._name_columns()
-        elif scanner.accept("if"):
+    def _statement(self, closers: tuple[str, ...]) -> None:
+        scanner, doubt = self._scanner, self._doubt or self._may_have_returned
+        if scanner.word in (*_BLOCK_ENDS, *_BLOCK_PARTS):
+            raise scanner.unexpected("a statement")
+        if scanner.accept("return"):
+            self._returned, self._may_have_returned = not self._doubt, doubt
+        elif scanner.word == "if" and not doubt:
             with scanner.nested():
                 self._conditional()
-        elif scanner.accept("return"):
-            self._returned = True
-        elif scanner.accept("define_constants"):
-            for columns in INDEX_FUNCTIONS.values():
-                self._define(list(columns), columns)
-        elif scanner.accept(*_PRINTERS):
-            while scanner.word not in _SEPARATORS:
-                scanner.skip()
         elif scanner.word in _BLOCKS:
-            raise CaseError(f"'{scanner.word}' is not supported; save the case with savecase")
+            with scanner.nested():
+                self._uncertain_block(doubt or self._not_supported(f"'{scanner.word}'"))
+        elif scanner.word == "!":  # The rest of the line goes to the shell.
+            scanner.resume_at(scanner.text.index("\n", scanner.start))
+        elif doubt:
+            self.statements.skip(doubt, closers)
         else:
-            self._assignment()
-
-    def _name_columns(self) -> None:
-        names = self._name_list()
-        self.scanner.expect("=")
-        function = self.scanner.name()
-        if function not in INDEX_FUNCTIONS or len(names) > len(INDEX_FUNCTIONS[function]):
-            raise CaseError(f"Sable cannot take {len(names)} values from '{function}'")
-        if self.scanner.accept("("):
-            self.scanner.expect(")")
-        self._define(names, INDEX_FUNCTIONS[function])
-
-    def _define(self, names: list[str], columns: dict[str, int]) -> None:
-        self._cells.spend(_OBJECT_COST * len(names))
-        self._variables.update(zip(names, map(scalar, columns.values()), strict=False))
-
-    def _name_list(self) -> list[str]:
-        scanner, names = self.scanner, []
-        while not scanner.accept("]"):
-            names.append("~" if scanner.accept("~") else scanner.name())
-            scanner.accept(",")
-        return names
+            self.statements.run(closers)
 
     def _conditional(self) -> None:
-        scanner, word, taken = self.scanner, "if", False
-        while word not in ("end", "endif"):
-            if not taken and (word == "else" or self._holds()):
+        scanner, taken = self._scanner, False
+        while not scanner.accept("end", "endif"):
+            start = scanner.place()
+            word = scanner.advance()
+            try:
+                chosen = not taken and (word == "else" or self._holds())
+            except LimitError:
+                raise
+            except CaseError as error:
+                unknown = self.statements.unknown(error)
+                scanner.return_to(start)
+                self._uncertain_block(unknown)
+                return
+            if chosen:
                 taken = True
                 self._block(_BRANCH_ENDS)
                 if self._returned:
                     return
             else:
-                self._skip_branch()
+                self._skip_until(_BRANCH_ENDS)
             if scanner.word not in _BRANCH_ENDS:
                 raise scanner.unexpected("'end'")
-            word = scanner.advance()
 
     def _holds(self) -> bool:
-        condition = floats(self._expressions.evaluate())
-        self._cells.spend(condition.size)
+        scanner = self._scanner
+        condition = floats(self.statements.expressions.evaluate())
+        if scanner.word not in SEPARATORS and not (scanner.spaced and scanner.kind == "name"):
+            raise scanner.unexpected("the end of the condition")
+        self.statements.cells.spend(condition.size)
         return bool(condition.size and condition.all())
 
-    def _skip_branch(self) -> None:
-        scanner, depth = self.scanner, 0
-        while depth or scanner.word not in _BRANCH_ENDS:
+    def _uncertain_block(self, doubt: Unknown) -> None:
+        """From a block's keyword to after its end: any of its statements may or may not run."""
+        scanner = self._scanner
+        outer, self._doubt = self._doubt, doubt
+        while True:
+            word = scanner.advance()
+            if word in ("for", "parfor", "catch"):
+                self._forget_header_variable(doubt)
+            if word in _WITH_EXPRESSION:
+                skip_expression(scanner)
+            if word in _BLOCK_ENDS:
+                break
+            self._block((*_BLOCK_PARTS, *_BLOCK_ENDS))
+            if scanner.kind == "eof":
+                raise scanner.unexpected("'end'")
+        self._doubt = outer
+
+    def _forget_header_variable(self, doubt: Unknown) -> None:
+        scanner = self._scanner
+        start = scanner.place()
+        scanner.accept("(")
+        if scanner.kind == "name":
+            name = scanner.advance()
+            if scanner.word in ("=", *SEPARATORS):  # `for k = ...` or `catch problem`
+                self._workspace.forget([name], doubt)
+        scanner.return_to(start)
+
+    def _not_supported(self, what: str) -> Unknown:
+        problem = f"{what} is not supported; save the case with savecase"
+        return self.statements.unknown(CaseError(problem))
+
+    def _skip_until(self, closers: tuple[str, ...]) -> None:
+        """Pass over statements that are not run."""
+        scanner, depth = self._scanner, 0
+        while scanner.kind != "eof" and (depth or scanner.word not in closers):
             depth += (scanner.word in _BLOCKS) - (scanner.word in _BLOCK_ENDS)
             if scanner.accept(".") and scanner.kind == "name":
                 scanner.advance()  # A field may be named like a keyword.
             else:
                 scanner.skip()
 
-    def _assignment(self) -> None:
-        scanner, owner = self.scanner, self._variables
-        path = [scanner.name()]
-        while scanner.accept("."):
-            owner = owner.setdefault(path[-1], {})
-            if not isinstance(owner, dict) or len(path) > MAX_NESTING:
-                raise CaseError(f"'{path[-1]}' cannot have fields")
-            path.append(scanner.name())
-        name, self.target = path[-1], ".".join(path)
-        if isinstance(owner.get(name), str) and scanner.word in ("{", "("):
-            scanner.skip()  # One entry of a list of names.
-            self._right_side()
-            owner[name] = IGNORED
-        elif scanner.word == "(" and name in owner:
-            target = matrix(owner[name])
-            subscripts = self._expressions.arguments(target)
-            value = matrix(self._right_side())
-            if value.shape == (0, 0):
-                owner[name] = indexing.delete(target, subscripts, self._cells)
-            else:
-                owner[name] = indexing.write(target, subscripts, value, self._cells)
-        else:
-            owner[name] = self._right_side()
-
-    def _right_side(self) -> Any:
-        if not self.scanner.accept("="):
-            statement, self.target = self.target, ""
-            raise CaseError(f"'{statement}' is not an assignment that Sable evaluates")
-        return self._copy(self._expressions.evaluate())
-
-    def _copy(self, value: Any) -> Any:
-        """MATLAB assigns by value, and our indexed writes are in place."""
-        if isinstance(value, dict):
-            self._cells.spend(_OBJECT_COST * (1 + len(value)))
-            with self.scanner.nested():
-                return {name: self._copy(field) for name, field in value.items()}
-        if not isinstance(value, str):
-            self._cells.allow(value.size)
-            return value.copy()
-        return value
-
     def _skip_separators(self) -> None:
-        while self.scanner.accept(*_SEPARATORS):
+        while self._scanner.accept(*SEPARATORS):
             pass

@@ -67,6 +67,11 @@ def shown(cell: Any) -> str:
     return repr(text if len(text) <= 40 else text[:40] + "...")
 
 
+def is_column(name: str) -> bool:
+    """Whether a scenario file may have a column of this name."""
+    return _name(name).lower() in LABELS or bool(header_score([name]))
+
+
 def header_score(cells: Sequence[Any]) -> int:
     """How many cells name a column. 0 unless one names numbers: a title may well be "Time"."""
     names = [_name(cell).lower() for cell in cells]

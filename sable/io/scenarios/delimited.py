@@ -12,7 +12,15 @@ from sable.errors import InputError
 from sable.grid.network import Network
 from sable.io.scenarios.columns import header_score, no_header, read_header
 from sable.io.scenarios.numerals import Numerals
-from sable.io.scenarios.rows import MOST_TITLE_ROWS, Block, Row, check_titles, read_blocks
+from sable.io.scenarios.rows import (
+    MOST_TITLE_ROWS,
+    Block,
+    Missing,
+    Row,
+    check_titles,
+    read_blocks,
+    scenario_rows,
+)
 from sable.io.text import encoding_of
 
 MAX_LINE_LENGTH = 16 * 2**20
@@ -33,7 +41,15 @@ def read_delimited(net: Network, file: Any, decimal: str | None) -> Iterator[Blo
     header = read_header(net, cells, number)
     check_titles(header, _readable(titles, separator))
     numerals = Numerals(decimal, separator)
-    rows = ((number, _split(number, line, separator)) for number, line in lines)
+    # pandas writes a missing value as "" if it is alone in its row, even in the last one.
+    rows = scenario_rows(
+        header,
+        number,
+        (
+            (row, [Missing()] if line == '""' and len(cells) == 1 else _split(row, line, separator))
+            for row, line in lines
+        ),
+    )
     yield from read_blocks(header, rows, numerals, all_text=True)
     numerals.finish()
 

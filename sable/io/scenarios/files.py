@@ -3,11 +3,13 @@
 import os
 from collections.abc import Iterator
 from dataclasses import dataclass
+from pathlib import Path
 
 from sable.arguments import one_of
 from sable.errors import InputError
 from sable.grid.network import Network
 from sable.io.scenarios.columnar import read_parquet
+from sable.io.scenarios.dataset import read_dataset
 from sable.io.scenarios.delimited import read_delimited
 from sable.io.scenarios.rows import Block
 from sable.io.scenarios.workbook import read_workbook
@@ -24,7 +26,7 @@ class ScenarioFile:
     """A scenario file that needs more than its path.
 
     Args:
-        path: A CSV, xlsx or Parquet file.
+        path: A CSV, xlsx or Parquet file, or the folder of a Parquet dataset.
         decimal: "point" or "comma", if the file does not show which is its decimal mark.
         sheet: The worksheet, if several hold scenarios.
     """
@@ -36,8 +38,12 @@ class ScenarioFile:
 
 def read_file(net: Network, source: ScenarioFile) -> Iterator[Block]:
     decimal = _MARKS[one_of("decimal", source.decimal, list(_MARKS))]
+    path = os.path.expanduser(source.path)
     try:
-        with open(os.path.expanduser(source.path), "rb") as file:
+        if os.path.isdir(path) and source.sheet is None:
+            yield from read_dataset(net, Path(path), decimal)
+            return
+        with open(path, "rb") as file:
             start = file.peek(4)[:4]
             for mark, problem in _OTHER_FORMATS.items():
                 if start.startswith(mark):

@@ -25,7 +25,7 @@ class Numerals:
     def __init__(self, decimal: str | None, separator: str = "") -> None:
         self._given, self._separator = decimal, separator
         self._mark, self._proved = decimal, decimal is not None
-        self._example, self._saw_integer = "", False
+        self._example, self._saw_integer, self._saw_number = "", False, False
         self._doubt: InputError | None = None
 
     def quickly(self, cells: list[str]) -> list[float] | None:
@@ -54,6 +54,7 @@ class Numerals:
             value = math.nan
         if not math.isfinite(value):
             raise blame(f"{shown(cell)} is not a finite number")
+        self._saw_number |= not isinstance(cell, str) and not small and value != 0
         return value
 
     def finish(self) -> None:
@@ -62,7 +63,8 @@ class Numerals:
             return
         customary = self._mark == ("," if self._separator == ";" else ".")
         # Only a column of whole numbers is written as 950 and 1.234.
-        if not customary or (self._saw_integer and self._separator != ","):
+        # Text beside true numbers is what the spreadsheet itself could not read as one.
+        if not customary or self._saw_number or (self._saw_integer and self._separator != ","):
             raise self._doubt
 
     def _spelled_plainly(self, text: str, small: bool, blame: Any) -> str:

@@ -4,6 +4,7 @@ import datetime
 import functools
 import re
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,6 +23,13 @@ _LOOKS_NUMERIC = re.compile(r"[-+]?[.,]?[0-9][-+0-9.,eE]*")
 
 Row = tuple[int, Sequence[Any]]
 """Its number from 1, as an editor shows it, and its cells."""
+
+
+@dataclass(frozen=True)
+class Missing:
+    """A cell that was meant to hold a value, unlike one that is merely empty."""
+
+    problem: str = "the cell is empty"
 
 
 class Block(NamedTuple):
@@ -45,6 +53,24 @@ def check_titles(header: Header, titles: Iterable[Row]) -> None:
             raise InputError(f"row {number} looks like a scenario, but stands above the header")
 
 
+def scenario_rows(header: Header, header_row: int, rows: Iterable[Row]) -> Iterator[Row]:
+    """The rows that are not empty. Where that would move later scenarios up, it is refused.
+
+    In a file of one column, an empty row cannot be told from a scenario whose value is missing.
+    """
+    previous = header_row
+    for number, cells in rows:
+        if all(map(is_empty, cells)):
+            continue
+        if number > previous + 1 and len(header.numbers) == 1:
+            labels = [cells[position] for position in header.labels if position < len(cells)]
+            if all(map(is_empty, labels)):
+                problem = "the cell is empty; fill it in, or delete the row if it is no scenario"
+                raise header.error(previous + 1, header.numbers[0], problem)
+        previous = number
+        yield number, cells
+
+
 def read_blocks(
     header: Header, rows: Iterable[Row], numerals: Numerals, all_text: bool = False
 ) -> Iterator[Block]:
@@ -54,10 +80,11 @@ def read_blocks(
     values: list[list[float]] = []
     labels: list[str] = []
     for number, cells in rows:
-        if all(map(is_empty, cells)):
-            continue
         if len(cells) < width:
             cells = [*cells, *[""] * (width - len(cells))]
+        if Missing in map(type, cells):
+            position = list(map(type, cells)).index(Missing)
+            raise header.error(number, position, cells[position].problem)
         for position in (*header.blank, *range(width, len(cells))):
             if not is_empty(cells[position]):
                 problem = f"{shown(cells[position])} stands in a column that has no name"
@@ -103,4 +130,6 @@ def _label_text(cell: Any) -> str:
         return cell.isoformat(sep=" ")
     if isinstance(cell, float) and cell.is_integer():
         return str(int(cell))
+    if isinstance(cell, bytes):
+        return cell.decode(errors="replace").strip()
     return "" if cell is None else str(cell).strip()

@@ -1,43 +1,45 @@
 """Excel workbooks. A formula gives the value that was saved with it, and is never evaluated."""
 
 import itertools
-import warnings
 import zipfile
 from collections.abc import Iterator
 from typing import Any
 
-from sable.errors import InputError, require, some_of
+from sable.errors import InputError, some_of
 from sable.grid.network import Network
 from sable.io.scenarios.columns import header_score, no_header, read_header
 from sable.io.scenarios.foreign import reading
 from sable.io.scenarios.numerals import Numerals
-from sable.io.scenarios.rows import MOST_TITLE_ROWS, Block, Row, check_titles, read_blocks
+from sable.io.scenarios.rows import (
+    MOST_TITLE_ROWS,
+    Block,
+    Row,
+    check_titles,
+    read_blocks,
+    scenario_rows,
+)
+from sable.io.scenarios.worksheet import Sheet, open_sheets
 
 MAX_COLUMNS = 16_384
-_MAX_ROWS = 1_048_576
 _MAX_PART_BYTES = 128 * 2**20  # every part but the sheets is unpacked into memory
 
 
 def read_workbook(
     net: Network, file: Any, decimal: str | None, sheet: str | None
 ) -> Iterator[Block]:
-    openpyxl = require("openpyxl", "studies")
     with reading("xlsx workbook"):
         for part in zipfile.ZipFile(file).infolist():
             if part.file_size > _MAX_PART_BYTES and not part.filename.startswith("xl/worksheets/"):
                 raise InputError(
                     f"{part.filename!r} unpacks to more than {_MAX_PART_BYTES:,} bytes"
                 )
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # about styles and extensions, which do not matter
-            book = openpyxl.load_workbook(file, read_only=True, data_only=True, keep_links=False)
-        sheets = {each.title: each for each in book.worksheets}
+        sheets = {title: Sheet(file, title, each) for title, each in open_sheets(file).items()}
     if sheet is not None and sheet not in sheets:
         raise InputError(f"has no sheet {sheet!r}, only {_listed(sheets)}")
     found = {
         title: table
         for title, each in sheets.items()
-        if sheet in (None, title) and (table := _up_to_header(_rows(each)))
+        if sheet in (None, title) and (table := _up_to_header(each.rows()))
     }
     if not found:
         raise no_header(None)
@@ -46,18 +48,8 @@ def read_workbook(
     (((*titles, (number, cells)), rows),) = found.values()
     header, numerals = read_header(net, cells, number), Numerals(decimal)
     check_titles(header, titles)
-    yield from read_blocks(header, rows, numerals)
+    yield from read_blocks(header, scenario_rows(header, number, rows), numerals)
     numerals.finish()
-
-
-def _rows(sheet: Any) -> Iterator[Row]:
-    with reading("xlsx workbook"):
-        sheet.reset_dimensions()  # some writers store a wrong size, which would cut rows off
-        for number, cells in enumerate(sheet.iter_rows(values_only=True), 1):
-            if number > _MAX_ROWS:
-                raise InputError(f"has more than the {_MAX_ROWS:,} rows of a worksheet")
-            if cells:
-                yield number, cells
 
 
 def _up_to_header(rows: Iterator[Row]) -> tuple[list[Row], Iterator[Row]] | None:

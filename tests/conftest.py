@@ -10,6 +10,8 @@ import pytest  # noqa: E402
 from hypothesis import HealthCheck, settings  # noqa: E402
 from hypothesis.internal.conjecture import providers  # noqa: E402
 
+pytest_plugins = ["tests.optional"]
+
 # Hypothesis also draws the literals of whichever modules are imported, so that even seeded
 # examples would depend on which tests ran before.
 providers._get_local_constants = lambda: providers._local_constants

@@ -8,7 +8,9 @@ from torch import Tensor
 from torch.autograd import forward_ad
 
 from sable.errors import SableError
+from sable.versions import PrivateModule
 
+_private_c = PrivateModule("torch._C")
 library = torch.library.Library("sable", "DEF")
 
 
@@ -26,7 +28,7 @@ def operator(kernel: Callable[..., Any]) -> Any:
                 "an exported or traced PowerFlow has no derivatives; run it under "
                 "torch.no_grad(), or use the layer itself or torch.compile"
             )
-        with torch._C._AutoDispatchBelowAutograd():
+        with _private_c._AutoDispatchBelowAutograd():
             return registered(*arguments)
 
     # Dynamo crashes if it traces into Numba.
@@ -39,4 +41,4 @@ def _is_differentiated(tensor: Tensor) -> bool:
     """Never so inside an autograd function's `forward`, where both modes are off."""
     if tensor.requires_grad and torch.is_grad_enabled():
         return True
-    return torch._C._is_fwd_grad_enabled() and forward_ad.unpack_dual(tensor).tangent is not None
+    return _private_c._is_fwd_grad_enabled() and forward_ad.unpack_dual(tensor).tangent is not None

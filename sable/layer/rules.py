@@ -9,13 +9,18 @@ import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
+from sable.versions import PrivateModule
+
+_private_c = PrivateModule("torch._C")
+_private_forward_ad = PrivateModule("torch.autograd.forward_ad")
+
 
 def only_reverse_mode() -> bool:
     """Whether this is plain autograd, with no compiler, `torch.func` or forward mode at work."""
     return not (
         torch.compiler.is_compiling()
-        or torch._C._are_functorch_transforms_active()
-        or forward_ad._current_level >= 0
+        or _private_c._are_functorch_transforms_active()
+        or _private_forward_ad._current_level >= 0
     )
 
 
@@ -52,7 +57,7 @@ def forward_rule(rule: Callable[..., Any]) -> Callable[..., Any]:
 
     @wraps(rule)
     def jvp(ctx: Any, *tangents: Any) -> Any:
-        with forward_ad._set_fwd_grad_enabled(True):
+        with _private_forward_ad._set_fwd_grad_enabled(True):
             saved = [
                 forward_ad.unpack_dual(part, level=0).primal
                 if part is not None and part.is_floating_point()

@@ -5,11 +5,9 @@ import itertools
 from pathlib import Path
 
 import numpy as np
-import pandapower
 import pytest
 from hypothesis import given, settings
 from numpy.testing import assert_allclose
-from pandapower.converter.pypower import from_ppc
 
 import sable
 from sable.grid.connectivity import bridges
@@ -23,6 +21,9 @@ from tests.grids import cases, random_case, scenarios
     ("q_limits", "distributed", "outage"), [*itertools.product([0, 1], repeat=3)]
 )
 def test_each_combination_matches_pandapower(device, q_limits, distributed, outage):
+    import pandapower
+    from pandapower.converter.pypower import from_ppc
+
     case = random_case(11, n_bus=10, n_loops=6, n_extra_gens=0)
     case["branch"][:, 8:11] = 0, 0, 1
     net = sable.load(case)

@@ -1,0 +1,56 @@
+"""A short program that launches every kernel, for compute-sanitizer to watch.
+
+compute-sanitizer --tool memcheck python -m benchmarks.gpu_workload
+"""
+
+import importlib
+import itertools
+
+import numpy as np
+
+import sable
+from sable.arrays import to_host
+from sable.backends.cuda.device import device_names
+from sable.cli.device_check import why_no_cudss
+from sable.grid.connectivity import bridges
+from sable.kernels import SIMULATED
+
+
+def answers(solver: sable.Solver, size: int, with_outages: bool) -> np.ndarray:
+    """Voltages and their derivatives in both directions, side by side."""
+    net = solver.net
+    pd, qd = sable.sample_loads(net, size, seed=0)
+    outage = np.resize(np.flatnonzero(~bridges(net)), size) if with_outages else None
+    result = solver.solve(pd=pd, qd=qd, outage=outage, start="auto" if with_outages else "flat")
+    result.raise_for_status()
+    if result.fallback.any():
+        raise SystemExit(f"A fallback answered on {net.name}: {result.fallback}")
+    pulled = result.vjp({"vm": np.ones_like(pd)}, wrt=["pd"])["pd"]
+    pushed = result.jvp({"pd": pd}, of=["vm"])["vm"]
+    return np.hstack([to_host(part) for part in (result.va, result.vm, pulled, pushed)])
+
+
+def main() -> None:
+    print(device_names()[0])
+    if not SIMULATED:  # inside a pool's large blocks, an overrun would go unseen
+        importlib.import_module("cupy").cuda.set_allocator(None)
+    # An odd batch leaves threads without a scenario, which is where bounds are missed.
+    net, size = (sable.load("demo"), 2) if SIMULATED else (sable.load("case1354pegase"), 37)
+    linear_solvers = ["blocks"] if why_no_cudss() else ["blocks", "cudss"]
+    for precision, extras in itertools.product(("mixed", "double"), (False, True)):
+        options = {"q_limits": True, "distributed_slack": "pmax"} if extras else {}
+        expected = answers(sable.Solver(net, precision=precision, **options), size, extras)
+        for name in linear_solvers:
+            solver = sable.Solver(net, "cuda", precision, linear_solver=name, **options)
+            difference = abs(answers(solver, size, extras) - expected).max()
+            features = "outages, limits and distributed slack" if extras else "loads"
+            print(f"{name}, {precision}, {features}: within {difference:.0e} of the CPU")
+            if not difference < 1e-6:
+                raise SystemExit("That is too far.")
+
+
+if __name__ == "__main__":
+    try:
+        main()
+    except sable.SableError as error:
+        raise SystemExit(str(error)) from error

@@ -10,7 +10,7 @@ import numpy as np
 
 from sable.errors import CaseError, require
 from sable.io.limits import MAX_ROWS, MAX_TOKENS, Budget, CellBudget, check_array_size
-from sable.io.variables import CASE_FIELDS, REQUIRED_TABLES
+from sable.io.variables import CASE_FIELDS, NAME_LISTS, REQUIRED_TABLES
 
 _BUILT_IN_FILTERS = {1, 2, 3}  # deflate, shuffle and checksum; others would load a plug-in
 
@@ -52,7 +52,7 @@ class _Reader:
     def _fields(self, group: Any) -> dict[str, Any]:
         items = {name: self._member(group, name) for name in CASE_FIELDS}
         return {
-            name: self._value(item, cells=name == "bus_name")
+            name: self._value(item, cells=name in NAME_LISTS)
             for name, item in items.items()
             if item is not None
         }

@@ -24,7 +24,7 @@ from sable.io.limits import (
     check_depth,
 )
 from sable.io.mat73 import read_hdf5_variables
-from sable.io.variables import CASE_FIELDS, REQUIRED_TABLES, Unknown
+from sable.io.variables import CASE_FIELDS, NAME_LISTS, REQUIRED_TABLES, Unknown
 
 _HEADER_BYTES = 128
 _PREVIEW_BYTES = 2**14
@@ -137,7 +137,7 @@ class _Reader:
             return name, self._fields(parts, depth) if shape == (1, 1) else "several structs"
         if array_class == _TEXT_CLASS:
             return name, self._text(next(parts, (0, data[:0])))
-        if array_class == _CELL_CLASS and (field or name) == "bus_name":
+        if array_class == _CELL_CLASS and (field or name) in NAME_LISTS:
             return name, [self._cell(part, depth) for part in parts]
         if array_class not in _NUMBER_CLASSES or flags & _COMPLEX_FLAG:
             return name, "not real numbers"

@@ -10,26 +10,12 @@ from sable.arrays import Floats, Ints
 from sable.errors import CaseError, CaseWarning, warn
 from sable.grid.network import Network
 from sable.grid.tables import Branches, BranchKind, Buses, Generators
-
-_TABLES = ("baseMVA", "bus", "gen", "branch")
-_UNMODELLED = ("dcline", "branchdc", "dcbranch", "bus3p", "branch_g", "branch_r_asym")
-
-
-def find_case(variables: Mapping[str, Any]) -> Mapping[str, Any]:
-    """The case among a file's variables: a struct of any name, or separate tables."""
-    structs = {
-        name: value
-        for name, value in variables.items()
-        if isinstance(value, dict) and any(table in value for table in _TABLES)
-    }
-    if len(structs) > 1 and "mpc" not in structs:
-        raise CaseError("it holds several cases, and none is named mpc")
-    return structs.get("mpc") or next(iter(structs.values()), variables)
+from sable.io.variables import REQUIRED_TABLES, UNMODELLED_TABLES
 
 
 def from_tables(case: Mapping[str, Any], name: str) -> Network:
     """The grid of a case in MATPOWER's units and columns. The case is left as it is."""
-    missing = [table for table in _TABLES if case.get(table) is None]
+    missing = [table for table in REQUIRED_TABLES if case.get(table) is None]
     if missing:
         raise CaseError(f"not a MATPOWER case: it has no {', '.join(missing)}")
     base = _numbers(case, "baseMVA")
@@ -41,17 +27,25 @@ def from_tables(case: Mapping[str, Any], name: str) -> Network:
         buses = _buses(bus, _names(case, "bus_name", len(bus)), base_mva)
         gens = _generators(_table(case, "gen", 10), _costs(case), buses.id, base_mva)
         branch = _table(case, "branch", 11)
-        if str(case.get("version")) == "1":  # Its further columns hold flows, not angle limits.
+        if _is_version_1(case, branch):  # Its further columns hold flows, not angle limits.
             branch = branch[:, :11]
         branches = _branches(branch, buses.id, base_mva)
         gens = replace(gens, name=_names(case, "gen_name", len(gens.bus)))
         branches = replace(branches, name=_names(case, "branch_name", len(branch)))
         network = Network(name, base_mva, buses, gens, branches, source_format="matpower")
-    for table in _UNMODELLED:
+    for table in ("dcline", *UNMODELLED_TABLES):
         extra = case.get(table)
         if extra.size if isinstance(extra, np.ndarray) else isinstance(extra, list) and extra:
             warn(f"{name}: ignoring the table '{table}', as MATPOWER's runpf does", CaseWarning)
     return network
+
+
+def _is_version_1(case: Mapping[str, Any], branch: Floats) -> bool:
+    """Without a version, MATPOWER goes by the generators' columns. 13 branch columns mean 2."""
+    version = case.get("version")
+    if isinstance(version, str | int | float | np.ndarray) and np.size(version) == 1:
+        return np.ravel(version).tolist()[0] in ("1", 1)
+    return _table(case, "gen", 10).shape[1] < 21 and branch.shape[1] != 13
 
 
 def _numbers(case: Mapping[str, Any], name: str) -> Floats:

@@ -11,7 +11,8 @@ from sable.errors import CaseError
 REQUIRED_TABLES = ("baseMVA", "bus", "gen", "branch")
 TABLES = (*REQUIRED_TABLES, "gencost", "dcline")
 UNMODELLED_TABLES = ("branchdc", "dcbranch", "bus3p", "branch_g", "branch_r_asym")
-CASE_FIELDS = (*TABLES, *UNMODELLED_TABLES, "version", "bus_name")
+NAME_LISTS = ("bus_name", "gen_name", "branch_name")
+CASE_FIELDS = (*TABLES, *UNMODELLED_TABLES, *NAME_LISTS, "version")
 """All that Sable looks at."""
 
 

@@ -28,6 +28,10 @@ def write_seeds(suffix, corpus):
 
         for number, (program, _) in enumerate(PROGRAMS):
             (corpus / f"program{number}").write_text(program)
+        from tests.reading.test_unknown_values import CASE, HARMLESS_AFTER
+
+        for number, statement in enumerate(HARMLESS_AFTER):
+            (corpus / f"unknown{number}").write_text(CASE + statement)
     elif suffix == "mat":
         from scipy.io import savemat
 

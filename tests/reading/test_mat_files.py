@@ -154,3 +154,16 @@ def test_version_7_3_never_reads_another_file_or_a_huge_table(tmp_path):
                 file["bus"] = h5py.ExternalLink(str(other), "bus")
         with pytest.raises(sable.CaseError, match=words):
             sable.load(path)
+
+
+@pytest.mark.parametrize("version", [{"version": "1"}, {"version": 1}, {}])
+def test_version_1_has_flows_where_version_2_has_angle_limits(tmp_path, version):
+    case = {name: table for name, table in demo_dict().items() if name != "version"}
+    case["branch"] = np.c_[case["branch"][:, :11], np.tile([71.0, 27, -70, -20], (17, 1))]
+    content = saved({"mpc": case | version})
+    for net in (
+        load_content(tmp_path, content, "old.mat"),
+        sable.load(scipy.io.loadmat(io.BytesIO(content))),
+    ):
+        assert np.isinf(net.branches.angle_min).all()
+    assert np.isfinite(sable.load(case | {"version": "2"}).branches.angle_min).all()

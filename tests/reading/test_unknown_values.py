@@ -128,6 +128,12 @@ def test_an_unknown_value_that_reaches_a_table_is_refused_with_its_line(tmp_path
         load_content(tmp_path, CASE + after)
 
 
+def test_a_bus_with_nothing_attached_is_isolated(tmp_path):
+    with pytest.warns(sable.CaseWarning, match="bus 3"):
+        net = load_content(tmp_path, CASE + "mpc.bus = [mpc.bus; 3 1 0 0 0 0 1 1 0 110 1 1.1 0.9];")
+    assert sable.Solver(net).solve().vm[0, 1] == pytest.approx(1.00233194, abs=1e-7)
+
+
 def test_a_nested_function_shares_the_case_and_a_local_one_does_not(tmp_path):
     halve = "function halve\nmpc.baseMVA = 50;\n"
     assert load_content(tmp_path, f"function mpc = f\n{CASE}halve\n{halve}").base_mva == 100

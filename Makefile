@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: run test lint benchmark
+.PHONY: run test lint benchmark gpu-kit
 
 run: $(VENV)/.cases
 	$(BIN)/sable solve case1354pegase --samples 1024
@@ -21,6 +21,9 @@ benchmark: $(VENV)/.dev
 	$(BIN)/python -m pip install --quiet lightsim2grid==1.3.2
 	$(BIN)/python -m benchmarks.report
 
+gpu-kit: $(VENV)/.cases
+	$(BIN)/python -m benchmarks.gpu_kit
+
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
@@ -28,7 +31,7 @@ $(VENV)/.cases: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable '.[cases]'
 	touch $@
 
-# The tests run on the oldest torch that Sable allows.
+# One release of torch, so that a new one cannot break the tests. .ci/oldest tries the oldest.
 $(VENV)/.dev: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet torch==2.13.0 --editable '.[dev]'
 	touch $@

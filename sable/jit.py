@@ -15,7 +15,7 @@ import re
 import sys
 import tempfile
 import time
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
@@ -23,8 +23,7 @@ import llvmlite
 import numba
 import numpy as np
 
-from sable.errors import SableError
-from sable.versions import PrivateModule, private_parts_of
+from sable.versions import PrivateModule, optional_parts_of
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -147,19 +146,8 @@ def _announce() -> None:
     )
 
 
-@functools.cache
-def _say_uncached(reason: str) -> None:
-    logging.getLogger("sable").warning("sable: compiled code cannot be kept on disk: %s", reason)
-
-
-@contextlib.contextmanager
-def _optional_cache() -> Iterator[None]:
-    """Only the cache is lost to a Numba whose private parts have changed."""
-    try:
-        with private_parts_of("numba"):
-            yield
-    except SableError as error:
-        _say_uncached(str(error))
+def _optional_cache() -> contextlib.AbstractContextManager[None]:
+    return optional_parts_of("numba", "compiled code cannot be kept on disk")
 
 
 class _DiskCache:

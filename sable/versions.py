@@ -1,7 +1,9 @@
 """Which libraries are installed, and what to say when one lacks a private part that Sable uses."""
 
+import functools
 import importlib
 import importlib.metadata
+import logging
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -28,6 +30,21 @@ def private_parts_of(library: str) -> Iterator[None]:
         yield
     except (ImportError, AttributeError) as error:
         raise _lacking(library, error) from error
+
+
+@contextmanager
+def optional_parts_of(library: str, loss: str) -> Iterator[None]:
+    """Around the use of private names that Sable can do without, at this `loss`."""
+    try:
+        with private_parts_of(library):
+            yield
+    except SableError as error:
+        _say_once(f"sable: {loss}: {error}")
+
+
+@functools.cache
+def _say_once(message: str) -> None:
+    logging.getLogger("sable").warning(message)
 
 
 class PrivateModule:

@@ -5,11 +5,11 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils import _pytree as pytree
 
 from sable.errors import ConvergenceError
 from sable.layer.fields import GROUPS, Sources
 from sable.solving.reporting import describe_failures
+from sable.versions import PrivateModule, optional_parts_of
 
 _NAMES = tuple(name for names in GROUPS.values() for name in names)
 
@@ -104,4 +104,5 @@ def _from_fields(tensors: Any, context: None = None) -> Output:
 
 
 # So that it can be returned through vmap, jvp and the like.
-pytree.register_pytree_node(Output, _to_fields, _from_fields)
+with optional_parts_of("torch", "an Output cannot be returned through torch.func"):
+    PrivateModule("torch.utils._pytree").register_pytree_node(Output, _to_fields, _from_fields)

@@ -5,12 +5,15 @@ docstring is its help. Only the chosen one is imported.
 """
 
 import argparse
+import contextlib
 import importlib
 import io
 import os
+import signal
 import sys
+import threading
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import sable
@@ -35,6 +38,11 @@ _EXAMPLES = """examples:
 _BAD_INPUT = 2
 _INTERRUPTED = 130
 _BROKEN_PIPE = 141
+_TERMINATED = 143
+
+
+class _Terminated(KeyboardInterrupt):
+    """SIGTERM, as a batch system sends it. It unwinds like Ctrl-C, so nothing is left behind."""
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -44,7 +52,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         sys.stdout.reconfigure(errors="backslashreplace")  # a label may not fit the locale
     try:
         arguments = _parse(words or ["--help"])
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), _unwinding_on_sigterm():
             warnings.showwarning = _show_warning
             code: int = arguments.run(arguments)
         sys.stdout.flush()
@@ -54,10 +62,30 @@ def main(argv: Sequence[str] | None = None) -> int:
     except (sable.SableError, OSError, MemoryError) as error:
         _show_ending(f"error: {str(error) or 'out of memory'}", error)
         return _BAD_INPUT
+    except _Terminated as request:
+        _show_ending("terminated", request)
+        return _TERMINATED
     except KeyboardInterrupt as interrupt:
         _show_ending("interrupted", interrupt)
         return _INTERRUPTED
     return code
+
+
+@contextlib.contextmanager
+def _unwinding_on_sigterm() -> Iterator[None]:
+    def unwind(*_: Any) -> None:
+        signal.signal(signal.SIGTERM, signal.SIG_DFL)  # a second one ends the process at once
+        raise _Terminated
+
+    is_main = threading.current_thread() is threading.main_thread()
+    if not is_main or signal.getsignal(signal.SIGTERM) != signal.SIG_DFL:
+        yield
+        return
+    signal.signal(signal.SIGTERM, unwind)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, signal.SIG_DFL)
 
 
 def _parse(words: list[str]) -> argparse.Namespace:

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from sable.grid.devices import DEVICE_TABLES
 from sable.grid.network import Network
 
 FIRST_COLUMNS = {
@@ -32,7 +33,7 @@ _HASHED_BITS = 36  # processors differ in the last bits of an admittance
 
 
 def columns_of(net: Network, table: str) -> dict[str, Any]:
-    """The columns of "buses", "gens" or "branches" by name; None where the grid lacks one."""
+    """The columns of one of the grid's tables by name; None where the grid lacks one."""
     rows = getattr(net, table)
     return {column.name: getattr(rows, column.name) for column in fields(rows) if column.init}
 
@@ -61,11 +62,15 @@ def case_hash(net: Network) -> str:
 
 def later_column_hashes(net: Network) -> dict[str, str | None]:
     """A hash of each other column of numbers, as in {"branches.x": ...}; None if it is absent."""
-    return {
-        f"{table}.{name}": None if values is None else hashlib.sha256(_rounded(values)).hexdigest()
-        for table, first in FIRST_COLUMNS.items()
+    columns = {
+        f"{table}.{name}": values
+        for table in (*FIRST_COLUMNS, *DEVICE_TABLES)
         for name, values in columns_of(net, table).items()
-        if name not in first and not is_text(values)
+        if name not in FIRST_COLUMNS.get(table, ()) and not is_text(values)
+    }
+    return {
+        name: None if values is None else hashlib.sha256(_rounded(values)).hexdigest()[:16]
+        for name, values in (columns | {"resolution": [net.resolution]}).items()
     }
 
 

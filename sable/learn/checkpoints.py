@@ -12,6 +12,7 @@ import numpy as np
 import torch
 
 from sable.errors import InputError
+from sable.grid.devices import DEVICE_TABLES
 from sable.grid.network import Network
 from sable.grid.tables import Branches, Buses, Generators
 from sable.io.atomic import atomic_file, check_local
@@ -23,7 +24,7 @@ from sable.learn.problem import Problem
 from sable.learn.trainer import Trainer
 
 FORMAT, VERSION = "sable-checkpoint", 1
-TABLES = {"buses": Buses, "gens": Generators, "branches": Branches}
+TABLES = {"buses": Buses, "gens": Generators, "branches": Branches} | DEVICE_TABLES
 
 # Columns that hold the starting dispatch. Ipopt's last digits differ between machines.
 STARTING_COLUMNS = ("vm", "va", "pg", "vg")
@@ -41,8 +42,9 @@ def load_model(path: FilePath, *, network: torch.nn.Module | None = None) -> Mod
         tables = {
             name: table(**{column: _array(values) for column, values in grid[name].items()})
             for name, table in TABLES.items()
+            if name in grid
         }
-        net = Network(grid["name"], grid["base_mva"], aliases=grid["aliases"], **tables)
+        net = Network(**grid | tables)
         problem = Problem(net, branch_limits=stored["branch_limits"], start="case")
         if network is None:
             width, n_inputs = weights["hidden.0.weight"].shape
@@ -113,8 +115,8 @@ def _identity(trainer: Trainer, data: str) -> dict[str, Any]:
 def _difference(stored: dict[str, Any], trainer: Trainer, data: str) -> str | None:
     """Of what the checkpoint's release lacked, a column is skipped and an option is at default."""
     net = trainer.model.problem.net
-    for table, first in FIRST_COLUMNS.items():
-        known = dict.fromkeys(first) | stored["grid"][table]
+    for table in TABLES:
+        known = dict.fromkeys(FIRST_COLUMNS.get(table, ())) | stored["grid"].get(table, {})
         for column, values in columns_of(net, table).items():
             compared = column in known and column not in STARTING_COLUMNS
             both = _array(known.get(column)), values
@@ -141,6 +143,7 @@ def _same(old: Any, new: Any) -> bool:
 
 def _grid(net: Network) -> dict[str, Any]:
     grid: dict[str, Any] = {"name": net.name, "base_mva": float(net.base_mva)}
+    grid["resolution"] = float(net.resolution)
     grid["aliases"] = {
         label if isinstance(label, str) else int(label): int(column)
         for label, column in net.aliases.items()

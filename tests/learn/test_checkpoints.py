@@ -7,6 +7,7 @@ import torch
 from numpy.testing import assert_allclose
 
 import sable
+from sable.grid.devices import TapChangers
 from sable.learn import DC3, DeepLDE, Problem, Settings, load_model, train
 from tests.grids import with_column
 from tests.learn.helpers import OwnNetwork, edit
@@ -56,7 +57,8 @@ def test_the_stored_checkpoint_resumes_and_has_todays_layout(loads, path):
     assert model.history[:2] == stored.history
     assert len(model.history) == 4
     old, new = (torch.load(file, weights_only=True) for file in (PINNED, path))
-    for table in ("buses", "gens", "branches"):  # later releases add columns
+    new["grid"] = {name: new["grid"][name] for name in old["grid"]}  # later releases add tables
+    for table in ("buses", "gens", "branches"):  # and columns
         new["grid"][table] = {name: new["grid"][table][name] for name in old["grid"][table]}
     assert layout(new) == layout(old)
 
@@ -104,6 +106,19 @@ def test_a_resumed_run_equals_an_unbroken_one(problem, loads, path, method, own)
     if own:
         with pytest.raises(sable.InputError, match="custom network"):
             load_model(path)
+
+
+def test_names_and_devices_are_kept(demo, loads, path):
+    def resume(**columns):
+        net = replace(named, tap_changers=TapChangers([3], name=["T1"], **columns))
+        train(Problem(net), DC3(), *loads, Settings(epochs=1), checkpoint=path, resume=True)
+
+    named = demo.edited(buses={"name": [f"Süd {k}" for k in range(demo.n_bus)]})
+    resume(position=[2])
+    net = load_model(path).problem.net
+    assert (net.buses.name[4], net.tap_changers.name[0]) == ("Süd 4", "T1")
+    with pytest.raises(sable.InputError, match="another grid"):
+        resume(position=[3])
 
 
 def test_a_finished_run_can_be_lengthened(problem, loads, path, saved):

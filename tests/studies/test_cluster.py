@@ -1,5 +1,6 @@
 """Studies on a real local Dask cluster."""
 
+import contextlib
 import json
 import os
 import shutil
@@ -23,6 +24,7 @@ from tests.studies.helpers import (
     assert_same_results,
     interruptible,
     parts,
+    python,
     wait_for,
 )
 
@@ -31,6 +33,13 @@ from tests.studies.helpers import (
 def client():
     with local_client(2) as client:
         yield client
+
+
+def left_behind(client):
+    scheduler = client.cluster.scheduler
+    on_workers = client.run(lambda dask_worker: [*dask_worker.plugins, *dask_worker.data])
+    names = [*scheduler.plugins, *scheduler.worker_plugins, *scheduler.tasks, *on_workers.values()]
+    return [name for name in map(str, names) if "sable" in name]
 
 
 def test_a_local_cluster_listens_on_loopback_only(client):
@@ -77,14 +86,14 @@ def test_an_error_on_a_worker_arrives_and_nothing_is_left_behind(net, client):
         run.result()
     scheduler = client.cluster.scheduler
     wait_for(lambda: not scheduler.tasks)
-    assert not [name for name in scheduler.worker_plugins if name.startswith("sable")]
+    assert not left_behind(client)
     shutil.rmtree("run", ignore_errors=True)
 
 
 def test_only_the_workers_need_the_device(net, client, monkeypatch):
     here = studies.solve(net, studies.Samples(2)), studies.n1(net, branches=[0, 1])
     monkeypatch.setattr("sable.backends.cuda.CudaBackend", None)
-    options = {"device": "cuda", "client": client}
+    options = {"device": "cuda", "linear_solver": "blocks", "client": client}
     summary = studies.solve(net, studies.Samples(2), out="run", **options)
     assert summary.vm.min == pytest.approx(here[0].vm.min, abs=1e-8)
     assert json.loads(Path("run/_manifest.json").read_text())["options"]["device"] == "cuda"
@@ -135,3 +144,89 @@ def test_ctrl_c_stops_the_command_and_its_own_workers_quietly():
         errors = process.communicate(timeout=120)[1]  # ends when the workers have closed it too
     assert process.returncode == 130
     assert "Traceback" not in errors
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
+@pytest.mark.parametrize("how", ["SIGTERM", "SIGKILL"])
+def test_a_run_that_is_ended_leaves_nothing_on_a_shared_scheduler(client, how):
+    line = "solve demo --samples 1000000000 --fields none --out run --scheduler "
+    with interruptible(line + client.scheduler.address) as process:
+        try:
+            wait_for(lambda: parts("run") or process.poll() is not None)
+            assert left_behind(client)
+        finally:
+            process.send_signal(getattr(signal, how))
+        errors = process.communicate(timeout=120)[1]
+    wait_for(lambda: not left_behind(client), seconds=30)
+    if how == "SIGTERM":
+        assert process.returncode == 143
+        assert errors.startswith("sable: terminated; the finished parts are in")
+
+
+WITHOUT_SABLE = "import sys; sys.modules['sable'] = None; import dask.__main__ as d; d.main()"
+
+
+@contextlib.contextmanager
+def dask_without_sable(*words):
+    loopback = "--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"
+    with python("-c", WITHOUT_SABLE, *words, *loopback, stdout=None, stderr=None) as process:
+        try:
+            yield
+        finally:
+            process.terminate()
+
+
+def test_a_scheduler_without_sable_is_named_in_one_line(cli):
+    with dask_without_sable("scheduler", "--port", "0", "--scheduler-file", "s.json"):
+        wait_for(lambda: Path("s.json").exists() and Path("s.json").read_text().endswith("}"))
+        address = json.loads(Path("s.json").read_text())["address"]
+        code, _, errors = cli(f"solve demo --out run --scheduler {address}")
+    assert (code, errors.count("\n")) == (2, 1)
+    assert f"scheduler {address} has no Sable; install" in errors
+    assert not Path("run").exists()
+
+
+def test_a_worker_without_sable_can_join_and_is_named(net, client):
+    known, endless = set(client.nthreads()), {"fields": "none", "out": "run", "client": client}
+    with ThreadPoolExecutor(1) as pool, contextlib.ExitStack() as stack:
+        stack.callback(Path("run/_manifest.json").unlink)  # ends the run, whatever happens
+        run = pool.submit(studies.solve, net, studies.Samples(10**9), chunk_size=512, **endless)
+        wait_for(lambda: parts("run") or run.done())
+        words = "worker", client.scheduler.address, "--nthreads", "1", "--no-nanny"
+        stack.enter_context(dask_without_sable(*words))
+        with pytest.raises(ClusterError) as midway:
+            run.result(timeout=180)
+        with pytest.raises(ClusterError) as at_the_start:
+            studies.n1(net, client=client)
+        (late,) = set(client.nthreads()) - known
+        for caught in (midway, at_the_start):
+            assert str(caught.value).startswith(f"worker {late} has no Sable; install")
+    wait_for(lambda: set(client.nthreads()) == known and not left_behind(client))
+
+
+@pytest.mark.parametrize(
+    ("name", "value", "words"),
+    [("__version__", "0.0.1", "has Sable 0.0.1"), ("__path__", ["elsewhere"], "has other code")],
+)
+def test_another_version_is_refused_before_results_are_replaced(net, client, name, value, words):
+    def set_on_one_worker(value):
+        client.run(lambda: setattr(sys.modules["sable"], name, value), workers=[worker])
+
+    worker = min(client.nthreads())
+    studies.solve(net, out="run", client=client)
+    set_on_one_worker(value)
+    try:
+        with pytest.raises(ClusterError, match=f"^worker {worker} {words}"):
+            studies.solve(net, studies.Samples(2), out="run", overwrite=True, client=client)
+    finally:
+        set_on_one_worker(getattr(sable, name))
+    assert len(studies.read_results("run")["scenarios"]) == 1
+
+
+def test_a_local_cluster_leaves_the_environment_as_it_was(monkeypatch):
+    monkeypatch.setenv("OMP_NUM_THREADS", "3")
+    monkeypatch.delenv("MKL_NUM_THREADS", raising=False)
+    before = dict(os.environ)
+    with local_client(1):
+        assert os.environ["OMP_NUM_THREADS"] == "1"
+    assert dict(os.environ) == before

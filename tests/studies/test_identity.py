@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 
 import sable
 from sable import studies
+from sable.grid.devices import TapChangers
 from sable.io.identity import case_hash
 from tests.grids import with_column
 from tests.studies.helpers import STORED, parts
@@ -79,6 +80,21 @@ def test_a_later_column_counts_once_a_run_has_stored_it(net):
     for change in ({"ramp": ramp + 1e-6}, {"ramp": None}, {"inertia": ramp}):
         with pytest.raises(sable.InputError, match="the case changed"):
             resume(**change)
+
+
+def test_devices_count(net):
+    def with_tap(position):
+        return dataclasses.replace(net, tap_changers=TapChangers([3], position=[position]))
+
+    studies.solve(with_tap(1), out="run")
+    studies.solve(with_tap(1), out="run", resume=True)
+    for other in (
+        net,
+        with_tap(2),
+        with_tap(1).edited(ratings=net.branches.ratings + np.eye(3)[1]),
+    ):
+        with pytest.raises(sable.InputError, match="the case changed"):
+            studies.solve(other, out="run", resume=True)
 
 
 def test_a_later_option_counts_unless_it_has_its_default(net):

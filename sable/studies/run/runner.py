@@ -19,7 +19,7 @@ Job = Callable[[Solver, Chunk], Any]
 
 
 class ClusterError(SableError, RuntimeError):
-    """A chunk kept killing its workers, or the scheduler was lost."""
+    """A machine lacks this Sable, a chunk kept killing its workers, or the scheduler was lost."""
 
 
 class Pending(Protocol):

@@ -51,7 +51,7 @@ class Table(Editable):
                     values = None  # the edit knew nothing of this column, and its rows are gone
                 given |= set() if values is None else {column.name}
                 values = _filled(label, values, count, **column.metadata)
-            elif values is not None:
+            elif values is not None and "not_a_column" not in column.metadata:
                 values = np.array(values, order="C")
                 if values.shape[:1] != (count,) and "own_rows" not in column.metadata:
                     raise CaseError(f"{label} needs {count} rows, but its shape is {values.shape}")
@@ -80,7 +80,8 @@ class Table(Editable):
 
     def columns(self) -> dict[str, Any]:
         """Those that are not None, by name; `type(table)(**table.columns())` is an equal table."""
-        found = {column.name: getattr(self, column.name) for column in fields(self)}
+        names = (column.name for column in fields(self) if "not_a_column" not in column.metadata)
+        found = {name: getattr(self, name) for name in names}
         return {name: values for name, values in found.items() if values is not None}
 
 

@@ -1,13 +1,13 @@
 """Where the elements of a pandapower net lie in the grid's tables."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
-from sable.arrays import Complexes, Floats, Ints
+from sable.arrays import Bools, Complexes, Floats, Ints
 from sable.grid.columns import Table
 
 LOAD_TABLES = ("load", "motor", "asymmetric_load")
@@ -28,7 +28,19 @@ class Elements(Table):
     zip_share: Floats | None = None
     """(n, 2, 2), as `Buses.zip_share`."""
     share: Floats | None = None
-    """A bus's part of its column's demand: 1 or 0; NaN if out of service or not known."""
+    """A bus's part of its column's demand: 1 or 0; NaN if out of service or if it takes more."""
+    bus: Ints | None = None
+    """The place of its bus in the source's table of buses, some of which share a column."""
+    shunt: Complexes | None = None
+    """The power that its constant admittance draws at 1 p.u., per unit."""
+    gen_row: Ints | None = None
+    """The generator row of an element whose `row` is a branch."""
+    has_curve: Bools | None = None
+    """Whether its reactive limits were read from a capability curve."""
+    unrated_loading: Floats | None = None
+    """0, or what the source reports as the loading of a branch that has no rating."""
+    model: Any = field(default=None, metadata={"not_a_column": True})
+    """How a table of transformers or shunts responds to other positions."""
 
 
 def bus_demand(

@@ -170,6 +170,12 @@ class Network(Editable):
         allowed = self.branches.max_loading
         return np.ones(self.n_branch) if allowed is None else allowed
 
+    @property
+    def allowed_flow(self) -> Floats:
+        """(n_branch, 2): each end's rating times `max_loading`; 0 or infinite means no limit."""
+        rating = self.branches.rating
+        return np.asarray(rating * np.where(rating > 0, self.max_loading[:, None], 0))
+
     @cached_property
     def ybus(self) -> sp.csr_array:
         """(n_bus, n_bus) bus admittance matrix."""

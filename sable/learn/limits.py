@@ -36,7 +36,8 @@ class Limits(torch.nn.Module):
             ("Qg of generator", gens.on, gens.qg_min, gens.qg_max),
             ("Vm in bus row", buses.kind != BusKind.ISOLATED, buses.vm_min, buses.vm_max),
         ]
-        rated = branches.on[:, None] & (branches.rating > 0) & np.isfinite(branches.rating)
+        rating = net.allowed_flow
+        rated = branches.on[:, None] & (rating > 0) & np.isfinite(rating)
         self.has_angles = branch_limits
         self.has_ratings = branch_limits and bool(rated.any())
         self.has_currents = bool(branches.rated_by_current.any())
@@ -44,7 +45,7 @@ class Limits(torch.nn.Module):
             groups += [("the angle of branch", branches.on, branches.angle_min, branches.angle_max)]
         if self.has_ratings:
             unbounded = np.full(net.n_branch, -np.inf)
-            groups += [("branch", rated[:, e], unbounded, branches.rating[:, e]) for e in (0, 1)]
+            groups += [("branch", rated[:, e], unbounded, rating[:, e]) for e in (0, 1)]
         for name, active, lower, upper in groups:
             for row in np.flatnonzero(active & ~(lower <= upper))[:1]:
                 raise CaseError(

@@ -134,7 +134,7 @@ class Reference:
     def _branch_limits(self, vm: Any, va: Any, flows: Any) -> list[Bounded]:
         branches = self._net.branches
         rows: list[Bounded] = []
-        for bus, (p, q), rating in zip(self._ends, flows, branches.rating.T, strict=True):
+        for bus, (p, q), rating in zip(self._ends, flows, self._net.allowed_flow.T, strict=True):
             rated = np.flatnonzero(branches.on & (rating > 0) & np.isfinite(rating))
             divisor = 1 + (_take(vm, bus) ** 2 - 1) * branches.rated_by_current.astype(float)
             rows.append((_take((p**2 + q**2) / divisor, rated), -np.inf, rating[rated] ** 2))

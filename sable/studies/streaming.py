@@ -18,7 +18,7 @@ from sable.studies.reports.data.criteria import Criteria, criteria_of
 from sable.studies.reports.data.tally import Tally, tally_of
 from sable.studies.reports.summary import Summary
 from sable.studies.reports.text.concerns import warn_of_concerns
-from sable.studies.run.array_source import ARRAYS
+from sable.studies.run.array_source import ARRAYS, ArraySource
 from sable.studies.run.chunks import Chunk, chunk_size_for
 from sable.studies.run.output import (
     FILE_WRITERS,
@@ -61,7 +61,8 @@ def solve(
         resume: Finish the run in the folder `out`, if there is one.
         overwrite: Replace the results in `out`.
         vm_limits: One (lowest, highest) pair for all buses, instead of the case's limits.
-        max_loading: The loading above which a branch is overloaded; 1 is its rating.
+        max_loading: The loading above which a branch is overloaded; 1 is its rating, or the
+            share of it that the source allows (`net.max_loading`).
         start: "auto", "flat", "case" or "dc".
         chunk_size: Scenarios solved at a time; by default chosen from the grid's size.
         client: A Dask `distributed.Client` whose workers do the solving.
@@ -74,11 +75,14 @@ def solve(
     venue, criteria = Venue(net, options, client), criteria_of(net, vm_limits, max_loading)
     job = _Job(one_of("start", start, STARTS), criteria)
     path, chosen = checked_destination(out, scenarios, resume, overwrite), chosen_fields(fields)
-    if resume and chunk_size is None and path is not None and (path / MANIFEST).exists():
-        chunk_size = read_manifest(path)["chunk_size"]
+    earlier = read_manifest(path) if resume and path and (path / MANIFEST).exists() else None
+    if earlier and chunk_size is None:
+        chunk_size = earlier["chunk_size"]
     size, append = chunk_size_for(net, chunk_size), None
     with contextlib.ExitStack() as resources:
         source = open_source(venue.solver, scenarios, progress, resources)
+        if earlier and isinstance(source, ArraySource) and "labels" not in earlier["scenarios"]:
+            source.labels = None  # The parts that are already stored have none.
         if path is not None:
             own = {"start": job.start, "vm_limits": vm_limits, "max_loading": criteria.loading}
             settings = recorded_options(venue.options._asdict() | own, _defaults())

@@ -108,7 +108,7 @@ def label_of(header: Header, number: int, cells: Sequence[Any]) -> str:
     for position, cell in zip(header.labels, cells, strict=True):
         if is_empty(cell) and header.names[position]:
             raise header.error(number, position, "the cell is empty")
-    label = " ".join(map(_label_text, cells))
+    label = " ".join(map(label_text, cells))
     if label.lower().rstrip(":") in _TOTALS:
         warn(f"row {number} is solved as a scenario, but is labelled {shown(label)}", SableWarning)
     return label
@@ -125,7 +125,9 @@ def checked_block(header: Header, numbers: Sequence[int], values: Floats, labels
     return Block(header, values, labels)
 
 
-def _label_text(cell: Any) -> str:
+def label_text(cell: Any) -> str:
+    if isinstance(cell, tuple):  # of an index with several levels
+        return " ".join(map(label_text, cell))
     if isinstance(cell, datetime.datetime):
         return cell.isoformat(sep=" ")
     if isinstance(cell, float) and cell.is_integer():

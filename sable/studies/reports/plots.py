@@ -35,7 +35,10 @@ def plot_summary(summary: Statistics) -> Any:
     rated = np.flatnonzero(summary.loading.max > 0)
     rated = rated[np.argsort(-summary.loading.max[rated], kind="stable")]
     _bands(lower, [100 * values[rated] for values in summary.loading], rated + 1)
-    lower.axhline(100 * criteria.loading, color=_LIMIT, linewidth=1, label="limit")
+    if criteria.has_own_loading_limits:
+        lower.plot(100 * criteria.loading_limit[rated], "_", color=_LIMIT, label="limits")
+    else:
+        lower.axhline(100 * criteria.loading, color=_LIMIT, linewidth=1, label="limit")
     lower.set(xlabel="branches, by worst loading", ylabel="loading (%)")
     if not len(rated):
         _say(lower, "no loadings to show")

@@ -9,6 +9,8 @@ import numpy as np
 from sable.errors import InputError
 from sable.grid.labels import check_plain
 from sable.grid.network import Network
+from sable.grid.origin import origin_of
+from sable.io.scenarios.rows import label_text
 from sable.solver import Solver
 from sable.solving.inputs import gather_inputs
 from sable.studies.run.chunks import Chunk, split
@@ -30,6 +32,7 @@ class ArraySource:
         if len(set(sizes.values())) > 1 or not self.count:
             listed = ", ".join(f"{name} has {size}" for name, size in sizes.items())
             raise InputError(f"the arrays need one number of scenarios, above 0, but {listed}")
+        self.labels = origin_of(given.values(), self.count).labels
         first = {name: array[:1] for name, array in self._arrays.items()}
         with solver._engine.backend.placement():
             gather_inputs(net, solver._engine.backend, 1, **first)  # checks the shapes
@@ -47,7 +50,11 @@ class ArraySource:
             digest.update(repr((name, array.shape)).encode())
             for first in range(0, len(array), _HASHED_ROWS):
                 digest.update(array[first : first + _HASHED_ROWS].astype("<f8").tobytes())
-        return {"kind": "arrays", "hash": digest.hexdigest()}
+        identity = {"kind": "arrays", "hash": digest.hexdigest()}
+        if self.labels is not None:
+            texts = "\n".join(map(label_text, self.labels)).encode(errors="replace")
+            identity["labels"] = hashlib.sha256(texts).hexdigest()
+        return identity
 
     def chunks(self, size: int) -> Iterator[Chunk]:
         for rows in split(self.count, size):
@@ -55,7 +62,10 @@ class ArraySource:
                 name: np.asarray(array if len(array) == 1 else array[rows.start : rows.stop])
                 for name, array in self._arrays.items()
             }
-            yield Chunk.of_arrays(rows, part)
+            labels = None
+            if self.labels is not None:
+                labels = list(map(label_text, self.labels[rows.start : rows.stop]))
+            yield Chunk.of_arrays(rows, part, labels)
 
 
 def _batched(net: Network, name: str, value: Any) -> Any:

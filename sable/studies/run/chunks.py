@@ -19,8 +19,10 @@ class Chunk(NamedTuple):
     labels: list[str] | None = None
 
     @classmethod
-    def of_arrays(cls, rows: range, arrays: dict[str, Any]) -> "Chunk":
-        return cls(rows, partial(_as_given, arrays))
+    def of_arrays(
+        cls, rows: range, arrays: dict[str, Any], labels: list[str] | None = None
+    ) -> "Chunk":
+        return cls(rows, partial(_as_given, arrays), labels)
 
 
 def _as_given(arrays: dict[str, Any], _: Network) -> dict[str, Any]:

@@ -23,6 +23,9 @@ class Criteria(NamedTuple):
     """(n_bus,), infinite where there is no limit or the bus is not watched."""
     vm_max: Floats
     loading: float
+    """The study's `max_loading`."""
+    loading_limit: Floats
+    """(n_branch,): that times what the source allows each branch."""
 
     @property
     def vm_band(self) -> tuple[Floats, Floats]:
@@ -33,8 +36,13 @@ class Criteria(NamedTuple):
         """(B, n_bus) voltages with NaN at the buses that reports leave out."""
         return vm if self.watched.all() else np.where(self.watched, vm, np.nan)
 
-    def loading_band(self, n_branch: int) -> tuple[Floats, Floats]:
-        return np.full(n_branch, -np.inf), np.full(n_branch, self.loading + _MARGIN)
+    @property
+    def loading_band(self) -> tuple[Floats, Floats]:
+        return np.full(len(self.loading_limit), -np.inf), self.loading_limit + _MARGIN
+
+    @property
+    def has_own_loading_limits(self) -> bool:
+        return bool((self.loading_limit != self.loading).any())
 
     @property
     def bounds_voltage(self) -> bool:
@@ -64,4 +72,5 @@ def criteria_of(net: Network, vm_limits: Any, max_loading: Any) -> Criteria:
         np.where(watched & (low > 0), low, -np.inf),
         np.where(watched & (high > 0), high, np.inf),
         loading,
+        loading * net.max_loading,
     )

@@ -54,7 +54,7 @@ class Findings:
             [part.loading for part in parts],
             ("branch", "loading"),
             np.arange(net.n_branch),
-            (np.zeros(net.n_branch), np.full(net.n_branch, screen.criteria.loading)),
+            (np.zeros(net.n_branch), screen.criteria.loading_limit),
         )
         self.voltage_violations, self.base_voltage_violations = _ranked(
             screen.vm,

@@ -85,7 +85,7 @@ class Screen:
 
     @classmethod
     def around(cls, base: Result, criteria: Criteria) -> "Screen":
-        loading = Watch.of(base.loading[0], *criteria.loading_band(base.net.n_branch))
+        loading = Watch.of(base.loading[0], *criteria.loading_band)
         return cls(criteria, loading, Watch.of(base.vm[0], *criteria.vm_band))
 
     def of(self, result: Result, inputs: dict[str, Any], first: int) -> Screened:

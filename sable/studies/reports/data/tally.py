@@ -89,7 +89,7 @@ def tally_of(
     numbers: range, labels: list[str] | None, pd: Floats, result: Result, criteria: Criteria
 ) -> tuple[Tally, Measures]:
     """`pd` is the (1|B, n_bus) load that was solved for."""
-    net, solved = result.net, result.converged
+    solved = result.converged
     vm = criteria.of_watched(result.vm)
     load = np.broadcast_to(np.add.reduce(pd, axis=-1, where=_or_all(criteria)), len(result))
     loading, losses = loading_and_losses(result)
@@ -101,7 +101,7 @@ def tally_of(
         np.where(solved, load, np.nan),
     )
     buses = scan(vm, *criteria.vm_band)
-    branches = scan(loading, *criteria.loading_band(net.n_branch))
+    branches = scan(loading, *criteria.loading_band)
     totals = np.stack([measures.load, measures.losses, np.where(solved, np.nan, load)], axis=1)
     counts = buses.outside > 0, branches.outside > 0, measures.vm_min < LOWEST_PLAUSIBLE_VM
     tally = Tally(

@@ -113,7 +113,12 @@ def _overloads(report: Findings, title: str, found: Any, top: int, new: bool) ->
         [report._names.branch(branch), percent(loading), percent(base), report.name(outage)]
         for outage, branch, loading, base, _ in worst[:top].tolist()
     ]
-    return _violations(title, ["", "loading", "base"], rows, counts, new)
+    header = ["", "loading", "base"]
+    if report._criteria.has_own_loading_limits:
+        header.append("limit")
+        for row, limit in zip(rows, worst["limit"], strict=False):
+            row.insert(-1, percent(limit))
+    return _violations(title, header, rows, counts, new)
 
 
 def _voltages(report: Findings, title: str, found: Any, top: int, new: bool) -> list[str]:

@@ -55,7 +55,9 @@ def _overview(summary: Statistics) -> list[tuple[str, str]]:
         rows.append(("voltage", f"{low:.4f} to {high:.4f} pu, {verdict}"))
     loading = "the case has no ratings"
     if worst := summary.worst["loading"]:
-        verdict = how_often(summary.with_overload, f"above {100 * summary._criteria.loading:g} %")
+        criteria = summary._criteria
+        limit = "a limit" if criteria.has_own_loading_limits else f"{100 * criteria.loading:g} %"
+        verdict = how_often(summary.with_overload, f"above {limit}")
         loading = f"up to {percent(worst[0].value)}, {verdict}"
     return [*rows, ("loading", loading)]
 
@@ -89,16 +91,21 @@ def _buses(summary: Statistics) -> list[str]:
 def _branches(summary: Statistics) -> list[str]:
     loading, chance, names = summary.loading, summary.overload_chance, Names(summary.net)
     overloaded = int((chance > 0).sum())
-    order = np.argsort(-loading.max, kind="stable")[: min(overloaded or SHOWN, SHOWN)]
+    order = np.lexsort((-loading.max, chance == 0))[: min(overloaded or SHOWN, SHOWN)]
+    order = order[loading.max[order] > 0]
     rows = [
         [names.branch(k), *map(percent, (loading.max[k], loading.mean[k], chance[k]))]
-        for k in order[loading.max[order] > 0]
+        for k in order
     ]
     header = ["", "worst", "mean", "overloaded"]
     if summary.scenarios == 1:
         header, rows = ["", "loading"], [row[:2] for row in rows]
+    if summary._criteria.has_own_loading_limits:
+        header.append("limit")
+        for row, k in zip(rows, order, strict=True):
+            row.append(percent(summary._criteria.loading_limit[k]))
     title = "Overloaded branches" if overloaded else "Most loaded branches"
-    return section(title, header, rows, "<>>>", overloaded)
+    return section(title, header, rows, "<>>>>", overloaded)
 
 
 def _worst(summary: Statistics) -> list[str]:

@@ -125,8 +125,12 @@ def test_a_distributed_slack_moves_generators_in_proportion(device, case):
 
 def test_each_island_balances_itself(device):
     net = sable.load(Path(__file__).parent.parent / "cases" / "islands_with_slacks.m")
-    weights = np.arange(net.n_gen, dtype=float)
-    result = sable.Solver(net, device, distributed_slack=weights).solve()
+    result = sable.Solver(net, device, distributed_slack=[0, 1, 2, 3]).solve()
+    more, losses = (result.pg - net.pg)[0], (result.pf + result.pt)[0]
+    # Generators 1 and 2 share an island. Generator 0 has no weight, and still balances its own.
+    shortfall = net.pd[[2, 4]].sum() + losses[[0, 2]].sum() - net.pg[2]
+    wanted = [net.pd[[1, 5]].sum() + losses[[1, 4]].sum(), shortfall / 3, 2 * shortfall / 3, 0.045]
+    assert_allclose(more, wanted, atol=1e-7)
     plain = sable.Solver(net).solve(pg=result.pg)
     assert_allclose(plain.pg, result.pg, atol=1e-7)
     assert_allclose(plain.va, result.va, atol=1e-7)

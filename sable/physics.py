@@ -22,6 +22,10 @@ EPSILON = 2.0**-52
 ROUNDING_FLOOR = 2 * EPSILON
 HIGHEST_FLOOR = 1e-6
 
+# Below this impedance, rounding would swamp the power at a branch's buses.
+LEAST_IMPEDANCE = 1e-11
+_SHORT_SQUARED = 0.99 * LEAST_IMPEDANCE**2  # an impedance at the limit must pass despite rounding
+
 # Newton's mismatch may rise once or twice on its way to a solution, but seldom more.
 MOST_RISES = 2
 HOPELESS_MISMATCH = 1e12
@@ -44,6 +48,63 @@ def current(g: Real, b: Real, e: Real, f: Real) -> tuple[Real, Real]:
 def power(e: Real, f: Real, i_real: Real, i_imag: Real) -> tuple[Real, Real]:
     """V·conj(I), as P and Q."""
     return e * i_real + f * i_imag, f * i_real - e * i_imag
+
+
+@register_jitable
+def pi_model(
+    r: Real,
+    x: Real,
+    b: Real,
+    g: Real,
+    tap: Real,
+    tap_to: Real,
+    turn: Any,
+    closed: Real,
+    extras: Any,
+) -> tuple[Any, Any, Any, Any]:
+    """A branch's y_ff, y_ft, y_tf and y_tt, as (g, b) pairs.
+
+    A π section, of series impedance r + jx and half of g + jb at each end, lies between ideal
+    transformers of ratio tap·turn at the from end and `tap_to` at the to end. `turn` is the cosine
+    and sine of the phase shift, and `closed` scales all four. `extras` holds the real and imaginary
+    parts of `Branches`' two end shunts, magnetising admittance and asymmetry.
+    """
+    forward_g, forward_b = reciprocal(r, x)
+    backward_g, backward_b = reciprocal(r + extras[6], x + extras[7])
+    per_tap, per_tap_to = 1.0 / tap, 1.0 / tap_to
+    at_from, at_to = closed * per_tap * per_tap, closed * per_tap_to * per_tap_to
+    across = -closed * per_tap * per_tap_to
+    cos, sin = across * turn[0], across * turn[1]
+    y_ff = (
+        (forward_g + 0.5 * g + extras[0]) * at_from + closed * extras[4],
+        (forward_b + 0.5 * b + extras[1]) * at_from + closed * extras[5],
+    )
+    y_tt = (backward_g + 0.5 * g + extras[2]) * at_to, (backward_b + 0.5 * b + extras[3]) * at_to
+    y_ft, y_tf = current(forward_g, forward_b, cos, sin), current(backward_g, backward_b, cos, -sin)
+    return y_ff, y_ft, y_tf, y_tt
+
+
+@register_jitable
+def reciprocal(real: Real, imag: Real) -> tuple[Real, Real]:
+    """1 / (real + j imag)"""
+    scale = 1.0 / (real * real + imag * imag)
+    return real * scale, -imag * scale
+
+
+@register_jitable
+def is_short(r: Real, x: Real) -> Any:
+    """Whether an impedance is too small for a closed branch."""
+    return r * r + x * x < _SHORT_SQUARED
+
+
+@register_jitable
+def is_usable(
+    r: Real, x: Real, b: Real, g: Real, tap: Real, tap_to: Real, shift: Real, closed: Real
+) -> Any:
+    """Whether a branch's parameters are finite, with positive taps and an impedance if closed."""
+    finite = 0.0 * (r + x + b + g + tap + tap_to + shift + closed) == 0.0
+    conducts = (closed > 0.0) & (r * r + x * x > _SHORT_SQUARED)
+    return finite & (tap > 0.0) & (tap_to > 0.0) & (conducts | (closed == 0.0))
 
 
 @register_jitable

@@ -5,6 +5,8 @@ import dataclasses
 import numpy as np
 from hypothesis import strategies as st
 
+from sable.grid.circuit import Parameters
+
 
 def random_case(seed, n_bus=8, n_loops=4, n_extra_gens=3):
     """Scrambled labels, taps, shifters, shunts, parallel branches and shared generator buses."""
@@ -72,3 +74,63 @@ def with_column(net, table, name, values):
     )
     columns = {each.name: getattr(rows, each.name) for each in dataclasses.fields(rows)}
     return dataclasses.replace(net, **{table: kind(**columns, **{name: values})})
+
+
+def random_parameters(net, size, shared=(), seed=0):
+    """Every branch and shunt differs by scenario, except in the `shared` parameters.
+
+    The case's closed branches stay closed, and about half of the others close.
+    """
+    rng = np.random.default_rng(seed)
+
+    def drawn(name, low, high):
+        count = net.n_bus if name in ("gs", "bs") else net.n_branch
+        return rng.uniform(low, high, (1 if name in shared else size, count))
+
+    closed = drawn("closed", -1, 1)
+    return Parameters(
+        r=net.r * drawn("r", 0.7, 1.3),
+        x=net.x * drawn("x", 0.7, 1.3),
+        b=drawn("b", 0, 0.04),
+        g=drawn("g", 0, 0.002),
+        tap=net.tap * drawn("tap", 0.99, 1.01),
+        tap_to=drawn("tap_to", 0.99, 1.01),
+        shift=net.shift + drawn("shift", -0.02, 0.02).round(2),
+        closed=np.where(net.branches.on, 1 - 0.3 * closed.clip(0), closed.clip(0)),
+        gs=drawn("gs", 0, 0.01),
+        bs=drawn("bs", -0.02, 0.02),
+    )
+
+
+def rebuilt(case, parameters, outage, row):
+    """The MATPOWER case of one scenario, from `Parameters` and (1|B, k) outages, or None."""
+    given = {} if parameters is None else parameters._asdict()
+    own = {name: values[row % len(values)] for name, values in given.items() if values is not None}
+    bus, branch, base = case["bus"].copy(), case["branch"].copy(), case["baseMVA"]
+    closed = own.get("closed", branch[:, 10]).astype(float)
+    if outage is not None:
+        closed[np.isin(np.arange(len(branch)), outage[row % len(outage)])] = 0
+    # A ratio at the to end moves to the from end by scaling the section between them.
+    tap_to = own.get("tap_to", 1)
+    scale = np.where(closed > 0, closed, 1) / tap_to**2
+    tap = own.get("tap", np.where(branch[:, 8] == 0, 1, branch[:, 8])) / tap_to
+    branch[:, 2], branch[:, 3] = (
+        own.get("r", branch[:, 2]) / scale,
+        own.get("x", branch[:, 3]) / scale,
+    )
+    branch[:, 4], branch[:, 8], branch[:, 10] = own.get("b", branch[:, 4]) * scale, tap, closed > 0
+    branch[:, 9] = np.degrees(own.get("shift", np.radians(branch[:, 9])))
+    for name, column in (("gs", 4), ("bs", 5)):
+        bus[:, column] = own.get(name, bus[:, column] / base) * base
+    half_g = own.get("g", 0) * scale * (closed > 0) * base / 2
+    for labels, gs in ((branch[:, 0], half_g / tap**2), (branch[:, 1], half_g)):
+        bus[:, 4] += gs @ (labels[:, None] == bus[:, 0])
+    return case | {"bus": bus, "branch": branch}
+
+
+def spare_outages(net, size):
+    """For each scenario one of the branches that have a parallel twin, or none."""
+    ends = np.sort([net.branches.from_bus, net.branches.to_bus], axis=0).T
+    closed = np.flatnonzero(net.branches.on)
+    spare = np.delete(closed, np.unique(ends[closed], axis=0, return_index=True)[1])
+    return np.resize(np.append(spare, -1), (size, 1))

@@ -6,7 +6,8 @@ from scipy.sparse.linalg import splu
 
 from sable import physics
 from sable.arrays import Array, Bools, Floats, to_host
-from sable.backends.seam import Batch, Grid, Method, Point, Solution
+from sable.backends.seam import Batch, Grid, Method, Point, Solution, select
+from sable.grid.circuit import Parameters, scenario_ybus
 from sable.sparse.jacobian import linearise
 from sable.status import DIVERGED, RUNNING, SINGULAR
 
@@ -40,10 +41,19 @@ def _row(array: Array, row: int) -> Array:
 
 
 def _conditions(grid: Grid, point: Point, row: int) -> tuple[sp.csr_array, Floats, Bools]:
-    free, patches, zip_load = point.conditions
-    ybus = grid.ybus.copy()
-    if patches:
-        np.add.at(ybus.data, _row(patches.entry, row), _row(patches.change, row))
+    conditions, ybus = select(point.conditions, np.array([row])), grid.ybus
+    free, zip_load, outage, given = (
+        conditions.free,
+        conditions.zip_load,
+        conditions.outage,
+        conditions.parameters,
+    )
+    if grid.circuit is not None and (outage is not None or given is not None):
+        given = given and Parameters(*(None if each is None else to_host(each) for each in given))
+        ybus = scenario_ybus(grid.circuit, given, np.arange(0) if outage is None else outage)
+    elif patches := conditions.patches:
+        ybus = ybus.copy()
+        np.add.at(ybus.data, patches.entry[0], patches.change[0])
     loads = np.zeros((ybus.shape[0], 2, 2)) if zip_load is None else _row(zip_load, row)
     return ybus, loads, _row(free, row)
 
@@ -81,7 +91,7 @@ def _newton(grid: Grid, batch: Batch, method: Method, row: int, out: Solution) -
     equations = free.copy()
     border = _border(batch, row, equations)
     kappa = np.zeros(border.shape[1])
-    allowed = np.maximum(method.tol, grid.rounding_floor())[:, None]
+    allowed = np.maximum(method.tol, grid._replace(ybus=ybus).rounding_floor())[:, None]
 
     steps, rises, norm = 0, 0, np.inf
     while True:

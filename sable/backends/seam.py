@@ -19,6 +19,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from sable.arrays import Array, Bools, Complexes, Floats, Ints, take_rows
+from sable.grid.circuit import Circuit, Parameters, closable_pattern
 from sable.physics import HIGHEST_FLOOR, ROUNDING_FLOOR
 from sable.status import RUNNING
 
@@ -35,10 +36,23 @@ class Grid(NamedTuple):
     """(n_plant,), ascending."""
     usually_free: Bools
     """(n_bus, 2): `Conditions.free` with no outage and no limit reached."""
+    circuit: Circuit | None = None
+    """The branches and shunts that add up to `ybus`; needed for `outage` and `parameters`."""
 
     def rounding_floor(self) -> Floats:
-        """(n_bus,): the mismatch below which FP64 rounding hides any progress."""
+        """(n_bus,): the mismatch below which FP64 rounding hides any progress.
+
+        A scenario that changes a row of Ybus has the floor of its own row.
+        """
         return np.asarray(ROUNDING_FLOOR * abs(self.ybus).sum(axis=1)).clip(max=HIGHEST_FLOOR)
+
+    def closable(self) -> "Grid":
+        """The grid for calls that give `closed`, whose pattern also has the case's open branches.
+
+        Their fill would slow every other call. It is this very grid if its pattern has them all.
+        """
+        ybus = self.ybus if self.circuit is None else closable_pattern(self.ybus, self.circuit)
+        return self if ybus is self.ybus else self._replace(ybus=ybus)
 
 
 class Patches(NamedTuple):
@@ -48,6 +62,7 @@ class Patches(NamedTuple):
     """(B, k) positions in `ybus.data`."""
     change: Complexes
     """(B, k) values to add there."""
+    branch: Ints | None = None
 
 
 class Conditions(NamedTuple):
@@ -58,6 +73,16 @@ class Conditions(NamedTuple):
     patches: Patches | None = None
     zip_load: Array | None = None
     """(1|B, n_bus, 2, 2): the parts of the load that vary with (Vm, Vm²), each for (P, Q)."""
+    outage: Ints | None = None
+    """(1|B, k): branch rows that are open whatever `parameters` says. -1 is none."""
+    parameters: Parameters | None = None
+    """The scenarios' own branches and shunts, as `Array`s. A scenario with an unusable one is
+    INVALID_INPUT, or unsolved in a linear solve."""
+
+    @property
+    def may_close(self) -> bool:
+        """Whether the call needs the pattern of `Grid.closable`."""
+        return self.parameters is not None and self.parameters.closed is not None
 
 
 class Point(NamedTuple):
@@ -173,7 +198,7 @@ class Backend(Protocol):
         """J v or Jᵀ v with the full, unmasked Jacobian; both are (B, k, n_bus, 2)."""
 
 
-Rows = TypeVar("Rows", Batch, Point, Conditions, Patches, Balance, Solution)
+Rows = TypeVar("Rows", Batch, Point, Conditions, Patches, Parameters, Balance, Solution)
 
 
 def select(bundle: Rows, rows: Ints) -> Rows:
@@ -185,3 +210,14 @@ def select(bundle: Rows, rows: Ints) -> Rows:
         return select(part, rows) if isinstance(part, tuple) else take_rows(part, rows)  # type: ignore[type-var]
 
     return type(bundle)(*map(chosen, bundle))
+
+
+def common_part(conditions: Conditions) -> Conditions:
+    """These conditions without the outages, parameters and loads that differ by scenario."""
+
+    def common(values: Any) -> Any:
+        return values if values is not None and len(values) == 1 else None
+
+    parameters = conditions.parameters and Parameters(*map(common, conditions.parameters))
+    zip_load, outage = common(conditions.zip_load), common(conditions.outage)
+    return Conditions(conditions.free, None, zip_load, outage, parameters)

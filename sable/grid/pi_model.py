@@ -11,7 +11,7 @@ from sable.grid.columns import changed_rows
 PARAMETERS = ("r", "x", "b", "tap", "g", "end_shunt", "magnetising", "asymmetry")
 """With `shift`, which a table has in either form, they give the admittances."""
 
-_ROUNDING, _AGREEMENT = 1e-13, 1e-9  # as shares of a branch's largest admittance
+_ROUNDING, _AGREEMENT = 2e-15, 1e-9  # as shares of a branch's largest admittance
 _NO_COUPLING = 1e30  # the reactance of a closed branch that is only its shunts
 
 
@@ -19,7 +19,8 @@ _NO_COUPLING = 1e30  # the reactance of a closed branch that is only its shunts
 def admittances(branches: Any) -> Complexes:
     """(n_branch, 4) from the parameters, as if every branch were closed.
 
-    Stored runs know their grid by a hash of these numbers, so their rounding must not change.
+    This is `physics.pi_model` in complex numbers. Stored runs know their grid by a hash of the
+    result, so its rounding must stay as it is.
     """
     impedance, ratio = branches.r + 1j * branches.x, branches.tap
     forward, backward = 1 / impedance, 1 / (impedance + branches.asymmetry)

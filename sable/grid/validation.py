@@ -13,8 +13,7 @@ from sable.arrays import Bools, Ints
 from sable.errors import CaseError, CaseWarning, some_of, warn
 from sable.grid.columns import check_rows
 from sable.grid.tables import Branches, Buses, BusKind, Generators
-
-_LEAST_IMPEDANCE = 1e-11
+from sable.physics import LEAST_IMPEDANCE
 
 
 def islands(n_bus: int, branches: Branches) -> Ints:
@@ -110,9 +109,9 @@ def _check_values(buses: Buses, gens: Generators, branches: Branches) -> None:
         _refuse(gens.on & np.isnan(values), generator, name, values)
     for row in np.flatnonzero(~np.isfinite(branches.admittance).all(axis=1))[:1]:
         raise CaseError(f"{branch(row)} is closed, but its impedance is zero or not a number")
-    for row in np.flatnonzero((abs(branches.admittance) > 1 / _LEAST_IMPEDANCE).any(axis=1))[:1]:
+    for row in np.flatnonzero((abs(branches.admittance) > 1 / LEAST_IMPEDANCE).any(axis=1))[:1]:
         raise CaseError(
-            f"{branch(row)} has an impedance below {_LEAST_IMPEDANCE:g} per unit, so rounding "
+            f"{branch(row)} has an impedance below {LEAST_IMPEDANCE:g} per unit, so rounding "
             "would swamp the power at its buses; merge them or raise it"
         )
 

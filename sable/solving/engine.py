@@ -8,6 +8,7 @@ from sable.arguments import one_of
 from sable.arrays import Array, Bools, Ints, beside, namespace, to_host
 from sable.backends.cpu import CpuBackend
 from sable.backends.seam import Backend, Balance, Batch, Conditions, Grid, Point, Solution, select
+from sable.grid.circuit import circuit_of
 from sable.grid.network import Network
 from sable.grid.plants import Plants, Roles, plants_of, schedule
 from sable.solving import limits
@@ -53,7 +54,7 @@ class Engine:
         self.plants = plants_of(net.gens.bus)
         self.switchboard = Switchboard(net, self.plants, options.distributed_slack is not None)
         intact = self.switchboard.intact
-        grid = Grid(net.ybus, self.plants.bus, intact.free[0])
+        grid = Grid(net.ybus, self.plants.bus, intact.free[0], circuit_of(net))
         self.backend = _make_backend(grid, options)
         self.ladder = Ladder(grid, self.backend, options.method)
         self.intact_slack = share_slack(net, self.plants, intact, options.distributed_slack)
@@ -98,7 +99,9 @@ class Engine:
     def conditions(self, topology: Topology, zip_load: Array | None) -> Conditions:
         intact = topology.kind is self.switchboard.intact.kind
         free = self.ladder.grid.usually_free[None] if intact else topology.free
-        return Conditions(free, topology.patches, zip_load)
+        return Conditions(
+            free, topology.patches, zip_load, topology.patches and topology.patches.branch
+        )
 
     def _batch(
         self, inputs: Inputs, topology: Topology, roles: Roles, balance: Balance | None

@@ -90,7 +90,7 @@ class Switchboard:
         real = (outage >= 0)[:, :, None]
         entry = np.where(real, self._stamps[outage], 0)
         change = np.where(real, -self._net.branches.admittance[outage], 0)
-        return Patches(entry.reshape(len(outage), -1), change.reshape(len(outage), -1))
+        return Patches(entry.reshape(len(outage), -1), change.reshape(len(outage), -1), outage)
 
     def _without_generators(self, gen_outage: Ints, outage: Ints) -> tuple[Bools, Ints]:
         gens, plants = self._net.gens, self._plants

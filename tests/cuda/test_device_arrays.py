@@ -117,7 +117,7 @@ def test_other_types_shapes_and_the_grids_own_zip_loads_are_converted(net, uploa
 
 def test_linear_solves_and_products_stay_on_the_device(upload, last):
     problem = cut_off_last_bus(random_problem(), 1)
-    va, vm, (free, patches, _) = problem.point
+    va, vm, (free, patches, *_) = problem.point
     point, rhs = Point(upload(va), upload(vm), Conditions(free, patches)), vectors_for(problem)
     backend = CudaBackend(problem.grid, f"cuda:{last}")
     with backend.placement():

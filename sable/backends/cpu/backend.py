@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from sable.arrays import Array, Bools, Ints
+from sable.backends.cpu.assembly import assemble, changes_of, no_changes
 from sable.backends.cpu.linear import LinearJob, apply_jacobian
 from sable.backends.cpu.newton import Job, Policy, factorise_start, solve_tiles
 from sable.backends.cpu.processor import tile_width
@@ -17,8 +18,18 @@ from sable.backends.cpu.threads import share, usable_cores
 from sable.backends.cpu.tiles import Tile
 from sable.backends.cpu.transfer import PointArrays, point_arrays
 from sable.backends.cpu.workspace import Factors, Model, Shape, SharedStart, Workspace, allocate
-from sable.backends.seam import Balance, Batch, Conditions, Grid, Method, Point, Precision, Solution
+from sable.backends.seam import (
+    Balance,
+    Batch,
+    Grid,
+    Method,
+    Point,
+    Precision,
+    Solution,
+    common_part,
+)
 from sable.errors import DeviceError
+from sable.forking import cached_property
 from sable.jit import as_argument, call_directly
 from sable.reuse import Goal
 from sable.sparse.elimination import plan_elimination
@@ -51,8 +62,9 @@ class CpuBackend:
             Tile.shared(grid.rounding_floor()[np.argsort(plan.position), None]),
             as_argument(plan.position[grid.plant_bus], np.uint32),
         )
+        self._grid, self._unchanged = grid, no_changes(grid, plan)
         self._idle: deque[tuple[Shape, Workspace]] = deque(maxlen=3 * self.threads)
-        self._recent_starts: deque[tuple[PointArrays, Any, SharedStart]] = deque(maxlen=2)
+        self._recent_starts: deque[tuple[list[Any], Any, SharedStart]] = deque(maxlen=2)
 
     def placement(self) -> contextlib.AbstractContextManager[None]:
         return contextlib.nullcontext()
@@ -63,10 +75,13 @@ class CpuBackend:
         return np.asarray(array)
 
     def solve(self, batch: Batch, method: Method) -> Solution:
+        if batch.start.conditions.may_close and self._closable:
+            return self._closable.solve(batch, method)
+        model, start = self._prepared(batch.start, batch.size)
         out = Solution.empty(batch.size, len(self.model.plan.position), len(self.model.plant))
         balance = batch.balance or Balance(np.empty((1, 0), int), np.empty((1, 0)))
         job = Job(
-            start=point_arrays(batch.start),
+            start=start,
             pd=as_argument(batch.pd),
             qd=as_argument(batch.qd),
             plant_p=as_argument(batch.plant_p),
@@ -86,7 +101,7 @@ class CpuBackend:
             # κ is not kept between calls, so a distributed slack cannot be parked.
             may_park = len(rows) > shape.width and not shape.balance
             policy = Policy(Goal(method.tol, method.max_iter, method.careful), may_park)
-            self._run(solve_tiles, shape, rows, shared, job, policy)
+            self._run(solve_tiles, model, shape, rows, shared, job, policy)
             rows = np.flatnonzero(out.status == RUNNING)
             job = job._replace(
                 start=job.start._replace(va=as_argument(out.va), vm=as_argument(out.vm))
@@ -107,30 +122,60 @@ class CpuBackend:
     def _apply(
         self, point: Point, vectors: Array, precision: Precision, **flags: bool
     ) -> tuple[Array, Bools]:
+        if point.conditions.may_close and self._closable:
+            return self._closable._apply(point, vectors, precision, **flags)
+        model, arrays = self._prepared(point, len(vectors))
         flat = as_argument(vectors).reshape(-1, 2 * vectors.shape[2])
-        job = LinearJob(
-            point_arrays(point), flat, np.empty(flat.shape), np.ones(len(vectors), bool), **flags
-        )
+        job = LinearJob(arrays, flat, np.empty(flat.shape), np.ones(len(vectors), bool), **flags)
         self._run(
             apply_jacobian,
+            model,
             self._shape(job.point, precision, len(vectors)),
             np.arange(len(vectors)),
             job,
         )
         return job.out.reshape(vectors.shape), job.solved
 
+    @cached_property
+    def _closable(self) -> "CpuBackend | None":
+        """The backend for calls that may close an open branch, if they need another pattern."""
+        grid = self._grid.closable()
+        return None if grid is self._grid else CpuBackend(grid, self.threads, self.width)
+
+    def _arrays(self, point: Point) -> PointArrays:
+        return point_arrays(point, changes_of(point.conditions, self._unchanged))
+
+    def _prepared(self, point: Point, size: int) -> tuple[Model, PointArrays]:
+        """Parameters that several tiles share are assembled once, into a model of their own."""
+        arrays = self._arrays(point)
+        changes = arrays.changes
+        if not changes.assemble or size <= self.width or max(map(len, changes.parameters)) > 1:
+            return self.model, arrays
+        shape = Shape(np.float32, self.width, self._patches(arrays), zip_load=False)
+        with self._workspace(shape) as work:
+            assemble(self.model, work.point, changes, work.scenario)
+            admittance = Tile.shared(work.point.patched.values[1:, :, 0])
+            floor = Tile.shared(work.point.floor.values[:, :, 0])
+        model = self.model._replace(admittance=admittance, floor=floor)
+        return model, arrays._replace(changes=changes._replace(assemble=False))
+
+    def _patches(self, point: PointArrays) -> int:
+        changes = point.changes
+        return len(self.model.plan.column) if changes.assemble else 4 * changes.outage.shape[1]
+
     def _shape(self, point: PointArrays, precision: Precision, size: int) -> Shape:
         narrow = size <= _NARROW_WIDTH and len(self.model.plan.position) >= _FEWEST_BUSES_FOR_NARROW
         width = min(self.width, _NARROW_WIDTH) if narrow else self.width
-        patches = point.patch_entry.shape[1]
-        return Shape(_DTYPES[precision], width, patches, point.zip_load.size > 0)
+        return Shape(_DTYPES[precision], width, self._patches(point), point.zip_load.size > 0)
 
-    def _run(self, kernel: Callable[..., None], shape: Shape, rows: Ints, *arguments: Any) -> None:
+    def _run(
+        self, kernel: Callable[..., None], model: Model, shape: Shape, rows: Ints, *arguments: Any
+    ) -> None:
         def worker(pieces: Iterator[Ints]) -> None:
             with self._workspace(shape) as work:
                 for piece in pieces:
                     call_directly(
-                        kernel, (shape.dtype, shape.width), self.model, work, *arguments, piece
+                        kernel, (shape.dtype, shape.width), model, work, *arguments, piece
                     )
 
         share(worker, self._pieces(rows, shape.width), self.threads)
@@ -157,25 +202,30 @@ class CpuBackend:
                     work = idle
                     break
                 self._idle.appendleft((idle_shape, idle))
-        work = work or allocate(self.model.plan, shape)
+        work = work or allocate(self.model.plan, self._unchanged.constants.rows, shape)
         yield work
         self._idle.append((shape, work))
 
     def _shared_start(self, start: Point, shape: Shape) -> SharedStart:
         """Factorise a start that all scenarios share, and keep it for the next call that has it."""
-        free, _, zip_load = start.conditions
         # The factors need only approximate J, so they leave out what differs by scenario.
-        common = zip_load if zip_load is not None and len(zip_load) == 1 else None
-        point = point_arrays(Point(start.va, start.vm, Conditions(free, None, common)))
+        point = self._arrays(Point(start.va, start.vm, common_part(start.conditions)))
+        key = [point.va, point.vm, point.free, point.zip_load, point.changes.outage]
+        key += point.changes.parameters if point.changes.assemble else ()
         for known, dtype, shared in self._recent_starts.copy():
-            if dtype == shape.dtype and all(map(np.array_equal, known, point)):
+            if (
+                dtype == shape.dtype
+                and len(known) == len(key)
+                and all(map(np.array_equal, known, key))
+            ):
                 return shared
-        with self._workspace(shape._replace(zip_load=common is not None)) as work:
+        shape = shape._replace(patches=self._patches(point), zip_load=point.zip_load.size > 0)
+        with self._workspace(shape) as work:
             factorise_start(self.model, work, point)
             tiles = *work.factors, work.point.rectangular
             *factors, rectangular = (Tile.shared(tile.values[:, :, 0]) for tile in tiles)
         shared = SharedStart(Factors(*factors), rectangular)
-        self._recent_starts.append((copy.deepcopy(point), shape.dtype, shared))
+        self._recent_starts.append((copy.deepcopy(key), shape.dtype, shared))
         return shared
 
 

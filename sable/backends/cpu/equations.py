@@ -21,6 +21,13 @@ def admittance(model: Model, point: TilePoint, entry: int, precision: Tile) -> L
 
 
 @inlined
+def rounding_floor(model: Model, point: TilePoint, i: int, precision: Tile) -> Lanes:
+    if point.floor.rows:
+        return as_in(precision, point.floor[i])
+    return as_in(precision, model.floor[i])
+
+
+@inlined
 def _current(y: Lanes, voltage: Lanes) -> Lanes:
     g, b = split(y)
     e, f = split(voltage)
@@ -101,7 +108,8 @@ def evaluate(model: Model, work: Workspace, tol: float) -> tuple[Lanes, Lanes]:
         work.step[i] = rounded = where(work.equations[i], as_in(work.step, mismatch), 0)
         size = largest_part(rounded)
         norm = larger(norm, size)
-        above_floor = larger(above_floor, where(size > as_in(work.step, model.floor[i]), size, 0))
+        floor = rounding_floor(model, work.point, i, work.step)
+        above_floor = larger(above_floor, where(size > floor, size, 0))
     norm, above_floor = as_in(work.given, norm), as_in(work.given, above_floor)
     return where(norm < _HUGE, norm, _HUGE) + poison, above_floor * _ROUNDED_UP <= tol
 

@@ -148,6 +148,7 @@ for _name, _sign in (("lt", "<"), ("gt", ">"), ("le", "<="), ("eq", "==")):
     _define(getattr(operator, _name), 2, _comparison(_sign), gives_mask=True)
 _define(operator.neg, 1, _arithmetic("fneg"))
 _define(operator.and_, 2, lambda builder, a, b: builder.and_(a, b))
+_define(operator.or_, 2, lambda builder, a, b: builder.or_(a, b))
 _define(operator.invert, 1, lambda builder, a: builder.not_(a))
 _define(abs, 1, lambda builder, a: _call_llvm(builder, "llvm.fabs", a.type, a))
 _define(nearest_whole, 1, lambda builder, a: _call_llvm(builder, "llvm.rint", a.type, a))

@@ -10,7 +10,7 @@ import numpy as np
 from sable import physics
 from sable.arrays import Bools, Floats, Ints
 from sable.backends.cpu.blocks import largest_part, stretched
-from sable.backends.cpu.equations import multiply, zero_pair
+from sable.backends.cpu.equations import multiply, rounding_floor, zero_pair
 from sable.backends.cpu.lanes import Lanes, any_lane, lane, larger, split, where
 from sable.backends.cpu.lu import factorise, substitute, substitute_transposed
 from sable.backends.cpu.tiles import Tile, as_in
@@ -94,7 +94,8 @@ def _solve(model: Model, work: Workspace, transpose: bool, refine: bool) -> Lane
             work.residual[i] = left = where(work.point.free[i], work.given[i] - work.residual[i], 0)
             here = largest_part(left)
             size = larger(size, here)
-            above_floor = larger(above_floor, where(here > model.floor[i] * largest, here, 0))
+            floor = rounding_floor(model, work.point, i, work.given)
+            above_floor = larger(above_floor, where(here > floor * largest, here, 0))
         # A bad pivot gives a huge answer, whose rounding would excuse any residual.
         unfinished = finite & ~((above_floor <= goal) & (size <= inexcusable))
         if not any_lane(unfinished):

@@ -4,12 +4,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sable.arrays import Bools, Complexes, Floats, Ints
+from sable.arrays import Bools, Floats, Ints
+from sable.backends.cpu.assembly import Changes, load_changes
 from sable.backends.cpu.lanes import join, split
 from sable.backends.cpu.tiles import Tile, as_in
 from sable.backends.cpu.transposing import read_two, row_of, rows_in_lanes, write_two
 from sable.backends.cpu.workspace import Model, TilePoint
-from sable.backends.seam import Patches, Point
+from sable.backends.seam import Point
 from sable.jit import as_argument, subroutine
 
 # Buses moved at a time, so that their tile rows stay in the first-level cache for every lane.
@@ -22,21 +23,18 @@ class PointArrays(NamedTuple):
     va: Floats
     vm: Floats
     free: Bools
-    patch_entry: Ints
-    patch_change: Complexes
     zip_load: Floats
+    changes: Changes
 
 
-def point_arrays(point: Point) -> PointArrays:
-    free, patches, zip_load = point.conditions
-    patches = patches or Patches(np.empty((1, 0), int), np.empty((1, 0), complex))
+def point_arrays(point: Point, changes: Changes) -> PointArrays:
+    free, zip_load = point.conditions.free, point.conditions.zip_load
     return PointArrays(
         as_argument(point.va),
         as_argument(point.vm),
         as_argument(free.reshape(len(free), -1), bool),
-        as_argument(patches.entry, np.int64),
-        as_argument(patches.change, complex),
         as_argument(np.empty((1, 0)) if zip_load is None else zip_load.reshape(len(zip_load), -1)),
+        changes,
     )
 
 
@@ -123,22 +121,5 @@ def load_point(model: Model, point: TilePoint, arrays: PointArrays, scenario: In
         load_interleaved(point.free, position, arrays.free, scenario)
     if point.zip_load.rows:
         load_interleaved(point.zip_load, position, arrays.zip_load, scenario)
-    if arrays.patch_entry.size:
-        _load_patches(model, point, arrays, scenario)
-
-
-@subroutine
-def _load_patches(model: Model, point: TilePoint, arrays: PointArrays, scenario: Ints) -> None:
-    for entry in range(len(point.patch_of)):
-        point.patch_of[entry] = 0
-    used = 0
-    for lane in range(len(scenario)):
-        row = row_of(arrays.patch_entry, scenario[lane])
-        for patch in range(arrays.patch_entry.shape[1]):
-            entry = model.plan.entry_position[arrays.patch_entry[row, patch]]
-            if point.patch_of[entry] == 0:
-                used += 1
-                point.patch_of[entry] = used
-                point.patched[used] = model.admittance[entry]
-            point.patched[point.patch_of[entry], 0, lane] += arrays.patch_change[row, patch].real
-            point.patched[point.patch_of[entry], 1, lane] += arrays.patch_change[row, patch].imag
+    if point.floor.rows:
+        load_changes(model, point, arrays.changes, scenario)

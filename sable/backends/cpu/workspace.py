@@ -6,7 +6,11 @@ import numpy as np
 
 from sable.arrays import Bools, Ints
 from sable.backends.cpu.tiles import Tile
+from sable.grid.circuit import Parameters
 from sable.sparse.elimination import Plan
+
+# Branches turned into admittances at a time, so that their values stay in the first-level cache.
+BRANCH_RUN = 32
 
 
 class Model(NamedTuple):
@@ -45,6 +49,14 @@ class TilePoint(NamedTuple):
     patch_of: Ints
     """For each Ybus entry, its row in `patched`, or 0 if all lanes share its value."""
     patched: Tile
+    floor: Tile
+    """Each lane's rounding floors. No rows if no entry is patched."""
+    run: Tile
+    """Room for a run of branches: `BRANCH_RUN` rows for each field of `Parameters`."""
+    stamps: Tile
+    """That run's admittances."""
+    opened: Bools
+    """Room to mark one scenario's outages, with a spare place at the end."""
     zip_load: Tile
     """No rows if there is none."""
 
@@ -85,13 +97,14 @@ class Shape(NamedTuple):
     dtype: Any
     width: int
     patches: int
+    """How many Ybus entries each lane may have of its own."""
     zip_load: bool
     balance: bool = False
 
 
-def allocate(plan: Plan, shape: Shape) -> Workspace:
+def allocate(plan: Plan, n_branch: int, shape: Shape) -> Workspace:
     n, fill = len(plan.position), len(plan.lower_column)
-    balanced = n * shape.balance
+    balanced, patched = n * shape.balance, shape.patches > 0
 
     def tile(dtype: Any, rows: int, parts: int) -> Tile:
         return Tile(dtype, rows, parts, shape.width)
@@ -103,6 +116,10 @@ def allocate(plan: Plan, shape: Shape) -> Workspace:
             free=tile(bool, n, 2),
             patch_of=np.zeros(len(plan.column), np.uint32),
             patched=tile(float, 1 + min(shape.patches * shape.width, len(plan.column)), 2),
+            floor=tile(float, n * patched, 1),
+            run=tile(float, len(Parameters._fields) * BRANCH_RUN * patched, 1),
+            stamps=tile(float, 4 * BRANCH_RUN * patched, 2),
+            opened=np.zeros((n_branch + 1) * patched, bool),
             zip_load=tile(float, n * shape.zip_load, 4),
         ),
         factors=Factors(*(tile(shape.dtype, rows, 4) for rows in (fill, n, fill))),

@@ -1,0 +1,212 @@
+"""Each lane's own Ybus entries and rounding floors, where scenarios change the branches.
+
+An entry is always summed from the stamps that it has. Subtracting an opened branch of tiny
+impedance from the total would leave that branch's rounding error behind.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sable import physics
+from sable.arrays import Floats, Ints
+from sable.backends.cpu.equations import admittance, zero_pair
+from sable.backends.cpu.lanes import Lanes, any_lane, join, lane, split, where
+from sable.backends.cpu.tiles import Tile, as_in
+from sable.backends.cpu.transposing import row_of
+from sable.backends.cpu.trigonometry import rectangular
+from sable.backends.cpu.workspace import BRANCH_RUN, Model, TilePoint
+from sable.backends.seam import Conditions, Grid
+from sable.grid.circuit import Parameters, wiring_of
+from sable.jit import as_argument, compiled, inlined, subroutine
+from sable.sparse.elimination import Plan
+
+_CLOSED, _GS, _BS = map(Parameters._fields.index, ("closed", "gs", "bs"))
+
+
+class Changes(NamedTuple):
+    """`Conditions.parameters` and `outage` in one fixed type, with the tables that place them."""
+
+    assemble: bool
+    """Whether to build every entry from `parameters`, or to keep the model's."""
+    parameters: tuple[Any, ...]
+    """Every field of `Parameters`."""
+    outage: Ints
+    constants: Tile
+    """Each branch's eight `Circuit.extras`, then whether it is closable."""
+    bus: Ints
+    """The bus in whose row of Ybus each stamp lies."""
+    entry: Ints
+    """This and the rest are `Wiring`'s, with the entries in elimination order."""
+    diagonal: Ints
+    start: Ints
+    stamp: Ints
+
+
+def no_changes(grid: Grid, plan: Plan) -> Changes:
+    """Those of a call that keeps the case's branches."""
+    circuit = grid.circuit
+    assert circuit is not None
+    wiring = wiring_of(grid.ybus, circuit, plan.entry_position)
+    tables = circuit.rows.ravel(), wiring.entry, wiring.diagonal, wiring.start, wiring.stamp
+    return Changes(
+        False,
+        tuple(map(as_argument, circuit.case)),
+        as_argument(np.empty((1, 0)), np.int64),
+        Tile.shared(np.vstack([circuit.extras, circuit.closable]).T),
+        *(as_argument(table, np.int64) for table in tables),
+    )
+
+
+def changes_of(conditions: Conditions, unchanged: Changes) -> Changes:
+    changes, given = unchanged, conditions.parameters
+    assert conditions.patches is None or conditions.outage is not None, "the CPU reads `outage`"
+    if conditions.outage is not None:
+        changes = changes._replace(outage=as_argument(conditions.outage, np.int64))
+    if given is not None and any(values is not None for values in given):
+        pairs = zip(given, unchanged.parameters, strict=True)
+        parameters = tuple(case if own is None else as_argument(own) for own, case in pairs)
+        changes = changes._replace(assemble=True, parameters=parameters)
+    return changes
+
+
+@compiled
+def assemble(model: Model, point: TilePoint, changes: Changes, scenario: Ints) -> None:
+    """Put entry e of Ybus in `point.patched[e + 1]`, without the outages."""
+    _assemble(model, point, changes, scenario)
+
+
+@subroutine
+def load_changes(model: Model, point: TilePoint, changes: Changes, scenario: Ints) -> None:
+    """Fill `point.patched` and `point.floor`. An unusable parameter gives its lane a NaN."""
+    if changes.assemble:
+        _assemble(model, point, changes, scenario)
+        used = len(point.patch_of)
+    else:
+        used = 0
+        for entry in range(len(point.patch_of)):
+            point.patch_of[entry] = 0
+        for i in range(point.floor.rows):
+            point.floor[i] = model.floor[i]
+    for k in range(len(scenario)):
+        used = _open(model, point, changes, scenario[k], k, used)
+
+
+@subroutine
+def _assemble(model: Model, point: TilePoint, changes: Changes, scenario: Ints) -> None:
+    plan, gs, bs = model.plan, changes.parameters[_GS], changes.parameters[_BS]
+    for entry in range(len(point.patch_of)):
+        point.patch_of[entry] = entry + 1
+        point.patched[entry + 1] = 0
+    for first in range(0, len(plan.position), BRANCH_RUN):
+        count = min(BRANCH_RUN, len(plan.position) - first)
+        _load_run(point.run, _GS, gs, scenario, first, count)
+        _load_run(point.run, _BS, bs, scenario, first, count)
+        for k in range(count):
+            shunt = join((point.run[_GS * BRANCH_RUN + k], point.run[_BS * BRANCH_RUN + k]))
+            point.patched[changes.diagonal[first + k] + 1] = shunt
+    for first in range(0, changes.constants.rows, BRANCH_RUN):
+        count = min(BRANCH_RUN, changes.constants.rows - first)
+        for field in range(_GS):
+            _load_run(point.run, field, changes.parameters[field], scenario, first, count)
+        _stamp_run(point, changes.constants, first, count)
+        for k in range(4 * count):
+            point.patched[changes.entry[4 * first + k] + 1] += point.stamps[k]
+    for i in range(point.floor.rows):
+        point.floor[i] = _floor(model, point, i)
+
+
+@subroutine
+def _load_run(
+    run: Tile, field: int, values: Floats, scenario: Ints, first: int, count: int
+) -> None:
+    if len(values) == 1:
+        for k in range(count):
+            run[field * BRANCH_RUN + k] = values[0, np.uint64(first + k)]
+        return
+    for each in range(len(scenario)):
+        row = np.uint64(scenario[each])
+        for k in range(count):
+            run[field * BRANCH_RUN + k, 0, each] = values[row, np.uint64(first + k)]
+
+
+@subroutine
+def _stamp_run(point: TilePoint, constants: Tile, first: int, count: int) -> None:
+    """Turn the parameters in `point.run` into `point.stamps`, four for each branch."""
+    run, n = point.run, BRANCH_RUN
+    for k in range(count):
+        r, x, b, g = run[k], run[n + k], run[2 * n + k], run[3 * n + k]
+        tap, tap_to, shift = run[4 * n + k], run[5 * n + k], run[6 * n + k]
+        extras = split(as_in(run, constants[first + k]))
+        closed = run[_CLOSED * n + k] * extras[8]
+        closed = where(physics.is_usable(r, x, b, g, tap, tap_to, shift, closed), closed, np.nan)
+        x = where(physics.is_short(r, x), 1, x)  # allowed while it is open, so it must not give NaN
+        cos, sin = as_in(run, 1), as_in(run, 0)
+        if any_lane(abs(shift) > 0):
+            turned = rectangular(shift, cos)
+            cos, sin = where(shift == 0, cos, turned[0]), turned[1]
+        stamps = physics.pi_model(r, x, b, g, tap, tap_to, (cos, sin), closed, extras)
+        for j in range(4):
+            point.stamps[4 * k + j] = join(stamps[j])
+
+
+@subroutine
+def _open(model: Model, point: TilePoint, changes: Changes, row: int, k: int, used: int) -> int:
+    """Open scenario `row`'s outages in lane k. Returns how many rows of `patched` are then used."""
+    plan, outage, own = model.plan, changes.outage, row_of(changes.outage, row)
+    for column in range(outage.shape[1]):
+        point.opened[outage[own, column]] = True  # -1 lands in the spare place
+    for column in range(outage.shape[1]):
+        branch = outage[own, column]
+        for j in range(4 * (branch >= 0)):
+            entry = changes.entry[4 * branch + j]
+            if point.patch_of[entry] == 0:
+                used += 1
+                point.patch_of[entry] = used
+                point.patched[used] = model.admittance[entry]
+            bus = changes.bus[4 * branch + j]
+            i = plan.position[bus]
+            total = _entry_sum(point, changes, row, entry)
+            if plan.column[entry] == i:
+                total += _shunt(point, changes, row, bus)
+            real, imag = split(total)
+            point.patched[point.patch_of[entry], 0, k] = lane(real, k)
+            point.patched[point.patch_of[entry], 1, k] = lane(imag, k)
+            point.floor[i, 0, k] = lane(_floor(model, point, i), k)
+    for column in range(outage.shape[1]):
+        point.opened[outage[own, column]] = False
+    return used
+
+
+@inlined
+def _entry_sum(point: TilePoint, changes: Changes, row: int, entry: int) -> Lanes:
+    """One scenario's stamps on an entry, in every lane."""
+    total = zero_pair(point.stamps)
+    for place in range(changes.start[entry], changes.start[entry + 1]):
+        branch, j = divmod(changes.stamp[place], 4)
+        for field in range(_GS):
+            values = changes.parameters[field]
+            point.run[field * BRANCH_RUN] = values[row_of(values, row), branch]
+        if point.opened[branch]:
+            point.run[_CLOSED * BRANCH_RUN] *= 0
+        _stamp_run(point, changes.constants, branch, 1)
+        total += point.stamps[j]
+    return total
+
+
+@inlined
+def _shunt(point: TilePoint, changes: Changes, row: int, bus: int) -> Lanes:
+    gs, bs = changes.parameters[_GS], changes.parameters[_BS]
+    real, imag = gs[row_of(gs, row), bus], bs[row_of(bs, row), bus]
+    return join((as_in(point.stamps, real), as_in(point.stamps, imag)))
+
+
+@inlined
+def _floor(model: Model, point: TilePoint, i: int) -> Lanes:
+    """As `Grid.rounding_floor`, but |g| + |b| stands for |y| and saves a square root."""
+    total = zero_pair(point.floor)
+    for entry in range(model.plan.start[i], model.plan.start[i + 1]):
+        total += abs(admittance(model, point, entry, point.floor))
+    real, imag = split(total)
+    floor = physics.ROUNDING_FLOOR * (real + imag)
+    return where(floor < physics.HIGHEST_FLOOR, floor, physics.HIGHEST_FLOOR)

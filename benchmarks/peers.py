@@ -14,8 +14,8 @@ from sable.arrays import Bools, Complexes, Floats, Ints
 from sable.grid.tables import BusKind
 from sable.io.catalog import case_file
 from sable.io.matlab.program import evaluate
-from sable.io.matpower import find_case
 from sable.io.text import decode
+from sable.io.variables import find_case
 
 TOLERANCE = 1e-8
 MAX_ITER = 30

@@ -10,7 +10,7 @@ import pytest  # noqa: E402
 from hypothesis import HealthCheck, settings  # noqa: E402
 from hypothesis.internal.conjecture import providers  # noqa: E402
 
-pytest_plugins = ["tests.optional"]
+pytest_plugins = ["tests.first_attempt", "tests.optional"]
 
 # Hypothesis also draws the literals of whichever modules are imported, so that even seeded
 # examples would depend on which tests ran before.

@@ -19,10 +19,13 @@ def index_blocks(
 
     The identity takes the place of a stopped scenario's block and, if `masked`, of the rows and
     columns that are not free. An entry that is huge or not finite is replaced too, and breaks its
-    scenario. So the matrix that all scenarios share is always finite.
+    scenario. So the matrix that all scenarios share is always finite. A status below RUNNING
+    leaves the scenario's values as they are.
     """
     position = positions.position
     for s in my_scenarios(activity.status.shape[0]):
+        if activity.status[s] < RUNNING:
+            continue
         running = activity.status[s] == RUNNING
         free, source, target = activity.free[row_of(activity.free, s)], base[s], values[s]
         for t in my_items(position.shape[0]):

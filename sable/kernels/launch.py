@@ -9,6 +9,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from numba import cuda
 
+from sable.forking import free_after_fork
 from sable.kernels.buffers import Span, map_arrays, share
 
 SIMULATED: bool = ".simulator" in cuda.jit.__module__
@@ -23,7 +24,7 @@ _MOST_BLOCKS_IN_Y = 65535
 _FEWEST_BLOCKS = 128
 
 # The simulator keeps its launch in global variables.
-_simulator_lock = threading.Lock()
+_simulator_lock = free_after_fork(threading.Lock())
 
 
 def bind(kernel: Any, work: Shape, *arguments: Any) -> Launch:
@@ -32,12 +33,21 @@ def bind(kernel: Any, work: Shape, *arguments: Any) -> Launch:
     Arrays may come from any DLPack producer, alone or in bundles, and are never copied. The launch
     goes to the stream that is CuPy's current one now. The simulator takes host arrays.
     """
+    return _bind(kernel, *launch_shape(*work), arguments)
+
+
+def bind_teams(kernel: Any, scenarios: int, workers: int, *arguments: Any) -> Launch:
+    """As `bind`, for a kernel that gives each scenario a team of `workers` threads."""
+    return _bind(kernel, (scenarios, 1), (workers, 1), arguments)
+
+
+def _bind(kernel: Any, grid: Shape, block: Shape, arguments: tuple[Any, ...]) -> Launch:
     shared = [map_arrays(share, part) for part in arguments]
     if SIMULATED:
         return partial(_simulate, cuda.jit(device=True)(kernel.py_func), shared)
-    compiled, views = _specialize(kernel, *(map_arrays(Span.of, part) for part in shared))
-    stream = cuda.external_stream(importlib.import_module("cupy").cuda.get_current_stream().ptr)
-    return partial(_launch, compiled[(*launch_shape(*work), stream)], views, shared)
+    stream = importlib.import_module("cupy").cuda.get_current_stream().ptr
+    launch = _prepare(kernel, grid, block, stream, *(map_arrays(Span.of, part) for part in shared))
+    return partial(_keeping, launch, shared)
 
 
 def launch_shape(scenarios: int, items: int) -> tuple[Shape, Shape]:
@@ -50,15 +60,36 @@ def launch_shape(scenarios: int, items: int) -> tuple[Shape, Shape]:
 
 
 @lru_cache(maxsize=512, typed=True)
-def _specialize(kernel: Any, *spans: Any) -> tuple[Any, list[Any]]:
-    """Viewing and typing cost more than a launch. CuPy's pool hands out the same spans again."""
+def _prepare(kernel: Any, grid: Shape, block: Shape, stream: int, *spans: Any) -> Launch:
+    """Viewing, typing and flattening the arguments cost more than a launch, so do them once.
+
+    CuPy's pool hands out the same spans again, so later solves find their launches here too.
+    """
     views = [map_arrays(Span.view, part) for part in spans]
-    return kernel.specialize(*views), views
+    specialized, numba_stream = kernel.specialize(*views), cuda.external_stream(stream)
+    try:
+        return _flattened(specialized, grid, block, numba_stream, views)
+    except (AttributeError, ImportError, TypeError):  # another numba-cuda, with other internals
+        return partial(specialized[grid, block, numba_stream], *views)
 
 
-def _launch(configured: Any, views: list[Any], owners: list[Any]) -> None:
+def _flattened(
+    specialized: Any, grid: Shape, block: Shape, stream: Any, views: list[Any]
+) -> Launch:
+    """What numba-cuda 0.30 does at each launch, but for the launch itself."""
+    dispatcher = importlib.import_module("numba.cuda.dispatcher")
+    (compiled,), stream = specialized.overloads.values(), dispatcher.driver._to_core_stream(stream)
+    scalars: list[Any] = []
+    for kind, view in zip(compiled.argument_types, views, strict=True):
+        compiled._prepare_args(kind, view, stream, [], scalars)
+    shape = dispatcher.LaunchConfig(grid=(*grid, 1), block=(*block, 1), shmem_size=0)
+    function = compiled._codelibrary.get_cufunc().kernel
+    return partial(dispatcher.launch, stream, shape, function, *scalars)
+
+
+def _keeping(launch: Launch, owners: list[Any]) -> None:
     """`owners` are here to be kept alive."""
-    configured(*views)
+    launch()
 
 
 def _simulate(function: Any, arguments: list[Any]) -> None:

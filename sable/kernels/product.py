@@ -5,8 +5,10 @@ from numba import cuda
 from numba.extending import register_jitable
 
 from sable.arrays import Array
+from sable.kernels.bundles import Topology
 from sable.kernels.threads import my_items, my_scenarios
 from sable.sparse.embedding import Csr
+from sable.sparse.template import P_ANGLE, P_MAGNITUDE, Q_ANGLE, Q_MAGNITUDE
 
 
 @cuda.jit
@@ -25,4 +27,24 @@ def row_product(pattern: Csr, block: Array, row: int, vector: Array) -> float:
     total = 0.0
     for p in range(pattern.indptr[row], pattern.indptr[row + 1]):
         total += np.float64(block[p]) * vector[pattern.indices[p]]
+    return total
+
+
+@register_jitable
+def base_row_product(
+    topology: Topology, base: Array, coordinate: int, free: Array, slot: Array, vector: Array
+) -> float:
+    """One row of a scenario's base Jacobian times a vector of its free coordinates, in FP64.
+
+    `slot` gives each coordinate's place in `vector`.
+    """
+    nnz, i = topology.row.shape[0], coordinate >> 1
+    by_angle, by_magnitude = (Q_ANGLE, Q_MAGNITUDE) if coordinate & 1 else (P_ANGLE, P_MAGNITUDE)
+    total = 0.0
+    for k in range(topology.indptr[i], topology.indptr[i + 1]):
+        angle = 2 * topology.column[k]
+        if free[angle]:
+            total += base[by_angle * nnz + k] * vector[slot[angle]]
+        if free[angle + 1]:
+            total += base[by_magnitude * nnz + k] * vector[slot[angle + 1]]
     return total

@@ -2,6 +2,7 @@
 
 import math
 
+import numpy as np
 from numba import cuda
 from numba.extending import register_jitable
 
@@ -53,7 +54,8 @@ def evaluate_residual(
             if vm <= 0.0:
                 findings.collapsed[s] = True
         if norm > findings.norm[s]:  # spares most threads the atomic
-            cuda.atomic.max(findings.norm, s, norm)
+            # A GPU has no such atomic for FP64, but positive numbers sort as their bits do.
+            cuda.atomic.max(findings.norm.view(np.int64), s, np.float64(norm).view(np.int64))
 
 
 @register_jitable

@@ -32,10 +32,12 @@ def version() -> tuple[int, int]:
 
 
 class CudssLU:
-    """Analyses the pattern once. Then reads `values` and `rhs`, and writes `solution`, in place.
+    """Analyses one block. Then reads `values` and `rhs`, and writes `solution`, in place.
 
-    All are contiguous device arrays, and all work goes to `stream`. J1ᵀ has the pattern of J1,
-    so a transposed solve only needs other values. `close` must be called.
+    All are contiguous device arrays with a row for each block, which makes them the block-diagonal
+    system's, and to cuDSS a *uniform batch*. Given as one matrix instead, all of it would be
+    ordered on the host, for seconds. All work goes to `stream`. J1ᵀ has the pattern of J1, so a
+    transposed solve only needs other values. `close` must be called.
     """
 
     def __init__(
@@ -49,7 +51,7 @@ class CudssLU:
             cudss.set_stream(handle, stream)
             config = cudss.config_create()
             owned.callback(cudss.config_destroy, config)
-            _turn_off_matching(config)
+            _configure(config, len(values))
             data = cudss.data_create(handle)
             owned.callback(cudss.data_destroy, handle, data)
 
@@ -83,12 +85,17 @@ class CudssLU:
             self._cudss.execute(self._handle, phase, *self._problem)
 
 
-def _turn_off_matching(config: int) -> None:
-    """Matching would fix a permutation and a scaling from the values present at analysis."""
+def _configure(config: int, blocks: int) -> None:
     cudss = import_cudss()
-    option = cudss.ConfigParam.MATCHING_ALG
-    value = np.array([cudss.MatchingAlg.NONE], dtype=cudss.get_config_param_dtype(option))
-    cudss.config_set(config, option, value.ctypes.data, value.nbytes)
+    settings = {
+        # Matching would fix a permutation and a scaling from the values present at analysis.
+        cudss.ConfigParam.MATCHING_ALG: cudss.MatchingAlg.NONE,
+        cudss.ConfigParam.UBATCH_SIZE: blocks,
+        cudss.ConfigParam.DETERMINISTIC_MODE: 1,  # otherwise its sums vary from run to run
+    }
+    for option, setting in settings.items():
+        value = np.array([setting], dtype=cudss.get_config_param_dtype(option))
+        cudss.config_set(config, option, value.ctypes.data, value.nbytes)
 
 
 def _sparse(pattern: Csr, values: Array) -> Any:
@@ -98,7 +105,7 @@ def _sparse(pattern: Csr, values: Array) -> Any:
     return cudss.matrix_create_csr(
         order,
         order,
-        values.size,
+        pattern.indices.size,
         pattern.indptr.data.ptr,
         no_row_ends,
         pattern.indices.data.ptr,
@@ -114,7 +121,7 @@ def _sparse(pattern: Csr, values: Array) -> Any:
 
 def _dense(vector: Array) -> Any:
     cudss = import_cudss()
-    size, kind = vector.size, _DATA_TYPE[vector.dtype.name]
+    size, kind = vector.shape[1], _DATA_TYPE[vector.dtype.name]
     return cudss.matrix_create_dn(size, 1, size, vector.data.ptr, kind, cudss.Layout.COL_MAJOR)
 
 

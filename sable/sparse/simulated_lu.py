@@ -5,14 +5,15 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import SuperLU, splu
 
 from sable.arrays import Array
-from sable.sparse.embedding import Csr
+from sable.sparse.embedding import Csr, embed_csr
 
 
 class SimulatedLU:
     """Reads `values` and `rhs`, and writes `solution`, in place. Each has a row for each block."""
 
     def __init__(self, pattern: Csr, values: Array, rhs: Array, solution: Array) -> None:
-        self._pattern, self._values, self._rhs, self._solution = pattern, values, rhs, solution
+        self._pattern = embed_csr(pattern, rhs.shape[1], len(rhs))
+        self._values, self._rhs, self._solution = values, rhs, solution
         self._factors: list[SuperLU | None] = []
 
     def factorize(self) -> None:

@@ -26,6 +26,10 @@ class Problem(NamedTuple):
     def point(self):
         return self.batch.start
 
+    def with_common_start(self):
+        start = self.point._replace(va=self.point.va[:1], vm=self.point.vm[:1])
+        return self._replace(batch=self.batch._replace(start=start, common_start=True))
+
     def free(self, s):
         return row(self.point.conditions.free, s).ravel()
 

@@ -7,8 +7,7 @@ import scipy.sparse as sp
 import sable
 from sable.arrays import to_host
 from sable.backends.cuda import CudaBackend
-from sable.backends.cuda.jacobian import Jacobian
-from sable.backends.cuda.workspace import Kind
+from sable.backends.cuda.jacobian import BaseJacobian
 from sable.backends.seam import Conditions, Grid, Point
 
 pandapower = pytest.importorskip("pandapower")
@@ -34,13 +33,11 @@ def test_the_jacobian_agrees_within_the_papers_bound(solved):
     voltage = inner["V"] * np.random.default_rng(0).uniform(0.97, 1.03, (2, len(free)))
     voltage[0] = inner["V"]
 
-    backend = CudaBackend(grid, "cuda")
-    workspace = backend._workspaces.get(Kind(False, "double", 0), 2)
+    constants = CudaBackend(grid, "cuda")._constants
     point = Point(np.angle(voltage), abs(voltage), Conditions(free[None]))
-    j1, jacobian = backend._model.operator("J1"), Jacobian(workspace, point, 2)
-    values = backend._device.xp.empty((2, len(j1.pattern.indices)))
-    for launch in (jacobian.inject_current, jacobian.update, jacobian.indexer(j1, values)):
-        launch()
+    j1, jacobian = constants.operator("J1"), BaseJacobian.at(constants, point, 2)
+    values = constants.device.xp.empty((2, len(j1.pattern.indices)))
+    jacobian.indexer(j1.position, values, jacobian.activity.status, masked=False)()
 
     for v, ours in zip(voltage, to_host(values), strict=True):
         theirs = _create_J_without_numba(inner["Ybus"], v, inner["ref"], pvpq, pq, None, False)
@@ -51,7 +48,7 @@ def test_the_jacobian_agrees_within_the_papers_bound(solved):
 @pytest.mark.parametrize("precision", ["mixed", "double"])
 def test_a_flat_start_reaches_its_solution_in_the_papers_five_steps(solved, precision):
     net = sable.load(solved)
-    result = sable.Solver(net, "cuda", precision).solve(start="flat")
+    result = sable.Solver(net, "cuda", precision, linear_solver="cudss").solve(start="flat")
     assert result.iterations.tolist() == [5]
     vm = result.vm[0, net.bus_index(solved.res_bus.index)]
     np.testing.assert_allclose(vm, solved.res_bus.vm_pu, atol=1e-8, rtol=0)

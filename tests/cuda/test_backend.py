@@ -13,8 +13,9 @@ from sable.backends.seam import Conditions, Patches, Point, select
 from tests.cuda.problems import CAREFUL, DOUBLE, FEATURES, MIXED, problems, quick, random_problem
 
 
-def backend_for(problem):
-    return CudaBackend(problem.grid, "cuda")
+@pytest.fixture(scope="module")
+def backend_for(linear_solver):
+    return lambda problem: CudaBackend(problem.grid, "cuda", linear_solver)
 
 
 def vectors_for(problem, count=2):
@@ -23,7 +24,7 @@ def vectors_for(problem, count=2):
 
 @quick
 @given(problems, st.sampled_from([MIXED, DOUBLE, CAREFUL]))
-def test_a_solution_satisfies_the_equations(problem, method):
+def test_a_solution_satisfies_the_equations(backend_for, problem, method):
     before = copy.deepcopy(problem.batch)
     solution = backend_for(problem).solve(problem.batch, method)
     problem.assert_solved(solution)
@@ -34,7 +35,7 @@ def test_a_solution_satisfies_the_equations(problem, method):
 
 @quick
 @given(problems, st.booleans(), st.sampled_from(["mixed", "double"]), st.booleans())
-def test_linear_solves_match_dense_ones(problem, transpose, precision, refine):
+def test_linear_solves_match_dense_ones(backend_for, problem, transpose, precision, refine):
     rhs = vectors_for(problem)
     answer, good = backend_for(problem).solve_linear(
         problem.point, rhs, transpose=transpose, precision=precision, refine=refine
@@ -52,7 +53,7 @@ def test_linear_solves_match_dense_ones(problem, transpose, precision, refine):
 
 @quick
 @given(problems, st.booleans())
-def test_products_match_dense_ones(problem, transpose):
+def test_products_match_dense_ones(backend_for, problem, transpose):
     vectors = vectors_for(problem)
     products = backend_for(problem).multiply(problem.point, vectors, transpose=transpose)
     for s in range(problem.batch.size):
@@ -61,7 +62,7 @@ def test_products_match_dense_ones(problem, transpose):
         np.testing.assert_allclose(products[s].reshape(2, -1), expected, atol=1e-11)
 
 
-def test_one_point_serves_a_batch_of_right_hand_sides_of_any_size():
+def test_one_point_serves_a_batch_of_right_hand_sides_of_any_size(backend_for):
     problem = random_problem(size=1, features=["zip", "patches"])
     rhs = vectors_for(problem, 1) * np.array([1, 1e-60, 1e60, 0])[:, None, None, None]
     answer, good = backend_for(problem).solve_linear(
@@ -78,7 +79,7 @@ def test_one_point_serves_a_batch_of_right_hand_sides_of_any_size():
 @pytest.mark.parametrize(
     "name", ["pd", "qd", "plant_p", "plant_q", "set_point", "va", "vm", "zip_load"]
 )
-def test_input_that_is_not_finite_fails_its_own_scenario_alone(name, value):
+def test_input_that_is_not_finite_fails_its_own_scenario_alone(backend_for, name, value):
     problem = random_problem(features=["zip"])
     problem = problem._replace(
         batch=problem.batch._replace(plant_q=problem.batch.plant_q.repeat(3, axis=0))
@@ -101,7 +102,7 @@ def cut_off_last_bus(problem, s):
 
 
 @pytest.mark.parametrize("method", [MIXED, CAREFUL])
-def test_hopeless_scenarios_leave_the_others_unchanged(method):
+def test_hopeless_scenarios_leave_the_others_unchanged(backend_for, method):
     problem = cut_off_last_bus(random_problem(size=6), 1)
     healthy = backend_for(problem).solve(select(problem.batch, np.array([0, 5])), method)
     problem.batch.pd[2] *= 1e3
@@ -116,12 +117,12 @@ def test_hopeless_scenarios_leave_the_others_unchanged(method):
     np.testing.assert_allclose(solution.va[[0, 5]], healthy.va, atol=1e-12)
 
 
-def test_a_careful_solve_calls_a_singular_matrix_singular():
+def test_a_careful_solve_calls_a_singular_matrix_singular(backend_for):
     problem = cut_off_last_bus(random_problem(), 1)
     assert backend_for(problem).solve(problem.batch, CAREFUL).status[1] == Status.SINGULAR
 
 
-def test_bad_points_and_sides_fail_their_own_linear_solves_alone():
+def test_bad_points_and_sides_fail_their_own_linear_solves_alone(backend_for):
     problem = cut_off_last_bus(random_problem(size=5), 1)
     rhs = vectors_for(problem)
     problem.point.va[2, 3] = np.nan
@@ -137,7 +138,7 @@ def test_bad_points_and_sides_fail_their_own_linear_solves_alone():
     assert np.isnan(back[2]).all()
 
 
-def test_the_iteration_limit_is_kept():
+def test_the_iteration_limit_is_kept(backend_for):
     problem = random_problem()
     solution = backend_for(problem).solve(problem.batch, MIXED._replace(max_iter=1))
     assert (solution.status == Status.MAX_ITERATIONS).all()
@@ -146,7 +147,7 @@ def test_the_iteration_limit_is_kept():
     assert solution.mismatch[0] == pytest.approx(abs(left).max())
 
 
-def test_a_solved_start_takes_no_step_and_its_mirror_image_is_refused():
+def test_a_solved_start_takes_no_step_and_its_mirror_image_is_refused(backend_for):
     problem = random_problem(size=1)
     backend = backend_for(problem)
     solved = backend.solve(problem.batch, DOUBLE)
@@ -160,12 +161,12 @@ def test_a_solved_start_takes_no_step_and_its_mirror_image_is_refused():
     assert not solution.iterations.any()
 
 
-def test_a_tolerance_below_rounding_stops_at_the_rounding_floor():
+def test_a_tolerance_below_rounding_stops_at_the_rounding_floor(backend_for):
     problem = random_problem()
     problem.assert_solved(backend_for(problem).solve(problem.batch, MIXED._replace(tol=1e-30)))
 
 
-def test_an_empty_batch_has_empty_answers():
+def test_an_empty_batch_has_empty_answers(backend_for):
     problem = random_problem(features=FEATURES)
     backend, empty = backend_for(problem), select(problem.batch, np.arange(0))
     solution = backend.solve(empty, MIXED)

@@ -67,13 +67,18 @@ OUTAGES = {"outage": np.array([[0, 1], [2, -1], [3, 5], [-1, -1]]), "gen_outage"
         ({}, {"zip_load": np.full((8, 2, 2), 0.01)}),
     ],
 )
-def test_device_arrays_give_the_answers_of_the_cpu(net, upload, last, options, arguments):
+def test_device_arrays_give_the_answers_of_the_cpu(
+    net, upload, last, options, arguments, linear_solver
+):
     given = scenarios(net, SIZE) | arguments
     expected = sable.Solver(net, **options).solve(**given)
     assert expected.converged.any()
     assert expected.q_limited.any() == ("q_limits" in options)
     there = {name: upload(a) if isinstance(a, np.ndarray) else a for name, a in given.items()}
-    assert_same(sable.Solver(net, f"cuda:{last}", **options).solve(**there), expected)
+    assert_same(
+        sable.Solver(net, f"cuda:{last}", **options, linear_solver=linear_solver).solve(**there),
+        expected,
+    )
     np.testing.assert_array_equal(to_host(there["pd"]), given["pd"])
 
 

@@ -56,7 +56,7 @@ def test_j1_and_its_transpose_share_a_sorted_pattern_with_a_full_diagonal(proble
 
 
 def test_the_simulators_lu_keeps_a_singular_block_to_itself():
-    pattern = embed_csr(Csr(np.array([0, 2, 4]), np.array([0, 1, 0, 1])), 2, 3)
+    pattern = Csr(np.array([0, 2, 4]), np.array([0, 1, 0, 1]))
     values = np.array([[2.0, 1, 0, 1], [1, 1, 1, 1], [0, 4, 1, 0]])
     solution = np.empty((3, 2))
     lu = SimulatedLU(pattern, values, np.ones((3, 2)), solution)

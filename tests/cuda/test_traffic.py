@@ -21,7 +21,7 @@ def events_of(call):
 
 
 @pytest.mark.parametrize(
-    ("features", "method", "launches"),
+    ("features", "method", "with_cudss"),
     [
         ((), MIXED, 7),
         (("narrowed", "widened", "patches", "zip"), MIXED, 7),
@@ -30,10 +30,12 @@ def events_of(call):
     ],
 )
 def test_an_iteration_only_launches_and_reads_one_byte_for_each_scenario(
-    features, method, launches
+    features, method, with_cudss, linear_solver
 ):
-    problem = random_problem(size=5, features=features)
-    backend = CudaBackend(problem.grid, "cuda")
+    problem, launches = random_problem(size=5, features=features), 7
+    if linear_solver == "cudss":
+        launches = with_cudss
+    backend = CudaBackend(problem.grid, "cuda", linear_solver)
     backend.solve(problem.batch, method)
     one, two = (
         events_of(lambda steps=steps: backend.solve(problem.batch, method._replace(max_iter=steps)))
@@ -48,7 +50,7 @@ def test_a_solve_on_device_arrays_moves_nothing_that_grows_with_batch_times_buse
     pd, qd = map(stand_in.asarray, sable.sample_loads(net, size, seed=0))
     solver.solve(pd=pd, qd=qd)
     copies = [event for event in events_of(lambda: solver.solve(pd=pd, qd=qd)) if len(event) == 2]
-    assert 0 < max(nbytes for _, nbytes in copies) <= 8 * max(size, 2 * net.n_bus)
+    assert 0 < max(nbytes for _, nbytes in copies) <= 24 * size  # three numbers for each scenario
 
 
 def test_a_dlpack_producer_goes_in_without_a_copy(stand_in):

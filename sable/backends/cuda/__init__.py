@@ -1,4 +1,4 @@
-"""The paper's GPU pipeline: CUDA kernels and cuDSS on one block-diagonal matrix."""
+"""The GPU path: the paper's kernels, with Sable's block LU or with cuDSS as the linear solver."""
 
 from sable.backends.cuda.backend import CudaBackend
 from sable.backends.cuda.device import use_stream

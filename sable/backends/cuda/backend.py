@@ -8,37 +8,34 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from sable.arrays import Array, Bools, namespace, on_device, to_host
+from sable.backends import seam
 from sable.backends.cuda import linear
+from sable.backends.cuda.block_solver import BlockSolver
+from sable.backends.cuda.constants import Constants
+from sable.backends.cuda.cudss_solver import CudssSolver
 from sable.backends.cuda.device import open_device
-from sable.backends.cuda.model import Model
 from sable.backends.cuda.newton import Newton
-from sable.backends.cuda.workspace import Kind, Workspace, Workspaces
-from sable.backends.seam import (
-    Batch,
-    Grid,
-    LinearSolver,
-    Method,
-    Point,
-    Precision,
-    Rows,
-    Solution,
-    select,
-)
+from sable.backends.cuda.solvers import Kind, LinearSolver
+from sable.backends.seam import Batch, Grid, Method, Point, Precision, Rows, Solution, select
 from sable.errors import DeviceError
 
-# Given a workspace and a range of scenarios, it gives arrays with a row for each.
-Work: TypeAlias = Callable[[Workspace, slice], Sequence[Array]]
+# Given a range of scenarios, it gives arrays with a row for each.
+Work: TypeAlias = Callable[[slice], Sequence[Array]]
+
+# The rest of the spare memory is left for the answers and for what `scenario_bytes` leaves out.
+_USABLE_SHARE = 0.8
 
 
 class CudaBackend:
     """`seam.Backend` on "cuda" or "cuda:N", on the stream that is CuPy's current one."""
 
-    def __init__(self, grid: Grid, device: str, linear_solver: LinearSolver = "auto") -> None:
+    def __init__(self, grid: Grid, device: str, linear_solver: seam.LinearSolver = "auto") -> None:
         self._device = open_device(device)
         self._lock = threading.Lock()
         with self._turn():
-            self._model = Model(grid, self._device)
-        self._workspaces = Workspaces(self._model)
+            self._constants = Constants(grid, self._device)
+            chosen = CudssSolver if linear_solver == "cudss" else BlockSolver
+            self._solver: LinearSolver = chosen(self._constants)
 
     def placement(self) -> AbstractContextManager[Any]:
         return self._device.placement()
@@ -50,36 +47,44 @@ class CudaBackend:
         if batch.size == 0:
             return _no_solution(batch)
 
-        def work(workspace: Workspace, rows: slice) -> Solution:
-            return Newton(workspace, _piece(batch, rows, batch.size), method).run()
+        kind = Kind(self._constants.needs_wide(batch.start.conditions.free), method.precision)
 
-        wide = self._model.needs_wide(batch.start.conditions.free)
-        return Solution(*self._in_pieces(work, batch.size, wide, method.precision, batch.pd))
+        def work(rows: slice) -> Solution:
+            piece = _piece(batch, rows, batch.size)
+            return Newton(self._constants, self._solver, kind, piece, method).run()
+
+        return Solution(*self._in_pieces(work, batch.size, kind, batch.pd))
 
     def solve_linear(
         self, point: Point, rhs: Array, *, transpose: bool, precision: Precision, refine: bool
     ) -> tuple[Array, Bools]:
         if rhs.size == 0:
             return rhs.copy(), np.ones(len(rhs), np.bool_)
+        kind = Kind(self._constants.needs_wide(point.conditions.free), precision)
 
-        def work(workspace: Workspace, rows: slice) -> tuple[Array, Bools]:
-            at = _piece(point, rows, len(rhs))
-            return linear.solve_linear(workspace, at, rhs[rows], transpose=transpose, refine=refine)
+        def work(rows: slice) -> tuple[Array, Bools]:
+            given = self._constants, self._solver, kind, _piece(point, rows, len(rhs)), rhs[rows]
+            return linear.solve_linear(*given, transpose=transpose, refine=refine)
 
-        wide = self._model.needs_wide(point.conditions.free)
-        answer, good = self._in_pieces(work, len(rhs), wide, precision, rhs)
+        answer, good = self._in_pieces(work, len(rhs), kind, rhs)
         return answer, good
 
     def multiply(self, point: Point, vectors: Array, *, transpose: bool) -> Array:
         if vectors.size == 0:
             return vectors.copy()
 
-        def work(workspace: Workspace, rows: slice) -> list[Array]:
+        def work(rows: slice) -> list[Array]:
             at = _piece(point, rows, len(vectors))
-            return [linear.multiply(workspace, at, vectors[rows], transpose=transpose)]
+            return [linear.multiply(self._constants, at, vectors[rows], transpose=transpose)]
 
-        # Any workspace's base Jacobian will do; this is the kind that most solves have made.
-        return self._in_pieces(work, len(vectors), False, "mixed", vectors)[0]
+        # A product needs about as much memory as the plainest solve.
+        return self._in_pieces(work, len(vectors), Kind(False, "mixed"), vectors)[0]
+
+    def scenario_bytes(self, kind: Kind) -> int:
+        """The device memory that one scenario of a plain solve needs, with its inputs."""
+        constants = self._constants
+        vectors = 80 * constants.n_bus + 40 * len(constants.plant_bus)
+        return 32 * constants.nnz + vectors + self._solver.scenario_bytes(kind)
 
     @contextmanager
     def _turn(self) -> Iterator[None]:
@@ -90,36 +95,35 @@ class CudaBackend:
             finally:
                 self._device.synchronize()
 
-    def _in_pieces(
-        self, work: Work, size: int, wide: bool, precision: Precision, given: Array
-    ) -> list[Array]:
+    def _in_pieces(self, work: Work, size: int, kind: Kind, given: Array) -> list[Array]:
         """The answers for all scenarios, in the memory where `given` lives."""
         pieces: list[list[Array]] = []
-        done, most = 0, None
         with self._turn():
-            kind = Kind(wide, precision, self._device.stream().ptr)
+            done, most = 0, self._room(kind)
             while done < size:
-                tried = min(size - done, most or size)
+                count = -(-(size - done) // -(-(size - done) // most))  # pieces of equal size
                 try:
-                    workspace = self._workspaces.get(kind, size - done, most)
-                    tried = workspace.capacity
-                    for first in range(done, size, tried):
-                        rows = slice(first, min(first + tried, size))
-                        pieces.append(_delivered(work(workspace, rows), given))
-                        done = rows.stop
-                    break
+                    pieces.append(_delivered(work(slice(done, done + count)), given))
+                    done += count
+                    continue
                 except MemoryError as error:
-                    if tried == 1:
+                    if count == 1:
                         raise DeviceError(
                             "The device has no room for even one scenario. Free some of its "
                             "memory, pass NumPy arrays, or use device='cpu'."
                         ) from error
                 # Outside the handler, where the traceback no longer holds the failed buffers.
-                most = tried // 2
+                most = count // 2
                 self._device.synchronize()
-                self._workspaces.keep(0)
+                self._solver.release()
                 self._device.release_memory()
             return [_joined(parts) for parts in zip(*pieces, strict=True)]
+
+    def _room(self, kind: Kind) -> int:
+        """How many scenarios fit now. Each call asks again, since a shortage may have passed."""
+        spare = self._device.spare_bytes() + self._solver.kept_bytes()
+        fitting = int(_USABLE_SHARE * spare) // self.scenario_bytes(kind)
+        return max(min(fitting, self._solver.most_scenarios(kind)), 1)
 
 
 def _piece(bundle: Rows, rows: slice, size: int) -> Rows:

@@ -1,4 +1,4 @@
-"""All that differs between a GPU and the simulator, apart from `kernels.bind` and the LU."""
+"""All that differs between a GPU and the simulator, apart from `kernels.bind` and cuDSS."""
 
 import importlib
 import re
@@ -57,10 +57,13 @@ class Device:
     def release_memory(self) -> None:
         """Give unused memory back, so that cuDSS can have it."""
 
+    def require_cudss(self) -> None:
+        """Raise a `DeviceError` unless `analyse` can work."""
+
     def analyse(
         self, pattern: Csr, values: Array, rhs: Array, solution: Array
     ) -> SimulatedLU | cudss.CudssLU:
-        """A sparse LU bound to these buffers."""
+        """A sparse LU of one block's `pattern`, bound to buffers with a row for each block."""
         return SimulatedLU(pattern, values, rhs, solution)
 
 
@@ -104,8 +107,10 @@ class Gpu(Device):
     def release_memory(self) -> None:
         self.xp.get_default_memory_pool().free_all_blocks()
 
-    def analyse(self, pattern: Csr, values: Array, rhs: Array, solution: Array) -> cudss.CudssLU:
+    def require_cudss(self) -> None:
         cudss.version()
+
+    def analyse(self, pattern: Csr, values: Array, rhs: Array, solution: Array) -> cudss.CudssLU:
         self.release_memory()
         return cudss.CudssLU(pattern, values, rhs, solution, self.stream().ptr)
 

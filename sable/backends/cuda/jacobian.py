@@ -4,66 +4,70 @@ import numpy as np
 
 from sable import kernels
 from sable.arrays import Array, own_rows
-from sable.backends.cuda.model import Model, pairs
-from sable.backends.cuda.workspace import Workspace
+from sable.backends.cuda.constants import Constants, pairs
 from sable.backends.seam import Patches, Point
 from sable.kernels import Activity, State, bind
 from sable.kernels.launch import Launch
-from sable.sparse.positions import Operator
+from sable.kernels.start import load_voltages
 from sable.status import RUNNING
 
 
-class Jacobian:
-    """The base Jacobian of `size` scenarios. It has its own copy of the point's voltages."""
+class BaseJacobian:
+    """The base Jacobian of `size` scenarios. It has its own copy of the point's voltages.
 
-    def __init__(self, workspace: Workspace, point: Point, size: int) -> None:
-        model = self._model = workspace.model
-        xp, upload, conditions = model.device.xp, model.device.upload, point.conditions
-        self.size, self.base = size, workspace.base[:size]
-        self._masked = bool((conditions.free != model.coordinates(workspace.kind.wide)).any())
+    Only the four voltage blocks are stored: no operator takes the constant generator blocks.
+    """
 
-        va, vm = own_rows(upload(point.va), size), own_rows(upload(point.vm), size)
-        phasor = xp.stack([xp.cos(va), xp.sin(va)], axis=2)
-        self.state = State(va, vm, phasor, xp.empty((size, model.n_bus, 2)))
-        status = xp.full(size, RUNNING, np.int8)
-        free = upload(conditions.free.reshape(-1, 2 * model.n_bus))
-        self.activity = Activity(status, free, xp.zeros(size, np.bool_))
-        self.zip_load = model.no_zip_load
+    def __init__(
+        self, constants: Constants, point: Point, size: int, set_point: Array | None = None
+    ) -> None:
+        self._constants, self.size = constants, size
+        xp, put, n_bus = constants.device.xp, constants.put, constants.n_bus
+        self.base = xp.empty((size, 4 * constants.nnz))
+        self.state = State(*(xp.empty((size, n_bus, *pair)) for pair in ((), (), (2,), (2,))))
+        self.conditions = conditions = point.conditions
+        free = put(conditions.free.reshape(-1, 2 * n_bus))
+        self.activity = Activity(xp.full(size, RUNNING, np.int8), free, xp.zeros(size, np.bool_))
+        self.zip_load = constants.no_zip_load
         if conditions.zip_load is not None:
-            self.zip_load = upload(conditions.zip_load)
+            self.zip_load = put(conditions.zip_load)
+        self._grid = constants.topology, _admittance(constants, conditions.patches, size)
 
-        grid = model.topology, _admittance(model, conditions.patches, size)
+        held = constants.no_set_point if set_point is None else put(set_point)
+        given = put(point.va), put(point.vm), constants.plant, held, free
+        bind(load_voltages, (size, n_bus), *given, self.state)()
         self.inject_current = bind(
-            kernels.inject_current, (size, model.n_bus), *grid, status, self.state
-        )
-        self.update = bind(
-            kernels.update_jacobian,
-            (size, model.nnz),
-            *grid,
-            self.zip_load,
-            status,
-            self.state,
-            self.base,
+            kernels.inject_current, (size, n_bus), *self._grid, self.activity.status, self.state
         )
 
-    def indexer(self, operator: Operator, values: Array, *, mask: bool = True) -> Launch:
-        """The launch that refreshes an operator's `values` from the base Jacobian."""
-        return bind(
-            kernels.index_blocks,
-            (self.size, len(operator.position)),
-            self.base,
-            self._model.position_map(operator),
-            self.activity,
-            mask and self._masked,
-            values,
+    @classmethod
+    def at(cls, constants: Constants, point: Point, size: int) -> "BaseJacobian":
+        """With its values at this point."""
+        jacobian = cls(constants, point, size)
+        jacobian.inject_current()
+        jacobian.updater(jacobian.activity.status)()
+        return jacobian
+
+    def updater(self, status: Array) -> Launch:
+        """The launch that refreshes the base Jacobian where `status` is RUNNING."""
+        given = *self._grid, self.zip_load, status, self.state
+        return bind(kernels.update_jacobian, (self.size, self._constants.nnz), *given, self.base)
+
+    def indexer(self, position: Array, values: Array, status: Array, *, masked: bool) -> Launch:
+        """The launch that scatters the base Jacobian to these positions in `values`."""
+        places, activity = (
+            self._constants.position_map(position),
+            self.activity._replace(status=status),
         )
+        work = self.size, len(position)
+        return bind(kernels.index_blocks, work, self.base, places, activity, masked, values)
 
 
-def _admittance(model: Model, patches: Patches | None, size: int) -> Array:
+def _admittance(constants: Constants, patches: Patches | None, size: int) -> Array:
     if patches is None or patches.entry.size == 0:
-        return model.admittance
-    upload = model.device.upload
-    admittance = own_rows(model.admittance, size)
+        return constants.admittance
+    upload = constants.device.upload
+    admittance = own_rows(constants.admittance, size)
     entry, change = upload(patches.entry.astype(np.int64)), upload(pairs(patches.change))
     bind(kernels.patch_admittance, (1, size), entry, change, admittance)()
     return admittance

@@ -1,12 +1,14 @@
 """Solves and products with the Jacobian at a point: the paper's backward pass."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from sable import kernels
 from sable.arrays import Array, Bools, to_host
-from sable.backends.cuda.jacobian import Jacobian
-from sable.backends.cuda.model import Model, OperatorName
-from sable.backends.cuda.workspace import System, Workspace
+from sable.backends.cuda.constants import Constants, OperatorName
+from sable.backends.cuda.jacobian import BaseJacobian
+from sable.backends.cuda.solvers import Kind, LinearSolver
 from sable.backends.seam import Point
 from sable.kernels import bind
 from sable.physics import BAD_STEP_RESIDUAL, LINEAR_TOLERANCE, MOST_REFINEMENTS
@@ -17,91 +19,92 @@ _TRANSPOSED_PARTS: tuple[OperatorName, ...] = ("J2ᵀ", "J3ᵀ", "restᵀ")
 
 
 def solve_linear(
-    workspace: Workspace, point: Point, rhs: Array, *, transpose: bool, refine: bool
+    constants: Constants,
+    solver: LinearSolver,
+    kind: Kind,
+    point: Point,
+    rhs: Array,
+    *,
+    transpose: bool,
+    refine: bool,
 ) -> tuple[Array, Bools]:
-    """`Backend.solve_linear` for a batch that fits the workspace."""
-    model, system, size = workspace.model, workspace.system, len(rhs)
-    xp = model.device.xp
-    operator = model.operator("J1ᵀ" if transpose else "J1", workspace.kind.wide)
-    jacobian = _evaluate(workspace, point, size)
-    system.pad_after(size)
-    jacobian.indexer(operator, system.values[:size])()
-    system.lu.factorize()
+    """`Backend.solve_linear` for a batch that fits the device."""
+    xp, size = constants.device.xp, len(rhs)
+    operator = constants.operator("J1ᵀ" if transpose else "J1", kind.wide)
+    jacobian = BaseJacobian.at(constants, point, size)
+    inverse = solver.inverse(kind, jacobian, operator, transpose)
 
-    flat = model.device.upload(rhs).reshape(size, -1, 2 * model.n_bus)
+    flat = constants.device.upload(rhs).reshape(size, -1, 2 * constants.n_bus)
     free = xp.take(jacobian.activity.free, operator.rows, axis=1)[:, None]
     wanted = xp.where(free, xp.take(flat, operator.rows, axis=2), 0.0)
-    found = _apply_factors(model, system, wanted)
+    found = _apply_factors(constants, inverse, wanted)
     good = xp.isfinite(found).all(axis=2)
     if refine:
-        exact = system.values[:size]
-        if exact.dtype != np.float64:
-            exact = _extract(model, jacobian, operator, mask=True)
-        good = _refine(model, system, operator, exact, wanted, found)
+        exact = _extract(constants, jacobian, operator, masked=True)
+        good = _refine(constants, inverse, operator, exact, wanted, found)
 
     answer = xp.zeros(flat.shape)
     answer[:, :, operator.columns] = xp.where(free, found, 0.0)
     return answer.reshape(rhs.shape), to_host(good.all(axis=1) & ~jacobian.activity.broken)
 
 
-def multiply(workspace: Workspace, point: Point, vectors: Array, *, transpose: bool) -> Array:
+def multiply(constants: Constants, point: Point, vectors: Array, *, transpose: bool) -> Array:
     """`Backend.multiply` for a batch that fits. Where J is not finite the whole product is NaN."""
-    model, size = workspace.model, len(vectors)
-    xp = model.device.xp
-    jacobian = _evaluate(workspace, point, size)
-    flat = model.device.upload(vectors).reshape(size, -1, 2 * model.n_bus)
+    xp, size = constants.device.xp, len(vectors)
+    jacobian = BaseJacobian.at(constants, point, size)
+    flat = constants.device.upload(vectors).reshape(size, -1, 2 * constants.n_bus)
     total = xp.zeros(flat.shape)
-    parts = map(model.operator, _TRANSPOSED_PARTS) if transpose else [model.operator("J1", True)]
+    parts = (
+        map(constants.operator, _TRANSPOSED_PARTS)
+        if transpose
+        else [constants.operator("J1", True)]
+    )
     for part in parts:
         if len(part.pattern.indices):
-            values = _extract(model, jacobian, part, mask=False)
+            values = _extract(constants, jacobian, part, masked=False)
             chosen = xp.take(flat, part.columns, axis=2)
-            total[:, :, part.rows] += _product(model, part, values, chosen)
+            total[:, :, part.rows] += _product(constants, part, values, chosen)
     return xp.where(jacobian.activity.broken[:, None, None], np.nan, total).reshape(vectors.shape)
 
 
-def _evaluate(workspace: Workspace, point: Point, size: int) -> Jacobian:
-    jacobian = Jacobian(workspace, point, size)
-    jacobian.inject_current()
-    jacobian.update()
-    return jacobian
-
-
-def _extract(model: Model, jacobian: Jacobian, operator: Operator, *, mask: bool) -> Array:
-    values = model.device.xp.empty((jacobian.size, len(operator.pattern.indices)))
-    jacobian.indexer(operator, values, mask=mask)()
+def _extract(
+    constants: Constants, jacobian: BaseJacobian, operator: Operator, *, masked: bool
+) -> Array:
+    values = constants.device.xp.empty((jacobian.size, len(operator.pattern.indices)))
+    jacobian.indexer(operator.position, values, jacobian.activity.status, masked=masked)()
     return values
 
 
-def _product(model: Model, operator: Operator, values: Array, vectors: Array) -> Array:
+def _product(constants: Constants, operator: Operator, values: Array, vectors: Array) -> Array:
     size, count, _ = vectors.shape
-    products = model.device.xp.empty((size, count, len(operator.rows)))
+    products = constants.device.xp.empty((size, count, len(operator.rows)))
     work = size, len(operator.rows)
     bind(kernels.multiply_blocks, work, operator.pattern, values, vectors, products)()
     return products
 
 
-def _apply_factors(model: Model, system: System, rhs: Array) -> Array:
+def _apply_factors(constants: Constants, inverse: Callable[[Array], Array], rhs: Array) -> Array:
     """Solve for `rhs` (B, k, n_rows), scaled into FP32's range. The LU sees no NaN."""
-    xp, size = model.device.xp, len(rhs)
+    xp = constants.device.xp
     scale = xp.abs(rhs).max(axis=2, keepdims=True)
     scaled = xp.where(xp.isfinite(scale) & (scale > 0), rhs / scale, 0.0)
-    for column in range(rhs.shape[1]):
-        system.rhs[:size] = scaled[:, column]
-        system.lu.solve()
-        scaled[:, column] = system.solution[:size]
-    return scaled * scale
+    return inverse(scaled) * scale
 
 
 def _refine(
-    model: Model, system: System, operator: Operator, exact: Array, wanted: Array, found: Array
+    constants: Constants,
+    inverse: Callable[[Array], Array],
+    operator: Operator,
+    exact: Array,
+    wanted: Array,
+    found: Array,
 ) -> Array:
     """Improve `found` in place against the FP64 values. Returns (B, k): which are good enough."""
-    xp = model.device.xp
-    floor = model.floor[operator.rows // 2]
+    xp = constants.device.xp
+    floor = constants.floor[operator.rows // 2]
     size = xp.abs(wanted).max(axis=2, keepdims=True)
     for remaining in range(MOST_REFINEMENTS, -1, -1):
-        residual = wanted - _product(model, operator, exact, found)
+        residual = wanted - _product(constants, operator, exact, found)
         largest = xp.abs(found).max(axis=2, keepdims=True)
         finite = xp.isfinite(largest[:, :, 0])
         # A replaced pivot gives a huge answer, whose rounding would excuse any residual.
@@ -110,5 +113,5 @@ def _refine(
         good = finite & (xp.abs(residual) <= allowed).all(axis=2)
         if remaining == 0 or bool((good | ~finite).all()):
             break
-        found += _apply_factors(model, system, xp.where(good[:, :, None], 0.0, residual))
+        found += _apply_factors(constants, inverse, xp.where(good[:, :, None], 0.0, residual))
     return good

@@ -65,7 +65,9 @@ class Variables:
         self._library = library
 
     def __getattr__(self, name):
-        kind = ctypes.c_long if name in ("most_rows", "last_stream") else ctypes.c_int
+        kind = (
+            ctypes.c_long if name in ("most_rows", "analysed_rows", "last_stream") else ctypes.c_int
+        )
         return kind.in_dll(self._library, f"double_{name}")
 
 
@@ -82,6 +84,11 @@ def as_gpu():
 def stand_in(cudss_double):
     with as_gpu() as cupy:
         yield cupy
+
+
+@pytest.fixture(scope="session", params=["blocks", "cudss"])
+def linear_solver(request):
+    return request.param
 
 
 @pytest.fixture(scope="module")

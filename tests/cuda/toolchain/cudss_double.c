@@ -7,25 +7,26 @@
 /* The tests set and read these. */
 int double_major = CUDSS_VERSION_MAJOR;
 int double_live_objects, double_analyses, double_factorizations, double_refactorizations;
-long double_most_rows = 1L << 40;
+long double_most_rows = 1L << 40, double_analysed_rows;
 void *double_last_stream;
 
 struct cudssContext { cudaStream_t stream; };
-struct cudssConfig { int matching; };
+struct cudssConfig { int matching, batch, deterministic; };
 struct cudssMatrix {
     int64_t rows, nnz;
     const void *starts, *columns;
     void *values;
     cudaDataType_t offset_type, index_type, value_type;
 };
-/* The LU of one diagonal block: dense, with the row swapped in at each step. */
-struct block { int64_t first, order, *pivot; double *lu; };
+/* The LU of one diagonal block of one member of the batch: dense,
+   with the row swapped in at each step. */
+struct block { int64_t member, first, order, *pivot; double *lu; };
 struct cudssData {
     struct cudssMatrix analysed;
     cudaStream_t stream;
     struct block *blocks;
     int64_t n_blocks;
-    int factorized;
+    int factorized, batch;
 };
 
 #define REQUIRE(condition) if (!(condition)) return CUDSS_STATUS_INVALID_VALUE
@@ -54,14 +55,17 @@ cudssStatus_t cudssSetStream(cudssHandle_t handle, cudaStream_t stream) {
     return CUDSS_STATUS_SUCCESS;
 }
 cudssStatus_t cudssConfigCreate(cudssConfig_t *config) {
-    CREATE(config)->matching = CUDSS_MATCHING_ALG_AUTO;
+    *CREATE(config) = (struct cudssConfig){CUDSS_MATCHING_ALG_AUTO, 1, 0};
     return CUDSS_STATUS_SUCCESS;
 }
 cudssStatus_t cudssConfigDestroy(cudssConfig_t config) { return DESTROY(config); }
 cudssStatus_t cudssConfigSet(cudssConfig_t config, cudssConfigParam_t param, const void *setting,
                              size_t size) {
-    REQUIRE(param == CUDSS_CONFIG_MATCHING_ALG && size == sizeof(cudssMatchingAlg_t));
-    config->matching = *(const cudssMatchingAlg_t *)setting;
+    int *place = param == CUDSS_CONFIG_MATCHING_ALG         ? &config->matching
+                 : param == CUDSS_CONFIG_UBATCH_SIZE        ? &config->batch
+                 : param == CUDSS_CONFIG_DETERMINISTIC_MODE ? &config->deterministic : NULL;
+    REQUIRE(place && size == sizeof *place);
+    *place = *(const int *)setting;
     return CUDSS_STATUS_SUCCESS;
 }
 cudssStatus_t cudssDataCreate(const cudssHandle_t handle, cudssData_t *data) {
@@ -103,10 +107,10 @@ cudssStatus_t cudssMatrixCreateCsr(cudssMatrix_t *matrix, int64_t rows, int64_t 
 }
 
 /* Checks the pattern and cuts it into its diagonal blocks. */
-static cudssStatus_t analyse(cudssData_t data, cudssMatrix_t a) {
-    if (a->rows > double_most_rows) return CUDSS_STATUS_ALLOC_FAILED;
+static cudssStatus_t analyse(cudssData_t data, cudssMatrix_t a, int batch) {
+    if (a->rows * batch > double_most_rows) return CUDSS_STATUS_ALLOC_FAILED;
     REQUIRE(!data->blocks && start(a, 0) == 0 && start(a, a->rows) == a->nnz);
-    data->blocks = calloc(a->rows, sizeof *data->blocks);
+    data->blocks = calloc(a->rows * batch, sizeof *data->blocks);
     for (int64_t row = 0, first = 0, reach = 0; row < a->rows; row++) {
         int has_diagonal = 0;
         for (int64_t k = start(a, row), before = first - 1; k < start(a, row + 1); k++) {
@@ -118,11 +122,13 @@ static cudssStatus_t analyse(cudssData_t data, cudssMatrix_t a) {
         REQUIRE(has_diagonal);
         if (reach > row) continue;
         int64_t order = row + 1 - first;
-        data->blocks[data->n_blocks++] = (struct block){
-            first, order, calloc(order, sizeof(int64_t)), calloc(order * order, sizeof(double))};
+        for (int member = 0; member < batch; member++) data->blocks[data->n_blocks++] = (struct block){
+            member, first, order, calloc(order, sizeof(int64_t)), calloc(order * order, sizeof(double))};
         first = row + 1;
     }
     data->analysed = *a;
+    data->batch = batch;
+    double_analysed_rows = a->rows;
     double_analyses++;
     return CUDSS_STATUS_SUCCESS;
 }
@@ -133,7 +139,7 @@ static void factorize(struct block *block, cudssMatrix_t a) {
     for (int64_t i = 0, row = block->first; i < n; i++, row++) {
         for (int64_t j = 0; j < n; j++) lu[i][j] = 0;
         for (int64_t k = start(a, row); k < start(a, row + 1); k++)
-            lu[i][column(a, k) - block->first] = value(a, k);
+            lu[i][column(a, k) - block->first] = value(a, block->member * a->nnz + k);
     }
     for (int64_t k = 0; k < n; k++) {
         int64_t best = k;
@@ -152,7 +158,8 @@ static void factorize(struct block *block, cudssMatrix_t a) {
 static void solve(struct block *block, cudssMatrix_t solution, cudssMatrix_t rhs) {
     int64_t n = block->order;
     double (*lu)[n] = (void *)block->lu, x[n];
-    for (int64_t i = 0; i < n; i++) x[i] = value(rhs, block->first + i);
+    int64_t first = block->member * rhs->rows + block->first;
+    for (int64_t i = 0; i < n; i++) x[i] = value(rhs, first + i);
     for (int64_t k = 0; k < n; k++) {
         double t = x[block->pivot[k]]; x[block->pivot[k]] = x[k]; x[k] = t;
         for (int64_t i = k + 1; i < n; i++) x[i] -= lu[i][k] * t;
@@ -160,8 +167,8 @@ static void solve(struct block *block, cudssMatrix_t solution, cudssMatrix_t rhs
     for (int64_t i = n - 1; i >= 0; i--) {
         for (int64_t j = i + 1; j < n; j++) x[i] -= lu[i][j] * x[j];
         x[i] /= lu[i][i];
-        if (solution->value_type == CUDA_R_32F) ((float *)solution->values)[block->first + i] = x[i];
-        else ((double *)solution->values)[block->first + i] = x[i];
+        if (solution->value_type == CUDA_R_32F) ((float *)solution->values)[first + i] = x[i];
+        else ((double *)solution->values)[first + i] = x[i];
     }
 }
 
@@ -171,22 +178,23 @@ cudssStatus_t cudssExecute(cudssHandle_t handle, int phase, const cudssConfig_t 
     REQUIRE(a->starts && !solution->starts && !rhs->starts && solution->values != rhs->values);
     REQUIRE(solution->rows == a->rows && rhs->rows == a->rows);
     REQUIRE(solution->value_type == a->value_type && rhs->value_type == a->value_type);
-    REQUIRE(config->matching == CUDSS_MATCHING_ALG_NONE);
+    REQUIRE(config->matching == CUDSS_MATCHING_ALG_NONE && config->deterministic);
     double_last_stream = handle->stream;
     if (phase == CUDSS_PHASE_ANALYSIS) {
         data->stream = handle->stream;
-        return analyse(data, a);
+        return analyse(data, a, config->batch);
     }
     REQUIRE(data->analysed.starts == a->starts && data->stream == handle->stream);
+    REQUIRE(data->batch == config->batch);
     /* Nothing promises that cuDSS keeps one block's NaN from the others, so none may go in. */
     if (phase == CUDSS_PHASE_SOLVE) {
         REQUIRE(data->factorized);
-        for (int64_t i = 0; i < a->rows; i++) REQUIRE(isfinite(value(rhs, i)));
+        for (int64_t i = 0; i < a->rows * data->batch; i++) REQUIRE(isfinite(value(rhs, i)));
         for (int64_t b = 0; b < data->n_blocks; b++) solve(&data->blocks[b], solution, rhs);
         return CUDSS_STATUS_SUCCESS;
     }
     REQUIRE(phase == CUDSS_PHASE_FACTORIZATION || (phase == CUDSS_PHASE_REFACTORIZATION && data->factorized));
-    for (int64_t k = 0; k < a->nnz; k++) REQUIRE(isfinite(value(a, k)));
+    for (int64_t k = 0; k < a->nnz * data->batch; k++) REQUIRE(isfinite(value(a, k)));
     for (int64_t b = 0; b < data->n_blocks; b++) factorize(&data->blocks[b], a);
     ++*(phase == CUDSS_PHASE_FACTORIZATION ? &double_factorizations : &double_refactorizations);
     data->factorized = 1;

@@ -2,14 +2,17 @@
 
 numba-cuda types, compiles and links each kernel and marshals its arguments, all as for a GPU.
 The launch then runs the IR that it gave to NVVM, compiled for this processor, one thread after
-another over the real grid.
+another over the real grid. At a barrier a thread gives way to the next; `team.c` does that.
 """
 
 import ctypes
 import math
 import re
+import subprocess
+import tempfile
 from contextlib import nullcontext
-from functools import partial
+from functools import cache, partial
+from pathlib import Path
 from types import SimpleNamespace
 
 import llvmlite.binding as llvm
@@ -17,23 +20,43 @@ import llvmlite.binding as llvm
 from tests.cuda import strict_cupy
 
 CAPABILITY = (8, 9)
+BARRIER = "llvm.nvvm.barrier0"
 REGISTERS = [f"{name}.{axis}" for name in ("ntid", "nctaid", "tid", "ctaid") for axis in "xy"]
+FUNCTIONS = [*((name, name, 1) for name in ("sin", "cos", "log", "fabs")), ("fmax", "maxnum", 2)]
 
-LIBDEVICE = """
-declare double @llvm.sin.f64(double)
-declare double @llvm.cos.f64(double)
-declare double @llvm.fabs.f64(double)
-declare double @llvm.maxnum.f64(double, double)
-define double @__nv_sin(double %x) { %y = call double @llvm.sin.f64(double %x) ret double %y }
-define double @__nv_cos(double %x) { %y = call double @llvm.cos.f64(double %x) ret double %y }
-define double @__nv_fabs(double %x) { %y = call double @llvm.fabs.f64(double %x) ret double %y }
-define double @__nv_fmax(double %x, double %y) {
-  %z = call double @llvm.maxnum.f64(double %x, double %y) ret double %z }
-define i32 @__nv_isfinited(double %x) {
-  %d = fsub double %x, %x  %b = fcmp oeq double %d, 0.0  %y = zext i1 %b to i32 ret i32 %y }
-@thread = global i32 0
-@shape = global [4 x i32] zeroinitializer
-"""
+
+def _libdevice():
+    """NVIDIA's mathematical functions as LLVM's own, and the axis that no launch uses."""
+    lines = ["@thread = global i32 0", "@shape = global [4 x i32] zeroinitializer"]
+    for name, value in (("ntid", 1), ("nctaid", 1), ("tid", 0), ("ctaid", 0)):
+        lines.append(f"define i32 @host.{name}.z() {{ ret i32 {value} }}")
+    for kind, bits, suffix in (("double", 64, ""), ("float", 32, "f")):
+        for name, native, count in FUNCTIONS:
+            listed = ", ".join(f"{kind} %x{k}" for k in range(count))
+            lines += [
+                f"declare {kind} @llvm.{native}.f{bits}({listed})",
+                f"define {kind} @__nv_{name}{suffix}({listed}) {{",
+                f"%y = call {kind} @llvm.{native}.f{bits}({listed}) ret {kind} %y }}",
+            ]
+        finite, nan = ("finitef", "isnanf") if suffix else ("isfinited", "isnand")
+        for name, test in ((finite, "oeq {0} %d, 0.0"), (nan, "uno {0} %x, %x")):
+            lines += [
+                f"define i32 @__nv_{name}({kind} %x) {{ %d = fsub {kind} %x, %x",
+                f"%b = fcmp {test.format(kind)}  %y = zext i1 %b to i32 ret i32 %y }}",
+            ]
+    return "\n".join(lines) + "\n"
+
+
+@cache
+def _team():
+    with tempfile.TemporaryDirectory() as folder:
+        source, built = Path(__file__).with_name("team.c"), Path(folder, "team.so")
+        subprocess.run(["cc", "-shared", "-fPIC", "-O2", "-Wall", source, "-o", built], check=True)
+        team = ctypes.CDLL(built)
+    llvm.add_symbol("team_barrier", ctypes.cast(team.team_barrier, ctypes.c_void_p).value)
+    team.team_run.argtypes = ctypes.c_void_p, ctypes.c_void_p, ctypes.c_int, ctypes.c_int
+    return team
+
 
 launches = []
 kernels = {}
@@ -69,6 +92,23 @@ end: ret void
 }}"""
 
 
+def _by_teams(entry):
+    """A `run` that only stores the arguments, and a `body` that calls the kernel with them."""
+    kinds = list(enumerate(argument.type for argument in entry.arguments))
+    parameters = ", ".join(f"{kind} %a{k}" for k, kind in kinds)
+    return "\n".join(
+        [
+            *(f"@a{k} = global {kind} zeroinitializer" for k, kind in kinds),
+            f'declare void @"{entry.name}"({parameters})',
+            f"define void @run(i32 %count, {parameters}) {{",
+            *(f"store {kind} %a{k}, ptr @a{k}" for k, kind in kinds),
+            "ret void } define void @body() {",
+            *(f"%a{k} = load {kind}, ptr @a{k}" for k, kind in kinds),
+            f'call void @"{entry.name}"({parameters}) ret void }}',
+        ]
+    )
+
+
 class HostKernel:
     def __init__(self, library):
         library.get_cubin()  # the real link must succeed too
@@ -77,11 +117,13 @@ class HostKernel:
         entry = next(f for m in (module, *others) for f in m.functions if self._is_entry(f))
         self._widths = [str(argument.type) for argument in entry.arguments]
         support = "".join(_register(*register) for register in enumerate(REGISTERS))
-        support = llvm.parse_assembly(LIBDEVICE + support + _every_thread(entry))
+        self._team = _team() if any(BARRIER in text for text in library.llvm_strs) else None
+        driver = _by_teams(entry) if self._team else _every_thread(entry)
+        support = llvm.parse_assembly(_libdevice() + support + driver)
         for other in (*others, support):
             module.link_in(other)
         missing = [f.name for f in module.functions if f.is_declaration and "llvm." not in f.name]
-        assert not missing, f"LIBDEVICE lacks {missing}"
+        assert set(missing) <= {"team_barrier"}, f"_libdevice lacks {missing}"
         machine = llvm.Target.from_default_triple().create_target_machine()
         self._engine = llvm.create_mcjit_compiler(module, machine)
         self._engine.finalize_object()
@@ -94,6 +136,7 @@ class HostKernel:
         from numba.cuda.cudadrv.nvvm import llvm_replace
 
         text = llvm_replace(text).replace("llvm.nvvm.read.ptx.sreg.", "host.")
+        text = text.replace(BARRIER, "team_barrier")
         text = re.sub(r'^(target |@"?llvm\.used|!"?nvvm).*$', "", text, flags=re.MULTILINE)
         return llvm.parse_assembly(text)
 
@@ -109,6 +152,11 @@ class HostKernel:
         shape[:] = *block[:2], *grid[:2]
         run = ctypes.CFUNCTYPE(None, ctypes.c_int32, *map(type, values))
         run(self._engine.get_function_address("run"))(math.prod(shape), *values)
+        if self._team:
+            body = self._engine.get_function_address("body")
+            thread = self._engine.get_global_value_address("thread")
+            stuck = self._team.team_run(body, thread, math.prod(grid), math.prod(block))
+            assert not stuck, f"some threads of {self.name} missed a barrier"
 
 
 def _by_value(argument):

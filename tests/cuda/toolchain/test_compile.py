@@ -1,5 +1,6 @@
 """Every kernel compiles for real GPUs, with the argument types that the driver passes."""
 
+import itertools
 import re
 import subprocess
 import sys
@@ -12,21 +13,20 @@ import sable
 from sable import kernels
 from sable.backends.cuda import CudaBackend
 from sable.kernels import launch
+from tests.cuda.discovery import KERNELS
 from tests.cuda.problems import CAREFUL, FEATURES, MIXED, random_problem
 from tests.cuda.toolchain.conftest import installed_file
 
-KERNELS = [name for name in kernels.__all__ if hasattr(getattr(kernels, name), "py_func")]
-
 
 def use_everything():
-    for features in ((), FEATURES):
-        problem = random_problem(features=features)
-        backend = CudaBackend(problem.grid, "cuda")
+    for features, linear_solver in itertools.product(((), FEATURES), ("blocks", "cudss")):
+        problem, vectors = random_problem(features=features), np.ones((3, 1, 6, 2))
+        backend = CudaBackend(problem.grid, "cuda", linear_solver)
         for method in (MIXED, CAREFUL, CAREFUL._replace(precision="mixed")):
             backend.solve(problem.batch, method)
-        backend.multiply(problem.point, np.ones((3, 1, 6, 2)), transpose=True)
-        options = {"transpose": True, "precision": "mixed", "refine": True}
-        backend.solve_linear(problem.point, np.ones((3, 1, 6, 2)), **options)
+            options = {"transpose": True, "precision": method.precision, "refine": True}
+            backend.solve_linear(problem.point, vectors, **options)
+        backend.multiply(problem.point, vectors, transpose=True)
     net = sable.load("demo")
     pd = sys.modules["cupy"].asarray(net.pd)
     return sable.Solver(net, "cuda", q_limits=True).solve(pd=pd, outage=[0, 1]).loading
@@ -35,9 +35,7 @@ def use_everything():
 @pytest.fixture(scope="module")
 def signatures(stand_in):
     use_everything()
-    return {
-        name: [types for _, types in getattr(kernels, name).specializations] for name in KERNELS
-    }
+    return {name: [types for _, types in KERNELS[name].specializations] for name in KERNELS}
 
 
 @pytest.mark.parametrize("capability", [(8, 0), (8, 9), (9, 0)])
@@ -46,13 +44,34 @@ def test_ptx_assembles_with_no_spills(signatures, name, capability, tmp_path):
     assert 1 <= len(signatures[name]) <= 2  # FP32 and FP64; a third would be a needless compile
     ptxas, target = installed_file("nvidia-cuda-nvcc-cu12", "ptxas"), "sm_{}{}".format(*capability)
     for types in signatures[name]:
-        ptx, _ = cuda.compile_ptx(getattr(kernels, name), types, cc=capability)
+        ptx, _ = cuda.compile_ptx(KERNELS[name], types, cc=capability)
         assert f".target {target}" in ptx
+        assert not re.search(r"(div|rem)\.[su]64|atom.*\.cas", ptx)  # each is a slow loop
+        if "bar.sync" in ptx:
+            assert re.search(r"ld(\.global)?\.v[24]\.[fb]", ptx)  # a block is read at once
         (tmp_path / "kernel.ptx").write_text(ptx)
         command = [ptxas, "-v", f"-arch={target}", "kernel.ptx"]
         report = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=True)
         assert set(re.findall(r"(\d+) bytes spill", report.stderr)) == {"0"}
-        assert int(re.search(r"Used (\d+) registers", report.stderr)[1]) <= 128
+        assert int(re.search(r"Used (\d+) registers", report.stderr)[1]) <= 128  # for 512 workers
+
+
+def test_a_launch_marshals_nothing_that_an_earlier_one_has(stand_in, monkeypatch):
+    kernel = kernels.patch_admittance
+    entry, change, total = map(stand_in.asarray, ([[0]], [[[1.0, 2.0]]], [[[0.0, 0.0]]]))
+    first = kernels.bind(kernel, (1, 1), entry, change, total)
+    monkeypatch.setattr("numba.cuda.dispatcher._Kernel._prepare_args", None)
+    first()
+    kernels.bind(kernel, (1, 1), entry, change, total)()
+    assert total.get().tolist() == [[[2, 4]]]
+
+
+def test_a_numba_cuda_with_other_internals_launches_the_ordinary_way(stand_in, monkeypatch):
+    monkeypatch.setattr(launch, "_flattened", lambda *given: given.missing)
+    launch._prepare.cache_clear()
+    problem = random_problem()
+    problem.assert_solved(CudaBackend(problem.grid, "cuda").solve(problem.batch, MIXED))
+    launch._prepare.cache_clear()
 
 
 def test_a_kernel_refuses_a_host_array_rather_than_copy_it(stand_in):

@@ -1,11 +1,11 @@
 """What every scenario shares, held on the device."""
 
-from functools import partial
-from typing import Literal, TypeAlias
+from functools import lru_cache, partial
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 
-from sable.arrays import Array, Bools, Complexes, Floats
+from sable.arrays import Array, Bools, Complexes, Floats, on_device
 from sable.backends.cuda.device import Device
 from sable.backends.seam import Grid
 from sable.grid.admittance import entry_rows
@@ -13,7 +13,7 @@ from sable.kernels import PositionMap, Slack, Topology
 from sable.sparse import positions
 from sable.sparse.embedding import index_type
 from sable.sparse.positions import Operator
-from sable.sparse.template import GENERATOR_ENTRY, base_template
+from sable.sparse.template import base_template
 
 OperatorName: TypeAlias = Literal["J1", "J1ᵀ", "J2ᵀ", "J3ᵀ", "restᵀ"]
 
@@ -25,13 +25,16 @@ _BUILDERS = {
     "restᵀ": positions.rest_transposed,
 }
 
+# Bus types, starts and slack weights seldom change between calls. This many rows stay uploaded.
+_MOST_ROWS_KEPT = 32
+
 
 def pairs(numbers: Complexes) -> Floats:
     """Complex numbers as real and imaginary parts along a new last axis."""
     return np.stack([numbers.real, numbers.imag], axis=-1)
 
 
-class Model:
+class Constants:
     """The grid's constants, and its operators, each built when first needed."""
 
     def __init__(self, grid: Grid, device: Device) -> None:
@@ -40,21 +43,33 @@ class Model:
         self.n_bus: int = grid.ybus.shape[0]
         self.nnz: int = grid.ybus.nnz
         self._operators: dict[tuple[OperatorName, bool], Operator] = {}
-
-        def indices(array: Array) -> Array:
-            return device.upload(array.astype(index_type(len(self.template.row))))
+        self._recent_row = lru_cache(_MOST_ROWS_KEPT)(partial(_uploaded, device))
 
         ybus, n_bus = grid.ybus, self.n_bus
-        self.topology = Topology(*map(indices, (ybus.indptr, entry_rows(ybus), ybus.indices)))
-        self.plant_bus = indices(grid.plant_bus)
-        self.plant = indices(positions.slots(grid.plant_bus, n_bus))
-        self._coordinates = indices(self.template.equation), indices(self.template.unknown)
+        self.topology = Topology(*map(self.indices, (ybus.indptr, entry_rows(ybus), ybus.indices)))
+        self.plant_bus = self.indices(grid.plant_bus)
+        self.plant = self.indices(positions.slots(grid.plant_bus, n_bus))
+        self._coordinates = (
+            self.indices(self.template.equation),
+            self.indices(self.template.unknown),
+        )
         self.admittance = device.upload(pairs(ybus.data)[None])
         self.floor = device.upload(grid.rounding_floor())
         self.no_zip_load = device.upload(np.zeros((1, n_bus, 2, 2)))
+        self.no_set_point = device.xp.empty((1, 0))
         self.no_slack = device.upload(
             Slack(np.full((1, n_bus), -1, dtype=np.int32), np.zeros((1, 1)), np.zeros((1, 1, 2)))
         )
+
+    def indices(self, array: Array) -> Array:
+        """Upload indices in the one type that the kernels are compiled for."""
+        return self.device.upload(array.astype(index_type(len(self.template.row))))
+
+    def put(self, array: Array) -> Array:
+        """A `1|B` array on the device, only to be read. A row seen lately is not uploaded again."""
+        if on_device(array) or len(array) != 1:
+            return self.device.upload(array)
+        return self._recent_row(array.tobytes(), array.dtype, array.shape)
 
     def needs_wide(self, free: Bools) -> bool:
         """Whether the paper's reduced J1 cannot serve: it lacks a free coordinate, or is empty."""
@@ -72,10 +87,10 @@ class Model:
             self._operators[name, wide] = self.device.upload(built)
         return self._operators[name, wide]
 
-    def position_map(self, operator: Operator) -> PositionMap:
-        """What the indexing kernel needs to refresh an operator."""
-        return PositionMap(operator.position, *self._coordinates)
+    def position_map(self, position: Array) -> PositionMap:
+        """What the indexing kernel needs to scatter the base Jacobian to these positions."""
+        return PositionMap(position, *self._coordinates)
 
-    def new_base(self, batch: int) -> Array:
-        """The embedded base Jacobian's values, with the constant generator blocks filled in."""
-        return self.device.xp.full((batch, len(self.template.row)), GENERATOR_ENTRY)
+
+def _uploaded(device: Device, content: bytes, dtype: Any, shape: tuple[int, ...]) -> Array:
+    return device.upload(np.frombuffer(content, dtype).reshape(shape))

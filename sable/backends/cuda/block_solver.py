@@ -1,0 +1,142 @@
+"""`linear_solver="blocks"`: Sable's own LU, in 2x2 blocks on the bus graph.
+
+Its one analysis serves every batch size, precision and bus type. Between calls it keeps only the
+factors of the last common starts.
+"""
+
+from collections import deque
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from sable.arrays import Array, on_device
+from sable.backends.cuda.constants import Constants
+from sable.backends.cuda.jacobian import BaseJacobian
+from sable.backends.cuda.solvers import FACTOR_TYPE, Iterate, Kind, Stepper
+from sable.backends.seam import Batch, Conditions, Point, Precision
+from sable.kernels import Step, bind
+from sable.kernels.launch import Launch, bind_teams
+from sable.kernels.lu import factorise_blocks, solve_blocks
+from sable.kernels.step import BlockSystem, Factored, find_step
+from sable.kernels.stopping import judge_and_choose_factors
+from sable.reuse import NEW, SHARED, Goal
+from sable.sparse.elimination import plan_elimination
+from sable.sparse.positions import Operator
+from sable.sparse.schedule import Sweep, schedule_blocks
+
+MOST_WORKERS, _WARP, _MOST_TEAMS = 512, 32, 2**30
+
+# The widest phases have about a task for each bus and the narrowest only a few, so a smaller team
+# wastes less, and more teams then fit on each multiprocessor.
+_BUSES_FOR_A_WORKER = 8
+
+
+class _Start(NamedTuple):
+    precision: Precision
+    arrays: list[Array]
+    factored: Factored
+
+
+class BlockSolver:
+    """Implements `solvers.LinearSolver`."""
+
+    def __init__(self, constants: Constants) -> None:
+        self._constants, upload, ybus = constants, constants.device.upload, constants.grid.ybus
+        self.schedule = schedule = schedule_blocks(ybus, plan_elimination(ybus))
+        warps = -(-constants.n_bus // (_BUSES_FOR_A_WORKER * _WARP))
+        self.workers = min(_WARP << (warps - 1).bit_length(), MOST_WORKERS)
+        self._factorisation, self._substitution = (
+            upload(Sweep(*map(np.ravel, sweep)))
+            for sweep in (schedule.factorisation, schedule.substitution)
+        )
+        # The base Jacobian has its four voltage blocks in the order of a 2x2 block's numbers.
+        self._position = constants.indices((4 * schedule.entry + np.arange(4)[:, None]).ravel())
+        self._slot = upload(np.arange(2 * constants.n_bus, dtype=np.int32))
+        self._recent_starts: deque[_Start] = deque(maxlen=2)
+
+    def scenario_bytes(self, kind: Kind) -> int:
+        numbers = 4 * self.schedule.n_entries + 2 * self._constants.n_bus
+        return numbers * np.dtype(FACTOR_TYPE[kind.precision]).itemsize
+
+    def most_scenarios(self, kind: Kind) -> int:
+        return _MOST_TEAMS
+
+    def kept_bytes(self) -> int:
+        return 0  # two scenarios' worth, which the next call needs too
+
+    def release(self) -> None:
+        self._recent_starts.clear()
+
+    def stepper(self, kind: Kind, batch: Batch, goal: Goal, iterate: Iterate) -> Stepper:
+        jacobian, mismatch, slack, findings, progress = iterate
+        xp, size, activity = self._constants.device.xp, batch.size, jacobian.activity
+        own = Factored(jacobian.base, self._new_factors(kind, size))
+        sharing = batch.common_start and not goal.careful
+        shared = self._shared_start(kind, batch.start) if sharing else own
+        choice = xp.full(size, SHARED if sharing else NEW, np.int8)
+        answers = xp.empty((1 + bool(batch.balance), *mismatch.shape), own.factors.dtype)
+        sweeps = self._factorisation, self._substitution
+        system = BlockSystem(*sweeps, own, shared, choice, self._slot, answers)
+        given = self._constants.topology, mismatch, goal.careful, activity, progress, slack
+        return Stepper(
+            bind(judge_and_choose_factors, (1, size), findings, goal, activity, progress, choice),
+            choice,
+            [jacobian.updater(choice), self._indexer(jacobian, own.factors, choice)],
+            [bind_teams(find_step, size, self.workers, system, *given)],
+            Step(self._slot, progress.norm, answers[0], answers[-1]),
+        )
+
+    def inverse(
+        self, kind: Kind, jacobian: BaseJacobian, operator: Operator, transpose: bool
+    ) -> Callable[[Array], Array]:
+        xp, factors = self._constants.device.xp, self._factorised(kind, jacobian)
+
+        def solve(rhs: Array) -> Array:
+            size, count, _ = rhs.shape
+            x = xp.zeros((count, size, 2 * self._constants.n_bus), factors.dtype)
+            by_scenario = xp.swapaxes(x, 0, 1)
+            by_scenario[:, :, operator.rows] = rhs
+            arguments = self._substitution, factors, transpose, x
+            bind_teams(solve_blocks, size, self.workers, *arguments)()
+            return xp.take(by_scenario, operator.columns, axis=2)
+
+        return solve
+
+    def _new_factors(self, kind: Kind, size: int) -> Array:
+        shape = size, 4 * self.schedule.n_entries
+        return self._constants.device.xp.empty(shape, FACTOR_TYPE[kind.precision])
+
+    def _indexer(self, jacobian: BaseJacobian, factors: Array, status: Array) -> Launch:
+        return jacobian.indexer(self._position, factors, status, masked=False)
+
+    def _factorised(self, kind: Kind, jacobian: BaseJacobian) -> Array:
+        factors, activity = self._new_factors(kind, jacobian.size), jacobian.activity
+        self._indexer(jacobian, factors, activity.status)()
+        arguments = self._factorisation, activity, factors
+        bind_teams(factorise_blocks, jacobian.size, self.workers, *arguments)()
+        return factors
+
+    def _shared_start(self, kind: Kind, start: Point) -> Factored:
+        """Factorise a start that all scenarios share, and keep it for the next call that has it."""
+        free, _, zip_load = start.conditions
+        # The factors need only approximate J, so they leave out what differs by scenario.
+        common = zip_load if zip_load is not None and len(zip_load) == 1 else None
+        start = Point(start.va, start.vm, Conditions(free, None, common))
+        arrays = [start.va, start.vm, free, common]
+        for known in self._recent_starts:
+            if known.precision == kind.precision and _same(known.arrays, arrays):
+                return known.factored
+        jacobian = BaseJacobian.at(self._constants, start, 1)
+        factored = Factored(jacobian.base, self._factorised(kind, jacobian))
+        kept = [array if array is None or on_device(array) else array.copy() for array in arrays]
+        self._recent_starts.append(_Start(kind.precision, kept, factored))
+        return factored
+
+
+def _same(known: list[Array], given: list[Array]) -> bool:
+    """On the device it must be the very array: comparing numbers would make the host wait."""
+    return len(known) == len(given) and all(
+        a is b if on_device(a) or on_device(b) else np.array_equal(a, b)
+        for a, b in zip(known, given, strict=True)
+    )

@@ -1,0 +1,32 @@
+"""The strict stand-in for CuPy behind the real `Gpu` class, with simulated kernels and cuDSS."""
+
+import sys
+
+from sable import cuda_setup
+from sable.backends.cuda import device
+from sable.kernels import launch
+from sable.kernels.buffers import map_arrays
+from sable.sparse import cudss
+from sable.sparse.simulated_lu import SimulatedLU
+from tests.cuda import strict_cupy
+
+
+def install(monkeypatch):
+    """Returns the stand-in."""
+
+    def simulated_lu(*arguments):
+        *buffers, _stream = arguments
+        return SimulatedLU(*(map_arrays(strict_cupy.unwrap, part) for part in buffers))
+
+    def recorded_launch(function, arguments, simulate=launch._simulate):
+        strict_cupy.events.append("launch")
+        simulate(function, arguments)
+
+    monkeypatch.setitem(sys.modules, "cupy", strict_cupy.module())
+    monkeypatch.setattr(device, "SIMULATED", False)
+    monkeypatch.setattr(cuda_setup, "_PACKAGES", ("cupy",))
+    monkeypatch.setattr(launch, "share", strict_cupy.unwrap)
+    monkeypatch.setattr(launch, "_simulate", recorded_launch)
+    monkeypatch.setattr(cudss, "version", lambda: (1, 0))
+    monkeypatch.setattr(cudss, "CudssLU", simulated_lu)
+    return sys.modules["cupy"]

@@ -1,0 +1,54 @@
+"""No two threads of a launch meet at an address, and the check notices when they would."""
+
+import numpy as np
+import pytest
+
+from sable.backends.cuda import CudaBackend
+from sable.kernels import SIMULATED, indexing
+from tests.cuda.discovery import KERNELS
+from tests.cuda.problems import CAREFUL, FEATURES, MIXED, random_problem
+from tests.cuda.races import Detector, Race
+from tests.cuda.test_backend import vectors_for
+
+pytestmark = pytest.mark.skipif(not SIMULATED, reason="runs the kernels' source on host arrays")
+
+
+def exercise(linear_solver, size=2):
+    problem = random_problem(n_bus=9, size=size, features=FEATURES)
+    backend = CudaBackend(problem.grid, "cuda", linear_solver)
+    backend._solver.workers = 12  # more than any phase has tasks, so that each has its own thread
+    problem.assert_solved(backend.solve(problem.batch, CAREFUL))
+    for transpose in (False, True):
+        options = {"transpose": transpose, "precision": "double", "refine": True}
+        assert backend.solve_linear(problem.point, vectors_for(problem), **options)[1].all()
+    return backend
+
+
+def test_no_kernel_has_a_race(monkeypatch):
+    detector = Detector(monkeypatch)
+    exercise("cudss")
+    exercise("blocks")
+    shared = random_problem(size=3, features=["balance"]).with_common_start()
+    shared.assert_solved(CudaBackend(shared.grid, "cuda").solve(shared.batch, MIXED))
+    assert detector.launched == set(KERNELS)
+
+
+def test_removing_any_barrier_is_caught(monkeypatch):
+    with monkeypatch.context() as patch:
+        detector = Detector(patch)
+        exercise("blocks", size=1)
+    assert len(detector.barrier_sites) == 3
+    for site in detector.barrier_sites:
+        with monkeypatch.context() as patch:
+            Detector(patch, removed=site)
+            with pytest.raises(Race):
+                exercise("blocks", size=1)
+
+
+def test_two_threads_that_write_one_place_are_caught(monkeypatch):
+    Detector(monkeypatch)
+    problem = random_problem()
+    backend = CudaBackend(problem.grid, "cuda")
+    backend._solver._position[:] = np.minimum(backend._solver._position, 5)
+    with pytest.raises(Race, match=indexing.index_blocks.py_func.__name__):
+        backend.solve(problem.batch, MIXED)

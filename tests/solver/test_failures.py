@@ -109,6 +109,7 @@ def test_a_zero_pivot_is_solved_by_pivoting(monkeypatch, slack):
     assert_allclose(result.pg[0], oracle.solve(case).generation[0].real, atol=1e-7)
 
 
+@pytest.mark.fallback
 def test_what_fp32_cannot_factorise_is_solved_in_fp64(device, monkeypatch):
     net = sable.load(chain([1.0, 1e-9, 1.0]))
     solver = sable.Solver(net, device)
@@ -119,6 +120,7 @@ def test_what_fp32_cannot_factorise_is_solved_in_fp64(device, monkeypatch):
     )
     result = solver.solve(start="flat")
     assert attempts == ["mixed", "double"]
+    assert result.fallback.tolist() == [1]
     # The two load buses are one: 0.13 + 0.02j behind a reactance of 0.5.
     half = 0.5 - 0.02 * 0.5
     assert_allclose(result.vm[0, 1:] ** 2, half + np.sqrt(half**2 - 0.25 * 0.0173), atol=1e-6)

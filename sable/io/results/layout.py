@@ -1,11 +1,13 @@
 """What every result format holds: one row for each scenario, in MW, MVAr and degrees."""
 
 from collections.abc import Iterable
+from itertools import compress
 from typing import Any, NamedTuple
 
 from sable.arrays import Floats, Ints
 from sable.errors import InputError
 from sable.grid.network import Network
+from sable.io.results.names import names_of
 from sable.status import Status
 
 FORMAT_VERSION = 1
@@ -43,13 +45,21 @@ def status_names(codes: Ints) -> list[str]:
     return [names[code] for code in codes.tolist()]
 
 
-def axes_of(net: Network) -> dict[str, list[int]]:
-    """The labels of a field's values: bus ids without auxiliary buses, and rows from 1."""
-    return {
-        "bus": net.bus_ids[net.bus_ids >= 0].tolist(),
+def axes_of(net: Network) -> dict[str, list[Any]]:
+    """The labels of a field's values: bus ids without auxiliary buses, and rows from 1.
+
+    Beside them are the names that the grid has, under keys such as "bus_name".
+    """
+    real = net.bus_ids >= 0
+    axes: dict[str, list[Any]] = {
+        "bus": net.bus_ids[real].tolist(),
         "generator": list(range(1, net.n_gen + 1)),
         "branch": list(range(1, net.n_branch + 1)),
     }
+    for axis, columns in names_of(net).items():
+        for name, values in columns.items():
+            axes[f"{axis}_{name}"] = list(compress(values, real)) if axis == "bus" else values
+    return axes
 
 
 def chosen_fields(fields: Iterable[str] | str | None) -> tuple[str, ...]:

@@ -21,11 +21,16 @@ from sable.io.results.layout import (
 from sable.io.results.manifest import MANIFEST, read_manifest
 
 Fields = Iterable[str] | str | None
+_NAMED = ("bus", "generator", "branch")
 _Contents = tuple[Any, dict[str, Any], Any]  # the table of scenarios, the fields and the axes
 
 
 def read_results(
-    path: str | os.PathLike[str], fields: Fields = None, *, partial: bool = False
+    path: str | os.PathLike[str],
+    fields: Fields = None,
+    *,
+    partial: bool = False,
+    names: bool = False,
 ) -> dict[str, Any]:
     """Read a result folder or .npz file into pandas tables, in the file's units.
 
@@ -37,6 +42,8 @@ def read_results(
         path: What `out` was.
         fields: The fields to read; by default all that were stored.
         partial: Read the sound chunks of an unfinished or damaged folder, instead of refusing it.
+        names: Also give the tables "bus", "generator" and "branch", with the grid's names, text
+            ids, areas and circuit ids as far as it has any.
     """
     pandas, path = require("pandas", "studies"), Path(path).expanduser()
     if not path.exists():
@@ -57,6 +64,9 @@ def read_results(
     for field, values in arrays.items():
         columns = pandas.Index(axes[FIELDS[field]], name=FIELDS[field])
         tables[field] = pandas.DataFrame(values, scenarios.index, columns, copy=False)
+    for axis in _NAMED if names else ():
+        known = {k.removeprefix(f"{axis}_"): v for k, v in axes.items() if k.startswith(f"{axis}_")}
+        tables[axis] = pandas.DataFrame(known, pandas.Index(axes[axis], name=axis))
     return tables
 
 
@@ -78,7 +88,7 @@ def _read_npz(path: Path, fields: Fields) -> _Contents:
         label = stored["label"].tolist() if "label" in stored else None
         rows = Rows(stored["scenario"], label, stored["status"], measures, {})
         scenarios = require("pandas", "studies").DataFrame(rows.scenario_columns())
-        axes = {axis: stored[axis] for axis in FIELDS.values()}
+        axes = {key: stored[key] for key in stored if key.partition("_")[0] in _NAMED}
         return scenarios, {field: stored[field] for field in wanted}, axes
 
 

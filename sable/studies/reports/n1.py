@@ -7,7 +7,7 @@ from typing import Any
 from sable.io.atomic import check_destination
 from sable.io.results.spreadsheet import csv_table
 from sable.studies.reports.data.findings import Findings
-from sable.studies.reports.data.records import FINDING_COLUMNS, as_json, finding_rows
+from sable.studies.reports.data.records import as_json, finding_columns, finding_rows
 from sable.studies.reports.plots import plot_n1
 from sable.studies.reports.text.n1 import describe
 
@@ -40,4 +40,4 @@ class N1Report(Findings):
         """Write every finding, as `sable n1 --out` does."""
         check_destination(path := Path(path).expanduser(), overwrite)
         with csv_table(path) as write:
-            write(FINDING_COLUMNS, finding_rows(self))
+            write(finding_columns(self), finding_rows(self))

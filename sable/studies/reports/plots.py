@@ -1,5 +1,7 @@
 """Figures of a study. They are made without pyplot, so they need no display and hold no state."""
 
+from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -8,15 +10,16 @@ import numpy as np
 from sable.errors import InputError, require
 from sable.io.atomic import atomic_file, check_destination
 from sable.studies.reports.data.findings import Findings, islanding, worst_of_each
-from sable.studies.reports.data.names import Names
 from sable.studies.reports.data.statistics import Statistics
 from sable.studies.reports.text.n1 import lost_supply, unchecked
-from sable.studies.reports.text.tables import counted, percent
+from sable.studies.reports.text.tables import counted, percent, printable
 
 _FORMATS = (".png", ".svg", ".pdf")
 _BAND, _LINE, _LIMIT = "#9ecae1", "#08519c", "#cb181d"
 _MOST_NAMED = 30
 _MOST_BARS = 15
+_INCHES_PER_BAR = 0.34
+_LONGEST_TICK, _LONGEST_TITLE, _LONGEST_LINE = 22, 64, 70
 
 
 def plot_summary(summary: Statistics) -> Any:
@@ -26,7 +29,7 @@ def plot_summary(summary: Statistics) -> Any:
 
     buses = np.flatnonzero(np.isfinite(vm.mean))
     buses = buses[np.argsort(vm.mean[buses], kind="stable")]
-    _bands(upper, [values[buses] for values in vm], summary.net.bus_ids[buses])
+    _bands(upper, [values[buses] for values in vm], buses, partial(summary._names.short, "bus"))
     for limit, label in ((criteria.vm_min, "limits"), (criteria.vm_max, None)):
         if np.isfinite(limit[buses]).any():
             upper.plot(limit[buses], "_", color=_LIMIT, label=label)
@@ -34,7 +37,8 @@ def plot_summary(summary: Statistics) -> Any:
 
     rated = np.flatnonzero(summary.loading.max > 0)
     rated = rated[np.argsort(-summary.loading.max[rated], kind="stable")]
-    _bands(lower, [100 * values[rated] for values in summary.loading], rated + 1)
+    name = partial(summary._names.short, "branch")
+    _bands(lower, [100 * values[rated] for values in summary.loading], rated, name)
     if criteria.has_own_loading_limits:
         lower.plot(100 * criteria.loading_limit[rated], "_", color=_LIMIT, label="limits")
     else:
@@ -43,24 +47,24 @@ def plot_summary(summary: Statistics) -> Any:
     if not len(rated):
         _say(lower, "no loadings to show")
     for axes, extremes in zip((upper, lower), _extremes(summary), strict=True):
-        axes.set_title(extremes, fontsize=10)
+        axes.set_title(extremes, fontsize=10, parse_math=False)
         axes.legend(loc="upper left", bbox_to_anchor=(1, 1))
     return figure
 
 
 def _extremes(summary: Statistics) -> tuple[str, str]:
     """Where the voltage and the loading are worst: a large grid's axes name no element."""
-    net, worst = summary.net, summary.worst
+    names, worst = summary._names, summary.worst
     voltages = [
-        f"{word} {each.value:.4f} pu at bus {net.bus_ids[each.where]}"
+        f"{word} {each.value:.4f} pu at {_fitted(names.bus(each.where))}"
         for word, measure in (("lowest", "vm_min"), ("highest", "vm_max"))
         for each in worst[measure][:1]
     ]
     loadings = [
-        f"highest {percent(each.value)} on {Names(net).branch(each.where)}"
+        f"highest {percent(each.value)} on {_fitted(names.branch(each.where))}"
         for each in worst["loading"][:1]
     ]
-    return ", ".join(voltages), ", ".join(loadings)
+    return _joined(voltages), _joined(loadings)
 
 
 def plot_n1(report: Findings) -> Any:
@@ -69,11 +73,17 @@ def plot_n1(report: Findings) -> Any:
         title += f"\nunsolved and not shown: {counted(len(report.unsolved), 'outage')}"
     if len(islanding(report)):
         title += f"\nsupply is lost {lost_supply(report)}"
-    figure, (upper, lower) = _figure(title)
-    no_ratings, no_limits = unchecked(report)
+    tables = report.overloads, report.voltage_violations
+    bars = (min(len(worst_of_each(found)[0]), _MOST_BARS) for found in tables)
+    figure, (upper, lower) = _figure(title, 11, [1.2 + _INCHES_PER_BAR * n for n in bars])
+    (no_ratings, no_limits), names = unchecked(report), report._names
+
+    def bus(bus_id: int) -> str:
+        return names.bus(names.column_of[bus_id])
+
     for axes, found, scale, unit, name, excuse in (
-        (upper, report.overloads, 100, "loading (%)", report._names.branch, no_ratings),
-        (lower, report.voltage_violations, 1, "voltage (pu)", "bus {}".format, no_limits),
+        (upper, report.overloads, 100, "loading (%)", names.branch, no_ratings),
+        (lower, report.voltage_violations, 1, "voltage (pu)", bus, no_limits),
     ):
         axes.set_xlabel(unit)
         if not len(found):
@@ -87,7 +97,9 @@ def plot_n1(report: Findings) -> Any:
         axes.plot(value, y, "o", color=_LINE, label="after the outage")
         axes.plot(limit, y, "|", color=_LIMIT, markersize=14, label="limit")
         pairs = zip(element, outage, strict=True)
-        axes.set_yticks(y, [f"{name(e)}, without {report.name(k)}" for e, k in pairs], fontsize=8)
+        titles = ((_fitted(name(e)), f"without {_fitted(report._title(k))}") for e, k in pairs)
+        labels = [_joined(each) for each in titles]
+        axes.set_yticks(y, labels, fontsize=8, parse_math=False)
         axes.legend(fontsize=8)
     return figure
 
@@ -105,21 +117,33 @@ def save_plot(figure: Any, path: Path) -> None:
         figure.savefig(file, format=path.suffix.lower()[1:], dpi=150)
 
 
-def _figure(title: str) -> tuple[Any, Any]:
-    figure = require("matplotlib.figure", "studies").Figure((9, 7), layout="constrained")
+def _figure(title: str, width: float = 9, heights: Sequence[float] = (3, 3)) -> tuple[Any, Any]:
+    size = width, sum(heights) + 1
+    figure = require("matplotlib.figure", "studies").Figure(size, layout="constrained")
     figure.suptitle(title, parse_math=False)
-    return figure, figure.subplots(2)
+    return figure, figure.subplots(2, height_ratios=heights)
 
 
-def _bands(axes: Any, ranges: list[Any], names: Any) -> None:
-    (low, mean, high), x = ranges, np.arange(len(names))
-    if len(names) <= _MOST_NAMED:
+def _bands(axes: Any, ranges: list[Any], rows: Any, name: Callable[[int], str]) -> None:
+    (low, mean, high), x = ranges, np.arange(len(rows))
+    if len(rows) <= _MOST_NAMED:
         axes.vlines(x, low, high, color=_BAND, linewidth=8, label="range")
         axes.plot(x, mean, ".", color=_LINE, label="mean")
-        axes.set_xticks(x, names)
+        ticks = [_fitted(name(row), _LONGEST_TICK) for row in rows]
+        upright = {} if all(map(str.isdigit, ticks)) else {"rotation": 90, "fontsize": 8}
+        axes.set_xticks(x, ticks, parse_math=False, **upright)
     else:
         axes.fill_between(x, low, high, step="mid", color=_BAND, linewidth=0, label="range")
         axes.plot(x, mean, color=_LINE, linewidth=0.8, label="mean")
+
+
+def _fitted(text: str, longest: int = _LONGEST_TITLE) -> str:
+    return printable(text if len(text) <= longest else text[: longest - 1] + "…")
+
+
+def _joined(texts: Sequence[str]) -> str:
+    """On one line if that fits."""
+    return (", " if sum(map(len, texts)) <= _LONGEST_LINE else ",\n").join(texts)
 
 
 def _say(axes: Any, text: str) -> None:

@@ -1,5 +1,6 @@
 """What an N-1 study found."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -66,21 +67,30 @@ class Findings:
 
     def name(self, outage: int) -> str:
         """What reports call this position in `outages`, such as "branch 7 (3-6)"; rows from 1."""
+        return self._called(outage, self._names.branch_label, self._names.generator_label)
+
+    def _title(self, outage: int) -> str:
+        """`name`, and then the source's own name for the element."""
+        return self._called(outage, self._names.branch, self._names.generator)
+
+    def _called(
+        self, outage: int, of_branch: Callable[[int], str], of_generator: Callable[[int], str]
+    ) -> str:
         if outage < 0:
             return "none"
         branch, generator = (int(self.outages[kind][outage]) for kind in ("branch", "generator"))
-        return self._names.branch(branch) if branch >= 0 else self._names.generator(generator)
+        return of_branch(branch) if branch >= 0 else of_generator(generator)
 
 
 def _new_slacks(solver: Solver, outages: Any) -> list[tuple[int, int]]:
-    """Each outage after which a PV bus is the slack, and that bus's id."""
+    """Each outage after which a PV bus is the slack, and that bus's column."""
     net, generator = solver.net, outages["generator"]
     was_slack = net.buses.kind == BusKind.SLACK
     chosen = np.flatnonzero((generator >= 0) & was_slack[net.gens.bus[generator]])
     no_branch = np.empty((1, 0), np.int64)
     kind = solver._engine.switchboard.after(no_branch, generator[chosen, None], len(chosen)).kind
     rows, buses = np.nonzero((kind == BusKind.SLACK) & ~was_slack)
-    return list(zip(chosen[rows].tolist(), net.bus_ids[buses].tolist(), strict=True))
+    return list(zip(chosen[rows].tolist(), buses.tolist(), strict=True))
 
 
 def _ranked(

@@ -1,43 +1,140 @@
-"""What reports call branches and generators: rows from 1, with what a person knows them by."""
+"""What reports call buses, branches and generators.
+
+A label identifies an element, as in `branch 7 (101-102 circuit 2)`: its row from 1, then how the
+source finds it. A title is the label and then the source's name for it, if there is one.
+"""
+
+from typing import Any
+
+import numpy as np
 
 from sable.forking import cached_property
 from sable.grid.network import Network
+from sable.io.results.names import Columns, names_of
 
 _BRANCH_TABLES = ("line", "trafo", "trafo3w", "impedance", "switch", "xward")
 GENERATOR_TABLES = ("ext_grid", "gen", "sgen", "storage", "asymmetric_sgen")
+_UUID_LENGTH = 32
+_MACHINE_ID_LENGTH = 2
 
 
 class Names:
-    """The methods take rows from 0."""
+    """The methods take rows and bus columns from 0."""
 
     def __init__(self, net: Network) -> None:
         self._net = net
 
+    def bus(self, column: int) -> str:
+        """The title."""
+        buses, text_id = self._net.buses, self._readable_id(self._net.buses, column)
+        label = f"bus {buses.id[column]}" + (f" ({text_id})" if text_id else "")
+        return _titled(label, buses.name[column], text_id)
+
     def branch(self, row: int) -> str:
-        branches = self._net.branches
-        ends = self._net.bus_ids[[branches.from_bus[row], branches.to_bus[row]]]
-        return f"branch {row + 1} ({self._branches.get(row) or f'{ends[0]}-{ends[1]}'})"
+        """The title. A branch that has no name goes by those of its ends."""
+        branches, names = self._net.branches, self._net.buses.name
+        ends = [names[end] for end in self._ends(row)]
+        name = branches.name[row] or (" - ".join(ends) if all(ends) else "")
+        return _titled(self.branch_label(row), name, self._branch_place(row))
 
     def generator(self, row: int) -> str:
-        bus = self._net.bus_ids[self._net.gens.bus[row]]
-        return f"generator {row + 1} ({self._generators.get(row) or f'bus {bus}'})"
+        """The title. A generator that has no name goes by that of its bus."""
+        gens = self._net.gens
+        name = gens.name[row] or self._net.buses.name[gens.bus[row]]
+        return _titled(self.generator_label(row), name, self._generator_place(row))
+
+    def branch_label(self, row: int) -> str:
+        return f"branch {row + 1} ({self._branch_place(row)})"
+
+    def generator_label(self, row: int) -> str:
+        return f"generator {row + 1} ({self._generator_place(row)})"
+
+    def bus_in_area(self, column: int) -> str:
+        if "area" not in self.columns["bus"]:
+            return self.bus(column)
+        area = int(self._net.buses.area[column])
+        return _titled(f"{self.bus(column)}, area {area}", self._net.area_names.get(area, ""), "")
+
+    def short(self, kind: str, row: int) -> str:
+        """For an axis's tick: the number, and a name or id if there is one."""
+        facts = self.facts(kind, row)
+        number = self._net.bus_ids[row] if kind == "bus" else row + 1
+        text = facts.get("name") or facts.get("text_id") or ""
+        if not text and "circuit" in facts:
+            text = f"({self._branch_place(row)})"
+        return " ".join(f"{number} {text}".split())
+
+    def facts(self, kind: str, row: int, prefix: str = "") -> dict[str, Any]:
+        """One row of `columns[kind]`, for other programs."""
+        return {prefix + name: values[row] for name, values in self.columns[kind].items()}
 
     @cached_property
-    def _branches(self) -> dict[int, str]:
-        return self._pandapower_names(_BRANCH_TABLES)
+    def columns(self) -> dict[str, Columns]:
+        return names_of(self._net)
+
+    def _branch_place(self, row: int) -> str:
+        branches = self._net.branches
+        if known := self._pandapower_branches.get(row) or self._readable_id(branches, row):
+            return known
+        place = "-".join(map(str, self._net.bus_ids[self._ends(row)]))
+        if circuit := branches.circuit[row]:
+            place += f" circuit {circuit}"
+        if branches.group[row] >= 0:
+            own = self._net.bus_ids[[branches.from_bus[row], branches.to_bus[row]]]
+            place += f", winding at {own.max()}"
+        return place
+
+    def _generator_place(self, row: int) -> str:
+        gens = self._net.gens
+        if known := self._pandapower_generators.get(row):
+            return known
+        text_id = self._readable_id(gens, row)
+        if len(text_id) > _MACHINE_ID_LENGTH:
+            return text_id
+        return f"bus {self._net.bus_ids[gens.bus[row]]}" + (f" id {text_id}" if text_id else "")
+
+    def _ends(self, row: int) -> list[int]:
+        """Those of a winding are its transformer's three buses, without the star point."""
+        branches = self._net.branches
+        if (group := branches.group[row]) < 0:
+            return [branches.from_bus[row], branches.to_bus[row]]
+        ends = np.c_[branches.from_bus, branches.to_bus][branches.group == group].ravel()
+        return list(dict.fromkeys(ends[self._net.bus_ids[ends] >= 0].tolist()))
+
+    @staticmethod
+    def _readable_id(table: Any, row: int) -> str:
+        """The text id, or the name in place of an id that is too long for a person to use."""
+        text_id, name = str(table.text_id[row]), str(table.name[row])
+        return name if len(text_id) >= _UUID_LENGTH and name else text_id
 
     @cached_property
-    def _generators(self) -> dict[int, str]:
-        return self._pandapower_names(GENERATOR_TABLES)
+    def column_of(self) -> dict[int, int]:
+        """By bus id."""
+        return {bus_id: column for column, bus_id in enumerate(self._net.bus_ids.tolist())}
 
-    def _pandapower_names(self, tables: tuple[str, ...]) -> dict[int, str]:
-        names: dict[int, str] = {}
+    @cached_property
+    def _pandapower_branches(self) -> dict[int, str]:
+        return self._pandapower_places(_BRANCH_TABLES)
+
+    @cached_property
+    def _pandapower_generators(self) -> dict[int, str]:
+        return self._pandapower_places(GENERATOR_TABLES)
+
+    def _pandapower_places(self, tables: tuple[str, ...]) -> dict[int, str]:
+        places: dict[int, str] = {}
+        if self._net.source_format != "pandapower":
+            return places
         for name in set(tables) & set(self._net.elements):
             table = self._net.elements[name]
             for index, rows in zip(table.index.tolist(), table.row.tolist(), strict=True):
                 if name == "trafo3w":
                     sides = zip(rows, ("hv", "mv", "lv"), strict=True)
-                    names |= {row: f"{name} {index} {side}" for row, side in sides}
+                    places |= {row: f"{name} {index} {side}" for row, side in sides}
                 else:
-                    names[rows] = f"{name} {index}"
-        return names
+                    places[rows] = f"{name} {index}"
+        return places
+
+
+def _titled(label: str, name: str, already_said: str) -> str:
+    name = " ".join(name.split())  # fixed-width formats pad their names
+    return f'{label} "{name}"' if name and name != " ".join(already_said.split()) else label

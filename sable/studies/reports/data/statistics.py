@@ -1,5 +1,6 @@
 """The statistics of a study over all its scenarios."""
 
+from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,6 +9,7 @@ from sable.arrays import Floats
 from sable.grid.network import Network
 from sable.status import Status
 from sable.studies.reports.data.criteria import Criteria
+from sable.studies.reports.data.names import Names
 from sable.studies.reports.data.tally import MEASURES, Scenario, Tally
 from sable.studies.scan import HIGHEST, LOWEST, OUTSIDE, TOTAL
 from sable.studies.stopwatch import Elapsed
@@ -55,7 +57,7 @@ class Statistics:
     seconds: float
 
     def __init__(self, net: Network, criteria: Criteria, tally: Tally, elapsed: Elapsed) -> None:
-        self.net, self._criteria = net, criteria
+        self.net, self._criteria, self._names = net, criteria, Names(net)
         self._elapsed, self.seconds = elapsed, elapsed.seconds
         self.statuses = {Status(code): int(n) for code, n in enumerate(tally.statuses) if n}
         self.scenarios = sum(self.statuses.values())
@@ -75,7 +77,7 @@ class Statistics:
 
     def to_dict(self) -> dict[str, Any]:
         """What `sable solve --json` prints: in MW, with branch rows from 1."""
-        net, buses = self.net, self._criteria.watched
+        net, buses, names = self.net, self._criteria.watched, self._names.columns
         extreme = {name: rows[0].value if rows else np.nan for name, rows in self.worst.items()}
         return {
             "format_version": 1,
@@ -104,11 +106,13 @@ class Statistics:
             ],
             "buses": {
                 "bus": net.bus_ids[buses].tolist(),
+                **{key: list(compress(each, buses)) for key, each in names["bus"].items()},
                 **{f"vm_{key}": vm[buses].tolist() for key, vm in self.vm._asdict().items()},
                 "violation_chance": self.violation_chance[buses].tolist(),
             },
             "branches": {
                 "branch": list(range(1, net.n_branch + 1)),
+                **{key: list(each) for key, each in names["branch"].items()},
                 **{f"loading_{key}": row.tolist() for key, row in self.loading._asdict().items()},
                 "overload_chance": self.overload_chance.tolist(),
             },
@@ -118,9 +122,9 @@ class Statistics:
         entry = {"scenario": scenario.number, "label": scenario.label, "value": scenario.value}
         if measure == "losses":
             return entry | {"value": scenario.value * self.net.base_mva}
-        if measure == "loading":
-            return entry | {"branch": scenario.where + 1}
-        return entry | {"bus": int(self.net.bus_ids[scenario.where])}
+        kind, where = "branch" if measure == "loading" else "bus", scenario.where
+        number = where + 1 if kind == "branch" else int(self.net.bus_ids[where])
+        return entry | {kind: number} | self._names.facts(kind, where, f"{kind}_")
 
 
 def _ratio(total: Any, count: Any) -> Floats:

@@ -8,6 +8,7 @@ from sable.solving.engine import LOWEST_PLAUSIBLE_VM
 from sable.solving.reporting import warn_of_low_voltage
 from sable.status import Status
 from sable.studies.reports.data.findings import Findings
+from sable.studies.reports.data.names import Names
 from sable.studies.reports.data.tally import Tally
 from sable.studies.reports.text.tables import SHOWN, counted, printable
 from sable.studies.scan import HIGHEST
@@ -29,20 +30,20 @@ def warn_of_concerns(net: Network, tally: Tally, units: str) -> None:
         warn("\n  ".join(lines), ConvergenceWarning)
     if count := tally.counts[2]:
         lowest = tally.worst["vm_min"][0]
-        place = f"{lowest.value:.3f} pu at bus {net.bus_ids[lowest.where]}"
+        place = f"{lowest.value:.3f} pu at {printable(Names(net).bus(lowest.where))}"
         warn_of_low_voltage(_some([lowest.label], count), place)
 
 
 def warn_of_outages(report: Findings) -> None:
     outages = report.outages
     if len(unsolved := report.unsolved):
-        which = some_of([report.name(k) for k in unsolved], most=3)
+        which = some_of([printable(report._title(k)) for k in unsolved], most=3)
         count = f"{len(unsolved):,} of {counted(len(outages), 'outage')}"
         warn(
             f"{count} did not converge, so their limits are unchecked: {which}", ConvergenceWarning
         )
     if len(low := np.flatnonzero(outages["vm_min"] < LOWEST_PLAUSIBLE_VM)):
-        which = some_of([report.name(k) for k in low.tolist()], most=3)
+        which = some_of([printable(report._title(k)) for k in low.tolist()], most=3)
         warn_of_low_voltage(f"the outage of {which}", f"{outages['vm_min'][low].min():.3f} pu")
 
 

@@ -8,7 +8,7 @@ from sable.arrays import Ints
 from sable.grid.tables import BusKind
 from sable.status import Status
 from sable.studies.reports.data.findings import Findings, islanding, worst_of_each
-from sable.studies.reports.text.tables import counted, percent, section, table
+from sable.studies.reports.text.tables import counted, percent, printable, section, table
 
 TOP = 10
 
@@ -26,7 +26,7 @@ def describe(report: Findings, top: int = TOP) -> str:
     cut = islanding(report)
     rows = [
         [
-            report.name(k),
+            report._title(k),
             outages["lost_buses"][k],
             *(_megawatts(report, outages[name][k]) for name in ("lost_load", "lost_generation")),
         ]
@@ -35,12 +35,13 @@ def describe(report: Findings, top: int = TOP) -> str:
     header = ["outage", "buses", "load MW", "generation MW"]
     lines += section("Lost supply", header, rows, "<>>>", len(cut))
     lines += [
-        f"  note: {report.name(k)} parts the slack from most of the grid, which counts as lost"
+        f"  note: {printable(report._title(k))} parts the slack from most of the grid, "
+        "which counts as lost"
         for k in cut[:top]
         if outages["branch"][k] >= 0
         and 2 * outages["lost_buses"][k] > report._criteria.watched.sum()
     ]
-    rows = [[report.name(k), Status(outages["status"][k]).name] for k in report.unsolved[:top]]
+    rows = [[report._title(k), Status(outages["status"][k]).name] for k in report.unsolved[:top]]
     lines += section("Unsolved outages", ["outage", "status"], rows, "<<", len(report.unsolved))
     lines += _slack_note(report, report.unsolved, "failure") if top else []
 
@@ -59,7 +60,7 @@ def _overview(report: Findings) -> list[tuple[str, str]]:
         return f"{text}; {len(already):,} already in the base case" if len(already) else text
 
     count, (no_ratings, no_limits) = len(report.outages), unchecked(report)
-    by_fallback = report.fallbacks
+    by_fallback, bus = report.fallbacks, report._names.bus
     solved = f"{count - len(report.unsolved):,} of {counted(count, 'outage')}"
     voltages = found(report.voltage_violations, report.base_voltage_violations)
     return [
@@ -69,8 +70,8 @@ def _overview(report: Findings) -> list[tuple[str, str]]:
         ("voltage violations", no_limits or voltages),
         ("lost supply", lost_supply(report)),
         *(
-            ("new slack", f"bus {bus}, whatever its limits, without {report.name(outage)}")
-            for outage, bus in report._new_slacks
+            ("new slack", f"{bus(column)}, whatever its limits, without {report._title(outage)}")
+            for outage, column in report._new_slacks
         ),
     ]
 
@@ -110,7 +111,7 @@ def _slack_note(report: Findings, causes: Ints, finding: str) -> list[str]:
 def _overloads(report: Findings, title: str, found: Any, top: int, new: bool) -> list[str]:
     worst, counts = worst_of_each(found)
     rows = [
-        [report._names.branch(branch), percent(loading), percent(base), report.name(outage)]
+        [report._names.branch(branch), percent(loading), percent(base), report._title(outage)]
         for outage, branch, loading, base, _ in worst[:top].tolist()
     ]
     header = ["", "loading", "base"]
@@ -123,8 +124,12 @@ def _overloads(report: Findings, title: str, found: Any, top: int, new: bool) ->
 
 def _voltages(report: Findings, title: str, found: Any, top: int, new: bool) -> list[str]:
     worst, counts = worst_of_each(found)
+    names = report._names
     rows = [
-        [f"bus {bus}", f"{vm:.4f}", f"{base:.4f}", f"{limit:g}", report.name(outage)]
+        [
+            names.bus_in_area(names.column_of[bus]),
+            *(f"{vm:.4f}", f"{base:.4f}", f"{limit:g}", report._title(outage)),
+        ]
         for outage, bus, vm, base, limit in worst[:top].tolist()
     ]
     return _violations(title, ["", "vm pu", "base", "limit"], rows, counts, new)

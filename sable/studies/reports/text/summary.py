@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from sable.studies.reports.data.names import Names
 from sable.studies.reports.data.statistics import Range, Statistics
 from sable.studies.reports.text.tables import SHOWN, band, counted, percent, section, table
 
@@ -83,13 +82,13 @@ def _buses(summary: Statistics) -> list[str]:
             cells = [f"{vm.min[k]:.4f}", allowed, "outside" if chance[k] else ""]
         else:
             cells = [f"{vm.min[k]:.4f}", f"{vm.max[k]:.4f}", allowed, percent(chance[k])]
-        rows.append([f"bus {summary.net.bus_ids[k]}", *cells])
+        rows.append([summary._names.bus_in_area(k), *cells])
     header = ["vm pu", "limits", ""] if single else ["lowest", "highest", "limits", "outside"]
     return section(title, ["", *header], rows, "<>>>>", violated)
 
 
 def _branches(summary: Statistics) -> list[str]:
-    loading, chance, names = summary.loading, summary.overload_chance, Names(summary.net)
+    loading, chance, names = summary.loading, summary.overload_chance, summary._names
     overloaded = int((chance > 0).sum())
     order = np.lexsort((-loading.max, chance == 0))[: min(overloaded or SHOWN, SHOWN)]
     order = order[loading.max[order] > 0]
@@ -112,10 +111,10 @@ def _worst(summary: Statistics) -> list[str]:
     net, rows = summary.net, []
     for measure, title in (("vm_min", "lowest voltage"), ("vm_max", "highest voltage")):
         for each in summary.worst[measure][:1]:
-            bus = net.bus_ids[each.where]
-            rows.append([title, each.label, f"{each.value:.4f} pu at bus {bus}"])
+            bus = summary._names.bus(each.where)
+            rows.append([title, each.label, f"{each.value:.4f} pu at {bus}"])
     for each in summary.worst["loading"][:1]:
-        branch = Names(net).branch(each.where)
+        branch = summary._names.branch(each.where)
         rows.append(["highest loading", each.label, f"{percent(each.value)} on {branch}"])
     for each in summary.worst["losses"][:1]:
         rows.append(["highest losses", each.label, f"{each.value * net.base_mva:,.5g} MW"])

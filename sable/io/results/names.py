@@ -1,0 +1,28 @@
+"""What a grid's source calls its elements, as columns that reports and result files can carry."""
+
+from typing import Any
+
+import numpy as np
+
+from sable.grid.network import Network
+
+Columns = dict[str, list[Any]]
+
+
+def names_of(net: Network) -> dict[str, Columns]:
+    """For "bus", "generator" and "branch", only those columns that say something of this grid."""
+    buses, gens, branches = net.buses, net.gens, net.branches
+    bus = _given(name=buses.name, text_id=buses.text_id)
+    if net.area_names or len(np.unique(buses.area[buses.id >= 0])) > 1:
+        bus["area"] = buses.area.tolist()
+        bus |= _given(area_name=[net.area_names.get(area, "") for area in bus["area"]])
+    if generator := _given(name=gens.name, text_id=gens.text_id):
+        generator["bus"] = buses.id[gens.bus].tolist()
+    if branch := _given(name=branches.name, text_id=branches.text_id, circuit=branches.circuit):
+        branch["from_bus"] = buses.id[branches.from_bus].tolist()
+        branch["to_bus"] = buses.id[branches.to_bus].tolist()
+    return {"bus": bus, "generator": generator, "branch": branch}
+
+
+def _given(**columns: Any) -> Columns:
+    return {name: list(texts) for name, texts in columns.items() if any(texts)}

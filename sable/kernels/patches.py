@@ -1,4 +1,4 @@
-"""Admittances that differ by scenario."""
+"""Small changes to Ybus, for programs that launch the kernels themselves."""
 
 from numba import cuda
 

@@ -27,16 +27,18 @@ def evaluate_residual(
     """Write `mismatch` (B, 2·n_bus), calculated minus specified, and add to `findings`.
 
     The mismatch is written at every coordinate, but only equations count towards the norm and
-    against `tolerance` (n_bus,). A thread takes one bus of one running scenario.
+    against `tolerance`, which is (n_bus,), or (B·n_bus,) if it differs by scenario. A thread takes
+    one bus of one running scenario.
     """
+    n_bus = state.vm.shape[1]
     for s in my_scenarios(activity.status.shape[0]):
         if activity.status[s] != RUNNING:
             continue
         free = activity.free[row_of(activity.free, s)]
         reference = slack.reference[row_of(slack.reference, s)]
         phasor, current = state.phasor[s], state.current[s]
-        norm = 0.0
-        for i in my_items(tolerance.shape[0]):
+        norm, first = 0.0, s * n_bus if tolerance.shape[0] > n_bus else 0
+        for i in my_items(n_bus):
             vm = state.vm[s, i]
             p, q = power(vm * phasor[i, 0], vm * phasor[i, 1], current[i, 0], current[i, 1])
             demand_p, demand_q = _net_demand(schedule, s, i, vm)
@@ -49,7 +51,7 @@ def evaluate_residual(
             size_q = abs(q) if free[2 * i + 1] else 0.0
             size = max(size_p, size_q) if math.isfinite(p + q) else math.inf
             norm = max(norm, size)
-            if size > tolerance[i]:
+            if size > tolerance[first + i]:
                 findings.unsolved[s] = True
             if vm <= 0.0:
                 findings.collapsed[s] = True

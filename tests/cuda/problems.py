@@ -7,12 +7,13 @@ import scipy.sparse as sp
 from hypothesis import Phase, settings
 from hypothesis import strategies as st
 
-from sable.backends.seam import Balance, Batch, Conditions, Grid, Method, Patches, Point
+from sable.backends.seam import Balance, Batch, Conditions, Grid, Method, Point
+from sable.grid.circuit import Circuit, Parameters
 
 MIXED = Method("mixed", 1e-8, 20)
 DOUBLE = Method("double", 1e-8, 20)
 CAREFUL = Method("double", 1e-8, 20, careful=True)
-FEATURES = ("narrowed", "widened", "patches", "zip", "balance")
+FEATURES = ("narrowed", "widened", "outages", "parameters", "zip", "balance")
 
 # The problems come from a seed, so shrinking would find nothing simpler.
 quick = settings(max_examples=25, deadline=None, derandomize=True, phases=[Phase.generate])
@@ -34,10 +35,10 @@ class Problem(NamedTuple):
         return row(self.point.conditions.free, s).ravel()
 
     def ybus(self, s):
-        ybus, patches = self.grid.ybus.copy(), self.point.conditions.patches
-        if patches is not None:
-            np.add.at(ybus.data, patches.entry[s], patches.change[s])
-        return ybus.toarray()
+        conditions = self.point.conditions
+        given = self.grid.circuit.completed(conditions.parameters)
+        outage = [] if conditions.outage is None else row(conditions.outage, s)
+        return dense_ybus(self.grid.circuit, Parameters(*(row(each, s) for each in given)), outage)
 
     def zip_parts(self, s):
         parts = self.point.conditions.zip_load
@@ -87,19 +88,37 @@ def row(array, s):
     return array[s if len(array) > 1 else 0]
 
 
+def dense_ybus(circuit, own, outage=()):
+    y = np.diag(own.gs + 1j * own.bs)
+    for k, ends in enumerate(circuit.rows[:, 1:3]):
+        tap = own.tap[k] * np.exp(1j * own.shift[k])
+        stamp = np.array([[1 / abs(tap) ** 2, -1 / tap.conjugate()], [-1 / tap, 1]])
+        y[np.ix_(ends, ends)] += (
+            stamp * own.closed[k] * (k not in outage) / (own.r[k] + 1j * own.x[k])
+        )
+    return y
+
+
 def random_grid(rng, n_bus, islands):
-    """Island k holds the buses k, k + islands, ...; bus k is its reference."""
-    y = np.diag(rng.uniform(0.001, 0.02, n_bus) * (1 + 1j))
-    for to in [*range(islands, n_bus), *range(2 * islands, n_bus, 3)]:
-        start = rng.choice(np.arange(to % islands, to, islands))
-        series = 1 / (rng.uniform(0.005, 0.02) + 1j * rng.uniform(0.03, 0.08))
-        tap = rng.uniform(0.99, 1.01) * np.exp(1j * rng.uniform(-0.02, 0.02))
-        stamp = [[1 / abs(tap) ** 2, -1 / tap.conjugate()], [-1 / tap, 1]]
-        y[np.ix_([start, to], [start, to])] += series * np.array(stamp)
+    """Island k holds the buses k, k + islands, ...; bus k is its reference.
+
+    The first n_bus - islands branches are a spanning forest, so the others may go out.
+    """
+    to = np.array([*range(islands, n_bus), *range(2 * islands, n_bus, 3)], int)
+    start = np.array([rng.choice(np.arange(t % islands, t, islands)) for t in to], int)
+    ranges = {"r": (0.005, 0.02), "x": (0.03, 0.08), "tap": (0.99, 1.01), "shift": (-0.02, 0.02)}
+    case = {name: rng.uniform(*limits, len(to)) for name, limits in ranges.items()}
+    ones, shunt = np.ones(len(to)), rng.uniform(0.001, 0.02, n_bus)
+    case = Parameters(**case, b=0 * ones, g=0 * ones, tap_to=ones, closed=ones, gs=shunt, bs=shunt)
+    places = np.stack([start, start, to, to], axis=1), np.stack([start, to, start, to], axis=1)
+    circuit = Circuit(
+        Parameters(*(each[None] for each in case)), np.zeros((8, len(to))), ones, *places
+    )
     is_reference = np.arange(n_bus) < islands
     is_plant = is_reference | (rng.random(n_bus) < 0.3)
     is_plant[-1] = True
-    return Grid(sp.csr_array(y), np.flatnonzero(is_plant), np.stack([~is_reference, ~is_plant], 1))
+    free = np.stack([~is_reference, ~is_plant], axis=1)
+    return Grid(sp.csr_array(dense_ybus(circuit, case)), np.flatnonzero(is_plant), free, circuit)
 
 
 def random_problem(seed=0, n_bus=6, size=3, features=(), islands=1):
@@ -114,10 +133,14 @@ def random_problem(seed=0, n_bus=6, size=3, features=(), islands=1):
         free[:, :, 1] &= rng.random(buses) < 0.7
     if "widened" in features:
         free[0, -1, 1] = n_bus > islands
-    patches = zip_load = balance = None
-    if "patches" in features:
-        entry = rng.integers(grid.ybus.nnz, size=(size, 3))[:, [0, 1, 2, 0]]
-        patches = Patches(entry, grid.ybus.data[entry] * rng.uniform(-0.005, 0.005, entry.shape))
+    outage = parameters = zip_load = balance = None
+    case = grid.circuit.case
+    if "outages" in features:
+        outage = rng.choice([-1, *range(n_bus - islands, case.r.size)], (size, 2))
+    if "parameters" in features:
+        scaled = {"x": case.x, "tap": case.tap, "closed": case.closed, "bs": case.bs}
+        own = {k: v * rng.uniform(0.99, 1, (size, v.size)) for k, v in scaled.items()}
+        parameters = Parameters(**own, shift=-case.shift)
     if "zip" in features:
         zip_load = rng.uniform(0, 0.1, (*buses, 2, 2))
     if "balance" in features:
@@ -127,7 +150,7 @@ def random_problem(seed=0, n_bus=6, size=3, features=(), islands=1):
         balance = Balance(reference[None], weight)
 
     va, vm = rng.uniform(-0.05, 0.05, buses), rng.uniform(0.98, 1.02, buses)
-    start = Point(va, vm, Conditions(free, patches, zip_load))
+    start = Point(va, vm, Conditions(free, zip_load=zip_load, outage=outage, parameters=parameters))
     loads = rng.uniform(0, 0.3, buses), rng.uniform(0, 0.1, buses)
     generation = rng.uniform(0, 0.4, plants), rng.uniform(0, 0.1, (1, plants[1]))
     set_point = rng.uniform(0.99, 1.03, plants)

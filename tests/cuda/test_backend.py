@@ -9,7 +9,8 @@ from hypothesis import strategies as st
 
 from sable import Status
 from sable.backends.cuda import CudaBackend
-from sable.backends.seam import Conditions, Patches, Point, select
+from sable.backends.seam import Point, select
+from sable.grid.circuit import Parameters
 from tests.cuda.problems import CAREFUL, DOUBLE, FEATURES, MIXED, problems, quick, random_problem
 
 
@@ -24,11 +25,12 @@ def vectors_for(problem, count=2):
 
 @quick
 @given(problems, st.sampled_from([MIXED, DOUBLE, CAREFUL]))
-def test_a_solution_satisfies_the_equations(backend_for, problem, method):
+def test_a_solution_satisfies_the_equations(backend_for, linear_solver, problem, method):
     before = copy.deepcopy(problem.batch)
     solution = backend_for(problem).solve(problem.batch, method)
     problem.assert_solved(solution)
-    assert (solution.iterations <= 5).all()  # which a wrong derivative would not reach
+    if method.careful or linear_solver == "cudss":  # true Newton steps
+        assert (solution.iterations <= 5).all()  # which a wrong derivative would not reach
     assert (solution.mismatch <= 1e-8).all()
     np.testing.assert_equal(problem.batch, before)
 
@@ -63,7 +65,7 @@ def test_products_match_dense_ones(backend_for, problem, transpose):
 
 
 def test_one_point_serves_a_batch_of_right_hand_sides_of_any_size(backend_for):
-    problem = random_problem(size=1, features=["zip", "patches"])
+    problem = random_problem(size=1, features=["zip", "parameters"])
     rhs = vectors_for(problem, 1) * np.array([1, 1e-60, 1e60, 0])[:, None, None, None]
     answer, good = backend_for(problem).solve_linear(
         problem.point, rhs, transpose=True, precision="mixed", refine=True
@@ -92,11 +94,12 @@ def test_input_that_is_not_finite_fails_its_own_scenario_alone(backend_for, name
 
 
 def cut_off_last_bus(problem, s):
-    """Patches that zero the last bus's row of Ybus in one scenario, which makes J singular."""
-    ybus, size = problem.grid.ybus, problem.batch.size
-    entry = np.tile(np.arange(ybus.indptr[-2], ybus.nnz), (size, 1))
-    change = -ybus.data[entry] * (np.arange(size) == s)[:, None]
-    conditions = Conditions(problem.point.conditions.free, Patches(entry, change))
+    """Zero the last bus's row of Ybus in one scenario, which makes J singular."""
+    circuit, size = problem.grid.circuit, problem.batch.size
+    closed, shunt = circuit.case.closed.repeat(size, axis=0), circuit.case.gs.repeat(size, axis=0)
+    closed[s, (circuit.rows == shunt.shape[1] - 1).any(axis=1)] = shunt[s, -1] = 0
+    parameters = Parameters(closed=closed, gs=shunt, bs=shunt)
+    conditions = problem.point.conditions._replace(parameters=parameters)
     start = problem.point._replace(conditions=conditions)
     return problem._replace(batch=problem.batch._replace(start=start))
 

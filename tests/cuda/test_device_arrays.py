@@ -12,7 +12,8 @@ import sable
 from sable.arrays import on_device, to_host
 from sable.backends import pivoting
 from sable.backends.cuda import CudaBackend
-from sable.backends.seam import Conditions, Point
+from sable.backends.seam import Point
+from sable.grid.circuit import Parameters
 from sable.solving.fallbacks import Ladder
 from tests.cuda.problems import MIXED, random_problem
 from tests.cuda.test_backend import cut_off_last_bus, vectors_for
@@ -122,8 +123,9 @@ def test_other_types_shapes_and_the_grids_own_zip_loads_are_converted(net, uploa
 
 def test_linear_solves_and_products_stay_on_the_device(upload, last):
     problem = cut_off_last_bus(random_problem(), 1)
-    va, vm, (free, patches, *_) = problem.point
-    point, rhs = Point(upload(va), upload(vm), Conditions(free, patches)), vectors_for(problem)
+    (va, vm, conditions), rhs = problem.point, vectors_for(problem)
+    there = Parameters(*(each if each is None else upload(each) for each in conditions.parameters))
+    point = Point(upload(va), upload(vm), conditions._replace(parameters=there))
     backend = CudaBackend(problem.grid, f"cuda:{last}")
     with backend.placement():
         ladder = Ladder(problem.grid, backend, MIXED)

@@ -25,14 +25,16 @@ def launch(kernel, *arguments):
 
 def evaluated(problem):
     """Every argument at the problem's start, with the currents and base Jacobian filled in."""
-    (ybus, plant_bus, _), batch = problem.grid, problem.batch
-    (va, vm, (free, patches, zip_load)), size, n_bus = batch.start, batch.size, ybus.shape[0]
+    ybus, plant_bus, batch = problem.grid.ybus, problem.grid.plant_bus, problem.batch
+    (va, vm, conditions), size, n_bus = batch.start, batch.size, ybus.shape[0]
+    free, zip_load = conditions.free, conditions.zip_load
     x = SimpleNamespace(template=base_template(ybus, plant_bus))
     x.topology = kernels.Topology(ybus.indptr, ybus.tocoo().row, ybus.indices)
     x.admittance = np.tile(ybus.data.view(float).reshape(-1, 2), (size, 1, 1))
-    if patches is not None:
-        change = np.stack([patches.change.real, patches.change.imag], axis=2)
-        launch(kernels.patch_admittance, patches.entry, change, x.admittance)
+    entry = np.tile(np.arange(ybus.nnz), 2)[None]  # each twice, since patches must add up
+    own = np.array([problem.ybus(s)[ybus.tocoo().coords] for s in range(size)])
+    half = ((own - ybus.data) / 2).view(float).reshape(size, -1, 2)
+    launch(kernels.patch_admittance, entry.repeat(size, 0), np.tile(half, (1, 2, 1)), x.admittance)
     phasor = np.stack([np.cos(va), np.sin(va)], axis=2)
     x.state = State(va.copy(), vm.copy(), phasor, np.empty_like(phasor))
     status = np.full(size, RUNNING, np.int8)

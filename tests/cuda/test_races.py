@@ -30,7 +30,7 @@ def test_no_kernel_has_a_race(monkeypatch):
     exercise("blocks")
     shared = random_problem(size=3, features=["balance"]).with_common_start()
     shared.assert_solved(CudaBackend(shared.grid, "cuda").solve(shared.batch, MIXED))
-    assert detector.launched == set(KERNELS)
+    assert detector.launched == set(KERNELS) - {"patch_admittance"}  # which Sable does not launch
 
 
 def test_removing_any_barrier_is_caught(monkeypatch):

@@ -24,7 +24,7 @@ def events_of(call):
     ("features", "method", "with_cudss"),
     [
         ((), MIXED, 7),
-        (("narrowed", "widened", "patches", "zip"), MIXED, 7),
+        (("narrowed", "widened", "outages", "parameters", "zip"), MIXED, 7),
         ((), CAREFUL, 8),
         (("balance",), MIXED, 9),
     ],

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import sable
 from sable.backends import pivoting
 from sable.backends.cpu import CpuBackend
+from sable.backends.cuda import CudaBackend
 from sable.backends.seam import Batch, Conditions, Grid, Method, Point, select
 from sable.grid.circuit import Parameters, branch_admittances, circuit_of
 from sable.grid.plants import plants_of
@@ -16,6 +17,13 @@ from tests import oracle
 from tests.grids import cases, random_case, random_parameters, rebuilt, spare_outages
 
 METHOD = Method("mixed", 1e-10, 30)
+
+
+@pytest.fixture(scope="module", params=["cpu", "cuda-blocks", "cuda-cudss"])
+def backend_for(request):
+    if request.param == "cpu":
+        return CpuBackend
+    return lambda grid: CudaBackend(grid, *request.param.split("-"))
 
 
 def grid_of(net):
@@ -71,7 +79,7 @@ def test_parameters_for_the_whole_batch_give_the_bits_of_those_by_scenario():
     assert_array_equal(once.vm, backend.solve(batch_of(net, size, repeated, outage), METHOD).vm)
 
 
-def test_only_a_call_that_gives_closed_pays_for_the_open_branches():
+def test_only_a_call_that_gives_closed_pays_for_the_open_branches(backend_for):
     case = random_case(4, 20, 10)
     case["branch"][:, 10] = 1
     case["branch"] = np.vstack([case["branch"], case["branch"][0]])
@@ -82,7 +90,7 @@ def test_only_a_call_that_gives_closed_pays_for_the_open_branches():
     closed = np.ones((3, net.n_branch))
     closed[:, -1] = 0, 0.4, 1
     batch = batch_of(net, 3, Parameters(closed=closed))
-    solution = CpuBackend(grid).solve(batch, METHOD)
+    solution = backend_for(grid).solve(batch, METHOD)
     assert_solves_the_rebuilt_cases(case, batch, solution, [0, 1, 2])
     assert abs(solution.va[0] - solution.va[2]).max() > 1e-4
 
@@ -101,10 +109,10 @@ def test_only_a_call_that_gives_closed_pays_for_the_open_branches():
     ],
     ids=str,
 )
-def test_an_unusable_parameter_fails_its_scenario_alone(wrong):
+def test_an_unusable_parameter_fails_its_scenario_alone(backend_for, wrong):
     net, size = sable.load(random_case(5)), 11
     grid, parameters = grid_of(net), random_parameters(net, size)
-    backend, batch = CpuBackend(grid), batch_of(net, size, parameters, common_start=True)
+    backend, batch = backend_for(grid), batch_of(net, size, parameters, common_start=True)
     clean = backend.solve(batch, METHOD)
     for name, value in wrong.items():
         getattr(parameters, name)[3, 2] = value
@@ -114,20 +122,20 @@ def test_an_unusable_parameter_fails_its_scenario_alone(wrong):
     assert pivoting.solve(grid, select(batch, np.array([2, 3])), METHOD).status.tolist() == [0, 5]
 
 
-def test_an_open_branch_needs_no_impedance():
+def test_an_open_branch_needs_no_impedance(backend_for):
     case = random_case(5)
     case["branch"] = np.vstack([case["branch"], case["branch"][0]])
     case["branch"][-1, [2, 3, 10]] = 0
     net = sable.load(case)
     batch = batch_of(net, 2, Parameters(x=net.x * [[0.9], [1.1]]))
-    solution = CpuBackend(grid_of(net)).solve(batch, METHOD)
+    solution = backend_for(grid_of(net)).solve(batch, METHOD)
     case["branch"] = case["branch"][:-1]
     case["branch"][:, 3] *= 1.1
     assert_allclose(solution.vm[1], oracle.solve(case, pd=batch.pd[1]).vm, atol=1e-9)
 
 
 @pytest.mark.parametrize("how", ["outage", "closed", "x"])
-def test_a_tiny_impedance_that_a_scenario_removes_leaves_no_rounding(how):
+def test_a_tiny_impedance_that_a_scenario_removes_leaves_no_rounding(backend_for, how):
     case = random_case(6)
     case["branch"] = np.vstack([case["branch"], case["branch"][case["branch"][:, 10] > 0][0]])
     case["branch"][-1, 2:5], case["branch"][-1, 8:10] = (1e-10 / 3, 1e-10, 0), 0
@@ -140,14 +148,14 @@ def test_a_tiny_impedance_that_a_scenario_removes_leaves_no_rounding(how):
     }[how]
     batch, grid = batch_of(net, 1, parameters, outage), grid_of(net)
     y = oracle.ybus(rebuilt(case, parameters, outage, 0))
-    for solution in (CpuBackend(grid).solve(batch, METHOD), pivoting.solve(grid, batch, METHOD)):
+    for solution in (backend_for(grid).solve(batch, METHOD), pivoting.solve(grid, batch, METHOD)):
         error = oracle.injection(y, solution.va[0], solution.vm[0]) + batch.pd[0] + 1j * net.qd
         error[grid.plant_bus] -= batch.plant_p[0] + solution.extra_p[0]
         assert solution.status[0] == 0
         assert max(abs(error.real).max(), solution.mismatch[0]) <= METHOD.tol
 
 
-def test_what_a_branch_has_beyond_its_parameters_is_kept():
+def test_what_a_branch_has_beyond_its_parameters_is_kept(backend_for):
     net, rng = sable.load(random_case(7)), np.random.default_rng(0)
     extra = rng.uniform(0, 0.01, (net.n_branch, 4)) * (1 - 2j)
     net = net.edited(end_shunt=extra[:, :2], magnetising=extra[:, 2], asymmetry=extra[:, 3])
@@ -156,8 +164,17 @@ def test_what_a_branch_has_beyond_its_parameters_is_kept():
     pairs = np.array(branch_admittances(circuit_of(net), parameters))[:, :, 0]
     assert_allclose((pairs[:, 0] + 1j * pairs[:, 1]).T, edited.branches.admittance, rtol=1e-12)
     found, expected = (
-        CpuBackend(grid_of(grid)).solve(batch_of(grid, 1, own), METHOD)
+        backend_for(grid_of(grid)).solve(batch_of(grid, 1, own), METHOD)
         for grid, own in ((net, parameters), (edited, None))
     )
     assert found.status[0] == 0
     assert_allclose([found.va, found.vm], [expected.va, expected.vm], atol=1e-10)
+
+
+@pytest.mark.parametrize("shared", [(), Parameters._fields])
+def test_every_parameter_works_with_outages_and_a_common_start(backend_for, shared):
+    case = random_case(8, 12, 6)
+    net = sable.load(case)
+    batch = batch_of(net, 3, random_parameters(net, 3, shared), spare_outages(net, 3), True)
+    solution = backend_for(grid_of(net)).solve(batch, METHOD)
+    assert_solves_the_rebuilt_cases(case, batch, solution, [0, 1, 2])

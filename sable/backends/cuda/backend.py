@@ -18,6 +18,7 @@ from sable.backends.cuda.newton import Newton
 from sable.backends.cuda.solvers import Kind, LinearSolver
 from sable.backends.seam import Batch, Grid, Method, Point, Precision, Rows, Solution, select
 from sable.errors import DeviceError
+from sable.forking import cached_property
 
 # Given a range of scenarios, it gives arrays with a row for each.
 Work: TypeAlias = Callable[[slice], Sequence[Array]]
@@ -30,7 +31,7 @@ class CudaBackend:
     """`seam.Backend` on "cuda" or "cuda:N", on the stream that is CuPy's current one."""
 
     def __init__(self, grid: Grid, device: str, linear_solver: seam.LinearSolver = "auto") -> None:
-        self._device = open_device(device)
+        self._device, self._linear_solver = open_device(device), linear_solver
         self._lock = threading.Lock()
         with self._turn():
             self._constants = Constants(grid, self._device)
@@ -46,7 +47,8 @@ class CudaBackend:
     def solve(self, batch: Batch, method: Method) -> Solution:
         if batch.size == 0:
             return _no_solution(batch)
-
+        if batch.start.conditions.may_close and self._closable:
+            return self._closable.solve(batch, method)
         kind = Kind(self._constants.needs_wide(batch.start.conditions.free), method.precision)
 
         def work(rows: slice) -> Solution:
@@ -60,6 +62,10 @@ class CudaBackend:
     ) -> tuple[Array, Bools]:
         if rhs.size == 0:
             return rhs.copy(), np.ones(len(rhs), np.bool_)
+        if point.conditions.may_close and self._closable:
+            return self._closable.solve_linear(
+                point, rhs, transpose=transpose, precision=precision, refine=refine
+            )
         kind = Kind(self._constants.needs_wide(point.conditions.free), precision)
 
         def work(rows: slice) -> tuple[Array, Bools]:
@@ -72,6 +78,8 @@ class CudaBackend:
     def multiply(self, point: Point, vectors: Array, *, transpose: bool) -> Array:
         if vectors.size == 0:
             return vectors.copy()
+        if point.conditions.may_close and self._closable:
+            return self._closable.multiply(point, vectors, transpose=transpose)
 
         def work(rows: slice) -> list[Array]:
             at = _piece(point, rows, len(vectors))
@@ -85,6 +93,14 @@ class CudaBackend:
         constants = self._constants
         vectors = 80 * constants.n_bus + 40 * len(constants.plant_bus)
         return 32 * constants.nnz + vectors + self._solver.scenario_bytes(kind)
+
+    @cached_property
+    def _closable(self) -> "CudaBackend | None":
+        """The backend for calls that may close an open branch, if they need another pattern."""
+        grid = self._constants.grid.closable()
+        if grid is self._constants.grid:
+            return None
+        return CudaBackend(grid, f"cuda:{self._device.index}", self._linear_solver)
 
     @contextmanager
     def _turn(self) -> Iterator[None]:

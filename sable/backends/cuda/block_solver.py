@@ -14,7 +14,7 @@ from sable.arrays import Array, on_device
 from sable.backends.cuda.constants import Constants
 from sable.backends.cuda.jacobian import BaseJacobian
 from sable.backends.cuda.solvers import FACTOR_TYPE, Iterate, Kind, Stepper
-from sable.backends.seam import Batch, Conditions, Point, Precision
+from sable.backends.seam import Batch, Point, Precision, common_part
 from sable.kernels import Step, bind
 from sable.kernels.launch import Launch, bind_teams
 from sable.kernels.lu import factorise_blocks, solve_blocks
@@ -119,18 +119,19 @@ class BlockSolver:
 
     def _shared_start(self, kind: Kind, start: Point) -> Factored:
         """Factorise a start that all scenarios share, and keep it for the next call that has it."""
-        free, _, zip_load = start.conditions
         # The factors need only approximate J, so they leave out what differs by scenario.
-        common = zip_load if zip_load is not None and len(zip_load) == 1 else None
-        start = Point(start.va, start.vm, Conditions(free, None, common))
-        arrays = [start.va, start.vm, free, common]
+        common = common_part(start.conditions)
+        start = start._replace(conditions=common)
+        given = [common.zip_load, common.outage, *(common.parameters or ())]
+        arrays = [start.va, start.vm, common.free, *given]
         for known in self._recent_starts:
             if known.precision == kind.precision and _same(known.arrays, arrays):
                 return known.factored
         jacobian = BaseJacobian.at(self._constants, start, 1)
         factored = Factored(jacobian.base, self._factorised(kind, jacobian))
-        kept = [array if array is None or on_device(array) else array.copy() for array in arrays]
-        self._recent_starts.append(_Start(kind.precision, kept, factored))
+        if not any(map(on_device, given)):  # those are the user's, who may overwrite them
+            kept = [each if each is None or on_device(each) else each.copy() for each in arrays]
+            self._recent_starts.append(_Start(kind.precision, kept, factored))
         return factored
 
 

@@ -5,11 +5,14 @@ from typing import Any, Literal, TypeAlias
 
 import numpy as np
 
-from sable.arrays import Array, Bools, Complexes, Floats, on_device
+from sable.arrays import Array, Bools, on_device
 from sable.backends.cuda.device import Device
 from sable.backends.seam import Grid
+from sable.forking import cached_property
 from sable.grid.admittance import entry_rows
+from sable.grid.circuit import Parameters, wiring_of
 from sable.kernels import PositionMap, Slack, Topology
+from sable.kernels.assembly import Stamping
 from sable.sparse import positions
 from sable.sparse.embedding import index_type
 from sable.sparse.positions import Operator
@@ -27,11 +30,6 @@ _BUILDERS = {
 
 # Bus types, starts and slack weights seldom change between calls. This many rows stay uploaded.
 _MOST_ROWS_KEPT = 32
-
-
-def pairs(numbers: Complexes) -> Floats:
-    """Complex numbers as real and imaginary parts along a new last axis."""
-    return np.stack([numbers.real, numbers.imag], axis=-1)
 
 
 class Constants:
@@ -53,13 +51,25 @@ class Constants:
             self.indices(self.template.equation),
             self.indices(self.template.unknown),
         )
-        self.admittance = device.upload(pairs(ybus.data)[None])
-        self.floor = device.upload(grid.rounding_floor())
+        self.admittance = device.upload(np.stack([ybus.data.real, ybus.data.imag], axis=-1)[None])
+        self.floor = device.upload(grid.rounding_floor()[None])
         self.no_zip_load = device.upload(np.zeros((1, n_bus, 2, 2)))
         self.no_set_point = device.xp.empty((1, 0))
         self.no_slack = device.upload(
             Slack(np.full((1, n_bus), -1, dtype=np.int32), np.zeros((1, 1)), np.zeros((1, 1, 2)))
         )
+
+    @cached_property
+    def circuit(self) -> tuple[Stamping, Parameters]:
+        """The branches and shunts, for the calls that change them."""
+        circuit, upload = self.grid.circuit, self.device.upload
+        assert circuit is not None
+        # Stamps outside the pattern are zero. They are summed too, so that a bad one gives NaN.
+        entry = wiring_of(self.grid.ybus, circuit).entry
+        stamp = np.argsort(entry, kind="stable")
+        wiring = map(self.indices, (np.searchsorted(entry[stamp], np.arange(self.nnz + 1)), stamp))
+        tables = upload(circuit.extras.T), upload(circuit.closable), self.admittance
+        return Stamping(*wiring, *tables), upload(circuit.case)
 
     def indices(self, array: Array) -> Array:
         """Upload indices in the one type that the kernels are compiled for."""

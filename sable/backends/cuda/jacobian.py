@@ -3,9 +3,10 @@
 import numpy as np
 
 from sable import kernels
-from sable.arrays import Array, own_rows
-from sable.backends.cuda.constants import Constants, pairs
-from sable.backends.seam import Patches, Point
+from sable.arrays import Array
+from sable.backends.cuda.admittances import admittances
+from sable.backends.cuda.constants import Constants
+from sable.backends.seam import Point
 from sable.kernels import Activity, State, bind
 from sable.kernels.launch import Launch
 from sable.kernels.start import load_voltages
@@ -31,7 +32,8 @@ class BaseJacobian:
         self.zip_load = constants.no_zip_load
         if conditions.zip_load is not None:
             self.zip_load = put(conditions.zip_load)
-        self._grid = constants.topology, _admittance(constants, conditions.patches, size)
+        admittance, self.floor = admittances(constants, conditions)
+        self._grid = constants.topology, admittance
 
         held = constants.no_set_point if set_point is None else put(set_point)
         given = put(point.va), put(point.vm), constants.plant, held, free
@@ -61,13 +63,3 @@ class BaseJacobian:
         )
         work = self.size, len(position)
         return bind(kernels.index_blocks, work, self.base, places, activity, masked, values)
-
-
-def _admittance(constants: Constants, patches: Patches | None, size: int) -> Array:
-    if patches is None or patches.entry.size == 0:
-        return constants.admittance
-    upload = constants.device.upload
-    admittance = own_rows(constants.admittance, size)
-    entry, change = upload(patches.entry.astype(np.int64)), upload(pairs(patches.change))
-    bind(kernels.patch_admittance, (1, size), entry, change, admittance)()
-    return admittance

@@ -40,8 +40,7 @@ def solve_linear(
     found = _apply_factors(constants, inverse, wanted)
     good = xp.isfinite(found).all(axis=2)
     if refine:
-        exact = _extract(constants, jacobian, operator, masked=True)
-        good = _refine(constants, inverse, operator, exact, wanted, found)
+        good = _refine(constants, inverse, jacobian, operator, wanted, found)
 
     answer = xp.zeros(flat.shape)
     answer[:, :, operator.columns] = xp.where(free, found, 0.0)
@@ -94,14 +93,15 @@ def _apply_factors(constants: Constants, inverse: Callable[[Array], Array], rhs:
 def _refine(
     constants: Constants,
     inverse: Callable[[Array], Array],
+    jacobian: BaseJacobian,
     operator: Operator,
-    exact: Array,
     wanted: Array,
     found: Array,
 ) -> Array:
     """Improve `found` in place against the FP64 values. Returns (B, k): which are good enough."""
     xp = constants.device.xp
-    floor = constants.floor[operator.rows // 2]
+    exact = _extract(constants, jacobian, operator, masked=True)
+    floor = xp.take(jacobian.floor, operator.rows // 2, axis=1)[:, None]
     size = xp.abs(wanted).max(axis=2, keepdims=True)
     for remaining in range(MOST_REFINEMENTS, -1, -1):
         residual = wanted - _product(constants, operator, exact, found)

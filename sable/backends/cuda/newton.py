@@ -36,7 +36,8 @@ class Newton:
 
         loads = put(batch.pd), put(batch.qd), jacobian.zip_load
         schedule = Schedule(*loads, constants.plant, put(batch.plant_p), put(batch.plant_q))
-        given = state, schedule, slack, xp.maximum(constants.floor, goal.tol), activity
+        tolerance = xp.maximum(jacobian.floor, goal.tol).reshape(-1)
+        given = state, schedule, slack, tolerance, activity
         residual = bind(kernels.evaluate_residual, (size, n_bus), *given, mismatch, findings)
         self._assess = [jacobian.inject_current, residual, self._stepper.judge]
         step = self._stepper.step

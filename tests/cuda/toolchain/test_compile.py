@@ -27,6 +27,8 @@ def use_everything():
             options = {"transpose": True, "precision": method.precision, "refine": True}
             backend.solve_linear(problem.point, vectors, **options)
         backend.multiply(problem.point, vectors, transpose=True)
+    patches = map(sys.modules["cupy"].asarray, ([[0]], [[[1.0, 2.0]]], [[[0.0, 0.0]]]))
+    kernels.bind(kernels.patch_admittance, (1, 1), *patches)()
     net = sable.load("demo")
     pd = sys.modules["cupy"].asarray(net.pd)
     return sable.Solver(net, "cuda", q_limits=True).solve(pd=pd, outage=[0, 1]).loading
@@ -66,6 +68,7 @@ def test_a_launch_marshals_nothing_that_an_earlier_one_has(stand_in, monkeypatch
     assert total.get().tolist() == [[[2, 4]]]
 
 
+@pytest.mark.filterwarnings("ignore:Grid size")
 def test_a_numba_cuda_with_other_internals_launches_the_ordinary_way(stand_in, monkeypatch):
     monkeypatch.setattr(launch, "_flattened", lambda *given: given.missing)
     launch._prepare.cache_clear()

@@ -97,7 +97,7 @@ def _sanitizers(simulated: bool) -> list[Step]:
 
 
 def _counts(simulated: bool) -> Step:
-    command = _module("benchmarks.gpu_counts")
+    command = _module("benchmarks.gpu_counts", *(("--cases", "case14") if simulated else ()))
     return Step("counts", command, {"NUMBA_ENABLE_CUDASIM": "1"}, prints_markdown=True)
 
 

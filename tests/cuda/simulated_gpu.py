@@ -11,12 +11,17 @@ from sable.sparse.simulated_lu import SimulatedLU
 from tests.cuda import strict_cupy
 
 
-def install(monkeypatch):
-    """Returns the stand-in."""
-
+def replace_cudss(monkeypatch):
     def simulated_lu(*arguments):
         *buffers, _stream = arguments
         return SimulatedLU(*(map_arrays(strict_cupy.unwrap, part) for part in buffers))
+
+    monkeypatch.setattr(cudss, "version", lambda: (1, 0))
+    monkeypatch.setattr(cudss, "CudssLU", simulated_lu)
+
+
+def install(monkeypatch):
+    """Returns the stand-in."""
 
     def recorded_launch(function, arguments, simulate=launch._simulate):
         strict_cupy.events.append("launch")
@@ -27,6 +32,5 @@ def install(monkeypatch):
     monkeypatch.setattr(cuda_setup, "_PACKAGES", ("cupy",))
     monkeypatch.setattr(launch, "share", strict_cupy.unwrap)
     monkeypatch.setattr(launch, "_simulate", recorded_launch)
-    monkeypatch.setattr(cudss, "version", lambda: (1, 0))
-    monkeypatch.setattr(cudss, "CudssLU", simulated_lu)
+    replace_cudss(monkeypatch)
     return sys.modules["cupy"]

@@ -1,10 +1,13 @@
 import json
 import re
+import sys
 
 import pytest
 
+from sable import cuda_setup
 from sable.backends.cuda import device
 from sable.cli import main
+from sable.sparse import cudss
 from sable.sparse.simulated_lu import SimulatedLU
 from tests.cuda.test_setup import without_simulator
 
@@ -41,6 +44,16 @@ def test_a_device_that_cannot_solve_is_not_hidden_by_the_fallbacks(capsys, monke
     monkeypatch.setattr(SimulatedLU, "solve", lambda lu: lu._solution.fill(float("nan")))
     assert main(["doctor"]) == 1
     assert re.search("cudss +FAILED: .*a fallback answered 4 of 4", capsys.readouterr().out)
+
+
+@simulated
+def test_a_gpu_without_cudss_passes_and_is_told_what_to_install(stand_in, capsys, monkeypatch):
+    monkeypatch.setitem(sys.modules, "nvmath.bindings.cudss", None)
+    monkeypatch.setattr(cudss, "version", cuda_setup.import_cudss)
+    assert main(["doctor", "--batch", "2"]) == 0
+    text = capsys.readouterr().out
+    assert re.search("blocks +passed", text)
+    assert re.search("cudss +not available: .*pip install", text)
 
 
 @pytest.mark.parametrize("words", [["--batch", "0"], ["--case", "no_such_case"]])

@@ -12,21 +12,25 @@ from pathlib import Path
 import pytest
 
 from sable.kernels import SIMULATED
-from tests.cuda import strict_cupy
+from sable.versions import installed_versions
+from tests.cuda import simulated_gpu, strict_cupy
 from tests.cuda.toolchain import host_gpu
+
+HAS_CUDSS = len(installed_versions(["nvmath-python", "nvidia-cudss-cu12"])) == 2
 
 
 def installed_file(distribution, name):
-    files = importlib.metadata.files(distribution)
-    return Path(next(file for file in files if file.name == name).locate())
+    """From CUDA 13 on, NVIDIA's distributions have no suffix."""
+    found, *_ = installed_versions([distribution, distribution.removesuffix("-cu12")])
+    return Path(
+        next(file for file in importlib.metadata.files(found) if file.name == name).locate()
+    )
 
 
 def why_not():
-    for name in ("numba-cuda", "nvmath-python", "nvidia-cudss-cu12", "cupy-cuda12x"):
-        try:
-            importlib.metadata.version(name)
-        except importlib.metadata.PackageNotFoundError:
-            return f"needs {name} from the cuda12 extra; run .ci/cuda"
+    for names in (["numba-cuda"], ["cupy-cuda12x", "cupy-cuda13x"]):
+        if not installed_versions(names):
+            return f"needs {names[0]}; run .ci/cuda"
     if SIMULATED or os.environ.get("SABLE_TEST_GPU"):
         return "needs a process of its own, without the simulator; run .ci/cuda"
     return None if shutil.which("cc") else "needs a C compiler"
@@ -41,6 +45,8 @@ def toolchain():
 @pytest.fixture(scope="session")
 def cudss_double(toolchain, tmp_path_factory):
     """Loaded under cuDSS's soname before nvmath looks, so that the real binding calls it."""
+    if not HAS_CUDSS:
+        pytest.skip("needs cuDSS from the cuda12 extra")
     folder = tmp_path_factory.mktemp("cudss")
     headers = [
         installed_file("nvidia-cudss-cu12", "cudss.h").parent,
@@ -77,16 +83,24 @@ def as_gpu():
     with pytest.MonkeyPatch.context() as patch:
         patch.setitem(sys.modules, "cupy", strict_cupy.module())
         host_gpu.install(patch)
+        if not HAS_CUDSS:  # the kernels around it can still be compiled
+            simulated_gpu.replace_cudss(patch)
         yield sys.modules["cupy"]
 
 
 @pytest.fixture(scope="module")
-def stand_in(cudss_double):
+def libraries(toolchain, request):
+    if HAS_CUDSS:
+        request.getfixturevalue("cudss_double")
+
+
+@pytest.fixture(scope="module")
+def stand_in(libraries):
     with as_gpu() as cupy:
         yield cupy
 
 
-@pytest.fixture(scope="session", params=["blocks", "cudss"])
+@pytest.fixture(scope="session", params=["blocks", "cudss"] if HAS_CUDSS else ["blocks"])
 def linear_solver(request):
     return request.param
 

@@ -49,7 +49,7 @@ def test_every_name_exists(real):
 
 
 @pytest.fixture(scope="module", autouse=True)
-def _calls_of_a_solve(cudss_double):
+def _calls_of_a_solve(libraries):
     """Make the calls, whichever other tests have run."""
     with as_gpu():
         use_everything()
@@ -90,6 +90,8 @@ def test_cupy_takes_our_stream_and_never_destroys_it(real, monkeypatch):
 
 
 def test_the_extra_alone_lets_cupy_compile_its_own_kernels(real):
+    if not hasattr(real._core.core, "add_cupy_include_dirs"):
+        pytest.skip("needs the private functions of CuPy 14.3")
     core, compiler = real._core.core, real.cuda.compiler
     options = core.add_cupy_include_dirs(core.add_runtime_include_dirs(("--std=c++17",)))
     source = "#include <cupy/carray.cuh>\n__global__ void cosine(double* x) { *x = cos(*x); }"

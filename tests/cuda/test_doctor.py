@@ -40,6 +40,7 @@ def test_each_gpu_is_checked_and_timed(cupy, capsys):
 
 
 @simulated
+@pytest.mark.fallback
 def test_a_device_that_cannot_solve_is_not_hidden_by_the_fallbacks(capsys, monkeypatch):
     monkeypatch.setattr(SimulatedLU, "solve", lambda lu: lu._solution.fill(float("nan")))
     assert main(["doctor"]) == 1

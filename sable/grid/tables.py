@@ -108,6 +108,12 @@ class Generators(Table):
     q_sharing: Floats | None = None
     """(n_gen, 2): the range by which a bus's generators share reactive power, if it is another."""
 
+    @property
+    def enforced_q(self) -> tuple[Floats, Floats]:
+        """The lowest and the highest reactive power under the option `q_limits`."""
+        limits = self.q_limits
+        return (self.qg_min, self.qg_max) if limits is None else (limits[:, 0], limits[:, 1])
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Branches(Table):

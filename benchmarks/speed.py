@@ -13,6 +13,7 @@ from benchmarks import peers
 from benchmarks.peers import PeerCase, check_agreement, voltages
 from benchmarks.timing import PAPER_CASES, Timing, interleaved, machine
 from sable.grid.connectivity import bridges
+from sable.solver import solve_quietly
 
 BATCH = 256
 PANDAPOWER_BATCH = 3
@@ -104,7 +105,7 @@ def extras(case: PeerCase, rounds: int) -> Row:
         "build": lambda: [sable.Solver(net)],
         "sample": lambda: sable.sample_loads(net, BATCH)[0],
         "flows": flows,
-        "tenth_hopeless": lambda: solver._solve_quietly(pd=hopeless, qd=qd),
+        "tenth_hopeless": lambda: solve_quietly(solver, pd=hopeless, qd=qd),
     }
     return _timed(calls, rounds)
 
@@ -123,7 +124,7 @@ def contingencies(case: PeerCase, rounds: int) -> Row:
 
     count = missed = 0
     for rows in chunks:
-        result = solver._solve_quietly(outage=rows)
+        result = solve_quietly(solver, outage=rows)
         places = np.searchsorted(outages, rows)
         both = result.converged & solved[places]
         check_agreement(voltages(result)[both], answers[places[both]], "lightsim2grid")
@@ -135,7 +136,7 @@ def contingencies(case: PeerCase, rounds: int) -> Row:
 
     def study() -> None:
         for rows in chunks:
-            solver._solve_quietly(outage=rows)
+            solve_quietly(solver, outage=rows)
 
     ours = interleaved({"n1": study}, min(rounds, 2))["n1"]
     return {"n1": ours.per(len(outages)), "lightsim_n1": Timing(*[seconds] * 3).per(len(outages))}

@@ -1,47 +1,44 @@
 """The answers for one batch."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Mapping
 from functools import wraps
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
-from sable.arguments import whole_number
-from sable.arrays import (
-    Array,
-    Bools,
-    Ints,
-    beside,
-    device_of,
-    namespace,
-    on_device,
-    own_rows,
-    to_host,
-)
-from sable.backends.cpu.flows import flows_and_loading
-from sable.errors import ConvergenceError, ConvergenceWarning, some_of, warn
+from sable.arguments import one_of, whole_number
+from sable.arrays import Array, Ints, beside, device_of, namespace, own_rows, take_rows, to_host
+from sable.errors import ConvergenceError, InputError
 from sable.forking import cached_property
-from sable.grid.flows import FlowTables, branch_flows, flow_tables, squared_loadings
 from sable.grid.network import Network
-from sable.grid.plants import active_outputs, reactive_outputs
-from sable.grid.tables import BusKind
-from sable.solving.engine import LOWEST_PLAUSIBLE_VM, Outcome
-from sable.solving.inputs import Inputs
-from sable.solving.reporting import describe_failures, unit_hint, warn_of_low_voltage
-from sable.status import CONVERGED
+from sable.solving import fields
+from sable.solving.fields import LOST, OUTPUTS, View
+from sable.solving.inputs import DIFFERENTIABLE, INPUTS, Input, batch_size, checked_inputs
+from sable.solving.point import OperatingPoint
+from sable.solving.reporting import describe_batch, unit_hint
 
 Field = TypeVar("Field")
 
+_OUTPUTS = {name: Input(item) for name, item in OUTPUTS.items()}
 
-def _computed_later(compute: Callable[["Result"], Field]) -> Callable[["Result"], Field]:
+
+def _on_its_device(compute: Callable[..., Field]) -> Callable[..., Field]:
     """By then another device may be current. Failed rows hold anything, and must not warn."""
 
     @wraps(compute)
-    def in_place(result: "Result") -> Field:
+    def in_place(result: "Result", *arguments: Any, **keywords: Any) -> Field:
         with device_of(result.vm), np.errstate(all="ignore"):
-            return compute(result)
+            return compute(result, *arguments, **keywords)
 
     return in_place
+
+
+def _record(name: str) -> Any:
+    return cached_property(lambda result: beside(result.vm, getattr(result._point.solution, name)))
+
+
+def _flow(position: int) -> Any:
+    return property(lambda result: result._flows[position])
 
 
 class Result:
@@ -54,173 +51,190 @@ class Result:
 
     net: Network
     va: Array
-    """(batch, n_bus)"""
+    """(batch, n_bus), like vm."""
     vm: Array
-    """(batch, n_bus)"""
-    status: Array
+    pf: Array = _flow(0)
+    """(batch, n_branch): active power into the from end; qf is reactive, pt and qt the to end's."""
+    qf: Array = _flow(1)
+    pt: Array = _flow(2)
+    qt: Array = _flow(3)
+    loading: Array = _flow(4)
+    """(batch, n_branch): the fuller end over its rating, so 1 is full; 0 with no rating."""
+    status: Array = _record("status")
     """(batch,) `Status` values."""
-    converged: Array
-    """(batch,)"""
-    iterations: Array
+    iterations: Array = _record("iterations")
     """(batch,): steps of the last attempt, summed over the rounds of reactive limits."""
-    mismatch: Array
+    mismatch: Array = _record("mismatch")
     """(batch,): the largest power mismatch at the last step."""
-    fallback: Array
+    fallback: Array = _record("fallback")
     """(batch,): 0 where the first attempt served, otherwise which later one did."""
     lost_load: Array
     """(batch,): active load at the buses that an outage cut off."""
     lost_generation: Array
     """(batch,): scheduled active power of the generators at those buses."""
 
-    def __init__(self, net: Network, inputs: Inputs, outcome: Outcome, threads: int) -> None:
-        solution = outcome.solution
-        self.net, self._outcome, self._threads = net, outcome, threads
-        self.va, self.vm = solution.va, solution.vm
-        self._failed = np.flatnonzero(solution.status != CONVERGED)
-        self.status, self.converged, self.iterations, self.mismatch = map(
-            self._place,
-            (solution.status, solution.status == CONVERGED, solution.iterations, solution.mismatch),
-        )
-        self.fallback = self._place(solution.fallback)
-        # Fields computed on first use must not see later changes to the caller's arrays.
-        self._pg, self._qg, self._outage = inputs.pg.copy(), outcome.qg.copy(), inputs.outage
-        self.lost_load = self._total(inputs.pd, outcome.lost)
-        self.lost_generation = self._total(inputs.pg, outcome.topology.stranded)
-        self._problem = ""
-        if len(self._failed):
-            hint = unit_hint(net, inputs, solution.status)
-            self._problem = describe_failures(solution.status) + hint
-
-        isolated = np.flatnonzero(net.buses.kind == BusKind.ISOLATED)
-        for values, stored in ((self.va, net.buses.va), (self.vm, net.buses.vm)):
-            values[:, self._place(isolated)] = self._place(stored[isolated])
-            if outcome.lost.any():
-                values[self._place(outcome.lost)] = np.nan
-            self._blank_failures(values)
+    def __init__(self, point: OperatingPoint, lost: Iterable[Array], hint: str) -> None:
+        self._point, self._hint = point, hint
+        self.net, self.va, self.vm = point.engine.net, point.solution.va, point.solution.vm
+        self.lost_load, self.lost_generation = lost
 
     def __len__(self) -> int:
-        return len(self.status)
+        return self._point.setup.size
 
     def __repr__(self) -> str:
-        return f"<Result {self.net.name}: {len(self) - len(self._failed)} of {len(self)} converged>"
+        return f"<Result {self.net.name}: {self._point.converged.sum()} of {len(self)} converged>"
+
+    @_on_its_device
+    def __getitem__(self, rows: Any) -> "Result":
+        """These scenarios: a slice, row numbers or a mask. One number gives a batch of one."""
+        chosen = np.atleast_1d(
+            np.arange(len(self))[to_host(rows) if hasattr(rows, "shape") else rows]
+        )
+        if chosen.ndim > 1:
+            raise IndexError(f"scenarios are chosen along one axis, not in shape {chosen.shape}")
+        lost = (getattr(self, name)[beside(self.vm, chosen)] for name in LOST)
+        return Result(self._point.take(chosen), lost, self._hint)
 
     def raise_for_status(self) -> None:
         """Raise `ConvergenceError` unless every scenario converged."""
-        if self._problem:
-            raise ConvergenceError(self._problem, self)
+        if not self._point.converged.all():
+            raise ConvergenceError(describe_batch(self._point.solution.status) + self._hint, self)
 
     @cached_property
-    @_computed_later
+    def converged(self) -> Array:
+        """(batch,)"""
+        return beside(self.vm, self._point.converged)
+
+    @cached_property
+    @_on_its_device
     def pg(self) -> Array:
         """(batch, n_gen)"""
-        plants, roles = (
-            self._outcome.plants.moved(self._place),
-            self._outcome.roles.moved(self._place),
-        )
-        extra = self._outcome.solution.extra_p
-        return self._blank_failures(active_outputs(plants, roles, self._pg, extra))
+        return self._point.blank(fields.active_power(self._view))
 
     @cached_property
-    @_computed_later
+    @_on_its_device
     def qg(self) -> Array:
         """(batch, n_gen)"""
-        plants, roles = (
-            self._outcome.plants.moved(self._place),
-            self._outcome.roles.moved(self._place),
-        )
-        extra = self._outcome.solution.extra_q
-        return self._blank_failures(reactive_outputs(plants, roles, self._qg, extra))
-
-    @property
-    def pf(self) -> Array:
-        """(batch, n_branch): active power into the from end."""
-        return self._flows[0]
-
-    @property
-    def qf(self) -> Array:
-        """(batch, n_branch): reactive power into the from end."""
-        return self._flows[1]
-
-    @property
-    def pt(self) -> Array:
-        """(batch, n_branch): active power into the to end."""
-        return self._flows[2]
-
-    @property
-    def qt(self) -> Array:
-        """(batch, n_branch): reactive power into the to end."""
-        return self._flows[3]
-
-    @property
-    def loading(self) -> Array:
-        """(batch, n_branch): the fuller end over its rating, so 1 is full; 0 with no rating."""
-        return self._flows[4]
+        return self._point.blank(fields.reactive_power(self._view))
 
     @cached_property
+    @_on_its_device
     def energised(self) -> Array:
         """(batch, n_bus): connected to a slack. From the graph, so it holds for ISLANDED too."""
-        return self._place(own_rows(self._outcome.topology.reference >= 0, len(self)))
+        return own_rows(self._view.energised, len(self))
+
+    @cached_property
+    @_on_its_device
+    def gen_on(self) -> Array:
+        """(batch, n_gen): in service in this scenario, at a bus with supply."""
+        return own_rows(self._view.roles.running > 0, len(self))
+
+    @cached_property
+    @_on_its_device
+    def branch_on(self) -> Array:
+        """(batch, n_branch): closed in this scenario, between buses with supply."""
+        return own_rows(self._view.branch_on, len(self))
+
+    @cached_property
+    @_on_its_device
+    def q_limited(self) -> Array:
+        """(batch, n_bus): 1 at the upper reactive limit, -1 at the lower, otherwise 0."""
+        if self._view.limited is None:
+            return namespace(self.vm).zeros(self.vm.shape, np.int8)
+        return self._point.blank(self._view.tables.at_plants.add(self._view.limited), 0)
 
     def lost_buses(self, scenario: int) -> Ints:
         """The labels of the buses that this scenario's outage cut off."""
         row = whole_number("scenario", scenario, least=-len(self), most=len(self) - 1)
-        lost = np.broadcast_to(self._outcome.lost, self.vm.shape)[row]
+        lost = take_rows(self._point.lost, np.array([row]))[0]
         labels: Ints = self.net.bus_ids[lost & (self.net.bus_ids >= 0)]
         return labels
 
-    @cached_property
-    def q_limited(self) -> Array:
-        """(batch, n_bus): 1 at the upper reactive limit, -1 at the lower, otherwise 0."""
-        side = np.zeros(self.vm.shape, np.int8)
-        if self._outcome.limited is not None:
-            side[:, self._outcome.plants.bus] = self._outcome.limited
-            side[self._failed] = 0
-        return self._place(side)
+    @_on_its_device
+    def vjp(self, gradients: Mapping[str, Any], wrt: str | Iterable[str]) -> dict[str, Array]:
+        """A loss's gradients for the inputs `wrt`, from its gradients for fields of this result.
+
+        Each scenario gets its own, also for an input that they share. A failed one gets NaN.
+        """
+        wrt = _names("wrt", wrt, DIFFERENTIABLE)
+        given = self._checked("gradients", gradients, _OUTPUTS | dict.fromkeys(LOST, Input(None)))
+        for name in given.keys() & {"va", "vm"}:  # a loss may well be NaN where these are
+            given[name] = namespace(self.vm).where(self._view.energised, given[name], 0)
+        found = self._point.linearised().pull(given, wrt)
+        return {name: self._derivative(found[name], INPUTS[name]) for name in wrt}
+
+    @_on_its_device
+    def jvp(self, changes: Mapping[str, Any], of: str | Iterable[str]) -> dict[str, Array]:
+        """The changes of the fields `of`, to first order, for these changes of inputs.
+
+        They are NaN where the fields are.
+        """
+        of = _names("of", of, (*OUTPUTS, *LOST))
+        given = self._checked("changes", changes, {name: INPUTS[name] for name in DIFFERENTIABLE})
+        found = self._point.linearised().push(given, of)
+        found = {
+            name: self._derivative(found[name], _OUTPUTS.get(name, Input(None))) for name in of
+        }
+        for name in found.keys() & {"va", "vm"}:
+            found[name][getattr(self, name) != getattr(self, name)] = np.nan
+        return found
 
     @cached_property
-    @_computed_later
+    @_on_its_device
+    def _view(self) -> View:
+        return self._point.view()
+
+    @cached_property
+    @_on_its_device
     def _flows(self) -> list[Array]:
-        branches, tables = self.net.branches, flow_tables(self.net.branches)
-        if on_device(self.vm):
-            flows = _on_device(FlowTables(*map(self._place, tables)), self.va, self.vm)
-        else:
-            flows = flows_and_loading(tables, self.va, self.vm, self._threads)
-        idle = [(slice(None), self._place(np.flatnonzero(~branches.on)))]
-        if self._outage.size:
-            outage = np.broadcast_to(self._outage, (len(self), self._outage.shape[1]))
-            idle.append((self._place(np.nonzero(outage >= 0)[0]), self._place(outage[outage >= 0])))
-        if (lost := self._outcome.lost).any():
-            idle.append(tuple(map(self._place, np.nonzero(lost[:, branches.from_bus]))))
-        for values in flows:
-            for places in idle:
-                values[places] = 0
-            self._blank_failures(values)
-        return flows
+        flows = self._point.engine.flows(self.vm).at(self._view.flow_point())
+        return [self._point.blank(values) for values in flows]
 
-    def _warn(self) -> None:
-        if self._problem:
-            warn(self._problem, ConvergenceWarning)
-        if (low := self.vm < LOWEST_PLAUSIBLE_VM).any():
-            low = to_host(low & self.energised)
-            if len(rows := np.flatnonzero(low.any(axis=1))):
-                vm = np.where(low[rows[0]], to_host(self.vm[rows[0]]), np.inf)
-                lowest = f"{vm.min():.3f} pu at bus {self.net.bus_ids[vm.argmin()]}"
-                warn_of_low_voltage(f"scenario {some_of(rows)}", lowest)
+    def _checked(self, what: str, given: Any, table: Mapping[str, Input]) -> dict[str, Array]:
+        """(1, 1|batch, ...) arrays beside this result's."""
+        if not isinstance(given, Mapping):
+            raise InputError(f"{what} must be a dict of arrays by name, not {type(given).__name__}")
+        # A direction is no set point, and need not be a possible value.
+        shapes = {name: Input(row.item, parts=row.parts) for name, row in table.items()}
+        arrays = checked_inputs(self.net, given, self._point.engine.backend.adopt, shapes)
+        if batch_size(arrays) not in (1, len(self)):
+            raise InputError(
+                f"{what} have {batch_size(arrays)} scenarios, but this result has {len(self)}"
+            )
+        return {name: beside(self.vm, array)[None] for name, array in arrays.items()}
 
-    def _place(self, array: Array) -> Array:
-        return beside(self.vm, array)
-
-    def _blank_failures(self, values: Array) -> Array:
-        values[self._place(self._failed)] = np.nan
-        return values
-
-    def _total(self, values: Array, chosen: Bools) -> Array:
-        if not chosen.any():
-            return self._place(np.zeros(len(self)))
-        return self._place(own_rows(np.where(chosen, to_host(values), 0).sum(axis=1), len(self)))
+    def _derivative(self, found: Array | None, row: Input) -> Array:
+        full = namespace(self.vm).zeros((len(self), *row.shape(self._view.tables.counts)))
+        if found is not None:
+            full[...] = found[0]
+        return self._point.blank(full)
 
 
-def _on_device(tables: FlowTables, va: Array, vm: Array) -> list[Array]:
-    xp = namespace(vm)
-    flows = branch_flows(tables, vm * xp.cos(va), vm * xp.sin(va))
-    return [*flows, xp.sqrt(xp.maximum(*squared_loadings(tables, vm, flows)))]
+def result_of(point: OperatingPoint) -> Result:
+    """Show a point that has just been solved. Its voltages become the result's."""
+    solution, tables = point.solution, point.engine.place(point.solution.vm, point.engine.tables)
+    size, xp = point.setup.size, namespace(solution.vm)
+    lost = fields.lost_power(point.view()) if point.lost.any() else [xp.zeros(1)] * 2
+    for part, values in enumerate((solution.va, solution.vm)):
+        point.fill(values, np.nan)
+        if tables.stored is not None:
+            xp.copyto(values, tables.stored[part], where=~tables.energised)
+            point.blank(values)
+    return Result(point.detached(), (own_rows(each, size) for each in lost), unit_hint(point))
+
+
+def point_of(result: Result) -> OperatingPoint:
+    """What a result shows, for the parts of Sable that build on it."""
+    return result._point
+
+
+def loading_and_losses(result: Result) -> tuple[Array, Array]:
+    """`result.loading` and each scenario's sum of `pf + pt`, quicker than by way of the flows."""
+    point = result._point
+    loading, losses = point.engine.flows(result.vm).loading_and_losses(result._view.flow_point())
+    return point.blank(loading), point.blank(losses)
+
+
+def _names(argument: str, given: Any, known: tuple[str, ...]) -> list[str]:
+    names = given if isinstance(given, Iterable) and not isinstance(given, str) else [given]
+    return [one_of(f"each of {argument}", name, known) for name in names]

@@ -3,14 +3,15 @@
 from typing import Any, Literal
 
 from sable.arguments import one_of
-from sable.arrays import beside
 from sable.errors import InputError
 from sable.grid.network import Network
-from sable.result import Result
+from sable.result import Result, result_of
 from sable.solving.engine import Engine
-from sable.solving.inputs import gather_inputs
+from sable.solving.inputs import INPUTS, batch_size, checked_inputs
 from sable.solving.options import Options, checked
-from sable.solving.starts import Voltages
+from sable.solving.point import OperatingPoint
+from sable.solving.reporting import warn_of_trouble
+from sable.solving.starts import START_PARTS, Voltages, named_or_given
 
 
 class Solver:
@@ -53,6 +54,7 @@ class Solver:
         if options.device == "cpu" and options.linear_solver == "cudss":
             raise InputError('linear_solver="cudss" runs only on a GPU; pass device="cuda" with it')
         self._engine = Engine(net, options)
+        self._engine.backend  # noqa: B018  (the analysis, and any trouble with the device, come now)
 
     @property
     def net(self) -> Network:
@@ -72,7 +74,7 @@ class Solver:
         pg: Any = None,
         vg: Any = None,
         outage: Any = None,
-        start: Literal["auto", "flat", "case", "dc"] | Result = "auto",
+        start: Literal["auto", "flat", "case", "dc"] | Result | tuple[Any, Any] = "auto",
         *,
         qg: Any = None,
         zip_load: Any = None,
@@ -85,7 +87,8 @@ class Solver:
             pd, qd: (batch, n_bus) loads, per unit.
             pg, vg: (batch, n_gen) active power and voltage set points.
             outage: (batch,) or (batch, k) branch rows to open; -1 means none.
-            start: "auto" for the solved base case, "flat", "case", "dc" or an earlier `Result`.
+            start: "auto" for the solved base case, "flat", "case", "dc", an earlier `Result`,
+                or voltages `(va, vm)`.
             qg: (batch, n_gen) reactive power of the generators that hold no voltage.
             zip_load: (batch, n_bus, 2, 2): the parts of the load that vary with (Vm, Vm²), each
                 for (P, Q). By default the case's shares of `pd` and `qd`.
@@ -93,39 +96,40 @@ class Solver:
             solve_islanded: Solve what stays supplied when an outage cuts buses off, instead of
                 giving the status ISLANDED.
         """
-        result = self._solve_quietly(
-            start,
-            solve_islanded,
-            pd=pd,
-            qd=qd,
-            pg=pg,
-            qg=qg,
-            vg=vg,
-            zip_load=zip_load,
-            outage=outage,
-            gen_outage=gen_outage,
-        )
+        arguments = locals()
+        given = {name: arguments[name] for name in INPUTS}
         with self._engine.backend.placement():
-            result._warn()
-        return result
+            point = _solve(self._engine, start, solve_islanded, given)
+            warn_of_trouble(point)
+            return result_of(point)
 
-    def _solve_quietly(
-        self, start: Any = "auto", solve_islanded: bool = False, **given: Any
-    ) -> Result:
-        engine = self._engine
-        begin: str | Voltages
-        if isinstance(start, Result):
-            if start.net.n_bus != self.net.n_bus:
-                raise InputError(
-                    f"start has {start.net.n_bus} buses, but {self.net.name} has {self.net.n_bus}"
-                )
-            begin = Voltages(start.va, start.vm)
-        else:
-            begin = one_of("start, unless it is a Result,", start, ("auto", "flat", "case", "dc"))
-        with engine.backend.placement():
-            start_rows = len(start) if isinstance(start, Result) else 1
-            inputs = gather_inputs(self.net, engine.backend, start_rows, **given)
-            if isinstance(begin, Voltages):
-                begin = Voltages(*(beside(inputs.pd, part) for part in begin))
-            outcome = engine.solve(inputs, begin, solve_islanded)
-            return Result(self.net, inputs, outcome, engine.options.thread_count)
+    def _solve_quietly(self, *arguments: Any, **given: Any) -> Result:
+        return solve_quietly(self, *arguments, **given)
+
+
+def engine_of(solver: Solver) -> Engine:
+    """What a solver runs on, for the parts of Sable that build on it."""
+    return solver._engine
+
+
+def solve_quietly(
+    solver: Solver, start: Any = "auto", solve_islanded: bool = False, **given: Any
+) -> Result:
+    """`solver.solve` without its warnings, for a caller that reports failures itself."""
+    with solver._engine.backend.placement():
+        return result_of(_solve(solver._engine, start, solve_islanded, given))
+
+
+def _solve(engine: Engine, start: Any, solve_islanded: bool, given: Any) -> OperatingPoint:
+    net, adopt = engine.net, engine.backend.adopt
+    inputs = checked_inputs(net, given, adopt)
+    if not isinstance(start, Result):
+        name, earlier = named_or_given(start)
+        earlier = checked_inputs(net, earlier, adopt, START_PARTS)
+    elif start.net.n_bus == net.n_bus:
+        name, earlier = "", dict(zip(START_PARTS, (start.va, start.vm), strict=True))
+    else:
+        raise InputError(f"start has {start.net.n_bus} buses, but {net.name} has {net.n_bus}")
+    islanded = one_of("solve_islanded", solve_islanded, (False, True))
+    setup = engine.prepare(inputs, batch_size(inputs | earlier), islanded)
+    return engine.solve(setup, name or Voltages(*earlier.values()))

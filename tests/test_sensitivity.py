@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import sable
-from sable.sensitivity import matrix
+from sable import sensitivity
 from sable.solving.fallbacks import Ladder
 from tests.cuda.conftest import cupy, stand_in  # noqa: F401
 from tests.layer import samples
@@ -91,7 +91,7 @@ def test_one_solve_for_each_of_the_fewer_in_pieces(monkeypatch):
         return solve_linear(self, point, rhs, **options)
 
     monkeypatch.setattr(Ladder, "solve_linear", counting)
-    monkeypatch.setattr(matrix, "_PIECE_SIZE", 2 * solver.net.n_bus)
+    monkeypatch.setattr(sensitivity, "_PIECE_SIZE", 2 * solver.net.n_bus)
     rows = sable.sensitivities(solver, "pf", "pd", rows=[4, 0, 2])
     column = sable.sensitivities(solver, "pf", "pd", columns=5)
     assert solved == [2, 1, 1]

@@ -12,6 +12,7 @@ Vectors are (θ, Vm) or (P, Q) pairs, unscaled. The mismatch is calculated minus
 A *plant* is a bus that has a row in the generator table; `Grid.plant_bus` lists them.
 """
 
+from collections.abc import Sequence
 from contextlib import AbstractContextManager
 from typing import Any, Literal, NamedTuple, Protocol, TypeAlias, TypeVar
 
@@ -20,6 +21,7 @@ import scipy.sparse as sp
 
 from sable.arrays import Array, Bools, Complexes, Floats, Ints, take_rows
 from sable.grid.circuit import Circuit, Parameters, closable_pattern
+from sable.grid.flows import FlowPoint
 from sable.physics import HIGHEST_FLOOR, ROUNDING_FLOOR
 from sable.status import RUNNING
 
@@ -196,6 +198,25 @@ class Backend(Protocol):
 
     def multiply(self, point: Point, vectors: Array, *, transpose: bool) -> Array:
         """J v or Jᵀ v with the full, unmasked Jacobian; both are (B, k, n_bus, 2)."""
+
+
+class Flows(Protocol):
+    """Branch flows, for arrays in one place. They depend on no analysis of the grid."""
+
+    def at(self, point: FlowPoint) -> Sequence[Array]:
+        """pf, qf, pt, qt and loading, each (B, n_branch) and fresh."""
+
+    def loading_and_losses(self, point: FlowPoint) -> tuple[Array, Array]:
+        """The loading, and the (B,) sum of pf + pt, without storing the flows."""
+
+    def gradient(
+        self, point: FlowPoint, weights: Sequence[Array | None], by_end: bool = False
+    ) -> Sequence[Array]:
+        """For va and vm, from the (..., 1|B, n_branch) gradients for what `at` gives.
+
+        None is zero. With `by_end` the branches' parts are not added up at the buses: the last
+        axis then has every from end, followed by every to end.
+        """
 
 
 Rows = TypeVar("Rows", Batch, Point, Conditions, Patches, Parameters, Balance, Solution)

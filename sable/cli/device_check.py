@@ -9,6 +9,9 @@ import sable
 from sable.arrays import Floats
 from sable.backends.seam import LinearSolver, Point
 from sable.errors import DeviceError, InputError
+from sable.result import point_of
+from sable.solver import engine_of, solve_quietly
+from sable.solving.reporting import describe_batch
 
 LINEAR_SOLVERS: tuple[LinearSolver, ...] = ("blocks", "cudss")
 
@@ -50,8 +53,10 @@ class _Trial:
         self._loads = sable.sample_loads(net, size, seed=0)
         self._cpu = sable.Solver(net)
         result = self._solve(self._cpu)
-        if result._problem or result.fallback.any():
-            problem = result._problem or "it needs a fallback"
+        if not result.converged.all() or result.fallback.any():
+            problem = (
+                "it needs a fallback" if result.converged.all() else describe_batch(result.status)
+            )
             raise InputError(f"{net.name} cannot serve for the check; on the CPU, {problem}")
         self._expected = self._answers(self._cpu)
 
@@ -81,7 +86,7 @@ class _Trial:
             return Check(f"{type(error).__name__}: {error}")
 
     def _solve(self, solver: sable.Solver) -> sable.Result:
-        return solver._solve_quietly("case", pd=self._loads[0], qd=self._loads[1])
+        return solve_quietly(solver, "case", pd=self._loads[0], qd=self._loads[1])
 
     def _answers(self, solver: sable.Solver) -> Floats:
         """The voltages, and the backward pass's solve for a loss that sums them, scaled to 1."""
@@ -90,9 +95,9 @@ class _Trial:
         # The host's fallback gives right answers even for a device that cannot solve.
         if count := np.count_nonzero(result.fallback):
             raise DeviceError(f"a fallback answered {count} of {len(result)} scenarios")
-        point = Point(result.va, result.vm, result._outcome.conditions)
+        point = Point(result.va, result.vm, engine_of(solver).conditions_of(point_of(result).setup))
         ones = np.ones((len(result), 1, solver.net.n_bus, 2))
-        adjoint, solved = solver._engine.backend.solve_linear(
+        adjoint, solved = engine_of(solver).backend.solve_linear(
             point, ones, transpose=True, precision="double", refine=True
         )
         if not solved.all():

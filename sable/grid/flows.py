@@ -1,12 +1,15 @@
 """Branch flows in whole-array form, for any array library."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from sable import physics
 from sable.arrays import Array
 from sable.grid.tables import Branches
+from sable.libraries import library
+
+FLOWS = ("pf", "qf", "pt", "qt", "loading")
 
 
 class FlowTables(NamedTuple):
@@ -21,6 +24,16 @@ class FlowTables(NamedTuple):
     by_current: Array
 
 
+class FlowPoint(NamedTuple):
+    """What the flows depend on in each scenario."""
+
+    va: Array
+    """(B, n_bus). Voltages may be NaN at buses whose branches are all off."""
+    vm: Array
+    branch_on: Array
+    """(1|B, n_branch) booleans. The other branches carry nothing."""
+
+
 def flow_tables(branches: Branches) -> FlowTables:
     y, rating = branches.admittance.T, np.ascontiguousarray(branches.rating.T)
     return FlowTables(
@@ -32,10 +45,15 @@ def flow_tables(branches: Branches) -> FlowTables:
     )
 
 
-def branch_flows(tables: FlowTables, e: Array, f: Array) -> tuple[Array, Array, Array, Array]:
-    """pf, qf, pt and qt, each (B, n_branch), from (B, n_bus) rectangular voltages."""
-    y = tables.admittance
-    at_from, at_to = ((e[:, end], f[:, end]) for end in (tables.from_bus, tables.to_bus))
+def end_voltages(tables: FlowTables, at: FlowPoint) -> list[tuple[Array, Array]]:
+    """(e, f) at the from ends and at the to ends."""
+    xp = library(at.va)
+    e, f = at.vm * xp.cos(at.va), at.vm * xp.sin(at.va)
+    return [(e[..., bus], f[..., bus]) for bus in (tables.from_bus, tables.to_bus)]
+
+
+def branch_flows(y: Any, at_from: Any, at_to: Any) -> tuple[Array, Array, Array, Array]:
+    """pf, qf, pt and qt, from (g, b) pairs as in `FlowTables` and the `end_voltages`."""
     return (
         *physics.end_flow(y[0], y[1], at_from, at_to),
         *physics.end_flow(y[3], y[2], at_to, at_from),
@@ -49,3 +67,13 @@ def squared_loadings(tables: FlowTables, vm: Array, flows: tuple[Array, ...]) ->
         physics.squared_loading(p, q, vm[:, bus] ** 2, tables.per_rating[end], tables.by_current)
         for end, (bus, p, q) in enumerate(ends)
     ]
+
+
+def flows_and_loading(tables: FlowTables, at: FlowPoint) -> tuple[Array, ...]:
+    """The `FLOWS`, each (B, n_branch)."""
+    xp = library(at.vm)
+    found = branch_flows(tables.admittance, *end_voltages(tables, at))
+    flows = tuple(xp.where(at.branch_on, flow, 0) for flow in found)
+    squared = xp.maximum(*squared_loadings(tables, at.vm, flows))
+    loaded = squared > 0  # the root's slope is infinite at zero
+    return *flows, xp.where(loaded, xp.sqrt(xp.where(loaded, squared, 1)), 0)

@@ -4,7 +4,6 @@
 data they serve NumPy, CuPy and torch alike.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -12,8 +11,6 @@ import numpy as np
 from sable.arrays import Array, Bools, Floats, Ints
 from sable.grid.tables import Generators
 from sable.physics import EPSILON
-
-Move = Callable[[Array], Array]
 
 
 class Plants(NamedTuple):
@@ -25,10 +22,10 @@ class Plants(NamedTuple):
     """Every plant's first generator, then the second of those that have one, and so on."""
 
     def total(self, values: Array) -> Array:
-        """(B, n_gen) -> (B, n_plant), summed in a fixed order."""
-        total = values[:, self.ranks[0]]
+        """(..., n_gen) -> (..., n_plant), summed in a fixed order."""
+        total = values[..., self.ranks[0]]
         for gens in self.ranks[1:]:
-            total[:, self.of_gen[gens]] += values[:, gens]
+            total[..., self.of_gen[gens]] += values[..., gens]
         return total
 
     def first(self, chosen: Bools, from_end: bool = False) -> Bools:
@@ -39,15 +36,12 @@ class Plants(NamedTuple):
             taken[:, self.of_gen[gens]] |= chosen[:, gens]
         return first
 
-    def moved(self, move: Move) -> "Plants":
-        return Plants(move(self.bus), move(self.of_gen), tuple(map(move, self.ranks)))
-
 
 def plants_of(gen_bus: Ints) -> Plants:
     bus, of_gen, counts = np.unique(gen_bus, return_inverse=True, return_counts=True)
     by_plant = np.argsort(of_gen, kind="stable")
     firsts = np.cumsum(counts) - counts
-    ranks = tuple(by_plant[firsts[counts > rank] + rank] for rank in range(counts.max()))
+    ranks = tuple(by_plant[firsts[counts > rank] + rank] for rank in range(counts.max(initial=0)))
     return Plants(bus, of_gen, ranks)
 
 
@@ -64,9 +58,6 @@ class Roles(NamedTuple):
     q_max: Array
     no_q_min: Array
     no_q_max: Array
-
-    def moved(self, move: Move) -> "Roles":
-        return Roles(*map(move, self))
 
 
 def assign_roles(gens: Generators, plants: Plants, running: Bools, p_weight: Floats) -> Roles:

@@ -1,4 +1,4 @@
-"""Check a call's arguments and bring them to one form."""
+"""Bring a call's arguments to one form, as tensors. `solving.inputs` has the checks."""
 
 from typing import Any, NamedTuple
 
@@ -6,38 +6,48 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from sable.arguments import plain_numbers
 from sable.errors import DeviceError, InputError
-from sable.layer.tables import Case
+from sable.solving.inputs import INPUTS, Counts, Input, batch_size, batched, warn_of_half_precision
+from sable.solving.starts import START_PARTS
 
 _DEVICE_TYPES = ("cpu", "cuda")
-_OUTAGES = ("outage", "gen_outage")
-_REQUIRED = ("va", "vm", "rhs", "vector")
+_REQUIRED = {
+    **dict.fromkeys(("va", "vm"), Input("bus")),
+    **dict.fromkeys(("rhs", "vector"), Input("bus", parts=(2,))),
+}
+_TABLE = INPUTS | START_PARTS | _REQUIRED
 
 
 class Arguments(NamedTuple):
     tensors: dict[str, Tensor]
-    """Those that were given, each with 1 or `size` rows; float64, or int64 for outages."""
+    """Those that were given, as `Inputs`."""
     size: int
     device: torch.device
     dtype: torch.dtype
     """Of the results: float32 if the floating-point tensors are all narrower than float64."""
 
 
-def gather(case: Case, **given: Any) -> Arguments:
+def gather(counts: Counts, given: dict[str, Any]) -> Arguments:
     """Arrays and lists are accepted too, and go where the tensors are."""
     own = {name: value for name, value in given.items() if isinstance(value, Tensor)}
     floats = {name: value for name, value in own.items() if value.is_floating_point()}
-    device = _device(floats or own)
-    narrow = bool(floats) and all(value.dtype != torch.float64 for value in floats.values())
+    device = _device(floats if len(floats) else own)
+    narrow = len(floats) and all(value.dtype != torch.float64 for value in floats.values())
     tensors = {}
     for name, value in given.items():
         if value is None and name in _REQUIRED:
             raise InputError(f"{name} must be a tensor, not None")
         if value is not None:
-            tensor = value if isinstance(value, Tensor) else _copied(name, value)
-            shaped = _rows(name, tensor) if name in _OUTAGES else _values(case, name, tensor)
-            tensors[name] = shaped.to(device)
-    return Arguments(tensors, _size(tensors), device, torch.float32 if narrow else torch.float64)
+            row, tensor = _TABLE[name], value if name in own else _copied(name, value)
+            if row.set_point and tensor.is_floating_point() and tensor.element_size() < 4:
+                _warn_of_half_precision(name, tensor.dtype)
+            tensor = batched(counts, name, row, tensor, _kind(name, tensor))
+            dtype = torch.int64 if row.unit == "row" else torch.float64
+            # What is read later must not see changes to the caller's tensor.
+            tensors[name] = tensor.to(device, dtype, copy=row.read_later or row.unit == "row")
+    dtype = torch.float32 if narrow else torch.float64
+    return Arguments(tensors, batch_size(tensors), device, dtype)
 
 
 def _device(tensors: dict[str, Tensor]) -> torch.device:
@@ -55,41 +65,20 @@ def _device(tensors: dict[str, Tensor]) -> torch.device:
 def _copied(name: str, value: Any) -> Tensor:
     """A copy, because autograd cannot see a later change to an array."""
     try:
-        return torch.from_numpy(np.array(value))
+        plain = value if torch.compiler.is_compiling() else plain_numbers(value)
+        return torch.from_numpy(np.array(plain))
     except (TypeError, ValueError, RuntimeError) as error:
         raise InputError(f"{name} is not a tensor or an array of numbers: {error}") from error
 
 
-def _values(case: Case, name: str, tensor: Tensor) -> Tensor:
-    if tensor.is_complex() or tensor.dtype == torch.bool or tensor.layout != torch.strided:
+def _kind(name: str, tensor: Tensor) -> str:
+    """NumPy's letter for the tensor's type."""
+    if tensor.is_complex() or tensor.layout != torch.strided:
         raise InputError(f"{name} must be a dense tensor of real numbers, not {tensor.type()}")
-    item, like = ("generator", case.pg) if name in ("pg", "qg", "vg") else ("bus", case.pd)
-    shape = (like.shape[1], *{"zip_load": (2, 2), "rhs": (2,), "vector": (2,)}.get(name, ()))
-    if tensor.shape == shape:
-        return tensor.unsqueeze(0).double()
-    if tensor.shape[1:] != shape:
-        hint = "; the batch axis comes first" if tensor.shape[:-1] == shape else ""
-        raise InputError(
-            f"{name} must have shape {shape} or (batch, {', '.join(map(str, shape))}), with one "
-            f"value for each {item}, but has shape {tuple(tensor.shape)}{hint}"
-        )
-    return tensor.double()
+    return "f" if tensor.is_floating_point() else "b" if tensor.dtype == torch.bool else "i"
 
 
-def _rows(name: str, tensor: Tensor) -> Tensor:
-    whole = not (tensor.is_floating_point() or tensor.is_complex() or tensor.dtype == torch.bool)
-    if tensor.ndim > 2 or not (whole or tensor.numel() == 0):
-        raise InputError(
-            f"{name} must hold integer rows in shape (batch,) or (batch, k), "
-            f"but holds {tensor.dtype} in shape {tuple(tensor.shape)}"
-        )
-    return (tensor if tensor.ndim == 2 else tensor.reshape(-1, 1)).to(torch.int64, copy=True)
-
-
-def _size(tensors: dict[str, Tensor]) -> int:
-    batched = {name: tensor.shape[0] for name, tensor in tensors.items() if tensor.shape[0] != 1}
-    sizes = list(batched.values()) or [1]
-    if any(size != sizes[0] for size in sizes):
-        listed = ", ".join(f"{name} has {size}" for name, size in batched.items())
-        raise InputError(f"the inputs differ in their number of scenarios: {listed}")
-    return sizes[0]
+@torch.compiler.assume_constant_result  # so that it runs while compiling, with no graph break
+def _warn_of_half_precision(name: str, dtype: torch.dtype) -> bool:
+    warn_of_half_precision(name, str(dtype).removeprefix("torch."))
+    return True

@@ -12,12 +12,15 @@ Vectors are (B, k, n_bus, 2); the point's arrays have an axis of length 1 in the
 """
 
 from collections.abc import Callable
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import torch
 from torch import Tensor
 
 from sable import physics
+from sable.libraries import Dual, total
+from sable.solving.fields import View
+from sable.solving.slopes import Slope, input_slopes
 
 Pair: TypeAlias = tuple[Tensor, Tensor]
 
@@ -61,13 +64,54 @@ class Curvature(NamedTuple):
         turned = torch.stack(physics.power(*weights, *beta), -1)
         return self.multiply(turned, True) + torch.stack([imag + bend_imag, by_vm], -1)
 
-    def zip_slopes(self) -> Tensor:
-        """(1|B, 1, n_bus, 2, 1): what a unit of each ZIP part adds to ∂(P, Q)/∂Vm."""
-        slopes = physics.zip_slope(1, 0, self.vm), physics.zip_slope(0, 1, self.vm)
-        return (torch.stack(slopes, -1) / self.vm[..., None])[..., None]
-
     def _factor(self, direction: Tensor) -> Pair:
         return direction[..., 1] / self.vm, direction[..., 0]
+
+
+class InputCurvature(NamedTuple):
+    """How the Jacobian changes with the input `name`.
+
+    Derivatives commute, so this is how that input's `slopes` change with the voltages. They are
+    slopes of injected power, which the mismatch subtracts.
+    """
+
+    view: View
+    name: str
+
+    def along(self, b: Tensor, change: Tensor) -> Tensor:
+        """The change of J b for this change of the input."""
+        slopes, zero = self._moving(b), torch.zeros_like(_coordinates(b)["p"])
+        parts = [total(zero, *(s.push(change) for s in slopes if s.other == each)) for each in "pq"]
+        return -torch.stack(parts, -1).transpose(0, 1)  # type: ignore[arg-type]
+
+    def gradient(self, a: Tensor, b: Tensor) -> Tensor:
+        """The gradient of aᵀ J b in the input."""
+        weights = _coordinates(a)
+        return -torch.stack([s.pull(weights[s.other]).sum(0) for s in self._moving(b)]).sum(0)
+
+    def along_transposed(self, a: Tensor, change: Tensor) -> Tensor:
+        """The change of Jᵀ a for this change of the input."""
+        weights = _coordinates(a)
+
+        def weighed(va: Tensor, vm: Tensor) -> Any:
+            return total(*((s.push(change) * weights[s.other]).sum() for s in self._at(va, vm)))
+
+        voltages = (part.expand_as(weights["p"]) for part in (self.view.va, self.view.vm))
+        return -torch.stack(torch.func.grad(weighed, (0, 1))(*voltages), -1).transpose(0, 1)
+
+    def _at(self, va: Any, vm: Any) -> list[Slope]:
+        return input_slopes(self.view._replace(va=va, vm=vm), self.name, ("p", "q"))
+
+    def _moving(self, b: Tensor) -> list[Slope]:
+        """The change of the slopes as the voltages move along b."""
+        by_angle, by_magnitude = _coordinates(b).values()
+        slopes = self._at(Dual(self.view.va, by_angle), Dual(self.view.vm, by_magnitude))
+        return [slope._replace(weight=slope.weight.slope) for slope in slopes]
+
+
+def _coordinates(vectors: Tensor) -> dict[str, Tensor]:
+    """Two (k, B, n_bus) tensors, which broadcast against a view's."""
+    return dict(zip("pq", vectors.transpose(0, 1).unbind(-1), strict=True))
 
 
 def _times(factor: Pair, power: Tensor) -> Tensor:

@@ -12,10 +12,12 @@ from torch import Tensor
 
 from sable.arrays import Array, on_device
 from sable.errors import SableError
-from sable.grid.flows import flow_tables
+from sable.grid.attachment import Attachment
 from sable.grid.network import Network
+from sable.libraries import mapped
 from sable.solving.engine import Engine
 from sable.solving.options import Options
+from sable.solving.tables import Tables
 
 
 class Engines:
@@ -24,7 +26,7 @@ class Engines:
     def __init__(self, net: Network, options: Options, refine: bool) -> None:
         self.net, self.options, self.refine = net, options, refine
         self.for_host = Engine(net, options)
-        self.flow_tables = flow_tables(net.branches)
+        self.for_host.backend  # noqa: B018  (as in `Solver`)
         self._built = {options.device: self.for_host}
 
     @contextmanager
@@ -84,3 +86,15 @@ def as_tensor(array: Array, device: torch.device) -> Tensor:
     """A view of a fresh array by DLPack, or a copy if it is not yet on the device."""
     tensor = torch.from_dlpack(array)
     return tensor if on_device(array) else tensor.to(device)
+
+
+def tensor_tables(tables: Tables) -> Tables:
+    """The constants as tensors. They are no module buffers, which `.float()` would round."""
+
+    def plain(attachment: Attachment) -> Attachment:
+        return attachment._replace(groups=None)
+
+    near, far = map(plain, tables.at_ends)
+    tables = tables._replace(at_plants=plain(tables.at_plants), at_ends=(near, far))
+    tables = tables._replace(at_generators=plain(tables.at_generators))
+    return mapped(tables, lambda array: torch.from_numpy(np.array(array)))

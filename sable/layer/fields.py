@@ -1,107 +1,71 @@
-"""From a solution to each field of `Output`, in ordinary torch operations."""
+"""Each field of `Output`, from the formulas of `solving.fields`, which autograd differentiates."""
 
 from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
-from sable.grid.plants import active_outputs, reactive_outputs
+from sable.grid.flows import FLOWS
 from sable.layer.flows import flows_of
-from sable.layer.scene import Scene
-from sable.layer.solution import Solved
-from sable.status import CONVERGED
+from sable.layer.operators import Solved
+from sable.solving import fields
+from sable.solving.fields import LOST, View
+from sable.solving.point import PLACEHOLDER_VA, PLACEHOLDER_VM
 
 
 class Sources:
-    """What the fields are computed from. It shares no memory with the caller's inputs."""
+    """What the fields are computed from. Nothing here is read from the caller's own tensors."""
 
-    def __init__(self, scene: Scene, solved: Solved) -> None:
-        self.solved = solved
-        self.converged = (solved.status == CONVERGED).unsqueeze(1)
-        self.lost: tuple[Tensor, ...] | None = None
-        if scene.stranded is not None:
-            cut_off = scene.tables.energised & ~scene.energised
-            self.lost = _sum(scene.pd, cut_off), _sum(scene.pg, scene.stranded)
-        self.scene = scene._replace(pg=scene.pg.clone(), qg=scene.qg.clone())
+    def __init__(self, handle: Tensor, view: View, solved: Solved, dtype: torch.dtype) -> None:
+        self.handle, self.view, self.solved, self.dtype = handle, view, solved, dtype
+        self.lost = None if view.stranded is None else fields.lost_power(view)
 
     def physical(self, values: Tensor) -> Tensor:
-        return torch.where(self.converged, values, 0).to(self.scene.dtype)
+        return torch.where(self.view.converged, values, 0).to(self.dtype)
+
+    def own_rows(self, values: Tensor) -> Tensor:
+        return values.expand(self.view.va.shape[0], -1).clone()
 
 
-def _sum(values: Tensor, chosen: Tensor) -> Tensor:
-    return torch.where(chosen & values.isfinite(), values, 0).sum(1)
-
-
-def _voltage(sources: Sources, part: int) -> tuple[Tensor, ...]:
+def _voltage(sources: Sources, part: int, placeholder: float) -> tuple[Tensor, ...]:
     """A copy, so that a change in place reaches neither the flows nor the backward pass."""
-    tables, values = sources.scene.tables, sources.solved[part]
-    if tables.stored is not None:
-        values = torch.where(sources.converged & ~tables.energised, tables.stored[part], values)
-    return (values.to(sources.scene.dtype, copy=True),)
-
-
-def _angle(sources: Sources) -> tuple[Tensor, ...]:
-    return _voltage(sources, 0)
-
-
-def _magnitude(sources: Sources) -> tuple[Tensor, ...]:
-    return _voltage(sources, 1)
-
-
-def _active(sources: Sources) -> tuple[Tensor, ...]:
-    scene = sources.scene
-    pg = active_outputs(scene.tables.plants, scene.roles, scene.pg, sources.solved.extra_p)
-    return (sources.physical(pg),)
-
-
-def _reactive(sources: Sources) -> tuple[Tensor, ...]:
-    scene = sources.scene
-    qg = reactive_outputs(scene.tables.plants, scene.roles, scene.qg, sources.solved.extra_q)
-    return (sources.physical(qg),)
+    view, values = sources.view, sources.solved[part]
+    if view.tables.stored is not None:
+        stored = view.tables.stored[part].nan_to_num(placeholder, placeholder, placeholder)
+        values = torch.where(view.converged & ~view.tables.energised, stored, values)
+    return (values.to(sources.dtype, copy=True),)
 
 
 def _flows(sources: Sources) -> tuple[Tensor, ...]:
-    return flows_of(sources.scene, sources.solved.va, sources.solved.vm, sources.converged)
+    view = sources.view
+    flows = flows_of(sources.handle, view._replace(branch_on=view.branch_on & view.converged))
+    return tuple(flow.to(sources.dtype) for flow in flows)
 
 
 def _lost(sources: Sources) -> tuple[Tensor, ...]:
-    scene = sources.scene
     if sources.lost is None:
-        return tuple(scene.pg.new_zeros(scene.size, dtype=scene.dtype) for _ in range(2))
+        return tuple(torch.zeros_like(sources.solved.mismatch, dtype=sources.dtype) for _ in LOST)
     # As in a Result these hold for ISLANDED too, but no failed scenario passes a gradient.
-    converged = sources.converged.squeeze(1)
-    return tuple(torch.where(converged, x, x.detach()).to(scene.dtype) for x in sources.lost)
+    converged = sources.view.converged.squeeze(1)
+    return tuple(torch.where(converged, x, x.detach()).to(sources.dtype) for x in sources.lost)
 
 
 def _record(sources: Sources) -> tuple[Tensor, ...]:
-    solved = sources.solved
-    converged = solved.status == CONVERGED
-    return solved.status, converged, solved.iterations, solved.mismatch, solved.q_limited
+    solved, converged = sources.solved, sources.view.converged.squeeze(1).clone()
+    return solved.status, converged, solved.iterations, solved.mismatch, solved.fallback
 
 
-def _energised(sources: Sources) -> tuple[Tensor, ...]:
-    return (sources.scene.energised.expand(sources.scene.size, -1).clone(),)
-
-
-def _in_service(sources: Sources) -> tuple[Tensor, ...]:
-    scene = sources.scene
-    branch_on = scene.tables.branch_on & scene.energised[:, scene.tables.flows.from_bus]
-    if scene.outage is not None:
-        branches = torch.arange(branch_on.shape[1], device=branch_on.device)
-        for opened in scene.outage.unbind(1):
-            branch_on = branch_on & (branches != opened.unsqueeze(1))
-    return tuple(on.expand(scene.size, -1).clone() for on in (scene.roles.running > 0, branch_on))
-
-
-GROUPS: dict[Callable[[Sources], tuple[Tensor, ...]], tuple[str, ...]] = {
-    _angle: ("va",),
-    _magnitude: ("vm",),
-    _active: ("pg",),
-    _reactive: ("qg",),
-    _flows: ("pf", "qf", "pt", "qt", "loading"),
-    _lost: ("lost_load", "lost_generation"),
-    _record: ("status", "converged", "iterations", "mismatch", "q_limited"),
-    _energised: ("energised",),
-    _in_service: ("gen_on", "branch_on"),
+GROUPS: dict[tuple[str, ...], Callable[[Sources], tuple[Tensor, ...]]] = {
+    ("va",): lambda sources: _voltage(sources, 0, PLACEHOLDER_VA),
+    ("vm",): lambda sources: _voltage(sources, 1, PLACEHOLDER_VM),
+    ("pg",): lambda sources: (sources.physical(fields.active_power(sources.view)),),
+    ("qg",): lambda sources: (sources.physical(fields.reactive_power(sources.view)),),
+    FLOWS: _flows,
+    LOST: _lost,
+    ("status", "converged", "iterations", "mismatch", "fallback"): _record,
+    ("q_limited",): lambda sources: (sources.view.tables.at_plants.add(sources.solved.limited),),
+    ("energised",): lambda sources: (sources.own_rows(sources.view.energised),),
+    ("gen_on",): lambda sources: (sources.own_rows(sources.view.roles.running > 0),),
+    ("branch_on",): lambda sources: (sources.own_rows(sources.view.branch_on),),
 }
-"""Each function, and the fields that it gives."""
+"""The fields that are computed together, and how."""

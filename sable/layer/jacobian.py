@@ -10,23 +10,23 @@ from torch import Tensor
 
 from sable.layer import operators
 from sable.layer.batching import fold_into_batch
-from sable.layer.curvature import Curvature
-from sable.layer.rules import entry_point, forward_rule, pair, save, total
+from sable.layer.curvature import Curvature, InputCurvature
+from sable.layer.operators import IN_JACOBIAN, POINT
+from sable.layer.rules import entry_point, forward_rule, named, pair, save
+from sable.libraries import total
+from sable.solving.derivatives import pull_inputs, push_inputs
+from sable.solving.fields import View
+from sable.solving.tables import Tables
 
 
-class Jacobian(NamedTuple):
+class TensorJacobian(NamedTuple):
     """Implements `implicit.Jacobian` on tensors. Vectors are (1|size, k, n_bus, 2)."""
 
     size: int
     handle: Tensor
-    va: Tensor
-    vm: Tensor
-    zip_load: Tensor | None = None
-    outage: Tensor | None = None
-    gen_outage: Tensor | None = None
-    q_limited: Tensor | None = None
-    converged: Tensor | None = None
-    """Given at a solution. Failed scenarios then give zero, and solves share the slack."""
+    tables: Tables
+    point: dict[str, Tensor]
+    """Some of `POINT`. With "converged", failed scenarios give zero and solves share the slack."""
 
     def multiply(self, vectors: Tensor, transpose: bool = False) -> Tensor:
         return self.apply(vectors, False, transpose)
@@ -34,127 +34,164 @@ class Jacobian(NamedTuple):
     def solve(self, vectors: Tensor, transpose: bool = False) -> Tensor:
         return self.apply(vectors, True, transpose)
 
+    def pair(self, first: Tensor | None, second: Tensor | None) -> Tensor | None:
+        return pair(first, second)
+
+    def parts(self, vectors: Tensor) -> Any:
+        return vectors.squeeze(1).unbind(-1)
+
     def apply(self, vectors: Tensor, invert: bool, transpose: bool) -> Tensor:
-        found: Tensor = _apply(self.size, vectors, invert, transpose, *self[1:])
+        point = [self.point.get(name) for name in POINT]
+        found: Tensor = _apply(
+            self.size, self.handle, self.tables, vectors, invert, transpose, *point
+        )
         return found
 
     def injections(self) -> Tensor:
         """(size, 1, n_bus, 2): S, without any load."""
-        power: Tensor = _injections(self.size, self.handle, self.va, self.vm, self.outage)
+        point = [None if name == "zip_load" else self.point.get(name) for name in POINT]
+        power: Tensor = _injections(self.size, self.handle, self.tables, *point)
         return power
 
+    def view(self) -> View:
+        point, tables = self.point, self.tables
+        branch_on = point.get("branch_on", tables.branch_on)
+        return View(tables, tables.case | point, point["va"], point["vm"], branch_on)
+
     def curvature(self) -> Curvature:
-        network = self._replace(zip_load=None)
-        zip_load = None if self.zip_load is None else self.zip_load.unsqueeze(1)
-        return Curvature(network.multiply, self.injections(), self.vm.unsqueeze(1), zip_load)
+        point = dict(self.point)
+        zip_load = point.pop("zip_load").unsqueeze(1) if "zip_load" in point else None
+        network = self._replace(point=point)
+        return Curvature(network.multiply, self.injections(), point["vm"].unsqueeze(1), zip_load)
+
+    def where_converged(self, values: Tensor) -> Tensor:
+        if "converged" not in self.point:
+            return values
+        return torch.where(self.point["converged"].view(-1, *[1] * (values.ndim - 1)), values, 0)
 
 
 class _Apply(torch.autograd.Function):
     """y = A x, where A is J or Jᵀ, or y = A⁻¹ x. In the second case dy = A⁻¹ (dx - dA y)."""
 
+    ARGUMENTS = ("size", "handle", "tables", "vectors", "invert", "transpose", *POINT)
+
     @staticmethod
     def forward(*arguments: Any) -> Any:
-        return operators.apply_jacobian(*arguments)
+        size, handle, _, vectors, invert, transpose, *point = arguments
+        return operators.apply_jacobian(size, handle, vectors, invert, transpose, point)
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
-        ctx.size, vectors, ctx.invert, ctx.transpose, *point = inputs
-        save(ctx, output if ctx.invert else vectors, *point)
+        ctx.size, handle, ctx.tables, vectors, ctx.invert, ctx.transpose, *point = inputs
+        save(ctx, output if ctx.invert else vectors, handle, *point)
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor | None) -> tuple[Tensor | None, ...]:
         if gradient is None:
-            return (None,) * len(ctx.needs_input_grad)
-        operand, *point = ctx.saved_tensors
-        jacobian, needs = Jacobian(ctx.size, *point), ctx.needs_input_grad
-        by_vectors = by_va = by_vm = by_zip = None
-        if needs[1] or ctx.invert:
-            by_vectors = jacobian.apply(gradient, ctx.invert, not ctx.transpose)
-        if any(needs[5:8]):
-            weights = -by_vectors if by_vectors is not None and ctx.invert else gradient
-            a, b = (operand, weights) if ctx.transpose else (weights, operand)
-            curvature = jacobian.curvature()
-            by_va, by_vm = curvature.gradient(a, b).sum(1).unbind(-1)
-            if needs[7]:
-                by_zip = (curvature.zip_slopes() * (a * b[..., 1:]).unsqueeze(-2)).sum(1)
-        return None, by_vectors, None, None, None, by_va, by_vm, by_zip, None, None, None, None
+            return (None,) * len(_Apply.ARGUMENTS)
+        operand, *saved = ctx.saved_tensors
+        jacobian, needs = _restored(ctx, saved), named(_Apply.ARGUMENTS, ctx.needs_input_grad)
+        found, weights = {}, gradient
+        if "vectors" in needs or ctx.invert:
+            found["vectors"] = jacobian.apply(gradient, ctx.invert, not ctx.transpose)
+        if needs.keys() - {"vectors"}:
+            weights = -found["vectors"] if ctx.invert else gradient
+        a, b = (operand, weights) if ctx.transpose else (weights, operand)
+        if "va" in needs or "vm" in needs:
+            found["va"], found["vm"] = jacobian.curvature().gradient(a, b).sum(1).unbind(-1)
+        for name in needs.keys() & IN_JACOBIAN:
+            by_input = InputCurvature(jacobian.view(), name).gradient(a, b)
+            found[name] = jacobian.where_converged(by_input)
+        return tuple(found.get(name) for name in _Apply.ARGUMENTS)
 
     @staticmethod
     @forward_rule
     def jvp(ctx: Any, saved: list[Any], *tangents: Any) -> Tensor | None:
-        operand, *point = saved
-        jacobian, d_vectors = Jacobian(ctx.size, *point), tangents[1]
-        change = _change(jacobian, operand, ctx.transpose, *tangents[5:8])
+        operand, jacobian, d = (
+            saved[0],
+            _restored(ctx, saved[1:]),
+            named(_Apply.ARGUMENTS, tangents),
+        )
+        change = _change(jacobian, operand, ctx.transpose, d)
         if ctx.invert:
-            rhs = total(d_vectors, None if change is None else -change)
+            rhs = total(d.get("vectors"), None if change is None else -change)
             return None if rhs is None else jacobian.solve(rhs, ctx.transpose)
-        if d_vectors is None:
+        if "vectors" not in d:
             return change
-        return total(jacobian.multiply(d_vectors, ctx.transpose), change)
+        return total(jacobian.multiply(d["vectors"], ctx.transpose), change)
 
     @staticmethod
-    def vmap(info: Any, dims: tuple[int | None, ...], *arguments: Any) -> Any:
-        if any(dim is not None for dim in dims[2:]):
+    def vmap(info: Any, dims: tuple[Any, ...], *arguments: Any) -> Any:
+        size, handle, tables, vectors, *others = arguments
+        if any(dim is not None for dim in dims[4:]):
             return fold_into_batch(_apply, info.batch_size, dims, arguments)
         # One Jacobian, as in jacrev and jacfwd: factorise it once.
-        size, vectors, *others = arguments
-        vectors = vectors.movedim(dims[1], 1)
-        return _apply(size, vectors.flatten(1, 2), *others).unflatten(1, vectors.shape[1:3]), 1
+        vectors = vectors.movedim(dims[3], 1)
+        found = _apply(size, handle, tables, vectors.flatten(1, 2), *others)
+        return found.unflatten(1, vectors.shape[1:3]), 1
+
+
+def _restored(ctx: Any, saved: Any) -> TensorJacobian:
+    return TensorJacobian(ctx.size, saved[0], ctx.tables, named(POINT, saved[1:]))
 
 
 def _change(
-    jacobian: Jacobian,
-    operand: Tensor,
-    transpose: bool,
-    d_va: Tensor | None,
-    d_vm: Tensor | None,
-    d_zip: Tensor | None,
+    jacobian: TensorJacobian, operand: Tensor, transpose: bool, d: dict[str, Tensor]
 ) -> Tensor | None:
-    """dJ·operand or dJᵀ·operand, as the point moves."""
-    direction = pair(d_va, d_vm)
-    if direction is None and d_zip is None:
-        return None
-    curvature, moved, loaded = jacobian.curvature(), None, None
-    if direction is not None:
-        moved = (curvature.gradient if transpose else curvature.along)(operand, direction)
-    if d_zip is not None:
-        slope = (curvature.zip_slopes() * d_zip.unsqueeze(1)).sum(-2)
-        if transpose:
-            by_vm = (slope * operand).sum(-1)
-            loaded = torch.stack([torch.zeros_like(by_vm), by_vm], -1)
-        else:
-            loaded = slope * operand[..., 1:]
-        loaded = loaded.expand(jacobian.size, -1, -1, -1)
-    return total(moved, loaded)
+    """dJ·operand or dJᵀ·operand, as the point moves by `d`."""
+    change = None
+    if (direction := pair(d.get("va"), d.get("vm"))) is not None:
+        curvature = jacobian.curvature()
+        change = (curvature.gradient if transpose else curvature.along)(operand, direction)
+    for name in filter(d.__contains__, IN_JACOBIAN):
+        by_input = InputCurvature(jacobian.view(), name)
+        whole = operand.expand(jacobian.size, -1, -1, -1)
+        moved = (by_input.along_transposed if transpose else by_input.along)(whole, d[name])
+        change = total(change, jacobian.where_converged(moved))
+    return change
 
 
 class _Injections(torch.autograd.Function):
+    ARGUMENTS = ("size", "handle", "tables", *POINT)
+
     @staticmethod
-    def forward(size: int, handle: Tensor, va: Tensor, vm: Tensor, outage: Tensor | None) -> Any:
+    def forward(*arguments: Any) -> Any:
         # S has degree two in Vm, so Euler's theorem gives it as J·(0, Vm/2).
-        point = Jacobian(size, handle, va, vm, None, outage)[1:]
-        return operators.apply_jacobian(size, pair(None, vm / 2), False, False, *point)
+        size, handle, _, *point = arguments
+        halved = pair(None, point[POINT.index("vm")] / 2)
+        return operators.apply_jacobian(size, handle, halved, False, False, point)
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
-        ctx.size, handle, va, vm, outage = inputs
-        save(ctx, handle, va, vm, None, outage)
+        ctx.size, handle, ctx.tables, *point = inputs
+        save(ctx, handle, *point)
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor | None) -> tuple[Tensor | None, ...]:
-        if gradient is None:
-            return (None,) * 5
-        by_voltage = Jacobian(ctx.size, *ctx.saved_tensors).multiply(gradient, True)
-        return None, None, *by_voltage.squeeze(1).unbind(-1), None
+        found: dict[str, Tensor] = {}
+        if gradient is not None:
+            jacobian = _restored(ctx, ctx.saved_tensors)
+            found["va"], found["vm"] = jacobian.parts(jacobian.multiply(gradient, True))
+            if wrt := named(_Injections.ARGUMENTS, ctx.needs_input_grad).keys() & IN_JACOBIAN:
+                taken = dict(zip("pq", jacobian.parts(-gradient), strict=True))
+                pulled = pull_inputs(jacobian.view(), taken, wrt)
+                found |= {name: jacobian.where_converged(pulled[name]) for name in wrt}
+        return tuple(found.get(name) for name in _Injections.ARGUMENTS)
 
     @staticmethod
     @forward_rule
     def jvp(ctx: Any, saved: list[Any], *tangents: Any) -> Tensor | None:
-        direction = pair(*tangents[2:4])
-        return None if direction is None else Jacobian(ctx.size, *saved).multiply(direction)
+        jacobian, d = _restored(ctx, saved), named(_Injections.ARGUMENTS, tangents)
+        direction, change = pair(d.pop("va", None), d.pop("vm", None)), None
+        injected = push_inputs(
+            jacobian.view(), {n: d[n] for n in IN_JACOBIAN if n in d}, ("p", "q")
+        )
+        if (direct := pair(injected.get("p"), injected.get("q"))) is not None:
+            change = jacobian.where_converged(-direct.expand(jacobian.size, -1, -1, -1))
+        return total(None if direction is None else jacobian.multiply(direction), change)
 
     @staticmethod
-    def vmap(info: Any, dims: tuple[int | None, ...], *arguments: Any) -> Any:
+    def vmap(info: Any, dims: tuple[Any, ...], *arguments: Any) -> Any:
         return fold_into_batch(_injections, info.batch_size, dims, arguments)
 
 

@@ -8,21 +8,25 @@ from torch import Tensor
 from sable import physics
 from sable.arguments import one_of
 from sable.arrays import to_host
-from sable.errors import InputError
 from sable.grid.labels import check_plain
 from sable.grid.network import Network
-from sable.layer.arguments import gather
-from sable.layer.engines import Engines, handle_for
+from sable.layer import operators
+from sable.layer.arguments import Arguments, gather
+from sable.layer.engines import Engines, handle_for, tensor_tables
 from sable.layer.fields import Sources
 from sable.layer.flows import flows_of
-from sable.layer.jacobian import Jacobian
-from sable.layer.operators import PLACEHOLDER_VA, PLACEHOLDER_VM
-from sable.layer.output import Output
-from sable.layer.scene import Scene, scene_of
-from sable.layer.solution import Problem, solve
-from sable.layer.tables import Tables, moved, tables_of
+from sable.layer.jacobian import TensorJacobian
+from sable.layer.operators import POINT, SOLVE_ARGUMENTS, Switching
+from sable.layer.output import Output, output_of
+from sable.layer.solution import is_switched, solve, view_of, with_zip_load
+from sable.libraries import mapped
 from sable.result import Result
+from sable.solving.fields import View
+from sable.solving.inputs import OUTAGES
 from sable.solving.options import Options, checked
+from sable.solving.point import PLACEHOLDER_VA, PLACEHOLDER_VM
+from sable.solving.starts import named_or_given
+from sable.solving.tables import Tables
 
 
 class PowerFlow(torch.nn.Module):
@@ -49,9 +53,12 @@ class PowerFlow(torch.nn.Module):
         distributed_slack: Any = None,
         *,
         refine: bool = True,
+        linear_solver: Literal["auto", "blocks", "cudss"] = "auto",
     ) -> None:
         super().__init__()
-        given = Options(device, precision, tol, max_iter, threads, q_limits, distributed_slack)
+        given = Options(
+            device, precision, tol, max_iter, threads, q_limits, distributed_slack, linear_solver
+        )
         self._options, self._refine = checked(net, given), one_of("refine", refine, (True, False))
         self._net = net
         self._build()
@@ -78,36 +85,25 @@ class PowerFlow(torch.nn.Module):
         pg: Any = None,
         vg: Any = None,
         outage: Any = None,
-        start: Literal["auto", "flat", "case", "dc"] | Output | Result = "auto",
+        start: Literal["auto", "flat", "case", "dc"] | Output | Result | tuple[Any, Any] = "auto",
         *,
         qg: Any = None,
         zip_load: Any = None,
         gen_outage: Any = None,
         solve_islanded: bool = False,
     ) -> Output:
-        """As `Solver.solve`, and differentiable in pd, qd, pg, vg, qg and zip_load."""
-        earlier = {} if isinstance(start, str) else _earlier_voltages(start)
-        named = "auto" if earlier else start
-        one_of("start, unless it is an earlier answer,", named, ("auto", "flat", "case", "dc"))
+        """As `Solver.solve`, and differentiable in every input but the outages and the start."""
+        named, earlier = named_or_given(_earlier_voltages(start))
         given = {"pd": pd, "qd": qd, "pg": pg, "qg": qg, "vg": vg, "zip_load": zip_load}
-        scene, tensors = self._scene(**given, outage=outage, gen_outage=gen_outage, **earlier)
-        tables = scene.tables
-        if tables.qg_range is not None:
-            scene = scene._replace(qg=_within(scene.qg, *tables.qg_range.unbind(0)))
-        problem = Problem(
-            scene.size,
-            self._handle,
-            *(scene.pd, scene.qd, scene.pg, scene.qg, scene.vg, scene.zip_load),
-            *(scene.outage, scene.gen_outage, tensors.get("start.va"), tensors.get("start.vm")),
-            *(named, one_of("solve_islanded", solve_islanded, (False, True))),
-            *(tables.plants.bus.unsqueeze(0), tables.gen_bus.unsqueeze(0), scene.stacked_roles),
-        )
-        return Output(Sources(scene, solve(problem)))
+        arguments, tables = self._gather(**given, outage=outage, gen_outage=gen_outage, **earlier)
+        islanded = one_of("solve_islanded", solve_islanded, (False, True))
+        found = solve(arguments.size, self._handle, tables, arguments.tensors, named, islanded)
+        return output_of(Sources(self._handle, *found, arguments.dtype))
 
     def injections(self, va: Any, vm: Any, *, outage: Any = None) -> Tensor:
         """(batch, n_bus, 2): the (P, Q) that these voltages push into the grid at each bus."""
-        scene, jacobian, _ = self._at(va, vm, outage=outage)
-        return scene.where_energised(jacobian.injections().squeeze(1), 0).to(scene.dtype)
+        view, jacobian, arguments = self._at(va, vm, outage=outage)
+        return _where_energised(view, jacobian.injections().squeeze(1), 0).to(arguments.dtype)
 
     def mismatch(
         self,
@@ -126,15 +122,16 @@ class PowerFlow(torch.nn.Module):
         `pg` and `qg` are what each generator gives, so it vanishes for a solution's own fields.
         """
         given = {"pd": pd, "qd": qd, "pg": pg, "qg": qg, "zip_load": zip_load, "outage": outage}
-        scene, jacobian, _ = self._at(va, vm, **given)
-        load = torch.stack(torch.broadcast_tensors(scene.pd, scene.qd), -1)
-        if scene.zip_load is not None:
-            linear, square = scene.zip_load.unbind(2)
-            load = load + physics.zip_excess(linear, square, jacobian.vm.unsqueeze(2))
-        taken = torch.stack(torch.broadcast_tensors(scene.pg, scene.qg), -1)
-        taken = (taken * -scene.roles.running.unsqueeze(2)).expand(scene.size, -1, -1)
-        error = (jacobian.injections().squeeze(1) + load).index_add(1, scene.tables.gen_bus, taken)
-        return scene.where_energised(error, 0).to(scene.dtype)
+        view, jacobian, arguments = self._at(va, vm, **given)
+        inputs, buses = view.inputs, view.tables.at_generators.bus
+        load = torch.stack(torch.broadcast_tensors(inputs["pd"], inputs["qd"]), -1)
+        if "zip_load" in inputs:
+            linear, square = inputs["zip_load"].unbind(2)
+            load = load + physics.zip_excess(linear, square, view.vm.unsqueeze(2))
+        taken = torch.stack(torch.broadcast_tensors(inputs["pg"], inputs["qg"]), -1)
+        taken = (taken * -view.roles.running.unsqueeze(2)).expand(arguments.size, -1, -1)
+        error = (jacobian.injections().squeeze(1) + load).index_add(1, buses, taken)
+        return _where_energised(view, error, 0).to(arguments.dtype)
 
     def multiply_jacobian(
         self,
@@ -153,9 +150,9 @@ class PowerFlow(torch.nn.Module):
         The loads matter only if they vary with voltage.
         """
         given = {"vector": vector, "pd": pd, "qd": qd, "zip_load": zip_load, "outage": outage}
-        scene, jacobian, tensors = self._at(va, vm, **given)
-        vectors = scene.where_energised(tensors["vector"], 0).unsqueeze(1)
-        return jacobian.multiply(vectors, bool(transpose)).squeeze(1).to(scene.dtype)
+        view, jacobian, arguments = self._at(va, vm, **given)
+        vectors = _where_energised(view, arguments.tensors["vector"], 0).unsqueeze(1)
+        return jacobian.multiply(vectors, bool(transpose)).squeeze(1).to(arguments.dtype)
 
     def solve_jacobian(
         self,
@@ -175,58 +172,74 @@ class PowerFlow(torch.nn.Module):
         Jacobian raises `ConvergenceError`.
         """
         given = {"rhs": rhs, "pd": pd, "qd": qd, "zip_load": zip_load, "outage": outage}
-        scene, jacobian, tensors = self._at(va, vm, **given)
-        x = jacobian.solve(tensors["rhs"].unsqueeze(1), bool(transpose))
-        return x.squeeze(1).to(scene.dtype)
+        _, jacobian, arguments = self._at(va, vm, **given)
+        x = jacobian.solve(arguments.tensors["rhs"].unsqueeze(1), bool(transpose))
+        return x.squeeze(1).to(arguments.dtype)
 
     def flows(self, va: Any, vm: Any, *, outage: Any = None) -> tuple[Tensor, ...]:
         """pf, qf, pt and qt at these voltages, each (batch, n_branch)."""
-        scene, jacobian, _ = self._at(va, vm, outage=outage)
-        return flows_of(scene, jacobian.va, jacobian.vm)[:4]
+        view, _, arguments = self._at(va, vm, outage=outage)
+        va, vm = view.va.expand(arguments.size, -1), view.vm.expand(arguments.size, -1)
+        flows = flows_of(self._handle, view._replace(va=va, vm=vm))
+        return tuple(flow.to(arguments.dtype) for flow in flows[:4])
 
     @torch.compiler.disable
     @torch.inference_mode(False)
     def _build(self) -> None:
         engines = Engines(self.net, self._options, self._refine)
         self._handle = handle_for(engines)
-        self._tables = {"cpu": tables_of(engines.for_host)}
+        self._tables = {"cpu": tensor_tables(engines.for_host.tables)}
 
     def _tables_on(self, device: torch.device) -> Tables:
         name = str(device)
         if name not in self._tables:
             if torch.compiler.is_compiling():
-                return moved(self._tables["cpu"], device)
+                return mapped(self._tables["cpu"], lambda tensor: tensor.to(device))
             with torch.inference_mode(False):
-                self._tables[name] = moved(self._tables["cpu"], device)
+                self._tables[name] = mapped(self._tables["cpu"], lambda tensor: tensor.to(device))
         return self._tables[name]
 
-    def _scene(self, **given: Any) -> tuple[Scene, dict[str, Tensor]]:
+    def _gather(self, **given: Any) -> tuple[Arguments, Tables]:
         if not torch.compiler.is_compiling():  # which takes no masked or labelled array anyway
             for name, value in given.items():
                 check_plain(self.net, name, value)
-        arguments = gather(self._tables["cpu"].case, **given)
-        tables = self._tables_on(arguments.device)
-        return scene_of(self._handle, tables, arguments), arguments.tensors
+        arguments = gather(self._tables["cpu"].counts, given)
+        return arguments, self._tables_on(arguments.device)
 
-    def _at(self, va: Any, vm: Any, **given: Any) -> tuple[Scene, Jacobian, dict[str, Tensor]]:
-        scene, tensors = self._scene(va=va, vm=vm, **given)
-        va = scene.where_energised(tensors["va"], PLACEHOLDER_VA)
-        vm = scene.where_energised(tensors["vm"], PLACEHOLDER_VM)
-        jacobian = Jacobian(scene.size, self._handle, va, vm, scene.zip_load, scene.outage)
-        return scene, jacobian, tensors
+    def _at(self, va: Any, vm: Any, **given: Any) -> tuple[View, TensorJacobian, Arguments]:
+        """The grid at voltages that need not be a solution."""
+        arguments, tables = self._gather(va=va, vm=vm, **given)
+        size, tensors = arguments.size, {**with_zip_load(tables, arguments.tensors)}
+        if is_switched(tensors):
+            switches = [tensors.get(name) if name in OUTAGES else None for name in SOLVE_ARGUMENTS]
+            dimensions = operators.dimensions(tables, True)
+            found = operators.switch(size, self._handle, tables.identity, dimensions, switches)
+            tensors.update(zip(Switching._fields, found, strict=True))
+        view = view_of(tables, tensors)
+        tensors["va"] = _where_energised(view, view.va, PLACEHOLDER_VA)
+        tensors["vm"] = _where_energised(view, view.vm, PLACEHOLDER_VM)
+        point = {name: tensors[name] for name in POINT if name in tensors}
+        view = view._replace(va=point["va"], vm=point["vm"])
+        return view, TensorJacobian(size, self._handle, tables, point), arguments
 
 
-def _earlier_voltages(start: Any) -> dict[str, Any]:
-    """With NaN for a placeholder, so that the base case stands in for it."""
+def _where_energised(view: View, values: Tensor, otherwise: float) -> Tensor:
+    """Replace what (1|size, n_bus, ...) values hold at buses without supply, even NaN."""
+    if view.stranded is None and view.tables.stored is None:
+        return values
+    energised = view.energised if values.ndim == 2 else view.energised.unsqueeze(2)
+    return torch.where(energised, values, otherwise)
+
+
+def _earlier_voltages(start: Any) -> Any:
+    """An earlier answer as (va, vm), with NaN where the base case should stand in for it."""
     if isinstance(start, Result):
-        return {"start.va": to_host(start.va), "start.vm": to_host(start.vm)}
-    if not isinstance(start, Output):
-        raise InputError(f"start must be a name, an Output or a Result, not {type(start).__name__}")
-    usable = start.converged.unsqueeze(1) & start.energised
-    vm = torch.where(usable, start.vm.detach(), torch.nan)
-    return {"start.va": start.va.detach(), "start.vm": vm}
-
-
-def _within(qg: Tensor, low: Tensor, high: Tensor) -> Tensor:
-    """Clipped as the solver clips it; an infinity stays, so that it is still refused."""
-    return torch.where(qg.isfinite(), qg.clone().clamp(low, high), qg)
+        return to_host(start.va), to_host(start.vm)
+    if isinstance(start, Output):
+        start = (
+            start.va,
+            torch.where(start.converged.unsqueeze(1) & start.energised, start.vm, torch.nan),
+        )
+    if isinstance(start, tuple | list):
+        return tuple(part.detach() if isinstance(part, Tensor) else part for part in start)
+    return start

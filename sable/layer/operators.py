@@ -1,169 +1,204 @@
 """The solver as torch operators, which compilers treat as opaque.
 
 They have no derivatives of their own; `solution` and `jacobian` supply those. Apart from the
-handle, each tensor has one row or `size` rows, and each result has `size` rows.
+handle, each tensor has one row or `size` rows, and each result has `size` rows. An operator takes
+no dicts, so tensors travel as lists in the order of `SOLVE_ARGUMENTS` or `POINT`.
 """
 
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from sable.arrays import Array, beside, own_rows, to_host
-from sable.backends.seam import Point
+from sable.arrays import Array, own_rows, to_host
+from sable.backends.seam import Balance, Point
 from sable.layer.batching import fold_into_batch
 from sable.layer.engines import as_array, as_tensor, engines_of
 from sable.layer.registry import library, operator
-from sable.result import Result
 from sable.solving.engine import Engine
-from sable.solving.inputs import gather_inputs
-from sable.solving.limits import with_limited
+from sable.solving.inputs import INPUTS, OUTAGES, checked_rows
 from sable.solving.linearised import Linearised
-from sable.solving.slack import share_slack
-from sable.solving.starts import Voltages
-from sable.solving.topology import Topology
+from sable.solving.point import PLACEHOLDER_VA, PLACEHOLDER_VM, Setup
+from sable.solving.reporting import warn_of_trouble
+from sable.solving.starts import START_PARTS, Voltages
+from sable.solving.tables import Tables
+from sable.solving.topology import distinct_rows
 
-PLACEHOLDER_VA, PLACEHOLDER_VM = 0.0, 1.0
+SOLVE_ARGUMENTS = (*INPUTS, *START_PARTS)
+
+IN_JACOBIAN = tuple(name for name, row in INPUTS.items() if row.in_jacobian)
+_ON_HOST = ("outage", "kind", "reference", "weight", "limited", "converged")
+POINT = ("va", "vm", *IN_JACOBIAN, "branch_on", *_ON_HOST)
+"""What a Jacobian is built from. All but the voltages may be None."""
+
+
+class Solved(NamedTuple):
+    """As `seam.Solution`, and finite in its first four."""
+
+    va: Tensor
+    vm: Tensor
+    extra_p: Tensor
+    extra_q: Tensor
+    status: Tensor
+    iterations: Tensor
+    mismatch: Tensor
+    fallback: Tensor
+    limited: Tensor
+    """As in `Setup`."""
+
+
+class Switching(NamedTuple):
+    """What outages make of the grid, so that nothing later needs to search the graph again."""
+
+    kind: Tensor
+    stranded: Tensor
+    branch_on: Tensor
+    roles: Tensor
+    """(size, 8, n_gen): `Roles`, stacked."""
+    reference: Tensor
+    """With `weight`, the `Balance`. They have no columns unless the slack is distributed."""
+    weight: Tensor
+
+
+def dimensions(tables: Tables, switched: bool) -> list[int]:
+    """What the compiler needs to tell the shapes of an operator's results."""
+    sizes = [tables.counts[item] for item in ("bus", "generator", "branch")]
+    return [*sizes, tables.plants.bus.shape[0], int(tables.shares_slack), int(switched)]
 
 
 @operator
 def power_flow(
     size: int,
     handle: Tensor,
-    pd: Tensor,
-    qd: Tensor,
-    pg: Tensor,
-    qg: Tensor,
-    vg: Tensor,
-    zip_load: Tensor | None,
-    outage: Tensor | None,
-    gen_outage: Tensor | None,
-    start_va: Tensor | None,
-    start_vm: Tensor | None,
+    like: Tensor,
+    dimensions: list[int],
+    arguments: list[Tensor | None],
     start: str,
     solve_islanded: bool,
-    n_plant: int,
-) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor, Tensor, Tensor, Tensor]:
-    """The fields of `seam.Solution`, with placeholders for what is unsolved, and `q_limited`."""
-    tensors = {"pd": pd, "qd": qd, "pg": pg, "qg": qg, "vg": vg, "zip_load": zip_load}
-    tensors |= {"outage": outage, "gen_outage": gen_outage}
-    with engines_of(handle).serving(pd.device) as engine:
-        arrays = {name: as_array(engine, tensor) for name, tensor in tensors.items()}
-        inputs = gather_inputs(engine.net, engine.backend, size, **arrays)
-        earlier = Voltages(as_array(engine, start_va), as_array(engine, start_vm))
-        outcome = engine.solve(inputs, start if start_va is None else earlier, solve_islanded)
-        result = Result(engine.net, inputs, outcome, 1)
-        result._warn()
-
-        solution, dead = outcome.solution, outcome.topology.reference < 0
-        failed = ~to_host(result.converged)
-        _fill(solution.va, failed, dead, PLACEHOLDER_VA)
-        _fill(solution.vm, failed, dead, PLACEHOLDER_VM)
+) -> list[Tensor]:
+    """`Solved`, and then `Switching` if the dimensions ask for it, on the device of `like`."""
+    with engines_of(handle).serving(like.device) as engine:
+        inputs = _inputs(engine, arguments)
+        earlier = [inputs.pop(name) for name in START_PARTS if name in inputs]
+        point = engine.solve(
+            engine.prepare(inputs, size, solve_islanded), start or Voltages(*earlier)
+        )
+        warn_of_trouble(point)
+        solution, limited, plants = point.solution, point.setup.limited, engine.plants.bus
+        point.fill(solution.va, PLACEHOLDER_VA)
+        point.fill(solution.vm, PLACEHOLDER_VM)
         for extra in (solution.extra_p, solution.extra_q):
-            _fill(extra, failed, dead[:, engine.plants.bus], 0.0)
-        return tuple(as_tensor(part, pd.device) for part in (*solution[:7], result.q_limited))  # type: ignore[return-value]
+            point.fill(extra, 0.0, plants)
+        found = [as_tensor(part, like.device) for part in solution]
+        if limited is None:
+            found.append(like.new_zeros(size, len(plants), dtype=torch.int8))
+        else:
+            found.append(as_tensor(point.blank(limited, 0), like.device))
+        return found + (_switching(engine, point.setup, like.device) if dimensions[-1] else [])
 
 
 @torch.library.register_fake(power_flow, lib=library)
-def _(size: int, handle: Tensor, pd: Tensor, *others: Any) -> tuple[Tensor, ...]:
-    n_bus, n_plant = pd.shape[1], others[-1]
-    return (
-        *(pd.new_empty(size, columns) for columns in (n_bus, n_bus, n_plant, n_plant)),
-        *(pd.new_empty(size, dtype=dtype) for dtype in (torch.int8, torch.int32, torch.float64)),
-        pd.new_empty(size, n_bus, dtype=torch.int8),
+def _(size: int, handle: Tensor, like: Tensor, dimensions: list[int], *others: Any) -> Any:
+    n_bus, _, _, n_plant, _, switched = dimensions
+    records = torch.int8, torch.int32, torch.float64, torch.int8
+    return [
+        *(like.new_empty(size, columns) for columns in (n_bus, n_bus, n_plant, n_plant)),
+        *(like.new_empty(size, dtype=dtype) for dtype in records),
+        like.new_empty(size, n_plant, dtype=torch.int8),
+        *(_fake_switching(size, handle, like, dimensions) if switched else []),
+    ]
+
+
+@operator
+def switch(
+    size: int, handle: Tensor, like: Tensor, dimensions: list[int], arguments: list[Tensor | None]
+) -> list[Tensor]:
+    """`Switching` without a solve."""
+    with engines_of(handle).serving(like.device) as engine:
+        return _switching(engine, engine.prepare(_inputs(engine, arguments), size), like.device)
+
+
+@torch.library.register_fake(switch, lib=library)
+def _fake_switching(size: int, handle: Tensor, like: Tensor, dimensions: Any, *others: Any) -> Any:
+    n_bus, n_gen, n_branch, _, shares_slack, _ = dimensions
+    return [
+        like.new_empty(size, n_bus, dtype=torch.int8),
+        like.new_empty(size, n_gen, dtype=torch.bool),
+        like.new_empty(size, n_branch, dtype=torch.bool),
+        like.new_empty(size, 8, n_gen),
+        like.new_empty(size, n_bus * shares_slack, dtype=torch.int64),
+        like.new_empty(size, n_bus * shares_slack),
+    ]
+
+
+@torch.library.register_vmap(switch, lib=library)
+def _(info: Any, dims: tuple[Any, ...], *arguments: Any) -> Any:
+    def call(size: int, *tensors: Any) -> Any:
+        return switch(size, *arguments[1:4], list(tensors))
+
+    found, _ = fold_into_batch(
+        call, info.batch_size, (None, *dims[4]), (arguments[0], *arguments[4])
     )
+    return list(found), [0] * len(found)
 
 
 @operator
 def apply_jacobian(
     size: int,
+    handle: Tensor,
     vectors: Tensor,
     invert: bool,
     transpose: bool,
-    handle: Tensor,
-    va: Tensor,
-    vm: Tensor,
-    zip_load: Tensor | None,
-    outage: Tensor | None,
-    gen_outage: Tensor | None,
-    q_limited: Tensor | None,
-    converged: Tensor | None,
+    point: list[Tensor | None],
 ) -> Tensor:
-    """A product or solve for (size, k, n_bus, 2) vectors; see `jacobian.Jacobian`."""
+    """A product or solve for (size, k, n_bus, 2) vectors; see `jacobian.TensorJacobian`."""
     engines = engines_of(handle)
-    with engines.serving(va.device) as engine:
-        topology = _topology(engine, size, outage, gen_outage)
-        conditions = engine.conditions(topology, as_array(engine, zip_load))
-        balance = None
-        if invert and q_limited is not None and engine.options.q_limits:
-            sides = own_rows(to_host(as_array(engine, q_limited))[:, engine.plants.bus], size)
-            conditions = with_limited(conditions, engine.plants.bus, sides)
-        if invert and converged is not None and engine.options.distributed_slack is not None:
-            balance = _slack(engine, topology)[1]
-        point = Point(as_array(engine, va), as_array(engine, vm), conditions)
-        mask = None if converged is None else own_rows(to_host(as_array(engine, converged)), size)
-        jacobian = Linearised(engine.ladder, point, balance, mask, engines.refine)
+    with engines.serving(vectors.device) as engine:
+        at = _arrays(engine, POINT, point)
+        needed = _ON_HOST if invert else ("outage", "converged")  # a product masks nothing
+        host = {name: to_host(at[name]) for name in needed if name in at}
+        parts = host.get("kind"), distinct_rows(host.get("outage")), host.get("limited")
+        conditions, balance, converged = engine.conditions(size, at, *parts), None, None
+        if "converged" in host:
+            converged, balance = own_rows(host["converged"], size), engine.intact_balance
+            if balance is not None and "weight" in host:
+                balance = Balance(host["reference"], host["weight"])
+        state = Point(at["va"], at["vm"], conditions)
+        jacobian = Linearised(engine.ladder, state, balance, converged, engines.refine)
         apply = jacobian.solve if invert else jacobian.multiply
         given = as_array(engine, vectors.expand(size, -1, -1, -1))
-        return as_tensor(apply(given, transpose), va.device)
+        return as_tensor(apply(given, transpose), vectors.device)
 
 
 @torch.library.register_fake(apply_jacobian, lib=library)
-def _(size: int, vectors: Tensor, *others: Any) -> Tensor:
+def _(size: int, handle: Tensor, vectors: Tensor, *others: Any) -> Tensor:
     return vectors.new_empty(size, *vectors.shape[1:])
 
 
-@operator
-def switch(
-    size: int,
-    handle: Tensor,
-    outage: Tensor | None,
-    gen_outage: Tensor | None,
-    roles: Tensor,
-    energised: Tensor,
-) -> tuple[Tensor, Tensor, Tensor]:
-    """The intact grid's stacked `Roles` and `energised` after these outages, and `stranded`."""
-    with engines_of(handle).serving(roles.device) as engine:
-        topology = _topology(engine, size, outage, gen_outage)
-        stacked = np.stack(np.broadcast_arrays(*_slack(engine, topology)[0]), axis=1)
-        parts = stacked, topology.reference >= 0, topology.stranded
-        return tuple(as_tensor(own_rows(part, size), roles.device) for part in parts)  # type: ignore[return-value]
+def _arrays(engine: Engine, names: Sequence[str], tensors: Any) -> dict[str, Array]:
+    named = zip(names, tensors, strict=True)
+    return {name: as_array(engine, tensor) for name, tensor in named if tensor is not None}
 
 
-@torch.library.register_fake(switch, lib=library)
-def _(size: int, *others: Any) -> tuple[Tensor, ...]:
-    roles, energised = others[-2:]
-    return (
-        roles.new_empty(size, *roles.shape[1:]),
-        energised.new_empty(size, energised.shape[1]),
-        energised.new_empty(size, roles.shape[2]),
+def _inputs(engine: Engine, arguments: Any) -> dict[str, Array]:
+    """Their shapes are checked already, but a compiler could not look at an outage's values."""
+    inputs = _arrays(engine, SOLVE_ARGUMENTS, arguments)
+    for name in inputs.keys() & OUTAGES:
+        inputs[name] = checked_rows(engine.tables.counts, name, to_host(inputs[name]))
+    return inputs
+
+
+def _switching(engine: Engine, setup: Setup, device: torch.device) -> list[Tensor]:
+    topology = setup.topology
+    roles = np.stack(np.broadcast_arrays(*map(to_host, setup.roles)), axis=1)
+    balance = setup.balance or (np.empty((1, 0), np.int64), np.empty((1, 0)))
+    parts = (
+        topology.kind,
+        topology.stranded,
+        engine.switchboard.branch_on(topology),
+        roles,
+        *balance,
     )
-
-
-@torch.library.register_vmap(switch, lib=library)
-def _(info: Any, dims: tuple[int | None, ...], *arguments: Any) -> Any:
-    return fold_into_batch(switch, info.batch_size, dims, arguments)
-
-
-def _topology(
-    engine: Engine, size: int, outage: Tensor | None, gen_outage: Tensor | None
-) -> Topology:
-    if outage is None and gen_outage is None:
-        return engine.switchboard.intact
-    rows = {"outage": as_array(engine, outage), "gen_outage": as_array(engine, gen_outage)}
-    inputs = gather_inputs(engine.net, engine.backend, size, **rows)
-    return engine.switchboard.after(inputs.outage, inputs.gen_outage, size)
-
-
-def _slack(engine: Engine, topology: Topology) -> Any:
-    if topology is engine.switchboard.intact:
-        return engine.intact_slack
-    return share_slack(engine.net, engine.plants, topology, engine.options.distributed_slack)
-
-
-def _fill(values: Array, rows: Array, entries: Array, placeholder: float) -> None:
-    if rows.any():
-        values[beside(values, np.flatnonzero(rows))] = placeholder
-    if entries.any():
-        values[beside(values, own_rows(entries, len(values)))] = placeholder
+    return [as_tensor(own_rows(part, setup.size), device) for part in parts]

@@ -23,7 +23,7 @@ def operator(kernel: Callable[..., Any]) -> Any:
     registered = getattr(torch.ops.sable, name).default
 
     def refuse_derivatives(*arguments: Any) -> Any:
-        if any(isinstance(value, Tensor) and _is_differentiated(value) for value in arguments):
+        if any(map(_is_differentiated, arguments)):
             raise SableError(
                 "an exported or traced PowerFlow has no derivatives; run it under "
                 "torch.no_grad(), or use the layer itself or torch.compile"
@@ -37,8 +37,10 @@ def operator(kernel: Callable[..., Any]) -> Any:
     return registered
 
 
-def _is_differentiated(tensor: Tensor) -> bool:
+def _is_differentiated(tensor: Any) -> bool:
     """Never so inside an autograd function's `forward`, where both modes are off."""
+    if not isinstance(tensor, Tensor):
+        return isinstance(tensor, list) and any(map(_is_differentiated, tensor))
     if tensor.requires_grad and torch.is_grad_enabled():
         return True
     return _private_c._is_fwd_grad_enabled() and forward_ad.unpack_dual(tensor).tangent is not None

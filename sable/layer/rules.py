@@ -1,7 +1,7 @@
 """What the layer's autograd functions share."""
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 from functools import wraps
 from typing import Any
 
@@ -81,7 +81,7 @@ def pair(first: Tensor | None, second: Tensor | None) -> Tensor | None:
     return torch.stack(parts, -1).unsqueeze(1)
 
 
-def total(*terms: Tensor | None) -> Tensor | None:
-    """The sum of those that are not None."""
-    present = [term for term in terms if term is not None]
-    return sum(present[1:], present[0]) if present else None
+def named(names: Sequence[str], values: Iterable[Any]) -> dict[str, Any]:
+    """Positional values by name, without None or, as in `needs_input_grad`, False."""
+    pairs = zip(names, values, strict=True)
+    return {name: value for name, value in pairs if value is not None and value is not False}

@@ -4,12 +4,20 @@ With controls z and completed variables w, the balances h(z, w) = 0 give dw = A 
 A = -(∂h/∂w)⁻¹ ∂h/∂z. A is never formed: Aᵀ costs one sparse solve with Jᵀ, and A one with J.
 """
 
+from typing import Any, NamedTuple
+
 import torch
 from torch import Tensor
 
+from sable import physics
+from sable.layer.rules import pair
 from sable.learn.problem import Dispatch, Problem
+from sable.solving.derivatives import Linearisation
+from sable.solving.fields import View
 
-# Changes or gradients of (pg, qg, vm, va).
+_VARIABLES = ("pg", "qg", "vm", "va")
+
+# Changes or gradients of those.
 Variables = tuple[Tensor, ...]
 
 # A control this close to a limit is on it, whatever rounding did.
@@ -23,46 +31,66 @@ class Tangent:
     """The linear map from a change of set points to the change of every variable, at a point."""
 
     def __init__(self, problem: Problem, point: Dispatch) -> None:
-        net, roles = problem.net, problem._roles
-        self.problem, device = problem, point.vm.device
+        self.problem, buses = problem, problem.net.buses
+        tables = problem._tables_on(point.vm.device)
         # A failed scenario's placeholder may have a singular Jacobian; the start's is not.
-        self.at = tuple(
-            torch.where(point.converged[:, None], own, torch.tensor(stored, device=device))
-            for own, stored in ((point.va, net.buses.va), (point.vm, net.buses.vm))
+        va, vm = (
+            torch.where(point.converged[:, None], own, torch.tensor(stored, device=own.device))
+            for own, stored in ((point.va, buses.va), (point.vm, buses.vm))
         )
-        self.gen_bus = torch.tensor(net.gens.bus, device=device)
-        self.q_share = torch.tensor(roles.reactive_share, device=device)
-        self.p_share = torch.zeros_like(self.q_share)
-        self.p_share[roles.balancing] = 1
+        view = View(tables, tables.case, va, vm, tables.branch_on, tables.roles)
+        converged, extra_q = point.converged[:, None], tables.plants.total(point.qg)
+        loads = {} if tables.zip_share is None else _loads_at(problem.layer, view, point)
+        self._linearised = Linearisation(
+            view._replace(converged=converged, extra_q=extra_q),
+            _LayerJacobian(problem.layer, va, vm, loads),
+        )
 
     def push(self, change: Tensor) -> Variables:
         """(dz, A dz) for a (batch, n_controls) change dz."""
-        problem, layer = self.problem, self.problem.layer
-        pg = problem._generation(change)
-        injected = self._at_buses(pg, torch.zeros_like(pg))
-        zero = torch.zeros_like(self.at[0])
-        held = zero.index_copy(1, problem._regulated, change[:, len(problem._dispatched) :])
-        voltage = torch.stack([zero, held], dim=2)
-        unbalanced = injected - layer.multiply_jacobian(*self.at, voltage)
-        voltage = voltage + layer.solve_jacobian(*self.at, unbalanced)
-        p, q = (layer.multiply_jacobian(*self.at, voltage) - injected)[:, self.gen_bus].unbind(2)
-        return pg + self.p_share * p, self.q_share * q, voltage[..., 1], voltage[..., 0]
+        pg, vg = self.problem._generation(change), change[:, self.problem._voltage_control]
+        return tuple(self._linearised.push({"pg": pg, "vg": vg}, _VARIABLES).values())
 
     def pull(self, gradient: Variables) -> Tensor:
         """G_z + Aᵀ G_w: the transpose of `push`."""
-        problem, layer = self.problem, self.problem.layer
-        pg, qg, vm, va = gradient
-        power = self._at_buses(self.p_share * pg, self.q_share * qg)
-        voltage = torch.stack([va, vm], dim=2)
-        voltage = voltage + layer.multiply_jacobian(*self.at, power, transpose=True)
-        adjoint = layer.solve_jacobian(*self.at, voltage, transpose=True)
-        voltage = voltage - layer.multiply_jacobian(*self.at, adjoint, transpose=True)
-        pg = pg + (adjoint - power)[:, self.gen_bus, 0]
-        return torch.cat([pg[:, problem._dispatched], voltage[:, problem._regulated, 1]], dim=1)
+        problem = self.problem
+        found = self._linearised.pull(dict(zip(_VARIABLES, gradient, strict=True)), ("pg", "vg"))
+        by_voltage = self._linearised.view.tables.at_generators.add(found["vg"])
+        return torch.cat(
+            [found["pg"][:, problem._dispatched], by_voltage[:, problem._regulated]], 1
+        )
 
-    def _at_buses(self, p: Tensor, q: Tensor) -> Tensor:
-        total = p.new_zeros(len(p), self.problem.net.n_bus, 2)
-        return total.index_add(1, self.gen_bus, torch.stack([p, q], dim=2))
+
+class _LayerJacobian(NamedTuple):
+    """Implements `implicit.Jacobian` by a layer's public methods, so that any layer will do."""
+
+    layer: Any
+    va: Tensor
+    vm: Tensor
+    loads: dict[str, Tensor]
+
+    def multiply(self, vectors: Tensor, transpose: bool = False) -> Any:
+        return self.layer.multiply_jacobian(self.va, self.vm, vectors, transpose, **self.loads)
+
+    def solve(self, vectors: Tensor, transpose: bool = False) -> Any:
+        return self.layer.solve_jacobian(self.va, self.vm, vectors, transpose, **self.loads)
+
+    def pair(self, first: Tensor | None, second: Tensor | None) -> Any:
+        vectors = pair(first, second)
+        return None if vectors is None else vectors.squeeze(1)
+
+    def parts(self, vectors: Tensor) -> Any:
+        return vectors.unbind(-1)
+
+
+def _loads_at(layer: Any, view: View, point: Dispatch) -> dict[str, Tensor]:
+    """The loads that balance this point. The Jacobian needs them if they vary with voltage."""
+    none = torch.zeros_like(view.vm)
+    drawn = -layer.mismatch(view.va, view.vm, pd=none, qd=none, pg=point.pg, qg=point.qg)
+    linear, square = view.tables.zip_share.unbind(1)  # type: ignore[union-attr]
+    loads = drawn / (1 + physics.zip_excess(linear, square, view.vm[..., None]))
+    pd, qd = torch.where(point.converged[:, None, None], loads, 0).unbind(-1)
+    return {"pd": pd, "qd": qd}
 
 
 def correct(

@@ -12,11 +12,18 @@ from sable.forking import cached_property
 from sable.grid.labels import check_plain
 from sable.grid.network import Network
 from sable.layer import Output, PowerFlow
+from sable.layer.arguments import gather
+from sable.layer.engines import tensor_tables
 from sable.learn.costs import polynomial, read_costs
 from sable.learn.limits import Limits
 from sable.learn.reference import Optimum, Reference
 from sable.learn.roles import assign_roles, control_bounds, regulate_every_generator
 from sable.learn.start import with_start
+from sable.libraries import mapped
+from sable.solving.engine import Engine
+from sable.solving.inputs import counts_of
+from sable.solving.options import Options
+from sable.solving.tables import Tables
 
 
 class Dispatch(NamedTuple):
@@ -150,6 +157,16 @@ class Problem(torch.nn.Module):
     def _reference(self) -> Reference:
         return Reference(self.net, self.branch_limits)
 
+    @cached_property
+    def _tables(self) -> Tables:
+        with torch.inference_mode(False):
+            return tensor_tables(Engine(self.net, Options()).tables)
+
+    def _tables_on(self, device: torch.device) -> Tables:
+        return (
+            self._tables if device.type == "cpu" else mapped(self._tables, lambda x: x.to(device))
+        )
+
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_reference"}
 
@@ -183,24 +200,11 @@ class Problem(torch.nn.Module):
 
     def _loads(self, pd: Any, qd: Any) -> tuple[Tensor, Tensor]:
         """Both loads as FP64 tensors of shape (batch, n_bus)."""
-        loads = []
-        for name, given in (("pd", pd), ("qd", qd)):
-            check_plain(self.net, name, given)
-            try:
-                load = given if torch.is_tensor(given) else torch.from_numpy(_writable(given))
-            except (TypeError, ValueError) as error:
-                raise InputError(f"{name} is not an array of numbers: {error}") from error
-            if load.ndim not in (1, 2) or load.shape[-1] != self.net.n_bus:
-                raise InputError(
-                    f"{name} has shape {tuple(load.shape)}; expected (batch, {self.net.n_bus})"
-                )
-            loads.append(torch.atleast_2d(load).to(self.start.device, torch.float64))
-        if len({len(load) for load in loads} - {1}) > 1:
-            raise InputError(f"pd has {len(loads[0])} rows and qd has {len(loads[1])}")
-        pd, qd = torch.broadcast_tensors(*loads)
+        given = {"pd": pd, "qd": qd}
+        for name, load in given.items():
+            if load is None:
+                raise InputError(f"{name} must be an array of loads, not None")
+            check_plain(self.net, name, load)
+        loads = gather(counts_of(self.net), given).tensors.values()
+        pd, qd = torch.broadcast_tensors(*(load.to(self.start.device) for load in loads))
         return pd, qd
-
-
-def _writable(values: Any) -> Any:
-    """torch refuses negative strides and warns of read-only arrays."""
-    return np.require(values, np.float64, ["C", "W"])

@@ -20,8 +20,6 @@ class Roles(NamedTuple):
     """The first running generator of each slack bus."""
     regulated: Ints
     """Buses whose voltage magnitude is a control."""
-    reactive_share: Floats
-    """(n_gen,): each generator's part in a change of its bus's reactive power."""
 
 
 def regulate_every_generator(net: Network) -> Network:
@@ -45,7 +43,7 @@ def assign_roles(net: Network) -> Roles:
     running = np.flatnonzero(gens.on)
     regulated, first = np.unique(gens.bus[running], return_index=True)
     balancing = running[first[net.buses.kind[regulated] == BusKind.SLACK]]
-    return Roles(np.setdiff1d(running, balancing), balancing, regulated, _reactive_share(net))
+    return Roles(np.setdiff1d(running, balancing), balancing, regulated)
 
 
 def control_bounds(net: Network, roles: Roles) -> tuple[Floats, Floats]:
@@ -61,16 +59,3 @@ def control_bounds(net: Network, roles: Roles) -> tuple[Floats, Floats]:
             f"not {lower[column]:g} to {upper[column]:g} per unit"
         )
     return lower, upper
-
-
-def _reactive_share(net: Network) -> Floats:
-    gens = net.gens
-
-    def bus_total(values: Floats) -> Floats:
-        return np.bincount(gens.bus, values, net.n_bus)[gens.bus].astype(float)
-
-    span = np.where(gens.on, gens.qg_max - gens.qg_min, 0.0)
-    span = np.where(np.isinf(bus_total(span)), np.isinf(span), span)
-    span = np.where(bus_total(span) > 0, span, gens.on)
-    share: Floats = np.divide(span, bus_total(span), out=np.zeros(net.n_gen), where=gens.on)
-    return share

@@ -8,7 +8,7 @@ import numpy as np
 
 from sable.arrays import Floats, Ints, to_host
 from sable.grid.elements import sum_at
-from sable.result import Result
+from sable.result import Result, point_of
 
 Formulas = dict[str, Callable[[], Floats]]
 _FROM, _TO = 0, 1
@@ -50,7 +50,7 @@ class Columns:
             "q_mvar": lambda: self._field("qg", rows) * to_mw,
         }
         if table == "gen":  # pandapower reports zeros for one that is not running.
-            running = self._result._outcome.topology.running[:, rows]
+            running = point_of(self._result).setup.topology.running[:, rows]
             on = np.broadcast_to(running, (len(self._result), len(rows)))[self._chosen]
             bus = self._grid.gens.bus[rows]
             formulas["va_degree"] = lambda: np.where(on, self._degrees(bus), self._zero())

@@ -4,7 +4,8 @@ At a solution, S(voltage) = injected + extra at every bus. Each coordinate has e
 voltage and no extra power, or a held voltage and whatever extra power it takes. So for small
 changes, J·voltage = injected + extra. docs/layer.md has the derivation.
 
-Vectors are (B, k, n_bus, 2), and None stands for zero, which spares a product.
+Vectors hold a pair for each bus, in the form that their `Jacobian` takes. None stands for zero,
+which spares a product.
 """
 
 from typing import Protocol
@@ -18,6 +19,12 @@ class Jacobian(Protocol):
 
     def solve(self, vectors: Array, transpose: bool = False) -> Array:
         """With its free part; the answer is zero on the rest."""
+
+    def pair(self, first: Array | None, second: Array | None) -> Array | None:
+        """Vectors from their two coordinates at each bus."""
+
+    def parts(self, vectors: Array) -> tuple[Array, Array]:
+        """The reverse of `pair`."""
 
 
 def tangent(

@@ -1,119 +1,157 @@
-"""Check the arguments of a solve and bring them to one form."""
+"""The table of a solve's inputs, and the one check of them.
 
-from typing import Any, NamedTuple
+To add an input, give it a row here, a keyword in `Solver.solve` and `PowerFlow.forward`, and its
+derivative in `slopes`.
+"""
+
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from sable.arrays import Array, Ints, beside, namespace, on_device, to_host
-from sable.backends.seam import Backend
-from sable.errors import InputError, SableError
+from sable.arguments import plain_numbers
+from sable.arrays import Array, Ints, namespace, to_host
+from sable.errors import InputError, SableError, SableWarning, warn
 from sable.grid.labels import check_plain
 from sable.grid.network import Network
 
 
-class Inputs(NamedTuple):
-    """Float64 arrays with one row or `size` rows, all on the host or all on the device."""
+class Input(NamedTuple):
+    item: str | None
+    """It has a value for each "bus", "generator" or "branch", or with None just one."""
+    unit: str = "pu"
+    """In files: "MW", "MVAr" or "pu". With "row" it lists items, and -1 means none."""
+    column: str | None = None
+    """Its name in a file's header."""
+    case: Callable[[Network], Array] | None = None
+    """Its value when it is left out."""
+    parts: tuple[int, ...] = ()
+    """The shape of one item's value."""
+    set_point: bool = False
+    """A model's output, so that half precision would spoil it."""
+    read_later: bool = False
+    """Fields or derivatives need it after the solve, so a solved batch keeps a copy."""
+    in_jacobian: bool = False
+    """The Jacobian depends on it, and not only on the voltages that it leads to."""
 
-    size: int
-    pd: Array
-    qd: Array
-    pg: Array
-    qg: Array
-    vg: Array
-    zip_load: Array | None
-    outage: Ints
-    """(1|B, k) branch rows on the host, each at most once in a scenario; -1 means none."""
-    gen_outage: Ints
+    def shape(self, counts: "Counts") -> tuple[int, ...]:
+        """Of one scenario's values."""
+        return () if self.item is None else (counts[self.item], *self.parts)
+
+    def per_unit(self, net: Network) -> float:
+        """How many of `unit` make one of the units that Python takes."""
+        return net.base_mva if self.unit in ("MW", "MVAr") else 1.0
 
 
-def gather_inputs(net: Network, backend: Backend, start_rows: int, **given: Any) -> Inputs:
-    """`given` holds `Solver.solve`'s arrays by name; `start_rows` is the size of its start."""
+INPUTS = {
+    "pd": Input("bus", "MW", "pd_mw", lambda net: net.pd),
+    "qd": Input("bus", "MVAr", "qd_mvar", lambda net: net.qd),
+    "pg": Input("generator", "MW", "pg_mw", lambda net: net.pg, set_point=True, read_later=True),
+    "qg": Input(
+        "generator", "MVAr", "qg_mvar", lambda net: net.gens.qg, set_point=True, read_later=True
+    ),
+    "vg": Input("generator", "pu", "vg_pu", lambda net: net.vg, set_point=True),
+    "zip_load": Input("bus", "MW", parts=(2, 2), read_later=True, in_jacobian=True),
+    "outage": Input("branch", "row", "outage"),
+    "gen_outage": Input("generator", "row", "gen_outage"),
+}
+OUTAGES = tuple(name for name, row in INPUTS.items() if row.unit == "row")
+DIFFERENTIABLE = tuple(name for name in INPUTS if name not in OUTAGES)
+
+Inputs: TypeAlias = dict[str, Array]
+"""By name, each with one row or a row for each scenario: float64, or int64 for `OUTAGES`."""
+
+Counts: TypeAlias = Mapping[str, int]
+"""How many the grid has of each item."""
+
+
+def counts_of(net: Network) -> Counts:
+    return {"bus": net.n_bus, "generator": net.n_gen, "branch": net.n_branch}
+
+
+def checked_inputs(
+    net: Network,
+    given: Mapping[str, Any],
+    adopt: Callable[[Any], Array] = np.asarray,
+    table: Mapping[str, Input] = INPUTS,
+) -> Inputs:
+    """A user's arrays as contiguous `Inputs`, without those that are None.
+
+    `adopt` is a backend's. Outages go to the host; other arrays stay where they are.
+    """
+    counts, inputs = counts_of(net), {}
     for name, value in given.items():
+        if name not in table:
+            raise InputError(f"expected one of {', '.join(table)}, not {name!r}")
+        if value is None:
+            continue
         check_plain(net, name, value)
-    per_bus, per_gen = ("bus", (net.n_bus,)), ("generator", (net.n_gen,))
-    columns = {
-        "pd": (net.pd, *per_bus),
-        "qd": (net.qd, *per_bus),
-        "pg": (net.pg, *per_gen),
-        "qg": (net.gens.qg, *per_gen),
-        "vg": (net.vg, *per_gen),
-        "zip_load": (None, "bus", (net.n_bus, 2, 2)),
-    }
-    arrays = {
-        name: _values(backend, name, value, item, shape)
-        for name, (default, item, shape) in columns.items()
-        if (value := default if given.get(name) is None else given[name]) is not None
-    }
-    home = next((array for array in arrays.values() if on_device(array)), None)
-    arrays = {name: beside(home, array) for name, array in arrays.items()}
-    outages = {
-        name: _rows(backend, name, given.get(name), count, item)
-        for name, count, item in (
-            ("outage", net.n_branch, "branch"),
-            ("gen_outage", net.n_gen, "generator"),
-        )
-    }
-    sizes = {name: len(array) for name, array in (arrays | outages).items()}
-    size = _batch_size(sizes | {"start": start_rows})
-    if "zip_load" not in arrays:
-        arrays["zip_load"] = _zip_load(net, arrays["pd"], arrays["qd"])
-    return Inputs(size, **arrays, **outages)
+        try:
+            array = adopt(plain_numbers(value))
+        except SableError:
+            raise
+        except (TypeError, ValueError, RuntimeError, BufferError) as error:
+            raise InputError(f"{name} is not an array of numbers: {error}") from error
+        row = table[name]
+        if row.set_point and array.dtype == np.float16:
+            warn_of_half_precision(name, "float16")
+        array = batched(counts, name, row, array, array.dtype.kind)
+        if row.unit == "row":
+            inputs[name] = checked_rows(counts, name, to_host(array))
+        else:
+            inputs[name] = namespace(array).ascontiguousarray(array, dtype=np.float64)
+    return inputs
 
 
-def _adopt(backend: Backend, name: str, value: Any) -> Array:
-    try:
-        return backend.adopt(value)
-    except SableError:
-        raise
-    except (TypeError, ValueError, RuntimeError, BufferError) as error:
-        raise InputError(f"{name} is not an array of numbers: {error}") from error
-
-
-def _values(backend: Backend, name: str, value: Any, item: str, shape: tuple[int, ...]) -> Array:
-    array = _adopt(backend, name, value)
-    if array.dtype.kind not in "fiu":
+def batched(counts: Counts, name: str, row: Input, array: Array, kind: str) -> Array:
+    """An array or tensor with a batch axis, if its shape fits and so does NumPy's `dtype.kind`."""
+    found = tuple(array.shape)
+    if row.unit == "row":
+        if (kind not in "iu" and 0 not in found) or len(found) > 2:
+            raise InputError(
+                f"{name} must hold integer {row.item} rows in shape (batch,) or (batch, k), "
+                f"but holds {array.dtype} in shape {found}"
+            )
+        return array if len(found) == 2 else array.reshape(-1, 1)
+    if kind not in "fiu":
         raise InputError(f"{name} must hold real numbers, not {array.dtype}")
-    if array.shape != shape and array.shape[1:] != shape:
-        hint = "; the batch axis comes first" if array.shape[:-1] == shape else ""
-        batched = ", ".join(map(str, ("batch", *shape)))
+    shape = row.shape(counts)
+    if found == shape:
+        return array[None]
+    if found[1:] != shape:
+        hint = "; the batch axis comes first" if found[:-1] == shape else ""
         raise InputError(
-            f"{name} must have shape {shape} or ({batched}), with one value for each {item}, "
-            f"but has shape {array.shape}{hint}"
+            f"{name} must have shape {shape} or (batch, {', '.join(map(str, shape))}), with one "
+            f"value for each {row.item or 'scenario'}, but has shape {found}{hint}"
         )
-    return namespace(array).ascontiguousarray(array.reshape(-1, *shape), dtype=np.float64)
+    return array
 
 
-def _rows(backend: Backend, name: str, value: Any, count: int, item: str) -> Ints:
-    if value is None:
-        return np.empty((1, 0), np.int64)
-    rows = to_host(_adopt(backend, name, value))
-    if (rows.dtype.kind not in "iu" and rows.size) or rows.ndim > 2:
-        raise InputError(
-            f"{name} must hold integer {item} rows in shape (batch,) or (batch, k), "
-            f"but holds {rows.dtype} in shape {rows.shape}"
-        )
-    rows = rows if rows.ndim == 2 else rows.reshape(-1, 1)
-    for scenario, k in np.argwhere((rows < -1) | (rows >= count))[:1]:
+def checked_rows(counts: Counts, name: str, rows: Ints) -> Ints:
+    """A copy of (1|B, k) outages, if they all exist."""
+    item = str(INPUTS[name].item)
+    for scenario, k in np.argwhere((rows < -1) | (rows >= counts[item]))[:1]:
         raise InputError(
             f"{name} names {item} row {rows[scenario, k]} in scenario {scenario}, "
-            f"but rows run from 0 to {count - 1}, and -1 means none"
+            f"but rows run from 0 to {counts[item] - 1}, and -1 means none"
         )
-    rows = np.sort(rows.astype(np.int64), axis=1)
-    rows[:, 1:][rows[:, 1:] == rows[:, :-1]] = -1
-    return np.ascontiguousarray(rows[:, (rows >= 0).any(axis=0) | (len(rows) == 0)])
+    return rows.astype(np.int64)
 
 
-def _batch_size(sizes: dict[str, int]) -> int:
-    batched = {name: size for name, size in sizes.items() if size != 1}
-    if len(set(batched.values())) > 1:
-        listed = ", ".join(f"{name} has {size}" for name, size in batched.items())
+def batch_size(arrays: Mapping[str, Array]) -> int:
+    """The number of scenarios. An array with one row serves them all."""
+    batches = {name: array.shape[0] for name, array in arrays.items() if array.shape[0] != 1}
+    sizes = list(batches.values()) or [1]
+    if any(size != sizes[0] for size in sizes):
+        listed = ", ".join(f"{name} has {size}" for name, size in batches.items())
         raise InputError(f"the inputs differ in their number of scenarios: {listed}")
-    return next(iter(batched.values()), 1)
+    return sizes[0]  # type: ignore[no-any-return]
 
 
-def _zip_load(net: Network, pd: Array, qd: Array) -> Array | None:
-    if net.buses.zip_share is None:
-        return None
-    xp = namespace(pd)
-    load = xp.stack(xp.broadcast_arrays(pd, qd), axis=-1)
-    return load[:, :, None, :] * beside(pd, net.buses.zip_share)
+def warn_of_half_precision(name: str, dtype: str) -> None:
+    step = {"float16": 2**-10, "bfloat16": 2**-7}.get(dtype, 2**-3)
+    warn(
+        f"{name} is in half precision ({dtype}), which near 1 pu moves in steps of {step:.1g} pu; "
+        "compute set points in float32 or float64, outside autocast",
+        SableWarning,
+    )

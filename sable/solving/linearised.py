@@ -40,6 +40,20 @@ class Linearised(NamedTuple):
             self._refuse_singular(vectors, rows)
         return x
 
+    def pair(self, first: Array | None, second: Array | None) -> Array | None:
+        """Vectors from two (k, 1|B, n_bus) arrays, either of which may be None for zero."""
+        if first is None and second is None:
+            return None
+        k, _, n_bus = (second if first is None else first).shape  # type: ignore[union-attr]
+        vectors = namespace(self.point.vm).zeros((len(self.point.vm), k, n_bus, 2))
+        for coordinate, part in enumerate((first, second)):
+            if part is not None:
+                vectors[..., coordinate] = part.swapaxes(0, 1)
+        return vectors
+
+    def parts(self, vectors: Array) -> tuple[Array, Array]:
+        return vectors[..., 0].swapaxes(0, 1), vectors[..., 1].swapaxes(0, 1)
+
     def _where_converged(
         self, apply: Callable[["Linearised", Array], Array], vectors: Array
     ) -> Array:

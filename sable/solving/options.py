@@ -15,13 +15,13 @@ from sable.solving.slack import slack_weights
 class Options(NamedTuple):
     """`Solver`'s keyword arguments, so `Solver(net, **options._asdict())` builds its twin."""
 
-    device: str
-    precision: Precision
-    tol: float
-    max_iter: int
-    threads: int | None
-    q_limits: bool | Literal["reversible"]
-    distributed_slack: Floats | None
+    device: str = "cpu"
+    precision: Precision = "mixed"
+    tol: float = 1e-8
+    max_iter: int = 20
+    threads: int | None = None
+    q_limits: bool | Literal["reversible"] = False
+    distributed_slack: Floats | None = None
     linear_solver: LinearSolver = "auto"
 
     @property

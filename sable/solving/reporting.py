@@ -1,38 +1,62 @@
 """What to tell the user about a batch that did not go well."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from sable.arrays import Ints, take_rows, to_host
-from sable.errors import LowVoltageWarning, some_of, warn
+from sable.errors import ConvergenceWarning, LowVoltageWarning, some_of, warn
 from sable.grid.network import Network
-from sable.solving.inputs import Inputs
+from sable.solving.point import OperatingPoint
 from sable.status import DIVERGED, MAX_ITERATIONS, Status
 
 
-def describe_failures(status: Ints) -> str:
-    """Which scenarios failed, how, and what to try."""
-    failed = np.unique(status[status != Status.CONVERGED])
+def describe_failures(counts: Ints, naming: Callable[[Status], str]) -> str:
+    """Which scenarios failed, how, and what to try, from the number that have each status."""
     kinds = "".join(
-        f"\n  {Status(code).name} in scenario {some_of(np.flatnonzero(status == code))}: "
-        + Status(code).advice
-        for code in failed
+        f"\n  {status.name} in {naming(status)}: {status.advice}"
+        for status in map(Status, 1 + np.flatnonzero(counts[1:]))
     )
-    return f"{np.isin(status, failed).sum()} of {len(status)} scenarios did not converge:{kinds}"
+    total = f"{counts.sum():,} scenario{'s' * int(counts.sum() != 1)}"
+    return f"{counts[1:].sum():,} of {total} did not converge:{kinds}"
 
 
-def unit_hint(net: Network, inputs: Inputs, status: Ints) -> str:
+def describe_batch(status: Ints) -> str:
+    """`describe_failures` for one batch, whose scenarios are named by their rows."""
+    return describe_failures(
+        np.bincount(status), lambda code: f"scenario {some_of(np.flatnonzero(status == code))}"
+    )
+
+
+def looks_like_mw(net: Network, ratio: float) -> bool:
+    """Whether powers this many times the case's were probably not divided by baseMVA."""
+    return max(3, net.base_mva / 4) < ratio < 4 * net.base_mva
+
+
+def unit_hint(point: OperatingPoint) -> str:
     """A further line if the failed scenarios' powers are about baseMVA times the case's."""
+    net, status = point.engine.net, point.solution.status
     rows = np.flatnonzero((status == DIVERGED) | (status == MAX_ITERATIONS))[:64]
     for name, case in (("pd", net.pd), ("qd", net.qd), ("pg", net.pg)):
         if len(rows) and case.any():
-            given = abs(to_host(take_rows(getattr(inputs, name), rows))).sum(axis=1)
-            ratio = np.median(given) / abs(case).sum()
-            if max(3, net.base_mva / 4) < ratio < 4 * net.base_mva:
+            given = abs(to_host(take_rows(point.setup.inputs[name], rows))).sum(axis=1)
+            if looks_like_mw(net, ratio := np.median(given) / abs(case).sum()):
                 return (
                     f"\n  {name} is {ratio:.0f} times the case's, which looks like MW or MVAr; "
                     f"Sable takes per unit, so divide by net.base_mva ({net.base_mva:g})"
                 )
     return ""
+
+
+def warn_of_trouble(point: OperatingPoint) -> None:
+    """One warning for the scenarios that failed, and one for those that are doubtful."""
+    if not point.converged.all():
+        warn(describe_batch(point.solution.status) + unit_hint(point), ConvergenceWarning)
+    if len(rows := np.flatnonzero(point.doubtful)):
+        first = point.take(rows[:1])
+        vm = to_host(first.fill(first.solution.vm, np.inf))[0]
+        lowest = f"{vm.min():.3f} pu at bus {point.engine.net.bus_ids[vm.argmin()]}"
+        warn_of_low_voltage(f"scenario {some_of(rows)}", lowest)
 
 
 def warn_of_low_voltage(subject: str, lowest: str) -> None:

@@ -1,15 +1,16 @@
 """Where Newton's method begins."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from sable.arrays import Array, Floats, beside, namespace, to_host
-from sable.backends.seam import Batch
+from sable.errors import InputError
 from sable.forking import cached_property
 from sable.grid.dc import DcFlow
 from sable.grid.network import Network
 from sable.grid.tables import BusKind
+from sable.solving.inputs import Input
 from sable.solving.topology import Topology
 
 
@@ -17,6 +18,22 @@ class Voltages(NamedTuple):
     va: Array
     """(1|B, n_bus)"""
     vm: Array
+
+
+START_PARTS = {"start's va": Input("bus"), "start's vm": Input("bus")}
+
+
+def named_or_given(start: Any) -> tuple[str, dict[str, Any]]:
+    """A start's name, or "" and its unchecked `START_PARTS`."""
+    if isinstance(start, str) and start in ("auto", "flat", "case", "dc"):
+        return start, {}
+    if isinstance(start, tuple | list) and len(start) == 2 and all(x is not None for x in start):
+        return "", dict(zip(START_PARTS, start, strict=True))
+    found = repr(start) if isinstance(start, str) else f"a {type(start).__name__}"
+    raise InputError(
+        "start must be one of 'auto', 'flat', 'case' and 'dc', an earlier answer, "
+        f"or a pair (va, vm), not {found}"
+    )
 
 
 class Starts:
@@ -36,11 +53,11 @@ class Starts:
     def _dc_flow(self) -> DcFlow:
         return DcFlow(self._net)
 
-    def dc(self, batch: Batch) -> Voltages:
+    def dc(self, plant_p: Array, pd: Array) -> Voltages:
         """Each scenario's own DC angles on the intact grid, with flat magnitudes."""
-        generation = np.zeros((len(batch.plant_p), self._net.n_bus))
-        generation[:, self._plant_bus] = to_host(batch.plant_p)
-        injection = np.nan_to_num(generation - to_host(batch.pd), posinf=0, neginf=0)
+        generation = np.zeros((len(plant_p), self._net.n_bus))
+        generation[:, self._plant_bus] = to_host(plant_p)
+        injection = np.nan_to_num(generation - to_host(pd), posinf=0, neginf=0)
         va = self._dc_flow.angles(injection)
         return self.flat if va is None else Voltages(va, self.flat.vm)
 
@@ -49,7 +66,7 @@ class Starts:
         xp = namespace(earlier.va)
         usable = xp.isfinite(earlier.va) & xp.isfinite(earlier.vm) & (earlier.vm > 0)
         pairs = zip(earlier, default, strict=True)
-        return Voltages(*(xp.where(usable, own, beside(own, other)) for own, other in pairs))
+        return Voltages(*(xp.where(usable, own, other) for own, other in pairs))
 
     def anchored(self, start: Voltages, topology: Topology) -> Voltages:
         """Turn each island so that every slack, also one that took over, has its stored angle."""

@@ -5,9 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sable.arrays import Bools, Ints, own_rows, take_rows
-from sable.backends.seam import Patches, select
 from sable.forking import cached_property
-from sable.grid.admittance import find_entries, stamp_positions
 from sable.grid.connectivity import bridges, find_references, graph_of
 from sable.grid.network import Network
 from sable.grid.plants import Plants
@@ -25,17 +23,17 @@ class Topology(NamedTuple):
     """(1|B, n_gen): in service, not taken out, and at a supplied bus."""
     stranded: Bools
     """(1|B, n_gen): would be running if its bus were supplied."""
-    patches: Patches | None
+    outage: Ints
+    """(1|B, k): the branch rows that are opened, or -1."""
 
     @property
-    def free(self) -> Bools:
-        return np.stack([self.kind <= BusKind.PV, self.kind == BusKind.PQ], axis=-1)
+    def energised(self) -> Bools:
+        return np.asarray(self.kind != BusKind.ISOLATED.value)
 
-    def select(self, rows: Ints) -> "Topology":
-        kind, reference, running, stranded = (take_rows(part, rows) for part in self[:4])
-        return Topology(
-            kind, reference, running, stranded, self.patches and select(self.patches, rows)
-        )
+
+def free_coordinates(kind: Ints) -> Bools:
+    """`seam.Conditions.free` for these bus types."""
+    return np.stack([kind <= BusKind.PV, kind == BusKind.PQ], axis=-1)
 
 
 class Switchboard:
@@ -45,20 +43,21 @@ class Switchboard:
         self._net, self._plants, self._one_slack = net, plants, one_slack_per_island
         self._graph = graph_of(net)
         self._kind: Ints = net.buses.kind.astype(np.int8)[None]
-        kind, reference = self._search(np.empty((1, 0), np.int64), self._kind.copy())
-        running = net.gens.on[None]
-        self.intact = Topology(kind, reference, running, np.zeros_like(running), None)
+        none, running = np.empty((1, 0), np.int64), net.gens.on[None]
+        kind, reference = self._search(none, self._kind.copy())
+        self.intact = Topology(kind, reference, running, np.zeros_like(running), none)
 
-    def after(self, outage: Ints, gen_outage: Ints, size: int) -> Topology:
+    def after(self, outage: Ints | None, gen_outage: Ints | None, size: int) -> Topology:
         """The topology with these (1|B, k) branch rows open and generator rows out."""
-        topology = self.intact
+        topology, outage, gen_outage = self.intact, distinct_rows(outage), distinct_rows(gen_outage)
         if not outage.size and not gen_outage.size:
             return topology
-        outage = own_rows(outage, size)
-        running, kind = topology.running, self._kind
+        if outage.size:
+            topology = topology._replace(outage=outage)
+        size = size if len(outage) > 1 or len(gen_outage) > 1 else 1
+        outage, running, kind = own_rows(outage, size), topology.running, self._kind
         may_change = (outage >= 0).sum(axis=1) > 1
         if outage.size:
-            topology = topology._replace(patches=self._patches(outage))
             may_change |= (self._bridges[outage] & (outage >= 0)).any(axis=1)
         if gen_outage.size:
             running, kind = self._without_generators(own_rows(gen_outage, size), outage)
@@ -70,27 +69,32 @@ class Switchboard:
                 outage[rows], own_rows(take_rows(kind, rows), len(rows))
             )
             topology = topology._replace(kind=kinds, reference=references)
+        elif not gen_outage.size:
+            return topology
         supplied = topology.reference[:, self._net.gens.bus] >= 0
         return topology._replace(running=running & supplied, stranded=running & ~supplied)
 
+    def keeps_generators(self, topology: Topology) -> bool:
+        """Whether every bus and generator does what it does in the intact grid."""
+        return topology.kind is self.intact.kind and topology.running is self.intact.running
+
+    def branch_on(self, topology: Topology) -> Bools:
+        """(1|B, n_branch): closed, and supplied."""
+        branches, outage = self._net.branches, topology.outage
+        on: Bools = branches.on & topology.energised.take(branches.from_bus, axis=1)
+        if outage.size:
+            size = max(len(on), len(outage))
+            on, outage = own_rows(on, size), own_rows(outage, size)
+            on[np.nonzero(outage >= 0)[0], outage[outage >= 0]] = False
+        return on
+
     def lost_buses(self, topology: Topology) -> Bools:
         """(1|B, n_bus): supplied in the case, but not in the scenario."""
-        return np.asarray((topology.reference < 0) & (self.intact.reference >= 0))
+        return np.asarray(~topology.energised & self.intact.energised)
 
     @cached_property
     def _bridges(self) -> Bools:
         return bridges(self._net)
-
-    @cached_property
-    def _stamps(self) -> Ints:
-        entries = find_entries(self._net.ybus, *stamp_positions(self._net.branches))
-        return np.where(self._net.branches.on[:, None], entries, 0)
-
-    def _patches(self, outage: Ints) -> Patches:
-        real = (outage >= 0)[:, :, None]
-        entry = np.where(real, self._stamps[outage], 0)
-        change = np.where(real, -self._net.branches.admittance[outage], 0)
-        return Patches(entry.reshape(len(outage), -1), change.reshape(len(outage), -1), outage)
 
     def _without_generators(self, gen_outage: Ints, outage: Ints) -> tuple[Bools, Ints]:
         gens, plants = self._net.gens, self._plants
@@ -125,3 +129,12 @@ class Switchboard:
         kind[reference == np.arange(kind.shape[1])] = BusKind.SLACK
         kind[reference < 0] = BusKind.ISOLATED
         return kind, reference
+
+
+def distinct_rows(rows: Ints | None) -> Ints:
+    """Each row at most once in a scenario, and no column that holds only -1."""
+    if rows is None or not rows.size:
+        return np.empty((1, 0), np.int64)
+    rows = np.sort(rows, axis=1)
+    rows[:, 1:][rows[:, 1:] == rows[:, :-1]] = -1
+    return np.ascontiguousarray(rows[:, (rows >= 0).any(axis=0)])

@@ -13,9 +13,9 @@ from types import ModuleType, SimpleNamespace
 import numpy as np
 
 FUNCTIONS = """abs arange ascontiguousarray broadcast_arrays broadcast_to concatenate copyto cos
-full isfinite maximum minimum ones sin sqrt stack swapaxes take take_along_axis where
-zeros""".split()  # noqa: SIM905
-METHODS = "all any astype clip copy max min reshape".split()  # noqa: SIM905
+full isfinite maximum minimum ones ones_like sign sin sqrt stack swapaxes take
+take_along_axis where zeros""".split()  # noqa: SIM905
+METHODS = "all any astype clip copy max min reshape sum swapaxes".split()  # noqa: SIM905
 DEVICES = 2
 
 events = []
@@ -93,9 +93,6 @@ class ndarray(np.lib.mixins.NDArrayOperatorsMixin):
 
     def __len__(self):
         return len(self.memory)
-
-    def __iter__(self):
-        return (self[row] for row in range(len(self)))
 
     def __bool__(self):
         return bool(self.get())

@@ -5,7 +5,7 @@ import pytest
 
 import sable
 from sable.arrays import to_host
-from sable.sensitivity.matrix import sensitivities
+from sable.sensitivity import sensitivities
 from tests.cuda.test_device_arrays import OUTAGES, SIZE
 from tests.grids import random_case, scenarios
 

@@ -66,7 +66,7 @@ def test_an_earlier_answer_as_the_start(net, layer, given):
         ({"qd": torch.zeros(2, 6).to_sparse()}, "qd must be a dense tensor"),
         ({"pd": "heavy"}, "pd is not a tensor"),
         ({"pd": np.ma.masked_equal(np.arange(6), 1)}, "masked"),
-        ({"outage": torch.tensor([0.5])}, "outage must hold integer rows"),
+        ({"outage": torch.tensor([0.5])}, "outage must hold integer branch rows"),
         ({"gen_outage": [0, 8]}, "generator row 8 in scenario 1"),
         ({"start": "warm"}, "must be one of"),
         ({"start": 3}, "start must be"),

@@ -128,7 +128,7 @@ def test_fallbacks_are_counted_across_a_resume(net, cli, monkeypatch):
         solution = solve(backend, batch, method)
         if not method.careful:
             heavy = np.broadcast_to(batch.pd[:, 2] > net.pd[2], batch.size)
-            solution.status[heavy | (batch.start.conditions.patches is not None)] = 2
+            solution.status[heavy | (batch.start.conditions.outage is not None)] = 2
         return solution
 
     assert "fallback" not in cli("solve demo --samples 24")[1] + cli("n1 demo")[1]

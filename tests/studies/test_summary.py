@@ -10,8 +10,8 @@ from numpy.testing import assert_allclose
 import sable
 from sable import studies
 from sable.jit import compiled
+from sable.result import loading_and_losses
 from sable.studies import streaming
-from sable.studies.loadings import loading_and_losses
 from tests import grids, oracle
 from tests.studies.helpers import assert_same_report
 

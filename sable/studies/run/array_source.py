@@ -12,7 +12,7 @@ from sable.grid.network import Network
 from sable.grid.origin import origin_of
 from sable.io.scenarios.rows import label_text
 from sable.solver import Solver
-from sable.solving.inputs import gather_inputs
+from sable.solving.inputs import checked_inputs
 from sable.studies.run.chunks import Chunk, split
 
 _BATCHED_AXES = {"pd": 2, "qd": 2, "pg": 2, "qg": 2, "vg": 2, "zip_load": 4}
@@ -34,8 +34,7 @@ class ArraySource:
             raise InputError(f"the arrays need one number of scenarios, above 0, but {listed}")
         self.labels = origin_of(given.values(), self.count).labels
         first = {name: array[:1] for name, array in self._arrays.items()}
-        with solver._engine.backend.placement():
-            gather_inputs(net, solver._engine.backend, 1, **first)  # checks the shapes
+        checked_inputs(net, first)  # checks the shapes
         for name, rows in zip(_OUTAGES, (net.n_branch, net.n_gen), strict=True):
             outage = self._arrays.get(name, np.empty(0))
             for scenario, *_ in np.argwhere((outage < -1) | (outage >= rows))[:1]:

@@ -6,8 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sable.arrays import Floats, Ints
-from sable.result import Result
-from sable.studies.loadings import loading_and_losses
+from sable.result import Result, loading_and_losses, point_of
 from sable.studies.reports.data.criteria import Criteria
 from sable.studies.reports.data.tally import solved_by_fallback
 
@@ -95,7 +94,7 @@ class Screen:
         outages["branch"], outages["generator"] = inputs["outage"], inputs["gen_outage"]
         outages["status"] = result.status
         outages["lost_buses"] = np.count_nonzero(
-            result._outcome.lost & self.criteria.watched, axis=1
+            point_of(result).lost & self.criteria.watched, axis=1
         )
         outages["lost_load"], outages["lost_generation"] = result.lost_load, result.lost_generation
         outages["vm_min"], outages["vm_max"] = np.fmin.reduce(vm, 1), np.fmax.reduce(vm, 1)

@@ -6,10 +6,9 @@ import numpy as np
 
 from sable.arrays import Floats, Ints
 from sable.grid.network import Network
-from sable.result import Result
+from sable.result import Result, loading_and_losses
 from sable.solving.engine import LOWEST_PLAUSIBLE_VM
 from sable.status import CONVERGED, Status
-from sable.studies.loadings import loading_and_losses
 from sable.studies.reports.data.criteria import Criteria
 from sable.studies.scan import HIGHEST, LOWEST, scan
 

@@ -1,0 +1,124 @@
+"""A batch before its solve and after it. `Result` and the layer's `Output` show the second."""
+
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from sable.arrays import Array, Bools, Ints, beside, take_rows
+from sable.backends.seam import Balance, Point, Solution
+from sable.grid.plants import Roles
+from sable.libraries import mapped
+from sable.solving.derivatives import Linearisation
+from sable.solving.fields import View
+from sable.solving.inputs import INPUTS, Inputs
+from sable.solving.linearised import Linearised
+from sable.solving.topology import Topology
+from sable.status import CONVERGED
+
+if TYPE_CHECKING:
+    from sable.solving.engine import Engine
+
+# What stands in for a voltage that is not known, wherever a NaN would spread.
+PLACEHOLDER_VA, PLACEHOLDER_VM = 0.0, 1.0
+
+
+class Setup(NamedTuple):
+    """All that decides a batch's answer but its start. Arrays have one row or `size` rows.
+
+    Those typed `Array`, with `inputs` and `roles`, are all on the host or all on the device.
+    """
+
+    size: int
+    inputs: Inputs
+    """With the case's values filled in, and without the outages, which are in `topology`."""
+    zip_share: bool
+    """Whether `inputs["zip_load"]` is the case's shares of the loads, and so grows with them."""
+    topology: Topology
+    roles: Roles
+    balance: Balance | None
+    refusal: Ints
+    """(1|B,): the status of a scenario that is not to be solved, otherwise 0."""
+    limited: Ints | None = None
+    """(B, n_plant) int8: 1 at the upper reactive limit, -1 at the lower, otherwise 0."""
+    limit_q: Array | None = None
+    """(B, n_plant): the limit at which a plant is held, otherwise 0."""
+
+    def take(self, rows: Ints) -> "Setup":
+        return mapped(self, lambda array: take_rows(array, rows))._replace(size=len(rows))
+
+
+class OperatingPoint(NamedTuple):
+    """A solved batch. Failed rows and buses without supply may hold anything in `solution`."""
+
+    engine: "Engine"
+    setup: Setup
+    """As the controls left it."""
+    solution: Solution
+    doubtful: Bools
+    """(B,): converged, but probably not to the state in which the grid would operate."""
+
+    @property
+    def converged(self) -> Bools:
+        return np.asarray(self.solution.status == CONVERGED)
+
+    @property
+    def lost(self) -> Bools:
+        """(1|B, n_bus): supplied in the case, but not in the scenario."""
+        return self.engine.switchboard.lost_buses(self.setup.topology)
+
+    def take(self, rows: Ints) -> "OperatingPoint":
+        """These scenarios, with a solution of their own."""
+        solution = mapped(self.solution, lambda array: array[beside(array, rows)])
+        return OperatingPoint(self.engine, self.setup.take(rows), solution, self.doubtful[rows])
+
+    def detached(self) -> "OperatingPoint":
+        """With copies of the inputs that are read later, as the caller may reuse its arrays."""
+        case = self.engine.place(self.solution.vm, self.engine.tables).case
+        inputs = {
+            name: array if array is case.get(name) else array.copy()
+            for name, array in self.setup.inputs.items()
+            if INPUTS[name].read_later
+        }
+        return self._replace(setup=self.setup._replace(inputs=inputs))
+
+    def blank(self, values: Array, placeholder: float = np.nan) -> Array:
+        """Overwrite the rows of failed scenarios, in place."""
+        if len(failed := np.flatnonzero(self.solution.status != CONVERGED)):
+            values[beside(values, failed)] = placeholder
+        return values
+
+    def fill(self, values: Array, placeholder: float, buses: Ints | slice = slice(None)) -> Array:
+        """As `blank`, and also the columns of those of these buses that have no supply."""
+        if (dead := ~self.setup.topology.energised[:, buses]).any():
+            rows, columns = (beside(values, each) for each in np.nonzero(dead))
+            values[slice(None) if len(dead) == 1 else rows, columns] = placeholder
+        return self.blank(values, placeholder)
+
+    def view(self) -> View:
+        engine, setup, solution = self.engine, self.setup, self.solution
+        tables, topology = engine.place(solution.vm, engine.tables), setup.topology
+        view = View(tables, setup.inputs, solution.va, solution.vm, tables.branch_on, setup.roles)
+        view = view._replace(extra_p=solution.extra_p, extra_q=solution.extra_q)
+        view = view._replace(energised=tables.energised, zip_share=setup.zip_share)
+        if topology.outage.size or not engine.switchboard.keeps_generators(topology):
+            view = view._replace(
+                branch_on=beside(solution.vm, engine.switchboard.branch_on(topology)),
+                energised=beside(solution.vm, topology.energised),
+                stranded=beside(solution.vm, topology.stranded),
+            )
+        if setup.limited is not None:
+            view = view._replace(limited=beside(solution.vm, setup.limited))
+        return view
+
+    def linearised(self) -> Linearisation:
+        """Its derivatives. Failed scenarios have none: what comes out for them means nothing."""
+        engine, setup, solution = self.engine, self.setup, self.solution
+        va = self.fill(solution.va.copy(), PLACEHOLDER_VA)
+        vm = self.fill(solution.vm.copy(), PLACEHOLDER_VM)
+        converged = beside(vm, self.converged[:, None])
+        point = Point(va, vm, engine.conditions_of(setup))
+        return Linearisation(
+            self.view()._replace(va=va, vm=vm, converged=converged),
+            Linearised(engine.ladder, point, setup.balance, self.converged),
+            engine.flows(vm),
+        )

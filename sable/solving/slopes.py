@@ -1,0 +1,128 @@
+"""The explicit derivatives: how each input disturbs a power flow, and how each output follows it.
+
+Each is written once, as a list of `Slope`s, and `derivatives` runs it forward or transposed. They
+lead to and from these quantities at the buses, which `implicit` relates to each other:
+
+    p, q              injected power: generation less load, at unchanged voltages
+    held              the voltage magnitudes that generators hold
+    va, vm            the solved voltages
+    more_p, more_q    the power that generators give beyond their schedule
+"""
+
+from collections.abc import Callable, Container
+from typing import Any, NamedTuple
+
+from sable import physics
+from sable.arrays import Array
+from sable.grid.plants import reactive_outputs
+from sable.libraries import Dual, library
+from sable.solving.fields import View
+
+
+class Summed(NamedTuple):
+    """Like an `Attachment`, for many values that all add into one."""
+
+    axes: tuple[int, ...]
+
+    def take(self, values: Array) -> Array:
+        return values[(..., *[None] * len(self.axes))]
+
+    def add(self, values: Array) -> Array:
+        return values.sum(self.axes)
+
+
+class Slope(NamedTuple):
+    """A linear map: take values through `reads`, weigh them, and add them through `writes`.
+
+    Arrays are (..., 1|B, n). `reads` and `writes` are None where the items are the same.
+    """
+
+    other: str
+    """What an input acts on, or what an output follows."""
+    weight: Any
+    """A number or an array. Booleans select, so that not even a NaN passes where they are false."""
+    reads: Any = None
+    writes: Any = None
+
+    def push(self, change: Array) -> Array:
+        return self._apply(change, self.reads, self.writes)
+
+    def pull(self, gradient: Array) -> Array:
+        return self._apply(gradient, self.writes, self.reads)
+
+    def _apply(self, values: Array, reads: Any, writes: Any) -> Array:
+        values = values if reads is None else reads.take(values)
+        if str(getattr(self.weight, "dtype", "")).endswith("bool"):
+            values = library(values).where(self.weight, values, 0)
+        else:
+            values = values * self.weight
+        return values if writes is None else writes.add(values)
+
+
+def input_slopes(view: View, name: str, wanted: Container[str]) -> list[Slope]:
+    """What this input does to the `wanted` quantities and outputs, at unchanged voltages."""
+    return [slope for slope in _INPUTS[name](view, name, wanted) if slope.other in wanted]
+
+
+def _load(view: View, name: str, wanted: Container[str]) -> list[Slope]:
+    part, growth = int(name == "qd"), 1.0
+    if view.zip_share:
+        share = view.tables.zip_share[:, :, part]  # type: ignore[index]
+        growth = growth + physics.zip_excess(share[:, 0], share[:, 1], view.vm)
+    slopes = [Slope("pq"[part], -growth)]
+    if name == "pd" and "lost_load" in wanted and view.stranded is not None:
+        slopes.append(Slope("lost_load", view.cut_off(), writes=Summed((-1,))))
+    return slopes
+
+
+def _zip_load(view: View, name: str, wanted: Container[str]) -> list[Slope]:
+    first, second = view.tables.identity[0], view.tables.identity[1]
+    excess = physics.zip_excess(first[:, None], second[:, None], view.vm[..., None, None])
+    parts = Summed((-2, -1))
+    return [Slope("p", excess * -first, writes=parts), Slope("q", excess * -second, writes=parts)]
+
+
+def _active_schedule(view: View, name: str, wanted: Container[str]) -> list[Slope]:
+    running = view.roles.running
+    slopes = [Slope("p", running, writes=view.tables.at_generators), Slope("pg", running)]
+    if view.stranded is not None:
+        slopes.append(Slope("lost_generation", view.stranded, writes=Summed((-1,))))
+    return slopes
+
+
+def _reactive_schedule(view: View, name: str, wanted: Container[str]) -> list[Slope]:
+    fixed = view.roles.running - view.roles.regulating
+    if view.tables.qg_range is not None:
+        fixed = fixed * (view.tables.fixed_output(view.inputs["qg"]) == view.inputs["qg"])
+    return [Slope("q", fixed, writes=view.tables.at_generators), Slope("qg", fixed)]
+
+
+def _set_point(view: View, name: str, wanted: Container[str]) -> list[Slope]:
+    rules = view.converged & (view.roles.sets_voltage > 0)
+    if view.limited is not None:
+        rules = rules & (view.limited[:, view.tables.plants.of_gen] == 0)
+    return [Slope("held", rules, writes=view.tables.at_generators)]
+
+
+_INPUTS: dict[str, Callable[[View, str, Container[str]], list[Slope]]] = {
+    "pd": _load,
+    "qd": _load,
+    "pg": _active_schedule,
+    "qg": _reactive_schedule,
+    "vg": _set_point,
+    "zip_load": _zip_load,
+}
+
+
+def output_slopes(view: View, name: str) -> list[Slope]:
+    """How this output follows the solution. The flows' slopes come from behind the seam."""
+    tables = view.tables
+    if name in ("extra_p", "extra_q"):
+        return [Slope(f"more_{name[-1]}", view.converged, reads=tables.at_plants)]
+    if name == "pg":
+        return [Slope("more_p", view.roles.p_share, reads=tables.at_generators)]
+    if name == "qg":
+        more = Dual(view.extra_q, library(view.extra_q).ones_like(view.extra_q))
+        share = reactive_outputs(tables.plants, view.roles, 0.0, more).slope
+        return [Slope("more_q", share, reads=tables.at_generators)]
+    return []

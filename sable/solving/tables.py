@@ -1,0 +1,78 @@
+"""A grid's constants in the form that a solved batch's formulas read."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from sable.arrays import Array
+from sable.grid.attachment import Attachment, attached
+from sable.grid.flows import FlowTables, flow_tables
+from sable.grid.network import Network
+from sable.grid.plants import Plants, Roles
+from sable.libraries import library
+from sable.solving.inputs import INPUTS, Counts, Inputs, counts_of
+
+
+class Tables(NamedTuple):
+    """NumPy arrays, or their copies on a device or in torch."""
+
+    counts: Counts
+    case: Inputs
+    """The inputs' defaults, each with one row."""
+    plants: Plants
+    at_plants: Attachment
+    at_generators: Attachment
+    at_ends: tuple[Attachment, Attachment]
+    """Of the branches: the from ends and the to ends."""
+    flows: FlowTables
+    roles: Roles
+    """With no outage, like `energised` (1, n_bus) and `branch_on` (1, n_branch)."""
+    energised: Array
+    branch_on: Array
+    stored: Array | None
+    """(2, n_bus): the (va, vm) that isolated buses report, if there are any."""
+    qg_range: Array | None
+    """(2, n_gen): what `qg` is clipped to, if reactive limits are enforced."""
+    zip_share: Array | None
+    shares_slack: bool
+    identity: Array
+    """(2, 2)"""
+
+    def fixed_output(self, qg: Array) -> Array:
+        """The reactive power of generators that hold no voltage, for this input."""
+        return qg if self.qg_range is None else qg.clip(self.qg_range[0], self.qg_range[1])
+
+    def zip_load(self, pd: Array, qd: Array) -> Array:
+        """The case's shares of these loads, in a case that has such shares."""
+        xp = library(pd)
+        shape = (qd if pd.shape[0] == 1 else pd).shape
+        load = xp.stack([xp.broadcast_to(pd, shape), xp.broadcast_to(qd, shape)], -1)
+        return load[:, :, None, :] * self.zip_share
+
+
+def tables_of(
+    net: Network,
+    plants: Plants,
+    roles: Roles,
+    energised: Array,
+    qg_range: Array | None,
+    shares_slack: bool,
+) -> Tables:
+    branches, n_bus = net.branches, net.n_bus
+    return Tables(
+        counts=counts_of(net),
+        case={name: row.case(net)[None] for name, row in INPUTS.items() if row.case},
+        plants=plants,
+        at_plants=attached(plants.bus, n_bus),
+        at_generators=attached(net.gens.bus, n_bus),
+        at_ends=(attached(branches.from_bus, n_bus), attached(branches.to_bus, n_bus)),
+        flows=flow_tables(branches),
+        roles=roles,
+        energised=energised,
+        branch_on=branches.on[None],
+        stored=None if energised.all() else np.stack([net.buses.va, net.buses.vm]),
+        qg_range=qg_range,
+        zip_share=net.buses.zip_share,
+        shares_slack=shares_slack,
+        identity=np.eye(2),
+    )

@@ -1,8 +1,13 @@
-"""Check default solves of public cases against a folder of MATPOWER's answers.
+"""Check default solves of public cases against a folder of answers.
 
-usage: python .ci/references.py FOLDER, from the repository's root
+usage: python .ci/references.py FOLDER [PATTERN], from the repository's root
+
+NAME.npz holds MATPOWER's answer for a named case. NAME.json holds another program's answer for a
+grid file beside it, or says that the state stored in the file balances.
 """
 
+import importlib.util
+import json
 import sys
 import warnings
 from pathlib import Path
@@ -12,18 +17,56 @@ import numpy as np
 sys.path.insert(0, ".")
 
 import sable
+from sable.grid.stored_state import stored_mismatch
 from tests.answers import assert_matches_matpower
 
-warnings.simplefilter("ignore", sable.CaseWarning)
-files = sorted(Path(sys.argv[1]).glob("*.npz"))
-wrong = 0
-for file in files:
+
+def check_matpower(file):
     name, _, variant = file.stem.partition(".")
     result = sable.Solver(sable.load(name), q_limits=variant == "qlim").solve()
+    assert_matches_matpower(result, np.load(file))
+    return "matches"
+
+
+def check_grid_file(file):
+    answer = json.loads(file.read_text())
+    if answer["kind"] == "stored":
+        return check_stored_state(answer)
+    net, tolerance = sable.load(file.with_name(answer["file"])), answer["tolerance"]
+    result, columns = sable.Solver(net).solve(), net.bus_index(answer["bus"])
+    assert result.converged[0], "it does not converge"
+    angles = np.rad2deg(result.va[0, columns]) - answer["va_deg"]
+    if "slack" in answer:
+        angles -= angles[answer["bus"].index(answer["slack"][0])]
+    vm, va = abs(result.vm[0, columns] - answer["vm"]).max(), abs((angles + 180) % 360 - 180).max()
+    gap = f"{vm:.0e} pu and {va:.0e} degrees"
+    assert vm <= tolerance["vm"], f"off by {gap}"
+    assert va <= tolerance["va_deg"], f"off by {gap}"
+    return f"within {gap}"
+
+
+def check_stored_state(answer):
+    """The file is one that a package installs."""
+    package, _, path = answer["source"]["path"].partition("/")
+    net = sable.load(Path(importlib.util.find_spec(package).origin).parent / path)
+    mismatch = abs(stored_mismatch(net)) * net.base_mva
+    mismatch[net.bus_index(answer["unchecked_buses"])] = 0
+    worst = f"{mismatch.max():.2f} MVA at bus {net.bus_ids[mismatch.argmax()]}"
+    assert mismatch.max() <= answer["tolerance"]["mismatch_mva"], f"off by {worst}"
+    assert sable.Solver(net).solve().converged[0], "it does not converge"
+    return f"balances within {worst}"
+
+
+CHECKS = {".npz": check_matpower, ".json": check_grid_file}
+warnings.simplefilter("ignore", sable.CaseWarning)
+folder, pattern = Path(sys.argv[1]), sys.argv[2] if len(sys.argv) > 2 else "*"
+files = sorted(f for f in folder.glob(pattern) if f.suffix in CHECKS and f.stem != "INDEX")
+wrong = 0
+for file in files:
     try:
-        assert_matches_matpower(result, np.load(file))
-    except AssertionError as error:
+        print(f"{file.stem}: {CHECKS[file.suffix](file)}")
+    except (AssertionError, sable.SableError) as error:
         wrong += 1
-        print(f"{file.stem}: {error}")
+        print(f"{file.stem}: WRONG: {error}")
 print(f"{len(files) - wrong} of {len(files)} references match")
 sys.exit(1 if wrong or not files else 0)

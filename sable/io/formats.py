@@ -15,6 +15,8 @@ class Format(Enum):
     MATLAB = "MATPOWER .m"
     MAT = "MATPOWER .mat"
     PANDAPOWER = "pandapower .json"
+    RAW = "PSS/E .raw"
+    RAWX = ".rawx"
     GZIP = ".gz"
     ZIP = ".zip"
 
@@ -27,6 +29,8 @@ _BY_SUFFIX = {
     ".m": Format.MATLAB,
     ".mat": Format.MAT,
     ".json": Format.PANDAPOWER,
+    ".raw": Format.RAW,
+    ".rawx": Format.RAWX,
 }
 _OTHERS = {
     ".p .pkl .pickle": "a pickle, which can run code; save the net with to_json",
@@ -35,7 +39,6 @@ _OTHERS = {
     f"that; {_SCENARIOS}",
     ".csv .tsv .parquet": f"a table; {_SCENARIOS}",
     ".npz .npy .pt .pth": "a file of arrays, such as results or a checkpoint",
-    ".raw .rawx": "a PSS/E file; convert it with MATPOWER's psse2mpc",
     ".xml .xiidm .iidm .uct .ucte": f"a CGMES, XIIDM or UCTE file; {_EXPORT}",
     ".sav": "a PSS/E or PSLF saved case, which is binary; export it as PSS/E RAW",
     ".dyr .seq .con .mon .sub .idv": "a PSS/E file that goes with a grid; load the RAW file",
@@ -76,10 +79,10 @@ _OTHER_BY_TEXT = {
     r"# Created by Octave[^\n]*\n# name:": "in Octave's text format; save it with -v7",
     r"[^\n]*\nBUS DATA FOLLOWS": _OTHER_BY_SUFFIX[".cdf"],
     r"\s*\$\$General;": _OTHER_BY_SUFFIX[".dgs"],
-    r"(?:@![^\n]*\n)* *[01] *[, ] *\d+\.\d*[ ,/\n]": _OTHER_BY_SUFFIX[".raw"],
     r"##C ": _OTHER_BY_SUFFIX[".uct"],
 }
 _MAT_MAGIC = re.compile(rb"MATLAB [57]\.\d MAT-file|.{124}(?:\0[\1\2]IM|[\1\2]\0MI)", re.DOTALL)
+_RAW_TEXT = re.compile(r"\s*(?:@![^\n]*\n\s*)?[01](?:[ \t]*,[ \t]*|[ \t]+)[1-9][0-9.]*[\s,/]")
 _MATLAB_TEXT = re.compile(r"^[ \t]*(?:function\b|%|[\w.]*\b(?:baseMVA|bus)[ \t]*=)", re.MULTILINE)
 
 
@@ -105,7 +108,9 @@ def detect(name: str, head: bytes) -> Format:
         if re.match(start, text):
             raise _not_read(what)
     if re.match(r'\s*\{\s*"', text):
-        return _json_format(text)
+        return Format.RAWX if suffix == ".rawx" else _json_format(text)
+    if _RAW_TEXT.match(text):
+        return Format.RAW
     if suffix in _BY_SUFFIX:
         return _BY_SUFFIX[suffix]
     if "\0" in text:
@@ -125,6 +130,8 @@ def is_readable(name: str, head: bytes) -> bool:
 
 def _json_format(text: str) -> Format:
     if "pandapower" not in text:
+        if '"caseid"' in text:
+            return Format.RAWX
         if re.search(r'"(?:per_unit|bus_i|f_bus|gen_bus)"\s*:', text):
             raise _not_read("a PowerModels file; write a MATPOWER case with export_matpower")
         if re.search(r'"(?:u_rated|sym_load)"', text):

@@ -14,6 +14,8 @@ MAX_TOTAL_CELLS = 50_000_000
 """Numbers read, computed or copied in one file: this bounds both memory and arithmetic."""
 MAX_ROWS = 2_000_000
 """Plain table rows in one file."""
+MAX_RAW_LINES = 1_000_000
+MAX_RAW_LINE_LENGTH = 10_000
 MAX_TOKENS = 300_000
 """Names, numbers and signs outside plain table rows, which take far longer to read."""
 

@@ -15,6 +15,9 @@ from sable.io.limits import read_bytes
 from sable.io.matfile import read_variables
 from sable.io.matlab.program import evaluate
 from sable.io.matpower import from_tables
+from sable.io.psse.network import from_case
+from sable.io.psse.raw import read_raw
+from sable.io.psse.rawx import read_rawx
 from sable.io.text import decode
 from sable.io.variables import as_struct, find_case
 
@@ -23,8 +26,9 @@ def load(source: str | os.PathLike[str] | Mapping[str, Any] | Network) -> Networ
     """Read a grid. The source is never modified, and nothing in a file is executed.
 
     `source` is a case's name ("demo", "case118", "pglib_opf_case57_ieee"), the path of a
-    MATPOWER `.m` or `.mat` file, a MATPOWER-style dict, a pandapower net or the path of its
-    `.json` file. A `Network` is returned as it is. A broken grid raises `CaseError`.
+    MATPOWER `.m` or `.mat` file or of a PSS/E `.raw` or `.rawx` file, perhaps compressed, a
+    MATPOWER-style dict, a pandapower net or the path of its `.json` file. A `Network` is returned
+    as it is. A broken grid raises `CaseError`.
     """
     if isinstance(source, Network):
         return source
@@ -70,6 +74,8 @@ def _read(name: str, file: IO[bytes], unpacker: Unpacker, depth: int = 1) -> Net
         return _read(inner, io.BytesIO(unpacker.gunzip(content, depth)), unpacker, depth + 1)
     if kind is Format.ZIP:
         return _read_archive(unpacker.unzip(content, depth), unpacker, depth + 1)
+    if kind in (Format.RAW, Format.RAWX):
+        return from_case((read_raw if kind is Format.RAW else read_rawx)(decode(content)), stem)
     if kind is Format.PANDAPOWER:
         require("pandapower", "pandapower")
         from sable.io.pandapower.json_file import read_net

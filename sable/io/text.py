@@ -16,7 +16,7 @@ def decode(content: bytes, whole: bool = True) -> str:
         text = codecs.getincrementaldecoder(encoding_of(content))().decode(content, whole)
     except UnicodeError:  # Only names and comments depend on which 8-bit encoding it is.
         text = content.removeprefix(codecs.BOM_UTF8).decode("latin-1")
-    return text.replace("\r\n", "\n").replace("\r", "\n")
+    return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
 
 
 def encoding_of(content: bytes) -> str:

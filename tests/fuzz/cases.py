@@ -1,6 +1,6 @@
 """Fuzz a case reader with atheris: nothing but a SableError may come out.
 
-    python -m tests.fuzz.cases m|mat|json CORPUS_FOLDER -max_total_time=120
+    python -m tests.fuzz.cases m|mat|json|raw|rawx CORPUS_FOLDER -max_total_time=120
 
 Keep each finding as a test in tests/reading.
 """
@@ -38,6 +38,11 @@ def write_seeds(suffix, corpus):
         savemat(corpus / "struct.mat", {"mpc": demo_dict()})
         savemat(corpus / "tables.mat", demo_dict())
         savemat(corpus / "packed.mat", {"mpc": demo_dict()}, do_compression=True)
+    elif suffix in ("raw", "rawx"):
+        from tests.reading.psse import samples
+
+        for number, text in enumerate(samples(suffix)):
+            (corpus / f"sample{number}").write_text(text)
     else:
         import pandapower.networks
 

@@ -9,6 +9,7 @@ import zlib
 import pytest
 
 from sable.io.limits import MAX_FILE_BYTES
+from tests.reading.psse import ring
 from tests.reading.test_formats import zipped
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="uses Linux's resource limits")
@@ -107,6 +108,25 @@ def test_compressed_files(tmp_path):
             (gzip.compress(half, 1) * 40, unpacked),
             (zipped({"a.xml": half, "b.zip": zipped({"c.xml": half})}), unpacked),
             (zipped({f"{k}.xml": "" for k in range(1001)}), "files in an archive"),
+        ],
+    )
+
+
+def test_psse_files(tmp_path):
+    start = "0, 100, 33\n\n\n"
+    blocks = "2,1,1,1,1,1,0,100,'',0" + "".join(f",999999,{k}.1" for k in range(8))
+    assert_refused(
+        tmp_path,
+        ".raw",
+        [
+            (start + "1\n" * 10**6, "1,000,000 lines"),
+            (start + "1," * 10**7, "line 4 passes the limit"),
+            (start + "1,'a" * 2_000 + "\n", "line 4"),
+            (ring(switched=blocks), "steps of switched shunts"),
+            (ring(xf="1,2\n0,1\n1,0,0,0,0,0,1,0,1.1,0.9,1.1,0.9,1e12,1\n1", table="1,1,1"), "tap"),
+            ('{"caseid": ' + "[" * 40 + "]" * 40 + "}", "nesting"),
+            ('{"caseid": ' + "[" * 10**5, "nested too deeply"),
+            ('{"caseid": [' + "[]," * 10**7, "lists and objects"),
         ],
     )
 

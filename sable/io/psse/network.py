@@ -1,0 +1,84 @@
+"""Put a PSS/E case's equipment together as a `Network`.
+
+Generator rows are the machines, then the converters of two-terminal and of VSC DC lines, the
+STATCOMs, and stand-ins. Branch rows are the lines, the switching devices and the transformers.
+"""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from sable.grid.devices import DcLines
+from sable.grid.network import Network
+from sable.io.psse.bridges import Bridges
+from sable.io.psse.buses import BusList, fixed_shunts, loads
+from sable.io.psse.converter_state import with_solved_converters
+from sable.io.psse.held import stand_ins, unmodelled_devices, with_stored_power
+from sable.io.psse.joining import join
+from sable.io.psse.lines import read_lines
+from sable.io.psse.machines import read_machines, read_statcoms
+from sable.io.psse.records import Case
+from sable.io.psse.regulation import with_one_target, without_dead_islands
+from sable.io.psse.substations import split_buses
+from sable.io.psse.switched_shunts import read_switched_shunts
+from sable.io.psse.transformers import read_transformers
+from sable.io.psse.vsc import read_vsc
+
+
+@np.errstate(all="ignore")  # Records that are out of service may hold anything.
+def from_case(case: Case, name: str) -> Network:
+    split_buses(case)
+    listed = BusList(case)
+    demand, fixed = loads(case["load"], listed), fixed_shunts(case["fixshunt"], listed)
+    machines = read_machines(case["generator"], listed)
+    lines = [read_lines(case, section, listed) for section in ("acline", "sysswd")]
+    transformers = read_transformers(case, listed, sum(each.branches.n_rows for each in lines))
+    bridges = Bridges(case["twotermdc"], listed)
+    stored_vm = listed.table.vm[bridges.bus]
+    converters = _stacked(
+        bridges.terminals(np.where(stored_vm > 0, stored_vm, 1)), read_vsc(case["vscdc"], listed)
+    )
+    statcoms, devices = (
+        read_statcoms(case["facts"], listed),
+        unmodelled_devices(case, listed, bridges),
+    )
+    switched = read_switched_shunts(case["swshunt"], listed)
+
+    shunt = listed.table.shunt + fixed + switched.admittance + sum(e.tie_shunts for e in lines)
+    joined = join(
+        _stacked(replace(listed.table, shunt=shunt), transformers.stars),
+        np.concatenate([each.ties for each in lines]),
+        np.pad(demand, ((0, transformers.stars.n_rows), (0, 0))),
+    )
+    branches = _stacked(*(each.branches for each in lines), transformers.branches)
+    branches = joined.moved(branches, "from_bus", "to_bus")
+    gens = _stacked(machines, converters, statcoms, stand_ins(devices))
+    gens = joined.moved(gens, "bus", "regulated_bus")
+    buses = without_dead_islands(joined.buses, gens, branches, listed.base_mva)
+    buses, gens = with_one_target(buses, gens, branches)
+
+    ends = machines.n_rows + np.arange(converters.n_rows).reshape(-1, 2)
+    areas = case["area"]
+    net = Network(
+        name,
+        listed.base_mva,
+        buses,
+        gens,
+        branches,
+        aliases=joined.aliases,
+        source_format="psse",
+        area_names=dict(zip(areas.integer("iarea").tolist(), areas.text("arname"), strict=True)),
+        tap_changers=joined.moved(transformers.tap_changers, "regulated_bus"),
+        tap_steps=transformers.tap_steps,
+        switched_shunts=joined.moved(switched.table, "bus", "regulated_bus"),
+        shunt_steps=switched.steps,
+        dc_lines=DcLines(ends[:, 0], ends[:, 1], name=converters.name[::2]),
+    )
+    return with_solved_converters(with_stored_power(net, devices), bridges, ends[: len(bridges.on)])
+
+
+def _stacked(*tables: Any) -> Any:
+    """The rows of all, as one table. A branch's derived columns are worked out anew."""
+    names = tables[0].columns().keys() - {"admittance", "rating"}
+    return type(tables[0])(**{n: np.concatenate([getattr(t, n) for t in tables]) for n in names})

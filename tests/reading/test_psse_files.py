@@ -1,0 +1,164 @@
+"""Every version and spelling of a RAW file gives one grid, and a broken one names its place."""
+
+import gzip
+import json
+import re
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import sable
+from sable.io.psse.tokens import Lines, _plain_fields
+from tests.reading.psse import ORDER, RING, raw, read, region, region_rawx, ring
+from tests.reading.samples import assert_same_grid, load_content
+
+pytestmark = pytest.mark.filterwarnings("error")
+V33 = region(33)
+TITLED = re.sub(r"(?m)^0$", "0 / END OF DATA, isn't it", V33)
+
+
+@pytest.fixture(scope="module")
+def expected(tmp_path_factory):
+    return read(tmp_path_factory.mktemp("psse"), V33)
+
+
+@pytest.mark.parametrize("version", sorted(ORDER))
+def test_each_version_means_the_same(tmp_path, expected, version):
+    net = read(tmp_path, region(version))
+    assert_same_grid(net, expected)
+    for table in ("tap_changers", "tap_steps", "switched_shunts", "shunt_steps"):
+        ours, theirs = (getattr(each, table).columns() | {"name": 0} for each in (net, expected))
+        np.testing.assert_equal(ours, theirs)
+
+
+SPELLINGS = {
+    "rawx": region_rawx(),
+    "blanks": V33.replace(",", "  "),
+    "tabs and commas": V33.replace(",", " ,\t"),
+    "double quotes": V33.replace("'", '"'),
+    "comments": re.sub(r"(?m)(?<=\d)$", " / it's 1,2 \"", TITLED),
+    "headings": "@!IC,SBASE\n" + V33.replace("\n0\n", "\n0\n@! I,'NAME\n\n / note\n"),
+    "empty fields": V33.replace("2,'1',1,1,1,80", "2,,,, ,80"),
+    "Fortran's numbers": V33.replace("0.08,", ".8D-1,").replace("900", "9.E+2"),
+    "no Q": V33.removesuffix("0\n0\nQ\n"),
+    "an early Q": V33.removesuffix("0\n0\n0\nQ\n") + "Q\nanything",
+    "DOS": V33.replace("\n", "\r\n").removesuffix("Q\r\n") + "\x1a",
+    "doubled returns": V33.replace("\n", "\r\r\n"),
+    "UTF-16": V33.encode("utf-16"),
+    "gzip": gzip.compress(V33.encode()),
+    "version in a comment": region(29).replace(", 29, 0, 1, 50.0", " / PSS/E-29.0"),
+    "sections left out": re.sub(
+        r"(?m)^(0\n){7}", "0 / END OF TABLES, BEGIN SWITCHED SHUNT DATA\n", V33, count=1
+    ),
+    "no system-wide data": region(35).replace("Title\n\n0\n", "Title\n\n"),
+}
+
+
+@pytest.mark.parametrize("spelling", SPELLINGS)
+def test_each_spelling_means_the_same(tmp_path, expected, spelling):
+    net = load_content(tmp_path, SPELLINGS[spelling], "grid.dat")
+    assert np.array_equal(net.buses.name, expected.buses.name)
+    for name in ("pd", "qd", "pg", "vg", "bs"):
+        np.testing.assert_allclose(getattr(net, name), getattr(expected, name), err_msg=name)
+    np.testing.assert_allclose(net.gens.qg, expected.gens.qg)
+    np.testing.assert_allclose(net.ybus.toarray(), expected.ybus.toarray())
+
+
+@pytest.mark.parametrize("version", [29, 30, 33])
+def test_a_file_that_states_no_version(tmp_path, expected, version):
+    net = read(tmp_path, region(version).replace(f", {version}, 0, 1, 50.0", ""))
+    np.testing.assert_allclose(net.ybus.toarray(), expected.ybus.toarray())
+
+
+@pytest.mark.parametrize("name", ["O'HARE", "A, B / C", 'THE "Y"', "Zürich", "0"])
+def test_names_may_hold_anything(tmp_path, name):
+    net = read(tmp_path, ring().replace("EAST", name).encode("cp1252"))
+    assert net.bus_index(name) == 1
+
+
+def test_names_ratings_and_ranges_are_kept(expected):
+    buses, gens, branches = expected.buses, expected.gens, expected.branches
+    assert (buses.area.tolist(), buses.zone[0]) == ([1, 1, 2, 2], 5)
+    assert expected.area_names == {1: "COAST", 2: "HILLS"}
+    assert gens.text_id[:2].tolist() == ["G1", "G2"]
+    assert gens.name[expected.dc_lines.to_gen].tolist() == ["LINK", "CABLE"]
+    assert (branches.circuit.tolist(), branches.name[4]) == (["A", "1", "1", "1", "T"], "MAIN")
+    np.testing.assert_allclose(branches.ratings[[0, 4]], [[2, 2.2, 2.4], [0.9, 1, 1.1]])
+    assert branches.rated_by_current.tolist() == [True] * 4 + [False]
+
+    taps, steps = expected.tap_changers, expected.tap_steps
+    assert (taps.branch[0], taps.regulated_bus[0], taps.end[0], taps.enabled[0]) == (4, 3, 1, True)
+    found = np.r_[taps.position, taps.position_range[0], taps.tap_range[0], taps.band[0]]
+    np.testing.assert_allclose(found, [11, 1, 17, 0.9, 1.1, 0.99, 1.03])
+    np.testing.assert_allclose(steps.x[[0, 10, 16]], [0.08, branches.x[4], 0.12])
+    assert branches.x[4] == pytest.approx(0.105)
+
+    shunts = expected.switched_shunts
+    assert (shunts.position[0], shunts.bs[0], buses.shunt[3]) == (1.5, 0.075, 0.075j)
+    assert expected.shunt_steps.bs.tolist() == [-0.1, 0, 0.05, 0.1, 0.15]
+
+
+def changed_rawx(table, **changes):
+    content = json.loads(region_rawx())
+    content["network"][table] |= changes
+    return json.dumps(content)
+
+
+REFUSALS = [
+    (V33.replace("80,20", "8O,20"), r"line 9 \(load data\): PL must be a finite number, not '8O'"),
+    (V33.replace("80,20", "80,nan"), "line 9 .*QL must be a finite"),
+    (V33.replace("80,20", "1e999,20"), "line 9 .*PL must be a finite"),
+    (V33.replace("230,2", "230,7"), "line 6 .*IDE must be one of 1, 2, 3, 4, not 7"),
+    (V33.replace("4,'TOWN'", "3,'TOWN'"), "line 7 .*I repeats bus 3"),
+    (V33.replace("4,'TOWN'", "4.5,'TOWN'"), "line 7 .*I must be a whole number"),
+    (V33.replace("'TOWN'", "'TOWN"), "line 7: the quote in field 2 is not closed"),
+    (V33.replace("1,-2,'A'", "1,-9,'A'"), r"line 19 \(branch data\): J names bus -9"),
+    (ring(line="1,2,'2',0.01"), r"line 17 \(branch data\): X is missing"),
+    (V33.replace("1.025,0,0", "x,0,0"), r"line 26 \(transformer data\): WINDV1"),
+    (V33.replace("0.002,0.1,100", "0,0,100"), "line 25 .*X1-2 and R1-2 are both 0"),
+    (V33.replace("'T',1,1,1", "'T',1,4,1"), "line 24 .*CZ must be one of"),
+    (V33.replace("\n1.0,0\n0\n", "\n0 / END\n"), "line 27: the last transformer record lacks"),
+    (V33.replace("'CABLE',1,2", "'CABLE',1,2000"), "line 36 .*RDC is 2000 ohms"),
+    (V33.replace("\n4,2,2,10", "\n4,1,2,10"), "line 38 .*TYPE2"),
+    (V33[: V33.index("0.002,0.1")], "line 24: the file ends within its transformer data"),
+    (V33[: V33.index("0\n1,-2")], "ends within its generator data"),
+    (V33.removesuffix("0\n0\n0\nQ\n"), "ends within its switched shunt data"),
+    (V33.replace("Q\n", "1,2,3\n"), "after the last section of version 33"),
+    (V33.replace(", 33,", ", 26,"), "line 1: REV is 26, but Sable reads RAW versions 29 to 35"),
+    (V33.replace("100.0, 33", "0, 33"), "line 1 .*SBASE must be positive"),
+    ("Dear reader", "line 1: not a PSS/E RAW file"),
+    ("", "cut short"),
+    (raw(), "no buses"),
+    (raw(**RING | {"gen": "1,'1',0,0,9,-9,0"}), "line 12 .*VS must be positive"),
+    (changed_rawx("load", data=[[2, 1], [4, "x"]]), r"row 2 \(load data\): PL must be a finite"),
+    (changed_rawx("load", data=[[2, [1]]]), "row 1 .*PL must be a finite"),
+    (changed_rawx("load", data=[[2] * 9]), 'row 1 of "load" does not fit'),
+    (changed_rawx("load", fields=None), '"load" needs the lists'),
+    (region_rawx()[:-9], "line 1 is not valid JSON"),
+]
+
+
+@pytest.mark.parametrize(("text", "words"), REFUSALS, ids=range(len(REFUSALS)))
+def test_a_broken_file_is_refused_with_its_line_and_field(tmp_path, text, words):
+    with pytest.raises(sable.CaseError, match=words):
+        read(tmp_path, text)
+
+
+def test_a_long_section_keeps_its_line_numbers(tmp_path):
+    text = raw(**RING | {"load": "2,'1',1,1,1,0.001\n" * 25_000 + "9,'1'"})
+    with pytest.raises(sable.CaseError, match=r"line 25008 .*I names bus 9"):
+        read(tmp_path, text)
+    assert read(tmp_path, text.replace("9,'1'\n", "")).pd[1] == pytest.approx(0.25)
+
+
+@settings(max_examples=300, deadline=None, derandomize=True)
+@given(
+    st.lists(st.sampled_from(["1", "-.5", "'", "'A B'", "''", ",", ", ", " ", "\t"]), max_size=9)
+)
+def test_the_fast_path_cuts_a_line_as_the_general_one_does(pieces):
+    """A comment sends a line down the general path."""
+    text = "1 " + "".join(pieces)
+    if fields := _plain_fields(text):
+        assert fields == Lines(text + " /").next().fields

@@ -22,7 +22,8 @@ from tests.cuda import strict_cupy
 CAPABILITY = (8, 9)
 BARRIER = "llvm.nvvm.barrier0"
 REGISTERS = [f"{name}.{axis}" for name in ("ntid", "nctaid", "tid", "ctaid") for axis in "xy"]
-FUNCTIONS = [*((name, name, 1) for name in ("sin", "cos", "log", "fabs")), ("fmax", "maxnum", 2)]
+FUNCTIONS = [(name, name, 1) for name in ("sin", "cos", "log", "sqrt", "fabs")]
+FUNCTIONS += [("fmax", "maxnum", 2), ("fmin", "minnum", 2)]
 
 
 def _libdevice():

@@ -2,7 +2,9 @@
 
 import gzip
 import json
+import random
 import re
+import warnings
 
 import numpy as np
 import pytest
@@ -11,7 +13,7 @@ from hypothesis import strategies as st
 
 import sable
 from sable.io.psse.tokens import Lines, _plain_fields
-from tests.reading.psse import ORDER, RING, raw, read, region, region_rawx, ring
+from tests.reading.psse import ORDER, RING, raw, read, region, region_rawx, ring, samples
 from tests.reading.samples import assert_same_grid, load_content
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -162,3 +164,41 @@ def test_the_fast_path_cuts_a_line_as_the_general_one_does(pieces):
     text = "1 " + "".join(pieces)
     if fields := _plain_fields(text):
         assert fields == Lines(text + " /").next().fields
+
+
+ODD_VALUES = [
+    "0",
+    "-1",
+    "2",
+    "3",
+    "4",
+    "99",
+    "1e15",
+    "-1e15",
+    "1e-300",
+    "0.5",
+    "",
+    "inf",
+    "'x'",
+    "null",
+]
+
+
+def damaged(seed):
+    """A sample with a few fields replaced."""
+    rng = random.Random(seed)
+    pieces = re.split(r"(\n|, ?)", rng.choice([*samples("raw"), *samples("rawx")]))
+    for _ in range(rng.randint(1, 6)):
+        pieces[rng.randrange(0, len(pieces), 2)] = rng.choice(ODD_VALUES)
+    return "".join(pieces)
+
+
+def test_a_damaged_file_gives_a_grid_or_a_case_error(tmp_path):
+    refused = 0
+    for seed in range(100):
+        try:
+            with warnings.catch_warnings(action="ignore", category=sable.SableWarning):
+                assert np.isfinite(read(tmp_path, damaged(seed)).ybus.data).all()
+        except sable.CaseError:
+            refused += 1
+    assert 10 < refused < 90

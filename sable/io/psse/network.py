@@ -11,10 +11,10 @@ import numpy as np
 
 from sable.grid.devices import DcLines
 from sable.grid.network import Network
+from sable.io.held import stand_ins, with_stored_power
 from sable.io.psse.bridges import Bridges
 from sable.io.psse.buses import BusList, fixed_shunts, loads
 from sable.io.psse.converter_state import with_solved_converters
-from sable.io.psse.held import stand_ins, unmodelled_devices, with_stored_power
 from sable.io.psse.joining import join
 from sable.io.psse.lines import read_lines
 from sable.io.psse.machines import read_machines, read_statcoms
@@ -23,6 +23,7 @@ from sable.io.psse.regulation import with_one_target, without_dead_islands
 from sable.io.psse.substations import split_buses
 from sable.io.psse.switched_shunts import read_switched_shunts
 from sable.io.psse.transformers import read_transformers
+from sable.io.psse.unmodelled import unmodelled_devices
 from sable.io.psse.vsc import read_vsc
 
 

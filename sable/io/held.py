@@ -6,16 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sable.arrays import Bools, Complexes, Floats, Ints
+from sable.arrays import Bools, Complexes, Floats
 from sable.errors import CaseError, CaseWarning, some_of, warn
 from sable.grid.network import Network
 from sable.grid.stored_state import scheduled_part, stored_mismatch
 from sable.grid.tables import GeneratorKind, Generators
-from sable.io.psse.bridges import Bridges
-from sable.io.psse.buses import BusList
-from sable.io.psse.records import Case, Records
 
 _VOLTAGE_ROUNDING = 2e-5  # Files give five decimals, for the voltages at both ends of a branch.
+_WITHOUT_STORED_Q = (GeneratorKind.STATCOM, GeneratorKind.DC_TERMINAL)
 _MOST_MISMATCH_MVA = 5.0
 _MOST_MISMATCH_SHARE = 0.02  # of the load, for all buses together
 
@@ -26,47 +24,6 @@ class Device(NamedTuple):
     buses: list[int]
     passive: bool
     """Whether it only moves active power, so that its terminals cannot add up to a source."""
-
-
-def unmodelled_devices(case: Case, buses: BusList, bridges: Bridges) -> list[Device]:
-    """Those in service."""
-    devices: list[Device] = []
-
-    def add(kind: str, records: Records, on: Bools, ends: Ints, names: list[str]) -> None:
-        for row in np.flatnonzero(on):
-            if live := [int(bus) for bus in ends[row] if bus >= 0 and buses.alive[bus]]:
-                passive = kind not in ("GNE device", "induction machine")
-                devices.append(Device(f"{kind} {names[row]}", records.where(row), live, passive))
-
-    def quoted(records: Records, field: str = "name") -> list[str]:
-        return list(map(repr, records.text(field)))
-
-    lines = bridges.records
-    add("capacitor-commutated DC line", lines, bridges.has_capacitors, bridges.bus, quoted(lines))
-
-    facts = case["facts"]
-    on = (facts.integer("mode", 1) != 0) & (facts.integer("jbus", 0) != 0)
-    ends = np.c_[buses.rows(facts, "ibus", on), buses.rows(facts, "jbus", on)]
-    add("series FACTS device", facts, on & buses.alive[ends].all(axis=1), ends, quoted(facts))
-
-    lines, converters = case["ntermdc"], case["ntermdcconv"]
-    on = lines.code("mdc", (0, 1, 2), 0) > 0
-    running = set(lines.text("name")[on])
-    on_line = np.array([name in running for name in converters.text("name")], bool)
-    ends = buses.rows(converters, "ib", on_line)[:, None]
-    add("multi-terminal DC line", converters, on_line, ends, quoted(converters))
-
-    generic = case["gne"]
-    on = generic.integer("stat", 1) != 0
-    has_second = on & (generic.integer("bus2", 0) != 0)
-    ends = np.c_[buses.rows(generic, "bus1", on), buses.rows(generic, "bus2", has_second)]
-    add("GNE device", generic, on, ends, quoted(generic))
-
-    motors = case["indmach"]
-    on, numbers = motors.status(), motors.integer("ibus", 0)
-    names = [f"{id_} at bus {n}" for id_, n in zip(quoted(motors, "imid"), numbers, strict=True)]
-    add("induction machine", motors, on, buses.rows(motors, "ibus", on)[:, None], names)
-    return devices
 
 
 def stand_ins(devices: list[Device]) -> Generators:
@@ -93,15 +50,18 @@ def stand_ins(devices: list[Device]) -> Generators:
 
 
 def with_stored_power(net: Network, devices: list[Device]) -> Network:
-    """Give the stand-ins their power, and the regulating devices the Q that a file omits."""
-    gens = net.gens
-    held = gens.on & (gens.kind == GeneratorKind.EQUIVALENT)
-    regulating = gens.on & gens.regulates & (gens.kind != GeneratorKind.GENERATOR)
+    """Give the stand-ins their power, and the regulating devices the Q that a file omits.
+
+    The stand-ins must be the last generator rows.
+    """
+    gens, count = net.gens, len({bus for device in devices for bus in device.buses})
+    held = gens.on & (np.arange(net.n_gen) >= net.n_gen - count)
+    regulating = gens.on & gens.regulates & np.isin(gens.kind, _WITHOUT_STORED_Q)
     if not (held | regulating).any():
         return net
     mismatch = stored_mismatch(net)
-    qg = np.where(regulating, _regulators_q(net, regulating, mismatch), gens.qg)
-    np.subtract.at(mismatch, gens.bus[regulating], 1j * qg[regulating])
+    qg = np.where(regulating, _regulators_q(net, regulating, held, mismatch), gens.qg)
+    np.subtract.at(mismatch, gens.bus[regulating], 1j * (qg - gens.qg)[regulating])
     power = _even_shares(net, held, mismatch)
     if held.any():
         _check_solution(net, devices, held, mismatch)
@@ -123,15 +83,15 @@ def _even_shares(net: Network, rows: Bools, at_buses: Complexes) -> Complexes:
     return np.asarray(at_buses[bus] / np.maximum(np.bincount(bus, rows, net.n_bus), 1)[bus])
 
 
-def _regulators_q(net: Network, rows: Bools, mismatch: Complexes) -> Floats:
+def _regulators_q(net: Network, rows: Bools, held: Bools, mismatch: Complexes) -> Floats:
     """What balances each one's bus, unless its stored voltage shows that it is at a limit."""
     gens, vm = net.gens, net.buses.vm
     scale = np.where(gens.kind == GeneratorKind.STATCOM, vm[gens.bus], 1)
     low, high = gens.qg_min * scale, gens.qg_max * scale
-    q = np.clip(_even_shares(net, rows, mismatch).imag, low, high)
+    q = np.clip(gens.qg + _even_shares(net, rows, mismatch).imag, low, high)
     excess = vm[np.where(gens.regulated_bus < 0, gens.bus, gens.regulated_bus)] - gens.vg
     limit = np.where(excess > 0, low, high)
-    shares_bus = np.isin(gens.bus, gens.bus[gens.kind == GeneratorKind.EQUIVALENT])
+    shares_bus = np.isin(gens.bus, gens.bus[held])
     return np.where(shares_bus & (abs(excess) > 1e-3) & np.isfinite(limit), limit, q)
 
 

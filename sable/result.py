@@ -237,4 +237,4 @@ def loading_and_losses(result: Result) -> tuple[Array, Array]:
 
 def _names(argument: str, given: Any, known: tuple[str, ...]) -> list[str]:
     names = given if isinstance(given, Iterable) and not isinstance(given, str) else [given]
-    return [one_of(f"each of {argument}", name, known) for name in names]
+    return [one_of(f"a name in {argument}", name, known) for name in names]

@@ -1,5 +1,6 @@
 from dataclasses import replace
 
+import numpy as np
 import pytest
 import torch
 from numpy.testing import assert_allclose
@@ -16,11 +17,25 @@ def tight(demo):
     return Problem(edit(demo, "gens", qg_max=demo.gens.qg_max / 2), branch_limits=False)
 
 
-@pytest.mark.parametrize(
-    "variant", ["as it is", "a generator off", "two generators at the slack", "two slacks"]
-)
+def with_an_infinite_limit_on_a_shared_bus(net):
+    unlimited = np.where(np.arange(net.n_gen) == 1, np.inf, 0)
+    return edit(net, "gens", qg_min=net.gens.qg_min - unlimited, qg_max=net.gens.qg_max + unlimited)
+
+
+def with_voltage_dependent_loads(net):
+    return edit(net, "buses", zip_share=np.tile([[0.3, 0.1], [0.2, 0.4]], (net.n_bus, 1, 1)))
+
+
+KINDS = "as it is", "a generator off", "two generators at the slack", "two slacks"
+GRIDS = {name: VARIANTS[name] for name in KINDS} | {
+    "an infinite limit": with_an_infinite_limit_on_a_shared_bus,
+    "ZIP loads": with_voltage_dependent_loads,
+}
+
+
+@pytest.mark.parametrize("variant", GRIDS)
 def test_the_tangent_is_the_slope_of_the_power_flow(demo, loads, variant):
-    problem = Problem(VARIANTS[variant](demo))
+    problem = Problem(GRIDS[variant](demo), start="balanced")
     controls, direction = scattered(problem, 48), scattered(problem, 48, seed=1) - problem.start
     up, down = (problem.complete(controls + step * direction, *loads) for step in (1e-3, -1e-3))
     tangent = Tangent(problem, problem.complete(controls, *loads))

@@ -26,6 +26,7 @@ _NEEDS = {
     **dict.fromkeys(("spread", "seed"), "samples"),
     **dict.fromkeys(("decimal", "sheet"), "scenarios"),
     "fields": "out",
+    "inputs": "template",
 }
 
 
@@ -44,6 +45,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         metavar="X",
         help="each P and Q varies by up to X of itself (default 0.1)",
     )
+    add("--inputs", metavar="LIST", help="of the template: all, or some such as pd,tap,outage")
     add("--seed", type=int, metavar="N", help="of the samples (default 0)")
     add("--decimal", choices=("point", "comma"), help="the file's mark, if it is ambiguous")
     add("--sheet", metavar="NAME", help="the worksheet, if several hold scenarios")
@@ -54,7 +56,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add(
         "--fields",
         metavar="LIST",
-        help=f"all, none or some of {', '.join(FIELDS)} (default {','.join(DEFAULT_FIELDS)})",
+        help=f"all, none, or some of inputs, {', '.join(FIELDS)} "
+        f"(default {','.join(DEFAULT_FIELDS)})",
     )
     add("--resume", action="store_true", help="finish the run in the folder, if there is one")
     add_report_options(group)
@@ -65,9 +68,13 @@ def run(arguments: argparse.Namespace) -> int:
     _check(arguments)
     net = sable.load(arguments.case)
     if arguments.template:
-        studies.write_template(net, arguments.template, overwrite=arguments.overwrite)
+        studies.write_template(
+            net, arguments.template, overwrite=arguments.overwrite, inputs=arguments.inputs
+        )
         print(f"Wrote {arguments.template}. Add a row for each scenario, then use --scenarios.")
-        print("Loads go by bus id, and generators by the rows that `sable info CASE --rows` lists.")
+        print(
+            "Buses go by id, and generators and branches by the rows of `sable info CASE --rows`."
+        )
         return 0
     scenarios = _scenarios(arguments)
     output = {name: getattr(arguments, name) for name in ("out", "fields", "resume", "overwrite")}

@@ -10,10 +10,11 @@ import argparse
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import asdict, fields
+from functools import partial
 from typing import Any
 
 import sable
-from sable.cli.common import add_case, add_json, print_json, print_rows
+from sable.cli.common import add_case, add_device, add_json, print_json, print_rows
 from sable.errors import InputError, require
 
 SAMPLES = 32768
@@ -71,6 +72,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         metavar="NAME=VALUE",
         help="an option of the method, such as penalty=20; may be repeated",
     )
+    add_device(add)
     add("--checkpoint", metavar="FILE", help="write the run here after every epoch")
     add("--resume", action="store_true", help="carry on from --checkpoint, if it exists")
 
@@ -78,6 +80,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> int:
     require("casadi", "learn")
     from sable import learn  # torch is slow to import, and --help needs none of it
+    from sable.layer import PowerFlow
     from sable.learn.checkpoints import prepare
 
     kind = {"dc3": learn.DC3, "deeplde": learn.DeepLDE}[arguments.method]
@@ -89,7 +92,11 @@ def run(arguments: argparse.Namespace) -> int:
     _check_loads(arguments)
     prepare(arguments.checkpoint, arguments.resume)
     limits = kind is learn.DeepLDE if arguments.branch_limits is None else arguments.branch_limits
-    problem = learn.Problem(sable.load(arguments.case), branch_limits=limits, start=arguments.start)
+    if arguments.device == "cpu" and arguments.linear_solver == "cudss":
+        raise InputError("--linear-solver cudss runs only on a GPU; pass --device cuda with it")
+    layer = partial(PowerFlow, device=arguments.device, linear_solver=arguments.linear_solver)
+    net = sable.load(arguments.case)
+    problem = learn.Problem(net, branch_limits=limits, start=arguments.start, layer=layer)
 
     progress = not arguments.quiet
     pd, qd = _loads(problem, arguments, arguments.samples, 2 * arguments.seed)

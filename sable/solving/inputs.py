@@ -85,22 +85,28 @@ def checked_inputs(
             raise InputError(f"expected one of {', '.join(table)}, not {name!r}")
         if value is None:
             continue
-        check_plain(net, name, value)
-        try:
-            array = adopt(plain_numbers(value))
-        except SableError:
-            raise
-        except (TypeError, ValueError, RuntimeError, BufferError) as error:
-            raise InputError(f"{name} is not an array of numbers: {error}") from error
-        row = table[name]
-        if row.set_point and array.dtype == np.float16:
-            warn_of_half_precision(name, "float16")
-        array = batched(counts, name, row, array, array.dtype.kind)
+        array = checked_array(net, name, row := table[name], value, adopt)
         if row.unit == "row":
             inputs[name] = checked_rows(counts, name, to_host(array))
         else:
             inputs[name] = namespace(array).ascontiguousarray(array, dtype=np.float64)
     return inputs
+
+
+def checked_array(
+    net: Network, name: str, row: Input, value: Any, adopt: Callable[[Any], Array] = np.asarray
+) -> Array:
+    """One input with a batch axis, in its own type and not copied."""
+    check_plain(net, name, value)
+    try:
+        array = adopt(plain_numbers(value))
+    except SableError:
+        raise
+    except (TypeError, ValueError, RuntimeError, BufferError) as error:
+        raise InputError(f"{name} is not an array of numbers: {error}") from error
+    if row.set_point and array.dtype == np.float16:
+        warn_of_half_precision(name, "float16")
+    return batched(counts_of(net), name, row, array, array.dtype.kind)
 
 
 def batched(counts: Counts, name: str, row: Input, array: Array, kind: str) -> Array:

@@ -9,7 +9,7 @@ from sable.arrays import Bools, Ints
 from sable.errors import ConvergenceError, InputError
 from sable.grid.network import Network
 from sable.grid.tables import BranchKind, GeneratorKind
-from sable.solver import Solver
+from sable.solver import Solver, solve_quietly
 from sable.status import Status
 from sable.studies.reports.data.criteria import criteria_of
 from sable.studies.reports.data.names import GENERATOR_TABLES
@@ -53,7 +53,7 @@ def n1(
     generators = _rows("generators", generators, real_generators)
     if not (count := len(branches) + len(generators)):
         raise InputError("there is no outage to study")
-    base = venue.solver._solve_quietly(start)
+    base = solve_quietly(venue.solver, start)
     if not base.converged[0]:
         status = Status(base.status[0])
         raise ConvergenceError(f"the base case is {status.name}: {status.advice}", base)
@@ -78,7 +78,7 @@ class _Job(NamedTuple):
 
     def __call__(self, solver: Solver, chunk: Chunk) -> Screened:
         inputs = chunk.inputs(solver.net)
-        result = solver._solve_quietly(self.start, solve_islanded=True, **inputs)
+        result = solve_quietly(solver, self.start, solve_islanded=True, **inputs)
         return self.screen.of(result, inputs, chunk.rows.start)
 
 

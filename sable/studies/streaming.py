@@ -8,30 +8,36 @@ from dataclasses import dataclass
 from typing import Any
 
 from sable.arguments import one_of
-from sable.errors import InputError
+from sable.errors import InputError, SableWarning, warn
 from sable.grid.network import Network
 from sable.io.results.folder import Folder, claimed_folder
 from sable.io.results.layout import Rows, chosen_fields
 from sable.io.results.manifest import MANIFEST, read_manifest
-from sable.solver import Solver
+from sable.solver import Solver, solve_quietly
+from sable.solving.inputs import INPUTS
 from sable.studies.reports.data.criteria import Criteria, criteria_of
 from sable.studies.reports.data.tally import Tally, tally_of
 from sable.studies.reports.summary import Summary
 from sable.studies.reports.text.concerns import warn_of_concerns
-from sable.studies.run.array_source import ARRAYS, ArraySource
+from sable.studies.run.array_source import ArraySource
 from sable.studies.run.chunks import Chunk, chunk_size_for
 from sable.studies.run.output import (
     FILE_WRITERS,
     checked_destination,
     manifest_of,
     recorded_options,
-    rows_of,
 )
 from sable.studies.run.progress import progress_bar
+from sable.studies.run.rows import rows_of
 from sable.studies.run.runner import ClusterError
 from sable.studies.run.sources import open_source
 from sable.studies.run.venue import STARTS, Venue
 from sable.studies.stopwatch import Stopwatch
+
+_OLD_LIMITS = (
+    "release 0.1 began this run, and its parts count overloads without the branches' own loading "
+    "limits; the results are right, but for a summary by one rule start again with --overwrite"
+)
 
 
 def solve(
@@ -57,7 +63,7 @@ def solve(
         scenarios: `Samples`, the path of a scenario file, a `ScenarioFile`, a DataFrame with a
             scenario file's columns, or a dict of `Solver.solve`'s arrays. By default the case.
         out: A folder for Parquet parts, or an .npz or .csv file.
-        fields: What `out` holds: names such as "vm_pu", or "all" or "none".
+        fields: What `out` holds: names such as "vm_pu" and "inputs", or "all" or "none".
         resume: Finish the run in the folder `out`, if there is one.
         overwrite: Replace the results in `out`.
         vm_limits: One (lowest, highest) pair for all buses, instead of the case's limits.
@@ -70,20 +76,27 @@ def solve(
         **options: Those of `Solver`.
     """
     stopwatch = Stopwatch()
-    for name in sorted(options.keys() & set(ARRAYS)):
+    for name in sorted(options.keys() & set(INPUTS)):
         raise InputError(f"arrays go in one dict, as in solve(net, {{{name!r}: ...}}), without **")
     venue, criteria = Venue(net, options, client), criteria_of(net, vm_limits, max_loading)
     job = _Job(one_of("start", start, STARTS), criteria)
-    path, chosen = checked_destination(out, scenarios, resume, overwrite), chosen_fields(fields)
+    path = checked_destination(out, scenarios, resume, overwrite)
+    fields = fields if fields is None or isinstance(fields, str) else list(fields)
+    usual_fields = chosen_fields(fields)  # checked before a long file is read
     earlier = read_manifest(path) if resume and path and (path / MANIFEST).exists() else None
     if earlier and chunk_size is None:
         chunk_size = earlier["chunk_size"]
     size, append = chunk_size_for(net, chunk_size), None
     with contextlib.ExitStack() as resources:
-        source = open_source(venue.solver, scenarios, progress, resources)
+        source = open_source(net, scenarios, progress, resources)
         if earlier and isinstance(source, ArraySource) and "labels" not in earlier["scenarios"]:
             source.labels = None  # The parts that are already stored have none.
+        if earlier and "case_columns" not in earlier and criteria.has_own_loading_limits:
+            warn(_OLD_LIMITS, SableWarning)
         if path is not None:
+            chosen = chosen_fields(fields, source.inputs)
+            if earlier and "case_columns" not in earlier and earlier["fields"] == [*usual_fields]:
+                chosen = usual_fields  # release 0.1 left the other inputs out of "all"
             own = {"start": job.start, "vm_limits": vm_limits, "max_loading": criteria.loading}
             settings = recorded_options(venue.options._asdict() | own, _defaults())
             manifest, job.fields = manifest_of(net, source, settings, size, chosen), chosen
@@ -125,12 +138,12 @@ class _Job:
     def __call__(self, solver: Solver, chunk: Chunk) -> tuple[Tally, Rows | None]:
         """The chunk's tally, and its rows if they are wanted and not written here."""
         net, inputs = solver.net, chunk.inputs(solver.net)
-        result = solver._solve_quietly(self.start, **inputs)
-        loads = {"pd": inputs.get("pd", net.pd), "qd": inputs.get("qd", net.qd)}
-        tally, measures = tally_of(chunk.rows, chunk.labels, loads["pd"], result, self.criteria)
+        result = solve_quietly(solver, self.start, **inputs)
+        pd = inputs.get("pd", net.pd)
+        tally, measures = tally_of(chunk.rows, chunk.labels, pd, result, self.criteria)
         if self.fields is None:
             return tally, None
-        rows = rows_of(chunk, loads, result, measures.stored(net), self.fields)
+        rows = rows_of(chunk, inputs, result, measures.stored(net), self.fields)
         if self.folder is None:
             return tally, rows
         self.folder.write_parts(rows, tally.to_json())

@@ -74,3 +74,15 @@ def test_the_help_gives_the_true_defaults(capsys):
     for name in ("epochs", "batch_size", "learning_rate", "width"):
         stated = re.search(rf"--{name.replace('_', '-')} .*?default: ([\d.]+)", text)[1]
         assert float(stated) == getattr(Settings(), name)
+
+
+def test_the_device_and_linear_solver_reach_the_layer(monkeypatch, capsys):
+    def stop(net, **options):
+        raise sable.DeviceError(str(options))
+
+    monkeypatch.setattr("sable.layer.PowerFlow", stop)
+    line = "train demo --method dc3 --start case --linear-solver cudss"
+    assert (main(line.split()), main([*line.split(), "--device", "cuda"])) == (2, 2)
+    first, second = capsys.readouterr().err.splitlines()[-2:]
+    assert "only on a GPU" in first
+    assert "{'device': 'cuda', 'linear_solver': 'cudss'}" in second

@@ -16,6 +16,7 @@ import pytest
 
 import sable
 from sable import studies
+from sable.solver import engine_of
 from sable.studies.run.chunks import Chunk, split
 from sable.studies.run.cluster import cluster_runner, local_client
 from sable.studies.run.runner import ClusterError, Runner
@@ -103,7 +104,7 @@ def test_only_the_workers_need_the_device(net, client, monkeypatch):
 
 def test_a_client_lost_between_chunks_is_a_cluster_error(net, client):
     own = distributed.Client(client.scheduler.address, set_as_default=False)
-    with own, cluster_runner(None, net, sable.Solver(net)._engine.options, own) as runner:
+    with own, cluster_runner(None, net, engine_of(sable.Solver(net)).options, own) as runner:
         own.close()
         with pytest.raises(ClusterError, match="scheduler is gone"):
             runner.window()

@@ -233,3 +233,13 @@ def test_a_label_need_not_fit_the_locale(monkeypatch):
     with python("-m", "sable", "solve", "demo", "--scenarios", "s.csv") as process:
         assert "Z\\xfcrich" in process.communicate()[0]
     assert process.returncode == 0
+
+
+@pytest.mark.parametrize("line", ["solve demo --samples 2", "n1 demo --branches 9"])
+def test_the_linear_solver_arrives(cli, monkeypatch, line):
+    def stop(grid, device, linear_solver):
+        raise sable.DeviceError(f"{device} with {linear_solver}")
+
+    monkeypatch.setattr("sable.backends.cuda.CudaBackend", stop)
+    assert "cuda with cudss" in cli(f"{line} --device cuda --linear-solver cudss")[2]
+    assert "only on a GPU" in cli(f"{line} --linear-solver cudss")[2]

@@ -65,6 +65,26 @@ def test_a_case_has_the_hash_that_the_first_release_gave_it(name, stored):
     assert case_hash(sable.load(name)) == stored
 
 
+def test_all_fields_are_those_that_the_run_began_with(net):
+    """Release d362008 had none for these inputs."""
+    shutil.copytree(STORED / "unfinished_all", "run")
+    Path("s.csv").write_text("vg_pu:5,pg_mw:2\n1.01,60\n1.02,70\n")
+    for out in ("run", "new"):
+        studies.solve(net, "s.csv", out=out, fields="all", resume=True)
+    old, new = map(studies.read_results, ("run", "new"))
+    assert new.keys() - old.keys() == {"vg_pu", "pg_set_mw"}
+    assert_allclose(old["qg_mvar"], new["qg_mvar"], atol=1e-5)
+    with pytest.raises(sable.InputError, match="fields was"):
+        studies.solve(net, "s.csv", out="run", fields="vm_pu", resume=True)
+
+
+def test_resuming_says_that_the_first_release_knew_no_limits_of_single_branches(net):
+    shutil.copytree(STORED / "unfinished_arrays", "run")
+    limited = net.edited(max_loading=np.full(net.n_branch, 0.5))
+    with pytest.warns(sable.SableWarning, match="own loading limits"):
+        studies.solve(limited, ARRAYS, out="run", fields="vm_pu", resume=True)
+
+
 def test_a_later_column_counts_once_a_run_has_stored_it(net):
     def resume(**columns):
         grid = net

@@ -31,7 +31,7 @@ def read(net, content, **options):
         Path("s").write_bytes(content.encode() if isinstance(content, str) else content)
         content = studies.ScenarioFile("s", **options)
     with ExitStack() as resources:
-        (chunk,) = open_source(sable.Solver(net), content, False, resources).chunks(10**6)
+        (chunk,) = open_source(net, content, False, resources).chunks(10**6)
         return chunk.inputs(net), chunk.labels
 
 

@@ -11,6 +11,7 @@ import sable
 from sable import studies
 from sable.jit import compiled
 from sable.result import loading_and_losses
+from sable.solver import solve_quietly
 from sable.studies import streaming
 from tests import grids, oracle
 from tests.studies.helpers import assert_same_report
@@ -56,7 +57,7 @@ def test_the_lean_loadings_are_those_of_a_result(case):
     outage = np.random.default_rng(0).integers(-1, net.n_branch, (9, 2))
     given = grids.scenarios(net, 9)
     given["pd"][4] = np.nan
-    result = sable.Solver(net)._solve_quietly(solve_islanded=True, outage=outage, **given)
+    result = solve_quietly(sable.Solver(net), solve_islanded=True, outage=outage, **given)
     loading, losses = loading_and_losses(result)
     assert_allclose(loading, result.loading, atol=1e-12)
     assert_allclose(losses, (result.pf + result.pt).sum(axis=1), atol=1e-12)

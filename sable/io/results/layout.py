@@ -1,6 +1,6 @@
 """What every result format holds: one row for each scenario, in MW, MVAr and degrees."""
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from itertools import compress
 from typing import Any, NamedTuple
 
@@ -8,15 +8,24 @@ from sable.arrays import Floats, Ints
 from sable.errors import InputError
 from sable.grid.network import Network
 from sable.io.results.names import names_of
+from sable.solving.inputs import INPUTS
 from sable.status import Status
 
 FORMAT_VERSION = 1
 
-FIELDS = {
+_USUAL_FIELDS = {
     **dict.fromkeys(("vm_pu", "va_deg", "pd_mw", "qd_mvar"), "bus"),
     **dict.fromkeys(("pg_mw", "qg_mvar"), "generator"),
     **dict.fromkeys(("pf_mw", "qf_mvar", "pt_mw", "qt_mvar", "loading"), "branch"),
 }
+_SCHEDULES = {"pg": "pg_set_mw", "qg": "qg_set_mvar"}  # their columns' names are those of outputs
+ZIP_PARTS = {"pd_i_mw": (0, 0), "qd_i_mvar": (0, 1), "pd_z_mw": (1, 0), "qd_z_mvar": (1, 1)}
+INPUT_FIELDS = {
+    **{_SCHEDULES.get(name, row.column): name for name, row in INPUTS.items() if row.column},
+    **dict.fromkeys(ZIP_PARTS, "zip_load"),
+}
+"""The fields that hold an input, and which."""
+FIELDS = _USUAL_FIELDS | {field: str(INPUTS[name].item) for field, name in INPUT_FIELDS.items()}
 """Each field, and what it has one value for."""
 DEFAULT_FIELDS = ("vm_pu", "va_deg", "pg_mw", "qg_mvar", "loading")
 MEASURES = ("iterations", "mismatch", "vm_min", "vm_max", "loading_max", "losses_mw", "load_mw")
@@ -62,18 +71,26 @@ def axes_of(net: Network) -> dict[str, list[Any]]:
     return axes
 
 
-def chosen_fields(fields: Iterable[str] | str | None) -> tuple[str, ...]:
-    """Check a choice, which may be "all", "none" or names with commas between them."""
+def chosen_fields(
+    fields: Iterable[str] | str | None, inputs: Collection[str] = ()
+) -> tuple[str, ...]:
+    """Check a choice, which may be "all", "none" or names with commas between them.
+
+    `inputs` are those that the scenarios set. Their fields are in "all", and are called "inputs".
+    """
     if fields is None:
         return DEFAULT_FIELDS
     names = [
         str(name).strip() for name in (fields.split(",") if isinstance(fields, str) else fields)
     ]
     if names in (["all"], ["none"]):
-        return tuple(FIELDS) if names == ["all"] else ()
+        names = [*_USUAL_FIELDS, "inputs"] if names == ["all"] else []
     for name in names:
-        if name not in FIELDS:
-            raise InputError(f"{name!r} is not a field; choose all, none or {', '.join(FIELDS)}")
+        if name not in (*FIELDS, "inputs"):
+            known = ", ".join(FIELDS)
+            raise InputError(f"{name!r} is not a field; choose all, none, inputs or {known}")
+    if "inputs" in names:
+        names += [field for field, name in INPUT_FIELDS.items() if name in inputs]
     return tuple(name for name in FIELDS if name in names)
 
 

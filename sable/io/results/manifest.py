@@ -27,6 +27,8 @@ def read_manifest(folder: Path) -> Manifest:
         if not all(isinstance(n, int) and n > 0 for n in _sizes(manifest)):
             raise ValueError("it counts no scenarios")
         for field in manifest["fields"]:
+            if field not in FIELDS:
+                raise InputError(f"{folder} has the field {field!r}; a later Sable can read it")
             iter(manifest["axes"][FIELDS[field]])
         run_hash(manifest)
     except InputError:

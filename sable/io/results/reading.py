@@ -13,12 +13,14 @@ from sable.io.atomic import check_local
 from sable.io.results.folder import DamagedPart, Folder
 from sable.io.results.layout import (
     FIELDS,
+    INPUT_FIELDS,
     MEASURES,
     Rows,
     check_version,
     chosen_fields,
 )
 from sable.io.results.manifest import MANIFEST, read_manifest
+from sable.solving.inputs import OUTAGES
 
 Fields = Iterable[str] | str | None
 _NAMED = ("bus", "generator", "branch")
@@ -71,7 +73,9 @@ def read_results(
 
 
 def _wanted(fields: Fields, stored: list[str]) -> Iterable[str]:
-    wanted = stored if fields is None or fields == "all" else chosen_fields(fields)
+    inputs = [INPUT_FIELDS[field] for field in stored if field in INPUT_FIELDS]
+    names = fields if fields is None or isinstance(fields, str) else list(fields)
+    wanted = stored if names in (None, "all", ["all"]) else chosen_fields(names, inputs)
     for field in wanted:
         if field not in stored:
             raise InputError(f"{field} was not stored, only {', '.join(stored) or 'the scenarios'}")
@@ -102,7 +106,10 @@ def _read_folder(path: Path, fields: Fields, partial: bool) -> _Contents:
             + ", or pass partial=True" * bool(found)
         )
     wanted, total = _wanted(fields, manifest["fields"]), sum(map(len, found))
-    arrays = {field: np.empty((total, len(axes[FIELDS[field]]))) for field in wanted}
+    arrays = {
+        field: np.empty((total, len(axes[FIELDS[field]])), bool if field in OUTAGES else float)
+        for field in wanted
+    }
     scenarios, damage, filled = [], [], 0
     for rows in found:
         try:

@@ -5,41 +5,26 @@ import re
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import numpy as np
-
-from sable.arrays import Floats, Ints
 from sable.errors import InputError, SableWarning, some_of, warn
 from sable.grid.network import Network
 from sable.io.scenarios.effects import WHY_NONE, effective
+from sable.io.scenarios.quantities import PER_ELEMENT, Columns
+from sable.solving.inputs import INPUTS, OUTAGES, counts_of
 
 LABELS = ("scenario", "time")
 UNNAMED = ("", "__index_level_0__", "unnamed: 0")
 """What pandas calls an index that has no name."""
 
-_ARGUMENTS = {"pd_mw": "pd", "qd_mvar": "qd", "pg_mw": "pg", "vg_pu": "vg"}
-_NUMBERED = re.compile(rf"({'|'.join(_ARGUMENTS)})\s*:\s*([0-9]{{1,18}})")
-_EXPECTED = "pd_mw:BUS, qd_mvar:BUS, pg_mw:ROW, vg_pu:ROW, load_scale, scenario or time"
-
-
-class Columns(NamedTuple):
-    """How a (B, k) block of a file's numbers becomes the arguments of a solve."""
-
-    argument: tuple[str, ...]
-    """(k,): "pd", "qd", "pg", "vg" or "load_scale"."""
-    target: Ints
-    """(k,): the bus's column or the generator's row."""
-
-    def inputs(self, net: Network, values: Floats) -> dict[str, Any]:
-        given, inputs = np.array(self.argument), {}
-        for name in set(self.argument) - {"load_scale"}:
-            base = 1 if name == "vg" else net.base_mva
-            inputs[name] = np.tile(getattr(net, name), (len(values), 1))
-            inputs[name][:, self.target[given == name]] = values[:, given == name] / base
-        if "load_scale" in self.argument:
-            scale = values[:, given == "load_scale"]
-            with np.errstate(over="ignore"):  # such a scenario ends as INVALID_INPUT
-                inputs |= {n: inputs.get(n, getattr(net, n)) * scale for n in ("pd", "qd")}
-        return inputs
+_NUMBERED = re.compile(rf"({'|'.join(PER_ELEMENT)})\s*:\s*([0-9]{{1,18}})")
+_OUTAGE = re.compile(rf"({'|'.join(OUTAGES)})(?:_([1-9][0-9]{{0,2}}))?")
+_EXPECTED = ", ".join(
+    [
+        *(f"{c}:{'BUS' if INPUTS[n].item == 'bus' else 'ROW'}" for c, n in PER_ELEMENT.items()),
+        *(*OUTAGES, "load_scale", "scenario or time"),
+    ]
+)
+_WITHOUT_UNIT = {name: f"{column}:" for column, name in PER_ELEMENT.items()}
+_OTHER_SPELLINGS = {"status": "closed:", "in_service": "closed:", "q_mvar": "qd_mvar:"}
 
 
 class Header(NamedTuple):
@@ -76,7 +61,13 @@ def header_score(cells: Sequence[Any]) -> int:
     """How many cells name a column. 0 unless one names numbers: a title may well be "Time"."""
     names = [_name(cell).lower() for cell in cells]
     numbers = sum(name == "load_scale" or bool(_NUMBERED.fullmatch(name)) for name in names)
+    numbers += sum(bool(_OUTAGE.fullmatch(name)) for name in names)
     return numbers and numbers + sum(name in LABELS for name in names)
+
+
+def may_be_a_title(cells: Sequence[Any]) -> bool:
+    """Whether a header has only outages for numbers: a title may well be "Outage"."""
+    return not header_score([cell for cell in cells if not _OUTAGE.fullmatch(_name(cell).lower())])
 
 
 def no_header(first_row: Any) -> InputError:
@@ -103,12 +94,12 @@ def read_header(net: Network, cells: Sequence[Any], row: int | None) -> Header:
     unnamed = [position for position, name in enumerate(names) if name.lower() in UNNAMED]
     blank = [position for position in unnamed if position and not names[position]]
     labels = labels or [position for position in unnamed if position not in blank][:1]
-    arguments, targets = zip(*seen, strict=True)
-    return Header(names, list(seen.values()), labels, blank, Columns(arguments, np.array(targets)))
+    return Header(names, list(seen.values()), labels, blank, Columns.of(net, seen))
 
 
 def _warn_of_idle_columns(net: Network, names: dict[tuple[str, int], str]) -> None:
-    for argument, counts in effective(net).items():
+    closed = [row for kind, row in names if kind == "closed"]
+    for argument, counts in effective(net, closed).items():
         if idle := [n for (kind, k), n in names.items() if kind == argument and not counts[k]]:
             warn(f"{some_of(idle)} will have no effect: {WHY_NONE[argument]}", SableWarning)
 
@@ -120,21 +111,29 @@ def _name(cell: Any) -> str:
 def _meaning(net: Network, name: str) -> tuple[str, int]:
     if name in (*LABELS, "load_scale"):
         return name, 0
+    if match := _OUTAGE.fullmatch(name):
+        return match[1], int(match[2] or 1)
     if not (match := _NUMBERED.fullmatch(name)):
-        known = [*(f"{each}:" for each in _ARGUMENTS), *LABELS, "load_scale"]
-        near = difflib.get_close_matches(name[:12], known, n=1)
-        hint = ""
-        if near and not name.startswith(near[0]):
-            digits = re.search(r"[0-9]{1,18}", name) if near[0].endswith(":") else None
-            hint = f"; did you mean {near[0]}{digits[0] if digits else ''}?"
-        elif "time" in name or "date" in name:
-            hint = "; to use it as the label, call it time"
-        raise InputError(f"is not one of {_EXPECTED}{hint}")
-    argument, number = _ARGUMENTS[match[1]], int(match[2])
-    if argument in ("pd", "qd"):
+        raise InputError(f"is not one of {_EXPECTED}{_hint(name)}")
+    argument, number = PER_ELEMENT[match[1]], int(match[2])
+    if (item := str(INPUTS[argument].item)) == "bus":
         return argument, int(net.bus_index(number))
-    if not 1 <= number <= net.n_gen:
-        raise InputError(
-            f"{net.name} has no generator row {number}; rows run from 1 to {net.n_gen}"
-        )
+    if number not in range(1, 1 + (count := counts_of(net)[item])):
+        raise InputError(f"{net.name} has no {item} row {number}; rows run from 1 to {count}")
     return argument, number - 1
+
+
+def _hint(name: str) -> str:
+    if name.startswith(OUTAGES):
+        return (
+            "; outage, outage_2 and so on hold the rows of the branches that are out, "
+            "and closed:ROW holds 0 or 1 for one branch"
+        )
+    stem = re.split(r"[:\s0-9]", name)[0]
+    known = [*(f"{each}:" for each in PER_ELEMENT), *LABELS, *OUTAGES, "load_scale"]
+    near = difflib.get_close_matches(name[:12], known, n=1)
+    meant = _WITHOUT_UNIT.get(stem) or _OTHER_SPELLINGS.get(stem) or next(iter(near), "")
+    if meant and not name.startswith(meant):
+        digits = re.search(r"[0-9]{1,18}", name) if meant.endswith(":") else None
+        return f"; did you mean {meant}{digits[0] if digits else ''}?"
+    return "; to use it as the label, call it time" if "time" in name or "date" in name else ""

@@ -3,7 +3,6 @@
 import contextlib
 import csv
 import io
-import itertools
 import re
 from collections.abc import Iterator
 from typing import Any
@@ -13,13 +12,13 @@ from sable.grid.network import Network
 from sable.io.scenarios.columns import header_score, no_header, read_header
 from sable.io.scenarios.numerals import Numerals
 from sable.io.scenarios.rows import (
-    MOST_TITLE_ROWS,
     Block,
     Missing,
     Row,
     check_titles,
     read_blocks,
     scenario_rows,
+    up_to_header,
 )
 from sable.io.text import encoding_of
 
@@ -30,14 +29,11 @@ _UNDECODED = re.compile("[\udc80-\udcff]")
 
 
 def read_delimited(net: Network, file: Any, decimal: str | None) -> Iterator[Block]:
-    lines, titles = _lines(file), []
-    for number, line in itertools.islice(lines, MOST_TITLE_ROWS + 1):
-        if found := _as_header(number, line):
-            break
-        titles.append((number, line))
-    else:
-        raise no_header(titles[0][1] if titles else "")
-    separator, cells = found
+    top, lines = up_to_header(_lines(file), lambda line: _as_header(*line)[1])
+    if lines is None:
+        raise no_header(top[0][1] if top else "")
+    *titles, (number, line) = top
+    separator, cells = _as_header(number, line)
     header = read_header(net, cells, number)
     check_titles(header, _readable(titles, separator))
     numerals = Numerals(decimal, separator)
@@ -68,7 +64,7 @@ def _lines(file: Any) -> Iterator[tuple[int, str]]:
                 yield number, line
 
 
-def _as_header(number: int, line: str) -> tuple[str, list[str]] | None:
+def _as_header(number: int, line: str) -> tuple[str, list[str]]:
     """The separator that reveals the most column names, and the cells; none for a lone column."""
     readings = [
         (separator, list(cells))
@@ -78,7 +74,7 @@ def _as_header(number: int, line: str) -> tuple[str, list[str]] | None:
     separator, cells = max(readings, key=lambda reading: header_score(reading[1]), default=("", []))
     score = header_score(cells)
     # A sentence that mentions a column is still a title.
-    return (separator, cells) if score and (separator != " " or score == len(cells)) else None
+    return separator, cells if separator != " " or score == len(cells) else []
 
 
 def _readable(lines: list[tuple[int, str]], separator: str) -> Iterator[Row]:

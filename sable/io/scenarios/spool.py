@@ -15,7 +15,7 @@ import numpy as np
 
 from sable.arrays import Floats
 from sable.errors import InputError
-from sable.io.scenarios.columns import Columns
+from sable.io.scenarios.quantities import Columns
 from sable.io.scenarios.rows import Block
 
 

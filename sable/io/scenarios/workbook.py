@@ -1,22 +1,21 @@
 """Excel workbooks. A formula gives the value that was saved with it, and is never evaluated."""
 
-import itertools
+import operator
 import zipfile
 from collections.abc import Iterator
 from typing import Any
 
-from sable.errors import InputError, some_of
+from sable.errors import InputError, SableWarning, some_of, warn
 from sable.grid.network import Network
-from sable.io.scenarios.columns import header_score, no_header, read_header
+from sable.io.scenarios.columns import may_be_a_title, no_header, read_header
 from sable.io.scenarios.foreign import reading
 from sable.io.scenarios.numerals import Numerals
 from sable.io.scenarios.rows import (
-    MOST_TITLE_ROWS,
     Block,
-    Row,
     check_titles,
     read_blocks,
     scenario_rows,
+    up_to_header,
 )
 from sable.io.scenarios.worksheet import Sheet, open_sheets
 
@@ -36,11 +35,17 @@ def read_workbook(
         sheets = {title: Sheet(file, title, each) for title, each in open_sheets(file).items()}
     if sheet is not None and sheet not in sheets:
         raise InputError(f"has no sheet {sheet!r}, only {_listed(sheets)}")
-    found = {
-        title: table
+    tables = (
+        (title, *up_to_header(each.rows(), operator.itemgetter(1)))
         for title, each in sheets.items()
-        if sheet in (None, title) and (table := _up_to_header(each.rows()))
-    }
+        if sheet in (None, title)
+    )
+    found = {title: (top, rest) for title, top, rest in tables if rest is not None}
+    doubtful = {title: top for title, (top, _) in found.items() if may_be_a_title(top[-1][1])}
+    if doubtful and len(doubtful) < len(found):
+        passed = f"the outages on the sheet {_listed(doubtful)} are not read"
+        warn(f"{passed}; --sheet chooses it", SableWarning)
+        found = {title: table for title, table in found.items() if title not in doubtful}
     if not found:
         raise no_header(None)
     if len(found) > 1:
@@ -50,15 +55,6 @@ def read_workbook(
     check_titles(header, titles)
     yield from read_blocks(header, scenario_rows(header, number, rows), numerals)
     numerals.finish()
-
-
-def _up_to_header(rows: Iterator[Row]) -> tuple[list[Row], Iterator[Row]] | None:
-    seen = []
-    for row in itertools.islice(rows, MOST_TITLE_ROWS + 1):
-        seen.append(row)
-        if header_score(row[1]):
-            return seen, rows
-    return None
 
 
 def _listed(sheets: dict[str, Any]) -> str:

@@ -19,8 +19,6 @@ from sable.io.results.manifest import Manifest
 from sable.io.results.npz import npz_writer
 from sable.io.results.spreadsheet import csv_writer
 from sable.io.scenarios.files import ScenarioFile
-from sable.result import Result
-from sable.studies.run.chunks import Chunk
 from sable.studies.run.sources import Source
 
 Writer = Callable[[Path, dict[str, Any]], contextlib.AbstractContextManager[Callable[[Rows], None]]]
@@ -91,28 +89,3 @@ def recorded_options(options: dict[str, Any], defaults: dict[str, Any]) -> dict[
         if name in _FIRST_OPTIONS
         or (name != "threads" and not np.array_equal(value, defaults[name]))
     }
-
-
-def rows_of(
-    chunk: Chunk,
-    loads: dict[str, Any],
-    result: Result,
-    measures: dict[str, Any],
-    fields: tuple[str, ...],
-) -> Rows:
-    """`loads` holds the pd and qd that were solved for."""
-    net = result.net
-    scales = {"pu": 1.0, "": 1.0, "deg": 180 / np.pi, "mw": net.base_mva, "mvar": net.base_mva}
-    chosen = {}
-    for field in fields:
-        name, _, unit = field.partition("_")
-        if name in loads:
-            values = np.broadcast_to(loads[name], result.vm.shape)
-        else:
-            values = getattr(result, name)
-        if name in ("vm", "va", *loads) and net.bus_ids.min() < 0:
-            values = values[:, net.bus_ids >= 0]
-        chosen[field] = values * scales[unit]
-    solving = {"iterations": result.iterations.astype(np.int32), "mismatch": result.mismatch}
-    numbers = np.arange(chunk.rows.start, chunk.rows.stop, dtype=np.int64)
-    return Rows(numbers, chunk.labels, result.status, solving | measures, chosen)

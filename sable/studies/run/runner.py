@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from sable.errors import SableError
-from sable.solver import Solver
+from sable.solver import Solver, engine_of, solve_quietly
 from sable.studies.run.chunks import Chunk, chunk_bytes
 
 _MEMORY_FOR_CHUNKS = 512 * 2**20
@@ -49,14 +49,14 @@ class Runner(NamedTuple):
 def local_runner(job: Job, solver: Solver, count: int, chunk_size: int) -> Iterator[Runner]:
     """Threads take whole chunks where memory allows, so that more than the solve is shared."""
     _keep_freed_memory()
-    options = solver._engine.options
+    options = engine_of(solver).options
     fitting = _MEMORY_FOR_CHUNKS // chunk_bytes(solver.net, chunk_size)
     at_once = min(options.thread_count, fitting, count // chunk_size // 2)
     if at_once <= 1 or options.device != "cpu":
         yield Runner(lambda chunk: _done(job(solver, chunk)), lambda: 1)
         return
     solver = Solver(solver.net, *options._replace(threads=-(-options.thread_count // at_once)))
-    solver._solve_quietly()  # compiles in this thread, which Ctrl-C reaches
+    solve_quietly(solver)  # compiles in this thread, which Ctrl-C reaches
     pool = ThreadPoolExecutor(at_once, thread_name_prefix="sable-study")
     try:
         yield Runner(lambda chunk: pool.submit(job, solver, chunk), lambda: at_once + 1)

@@ -1,7 +1,7 @@
 """Where scenarios come from. A source hands out chunks, which are small enough to send."""
 
 import os
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import partial
@@ -15,7 +15,6 @@ from sable.io.scenarios.columnar import read_frame
 from sable.io.scenarios.files import ScenarioFile, read_file
 from sable.io.scenarios.rows import Block
 from sable.io.scenarios.spool import Spool
-from sable.solver import Solver
 from sable.studies.run.array_source import ArraySource
 from sable.studies.run.chunks import Chunk, split
 from sable.studies.run.progress import progress_bar
@@ -25,6 +24,8 @@ class Source(Protocol):
     count: int
     units: str
     """What to tell a user whose loads are far too large."""
+    inputs: Collection[str]
+    """The names of those that the scenarios set."""
 
     def identity(self) -> dict[str, Any]:
         """JSON that differs whenever the scenarios do."""
@@ -50,7 +51,7 @@ class Samples:
 
 
 def open_source(
-    solver: Solver, scenarios: Any, progress: bool | None, resources: ExitStack
+    net: Network, scenarios: Any, progress: bool | None, resources: ExitStack
 ) -> Source:
     """Check the scenarios in full. The source is usable until `resources` closes."""
     if isinstance(scenarios, Samples):
@@ -59,13 +60,13 @@ def open_source(
             warn(f"{turned}; {_Sampled.units}", SableWarning)
         return _Sampled(scenarios)
     if scenarios is None or isinstance(scenarios, Mapping):
-        return ArraySource(solver, scenarios or {})
+        return ArraySource(net, scenarios or {})
     if isinstance(scenarios, str | os.PathLike):
         scenarios = ScenarioFile(scenarios)
     if isinstance(scenarios, ScenarioFile):
-        name, blocks = str(scenarios.path), read_file(solver.net, scenarios)
+        name, blocks = str(scenarios.path), read_file(net, scenarios)
     elif type(scenarios).__name__ == "DataFrame":
-        name, blocks = "scenarios", read_frame(solver.net, scenarios)
+        name, blocks = "scenarios", read_frame(net, scenarios)
     else:
         raise InputError(
             "scenarios must be Samples, a path, a ScenarioFile, a DataFrame or a dict of arrays, "
@@ -83,6 +84,7 @@ def _counted(blocks: Iterator[Block], advance: Callable[[int], Any]) -> Iterator
 
 class _Sampled:
     units = "spread is a fraction, so 0.1 means 10 %"
+    inputs: Collection[str] = ("pd", "qd")
 
     def __init__(self, samples: Samples) -> None:
         self._samples, self.count = samples, samples.n
@@ -105,6 +107,7 @@ class _Table:
 
     def __init__(self, spool: Spool) -> None:
         self._spool, self.count = spool, spool.count
+        self.inputs: Collection[str] = spool.columns.input_names
 
     def identity(self) -> dict[str, Any]:
         return {"kind": "table", "hash": self._spool.digest}

@@ -5,7 +5,7 @@ from typing import Any
 
 from sable.errors import InputError
 from sable.grid.network import Network
-from sable.solver import Solver
+from sable.solver import Solver, engine_of
 from sable.solving.options import Options, checked
 from sable.studies.run.runner import Job, Runner, local_runner
 
@@ -25,7 +25,7 @@ class Venue:
         else:  # the machine that drives a cluster need not have its workers' device
             elsewhere = {name: options[name] for name in options.keys() & _OF_THE_DEVICE}
             self.solver = Solver(net, **{n: v for n, v in options.items() if n not in elsewhere})
-        self.options = checked(net, self.solver._engine.options._replace(**elsewhere))
+        self.options = checked(net, engine_of(self.solver).options._replace(**elsewhere))
         self._client = client
 
     def runner(

@@ -8,7 +8,7 @@ import numpy as np
 from sable.arrays import Floats, Ints
 from sable.grid.network import Network
 from sable.grid.tables import BusKind
-from sable.solver import Solver
+from sable.solver import Solver, engine_of
 from sable.status import CONVERGED
 from sable.studies.reports.data.names import Names
 from sable.studies.reports.data.screening import Breaches, Screen, Screened, Watch
@@ -44,7 +44,7 @@ class Findings:
     ) -> None:
         self.net = net = solver.net
         self._elapsed, self.seconds = elapsed, elapsed.seconds
-        self._shares_slack = solver._engine.options.distributed_slack is not None
+        self._shares_slack = engine_of(solver).options.distributed_slack is not None
         self._names, self._criteria = Names(net), screen.criteria
         self.outages = np.concatenate([part.outages for part in parts])
         self.unsolved = np.flatnonzero(self.outages["status"] != CONVERGED)
@@ -88,7 +88,7 @@ def _new_slacks(solver: Solver, outages: Any) -> list[tuple[int, int]]:
     was_slack = net.buses.kind == BusKind.SLACK
     chosen = np.flatnonzero((generator >= 0) & was_slack[net.gens.bus[generator]])
     no_branch = np.empty((1, 0), np.int64)
-    kind = solver._engine.switchboard.after(no_branch, generator[chosen, None], len(chosen)).kind
+    kind = engine_of(solver).switchboard.after(no_branch, generator[chosen, None], len(chosen)).kind
     rows, buses = np.nonzero((kind == BusKind.SLACK) & ~was_slack)
     return list(zip(chosen[rows].tolist(), buses.tolist(), strict=True))
 

@@ -10,8 +10,8 @@ from sable.grid.network import Network
 from sable.status import Status
 from sable.studies.reports.data.criteria import Criteria
 from sable.studies.reports.data.names import Names
+from sable.studies.reports.data.scan import HIGHEST, LOWEST, OUTSIDE, TOTAL
 from sable.studies.reports.data.tally import MEASURES, Scenario, Tally
-from sable.studies.scan import HIGHEST, LOWEST, OUTSIDE, TOTAL
 from sable.studies.stopwatch import Elapsed
 
 

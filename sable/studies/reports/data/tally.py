@@ -10,7 +10,7 @@ from sable.result import Result, loading_and_losses
 from sable.solving.engine import LOWEST_PLAUSIBLE_VM
 from sable.status import CONVERGED, Status
 from sable.studies.reports.data.criteria import Criteria
-from sable.studies.scan import HIGHEST, LOWEST, scan
+from sable.studies.reports.data.scan import HIGHEST, LOWEST, scan
 
 KEPT = 10
 MEASURES = {"vm_min": 1, "vm_max": -1, "loading": -1, "losses": -1}

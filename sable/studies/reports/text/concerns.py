@@ -5,25 +5,26 @@ import numpy as np
 from sable.errors import ConvergenceWarning, some_of, warn
 from sable.grid.network import Network
 from sable.solving.engine import LOWEST_PLAUSIBLE_VM
-from sable.solving.reporting import warn_of_low_voltage
+from sable.solving.reporting import describe_failures, warn_of_low_voltage
 from sable.status import Status
 from sable.studies.reports.data.findings import Findings
 from sable.studies.reports.data.names import Names
+from sable.studies.reports.data.scan import HIGHEST
 from sable.studies.reports.data.tally import Tally
 from sable.studies.reports.text.tables import SHOWN, counted, printable
-from sable.studies.scan import HIGHEST
 
 _SUSPICIOUS_LOAD_RATIO = 5
 
 
 def warn_of_concerns(net: Network, tally: Tally, units: str) -> None:
     """`units` says what the scenarios' units are."""
-    if failed := tally.statuses[1:].sum():
-        lines = [f"{failed:,} of {counted(tally.statuses.sum(), 'scenario')} did not converge:"]
-        for status in list(Status)[1:]:
-            if count := tally.statuses[status]:
-                labels = [each.label for each in tally.worst["failed"] if each.value == status]
-                lines.append(f"{status.name} in {_some(labels[:SHOWN], count)}: {status.advice}")
+
+    def naming(status: Status) -> str:
+        labels = [each.label for each in tally.worst["failed"] if each.value == status]
+        return _some(labels[:SHOWN], tally.statuses[status])
+
+    if tally.statuses[1:].any():
+        lines = [describe_failures(tally.statuses, naming)]
         usual = np.abs(net.pd).sum()
         if usual and (ratio := tally.totals[HIGHEST, 2] / usual) > _SUSPICIOUS_LOAD_RATIO:
             lines.append(f"the load is up to {ratio:.4g} times the case's; {units}")

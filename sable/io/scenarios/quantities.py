@@ -1,0 +1,86 @@
+"""What a scenario file's columns can set. They follow from the table of a solve's inputs."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sable.arrays import Bools, Floats, Ints
+from sable.grid.network import Network
+from sable.solving.inputs import INPUTS, OUTAGES, counts_of
+
+PER_ELEMENT = {
+    row.column: name for name, row in INPUTS.items() if row.column and name not in OUTAGES
+}
+"""The input that a column such as `pd_mw:7` sets, by what stands before the colon."""
+
+_HIGHEST_VG = 2.0
+_MAY_BE_THOUSANDS = ("MW", "MVAr", "row")
+
+
+class Columns(NamedTuple):
+    """How a (B, k) block of a file's numbers becomes the arguments of a solve."""
+
+    argument: tuple[str, ...]
+    """(k,): the name of an input, or "load_scale"."""
+    target: Ints
+    """(k,): the bus's column, the generator's or branch's row, or which outage of several."""
+    counts: dict[str, int]
+    """How many buses, generators and branches the grid has."""
+
+    @classmethod
+    def of(cls, net: Network, meanings: Any) -> "Columns":
+        """From a pair of argument and target for each column."""
+        arguments, targets = zip(*meanings, strict=True)
+        return cls(arguments, np.array(targets), dict(counts_of(net)))
+
+    @property
+    def input_names(self) -> set[str]:
+        scaled = {"pd", "qd"} if "load_scale" in self.argument else set()
+        return set(self.argument) - {"load_scale"} | scaled
+
+    @property
+    def small(self) -> list[bool]:
+        """Which columns cannot be in the thousands, so that 1.234 in them is a fraction."""
+        return [n not in INPUTS or INPUTS[n].unit not in _MAY_BE_THOUSANDS for n in self.argument]
+
+    def inputs(self, net: Network, values: Floats) -> dict[str, Any]:
+        given, inputs = np.array(self.argument), {}
+        for name in set(self.argument) - {"load_scale"}:
+            row, chosen = INPUTS[name], values[:, given == name]
+            if row.case is None:  # outages: rows from 1, so that 0 becomes the -1 that means none
+                inputs[name] = chosen.astype(np.int64) - 1
+            else:
+                inputs[name] = np.tile(row.case(net).astype(np.float64), (len(values), 1))
+                inputs[name][:, self.target[given == name]] = chosen / row.per_unit(net)
+        if "load_scale" in self.argument:
+            scale = values[:, given == "load_scale"]
+            with np.errstate(over="ignore"):  # such a scenario ends as INVALID_INPUT
+                inputs |= {n: inputs.get(n, getattr(net, n)) * scale for n in ("pd", "qd")}
+        return inputs
+
+    def first_fault(self, values: Floats) -> tuple[int, int, str] | None:
+        """The row and column of the first value that cannot be meant, and what is wrong with it."""
+        given, wrong, allowed = np.array(self.argument), ~np.isfinite(values), {}
+        for name in set(self.argument):
+            if rule := self._rule(name, values[:, given == name]):
+                wrong[:, given == name] |= ~rule[0]
+                allowed[name] = rule[1]
+        for row, k in np.argwhere(wrong)[:1].tolist():
+            if not np.isfinite(value := values[row, k]):
+                return row, k, "the cell is empty or not a finite number"
+            return row, k, f"{value:g} is not {allowed[self.argument[k]]}"
+        return None
+
+    def _rule(self, name: str, values: Floats) -> tuple[Bools, str] | None:
+        if name == "vg":
+            fits = (values > 0) & (values < _HIGHEST_VG)
+            return fits, f"a voltage in per unit, between 0 and {_HIGHEST_VG:g}"
+        if name == "tap":
+            return values > 0, "a ratio above 0; a line has 1, and a tap's position is no ratio"
+        if name == "closed":
+            return (values >= 0) & (values <= 1), "between 0 (open) and 1 (closed)"
+        if name in OUTAGES:
+            item = str(INPUTS[name].item)
+            fits = (values == np.rint(values)) & (values >= 0) & (values <= self.counts[item])
+            return fits, f"a {item} row from 1 to {self.counts[item]}, or 0 for none"
+        return None

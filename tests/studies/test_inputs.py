@@ -1,0 +1,120 @@
+"""Studies take every input of a solve, from arrays and from files, and can store them."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import sable
+from sable import studies
+from sable.io.results.layout import INPUT_FIELDS
+from sable.solving.inputs import INPUTS
+from tests.studies.test_scenario_files import read, workbook
+
+OUTAGES = "scenario,outage,outage_2,gen_outage\nnone,,0,\none,9,,0\nthree,17,1,5\n"
+
+
+def test_every_input_has_a_field():
+    assert set(INPUT_FIELDS.values()) == set(INPUTS)
+
+
+@pytest.mark.parametrize("kind", ["csv", "frame", "nullable", "xlsx"])
+def test_outages_are_rows_from_1_and_may_be_empty(net, kind):
+    Path("s.csv").write_text(OUTAGES)
+    table = pandas.read_csv("s.csv")
+    content = {
+        "csv": OUTAGES,
+        "frame": table,
+        "nullable": table.convert_dtypes(),
+        "xlsx": workbook(a=[[cell or None for cell in x.split(",")] for x in OUTAGES.split()]),
+    }
+    inputs, labels = read(net, content[kind])
+    assert labels == ["none", "one", "three"]
+    assert inputs["outage"].tolist() == [[-1, -1], [8, -1], [16, 0]]
+    assert inputs["gen_outage"].tolist() == [[-1], [-1], [4]]
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        ("outage\n1\n18\n", r"row 3, column 1 \('outage'\): 18 is not a branch row from 1 to 17"),
+        ("outage\n-1\n", "or 0 for none"),
+        ("outage\n1.5\n", "1.5 is not a branch row"),
+        ("gen_outage\n6\n", "not a generator row from 1 to 5"),
+        ("outage\n1\n\n2\n", "row 3.*write 0 for no outage"),
+        ("outage,gen_outage\n,\n2,0\n", "row 2.*write 0 for no outage"),
+        ("outage,outage_1\n1,2\n", "repeats column 1"),
+        ("load_scale,outage:7\n1,1\n", "closed:ROW holds 0 or 1"),
+        ("qg_mvar:6\n1\n", "no generator row 6"),
+        ("load_scale,qg:2\n1,1\n", "did you mean qg_mvar:2"),
+    ],
+)
+def test_what_cannot_be_meant_is_refused_with_its_place(net, text, words):
+    with pytest.raises(sable.InputError, match=words):
+        read(net, text)
+
+
+def test_a_title_or_a_sheet_called_outage_does_not_hide_the_scenarios(net):
+    assert list(read(net, "Outage\nload_scale\n0.5\n")[0]) == ["pd", "qd"]
+    assert read(net, "Plan\nOutage\n3\n4\n")[0]["outage"].tolist() == [[2], [3]]
+    book = workbook(loads=[["load_scale"], [0.5]], works=[["Outage"], [3]])
+    with pytest.warns(sable.SableWarning, match="sheet 'works' are not read"):
+        assert list(read(net, book)[0]) == ["pd", "qd"]
+    assert list(read(net, book, sheet="works")[0]) == ["outage"]
+
+
+@pytest.mark.filterwarnings("error")
+def test_qg_sets_a_generator_that_holds_no_voltage(net):
+    grid = net.edited(regulates=np.arange(net.n_gen) != 3)
+    studies.solve(grid, pandas.DataFrame({"qg_mvar:4": [5.0, -12]}), out="r.npz", fields="all")
+    tables = studies.read_results("r.npz")
+    assert_allclose([tables["qg_mvar"][4], tables["qg_set_mvar"][4]], [[5, -12]] * 2)
+    with pytest.warns(sable.SableWarning, match="qg_mvar:1 will have no effect.*holds a voltage"):
+        read(grid, "qg_mvar:1\n5\n")
+
+
+@pytest.mark.filterwarnings("ignore::sable.ConvergenceWarning")
+@pytest.mark.parametrize("out", ["run", "run.npz", "run.csv"])
+def test_stored_results_hold_the_inputs_even_of_a_failed_scenario(net, out):
+    rng = np.random.default_rng(0)
+    given = {
+        "pg": net.pg * rng.uniform(0.9, 1.1, (3, 5)),
+        "vg": np.full(5, 1.02),
+        "zip_load": rng.uniform(0, 0.02, (3, 13, 2, 2)),
+        "outage": [[-1, -1], [8, 8], [16, 0]],
+        "gen_outage": [-1, 4, -1],
+    }
+    summary = studies.solve(net, given, out=out, fields="inputs,qd_mvar", chunk_size=2)
+    assert [each.number for each in summary.failed] == [2]
+    if out == "run.csv":
+        wide = pandas.read_csv(out)
+        fields = {name.partition(":")[0] for name in wide if ":" in name}
+        tables = {field: wide.filter(regex=f"^{field}:") for field in fields}
+    else:
+        tables = studies.read_results(out, "inputs")
+        assert tables.pop("scenarios").status[2] == "ISLANDED"
+        assert tables["outage"].dtypes[1] == np.dtype(bool)
+    expected = {
+        "qd_mvar": np.tile(100 * net.qd, (3, 1)),
+        "pg_set_mw": 100 * given["pg"],
+        "vg_pu": np.full((3, 5), 1.02),
+        "pd_i_mw": 100 * given["zip_load"][:, :, 0, 0],
+        "qd_i_mvar": 100 * given["zip_load"][:, :, 0, 1],
+        "pd_z_mw": 100 * given["zip_load"][:, :, 1, 0],
+        "qd_z_mvar": 100 * given["zip_load"][:, :, 1, 1],
+    }
+    assert set(tables) == {*expected, "outage", "gen_outage"}
+    for field, values in expected.items():
+        assert_allclose(tables[field], values, rtol=1e-12)
+    assert_array_equal(np.argwhere(tables["outage"]), [[1, 8], [2, 0], [2, 16]])
+    assert_array_equal(np.argwhere(tables["gen_outage"]), [[1, 4]])
+
+
+def test_a_template_has_the_inputs_asked_for(net, cli):
+    assert cli("solve demo --template t.csv --inputs outage,vg_pu")[0] == 0
+    assert list(pandas.read_csv("t.csv"))[-2:] == ["vg_pu:5", "outage"]
+    assert "all or some of load_scale, pd" in cli("solve demo --template u.csv --inputs vm")[2]
+    studies.write_template(net, "all.csv", inputs="all")
+    assert_allclose(studies.solve(net, "all.csv").vm.min, sable.Solver(net).solve().vm[0])

@@ -110,9 +110,13 @@ def main() -> None:
         print(f"{name}, µs for each scenario (spread), and in plain solves:")
         for label, timing in row.items():
             plain_solves = timing.median / row["plain"].median
-            print(f"  {label:<16}{timing.median * 1e6:10.1f} ({timing.spread:.0%}){plain_solves:7.2f}")
+            print(
+                f"  {label:<16}{timing.median * 1e6:10.1f} ({timing.spread:.0%}){plain_solves:7.2f}"
+            )
         for size in (BATCH, 4 * BATCH):
-            print(f"  batch {size}: {working_mib(case.net, size):.1f} MiB beyond inputs and results")
+            print(
+                f"  batch {size}: {working_mib(case.net, size):.1f} MiB beyond inputs and results"
+            )
     if arguments.out:
         emit(rows, arguments.out)
 

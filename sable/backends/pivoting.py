@@ -41,19 +41,11 @@ def _row(array: Array, row: int) -> Array:
 
 
 def _conditions(grid: Grid, point: Point, row: int) -> tuple[sp.csr_array, Floats, Bools]:
-    conditions, ybus = select(point.conditions, np.array([row])), grid.ybus
-    free, zip_load, outage, given = (
-        conditions.free,
-        conditions.zip_load,
-        conditions.outage,
-        conditions.parameters,
-    )
+    free, zip_load, outage, given = select(point.conditions, np.array([row]))
+    ybus = grid.ybus
     if grid.circuit is not None and (outage is not None or given is not None):
         given = given and Parameters(*(None if each is None else to_host(each) for each in given))
         ybus = scenario_ybus(grid.circuit, given, np.arange(0) if outage is None else outage)
-    elif patches := conditions.patches:
-        ybus = ybus.copy()
-        np.add.at(ybus.data, patches.entry[0], patches.change[0])
     loads = np.zeros((ybus.shape[0], 2, 2)) if zip_load is None else _row(zip_load, row)
     return ybus, loads, _row(free, row)
 

@@ -19,7 +19,7 @@ from typing import Any, Literal, NamedTuple, Protocol, TypeAlias, TypeVar
 import numpy as np
 import scipy.sparse as sp
 
-from sable.arrays import Array, Bools, Complexes, Floats, Ints, take_rows
+from sable.arrays import Array, Bools, Floats, Ints, take_rows
 from sable.grid.circuit import Circuit, Parameters, closable_pattern
 from sable.grid.flows import FlowPoint
 from sable.physics import HIGHEST_FLOOR, ROUNDING_FLOOR
@@ -57,22 +57,11 @@ class Grid(NamedTuple):
         return self if ybus is self.ybus else self._replace(ybus=ybus)
 
 
-class Patches(NamedTuple):
-    """Changes to Ybus. Several may name one entry; unused ones add zero to entry 0."""
-
-    entry: Ints
-    """(B, k) positions in `ybus.data`."""
-    change: Complexes
-    """(B, k) values to add there."""
-    branch: Ints | None = None
-
-
 class Conditions(NamedTuple):
     """What the Jacobian depends on, besides the voltages."""
 
     free: Bools
     """(1|B, n_bus, 2): whether θ and Vm are unknowns, and so P and Q equations."""
-    patches: Patches | None = None
     zip_load: Array | None = None
     """(1|B, n_bus, 2, 2): the parts of the load that vary with (Vm, Vm²), each for (P, Q)."""
     outage: Ints | None = None
@@ -219,7 +208,7 @@ class Flows(Protocol):
         """
 
 
-Rows = TypeVar("Rows", Batch, Point, Conditions, Patches, Parameters, Balance, Solution)
+Rows = TypeVar("Rows", Batch, Point, Conditions, Parameters, Balance, Solution)
 
 
 def select(bundle: Rows, rows: Ints) -> Rows:
@@ -241,4 +230,4 @@ def common_part(conditions: Conditions) -> Conditions:
 
     parameters = conditions.parameters and Parameters(*map(common, conditions.parameters))
     zip_load, outage = common(conditions.zip_load), common(conditions.outage)
-    return Conditions(conditions.free, None, zip_load, outage, parameters)
+    return Conditions(conditions.free, zip_load, outage, parameters)

@@ -8,6 +8,8 @@ from typing import Any
 
 import numpy as np
 
+import sable
+
 
 def add_case(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
@@ -15,6 +17,14 @@ def add_case(parser: argparse.ArgumentParser) -> None:
         metavar="CASE",
         help="a name from `sable cases`, or a .m, .mat or pandapower .json file",
     )
+    parser.add_argument(
+        "--dc-lines", action="store_true", help="include a MATPOWER case's DC lines"
+    )
+
+
+def load_case(arguments: argparse.Namespace) -> sable.Network:
+    """The grid that `add_case`'s arguments name."""
+    return sable.load(arguments.case, dc_lines=arguments.dc_lines)
 
 
 def add_json(parser: argparse.ArgumentParser) -> None:

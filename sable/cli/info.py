@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 import sable
-from sable.cli.common import add_case, add_json, print_json, print_rows
+from sable.cli.common import add_case, add_json, load_case, print_json, print_rows
 from sable.cli.info_rows import listed_rows, tables_of_rows
 from sable.errors import some_of
 from sable.grid.ratings import RATINGS
@@ -38,7 +38,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    net = sable.load(arguments.case)
+    net = load_case(arguments)
     facts = _facts(net)
     if arguments.json:
         print_json(facts | (listed_rows(net) if arguments.rows else {}))

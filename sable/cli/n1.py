@@ -18,7 +18,7 @@ from typing import Any
 import sable
 from sable import studies
 from sable.arguments import whole_number
-from sable.cli.common import add_case, print_json
+from sable.cli.common import add_case, load_case, print_json
 from sable.cli.study_options import add_report_options, add_study_options, as_path, study_options
 from sable.io.atomic import check_destination
 from sable.studies.reports.plots import check_plot, save_plot
@@ -48,7 +48,7 @@ def run(arguments: argparse.Namespace) -> int:
         check_destination(arguments.out, arguments.overwrite)
     if arguments.plot:
         check_plot(arguments.plot, arguments.overwrite)
-    net = sable.load(arguments.case)
+    net = load_case(arguments)
     branches = _rows("--branches", arguments.branches, net.n_branch)
     generators = _rows("--generators", arguments.generators, net.n_gen)
     if [] in (branches, generators):  # "none" of one kind leaves all of the other

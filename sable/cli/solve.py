@@ -17,7 +17,7 @@ from typing import Any
 
 import sable
 from sable import studies
-from sable.cli.common import add_case, print_json
+from sable.cli.common import add_case, load_case, print_json
 from sable.cli.study_options import add_report_options, add_study_options, as_path, study_options
 from sable.io.results.layout import DEFAULT_FIELDS, FIELDS
 from sable.studies.reports.plots import check_plot, save_plot
@@ -66,7 +66,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     _check(arguments)
-    net = sable.load(arguments.case)
+    net = load_case(arguments)
     if arguments.template:
         studies.write_template(
             net, arguments.template, overwrite=arguments.overwrite, inputs=arguments.inputs

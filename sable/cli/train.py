@@ -14,7 +14,7 @@ from functools import partial
 from typing import Any
 
 import sable
-from sable.cli.common import add_case, add_device, add_json, print_json, print_rows
+from sable.cli.common import add_case, add_device, add_json, load_case, print_json, print_rows
 from sable.errors import InputError, require
 
 SAMPLES = 32768
@@ -95,7 +95,7 @@ def run(arguments: argparse.Namespace) -> int:
     if arguments.device == "cpu" and arguments.linear_solver == "cudss":
         raise InputError("--linear-solver cudss runs only on a GPU; pass --device cuda with it")
     layer = partial(PowerFlow, device=arguments.device, linear_solver=arguments.linear_solver)
-    net = sable.load(arguments.case)
+    net = load_case(arguments)
     problem = learn.Problem(net, branch_limits=limits, start=arguments.start, layer=layer)
 
     progress = not arguments.quiet

@@ -6,7 +6,8 @@ from collections.abc import Mapping
 from pathlib import Path, PurePath
 from typing import IO, Any
 
-from sable.errors import CaseError, InputError, require, some_of
+from sable.arguments import one_of
+from sable.errors import CaseError, CaseWarning, InputError, require, some_of, warn
 from sable.grid.network import Network
 from sable.io.archives import Unpacker
 from sable.io.catalog import case_file
@@ -22,20 +23,27 @@ from sable.io.text import decode
 from sable.io.variables import as_struct, find_case
 
 
-def load(source: str | os.PathLike[str] | Mapping[str, Any] | Network) -> Network:
+def load(
+    source: str | os.PathLike[str] | Mapping[str, Any] | Network, *, dc_lines: bool = False
+) -> Network:
     """Read a grid. The source is never modified, and nothing in a file is executed.
 
     `source` is a case's name ("demo", "case118", "pglib_opf_case57_ieee"), the path of a
     MATPOWER `.m` or `.mat` file or of a PSS/E `.raw` or `.rawx` file, perhaps compressed, a
     MATPOWER-style dict, a pandapower net or the path of its `.json` file. A `Network` is returned
     as it is. A broken grid raises `CaseError`.
+
+    `dc_lines` includes a MATPOWER case's DC lines. Other formats always carry theirs.
     """
+    one_of("dc_lines", dc_lines, (False, True))
     if isinstance(source, Network):
+        if dc_lines and source.source_format == "matpower" and not source.dc_lines.n_rows:
+            warn("dc_lines=True has no effect on a grid that is already loaded", CaseWarning)
         return source
     if any(kind.__name__ == "pandapowerNet" for kind in type(source).__mro__):
         return _from_pandapower(source)
     if isinstance(variables := as_struct(source), Mapping):
-        return from_tables(find_case(variables), "case")
+        return from_tables(find_case(variables), "case", dc_lines)
     if not isinstance(source, str | os.PathLike):
         raise InputError(
             "load takes a case's name, a path, a MATPOWER-style dict or a pandapower net, "
@@ -45,7 +53,7 @@ def load(source: str | os.PathLike[str] | Mapping[str, Any] | Network) -> Networ
     try:
         with path.open("rb") as file:
             content = file if file.seekable() else io.BytesIO(read_bytes(file))
-            return _read(path.name, content, Unpacker())
+            return _read(path.name, content, Unpacker(), dc_lines)
     except OSError as error:
         raise CaseError(f"{path}: cannot be read: {error.strerror}") from error
     except CaseError as error:
@@ -62,18 +70,22 @@ def _locate(source: str) -> Path:
     return case_file(source)
 
 
-def _read(name: str, file: IO[bytes], unpacker: Unpacker, depth: int = 1) -> Network:
+def _read(
+    name: str, file: IO[bytes], unpacker: Unpacker, dc_lines: bool, depth: int = 1
+) -> Network:
     """`name` is the file's own, and `depth` counts the archives around it from 1."""
     kind, stem = detect(name, file.read(HEAD_BYTES)), PurePath(name).stem
     file.seek(0)
     if kind is Format.MAT:  # It is read piece by piece, so a workspace may be of any size.
-        return from_tables(find_case(read_variables(file)), stem)
+        return from_tables(find_case(read_variables(file)), stem, dc_lines)
     content = read_bytes(file)
     if kind is Format.GZIP:
         inner = stem if name.lower().endswith(".gz") else name
-        return _read(inner, io.BytesIO(unpacker.gunzip(content, depth)), unpacker, depth + 1)
+        return _read(
+            inner, io.BytesIO(unpacker.gunzip(content, depth)), unpacker, dc_lines, depth + 1
+        )
     if kind is Format.ZIP:
-        return _read_archive(unpacker.unzip(content, depth), unpacker, depth + 1)
+        return _read_archive(unpacker.unzip(content, depth), unpacker, dc_lines, depth + 1)
     if kind in (Format.RAW, Format.RAWX):
         return from_case((read_raw if kind is Format.RAW else read_rawx)(decode(content)), stem)
     if kind is Format.PANDAPOWER:
@@ -81,10 +93,12 @@ def _read(name: str, file: IO[bytes], unpacker: Unpacker, depth: int = 1) -> Net
         from sable.io.pandapower.json_file import read_net
 
         return _from_pandapower(read_net(decode(content)), stem)
-    return from_tables(find_case(evaluate(decode(content))), stem)
+    return from_tables(find_case(evaluate(decode(content))), stem, dc_lines)
 
 
-def _read_archive(files: dict[str, bytes], unpacker: Unpacker, depth: int) -> Network:
+def _read_archive(
+    files: dict[str, bytes], unpacker: Unpacker, dc_lines: bool, depth: int
+) -> Network:
     """The one case among an archive's files."""
     cases = [name for name, content in files.items() if is_readable(name, content[:HEAD_BYTES])]
     if len(cases) > 1:
@@ -95,7 +109,7 @@ def _read_archive(files: dict[str, bytes], unpacker: Unpacker, depth: int) -> Ne
         raise CaseError(f"the zip archive holds no case, only: {some_of(list(files)) or 'nothing'}")
     (name,) = cases or files
     try:
-        return _read(name, io.BytesIO(files[name]), unpacker, depth)
+        return _read(name, io.BytesIO(files[name]), unpacker, dc_lines, depth)
     except CaseError as error:
         raise CaseError(f"{name}: {error}") from None
 

@@ -8,12 +8,14 @@ import numpy as np
 
 from sable.arrays import Floats, Ints
 from sable.errors import CaseError, CaseWarning, warn
+from sable.grid.devices import DcLines
 from sable.grid.network import Network
 from sable.grid.tables import Branches, BranchKind, Buses, Generators
+from sable.io.dc_lines import COLUMNS, carried_mw, with_dc_lines
 from sable.io.variables import REQUIRED_TABLES, UNMODELLED_TABLES
 
 
-def from_tables(case: Mapping[str, Any], name: str) -> Network:
+def from_tables(case: Mapping[str, Any], name: str, dc_lines: bool = False) -> Network:
     """The grid of a case in MATPOWER's units and columns. The case is left as it is."""
     missing = [table for table in REQUIRED_TABLES if case.get(table) is None]
     if missing:
@@ -32,12 +34,37 @@ def from_tables(case: Mapping[str, Any], name: str) -> Network:
         branches = _branches(branch, buses.id, base_mva)
         gens = replace(gens, name=_names(case, "gen_name", len(gens.bus)))
         branches = replace(branches, name=_names(case, "branch_name", len(branch)))
-        network = Network(name, base_mva, buses, gens, branches, source_format="matpower")
-    for table in ("dcline", *UNMODELLED_TABLES):
-        extra = case.get(table)
-        if extra.size if isinstance(extra, np.ndarray) else isinstance(extra, list) and extra:
+        lines = DcLines.none()
+        if dc_lines and _has_rows(case, "dcline"):
+            rows = _table(case, "dcline", COLUMNS)
+            ends = np.array([_columns_of(labels, buses.id, "dcline") for labels in rows.T[:2]])
+            buses, gens, lines = with_dc_lines(buses, gens, rows, ends, base_mva)
+        network = Network(
+            name, base_mva, buses, gens, branches, source_format="matpower", dc_lines=lines
+        )
+    if not dc_lines and _has_rows(case, "dcline"):
+        _warn_of_dc_lines(case, name)
+    for table in UNMODELLED_TABLES:
+        if _has_rows(case, table):
             warn(f"{name}: ignoring the table '{table}', as MATPOWER's runpf does", CaseWarning)
     return network
+
+
+def _has_rows(case: Mapping[str, Any], name: str) -> bool:
+    table = case.get(name)
+    return bool(table.size if isinstance(table, np.ndarray) else isinstance(table, list) and table)
+
+
+def _warn_of_dc_lines(case: Mapping[str, Any], name: str) -> None:
+    try:
+        amount = f", which leaves out {carried_mw(_table(case, 'dcline', 4)):,.6g} MW"
+    except CaseError:  # a table that is not used need not be sound
+        amount = ""
+    warn(
+        f"{name}: ignoring the table 'dcline', as MATPOWER's runpf does{amount}; "
+        "include it with dc_lines=True or --dc-lines",
+        CaseWarning,
+    )
 
 
 def _is_version_1(case: Mapping[str, Any], branch: Floats) -> bool:

@@ -9,7 +9,7 @@ from sable.backends.seam import Balance
 from sable.errors import InputError
 from sable.grid.network import Network
 from sable.grid.plants import Plants, Roles, assign_roles
-from sable.grid.tables import BusKind, Generators
+from sable.grid.tables import BusKind, GeneratorKind, Generators
 from sable.solving.topology import Topology
 
 
@@ -39,6 +39,7 @@ def slack_weights(net: Network, option: Any) -> Floats | None:
 def _sizes(gens: Generators) -> Floats:
     """Pmax, except for fixed injections such as a pandapower net's static generators."""
     fixed = ~gens.regulates & (gens.pg_min == gens.pg_max)
+    fixed |= gens.kind == GeneratorKind.DC_TERMINAL
     return np.where(fixed, 0, np.maximum(gens.pg_max, 0))
 
 

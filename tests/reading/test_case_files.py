@@ -90,11 +90,6 @@ def test_a_broken_dict_is_refused(change, words):
         sable.load(demo_dict() | change)
 
 
-def test_dc_lines_are_ignored_with_a_warning():
-    with pytest.warns(sable.CaseWarning, match="dcline"):
-        sable.load(demo_dict() | {"dcline": np.ones((1, 17))})
-
-
 @pytest.mark.parametrize("line_end", ["\n", "\r\n", "\r"])
 @pytest.mark.parametrize(
     "encoding", ["utf-8", "utf-8-sig", "cp1252", "utf-16", "utf-16-le", "utf-16-be", "utf-32"]

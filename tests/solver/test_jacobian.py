@@ -8,8 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import sable
 from sable.backends import pivoting
-from sable.backends.seam import Conditions, Patches, Point
-from sable.grid.admittance import entry_rows
+from sable.backends.seam import Conditions, Point
 from tests import oracle
 from tests.grids import cases, random_case, random_parameters, rebuilt, spare_outages
 
@@ -21,20 +20,17 @@ def random_point(case, net, size, rng):
     vm = rng.uniform(0.95, 1.05, (size, n))
     kind = np.where(net.buses.kind == 2, rng.integers(1, 3, (size, n)), net.buses.kind)
     free = np.stack([kind < 3, kind == 1], axis=-1)
-    parameters = random_parameters(net, size)._replace(closed=None)
+    parameters = random_parameters(net, size)
     outage = spare_outages(net, size)
-    change = np.zeros((size, net.ybus.nnz), complex)
-    patches = Patches(np.tile(np.arange(net.ybus.nnz), (size, 1)), change)
     zip_load = rng.uniform(0, 0.1, (size, n, 2, 2))
     dense = []
     for row in range(size):
         y = oracle.ybus(rebuilt(case, parameters, outage, row))
-        change[row] = y[entry_rows(net.ybus), net.ybus.indices] - net.ybus.data
         full = oracle.jacobian(y, va[row], vm[row]).reshape(n, 2, n, 2)
         slope = zip_load[row, :, 0] + 2 * vm[row, :, None] * zip_load[row, :, 1]
         full[np.arange(n), :, np.arange(n), 1] += slope
         dense.append(full.reshape(2 * n, 2 * n))
-    return Point(va, vm, Conditions(free, patches, zip_load, outage, parameters)), np.array(dense)
+    return Point(va, vm, Conditions(free, zip_load, outage, parameters)), np.array(dense)
 
 
 def dense_solve(dense, free, rhs):

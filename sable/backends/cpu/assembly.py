@@ -15,7 +15,7 @@ from sable.backends.cpu.lanes import Lanes, any_lane, join, lane, split, where
 from sable.backends.cpu.tiles import Tile, as_in
 from sable.backends.cpu.transposing import row_of
 from sable.backends.cpu.trigonometry import rectangular
-from sable.backends.cpu.workspace import BRANCH_RUN, Model, TilePoint
+from sable.backends.cpu.workspace import BRANCH_RUN, CpuModel, TilePoint
 from sable.backends.seam import Conditions, Grid
 from sable.grid.circuit import Parameters, wiring_of
 from sable.jit import as_argument, compiled, inlined, subroutine
@@ -60,7 +60,6 @@ def no_changes(grid: Grid, plan: Plan) -> Changes:
 
 def changes_of(conditions: Conditions, unchanged: Changes) -> Changes:
     changes, given = unchanged, conditions.parameters
-    assert conditions.patches is None or conditions.outage is not None, "the CPU reads `outage`"
     if conditions.outage is not None:
         changes = changes._replace(outage=as_argument(conditions.outage, np.int64))
     if given is not None and any(values is not None for values in given):
@@ -71,13 +70,13 @@ def changes_of(conditions: Conditions, unchanged: Changes) -> Changes:
 
 
 @compiled
-def assemble(model: Model, point: TilePoint, changes: Changes, scenario: Ints) -> None:
+def assemble(model: CpuModel, point: TilePoint, changes: Changes, scenario: Ints) -> None:
     """Put entry e of Ybus in `point.patched[e + 1]`, without the outages."""
     _assemble(model, point, changes, scenario)
 
 
 @subroutine
-def load_changes(model: Model, point: TilePoint, changes: Changes, scenario: Ints) -> None:
+def load_changes(model: CpuModel, point: TilePoint, changes: Changes, scenario: Ints) -> None:
     """Fill `point.patched` and `point.floor`. An unusable parameter gives its lane a NaN."""
     if changes.assemble:
         _assemble(model, point, changes, scenario)
@@ -93,7 +92,7 @@ def load_changes(model: Model, point: TilePoint, changes: Changes, scenario: Int
 
 
 @subroutine
-def _assemble(model: Model, point: TilePoint, changes: Changes, scenario: Ints) -> None:
+def _assemble(model: CpuModel, point: TilePoint, changes: Changes, scenario: Ints) -> None:
     plan, gs, bs = model.plan, changes.parameters[_GS], changes.parameters[_BS]
     for entry in range(len(point.patch_of)):
         point.patch_of[entry] = entry + 1
@@ -151,7 +150,7 @@ def _stamp_run(point: TilePoint, constants: Tile, first: int, count: int) -> Non
 
 
 @subroutine
-def _open(model: Model, point: TilePoint, changes: Changes, row: int, k: int, used: int) -> int:
+def _open(model: CpuModel, point: TilePoint, changes: Changes, row: int, k: int, used: int) -> int:
     """Open scenario `row`'s outages in lane k. Returns how many rows of `patched` are then used."""
     plan, outage, own = model.plan, changes.outage, row_of(changes.outage, row)
     for column in range(outage.shape[1]):
@@ -202,7 +201,7 @@ def _shunt(point: TilePoint, changes: Changes, row: int, bus: int) -> Lanes:
 
 
 @inlined
-def _floor(model: Model, point: TilePoint, i: int) -> Lanes:
+def _floor(model: CpuModel, point: TilePoint, i: int) -> Lanes:
     """As `Grid.rounding_floor`, but |g| + |b| stands for |y| and saves a square root."""
     total = zero_pair(point.floor)
     for entry in range(model.plan.start[i], model.plan.start[i + 1]):

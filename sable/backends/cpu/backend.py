@@ -17,7 +17,7 @@ from sable.backends.cpu.processor import tile_width
 from sable.backends.cpu.threads import share, usable_cores
 from sable.backends.cpu.tiles import Tile
 from sable.backends.cpu.transfer import PointArrays, point_arrays
-from sable.backends.cpu.workspace import Factors, Model, Shape, SharedStart, Workspace, allocate
+from sable.backends.cpu.workspace import CpuModel, Factors, Shape, SharedStart, Workspace, allocate
 from sable.backends.seam import (
     Balance,
     Batch,
@@ -56,7 +56,7 @@ class CpuBackend:
         self.width = width or tile_width()
         plan = plan_elimination(grid.ybus)
         admittance = grid.ybus.data[np.argsort(plan.entry_position)]
-        self.model = Model(
+        self.model = CpuModel(
             plan,
             Tile.shared(np.stack([admittance.real, admittance.imag], axis=1)),
             Tile.shared(grid.rounding_floor()[np.argsort(plan.position), None]),
@@ -94,7 +94,7 @@ class CpuBackend:
         )
         shape = self._shape(job.start, method.precision, batch.size)
         shape = shape._replace(balance=bool(batch.balance))
-        sharing = batch.common_start and not method.careful
+        sharing = batch.common_start and not method.careful and not _own_impedances(batch.start)
         shared = self._shared_start(batch.start, shape) if sharing else _no_start(shape.dtype)
         rows = np.arange(batch.size)
         while len(rows):
@@ -145,7 +145,7 @@ class CpuBackend:
     def _arrays(self, point: Point) -> PointArrays:
         return point_arrays(point, changes_of(point.conditions, self._unchanged))
 
-    def _prepared(self, point: Point, size: int) -> tuple[Model, PointArrays]:
+    def _prepared(self, point: Point, size: int) -> tuple[CpuModel, PointArrays]:
         """Parameters that several tiles share are assembled once, into a model of their own."""
         arrays = self._arrays(point)
         changes = arrays.changes
@@ -169,7 +169,12 @@ class CpuBackend:
         return Shape(_DTYPES[precision], width, self._patches(point), point.zip_load.size > 0)
 
     def _run(
-        self, kernel: Callable[..., None], model: Model, shape: Shape, rows: Ints, *arguments: Any
+        self,
+        kernel: Callable[..., None],
+        model: CpuModel,
+        shape: Shape,
+        rows: Ints,
+        *arguments: Any,
     ) -> None:
         def worker(pieces: Iterator[Ints]) -> None:
             with self._workspace(shape) as work:
@@ -227,6 +232,12 @@ class CpuBackend:
         shared = SharedStart(Factors(*factors), rectangular)
         self._recent_starts.append((copy.deepcopy(key), shape.dtype, shared))
         return shared
+
+
+def _own_impedances(point: Point) -> bool:
+    """Shared factors are then so far from each scenario's Jacobian that its own cost less."""
+    given = point.conditions.parameters
+    return given is not None and any(x is not None and len(x) > 1 for x in (given.r, given.x))
 
 
 @functools.cache

@@ -7,12 +7,12 @@ from sable.backends.cpu.lanes import any_lane, join, split, where
 from sable.backends.cpu.tiles import as_in
 from sable.backends.cpu.transfer import load_interleaved
 from sable.backends.cpu.transposing import row_of
-from sable.backends.cpu.workspace import Model, Workspace
+from sable.backends.cpu.workspace import CpuModel, Workspace
 from sable.jit import subroutine
 
 
 @subroutine
-def load_balance(model: Model, work: Workspace, reference: Ints, weight: Floats) -> None:
+def load_balance(model: CpuModel, work: Workspace, reference: Ints, weight: Floats) -> None:
     position = model.plan.position
     load_interleaved(work.weight, position, weight, work.scenario)
     for i in range(work.weight.rows):
@@ -32,7 +32,7 @@ def pose_weights(work: Workspace) -> None:
 
 
 @subroutine
-def share_imbalance(model: Model, work: Workspace, reference: Ints) -> None:
+def share_imbalance(model: CpuModel, work: Workspace, reference: Ints) -> None:
     """Move each island's κ, and correct `work.step` for it."""
     position, point, change = model.plan.position, work.point, work.residual
     for i in model.plant:  # every reference bus is a plant

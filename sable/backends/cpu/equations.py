@@ -4,7 +4,7 @@ from sable import physics
 from sable.backends.cpu.blocks import largest_part, transposed
 from sable.backends.cpu.lanes import Lanes, join, larger, split, where
 from sable.backends.cpu.tiles import Tile, as_in
-from sable.backends.cpu.workspace import Model, TilePoint, Workspace
+from sable.backends.cpu.workspace import CpuModel, TilePoint, Workspace
 from sable.jit import inlined, subroutine
 
 # Sizes are compared in the step's precision. FP32's rounding must not pass a mismatch that is
@@ -14,14 +14,14 @@ _HUGE = 1e300
 
 
 @inlined
-def admittance(model: Model, point: TilePoint, entry: int, precision: Tile) -> Lanes:
+def admittance(model: CpuModel, point: TilePoint, entry: int, precision: Tile) -> Lanes:
     if point.patched.rows > 1 and point.patch_of[entry]:
         return as_in(precision, point.patched[point.patch_of[entry]])
     return as_in(precision, model.admittance[entry])
 
 
 @inlined
-def rounding_floor(model: Model, point: TilePoint, i: int, precision: Tile) -> Lanes:
+def rounding_floor(model: CpuModel, point: TilePoint, i: int, precision: Tile) -> Lanes:
     if point.floor.rows:
         return as_in(precision, point.floor[i])
     return as_in(precision, model.floor[i])
@@ -35,7 +35,7 @@ def _current(y: Lanes, voltage: Lanes) -> Lanes:
 
 
 @inlined
-def _row_current(model: Model, point: TilePoint, i: int, voltage: Tile) -> Lanes:
+def _row_current(model: CpuModel, point: TilePoint, i: int, voltage: Tile) -> Lanes:
     """Row i of Ybus times `voltage`. The first loop is the second without its test for patches."""
     plan, total = model.plan, zero_pair(voltage)
     if point.patched.rows == 1:
@@ -86,7 +86,7 @@ def zero_pair(precision: Tile) -> Lanes:
 
 
 @inlined
-def bus_mismatch(model: Model, work: Workspace, i: int) -> Lanes:
+def bus_mismatch(model: CpuModel, work: Workspace, i: int) -> Lanes:
     point = work.point
     current = _row_current(model, point, i, point.rectangular)
     mismatch = _power(point.rectangular[i], current) + work.given[i]
@@ -97,7 +97,7 @@ def bus_mismatch(model: Model, work: Workspace, i: int) -> Lanes:
 
 
 @subroutine
-def evaluate(model: Model, work: Workspace, tol: float) -> tuple[Lanes, Lanes]:
+def evaluate(model: CpuModel, work: Workspace, tol: float) -> tuple[Lanes, Lanes]:
     """Put the mismatch in `work.step`. Return its norm, and whether every bus is solved."""
     norm = above_floor = as_in(work.step, 0)
     poison = as_in(work.given, 0)
@@ -115,7 +115,7 @@ def evaluate(model: Model, work: Workspace, tol: float) -> tuple[Lanes, Lanes]:
 
 
 @inlined
-def row_product(model: Model, point: TilePoint, i: int, x: Tile) -> Lanes:
+def row_product(model: CpuModel, point: TilePoint, i: int, x: Tile) -> Lanes:
     """Bus i's rows of J, times x."""
     power = total = zero_pair(point.polar)
     for entry in range(model.plan.start[i], model.plan.start[i + 1]):
@@ -127,7 +127,7 @@ def row_product(model: Model, point: TilePoint, i: int, x: Tile) -> Lanes:
 
 
 @subroutine
-def multiply(model: Model, point: TilePoint, x: Tile, out: Tile, transpose: bool) -> None:
+def multiply(model: CpuModel, point: TilePoint, x: Tile, out: Tile, transpose: bool) -> None:
     """out = J x or Jᵀ x, unmasked and in FP64."""
     if not transpose:
         for i in range(out.rows):

@@ -22,7 +22,7 @@ from sable.backends.cpu.transfer import (
     store_vector,
 )
 from sable.backends.cpu.update import refresh_rectangular
-from sable.backends.cpu.workspace import Model, TilePoint, Workspace
+from sable.backends.cpu.workspace import CpuModel, TilePoint, Workspace
 from sable.jit import compiled, subroutine
 
 
@@ -38,7 +38,7 @@ class LinearJob(NamedTuple):
 
 
 @compiled
-def apply_jacobian(model: Model, work: Workspace, job: LinearJob, rows: Ints) -> None:
+def apply_jacobian(model: CpuModel, work: Workspace, job: LinearJob, rows: Ints) -> None:
     position, point = model.plan.position, work.point
     per_scenario = len(job.vectors) // len(job.solved)
     vector_rows = np.empty(len(work.scenario), np.int64)
@@ -74,7 +74,7 @@ def _rescale(point: TilePoint, x: Tile, times_vm: bool) -> None:
 
 
 @subroutine
-def _solve(model: Model, work: Workspace, transpose: bool, refine: bool) -> Lanes:
+def _solve(model: CpuModel, work: Workspace, transpose: bool, refine: bool) -> Lanes:
     """Solve from `work.given` into `work.answer`. Return the lanes that succeeded."""
     size = as_in(work.given, 0)
     for i in range(work.given.rows):
@@ -104,7 +104,7 @@ def _solve(model: Model, work: Workspace, transpose: bool, refine: bool) -> Lane
 
 
 @subroutine
-def _correct(model: Model, work: Workspace, transpose: bool, lanes: Lanes, size: Lanes) -> Lanes:
+def _correct(model: CpuModel, work: Workspace, transpose: bool, lanes: Lanes, size: Lanes) -> Lanes:
     """Add the residual's solution to the answer. Return the answer's largest entry, or NaN."""
     shrink = 1 / larger(size, 1e-300)  # keeps any right-hand side within FP32's range
     for i in range(work.step.rows):

@@ -9,13 +9,13 @@ from sable.backends.cpu.blocks import minus_product, restricted_inverse, transpo
 from sable.backends.cpu.equations import admittance, coupling, diagonal, zero_pair
 from sable.backends.cpu.lanes import Lanes
 from sable.backends.cpu.tiles import Tile
-from sable.backends.cpu.workspace import Factors, Model, Workspace
+from sable.backends.cpu.workspace import CpuModel, Factors, Workspace
 from sable.jit import inlined, subroutine
 from sable.sparse.elimination import Plan
 
 
 @subroutine
-def factorise(model: Model, work: Workspace, keep_lower: bool) -> None:
+def factorise(model: CpuModel, work: Workspace, keep_lower: bool) -> None:
     """Factorise J at `work.point`, and substitute `work.step` forward in the same pass.
 
     Each row of J is built just before it is eliminated. On a large grid the time goes into

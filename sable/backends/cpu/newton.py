@@ -24,7 +24,7 @@ from sable.backends.cpu.transfer import (
     store_pairs,
 )
 from sable.backends.cpu.update import advance, refresh_bus, refresh_rectangular
-from sable.backends.cpu.workspace import Model, SharedStart, Workspace
+from sable.backends.cpu.workspace import CpuModel, SharedStart, Workspace
 from sable.backends.seam import Solution
 from sable.jit import compiled, inlined, subroutine
 from sable.reuse import NEW, OWN, SHARED, Goal, is_near, next_factors, serves_again
@@ -58,7 +58,7 @@ class Policy(NamedTuple):
 
 @compiled
 def solve_tiles(
-    model: Model, work: Workspace, shared: SharedStart, job: Job, policy: Policy, rows: Ints
+    model: CpuModel, work: Workspace, shared: SharedStart, job: Job, policy: Policy, rows: Ints
 ) -> None:
     """Solve these rows. `shared` has no rows unless they all have that start."""
     for first in range(0, len(rows), len(work.scenario)):
@@ -69,7 +69,7 @@ def solve_tiles(
 
 
 @compiled
-def factorise_start(model: Model, work: Workspace, start: PointArrays) -> None:
+def factorise_start(model: CpuModel, work: Workspace, start: PointArrays) -> None:
     """Factorise at a point that has a single row."""
     load_point(model, work.point, start, work.scenario)
     refresh_rectangular(work.point)
@@ -77,7 +77,7 @@ def factorise_start(model: Model, work: Workspace, start: PointArrays) -> None:
 
 
 @subroutine
-def _load(model: Model, work: Workspace, shared: SharedStart, job: Job) -> None:
+def _load(model: CpuModel, work: Workspace, shared: SharedStart, job: Job) -> None:
     point = work.point
     load_point(model, point, job.start, work.scenario)
     load_pairs(work.given, model.plan.position, job.pd, job.qd, work.scenario)
@@ -102,7 +102,7 @@ def _load(model: Model, work: Workspace, shared: SharedStart, job: Job) -> None:
 
 
 @subroutine
-def _store(model: Model, work: Workspace, out: Solution, scenario: Ints) -> None:
+def _store(model: CpuModel, work: Workspace, out: Solution, scenario: Ints) -> None:
     store_pairs(work.point.polar, model.plan.position, out.va, out.vm, scenario)
     for plant in range(len(model.plant)):
         i = model.plant[plant]
@@ -113,7 +113,7 @@ def _store(model: Model, work: Workspace, out: Solution, scenario: Ints) -> None
 
 @subroutine
 def _iterate(
-    model: Model, work: Workspace, shared: SharedStart, job: Job, policy: Policy, used: int
+    model: CpuModel, work: Workspace, shared: SharedStart, job: Job, policy: Policy, used: int
 ) -> None:
     factors = SHARED if shared.rectangular.rows else NEW  # those of the last step, or the first
     taken, turning = 0, False
@@ -184,7 +184,7 @@ def _should_park(work: Workspace, policy: Policy, waiting: int, taken: int, turn
 
 
 @inlined
-def _factorise_and_solve(model: Model, work: Workspace, goal: Goal, norm: Lanes) -> None:
+def _factorise_and_solve(model: CpuModel, work: Workspace, goal: Goal, norm: Lanes) -> None:
     """Give the waiting lanes new factors and their step, and make them the moving ones."""
     keep_lower = work.weight.rows > 0
     for k in range(len(work.stale)):
@@ -196,7 +196,7 @@ def _factorise_and_solve(model: Model, work: Workspace, goal: Goal, norm: Lanes)
 
 @subroutine
 def _solve_in_place(
-    model: Model, work: Workspace, shared: SharedStart, sharing: bool, x: Tile
+    model: CpuModel, work: Workspace, shared: SharedStart, sharing: bool, x: Tile
 ) -> None:
     if sharing:
         substitute(model.plan, shared.factors, x)
@@ -213,7 +213,7 @@ def _stop(work: Workspace, out: Solution, failed: Lanes, status: int) -> None:
 
 
 @subroutine
-def _step_error(model: Model, work: Workspace) -> Lanes:
+def _step_error(model: CpuModel, work: Workspace) -> Lanes:
     """The largest entry of J·step - F, or NaN."""
     error = as_in(work.given, 0)
     for i in range(work.step.rows):

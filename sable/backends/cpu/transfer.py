@@ -9,7 +9,7 @@ from sable.backends.cpu.assembly import Changes, load_changes
 from sable.backends.cpu.lanes import join, split
 from sable.backends.cpu.tiles import Tile, as_in
 from sable.backends.cpu.transposing import read_two, row_of, rows_in_lanes, write_two
-from sable.backends.cpu.workspace import Model, TilePoint
+from sable.backends.cpu.workspace import CpuModel, TilePoint
 from sable.backends.seam import Point
 from sable.jit import as_argument, subroutine
 
@@ -107,7 +107,7 @@ def load_interleaved(tile: Tile, position: Ints, values: Any, scenario: Ints) ->
 
 
 @subroutine
-def load_point(model: Model, point: TilePoint, arrays: PointArrays, scenario: Ints) -> None:
+def load_point(model: CpuModel, point: TilePoint, arrays: PointArrays, scenario: Ints) -> None:
     """Load all of a point but its rectangular voltages."""
     position = model.plan.position
     load_pairs(point.polar, position, arrays.va, arrays.vm, scenario)

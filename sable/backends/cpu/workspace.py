@@ -13,7 +13,7 @@ from sable.sparse.elimination import Plan
 BRANCH_RUN = 32
 
 
-class Model(NamedTuple):
+class CpuModel(NamedTuple):
     """The grid in elimination order, shared by all threads."""
 
     plan: Plan

@@ -1,0 +1,81 @@
+"""MATPOWER's `dcline`, against the oracle on a case with the same injections and held voltages."""
+
+import json
+
+import numpy as np
+import pytest
+import scipy.io
+from numpy.testing import assert_allclose
+
+import sable
+from sable.cli import main
+from tests import oracle
+from tests.reading.samples import demo_dict
+
+# from, to, status, PF, PT (stale, and not used), QF, QT, VF, VT, P and Q limits, LOSS0, LOSS1
+LINES = np.array(
+    [
+        [3, 12, 1, 20, 99, 0, 0, 1.01, 1.0, 0, 50, -40, 40, -30, 30, 1, 0.05],
+        [4, 9, 0, 70, 70, 0, 0, 1.0, 1.0, 0, 90, -10, 10, -10, 10, 0, 0],
+        [1, 10, 1, -5.5, -5, 0, 0, np.nan, 0.99, -9, 9, -9, 9, -9, 9, 0, 0],
+    ]
+)
+
+
+@pytest.fixture
+def case():
+    case = demo_dict() | {"dcline": LINES.copy()}
+    case["dcline"][2, 7] = case["gen"][0, 5]
+    return case
+
+
+def test_a_line_moves_power_and_holds_both_voltages(case):
+    net = sable.load(case, dc_lines=True)
+    by_hand, n_gen = demo_dict(), len(case["gen"])
+    for bus, mw, vg in ((3, -20, 1.01), (12, 18, 1.0), (1, 5.5, net.vg[0]), (10, -5.5, 0.99)):
+        row = np.zeros(case["gen"].shape[1])
+        row[[0, 1, 5, 7]] = bus, mw, vg, 1
+        by_hand["gen"] = np.vstack([by_hand["gen"], row])
+        by_hand["bus"][bus - 1, 1] = max(by_hand["bus"][bus - 1, 1], 2)
+    result, expected = sable.Solver(net).solve(), oracle.solve(by_hand)
+    assert_allclose([result.va[0], result.vm[0]], [expected.va, expected.vm], atol=1e-8)
+    assert_allclose(result.pg[0, net.dc_lines.from_gen], [-0.2, 0, 0.055])
+    assert_allclose(result.pg[0, net.dc_lines.to_gen], [0.18, 0, -0.055])
+    assert net.gens.qg_max[[n_gen, n_gen + 3]].tolist() == [0.4, 0.3]
+    assert len(net.gens.cost) == net.n_gen == n_gen + 6
+
+
+def test_a_terminal_takes_no_share_of_the_slack(case):
+    net = sable.load(case, dc_lines=True)
+    result = sable.Solver(net, distributed_slack="pmax").solve(pd=1.1 * net.pd)
+    assert_allclose(result.pg[0, net.dc_lines.to_gen], [0.18, 0, -0.055])
+
+
+def test_without_the_option_the_warning_gives_the_power_left_out(case):
+    with pytest.warns(sable.CaseWarning, match=r"'dcline'.* 25\.5 MW.*dc_lines=True"):
+        net = sable.load(case)
+    assert net.n_gen == len(case["gen"])
+    with pytest.warns(sable.CaseWarning, match="already loaded"):
+        sable.load(net, dc_lines=True)
+
+
+def test_a_line_to_an_isolated_bus_carries_nothing(case):
+    case["dcline"][0, 1], case["bus"][12, 1] = 13, 4
+    net = sable.load(case, dc_lines=True)
+    assert not net.gens.on[net.dc_lines.from_gen[0]]
+
+
+@pytest.mark.parametrize(
+    ("column", "value", "words"),
+    [(1, 99, "dcline row 1 names bus 99"), (16, np.nan, "row 1: LOSS1"), (7, 0, "Vg cannot be 0")],
+)
+def test_a_broken_line_is_refused(case, column, value, words):
+    case["dcline"][0, column] = value
+    with pytest.raises(sable.CaseError, match=words):
+        sable.load(case, dc_lines=True)
+
+
+def test_the_commands_take_the_flag(case, tmp_path, capsys):
+    scipy.io.savemat(tmp_path / "case.mat", {"mpc": case})
+    assert main(["info", str(tmp_path / "case.mat"), "--dc-lines", "--json"]) == 0
+    assert json.loads(capsys.readouterr().out)["n_gen"] == len(case["gen"]) + 6

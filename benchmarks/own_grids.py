@@ -10,18 +10,17 @@ import numpy as np
 import sable
 from benchmarks import peers
 from benchmarks.peers import PeerCase, check_agreement, voltages
-from benchmarks.timing import emit, interleaved, machine
+from benchmarks.timing import Timing, emit, interleaved, machine
 from sable.arrays import Complexes, Floats
 
 CASES = ("case1354pegase", "case9241pegase")
 BATCH = 256
-PEER_BATCH = 32  # it solves one scenario after another, so a part of the batch serves
 
 
 def lightsim_sweep(
     case: PeerCase, inputs: dict[str, Floats], start: Complexes, chord: bool
-) -> Callable[[], Complexes]:
-    """A call that solves these `pd`, `qd`, `r` and `x` with `ScenarioSweep` on one thread."""
+) -> Callable[[], Any]:
+    """A call that solves these `pd`, `qd`, `r` and `x` on one thread, and returns its sweep."""
     from lightsim2grid.lightsim2grid_cpp import ScenarioSweepCPP
 
     grid, branch = case.lightsim_grid(), case.tables["branch"]
@@ -36,21 +35,26 @@ def lightsim_sweep(
 
     lines, transformers = parameters(~is_transformer, 0), parameters(is_transformer, 2)
 
-    def build(min_fill: bool) -> Callable[[], Complexes]:
+    def build(min_fill: bool) -> Callable[[], Any]:
         sweep = ScenarioSweepCPP(grid)
         peers.configure_lightsim(sweep, chord, min_fill)
 
-        def solve() -> Complexes:
+        def solve() -> Any:
             sweep.modify_load_p(p)
             sweep.modify_load_q(q)
             sweep.set_line_parameters(*lines)
             sweep.set_trafo_parameters(*transformers)
             sweep.compute(start, peers.MAX_ITER, peers.TOLERANCE * case.net.base_mva)
-            return np.asarray(sweep.get_voltages())
+            return sweep
 
         return solve
 
-    return peers.with_faster_ordering(build)
+    return min((build(min_fill) for min_fill in (False, True)), key=_solver_seconds)
+
+
+def _solver_seconds(solve: Callable[[], Any]) -> float:
+    """By the peer's own clock, without the time that it takes to apply the parameters."""
+    return float(solve().solver_time())
 
 
 def scenarios(net: sable.Network, size: int, spread: float) -> dict[str, Floats]:
@@ -60,7 +64,7 @@ def scenarios(net: sable.Network, size: int, spread: float) -> dict[str, Floats]
 
 
 def timings(case: PeerCase, spread: float, rounds: int) -> dict[str, Any]:
-    """Seconds for each scenario. `lightsim` is the faster of its Newton and chord methods."""
+    """Seconds for each scenario. The peer has its fastest method and ordering."""
     net, solver = case.net, sable.Solver(case.net, threads=1)
     own = scenarios(net, BATCH, spread)
     loads, shared = {name: own[name] for name in ("pd", "qd")}, {"r": own["r"][0], "x": own["x"][0]}
@@ -73,15 +77,20 @@ def timings(case: PeerCase, spread: float, rounds: int) -> dict[str, Any]:
     check_agreement(voltages(calls["shared"]()), voltages(rebuilt), "the rebuilt grid")
     calls["own"]().raise_for_status()
 
-    few, base = {name: x[:PEER_BATCH] for name, x in own.items()}, voltages(solver.solve())[0]
-    for name, chord in (("lightsim_newton", False), ("lightsim_chord", True)):
-        calls[name] = lightsim_sweep(case, few, base, chord)
-        check_agreement(voltages(calls["own"]()), calls[name](), name)
-    found = {
-        name: timing.per(PEER_BATCH if name.startswith("lightsim") else BATCH)
-        for name, timing in interleaved(calls, rounds).items()
-    }
-    return found | {"lightsim": min(found["lightsim_newton"], found["lightsim_chord"])}
+    found = {name: timing.per(BATCH) for name, timing in interleaved(calls, rounds).items()}
+
+    # The peer solves one scenario after another, so a few serve.
+    count = 32 if net.n_bus < 5000 else 2
+    few, base = {name: x[:count] for name, x in own.items()}, voltages(solver.solve())[0]
+    peer = min(
+        (lightsim_sweep(case, few, base, chord) for chord in (False, True)), key=_solver_seconds
+    )
+    check_agreement(voltages(calls["own"]()), np.asarray(peer().get_voltages()), "lightsim2grid")
+    found["lightsim"] = interleaved({"peer": peer}, min(rounds, 2))["peer"].per(count)
+    found["lightsim_solver"] = Timing(*[min(_solver_seconds(peer) for _ in range(2))] * 3).per(
+        count
+    )
+    return found
 
 
 def working_mib(net: sable.Network, size: int) -> float:
@@ -89,7 +98,6 @@ def working_mib(net: sable.Network, size: int) -> float:
     inputs, solver = scenarios(net, size, 0.1), sable.Solver(net, threads=1)
     tracemalloc.start()
     result = solver.solve(**inputs)
-    del solver  # its workspaces count as working memory, unless the result keeps them
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     return (peak - result.va.nbytes - result.vm.nbytes) / 2**20

@@ -26,6 +26,7 @@ LINES = np.array(
 def case():
     case = demo_dict() | {"dcline": LINES.copy()}
     case["dcline"][2, 7] = case["gen"][0, 5]
+    case["gen"][case["gen"][:, 0] == 10, 5] = 0.99
     return case
 
 

@@ -14,10 +14,10 @@ from sable.grid.network import Network
 from sable.layer import Output, PowerFlow
 from sable.layer.arguments import gather
 from sable.layer.engines import tensor_tables
+from sable.learn.constraints import Constraints
 from sable.learn.costs import polynomial, read_costs
-from sable.learn.limits import Limits
+from sable.learn.decisions import control_bounds, decisions_in, regulate_every_generator
 from sable.learn.reference import Optimum, Reference
-from sable.learn.roles import assign_roles, control_bounds, regulate_every_generator
 from sable.learn.start import with_start
 from sable.libraries import mapped
 from sable.solving.engine import Engine
@@ -74,22 +74,22 @@ class Problem(torch.nn.Module):
             raise InputError(f"expected a Network from sable.load, not {type(net).__name__}")
         costs = read_costs(net)
         net = regulate_every_generator(net)
-        self._roles = roles = assign_roles(net)
-        lower, upper = control_bounds(net, roles)
-        self._limits = Limits(net, roles, branch_limits)
+        self._decisions = decisions = decisions_in(net)
+        lower, upper = control_bounds(net, decisions)
+        self._limits = Constraints(net, decisions, branch_limits)
         self.branch_limits = branch_limits
         self.net = net = with_start(net, start, branch_limits)
         self.layer = layer(net)
 
-        stored = np.append(net.pg[roles.dispatched], net.buses.vm[roles.regulated])
-        voltage_control = np.full(net.n_bus, len(roles.dispatched))
-        voltage_control[roles.regulated] += np.arange(len(roles.regulated))
+        stored = np.append(net.pg[decisions.dispatched], net.buses.vm[decisions.regulated])
+        voltage_control = np.full(net.n_bus, len(decisions.dispatched))
+        voltage_control[decisions.regulated] += np.arange(len(decisions.regulated))
         constants = {
             "start": np.clip((stored - lower) / np.where(upper > lower, upper - lower, 1), 0, 1),
             "_lower": lower,
             "_span": upper - lower,
-            "_dispatched": roles.dispatched,
-            "_regulated": roles.regulated,
+            "_dispatched": decisions.dispatched,
+            "_regulated": decisions.regulated,
             "_voltage_control": voltage_control[net.gens.bus],
             **{f"_{name}": values for name, values in costs._asdict().items()},
         }

@@ -10,13 +10,13 @@ from sable.errors import CaseError
 from sable.grid.network import Network
 from sable.grid.tables import BusKind
 from sable.layer import Output
-from sable.learn.roles import Roles
+from sable.learn.decisions import Decisions
 
 # Keeps the derivative of |S| finite on a branch that carries nothing.
 TINY_SQUARE = 1e-24
 
 
-class Limits(torch.nn.Module):
+class Constraints(torch.nn.Module):
     """One column for each limited quantity: Pg, Qg, Vm, angle differences, then branch ends."""
 
     dependent: Tensor
@@ -28,7 +28,7 @@ class Limits(torch.nn.Module):
     to_bus: Tensor
     by_current: Tensor
 
-    def __init__(self, net: Network, roles: Roles, branch_limits: bool) -> None:
+    def __init__(self, net: Network, decisions: Decisions, branch_limits: bool) -> None:
         super().__init__()
         gens, buses, branches = net.gens, net.buses, net.branches
         groups = [
@@ -55,7 +55,7 @@ class Limits(torch.nn.Module):
 
         active, lower, upper = (np.concatenate([g[part] for g in groups]) for part in (1, 2, 3))
         columns = np.flatnonzero(active & (np.isfinite(lower) | np.isfinite(upper)))
-        controls = np.append(roles.dispatched, 2 * net.n_gen + roles.regulated)
+        controls = np.append(decisions.dispatched, 2 * net.n_gen + decisions.regulated)
         constants = {
             "dependent": (~np.isin(columns, controls)).astype(float),
             "columns": columns,

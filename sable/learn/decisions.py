@@ -11,7 +11,7 @@ from sable.grid.network import Network
 from sable.grid.tables import BusKind
 
 
-class Roles(NamedTuple):
+class Decisions(NamedTuple):
     """Rows of the generator and bus tables, by the part they play."""
 
     dispatched: Ints
@@ -37,23 +37,23 @@ def regulate_every_generator(net: Network) -> Network:
     )
 
 
-def assign_roles(net: Network) -> Roles:
-    """The roles in a grid whose running generators all regulate."""
+def decisions_in(net: Network) -> Decisions:
+    """The decisions in a grid whose running generators all regulate."""
     gens = net.gens
     running = np.flatnonzero(gens.on)
     regulated, first = np.unique(gens.bus[running], return_index=True)
     balancing = running[first[net.buses.kind[regulated] == BusKind.SLACK]]
-    return Roles(np.setdiff1d(running, balancing), balancing, regulated)
+    return Decisions(np.setdiff1d(running, balancing), balancing, regulated)
 
 
-def control_bounds(net: Network, roles: Roles) -> tuple[Floats, Floats]:
+def control_bounds(net: Network, decisions: Decisions) -> tuple[Floats, Floats]:
     """Lower and upper bounds of the controls: dispatched powers, then regulated voltages."""
     gens, buses = net.gens, net.buses
-    lower = np.append(gens.pg_min[roles.dispatched], buses.vm_min[roles.regulated])
-    upper = np.append(gens.pg_max[roles.dispatched], buses.vm_max[roles.regulated])
+    lower = np.append(gens.pg_min[decisions.dispatched], buses.vm_min[decisions.regulated])
+    upper = np.append(gens.pg_max[decisions.dispatched], buses.vm_max[decisions.regulated])
     for column in np.flatnonzero(~(np.isfinite(lower) & np.isfinite(upper) & (lower <= upper)))[:1]:
-        names = [f"Pg of generator {row + 1}" for row in roles.dispatched]
-        names += [f"Vm of bus {label}" for label in buses.id[roles.regulated]]
+        names = [f"Pg of generator {row + 1}" for row in decisions.dispatched]
+        names += [f"Vm of bus {label}" for label in buses.id[decisions.regulated]]
         raise CaseError(
             f"{names[column]} is a control, so it needs finite limits in order, "
             f"not {lower[column]:g} to {upper[column]:g} per unit"

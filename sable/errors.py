@@ -50,7 +50,7 @@ class ConvergenceWarning(SableWarning):
 
 
 class LowVoltageWarning(SableWarning):
-    """A solution has a voltage so low that it is probably not the operating point."""
+    """A solution is probably not the operating point, most often as it is on the lower branch."""
 
 
 def warn(message: str, category: type[SableWarning]) -> None:

@@ -106,6 +106,11 @@ class Result:
         return beside(self.vm, self._point.converged)
 
     @cached_property
+    def doubtful(self) -> Array:
+        """(batch,): converged, but probably to another solution than the operating point."""
+        return beside(self.vm, self._point.doubtful)
+
+    @cached_property
     @_on_its_device
     def pg(self) -> Array:
         """(batch, n_gen)"""

@@ -63,6 +63,7 @@ GROUPS: dict[tuple[str, ...], Callable[[Sources], tuple[Tensor, ...]]] = {
     FLOWS: _flows,
     LOST: _lost,
     ("status", "converged", "iterations", "mismatch", "fallback"): _record,
+    ("doubtful",): lambda sources: (sources.solved.doubtful,),
     ("q_limited",): lambda sources: (sources.view.tables.at_plants.add(sources.solved.limited),),
     ("energised",): lambda sources: (sources.own_rows(sources.view.energised),),
     ("gen_on",): lambda sources: (sources.own_rows(sources.view.roles.running > 0),),

@@ -45,6 +45,7 @@ class Solved(NamedTuple):
     iterations: Tensor
     mismatch: Tensor
     fallback: Tensor
+    doubtful: Tensor
     limited: Tensor
     """As in `Setup`."""
 
@@ -91,7 +92,7 @@ def power_flow(
         point.fill(solution.vm, PLACEHOLDER_VM)
         for extra in (solution.extra_p, solution.extra_q):
             point.fill(extra, 0.0, plants)
-        found = [as_tensor(part, like.device) for part in solution]
+        found = [as_tensor(part, like.device) for part in (*solution, point.doubtful)]
         if limited is None:
             found.append(like.new_zeros(size, len(plants), dtype=torch.int8))
         else:
@@ -102,7 +103,7 @@ def power_flow(
 @torch.library.register_fake(power_flow, lib=library)
 def _(size: int, handle: Tensor, like: Tensor, dimensions: list[int], *others: Any) -> Any:
     n_bus, _, _, n_plant, _, switched = dimensions
-    records = torch.int8, torch.int32, torch.float64, torch.int8
+    records = torch.int8, torch.int32, torch.float64, torch.int8, torch.bool
     return [
         *(like.new_empty(size, columns) for columns in (n_bus, n_bus, n_plant, n_plant)),
         *(like.new_empty(size, dtype=dtype) for dtype in records),

@@ -59,11 +59,12 @@ class Output:
     """(batch,), like lost_generation."""
     lost_generation: Tensor = _field("lost_generation")
     status: Tensor = _field("status")
-    """(batch,), like converged, iterations, mismatch and fallback. These have no gradient."""
+    """(batch,), like converged, iterations, mismatch, fallback and doubtful: no gradient."""
     converged: Tensor = _field("converged")
     iterations: Tensor = _field("iterations")
     mismatch: Tensor = _field("mismatch")
     fallback: Tensor = _field("fallback")
+    doubtful: Tensor = _field("doubtful")
     energised: Tensor = _field("energised")
     """(batch, n_bus), like q_limited."""
     q_limited: Tensor = _field("q_limited")

@@ -17,27 +17,26 @@ from sable.arrays import (
 )
 from sable.backends.cpu import CpuBackend
 from sable.backends.cpu.flows import CpuFlows
-from sable.backends.seam import Backend, Batch, Conditions, Flows, Grid, Point, Solution, select
+from sable.backends.seam import Backend, Batch, Conditions, Flows, Grid, Point, Solution
 from sable.forking import cached_property
 from sable.grid.circuit import circuit_of
 from sable.grid.network import Network
 from sable.grid.plants import Roles, plants_of, schedule
 from sable.libraries import Bundle, mapped
+from sable.solving.base_case import solve_base_case
 from sable.solving.controls import Control, reactive, settle
-from sable.solving.fallbacks import FROM_ANOTHER_START, Ladder, put_rows, unsolved
+from sable.solving.fallbacks import Ladder, blank_solution, put_rows
 from sable.solving.inputs import OUTAGES, Inputs
 from sable.solving.options import Options
+from sable.solving.plausibility import Reviewer, judge, judge_settled
 from sable.solving.point import OperatingPoint, Setup
 from sable.solving.slack import share_slack
 from sable.solving.starts import Starts, Voltages
 from sable.solving.tables import tables_of
 from sable.solving.topology import Switchboard, free_coordinates
-from sable.status import CONVERGED, Status
+from sable.status import Status
 
-# Below this a solution is almost surely on the lower branch of the nose curve.
-LOWEST_PLAUSIBLE_VM = 0.5
-
-_BASE_CASE_ITERATIONS = 20
+_OWN_ITERATIONS = 20
 
 
 class Engine:
@@ -78,6 +77,21 @@ class Engine:
     @cached_property
     def ladder(self) -> Ladder:
         return Ladder(self.grid, self.backend, self.options.method)
+
+    @cached_property
+    def own_ladder(self) -> Ladder:
+        """For the solves that Sable makes of its own accord, which `max_iter` does not bound."""
+        method = self.options.method._replace(max_iter=_OWN_ITERATIONS)
+        return Ladder(self.grid, self.backend, method)
+
+    @cached_property
+    def reviewer(self) -> Reviewer:
+        """Judges from the base case, or from the idle grid if that has no solution."""
+        return Reviewer(self, self._base_case) if self._base_case else self.idle_reviewer
+
+    @cached_property
+    def idle_reviewer(self) -> Reviewer:
+        return Reviewer(self, self.starts.idle)
 
     def flows(self, like: Array) -> Flows:
         """The backend's flows for arrays that are where `like` is."""
@@ -129,15 +143,21 @@ class Engine:
     @np.errstate(invalid="ignore", over="ignore")
     def solve(self, setup: Setup, start: str | Voltages = "auto") -> OperatingPoint:
         """Solve from a named start or from earlier voltages, and let the controls settle."""
-        solution = self._solve_admitted(setup, self._voltages(start, setup))
-        doubtful = _doubtful(setup, solution)
-        if isinstance(start, str) and start == "auto":
-            self._retry_from_dc(setup, solution, doubtful)
-        point = OperatingPoint(self, setup, solution, doubtful)
+        solution = self._solve_admitted(setup, self.voltages(start, setup))
+        point = OperatingPoint(self, setup, solution, judge(self, setup, solution, start))
         if controls := self._controls(setup):
-            point = settle(point, controls)
-            point = point._replace(doubtful=_doubtful(setup, solution))
+            point = settle(point._replace(setup=self._unlimited(setup)), controls)
+            point.doubtful[:] = judge_settled(point)
         return point
+
+    def solve_from(
+        self, setup: Setup, earlier: Solution, rows: Ints, ladder: Ladder | None = None
+    ) -> Solution:
+        """Go on from these rows of an earlier solution, whose steps and fallbacks still count."""
+        solution = self.newton(setup, Voltages.of(earlier, rows), ladder=ladder)
+        solution.iterations[...] += earlier.iterations[rows]
+        solution.fallback[...] = np.maximum(solution.fallback, earlier.fallback[rows])
+        return solution
 
     def newton(
         self, setup: Setup, start: Voltages, common: bool = False, ladder: Ladder | None = None
@@ -176,7 +196,14 @@ class Engine:
     def _controls(self, setup: Setup) -> list[Control]:
         if not self.options.q_limits:
             return []
-        return [reactive.ReactiveLimits(self.net, self.plants, setup, self.options.q_limits)]
+        return reactive.limit_controls(self, setup)
+
+    def _unlimited(self, setup: Setup) -> Setup:
+        """With arrays in which the controls note the plants at a limit."""
+        limited = np.zeros((setup.size, len(self.plants.bus)), np.int8)
+        return setup._replace(
+            limited=limited, limit_q=namespace(setup.inputs["pd"]).zeros(limited.shape)
+        )
 
     def schedule(self, setup: Setup) -> tuple[Array, ...]:
         """Each plant's active power, fixed reactive power and voltage set point."""
@@ -193,30 +220,24 @@ class Engine:
         point = Point(va, vm, self.conditions_of(setup))
         return Batch(setup.size, point, pd, qd, *generation, setup.balance)
 
-    def _voltages(self, start: str | Voltages, setup: Setup) -> Voltages:
+    def voltages(self, start: str | Voltages, setup: Setup) -> Voltages:
         """The start, with every slack at its stored angle."""
         if isinstance(start, Voltages):
+            base = self._base_case or self.starts.case
             earlier = self.place(setup.inputs["pd"], start)
-            voltages = self.starts.repaired(earlier, self.place(earlier.va, self._base_case))
+            voltages = self.starts.repaired(earlier, self.place(earlier.va, base))
         elif start == "dc":
             voltages = self.starts.dc(self.schedule(setup)[0], setup.inputs["pd"])
         elif start == "auto":
-            voltages = self._base_case
+            voltages = self._base_case or self.starts.case
         else:
             voltages = self.starts.flat if start == "flat" else self.starts.case
         return self.starts.anchored(voltages, setup.topology)
 
     @cached_property
-    def _base_case(self) -> Voltages:
-        """The case's own solution, or its stored voltages if it has no plausible one."""
-        setup = self.prepare({}, 1)
-        method = self.options.method._replace(max_iter=_BASE_CASE_ITERATIONS)
-        ladder = Ladder(self.grid, self.backend, method)
-        for start in ("case", "dc", "flat"):
-            solution = self.newton(setup, self._voltages(start, setup), True, ladder)
-            if solution.status[0] == CONVERGED and not _doubtful(setup, solution)[0]:
-                return self.keep(Voltages(solution.va, solution.vm))
-        return self.starts.case
+    def _base_case(self) -> Voltages | None:
+        found = solve_base_case(self)
+        return found and self.keep(found)
 
     def _solve_admitted(self, setup: Setup, start: Voltages) -> Solution:
         """Solve the rows that are not refused."""
@@ -224,33 +245,12 @@ class Engine:
         common = all(len(part) == 1 for part in (*start, topology.kind, topology.outage))
         if setup.size and not setup.refusal.any():
             return self.newton(setup, start, common)
-        blank = Solution.empty(setup.size, self.net.n_bus, len(self.plants.bus))
-        on_either = (namespace(pd).empty(part.shape) for part in blank[:4])
-        solution = Solution(*on_either, *blank[4:])
+        solution = blank_solution(self.grid, setup.size, pd)
         solution.status[:] = setup.refusal
         if len(rows := np.flatnonzero(solution.status == 0)):
             start = Voltages(*(take_rows(part, rows) for part in start))
             put_rows(solution, rows, self.newton(setup.take(rows), start, common))
         return solution
-
-    def _retry_from_dc(self, setup: Setup, solution: Solution, doubtful: Bools) -> None:
-        """Far from the base case, a scenario's own DC angles may lead to the operating point."""
-        if not len(rows := np.flatnonzero(unsolved(solution) | doubtful)):
-            return
-        part = setup.take(rows)
-        again = self.newton(part, self._voltages("dc", part))
-        if len(won := np.flatnonzero((again.status == CONVERGED) & ~_doubtful(part, again))):
-            put_rows(solution, rows[won], select(again, won))
-            solution.fallback[rows[won]], doubtful[rows[won]] = FROM_ANOTHER_START, False
-
-
-def _doubtful(setup: Setup, solution: Solution) -> Bools:
-    doubtful = to_host(solution.vm.min(axis=1)) < LOWEST_PLAUSIBLE_VM
-    doubtful &= solution.status == CONVERGED
-    if doubtful.any():  # a bus without supply keeps its start, whatever that was
-        low = to_host(solution.vm < LOWEST_PLAUSIBLE_VM) & setup.topology.energised
-        doubtful &= low.any(axis=1)
-    return doubtful
 
 
 def _invalid(given: Inputs, roles: Roles) -> Bools:

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sable.arrays import Array, Bools, Ints, beside
+from sable.arrays import Array, Bools, Ints, beside, namespace
 from sable.backends import pivoting
 from sable.backends.seam import Backend, Batch, Grid, Method, Point, Solution, select
 from sable.status import DIVERGED, MAX_ITERATIONS, SINGULAR
@@ -23,6 +23,24 @@ def put_rows(solution: Solution, rows: Ints, part: Solution) -> None:
     """Overwrite these rows of a solution."""
     for whole, values in zip(solution, part, strict=True):
         whole[beside(whole, rows)] = beside(whole, values)
+
+
+def put_chosen(solution: Solution, rows: Ints, part: Solution, chosen: Bools) -> None:
+    """As `put_rows`, for only the chosen rows of `part`."""
+    if chosen.any():
+        part = part if chosen.all() else take_solution(part, np.flatnonzero(chosen))
+        put_rows(solution, rows[chosen], part)
+
+
+def take_solution(solution: Solution, rows: Ints) -> Solution:
+    """A copy of these rows."""
+    return Solution(*(part[beside(part, rows)] for part in solution))
+
+
+def blank_solution(grid: Grid, size: int, like: Array) -> Solution:
+    """Room for answers, in the memory where `like` is."""
+    blank = Solution.empty(size, grid.ybus.shape[0], len(grid.plant_bus))
+    return Solution(*(namespace(like).empty(part.shape) for part in blank[:4]), *blank[4:])
 
 
 @dataclass(frozen=True)

@@ -9,6 +9,7 @@ from sable.backends.seam import Balance, Point, Solution
 from sable.grid.plants import Roles
 from sable.libraries import mapped
 from sable.solving.derivatives import Linearisation
+from sable.solving.fallbacks import take_solution
 from sable.solving.fields import View
 from sable.solving.inputs import INPUTS, Inputs
 from sable.solving.linearised import Linearised
@@ -68,7 +69,7 @@ class OperatingPoint(NamedTuple):
 
     def take(self, rows: Ints) -> "OperatingPoint":
         """These scenarios, with a solution of their own."""
-        solution = mapped(self.solution, lambda array: array[beside(array, rows)])
+        solution = take_solution(self.solution, rows)
         return OperatingPoint(self.engine, self.setup.take(rows), solution, self.doubtful[rows])
 
     def detached(self) -> "OperatingPoint":

@@ -7,6 +7,7 @@ import numpy as np
 from sable.arrays import Ints, take_rows, to_host
 from sable.errors import ConvergenceWarning, LowVoltageWarning, some_of, warn
 from sable.grid.network import Network
+from sable.solving.plausibility import LOWEST_PLAUSIBLE_VM
 from sable.solving.point import OperatingPoint
 from sable.status import DIVERGED, MAX_ITERATIONS, Status
 
@@ -55,13 +56,18 @@ def warn_of_trouble(point: OperatingPoint) -> None:
     if len(rows := np.flatnonzero(point.doubtful)):
         first = point.take(rows[:1])
         vm = to_host(first.fill(first.solution.vm, np.inf))[0]
-        lowest = f"{vm.min():.3f} pu at bus {point.engine.net.bus_ids[vm.argmin()]}"
-        warn_of_low_voltage(f"scenario {some_of(rows)}", lowest)
+        place = f"bus {point.engine.net.bus_ids[vm.argmin()]}"
+        warn_of_doubt(f"scenario {some_of(rows)}", vm.min(), place)
 
 
-def warn_of_low_voltage(subject: str, lowest: str) -> None:
+def warn_of_doubt(subject: str, lowest: float, place: str) -> None:
+    """`lowest` is the lowest voltage in a doubtful scenario, and `place` its bus if known."""
+    voltage = f"{lowest:.3f} pu{place and ' at '}{place}"
+    symptom = f"a solution that the grid does not reach from its base case (down to {voltage})"
+    if lowest < LOWEST_PLAUSIBLE_VM:
+        symptom = f"an implausibly low voltage ({voltage})"
     warn(
-        f"{subject} converged to an implausibly low voltage ({lowest}), which is probably not "
-        "the operating point; try another start",
+        f"{subject} converged to {symptom}, which is probably not the operating point; "
+        "try another start",
         LowVoltageWarning,
     )

@@ -4,7 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sable.arrays import Array, Floats, beside, namespace, to_host
+from sable.arrays import Array, Floats, Ints, beside, namespace, to_host
+from sable.backends.seam import Solution
 from sable.errors import InputError
 from sable.forking import cached_property
 from sable.grid.dc import DcFlow
@@ -18,6 +19,11 @@ class Voltages(NamedTuple):
     va: Array
     """(1|B, n_bus)"""
     vm: Array
+
+    @classmethod
+    def of(cls, solution: Solution, rows: Ints) -> "Voltages":
+        """A copy of these rows."""
+        return cls(solution.va[beside(solution.va, rows)], solution.vm[beside(solution.vm, rows)])
 
 
 START_PARTS = {"start's va": Input("bus"), "start's vm": Input("bus")}
@@ -52,6 +58,18 @@ class Starts:
     @cached_property
     def _dc_flow(self) -> DcFlow:
         return DcFlow(self._net)
+
+    @cached_property
+    def idle(self) -> Voltages:
+        """The grid with hardly any flow: flat, but for the phase shifts."""
+        if not self._net.branches.shift.any():
+            return self.flat
+        return self.dc(np.zeros((1, len(self._plant_bus))), -self._net.buses.shunt.real[None])
+
+    @property
+    def has_stored_state(self) -> bool:
+        """Whether the case stores angles of its own, and so is more than a flat start."""
+        return not np.array_equal(self.case.va, self.flat.va)
 
     def dc(self, plant_p: Array, pd: Array) -> Voltages:
         """Each scenario's own DC angles on the intact grid, with flat magnitudes."""

@@ -13,7 +13,7 @@ from types import ModuleType, SimpleNamespace
 import numpy as np
 
 FUNCTIONS = """abs arange ascontiguousarray broadcast_arrays broadcast_to concatenate copyto cos
-full isfinite maximum minimum ones ones_like sign sin sqrt stack swapaxes take
+full isfinite maximum minimum ones rint ones_like sign sin sqrt stack swapaxes take
 take_along_axis where zeros""".split()  # noqa: SIM905
 METHODS = "all any astype clip copy max min reshape sum swapaxes".split()  # noqa: SIM905
 DEVICES = 2

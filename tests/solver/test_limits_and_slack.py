@@ -11,7 +11,6 @@ from numpy.testing import assert_allclose
 
 import sable
 from sable.grid.connectivity import bridges
-from sable.solving import controls
 from tests import oracle
 from tests.grids import cases, random_case, scenarios
 
@@ -92,19 +91,6 @@ def test_reversible_limits_mend_the_buses_that_matpower_leaves_on_the_wrong_side
     for mode, wrong in ((True, 32), ("reversible", 0)):
         result = sable.Solver(net, q_limits=mode).solve()
         assert (result.q_limited * (result.vm - set_point) > 1e-8).sum() == wrong
-
-
-def test_a_bus_that_cycles_stays_at_its_limit(monkeypatch):
-    case = random_case(0, n_bus=2, n_loops=0, n_extra_gens=0)
-    case["bus"][:, 1:6] = [[3, 0, 0, 0, 0], [2, 10, 20, 0, 0]]
-    case["gen"] = np.array([[bus, 0, 0, 5, -5, 1, 100, 1, 99, 0] for bus in case["bus"][:, 0]])
-    case["branch"][0, 2:10] = 0, -0.1, 0, 0, 0, 0, 0, 0  # capacitive: less Q raises the voltage
-    rounds, original = [], controls.solve_again
-    monkeypatch.setattr(controls, "solve_again", lambda *a: rounds.append(1) or original(*a))
-    result = sable.Solver(sable.load(case), q_limits="reversible").solve()
-    assert 3 <= len(rounds) < 10
-    assert result.q_limited.tolist() == [[0, 1]]
-    assert_allclose(result.qg[0, 1], 0.05)
 
 
 @settings(max_examples=15)

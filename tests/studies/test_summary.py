@@ -14,6 +14,7 @@ from sable.result import loading_and_losses
 from sable.solver import solve_quietly
 from sable.studies import streaming
 from tests import grids, oracle
+from tests.solver.test_plausibility import line
 from tests.studies.helpers import assert_same_report
 
 
@@ -183,3 +184,11 @@ def test_compiling_is_not_reported_as_solving(monkeypatch, tmp_path):
     monkeypatch.setenv("SABLE_CACHE_DIR", str(tmp_path))
     monkeypatch.setattr(streaming, "warn_of_concerns", lambda *_: compiled(lambda: 1)())
     assert re.search(r"in \d+\.\d\d s, after \d+ s of compiling", str(studies.solve(net)))
+
+
+def test_a_study_names_a_doubtful_solution_with_healthy_voltages():
+    case, vm, va = line(2.4, -1.0)
+    case["bus"][1, [2, 3, 7, 8]] = 240, -100, vm[1, 0], np.degrees(va[1, 0])
+    net = sable.load(case)
+    with pytest.warns(sable.LowVoltageWarning, match="scenario 0 and 1 more .*0.613 pu at bus 2"):
+        studies.solve(net, {"pd": np.outer([1, 1.02], net.pd)}, start="case", chunk_size=1)

@@ -5,10 +5,9 @@ from typing import Protocol
 
 import numpy as np
 
-from sable.arrays import Ints, take_rows
+from sable.arrays import Ints
 from sable.solving.fallbacks import put_rows
 from sable.solving.point import OperatingPoint, Setup
-from sable.solving.starts import Voltages
 
 
 class Control(Protocol):
@@ -32,15 +31,6 @@ def settle(point: OperatingPoint, controls: Sequence[Control]) -> OperatingPoint
             point = point._replace(setup=setup)
             resting = np.setdiff1d(resting, moved, assume_unique=True)
         if len(rows := np.setdiff1d(rows, resting, assume_unique=True)):
-            solve_again(point, rows)
+            again = point.engine.solve_from(point.setup.take(rows), point.solution, rows)
+            put_rows(point.solution, rows, again)
     return point
-
-
-def solve_again(point: OperatingPoint, rows: Ints) -> None:
-    """Bring these rows of the solution up to date with the setup."""
-    solution = point.solution
-    start = Voltages(take_rows(solution.va, rows), take_rows(solution.vm, rows))
-    again = point.engine.newton(point.setup.take(rows), start)
-    again.iterations[...] += solution.iterations[rows]
-    again.fallback[...] = np.maximum(again.fallback, solution.fallback[rows])
-    put_rows(solution, rows, again)

@@ -37,6 +37,8 @@ class Findings:
     """The positions in `outages` of those that did not converge."""
     fallbacks: int
     """How many outages converged only in a later attempt; see `Result.fallback`."""
+    doubtful: Ints
+    """The outages whose solution is probably not the operating point; see `Result.doubtful`."""
     seconds: float
 
     def __init__(
@@ -49,6 +51,7 @@ class Findings:
         self.outages = np.concatenate([part.outages for part in parts])
         self.unsolved = np.flatnonzero(self.outages["status"] != CONVERGED)
         self.fallbacks = sum(part.fallbacks for part in parts)
+        self.doubtful = np.concatenate([np.empty(0, int), *(part.doubtful for part in parts)])
         self._new_slacks = [] if self._shares_slack else _new_slacks(solver, self.outages)
         self.overloads, self.base_overloads = _ranked(
             screen.loading,

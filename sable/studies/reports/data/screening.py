@@ -72,6 +72,8 @@ class Screened(NamedTuple):
     loading: Breaches
     vm: Breaches
     fallbacks: int
+    doubtful: Ints
+    """The numbers of the outages whose solution is doubtful."""
 
 
 @dataclass(frozen=True)
@@ -100,4 +102,5 @@ class Screen:
         outages["vm_min"], outages["vm_max"] = np.fmin.reduce(vm, 1), np.fmax.reduce(vm, 1)
         outages["loading_max"] = loading.max(axis=1, initial=0)
         breaches = self.loading.breaches(loading, first), self.vm.breaches(vm, first)
-        return Screened(outages, *breaches, solved_by_fallback(result))
+        doubtful = first + np.flatnonzero(result.doubtful)
+        return Screened(outages, *breaches, solved_by_fallback(result), doubtful)

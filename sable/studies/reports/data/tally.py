@@ -7,7 +7,7 @@ import numpy as np
 from sable.arrays import Floats, Ints
 from sable.grid.network import Network
 from sable.result import Result, loading_and_losses
-from sable.solving.engine import LOWEST_PLAUSIBLE_VM
+from sable.solving.plausibility import LOWEST_PLAUSIBLE_VM
 from sable.status import CONVERGED, Status
 from sable.studies.reports.data.criteria import Criteria
 from sable.studies.reports.data.scan import HIGHEST, LOWEST, scan
@@ -53,11 +53,11 @@ class Tally(NamedTuple):
     totals: Floats
     """(4, 3): load and losses of the solved scenarios, and the load of those that failed."""
     counts: Ints
-    """Scenarios with a voltage violation, an overload and an implausibly low voltage; steps."""
+    """Scenarios with a voltage violation, an overload and a doubtful solution; steps."""
     fallbacks: Ints
     """Scenarios that a fallback solved, and solved ones of which that was not recorded."""
     worst: dict[str, list[Scenario]]
-    """By each of `MEASURES`, and under "failed" the first that failed."""
+    """By each of `MEASURES`, and under "failed" and "doubtful" the first that were so."""
 
     def merged(self, later: "Tally") -> "Tally":
         return Tally(
@@ -81,7 +81,8 @@ class Tally(NamedTuple):
         # A stored run counts only the statuses that its release had.
         arrays["statuses"] = np.pad(arrays["statuses"], (0, len(Status) - len(stored["statuses"])))
         worst = {name: [Scenario(*row) for row in rows] for name, rows in stored["worst"].items()}
-        return cls(**arrays, worst=worst)
+        low = [each for each in worst["vm_min"] if each.value < LOWEST_PLAUSIBLE_VM]
+        return cls(**arrays, worst={"doubtful": low} | worst)
 
 
 def tally_of(
@@ -102,7 +103,7 @@ def tally_of(
     buses = scan(vm, *criteria.vm_band)
     branches = scan(loading, *criteria.loading_band)
     totals = np.stack([measures.load, measures.losses, np.where(solved, np.nan, load)], axis=1)
-    counts = buses.outside > 0, branches.outside > 0, measures.vm_min < LOWEST_PLAUSIBLE_VM
+    counts = buses.outside > 0, branches.outside > 0, result.doubtful
     tally = Tally(
         np.bincount(result.status, minlength=len(Status)),
         buses.columns,
@@ -110,7 +111,7 @@ def tally_of(
         scan(totals, np.full(3, -np.inf), np.full(3, np.inf)).columns,
         np.array([*map(np.sum, counts), result.iterations[solved].sum()]),
         np.array([solved_by_fallback(result), 0]),
-        _worst(numbers, labels, result.status, vm, loading, measures),
+        _worst(numbers, labels, result, vm, loading, measures),
     )
     return tally, measures
 
@@ -126,7 +127,7 @@ def _or_all(criteria: Criteria) -> Any:
 def _worst(
     numbers: range,
     labels: list[str] | None,
-    status: Ints,
+    result: Result,
     vm: Floats,
     loading: Floats,
     measures: Measures,
@@ -140,7 +141,10 @@ def _worst(
             for row, place in zip(rows.tolist(), where.tolist(), strict=True)
         ]
 
-    worst = {"failed": listed(np.flatnonzero(status != CONVERGED)[:KEPT], status)}
+    worst = {
+        "failed": listed(np.flatnonzero(~result.converged)[:KEPT], result.status),
+        "doubtful": listed(np.flatnonzero(result.doubtful)[:KEPT], measures.vm_min, vm),
+    }
     for (name, sign), within in zip(MEASURES.items(), (vm, vm, loading, None), strict=True):
         values = getattr(measures, name)
         rows = np.argsort(sign * values, kind="stable")[:KEPT]

@@ -4,8 +4,7 @@ import numpy as np
 
 from sable.errors import ConvergenceWarning, some_of, warn
 from sable.grid.network import Network
-from sable.solving.engine import LOWEST_PLAUSIBLE_VM
-from sable.solving.reporting import describe_failures, warn_of_low_voltage
+from sable.solving.reporting import describe_failures, warn_of_doubt
 from sable.status import Status
 from sable.studies.reports.data.findings import Findings
 from sable.studies.reports.data.names import Names
@@ -30,9 +29,9 @@ def warn_of_concerns(net: Network, tally: Tally, units: str) -> None:
             lines.append(f"the load is up to {ratio:.4g} times the case's; {units}")
         warn("\n  ".join(lines), ConvergenceWarning)
     if count := tally.counts[2]:
-        lowest = tally.worst["vm_min"][0]
-        place = f"{lowest.value:.3f} pu at {printable(Names(net).bus(lowest.where))}"
-        warn_of_low_voltage(_some([lowest.label], count), place)
+        first = tally.worst["doubtful"][0]
+        place = printable(Names(net).bus(first.where))
+        warn_of_doubt(_some([first.label], count), first.value, place)
 
 
 def warn_of_outages(report: Findings) -> None:
@@ -43,9 +42,9 @@ def warn_of_outages(report: Findings) -> None:
         warn(
             f"{count} did not converge, so their limits are unchecked: {which}", ConvergenceWarning
         )
-    if len(low := np.flatnonzero(outages["vm_min"] < LOWEST_PLAUSIBLE_VM)):
-        which = some_of([printable(report._title(k)) for k in low.tolist()], most=3)
-        warn_of_low_voltage(f"the outage of {which}", f"{outages['vm_min'][low].min():.3f} pu")
+    if len(doubtful := report.doubtful):
+        which = some_of([printable(report._title(k)) for k in doubtful.tolist()], most=3)
+        warn_of_doubt(f"the outage of {which}", outages["vm_min"][doubtful].min(), "")
 
 
 def _some(labels: list[str], count: int) -> str:

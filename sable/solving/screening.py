@@ -1,0 +1,97 @@
+"""A quick test of whether voltages are far enough from the usual to deserve a second look."""
+
+from bisect import bisect
+from typing import NamedTuple
+
+import numpy as np
+
+from sable.arrays import Array, Bools, Floats, Ints, on_device, take_rows, to_host
+from sable.backends.cpu.threads import share_rows
+from sable.grid.network import Network
+from sable.jit import as_argument, compiled
+from sable.solving.starts import Voltages
+
+# Two solutions meet at the limit of what a grid can carry, and by then some voltage has sagged or
+# some branch has a wide angle. These bounds stop well short of that.
+_USUAL_VM = 0.85
+_USUAL_ANGLE = 0.7
+
+# Where the base case is itself beyond them, a scenario may go this much further.
+_VM_ROOM = 0.05
+_ANGLE_ROOM = 0.1
+
+
+class Screen(NamedTuple):
+    """Bounds on each bus's magnitude, and on the angle across each closed branch.
+
+    Its arrays must be where the voltages are.
+    """
+
+    usual_va: Floats
+    """(n_bus,)"""
+    lowest_vm: Floats
+    ends: Ints
+    """(2, n_closed), with the branches in order of `room`."""
+    idle_angle: Floats
+    """The difference of the ends' angles when little flows: the phase shift, and whole turns."""
+    widest_angle: Floats
+    """How far that difference may be from `idle_angle`."""
+    room: list[float]
+    """How far it can move from its usual value before that. A list stays on the host."""
+
+    def strained(self, va: Array, vm: Array, threads: int) -> Bools:
+        """(B,): whether any bound is passed. The voltages stay on their device."""
+        found, spread = self._survey(va, vm, threads)
+        # No branch's angle has moved by more than the spread, so most branches need no look.
+        if len(rows := np.flatnonzero(~found & (spread > min(self.room[:1], default=np.inf)))):
+            count = bisect(self.room, spread[rows].max())
+            angle = self.across(take_rows(va, rows), count) - self.idle_angle[:count]
+            found[rows] = to_host((abs(angle) > self.widest_angle[:count]).any(axis=1))
+        return found
+
+    def across(self, va: Array, count: int | None = None) -> Array:
+        """The difference of the ends' angles, for the first `count` branches or for all."""
+        return va[:, self.ends[0, :count]] - va[:, self.ends[1, :count]]
+
+    def _survey(self, va: Array, vm: Array, threads: int) -> tuple[Bools, Floats]:
+        """Whether a magnitude is too low, and the spread of the angles' moves from the usual."""
+        if on_device(va):
+            moved, low = va - self.usual_va, vm < self.lowest_vm
+            return to_host(low.any(axis=1)), to_host(moved.max(axis=1) - moved.min(axis=1))
+        sagging, spread = np.empty(len(va), bool), np.empty(len(va))
+
+        def task(rows: slice) -> None:
+            given = map(as_argument, (self.usual_va, self.lowest_vm, va[rows], vm[rows]))
+            _survey(*given, sagging[rows], spread[rows])
+
+        share_rows(task, *va.shape, threads)
+        return sagging, spread
+
+
+@compiled
+def _survey(
+    usual_va: Floats, lowest_vm: Floats, va: Floats, vm: Floats, sagging: Bools, spread: Floats
+) -> None:
+    """In one pass, and in whole milliradians, since LLVM vectorises only integers' extremes."""
+    for row in range(len(va)):
+        low, least, most = False, np.int32(2**30), np.int32(-(2**30))
+        for bus in range(len(usual_va)):
+            low |= vm[row, bus] < lowest_vm[bus]
+            moved = va[row, bus] - usual_va[bus]
+            count = np.int32(1000 * (moved if abs(moved) < 1e3 else 1e3))
+            least, most = min(least, count), max(most, count)
+        sagging[row], spread[row] = low, (most - least + 2) / 1000
+
+
+def screen_around(net: Network, usual: Voltages) -> Screen:
+    """A screen that these (1, n_bus) host voltages pass."""
+    branches, va = net.branches, usual.va[0]
+    ends = np.stack([branches.from_bus, branches.to_bus])[:, branches.on]
+    across = va[ends[0]] - va[ends[1]]
+    angle = (across - branches.shift[branches.on] + np.pi) % (2 * np.pi) - np.pi
+    widest = np.maximum(_USUAL_ANGLE, abs(angle) + _ANGLE_ROOM)
+    order = np.argsort(room := widest - abs(angle))
+    lowest_vm = np.minimum(_USUAL_VM, usual.vm[0] - _VM_ROOM)
+    return Screen(
+        va, lowest_vm, ends[:, order], (across - angle)[order], widest[order], room[order].tolist()
+    )

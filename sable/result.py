@@ -11,6 +11,7 @@ from sable.arrays import Array, Ints, beside, device_of, namespace, own_rows, ta
 from sable.errors import ConvergenceError, InputError
 from sable.forking import cached_property
 from sable.grid.network import Network
+from sable.grid.origin import Origin, origin_of
 from sable.solving import fields
 from sable.solving.fields import LOST, OUTPUTS, View
 from sable.solving.inputs import DIFFERENTIABLE, INPUTS, Input, batch_size, checked_inputs
@@ -73,8 +74,10 @@ class Result:
     lost_generation: Array
     """(batch,): scheduled active power of the generators at those buses."""
 
-    def __init__(self, point: OperatingPoint, lost: Iterable[Array], hint: str) -> None:
-        self._point, self._hint = point, hint
+    def __init__(
+        self, point: OperatingPoint, lost: Iterable[Array], hint: str, origin: Origin
+    ) -> None:
+        self._point, self._hint, self._origin = point, hint, origin
         self.net, self.va, self.vm = point.engine.net, point.solution.va, point.solution.vm
         self.lost_load, self.lost_generation = lost
 
@@ -93,12 +96,17 @@ class Result:
         if chosen.ndim > 1:
             raise IndexError(f"scenarios are chosen along one axis, not in shape {chosen.shape}")
         lost = (getattr(self, name)[beside(self.vm, chosen)] for name in LOST)
-        return Result(self._point.take(chosen), lost, self._hint)
+        return Result(self._point.take(chosen), lost, self._hint, self._origin.take(chosen))
 
     def raise_for_status(self) -> None:
         """Raise `ConvergenceError` unless every scenario converged."""
         if not self._point.converged.all():
             raise ConvergenceError(describe_batch(self._point.solution.status) + self._hint, self)
+
+    @property
+    def labels(self) -> Any:
+        """The scenarios' times or names as a pandas index, if the inputs had any; else None."""
+        return self._origin.labels
 
     @cached_property
     def converged(self) -> Array:
@@ -215,8 +223,8 @@ class Result:
         return self._point.blank(full)
 
 
-def result_of(point: OperatingPoint) -> Result:
-    """Show a point that has just been solved. Its voltages become the result's."""
+def result_of(point: OperatingPoint, given: Iterable[Any] = ()) -> Result:
+    """Show a point just solved for the `given` arrays. Its voltages become the result's."""
     solution, tables = point.solution, point.engine.place(point.solution.vm, point.engine.tables)
     size, xp = point.setup.size, namespace(solution.vm)
     lost = fields.lost_power(point.view()) if point.lost.any() else [xp.zeros(1)] * 2
@@ -225,12 +233,18 @@ def result_of(point: OperatingPoint) -> Result:
         if tables.stored is not None:
             xp.copyto(values, tables.stored[part], where=~tables.energised)
             point.blank(values)
-    return Result(point.detached(), (own_rows(each, size) for each in lost), unit_hint(point))
+    lost = [own_rows(each, size) for each in lost]
+    return Result(point.detached(), lost, unit_hint(point), origin_of(given, size))
 
 
 def point_of(result: Result) -> OperatingPoint:
     """What a result shows, for the parts of Sable that build on it."""
     return result._point
+
+
+def element_values(result: Result) -> Mapping[str, Array]:
+    """`Origin.columns` of the arrays that were solved."""
+    return result._origin.columns
 
 
 def loading_and_losses(result: Result) -> tuple[Array, Array]:

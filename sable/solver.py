@@ -101,7 +101,7 @@ class Solver:
         with self._engine.backend.placement():
             point = _solve(self._engine, start, solve_islanded, given)
             warn_of_trouble(point)
-            return result_of(point)
+            return result_of(point, given.values())
 
     def _solve_quietly(self, *arguments: Any, **given: Any) -> Result:
         return solve_quietly(self, *arguments, **given)
@@ -117,7 +117,7 @@ def solve_quietly(
 ) -> Result:
     """`solver.solve` without its warnings, for a caller that reports failures itself."""
     with solver._engine.backend.placement():
-        return result_of(_solve(solver._engine, start, solve_islanded, given))
+        return result_of(_solve(solver._engine, start, solve_islanded, given), given.values())
 
 
 def _solve(engine: Engine, start: Any, solve_islanded: bool, given: Any) -> OperatingPoint:

@@ -1,4 +1,4 @@
-"""Where the elements of a pandapower net lie in the grid's tables."""
+"""Where the elements of a pandapower or PyPSA network lie in the grid's tables."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -16,9 +16,10 @@ LOAD_TABLES = ("load", "motor", "asymmetric_load")
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Elements(Table):
-    """One pandapower table, in its own order."""
+    """One of the source's tables, in its own order."""
 
-    index: Ints
+    index: Any
+    """pandapower's indices or PyPSA's names."""
     row: Ints
     """Its bus column, generator row or branch row; (n, 3) for trafo3w, (n, 2) for dcline."""
     power: Complexes | None = None
@@ -39,6 +40,8 @@ class Elements(Table):
     """Whether its reactive limits were read from a capability curve."""
     unrated_loading: Floats | None = None
     """0, or what the source reports as the loading of a branch that has no rating."""
+    closable: Bools | None = None
+    """In the shape of `row`: the branches that putting it in service would close."""
     model: Any = field(default=None, metadata={"not_a_column": True})
     """How a table of transformers or shunts responds to other positions."""
 

@@ -13,6 +13,30 @@ from sable.grid.tables import Generators
 from sable.physics import EPSILON
 
 
+class BesideSlack(NamedTuple):
+    """(n_gen,) float tables for the generators whose excess reactive power a slack takes."""
+
+    low: Array
+    """0 where `has_low` is."""
+    high: Array
+    has_low: Array
+    has_high: Array
+    is_slack: Array
+
+
+def beside_slack(gens: Generators) -> BesideSlack | None:
+    """A slack's bus never reaches a limit, but the other generators there can."""
+    if gens.is_slack is None:
+        return None
+    holding = gens.on & gens.regulates
+    beside = holding & ~gens.is_slack & np.isin(gens.bus, gens.bus[holding & gens.is_slack])
+    limited = beside & np.isfinite(gens.enforced_q)
+    if not limited.any():
+        return None
+    limits = np.where(limited, gens.enforced_q, 0)
+    return BesideSlack(*limits, *limited.astype(float), gens.is_slack.astype(float))
+
+
 class Plants(NamedTuple):
     bus: Array
     """(n_plant,)"""
@@ -20,6 +44,8 @@ class Plants(NamedTuple):
     """(n_gen,): each generator's plant."""
     ranks: tuple[Array, ...]
     """Every plant's first generator, then the second of those that have one, and so on."""
+    beside_slack: BesideSlack | None = None
+    """Given if reactive limits are enforced and any generator needs it."""
 
     def total(self, values: Array) -> Array:
         """(..., n_gen) -> (..., n_plant), summed in a fixed order."""
@@ -65,7 +91,7 @@ def assign_roles(gens: Generators, plants: Plants, running: Bools, p_weight: Flo
     regulating = running & gens.regulates
     sharing = regulating & (plants.total(regulating.astype(int)) > 1)[:, plants.of_gen]
     plant_weight = plants.total(p_weight)[:, plants.of_gen]
-    limits = gens.qg_min, gens.qg_max
+    limits = (gens.qg_min, gens.qg_max) if gens.q_sharing is None else gens.q_sharing.T
     tables = (
         running,
         regulating,
@@ -104,10 +130,18 @@ def reactive_outputs(plants: Plants, roles: Roles, qg: Array, extra_q: Array) ->
     if len(plants.ranks) == 1:
         return fixed + q * roles.regulating
     stand_in = abs(q) + over_plant(abs(roles.q_min) + abs(roles.q_max))  # for an infinite limit
-    low = roles.q_min - roles.no_q_min * stand_in
-    span = roles.q_max + roles.no_q_max * stand_in - low
+    low, high = roles.q_min - roles.no_q_min * stand_in, roles.q_max + roles.no_q_max * stand_in
+    middle, span = (low + high) * 0.5, high - low  # from the middle, a vast range loses no digits
     plant_span = over_plant(span)
     no_range = abs(plant_span) < 10 * EPSILON
     weight = span * ~no_range + roles.regulating * no_range
     plant_weight = over_plant(weight)
-    return fixed + low + (q - over_plant(low)) * (weight / (plant_weight + (plant_weight == 0)))
+    shared = middle + (q - over_plant(middle)) * (weight / (plant_weight + (plant_weight == 0)))
+    if (limits := plants.beside_slack) is None:
+        return fixed + shared
+    slack = roles.regulating * limits.is_slack
+    slacks = over_plant(slack)
+    above = (shared - limits.high) * (limits.has_high * (shared > limits.high))
+    below = (shared - limits.low) * (limits.has_low * (shared < limits.low))
+    excess = (above + below) * (roles.regulating * (slacks > 0))
+    return fixed + shared - excess + over_plant(excess) * (slack / (slacks + (slacks == 0)))

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from sable.arrays import Floats, Ints, to_host
-from sable.grid.elements import sum_at
+from sable.pandapower.demand import Demand
 from sable.result import Result, point_of
 
 Formulas = dict[str, Callable[[], Floats]]
@@ -19,7 +19,7 @@ _SIDES = {
     "trafo3w": {"hv": _FROM, "mv": _TO, "lv": _TO},
 }
 _GENERATORS = ("ext_grid", "gen", "sgen", "storage")
-TABLES = ("bus", *_SIDES, *_GENERATORS)
+TABLES = ("bus", *_SIDES, *_GENERATORS, "load", "shunt", "svc")
 
 
 class Columns:
@@ -31,6 +31,10 @@ class Columns:
     def of(self, table: str) -> Formulas:
         if table == "bus":
             return self._bus()
+        if table in ("load", "shunt"):
+            return self._consumer(table)
+        if table == "svc":
+            return self._svc()
         return self._generator(table) if table in _GENERATORS else self._branch(table)
 
     def _bus(self) -> Formulas:
@@ -38,8 +42,44 @@ class Columns:
         return {
             "vm_pu": partial(self._field, "vm", columns),
             "va_degree": partial(self._degrees, columns),
-            "p_mw": partial(self._demand, "p"),
-            "q_mvar": partial(self._demand, "q"),
+            "p_mw": partial(self._demand, "p", "bus"),
+            "q_mvar": partial(self._demand, "q", "bus"),
+        }
+
+    def _consumer(self, table: str) -> Formulas:
+        formulas: Formulas = {
+            "p_mw": partial(self._demand, "p", table),
+            "q_mvar": partial(self._demand, "q", table),
+        }
+        if table == "shunt":  # pandapower reports 0 for one without supply.
+            columns = self._grid.elements[table].row
+            formulas["vm_pu"] = lambda: np.nan_to_num(self._field("vm", columns)) + self._zero()
+        return formulas
+
+    def _svc(self) -> Formulas:
+        grid, svcs = self._grid, self._grid.elements["svc"]
+        model, columns = svcs.model, grid.elements["bus"].row[svcs.bus]
+        if_on = np.where(model.on, 1, np.nan)
+        base_ohm = grid.buses.base_kv[columns] ** 2 / grid.base_mva
+
+        def susceptance() -> Floats:
+            held = self._field("qg", svcs.row) / self._field("vm", columns) ** 2
+            return np.where(svcs.row >= 0, held, self._zero() - np.imag(np.asarray(svcs.shunt)))
+
+        def drawn() -> Floats:
+            power = -susceptance() * self._field("vm", columns) ** 2 * grid.base_mva
+            return np.asarray(np.nan_to_num(power) + self._zero())
+
+        def angle() -> Floats:
+            b = susceptance()
+            return np.where(np.isnan(b), np.nan, np.rad2deg(model.angle_for(b)) * if_on)
+
+        return {
+            "thyristor_firing_angle_degree": angle,
+            "x_ohm": lambda: -base_ohm / (susceptance() * if_on),
+            "q_mvar": drawn,
+            "vm_pu": lambda: self._field("vm", columns) * if_on,
+            "va_degree": lambda: self._degrees(columns) * if_on,
         }
 
     def _generator(self, table: str) -> Formulas:
@@ -78,7 +118,7 @@ class Columns:
         for side, end in (ends | star).items():
             formulas[f"vm_{side}_pu"] = partial(self._field, "vm", self._end_bus(*end))
             formulas[f"va_{side}_degree"] = partial(self._degrees, self._end_bus(*end))
-        formulas["loading_percent"] = partial(self._loading, rows)
+        formulas["loading_percent"] = partial(self._loading, table)
         return formulas
 
     def _field(self, name: str, columns: Any) -> Floats:
@@ -104,23 +144,19 @@ class Columns:
         mva = np.hypot(self._flow("p", rows, end), self._flow("q", rows, end))
         return np.asarray(mva / (np.sqrt(3) * kv))
 
-    def _loading(self, rows: Ints) -> Floats:
+    def _loading(self, table: str) -> Floats:
         """NaN for an element with an end that has no voltage, as in pandapower."""
+        rows, unrated = self._grid.elements[table].row, self._grid.elements[table].unrated_loading
         loading = self._field("loading", rows)
         dead = np.isnan(to_host(self._result.vm[self._chosen]))
         for end in (_FROM, _TO):
             loading[dead.take(self._end_bus(rows, end), axis=1)] = np.nan
+        if unrated is not None:
+            unrated = np.where(self._grid.branches.rating[rows].any(axis=1), 0, unrated)
+            loading = np.where(unrated == 0, loading, unrated + self._zero())
         return np.asarray(100 * (loading.max(axis=2) if rows.ndim == 2 else loading))
 
-    def _demand(self, kind: str) -> Floats:
-        """What the branches and DC lines deliver. An xward's inner branch counts as demand."""
-        grid, buses = self._grid, self._grid.elements["bus"]
-        rows = np.setdiff1d(np.arange(grid.n_branch), grid.elements["xward"].row)
-        outflow = [
-            sum_at(self._end_bus(rows, end), self._flow(kind, rows, end), grid.n_bus)
-            for end in (_FROM, _TO)
-        ]
-        terminals = grid.elements["dcline"].row.ravel()
-        delivered = self._field(kind + "g", terminals) * grid.base_mva
-        demand = sum_at(grid.gens.bus[terminals], delivered, grid.n_bus) - np.add(*outflow)
-        return np.asarray(self._zero() + demand[:, buses.row] * buses.share)
+    def _demand(self, kind: str, table: str) -> Floats:
+        demand = Demand(self._result, self._chosen, kind)
+        power = demand.of_buses() if table == "bus" else demand.of_elements(table)
+        return np.asarray(self._zero() + power * self._grid.base_mva)

@@ -1,5 +1,8 @@
 """From pandapower's indices to the grid's rows."""
 
+import re
+from typing import Any
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -14,7 +17,7 @@ def rows(grid: Network, table: str, indices: ArrayLike | None = None) -> Ints:
 
     "line", "trafo" and "impedance" give branch rows, for `outage=`; "trafo3w" adds a last axis
     for its three windings. "gen", "sgen", "storage" and "ext_grid" give generator rows, for
-    `gen_outage=`. "bus" and "load" give bus columns.
+    `gen_outage=`. "bus", "load" and "shunt" give bus columns.
     """
     elements = table_of(grid, table)
     return elements.row[slice(None) if indices is None else positions(elements, table, indices)]
@@ -28,12 +31,19 @@ def table_of(grid: Network, table: str) -> Elements:
     return grid.elements[table]
 
 
+def _as_index(label: Any) -> Any:
+    """The header of a CSV or JSON file is text."""
+    if isinstance(label, str) and (number := re.fullmatch(r"\s*([+-]?\d{1,19})(\.0*)?\s*", label)):
+        return int(number[1])
+    return label
+
+
 def positions(elements: Elements, table: str, indices: ArrayLike) -> Ints:
     wanted = np.asarray(indices)
     if wanted.dtype == bool:
         raise InputError(f"expected indices of net.{table}, not a mask")
     known = {index: position for position, index in enumerate(elements.index.tolist())}
-    flat = wanted.ravel().tolist()
+    flat = list(map(_as_index, wanted.ravel().tolist()))
     unknown = [repr(index) for index in flat if index not in known]
     if unknown:
         raise InputError(f"the grid has no {table} {some_of(unknown)}")

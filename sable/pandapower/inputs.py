@@ -4,12 +4,15 @@ from typing import Any
 
 import numpy as np
 
-from sable.arguments import is_pandas
 from sable.arrays import Floats
-from sable.errors import InputError
+from sable.errors import InputError, SableWarning, some_of, warn
 from sable.grid.elements import bus_demand, per_unit
 from sable.grid.network import Network
-from sable.pandapower.indices import positions, table_of
+from sable.grid.origin import Origin, with_origin
+from sable.pandapower.given import Given, overwritten
+from sable.pandapower.indices import table_of
+
+_SAME_VOLTAGE = 1e-8
 
 
 def scenarios(
@@ -30,101 +33,75 @@ def scenarios(
     Each argument is a DataFrame (scenarios by element indices), a dict or Series from index to
     a value or a sequence, or an array of shape (batch, n) or (n,) in the table's order. Elements
     left out keep their values, and `scaling` and `in_service` apply as in `runpp`.
+
+    The arrays carry the tables' row labels on to `results` and to a study.
     """
-    given = _Given(grid)
-    arguments: dict[str, Any] = {}
+    table_of(grid, "bus")
+    given, arguments, kept = Given(grid), {}, {}
     if load_p_mw is not None or load_q_mvar is not None:
-        powers = given.power("load", load_p_mw, load_q_mvar)
-        pd, qd, parts = bus_demand(grid.n_bus, grid.elements, *powers)
-        arguments |= {"pd": pd, "qd": qd} | ({} if parts is None else {"zip_load": parts})
-
-    def overwrite(name: str, table: str, values: Floats) -> None:
-        old = arguments.get(name, getattr(grid.gens, name)[None])
-        new = np.broadcast_to(old, (given.batch if len(values) != 1 else len(old), grid.n_gen))
-        arguments[name] = new.copy()
-        arguments[name][:, grid.elements[table].row] = values
-
+        kept["load_p_mw"], kept["load_q_mvar"] = given.power("load", load_p_mw, load_q_mvar)
+        arguments |= _loads(grid, kept["load_p_mw"], kept["load_q_mvar"])
     for table, p, q in (
         ("sgen", sgen_p_mw, sgen_q_mvar),
         ("storage", storage_p_mw, storage_q_mvar),
         ("gen", gen_p_mw, None),
     ):
+        elements = grid.elements[table]
         for name, values, power in zip(("pg", "qg"), (p, q), given.power(table, p, q), strict=True):
             if values is not None:
-                overwrite(name, table, per_unit(grid.elements[table], power))
-    for table, vm in (("gen", gen_vm_pu), ("ext_grid", ext_grid_vm_pu)):
-        if vm is not None:
-            overwrite(
-                "vg", table, given.column(table, "vm_pu", vm, grid.vg[grid.elements[table].row])
-            )
-    return {
-        name: np.ascontiguousarray(values[0] if len(values) == 1 else values)
-        for name, values in arguments.items()
+                old = arguments.get(name, getattr(grid.gens, name)[None])
+                arguments[name] = overwritten(old, elements.row, per_unit(elements, power))
+    set_points = {
+        table: given.column(table, "vm_pu", vm, grid.vg[grid.elements[table].row])
+        for table, vm in (("gen", gen_vm_pu), ("ext_grid", ext_grid_vm_pu))
+        if vm is not None
     }
+    if set_points:
+        arguments["vg"] = _set_points(grid, set_points)
+    if "pg" in arguments:
+        _warn_of_idle_powers(grid, arguments["pg"])
+    return with_origin(arguments, Origin(given.labels, kept))
 
 
-class _Given:
-    """Reads arguments into (batch or 1, n) arrays, and checks that their batches agree."""
+def _loads(grid: Network, p_mw: Floats, q_mvar: Floats) -> dict[str, Floats]:
+    pd, qd, parts = bus_demand(grid.n_bus, grid.elements, p_mw, q_mvar)
+    stored = np.asarray(grid.elements["load"].power)[None]
+    old_pd, old_qd, _ = bus_demand(grid.n_bus, grid.elements, stored.real, stored.imag)
+    pd += grid.pd - old_pd  # what `grid.edited` changed
+    qd += grid.qd - old_qd
+    return {"pd": pd, "qd": qd} | ({} if parts is None else {"zip_load": parts})
 
-    def __init__(self, grid: Network) -> None:
-        self._grid = grid
-        self.batch, self._batch_from = 1, ""
-        self._labelled: tuple[str, Any] | None = None
 
-    def power(self, table: str, p: Any, q: Any) -> tuple[Floats, Floats]:
-        base: Any = table_of(self._grid, table).power
-        return self.column(table, "p_mw", p, base.real), self.column(table, "q_mvar", q, base.imag)
-
-    def column(self, table: str, column: str, values: Any, base: Floats) -> Floats:
-        name = f"{table}_{column}"
-        if values is None:
-            return base[None]
-        if not hasattr(values, "items"):
-            array = np.atleast_2d(self._numbers(name, values, most_axes=2))
-            if array.shape[1] != len(base):
-                raise InputError(
-                    f"{name} has {array.shape[1]} columns, but net.{table} has {len(base)} rows; "
-                    "for some of them, pass a DataFrame or dict with their indices"
-                )
-            return array
-        where = positions(self._grid.elements[table], table, list(values.keys()))
-        if len(set(where.tolist())) < len(where):
-            raise InputError(f"{name} names a {table} more than once")
-        series = [self._numbers(name, each, most_axes=1) for _, each in values.items()]
-        for _, each in values.items():
-            self._check_labels(name, each)
-        size = self.batch if any(each.size != 1 for each in series) else 1
-        array = np.tile(base, (size, 1))
-        for position, each in zip(where, series, strict=True):
-            array[:, position] = each
-        return array
-
-    def _check_labels(self, name: str, series: Any) -> None:
-        """Rows are paired by position, so two tables that label them must agree."""
-        if not is_pandas(series) or len(series) == 1:
-            return
-        if np.array_equal(series.index, np.arange(len(series))):  # pandas' default
-            return
-        earlier, index = self._labelled = self._labelled or (name, series.index)
-        if not series.index.equals(index):
+def _set_points(grid: Network, given: dict[str, Floats]) -> Floats:
+    """Generators at one bus hold one voltage, so a new set point for one of them counts for all."""
+    gens, vg = grid.gens, grid.vg[None]
+    for table, values in given.items():
+        vg = overwritten(vg, grid.elements[table].row, values)
+    holding = gens.on & gens.regulates
+    moved = holding & (vg != grid.vg).any(axis=0)
+    shared = np.bincount(gens.bus[holding], minlength=grid.n_bus) > 1
+    for bus in np.unique(gens.bus[moved & shared[gens.bus]]):
+        wanted = vg[:, moved & (gens.bus == bus)]
+        for scenario in np.flatnonzero(np.ptp(wanted, axis=1) > _SAME_VOLTAGE)[:1]:
             raise InputError(
-                f"{name}'s rows are labelled otherwise than {earlier}'s; align them, or "
-                "use reset_index(drop=True) to pair them by position"
+                f"the generators at bus {grid.bus_ids[bus]} get different values of vm_pu in "
+                f"scenario {scenario}: {some_of(wanted[scenario])}"
             )
+        vg[:, holding & ~moved & (gens.bus == bus)] = wanted[:, :1]
+    return vg
 
-    def _numbers(self, name: str, values: Any, most_axes: int) -> Floats:
-        try:
-            if np.iscomplexobj(values):
-                raise TypeError("they are complex")
-            array = np.asarray(values, float)
-        except (TypeError, ValueError) as error:
-            raise InputError(f"{name} must hold real numbers: {error}") from None
-        if array.ndim > most_axes:
-            raise InputError(f"{name} has too many axes: {array.shape}")
-        if array.ndim == most_axes and len(array) != 1:
-            if self._batch_from and len(array) != self.batch:
-                raise InputError(
-                    f"{name} has {len(array)} scenarios, but {self._batch_from} has {self.batch}"
-                )
-            self.batch, self._batch_from = len(array), name
-        return array
+
+def _warn_of_idle_powers(grid: Network, pg: Floats) -> None:
+    def remark(table: str, concerned: Any, text: str) -> None:
+        elements = grid.elements[table]
+        rows = elements.row[concerned]
+        moved = (pg[:, rows] != grid.pg[rows]).any(axis=0) & grid.gens.on[rows]
+        if moved.any():
+            warn(f"{table} {some_of(elements.index[concerned][moved])}: {text}", SableWarning)
+
+    is_slack = np.asarray(grid.gens.is_slack)[grid.elements["gen"].row]
+    remark("gen", is_slack, "it is a slack, so gen_p_mw has an effect only with distributed_slack")
+    for table in ("gen", "sgen"):
+        if (has_curve := grid.elements[table].has_curve) is not None:
+            text = "its reactive limits stay those of its capability curve at the net's own p_mw"
+            remark(table, has_curve, text)

@@ -21,7 +21,8 @@ from sable.backends.seam import Backend, Batch, Conditions, Flows, Grid, Point, 
 from sable.forking import cached_property
 from sable.grid.circuit import circuit_of
 from sable.grid.network import Network
-from sable.grid.plants import Roles, plants_of, schedule
+from sable.grid.plants import Roles, beside_slack, plants_of, schedule
+from sable.grid.resolution import working_tolerance
 from sable.libraries import Bundle, mapped
 from sable.solving.base_case import solve_base_case
 from sable.solving.controls import Control, reactive, settle
@@ -45,6 +46,8 @@ class Engine:
     def __init__(self, net: Network, options: Options) -> None:
         self.net, self.options = net, options
         self.plants = plants_of(net.gens.bus)
+        if options.q_limits:
+            self.plants = self.plants._replace(beside_slack=beside_slack(net.gens))
         shares_slack = options.distributed_slack is not None
         self.switchboard = Switchboard(net, self.plants, shares_slack)
         intact = self.switchboard.intact
@@ -76,7 +79,8 @@ class Engine:
 
     @cached_property
     def ladder(self) -> Ladder:
-        return Ladder(self.grid, self.backend, self.options.method)
+        tol = working_tolerance(self.net, self.options.tol)
+        return Ladder(self.grid, self.backend, self.options.method._replace(tol=tol))
 
     @cached_property
     def own_ladder(self) -> Ladder:

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from sable.arrays import Floats
+from sable.arrays import Bools, Floats
 from sable.backends.seam import Balance
 from sable.errors import InputError
 from sable.grid.network import Network
@@ -43,13 +43,27 @@ def _sizes(gens: Generators) -> Floats:
     return np.where(fixed, 0, np.maximum(gens.pg_max, 0))
 
 
+def _at_one_bus(gens: Generators, plants: Plants, at_slack: Bools) -> Floats:
+    """The first takes it all, unless the source names its slacks: they share by their weights."""
+    if gens.is_slack is None:
+        return plants.first(at_slack).astype(float)
+
+    def or_else(weight: Floats, other: Floats) -> Floats:
+        total = plants.total(weight)[:, plants.of_gen]
+        return np.where(total > 0, weight / np.where(total > 0, total, 1), other)
+
+    named = (at_slack & gens.is_slack).astype(float)
+    equally = or_else(named, plants.first(at_slack))
+    return equally if gens.slack_weight is None else or_else(named * gens.slack_weight, equally)
+
+
 def share_slack(
     net: Network, plants: Plants, topology: Topology, weights: Floats | None
 ) -> tuple[Roles, Balance | None]:
-    """The first running generator at a slack balances, unless its island has weights."""
+    """The generators at a slack bus balance, unless its island has weights."""
     gens, running = net.gens, topology.running
     at_slack = running & gens.regulates & (topology.kind[:, gens.bus] == BusKind.SLACK)
-    share = plants.first(at_slack).astype(float)
+    share = _at_one_bus(gens, plants, at_slack)
     if weights is None:
         return assign_roles(gens, plants, running, share), None
 

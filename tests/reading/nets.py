@@ -76,9 +76,5 @@ def assert_matches(result, reference, scenario=0, tables=TABLES):
         assert sorted(ours.index) == sorted(theirs.index)
         for column in theirs if len(theirs) else ():
             actual, expected = ours[column], theirs[column][ours.index]
-            if table == "bus" and column in ("p_mw", "q_mvar"):
-                columns = result.net.bus_index(ours.index)
-                fused = np.bincount(columns)[columns] > 1
-                expected = expected.mask(fused & actual.isna())
             atol = 1e-6 if column.startswith(("vm_", "i_")) else 1e-4
             np.testing.assert_allclose(actual, expected, 0, atol, err_msg=f"{table}.{column}")

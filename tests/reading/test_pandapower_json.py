@@ -1,5 +1,6 @@
 """A JSON file gives the same grid as its net, and nothing that it names is imported or opened."""
 
+import gzip
 import json
 import sys
 from pathlib import Path
@@ -10,6 +11,7 @@ import pytest
 
 import sable
 from sable.pandapower import rows
+from sable.pandapower.columns import TABLES
 from tests.reading.nets import assert_matches, mixed_net, networks, pp, solved
 from tests.reading.samples import assert_same_grid, load_content
 
@@ -27,6 +29,80 @@ def test_a_file_from_an_older_version():
     assert_same_grid(sable.load(path), sable.load(pp.from_json(path)), rtol=1e-12)
 
 
+SAVED = Path(__file__).parent / "saved_nets"
+
+
+def saved(version):
+    """What that pandapower wrote with saved_nets/write.py."""
+    return json.loads(gzip.decompress((SAVED / f"{version}.json.gz").read_bytes()))
+
+
+def cells(content, table):
+    stored = json.loads(content["_object"][table]["_object"])
+    return pd.DataFrame(stored["data"], stored["index"], stored["columns"], dtype=object)
+
+
+def with_cells(content, table, index, **values):
+    frame = cells(content, table)
+    for column, value in values.items():
+        frame.at[index, column] = value
+    content["_object"][table]["_object"] = json.dumps(frame.to_dict("split"))
+    return json.dumps(content)
+
+
+@pytest.mark.filterwarnings("error::sable.SableWarning")
+@pytest.mark.parametrize("version", ["2.14.10", "3.0.0", "3.1.2", "3.3.2"])
+def test_files_give_the_results_of_the_version_that_wrote_them(version):
+    grid = sable.load(SAVED / f"{version}.json.gz")
+    stored = {
+        "res_" + table: cells(saved(version), "res_" + table).astype(float) for table in TABLES
+    }
+    assert_matches(sable.Solver(grid, tol=1e-10).solve(), stored)
+    assert grid.max_loading[rows(grid, "line")].tolist() == [0.8] * 3
+    assert grid.bus_index("Süd 4") == grid.bus_index(3)
+
+
+@pytest.mark.parametrize("name", ["case9", "case33bw", "case5_demo_gridcal"])
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
+def test_files_that_pandapower_ships(name):
+    path = Path(networks.__file__).parent / "power_system_test_case_jsons" / f"{name}.json"
+    assert_same_grid(sable.load(path), sable.load(pp.from_json(path)), rtol=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("table", "index", "values", "words"),
+    [
+        ("trafo", 1, {"i0_percent": -0.1}, "trafo 1: .* negative i0_percent"),
+        ("trafo3w", 0, {"i0_percent": -0.1}, "trafo3w 0: .* negative i0_percent"),
+        ("trafo", 0, {"tap_phase_shifter": True}, "trafo 0: .* tap_phase_shifter"),
+        ("trafo", 2, {"tap_phase_shifter": False}, "trafo 2: .* tap_phase_shifter"),
+        ("trafo3w", 0, {"tap_at_star_point": True, "tap_step_degree": 0}, "trafo3w 0: .*star"),
+    ],
+)
+def test_a_meaning_that_changed_since_2_14(tmp_path, table, index, values, words):
+    with pytest.warns(sable.CaseWarning, match=words):
+        load_content(tmp_path, with_cells(saved("2.14.10"), table, index, **values), "a.json")
+
+
+@pytest.mark.parametrize(
+    ("version", "table", "column", "cell"),
+    [
+        ("2.14.10", "load", "p_mw", "1,5"),
+        ("3.1.2", "load", "q_mvar", None),
+        ("3.1.2", "load", "bus", 3.5),
+        ("3.3.2", "load", "bus", -1),
+        ("3.3.2", "line", "in_service", "no"),
+        ("2.14.10", "line", "in_service", None),
+        ("3.3.2", "line", "length_km", [1, 2]),
+        ("3.0.0", "trafo", "tap_pos", "high"),
+        ("3.3.2", "bus", "name", {"_module": "planted", "_class": "Thing"}),
+    ],
+)
+def test_an_error_names_the_table_row_and_column(tmp_path, version, table, column, cell):
+    with pytest.raises(sable.CaseError, match=rf"{table}(, row)? 2\b.*{column}"):
+        load_content(tmp_path, with_cells(saved(version), table, 2, **{column: cell}), "a.json")
+
+
 def test_controllers_are_reported_and_not_run(tmp_path):
     from pandapower.control import ConstControl, DiscreteTapControl
     from pandapower.timeseries import DFData, OutputWriter
@@ -35,7 +111,7 @@ def test_controllers_are_reported_and_not_run(tmp_path):
     DiscreteTapControl(net, 8, 0.99, 1.01)
     ConstControl(net, "load", "p_mw", [3], profile_name=["a"], data_source=DFData(pd.DataFrame()))
     OutputWriter(net)
-    with pytest.warns(sable.CaseWarning, match="controllers"):
+    with pytest.warns(sable.CaseWarning, match=r"controller 0 \(DiscreteTapControl of trafo 8"):
         grid = load_content(tmp_path, pp.to_json(net), "a.json")
     assert_same_grid(grid, sable.load(mixed_net()), rtol=1e-12)
 

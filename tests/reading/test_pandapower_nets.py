@@ -189,7 +189,7 @@ def set_value(table, index, column, value):
 @pytest.mark.parametrize(
     ("change", "words"),
     [
-        (lambda net: pp.create_svc(net, 7, 1, -10, 1.0, 130, index=4), "svc 4"),
+        (lambda net: pp.create_svc(net, 90, 1, -10, 1.0, 130, index=4), "svc 4: its set_vm_pu"),
         (lambda net: pp.create_tcsc(net, 7, 12, 1, -10, 5, 140), "tcsc 0"),
         (lambda net: pp.create_ssc(net, 7, 0, 5), "ssc 0"),
         (lambda net: pp.set_user_pf_options(net, tdpf=True), "tdpf"),
@@ -206,6 +206,16 @@ def set_value(table, index, column, value):
         (set_value("trafo3w", 6, "vn_lv_kv", 0), "trafo3w 6: vn_lv_kv"),
         (set_value("bus", 22, "vn_kv", 0), "bus 22: vn_kv"),
         (set_value("ext_grid", 4, "in_service", False), "no ext_grid"),
+        (lambda net: pp.create_gen(net, 40, 1, 1.03, index=7), "gen 7: its vm_pu .* ext_grid 4"),
+        (lambda net: pp.create_ext_grid(net, 40, 1.02, index=7), "ext_grid 7: its va_degree"),
+        (set_value("switch", 1, "bus", 7), "switch 1: its bus is not an end"),
+        (set_value("trafo", 8, "vkr_percent", 20), "trafo 8: vkr_percent cannot exceed"),
+        (set_value("trafo", 8, "tap_pos", -90), "trafo 8: tap_pos"),
+        (set_value("trafo", 8, "tap_dependency_table", True), "trafo 8: .*characteristic_table"),
+        (set_value("motor", 0, "cos_phi", 85), "motor 0: cos_phi"),
+        (set_value("shunt", 0, "q_mvar", np.nan), "shunt 0: q_mvar"),
+        (set_value("ward", 0, "qz_mvar", np.nan), "ward 0: .*qz_mvar"),
+        (set_value("line", 5, "max_loading_percent", -1), "line 5: max_loading_percent"),
     ],
 )
 def test_refusals_name_the_element(change, words):
@@ -218,5 +228,8 @@ def test_refusals_name_the_element(change, words):
 def test_what_is_out_of_service_does_not_matter():
     net = mixed_net()
     pp.create_svc(net, 7, 1, -10, 1.0, 130, in_service=False)
+    pp.create_shunt(net, 7, np.nan, in_service=False)
     net.load.loc[2, "p_mw"] = net.line.loc[31, "r_ohm_per_km"] = np.nan
-    assert_same_grid(sable.load(net), sable.load(mixed_net()))
+    pp.create_transformer(net, 7, 21, "25 MVA 110/20 kV", index=9, in_service=False)
+    net.trafo.loc[9, ["vk_percent", "vn_hv_kv"]] = np.nan
+    np.testing.assert_allclose(solve(net).vm, solve(mixed_net()).vm, atol=1e-12)

@@ -7,8 +7,9 @@ import pandas as pd
 import pytest
 
 import sable
+from sable import studies
 from sable.pandapower import result_table, results, rows, scenarios
-from tests.reading.nets import assert_matches, mixed_net, solved
+from tests.reading.nets import assert_matches, mixed_net, pp, solved
 
 
 @pytest.fixture(scope="module")
@@ -119,6 +120,51 @@ def test_tables_of_different_hours_are_not_paired(grid):
     with pytest.raises(sable.InputError, match=r"load_q_mvar's rows.*load_p_mw's"):
         scenarios(grid, load_p_mw=load, load_q_mvar=sun)
     scenarios(grid, load_p_mw=load, load_q_mvar=sun.reset_index(drop=True))
+
+
+def test_times_survive_into_results_and_a_study(grid, solver):
+    hours = pd.date_range("2030-01-01", periods=3, freq="h", tz="Europe/Berlin", name="time")
+    given = scenarios(grid, sgen_p_mw={2: 1.0}, load_p_mw=pd.DataFrame({"3": [1, 9, 4]}, hours))
+    result = solver.solve(**given)
+    loads = results(result, "load", "p_mw")
+    pd.testing.assert_series_equal(loads[3], pd.Series([0.9, 8.1, 3.6], hours, name=3))
+    assert result_table(result, "load", "2030-01-01 01:00").p_mw[3] == pytest.approx(8.1)
+    assert results(result[[2, 0]], "load", "p_mw")[3].to_dict() == pytest.approx(
+        {hours[2]: 3.6, hours[0]: 0.9}
+    )
+    assert studies.solve(grid, given).worst["losses"][0].label == "2030-01-01 01:00:00+01:00"
+    single = scenarios(grid, gen_p_mw=pd.DataFrame({5: [3.0]}, ["peak"]))
+    assert results(solver.solve(**single), "gen", "p_mw").index.tolist() == ["peak"]
+
+
+def test_coupled_busbars_keep_their_own_power():
+    net = mixed_net()
+    pp.create_loads(net, [12, 12], [3, 4], [1, 0.5], index=[20, 21])
+    pp.create_sgen(net, 12, 2, 0.3)
+    pp.create_shunt(net, 13, 2, 0.1)
+    pp.create_ward(net, 12, 2, 1, 0.5, 0.2)
+    pp.create_xward(net, 13, 1, 0.4, 0.3, 0.1, 2, 30, 1.01)
+    grid = sable.load(net)
+    solver = sable.Solver(grid, tol=1e-10)
+    result = solver.solve(**scenarios(grid, load_p_mw={20: [1, 9], 11: [5, 2]}))
+    net.load.loc[[20, 11], "p_mw"] = 9, 2
+    assert_matches(result, solved(net), 1)
+    # The solver's own `pd` does not say whose load grew, unless a column has only one.
+    result = solver.solve(pd=1.1 * grid.pd)
+    assert result_table(result, "bus").p_mw[[12, 13]].isna().all()
+    assert result_table(result, "load").p_mw[[20, 8]].tolist() == pytest.approx(
+        [np.nan, 1.1 * 4.5], nan_ok=True
+    )
+
+
+def test_a_set_point_counts_for_every_generator_at_its_bus():
+    net = mixed_net()
+    pp.create_gen(net, 40, 1, 1.02, index=7)
+    grid = sable.load(net)
+    result = sable.Solver(grid).solve(**scenarios(grid, ext_grid_vm_pu={4: [1.0, 1.04]}))
+    assert results(result, "bus", "vm_pu")[40].tolist() == pytest.approx([1.0, 1.04])
+    with pytest.raises(sable.InputError, match=r"bus 40 .* scenario 1"):
+        scenarios(grid, ext_grid_vm_pu={4: [1.0, 1.04]}, gen_vm_pu={7: [1.0, 1.03]})
 
 
 def test_a_missing_value_fails_only_its_scenario(grid, solver):

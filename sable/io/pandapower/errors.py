@@ -1,4 +1,4 @@
-"""Turn whatever goes wrong with a net into a `CaseError`."""
+"""Errors and warnings that name the elements of a net."""
 
 import warnings
 from collections.abc import Iterator
@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from sable.errors import CaseError, SableError, SableWarning, some_of
+from sable.errors import CaseError, CaseWarning, SableError, SableWarning, some_of, warn
 
 
 @contextmanager
@@ -28,3 +28,9 @@ def refuse(table: str, index: Any, wrong: Any, reason: str) -> None:
     """Name the elements for which `wrong` holds, if there are any."""
     if np.any(wrong):
         raise CaseError(f"{table} {some_of(np.asarray(index)[np.asarray(wrong)])}: {reason}")
+
+
+def mention(table: str, index: Any, concerned: Any, remark: str) -> None:
+    """Warn of the elements for which `concerned` holds, if there are any."""
+    if np.any(concerned):
+        warn(f"{table} {some_of(np.asarray(index)[np.asarray(concerned)])}: {remark}", CaseWarning)

@@ -7,19 +7,25 @@ import numpy as np
 
 from sable.arrays import Floats
 from sable.grid.elements import Elements, per_unit
-from sable.grid.tables import Generators
-from sable.io.pandapower.conversion import Conversion, numbers
+from sable.grid.tables import GeneratorKind, Generators
+from sable.io.pandapower.conversion import Conversion
+from sable.io.pandapower.costs import read_costs
 from sable.io.pandapower.injections import read_injection
+from sable.io.pandapower.tables import numbers, texts
 
 _TABLES = ("ext_grid", "gen", "sgen", "storage", "asymmetric_sgen", "ward", "xward")
+_UNLIMITED_MVAR = 1e9  # what runpp shares by in place of a missing limit
 
 
 def read_generators(converted: Conversion) -> tuple[Generators, dict[str, Elements]]:
-    converted.apply_capability_curves()
     net = converted.net
     tables = {name: read_injection(converted, name) for name in _TABLES}
+    for name in ("gen", "sgen"):
+        tables[name] = replace(tables[name], has_curve=converted.apply_capability_curves(name))
     parts = [_rows(converted, name, table) for name, table in tables.items()]
     parts.append(_xward_sources(converted, parts[-1]))
+    svcs = _svc_elements(converted)
+    parts.append(_svc_rows(converted, svcs))
     starts = np.cumsum([0, *(len(part.bus) for part in parts)])
 
     # The first generator on a slack bus takes up the balance, so the slacks come first.
@@ -29,10 +35,13 @@ def read_generators(converted: Conversion) -> tuple[Generators, dict[str, Elemen
     rows = np.split(np.argsort(order), starts[1:-1])
     elements = {name: replace(tables[name], row=rows[k]) for k, name in enumerate(_TABLES)}
     elements["gen"], elements["dcline"] = _split_off_dc_lines(elements["gen"], len(net.dcline))
+    svc_rows = np.full(len(svcs.index), -1)
+    svc_rows[converted.svcs.regulates] = rows[-1]
+    elements["svc"] = replace(svcs, row=svc_rows)
 
     columns = [c.name for c in fields(Generators) if getattr(parts[0], c.name) is not None]
     joined = {c: np.concatenate([getattr(part, c) for part in parts])[order] for c in columns}
-    cost = _costs(net, elements, len(order))
+    cost = read_costs(net, elements, len(order))
     return Generators(**joined, cost=cost, is_slack=is_slack[order]), elements
 
 
@@ -52,6 +61,9 @@ def _rows(converted: Conversion, name: str, elements: Elements) -> Generators:
 
     pg_min, pg_max = limits("p_mw", power.real)
     qg_min, qg_max = limits("q_mvar", power.imag)
+    kind = np.full(len(table), GeneratorKind.EQUIVALENT if "ward" in name else 0)
+    if name == "gen":
+        kind[len(converted.source.gen) :] = GeneratorKind.DC_TERMINAL
     weighted = on & (regulates or name == "xward")
     return Generators(
         bus=elements.row,
@@ -65,7 +77,26 @@ def _rows(converted: Conversion, name: str, elements: Elements) -> Generators:
         qg_min=qg_min,
         qg_max=qg_max,
         slack_weight=np.where(weighted, numbers(table, "slack_weight", 0), 0),
+        name=texts(table, "name"),
+        kind=kind,
+        **_reactive_ranges(table, name, converted.net.sn_mva),
     )
+
+
+def _reactive_ranges(table: Any, name: str, base_mva: float) -> dict[str, Any]:
+    """As `runpp` uses the limits: it enforces only a gen's or an sgen's, and never a slack's.
+
+    An ext_grid gives only the reactive power that the gens beside it cannot.
+    """
+    unlimited = np.tile([-np.inf, np.inf], (len(table), 1))
+    given = np.stack([numbers(table, "min_q_mvar"), numbers(table, "max_q_mvar")], axis=1)
+    if name == "sgen":
+        scaling = numbers(table, "scaling", 1)[:, None]
+        given = np.where(scaling < 0, given[:, ::-1], given) * scaling
+    limits = np.where(np.isnan(given) | (name not in ("gen", "sgen")), unlimited, given)
+    sharing = limits.clip(-_UNLIMITED_MVAR, _UNLIMITED_MVAR) * (name == "gen")
+    limits = np.where(numbers(table, "slack", 0)[:, None] != 0, unlimited, limits)
+    return {"q_limits": limits / base_mva, "q_sharing": sharing / base_mva}
 
 
 def _xward_sources(converted: Conversion, xwards: Generators) -> Generators:
@@ -86,25 +117,35 @@ def _xward_sources(converted: Conversion, xwards: Generators) -> Generators:
     )
 
 
+def _svc_elements(converted: Conversion) -> Elements:
+    """One that is not controllable is a fixed shunt."""
+    svcs, table = converted.svcs, converted.net.svc
+    bus = table.bus.to_numpy(np.int64)
+    drawn = np.where(svcs.on & ~svcs.regulates, -1j * svcs.susceptance(svcs.angle), 0)
+    index = table.index.to_numpy(np.int64)
+    return Elements(index, converted.column[bus], bus=bus, shunt=drawn, model=svcs)
+
+
+def _svc_rows(converted: Conversion, elements: Elements) -> Generators:
+    svcs = converted.svcs
+    table, limits = converted.net.svc[svcs.regulates], svcs.susceptance(svcs.angle_range).T
+    zero, limits = np.zeros(len(table)), limits[svcs.regulates]
+    return Generators(
+        bus=elements.row[svcs.regulates],
+        on=zero == 0,
+        regulates=zero == 0,
+        vg=numbers(table, "set_vm_pu"),
+        qg_min=limits[:, 0],
+        qg_max=limits[:, 1],
+        q_limits=limits,
+        q_sharing=limits,
+        name=texts(table, "name"),
+        kind=np.full(len(table), GeneratorKind.SVC),
+        **dict.fromkeys(("pg", "qg", "pg_min", "pg_max", "slack_weight"), zero),
+    )
+
+
 def _split_off_dc_lines(gens: Any, n_dc_lines: int) -> tuple[Elements, Elements]:
     n = len(gens.index) - 2 * n_dc_lines
-    own = Elements(gens.index[:n], gens.row[:n], gens.power[:n], gens.scale[:n])
+    own = Elements(**{name: values[:n] for name, values in gens.columns().items()})
     return own, Elements(gens.index[n::2], gens.row[n:].reshape(-1, 2))
-
-
-def _costs(net: Any, elements: dict[str, Elements], n_gen: int) -> Floats | None:
-    """MATPOWER's `gencost`. With piecewise costs, which are not carried over, there is none."""
-    if not len(net.poly_cost) or len(net.pwl_cost):
-        return None
-    cost = np.zeros((2, n_gen, 7))
-    cost[..., 0], cost[..., 3] = 2, 3  # polynomials with three coefficients
-    for name in ("ext_grid", "gen", "sgen", "storage"):
-        row_of = dict(zip(elements[name].index, elements[name].row, strict=True))
-        given = net.poly_cost[(net.poly_cost.et == name) & net.poly_cost.element.isin(row_of)]
-        rows = [row_of[index] for index in given.element]
-        for block, (kind, unit) in zip(cost, (("cp", "mw"), ("cq", "mvar")), strict=True):
-            block[rows, 4] = numbers(given, f"{kind}2_eur_per_{unit}2", 0)
-            block[rows, 5] = numbers(given, f"{kind}1_eur_per_{unit}", 0)
-            block[rows, 5] *= -1 if name == "storage" else 1
-            block[rows, 6] = numbers(given, f"{kind}0_eur", 0)
-    return cost.reshape(-1, 7) if cost[1, :, 4:].any() else cost[0]

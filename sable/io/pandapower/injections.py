@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from sable.grid.elements import Elements, per_unit
-from sable.io.pandapower.conversion import Conversion, numbers
+from sable.grid.elements import Elements
+from sable.io.pandapower.conversion import Conversion
 from sable.io.pandapower.errors import refuse
+from sable.io.pandapower.tables import numbers
 
 _CONSUMING_GENERATOR_ROWS = ("storage", "ward", "xward")
 
@@ -36,9 +37,20 @@ def read_injection(converted: Conversion, name: str) -> Elements:
         row=converted.column[table.bus.to_numpy(np.int64)],
         power=power,
         scale=np.where(running, sign * scale / converted.net.sn_mva, 0),
+        bus=table.bus.to_numpy(np.int64),
     )
-    refuse(name, index, ~np.isfinite(per_unit(elements, power)), "its power is not a number")
+    if name.endswith("ward"):
+        drawn = (numbers(table, "pz_mw") + 1j * numbers(table, "qz_mvar")) / converted.net.sn_mva
+        return replace(elements, shunt=np.where(running, drawn, 0))
     return _with_zip_shares(converted, elements) if name == "load" else elements
+
+
+def shunt_elements(converted: Conversion) -> Elements:
+    shunts, table = converted.shunts, converted.net.shunt
+    bus = table.bus.to_numpy(np.int64)
+    drawn = shunts.power(np.arange(len(table)), shunts.step)
+    index = table.index.to_numpy(np.int64)
+    return Elements(index, converted.column[bus], bus=bus, shunt=drawn, model=shunts)
 
 
 def _with_zip_shares(converted: Conversion, loads: Elements) -> Elements:

@@ -7,18 +7,19 @@ plain values and interpolation curves are built, by our own code.
 import json
 import re
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-import pandapower as pp
 import pandas as pd
 from pandapower.control.util.characteristic import SplineCharacteristic
-from pandapower.convert_format import convert_format
 
 from sable.errors import CaseError
 from sable.io.limits import MAX_ARRAY_CELLS, MAX_FILE_BYTES, MAX_NESTING, MAX_ROWS, Budget
 from sable.io.pandapower.errors import blaming_the_net
+from sable.io.pandapower.ignored import describe_controller
+from sable.io.pandapower.upgrade import upgraded
 
 _PLAIN = re.compile(
     r"numpy\.(u?int|float|bool|str)(\d+|_)?|numpy\.(array|ndarray)"
@@ -37,29 +38,37 @@ _MAX_TABLES, _MAX_COLUMNS = 2_000, 30_000
 def read_net(text: str) -> Any:
     with blaming_the_net("read the pandapower net"):
         content = _Decoder().parse(text)
+        if fault := _first_fault(content):
+            raise CaseError(f"net{fault.place}: {fault.reason}")
         if not isinstance(content, dict) or not isinstance(content.get("bus"), pd.DataFrame):
             raise CaseError("not a net written by to_json of pandapower 1.6 or later")
-        net = pp.create_empty_network(add_stdtypes=False)
-        content = {key: value for key, value in content.items() if not _is_unused(key)}
-        for key, value in content.items():
-            if isinstance(net.get(key), pd.DataFrame) and not isinstance(value, pd.DataFrame):
-                raise CaseError(f"net.{key} is not a table")
-        # The controllers' objects were not built, so they cannot be upgraded.
-        controllers = content.pop("controller", net.controller)
-        net.update(content)
-        net.format_version = content.get("format_version", net.version)
-        convert_format(net)
-        net.controller = controllers
-        return net
+        return upgraded({key: value for key, value in content.items() if not _is_unused(key)})
 
 
 def _is_unused(key: str) -> bool:
     return key.startswith(("_", "res_")) or key.endswith("_geodata")
 
 
+class _Fault(NamedTuple):
+    """Stands for what could not be built. JSON is decoded inside out, so its place comes later."""
+
+    reason: str
+    place: str = ""
+
+
+def _first_fault(value: Any) -> _Fault | None:
+    if isinstance(value, _Fault):
+        return value
+    if isinstance(value, dict | list):
+        for key, each in value.items() if isinstance(value, dict) else enumerate(value):
+            if isinstance(each, dict | list | _Fault) and (fault := _first_fault(each)):
+                return fault._replace(place=f".{key}"[:60] + fault.place)
+    return None
+
+
 class _Decoder:
     def __init__(self) -> None:
-        self._depth = 0
+        self._depth, self._faulty = 0, False
         self._characters = Budget(3 * MAX_FILE_BYTES, "characters, counting nested JSON")
         self._values = Budget(2 * MAX_ARRAY_CELLS, "values, counting nested JSON twice")
         self._rows = Budget(2 * MAX_ROWS, "lists and objects, counting nested JSON twice")
@@ -83,8 +92,9 @@ class _Decoder:
                 raise RecursionError
             return json.loads(text, object_hook=self._object)
         except json.JSONDecodeError as error:
-            place = f"line {error.lineno}" if self._depth == 1 else "a nested string"
-            raise CaseError(f"{place} is not valid JSON: {error.msg}") from None
+            if self._depth > 1:
+                return self._fault(f"it is not valid JSON: {error.msg}")
+            raise CaseError(f"line {error.lineno} is not valid JSON: {error.msg}") from None
         except RecursionError:
             raise CaseError("the JSON is nested too deeply") from None
         finally:
@@ -99,41 +109,67 @@ class _Decoder:
                 return content in (True, "true")
             return np.nan if kind.startswith("numpy.float") and content == "nan" else content
         if kind not in self._builders and not _IGNORED.fullmatch(kind):
-            raise CaseError(
+            return self._fault(
                 f"it holds an object of type {kind}, which Sable does not allow; "
                 "save the net without it, or load the net itself"
             )
         if isinstance(content, str) and (kind in self._builders or content.startswith(("{", "["))):
             content = self.parse(content)
+        if self._faulty and (fault := _first_fault(content)):
+            return _in_table(fault, content)
+        if kind.startswith("pandapower.control.") and kind not in self._builders:
+            attributes = content if isinstance(content, dict) else fields
+            return describe_controller(kind.rpartition(".")[2], attributes)
         if kind not in self._builders:
             return None
         self._tables.spend()
-        return self._builders[kind](content, fields)
+        try:
+            return self._builders[kind](content, fields)
+        except CaseError:
+            raise
+        except (KeyError, TypeError, ValueError) as error:
+            return self._fault(f"it is not a whole {kind}: {type(error).__name__}: {error!s:.200}")
+
+    def _fault(self, reason: str, place: str = "") -> _Fault:
+        self._faulty = True
+        return _Fault(reason, place)
 
     def _table(self, content: Any, fields: dict[str, Any]) -> Any:
         if fields.get("orient") != "split":
             return None  # Only results and user data have several index levels.
-        self._columns.spend(len(content["columns"]))
-        if any(len(row) != len(content["columns"]) for row in content["data"]):
-            raise CaseError("a table has rows of different lengths")
-        table = pd.DataFrame(content["data"], content["index"], content["columns"], dtype=object)
+        names = content["columns"]
+        self._columns.spend(len(names))
+        for index, row in zip(content["index"], content["data"], strict=True):
+            if len(row) != len(names):
+                reason = f"it has {len(row)} cells for {len(names)} columns"
+                return self._fault(reason, f", row {index!r:.40}")
+        table = pd.DataFrame(content["data"], content["index"], names, dtype=object)
         if not len(table):
             table.index = table.index.astype(np.int64)
         dtypes = fields.get("dtype")
         dtypes = dtypes if isinstance(dtypes, dict) else {}
-        columns = {name: _typed(values, dtypes.get(name)) for name, values in table.items()}
-        columns.pop("geo", None)
+        columns = {name: _typed(cells, dtypes.get(name)).array for name, cells in table.items()}
         return pd.DataFrame(columns, table.index)
 
 
+def _in_table(fault: _Fault, content: Any) -> _Fault:
+    """Name a cell by its index and column, if the fault lies in one."""
+    if cell := re.match(r"\.data\.(\d+)\.(\d+)", fault.place):
+        with suppress(LookupError, TypeError):
+            index, column = content["index"][int(cell[1])], content["columns"][int(cell[2])]
+            return fault._replace(place=f", row {index!s:.40}, column {column!s:.40}")
+    return fault
+
+
 def _typed(column: Any, dtype: Any) -> Any:
+    """A column that its type would change stays as it is, for the checks to find the cell."""
     if dtype is None:
         return column.infer_objects()
     if _DTYPES.fullmatch(dtype):
-        try:
-            return column.astype(dtype)
-        except (TypeError, ValueError) as error:
-            raise CaseError(f"column {column.name} does not hold {dtype} values") from error
+        with suppress(TypeError, ValueError, OverflowError):
+            typed = column.astype(dtype)
+            if dtype.startswith("float") or typed.dropna().tolist() == column.dropna().tolist():
+                return typed
     return column
 
 

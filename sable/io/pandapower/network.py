@@ -8,16 +8,20 @@ from pandapower.pypower.idx_bus import BASE_KV, BS, BUS_TYPE, GS, VA, VM
 
 from sable.arrays import Floats, Ints
 from sable.errors import CaseError
-from sable.grid.dc import DcFlow
+from sable.grid.devices import DcLines
 from sable.grid.elements import LOAD_TABLES, Elements, bus_demand, sum_at
 from sable.grid.network import Network
-from sable.grid.tables import Buses, BusKind
+from sable.grid.resolution import resolution_of
+from sable.grid.tables import Buses, BusKind, Generators
+from sable.io.flat_start import with_dc_angles
 from sable.io.pandapower.branches import read_branches
-from sable.io.pandapower.conversion import Conversion, convert, numbers
+from sable.io.pandapower.conversion import Conversion, convert
 from sable.io.pandapower.errors import blaming_the_net, refuse
 from sable.io.pandapower.generators import read_generators
-from sable.io.pandapower.injections import read_injection
-from sable.io.pandapower.working_copy import AT_ONE_BUS
+from sable.io.pandapower.injections import read_injection, shunt_elements
+from sable.io.pandapower.names import bus_names, fused_labels
+from sable.io.pandapower.ranges import shunt_ranges, tap_ranges
+from sable.io.pandapower.tables import AT_ONE_BUS, numbers, texts
 
 
 def from_net(net: Any, name: str = "") -> Network:
@@ -31,24 +35,42 @@ def from_net(net: Any, name: str = "") -> Network:
         gens, sources = read_generators(converted)
         branches, connections = read_branches(converted)
         labelled = _bus_elements(converted)
-        buses = _buses(converted, labelled, loads)
-        name = name or str(net.get("name") or "net")
-    fused = buses.id[labelled.row] != labelled.index
-    aliases = dict(zip(labelled.index[fused].tolist(), labelled.row[fused].tolist(), strict=True))
-    # An xward is both a generator row and a branch; its branch is the one that is kept.
-    elements = {"bus": labelled, **loads, **sources, **connections}
-    return _with_dc_angles(Network(name, base_mva, buses, gens, branches, aliases, elements))
+        buses, area_names = _buses(converted, labelled, loads)
+        buses = _with_svcs(buses, gens, sources["svc"], labelled)
+        # An xward is both a generator row and a branch; its `row` is the branch.
+        xwards = sources.pop("xward")
+        connections["xward"] = replace(xwards, row=connections["xward"].row, gen_row=xwards.row)
+        shunts = shunt_elements(converted)
+        elements = {"bus": labelled, **loads, **sources, **connections, "shunt": shunts}
+        to_gen, from_gen = elements["dcline"].row.T
+        grid = Network(
+            name or str(net.get("name") or "net"),
+            base_mva,
+            buses,
+            gens,
+            branches,
+            fused_labels(converted.net.bus, labelled, buses.id),
+            elements,
+            source_format="pandapower",
+            area_names=area_names,
+            dc_lines=DcLines(from_gen, to_gen, texts(converted.net.dcline, "name")),
+            resolution=resolution_of(buses, gens, base_mva),
+            **tap_ranges(converted.net, elements, branches),
+            **shunt_ranges(converted.net, shunts),
+        )
+    return with_dc_angles(grid)
 
 
-def _with_dc_angles(grid: Network) -> Network:
-    """Transformers often shift by 150°, so flat angles lead nowhere or to a false solution."""
-    generation = np.bincount(grid.gens.bus, grid.pg * grid.gens.on, grid.n_bus)
-    with np.errstate(all="ignore"):
-        angles = DcFlow(grid).angles((generation - grid.pd)[None])
-    if angles is None or not np.isfinite(angles).all():
-        return grid
-    va = np.where(grid.buses.kind == BusKind.ISOLATED, np.nan, angles[0])
-    return replace(grid, buses=replace(grid.buses, va=va))
+def _with_svcs(buses: Buses, gens: Generators, svcs: Elements, labelled: Elements) -> Buses:
+    rows = svcs.row[svcs.row >= 0]
+    columns, holding = gens.bus[rows], gens.on & gens.regulates
+    rivals = holding & (gens.bus == columns[:, None]) & ~np.isclose(gens.vg, gens.vg[rows, None])
+    reason = "its set_vm_pu differs from the voltage at which another element holds its bus"
+    refuse("svc", svcs.index[svcs.row >= 0], rivals.any(axis=1), reason)
+    kind = buses.kind.copy()
+    kind[columns[kind[columns] == BusKind.PQ]] = BusKind.PV
+    fixed = sum_at(labelled.row[svcs.bus], np.conj(svcs.shunt)[None], len(kind))[0]
+    return replace(buses, kind=kind, shunt=buses.shunt + fixed)
 
 
 def _bus_elements(converted: Conversion) -> Elements:
@@ -56,25 +78,31 @@ def _bus_elements(converted: Conversion) -> Elements:
     column = converted.column[: len(net.bus)]
     occupied = np.zeros(len(net.bus), bool)
     for table in AT_ONE_BUS:
-        occupied[net[table].bus[net[table].in_service].to_numpy(np.int64)] = True
+        on = converted.svcs.on if table == "svc" else net[table].in_service
+        occupied[net[table].bus[on].to_numpy(np.int64)] = True
     crowded = np.bincount(column, occupied)[column] > 1
     share = np.where((occupied & crowded) | ~net.bus.in_service, np.nan, occupied)
     return Elements(converted.source.bus.index.to_numpy(np.int64), column, share=share)
 
 
-def _buses(converted: Conversion, labelled: Elements, loads: dict[str, Elements]) -> Buses:
+def _buses(
+    converted: Conversion, labelled: Elements, loads: dict[str, Elements]
+) -> tuple[Buses, dict[int, str]]:
     bus, n_bus = converted.bus, len(converted.bus)
     first = np.unique(labelled.row, return_index=True)[1]
     labels = np.append(labelled.index[first], -np.arange(1, n_bus - len(first) + 1))
     vm_min, vm_max = np.zeros(n_bus), np.full(n_bus, np.inf)
-    np.maximum.at(vm_min, labelled.row, numbers(converted.net.bus, "min_vm_pu", 0))
-    np.minimum.at(vm_max, labelled.row, numbers(converted.net.bus, "max_vm_pu", np.inf))
+    running = converted.net.gen[converted.net.gen.in_service]
+    for table, columns in ((converted.net.bus, labelled.row), (running, labelled.row[running.bus])):
+        np.maximum.at(vm_min, columns, numbers(table, "min_vm_pu", 0))
+        np.minimum.at(vm_max, columns, numbers(table, "max_vm_pu", np.inf))
     power = np.asarray(loads["load"].power)[None]
     pd, qd, parts = bus_demand(n_bus, loads, power.real, power.imag)
     if parts is not None:
         parts = _zip_share(loads["load"], np.stack([pd.T, qd.T], axis=-1), parts[0], labels)
     alive = bus[:, BUS_TYPE] != BusKind.ISOLATED
-    return Buses(
+    named, area_names = bus_names(converted.net.bus, first, n_bus)
+    buses = Buses(
         id=labels,
         kind=bus[:, BUS_TYPE].astype(np.int64),
         pd=pd[0],
@@ -86,7 +114,9 @@ def _buses(converted: Conversion, labelled: Elements, loads: dict[str, Elements]
         vm_max=vm_max,
         base_kv=bus[:, BASE_KV],
         zip_share=parts,
+        **named,
     )
+    return buses, area_names
 
 
 def _zip_share(loads: Elements, demand: Floats, parts: Floats, labels: Ints) -> Floats:

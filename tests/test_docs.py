@@ -15,6 +15,8 @@ def examples(page):
 
 @pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda p: p.name)
 def test_the_examples_run(page, tmp_path, monkeypatch):
+    if page.name == "pypsa.md":
+        pytest.importorskip("pypsa", reason="it has an environment of its own; run .ci/pypsa")
     monkeypatch.chdir(tmp_path)
     namespace = {"__name__": "__main__"}
     for number, example in enumerate(examples(page), 1):

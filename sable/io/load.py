@@ -19,6 +19,8 @@ from sable.io.matpower import from_tables
 from sable.io.psse.network import from_case
 from sable.io.psse.raw import read_raw
 from sable.io.psse.rawx import read_rawx
+from sable.io.pypsa.components import is_network
+from sable.io.pypsa.network import from_network
 from sable.io.text import decode
 from sable.io.variables import as_struct, find_case
 
@@ -30,8 +32,8 @@ def load(
 
     `source` is a case's name ("demo", "case118", "pglib_opf_case57_ieee"), the path of a
     MATPOWER `.m` or `.mat` file or of a PSS/E `.raw` or `.rawx` file, perhaps compressed, a
-    MATPOWER-style dict, a pandapower net or the path of its `.json` file. A `Network` is returned
-    as it is. A broken grid raises `CaseError`.
+    MATPOWER-style dict, a pandapower net or the path of its `.json` file, or a PyPSA network. A
+    `Network` is returned as it is. A broken grid raises `CaseError`.
 
     `dc_lines` includes a MATPOWER case's DC lines. Other formats always carry theirs.
     """
@@ -42,12 +44,14 @@ def load(
         return source
     if any(kind.__name__ == "pandapowerNet" for kind in type(source).__mro__):
         return _from_pandapower(source)
+    if is_network(source):
+        return from_network(source)
     if isinstance(variables := as_struct(source), Mapping):
         return from_tables(find_case(variables), "case", dc_lines)
     if not isinstance(source, str | os.PathLike):
         raise InputError(
-            "load takes a case's name, a path, a MATPOWER-style dict or a pandapower net, "
-            f"not {type(source).__name__}"
+            "load takes a case's name, a path, a MATPOWER-style dict, a pandapower net or a "
+            f"PyPSA network, not {type(source).__name__}"
         )
     path = _locate(os.fspath(source))
     try:

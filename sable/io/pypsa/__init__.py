@@ -1,0 +1,1 @@
+"""Read PyPSA networks from their tables alone, without importing PyPSA."""

@@ -48,6 +48,12 @@ class TapChangers(Table):
     """0 for the from end and 1 for the to end: the side on which the regulated bus lies, or
     where the power into the branch is measured."""
     name: Texts = optional("")
+    direction: Ints = optional(0)
+    """1 or -1: the step in position that raises what it regulates. 0 leaves that to Sable."""
+    level: Floats = optional(np.nan)
+    """Devices of one level move together, the lowest first. NaN leaves the order to Sable."""
+    increment: Floats = optional(1.0)
+    """How many positions it moves at a time."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -91,6 +97,10 @@ class SwitchedShunts(Table):
     regulated_bus: Ints = optional(-1)
     """The column of the bus whose voltage it regulates, or -1 for its own."""
     name: Texts = optional("")
+    direction: Ints = optional(0)
+    """With `level` and `increment`, as in `TapChangers`."""
+    level: Floats = optional(np.nan)
+    increment: Floats = optional(1.0)
 
 
 @dataclass(frozen=True, eq=False, repr=False)

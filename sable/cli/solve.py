@@ -13,42 +13,27 @@ examples:
 
 import argparse
 import sys
-from typing import Any
 
 import sable
 from sable import studies
 from sable.cli.common import add_case, load_case, print_json
+from sable.cli.scenario_options import add_scenario_options, check_needs, chosen_scenarios
 from sable.cli.study_options import add_report_options, add_study_options, as_path, study_options
 from sable.io.results.layout import DEFAULT_FIELDS, FIELDS
 from sable.studies.reports.plots import check_plot, save_plot
 
-_NEEDS = {
-    **dict.fromkeys(("spread", "seed"), "samples"),
-    **dict.fromkeys(("decimal", "sheet"), "scenarios"),
-    "fields": "out",
-    "inputs": "template",
-}
+_PASSED_ON = ("out", "fields", "resume", "overwrite", "solve_islanded", "follow_load")
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.usage = "%(prog)s CASE [--samples N | --scenarios FILE] [--out PATH] [options]"
     add_case(parser)
-    group = parser.add_argument_group("scenarios (default: the case as it stands)")
-    add = group.add_mutually_exclusive_group().add_argument
-    add("--samples", type=int, metavar="N", help="draw N random load scenarios")
-    add("--scenarios", type=as_path, metavar="FILE", help="read a CSV, xlsx or Parquet file")
+    group, sources = add_scenario_options(parser)
+    add = sources.add_argument
     add("--template", type=as_path, metavar="FILE", help="only write a scenario file to fill in")
     add = group.add_argument
-    add(
-        "--spread",
-        type=float,
-        metavar="X",
-        help="each P and Q varies by up to X of itself (default 0.1)",
-    )
     add("--inputs", metavar="LIST", help="of the template: all, or some such as pd,tap,outage")
-    add("--seed", type=int, metavar="N", help="of the samples (default 0)")
-    add("--decimal", choices=("point", "comma"), help="the file's mark, if it is ambiguous")
-    add("--sheet", metavar="NAME", help="the worksheet, if several hold scenarios")
+    add("--solve-islanded", action="store_true", help="solve what an outage leaves supplied")
 
     group = parser.add_argument_group("output")
     add = group.add_argument
@@ -76,10 +61,10 @@ def run(arguments: argparse.Namespace) -> int:
             "Buses go by id, and generators and branches by the rows of `sable info CASE --rows`."
         )
         return 0
-    scenarios = _scenarios(arguments)
-    output = {name: getattr(arguments, name) for name in ("out", "fields", "resume", "overwrite")}
+    scenarios = chosen_scenarios(arguments)
+    given = {name: getattr(arguments, name) for name in _PASSED_ON}
     with study_options(arguments) as options:
-        summary = studies.solve(net, scenarios, **output, **options)
+        summary = studies.solve(net, scenarios, **given, **options)
     if arguments.plot:
         save_plot(summary.plot(), arguments.plot)
     if arguments.json:
@@ -92,19 +77,8 @@ def run(arguments: argparse.Namespace) -> int:
 
 
 def _check(arguments: argparse.Namespace) -> None:
-    for flag, needed in _NEEDS.items():
-        if getattr(arguments, flag) is not None and getattr(arguments, needed) is None:
-            raise sable.InputError(f"--{flag} needs --{needed}")
+    check_needs(arguments, {"fields": "out", "inputs": "template"})
     if arguments.template and (arguments.out or arguments.plot or arguments.json):
         raise sable.InputError("--template solves nothing, so it takes no --out, --plot or --json")
     if arguments.plot:
         check_plot(arguments.plot, arguments.overwrite or arguments.resume)
-
-
-def _scenarios(arguments: argparse.Namespace) -> Any:
-    if arguments.scenarios:
-        return studies.ScenarioFile(arguments.scenarios, arguments.decimal, arguments.sheet)
-    if arguments.samples is None:
-        return None
-    given = {name: getattr(arguments, name) for name in ("spread", "seed")}
-    return studies.Samples(arguments.samples, **{k: v for k, v in given.items() if v is not None})

@@ -1,9 +1,8 @@
 """Solve any number of scenarios chunk by chunk."""
 
 import contextlib
-import inspect
 import os
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,7 +11,6 @@ from sable.errors import InputError, SableWarning, warn
 from sable.grid.network import Network
 from sable.io.results.folder import Folder, claimed_folder
 from sable.io.results.layout import Rows, chosen_fields
-from sable.io.results.manifest import MANIFEST, read_manifest
 from sable.solver import Solver, solve_quietly
 from sable.solving.inputs import INPUTS
 from sable.studies.reports.data.criteria import Criteria, criteria_of
@@ -21,15 +19,17 @@ from sable.studies.reports.summary import Summary
 from sable.studies.reports.text.concerns import warn_of_concerns
 from sable.studies.run.array_source import ArraySource
 from sable.studies.run.chunks import Chunk, chunk_size_for
+from sable.studies.run.following import Following
 from sable.studies.run.output import (
     FILE_WRITERS,
+    advising_to_resume,
     checked_destination,
+    earlier_manifest,
     manifest_of,
     recorded_options,
 )
 from sable.studies.run.progress import progress_bar
 from sable.studies.run.rows import rows_of
-from sable.studies.run.runner import ClusterError
 from sable.studies.run.sources import open_source
 from sable.studies.run.venue import STARTS, Venue
 from sable.studies.stopwatch import Stopwatch
@@ -51,6 +51,8 @@ def solve(
     vm_limits: tuple[float, float] | None = None,
     max_loading: float = 1.0,
     start: str = "auto",
+    solve_islanded: bool = False,
+    follow_load: bool = False,
     chunk_size: int | None = None,
     client: Any = None,
     progress: bool | None = None,
@@ -70,6 +72,9 @@ def solve(
         max_loading: The loading above which a branch is overloaded; 1 is its rating, or the
             share of it that the source allows (`net.max_loading`).
         start: "auto", "flat", "case" or "dc".
+        solve_islanded: Solve what stays supplied where an outage cuts buses off.
+        follow_load: Scale the generators that the scenarios do not set, so that generation keeps
+            the case's proportion to the load.
         chunk_size: Scenarios solved at a time; by default chosen from the grid's size.
         client: A Dask `distributed.Client` whose workers do the solving.
         progress: Whether to show a bar; by default only on a terminal.
@@ -79,11 +84,13 @@ def solve(
     for name in sorted(options.keys() & set(INPUTS)):
         raise InputError(f"arrays go in one dict, as in solve(net, {{{name!r}: ...}}), without **")
     venue, criteria = Venue(net, options, client), criteria_of(net, vm_limits, max_loading)
-    job = _Job(one_of("start", start, STARTS), criteria)
+    switches = {"solve_islanded": solve_islanded, "follow_load": follow_load}
+    switches = {name: one_of(name, value, (False, True)) for name, value in switches.items()}
+    job = _Job(one_of("start", start, STARTS), switches["solve_islanded"], criteria)
     path = checked_destination(out, scenarios, resume, overwrite)
     fields = fields if fields is None or isinstance(fields, str) else list(fields)
     usual_fields = chosen_fields(fields)  # checked before a long file is read
-    earlier = read_manifest(path) if resume and path and (path / MANIFEST).exists() else None
+    earlier = earlier_manifest(path, resume)
     if earlier and chunk_size is None:
         chunk_size = earlier["chunk_size"]
     size, append = chunk_size_for(net, chunk_size), None
@@ -91,6 +98,8 @@ def solve(
         source = open_source(net, scenarios, progress, resources)
         if earlier and isinstance(source, ArraySource) and "labels" not in earlier["scenarios"]:
             source.labels = None  # The parts that are already stored have none.
+        if follow_load:
+            source = Following(net, source)
         if earlier and "case_columns" not in earlier and criteria.has_own_loading_limits:
             warn(_OLD_LIMITS, SableWarning)
         if path is not None:
@@ -98,7 +107,7 @@ def solve(
             if earlier and "case_columns" not in earlier and earlier["fields"] == [*usual_fields]:
                 chosen = usual_fields  # release 0.1 left the other inputs out of "all"
             own = {"start": job.start, "vm_limits": vm_limits, "max_loading": criteria.loading}
-            settings = recorded_options(venue.options._asdict() | own, _defaults())
+            settings = recorded_options(solve, venue.options._asdict() | own | switches)
             manifest, job.fields = manifest_of(net, source, settings, size, chosen), chosen
             if writer := FILE_WRITERS.get(path.suffix.lower()):
                 append = resources.enter_context(writer(path, manifest))
@@ -109,7 +118,7 @@ def solve(
         runner = resources.enter_context(venue.runner(job, source.count, size))
         if job.folder:
             job.folder.begin()
-            resources.enter_context(_advising_to_resume(job.folder))
+            resources.enter_context(advising_to_resume(job.folder))
         advance = resources.enter_context(progress_bar("solving", source.count, progress))
         total = None
         for tally, rows in runner.results(source.chunks(size), job.stored):
@@ -122,14 +131,10 @@ def solve(
     return Summary(net, criteria, total, stopwatch.read())
 
 
-def _defaults() -> dict[str, Any]:
-    signatures = map(inspect.signature, (Solver, solve))
-    return {name: each.default for one in signatures for name, each in one.parameters.items()}
-
-
 @dataclass
 class _Job:
     start: str
+    solve_islanded: bool
     criteria: Criteria
     fields: tuple[str, ...] | None = None
     """None if no results are kept."""
@@ -138,7 +143,7 @@ class _Job:
     def __call__(self, solver: Solver, chunk: Chunk) -> tuple[Tally, Rows | None]:
         """The chunk's tally, and its rows if they are wanted and not written here."""
         net, inputs = solver.net, chunk.inputs(solver.net)
-        result = solve_quietly(solver, self.start, **inputs)
+        result = solve_quietly(solver, self.start, self.solve_islanded, **inputs)
         pd = inputs.get("pd", net.pd)
         tally, measures = tally_of(chunk.rows, chunk.labels, pd, result, self.criteria)
         if self.fields is None:
@@ -152,12 +157,3 @@ class _Job:
     def stored(self, chunk: Chunk) -> tuple[Tally, None] | None:
         note = self.folder and self.folder.note_of(chunk.rows)
         return (Tally.from_json(note), None) if note else None
-
-
-@contextlib.contextmanager
-def _advising_to_resume(folder: Folder) -> Iterator[None]:
-    try:
-        yield
-    except (KeyboardInterrupt, OSError, MemoryError, ClusterError) as error:
-        error.add_note(f"the finished parts are in {folder.path}; continue with --resume")
-        raise

@@ -9,8 +9,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import sable
 from sable import studies
+from sable.grid.validation import islands
 from sable.io.results.layout import INPUT_FIELDS
 from sable.solving.inputs import INPUTS
+from tests.studies.helpers import ROOT
 from tests.studies.test_scenario_files import read, workbook
 
 OUTAGES = "scenario,outage,outage_2,gen_outage\nnone,,0,\none,9,,0\nthree,17,1,5\n"
@@ -115,6 +117,57 @@ def test_stored_results_hold_the_inputs_even_of_a_failed_scenario(net, out):
 def test_a_template_has_the_inputs_asked_for(net, cli):
     assert cli("solve demo --template t.csv --inputs outage,vg_pu")[0] == 0
     assert list(pandas.read_csv("t.csv"))[-2:] == ["vg_pu:5", "outage"]
-    assert "all or some of load_scale, pd" in cli("solve demo --template u.csv --inputs vm")[2]
+    assert "all or some of load_scale, " in cli("solve demo --template u.csv --inputs vm")[2]
     studies.write_template(net, "all.csv", inputs="all")
     assert_allclose(studies.solve(net, "all.csv").vm.min, sable.Solver(net).solve().vm[0])
+
+
+def test_scales_multiply_each_other_and_keep_to_their_areas(net):
+    grid = net.edited(area=np.where(net.bus_ids > 6, 20, 10))
+    text = "load_scale,area_load_scale:20,gen_scale,area_gen_scale:10,pg_mw:2\n0.5,3,2,0.25,80\n"
+    inputs, in_20, pg = read(grid, text)[0], net.bus_ids > 6, net.pg.copy()
+    pg[1] = 0.8
+    assert_allclose(inputs["qd"][0], net.qd * np.where(in_20, 1.5, 0.5))
+    assert_allclose(inputs["pg"][0], pg * np.where(in_20[net.gens.bus], 2, 0.5))
+    with pytest.raises(sable.InputError, match="no area 3, only 10, 20"):
+        read(grid, "area_gen_scale:3\n1\n")
+    with pytest.raises(sable.InputError, match="call it area_load_scale:AREA"):
+        read(grid, "gen_scale,load_scale:10\n1,1\n")
+
+
+@pytest.mark.parametrize("as_arrays", [False, True])
+def test_generation_follows_the_load_around_what_is_set(net, as_arrays):
+    scale, wind = np.array([0.5, 1.2, 0.1]), np.array([10.0, 0, 60])
+    scenarios = pandas.DataFrame({"load_scale": scale, "pg_mw:5": wind})
+    scenarios = read(net, scenarios)[0] if as_arrays else scenarios
+    studies.solve(net, scenarios, out="run", fields="inputs", follow_load=True)
+    pg = studies.read_results("run")["pg_set_mw"].to_numpy()
+    assert_allclose(pg[:, 4], wind)
+    assert_allclose(pg.sum(axis=1), [395 * 0.5, 395 * 1.2, 60])
+    assert_allclose(pg[:, :4], np.outer(pg[:, 1] / net.pg[1], net.pg[:4]))
+    with pytest.raises(sable.InputError, match="follow_load was True"):
+        studies.solve(net, scenarios, out="run", fields="inputs", resume=True)
+
+
+def test_each_island_follows_its_own_load():
+    net = sable.load(ROOT / "tests/cases/islands_with_slacks.m")
+    net = net.edited(pg=np.maximum(net.pg, 0.1))
+    first = islands(net.n_bus, net.branches) == 0
+    pd = net.pd * np.where(first, 0.5, 1.25)
+    studies.solve(net, {"pd": pd}, out="r.npz", fields="inputs", follow_load=True)
+    pg = studies.read_results("r.npz")["pg_set_mw"].iloc[0] / net.base_mva
+    assert_allclose(pg, net.pg * np.where(first[net.gens.bus], 0.5, 1.25))
+
+
+def test_following_the_load_needs_a_generator_that_is_not_set(net, cli):
+    Path("s.csv").write_text("load_scale,gen_scale\n0.9,0.8\n")
+    assert "set every generator" in cli("solve demo --scenarios s.csv --follow-load")[2]
+
+
+def test_what_stays_supplied_can_be_solved(net, cli):
+    Path("s.csv").write_text("outage\n17\n0\n")
+    assert cli("solve demo --scenarios s.csv")[0] == 1
+    assert cli("solve demo --scenarios s.csv --solve-islanded --out r.npz")[0] == 0
+    expected = sable.Solver(net).solve(outage=[16, -1], solve_islanded=True).vm
+    assert_allclose(studies.read_results("r.npz")["vm_pu"], expected, atol=1e-8)
+    assert np.isnan(expected).sum() == 1

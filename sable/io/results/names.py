@@ -8,6 +8,10 @@ from sable.grid.network import Network
 
 Columns = dict[str, list[Any]]
 
+BRANCH_TABLES = ("line", "trafo", "trafo3w", "impedance", "switch", "xward")
+GENERATOR_TABLES = ("ext_grid", "gen", "sgen", "storage", "asymmetric_sgen")
+"""Those of a pandapower net that become rows of the grid's tables."""
+
 
 def names_of(net: Network) -> dict[str, Columns]:
     """For "bus", "generator" and "branch", only those columns that say something of this grid."""
@@ -22,6 +26,22 @@ def names_of(net: Network) -> dict[str, Columns]:
         branch["from_bus"] = buses.id[branches.from_bus].tolist()
         branch["to_bus"] = buses.id[branches.to_bus].tolist()
     return {"bus": bus, "generator": generator, "branch": branch}
+
+
+def pandapower_places(net: Network, tables: tuple[str, ...]) -> dict[int, str]:
+    """By row, the element that it came from, as in "line 4"; nothing for another source."""
+    places: dict[int, str] = {}
+    if net.source_format != "pandapower":
+        return places
+    for name in set(tables) & set(net.elements):
+        table = net.elements[name]
+        for index, rows in zip(table.index.tolist(), table.row.tolist(), strict=True):
+            if name == "trafo3w":
+                sides = zip(rows, ("hv", "mv", "lv"), strict=True)
+                places |= {row: f"{name} {index} {side}" for row, side in sides}
+            else:
+                places[rows] = f"{name} {index}"
+    return places
 
 
 def _given(**columns: Any) -> Columns:

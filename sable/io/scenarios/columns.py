@@ -5,22 +5,24 @@ import re
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from sable.errors import InputError, SableWarning, some_of, warn
 from sable.grid.network import Network
 from sable.io.scenarios.effects import WHY_NONE, effective
-from sable.io.scenarios.quantities import PER_ELEMENT, Columns
+from sable.io.scenarios.quantities import AREA_SCALES, PER_ELEMENT, SCALES, Columns
 from sable.solving.inputs import INPUTS, OUTAGES, counts_of
 
 LABELS = ("scenario", "time")
 UNNAMED = ("", "__index_level_0__", "unnamed: 0")
 """What pandas calls an index that has no name."""
 
-_NUMBERED = re.compile(rf"({'|'.join(PER_ELEMENT)})\s*:\s*([0-9]{{1,18}})")
+_NUMBERED = re.compile(rf"({'|'.join([*PER_ELEMENT, *AREA_SCALES])})\s*:\s*([0-9]{{1,18}})")
 _OUTAGE = re.compile(rf"({'|'.join(OUTAGES)})(?:_([1-9][0-9]{{0,2}}))?")
 _EXPECTED = ", ".join(
     [
         *(f"{c}:{'BUS' if INPUTS[n].item == 'bus' else 'ROW'}" for c, n in PER_ELEMENT.items()),
-        *(*OUTAGES, "load_scale", "scenario or time"),
+        *(*OUTAGES, *SCALES, *(f"{name}:AREA" for name in AREA_SCALES), "scenario or time"),
     ]
 )
 _WITHOUT_UNIT = {name: f"{column}:" for column, name in PER_ELEMENT.items()}
@@ -60,7 +62,7 @@ def is_column(name: str) -> bool:
 def header_score(cells: Sequence[Any]) -> int:
     """How many cells name a column. 0 unless one names numbers: a title may well be "Time"."""
     names = [_name(cell).lower() for cell in cells]
-    numbers = sum(name == "load_scale" or bool(_NUMBERED.fullmatch(name)) for name in names)
+    numbers = sum(name in SCALES or bool(_NUMBERED.fullmatch(name)) for name in names)
     numbers += sum(bool(_OUTAGE.fullmatch(name)) for name in names)
     return numbers and numbers + sum(name in LABELS for name in names)
 
@@ -109,13 +111,17 @@ def _name(cell: Any) -> str:
 
 
 def _meaning(net: Network, name: str) -> tuple[str, int]:
-    if name in (*LABELS, "load_scale"):
+    if name in (*LABELS, *SCALES):
         return name, 0
     if match := _OUTAGE.fullmatch(name):
         return match[1], int(match[2] or 1)
     if not (match := _NUMBERED.fullmatch(name)):
         raise InputError(f"is not one of {_EXPECTED}{_hint(name)}")
-    argument, number = PER_ELEMENT[match[1]], int(match[2])
+    argument, number = PER_ELEMENT.get(match[1], match[1]), int(match[2])
+    if argument in AREA_SCALES:
+        if number not in (areas := np.unique(net.buses.area[net.bus_ids >= 0]).tolist()):
+            raise InputError(f"{net.name} has no area {number}, only {some_of(areas, 10)}")
+        return argument, number
     if (item := str(INPUTS[argument].item)) == "bus":
         return argument, int(net.bus_index(number))
     if number not in range(1, 1 + (count := counts_of(net)[item])):
@@ -130,7 +136,9 @@ def _hint(name: str) -> str:
             "and closed:ROW holds 0 or 1 for one branch"
         )
     stem = re.split(r"[:\s0-9]", name)[0]
-    known = [*(f"{each}:" for each in PER_ELEMENT), *LABELS, *OUTAGES, "load_scale"]
+    known = [*(f"{each}:" for each in PER_ELEMENT), *LABELS, *OUTAGES, *SCALES]
+    if stem in SCALES and ":" in name:
+        return f"; for one area, call it area_{stem}:AREA"
     near = difflib.get_close_matches(name[:12], known, n=1)
     meant = _WITHOUT_UNIT.get(stem) or _OTHER_SPELLINGS.get(stem) or next(iter(near), "")
     if meant and not name.startswith(meant):

@@ -6,12 +6,17 @@ import numpy as np
 
 from sable.arrays import Bools, Floats, Ints
 from sable.grid.network import Network
+from sable.grid.tables import GeneratorKind
 from sable.solving.inputs import INPUTS, OUTAGES, counts_of
 
 PER_ELEMENT = {
     row.column: name for name, row in INPUTS.items() if row.column and name not in OUTAGES
 }
 """The input that a column such as `pd_mw:7` sets, by what stands before the colon."""
+
+SCALES = {"load_scale": ("pd", "qd"), "gen_scale": ("pg",)}
+"""The inputs that each multiplies. With "area_" before its name, it does so in one area."""
+AREA_SCALES = tuple(f"area_{name}" for name in SCALES)
 
 _HIGHEST_VG = 2.0
 _MAY_BE_THOUSANDS = ("MW", "MVAr", "row")
@@ -21,9 +26,9 @@ class Columns(NamedTuple):
     """How a (B, k) block of a file's numbers becomes the arguments of a solve."""
 
     argument: tuple[str, ...]
-    """(k,): the name of an input, or "load_scale"."""
+    """(k,): the name of an input or a scale."""
     target: Ints
-    """(k,): the bus's column, the generator's or branch's row, or which outage of several."""
+    """(k,): the bus's column, the generator's or branch's row, an area, or which outage it is."""
     counts: dict[str, int]
     """How many buses, generators and branches the grid has."""
 
@@ -35,8 +40,17 @@ class Columns(NamedTuple):
 
     @property
     def input_names(self) -> set[str]:
-        scaled = {"pd", "qd"} if "load_scale" in self.argument else set()
-        return set(self.argument) - {"load_scale"} | scaled
+        return {n for name in self.argument for n in SCALES.get(name.removeprefix("area_"), [name])}
+
+    def scheduled_generators(self, net: Network) -> Bools:
+        """(n_gen,): those whose active power a column sets or scales."""
+        chosen = np.zeros(net.n_gen, bool)
+        for name, target in zip(self.argument, self.target, strict=True):
+            if name == "pg":
+                chosen[target] = True
+            elif name.endswith("gen_scale"):
+                chosen |= scaled_by(net, name, target)
+        return chosen
 
     @property
     def small(self) -> list[bool]:
@@ -45,17 +59,19 @@ class Columns(NamedTuple):
 
     def inputs(self, net: Network, values: Floats) -> dict[str, Any]:
         given, inputs = np.array(self.argument), {}
-        for name in set(self.argument) - {"load_scale"}:
+        for name in INPUTS.keys() & set(self.argument):
             row, chosen = INPUTS[name], values[:, given == name]
             if row.case is None:  # outages: rows from 1, so that 0 becomes the -1 that means none
                 inputs[name] = chosen.astype(np.int64) - 1
             else:
                 inputs[name] = np.tile(row.case(net).astype(np.float64), (len(values), 1))
                 inputs[name][:, self.target[given == name]] = chosen / row.per_unit(net)
-        if "load_scale" in self.argument:
-            scale = values[:, given == "load_scale"]
-            with np.errstate(over="ignore"):  # such a scenario ends as INVALID_INPUT
-                inputs |= {n: inputs.get(n, getattr(net, n)) * scale for n in ("pd", "qd")}
+        for k in np.flatnonzero(np.isin(given, [*SCALES, *AREA_SCALES])):
+            chosen = scaled_by(net, self.argument[k], self.target[k])
+            factor = values[:, k, None] if chosen.all() else np.where(chosen, values[:, k, None], 1)
+            for name in SCALES[self.argument[k].removeprefix("area_")]:
+                with np.errstate(over="ignore"):  # such a scenario ends as INVALID_INPUT
+                    inputs[name] = inputs.get(name, getattr(net, name)) * factor
         return inputs
 
     def first_fault(self, values: Floats) -> tuple[int, int, str] | None:
@@ -84,3 +100,11 @@ class Columns(NamedTuple):
             fits = (values == np.rint(values)) & (values >= 0) & (values <= self.counts[item])
             return fits, f"a {item} row from 1 to {self.counts[item]}, or 0 for none"
         return None
+
+
+def scaled_by(net: Network, scale: str, area: int) -> Bools:
+    """The buses or generators that a scale multiplies. A DC line's ends keep their schedule."""
+    buses = (net.buses.area == area) | (scale in SCALES)
+    if scale.endswith("load_scale"):
+        return np.asarray(buses)
+    return np.asarray(buses[net.gens.bus] & (net.gens.kind == GeneratorKind.GENERATOR))

@@ -12,9 +12,11 @@ from sable.grid.network import Network
 from sable.grid.tables import BranchKind
 from sable.io.atomic import atomic_file, check_destination
 from sable.io.scenarios.effects import effective
+from sable.io.scenarios.quantities import AREA_SCALES, SCALES
 from sable.io.scenarios.workbook import MAX_COLUMNS
 from sable.solving.inputs import INPUTS
 
+_SCALES = (*SCALES, *AREA_SCALES)
 _USUAL = ("load_scale", "pd", "qd", "pg", "vg")
 
 
@@ -54,7 +56,7 @@ def write_template(
 
 def _chosen(inputs: Iterable[str] | str | None) -> list[str]:
     """An input may also go by its column's name."""
-    known = {"load_scale": "load_scale"} | {n: r.column for n, r in INPUTS.items() if r.column}
+    known = {name: name for name in _SCALES} | {n: r.column for n, r in INPUTS.items() if r.column}
     given = _USUAL if inputs is None else inputs.split(",") if isinstance(inputs, str) else inputs
     names = {str(name).strip() for name in given}
     for name in sorted(names - {"all", *known, *known.values()}) if names else [""]:
@@ -72,8 +74,11 @@ def _row(net: Network, inputs: list[str]) -> dict[str, Any]:
     present["bs"] = present["bs"] | np.isin(np.arange(net.n_bus), net.switched_shunts.bus)
     row: dict[str, Any] = {"scenario": "base"}
     for name in inputs:
-        if name == "load_scale" or (case := INPUTS[name].case) is None:
-            row[name] = 1.0 if name == "load_scale" else 0
+        if name in AREA_SCALES:
+            row |= {f"{name}:{area}": 1.0 for area in np.unique(net.buses.area[net.bus_ids >= 0])}
+            continue
+        if name in SCALES or (case := INPUTS[name].case) is None:
+            row[name] = 1.0 if name in SCALES else 0
             continue
         values = case(net) * INPUTS[name].per_unit(net)
         numbers = net.bus_ids if INPUTS[name].item == "bus" else np.arange(1, len(values) + 1)

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from sable.arrays import Bools
 from sable.errors import InputError
 from sable.grid.network import Network
 from sable.grid.origin import origin_of
@@ -26,7 +27,7 @@ class ArraySource:
         given = {name: value for name, value in given.items() if value is not None}
         self._arrays = {n: checked_array(net, n, INPUTS[n], each) for n, each in given.items()}
         self.inputs: Collection[str] = list(given)
-        self.count = batch_size(self._arrays)
+        self.count, self._case_pg = batch_size(self._arrays), net.pg
         for name, array in self._arrays.items():
             if not len(array):
                 raise InputError(f"a study needs scenarios, but {name} has 0")
@@ -47,6 +48,11 @@ class ArraySource:
             texts = "\n".join(map(label_text, self.labels)).encode(errors="replace")
             identity["labels"] = hashlib.sha256(texts).hexdigest()
         return identity
+
+    def scheduled_generators(self) -> Bools:
+        """Those whose `pg` differs from the case's in any scenario."""
+        pg = self._arrays.get("pg", self._case_pg[None])
+        return ~np.isclose([pg.min(axis=0), pg.max(axis=0)], self._case_pg, rtol=1e-6).all(axis=0)
 
     def chunks(self, size: int) -> Iterator[Chunk]:
         for rows in split(self.count, size):

@@ -1,8 +1,9 @@
 """Where a study's results go, and the manifest that says what they are."""
 
 import contextlib
+import inspect
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -13,12 +14,14 @@ from sable.errors import InputError
 from sable.grid.network import Network
 from sable.io.atomic import check_destination, check_local
 from sable.io.identity import case_hash, later_column_hashes
-from sable.io.results.folder import check_folder
+from sable.io.results.folder import Folder, check_folder
 from sable.io.results.layout import FORMAT_VERSION, Rows, axes_of
-from sable.io.results.manifest import Manifest
+from sable.io.results.manifest import MANIFEST, Manifest, read_manifest
 from sable.io.results.npz import npz_writer
 from sable.io.results.spreadsheet import csv_writer
 from sable.io.scenarios.files import ScenarioFile
+from sable.solver import Solver
+from sable.studies.run.runner import ClusterError
 from sable.studies.run.sources import Source
 
 Writer = Callable[[Path, dict[str, Any]], contextlib.AbstractContextManager[Callable[[Rows], None]]]
@@ -78,14 +81,29 @@ def manifest_of(
     }
 
 
-def recorded_options(options: dict[str, Any], defaults: dict[str, Any]) -> dict[str, Any]:
-    """Those that a run's results depend on.
+def recorded_options(study: Callable[..., Any], options: dict[str, Any]) -> dict[str, Any]:
+    """Of the options of `study` and `Solver`, those that a run's results depend on.
 
     A later option is left out at its default, since that is how runs were made before it existed.
     """
+    known = {**inspect.signature(Solver).parameters, **inspect.signature(study).parameters}
     return {
         name: value
         for name, value in options.items()
         if name in _FIRST_OPTIONS
-        or (name != "threads" and not np.array_equal(value, defaults[name]))
+        or (name != "threads" and not np.array_equal(value, known[name].default))
     }
+
+
+def earlier_manifest(path: Path | None, resume: bool) -> Manifest | None:
+    """That of the run which is to be resumed, if there is one."""
+    return read_manifest(path) if resume and path and (path / MANIFEST).exists() else None
+
+
+@contextlib.contextmanager
+def advising_to_resume(folder: Folder) -> Iterator[None]:
+    try:
+        yield
+    except (KeyboardInterrupt, OSError, MemoryError, ClusterError) as error:
+        error.add_note(f"the finished parts are in {folder.path}; continue with --resume")
+        raise

@@ -7,7 +7,10 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any, Protocol
 
+import numpy as np
+
 from sable.arguments import real_number, whole_number
+from sable.arrays import Bools
 from sable.errors import InputError, SableWarning, warn
 from sable.grid.network import Network
 from sable.grid.sampling import sample_loads
@@ -29,6 +32,9 @@ class Source(Protocol):
 
     def identity(self) -> dict[str, Any]:
         """JSON that differs whenever the scenarios do."""
+
+    def scheduled_generators(self) -> Bools:
+        """(n_gen,), or one value for all: those whose active power the scenarios set."""
 
     def chunks(self, size: int) -> Iterator[Chunk]: ...
 
@@ -73,7 +79,7 @@ def open_source(
             f"not {type(scenarios).__name__}"
         )
     with progress_bar("reading", None, progress) as advance:
-        return _Table(Spool(name, _counted(blocks, advance), resources))
+        return _Table(net, Spool(name, _counted(blocks, advance), resources))
 
 
 def _counted(blocks: Iterator[Block], advance: Callable[[int], Any]) -> Iterator[Block]:
@@ -92,6 +98,9 @@ class _Sampled:
     def identity(self) -> dict[str, Any]:
         return {"kind": "samples", "spread": self._samples.spread, "seed": self._samples.seed}
 
+    def scheduled_generators(self) -> Bools:
+        return np.zeros(1, bool)
+
     def chunks(self, size: int) -> Iterator[Chunk]:
         for rows in split(self.count, size):
             yield Chunk(rows, partial(_sample, self._samples, rows))
@@ -105,12 +114,15 @@ def _sample(samples: Samples, rows: range, net: Network) -> dict[str, Any]:
 class _Table:
     units = "the columns are in MW and MVAr, and a load_scale of 1 is the case's load"
 
-    def __init__(self, spool: Spool) -> None:
-        self._spool, self.count = spool, spool.count
+    def __init__(self, net: Network, spool: Spool) -> None:
+        self._net, self._spool, self.count = net, spool, spool.count
         self.inputs: Collection[str] = spool.columns.input_names
 
     def identity(self) -> dict[str, Any]:
         return {"kind": "table", "hash": self._spool.digest}
+
+    def scheduled_generators(self) -> Bools:
+        return self._spool.columns.scheduled_generators(self._net)
 
     def chunks(self, size: int) -> Iterator[Chunk]:
         blocks = self._spool.read(size)

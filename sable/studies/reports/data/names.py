@@ -10,10 +10,14 @@ import numpy as np
 
 from sable.forking import cached_property
 from sable.grid.network import Network
-from sable.io.results.names import Columns, names_of
+from sable.io.results.names import (
+    BRANCH_TABLES,
+    GENERATOR_TABLES,
+    Columns,
+    names_of,
+    pandapower_places,
+)
 
-_BRANCH_TABLES = ("line", "trafo", "trafo3w", "impedance", "switch", "xward")
-GENERATOR_TABLES = ("ext_grid", "gen", "sgen", "storage", "asymmetric_sgen")
 _UUID_LENGTH = 32
 _MACHINE_ID_LENGTH = 2
 
@@ -114,25 +118,11 @@ class Names:
 
     @cached_property
     def _pandapower_branches(self) -> dict[int, str]:
-        return self._pandapower_places(_BRANCH_TABLES)
+        return pandapower_places(self._net, BRANCH_TABLES)
 
     @cached_property
     def _pandapower_generators(self) -> dict[int, str]:
-        return self._pandapower_places(GENERATOR_TABLES)
-
-    def _pandapower_places(self, tables: tuple[str, ...]) -> dict[int, str]:
-        places: dict[int, str] = {}
-        if self._net.source_format != "pandapower":
-            return places
-        for name in set(tables) & set(self._net.elements):
-            table = self._net.elements[name]
-            for index, rows in zip(table.index.tolist(), table.row.tolist(), strict=True):
-                if name == "trafo3w":
-                    sides = zip(rows, ("hv", "mv", "lv"), strict=True)
-                    places |= {row: f"{name} {index} {side}" for row, side in sides}
-                else:
-                    places[rows] = f"{name} {index}"
-        return places
+        return pandapower_places(self._net, GENERATOR_TABLES)
 
 
 def _titled(label: str, name: str, already_said: str) -> str:

@@ -15,11 +15,11 @@ import sable
 from sable.cli.common import add_case, add_json, load_case, print_json, print_rows
 from sable.cli.info_rows import listed_rows, tables_of_rows
 from sable.errors import some_of
+from sable.grid.names import Names
 from sable.grid.ratings import RATINGS
 from sable.grid.stored_state import scheduled_part, stored_mismatch
 from sable.grid.tables import BusKind
 from sable.grid.validation import islands
-from sable.studies.reports.data.names import Names
 from sable.studies.reports.text.tables import counted, printable
 
 _DEVICES = {

@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
+from sable.grid.names import Names
 from sable.grid.network import Network
 from sable.grid.ratings import RATINGS
 from sable.io.results.layout import axes_of
-from sable.studies.reports.data.names import Names
 from sable.studies.reports.text.tables import printable
 
 

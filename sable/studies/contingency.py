@@ -7,12 +7,12 @@ import numpy as np
 from sable.arguments import one_of
 from sable.arrays import Bools, Ints
 from sable.errors import ConvergenceError, InputError
+from sable.grid.criteria import criteria_of
+from sable.grid.name_columns import GENERATOR_TABLES
 from sable.grid.network import Network
 from sable.grid.tables import BranchKind, GeneratorKind
-from sable.io.results.names import GENERATOR_TABLES
 from sable.solver import Solver, solve_quietly
 from sable.status import Status
-from sable.studies.reports.data.criteria import criteria_of
 from sable.studies.reports.data.screening import Screen, Screened
 from sable.studies.reports.n1 import N1Report
 from sable.studies.reports.text.concerns import warn_of_outages

@@ -8,12 +8,12 @@ from typing import Any
 
 from sable.arguments import one_of
 from sable.errors import InputError, SableWarning, warn
+from sable.grid.criteria import Criteria, criteria_of
 from sable.grid.network import Network
 from sable.io.results.folder import Folder, claimed_folder
 from sable.io.results.layout import Rows, chosen_fields
 from sable.solver import Solver, solve_quietly
 from sable.solving.inputs import INPUTS
-from sable.studies.reports.data.criteria import Criteria, criteria_of
 from sable.studies.reports.data.tally import Tally, tally_of
 from sable.studies.reports.summary import Summary
 from sable.studies.reports.text.concerns import warn_of_concerns

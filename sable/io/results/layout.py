@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 from sable.arrays import Floats, Ints
 from sable.errors import InputError
+from sable.grid.name_columns import names_of
 from sable.grid.network import Network
-from sable.io.results.names import names_of
 from sable.solving.inputs import INPUTS
 from sable.status import Status
 

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 
 from sable.arrays import Floats, Ints
+from sable.grid.names import Names
 from sable.grid.network import Network
 from sable.grid.tables import BusKind
 from sable.solver import Solver, engine_of
 from sable.status import CONVERGED
-from sable.studies.reports.data.names import Names
 from sable.studies.reports.data.screening import Breaches, Screen, Screened, Watch
 from sable.studies.stopwatch import Elapsed
 

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sable.arrays import Floats, Ints
+from sable.grid.criteria import Criteria
 from sable.result import Result, loading_and_losses, point_of
-from sable.studies.reports.data.criteria import Criteria
 from sable.studies.reports.data.tally import solved_by_fallback
 
 OUTAGE = np.dtype(

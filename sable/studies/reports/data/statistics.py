@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sable.arrays import Floats
+from sable.grid.criteria import Criteria
+from sable.grid.names import Names
 from sable.grid.network import Network
 from sable.status import Status
-from sable.studies.reports.data.criteria import Criteria
-from sable.studies.reports.data.names import Names
 from sable.studies.reports.data.scan import HIGHEST, LOWEST, OUTSIDE, TOTAL
 from sable.studies.reports.data.tally import MEASURES, Scenario, Tally
 from sable.studies.stopwatch import Elapsed

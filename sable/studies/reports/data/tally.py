@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sable.arrays import Floats, Ints
+from sable.grid.criteria import Criteria
 from sable.grid.network import Network
 from sable.result import Result, loading_and_losses
 from sable.solving.plausibility import LOWEST_PLAUSIBLE_VM
 from sable.status import CONVERGED, Status
-from sable.studies.reports.data.criteria import Criteria
 from sable.studies.reports.data.scan import HIGHEST, LOWEST, scan
 
 KEPT = 10

@@ -3,11 +3,11 @@
 import numpy as np
 
 from sable.errors import ConvergenceWarning, some_of, warn
+from sable.grid.names import Names
 from sable.grid.network import Network
 from sable.solving.reporting import describe_failures, warn_of_doubt
 from sable.status import Status
 from sable.studies.reports.data.findings import Findings
-from sable.studies.reports.data.names import Names
 from sable.studies.reports.data.scan import HIGHEST
 from sable.studies.reports.data.tally import Tally
 from sable.studies.reports.text.tables import SHOWN, counted, printable

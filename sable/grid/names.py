@@ -9,14 +9,14 @@ from typing import Any
 import numpy as np
 
 from sable.forking import cached_property
-from sable.grid.network import Network
-from sable.io.results.names import (
+from sable.grid.name_columns import (
     BRANCH_TABLES,
     GENERATOR_TABLES,
     Columns,
     names_of,
     pandapower_places,
 )
+from sable.grid.network import Network
 
 _UUID_LENGTH = 32
 _MACHINE_ID_LENGTH = 2

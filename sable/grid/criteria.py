@@ -11,7 +11,7 @@ from sable.grid.network import Network
 from sable.grid.tables import BusKind
 
 # A set point that lies exactly on its limit must not count, however it is rounded.
-_MARGIN = 1e-6
+MARGIN = 1e-6
 _SURELY_PERCENT = 10
 _SURELY_NOT_PER_UNIT = 2
 
@@ -30,7 +30,7 @@ class Criteria(NamedTuple):
     @property
     def vm_band(self) -> tuple[Floats, Floats]:
         """A voltage outside this is a violation."""
-        return self.vm_min - _MARGIN, self.vm_max + _MARGIN
+        return self.vm_min - MARGIN, self.vm_max + _MARGIN
 
     def of_watched(self, vm: Floats) -> Floats:
         """(B, n_bus) voltages with NaN at the buses that reports leave out."""
@@ -38,7 +38,7 @@ class Criteria(NamedTuple):
 
     @property
     def loading_band(self) -> tuple[Floats, Floats]:
-        return np.full(len(self.loading_limit), -np.inf), self.loading_limit + _MARGIN
+        return np.full(len(self.loading_limit), -np.inf), self.loading_limit + MARGIN
 
     @property
     def has_own_loading_limits(self) -> bool:

@@ -30,7 +30,7 @@ class Criteria(NamedTuple):
     @property
     def vm_band(self) -> tuple[Floats, Floats]:
         """A voltage outside this is a violation."""
-        return self.vm_min - MARGIN, self.vm_max + _MARGIN
+        return self.vm_min - MARGIN, self.vm_max + MARGIN
 
     def of_watched(self, vm: Floats) -> Floats:
         """(B, n_bus) voltages with NaN at the buses that reports leave out."""

@@ -16,7 +16,7 @@ from sable.solving import fields
 from sable.solving.fields import LOST, OUTPUTS, View
 from sable.solving.inputs import DIFFERENTIABLE, INPUTS, Input, batch_size, checked_inputs
 from sable.solving.point import OperatingPoint
-from sable.solving.reporting import describe_batch, unit_hint
+from sable.solving.reporting import describe_batch, hints
 
 Field = TypeVar("Field")
 
@@ -146,7 +146,7 @@ class Result:
     @_on_its_device
     def branch_on(self) -> Array:
         """(batch, n_branch): closed in this scenario, between buses with supply."""
-        return own_rows(self._view.branch_on, len(self))
+        return own_rows(fields.branch_on(self._view), len(self))
 
     @cached_property
     @_on_its_device
@@ -234,7 +234,7 @@ def result_of(point: OperatingPoint, given: Iterable[Any] = ()) -> Result:
             xp.copyto(values, tables.stored[part], where=~tables.energised)
             point.blank(values)
     lost = [own_rows(each, size) for each in lost]
-    return Result(point.detached(), lost, unit_hint(point), origin_of(given, size))
+    return Result(point.detached(), lost, hints(point), origin_of(given, size))
 
 
 def point_of(result: Result) -> OperatingPoint:

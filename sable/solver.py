@@ -80,6 +80,15 @@ class Solver:
         zip_load: Any = None,
         gen_outage: Any = None,
         solve_islanded: bool = False,
+        r: Any = None,
+        x: Any = None,
+        b: Any = None,
+        tap: Any = None,
+        tap_to: Any = None,
+        shift: Any = None,
+        closed: Any = None,
+        gs: Any = None,
+        bs: Any = None,
     ) -> Result:
         """Solve a batch. An input left out takes the case's value; a 1-D one serves every scenario.
 
@@ -95,6 +104,10 @@ class Solver:
             gen_outage: (batch,) or (batch, k) generator rows to take out; -1 means none.
             solve_islanded: Solve what stays supplied when an outage cuts buses off, instead of
                 giving the status ISLANDED.
+            r, x, b, tap, shift: (batch, n_branch) branch parameters, as `Network` has them.
+            tap_to: (batch, n_branch) a further ideal ratio at the to end; by default 1.
+            closed: (batch, n_branch) booleans, or numbers from 0 to 1 that scale the whole branch.
+            gs, bs: (batch, n_bus) shunt conductance and susceptance.
         """
         arguments = locals()
         given = {name: arguments[name] for name in INPUTS}

@@ -10,15 +10,15 @@ from sable.jit import as_argument, compiled
 
 
 class Graph(NamedTuple):
-    """The closed branches at each bus, in CSR form."""
+    """The branches at each bus, in CSR form."""
 
     start: Ints
     neighbour: Ints
     branch: Ints
 
 
-def graph_of(net: Network) -> Graph:
-    closed = np.flatnonzero(net.branches.on)
+def graph_of(net: Network, included: Bools) -> Graph:
+    closed = np.flatnonzero(included)
     f, t = net.branches.from_bus[closed], net.branches.to_bus[closed]
     near, far = np.append(f, t), np.append(t, f)
     order = np.argsort(near, kind="stable")
@@ -30,7 +30,7 @@ def graph_of(net: Network) -> Graph:
 def bridges(net: Network) -> Bools:
     """(n_branch,): the branches whose opening splits an island in two."""
     found = np.zeros(net.n_branch, bool)
-    _mark_bridges(graph_of(net), found)
+    _mark_bridges(graph_of(net, net.branches.on), found)
     return found
 
 
@@ -67,14 +67,16 @@ def _mark_bridges(graph: Graph, found: Bools) -> None:
 
 
 @compiled
-def find_references(graph: Graph, opened: Ints, slack: Bools) -> Ints:
+def find_references(graph: Graph, conducting: Bools, opened: Ints, slack: Bools) -> Ints:
     """(B, n_bus): the first slack in each bus's island, or -1 if there is none.
 
-    `opened` (B, k) holds branch rows, or -1, and `slack` (B, n_bus) marks the slack buses.
+    Of the `conducting` (1|B, n_branch) branches, `opened` (B, k) holds rows to leave out, or -1.
+    `slack` (B, n_bus) marks the slack buses.
     """
     size, n = slack.shape
     reference, queue = np.full((size, n), -1), np.full(n, 0)
     for row in range(size):
+        closed = conducting[row % len(conducting)]
         for source in range(n):
             if not slack[row, source] or reference[row, source] >= 0:
                 continue
@@ -85,7 +87,7 @@ def find_references(graph: Graph, opened: Ints, slack: Bools) -> Ints:
                 done += 1
                 for link in range(graph.start[bus], graph.start[bus + 1]):
                     other = graph.neighbour[link]
-                    reached = reference[row, other] < 0
+                    reached = (reference[row, other] < 0) & closed[graph.branch[link]]
                     for k in range(opened.shape[1]):
                         reached &= opened[row, k] != graph.branch[link]
                     if reached:

@@ -6,6 +6,7 @@ import numpy as np
 
 from sable import physics
 from sable.arrays import Array
+from sable.grid.circuit import Circuit, Parameters, branch_admittances
 from sable.grid.tables import Branches
 from sable.libraries import library
 
@@ -17,32 +18,48 @@ class FlowTables(NamedTuple):
 
     from_bus: Array
     to_bus: Array
-    admittance: Array
-    """(4, 2, n_branch): (g, b) of y_ff, y_ft, y_tf and y_tt."""
     per_rating: Array
     """(2, n_branch): 1/rating at each end, or 0."""
     by_current: Array
+    admittance: Array
+    """(4, 2, n_branch): the case's (g, b) of y_ff, y_ft, y_tf and y_tt."""
+    circuit: Circuit
 
 
 class FlowPoint(NamedTuple):
     """What the flows depend on in each scenario."""
 
     va: Array
-    """(B, n_bus). Voltages may be NaN at buses whose branches are all off."""
+    """(B, n_bus). Voltages may be NaN at buses whose branches are not available."""
     vm: Array
-    branch_on: Array
-    """(1|B, n_branch) booleans. The other branches carry nothing."""
+    available: Array
+    """(1|B, n_branch) booleans. The other branches carry nothing, closed or not."""
+    parameters: Parameters | None = None
 
 
-def flow_tables(branches: Branches) -> FlowTables:
+def flow_tables(branches: Branches, circuit: Circuit) -> FlowTables:
     y, rating = branches.admittance.T, np.ascontiguousarray(branches.rating.T)
     return FlowTables(
         branches.from_bus.astype(np.int64),
         branches.to_bus.astype(np.int64),
-        np.ascontiguousarray(np.stack([y.real, y.imag], axis=1)),
         np.divide(1, rating, out=np.zeros(rating.shape), where=rating > 0),
         branches.rated_by_current.astype(float),
+        np.ascontiguousarray(np.stack([y.real, y.imag], axis=1)),
+        circuit,
     )
+
+
+def has_own_branches(at: FlowPoint) -> bool:
+    """Whether any parameter is given but the buses' shunts, which come last."""
+    return at.parameters is not None and any(part is not None for part in at.parameters[:-2])
+
+
+def admittances(tables: FlowTables, at: FlowPoint) -> Any:
+    """(g, b) pairs as in `FlowTables`, of the scenarios' own branches."""
+    if not has_own_branches(at):
+        return tables.admittance
+    shift = tables.circuit.completed(at.parameters).shift
+    return branch_admittances(tables.circuit, at.parameters, library(shift))
 
 
 def end_voltages(tables: FlowTables, at: FlowPoint) -> list[tuple[Array, Array]]:
@@ -72,8 +89,8 @@ def squared_loadings(tables: FlowTables, vm: Array, flows: tuple[Array, ...]) ->
 def flows_and_loading(tables: FlowTables, at: FlowPoint) -> tuple[Array, ...]:
     """The `FLOWS`, each (B, n_branch)."""
     xp = library(at.vm)
-    found = branch_flows(tables.admittance, *end_voltages(tables, at))
-    flows = tuple(xp.where(at.branch_on, flow, 0) for flow in found)
+    found = branch_flows(admittances(tables, at), *end_voltages(tables, at))
+    flows = tuple(xp.where(at.available, flow, 0) for flow in found)
     squared = xp.maximum(*squared_loadings(tables, at.vm, flows))
     loaded = squared > 0  # the root's slope is infinite at zero
     return *flows, xp.where(loaded, xp.sqrt(xp.where(loaded, squared, 1)), 0)

@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from sable.grid.network import Network
 
 _PER_BUS, _PER_GENERATOR = ("pd", "qd", "va", "vm", "gs", "bs"), ("pg", "qg", "vg")
-_PER_BRANCH = ("r", "x", "b", "g", "tap", "shift", "closed")
+_PER_BRANCH = ("r", "x", "b", "g", "tap", "tap_to", "shift", "closed")
 
 
 def check_plain(net: "Network", name: str, value: Any) -> None:

@@ -38,7 +38,7 @@ def _voltage(sources: Sources, part: int, placeholder: float) -> tuple[Tensor, .
 
 def _flows(sources: Sources) -> tuple[Tensor, ...]:
     view = sources.view
-    flows = flows_of(sources.handle, view._replace(branch_on=view.branch_on & view.converged))
+    flows = flows_of(sources.handle, view._replace(available=view.available & view.converged))
     return tuple(flow.to(sources.dtype) for flow in flows)
 
 
@@ -67,6 +67,6 @@ GROUPS: dict[tuple[str, ...], Callable[[Sources], tuple[Tensor, ...]]] = {
     ("q_limited",): lambda sources: (sources.view.tables.at_plants.add(sources.solved.limited),),
     ("energised",): lambda sources: (sources.own_rows(sources.view.energised),),
     ("gen_on",): lambda sources: (sources.own_rows(sources.view.roles.running > 0),),
-    ("branch_on",): lambda sources: (sources.own_rows(sources.view.branch_on),),
+    ("branch_on",): lambda sources: (sources.own_rows(fields.branch_on(sources.view)),),
 }
 """The fields that are computed together, and how."""

@@ -55,8 +55,9 @@ class TensorJacobian(NamedTuple):
 
     def view(self) -> View:
         point, tables = self.point, self.tables
-        branch_on = point.get("branch_on", tables.branch_on)
-        return View(tables, tables.case | point, point["va"], point["vm"], branch_on)
+        available = point.get("available", tables.available)
+        converged = point["converged"].unsqueeze(1) if "converged" in point else None
+        return View(tables, point, point["va"], point["vm"], available, converged=converged)
 
     def curvature(self) -> Curvature:
         point = dict(self.point)

@@ -18,11 +18,11 @@ from sable.layer.flows import flows_of
 from sable.layer.jacobian import TensorJacobian
 from sable.layer.operators import POINT, SOLVE_ARGUMENTS, Switching
 from sable.layer.output import Output, output_of
-from sable.layer.solution import is_switched, solve, view_of, with_zip_load
+from sable.layer.solution import SWITCHES, is_switched, solve, view_of, with_zip_load
 from sable.libraries import mapped
 from sable.result import Result
 from sable.solving.fields import View
-from sable.solving.inputs import OUTAGES
+from sable.solving.inputs import PARAMETERS
 from sable.solving.options import Options, checked
 from sable.solving.point import PLACEHOLDER_VA, PLACEHOLDER_VM
 from sable.solving.starts import named_or_given
@@ -91,18 +91,29 @@ class PowerFlow(torch.nn.Module):
         zip_load: Any = None,
         gen_outage: Any = None,
         solve_islanded: bool = False,
+        r: Any = None,
+        x: Any = None,
+        b: Any = None,
+        tap: Any = None,
+        tap_to: Any = None,
+        shift: Any = None,
+        closed: Any = None,
+        gs: Any = None,
+        bs: Any = None,
     ) -> Output:
         """As `Solver.solve`, and differentiable in every input but the outages and the start."""
         named, earlier = named_or_given(_earlier_voltages(start))
         given = {"pd": pd, "qd": qd, "pg": pg, "qg": qg, "vg": vg, "zip_load": zip_load}
-        arguments, tables = self._gather(**given, outage=outage, gen_outage=gen_outage, **earlier)
+        grid = {"r": r, "x": x, "b": b, "tap": tap, "tap_to": tap_to, "shift": shift}
+        outages = {"closed": closed, "outage": outage, "gen_outage": gen_outage}
+        arguments, tables = self._gather(**given, **grid, gs=gs, bs=bs, **outages, **earlier)
         islanded = one_of("solve_islanded", solve_islanded, (False, True))
         found = solve(arguments.size, self._handle, tables, arguments.tensors, named, islanded)
         return output_of(Sources(self._handle, *found, arguments.dtype))
 
-    def injections(self, va: Any, vm: Any, *, outage: Any = None) -> Tensor:
+    def injections(self, va: Any, vm: Any, *, outage: Any = None, **parameters: Any) -> Tensor:
         """(batch, n_bus, 2): the (P, Q) that these voltages push into the grid at each bus."""
-        view, jacobian, arguments = self._at(va, vm, outage=outage)
+        view, jacobian, arguments = self._at(va, vm, parameters, outage=outage)
         return _where_energised(view, jacobian.injections().squeeze(1), 0).to(arguments.dtype)
 
     def mismatch(
@@ -116,13 +127,14 @@ class PowerFlow(torch.nn.Module):
         qg: Any = None,
         zip_load: Any = None,
         outage: Any = None,
+        **parameters: Any,
     ) -> Tensor:
         """(batch, n_bus, 2): injections plus load less generation; zero where there is no supply.
 
         `pg` and `qg` are what each generator gives, so it vanishes for a solution's own fields.
         """
         given = {"pd": pd, "qd": qd, "pg": pg, "qg": qg, "zip_load": zip_load, "outage": outage}
-        view, jacobian, arguments = self._at(va, vm, **given)
+        view, jacobian, arguments = self._at(va, vm, parameters, **given)
         inputs, buses = view.inputs, view.tables.at_generators.bus
         load = torch.stack(torch.broadcast_tensors(inputs["pd"], inputs["qd"]), -1)
         if "zip_load" in inputs:
@@ -144,13 +156,14 @@ class PowerFlow(torch.nn.Module):
         qd: Any = None,
         zip_load: Any = None,
         outage: Any = None,
+        **parameters: Any,
     ) -> Tensor:
         """J v or Jᵀ v, (batch, n_bus, 2), where J is the whole of ∂mismatch/∂(va, vm).
 
         The loads matter only if they vary with voltage.
         """
         given = {"vector": vector, "pd": pd, "qd": qd, "zip_load": zip_load, "outage": outage}
-        view, jacobian, arguments = self._at(va, vm, **given)
+        view, jacobian, arguments = self._at(va, vm, parameters, **given)
         vectors = _where_energised(view, arguments.tensors["vector"], 0).unsqueeze(1)
         return jacobian.multiply(vectors, bool(transpose)).squeeze(1).to(arguments.dtype)
 
@@ -165,6 +178,7 @@ class PowerFlow(torch.nn.Module):
         qd: Any = None,
         zip_load: Any = None,
         outage: Any = None,
+        **parameters: Any,
     ) -> Tensor:
         """Solve J x = rhs or Jᵀ x = rhs on the unknowns of a Newton step, (batch, n_bus, 2).
 
@@ -172,13 +186,15 @@ class PowerFlow(torch.nn.Module):
         Jacobian raises `ConvergenceError`.
         """
         given = {"rhs": rhs, "pd": pd, "qd": qd, "zip_load": zip_load, "outage": outage}
-        _, jacobian, arguments = self._at(va, vm, **given)
+        _, jacobian, arguments = self._at(va, vm, parameters, **given)
         x = jacobian.solve(arguments.tensors["rhs"].unsqueeze(1), bool(transpose))
         return x.squeeze(1).to(arguments.dtype)
 
-    def flows(self, va: Any, vm: Any, *, outage: Any = None) -> tuple[Tensor, ...]:
+    def flows(
+        self, va: Any, vm: Any, *, outage: Any = None, **parameters: Any
+    ) -> tuple[Tensor, ...]:
         """pf, qf, pt and qt at these voltages, each (batch, n_branch)."""
-        view, _, arguments = self._at(va, vm, outage=outage)
+        view, _, arguments = self._at(va, vm, parameters, outage=outage)
         va, vm = view.va.expand(arguments.size, -1), view.vm.expand(arguments.size, -1)
         flows = flows_of(self._handle, view._replace(va=va, vm=vm))
         return tuple(flow.to(arguments.dtype) for flow in flows[:4])
@@ -206,12 +222,22 @@ class PowerFlow(torch.nn.Module):
         arguments = gather(self._tables["cpu"].counts, given)
         return arguments, self._tables_on(arguments.device)
 
-    def _at(self, va: Any, vm: Any, **given: Any) -> tuple[View, TensorJacobian, Arguments]:
+    def _at(
+        self, va: Any, vm: Any, parameters: Any, **given: Any
+    ) -> tuple[View, TensorJacobian, Arguments]:
         """The grid at voltages that need not be a solution."""
-        arguments, tables = self._gather(va=va, vm=vm, **given)
+        for name in parameters:
+            if name not in PARAMETERS:
+                raise TypeError(
+                    f"unexpected keyword {name!r}; the grid's are {', '.join(PARAMETERS)}"
+                )
+        arguments, tables = self._gather(va=va, vm=vm, **given, **parameters)
         size, tensors = arguments.size, {**with_zip_load(tables, arguments.tensors)}
         if is_switched(tensors):
-            switches = [tensors.get(name) if name in OUTAGES else None for name in SOLVE_ARGUMENTS]
+            switches = [
+                tensors[name].detach() if name in SWITCHES and name in tensors else None
+                for name in SOLVE_ARGUMENTS
+            ]
             dimensions = operators.dimensions(tables, True)
             found = operators.switch(size, self._handle, tables.identity, dimensions, switches)
             tensors.update(zip(Switching._fields, found, strict=True))

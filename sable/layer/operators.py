@@ -30,7 +30,7 @@ SOLVE_ARGUMENTS = (*INPUTS, *START_PARTS)
 
 IN_JACOBIAN = tuple(name for name, row in INPUTS.items() if row.in_jacobian)
 _ON_HOST = ("outage", "kind", "reference", "weight", "limited", "converged")
-POINT = ("va", "vm", *IN_JACOBIAN, "branch_on", *_ON_HOST)
+POINT = ("va", "vm", *IN_JACOBIAN, "available", *_ON_HOST)
 """What a Jacobian is built from. All but the voltages may be None."""
 
 
@@ -55,7 +55,7 @@ class Switching(NamedTuple):
 
     kind: Tensor
     stranded: Tensor
-    branch_on: Tensor
+    available: Tensor
     roles: Tensor
     """(size, 8, n_gen): `Roles`, stacked."""
     reference: Tensor
@@ -198,7 +198,7 @@ def _switching(engine: Engine, setup: Setup, device: torch.device) -> list[Tenso
     parts = (
         topology.kind,
         topology.stranded,
-        engine.switchboard.branch_on(topology),
+        engine.switchboard.available(topology),
         roles,
         *balance,
     )

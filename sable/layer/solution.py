@@ -26,6 +26,8 @@ _SAVED = (
     *("handle", "va", "vm", "status", "limited", "outage", *Switching._fields),
     *(name for name, row in INPUTS.items() if row.read_later),
 )
+SWITCHES = (*OUTAGES, "closed")
+"""The inputs that can cut buses off."""
 _ISOLATED = int(BusKind.ISOLATED)
 
 
@@ -50,7 +52,7 @@ def with_zip_load(tables: Tables, given: Inputs) -> Inputs:
 
 
 def is_switched(given: Inputs) -> bool:
-    return any(name in given for name in OUTAGES)
+    return any(name in given for name in SWITCHES)
 
 
 def view_of(tables: Tables, tensors: dict[str, Tensor], zip_share: bool = False) -> View:
@@ -61,7 +63,7 @@ def view_of(tables: Tables, tensors: dict[str, Tensor], zip_share: bool = False)
         inputs={**tables.case, **{name: tensors[name] for name in INPUTS if name in tensors}},
         va=tensors["va"],
         vm=tensors["vm"],
-        branch_on=tensors.get("branch_on", tables.branch_on),
+        available=tensors.get("available", tables.available),
         roles=Roles(*tensors["roles"].unbind(1)) if switched else tables.roles,
         extra_p=tensors.get("extra_p"),
         extra_q=tensors.get("extra_q"),

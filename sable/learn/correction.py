@@ -38,7 +38,7 @@ class Tangent:
             torch.where(point.converged[:, None], own, torch.tensor(stored, device=own.device))
             for own, stored in ((point.va, buses.va), (point.vm, buses.vm))
         )
-        view = View(tables, tables.case, va, vm, tables.branch_on, tables.roles)
+        view = View(tables, tables.case, va, vm, tables.available, tables.roles)
         converged, extra_q = point.converged[:, None], tables.plants.total(point.qg)
         loads = {} if tables.zip_share is None else _loads_at(problem.layer, view, point)
         self._linearised = Linearisation(

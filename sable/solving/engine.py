@@ -6,7 +6,6 @@ import numpy as np
 
 from sable.arrays import (
     Array,
-    Bools,
     Ints,
     beside,
     namespace,
@@ -21,13 +20,13 @@ from sable.backends.seam import Backend, Batch, Conditions, Flows, Grid, Point, 
 from sable.forking import cached_property
 from sable.grid.circuit import circuit_of
 from sable.grid.network import Network
-from sable.grid.plants import Roles, beside_slack, plants_of, schedule
+from sable.grid.plants import beside_slack, plants_of, schedule
 from sable.grid.resolution import working_tolerance
 from sable.libraries import Bundle, mapped
 from sable.solving.base_case import solve_base_case
 from sable.solving.controls import Control, reactive, settle
 from sable.solving.fallbacks import Ladder, blank_solution, put_rows
-from sable.solving.inputs import OUTAGES, Inputs
+from sable.solving.inputs import OUTAGES, Inputs, parameters_of
 from sable.solving.options import Options
 from sable.solving.plausibility import Reviewer, judge, judge_settled
 from sable.solving.point import OperatingPoint, Setup
@@ -35,6 +34,7 @@ from sable.solving.slack import share_slack
 from sable.solving.starts import Starts, Voltages
 from sable.solving.tables import tables_of
 from sable.solving.topology import Switchboard, free_coordinates
+from sable.solving.validity import check_branches, invalid_rows
 from sable.status import Status
 
 _OWN_ITERATIONS = 20
@@ -51,14 +51,15 @@ class Engine:
         shares_slack = options.distributed_slack is not None
         self.switchboard = Switchboard(net, self.plants, shares_slack)
         intact = self.switchboard.intact
-        self.grid = Grid(
-            net.ybus, self.plants.bus, free_coordinates(intact.kind)[0], circuit_of(net)
-        )
+        circuit = circuit_of(net)
+        self.grid = Grid(net.ybus, self.plants.bus, free_coordinates(intact.kind)[0], circuit)
         roles, self.intact_balance = share_slack(
             net, self.plants, intact, options.distributed_slack
         )
         qg_range = reactive.fixed_output_range(net) if options.q_limits else None
-        self.tables = tables_of(net, self.plants, roles, intact.energised, qg_range, shares_slack)
+        self.tables = tables_of(
+            net, circuit, self.plants, roles, intact.energised, qg_range, shares_slack
+        )
         case = (self.tables.case[name] for name in ("pg", "qg", "vg"))
         self.starts = Starts(net, intact, self.plants.bus, schedule(self.plants, roles, *case)[2])
         self._constants: dict[int, list[Any]] = {}
@@ -132,7 +133,9 @@ class Engine:
         if zip_share:
             inputs["zip_load"] = tables.zip_load(inputs["pd"], inputs["qd"])
 
-        topology = switchboard.after(given.get("outage"), given.get("gen_outage"), size)
+        check_branches(net, tables, values)
+        closed = to_host(values["closed"] != 0) if "closed" in values else None
+        topology = switchboard.after(given.get("outage"), given.get("gen_outage"), size, closed)
         roles, balance, refusal = tables.roles, self.intact_balance, np.zeros(1, np.int8)
         if not switchboard.keeps_generators(topology):
             roles, balance = share_slack(net, self.plants, topology, self.options.distributed_slack)
@@ -141,7 +144,7 @@ class Engine:
             if solve_islanded:
                 islanded &= ~topology.energised.any(axis=1)  # nothing is left to solve
             refusal = islanded * Status.ISLANDED
-        refusal = np.where(_invalid(values, roles), Status.INVALID_INPUT, refusal)
+        refusal = np.where(invalid_rows(values, roles), Status.INVALID_INPUT, refusal)
         return Setup(size, inputs, zip_share, topology, roles, balance, refusal)
 
     @np.errstate(invalid="ignore", over="ignore")
@@ -191,7 +194,7 @@ class Engine:
             free = own_rows(free, size)
             free[:, self.plants.bus, 1] |= limited != 0
         outage = outage if outage is not None and outage.size else None
-        return Conditions(free, zip_load=inputs.get("zip_load"), outage=outage)
+        return Conditions(free, inputs.get("zip_load"), outage, parameters_of(inputs))
 
     def conditions_of(self, setup: Setup) -> Conditions:
         kind, outage = setup.topology.kind, setup.topology.outage
@@ -255,14 +258,3 @@ class Engine:
             start = Voltages(*(take_rows(part, rows) for part in start))
             put_rows(solution, rows, self.newton(setup.take(rows), start, common))
         return solution
-
-
-def _invalid(given: Inputs, roles: Roles) -> Bools:
-    """(1|B,). The backends check the loads, where a pass of our own would be felt."""
-    valid = None
-    for name in given.keys() & {"pg", "qg", "vg"}:
-        fits = namespace(given[name]).isfinite(given[name])
-        if name == "vg":
-            fits = fits & ((given[name] > 0) | (roles.sets_voltage == 0))
-        valid = fits.all(axis=1) if valid is None else valid & fits.all(axis=1)
-    return np.zeros(1, bool) if valid is None else ~to_host(valid)

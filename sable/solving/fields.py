@@ -6,7 +6,7 @@ from sable.arrays import Array
 from sable.grid.flows import FLOWS, FlowPoint
 from sable.grid.plants import active_outputs, reactive_outputs
 from sable.libraries import library
-from sable.solving.inputs import Inputs
+from sable.solving.inputs import PARAMETERS, Inputs, parameters_of
 from sable.solving.tables import Tables
 
 OUTPUTS = {
@@ -30,7 +30,8 @@ class View(NamedTuple):
     inputs: Inputs
     va: Array
     vm: Array
-    branch_on: Array
+    available: Array
+    """As in `FlowPoint`."""
     roles: Any = None
     extra_p: Array = None
     """(B, n_plant), as in `seam.Solution`."""
@@ -46,7 +47,16 @@ class View(NamedTuple):
     """As in `Setup`."""
 
     def flow_point(self) -> FlowPoint:
-        return FlowPoint(self.va, self.vm, self.branch_on)
+        return FlowPoint(self.va, self.vm, self.available, parameters_of(self.inputs))
+
+    def finite(self) -> "View":
+        """With the case's branches in failed scenarios, where a NaN would survive a zero weight."""
+        if self.converged is None:
+            return self
+        where, case = library(self.vm).where, self.tables.flows.circuit.case
+        own = {name: self.inputs[name] for name in PARAMETERS if name in self.inputs}
+        usable = {name: where(self.converged, own[name], getattr(case, name)) for name in own}
+        return self._replace(inputs={**self.inputs, **usable})
 
     def cut_off(self) -> Array:
         """(1|B, n_bus): supplied in the case, but not in the scenario."""
@@ -60,6 +70,11 @@ def active_power(view: View) -> Array:
 def reactive_power(view: View) -> Array:
     fixed = view.tables.fixed_output(view.inputs["qg"])
     return reactive_outputs(view.tables.plants, view.roles, fixed, view.extra_q)
+
+
+def branch_on(view: View) -> Array:
+    """(1|B, n_branch)"""
+    return view.available & (view.inputs.get("closed", view.tables.flows.circuit.case.closed) > 0)
 
 
 def lost_power(view: View) -> list[Array]:

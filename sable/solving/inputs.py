@@ -12,6 +12,7 @@ import numpy as np
 from sable.arguments import plain_numbers
 from sable.arrays import Array, Ints, namespace, to_host
 from sable.errors import InputError, SableError, SableWarning, warn
+from sable.grid.circuit import Parameters
 from sable.grid.labels import check_plain
 from sable.grid.network import Network
 
@@ -20,7 +21,8 @@ class Input(NamedTuple):
     item: str | None
     """It has a value for each "bus", "generator" or "branch", or with None just one."""
     unit: str = "pu"
-    """In files: "MW", "MVAr" or "pu". With "row" it lists items, and -1 means none."""
+    """In files: "MW", "MVAr", "deg", "pu", or "share", which may also be a boolean.
+    With "row" it lists items, and -1 means none."""
     column: str | None = None
     """Its name in a file's header."""
     case: Callable[[Network], Array] | None = None
@@ -40,7 +42,11 @@ class Input(NamedTuple):
 
     def per_unit(self, net: Network) -> float:
         """How many of `unit` make one of the units that Python takes."""
-        return net.base_mva if self.unit in ("MW", "MVAr") else 1.0
+        return {"MW": net.base_mva, "MVAr": net.base_mva, "deg": 180 / np.pi}.get(self.unit, 1.0)
+
+
+def _parameter(item: str, unit: str, column: str, case: Any, set_point: bool = False) -> Input:
+    return Input(item, unit, column, case, (), set_point, read_later=True, in_jacobian=True)
 
 
 INPUTS = {
@@ -52,11 +58,22 @@ INPUTS = {
     ),
     "vg": Input("generator", "pu", "vg_pu", lambda net: net.vg, set_point=True),
     "zip_load": Input("bus", "MW", parts=(2, 2), read_later=True, in_jacobian=True),
+    "r": _parameter("branch", "pu", "r_pu", lambda net: net.r),
+    "x": _parameter("branch", "pu", "x_pu", lambda net: net.x),
+    "b": _parameter("branch", "pu", "b_pu", lambda net: net.b),
+    "tap": _parameter("branch", "pu", "tap", lambda net: net.tap, set_point=True),
+    "tap_to": _parameter("branch", "pu", "tap_to", lambda net: np.ones(net.n_branch), True),
+    "shift": _parameter("branch", "deg", "shift_deg", lambda net: net.shift, set_point=True),
+    "closed": _parameter("branch", "share", "closed", lambda net: net.branches.on.astype(float)),
+    "gs": _parameter("bus", "MW", "gs_mw", lambda net: net.gs),
+    "bs": _parameter("bus", "MVAr", "bs_mvar", lambda net: net.bs),
     "outage": Input("branch", "row", "outage"),
     "gen_outage": Input("generator", "row", "gen_outage"),
 }
 OUTAGES = tuple(name for name, row in INPUTS.items() if row.unit == "row")
 DIFFERENTIABLE = tuple(name for name in INPUTS if name not in OUTAGES)
+PARAMETERS = tuple(name for name in INPUTS if name in Parameters._fields)
+"""The grid's own inputs. One that is left out stays out of `Inputs`, so that it costs nothing."""
 
 Inputs: TypeAlias = dict[str, Array]
 """By name, each with one row or a row for each scenario: float64, or int64 for `OUTAGES`."""
@@ -67,6 +84,11 @@ Counts: TypeAlias = Mapping[str, int]
 
 def counts_of(net: Network) -> Counts:
     return {"bus": net.n_bus, "generator": net.n_gen, "branch": net.n_branch}
+
+
+def parameters_of(inputs: Inputs) -> Parameters | None:
+    given = {name: inputs[name] for name in PARAMETERS if name in inputs}
+    return Parameters(**given) if len(given) else None
 
 
 def checked_inputs(
@@ -119,7 +141,7 @@ def batched(counts: Counts, name: str, row: Input, array: Array, kind: str) -> A
                 f"but holds {array.dtype} in shape {found}"
             )
         return array if len(found) == 2 else array.reshape(-1, 1)
-    if kind not in "fiu":
+    if kind not in ("fiub" if row.unit == "share" else "fiu"):
         raise InputError(f"{name} must hold real numbers, not {array.dtype}")
     shape = row.shape(counts)
     if found == shape:

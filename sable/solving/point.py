@@ -98,12 +98,12 @@ class OperatingPoint(NamedTuple):
     def view(self) -> View:
         engine, setup, solution = self.engine, self.setup, self.solution
         tables, topology = engine.place(solution.vm, engine.tables), setup.topology
-        view = View(tables, setup.inputs, solution.va, solution.vm, tables.branch_on, setup.roles)
+        view = View(tables, setup.inputs, solution.va, solution.vm, tables.available, setup.roles)
         view = view._replace(extra_p=solution.extra_p, extra_q=solution.extra_q)
         view = view._replace(energised=tables.energised, zip_share=setup.zip_share)
         if topology.outage.size or not engine.switchboard.keeps_generators(topology):
             view = view._replace(
-                branch_on=beside(solution.vm, engine.switchboard.branch_on(topology)),
+                available=beside(solution.vm, engine.switchboard.available(topology)),
                 energised=beside(solution.vm, topology.energised),
                 stranded=beside(solution.vm, topology.stranded),
             )

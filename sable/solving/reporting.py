@@ -9,7 +9,8 @@ from sable.errors import ConvergenceWarning, LowVoltageWarning, some_of, warn
 from sable.grid.network import Network
 from sable.solving.plausibility import LOWEST_PLAUSIBLE_VM
 from sable.solving.point import OperatingPoint
-from sable.status import DIVERGED, MAX_ITERATIONS, Status
+from sable.solving.validity import why_invalid
+from sable.status import DIVERGED, INVALID_INPUT, MAX_ITERATIONS, Status
 
 
 def describe_failures(counts: Ints, naming: Callable[[Status], str]) -> str:
@@ -34,7 +35,16 @@ def looks_like_mw(net: Network, ratio: float) -> bool:
     return max(3, net.base_mva / 4) < ratio < 4 * net.base_mva
 
 
-def unit_hint(point: OperatingPoint) -> str:
+def hints(point: OperatingPoint) -> str:
+    """What the inputs add to `describe_batch`, as further lines."""
+    found, setup = _unit_hint(point), point.setup
+    for row in np.flatnonzero(point.solution.status == INVALID_INPUT)[:1]:
+        if fault := why_invalid(point.engine.net, setup.inputs, setup.roles, row):
+            found += f"\n  in the first invalid scenario, {fault}"
+    return found
+
+
+def _unit_hint(point: OperatingPoint) -> str:
     """A further line if the failed scenarios' powers are about baseMVA times the case's."""
     net, status = point.engine.net, point.solution.status
     rows = np.flatnonzero((status == DIVERGED) | (status == MAX_ITERATIONS))[:64]
@@ -52,7 +62,7 @@ def unit_hint(point: OperatingPoint) -> str:
 def warn_of_trouble(point: OperatingPoint) -> None:
     """One warning for the scenarios that failed, and one for those that are doubtful."""
     if not point.converged.all():
-        warn(describe_batch(point.solution.status) + unit_hint(point), ConvergenceWarning)
+        warn(describe_batch(point.solution.status) + hints(point), ConvergenceWarning)
     if len(rows := np.flatnonzero(point.doubtful)):
         first = point.take(rows[:1])
         vm = to_host(first.fill(first.solution.vm, np.inf))[0]

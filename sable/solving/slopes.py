@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 
 from sable import physics
 from sable.arrays import Array
+from sable.grid.flows import FLOWS, admittances, branch_flows, end_voltages, squared_loadings
 from sable.grid.plants import reactive_outputs
 from sable.libraries import Dual, library
 from sable.solving.fields import View
@@ -104,6 +105,32 @@ def _set_point(view: View, name: str, wanted: Container[str]) -> list[Slope]:
     return [Slope("held", rules, writes=view.tables.at_generators)]
 
 
+def _shunt(view: View, name: str, wanted: Container[str]) -> list[Slope]:
+    squared = view.vm * view.vm
+    return [Slope("p", -squared) if name == "gs" else Slope("q", squared)]
+
+
+def _branch(view: View, name: str, wanted: Container[str]) -> list[Slope]:
+    """Flows are linear in the admittances, so the admittances' slopes give those of the flows."""
+    tables, at = view.tables.flows, view.finite().flow_point()
+    own = tables.circuit.completed(at.parameters)
+    varied = at._replace(parameters=own._replace(**{name: Dual(getattr(own, name), 1.0)}))
+    changes = [[getattr(part, "slope", 0.0) for part in y] for y in admittances(tables, varied)]
+    voltages = end_voltages(tables, at)
+    flows = [flow * at.available for flow in branch_flows(changes, *voltages)]
+    slopes = [Slope(other, flow) for other, flow in zip(FLOWS, flows, strict=False)]
+    for end, p, q in zip(view.tables.at_ends, flows[::2], flows[1::2], strict=True):
+        slopes += [Slope("p", -p, writes=end), Slope("q", -q, writes=end)]
+    if "loading" in wanted:
+        moving = map(Dual, branch_flows(admittances(tables, at), *voltages), flows)
+        near, far = squared_loadings(tables, view.vm, tuple(moving))
+        xp, is_near = library(view.vm), near.value >= far.value
+        loading = xp.sqrt(xp.where(is_near, near.value, far.value))
+        change = xp.where(is_near, near.slope, far.slope)
+        slopes.append(Slope("loading", change / (2 * loading + (loading == 0))))
+    return slopes
+
+
 _INPUTS: dict[str, Callable[[View, str, Container[str]], list[Slope]]] = {
     "pd": _load,
     "qd": _load,
@@ -111,6 +138,8 @@ _INPUTS: dict[str, Callable[[View, str, Container[str]], list[Slope]]] = {
     "qg": _reactive_schedule,
     "vg": _set_point,
     "zip_load": _zip_load,
+    **dict.fromkeys(("gs", "bs"), _shunt),
+    **dict.fromkeys(("r", "x", "b", "tap", "tap_to", "shift", "closed"), _branch),
 }
 
 

@@ -6,11 +6,12 @@ import numpy as np
 
 from sable.arrays import Array
 from sable.grid.attachment import Attachment, attached
+from sable.grid.circuit import Circuit
 from sable.grid.flows import FlowTables, flow_tables
 from sable.grid.network import Network
 from sable.grid.plants import Plants, Roles
 from sable.libraries import library
-from sable.solving.inputs import INPUTS, Counts, Inputs, counts_of
+from sable.solving.inputs import INPUTS, PARAMETERS, Counts, Inputs, counts_of
 
 
 class Tables(NamedTuple):
@@ -18,7 +19,7 @@ class Tables(NamedTuple):
 
     counts: Counts
     case: Inputs
-    """The inputs' defaults, each with one row."""
+    """The defaults of the inputs but the `PARAMETERS`, each with one row."""
     plants: Plants
     at_plants: Attachment
     at_generators: Attachment
@@ -26,9 +27,9 @@ class Tables(NamedTuple):
     """Of the branches: the from ends and the to ends."""
     flows: FlowTables
     roles: Roles
-    """With no outage, like `energised` (1, n_bus) and `branch_on` (1, n_branch)."""
+    """With no outage, like `energised` (1, n_bus) and `available` (1, n_branch)."""
     energised: Array
-    branch_on: Array
+    available: Array
     stored: Array | None
     """(2, n_bus): the (va, vm) that isolated buses report, if there are any."""
     qg_range: Array | None
@@ -52,6 +53,7 @@ class Tables(NamedTuple):
 
 def tables_of(
     net: Network,
+    circuit: Circuit,
     plants: Plants,
     roles: Roles,
     energised: Array,
@@ -61,15 +63,19 @@ def tables_of(
     branches, n_bus = net.branches, net.n_bus
     return Tables(
         counts=counts_of(net),
-        case={name: row.case(net)[None] for name, row in INPUTS.items() if row.case},
+        case={
+            name: row.case(net)[None]
+            for name, row in INPUTS.items()
+            if row.case and name not in PARAMETERS
+        },
         plants=plants,
         at_plants=attached(plants.bus, n_bus),
         at_generators=attached(net.gens.bus, n_bus),
         at_ends=(attached(branches.from_bus, n_bus), attached(branches.to_bus, n_bus)),
-        flows=flow_tables(branches),
+        flows=flow_tables(branches, circuit),
         roles=roles,
         energised=energised,
-        branch_on=branches.on[None],
+        available=circuit.closable[None] > 0,
         stored=None if energised.all() else np.stack([net.buses.va, net.buses.vm]),
         qg_range=qg_range,
         zip_share=net.buses.zip_share,

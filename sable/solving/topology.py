@@ -10,6 +10,7 @@ from sable.grid.connectivity import bridges, find_references, graph_of
 from sable.grid.network import Network
 from sable.grid.plants import Plants
 from sable.grid.tables import BusKind
+from sable.jit import as_argument
 
 
 class Topology(NamedTuple):
@@ -41,32 +42,40 @@ class Switchboard:
 
     def __init__(self, net: Network, plants: Plants, one_slack_per_island: bool) -> None:
         self._net, self._plants, self._one_slack = net, plants, one_slack_per_island
-        self._graph = graph_of(net)
         self._kind: Ints = net.buses.kind.astype(np.int8)[None]
+        alive, branches = net.buses.kind != BusKind.ISOLATED, net.branches
+        self._closable = alive[branches.from_bus] & alive[branches.to_bus]
+        self._graph = graph_of(net, self._closable)
         none, running = np.empty((1, 0), np.int64), net.gens.on[None]
-        kind, reference = self._search(none, self._kind.copy())
+        kind, reference = self._search(branches.on[None], none, self._kind.copy())
         self.intact = Topology(kind, reference, running, np.zeros_like(running), none)
 
-    def after(self, outage: Ints | None, gen_outage: Ints | None, size: int) -> Topology:
-        """The topology with these (1|B, k) branch rows open and generator rows out."""
+    def after(
+        self, outage: Ints | None, gen_outage: Ints | None, size: int, closed: Bools | None = None
+    ) -> Topology:
+        """The topology with these (1|B, k) branch rows open and generator rows out.
+
+        `closed` (1|B, n_branch) says which branches conduct otherwise, if not the case's.
+        """
         topology, outage, gen_outage = self.intact, distinct_rows(outage), distinct_rows(gen_outage)
-        if not outage.size and not gen_outage.size:
+        if not size or (not outage.size and not gen_outage.size and closed is None):
             return topology
         if outage.size:
             topology = topology._replace(outage=outage)
-        size = size if len(outage) > 1 or len(gen_outage) > 1 else 1
+        conducting = self._net.branches.on[None] if closed is None else closed & self._closable
+        size = max(map(len, (outage, gen_outage, conducting)))
         outage, running, kind = own_rows(outage, size), topology.running, self._kind
-        may_change = (outage >= 0).sum(axis=1) > 1
-        if outage.size:
-            may_change |= (self._bridges[outage] & (outage >= 0)).any(axis=1)
+        may_change = self._may_split_or_join(outage, None if closed is None else conducting)
         if gen_outage.size:
-            running, kind = self._without_generators(own_rows(gen_outage, size), outage)
+            running, kind = self._without_generators(own_rows(gen_outage, size), conducting, outage)
             may_change |= (kind != self._kind).any(axis=1)
         if may_change.any():
             rows = np.flatnonzero(may_change)
             kinds, references = own_rows(topology.kind, size), own_rows(topology.reference, size)
             kinds[rows], references[rows] = self._search(
-                outage[rows], own_rows(take_rows(kind, rows), len(rows))
+                take_rows(conducting, rows),
+                outage[rows],
+                own_rows(take_rows(kind, rows), len(rows)),
             )
             topology = topology._replace(kind=kinds, reference=references)
         elif not gen_outage.size:
@@ -78,10 +87,11 @@ class Switchboard:
         """Whether every bus and generator does what it does in the intact grid."""
         return topology.kind is self.intact.kind and topology.running is self.intact.running
 
-    def branch_on(self, topology: Topology) -> Bools:
-        """(1|B, n_branch): closed, and supplied."""
+    def available(self, topology: Topology) -> Bools:
+        """(1|B, n_branch): between supplied buses and not taken out, whether closed or not."""
         branches, outage = self._net.branches, topology.outage
-        on: Bools = branches.on & topology.energised.take(branches.from_bus, axis=1)
+        energised = topology.energised
+        on: Bools = energised.take(branches.from_bus, 1) & energised.take(branches.to_bus, 1)
         if outage.size:
             size = max(len(on), len(outage))
             on, outage = own_rows(on, size), own_rows(outage, size)
@@ -96,7 +106,19 @@ class Switchboard:
     def _bridges(self) -> Bools:
         return bridges(self._net)
 
-    def _without_generators(self, gen_outage: Ints, outage: Ints) -> tuple[Bools, Ints]:
+    def _may_split_or_join(self, outage: Ints, conducting: Bools | None) -> Bools:
+        """(B,). Opening one branch changes no island unless it is a bridge."""
+        opened, found = (outage >= 0).sum(axis=1), np.zeros(len(outage), bool)
+        if outage.size:
+            found |= (self._bridges[outage] & (outage >= 0)).any(axis=1)
+        if conducting is not None and (changed := conducting != self._net.branches.on).any():
+            opened = opened + changed.sum(axis=1)
+            found |= (changed & (self._bridges | conducting)).any(axis=1)
+        return np.asarray(found | (opened > 1))
+
+    def _without_generators(
+        self, gen_outage: Ints, conducting: Bools, outage: Ints
+    ) -> tuple[Bools, Ints]:
         gens, plants = self._net.gens, self._plants
         running = np.tile(np.append(gens.on, False), (len(gen_outage), 1))
         np.put_along_axis(running, gen_outage, False, axis=1)  # -1 lands in the spare column
@@ -107,23 +129,26 @@ class Switchboard:
         kind[:, plants.bus] = np.where(keeps_kind, at_plants, BusKind.PQ)
         if gens.is_slack is None:
             for row, bus in np.argwhere((self._kind == BusKind.SLACK) & (kind != BusKind.SLACK)):
-                self._replace_slack(bus, kind[row], outage[row])
+                self._replace_slack(bus, kind[row], conducting[row % len(conducting)], outage[row])
         else:
             demoted = np.zeros(kind.shape, bool)
             demoted[:, plants.bus] = ~plants.total(running & gens.is_slack)
             kind[demoted & (kind == BusKind.SLACK)] = BusKind.PV
         return running, kind
 
-    def _replace_slack(self, lost: int, kind: Ints, outage: Ints) -> None:
+    def _replace_slack(self, lost: int, kind: Ints, conducting: Bools, outage: Ints) -> None:
         """As in MATPOWER, the first PV bus takes over: that of the largest part, after a split."""
         island = self.intact.reference[0]
         left = np.where(island == island[lost], kind, BusKind.PQ)
         if BusKind.SLACK not in left and BusKind.PV in left:
-            first_pv = find_references(self._graph, outage[None], (left == BusKind.PV)[None])
+            first_pv = self._references(conducting[None], outage[None], (left == BusKind.PV)[None])
             kind[np.bincount(first_pv[first_pv >= 0]).argmax()] = BusKind.SLACK
 
-    def _search(self, outage: Ints, kind: Ints) -> tuple[Ints, Ints]:
-        reference = find_references(self._graph, outage, kind == BusKind.SLACK)
+    def _references(self, conducting: Bools, outage: Ints, slack: Bools) -> Ints:
+        return find_references(self._graph, as_argument(conducting, np.bool_), outage, slack)
+
+    def _search(self, conducting: Bools, outage: Ints, kind: Ints) -> tuple[Ints, Ints]:
+        reference = self._references(conducting, outage, kind == BusKind.SLACK)
         if self._one_slack:
             kind[kind == BusKind.SLACK] = BusKind.PV
         kind[reference == np.arange(kind.shape[1])] = BusKind.SLACK

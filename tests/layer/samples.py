@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 import sable
-from tests.grids import scenarios
+from tests.grids import random_parameters, scenarios
 
 INPUTS = ("pd", "qd", "pg", "vg", "qg")
 FIELDS = ("va", "vm", "pg", "qg", "pf", "qf", "pt", "qt", "loading", "lost_load", "lost_generation")
@@ -59,6 +59,13 @@ def inputs(net, size=3, seed=0):
     qg = np.random.default_rng(seed).uniform(-0.03, 0.03, (size, net.n_gen))
     qg[0, 4] = 0.15  # beyond its limit
     return scenarios(net, size, seed) | {"qg": qg}
+
+
+def parameters(net, size=3):
+    """Every input that changes the grid itself, different in each scenario."""
+    drawn = random_parameters(net, size)._asdict()
+    del drawn["g"]
+    return drawn | {"closed": drawn["closed"] * net.branches.on}
 
 
 # Each is (arguments of `grid`, options, arguments of the call), for three scenarios.

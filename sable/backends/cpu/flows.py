@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,8 +11,11 @@ from sable.arrays import Floats, Ints
 from sable.backends.cpu.threads import share_rows
 from sable.backends.cpu.trigonometry import rectangular
 from sable.grid.flow_gradient import branch_gradient
-from sable.grid.flows import FlowPoint, FlowTables
+from sable.grid.flows import FlowPoint, FlowTables, has_own_branches
 from sable.jit import as_argument, compiled, subroutine
+
+# Scenarios' own admittances are worked out this many at a time, and used while in the cache.
+_BRANCHES_IN_CACHE = 10_000
 
 
 class CpuFlows(NamedTuple):
@@ -24,46 +27,55 @@ class CpuFlows(NamedTuple):
     def at(self, point: FlowPoint) -> Sequence[Floats]:
         # One block, large enough for huge pages.
         out = tuple(np.empty((5, len(point.va), len(self.tables.from_bus))))
-        point = _as_arguments(point)
-        self._share(lambda *rows: _fill(self.tables, point, out, np.empty(0), *rows), len(point.va))
+        self._run(lambda *where: _fill(*where, out, np.empty(0)), point, len(point.va))
         return out
 
     def loading_and_losses(self, point: FlowPoint) -> tuple[Floats, Floats]:
-        size, n_branch, point = len(point.va), len(self.tables.from_bus), _as_arguments(point)
+        size, n_branch = len(point.va), len(self.tables.from_bus)
         loading, losses = np.empty((size, n_branch)), np.empty(size)
 
-        def task(first: int, last: int) -> None:
-            scratch = np.empty((4, 1, n_branch))
-            _fill(self.tables, point, (*scratch, loading), losses, first, last)
+        def task(*where: Any) -> None:
+            _fill(*where, (*np.empty((4, 1, n_branch)), loading), losses)  # type: ignore[call-arg]
 
-        self._share(task, size)
+        self._run(task, point, size)
         return loading, losses
 
     def gradient(
         self, point: FlowPoint, weights: Sequence[Floats | None], by_end: bool = False
     ) -> Sequence[Floats]:
-        tables, (size, n_bus), point = self.tables, point.va.shape, _as_arguments(point)
-        n_branch = len(tables.from_bus)
+        tables, (size, n_bus), n_branch = self.tables, point.va.shape, len(self.tables.from_bus)
         shape = np.broadcast_shapes((size, n_branch), *(w.shape for w in weights if w is not None))
-        rows = math.prod(shape[:-1])
-        given = tuple(
-            as_argument(np.zeros((1, n_branch)) if w is None else _rows_of(w, shape))
-            for w in weights
-        )
+        rows, none = math.prod(shape[:-1]), np.zeros((1, n_branch))
+        given = tuple(as_argument(none if w is None else _rows_of(w, shape)) for w in weights)
         ends = np.arange(n_branch), n_branch + np.arange(n_branch)
         columns = ends if by_end else (tables.from_bus, tables.to_bus)
         out = np.empty((2, rows, 2 * n_branch if by_end else n_bus))
-        self._share(lambda *rows: _pull_back(tables, point, given, columns, out, *rows), rows)
+        self._run(lambda *where: _pull_back(*where, given, columns, out), point, rows)
         return list(out.reshape(2, *shape[:-1], out.shape[-1]))
 
-    def _share(self, task: Callable[[int, int], None], size: int) -> None:
-        n_branch = len(self.tables.from_bus)
-        share_rows(lambda rows: task(*rows.indices(size)[:2]), size, n_branch, self.threads)
+    def _run(self, task: Callable[..., None], point: FlowPoint, size: int) -> None:
+        """Call `task(branches, scenarios, y, first, last)` for rows that together cover `size`."""
+        if not size:
+            return
+        circuit, n_branch = self.tables.circuit, len(self.tables.from_bus)
+        scenarios = as_argument(point.va), as_argument(point.vm), as_argument(point.available, bool)
+        shared = self.tables.admittance[None]
+        own: tuple[Floats, ...] = ()
+        if has_own_branches(point):
+            own = tuple(map(as_argument, circuit.completed(point.parameters)[:-2]))
+            shared = _own_admittances(own, circuit.extras, circuit.closable, 0, 1)
+        varies = any(len(values) > 1 for values in own)
 
+        def on_slice(rows: slice) -> None:
+            start, stop, _ = rows.indices(size)
+            step = 1 + _BRANCHES_IN_CACHE // (1 + n_branch) if varies else stop - start
+            for first in range(start, stop, step):
+                y, last = shared, min(first + step, stop)
+                if varies:
+                    y = _own_admittances(own, circuit.extras, circuit.closable, first, last)
+                task(self.tables[:4], scenarios, y, first, last)
 
-def _as_arguments(point: FlowPoint) -> FlowPoint:
-    va, vm, branch_on = point
-    return FlowPoint(as_argument(va), as_argument(vm), as_argument(branch_on, np.bool_))
+        share_rows(on_slice, size, n_branch, self.threads)
 
 
 def _rows_of(weight: Floats, shape: tuple[int, ...]) -> Floats:
@@ -74,24 +86,45 @@ def _rows_of(weight: Floats, shape: tuple[int, ...]) -> Floats:
 
 
 @compiled
+def _own_admittances(
+    parameters: tuple[Floats, ...], extras: Floats, closable: Floats, first: int, last: int
+) -> Floats:
+    """(last - first, 4, 2, n_branch), with zero for what is not finite in a failed scenario."""
+    y = np.empty((last - first, 4, 2, len(closable)))
+    for row in range(first, last):
+        r, x, b, g, tap, tap_to, shift, closed = [part[row % len(part)] for part in parameters]
+        for k in range(len(closable)):
+            own = r[k], x[k] + physics.is_short(r[k], x[k]), b[k], g[k], tap[k], tap_to[k]
+            turn = (1.0, 0.0) if shift[k] == 0 else rectangular(shift[k], 1.0)
+            pairs = physics.pi_model(*own, turn, closed[k] * closable[k], extras[:, k])
+            for j in range(4):
+                usable = math.isfinite(pairs[j][0] + pairs[j][1])
+                y[row - first, j, 0, k], y[row - first, j, 1, k] = (
+                    pairs[j] if usable else (0.0, 0.0)
+                )
+    return y
+
+
+@compiled
 def _fill(
-    tables: FlowTables,
-    point: FlowPoint,
-    out: tuple[Floats, ...],
-    losses: Floats,
+    branches: Any,
+    scenarios: Any,
+    admittances: Floats,
     first: int,
     last: int,
+    out: tuple[Floats, ...],
+    losses: Floats,
 ) -> None:
     """An output with one row is scratch space. Each loop is simple enough for LLVM to vectorise."""
-    from_bus, to_bus, y, per_rating, by_current = tables
-    n_bus, n_branch = point.va.shape[1], len(from_bus)
+    (from_bus, to_bus, per_rating, by_current), (va, vm, available) = branches, scenarios
+    n_bus, n_branch = va.shape[1], len(from_bus)
     e, f = np.zeros(n_bus + 1), np.zeros(n_bus + 1)
     at_from, at_to = np.empty((2, n_branch)), np.empty((2, n_branch))
     for row in range(first, last):
         pf, qf, pt, qt, loading = [part[row % len(part)] for part in out]
-        on = point.branch_on[row % len(point.branch_on)]
-        _to_rectangular(point.va[row], point.vm[row], e, f)
-        for k in range(n_branch):  # a branch that is off sees the zero after the last bus
+        y, on = admittances[(row - first) % len(admittances)], available[row % len(available)]
+        _to_rectangular(va[row], vm[row], e, f)
+        for k in range(n_branch):  # one that is not available sees the zero after the last bus
             i = np.uint64(from_bus[k] if on[k] else n_bus)
             j = np.uint64(to_bus[k] if on[k] else n_bus)
             at_from[0, k], at_from[1, k], at_to[0, k], at_to[1, k] = e[i], f[i], e[j], f[j]
@@ -132,27 +165,29 @@ def _end_flows(
 
 @compiled
 def _pull_back(
-    tables: FlowTables,
-    point: FlowPoint,
+    branches: Any,
+    scenarios: Any,
+    admittances: Floats,
+    first: int,
+    last: int,
     weights: tuple[Floats, ...],
     columns: tuple[Ints, Ints],
     out: Floats,
-    first: int,
-    last: int,
 ) -> None:
     """`columns` says where in a row of `out` each from end and each to end adds its slopes."""
-    from_bus, to_bus, y, per_rating, by_current = tables
-    e, f = np.empty(point.va.shape[1]), np.empty(point.va.shape[1])
+    (from_bus, to_bus, per_rating, by_current), (va, vm, available) = branches, scenarios
+    e, f, per_vm = np.empty(va.shape[1]), np.empty(va.shape[1]), np.empty(va.shape[1])
     for row in range(first, last):
-        va, vm = point.va[row % len(point.va)], point.vm[row % len(point.vm)]
-        on = point.branch_on[row % len(point.branch_on)]
+        y, on = admittances[(row - first) % len(admittances)], available[row % len(available)]
         pf, qf, pt, qt, loading = [part[row % len(part)] for part in weights]
         by_va, by_vm = out[0, row], out[1, row]
         by_va[:] = by_vm[:] = 0
-        _to_rectangular(va, vm, e, f)
-        per_vm = 1 / vm
+        if row == first or len(va) > 1:
+            _to_rectangular(va[row % len(va)], vm[row % len(va)], e, f)
+            np.divide(1.0, vm[row % len(va)], per_vm)
         for k in range(len(from_bus)):
-            if not on[k]:
+            given = pf[k], qf[k], pt[k], qt[k], loading[k]
+            if not on[k] or given == (0.0, 0.0, 0.0, 0.0, 0.0):  # as most are for a sensitivity
                 continue
             i, j = np.uint64(from_bus[k]), np.uint64(to_bus[k])
             admittance = (
@@ -162,7 +197,6 @@ def _pull_back(
                 (y[3, 0, k], y[3, 1, k]),
             )
             ratings = per_rating[0, k], per_rating[1, k]
-            given = pf[k], qf[k], pt[k], qt[k], loading[k]
             slopes = branch_gradient(
                 admittance, (e[i], f[i]), (e[j], f[j]), ratings, by_current[k], given
             )

@@ -6,7 +6,7 @@ from typing import NamedTuple
 from sable.arrays import Array, namespace
 from sable.grid.attachment import Attachment
 from sable.grid.flow_gradient import branch_gradient
-from sable.grid.flows import FlowPoint, FlowTables, end_voltages, flows_and_loading
+from sable.grid.flows import FlowPoint, FlowTables, admittances, end_voltages, flows_and_loading
 
 
 class CudaFlows(NamedTuple):
@@ -28,10 +28,11 @@ class CudaFlows(NamedTuple):
         xp, tables, (near, far) = namespace(point.va), self.tables, self.ends
         given = [0.0 if weight is None else weight for weight in weights]
         ratings = tables.per_rating, tables.by_current
-        slopes = branch_gradient(tables.admittance, *end_voltages(tables, point), *ratings, given)
+        y, voltages = admittances(tables, point), end_voltages(tables, point)
+        slopes = branch_gradient(y, *voltages, *ratings, given)
         by_va = slopes[0], slopes[2]
         by_vm = slopes[1] / near.take(point.vm), slopes[3] / far.take(point.vm)
-        pairs = [[xp.where(point.branch_on, end, 0) for end in pair] for pair in (by_va, by_vm)]
+        pairs = [[xp.where(point.available, end, 0) for end in pair] for pair in (by_va, by_vm)]
         if by_end:
             return [xp.concatenate(pair, axis=-1) for pair in pairs]
         return [near.add(at_from) + far.add(at_to) for at_from, at_to in pairs]

@@ -91,7 +91,7 @@ class Columns(NamedTuple):
         if name == "vg":
             fits = (values > 0) & (values < _HIGHEST_VG)
             return fits, f"a voltage in per unit, between 0 and {_HIGHEST_VG:g}"
-        if name == "tap":
+        if name in ("tap", "tap_to"):
             return values > 0, "a ratio above 0; a line has 1, and a tap's position is no ratio"
         if name == "closed":
             return (values >= 0) & (values <= 1), "between 0 (open) and 1 (closed)"

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from sable.arrays import Bools, Floats, Ints
+from sable.arrays import Bools, Complexes, Floats, Ints
 from sable.grid.columns import Table, Texts, check_rows, optional
 
 
@@ -123,12 +123,35 @@ class DcLines(Table):
     name: Texts = optional("")
 
 
+class PartKind(IntEnum):
+    LOAD = 0
+    FIXED_SHUNT = 1
+    SWITCHED_SHUNT = 2
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class BusParts(Table):
+    """The single loads and shunts whose sums are in `Buses`, if the source tells them apart."""
+
+    bus: Ints
+    kind: Ints = optional(PartKind.LOAD)
+    value: Complexes = optional(0j)
+    """A load's power at 1 per unit, or a shunt's admittance; 0 if it is out of service."""
+    bus_id: Ints = optional(-1)
+    """As `Generators.bus_id`."""
+    text_id: Texts = optional("")
+    name: Texts = optional("")
+    switched_shunt: Ints = optional(-1)
+    """Its row in `SwitchedShunts`, or -1."""
+
+
 DEVICE_TABLES: dict[str, type[Table]] = {
     "tap_changers": TapChangers,
     "tap_steps": TapSteps,
     "switched_shunts": SwitchedShunts,
     "shunt_steps": ShuntSteps,
     "dc_lines": DcLines,
+    "bus_parts": BusParts,
 }
 """By their names in `Network`."""
 
@@ -141,6 +164,8 @@ _POINTERS = (  # table, column, the table that it points into, its lowest value
     ("shunt_steps", "shunt", "switched_shunts", 0),
     ("dc_lines", "from_gen", "gens", 0),
     ("dc_lines", "to_gen", "gens", 0),
+    ("bus_parts", "bus", "buses", 0),
+    ("bus_parts", "switched_shunt", "switched_shunts", -1),
 )
 
 

@@ -15,6 +15,7 @@ from sable.forking import cached_property
 from sable.grid.admittance import bus_admittance
 from sable.grid.columns import Editable
 from sable.grid.devices import (
+    BusParts,
     DcLines,
     ShuntSteps,
     SwitchedShunts,
@@ -51,6 +52,7 @@ class Network(Editable):
     dc_lines: DcLines = field(default_factory=DcLines.none)
     resolution: float = np.inf
     """The mismatch within which its smallest loads are still resolved, if the source tells."""
+    bus_parts: BusParts = field(default_factory=BusParts.none)
 
     def __post_init__(self, previous: "Network | None") -> None:
         if not 0 < self.base_mva < np.inf:

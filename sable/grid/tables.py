@@ -107,6 +107,8 @@ class Generators(Table):
     """(n_gen, 2): the range that a power flow enforces, if not `qg_min` to `qg_max`."""
     q_sharing: Floats | None = None
     """(n_gen, 2): the range by which a bus's generators share reactive power, if it is another."""
+    bus_id: Ints = optional(-1)
+    """The number that the source gives its bus, which may be an alias; -1 if it is not kept."""
 
     @property
     def enforced_q(self) -> tuple[Floats, Floats]:
@@ -164,6 +166,8 @@ class Branches(Table):
     """A number that the windings of one three-winding transformer share; otherwise -1."""
     max_loading: Floats | None = None
     """The multiple of its rating that the source allows, if it says."""
+    bus_ids: Ints = optional(-1, 2)
+    """(n_branch, 2): as `Generators.bus_id`, for the from and to ends."""
 
     def _reconciled(self, given: set[str], previous: Any) -> dict[str, Any]:
         columns = reconcile_admittance(self, given, previous)

@@ -4,12 +4,13 @@ import numpy as np
 
 from sable.arrays import Bools, Complexes, Ints
 from sable.errors import CaseError
+from sable.grid.devices import BusParts, PartKind
 from sable.grid.tables import Buses, BusKind
 from sable.io.psse.records import Case, Records
 
 
 class BusList:
-    """The file's buses, which other records name by number. Power here is per unit."""
+    """The file's buses, which other records name by number."""
 
     def __init__(self, case: Case) -> None:
         header, records = case["caseid"], case["bus"]
@@ -30,7 +31,7 @@ class BusList:
             kind=records.code("ide", list(map(int, BusKind)), 1),
             pd=np.zeros(len(number)),
             qd=np.zeros(len(number)),
-            shunt=records.complex("gl", "bl") / self.base_mva,
+            shunt=np.zeros(len(number), complex),
             vm=records.number("vm", 1),
             va=np.deg2rad(records.number("va", 0)),
             vm_min=records.number("nvlo", 0.9),
@@ -55,24 +56,40 @@ class BusList:
         records.refuse(needed & (rows < 0), field, "names bus {}, which is not in the bus data")
         return rows
 
-    def total(self, rows: Ints, power_mva: Complexes) -> Complexes:
-        """(n_bus,) sums, per unit."""
+    def total(self, rows: Ints, values: Complexes) -> Complexes:
+        """(n_bus,) sums."""
         total = np.zeros(self.table.n_rows, complex)
-        np.add.at(total, rows, power_mva / self.base_mva)
+        np.add.at(total, rows, values)
         return total
 
+    def parts(self, records: Records, kind: PartKind, id_field: str, mva: Complexes) -> BusParts:
+        """A section of loads or shunts. One that is out of service counts as 0."""
+        rows = self.rows(records, "ibus")
+        return BusParts(
+            bus=rows,
+            kind=np.full(len(rows), kind),
+            value=mva * records.status() / self.base_mva,
+            bus_id=self.table.id[rows],
+            text_id=records.text(id_field, "1"),
+        )
 
-def loads(records: Records, buses: BusList) -> Complexes:
-    """(n_bus, 3): the parts of each bus's load that vary with 1, Vm and Vm²."""
-    rows, on = buses.rows(records, "ibus"), records.status()
+
+def loads(records: Records, buses: BusList) -> tuple[BusParts, Complexes]:
+    """Each load, and the (n_bus, 3) sums of the terms that vary with 1, Vm and Vm²."""
     generation = records.complex("dgenp", "dgenq") * records.code("dgenm", (0, 1), 0)
-    parts = (
+    terms = (
         records.complex("pl", "ql") - generation,
         records.complex("ip", "iq"),
         records.complex("yp", "yq").conj(),  # YQ is an admittance, so negative if inductive
     )
-    return np.stack([buses.total(rows, part * on) for part in parts], axis=1)
+    parts, on = buses.parts(records, PartKind.LOAD, "loadid", sum(terms)), records.status()
+    return parts, np.stack(
+        [buses.total(parts.bus, term * on / buses.base_mva) for term in terms], axis=1
+    )
 
 
-def fixed_shunts(records: Records, buses: BusList) -> Complexes:
-    return buses.total(buses.rows(records, "ibus"), records.complex("gl", "bl") * records.status())
+def fixed_shunts(case: Case, buses: BusList) -> BusParts:
+    """Up to version 30, they are fields of the bus records."""
+    in_buses = case["bus"].complex("gl", "bl").any()
+    records = case["bus" if in_buses else "fixshunt"]
+    return buses.parts(records, PartKind.FIXED_SHUNT, "shntid", records.complex("gl", "bl"))

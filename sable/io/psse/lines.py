@@ -43,10 +43,11 @@ def read_lines(case: Case, section: str, buses: BusList) -> Lines:
             "checked against its rating",
             CaseWarning,
         )
-    own_shunts = (end_shunt + 0.5j * b[:, None])[tie] * buses.base_mva
+    own_shunts = (end_shunt + 0.5j * b[:, None])[tie]
     columns = {
         "from_bus": ends[:, 0],
         "to_bus": ends[:, 1],
+        "bus_ids": buses.table.id[ends],
         "on": closed,
         "r": r,
         "x": np.where((r == 0) & (x == 0), _DEFAULT_THRESHOLD, x),  # so that it can be closed

@@ -31,7 +31,7 @@ from sable.io.psse.vsc import read_vsc
 def from_case(case: Case, name: str) -> Network:
     split_buses(case)
     listed = BusList(case)
-    demand, fixed = loads(case["load"], listed), fixed_shunts(case["fixshunt"], listed)
+    single_loads, demand = loads(case["load"], listed)
     machines = read_machines(case["generator"], listed)
     lines = [read_lines(case, section, listed) for section in ("acline", "sysswd")]
     transformers = read_transformers(case, listed, sum(each.branches.n_rows for each in lines))
@@ -45,8 +45,9 @@ def from_case(case: Case, name: str) -> Network:
         unmodelled_devices(case, listed, bridges),
     )
     switched = read_switched_shunts(case["swshunt"], listed)
+    shunts = _stacked(fixed_shunts(case, listed), switched.parts)
 
-    shunt = listed.table.shunt + fixed + switched.admittance + sum(e.tie_shunts for e in lines)
+    shunt = listed.total(shunts.bus, shunts.value) + sum(each.tie_shunts for each in lines)
     joined = join(
         _stacked(replace(listed.table, shunt=shunt), transformers.stars),
         np.concatenate([each.ties for each in lines]),
@@ -55,7 +56,7 @@ def from_case(case: Case, name: str) -> Network:
     branches = _stacked(*(each.branches for each in lines), transformers.branches)
     branches = joined.moved(branches, "from_bus", "to_bus")
     gens = _stacked(machines, converters, statcoms, stand_ins(devices))
-    gens = joined.moved(gens, "bus", "regulated_bus")
+    gens = joined.moved(replace(gens, bus_id=listed.table.id[gens.bus]), "bus", "regulated_bus")
     buses = without_dead_islands(joined.buses, gens, branches, listed.base_mva)
     buses, gens = with_one_target(buses, gens, branches)
 
@@ -74,6 +75,7 @@ def from_case(case: Case, name: str) -> Network:
         tap_steps=transformers.tap_steps,
         switched_shunts=joined.moved(switched.table, "bus", "regulated_bus"),
         shunt_steps=switched.steps,
+        bus_parts=joined.moved(_stacked(single_loads, shunts), "bus"),
         dc_lines=DcLines(ends[:, 0], ends[:, 1], name=converters.name[::2]),
     )
     return with_solved_converters(with_stored_power(net, devices), bridges, ends[: len(bridges.on)])

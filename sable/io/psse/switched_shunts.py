@@ -1,12 +1,13 @@
 """Switched shunts: the stored admittance BINIT, and the totals that their blocks can give."""
 
 import itertools
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from sable.arrays import Complexes, Floats
-from sable.grid.devices import Regulates, ShuntSteps, SwitchedShunts
+from sable.arrays import Floats
+from sable.grid.devices import BusParts, PartKind, Regulates, ShuntSteps, SwitchedShunts
 from sable.io.limits import MAX_ROWS, Budget
 from sable.io.psse.buses import BusList
 from sable.io.psse.records import Records
@@ -16,8 +17,7 @@ _MOST_COMBINATIONS = 1_000
 
 
 class Shunts(NamedTuple):
-    admittance: Complexes
-    """(n_bus,), as stored."""
+    parts: BusParts
     table: SwitchedShunts
     steps: ShuntSteps
 
@@ -56,7 +56,10 @@ def read_switched_shunts(records: Records, buses: BusList) -> Shunts:
         position=np.concatenate([[], *positions]),
         bs=np.concatenate([[], *levels]) / buses.base_mva,
     )
-    return Shunts(buses.total(bus, 1j * stored * on), table, steps)
+    row_in_table = np.full(len(bus), -1)
+    row_in_table[rows] = np.arange(len(rows))
+    parts = buses.parts(records, PartKind.SWITCHED_SHUNT, "shntid", 1j * stored)
+    return Shunts(replace(parts, switched_shunt=row_in_table), table, steps)
 
 
 def _levels(counts: list[int], sizes: list[float], in_any_order: bool, budget: Budget) -> Floats:

@@ -43,11 +43,12 @@ def read_transformers(case: Case, buses: BusList, first_branch: int) -> Transfor
     uncorrected = np.where(three[:, None], legs, pairs * windings.ratio[:, [1]] ** 2)[row, leg]
     impedance = uncorrected * np.where(between_buses, 1, factors)[row, leg]
 
-    star = np.cumsum(three) - 1
+    star, numbers = np.cumsum(three) - 1, buses.table.id[windings.bus]
     all_ratings = np.stack([ratings(records, f"wdg{k}", buses.base_mva) for k in (1, 2, 3)], axis=1)
     branches = Branches(
         from_bus=windings.bus[row, leg],
         to_bus=np.where(three, buses.table.n_rows + star, windings.bus[:, 1])[row],
+        bus_ids=np.c_[numbers[row, leg], np.where(three, -1, numbers[:, 1])[row]],
         on=windings.on[row, leg],
         r=impedance.real,
         x=impedance.imag,

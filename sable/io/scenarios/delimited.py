@@ -3,6 +3,7 @@
 import contextlib
 import csv
 import io
+import itertools
 import re
 from collections.abc import Iterator
 from typing import Any
@@ -12,9 +13,11 @@ from sable.grid.network import Network
 from sable.io.scenarios.columns import header_score, no_header, read_header
 from sable.io.scenarios.numerals import Numerals
 from sable.io.scenarios.rows import (
+    MOST_TITLE_ROWS,
     Block,
     Missing,
     Row,
+    Score,
     check_titles,
     read_blocks,
     scenario_rows,
@@ -50,6 +53,16 @@ def read_delimited(net: Network, file: Any, decimal: str | None) -> Iterator[Blo
     numerals.finish()
 
 
+def table_in_text(file: Any, score: Score) -> tuple[Row, Iterator[Row]] | None:
+    """The first line that `score` takes for a header, and the rows below it."""
+    lines = _lines(file)
+    for number, line in itertools.islice(lines, MOST_TITLE_ROWS + 1):
+        separator, cells = _as_header(number, line, score)
+        if score(cells):
+            return (number, cells), ((row, _split(row, text, separator)) for row, text in lines)
+    return None
+
+
 def _lines(file: Any) -> Iterator[tuple[int, str]]:
     """The lines that hold anything, with their numbers."""
     encoding = encoding_of(file.peek(4)[:4])
@@ -64,17 +77,16 @@ def _lines(file: Any) -> Iterator[tuple[int, str]]:
                 yield number, line
 
 
-def _as_header(number: int, line: str) -> tuple[str, list[str]]:
+def _as_header(number: int, line: str, score: Score = header_score) -> tuple[str, list[str]]:
     """The separator that reveals the most column names, and the cells; none for a lone column."""
     readings = [
         (separator, list(cells))
         for separator in ("", *_SEPARATORS)
         for _, cells in _readable([(number, line)], separator)
     ]
-    separator, cells = max(readings, key=lambda reading: header_score(reading[1]), default=("", []))
-    score = header_score(cells)
+    separator, cells = max(readings, key=lambda reading: score(reading[1]), default=("", []))
     # A sentence that mentions a column is still a title.
-    return separator, cells if separator != " " or score == len(cells) else []
+    return separator, cells if separator != " " or score(cells) == len(cells) else []
 
 
 def _readable(lines: list[tuple[int, str]], separator: str) -> Iterator[Row]:

@@ -36,6 +36,10 @@ class Missing:
     problem: str = "the cell is empty"
 
 
+Score = Callable[[Sequence[Any]], int]
+"""How many of a row's cells name a column; 0 if the row is no header."""
+
+
 class Block(NamedTuple):
     header: Header
     values: Floats

@@ -26,13 +26,7 @@ _MAX_PART_BYTES = 128 * 2**20  # every part but the sheets is unpacked into memo
 def read_workbook(
     net: Network, file: Any, decimal: str | None, sheet: str | None
 ) -> Iterator[Block]:
-    with reading("xlsx workbook"):
-        for part in zipfile.ZipFile(file).infolist():
-            if part.file_size > _MAX_PART_BYTES and not part.filename.startswith("xl/worksheets/"):
-                raise InputError(
-                    f"{part.filename!r} unpacks to more than {_MAX_PART_BYTES:,} bytes"
-                )
-        sheets = {title: Sheet(file, title, each) for title, each in open_sheets(file).items()}
+    sheets = sheets_of(file)
     if sheet is not None and sheet not in sheets:
         raise InputError(f"has no sheet {sheet!r}, only {_listed(sheets)}")
     tables = (
@@ -55,6 +49,16 @@ def read_workbook(
     check_titles(header, titles)
     yield from read_blocks(header, scenario_rows(header, number, rows), numerals)
     numerals.finish()
+
+
+def sheets_of(file: Any) -> dict[str, Sheet]:
+    with reading("xlsx workbook"):
+        for part in zipfile.ZipFile(file).infolist():
+            if part.file_size > _MAX_PART_BYTES and not part.filename.startswith("xl/worksheets/"):
+                raise InputError(
+                    f"{part.filename!r} unpacks to more than {_MAX_PART_BYTES:,} bytes"
+                )
+        return {title: Sheet(file, title, each) for title, each in open_sheets(file).items()}
 
 
 def _listed(sheets: dict[str, Any]) -> str:

@@ -1,0 +1,1 @@
+"""Lists of contingencies: from Python, from CSV or xlsx, or from a PSS/E .con file."""

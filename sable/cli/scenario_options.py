@@ -10,7 +10,7 @@ from sable.errors import InputError
 
 _NEEDS = {
     **dict.fromkeys(("spread", "seed"), "samples"),
-    **dict.fromkeys(("decimal", "sheet"), "scenarios"),
+    **dict.fromkeys(("decimal", "sheet", "timezone"), "scenarios"),
 }
 
 
@@ -31,6 +31,7 @@ def add_scenario_options(parser: argparse.ArgumentParser) -> tuple[Any, Any]:
     add("--seed", type=int, metavar="N", help="of the samples (default 0)")
     add("--decimal", choices=("point", "comma"), help="the file's mark, if it is ambiguous")
     add("--sheet", metavar="NAME", help="the worksheet, if several hold scenarios")
+    add("--timezone", metavar="NAME", help="of timestamps that give none, such as Europe/Berlin")
     add("--follow-load", action="store_true", help="scale generation with each scenario's load")
     return group, sources
 

@@ -7,7 +7,7 @@ examples:
   sable solve case1354pegase --samples 1024
   sable solve case118 --samples 100 --q-limits --out results.npz
   sable solve case118 --template year.csv
-  sable solve case118 --scenarios year.csv --plot year.png
+  sable solve case118 --scenarios year.csv --plot year.png --report year.html
   sable solve case1354pegase --samples 1000000 --out run --fields vm_pu --workers 4 --resume
 """
 
@@ -18,11 +18,18 @@ import sable
 from sable import studies
 from sable.cli.common import add_case, load_case, print_json
 from sable.cli.scenario_options import add_scenario_options, check_needs, chosen_scenarios
-from sable.cli.study_options import add_report_options, add_study_options, as_path, study_options
+from sable.cli.study_options import (
+    add_document_option,
+    add_report_options,
+    add_study_options,
+    as_path,
+    check_reports,
+    study_options,
+    write_reports,
+)
 from sable.io.results.layout import DEFAULT_FIELDS, FIELDS
-from sable.studies.reports.plots import check_plot, save_plot
 
-_PASSED_ON = ("out", "fields", "resume", "overwrite", "solve_islanded", "follow_load")
+_PASSED_ON = ("out", "fields", "resume", "overwrite", "solve_islanded", "follow_load", "timezone")
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -46,6 +53,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     )
     add("--resume", action="store_true", help="finish the run in the folder, if there is one")
     add_report_options(group)
+    add_document_option(group)
     add_study_options(parser)
 
 
@@ -65,8 +73,7 @@ def run(arguments: argparse.Namespace) -> int:
     given = {name: getattr(arguments, name) for name in _PASSED_ON}
     with study_options(arguments) as options:
         summary = studies.solve(net, scenarios, **given, **options)
-    if arguments.plot:
-        save_plot(summary.plot(), arguments.plot)
+    write_reports(arguments, summary)
     if arguments.json:
         print_json(summary.to_dict())
     else:
@@ -80,5 +87,6 @@ def _check(arguments: argparse.Namespace) -> None:
     check_needs(arguments, {"fields": "out", "inputs": "template"})
     if arguments.template and (arguments.out or arguments.plot or arguments.json):
         raise sable.InputError("--template solves nothing, so it takes no --out, --plot or --json")
-    if arguments.plot:
-        check_plot(arguments.plot, arguments.overwrite or arguments.resume)
+    if arguments.template and arguments.report:
+        raise sable.InputError("--template solves nothing, so it takes no --report")
+    check_reports(arguments, arguments.overwrite or arguments.resume)

@@ -9,6 +9,9 @@ from pathlib import Path
 from typing import Any
 
 from sable.cli.common import add_device, add_json
+from sable.errors import InputError
+from sable.studies.reports.documents import check_report
+from sable.studies.reports.plots import check_plot, save_plot
 
 _PASSED_ON = (
     *("vm_limits", "max_loading", "chunk_size", "start"),
@@ -44,6 +47,37 @@ def add_report_options(group: Any) -> None:
     add_json(group)
     group.add_argument("--plot", type=as_path, metavar="FILE", help="draw a .png, .svg or .pdf")
     group.add_argument("--overwrite", action="store_true", help="replace existing output")
+
+
+def add_document_option(group: Any) -> None:
+    group.add_argument(
+        "--report",
+        type=as_path,
+        action="append",
+        default=[],
+        metavar="FILE",
+        help="write an .html page or an .xlsx workbook; may be repeated",
+    )
+
+
+def check_reports(arguments: argparse.Namespace, overwrite: bool) -> None:
+    """Refuse, before the study, a plot or report that could not be written."""
+    if arguments.plot:
+        check_plot(arguments.plot, overwrite)
+    inputs = [vars(arguments).get(name) for name in ("case", "scenarios", "contingencies")]
+    for path in arguments.report:
+        if path.exists() and any(
+            each and os.path.exists(each) and path.samefile(each) for each in inputs
+        ):
+            raise InputError(f"{path} is an input of the study, so it cannot take the report")
+        check_report(path, overwrite)
+
+
+def write_reports(arguments: argparse.Namespace, study: Any) -> None:
+    if arguments.plot:
+        save_plot(study.plot(), arguments.plot)
+    for path in arguments.report:
+        study.write_report(path, overwrite=True)
 
 
 def as_path(text: str) -> Path:

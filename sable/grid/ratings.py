@@ -11,13 +11,13 @@ from sable.grid.columns import changed_rows
 RATINGS = ("A", "B", "C")
 
 
-def _lower_end(rating: Floats) -> Floats:
+def lower_end(rating: Floats) -> Floats:
     return np.where((rating > 0).all(axis=1), rating.min(axis=1), rating.max(axis=1))
 
 
 def end_factors(rating: Floats) -> Floats:
     """(n_branch, 2): each end's rating as a multiple of the lower; 1 where there is none."""
-    lower = _lower_end(rating)[:, None]
+    lower = lower_end(rating)[:, None]
     return np.divide(rating, lower, out=np.ones(rating.shape), where=(lower > 0) & (lower < np.inf))
 
 
@@ -28,7 +28,7 @@ def reconcile_ratings(branches: Any, given: set[str], previous: Any) -> dict[str
     if previous is not None:
         by_end &= changed_rows(rating, previous.rating) | ~by_letter
         by_letter &= changed_rows(ratings[:, 0], previous.ratings[:, 0]) | ("rating" not in given)
-    lower = _lower_end(rating)
+    lower = lower_end(rating)
     agree = np.isclose(lower, ratings[:, 0], rtol=1e-9, atol=0, equal_nan=True)
     for row in np.flatnonzero(by_end & by_letter & ~agree)[:1]:
         raise CaseError(f"branch {row + 1}: its `rating` contradicts rating A in its `ratings`")

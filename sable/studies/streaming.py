@@ -4,6 +4,7 @@ import contextlib
 import os
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 from sable.arguments import one_of
@@ -12,9 +13,13 @@ from sable.grid.criteria import Criteria, criteria_of
 from sable.grid.network import Network
 from sable.io.results.folder import Folder, claimed_folder
 from sable.io.results.layout import Rows, chosen_fields
+from sable.io.scenarios.clock import open_clock
 from sable.solver import Solver, solve_quietly
 from sable.solving.inputs import INPUTS
+from sable.studies.reports.data.settings import Settings
 from sable.studies.reports.data.tally import Tally, tally_of
+from sable.studies.reports.data.timeline import Timeline
+from sable.studies.reports.data.trace import SERIES, Trace
 from sable.studies.reports.summary import Summary
 from sable.studies.reports.text.concerns import warn_of_concerns
 from sable.studies.run.array_source import ArraySource
@@ -50,6 +55,7 @@ def solve(
     overwrite: bool = False,
     vm_limits: tuple[float, float] | None = None,
     max_loading: float = 1.0,
+    timezone: str | None = None,
     start: str = "auto",
     solve_islanded: bool = False,
     follow_load: bool = False,
@@ -71,6 +77,7 @@ def solve(
         vm_limits: One (lowest, highest) pair for all buses, instead of the case's limits.
         max_loading: The loading above which a branch is overloaded; 1 is its rating, or the
             share of it that the source allows (`net.max_loading`).
+        timezone: That of timestamps that give none, such as "Europe/Berlin" or "UTC".
         start: "auto", "flat", "case" or "dc".
         solve_islanded: Solve what stays supplied where an outage cuts buses off.
         follow_load: Scale the generators that the scenarios do not set, so that generation keeps
@@ -102,12 +109,15 @@ def solve(
             source = Following(net, source)
         if earlier and "case_columns" not in earlier and criteria.has_own_loading_limits:
             warn(_OLD_LIMITS, SableWarning)
+        clock, untimed = open_clock(source.label_blocks, timezone, resources)
+        timeline, job.timed = clock and Timeline(net, clock), clock is not None
+        own = {"start": job.start, "vm_limits": vm_limits, "max_loading": criteria.loading}
+        used = venue.options._asdict() | own | switches
         if path is not None:
             chosen = chosen_fields(fields, source.inputs)
             if earlier and "case_columns" not in earlier and earlier["fields"] == [*usual_fields]:
                 chosen = usual_fields  # release 0.1 left the other inputs out of "all"
-            own = {"start": job.start, "vm_limits": vm_limits, "max_loading": criteria.loading}
-            settings = recorded_options(solve, venue.options._asdict() | own | switches)
+            settings = recorded_options(solve, used)
             manifest, job.fields = manifest_of(net, source, settings, size, chosen), chosen
             if writer := FILE_WRITERS.get(path.suffix.lower()):
                 append = resources.enter_context(writer(path, manifest))
@@ -121,14 +131,19 @@ def solve(
             resources.enter_context(advising_to_resume(job.folder))
         advance = resources.enter_context(progress_bar("solving", source.count, progress))
         total = None
-        for tally, rows in runner.results(source.chunks(size), job.stored):
+        for tally, trace, rows in runner.results(source.chunks(size), partial(job.stored, net)):
             total = tally if total is None else total.merged(tally)
+            if timeline:
+                timeline.add(trace)
             if append:
                 append(rows)
             advance(int(tally.statuses.sum()))
-    assert total is not None  # no source is empty
+        assert total is not None  # no source is empty
+        if timeline:
+            timeline.close(total.numbers())
     warn_of_concerns(net, total, source.units)
-    return Summary(net, criteria, total, stopwatch.read())
+    asked = Settings(used | {"timezone": timezone, "chunk_size": size}, source.description, untimed)
+    return Summary(net, criteria, total, timeline, asked, stopwatch.read())
 
 
 @dataclass
@@ -139,21 +154,33 @@ class _Job:
     fields: tuple[str, ...] | None = None
     """None if no results are kept."""
     folder: Folder | None = None
+    timed: bool = False
 
-    def __call__(self, solver: Solver, chunk: Chunk) -> tuple[Tally, Rows | None]:
+    def __call__(self, solver: Solver, chunk: Chunk) -> tuple[Tally, Trace | None, Rows | None]:
         """The chunk's tally, and its rows if they are wanted and not written here."""
         net, inputs = solver.net, chunk.inputs(solver.net)
         result = solve_quietly(solver, self.start, self.solve_islanded, **inputs)
         pd = inputs.get("pd", net.pd)
-        tally, measures = tally_of(chunk.rows, chunk.labels, pd, result, self.criteria)
-        if self.fields is None:
-            return tally, None
+        tally, measures, trace = tally_of(
+            chunk.rows, chunk.labels, pd, result, self.criteria, self.timed
+        )
+        if self.fields is None or (trace and self.folder and self.folder.note_of(chunk.rows)):
+            return tally, trace, None
         rows = rows_of(chunk, inputs, result, measures.stored(net), self.fields)
         if self.folder is None:
-            return tally, rows
-        self.folder.write_parts(rows, tally.to_json())
-        return tally, None
+            return tally, trace, rows
+        self.folder.write_parts(
+            rows, tally.to_json() | ({"trace": trace.to_json()} if trace else {})
+        )
+        return tally, trace, None
 
-    def stored(self, chunk: Chunk) -> tuple[Tally, None] | None:
+    def stored(self, net: Network, chunk: Chunk) -> tuple[Tally, Trace | None, None] | None:
+        """Release 0.1 stored no trace. Its timed chunks are solved again, but not written again."""
         note = self.folder and self.folder.note_of(chunk.rows)
-        return (Tally.from_json(note), None) if note else None
+        if not (self.folder and note) or (self.timed and "trace" not in note):
+            return None
+        trace = None
+        if self.timed:
+            table = self.folder.read_part(chunk.rows, "").read(list(SERIES))
+            trace = Trace.from_json(note["trace"], {n: table[n].to_numpy() for n in SERIES})
+        return Tally.from_json(note, net), trace, None

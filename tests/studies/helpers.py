@@ -2,6 +2,7 @@ import os
 import subprocess
 import sys
 import time
+from itertools import groupby
 from pathlib import Path
 
 import numpy as np
@@ -53,3 +54,13 @@ def assert_same_results(a, b):
     assert list(a) == list(b)
     for name in a:
         pandas.testing.assert_frame_equal(a[name], b[name], check_exact=True)
+
+
+def spells_by_loop(outside, hours):
+    """For each column, the hours outside, those of the longest spell, and its first row."""
+    found = []
+    for column in outside.T:
+        runs = [list(run) for out, run in groupby(range(len(hours)), column.__getitem__) if out]
+        longest = max(runs, key=lambda run: hours[run].sum(), default=[])
+        found.append((hours[column].sum(), hours[longest].sum(), longest[0] if longest else -1))
+    return map(np.array, zip(*found, strict=True))

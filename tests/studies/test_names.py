@@ -49,7 +49,7 @@ def test_a_summary_has_the_names(named):
     assert found["worst"]["loading"][0]["branch_to_bus"] == end
     figure = summary.plot()
     figure.savefig("s.png", dpi=20)
-    assert "16 Tie" in [tick.get_text() for tick in figure.axes[1].get_xticklabels()]
+    assert figure.axes[1].get_yticklabels()[0].get_text() == Names(named).branch(row)
 
 
 def test_findings_have_the_names(named):

@@ -129,14 +129,16 @@ def test_a_set_point_on_its_limit_is_no_violation(net):
     assert studies.solve(net, vm_limits=(0.9, net.vg.max() - 1e-4)).with_violation == 1
 
 
-def test_the_plot_draws_each_bus_and_branch(net):
+def test_the_plot_names_the_critical_buses_and_branches(net):
     summary = studies.solve(net, studies.Samples(20))
     voltages, loadings = summary.plot().axes
-    assert_allclose(voltages.lines[0].get_ydata(), np.sort(summary.vm.mean))
-    tops = [segment[1, 1] for segment in loadings.collections[0].get_segments()]
-    assert_allclose(tops, 100 * np.sort(summary.loading.max)[::-1])
-    assert f"lowest {summary.vm.min.min():.4f} pu at bus 13" in voltages.get_title()
-    assert f"on branch {summary.loading.max.argmax() + 1} " in loadings.get_title()
+    order = np.argsort(-summary.loading.max)[:8]
+    ends = [segment[1, 0] for segment in loadings.collections[0].get_segments()]
+    assert_allclose(ends, 100 * summary.loading.max[order])
+    assert [int(tick.get_text().split()[1]) - 1 for tick in loadings.get_yticklabels()] == [*order]
+    starts = [segment[0, 0] for segment in voltages.collections[0].get_segments()]
+    assert voltages.get_yticklabels()[np.argmin(starts)].get_text() == "bus 13"
+    assert min(starts) == summary.vm.min.min()
 
 
 @pytest.mark.parametrize(

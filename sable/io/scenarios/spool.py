@@ -55,9 +55,13 @@ class Spool:
     def read(self, size: int) -> Iterator[tuple[Floats, list[str] | None]]:
         """The (size, k) numbers and the labels of each chunk in turn; the last may be shorter."""
         self._values.seek(0)
-        self._labels.seek(0)
         width, size = len(self.columns.target), min(size, self.count)
+        labels = self.labels(size)
         while content := self._values.read(size * width * 8):
-            lines = itertools.islice(self._labels, size)
-            labels = json.loads(b"[" + b",".join(lines) + b"]") if self._labelled else None
-            yield np.frombuffer(content, "<f8").reshape(-1, width), labels
+            yield np.frombuffer(content, "<f8").reshape(-1, width), next(labels, None)
+
+    def labels(self, size: int) -> Iterator[list[str]]:
+        """In blocks of this size; nothing if the scenarios have none."""
+        self._labels.seek(0)
+        while self._labelled and (lines := list(itertools.islice(self._labels, size))):
+            yield json.loads(b"[" + b",".join(lines) + b"]")

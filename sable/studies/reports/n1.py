@@ -8,7 +8,7 @@ from sable.io.atomic import check_destination
 from sable.io.results.spreadsheet import csv_table
 from sable.studies.reports.data.findings import Findings
 from sable.studies.reports.data.records import as_json, finding_columns, finding_rows
-from sable.studies.reports.plots import plot_n1
+from sable.studies.reports.plots.n1 import plot_n1
 from sable.studies.reports.text.n1 import describe
 
 

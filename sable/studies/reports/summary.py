@@ -1,9 +1,13 @@
 """What `studies.solve` returns."""
 
+import os
+from functools import partial
 from typing import Any
 
 from sable.studies.reports.data.statistics import Statistics
-from sable.studies.reports.plots import plot_summary
+from sable.studies.reports.documents import write_report
+from sable.studies.reports.documents.summary import summary_document
+from sable.studies.reports.plots.summary import plot_summary
 from sable.studies.reports.text.summary import describe
 
 
@@ -21,5 +25,9 @@ class Summary(Statistics):
         return describe(self)
 
     def plot(self) -> Any:
-        """A Matplotlib figure of the buses' voltage bands and the branches' loadings."""
+        """A Matplotlib figure of the critical buses and branches, and of any time series."""
         return plot_summary(self)
+
+    def write_report(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+        """Write an .html page or an .xlsx workbook, as `sable solve --report` does."""
+        write_report(partial(summary_document, self), path, overwrite)

@@ -27,6 +27,7 @@ class ArraySource:
         given = {name: value for name, value in given.items() if value is not None}
         self._arrays = {n: checked_array(net, n, INPUTS[n], each) for n, each in given.items()}
         self.inputs: Collection[str] = list(given)
+        self.description = f"arrays of {', '.join(given)}" if given else "the case as it stands"
         self.count, self._case_pg = batch_size(self._arrays), net.pg
         for name, array in self._arrays.items():
             if not len(array):
@@ -55,6 +56,7 @@ class ArraySource:
         return ~np.isclose([pg.min(axis=0), pg.max(axis=0)], self._case_pg, rtol=1e-6).all(axis=0)
 
     def chunks(self, size: int) -> Iterator[Chunk]:
+        labels = self.label_blocks(size)
         for rows in split(self.count, size):
             part = {
                 name: np.asarray(
@@ -63,7 +65,8 @@ class ArraySource:
                 )
                 for name, array in self._arrays.items()
             }
-            labels = None
-            if self.labels is not None:
-                labels = list(map(label_text, self.labels[rows.start : rows.stop]))
-            yield Chunk.of_arrays(rows, part, labels)
+            yield Chunk.of_arrays(rows, part, next(labels, None))
+
+    def label_blocks(self, size: int) -> Iterator[list[str]]:
+        for rows in split(0 if self.labels is None else self.count, size):
+            yield list(map(label_text, self.labels[rows.start : rows.stop]))

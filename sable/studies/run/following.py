@@ -23,6 +23,7 @@ class Following:
 
     def __init__(self, net: Network, source: Source) -> None:
         self._source, self.count, self.units = source, source.count, source.units
+        self.description = source.description
         self.inputs: Collection[str] = {*source.inputs, "pg"}
         able = net.gens.on & (net.gens.kind == GeneratorKind.GENERATOR) & (net.pg > 0)
         if net.source_format == "pandapower":  # static generators are wind, sun and the like
@@ -41,6 +42,9 @@ class Following:
 
     def scheduled_generators(self) -> Bools:
         return self._source.scheduled_generators() | self._follows
+
+    def label_blocks(self, size: int) -> Iterator[list[str]]:
+        return self._source.label_blocks(size)
 
     def chunks(self, size: int) -> Iterator[Chunk]:
         for chunk in self._source.chunks(size):

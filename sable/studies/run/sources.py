@@ -25,6 +25,7 @@ from sable.studies.run.progress import progress_bar
 
 class Source(Protocol):
     count: int
+    description: str
     units: str
     """What to tell a user whose loads are far too large."""
     inputs: Collection[str]
@@ -37,6 +38,9 @@ class Source(Protocol):
         """(n_gen,), or one value for all: those whose active power the scenarios set."""
 
     def chunks(self, size: int) -> Iterator[Chunk]: ...
+
+    def label_blocks(self, size: int) -> Iterator[list[str]]:
+        """The chunks' labels alone; nothing if there are none."""
 
 
 @dataclass(frozen=True)
@@ -71,15 +75,16 @@ def open_source(
         scenarios = ScenarioFile(scenarios)
     if isinstance(scenarios, ScenarioFile):
         name, blocks = str(scenarios.path), read_file(net, scenarios)
+        title = os.path.basename(name)
     elif type(scenarios).__name__ == "DataFrame":
-        name, blocks = "scenarios", read_frame(net, scenarios)
+        name, title, blocks = "scenarios", "a DataFrame", read_frame(net, scenarios)
     else:
         raise InputError(
             "scenarios must be Samples, a path, a ScenarioFile, a DataFrame or a dict of arrays, "
             f"not {type(scenarios).__name__}"
         )
     with progress_bar("reading", None, progress) as advance:
-        return _Table(net, Spool(name, _counted(blocks, advance), resources))
+        return _Table(net, Spool(name, _counted(blocks, advance), resources), title)
 
 
 def _counted(blocks: Iterator[Block], advance: Callable[[int], Any]) -> Iterator[Block]:
@@ -94,6 +99,7 @@ class _Sampled:
 
     def __init__(self, samples: Samples) -> None:
         self._samples, self.count = samples, samples.n
+        self.description = f"random loads, with spread {samples.spread:g} and seed {samples.seed}"
 
     def identity(self) -> dict[str, Any]:
         return {"kind": "samples", "spread": self._samples.spread, "seed": self._samples.seed}
@@ -105,6 +111,9 @@ class _Sampled:
         for rows in split(self.count, size):
             yield Chunk(rows, partial(_sample, self._samples, rows))
 
+    def label_blocks(self, size: int) -> Iterator[list[str]]:
+        return iter(())
+
 
 def _sample(samples: Samples, rows: range, net: Network) -> dict[str, Any]:
     pd, qd = sample_loads(net, len(rows), samples.spread, samples.seed, first=rows.start)
@@ -114,7 +123,8 @@ def _sample(samples: Samples, rows: range, net: Network) -> dict[str, Any]:
 class _Table:
     units = "the columns are in MW and MVAr, and a load_scale of 1 is the case's load"
 
-    def __init__(self, net: Network, spool: Spool) -> None:
+    def __init__(self, net: Network, spool: Spool, description: str) -> None:
+        self.description = description
         self._net, self._spool, self.count = net, spool, spool.count
         self.inputs: Collection[str] = spool.columns.input_names
 
@@ -128,3 +138,6 @@ class _Table:
         blocks = self._spool.read(size)
         for rows, (values, labels) in zip(split(self.count, size), blocks, strict=True):
             yield Chunk(rows, partial(self._spool.columns.inputs, values=values), labels)
+
+    def label_blocks(self, size: int) -> Iterator[list[str]]:
+        return self._spool.labels(size)

@@ -27,6 +27,21 @@ def scan(values: Floats, low: Floats, high: Floats) -> Scan:
     return found
 
 
+def unbounded(values: Floats) -> Floats:
+    """The `Scan.columns` of values that have no limits."""
+    infinite = np.full(values.shape[1], np.inf)
+    return scan(values, -infinite, infinite).columns
+
+
+def merged_columns(a: Floats, b: Floats) -> Floats:
+    """The `Scan.columns` of two batches together."""
+    both = a.copy()
+    both[LOWEST] = np.minimum(a[LOWEST], b[LOWEST])
+    both[HIGHEST] = np.maximum(a[HIGHEST], b[HIGHEST])
+    both[HIGHEST + 1 :] += b[HIGHEST + 1 :]
+    return both
+
+
 @compiled
 def _scan(values: Floats, low: Floats, high: Floats, found: Scan) -> None:
     lowest, highest = found.columns[LOWEST], found.columns[HIGHEST]

@@ -1,26 +1,22 @@
 """The statistics of a study over all its scenarios."""
 
 from itertools import compress
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from sable.arrays import Floats
+from sable.arrays import Floats, Ints
 from sable.grid.criteria import Criteria
 from sable.grid.names import Names
 from sable.grid.network import Network
 from sable.status import Status
-from sable.studies.reports.data.scan import HIGHEST, LOWEST, OUTSIDE, TOTAL
+from sable.studies.reports.data.outputs import Outputs
+from sable.studies.reports.data.ranges import Range, range_of, ratio
+from sable.studies.reports.data.scan import OUTSIDE
+from sable.studies.reports.data.settings import Settings
 from sable.studies.reports.data.tally import MEASURES, Scenario, Tally
+from sable.studies.reports.data.timeline import Timeline
 from sable.studies.stopwatch import Elapsed
-
-
-class Range(NamedTuple):
-    """Over the solved scenarios; NaN where there is none."""
-
-    min: Any
-    mean: Any
-    max: Any
 
 
 class Statistics:
@@ -54,31 +50,48 @@ class Statistics:
     """The ten worst scenarios by "vm_min", "vm_max", "loading" and "losses"."""
     failed: list[Scenario]
     """The first ten that did not converge."""
+    generators: Outputs
+    """The outputs of the slack and the other generators, beside their limits."""
+    time: Timeline | None
+    """Energy, hours beyond limits and spells; None unless the scenarios have timestamps."""
     seconds: float
 
-    def __init__(self, net: Network, criteria: Criteria, tally: Tally, elapsed: Elapsed) -> None:
+    def __init__(
+        self,
+        net: Network,
+        criteria: Criteria,
+        tally: Tally,
+        time: Timeline | None,
+        settings: Settings,
+        elapsed: Elapsed,
+    ) -> None:
+        self.time, self._settings, self._peaks = time, settings, tally.peaks
         self.net, self._criteria, self._names = net, criteria, Names(net)
         self._elapsed, self.seconds = elapsed, elapsed.seconds
         self.statuses = {Status(code): int(n) for code, n in enumerate(tally.statuses) if n}
         self.scenarios = sum(self.statuses.values())
         self.converged = solved = self.statuses.get(Status.CONVERGED, 0)
         self.fallbacks, self.fallbacks_unknown = tally.fallbacks.tolist()
-        self.vm = _range(tally.vm, solved * criteria.watched)
-        self.violation_chance = _ratio(tally.vm[OUTSIDE], solved * criteria.watched)
-        self.loading = _range(tally.loading, solved)
-        self.overload_chance = _ratio(tally.loading[OUTSIDE], solved)
-        self.load, self.losses = (Range(*map(float, _range(t, solved))) for t in tally.totals.T[:2])
-        self.with_violation, self.with_overload, _, steps = tally.counts.tolist()
-        self._mean_iterations = float(_ratio(steps, solved))
+        self.vm = range_of(tally.vm, solved * criteria.watched)
+        self.violation_chance = ratio(tally.vm[OUTSIDE], solved * criteria.watched)
+        self.loading = range_of(tally.loading, solved)
+        self.overload_chance = ratio(tally.loading[OUTSIDE], solved)
+        self.load, self.losses = (
+            Range(*map(float, range_of(t, solved))) for t in tally.totals.T[:2]
+        )
+        self.with_violation, self.with_overload, self._doubtful, steps = tally.counts.tolist()
+        self._mean_iterations = float(ratio(steps, solved))
         self.worst = {name: tally.worst[name] for name in MEASURES}
         if not net.branches.rating.any():
             self.worst["loading"] = []
         self.failed = [each._replace(value=Status(each.value)) for each in tally.worst["failed"]]
+        self.generators = Outputs(net, tally.generation, tally.peaks, solved)
 
     def to_dict(self) -> dict[str, Any]:
         """What `sable solve --json` prints: in MW, with branch rows from 1."""
         net, buses, names = self.net, self._criteria.watched, self._names.columns
         extreme = {name: rows[0].value if rows else np.nan for name, rows in self.worst.items()}
+        time = self.time
         return {
             "format_version": 1,
             "case": net.name,
@@ -94,6 +107,7 @@ class Statistics:
             "with_overload": self.with_overload,
             "load_mw": {key: pu * net.base_mva for key, pu in self.load._asdict().items()},
             "losses_mw": {key: pu * net.base_mva for key, pu in self.losses._asdict().items()},
+            "time": time and time.to_dict(),
             "mean_iterations": self._mean_iterations,
             "seconds": self.seconds,
             "worst": {
@@ -109,13 +123,16 @@ class Statistics:
                 **{key: list(compress(each, buses)) for key, each in names["bus"].items()},
                 **{f"vm_{key}": vm[buses].tolist() for key, vm in self.vm._asdict().items()},
                 "violation_chance": self.violation_chance[buses].tolist(),
+                **(time.violations.columns("violation", buses) if time else {}),
             },
             "branches": {
                 "branch": list(range(1, net.n_branch + 1)),
                 **{key: list(each) for key, each in names["branch"].items()},
                 **{f"loading_{key}": row.tolist() for key, row in self.loading._asdict().items()},
                 "overload_chance": self.overload_chance.tolist(),
+                **(time.overloads.columns("overload") if time else {}),
             },
+            **self.generators._as_json(self._names, time),
         }
 
     def _entry(self, measure: str, scenario: Scenario) -> dict[str, Any]:
@@ -127,10 +144,15 @@ class Statistics:
         return entry | {kind: number} | self._names.facts(kind, where, f"{kind}_")
 
 
-def _ratio(total: Any, count: Any) -> Floats:
-    return np.where(count > 0, total / np.maximum(count, 1), np.nan)
+def critical_buses(summary: Statistics) -> Ints:
+    """The columns with a voltage: those furthest outside their limits first, then the nearest."""
+    criteria, vm = summary._criteria, summary.vm
+    margin = np.minimum(vm.min - criteria.vm_min, criteria.vm_max - vm.max)
+    order: Ints = np.lexsort((vm.min, margin))
+    return order[np.flatnonzero(np.isfinite(vm.min[order]))]
 
 
-def _range(columns: Floats, count: Any) -> Range:
-    low, high = (np.where(count > 0, columns[row], np.nan) for row in (LOWEST, HIGHEST))
-    return Range(low, _ratio(columns[TOTAL], count), high)
+def critical_branches(summary: Statistics) -> Ints:
+    """The rows with a loading: the overloaded first, and each kind by its highest loading."""
+    order: Ints = np.lexsort((-summary.loading.max, summary.overload_chance == 0))
+    return order[np.flatnonzero(summary.loading.max[order] > 0)]

@@ -10,11 +10,16 @@ from sable.grid.network import Network
 from sable.result import Result, loading_and_losses
 from sable.solving.plausibility import LOWEST_PLAUSIBLE_VM
 from sable.status import CONVERGED, Status
-from sable.studies.reports.data.scan import HIGHEST, LOWEST, scan
+from sable.studies.reports.data.generation import Generation, generation_of
+from sable.studies.reports.data.peaks import Peaks, Watched, merged_peaks, peaks_from_json, peaks_of
+from sable.studies.reports.data.scan import merged_columns, unbounded
+from sable.studies.reports.data.trace import Trace, trace_of
 
 KEPT = 10
 MEASURES = {"vm_min": 1, "vm_max": -1, "loading": -1, "losses": -1}
 """By what scenarios are ranked, and the sign that puts the worst first."""
+_ARRAYS = ("statuses", "vm", "loading", "totals", "counts", "fallbacks")
+_WATCHED = ("vm", "loading", "pg", "qg")
 
 
 class Scenario(NamedTuple):
@@ -58,37 +63,58 @@ class Tally(NamedTuple):
     """Scenarios that a fallback solved, and solved ones of which that was not recorded."""
     worst: dict[str, list[Scenario]]
     """By each of `MEASURES`, and under "failed" and "doubtful" the first that were so."""
+    generation: Generation
+    peaks: dict[str, Peaks]
+    """For "vm", "loading", "pg" and "qg"."""
 
     def merged(self, later: "Tally") -> "Tally":
         return Tally(
             self.statuses + later.statuses,
-            _merged(self.vm, later.vm),
-            _merged(self.loading, later.loading),
-            _merged(self.totals, later.totals),
+            merged_columns(self.vm, later.vm),
+            merged_columns(self.loading, later.loading),
+            merged_columns(self.totals, later.totals),
             self.counts + later.counts,
             self.fallbacks + later.fallbacks,
             {name: _first(name, self.worst[name] + later.worst[name]) for name in self.worst},
+            self.generation.merged(later.generation),
+            {name: merged_peaks(self.peaks[name], later.peaks[name]) for name in _WATCHED},
         )
 
+    def numbers(self) -> set[int]:
+        """Of the scenarios that a plot may point at."""
+        ranked = {each.number for scenarios in self.worst.values() for each in scenarios}
+        return ranked | {each.number for each in self.peaks["loading"].values()}
+
     def to_json(self) -> dict[str, Any]:
-        arrays = {name: getattr(self, name).tolist() for name in self._fields[:-1]}
-        return arrays | {"worst": self.worst}
+        arrays = {name: getattr(self, name).tolist() for name in _ARRAYS}
+        generation = {name: each.tolist() for name, each in self.generation._asdict().items()}
+        return arrays | {"worst": self.worst, "generation": generation, "peaks": self.peaks}
 
     @classmethod
-    def from_json(cls, stored: dict[str, Any]) -> "Tally":
+    def from_json(cls, stored: dict[str, Any], net: Network) -> "Tally":
+        """Release 0.1 stored no fallbacks, generation or peaks."""
         stored = {"fallbacks": [0, stored["statuses"][CONVERGED]]} | stored
-        arrays = {name: np.array(stored[name]) for name in cls._fields[:-1]}
+        arrays = {name: np.array(stored[name]) for name in _ARRAYS}
         # A stored run counts only the statuses that its release had.
         arrays["statuses"] = np.pad(arrays["statuses"], (0, len(Status) - len(stored["statuses"])))
         worst = {name: [Scenario(*row) for row in rows] for name, rows in stored["worst"].items()}
         low = [each for each in worst["vm_min"] if each.value < LOWEST_PLAUSIBLE_VM]
-        return cls(**arrays, worst={"doubtful": low} | worst)
+        worst.setdefault("doubtful", low)
+        outputs = {name: np.array(each) for name, each in stored.get("generation", {}).items()}
+        generation = Generation(**outputs) if outputs else Generation.none(net.n_gen)
+        peaks = {name: peaks_from_json(stored.get("peaks", {}).get(name, {})) for name in _WATCHED}
+        return cls(**arrays, worst=worst, generation=generation, peaks=peaks)
 
 
 def tally_of(
-    numbers: range, labels: list[str] | None, pd: Floats, result: Result, criteria: Criteria
-) -> tuple[Tally, Measures]:
-    """`pd` is the (1|B, n_bus) load that was solved for."""
+    numbers: range,
+    labels: list[str] | None,
+    pd: Floats,
+    result: Result,
+    criteria: Criteria,
+    timed: bool,
+) -> tuple[Tally, Measures, Trace | None]:
+    """`pd` is the (1|B, n_bus) load that was solved for. There is a trace if `timed`."""
     solved = result.converged
     vm = criteria.of_watched(result.vm)
     load = np.broadcast_to(np.add.reduce(pd, axis=-1, where=_or_all(criteria)), len(result))
@@ -100,20 +126,27 @@ def tally_of(
         losses,
         np.where(solved, load, np.nan),
     )
-    buses = scan(vm, *criteria.vm_band)
-    branches = scan(loading, *criteria.loading_band)
+    generation, watched, slack = generation_of(result)
+    watched["vm"] = Watched.of(vm, criteria.vm_band)
+    watched["loading"] = Watched.of(loading, criteria.loading_band)
+    buses, branches = watched["vm"].scan, watched["loading"].scan
     totals = np.stack([measures.load, measures.losses, np.where(solved, np.nan, load)], axis=1)
     counts = buses.outside > 0, branches.outside > 0, result.doubtful
     tally = Tally(
         np.bincount(result.status, minlength=len(Status)),
         buses.columns,
         branches.columns,
-        scan(totals, np.full(3, -np.inf), np.full(3, np.inf)).columns,
+        unbounded(totals),
         np.array([*map(np.sum, counts), result.iterations[solved].sum()]),
         np.array([solved_by_fallback(result), 0]),
         _worst(numbers, labels, result, vm, loading, measures),
+        generation,
+        {name: peaks_of(each, numbers, labels) for name, each in watched.items()},
     )
-    return tally, measures
+    if not timed:
+        return tally, measures, None
+    series = measures.stored(result.net) | {"slack_mw": slack * result.net.base_mva}
+    return tally, measures, trace_of(series, watched)
 
 
 def solved_by_fallback(result: Result) -> int:
@@ -147,19 +180,17 @@ def _worst(
     }
     for (name, sign), within in zip(MEASURES.items(), (vm, vm, loading, None), strict=True):
         values = getattr(measures, name)
-        rows = np.argsort(sign * values, kind="stable")[:KEPT]
-        worst[name] = listed(rows[~np.isnan(values[rows])], values, within)
+        worst[name] = listed(_lowest_rows(sign * values), values, within)
     return worst
+
+
+def _lowest_rows(values: Floats) -> Ints:
+    """The first `KEPT` in a stable sort, without NaN. Sorting them all would be felt."""
+    last = min(KEPT, len(values)) - 1
+    rows = np.flatnonzero(values <= np.fmin(np.partition(values, last)[last], np.inf))
+    return rows[np.argsort(values[rows], kind="stable")[:KEPT]]
 
 
 def _first(name: str, scenarios: list[Scenario]) -> list[Scenario]:
     sign = MEASURES.get(name, 0)
     return sorted(scenarios, key=lambda each: (sign * each.value, each.number))[:KEPT]
-
-
-def _merged(a: Floats, b: Floats) -> Floats:
-    both = a.copy()
-    both[LOWEST] = np.minimum(a[LOWEST], b[LOWEST])
-    both[HIGHEST] = np.maximum(a[HIGHEST], b[HIGHEST])
-    both[HIGHEST + 1 :] += b[HIGHEST + 1 :]
-    return both

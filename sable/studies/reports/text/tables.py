@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from typing import Any
 
+from sable.grid.network import Network
+
 SHOWN = 5
 
 
@@ -34,6 +36,12 @@ def counted(count: int, one: str, several: str = "") -> str:
 
 def percent(fraction: float) -> str:
     return "<0.1 %" if 0 < fraction < 0.0005 else f"{100 * fraction:.1f} %"
+
+
+def amount(net: Network, power: float) -> str:
+    """A power in MW or MVAr, with more digits on a small grid."""
+    small_grid = abs(net.pd).sum() * net.base_mva < 10
+    return f"{power * net.base_mva:z,.{4 if small_grid else 1}f}"
 
 
 def band(low: float, high: float) -> str:

@@ -1,0 +1,59 @@
+"""For each element that passes a limit, the scenario in which it passes it furthest."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sable.arrays import Floats
+from sable.studies.reports.data.scan import HIGHEST, LOWEST, OUTSIDE, Scan, scan
+
+Band = tuple[Floats, Floats]
+"""(n,) lower and upper limits."""
+
+
+class Watched(NamedTuple):
+    """One quantity in a chunk's scenarios, beside its limits."""
+
+    values: Floats
+    """(B, n); NaN where there is nothing to check."""
+    band: Band
+    scan: Scan
+
+    @classmethod
+    def of(cls, values: Floats, band: Band) -> "Watched":
+        return cls(values, band, scan(values, *band))
+
+
+class Peak(NamedTuple):
+    excess: float
+    value: float
+    number: int
+    """The scenario's."""
+    label: str
+
+
+Peaks = dict[int, Peak]
+"""By the element's row or column."""
+
+
+def peaks_of(watched: Watched, numbers: Sequence[int], labels: Sequence[Any] | None) -> Peaks:
+    elements = np.flatnonzero(watched.scan.columns[OUTSIDE])
+    lowest, highest = watched.scan.columns[np.ix_([LOWEST, HIGHEST], elements)]
+    below, above = watched.band[0][elements] - lowest, highest - watched.band[1][elements]
+    excess, value = np.maximum(below, above), np.where(below > above, lowest, highest)
+    rows = (watched.values.take(elements, axis=1) == value).argmax(axis=0)
+    found = zip(elements.tolist(), excess.tolist(), value.tolist(), rows.tolist(), strict=True)
+    return {
+        element: Peak(by, peak, int(numbers[row]), str((labels or numbers)[row]))
+        for element, by, peak, row in found
+    }
+
+
+def merged_peaks(earlier: Peaks, later: Peaks) -> Peaks:
+    worse = {k: p for k, p in later.items() if k not in earlier or p.excess > earlier[k].excess}
+    return earlier | worse
+
+
+def peaks_from_json(stored: dict[str, list[Any]]) -> Peaks:
+    return {int(element): Peak(*peak) for element, peak in stored.items()}

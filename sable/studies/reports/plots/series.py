@@ -1,0 +1,123 @@
+"""Power, loading and voltage over time, each beside its duration curve."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sable.arrays import Floats
+from sable.errors import require
+from sable.grid.criteria import Criteria
+from sable.io.scenarios.timestamps import HOUR
+from sable.studies.reports.data.curves import Envelope
+from sable.studies.reports.data.timeline import Timeline, as_time, time_text
+from sable.studies.reports.data.trace import FLOOR, LEVEL, LEVELS
+from sable.studies.reports.plots.canvas import LIMIT, LINE, MUTED, NAMED, fitted, head
+from sable.studies.reports.text.tables import percent
+
+SERIES_ROWS = 3
+_SECOND = "#4292c6"
+
+
+class Critical(NamedTuple):
+    row: int
+    title: str
+    loading: float
+    """Its highest."""
+    scenario: int | None
+    """The number of the one in which it has that loading, if known."""
+
+
+def draw_series(
+    grid: Any, time: Timeline, criteria: Criteria, critical: Sequence[Critical], when: str = ""
+) -> None:
+    """`grid` is (`SERIES_ROWS`, 2) axes. `when` ends the titles of loading and voltage."""
+    power, loading, voltage = grid
+    _draw(power, time, "load_mw", LINE, "load")
+    _draw(power, time, "slack_mw", MUTED, "slack")
+    _draw(voltage, time, "vm_max", _SECOND, "highest")
+    _draw(voltage, time, "vm_min", LINE, "lowest")
+    for limit in (criteria.vm_min, criteria.vm_max):
+        _limit(voltage, limit[criteria.watched])
+    if critical:
+        _draw(loading, time, "loading_max", LINE, None, 100)
+        _limit(loading, 100 * criteria.loading_limit)
+        _branches(loading, time, criteria, critical)
+    else:
+        for axes in loading:
+            axes.text(0.5, 0.5, "no loadings to show", ha="center", transform=axes.transAxes)
+    titles = "Total load and the slack's output", f"Highest loading{when}", f"Voltage{when}"
+    for (left, right), title, unit in zip(grid, titles, ("MW", "%", "pu"), strict=True):
+        _mark_unsolved(left, time._envelope, left is power[0])
+        head(left, title)
+        left.set_ylabel(unit)
+        for axes in (left, right):
+            axes.grid(alpha=0.25)
+    dates = require("matplotlib.dates", "studies")
+    voltage[0].xaxis.set_major_locator(locator := dates.AutoDateLocator())
+    voltage[0].xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
+    voltage[0].set_xlabel("time")
+    voltage[1].set_xlabel("hours at or above (lowest voltage: below)")
+    head(power[1], "Duration curves")
+
+
+def _draw(
+    pair: Any, time: Timeline, name: str, colour: str, label: str | None, scale: float = 1
+) -> None:
+    envelope, (left, right) = time._envelope, pair
+    x, (low, high) = _steps(envelope, envelope.low[name], envelope.high[name])
+    left.fill_between(x, scale * low, scale * high, color=colour, linewidth=0, alpha=0.35)
+    worst = low if name == "vm_min" else high
+    left.plot(x, scale * worst, color=colour, linewidth=0.7, label=label)
+    curve, order = time._distributions[name], 1 if name == "vm_min" else -1
+    _duration(right, scale * curve.values[::order], curve.seconds[::order], colour)
+
+
+def _steps(envelope: Envelope, *series: Floats) -> tuple[Any, list[Floats]]:
+    """Each value from its start to its end, with a NaN wherever the next does not follow."""
+    used = np.flatnonzero(~np.isnan(envelope.start))
+    start, end = envelope.start[used], envelope.end[used]
+    following = np.append(start[1:], np.inf)
+    breaks = following > end + HOUR  # which a clock change may skip
+    x = np.repeat(np.stack([start, np.where(breaks, end, following)], 1), [1, 2], axis=1)
+    lifted = np.stack([np.zeros_like(breaks), np.zeros_like(breaks), breaks], 1)
+    return as_time(x.ravel()), [np.where(lifted, np.nan, y[used, None]).ravel() for y in series]
+
+
+def _duration(axes: Any, values: Floats, seconds: Floats, colour: str) -> None:
+    """The worst value comes first."""
+    if len(values):
+        x, y = np.append(0, np.cumsum(seconds)) / HOUR, np.append(values[0], values)
+        axes.step(x, y, color=colour, linewidth=1.2)
+
+
+def _branches(pair: Any, time: Timeline, criteria: Criteria, critical: Sequence[Critical]) -> None:
+    """Each one's peak in time, and the top of its duration curve."""
+    (left, right), marks, labels = pair, [], []
+    for each, colour in zip(critical, NAMED, strict=False):
+        if each.scenario is None:
+            continue
+        moment = time._times[each.scenario]
+        marks += left.plot(moment, 100 * each.loading, "o", color=colour, markersize=6)
+        labels.append(f"{fitted(each.title, 48)}: {percent(each.loading)}, {time_text(moment)}")
+        seconds = time._levels.get(each.row, np.zeros(LEVELS))
+        levels = np.flatnonzero(seconds[1:])[::-1] + 1
+        values = (FLOOR + LEVEL * levels) * criteria.loading_limit[each.row]
+        _duration(right, 100 * np.minimum(values, each.loading), seconds[levels], colour)
+    style = {"ncols": 2, "frameon": False, "fontsize": 8}
+    legend = left.get_figure().legend(marks, labels, loc="outside lower left", **style)
+    for text in legend.get_texts():
+        text.set_parse_math(False)
+
+
+def _limit(pair: Any, limits: Floats) -> None:
+    """Only a limit that all elements share can be one line."""
+    if len(np.unique(limits)) == 1 and np.isfinite(limits[0]):
+        for axes in pair:
+            axes.axhline(limits[0], color=LIMIT, linewidth=0.8, linestyle="--")
+
+
+def _mark_unsolved(axes: Any, envelope: Envelope, labelled: bool) -> None:
+    if len(x := as_time(envelope.start[envelope.failed])):
+        style = {"color": LIMIT, "label": "unsolved" if labelled else None}
+        axes.plot(x, np.full(len(x), 0.97), "|", transform=axes.get_xaxis_transform(), **style)

@@ -1,0 +1,195 @@
+"""Energy, hours and spells, against a plain loop over pandas' own time arithmetic."""
+
+import json
+import shutil
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pandas
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import sable
+from sable import studies
+from sable.io.scenarios import clock
+from tests.studies.helpers import STORED, assert_same_report, parts, spells_by_loop
+
+LIMITS = {"vm_limits": (1.0, 1.06), "max_loading": 0.7}
+
+
+def uneven(count=90):
+    """Berlin's autumn night lies in it, and scenario 40 has no solution."""
+    rng = np.random.default_rng(1)
+    minutes = np.cumsum(rng.choice([15, 30, 60, 180], count))
+    times = pandas.Timestamp("2030-10-25", tz="Europe/Berlin") + pandas.to_timedelta(minutes, "m")
+    scale = 1.05 + 0.45 * np.sin(np.arange(count) / 4) + 0.1 * rng.random(count)
+    scale[40:41] = 40
+    return pandas.DataFrame({"load_scale": scale}, times)
+
+
+def quietly(*arguments, **keywords):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", sable.ConvergenceWarning)
+        return studies.solve(*arguments, **keywords)
+
+
+def time_of(net, labels, **keywords):
+    table = pandas.DataFrame({"time": list(labels), "load_scale": 1.0})
+    return studies.solve(net, table, max_loading=0.01, chunk_size=50, **keywords).time
+
+
+@pytest.mark.parametrize("chunk_size", [1, 7, 1000])
+def test_hours_spells_and_energy_match_a_plain_loop(net, chunk_size):
+    net, year = net.edited(pg_max=1.2 * net.pg + 0.4), uneven()
+    summary = quietly(net, year, chunk_size=chunk_size, **LIMITS)
+
+    hours = np.diff(year.index) / pandas.Timedelta("1h")
+    hours, scale = np.append(hours, hours[-1]).astype(float), year.to_numpy()
+    with pytest.warns(sable.ConvergenceWarning):
+        r = sable.Solver(net).solve(scale * net.pd, scale * net.qd)
+    time, gens, solved = summary.time, net.gens, r.converged
+    assert (time.hours, time.unsolved_hours, time.clock_changes) == (hours.sum(), hours[40], 1)
+    powers = scale * net.pd, r.pf + r.pt, r.pg[:, :1]
+    expected = [100 * hours[solved] @ each[solved].sum(1) for each in powers]
+    assert_allclose([time.load_mwh, time.losses_mwh, time.slack_mwh], expected, rtol=1e-7)
+    for found, values, low, high in (
+        (time.overloads, r.loading, 0, 0.7),
+        (time.violations, r.vm, 1.0, 1.06),
+        (time.p_violations, r.pg, gens.pg_min, gens.pg_max),
+        (time.q_violations, r.qg, gens.qg_min, gens.qg_max),
+    ):
+        outside = (values < low - 1e-6) | (values > high + 1e-6)
+        total, longest, first = spells_by_loop(outside, hours)
+        assert (longest < total).any()
+        assert_array_equal([found.hours, found.longest], [total, longest])
+        walls = year.index.tz_localize(None).to_numpy()
+        assert_array_equal(found.longest_from[total > 0], walls[first[total > 0]])
+        assert found.hours_of_any == hours @ outside.any(axis=1)
+    assert f"losses {expected[1]:,.1f} MWh" in str(summary)
+    assert f"without {hours[40]:g} h unsolved" in str(summary)
+    assert summary.to_dict()["branches"]["overload_hours"] == time.overloads.hours.tolist()
+
+
+@pytest.mark.parametrize("zone", ["Europe/Berlin", "America/Chicago", "Australia/Sydney"])
+@pytest.mark.parametrize("step", ["h", "15min"])
+def test_a_clock_change_adds_and_drops_no_hour(net, zone, step, monkeypatch):
+    monkeypatch.setattr(clock, "_BLOCK", 5)
+    year = pandas.date_range("2030", "2031", freq="h", tz="UTC").tz_convert(zone)
+    for change in year[1:][np.diff(year.tz_localize(None)) != np.diff(year.tz_convert(None))]:
+        times = pandas.date_range(change - pandas.Timedelta("5h"), periods=48, freq=step)
+        hours, local = 48 if step == "h" else 12, times.tz_localize(None)
+        for time in time_of(net, times), time_of(net, local), time_of(net, local, timezone=zone):
+            assert (time.hours, time.overloads.longest.max(), time.clock_changes) == (
+                hours,
+                hours,
+                1,
+            )
+
+
+def test_a_missing_hour_is_no_clock_change_on_another_night_or_in_utc(net):
+    def without_two(day):
+        return [f"{day} 0{hour}:00" for hour in (0, 1, 3, 4)]
+
+    assert time_of(net, without_two("2030-03-31")).hours == 4
+    assert time_of(net, without_two("2030-03-31"), timezone="UTC").hours == 5
+    assert time_of(net, without_two("2030-03-30")).hours == 5
+
+
+@pytest.mark.parametrize(
+    "form",
+    [
+        *("%Y-%m-%dT%H:%M:%SZ", "%Y/%m/%d %H:%M", "%d.%m.%Y %H:%M", "%d.%m.%y %H:%M CET"),
+        *("%d/%m/%Y %H:%M", "%m/%d/%Y %I:%M %p", "%d-%b-%Y %H:%M:%S", "base %Y-%m-%d %H:%M+0530"),
+        "%d.%m.%Y %H:%M - 31.12.2031 00:00",
+    ],
+)
+def test_times_are_read_as_exports_write_them(net, form):
+    times = pandas.date_range("2030-02-03 22:00", periods=60, freq="30min")
+    time = time_of(net, times.strftime(form))
+    assert (time.hours, time.start, time.gaps) == (30, times[0], 0)
+
+
+def test_hours_may_be_labelled_by_their_end(net):
+    assert time_of(net, [f"01/{d}/2030 {h}:00" for d in (13, 14) for h in range(1, 25)]).hours == 48
+
+
+def test_a_gap_counts_for_nothing_and_ends_a_spell(net):
+    days = [
+        pandas.date_range(day, periods=n, freq="h") for day, n in (("2030-01", 5), ("2030-07", 8))
+    ]
+    time = time_of(net, days[0].append(days[1]))
+    assert (time.hours, time.gaps, time.overloads.longest.max()) == (13, 1, 8)
+    assert (
+        time_of(net, pandas.period_range("2030-01-01", periods=3, freq="D").astype(str)).hours == 72
+    )
+
+
+def test_each_named_series_has_its_own_times(net):
+    times = [*pandas.date_range("2030", periods=4, freq="h")]
+    table = pandas.DataFrame({"scenario": [*"aaabbbb"], "time": times[:3] + times, "load_scale": 1})
+    summary = studies.solve(net, table, max_loading=0.01)
+    assert (summary.time.hours, summary.time.overloads.longest.max()) == (7, 4)
+    assert "summed over 2 series" in str(summary)
+
+
+@pytest.mark.parametrize(
+    ("labels", "words"),
+    [
+        (["2030-01-01 01:00", "2030-01-01 00:00"], "'2030-01-01 00:00' does not come after"),
+        (["2030-01-01 01:00"] * 2, "does not come after"),
+        (["2030-01-01 01:00", "2030-01-01 02:00", "peak"], "'peak' is not a time"),
+        (["2030-01-01 01:00", "2030-02-30 02:00"], "is not a time"),
+        (["2030-01-01 01:00Z", "2030-01-01 02:00"], "only some labels give a time zone"),
+        (["2030-01-01 01:00", "2030-01-01 02:00Z"], "only some labels give a time zone"),
+        (["01/02/2030", "01/03/2030"], "could be day/month or month/day"),
+    ],
+)
+def test_times_that_cannot_be_used_give_no_hours(net, labels, words):
+    with pytest.warns(sable.SableWarning, match=words):
+        assert time_of(net, labels) is None
+    with pytest.raises(sable.InputError, match=words):
+        time_of(net, labels, timezone="UTC")
+
+
+def test_other_labels_are_no_times(net):
+    for labels in (["20300101", "20300102"], ["winter", "summer"], ["1.1", "1.2"], ["1 2 30", "x"]):
+        with warnings.catch_warnings(action="error"):
+            assert time_of(net, labels) is None
+    for zone, words in (("UTC", "labelled with times"), ("Berlin", "such as"), ("../x", "such as")):
+        with pytest.raises(sable.InputError, match=words):
+            time_of(net, "ab", timezone=zone)
+    with pytest.raises(sable.InputError, match="Berlin skip '2030-03-31 02:00'"):
+        time_of(net, ["2030-03-31 01:00", "2030-03-31 02:00"], timezone="Europe/Berlin")
+
+
+def test_arrays_and_files_keep_their_times(net, cli):
+    year = uneven(30)
+    loads = pandas.DataFrame(year.to_numpy() * net.pd, year.index, net.bus_ids)
+    year.rename_axis("time").to_csv("year.csv")
+    found = json.loads(cli("solve demo --scenarios year.csv --json --timezone Europe/Berlin")[1])
+    assert found["time"]["load_mwh"] == pytest.approx(
+        studies.solve(net, {"pd": loads}).time.load_mwh
+    )
+
+
+def test_resuming_changes_no_bit(net):
+    run = {"out": "run", "chunk_size": 11, "resume": True, **LIMITS}
+    whole = quietly(net, uneven(), **run)
+    parts("run")[2].unlink()
+    written = parts("run")[0].stat().st_mtime_ns
+    resumed = quietly(net, uneven(), **run)
+    assert parts("run")[0].stat().st_mtime_ns == written
+    assert_same_report(resumed, whole)
+    assert str(resumed).splitlines()[2:] == str(whole).splitlines()[2:]
+
+
+def test_a_year_that_the_first_release_left_unfinished_gets_its_hours(net):
+    """That release solved `year.csv` and was interrupted. Never write the folder again."""
+    shutil.copytree(STORED / "unfinished_year", "run")
+    run = {"scenarios": STORED / "year.csv", "fields": "none", "chunk_size": 4, **LIMITS}
+    kept = list(map(Path.read_bytes, parts("run")))
+    resumed = studies.solve(net, **run, out="run", resume=True)
+    assert list(map(Path.read_bytes, parts("run")))[:2] == kept
+    assert resumed.time.overloads.hours.any()
+    assert_same_report(resumed, studies.solve(net, **run))

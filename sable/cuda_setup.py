@@ -3,6 +3,7 @@
 import functools
 import importlib
 import importlib.util
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from types import ModuleType
@@ -33,7 +34,7 @@ def import_numba_cuda() -> None:
 @functools.cache  # a second import would trip over what the first left behind
 def _numba_cuda_failure() -> tuple[str, Exception] | None:
     try:
-        with _row_stack():
+        with _row_stack(), warnings.catch_warnings(action="ignore", category=DeprecationWarning):
             cuda = importlib.import_module("numba.cuda")
             if getattr(cuda, "implementation", None) == "NVIDIA":
                 importlib.import_module("numba.cuda.np.arrayobj")

@@ -6,6 +6,7 @@ from sable import physics
 from sable.arrays import Complexes
 from sable.grid.network import Network
 from sable.grid.tables import BusKind
+from sable.grid.validation import floating_slacks
 
 
 def stored_mismatch(net: Network) -> Complexes:
@@ -27,4 +28,5 @@ def stored_mismatch(net: Network) -> Complexes:
 def scheduled_part(net: Network, mismatch: Complexes) -> Complexes:
     """Without what a solve leaves to the generators: P at a slack, and Q where they regulate."""
     kind = net.buses.kind
-    return mismatch.real * (kind != BusKind.SLACK) + 1j * mismatch.imag * (kind == BusKind.PQ)
+    fixed_q = (kind == BusKind.PQ) | floating_slacks(net.buses, net.gens)
+    return mismatch.real * (kind != BusKind.SLACK) + 1j * mismatch.imag * fixed_q

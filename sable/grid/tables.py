@@ -109,6 +109,12 @@ class Generators(Table):
     """(n_gen, 2): the range by which a bus's generators share reactive power, if it is another."""
     bus_id: Ints = optional(-1)
     """The number that the source gives its bus, which may be an alias; -1 if it is not kept."""
+    balances: Bools = optional(False)
+    """Whether it keeps a slack bus a slack without regulating. Its magnitude is then free."""
+
+    @property
+    def can_be_slack(self) -> Bools:
+        return self.regulates | self.balances
 
     @property
     def enforced_q(self) -> tuple[Floats, Floats]:

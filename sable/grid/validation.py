@@ -71,9 +71,18 @@ def _with_bare_buses_isolated(buses: Buses, gens: Generators, branches: Branches
     return replace(buses, kind=np.where(used, buses.kind, BusKind.ISOLATED))
 
 
+def floating_slacks(buses: Buses, gens: Generators) -> Bools:
+    """(n_bus,): the slacks that hold their angle but not their magnitude."""
+    floats = np.zeros(len(buses.id), bool)
+    floats[gens.bus[gens.on & gens.balances]] = True
+    floats[gens.bus[gens.on & gens.regulates]] = False
+    return np.asarray(floats & (buses.kind == BusKind.SLACK))
+
+
 def _working_kinds(buses: Buses, gens: Generators) -> Ints:
     regulated = np.zeros(len(buses.id), bool)
     regulated[gens.bus[gens.on & gens.regulates]] = True
+    regulated |= floating_slacks(buses, gens)
     kind = np.where(regulated | (buses.kind == BusKind.ISOLATED), buses.kind, BusKind.PQ)
     if not (kind == BusKind.SLACK).any():
         candidates = np.flatnonzero(kind == BusKind.PV)

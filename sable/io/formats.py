@@ -17,6 +17,9 @@ class Format(Enum):
     PANDAPOWER = "pandapower .json"
     RAW = "PSS/E .raw"
     RAWX = ".rawx"
+    CGMES = "CGMES"
+    XIIDM = "XIIDM"
+    UCTE = "UCTE"
     GZIP = ".gz"
     ZIP = ".zip"
 
@@ -31,6 +34,8 @@ _BY_SUFFIX = {
     ".json": Format.PANDAPOWER,
     ".raw": Format.RAW,
     ".rawx": Format.RAWX,
+    ".uct": Format.UCTE,
+    ".ucte": Format.UCTE,
 }
 _OTHERS = {
     ".p .pkl .pickle": "a pickle, which can run code; save the net with to_json",
@@ -39,7 +44,7 @@ _OTHERS = {
     f"that; {_SCENARIOS}",
     ".csv .tsv .parquet": f"a table; {_SCENARIOS}",
     ".npz .npy .pt .pth": "a file of arrays, such as results or a checkpoint",
-    ".xml .xiidm .iidm .uct .ucte": f"a CGMES, XIIDM or UCTE file; {_EXPORT}",
+    ".jiidm .biidm": "IIDM as JSON or in binary; load it with pypowsybl, and pass that network",
     ".sav": "a PSS/E or PSLF saved case, which is binary; export it as PSS/E RAW",
     ".dyr .seq .con .mon .sub .idv": "a PSS/E file that goes with a grid; load the RAW file",
     ".epc .dyd": f"a PSLF file; {_EXPORT}",
@@ -79,7 +84,11 @@ _OTHER_BY_TEXT = {
     r"# Created by Octave[^\n]*\n# name:": "in Octave's text format; save it with -v7",
     r"[^\n]*\nBUS DATA FOLLOWS": _OTHER_BY_SUFFIX[".cdf"],
     r"\s*\$\$General;": _OTHER_BY_SUFFIX[".dgs"],
-    r"##C ": _OTHER_BY_SUFFIX[".uct"],
+}
+_BY_TEXT = {
+    r"(?s)\s*(?:<.*?)??<(?:\w+:)?network\b[^>]*/schema/iidm/": Format.XIIDM,
+    r"(?s)\s*(?:<.*?)??<(?:\w+:)?RDF\b[^>]*//iec\.ch/TC57/": Format.CGMES,
+    r"\s*##[CN]\s": Format.UCTE,
 }
 _MAT_MAGIC = re.compile(rb"MATLAB [57]\.\d MAT-file|.{124}(?:\0[\1\2]IM|[\1\2]\0MI)", re.DOTALL)
 _RAW_TEXT = re.compile(r"\s*(?:@![^\n]*\n\s*)?[01](?:[ \t]*,[ \t]*|[ \t]+)[1-9][0-9.]*[\s,/]")
@@ -104,6 +113,9 @@ def detect(name: str, head: bytes) -> Format:
         if re.match(magic, head, re.DOTALL):
             raise _not_read(what)
     text = decode(head, whole=False)
+    for start, kind in _BY_TEXT.items():
+        if re.match(start, text):
+            return kind
     for start, what in _OTHER_BY_TEXT.items():
         if re.match(start, text):
             raise _not_read(what)

@@ -64,7 +64,7 @@ def with_stored_power(net: Network, devices: list[Device]) -> Network:
     np.subtract.at(mismatch, gens.bus[regulating], 1j * (qg - gens.qg)[regulating])
     power = _even_shares(net, held, mismatch)
     if held.any():
-        _check_solution(net, devices, held, mismatch)
+        check_solution(net, devices, mismatch)
         for name in dict.fromkeys(device.name for device in devices):
             warn(
                 f"Sable does not model the {name}, and holds it at the power that the stored "
@@ -95,9 +95,9 @@ def _regulators_q(net: Network, rows: Bools, held: Bools, mismatch: Complexes) -
     return np.where(shares_bus & (abs(excess) > 1e-3) & np.isfinite(limit), limit, q)
 
 
-def _check_solution(net: Network, devices: list[Device], held: Bools, mismatch: Complexes) -> None:
+def check_solution(net: Network, devices: list[Device], mismatch: Complexes) -> None:
     """Refuse the devices by name unless the stored voltages balance every other bus."""
-    terminals = np.unique(net.gens.bus[held])
+    terminals = sorted({bus for device in devices for bus in device.buses})
     rounding = _VOLTAGE_ROUNDING * abs(net.ybus).sum(axis=1)
     excess = np.maximum(abs(scheduled_part(net, mismatch)) - rounding, 0)
     excess[terminals] = 0
@@ -106,7 +106,8 @@ def _check_solution(net: Network, devices: list[Device], held: Bools, mismatch: 
     made = mismatch.real[terminals].sum() - rounding[terminals].sum()
     if not (excess.max() <= most and excess.sum() <= allowed):
         worst = np.argmax(excess)
-        why = f"bus {net.bus_ids[worst]} is {abs(mismatch[worst]) * net.base_mva:,.1f} MVA off"
+        label = net.buses.text_id[worst] or net.bus_ids[worst]
+        why = f"bus {label} is {abs(mismatch[worst]) * net.base_mva:,.1f} MVA off"
     elif all(device.passive for device in devices) and made > min(most, allowed):
         why = f"they imply that it makes {made * net.base_mva:,.1f} MW"
     else:

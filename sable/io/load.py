@@ -16,6 +16,13 @@ from sable.io.limits import read_bytes
 from sable.io.matfile import read_variables
 from sable.io.matlab.program import evaluate
 from sable.io.matpower import from_tables
+from sable.io.powsybl.files import (
+    is_powsybl_network,
+    read_cgmes,
+    read_network,
+    read_ucte,
+    read_xiidm,
+)
 from sable.io.psse.network import from_case
 from sable.io.psse.raw import read_raw
 from sable.io.psse.rawx import read_rawx
@@ -31,9 +38,9 @@ def load(
     """Read a grid. The source is never modified, and nothing in a file is executed.
 
     `source` is a case's name ("demo", "case118", "pglib_opf_case57_ieee"), the path of a
-    MATPOWER `.m` or `.mat` file or of a PSS/E `.raw` or `.rawx` file, perhaps compressed, a
-    MATPOWER-style dict, a pandapower net or the path of its `.json` file, or a PyPSA network. A
-    `Network` is returned as it is. A broken grid raises `CaseError`.
+    MATPOWER, PSS/E, pandapower, CGMES, XIIDM or UCTE file, perhaps compressed, a MATPOWER-style
+    dict, or a network of pandapower, PyPSA or pypowsybl. A `Network` is returned as it is. A broken
+    grid raises `CaseError`.
 
     `dc_lines` includes a MATPOWER case's DC lines. Other formats always carry theirs.
     """
@@ -46,12 +53,14 @@ def load(
         return _from_pandapower(source)
     if is_network(source):
         return from_network(source)
+    if is_powsybl_network(source):
+        return read_network(source)
     if isinstance(variables := as_struct(source), Mapping):
         return from_tables(find_case(variables), "case", dc_lines)
     if not isinstance(source, str | os.PathLike):
         raise InputError(
-            "load takes a case's name, a path, a MATPOWER-style dict, a pandapower net or a "
-            f"PyPSA network, not {type(source).__name__}"
+            "load takes a case's name, a path, a MATPOWER-style dict, a pandapower net, or a "
+            f"PyPSA or pypowsybl network, not {type(source).__name__}"
         )
     path = _locate(os.fspath(source))
     try:
@@ -89,9 +98,13 @@ def _read(
             inner, io.BytesIO(unpacker.gunzip(content, depth)), unpacker, dc_lines, depth + 1
         )
     if kind is Format.ZIP:
-        return _read_archive(unpacker.unzip(content, depth), unpacker, dc_lines, depth + 1)
+        return _read_archive(stem, unpacker.unzip(content, depth), unpacker, dc_lines, depth + 1)
     if kind in (Format.RAW, Format.RAWX):
         return from_case((read_raw if kind is Format.RAW else read_rawx)(decode(content)), stem)
+    if kind is Format.CGMES:
+        return read_cgmes({name: content}, stem)
+    if kind in (Format.XIIDM, Format.UCTE):
+        return (read_xiidm if kind is Format.XIIDM else read_ucte)(content, stem)
     if kind is Format.PANDAPOWER:
         require("pandapower", "pandapower")
         from sable.io.pandapower.json_file import read_net
@@ -101,10 +114,14 @@ def _read(
 
 
 def _read_archive(
-    files: dict[str, bytes], unpacker: Unpacker, dc_lines: bool, depth: int
+    stem: str, files: dict[str, bytes], unpacker: Unpacker, dc_lines: bool, depth: int
 ) -> Network:
-    """The one case among an archive's files."""
+    """The one case among an archive's files. All CGMES profiles together are one."""
     cases = [name for name, content in files.items() if is_readable(name, content[:HEAD_BYTES])]
+    if cases and all(detect(name, files[name][:HEAD_BYTES]) is Format.CGMES for name in cases):
+        # A profile that is too damaged to be recognised must be refused, not passed over.
+        profiles = [name for name in files if name in cases or name.lower().endswith(".xml")]
+        return read_cgmes({name: files[name] for name in profiles}, stem)
     if len(cases) > 1:
         raise CaseError(
             f"the archive holds several cases ({some_of(cases)}); unpack the one to use"

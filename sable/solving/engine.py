@@ -33,7 +33,7 @@ from sable.solving.point import OperatingPoint, Setup
 from sable.solving.slack import share_slack
 from sable.solving.starts import Starts, Voltages
 from sable.solving.tables import tables_of
-from sable.solving.topology import Switchboard, free_coordinates
+from sable.solving.topology import Switchboard
 from sable.solving.validity import check_branches, invalid_rows
 from sable.status import Status
 
@@ -52,7 +52,8 @@ class Engine:
         self.switchboard = Switchboard(net, self.plants, shares_slack)
         intact = self.switchboard.intact
         circuit = circuit_of(net)
-        self.grid = Grid(net.ybus, self.plants.bus, free_coordinates(intact.kind)[0], circuit)
+        usually_free = self.switchboard.free_coordinates(intact.kind)[0]
+        self.grid = Grid(net.ybus, self.plants.bus, usually_free, circuit)
         roles, self.intact_balance = share_slack(
             net, self.plants, intact, options.distributed_slack
         )
@@ -189,7 +190,7 @@ class Engine:
     ) -> Conditions:
         """What the Jacobian depends on, from those parts of a `Setup`. None is the intact grid."""
         intact = kind is None or kind is self.switchboard.intact.kind
-        free = self.grid.usually_free[None] if intact else free_coordinates(kind)
+        free = self.grid.usually_free[None] if intact else self.switchboard.free_coordinates(kind)
         if limited is not None:
             free = own_rows(free, size)
             free[:, self.plants.bus, 1] |= limited != 0

@@ -62,7 +62,7 @@ def share_slack(
 ) -> tuple[Roles, Balance | None]:
     """The generators at a slack bus balance, unless its island has weights."""
     gens, running = net.gens, topology.running
-    at_slack = running & gens.regulates & (topology.kind[:, gens.bus] == BusKind.SLACK)
+    at_slack = running & gens.can_be_slack & (topology.kind[:, gens.bus] == BusKind.SLACK)
     share = _at_one_bus(gens, plants, at_slack)
     if weights is None:
         return assign_roles(gens, plants, running, share), None

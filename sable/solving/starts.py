@@ -11,6 +11,7 @@ from sable.forking import cached_property
 from sable.grid.dc import DcFlow
 from sable.grid.network import Network
 from sable.grid.tables import BusKind
+from sable.grid.validation import floating_slacks
 from sable.solving.inputs import Input
 from sable.solving.topology import Topology
 
@@ -51,7 +52,8 @@ class Starts:
         held = np.ones((1, net.n_bus))
         held[:, plant_bus] = set_point
         va = np.where(supplied, net.buses.va, 0.0)
-        usable = (intact.kind == BusKind.PQ) & (net.buses.vm > 0)
+        free = (intact.kind == BusKind.PQ) | floating_slacks(net.buses, net.gens)
+        usable = free & (net.buses.vm > 0)
         self.case = Voltages(va, np.where(usable, net.buses.vm, held))
         self.flat = Voltages(np.where(slack | ~supplied, va, va[0, intact.reference]), held)
 

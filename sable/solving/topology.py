@@ -10,6 +10,7 @@ from sable.grid.connectivity import bridges, find_references, graph_of
 from sable.grid.network import Network
 from sable.grid.plants import Plants
 from sable.grid.tables import BusKind
+from sable.grid.validation import floating_slacks
 from sable.jit import as_argument
 
 
@@ -32,16 +33,12 @@ class Topology(NamedTuple):
         return np.asarray(self.kind != BusKind.ISOLATED.value)
 
 
-def free_coordinates(kind: Ints) -> Bools:
-    """`seam.Conditions.free` for these bus types."""
-    return np.stack([kind <= BusKind.PV, kind == BusKind.PQ], axis=-1)
-
-
 class Switchboard:
     """Works out each scenario's `Topology`, doing no graph search where none is needed."""
 
     def __init__(self, net: Network, plants: Plants, one_slack_per_island: bool) -> None:
         self._net, self._plants, self._one_slack = net, plants, one_slack_per_island
+        self._floating = np.flatnonzero(floating_slacks(net.buses, net.gens))
         self._kind: Ints = net.buses.kind.astype(np.int8)[None]
         alive, branches = net.buses.kind != BusKind.ISOLATED, net.branches
         self._closable = alive[branches.from_bus] & alive[branches.to_bus]
@@ -82,6 +79,12 @@ class Switchboard:
             return topology
         supplied = topology.reference[:, self._net.gens.bus] >= 0
         return topology._replace(running=running & supplied, stranded=running & ~supplied)
+
+    def free_coordinates(self, kind: Ints) -> Bools:
+        """`seam.Conditions.free` for these bus types."""
+        magnitude = kind == BusKind.PQ
+        magnitude[:, self._floating] = kind[:, self._floating] != BusKind.ISOLATED
+        return np.stack([kind <= BusKind.PV, magnitude], axis=-1)
 
     def keeps_generators(self, topology: Topology) -> bool:
         """Whether every bus and generator does what it does in the intact grid."""
@@ -125,7 +128,7 @@ class Switchboard:
         running = running[:, :-1]
         kind = own_rows(self._kind, len(running))
         at_plants = kind[:, plants.bus]
-        keeps_kind = plants.total(running & gens.regulates) | (at_plants == BusKind.ISOLATED)
+        keeps_kind = plants.total(running & gens.can_be_slack) | (at_plants == BusKind.ISOLATED)
         kind[:, plants.bus] = np.where(keeps_kind, at_plants, BusKind.PQ)
         if gens.is_slack is None:
             for row, bus in np.argwhere((self._kind == BusKind.SLACK) & (kind != BusKind.SLACK)):

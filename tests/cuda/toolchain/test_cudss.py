@@ -13,6 +13,7 @@ from sable.sparse.cudss import CudssLU
 from sable.sparse.embedding import Csr
 from tests.cuda.problems import MIXED, random_problem
 from tests.cuda.toolchain import host_gpu
+from tests.cuda.toolchain.conftest import HAS_CUDSS
 
 
 @pytest.fixture
@@ -118,6 +119,8 @@ for types in ((np.int32, np.float32), (np.int64, np.float64)):
 
 
 def test_nvidias_own_library_accepts_our_settings_and_descriptors(toolchain):
+    if not HAS_CUDSS:
+        pytest.skip("needs cuDSS from the cuda12 extra")
     """These calls need no driver. The double is loaded in this process, so they get another."""
     ended = subprocess.run([sys.executable, "-c", REAL_LIBRARY], capture_output=True, check=False)
     assert ended.returncode == 0, ended.stderr.decode()

@@ -1,0 +1,190 @@
+"""CGMES, XIIDM and UCTE files."""
+
+import gzip
+import io
+import subprocess
+import sys
+import zipfile
+
+import pypowsybl as pp
+import pytest
+from numpy.testing import assert_allclose
+
+import sable
+from sable.cli import main
+from tests.reading import iidm
+from tests.reading.openloadflow import assert_agrees
+
+pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning")
+
+UCTE = """\
+##C 2007.05.01
+A made-up grid.
+##N
+##ZCH
+SALPHA1  Zürich       0 3 405.00 0.00000 0.00000 -300.00 0.00000 0.00000 -900.00 500.000 -500.00
+SBETA_1  Bern         0 0        260.000 80.0000 0.00000 0.00000
+SBETA_2  Bern 220     0 2 226.00 140.000 30.0000 -90.000 0.00000 0.00000 -200.00 100.000 -100.00
+##ZXX
+XGA_BE11 Border       0 0        50.0000 10.0000 0.00000 0.00000
+##L
+SALPHA1  SBETA_1  1 0 2.1000 24.000 310.0000   1800 North
+SALPHA1  SBETA_1  B 0 2.4000 27.000 290.0000   1500 South
+SALPHA1  SBETA_1  C 8 2.4000 27.000 290.0000   1500 Spare
+SBETA_1  XGA_BE11 1 0 1.0000 9.0000 80.00000   1200 Abroad
+##T
+SBETA_2  SBETA_1  1 0 225.0 400.0 600.0 0.2000 11.000 -9.00000 3.0000   1500 Step down
+##R
+SBETA_2  SBETA_1  1 1.250 12   3       0.500 90.00  8  -2       SYMM
+"""
+
+
+def zipped(files):
+    buffer = io.BytesIO()
+    with zipfile.ZipFile(buffer, "w", zipfile.ZIP_DEFLATED) as archive:
+        for name, content in files.items():
+            archive.writestr(name, content)
+    return buffer.getvalue()
+
+
+@pytest.fixture
+def load(tmp_path):
+    def load(name, content):
+        (tmp_path / name).write_bytes(content if isinstance(content, bytes) else content.encode())
+        return sable.load(tmp_path / name)
+
+    return load
+
+
+@pytest.fixture(scope="module")
+def xiidm():
+    return iidm.sampler().save_to_string("XIIDM")
+
+
+@pytest.fixture(scope="module")
+def profiles():
+    network = pp.network.load_from_string("grid.uct", UCTE)
+    network.create_extensions("referencePriorities", id="SALPHA1 _generator", priority=1)
+    network.remove_elements("SBETA_1  XGA_BE11 1")  # it would need a boundary set
+    with zipfile.ZipFile(network.save_to_binary_buffer("CGMES")) as archive:
+        return {name: archive.read(name) for name in archive.namelist()}
+
+
+@pytest.mark.parametrize(
+    ("name", "content"),
+    [
+        ("grid.uct", UCTE),
+        ("GRID.UCT", UCTE.replace("\n", "\r\n").encode("latin-1")),
+        ("renamed.txt.gz", gzip.compress(UCTE.encode("utf-16"))),
+    ],
+    ids=["plain", "windows", "compressed"],
+)
+def test_ucte(load, name, content):
+    net = assert_agrees(pp.network.load_from_string("grid.uct", UCTE), load(name, content))
+    assert net.buses.name[net.bus_index("SALPHA1")] == "Zürich"
+    assert net.branches.circuit.tolist() == ["1", "B", "C", "1", "1"]
+    assert net.branches.name[1] == "South"
+    assert net.branches.on.tolist() == [True, True, False, True, True]
+    assert net.area_names == {1: "CH"}
+    assert net.tap_changers.position_range.tolist() == [[-12, 12], [-8, 8]]
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "words"),
+    [
+        ("260.000", "26O.000", "line 6: P load .*'26O.000'"),
+        ("B 0 2.4000", "B 5 2.4000", "line 12: status"),
+        ("SBETA_1  XGA", "SGAMA_1  XGA", "line 14: node 1 is 'SGAMA_1'"),
+        ("SBETA_2  Bern 220", "SBETA_1  Bern 220", "line 7: node 'SBETA_1' is listed twice"),
+        ("  8  -2", "  8 -2.", "line 18: phase tap"),
+    ],
+)
+def test_a_broken_ucte_record_is_refused_with_its_line_and_field(load, old, new, words):
+    with pytest.raises(sable.CaseError, match=f"grid.uct: {words}"):
+        load("grid.uct", UCTE.replace(old, new))
+
+
+def test_xiidm_under_any_name_compression_and_encoding(load, xiidm):
+    wanted = assert_agrees(iidm.sampler(), load("grid.xiidm", xiidm))
+    assert wanted.name == "grid"
+    latin = xiidm.replace("UTF-8", "ISO-8859-1").replace("Bus A", "Genève").encode("latin-1")
+    for name, content in ("a.xml.gz", gzip.compress(latin)), ("a.zip", zipped({"b/c.iidm": latin})):
+        net = load(name, content)
+        assert (net.ybus != wanted.ybus).nnz == 0
+        assert net.buses.name[0] == "Genève"
+
+
+def test_a_broken_xiidm_file_is_refused_with_its_place(load, xiidm):
+    line = xiidm[: xiidm.index('p0="220.0"')].count("\n") + 1
+    with pytest.raises(sable.CaseError, match=f"line {line}: p0 is '2x0'"):
+        load("grid.xiidm", xiidm.replace('p0="220.0"', 'p0="2x0"'))
+    with pytest.raises(sable.CaseError, match=f"line {line}: "):
+        load("grid.xiidm", xiidm[: xiidm.index('p0="220.0"')])
+    with pytest.raises(sable.CaseError, match=r"pypowsybl cannot read it.*Nowhere"):
+        load(
+            "grid.xiidm",
+            xiidm.replace('onnectableBus="C"', 'onnectableBus="Nowhere"').replace(
+                ' bus="C"', ' bus="Nowhere"'
+            ),
+        )
+
+
+def test_cgmes_flat_or_as_archives_within_an_archive(load, profiles):
+    flat = zipped(profiles | {"readme.txt": "Not a profile."})
+    net = assert_agrees(pp.network.load_from_binary_buffer(io.BytesIO(flat)), load("a.zip", flat))
+    shunt = net.branches.g[-1] + 1j * net.branches.b[-1]
+    assert shunt != 0
+    assert not net.branches.end_shunt[-1].any()  # half of it is at each end
+    nested = zipped(
+        {f"day/{k}.zip": zipped({name: data}) for k, (name, data) in enumerate(profiles.items())}
+    )
+    assert_allclose(load("b.zip", nested).ybus.toarray(), net.ybus.toarray())
+
+
+def test_cgmes_without_its_set_points_says_what_is_missing(load, profiles):
+    (equipment,) = [content for name, content in profiles.items() if "EQ" in name]
+    with pytest.raises(sable.CaseError, match=r"damaged\.xml: line 1"):
+        load("grid.zip", zipped(profiles | {"damaged.xml": "<rdf:R"}))
+    with pytest.raises(sable.CaseError, match="SSH"):
+        load("grid_EQ.xml", equipment)
+    with pytest.raises(sable.CaseError, match="SSH"):
+        load(
+            "grid.zip", zipped({name: data for name, data in profiles.items() if "SSH" not in name})
+        )
+
+
+@pytest.mark.parametrize(
+    ("inserted", "words"),
+    [("<a>" * 40 + "</a>" * 40, "nesting passes"), (None, "cannot have a DOCTYPE")],
+)
+def test_the_limits_apply_before_pypowsybl_sees_a_file(
+    load, xiidm, profiles, monkeypatch, inserted, words
+):
+    def spoiled(text):
+        if inserted:
+            return text[: text.rindex("</")] + inserted + text[text.rindex("</") :]
+        return text.replace("?>", '?><!DOCTYPE a [<!ENTITY b "c">]>', 1)
+
+    monkeypatch.setattr(pp.network, "load_from_binary_buffer", None)
+    name = next(name for name in profiles if "SSH" in name)
+    with pytest.raises(sable.CaseError, match=f"{name}: line .*{words}"):
+        load("grid.zip", zipped(profiles | {name: spoiled(profiles[name].decode())}))
+    with pytest.raises(sable.CaseError, match=words):
+        load("grid.xiidm.gz", gzip.compress(spoiled(xiidm).encode()))
+
+
+def test_the_commands_name_things_as_the_file_does(tmp_path, xiidm, capsys):
+    (tmp_path / "grid.xiidm").write_text(xiidm)
+    for command in ("info", "solve", "n1"):
+        assert main([command, str(tmp_path / "grid.xiidm")]) == 0
+    assert "Bus " in capsys.readouterr().out
+
+
+def test_a_missing_extra_is_named(tmp_path):
+    (tmp_path / "grid.uct").write_text(UCTE, "utf-8")
+    code = "import sys, sable.cli; sys.modules['pypowsybl'] = None; sys.exit(sable.cli.main())"
+    ended = subprocess.run(
+        [sys.executable, "-c", code, "info", tmp_path / "grid.uct"], capture_output=True
+    )
+    assert ended.returncode == 2
+    assert b"pip install 'sable-powerflow[powsybl]'" in ended.stderr

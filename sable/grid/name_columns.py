@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from sable.arrays import Ints
 from sable.grid.network import Network
 
 Columns = dict[str, list[Any]]
@@ -21,10 +22,9 @@ def names_of(net: Network) -> dict[str, Columns]:
         bus["area"] = buses.area.tolist()
         bus |= _given(area_name=[net.area_names.get(area, "") for area in bus["area"]])
     if generator := _given(name=gens.name, text_id=gens.text_id):
-        generator["bus"] = buses.id[gens.bus].tolist()
+        generator["bus"] = generator_bus_ids(net).tolist()
     if branch := _given(name=branches.name, text_id=branches.text_id, circuit=branches.circuit):
-        branch["from_bus"] = buses.id[branches.from_bus].tolist()
-        branch["to_bus"] = buses.id[branches.to_bus].tolist()
+        branch["from_bus"], branch["to_bus"] = branch_bus_ids(net).T.tolist()
     return {"bus": bus, "generator": generator, "branch": branch}
 
 
@@ -42,6 +42,22 @@ def pandapower_places(net: Network, tables: tuple[str, ...]) -> dict[int, str]:
             else:
                 places[rows] = f"{name} {index}"
     return places
+
+
+def generator_bus_ids(net: Network, rows: Any = slice(None)) -> Ints:
+    """The numbers that the source gives, which differ from `bus_ids` where buses were joined."""
+    own = net.gens.bus_id[rows]
+    return np.where(own >= 0, own, net.bus_ids[net.gens.bus[rows]])
+
+
+def branch_bus_ids(net: Network, rows: Any = slice(None)) -> Ints:
+    """The same for the from and to ends, on the last axis."""
+    branches = net.branches
+    ends, own = (
+        np.stack([branches.from_bus[rows], branches.to_bus[rows]], -1),
+        branches.bus_ids[rows],
+    )
+    return np.where(own >= 0, own, net.bus_ids[ends])
 
 
 def _given(**columns: Any) -> Columns:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from sable.forking import cached_property
-from sable.grid.name_columns import (
+from sable.grid.name_columns import branch_bus_ids, generator_bus_ids, (
     BRANCH_TABLES,
     GENERATOR_TABLES,
     Columns,
@@ -80,11 +80,14 @@ class Names:
         branches = self._net.branches
         if known := self._pandapower_branches.get(row) or self._readable_id(branches, row):
             return known
-        place = "-".join(map(str, self._net.bus_ids[self._ends(row)]))
+        ends = own = branch_bus_ids(self._net, row)
+        if (group := branches.group[row]) >= 0:
+            ends = branch_bus_ids(self._net, branches.group == group)
+            ends = ends[ends >= 0]  # without the star point
+        place = "-".join(map(str, ends))
         if circuit := branches.circuit[row]:
             place += f" circuit {circuit}"
-        if branches.group[row] >= 0:
-            own = self._net.bus_ids[[branches.from_bus[row], branches.to_bus[row]]]
+        if group >= 0:
             place += f", winding at {own.max()}"
         return place
 
@@ -95,7 +98,7 @@ class Names:
         text_id = self._readable_id(gens, row)
         if len(text_id) > _MACHINE_ID_LENGTH:
             return text_id
-        return f"bus {self._net.bus_ids[gens.bus[row]]}" + (f" id {text_id}" if text_id else "")
+        return f"bus {generator_bus_ids(self._net, row)}" + (f" id {text_id}" if text_id else "")
 
     def _ends(self, row: int) -> list[int]:
         """Those of a winding are its transformer's three buses, without the star point."""

@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -71,7 +71,7 @@ def with_stored_power(net: Network, devices: list[Device]) -> Network:
                 "voltages imply",
                 CaseWarning,
             )
-    columns = {
+    columns: dict[str, Any] = {
         name: np.where(held, power.real, getattr(gens, name)) for name in ("pg", "pg_min", "pg_max")
     }
     return replace(net, gens=replace(gens, qg=np.where(held, power.imag, qg), **columns))

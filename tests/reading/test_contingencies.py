@@ -7,6 +7,7 @@ import pandas
 import pytest
 
 import sable
+from sable.grid.names import Names
 from sable.io.contingencies.sources import read_contingencies
 from tests.reading import psse
 
@@ -113,6 +114,13 @@ def test_a_dict_counts_rows_from_0_and_a_file_from_1(net, tmp_path):
         "name,branches,generators,loads,shunts,buses\na,1 2; T3; 1-2:B,3,2 3\nb,,,6 2:1 2:M,3,SOUTH"
     )
     assert flat(read(net, tmp_path, text)) == flat(expected)
+
+
+def test_a_branch_at_a_joined_bus_is_called_as_the_file_calls_it(net):
+    names = Names(net)
+    assert names.branch_label(4) == "branch 5 (6-1 circuit 1)"
+    assert names.branch_label(6) == "branch 7 (1-4-5 circuit 1, winding at 4)"
+    assert names.facts("branch", 4)["from_bus"] == 6
 
 
 def test_a_matpower_case_counts_its_circuits_and_machines(tmp_path):

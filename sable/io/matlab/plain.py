@@ -52,7 +52,7 @@ class PlainRows:
 
     def names(self, position: int) -> list[str]:
         """The quoted names from here to a `}`; none if anything else stands between them."""
-        names = []
+        names: list[str] = []
         while found := _NAME.match(self._scanner.text, position):
             self._rows.spend()
             position = found.end()

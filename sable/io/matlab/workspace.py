@@ -29,7 +29,7 @@ class Workspace:
             struct = owner.get(name, owner.get(OTHER_FIELDS, {}))
             if isinstance(struct, Unknown):
                 struct = {OTHER_FIELDS: struct}
-            elif getattr(struct, "size", 1) == 0:
+            elif _is_empty(struct):
                 struct = {}
             elif not isinstance(struct, dict):
                 raise CaseError(f"'{name}' cannot have fields")
@@ -46,7 +46,7 @@ class Workspace:
         owner, name = self.variables, path[0]
         for depth, field in enumerate(path[1:], 2):
             value = owner.get(name, {})
-            if not isinstance(value, dict | Unknown) and getattr(value, "size", 1):
+            if not isinstance(value, dict | Unknown) and not _is_empty(value):
                 break
             owner, name = self.owner(path[:depth]), field
         if is_case(owner.get(name)):
@@ -71,3 +71,8 @@ class Workspace:
             return value
         self._cells.allow(value.size)
         return value.copy()
+
+
+def _is_empty(value: Any) -> bool:
+    """`[]` can be given fields, which makes it a struct."""
+    return bool(getattr(value, "size", 1) == 0)

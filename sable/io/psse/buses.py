@@ -62,7 +62,7 @@ class BusList:
         np.add.at(total, rows, values)
         return total
 
-    def parts(self, records: Records, kind: PartKind, id_field: str, mva: Complexes) -> BusParts:
+    def parts(self, records: Records, kind: PartKind, id_field: str, mva: Any) -> BusParts:
         """A section of loads or shunts. One that is out of service counts as 0."""
         rows = self.rows(records, "ibus")
         return BusParts(

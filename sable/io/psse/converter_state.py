@@ -2,6 +2,7 @@
 
 import warnings
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -28,7 +29,7 @@ def with_solved_converters(net: Network, bridges: Bridges, rows: Ints) -> Networ
     if not on.any():
         return net
     with warnings.catch_warnings(action="ignore", category=SableWarning):
-        solver, start = Solver(net), {}
+        solver, start = Solver(net), dict[str, Any]()
         for _ in range(_MOST_ROUNDS):
             vm = np.where(on & (vm > 0), vm, 1)
             demand = bridges.reactive_demand(vm)

@@ -145,19 +145,19 @@ class _Reader:
 
     def _multi_terminal_line(self, first: Line) -> None:
         self._keep("ntermdc", first)
-        for _ in range(first.count(1, "NCONV")):
+        for _ in range(first.how_many(1, "NCONV")):
             line = self._continuation()
             self._keep("ntermdcconv", line, 0, [first.fields[0], line.fields[0]])
-        for _ in range(first.count(2, "NDCBS") + first.count(3, "NDCLN")):
+        for _ in range(first.how_many(2, "NDCBS") + first.how_many(3, "NDCLN")):
             self._continuation()
 
     def _generic_element(self, first: Line) -> None:
-        end = 3 + first.count(2, "NTERM")
+        end = 3 + first.how_many(2, "NTERM")
         status = first.field(end + 3) or self._continuation().field(0)
         for bus in first.fields[3:end]:
             self._keep("gne", first, 0, [first.fields[0], status, bus])
         for position, name in enumerate(("NREAL", "NINTG", "NCHAR"), end):
-            for _ in range(math.ceil(first.count(position, name) / 10)):
+            for _ in range(math.ceil(first.how_many(position, name) / 10)):
                 self._continuation()
 
     def _substation(self, first: Line) -> None:

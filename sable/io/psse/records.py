@@ -49,7 +49,7 @@ class Records:
         if default is None:
             self.refuse(np.isnan(values), field, "is missing")
             return np.array(values, float)
-        return np.where(np.isnan(values), default, values)
+        return np.asarray(np.where(np.isnan(values), default, values))
 
     def complex(self, real: str, imaginary: str) -> Any:
         return self.number(real, 0) + 1j * self.number(imaginary, 0)
@@ -84,7 +84,7 @@ class Records:
             shown = f"{value:.12g}" if isinstance(value, float) else repr(value)
             raise self._error(self._place(row, field), field, problem.replace("{}", shown))
 
-    def where(self, row: int) -> str:
+    def where(self, row: Any) -> str:
         return f"{self._unit} {self._place(row, '')}"
 
     def _place(self, row: int, field: str) -> int:

@@ -52,9 +52,9 @@ def split_buses(case: Case) -> None:
     highest, new = max(row_of, default=0), dict[tuple[int, Any], int]()
     for k in moving:
         key = _key(types[k].upper().replace("3", "2"), ids[k], numbers[k], others[k])
-        for section, row, field in equipment.pop(key, []) if numbers[k] in row_of else []:
+        for table, row, field in equipment.pop(key, []) if numbers[k] in row_of else []:
             number = new.setdefault((numbers[k], sections[k]), highest + 1 + len(new))
-            case[section].change(field, row, number)
+            case[table].change(field, row, number)
     buses.repeat([row_of[number] for number, _ in new])
     machines, kinds = set(case["generator"].integer("ibus", 0).tolist()), buses.integer("ide", 1)
     for row, ((old, _), number) in enumerate(new.items(), len(kinds) - len(new)):

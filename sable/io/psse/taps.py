@@ -3,6 +3,7 @@
 import numpy as np
 
 from sable.arrays import Complexes, Floats, Ints
+from sable.errors import CaseWarning, some_of, warn
 from sable.grid.devices import Regulates, TapChangers, TapSteps
 from sable.io.limits import MAX_ROWS, Budget
 from sable.io.psse.buses import BusList
@@ -53,6 +54,13 @@ class Taps:
         regulates, controlled = _REGULATES[abs(code)], windings.each("cont{}", 0)[at]
         by_voltage = regulates == Regulates.VOLTAGE
         bus = np.where(by_voltage, buses.find(controlled.astype(np.int64)), -1)
+        if (unknown := by_voltage & (code > 0) & (controlled != 0) & (bus < 0)).any():
+            lines = [windings.records.where(row) for row in at[0][unknown]]
+            warn(
+                f"the transformer of {some_of(lines)} controls a bus that is not in the bus "
+                "data, so its tap is locked",
+                CaseWarning,
+            )
         band = np.stack([windings.each("vmi{}", 0.9)[at], windings.each("vma{}", 1.1)[at]], axis=1)
         on_own_side = (bus == windings.bus[at]) | (
             (controlled < 0) & (windings.bus[at[0]] != bus[:, None]).all(axis=1)

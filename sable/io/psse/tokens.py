@@ -25,7 +25,7 @@ class Line(NamedTuple):
     def field(self, position: int) -> Any:
         return self.fields[position] if position < len(self.fields) else None
 
-    def count(self, position: int, name: str) -> int:
+    def how_many(self, position: int, name: str) -> int:
         """A field that says how much more of the record follows."""
         text = self.field(position) or "0"
         if not re.fullmatch(r"\+?[0-9]{1,6}", text):

@@ -78,7 +78,7 @@ def _stars(windings: Windings, buses: Buses, branches: Branches, legs: Ints) -> 
         pd=np.zeros(count),
         qd=np.zeros(count),
         shunt=np.zeros(count, complex),
-        vm=abs(voltage),
+        vm=np.abs(voltage),
         va=buses.va[first] + np.angle(voltage * np.exp(-1j * buses.va[first])),
         vm_min=np.zeros(count),
         vm_max=np.full(count, np.inf),

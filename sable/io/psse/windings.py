@@ -81,7 +81,7 @@ class Windings:
         conductance = given.real / _WATTS_PER_MW / self._base_mva
         current = given.imag * own_mva / self._base_mva
         admittance = conductance - 1j * np.sqrt(np.maximum(current**2 - conductance**2, 0))
-        return np.where(as_losses, admittance / self._nominal[:, 0] ** 2, given)
+        return np.asarray(np.where(as_losses, admittance / self._nominal[:, 0] ** 2, given))
 
     def _own_mva(self, pair: str, needed: Bools) -> Floats:
         mva = self.records.number(f"sbase{pair}", self._base_mva)

@@ -9,10 +9,12 @@ from typing import Any
 import numpy as np
 
 from sable.forking import cached_property
-from sable.grid.name_columns import branch_bus_ids, generator_bus_ids, (
+from sable.grid.name_columns import (
     BRANCH_TABLES,
     GENERATOR_TABLES,
     Columns,
+    branch_bus_ids,
+    generator_bus_ids,
     names_of,
     pandapower_places,
 )

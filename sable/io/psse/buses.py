@@ -1,5 +1,7 @@
 """Buses, with their loads and fixed shunts."""
 
+from typing import Any
+
 import numpy as np
 
 from sable.arrays import Bools, Complexes, Ints

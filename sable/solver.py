@@ -116,9 +116,6 @@ class Solver:
             warn_of_trouble(point)
             return result_of(point, given.values())
 
-    def _solve_quietly(self, *arguments: Any, **given: Any) -> Result:
-        return solve_quietly(self, *arguments, **given)
-
 
 def engine_of(solver: Solver) -> Engine:
     """What a solver runs on, for the parts of Sable that build on it."""

@@ -53,7 +53,7 @@ class View(NamedTuple):
         """With the case's branches in failed scenarios, where a NaN would survive a zero weight."""
         if self.converged is None:
             return self
-        where, case = library(self.vm).where, self.tables.flows.circuit.case
+        where, case = library(self.converged).where, self.tables.flows.circuit.case
         own = {name: self.inputs[name] for name in PARAMETERS if name in self.inputs}
         usable = {name: where(self.converged, own[name], getattr(case, name)) for name in own}
         return self._replace(inputs={**self.inputs, **usable})

@@ -39,6 +39,8 @@ def test_values_and_gradients_are_the_solvers(feature):
 @pytest.mark.parametrize("feature", ["plain", "all"])
 def test_first_and_second_derivatives_match_differences(feature):
     layer, given, arguments = setting(feature)
+    if not layer.net.branches.on.all():  # a central difference cannot be taken at 0
+        arguments = arguments | {"closed": given.pop("closed").detach()}
     function, tensors = as_function(layer, given, **arguments)
     assert gradcheck(function, tensors, fast_mode=True, check_forward_ad=True)
     assert gradgradcheck(function, tensors, fast_mode=True, check_fwd_over_rev=True)

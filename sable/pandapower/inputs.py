@@ -9,6 +9,7 @@ from sable.errors import InputError, SableWarning, some_of, warn
 from sable.grid.elements import bus_demand, per_unit
 from sable.grid.network import Network
 from sable.grid.origin import Origin, with_origin
+from sable.pandapower.equipment import in_service, move_taps, step_shunts, switch
 from sable.pandapower.given import Given, overwritten
 from sable.pandapower.indices import table_of
 
@@ -27,6 +28,14 @@ def scenarios(
     gen_p_mw: Any = None,
     gen_vm_pu: Any = None,
     ext_grid_vm_pu: Any = None,
+    trafo_tap_pos: Any = None,
+    trafo_tap2_pos: Any = None,
+    trafo3w_tap_pos: Any = None,
+    shunt_step: Any = None,
+    line_in_service: Any = None,
+    trafo_in_service: Any = None,
+    trafo3w_in_service: Any = None,
+    impedance_in_service: Any = None,
 ) -> dict[str, Floats]:
     """Keywords for `solver.solve(**...)`, as if each row were written into the net's tables.
 
@@ -60,6 +69,28 @@ def scenarios(
         arguments["vg"] = _set_points(grid, set_points)
     if "pg" in arguments:
         _warn_of_idle_powers(grid, arguments["pg"])
+    for table, taps in (
+        ("trafo", {"tap_pos": trafo_tap_pos, "tap2_pos": trafo_tap2_pos}),
+        ("trafo3w", {"tap_pos": trafo3w_tap_pos, "tap2_pos": None}),
+    ):
+        if any(values is not None for values in taps.values()):
+            pairs = zip(taps.items(), grid.elements[table].model.changers, strict=True)
+            positions = [given.column(table, *tap, stored.position) for tap, stored in pairs]
+            kept[f"{table}_tap_pos"] = positions[0]
+            move_taps(grid, table, positions, arguments)
+    if shunt_step is not None:
+        stored = grid.elements["shunt"].model.step
+        kept["shunt_step"] = given.column("shunt", "step", shunt_step, stored)
+        arguments |= step_shunts(grid, kept["shunt_step"])
+    for table, values in (
+        ("line", line_in_service),
+        ("trafo", trafo_in_service),
+        ("trafo3w", trafo3w_in_service),
+        ("impedance", impedance_in_service),
+    ):
+        if values is not None:
+            stored = in_service(grid, table).astype(float)
+            switch(grid, table, given.column(table, "in_service", values, stored), arguments)
     return with_origin(arguments, Origin(given.labels, kept))
 
 

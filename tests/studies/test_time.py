@@ -193,3 +193,41 @@ def test_a_year_that_the_first_release_left_unfinished_gets_its_hours(net):
     assert list(map(Path.read_bytes, parts("run")))[:2] == kept
     assert resumed.time.overloads.hours.any()
     assert_same_report(resumed, studies.solve(net, **run))
+
+
+def test_a_bus_counts_only_while_it_is_supplied(net):
+    year = uneven(12).assign(outage=[0, 17, 17] * 4)
+    run = {"solve_islanded": True, "chunk_size": 5, "out": "run", "resume": True, **LIMITS}
+    summary, scale = studies.solve(net, year, **run), year[["load_scale"]].to_numpy()
+    outage, hours = year.outage.to_numpy() - 1, np.diff(year.index) / pandas.Timedelta("1h")
+    r = sable.Solver(net).solve(scale * net.pd, scale * net.qd, outage=outage, solve_islanded=True)
+    assert (summary.with_lost_supply, np.isnan(r.vm).sum()) == (8, 8)
+    assert_allclose(summary.vm.mean, np.nanmean(r.vm, axis=0), atol=1e-7)
+    assert_allclose(summary.violation_chance, (r.vm < 1).sum(0) / np.isfinite(r.vm).sum(0))
+    assert_allclose(summary.lost_load, [0, r.lost_load.mean(), r.lost_load.max()])
+    assert summary.time.lost_load_mwh == pytest.approx(100 * r.lost_load @ [*hours, hours[-1]])
+    assert "lost supply  in 8 scenarios" in str(summary)
+    assert_same_report(summary, studies.solve(net, year, **run))
+
+
+def test_the_plot_shows_a_peak_of_one_step_in_a_long_series(net):
+    times = pandas.date_range("2030", periods=9000, freq="15min")
+    scale = 0.9 + 0.2 * np.sin(np.arange(9000) / 15) + 0.6 * (np.arange(9000) == 7777)
+    summary = studies.solve(net, pandas.DataFrame({"load_scale": scale}, times), max_loading=0.6)
+    r = sable.Solver(net).solve(scale[:, None] * net.pd, scale[:, None] * net.qd)
+    figure, highest = summary.plot(), 100 * r.loading.max(axis=1)
+    _, _, _, _, in_time, duration, *_ = figure.axes
+    x, y = in_time.lines[0].get_data()
+    assert np.nanmax(y) == pytest.approx(highest.max())
+    assert abs(x[np.nanargmax(y)] - times[7777]) < pandas.Timedelta("2h")
+    hours, levels = duration.lines[0].get_data()
+    assert_allclose(levels[1:], np.sort(highest)[::-1][(4 * hours[1:]).astype(int) - 1], 2e-4)
+    row = r.loading.max(axis=0).argmax()
+    hours, levels = duration.lines[2].get_data()
+    assert_allclose(
+        hours[1:], [(100 * r.loading[:, row] > y).sum() / 4 for y in levels[1:]], atol=0.5
+    )
+    assert len(levels) > 10
+    named = figure.subfigs[0].legends[0].get_texts()[0].get_text()
+    assert named.startswith(f"branch {row + 1} (")
+    assert named.endswith(f"{highest.max():.1f} %, {times[7777]:%Y-%m-%d %H:%M}")

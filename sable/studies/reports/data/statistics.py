@@ -46,6 +46,10 @@ class Statistics:
     with_violation: int
     """The number of scenarios with a voltage violation."""
     with_overload: int
+    with_lost_supply: int
+    """How many were solved without some buses; see `solve_islanded`."""
+    lost_load: Range
+    """The active load at those buses, which `load` includes."""
     worst: dict[str, list[Scenario]]
     """The ten worst scenarios by "vm_min", "vm_max", "loading" and "losses"."""
     failed: list[Scenario]
@@ -72,8 +76,11 @@ class Statistics:
         self.scenarios = sum(self.statuses.values())
         self.converged = solved = self.statuses.get(Status.CONVERGED, 0)
         self.fallbacks, self.fallbacks_unknown = tally.fallbacks.tolist()
-        self.vm = range_of(tally.vm, solved * criteria.watched)
-        self.violation_chance = ratio(tally.vm[OUTSIDE], solved * criteria.watched)
+        self._cut_off, self.with_lost_supply = tally.supply.cut_off, int(tally.supply.scenarios)
+        self.lost_load = Range(*map(float, range_of(tally.supply.lost_load[:, 0], solved)))
+        supplied = (solved - self._cut_off) * criteria.watched
+        self.vm = range_of(tally.vm, supplied)
+        self.violation_chance = ratio(tally.vm[OUTSIDE], supplied)
         self.loading = range_of(tally.loading, solved)
         self.overload_chance = ratio(tally.loading[OUTSIDE], solved)
         self.load, self.losses = (
@@ -107,6 +114,10 @@ class Statistics:
             "with_overload": self.with_overload,
             "load_mw": {key: pu * net.base_mva for key, pu in self.load._asdict().items()},
             "losses_mw": {key: pu * net.base_mva for key, pu in self.losses._asdict().items()},
+            "with_lost_supply": self.with_lost_supply,
+            "lost_load_mw": {
+                key: pu * net.base_mva for key, pu in self.lost_load._asdict().items()
+            },
             "time": time and time.to_dict(),
             "mean_iterations": self._mean_iterations,
             "seconds": self.seconds,

@@ -13,12 +13,14 @@ from sable.status import CONVERGED, Status
 from sable.studies.reports.data.generation import Generation, generation_of
 from sable.studies.reports.data.peaks import Peaks, Watched, merged_peaks, peaks_from_json, peaks_of
 from sable.studies.reports.data.scan import merged_columns, unbounded
+from sable.studies.reports.data.supply import Supply, supply_of
 from sable.studies.reports.data.trace import Trace, trace_of
 
 KEPT = 10
 MEASURES = {"vm_min": 1, "vm_max": -1, "loading": -1, "losses": -1}
 """By what scenarios are ranked, and the sign that puts the worst first."""
 _ARRAYS = ("statuses", "vm", "loading", "totals", "counts", "fallbacks")
+_GROUPS = {"generation": Generation, "supply": Supply}
 _WATCHED = ("vm", "loading", "pg", "qg")
 
 
@@ -64,6 +66,7 @@ class Tally(NamedTuple):
     worst: dict[str, list[Scenario]]
     """By each of `MEASURES`, and under "failed" and "doubtful" the first that were so."""
     generation: Generation
+    supply: Supply
     peaks: dict[str, Peaks]
     """For "vm", "loading", "pg" and "qg"."""
 
@@ -77,6 +80,7 @@ class Tally(NamedTuple):
             self.fallbacks + later.fallbacks,
             {name: _first(name, self.worst[name] + later.worst[name]) for name in self.worst},
             self.generation.merged(later.generation),
+            self.supply.merged(later.supply),
             {name: merged_peaks(self.peaks[name], later.peaks[name]) for name in _WATCHED},
         )
 
@@ -87,12 +91,12 @@ class Tally(NamedTuple):
 
     def to_json(self) -> dict[str, Any]:
         arrays = {name: getattr(self, name).tolist() for name in _ARRAYS}
-        generation = {name: each.tolist() for name, each in self.generation._asdict().items()}
-        return arrays | {"worst": self.worst, "generation": generation, "peaks": self.peaks}
+        groups = {name: [each.tolist() for each in getattr(self, name)] for name in _GROUPS}
+        return arrays | groups | {"worst": self.worst, "peaks": self.peaks}
 
     @classmethod
     def from_json(cls, stored: dict[str, Any], net: Network) -> "Tally":
-        """Release 0.1 stored no fallbacks, generation or peaks."""
+        """Release 0.1 stored no fallbacks, generation, supply or peaks."""
         stored = {"fallbacks": [0, stored["statuses"][CONVERGED]]} | stored
         arrays = {name: np.array(stored[name]) for name in _ARRAYS}
         # A stored run counts only the statuses that its release had.
@@ -100,10 +104,13 @@ class Tally(NamedTuple):
         worst = {name: [Scenario(*row) for row in rows] for name, rows in stored["worst"].items()}
         low = [each for each in worst["vm_min"] if each.value < LOWEST_PLAUSIBLE_VM]
         worst.setdefault("doubtful", low)
-        outputs = {name: np.array(each) for name, each in stored.get("generation", {}).items()}
-        generation = Generation(**outputs) if outputs else Generation.none(net.n_gen)
+        groups: dict[str, Any] = {
+            "generation": Generation.none(net.n_gen),
+            "supply": Supply.whole(net.n_bus, stored["statuses"][CONVERGED]),
+        }
+        groups |= {n: kind(*map(np.array, stored[n])) for n, kind in _GROUPS.items() if n in stored}
         peaks = {name: peaks_from_json(stored.get("peaks", {}).get(name, {})) for name in _WATCHED}
-        return cls(**arrays, worst=worst, generation=generation, peaks=peaks)
+        return cls(**arrays, **groups, worst=worst, peaks=peaks)
 
 
 def tally_of(
@@ -141,11 +148,13 @@ def tally_of(
         np.array([solved_by_fallback(result), 0]),
         _worst(numbers, labels, result, vm, loading, measures),
         generation,
+        supply_of(result, criteria.watched),
         {name: peaks_of(each, numbers, labels) for name, each in watched.items()},
     )
     if not timed:
         return tally, measures, None
-    series = measures.stored(result.net) | {"slack_mw": slack * result.net.base_mva}
+    powers = {"slack_mw": slack, "lost_load_mw": np.where(solved, result.lost_load, np.nan)}
+    series = measures.stored(result.net) | {n: pu * result.net.base_mva for n, pu in powers.items()}
     return tally, measures, trace_of(series, watched)
 
 

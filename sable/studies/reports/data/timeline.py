@@ -13,6 +13,7 @@ from sable.studies.reports.data.curves import Distribution, Envelope
 from sable.studies.reports.data.spells import LONGEST, LONGEST_FROM, TOTAL, extend_spells, no_spells
 from sable.studies.reports.data.trace import LEVELS, Trace
 
+_POWERS = ("load_mw", "losses_mw", "slack_mw", "lost_load_mw")
 _PLOTTED = ("load_mw", "slack_mw", "loading_max", "vm_min", "vm_max")
 
 
@@ -78,6 +79,11 @@ class Timeline:
         return self._sums["slack_mw"] / HOUR
 
     @property
+    def lost_load_mwh(self) -> float:
+        """The part of `load_mwh` that outages left without supply."""
+        return self._sums["lost_load_mw"] / HOUR
+
+    @property
     def overloads(self) -> Spells:
         return self._spells_of("loading")
 
@@ -103,7 +109,7 @@ class Timeline:
         rows = range(self._done, self._done + len(failed))
         steps, self._done = self._clock.steps(rows), rows.stop
         sums = {"all": 1, "unsolved": failed}
-        sums |= {name: trace.series[name] for name in ("load_mw", "losses_mw", "slack_mw")}
+        sums |= {name: trace.series[name] for name in _POWERS}
         for name, (elements, bits) in trace.outside.items():
             outside = np.unpackbits(bits, axis=0, count=len(rows))
             extend_spells(self._spells[name], elements, outside, *steps)
@@ -125,7 +131,7 @@ class Timeline:
         self._clock = None
 
     def to_dict(self) -> dict[str, Any]:
-        numbers = ("hours", "unsolved_hours", "load_mwh", "losses_mwh", "slack_mwh")
+        numbers = ("hours", "unsolved_hours", *(f"{power}h" for power in _POWERS))
         return {
             "start": time_text(self.start),
             "end": time_text(self.end),

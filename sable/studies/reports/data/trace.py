@@ -11,6 +11,7 @@ from sable.studies.reports.data.scan import HIGHEST, OUTSIDE
 
 SERIES = ("load_mw", "losses_mw", "loading_max", "vm_min", "vm_max")
 """Of each scenario. A result folder has them in its table of scenarios."""
+_OWN_SERIES = ("slack_mw", "lost_load_mw")
 FLOOR, LEVEL, LEVELS = 0.8, 0.01, 256
 """A branch's duration curve is kept from this share of its limit up, in so many such steps."""
 
@@ -24,7 +25,7 @@ class Columns(NamedTuple):
 
 class Trace(NamedTuple):
     series: dict[str, Floats]
-    """(B,) for each of `SERIES` and "slack_mw"; NaN where the scenario failed."""
+    """(B,) for each of `SERIES` and `_OWN_SERIES`; NaN where the scenario failed."""
     outside: dict[str, Columns]
     """For each watched quantity, whether it is beyond a limit: eight scenarios to a byte."""
     levels: Columns
@@ -34,20 +35,21 @@ class Trace(NamedTuple):
         """Without `SERIES`."""
         tables = self.outside | {"levels": self.levels}
         return {
-            "slack_mw": _text(self.series["slack_mw"].astype("<f8")),
+            **{name: _text(self.series[name].astype("<f8")) for name in _OWN_SERIES},
             **{name: [each.elements.tolist(), _text(each.values)] for name, each in tables.items()},
         }
 
     @classmethod
     def from_json(cls, stored: dict[str, Any], series: dict[str, Floats]) -> "Trace":
-        slack, tables = np.frombuffer(b64decode(stored["slack_mw"]), "<f8"), {}
-        for name in stored.keys() - {"slack_mw"}:
+        series = series | {n: np.frombuffer(b64decode(stored[n]), "<f8") for n in _OWN_SERIES}
+        count, tables = len(series["slack_mw"]), {}
+        for name in stored.keys() - series.keys():
             elements, text = stored[name]
-            rows = len(slack) if name == "levels" else -(-len(slack) // 8)
+            rows = count if name == "levels" else -(-count // 8)
             values = np.frombuffer(b64decode(text), np.uint8).reshape(rows, len(elements))
             tables[name] = Columns(np.array(elements, np.int64), values)
         levels = tables.pop("levels")
-        return cls(series | {"slack_mw": slack}, tables, levels)
+        return cls(series, tables, levels)
 
 
 def trace_of(series: dict[str, Floats], watched: dict[str, Watched]) -> Trace:

@@ -73,9 +73,8 @@ def generator_tables(
     outputs: Outputs,
     time: Timeline | None,
     cause: Callable[[Peak], Row],
-    noun: str,
 ) -> list[Table]:
-    """`cause` gives the columns that say when a peak occurs, and `noun` is what was solved."""
+    """`cause` gives the columns that say when a peak occurs."""
     base_mva = elements.net.base_mva
 
     def output(name: str, row: int) -> Row:
@@ -96,7 +95,7 @@ def generator_tables(
                 f"lower limit ({unit})": low,
                 f"upper limit ({unit})": high,
                 **cause(peak),
-                f"{noun}s (%)": 100 * outputs._chance(name)[row],
+                "how often (%)": 100 * outputs._chance(name)[row],
                 **spell_columns(spells, row),
             }
 

@@ -27,7 +27,7 @@ class Table(NamedTuple):
     """The worst first. They are made as they are written, so they can be read only once."""
     count: int
     note: str = ""
-    on_page: int = 200
+    on_page: int = 100
     """The most rows that the page shows. With 0, only the workbook has the table."""
     if_empty: str = "None."
 

@@ -31,8 +31,9 @@ img { max-width: 100%; }
 p { margin: .4rem 0; }
 .note { color: #555; font-size: .9rem; }
 .wide { overflow-x: auto; }
-table { border-collapse: collapse; font-size: .9rem; }
-th, td { padding: .2rem .6rem; text-align: left; vertical-align: top; unicode-bidi: isolate; }
+table { border-collapse: collapse; }
+.wide table { font-size: .82rem; }
+th, td { padding: .2rem .45rem; text-align: left; vertical-align: top; unicode-bidi: isolate; }
 thead th { vertical-align: bottom; border-bottom: 1px solid #888; }
 .wide tbody tr:nth-child(even) { background: #f2f5f8; }
 .number { text-align: right; font-variant-numeric: tabular-nums; }
@@ -40,7 +41,7 @@ td.short, td.number, th[scope=row] { white-space: nowrap; }
 td.long { min-width: 14rem; overflow-wrap: anywhere; }
 @page { size: landscape; }
 @media print { nav { display: none; } .wide { overflow: visible; } tr, img { break-inside: avoid; }
-  h2 { break-after: avoid; } body { max-width: none; } table { font-size: 8pt; } }
+  h2 { break-after: avoid; } body { max-width: none; } .wide table { font-size: 7pt; } }
 """
 _LONGEST_UNBROKEN = 26
 

@@ -3,6 +3,8 @@
 from collections.abc import Iterator
 from functools import partial
 
+import numpy as np
+
 from sable.arrays import Ints
 from sable.status import Status
 from sable.studies.reports.data.statistics import Statistics, critical_branches, critical_buses
@@ -40,12 +42,9 @@ def summary_document(summary: Statistics) -> Document:
         Table("Overloads", of_branches(overloaded), len(overloaded), FLOW_NOTE, if_empty=rated),
         Table("Voltage violations", of_buses(violated), len(violated), if_empty=bounded),
         *generator_tables(
-            elements,
-            summary.generators,
-            summary.time,
-            lambda peak: {"worst in": peak.label},
-            "scenario",
+            elements, summary.generators, summary.time, lambda peak: {"worst in": peak.label}
         ),
+        _lost_supply(summary, elements),
         _unsolved(summary),
         Table("Worst scenarios", worst := _worst(summary), len(worst), on_page=12),
         Table(
@@ -108,7 +107,7 @@ def _branches(summary: Statistics, elements: Elements, rows: Ints) -> Iterator[R
             "mean (%)": 100 * loading.mean[row],
             "limit (%)": 100 * summary._criteria.loading_limit[row],
             "worst in": _worst_in(summary, "loading", row),
-            "scenarios (%)": 100 * summary.overload_chance[row],
+            "how often (%)": 100 * summary.overload_chance[row],
             **spell_columns(spells, row),
         }
 
@@ -123,9 +122,19 @@ def _buses(summary: Statistics, elements: Elements, columns: Ints) -> Iterator[R
             "lower limit (pu)": criteria.vm_min[column],
             "upper limit (pu)": criteria.vm_max[column],
             "worst in": _worst_in(summary, "vm", column),
-            "scenarios (%)": 100 * summary.violation_chance[column],
+            "how often (%)": 100 * summary.violation_chance[column],
             **spell_columns(spells, column),
         }
+
+
+def _lost_supply(summary: Statistics, elements: Elements) -> Table:
+    counts = summary._cut_off
+    columns = np.argsort(-counts, kind="stable")[: np.count_nonzero(counts)].tolist()
+    rows = (elements.bus(k) | {"scenarios without supply": counts[k]} for k in columns)
+    none = (
+        "None." if summary.converged and Status.ISLANDED not in summary.statuses else "Not checked."
+    )
+    return Table("Lost supply", rows, len(columns), if_empty=none)
 
 
 def _unsolved(summary: Statistics) -> Table:

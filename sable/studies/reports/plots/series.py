@@ -70,7 +70,14 @@ def _draw(
     worst = low if name == "vm_min" else high
     left.plot(x, scale * worst, color=colour, linewidth=0.7, label=label)
     curve, order = time._distributions[name], 1 if name == "vm_min" else -1
-    _duration(right, scale * curve.values[::order], curve.seconds[::order], colour)
+    values, seconds = scale * curve.values[::order], curve.seconds[::order]
+    if len(values):
+        right.step(
+            np.append(0, np.cumsum(seconds)) / HOUR,
+            np.append(values[0], values),
+            color=colour,
+            linewidth=1.2,
+        )
 
 
 def _steps(envelope: Envelope, *series: Floats) -> tuple[Any, list[Floats]]:
@@ -84,13 +91,6 @@ def _steps(envelope: Envelope, *series: Floats) -> tuple[Any, list[Floats]]:
     return as_time(x.ravel()), [np.where(lifted, np.nan, y[used, None]).ravel() for y in series]
 
 
-def _duration(axes: Any, values: Floats, seconds: Floats, colour: str) -> None:
-    """The worst value comes first."""
-    if len(values):
-        x, y = np.append(0, np.cumsum(seconds)) / HOUR, np.append(values[0], values)
-        axes.step(x, y, color=colour, linewidth=1.2)
-
-
 def _branches(pair: Any, time: Timeline, criteria: Criteria, critical: Sequence[Critical]) -> None:
     """Each one's peak in time, and the top of its duration curve."""
     (left, right), marks, labels = pair, [], []
@@ -100,10 +100,13 @@ def _branches(pair: Any, time: Timeline, criteria: Criteria, critical: Sequence[
         moment = time._times[each.scenario]
         marks += left.plot(moment, 100 * each.loading, "o", color=colour, markersize=6)
         labels.append(f"{fitted(each.title, 48)}: {percent(each.loading)}, {time_text(moment)}")
-        seconds = time._levels.get(each.row, np.zeros(LEVELS))
-        levels = np.flatnonzero(seconds[1:])[::-1] + 1
-        values = (FLOOR + LEVEL * levels) * criteria.loading_limit[each.row]
-        _duration(right, 100 * np.minimum(values, each.loading), seconds[levels], colour)
+        if each.row in time._levels:
+            seconds = time._levels[each.row][:0:-1]
+            passed = (FLOOR + LEVEL * np.arange(LEVELS - 1))[::-1] * criteria.loading_limit[
+                each.row
+            ]
+            x, y = np.cumsum(seconds)[seconds > 0] / HOUR, passed[seconds > 0]
+            right.plot([0, *x], 100 * np.append(each.loading, y), color=colour, linewidth=1.2)
     style = {"ncols": 2, "frameon": False, "fontsize": 8}
     legend = left.get_figure().legend(marks, labels, loc="outside lower left", **style)
     for text in legend.get_texts():

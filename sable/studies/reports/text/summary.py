@@ -6,7 +6,7 @@ from sable.grid.network import Network
 from sable.studies.reports.data.ranges import Range
 from sable.studies.reports.data.statistics import Statistics, critical_branches, critical_buses
 from sable.studies.reports.text.outputs import outputs_overview, outputs_sections
-from sable.studies.reports.text.tables import SHOWN, band, counted, percent, section, table
+from sable.studies.reports.text.tables import SHOWN, amount, band, counted, percent, section, table
 from sable.studies.reports.text.times import energy, hours, spell_cells, spell_header, time_overview
 
 _BUSES_LISTED_IN_FULL = 30
@@ -63,6 +63,9 @@ def overview(summary: Statistics) -> list[tuple[str, str]]:
 
     digits = 1 if abs(summary.losses.mean) * summary.net.base_mva >= 10 else 3
     rows += [("load", power(summary.load)), ("losses", power(summary.losses))]
+    if cut := summary.with_lost_supply:
+        most = amount(summary.net, summary.lost_load.max)
+        rows.append(("lost supply", f"in {counted(cut, 'scenario')}, up to {most} MW of load"))
     rows += [("energy", energy(time))] if time else []
     if summary.worst["vm_min"]:
         low, high = (summary.worst[name][0].value for name in ("vm_min", "vm_max"))

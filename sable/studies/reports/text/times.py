@@ -25,6 +25,7 @@ def energy(time: Timeline) -> str:
         return f"{value:,.{1 if abs(time.losses_mwh) >= 100 else 3}f} MWh"
 
     text = f"load {mwh(time.load_mwh)}, losses {mwh(time.losses_mwh)}, slack {mwh(time.slack_mwh)}"
+    text += f", not supplied {mwh(time.lost_load_mwh)}" * bool(time.lost_load_mwh)
     return text + f"; without {hours(time.unsolved_hours)} unsolved" * bool(time.unsolved_hours)
 
 

@@ -1,4 +1,4 @@
-"""Take out each branch and generator in turn, and rank the overloads and voltage violations.
+"""Solve each contingency, in the case or in many scenarios, and rank the violations.
 
 Rows count from 1. Exits with 0 whatever it finds, 1 if the base case has no solution, and 2 on
 bad input.
@@ -8,6 +8,8 @@ examples:
   sable n1 case1354pegase --branches all --out findings.csv
   sable n1 case118 --branches 1-20,37 --generators 5 --vm-limits 0.95 1.05
   sable n1 case_ACTIVSg2000 --q-limits --distributed-slack --plot n1.png
+  sable n1 grid.raw --contingencies list.con --rating C --vm-limits-after 0.9 1.1
+  sable n1 case118 --scenarios year.csv --follow-load --out run --resume
 """
 
 import argparse
@@ -19,48 +21,72 @@ import sable
 from sable import studies
 from sable.arguments import whole_number
 from sable.cli.common import add_case, load_case, print_json
+from sable.cli.scenario_options import add_scenario_options, check_needs, chosen_scenarios
 from sable.cli.study_options import add_report_options, add_study_options, as_path, study_options
-from sable.io.atomic import check_destination
+from sable.grid.ratings import RATINGS
 from sable.studies.reports.plots import check_plot, save_plot
 from sable.studies.reports.text.n1 import TOP, describe
 
+_PASSED_ON = (
+    "contingencies",
+    "rating",
+    "vm_limits_after",
+    "follow_load",
+    "out",
+    "resume",
+    "overwrite",
+)
+
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    parser.usage = "%(prog)s CASE [--branches ROWS] [--generators ROWS] [options]"
+    parser.usage = "%(prog)s CASE [--contingencies FILE] [--samples N | --scenarios FILE] [options]"
     add_case(parser)
-    group = parser.add_argument_group("outages (default: all of both; given one, only those)")
+    group = parser.add_argument_group("outages (default: each branch and generator in turn)")
     for flag in ("--branches", "--generators"):
         group.add_argument(flag, metavar="ROWS", help="all, none, or rows such as 1-20,37")
+    add = group.add_argument
+    add("--contingencies", type=as_path, metavar="FILE", help="a CSV, xlsx or PSS/E .con list")
+    add(
+        "--rating", type=str.upper, choices=RATINGS, default="A", help="of the branches (default A)"
+    )
+    add(
+        "--vm-limits-after",
+        type=float,
+        nargs=2,
+        metavar=("LOW", "HIGH"),
+        help="per unit, after a contingency (default: as before it)",
+    )
+    add_scenario_options(parser)
     group = parser.add_argument_group("output")
     group.add_argument(
         "--top", type=int, default=TOP, metavar="N", help=f"rows of each table ({TOP})"
     )
-    group.add_argument("--out", type=as_path, metavar="FILE", help="write every finding to a .csv")
+    add = group.add_argument
+    add("--out", type=as_path, metavar="PATH", help="a .csv for every finding, or a folder")
+    add("--resume", action="store_true", help="finish the run in the folder, if there is one")
     add_report_options(group)
     add_study_options(parser)
 
 
 def run(arguments: argparse.Namespace) -> int:
     top = whole_number("--top", arguments.top, least=0)
-    if arguments.out:
-        if arguments.out.suffix.lower() != ".csv":
-            raise sable.InputError(f"{arguments.out}: --out must end in .csv; see also --json")
-        check_destination(arguments.out, arguments.overwrite)
+    check_needs(arguments, {})
     if arguments.plot:
-        check_plot(arguments.plot, arguments.overwrite)
+        check_plot(arguments.plot, arguments.overwrite or arguments.resume)
     net = load_case(arguments)
     branches = _rows("--branches", arguments.branches, net.n_branch)
     generators = _rows("--generators", arguments.generators, net.n_gen)
-    if [] in (branches, generators):  # "none" of one kind leaves all of the other
+    # "none" of one kind leaves all of the other
+    if [] in (branches, generators) and not arguments.contingencies:
         branches, generators = ("all" if rows is None else rows for rows in (branches, generators))
+    given = {name: getattr(arguments, name) for name in _PASSED_ON}
+    given |= {"branches": branches, "generators": generators}
     try:
         with study_options(arguments) as options:
-            report = studies.n1(net, branches=branches, generators=generators, **options)
+            report = studies.n1(net, chosen_scenarios(arguments), **given, **options)
     except sable.ConvergenceError as error:
         print(f"sable: error: {error}", file=sys.stderr)
         return 1
-    if arguments.out:
-        report.to_csv(arguments.out, overwrite=arguments.overwrite)
     if arguments.plot:
         save_plot(report.plot(), arguments.plot)
     if arguments.json:

@@ -49,18 +49,20 @@ class Criteria(NamedTuple):
         return bool(np.isfinite(self.vm_min).any() or np.isfinite(self.vm_max).any())
 
 
-def criteria_of(net: Network, vm_limits: Any, max_loading: Any) -> Criteria:
+def criteria_of(
+    net: Network, vm_limits: Any, max_loading: Any, name: str = "vm_limits"
+) -> Criteria:
     """The case's own voltage limits, unless `vm_limits` gives one pair for all buses."""
     low: Any = net.buses.vm_min
     high: Any = net.buses.vm_max
     if vm_limits is not None:
         if not isinstance(vm_limits, tuple | list | np.ndarray) or len(vm_limits) != 2:
-            raise InputError(f"vm_limits must be a pair such as (0.95, 1.05), not {vm_limits!r}")
-        low = real_number("the lower of vm_limits", vm_limits[0], least=0)
-        high = real_number("the upper of vm_limits", vm_limits[1], least=low)
+            raise InputError(f"{name} must be a pair such as (0.95, 1.05), not {vm_limits!r}")
+        low = real_number(f"the lower of {name}", vm_limits[0], least=0)
+        high = real_number(f"the upper of {name}", vm_limits[1], least=low)
         if low >= _SURELY_NOT_PER_UNIT:
             raise InputError(
-                f"vm_limits are per unit, such as 0.95 and 1.05, not {low:g} and {high:g}"
+                f"{name} are per unit, such as 0.95 and 1.05, not {low:g} and {high:g}"
             )
     if (loading := real_number("max_loading", max_loading, least=0)) >= _SURELY_PERCENT:
         raise InputError(

@@ -36,12 +36,15 @@ class Names:
         label = f"bus {buses.id[column]}" + (f" ({text_id})" if text_id else "")
         return _titled(label, buses.name[column], text_id)
 
-    def branch(self, row: int) -> str:
-        """The title. A branch that has no name goes by those of its ends."""
+    def branch(self, row: int, whole: bool = False) -> str:
+        """The title. A branch that has no name goes by those of its ends.
+
+        With `whole`, a winding stands for its three-winding transformer.
+        """
         branches, names = self._net.branches, self._net.buses.name
         ends = [names[end] for end in self._ends(row)]
         name = branches.name[row] or (" - ".join(ends) if all(ends) else "")
-        return _titled(self.branch_label(row), name, self._branch_place(row))
+        return _titled(self.branch_label(row, whole), name, self._branch_place(row))
 
     def generator(self, row: int) -> str:
         """The title. A generator that has no name goes by that of its bus."""
@@ -49,8 +52,8 @@ class Names:
         name = gens.name[row] or self._net.buses.name[gens.bus[row]]
         return _titled(self.generator_label(row), name, self._generator_place(row))
 
-    def branch_label(self, row: int) -> str:
-        return f"branch {row + 1} ({self._branch_place(row)})"
+    def branch_label(self, row: int, whole: bool = False) -> str:
+        return f"branch {row + 1} ({self._branch_place(row, whole)})"
 
     def generator_label(self, row: int) -> str:
         return f"generator {row + 1} ({self._generator_place(row)})"
@@ -78,9 +81,11 @@ class Names:
     def columns(self) -> dict[str, Columns]:
         return names_of(self._net)
 
-    def _branch_place(self, row: int) -> str:
+    def _branch_place(self, row: int, whole: bool = False) -> str:
         branches = self._net.branches
-        if known := self._pandapower_branches.get(row) or self._readable_id(branches, row):
+        if known := self._pandapower_branches.get(row):
+            return " ".join(known.split()[: 2 if whole else None])  # the third word is the side
+        if known := self._readable_id(branches, row):
             return known
         ends = own = branch_bus_ids(self._net, row)
         if (group := branches.group[row]) >= 0:
@@ -89,7 +94,7 @@ class Names:
         place = "-".join(map(str, ends))
         if circuit := branches.circuit[row]:
             place += f" circuit {circuit}"
-        if group >= 0:
+        if group >= 0 and not whole:
             place += f", winding at {own.max()}"
         return place
 

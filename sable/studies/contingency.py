@@ -1,124 +1,181 @@
-"""N-1: take out each branch and generator in turn."""
+"""N-1: every contingency, in the case or in every scenario."""
 
-from typing import Any, NamedTuple
+import contextlib
+import os
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from sable.arguments import one_of
-from sable.arrays import Bools, Ints
 from sable.errors import ConvergenceError, InputError
 from sable.grid.criteria import criteria_of
-from sable.grid.name_columns import GENERATOR_TABLES
 from sable.grid.network import Network
-from sable.grid.tables import BranchKind, GeneratorKind
+from sable.io.results.folder import FINDINGS, claimed_folder
+from sable.io.results.notes import NoteFolder
 from sable.solver import Solver, solve_quietly
 from sable.status import Status
-from sable.studies.reports.data.screening import Screen, Screened
+from sable.studies.reports.data.findings import Scope, mentioned_scenarios
+from sable.studies.reports.data.screening import Screen, Screened, Screening, Totals
 from sable.studies.reports.n1 import N1Report
 from sable.studies.reports.text.concerns import warn_of_outages
-from sable.studies.run.chunks import Chunk, chunk_size_for, split
+from sable.studies.run.chunks import Chunk, chunk_size_for
+from sable.studies.run.contingency_list import chosen_contingencies
+from sable.studies.run.following import Following
+from sable.studies.run.output import (
+    advising_to_resume,
+    checked_findings_destination,
+    earlier_manifest,
+    manifest_of,
+    recorded_options,
+)
 from sable.studies.run.progress import progress_bar
+from sable.studies.run.rating import rated
+from sable.studies.run.sources import Source, open_source
+from sable.studies.run.sweep import Sweep
 from sable.studies.run.venue import STARTS, Venue
 from sable.studies.stopwatch import Stopwatch
-
-_ARGUMENTS = {"branches": "outage", "generators": "gen_outage"}
 
 
 def n1(
     net: Network,
+    scenarios: Any = None,
     *,
     branches: Any = None,
     generators: Any = None,
+    contingencies: Any = None,
+    rating: str = "A",
     vm_limits: tuple[float, float] | None = None,
+    vm_limits_after: tuple[float, float] | None = None,
     max_loading: float = 1.0,
+    out: str | os.PathLike[str] | None = None,
+    resume: bool = False,
+    overwrite: bool = False,
     start: str = "auto",
+    follow_load: bool = False,
     chunk_size: int | None = None,
     client: Any = None,
     progress: bool | None = None,
     **options: Any,
 ) -> N1Report:
-    """Solve what stays supplied after each single outage, and report the violations.
+    """Solve what stays supplied after each contingency, and report the violations.
 
-    `branches` and `generators` are each "all" (in service) or rows from 0. With neither, all of
-    both are taken out; with one, only those. The other arguments are those of `solve`.
-    Raises `ConvergenceError` if the base case has no solution.
+    With none of `branches`, `generators` and `contingencies`, each branch and generator in service
+    is taken out in turn; otherwise only those given. The arguments not listed are those of `solve`.
+    Raises `ConvergenceError` if no scenario has a solution before any contingency.
+
+    Args:
+        scenarios: As for `solve`. Every contingency is solved in each.
+        branches, generators: "all", rows from 0, or a table with a group of rows in each line.
+        contingencies: A dict such as {"name": {"branches": [3, 4], "generators": [1]}}, or the
+            path of a CSV, xlsx or .con file.
+        rating: "A", "B" or "C": the one that loadings are multiples of.
+        vm_limits_after: The pair that holds after a contingency; by default as before it.
+        out: A .csv file for the findings, or a folder, which can be resumed and gets that file.
     """
-    stopwatch = Stopwatch()
-    venue, criteria = Venue(net, options, client), criteria_of(net, vm_limits, max_loading)
-    start, size = one_of("start", start, STARTS), chunk_size_for(net, chunk_size)
-    if branches is None and generators is None:
-        branches = generators = "all"
-    real_branches, real_generators = _equipment(net)
-    branches = _rows("branches", branches, real_branches)
-    generators = _rows("generators", generators, real_generators)
-    if not (count := len(branches) + len(generators)):
-        raise InputError("there is no outage to study")
-    base = solve_quietly(venue.solver, start)
-    if not base.converged[0]:
-        status = Status(base.status[0])
-        raise ConvergenceError(f"the base case is {status.name}: {status.advice}", base)
-
-    screen, screened = Screen.around(base, criteria), []
-    chunks = (_outage_chunk(rows, branches, generators) for rows in split(count, size))
-    with (
-        venue.runner(_Job(start, screen), count, size) as runner,
-        progress_bar("solving", count, progress) as advance,
-    ):
-        for part in runner.results(chunks):
-            screened.append(part)
-            advance(len(part.outages))
-    report = N1Report(venue.solver, screen, screened, stopwatch.read())
+    stopwatch, rating = Stopwatch(), one_of("rating", rating, ("A", "B", "C"))
+    venue, start = Venue(rated(net, rating), options, client), one_of("start", start, STARTS)
+    before = after = criteria_of(net, vm_limits, max_loading)
+    if vm_limits_after is not None:
+        after = criteria_of(net, vm_limits_after, max_loading, "vm_limits_after")
+    chosen = chosen_contingencies(net, branches, generators, contingencies)
+    sources = {"scenarios": scenarios, "contingencies": contingencies}
+    path = checked_findings_destination(out, sources, resume, overwrite)
+    if (earlier := earlier_manifest(path, resume)) and chunk_size is None:
+        chunk_size = earlier["chunk_size"]
+    size, screen, folder = chunk_size_for(net, chunk_size), Screen(before, after), None
+    if scenarios is None:
+        _check_base_case(venue.solver, start, follow_load)
+    with contextlib.ExitStack() as resources:
+        source = open_source(net, scenarios, progress, resources)
+        if one_of("follow_load", follow_load, (False, True)):
+            source = Following(net, source)
+        sweep = Sweep(net, chosen, source.count, size)
+        if path is not None and path.suffix.lower() != ".csv":
+            own = {"start": start, "rating": rating, "follow_load": bool(follow_load)}
+            limits = {"vm_limits": vm_limits, "vm_limits_after": vm_limits_after}
+            used = venue.options._asdict() | own | limits | {"max_loading": before.loading}
+            wanted = manifest_of(net, source, recorded_options(n1, used), size, ())
+            wanted |= {"study": "n1", **sweep.identity()}
+            folder = resources.enter_context(
+                claimed_folder(NoteFolder, path, wanted, resume, overwrite)
+            )
+        runner = resources.enter_context(
+            venue.runner(_Job(start, screen, sweep), sweep.n_tasks, size)
+        )
+        if folder:
+            folder.begin()
+            resources.enter_context(advising_to_resume(folder))
+        with progress_bar("solving", sweep.count, progress) as advance:
+            totals, tasks = Totals(), sweep.tasks(source.chunks(sweep.scenario_block))
+            for done in runner.results(tasks, lambda task: _stored(folder, task)):
+                if folder and done.is_new:
+                    folder.write_note(done.pairs, done.found._asdict())
+                totals.add(done.found, sweep.locate(done.pairs)[1].start)
+                advance(len(done.pairs))
+        found = totals.whole()
+        _check_some_solution(found, source)
+        scope = Scope(net, chosen, None if scenarios is None else source.count, screen, rating)
+        labels = _labels(source, size, mentioned_scenarios(found))
+        report = N1Report(venue.solver, scope, found, labels, stopwatch.read())
+        if path is not None:
+            report.to_csv(path / FINDINGS if folder else path, overwrite=True)
     warn_of_outages(report)
     return report
 
 
-class _Job(NamedTuple):
+@dataclass(frozen=True)
+class _Done:
+    pairs: range
+    found: Screened
+    is_new: bool = True
+
+
+@dataclass(frozen=True)
+class _Job:
     start: str
     screen: Screen
+    sweep: Sweep
 
-    def __call__(self, solver: Solver, chunk: Chunk) -> Screened:
-        inputs = chunk.inputs(solver.net)
-        result = solve_quietly(solver, self.start, solve_islanded=True, **inputs)
-        return self.screen.of(result, inputs, chunk.rows.start)
-
-
-def _outage_chunk(rows: range, branches: Ints, generators: Ints) -> Chunk:
-    """Outages are numbered with the branches first."""
-    inputs = {
-        "outage": np.append(branches, np.full(len(generators), -1))[rows.start : rows.stop],
-        "gen_outage": np.append(np.full(len(branches), -1), generators)[rows.start : rows.stop],
-    }
-    return Chunk.of_arrays(rows, inputs)
-
-
-def _equipment(net: Network) -> tuple[Bools, Bools]:
-    """The rows in service, without those that stand in for other grids and cannot trip."""
-    branches, generators = net.branches.on.copy(), net.gens.on.copy()
-    branches &= net.branches.kind != BranchKind.EQUIVALENT
-    generators &= net.gens.kind != GeneratorKind.EQUIVALENT
-    if net.source_format == "pandapower":
-        branches[net.elements["xward"].row] = False
-        named = [net.elements[table].row for table in GENERATOR_TABLES]
-        generators &= np.isin(np.arange(net.n_gen), np.concatenate(named))
-    return branches, generators
+    def __call__(self, solver: Solver, task: Chunk) -> _Done:
+        net, (scenarios, contingencies) = solver.net, self.sweep.locate(task.rows)
+        given = task.inputs(net)
+        base = solve_quietly(solver, self.start, True, **given)
+        screening = Screening(self.screen, base, scenarios, is_first=contingencies.start == 0)
+        if (count := len(screening.solved)) < len(scenarios):
+            given = {
+                n: each if len(each) == 1 else each[screening.solved] for n, each in given.items()
+            }
+        for block in self.sweep.calls(contingencies, count) if count else ():
+            inputs = self.sweep.inputs(net, given, count, block)
+            screening.add(solve_quietly(solver, self.start, True, **inputs), block)
+        return _Done(task.rows, screening.screened(contingencies))
 
 
-def _rows(name: str, chosen: Any, in_service: Bools) -> Ints:
-    if isinstance(chosen, str) and chosen == "all":
-        return np.flatnonzero(in_service)
-    wrong = InputError(f'{name} must be "all" or integer rows, not {chosen!r:.60}')
-    try:
-        rows = np.asarray([] if chosen is None else chosen)
-    except ValueError:
-        raise wrong from None
-    if rows.size and rows.dtype.kind not in "iu":
-        raise wrong
-    if rows.size > len(np.atleast_1d(rows)):  # a column, as `np.argwhere` gives, has no groups
-        raise InputError(
-            f"{name} has groups of rows, but n1 takes out one element at a time. For several at "
-            f"once use studies.solve(net, {{{_ARGUMENTS[name]!r}: groups}}), or else a flat list"
+def _stored(folder: NoteFolder | None, task: Chunk) -> _Done | None:
+    note = folder and folder.read_note(task.rows, Screened._fields)
+    return _Done(task.rows, Screened(**note), is_new=False) if note else None
+
+
+def _check_base_case(solver: Solver, start: str, follow_load: Any) -> None:
+    if follow_load:
+        raise InputError("follow_load needs scenarios")
+    base = solve_quietly(solver, start)
+    if not base.converged[0]:
+        status = Status(base.status[0])
+        raise ConvergenceError(f"the base case is {status.name}: {status.advice}", base)
+
+
+def _check_some_solution(found: Screened, source: Source) -> None:
+    if np.count_nonzero(found.scenarios["status"]) == source.count:
+        status = Status(found.scenarios["status"][0])
+        raise ConvergenceError(
+            f"no scenario has a solution, even with no contingency; the first is {status.name}: "
+            f"{status.advice}; {source.units}"
         )
-    rows = rows.ravel()
-    for row in rows[(rows < 0) | (rows >= len(in_service))][:1]:
-        raise InputError(f"{name} names row {row}, but rows run from 0 to {len(in_service) - 1}")
-    return np.array(list(dict.fromkeys(rows.tolist())), np.int64)
+
+
+def _labels(source: Source, size: int, wanted: set[int]) -> dict[int, str]:
+    """A second pass, so that memory holds only the labels that the findings mention."""
+    labels = (label for block in source.label_blocks(size) for label in block)
+    return {number: label for number, label in enumerate(labels) if number in wanted}

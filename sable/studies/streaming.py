@@ -123,9 +123,9 @@ def solve(
                 append = resources.enter_context(writer(path, manifest))
             else:
                 job.folder = resources.enter_context(
-                    claimed_folder(path, manifest, resume, overwrite)
+                    claimed_folder(Folder, path, manifest, resume, overwrite)
                 )
-        runner = resources.enter_context(venue.runner(job, source.count, size))
+        runner = resources.enter_context(venue.runner(job, source.count // size, size))
         if job.folder:
             job.folder.begin()
             resources.enter_context(advising_to_resume(job.folder))

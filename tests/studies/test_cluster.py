@@ -63,6 +63,9 @@ def test_a_file_gives_the_same_bits_as_in_one_process(net, client, suffix):
 def test_n1_gives_the_same_bits_as_in_one_process(net, client):
     options = {"chunk_size": 5, "vm_limits": (1, 1.06)}
     assert_same_report(studies.n1(net, client=client, **options), studies.n1(net, **options))
+    options |= {"scenarios": studies.Samples(11, 0.3), "follow_load": True}
+    there = studies.n1(net, client=client, out="run", **options)
+    assert_same_report(there, studies.n1(net, **options))
 
 
 def test_a_worker_may_be_killed_midway(net, client):

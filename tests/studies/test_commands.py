@@ -158,7 +158,7 @@ def test_bad_input_exits_with_2(cli, line, words):
     ("line", "words"),
     [
         ("solve demo week.csv", "--scenarios FILE"),
-        ("n1 demo --samples 3", "usage: sable n1"),
+        ("n1 demo --fields all", "usage: sable n1"),
         ("n1 --q-limits demo", "put it first"),
         ("solve --distributed-slack demo", "put it first"),
     ],

@@ -12,6 +12,7 @@ from sable import studies
 from sable.grid.validation import islands
 from sable.io.results.layout import INPUT_FIELDS
 from sable.solving.inputs import INPUTS
+from tests import grids, oracle
 from tests.studies.helpers import ROOT
 from tests.studies.test_scenario_files import read, workbook
 
@@ -49,6 +50,12 @@ def test_outages_are_rows_from_1_and_may_be_empty(net, kind):
         ("outage,gen_outage\n,\n2,0\n", "row 2.*write 0 for no outage"),
         ("outage,outage_1\n1,2\n", "repeats column 1"),
         ("load_scale,outage:7\n1,1\n", "closed:ROW holds 0 or 1"),
+        ("tap:4\n1\n0\n", "row 3.*0 is not a ratio above 0"),
+        ("tap_to:4\n-2\n", "-2 is not a ratio above 0"),
+        ("closed:4\n2\n", "not between 0"),
+        ("shift_deg:4\n400\n", "not an angle between -360 and 360"),
+        ("x_pu:18\n1\n", "no branch row 18"),
+        ("load_scale,shift:4\n1,2\n", "did you mean shift_deg:4"),
         ("qg_mvar:6\n1\n", "no generator row 6"),
         ("load_scale,qg:2\n1,1\n", "did you mean qg_mvar:2"),
     ],
@@ -171,3 +178,44 @@ def test_what_stays_supplied_can_be_solved(net, cli):
     expected = sable.Solver(net).solve(outage=[16, -1], solve_islanded=True).vm
     assert_allclose(studies.read_results("r.npz")["vm_pu"], expected, atol=1e-8)
     assert np.isnan(expected).sum() == 1
+
+
+@pytest.mark.parametrize("source", ["arrays", "file"])
+def test_each_scenario_is_judged_on_its_own_branches(source):
+    case = grids.random_case(4, n_bus=8)
+    net = sable.load(case)
+    parameters = grids.random_parameters(net, 5)._replace(g=None)
+    given = {name: values for name, values in parameters._asdict().items() if values is not None}
+    in_files = {"shift": 180 / np.pi, "gs": 100, "bs": 100}
+    if source == "file":
+        columns = {
+            f"{INPUTS[name].column}:{label}": column * in_files.get(name, 1)
+            for name, values in given.items()
+            for label, column in zip(
+                net.bus_ids if name in ("gs", "bs") else range(1, 99), values.T, strict=False
+            )
+        }
+        pandas.DataFrame(columns).to_csv("s.csv", index=False)
+    summary = studies.solve(
+        net, "s.csv" if source == "file" else given, out="run", fields="all", chunk_size=2
+    )
+
+    answers = [oracle.solve(grids.rebuilt(case, parameters, None, row)) for row in range(5)]
+    loading = np.array(
+        [np.maximum(abs(a.sf), abs(a.st)) * 100 / case["branch"][:, 5] for a in answers]
+    )
+    tables = studies.read_results("run")
+    assert_allclose(summary.loading, [loading.min(0), loading.mean(0), loading.max(0)], atol=1e-6)
+    assert_allclose(tables["vm_pu"], [each.vm for each in answers], atol=1e-7)
+    losses = [100 * (each.sf + each.st).real.sum() for each in answers]
+    assert_allclose(tables["scenarios"].losses_mw, losses, atol=1e-5)
+    for name, values in given.items():
+        assert_allclose(tables[INPUTS[name].column], values * in_files.get(name, 1), atol=1e-12)
+
+
+def test_a_switch_may_be_true_or_false(net):
+    table = pandas.DataFrame({"closed:9": [True, False]})
+    for content in (table, table.to_csv(index=False), workbook(a=[["closed:9"], [True], [False]])):
+        assert read(net, content)[0]["closed"][:, 8].tolist() == [1, 0]
+    with pytest.warns(sable.SableWarning, match="x_pu:9 will have no effect"):
+        read(net.edited(closed=np.arange(17) != 8), "x_pu:9\n0.1\n")

@@ -153,14 +153,6 @@ def test_bad_rows_are_refused(net, rows):
         studies.n1(net, branches=rows)
 
 
-@pytest.mark.parametrize("groups", [[[1, 2], [3, 4]], [(1, 2)], np.ones((2, 1, 2), int)])
-@pytest.mark.parametrize("kind", ["branches", "generators"])
-def test_groups_are_never_taken_for_single_outages(net, kind, groups):
-    with pytest.raises(sable.InputError, match="one element at a time"):
-        studies.n1(net, **{kind: groups})
-    assert len(studies.n1(net, **{kind: [[1], [2]]}).outages) == 2
-
-
 @pytest.mark.filterwarnings("ignore")
 def test_a_pandapower_net_is_reported_under_its_own_labels():
     source = pandapower.networks.example_multivoltage()

@@ -10,7 +10,7 @@ summary needs. So the parts alone say how far a run got.
 import contextlib
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -28,7 +28,11 @@ from sable.io.results.manifest import (
 )
 from sable.io.results.parts import CHECKSUM, footer_of, open_part, write_part
 
+FINDINGS = "findings.csv"
+"""What the folder of an N-1 study gets at the end."""
+
 _PARTS = "part-*.parquet"
+_PARTS_OF_N1 = "part-*.npz"
 
 
 class DamagedPart(InputError):
@@ -51,12 +55,15 @@ class Folder:
         its draft, so with the manifest first, then drafts, then parts, none of its parts survives.
         """
         tables = [self._table(axis) for axis in ("", *set(FIELDS.values()))]
+        with contextlib.suppress(InputError):  # there may be no manifest
+            if read_manifest(self.path).get("study") == "n1":
+                (self.path / FINDINGS).unlink(missing_ok=True)
         if not (self._resuming and read_manifest(self.path) == self.manifest):
             write_manifest(self.path, self.manifest)
         for table in tables:
             for draft in table.glob(DRAFTS):
                 draft.unlink(missing_ok=True)
-            for part in table.glob(_PARTS):
+            for part in (*table.glob(_PARTS), *table.glob(_PARTS_OF_N1)):
                 if not (self._resuming and self._wrote(part)):
                     part.unlink(missing_ok=True)
         for axis in self._axes:
@@ -153,8 +160,13 @@ class Folder:
             raise InputError(f"another run has taken over {self.path}")
 
 
+_Kind = TypeVar("_Kind", bound=Folder)
+
+
 @contextlib.contextmanager
-def claimed_folder(path: Path, wanted: Manifest, resume: bool, overwrite: bool) -> Iterator[Folder]:
+def claimed_folder(
+    kind: type[_Kind], path: Path, wanted: Manifest, resume: bool, overwrite: bool
+) -> Iterator[_Kind]:
     """The folder for a run, which no other may use meanwhile. It is unchanged until `begin`."""
     is_new = not path.exists()
     path.mkdir(parents=True, exist_ok=True)
@@ -170,7 +182,7 @@ def claimed_folder(path: Path, wanted: Manifest, resume: bool, overwrite: bool) 
                 )
             manifest = stored | {"axes": wanted["axes"]}  # its parts are tied to the stored one
         try:
-            yield Folder(path, manifest, resuming)
+            yield kind(path, manifest, resuming)
         finally:
             if is_new and not (path / MANIFEST).exists():
                 with contextlib.suppress(OSError):
@@ -179,7 +191,6 @@ def claimed_folder(path: Path, wanted: Manifest, resume: bool, overwrite: bool) 
 
 def check_folder(path: Path, may_exist: bool) -> None:
     """Refuse a folder that holds anything but results, or results unless they `may_exist`."""
-    require("pyarrow.parquet", "studies")
     if (path / MANIFEST).exists():
         if not may_exist:
             raise InputError(f"{path} holds results; pass --resume or --overwrite")

@@ -52,6 +52,8 @@ def run_hash(manifest: Manifest) -> str:
 
 def changes(stored: Manifest, wanted: Manifest) -> list[str]:
     """In words, each difference that forbids finishing the stored run as the wanted one."""
+    if stored.get("study") != wanted.get("study"):
+        return [f"it is from {stored.get('study', 'solve')}, not {wanted.get('study', 'solve')}"]
     before, now = dict(_settings(stored)), dict(_settings(wanted))
     known, columns = (each.get("case_columns", {}) for each in (stored, wanted))
     if any(known[name] != columns[name] for name in known.keys() & columns.keys()):

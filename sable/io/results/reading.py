@@ -10,7 +10,7 @@ import numpy as np
 
 from sable.errors import InputError, SableError, SableWarning, require, warn
 from sable.io.atomic import check_local
-from sable.io.results.folder import DamagedPart, Folder
+from sable.io.results.folder import FINDINGS, DamagedPart, Folder
 from sable.io.results.layout import (
     FIELDS,
     INPUT_FIELDS,
@@ -98,6 +98,8 @@ def _read_npz(path: Path, fields: Fields) -> _Contents:
 
 def _read_folder(path: Path, fields: Fields, partial: bool) -> _Contents:
     folder = Folder(path, manifest := read_manifest(path))
+    if manifest.get("study") == "n1":
+        raise InputError(f"{path} is from n1; open its {FINDINGS} with pandas.read_csv")
     chunks, axes = list(folder.chunks()), manifest["axes"]
     found = [rows for rows in chunks if folder.has(rows)]
     if len(found) < len(chunks) and not (partial and found):

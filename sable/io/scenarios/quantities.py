@@ -93,6 +93,8 @@ class Columns(NamedTuple):
             return fits, f"a voltage in per unit, between 0 and {_HIGHEST_VG:g}"
         if name in ("tap", "tap_to"):
             return values > 0, "a ratio above 0; a line has 1, and a tap's position is no ratio"
+        if name == "shift":
+            return abs(values) <= 360, "an angle between -360 and 360 degrees"
         if name == "closed":
             return (values >= 0) & (values <= 1), "between 0 (open) and 1 (closed)"
         if name in OUTAGES:

@@ -69,7 +69,7 @@ def _row(net: Network, inputs: list[str]) -> dict[str, Any]:
     present = {
         **dict.fromkeys(("pd", "qd"), (net.pd != 0) | (net.qd != 0)),
         **dict.fromkeys(("gs", "bs"), net.buses.shunt != 0),
-        **dict.fromkeys(("tap", "shift"), transformers),
+        **dict.fromkeys(("tap", "tap_to", "shift"), transformers),
     }
     present["bs"] = present["bs"] | np.isin(np.arange(net.n_bus), net.switched_shunts.bus)
     row: dict[str, Any] = {"scenario": "base"}

@@ -3,14 +3,14 @@
 import contextlib
 import inspect
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 import sable
-from sable.errors import InputError
+from sable.errors import InputError, require
 from sable.grid.network import Network
 from sable.io.atomic import check_destination, check_local
 from sable.io.identity import case_hash, later_column_hashes
@@ -35,21 +35,47 @@ _NOT_FOLDERS = (".xlsx", ".xls", ".json", ".txt", ".tsv", ".mat", ".m", ".npy", 
 
 
 def checked_destination(out: Any, scenarios: Any, resume: bool, overwrite: bool) -> Path | None:
+    """That of `solve`."""
+    kinds = "results go to a folder, an .npz file or a .csv file"
+    path = _checked(out, FILE_WRITERS, kinds, {"scenarios": scenarios}, resume, overwrite)
+    if path is not None and path.suffix.lower() not in FILE_WRITERS:
+        require("pyarrow.parquet", "studies")
+    return path
+
+
+def checked_findings_destination(
+    out: Any, sources: Mapping[str, Any], resume: bool, overwrite: bool
+) -> Path | None:
+    """That of `n1`. `sources` holds its scenarios and contingencies, by those names."""
+    kinds = "a file of findings must end in .csv; see also --json"
+    return _checked(out, [".csv"], kinds, sources, resume, overwrite)
+
+
+def _checked(
+    out: Any,
+    suffixes: Collection[str],
+    kinds: str,
+    sources: Mapping[str, Any],
+    resume: bool,
+    overwrite: bool,
+) -> Path | None:
     if resume and overwrite:
         raise InputError("choose either --resume or --overwrite")
     if out is not None and not (isinstance(out, str | os.PathLike) and os.fspath(out)):
         raise InputError(f"out must be a path, not {out!r}")
     path = None if out is None else Path(out).expanduser()
-    if resume and (path is None or path.suffix.lower() in FILE_WRITERS):
+    if resume and (path is None or path.suffix.lower() in suffixes):
         raise InputError("--resume needs --out with a folder")
     if path is None:
         return None
     check_local(path)
-    if path.suffix.lower() in _NOT_FOLDERS:
-        raise InputError(f"{path}: results go to a folder, an .npz file or a .csv file")
-    if path.suffix.lower() in FILE_WRITERS:
-        if _holds(path, scenarios):
-            raise InputError(f"{path} holds the scenarios, so it cannot take the results")
+    is_file = path.suffix.lower() in suffixes
+    if not is_file and path.suffix.lower() in (*_NOT_FOLDERS, *FILE_WRITERS):
+        raise InputError(f"{path}: {kinds}")
+    for name, source in sources.items():
+        if _holds(path, source):
+            raise InputError(f"{path} holds the {name}, so it cannot take the results")
+    if is_file:
         check_destination(path, overwrite)
     else:
         check_folder(path, resume or overwrite)

@@ -46,12 +46,12 @@ class Runner(NamedTuple):
 
 
 @contextlib.contextmanager
-def local_runner(job: Job, solver: Solver, count: int, chunk_size: int) -> Iterator[Runner]:
+def local_runner(job: Job, solver: Solver, n_chunks: int, chunk_size: int) -> Iterator[Runner]:
     """Threads take whole chunks where memory allows, so that more than the solve is shared."""
     _keep_freed_memory()
     options = engine_of(solver).options
     fitting = _MEMORY_FOR_CHUNKS // chunk_bytes(solver.net, chunk_size)
-    at_once = min(options.thread_count, fitting, count // chunk_size // 2)
+    at_once = min(options.thread_count, fitting, n_chunks // 2)
     if at_once <= 1 or options.device != "cpu":
         yield Runner(lambda chunk: _done(job(solver, chunk)), lambda: 1)
         return

@@ -29,10 +29,10 @@ class Venue:
         self._client = client
 
     def runner(
-        self, job: Job, count: int, chunk_size: int
+        self, job: Job, n_chunks: int, chunk_size: int
     ) -> contextlib.AbstractContextManager[Runner]:
         if self._client is None:
-            return local_runner(job, self.solver, count, chunk_size)
+            return local_runner(job, self.solver, n_chunks, chunk_size)
         from sable.studies.run.cluster import cluster_runner
 
         return cluster_runner(job, self.solver.net, self.options, self._client)

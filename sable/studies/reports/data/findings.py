@@ -1,31 +1,54 @@
 """What an N-1 study found."""
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from sable.arrays import Floats, Ints
+from sable.arrays import Ints
 from sable.grid.names import Names
 from sable.grid.network import Network
 from sable.grid.tables import BusKind
+from sable.io.contingencies.contingency import Contingency, whole_branch, whole_generator
 from sable.solver import Solver, engine_of
 from sable.status import CONVERGED
-from sable.studies.reports.data.screening import Breaches, Screen, Screened, Watch
+from sable.studies.reports.data.screening import Screen, Screened
 from sable.studies.stopwatch import Elapsed
 
-_NEGLIGIBLE = 1e-6
+_EXTREMES = (
+    *("status", "lost_buses", "lost_load", "lost_generation"),
+    *("vm_min", "vm_max", "loading_max"),
+)
+
+
+class Scope(NamedTuple):
+    """What an N-1 study was asked."""
+
+    net: Network
+    contingencies: Sequence[Contingency]
+    scenarios: int | None
+    """Their number; None for the case alone."""
+    screen: Screen
+    rating: str
 
 
 class Findings:
     """The attributes of an `N1Report`."""
 
     net: Network
+    contingencies: Sequence[Contingency]
+    """What each of `outages` takes out: its `branches`, `generators`, `loads` and `shunts`."""
+    scenarios: int
+    """Their number; 1 for the case alone."""
+    rating: str
+    """The one that loadings are multiples of."""
     outages: Any
-    """One record for each outage: branch, generator (one is -1), status, lost_buses, lost_load,
-    lost_generation, vm_min, vm_max, loading_max."""
+    """One record for each contingency: branch, generator (its row, if it is that one element,
+    else -1), status, lost_buses, lost_load, lost_generation, vm_min, vm_max, loading_max. With
+    scenarios these are extremes, and unsolved_scenarios and first_unsolved follow."""
     overloads: Any
-    """Those that the base case does not have: outage, branch, loading, base, limit."""
+    """Those that the base case does not have: outage, branch, loading, base, limit. With
+    scenarios, the worst `scenario` and the number of `scenarios` follow, as in the next three."""
     voltage_violations: Any
     """Those that the base case does not have: outage, bus (its id), vm, base, limit."""
     base_overloads: Any
@@ -34,102 +57,110 @@ class Findings:
     base_voltage_violations: Any
     """Likewise for each bus that is outside its limits in the base case."""
     unsolved: Ints
-    """The positions in `outages` of those that did not converge."""
+    """The positions in `outages` of those that did not converge in some scenario."""
+    unsolved_scenarios: Any
+    """Those that have no solution even with no contingency: scenario, status."""
     fallbacks: int
-    """How many outages converged only in a later attempt; see `Result.fallback`."""
+    """How many power flows converged only in a later attempt; see `Result.fallback`."""
     doubtful: Ints
-    """The outages whose solution is probably not the operating point; see `Result.doubtful`."""
+    """The outages with a solution that is probably not the operating point."""
     seconds: float
 
     def __init__(
-        self, solver: Solver, screen: Screen, parts: list[Screened], elapsed: Elapsed
+        self,
+        solver: Solver,
+        scope: Scope,
+        found: Screened,
+        labels: Mapping[int, str],
+        elapsed: Elapsed,
     ) -> None:
-        self.net = net = solver.net
-        self._elapsed, self.seconds = elapsed, elapsed.seconds
+        """`labels` has those of the scenarios in `mentioned_scenarios`, if they have any."""
+        self.net = net = scope.net
+        self.contingencies, self.rating = scope.contingencies, scope.rating
+        self.scenarios, self._has_scenarios = scope.scenarios or 1, scope.scenarios is not None
+        self._elapsed, self.seconds, self._labels = elapsed, elapsed.seconds, labels
         self._shares_slack = engine_of(solver).options.distributed_slack is not None
-        self._names, self._criteria = Names(net), screen.criteria
-        self.outages = np.concatenate([part.outages for part in parts])
-        self.unsolved = np.flatnonzero(self.outages["status"] != CONVERGED)
-        self.fallbacks = sum(part.fallbacks for part in parts)
-        self.doubtful = np.concatenate([np.empty(0, int), *(part.doubtful for part in parts)])
-        self._new_slacks = [] if self._shares_slack else _new_slacks(solver, self.outages)
-        self.overloads, self.base_overloads = _ranked(
-            screen.loading,
-            [part.loading for part in parts],
-            ("branch", "loading"),
-            np.arange(net.n_branch),
-            (np.zeros(net.n_branch), screen.criteria.loading_limit),
-        )
-        self.voltage_violations, self.base_voltage_violations = _ranked(
-            screen.vm,
-            [part.vm for part in parts],
-            ("bus", "vm"),
-            net.bus_ids,
-            (screen.criteria.vm_min, screen.criteria.vm_max),
-        )
+        self._names, (self._criteria_before, self._criteria) = Names(net), scope.screen
+        self.outages = self._outages(found.outages)
+        self.unsolved = np.flatnonzero(found.outages["status"] != CONVERGED)
+        self.doubtful = np.flatnonzero(found.outages["doubtful"])
+        self.fallbacks = int(found.outages["fallbacks"].sum())
+        failed = found.scenarios[found.scenarios["status"] != CONVERGED]
+        self.unsolved_scenarios = _table({name: failed[name] for name in ("scenario", "status")})
+        self._short_of_supply = found.scenarios[found.scenarios["status"] == CONVERGED]
+        self._new_slacks = [] if self._shares_slack else _new_slacks(solver, self.contingencies)
+        branches, buses = ("branch", np.arange(net.n_branch), "loading"), ("bus", net.bus_ids, "vm")
+        self.overloads = self._ranked(found.overloads, *branches)
+        self.base_overloads = self._ranked(found.base_overloads, *branches)
+        self.voltage_violations = self._ranked(found.voltages, *buses)
+        self.base_voltage_violations = self._ranked(found.base_voltages, *buses)
 
     def name(self, outage: int) -> str:
         """What reports call this position in `outages`, such as "branch 7 (3-6)"; rows from 1."""
         return self._called(outage, self._names.branch_label, self._names.generator_label)
 
+    def label(self, scenario: int) -> str:
+        """That of a scenario which the findings mention, or else its number."""
+        return self._labels.get(int(scenario), str(scenario))
+
     def _title(self, outage: int) -> str:
         """`name`, and then the source's own name for the element."""
         return self._called(outage, self._names.branch, self._names.generator)
 
-    def _called(
-        self, outage: int, of_branch: Callable[[int], str], of_generator: Callable[[int], str]
-    ) -> str:
+    def _called(self, outage: int, of_branch: Any, of_generator: Any) -> str:
         if outage < 0:
             return "none"
-        branch, generator = (int(self.outages[kind][outage]) for kind in ("branch", "generator"))
-        return of_branch(branch) if branch >= 0 else of_generator(generator)
+        name, branches, generators, *_ = self.contingencies[outage]
+        firsts = dict.fromkeys(whole_branch(self.net, row)[0] for row in branches)
+        parts = *(of_branch(row, whole=True) for row in firsts), *map(of_generator, generators)
+        return name or " + ".join(parts)
+
+    def _outages(self, found: Any) -> Any:
+        rows = np.array([_sole_element(self.net, each) for each in self.contingencies], np.int64)
+        further = ("unsolved_scenarios", "first_unsolved") if self._has_scenarios else ()
+        columns = {name: found[name] for name in (*_EXTREMES, *further)}
+        return _table({"branch": rows[:, 0], "generator": rows[:, 1]} | columns)
+
+    def _ranked(self, found: Any, element: str, labels: Ints, quantity: str) -> Any:
+        found = found[np.argsort(-found["excess"], kind="stable")]
+        columns = {"outage": found["outage"], element: labels[found["element"]]}
+        columns[quantity] = found["value"]
+        further = ("scenario", "scenarios") if self._has_scenarios else ()
+        return _table(columns | {name: found[name] for name in ("base", "limit", *further)})
 
 
-def _new_slacks(solver: Solver, outages: Any) -> list[tuple[int, int]]:
+def mentioned_scenarios(found: Screened) -> set[int]:
+    tables = found.overloads, found.voltages, found.base_overloads, found.base_voltages
+    numbers = (table["scenario"] for table in (*tables, found.scenarios))
+    return set(np.unique(np.concatenate([found.outages["first_unsolved"], *numbers])).tolist())
+
+
+def _table(columns: dict[str, Any]) -> Any:
+    dtype = np.dtype([(name, values.dtype) for name, values in columns.items()])
+    return np.asarray(np.rec.fromarrays(list(columns.values()), dtype))
+
+
+def _sole_element(net: Network, contingency: Contingency) -> tuple[int, int]:
+    """Its first row under branch or generator, if it is one piece of equipment, and else -1."""
+    _, branches, generators, loads, shunts, *_ = contingency
+    if loads or shunts or bool(branches) == bool(generators):
+        return -1, -1
+    rows, whole = (branches, whole_branch) if branches else (generators, whole_generator)
+    row = min(rows) if len(rows) == 1 or set(rows) == set(whole(net, rows[0])) else -1
+    return (row, -1) if branches else (-1, row)
+
+
+def _new_slacks(solver: Solver, contingencies: Sequence[Contingency]) -> list[tuple[int, int]]:
     """Each outage after which a PV bus is the slack, and that bus's column."""
-    net, generator = solver.net, outages["generator"]
-    was_slack = net.buses.kind == BusKind.SLACK
-    chosen = np.flatnonzero((generator >= 0) & was_slack[net.gens.bus[generator]])
-    no_branch = np.empty((1, 0), np.int64)
-    kind = engine_of(solver).switchboard.after(no_branch, generator[chosen, None], len(chosen)).kind
-    rows, buses = np.nonzero((kind == BusKind.SLACK) & ~was_slack)
-    return list(zip(chosen[rows].tolist(), buses.tolist(), strict=True))
-
-
-def _ranked(
-    watch: Watch,
-    parts: list[Breaches],
-    names: tuple[str, str],
-    labels: Ints,
-    limits: tuple[Floats, Floats],
-) -> tuple[Any, Any]:
-    """The new violations, and those of the base case."""
-    columns = [
-        ("outage", "i8"),
-        (names[0], "i8"),
-        (names[1], "f8"),
-        ("base", "f8"),
-        ("limit", "f8"),
-    ]
-
-    def records(outage: Ints, element: Ints, value: Floats) -> Any:
-        limit = np.clip(value, limits[0][element], limits[1][element])
-        arrays = outage, labels[element], value, watch.base[element], limit
-        table = np.asarray(np.rec.fromarrays(arrays, np.dtype(columns)))
-        return table[np.argsort(-abs(value - limit), kind="stable")]
-
-    outage, element, value, severity, cause = zip(*parts, strict=True)
-    base, highest = watch.base[watch.already], np.max(severity, axis=0)
-    worst_cause = np.array(cause)[np.argmax(severity, axis=0), np.arange(len(base))]
-    worse = highest > base * watch.side + _NEGLIGIBLE
-    return (
-        records(np.concatenate(outage), np.concatenate(element), np.concatenate(value)),
-        records(
-            np.where(worse, worst_cause, -1),
-            watch.already,
-            np.where(worse, highest * watch.side, base),
-        ),
-    )
+    net, found = solver.net, []
+    was_slack, switchboard = net.buses.kind == BusKind.SLACK, engine_of(solver).switchboard
+    at_slack = set(np.flatnonzero(was_slack[net.gens.bus]).tolist())
+    for k, each in enumerate(contingencies):
+        if at_slack.intersection(each.generators):
+            rows = (np.array([rows], np.int64) for rows in (each.branches, each.generators))
+            kind = switchboard.after(*rows, 1).kind[0]
+            found += [(k, int(bus)) for bus in np.flatnonzero((kind == BusKind.SLACK) & ~was_slack)]
+    return found
 
 
 def islanding(report: Findings) -> Ints:

@@ -11,6 +11,7 @@ _COLUMNS = (
     *("finding", "outage", "outage_branch", "outage_generator", "branch", "loading", "bus"),
     *("vm_pu", "base", "limit", "lost_buses", "lost_load_mw", "lost_generation_mw", "status"),
 )
+_OF_SCENARIOS = ("scenario", "label", "scenarios")
 
 
 def as_json(report: Findings) -> dict[str, Any]:
@@ -20,17 +21,21 @@ def as_json(report: Findings) -> dict[str, Any]:
         "outages": len(report.outages),
         "converged": len(report.outages) - len(report.unsolved),
         "fallbacks": report.fallbacks,
+        "scenarios": report.scenarios,
+        "rating": report.rating,
         "seconds": report.seconds,
         **{kind: list(entries) for kind, entries in _findings(report).items()},
+        "contingencies": [_contingency(report, k) for k in range(len(report.outages))],
     }
 
 
 def finding_columns(report: Findings) -> list[str]:
-    """The fixed columns, then those of the names that this grid has."""
+    """The fixed columns, then those of scenarios, and of the names that this grid has."""
     known = report._names.columns
     of_outage = (f"outage_{kind}_{n}" for kind in ("branch", "generator") for n in known[kind])
     return [
         *_COLUMNS,
+        *(_OF_SCENARIOS if report._has_scenarios else ()),
         *of_outage,
         *(f"{kind}_{n}" for kind in ("branch", "bus") for n in known[kind]),
     ]
@@ -55,15 +60,25 @@ def _findings(report: Findings) -> dict[str, Iterator[dict[str, Any]]]:
             entry |= names.facts(kind, row, f"outage_{kind}_") if row >= 0 else {}
         return entry
 
+    def when(*found: int) -> dict[str, Any]:
+        """From the worst scenario and the number affected; nothing for the case alone."""
+        return (
+            dict(zip(_OF_SCENARIOS, (found[0], report.label(found[0]), *found[1:]), strict=False))
+            if found
+            else {}
+        )
+
     def overloads(table: Any) -> Iterator[dict[str, Any]]:
-        for k, row, loading, base, limit in table.tolist():
+        for k, row, loading, base, limit, *worst in table.tolist():
             found = {"branch": row + 1, "loading": loading, "base": base, "limit": limit}
-            yield outage(k) | found | names.facts("branch", row, "branch_")
+            yield outage(k) | found | when(*worst) | names.facts("branch", row, "branch_")
 
     def voltages(table: Any) -> Iterator[dict[str, Any]]:
-        for k, bus, vm, base, limit in table.tolist():
+        for k, bus, vm, base, limit, *worst in table.tolist():
             found = {"bus": bus, "vm_pu": vm, "base": base, "limit": limit}
-            yield outage(k) | found | names.facts("bus", names.column_of[bus], "bus_")
+            yield (
+                outage(k) | found | when(*worst) | names.facts("bus", names.column_of[bus], "bus_")
+            )
 
     def losses(k: int) -> dict[str, Any]:
         lost = {
@@ -71,14 +86,37 @@ def _findings(report: Findings) -> dict[str, Iterator[dict[str, Any]]]:
         }
         return outage(k) | {"lost_buses": int(outages["lost_buses"][k]), **lost}
 
+    def unsolved(k: int) -> dict[str, Any]:
+        columns = ("first_unsolved", "unsolved_scenarios") if report._has_scenarios else ()
+        first = when(*(int(outages[name][k]) for name in columns))
+        return outage(k) | {"status": Status(outages["status"][k]).name} | first
+
     return {
         "overloads": overloads(report.overloads),
         "voltage_violations": voltages(report.voltage_violations),
         "base_overloads": overloads(report.base_overloads),
         "base_voltage_violations": voltages(report.base_voltage_violations),
         "lost_supply": map(losses, islanding(report).tolist()),
-        "unsolved": (
-            outage(k) | {"status": Status(outages["status"][k]).name}
-            for k in report.unsolved.tolist()
+        "unsolved": map(unsolved, report.unsolved.tolist()),
+        "unsolved_scenarios": (
+            outage(-1) | {"status": Status(status).name} | when(number)
+            for number, status in report.unsolved_scenarios.tolist()
         ),
+        "base_lost_supply": (
+            outage(-1) | {"lost_buses": lost} | when(number)
+            for number, _, lost in report._short_of_supply.tolist()
+        ),
+    }
+
+
+def _contingency(report: Findings, k: int) -> dict[str, Any]:
+    """What it takes out, and its extremes."""
+    each, record, ids = report.contingencies[k], report.outages[k], report.net.bus_ids
+    return {
+        "outage": report.name(k),
+        "branches": [row + 1 for row in each.branches],
+        "generators": [row + 1 for row in each.generators],
+        "load_buses": [int(ids[bus]) for bus, *_ in each.loads],
+        "shunt_buses": [int(ids[bus]) for bus, *_ in each.shunts],
+        **{name: float(record[name]) for name in ("vm_min", "vm_max", "loading_max")},
     }

@@ -35,7 +35,7 @@ def plot_n1(report: Findings) -> Any:
             say(axes, excuse or "none")
             continue
         worst = worst_of_each(found)[0][:_MOST_BARS]
-        outage, element, *values = zip(*worst.tolist(), strict=True)
+        outage, element, *values = (worst[name] for name in worst.dtype.names[:5])
         (value, base, limit), y = scale * np.array(values), -np.arange(len(outage))
         axes.hlines(y, base, value, color=BAND, linewidth=4)
         axes.plot(base, y, "o", color=LINE, markerfacecolor="white", label="base case")

@@ -36,6 +36,13 @@ def warn_of_concerns(net: Network, tally: Tally, units: str) -> None:
 
 def warn_of_outages(report: Findings) -> None:
     outages = report.outages
+    if len(failed := report.unsolved_scenarios):
+        which = _some([report.label(k) for k in failed["scenario"][:SHOWN]], len(failed))
+        warn(
+            f"{len(failed):,} of {counted(report.scenarios, 'scenario')} did not converge even "
+            f"with no outage, so no contingency is checked in {which}",
+            ConvergenceWarning,
+        )
     if len(unsolved := report.unsolved):
         which = some_of([printable(report._title(k)) for k in unsolved], most=3)
         count = f"{len(unsolved):,} of {counted(len(outages), 'outage')}"

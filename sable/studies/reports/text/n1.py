@@ -16,9 +16,7 @@ TOP = 10
 def describe(report: Findings, top: int = TOP) -> str:
     """`top` is the most rows in any table."""
     outages = report.outages
-    branches = int((outages["branch"] >= 0).sum())
-    kinds = counted(branches, "branch", "branches"), counted(len(outages) - branches, "generator")
-    lines = [f"{report.net.name}: N-1 of {' and '.join(kinds)}", *table(_overview(report), "<<")]
+    lines = [printable(_heading(report)), *table(_overview(report), "<<")]
     lines += _overloads(report, "New overloads", report.overloads, top, new=True)
     lines += _slack_note(report, report.overloads["outage"], "overload") if top else []
     lines += _voltages(report, "New voltage violations", report.voltage_violations, top, new=True)
@@ -38,14 +36,12 @@ def describe(report: Findings, top: int = TOP) -> str:
         f"  note: {printable(report._title(k))} parts the slack from most of the grid, "
         "which counts as lost"
         for k in cut[:top]
-        if outages["branch"][k] >= 0
+        if report.contingencies[k].branches
         and 2 * outages["lost_buses"][k] > report._criteria.watched.sum()
     ]
-    rows = [[report._title(k), Status(outages["status"][k]).name] for k in report.unsolved[:top]]
-    lines += section("Unsolved outages", ["outage", "status"], rows, "<<", len(report.unsolved))
-    lines += _slack_note(report, report.unsolved, "failure") if top else []
+    lines += _unsolved(report, top)
 
-    title = "already in the base case"
+    title = _already(report)
     lines += _overloads(report, f"Overloads {title}", report.base_overloads, top, new=False)
     lines += _voltages(
         report, f"Voltage violations {title}", report.base_voltage_violations, top, new=False
@@ -53,19 +49,71 @@ def describe(report: Findings, top: int = TOP) -> str:
     return "\n".join(lines)
 
 
+def _heading(report: Findings) -> str:
+    rows = report.outages["branch"], report.outages["generator"]
+    branches, generators = (int((each >= 0).sum()) for each in rows)
+    what = f"{counted(branches, 'branch', 'branches')} and {counted(generators, 'generator')}"
+    if branches + generators < len(report.outages) or report.contingencies[-1].name:
+        what = counted(len(report.outages), "contingency", "contingencies")
+    when = f" in {counted(report.scenarios, 'scenario')}" if report._has_scenarios else ""
+    against = "" if report.rating == "A" else f", against rating {report.rating}"
+    return f"{report.net.name}: N-1 of {what}{when}{against}"
+
+
+def _already(report: Findings) -> str:
+    return "already with no outage" if report._has_scenarios else "already in the base case"
+
+
+def _unsolved(report: Findings, top: int) -> list[str]:
+    header, rows = ["outage", "status"], []
+    for k in report.unsolved[:top]:
+        record = report.outages[k]
+        rows.append([report._title(k), Status(record["status"]).name])
+        if report._has_scenarios:
+            rows[-1] += [
+                report.label(record["first_unsolved"]),
+                f"{record['unsolved_scenarios']:,}",
+            ]
+    header += ["first in", "scenarios"] if report._has_scenarios else []
+    failed = report.unsolved_scenarios
+    own = [[report.label(number), Status(status).name] for number, status in failed[:top].tolist()]
+    return [
+        *section("Unsolved outages", header, rows, "<<<>", len(report.unsolved)),
+        *(_slack_note(report, report.unsolved, "failure") if top else []),
+        *section("Unsolved with no outage", ["scenario", "status"], own, "<<", len(failed)),
+    ]
+
+
+def _of_scenarios(report: Findings) -> list[tuple[str, str]]:
+    rows = []
+    if count := len(report.unsolved_scenarios):
+        text = f"{counted(count, 'scenario')} with no solution even with no outage"
+        rows.append(("not checked", text))
+    if count := len(short := report._short_of_supply):
+        first = report.label(short["scenario"][0])
+        rows.append(("already cut off", f"buses in {counted(count, 'scenario')}, first in {first}"))
+    return rows
+
+
 def _overview(report: Findings) -> list[tuple[str, str]]:
     def found(new: Any, already: Any) -> str:
         causes = counted(len(np.unique(new["outage"])), "outage")
         text = f"{len(new):,} new, from {causes}" if len(new) else "none new"
-        return f"{text}; {len(already):,} already in the base case" if len(already) else text
+        return f"{text}; {len(already):,} {_already(report)}" if len(already) else text
 
     count, (no_ratings, no_limits) = len(report.outages), unchecked(report)
     by_fallback, bus = report.fallbacks, report._names.bus
     solved = f"{count - len(report.unsolved):,} of {counted(count, 'outage')}"
+    if report._has_scenarios:
+        solved += (
+            f", each in {counted(report.scenarios - len(report.unsolved_scenarios), 'scenario')},"
+        )
+    unit = "power flow" if report._has_scenarios else "outage"
     voltages = found(report.voltage_violations, report.base_voltage_violations)
     return [
         ("converged", f"{solved} in {report._elapsed}"),
-        *([("fallbacks", f"solved {counted(by_fallback, 'outage')}")] if by_fallback else []),
+        *_of_scenarios(report),
+        *([("fallbacks", f"solved {counted(by_fallback, unit)}")] if by_fallback else []),
         ("overloads", no_ratings or found(report.overloads, report.base_overloads)),
         ("voltage violations", no_limits or voltages),
         ("lost supply", lost_supply(report)),
@@ -79,7 +127,9 @@ def _overview(report: Findings) -> list[tuple[str, str]]:
 def unchecked(report: Findings) -> tuple[str, str]:
     """Why loadings and voltages were not checked; empty where they were."""
     return (
-        "" if report.net.branches.rating.any() else "the case has no ratings",
+        ""
+        if report.rating != "A" or report.net.branches.rating.any()
+        else "the case has no ratings",
         "" if report._criteria.bounds_voltage else "the case has no limits",
     )
 
@@ -98,8 +148,8 @@ def _megawatts(report: Findings, power: float) -> str:
 
 def _slack_note(report: Findings, causes: Ints, finding: str) -> list[str]:
     """One slack that makes up a whole power station strains the grid as no real response would."""
-    outages = report.outages[causes]
-    count = np.count_nonzero((outages["generator"] >= 0) | (outages["lost_generation"] > 0))
+    trips = np.array([bool(each.generators) for each in report.contingencies])
+    count = np.count_nonzero((trips | (report.outages["lost_generation"] > 0))[causes])
     if not count or report._shares_slack or not (report.net.buses.kind == BusKind.PV).any():
         return []
     return [
@@ -112,14 +162,14 @@ def _overloads(report: Findings, title: str, found: Any, top: int, new: bool) ->
     worst, counts = worst_of_each(found)
     rows = [
         [report._names.branch(branch), percent(loading), percent(base), report._title(outage)]
-        for outage, branch, loading, base, _ in worst[:top].tolist()
+        for outage, branch, loading, base, *_ in worst[:top].tolist()
     ]
     header = ["", "loading", "base"]
     if report._criteria.has_own_loading_limits:
         header.append("limit")
         for row, limit in zip(rows, worst["limit"], strict=False):
             row.insert(-1, percent(limit))
-    return _violations(title, header, rows, counts, new)
+    return _violations(report, title, header, rows, worst, counts, new)
 
 
 def _voltages(report: Findings, title: str, found: Any, top: int, new: bool) -> list[str]:
@@ -130,17 +180,27 @@ def _voltages(report: Findings, title: str, found: Any, top: int, new: bool) -> 
             names.bus_in_area(names.column_of[bus]),
             *(f"{vm:.4f}", f"{base:.4f}", f"{limit:g}", report._title(outage)),
         ]
-        for outage, bus, vm, base, limit in worst[:top].tolist()
+        for outage, bus, vm, base, limit, *_ in worst[:top].tolist()
     ]
-    return _violations(title, ["", "vm pu", "base", "limit"], rows, counts, new)
+    return _violations(report, title, ["", "vm pu", "base", "limit"], rows, worst, counts, new)
 
 
 def _violations(
-    title: str, header: list[str], rows: list[list[str]], counts: Ints, new: bool
+    report: Findings,
+    title: str,
+    header: list[str],
+    rows: list[list[str]],
+    worst: Any,
+    counts: Ints,
+    new: bool,
 ) -> list[str]:
     """A row for each element, so that one weak branch cannot crowd the others out."""
-    align, header = "<".ljust(len(header), ">") + "<>", [*header, "worst outage"]
+    align, header = "<".ljust(len(header), ">") + "<", [*header, "worst outage"]
+    if report._has_scenarios:
+        align, header = f"{align}<>", [*header, "worst scenario", "scenarios"]
+        for row, record in zip(rows, worst, strict=False):
+            row += [report.label(record["scenario"]), f"{record['scenarios']:,}"]
     if new:
-        header = [*header, "outages"]
+        align, header = f"{align}>", [*header, "outages"]
         rows = [[*row, f"{count:,}"] for row, count in zip(rows, counts, strict=False)]
     return section(title, header, rows, align, len(counts))

@@ -227,6 +227,7 @@ def result_of(point: OperatingPoint, given: Iterable[Any] = ()) -> Result:
     """Show a point just solved for the `given` arrays. Its voltages become the result's."""
     solution, tables = point.solution, point.engine.place(point.solution.vm, point.engine.tables)
     size, xp = point.setup.size, namespace(solution.vm)
+    hint = hints(point)
     lost = fields.lost_power(point.view()) if point.lost.any() else [xp.zeros(1)] * 2
     for part, values in enumerate((solution.va, solution.vm)):
         point.fill(values, np.nan)
@@ -234,7 +235,7 @@ def result_of(point: OperatingPoint, given: Iterable[Any] = ()) -> Result:
             xp.copyto(values, tables.stored[part], where=~tables.energised)
             point.blank(values)
     lost = [own_rows(each, size) for each in lost]
-    return Result(point.detached(), lost, hints(point), origin_of(given, size))
+    return Result(point.detached(), lost, hint, origin_of(given, size))
 
 
 def point_of(result: Result) -> OperatingPoint:

@@ -117,6 +117,11 @@ class Generators(Table):
         return self.regulates | self.balances
 
     @property
+    def held_bus(self) -> Ints:
+        """The column of the bus that `vg` is meant for."""
+        return np.where(self.regulated_bus < 0, self.bus, self.regulated_bus)
+
+    @property
     def enforced_q(self) -> tuple[Floats, Floats]:
         """The lowest and the highest reactive power under the option `q_limits`."""
         limits = self.q_limits

@@ -143,13 +143,16 @@ def _check_supply(buses: Buses, branches: Branches) -> None:
 
 def _warn_of_differing_set_points(buses: Buses, gens: Generators) -> None:
     holding = gens.on & gens.regulates
-    bus, vg = gens.bus[holding], gens.vg[holding]
-    one_of_them = np.zeros(len(buses.id))
-    one_of_them[bus] = vg
-    differing = np.unique(bus[vg != one_of_them[bus]])
-    if len(differing):
-        warn(
-            f"the generators at bus {some_of(buses.id[differing])} differ in Vg; "
-            "the last running one sets the voltage",
-            CaseWarning,
-        )
+    own, held, vg = gens.bus[holding], gens.held_bus[holding], gens.vg[holding]
+    for bus, values, relation, what in (
+        (held, vg, "at" if (held == own).all() else "that hold", "Vg"),
+        (own, held, "at", "the bus that they hold"),
+    ):
+        one_of_them = np.zeros(len(buses.id))
+        one_of_them[bus] = values
+        if len(differing := np.unique(bus[values != one_of_them[bus]])):
+            warn(
+                f"the generators {relation} bus {some_of(buses.id[differing])} differ in {what}; "
+                "the last running one sets the voltage",
+                CaseWarning,
+            )

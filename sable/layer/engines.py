@@ -97,4 +97,5 @@ def tensor_tables(tables: Tables) -> Tables:
     near, far = map(plain, tables.at_ends)
     tables = tables._replace(at_plants=plain(tables.at_plants), at_ends=(near, far))
     tables = tables._replace(at_generators=plain(tables.at_generators))
+    tables = tables._replace(at_held_buses=tables.at_held_buses and plain(tables.at_held_buses))
     return mapped(tables, lambda array: torch.from_numpy(np.array(array)))

@@ -21,6 +21,7 @@ from sable.solving.engine import Engine
 from sable.solving.inputs import INPUTS, OUTAGES, checked_rows
 from sable.solving.linearised import Linearised
 from sable.solving.point import PLACEHOLDER_VA, PLACEHOLDER_VM, Setup
+from sable.solving.regulation.groups import Groups
 from sable.solving.reporting import warn_of_trouble
 from sable.solving.starts import START_PARTS, Voltages
 from sable.solving.tables import Tables
@@ -29,7 +30,7 @@ from sable.solving.topology import distinct_rows
 SOLVE_ARGUMENTS = (*INPUTS, *START_PARTS)
 
 IN_JACOBIAN = tuple(name for name, row in INPUTS.items() if row.in_jacobian)
-_ON_HOST = ("outage", "kind", "reference", "weight", "limited", "converged")
+_ON_HOST = ("outage", "kind", "reference", "weight", "limited", "groups", "converged")
 POINT = ("va", "vm", *IN_JACOBIAN, "available", *_ON_HOST)
 """What a Jacobian is built from. All but the voltages may be None."""
 
@@ -48,6 +49,10 @@ class Solved(NamedTuple):
     doubtful: Tensor
     limited: Tensor
     """As in `Setup`."""
+    groups: Tensor
+    """(size, 3, n_member): `Setup.groups`, stacked."""
+    holds: Tensor
+    """As in `View`, and without columns if that has none."""
 
 
 class Switching(NamedTuple):
@@ -66,7 +71,13 @@ class Switching(NamedTuple):
 def dimensions(tables: Tables, switched: bool) -> list[int]:
     """What the compiler needs to tell the shapes of an operator's results."""
     sizes = [tables.counts[item] for item in ("bus", "generator", "branch")]
-    return [*sizes, tables.plants.bus.shape[0], int(tables.shares_slack), int(switched)]
+    return [
+        *sizes,
+        tables.plants.bus.shape[0],
+        tables.n_member,
+        int(tables.shares_slack),
+        int(switched),
+    ]
 
 
 @operator
@@ -97,17 +108,20 @@ def power_flow(
             found.append(like.new_zeros(size, len(plants), dtype=torch.int8))
         else:
             found.append(as_tensor(point.blank(limited, 0), like.device))
+        found += _regulation(engine, point.setup, like)
         return found + (_switching(engine, point.setup, like.device) if dimensions[-1] else [])
 
 
 @torch.library.register_fake(power_flow, lib=library)
 def _(size: int, handle: Tensor, like: Tensor, dimensions: list[int], *others: Any) -> Any:
-    n_bus, _, _, n_plant, _, switched = dimensions
+    n_bus, n_gen, _, n_plant, n_member, _, switched = dimensions
     records = torch.int8, torch.int32, torch.float64, torch.int8, torch.bool
     return [
         *(like.new_empty(size, columns) for columns in (n_bus, n_bus, n_plant, n_plant)),
         *(like.new_empty(size, dtype=dtype) for dtype in records),
         like.new_empty(size, n_plant, dtype=torch.int8),
+        like.new_empty(size, 3, n_member),
+        like.new_empty(size, n_gen if n_member else 0, dtype=torch.int8),
         *(_fake_switching(size, handle, like, dimensions) if switched else []),
     ]
 
@@ -123,7 +137,7 @@ def switch(
 
 @torch.library.register_fake(switch, lib=library)
 def _fake_switching(size: int, handle: Tensor, like: Tensor, dimensions: Any, *others: Any) -> Any:
-    n_bus, n_gen, n_branch, _, shares_slack, _ = dimensions
+    n_bus, n_gen, n_branch, _, _, shares_slack, _ = dimensions
     return [
         like.new_empty(size, n_bus, dtype=torch.int8),
         like.new_empty(size, n_gen, dtype=torch.bool),
@@ -168,7 +182,9 @@ def apply_jacobian(
                 balance = Balance(host["reference"], host["weight"])
         state = Point(at["va"], at["vm"], conditions)
         jacobian = Linearised(engine.ladder, state, balance, converged, engines.refine)
-        apply = jacobian.solve if invert else jacobian.multiply
+        groups = Groups.unstacked(host["groups"]) if "groups" in host else None
+        regulated = engine.regulated(jacobian, groups, host.get("limited"))
+        apply = regulated.solve if invert else jacobian.multiply
         given = as_array(engine, vectors.expand(size, -1, -1, -1))
         return as_tensor(apply(given, transpose), vectors.device)
 
@@ -189,6 +205,14 @@ def _inputs(engine: Engine, arguments: Any) -> dict[str, Array]:
     for name in inputs.keys() & OUTAGES:
         inputs[name] = checked_rows(engine.tables.counts, name, to_host(inputs[name]))
     return inputs
+
+
+def _regulation(engine: Engine, setup: Setup, like: Tensor) -> list[Tensor]:
+    """The last two of `Solved`."""
+    if not (engine.members and setup.groups):
+        return [like.new_empty(setup.size, 3, 0), like.new_empty(setup.size, 0, dtype=torch.int8)]
+    parts = setup.groups.stacked(), engine.members.held_by(setup.groups, setup.limited)
+    return [as_tensor(own_rows(part, setup.size), like.device) for part in parts]
 
 
 def _switching(engine: Engine, setup: Setup, device: torch.device) -> list[Tensor]:

@@ -12,6 +12,7 @@ from sable.layer.batching import fold_into_batch
 from sable.layer.jacobian import TensorJacobian
 from sable.layer.operators import POINT, SOLVE_ARGUMENTS, Solved, Switching
 from sable.layer.rules import entry_point, forward_rule, named, save
+from sable.solving.compensators import with_varying_output
 from sable.solving.derivatives import Linearisation
 from sable.solving.fields import View
 from sable.solving.inputs import DIFFERENTIABLE, INPUTS, OUTAGES, Inputs
@@ -23,7 +24,7 @@ _ARGUMENTS = (*_SETTINGS, *SOLVE_ARGUMENTS)
 _RESULTS = (*Solved._fields, *Switching._fields)
 _DIFFERENTIABLE_RESULTS = ("va", "vm", "extra_p", "extra_q")
 _SAVED = (
-    *("handle", "va", "vm", "status", "limited", "outage", *Switching._fields),
+    *("handle", "va", "vm", "status", "limited", "groups", "holds", "outage", *Switching._fields),
     *(name for name, row in INPUTS.items() if row.read_later),
 )
 SWITCHES = (*OUTAGES, "closed")
@@ -70,7 +71,8 @@ def view_of(tables: Tables, tensors: dict[str, Tensor], zip_share: bool = False)
         converged=(tensors["status"] == CONVERGED).unsqueeze(1) if "status" in tensors else None,
         energised=tensors["kind"] != _ISOLATED if switched else tables.energised,
         stranded=tensors.get("stranded"),
-        limited=None if tables.qg_range is None else tensors.get("limited"),
+        limited=tensors.get("limited") if tables.has_limits else None,
+        holds=tensors.get("holds") if tables.n_member else None,
         zip_share=zip_share,
     )
 
@@ -79,6 +81,9 @@ def _linearised(ctx: Any, saved: Any) -> Linearisation:
     tensors = named(_SAVED, saved)
     view = view_of(ctx.tables, tensors, ctx.zip_share)
     tensors |= {"converged": view.converged.squeeze(1), "limited": view.limited}
+    tensors["groups"] = tensors["groups"] if ctx.tables.n_member else None
+    loads = tensors.get("zip_load")
+    tensors["zip_load"] = with_varying_output(loads, ctx.tables, view.roles, view.limited)
     point = named(POINT, map(tensors.get, POINT))
     return Linearisation(
         view, TensorJacobian(view.va.shape[0], tensors["handle"], ctx.tables, point)

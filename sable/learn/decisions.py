@@ -8,7 +8,8 @@ import numpy as np
 from sable.arrays import Floats, Ints
 from sable.errors import CaseError
 from sable.grid.network import Network
-from sable.grid.tables import BusKind
+from sable.grid.tables import BusKind, GeneratorKind
+from sable.solving.compensators import is_compensator
 
 
 class Decisions(NamedTuple):
@@ -23,17 +24,22 @@ class Decisions(NamedTuple):
 
 
 def regulate_every_generator(net: Network) -> Network:
-    """An OPF also controls the generators that a case file puts on PQ buses."""
+    """An OPF also controls the generators that a case file puts on PQ buses.
+
+    It sets each one's own voltage, and treats an SVC's limits as constraints like any other's.
+    """
     buses, gens = net.buses, net.gens
     kind = buses.kind.copy()
     kind[np.intersect1d(gens.bus[gens.on], np.flatnonzero(kind == BusKind.PQ))] = BusKind.PV
     vm = np.where(buses.vm > 0, buses.vm, 1.0)
-    holding = gens.on & gens.regulates
+    holding = gens.on & gens.regulates & (gens.held_bus == gens.bus)
     vm[gens.bus[holding]] = gens.vg[holding]
+    own_bus = np.full(net.n_gen, -1)
+    role = np.where(is_compensator(gens), GeneratorKind.GENERATOR, gens.kind)
     return replace(
         net,
         buses=replace(buses, kind=kind),
-        gens=replace(gens, regulates=gens.on, vg=vm[gens.bus]),
+        gens=replace(gens, regulates=gens.on, vg=vm[gens.bus], regulated_bus=own_bus, kind=role),
     )
 
 

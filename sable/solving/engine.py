@@ -24,12 +24,19 @@ from sable.grid.plants import beside_slack, plants_of, schedule
 from sable.grid.resolution import working_tolerance
 from sable.libraries import Bundle, mapped
 from sable.solving.base_case import solve_base_case
+from sable.solving.compensators import with_varying_output
 from sable.solving.controls import Control, reactive, settle
-from sable.solving.fallbacks import Ladder, blank_solution, put_rows
+from sable.solving.fallbacks import Ladder, blank_solution, continued, put_rows
+from sable.solving.implicit import Jacobian
 from sable.solving.inputs import OUTAGES, Inputs, parameters_of
+from sable.solving.linearised import Linearised
 from sable.solving.options import Options
 from sable.solving.plausibility import Reviewer, judge, judge_settled
 from sable.solving.point import OperatingPoint, Setup
+from sable.solving.regulation.groups import Groups, members_of
+from sable.solving.regulation.jacobian import RegulatedJacobian
+from sable.solving.regulation.power_flow import RegulatedFlow
+from sable.solving.regulation.schur import Shared, shared_of
 from sable.solving.slack import share_slack
 from sable.solving.starts import Starts, Voltages
 from sable.solving.tables import tables_of
@@ -48,6 +55,7 @@ class Engine:
         self.plants = plants_of(net.gens.bus)
         if options.q_limits:
             self.plants = self.plants._replace(beside_slack=beside_slack(net.gens))
+        self.members = members_of(net, self.plants)
         shares_slack = options.distributed_slack is not None
         self.switchboard = Switchboard(net, self.plants, shares_slack)
         intact = self.switchboard.intact
@@ -59,7 +67,7 @@ class Engine:
         )
         qg_range = reactive.fixed_output_range(net) if options.q_limits else None
         self.tables = tables_of(
-            net, circuit, self.plants, roles, intact.energised, qg_range, shares_slack
+            net, circuit, self.plants, roles, intact.energised, qg_range, shares_slack, self.members
         )
         case = (self.tables.case[name] for name in ("pg", "qg", "vg"))
         self.starts = Starts(net, intact, self.plants.bus, schedule(self.plants, roles, *case)[2])
@@ -146,7 +154,8 @@ class Engine:
                 islanded &= ~topology.energised.any(axis=1)  # nothing is left to solve
             refusal = islanded * Status.ISLANDED
         refusal = np.where(invalid_rows(values, roles), Status.INVALID_INPUT, refusal)
-        return Setup(size, inputs, zip_share, topology, roles, balance, refusal)
+        groups = self.members and self.members.groups(topology.running, topology.reference)
+        return Setup(size, inputs, zip_share, topology, roles, balance, refusal, groups=groups)
 
     @np.errstate(invalid="ignore", over="ignore")
     def solve(self, setup: Setup, start: str | Voltages = "auto") -> OperatingPoint:
@@ -154,31 +163,44 @@ class Engine:
         solution = self._solve_admitted(setup, self.voltages(start, setup))
         point = OperatingPoint(self, setup, solution, judge(self, setup, solution, start))
         if controls := self._controls(setup):
-            point = settle(point._replace(setup=self._unlimited(setup)), controls)
+            point = settle(point._replace(setup=self.unlimited(setup)), controls)
             point.doubtful[:] = judge_settled(point)
         return point
 
     def solve_from(
         self, setup: Setup, earlier: Solution, rows: Ints, ladder: Ladder | None = None
     ) -> Solution:
-        """Go on from these rows of an earlier solution, whose steps and fallbacks still count."""
-        solution = self.newton(setup, Voltages.of(earlier, rows), ladder=ladder)
-        solution.iterations[...] += earlier.iterations[rows]
-        solution.fallback[...] = np.maximum(solution.fallback, earlier.fallback[rows])
-        return solution
+        """Go on from these rows of an earlier solution."""
+        return continued(
+            self.newton(setup, Voltages.of(earlier, rows), ladder=ladder), earlier, rows
+        )
 
     def newton(
         self, setup: Setup, start: Voltages, common: bool = False, ladder: Ladder | None = None
     ) -> Solution:
         """Every power flow is solved here. `common` is the seam's `Batch.common_start`."""
-        batch = self._batch(setup, start)._replace(common_start=common)
-        solution = (ladder or self.ladder).solve(batch)
-        if setup.limited is not None:  # exactly the limit, not the limit and a mismatch
-            at_limit = beside(setup.limit_q, setup.limited != 0)
-            solution.extra_q[...] = namespace(at_limit).where(
-                at_limit, setup.limit_q, solution.extra_q
-            )
+        batch, ladder = (
+            self.batch(setup, start)._replace(common_start=common),
+            ladder or self.ladder,
+        )
+        if self.members and setup.groups:
+            equations = self.members.equations(setup.groups, setup.limited)
+            solution = RegulatedFlow(self.members, ladder, batch, equations).solve(self._schur)
+        else:
+            solution = ladder.solve(batch)
+        reactive.put_at_limits(self, setup, solution)
         return solution
+
+    def regulated(self, inner: Linearised, groups: Groups | None, limited: Ints | None) -> Jacobian:
+        """The Jacobian with remote regulation, if there is any."""
+        if not (self.members and groups):
+            return inner
+        equations = self.members.equations(groups, limited)
+        return RegulatedJacobian(inner, self.members, equations, self._schur)
+
+    @cached_property
+    def _schur(self) -> Shared:
+        return shared_of(self)
 
     def conditions(
         self,
@@ -199,14 +221,19 @@ class Engine:
 
     def conditions_of(self, setup: Setup) -> Conditions:
         kind, outage = setup.topology.kind, setup.topology.outage
-        return self.conditions(setup.size, setup.inputs, kind, outage, setup.limited)
+        conditions = self.conditions(setup.size, setup.inputs, kind, outage, setup.limited)
+        if setup.limited is None or self.tables.varying_limits is None:
+            return conditions
+        tables, limited = (self.place(setup.limit_q, x) for x in (self.tables, setup.limited))
+        zip_load = with_varying_output(conditions.zip_load, tables, setup.roles, limited)
+        return conditions._replace(zip_load=zip_load)
 
     def _controls(self, setup: Setup) -> list[Control]:
-        if not self.options.q_limits:
+        if not self.tables.has_limits:
             return []
         return reactive.limit_controls(self, setup)
 
-    def _unlimited(self, setup: Setup) -> Setup:
+    def unlimited(self, setup: Setup) -> Setup:
         """With arrays in which the controls note the plants at a limit."""
         limited = np.zeros((setup.size, len(self.plants.bus)), np.int8)
         return setup._replace(
@@ -219,9 +246,11 @@ class Engine:
         tables = self.place(inputs["pd"], self.tables)
         fixed = tables.fixed_output(inputs["qg"])
         p, q, set_point = schedule(tables.plants, setup.roles, inputs["pg"], fixed, inputs["vg"])
+        if self.members and setup.groups:
+            set_point = self.members.with_targets(set_point, setup.groups, inputs["vg"])
         return p, q if setup.limit_q is None else q + setup.limit_q, set_point
 
-    def _batch(self, setup: Setup, start: Voltages) -> Batch:
+    def batch(self, setup: Setup, start: Voltages) -> Batch:
         pd, qd = setup.inputs["pd"], setup.inputs["qd"]
         parts = *self.place(pd, start), *self.schedule(setup)
         va, vm, *generation = map(namespace(pd).ascontiguousarray, parts)

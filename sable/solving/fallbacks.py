@@ -32,6 +32,13 @@ def put_chosen(solution: Solution, rows: Ints, part: Solution, chosen: Bools) ->
         put_rows(solution, rows[chosen], part)
 
 
+def continued(solution: Solution, earlier: Solution, rows: Ints) -> Solution:
+    """A solution that went on from these rows of another, whose steps and fallbacks still count."""
+    solution.iterations[...] += earlier.iterations[rows]
+    solution.fallback[...] = np.maximum(solution.fallback, earlier.fallback[rows])
+    return solution
+
+
 def take_solution(solution: Solution, rows: Ints) -> Solution:
     """A copy of these rows."""
     return Solution(*(part[beside(part, rows)] for part in solution))

@@ -45,6 +45,8 @@ class View(NamedTuple):
     """As in `Setup`."""
     zip_share: bool = False
     """As in `Setup`."""
+    holds: Array = None
+    """(1|B, n_gen), with remote regulation: see `regulation.groups.AS_USUAL`."""
 
     def flow_point(self) -> FlowPoint:
         return FlowPoint(self.va, self.vm, self.available, parameters_of(self.inputs))

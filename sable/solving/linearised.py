@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sable import physics
-from sable.arrays import Array, Bools, beside, namespace, own_rows, take_rows, to_host
+from sable.arrays import Array, Bools, Ints, beside, namespace, own_rows, take_rows, to_host
 from sable.backends.seam import Balance, Point, select
 from sable.errors import ConvergenceError, some_of
 from sable.solving.fallbacks import Ladder
@@ -24,6 +24,13 @@ class Linearised(NamedTuple):
     converged: Bools | None = None
     """(B,). The other scenarios give zero, whatever their point and vectors hold."""
     refine: bool = True
+    strict: bool = True
+    """Whether a singular Jacobian is an error. Otherwise its scenario gives NaN."""
+
+    def take(self, rows: Ints) -> "Linearised":
+        """These scenarios, which must have converged."""
+        balance = self.balance and select(self.balance, rows)
+        return self._replace(point=select(self.point, rows), balance=balance, converged=None)
 
     def multiply(self, vectors: Array, transpose: bool = False) -> Array:
         """J v or Jᵀ v, unmasked."""
@@ -36,7 +43,8 @@ class Linearised(NamedTuple):
         """
         x = self._where_converged(lambda part, v: part._solve(v, transpose), vectors)
         # A scenario is solved or NaN as a whole, so one entry tells.
-        if x.size and len(rows := np.flatnonzero(to_host(x[:, 0, 0, 0] != x[:, 0, 0, 0]))):
+        checked = self.strict and x.size
+        if checked and len(rows := np.flatnonzero(to_host(x[:, 0, 0, 0] != x[:, 0, 0, 0]))):
             self._refuse_singular(vectors, rows)
         return x
 
@@ -62,9 +70,7 @@ class Linearised(NamedTuple):
         out = namespace(vectors).zeros(vectors.shape)
         if vectors.size and self.converged is not None and self.converged.any():
             rows = np.flatnonzero(self.converged)
-            balance = self.balance and select(self.balance, rows)
-            part = self._replace(point=select(self.point, rows), balance=balance)
-            out[beside(out, rows)] = apply(part, take_rows(vectors, rows))
+            out[beside(out, rows)] = apply(self.take(rows), take_rows(vectors, rows))
         return out
 
     def _refuse_singular(self, vectors: Array, rows: Array) -> None:

@@ -110,6 +110,12 @@ def judge(engine: "Engine", setup: Setup, solution: Solution, start: str | Volta
             won &= again.status == CONVERGED
             again.fallback[:], doubtful[rows[won]] = FROM_ANOTHER_START, False
             put_chosen(solution, rows, again, won)
+    # Under heavy load, the plants' first voltages may be too low to leave any power flow.
+    if engine.members and len(rows := np.flatnonzero(unsolved(solution))):
+        walked, arrived = engine.reviewer.walk_to(engine, setup.take(rows))
+        walked.fallback[:] = FROM_ANOTHER_START
+        put_chosen(solution, rows, walked, arrived)
+        doubtful[rows] = arrived & (to_host(walked.vm.min(axis=1)) < LOWEST_PLAUSIBLE_VM)
     return doubtful
 
 

@@ -9,10 +9,11 @@ from sable.backends.seam import Balance, Point, Solution
 from sable.grid.plants import Roles
 from sable.libraries import mapped
 from sable.solving.derivatives import Linearisation
-from sable.solving.fallbacks import take_solution
+from sable.solving.fallbacks import Ladder, take_solution
 from sable.solving.fields import View
 from sable.solving.inputs import INPUTS, Inputs
 from sable.solving.linearised import Linearised
+from sable.solving.regulation.groups import Groups
 from sable.solving.topology import Topology
 from sable.status import CONVERGED
 
@@ -42,7 +43,9 @@ class Setup(NamedTuple):
     limited: Ints | None = None
     """(B, n_plant) int8: 1 at the upper reactive limit, -1 at the lower, otherwise 0."""
     limit_q: Array | None = None
-    """(B, n_plant): the limit at which a plant is held, otherwise 0."""
+    """(B, n_plant): the limit at which a plant is held, taken at a voltage of 1; otherwise 0."""
+    groups: Groups | None = None
+    """Who regulates which bus, in a grid with remote regulation."""
 
     def take(self, rows: Ints) -> "Setup":
         return mapped(self, lambda array: take_rows(array, rows))._replace(size=len(rows))
@@ -109,17 +112,25 @@ class OperatingPoint(NamedTuple):
             )
         if setup.limited is not None:
             view = view._replace(limited=beside(solution.vm, setup.limited))
+        if engine.members and setup.groups:
+            holds = engine.members.held_by(setup.groups, setup.limited)
+            view = view._replace(holds=beside(solution.vm, holds))
         return view
 
-    def linearised(self) -> Linearisation:
+    def linearised(
+        self, ladder: Ladder | None = None, refine: bool = True, strict: bool = True
+    ) -> Linearisation:
         """Its derivatives. Failed scenarios have none: what comes out for them means nothing."""
         engine, setup, solution = self.engine, self.setup, self.solution
         va = self.fill(solution.va.copy(), PLACEHOLDER_VA)
         vm = self.fill(solution.vm.copy(), PLACEHOLDER_VM)
         converged = beside(vm, self.converged[:, None])
         point = Point(va, vm, engine.conditions_of(setup))
+        inner = Linearised(
+            ladder or engine.ladder, point, setup.balance, self.converged, refine, strict
+        )
         return Linearisation(
             self.view()._replace(va=va, vm=vm, converged=converged),
-            Linearised(engine.ladder, point, setup.balance, self.converged),
+            engine.regulated(inner, setup.groups, setup.limited),
             engine.flows(vm),
         )

@@ -9,6 +9,7 @@ from sable.errors import ConvergenceWarning, LowVoltageWarning, some_of, warn
 from sable.grid.network import Network
 from sable.solving.plausibility import LOWEST_PLAUSIBLE_VM
 from sable.solving.point import OperatingPoint
+from sable.solving.regulation.messages import regulation_hint, warn_of_stuck_plants
 from sable.solving.validity import why_invalid
 from sable.status import DIVERGED, INVALID_INPUT, MAX_ITERATIONS, Status
 
@@ -37,7 +38,7 @@ def looks_like_mw(net: Network, ratio: float) -> bool:
 
 def hints(point: OperatingPoint) -> str:
     """What the inputs add to `describe_batch`, as further lines."""
-    found, setup = _unit_hint(point), point.setup
+    found, setup = _unit_hint(point) + regulation_hint(point), point.setup
     for row in np.flatnonzero(point.solution.status == INVALID_INPUT)[:1]:
         if fault := why_invalid(point.engine.net, setup.inputs, setup.roles, row):
             found += f"\n  in the first invalid scenario, {fault}"
@@ -63,6 +64,8 @@ def warn_of_trouble(point: OperatingPoint) -> None:
     """One warning for the scenarios that failed, and one for those that are doubtful."""
     if not point.converged.all():
         warn(describe_batch(point.solution.status) + hints(point), ConvergenceWarning)
+    if point.engine.members and not point.engine.options.q_limits:
+        warn_of_stuck_plants(point)
     if len(rows := np.flatnonzero(point.doubtful)):
         first = point.take(rows[:1])
         vm = to_host(first.fill(first.solution.vm, np.inf))[0]

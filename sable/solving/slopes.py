@@ -17,7 +17,9 @@ from sable.arrays import Array
 from sable.grid.flows import FLOWS, admittances, branch_flows, end_voltages, squared_loadings
 from sable.grid.plants import reactive_outputs
 from sable.libraries import Dual, library
+from sable.solving.compensators import varying_output
 from sable.solving.fields import View
+from sable.solving.regulation.groups import AS_USUAL, OWN_BUS, REMOTE_BUS
 
 
 class Summed(NamedTuple):
@@ -102,7 +104,14 @@ def _set_point(view: View, name: str, wanted: Container[str]) -> list[Slope]:
     rules = view.converged & (view.roles.sets_voltage > 0)
     if view.limited is not None:
         rules = rules & (view.limited[:, view.tables.plants.of_gen] == 0)
-    return [Slope("held", rules, writes=view.tables.at_generators)]
+    if view.holds is None:
+        return [Slope("held", rules, writes=view.tables.at_generators)]
+    rules = (rules & (view.holds == AS_USUAL)) | (view.converged & (view.holds == OWN_BUS))
+    remotely = view.converged & (view.holds == REMOTE_BUS)
+    return [
+        Slope("held", rules, writes=view.tables.at_generators),
+        Slope("held", remotely, writes=view.tables.at_held_buses),
+    ]
 
 
 def _shunt(view: View, name: str, wanted: Container[str]) -> list[Slope]:
@@ -147,11 +156,27 @@ def output_slopes(view: View, name: str) -> list[Slope]:
     """How this output follows the solution. The flows' slopes come from behind the seam."""
     tables = view.tables
     if name in ("extra_p", "extra_q"):
-        return [Slope(f"more_{name[-1]}", view.converged, reads=tables.at_plants)]
+        slopes = [Slope(f"more_{name[-1]}", view.converged, reads=tables.at_plants)]
+        if name == "extra_q" and (growth := _growth_at_limit(view)) is not None:
+            slopes.append(Slope("vm", growth, reads=tables.at_plants))
+        return slopes
     if name == "pg":
         return [Slope("more_p", view.roles.p_share, reads=tables.at_generators)]
     if name == "qg":
         more = Dual(view.extra_q, library(view.extra_q).ones_like(view.extra_q))
         share = reactive_outputs(tables.plants, view.roles, 0.0, more).slope
-        return [Slope("more_q", share, reads=tables.at_generators)]
+        slopes = [Slope("more_q", share, reads=tables.at_generators)]
+        if (growth := _growth_at_limit(view)) is not None:
+            slopes.append(
+                Slope("vm", share * growth[:, tables.plants.of_gen], tables.at_generators)
+            )
+        return slopes
     return []
+
+
+def _growth_at_limit(view: View) -> Array | None:
+    """(B, n_plant): the slope of a limited compensator's reactive power in its voltage."""
+    if (parts := varying_output(view.tables, view.roles, view.limited)) is None:
+        return None
+    vm = view.tables.at_plants.take(view.vm)
+    return physics.zip_slope(*parts, vm) / vm

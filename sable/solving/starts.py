@@ -53,7 +53,8 @@ class Starts:
         held[:, plant_bus] = set_point
         va = np.where(supplied, net.buses.va, 0.0)
         free = (intact.kind == BusKind.PQ) | floating_slacks(net.buses, net.gens)
-        usable = free & (net.buses.vm > 0)
+        free[:, net.gens.bus[net.gens.held_bus != net.gens.bus]] = True
+        usable = free & supplied & (net.buses.vm > 0)
         self.case = Voltages(va, np.where(usable, net.buses.vm, held))
         self.flat = Voltages(np.where(slack | ~supplied, va, va[0, intact.reference]), held)
 

@@ -11,7 +11,9 @@ from sable.grid.flows import FlowTables, flow_tables
 from sable.grid.network import Network
 from sable.grid.plants import Plants, Roles
 from sable.libraries import library
+from sable.solving.compensators import varying_limits
 from sable.solving.inputs import INPUTS, PARAMETERS, Counts, Inputs, counts_of
+from sable.solving.regulation.groups import Members
 
 
 class Tables(NamedTuple):
@@ -35,9 +37,19 @@ class Tables(NamedTuple):
     qg_range: Array | None
     """(2, n_gen): what `qg` is clipped to, if reactive limits are enforced."""
     zip_share: Array | None
+    varying_limits: Array | None
+    """See `compensators`."""
+    at_held_buses: Attachment | None
+    """Of the generators, if any regulates another bus than its own."""
+    n_member: int
+    """See `regulation`."""
     shares_slack: bool
     identity: Array
     """(2, 2)"""
+
+    @property
+    def has_limits(self) -> bool:
+        return self.qg_range is not None or self.varying_limits is not None or self.n_member > 0
 
     def fixed_output(self, qg: Array) -> Array:
         """The reactive power of generators that hold no voltage, for this input."""
@@ -59,6 +71,7 @@ def tables_of(
     energised: Array,
     qg_range: Array | None,
     shares_slack: bool,
+    members: Members | None,
 ) -> Tables:
     branches, n_bus = net.branches, net.n_bus
     return Tables(
@@ -79,6 +92,9 @@ def tables_of(
         stored=None if energised.all() else np.stack([net.buses.va, net.buses.vm]),
         qg_range=qg_range,
         zip_share=net.buses.zip_share,
+        varying_limits=varying_limits(net.gens),
+        at_held_buses=members and attached(net.gens.held_bus, n_bus),
+        n_member=len(members.bus) if members else 0,
         shares_slack=shares_slack,
         identity=np.eye(2),
     )

@@ -61,7 +61,7 @@ def path_from(engine: "Engine", origin: Voltages, setup: Setup) -> Path:
     changes = {
         "pd": -p,
         "qd": xp.where(beside(q, conditions.free[..., 1]), -q, 0),
-        "vg": vm[:, beside(vm, engine.net.gens.bus)] - inputs["vg"],
+        "vg": vm[:, beside(vm, engine.net.gens.held_bus)] - inputs["vg"],
     }
     blank = blank_solution(engine.grid, setup.size, vm)
     return Path(setup, blank._replace(va=va, vm=vm, extra_q=q[:, plants]), changes)

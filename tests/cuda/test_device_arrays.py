@@ -18,6 +18,7 @@ from sable.solving.fallbacks import Ladder
 from tests.cuda.problems import MIXED, random_problem
 from tests.cuda.test_backend import cut_off_last_bus, vectors_for
 from tests.grids import random_case, scenarios
+from tests.solver.regulated import with_compensator
 
 pytestmark = pytest.mark.filterwarnings("ignore::sable.SableWarning")
 
@@ -136,3 +137,14 @@ def test_linear_solves_and_products_stay_on_the_device(upload, last):
     assert good.tolist() == [True, False, True]
     expected, _ = pivoting.solve_linear(problem.grid, problem.point, rhs, True)
     np.testing.assert_allclose(to_host(answer), expected, atol=1e-9)
+
+
+def test_remote_regulation_and_its_gradient_stay_on_the_device(upload, last):
+    net = with_compensator("SVC", remote=True)
+    given, weights = {"qd": np.outer([0.8, 1.9], net.qd)}, np.ones((2, net.n_gen))
+    expected = sable.Solver(net, q_limits="reversible").solve(**given, gen_outage=[4, -1])
+    solver = sable.Solver(net, f"cuda:{last}", q_limits="reversible")
+    found = solver.solve(qd=upload(given["qd"]), gen_outage=[4, -1])
+    assert_same(found, expected)
+    pulled, wanted = found.vjp({"qg": upload(weights)}, "vg"), expected.vjp({"qg": weights}, "vg")
+    np.testing.assert_allclose(to_host(pulled["vg"]), wanted["vg"], atol=1e-5)

@@ -4,14 +4,23 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from sable.arrays import Floats, Ints, beside
+from sable import physics
+from sable.arrays import Floats, Ints, beside, namespace
+from sable.backends.seam import Solution
 from sable.errors import CaseError
 from sable.grid.network import Network
+from sable.solving.compensators import varying_output
 from sable.solving.controls import Control
-from sable.solving.controls.ranges import Ranges, ranges_of
+from sable.solving.controls.ranges import (
+    Ranges,
+    only_compensators,
+    ranges_of,
+    solved_rows,
+    to_limit,
+)
 from sable.solving.controls.reversible import ReversibleLimits
 from sable.solving.point import OperatingPoint, Setup
-from sable.status import CONVERGED
+from sable.status import Status
 
 if TYPE_CHECKING:
     from sable.solving.engine import Engine
@@ -30,25 +39,47 @@ def fixed_output_range(net: Network) -> Floats:
 
 
 def limit_controls(engine: "Engine", setup: Setup) -> list[Control]:
-    """What enforces the option `q_limits`."""
-    ranges = ranges_of(engine, setup)
-    if engine.options.q_limits == "reversible":
+    """What enforces the option `q_limits`. SVCs and STATCOMs always have reversible limits."""
+    ranges, rule = ranges_of(engine, setup), engine.options.q_limits
+    if rule == "reversible":
         return [ReversibleLimits(ranges)]
-    return [OneWayLimits(ranges)]
+    compensators = only_compensators(engine, setup)
+    controls: list[Control] = []
+    if engine.tables.varying_limits is not None:
+        controls.append(ReversibleLimits(ranges._replace(watched=compensators)))
+    if rule or engine.members:
+        controls.append(OneWayLimits(ranges._replace(watched=~compensators), only_stuck=not rule))
+    return controls
+
+
+def put_at_limits(engine: "Engine", setup: Setup, solution: Solution) -> None:
+    """Give each limited plant exactly its limit, not the limit and a mismatch."""
+    if setup.limited is None or setup.limit_q is None:
+        return
+    q, limited = setup.limit_q, beside(setup.limit_q, setup.limited)
+    tables = engine.place(q, engine.tables)
+    if parts := varying_output(tables, setup.roles, limited):
+        q = q + physics.zip_excess(*parts, tables.at_plants.take(solution.vm))
+    solution.extra_q[...] = namespace(q).where(limited != 0, q, solution.extra_q)
 
 
 class OneWayLimits:
-    """A `Control` with MATPOWER's rule: every plant beyond its range is held there for good."""
+    """A `Control` with MATPOWER's rule: every plant beyond its range is held there for good.
 
-    def __init__(self, ranges: Ranges) -> None:
-        self._ranges = ranges
+    With `only_stuck` it acts only where remote regulation has no solution otherwise.
+    """
+
+    def __init__(self, ranges: Ranges, only_stuck: bool) -> None:
+        self._ranges, self._only_stuck = ranges, only_stuck
 
     def adjust(self, point: OperatingPoint, rows: Ints) -> tuple[Setup, Ints]:
         setup = point.setup
-        if not len(rows := rows[point.solution.status[rows] == CONVERGED]):
+        if self._only_stuck:
+            rows = rows[point.solution.status[rows] == Status.UNSETTLED]
+        if not len(rows := solved_rows(point, rows)):
             return setup, rows
         ranges, side = self._ranges.take(rows), setup.limited[rows]
-        beyond = ranges.beyond(point.solution, rows) * (side == 0)
+        beyond = to_limit(point.engine, setup, ranges, point.solution, rows, side)
         changed = beyond.any(axis=1)
         side += np.sign(beyond).astype(np.int8)
         if len(rows := rows[changed]):

@@ -8,9 +8,16 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from sable.arrays import Bools, Floats, Ints, beside, to_host
+from sable.arrays import Bools, Floats, Ints, beside
 from sable.backends.seam import Solution
-from sable.solving.controls.ranges import Ranges, above_set_point
+from sable.solving.controls.ranges import (
+    Ranges,
+    above_set_point,
+    holds_power_flow,
+    solved_rows,
+    stiffness,
+    to_limit,
+)
 from sable.solving.fallbacks import FROM_ANOTHER_START, put_chosen, take_solution
 from sable.solving.point import OperatingPoint, Setup
 from sable.solving.starts import Voltages
@@ -57,12 +64,14 @@ class ReversibleLimits:
 
     def adjust(self, point: OperatingPoint, rows: Ints) -> tuple[Setup, Ints]:
         engine, whole = point.engine, point.setup
-        if len(rows := rows[point.solution.status[rows] == CONVERGED]):
+        if len(rows := solved_rows(point, rows)):
             ranges, first = self._ranges.take(rows), State(point.solution, whole.limited)
             search, state = Search(engine, whole.take(rows), ranges), first.take(rows)
             settled = search.switch(state, _RETREATS)
             for from_base in (True, False):
-                if len(left := np.flatnonzero(~settled)):
+                if len(
+                    left := np.flatnonzero(~settled & (point.solution.status[rows] == CONVERGED))
+                ):
                     unlimited = Voltages.of(point.solution, rows[left])
                     origin = engine.reviewer.origin if from_base else unlimited
                     walked, settled[left] = search.take(left).walk(origin, state.side[left])
@@ -89,7 +98,10 @@ class Search(NamedTuple):
         The worst go first. If no power flow is left, half as many are tried.
         """
         size, n_plant = state.side.shape
-        settled, rows = np.zeros(size, bool), np.flatnonzero(state.solution.status == CONVERGED)
+        settled, rows = (
+            np.zeros(size, bool),
+            np.flatnonzero(holds_power_flow(self.engine, state.solution.status)),
+        )
         fewest, most = np.full((2, size), n_plant + 1)
         stalled, failures = np.zeros((2, size), int)
         for _ in range(_MOST_ROUNDS):
@@ -97,7 +109,7 @@ class Search(NamedTuple):
                 break
             urgency, wanted = self._inconsistent(state, rows)
             count = (urgency > 0).sum(axis=1)
-            settled[rows[count == 0]] = True
+            settled[rows] = (count == 0) & (state.solution.status[rows] == CONVERGED)
             stalled[rows] = np.where(count < fewest[rows], 0, stalled[rows] + 1)
             fewest[rows] = np.minimum(fewest[rows], count)
             count = np.minimum(count, np.where(stalled[rows] > _ROUNDS_TOGETHER, 1, most[rows]))
@@ -106,7 +118,7 @@ class Search(NamedTuple):
             if not len(rows := rows[going]):
                 break
             trial = self.take(rows).solve(state, rows, side)
-            solved = trial.solution.status == CONVERGED
+            solved = holds_power_flow(self.engine, trial.solution.status)
             state.put(rows, trial, solved)
             most[rows] = np.where(solved, np.minimum(2 * most[rows], n_plant), count[going] // 2)
             failures[rows] += ~solved
@@ -114,13 +126,12 @@ class Search(NamedTuple):
             rows = rows[failures[rows] <= retreats]
         return settled
 
-    def walk(self, origin: Voltages, like: Ints) -> tuple[State, Bools]:
+    def walk(self, origin: Voltages, side: Ints) -> tuple[State, Bools]:
         """Come from `origin` in short steps, as ranges that are wide enough for it close in."""
-        side = np.zeros_like(like)
+        side = np.where(self.ranges.watched, 0, side).astype(np.int8)
         path = path_from(self.engine, origin, self._with(side))
         state = State(path.start, side)
-        q = to_host(path.start.extra_q)
-        excess = q - q.clip(self.ranges.low, self.ranges.high)
+        excess = self.ranges.around(path.start, np.arange(len(side)))
 
         def step(rows: Ints, t: Floats) -> Bools:
             ranges, wider = self.ranges.take(rows), (1 - t[:, None]) * excess[rows]
@@ -146,15 +157,17 @@ class Search(NamedTuple):
     def _inconsistent(self, state: State, rows: Ints) -> tuple[Floats, Ints]:
         """By how much reactive power each plant is wrong, and the side that it wants."""
         ranges, side = self.ranges.take(rows), state.side[rows]
-        beyond = ranges.beyond(state.solution, rows) * (side == 0)
+        setup = self.setup._replace(limited=state.side)
+        beyond = to_limit(self.engine, setup, ranges, state.solution, rows, side)
         if not side.any():
             return abs(beyond), np.sign(beyond).astype(np.int8)
-        overshoot = side * above_set_point(self.engine, self.setup, state.solution, rows)
-        wrong = overshoot > _VOLTAGE_MARGIN
+        overshoot = side * above_set_point(self.engine, setup, state.solution, rows)
+        solved = state.solution.status[rows, None] == CONVERGED
+        wrong = (overshoot > _VOLTAGE_MARGIN) & ranges.watched & solved
         # A plant without a range is at both of its limits, so only its label is wrong.
         state.side[rows] = np.where(wrong & (ranges.low == ranges.high), -side, side)
-        stiffness = abs(self.engine.grid.ybus.diagonal()[self.engine.plants.bus])
-        urgency = np.where(wrong & (ranges.low < ranges.high), overshoot * stiffness, abs(beyond))
+        back = wrong & (ranges.low < ranges.high)
+        urgency = np.where(back, overshoot * stiffness(self.engine), abs(beyond))
         return urgency, np.sign(beyond).astype(np.int8)
 
 

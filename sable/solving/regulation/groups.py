@@ -1,0 +1,179 @@
+"""Which plants regulate which bus, and the equation that each of them answers for."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from sable.arrays import Array, Bools, Floats, Ints, beside, namespace, own_rows, to_host
+from sable.errors import CaseError
+from sable.grid.network import Network
+from sable.grid.plants import Plants, plants_of
+
+# A plant without a share still has this much of one, so that it can hold a bus when left alone.
+_LEAST_WEIGHT = 1e-9
+
+
+# Whose voltage a generator's `vg` decides. AS_USUAL is for those that belong to no member.
+AS_USUAL, NO_BUS, OWN_BUS, REMOTE_BUS = range(4)
+
+
+class Groups(NamedTuple):
+    """Host arrays of shape (1|B, n_member)."""
+
+    bus: Ints
+    """The bus that the member regulates. Those with the same bus are a group."""
+    weight: Floats
+    """Its share of the group's reactive power, unscaled; 0 if it has no regulating generator."""
+    setter: Ints
+    """The generator whose `vg` is the group's set point: the last that regulates, or -1."""
+
+    def stacked(self) -> Floats:
+        """(1|B, 3, n_member), to travel as one tensor."""
+        return np.stack(self, axis=1)
+
+    @classmethod
+    def unstacked(cls, stacked: Floats) -> "Groups":
+        return cls(stacked[:, 0].astype(int), stacked[:, 1], stacked[:, 2].astype(int))
+
+
+class Equations(NamedTuple):
+    """Each member's equation, z[first] - ratio·z[second] = target, all (1|B, n_member).
+
+    z is what `Members.observe` gives. The target is the set point for a leader, otherwise 0.
+    """
+
+    first: Ints
+    second: Ints
+    ratio: Floats
+    leads: Bools
+    active: Bools
+    """False for a member that is out or at a limit. Its reactive power then does not change."""
+
+    def apply(self, z: Floats) -> Floats:
+        """(B, k, n_z) -> (B, k, n_member): the left sides."""
+        first, second = (np.take_along_axis(z, i[:, None], 2) for i in (self.first, self.second))
+        return np.asarray(first - self.ratio[:, None] * second)
+
+    def apply_transposed(self, values: Floats, n_z: int) -> Floats:
+        z = np.zeros((*values.shape[:2], n_z))
+        row, k, _ = np.indices(values.shape, sparse=True)
+        np.add.at(z, (row, k, self.first[:, None]), values)
+        np.add.at(z, (row, k, self.second[:, None]), -self.ratio[:, None] * values)
+        return z
+
+
+class Members:
+    """The members: plants that may regulate another bus, and those whose bus another may."""
+
+    def __init__(self, net: Network, plants: Plants) -> None:
+        gens = net.gens
+        holds = gens.on & gens.regulates
+        wanted = gens.held_bus
+        remote = holds & (wanted != gens.bus)
+        self.watched: Ints = np.union1d(gens.bus[remote], wanted[remote])
+        """The buses whose voltage may have a set point that these plants meet."""
+        self.gens: Ints = np.flatnonzero(holds & np.isin(gens.bus, self.watched))
+        self._plants = plants_of(gens.bus[self.gens])
+        self.bus: Ints = self._plants.bus
+        self.plant: Ints = np.searchsorted(plants.bus, self.bus)
+        self._n_gen = net.n_gen
+        self._wanted = wanted[self.gens]
+        self._weights = _weights(net, self.gens, self._wanted)
+
+    def groups(self, running: Bools, reference: Ints) -> Groups:
+        """For these parts of a `Topology`. A plant cut off from its bus holds its own instead."""
+        plants, running = self._plants, running[:, self.gens]
+        last = plants.first(running, from_end=True)
+        present = plants.total(last.astype(int)) > 0
+        wanted = plants.total(last * self._wanted)
+        size = max(len(running), len(reference))
+        island = np.take_along_axis(own_rows(reference, size), own_rows(wanted, size), 1)
+        bus = np.where(present & (island == reference[:, self.bus]), wanted, self.bus)
+        weight = own_rows(plants.total(running * self._weights), size)
+        setter = np.where(present, plants.total(last * self.gens), -1)
+        return Groups(bus, weight, np.where(present, self.over_group(bus, setter), -1))
+
+    def equations(self, groups: Groups, limited: Ints | None) -> Equations:
+        """`limited` is (B, n_plant), as in `Setup`."""
+        active = self._active(groups, limited)
+        own, weight = np.arange(len(self.bus)), groups.weight * active
+        heaviest = active & (weight == self.over_group(groups.bus, weight))
+        leader = self.over_group(groups.bus, np.where(heaviest, own, 0))
+        leads, follows = active & (leader == own), active & (leader != own)
+        leader_weight = np.take_along_axis(weight, leader, 1)
+        ratio = np.divide(weight, leader_weight, out=np.zeros(weight.shape), where=follows)
+        voltage, power = np.searchsorted(self.watched, groups.bus), len(self.watched) + own
+        return Equations(
+            np.where(leads, voltage, power), power[leader * follows], ratio, leads, active
+        )
+
+    def with_targets(self, set_point: Array, groups: Groups, vg: Array) -> Array:
+        """The plants' set points, with its group's for each member."""
+        size = max(len(set_point), len(groups.setter))
+        set_point, setter = own_rows(set_point, size), own_rows(groups.setter.clip(0), size)
+        target = namespace(vg).take_along_axis(own_rows(vg, size), beside(vg, setter), axis=1)
+        set_point[:, beside(vg, self.plant)] = target
+        return set_point
+
+    def held_by(self, groups: Groups, limited: Ints | None) -> Ints:
+        """(1|B, n_gen): `View.holds`. A set point counts while any of its group is not limited."""
+        active = self._active(groups, limited)
+        rules = self.over_group(groups.bus, active.astype(np.int8)) > 0
+        of_gen = self._plants.of_gen
+        sets = rules[:, of_gen] & (groups.setter[:, of_gen] == self.gens)
+        holds = np.full((len(sets), self._n_gen), AS_USUAL, np.int8)
+        place = np.where(groups.bus == self.bus, OWN_BUS, REMOTE_BUS)
+        holds[:, self.gens] = np.where(sets, place[:, of_gen], NO_BUS)
+        return holds
+
+    def beyond_share(self, groups: Groups, limited: Ints, q: Floats) -> Floats:
+        """By how much the members' `q` exceeds their share at the level of those that regulate.
+
+        NaN where none of the group does.
+        """
+        active = self._active(groups, limited)
+        power, weight = (
+            self.over_group(groups.bus, x * active, np.add) for x in (q, groups.weight)
+        )
+        return np.asarray(q - groups.weight * power / np.where(weight > 0, weight, np.nan))
+
+    def _active(self, groups: Groups, limited: Ints | None) -> Bools:
+        present = groups.weight > 0
+        return np.asarray(present if limited is None else present & (limited[:, self.plant] == 0))
+
+    def over_group(self, bus: Ints, values: Array, combine: np.ufunc = np.maximum) -> Array:
+        """(1|B, n_member): the largest of the group's values, none negative, or their sum."""
+        place, values = np.broadcast_arrays(np.searchsorted(self.watched, bus), values)
+        rows = np.arange(len(place))[:, None]
+        combined = np.zeros((len(place), len(self.watched)), values.dtype)
+        combine.at(combined, (rows, place), values)
+        return combined[rows, place]
+
+    def observe(self, vm: Array, q: Array) -> Floats:
+        """z, on the host: the watched ones of (..., n_bus) magnitudes, then the members' `q`."""
+        return np.concatenate([to_host(vm[..., beside(vm, self.watched)]), to_host(q)], axis=-1)
+
+
+def members_of(net: Network, plants: Plants) -> Members | None:
+    """None if every generator holds its own bus."""
+    gens = net.gens
+    remote = gens.on & gens.regulates & (gens.held_bus != gens.bus)
+    return Members(net, plants) if remote.any() else None
+
+
+def _weights(net: Network, rows: Ints, bus: Ints) -> Floats:
+    """By `q_share` if all of a bus's generators have one, else by reactive range, else equally."""
+    gens = net.gens
+    share = gens.q_share[rows]
+    for row in rows[(share < 0) | np.isinf(share)][:1]:
+        raise CaseError(
+            f"generator {row + 1} (at bus {net.bus_ids[gens.bus[row]]}): its share of reactive "
+            f"power cannot be {gens.q_share[row]}"
+        )
+    weight = np.ones(len(rows))
+    with np.errstate(invalid="ignore"):
+        for key in (np.diff(gens.enforced_q, axis=0)[0, rows], share):
+            usable = np.isfinite(key) & (key >= 0)
+            total = np.bincount(bus, np.where(usable, key, np.nan))[bus]
+            weight = np.where(total > 0, key, weight)
+    return np.maximum(weight, _LEAST_WEIGHT * np.bincount(bus, weight)[bus])

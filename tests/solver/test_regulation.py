@@ -1,0 +1,189 @@
+"""Remote and shared voltage regulation, SVCs and STATCOMs, against a dense solver."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import sable
+from sable import Status
+from sable.solving.regulation import jacobian, power_flow
+from tests.solver.regulated import regulated_net, solve_dense, with_compensator
+
+pytestmark = pytest.mark.filterwarnings("ignore::sable.CaseWarning")
+
+FIELDS = ("va", "vm", "pg", "qg", "qf")
+
+
+def assert_solves(result, row, net):
+    """Also that whoever is at a limit is right to be there. Returns the dense solution."""
+    gens, side = net.gens, result.q_limited[row]
+    wanted = solve_dense(net, side)
+    for name in ("va", "vm"):
+        assert_allclose(getattr(result, name)[row], getattr(wanted, name), atol=2e-8)
+    plants = [np.bincount(gens.bus, q) for q in (result.qg[row], wanted.qg)]
+    assert_allclose(*plants, atol=1e-6)
+    return wanted
+
+
+def assert_consistent(result, row, net, wanted):
+    gens, side = net.gens, result.q_limited[row]
+
+    def total(values):
+        return np.bincount(gens.bus, values * gens.on)[gens.bus]
+
+    q, at = total(wanted.qg), side[gens.bus]
+    assert ((q < total(gens.qg_max) + 1e-6) & (q > total(gens.qg_min) - 1e-6)).all()
+    wrong = np.where(wanted.shared, q - total(wanted.wanted), wanted.vm[wanted.held] - gens.vg)
+    assert (at * wrong < 1e-7).all()
+
+
+def test_plants_share_the_buses_that_they_hold(device):
+    net, factors = regulated_net(), np.array([[0.6], [1.5]])
+    vg = net.vg + np.array([[0.0], [0.01]])
+    result = sable.Solver(net, device).solve(factors * net.pd, factors * net.qd, vg=vg)
+    assert not result.fallback.any()
+    for row, factor in enumerate(factors):
+        assert_solves(result, row, net.edited(pd=factor * net.pd, qd=factor * net.qd, vg=vg[row]))
+    assert_allclose(result.qg[:, 3] / result.qg[:, 4], 35 / 15, rtol=1e-6)
+
+
+@pytest.mark.parametrize("start", ["flat", "case", "dc"])
+def test_every_start_leads_there(start):
+    assert_solves(sable.Solver(regulated_net()).solve(start=start), 0, regulated_net())
+
+
+def test_each_scenarios_own_newton_steps_serve_where_the_shared_ones_do_not(monkeypatch):
+    monkeypatch.setattr(power_flow.RegulatedFlow, "_step_by_secants", lambda *_: None)
+    net = regulated_net()
+    result = sable.Solver(net).solve(pd=np.outer([1.2, 0.7], net.pd))
+    assert result.fallback.tolist() == [1, 1]
+    assert_solves(result, 1, net.edited(pd=0.7 * net.pd))
+
+
+def test_outages_are_like_the_grid_built_without():
+    net = regulated_net()
+    solver, lines, gens = sable.Solver(net), np.arange(7), np.arange(1, net.n_gen)
+    without_lines, without_gens = solver.solve(outage=lines), solver.solve(gen_outage=gens)
+    for row in range(7):
+        assert_solves(without_lines, row, net.edited(closed=np.arange(net.n_branch) != lines[row]))
+        assert_solves(without_gens, row, regulated_net(on=np.arange(net.n_gen) != gens[row]))
+
+
+def test_a_plant_cut_off_from_the_bus_that_it_holds_holds_its_own():
+    net = regulated_net()
+    result = sable.Solver(net).solve(outage=[[1, 2, 7, 8], [7, -1, -1, -1]], solve_islanded=True)
+    assert_allclose(result.vm[0, 8], 1.025, atol=1e-8)
+    assert_allclose(result.vm[1, 2], 1.025, atol=1e-8)
+    assert_allclose(result.qg[1, 3] / result.qg[1, 4], 35 / 15, rtol=1e-6)
+
+
+@pytest.mark.parametrize("rule", [True, "reversible"])
+def test_plants_leave_their_group_at_their_limits(device, rule):
+    net, factors = regulated_net(), [0.1, 1.3, 1.9, 2.6] if device == "cpu" else [1.9]
+    result = sable.Solver(net, device, q_limits=rule).solve(qd=np.outer(factors, net.qd))
+    if device == "cpu":  # none, some and all of bus 2's plants
+        assert set(np.count_nonzero(result.q_limited[:, 6:9], axis=1)) > {0, 3}
+    for row, factor in enumerate(factors):
+        loaded = net.edited(qd=factor * net.qd)
+        wanted = assert_solves(result, row, loaded)
+        if rule == "reversible":
+            assert_consistent(result, row, loaded, wanted)
+
+
+def test_a_limited_plant_rejoins_a_group_that_still_holds_its_bus():
+    net, rng = regulated_net(), np.random.default_rng(0)
+    vg = net.vg + rng.uniform(-0.04, 0.04, (200, net.n_bus))[:, net.gens.held_bus]
+    once, result = (sable.Solver(net, q_limits=rule).solve(vg=vg) for rule in (True, "reversible"))
+    sharing = (once.q_limited[:, 6:9] == 0).any(axis=1)
+    rows = np.flatnonzero(sharing & (once.q_limited != result.q_limited)[:, 6:9].any(axis=1))
+    assert len(rows)
+    for row in rows[:4]:
+        edited = net.edited(vg=vg[row])
+        assert_consistent(result, row, edited, assert_solves(result, row, edited))
+
+
+def shielded(**gens):
+    """Bus 10's plant is to raise bus 8, which hangs behind bus 3, whose voltage another holds."""
+    net = regulated_net()
+    bus, held, vg = (column.copy() for column in (net.gens.bus, net.gens.regulated_bus, net.vg))
+    bus[4], held[4], held[7], vg[7] = 3, -1, 8, 1.05
+    kind = np.where(np.arange(11) == 3, 2, net.buses.kind)
+    return net.edited(
+        buses={"kind": kind}, gens={"bus": bus, "regulated_bus": held, "vg": vg} | gens
+    )
+
+
+def test_a_plant_with_a_set_point_out_of_reach_ends_at_its_limit_or_is_named():
+    with pytest.warns(sable.CaseWarning, match="plant at bus 11 .* held at its limit"):
+        unasked = sable.Solver(shielded()).solve()
+    assert np.flatnonzero(unasked.q_limited).tolist() == [10]
+    limited = [sable.Solver(shielded(), q_limits=rule).solve() for rule in (True, "reversible")]
+    for result in (unasked, *limited):
+        assert result.q_limited[0, 10] == 1
+        assert_solves(result, 0, shielded())
+    with pytest.warns(sable.ConvergenceWarning, match="bus 11 cannot bring bus 9 to .*1.05"):
+        assert sable.Solver(shielded(qg_max=np.full(8, np.inf))).solve().status == Status.UNSETTLED
+
+
+@pytest.mark.parametrize("remote", [False, True])
+@pytest.mark.parametrize("kind", ["SVC", "STATCOM"])
+@pytest.mark.parametrize("rule", [False, True])
+def test_a_compensator_holds_its_voltage_within_its_limits(kind, remote, rule):
+    net = with_compensator(kind, remote)
+    qd = net.qd + np.outer([-0.9, -0.15, 0.6], np.arange(net.n_bus) == 5)
+    result = sable.Solver(net, q_limits=rule).solve(qd=qd)
+    assert result.q_limited[:, 10].tolist() == [-1, 0, 1]
+    assert rule or np.count_nonzero(result.q_limited) == 2
+    for row in range(3):
+        assert_solves(result, row, net.edited(qd=qd[row]))
+
+
+@pytest.mark.filterwarnings("ignore::sable.ConvergenceWarning")
+def test_a_scenario_does_not_depend_on_its_neighbours():
+    net = with_compensator("SVC", True)
+    solver = sable.Solver(net, q_limits="reversible")
+    calm, wild = (
+        solver.solve(qd=np.outer([1.9, *others], net.qd)) for others in ([1, 1], [np.nan, 40])
+    )
+    assert wild.converged.tolist() == [True, False, False]
+    assert_array_equal(calm.vm[0], wild.vm[0])
+
+
+@pytest.mark.parametrize("own_schur", [False, True])
+@pytest.mark.parametrize("options", [{}, {"q_limits": "reversible", "distributed_slack": "pmax"}])
+def test_derivatives_match_finite_differences(options, own_schur, monkeypatch):
+    monkeypatch.setattr(jacobian, "_USUAL_STEPS", 99 * own_schur)
+    if not own_schur:
+        monkeypatch.setattr(jacobian, "Exact", None)
+    net, rng = with_compensator("SVC", True), np.random.default_rng(0)
+    solver = sable.Solver(net, tol=1e-12, **options)
+    given = {"pd": net.pd, "qd": np.outer([0.5, 1.5, 2.2, 1], net.qd), "pg": net.pg, "vg": net.vg}
+    outages = {"gen_outage": [-1, 4, -1, 6], "outage": [-1, -1, 6, 2]}
+    result = solver.solve(**given, **outages)
+    assert result.converged.all()
+    assert result.q_limited[:, 10].any()
+    weights = {name: rng.normal(size=getattr(result, name).shape) for name in FIELDS}
+    pulled = result.vjp(weights, list(given))
+    for name, values in given.items():
+        change = rng.normal(size=(4, values.shape[-1]))
+        up, down = (
+            solver.solve(**given | {name: values + h * change}, **outages) for h in (1e-6, -1e-6)
+        )
+        pushed = result.jvp({name: change}, FIELDS)
+        for field in FIELDS:
+            slope = (getattr(up, field) - getattr(down, field)) / 2e-6
+            assert_allclose(pushed[field], slope, atol=1e-5, rtol=1e-5)
+        total = sum((weights[field] * pushed[field]).sum(axis=1) for field in FIELDS)
+        assert_allclose((pulled[name] * change).sum(axis=1), total, rtol=1e-7)
+
+
+def test_a_share_that_makes_no_sense_is_refused():
+    with pytest.raises(sable.CaseError, match=r"generator 2 \(at bus 7\).*share"):
+        sable.Solver(regulated_net(q_share=-np.ones(8)))
+
+
+def test_differing_set_points_for_one_bus_are_warned_of():
+    vg = regulated_net().vg + 0.01 * (np.arange(8) == 4)
+    with pytest.warns(sable.CaseWarning, match="that hold bus 3 differ in Vg"):
+        net = regulated_net(vg=vg)
+    assert_allclose(sable.Solver(net).solve().vm[0, 2], 1.035, atol=1e-8)

@@ -15,6 +15,7 @@ from sable.errors import (
 from sable.grid.network import Network
 from sable.grid.sampling import sample_loads
 from sable.io.load import load
+from sable.margin import Margin
 from sable.result import Result
 from sable.sensitivity import Sensitivity, sensitivities
 from sable.solver import Solver
@@ -30,6 +31,7 @@ __all__ = [
     "DeviceError",
     "InputError",
     "LowVoltageWarning",
+    "Margin",
     "MissingExtraError",
     "Network",
     "Result",

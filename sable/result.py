@@ -13,6 +13,7 @@ from sable.forking import cached_property
 from sable.grid.network import Network
 from sable.grid.origin import Origin, origin_of
 from sable.solving import fields
+from sable.solving.diagnosis import diagnose
 from sable.solving.fields import LOST, OUTPUTS, View
 from sable.solving.inputs import DIFFERENTIABLE, INPUTS, Input, batch_size, checked_inputs
 from sable.solving.point import OperatingPoint
@@ -107,6 +108,15 @@ class Result:
     def labels(self) -> Any:
         """The scenarios' times or names as a pandas index, if the inputs had any; else None."""
         return self._origin.labels
+
+    @_on_its_device
+    def diagnose(self, scenario: int) -> str:
+        """Why this scenario failed: its margin, weak buses and balance, and what helps.
+
+        It takes some hundred solves' time, since it names only options that it has tried.
+        """
+        row = whole_number("scenario", scenario, least=-len(self), most=len(self) - 1) % len(self)
+        return diagnose(self._point.take(np.array([row])), f"Scenario {row}")
 
     @cached_property
     def converged(self) -> Array:

@@ -1,10 +1,12 @@
 """The batched power-flow solver."""
 
+from collections.abc import Mapping
 from typing import Any, Literal
 
 from sable.arguments import one_of
 from sable.errors import InputError
 from sable.grid.network import Network
+from sable.margin import Margin, find_margin, warn_of_missing
 from sable.result import Result, result_of
 from sable.solving.engine import Engine
 from sable.solving.inputs import INPUTS, batch_size, checked_inputs
@@ -115,6 +117,33 @@ class Solver:
             point = _solve(self._engine, start, solve_islanded, given)
             warn_of_trouble(point)
             return result_of(point, given.values())
+
+    def margin(
+        self,
+        along: Mapping[str, Any] | None = None,
+        vm_limits: Any = None,
+        max_loading: float | None = None,
+        *,
+        ignore_existing: bool = False,
+        solve_islanded: bool = False,
+        **scenarios: Any,
+    ) -> Margin:
+        """For each scenario, the largest λ with a solution at scenario + λ·along.
+
+        Reactive limits act along the way. Controls and active limits are held as they settle at
+        the start.
+
+        Args:
+            along: Changes of inputs by name; by default the scenario's own `pd`, `qd` and `pg`.
+            vm_limits: Stop at a voltage limit: a pair for all buses, or "case" for the case's own.
+            max_loading: Stop at this loading; 1 is a branch's rating.
+            ignore_existing: Pass over the limits that a scenario breaks at λ = 0.
+            solve_islanded, **scenarios: As in `solve`.
+        """
+        limits = vm_limits, max_loading, ignore_existing
+        margin = find_margin(self._engine, scenarios, along, *limits, solve_islanded)
+        warn_of_missing(margin)
+        return margin
 
 
 def engine_of(solver: Solver) -> Engine:

@@ -20,20 +20,18 @@ class Status(IntEnum):
         return _ADVICE[self]
 
 
+_WHY = "Result.diagnose(scenario) finds out why"
 _ADVICE = {
     Status.CONVERGED: "the mismatch is within the tolerance",
-    Status.MAX_ITERATIONS: "out of iterations; raise max_iter or try another start",
-    Status.DIVERGED: "the mismatch grows; the grid probably cannot carry this load",
-    Status.SINGULAR: "the Jacobian is singular; try another start",
+    Status.MAX_ITERATIONS: f"out of iterations; {_WHY}",
+    Status.DIVERGED: f"the mismatch grows; {_WHY}",
+    Status.SINGULAR: f"the Jacobian is singular; {_WHY}",
     Status.ISLANDED: (
         "the outage cuts buses off from every slack; "
         "Solver.solve(solve_islanded=True) solves the rest, if any is left"
     ),
     Status.INVALID_INPUT: "the inputs hold a NaN, an infinity or a voltage that is not positive",
-    Status.UNSETTLED: (
-        "the power flow solves, but limits or controls found no consistent state; "
-        "the grid is probably short of reactive power"
-    ),
+    Status.UNSETTLED: f"limits or controls found no consistent state; {_WHY}",
 }
 
 # Compiled code works with plain integers. RUNNING never leaves a backend.

@@ -23,6 +23,7 @@ __all__ = ["main"]
 _COMMANDS = {
     "solve": "solve a case, or many scenarios on it",
     "n1": "check contingencies, in the case or in many scenarios",
+    "margin": "find the distance to voltage collapse, hosting capacity or a transfer limit",
     "train": "learn the AC optimal power flow of a case",
     "info": "describe a case",
     "cases": "list the cases that can be loaded by name",

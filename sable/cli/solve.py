@@ -22,6 +22,7 @@ from sable.cli.study_options import (
     add_document_option,
     add_report_options,
     add_study_options,
+    as_flags,
     as_path,
     check_reports,
     study_options,
@@ -30,6 +31,7 @@ from sable.cli.study_options import (
 from sable.io.results.layout import DEFAULT_FIELDS, FIELDS
 
 _PASSED_ON = ("out", "fields", "resume", "overwrite", "solve_islanded", "follow_load", "timezone")
+_DIAGNOSED = 3
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -72,12 +74,12 @@ def run(arguments: argparse.Namespace) -> int:
     scenarios = chosen_scenarios(arguments)
     given = {name: getattr(arguments, name) for name in _PASSED_ON}
     with study_options(arguments) as options:
-        summary = studies.solve(net, scenarios, **given, **options)
+        summary = studies.solve(net, scenarios, diagnose=_DIAGNOSED, **given, **options)
     write_reports(arguments, summary)
     if arguments.json:
-        print_json(summary.to_dict())
+        print_json(summary.to_dict() | {"diagnoses": list(map(as_flags, summary.diagnoses))})
     else:
-        print(summary, flush=True)
+        print(summary, *map(as_flags, summary.diagnoses), sep="\n\n", flush=True)
     if arguments.out:
         print(f"sable: results are in {arguments.out}", file=sys.stderr)
     return 0 if summary.converged == summary.scenarios else 1

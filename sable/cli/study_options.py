@@ -1,4 +1,4 @@
-"""The options that `solve` and `n1` share."""
+"""The options that `solve`, `n1` and `margin` share."""
 
 import argparse
 import contextlib
@@ -10,13 +10,11 @@ from typing import Any
 
 from sable.cli.common import add_device, add_json
 from sable.errors import InputError
+from sable.solving.options import Options
 from sable.studies.reports.documents import check_report
 from sable.studies.reports.plots import check_plot, save_plot
 
-_PASSED_ON = (
-    *("vm_limits", "max_loading", "chunk_size", "start"),
-    *("device", "linear_solver", "precision", "tol", "max_iter", "threads", "q_limits"),
-)
+_PASSED_ON = ("vm_limits", "max_loading", "chunk_size", "start")
 
 
 def add_study_options(parser: argparse.ArgumentParser) -> None:
@@ -35,7 +33,12 @@ def add_study_options(parser: argparse.ArgumentParser) -> None:
         metavar="X",
         help="an overload is above X times the rating (default 1)",
     )
-    _add_solver_options(parser)
+    add_solver_options(parser).add_argument(
+        "--start",
+        choices=("auto", "flat", "case", "dc"),
+        default="auto",
+        help="default: auto, the solved base case",
+    )
     running = parser.add_argument_group("running")
     running.add_argument("--chunk-size", type=int, metavar="N", help="scenarios solved at a time")
     add = running.add_mutually_exclusive_group().add_argument
@@ -99,8 +102,10 @@ def _optional_value(pattern: str, expected: str) -> Callable[[str], str]:
     return checked
 
 
-def _add_solver_options(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument_group("solver").add_argument
+def add_solver_options(parser: argparse.ArgumentParser) -> Any:
+    """A flag for each of `Solver`'s options. Gives their group."""
+    group = parser.add_argument_group("solver")
+    add = group.add_argument
     add_device(add)
     add("--precision", choices=("mixed", "double"), default="mixed", help="of the LU factors")
     add("--tol", type=float, default=1e-8, help="largest mismatch, per unit (default 1e-8)")
@@ -123,20 +128,33 @@ def _add_solver_options(parser: argparse.ArgumentParser) -> None:
         metavar="WEIGHTS",
         help="share the imbalance by pmax (default) or by one weight a generator, as in 2,1,0",
     )
-    add(
-        "--start",
-        choices=("auto", "flat", "case", "dc"),
-        default="auto",
-        help="default: auto, the solved base case",
-    )
+    return group
+
+
+def solver_options(arguments: argparse.Namespace) -> dict[str, Any]:
+    """`Solver`'s keywords, from the flags of `add_solver_options`."""
+    options = {name: getattr(arguments, name) for name in Options._fields}
+    weights = arguments.distributed_slack
+    options["distributed_slack"] = weights if weights in (None, "pmax") else weights.split(",")
+    return options
+
+
+def as_flags(text: str) -> str:
+    """A text that names `Solver`'s keywords, with the flags that set them instead."""
+
+    def flag(found: re.Match[str]) -> str:
+        word, name, value = found[1], "--" + found[2].replace("_", "-"), found[3].strip('"')
+        if value == "False":
+            return f"{word}out {name}"
+        return f"{word} {name}" + ("" if value == "True" else f" {value}")
+
+    return re.sub(r'\b([Ww]ith) ([a-z_]+)=("\w+"|\w+)', flag, text)
 
 
 @contextlib.contextmanager
 def study_options(arguments: argparse.Namespace) -> Iterator[dict[str, Any]]:
     """The keywords of a study, with a client that lasts as long as the block."""
-    options = {name: getattr(arguments, name) for name in _PASSED_ON}
-    weights = arguments.distributed_slack
-    options["distributed_slack"] = weights if weights in (None, "pmax") else weights.split(",")
+    options = {name: getattr(arguments, name) for name in _PASSED_ON} | solver_options(arguments)
     if arguments.workers is None and arguments.scheduler is None:
         yield options
         return

@@ -76,12 +76,16 @@ class OperatingPoint(NamedTuple):
         return OperatingPoint(self.engine, self.setup.take(rows), solution, self.doubtful[rows])
 
     def detached(self) -> "OperatingPoint":
-        """With copies of the inputs that are read later, as the caller may reuse its arrays."""
+        """With copies of the inputs that are read later, as the caller may reuse its arrays.
+
+        A batch with a scenario to diagnose keeps them all.
+        """
+        keeps_all = not self.converged.all() or self.doubtful.any()
         case = self.engine.place(self.solution.vm, self.engine.tables).case
         inputs = {
             name: array if array is case.get(name) else array.copy()
             for name, array in self.setup.inputs.items()
-            if INPUTS[name].read_later
+            if keeps_all or INPUTS[name].read_later
         }
         return self._replace(setup=self.setup._replace(inputs=inputs))
 

@@ -3,19 +3,27 @@
 from sable.io.results.reading import read_results
 from sable.io.scenarios.files import ScenarioFile
 from sable.io.scenarios.template import write_template
+from sable.studies.capacity import hosting_capacity, margins, pv_curve, transfer_capability
 from sable.studies.contingency import n1
+from sable.studies.reports.margins import MarginReport, PvCurve
 from sable.studies.reports.n1 import N1Report
 from sable.studies.reports.summary import Summary
 from sable.studies.run.sources import Samples
 from sable.studies.streaming import solve
 
 __all__ = [
+    "MarginReport",
     "N1Report",
+    "PvCurve",
     "Samples",
     "ScenarioFile",
     "Summary",
+    "hosting_capacity",
+    "margins",
     "n1",
+    "pv_curve",
     "read_results",
     "solve",
+    "transfer_capability",
     "write_template",
 ]

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-from sable.arguments import one_of
+from sable.arguments import one_of, whole_number
 from sable.errors import InputError, SableWarning, warn
 from sable.grid.criteria import Criteria, criteria_of
 from sable.grid.network import Network
@@ -16,6 +16,7 @@ from sable.io.results.layout import Rows, chosen_fields
 from sable.io.scenarios.clock import open_clock
 from sable.solver import Solver, solve_quietly
 from sable.solving.inputs import INPUTS
+from sable.studies.diagnoses import diagnose_failures
 from sable.studies.reports.data.settings import Settings
 from sable.studies.reports.data.tally import Tally, tally_of
 from sable.studies.reports.data.timeline import Timeline
@@ -59,6 +60,7 @@ def solve(
     start: str = "auto",
     solve_islanded: bool = False,
     follow_load: bool = False,
+    diagnose: int = 0,
     chunk_size: int | None = None,
     client: Any = None,
     progress: bool | None = None,
@@ -82,6 +84,7 @@ def solve(
         solve_islanded: Solve what stays supplied where an outage cuts buses off.
         follow_load: Scale the generators that the scenarios do not set, so that generation keeps
             the case's proportion to the load.
+        diagnose: For how many of the first failures to find out why, as `Result.diagnose` does.
         chunk_size: Scenarios solved at a time; by default chosen from the grid's size.
         client: A Dask `distributed.Client` whose workers do the solving.
         progress: Whether to show a bar; by default only on a terminal.
@@ -94,6 +97,7 @@ def solve(
     switches = {"solve_islanded": solve_islanded, "follow_load": follow_load}
     switches = {name: one_of(name, value, (False, True)) for name, value in switches.items()}
     job = _Job(one_of("start", start, STARTS), switches["solve_islanded"], criteria)
+    diagnose = whole_number("diagnose", diagnose, least=0)
     path = checked_destination(out, scenarios, resume, overwrite)
     fields = fields if fields is None or isinstance(fields, str) else list(fields)
     usual_fields = chosen_fields(fields)  # checked before a long file is read
@@ -141,9 +145,16 @@ def solve(
         assert total is not None  # no source is empty
         if timeline:
             timeline.close(total.numbers())
+        failed = {each.number: each.label for each in total.worst["failed"][:diagnose]}
+        how = failed, job.start, job.solve_islanded
+        diagnoses = (
+            list(diagnose_failures(venue.solver, source.chunks(size), *how)) if failed else []
+        )
     warn_of_concerns(net, total, source.units)
     asked = Settings(used | {"timezone": timezone, "chunk_size": size}, source.description, untimed)
-    return Summary(net, criteria, total, timeline, asked, stopwatch.read())
+    summary = Summary(net, criteria, total, timeline, asked, stopwatch.read())
+    summary.diagnoses = diagnoses
+    return summary
 
 
 @dataclass

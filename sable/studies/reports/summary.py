@@ -18,6 +18,9 @@ class Summary(Statistics):
     are NaN.
     """
 
+    diagnoses: list[str]
+    """Of the first failures, if `diagnose` asked for them."""
+
     def __repr__(self) -> str:
         return f"<Summary {self.net.name}: {self.converged} of {self.scenarios} converged>"
 

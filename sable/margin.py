@@ -1,0 +1,158 @@
+"""How far each scenario of a batch is from the end of its power flow, or from a limit."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from sable.arguments import one_of, whole_number
+from sable.arrays import Array, Floats, Ints, beside, on_device, to_host
+from sable.errors import ConvergenceWarning, InputError, SableWarning, some_of, warn
+from sable.grid.criteria import criteria_of
+from sable.libraries import mapped
+from sable.result import Result, result_of
+from sable.solving.continuation.bounds import Bounds, bounds_of
+from sable.solving.continuation.ending import describe_end, weak_buses
+from sable.solving.continuation.line import line_of
+from sable.solving.continuation.tracing import Traced, trace
+from sable.solving.engine import Engine
+from sable.solving.inputs import DIFFERENTIABLE, INPUTS, Input, Inputs, batch_size, checked_inputs
+from sable.status import Status
+
+# A direction is no set point, and need not be a possible value.
+_DIRECTIONS = {name: Input(INPUTS[name].item, parts=INPUTS[name].parts) for name in DIFFERENTIABLE}
+
+
+class Margin:
+    """What `Solver.margin` returns."""
+
+    value: Array
+    """(batch,): the largest λ with a solution at scenario + λ·along. It is negative where the
+    scenario has none, infinite where nothing ends the line, and NaN where no solution was found."""
+    limit: np.ndarray
+    """(batch,) on the host: "nose", "reactive limit", "voltage", "loading", "input" or "none"."""
+    element: Ints
+    """(batch,) on the host: the bus's column or the branch's row whose limit that is, or -1."""
+    result: Result
+    """The state at `value`; where that is infinite, the last state that was reached."""
+
+    def __init__(self, traced: Traced, like: Array) -> None:
+        self._traced = traced
+        point = traced.point.take(np.arange(len(traced.value)))  # a result writes NaN into it
+        if on_device(like):
+            point = _moved(point, like)
+        self.value, self.result = beside(like, traced.value), result_of(point)
+        self.limit, self.element = traced.limit, traced.element
+
+    @property
+    def status(self) -> Array:
+        """(batch,): CONVERGED, or why `value` is NaN."""
+        return self.result.status
+
+    def __len__(self) -> int:
+        return len(self.limit)
+
+    def __repr__(self) -> str:
+        found = self._traced.value[~np.isnan(self._traced.value)]
+        span = f", from {found.min():.4g} to {found.max():.4g}" if len(found) else ""
+        return f"<Margin {self.result.net.name}: {len(found)} of {len(self)} found{span}>"
+
+    def weak_buses(self, scenario: int, count: int = 5) -> Ints:
+        """The labels of the buses whose voltage moves most with λ at the end, weakest first."""
+        count = whole_number("count", count, least=1)
+        labels: Ints = self.result.net.bus_ids[
+            weak_buses(self._traced, self._row(scenario))[:count]
+        ]
+        return labels
+
+    def describe(self, scenario: int) -> str:
+        """What ended this scenario, with the element by its name."""
+        return describe_end(self._traced, self._row(scenario))
+
+    def _row(self, scenario: int) -> int:
+        return whole_number("scenario", scenario, least=-len(self), most=len(self) - 1) % len(self)
+
+
+def _moved(point: Any, like: Array) -> Any:
+    setup, solution = point.setup, point.solution
+    names = "inputs", "roles", "limit_q"
+    there = mapped({name: getattr(setup, name) for name in names}, lambda a: beside(like, a))
+    voltages = (beside(like, part) for part in solution[:4])
+    return point._replace(
+        setup=setup._replace(**there), solution=type(solution)(*voltages, *solution[4:])
+    )
+
+
+def traced_of(margin: Margin) -> Traced:
+    """What a margin shows, for the parts of Sable that build on it."""
+    return margin._traced
+
+
+def find_margin(
+    engine: Engine,
+    given: Mapping[str, Any],
+    along: Any = None,
+    vm_limits: Any = None,
+    max_loading: Any = None,
+    ignore_existing: bool = False,
+    solve_islanded: bool = False,
+    until: Floats | None = None,
+) -> Margin:
+    """`Solver.margin` without its warning. `until` (batch,) stops each scenario at that λ."""
+    net, adopt = engine.net, engine.backend.adopt
+    inputs, directions = checked_inputs(net, given, adopt), checked_along(engine, along)
+    named = inputs | {f"along[{name!r}]": change for name, change in (directions or {}).items()}
+    size = batch_size(named if until is None else named | {"until": until})
+    like = next(filter(on_device, named.values()), None)
+    inputs, directions = mapped((inputs, directions), to_host)
+    for name, flag in (("ignore_existing", ignore_existing), ("solve_islanded", solve_islanded)):
+        one_of(name, flag, (False, True))
+
+    setup = engine.prepare(inputs, size, solve_islanded)
+    line = line_of(engine, setup, directions)
+    unusable = ~np.isfinite(line.pace(size))
+    setup = setup._replace(refusal=np.where(unusable, Status.INVALID_INPUT, setup.refusal))
+    bounds = _bounds(engine, vm_limits, max_loading, until)
+    with engine.backend.placement():
+        return Margin(trace(engine, setup, line, bounds, ignore_existing), like)
+
+
+def checked_along(engine: Engine, along: Any) -> Inputs | None:
+    if along is None:
+        return None
+    if not isinstance(along, Mapping):
+        raise InputError(
+            f'along must be a dict of changes by input, such as {{"pd": net.pd}}, '
+            f"not a {type(along).__name__}"
+        )
+    try:
+        return checked_inputs(engine.net, along, engine.backend.adopt, _DIRECTIONS)
+    except InputError as error:
+        raise InputError(f"along: {error}") from None
+
+
+def _bounds(engine: Engine, vm_limits: Any, max_loading: Any, until: Floats | None) -> Bounds:
+    net, own = engine.net, isinstance(vm_limits, str) and vm_limits == "case"
+    criteria = criteria_of(
+        net, None if own else vm_limits, 1 if max_loading is None else max_loading
+    )
+    voltages = (None, None) if vm_limits is None else (criteria.vm_min, criteria.vm_max)
+    loading = np.where(net.branches.rating.any(axis=1), criteria.loading_limit, np.inf)
+    if vm_limits is not None and not criteria.bounds_voltage:
+        warn(
+            f"{net.name} has no voltage limits, so vm_limits has no effect; give a pair",
+            SableWarning,
+        )
+    if max_loading is not None and not np.isfinite(loading).any():
+        warn(f"{net.name} has no branch ratings, so max_loading has no effect", SableWarning)
+    return bounds_of(*voltages, None if max_loading is None else loading, until)
+
+
+def warn_of_missing(margin: Margin) -> None:
+    """One warning for the scenarios that have no margin."""
+    if len(rows := np.flatnonzero(np.isnan(margin._traced.value))):
+        warn(
+            f"{len(rows):,} of {len(margin):,} margins are NaN, in scenario {some_of(rows)}. "
+            f"In the first, {margin.describe(int(rows[0]))}",
+            ConvergenceWarning,
+        )

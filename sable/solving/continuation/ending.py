@@ -1,0 +1,71 @@
+"""What the end of a continuation says: in words, as weak buses, and as the margin's gradient."""
+
+import numpy as np
+
+from sable.arrays import Floats, Ints
+from sable.grid.names import Names
+from sable.solving.continuation.bounds import INPUT, LOADING, NOSE, REACTIVE, VOLTAGE
+from sable.solving.continuation.tracing import Traced
+from sable.status import Status
+
+# Where the magnitudes move less than this share of the angles, generators hold them all.
+_ANGLES_RULE = 1e-3
+
+
+def weak_buses(traced: Traced, row: int) -> Ints:
+    """The columns of the named buses that move with λ at the end, those that move most first."""
+    by_angle, by_magnitude = abs(traced.tangent[row]).reshape(2, -1)
+    moves = by_magnitude if by_magnitude.max() > _ANGLES_RULE * by_angle.max() else by_angle
+    order = np.argsort(-moves, kind="stable")
+    counted = (traced.point.engine.net.bus_ids >= 0) & (moves > 0) & traced.point.converged[row]
+    return order[counted[order]]
+
+
+def describe_end(traced: Traced, row: int) -> str:
+    names, status = Names(traced.point.engine.net), Status(traced.point.solution.status[row])
+    limit, element = traced.limit[row], int(traced.element[row])
+    if status in (Status.ISLANDED, Status.INVALID_INPUT):
+        return status.advice
+    if status != Status.CONVERGED:
+        return f"no solution was found along the line ({status.name})"
+    vm = traced.point.solution.vm[row]
+    if limit == NOSE:
+        weakest = [f"{names.bus(int(i))} at {vm[i]:.3f} pu" for i in weak_buses(traced, row)[:1]]
+        return ", weakest at ".join(["the nose", *weakest])
+    if limit == REACTIVE:
+        return f"the reactive limit at {names.bus(element)}"
+    already = ", which is broken already" * bool(traced.already[row])
+    if limit == VOLTAGE:
+        return f"the voltage limit of {names.bus(element)}, at {vm[element]:.3f} pu{already}"
+    if limit == LOADING:
+        return f"the rating of {names.branch(element)}{already}"
+    return "an input that leaves its range" if limit == INPUT else "no limit"
+
+
+def end_weights(traced: Traced) -> dict[str, Floats]:
+    """Weights for the outputs, (B, n) each, whose weighted sum c stands still at the end.
+
+    As an input u changes, the end moves so as to keep c, and so dλ/du = -(∂c/∂u) / (∂c/∂λ).
+    At a bound c is the quantity that it bounds, and at a reactive limit the plant's power. At the
+    nose any c that moves with the tangent serves: both derivatives grow without limit there, along
+    the Jacobian's left null vector. Scenarios whose margin has no gradient get no weights.
+    """
+    engine, size = traced.point.engine, len(traced.value)
+    has_one = np.isfinite(traced.value) & ~traced.already
+    at_nose = has_one & (traced.limit == NOSE)
+    tangent = np.where(at_nose[:, None], np.nan_to_num(traced.tangent), 0)
+    tangent /= np.maximum(np.square(tangent).sum(axis=1, keepdims=True), np.finfo(float).tiny)
+    weights = dict(zip(("va", "vm"), np.hsplit(tangent, 2), strict=True))
+    for name, limit, count, places in (
+        ("vm", VOLTAGE, engine.net.n_bus, traced.element),
+        ("loading", LOADING, engine.net.n_branch, traced.element),
+        (
+            "extra_q",
+            REACTIVE,
+            len(engine.plants.bus),
+            np.searchsorted(engine.plants.bus, traced.element),
+        ),
+    ):
+        if len(rows := np.flatnonzero(has_one & (traced.limit == limit))):
+            weights.setdefault(name, np.zeros((size, count)))[rows, places[rows]] = 1
+    return weights

@@ -1,0 +1,76 @@
+"""The inputs at scenario + λ·along."""
+
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from sable.arrays import Floats, Ints, take_rows
+from sable.libraries import mapped
+from sable.solving.inputs import Inputs
+from sable.solving.point import Setup
+
+if TYPE_CHECKING:
+    from sable.solving.engine import Engine
+
+GROWING = ("pd", "qd", "pg")
+"""What grows in proportion unless a direction is given."""
+
+
+class Line(NamedTuple):
+    """Host arrays with one row or a row for each scenario, by the names of the inputs that move."""
+
+    base: Inputs
+    along: Inputs
+
+    def take(self, rows: Ints) -> "Line":
+        return mapped(self, lambda array: take_rows(array, rows))
+
+    def at(self, engine: "Engine", setup: Setup, value: Floats) -> Setup:
+        """The setup with these inputs at each scenario's own λ. All else in it is held."""
+        moved = {
+            name: self.base[name] + value.reshape(-1, *[1] * (change.ndim - 1)) * change
+            for name, change in self.along.items()
+        }
+        inputs = setup.inputs | moved
+        if setup.zip_share:
+            shares = engine.tables.zip_load(inputs["pd"], inputs["qd"])
+            inputs["zip_load"] = shares + moved.get("zip_load", 0)
+        return setup._replace(inputs=inputs)
+
+    def pace(self, size: int) -> Floats:
+        """(size,): the largest change of any input for a unit of λ."""
+        pace = np.zeros(size)
+        for change in self.along.values():
+            pace = np.maximum(pace, abs(change).max(axis=_of_one(change), initial=0))
+        return pace
+
+    @np.errstate(all="ignore")
+    def unit(self, size: int) -> Floats:
+        """(size,): the λ at which the change is as large as the inputs themselves, or else 1 pu."""
+        base, along = (
+            sum(
+                (np.square(a).sum(axis=_of_one(a)) for a in part.values()),
+                np.zeros(size),
+            )
+            for part in self
+        )
+        return np.asarray(np.sqrt(np.where(base > 0, base, 1) / along))
+
+
+def _of_one(values: Floats) -> tuple[int, ...]:
+    """The axes of one scenario's values."""
+    return tuple(range(1, values.ndim))
+
+
+def line_of(engine: "Engine", setup: Setup, along: Inputs | None) -> Line:
+    if along is None:
+        along = {name: setup.inputs[name] for name in GROWING}
+
+    def base(name: str) -> Floats:
+        if name == "zip_load" and (setup.zip_share or name not in setup.inputs):
+            return np.zeros_like(along[name][:1])
+        if name in setup.inputs:
+            return setup.inputs[name]
+        return getattr(engine.tables.flows.circuit.case, name)  # type: ignore[no-any-return]
+
+    return Line({name: base(name) for name in along}, along)

@@ -1,0 +1,54 @@
+"""Where a continuation begins: at the scenario itself if it can, otherwise back along the line."""
+
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from sable.arrays import Floats
+from sable.solving.continuation.bounds import Bounds
+from sable.solving.continuation.line import Line
+from sable.solving.point import OperatingPoint, Setup
+from sable.status import Status
+
+if TYPE_CHECKING:
+    from sable.solving.engine import Engine
+
+# How far back to look, in `Line.unit`s and in this order. By default 1 is no load at all.
+_RETREATS = (1 / 4, 1 / 2, 3 / 4, 1 / 16, 9 / 10, 1, 1 / 64, 1 / 512, 2)
+
+
+class Origin(NamedTuple):
+    point: OperatingPoint
+    value: Floats
+    """(B,): its λ. A row for which nothing better was found is the scenario itself."""
+    bounds: Bounds
+
+
+def find_origin(
+    engine: "Engine", setup: Setup, line: Line, bounds: Bounds, ignore_broken: bool
+) -> Origin:
+    """Each scenario's first point that is solved, plausible and within the bounds.
+
+    With `ignore_broken`, the bounds that a solved scenario breaks are dropped for it instead.
+    """
+    value, unit = np.zeros(setup.size), line.unit(setup.size)
+    point = engine.solve(line.at(engine, setup, value))
+    if ignore_broken:
+        bounds = bounds.without(bounds.broken(bounds.room(point, value)) & point.converged[:, None])
+    hopeless = np.isin(point.solution.status, (Status.ISLANDED, Status.INVALID_INPUT))
+    rows = np.flatnonzero(~_serves(point, value, bounds) & ~hopeless & np.isfinite(unit))
+    for retreat in _RETREATS:
+        if not len(rows):
+            break
+        tried = -retreat * unit[rows]
+        there = engine.solve(line.take(rows).at(engine, setup.take(rows), tried))
+        served = _serves(there, tried, bounds.take(rows))
+        value[rows[served]], rows = tried[served], rows[~served]
+    if value.any():  # once more as one batch, whose controls then have one setup
+        point = engine.solve(line.at(engine, setup, value))
+    return Origin(point, value, bounds)
+
+
+@np.errstate(all="ignore")  # failed rows hold anything
+def _serves(point: OperatingPoint, value: Floats, bounds: Bounds) -> np.ndarray:
+    return point.converged & ~point.doubtful & ~bounds.broken(bounds.room(point, value)).any(axis=1)

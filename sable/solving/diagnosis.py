@@ -1,0 +1,168 @@
+"""Why a scenario failed, from evidence: its margin, its balance, and options that were tried."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from sable.arrays import to_host
+from sable.errors import SableError, some_of
+from sable.grid.names import Names
+from sable.grid.tables import BusKind
+from sable.libraries import mapped
+from sable.solving.continuation.bounds import REACTIVE, bounds_of
+from sable.solving.continuation.ending import describe_end, weak_buses
+from sable.solving.continuation.line import line_of
+from sable.solving.continuation.tracing import Traced, trace
+from sable.solving.engine import Engine
+from sable.solving.inputs import Inputs
+from sable.solving.options import checked
+from sable.solving.point import OperatingPoint
+from sable.solving.reporting import hints
+from sable.solving.validity import why_invalid
+from sable.status import Status
+
+_MORE_ITERATIONS = 100
+_WEAK_BUSES = 3
+
+# An imbalance of this share of the load is worth a line even if sharing it does not help.
+_LARGE_IMBALANCE = 0.2
+
+
+def diagnose(point: OperatingPoint, label: str) -> str:
+    """`point` holds one scenario, with all its inputs. The trials run on the CPU."""
+    status = Status(point.solution.status[0])
+    if status == Status.CONVERGED and not point.doubtful[0]:
+        return f"{label} converged."
+    case = _Case(point)
+    if status == Status.INVALID_INPUT:
+        findings = case.invalid_input()
+    elif status == Status.ISLANDED:
+        findings = case.islands()
+    else:
+        findings = case.failure()
+    ending = "converged to a doubtful state" if status == Status.CONVERGED else f"is {status.name}"
+    return "\n  ".join([f"{label} {ending}.", *findings])
+
+
+class _Case:
+    def __init__(self, point: OperatingPoint) -> None:
+        self.point = point
+        self.net, self.names = point.engine.net, Names(point.engine.net)
+        self.options = point.engine.options._replace(device="cpu", linear_solver="auto")
+        setup, topology = point.setup, point.setup.topology
+        self.given: Inputs = mapped(setup.inputs, to_host)
+        if setup.zip_share:
+            del self.given["zip_load"]
+        tripped = self.net.gens.on & ~(topology.running | topology.stranded)[0]
+        self.given |= {"outage": topology.outage, "gen_outage": np.flatnonzero(tripped)[None]}
+        self.engine = point.engine if point.engine.options.device == "cpu" else self._engine()
+
+    def _engine(self, **changed: Any) -> Engine:
+        return Engine(self.net, checked(self.net, self.options._replace(**changed)))
+
+    def solves_with(self, option: str, value: Any) -> str | None:
+        """The option as the user would write it, if the scenario has a plausible answer with it."""
+        spelled = f"{option}={value!r}".replace("'", '"')
+        try:
+            engine = (
+                self._engine(**{option: value}) if hasattr(self.options, option) else self.engine
+            )
+        except SableError:  # such as "pmax" where no generator has one
+            return None
+        start = value if option == "start" else "auto"
+        point = engine.solve(engine.prepare(self.given, 1, solve_islanded=True), start)
+        return spelled if point.converged[0] and not point.doubtful[0] else None
+
+    def invalid_input(self) -> Iterator[str]:
+        setup = self.point.setup
+        fault = why_invalid(self.net, setup.inputs, setup.roles, 0)
+        yield f"{fault or Status.INVALID_INPUT.advice}."
+
+    def islands(self) -> Iterator[str]:
+        lost = self.point.lost[0] & (self.net.bus_ids >= 0)
+        load = self._mw(self.given["pd"][0, lost].sum())
+        buses = some_of(self.net.bus_ids[lost])
+        yield f"It cuts off bus {buses} from every slack, with {load} of load."
+        if self.point.setup.topology.energised.any() and (
+            way := self.solves_with("solve_islanded", True)
+        ):
+            yield f"With {way} the rest solves."
+
+    def failure(self) -> Iterator[str]:
+        if hint := hints(self.point).strip():
+            yield f"{hint}."
+        setup = self.engine.prepare(self.given, 1, solve_islanded=True)
+        line = line_of(self.engine, setup, None)
+        traced = trace(self.engine, setup, line, bounds_of(None, None, None, None))
+        if traced.value[0] >= 0:
+            yield from self._missed_solution(traced)
+            return
+        yield from self._imbalance()
+        yield from self._restrictions()
+        yield from self._distance(traced)
+
+    def _missed_solution(self, traced: Traced) -> Iterator[str]:
+        room = f", and room for {traced.value[0]:.1%} more load and generation"
+        room *= bool(np.isfinite(traced.value[0]))
+        yield f"It has a solution, which the solve missed{room}."
+        trials = [("start", start) for start in ("auto", "dc", "flat", "case")]
+        trials += [("max_iter", _MORE_ITERATIONS)] * (self.options.max_iter < _MORE_ITERATIONS)
+        trials += [("q_limits", "reversible")] * (self.options.q_limits is True)
+        if way := next(filter(None, (self.solves_with(*trial) for trial in trials)), None):
+            yield f"With {way} it solves."
+        else:
+            yield "It is reached by raising its load and generation gradually."
+
+    def _imbalance(self) -> Iterator[str]:
+        topology = self.point.setup.topology
+        load = self.given["pd"][0, topology.energised[0]].sum()
+        surplus = self.given["pg"][0, topology.running[0]].sum() - load
+        shared = self.options.distributed_slack is not None
+        way = None if shared else self.solves_with("distributed_slack", "pmax")
+        if way or abs(surplus) > _LARGE_IMBALANCE * abs(load):
+            slacks = np.flatnonzero(topology.kind[0] == BusKind.SLACK)
+            who = (
+                f"the slack at {self.names.bus(int(slacks[0]))}"
+                if len(slacks) == 1
+                else "the slacks"
+            )
+            side, who = "above" if surplus > 0 else "below", "the shared slack" if shared else who
+            yield (
+                f"Scheduled generation is {self._mw(abs(surplus))} {side} the load of "
+                f"{self._mw(load)}. That imbalance, with the losses, falls to {who}."
+            )
+        if way:
+            yield f"The slack cannot carry it alone: with {way} it solves."
+
+    def _restrictions(self) -> Iterator[str]:
+        for option, what in (
+            ("q_limits", "Reactive limits"),
+            ("controls", "The controls"),
+            ("p_limits", "Active power limits"),
+        ):
+            if getattr(self.options, option, False) and (way := self.solves_with(option, False)):
+                yield f"{what} stand in the way: with {way} it solves."
+        if self.options.q_limits is True and (way := self.solves_with("q_limits", "reversible")):
+            yield f"With {way} it solves too, within the limits."
+
+    def _distance(self, traced: Traced) -> Iterator[str]:
+        if np.isnan(margin := traced.value[0]):
+            yield "No solution was found with its load and generation scaled down either."
+            return
+        ending = describe_end(traced, 0) if traced.limit[0] == REACTIVE else "the nose"
+        yield (
+            f"It solves with load and generation both at up to {1 + margin:.1%} of these "
+            f"(a margin of {margin:.4f}), and there it meets {ending}."
+        )
+        vm = traced.point.solution.vm[0]
+        weakest = [
+            f"{self.names.bus(int(i))} ({vm[i]:.3f} pu)"
+            for i in weak_buses(traced, 0)[:_WEAK_BUSES]
+        ]
+        if weakest:
+            yield f"The grid is weakest at {', '.join(weakest)}."
+
+    def _mw(self, power: float) -> str:
+        megawatts = power * self.net.base_mva
+        return f"{megawatts:,.0f} MW" if abs(megawatts) >= 100 else f"{megawatts:.3g} MW"

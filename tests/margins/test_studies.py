@@ -1,0 +1,170 @@
+"""Hosting capacity, transfers, PV curves and `sable margin`."""
+
+import csv
+import json
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import sable
+from sable import cli, studies
+from sable.solver import solve_quietly
+from tests.margins.noses import two_bus_margin, two_buses
+
+pytestmark = pytest.mark.filterwarnings("error::sable.SableWarning")
+
+
+def worst(net, result):
+    """By how much each scenario passes a voltage limit or a rating."""
+    vm = np.maximum(net.buses.vm_min - result.vm, result.vm - net.buses.vm_max)[:, 1:]
+    return np.maximum(vm.max(axis=1), result.loading.max(axis=1) - 1)
+
+
+@pytest.mark.parametrize(
+    ("kind", "factor"), [("generation", 1), ("generation", 0.95), ("load", -0.9)]
+)
+def test_a_hosting_capacity_is_where_a_plain_solve_first_breaks_a_limit(kind, factor):
+    net = sable.load("case33bw")
+    net = net.edited(ratings=np.full((net.n_branch, 3), 0.8))
+    report = studies.hosting_capacity(net, net.bus_ids[1:], kind=kind, power_factor=factor)
+    assert set(report.limit) == {"voltage", "loading"}
+    for share, breaks in ((0.999, False), (1.001, True)):
+        new = share * np.diag(np.append(0, report.value))[1:]
+        pd = net.pd + (new if kind == "load" else -new)
+        qd = net.qd + new * np.sign(factor) * np.tan(np.arccos(abs(factor)))
+        assert ((worst(net, sable.Solver(net).solve(pd=pd, qd=qd)) > 0) == breaks).all()
+    assert_allclose(report.mw, 10 * report.value)
+
+
+def test_new_power_is_constant_beside_loads_that_vary_with_voltage():
+    net = sable.load(two_buses(p=0.0, q=0.0))
+    net = net.edited(buses={"zip_share": np.full((2, 2, 2), 0.4)})
+    report = studies.hosting_capacity(net, [2], kind="load", vm_limits=None, max_loading=None)
+    assert report.value[0] == pytest.approx(2, abs=1e-6)
+
+
+def test_a_limit_that_is_broken_already_gives_no_capacity_and_a_note():
+    net = sable.load(two_buses(p=1.2, q=0.0))
+    report = studies.hosting_capacity(net, [2], kind="load")
+    assert report.value.tolist() == [0]
+    assert "--ignore-existing" in str(report)
+    report = studies.hosting_capacity(net, [2], kind="load", ignore_existing=True)
+    assert 1.2 + report.value[0] == pytest.approx(4 * np.sqrt(0.9**2 - 0.9**4), abs=1e-6)
+
+
+@pytest.mark.parametrize("by", ["load", "generation"])
+def test_a_transfer_moves_that_power_between_the_areas_and_ends_on_its_limit(by):
+    net = sable.load("case24_ieee_rts")
+    report = studies.transfer_capability(net, from_area=[3, 4], to_area=1, by=by)
+    sends, takes = np.isin(net.buses.area, [3, 4]), net.buses.area == 1
+    up, down = (
+        (net.gens.pg_max - net.pg) * sends[net.gens.bus],
+        (net.pg - net.gens.pg_min) * takes[net.gens.bus],
+    )
+    up, value = up.clip(min=0), report.value[0]
+    given = {"pg": net.pg + value * up / up.sum()}
+    if by == "load":
+        given |= {
+            n: getattr(net, n) * (1 + value * takes / net.pd[takes].sum()) for n in ("pd", "qd")
+        }
+    else:
+        given["pg"] -= value * down / down.sum()
+    assert value > 0.5
+    assert worst(net, sable.Solver(net).solve(**given))[0] == pytest.approx(0, abs=1e-6)
+    buses = {"from_buses": net.bus_ids[sends], "to_buses": net.bus_ids[takes]}
+    assert studies.transfer_capability(net, **buses, by=by).value[0] == value
+
+
+def test_a_transfer_beyond_the_generators_says_so():
+    case = two_buses(p=0.1, q=0.0)
+    case["gen"][0, 8] = 40
+    report = studies.transfer_capability(sable.load(case), from_area=1, to_area=2)
+    assert "P limits allow 40.0 MW" in str(report)
+
+
+@pytest.mark.parametrize(
+    ("sides", "words"),
+    [
+        ({"from_area": 1}, "either to_area or to_buses"),
+        ({"from_area": 7, "to_area": 1}, "no area 7; it has 1, 2"),
+        ({"from_area": 1, "to_buses": [1, 2]}, "bus 1 is on both sides"),
+        ({"from_buses": [], "to_area": 2}, "names no bus"),
+    ],
+)
+def test_a_transfer_that_cannot_be_meant_is_refused(sides, words):
+    with pytest.raises(sable.InputError, match=words):
+        studies.transfer_capability(sable.load(two_buses()), **sides)
+
+
+@pytest.mark.parametrize("p", [0.5, 3.0])
+def test_a_pv_curve_is_the_upper_branch_up_to_the_nose(p):
+    curve = studies.pv_curve(sable.load(two_buses(p=p, q=0.0)), points=9)
+    assert (np.diff(curve.value) > 0).all()
+    assert curve.value[-1] == pytest.approx(two_bus_margin(p, 0.0), abs=1e-7)
+    carried = 0.25 * p * (1 + curve.value)
+    assert_allclose(curve.result.vm[:, 1] ** 2, 0.5 + np.sqrt(0.25 - carried**2), atol=1e-5)
+    assert len(curve.plot().axes[0].lines) == 1
+
+
+def test_margins_of_a_file_keep_their_labels_across_chunks(tmp_path, monkeypatch):
+    monkeypatch.setattr("sable.studies.capacity._chunk_size", lambda net: 2)
+    (path := tmp_path / "s.csv").write_text("scenario,load_scale\nlight,0.5\n=1+1,1\nheavy,5\n")
+    report = studies.margins(sable.load(two_buses()), path)
+    scale = np.array([0.5, 1, 5])
+    assert_allclose(report.value, two_bus_margin(0.5 * scale, 0.1 * scale), atol=1e-7)
+    assert_allclose(report.mw, 50 * scale * report.value)
+    report.to_csv(tmp_path / "m.csv")
+    rows = list(csv.DictReader((tmp_path / "m.csv").open(encoding="utf-8-sig")))
+    assert [row["label"] for row in rows] == ["light", "'=1+1", "heavy"]
+    assert [float(row["value"]) for row in rows] == report.value.tolist()
+    assert {row["format_version"] for row in rows} == {"1"}
+
+
+def run(capsys, words):
+    code = cli.main(words.split())
+    return code, *capsys.readouterr()
+
+
+def test_the_command_answers_each_question(capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    code, out, _ = run(capsys, "margin case14 --q-limits --json --plot nose.png")
+    assert (code, json.loads(out)["entries"][0]["value"]) == (0, pytest.approx(0.777995, abs=1e-5))
+    code, out, _ = run(
+        capsys, "margin case30 --hosting load --ignore-existing --out h.csv --plot h.png"
+    )
+    assert (code, "hosting capacity for load" in out) == (0, True)
+    assert len((tmp_path / "h.csv").read_text().splitlines()) == 31
+    assert min((tmp_path / name).stat().st_size for name in ("nose.png", "h.png")) > 10_000
+    code, out, _ = run(capsys, "margin case24_ieee_rts --from-area 3 --to-buses 3,4 --no-limits")
+    assert (code, "area 3 to bus 3, 4" in out, "the nose" in out) == (0, True, True)
+    code, out, _ = run(capsys, "margin case9 --samples 3 --vm-limits --json")
+    assert [entry["limit"] for entry in json.loads(out)["entries"]] == ["voltage"] * 3
+
+
+@pytest.mark.parametrize(
+    ("flags", "words"),
+    [
+        ("--buses 1", "--buses needs --hosting"),
+        ("--from-area 1", "needs --to-area or --to-buses"),
+        ("--hosting --samples 3", "without scenarios"),
+        ("--hosting --buses 77", "no bus 77"),
+        ("--vm-limits 0.9", "LOW and HIGH"),
+        ("--out m.npz", "go to a .csv"),
+    ],
+)
+def test_the_command_refuses_what_it_cannot_mean(capsys, flags, words):
+    code, _, error = run(capsys, f"margin case9 {flags}")
+    assert (code, words in error) == (2, True)
+
+
+@pytest.mark.filterwarnings("ignore::sable.ConvergenceWarning")
+def test_solve_prints_why_its_first_failures_failed(capsys, tmp_path):
+    (path := tmp_path / "s.csv").write_text("scenario,load_scale\nusual,1\npeak,1.9\nabsurd,9\n")
+    code, out, _ = run(capsys, f"solve case14 --scenarios {path} --q-limits")
+    assert code == 1
+    assert "Scenario peak is" in out
+    assert "without --q-limits it solves" in out
+    assert "Scenario usual" not in out
+    net = sable.load("case14")
+    assert solve_quietly(sable.Solver(net), pd=1.9 * net.pd, qd=1.9 * net.qd).converged.all()

@@ -46,7 +46,7 @@ def _cpu() -> dict[str, Any]:
     threads = default_threads()
     return {
         "cores": usable_cores(),
-        "threads": threads.count,
+        "threads": threads.number,
         "threads_reason": threads.reason,
         "vector_bits": vector_bits(),
         "tile_width": tile_width(),

@@ -30,7 +30,7 @@ class Options(NamedTuple):
 
     @property
     def thread_count(self) -> int:
-        return self.threads or default_threads().count
+        return self.threads or default_threads().number
 
 
 def checked(net: Any, given: Options) -> Options:

@@ -88,4 +88,4 @@ def test_the_least_limit_applies_and_doctor_names_it(
 def test_a_variable_that_is_no_count_is_not_ignored_silently(machine, variable):
     machine(None, variable)
     with pytest.warns(sable.SableWarning, match=f"OMP_NUM_THREADS={variable}"):
-        assert threads.default_threads().count == 16
+        assert threads.default_threads().number == 16

@@ -31,7 +31,7 @@ if hasattr(os, "register_at_fork"):
 
 
 class ThreadCount(NamedTuple):
-    count: int
+    number: int
     reason: str
 
 
@@ -46,7 +46,7 @@ def default_threads() -> ThreadCount:
             limits.append(ThreadCount(int(outermost), f"OMP_NUM_THREADS={written}"))
         else:
             warn(f"OMP_NUM_THREADS={written} is ignored; write a number from 1 up", SableWarning)
-    return min(reversed(limits), key=lambda limit: limit.count)  # a tie names what was set
+    return min(reversed(limits), key=lambda limit: limit.number)  # a tie names what was set
 
 
 def usable_cores() -> int:

@@ -4,22 +4,27 @@ import re
 
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis.strategies import booleans
 from numpy.testing import assert_allclose
 
 import sable
 from sable import studies
 from sable.grid.tables import GeneratorKind
+from sable.solver import solve_quietly
+from sable.studies.reports.data.generation import generator_outputs
+from tests import grids
 
 
 def test_outputs_count_only_where_a_generator_runs(net):
     net = net.edited(pg_min=0.5 * net.pg, pg_max=1.1 * net.pg + 0.1, qg_max=0.3 * net.gens.qg_max)
     pd, qd = sable.sample_loads(net, 24, 0.5)
-    given = {"pd": pd, "qd": qd, "gen_outage": np.arange(24) % 6 - 1}
-    given["pd"][7] = np.nan
+    inputs = {"pd": pd, "qd": qd, "gen_outage": np.arange(24) % 6 - 1}
+    inputs["pd"][7] = np.nan
     with pytest.warns(sable.ConvergenceWarning):
-        found = studies.solve(net, given, chunk_size=5).generators
+        found = studies.solve(net, inputs, chunk_size=5).generators
     with pytest.warns(sable.ConvergenceWarning):
-        r = sable.Solver(net).solve(**given)[np.arange(24) != 7]
+        r = sable.Solver(net).solve(**inputs)[np.arange(24) != 7]
     assert r.converged.all()
     for name in "pq":
         values = np.where(r.gen_on, getattr(r, f"{name}g"), np.nan)
@@ -61,3 +66,15 @@ def test_the_limits_of_a_compensator_vary_with_its_voltage(net):
     for kind, beyond in ((GeneratorKind.SVC, 0), (GeneratorKind.STATCOM, 1)):
         found = studies.solve(net.edited(gens={"kind": chosen * kind})).generators
         assert (found.q_violation_chance[row], found.qg.max[row]) == (beyond, pytest.approx(qg))
+
+
+@given(grids.cases(), booleans(), booleans())
+def test_the_quick_outputs_are_those_of_a_result(case, q_limits, shared_slack):
+    net = sable.load(case)
+    inputs = {name: each for name, each in grids.scenarios(net, 9).items() if name != "qg"}
+    inputs["pd"][4] = np.nan
+    solver = sable.Solver(
+        net, q_limits=q_limits, distributed_slack="pmax" if shared_slack else None
+    )
+    result = solve_quietly(solver, **inputs)
+    assert_allclose(generator_outputs(result), [result.pg, result.qg], atol=1e-12)

@@ -13,6 +13,7 @@ from sable.jit import compiled
 from sable.result import loading_and_losses
 from sable.solver import solve_quietly
 from sable.studies import streaming
+from sable.studies.reports.data.scan import scan
 from tests import grids, oracle
 from tests.solver.test_plausibility import line
 from tests.studies.helpers import assert_same_report
@@ -194,3 +195,10 @@ def test_a_study_names_a_doubtful_solution_with_healthy_voltages():
     net = sable.load(case)
     with pytest.warns(sable.LowVoltageWarning, match="scenario 0 and 1 more .*0.613 pu at bus 2"):
         studies.solve(net, {"pd": np.outer([1, 1.02], net.pd)}, start="case", chunk_size=1)
+
+
+def test_a_scan_finds_each_rows_extremes_whatever_their_sign():
+    values = np.random.default_rng(0).choice([np.nan, -np.nan, -3.5, -1e-9, 0, 2, np.inf], (99, 37))
+    values[5], values[6] = np.nan, -abs(values[6]) - 1
+    found = scan(values, np.zeros(37), np.ones(37)).extremes
+    np.testing.assert_array_equal(found, [np.fmin.reduce(values, 1), np.fmax.reduce(values, 1)])

@@ -8,8 +8,9 @@ from sable.arrays import Floats, Ints
 from sable.grid.network import Network
 from sable.grid.tables import BusKind, GeneratorKind
 from sable.result import Result, point_of
+from sable.solving.fields import active_power, reactive_power
 from sable.studies.reports.data.peaks import Band, Watched
-from sable.studies.reports.data.scan import OUTSIDE, merged_columns, unbounded
+from sable.studies.reports.data.scan import OUTSIDE, affine, merged_columns, unbounded
 
 # A generator that is held at a limit gives it only to the solver's tolerance.
 _MARGIN = 1e-6
@@ -57,7 +58,7 @@ def generation_of(result: Result) -> tuple[Generation, dict[str, Watched], Float
     if gens.is_slack is not None:
         is_slack &= gens.is_slack
     slacks = np.flatnonzero(is_slack.any(axis=0))
-    pg, qg = result.pg, result.qg
+    pg, qg = generator_outputs(result)
     slack = np.stack([(power[:, slacks] * is_slack[:, slacks]).sum(1) for power in (pg, qg)], 1)
     if not running.all():
         pg, qg = np.where(running, pg, np.nan), np.where(running, qg, np.nan)
@@ -78,6 +79,27 @@ def generation_of(result: Result) -> tuple[Generation, dict[str, Watched], Float
         np.array([solved.sum(), *beyond]),
     )
     return generation, watched, slack[:, 0]
+
+
+def generator_outputs(result: Result) -> tuple[Floats, Floats]:
+    """`result.pg` and `result.qg`, which as they are would add a tenth to a study's time.
+
+    Where all scenarios run the same generators, each one's output is a straight line in its bus's.
+    Its formula is then needed at two points only.
+    """
+    view = (point := point_of(result)).view()
+    roles, plants = view.roles, view.tables.plants
+    if any(len(table) > 1 for table in roles):
+        return result.pg, result.qg
+    zero, one = np.zeros((1, len(plants.bus))), np.ones((1, len(plants.bus)))
+    at_zero, at_one = (view._replace(extra_p=each, extra_q=each) for each in (zero, one))
+    pg = affine(active_power(at_zero), roles.p_share[0], view.extra_p, plants.of_gen)
+    bends = plants.beside_slack is not None or roles.no_q_min.any() or roles.no_q_max.any()
+    if bends or len(view.inputs["qg"]) > 1:
+        return point.blank(pg), result.qg
+    offset = reactive_power(at_zero)
+    qg = affine(offset, (reactive_power(at_one) - offset)[0], view.extra_q, plants.of_gen)
+    return point.blank(pg), point.blank(qg)
 
 
 def _at_nominal_voltage(result: Result, qg: Floats) -> Floats:

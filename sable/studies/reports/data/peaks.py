@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sable.arrays import Floats
-from sable.studies.reports.data.scan import HIGHEST, LOWEST, OUTSIDE, Scan, scan
+from sable.studies.reports.data.scan import HIGHEST, LOWEST, OUTSIDE, Scan, first_rows, scan
 
 Band = tuple[Floats, Floats]
 """(n,) lower and upper limits."""
@@ -22,6 +22,7 @@ class Watched(NamedTuple):
 
     @classmethod
     def of(cls, values: Floats, band: Band) -> "Watched":
+        values = np.ascontiguousarray(values)
         return cls(values, band, scan(values, *band))
 
 
@@ -42,7 +43,7 @@ def peaks_of(watched: Watched, numbers: Sequence[int], labels: Sequence[Any] | N
     lowest, highest = watched.scan.columns[np.ix_([LOWEST, HIGHEST], elements)]
     below, above = watched.band[0][elements] - lowest, highest - watched.band[1][elements]
     excess, value = np.maximum(below, above), np.where(below > above, lowest, highest)
-    rows = (watched.values.take(elements, axis=1) == value).argmax(axis=0)
+    rows = first_rows(watched.values, elements, value)
     found = zip(elements.tolist(), excess.tolist(), value.tolist(), rows.tolist(), strict=True)
     return {
         element: Peak(by, peak, int(numbers[row]), str((labels or numbers)[row]))

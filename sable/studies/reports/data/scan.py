@@ -4,10 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sable.arrays import Floats
-from sable.jit import as_argument, compiled
+from sable.arrays import Floats, Ints
+from sable.jit import as_argument, compiled, subroutine
 
 LOWEST, HIGHEST, TOTAL, OUTSIDE = range(4)
+_ALL_BUT_SIGN = 2**63 - 1
 
 
 class Scan(NamedTuple):
@@ -17,13 +18,16 @@ class Scan(NamedTuple):
     """(4, n): LOWEST, HIGHEST, TOTAL and how many values lie OUTSIDE their limits."""
     outside: Floats
     """(B,): how many of each row's values lie outside their limits."""
+    extremes: Floats
+    """(2, B): each row's LOWEST and HIGHEST value; NaN if it has none."""
 
 
 def scan(values: Floats, low: Floats, high: Floats) -> Scan:
     """`values` is (B, n), and `low` and `high` are (n,) limits."""
-    found = Scan(np.zeros((4, values.shape[1])), np.zeros(len(values)))
+    found = Scan(np.zeros((4, values.shape[1])), np.zeros(len(values)), np.empty((2, len(values))))
     found.columns[LOWEST], found.columns[HIGHEST] = np.inf, -np.inf
-    _scan(as_argument(values), as_argument(low), as_argument(high), found)
+    values, extremes = as_argument(values), found.extremes.view(np.int64)
+    _scan(values, values.view(np.int64), as_argument(low), as_argument(high), found, extremes)
     return found
 
 
@@ -42,12 +46,46 @@ def merged_columns(a: Floats, b: Floats) -> Floats:
     return both
 
 
+def first_rows(values: Floats, columns: Ints, wanted: Floats) -> Ints:
+    """For each of these columns, the first row that holds its wanted value."""
+    rows = np.zeros(len(columns), np.int64)
+    _first_rows(as_argument(values), as_argument(columns, np.int64), as_argument(wanted), rows)
+    return rows
+
+
+def affine(offset: Floats, slope: Floats, values: Floats, columns: Ints) -> Floats:
+    """`offset + slope * values[:, columns]` in one pass, for a (1|B, n) offset and (n,) slope."""
+    out = np.empty((len(values), len(columns)))
+    _affine(*map(as_argument, (offset, slope, values)), as_argument(columns, np.uint64), out)
+    return out
+
+
 @compiled
-def _scan(values: Floats, low: Floats, high: Floats, found: Scan) -> None:
+def _first_rows(values: Floats, columns: Ints, wanted: Floats, rows: Ints) -> None:
+    for k in range(len(columns)):
+        column, row = values[:, columns[k]], 0
+        while row < len(column) - 1 and column[row] != wanted[k]:
+            row += 1
+        rows[k] = row
+
+
+@compiled
+def _affine(offset: Floats, slope: Floats, values: Floats, columns: Ints, out: Floats) -> None:
+    for row in range(len(out)):
+        start, given = offset[row % len(offset)], values[row]
+        for k in range(len(columns)):
+            out[row, k] = start[k] + slope[k] * given[columns[k]]
+
+
+@compiled
+def _scan(
+    values: Floats, bits: Ints, low: Floats, high: Floats, found: Scan, extremes: Ints
+) -> None:
+    """A row's extremes are found among integers, since the compiler vectorises those alone."""
     lowest, highest = found.columns[LOWEST], found.columns[HIGHEST]
     total, outside = found.columns[TOTAL], found.columns[OUTSIDE]
     for row in range(len(values)):
-        count = 0
+        count, least, most = 0, _ALL_BUT_SIGN, ~_ALL_BUT_SIGN  # both stand for a NaN
         for k in range(len(low)):
             value = values[row, k]
             lowest[k] = value if value < lowest[k] else lowest[k]
@@ -56,4 +94,14 @@ def _scan(values: Floats, low: Floats, high: Floats, found: Scan) -> None:
             beyond = (value < low[k]) | (value > high[k])
             outside[k] += beyond
             count += beyond
+            ordered = _in_order(bits[row, k])
+            least = min(least, ordered if value == value else _ALL_BUT_SIGN)
+            most = max(most, ordered if value == value else ~_ALL_BUT_SIGN)
         found.outside[row] = count
+        extremes[LOWEST, row], extremes[HIGHEST, row] = _in_order(least), _in_order(most)
+
+
+@subroutine
+def _in_order(bits: int) -> int:
+    """From a float's bits to an integer that sorts as the float does, and back."""
+    return bits ^ (bits >> 63 & _ALL_BUT_SIGN)

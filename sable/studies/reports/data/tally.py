@@ -12,7 +12,7 @@ from sable.solving.plausibility import LOWEST_PLAUSIBLE_VM
 from sable.status import CONVERGED, Status
 from sable.studies.reports.data.generation import Generation, generation_of
 from sable.studies.reports.data.peaks import Peaks, Watched, merged_peaks, peaks_from_json, peaks_of
-from sable.studies.reports.data.scan import merged_columns, unbounded
+from sable.studies.reports.data.scan import HIGHEST, LOWEST, merged_columns, unbounded
 from sable.studies.reports.data.supply import Supply, supply_of
 from sable.studies.reports.data.trace import Trace, trace_of
 
@@ -126,17 +126,17 @@ def tally_of(
     vm = criteria.of_watched(result.vm)
     load = np.broadcast_to(np.add.reduce(pd, axis=-1, where=_or_all(criteria)), len(result))
     loading, losses = loading_and_losses(result)
-    measures = Measures(
-        np.fmin.reduce(vm, axis=1),
-        np.fmax.reduce(vm, axis=1),
-        np.where(solved, loading.max(axis=1, initial=0), np.nan),
-        losses,
-        np.where(solved, load, np.nan),
-    )
     generation, watched, slack = generation_of(result)
     watched["vm"] = Watched.of(vm, criteria.vm_band)
     watched["loading"] = Watched.of(loading, criteria.loading_band)
     buses, branches = watched["vm"].scan, watched["loading"].scan
+    measures = Measures(
+        buses.extremes[LOWEST],
+        buses.extremes[HIGHEST],
+        np.where(solved, np.fmax(branches.extremes[HIGHEST], 0), np.nan),
+        losses,
+        np.where(solved, load, np.nan),
+    )
     totals = np.stack([measures.load, measures.losses, np.where(solved, np.nan, load)], axis=1)
     counts = buses.outside > 0, branches.outside > 0, result.doubtful
     tally = Tally(

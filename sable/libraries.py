@@ -59,7 +59,7 @@ class Dual:
     def __neg__(self) -> "Dual":
         return Dual(-self.value, -self.slope)
 
-    def __abs__(self) -> "Dual":
+    def __abs__(self) -> Any:
         return self * library(self.value).sign(self.value)
 
     def __add__(self, other: Any) -> "Dual":
@@ -75,14 +75,14 @@ class Dual:
 
     __radd__, __rmul__ = __add__, __mul__
 
-    def __sub__(self, other: Any) -> "Dual":
-        return self + -other  # type: ignore[no-any-return]
+    def __sub__(self, other: Any) -> Any:
+        return self + -other
 
-    def __rsub__(self, other: Any) -> "Dual":
+    def __rsub__(self, other: Any) -> Any:
         return -self + other
 
-    def __truediv__(self, other: Any) -> "Dual":
-        return self * (1 / other)  # type: ignore[no-any-return]
+    def __truediv__(self, other: Any) -> Any:
+        return self * (1 / other)
 
     def __rtruediv__(self, other: Any) -> "Dual":
         quotient = other / self.value

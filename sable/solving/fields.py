@@ -76,7 +76,8 @@ def reactive_power(view: View) -> Array:
 
 def branch_on(view: View) -> Array:
     """(1|B, n_branch)"""
-    return view.available & (view.inputs.get("closed", view.tables.flows.circuit.case.closed) > 0)
+    closed: Array = view.inputs.get("closed", view.tables.flows.circuit.case.closed)
+    return view.available & (closed > 0)
 
 
 def lost_power(view: View) -> list[Array]:

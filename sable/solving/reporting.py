@@ -18,7 +18,7 @@ def describe_failures(counts: Ints, naming: Callable[[Status], str]) -> str:
     """Which scenarios failed, how, and what to try, from the number that have each status."""
     kinds = "".join(
         f"\n  {status.name} in {naming(status)}: {status.advice}"
-        for status in map(Status, 1 + np.flatnonzero(counts[1:]))
+        for status in (Status(code) for code in range(1, len(counts)) if counts[code])
     )
     total = f"{counts.sum():,} scenario{'s' * int(counts.sum() != 1)}"
     return f"{counts[1:].sum():,} of {total} did not converge:{kinds}"

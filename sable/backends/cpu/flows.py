@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -27,7 +28,7 @@ class CpuFlows(NamedTuple):
     def at(self, point: FlowPoint) -> Sequence[Floats]:
         # One block, large enough for huge pages.
         out = tuple(np.empty((5, len(point.va), len(self.tables.from_bus))))
-        self._run(lambda *where: _fill(*where, out, np.empty(0)), point, len(point.va))
+        self._run(partial(_fill, out, np.empty(0)), point, len(point.va))
         return out
 
     def loading_and_losses(self, point: FlowPoint) -> tuple[Floats, Floats]:
@@ -35,7 +36,7 @@ class CpuFlows(NamedTuple):
         loading, losses = np.empty((size, n_branch)), np.empty(size)
 
         def task(*where: Any) -> None:
-            _fill(*where, (*np.empty((4, 1, n_branch)), loading), losses)  # type: ignore[call-arg]
+            _fill((*np.empty((4, 1, n_branch)), loading), losses, *where)
 
         self._run(task, point, size)
         return loading, losses
@@ -50,7 +51,7 @@ class CpuFlows(NamedTuple):
         ends = np.arange(n_branch), n_branch + np.arange(n_branch)
         columns = ends if by_end else (tables.from_bus, tables.to_bus)
         out = np.empty((2, rows, 2 * n_branch if by_end else n_bus))
-        self._run(lambda *where: _pull_back(*where, given, columns, out), point, rows)
+        self._run(partial(_pull_back, given, columns, out), point, rows)
         return list(out.reshape(2, *shape[:-1], out.shape[-1]))
 
     def _run(self, task: Callable[..., None], point: FlowPoint, size: int) -> None:
@@ -107,13 +108,13 @@ def _own_admittances(
 
 @compiled
 def _fill(
+    out: tuple[Floats, ...],
+    losses: Floats,
     branches: Any,
     scenarios: Any,
     admittances: Floats,
     first: int,
     last: int,
-    out: tuple[Floats, ...],
-    losses: Floats,
 ) -> None:
     """An output with one row is scratch space. Each loop is simple enough for LLVM to vectorise."""
     (from_bus, to_bus, per_rating, by_current), (va, vm, available) = branches, scenarios
@@ -165,14 +166,14 @@ def _end_flows(
 
 @compiled
 def _pull_back(
+    weights: tuple[Floats, ...],
+    columns: tuple[Ints, Ints],
+    out: Floats,
     branches: Any,
     scenarios: Any,
     admittances: Floats,
     first: int,
     last: int,
-    weights: tuple[Floats, ...],
-    columns: tuple[Ints, Ints],
-    out: Floats,
 ) -> None:
     """`columns` says where in a row of `out` each from end and each to end adds its slopes."""
     (from_bus, to_bus, per_rating, by_current), (va, vm, available) = branches, scenarios

@@ -27,9 +27,8 @@ class CudaFlows(NamedTuple):
     ) -> Sequence[Array]:
         xp, tables, (near, far) = namespace(point.va), self.tables, self.ends
         given = [0.0 if weight is None else weight for weight in weights]
-        ratings = tables.per_rating, tables.by_current
-        y, voltages = admittances(tables, point), end_voltages(tables, point)
-        slopes = branch_gradient(y, *voltages, *ratings, given)
+        y, (at_from, at_to) = admittances(tables, point), end_voltages(tables, point)
+        slopes = branch_gradient(y, at_from, at_to, tables.per_rating, tables.by_current, given)
         by_va = slopes[0], slopes[2]
         by_vm = slopes[1] / near.take(point.vm), slopes[3] / far.take(point.vm)
         pairs = [[xp.where(point.available, end, 0) for end in pair] for pair in (by_va, by_vm)]

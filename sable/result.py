@@ -13,6 +13,7 @@ from sable.forking import cached_property
 from sable.grid.network import Network
 from sable.grid.origin import Origin, origin_of
 from sable.solving import fields
+from sable.solving.controls import settings
 from sable.solving.diagnosis import diagnose
 from sable.solving.fields import LOST, OUTPUTS, View
 from sable.solving.inputs import DIFFERENTIABLE, INPUTS, Input, batch_size, checked_inputs
@@ -39,6 +40,10 @@ def _record(name: str) -> Any:
     return cached_property(lambda result: beside(result.vm, getattr(result._point.solution, name)))
 
 
+def _setting(name: str) -> Any:
+    return cached_property(_on_its_device(lambda result: settings.setting(result._point, name)))
+
+
 def _flow(position: int) -> Any:
     return property(lambda result: result._flows[position])
 
@@ -62,6 +67,11 @@ class Result:
     qt: Array = _flow(3)
     loading: Array = _flow(4)
     """(batch, n_branch): the fuller end over its rating, so 1 is full; 0 with no rating."""
+    tap: Array = _setting("tap")
+    """(batch, n_branch) as the controls left it, like shift; gs and bs are (batch, n_bus)."""
+    shift: Array = _setting("shift")
+    gs: Array = _setting("gs")
+    bs: Array = _setting("bs")
     status: Array = _record("status")
     """(batch,) `Status` values."""
     iterations: Array = _record("iterations")
@@ -165,6 +175,21 @@ class Result:
         if self._view.limited is None:
             return namespace(self.vm).zeros(self.vm.shape, np.int8)
         return self._point.blank(self._view.tables.at_plants.add(self._view.limited), 0)
+
+    @cached_property
+    def tap_position(self) -> Array:
+        """(batch, net.tap_changers.n_rows): where each ended, in the source's numbering."""
+        return beside(self.vm, settings.positions(self._point)[:, : self.net.tap_changers.n_rows])
+
+    @cached_property
+    def shunt_position(self) -> Array:
+        """(batch, net.switched_shunts.n_rows)"""
+        return beside(self.vm, settings.positions(self._point)[:, self.net.tap_changers.n_rows :])
+
+    def hunting(self, scenario: int) -> list[str]:
+        """The tap changers and shunts that made this scenario UNSETTLED."""
+        row = whole_number("scenario", scenario, least=-len(self), most=len(self) - 1)
+        return settings.hunting(self._point, row)
 
     def lost_buses(self, scenario: int) -> Ints:
         """The labels of the buses that this scenario's outage cut off."""

@@ -10,7 +10,7 @@ from sable.margin import Margin, find_margin, warn_of_missing
 from sable.result import Result, result_of
 from sable.solving.engine import Engine
 from sable.solving.inputs import INPUTS, batch_size, checked_inputs
-from sable.solving.options import Options, checked
+from sable.solving.options import Options, checked, warn_of_idle_controls
 from sable.solving.point import OperatingPoint
 from sable.solving.reporting import warn_of_trouble
 from sable.solving.starts import START_PARTS, Voltages, named_or_given
@@ -35,6 +35,7 @@ class Solver:
             its imbalance.
         linear_solver: On a GPU, "blocks" for Sable's own LU, which "auto" chooses, or "cudss".
             The CPU has only the first.
+        controls: Let the grid's tap changers, phase shifters and switched shunts regulate.
     """
 
     def __init__(
@@ -48,13 +49,23 @@ class Solver:
         q_limits: bool | Literal["reversible"] = False,
         distributed_slack: Any = None,
         linear_solver: Literal["auto", "blocks", "cudss"] = "auto",
+        controls: bool = False,
     ) -> None:
         given = Options(
-            device, precision, tol, max_iter, threads, q_limits, distributed_slack, linear_solver
+            device,
+            precision,
+            tol,
+            max_iter,
+            threads,
+            q_limits,
+            distributed_slack,
+            linear_solver,
+            controls,
         )
         options = checked(net, given)
         if options.device == "cpu" and options.linear_solver == "cudss":
             raise InputError('linear_solver="cudss" runs only on a GPU; pass device="cuda" with it')
+        warn_of_idle_controls(net, options.controls)
         self._engine = Engine(net, options)
         self._engine.backend  # noqa: B018  (the analysis, and any trouble with the device, come now)
 
@@ -85,6 +96,7 @@ class Solver:
         r: Any = None,
         x: Any = None,
         b: Any = None,
+        g: Any = None,
         tap: Any = None,
         tap_to: Any = None,
         shift: Any = None,
@@ -107,6 +119,7 @@ class Solver:
             solve_islanded: Solve what stays supplied when an outage cuts buses off, instead of
                 giving the status ISLANDED.
             r, x, b, tap, shift: (batch, n_branch) branch parameters, as `Network` has them.
+            g: (batch, n_branch) the conductance beside `b`, such as iron losses.
             tap_to: (batch, n_branch) a further ideal ratio at the to end; by default 1.
             closed: (batch, n_branch) booleans, or numbers from 0 to 1 that scale the whole branch.
             gs, bs: (batch, n_bus) shunt conductance and susceptance.

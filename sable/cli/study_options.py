@@ -120,6 +120,7 @@ def add_solver_options(parser: argparse.ArgumentParser) -> Any:
         metavar="reversible",
         help="enforce reactive limits; with 'reversible' a bus may return to its set point",
     )
+    add("--controls", action="store_true", help="let the grid's taps, shifters and shunts regulate")
     add(
         "--distributed-slack",
         nargs="?",

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from sable.arrays import Floats, Ints
 from sable.errors import CaseError, InputError, some_of
 from sable.forking import cached_property
+from sable.grid import added_controls
 from sable.grid.admittance import bus_admittance
 from sable.grid.columns import Editable
 from sable.grid.devices import (
@@ -87,6 +88,47 @@ class Network(Editable):
         for its table, as in `gens={"on": mask}`.
         """
         return edited(self, columns)
+
+    def with_tap_control(
+        self,
+        branch: int,
+        *,
+        vm: ArrayLike | None = None,
+        pf: ArrayLike | None = None,
+        bus: int | str | None = None,
+        limits: ArrayLike | None = None,
+        positions: int | None = None,
+        continuous: bool = False,
+    ) -> "Network":
+        """A new grid in which this branch row regulates, under `Solver(controls=True)`.
+
+        Args:
+            vm: The lowest and highest voltage at `bus`, held by `tap`. By default that is the bus
+                at the to end.
+            pf: Instead, the lowest and highest active power into the from end, held by `shift`.
+            limits: The lowest and highest tap or shift. By default those of the branch's own tap
+                changer, or for a tap 0.9 and 1.1.
+            positions: How many lie evenly over `limits`; 33 by default.
+            continuous: Whether it may stop between positions.
+        """
+        return added_controls.with_tap_control(
+            self, branch, vm, pf, bus, limits, positions, continuous
+        )
+
+    def with_shunt_control(
+        self,
+        bus: int | str,
+        *,
+        vm: ArrayLike,
+        regulated_bus: int | str | None = None,
+        limits: ArrayLike | None = None,
+        positions: int | None = None,
+        continuous: bool = False,
+    ) -> "Network":
+        """As `with_tap_control`, for the shunt at this bus. `limits` bound its `bs`."""
+        return added_controls.with_shunt_control(
+            self, bus, vm, regulated_bus, limits, positions, continuous
+        )
 
     def __repr__(self) -> str:
         return (

@@ -10,6 +10,7 @@ from sable.layer.flows import flows_of
 from sable.layer.operators import Solved
 from sable.solving import fields
 from sable.solving.fields import LOST, View
+from sable.solving.inputs import parameters_of
 from sable.solving.point import PLACEHOLDER_VA, PLACEHOLDER_VM
 
 
@@ -42,6 +43,12 @@ def _flows(sources: Sources) -> tuple[Tensor, ...]:
     return tuple(flow.to(sources.dtype) for flow in flows)
 
 
+def _settings(sources: Sources) -> tuple[Tensor, ...]:
+    view = sources.view
+    given = view.tables.flows.circuit.completed(parameters_of(view.inputs))
+    return tuple(sources.physical(x) for x in (given.tap, given.shift, given.gs, given.bs))
+
+
 def _lost(sources: Sources) -> tuple[Tensor, ...]:
     if sources.lost is None:
         return tuple(torch.zeros_like(sources.solved.mismatch, dtype=sources.dtype) for _ in LOST)
@@ -68,5 +75,6 @@ GROUPS: dict[tuple[str, ...], Callable[[Sources], tuple[Tensor, ...]]] = {
     ("energised",): lambda sources: (sources.own_rows(sources.view.energised),),
     ("gen_on",): lambda sources: (sources.own_rows(sources.view.roles.running > 0),),
     ("branch_on",): lambda sources: (sources.own_rows(fields.branch_on(sources.view)),),
+    ("tap", "shift", "gs", "bs"): _settings,
 }
 """The fields that are computed together, and how."""

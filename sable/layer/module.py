@@ -23,7 +23,7 @@ from sable.libraries import mapped
 from sable.result import Result
 from sable.solving.fields import View
 from sable.solving.inputs import PARAMETERS
-from sable.solving.options import Options, checked
+from sable.solving.options import Options, checked, warn_of_idle_controls
 from sable.solving.point import PLACEHOLDER_VA, PLACEHOLDER_VM
 from sable.solving.starts import named_or_given
 from sable.solving.tables import Tables
@@ -54,12 +54,22 @@ class PowerFlow(torch.nn.Module):
         *,
         refine: bool = True,
         linear_solver: Literal["auto", "blocks", "cudss"] = "auto",
+        controls: bool = False,
     ) -> None:
         super().__init__()
         given = Options(
-            device, precision, tol, max_iter, threads, q_limits, distributed_slack, linear_solver
+            device,
+            precision,
+            tol,
+            max_iter,
+            threads,
+            q_limits,
+            distributed_slack,
+            linear_solver,
+            controls,
         )
         self._options, self._refine = checked(net, given), one_of("refine", refine, (True, False))
+        warn_of_idle_controls(net, self._options.controls)
         self._net = net
         self._build()
 
@@ -94,6 +104,7 @@ class PowerFlow(torch.nn.Module):
         r: Any = None,
         x: Any = None,
         b: Any = None,
+        g: Any = None,
         tap: Any = None,
         tap_to: Any = None,
         shift: Any = None,
@@ -104,7 +115,7 @@ class PowerFlow(torch.nn.Module):
         """As `Solver.solve`, and differentiable in every input but the outages and the start."""
         named, earlier = named_or_given(_earlier_voltages(start))
         given = {"pd": pd, "qd": qd, "pg": pg, "qg": qg, "vg": vg, "zip_load": zip_load}
-        grid = {"r": r, "x": x, "b": b, "tap": tap, "tap_to": tap_to, "shift": shift}
+        grid = {"r": r, "x": x, "b": b, "g": g, "tap": tap, "tap_to": tap_to, "shift": shift}
         outages = {"closed": closed, "outage": outage, "gen_outage": gen_outage}
         arguments, tables = self._gather(**given, **grid, gs=gs, bs=bs, **outages, **earlier)
         islanded = one_of("solve_islanded", solve_islanded, (False, True))

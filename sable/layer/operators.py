@@ -14,6 +14,7 @@ from torch import Tensor
 
 from sable.arrays import Array, own_rows, to_host
 from sable.backends.seam import Balance, Point
+from sable.layer import settings
 from sable.layer.batching import fold_into_batch
 from sable.layer.engines import as_array, as_tensor, engines_of
 from sable.layer.registry import library, operator
@@ -89,8 +90,9 @@ def power_flow(
     arguments: list[Tensor | None],
     start: str,
     solve_islanded: bool,
+    setting_widths: list[int],
 ) -> list[Tensor]:
-    """`Solved`, and then `Switching` if the dimensions ask for it, on the device of `like`."""
+    """`Solved`, `settings.names`, and `Switching` if the dimensions ask for it, beside `like`."""
     with engines_of(handle).serving(like.device) as engine:
         inputs = _inputs(engine, arguments)
         earlier = [inputs.pop(name) for name in START_PARTS if name in inputs]
@@ -108,7 +110,7 @@ def power_flow(
             found.append(like.new_zeros(size, len(plants), dtype=torch.int8))
         else:
             found.append(as_tensor(point.blank(limited, 0), like.device))
-        found += _regulation(engine, point.setup, like)
+        found += _regulation(engine, point.setup, like) + settings.results(point, like.device)
         return found + (_switching(engine, point.setup, like.device) if dimensions[-1] else [])
 
 
@@ -122,6 +124,7 @@ def _(size: int, handle: Tensor, like: Tensor, dimensions: list[int], *others: A
         like.new_empty(size, n_plant, dtype=torch.int8),
         like.new_empty(size, 3, n_member),
         like.new_empty(size, n_gen if n_member else 0, dtype=torch.int8),
+        *settings.fake_results(size, like, others[-1]),
         *(_fake_switching(size, handle, like, dimensions) if switched else []),
     ]
 

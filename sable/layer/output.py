@@ -72,6 +72,11 @@ class Output:
     """(batch, n_gen): in service in this scenario, at a bus with supply."""
     branch_on: Tensor = _field("branch_on")
     """(batch, n_branch): closed in this scenario, between buses with supply."""
+    tap: Tensor = _field("tap")
+    """(batch, n_branch) as the controls left it, like shift; gs and bs are (batch, n_bus)."""
+    shift: Tensor = _field("shift")
+    gs: Tensor = _field("gs")
+    bs: Tensor = _field("bs")
 
     def __init__(self, *fields: Tensor) -> None:
         self._known = dict(zip(_NAMES, fields, strict=False))

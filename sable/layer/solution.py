@@ -7,7 +7,7 @@ from torch import Tensor
 
 from sable.grid.plants import Roles
 from sable.grid.tables import BusKind
-from sable.layer import operators
+from sable.layer import operators, settings
 from sable.layer.batching import fold_into_batch
 from sable.layer.jacobian import TensorJacobian
 from sable.layer.operators import POINT, SOLVE_ARGUMENTS, Solved, Switching
@@ -21,7 +21,6 @@ from sable.status import CONVERGED
 
 _SETTINGS = ("size", "handle", "tables", "zip_share", "start", "solve_islanded")
 _ARGUMENTS = (*_SETTINGS, *SOLVE_ARGUMENTS)
-_RESULTS = (*Solved._fields, *Switching._fields)
 _DIFFERENTIABLE_RESULTS = ("va", "vm", "extra_p", "extra_q")
 _SAVED = (
     *("handle", "va", "vm", "status", "limited", "groups", "holds", "outage", *Switching._fields),
@@ -40,8 +39,20 @@ def solve(
     given = with_zip_load(tables, given)
     arguments = [given.get(name) for name in SOLVE_ARGUMENTS]
     results = _solve(size, handle, tables, zip_share, start, solve_islanded, *arguments)
-    found = dict(zip(_RESULTS[: len(results)], results, strict=True))
+    found = dict(zip(_results(tables)[: len(results)], results, strict=True))
     return view_of(tables, {**given, **found}, zip_share), Solved(*results[: len(Solved._fields)])
+
+
+def _results(tables: Tables) -> tuple[str, ...]:
+    return (*Solved._fields, *settings.names(tables), *Switching._fields)
+
+
+def _differentiable(tables: Tables) -> tuple[str, ...]:
+    return (*_DIFFERENTIABLE_RESULTS, *tables.settings)
+
+
+def _saved(tables: Tables) -> tuple[str, ...]:
+    return (*_SAVED, *settings.names(tables)[len(tables.settings) :])
 
 
 def with_zip_load(tables: Tables, given: Inputs) -> Inputs:
@@ -74,11 +85,16 @@ def view_of(tables: Tables, tensors: dict[str, Tensor], zip_share: bool = False)
         limited=tensors.get("limited") if tables.has_limits else None,
         holds=tensors.get("holds") if tables.n_member else None,
         zip_share=zip_share,
+        follows={
+            name: tensors[settings.FOLLOWS.format(name)]
+            for name in tables.settings
+            if "holding" in tensors
+        },
     )
 
 
 def _linearised(ctx: Any, saved: Any) -> Linearisation:
-    tensors = named(_SAVED, saved)
+    tensors = named(_saved(ctx.tables), saved)
     view = view_of(ctx.tables, tensors, ctx.zip_share)
     tensors |= {"converged": view.converged.squeeze(1), "limited": view.limited}
     tensors["groups"] = tensors["groups"] if ctx.tables.n_member else None
@@ -103,19 +119,31 @@ class _Solve(torch.autograd.Function):
         dimensions = operators.dimensions(tables, is_switched(named(SOLVE_ARGUMENTS, given)))
         like = tables.identity
         return tuple(
-            operators.power_flow(size, handle, like, dimensions, given, start, solve_islanded)
+            operators.power_flow(
+                size,
+                handle,
+                like,
+                dimensions,
+                given,
+                start,
+                solve_islanded,
+                settings.widths(tables),
+            )
         )
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
-        known = dict(zip((*_ARGUMENTS, *_RESULTS), (*inputs, *output), strict=False))
-        ctx.tables, ctx.zip_share, ctx.count = known["tables"], known["zip_share"], len(output)
-        ctx.mark_non_differentiable(*output[len(_DIFFERENTIABLE_RESULTS) :])
-        save(ctx, *map(known.get, _SAVED))
+        known = dict(zip(_ARGUMENTS, inputs, strict=True))
+        ctx.tables, ctx.zip_share = known["tables"], known["zip_share"]
+        ctx.results, varying = _results(ctx.tables)[: len(output)], _differentiable(ctx.tables)
+        known |= zip(ctx.results, output, strict=True)  # a setting replaces the input of its name
+        ctx.mark_non_differentiable(*(known[name] for name in ctx.results if name not in varying))
+        save(ctx, *map(known.get, _saved(ctx.tables)))
 
     @staticmethod
     def backward(ctx: Any, *gradients: Any) -> tuple[Tensor | None, ...]:
-        given = named(_DIFFERENTIABLE_RESULTS, gradients[: len(_DIFFERENTIABLE_RESULTS)])
+        given = named(ctx.results, gradients)
+        given = {name: given[name] for name in _differentiable(ctx.tables) if name in given}
         found = _linearised(ctx, ctx.saved_tensors).pull(
             given, _independent(ctx, ctx.needs_input_grad)
         )
@@ -124,11 +152,15 @@ class _Solve(torch.autograd.Function):
     @staticmethod
     @forward_rule
     def jvp(ctx: Any, saved: list[Any], *tangents: Any) -> tuple[Tensor | None, ...]:
-        found = _linearised(ctx, saved).push(_independent(ctx, tangents), _DIFFERENTIABLE_RESULTS)
+        found = _linearised(ctx, saved).push(
+            _independent(ctx, tangents), _differentiable(ctx.tables)
+        )
         changes = {
             name: change.contiguous() for name, change in found.items() if change is not None
         }
-        return tuple(map(changes.get, _RESULTS[: ctx.count]))
+        for name in ctx.tables.settings:  # torch takes None only for a result without derivatives
+            changes.setdefault(name, torch.zeros_like(saved[_SAVED.index(name)]))
+        return tuple(map(changes.get, ctx.results))
 
     @staticmethod
     def vmap(info: Any, dims: tuple[Any, ...], *arguments: Any) -> Any:

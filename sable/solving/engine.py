@@ -21,11 +21,13 @@ from sable.forking import cached_property
 from sable.grid.circuit import circuit_of
 from sable.grid.network import Network
 from sable.grid.plants import beside_slack, plants_of, schedule
+from sable.grid.regulators import Regulators
 from sable.grid.resolution import working_tolerance
 from sable.libraries import Bundle, mapped
 from sable.solving.base_case import solve_base_case
 from sable.solving.compensators import with_varying_output
 from sable.solving.controls import Control, reactive, settle
+from sable.solving.controls.positions import solve_with_devices
 from sable.solving.fallbacks import Ladder, blank_solution, continued, put_rows
 from sable.solving.implicit import Jacobian
 from sable.solving.inputs import OUTAGES, Inputs, parameters_of
@@ -69,6 +71,9 @@ class Engine:
         self.tables = tables_of(
             net, circuit, self.plants, roles, intact.energised, qg_range, shares_slack, self.members
         )
+        if options.controls:
+            settings, n_device = self.regulators.settings, len(self.regulators.item)
+            self.tables = self.tables._replace(settings=settings, n_device=n_device)
         case = (self.tables.case[name] for name in ("pg", "qg", "vg"))
         self.starts = Starts(net, intact, self.plants.bus, schedule(self.plants, roles, *case)[2])
         self._constants: dict[int, list[Any]] = {}
@@ -106,6 +111,10 @@ class Engine:
     @cached_property
     def idle_reviewer(self) -> Reviewer:
         return Reviewer(self, self.starts.idle)
+
+    @cached_property
+    def regulators(self) -> Regulators:
+        return Regulators(self.net)
 
     def flows(self, like: Array) -> Flows:
         """The backend's flows for arrays that are where `like` is."""
@@ -160,6 +169,12 @@ class Engine:
     @np.errstate(invalid="ignore", over="ignore")
     def solve(self, setup: Setup, start: str | Voltages = "auto") -> OperatingPoint:
         """Solve from a named start or from earlier voltages, and let the controls settle."""
+        if self.options.controls:
+            return solve_with_devices(self, setup, start)
+        return self.solve_at_positions(setup, start)
+
+    def solve_at_positions(self, setup: Setup, start: str | Voltages) -> OperatingPoint:
+        """As `solve`, but no tap changer or switched shunt moves."""
         solution = self._solve_admitted(setup, self.voltages(start, setup))
         point = OperatingPoint(self, setup, solution, judge(self, setup, solution, start))
         if controls := self._controls(setup):

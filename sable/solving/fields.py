@@ -47,6 +47,8 @@ class View(NamedTuple):
     """As in `Setup`."""
     holds: Array = None
     """(1|B, n_gen), with remote regulation: see `regulation.groups.AS_USUAL`."""
+    follows: Inputs | None = None
+    """As in `Setup`."""
 
     def flow_point(self) -> FlowPoint:
         return FlowPoint(self.va, self.vm, self.available, parameters_of(self.inputs))

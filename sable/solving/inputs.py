@@ -61,6 +61,7 @@ INPUTS = {
     "r": _parameter("branch", "pu", "r_pu", lambda net: net.r),
     "x": _parameter("branch", "pu", "x_pu", lambda net: net.x),
     "b": _parameter("branch", "pu", "b_pu", lambda net: net.b),
+    "g": _parameter("branch", "pu", "g_pu", lambda net: net.branches.g),
     "tap": _parameter("branch", "pu", "tap", lambda net: net.tap, set_point=True),
     "tap_to": _parameter("branch", "pu", "tap_to", lambda net: np.ones(net.n_branch), True),
     "shift": _parameter("branch", "deg", "shift_deg", lambda net: net.shift, set_point=True),

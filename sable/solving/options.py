@@ -3,12 +3,15 @@
 import re
 from typing import Any, Literal, NamedTuple
 
+import numpy as np
+
 from sable.arguments import one_of, real_number, whole_number
 from sable.arrays import Floats
 from sable.backends.cpu.threads import default_threads
 from sable.backends.seam import LinearSolver, Method, Precision
-from sable.errors import InputError
+from sable.errors import CaseWarning, InputError, some_of, warn
 from sable.grid.network import Network
+from sable.grid.regulators import Regulators
 from sable.solving.slack import slack_weights
 
 
@@ -23,6 +26,7 @@ class Options(NamedTuple):
     q_limits: bool | Literal["reversible"] = False
     distributed_slack: Floats | None = None
     linear_solver: LinearSolver = "auto"
+    controls: bool = False
 
     @property
     def method(self) -> Method:
@@ -50,4 +54,17 @@ def checked(net: Any, given: Options) -> Options:
         one_of("q_limits", given.q_limits, q_limits),
         slack_weights(net, given.distributed_slack),
         one_of("linear_solver", given.linear_solver, linear_solvers),
+        one_of("controls", given.controls, (False, True)),
     )
+
+
+def warn_of_idle_controls(net: Network, controls: bool) -> None:
+    """Say so if the option has nothing to run, or if pandapower's controllers will not run."""
+    count = net.tap_changers.enabled.sum() + net.switched_shunts.enabled.sum()
+    if controls and not count:
+        remedy = "add some with net.with_tap_control or net.with_shunt_control"
+        warn(f"controls=True has no effect, as {net.name} has no controls; {remedy}", CaseWarning)
+    if count and not controls and net.source_format == "pandapower":
+        regulators = Regulators(net)
+        names = some_of(list(map(regulators.name, np.flatnonzero(regulators.enabled))))
+        warn(f"controllers run only with controls=True, so these stay put: {names}", CaseWarning)

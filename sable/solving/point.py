@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from sable.arrays import Array, Bools, Ints, beside, take_rows
+from sable.arrays import Array, Bools, Floats, Ints, beside, take_rows
 from sable.backends.seam import Balance, Point, Solution
 from sable.grid.plants import Roles
 from sable.libraries import mapped
@@ -40,6 +40,14 @@ class Setup(NamedTuple):
     balance: Balance | None
     refusal: Ints
     """(1|B,): the status of a scenario that is not to be solved, otherwise 0."""
+    follows: Inputs | None = None
+    """For each input that devices have changed: its derivative in the value that was given."""
+    positions: Floats | None = None
+    """(B, n_device) with `controls=True`, for the devices of `Regulators`."""
+    hunting: Bools | None = None
+    """(B, n_device): those that found no rest."""
+    holding: Bools | None = None
+    """(B, n_device): the continuous ones that hold a target, and so move with every input."""
     limited: Ints | None = None
     """(B, n_plant) int8: 1 at the upper reactive limit, -1 at the lower, otherwise 0."""
     limit_q: Array | None = None
@@ -108,6 +116,7 @@ class OperatingPoint(NamedTuple):
         view = View(tables, setup.inputs, solution.va, solution.vm, tables.available, setup.roles)
         view = view._replace(extra_p=solution.extra_p, extra_q=solution.extra_q)
         view = view._replace(energised=tables.energised, zip_share=setup.zip_share)
+        view = view._replace(follows=setup.follows)
         if topology.outage.size or not engine.switchboard.keeps_generators(topology):
             view = view._replace(
                 available=beside(solution.vm, engine.switchboard.available(topology)),

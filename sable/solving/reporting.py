@@ -7,6 +7,7 @@ import numpy as np
 from sable.arrays import Ints, take_rows, to_host
 from sable.errors import ConvergenceWarning, LowVoltageWarning, some_of, warn
 from sable.grid.network import Network
+from sable.solving.controls.settings import hunting_hint
 from sable.solving.plausibility import LOWEST_PLAUSIBLE_VM
 from sable.solving.point import OperatingPoint
 from sable.solving.regulation.messages import regulation_hint, warn_of_stuck_plants
@@ -38,7 +39,7 @@ def looks_like_mw(net: Network, ratio: float) -> bool:
 
 def hints(point: OperatingPoint) -> str:
     """What the inputs add to `describe_batch`, as further lines."""
-    found, setup = _unit_hint(point) + regulation_hint(point), point.setup
+    found, setup = _unit_hint(point) + regulation_hint(point) + hunting_hint(point), point.setup
     for row in np.flatnonzero(point.solution.status == INVALID_INPUT)[:1]:
         if fault := why_invalid(point.engine.net, setup.inputs, setup.roles, row):
             found += f"\n  in the first invalid scenario, {fault}"

@@ -64,7 +64,11 @@ class Slope(NamedTuple):
 
 def input_slopes(view: View, name: str, wanted: Container[str]) -> list[Slope]:
     """What this input does to the `wanted` quantities and outputs, at unchanged voltages."""
-    return [slope for slope in _INPUTS[name](view, name, wanted) if slope.other in wanted]
+    slopes = _INPUTS[name](view, name, wanted)
+    if view.follows and name in view.follows:  # the input is only where some devices started
+        slopes = [each._replace(weight=each.weight * view.follows[name]) for each in slopes]
+        slopes.append(Slope(name, view.follows[name]))
+    return [slope for slope in slopes if slope.other in wanted]
 
 
 def _load(view: View, name: str, wanted: Container[str]) -> list[Slope]:
@@ -148,7 +152,7 @@ _INPUTS: dict[str, Callable[[View, str, Container[str]], list[Slope]]] = {
     "vg": _set_point,
     "zip_load": _zip_load,
     **dict.fromkeys(("gs", "bs"), _shunt),
-    **dict.fromkeys(("r", "x", "b", "tap", "tap_to", "shift", "closed"), _branch),
+    **dict.fromkeys(("r", "x", "b", "g", "tap", "tap_to", "shift", "closed"), _branch),
 }
 
 

@@ -46,6 +46,9 @@ class Tables(NamedTuple):
     shares_slack: bool
     identity: Array
     """(2, 2)"""
+    settings: tuple[str, ...] = ()
+    """The inputs that tap changers and shunts change, with `controls=True`."""
+    n_device: int = 0
 
     @property
     def has_limits(self) -> bool:

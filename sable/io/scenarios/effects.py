@@ -15,7 +15,7 @@ WHY_NONE = {
     "qg": "the generator is out of service, or holds a voltage",
     "vg": "a bus's voltage is held only by its last running generator, and never on a PQ bus",
     **dict.fromkeys(
-        ("r", "x", "b", "tap", "tap_to", "shift"), "the branch is open, and nothing closes it"
+        ("r", "x", "b", "g", "tap", "tap_to", "shift"), "the branch is open, and nothing closes it"
     ),
     "closed": "the branch ends at an isolated bus",
 }
@@ -30,5 +30,5 @@ def effective(net: Network, switched: Sequence[int] = ()) -> dict[str, Bools]:
     return {
         **dict.fromkeys(("pd", "qd", "gs", "bs"), supplied),
         **{"pg": gens.on, "qg": gens.on & ~gens.regulates, "vg": holds, "closed": closable},
-        **dict.fromkeys(("r", "x", "b", "tap", "tap_to", "shift"), carrying),
+        **dict.fromkeys(("r", "x", "b", "g", "tap", "tap_to", "shift"), carrying),
     }

@@ -1,0 +1,203 @@
+"""A grid's tap changers and then its switched shunts, as one list of devices with positions."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sable.arrays import Array, Floats, Ints, beside, to_host
+from sable.grid.devices import Regulates
+from sable.grid.network import Network
+from sable.grid.steps import BRANCH_SETTINGS, BUS_SETTINGS, Steps
+
+SETTINGS = (*BRANCH_SETTINGS, *BUS_SETTINGS)
+
+_ON_A_STEP = 1e-6  # a position this near a whole number is one
+_PHASE_LEVEL, _TAP_LEVEL, _SHUNT_LEVEL = range(3)
+
+
+class Adjustment(NamedTuple):
+    """What moved devices make of one input."""
+
+    items: Ints
+    """(k,): the branch rows or bus columns that change."""
+    values: Floats
+    """(B, k)"""
+    slope: Floats
+    """(B, k): the derivative of `values` in the given ones, at fixed final positions."""
+
+
+class Regulators:
+    """Its arrays have a row for each device. `given` holds the `SETTINGS` and `tap_to` that a call
+    passed, each (1|B, n), on the host or the device."""
+
+    @np.errstate(all="ignore")  # a device without a range gives NaN, and cannot move
+    def __init__(self, net: Network) -> None:
+        taps, shunts = net.tap_changers, net.switched_shunts
+
+        def column(name: str) -> Any:
+            return np.concatenate([getattr(taps, name), getattr(shunts, name)])
+
+        self.net, self.n_taps, self.steps = net, taps.n_rows, Steps(net)
+        self.item: Ints = np.append(taps.branch, shunts.bus).astype(np.int64)
+        self.range, self.band = column("position_range"), column("band")
+        self.continuous, self.increment = column("continuous"), column("increment")
+        self.regulates, self.end = column("regulates"), np.append(taps.end, 0 * shunts.bus)
+        self.is_tap = np.arange(len(self.item)) < self.n_taps
+        self._everyone = np.arange(len(self.item))
+
+        ends = np.stack([net.branches.from_bus, net.branches.to_bus])[taps.end, taps.branch]
+        bus = column("regulated_bus")
+        self.bus: Ints = np.where(bus >= 0, bus, np.append(ends, shunts.bus)).astype(np.int64)
+
+        low, high = ({n: self._at(n, end[None])[0] for n in SETTINGS} for end in self.range.T)
+        rise = {name: np.nan_to_num(high[name] - low[name]) for name in ("tap", "shift", "bs")}
+        is_shifter = abs(rise["shift"]) > abs(rise["tap"])
+        self.leading = np.where(self.is_tap, np.where(is_shifter, "shift", "tap"), "bs")
+        """The setting from which a device's position is told."""
+        self._can_move = np.any([change != 0 for change in rise.values()], axis=0)
+
+        by_power = self.regulates == Regulates.ACTIVE_POWER
+        flow = np.array(["pf", "qf", "pt", "qt"])[2 * self.end + ~by_power]
+        self.reads = np.where(self.regulates == Regulates.VOLTAGE, "vm", flow)
+        """The field that a device regulates, at its `bus` or its branch."""
+        self.writes = np.where(self.is_tap, np.where(by_power, "shift", "tap"), "bs")
+        """The setting by which it does so."""
+        self.direction = self._directions(column("direction"), rise)
+        self.enabled = column("enabled") & (self.regulates != Regulates.NOTHING) & self._can_move
+        self.enabled &= (self.direction != 0) & (
+            self.is_tap | (self.regulates == Regulates.VOLTAGE)
+        )
+        usual = np.where(self.is_tap, np.where(by_power, _PHASE_LEVEL, _TAP_LEVEL), _SHUNT_LEVEL)
+        self.level = np.where(np.isnan(column("level")), usual, column("level"))
+
+        stored = column("position")
+        self._stored = np.where(np.isnan(stored), self.range[:, 0], stored)
+        self._reference = {name: self._at(name, self._stored[None])[0] for name in SETTINGS}
+        for name in BUS_SETTINGS:  # a stored shunt need not be any of its steps
+            self._reference[name][self.n_taps :] = getattr(shunts, name)
+        self.case = {name: getattr(net, name) for name in SETTINGS if name != "g"}
+        self.case |= {"g": net.branches.g, "tap_to": np.ones(net.n_branch)}
+        self._first = self._inferred({})
+        self.settings = tuple(n for n in SETTINGS if (self.enabled & self.steps.sets(n)).any())
+        """Those that the enabled devices change."""
+
+    def _directions(self, stated: Ints, rise: Mapping[str, Floats]) -> Ints:
+        """A higher tap raises the from side's voltage, and a higher tap or shift lowers the power
+        that enters there."""
+        at_from = np.where(self.end == 0, 1, -1)
+        effect = np.select(
+            [~self.is_tap, *(self.regulates == each for each in list(Regulates)[1:])],
+            [rise["bs"], at_from * rise["tap"], -at_from * rise["shift"], -at_from * rise["tap"]],
+        )
+        return np.where(stated != 0, stated, np.sign(effect)).astype(np.int64)
+
+    def name(self, device: int) -> str:
+        """What a message calls a device, with its branch's row from 1."""
+        net, item = self.net, self.item[device]
+        if self.is_tap[device]:
+            ends = net.bus_ids[[net.branches.from_bus[item], net.branches.to_bus[item]]]
+            kind = "phase shifter" if self.leading[device] == "shift" else "tap changer"
+            own, place = (
+                net.tap_changers.name[device],
+                f"of branch {item + 1} ({ends[0]}-{ends[1]})",
+            )
+        else:
+            kind, own = "shunt", net.switched_shunts.name[device - self.n_taps]
+            place = f"at bus {net.bus_ids[item]}"
+        return f"{kind} {own!r} {place}" if own.strip() else f"{kind} {place}"
+
+    def start(self, given: Mapping[str, Array]) -> Floats:
+        """(1|B, n): the positions that give these taps, shifts and shunts, even between steps."""
+        if given.keys().isdisjoint(("tap", "tap_to", "shift", "bs")):
+            return self._first
+        return self._inferred(given)
+
+    @np.errstate(all="ignore")  # a scenario with an invalid input gets NaN
+    def _inferred(self, given: Mapping[str, Array]) -> Floats:
+        """Where devices share a branch or bus, shifters and enabled ones take up a change first."""
+        reference, taps = self._reference, self.item[: self.n_taps]
+        ratio = self._values(given, "tap", taps) / self._values(given, "tap_to", taps)
+        shunt = self._values(given, "bs", self.item[self.n_taps :])
+        size = max([1, *(len(given[name]) for name in given)])
+        beyond = {  # what each device would have to add to its stored setting
+            "tap": np.log(ratio / reference["tap"][: self.n_taps]),
+            "shift": self._values(given, "shift", taps) - reference["shift"][: self.n_taps],
+            "bs": shunt - self.case["bs"][self.item[self.n_taps :]],
+        }
+        positions, taken = np.tile(self._stored, (size, 1)), {}
+        for device in np.lexsort((~self.enabled, self.leading != "shift")):
+            name, item = self.leading[device], self.item[device]
+            change = beyond[name][:, device - self.n_taps * (name == "bs")]
+            change = change - taken.get((name, item), 0)
+            if not self._can_move[device] or not (abs(change) > 1e-13).any():
+                continue
+            stored = reference[name][device]
+            wanted = stored * np.exp(change) if name == "tap" else stored + change
+            found = self.steps.position_of(name, device, wanted)
+            found = found.clip(*self.range[device]) if name == "bs" else found
+            positions[:, device] = np.where(abs(change) > 1e-13, found, self._stored[device])
+            for each in ("tap", "shift", "bs"):
+                now = self.steps.at(each, np.array([device]), positions[:, [device]])[:, 0]
+                before = reference[each][device]
+                done = np.nan_to_num(np.log(now / before) if each == "tap" else now - before)
+                taken[each, item] = taken.get((each, item), 0) + done
+        whole = positions.round()
+        return np.where(abs(positions - whole) < _ON_A_STEP, whole, positions)
+
+    @np.errstate(all="ignore")
+    def applied(
+        self, given: Mapping[str, Array], start: Floats, positions: Floats
+    ) -> dict[str, Adjustment]:
+        """The inputs that change when the devices go from `start` to these (B, n) positions.
+
+        Taps and impedances change in proportion and the rest by a difference, so that a scenario
+        keeps whatever else it gave for that branch or bus.
+        """
+        moved, found = (positions != start) & np.isfinite(start), {}
+        anywhere = moved.any(axis=0)
+        for name in self.settings:
+            if len(devices := np.flatnonzero(anywhere & self.steps.sets(name))):
+                parts = (each[:, devices] for each in (start, positions, moved))
+                found[name] = self._adjusted(given, name, devices, *parts)
+        return found
+
+    def _adjusted(
+        self,
+        given: Mapping[str, Array],
+        name: str,
+        devices: Ints,
+        start: Floats,
+        positions: Floats,
+        moved: Any,
+    ) -> Adjustment:
+        own, leads = self.item[devices], self.leading[devices] == name
+        new, stored = self.steps.at(name, devices, positions), self._reference[name][devices]
+        old = np.where(start == self._stored[devices], stored, self.steps.at(name, devices, start))
+        # The steps describe a branch without `tap_to`, which scales the section behind it.
+        weight = 1.0
+        if name in ("r", "x", "b", "g"):
+            weight = self._values(given, "tap_to", own) ** (2 if name in "bg" else -2)
+        if name not in given and not (
+            name == "tap" and "tap_to" in given
+        ):  # it is still that of the stored position
+            old = np.where(leads, old, stored / weight)
+        by_ratio = moved & (name in ("tap", "r", "x")) & (old != 0)
+        factor = np.where(by_ratio, new / old, 1)
+        added = np.where(moved & ~by_ratio, (new - old) * weight, 0)
+
+        items, column = np.unique(own, return_inverse=True)
+        values = np.broadcast_to(self._values(given, name, items), (len(new), len(items))).copy()
+        slope = np.ones(values.shape)
+        np.multiply.at(values.T, column, factor.T)
+        np.add.at(values.T, column, added.T)
+        np.multiply.at(slope.T, column, np.where(moved & leads, 0, factor).T)
+        return Adjustment(items, values, slope)
+
+    def _at(self, name: str, positions: Floats) -> Floats:
+        return self.steps.at(name, self._everyone, positions)
+
+    def _values(self, given: Mapping[str, Array], name: str, items: Ints) -> Floats:
+        if name not in given:
+            return np.asarray(self.case[name][None, items])
+        return to_host(given[name][:, beside(given[name], items)])

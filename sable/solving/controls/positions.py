@@ -1,0 +1,150 @@
+"""The outermost loop: move tap changers and shunts, and solve those scenarios afresh.
+
+Every other control starts again after each move, so the answer is that of a solve that is given
+the final settings.
+"""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from sable.arrays import Array, Floats, Ints, beside, namespace, own_rows, take_rows
+from sable.grid.regulators import SETTINGS, Regulators
+from sable.solving.controls.readings import measured
+from sable.solving.controls.sliding import Slider
+from sable.solving.controls.stepping import Stepper
+from sable.solving.fallbacks import put_rows
+from sable.solving.point import OperatingPoint, Setup
+from sable.solving.starts import Voltages
+from sable.status import Status
+
+if TYPE_CHECKING:
+    from sable.solving.engine import Engine
+
+# Each device's steps and reversals are bounded too, but a large grid has many devices.
+_MOST_ROUNDS = 1000
+
+
+def solve_with_devices(engine: "Engine", setup: Setup, start: str | Voltages) -> OperatingPoint:
+    """As `Engine.solve`, with `controls=True`."""
+    regulators, rows = engine.regulators, np.arange(setup.size)
+    devices = _Devices(regulators, setup, engine.ladder.method.tol)
+    part = engine.solve_at_positions(setup, start)
+    whole = _Whole(part, setup)
+    for rounds_left in reversed(range(_MOST_ROUNDS)):
+        ahead = devices.next_positions(part, rows)
+        moved = ((ahead != devices.positions[rows]) & np.isfinite(ahead)).any(axis=1)
+        if not rounds_left or not moved.any():
+            break
+        rows = rows[moved]
+        devices.positions[rows], taken = ahead[moved], setup.take(rows)
+        again = _at_positions(taken, regulators, take_rows(devices.start, rows), ahead[moved])
+        part = engine.solve_at_positions(again, Voltages.of(whole.point.solution, rows))
+        whole.put(rows, part, taken)
+    point, unsettled = whole.point, devices.hunting.any(axis=1)
+    point.solution.status[unsettled], point.doubtful[unsettled] = Status.UNSETTLED, False
+    found = {"positions": devices.positions, "hunting": devices.hunting, "holding": devices.holding}
+    return point._replace(setup=point.setup._replace(**found))
+
+
+class _Devices:
+    """Where each scenario's devices are, with arrays as in `Setup`."""
+
+    def __init__(self, regulators: Regulators, setup: Setup, tol: float) -> None:
+        self._regulators, self.start = regulators, regulators.start(given_settings(setup))
+        self.positions = own_rows(self.start, setup.size)
+        self.hunting, self.holding = np.zeros((2, *self.positions.shape), bool)
+        self._smooth = np.flatnonzero(regulators.enabled & regulators.continuous)
+        self._stepped = np.flatnonzero(regulators.enabled & ~regulators.continuous)
+        self._slider = Slider(
+            regulators, self._smooth, self.start[:, self._smooth], setup.size, tol
+        )
+        self._stepper = Stepper(regulators, self._stepped, setup.size)
+
+    def next_positions(self, point: OperatingPoint, rows: Ints) -> Floats:
+        """For the scenarios that `point` holds. Discrete devices wait until the others rest.
+
+        A device that wants to move counts as hunting, until a later round finds it at rest.
+        """
+        ahead, resting = self.positions[rows], np.ones(len(rows), bool)
+        if len(smooth := self._smooth):
+            now = ahead[:, smooth]
+            aims = self._slider.aims(rows, measured(point, self._regulators, smooth), now)
+            self.holding[np.ix_(rows, smooth)] = aims.holding
+            self.hunting[np.ix_(rows, smooth)] = unmet = self._slider.unmet(point, rows, aims)
+            ahead[:, smooth] = self._slider.step(point, rows, aims, unmet, now)
+            resting = ~unmet.any(axis=1)
+        if len(stepped := self._stepped):
+            now = ahead[:, stepped]
+            wanted = self._stepper.wanted(measured(point, self._regulators, stepped), now)
+            wanted *= resting[:, None]
+            self.hunting[np.ix_(rows, stepped)] = wanted != 0
+            ahead[:, stepped] = self._stepper.step(rows, wanted, now)
+        return ahead
+
+
+def given_settings(setup: Setup) -> Mapping[str, Array]:
+    """Those inputs that `Regulators` reads."""
+    return {name: setup.inputs[name] for name in (*SETTINGS, "tap_to") if name in setup.inputs}
+
+
+def _at_positions(setup: Setup, regulators: Regulators, start: Floats, positions: Floats) -> Setup:
+    """The setup in which the devices have gone from `start` to these (size, n) positions."""
+    inputs, follows, like = dict(setup.inputs), {}, setup.inputs["pd"]
+    for name, found in regulators.applied(given_settings(setup), start, positions).items():
+        case, items = beside(like, regulators.case[name][None]), beside(like, found.items)
+        inputs[name] = own_rows(inputs.get(name, case), setup.size)
+        inputs[name][:, items] = beside(like, found.values)
+        follows[name] = namespace(like).ones(inputs[name].shape)
+        follows[name][:, items] = beside(like, found.slope)
+    return setup._replace(inputs=inputs, follows=follows)
+
+
+class _Whole:
+    """The whole batch's point, which takes in the rows that were solved again."""
+
+    def __init__(self, point: OperatingPoint, asked: Setup) -> None:
+        self.point, self._asked = point, asked
+        self._own: dict[int, Array] = {}  # the copies made here, which may be written to
+
+    def put(self, rows: Ints, part: OperatingPoint, taken: Setup) -> None:
+        """`taken` is these rows of the setup as it was asked for."""
+        solution = self.point.solution
+        iterations = part.solution.iterations + solution.iterations[rows]
+        fallback = np.maximum(part.solution.fallback, solution.fallback[rows])
+        put_rows(solution, rows, part.solution._replace(iterations=iterations, fallback=fallback))
+        self.point.doubtful[rows] = part.doubtful
+        whole, new = self._alike(self.point.setup, part.setup)
+        self.point = self.point._replace(setup=self._merged(rows, whole, new, self._asked, taken))
+
+    def _alike(self, *setups: Setup) -> list[Setup]:
+        """A setting that only one of them holds is the case's in the other."""
+        like, case = setups[0].inputs["pd"], self.point.engine.regulators.case
+        names = {name for setup in setups for name in setup.follows or ()}
+        inputs = {name: beside(like, case[name][None]) for name in names}
+        ones = {name: namespace(like).ones(values.shape) for name, values in inputs.items()}
+        return [
+            setup._replace(inputs=inputs | setup.inputs, follows=ones | (setup.follows or {}))
+            for setup in setups
+        ]
+
+    def _merged(self, rows: Ints, whole: Any, part: Any, asked: Any, taken: Any) -> Any:
+        if whole is asked and part is taken:  # no control has touched it
+            return whole
+        if isinstance(whole, dict):
+            before = asked or {}, taken or {}
+            return {
+                name: self._merged(rows, whole[name], part[name], *(x.get(name) for x in before))
+                for name in whole
+            }
+        if isinstance(whole, tuple):
+            before = (each or [None] * len(whole) for each in (asked, taken))
+            parts = zip(whole, part, *before, strict=True)
+            return type(whole)(*(self._merged(rows, *each) for each in parts))
+        if hasattr(whole, "shape"):
+            if id(whole) not in self._own:
+                whole = own_rows(whole, self._asked.size)
+                self._own[id(whole)] = whole
+            whole[beside(whole, rows)] = part
+        return whole

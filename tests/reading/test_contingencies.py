@@ -59,7 +59,7 @@ LONG = """contingency,kind,row,name,bus,to_bus,id,notes
 Double,line,1,,,,,both circuits
 O'Hare,transformer,,t3,,,,
 O'Hare,generator,,,1,,W2,
-Double,branch,,,1,2,B,
+DOUBLE ,branch,,,1,2,B,
 Parts,branch,,,6,1,,
 Parts,load,,,2,,M,
 Parts,shunt,,,3,,2,

@@ -217,8 +217,9 @@ def test_a_device_that_is_not_modelled_is_held_or_refused_by_name(tmp_path, sect
         f"{k},'',230,{1 + 2 * (k == 1)},1,1,1,{abs(v):.5f},{np.angle(v, deg=True):.4f}"
         for k, v in enumerate(solved, 1)
     )
+    tied = unsolved.replace(others["line"], others["line"] + "\n9,1,'1',0,0")  # It moves the rows.
     with pytest.warns(sable.CaseWarning, match=name):
-        net = read(tmp_path, unsolved.replace(f"{RING['bus']}\n{others['bus']}", stored))
+        net = read(tmp_path, tied.replace(f"{RING['bus']}\n{others['bus']}", "9\n" + stored))
     assert_allclose(100 * (net.pg + 1j * net.gens.qg)[-2:], [-20 - 6j, 19 - 4j], atol=0.05)
     assert_allclose(voltages(net), solved, atol=2e-5)
 

@@ -1,5 +1,6 @@
 """An element as a list names it, before it is looked up in a grid."""
 
+import unicodedata
 from typing import Any, NamedTuple
 
 PLURALS = {
@@ -31,5 +32,5 @@ Requests = dict[str, list[Request]]
 
 
 def spelled_alike(text: Any) -> str:
-    """Names and ids match whatever their capitals and padding."""
-    return " ".join(str(text).split()).upper()
+    """Names and ids match whatever their capitals, padding and Unicode form."""
+    return " ".join(unicodedata.normalize("NFKC", str(text)).split()).upper()

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 from sable.errors import InputError
-from sable.io.contingencies.request import PLURALS, Request, Requests
+from sable.io.contingencies.request import PLURALS, Request, Requests, spelled_alike
 from sable.io.scenarios.columns import shown
 from sable.io.scenarios.rows import Missing, Row, is_empty
 
@@ -43,7 +43,7 @@ def header_score(cells: Sequence[Any]) -> int:
 
 
 def from_table(header: Row, rows: Iterator[Row]) -> Requests:
-    columns, requests = _columns(*header), Requests()
+    columns, requests, names = _columns(*header), Requests(), dict[str, str]()
     for number, cells in rows:
         if all(map(is_empty, cells)):
             continue
@@ -62,7 +62,9 @@ def from_table(header: Row, rows: Iterator[Row]) -> Requests:
         found = [each for plural in PLURALS for each in _listed(place, plural, record[plural])]
         if not found or any(record[column] for column in ("kind", *_ELEMENT_COLUMNS)):
             found.append(_element(place, record))
-        requests.setdefault(record["contingency"], []).extend(found)
+        # A slip in its capitals must not split a double outage into two single ones.
+        name = names.setdefault(spelled_alike(record["contingency"]), record["contingency"])
+        requests.setdefault(name, []).extend(found)
     return requests
 
 

@@ -55,8 +55,10 @@ def from_case(case: Case, name: str) -> Network:
     )
     branches = _stacked(*(each.branches for each in lines), transformers.branches)
     branches = joined.moved(branches, "from_bus", "to_bus")
-    gens = _stacked(machines, converters, statcoms, stand_ins(devices))
+    gens = _stacked(machines, converters, statcoms)
     gens = joined.moved(replace(gens, bus_id=listed.table.id[gens.bus]), "bus", "regulated_bus")
+    devices = [each._replace(buses=joined.column[each.buses].tolist()) for each in devices]
+    gens = _stacked(gens, stand_ins(devices))
     buses = without_dead_islands(joined.buses, gens, branches, listed.base_mva)
     buses, gens = with_one_target(buses, gens, branches)
 

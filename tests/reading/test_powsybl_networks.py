@@ -24,6 +24,7 @@ EXAMPLES = (
     "eurostag_tutorial_example1_with_tie_lines_and_areas",
     "four_substations_node_breaker_network_with_extensions",
     "ieee300",
+    "micro_grid_be_network",
     "micro_grid_nl_network",
 )
 
@@ -214,6 +215,23 @@ def test_a_battery_and_an_svc_hold_a_voltage(network):
     )
     net = assert_agrees(network)
     assert net.gens.regulates[rows(net.gens, "svc", "store")].all()
+
+
+@pytest.mark.parametrize("sharing", ["keys", "ranges", "equally"])
+def test_plants_share_a_remote_bus(network, sharing):
+    for name in ("GG", "GF"):
+        network.update_generators(id=name, voltage_regulator_on=True)
+        network.update_generators(id=name, regulated_element_id="LC")
+        network.update_generators(id=name, target_v=407)
+    keyed = ["GG", "GF"] if sharing == "keys" else ["GG"]
+    network.create_extensions(
+        "coordinatedReactiveControl", generator_id=keyed, q_percent=[70, 10][: len(keyed)]
+    )
+    if sharing == "equally":
+        network.create_minmax_reactive_limits(id="GF", min_q=-9999, max_q=9999)
+    net = assert_agrees(network)
+    shares = {"keys": [70, 10], "ranges": [250, 30], "equally": [1, 1]}[sharing]
+    assert net.gens.q_share[rows(net.gens, "GG", "GF")].tolist() == shares
 
 
 def test_of_two_set_points_at_a_bus_the_first_rules(network):

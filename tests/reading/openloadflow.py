@@ -15,6 +15,10 @@ PROVIDER = {
     "maxPlausibleTargetVoltage": "5",
     "minRealisticVoltage": "0.1",
     "voltageRemoteControlRobustMode": "false",
+    "transformerVoltageControlMode": "INCREMENTAL_VOLTAGE_CONTROL",
+    "incrementalTransformerRatioTapControlOuterLoopMaxTapShift": "1",
+    "shuntVoltageControlMode": "INCREMENTAL_VOLTAGE_CONTROL",
+    "phaseShifterControlMode": "INCREMENTAL",
 }
 
 

@@ -314,3 +314,36 @@ def test_a_network_without_set_points_or_buses_is_refused(network):
         sable.load(network)
     with pytest.raises(sable.CaseError, match="no buses"):
         sable.load(pp.network.create_empty())
+
+
+def aim_tap(network):
+    network.update_ratio_tap_changers(id="AD", regulating=True, target_v=225.0, target_deadband=6.0)
+    return {"transformer_voltage_control_on": True}
+
+
+def aim_phase_shifter(network):
+    network.update_phase_tap_changers(id="AD", regulation_value=45.0, target_deadband=50.0)
+    network.update_phase_tap_changers(id="AD", regulating=True)
+    return {"phase_shifter_regulation_on": True}
+
+
+def aim_shunt(network):
+    network.update_shunt_compensators(id="bank", voltage_regulation_on=True)
+    return {"shunt_compensator_voltage_control_on": True}
+
+
+@pytest.mark.parametrize("aim", [aim_tap, aim_phase_shifter, aim_shunt])
+def test_a_control_ends_where_openloadflows_does(network, aim):
+    network.update_ratio_tap_changers(id="AD", regulating=False)
+    settings = aim(network)
+    net = sable.load(network)
+    result = sable.Solver(net, controls=True, tol=1e-10).solve()
+    found = [*result.tap_position[0], *result.shunt_position[0]]
+    assert found != [*net.tap_changers.position, *net.switched_shunts.position]
+
+    openloadflow.run(network, net, **settings)
+    network.apply_solved_tap_position_and_section_count_values()
+    moved = sable.load(network)
+    assert found == [*moved.tap_changers.position, *moved.switched_shunts.position]
+    own = net.bus_ids > 0
+    assert_allclose(result.vm[0, own], moved.buses.vm[own], atol=1e-7)

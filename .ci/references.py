@@ -3,7 +3,8 @@
 usage: python .ci/references.py FOLDER [PATTERN], from the repository's root
 
 NAME.npz holds MATPOWER's answer for a named case. NAME.json holds another program's answer for a
-grid file beside it, or says that the state stored in the file balances.
+grid file beside it, or says that the state stored in the file balances. margins.json holds
+MATPOWER's loading margins.
 """
 
 import importlib.util
@@ -30,6 +31,8 @@ def check_matpower(file):
 
 def check_grid_file(file):
     answer = json.loads(file.read_text())
+    if file.stem == "margins":
+        return check_margins(answer)
     if answer["kind"] == "stored":
         return check_stored_state(answer)
     net, tolerance = sable.load(file.with_name(answer["file"])), answer["tolerance"]
@@ -43,6 +46,17 @@ def check_grid_file(file):
     assert vm <= tolerance["vm"], f"off by {gap}"
     assert va <= tolerance["va_deg"], f"off by {gap}"
     return f"within {gap}"
+
+
+def check_margins(answers):
+    gaps = {False: 0.0, True: 0.0}
+    for answer in answers:
+        name, q_limits = answer["case"], answer["q_limits"]
+        for rule in (True, "reversible") if q_limits else (False,):
+            found = sable.Solver(sable.load(name), q_limits=rule).margin().value[0]
+            assert abs(found - answer["margin"]) <= 1e-4, f"{name}, q_limits={rule}: {found}"
+            gaps[q_limits] = max(gaps[q_limits], abs(found - answer["margin"]))
+    return f"within {gaps[False]:.0e}, and {gaps[True]:.0e} with reactive limits"
 
 
 def check_stored_state(answer):

@@ -24,7 +24,7 @@ from tests.cuda import strict_cupy
 from tests.cuda.simulated_gpu import install
 
 CASES = ("case1354pegase", "case9241pegase", "case_ACTIVSg25k")
-TRAFFIC_CASE, TRAFFIC_BATCH = "demo", 8
+TRAFFIC_CASE, TRAFFIC_BATCH = "case57", 8
 
 
 def step_bytes(n_bus: int, nnz: int, schedule: BlockSchedule) -> tuple[int, int]:

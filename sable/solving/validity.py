@@ -63,14 +63,21 @@ def check_branches(net: Network, tables: Tables, given: Inputs) -> None:
             warn(message, SableWarning)
 
 
-def _complain_of_degrees(shift: Array, far: Bools) -> None:
+def refuse_degrees(net: Network, shift: Array, first: int) -> None:
+    """What `check_branches` would refuse, for a study's scenarios from number `first` on."""
+    if (far := (abs(shift) > _WHOLE_TURN) & (abs(shift - net.shift) > _WIDEST_SHIFT)).any():
+        _complain_of_degrees(shift, far, first)
+
+
+def _complain_of_degrees(shift: Array, far: Bools, first: int = 0) -> None:
     sizes = np.where(far & np.isfinite(shift), abs(shift), -1)
     if sizes.max() < 0:
         return
     scenario, branch = np.unravel_index(sizes.argmax(), sizes.shape)
     message = (
-        f"shift is {shift[scenario, branch]:g} for branch row {branch} in scenario {scenario}, "
-        "which looks like degrees; Sable takes radians, so use np.radians"
+        f"shift is {shift[scenario, branch]:g} for branch row {branch} "
+        f"in scenario {first + scenario}, which looks like degrees; "
+        "Sable takes radians, so use np.radians"
     )
     if sizes.max() > _WHOLE_TURN:
         raise InputError(message)

@@ -15,13 +15,14 @@ from sable.io.results.folder import FINDINGS, claimed_folder
 from sable.io.results.notes import NoteFolder
 from sable.solver import Solver, solve_quietly
 from sable.status import Status
-from sable.studies.reports.data.findings import Scope, mentioned_scenarios
+from sable.studies.reports.data.findings import MOST_MARGINS, Scope, mentioned_scenarios
 from sable.studies.reports.data.screening import Screen, Screened, Screening, Totals
 from sable.studies.reports.n1 import N1Report
 from sable.studies.reports.text.concerns import warn_of_outages
 from sable.studies.run.chunks import Chunk, chunk_size_for
-from sable.studies.run.contingency_list import chosen_contingencies
+from sable.studies.run.contingency_list import chosen_contingencies, refuse_regulating_shunts
 from sable.studies.run.following import Following
+from sable.studies.run.margins import unsolved_margins
 from sable.studies.run.output import (
     advising_to_resume,
     checked_findings_destination,
@@ -79,6 +80,8 @@ def n1(
     if vm_limits_after is not None:
         after = criteria_of(net, vm_limits_after, max_loading, "vm_limits_after")
     chosen = chosen_contingencies(net, branches, generators, contingencies)
+    if venue.options.controls:
+        refuse_regulating_shunts(net, chosen)
     sources = {"scenarios": scenarios, "contingencies": contingencies}
     path = checked_findings_destination(out, sources, resume, overwrite)
     if (earlier := earlier_manifest(path, resume)) and chunk_size is None:
@@ -115,9 +118,11 @@ def n1(
                 advance(len(done.pairs))
         found = totals.whole()
         _check_some_solution(found, source)
+        margins = unsolved_margins(venue.solver, source, sweep, found.outages, size, MOST_MARGINS)
         scope = Scope(net, chosen, None if scenarios is None else source.count, screen, rating)
         labels = _labels(source, size, mentioned_scenarios(found))
         report = N1Report(venue.solver, scope, found, labels, stopwatch.read())
+        report.margins = margins[report.unsolved]
         if path is not None:
             report.to_csv(path / FINDINGS if folder else path, overwrite=True)
     warn_of_outages(report)

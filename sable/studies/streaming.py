@@ -118,7 +118,8 @@ def solve(
         own = {"start": job.start, "vm_limits": vm_limits, "max_loading": criteria.loading}
         used = venue.options._asdict() | own | switches
         if path is not None:
-            chosen = chosen_fields(fields, source.inputs)
+            controlled = ("tap", "tap_to", "shift", "gs", "bs") if venue.options.controls else ()
+            chosen = chosen_fields(fields, {*source.inputs, *controlled})
             if earlier and "case_columns" not in earlier and earlier["fields"] == [*usual_fields]:
                 chosen = usual_fields  # release 0.1 left the other inputs out of "all"
             settings = recorded_options(solve, used)

@@ -1,5 +1,6 @@
 """Studies take every input of a solve, from arrays and from files, and can store them."""
 
+import dataclasses
 from pathlib import Path
 
 import numpy as np
@@ -9,6 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import sable
 from sable import studies
+from sable.grid.devices import SwitchedShunts
 from sable.grid.validation import islands
 from sable.io.results.layout import INPUT_FIELDS
 from sable.solving.inputs import INPUTS
@@ -219,3 +221,31 @@ def test_a_switch_may_be_true_or_false(net):
         assert read(net, content)[0]["closed"][:, 8].tolist() == [1, 0]
     with pytest.warns(sable.SableWarning, match="x_pu:9 will have no effect"):
         read(net.edited(closed=np.arange(17) != 8), "x_pu:9\n0.1\n")
+
+
+def test_degrees_are_refused_before_anything_is_written(net):
+    shift = np.zeros((300, net.n_branch))
+    shift[290, 4] = 30
+    with pytest.raises(sable.InputError, match="row 4 in scenario 290, which looks like degrees"):
+        studies.solve(net, {"shift": shift}, out="run", chunk_size=8)
+    assert not Path("run").exists()
+
+
+def test_shunts_are_stored_as_the_controls_left_them(net):
+    shunts = SwitchedShunts(
+        [12],
+        bs_range=[[0, 0.2]],
+        position_range=[[0, 8]],
+        position=[0],
+        regulates=[1],
+        enabled=[True],
+        band=[[1.03, 1.06]],
+    )
+    grid, given = (
+        dataclasses.replace(net, switched_shunts=shunts),
+        {"pd": np.outer([0.5, 1.4], net.pd)},
+    )
+    studies.solve(grid, given, out="r.npz", fields="inputs", controls=True)
+    expected = sable.Solver(grid, controls=True).solve(**given).bs
+    assert_allclose(studies.read_results("r.npz")["bs_mvar"], 100 * expected)
+    assert expected[1, 12] > 0

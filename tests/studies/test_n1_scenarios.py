@@ -1,5 +1,6 @@
 """Lists of contingencies across scenarios, against a plain loop and against pandapower."""
 
+import dataclasses
 import json
 from collections import defaultdict
 from pathlib import Path
@@ -14,6 +15,7 @@ from numpy.testing import assert_allclose
 
 import sable
 from sable import studies
+from sable.grid.devices import SwitchedShunts
 from sable.studies.run import sweep
 from tests.studies.helpers import assert_same_report
 
@@ -283,3 +285,38 @@ def test_the_command_takes_a_list_a_rating_and_scenarios(grid, cli, monkeypatch)
     assert (code, json.loads(output) | {"seconds": 0}) == (0, expected | {"seconds": 0})
     assert "'=both" in pandas.read_csv("run/findings.csv").outage.tolist()
     assert "holds the contingencies" in cli(f"n1 x {flags} --out list.csv --overwrite")[2]
+
+
+@pytest.mark.filterwarnings("ignore::sable.ConvergenceWarning")
+def test_unsolved_contingencies_are_ranked_by_their_margins(net):
+    scales = np.array([[1], [1.5], [3], [4.2]])
+    given = {name: scales * getattr(net, name) for name in ("pd", "qd")}
+    listed = {"a": {"branches": [5]}, "b": {"branches": [0, 1]}, "c": {"branches": [3, 8, 9]}}
+    report = studies.n1(net, given, contingencies=listed, chunk_size=3)
+    entries = {each["outage"]: each for each in report.to_dict()["unsolved"]}
+    margins = [each["margin"] for each in entries.values()]
+    assert margins == sorted(report.margins)
+    assert [entries[name]["scenario"] for name in "bc"] == [3, 2]
+    for name in "bc":
+        hour, nose = entries[name]["scenario"], 1 + entries[name]["margin"]
+        factors = nose * np.array([[0.99], [1.01]])
+        powers = (factors * each for each in (given["pd"][hour], given["qd"][hour], net.pg))
+        around = sable.Solver(net).solve(*powers, outage=[listed[name]["branches"]])
+        assert around.converged.tolist() == [True, False]
+    assert f"{100 * margins[0]:+.1f} %" in str(report)
+
+
+def test_a_regulating_shunt_cannot_go_out_while_controls_run(net):
+    shunts = SwitchedShunts(
+        [11],
+        bs=[0.1],
+        bs_range=[[0, 0.2]],
+        position_range=[[0, 2]],
+        position=[1],
+        regulates=[1],
+        enabled=[True],
+        band=[[1, 1.05]],
+    )
+    grid = dataclasses.replace(net.edited(bs=0.1 * (net.bus_ids == 12)), switched_shunts=shunts)
+    with pytest.raises(sable.InputError, match="'bank' takes out a shunt that regulates"):
+        studies.n1(grid, contingencies={"bank": {"shunts": [12]}}, controls=True)

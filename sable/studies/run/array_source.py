@@ -12,6 +12,7 @@ from sable.grid.network import Network
 from sable.grid.origin import origin_of
 from sable.io.scenarios.rows import label_text
 from sable.solving.inputs import INPUTS, OUTAGES, batch_size, checked_array, checked_rows, counts_of
+from sable.solving.validity import refuse_degrees
 from sable.studies.run.chunks import Chunk, split
 
 _HASHED_ROWS = 256
@@ -34,6 +35,8 @@ class ArraySource:
                 raise InputError(f"a study needs scenarios, but {name} has 0")
             if name in OUTAGES:
                 checked_rows(counts_of(net), name, array)
+            for first in range(0, len(array), _HASHED_ROWS) if name == "shift" else ():
+                refuse_degrees(net, array[first : first + _HASHED_ROWS], first)
         self.labels = origin_of(given.values(), self.count).labels
         # Stored runs hashed a list of single outages without its second axis.
         self._flat = [name for name in OUTAGES if name in given and np.ndim(given[name]) < 2]

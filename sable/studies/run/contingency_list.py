@@ -39,6 +39,16 @@ def chosen_contingencies(
     return chosen
 
 
+def refuse_regulating_shunts(net: Network, contingencies: list[Contingency]) -> None:
+    """With controls on, a shunt that regulates would switch itself back in."""
+    for each in contingencies:
+        if net.switched_shunts.enabled[list(each.switched_shunts)].any():
+            raise InputError(
+                f"contingency {each.name!r} takes out a shunt that regulates, which controls=True "
+                "would switch back in; disable its control, or leave controls off"
+            )
+
+
 def _equipment(net: Network) -> tuple[Bools, Bools]:
     """The rows in service, without those that stand in for other grids and cannot trip."""
     branches = net.branches.on & (net.branches.kind != BranchKind.EQUIVALENT)

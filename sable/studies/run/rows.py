@@ -34,7 +34,7 @@ def _output(field: str, result: Result) -> Any:
 
 
 def _input(field: str, inputs: dict[str, Any], result: Result) -> Any:
-    """As given, or else as in the case. An outage is true for each element that it takes out."""
+    """As controls left it, as given, or as in the case. An outage is true for what it takes out."""
     net, row = result.net, INPUTS[name := INPUT_FIELDS[field]]
     shape = len(result), counts_of(net)[FIELDS[field]]
     if name in OUTAGES:
@@ -46,5 +46,6 @@ def _input(field: str, inputs: dict[str, Any], result: Result) -> Any:
         values = 0.0 if parts is None else parts[(..., *ZIP_PARTS[field])]
     else:
         assert row.case is not None
-        values = inputs[name] if name in inputs else row.case(net)
+        settled = point_of(result).setup.inputs if row.in_jacobian else {}
+        values = (inputs | settled).get(name, row.case(net))
     return np.broadcast_to(values, shape) * row.per_unit(net)

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sable.arrays import Ints
+from sable.arrays import Floats, Ints
 from sable.grid.names import Names
 from sable.grid.network import Network
 from sable.grid.tables import BusKind
@@ -14,6 +14,8 @@ from sable.solver import Solver, engine_of
 from sable.status import CONVERGED
 from sable.studies.reports.data.screening import Screen, Screened
 from sable.studies.stopwatch import Elapsed
+
+MOST_MARGINS = 2000  # each takes some dozens of power flows
 
 _EXTREMES = (
     *("status", "lost_buses", "lost_load", "lost_generation"),
@@ -58,6 +60,9 @@ class Findings:
     """Likewise for each bus that is outside its limits in the base case."""
     unsolved: Ints
     """The positions in `outages` of those that did not converge in some scenario."""
+    margins: Floats
+    """For each of `unsolved`, its loading margin where it failed first: negative if it has no
+    solution there. NaN if none was found, and after the first `MOST_MARGINS`."""
     unsolved_scenarios: Any
     """Those that have no solution even with no contingency: scenario, status."""
     fallbacks: int
@@ -168,6 +173,13 @@ def islanding(report: Findings) -> Ints:
     outages = report.outages
     order: Ints = np.lexsort((-outages["lost_generation"], -outages["lost_load"]))
     return order[np.flatnonzero(outages["lost_buses"][order])]
+
+
+def ranked_unsolved(report: Findings) -> list[tuple[int, float]]:
+    """Each unsolved outage with its margin, the farthest from a solution first."""
+    order = np.argsort(np.nan_to_num(report.margins, nan=-np.inf), kind="stable")
+    order = order[np.argsort(order >= MOST_MARGINS, kind="stable")]  # those were not tried
+    return list(zip(report.unsolved[order].tolist(), report.margins[order].tolist(), strict=True))
 
 
 def worst_of_each(found: Any) -> tuple[Any, Ints]:

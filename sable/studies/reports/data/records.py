@@ -1,11 +1,12 @@
 """An N-1 study's findings for other programs, as JSON and CSV: in MW, with rows from 1."""
 
 import functools
+import itertools
 from collections.abc import Iterator
 from typing import Any
 
 from sable.status import Status
-from sable.studies.reports.data.findings import Findings, islanding
+from sable.studies.reports.data.findings import Findings, islanding, ranked_unsolved
 
 _COLUMNS = (
     *("finding", "outage", "outage_branch", "outage_generator", "branch", "loading", "bus"),
@@ -35,6 +36,7 @@ def finding_columns(report: Findings) -> list[str]:
     of_outage = (f"outage_{kind}_{n}" for kind in ("branch", "generator") for n in known[kind])
     return [
         *_COLUMNS,
+        *(["margin"] if len(report.unsolved) else []),
         *(_OF_SCENARIOS if report._has_scenarios else ()),
         *of_outage,
         *(f"{kind}_{n}" for kind in ("branch", "bus") for n in known[kind]),
@@ -86,10 +88,10 @@ def _findings(report: Findings) -> dict[str, Iterator[dict[str, Any]]]:
         }
         return outage(k) | {"lost_buses": int(outages["lost_buses"][k]), **lost}
 
-    def unsolved(k: int) -> dict[str, Any]:
+    def unsolved(k: int, margin: float) -> dict[str, Any]:
         columns = ("first_unsolved", "unsolved_scenarios") if report._has_scenarios else ()
         first = when(*(int(outages[name][k]) for name in columns))
-        return outage(k) | {"status": Status(outages["status"][k]).name} | first
+        return outage(k) | {"status": Status(outages["status"][k]).name, "margin": margin} | first
 
     return {
         "overloads": overloads(report.overloads),
@@ -97,7 +99,7 @@ def _findings(report: Findings) -> dict[str, Iterator[dict[str, Any]]]:
         "base_overloads": overloads(report.base_overloads),
         "base_voltage_violations": voltages(report.base_voltage_violations),
         "lost_supply": map(losses, islanding(report).tolist()),
-        "unsolved": map(unsolved, report.unsolved.tolist()),
+        "unsolved": itertools.starmap(unsolved, ranked_unsolved(report)),
         "unsolved_scenarios": (
             outage(-1) | {"status": Status(status).name} | when(number)
             for number, status in report.unsolved_scenarios.tolist()

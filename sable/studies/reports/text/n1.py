@@ -7,7 +7,13 @@ import numpy as np
 from sable.arrays import Ints
 from sable.grid.tables import BusKind
 from sable.status import Status
-from sable.studies.reports.data.findings import Findings, islanding, worst_of_each
+from sable.studies.reports.data.findings import (
+    MOST_MARGINS,
+    Findings,
+    islanding,
+    ranked_unsolved,
+    worst_of_each,
+)
 from sable.studies.reports.text.tables import counted, percent, printable, section, table
 
 TOP = 10
@@ -65,10 +71,16 @@ def _already(report: Findings) -> str:
 
 
 def _unsolved(report: Findings, top: int) -> list[str]:
-    header, rows = ["outage", "status"], []
-    for k in report.unsolved[:top]:
+    header, rows = ["outage", "status", "margin"], []
+    for k, margin in ranked_unsolved(report)[:top]:
         record = report.outages[k]
-        rows.append([report._title(k), Status(record["status"]).name])
+        rows.append(
+            [
+                report._title(k),
+                Status(record["status"]).name,
+                "none" if np.isnan(margin) else f"{100 * margin:+.1f} %",
+            ]
+        )
         if report._has_scenarios:
             rows[-1] += [
                 report.label(record["first_unsolved"]),
@@ -78,7 +90,11 @@ def _unsolved(report: Findings, top: int) -> list[str]:
     failed = report.unsolved_scenarios
     own = [[report.label(number), Status(status).name] for number, status in failed[:top].tolist()]
     return [
-        *section("Unsolved outages", header, rows, "<<<>", len(report.unsolved)),
+        *section("Unsolved outages", header, rows, "<<><>", len(report.unsolved)),
+        *(
+            [f"  note: only the first {MOST_MARGINS:,} have a margin"]
+            * (len(report.unsolved) > MOST_MARGINS)
+        ),
         *(_slack_note(report, report.unsolved, "failure") if top else []),
         *section("Unsolved with no outage", ["scenario", "status"], own, "<<", len(failed)),
     ]

@@ -8,7 +8,15 @@ from torch import Tensor
 
 from sable.arguments import plain_numbers
 from sable.errors import DeviceError, InputError
-from sable.solving.inputs import INPUTS, Counts, Input, batch_size, batched, warn_of_half_precision
+from sable.solving.inputs import (
+    DIFFERENTIABLE,
+    INPUTS,
+    Counts,
+    Input,
+    batch_size,
+    batched,
+    warn_of_half_precision,
+)
 from sable.solving.starts import START_PARTS
 
 _DEVICE_TYPES = ("cpu", "cuda")
@@ -16,7 +24,10 @@ _REQUIRED = {
     **dict.fromkeys(("va", "vm"), Input("bus")),
     **dict.fromkeys(("rhs", "vector"), Input("bus", parts=(2,))),
 }
+ALONG = {name: f"along[{name!r}]" for name in DIFFERENTIABLE}
+"""What the parts of a margin's direction are called among a call's arguments."""
 _TABLE = INPUTS | START_PARTS | _REQUIRED
+_TABLE |= {key: Input(INPUTS[name].item, parts=INPUTS[name].parts) for name, key in ALONG.items()}
 
 
 class Arguments(NamedTuple):

@@ -1,5 +1,6 @@
 """The power-flow layer."""
 
+from collections.abc import Mapping
 from typing import Any, Literal
 
 import torch
@@ -8,21 +9,24 @@ from torch import Tensor
 from sable import physics
 from sable.arguments import one_of
 from sable.arrays import to_host
+from sable.errors import InputError
 from sable.grid.labels import check_plain
 from sable.grid.network import Network
 from sable.layer import operators
-from sable.layer.arguments import Arguments, gather
+from sable.layer.arguments import ALONG, Arguments, gather
 from sable.layer.engines import Engines, handle_for, tensor_tables
 from sable.layer.fields import Sources
 from sable.layer.flows import flows_of
 from sable.layer.jacobian import TensorJacobian
+from sable.layer.margin import MarginOutput, margin_of
 from sable.layer.operators import POINT, SOLVE_ARGUMENTS, Switching
 from sable.layer.output import Output, output_of
 from sable.layer.solution import SWITCHES, is_switched, solve, view_of, with_zip_load
 from sable.libraries import mapped
 from sable.result import Result
+from sable.solving.continuation.line import GROWING
 from sable.solving.fields import View
-from sable.solving.inputs import PARAMETERS
+from sable.solving.inputs import DIFFERENTIABLE, INPUTS, PARAMETERS
 from sable.solving.options import Options, checked, warn_of_idle_controls
 from sable.solving.point import PLACEHOLDER_VA, PLACEHOLDER_VM
 from sable.solving.starts import named_or_given
@@ -121,6 +125,40 @@ class PowerFlow(torch.nn.Module):
         islanded = one_of("solve_islanded", solve_islanded, (False, True))
         found = solve(arguments.size, self._handle, tables, arguments.tensors, named, islanded)
         return output_of(Sources(self._handle, *found, arguments.dtype))
+
+    @torch.compiler.disable  # its rounds depend on the data, and it returns more than tensors
+    def margin(
+        self,
+        along: Mapping[str, Any] | None = None,
+        vm_limits: Any = None,
+        max_loading: float | None = None,
+        *,
+        ignore_existing: bool = False,
+        solve_islanded: bool = False,
+        **scenarios: Any,
+    ) -> MarginOutput:
+        """As `Solver.margin`. Its `value` has first derivatives in every input, and in `along`."""
+        if along is not None and not isinstance(along, Mapping):
+            raise InputError(
+                f"along must be a dict of changes by input, not {type(along).__name__}"
+            )
+        for name in scenarios:
+            one_of("an input of margin", name, tuple(INPUTS))
+        changes = {
+            ALONG[one_of("a name in along", n, DIFFERENTIABLE)]: along[n] for n in along or ()
+        }
+        arguments, tables = self._gather(**scenarios, **changes)
+        inputs = {n: arguments.tensors[n] for n in INPUTS if n in arguments.tensors}
+        inputs = {name: tables.case[name] for name in GROWING} | inputs
+        moves = {n: arguments.tensors[key] for n, key in ALONG.items() if key in arguments.tensors}
+        return margin_of(
+            *(arguments.size, self._handle, arguments.dtype, inputs),
+            {name: inputs[name] for name in GROWING} if along is None else moves,
+            vm_limits=vm_limits,
+            max_loading=max_loading,
+            ignore_existing=ignore_existing,
+            solve_islanded=solve_islanded,
+        )
 
     def injections(self, va: Any, vm: Any, *, outage: Any = None, **parameters: Any) -> Tensor:
         """(batch, n_bus, 2): the (P, Q) that these voltages push into the grid at each bus."""

@@ -104,12 +104,18 @@ class Problem(torch.nn.Module):
 
     def complete(self, controls: Tensor, pd: Any, qd: Any) -> Dispatch:
         """Solve the power flow for (batch, n_controls) controls and (batch, n_bus) loads."""
-        if controls.ndim != 2 or controls.shape[1] != self.n_controls:
-            raise InputError(
-                f"controls have shape {tuple(controls.shape)}; expected (batch, {self.n_controls})"
-            )
+        return self._solve(self._per_unit(controls), *self._loads(pd, qd))
+
+    def margin(self, controls: Tensor, pd: Any, qd: Any) -> Tensor:
+        """(batch,): the share by which loads and dispatch together could grow and still be solved.
+
+        It is negative where `complete` has no solution, and its gradient leads back to one.
+        """
         pd, qd = self._loads(pd, qd)
-        return self._solve(self._lower + self._span * controls, pd, qd)
+        value: Tensor = self.layer.margin(
+            pd=pd, qd=qd, **self._inputs(self._per_unit(controls))
+        ).value
+        return value
 
     def cost(self, point: Dispatch | Output) -> Tensor:
         """(batch,) generation cost in $/h. A generator that an `Output` has out costs nothing."""
@@ -193,9 +199,18 @@ class Problem(torch.nn.Module):
         pg = set_points.new_zeros(len(set_points), self.net.n_gen)
         return pg.index_copy(1, self._dispatched, set_points[:, : len(self._dispatched)])
 
+    def _per_unit(self, controls: Tensor) -> Tensor:
+        if controls.ndim != 2 or controls.shape[1] != self.n_controls:
+            raise InputError(
+                f"controls have shape {tuple(controls.shape)}; expected (batch, {self.n_controls})"
+            )
+        return self._lower + self._span * controls
+
+    def _inputs(self, set_points: Tensor) -> dict[str, Tensor]:
+        return {"pg": self._generation(set_points), "vg": set_points[:, self._voltage_control]}
+
     def _solve(self, set_points: Tensor, pd: Tensor, qd: Tensor) -> Dispatch:
-        vg = set_points[:, self._voltage_control]
-        out = self.layer(pd=pd, qd=qd, pg=self._generation(set_points), vg=vg)
+        out = self.layer(pd=pd, qd=qd, **self._inputs(set_points))
         return Dispatch(out.pg, out.qg, out.vm, out.va, out.converged)
 
     def _loads(self, pd: Any, qd: Any) -> tuple[Tensor, Tensor]:

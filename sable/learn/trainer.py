@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from sable.errors import ConvergenceError
+from sable.learn.failures import shortfall, why_none_converges
 from sable.learn.methods import DeepLDE, Loss
 from sable.learn.model import Epoch, Model, ignoring_failures
 from sable.learn.options import Settings
@@ -27,19 +28,24 @@ class Trainer:
         )
         first = model.method.multiplier if isinstance(model.method, DeepLDE) else 0.0
         self.multipliers = model.problem.start.new_full((model.problem.n_constraints,), first)
+        self._guided = 0
+        """The failed scenarios of this epoch whose margin gave a gradient."""
 
     def step(self, pd: Tensor, qd: Tensor) -> tuple[Loss, int]:
         """One update on a batch. Returns its loss and how many scenarios converged."""
         problem, method = self.model.problem, self.model.method
-        point = problem.complete(self.model.network(pd, qd), pd, qd)
+        controls = self.model.network(pd, qd)
+        point = problem.complete(controls, pd, qd)
         if isinstance(method, DeepLDE):
             loss = method.loss(problem, point, self.multipliers)
         else:
             loss = method.loss(problem, point, pd, qd)
         solved = int(point.converged.sum())
-        if solved:
+        missing, guided = shortfall(problem, controls, pd, qd, ~point.converged)
+        self._guided += guided
+        if solved + guided:
             self.optimizer.zero_grad()
-            (loss.value.sum() / solved).backward()
+            ((loss.value.sum() + missing) / (solved + guided)).backward()
             self.optimizer.step()
         return loss, solved
 
@@ -52,6 +58,7 @@ class Trainer:
         margins = method.margin * model.problem._limits.dependent
         totals, excess, solved = margins.new_zeros(3), torch.zeros_like(margins), 0
         model.network.train()
+        self._guided = 0
         with torch.random.fork_rng(), ignoring_failures():
             torch.manual_seed(random.integers(2**63))
             for number, rows in enumerate(batches):
@@ -62,12 +69,10 @@ class Trainer:
                     totals += torch.stack([loss.value, loss.cost, largest]).sum(dim=1)
                     excess += loss.excess.sum(dim=0)
                 solved += count
-        if not solved:
-            raise ConvergenceError(
-                f"no scenario converged in epoch {done + 1}: the loads are too far from the "
-                "case's own, or the learning rate is too high"
-            )
-        if isinstance(method, DeepLDE):
+        if not solved and (not self._guided or done + 1 == self.settings.epochs):
+            cause = why_none_converges(model, pd[batches[0]], qd[batches[0]])
+            raise ConvergenceError(f"no scenario converged in epoch {done + 1}: {cause}")
+        if isinstance(method, DeepLDE) and solved:
             self.multipliers = method.update(self.multipliers, excess / solved, done + 1)
         mean_loss, cost, violation = (totals / solved).tolist()
         epoch = Epoch(mean_loss, cost, violation, len(pd) - solved, time.perf_counter() - began)

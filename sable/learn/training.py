@@ -32,7 +32,7 @@ def train(
     progress: bool = False,
     on_epoch: Callable[[Model], object] | None = None,
 ) -> Model:
-    """Train on (samples, n_bus) loads. Scenarios that do not converge are counted and skipped.
+    """Train on (samples, n_bus) loads. A scenario that does not converge learns from its margin.
 
     `network(pd, qd)` replaces the default network: it takes FP64 loads and gives controls in
     [0, 1]. `checkpoint` is written after every epoch, and `resume` carries on from it if it exists.

@@ -1,11 +1,15 @@
 """What the end of a continuation says: in words, as weak buses, and as the margin's gradient."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from sable.arrays import Floats, Ints
 from sable.grid.names import Names
 from sable.solving.continuation.bounds import INPUT, LOADING, NOSE, REACTIVE, VOLTAGE
 from sable.solving.continuation.tracing import Traced
+from sable.solving.fallbacks import Ladder
+from sable.solving.inputs import INPUTS
 from sable.status import Status
 
 # Where the magnitudes move less than this share of the angles, generators hold them all.
@@ -69,3 +73,24 @@ def end_weights(traced: Traced) -> dict[str, Floats]:
         if len(rows := np.flatnonzero(has_one & (traced.limit == limit))):
             weights.setdefault(name, np.zeros((size, count)))[rows, places[rows]] = 1
     return weights
+
+
+@np.errstate(all="ignore")  # rows with no gradient divide zero by zero
+def margin_gradient(traced: Traced, wrt: Sequence[str]) -> list[Floats]:
+    """Each scenario's dλ/du for these inputs, with the direction held; zero where there is none."""
+    if not wrt:
+        return []
+    point, along, size = traced.point, traced.line.along, len(traced.value)
+    engine = point.engine
+    # FP32 cannot factorise the Jacobian this close to the nose.
+    ladder = Ladder(engine.grid, engine.backend, engine.options.method._replace(precision="double"))
+    weights = {name: weight[None] for name, weight in end_weights(traced).items()}
+    pulled = point.linearised(ladder, refine=False, strict=False).pull(weights, {*wrt, *along})
+    found = {name: np.zeros((size, *INPUTS[name].shape(engine.tables.counts))) for name in pulled}
+    for name, gradient in pulled.items():
+        found[name] += 0 if gradient is None else gradient[0]
+    pace = np.zeros(size)
+    for name, change in along.items():
+        pace += (found[name] * change).sum(axis=tuple(range(1, change.ndim)))
+    usable = np.isfinite(traced.value) & np.isfinite(pace) & (pace != 0)
+    return [np.where(usable, found[name].T / -pace, 0).T for name in wrt]

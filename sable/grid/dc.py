@@ -26,6 +26,7 @@ class DcFlow:
         )
         laplacian = (incidence.T @ sp.diags_array(susceptance) @ incidence).tocsr()
 
+        self._closed, self._per_shift = closed, incidence.T @ sp.diags_array(susceptance)
         self._free = np.flatnonzero(np.isin(kind, (BusKind.PQ, BusKind.PV)))
         self._fixed_angles = np.where(kind == BusKind.SLACK, net.buses.va, 0.0)
         self._constant = (
@@ -45,4 +46,12 @@ class DcFlow:
         va = np.tile(self._fixed_angles, (len(injection), 1))
         for row, power in zip(va, injection, strict=True):  # together, their rounding would mix
             row[self._free] = self._factors.solve((power + self._constant)[self._free])
+        return va
+
+    def turn(self, shift_change: Floats) -> Floats:
+        """(n_bus,): how the angles move with these (n_branch,) changes of the phase shifts."""
+        va = np.zeros(len(self._fixed_angles))
+        if self._factors is not None:
+            power = self._per_shift @ shift_change[self._closed]
+            va[self._free] = self._factors.solve(power[self._free])
         return va

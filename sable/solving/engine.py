@@ -284,6 +284,12 @@ class Engine:
             voltages = self._base_case or self.starts.case
         else:
             voltages = self.starts.flat if start == "flat" else self.starts.case
+        shift = setup.inputs.get("shift")
+        # A start for each scenario would cost the whole batch its shared factors, so with a shift
+        # for each, "auto" leaves the turning to the second attempt.
+        turning = ("dc", "case", "auto") if shift is None or len(shift) == 1 else ("dc", "case")
+        if isinstance(start, str) and start in turning:
+            voltages = self.starts.turned(voltages, shift)
         return self.starts.anchored(voltages, setup.topology)
 
     @cached_property

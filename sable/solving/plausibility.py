@@ -75,7 +75,9 @@ class Reviewer:
 
     def walk_to(self, engine: "Engine", setup: Setup) -> tuple[Solution, Bools]:
         """Each scenario's operating point, and whether the walk got there."""
-        path = path_from(engine, self.origin, setup)
+        path = path_from(
+            engine, engine.starts.turned(self.origin, setup.inputs.get("shift")), setup
+        )
         reached, screen = path.start, engine.place(path.start.vm, self._screen)
 
         def step(rows: Ints, t: Floats) -> Bools:

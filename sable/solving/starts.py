@@ -27,6 +27,9 @@ class Voltages(NamedTuple):
         return cls(solution.va[beside(solution.va, rows)], solution.vm[beside(solution.vm, rows)])
 
 
+# Newton's method absorbs a change of a phase shift up to this, in radians, without help.
+_SMALL_SHIFT = 0.2
+
 START_PARTS = {"start's va": Input("bus"), "start's vm": Input("bus")}
 
 
@@ -81,6 +84,17 @@ class Starts:
         injection = np.nan_to_num(generation - to_host(pd), posinf=0, neginf=0)
         va = self._dc_flow.angles(injection)
         return self.flat if va is None else Voltages(va, self.flat.vm)
+
+    def turned(self, start: Voltages, shift: Array | None) -> Voltages:
+        """A start made for the case's phase shifts, turned to suit these where they differ much."""
+        if shift is None:
+            return start
+        change = np.nan_to_num(to_host(shift) - self._net.shift, posinf=0, neginf=0)
+        if not len(rows := np.flatnonzero((abs(change) > _SMALL_SHIFT).any(axis=1))):
+            return start
+        turn = np.zeros((len(change), self._net.n_bus))
+        turn[rows] = [self._dc_flow.turn(change[row]) for row in rows]
+        return Voltages(start.va + beside(start.va, turn), start.vm)
 
     def repaired(self, earlier: Voltages, default: Voltages) -> Voltages:
         """An earlier result, with `default` wherever it has no usable voltage."""

@@ -191,6 +191,14 @@ class Result:
         row = whole_number("scenario", scenario, least=-len(self), most=len(self) - 1)
         return settings.hunting(self._point, row)
 
+    @cached_property
+    @_on_its_device
+    def p_limited(self) -> Array:
+        """(batch, n_gen): with `p_limits`, 1 at Pmax and -1 at Pmin; otherwise 0."""
+        if self._view.p_limited is None:
+            return namespace(self.vm).zeros((len(self), self.net.n_gen), np.int8)
+        return self._point.blank(self._view.p_limited.copy(), 0)
+
     def lost_buses(self, scenario: int) -> Ints:
         """The labels of the buses that this scenario's outage cut off."""
         row = whole_number("scenario", scenario, least=-len(self), most=len(self) - 1)

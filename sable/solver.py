@@ -36,6 +36,7 @@ class Solver:
         linear_solver: On a GPU, "blocks" for Sable's own LU, which "auto" chooses, or "cudss".
             The CPU has only the first.
         controls: Let the grid's tap changers, phase shifters and switched shunts regulate.
+        p_limits: Keep the generators of a distributed slack within Pmin and Pmax.
     """
 
     def __init__(
@@ -50,6 +51,7 @@ class Solver:
         distributed_slack: Any = None,
         linear_solver: Literal["auto", "blocks", "cudss"] = "auto",
         controls: bool = False,
+        p_limits: bool = False,
     ) -> None:
         given = Options(
             device,
@@ -61,11 +63,12 @@ class Solver:
             distributed_slack,
             linear_solver,
             controls,
+            p_limits,
         )
         options = checked(net, given)
         if options.device == "cpu" and options.linear_solver == "cudss":
             raise InputError('linear_solver="cudss" runs only on a GPU; pass device="cuda" with it')
-        warn_of_idle_controls(net, options.controls)
+        warn_of_idle_controls(net, options)
         self._engine = Engine(net, options)
         self._engine.backend  # noqa: B018  (the analysis, and any trouble with the device, come now)
 

@@ -129,6 +129,7 @@ def add_solver_options(parser: argparse.ArgumentParser) -> Any:
         metavar="WEIGHTS",
         help="share the imbalance by pmax (default) or by one weight a generator, as in 2,1,0",
     )
+    add("--p-limits", action="store_true", help="keep a distributed slack within Pmin and Pmax")
     return group
 
 

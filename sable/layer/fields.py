@@ -62,6 +62,13 @@ def _record(sources: Sources) -> tuple[Tensor, ...]:
     return solved.status, converged, solved.iterations, solved.mismatch, solved.fallback
 
 
+def _at_active_limits(sources: Sources) -> tuple[Tensor, ...]:
+    view = sources.view
+    if view.p_limited is None:
+        return (sources.own_rows(torch.zeros_like(view.roles.running, dtype=torch.int8)),)
+    return (view.p_limited * view.converged,)
+
+
 GROUPS: dict[tuple[str, ...], Callable[[Sources], tuple[Tensor, ...]]] = {
     ("va",): lambda sources: _voltage(sources, 0, PLACEHOLDER_VA),
     ("vm",): lambda sources: _voltage(sources, 1, PLACEHOLDER_VM),
@@ -72,6 +79,7 @@ GROUPS: dict[tuple[str, ...], Callable[[Sources], tuple[Tensor, ...]]] = {
     ("status", "converged", "iterations", "mismatch", "fallback"): _record,
     ("doubtful",): lambda sources: (sources.solved.doubtful,),
     ("q_limited",): lambda sources: (sources.view.tables.at_plants.add(sources.solved.limited),),
+    ("p_limited",): _at_active_limits,
     ("energised",): lambda sources: (sources.own_rows(sources.view.energised),),
     ("gen_on",): lambda sources: (sources.own_rows(sources.view.roles.running > 0),),
     ("branch_on",): lambda sources: (sources.own_rows(fields.branch_on(sources.view)),),

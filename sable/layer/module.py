@@ -59,6 +59,7 @@ class PowerFlow(torch.nn.Module):
         refine: bool = True,
         linear_solver: Literal["auto", "blocks", "cudss"] = "auto",
         controls: bool = False,
+        p_limits: bool = False,
     ) -> None:
         super().__init__()
         given = Options(
@@ -71,9 +72,10 @@ class PowerFlow(torch.nn.Module):
             distributed_slack,
             linear_solver,
             controls,
+            p_limits,
         )
         self._options, self._refine = checked(net, given), one_of("refine", refine, (True, False))
-        warn_of_idle_controls(net, self._options.controls)
+        warn_of_idle_controls(net, self._options)
         self._net = net
         self._build()
 

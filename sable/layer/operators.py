@@ -67,6 +67,8 @@ class Switching(NamedTuple):
     reference: Tensor
     """With `weight`, the `Balance`. They have no columns unless the slack is distributed."""
     weight: Tensor
+    p_limited: Tensor
+    """As in `Setup`; like those two, without columns unless the slack is distributed."""
 
 
 def dimensions(tables: Tables, switched: bool) -> list[int]:
@@ -148,6 +150,7 @@ def _fake_switching(size: int, handle: Tensor, like: Tensor, dimensions: Any, *o
         like.new_empty(size, 8, n_gen),
         like.new_empty(size, n_bus * shares_slack, dtype=torch.int64),
         like.new_empty(size, n_bus * shares_slack),
+        like.new_empty(size, n_gen * shares_slack, dtype=torch.int8),
     ]
 
 
@@ -222,11 +225,13 @@ def _switching(engine: Engine, setup: Setup, device: torch.device) -> list[Tenso
     topology = setup.topology
     roles = np.stack(np.broadcast_arrays(*map(to_host, setup.roles)), axis=1)
     balance = setup.balance or (np.empty((1, 0), np.int64), np.empty((1, 0)))
+    none_limited = np.zeros((1, engine.net.n_gen * bool(setup.balance)), np.int8)
     parts = (
         topology.kind,
         topology.stranded,
         engine.switchboard.available(topology),
         roles,
         *balance,
+        none_limited if setup.p_limited is None else setup.p_limited,
     )
     return [as_tensor(own_rows(part, setup.size), device) for part in parts]

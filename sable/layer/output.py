@@ -68,6 +68,8 @@ class Output:
     energised: Tensor = _field("energised")
     """(batch, n_bus), like q_limited."""
     q_limited: Tensor = _field("q_limited")
+    p_limited: Tensor = _field("p_limited")
+    """(batch, n_gen)"""
     gen_on: Tensor = _field("gen_on")
     """(batch, n_gen): in service in this scenario, at a bus with supply."""
     branch_on: Tensor = _field("branch_on")

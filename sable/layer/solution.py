@@ -83,6 +83,7 @@ def view_of(tables: Tables, tensors: dict[str, Tensor], zip_share: bool = False)
         energised=tensors["kind"] != _ISOLATED if switched else tables.energised,
         stranded=tensors.get("stranded"),
         limited=tensors.get("limited") if tables.has_limits else None,
+        p_limited=None if tables.pg_range is None else tensors.get("p_limited"),
         holds=tensors.get("holds") if tables.n_member else None,
         zip_share=zip_share,
         follows={
@@ -116,7 +117,8 @@ class _Solve(torch.autograd.Function):
     @staticmethod
     def forward(*arguments: Any) -> Any:
         size, handle, tables, _, start, solve_islanded, *given = arguments
-        dimensions = operators.dimensions(tables, is_switched(named(SOLVE_ARGUMENTS, given)))
+        switched = is_switched(named(SOLVE_ARGUMENTS, given)) or tables.pg_range is not None
+        dimensions = operators.dimensions(tables, switched)
         like = tables.identity
         return tuple(
             operators.power_flow(

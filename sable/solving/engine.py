@@ -26,7 +26,7 @@ from sable.grid.resolution import working_tolerance
 from sable.libraries import Bundle, mapped
 from sable.solving.base_case import solve_base_case
 from sable.solving.compensators import with_varying_output
-from sable.solving.controls import Control, reactive, settle
+from sable.solving.controls import Control, active, reactive, settle
 from sable.solving.controls.positions import solve_with_devices
 from sable.solving.fallbacks import Ladder, blank_solution, continued, put_rows
 from sable.solving.implicit import Jacobian
@@ -74,6 +74,9 @@ class Engine:
         if options.controls:
             settings, n_device = self.regulators.settings, len(self.regulators.item)
             self.tables = self.tables._replace(settings=settings, n_device=n_device)
+        if options.p_limits and options.distributed_slack is not None:
+            pg_range = active.active_range(net, options.distributed_slack)
+            self.tables = self.tables._replace(pg_range=pg_range)
         case = (self.tables.case[name] for name in ("pg", "qg", "vg"))
         self.starts = Starts(net, intact, self.plants.bus, schedule(self.plants, roles, *case)[2])
         self._constants: dict[int, list[Any]] = {}
@@ -244,23 +247,30 @@ class Engine:
         return conditions._replace(zip_load=zip_load)
 
     def _controls(self, setup: Setup) -> list[Control]:
-        if not self.tables.has_limits:
-            return []
-        return reactive.limit_controls(self, setup)
+        controls = reactive.limit_controls(self, setup) if self.tables.has_limits else []
+        if self.tables.pg_range is None:
+            return controls
+        # Once more at the end, as reversible limits change the losses without a further round.
+        sharing = active.ActiveLimits(self, setup)
+        return [sharing, *controls, sharing] if controls else [sharing]
 
     def unlimited(self, setup: Setup) -> Setup:
-        """With arrays in which the controls note the plants at a limit."""
+        """With arrays in which the controls note what is at a limit."""
+        if self.tables.pg_range is not None:
+            setup = active.with_own_shares(setup)
+        if not self.tables.has_limits:
+            return setup
         limited = np.zeros((setup.size, len(self.plants.bus)), np.int8)
-        return setup._replace(
-            limited=limited, limit_q=namespace(setup.inputs["pd"]).zeros(limited.shape)
-        )
+        limit_q = namespace(setup.inputs["pd"]).zeros(limited.shape)
+        return setup._replace(limited=limited, limit_q=limit_q)
 
     def schedule(self, setup: Setup) -> tuple[Array, ...]:
         """Each plant's active power, fixed reactive power and voltage set point."""
         inputs = setup.inputs
         tables = self.place(inputs["pd"], self.tables)
         fixed = tables.fixed_output(inputs["qg"])
-        p, q, set_point = schedule(tables.plants, setup.roles, inputs["pg"], fixed, inputs["vg"])
+        pg = tables.scheduled(inputs["pg"], self.place(fixed, setup.p_limited))
+        p, q, set_point = schedule(tables.plants, setup.roles, pg, fixed, inputs["vg"])
         if self.members and setup.groups:
             set_point = self.members.with_targets(set_point, setup.groups, inputs["vg"])
         return p, q if setup.limit_q is None else q + setup.limit_q, set_point

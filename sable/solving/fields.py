@@ -45,6 +45,8 @@ class View(NamedTuple):
     """As in `Setup`."""
     zip_share: bool = False
     """As in `Setup`."""
+    p_limited: Array = None
+    """As in `Setup`."""
     holds: Array = None
     """(1|B, n_gen), with remote regulation: see `regulation.groups.AS_USUAL`."""
     follows: Inputs | None = None
@@ -68,7 +70,8 @@ class View(NamedTuple):
 
 
 def active_power(view: View) -> Array:
-    return active_outputs(view.tables.plants, view.roles, view.inputs["pg"], view.extra_p)
+    pg = view.tables.scheduled(view.inputs["pg"], view.p_limited)
+    return active_outputs(view.tables.plants, view.roles, pg, view.extra_p)
 
 
 def reactive_power(view: View) -> Array:

@@ -27,6 +27,7 @@ class Options(NamedTuple):
     distributed_slack: Floats | None = None
     linear_solver: LinearSolver = "auto"
     controls: bool = False
+    p_limits: bool = False
 
     @property
     def method(self) -> Method:
@@ -55,11 +56,15 @@ def checked(net: Any, given: Options) -> Options:
         slack_weights(net, given.distributed_slack),
         one_of("linear_solver", given.linear_solver, linear_solvers),
         one_of("controls", given.controls, (False, True)),
+        one_of("p_limits", given.p_limits, (False, True)),
     )
 
 
-def warn_of_idle_controls(net: Network, controls: bool) -> None:
-    """Say so if the option has nothing to run, or if pandapower's controllers will not run."""
+def warn_of_idle_controls(net: Network, options: Options) -> None:
+    """Say so if an option has nothing to act on, or if pandapower's controllers will not run."""
+    if options.p_limits and options.distributed_slack is None:
+        warn("p_limits=True has no effect without distributed_slack", CaseWarning)
+    controls = options.controls
     count = net.tap_changers.enabled.sum() + net.switched_shunts.enabled.sum()
     if controls and not count:
         remedy = "add some with net.with_tap_control or net.with_shunt_control"

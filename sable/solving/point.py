@@ -52,6 +52,8 @@ class Setup(NamedTuple):
     """(B, n_plant) int8: 1 at the upper reactive limit, -1 at the lower, otherwise 0."""
     limit_q: Array | None = None
     """(B, n_plant): the limit at which a plant is held, taken at a voltage of 1; otherwise 0."""
+    p_limited: Ints | None = None
+    """(B, n_gen) int8: 1 at Pmax, -1 at Pmin, otherwise 0."""
     groups: Groups | None = None
     """Who regulates which bus, in a grid with remote regulation."""
 
@@ -125,6 +127,8 @@ class OperatingPoint(NamedTuple):
             )
         if setup.limited is not None:
             view = view._replace(limited=beside(solution.vm, setup.limited))
+        if setup.p_limited is not None:
+            view = view._replace(p_limited=beside(solution.vm, setup.p_limited))
         if engine.members and setup.groups:
             holds = engine.members.held_by(setup.groups, setup.limited)
             view = view._replace(holds=beside(solution.vm, holds))

@@ -7,6 +7,7 @@ import numpy as np
 from sable.arrays import Ints, take_rows, to_host
 from sable.errors import ConvergenceWarning, LowVoltageWarning, some_of, warn
 from sable.grid.network import Network
+from sable.solving.controls.active import shortage_hint
 from sable.solving.controls.settings import hunting_hint
 from sable.solving.plausibility import LOWEST_PLAUSIBLE_VM
 from sable.solving.point import OperatingPoint
@@ -39,7 +40,8 @@ def looks_like_mw(net: Network, ratio: float) -> bool:
 
 def hints(point: OperatingPoint) -> str:
     """What the inputs add to `describe_batch`, as further lines."""
-    found, setup = _unit_hint(point) + regulation_hint(point) + hunting_hint(point), point.setup
+    lines = _unit_hint, regulation_hint, hunting_hint, shortage_hint
+    found, setup = "".join(line(point) for line in lines), point.setup
     for row in np.flatnonzero(point.solution.status == INVALID_INPUT)[:1]:
         if fault := why_invalid(point.engine.net, setup.inputs, setup.roles, row):
             found += f"\n  in the first invalid scenario, {fault}"

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from sable.arrays import Bools, Floats
+from sable.arrays import Bools, Floats, own_rows
 from sable.backends.seam import Balance
 from sable.errors import InputError
 from sable.grid.network import Network
@@ -68,6 +68,7 @@ def share_slack(
         return assign_roles(gens, plants, running, share), None
 
     weight, reference = np.broadcast_arrays(weights * running, topology.reference[:, gens.bus])
+    share = own_rows(share, len(weight))
     # An island is named by its scenario and reference; stranded generators add zero to bus 0.
     _, island = np.unique(
         np.arange(len(weight))[:, None] * net.n_bus + np.maximum(reference, 0), return_inverse=True

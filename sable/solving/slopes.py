@@ -91,6 +91,8 @@ def _zip_load(view: View, name: str, wanted: Container[str]) -> list[Slope]:
 
 def _active_schedule(view: View, name: str, wanted: Container[str]) -> list[Slope]:
     running = view.roles.running
+    if view.p_limited is not None:
+        running = running * (view.p_limited == 0)
     slopes = [Slope("p", running, writes=view.tables.at_generators), Slope("pg", running)]
     if view.stranded is not None:
         slopes.append(Slope("lost_generation", view.stranded, writes=Summed((-1,))))

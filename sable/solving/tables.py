@@ -49,10 +49,19 @@ class Tables(NamedTuple):
     settings: tuple[str, ...] = ()
     """The inputs that tap changers and shunts change, with `controls=True`."""
     n_device: int = 0
+    pg_range: Array | None = None
+    """(2, n_gen): Pmin and Pmax, if they are enforced."""
 
     @property
     def has_limits(self) -> bool:
         return self.qg_range is not None or self.varying_limits is not None or self.n_member > 0
+
+    def scheduled(self, pg: Array, p_limited: Array | None) -> Array:
+        """This input, with its limit in place of each generator that is at one."""
+        if p_limited is None or self.pg_range is None:
+            return pg
+        where = library(pg).where
+        return where(p_limited > 0, self.pg_range[1], where(p_limited < 0, self.pg_range[0], pg))
 
     def fixed_output(self, qg: Array) -> Array:
         """The reactive power of generators that hold no voltage, for this input."""

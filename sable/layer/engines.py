@@ -98,4 +98,7 @@ def tensor_tables(tables: Tables) -> Tables:
     tables = tables._replace(at_plants=plain(tables.at_plants), at_ends=(near, far))
     tables = tables._replace(at_generators=plain(tables.at_generators))
     tables = tables._replace(at_held_buses=tables.at_held_buses and plain(tables.at_held_buses))
+    if followers := tables.followers:
+        writes, reads = ({n: plain(x) for n, x in each.items()} for each in followers[:2])
+        tables = tables._replace(followers=followers._replace(writes=writes, reads=reads))
     return mapped(tables, lambda array: torch.from_numpy(np.array(array)))

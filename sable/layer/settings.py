@@ -9,6 +9,7 @@ from torch import Tensor
 
 from sable.arrays import own_rows
 from sable.layer.engines import as_tensor
+from sable.solving.followers import setting_slopes
 from sable.solving.inputs import INPUTS
 from sable.solving.point import OperatingPoint
 from sable.solving.tables import Tables
@@ -17,15 +18,16 @@ FOLLOWS = "follows_{}"
 
 
 def names(tables: Tables) -> tuple[str, ...]:
-    """The settings, then `Setup.follows` of each, then `Setup.holding`; or nothing."""
+    """The settings, then `Setup.follows` of each, then the `setting_slopes`; or nothing."""
     settings = tables.settings
-    return (*settings, *map(FOLLOWS.format, settings), "holding") if settings else ()
+    return (*settings, *map(FOLLOWS.format, settings), "setting_slopes") if settings else ()
 
 
 def widths(tables: Tables) -> list[int]:
     """The columns of each of `names`."""
     settings = [tables.counts[str(INPUTS[name].item)] for name in tables.settings]
-    return [*settings, *settings, tables.n_device] if settings else []
+    n_follower = len(tables.followers.identity) if tables.followers else 0
+    return [*settings, *settings, len(settings) * n_follower] if settings else []
 
 
 def results(point: OperatingPoint, device: torch.device) -> list[Tensor]:
@@ -38,9 +40,9 @@ def results(point: OperatingPoint, device: torch.device) -> list[Tensor]:
         as_tensor(follows[name], device) if name in follows else torch.ones_like(value)
         for name, value in zip(tables.settings, values, strict=True)
     ]
-    return [*values, *slopes, as_tensor(own_rows(setup.holding, setup.size), device)]
+    moves = setting_slopes(point.engine.regulators, setup)
+    return [*values, *slopes, as_tensor(moves.reshape(setup.size, widths(tables)[-1]), device)]
 
 
 def fake_results(size: int, like: Tensor, columns: list[int]) -> list[Tensor]:
-    found = [like.new_empty(size, width) for width in columns]
-    return [*found[:-1], found[-1].bool()] if found else []
+    return [like.new_empty(size, width) for width in columns]

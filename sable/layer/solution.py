@@ -15,6 +15,7 @@ from sable.layer.rules import entry_point, forward_rule, named, save
 from sable.solving.compensators import with_varying_output
 from sable.solving.derivatives import Linearisation
 from sable.solving.fields import View
+from sable.solving.following import Following
 from sable.solving.inputs import DIFFERENTIABLE, INPUTS, OUTAGES, Inputs
 from sable.solving.tables import Tables
 from sable.status import CONVERGED
@@ -89,7 +90,7 @@ def view_of(tables: Tables, tensors: dict[str, Tensor], zip_share: bool = False)
         follows={
             name: tensors[settings.FOLLOWS.format(name)]
             for name in tables.settings
-            if "holding" in tensors
+            if "setting_slopes" in tensors
         },
     )
 
@@ -102,9 +103,11 @@ def _linearised(ctx: Any, saved: Any) -> Linearisation:
     loads = tensors.get("zip_load")
     tensors["zip_load"] = with_varying_output(loads, ctx.tables, view.roles, view.limited)
     point = named(POINT, map(tensors.get, POINT))
-    return Linearisation(
-        view, TensorJacobian(view.va.shape[0], tensors["handle"], ctx.tables, point)
-    )
+    jacobian = TensorJacobian(view.va.shape[0], tensors["handle"], ctx.tables, point)
+    if not ctx.tables.followers:
+        return Linearisation(view, jacobian)
+    slopes = tensors["setting_slopes"].unflatten(1, (len(ctx.tables.settings), -1))
+    return Following(view, jacobian, None, slopes)
 
 
 def _independent(ctx: Any, values: Any) -> dict[str, Any]:

@@ -13,7 +13,7 @@ from sable.grid.flows import FLOWS
 from sable.libraries import total
 from sable.solving.fields import View
 from sable.solving.implicit import Jacobian, adjoint, tangent
-from sable.solving.slopes import Slope, input_slopes, output_slopes
+from sable.solving.slopes import Slope, flow_slopes, input_slopes, output_slopes
 
 Named: TypeAlias = dict[str, Any]
 """Changes or gradients by name, each (..., 1|B, n). One that is absent or None is zero."""
@@ -37,7 +37,7 @@ def pull_inputs(view: View, gradients: Mapping[str, Array], wrt: Collection[str]
 
 
 class Linearisation:
-    """A solved batch's first derivatives. Only derivatives of the `FLOWS` need `flows`."""
+    """A solved batch's first derivatives. `flows` is the quick way to those of the `FLOWS`."""
 
     def __init__(self, view: View, jacobian: Jacobian, flows: Flows | None = None) -> None:
         self.view, self._jacobian, self._flows = view, jacobian, flows
@@ -65,7 +65,7 @@ class Linearisation:
         """The gradients for these inputs, from those for outputs."""
         jacobian, found = self._jacobian, dict(gradients)
         for name, gradient in gradients.items():
-            for slope in () if name in FLOWS else self._slopes(name):
+            for slope in () if name in FLOWS and self._flows else self._slopes(name):
                 found[slope.other] = total(found.get(slope.other), slope.pull(gradient))
         if self._flows is not None and any(name in gradients for name in FLOWS):
             weights = [gradients.get(name) for name in FLOWS]
@@ -89,7 +89,8 @@ class Linearisation:
         return self._known[name]
 
     def _flow_slopes(self, name: str) -> list[Slope]:
-        assert self._flows is not None
+        if self._flows is None:
+            return flow_slopes(self.view, name)
         view, n_branch = self.view, self.view.tables.counts["branch"]
         ones = namespace(view.vm).ones((1, n_branch))
         weights = [ones if each == name else None for each in FLOWS]

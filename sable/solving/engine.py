@@ -29,6 +29,7 @@ from sable.solving.compensators import with_varying_output
 from sable.solving.controls import Control, active, reactive, settle
 from sable.solving.controls.positions import solve_with_devices
 from sable.solving.fallbacks import Ladder, blank_solution, continued, put_rows
+from sable.solving.followers import followers_of
 from sable.solving.implicit import Jacobian
 from sable.solving.inputs import OUTAGES, Inputs, parameters_of
 from sable.solving.linearised import Linearised
@@ -72,8 +73,8 @@ class Engine:
             net, circuit, self.plants, roles, intact.energised, qg_range, shares_slack, self.members
         )
         if options.controls:
-            settings, n_device = self.regulators.settings, len(self.regulators.item)
-            self.tables = self.tables._replace(settings=settings, n_device=n_device)
+            settings, followers = self.regulators.settings, followers_of(self.regulators)
+            self.tables = self.tables._replace(settings=settings, followers=followers)
         if options.p_limits and options.distributed_slack is not None:
             pg_range = active.active_range(net, options.distributed_slack)
             self.tables = self.tables._replace(pg_range=pg_range)

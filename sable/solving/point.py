@@ -11,6 +11,8 @@ from sable.libraries import mapped
 from sable.solving.derivatives import Linearisation
 from sable.solving.fallbacks import Ladder, take_solution
 from sable.solving.fields import View
+from sable.solving.followers import setting_slopes
+from sable.solving.following import Following
 from sable.solving.inputs import INPUTS, Inputs
 from sable.solving.linearised import Linearised
 from sable.solving.regulation.groups import Groups
@@ -146,8 +148,8 @@ class OperatingPoint(NamedTuple):
         inner = Linearised(
             ladder or engine.ladder, point, setup.balance, self.converged, refine, strict
         )
-        return Linearisation(
-            self.view()._replace(va=va, vm=vm, converged=converged),
-            engine.regulated(inner, setup.groups, setup.limited),
-            engine.flows(vm),
-        )
+        view = self.view()._replace(va=va, vm=vm, converged=converged)
+        parts = view, engine.regulated(inner, setup.groups, setup.limited), engine.flows(vm)
+        if setup.holding is None or not setup.holding.any():
+            return Linearisation(*parts)
+        return Following(*parts, beside(vm, setting_slopes(engine.regulators, setup)))

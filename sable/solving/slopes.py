@@ -180,6 +180,19 @@ def output_slopes(view: View, name: str) -> list[Slope]:
     return []
 
 
+def flow_slopes(view: View, name: str) -> list[Slope]:
+    """How pf, qf, pt or qt follows the voltages at the branch's ends."""
+    tables, at, slopes = view.tables.flows, view.finite().flow_point(), []
+    y, voltages = admittances(tables, at), end_voltages(tables, at)
+    for end, ((e, f), place) in enumerate(zip(voltages, view.tables.at_ends, strict=True)):
+        vm = place.take(at.vm)
+        for other, (de, df) in (("va", (-f, e)), ("vm", (e / vm, f / vm))):
+            ends = [*voltages[:end], (Dual(e, de), Dual(f, df)), *voltages[end + 1 :]]
+            flow = branch_flows(y, *ends)[FLOWS.index(name)]
+            slopes.append(Slope(other, flow.slope * at.available, reads=place))
+    return slopes
+
+
 def _growth_at_limit(view: View) -> Array | None:
     """(B, n_plant): the slope of a limited compensator's reactive power in its voltage."""
     if (parts := varying_output(view.tables, view.roles, view.limited)) is None:

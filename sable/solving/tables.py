@@ -12,6 +12,7 @@ from sable.grid.network import Network
 from sable.grid.plants import Plants, Roles
 from sable.libraries import library
 from sable.solving.compensators import varying_limits
+from sable.solving.followers import Followers
 from sable.solving.inputs import INPUTS, PARAMETERS, Counts, Inputs, counts_of
 from sable.solving.regulation.groups import Members
 
@@ -48,7 +49,7 @@ class Tables(NamedTuple):
     """(2, 2)"""
     settings: tuple[str, ...] = ()
     """The inputs that tap changers and shunts change, with `controls=True`."""
-    n_device: int = 0
+    followers: Followers | None = None
     pg_range: Array | None = None
     """(2, n_gen): Pmin and Pmax, if they are enforced."""
 

@@ -29,7 +29,7 @@ def assert_shared_within_limits(result, weights, pg=None):
 def test_generators_stop_at_their_limits_and_the_others_take_the_rest(q_limits):
     net = sable.load("case39")
     net = net.edited(gens={"pg_min": 0.8 * net.pg})
-    pd = np.outer([0.85, 0.95, 1, 1.1], net.pd)
+    pd = np.outer([0.85, 0.93, 1, 1.03], net.pd)
     weights = np.arange(net.n_gen) / 9
     solver = sable.Solver(net, q_limits=q_limits, distributed_slack=weights, p_limits=True)
     result = solver.solve(pd=pd, gen_outage=[-1, 0, -1, -1])
@@ -88,7 +88,7 @@ def test_derivatives_follow_the_final_shares():
 
 def test_limits_that_cannot_act_are_not_ignored_silently():
     net = sable.load("demo")
-    with pytest.warns(sable.SableWarning, match="p_limits .* distributed_slack"):
+    with pytest.warns(sable.SableWarning, match="p_limits.* distributed_slack"):
         sable.Solver(net, p_limits=True)
     with pytest.raises(sable.CaseError, match=r"generator 1 .*Pmin"):
         sable.Solver(

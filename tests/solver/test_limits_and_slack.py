@@ -131,3 +131,15 @@ def test_only_the_ranges_of_running_generators_must_make_sense():
     case["gen"][-1, [3, 4, 7]] = -1, 1, 1
     with pytest.raises(sable.CaseError, match=f"generator {len(case['gen'])} .*Qmin"):
         sable.Solver(sable.load(case), q_limits=True)
+
+
+def test_a_generator_that_holds_no_voltage_is_clipped_to_its_own_range():
+    case = random_case(0, n_extra_gens=0)
+    case["gen"] = np.vstack([case["gen"], case["gen"][0]])
+    case["gen"][:-1, 3:5] = 999, -999
+    case["gen"][-1, :5] = case["bus"][case["bus"][:, 1] == 1][0, 0], 5, 30, 8, -4
+    net = sable.load(case)
+    result = sable.Solver(net, q_limits=True).solve(qg=np.outer([1, -1, 0.1], net.gens.qg))
+    assert_allclose(result.qg[:, -1], [0.08, -0.04, 0.03])
+    case["gen"][-1, 2] = 8
+    assert_allclose(result.vm[0], oracle.solve(case).vm, atol=1e-8)

@@ -94,7 +94,8 @@ class Stepper:
 
     def slopes(self, point: OperatingPoint, line: Line, bounds: Bounds) -> Slopes:
         size, names = point.setup.size, ["va", *bounds.outputs]
-        linearised = point.linearised(self._attempt, refine=False, strict=False)
+        held = point._replace(setup=point.setup._replace(holding=None))  # no device moves here
+        linearised = held.linearised(self._attempt, refine=False, strict=False)
         pushed = linearised.push({name: change[None] for name, change in line.along.items()}, names)
         counts = {"loading": self._engine.net.n_branch}
         found = {

@@ -148,3 +148,18 @@ def test_remote_regulation_and_its_gradient_stay_on_the_device(upload, last):
     assert_same(found, expected)
     pulled, wanted = found.vjp({"qg": upload(weights)}, "vg"), expected.vjp({"qg": weights}, "vg")
     np.testing.assert_allclose(to_host(pulled["vg"]), wanted["vg"], atol=1e-5)
+
+
+def test_active_limits_and_a_continuous_tap_are_followed_on_the_device(net, upload, last):
+    net = net.edited(gens={"pg_max": net.pg + np.geomspace(0.001, 1, net.n_gen)})
+    tapped = np.flatnonzero(net.branches.on & (net.buses.kind[net.branches.to_bus] == 1))[0]
+    target = sable.Solver(net).solve().vm[0, net.branches.to_bus[tapped]] + 0.002
+    net = net.with_tap_control(int(tapped), vm=target, continuous=True)
+    options = {"distributed_slack": np.ones(net.n_gen), "p_limits": True, "controls": True}
+    pd, weights = np.outer([1.6, 2], net.pd), np.arange(1.0 * net.n_gen)
+    expected = sable.Solver(net, **options).solve(pd)
+    assert expected.p_limited.any(axis=1).all()
+    found = sable.Solver(net, f"cuda:{last}", **options).solve(upload(pd))
+    assert_same(found, expected)
+    pulled, wanted = (each.vjp({"qg": weights}, "pd")["pd"] for each in (found, expected))
+    np.testing.assert_allclose(to_host(pulled), wanted, atol=1e-5)

@@ -9,7 +9,7 @@ examples:
   sable n1 case118 --branches 1-20,37 --generators 5 --vm-limits 0.95 1.05
   sable n1 case_ACTIVSg2000 --q-limits --distributed-slack --plot n1.png
   sable n1 grid.raw --contingencies list.con --rating C --vm-limits-after 0.9 1.1
-  sable n1 case118 --scenarios year.csv --follow-load --out run --resume
+  sable n1 case118 --scenarios year.csv --follow-load --out run --resume --report n1.html
 """
 
 import argparse
@@ -22,9 +22,16 @@ from sable import studies
 from sable.arguments import whole_number
 from sable.cli.common import add_case, load_case, print_json
 from sable.cli.scenario_options import add_scenario_options, check_needs, chosen_scenarios
-from sable.cli.study_options import add_report_options, add_study_options, as_path, study_options
+from sable.cli.study_options import (
+    add_document_option,
+    add_report_options,
+    add_study_options,
+    as_path,
+    check_reports,
+    study_options,
+    write_reports,
+)
 from sable.grid.ratings import RATINGS
-from sable.studies.reports.plots import check_plot, save_plot
 from sable.studies.reports.text.n1 import TOP, describe
 
 _PASSED_ON = (
@@ -32,6 +39,7 @@ _PASSED_ON = (
     "rating",
     "vm_limits_after",
     "follow_load",
+    "timezone",
     "out",
     "resume",
     "overwrite",
@@ -65,14 +73,14 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--out", type=as_path, metavar="PATH", help="a .csv for every finding, or a folder")
     add("--resume", action="store_true", help="finish the run in the folder, if there is one")
     add_report_options(group)
+    add_document_option(group)
     add_study_options(parser)
 
 
 def run(arguments: argparse.Namespace) -> int:
     top = whole_number("--top", arguments.top, least=0)
     check_needs(arguments, {})
-    if arguments.plot:
-        check_plot(arguments.plot, arguments.overwrite or arguments.resume)
+    check_reports(arguments, arguments.overwrite or arguments.resume)
     net = load_case(arguments)
     branches = _rows("--branches", arguments.branches, net.n_branch)
     generators = _rows("--generators", arguments.generators, net.n_gen)
@@ -87,8 +95,7 @@ def run(arguments: argparse.Namespace) -> int:
     except sable.ConvergenceError as error:
         print(f"sable: error: {error}", file=sys.stderr)
         return 1
-    if arguments.plot:
-        save_plot(report.plot(), arguments.plot)
+    write_reports(arguments, report)
     if arguments.json:
         print_json(report.to_dict())
     else:

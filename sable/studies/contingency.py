@@ -13,11 +13,16 @@ from sable.grid.criteria import criteria_of
 from sable.grid.network import Network
 from sable.io.results.folder import FINDINGS, claimed_folder
 from sable.io.results.notes import NoteFolder
+from sable.io.scenarios.clock import open_clock
+from sable.result import loading_and_losses
 from sable.solver import Solver, solve_quietly
 from sable.status import Status
+from sable.studies.reports.data.aftermath import Aftermath, Observed, Observer
 from sable.studies.reports.data.findings import MOST_MARGINS, Scope, mentioned_scenarios
 from sable.studies.reports.data.screening import Screen, Screened, Screening, Totals
+from sable.studies.reports.data.settings import Settings
 from sable.studies.reports.n1 import N1Report
+from sable.studies.reports.summary import Summary
 from sable.studies.reports.text.concerns import warn_of_outages
 from sable.studies.run.chunks import Chunk, chunk_size_for
 from sable.studies.run.contingency_list import chosen_contingencies, refuse_regulating_shunts
@@ -54,6 +59,7 @@ def n1(
     overwrite: bool = False,
     start: str = "auto",
     follow_load: bool = False,
+    timezone: str | None = None,
     chunk_size: int | None = None,
     client: Any = None,
     progress: bool | None = None,
@@ -94,34 +100,48 @@ def n1(
         if one_of("follow_load", follow_load, (False, True)):
             source = Following(net, source)
         sweep = Sweep(net, chosen, source.count, size)
+        clock, untimed = open_clock(source.label_blocks, timezone, resources)
+        own = {"start": start, "rating": rating, "follow_load": bool(follow_load)}
+        limits = {"vm_limits": vm_limits, "vm_limits_after": vm_limits_after}
+        used = venue.options._asdict() | own | limits | {"max_loading": before.loading}
         if path is not None and path.suffix.lower() != ".csv":
-            own = {"start": start, "rating": rating, "follow_load": bool(follow_load)}
-            limits = {"vm_limits": vm_limits, "vm_limits_after": vm_limits_after}
-            used = venue.options._asdict() | own | limits | {"max_loading": before.loading}
             wanted = manifest_of(net, source, recorded_options(n1, used), size, ())
             wanted |= {"study": "n1", **sweep.identity()}
             folder = resources.enter_context(
                 claimed_folder(NoteFolder, path, wanted, resume, overwrite)
             )
         runner = resources.enter_context(
-            venue.runner(_Job(start, screen, sweep), sweep.n_tasks, size)
+            venue.runner(_Job(start, screen, sweep, clock is not None), sweep.n_tasks, size)
         )
         if folder:
             folder.begin()
             resources.enter_context(advising_to_resume(folder))
         with progress_bar("solving", sweep.count, progress) as advance:
             totals, tasks = Totals(), sweep.tasks(source.chunks(sweep.scenario_block))
-            for done in runner.results(tasks, lambda task: _stored(folder, task)):
+            aftermath = Aftermath(net, clock)
+            for done in runner.results(tasks, lambda task: _stored(net, folder, task)):
                 if folder and done.is_new:
-                    folder.write_note(done.pairs, done.found._asdict())
-                totals.add(done.found, sweep.locate(done.pairs)[1].start)
+                    folder.write_note(
+                        done.pairs, done.found._asdict() | {"observed": done.observed.to_array()}
+                    )
+                block = sweep.locate(done.pairs)[1]
+                totals.add(done.found, block.start)
+                aftermath.add(done.observed, is_last=block.stop == len(chosen))
                 advance(len(done.pairs))
         found = totals.whole()
         _check_some_solution(found, source)
         margins = unsolved_margins(venue.solver, source, sweep, found.outages, size, MOST_MARGINS)
         scope = Scope(net, chosen, None if scenarios is None else source.count, screen, rating)
-        labels = _labels(source, size, mentioned_scenarios(found))
-        report = N1Report(venue.solver, scope, found, labels, stopwatch.read())
+        mentioned, tally = mentioned_scenarios(found), aftermath.total.base
+        assert tally is not None
+        labels = _labels(source, size, mentioned | aftermath.close(found, source.count))
+        asked = Settings(
+            used | {"timezone": timezone, "chunk_size": size}, source.description, untimed
+        )
+        base = Summary(
+            venue.solver.net, before, tally, aftermath.base_time, asked, stopwatch.read()
+        )
+        report = N1Report(venue.solver, scope, found, base, aftermath, labels, stopwatch.read())
         report.margins = margins[report.unsolved]
         if path is not None:
             report.to_csv(path / FINDINGS if folder else path, overwrite=True)
@@ -133,6 +153,7 @@ def n1(
 class _Done:
     pairs: range
     found: Screened
+    observed: Observed
     is_new: bool = True
 
 
@@ -141,25 +162,34 @@ class _Job:
     start: str
     screen: Screen
     sweep: Sweep
+    timed: bool
 
     def __call__(self, solver: Solver, task: Chunk) -> _Done:
         net, (scenarios, contingencies) = solver.net, self.sweep.locate(task.rows)
         given = task.inputs(net)
         base = solve_quietly(solver, self.start, True, **given)
         screening = Screening(self.screen, base, scenarios, is_first=contingencies.start == 0)
+        observer = Observer(self.screen, base, scenarios, self.sweep.n_scenarios, self.timed)
+        if contingencies.start == 0:
+            observer.add_base(task.labels, given.get("pd", net.pd))
         if (count := len(screening.solved)) < len(scenarios):
             given = {
                 n: each if len(each) == 1 else each[screening.solved] for n, each in given.items()
             }
         for block in self.sweep.calls(contingencies, count) if count else ():
             inputs = self.sweep.inputs(net, given, count, block)
-            screening.add(solve_quietly(solver, self.start, True, **inputs), block)
-        return _Done(task.rows, screening.screened(contingencies))
+            result = solve_quietly(solver, self.start, True, **inputs)
+            screening.add(result, block, loading := loading_and_losses(result)[0])
+            observer.add(result, block, loading)
+        return _Done(task.rows, screening.screened(contingencies), observer.observed())
 
 
-def _stored(folder: NoteFolder | None, task: Chunk) -> _Done | None:
-    note = folder and folder.read_note(task.rows, Screened._fields)
-    return _Done(task.rows, Screened(**note), is_new=False) if note else None
+def _stored(net: Network, folder: NoteFolder | None, task: Chunk) -> _Done | None:
+    note = folder and folder.read_note(task.rows, (*Screened._fields, "observed"))
+    if not note:
+        return None
+    observed = Observed.from_array(note.pop("observed"), net)
+    return _Done(task.rows, Screened(**note), observed, is_new=False)
 
 
 def _check_base_case(solver: Solver, start: str, follow_load: Any) -> None:

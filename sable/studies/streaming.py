@@ -182,7 +182,7 @@ class _Job:
         if self.folder is None:
             return tally, trace, rows
         self.folder.write_parts(
-            rows, tally.to_json() | ({"trace": trace.to_json()} if trace else {})
+            rows, tally.to_json() | ({"trace": trace.to_json(SERIES)} if trace else {})
         )
         return tally, trace, None
 
@@ -194,5 +194,5 @@ class _Job:
         trace = None
         if self.timed:
             table = self.folder.read_part(chunk.rows, "").read(list(SERIES))
-            trace = Trace.from_json(note["trace"], {n: table[n].to_numpy() for n in SERIES})
+            trace = Trace.from_json(note["trace"], **{n: table[n].to_numpy() for n in SERIES})
         return Tally.from_json(note, net), trace, None

@@ -68,6 +68,15 @@ def test_n1_gives_the_same_bits_as_in_one_process(net, client):
     assert_same_report(there, studies.n1(net, **options))
 
 
+def test_hours_and_spells_are_those_of_one_process(net, client):
+    times = pandas.date_range("2030", periods=24, freq="h")
+    year = pandas.DataFrame({"load_scale": 0.9 + 0.1 * (times.hour % 8)}, times)
+    for study in (studies.solve, studies.n1):
+        here, there = (study(net, year, chunk_size=5, client=each) for each in (None, client))
+        assert here.time.overloads.longest.max() > 1
+        assert_same_report(here, there)
+
+
 def test_a_worker_may_be_killed_midway(net, client):
     samples, options = studies.Samples(640), {"chunk_size": 8, "fields": "vm_pu"}
     victim = psutil.Process(min(client.run(os.getpid).values()))

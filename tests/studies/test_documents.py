@@ -134,7 +134,7 @@ def test_a_page_needs_no_matplotlib(summary, monkeypatch):
     assert "matplotlib.figure is not installed" in Path("r.html").read_text("utf-8")
 
 
-@pytest.mark.parametrize("command", ["solve"])
+@pytest.mark.parametrize("command", ["solve", "n1"])
 def test_a_report_is_refused_before_the_study(cli, command):
     studies.write_template(sable.load("demo"), "s.xlsx")
     assert cli(f"{command} demo --report r.xlsx --report R.HTML")[0] == 0
@@ -148,3 +148,46 @@ def test_a_report_is_refused_before_the_study(cli, command):
         code, output, errors = cli(f"{command} demo {flags}")
         assert (code, output, words in errors) == (2, "", True)
     assert (Path("R.HTML").read_bytes(), Path("s.xlsx").read_bytes()) == kept
+
+
+@pytest.fixture(scope="module")
+def findings(named):
+    year = pandas.DataFrame({"load_scale": [1, 1.3, 50]}, pandas.date_range("2030", periods=3))
+    listed = {name: {"branches": [row]} for row, name in enumerate(NAMES[:8], 9)}
+    listed["unit"] = {"generators": [3]}
+    with pytest.warns(sable.ConvergenceWarning):
+        return studies.n1(named, year, contingencies=listed, vm_limits=(0.99, 1.1), max_loading=0.8)
+
+
+def test_a_browser_shows_findings_with_names_as_text(findings):
+    findings.write_report("r.html")
+    assert_sound(page := seen_in_browser("r.html"))
+    shown = table_in(page, "New overloads")
+    assert shown["outage"].tolist() == list(map(findings.name, findings.overloads["outage"]))
+    assert shown["loading (%)"].tolist() == [
+        f"{100 * x:.1f}" for x in findings.overloads["loading"]
+    ]
+    assert table_in(page, "Lost supply")["outage"].tolist() == [NAMES[7]]
+    assert "The outage of 9 of 17 branches" in page["sections"]["Not checked"]["text"]
+
+
+def test_a_workbook_has_a_sheet_for_each_kind_of_finding(named, findings):
+    findings.write_report("r.xlsx")
+    sheets, found = sheets_of("r.xlsx"), findings.to_dict()
+    for title, kind in (
+        ("New overloads", "overloads"),
+        ("New voltage violations", "voltage_violations"),
+        ("Base overloads", "base_overloads"),
+        ("Base voltage violations", "base_voltage_violations"),
+        ("Lost supply", "lost_supply"),
+        ("Unsolved scenarios", "unsolved_scenarios"),
+    ):
+        assert sheets[title]["outage"].tolist() == [each["outage"] for each in found[kind]] != []
+    assert sheets["Contingencies"]["outage"].tolist() == [*NAMES[:8], "unit"]
+    first = sheets["Critical branches"].iloc[0]
+    row = first["branch row"] - 1
+    assert first["loading (%)"] == pytest.approx(100 * findings.outages["loading_max"].max())
+    assert first["flow (MVA)"] == pytest.approx(
+        first["loading (%)"] * named.branches.ratings[row, 0]
+    )
+    assert first["beyond the limit (h)"] == findings.time.overloads.hours[row] > 0

@@ -13,6 +13,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import sable
 from sable import studies
 from sable.io.scenarios import clock
+from sable.solver import solve_quietly
 from tests.studies.helpers import STORED, assert_same_report, parts, spells_by_loop
 
 LIMITS = {"vm_limits": (1.0, 1.06), "max_loading": 0.7}
@@ -231,3 +232,51 @@ def test_the_plot_shows_a_peak_of_one_step_in_a_long_series(net):
     named = figure.subfigs[0].legends[0].get_texts()[0].get_text()
     assert named.startswith(f"branch {row + 1} (")
     assert named.endswith(f"{highest.max():.1f} %, {times[7777]:%Y-%m-%d %H:%M}")
+
+
+@pytest.mark.parametrize("chunk_size", [7, 1000])
+def test_the_hours_of_an_n1_match_a_plain_loop(net, chunk_size):
+    """At a size of 7, the 22 outages of a block of scenarios take two tasks."""
+    year, after = uneven(45), (0.96, 1.06)
+    run = {"vm_limits_after": after, "chunk_size": chunk_size, "out": "run", "resume": True}
+    with pytest.warns(sable.ConvergenceWarning):
+        report = studies.n1(net, year, **run)
+
+    hours = (np.diff(year.index) / pandas.Timedelta("1h")).astype(float)
+    hours, scale, solver = np.append(hours, hours[-1]), year.to_numpy(), sable.Solver(net)
+    outages = [{"outage": [k]} for k in range(17)] + [{"gen_outage": [k]} for k in range(5)]
+    loads = {"pd": scale * net.pd, "qd": scale * net.qd}
+    results = [solve_quietly(solver, "auto", True, **loads, **each) for each in outages]
+    time, gens = report.time, net.gens
+    for found, name, low, high in (
+        (time.overloads, "loading", 0, 1),
+        (time.violations, "vm", *after),
+        (time.p_violations, "pg", gens.pg_min, gens.pg_max),
+        (time.q_violations, "qg", gens.qg_min, gens.qg_max),
+    ):
+        values = np.array([getattr(r, name) for r in results])
+        if name in ("pg", "qg"):
+            values = np.where([r.gen_on for r in results], values, np.nan)
+        excess = np.nan_to_num(np.maximum(low - values, values - high), nan=-1)
+        total, longest, _ = spells_by_loop((excess > 1e-6).any(axis=0), hours)
+        assert (longest < total).any()
+        assert_array_equal([found.hours, found.longest], [total, longest])
+        if name == "pg":
+            assert_allclose(report.generators.pg.max, np.nanmax(values, axis=(0, 1)), atol=1e-7)
+            outage, scenario, row = np.unravel_index(excess.argmax(), excess.shape)
+            line = str(report).partition("their P limits")[2].splitlines()[2]
+            assert line.startswith(f"  generator {row + 1} ")
+            assert line.endswith(f"{report.name(outage)}, {year.index[scenario]}")
+    assert_same_report(report.base, quietly(net, year, chunk_size=min(chunk_size, 45)))
+    assert (time.losses_mwh, time.unsolved_hours) == (report.base.time.losses_mwh, hours[40])
+    highest = (
+        np.nanmax([r.loading[:40] for r in results]),
+        np.nanmax([r.loading[41:] for r in results]),
+    )
+    assert np.nanmax(report.plot().axes[4].lines[0].get_ydata()) == pytest.approx(
+        100 * max(highest)
+    )
+
+    sorted(Path("run").glob("part-*"))[-1].unlink()
+    with pytest.warns(sable.ConvergenceWarning):
+        assert_same_report(report, studies.n1(net, year, **run))

@@ -84,6 +84,10 @@ class Clock:
         before, own = to_next[:-1], to_next[1:]
         return Steps(times["wall"][2:-2], np.where(np.isnan(own), before, own), ~np.isnan(before))
 
+    def wall(self, scenario: int) -> float:
+        self._file.seek(scenario * _TIME.itemsize)
+        return float(np.frombuffer(self._file.read(_TIME.itemsize), _TIME)["wall"][0])
+
     def _read(self, rows: range) -> Any:
         """Rows beyond either end have no time."""
         times = np.array([(np.nan, np.nan, True)], _TIME).repeat(len(rows))

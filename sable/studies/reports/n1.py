@@ -1,6 +1,7 @@
 """What `studies.n1` returns."""
 
 import os
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -8,6 +9,8 @@ from sable.io.atomic import check_destination
 from sable.io.results.spreadsheet import csv_table
 from sable.studies.reports.data.findings import Findings
 from sable.studies.reports.data.records import as_json, finding_columns, finding_rows
+from sable.studies.reports.documents import write_report
+from sable.studies.reports.documents.n1 import n1_document
 from sable.studies.reports.plots.n1 import plot_n1
 from sable.studies.reports.text.n1 import describe
 
@@ -29,12 +32,16 @@ class N1Report(Findings):
         return describe(self)
 
     def plot(self) -> Any:
-        """A Matplotlib figure of the worst new overloads and voltage violations."""
+        """A Matplotlib figure of the worst new violations, and of any time series."""
         return plot_n1(self)
 
     def to_dict(self) -> dict[str, Any]:
         """What `sable n1 --json` prints: in MW, with rows from 1."""
         return as_json(self)
+
+    def write_report(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+        """Write an .html page or an .xlsx workbook, as `sable n1 --report` does."""
+        write_report(partial(n1_document, self), path, overwrite)
 
     def to_csv(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write every finding, as `sable n1 --out` does."""

@@ -31,7 +31,7 @@ class Sweep:
         self, net: Network, contingencies: Sequence[Contingency], scenarios: int, size: int
     ) -> None:
         self.contingencies, self.count = contingencies, scenarios * len(contingencies)
-        self._scenarios, self._size, self._elements = scenarios, size, net.n_bus + net.n_branch
+        self.n_scenarios, self._size, self._elements = scenarios, size, net.n_bus + net.n_branch
         self.scenario_block = min(scenarios, size)
         least = _LEAST_CONTINGENCIES if scenarios > 1 else 1
         self.contingency_block = max(size // self.scenario_block, least)
@@ -42,7 +42,7 @@ class Sweep:
 
     @property
     def n_tasks(self) -> int:
-        of_scenarios = -(-self._scenarios // self.scenario_block)
+        of_scenarios = -(-self.n_scenarios // self.scenario_block)
         return of_scenarios * -(-len(self.contingencies) // self.contingency_block)
 
     def identity(self) -> dict[str, Any]:
@@ -58,13 +58,13 @@ class Sweep:
             before, width = chunk.rows.start * len(self.contingencies), len(chunk.rows)
             for block in split(len(self.contingencies), self.contingency_block):
                 pairs = range(before + block.start * width, before + block.stop * width)
-                yield Chunk(pairs, chunk.inputs)
+                yield Chunk(pairs, chunk.inputs, None if block.start else chunk.labels)
 
     def locate(self, pairs: range) -> tuple[range, range]:
         """A task's scenarios and contingencies."""
         block, within = divmod(pairs.start, self.scenario_block * len(self.contingencies))
         start = block * self.scenario_block
-        width = min(self.scenario_block, self._scenarios - start)
+        width = min(self.scenario_block, self.n_scenarios - start)
         first = within // width
         return range(start, start + width), range(first, first + len(pairs) // width)
 

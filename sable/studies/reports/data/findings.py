@@ -12,7 +12,11 @@ from sable.grid.tables import BusKind
 from sable.io.contingencies.contingency import Contingency, whole_branch, whole_generator
 from sable.solver import Solver, engine_of
 from sable.status import CONVERGED
+from sable.studies.reports.data.aftermath import Aftermath
+from sable.studies.reports.data.outputs import Outputs
 from sable.studies.reports.data.screening import Screen, Screened
+from sable.studies.reports.data.statistics import Statistics
+from sable.studies.reports.data.timeline import Timeline
 from sable.studies.stopwatch import Elapsed
 
 MOST_MARGINS = 2000  # each takes some dozens of power flows
@@ -69,6 +73,12 @@ class Findings:
     """How many power flows converged only in a later attempt; see `Result.fallback`."""
     doubtful: Ints
     """The outages with a solution that is probably not the operating point."""
+    base: Statistics
+    """The `Summary` of the scenarios with no outage."""
+    generators: Outputs
+    """As in a `Summary`, over all the power flows with an outage."""
+    time: Timeline | None
+    """As in a `Summary`. An element is beyond a limit while any outage would put it there."""
     seconds: float
 
     def __init__(
@@ -76,6 +86,8 @@ class Findings:
         solver: Solver,
         scope: Scope,
         found: Screened,
+        base: Statistics,
+        aftermath: Aftermath,
         labels: Mapping[int, str],
         elapsed: Elapsed,
     ) -> None:
@@ -86,6 +98,10 @@ class Findings:
         self._elapsed, self.seconds, self._labels = elapsed, elapsed.seconds, labels
         self._shares_slack = engine_of(solver).options.distributed_slack is not None
         self._names, (self._criteria_before, self._criteria) = Names(net), scope.screen
+        self.base, self.time, total = base, aftermath.time, aftermath.total
+        self.generators = Outputs(
+            net, total.generation, total.peaks, int(total.generation.counts[0])
+        )
         self.outages = self._outages(found.outages)
         self.unsolved = np.flatnonzero(found.outages["status"] != CONVERGED)
         self.doubtful = np.flatnonzero(found.outages["doubtful"])
@@ -180,6 +196,16 @@ def ranked_unsolved(report: Findings) -> list[tuple[int, float]]:
     order = np.argsort(np.nan_to_num(report.margins, nan=-np.inf), kind="stable")
     order = order[np.argsort(order >= MOST_MARGINS, kind="stable")]  # those were not tried
     return list(zip(report.unsolved[order].tolist(), report.margins[order].tolist(), strict=True))
+
+
+def critical(report: Findings, quantity: str) -> Any:
+    """For "loading" or "vm", each element's worst violation, new or not, and the worst first."""
+    tables = report.overloads, report.base_overloads
+    if quantity == "vm":
+        tables = report.voltage_violations, report.base_voltage_violations
+    found = np.concatenate(tables)
+    order = np.argsort(-abs(found[quantity] - found["limit"]), kind="stable")
+    return worst_of_each(found[order])[0]
 
 
 def worst_of_each(found: Any) -> tuple[Any, Ints]:

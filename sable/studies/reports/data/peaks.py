@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sable.arrays import Floats
+from sable.arrays import Floats, Ints
 from sable.studies.reports.data.scan import HIGHEST, LOWEST, OUTSIDE, Scan, first_rows, scan
 
 Band = tuple[Floats, Floats]
@@ -38,7 +38,9 @@ Peaks = dict[int, Peak]
 """By the element's row or column."""
 
 
-def peaks_of(watched: Watched, numbers: Sequence[int], labels: Sequence[Any] | None) -> Peaks:
+def peaks_of(
+    watched: Watched, numbers: Sequence[int] | Ints, labels: Sequence[Any] | None
+) -> Peaks:
     elements = np.flatnonzero(watched.scan.columns[OUTSIDE])
     lowest, highest = watched.scan.columns[np.ix_([LOWEST, HIGHEST], elements)]
     below, above = watched.band[0][elements] - lowest, highest - watched.band[1][elements]
@@ -52,8 +54,13 @@ def peaks_of(watched: Watched, numbers: Sequence[int], labels: Sequence[Any] | N
 
 
 def merged_peaks(earlier: Peaks, later: Peaks) -> Peaks:
-    worse = {k: p for k, p in later.items() if k not in earlier or p.excess > earlier[k].excess}
-    return earlier | worse
+    """Of equal ones, that with the lower number stays."""
+    merged = dict(earlier)
+    for element, peak in later.items():
+        kept = merged.get(element)
+        if kept is None or (peak.excess, kept.number) > (kept.excess, peak.number):
+            merged[element] = peak
+    return merged
 
 
 def peaks_from_json(stored: dict[str, list[Any]]) -> Peaks:

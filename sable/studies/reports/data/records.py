@@ -7,6 +7,7 @@ from typing import Any
 
 from sable.status import Status
 from sable.studies.reports.data.findings import Findings, islanding, ranked_unsolved
+from sable.studies.reports.data.timeline import Timeline
 
 _COLUMNS = (
     *("finding", "outage", "outage_branch", "outage_generator", "branch", "loading", "bus"),
@@ -25,8 +26,22 @@ def as_json(report: Findings) -> dict[str, Any]:
         "scenarios": report.scenarios,
         "rating": report.rating,
         "seconds": report.seconds,
-        **{kind: list(entries) for kind, entries in _findings(report).items()},
+        **{kind: list(entries) for kind, entries in findings_by_kind(report).items()},
         "contingencies": [_contingency(report, k) for k in range(len(report.outages))],
+        "time": report.time and report.time.to_dict() | _spells(report, report.time),
+        **report.generators._as_json(report._names, report.time),
+        "base": {key: value for key, value in report.base.to_dict().items() if key != "seconds"},
+    }
+
+
+def _spells(report: Findings, time: Timeline) -> dict[str, Any]:
+    net, real = report.net, report._criteria.watched
+    return {
+        "branches": {
+            "branch": list(range(1, net.n_branch + 1)),
+            **time.overloads.columns("overload"),
+        },
+        "buses": {"bus": net.bus_ids[real].tolist(), **time.violations.columns("violation", real)},
     }
 
 
@@ -45,12 +60,12 @@ def finding_columns(report: Findings) -> list[str]:
 
 def finding_rows(report: Findings) -> Iterator[list[Any]]:
     columns = finding_columns(report)[1:]
-    for kind, entries in _findings(report).items():
+    for kind, entries in findings_by_kind(report).items():
         for entry in entries:
             yield [kind, *(entry.get(column) for column in columns)]
 
 
-def _findings(report: Findings) -> dict[str, Iterator[dict[str, Any]]]:
+def findings_by_kind(report: Findings) -> dict[str, Iterator[dict[str, Any]]]:
     outages, base_mva, names = report.outages, report.net.base_mva, report._names
 
     @functools.cache

@@ -60,6 +60,7 @@ class Screening:
     def __init__(self, screen: Screen, base: Result, scenarios: range, is_first: bool) -> None:
         """`is_first` says that no other task reports what these scenarios violate by themselves."""
         self._watched, self._outages, self._new = screen.before.watched, [], ([], [])
+        self._of_watched = screen.before.of_watched
         own = np.empty(len(scenarios), SCENARIO)
         own["scenario"], own["status"], own["lost_buses"] = scenarios, base.status, self._lost(base)
         self._own = own[is_first & ((own["status"] != 0) | (own["lost_buses"] > 0))]
@@ -81,12 +82,10 @@ class Screening:
         counted = is_first and len(self.solved)
         self._already = [[each.own_violations()] if counted else [] for each in self._baselines]
 
-    def add(self, result: Result, contingencies: range) -> None:
+    def add(self, result: Result, contingencies: range, loading: Floats) -> None:
         """`result` holds all the `solved` scenarios under one contingency after the other."""
         shape, first = (len(contingencies), len(self.solved)), contingencies.start
-        loading, vm = (
-            x.reshape(*shape, x.shape[1]) for x in (loading_and_losses(result)[0], result.vm)
-        )
+        loading, vm = (x.reshape(*shape, x.shape[1]) for x in (loading, result.vm))
         highest = _folded(np.fmax, loading)
         extremes = (highest, highest), (_folded(np.fmin, vm), _folded(np.fmax, vm))
         for k, values in enumerate((loading, vm)):
@@ -118,7 +117,7 @@ class Screening:
         ):
             outages[name] = values.reshape(status.shape).sum(axis=1)
         for name, values in zip(("vm_min", "vm_max"), vm, strict=True):
-            outages[name] = _FOLDS[name].reduce(values, 1, where=self._watched, initial=np.nan)
+            outages[name] = _FOLDS[name].reduce(self._of_watched(values), axis=1)
         is_solved = outages["unsolved_scenarios"] < status.shape[1]
         outages["loading_max"] = np.where(is_solved, np.fmax.reduce(loading, 1, initial=0), np.nan)
         first = (status != 0).argmax(axis=1)

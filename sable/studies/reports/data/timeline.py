@@ -105,7 +105,7 @@ class Timeline:
     def add(self, trace: Trace) -> None:
         """Take in the next scenarios."""
         assert self._clock is not None
-        failed = np.isnan(trace.series["loading_max"])
+        failed = np.isnan(trace.series["load_mw"])
         rows = range(self._done, self._done + len(failed))
         steps, self._done = self._clock.steps(rows), rows.stop
         sums = {"all": 1, "unsolved": failed}
@@ -127,7 +127,7 @@ class Timeline:
     def close(self, scenarios: set[int]) -> None:
         """Let go of the clock, but keep the times of these scenarios."""
         assert self._clock is not None
-        self._times = {k: as_time(self._clock.steps(range(k, k + 1)).wall[0]) for k in scenarios}
+        self._times = {k: as_time(self._clock.wall(k)) for k in scenarios}
         self._clock = None
 
     def to_dict(self) -> dict[str, Any]:

@@ -73,8 +73,9 @@ def generator_tables(
     outputs: Outputs,
     time: Timeline | None,
     cause: Callable[[Peak], Row],
+    base: Outputs | None = None,
 ) -> list[Table]:
-    """`cause` gives the columns that say when a peak occurs."""
+    """`cause` gives the columns that say when a peak occurs. `base` is with no outage."""
     base_mva = elements.net.base_mva
 
     def output(name: str, row: int) -> Row:
@@ -94,6 +95,7 @@ def generator_tables(
                 f"worst ({unit})": peak.value * base_mva,
                 f"lower limit ({unit})": low,
                 f"upper limit ({unit})": high,
+                **({"with no outage too": "yes" * (row in base._peaks[name])} if base else {}),
                 **cause(peak),
                 "how often (%)": 100 * outputs._chance(name)[row],
                 **spell_columns(spells, row),

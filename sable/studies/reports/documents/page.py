@@ -23,7 +23,7 @@ from sable.studies.reports.text.tables import printable
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _STYLE = """
 body { font: 15px/1.45 system-ui, sans-serif; color: #1a1a1a; background: #fff;
-  max-width: 78rem; margin: 2rem auto; padding: 0 1rem; }
+  max-width: 86rem; margin: 2rem auto; padding: 0 1rem; }
 h1 { font-size: 1.5rem; overflow-wrap: anywhere; }
 h2 { font-size: 1.15rem; margin: 2rem 0 .4rem; border-bottom: 1px solid #ccc; }
 nav a { margin-right: 1.2rem; white-space: nowrap; color: #08519c; }
@@ -38,7 +38,7 @@ thead th { vertical-align: bottom; border-bottom: 1px solid #888; }
 .wide tbody tr:nth-child(even) { background: #f2f5f8; }
 .number { text-align: right; font-variant-numeric: tabular-nums; }
 td.short, td.number, th[scope=row] { white-space: nowrap; }
-td.long { min-width: 14rem; overflow-wrap: anywhere; }
+td.long { min-width: 11rem; overflow-wrap: anywhere; }
 @page { size: landscape; }
 @media print { nav { display: none; } .wide { overflow: visible; } tr, img { break-inside: avoid; }
   h2 { break-after: avoid; } body { max-width: none; } .wide table { font-size: 7pt; } }

@@ -14,7 +14,7 @@ _WIDTH, _INCHES_PER_BAR, _INCHES_PER_SERIES = 11.5, 0.3, 2.3
 _LONGEST_TITLE, _LONGEST_LINE = 64, 70
 
 
-def canvas(title: str, bars: Sequence[int], series: int = 0) -> tuple[Any, Any, Any]:
+def canvas(title: str, bars: Sequence[float], series: int = 0) -> tuple[Any, Any, Any]:
     """A figure; axes for so many bars each; and above them `series` rows of two axes."""
     heights = [1.1 + _INCHES_PER_BAR * max(count, 1) for count in bars]
     above = _INCHES_PER_SERIES * series

@@ -39,7 +39,7 @@ def draw_series(
     _draw(voltage, time, "vm_min", LINE, "lowest")
     for limit in (criteria.vm_min, criteria.vm_max):
         _limit(voltage, limit[criteria.watched])
-    if critical:
+    if (time._envelope.high["loading_max"] > 0).any():
         _draw(loading, time, "loading_max", LINE, None, 100)
         _limit(loading, 100 * criteria.loading_limit)
         _branches(loading, time, criteria, critical)
@@ -107,6 +107,8 @@ def _branches(pair: Any, time: Timeline, criteria: Criteria, critical: Sequence[
             ]
             x, y = np.cumsum(seconds)[seconds > 0] / HOUR, passed[seconds > 0]
             right.plot([0, *x], 100 * np.append(each.loading, y), color=colour, linewidth=1.2)
+    if not marks:
+        return
     style = {"ncols": 2, "frameon": False, "fontsize": 8}
     legend = left.get_figure().legend(marks, labels, loc="outside lower left", **style)
     for text in legend.get_texts():

@@ -1,5 +1,6 @@
 """An N-1 study as a report for people."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,10 @@ from sable.studies.reports.data.findings import (
     ranked_unsolved,
     worst_of_each,
 )
+from sable.studies.reports.data.peaks import Peak
+from sable.studies.reports.text.outputs import outputs_overview, outputs_sections
 from sable.studies.reports.text.tables import counted, percent, printable, section, table
+from sable.studies.reports.text.times import energy, hours, spell_cells, spell_header, time_overview
 
 TOP = 10
 
@@ -22,7 +26,7 @@ TOP = 10
 def describe(report: Findings, top: int = TOP) -> str:
     """`top` is the most rows in any table."""
     outages = report.outages
-    lines = [printable(_heading(report)), *table(_overview(report), "<<")]
+    lines = [printable(heading(report)), *table(overview(report), "<<")]
     lines += _overloads(report, "New overloads", report.overloads, top, new=True)
     lines += _slack_note(report, report.overloads["outage"], "overload") if top else []
     lines += _voltages(report, "New voltage violations", report.voltage_violations, top, new=True)
@@ -46,6 +50,10 @@ def describe(report: Findings, top: int = TOP) -> str:
         and 2 * outages["lost_buses"][k] > report._criteria.watched.sum()
     ]
     lines += _unsolved(report, top)
+    lines += _hours(report, top)
+    lines += outputs_sections(
+        report.net, report.generators, report._names, report.time, top, partial(_cause, report)
+    )
 
     title = _already(report)
     lines += _overloads(report, f"Overloads {title}", report.base_overloads, top, new=False)
@@ -55,7 +63,7 @@ def describe(report: Findings, top: int = TOP) -> str:
     return "\n".join(lines)
 
 
-def _heading(report: Findings) -> str:
+def heading(report: Findings) -> str:
     rows = report.outages["branch"], report.outages["generator"]
     branches, generators = (int((each >= 0).sum()) for each in rows)
     what = f"{counted(branches, 'branch', 'branches')} and {counted(generators, 'generator')}"
@@ -64,6 +72,53 @@ def _heading(report: Findings) -> str:
     when = f" in {counted(report.scenarios, 'scenario')}" if report._has_scenarios else ""
     against = "" if report.rating == "A" else f", against rating {report.rating}"
     return f"{report.net.name}: N-1 of {what}{when}{against}"
+
+
+def _cause(report: Findings, peak: Peak) -> str:
+    outage, scenario = divmod(peak.number, report.scenarios)
+    return report._title(outage) + f", {report.label(scenario)}" * report._has_scenarios
+
+
+def _hours(report: Findings, top: int) -> list[str]:
+    lines: list[str] = []
+    if not (report.time and report.base.time):
+        return lines
+    for quantity, name, word, kind in (
+        ("loading", report._names.branch, "overloaded", "Branches"),
+        ("vm", report._names.bus, "outside", "Buses"),
+    ):
+        spells, own = (each._spells_of(quantity) for each in (report.time, report.base.time))
+        order = np.argsort(-spells.hours, kind="stable")[: np.count_nonzero(spells.hours)].tolist()
+        rows = [[name(k), *spell_cells(spells, k), hours(own.hours[k])] for k in order[:top]]
+        header = ["", *spell_header(word), "with no outage"]
+        lines += section(
+            f"{kind} beyond a limit under some outage", header, rows, "<>>>>", len(order)
+        )
+    return lines
+
+
+def _of_time(report: Findings) -> list[tuple[str, str]]:
+    if not (time := report.time):
+        return []
+    overloaded, outside = hours(time.overloads.hours_of_any), hours(time.violations.hours_of_any)
+    no_ratings, no_limits = unchecked(report)
+    parts = (
+        (f"an overload in {overloaded}", no_ratings),
+        (f"a voltage violation in {outside}", no_limits),
+    )
+    beyond = ", ".join(text for text, excuse in parts if not excuse)
+    rows = [("energy", f"with no outage, {energy(time)}"), ("under some outage", beyond)]
+    return time_overview(time) + [row for row in rows if row[1]]
+
+
+def _of_generators(report: Findings) -> list[tuple[str, str]]:
+    net, names = report.net, report._names
+    noun = "power flow" if report._has_scenarios else "outage"
+    own = outputs_overview(net, report.base.generators, names, "scenario")
+    return [
+        *((f"{title}, no outage", text) for title, text in own),
+        *outputs_overview(net, report.generators, names, noun),
+    ]
 
 
 def _already(report: Findings) -> str:
@@ -111,7 +166,7 @@ def _of_scenarios(report: Findings) -> list[tuple[str, str]]:
     return rows
 
 
-def _overview(report: Findings) -> list[tuple[str, str]]:
+def overview(report: Findings) -> list[tuple[str, str]]:
     def found(new: Any, already: Any) -> str:
         causes = counted(len(np.unique(new["outage"])), "outage")
         text = f"{len(new):,} new, from {causes}" if len(new) else "none new"
@@ -133,6 +188,8 @@ def _overview(report: Findings) -> list[tuple[str, str]]:
         ("overloads", no_ratings or found(report.overloads, report.base_overloads)),
         ("voltage violations", no_limits or voltages),
         ("lost supply", lost_supply(report)),
+        *_of_time(report),
+        *_of_generators(report),
         *(
             ("new slack", f"{bus(column)}, whatever its limits, without {report._title(outage)}")
             for outage, column in report._new_slacks

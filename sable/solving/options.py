@@ -69,6 +69,13 @@ def warn_of_idle_controls(net: Network, options: Options) -> None:
     if controls and not count:
         remedy = "add some with net.with_tap_control or net.with_shunt_control"
         warn(f"controls=True has no effect, as {net.name} has no controls; {remedy}", CaseWarning)
+    if controls and count:
+        regulators = Regulators(net)
+        asked = np.append(net.tap_changers.enabled, net.switched_shunts.enabled)
+        if names := some_of(
+            list(map(regulators.name, np.flatnonzero(asked & ~regulators.enabled)))
+        ):
+            warn(f"Sable cannot run the control of these, so they stay put: {names}", CaseWarning)
     if count and not controls and net.source_format == "pandapower":
         regulators = Regulators(net)
         names = some_of(list(map(regulators.name, np.flatnonzero(regulators.enabled))))

@@ -228,3 +228,32 @@ def test_a_flat_start_does_not_make_a_device_supply_the_load(tmp_path):
     with pytest.raises(sable.CaseError, match=r"'UPFC'.*makes 1\d\d\.\d MW"):
         read(tmp_path, ring(facts=UNMODELLED["facts"]))
     assert read(tmp_path, ring(facts="'UPFC',2,3,0")).n_gen == 1
+
+
+def tap_changer(control, ends="3,4"):
+    """A transformer from bus 3 to bus 4, and a line on to a load at bus 5."""
+    more = {"bus": "4\n5", "load": "5,'1',1,1,1,40,20", "line": "4,5,'1',0,0.1"}
+    return more | {"xf": f"{ends}\n0,0.1\n1,0,0,0,0,0,{control}\n1"}
+
+
+@pytest.mark.parametrize(("ends", "cont"), [("3,4", 5), ("4,3", -5), ("4,3", 4), ("3,4", -4)])
+def test_a_tap_moves_the_right_way_for_a_bus_on_either_side(tmp_path, ends, cont):
+    net = read(tmp_path, ring(**tap_changer(f"1,{cont},1.2,0.8,1.03,1.01,41", ends)))
+    assert 1.01 <= sable.Solver(net, controls=True).solve().vm[0, abs(cont) - 1] <= 1.03
+
+
+def test_a_tap_holds_reactive_power_and_a_continuous_shunt_a_remote_voltage(tmp_path):
+    more = tap_changer("2,0,1.2,0.8,-10,-20,81") | {"line": "4,5,'1',0,0.1\n2,5,'1',0,0.1"}
+    net = read(tmp_path, ring(**more, switched="5,2,0,1,1.0,1.0,2,100,'',0,1,200"))
+    result = sable.Solver(net, controls=True).solve()
+    assert -0.2 <= result.qf[0, -1] <= -0.1
+    assert result.vm[0, 1] == pytest.approx(1.0, abs=1e-6)
+
+
+def test_a_control_that_sable_does_not_run_is_named(tmp_path):
+    for control, words in (("1,9,1.1,0.9", "unknown bus"), ("1,4,1.1,0.9,,,,,0,0.02", "load drop")):
+        with pytest.warns(sable.CaseWarning, match=rf"line 2\d .*{words}"):
+            read(tmp_path, ring(**tap_changer(control)))
+    net = read(tmp_path, ring(**tap_changer("4,0,1.1,0.9"), switched="5,3,0,1,1,0,1,100,'',0,1,9"))
+    with pytest.warns(sable.CaseWarning, match="cannot run.*branch 5 .*shunt at bus 5"):
+        sable.Solver(net, controls=True)

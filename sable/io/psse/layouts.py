@@ -61,7 +61,7 @@ def layouts(version: int) -> dict[str, list[list[str]]]:
     def winding(k: int) -> str:
         return (
             f"windv{k} nomv{k} ang{k} {ratings(f'wdg{k}')} cod{k} cont{k} {since(35, '_')} "
-            f"rma{k} rmi{k} vma{k} vmi{k} ntp{k} tab{k}"
+            f"rma{k} rmi{k} vma{k} vmi{k} ntp{k} tab{k} cr{k} cx{k}"
         )
 
     def bridge(end: str) -> str:

@@ -45,7 +45,7 @@ def read_switched_shunts(records: Records, buses: BusList) -> Shunts:
         position_range=ranges[:, :2],
         bs_range=ranges[:, 2:] / buses.base_mva,
         regulates=np.where(mode <= 2, Regulates.VOLTAGE, Regulates.REACTIVE_POWER),
-        enabled=(mode == 1) | (mode == 2),
+        enabled=mode > 0,
         continuous=mode == 2,
         band=np.stack([records.number("vswlo", 1), records.number("vswhi", 1)], axis=1)[rows],
         regulated_bus=np.where(regulated == bus[rows], -1, regulated),

@@ -54,13 +54,15 @@ class Taps:
         regulates, controlled = _REGULATES[abs(code)], windings.each("cont{}", 0)[at]
         by_voltage = regulates == Regulates.VOLTAGE
         bus = np.where(by_voltage, buses.find(controlled.astype(np.int64)), -1)
-        if (unknown := by_voltage & (code > 0) & (controlled != 0) & (bus < 0)).any():
-            lines = [windings.records.where(row) for row in at[0][unknown]]
-            warn(
-                f"the transformer of {some_of(lines)} controls a bus that is not in the bus "
-                "data, so its tap is locked",
-                CaseWarning,
-            )
+        holds_voltage = by_voltage & (code > 0) & (controlled != 0)
+        drop = np.hypot(windings.each("cr{}", 0), windings.each("cx{}", 0))[at]
+        self._warn(
+            at[0][holds_voltage & (bus < 0)], "controls an unknown bus, so its tap is locked"
+        )
+        self._warn(
+            at[0][holds_voltage & (drop != 0)],
+            "has load drop compensation, which controls=True leaves out",
+        )
         band = np.stack([windings.each("vmi{}", 0.9)[at], windings.each("vma{}", 1.1)[at]], axis=1)
         on_own_side = (bus == windings.bus[at]) | (
             (controlled < 0) & (windings.bus[at[0]] != bus[:, None]).all(axis=1)
@@ -72,7 +74,7 @@ class Taps:
             tap_range=np.where(shifts[:, None], np.nan, limits / self.second_ratio[branch, None]),
             shift_range=np.where(shifts[:, None], np.deg2rad(limits), np.nan),
             regulates=regulates,
-            enabled=(code > 0) & (regulates != Regulates.NOTHING) & (~by_voltage | (bus >= 0)),
+            enabled=(code > 0) & (~by_voltage | (bus >= 0)),
             continuous=shifts,
             band=band / np.where(by_voltage | (code == 0), 1, buses.base_mva)[:, None],
             regulated_bus=bus,
@@ -97,3 +99,7 @@ class Taps:
             r=z.real,
             x=z.imag,
         )
+
+    def _warn(self, rows: Ints, remark: str) -> None:
+        if places := [self._windings.records.where(row) for row in rows]:
+            warn(f"the transformer of {some_of(places)} {remark}", CaseWarning)

@@ -42,6 +42,8 @@ class Elements(Table):
     """0, or what the source reports as the loading of a branch that has no rating."""
     closable: Bools | None = None
     """In the shape of `row`: the branches that putting it in service would close."""
+    device: Ints | None = None
+    """Its row among the grid's tap changers or switched shunts, or -1."""
     model: Any = field(default=None, metadata={"not_a_column": True})
     """How a table of transformers or shunts responds to other positions."""
 

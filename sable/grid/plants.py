@@ -33,8 +33,8 @@ def beside_slack(gens: Generators) -> BesideSlack | None:
     limited = beside & np.isfinite(gens.enforced_q)
     if not limited.any():
         return None
-    limits = np.where(limited, gens.enforced_q, 0)
-    return BesideSlack(*limits, *limited.astype(float), gens.is_slack.astype(float))
+    (low, high), (has_low, has_high) = np.where(limited, gens.enforced_q, 0), limited.astype(float)
+    return BesideSlack(low, high, has_low, has_high, gens.is_slack.astype(float))
 
 
 class Plants(NamedTuple):

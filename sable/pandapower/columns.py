@@ -8,7 +8,7 @@ import numpy as np
 
 from sable.arrays import Floats, Ints, to_host
 from sable.pandapower.demand import Demand
-from sable.result import Result, point_of
+from sable.result import Result, element_values, point_of
 
 Formulas = dict[str, Callable[[], Floats]]
 _FROM, _TO = 0, 1
@@ -20,6 +20,12 @@ _SIDES = {
 }
 _GENERATORS = ("ext_grid", "gen", "sgen", "storage")
 TABLES = ("bus", *_SIDES, *_GENERATORS, "load", "shunt", "svc")
+POSITIONS = {"trafo": "tap_pos", "trafo3w": "tap_pos", "shunt": "step"}
+"""Columns that pandapower's controllers write to the element's own table."""
+
+
+def ran_controls(result: Result) -> bool:
+    return bool(point_of(result).engine.options.controls)
 
 
 class Columns:
@@ -54,7 +60,22 @@ class Columns:
         if table == "shunt":  # pandapower reports 0 for one without supply.
             columns = self._grid.elements[table].row
             formulas["vm_pu"] = lambda: np.nan_to_num(self._field("vm", columns)) + self._zero()
+            formulas["step"] = partial(self._position, table)
         return formulas
+
+    def _position(self, table: str) -> Floats:
+        """Where a control left it, or else as given."""
+        elements, is_shunt = self._grid.elements[table], table == "shunt"
+        stored = elements.model.step if is_shunt else elements.model.changers[0].position
+        given = element_values(self._result).get(f"{table}_{POSITIONS[table]}", stored[None])
+        positions = self._zero() + (given if len(given) == 1 else given[self._chosen])
+        if ran_controls(self._result):
+            devices = self._grid.switched_shunts if is_shunt else self._grid.tap_changers
+            device: Any = elements.device
+            moving = np.append(devices.enabled, False)[device]
+            name = "shunt_position" if is_shunt else "tap_position"
+            positions[:, moving] = self._field(name, device[moving]) + self._zero()
+        return np.asarray(positions)
 
     def _svc(self) -> Formulas:
         grid, svcs = self._grid, self._grid.elements["svc"]
@@ -119,6 +140,8 @@ class Columns:
             formulas[f"vm_{side}_pu"] = partial(self._field, "vm", self._end_bus(*end))
             formulas[f"va_{side}_degree"] = partial(self._degrees, self._end_bus(*end))
         formulas["loading_percent"] = partial(self._loading, table)
+        if table != "line":
+            formulas["tap_pos"] = partial(self._position, table)
         return formulas
 
     def _field(self, name: str, columns: Any) -> Floats:
@@ -157,6 +180,6 @@ class Columns:
         return np.asarray(100 * (loading.max(axis=2) if rows.ndim == 2 else loading))
 
     def _demand(self, kind: str, table: str) -> Floats:
-        demand = Demand(self._result, self._chosen, kind)
+        demand = Demand(self._result, self._chosen, kind, self._position("shunt"))
         power = demand.of_buses() if table == "bus" else demand.of_elements(table)
         return np.asarray(self._zero() + power * self._grid.base_mva)

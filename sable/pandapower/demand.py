@@ -23,7 +23,8 @@ _ROUNDING = 1e-14
 class Demand:
     """Active ("p") or reactive ("q") power of some scenarios: (batch, n), per unit."""
 
-    def __init__(self, result: Result, chosen: slice, kind: str) -> None:
+    def __init__(self, result: Result, chosen: slice, kind: str, shunt_steps: Floats) -> None:
+        self._shunt_steps = shunt_steps
         self._grid, self._result, self._chosen, self._kind = result.net, result, chosen, kind
         self._tables: Any = result.net.elements
 
@@ -33,7 +34,7 @@ class Demand:
         shared = np.isnan(buses.share) & (np.bincount(buses.row)[buses.row] > 1)
         if shared.any():
             count = len(buses.row)
-            assumed = sum(sum_at(bus, power, count) for bus, power in self._assumed)
+            assumed: Any = sum(sum_at(bus, power, count) for bus, power in self._assumed)
             movable = np.isin(np.arange(count), np.concatenate(list(self._movable.values())))
             demand[:, shared] = self._corrected(assumed, buses.row, movable)[:, shared]
         return np.asarray(demand)
@@ -86,8 +87,9 @@ class Demand:
         elements = self._tables[table]
         vm = self._vm[:, elements.row]
         if table == "shunt":
-            steps = self._given("shunt_step", elements.model.step)
-            return self._part(elements.model.power(np.arange(vm.shape[1]), steps)) * vm**2
+            return (
+                self._part(elements.model.power(np.arange(vm.shape[1]), self._shunt_steps)) * vm**2
+            )
         column = f"{table}_{'p_mw' if self._kind == 'p' else 'q_mvar'}"
         power = per_unit(elements, self._given(column, self._part(elements.power))) * (vm > 0)
         if elements.zip_share is None:

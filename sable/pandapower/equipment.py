@@ -22,9 +22,9 @@ def move_taps(grid: Network, table: str, positions: list[Floats], arguments: Arg
     elements = grid.elements[table]
     model: Transformers = elements.model
     moved = [_moved(new, own.position) for new, own in zip(positions, model.changers, strict=True)]
-    for column, own, chosen in zip(("tap_pos", "tap2_pos"), model.changers, moved, strict=True):
-        for reason in sorted(set(own.why_idle[chosen]) - {""}):
-            idle = elements.index[chosen & (own.why_idle == reason)]
+    for column, own, changed in zip(("tap_pos", "tap2_pos"), model.changers, moved, strict=True):
+        for reason in sorted(set(own.why_idle[changed]) - {""}):
+            idle = elements.index[changed & (own.why_idle == reason)]
             warn(f"{table} {some_of(idle)}: {column} has no effect, since {reason}", SableWarning)
     chosen = np.flatnonzero(moved[0] | moved[1])
     first, second = np.broadcast_arrays(*(each[:, chosen] for each in positions))

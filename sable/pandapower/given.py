@@ -89,7 +89,7 @@ class Given:
         return array
 
 
-def overwritten(old: Floats, columns: Ints, values: Floats) -> Floats:
+def overwritten(old: Any, columns: Ints, values: Any) -> Any:
     """A copy of `old` with `values` in these columns. Either may have one row for all."""
     new = np.broadcast_to(old, (len(old if len(values) == 1 else values), old.shape[1])).copy()
     new[:, columns] = values

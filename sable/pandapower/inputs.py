@@ -46,7 +46,9 @@ def scenarios(
     The arrays carry the tables' row labels on to `results` and to a study.
     """
     table_of(grid, "bus")
-    given, arguments, kept = Given(grid), {}, {}
+    given = Given(grid)
+    arguments: dict[str, Floats] = {}
+    kept: dict[str, Floats] = {}
     if load_p_mw is not None or load_q_mvar is not None:
         kept["load_p_mw"], kept["load_q_mvar"] = given.power("load", load_p_mw, load_q_mvar)
         arguments |= _loads(grid, kept["load_p_mw"], kept["load_q_mvar"])

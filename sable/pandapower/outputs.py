@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from sable.errors import InputError, require
-from sable.pandapower.columns import TABLES, Columns, Formulas
+from sable.pandapower.columns import POSITIONS, TABLES, Columns, Formulas, ran_controls
 from sable.pandapower.indices import table_of
 from sable.result import Result
 
@@ -35,6 +35,8 @@ def result_table(result: Result, table: str, scenario: Any = 0) -> Any:
     table, formulas = _formulas(result, table, slice(scenario, scenario + 1 or None))
     if not -len(result) <= scenario < len(result):
         raise InputError(f"there is no scenario {scenario} in a batch of {len(result)}")
+    if not ran_controls(result):
+        formulas.pop(POSITIONS.get(table, ""), None)
     columns = {name: formula()[0] for name, formula in formulas.items()}
     return require("pandas", "pandapower").DataFrame(
         columns, result.net.elements[table].index.copy()

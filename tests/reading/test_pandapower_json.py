@@ -103,7 +103,7 @@ def test_an_error_names_the_table_row_and_column(tmp_path, version, table, colum
         load_content(tmp_path, with_cells(saved(version), table, 2, **{column: cell}), "a.json")
 
 
-def test_controllers_are_reported_and_not_run(tmp_path):
+def test_other_controllers_are_named(tmp_path):
     from pandapower.control import ConstControl, DiscreteTapControl
     from pandapower.timeseries import DFData, OutputWriter
 
@@ -111,7 +111,7 @@ def test_controllers_are_reported_and_not_run(tmp_path):
     DiscreteTapControl(net, 8, 0.99, 1.01)
     ConstControl(net, "load", "p_mw", [3], profile_name=["a"], data_source=DFData(pd.DataFrame()))
     OutputWriter(net)
-    with pytest.warns(sable.CaseWarning, match=r"controller 0 \(DiscreteTapControl of trafo 8"):
+    with pytest.warns(sable.CaseWarning, match=r"controller 1 \(ConstControl of load 3"):
         grid = load_content(tmp_path, pp.to_json(net), "a.json")
     assert_same_grid(grid, sable.load(mixed_net()), rtol=1e-12)
 

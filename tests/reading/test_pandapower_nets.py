@@ -195,6 +195,8 @@ def set_value(table, index, column, value):
         (lambda net: pp.set_user_pf_options(net, tdpf=True), "tdpf"),
         (lambda net: net.pop("sn_mva"), "sn_mva"),
         (lambda net: net.line.pop("length_km"), "length_km"),
+        (lambda net: net.trafo.pop("df"), "net.trafo has no column df"),
+        (lambda net: net.update(f_hz=None), "f_hz"),
         (set_value("load", 8, "bus", 999), "load 8: its bus"),
         (set_value("switch", 1, "element", 999), "switch 1: .* net.line"),
         (set_value("load", 8, "p_mw", np.nan), "load 8: its power"),

@@ -1,6 +1,7 @@
 """Check a net's tables. pandapower's own errors name neither the row nor the column."""
 
 import re
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -42,6 +43,14 @@ _POSITIVE = {
     "trafo": "sn_mva vn_hv_kv vn_lv_kv parallel",
     "trafo3w": "sn_hv_mva sn_mv_mva sn_lv_mva vn_hv_kv vn_mv_kv vn_lv_kv",
 }
+_ALSO_READ = {
+    "switch": "et z_ohm",
+    "gen": "slack slack_weight sn_mva",
+    "trafo": "df",
+    "trafo3w": "tap_side tap_at_star_point",
+    **dict.fromkeys(("ext_grid", "xward"), "slack_weight"),
+}
+"""Columns that pandapower's conversion needs, though their values may be missing."""
 _OPTIONAL_NUMBERS = re.compile(
     r"(min|max)_(p_mw|q_(from_|to_)?mvar|vm_pu|i_ka|step|angle_degree|loading_percent)|const_\w+_percent"
     r"|tap2?_(pos|neutral|min|max|step_percent|step_degree)|leakage_\w+_ratio_hv|p_mw|q_mvar"
@@ -79,6 +88,9 @@ def check_cells(net: Any) -> None:
 
 def check_values(net: Any) -> None:
     """Refuse what cannot be modelled. Call `check_cells` first."""
+    for name in ("sn_mva", "f_hz"):
+        if not (isinstance(net[name], Real) and 0 < net[name] < np.inf):
+            raise CaseError(f"net.{name} must be a positive number, not {net[name]!r:.40}")
     if not len(net.bus):
         raise CaseError("the grid has no buses")
     _require(net, "bus", ("vn_kv", "in_service"))
@@ -86,6 +98,7 @@ def check_values(net: Any) -> None:
     refuse("bus", net.bus.index, ~(numbers(net.bus, "vn_kv") > 0), "vn_kv must be positive")
     for name, columns in BUS_COLUMNS.items():
         _require(net, name, (*_references(name), _status(name)))
+        _require(net, name, _ALSO_READ.get(name, "").split() if len(net[name]) else ())
         for column in columns:
             known = net[name][column].isin(net.bus.index)
             refuse(name, net[name].index, ~known, f"its {column} is not in net.bus")

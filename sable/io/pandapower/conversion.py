@@ -15,6 +15,7 @@ from pandapower.pypower.idx_brch import F_BUS, T_BUS
 
 from sable.arrays import Bools, Complexes, Floats, Ints
 from sable.errors import CaseError, CaseWarning, warn
+from sable.io.pandapower.controllers import Control, read_controls
 from sable.io.pandapower.errors import refuse
 from sable.io.pandapower.ignored import warn_of_ignored
 from sable.io.pandapower.shunts import Shunts, read_shunts, write_as_one_step
@@ -70,6 +71,7 @@ class Conversion:
     shunts: Shunts
     transformers: dict[str, Transformers]
     svcs: Svcs
+    controls: list[Control]
 
     def power(self, table: str) -> Complexes:
         """The scaled power of each motor or asymmetric element, in MW + j MVAr."""
@@ -103,6 +105,7 @@ def convert(source: Any) -> Conversion:
     if not (net.ext_grid.in_service.any() or (net.gen.in_service & net.gen.slack).any()):
         raise CaseError("the net has no ext_grid or slack gen in service")
     warn_of_ignored(net, options)
+    controls = read_controls(net)
     shunts, svcs = read_shunts(net), read_svcs(net)
     transformers = {name: _take_over_taps(net, name, options) for name in WINDINGS}
     separate_characteristics(net)
@@ -140,7 +143,18 @@ def convert(source: Any) -> Conversion:
     closed = internal["internal"]["branch_is"]
     bus = ppc["bus"][kept]
     return Conversion(
-        source, net, options, bus, branch, closed, column[named], rows, shunts, transformers, svcs
+        source,
+        net,
+        options,
+        bus,
+        branch,
+        closed,
+        column[named],
+        rows,
+        shunts,
+        transformers,
+        svcs,
+        controls,
     )
 
 

@@ -141,7 +141,11 @@ def _svc_rows(converted: Conversion, elements: Elements) -> Generators:
         q_sharing=limits,
         name=texts(table, "name"),
         kind=np.full(len(table), GeneratorKind.SVC),
-        **dict.fromkeys(("pg", "qg", "pg_min", "pg_max", "slack_weight"), zero),
+        pg=zero,
+        qg=zero,
+        pg_min=zero,
+        pg_max=zero,
+        slack_weight=zero,
     )
 
 

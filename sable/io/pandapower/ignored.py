@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sable.errors import CaseWarning, some_of, warn
 from sable.io.pandapower.checks import running
 from sable.io.pandapower.errors import mention
 from sable.io.pandapower.tables import BUS_COLUMNS, WINDINGS, flags, numbers, texts
@@ -22,7 +21,6 @@ def warn_of_ignored(net: Any, options: dict[str, Any]) -> None:
     def is_set(name: str, column: str) -> Any:
         return numbers(net[name], column, 0) != 0
 
-    _warn_of_controllers(net)
     _warn_of_unknown_tables(net)
     _warn_of_switches(net)
     for law in "zi":
@@ -55,39 +53,6 @@ def warn_of_ignored(net: Any, options: dict[str, Any]) -> None:
         remark("load", flags(net.load, "controllable"), text)
         text = "controllable=False has no effect: an optimal power flow in Sable may move it"
         remark("gen", ~flags(net.gen, "controllable", True) & ~flags(net.gen, "slack"), text)
-
-
-def describe_controller(kind: str, attributes: dict[str, Any]) -> str:
-    """For example, 'DiscreteTapControl of trafo 8'."""
-
-    def first(*names: str) -> Any:
-        return next((attributes[name] for name in names if name in attributes), None)
-
-    table, index = (
-        first("element", "trafotable", "output_element"),
-        first("element_index", "tid", "output_element_index"),
-    )
-    if not isinstance(table, str) or index is None:
-        return kind
-    return f"{kind} of {table:.30} {some_of(np.ravel(np.array(index, object)), 3):.60}"
-
-
-def _warn_of_controllers(net: Any) -> None:
-    table = net.controller[flags(net.controller, "in_service")]
-    objects = table.get("object", table.get("controller", table.index))  # its name before 2.2
-    named = [
-        f"{index} ({_description(controller)})"
-        for index, controller in zip(table.index, objects, strict=True)
-    ]
-    if named:
-        remark = "controllers are not run, as in runpp without run_control"
-        warn(f"controller {some_of(named)}: {remark}", CaseWarning)
-
-
-def _description(controller: Any) -> str:
-    if isinstance(controller, str):  # A JSON file's controllers are described instead of built.
-        return controller
-    return describe_controller(type(controller).__name__, getattr(controller, "__dict__", {}))
 
 
 def _warn_of_unknown_tables(net: Any) -> None:

@@ -17,8 +17,8 @@ from pandapower.control.util.characteristic import SplineCharacteristic
 
 from sable.errors import CaseError
 from sable.io.limits import MAX_ARRAY_CELLS, MAX_FILE_BYTES, MAX_NESTING, MAX_ROWS, Budget
+from sable.io.pandapower.controllers import Controller
 from sable.io.pandapower.errors import blaming_the_net
-from sable.io.pandapower.ignored import describe_controller
 from sable.io.pandapower.upgrade import upgraded
 
 _PLAIN = re.compile(
@@ -119,7 +119,10 @@ class _Decoder:
             return _in_table(fault, content)
         if kind.startswith("pandapower.control.") and kind not in self._builders:
             attributes = content if isinstance(content, dict) else fields
-            return describe_controller(kind.rpartition(".")[2], attributes)
+            module, _, name = kind.rpartition(".")
+            return Controller(module, name, attributes)
+        if kind.startswith("pandas.") and kind not in self._builders:  # a Series or an Index
+            return content.get("data") if isinstance(content, dict) else content
         if kind not in self._builders:
             return None
         self._tables.spend()

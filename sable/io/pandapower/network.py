@@ -7,7 +7,6 @@ import numpy as np
 from pandapower.pypower.idx_bus import BASE_KV, BS, BUS_TYPE, GS, VA, VM
 
 from sable.arrays import Floats, Ints
-from sable.errors import CaseError
 from sable.grid.devices import DcLines
 from sable.grid.elements import LOAD_TABLES, Elements, bus_demand, sum_at
 from sable.grid.network import Network
@@ -27,10 +26,7 @@ from sable.io.pandapower.tables import AT_ONE_BUS, numbers, texts
 def from_net(net: Any, name: str = "") -> Network:
     """The grid that `runpp` would solve. The net is left as it is."""
     with blaming_the_net("convert the pandapower net"):
-        base_mva = float(net.sn_mva)
-        if not 0 < base_mva < np.inf:
-            raise CaseError(f"sn_mva must be a positive number, not {base_mva}")
-        converted = convert(net)
+        converted, base_mva = convert(net), float(net.sn_mva)
         loads = {table: read_injection(converted, table) for table in LOAD_TABLES}
         gens, sources = read_generators(converted)
         branches, connections = read_branches(converted)
@@ -40,8 +36,9 @@ def from_net(net: Any, name: str = "") -> Network:
         # An xward is both a generator row and a branch; its `row` is the branch.
         xwards = sources.pop("xward")
         connections["xward"] = replace(xwards, row=connections["xward"].row, gen_row=xwards.row)
-        shunts = shunt_elements(converted)
-        elements = {"bus": labelled, **loads, **sources, **connections, "shunt": shunts}
+        elements = {"bus": labelled, **loads, **sources, **connections}
+        elements["shunt"] = shunt_elements(converted)
+        devices = tap_ranges(converted, elements, branches) | shunt_ranges(converted, elements)
         to_gen, from_gen = elements["dcline"].row.T
         grid = Network(
             name or str(net.get("name") or "net"),
@@ -55,8 +52,7 @@ def from_net(net: Any, name: str = "") -> Network:
             area_names=area_names,
             dc_lines=DcLines(from_gen, to_gen, texts(converted.net.dcline, "name")),
             resolution=resolution_of(buses, gens, base_mva),
-            **tap_ranges(converted.net, elements, branches),
-            **shunt_ranges(converted.net, shunts),
+            **devices,
         )
     return with_dc_angles(grid)
 
@@ -69,7 +65,7 @@ def _with_svcs(buses: Buses, gens: Generators, svcs: Elements, labelled: Element
     refuse("svc", svcs.index[svcs.row >= 0], rivals.any(axis=1), reason)
     kind = buses.kind.copy()
     kind[columns[kind[columns] == BusKind.PQ]] = BusKind.PV
-    fixed = sum_at(labelled.row[svcs.bus], np.conj(svcs.shunt)[None], len(kind))[0]
+    fixed = sum_at(labelled.row[svcs.bus], np.asarray(svcs.shunt).conj()[None], len(kind))[0]
     return replace(buses, kind=kind, shunt=buses.shunt + fixed)
 
 

@@ -56,7 +56,7 @@ class Transformers(NamedTuple):
         (z, y), (old_z, old_y) = (self._pi(elements, at) for at in (first, stored[0]))
         at_from, at_to = (new / old for new, old in zip(ratios, old_ratios, strict=True))
         at_from = np.where(at_from == 0, np.nan, at_from)
-        added_b = (y - old_y).imag / abs(old_ratios[1]) ** 2
+        added_b = (y - old_y).imag / np.abs(old_ratios[1]) ** 2
         factor = np.where(z == old_z, 1, z / old_z)
         return Change(abs(at_from), abs(at_to), np.angle(at_from / at_to), factor, added_b)
 
@@ -158,7 +158,7 @@ def _short_circuit_steps(net: Any, name: str, columns: list[str]) -> Steps:
         elements.append(np.full(len(positions), k))
         steps.append(positions)
         values.append(np.stack([_on_curve(net, row, each, positions) for each in columns], axis=1))
-    return steps_of(len(table), *map(np.concatenate, (elements, steps, values)))
+    return steps_of(len(table), np.concatenate(elements), np.concatenate(steps), np.vstack(values))
 
 
 def _on_curve(net: Any, row: Any, column: str, positions: Floats) -> Floats:

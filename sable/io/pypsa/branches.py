@@ -16,7 +16,8 @@ def read_branches(parts: dict[str, Components], base_mva: float) -> Branches:
         wrong = each.active & ((z == 0) | ~np.isfinite(z) | ~np.isfinite(y))
         each.refuse(wrong, "its impedance is zero or not a number; check r, x, s_nom and type")
         each.mention(each.varies("s_max_pu"), "only the first snapshot's s_max_pu is used")
-    z, y, tap, shift, s_nom = map(np.concatenate, zip(lines, transformers, strict=True))
+    columns: Any = map(np.concatenate, zip(lines, transformers, strict=True))
+    z, y, tap, shift, s_nom = columns
 
     def joined(column: Any) -> Any:
         return np.concatenate([column(each) for each in both])

@@ -64,7 +64,9 @@ def from_network(network: Any) -> Network:
         elements=elements,
         source_format="pypsa",
         area_names=dict(enumerate(area_names[1:].tolist(), 1)),
-        dc_lines=DcLines(*links[between_two, :2].T, parts["links"].names[between_two]),
+        dc_lines=DcLines(
+            links[between_two, 0], links[between_two, 1], parts["links"].names[between_two]
+        ),
         resolution=resolution_of(buses, gens, BASE_MVA),
     )
     return with_dc_angles(grid)

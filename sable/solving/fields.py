@@ -61,8 +61,10 @@ class View(NamedTuple):
             return self
         where, case = library(self.converged).where, self.tables.flows.circuit.case
         own = {name: self.inputs[name] for name in PARAMETERS if name in self.inputs}
-        usable = {name: where(self.converged, own[name], getattr(case, name)) for name in own}
-        return self._replace(inputs={**self.inputs, **usable})
+        for name, values in own.items():  # one row stays one row, which spares most of the work
+            used = self.converged.any() if values.shape[0] == 1 else self.converged
+            own[name] = where(used, values, getattr(case, name))
+        return self._replace(inputs={**self.inputs, **own})
 
     def cut_off(self) -> Array:
         """(1|B, n_bus): supplied in the case, but not in the scenario."""

@@ -79,3 +79,13 @@ def test_voltage_dependent_loads_draw_what_their_voltage_says(device):
     drawn = load + parts[:, :, 0] * (vm - 1) + parts[:, :, 1] * (vm**2 - 1)
     assert abs(drawn - load).max() > 1e-4
     assert_matches_oracle(case, result, inputs | {"pd": drawn[..., 0], "qd": drawn[..., 1]})
+
+
+def test_a_load_that_varies_with_the_squared_voltage_is_a_shunt():
+    net = sable.load("demo")
+    share = np.tile([[0, 0], [1.0, 1.0]], (net.n_bus, 1, 1))
+    varying = sable.Solver(net.edited(buses={"zip_share": share})).solve(2 * net.pd, 2 * net.qd)
+    shunts = net.edited(
+        pd=0 * net.pd, qd=0 * net.qd, gs=net.gs + 2 * net.pd, bs=net.bs - 2 * net.qd
+    )
+    np.testing.assert_allclose(varying.vm, sable.Solver(shunts).solve().vm, atol=1e-8)

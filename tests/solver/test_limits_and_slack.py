@@ -143,3 +143,13 @@ def test_a_generator_that_holds_no_voltage_is_clipped_to_its_own_range():
     assert_allclose(result.qg[:, -1], [0.08, -0.04, 0.03])
     case["gen"][-1, 2] = 8
     assert_allclose(result.vm[0], oracle.solve(case).vm, atol=1e-8)
+
+
+def test_a_limited_plants_set_point_has_no_effect():
+    net = sable.load(Path(__file__).parent.parent / "cases" / "qlim_cascade.m")
+    result = sable.Solver(net, q_limits=True).solve()
+    limited = result.q_limited[0, net.gens.bus] != 0
+    slopes = result.vjp({"vm": np.ones(net.n_bus)}, "vg")["vg"][0]
+    assert limited.any()
+    assert ((slopes == 0) == limited).all()
+    assert not result.jvp({"vg": 1.0 * limited}, "vm")["vm"].any()

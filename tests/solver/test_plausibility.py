@@ -115,3 +115,25 @@ def test_real_operating_points_raise_no_alarm(source):
     assert found.converged.sum() > 8
     assert not found.doubtful.any()
     assert not (found.fallback == ANOTHER_START).any()
+
+
+def test_the_lower_branch_is_told_by_its_voltages_where_no_angle_is_wide():
+    case, vm, va = line(2.6, -1.0)
+    case["bus"] = np.array([[k + 1, 1 + 2 * (k == 0), *case["bus"][0, 2:]] for k in range(6)])
+    case["branch"] = np.array([[k + 1, k + 2, 0, 0.05, *case["branch"][0, 4:]] for k in range(5)])
+    lower = np.linspace(1, vm[1] * np.exp(1j * va[1]), 6).T
+    assert abs(np.diff(np.angle(lower))).max() < 0.5 < abs(lower).min()
+    pd, qd = np.outer([2.6, -1], np.arange(6) == 5)
+    found = sable.Solver(sable.load(case)).solve(pd, qd, start=(np.angle(lower), abs(lower)))
+    assert_allclose(found.vm[0, -1], vm[0], atol=1e-7)
+
+
+def test_a_limit_that_leads_to_the_lower_branch_is_flagged():
+    net = sable.load("case9")
+    loaded = {name: np.outer([2.5, 2.58], getattr(net, name)) for name in ("pd", "qd", "pg")}
+    with pytest.warns(sable.LowVoltageWarning, match="scenario 1 "):
+        result = sable.Solver(net, q_limits=True).solve(**loaded)
+    assert result.doubtful.tolist() == [False, True]
+    free = np.stack([net.buses.kind < 3, (net.buses.kind == 1) | (result.q_limited[1] != 0)], 1)
+    jacobian = oracle.jacobian(net.ybus.toarray(), result.va[1], result.vm[1])
+    assert np.linalg.eigvals(jacobian[np.ix_(free.ravel(), free.ravel())]).real.min() < 0

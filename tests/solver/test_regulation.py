@@ -187,3 +187,10 @@ def test_differing_set_points_for_one_bus_are_warned_of():
     with pytest.warns(sable.CaseWarning, match="that hold bus 3 differ in Vg"):
         net = regulated_net(vg=vg)
     assert_allclose(sable.Solver(net).solve().vm[0, 2], 1.035, atol=1e-8)
+
+
+def test_a_load_that_the_plants_first_voltages_cannot_carry_is_reached_by_a_walk():
+    net = regulated_net()
+    result = sable.Solver(net).solve(pd=net.pd + np.outer([10, 15], np.arange(net.n_bus) == 5))
+    assert result.fallback.tolist() == [0, 3]
+    assert_allclose(result.vm[:, 5], 1.01, atol=1e-8)

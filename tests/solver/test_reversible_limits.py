@@ -111,3 +111,15 @@ def test_a_walk_finds_what_switching_alone_does_not_whatever_the_neighbours():
     again = solver.solve(**loads, vg=np.where(np.arange(16)[:, None] == walked[0], vg, net.vg))
     assert_array_equal(again.q_limited[walked[0]], result.q_limited[walked[0]])
     assert_allclose(again.vm[walked[0]], result.vm[walked[0]], atol=1e-8)
+
+
+@pytest.mark.filterwarnings("ignore::sable.ConvergenceWarning")
+def test_a_switch_that_leaves_no_power_flow_is_taken_back_without_a_walk():
+    net = sable.load("case39")
+    loads = scaled(net, [0.4, 0.44, 0.48])
+    once, result = (
+        sable.Solver(net, q_limits=rule).solve(**loads) for rule in (True, "reversible")
+    )
+    rescued = result.converged & (once.status == Status.DIVERGED) & (result.fallback < 3)
+    assert rescued.all()
+    assert_consistent(result[rescued])

@@ -72,9 +72,8 @@ def warn_of_idle_controls(net: Network, options: Options) -> None:
     if controls and count:
         regulators = Regulators(net)
         asked = np.append(net.tap_changers.enabled, net.switched_shunts.enabled)
-        if names := some_of(
-            list(map(regulators.name, np.flatnonzero(asked & ~regulators.enabled)))
-        ):
+        if len(idle := np.flatnonzero(asked & ~regulators.enabled)):
+            names = some_of(list(map(regulators.name, idle)))
             warn(f"Sable cannot run the control of these, so they stay put: {names}", CaseWarning)
     if count and not controls and net.source_format == "pandapower":
         regulators = Regulators(net)

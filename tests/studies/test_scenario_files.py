@@ -344,3 +344,11 @@ def test_a_column_without_effect_is_pointed_out_and_is_in_no_template(net):
     assert_allclose(summary.vm.min, summary.vm.max)
     studies.write_template(net, "t.csv")
     studies.solve(net, "t.csv")
+
+
+@pytest.mark.parametrize("dtype", ["Float64", "float64[pyarrow]"])
+def test_nullable_floats_are_numbers(net, dtype):
+    loads = pandas.DataFrame([net.pd, 0.5 * net.pd], columns=net.bus_ids)
+    solver = sable.Solver(net)
+    assert_allclose(solver.solve(pd=loads.astype(dtype)).vm, solver.solve(pd=loads).vm)
+    assert studies.solve(net, {"pd": loads.astype(dtype)}).converged == 2

@@ -38,7 +38,8 @@ def solve_with_devices(engine: "Engine", setup: Setup, start: str | Voltages) ->
         if not rounds_left or not moved.any():
             break
         rows = rows[moved]
-        devices.positions[rows], taken = ahead[moved], setup.take(rows)
+        devices.positions[rows] = ahead[moved]
+        taken = setup if len(rows) == setup.size else setup.take(rows)
         again = _at_positions(taken, regulators, take_rows(devices.start, rows), ahead[moved])
         part = engine.solve_at_positions(again, Voltages.of(whole.point.solution, rows))
         whole.put(rows, part, taken)
@@ -113,7 +114,11 @@ class _Whole:
         solution = self.point.solution
         iterations = part.solution.iterations + solution.iterations[rows]
         fallback = np.maximum(part.solution.fallback, solution.fallback[rows])
-        put_rows(solution, rows, part.solution._replace(iterations=iterations, fallback=fallback))
+        counted = part.solution._replace(iterations=iterations, fallback=fallback)
+        if taken is self._asked:  # Every scenario was solved again, so there is nothing to merge.
+            self.point = part._replace(solution=counted)
+            return
+        put_rows(solution, rows, counted)
         self.point.doubtful[rows] = part.doubtful
         whole, new = self._alike(self.point.setup, part.setup)
         self.point = self.point._replace(setup=self._merged(rows, whole, new, self._asked, taken))

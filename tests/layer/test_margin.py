@@ -9,6 +9,7 @@ from torch.testing import assert_close
 
 import sable
 from sable.layer import PowerFlow
+from tests.controlled import controlled
 from tests.layer import samples
 from tests.layer.tensors import leaves
 
@@ -111,3 +112,19 @@ def test_the_gradient_where_a_reactive_limit_ends_the_curve():
     step = 1e-5 * np.random.default_rng(0).normal(size=net.n_gen)
     up, down = solver.margin(vg=[net.vg + step, net.vg - step]).value
     assert_allclose(found.numpy() @ step, (up - down) / 2, rtol=5e-3)
+
+
+@pytest.mark.parametrize("continuous", [False, True])
+def test_the_gradient_holds_devices_where_they_settled(continuous):
+    net = controlled(continuous)
+    settled = sable.Solver(net, controls=True).solve()
+    held = {name: getattr(settled, name) for name in ("tap", "shift", "bs")}
+    pd = torch.tensor(net.pd, requires_grad=True)
+    found, wanted = (
+        torch.autograd.grad(margin.value.sum(), pd)
+        for margin in (
+            PowerFlow(net, controls=True).margin(pd=pd),
+            PowerFlow(net).margin(pd=pd, **held),
+        )
+    )
+    assert_close(found, wanted, rtol=1e-3, atol=1e-5)

@@ -80,7 +80,8 @@ def margin_gradient(traced: Traced, wrt: Sequence[str]) -> list[Floats]:
     """Each scenario's dλ/du for these inputs, with the direction held; zero where there is none."""
     if not wrt:
         return []
-    point, along, size = traced.point, traced.line.along, len(traced.value)
+    along, size = traced.line.along, len(traced.value)
+    point = traced.point._replace(setup=traced.point.setup._replace(holding=None))  # as on the way
     engine = point.engine
     # FP32 cannot factorise the Jacobian this close to the nose.
     ladder = Ladder(engine.grid, engine.backend, engine.options.method._replace(precision="double"))

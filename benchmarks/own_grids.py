@@ -93,14 +93,19 @@ def timings(case: PeerCase, spread: float, rounds: int) -> dict[str, Any]:
     return found
 
 
-def working_mib(net: sable.Network, size: int) -> float:
-    """The most that a new solver's first call allocates, less what its result holds."""
+def memory_mib(net: sable.Network, size: int) -> tuple[float, float]:
+    """A new solver's first call: its peak beyond the inputs and the result, and the result's size.
+
+    The result keeps a copy of r and x, from which it computes flows later.
+    """
     inputs, solver = scenarios(net, size, 0.1), sable.Solver(net, threads=1)
     tracemalloc.start()
     result = solver.solve(**inputs)
-    peak = tracemalloc.get_traced_memory()[1]
+    with_result, peak = tracemalloc.get_traced_memory()
+    del result
+    held = with_result - tracemalloc.get_traced_memory()[0]
     tracemalloc.stop()
-    return (peak - result.va.nbytes - result.vm.nbytes) / 2**20
+    return (peak - held) / 2**20, held / 2**20
 
 
 def main() -> None:
@@ -122,9 +127,8 @@ def main() -> None:
                 f"  {label:<16}{timing.median * 1e6:10.1f} ({timing.spread:.0%}){plain_solves:7.2f}"
             )
         for size in (BATCH, 4 * BATCH):
-            print(
-                f"  batch {size}: {working_mib(case.net, size):.1f} MiB beyond inputs and results"
-            )
+            working, held = memory_mib(case.net, size)
+            print(f"  batch {size}: {working:.1f} MiB beyond the inputs and a result of {held:.1f}")
     if arguments.out:
         emit(rows, arguments.out)
 

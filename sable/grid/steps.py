@@ -57,7 +57,8 @@ class Steps:
 
     def sets(self, name: str) -> Any:
         """(n,): which devices change this setting."""
-        return np.isfinite(self._values[name][self._first[:-1]])
+        values, first = self._values[name], self._first[:-1]
+        return np.maximum.reduceat(values, first) > np.minimum.reduceat(values, first)
 
     def position_of(self, name: str, device: int, values: Floats) -> Floats:
         """Where one device gives these values of a setting, which must vary with its position."""

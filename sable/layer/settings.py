@@ -37,7 +37,9 @@ def results(point: OperatingPoint, device: torch.device) -> list[Tensor]:
     given, follows = tables.flows.circuit.case._asdict() | setup.inputs, setup.follows or {}
     values = [as_tensor(own_rows(given[name], setup.size), device) for name in tables.settings]
     slopes = [
-        as_tensor(follows[name], device) if name in follows else torch.ones_like(value)
+        as_tensor(own_rows(follows[name], setup.size), device)
+        if name in follows
+        else torch.ones_like(value)
         for name, value in zip(tables.settings, values, strict=True)
     ]
     moves = setting_slopes(point.engine.regulators, setup)

@@ -100,6 +100,8 @@ class Starts:
         """An earlier result, with `default` wherever it has no usable voltage."""
         xp = namespace(earlier.va)
         usable = xp.isfinite(earlier.va) & xp.isfinite(earlier.vm) & (earlier.vm > 0)
+        if xp is np and usable.all():  # on a device, the test would cost more than it saves
+            return earlier
         pairs = zip(earlier, default, strict=True)
         return Voltages(*(xp.where(usable, own, other) for own, other in pairs))
 

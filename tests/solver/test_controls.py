@@ -293,3 +293,23 @@ def test_coupled_devices_settle_from_any_start(continuous):
     assert (
         sable.Solver(net, controls=True).solve(pd, qd, tap=tap, shift=shift, bs=bs).converged.all()
     )
+
+
+def test_solving_equal_positions_together_changes_no_answer(monkeypatch):
+    solver = sable.Solver(controlled(False), controls=True)
+    pd, qd = loads(np.linspace(0.1, 1.5, 150))
+    apart, rows, solve = solver.solve(pd, qd), [], CpuBackend.solve
+
+    def watched(backend, batch, method):
+        if given := batch.start.conditions.parameters:
+            rows.append((batch.size, max(len(each) for each in given if each is not None)))
+        return solve(backend, batch, method)
+
+    monkeypatch.setattr(CpuBackend, "solve", watched)
+    monkeypatch.setattr("sable.solving.controls.positions._FEWEST_ALIKE", 10)
+    together = solver.solve(pd, qd)
+    assert any(size >= 10 and own == 1 for size, own in rows)
+    for name in ("vm", "pf", "tap", "bs", "tap_position"):
+        assert_allclose(getattr(together, name), getattr(apart, name), atol=1e-7)
+    slopes = (each.vjp({"vm": np.ones(5)}, "tap")["tap"] for each in (together, apart))
+    assert_allclose(*slopes, atol=1e-6)

@@ -25,24 +25,26 @@ if TYPE_CHECKING:
 # Each device's steps and reversals are bounded too, but a large grid has many devices.
 _MOST_ROUNDS = 1000
 
+# So many scenarios with equal positions repay a solve of their own, with one Ybus and its factors.
+_FEWEST_ALIKE = 1000
+
 
 def solve_with_devices(engine: "Engine", setup: Setup, start: str | Voltages) -> OperatingPoint:
     """As `Engine.solve`, with `controls=True`."""
-    regulators, rows = engine.regulators, np.arange(setup.size)
+    regulators = engine.regulators
     devices = _Devices(regulators, setup, engine.ladder.method.tol)
-    part = engine.solve_at_positions(setup, start)
-    whole = _Whole(part, setup)
-    for rounds_left in reversed(range(_MOST_ROUNDS)):
-        ahead = devices.next_positions(part, rows)
-        moved = ((ahead != devices.positions[rows]) & np.isfinite(ahead)).any(axis=1)
-        if not rounds_left or not moved.any():
-            break
-        rows = rows[moved]
-        devices.positions[rows] = ahead[moved]
+    whole = _Whole(engine.solve_at_positions(setup, start), setup)
+    waiting = devices.move(whole.point, np.arange(setup.size))
+    while waiting:
+        rows, positions = waiting.pop()
         taken = setup if len(rows) == setup.size else setup.take(rows)
-        again = _at_positions(taken, regulators, take_rows(devices.start, rows), ahead[moved])
-        part = engine.solve_at_positions(again, Voltages.of(whole.point.solution, rows))
+        again = _at_positions(taken, regulators, take_rows(devices.start, rows), positions)
+        # A group shares its factors only if it shares its start too.
+        together = len(positions) < len(rows) and isinstance(start, str) and start == "auto"
+        earlier = start if together else Voltages.of(whole.point.solution, rows)
+        part = engine.solve_at_positions(again, earlier)
         whole.put(rows, part, taken)
+        waiting += devices.move(part, rows)
     point, unsettled = whole.point, devices.hunting.any(axis=1)
     point.solution.status[unsettled], point.doubtful[unsettled] = Status.UNSETTLED, False
     found = {"positions": devices.positions, "hunting": devices.hunting, "holding": devices.holding}
@@ -56,6 +58,8 @@ class _Devices:
         self._regulators, self.start = regulators, regulators.start(given_settings(setup))
         self.positions = own_rows(self.start, setup.size)
         self.hunting, self.holding = np.zeros((2, *self.positions.shape), bool)
+        self._rounds = np.zeros(setup.size, np.int64)
+        self._start_alike = all(len(x) == 1 for x in given_settings(setup).values())
         self._smooth = np.flatnonzero(regulators.enabled & regulators.continuous)
         self._stepped = np.flatnonzero(regulators.enabled & ~regulators.continuous)
         self._slider = Slider(
@@ -63,8 +67,23 @@ class _Devices:
         )
         self._stepper = Stepper(regulators, self._stepped, setup.size)
 
-    def next_positions(self, point: OperatingPoint, rows: Ints) -> Floats:
-        """For the scenarios that `point` holds. Discrete devices wait until the others rest.
+    def move(self, point: OperatingPoint, rows: Ints) -> list[tuple[Ints, Floats]]:
+        """Move the devices of these scenarios, of which `point` holds the solutions.
+
+        Returns the groups of rows to solve again, each with its (1|len(rows), n) positions.
+        """
+        ahead = self._next_positions(point, rows)
+        self._rounds[rows] += 1
+        moved = ((ahead != self.positions[rows]) & np.isfinite(ahead)).any(axis=1)
+        moved &= self._rounds[rows] < _MOST_ROUNDS
+        rows, ahead = rows[moved], ahead[moved]
+        self.positions[rows] = ahead
+        if self._start_alike and len(rows) >= _FEWEST_ALIKE:
+            return _grouped(rows, ahead)
+        return [(rows, ahead)] if len(rows) else []
+
+    def _next_positions(self, point: OperatingPoint, rows: Ints) -> Floats:
+        """Discrete devices wait until the others rest.
 
         A device that wants to move counts as hunting, until a later round finds it at rest.
         """
@@ -85,17 +104,29 @@ class _Devices:
         return ahead
 
 
+def _grouped(rows: Ints, positions: Floats) -> list[tuple[Ints, Floats]]:
+    """Each large group of rows with equal positions, with those once; then all the other rows."""
+    order = np.lexsort(positions.T)
+    firsts = np.flatnonzero(np.diff(positions[order], axis=0, prepend=np.nan).any(axis=1))
+    ends, left, groups = np.append(firsts[1:], len(rows)), np.ones(len(rows), bool), []
+    for k in np.flatnonzero(ends - firsts >= _FEWEST_ALIKE):
+        alike = order[firsts[k] : ends[k]]
+        groups.append((rows[alike], positions[alike[:1]]))
+        left[alike] = False
+    return [*groups, (rows[left], positions[left])] if left.any() else groups
+
+
 def given_settings(setup: Setup) -> Mapping[str, Array]:
     """Those inputs that `Regulators` reads."""
     return {name: setup.inputs[name] for name in (*SETTINGS, "tap_to") if name in setup.inputs}
 
 
 def _at_positions(setup: Setup, regulators: Regulators, start: Floats, positions: Floats) -> Setup:
-    """The setup in which the devices have gone from `start` to these (size, n) positions."""
+    """The setup in which the devices have gone from `start` to these (1|size, n) positions."""
     inputs, follows, like = dict(setup.inputs), {}, setup.inputs["pd"]
     for name, found in regulators.applied(given_settings(setup), start, positions).items():
         case, items = beside(like, regulators.case[name][None]), beside(like, found.items)
-        inputs[name] = own_rows(inputs.get(name, case), setup.size)
+        inputs[name] = own_rows(inputs.get(name, case), len(positions))
         inputs[name][:, items] = beside(like, found.values)
         follows[name] = namespace(like).ones(inputs[name].shape)
         follows[name][:, items] = beside(like, found.slope)
@@ -115,7 +146,7 @@ class _Whole:
         iterations = part.solution.iterations + solution.iterations[rows]
         fallback = np.maximum(part.solution.fallback, solution.fallback[rows])
         counted = part.solution._replace(iterations=iterations, fallback=fallback)
-        if taken is self._asked:  # Every scenario was solved again, so there is nothing to merge.
+        if taken is self._asked:  # every scenario was solved again, so there is nothing to merge
             self.point = part._replace(solution=counted)
             return
         put_rows(solution, rows, counted)

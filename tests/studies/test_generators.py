@@ -63,9 +63,15 @@ def test_the_limits_of_a_compensator_vary_with_its_voltage(net):
     row = int(np.argmax(r.qg[0, 1:] * (net.vg[1:] > 1.01))) + 1
     qg, chosen = r.qg[0, row], np.arange(net.n_gen) == row
     net = net.edited(qg_max=np.where(chosen, qg / net.vg[row] ** 1.5, np.inf))
-    for kind, beyond in ((GeneratorKind.SVC, 0), (GeneratorKind.STATCOM, 1)):
-        found = studies.solve(net.edited(gens={"kind": chosen * kind})).generators
-        assert (found.q_violation_chance[row], found.qg.max[row]) == (beyond, pytest.approx(qg))
+    for kind, beyond in (
+        (GeneratorKind.GENERATOR, 1),
+        (GeneratorKind.SVC, 0),
+        (GeneratorKind.STATCOM, 0),
+    ):
+        grid = net.edited(gens={"kind": chosen * kind})
+        found, output = studies.solve(grid).generators, sable.Solver(grid).solve().qg[0, row]
+        assert output > grid.gens.qg_max[row] + 1e-4
+        assert (found.q_violation_chance[row], found.qg.max[row]) == (beyond, pytest.approx(output))
 
 
 @given(grids.cases(), booleans(), booleans())

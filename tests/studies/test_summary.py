@@ -110,7 +110,7 @@ def test_a_study_in_which_nothing_converges_claims_nothing(net):
     assert np.isnan([*summary.vm, summary.violation_chance]).all()
     assert np.isnan(summary.to_dict()["vm_min"])
     assert "0 of 1 scenario" in str(summary)
-    assert summary.plot().axes
+    assert all("no limits checked" in axes.get_title("left") for axes in summary.plot().axes)
 
 
 def test_an_implausibly_low_voltage_is_reported_once(net):

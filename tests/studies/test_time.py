@@ -154,9 +154,15 @@ def test_times_that_cannot_be_used_give_no_hours(net, labels, words):
 
 
 def test_other_labels_are_no_times(net):
-    for labels in (["20300101", "20300102"], ["winter", "summer"], ["1.1", "1.2"], ["1 2 30", "x"]):
+    for labels in (
+        "20300101 20300102",
+        "winter summer",
+        "1.1 1.2",
+        "4-7-12 4-7-13",
+        "1001-2-1 1001-2-2",
+    ):
         with warnings.catch_warnings(action="error"):
-            assert time_of(net, labels) is None
+            assert time_of(net, labels.split()) is None
     for zone, words in (("UTC", "labelled with times"), ("Berlin", "such as"), ("../x", "such as")):
         with pytest.raises(sable.InputError, match=words):
             time_of(net, "ab", timezone=zone)

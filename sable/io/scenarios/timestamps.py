@@ -44,12 +44,17 @@ class NotATime(ValueError):
 
 
 def has_date(label: str) -> bool:
-    return any(match["mark"] != " " or match["second"].isalpha() for match in _dates(label))
+    """A name such as "4-7-12" or "1001-2-1", for buses and a circuit, is none."""
+    if not (match := _STAMP.search(label)) or (match["mark"] == " " and match["second"].isdigit()):
+        return False
+    year = match["iso_year"] or match["year"]
+    return bool(match["minute"]) if len(year) == 2 else "1900" <= year < "2200"
 
 
 def day_orders(label: str) -> tuple[bool, ...]:
     """The values of `day_first` that suit dates written like this one."""
-    match = _dates(label)[0]
+    match = _STAMP.search(label)
+    assert match is not None
     return (True, False) if match["mark"] in ("/", "-") and match["second"].isdigit() else (True,)
 
 
@@ -60,10 +65,6 @@ def read_stamps(labels: list[str], day_first: bool) -> Stamps:
             return _read_iso(labels)
     wall, offset, series = zip(*(_read(label, day_first) for label in labels), strict=True)
     return Stamps(np.array(wall), np.array(offset), list(series))
-
-
-def _dates(label: str) -> list[re.Match[str]]:
-    return list(_STAMP.finditer(label))
 
 
 def _read_iso(labels: list[str]) -> Stamps:

@@ -56,8 +56,11 @@ def plot_summary(summary: Statistics) -> Any:
         )
     voltages.set_xlabel("voltage (pu)")
     loadings.set_xlabel("loading (%)")
-    head(voltages, f"Critical buses: {(summary.violation_chance > 0).sum():,} outside limits")
-    head(loadings, f"Critical branches: {(summary.overload_chance > 0).sum():,} overloaded")
+    outside = f"{(summary.violation_chance > 0).sum():,} outside limits"
+    overloaded = f"{(summary.overload_chance > 0).sum():,} overloaded"
+    is_checked = criteria.bounds_voltage and len(buses)
+    head(voltages, f"Critical buses: {outside if is_checked else 'no limits checked'}")
+    head(loadings, f"Critical branches: {overloaded if len(branches) else 'no limits checked'}")
     if time and rows:
         draw_series(series, time, criteria, _critical(summary, branches))
     return figure
@@ -81,7 +84,7 @@ def _critical(summary: Statistics, branches: Ints) -> list[Critical]:
 
 def _ranges(axes: Any, ranges: list[Floats], limits: tuple[Floats, ...]) -> None:
     (low, mean, high), y = ranges, -np.arange(len(ranges[0]))
-    axes.hlines(y, low, high, color=BAND, linewidth=8, label="range")
+    axes.hlines(y, low, high, color=BAND, linewidth=8, capstyle="butt", label="range")
     axes.plot(mean, y, ".", color=LINE, label="mean")
     if np.isfinite(limits).any():
         marks = np.concatenate(limits), np.tile(y, len(limits))

@@ -1,7 +1,7 @@
 """What timestamps and generators' limits add to a study: python -m benchmarks.timestamps
 
 A study of timed scenarios is set against the same scenarios under labels that are no times. The
-share of the generators is that of their own work in the untimed study.
+share of the generators is that of their own work in a study of samples.
 """
 
 import argparse
@@ -14,6 +14,7 @@ import sable
 from benchmarks.timing import emit, interleaved
 from sable import studies
 from sable.studies.reports.data.generation import generation_of
+from sable.studies.run.chunks import chunk_size_for
 
 HOURS = {"case118": 8760, "case1354pegase": 2048}
 OUTAGES = list(range(10, 26))
@@ -36,8 +37,11 @@ def ratios(case: str, hours: int) -> dict[str, float]:
             raise SystemExit(f"the times of {case} were misread")
         timings = interleaved(calls, rounds=3)
         figures[f"{name}_timed"] = timings["timed"].fastest / timings["untimed"].fastest
-    result = sable.Solver(net, threads=1).solve(*sable.sample_loads(net, 512, 0.03))
-    sampled = partial(studies.solve, net, studies.Samples(8192, 0.03), threads=1, progress=False)
+    size = chunk_size_for(net, None)
+    result = sable.Solver(net, threads=1).solve(*sable.sample_loads(net, size, 0.03))
+    sampled = partial(
+        studies.solve, net, studies.Samples(16 * size, 0.03), threads=1, progress=False
+    )
     timings = interleaved({"part": partial(generation_of, result), "whole": sampled}, rounds=3)
     return figures | {"generators": 16 * timings["part"].fastest / timings["whole"].fastest}
 

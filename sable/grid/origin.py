@@ -29,7 +29,7 @@ class Origin:
         )
 
 
-class Traced(np.ndarray):
+class LabelledArray(np.ndarray):
     """An array whose rows keep their `origin` when picked. What is computed from it is plain."""
 
     origin: Origin | None = None
@@ -37,7 +37,7 @@ class Traced(np.ndarray):
 
     def __getitem__(self, key: Any) -> Any:
         part = super().__getitem__(key)
-        if not isinstance(part, Traced):
+        if not isinstance(part, LabelledArray):
             return part
         picks_rows = isinstance(key, slice) or (not isinstance(key, tuple) and np.ndim(key) == 1)
         if self.origin is not None and self.batched and picks_rows:
@@ -57,7 +57,7 @@ class Traced(np.ndarray):
 
 
 def traced(array: Any, origin: Origin | None, batched: bool) -> Any:
-    view = np.asarray(array).view(Traced)
+    view = np.asarray(array).view(LabelledArray)
     view.origin, view.batched = origin, batched
     return view
 
@@ -76,7 +76,7 @@ def origin_of(arrays: Iterable[Any], size: int) -> Origin:
     """The origin of a batch of `size` scenarios. A DataFrame's row labels count too."""
     labels, columns = [], {}
     for array in arrays:
-        if isinstance(array, Traced) and array.origin is not None:
+        if isinstance(array, LabelledArray) and array.origin is not None:
             labels.append(array.origin.labels)
             columns.update(array.origin.columns)
         elif is_pandas(array) and getattr(array, "ndim", 0) == 2:

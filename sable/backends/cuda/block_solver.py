@@ -13,7 +13,7 @@ import numpy as np
 from sable.arrays import Array, on_device
 from sable.backends.cuda.constants import Constants
 from sable.backends.cuda.jacobian import BaseJacobian
-from sable.backends.cuda.solvers import FACTOR_TYPE, Iterate, Kind, Stepper
+from sable.backends.cuda.solvers import FACTOR_TYPE, Iterate, Kind, StepLaunches
 from sable.backends.seam import Batch, Point, Precision, common_part
 from sable.kernels import Step, bind
 from sable.kernels.launch import Launch, bind_teams
@@ -68,7 +68,7 @@ class BlockSolver:
     def release(self) -> None:
         self._recent_starts.clear()
 
-    def stepper(self, kind: Kind, batch: Batch, goal: Goal, iterate: Iterate) -> Stepper:
+    def stepper(self, kind: Kind, batch: Batch, goal: Goal, iterate: Iterate) -> StepLaunches:
         jacobian, mismatch, slack, findings, progress = iterate
         xp, size, activity = self._constants.device.xp, batch.size, jacobian.activity
         own = Factored(jacobian.base, self._new_factors(kind, size))
@@ -79,7 +79,7 @@ class BlockSolver:
         sweeps = self._factorisation, self._substitution
         system = BlockSystem(*sweeps, own, shared, choice, self._slot, answers)
         given = self._constants.topology, mismatch, goal.careful, activity, progress, slack
-        return Stepper(
+        return StepLaunches(
             bind(judge_and_choose_factors, (1, size), findings, goal, activity, progress, choice),
             choice,
             [jacobian.updater(choice), self._indexer(jacobian, own.factors, choice)],

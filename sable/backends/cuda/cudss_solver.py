@@ -8,7 +8,7 @@ from sable.arrays import Array
 from sable.backends.cuda.constants import Constants
 from sable.backends.cuda.cudss_systems import System, Systems
 from sable.backends.cuda.jacobian import BaseJacobian
-from sable.backends.cuda.solvers import Iterate, Kind, Stepper
+from sable.backends.cuda.solvers import Iterate, Kind, StepLaunches
 from sable.backends.seam import Batch
 from sable.kernels import Activity, Step, bind
 from sable.kernels.launch import Launch
@@ -35,7 +35,7 @@ class CudssSolver:
     def release(self) -> None:
         self._systems.keep(0)
 
-    def stepper(self, kind: Kind, batch: Batch, goal: Goal, iterate: Iterate) -> Stepper:
+    def stepper(self, kind: Kind, batch: Batch, goal: Goal, iterate: Iterate) -> StepLaunches:
         jacobian, mismatch, slack, findings, progress = iterate
         constants, size, activity = self._constants, batch.size, jacobian.activity
         xp, j1 = constants.device.xp, constants.operator("J1", kind.wide)
@@ -52,7 +52,7 @@ class CudssSolver:
             border = constants.topology, jacobian.base, mismatch, step, activity, slack
             balance = bind(kernels.balance_islands, (size, constants.n_bus), *border)
             solve = [*solve_for(weights, xp.ones(size)), keep, *solve, balance]
-        return Stepper(
+        return StepLaunches(
             bind(kernels.judge_scenarios, (1, size), findings, goal.max_iter, activity, progress),
             activity.status,  # RUNNING is NEW
             [jacobian.updater(activity.status), self._indexer(kind, jacobian, j1, system)],

@@ -34,7 +34,7 @@ class Iterate(NamedTuple):
     progress: Progress
 
 
-class Stepper(NamedTuple):
+class StepLaunches(NamedTuple):
     """A solver's part in each iteration."""
 
     judge: Launch
@@ -62,7 +62,7 @@ class LinearSolver(Protocol):
     def release(self) -> None:
         """Free what was kept from earlier calls."""
 
-    def stepper(self, kind: Kind, batch: Batch, goal: Goal, iterate: Iterate) -> Stepper:
+    def stepper(self, kind: Kind, batch: Batch, goal: Goal, iterate: Iterate) -> StepLaunches:
         """Prepare the launches for a batch."""
 
     def inverse(

@@ -16,13 +16,13 @@ GROWING = ("pd", "qd", "pg")
 """What grows in proportion unless a direction is given."""
 
 
-class Line(NamedTuple):
+class InputLine(NamedTuple):
     """Host arrays with one row or a row for each scenario, by the names of the inputs that move."""
 
     base: Inputs
     along: Inputs
 
-    def take(self, rows: Ints) -> "Line":
+    def take(self, rows: Ints) -> "InputLine":
         return mapped(self, lambda array: take_rows(array, rows))
 
     def at(self, engine: "Engine", setup: Setup, value: Floats) -> Setup:
@@ -62,7 +62,7 @@ def _of_one(values: Floats) -> tuple[int, ...]:
     return tuple(range(1, values.ndim))
 
 
-def line_of(engine: "Engine", setup: Setup, along: Inputs | None) -> Line:
+def line_of(engine: "Engine", setup: Setup, along: Inputs | None) -> InputLine:
     if along is None:
         along = {name: setup.inputs[name] for name in GROWING}
 
@@ -73,4 +73,4 @@ def line_of(engine: "Engine", setup: Setup, along: Inputs | None) -> Line:
             return setup.inputs[name]
         return getattr(engine.tables.flows.circuit.case, name)  # type: ignore[no-any-return]
 
-    return Line({name: base(name) for name in along}, along)
+    return InputLine({name: base(name) for name in along}, along)

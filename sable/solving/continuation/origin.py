@@ -6,18 +6,18 @@ import numpy as np
 
 from sable.arrays import Floats
 from sable.solving.continuation.bounds import Bounds
-from sable.solving.continuation.line import Line
+from sable.solving.continuation.line import InputLine
 from sable.solving.point import OperatingPoint, Setup
 from sable.status import Status
 
 if TYPE_CHECKING:
     from sable.solving.engine import Engine
 
-# How far back to look, in `Line.unit`s and in this order. By default 1 is no load at all.
+# How far back to look, in `InputLine.unit`s and in this order. By default 1 is no load at all.
 _RETREATS = (1 / 4, 1 / 2, 3 / 4, 1 / 16, 9 / 10, 1, 1 / 64, 1 / 512, 2)
 
 
-class Origin(NamedTuple):
+class FirstPoint(NamedTuple):
     point: OperatingPoint
     value: Floats
     """(B,): its λ. A row for which nothing better was found is the scenario itself."""
@@ -25,8 +25,8 @@ class Origin(NamedTuple):
 
 
 def find_origin(
-    engine: "Engine", setup: Setup, line: Line, bounds: Bounds, ignore_broken: bool
-) -> Origin:
+    engine: "Engine", setup: Setup, line: InputLine, bounds: Bounds, ignore_broken: bool
+) -> FirstPoint:
     """Each scenario's first point that is solved, plausible and within the bounds.
 
     With `ignore_broken`, the bounds that a solved scenario breaks are dropped for it instead.
@@ -46,7 +46,7 @@ def find_origin(
         value[rows[served]], rows = tried[served], rows[~served]
     if value.any():  # once more as one batch, whose controls then have one setup
         point = engine.solve(line.at(engine, setup, value))
-    return Origin(point, value, bounds)
+    return FirstPoint(point, value, bounds)
 
 
 @np.errstate(all="ignore")  # failed rows hold anything

@@ -8,7 +8,7 @@ import numpy as np
 from sable.arrays import Array, Bools, Floats, Ints
 from sable.backends.seam import Batch, Method, Point, Solution
 from sable.solving.continuation.bounds import Bounds
-from sable.solving.continuation.line import Line
+from sable.solving.continuation.line import InputLine
 from sable.solving.controls.ranges import above_set_point, ranges_of
 from sable.solving.fallbacks import Ladder, put_rows
 from sable.solving.point import OperatingPoint, Setup
@@ -46,7 +46,7 @@ class Slopes(NamedTuple):
     """(B, n_bounds): of `Bounds.signed`."""
 
 
-class Stepper:
+class Corrector:
     def __init__(self, engine: "Engine") -> None:
         self._engine = engine
         method = _METHOD._replace(tol=min(_METHOD.tol, engine.options.tol))
@@ -92,7 +92,7 @@ class Stepper:
             )
         solution.status[rows] = Status.UNSETTLED
 
-    def slopes(self, point: OperatingPoint, line: Line, bounds: Bounds) -> Slopes:
+    def slopes(self, point: OperatingPoint, line: InputLine, bounds: Bounds) -> Slopes:
         size, names = point.setup.size, ["va", *bounds.outputs]
         held = point._replace(setup=point.setup._replace(holding=None))  # no device moves here
         linearised = held.linearised(self._attempt, refine=False, strict=False)
@@ -107,7 +107,7 @@ class Stepper:
         return Slopes(np.hstack([found["va"], found["vm"]]), bounds.signed(found, np.ones(size)))
 
     def turns_back(
-        self, point: OperatingPoint, before: Ints, line: Line, value: Floats, tangent: Floats
+        self, point: OperatingPoint, before: Ints, line: InputLine, value: Floats, tangent: Floats
     ) -> Bools:
         """Whether a plant that has just reached a limit would see its voltage recover as λ grows.
 

@@ -15,9 +15,9 @@ from sable.solving.continuation.bounds import (
     Bounds,
 )
 from sable.solving.continuation.curve import Curves, size_of
-from sable.solving.continuation.line import Line
+from sable.solving.continuation.line import InputLine
 from sable.solving.continuation.origin import find_origin
-from sable.solving.continuation.stepping import Stepper
+from sable.solving.continuation.stepping import Corrector
 from sable.solving.fallbacks import put_chosen
 from sable.solving.point import OperatingPoint, Setup
 from sable.status import CONVERGED, Status
@@ -61,24 +61,26 @@ class Traced(NamedTuple):
     """(B, 2·n_bus): dθ/dλ, then dVm/dλ."""
     already: Bools
     """(B,): the scenario itself breaks that limit, and no way back along the line mends it."""
-    line: Line
+    line: InputLine
     first: Floats
     """(B,): the λ at which it began."""
 
 
 @np.errstate(all="ignore")  # failed rows hold anything, and no limit is an infinite one
 def trace(
-    engine: "Engine", setup: Setup, line: Line, bounds: Bounds, ignore_broken: bool = False
+    engine: "Engine", setup: Setup, line: InputLine, bounds: Bounds, ignore_broken: bool = False
 ) -> Traced:
     """Follow each scenario of a host setup along the line."""
     return _Tracer(line, *find_origin(engine, setup, line, bounds, ignore_broken)).run()
 
 
 class _Tracer:
-    def __init__(self, line: Line, point: OperatingPoint, value: Floats, bounds: Bounds) -> None:
+    def __init__(
+        self, line: InputLine, point: OperatingPoint, value: Floats, bounds: Bounds
+    ) -> None:
         size = point.setup.size
         self.line, self.point, self.value = line, point, value
-        self.stepper, self.pace = Stepper(point.engine), line.pace(size)
+        self.corrector, self.pace = Corrector(point.engine), line.pace(size)
         self.limit = np.full(size, NO_LIMIT, np.array(LIMITS).dtype)
         self.element, self.endless = np.full(size, -1), np.zeros(size, bool)
         self.going = point.converged.copy()
@@ -91,7 +93,7 @@ class _Tracer:
         self.room = self.room.clip(min=0)
         for values, placeholder in ((point.solution.va, 0), (point.solution.vm, 1)):
             point.fill(values, placeholder)
-        tangent, self.closing = self.stepper.slopes(point, line, self.bounds)
+        tangent, self.closing = self.corrector.slopes(point, line, self.bounds)
         self.curves = Curves(np.hstack([point.solution.va, point.solution.vm]), tangent)
         self.speed = size_of(tangent)
         self._end(np.flatnonzero(self.going & ~np.isfinite(self.speed)), NOSE)
@@ -190,10 +192,10 @@ class _Tracer:
             copies = (own_rows(part, len(rows)) for part in (held.limited, held.limit_q))
             setup = held._replace(**dict(zip(("limited", "limit_q"), copies, strict=True)))
         predicted = self.curves.predict(rows, sigma)
-        trial, switched = self.stepper.solve(line.at(self.point.engine, setup, value), predicted)
+        trial, switched = self.corrector.solve(line.at(self.point.engine, setup, value), predicted)
 
         found = np.hstack([trial.solution.va, trial.solution.vm])
-        tangent, closing = self.stepper.slopes(trial, line, bounds)
+        tangent, closing = self.corrector.slopes(trial, line, bounds)
         speed, move = size_of(tangent), sigma * self.speed[rows]
         # Past the nose the tangent points backwards. A far answer may be on another branch.
         onwards = np.einsum("ij,ij->i", tangent, self.curves.tangent[rows]) >= 0
@@ -202,7 +204,7 @@ class _Tracer:
         )
         solved = trial.converged & np.isfinite(speed) & near & (onwards | (switched >= 0))
         if (switched >= 0).any():
-            solved &= ~self.stepper.turns_back(trial, held.limited, line, value, tangent)
+            solved &= ~self.corrector.turns_back(trial, held.limited, line, value, tangent)
         room = bounds.room(trial, value)
         passed = solved & (room < -REACHED / 10).any(axis=1)
         good = solved & ~passed

@@ -51,7 +51,8 @@ def _undocumented(**options: bool) -> dict[str, Any]:
     return {name: value for name, value in options.items() if name not in lacking}
 
 
-_OPTIONS = {"nogil": True, "error_model": "numpy"} | _undocumented(no_cfunc_wrapper=True)
+_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
+_OPTIONS |= _undocumented(no_cfunc_wrapper=True)
 # Without Numba's runtime, passing an array counts no references.
 _INNER_OPTIONS = _OPTIONS | _undocumented(no_cpython_wrapper=True, _nrt=False)
 

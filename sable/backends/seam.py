@@ -208,7 +208,8 @@ class Flows(Protocol):
         """
 
 
-Rows = TypeVar("Rows", Batch, Point, Conditions, Parameters, Balance, Solution)
+Rows = TypeVar("Rows", bound=tuple[Any, ...])
+"""A NamedTuple whose arrays all have the batch as their leading axis."""
 
 
 def select(bundle: Rows, rows: Ints) -> Rows:
@@ -217,7 +218,7 @@ def select(bundle: Rows, rows: Ints) -> Rows:
     def chosen(part: Any) -> Any:
         if isinstance(part, int):
             return part if isinstance(part, bool) else len(rows)
-        return select(part, rows) if isinstance(part, tuple) else take_rows(part, rows)  # type: ignore[type-var]
+        return select(part, rows) if isinstance(part, tuple) else take_rows(part, rows)
 
     return type(bundle)(*map(chosen, bundle))
 

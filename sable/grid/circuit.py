@@ -58,7 +58,10 @@ def circuit_of(net: Network) -> Circuit:
 
     tap = known(np.where(net.tap == 0, 1.0, net.tap), 1.0)
     case = Parameters(
-        *map(known, (net.r, net.x, net.b, branches.g)),
+        r=known(net.r),
+        x=known(net.x),
+        b=known(net.b),
+        g=known(branches.g),
         tap=abs(tap),
         tap_to=np.ones(net.n_branch),
         shift=known(net.shift) + np.pi * (tap < 0),
@@ -134,7 +137,7 @@ def _in_pattern(ybus: sp.csr_array, rows: Ints, columns: Ints) -> tuple[Ints, Bo
 @np.errstate(all="ignore")
 def scenario_ybus(circuit: Circuit, parameters: Parameters | None, outage: Ints) -> sp.csr_array:
     """One scenario's Ybus on the host, all NaN if a parameter is not usable. Ignores outage -1."""
-    given = circuit.completed(parameters)
+    given: Any = circuit.completed(parameters)  # no None is left
     r, x, b, g, tap, tap_to, shift, closed, gs, bs = given
     closed = closed * circuit.closable * ~np.isin(np.arange(closed.shape[1]), outage)
     pairs = branch_admittances(circuit, given._replace(closed=closed))

@@ -59,7 +59,7 @@ class Network(Editable):
         if not 0 < self.base_mva < np.inf:
             raise CaseError(f"baseMVA must be a positive number, not {self.base_mva}")
         asked = {"buses": self.buses, "gens": self.gens, "branches": self.branches}
-        vars(self).update(zip(asked, settle(*asked.values()), strict=True))
+        vars(self).update(zip(asked, settle(self.buses, self.gens, self.branches), strict=True))
         check_devices(self)
         self._infer_source_format()
         if previous is not None:

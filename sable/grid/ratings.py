@@ -12,7 +12,7 @@ RATINGS = ("A", "B", "C")
 
 
 def lower_end(rating: Floats) -> Floats:
-    return np.where((rating > 0).all(axis=1), rating.min(axis=1), rating.max(axis=1))
+    return np.asarray(np.where((rating > 0).all(axis=1), rating.min(axis=1), rating.max(axis=1)))
 
 
 def end_factors(rating: Floats) -> Floats:

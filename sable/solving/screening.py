@@ -61,10 +61,11 @@ class Screen(NamedTuple):
         sagging, spread = np.empty(len(va), bool), np.empty(len(va))
 
         def task(rows: slice) -> None:
-            given = map(as_argument, (self.usual_va, self.lowest_vm, va[rows], vm[rows]))
-            _survey(*given, sagging[rows], spread[rows])
+            usual = as_argument(self.usual_va), as_argument(self.lowest_vm)
+            voltages = as_argument(va[rows]), as_argument(vm[rows])
+            _survey(*usual, *voltages, sagging[rows], spread[rows])
 
-        share_rows(task, *va.shape, threads)
+        share_rows(task, len(va), va.shape[1], threads)
         return sagging, spread
 
 

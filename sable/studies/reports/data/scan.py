@@ -56,7 +56,8 @@ def first_rows(values: Floats, columns: Ints, wanted: Floats) -> Ints:
 def affine(offset: Floats, slope: Floats, values: Floats, columns: Ints) -> Floats:
     """`offset + slope * values[:, columns]` in one pass, for a (1|B, n) offset and (n,) slope."""
     out = np.empty((len(values), len(columns)))
-    _affine(*map(as_argument, (offset, slope, values)), as_argument(columns, np.uint64), out)
+    given = as_argument(offset), as_argument(slope), as_argument(values)
+    _affine(*given, as_argument(columns, np.uint64), out)
     return out
 
 

@@ -136,7 +136,7 @@ def _bounds(engine: Engine, vm_limits: Any, max_loading: Any, until: Floats | No
     criteria = criteria_of(
         net, None if own else vm_limits, 1 if max_loading is None else max_loading
     )
-    voltages = (None, None) if vm_limits is None else (criteria.vm_min, criteria.vm_max)
+    vm_min, vm_max = (None, None) if vm_limits is None else (criteria.vm_min, criteria.vm_max)
     loading = np.where(net.branches.rating.any(axis=1), criteria.loading_limit, np.inf)
     if vm_limits is not None and not criteria.bounds_voltage:
         warn(
@@ -145,7 +145,7 @@ def _bounds(engine: Engine, vm_limits: Any, max_loading: Any, until: Floats | No
         )
     if max_loading is not None and not np.isfinite(loading).any():
         warn(f"{net.name} has no branch ratings, so max_loading has no effect", SableWarning)
-    return bounds_of(*voltages, None if max_loading is None else loading, until)
+    return bounds_of(vm_min, vm_max, None if max_loading is None else loading, until)
 
 
 def warn_of_missing(margin: Margin) -> None:

@@ -47,7 +47,7 @@ def pandapower_places(net: Network, tables: tuple[str, ...]) -> dict[int, str]:
 def generator_bus_ids(net: Network, rows: Any = slice(None)) -> Ints:
     """The numbers that the source gives, which differ from `bus_ids` where buses were joined."""
     own = net.gens.bus_id[rows]
-    return np.where(own >= 0, own, net.bus_ids[net.gens.bus[rows]])
+    return np.asarray(np.where(own >= 0, own, net.bus_ids[net.gens.bus[rows]]))
 
 
 def branch_bus_ids(net: Network, rows: Any = slice(None)) -> Ints:
@@ -57,7 +57,7 @@ def branch_bus_ids(net: Network, rows: Any = slice(None)) -> Ints:
         np.stack([branches.from_bus[rows], branches.to_bus[rows]], -1),
         branches.bus_ids[rows],
     )
-    return np.where(own >= 0, own, net.bus_ids[ends])
+    return np.asarray(np.where(own >= 0, own, net.bus_ids[ends]))
 
 
 def _given(**columns: Any) -> Columns:

@@ -74,7 +74,8 @@ def with_origin(arrays: Mapping[str, Any], origin: Origin) -> dict[str, Any]:
 
 def origin_of(arrays: Iterable[Any], size: int) -> Origin:
     """The origin of a batch of `size` scenarios. A DataFrame's row labels count too."""
-    labels, columns = [], {}
+    labels = []
+    columns: dict[str, Any] = {}
     for array in arrays:
         if isinstance(array, LabelledArray) and array.origin is not None:
             labels.append(array.origin.labels)

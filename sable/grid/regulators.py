@@ -92,7 +92,7 @@ class Regulators:
         )
         return np.where(stated != 0, stated, np.sign(effect)).astype(np.int64)
 
-    def name(self, device: int) -> str:
+    def name(self, device: int | np.intp) -> str:
         """What a message calls a device, with its branch's row from 1."""
         net, item = self.net, self.item[device]
         if self.is_tap[device]:
@@ -125,7 +125,8 @@ class Regulators:
             "shift": self._values(given, "shift", taps) - reference["shift"][: self.n_taps],
             "bs": shunt - self.case["bs"][self.item[self.n_taps :]],
         }
-        positions, taken = np.tile(self._stored, (size, 1)), {}
+        positions = np.tile(self._stored, (size, 1))
+        taken: dict[tuple[str, int], Floats] = {}
         for device in np.lexsort((~self.enabled, self.leading != "shift")):
             name, item = self.leading[device], self.item[device]
             change = beyond[name][:, device - self.n_taps * (name == "bs")]
@@ -175,7 +176,7 @@ class Regulators:
         new, stored = self.steps.at(name, devices, positions), self._reference[name][devices]
         old = np.where(start == self._stored[devices], stored, self.steps.at(name, devices, start))
         # The steps describe a branch without `tap_to`, which scales the section behind it.
-        weight = 1.0
+        weight: Floats | float = 1.0
         if name in ("r", "x", "b", "g"):
             weight = self._values(given, "tap_to", own) ** (2 if name in "bg" else -2)
         if name not in given and not (

@@ -29,4 +29,4 @@ def scheduled_part(net: Network, mismatch: Complexes) -> Complexes:
     """Without what a solve leaves to the generators: P at a slack, and Q where they regulate."""
     kind = net.buses.kind
     fixed_q = (kind == BusKind.PQ) | floating_slacks(net.buses, net.gens)
-    return mismatch.real * (kind != BusKind.SLACK) + 1j * mismatch.imag * fixed_q
+    return np.asarray(mismatch.real * (kind != BusKind.SLACK) + 1j * mismatch.imag * fixed_q)

@@ -72,7 +72,7 @@ def _is_version_1(case: Mapping[str, Any], branch: Floats) -> bool:
     version = case.get("version")
     if isinstance(version, str | int | float | np.ndarray) and np.size(version) == 1:
         return np.ravel(version).tolist()[0] in ("1", 1)
-    return _table(case, "gen", 10).shape[1] < 21 and branch.shape[1] != 13
+    return bool(_table(case, "gen", 10).shape[1] < 21 and branch.shape[1] != 13)
 
 
 def _numbers(case: Mapping[str, Any], name: str) -> Floats:

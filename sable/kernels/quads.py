@@ -65,9 +65,9 @@ def _store(_: Any, array: Any, index: Any, quad: Any) -> Any:
 
 @overload(read_quad, strict=False)
 def _compiled_read(array: Any, index: Any) -> Any:
-    return lambda array, index: _load(array, index)
+    return lambda array, index: _load(array, index)  # type: ignore[call-arg]
 
 
 @overload(write_quad, strict=False)
 def _compiled_write(array: Any, index: Any, quad: Any) -> Any:
-    return lambda array, index, quad: _store(array, index, quad)
+    return lambda array, index, quad: _store(array, index, quad)  # type: ignore[call-arg]

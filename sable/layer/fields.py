@@ -46,7 +46,7 @@ def _flows(sources: Sources) -> tuple[Tensor, ...]:
 def _settings(sources: Sources) -> tuple[Tensor, ...]:
     view = sources.view
     given = view.tables.flows.circuit.completed(parameters_of(view.inputs))
-    return tuple(sources.physical(x) for x in (given.tap, given.shift, given.gs, given.bs))
+    return tuple(sources.physical(getattr(given, name)) for name in ("tap", "shift", "gs", "bs"))
 
 
 def _lost(sources: Sources) -> tuple[Tensor, ...]:

@@ -106,7 +106,9 @@ class _Case:
         room = f", and room for {traced.value[0]:.1%} more load and generation"
         room *= bool(np.isfinite(traced.value[0]))
         yield f"It has a solution, which the solve missed{room}."
-        trials = [("start", start) for start in ("auto", "dc", "flat", "case")]
+        trials: list[tuple[str, Any]] = [
+            ("start", start) for start in ("auto", "dc", "flat", "case")
+        ]
         trials += [("max_iter", _MORE_ITERATIONS)] * (self.options.max_iter < _MORE_ITERATIONS)
         trials += [("q_limits", "reversible")] * (self.options.q_limits is True)
         if way := next(filter(None, (self.solves_with(*trial) for trial in trials)), None):

@@ -41,13 +41,13 @@ def continued(solution: Solution, earlier: Solution, rows: Ints) -> Solution:
 
 def take_solution(solution: Solution, rows: Ints) -> Solution:
     """A copy of these rows."""
-    return Solution(*(part[beside(part, rows)] for part in solution))
+    return Solution._make(part[beside(part, rows)] for part in solution)
 
 
 def blank_solution(grid: Grid, size: int, like: Array) -> Solution:
     """Room for answers, in the memory where `like` is."""
     blank = Solution.empty(size, grid.ybus.shape[0], len(grid.plant_bus))
-    return Solution(*(namespace(like).empty(part.shape) for part in blank[:4]), *blank[4:])
+    return Solution._make((*(namespace(like).empty(part.shape) for part in blank[:4]), *blank[4:]))
 
 
 @dataclass(frozen=True)

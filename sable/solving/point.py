@@ -59,6 +59,11 @@ class Setup(NamedTuple):
     groups: Groups | None = None
     """Who regulates which bus, in a grid with remote regulation."""
 
+    def limits(self) -> tuple[Ints, Array]:
+        """`limited` and `limit_q`, where reactive limits are known to be enforced."""
+        assert self.limited is not None
+        return self.limited, self.limit_q
+
     def take(self, rows: Ints) -> "Setup":
         return mapped(self, lambda array: take_rows(array, rows))._replace(size=len(rows))
 

@@ -48,7 +48,7 @@ def _at_one_bus(gens: Generators, plants: Plants, at_slack: Bools) -> Floats:
     if gens.is_slack is None:
         return plants.first(at_slack).astype(float)
 
-    def or_else(weight: Floats, other: Floats) -> Floats:
+    def or_else(weight: Floats, other: Floats | Bools) -> Floats:
         total = plants.total(weight)[:, plants.of_gen]
         return np.where(total > 0, weight / np.where(total > 0, total, 1), other)
 

@@ -198,4 +198,5 @@ def _growth_at_limit(view: View) -> Array | None:
     if (parts := varying_output(view.tables, view.roles, view.limited)) is None:
         return None
     vm = view.tables.at_plants.take(view.vm)
-    return physics.zip_slope(*parts, vm) / vm
+    linear, square = parts
+    return physics.zip_slope(linear, square, vm) / vm

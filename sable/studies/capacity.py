@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from sable.arguments import whole_number
-from sable.arrays import take_rows, to_host
+from sable.arrays import Ints, take_rows, to_host
 from sable.errors import ConvergenceError, InputError, some_of
 from sable.grid.names import Names
 from sable.grid.network import Network
@@ -82,7 +82,7 @@ def hosting_capacity(
     """
     engine, names, parts = _engine(net, options), Names(net), []
     inputs = _one_scenario(engine, scenario)
-    columns = np.flatnonzero(directions.connectable(net))
+    columns: Ints = np.flatnonzero(directions.connectable(net))
     columns = columns if buses is None else directions.columns_of(net, "buses", buses)
     with progress_bar("tracing", len(columns), progress) as advance:
         for rows in split(len(columns), _chunk_size(net)):

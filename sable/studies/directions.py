@@ -52,7 +52,7 @@ def region(net: Network, side: str, area: Any, buses: Any) -> Bools:
         return np.isin(np.arange(net.n_bus), columns_of(net, f"{side}_buses", buses))
     known = {int(number): int(number) for number in net.buses.area[connectable(net)]}
     numbers: dict[Any, int] = {name.strip(): k for k, name in net.area_names.items() if k in known}
-    numbers |= {str(number): number for number in known} | known  # type: ignore[operator]
+    numbers |= {str(number): number for number in known} | known
     wanted = list(area) if isinstance(area, list | tuple | set | np.ndarray) else [area]
     for each in wanted:
         if each not in numbers:

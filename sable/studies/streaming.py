@@ -114,7 +114,7 @@ def solve(
         if earlier and "case_columns" not in earlier and criteria.has_own_loading_limits:
             warn(_OLD_LIMITS, SableWarning)
         clock, untimed = open_clock(source.label_blocks, timezone, resources)
-        timeline, job.timed = clock and Timeline(net, clock), clock is not None
+        timeline, job.timed = Timeline(net, clock) if clock else None, clock is not None
         own = {"start": job.start, "vm_limits": vm_limits, "max_loading": criteria.loading}
         used = venue.options._asdict() | own | switches
         if path is not None:

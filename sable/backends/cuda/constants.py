@@ -67,7 +67,8 @@ class Constants:
         # Stamps outside the pattern are zero. They are summed too, so that a bad one gives NaN.
         entry = wiring_of(self.grid.ybus, circuit).entry
         stamp = np.argsort(entry, kind="stable")
-        wiring = map(self.indices, (np.searchsorted(entry[stamp], np.arange(self.nnz + 1)), stamp))
+        start = np.searchsorted(entry[stamp], np.arange(self.nnz + 1))
+        wiring = self.indices(start), self.indices(stamp)
         tables = upload(circuit.extras.T), upload(circuit.closable), self.admittance
         return Stamping(*wiring, *tables), upload(circuit.case)
 

@@ -7,7 +7,7 @@ for each scenario to the host.
 import numpy as np
 
 from sable import kernels
-from sable.arrays import Array, to_host
+from sable.arrays import to_host
 from sable.backends.cuda.constants import Constants
 from sable.backends.cuda.jacobian import BaseJacobian
 from sable.backends.cuda.solvers import Iterate, Kind, LinearSolver
@@ -29,7 +29,8 @@ class Newton:
         state, activity, slack = jacobian.state, jacobian.activity, _slack(constants, batch)
         mismatch = xp.empty((size, 2 * n_bus))
         findings = Findings(xp.zeros(size), *xp.zeros((2, size), np.bool_))
-        progress = Progress(*xp.zeros((2, size), np.int32), xp.full(size, np.nan))
+        counts = xp.zeros((2, size), np.int32)
+        progress = Progress(counts[0], counts[1], xp.full(size, np.nan))
         self._iterate = Iterate(jacobian, mismatch, slack, findings, progress)
         goal = Goal(float(method.tol), int(method.max_iter), bool(method.careful))
         self._stepper = solver.stepper(kind, batch, goal, self._iterate)
@@ -65,7 +66,7 @@ class Newton:
         jacobian, mismatch, slack, _, progress = self._iterate
         xp, plant_bus = self._constants.device.xp, self._constants.plant_bus
         plants = self._size, len(plant_bus)
-        extra: list[Array] = [xp.empty(plants), xp.empty(plants)]
+        extra = xp.empty(plants), xp.empty(plants)
         bind(kernels.recover_generation, plants, mismatch, slack, plant_bus, *extra)()
         record = xp.stack([jacobian.activity.status, progress.iterations, progress.norm])
         status, iterations, norm = to_host(record)  # one wait instead of three

@@ -58,7 +58,7 @@ class Transformers(NamedTuple):
         at_from = np.where(at_from == 0, np.nan, at_from)
         added_b = (y - old_y).imag / np.abs(old_ratios[1]) ** 2
         factor = np.where(z == old_z, 1, z / old_z)
-        return Change(abs(at_from), abs(at_to), np.angle(at_from / at_to), factor, added_b)
+        return Change(np.abs(at_from), np.abs(at_to), np.angle(at_from / at_to), factor, added_b)
 
     def _ratios(self, elements: Ints, *positions: Floats) -> tuple[Complexes, Complexes]:
         """The complex ratios at the from and to ends."""

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sable.arrays import Bools, Complexes, Floats
+from sable.arrays import Complexes, Floats
 from sable.grid.tables import Branches, BranchKind
 from sable.io.powsybl.nodes import Nodes
 from sable.io.powsybl.sections import NO_IMPEDANCE
@@ -40,7 +40,8 @@ def make_branches(source: Source, rows: Frame, nodes: Nodes) -> Branches:
         shift=0.0 - rows["alpha"].to_numpy(float),
         name=rows["name"],
         text_id=rows.index,
-        circuit=[each[18:19] if is_ucte else "" for each in rows.index],  # "NODE1 NODE2 1"
+        # A UCTE id reads "NODE1 NODE2 1".
+        circuit=np.array([each[18:19] if is_ucte else "" for each in rows.index], object),
         kind=np.where(joins, BranchKind.SWITCH, rows["kind"]),
         group=rows["group"],
         **_ratings(source, rows),
@@ -66,7 +67,7 @@ def _ratings(source: Source, rows: Frame) -> dict[str, Any]:
         values = _at_ends(limits[limits["type"] == kind], rows)
         if kind == "CURRENT":
             values *= np.sqrt(3) * rows[["kv1", "kv2"]].to_numpy(float)[:, :, None] / 1000
-        has_one: Bools = np.isfinite(values).any(axis=(1, 2))
+        has_one = np.asarray(np.isfinite(values).any(axis=(1, 2)))
         found[has_one], kind_used[has_one] = values[has_one] / BASE_MVA, kind
     warn_of(
         rows.index[kind_used == "ACTIVE_POWER"],

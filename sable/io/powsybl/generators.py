@@ -37,7 +37,7 @@ def make_generators(source: Source, units: Frame) -> Generators:
         on=units["on"].to_numpy(bool),
         regulates=units["regulates"].to_numpy(bool),
         vg=units["vg"].fillna(1).to_numpy(float),
-        name=[name.strip() for name in units["name"]],
+        name=np.array([name.strip() for name in units["name"]], object),
         text_id=units.index,
         kind=units["kind"],
         balances=units["balances"],

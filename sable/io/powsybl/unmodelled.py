@@ -58,12 +58,12 @@ def _ends(lines: Frame) -> Frame:
 
 def _as_solved(net: Network, source: Source) -> Network:
     """With the units' stored outputs, which a distributed slack has moved from their schedules."""
-    outputs = {"pg": net.gens.pg.copy(), "qg": net.gens.qg.copy()}
+    pg, qg = net.gens.pg.copy(), net.gens.qg.copy()
     for table in _UNIT_TABLES:
         drawn = source[table][["p", "q"]].reindex(net.gens.text_id).to_numpy(float).T / BASE_MVA
-        for values, stored in zip(outputs.values(), drawn, strict=True):
+        for values, stored in zip((pg, qg), drawn, strict=True):
             np.copyto(values, -stored, where=np.isfinite(stored))
-    return replace(net, gens=replace(net.gens, **outputs))
+    return replace(net, gens=replace(net.gens, pg=pg, qg=qg))
 
 
 def _with_rows(net: Network, rows: Generators) -> Network:

@@ -16,6 +16,9 @@ def is_network(source: Any) -> bool:
 class Components:
     """`kind` is a list name, such as "lines". `snapshots` are places in `network.snapshots`."""
 
+    static: Any
+    _series: Any
+
     def __init__(self, network: Any, kind: str, snapshots: Ints) -> None:
         self.kind, self._network, self._snapshots = kind, network, snapshots
         table: Any = getattr(network, kind, None)

@@ -36,6 +36,7 @@ class NoteFolder(Folder):
     def _read(self, path: Path, names: Iterable[str]) -> dict[str, Any] | None:
         try:
             with path.open("rb") as file, np.lib.npyio.NpzFile(file, allow_pickle=False) as stored:
+                assert stored.zip is not None
                 if stored.zip.testzip() is None and stored["run"].item() == self._run:
                     return {name: stored[name] for name in names}
         except (MemoryError, PermissionError):

@@ -84,6 +84,7 @@ def _wanted(fields: Fields, stored: list[str]) -> Iterable[str]:
 
 def _read_npz(path: Path, fields: Fields) -> _Contents:
     with path.open("rb") as file, np.lib.npyio.NpzFile(file, allow_pickle=False) as stored:
+        assert stored.zip is not None
         if damaged := stored.zip.testzip():  # NumPy checks only what it reads to the end
             raise ValueError(f"{damaged} in it is damaged")
         check_version(stored["format_version"].tolist(), path)

@@ -149,7 +149,8 @@ def _best_reading(
     labels: Labels, zone: ZoneInfo | None, orders: tuple[bool, ...], resources: ExitStack
 ) -> Clock:
     """Where 01/02/2030 could be either date, the reading without leaps of a month is right."""
-    clocks, errors = [], []
+    clocks = []
+    errors: list[tuple[int, bool, int, _Untimed]] = []
     for day_first in orders:
         file = resources.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
         try:

@@ -58,7 +58,8 @@ class Columns(NamedTuple):
         return [n not in INPUTS or INPUTS[n].unit not in _MAY_BE_THOUSANDS for n in self.argument]
 
     def inputs(self, net: Network, values: Floats) -> dict[str, Any]:
-        given, inputs = np.array(self.argument), {}
+        given = np.array(self.argument)
+        inputs: dict[str, Any] = {}
         for name in INPUTS.keys() & set(self.argument):
             row, chosen = INPUTS[name], values[:, given == name]
             if row.case is None:  # outages: rows from 1, so that 0 becomes the -1 that means none
@@ -67,8 +68,8 @@ class Columns(NamedTuple):
                 inputs[name] = np.tile(row.case(net).astype(np.float64), (len(values), 1))
                 inputs[name][:, self.target[given == name]] = chosen / row.per_unit(net)
         for k in np.flatnonzero(np.isin(given, [*SCALES, *AREA_SCALES])):
-            chosen = scaled_by(net, self.argument[k], self.target[k])
-            factor = values[:, k, None] if chosen.all() else np.where(chosen, values[:, k, None], 1)
+            scaled = scaled_by(net, self.argument[k], self.target[k])
+            factor = values[:, k, None] if scaled.all() else np.where(scaled, values[:, k, None], 1)
             for name in SCALES[self.argument[k].removeprefix("area_")]:
                 with np.errstate(over="ignore"):  # such a scenario ends as INVALID_INPUT
                     inputs[name] = inputs.get(name, getattr(net, name)) * factor

@@ -22,7 +22,7 @@ def weak_buses(traced: Traced, row: int) -> Ints:
     moves = by_magnitude if by_magnitude.max() > _ANGLES_RULE * by_angle.max() else by_angle
     order = np.argsort(-moves, kind="stable")
     counted = (traced.point.engine.net.bus_ids >= 0) & (moves > 0) & traced.point.converged[row]
-    return order[counted[order]]
+    return np.asarray(order[counted[order]])
 
 
 def describe_end(traced: Traced, row: int) -> str:

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from sable.arrays import Floats, Ints, take_rows
+from sable.arrays import Array, Floats, Ints, take_rows
 from sable.libraries import mapped
 from sable.solving.inputs import Inputs
 from sable.solving.point import Setup
@@ -66,11 +66,11 @@ def line_of(engine: "Engine", setup: Setup, along: Inputs | None) -> InputLine:
     if along is None:
         along = {name: setup.inputs[name] for name in GROWING}
 
-    def base(name: str) -> Floats:
+    def base(name: str) -> Array:
         if name == "zip_load" and (setup.zip_share or name not in setup.inputs):
             return np.zeros_like(along[name][:1])
         if name in setup.inputs:
             return setup.inputs[name]
-        return getattr(engine.tables.flows.circuit.case, name)  # type: ignore[no-any-return]
+        return getattr(engine.tables.flows.circuit.case, name)
 
     return InputLine({name: base(name) for name in along}, along)

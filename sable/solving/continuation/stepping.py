@@ -119,5 +119,6 @@ class Corrector:
         later = solution._replace(vm=solution.vm + nudge[:, None] * np.hsplit(tangent, 2)[1])
         change = above_set_point(engine, line.at(engine, setup, value + nudge), later, rows)
         change -= above_set_point(engine, setup, solution, rows)
+        assert setup.limited is not None
         new = (setup.limited != before) & (ranges.low < ranges.high)
         return np.asarray((new & (setup.limited * change > 0)).any(axis=1))

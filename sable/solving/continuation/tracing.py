@@ -204,6 +204,7 @@ class _Tracer:
         )
         solved = trial.converged & np.isfinite(speed) & near & (onwards | (switched >= 0))
         if (switched >= 0).any():
+            assert held.limited is not None
             solved &= ~self.corrector.turns_back(trial, held.limited, line, value, tangent)
         room = bounds.room(trial, value)
         passed = solved & (room < -REACHED / 10).any(axis=1)
@@ -222,8 +223,8 @@ class _Tracer:
         trial.solution.fallback[...] = self.point.solution.fallback[rows]
         put_chosen(self.point.solution, rows, trial.solution, good)
         if setup.limited is not None:
-            self.point.setup.limited[moved] = setup.limited[every]
-            self.point.setup.limit_q[moved] = setup.limit_q[every]
+            (limited, limit_q), (new_limited, new_q) = self.point.setup.limits(), setup.limits()
+            limited[moved], limit_q[moved] = new_limited[every], new_q[every]
         smooth = (switched < 0) & (move > _SHORTEST_FIT)
         self.curves.extend(moved, found[every], tangent[every], rise[good], smooth[good])
         self.value[moved], self.speed[moved] = value[good], speed[good]
@@ -247,4 +248,5 @@ class _Tracer:
         if len(at_limit := np.flatnonzero(stuck & (limit == REACTIVE))):
             # The plant is both at its limit and at its set point. Derivatives need the second view.
             places = rows[at_limit], switched[at_limit]
-            self.point.setup.limited[places] = self.point.setup.limit_q[places] = 0
+            limited, limit_q = self.point.setup.limits()
+            limited[places] = limit_q[places] = 0

@@ -81,7 +81,7 @@ class Sharing(NamedTuple):
             side[held] = direction[held]
 
     def _total(self, values: Floats | Bools) -> Floats:
-        return np.bincount(self.island.ravel(), values.ravel())[self.island]
+        return np.asarray(np.bincount(self.island.ravel(), values.ravel()), float)[self.island]
 
 
 class ActiveLimits:
@@ -127,6 +127,7 @@ def with_own_shares(setup: Setup) -> Setup:
 def _share_anew(point: OperatingPoint, rows: Ints, free: Bools) -> None:
     engine, setup = point.engine, point.setup
     topology = mapped(setup.topology, lambda array: take_rows(array, rows))
+    assert engine.options.distributed_slack is not None
     weights, shares = free * engine.options.distributed_slack, setup.roles.p_share
     roles, balance = share_slack(engine.net, engine.plants, topology, weights)
     assert balance

@@ -87,14 +87,15 @@ class _Devices:
 
         A device that wants to move counts as hunting, until a later round finds it at rest.
         """
-        ahead, resting = self.positions[rows], np.ones(len(rows), bool)
+        ahead: Floats = self.positions[rows]
+        resting = np.ones(len(rows), bool)
         if len(smooth := self._smooth):
             now = ahead[:, smooth]
             aims = self._slider.aims(rows, measured(point, self._regulators, smooth), now)
             self.holding[np.ix_(rows, smooth)] = aims.holding
             self.hunting[np.ix_(rows, smooth)] = unmet = self._slider.unmet(point, rows, aims)
             ahead[:, smooth] = self._slider.step(point, rows, aims, unmet, now)
-            resting = ~unmet.any(axis=1)
+            resting[:] = ~unmet.any(axis=1)
         if len(stepped := self._stepped):
             now = ahead[:, stepped]
             wanted = self._stepper.wanted(measured(point, self._regulators, stepped), now)
@@ -175,8 +176,8 @@ class _Whole:
                 for name in whole
             }
         if isinstance(whole, tuple):
-            before = (each or [None] * len(whole) for each in (asked, taken))
-            parts = zip(whole, part, *before, strict=True)
+            earlier = (each or [None] * len(whole) for each in (asked, taken))
+            parts = zip(whole, part, *earlier, strict=True)
             return type(whole)(*(self._merged(rows, *each) for each in parts))
         if hasattr(whole, "shape"):
             if id(whole) not in self._own:

@@ -108,7 +108,7 @@ def to_limit(
         towards = -np.sign(above_set_point(engine, setup, solution, rows))
         blamed &= np.isfinite(np.where(towards > 0, ranges.high, ranges.low))
         beyond[stuck] = (strain * blamed * towards)[stuck]
-    return beyond
+    return np.asarray(beyond)
 
 
 def above_set_point(engine: "Engine", setup: Setup, solution: Solution, rows: Ints) -> Floats:
@@ -117,7 +117,7 @@ def above_set_point(engine: "Engine", setup: Setup, solution: Solution, rows: In
     While others hold it, a limited plant counts instead how much its own is above its share's.
     """
     members, set_point = engine.members, to_host(take_rows(engine.schedule(setup)[2], rows))
-    above = _at_buses(solution, rows, engine.plants.bus) - set_point
+    above: Floats = _at_buses(solution, rows, engine.plants.bus) - set_point
     if members and setup.groups:
         groups, plants = select(setup.groups, rows), members.plant
         place = np.searchsorted(members.watched, groups.bus)

@@ -59,7 +59,8 @@ def put_at_limits(engine: "Engine", setup: Setup, solution: Solution) -> None:
     q, limited = setup.limit_q, beside(setup.limit_q, setup.limited)
     tables = engine.place(q, engine.tables)
     if parts := varying_output(tables, setup.roles, limited):
-        q = q + physics.zip_excess(*parts, tables.at_plants.take(solution.vm))
+        linear, square = parts
+        q = q + physics.zip_excess(linear, square, tables.at_plants.take(solution.vm))
     solution.extra_q[...] = namespace(q).where(limited != 0, q, solution.extra_q)
 
 
@@ -78,13 +79,12 @@ class OneWayLimits:
             rows = rows[point.solution.status[rows] == Status.UNSETTLED]
         if not len(rows := solved_rows(point, rows)):
             return setup, rows
-        ranges, side = self._ranges.take(rows), setup.limited[rows]
+        limited, limit_q = setup.limits()
+        ranges, side = self._ranges.take(rows), limited[rows]
         beyond = to_limit(point.engine, setup, ranges, point.solution, rows, side)
         changed = beyond.any(axis=1)
         side += np.sign(beyond).astype(np.int8)
         if len(rows := rows[changed]):
-            setup.limited[rows] = side[changed]
-            setup.limit_q[beside(setup.limit_q, rows)] = beside(
-                setup.limit_q, ranges.at(side)[changed]
-            )
+            limited[rows] = side[changed]
+            limit_q[beside(limit_q, rows)] = beside(limit_q, ranges.at(side)[changed])
         return setup, rows

@@ -21,7 +21,11 @@ def measured(point: OperatingPoint, regulators: Regulators, devices: Ints) -> Fl
     It must in a scenario that failed, out of service, and where a generator holds its voltage.
     """
     vm, topology = point.solution.vm, point.setup.topology
-    bus, item, is_tap = (x[devices] for x in (regulators.bus, regulators.item, regulators.is_tap))
+    bus, item, is_tap = (
+        regulators.bus[devices],
+        regulators.item[devices],
+        regulators.is_tap[devices],
+    )
     by_voltage, fields = regulators.reads[devices] == "vm", {"vm": vm}
     if not by_voltage.all():
         fields |= zip(FLOWS, point.engine.flows(vm).at(point.view().flow_point()), strict=True)

@@ -65,7 +65,8 @@ class ReversibleLimits:
     def adjust(self, point: OperatingPoint, rows: Ints) -> tuple[Setup, Ints]:
         engine, whole = point.engine, point.setup
         if len(rows := solved_rows(point, rows)):
-            ranges, first = self._ranges.take(rows), State(point.solution, whole.limited)
+            limited, limit_q = whole.limits()
+            ranges, first = self._ranges.take(rows), State(point.solution, limited)
             search, state = Search(engine, whole.take(rows), ranges), first.take(rows)
             settled = search.switch(state, _RETREATS)
             for from_base in (True, False):
@@ -78,9 +79,7 @@ class ReversibleLimits:
                     state.put(left, walked, settled[left])
             state.solution.status[~settled] = Status.UNSETTLED
             first.put(rows, state, np.ones(len(rows), bool))
-            whole.limit_q[beside(whole.limit_q, rows)] = beside(
-                whole.limit_q, ranges.at(state.side)
-            )
+            limit_q[beside(limit_q, rows)] = beside(limit_q, ranges.at(state.side))
         return whole, rows[:0]
 
 

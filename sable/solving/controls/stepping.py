@@ -61,4 +61,4 @@ class Stepper:
         willing = willing & (wait == shortest)
         together = willing & (reversals <= _REVERSALS_TOGETHER)
         first = willing & (willing.cumsum(axis=1) == 1)
-        return np.where(together.any(axis=1, keepdims=True), together, first)
+        return np.asarray(np.where(together.any(axis=1, keepdims=True), together, first))

@@ -56,7 +56,7 @@ class Equations(NamedTuple):
 
     def apply_transposed(self, values: Floats, n_z: int) -> Floats:
         z = np.zeros((*values.shape[:2], n_z))
-        row, k, _ = np.indices(values.shape, sparse=True)
+        row, k = np.arange(len(values))[:, None, None], np.arange(values.shape[1])[:, None]
         np.add.at(z, (row, k, self.first[:, None]), values)
         np.add.at(z, (row, k, self.second[:, None]), -self.ratio[:, None] * values)
         return z
@@ -75,7 +75,7 @@ class Members:
         self.gens: Ints = np.flatnonzero(holds & np.isin(gens.bus, self.watched))
         self._plants = plants_of(gens.bus[self.gens])
         self.bus: Ints = self._plants.bus
-        self.plant: Ints = np.searchsorted(plants.bus, self.bus)
+        self.plant: Ints = np.asarray(np.searchsorted(plants.bus, self.bus))
         self._n_gen = net.n_gen
         self._wanted = wanted[self.gens]
         self._weights = _weights(net, self.gens, self._wanted)
@@ -176,4 +176,4 @@ def _weights(net: Network, rows: Ints, bus: Ints) -> Floats:
             usable = np.isfinite(key) & (key >= 0)
             total = np.bincount(bus, np.where(usable, key, np.nan))[bus]
             weight = np.where(total > 0, key, weight)
-    return np.maximum(weight, _LEAST_WEIGHT * np.bincount(bus, weight)[bus])
+    return np.asarray(np.maximum(weight, _LEAST_WEIGHT * np.bincount(bus, weight)[bus]))

@@ -45,7 +45,7 @@ class RegulatedJacobian(NamedTuple):
             error = self.equations.apply(observed(self.members, x, extra))
         error = np.where(self.equations.active[:, None], error, 0)
         usable = np.isfinite(error).all(axis=(1, 2)) & error.any(axis=(1, 2))
-        rows = np.flatnonzero(
+        rows: Ints = np.flatnonzero(
             usable if self.inner.converged is None else usable & self.inner.converged
         )
         if len(rows) and len(self.members.bus) > _USUAL_STEPS * vectors.shape[1]:

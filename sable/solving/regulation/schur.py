@@ -126,7 +126,7 @@ class Adapted:
 def _inverse(matrices: Floats) -> Floats:
     """Of (B, m, m) matrices; NaN for one that has none."""
     try:
-        return np.linalg.inv(matrices + _DROOP * np.eye(matrices.shape[1]))
+        return np.asarray(np.linalg.inv(matrices + _DROOP * np.eye(matrices.shape[1])))
     except np.linalg.LinAlgError:
         if len(matrices) == 1:
             return np.full(matrices.shape, np.nan)

@@ -56,7 +56,8 @@ class ArraySource:
     def scheduled_generators(self) -> Bools:
         """Those whose `pg` differs from the case's in any scenario."""
         pg = self._arrays.get("pg", self._case_pg[None])
-        return ~np.isclose([pg.min(axis=0), pg.max(axis=0)], self._case_pg, rtol=1e-6).all(axis=0)
+        same = np.isclose([pg.min(axis=0), pg.max(axis=0)], self._case_pg, rtol=1e-6)
+        return np.asarray(~same.all(axis=0))
 
     def chunks(self, size: int) -> Iterator[Chunk]:
         labels = self.label_blocks(size)

@@ -79,6 +79,6 @@ def _groups(
         raise wrong
     for row in rows[(rows < 0) | (rows >= len(real))][:1]:
         raise InputError(f"{name} names row {row}, but rows run from 0 to {len(real) - 1}")
-    table = (rows if rows.ndim == 2 else rows.reshape(-1, 1)).tolist()
+    table: Any = (rows if rows.ndim == 2 else rows.reshape(-1, 1)).tolist()
     groups = (sorted({each for row in group for each in whole(net, row)}) for group in table)
     return list(dict.fromkeys(map(tuple, groups)))

@@ -28,7 +28,7 @@ class Following:
         able = net.gens.on & (net.gens.kind == GeneratorKind.GENERATOR) & (net.pg > 0)
         if net.source_format == "pandapower":  # static generators are wind, sun and the like
             able &= net.gens.regulates
-        self._follows = able & ~source.scheduled_generators()
+        self._follows: Bools = able & ~source.scheduled_generators()
         if not self._follows.any():
             reason = (
                 "the scenarios set every generator" if able.any() else "only a slack can follow"

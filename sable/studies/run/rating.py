@@ -20,7 +20,7 @@ def rated(net: Network, which: str) -> Network:
         )
     if len(lacking := np.flatnonzero((chosen == 0) & (ratings[:, 0] > 0))):
         names = Names(net)
-        listed = some_of([names.branch_label(row) for row in lacking], most=3)
+        listed = some_of([names.branch_label(row) for row in lacking.tolist()], most=3)
         warn(f"rating A is used where there is no rating {which}: {listed}", SableWarning)
     ratings[:, 0] = np.where(chosen > 0, chosen, ratings[:, 0])
     return net.edited(ratings=ratings)

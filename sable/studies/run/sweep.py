@@ -83,7 +83,7 @@ class Sweep:
             own = inputs.get(name, rows[:, :0])
             size = max(len(own), len(rows))
             inputs[name] = np.hstack([np.broadcast_to(x, (size, x.shape[1])) for x in (own, rows)])
-        changed: Inputs = {}
+        changed: dict[str, Floats] = {}
 
         def of_bus(name: str, k: int, bus: int) -> Floats:
             """A view of the values under the block's k-th contingency."""

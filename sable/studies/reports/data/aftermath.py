@@ -129,7 +129,7 @@ class Aftermath:
     total: Observed
 
     def __init__(self, net: Network, clock: Clock | None) -> None:
-        self.base_time, self.time = (clock and Timeline(net, clock) for _ in range(2))
+        self.base_time, self.time = (Timeline(net, clock) if clock else None for _ in range(2))
         peaks: dict[str, Peaks] = {name: {} for name in UNITS}
         self.total = Observed(None, None, None, Generation.none(net.n_gen), peaks)
 

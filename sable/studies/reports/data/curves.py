@@ -43,4 +43,6 @@ class Distribution:
         bits = values[known].astype(np.float32).view(np.uint32) + (1 << _DROPPED_BITS - 1)
         rounded = (bits >> _DROPPED_BITS << _DROPPED_BITS).view(np.float32)
         self.values, places = np.unique(np.append(self.values, rounded), return_inverse=True)
-        self.seconds = np.bincount(places, np.append(self.seconds, seconds[known]))
+        self.seconds = np.asarray(
+            np.bincount(places, np.append(self.seconds, seconds[known])), float
+        )

@@ -178,8 +178,8 @@ def _new_slacks(solver: Solver, contingencies: Sequence[Contingency]) -> list[tu
     at_slack = set(np.flatnonzero(was_slack[net.gens.bus]).tolist())
     for k, each in enumerate(contingencies):
         if at_slack.intersection(each.generators):
-            rows = (np.array([rows], np.int64) for rows in (each.branches, each.generators))
-            kind = switchboard.after(*rows, 1).kind[0]
+            branches, gens = (np.array([x], np.int64) for x in (each.branches, each.generators))
+            kind = switchboard.after(branches, gens, 1).kind[0]
             found += [(k, int(bus)) for bus in np.flatnonzero((kind == BusKind.SLACK) & ~was_slack)]
     return found
 

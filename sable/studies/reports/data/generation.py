@@ -47,7 +47,7 @@ class Generation(NamedTuple):
 
     def merged(self, later: "Generation") -> "Generation":
         pairs: list[Any] = list(zip(self, later, strict=True))
-        return Generation(*(merged_columns(a, b) if a.ndim == 2 else a + b for a, b in pairs))
+        return Generation._make(merged_columns(a, b) if a.ndim == 2 else a + b for a, b in pairs)
 
 
 def generation_of(result: Result) -> tuple[Generation, dict[str, Watched], Floats]:
@@ -71,11 +71,15 @@ def generation_of(result: Result) -> tuple[Generation, dict[str, Watched], Float
     if checked["qg"] is not qg:
         reactive = np.vstack([unbounded(qg)[:OUTSIDE], reactive[OUTSIDE]])
     beyond = (np.count_nonzero(each.scan.outside) for each in watched.values())
+    times_running, times_slack = (
+        m[0] * solved.sum() if len(m) == 1 else m[solved].sum(0) for m in (running, is_slack)
+    )
     generation = Generation(
         watched["pg"].scan.columns,
         reactive,
         unbounded(slack),
-        *(m[0] * solved.sum() if len(m) == 1 else m[solved].sum(0) for m in (running, is_slack)),
+        times_running,
+        times_slack,
         np.array([solved.sum(), *beyond]),
     )
     return generation, watched, slack[:, 0]

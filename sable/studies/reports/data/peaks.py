@@ -42,7 +42,7 @@ def peaks_of(
     watched: Watched, numbers: Sequence[int] | Ints, labels: Sequence[Any] | None
 ) -> Peaks:
     elements = np.flatnonzero(watched.scan.columns[OUTSIDE])
-    lowest, highest = watched.scan.columns[np.ix_([LOWEST, HIGHEST], elements)]
+    lowest, highest = (watched.scan.columns[row, elements] for row in (LOWEST, HIGHEST))
     below, above = watched.band[0][elements] - lowest, highest - watched.band[1][elements]
     excess, value = np.maximum(below, above), np.where(below > above, lowest, highest)
     rows = first_rows(watched.values, elements, value)

@@ -59,7 +59,9 @@ class Screening:
 
     def __init__(self, screen: Screen, base: Result, scenarios: range, is_first: bool) -> None:
         """`is_first` says that no other task reports what these scenarios violate by themselves."""
-        self._watched, self._outages, self._new = screen.before.watched, [], ([], [])
+        self._watched = screen.before.watched
+        self._outages: list[Any] = []
+        self._new: tuple[list[Any], list[Any]] = [], []
         self._of_watched = screen.before.of_watched
         own = np.empty(len(scenarios), SCENARIO)
         own["scenario"], own["status"], own["lost_buses"] = scenarios, base.status, self._lost(base)
@@ -97,7 +99,7 @@ class Screening:
         outages = np.concatenate(self._outages or [_untried(len(contingencies))])
         new = (worst_of(parts, "outage", "element") for parts in self._new)
         already = (worst_of(parts, "element") for parts in self._already)
-        return Screened(outages, *new, *already, self._own)
+        return Screened._make((outages, *new, *already, self._own))
 
     def _lost(self, result: Result) -> Ints:
         lost = np.count_nonzero(point_of(result).lost & self._watched, axis=1)

@@ -98,7 +98,7 @@ class Tally(NamedTuple):
     def from_json(cls, stored: dict[str, Any], net: Network) -> "Tally":
         """Release 0.1 stored no fallbacks, generation, supply or peaks."""
         stored = {"fallbacks": [0, stored["statuses"][CONVERGED]]} | stored
-        arrays = {name: np.array(stored[name]) for name in _ARRAYS}
+        arrays: dict[str, Any] = {name: np.array(stored[name]) for name in _ARRAYS}
         # A stored run counts only the statuses that its release had.
         arrays["statuses"] = np.pad(arrays["statuses"], (0, len(Status) - len(stored["statuses"])))
         worst = {name: [Scenario(*row) for row in rows] for name, rows in stored["worst"].items()}

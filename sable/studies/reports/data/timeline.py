@@ -108,7 +108,7 @@ class Timeline:
         failed = np.isnan(trace.series["load_mw"])
         rows = range(self._done, self._done + len(failed))
         steps, self._done = self._clock.steps(rows), rows.stop
-        sums = {"all": 1, "unsolved": failed}
+        sums: dict[str, Any] = {"all": 1, "unsolved": failed}
         sums |= {name: trace.series[name] for name in _POWERS}
         for name, (elements, bits) in trace.outside.items():
             outside = np.unpackbits(bits, axis=0, count=len(rows))
@@ -117,9 +117,8 @@ class Timeline:
         for name, values in sums.items():
             self._sums[name] += float(np.nansum(values * steps.seconds))
         for row, levels in zip(trace.levels.elements.tolist(), trace.levels.values.T, strict=True):
-            self._levels[row] = self._levels.get(row, 0) + np.bincount(
-                levels, steps.seconds, LEVELS
-            )
+            seconds = np.asarray(np.bincount(levels, steps.seconds, LEVELS), float)
+            self._levels[row] = self._levels.get(row, 0) + seconds
         self._envelope.add(steps, trace.series, failed)
         for name, distribution in self._distributions.items():
             distribution.add(trace.series[name], steps.seconds)

@@ -87,7 +87,7 @@ def generator_tables(
         }
 
     def beyond(name: str) -> Iterator[Row]:
-        spells, unit = time and time._spells_of(name), UNITS[name]
+        spells, unit = time._spells_of(name) if time else None, UNITS[name]
         for row, peak in outputs._beyond(name):
             low, high = (limit[row] * base_mva for limit in outputs._limits[name])
             yield elements.generator(row) | {

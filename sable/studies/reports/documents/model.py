@@ -25,7 +25,7 @@ class Table(NamedTuple):
     """Also its sheet's name, so at most 31 characters."""
     rows: Iterable[Row]
     """The worst first. They are made as they are written, so they can be read only once."""
-    count: int
+    n_rows: int
     note: str = ""
     on_page: int = 100
     """The most rows that the page shows. With 0, only the workbook has the table."""

@@ -184,9 +184,8 @@ def _unchecked(report: Findings) -> Iterator[str]:
     yield "Outages of several elements at once, beyond those listed, and any corrective action."
     if report.rating != "A":
         ratings = net.branches.ratings
-        if count := np.count_nonzero(
-            (ratings[:, "ABC".index(report.rating)] == 0) & (ratings[:, 0] > 0)
-        ):
+        unrated = (ratings[:, "ABC".index(report.rating)] == 0) & (ratings[:, 0] > 0)
+        if count := int(unrated.sum()):
             lacking = counted(count, "branch", "branches")
             yield f"Rating {report.rating} of {lacking} without one. Rating A was used instead."
     rating = base.net.branches.rating

@@ -99,11 +99,11 @@ def _table(table: Table) -> Iterator[str]:
         numeric = any(isinstance(cell, int | float) for cell in cells)
         yield _tag("th", key, ' class="number"' * numeric)
     yield "</tr></thead>\n<tbody>"
-    for cells in zip(*columns.values(), strict=True):
-        yield f"<tr>{''.join(map(_cell, columns, cells))}</tr>"
+    for across in zip(*columns.values(), strict=True):
+        yield f"<tr>{''.join(map(_cell, columns, across))}</tr>"
     yield "</tbody></table></div>"
-    if table.count > len(rows):
-        yield _note(f"The first {len(rows):,} of {table.count:,}. An .xlsx report has them all.")
+    if table.n_rows > len(rows):
+        yield _note(f"The first {len(rows):,} of {table.n_rows:,}. An .xlsx report has them all.")
 
 
 def _cell(heading: str, value: Any) -> str:

@@ -57,7 +57,8 @@ def unchecked_limits(
         yield from lacking("bus", criteria.watched, np.isfinite(limit), f"{word} voltage limit")
     for name, limits in generator_limits(net).items():
         what = f"{name[0].upper()} limits"
-        yield from lacking("generator", net.gens.on, np.isfinite(limits).any(axis=0), what)
+        limited = np.isfinite(limits[0]) | np.isfinite(limits[1])
+        yield from lacking("generator", net.gens.on, limited, what)
     if not options["q_limits"]:
         yield (
             "Reactive limits were not enforced (q_limits), so a generator beyond them holds a "

@@ -99,7 +99,7 @@ def _worst_in(summary: Statistics, quantity: str, row: int) -> str | None:
 
 
 def _branches(summary: Statistics, elements: Elements, rows: Ints) -> Iterator[Row]:
-    loading, spells = summary.loading, summary.time and summary.time.overloads
+    loading, spells = summary.loading, summary.time.overloads if summary.time else None
     for row in rows.tolist():
         yield elements.branch(row) | {
             "highest flow (MVA)": elements.flow(row, loading.max[row]),
@@ -113,7 +113,8 @@ def _branches(summary: Statistics, elements: Elements, rows: Ints) -> Iterator[R
 
 
 def _buses(summary: Statistics, elements: Elements, columns: Ints) -> Iterator[Row]:
-    vm, criteria, spells = summary.vm, summary._criteria, summary.time and summary.time.violations
+    vm, criteria = summary.vm, summary._criteria
+    spells = summary.time.violations if summary.time else None
     for column in columns.tolist():
         yield elements.bus(column) | {
             "lowest (pu)": vm.min[column],

@@ -33,16 +33,16 @@ def write_workbook(document: Document, file: BinaryIO) -> None:
     _Sheet(book, "Overview").fill({"item": a, "result": b} for a, b in overview)
     _Sheet(book, "Not checked").fill({"not checked": each} for each in document.unchecked)
     for table in document.tables:
-        rows = itertools.islice(table.rows, MOST_ROWS) if table.count else [{table.if_empty: None}]
+        rows = itertools.islice(table.rows, MOST_ROWS) if table.n_rows else [{table.if_empty: None}]
         _Sheet(book, table.title).fill(rows)
     _Sheet(book, "Options").fill({"option": a, "value": b} for a, b in options)
     book.save(file)
 
 
 def _note(table: Table) -> str:
-    if table.count <= MOST_ROWS:
-        return table.note if table.count else ""
-    cut = f"The sheet holds only the worst {MOST_ROWS:,} of {table.count:,} rows."
+    if table.n_rows <= MOST_ROWS:
+        return table.note if table.n_rows else ""
+    cut = f"The sheet holds only the worst {MOST_ROWS:,} of {table.n_rows:,} rows."
     warn(f"{table.title}: {cut} A .csv file has no such limit", SableWarning)
     return f"{table.note} {cut}".strip()
 

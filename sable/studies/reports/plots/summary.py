@@ -36,7 +36,8 @@ def plot_summary(summary: Statistics) -> Any:
         limits = criteria.vm_min[buses], criteria.vm_max[buses]
         _ranges(voltages, [vm[buses] for vm in summary.vm], limits)
         name_bars(voltages, [fitted(names.bus(k)) for k in buses])
-        often = _how_often(summary, buses, summary.violation_chance, time and time.violations)
+        spells = time.violations if time else None
+        often = _how_often(summary, buses, summary.violation_chance, spells)
         note_bars(voltages, often)
     else:
         say(voltages, "no voltages to show")
@@ -44,7 +45,8 @@ def plot_summary(summary: Statistics) -> Any:
         limit = 100 * criteria.loading_limit[branches]
         _ranges(loadings, [100 * loading[branches] for loading in summary.loading], (limit,))
         name_bars(loadings, [fitted(names.branch(k)) for k in branches])
-        often = _how_often(summary, branches, summary.overload_chance, time and time.overloads)
+        spells = time.overloads if time else None
+        often = _how_often(summary, branches, summary.overload_chance, spells)
         peaks = map(percent, summary.loading.max[branches])
         note_bars(
             loadings, [", ".join(filter(None, each)) for each in zip(peaks, often, strict=True)]

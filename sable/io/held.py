@@ -18,7 +18,7 @@ _MOST_MISMATCH_MVA = 5.0
 _MOST_MISMATCH_SHARE = 0.02  # of the load, for all buses together
 
 
-class Device(NamedTuple):
+class HeldDevice(NamedTuple):
     name: str
     place: str
     buses: list[int]
@@ -26,7 +26,7 @@ class Device(NamedTuple):
     """Whether it only moves active power, so that its terminals cannot add up to a source."""
 
 
-def stand_ins(devices: list[Device]) -> Generators:
+def stand_ins(devices: list[HeldDevice]) -> Generators:
     """A generator row, as yet without power, for each bus that has such devices."""
     names: dict[int, dict[str, None]] = defaultdict(dict)
     for device in devices:
@@ -49,7 +49,7 @@ def stand_ins(devices: list[Device]) -> Generators:
     )
 
 
-def with_stored_power(net: Network, devices: list[Device]) -> Network:
+def with_stored_power(net: Network, devices: list[HeldDevice]) -> Network:
     """Give the stand-ins their power, and the regulating devices the Q that a file omits.
 
     The stand-ins must be the last generator rows.
@@ -95,7 +95,7 @@ def _regulators_q(net: Network, rows: Bools, held: Bools, mismatch: Complexes) -
     return np.where(shares_bus & (abs(excess) > 1e-3) & np.isfinite(limit), limit, q)
 
 
-def check_solution(net: Network, devices: list[Device], mismatch: Complexes) -> None:
+def check_solution(net: Network, devices: list[HeldDevice], mismatch: Complexes) -> None:
     """Refuse the devices by name unless the stored voltages balance every other bus."""
     terminals = sorted({bus for device in devices for bus in device.buses})
     rounding = _VOLTAGE_ROUNDING * abs(net.ybus).sum(axis=1)

@@ -20,7 +20,7 @@ from sable.status import Status
 from sable.studies.reports.data.aftermath import Aftermath, Observed, Observer
 from sable.studies.reports.data.findings import MOST_MARGINS, Scope, mentioned_scenarios
 from sable.studies.reports.data.screening import Screen, Screened, Screening, Totals
-from sable.studies.reports.data.settings import Settings
+from sable.studies.reports.data.settings import StudySettings
 from sable.studies.reports.n1 import N1Report
 from sable.studies.reports.summary import Summary
 from sable.studies.reports.text.concerns import warn_of_outages
@@ -38,7 +38,7 @@ from sable.studies.run.output import (
 from sable.studies.run.progress import progress_bar
 from sable.studies.run.rating import rated
 from sable.studies.run.sources import Source, open_source
-from sable.studies.run.sweep import Sweep
+from sable.studies.run.sweep import ContingencySweep
 from sable.studies.run.venue import STARTS, Venue
 from sable.studies.stopwatch import Stopwatch
 
@@ -99,7 +99,7 @@ def n1(
         source = open_source(net, scenarios, progress, resources)
         if one_of("follow_load", follow_load, (False, True)):
             source = Following(net, source)
-        sweep = Sweep(net, chosen, source.count, size)
+        sweep = ContingencySweep(net, chosen, source.count, size)
         clock, untimed = open_clock(source.label_blocks, timezone, resources)
         own = {"start": start, "rating": rating, "follow_load": bool(follow_load)}
         limits = {"vm_limits": vm_limits, "vm_limits_after": vm_limits_after}
@@ -135,7 +135,7 @@ def n1(
         mentioned, tally = mentioned_scenarios(found), aftermath.total.base
         assert tally is not None
         labels = _labels(source, size, mentioned | aftermath.close(found, source.count))
-        asked = Settings(
+        asked = StudySettings(
             used | {"timezone": timezone, "chunk_size": size}, source.description, untimed
         )
         base = Summary(
@@ -161,7 +161,7 @@ class _Done:
 class _Job:
     start: str
     screen: Screen
-    sweep: Sweep
+    sweep: ContingencySweep
     timed: bool
 
     def __call__(self, solver: Solver, task: Chunk) -> _Done:

@@ -17,7 +17,7 @@ from sable.io.scenarios.clock import open_clock
 from sable.solver import Solver, solve_quietly
 from sable.solving.inputs import INPUTS
 from sable.studies.diagnoses import diagnose_failures
-from sable.studies.reports.data.settings import Settings
+from sable.studies.reports.data.settings import StudySettings
 from sable.studies.reports.data.tally import Tally, tally_of
 from sable.studies.reports.data.timeline import Timeline
 from sable.studies.reports.data.trace import SERIES, Trace
@@ -152,7 +152,9 @@ def solve(
             list(diagnose_failures(venue.solver, source.chunks(size), *how)) if failed else []
         )
     warn_of_concerns(net, total, source.units)
-    asked = Settings(used | {"timezone": timezone, "chunk_size": size}, source.description, untimed)
+    asked = StudySettings(
+        used | {"timezone": timezone, "chunk_size": size}, source.description, untimed
+    )
     summary = Summary(net, criteria, total, timeline, asked, stopwatch.read())
     summary.diagnoses = diagnoses
     return summary

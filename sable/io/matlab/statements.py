@@ -13,7 +13,7 @@ from sable.io.matlab.expressions import Expressions, UnknownUsed, known
 from sable.io.matlab.names import CONSTANTS, HARMLESS_COMMANDS, INDEX_FUNCTIONS
 from sable.io.matlab.outline import Outline, chosen_by, skip_statement
 from sable.io.matlab.scanner import SEPARATORS, Scanner
-from sable.io.matlab.workspace import OTHER_FIELDS, Workspace
+from sable.io.matlab.workspace import OTHER_FIELDS, MatlabWorkspace
 from sable.io.variables import Unknown
 
 _CLEARS = ("clear", "clearvars")
@@ -27,7 +27,7 @@ class Refusal(Exception):
 class Statements:
     def __init__(self, scanner: Scanner) -> None:
         self._scanner, self.cells = scanner, CellBudget()
-        self.workspace = Workspace(self.cells)
+        self.workspace = MatlabWorkspace(self.cells)
         self.expressions = Expressions(scanner, self.workspace.variables, self.cells)
         self.target = ""
         """What the current statement assigns to, for messages."""

@@ -12,7 +12,7 @@ OTHER_FIELDS = "*"
 _OBJECT_COST = 100  # Making one variable or field counts as this many numbers.
 
 
-class Workspace:
+class MatlabWorkspace:
     """A path, such as ["mpc", "bus"], names a variable or a field."""
 
     def __init__(self, cells: CellBudget) -> None:

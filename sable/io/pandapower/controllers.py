@@ -45,7 +45,7 @@ class Controller:
         )
 
 
-class Control(NamedTuple):
+class ControlRequest(NamedTuple):
     """What one controller asks of one transformer or shunt."""
 
     owner: str
@@ -62,12 +62,12 @@ class Control(NamedTuple):
     level: float
 
 
-def read_controls(net: Any) -> list[Control]:
+def read_controls(net: Any) -> list[ControlRequest]:
     """`net` is checked, and has the user's indices."""
     rows = net.controller[flags(net.controller, "in_service")]
     objects = rows.get("object", rows.get("controller", rows.index))  # its name before 2.2
     levels, others = rows.get("level", [0] * len(rows)), []
-    controls: dict[tuple[str, int], Control] = {}
+    controls: dict[tuple[str, int], ControlRequest] = {}
     for index, given, level in zip(rows.index, objects, levels, strict=True):
         controller = given if isinstance(given, Controller) else _summary(given)
         owner = f"{index} ({controller})"
@@ -98,7 +98,9 @@ def _summary(controller: Any) -> Controller:
     return Controller(kind.__module__, kind.__name__, getattr(controller, "__dict__", {}))
 
 
-def _controls_of(net: Any, controller: Controller, owner: str, level: Any) -> Iterator[Control]:
+def _controls_of(
+    net: Any, controller: Controller, owner: str, level: Any
+) -> Iterator[ControlRequest]:
     name = controller.table
     if name not in (*WINDINGS, "shunt"):
         raise ValueError("its element must be trafo or trafo3w")
@@ -137,7 +139,7 @@ def _controls_of(net: Any, controller: Controller, owner: str, level: Any) -> It
             continue
         if controller.get("reset_at_init") and numbers(row, "step").any():
             remark(owner, "reset_at_init has no effect; set the shunt's step to 0")
-        yield Control(
+        yield ControlRequest(
             owner=owner,
             table=name,
             element=element,
@@ -164,7 +166,9 @@ def _direction(row: Any, name: str, side: str) -> int:
     return int((-1) ** sum(map(int, reversals)))
 
 
-def control_columns(controls: list[Control], devices: Ints, bus_column: Ints) -> dict[str, Any]:
+def control_columns(
+    controls: list[ControlRequest], devices: Ints, bus_column: Ints
+) -> dict[str, Any]:
     """Columns of a device table, whose rows stand for these elements of the controls' table."""
     count, row_of = len(devices), {element: row for row, element in enumerate(devices.tolist())}
     columns: dict[str, Any] = {

@@ -15,7 +15,7 @@ from pandapower.pypower.idx_brch import F_BUS, T_BUS
 
 from sable.arrays import Bools, Complexes, Floats, Ints
 from sable.errors import CaseError, CaseWarning, warn
-from sable.io.pandapower.controllers import Control, read_controls
+from sable.io.pandapower.controllers import ControlRequest, read_controls
 from sable.io.pandapower.errors import refuse
 from sable.io.pandapower.ignored import warn_of_ignored
 from sable.io.pandapower.shunts import Shunts, read_shunts, write_as_one_step
@@ -71,7 +71,7 @@ class Conversion:
     shunts: Shunts
     transformers: dict[str, Transformers]
     svcs: Svcs
-    controls: list[Control]
+    controls: list[ControlRequest]
 
     def power(self, table: str) -> Complexes:
         """The scaled power of each motor or asymmetric element, in MW + j MVAr."""

@@ -9,7 +9,7 @@ from sable.arrays import Bools, Floats, Ints
 from sable.grid.devices import ShuntSteps, SwitchedShunts, TapChangers, TapSteps
 from sable.grid.elements import Elements
 from sable.grid.tables import Branches
-from sable.io.pandapower.controllers import Control, control_columns, remark
+from sable.io.pandapower.controllers import ControlRequest, control_columns, remark
 from sable.io.pandapower.conversion import Conversion
 from sable.io.pandapower.shunts import Shunts
 from sable.io.pandapower.steps import Steps
@@ -67,7 +67,7 @@ def tap_ranges(
     }
 
 
-def _runnable(converted: Conversion, name: str, obstacle: Any) -> list[Control]:
+def _runnable(converted: Conversion, name: str, obstacle: Any) -> list[ControlRequest]:
     """The controls of a table's elements. `obstacle` says why an element cannot move, if so."""
     controls = [control for control in converted.controls if control.table == name]
     for control in controls:
@@ -77,7 +77,7 @@ def _runnable(converted: Conversion, name: str, obstacle: Any) -> list[Control]:
     return [control for control in controls if not obstacle[control.element]]
 
 
-def _warn_of_other_windings(controls: list[Control], model: Transformers) -> None:
+def _warn_of_other_windings(controls: list[ControlRequest], model: Transformers) -> None:
     for control in controls:
         if control.table == "trafo3w" and model.short_circuit_steps.listed[control.element]:
             remark(

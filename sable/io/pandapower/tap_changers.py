@@ -12,7 +12,7 @@ from sable.io.pandapower.tables import WINDINGS, flags, numbers, texts
 _TYPES = ("Ratio", "Symmetrical", "Ideal")
 
 
-class TapChangers(NamedTuple):
+class TapColumns(NamedTuple):
     """One entry for each transformer of a table."""
 
     position: Floats
@@ -56,12 +56,12 @@ def changer_types(table: Any, tap: str) -> Any:
     return np.where(flags(table, f"{tap}_phase_shifter"), "Ideal", "Ratio")
 
 
-def read_tap_changers(net: Any, name: str, tap: str) -> TapChangers:
+def read_tap_changers(net: Any, name: str, tap: str) -> TapColumns:
     """`tap` is the columns' prefix: "tap", or "tap2" for a second changer."""
     table, kind = net[name], changer_types(net[name], tap)
     sides = texts(table, f"{tap}_side")[:, None] == np.array(WINDINGS[name])
     flag = "tap_dependency_table" if tap == "tap" else ""  # only the first can have a table
-    changers = TapChangers(
+    changers = TapColumns(
         position=numbers(table, f"{tap}_pos"),
         neutral=numbers(table, f"{tap}_neutral"),
         step=numbers(table, f"{tap}_step_percent", 0) / 100,
@@ -77,7 +77,7 @@ def read_tap_changers(net: Any, name: str, tap: str) -> TapChangers:
     return changers
 
 
-def _why_idle(changers: TapChangers, table: Any, name: str, tap: str) -> Any:
+def _why_idle(changers: TapColumns, table: Any, name: str, tap: str) -> Any:
     ideal, sides = changers.ideal, " or ".join(WINDINGS[name])
     no_angle = np.isnan(numbers(table, f"{tap}_step_degree"))
     reasons = {
@@ -99,7 +99,7 @@ def _why_idle(changers: TapChangers, table: Any, name: str, tap: str) -> Any:
     return np.select(list(reasons.values()), list(reasons), "")
 
 
-def _check_positions(changers: TapChangers, table: Any, name: str, tap: str) -> None:
+def _check_positions(changers: TapColumns, table: Any, name: str, tap: str) -> None:
     on, position = table.in_service.to_numpy(bool), changers.position
     neutral = np.nan_to_num(changers.neutral)
     moved = on & ~np.isnan(position) & ((position != neutral) | changers.table.listed)
@@ -118,7 +118,7 @@ def _check_positions(changers: TapChangers, table: Any, name: str, tap: str) -> 
         mention(name, table.index, stale, remark)
 
 
-def write_for_pandapower(table: Any, tap: str, changers: TapChangers) -> None:
+def write_for_pandapower(table: Any, tap: str, changers: TapColumns) -> None:
     """Put the changers in a form that pandapower's conversion gets right, in place."""
     ratio = changers.ratio(np.arange(len(table)), changers.position)
     acting = (changers.why_idle == "") & np.isfinite(ratio) & ~changers.ambiguous

@@ -12,7 +12,7 @@ from sable.arrays import Complexes, Floats, Ints
 from sable.io.pandapower.errors import refuse
 from sable.io.pandapower.steps import Steps, read_steps, steps_of
 from sable.io.pandapower.tables import WINDINGS, flags, numbers, texts
-from sable.io.pandapower.tap_changers import TapChangers
+from sable.io.pandapower.tap_changers import TapColumns
 
 MOST_POSITIONS = 1000
 
@@ -34,7 +34,7 @@ class Change(NamedTuple):
 class Transformers(NamedTuple):
     """One entry for each row of `net.trafo` or `net.trafo3w`."""
 
-    changers: tuple[TapChangers, TapChangers]
+    changers: tuple[TapColumns, TapColumns]
     short_circuit: Floats
     """(n, 2w): each vk_percent, then each vkr_percent."""
     short_circuit_steps: Steps
@@ -96,7 +96,7 @@ class Transformers(NamedTuple):
 
 
 def read_transformers(
-    net: Any, name: str, changers: tuple[TapChangers, TapChangers], options: dict[str, Any]
+    net: Any, name: str, changers: tuple[TapColumns, TapColumns], options: dict[str, Any]
 ) -> Transformers:
     table, sides = net[name], WINDINGS[name]
 

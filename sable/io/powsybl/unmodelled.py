@@ -9,7 +9,7 @@ from pypowsybl import PyPowsyblError
 from sable.grid.network import Network
 from sable.grid.stored_state import stored_mismatch
 from sable.grid.tables import BusKind, Generators
-from sable.io.held import Device, check_solution, stand_ins, with_stored_power
+from sable.io.held import HeldDevice, check_solution, stand_ins, with_stored_power
 from sable.io.powsybl.dc import emulated_ac_lines
 from sable.io.powsybl.nodes import Nodes
 from sable.io.powsybl.source import BASE_MVA, Frame, Source, warn_of
@@ -22,11 +22,11 @@ def with_unmodelled_devices(net: Network, source: Source, nodes: Nodes) -> Netwo
     """Hold DC grids and AC emulation at their stored power, or refuse them by name."""
     _warn_of_what_is_left_out(source)
 
-    def device(kind: str, name: str, buses: Frame) -> Device:
+    def device(kind: str, name: str, buses: Frame) -> HeldDevice:
         columns = nodes.column_in_view(buses)
         columns = columns[(columns >= 0) & (net.buses.kind[columns] != BusKind.ISOLATED)]
         place = f"at bus {' and '.join(nodes.names(columns))}"
-        return Device(f"{kind} {name!r}", place, columns.tolist(), passive=True)
+        return HeldDevice(f"{kind} {name!r}", place, columns.tolist(), passive=True)
 
     kinds = source.network.get_identifiables()["type"]
     converters = [

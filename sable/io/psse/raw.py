@@ -9,7 +9,7 @@ from sable.errors import CaseError
 from sable.io.limits import MAX_RAW_LINES, Budget
 from sable.io.psse.layouts import SECTION_TITLES, VERSIONS, layouts, section_order
 from sable.io.psse.records import Case, Records, empty_case
-from sable.io.psse.tokens import Line, Lines
+from sable.io.psse.tokens import Line, LineReader
 
 _CHUNK_ROWS = 250  # Text takes more memory than numbers, and slows the garbage collector.
 _VERSION_IN_COMMENT = re.compile(r"(?:PSS.{0,5}E[- ]*|rawd)(\d\d)(?!\d)", re.IGNORECASE)
@@ -26,11 +26,11 @@ _ANNOUNCED = re.compile(
 
 
 def read_raw(text: str) -> Case:
-    return _Reader(Lines(text)).read()
+    return _Reader(LineReader(text)).read()
 
 
 class _Reader:
-    def __init__(self, lines: Lines) -> None:
+    def __init__(self, lines: LineReader) -> None:
         self._lines, self._case = lines, empty_case()
         self._waiting: dict[tuple[str, int], tuple[list[list[Any]], list[int]]] = {}
         self._rows = Budget(2 * MAX_RAW_LINES, "records and points of tables")

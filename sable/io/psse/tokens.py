@@ -33,7 +33,7 @@ class Line(NamedTuple):
         return int(text)
 
 
-class Lines:
+class LineReader:
     def __init__(self, text: str) -> None:
         if text.count("\n") > MAX_RAW_LINES:
             raise CaseError(f"the file passes the limit of {MAX_RAW_LINES:,} lines")

@@ -3,21 +3,23 @@
 import numpy as np
 
 from sable.arrays import Bools, Ints
-from sable.io.held import Device
+from sable.io.held import HeldDevice
 from sable.io.psse.bridges import Bridges
 from sable.io.psse.buses import BusList
 from sable.io.psse.records import Case, Records
 
 
-def unmodelled_devices(case: Case, buses: BusList, bridges: Bridges) -> list[Device]:
+def unmodelled_devices(case: Case, buses: BusList, bridges: Bridges) -> list[HeldDevice]:
     """Those in service."""
-    devices: list[Device] = []
+    devices: list[HeldDevice] = []
 
     def add(kind: str, records: Records, on: Bools, ends: Ints, names: list[str]) -> None:
         for row in np.flatnonzero(on):
             if live := [int(bus) for bus in ends[row] if bus >= 0 and buses.alive[bus]]:
                 passive = kind not in ("GNE device", "induction machine")
-                devices.append(Device(f"{kind} {names[row]}", records.where(row), live, passive))
+                devices.append(
+                    HeldDevice(f"{kind} {names[row]}", records.where(row), live, passive)
+                )
 
     def quoted(records: Records, field: str = "name") -> list[str]:
         return list(map(repr, records.text(field)))

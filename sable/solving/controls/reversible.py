@@ -41,17 +41,17 @@ _RETREATS_IN_A_STEP = 2
 _SHORTEST_STEP = 2.0**-4
 
 
-class State(NamedTuple):
+class SearchState(NamedTuple):
     """Some scenarios in the middle of the search."""
 
     solution: Solution
     side: Ints
     """As `Setup.limited`."""
 
-    def take(self, rows: Ints) -> "State":
-        return State(take_solution(self.solution, rows), self.side[rows])
+    def take(self, rows: Ints) -> "SearchState":
+        return SearchState(take_solution(self.solution, rows), self.side[rows])
 
-    def put(self, rows: Ints, other: "State", chosen: Bools) -> None:
+    def put(self, rows: Ints, other: "SearchState", chosen: Bools) -> None:
         put_chosen(self.solution, rows, other.solution, chosen)
         self.side[rows[chosen]] = other.side[chosen]
 
@@ -66,7 +66,7 @@ class ReversibleLimits:
         engine, whole = point.engine, point.setup
         if len(rows := solved_rows(point, rows)):
             limited, limit_q = whole.limits()
-            ranges, first = self._ranges.take(rows), State(point.solution, limited)
+            ranges, first = self._ranges.take(rows), SearchState(point.solution, limited)
             search, state = Search(engine, whole.take(rows), ranges), first.take(rows)
             settled = search.switch(state, _RETREATS)
             for from_base in (True, False):
@@ -91,7 +91,7 @@ class Search(NamedTuple):
     def take(self, rows: Ints) -> "Search":
         return Search(self.engine, self.setup.take(rows), self.ranges.take(rows))
 
-    def switch(self, state: State, retreats: int) -> Bools:
+    def switch(self, state: SearchState, retreats: int) -> Bools:
         """Switch the plants that are inconsistent, in place, and say which scenarios settled.
 
         The worst go first. If no power flow is left, half as many are tried.
@@ -125,11 +125,11 @@ class Search(NamedTuple):
             rows = rows[failures[rows] <= retreats]
         return settled
 
-    def walk(self, origin: Voltages, side: Ints) -> tuple[State, Bools]:
+    def walk(self, origin: Voltages, side: Ints) -> tuple[SearchState, Bools]:
         """Come from `origin` in short steps, as ranges that are wide enough for it close in."""
         side = np.where(self.ranges.watched, 0, side).astype(np.int8)
         path = path_from(self.engine, origin, self._with(side))
-        state = State(path.start, side)
+        state = SearchState(path.start, side)
         excess = self.ranges.around(path.start, np.arange(len(side)))
 
         def step(rows: Ints, t: Floats) -> Bools:
@@ -145,15 +145,15 @@ class Search(NamedTuple):
         state.solution.fallback[:] = FROM_ANOTHER_START
         return state, arrived
 
-    def solve(self, earlier: State, rows: Ints, side: Ints) -> State:
+    def solve(self, earlier: SearchState, rows: Ints, side: Ints) -> SearchState:
         """With these plants at their limits, going on from those rows of an earlier state."""
-        return State(self.engine.solve_from(self._with(side), earlier.solution, rows), side)
+        return SearchState(self.engine.solve_from(self._with(side), earlier.solution, rows), side)
 
     def _with(self, side: Ints) -> Setup:
         limit_q = beside(self.setup.inputs["pd"], self.ranges.at(side))
         return self.setup._replace(limited=side, limit_q=limit_q)
 
-    def _inconsistent(self, state: State, rows: Ints) -> tuple[Floats, Ints]:
+    def _inconsistent(self, state: SearchState, rows: Ints) -> tuple[Floats, Ints]:
         """By how much reactive power each plant is wrong, and the side that it wants."""
         ranges, side = self.ranges.take(rows), state.side[rows]
         setup = self.setup._replace(limited=state.side)

@@ -9,11 +9,11 @@ from sable.margin import find_margin
 from sable.solver import Solver, engine_of
 from sable.studies.run.chunks import split
 from sable.studies.run.sources import Source
-from sable.studies.run.sweep import Sweep
+from sable.studies.run.sweep import ContingencySweep
 
 
 def unsolved_margins(
-    solver: Solver, source: Source, sweep: Sweep, outages: Any, size: int, most: int
+    solver: Solver, source: Source, sweep: ContingencySweep, outages: Any, size: int, most: int
 ) -> Floats:
     """(C,): the margin of the first `most` that failed, where each failed first; else NaN."""
     net, margins = solver.net, np.full(len(outages), np.nan)
@@ -25,7 +25,7 @@ def unsolved_margins(
         for number in numbers:
             own = {n: each[[(number - chunk.rows.start) % len(each)]] for n, each in given.items()}
             chosen = unsolved[failed_in == number]
-            failures = Sweep(net, [sweep.contingencies[k] for k in chosen], 1, size)
+            failures = ContingencySweep(net, [sweep.contingencies[k] for k in chosen], 1, size)
             for block in split(len(chosen), size):
                 inputs = failures.inputs(net, own, 1, block)
                 found = find_margin(engine_of(solver), inputs, solve_islanded=True)

@@ -24,7 +24,7 @@ _SHARING_SCENARIOS, _SHARING_ELEMENTS = 32, 100_000
 _LEAST_CONTINGENCIES = 16
 
 
-class Sweep:
+class ContingencySweep:
     """`size` is the most power flows in one call."""
 
     def __init__(

@@ -3,7 +3,7 @@
 from typing import Any, NamedTuple
 
 
-class Settings(NamedTuple):
+class StudySettings(NamedTuple):
     options: dict[str, Any]
     """The study's keywords and the solver's, defaults included."""
     scenarios: str

@@ -13,7 +13,7 @@ from sable.status import Status
 from sable.studies.reports.data.outputs import Outputs
 from sable.studies.reports.data.ranges import Range, range_of, ratio
 from sable.studies.reports.data.scan import OUTSIDE
-from sable.studies.reports.data.settings import Settings
+from sable.studies.reports.data.settings import StudySettings
 from sable.studies.reports.data.tally import MEASURES, Scenario, Tally
 from sable.studies.reports.data.timeline import Timeline
 from sable.studies.stopwatch import Elapsed
@@ -66,7 +66,7 @@ class Statistics:
         criteria: Criteria,
         tally: Tally,
         time: Timeline | None,
-        settings: Settings,
+        settings: StudySettings,
         elapsed: Elapsed,
     ) -> None:
         self.time, self._settings, self._peaks = time, settings, tally.peaks

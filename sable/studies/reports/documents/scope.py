@@ -12,13 +12,13 @@ from sable.grid.criteria import Criteria
 from sable.grid.names import Names
 from sable.grid.network import Network
 from sable.studies.reports.data.generation import generator_limits
-from sable.studies.reports.data.settings import Settings
+from sable.studies.reports.data.settings import StudySettings
 from sable.studies.reports.text.tables import counted
 
 _IF_NONE = {"vm_limits": "the case's own", "threads": "automatic"}
 
 
-def options_used(net: Network, settings: Settings) -> list[tuple[str, str]]:
+def options_used(net: Network, settings: StudySettings) -> list[tuple[str, str]]:
     source = f", read as {net.source_format}" if net.source_format else ""
     return [
         ("Sable", sable.__version__),
@@ -39,7 +39,7 @@ def _shown(name: str, value: Any) -> str:
 
 
 def unchecked_limits(
-    net: Network, names: Names, criteria: Criteria, rating: Floats, settings: Settings
+    net: Network, names: Names, criteria: Criteria, rating: Floats, settings: StudySettings
 ) -> Iterator[str]:
     """What the grid and the options leave open, whatever the study."""
 

@@ -317,6 +317,6 @@ def _earlier_voltages(start: Any) -> Any:
             start.va,
             torch.where(start.converged.unsqueeze(1) & start.energised, start.vm, torch.nan),
         )
-    if isinstance(start, tuple | list):
+    if isinstance(start, (tuple, list)):
         return tuple(part.detach() if isinstance(part, Tensor) else part for part in start)
     return start

@@ -37,7 +37,7 @@ def named_or_given(start: Any) -> tuple[str, dict[str, Any]]:
     """A start's name, or "" and its unchecked `START_PARTS`."""
     if isinstance(start, str) and start in ("auto", "flat", "case", "dc"):
         return start, {}
-    if isinstance(start, tuple | list) and len(start) == 2 and all(x is not None for x in start):
+    if isinstance(start, (tuple, list)) and len(start) == 2 and all(x is not None for x in start):
         return "", dict(zip(START_PARTS, start, strict=True))
     found = repr(start) if isinstance(start, str) else f"a {type(start).__name__}"
     raise InputError(

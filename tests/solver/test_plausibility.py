@@ -1,7 +1,6 @@
 """The answer is the operating point, not another solution of the same equations."""
 
 import numpy as np
-import pandapower.networks
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -109,7 +108,11 @@ def test_stored_angles_that_wrap_at_half_a_turn_are_left_so():
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("source", ["case300", "case145", "case1888rte", "mv_oberrhein"])
 def test_real_operating_points_raise_no_alarm(source):
-    net = sable.load(source if "case" in source else getattr(pandapower.networks, source)())
+    net = sable.load(
+        source
+        if "case" in source
+        else getattr(pytest.importorskip("pandapower.networks"), source)()
+    )
     outage = np.random.default_rng(0).integers(net.n_branch, size=16)
     found = sable.Solver(net).solve(outage=outage, solve_islanded=True)
     assert found.converged.sum() > 8

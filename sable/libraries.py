@@ -9,7 +9,8 @@ Bundle = TypeVar("Bundle")
 
 
 def is_tensor(value: Any) -> bool:
-    return hasattr(value, "index_add")
+    # An attribute, not a method: under `torch.compile`, torch 2.9 finds no methods on a tensor.
+    return hasattr(value, "requires_grad")
 
 
 def library(array: Array) -> Any:

@@ -83,7 +83,7 @@ def view_of(tables: Tables, tensors: dict[str, Tensor], zip_share: bool = False)
         converged=(tensors["status"] == CONVERGED).unsqueeze(1) if "status" in tensors else None,
         energised=tensors["kind"] != _ISOLATED if switched else tables.energised,
         stranded=tensors.get("stranded"),
-        limited=tensors.get("limited") if tables.has_limits else None,
+        limited=tensors.get("limited") if tables.has_limits() else None,
         p_limited=None if tables.pg_range is None else tensors.get("p_limited"),
         holds=tensors.get("holds") if tables.n_member else None,
         zip_share=zip_share,

@@ -248,7 +248,7 @@ class Engine:
         return conditions._replace(zip_load=zip_load)
 
     def _controls(self, setup: Setup) -> list[Control]:
-        controls = reactive.limit_controls(self, setup) if self.tables.has_limits else []
+        controls = reactive.limit_controls(self, setup) if self.tables.has_limits() else []
         if self.tables.pg_range is None:
             return controls
         # Once more at the end, as reversible limits change the losses without a further round.
@@ -259,7 +259,7 @@ class Engine:
         """With arrays in which the controls note what is at a limit."""
         if self.tables.pg_range is not None:
             setup = active.with_own_shares(setup)
-        if not self.tables.has_limits:
+        if not self.tables.has_limits():
             return setup
         limited = np.zeros((setup.size, len(self.plants.bus)), np.int8)
         limit_q = namespace(setup.inputs["pd"]).zeros(limited.shape)

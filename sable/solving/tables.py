@@ -53,8 +53,8 @@ class Tables(NamedTuple):
     pg_range: Array | None = None
     """(2, n_gen): Pmin and Pmax, if they are enforced."""
 
-    @property
     def has_limits(self) -> bool:
+        """No property, since torch 2.9 cannot compile one of a named tuple."""
         return self.qg_range is not None or self.varying_limits is not None or self.n_member > 0
 
     def scheduled(self, pg: Array, p_limited: Array | None) -> Array:

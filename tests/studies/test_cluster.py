@@ -87,7 +87,7 @@ def test_a_worker_may_be_killed_midway(net, client):
         assert len(parts("there")) < 80
     assert_same_report(run.result(), studies.solve(net, samples, out="here", **options))
     assert_same_results("there", "here")
-    client.wait_for_workers(2)
+    client.wait_for_workers(2, timeout=180)
 
 
 def test_an_error_on_a_worker_arrives_and_nothing_is_left_behind(net, client):

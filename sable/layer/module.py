@@ -147,7 +147,8 @@ class PowerFlow(torch.nn.Module):
         for name in scenarios:
             one_of("an input of margin", name, tuple(INPUTS))
         changes = {
-            ALONG[one_of("a name in along", n, DIFFERENTIABLE)]: along[n] for n in along or ()
+            ALONG[one_of("a name in along", n, DIFFERENTIABLE)]: change
+            for n, change in (along or {}).items()
         }
         arguments, tables = self._gather(**scenarios, **changes)
         inputs = {n: arguments.tensors[n] for n in INPUTS if n in arguments.tensors}

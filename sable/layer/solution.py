@@ -15,7 +15,7 @@ from sable.layer.rules import entry_point, forward_rule, named, save
 from sable.solving.compensators import with_varying_output
 from sable.solving.derivatives import Linearisation
 from sable.solving.fields import View
-from sable.solving.following import Following
+from sable.solving.following import ControlledLinearisation
 from sable.solving.inputs import DIFFERENTIABLE, INPUTS, OUTAGES, Inputs
 from sable.solving.tables import Tables
 from sable.status import CONVERGED
@@ -107,7 +107,7 @@ def _linearised(ctx: Any, saved: Any) -> Linearisation:
     if not ctx.tables.followers:
         return Linearisation(view, jacobian)
     slopes = tensors["setting_slopes"].unflatten(1, (len(ctx.tables.settings), -1))
-    return Following(view, jacobian, None, slopes)
+    return ControlledLinearisation(view, jacobian, None, slopes)
 
 
 def _independent(ctx: Any, values: Any) -> dict[str, Any]:

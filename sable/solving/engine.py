@@ -158,16 +158,17 @@ class Engine:
         check_branches(net, tables, values)
         closed = to_host(values["closed"] != 0) if "closed" in values else None
         topology = switchboard.after(given.get("outage"), given.get("gen_outage"), size, closed)
-        roles, balance, refusal = tables.roles, self.intact_balance, np.zeros(1, np.int8)
+        roles, balance = tables.roles, self.intact_balance
+        refusal: Ints = np.zeros(1, np.int8)
         if not switchboard.keeps_generators(topology):
             roles, balance = share_slack(net, self.plants, topology, self.options.distributed_slack)
             roles = self.place(home, roles)
             islanded = (switchboard.lost_buses(topology) & (net.bus_ids >= 0)).any(axis=1)
             if solve_islanded:
                 islanded &= ~topology.energised.any(axis=1)  # nothing is left to solve
-            refusal = islanded * Status.ISLANDED
+            refusal = np.asarray(islanded * Status.ISLANDED)
         refusal = np.where(invalid_rows(values, roles), Status.INVALID_INPUT, refusal)
-        groups = self.members and self.members.groups(topology.running, topology.reference)
+        groups = self.members.groups(topology.running, topology.reference) if self.members else None
         return Setup(size, inputs, zip_share, topology, roles, balance, refusal, groups=groups)
 
     @np.errstate(invalid="ignore", over="ignore")
@@ -230,8 +231,10 @@ class Engine:
         limited: Ints | None,
     ) -> Conditions:
         """What the Jacobian depends on, from those parts of a `Setup`. None is the intact grid."""
-        intact = kind is None or kind is self.switchboard.intact.kind
-        free = self.grid.usually_free[None] if intact else self.switchboard.free_coordinates(kind)
+        if kind is None or kind is self.switchboard.intact.kind:
+            free = self.grid.usually_free[None]
+        else:
+            free = self.switchboard.free_coordinates(kind)
         if limited is not None:
             free = own_rows(free, size)
             free[:, self.plants.bus, 1] |= limited != 0
@@ -243,7 +246,8 @@ class Engine:
         conditions = self.conditions(setup.size, setup.inputs, kind, outage, setup.limited)
         if setup.limited is None or self.tables.varying_limits is None:
             return conditions
-        tables, limited = (self.place(setup.limit_q, x) for x in (self.tables, setup.limited))
+        tables = self.place(setup.limit_q, self.tables)
+        limited = self.place(setup.limit_q, setup.limited)
         zip_load = with_varying_output(conditions.zip_load, tables, setup.roles, limited)
         return conditions._replace(zip_load=zip_load)
 
@@ -279,9 +283,9 @@ class Engine:
     def batch(self, setup: Setup, start: Voltages) -> Batch:
         pd, qd = setup.inputs["pd"], setup.inputs["qd"]
         parts = *self.place(pd, start), *self.schedule(setup)
-        va, vm, *generation = map(namespace(pd).ascontiguousarray, parts)
+        va, vm, p, q, set_point = map(namespace(pd).ascontiguousarray, parts)
         point = Point(va, vm, self.conditions_of(setup))
-        return Batch(setup.size, point, pd, qd, *generation, setup.balance)
+        return Batch(setup.size, point, pd, qd, p, q, set_point, setup.balance)
 
     def voltages(self, start: str | Voltages, setup: Setup) -> Voltages:
         """The start, with every slack at its stored angle."""

@@ -21,7 +21,7 @@ from sable.solving.slopes import Slope
 _RANK_TOLERANCE = 1e-7
 
 
-class Following(Linearisation):
+class ControlledLinearisation(Linearisation):
     """`slopes` is the `followers.setting_slopes`, beside the view's arrays."""
 
     def __init__(self, view: View, jacobian: Jacobian, flows: Flows | None, slopes: Array) -> None:

@@ -12,7 +12,7 @@ from sable.solving.derivatives import Linearisation
 from sable.solving.fallbacks import Ladder, take_solution
 from sable.solving.fields import View
 from sable.solving.followers import setting_slopes
-from sable.solving.following import Following
+from sable.solving.following import ControlledLinearisation
 from sable.solving.inputs import INPUTS, Inputs
 from sable.solving.linearised import Linearised
 from sable.solving.regulation.groups import Groups
@@ -157,4 +157,4 @@ class OperatingPoint(NamedTuple):
         parts = view, engine.regulated(inner, setup.groups, setup.limited), engine.flows(vm)
         if setup.holding is None or not setup.holding.any():
             return Linearisation(*parts)
-        return Following(*parts, beside(vm, setting_slopes(engine.regulators, setup)))
+        return ControlledLinearisation(*parts, beside(vm, setting_slopes(engine.regulators, setup)))

@@ -106,7 +106,7 @@ def tables_of(
         qg_range=qg_range,
         zip_share=net.buses.zip_share,
         varying_limits=varying_limits(net.gens),
-        at_held_buses=members and attached(net.gens.held_bus, n_bus),
+        at_held_buses=attached(net.gens.held_bus, n_bus) if members else None,
         n_member=len(members.bus) if members else 0,
         shares_slack=shares_slack,
         identity=np.eye(2),

@@ -15,7 +15,8 @@ def add_case(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "case",
         metavar="CASE",
-        help="a name from `sable cases`, or a .m, .mat or pandapower .json file",
+        help="a name from `sable cases`, or a MATPOWER, pandapower, PSS/E, CGMES, XIIDM or UCTE "
+        "file",
     )
     parser.add_argument(
         "--dc-lines", action="store_true", help="include a MATPOWER case's DC lines"

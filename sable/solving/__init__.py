@@ -1,1 +1,1 @@
-"""What lies above both backends: inputs, outages, starts, fallbacks and reactive limits."""
+"""What lies above both backends: inputs, starts, fallbacks, controls, derivatives and margins."""

@@ -10,4 +10,5 @@ devices; its own bookkeeping is on the host.
     stepping   one step: the power flow with its reactive limits, and whether to trust it
     curve      the local model of the curve, which predicts the next point and the nose
     tracing    the rounds, the length of each step, and what ended each scenario
+    ending     what that end says: its words, the weak buses and the margin's gradient
 """

@@ -1,1 +1,1 @@
-"""What a study found: `data` holds it, `text` words it and `plots` draws it."""
+"""What a study found: `data` holds it; `text`, `plots` and `documents` show it."""

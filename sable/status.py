@@ -23,14 +23,17 @@ class Status(IntEnum):
 _WHY = "Result.diagnose(scenario) finds out why"
 _ADVICE = {
     Status.CONVERGED: "the mismatch is within the tolerance",
-    Status.MAX_ITERATIONS: f"out of iterations; {_WHY}",
+    Status.MAX_ITERATIONS: f"out of iterations; raise max_iter, or {_WHY}",
     Status.DIVERGED: f"the mismatch grows; {_WHY}",
     Status.SINGULAR: f"the Jacobian is singular; {_WHY}",
     Status.ISLANDED: (
         "the outage cuts buses off from every slack; "
         "Solver.solve(solve_islanded=True) solves the rest, if any is left"
     ),
-    Status.INVALID_INPUT: "the inputs hold a NaN, an infinity or a voltage that is not positive",
+    Status.INVALID_INPUT: (
+        "an input is a NaN or an infinity, a voltage or tap is not positive, "
+        "or a closed branch has no impedance"
+    ),
     Status.UNSETTLED: f"limits or controls found no consistent state; {_WHY}",
 }
 

@@ -129,9 +129,9 @@ def test_wrong_arguments_are_refused(problem, demo):
         (lambda: Problem("demo"), "expected a Network"),
         (lambda: Problem(demo, start="flat"), "start must be one of"),
         (lambda: problem.complete(start[:, 1:], demo.pd, demo.qd), r"expected \(batch, 8\)"),
-        (lambda: problem.complete(start, demo.pd[1:], demo.qd), r"pd has shape \(12,\)"),
-        (lambda: problem.complete(start, demo.pd, "x"), "qd is not an array"),
-        (lambda: problem.optimum(np.ones((2, 13)), np.ones((3, 13))), "2 rows and qd has 3"),
+        (lambda: problem.complete(start, demo.pd[1:], demo.qd), r"^pd .* shape \(12,\)"),
+        (lambda: problem.complete(start, demo.pd, "x"), "qd is not a tensor or an array"),
+        (lambda: problem.optimum(np.ones((2, 13)), np.ones((3, 13))), "pd has 2, qd has 3"),
     ]:
         with pytest.raises(sable.InputError, match=words):
             call()

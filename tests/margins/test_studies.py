@@ -2,6 +2,7 @@
 
 import csv
 import json
+import warnings
 
 import numpy as np
 import pytest
@@ -158,8 +159,8 @@ def test_the_command_refuses_what_it_cannot_mean(capsys, flags, words):
     assert (code, words in error) == (2, True)
 
 
-@pytest.mark.filterwarnings("ignore::sable.ConvergenceWarning")
 def test_solve_prints_why_its_first_failures_failed(capsys, tmp_path):
+    warnings.simplefilter("always", sable.ConvergenceWarning)  # The command prints it.
     (path := tmp_path / "s.csv").write_text("scenario,load_scale\nusual,1\npeak,1.9\nabsurd,9\n")
     code, out, _ = run(capsys, f"solve case14 --scenarios {path} --q-limits")
     assert code == 1

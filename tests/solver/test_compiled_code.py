@@ -150,7 +150,7 @@ def test_relaxation_sums_a_geometric_series_and_spares_the_other_lanes():
         earlier[0] = relaxation(work, work.moving[0], earlier[0])
 
     plan = sable.Solver(sable.load("demo"))._engine.backend.model.plan
-    work, earlier = allocate(plan, Shape(np.float32, 4, 0, False)), Tile(np.float32, 1, 1, 4)
+    work, earlier = allocate(plan, 0, Shape(np.float32, 4, 0, False)), Tile(np.float32, 1, 1, 4)
     work.last_step.values[:] = np.random.default_rng(0).normal(size=(13, 2, 4))
     work.step.values[:] = work.last_step.values * [0.2, -0.1, 0.2, 0.2]
     work.moving.values[:], earlier.values[:] = [1, 1, 0, 1], [1, 1, 1, 0]

@@ -7,10 +7,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sable.arrays import Bools
 from sable.errors import CaseError
 from sable.io.pandapower.errors import refuse
-from sable.io.pandapower.tables import AT_ONE_BUS, BUS_COLUMNS, WINDINGS, numbers, texts
+from sable.io.pandapower.tables import (
+    BUS_COLUMNS,
+    WINDINGS,
+    numbers,
+    running,
+    status_column,
+    texts,
+)
 
 SWITCHED = {"b": "bus", "l": "line", "t": "trafo", "t3": "trafo3w"}
 
@@ -82,7 +88,7 @@ def check_cells(net: Any) -> None:
                 _as_numbers(name, table, column)
                 if table[column].dtype.kind != "f":  # or pandapower rounds what it writes there
                     table[column] = table[column].astype(float)
-            elif column == _status(name) or _OPTIONAL_FLAGS.fullmatch(column):
+            elif column == status_column(name) or _OPTIONAL_FLAGS.fullmatch(column):
                 _check_flags(name, table, column)
 
 
@@ -97,7 +103,7 @@ def check_values(net: Any) -> None:
     refuse("bus", net.bus.index, net.bus.index < 0, "an index cannot be negative")
     refuse("bus", net.bus.index, ~(numbers(net.bus, "vn_kv") > 0), "vn_kv must be positive")
     for name, columns in BUS_COLUMNS.items():
-        _require(net, name, (*_references(name), _status(name)))
+        _require(net, name, (*_references(name), status_column(name)))
         _require(net, name, _ALSO_READ.get(name, "").split() if len(net[name]) else ())
         for column in columns:
             known = net[name][column].isin(net.bus.index)
@@ -109,18 +115,6 @@ def check_values(net: Any) -> None:
     cos_phi = abs(numbers(net.motor, "cos_phi"))
     wrong = running(net, "motor") & ((cos_phi == 0) | (cos_phi > 1))
     refuse("motor", net.motor.index, wrong, "cos_phi must be above 0 and at most 1")
-
-
-def running(net: Any, name: str) -> Bools:
-    """In service, and so is its bus if it has only one."""
-    on = net[name][_status(name)].to_numpy(bool)
-    if name not in AT_ONE_BUS:
-        return np.asarray(on)
-    return np.asarray(on & net.bus.in_service.loc[net[name].bus].to_numpy(bool))
-
-
-def _status(name: str) -> str:
-    return "closed" if name == "switch" else "in_service"
 
 
 def _references(name: str) -> tuple[str, ...]:
@@ -148,7 +142,7 @@ def _check_flags(name: str, table: Any, column: str) -> None:
     cells = table[column]
     if cells.dtype == bool:
         return
-    fine = cells.isin([True, False]) | (cells.isna() & (column != _status(name)))
+    fine = cells.isin([True, False]) | (cells.isna() & (column != status_column(name)))
     refuse(name, table.index, ~fine.to_numpy(bool), f"{column} must be True or False")
     if column != "controllable":  # where a missing value means something else in each table
         table[column] = numbers(table, column, 0) != 0

@@ -5,9 +5,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sable.io.pandapower.checks import running
 from sable.io.pandapower.errors import mention
-from sable.io.pandapower.tables import BUS_COLUMNS, WINDINGS, flags, numbers, texts
+from sable.io.pandapower.tables import BUS_COLUMNS, WINDINGS, flags, numbers, running, texts
 
 _NEVER_SLACK = ("load", "motor", "asymmetric_load", "sgen", "asymmetric_sgen", "storage", "ward")
 

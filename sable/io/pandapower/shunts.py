@@ -5,10 +5,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sable.arrays import Complexes, Floats, Ints
-from sable.io.pandapower.checks import running
 from sable.io.pandapower.errors import mention, refuse
 from sable.io.pandapower.steps import Steps, read_steps
-from sable.io.pandapower.tables import flags, numbers
+from sable.io.pandapower.tables import flags, numbers, running
 
 
 class Shunts(NamedTuple):

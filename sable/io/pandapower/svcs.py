@@ -5,9 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sable.arrays import Bools, Floats
-from sable.io.pandapower.checks import running
 from sable.io.pandapower.errors import refuse
-from sable.io.pandapower.tables import flags, numbers
+from sable.io.pandapower.tables import flags, numbers, running
 
 _BISECTIONS = 50
 

@@ -40,3 +40,15 @@ def texts(table: Any, column: str) -> Any:
     if column not in table:
         return np.full(len(table), "")
     return np.array([str(cell) for cell in table[column].to_numpy(object, na_value="")], str)
+
+
+def running(net: Any, name: str) -> Bools:
+    """In service, and so is its bus if it has only one."""
+    on = net[name][status_column(name)].to_numpy(bool)
+    if name not in AT_ONE_BUS:
+        return np.asarray(on)
+    return np.asarray(on & net.bus.in_service.loc[net[name].bus].to_numpy(bool))
+
+
+def status_column(name: str) -> str:
+    return "closed" if name == "switch" else "in_service"

@@ -35,7 +35,7 @@ def workloads(name: str) -> dict[str, Callable[[], Any]]:
     solver, limited = (sable.Solver(net, threads=1, q_limits=rule) for rule in (False, True))
     pd, qd = sable.sample_loads(net, 256, seed=0)
     layer, loads = PowerFlow(net, threads=1), torch.tensor(pd[:128], requires_grad=True)
-    options, outages = {"threads": 1, "progress": False}, np.arange(256)
+    options, outages = {"threads": 1, "progress": False}, np.arange(min(256, net.n_branch))
     return {
         "default start": lambda: solver.solve(pd=pd, qd=qd).vm[0],
         "flat start": lambda: solver.solve(pd=pd, qd=qd, start="flat").vm[0],

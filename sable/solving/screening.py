@@ -44,14 +44,28 @@ class Screen(NamedTuple):
         found, spread = self._survey(va, vm, threads)
         # No branch's angle has moved by more than the spread, so most branches need no look.
         if len(rows := np.flatnonzero(~found & (spread > min(self.room[:1], default=np.inf)))):
-            count = bisect(self.room, spread[rows].max())
-            angle = self.across(take_rows(va, rows), count) - self.idle_angle[:count]
-            found[rows] = to_host((abs(angle) > self.widest_angle[:count]).any(axis=1))
+            found[rows] = self._too_wide(va, rows, bisect(self.room, spread[rows].max()), threads)
         return found
 
     def across(self, va: Array, count: int | None = None) -> Array:
         """The difference of the ends' angles, for the first `count` branches or for all."""
         return va[:, self.ends[0, :count]] - va[:, self.ends[1, :count]]
+
+    def _too_wide(self, va: Array, rows: Ints, count: int, threads: int) -> Bools:
+        """For each of these rows, whether one of the first `count` branches is beyond its angle."""
+        idle, widest = self.idle_angle[:count], self.widest_angle[:count]
+        if on_device(va):
+            angle = self.across(take_rows(va, rows), count) - idle
+            return to_host((abs(angle) > widest).any(axis=1))
+        wide = np.empty(len(rows), bool)
+        ends = [as_argument(each, np.int64) for each in self.ends[:, :count]]
+        angles = [as_argument(each) for each in (idle, widest, va)]
+
+        def task(part: slice) -> None:
+            _too_wide(*ends, *angles, rows[part], wide[part])
+
+        share_rows(task, len(rows), count, threads)
+        return wide
 
     def _survey(self, va: Array, vm: Array, threads: int) -> tuple[Bools, Floats]:
         """Whether a magnitude is too low, and the spread of the angles' moves from the usual."""
@@ -82,6 +96,19 @@ def _survey(
             count = np.int32(1000 * (moved if abs(moved) < 1e3 else 1e3))
             least, most = min(least, count), max(most, count)
         sagging[row], spread[row] = low, (most - least + 2) / 1000
+
+
+@compiled
+def _too_wide(
+    near: Ints, far: Ints, idle: Floats, widest: Floats, va: Floats, rows: Ints, wide: Bools
+) -> None:
+    """Compiled, since whole-array code would take as long as the power flow itself."""
+    for k in range(len(rows)):
+        angles, found = va[rows[k]], False
+        for branch in range(len(near)):
+            across = angles[np.uint32(near[branch])] - angles[np.uint32(far[branch])]
+            found |= abs(across - idle[branch]) > widest[branch]
+        wide[k] = found
 
 
 def screen_around(net: Network, usual: Voltages) -> Screen:

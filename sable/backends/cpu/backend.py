@@ -226,7 +226,7 @@ class CpuBackend:
                 return shared
         shape = shape._replace(patches=self._patches(point), zip_load=point.zip_load.size > 0)
         with self._workspace(shape) as work:
-            factorise_start(self.model, work, point)
+            call_directly(factorise_start, (shape.dtype, shape.width), self.model, work, point)
             tiles = *work.factors, work.point.rectangular
             *factors, rectangular = (Tile.shared(tile.values[:, :, 0]) for tile in tiles)
         shared = SharedStart(Factors(*factors), rectangular)

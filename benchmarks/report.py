@@ -31,7 +31,6 @@ RUNS: dict[str, tuple[list[str], dict[str, str]]] = {
     "extras": (["speed", "extras"], {}),
     "contingencies": (["speed", "contingencies", "--cases", *N1_CASES], {}),
     "scaling": (["speed", "scaling", "--cases", *SCALING_CASES], {}),
-    "own_grids": (["own_grids"], {}),
     "streaming": (["streaming"], {}),
     "roofline": (["roofline"], {}),
     **{f"memory_{case}": (["memory", "batch", case], {}) for case in SCALING_CASES},

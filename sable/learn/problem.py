@@ -140,7 +140,10 @@ class Problem(torch.nn.Module):
         return excess
 
     def mismatch(self, point: Dispatch | Output, pd: Any, qd: Any) -> Tensor:
-        """(batch, 2 n_bus) errors in the power balances, which `complete` leaves at zero."""
+        """(batch, 2 n_bus) errors in the power balances, which `complete` leaves at zero.
+
+        They are those of the case's own impedances, taps and shunts, with an `Output`'s outages.
+        """
         pd, qd = self._loads(pd, qd)
         given = {"pd": pd, "qd": qd, "pg": point.pg, "qg": point.qg}
         if isinstance(point, Output):

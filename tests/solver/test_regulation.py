@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import sable
 from sable import Status
+from sable.solver import solve_quietly
 from sable.solving.regulation import jacobian, power_flow
 from tests.solver.regulated import regulated_net, solve_dense, with_compensator
 
@@ -123,6 +124,15 @@ def test_a_plant_with_a_set_point_out_of_reach_ends_at_its_limit_or_is_named():
         assert_solves(result, 0, shielded())
     with pytest.warns(sable.ConvergenceWarning, match="bus 11 cannot bring bus 9 to .*1.05"):
         assert sable.Solver(shielded(qg_max=np.full(8, np.inf))).solve().status == Status.UNSETTLED
+
+
+@pytest.mark.parametrize("rule", [False, True, "reversible"])
+def test_rounding_does_not_decide_where_such_a_plant_ends(rule):
+    net = shielded()
+    pd, qd = sable.sample_loads(net, 200, spread=0.01, seed=0)
+    result = solve_quietly(sable.Solver(net, q_limits=rule), pd=pd, qd=qd)
+    assert result.converged.all()
+    assert (result.q_limited[:, 10] == 1).all()
 
 
 @pytest.mark.parametrize("remote", [False, True])

@@ -6,7 +6,8 @@ from sable.arrays import Bools, Floats
 
 _DEPTH = 8
 
-# A change of f with less than this share of it new would only add rounding errors.
+# What is new in a change of f must be this share of that change, and of f. Less is rounding, as
+# when a plant has no hold on its bus, and would send the next step in a random direction.
 _LEAST_NOVELTY = 1e-6
 
 
@@ -25,7 +26,7 @@ class Secants:
         if self._last is not None:
             self._pairs = [(self._last[0], f - self._last[1]), *self._pairs][:_DEPTH]
         step, left = np.zeros_like(f), f
-        for du, df in self._orthonormal():
+        for du, df in self._orthonormal(_dot(f, f)):
             along = _dot(df, left)
             step, left = step - along * du, left - along * df
         step += left
@@ -39,11 +40,11 @@ class Secants:
         if self._last is not None:
             self._last = self._last[0][rows], self._last[1][rows]
 
-    def _orthonormal(self) -> list[tuple[Floats, Floats]]:
+    def _orthonormal(self, f_squared: Floats) -> list[tuple[Floats, Floats]]:
         """The newest first, since the older ones were taken further from the solution."""
         basis: list[tuple[Floats, Floats]] = []
         for du, df in self._pairs:
-            whole = _dot(df, df)
+            whole = np.maximum(_dot(df, df), f_squared)
             for earlier_du, earlier_df in basis:
                 along = _dot(earlier_df, df)
                 du, df = du - along * earlier_du, df - along * earlier_df

@@ -58,11 +58,11 @@ class Screen(NamedTuple):
             angle = self.across(take_rows(va, rows), count) - idle
             return to_host((abs(angle) > widest).any(axis=1))
         wide = np.empty(len(rows), bool)
-        ends = [as_argument(each, np.int64) for each in self.ends[:, :count]]
-        angles = [as_argument(each) for each in (idle, widest, va)]
+        near, far = (as_argument(each, np.int64) for each in self.ends[:, :count])
+        idle, widest, va = map(as_argument, (idle, widest, va))
 
         def task(part: slice) -> None:
-            _too_wide(*ends, *angles, rows[part], wide[part])
+            _too_wide(near, far, idle, widest, va, rows[part], wide[part])
 
         share_rows(task, len(rows), count, threads)
         return wide

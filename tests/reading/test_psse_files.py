@@ -12,7 +12,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import sable
-from sable.io.psse.tokens import Lines, _plain_fields
+from sable.io.psse.tokens import LineReader, _plain_fields
 from tests.reading.psse import ORDER, RING, raw, read, region, region_rawx, ring, samples
 from tests.reading.samples import assert_same_grid, load_content
 
@@ -163,7 +163,7 @@ def test_the_fast_path_cuts_a_line_as_the_general_one_does(pieces):
     """A comment sends a line down the general path."""
     text = "1 " + "".join(pieces)
     if fields := _plain_fields(text):
-        assert fields == Lines(text + " /").next().fields
+        assert fields == LineReader(text + " /").next().fields
 
 
 ODD_VALUES = [

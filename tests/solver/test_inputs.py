@@ -48,7 +48,7 @@ def test_any_layout_and_number_type_gives_the_same_answer_with_one_compilation(m
     signatures, original = set(), backend.call_directly
 
     def spy(function, variant, *arguments):
-        signatures.add(numba.typeof(arguments))
+        signatures.add((function.__name__, numba.typeof(arguments)))
         original(function, variant, *arguments)
 
     monkeypatch.setattr(backend, "call_directly", spy)
@@ -63,7 +63,7 @@ def test_any_layout_and_number_type_gives_the_same_answer_with_one_compilation(m
     sable.Solver(NET, q_limits=True, distributed_slack="pmax", max_iter=np.int8(9)).solve(
         pd, outage=np.zeros(5, "u1"), start=wanted, solve_islanded=True
     )
-    assert len(signatures) == 1
+    assert sorted(name for name, _ in signatures) == ["factorise_start", "solve_tiles"]
 
 
 def test_inputs_are_untouched_and_results_are_the_callers_own(solver):

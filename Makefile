@@ -18,7 +18,7 @@ lint: $(VENV)/.dev
 	$(BIN)/lint-imports
 
 benchmark: $(VENV)/.dev
-	$(BIN)/python -m pip install --quiet lightsim2grid==1.3.2 simbench==1.6.3
+	$(BIN)/python -m pip install --quiet lightsim2grid==1.3.2
 	$(BIN)/python -m benchmarks.report
 
 gpu-kit: $(VENV)/.cases

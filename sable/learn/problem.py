@@ -9,19 +9,18 @@ from torch import Tensor
 
 from sable.errors import InputError
 from sable.forking import cached_property
-from sable.grid.labels import check_plain
 from sable.grid.network import Network
 from sable.layer import Output, PowerFlow
-from sable.layer.arguments import gather
 from sable.layer.engines import tensor_tables
 from sable.learn.constraints import Constraints
 from sable.learn.costs import polynomial, read_costs
 from sable.learn.decisions import control_bounds, decisions_in, regulate_every_generator
-from sable.learn.reference import Optimum, Reference
+from sable.learn.reference import MAX_ITER, Optimum, Reference
+from sable.learn.samples import Samples, samples_of
+from sable.learn.security import States, contingencies_of
 from sable.learn.start import with_start
 from sable.libraries import mapped
 from sable.solving.engine import Engine
-from sable.solving.inputs import counts_of
 from sable.solving.options import Options
 from sable.solving.tables import Tables
 
@@ -157,10 +156,38 @@ class Problem(torch.nn.Module):
         errors = torch.cat([self.constraints(point), self.mismatch(point, pd, qd).abs()], dim=1)
         return torch.where(point.converged, errors.amax(dim=1), torch.inf)
 
-    def optimum(self, pd: Any, qd: Any, *, progress: bool = False) -> Optimum:
-        """Ipopt's solution of this same problem for each row of loads."""
-        pd, qd = (load.numpy(force=True) for load in self._loads(pd, qd))
-        return self._reference.solve(pd, qd, progress)
+    def optimum(
+        self,
+        pd: Any,
+        qd: Any,
+        *,
+        progress: bool = False,
+        contingencies: Any = None,
+        solve_islanded: bool = False,
+        max_iter: int = MAX_ITER,
+        workers: int | None = None,
+        **conditions: Any,
+    ) -> Optimum:
+        """Ipopt's solution of this same problem for each row of loads.
+
+        Args:
+            contingencies: A file or a dict, as for `studies.n1`. The set points must also keep
+                every limit after each of them, with the slack making up the difference.
+            solve_islanded: Whether a sample whose own outages cut buses off is solved without them.
+            max_iter: Ipopt gives a sample up after this many iterations.
+            workers: How many processes share the samples. By default one for each core, if the
+                work is long enough to repay starting them.
+            conditions: Each sample's `outage`, `gen_outage`, `r`, `x` and other parameters of the
+                grid, as for `Solver.solve`, and `cost_scale`, a factor on each generator's cost.
+        """
+        return self._reference.solve(
+            self._samples(pd, qd, conditions),
+            States(self.net, contingencies_of(self.net, contingencies)),
+            solve_islanded=solve_islanded,
+            max_iter=max_iter,
+            workers=workers,
+            progress=progress,
+        )
 
     @cached_property
     def _reference(self) -> Reference:
@@ -218,11 +245,8 @@ class Problem(torch.nn.Module):
 
     def _loads(self, pd: Any, qd: Any) -> tuple[Tensor, Tensor]:
         """Both loads as FP64 tensors of shape (batch, n_bus)."""
-        given = {"pd": pd, "qd": qd}
-        for name, load in given.items():
-            if load is None:
-                raise InputError(f"{name} must be an array of loads, not None")
-            check_plain(self.net, name, load)
-        loads = gather(counts_of(self.net), given).tensors.values()
-        pd, qd = torch.broadcast_tensors(*(load.to(self.start.device) for load in loads))
-        return pd, qd
+        samples = self._samples(pd, qd, {})
+        return samples.pd, samples.qd
+
+    def _samples(self, pd: Any, qd: Any, conditions: dict[str, Any]) -> Samples:
+        return samples_of(self.net, pd, qd, conditions, self.start.device)

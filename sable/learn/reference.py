@@ -1,34 +1,27 @@
-"""The reference optimum: the AC optimal power flow in polar form, solved by Ipopt."""
+"""The reference optimum of each sample, from Ipopt."""
 
-from dataclasses import dataclass
+from contextlib import closing
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 from tqdm import tqdm
 
+from sable import physics
+from sable.arguments import one_of, whole_number
 from sable.arrays import Bools, Floats, Ints
-from sable.errors import require
 from sable.grid.network import Network
-from sable.grid.tables import BusKind
-from sable.learn.costs import polynomial, read_costs
-from sable.physics import end_flow, zip_excess
+from sable.learn.ipopt import solve_all
+from sable.learn.program import ENDS, Program
+from sable.learn.samples import COST_SCALE, Samples
+from sable.learn.security import States
+from sable.solving.engine import Engine
+from sable.solving.inputs import parameters_of
+from sable.solving.options import Options
+from sable.solving.point import Setup
+from sable.status import Status
 
-OPTIONS = {
-    "print_time": False,
-    "show_eval_warnings": False,
-    "calc_lam_p": False,
-    "ipopt": {
-        "print_level": 0,
-        "sb": "yes",
-        "max_iter": 500,
-        "mu_strategy": "adaptive",
-        "option_file_name": "",  # or Ipopt obeys any ipopt.opt in the working folder
-    },
-}
-
-# An expression with its lower and upper bounds.
-Bounded = tuple[Any, Any, Any]
+MAX_ITER = 500
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,122 +36,95 @@ class Optimum:
     va: Floats
     solved: Bools
     infeasible: Bools
-    """Ipopt ended at a point of least violation. A sample that is neither ran into its limits."""
+    """Ipopt ended at a point of least violation."""
+    islanded: Bools = field(default_factory=lambda: np.zeros(1, bool))
+    """Not tried, as its outages cut buses off. A sample that is none of the three ran into the
+    iteration cap or another of Ipopt's limits, or has an input that is not valid."""
+    iterations: Ints = field(default_factory=lambda: np.zeros(1, np.int64))
+    duals: dict[str, Floats] = field(default_factory=dict)
+    """In $/h for each per-unit or radian. "pd" and "qd" are the prices at each bus. "pg", "qg",
+    "vm", "from_end", "to_end" and "angle" are what moving a limit up would save: positive at an
+    upper limit, negative at a lower one."""
 
 
 class Reference:
-    """One grid's nonlinear program, with the loads as parameters."""
+    """Solves any sample of one grid. A program is built once for each number of states."""
 
     def __init__(self, net: Network, branch_limits: bool) -> None:
-        self._net = net
-        self._casadi = ca = require("casadi", "learn")
-        costs = read_costs(net)
-        pg, qg = (ca.SX.sym(name, net.n_gen) for name in ("pg", "qg"))
-        vm, va, pd, qd = (ca.SX.sym(name, net.n_bus) for name in ("vm", "va", "pd", "qd"))
-        curve_cost = ca.SX.sym("curve_cost", len(costs.piecewise))
+        self._net, self._branch_limits = net, branch_limits
+        self._engine = Engine(net, Options())
+        self._programs: dict[int, Program] = {}
 
-        outputs = ca.vertcat(pg, qg)
-        cost = ca.sum1(polynomial(costs.coefficients, outputs)) + ca.sum1(curve_cost)
-        rows: list[Bounded] = [
-            (curve_cost - _take(outputs, costs.piecewise) * slope, intercept, np.inf)
-            for slope, intercept in zip(costs.slopes, costs.intercepts, strict=True)
-        ]
-        flows = self._flows(vm, va)
-        rows += self._balances(vm, flows, (pg, qg), (pd, qd))
-        if branch_limits:
-            rows += self._branch_limits(vm, va, flows)
+    def solve(
+        self,
+        samples: Samples,
+        states: States,
+        *,
+        solve_islanded: bool = False,
+        max_iter: int = MAX_ITER,
+        workers: int | None = None,
+        progress: bool = False,
+    ) -> Optimum:
+        one_of("solve_islanded", solve_islanded, (False, True))
+        max_iter = whole_number("max_iter", max_iter, least=1)
+        workers = None if workers is None else whole_number("workers", workers, least=1)
+        if states.count not in self._programs:
+            self._programs[states.count] = Program(self._net, self._branch_limits, states.count)
+        program, scale = self._programs[states.count], samples.tensors.get(COST_SCALE)
 
-        x, lbx, ubx = self._stack([*self._variables(pg, qg, vm, va), (curve_cost, -np.inf, np.inf)])
-        g, lbg, ubg = self._stack(rows)
-        program = {"x": x, "p": ca.vertcat(pd, qd), "f": cost, "g": g}
-        self._ipopt = ca.nlpsol("opf", "ipopt", program, OPTIONS)
-        guess = [net.pg, net.gens.qg, net.buses.vm, net.buses.va, np.zeros(len(costs.piecewise))]
-        x0 = np.clip(np.nan_to_num(np.concatenate(guess)), lbx, ubx)
-        self._arguments = {"x0": x0, "lbx": lbx, "ubx": ubx, "lbg": lbg, "ubg": ubg}
+        def setup(row: int) -> Setup:
+            return self._setup(states.every(samples[row : row + 1]), solve_islanded=True)
 
-    def solve(self, pd: Floats, qd: Floats, progress: bool = False) -> Optimum:
-        """The optimum for each row of the (batch, n_bus) loads."""
-        ends = np.cumsum([self._net.n_gen] * 2 + [self._net.n_bus] * 2)
-        cost, x = np.full(len(pd), np.nan), np.full((len(pd), ends[-1]), np.nan)
-        infeasible = np.zeros(len(pd), bool)
-        loads = np.hstack([pd, qd])
-        finite = np.flatnonzero(np.isfinite(loads).all(axis=1))
-        for row in tqdm(finite, "Ipopt", unit="sample", disable=not progress, leave=False):
-            answer = self._ipopt(p=loads[row], **self._arguments)
-            outcome = self._ipopt.stats()
-            # CasADi catches Ctrl-C inside Ipopt and reports it as this status.
-            if outcome["return_status"] in ("NonIpopt_Exception_Thrown", "User_Requested_Stop"):
-                raise KeyboardInterrupt
-            infeasible[row] = outcome["return_status"] == "Infeasible_Problem_Detected"
-            if outcome["success"]:
-                cost[row], x[row] = float(answer["f"]), answer["x"].full()[: ends[-1], 0]
-        pg, qg, vm, va = np.split(x, ends[:-1], axis=1)
-        return Optimum(cost, pg, qg, vm, va, np.isfinite(cost), infeasible)
+        def arguments(row: int) -> dict[str, Any]:
+            factors = 1.0 if scale is None else scale[row].numpy(force=True)
+            return program.arguments(self._engine, setup(row), factors)
 
-    def _variables(self, pg: Any, qg: Any, vm: Any, va: Any) -> list[Bounded]:
-        buses, gens = self._net.buses, self._net.gens
-        isolated = buses.kind == BusKind.ISOLATED
-        held = isolated | (buses.kind == BusKind.SLACK)
-        return [
-            (pg, *np.where(gens.on, [gens.pg_min, gens.pg_max], 0)),
-            (qg, *np.where(gens.on, [gens.qg_min, gens.qg_max], 0)),
-            (vm, *np.where(isolated, 1, [np.maximum(buses.vm_min, 0), buses.vm_max])),
-            (va, *np.where(held, np.nan_to_num(buses.va), [[-np.inf], [np.inf]])),
-        ]
-
-    def _flows(self, vm: Any, va: Any) -> list[tuple[Any, Any]]:
-        """(P, Q) into the from ends, then into the to ends."""
-        branches = self._net.branches
-        e, f = vm * self._casadi.cos(va), vm * self._casadi.sin(va)
-        near, far = ((_take(e, bus), _take(f, bus)) for bus in self._ends)
-        ff, ft, tf, tt = (
-            (self._casadi.DM(y.real), self._casadi.DM(y.imag)) for y in branches.admittance.T
+        refusal = np.concatenate(
+            [self._refusal(part, solve_islanded) for part in samples.batches(256)]
         )
-        return [end_flow(ff, ft, near, far), end_flow(tt, tf, far, near)]
+        best = self._blank(islanded=refusal == Status.ISLANDED)
+        rows = np.flatnonzero(refusal == 0).tolist()
+        with closing(solve_all(program.ipopt(max_iter), arguments, rows, workers)) as answers:
+            bar = tqdm(rows, "Ipopt", unit="sample", disable=not progress, leave=False)
+            for row, answer in zip(bar, answers, strict=True):
+                best.iterations[row] = answer["iter_count"]
+                best.infeasible[row] = answer["return_status"] == "Infeasible_Problem_Detected"
+                if answer["success"]:
+                    best.solved[row], best.cost[row] = True, answer["f"][0]
+                    for name, values in program.point(answer).items():
+                        getattr(best, name)[row] = values
+                    for name, values in program.duals(answer, setup(row).topology).items():
+                        best.duals[name][row] = values
+        return best
 
-    def _balances(self, vm: Any, flows: Any, generation: Any, load: Any) -> list[Bounded]:
-        buses = self._net.buses
-        alive = np.flatnonzero(buses.kind != BusKind.ISOLATED)
-        rows: list[Bounded] = []
-        for part, shunt in enumerate((buses.shunt.real, -buses.shunt.imag)):
-            leaving = load[part] + vm**2 * shunt
-            if buses.zip_share is not None:
-                linear, square = buses.zip_share[:, :, part].T
-                leaving += load[part] * zip_excess(linear, square, vm)
-            for bus, flow in zip(self._ends, flows, strict=True):
-                leaving += self._sum_at(bus, flow[part])
-            balance = leaving - self._sum_at(self._net.gens.bus, generation[part])
-            rows.append((_take(balance, alive), 0, 0))
-        return rows
+    def _setup(self, samples: Samples, solve_islanded: bool) -> Setup:
+        inputs = {name: values.numpy(force=True) for name, values in samples.inputs.items()}
+        return self._engine.prepare(inputs, len(samples), solve_islanded)
 
-    def _branch_limits(self, vm: Any, va: Any, flows: Any) -> list[Bounded]:
-        branches = self._net.branches
-        rows: list[Bounded] = []
-        for bus, (p, q), rating in zip(self._ends, flows, self._net.allowed_flow.T, strict=True):
-            rated = np.flatnonzero(branches.on & (rating > 0) & np.isfinite(rating))
-            divisor = 1 + (_take(vm, bus) ** 2 - 1) * branches.rated_by_current.astype(float)
-            rows.append((_take((p**2 + q**2) / divisor, rated), -np.inf, rating[rated] ** 2))
-        lower, upper = branches.angle_min, branches.angle_max
-        limited = np.flatnonzero(branches.on & (np.isfinite(lower) | np.isfinite(upper)))
-        angle = _take(va, branches.from_bus) - _take(va, branches.to_bus)
-        return [*rows, (_take(angle, limited), lower[limited], upper[limited])]
+    @np.errstate(invalid="ignore")
+    def _refusal(self, samples: Samples, solve_islanded: bool) -> Ints:
+        """(batch,): the status of a sample that Ipopt is not to try, otherwise 0."""
+        setup = self._setup(samples, solve_islanded)
+        given: Any = self._engine.tables.flows.circuit.completed(parameters_of(setup.inputs))
+        *branches, gs, bs = given
+        valid = np.isfinite(setup.inputs["pd"] + setup.inputs["qd"] + gs + bs).all(axis=1)
+        valid &= physics.is_usable(*branches).all(axis=1)
+        return np.where(valid, setup.refusal, Status.INVALID_INPUT)
 
-    @property
-    def _ends(self) -> tuple[Ints, Ints]:
-        return self._net.branches.from_bus, self._net.branches.to_bus
+    def _blank(self, islanded: Bools) -> Optimum:
+        net, size = self._net, len(islanded)
 
-    def _sum_at(self, bus: Ints, values: Any) -> Any:
-        entries = np.ones(len(bus)), (bus, np.arange(len(bus)))
-        incidence = sp.csc_matrix(entries, shape=(self._net.n_bus, len(bus)))
-        return self._casadi.DM(incidence) @ values
+        def unknown(width: int, *names: str) -> dict[str, Any]:
+            return {name: np.full((size, width), np.nan) for name in names}
 
-    def _stack(self, rows: list[Bounded]) -> Bounded:
-        lower, upper = (
-            np.concatenate([np.broadcast_to(row[side], row[0].numel()) for row in rows])
-            for side in (1, 2)
+        return Optimum(
+            np.full(size, np.nan),
+            **unknown(net.n_gen, "pg", "qg") | unknown(net.n_bus, "vm", "va"),
+            solved=np.zeros(size, bool),
+            infeasible=np.zeros(size, bool),
+            islanded=islanded,
+            iterations=np.zeros(size, np.int64),
+            duals=unknown(net.n_bus, "pd", "qd", "vm")
+            | unknown(net.n_gen, "pg", "qg")
+            | unknown(net.n_branch, *ENDS, "angle"),
         )
-        return self._casadi.vertcat(*(row[0] for row in rows)), lower, upper
-
-
-def _take(column: Any, rows: Ints) -> Any:
-    return column[rows.tolist(), 0]

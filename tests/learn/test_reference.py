@@ -3,7 +3,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import sable
-from sable.learn import Problem
+from sable.grid.connectivity import bridges
+from sable.learn import Problem, ipopt_worker
 from tests.learn.helpers import edit, public_case
 
 # The AC objectives in PGLib-OPF's BASELINE.md, to the five figures it gives. Thermal limits bind
@@ -69,3 +70,95 @@ def test_an_ipopt_file_in_the_working_folder_changes_nothing(demo, tmp_path, mon
     (tmp_path / "ipopt.opt").write_text(loose + "output_file stray.txt\n")
     assert own_optimum(demo).cost[0] == wanted
     assert not (tmp_path / "stray.txt").exists()
+
+
+def pypower_optimum(case):
+    pypower = pytest.importorskip("pypower.api")
+    best = pypower.runopf(case, pypower.ppoption(VERBOSE=0, OUT_ALL=0, PDIPM_COSTTOL=1e-11))
+    assert best["success"]
+    return best
+
+
+def test_each_samples_own_grid_and_costs_give_pypowers_optimum_and_duals():
+    make = pytest.importorskip("pypower.api").case30
+    net = sable.load(make())
+    outage, gen_outage = [[-1, -1], [2, 40], [4, -1], [-1, -1]], [-1, -1, 1, 0]
+    random = np.random.default_rng(0)
+    scale, x = random.uniform(0.7, 1.3, (4, net.n_gen)), random.uniform(0.9, 1.1, (4, 41)) * net.x
+    loads = np.array([[0.99], [0.9], [0.85], [0.8]])
+    problem = Problem(net, start="case")
+    ours = problem.optimum(
+        loads * net.pd, loads * net.qd, outage=outage, gen_outage=gen_outage, cost_scale=scale, x=x
+    )
+    assert ours.duals["from_end"].max() > 1
+    for k in range(4):
+        case = make()
+        case["bus"][:, 2:4] *= loads[k]
+        case["branch"][:, 3] = x[k]
+        case["branch"][[row for row in outage[k] if row >= 0], 10] = 0
+        case["gen"][:, 7] = np.arange(net.n_gen) != gen_outage[k]
+        case["gencost"][:, 4:] *= scale[k][:, None]
+        theirs = pypower_optimum(case)
+        bus, gen, branch = theirs["bus"], theirs["gen"], theirs["branch"]
+        assert ours.cost[k] == pytest.approx(theirs["f"], rel=1e-6)
+        per_mw = {name: values[k] / net.base_mva for name, values in ours.duals.items()}
+        assert_allclose([per_mw["pd"], per_mw["qd"]], bus[:, 13:15].T, atol=2e-3)
+        assert_allclose([per_mw["from_end"], per_mw["to_end"]], branch[:, 17:19].T, atol=2e-3)
+        assert_allclose(ours.duals["vm"][k], bus[:, 15] - bus[:, 16], rtol=1e-3, atol=0.05)
+        assert_allclose(per_mw["pg"], gen[:, 21] - gen[:, 22], atol=2e-3)
+
+
+def test_a_sample_that_cuts_buses_off_is_solved_only_on_request(problem, demo):
+    outage = [-1, np.flatnonzero(bridges(demo))[0]]
+    refused = problem.optimum(demo.pd, demo.qd, outage=outage)
+    assert refused.islanded.tolist() == (~refused.solved).tolist() == [False, True]
+    best = problem.optimum(demo.pd, demo.qd, outage=outage, solve_islanded=True)
+    out = problem.layer(
+        pg=best.pg, vg=best.vm[:, demo.gens.bus], outage=outage, solve_islanded=True
+    )
+    assert_allclose(problem.cost(out), best.cost, rtol=1e-6)
+    assert problem.violation(out, demo.pd, demo.qd).max() < 1e-5
+
+
+def test_the_secure_optimum_holds_in_every_contingency_and_costs_more():
+    net = public_case("pglib_opf_case57_ieee")
+    problem = Problem(net)
+    listed = {"line": {"branches": [21]}, "both": {"branches": [2], "generators": [1]}}
+    pd, qd = 0.9 * net.pd, 0.9 * net.qd
+    plain, secure = problem.optimum(pd, qd), problem.optimum(pd, qd, contingencies=listed)
+    worst = []
+    for best in (plain, secure):
+        set_points = {"pg": best.pg, "vg": best.vm[:, net.gens.bus]}
+        out = problem.layer(pd, qd, **set_points, outage=[-1, 21, 2], gen_outage=[-1, -1, 1])
+        worst.append(problem.violation(out, pd, qd).max())
+    assert worst[1] < 1e-5 < 1e-2 < worst[0]
+    assert secure.cost[0] > plain.cost[0]
+
+
+def test_the_iteration_cap_can_change_from_call_to_call(problem, demo):
+    capped = problem.optimum(demo.pd, demo.qd, max_iter=2)
+    assert (capped.solved[0], capped.infeasible[0], capped.iterations[0]) == (False, False, 2)
+    assert problem.optimum(demo.pd, demo.qd).solved[0]
+
+
+def test_other_processes_give_the_same_answers(problem, demo, monkeypatch):
+    pd = np.outer([1, 3, np.nan, 0.9, 0.8], demo.pd)
+    here = problem.optimum(pd, demo.qd, workers=1)
+    monkeypatch.delattr(ipopt_worker, "solve")  # so that this process cannot answer
+    there = problem.optimum(pd, demo.qd, workers=2)
+    assert_allclose(there.cost, here.cost, rtol=1e-9)
+    assert there.infeasible.tolist() == here.infeasible.tolist()
+
+
+@pytest.mark.parametrize(
+    ("given", "words"),
+    [
+        ({"cost_scale": [1.0]}, "cost_scale must have shape"),
+        ({"outage": [999]}, "outage names branch row 999"),
+        ({"pg": [1.0]}, "a sample has no 'pg'"),
+        ({"max_iter": 0}, "max_iter must be"),
+    ],
+)
+def test_what_an_optimum_cannot_take_is_refused(problem, demo, given, words):
+    with pytest.raises(sable.InputError, match=words):
+        problem.optimum(demo.pd, demo.qd, **given)

@@ -1,0 +1,230 @@
+"""The AC optimal power flow in polar form, as a nonlinear program for CasADi.
+
+Loads, admittances and cost factors are its parameters, and what is out of service changes only
+bounds. So one program serves every sample of a grid.
+"""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from sable.arrays import Floats, Ints
+from sable.errors import require
+from sable.grid.circuit import branch_admittances
+from sable.grid.network import Network
+from sable.grid.tables import BusKind
+from sable.learn.costs import polynomial, read_costs
+from sable.physics import end_flow, zip_excess
+from sable.solving.engine import Engine
+from sable.solving.inputs import parameters_of
+from sable.solving.point import Setup
+from sable.solving.topology import Topology
+
+OPTIONS = {"print_time": False, "show_eval_warnings": False, "calc_lam_p": False}
+IPOPT_OPTIONS = {
+    "print_level": 0,
+    "sb": "yes",
+    "mu_strategy": "adaptive",
+    "option_file_name": "",  # or Ipopt obeys any ipopt.opt in the working folder
+}
+
+ENDS = ("from_end", "to_end")
+
+Blocks = dict[str, Any]
+"""The parts of one of the program's vectors by name, each with a row for each state."""
+
+
+class Program:
+    """Minimises the cost of the first of some `states` of a grid, which share one dispatch."""
+
+    def __init__(self, net: Network, branch_limits: bool, states: int) -> None:
+        self._net, self._states, self._costs = net, states, read_costs(net)
+        self._casadi = ca = require("casadi", "learn")
+        branches, rating = net.branches, net.allowed_flow.T
+        self._ends = branches.from_bus, branches.to_bus
+        self._limited = {
+            name: np.flatnonzero(limited & branch_limits)
+            for name, limited in (
+                *zip(ENDS, (rating > 0) & np.isfinite(rating), strict=True),
+                ("angle", np.isfinite(branches.angle_min) | np.isfinite(branches.angle_max)),
+            )
+        }
+
+        def symbols(count: int, *names: str, rows: int = states) -> Blocks:
+            return {name: [ca.SX.sym(name, count) for _ in range(rows)] for name in names}
+
+        x = symbols(net.n_gen, "pg", "qg") | symbols(net.n_bus, "vm", "va")
+        x |= symbols(len(self._costs.piecewise), "curve_cost", rows=1)
+        p = symbols(net.n_bus, "pd", "qd", "gs", "bs") | symbols(8 * net.n_branch, "admittance")
+        p |= symbols(2 * net.n_gen, "weight", rows=1)
+        each = [
+            self._state({name: rows[k] for name, rows in (x | p).items() if k < len(rows)})
+            for k in range(states)
+        ]
+        g = {name: [state[name] for state in each] for name in each[0]}
+        g["same_pg"] = [pg - x["pg"][0] for pg in x["pg"][1:]]
+        g["same_vg"] = [_take(vm - x["vm"][0], np.unique(net.gens.bus)) for vm in x["vm"][1:]]
+        outputs, (curve_cost,), (weight,) = (
+            ca.vertcat(x["pg"][0], x["qg"][0]),
+            x["curve_cost"],
+            p["weight"],
+        )
+        curved, curve_weight = (_take(part, self._costs.piecewise) for part in (outputs, weight))
+        g["curves"] = [
+            curve_cost - curve_weight * (curved * slope + intercept)
+            for slope, intercept in zip(self._costs.slopes, self._costs.intercepts, strict=True)
+        ]
+        cost = ca.dot(weight, polynomial(self._costs.coefficients, outputs)) + ca.sum1(curve_cost)
+
+        vectors = {"x": x, "p": p, "g": g}
+        self._shapes = {
+            vector: {name: (len(rows), rows[0].numel()) for name, rows in blocks.items() if rows}
+            for vector, blocks in vectors.items()
+        }
+        self._program = {"f": cost} | {
+            vector: ca.vertcat(*(row for rows in blocks.values() for row in rows))
+            for vector, blocks in vectors.items()
+        }
+        self._derivatives: dict[str, Any] = {}
+        self._latest: tuple[int, Any] | None = None
+
+    def ipopt(self, max_iter: int) -> Any:
+        """The solver. Another cap makes a new one, but the derivatives are worked out only once."""
+        if self._latest is None or self._latest[0] != max_iter:
+            options = (
+                OPTIONS | self._derivatives | {"ipopt": IPOPT_OPTIONS | {"max_iter": max_iter}}
+            )
+            solver = self._casadi.nlpsol("opf", "ipopt", self._program, options)
+            known = {"grad_f": "nlp_grad_f", "jac_g": "nlp_jac_g", "hess_lag": "nlp_hess_l"}
+            self._derivatives = self._derivatives or {
+                option: solver.get_function(name) for option, name in known.items()
+            }
+            self._latest = max_iter, solver
+        return self._latest[1]
+
+    def arguments(self, engine: Engine, setup: Setup, cost_scale: Floats | float) -> dict[str, Any]:
+        """What the solver takes for one sample, whose states are the scenarios of `setup`."""
+        net, circuit, topology = self._net, engine.tables.flows.circuit, setup.topology
+        given: Any = circuit.completed(parameters_of(setup.inputs))
+        closed = given.closed * engine.switchboard.available(topology)
+        admittances = branch_admittances(circuit, given._replace(closed=closed))
+        p = {
+            **{name: setup.inputs[name] for name in ("pd", "qd")},
+            "gs": given.gs,
+            "bs": given.bs,
+            "admittance": np.hstack([part for pair in admittances for part in pair]),
+            "weight": np.tile(cost_scale * topology.running[0], 2),
+        }
+        x, g = self._bounds(engine, setup, closed > 0)
+        (lbx, ubx), (lbg, ubg) = (
+            [self._packed(vector, {n: pair[side] for n, pair in bounds.items()}) for side in (0, 1)]
+            for vector, bounds in (("x", x), ("g", g))
+        )
+        guess = {"pg": net.pg, "qg": net.gens.qg, "vm": net.buses.vm, "va": net.buses.va}
+        x0 = np.clip(np.nan_to_num(self._packed("x", guess | {"curve_cost": 0.0})), lbx, ubx)
+        return {"x0": x0, "p": self._packed("p", p), "lbx": lbx, "ubx": ubx, "lbg": lbg, "ubg": ubg}
+
+    def point(self, answer: dict[str, Any]) -> dict[str, Floats]:
+        """`pg`, `qg`, `vm` and `va` in the first state."""
+        x = self._unpacked("x", answer["x"])
+        return {name: x[name][0] for name in ("pg", "qg", "vm", "va")}
+
+    def duals(self, answer: dict[str, Any], topology: Topology) -> dict[str, Floats]:
+        """The multipliers of the balances and limits, summed over the states."""
+        found = self._unpacked("x", answer["lam_x"]) | self._unpacked("g", answer["lam_g"])
+        # What is out of service is held by its bounds, and their multipliers mean nothing.
+        for name, used in (
+            ("pg", topology.running),
+            ("qg", topology.running),
+            ("vm", topology.energised),
+        ):
+            found[name] = found[name] * used
+        duals = {name: found[name].sum(axis=0) for name in ("pd", "qd", "pg", "qg", "vm")}
+        for name, rows in self._limited.items():
+            duals[name] = np.zeros(self._net.n_branch)
+            duals[name][rows] = found[name].sum(axis=0)
+        for name, rating in zip(ENDS, self._net.allowed_flow.T, strict=True):
+            duals[name][self._limited[name]] *= 2 * rating[self._limited[name]]  # it bounds |S|²
+        return duals
+
+    def _state(self, own: dict[str, Any]) -> dict[str, Any]:
+        """One state's balances, then what its branch limits bound."""
+        net, vm, va = self._net, own["vm"], own["va"]
+        e, f = vm * self._casadi.cos(va), vm * self._casadi.sin(va)
+        near, far = ((_take(e, bus), _take(f, bus)) for bus in self._ends)
+        parts = [
+            _take(own["admittance"], rows) for rows in np.arange(8 * net.n_branch).reshape(8, -1)
+        ]
+        ff, ft, tf, tt = zip(parts[::2], parts[1::2], strict=True)
+        flows = end_flow(ff, ft, near, far), end_flow(tt, tf, far, near)
+        rows = {}
+        balances = ("pd", "pg", own["gs"]), ("qd", "qg", -own["bs"])
+        for part, (load, generation, shunt) in enumerate(balances):
+            leaving = own[load] + vm**2 * shunt
+            if net.buses.zip_share is not None:
+                linear, square = net.buses.zip_share[:, :, part].T
+                leaving += own[load] * zip_excess(linear, square, vm)
+            for bus, flow in zip(self._ends, flows, strict=True):
+                leaving += self._sum_at(bus, flow[part])
+            rows[load] = leaving - self._sum_at(net.gens.bus, own[generation])
+        for name, bus, (p, q) in zip(ENDS, self._ends, flows, strict=True):
+            divisor = 1 + (_take(vm, bus) ** 2 - 1) * net.branches.rated_by_current.astype(float)
+            rows[name] = _take((p**2 + q**2) / divisor, self._limited[name])
+        angle = _take(va, net.branches.from_bus) - _take(va, net.branches.to_bus)
+        return rows | {"angle": _take(angle, self._limited["angle"])}
+
+    def _bounds(self, engine: Engine, setup: Setup, closed: Any) -> tuple[Blocks, Blocks]:
+        """The (lower, upper) bounds of the variables, and of the constraints."""
+        buses, gens, branches = self._net.buses, self._net.gens, self._net.branches
+        plants, topology = engine.plants, setup.topology
+        running, alive = topology.running, topology.energised
+        later = np.arange(self._states)[:, None] > 0
+        # A set point that a contingency keeps is bounded once, in the first state.
+        keeps_pg = later & running & (setup.roles.p_share == 0)
+        keeps_vm = np.zeros((self._states, self._net.n_bus), bool)
+        keeps_vm[:, plants.bus] = later & plants.total(running)
+        angle = np.nan_to_num(buses.va)
+        x = {
+            "pg": _only(~keeps_pg, *(np.where(running, x, 0) for x in (gens.pg_min, gens.pg_max))),
+            "qg": tuple(np.where(running, x, 0) for x in (gens.qg_min, gens.qg_max)),
+            "vm": _only(
+                ~keeps_vm, *(np.where(alive, x, 1) for x in (buses.vm_min.clip(0), buses.vm_max))
+            ),
+            "va": _only(~alive | (topology.kind == BusKind.SLACK), angle, angle),
+            "curve_cost": (-np.inf, np.inf),
+        }
+        g: Blocks = {
+            **dict.fromkeys(("pd", "qd"), _only(alive, 0, 0)),
+            "same_pg": _only(keeps_pg[1:], 0, 0),
+            "same_vg": _only(keeps_vm[1:, plants.bus], 0, 0),
+            "curves": (0, np.inf),
+        }
+        limits: list[Any] = [(-np.inf, rating**2) for rating in self._net.allowed_flow.T]
+        limits.append((branches.angle_min, branches.angle_max))
+        for (name, rows), limit in zip(self._limited.items(), limits, strict=True):
+            g[name] = tuple(side[:, rows] for side in _only(closed, *limit))
+        return x, g
+
+    def _packed(self, vector: str, blocks: Blocks) -> Floats:
+        shapes = self._shapes[vector]
+        return np.concatenate([np.broadcast_to(blocks[n], shapes[n]).ravel() for n in shapes])
+
+    def _unpacked(self, vector: str, values: Floats) -> Blocks:
+        shapes = self._shapes[vector]
+        parts = np.split(values, np.cumsum([rows * size for rows, size in shapes.values()])[:-1])
+        return {n: part.reshape(shapes[n]) for n, part in zip(shapes, parts, strict=True)}
+
+    def _sum_at(self, bus: Ints, values: Any) -> Any:
+        entries = np.ones(len(bus)), (bus, np.arange(len(bus)))
+        incidence = sp.csc_matrix(entries, shape=(self._net.n_bus, len(bus)))
+        return self._casadi.DM(incidence) @ values
+
+
+def _only(where: Any, lower: Any, upper: Any) -> tuple[Floats, Floats]:
+    """These bounds where they apply, and none elsewhere."""
+    return np.where(where, lower, -np.inf), np.where(where, upper, np.inf)
+
+
+def _take(column: Any, rows: Ints) -> Any:
+    return column[rows.tolist(), 0]

@@ -1,0 +1,96 @@
+"""What differs from one sample of an optimal power flow to the next."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from sable.errors import InputError
+from sable.grid.labels import check_plain
+from sable.grid.network import Network
+from sable.layer.arguments import gather
+from sable.solving.inputs import (
+    OUTAGES,
+    PARAMETERS,
+    Input,
+    batch_size,
+    checked_array,
+    checked_rows,
+    counts_of,
+)
+
+COST_SCALE = "cost_scale"
+CONDITIONS = (*OUTAGES, COST_SCALE, *PARAMETERS)
+"""What a sample may have beside its loads."""
+
+
+@dataclass(frozen=True)
+class Samples:
+    """Tensors by name, each with a row for every sample: `pd`, `qd` and some `CONDITIONS`."""
+
+    tensors: dict[str, Tensor]
+
+    def __len__(self) -> int:
+        return len(self.pd)
+
+    def __getitem__(self, rows: Any) -> "Samples":
+        return Samples({name: values[rows] for name, values in self.tensors.items()})
+
+    @property
+    def pd(self) -> Tensor:
+        return self.tensors["pd"]
+
+    @property
+    def qd(self) -> Tensor:
+        return self.tensors["qd"]
+
+    @property
+    def conditions(self) -> dict[str, Tensor]:
+        return {name: self.tensors[name] for name in CONDITIONS if name in self.tensors}
+
+    @property
+    def inputs(self) -> dict[str, Tensor]:
+        """What the power flow takes."""
+        return {name: values for name, values in self.tensors.items() if name != COST_SCALE}
+
+    def batches(self, size: int) -> Iterator["Samples"]:
+        """At least one, even if there are no samples."""
+        return (self[first : first + size] for first in range(0, len(self) or 1, size))
+
+
+def samples_of(
+    net: Network, pd: Any, qd: Any, conditions: Mapping[str, Any], device: torch.device
+) -> Samples:
+    """A user's arrays, checked. One without a batch axis serves every sample."""
+    for name in conditions.keys() - set(CONDITIONS):
+        raise InputError(f"a sample has no {name!r}; it may have {', '.join(CONDITIONS)}")
+    for name, load in (("pd", pd), ("qd", qd)):
+        if load is None:
+            raise InputError(f"{name} must be an array of loads, not None")
+    given, counts = {"pd": pd, "qd": qd, **conditions}, counts_of(net)
+    scale = given.pop(COST_SCALE, None)
+    for name, value in given.items():
+        check_plain(net, name, value)
+    tensors = gather(counts, given).tensors
+    for name in tensors.keys() & set(OUTAGES):
+        checked_rows(counts, name, tensors[name].numpy(force=True))
+    if scale is not None:
+        tensors[COST_SCALE] = _cost_scale(net, scale)
+    size = batch_size(tensors)
+    return Samples({name: x.to(device).expand(size, -1) for name, x in tensors.items()})
+
+
+def _cost_scale(net: Network, given: Any) -> Tensor:
+    plain = given.numpy(force=True) if isinstance(given, Tensor) else given
+    scale = checked_array(net, COST_SCALE, Input("generator"), plain)
+    for sample, row in np.argwhere(~(np.isfinite(scale) & (scale >= 0)))[:1]:
+        raise InputError(
+            f"{COST_SCALE} is {scale[sample, row]:g} for generator row {row} in sample {sample}, "
+            "but must be finite and not negative"
+        )
+    return (
+        (given if isinstance(given, Tensor) else torch.tensor(scale)).reshape(scale.shape).double()
+    )

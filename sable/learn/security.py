@@ -1,0 +1,73 @@
+"""The states in which one dispatch must hold: a sample as it is, then after each contingency."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from sable.grid.network import Network
+from sable.io.contingencies.contingency import Contingency
+from sable.io.contingencies.sources import read_contingencies
+from sable.learn.samples import Samples
+
+
+def contingencies_of(net: Network, source: Any) -> tuple[Contingency, ...]:
+    """From a file or a dict, as for `studies.n1`, or from another problem's `contingencies`."""
+    if source is None:
+        return ()
+    if isinstance(source, tuple | list) and all(isinstance(each, Contingency) for each in source):
+        return tuple(source)
+    return tuple(read_contingencies(net, source))
+
+
+class States:
+    """State 0 is the sample itself, and state k the sample after the k-th contingency."""
+
+    def __init__(self, net: Network, contingencies: Sequence[Contingency]) -> None:
+        self.count = 1 + len(contingencies)
+        states = [Contingency(""), *contingencies]
+        kept, lost = np.ones((2, self.count, net.n_bus)), np.zeros((self.count, net.n_bus), complex)
+        for state, each in enumerate(states):
+            for bus, *shares in each.loads:
+                kept[:, state, bus] -= shares
+            for bus, admittance in each.shunts:
+                lost[state, bus] += admittance
+        self._opened = {
+            "outage": _padded([each.branches for each in states]),
+            "gen_outage": _padded([each.generators for each in states]),
+        }
+        self._kept = dict(zip(("pd", "qd"), torch.tensor(kept), strict=True))
+        self._shunts = {
+            name: (torch.tensor(case), torch.tensor(part))
+            for name, case, part in (("gs", net.gs, lost.real), ("bs", net.bs, lost.imag))
+            if part.any()
+        }
+
+    def every(self, samples: Samples) -> Samples:
+        """Each sample in all its states, which lie next to each other."""
+        if self.count == 1:
+            return samples
+        rows = torch.arange(len(samples) * self.count)
+        return self.apply(samples[rows // self.count], rows % self.count)
+
+    def apply(self, samples: Samples, state: Tensor) -> Samples:
+        """Each sample in the one state that (batch,) `state` gives it."""
+        if self.count == 1:
+            return samples
+        tensors, device, state = dict(samples.tensors), samples.pd.device, state.cpu()
+        for name, rows in self._opened.items():
+            own = [tensors[name]] if name in tensors else []
+            if rows.shape[1]:
+                tensors[name] = torch.cat([*own, rows[state].to(device)], dim=1)
+        for name, share in self._kept.items():
+            tensors[name] = tensors[name] * share[state].to(device)
+        for name, (case, lost) in self._shunts.items():
+            tensors[name] = tensors.get(name, case.to(device)) - lost[state].to(device)
+        return Samples(tensors)
+
+
+def _padded(lists: list[tuple[int, ...]]) -> Tensor:
+    width = max(map(len, lists))
+    return torch.tensor([[*rows, *[-1] * (width - len(rows))] for rows in lists], dtype=torch.int64)

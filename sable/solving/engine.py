@@ -174,6 +174,8 @@ class Engine:
     @np.errstate(invalid="ignore", over="ignore")
     def solve(self, setup: Setup, start: str | Voltages = "auto") -> OperatingPoint:
         """Solve from a named start or from earlier voltages, and let the controls settle."""
+        if isinstance(self.backend, CpuBackend):
+            self.backend.call_size = setup.size
         if self.options.controls:
             return solve_with_devices(self, setup, start)
         return self.solve_at_positions(setup, start)

@@ -54,6 +54,8 @@ class CpuBackend:
     def __init__(self, grid: Grid, threads: int | None = None, width: int | None = None) -> None:
         self.threads = threads or usable_cores()
         self.width = width or tile_width()
+        self.call_size = 0
+        """How many scenarios the user last asked for. It only chooses among tile widths."""
         plan = plan_elimination(grid.ybus)
         admittance = grid.ybus.data[np.argsort(plan.entry_position)]
         self.model = CpuModel(
@@ -92,7 +94,9 @@ class CpuBackend:
             out=out,
             rises=np.zeros(batch.size, np.int32),
         )
-        shape = self._shape(job.start, method.precision, batch.size)
+        # The base case and the retries of a large call take its width, and save a compilation.
+        size = batch.size if method.careful else max(batch.size, self.call_size)
+        shape = self._shape(job.start, method.precision, size)
         shape = shape._replace(balance=bool(batch.balance))
         sharing = batch.common_start and not method.careful and not _own_impedances(batch.start)
         shared = self._shared_start(batch.start, shape) if sharing else _no_start(shape.dtype)
@@ -153,7 +157,7 @@ class CpuBackend:
             return self.model, arrays
         shape = Shape(np.float32, self.width, self._patches(arrays), zip_load=False)
         with self._workspace(shape) as work:
-            assemble(self.model, work.point, changes, work.scenario)
+            call_directly(assemble, shape.width, self.model, work.point, changes, work.scenario)
             admittance = Tile.shared(work.point.patched.values[1:, :, 0])
             floor = Tile.shared(work.point.floor.values[:, :, 0])
         model = self.model._replace(admittance=admittance, floor=floor)

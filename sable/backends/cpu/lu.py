@@ -22,7 +22,7 @@ def factorise(model: CpuModel, work: Workspace, keep_lower: bool) -> None:
     moving the factors, so the lower one is stored only if a later solve may need it.
     """
     plan, point, row, x = model.plan, work.point, work.row, work.step
-    lower, pivot, upper = work.factors
+    lower, pivot, upper = work.factors.lower, work.factors.pivot, work.factors.upper
     voltage, update = work.rounded, np.uint64(0)
     for i in range(voltage.rows):
         voltage[i] = point.rectangular[i]
@@ -93,7 +93,7 @@ def _backwards(start: Ints, i: int) -> range:
 @subroutine
 def substitute_transposed(plan: Plan, factors: Factors, x: Tile) -> None:
     """x ← J⁻ᵀ x, from the same factors."""
-    lower, pivot, upper = factors
+    lower, pivot, upper = factors.lower, factors.pivot, factors.upper
     for i in range(x.rows):
         known = x[i]
         for entry in range(plan.upper_start[i], plan.upper_start[i + 1]):

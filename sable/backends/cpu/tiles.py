@@ -22,6 +22,7 @@ from numba.extending import (
 )
 
 from sable.backends.cpu.lanes import LanesType, cgutils, intrinsic, vectors
+from sable.jit.records import borrow_array
 
 _CACHE_LINE = 64
 
@@ -34,7 +35,7 @@ class Tile:
         memory = np.zeros(size + _CACHE_LINE, np.uint8)
         skip = -memory.ctypes.data % _CACHE_LINE
         self.values = memory[skip : skip + size].view(dtype).reshape(rows, parts, width)
-        self.address, self.rows = memory.ctypes.data + skip, rows
+        self.rows = rows
         self._numba_type_ = TileType(LanesType(numba.from_dtype(np.dtype(dtype)), width, parts))
 
     @classmethod
@@ -51,7 +52,7 @@ class Tile:
         self.values[index] = value
 
     def __reduce__(self) -> Any:
-        raise TypeError("a Tile holds an address, so it cannot be copied or pickled")
+        raise TypeError("a copy of a Tile would not be aligned")
 
 
 class TileType(types.Type):
@@ -72,15 +73,13 @@ make_attribute_wrapper(TileType, "rows", "rows")
 
 @unbox(TileType)
 def _unbox(kind: TileType, tile: Any, c: Any) -> NativeValue:
-    def integer(name: str) -> Any:
-        attribute = c.pyapi.object_getattr_string(tile, name)
-        value = c.unbox(types.intp, attribute).value
-        c.pyapi.decref(attribute)
-        return value
-
+    values = c.pyapi.object_getattr_string(tile, "values")
+    array_type = types.Array(kind.row.dtype, 3, "C")
+    array = c.context.make_array(array_type)(c.context, c.builder)
+    borrow_array(c, values, array._getpointer())
+    c.pyapi.decref(values)
     native = cgutils.create_struct_proxy(kind)(c.context, c.builder)
-    native.address = c.builder.inttoptr(integer("address"), native.address.type)
-    native.rows = integer("rows")
+    native.address, native.rows = array.data, c.builder.extract_value(array.shape, 0)
     return NativeValue(native._getvalue())
 
 

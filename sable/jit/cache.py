@@ -1,4 +1,4 @@
-"""Compile with Numba, and keep the machine code on disk safely.
+"""Keep machine code on disk safely.
 
 Numba's own cache keeps stale code when a callee in another file changes, and fails on a damaged
 index or a read-only install. This one has no index: each entry is one checksummed file, named by
@@ -15,9 +15,8 @@ import re
 import sys
 import tempfile
 import time
-from collections.abc import Callable, Hashable
 from pathlib import Path
-from typing import Any, TypeVar, cast
+from typing import Any
 
 import llvmlite
 import numba
@@ -25,72 +24,14 @@ import numpy as np
 
 from sable.versions import PrivateModule, optional_parts_of
 
-Function = TypeVar("Function", bound=Callable[..., Any])
-
-_PACKAGE = Path(__file__).parent
+_PACKAGE = Path(__file__).parent.parent
 _IMPORT = re.compile(r"^ *from sable([\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
 _DIGEST_SIZE = hashlib.sha256().digest_size
 _config: Any = numba.config  # its settings are made at run time
 _compiler = PrivateModule("numba.core.compiler")
 _serialize = PrivateModule("numba.core.serialize")
 
-_entry_points: dict[Hashable, Callable[..., Any]] = {}
 _compilations: list[float] = []
-
-
-def _undocumented(**options: bool) -> dict[str, Any]:
-    """Those of these options that this Numba has. They only save time."""
-    known = getattr(sys.modules.get("numba.core.cpu"), "CPUTargetOptions", None)
-    lacking = [name for name in options if known and not hasattr(known, name)]
-    for name in lacking:
-        logging.getLogger("sable").warning(
-            "sable: numba %s lacks the private option %s, so Sable may be slower",
-            numba.__version__,
-            name,
-        )
-    return {name: value for name, value in options.items() if name not in lacking}
-
-
-_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
-_OPTIONS |= _undocumented(no_cfunc_wrapper=True)
-# Without Numba's runtime, passing an array counts no references.
-_INNER_OPTIONS = _OPTIONS | _undocumented(no_cpython_wrapper=True, _nrt=False)
-
-
-def compiled(function: Function) -> Function:
-    """Compile a function that Python calls. It releases the GIL and is cached on disk."""
-    dispatcher = numba.njit(**_OPTIONS)(function)
-    with _optional_cache():
-        dispatcher._cache = _DiskCache(dispatcher._cache, function.__module__, function.__name__)
-    return cast(Function, dispatcher)
-
-
-def subroutine(function: Function) -> Function:
-    """Compile a function that only compiled code calls. It cannot allocate."""
-    return cast(Function, numba.njit(**_INNER_OPTIONS)(function))
-
-
-def inlined(function: Function) -> Function:
-    """A `subroutine` for inner loops, whose lanes must stay in registers."""
-    return cast(Function, numba.njit(forceinline=True, **_INNER_OPTIONS)(function))
-
-
-def call_directly(function: Any, variant: Hashable, *arguments: Any) -> None:
-    """Call a `compiled` function whose argument types depend on `variant` alone.
-
-    Numba takes longer to work out the types of nested tuples than a small solve takes.
-    """
-    if (function, variant) not in _entry_points:
-        _entry_points[function, variant] = function.compile(tuple(map(numba.typeof, arguments)))
-    _entry_points[function, variant](*arguments)
-
-
-def as_argument(array: Any, dtype: Any = np.float64) -> Any:
-    """A contiguous, read-only view: one Numba type whatever came in, so one compilation."""
-    view = np.ascontiguousarray(array, dtype)
-    view = view.view() if view.flags.aligned else view.copy()
-    view.flags.writeable = False
-    return view
 
 
 def compiling_seconds() -> float:
@@ -149,6 +90,12 @@ def _announce() -> None:
 
 def _optional_cache() -> contextlib.AbstractContextManager[None]:
     return optional_parts_of("numba", "compiled code cannot be kept on disk")
+
+
+def keep_on_disk(dispatcher: Any) -> None:
+    function = dispatcher.py_func
+    with _optional_cache():
+        dispatcher._cache = _DiskCache(dispatcher._cache, function.__module__, function.__name__)
 
 
 class _DiskCache:

@@ -1,0 +1,111 @@
+"""Functions that only compiled code calls.
+
+`numba.njit` would optimise each and make machine code for it, and then do both again inside each
+of its callers, at every level. These are only translated. The function that Python calls
+optimises all that it uses, once.
+"""
+
+import functools
+import inspect
+import logging
+import sys
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import llvmlite.binding as llvm
+import numba
+from numba import extending
+
+from sable.versions import PrivateModule, private_parts_of
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+_compiler = PrivateModule("numba.core.compiler")
+_registry = PrivateModule("numba.core.registry")
+
+
+def _undocumented(**options: bool) -> dict[str, Any]:
+    """Those of these options that this Numba has. They only save time."""
+    known = getattr(sys.modules.get("numba.core.cpu"), "CPUTargetOptions", None)
+    lacking = [name for name in options if known and not hasattr(known, name)]
+    for name in lacking:
+        logging.getLogger("sable").warning(
+            "sable: numba %s lacks the private option %s, so Sable may be slower",
+            numba.__version__,
+            name,
+        )
+    return {name: value for name, value in options.items() if name not in lacking}
+
+
+OPTIONS: dict[str, Any] = {"error_model": "numpy"} | _undocumented(no_cfunc_wrapper=True)
+# Without Numba's runtime, passing an array counts no references.
+_INNER_OPTIONS = OPTIONS | _undocumented(no_cpython_wrapper=True, _nrt=False)
+
+
+def subroutine(function: Function) -> Function:
+    """Compile a function that only compiled code calls, by position. It cannot allocate."""
+    return _callable(function, _INNER_OPTIONS)
+
+
+def inlined(function: Function) -> Function:
+    """A `subroutine` for inner loops, whose lanes must stay in registers."""
+    return _callable(function, _INNER_OPTIONS | {"forceinline": True})
+
+
+def _callable(function: Function, options: dict[str, Any]) -> Function:
+    translated = functools.cache(functools.partial(_translate, function, options))
+
+    @functools.wraps(function)
+    def typer(_: Any, *kinds: Any) -> Any:
+        result = translated(kinds)
+
+        def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            context.add_linking_libs([result.library])
+            return context.call_internal(builder, result.fndesc, signature, arguments)
+
+        return result.signature, lower
+
+    typing_context = inspect.Parameter("context", inspect.Parameter.POSITIONAL_ONLY)
+    parameters = typing_context, *inspect.signature(function).parameters.values()
+    cast(Any, typer).__signature__ = inspect.Signature(parameters)
+    found: Any = extending.intrinsic(typer)
+    found.py_func = function
+    return cast(Function, found)
+
+
+def _translate(function: Callable[..., Any], options: dict[str, Any], kinds: Any) -> Any:
+    with private_parts_of("numba"):
+        target, flags = _registry.cpu_target, _compiler.Flags()
+        target.options.parse_as_flags(flags, options | {"nopython": True})
+        flags.no_compile = True
+        contexts = target.typing_context, target.target_context
+        library = _library_class()(target.target_context.codegen(), function.__name__)
+    return _compiler.compile_extra(*contexts, function, kinds, None, flags, {}, library)
+
+
+@functools.cache
+def _library_class() -> Any:
+    """If a release of Numba renames one of these methods, its own runs, which only costs time."""
+    base: Any = PrivateModule("numba.core.codegen").JITCodeLibrary
+
+    class LinkedOnly(base):  # type: ignore[misc]
+        def _optimize_functions(self, module: Any) -> None:
+            """Only put variables in registers, so that each caller has less to copy."""
+            module.data_layout = str(self.codegen.target_data)
+            if not hasattr(llvm.FunctionPassManager, "add_sroa_pass"):
+                return super()._optimize_functions(module)
+            for function in module.functions:
+                if not function.is_declaration:
+                    passes = llvm.create_new_function_pass_manager()
+                    passes.add_sroa_pass()
+                    passes.add_simplify_cfg_pass()
+                    passes.add_instruction_combine_pass()
+                    passes.run(function, self.codegen._pass_builder())
+
+        def _optimize_final_module(self) -> None:
+            pass
+
+        def _finalize_final_module(self) -> None:
+            self._finalized = True
+
+    return LinkedOnly

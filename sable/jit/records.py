@@ -70,7 +70,7 @@ def _declare_fields() -> None:
     """Not on import, which must succeed without Numba's private parts."""
 
     @infer_getattr
-    class Fields(_templates.AttributeTemplate):  # type: ignore[misc,name-defined]
+    class Fields(_templates.AttributeTemplate):  # type: ignore[name-defined]
         key = RecordType
 
         def generic_resolve(self, kind: RecordType, name: str) -> Any:
@@ -96,7 +96,8 @@ def _unbox(kind: RecordType, value: Any, c: Any) -> NativeValue:
 
 def _fill(c: Any, kind: Any, value: Any, place: Any) -> None:
     if isinstance(kind, (RecordType, types.BaseTuple)):
-        for k, part in enumerate(kind.fields.values() if isinstance(kind, RecordType) else kind):
+        parts: Any = kind.fields.values() if isinstance(kind, RecordType) else kind
+        for k, part in enumerate(parts):
             item = c.pyapi.tuple_getitem(value, k)
             _fill(c, part, item, cgutils.gep_inbounds(c.builder, place, 0, k))
     elif isinstance(kind, types.Array):

@@ -88,12 +88,13 @@ def _library_class() -> Any:
     """If a release of Numba renames one of these methods, its own runs, which only costs time."""
     base: Any = PrivateModule("numba.core.codegen").JITCodeLibrary
 
-    class LinkedOnly(base):  # type: ignore[misc]
+    class LinkedOnly(base):
         def _optimize_functions(self, module: Any) -> None:
             """Only put variables in registers, so that each caller has less to copy."""
             module.data_layout = str(self.codegen.target_data)
-            if not hasattr(llvm.FunctionPassManager, "add_sroa_pass"):
-                return super()._optimize_functions(module)
+            if not hasattr(llvm.create_new_function_pass_manager(), "add_sroa_pass"):
+                super()._optimize_functions(module)  # as before llvmlite 0.45
+                return
             for function in module.functions:
                 if not function.is_declaration:
                     passes = llvm.create_new_function_pass_manager()

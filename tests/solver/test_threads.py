@@ -57,6 +57,24 @@ def test_batch_sizes_around_the_tile_width(size):
     )
 
 
+def test_a_first_call_needs_one_tile_width_whose_choice_changes_no_bit(monkeypatch):
+    widths, original = [], backend.call_directly
+
+    def spy(function, variant, *arguments):
+        widths.append(variant[1])
+        original(function, variant, *arguments)
+
+    monkeypatch.setattr(backend, "_FEWEST_BUSES_FOR_NARROW", 0)
+    monkeypatch.setattr(backend, "call_directly", spy)
+    began_small, began_large = sable.Solver(NET), sable.Solver(NET)
+    began_small.solve()
+    assert set(widths) == {4}
+    widths.clear()
+    wanted = began_large.solve(PD, QD)
+    assert set(widths) == {backend.tile_width()}
+    assert_array_equal(began_small.solve(PD, QD).va, wanted.va)
+
+
 def test_narrow_tiles_agree_with_wide_ones():
     net = sable.load("case1354pegase")
     pd, qd = sable.sample_loads(net, 20)

@@ -141,6 +141,16 @@ def print_header(title: str, columns: Sequence[str]) -> None:
     print_row(["---"] * len(columns))
 
 
+def print_machine(device: Device, linear_solver: str, *packages: str) -> None:
+    print(f"{device_names()[device.index]}, linear solver {linear_solver}; {machine(*packages)}.")
+    print("CPU threads: {} ({}).".format(*default_threads()))
+
+
+def refuse_simulated_times(arguments: argparse.Namespace) -> None:
+    if SIMULATED and not arguments.no_times:
+        raise SystemExit("The simulator's times are not a GPU's. Use a GPU, or pass --no-times.")
+
+
 def print_tables(arguments: argparse.Namespace) -> None:
     device, rounds = open_device(arguments.device), arguments.rounds
     if arguments.linear_solver == "cudss" and (reason := why_no_cudss()):
@@ -155,9 +165,7 @@ def print_tables(arguments: argparse.Namespace) -> None:
     def show(row: Row, *first: object) -> None:
         print_row([*first, *row[0], *("-" if arguments.no_times else cell for cell in row[1])])
 
-    host = machine(*["pandapower"] * HAS_PANDAPOWER)
-    print(f"{device_names()[device.index]}, linear solver {arguments.linear_solver}; {host}.")
-    print("CPU threads: {} ({}).".format(*default_threads()))
+    print_machine(device, arguments.linear_solver, *["pandapower"] * HAS_PANDAPOWER)
     cases = [PeerCase(case) for case in arguments.cases]
     with device.placement():
         # The largest batches come first, so that a run that is cut short has the main figures.
@@ -180,8 +188,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser.add_argument("--rounds", type=int, default=5)
     parser.add_argument("--no-times", action="store_true", help="run and check, but print no time")
     arguments = parser.parse_args(argv)
-    if SIMULATED and not arguments.no_times:
-        raise SystemExit("The simulator's times are not a GPU's. Use a GPU, or pass --no-times.")
+    refuse_simulated_times(arguments)
     try:
         print_tables(arguments)
     except sable.SableError as error:

@@ -1,12 +1,12 @@
-"""The gradient of a weighted sum of one branch's flows and loading, for numbers or NumPy arrays.
+"""The gradient of a weighted sum of one branch's flows and loading, on the CPU or a GPU.
 
 Admittances are (g, b) pairs and voltages (e, f) pairs. A gradient is a pair too: the slopes by
 a bus's θ and by its log Vm.
 """
 
+import math
 from typing import Any
 
-import numpy as np
 from numba.extending import register_jitable
 
 from sable import physics
@@ -18,10 +18,10 @@ def branch_gradient(
     y: Any, at_from: Any, at_to: Any, per_rating: Any, by_current: Real, weights: Any
 ) -> tuple[Real, Real, Real, Real]:
     """At the from bus, then at the to bus. `weights` are for pf, qf, pt, qt and loading."""
-    from_flow, from_squared = _loaded(y[0], y[1], at_from, at_to, per_rating[0], by_current)
-    to_flow, to_squared = _loaded(y[3], y[2], at_to, at_from, per_rating[1], by_current)
+    from_flow, from_squared = loaded_flow(y[0], y[1], at_from, at_to, per_rating[0], by_current)
+    to_flow, to_squared = loaded_flow(y[3], y[2], at_to, at_from, per_rating[1], by_current)
     # Loading follows the fuller end, where its log is log |S| - by_current·log Vm + a constant.
-    by_log = weights[4] * np.sqrt(np.maximum(from_squared, to_squared))
+    by_log = weights[4] * math.sqrt(max(from_squared, to_squared))
     from_log = by_log * (from_squared >= to_squared)
     to_log = by_log - from_log
     a = _end_gradient(y[1], at_from, at_to, from_flow, (weights[0], weights[1]), from_log)
@@ -35,7 +35,10 @@ def branch_gradient(
 
 
 @register_jitable(forceinline=True)
-def _loaded(own: Any, mutual: Any, near: Any, far: Any, per_rating: Real, by_current: Real) -> Any:
+def loaded_flow(
+    own: Any, mutual: Any, near: Any, far: Any, per_rating: Real, by_current: Real
+) -> Any:
+    """One end's (P, Q), and its squared loading."""
     p, q = physics.end_flow(own, mutual, near, far)
     vm_squared = near[0] * near[0] + near[1] * near[1]
     return (p, q), physics.squared_loading(p, q, vm_squared, per_rating, by_current)

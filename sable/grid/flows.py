@@ -13,6 +13,15 @@ from sable.libraries import library
 FLOWS = ("pf", "qf", "pt", "qt", "loading")
 
 
+class EndsByBus(NamedTuple):
+    """The branch ends at each bus, with the to ends numbered after the from ends."""
+
+    start: Array
+    """(n_bus + 1,): where each bus's list begins."""
+    end: Array
+    """(2·n_branch,)"""
+
+
 class FlowTables(NamedTuple):
     """What the flows need of each branch; the branch is the last axis."""
 
@@ -24,6 +33,7 @@ class FlowTables(NamedTuple):
     admittance: Array
     """(4, 2, n_branch): the case's (g, b) of y_ff, y_ft, y_tf and y_tt."""
     circuit: Circuit
+    ends_by_bus: EndsByBus
 
 
 class FlowPoint(NamedTuple):
@@ -37,7 +47,9 @@ class FlowPoint(NamedTuple):
     parameters: Parameters | None = None
 
 
-def flow_tables(branches: Branches, circuit: Circuit) -> FlowTables:
+def flow_tables(branches: Branches, circuit: Circuit, n_bus: int) -> FlowTables:
+    bus = np.append(branches.from_bus, branches.to_bus)
+    ends = np.argsort(bus, kind="stable")
     y, rating = branches.admittance.T, np.ascontiguousarray(branches.rating.T)
     return FlowTables(
         branches.from_bus.astype(np.int64),
@@ -46,6 +58,7 @@ def flow_tables(branches: Branches, circuit: Circuit) -> FlowTables:
         branches.rated_by_current.astype(float),
         np.ascontiguousarray(np.stack([y.real, y.imag], axis=1)),
         circuit,
+        EndsByBus(np.searchsorted(bus[ends], np.arange(n_bus + 1)), ends),
     )
 
 

@@ -1,9 +1,11 @@
 """Branch flows and loading as tensors.
 
-Composed from torch operations they cost more than the power flow, so ordinary training on the
-CPU takes them and their first derivatives from behind the seam.
+Composed from torch operations they cost more than the power flow, so ordinary training
+takes them and their first derivatives from behind the seam.
 """
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import torch
@@ -11,9 +13,10 @@ from torch import Tensor
 
 from sable.backends.seam import Flows
 from sable.grid.flows import FlowPoint, flows_and_loading
-from sable.layer.engines import as_array, engines_of
+from sable.layer.engines import as_array, as_tensor, engines_of
 from sable.layer.registry import operator
 from sable.layer.rules import named, only_reverse_mode
+from sable.solving.engine import Engine
 from sable.solving.fields import View
 from sable.solving.inputs import INPUTS, PARAMETERS, parameters_of
 
@@ -22,7 +25,7 @@ _BRANCH_PARAMETERS = tuple(name for name in PARAMETERS if INPUTS[name].item == "
 
 def flows_of(handle: Tensor, view: View) -> tuple[Tensor, ...]:
     """The `FLOWS` at finite voltages that have a row for each scenario."""
-    if not (view.va.is_cpu and only_reverse_mode()):
+    if not only_reverse_mode():
         return flows_and_loading(view.tables.flows, view.finite().flow_point())
     point = view.va, view.vm, view.available, *map(view.inputs.get, _BRANCH_PARAMETERS)
     return tuple(_Compiled.apply(handle, view.tables, view.converged, *point))
@@ -61,16 +64,24 @@ class _Compiled(torch.autograd.Function):
         return None, None, None, *map(found.get, _Compiled.POINT)
 
 
-def _on_host(handle: Tensor, point: list[Tensor | None]) -> tuple[Flows, FlowPoint]:
-    engine = engines_of(handle).for_host
-    at = named(_Compiled.POINT, (as_array(engine, part) for part in point))
-    return engine.flows(at["va"]), FlowPoint(at["va"], at["vm"], at["available"], parameters_of(at))
+@contextmanager
+def _serving(
+    handle: Tensor, point: list[Tensor | None]
+) -> Iterator[tuple[Engine, Flows, FlowPoint]]:
+    with engines_of(handle).serving(_device_of(point)) as engine:
+        at = named(_Compiled.POINT, (as_array(engine, part) for part in point))
+        where = FlowPoint(at["va"], at["vm"], at["available"], parameters_of(at))
+        yield engine, engine.flows(at["va"]), where
+
+
+def _device_of(point: list[Any]) -> torch.device:
+    return point[0].device  # type: ignore[no-any-return]
 
 
 @operator
 def compiled_flows(handle: Tensor, point: list[Tensor | None]) -> list[Tensor]:
-    flows, at = _on_host(handle, point)
-    return [torch.from_numpy(values) for values in flows.at(at)]
+    with _serving(handle, point) as (_, flows, at):
+        return [as_tensor(values, _device_of(point)) for values in flows.at(at)]
 
 
 @operator
@@ -83,7 +94,7 @@ def flow_gradient(
     qt: Tensor | None,
     loading: Tensor | None,
 ) -> tuple[Tensor, Tensor]:
-    engine, (flows, at) = engines_of(handle).for_host, _on_host(handle, point)
-    weights = [as_array(engine, weight) for weight in (pf, qf, pt, qt, loading)]
-    by_va, by_vm = flows.gradient(at, weights)
-    return torch.from_numpy(by_va), torch.from_numpy(by_vm)
+    with _serving(handle, point) as (engine, flows, at):
+        weights = [as_array(engine, weight) for weight in (pf, qf, pt, qt, loading)]
+        by_va, by_vm = (as_tensor(part, _device_of(point)) for part in flows.gradient(at, weights))
+        return by_va, by_vm

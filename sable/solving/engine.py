@@ -127,7 +127,7 @@ class Engine:
             return CpuFlows(tables.flows, self.options.thread_count)
         from sable.backends.cuda.flows import CudaFlows
 
-        return CudaFlows(tables.flows, tables.at_ends)
+        return CudaFlows(tables.flows)
 
     def keep(self, constant: Bundle) -> Bundle:
         """Mark host arrays that never change, so that `place` uploads them only once."""

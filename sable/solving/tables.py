@@ -98,7 +98,7 @@ def tables_of(
         at_plants=attached(plants.bus, n_bus),
         at_generators=attached(net.gens.bus, n_bus),
         at_ends=(attached(branches.from_bus, n_bus), attached(branches.to_bus, n_bus)),
-        flows=flow_tables(branches, circuit),
+        flows=flow_tables(branches, circuit, n_bus),
         roles=roles,
         energised=energised,
         available=circuit.closable[None] > 0,

@@ -4,11 +4,13 @@ import numpy as np
 import pytest
 
 from sable.backends.cuda import CudaBackend
+from sable.backends.cuda.flows import CudaFlows
 from sable.kernels import SIMULATED, indexing
 from tests.cuda.discovery import KERNELS
 from tests.cuda.problems import CAREFUL, FEATURES, MIXED, random_problem
 from tests.cuda.races import Detector, Race
 from tests.cuda.test_backend import vectors_for
+from tests.cuda.test_flows import flow_problem
 
 pytestmark = pytest.mark.skipif(not SIMULATED, reason="runs the kernels' source on host arrays")
 
@@ -30,6 +32,9 @@ def test_no_kernel_has_a_race(monkeypatch):
     exercise("blocks")
     shared = random_problem(size=3, features=["balance"]).with_common_start()
     shared.assert_solved(CudaBackend(shared.grid, "cuda").solve(shared.batch, MIXED))
+    tables, point, weights = flow_problem(own_branches=False)
+    CudaFlows(tables).at(point)
+    CudaFlows(tables).gradient(point, weights)
     assert detector.launched == set(KERNELS) - {"patch_admittance"}  # which Sable does not launch
 
 

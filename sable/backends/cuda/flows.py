@@ -1,22 +1,29 @@
-"""Branch flows and their gradient on the device, as CuPy expressions."""
+"""Branch flows and their gradient on the device."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import numpy as np
+
 from sable.arrays import Array, namespace
-from sable.grid.attachment import Attachment
-from sable.grid.flow_gradient import branch_gradient
-from sable.grid.flows import FlowPoint, FlowTables, admittances, end_voltages, flows_and_loading
+from sable.grid.flows import FlowPoint, FlowTables, admittances, has_own_branches
+from sable.kernels import bind
+from sable.kernels.flows import Branches, Flows, find_flows, pull_back_flows
+from sable.sparse.embedding import Csr
 
 
 class CudaFlows(NamedTuple):
     """Implements `seam.Flows`, with tables that are on the device."""
 
     tables: FlowTables
-    ends: tuple[Attachment, Attachment]
 
     def at(self, point: FlowPoint) -> Sequence[Array]:
-        return flows_and_loading(self.tables, point)
+        shape = len(point.va), len(self.tables.from_bus)
+        flows = Flows(*(namespace(point.va).empty(shape) for _ in Flows._fields))
+        if math.prod(shape):
+            bind(find_flows, shape, *self._given(point), flows)()
+        return flows
 
     def loading_and_losses(self, point: FlowPoint) -> tuple[Array, Array]:
         pf, _, pt, _, loading = self.at(point)
@@ -25,13 +32,32 @@ class CudaFlows(NamedTuple):
     def gradient(
         self, point: FlowPoint, weights: Sequence[Array | None], by_end: bool = False
     ) -> Sequence[Array]:
-        xp, tables, (near, far) = namespace(point.va), self.tables, self.ends
-        given = [0.0 if weight is None else weight for weight in weights]
-        y, (at_from, at_to) = admittances(tables, point), end_voltages(tables, point)
-        slopes = branch_gradient(y, at_from, at_to, tables.per_rating, tables.by_current, given)
-        by_va = slopes[0], slopes[2]
-        by_vm = slopes[1] / near.take(point.vm), slopes[3] / far.take(point.vm)
-        pairs = [[xp.where(point.available, end, 0) for end in pair] for pair in (by_va, by_vm)]
+        xp, n_branch = namespace(point.va), len(self.tables.from_bus)
+        shapes = (weight.shape for weight in weights if weight is not None)
+        shape = np.broadcast_shapes((len(point.va), n_branch), *shapes)
+        rows, none = math.prod(shape[:-1]), xp.zeros((1, n_branch))
+
+        def by_row(weight: Array | None) -> Array:
+            if weight is not None and weight.ndim != 2:
+                weight = xp.broadcast_to(weight, shape).reshape(rows, n_branch)
+            return none if weight is None else xp.ascontiguousarray(weight, float)
+
+        sums = Csr(*self.tables.ends_by_bus)
         if by_end:
-            return [xp.concatenate(pair, axis=-1) for pair in pairs]
-        return [near.add(at_from) + far.add(at_to) for at_from, at_to in pairs]
+            sums = Csr(xp.arange(2 * n_branch + 1), xp.arange(2 * n_branch))
+        out = xp.zeros((2, rows, len(sums.indptr) - 1))
+        if rows and n_branch:
+            given = *self._given(point), Flows(*map(by_row, weights)), sums
+            bind(pull_back_flows, out.shape[1:], *given, out)()
+        return [part.reshape(*shape[:-1], out.shape[-1]) for part in (out[0], out[1])]
+
+    def _given(self, point: FlowPoint) -> tuple[Branches, Array, Array]:
+        xp, y = namespace(point.va), self.tables.admittance[None]
+        if has_own_branches(point):
+            parts = xp.broadcast_arrays(
+                *(p for pair in admittances(self.tables, point) for p in pair)
+            )
+            y = xp.stack(parts, axis=1).reshape(-1, *y.shape[1:])
+            y = xp.where(xp.isfinite(y), y, 0.0)  # as in a failed scenario
+        y, available, va, vm = map(xp.ascontiguousarray, (y, point.available, point.va, point.vm))
+        return Branches(*self.tables[:4], y, available), va, vm

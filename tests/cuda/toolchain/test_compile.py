@@ -31,7 +31,8 @@ def use_everything():
     kernels.bind(kernels.patch_admittance, (1, 1), *patches)()
     net = sable.load("demo")
     pd = sys.modules["cupy"].asarray(net.pd)
-    return sable.Solver(net, "cuda", q_limits=True).solve(pd=pd, outage=[0, 1]).loading
+    result = sable.Solver(net, "cuda", q_limits=True).solve(pd=pd, outage=[0, 1])
+    return result.vjp({"loading": result.loading}, "pd")
 
 
 @pytest.fixture(scope="module")

@@ -4,6 +4,7 @@ import pytest
 
 from tests.cuda.test_backend import *  # noqa: F403
 from tests.cuda.test_device_arrays import *  # noqa: F403
+from tests.cuda.test_flows import *  # noqa: F403
 from tests.cuda.test_traffic import *  # noqa: F403
 
 pytestmark = [

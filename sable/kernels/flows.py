@@ -1,0 +1,101 @@
+"""The kernels for branch flows and their gradient."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from numba import cuda
+from numba.extending import register_jitable
+
+from sable.arrays import Array
+from sable.grid.flow_gradient import branch_gradient, loaded_flow
+from sable.kernels.threads import my_items, my_scenarios, row_of
+from sable.sparse.embedding import Csr
+
+
+class Branches(NamedTuple):
+    """The first four are those of `FlowTables`."""
+
+    from_bus: Array
+    to_bus: Array
+    per_rating: Array
+    by_current: Array
+    admittance: Array
+    """(1|B, 4, 2, n_branch)"""
+    available: Array
+    """(1|B, n_branch)"""
+
+
+class Flows(NamedTuple):
+    """An array (rows, n_branch) for each of the flows and the loading."""
+
+    pf: Array
+    qf: Array
+    pt: Array
+    qt: Array
+    loading: Array
+
+
+@cuda.jit
+def find_flows(branches: Branches, va: Array, vm: Array, flows: Flows) -> None:
+    """Write the `flows` of each scenario, with a thread for each branch."""
+    for s in my_scenarios(va.shape[0]):
+        for k in my_items(branches.from_bus.shape[0]):
+            into_from = into_to = 0.0, 0.0
+            loading = 0.0
+            if branches.available[row_of(branches.available, s), k]:
+                y, near, far = _branch(branches, va, vm, s, k)
+                rating, by_current = branches.per_rating[:, k], branches.by_current[k]
+                into_from, first = loaded_flow(y[0], y[1], near, far, rating[0], by_current)
+                into_to, second = loaded_flow(y[3], y[2], far, near, rating[1], by_current)
+                loading = math.sqrt(first if first > second else second)
+            flows.pf[s, k], flows.qf[s, k] = into_from
+            flows.pt[s, k], flows.qt[s, k] = into_to
+            flows.loading[s, k] = loading
+
+
+@cuda.jit
+def pull_back_flows(
+    branches: Branches, va: Array, vm: Array, weights: Flows, sums: Csr, out: Array
+) -> None:
+    """Write `out` (2, rows, n_sums): the gradient of weights·flows by va and by vm.
+
+    Each of the `sums` lists branch ends, the to ends numbered after the from ends. A thread adds
+    up one, so no atomics are needed. Arrays with fewer rows than `out` are repeated.
+    """
+    n_branch = branches.from_bus.shape[0]
+    for s in my_scenarios(out.shape[1]):
+        on, row = branches.available[_row(branches.available, s)], _row(vm, s)
+        pf, qf = weights.pf[_row(weights.pf, s)], weights.qf[_row(weights.qf, s)]
+        pt, qt = weights.pt[_row(weights.pt, s)], weights.qt[_row(weights.qt, s)]
+        loading = weights.loading[_row(weights.loading, s)]
+        for column in my_items(out.shape[2]):
+            by_va = by_vm = 0.0
+            for place in range(sums.indptr[column], sums.indptr[column + 1]):
+                is_to = sums.indices[place] >= n_branch
+                k = sums.indices[place] - n_branch * is_to
+                given = pf[k], qf[k], pt[k], qt[k], loading[k]
+                if not on[k] or given == (0.0, 0.0, 0.0, 0.0, 0.0):
+                    continue
+                y, near, far = _branch(branches, va, vm, row, k)
+                ratings = branches.per_rating[0, k], branches.per_rating[1, k]
+                slopes = branch_gradient(y, near, far, ratings, branches.by_current[k], given)
+                bus = branches.to_bus[k] if is_to else branches.from_bus[k]
+                by_va += slopes[2] if is_to else slopes[0]
+                by_vm += (slopes[3] if is_to else slopes[1]) / vm[row, bus]
+            out[0, s, column], out[1, s, column] = by_va, by_vm
+
+
+@register_jitable
+def _branch(branches: Branches, va: Array, vm: Array, s: int, k: int) -> Any:
+    """A branch's admittances and end voltages. Angles count from its from end, to save a sine."""
+    i, j = branches.from_bus[k], branches.to_bus[k]
+    y, across = branches.admittance[row_of(branches.admittance, s), :, :, k], va[s, j] - va[s, i]
+    pairs = (y[0, 0], y[0, 1]), (y[1, 0], y[1, 1]), (y[2, 0], y[2, 1]), (y[3, 0], y[3, 1])
+    return pairs, (vm[s, i], 0.0), (vm[s, j] * math.cos(across), vm[s, j] * math.sin(across))
+
+
+@register_jitable
+def _row(array: Array, s: int) -> int:
+    """Rows repeat. A GPU's 64-bit division is a long subroutine."""
+    return np.int32(np.uint32(s) % np.uint32(array.shape[0]))  # type: ignore[return-value]

@@ -185,6 +185,33 @@ def test_a_file_is_refused_with_its_line(net, tmp_path, text, words):
         read(net, tmp_path, text)
 
 
+@pytest.fixture(scope="module")
+def chain():
+    """Buses 1 to 1,101, joined by branches 1 to 1,100."""
+    bus = [[k, 3 if k == 1 else 1, 1, 0, 0, 0, 1, 1, 0, 110, 1, 1.1, 0.9] for k in range(1, 1102)]
+    branch = [[k, k + 1, 0, 1e-4, 0, 0, 0, 0, 0, 0, 1, 0, 0] for k in range(1, 1101)]
+    gen = [[1, 0, 0, 9, -9, 1, 100, 1, 9, 0]]
+    return sable.load({"baseMVA": 100, "bus": bus, "gen": gen, "branch": branch})
+
+
+@pytest.mark.parametrize(
+    ("column", "cell"),
+    [
+        *(("branches", cell) for cell in ("1,100", "1\xa0100", "7 1,100", "1 001", "9,001")),
+        *((column, "1,101") for column in ("loads", "buses")),
+    ],
+)
+def test_a_number_with_grouped_digits_is_not_taken_for_two(chain, tmp_path, column, cell):
+    with pytest.raises(sable.InputError, match=r"row 2: .* could be the one number \d{4} or"):
+        read(chain, tmp_path, f'contingency,{column}\nA,"{cell}"')
+
+
+@pytest.mark.parametrize("cell", ["1,101", "1 100", "1, 100", "1,100,7", "1,10"])
+def test_numbers_that_cannot_be_one_are_a_list(chain, tmp_path, cell):
+    (found,) = read(chain, tmp_path, f'contingency,branches\nA,"{cell}"')
+    assert found.branches == tuple(int(each) - 1 for each in cell.replace(",", " ").split())
+
+
 @pytest.mark.parametrize(
     ("given", "words"),
     [

@@ -25,6 +25,8 @@ class Request(NamedTuple):
     """Numbers, text ids or names."""
     id: str = ""
     """The circuit of a branch, or what tells the generators, loads or shunts at a bus apart."""
+    grouped: tuple[str, ...] = ()
+    """Texts in its cell, such as "1,200", that were read as lists but look like one number."""
 
 
 Requests = dict[str, list[Request]]

@@ -3,6 +3,7 @@
 import io
 import itertools
 import os
+import re
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -89,6 +90,7 @@ class _Finder:
         try:
             for request in requests:
                 place = request.place
+                self._refuse_grouped_digits(request)
                 for table, found in self._find(request):
                     rows[table] |= dict.fromkeys(found)
             branches, generators, parts = map(tuple, rows.values())
@@ -98,6 +100,20 @@ class _Finder:
         return Contingency(
             name, branches, generators, loads, shunts, self._parts.switched_shunts(parts)
         )
+
+    def _refuse_grouped_digits(self, request: Request) -> None:
+        """A spreadsheet may write row 1200 as "1,200", which is also a list of two rows."""
+        net = self._net
+        rows = {"branch": net.n_branch, "generator": net.n_gen}.get(request.kind)
+        for text in request.grouped:
+            parts = re.findall("[0-9]+", text)
+            number = int("".join(parts))
+            exists = number in net.bus_ids if rows is None else number <= rows
+            if exists or any(part.startswith("0") for part in parts):
+                raise InputError(
+                    f"{text!r} could be the one number {number} or a list; "
+                    f"write {number}, or {' '.join(str(int(part)) for part in parts)}"
+                )
 
     def _find(self, request: Request) -> Iterator[tuple[str, list[int]]]:
         net = self._net

@@ -3,6 +3,7 @@
 import itertools
 import re
 from collections.abc import Iterator, Sequence
+from functools import partial
 from typing import Any
 
 from sable.errors import InputError
@@ -33,6 +34,7 @@ _KINDS = {
 _ELEMENT_COLUMNS = ("row", "name", "bus", "to_bus", "third_bus", "id")
 _WHOLE_NUMBER = re.compile("[0-9]{1,18}")
 _BY_BUSES = re.compile(r"([0-9]{1,18})(?:-([0-9]{1,18})(?:-([0-9]{1,18}))?)?(?: *: *(\S+))?")
+_GROUPED = re.compile(r"[1-9][0-9]{0,2}(?:[,\s][0-9]{3})+")
 
 
 def header_score(cells: Sequence[Any]) -> int:
@@ -108,15 +110,19 @@ def _listed(place: str, plural: str, cell: str) -> Iterator[Request]:
     kind = PLURALS[plural]
     for group in filter(None, map(str.strip, cell.split(";"))):
         words = re.split(r"[\s,]+", group)
-        for item in words if all(map(_BY_BUSES.fullmatch, words)) else [group]:
+        is_list = all(map(_BY_BUSES.fullmatch, words))
+        # A plain blank is the usual separator, so it groups digits only as in "1 001".
+        grouped = filter(_GROUPED.fullmatch, re.split(",? +(?!0)", group) if is_list else ())
+        request = partial(Request, place, kind, grouped=tuple(grouped))
+        for item in words if is_list else [group]:
             found = _BY_BUSES.fullmatch(item)
             buses = tuple(int(each) for each in found.groups()[:3] if each) if found else ()
             if _WHOLE_NUMBER.fullmatch(item) and kind in ("branch", "generator"):
-                yield Request(place, kind, row=int(item))
+                yield request(row=int(item))
             elif found and (len(buses) > 1) == (kind == "branch"):
-                yield Request(place, kind, buses=buses, id=found[4] or "")
+                yield request(buses=buses, id=found[4] or "")
             else:
-                yield Request(place, kind, name=item, buses=(item,) if kind == "bus" else ())
+                yield request(name=item, buses=(item,) if kind == "bus" else ())
 
 
 def _column(cell: Any) -> str:

@@ -43,6 +43,11 @@ def add_device(add: Callable[..., Any]) -> None:
     )
 
 
+def given_flags(arguments: argparse.Namespace, *names: str) -> dict[str, Any]:
+    """Those of these flags that have a value, so that the others take the library's defaults."""
+    return {name: value for name in names if (value := getattr(arguments, name)) is not None}
+
+
 def print_json(value: Any) -> None:
     """Print strict JSON, in which a NaN or an infinity is null."""
     print(json.dumps(_plain(value), indent=2, allow_nan=False))

@@ -21,7 +21,7 @@ import numpy as np
 
 import sable
 from sable import studies
-from sable.cli.common import add_case, load_case, print_json
+from sable.cli.common import add_case, given_flags, load_case, print_json
 from sable.cli.scenario_options import add_scenario_options, check_needs, chosen_scenarios
 from sable.cli.study_options import add_report_options, add_solver_options, as_path, solver_options
 from sable.studies.reports.margins import check_csv
@@ -83,12 +83,14 @@ def run(arguments: argparse.Namespace) -> int:
     options = solver_options(arguments) | _limits(arguments)
     report: studies.MarginReport
     if arguments.hosting:
-        options |= _given(arguments, "power_factor")
+        options |= given_flags(arguments, "power_factor")
         report = studies.hosting_capacity(net, arguments.buses, kind=arguments.hosting, **options)
     elif transfer:
-        report = studies.transfer_capability(net, **_given(arguments, *_SIDES, "by"), **options)
+        report = studies.transfer_capability(
+            net, **given_flags(arguments, *_SIDES, "by"), **options
+        )
     else:
-        switches = _given(arguments, "solve_islanded", "follow_load")
+        switches = given_flags(arguments, "solve_islanded", "follow_load")
         report = studies.margins(net, scenarios, **switches, **options)
     if arguments.out:
         report.to_csv(arguments.out, overwrite=arguments.overwrite)
@@ -122,14 +124,14 @@ def _check(arguments: argparse.Namespace, transfer: bool) -> None:
             "--vm-limits takes LOW and HIGH, or nothing",
         ),
         (
-            arguments.no_limits and _given(arguments, "vm_limits", "max_loading"),
+            arguments.no_limits and given_flags(arguments, "vm_limits", "max_loading"),
             "--no-limits takes no --vm-limits or --max-loading",
         ),
     ):
         if wrong:
             raise sable.InputError(message)
     for side in ("from", "to") if transfer else ():
-        if not _given(arguments, f"{side}_area", f"{side}_buses"):
+        if not given_flags(arguments, f"{side}_area", f"{side}_buses"):
             raise sable.InputError(f"a transfer needs --{side}-area or --{side}-buses too")
     if arguments.out:
         if arguments.scenarios and arguments.out.resolve() == arguments.scenarios.resolve():
@@ -142,14 +144,10 @@ def _check(arguments: argparse.Namespace, transfer: bool) -> None:
 
 
 def _limits(arguments: argparse.Namespace) -> dict[str, Any]:
-    limits = _given(arguments, "vm_limits", "max_loading", "ignore_existing")
+    limits = given_flags(arguments, "vm_limits", "max_loading", "ignore_existing")
     if arguments.no_limits:
         limits |= {"vm_limits": None, "max_loading": None}
     return limits | ({"vm_limits": "case"} if arguments.vm_limits == [] else {})
-
-
-def _given(arguments: argparse.Namespace, *names: str) -> dict[str, Any]:
-    return {name: value for name in names if (value := getattr(arguments, name)) is not None}
 
 
 def _labels(text: str) -> list[int | str]:

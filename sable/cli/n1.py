@@ -23,9 +23,8 @@ from sable.arguments import whole_number
 from sable.cli.common import add_case, load_case, print_json
 from sable.cli.scenario_options import add_scenario_options, check_needs, chosen_scenarios
 from sable.cli.study_options import (
-    add_document_option,
-    add_report_options,
     add_study_options,
+    add_study_output,
     as_path,
     check_reports,
     study_options,
@@ -71,16 +70,14 @@ def configure(parser: argparse.ArgumentParser) -> None:
     )
     add = group.add_argument
     add("--out", type=as_path, metavar="PATH", help="a .csv for every finding, or a folder")
-    add("--resume", action="store_true", help="finish the run in the folder, if there is one")
-    add_report_options(group)
-    add_document_option(group)
+    add_study_output(group)
     add_study_options(parser)
 
 
 def run(arguments: argparse.Namespace) -> int:
     top = whole_number("--top", arguments.top, least=0)
     check_needs(arguments, {})
-    check_reports(arguments, arguments.overwrite or arguments.resume)
+    check_reports(arguments)
     net = load_case(arguments)
     branches = _rows("--branches", arguments.branches, net.n_branch)
     generators = _rows("--generators", arguments.generators, net.n_gen)

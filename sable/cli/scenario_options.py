@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from sable import studies
+from sable.cli.common import given_flags
 from sable.cli.study_options import as_path
 from sable.errors import InputError
 
@@ -50,5 +51,4 @@ def chosen_scenarios(arguments: argparse.Namespace) -> Any:
         return studies.ScenarioFile(arguments.scenarios, arguments.decimal, arguments.sheet)
     if arguments.samples is None:
         return None
-    given = {name: getattr(arguments, name) for name in ("spread", "seed")}
-    return studies.Samples(arguments.samples, **{k: v for k, v in given.items() if v is not None})
+    return studies.Samples(arguments.samples, **given_flags(arguments, "spread", "seed"))

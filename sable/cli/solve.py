@@ -19,9 +19,8 @@ from sable import studies
 from sable.cli.common import add_case, load_case, print_json
 from sable.cli.scenario_options import add_scenario_options, check_needs, chosen_scenarios
 from sable.cli.study_options import (
-    add_document_option,
-    add_report_options,
     add_study_options,
+    add_study_output,
     as_flags,
     as_path,
     check_reports,
@@ -53,9 +52,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         help=f"all, none, or some of inputs, {', '.join(FIELDS)} "
         f"(default {','.join(DEFAULT_FIELDS)})",
     )
-    add("--resume", action="store_true", help="finish the run in the folder, if there is one")
-    add_report_options(group)
-    add_document_option(group)
+    add_study_output(group)
     add_study_options(parser)
 
 
@@ -91,4 +88,4 @@ def _check(arguments: argparse.Namespace) -> None:
         raise sable.InputError("--template solves nothing, so it takes no --out, --plot or --json")
     if arguments.template and arguments.report:
         raise sable.InputError("--template solves nothing, so it takes no --report")
-    check_reports(arguments, arguments.overwrite or arguments.resume)
+    check_reports(arguments)

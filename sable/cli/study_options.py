@@ -52,8 +52,12 @@ def add_report_options(group: Any) -> None:
     group.add_argument("--overwrite", action="store_true", help="replace existing output")
 
 
-def add_document_option(group: Any) -> None:
-    group.add_argument(
+def add_study_output(group: Any) -> None:
+    """What `solve` and `n1` take beside their own --out."""
+    add = group.add_argument
+    add("--resume", action="store_true", help="finish the run in the folder, if there is one")
+    add_report_options(group)
+    add(
         "--report",
         type=as_path,
         action="append",
@@ -63,8 +67,9 @@ def add_document_option(group: Any) -> None:
     )
 
 
-def check_reports(arguments: argparse.Namespace, overwrite: bool) -> None:
+def check_reports(arguments: argparse.Namespace) -> None:
     """Refuse, before the study, a plot or report that could not be written."""
+    overwrite = arguments.overwrite or arguments.resume
     if arguments.plot:
         check_plot(arguments.plot, overwrite)
     inputs = [vars(arguments).get(name) for name in ("case", "scenarios", "contingencies")]

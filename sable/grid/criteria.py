@@ -15,6 +15,9 @@ MARGIN = 1e-6
 _SURELY_PERCENT = 10
 _SURELY_NOT_PER_UNIT = 2
 
+Band = tuple[Floats, Floats]
+"""The (n,) lowest and highest values allowed."""
+
 
 class Criteria(NamedTuple):
     watched: Bools
@@ -28,7 +31,7 @@ class Criteria(NamedTuple):
     """(n_branch,): that times what the source allows each branch."""
 
     @property
-    def vm_band(self) -> tuple[Floats, Floats]:
+    def vm_band(self) -> Band:
         """A voltage outside this is a violation."""
         return self.vm_min - MARGIN, self.vm_max + MARGIN
 
@@ -37,7 +40,7 @@ class Criteria(NamedTuple):
         return vm if self.watched.all() else np.where(self.watched, vm, np.nan)
 
     @property
-    def loading_band(self) -> tuple[Floats, Floats]:
+    def loading_band(self) -> Band:
         return np.full(len(self.loading_limit), -np.inf), self.loading_limit + MARGIN
 
     @property
@@ -47,6 +50,11 @@ class Criteria(NamedTuple):
     @property
     def bounds_voltage(self) -> bool:
         return bool(np.isfinite(self.vm_min).any() or np.isfinite(self.vm_max).any())
+
+
+def watched_buses(net: Network) -> Bools:
+    """(n_bus,): the buses that the user knows, and that are in service."""
+    return np.asarray((net.bus_ids >= 0) & (net.buses.kind != BusKind.ISOLATED))
 
 
 def criteria_of(
@@ -68,7 +76,7 @@ def criteria_of(
         raise InputError(
             f"max_loading is a multiple of the rating, so for {loading:g} % give {loading / 100:g}"
         )
-    watched = (net.bus_ids >= 0) & (net.buses.kind != BusKind.ISOLATED)
+    watched = watched_buses(net)
     return Criteria(
         watched,
         np.where(watched & (low > 0), low, -np.inf),

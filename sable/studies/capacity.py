@@ -9,6 +9,7 @@ import numpy as np
 from sable.arguments import whole_number
 from sable.arrays import Ints, take_rows, to_host
 from sable.errors import ConvergenceError, InputError, some_of
+from sable.grid.criteria import watched_buses
 from sable.grid.names import Names
 from sable.grid.network import Network
 from sable.margin import checked_along, find_margin, traced_of
@@ -82,7 +83,7 @@ def hosting_capacity(
     """
     engine, names, parts = _engine(net, options), Names(net), []
     inputs = _one_scenario(engine, scenario)
-    columns: Ints = np.flatnonzero(directions.connectable(net))
+    columns: Ints = np.flatnonzero(watched_buses(net))
     columns = columns if buses is None else directions.columns_of(net, "buses", buses)
     with progress_bar("tracing", len(columns), progress) as advance:
         for rows in split(len(columns), _chunk_size(net)):

@@ -11,6 +11,7 @@ from sable.arguments import one_of
 from sable.errors import ConvergenceError, InputError
 from sable.grid.criteria import criteria_of
 from sable.grid.network import Network
+from sable.grid.ratings import RATINGS
 from sable.io.results.folder import FINDINGS, claimed_folder
 from sable.io.results.notes import NoteFolder
 from sable.io.scenarios.clock import open_clock
@@ -80,7 +81,7 @@ def n1(
         vm_limits_after: The pair that holds after a contingency; by default as before it.
         out: A .csv file for the findings, or a folder, which can be resumed and gets that file.
     """
-    stopwatch, rating = Stopwatch(), one_of("rating", rating, ("A", "B", "C"))
+    stopwatch, rating = Stopwatch(), one_of("rating", rating, RATINGS)
     venue, start = Venue(rated(net, rating), options, client), one_of("start", start, STARTS)
     before = after = criteria_of(net, vm_limits, max_loading)
     if vm_limits_after is not None:

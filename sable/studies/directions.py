@@ -7,21 +7,16 @@ import numpy as np
 from sable.arguments import one_of, real_number
 from sable.arrays import Bools, Floats, Ints
 from sable.errors import InputError, some_of
+from sable.grid.criteria import watched_buses
 from sable.grid.network import Network
-from sable.grid.tables import BusKind
 from sable.solving.inputs import Inputs
-
-
-def connectable(net: Network) -> Bools:
-    """The buses that the user knows, and that are in service."""
-    return np.asarray((net.bus_ids >= 0) & (net.buses.kind != BusKind.ISOLATED))
 
 
 def columns_of(net: Network, name: str, buses: Any) -> Ints:
     columns = np.ravel(net.bus_index(list(buses) if isinstance(buses, set | range) else buses))
     if not len(columns):
         raise InputError(f"{name} names no bus")
-    if len(idle := columns[~connectable(net)[columns]]):
+    if len(idle := columns[~watched_buses(net)[columns]]):
         raise InputError(f"{name}: bus {some_of(net.bus_ids[idle])} is not in service")
     return columns
 
@@ -50,7 +45,7 @@ def region(net: Network, side: str, area: Any, buses: Any) -> Bools:
         raise InputError(f"give either {side}_area or {side}_buses")
     if buses is not None:
         return np.isin(np.arange(net.n_bus), columns_of(net, f"{side}_buses", buses))
-    known = {int(number): int(number) for number in net.buses.area[connectable(net)]}
+    known = {int(number): int(number) for number in net.buses.area[watched_buses(net)]}
     numbers: dict[Any, int] = {name.strip(): k for k, name in net.area_names.items() if k in known}
     numbers |= {str(number): number for number in known} | known
     wanted = list(area) if isinstance(area, list | tuple | set | np.ndarray) else [area]
@@ -59,7 +54,7 @@ def region(net: Network, side: str, area: Any, buses: Any) -> Bools:
             raise InputError(
                 f"{net.name} has no area {each!r}; it has {some_of(sorted(known), 12)}"
             )
-    return np.isin(net.buses.area, [numbers[each] for each in wanted]) & connectable(net)
+    return np.isin(net.buses.area, [numbers[each] for each in wanted]) & watched_buses(net)
 
 
 def transfer(

@@ -11,7 +11,7 @@ import pandas as pd
 
 from sable.grid.tables import BranchKind
 from sable.io.powsybl.nodes import node_kv
-from sable.io.powsybl.source import BASE_MVA, Frame, Source, names, warn_of
+from sable.io.powsybl.source import BASE_MVA, Frame, Source, names, stacked, warn_of
 
 NO_IMPEDANCE = 1e-8
 """Per unit. As in OpenLoadFlow, less than this counts as none."""
@@ -31,8 +31,8 @@ def read_sections(source: Source) -> Sections:
     boundary, boundary_nodes = _boundary_lines(source)
     legs, stars = _three_winding_legs(source)
     parts = [_lines(source), _tie_lines(source), boundary, _transformers(source), legs]
-    rows = pd.concat([part for part in parts if len(part)] or parts[:1])
-    added = _stacked([boundary_nodes, stars])
+    rows = stacked(parts)
+    added = stacked([boundary_nodes, stars])
     kv = pd.concat([node_kv(source), added["kv"]])
     rows["kv1"], rows["kv2"] = (kv[rows[end]].to_numpy(float) for end in ("node1", "node2"))
     if source.network.source_format == "CGMES":
@@ -44,15 +44,11 @@ def read_sections(source: Source) -> Sections:
     )
     open_ends = _add_open_ends(rows)
     rows["on"] = rows["on1"] & rows["on2"] & ~_short_circuited(source, rows)
-    return Sections(rows, _stacked([added, open_ends]))
+    return Sections(rows, stacked([added, open_ends]))
 
 
 def boundary_node(ids: Any) -> list[str]:
     return [f"{each} boundary" for each in ids]
-
-
-def _stacked(parts: list[Frame]) -> Frame:
-    return pd.concat([part for part in parts if len(part)] or parts[:1])
 
 
 def _section(first: Frame, second: Frame, **columns: Any) -> Frame:
@@ -192,7 +188,7 @@ def _add_open_ends(rows: Frame) -> Frame:
             _added_nodes(ids, [""] * len(ids), open_rows[f"kv{end}"], open_rows[f"node{end}"])
         )
         rows.loc[chosen, f"node{end}"], rows.loc[chosen, f"on{end}"] = ids, True
-    return _stacked(added)
+    return stacked(added)
 
 
 def _short_circuited(source: Source, rows: Frame) -> Any:

@@ -116,3 +116,8 @@ def warn_of(ids: Any, message: str) -> None:
     """Warn if there are any. The message has {} where they are named."""
     if len(ids):
         warn(message.format(quoted(ids)), CaseWarning)
+
+
+def stacked(parts: list[Frame]) -> Frame:
+    """One table below the other. Empty ones are left out, as they would change the dtypes."""
+    return pd.concat([part for part in parts if len(part)] or parts[:1])

@@ -13,7 +13,16 @@ from sable.grid.tables import GeneratorKind
 from sable.io.powsybl.dc import converter_powers
 from sable.io.powsybl.nodes import node_kv
 from sable.io.powsybl.sections import boundary_node, unpaired_boundary_lines
-from sable.io.powsybl.source import VOLTAGE_MODES, Frame, Source, limit, needed, target_kv, warn_of
+from sable.io.powsybl.source import (
+    VOLTAGE_MODES,
+    Frame,
+    Source,
+    limit,
+    needed,
+    stacked,
+    target_kv,
+    warn_of,
+)
 
 OWN_BUS = "its own"
 
@@ -29,7 +38,7 @@ def read_units(source: Source) -> Frame:
         _lcc_stations(source, dc_power),
         _boundary_generation(source),
     ]
-    return pd.concat([part for part in parts if len(part)] or parts[:1])
+    return stacked(parts)
 
 
 def _units(rows: Frame, kind: GeneratorKind, **columns: Any) -> Frame:

@@ -9,13 +9,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sable.arrays import Floats
+from sable.grid.criteria import Band
 from sable.grid.network import Network
 from sable.io.scenarios.clock import Clock
 from sable.result import Result
 from sable.studies.reports.data.generation import Generation, generation_of
 from sable.studies.reports.data.outputs import UNITS
 from sable.studies.reports.data.peaks import (
-    Band,
     Peaks,
     Watched,
     merged_peaks,

@@ -97,7 +97,7 @@ class Findings:
         self.scenarios, self._has_scenarios = scope.scenarios or 1, scope.scenarios is not None
         self._elapsed, self.seconds, self._labels = elapsed, elapsed.seconds, labels
         self._shares_slack = engine_of(solver).options.distributed_slack is not None
-        self._names, (self._criteria_before, self._criteria) = Names(net), scope.screen
+        self._names, self._criteria = Names(net), scope.screen.after
         self.base, self.time, total = base, aftermath.time, aftermath.total
         self.generators = Outputs(
             net, total.generation, total.peaks, int(total.generation.counts[0])

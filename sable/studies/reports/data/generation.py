@@ -5,11 +5,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sable.arrays import Floats, Ints
+from sable.grid.criteria import Band
 from sable.grid.network import Network
 from sable.grid.tables import BusKind, GeneratorKind
 from sable.result import Result, point_of
 from sable.solving.fields import active_power, reactive_power
-from sable.studies.reports.data.peaks import Band, Watched
+from sable.studies.reports.data.peaks import Watched
 from sable.studies.reports.data.scan import OUTSIDE, affine, merged_columns, unbounded
 
 # A generator that is held at a limit gives it only to the solver's tolerance.

@@ -6,10 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sable.arrays import Floats, Ints
+from sable.grid.criteria import Band
 from sable.studies.reports.data.scan import HIGHEST, LOWEST, OUTSIDE, Scan, first_rows, scan
-
-Band = tuple[Floats, Floats]
-"""(n,) lower and upper limits."""
 
 
 class Watched(NamedTuple):

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sable.arrays import Floats, Ints
-from sable.grid.criteria import Criteria
+from sable.grid.criteria import Band, Criteria
 from sable.result import Result, loading_and_losses, point_of
-from sable.studies.reports.data.violations import Band, Baseline, Watch, worst_of
+from sable.studies.reports.data.violations import Baseline, Watch, worst_of
 
 _FOLDS = {
     **dict.fromkeys(("lost_buses", "lost_load", "lost_generation"), np.fmax),

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sable.arrays import Floats, Ints
-from sable.grid.criteria import MARGIN
+from sable.grid.criteria import MARGIN, Band
 
 VIOLATION = np.dtype(
     [
@@ -14,9 +14,6 @@ VIOLATION = np.dtype(
     ]
 )
 """The worst `scenario`, and in how many `scenarios` it occurs. The `outage` -1 is the base case."""
-
-Band = tuple[Floats, Floats]
-"""The (n,) lowest and highest values allowed."""
 
 
 class Watch(NamedTuple):

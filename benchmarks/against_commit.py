@@ -18,8 +18,18 @@ from typing import Any
 
 import numpy as np
 
+RELEASE = "d362008"
 CASES = ("case1354pegase", "case9241pegase")
 _SHORTEST_SAMPLE_S = 0.2
+
+
+@contextlib.contextmanager
+def source_of(commit: str = RELEASE) -> Iterator[Path]:
+    """A temporary folder with that commit's files, to put on PYTHONPATH."""
+    with tempfile.TemporaryDirectory() as folder:
+        archive = subprocess.run(["git", "archive", commit], stdout=subprocess.PIPE, check=True)
+        subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)
+        yield Path(folder)
 
 
 def workloads(name: str) -> dict[str, Callable[[], Any]]:
@@ -78,21 +88,17 @@ def worker(tree: Path, cases: list[str]) -> Iterator[tuple[list[str], Callable[[
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("commit", nargs="?", default="d362008")
+    parser.add_argument("commit", nargs="?", default=RELEASE)
     parser.add_argument("--cases", nargs="+", default=CASES)
     parser.add_argument("--rounds", type=int, default=5)
     parser.add_argument("--serve", action="store_true", help=argparse.SUPPRESS)
     arguments = parser.parse_args()
     if arguments.serve:
         return serve(arguments.cases)
-    with tempfile.TemporaryDirectory() as earlier:
-        archive = subprocess.run(
-            ["git", "archive", arguments.commit], capture_output=True, check=True
-        )
-        subprocess.run(["tar", "-x", "-C", earlier], input=archive.stdout, check=True)
+    with source_of(arguments.commit) as earlier:
         with (
             worker(Path.cwd(), arguments.cases) as (names, now),
-            worker(Path(earlier), arguments.cases) as (_, then),
+            worker(earlier, arguments.cases) as (_, then),
         ):
             print("| work | ms now | ms then | ratio |\n|---|---:|---:|---:|")
             for name in names:

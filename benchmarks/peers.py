@@ -1,7 +1,6 @@
 """lightsim2grid and pandapower on the same grid as Sable, each set up to run at its fastest."""
 
 import logging
-import time
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -45,6 +44,7 @@ class PeerCase:
         ratio = np.where(branch[moved, 8] == 0, 1, branch[moved, 8])
         np.add.at(bus[:, 5], net.branches.from_bus[moved], half / ratio**2)
         np.add.at(bus[:, 5], net.branches.to_bus[moved], half)
+        self.charging_moved = moved & (branch[:, 4] != 0)
         branch[moved, 4] = 0
 
         self.gen_rows = np.flatnonzero(net.gens.on & net.gens.regulates)
@@ -88,20 +88,46 @@ def check_agreement(ours: Complexes, theirs: Complexes, peer: str) -> None:
 def lightsim_sweep(
     case: PeerCase, pd: Floats, qd: Floats, start: Complexes, chord: bool = False
 ) -> Callable[[], Complexes]:
-    """A call that solves these scenarios on one thread."""
-    from lightsim2grid.lightsim2grid_cpp import InjectionSweepCPP
+    """A call that solves these scenarios on one thread, each from `start`."""
+    return _lightsim_batch("InjectionSweepCPP", case, pd, qd, None, start, chord)
 
-    grid = case.lightsim_grid()
+
+def lightsim_series(
+    case: PeerCase, pd: Floats, qd: Floats, pg: Floats, start: Complexes
+) -> Callable[[], Complexes]:
+    """A call that solves each step from the one before, by the chord method."""
+    return _lightsim_batch("TimeSeriesCPP", case, pd, qd, pg, start, chord=True)
+
+
+def _lightsim_batch(
+    kind: str,
+    case: PeerCase,
+    pd: Floats,
+    qd: Floats,
+    pg: Floats | None,
+    start: Complexes,
+    chord: bool,
+) -> Callable[[], Complexes]:
+    from lightsim2grid import lightsim2grid_cpp
+
+    grid, net = case.lightsim_grid(), case.net
+    if pg is not None:  # generators that hold no voltage are loads to the peer
+        fixed = np.flatnonzero(net.gens.on & ~net.gens.regulates)
+        pd = pd.copy()
+        np.subtract.at(pd.T, net.gens.bus[fixed], (pg - net.pg).T[fixed])
+        pg = np.ascontiguousarray(pg[:, case.gen_rows] * net.base_mva)
     p, q = case.loads_mw(pd, qd, np.array([load.bus_id for load in grid.get_loads()]))
 
     def build(min_fill: bool) -> Callable[[], Complexes]:
-        sweep = InjectionSweepCPP(grid)
+        sweep = getattr(lightsim2grid_cpp, kind)(grid)
         configure_lightsim(sweep, chord, min_fill)
 
         def solve() -> Complexes:
             sweep.modify_load_p(p)
             sweep.modify_load_q(q)
-            sweep.compute(start, MAX_ITER, TOLERANCE * case.net.base_mva)
+            if pg is not None:
+                sweep.modify_gen_p(pg)
+            sweep.compute(start, MAX_ITER, TOLERANCE * net.base_mva)
             return np.asarray(sweep.get_voltages())
 
         return solve
@@ -111,36 +137,32 @@ def lightsim_sweep(
 
 def lightsim_contingencies(
     case: PeerCase, outages: Ints, start: Complexes
-) -> tuple[float, Bools, Complexes]:
-    """The seconds taken for these branch rows, which were solved, and their voltages."""
+) -> tuple[Callable[[], Complexes], Bools, Complexes]:
+    """A call that opens each of these branch rows; which of them it solves, and their voltages."""
     from lightsim2grid.lightsim2grid_cpp import ContingencyAnalysisCPP
 
     grid, branch = case.lightsim_grid(), case.tables["branch"]
     is_transformer = (branch[:, 8] != 0) | (branch[:, 9] != 0)
     element = np.argsort(np.argsort(is_transformer, kind="stable"))[outages]  # lines come first
 
-    def build(min_fill: bool, elements: Ints) -> Callable[[], Any]:
+    def build(min_fill: bool, elements: Ints) -> tuple[Callable[[], Complexes], Any]:
         analysis = ContingencyAnalysisCPP(grid)
         configure_lightsim(analysis, min_fill=min_fill)
         analysis.add_multiple_n1(elements.tolist())
 
-        def solve() -> Any:
+        def solve() -> Complexes:
             analysis.compute(start, MAX_ITER, TOLERANCE * case.net.base_mva)
-            return analysis
+            return np.asarray(analysis.get_voltages())
 
-        return solve
+        return solve, analysis
 
-    trial = {
-        min_fill: build(min_fill, element[:: len(element) // 50]) for min_fill in (False, True)
-    }
-    timings = interleaved(trial, rounds=2)
-    solve = build(min(timings, key=timings.__getitem__), element)
-    began = time.perf_counter()
-    analysis = solve()
-    seconds = time.perf_counter() - began
+    few = element[:: 1 + len(element) // 20]
+    timings = interleaved({min_fill: build(min_fill, few)[0] for min_fill in (False, True)}, 1)
+    solve, analysis = build(min(timings, key=timings.__getitem__), element)
+    found = solve()
     row_of = {opened: row for row, (opened,) in enumerate(analysis.my_defaults())}
     rows = [row_of[opened] for opened in element]
-    return seconds, np.array(analysis.converged_mask())[rows], analysis.get_voltages()[rows]
+    return solve, np.array(analysis.converged_mask())[rows], found[rows]
 
 
 def with_faster_ordering(build: Callable[[bool], Callable[[], Any]]) -> Callable[[], Any]:

@@ -20,6 +20,7 @@ from benchmarks.timing import PAPER_CASES, emit, interleaved
 from sable.backends.cpu import backend, equations, lu, newton, update
 from sable.backends.cpu.processor import tile_width
 from sable.backends.cpu.tiles import Tile, as_in
+from sable.jit import call_directly
 
 _REPEATS_TIMES_BUSES = 100_000
 
@@ -114,7 +115,8 @@ def measure(name: str, peak: float) -> dict[str, dict[str, float]]:
     repeats = 2 + _REPEATS_TIMES_BUSES // net.n_bus
     stages = {}
     for stage, (label, cost) in enumerate(stage_costs(model.plan).items()):
-        seconds = _fastest(partial(_run_stage, stage, model, work, shared, job, repeats))
+        arguments = stage, model, work, shared, job, repeats
+        seconds = _fastest(partial(call_directly, _run_stage, width, *arguments))
         seconds /= repeats * width
         limit = bandwidth(cost.bytes * width)
         stages[label] = {

@@ -16,7 +16,9 @@ from sable.grid.connectivity import bridges
 from sable.solver import solve_quietly
 
 BATCH = 256
-PANDAPOWER_BATCH = 3
+PANDAPOWER_BATCH = 2
+DAY = 288
+OUTAGES_TIMES_BUSES = 3_000_000
 
 Row = dict[str, Timing]
 """Seconds for each scenario, by contender."""
@@ -110,36 +112,36 @@ def extras(case: PeerCase, rounds: int) -> Row:
     return _timed(calls, rounds)
 
 
-def contingencies(case: PeerCase, rounds: int) -> Row:
-    """Every branch outage that islands nothing, from the base solution, on one thread.
+def daily_curve(case: PeerCase, rounds: int) -> Row:
+    """A day in steps of five minutes, with loads and generation between 0.7 and 1 of the case's.
 
-    Our side is streamed in chunks, as `sable n1` does. The peer takes minutes, so it runs once.
+    On large grids the peer takes the first quarter, whose steps are as long as the others'.
     """
-    net = case.net
-    outages = np.flatnonzero(net.branches.on & ~bridges(net))
-    solver = sable.Solver(net, threads=1)
+    net, solver = case.net, sable.Solver(case.net, threads=1)
+    level = 0.85 + 0.15 * np.cos(np.linspace(0, 2 * np.pi, DAY, endpoint=False))[:, None]
+    inputs = {name: level * getattr(net, name) for name in ("pd", "qd", "pg")}
+    few = (values[: DAY if net.n_bus < 5000 else DAY // 4] for values in inputs.values())
+    ours = _solve(solver, "auto", **inputs)
+    theirs = peers.lightsim_series(case, *few, voltages(solver.solve())[0])
+    check_agreement(voltages(ours()), theirs(), "lightsim2grid")
+    return _timed({"daily": ours, "lightsim_daily": theirs}, rounds)
+
+
+def contingencies(case: PeerCase, rounds: int) -> Row:
+    """Branch outages that island nothing, from the base solution: all, or evenly spaced ones."""
+    net, solver = case.net, sable.Solver(case.net, threads=1)
+    # The peer has a transformer's charging as shunts, which its outage would leave behind.
+    outages = np.flatnonzero(net.branches.on & ~bridges(net) & ~case.charging_moved)
+    outages = outages[:: 1 + len(outages) * net.n_bus // OUTAGES_TIMES_BUSES]
     base = voltages(solver.solve())[0]
-    chunks = np.array_split(outages, 1 + len(outages) * net.n_bus // 4_000_000)
-    seconds, solved, answers = peers.lightsim_contingencies(case, outages, base)
-
-    count = missed = 0
-    for rows in chunks:
-        result = solve_quietly(solver, outage=rows)
-        places = np.searchsorted(outages, rows)
-        both = result.converged & solved[places]
-        check_agreement(voltages(result)[both], answers[places[both]], "lightsim2grid")
-        count += result.converged.sum()
-        missed += (solved[places] & ~result.converged).sum()
-    print(f"{net.name}: of {len(outages)} outages Sable solves {count}, the peer {solved.sum()}")
-    if missed:
+    theirs, solved, answers = peers.lightsim_contingencies(case, outages, base)
+    result = solve_quietly(solver, outage=outages)
+    if missed := (solved & ~result.converged).sum():
         raise SystemExit(f"Sable fails on {missed} outages that lightsim2grid solves")
-
-    def study() -> None:
-        for rows in chunks:
-            solve_quietly(solver, outage=rows)
-
-    ours = interleaved({"n1": study}, min(rounds, 2))["n1"]
-    return {"n1": ours.per(len(outages)), "lightsim_n1": Timing(*[seconds] * 3).per(len(outages))}
+    check_agreement(voltages(result)[solved], answers[solved], "lightsim2grid")
+    calls = {"n1": lambda: solve_quietly(solver, outage=outages), "lightsim_n1": theirs}
+    timings = interleaved(calls, min(rounds, 3))
+    return {name: timing.per(len(outages)) for name, timing in timings.items()}
 
 
 def scaling(case: PeerCase, rounds: int) -> Row:
@@ -152,7 +154,16 @@ def scaling(case: PeerCase, rounds: int) -> Row:
 
 MEASUREMENTS = {
     function.__name__: function
-    for function in (batches, small_batches, layer, threads, extras, contingencies, scaling)
+    for function in (
+        batches,
+        daily_curve,
+        contingencies,
+        small_batches,
+        layer,
+        threads,
+        extras,
+        scaling,
+    )
 }
 
 

@@ -95,20 +95,18 @@ def main() -> None:
     arguments = parser.parse_args()
     if arguments.serve:
         return serve(arguments.cases)
-    with source_of(arguments.commit) as earlier:
-        with (
-            worker(Path.cwd(), arguments.cases) as (names, now),
-            worker(earlier, arguments.cases) as (_, then),
-        ):
-            print("| work | ms now | ms then | ratio |\n|---|---:|---:|---:|")
-            for name in names:
-                rounds = [(now(name), then(name)) for _ in range(1 + arguments.rounds)][1:]
-                if not np.isclose(rounds[0][0][1], rounds[0][1][1], rtol=1e-6):
-                    raise SystemExit(f"the answers of {name} differ: {rounds[0]}")
-                new, old = (statistics.median(each[k][0] for each in rounds) for k in (0, 1))
-                print(
-                    f"| {name} | {1e3 * new:.1f} | {1e3 * old:.1f} | {new / old:.2f} |", flush=True
-                )
+    with (
+        source_of(arguments.commit) as earlier,
+        worker(Path.cwd(), arguments.cases) as (names, now),
+        worker(earlier, arguments.cases) as (_, then),
+    ):
+        print("| work | ms now | ms then | ratio |\n|---|---:|---:|---:|")
+        for name in names:
+            rounds = [(now(name), then(name)) for _ in range(1 + arguments.rounds)][1:]
+            if not np.isclose(rounds[0][0][1], rounds[0][1][1], rtol=1e-6):
+                raise SystemExit(f"the answers of {name} differ: {rounds[0]}")
+            new, old = (statistics.median(each[k][0] for each in rounds) for k in (0, 1))
+            print(f"| {name} | {1e3 * new:.1f} | {1e3 * old:.1f} | {new / old:.2f} |", flush=True)
     return None
 
 

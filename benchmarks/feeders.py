@@ -25,7 +25,7 @@ _VOLTS = 1e4  # one level serves, as these feeders have no transformer off its n
 
 
 def peer_sweep(net: sable.Network, pd: Floats, qd: Floats) -> Callable[[str], dict[str, Floats]]:
-    """A call that solves these scenarios by a named method, with columns in and only voltages out."""
+    """A call that solves these scenarios by a named method, from columns to only the voltages."""
     from power_grid_model import PowerGridModel, initialize_array
 
     if net.n_gen != 1 or (net.tap != 1).any() or net.b.any() or net.buses.shunt.any():
@@ -62,7 +62,10 @@ def measure(name: str, rounds: int) -> dict[str, Timing]:
     net = sable.load(name)
     level = np.random.default_rng(0).uniform(0.2, 1, (BATCH, 1))
     pd, qd = (level * load for load in sable.sample_loads(net, BATCH))
-    ours, peer = partial(sable.Solver(net, threads=1).solve, pd, qd), peer_sweep(net, pd, qd)
+    # The peer's tolerance is on voltages. Where loads are tiny, ours must shrink to match it.
+    tol = min(TOLERANCE, 1e-5 * net.pd.max())
+    ours = partial(sable.Solver(net, threads=1, tol=tol).solve, pd, qd)
+    peer = peer_sweep(net, pd, qd)
     for method in _METHODS:
         found = peer(method)
         check_agreement(voltages(ours()), found["u_pu"] * np.exp(1j * found["u_angle"]), method)

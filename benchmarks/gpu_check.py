@@ -48,7 +48,8 @@ def plan(simulated: bool) -> list[Phase]:
     if simulated:
         alone.verdict, alone.output = "skipped", "This is the simulator."
     cudss, blocks = (_tables(name, simulated) for name in ("cudss", "blocks"))
-    return [(shared, 0.8 if simulated else 0.42), ([alone], 0.35), ([cudss], 0.5), ([blocks], 1)]
+    timings = [([cudss], 0.3), ([blocks], 0.5), ([_studies(simulated)], 1.0)]
+    return [(shared, 0.8 if simulated else 0.42), ([alone], 0.3), *timings]
 
 
 def _module(name: str, *words: str) -> list[str]:
@@ -105,6 +106,12 @@ def _tables(linear_solver: str, simulated: bool) -> Step:
     size = (*_SMALL_TABLES, "--no-times") if simulated else ("--rounds", "3")
     command = _module("benchmarks.gpu_tables", "--linear-solver", linear_solver, *size)
     return Step(f"tables with {linear_solver}", command, prints_markdown=True)
+
+
+def _studies(simulated: bool) -> Step:
+    small = "--cases", "demo", "--batches", "2", "--rounds", "1", "--no-times"
+    command = _module("benchmarks.gpu_studies", *(small if simulated else ()))
+    return Step("studies", command, prints_markdown=True)
 
 
 def _unpack(kit: Path, folder: str) -> str:

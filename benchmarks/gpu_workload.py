@@ -10,24 +10,26 @@ import numpy as np
 
 import sable
 from sable.arrays import to_host
-from sable.backends.cuda.device import device_names
+from sable.backends.cuda.device import device_names, open_device
 from sable.cli.device_check import why_no_cudss
 from sable.grid.connectivity import bridges
 from sable.kernels import SIMULATED
 
 
-def answers(solver: sable.Solver, size: int, with_outages: bool) -> np.ndarray:
-    """Voltages and their derivatives in both directions, side by side."""
+def answers(solver: sable.Solver, size: int, with_outages: bool, on_gpu: bool) -> np.ndarray:
+    """Voltages, loadings and their derivatives in both directions, side by side."""
     net = solver.net
     pd, qd = sable.sample_loads(net, size, seed=0)
     outage = np.resize(np.flatnonzero(~bridges(net)), size) if with_outages else None
+    pd, qd = map(open_device("cuda").upload if on_gpu else np.asarray, (pd, qd))
     result = solver.solve(pd=pd, qd=qd, outage=outage, start="auto" if with_outages else "flat")
     result.raise_for_status()
     if result.fallback.any():
         raise SystemExit(f"A fallback answered on {net.name}: {result.fallback}")
-    pulled = result.vjp({"vm": np.ones_like(pd)}, wrt=["pd"])["pd"]
+    pulled = result.vjp({"vm": result.vm, "pf": result.pf}, wrt=["pd"])["pd"]
     pushed = result.jvp({"pd": pd}, of=["vm"])["vm"]
-    return np.hstack([to_host(part) for part in (result.va, result.vm, pulled, pushed)])
+    parts = result.va, result.vm, result.loading, pulled / abs(pulled).max(), pushed
+    return np.hstack([to_host(part) for part in parts])
 
 
 def main() -> None:
@@ -39,10 +41,10 @@ def main() -> None:
     linear_solvers = ["blocks"] if why_no_cudss() else ["blocks", "cudss"]
     for precision, extras in itertools.product(("mixed", "double"), (False, True)):
         options = {"q_limits": True, "distributed_slack": "pmax"} if extras else {}
-        expected = answers(sable.Solver(net, precision=precision, **options), size, extras)
+        expected = answers(sable.Solver(net, precision=precision, **options), size, extras, False)
         for name in linear_solvers:
             solver = sable.Solver(net, "cuda", precision, linear_solver=name, **options)
-            difference = abs(answers(solver, size, extras) - expected).max()
+            difference = abs(answers(solver, size, extras, True) - expected).max()
             features = "outages, limits and distributed slack" if extras else "loads"
             print(f"{name}, {precision}, {features}: within {difference:.0e} of the CPU")
             if not difference < 1e-6:

@@ -10,7 +10,7 @@ import sable
 PACKAGES = {
     *("casadi", "dask", "distributed", "duckdb", "h5py", "matplotlib", "nbclient", "nbformat"),
     *("nvmath", "openpyxl", "pandapower", "pandas", "psutil", "pyarrow", "pypower", "pypowsybl"),
-    *("pypsa", "torch"),
+    *("pypsa", "torch", "torch_geometric"),
 }
 
 

@@ -39,6 +39,10 @@ def add_study_options(parser: argparse.ArgumentParser) -> None:
         default="auto",
         help="default: auto, the solved base case",
     )
+    add_running_options(parser)
+
+
+def add_running_options(parser: argparse.ArgumentParser) -> None:
     running = parser.add_argument_group("running")
     running.add_argument("--chunk-size", type=int, metavar="N", help="scenarios solved at a time")
     add = running.add_mutually_exclusive_group().add_argument
@@ -162,11 +166,18 @@ def as_flags(text: str) -> str:
 def study_options(arguments: argparse.Namespace) -> Iterator[dict[str, Any]]:
     """The keywords of a study, with a client that lasts as long as the block."""
     options = {name: getattr(arguments, name) for name in _PASSED_ON} | solver_options(arguments)
+    with chosen_client(arguments) as client:
+        yield options if client is None else options | {"client": client}
+
+
+@contextlib.contextmanager
+def chosen_client(arguments: argparse.Namespace) -> Iterator[Any]:
+    """The Dask client that `add_running_options`'s flags ask for, or None."""
     if arguments.workers is None and arguments.scheduler is None:
-        yield options
+        yield None
         return
     from sable.studies.run.cluster import local_client, remote_client
 
     address = arguments.scheduler
     with local_client(arguments.workers) if address is None else remote_client(address) as client:
-        yield options | {"client": client}
+        yield client

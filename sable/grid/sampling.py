@@ -6,7 +6,7 @@ from sable.arguments import real_number, whole_number
 from sable.arrays import Floats
 from sable.errors import InputError
 from sable.grid.network import Network
-from sable.jit import compiled, inlined
+from sable.jit import as_argument, compiled, inlined
 
 # SplitMix64 (Steele, Lea and Flood, 2014): the hash of a counter that steps by the golden ratio.
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
@@ -22,14 +22,23 @@ def sample_loads(
     """
     if not isinstance(net, Network):
         raise InputError(f"net must come from sable.load, but is a {type(net).__name__}")
-    shape = whole_number("n", n, least=0), net.n_bus
-    spread = real_number("spread", spread, least=0)
-    key = np.uint64(whole_number("seed", seed, least=0, most=2**64 - 1))
-    start = whole_number("first", first, least=0, most=2**62)
-    pd, qd = np.empty(shape), np.empty(shape)
-    _fill(pd, net.pd, spread, key, start, 0)
-    _fill(qd, net.qd, spread, key, start, 1)
-    return pd, qd
+    n, spread = whole_number("n", n, least=0), real_number("spread", spread, least=0)
+    seed = whole_number("seed", seed, least=0, most=2**64 - 1)
+    first = whole_number("first", first, least=0, most=2**62)
+    rows = range(first, first + n)
+    return varied(net.pd, spread, seed, rows, stream=0), varied(
+        net.qd, spread, seed, rows, stream=1
+    )
+
+
+def varied(base: Floats, spread: float, seed: int, rows: range, stream: int) -> Floats:
+    """(len(rows), len(base)): each value times its own 1 + U[-spread, spread).
+
+    Each quantity that is drawn has a `stream` of its own, so that it changes no other.
+    """
+    out = np.empty((len(rows), len(base)))
+    _fill(out, as_argument(base), float(spread), np.uint64(seed), rows.start, stream)
+    return out
 
 
 @inlined

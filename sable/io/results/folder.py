@@ -8,7 +8,7 @@ summary needs. So the parts alone say how far a run got.
 """
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -30,6 +30,9 @@ from sable.io.results.parts import CHECKSUM, footer_of, open_part, write_part
 
 FINDINGS = "findings.csv"
 """What the folder of an N-1 study gets at the end."""
+
+GRID = "_grid"
+"""The subfolder in which a data set keeps its grid."""
 
 _PARTS = "part-*.parquet"
 _PARTS_OF_N1 = "part-*.npz"
@@ -56,8 +59,12 @@ class Folder:
         """
         tables = [self._table(axis) for axis in ("", *set(FIELDS.values()))]
         with contextlib.suppress(InputError):  # there may be no manifest
-            if read_manifest(self.path).get("study") == "n1":
+            study = read_manifest(self.path).get("study")
+            if study == "n1":
                 (self.path / FINDINGS).unlink(missing_ok=True)
+            if study == "dataset" and not self._resuming:
+                for file in (self.path / GRID).glob("*.parquet"):
+                    file.unlink()
         if not (self._resuming and read_manifest(self.path) == self.manifest):
             write_manifest(self.path, self.manifest)
         for table in tables:
@@ -87,18 +94,20 @@ class Folder:
                 axis: np.tile(labels, len(rows.scenario)),
             }
             values = {name: v.ravel() for name, v in rows.fields.items() if FIELDS[name] == axis}
-            self._write(first, axis, keys | values, None)
-        self._write(first, "", rows.scenario_columns(), note)
+            self._write(first, axis, keys | values, list(keys), None)
+        self._write(first, "", rows.scenario_columns(), ["scenario"], note)
 
     def read_part(self, rows: range, axis: str) -> Any:
         """A `ParquetFile` in memory, checked to be the one that this run wrote in this place."""
-        path = self._part(rows.start, axis)
+        return self._read_file(self._part(rows.start, axis), lambda p: self._holds(p, rows, axis))
+
+    def _read_file(self, path: Path, is_in_place: Callable[[Any], bool]) -> Any:
         content = path.read_bytes()
         try:
             part = open_part(content, needs_checksum="checksum" in self.manifest)
             if footer_of(part.metadata)["run"] != self._run:
                 raise ValueError(f"it is from another run than {MANIFEST}")
-            if not self._holds(part, rows, axis):
+            if not is_in_place(part):
                 raise ValueError("it holds other rows than its name says")
         except MemoryError:
             raise
@@ -125,8 +134,11 @@ class Folder:
         digits = max(6, len(str(self._count // self._size)))
         return self._table(axis) / _PARTS.replace("*", f"{first // self._size:0{digits}}")
 
+    def _width(self, axis: str) -> int:
+        return len(self.manifest["axes"][axis])
+
     def _holds(self, part: Any, rows: range, axis: str) -> bool:
-        width = len(self.manifest["axes"][axis]) if axis else 1
+        width = self._width(axis) if axis else 1
         if part.metadata.num_rows != len(rows) * width:
             return False
         first = part.metadata.row_group(0).column(0).statistics.min if width else rows.start
@@ -143,10 +155,12 @@ class Folder:
             pass
         return False
 
-    def _write(self, first: int, axis: str, columns: dict[str, Any], note: Any) -> None:
-        keys = [name for name in columns if name in ("scenario", axis)]
+    def _write(self, first: int, axis: str, columns: Any, keys: list[str], note: Any) -> None:
+        self._write_file(self._part(first, axis), columns, keys, note)
+
+    def _write_file(self, path: Path, columns: Any, keys: list[str], note: Any) -> None:
         try:
-            with atomic_file(self._part(first, axis)) as file:
+            with atomic_file(path) as file:
                 self._check_owner()
                 write_part(file, columns, keys, {"run": self._run, "note": note})
         except FileNotFoundError:

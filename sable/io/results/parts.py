@@ -17,8 +17,8 @@ _FOOTER_KEY, _CHECKSUM_KEY = b"sable", b"sable_checksum"
 _MARK, _DIGITS = f"{CHECKSUM}:".encode(), 8
 
 
-def write_part(file: BinaryIO, columns: dict[str, Any], keys: Sequence[str], footer: Any) -> None:
-    """`keys` names the columns of integers that identify a row."""
+def write_part(file: BinaryIO, columns: Any, keys: Sequence[str], footer: Any) -> None:
+    """`columns` is a dict or an Arrow table. `keys` names the integers that identify a row."""
     arrow, parquet = require("pyarrow", "studies"), require("pyarrow.parquet", "studies")
     table, sink = arrow.table(columns), arrow.BufferOutputStream()
     with parquet.ParquetWriter(

@@ -101,6 +101,8 @@ def _read_folder(path: Path, fields: Fields, partial: bool) -> _Contents:
     folder = Folder(path, manifest := read_manifest(path))
     if manifest.get("study") == "n1":
         raise InputError(f"{path} is from n1; open its {FINDINGS} with pandas.read_csv")
+    if manifest.get("study") == "dataset":
+        raise InputError(f"{path} is a data set; open it with sable.datasets.read")
     chunks, axes = list(folder.chunks()), manifest["axes"]
     found = [rows for rows in chunks if folder.has(rows)]
     if len(found) < len(chunks) and not (partial and found):

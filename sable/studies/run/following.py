@@ -15,6 +15,19 @@ from sable.studies.run.chunks import Chunk
 from sable.studies.run.sources import Source
 
 
+def can_follow(net: Network) -> Bools:
+    """(n_gen,): those that produce power, and can be told to produce more or less."""
+    able: Bools = net.gens.on & (net.gens.kind == GeneratorKind.GENERATOR) & (net.pg > 0)
+    if net.source_format == "pandapower":  # static generators are wind, sun and the like
+        able &= net.gens.regulates
+    return able
+
+
+def supplied_islands(net: Network) -> Ints:
+    """(n_bus,): a label for each island, and -1 at isolated buses."""
+    return np.where(net.buses.kind != BusKind.ISOLATED, islands(net.n_bus, net.branches), -1)
+
+
 class Following:
     """A source in which each island's generation keeps the case's proportion to its load.
 
@@ -25,17 +38,14 @@ class Following:
         self._source, self.count, self.units = source, source.count, source.units
         self.description = source.description
         self.inputs: Collection[str] = {*source.inputs, "pg"}
-        able = net.gens.on & (net.gens.kind == GeneratorKind.GENERATOR) & (net.pg > 0)
-        if net.source_format == "pandapower":  # static generators are wind, sun and the like
-            able &= net.gens.regulates
+        able = can_follow(net)
         self._follows: Bools = able & ~source.scheduled_generators()
         if not self._follows.any():
             reason = (
                 "the scenarios set every generator" if able.any() else "only a slack can follow"
             )
             warn(f"follow_load has no effect: {reason}", SableWarning)
-        supplied = net.buses.kind != BusKind.ISOLATED
-        self._island = np.where(supplied, islands(net.n_bus, net.branches), -1)
+        self._island = supplied_islands(net)
 
     def identity(self) -> dict[str, Any]:
         return self._source.identity()

@@ -51,6 +51,15 @@ def checked_findings_destination(
     return _checked(out, [".csv"], kinds, sources, resume, overwrite)
 
 
+def checked_folder(out: Any, resume: bool, overwrite: bool) -> Path:
+    """That of a data set."""
+    kinds = "a data set is a folder, so give a name without this ending"
+    if (path := _checked(out, [], kinds, {}, resume, overwrite)) is None:
+        raise InputError("out must be the path of a folder, not None")
+    require("pyarrow.parquet", "studies")
+    return path
+
+
 def _checked(
     out: Any,
     suffixes: Collection[str],

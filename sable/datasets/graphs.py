@@ -24,7 +24,7 @@ class Graphs(Dataset):
 
     def __init__(self, source: Any, positions: Ints) -> None:
         super().__init__()
-        self._source, self.positions = source, positions
+        self._source, self._positions = source, positions
         net = source.net
         gens = net.gens
         # A network cannot take an infinity. No generator comes near twice the whole load.
@@ -34,10 +34,10 @@ class Graphs(Dataset):
         self._costs = _cost_terms(net, self._limits[:2]) if source.recipe["optimum"] else None
 
     def len(self) -> int:
-        return len(self.positions)
+        return len(self._positions)
 
     def get(self, index: int) -> Data:
-        batch, net = self._source[self.positions[index]], self._source.net
+        batch, net = self._source[self._positions[index]], self._source.net
         given = {name: values[0] for name, values in batch.inputs.items()}
         found = {name: values[0] for name, values in batch.outputs.items()}
         running = in_service(net.gens.on, batch.inputs.get("gen_outage"), 1)[0]

@@ -33,7 +33,8 @@ def stored_grid(net: Network) -> Stored:
     stored = {}
     for name, columns in tables.items():
         forms = {key: [list(v.shape[1:]), v.dtype.kind == "c"] for key, v in columns.items()}
-        stored[name] = arrow_table(columns), {"forms": forms}
+        rows = np.arange(len(next(iter(columns.values()))), dtype=np.int32)
+        stored[name] = arrow_table({"row": rows} | columns), {"forms": forms}
     stored["buses"][1]["grid"] = {
         "name": net.name,
         "base_mva": float(net.base_mva),
@@ -80,6 +81,9 @@ def numpy_column(column: Any) -> Any:
     column = column.combine_chunks()
     if width := getattr(column.type, "list_size", None):
         return column.flatten().to_numpy(zero_copy_only=False).reshape(len(column), width)
+    if column.type == "string":  # equal texts share one object
+        coded = column.dictionary_encode()
+        return np.array(coded.dictionary.to_pylist(), object)[coded.indices.to_numpy()]
     return column.to_numpy(zero_copy_only=False)
 
 

@@ -12,6 +12,9 @@ from sable.status import Status
 DATASET_VERSION = 1
 """It covers the columns, and the samples that a recipe gives."""
 
+MOST_SAMPLES = 2**31
+"""The large tables number them in 32 bits."""
+
 SOLVED = Status.CONVERGED.name
 AXES = ("bus", "generator", "branch")
 

@@ -124,8 +124,7 @@ class Dataset:
         require("torch_geometric", "graphs")
         from sable.datasets.graphs import Graphs
 
-        chosen = positions(self, slice(None) if rows is None else rows)
-        return Graphs(self, chosen[self.solved[chosen]])
+        return Graphs(self, self._solved_among(rows))
 
     def loader(
         self, batch_size: int = 32, *, rows: Any = None, shuffle: bool = False, **options: Any
@@ -137,8 +136,12 @@ class Dataset:
         graphs = self.graphs(rows)
         from sable.datasets.graphs import loader_of
 
-        parts = part_of(self, graphs.positions)
+        parts = part_of(self, self._solved_among(rows))
         return loader_of(graphs, parts, self._kept_parts // 2 or 1, batch_size, shuffle, options)
+
+    def _solved_among(self, rows: Any) -> Ints:
+        chosen = positions(self, slice(None) if rows is None else rows)
+        return np.asarray(chosen[self.solved[chosen]])
 
     @cached_property
     def _kept_parts(self) -> int:

@@ -13,19 +13,19 @@ import numpy as np
 import sable
 from sable.arguments import whole_number
 from sable.datasets.folder import DatasetFolder
-from sable.datasets.layout import DATASET_VERSION, SOLVED
+from sable.datasets.layout import DATASET_VERSION, MOST_SAMPLES, SOLVED
 from sable.datasets.optima import Optima, controllable
 from sable.datasets.power_flows import power_flows
 from sable.datasets.reading import Dataset, read
 from sable.datasets.recipe import Recipe, checked_recipe
 from sable.datasets.sampler import Sampler
-from sable.errors import CaseWarning, ConvergenceWarning, InputError, warn
+from sable.errors import CaseWarning, ConvergenceWarning, InputError, SableWarning, warn
 from sable.grid.network import Network
 from sable.io.identity import case_hash, later_column_hashes
 from sable.io.results.folder import claimed_folder
 from sable.io.results.layout import FORMAT_VERSION
 from sable.io.results.manifest import Manifest
-from sable.solver import Solver, solve_quietly
+from sable.solver import Solver
 from sable.solving.inputs import counts_of
 from sable.solving.options import Options
 from sable.studies.run.chunks import Chunk, chunk_size_for
@@ -34,7 +34,7 @@ from sable.studies.run.progress import progress_bar
 from sable.studies.run.venue import Venue
 
 # A part is read whole, so it is smaller than a study's. One of optima also takes long to solve.
-_PARTS_IN_A_STUDY_CHUNK, _MOST_OPTIMA = 4, 128
+_PARTS_IN_A_STUDY_CHUNK, _MOST_OPTIMA = 2, 128
 _OF_THE_MACHINE = ("device", "linear_solver", "threads")
 
 
@@ -88,16 +88,17 @@ def write(
     """
     arguments = locals()
     recipe = checked_recipe(**{name: arguments[name] for name in Recipe._fields})
-    count, path = whole_number("samples", samples, least=1), checked_folder(out, resume, overwrite)
+    count = whole_number("samples", samples, least=1, most=MOST_SAMPLES)
+    path = checked_folder(out, resume, overwrite)
     if recipe.optimum:
         optima, settings = _optima(options, client)
         with warnings.catch_warnings(action="ignore", category=CaseWarning):  # of idle controls
             venue = Venue(controllable(net), {"threads": 1}, client)
     else:
         optima, venue = None, Venue(net, options, client)
-        settings = {k: v for k, v in venue.options._asdict().items() if k not in _OF_THE_MACHINE}
+        settings = _settings(venue.options)
     grid = venue.solver.net
-    sampler = Sampler(grid, recipe, case_solves=bool(solve_quietly(venue.solver).converged[0]))
+    sampler = Sampler(grid, recipe, case_solves=recipe.optimum or _solves(grid))
     size = _chunk_size(net, recipe, chunk_size, earlier_manifest(path, resume))
     manifest, statuses = _manifest(net, count, recipe, settings, size), Counter[str]()
     with contextlib.ExitStack() as resources:
@@ -129,6 +130,22 @@ class _Job:
         else:
             batch = power_flows(solver, self.sampler.recipe, rows, inputs)
         return self.folder.write_batch(solver.net, batch)
+
+
+def _settings(options: Options) -> dict[str, Any]:
+    """Those at their default are left out, so that a release with more options can resume."""
+    usual = Options()._asdict()
+    return {
+        name: value
+        for name, value in options._asdict().items()
+        if name not in _OF_THE_MACHINE and not np.array_equal(value, usual[name])
+    }
+
+
+def _solves(net: Network) -> bool:
+    """With the default options, so that the user's do not change the samples."""
+    with warnings.catch_warnings(action="ignore", category=SableWarning):
+        return bool(Solver(net, threads=1).solve().converged[0])
 
 
 def _optima(options: dict[str, Any], client: Any) -> tuple[Optima, dict[str, Any]]:

@@ -26,9 +26,8 @@ def sample_loads(
     seed = whole_number("seed", seed, least=0, most=2**64 - 1)
     first = whole_number("first", first, least=0, most=2**62)
     rows = range(first, first + n)
-    return varied(net.pd, spread, seed, rows, stream=0), varied(
-        net.qd, spread, seed, rows, stream=1
-    )
+    pd = varied(net.pd, spread, seed, rows, stream=0)
+    return pd, varied(net.qd, spread, seed, rows, stream=1)
 
 
 def varied(base: Floats, spread: float, seed: int, rows: range, stream: int) -> Floats:

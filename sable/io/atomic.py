@@ -34,6 +34,16 @@ def atomic_file(path: Path) -> Iterator[BinaryIO]:
             draft.unlink()
 
 
+def start_writing_back(file: BinaryIO) -> None:
+    """Let the disk begin on what is written so far, so that the final `fsync` waits less.
+
+    On Linux this advice starts the write without waiting, and frees the memory of what is done.
+    """
+    if hasattr(os, "posix_fadvise"):
+        with contextlib.suppress(OSError):
+            os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+
+
 def check_local(path: Path) -> None:
     """Refuse a URL, which `Path` would take for a local folder with a name such as "s3:"."""
     if path.parts and (url := _URL_SCHEME.fullmatch(path.parts[0])):

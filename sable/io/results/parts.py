@@ -10,17 +10,19 @@ from collections.abc import Sequence
 from typing import Any, BinaryIO
 
 from sable.errors import require
+from sable.io.atomic import start_writing_back
 
 CHECKSUM = "crc32"
 
 _FOOTER_KEY, _CHECKSUM_KEY = b"sable", b"sable_checksum"
 _MARK, _DIGITS = f"{CHECKSUM}:".encode(), 8
+_BYTES_AT_ONCE = 2**21
 
 
 def write_part(file: BinaryIO, columns: Any, keys: Sequence[str], footer: Any) -> None:
     """`columns` is a dict or an Arrow table. `keys` names the integers that identify a row."""
     arrow, parquet = require("pyarrow", "studies"), require("pyarrow.parquet", "studies")
-    table, sink = arrow.table(columns), arrow.BufferOutputStream()
+    table, sink = arrow.table(columns), _Checksummed(file)
     with parquet.ParquetWriter(
         sink,
         table.schema,
@@ -30,12 +32,41 @@ def write_part(file: BinaryIO, columns: Any, keys: Sequence[str], footer: Any) -
         compression="none",  # solved values hardly compress
     ) as writer:
         writer.write_table(table)
+        sink.hold_back()
         packed = b64encode(zlib.compress(json.dumps(footer).encode(), 1))
         writer.add_key_value_metadata({_FOOTER_KEY: packed, _CHECKSUM_KEY: _MARK + b"0" * _DIGITS})
-    content = memoryview(sink.getvalue()).cast("B")
-    place = _checksum_place(content)
-    assert place is not None
-    file.writelines([content[:place], _checksum(content, place), content[place + _DIGITS :]])
+    sink.finish()
+
+
+class _Checksummed:
+    """Passes each page on to the file while it is still in the processor's cache."""
+
+    closed = False
+
+    def __init__(self, file: BinaryIO) -> None:
+        self._file, self._sum, self._unsent = file, 0, 0
+        self._ending: bytearray | None = None
+
+    def write(self, data: bytes) -> None:
+        if self._ending is not None:
+            self._ending += data
+            return
+        self._sum = zlib.crc32(data, self._sum)
+        self._unsent += self._file.write(data)
+        if self._unsent >= _BYTES_AT_ONCE:
+            start_writing_back(self._file)
+            self._unsent = 0
+
+    def hold_back(self) -> None:
+        """Keep what follows, since the footer is among it and its checksum is not known yet."""
+        self._ending = bytearray()
+
+    def finish(self) -> None:
+        assert self._ending is not None
+        place = _checksum_place(ending := memoryview(self._ending))
+        assert place is not None
+        ending[place : place + _DIGITS] = _checksum(ending, place, self._sum)
+        self._file.write(ending)
 
 
 def open_part(content: bytes, needs_checksum: bool) -> Any:
@@ -67,6 +98,6 @@ def _checksum_place(content: memoryview) -> int | None:
     return None if found < 0 else footer + found + len(_MARK)
 
 
-def _checksum(content: memoryview, place: int) -> bytes:
-    """Of every byte but its own digits."""
-    return b"%08x" % zlib.crc32(content[place + _DIGITS :], zlib.crc32(content[:place]))
+def _checksum(content: memoryview, place: int, before: int = 0) -> bytes:
+    """Of every byte but its own digits. `before` is that of the bytes ahead of `content`."""
+    return b"%08x" % zlib.crc32(content[place + _DIGITS :], zlib.crc32(content[:place], before))

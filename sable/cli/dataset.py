@@ -14,6 +14,7 @@ examples:
 
 import argparse
 from collections import Counter
+from typing import Any
 
 from sable import datasets
 from sable.cli.common import add_case, add_json, load_case, print_json, print_rows
@@ -24,7 +25,7 @@ from sable.cli.study_options import (
     chosen_client,
     solver_options,
 )
-from sable.datasets.layout import SOLVED
+from sable.datasets.layout import DATASET_VERSION, SOLVED
 from sable.datasets.recipe import OUTAGE_KINDS, Recipe
 from sable.solving.options import Options
 
@@ -44,7 +45,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("samples").add_argument
     add("--samples", type=int, metavar="N", help="how many (default 1000)")
     add("--seed", type=int, metavar="N", help="default 0")
-    pair = {"type": float, "nargs": 2, "metavar": ("LOW", "HIGH")}
+    pair: dict[str, Any] = {"type": float, "nargs": 2, "metavar": ("LOW", "HIGH")}
     add("--load-range", **pair, help="of the factor that all loads share (default 0.9 1.1)")
     for name, text in _SPREADS.items():
         add(f"--{name}", type=float, metavar="X", help=text)
@@ -54,7 +55,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--near-nose", **pair, help="scale each sample to a loading margin in this range")
     add("--optimum", action="store_true", help="store optimal power flows; --max-iter caps Ipopt")
 
-    group = parser.add_argument_group("output")
+    group: Any = parser.add_argument_group("output")
     add = group.add_argument
     add("--out", type=as_path, metavar="FOLDER", required=True, help="for the data set")
     add("--resume", action="store_true", help="finish the data set in the folder, if there is one")
@@ -79,7 +80,8 @@ def run(arguments: argparse.Namespace) -> int:
     statuses = dict(Counter(data.status.tolist()).most_common())
     if arguments.json:
         counts = {"samples": len(data), "solved": statuses.get(SOLVED, 0), "statuses": statuses}
-        print_json({"case": net.name, "out": str(arguments.out), **counts, "recipe": data.recipe})
+        about = {"format_version": DATASET_VERSION, "case": net.name, "out": str(arguments.out)}
+        print_json(about | counts | {"recipe": data.recipe})
     else:
         kind = "optima" if arguments.optimum else "power flows"
         print(f"{net.name}: {len(data):,} samples with their {kind} are in {arguments.out}")

@@ -30,7 +30,7 @@ def stored_grid(net: Network) -> Stored:
     }
     if (cost := tables["gens"].pop("cost", None)) is not None and cost.size:
         tables[_COSTS] = {"cost": cost}
-    stored = {}
+    stored: Stored = {}
     for name, columns in tables.items():
         forms = {key: [list(v.shape[1:]), v.dtype.kind == "c"] for key, v in columns.items()}
         rows = np.arange(len(next(iter(columns.values()))), dtype=np.int32)

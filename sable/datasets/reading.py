@@ -27,7 +27,7 @@ def read(path: str | os.PathLike[str], *, partial: bool = False) -> "Dataset":
 
     With `partial`, an unfinished or damaged folder gives the samples of its sound parts.
     """
-    require("pyarrow.parquet", "studies")
+    require("pyarrow.parquet", "graphs")
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"path must name a data set's folder, not {path!r}")
     if not (path := Path(path).expanduser()).is_dir():

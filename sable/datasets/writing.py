@@ -177,6 +177,7 @@ def _manifest(
         "dataset_version": DATASET_VERSION,
         "sable_version": sable.__version__,
         "case_name": net.name,
+        "base_mva": float(net.base_mva),
         "case_hash": case_hash(net),
         "case_columns": later_column_hashes(net),
         "scenarios": {"count": count, **plain(recipe._asdict())},
@@ -191,7 +192,7 @@ def _warn_of_unsolved(path: Path, statuses: Counter[str]) -> None:
     if failed := ", ".join(f"{n:,} {name}" for name, n in statuses.most_common() if name != SOLVED):
         unsolved = statuses.total() - statuses[SOLVED]
         warn(
-            f"{unsolved:,} of the {statuses.total():,} samples in {path} are not solved ({failed}); "
-            "their outputs are NaN",
+            f"{unsolved:,} of the {statuses.total():,} samples in {path} are not solved "
+            f"({failed}); their outputs are NaN",
             ConvergenceWarning,
         )

@@ -56,7 +56,7 @@ def checked_folder(out: Any, resume: bool, overwrite: bool) -> Path:
     kinds = "a data set is a folder, so give a name without this ending"
     if (path := _checked(out, [], kinds, {}, resume, overwrite)) is None:
         raise InputError("out must be the path of a folder, not None")
-    require("pyarrow.parquet", "studies")
+    require("pyarrow.parquet", "graphs")
     return path
 
 

@@ -25,7 +25,7 @@ _BRANCH_PARAMETERS = tuple(name for name in PARAMETERS if INPUTS[name].item == "
 
 def flows_of(handle: Tensor, view: View) -> tuple[Tensor, ...]:
     """The `FLOWS` at finite voltages that have a row for each scenario."""
-    if not only_reverse_mode():
+    if view.va.is_meta or not only_reverse_mode():
         return flows_and_loading(view.tables.flows, view.finite().flow_point())
     point = view.va, view.vm, view.available, *map(view.inputs.get, _BRANCH_PARAMETERS)
     return tuple(_Compiled.apply(handle, view.tables, view.converged, *point))

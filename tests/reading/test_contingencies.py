@@ -170,6 +170,7 @@ REFUSALS = [
     (LONG.replace("t3", "t4"), "row 3: .*no branch named 't4'"),
     (LONG.replace("2,B", "2,"), "row 5: .*any of the rows 1, 4; give its id"),
     (LONG.replace("line,1,", "line,1,x"), "row 2: give the branch in one way"),
+    ("contingency,kind,bus,to_bus\nA,line,1,", "row 2: a branch needs two or three buses, not 1"),
     (LONG.replace("Parts,load", "Parts,lod"), "row 7: the kind must be"),
     (LONG.replace("Parts,load", ",load"), "row 7: the contingency has no name"),
     (LONG.replace("notes", "status"), r"row 1, column 8 \('status'\): is not one of"),
@@ -183,6 +184,17 @@ REFUSALS = [
 def test_a_file_is_refused_with_its_line(net, tmp_path, text, words):
     with pytest.raises(sable.InputError, match=rf"list\.txt: .*{words}"):
         read(net, tmp_path, text)
+
+
+@pytest.mark.parametrize("mark", ["\0", " \0\0", "\u200b", "\ufeff"])
+def test_an_invisible_character_does_not_split_a_contingency(net, tmp_path, mark):
+    (found,) = read(net, tmp_path, f"contingency,kind,row\nBoth{mark},line,1{mark}\nBoth,line,4")
+    assert (found.name, found.branches) == ("Both", (0, 3))
+
+
+def test_a_row_of_totals_gets_a_warning(net, tmp_path):
+    with pytest.warns(sable.SableWarning, match="row 4 is read as a contingency, but .*'Total'"):
+        read(net, tmp_path, "contingency,branches\nA,1\nB,2\nTotal,3")
 
 
 @pytest.fixture(scope="module")

@@ -6,10 +6,10 @@ from collections.abc import Iterator, Sequence
 from functools import partial
 from typing import Any
 
-from sable.errors import InputError
+from sable.errors import InputError, SableWarning, warn
 from sable.io.contingencies.request import PLURALS, Request, Requests, spelled_alike
 from sable.io.scenarios.columns import shown
-from sable.io.scenarios.rows import Missing, Row, is_empty
+from sable.io.scenarios.rows import Missing, Row, is_empty, is_total
 
 _SPELLINGS = {
     "contingency": "contingency contingency_name label",
@@ -34,6 +34,8 @@ _KINDS = {
 _ELEMENT_COLUMNS = ("row", "name", "bus", "to_bus", "third_bus", "id")
 _WHOLE_NUMBER = re.compile("[0-9]{1,18}")
 _BY_BUSES = re.compile(r"([0-9]{1,18})(?:-([0-9]{1,18})(?:-([0-9]{1,18}))?)?(?: *: *(\S+))?")
+# Left in a name by an export or a web page, these would split its contingency in two.
+_INVISIBLE = re.compile("[\\x00\\u200b\\ufeff]")
 _GROUPED = re.compile(r"[1-9][0-9]{0,2}(?:[,\s][0-9]{3})+")
 
 
@@ -64,8 +66,10 @@ def from_table(header: Row, rows: Iterator[Row]) -> Requests:
         found = [each for plural in PLURALS for each in _listed(place, plural, record[plural])]
         if not found or any(record[column] for column in ("kind", *_ELEMENT_COLUMNS)):
             found.append(_element(place, record))
+        if is_total(label := record["contingency"]):
+            warn(f"{place} is read as a contingency, but is labelled {shown(label)}", SableWarning)
         # A slip in its capitals must not split a double outage into two single ones.
-        name = names.setdefault(spelled_alike(record["contingency"]), record["contingency"])
+        name = names.setdefault(spelled_alike(label), label)
         requests.setdefault(name, []).extend(found)
     return requests
 
@@ -93,7 +97,8 @@ def _element(place: str, record: dict[str, str]) -> Request:
     if ways != 1 or (record["id"] and not buses):
         raise InputError(f"{place}: give the {kind} in one way: by row, by name, or by bus and id")
     if buses and len(buses) not in ((2, 3) if kind == "branch" else (1,)):
-        raise InputError(f"{place}: a {kind} cannot have {len(buses)} buses")
+        needed = "two or three buses" if kind == "branch" else "one bus"
+        raise InputError(f"{place}: a {kind} needs {needed}, not {len(buses)}")
     if record["row"]:
         if kind not in ("branch", "generator"):
             raise InputError(f"{place}: a {kind} has no row; give its bus")
@@ -126,13 +131,13 @@ def _listed(place: str, plural: str, cell: str) -> Iterator[Request]:
 
 
 def _column(cell: Any) -> str:
-    return _COLUMNS.get(re.sub(r"[\s_-]+", "_", _text(cell).lower().strip("\ufeff")), "")
+    return _COLUMNS.get(re.sub(r"[\s_-]+", "_", _text(cell).lower()), "")
 
 
 def _text(cell: Any) -> str:
     if isinstance(cell, float) and cell.is_integer():
         cell = int(cell)
-    text = "" if cell is None else str(cell).strip()
+    text = "" if cell is None else _INVISIBLE.sub("", str(cell)).strip()
     return re.sub(r"^([0-9]+)\.0$", r"\1", text)  # pandas writes whole numbers so beside gaps
 
 

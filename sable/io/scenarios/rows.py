@@ -48,6 +48,11 @@ class Block(NamedTuple):
     """(B,); empty strings where the file has no labels."""
 
 
+def is_total(label: str) -> bool:
+    """Whether a row with this label probably sums up the others."""
+    return label.lower().rstrip(":") in _TOTALS
+
+
 def is_empty(cell: Any) -> bool:
     return cell is None or (isinstance(cell, str) and not cell.strip())
 
@@ -143,7 +148,7 @@ def label_of(header: Header, number: int, cells: Sequence[Any]) -> str:
         if is_empty(cell) and header.names[position]:
             raise header.error(number, position, "the cell is empty")
     label = " ".join(map(label_text, cells))
-    if label.lower().rstrip(":") in _TOTALS:
+    if is_total(label):
         warn(f"row {number} is solved as a scenario, but is labelled {shown(label)}", SableWarning)
     return label
 

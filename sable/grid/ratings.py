@@ -15,7 +15,7 @@ def lower_end(rating: Floats) -> Floats:
     return np.asarray(np.where((rating > 0).all(axis=1), rating.min(axis=1), rating.max(axis=1)))
 
 
-def end_factors(rating: Floats) -> Floats:
+def _end_factors(rating: Floats) -> Floats:
     """(n_branch, 2): each end's rating as a multiple of the lower; 1 where there is none."""
     lower = lower_end(rating)[:, None]
     return np.divide(rating, lower, out=np.ones(rating.shape), where=(lower > 0) & (lower < np.inf))
@@ -32,6 +32,7 @@ def reconcile_ratings(branches: Any, given: set[str], previous: Any) -> dict[str
     agree = np.isclose(lower, ratings[:, 0], rtol=1e-9, atol=0, equal_nan=True)
     for row in np.flatnonzero(by_end & by_letter & ~agree)[:1]:
         raise CaseError(f"branch {row + 1}: its `rating` contradicts rating A in its `ratings`")
-    rating = np.where((by_letter & ~by_end)[:, None], ratings[:, :1] * end_factors(rating), rating)
+    scaled = ratings[:, :1] * _end_factors(rating)
+    rating = np.where((by_letter & ~by_end)[:, None], scaled, rating)
     ratings[by_end, 0] = lower[by_end]
     return {"rating": rating, "ratings": ratings}

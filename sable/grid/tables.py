@@ -7,10 +7,9 @@ from typing import Any
 import numpy as np
 
 from sable.arrays import Bools, Complexes, Floats, Ints
-from sable.errors import InputError
 from sable.grid.columns import Table, Texts, optional
 from sable.grid.pi_model import reconcile_admittance
-from sable.grid.ratings import RATINGS, end_factors, reconcile_ratings
+from sable.grid.ratings import reconcile_ratings
 
 
 class BusKind(IntEnum):
@@ -186,11 +185,3 @@ class Branches(Table):
             transforms = (columns["tap"] != 1) | (self.shift != 0)
             columns["kind"] = np.where(transforms, BranchKind.TRANSFORMER, BranchKind.LINE)
         return columns | reconcile_ratings(self, given, previous)
-
-    def rating_at_ends(self, which: str) -> Floats:
-        """(n_branch, 2): rating "A", "B" or "C" in the form of `rating`."""
-        if which not in RATINGS:
-            raise InputError(f"the rating must be 'A', 'B' or 'C', not {which!r}")
-        if which == "A":
-            return self.rating
-        return self.ratings[:, [RATINGS.index(which)]] * end_factors(self.rating)

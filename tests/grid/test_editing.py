@@ -116,8 +116,8 @@ def test_both_forms_of_a_rating_follow_an_edit(net):
     uneven = net.edited(rating=np.tile([2.0, 1.0], (net.n_branch, 1)))
     assert_array_equal(uneven.branches.ratings[:, 0], 1)
     branches = uneven.edited(ratings=np.tile([3.0, 0.0, 5.0], (net.n_branch, 1))).branches
-    found = [branches.rating_at_ends(letter)[0].tolist() for letter in "ABC"]
-    assert found == [[6, 3], [0, 0], [10, 5]]
+    assert branches.rating[0].tolist() == [6, 3]
+    assert branches.ratings[0].tolist() == [3, 0, 5]
 
 
 def test_an_edit_that_the_rules_undo_is_named(net):

@@ -7,9 +7,11 @@ BIN := $(VENV)/bin
 run: $(VENV)/.cases
 	$(BIN)/sable solve case1354pegase --samples 1024
 
-# The two workers would otherwise each start a BLAS and an OpenMP thread on every core.
+# The two workers would otherwise each start a BLAS and an OpenMP thread on every core, and
+# without bytecode each Python that a test starts would compile all that it imports.
 test: $(VENV)/.dev
-	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 $(ARGS)
+	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 PYTHONDONTWRITEBYTECODE= \
+		$(BIN)/python -m pytest -n 2 --dist worksteal $(ARGS)
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

@@ -1,5 +1,6 @@
 """Without SABLE_TEST_GPU=1, "cuda" means Numba's simulator."""
 
+import gc
 import os
 
 ON_GPU = os.environ.get("SABLE_TEST_GPU") == "1"
@@ -25,6 +26,15 @@ settings.register_profile(
     suppress_health_check=[HealthCheck.too_slow],
 )
 settings.load_profile("sable")
+
+
+def pytest_sessionstart():
+    # Importing and compiling make millions of objects, and a full collection visits them all.
+    gc.set_threshold(50_000, 20, 20)
+
+
+def pytest_collection_finish():
+    gc.freeze()
 
 
 def pytest_collection_modifyitems(items):

@@ -86,7 +86,9 @@ def test_compile_with_inductor(layer, given):
     def loss(pd):
         return layer(pd=pd).vm.square().sum()
 
-    pd, compiled = given["pd"], torch.compile(loss, fullgraph=True)
+    # Inductor would spend most of its time on vector instructions and headers for its own loops.
+    options = {"cpp.vec_isa_ok": False, "cpp_cache_precompile_headers": False, "compile_threads": 1}
+    pd, compiled = given["pd"], torch.compile(loss, fullgraph=True, options=options)
     assert_close(*(torch.autograd.grad(f(pd), pd) for f in (compiled, loss)))
 
 

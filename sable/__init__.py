@@ -21,7 +21,7 @@ from sable.sensitivity import Sensitivity, sensitivities
 from sable.solver import Solver
 from sable.status import Status
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "CaseError",

@@ -17,7 +17,7 @@ from sable.studies.reports.data.findings import (
 )
 from sable.studies.reports.data.peaks import Peak
 from sable.studies.reports.text.outputs import outputs_overview, outputs_sections
-from sable.studies.reports.text.tables import counted, percent, printable, section, table
+from sable.studies.reports.text.tables import amount, counted, percent, printable, section, table
 from sable.studies.reports.text.times import energy, hours, spell_cells, spell_header, time_overview
 
 TOP = 10
@@ -36,7 +36,7 @@ def describe(report: Findings, top: int = TOP) -> str:
         [
             report._title(k),
             outages["lost_buses"][k],
-            *(_megawatts(report, outages[name][k]) for name in ("lost_load", "lost_generation")),
+            *(amount(report.net, outages[name][k], 2) for name in ("lost_load", "lost_generation")),
         ]
         for k in cut[:top]
     ]
@@ -210,13 +210,8 @@ def unchecked(report: Findings) -> tuple[str, str]:
 def lost_supply(report: Findings) -> str:
     if not len(cut := islanding(report)):
         return "none"
-    most = _megawatts(report, report.outages["lost_load"][cut[0]])
+    most = amount(report.net, report.outages["lost_load"][cut[0]], 2)
     return f"in {counted(len(cut), 'outage')}, up to {most} MW of load"
-
-
-def _megawatts(report: Findings, power: float) -> str:
-    small_grid = abs(report.net.pd).sum() * report.net.base_mva < 10
-    return f"{power * report.net.base_mva:,.{4 if small_grid else 2}f}"
 
 
 def _slack_note(report: Findings, causes: Ints, finding: str) -> list[str]:

@@ -38,10 +38,10 @@ def percent(fraction: float) -> str:
     return "<0.1 %" if 0 < fraction < 0.0005 else f"{100 * fraction:.1f} %"
 
 
-def amount(net: Network, power: float) -> str:
+def amount(net: Network, power: float, decimals: int = 1) -> str:
     """A power in MW or MVAr, with more digits on a small grid."""
     small_grid = abs(net.pd).sum() * net.base_mva < 10
-    return f"{power * net.base_mva:z,.{4 if small_grid else 1}f}"
+    return f"{power * net.base_mva:z,.{4 if small_grid else decimals}f}"
 
 
 def band(low: float, high: float) -> str:

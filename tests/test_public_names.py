@@ -22,7 +22,7 @@ from sable import cli
 from sable.grid.tables import Branches, Buses, Generators
 
 PINNED = Path(__file__).with_name("public_names.txt")
-MODULES = ("", ".layer", ".learn", ".studies", ".datasets", ".pandapower", ".kernels")
+MODULES = ("", ".layer", ".learn", ".studies", ".datasets", ".pandapower", ".pypsa", ".kernels")
 
 
 def signature(function):

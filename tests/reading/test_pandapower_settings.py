@@ -1,5 +1,8 @@
 """What the user set in a net is honoured, or named in a warning."""
 
+import copy
+import functools
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -11,6 +14,11 @@ from tests.reading.nets import assert_matches, mixed_net, pp, solved
 
 
 def two_lines(sn_mva=1):
+    return copy.deepcopy(_two_lines(sn_mva))
+
+
+@functools.cache
+def _two_lines(sn_mva):
     net = pp.create_empty_network(sn_mva=sn_mva, add_stdtypes=False)
     pp.create_buses(net, 2, 110)
     pp.create_ext_grid(net, 0)

@@ -1,19 +1,36 @@
-"""Every `python` block in the docs runs, and every link between the docs leads somewhere."""
+"""The docs' examples run, and their commands, links and file names are real."""
 
+import json
 import re
+import shlex
 import shutil
 from pathlib import Path
 
 import pytest
 
-from sable.cli import main
+from sable.cli import _COMMANDS, _parse, main
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
-def examples(page):
-    return re.findall(r"^```python\n(.*?)^```", page.read_text("utf-8"), re.DOTALL | re.MULTILINE)
+def examples(page, language="python"):
+    return re.findall(rf"(?ms)^```{language}\n(.*?)^```", page.read_text("utf-8"))
+
+
+def prose(page):
+    text = page.read_text("utf-8")
+    if page.suffix == ".ipynb":
+        cells = [cell for cell in json.loads(text)["cells"] if cell["cell_type"] == "markdown"]
+        text = "\n".join("".join(cell["source"]) for cell in cells)
+    return re.sub(r"(?s)```.*?```", "", text)
+
+
+def links(page):
+    """Each as a path and an anchor."""
+    without_code = re.sub(r"`[^`\n]*`", "", prose(page))
+    found = re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", without_code)
+    return [(page.parent / (path or page.name), anchor) for path, anchor in found]
 
 
 def run_examples(page):
@@ -48,12 +65,34 @@ def test_the_calls_that_match_those_of_other_tools_run(tmp_path, monkeypatch):
             eval(compile(call, call, "eval"), namespace)
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_commands_take_the_flags_that_the_pages_give_them():
+    blocks = "".join(block for page in PAGES for block in examples(page, "sh"))
+    lines = re.findall(r"(?m)^sable (.*)", blocks.replace("\\\n", " "))
+    assert len(lines) > 20
+    for line in lines:
+        _parse(shlex.split(line, comments=True))
+
+
+def test_the_overviews_leave_out_no_page_or_command():
+    assert set(PAGES[1:]) <= {target for target, _ in links(ROOT / "README.md")}
+    listed = re.findall(r"(?m)^\| \[?`sable (\w+)", prose(ROOT / "docs/command-line.md"))
+    assert set(listed) == set(_COMMANDS)
+
+
+@pytest.mark.parametrize(
+    "page", [*PAGES, *sorted(ROOT.glob("notebooks/*.ipynb"))], ids=lambda page: page.name
+)
 def test_the_links_lead_somewhere(page):
-    prose = re.sub(r"```.*?```|`[^`\n]*`", "", page.read_text("utf-8"), flags=re.DOTALL)
-    for path, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", prose):
-        target = page.parent / path if path else page
-        assert target.exists(), path
+    for target, anchor in links(page):
+        assert target.exists()
         if anchor:
-            headings = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.MULTILINE)
+            headings = re.findall(r"(?m)^#+ (.*)", prose(target))
             assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
+
+
+def test_the_source_files_that_the_pages_name_exist():
+    folders = "sable", "tests", "benchmarks", ".ci"
+    files = [path.as_posix() for folder in folders for path in (ROOT / folder).rglob("*.py")]
+    named = {name for page in PAGES for name in re.findall(r"`([\w/.]+\.py)`", prose(page))}
+    assert len(named) > 20
+    assert not [name for name in named if not any(file.endswith(f"/{name}") for file in files)]

@@ -26,6 +26,7 @@ _COMMANDS = {
     "margin": "find the distance to voltage collapse, hosting capacity or a transfer limit",
     "train": "learn the AC optimal power flow of a case",
     "dataset": "write sampled power flows or optima as a graph data set",
+    "predict": "apply a trained model to a file of scenarios",
     "info": "describe a case",
     "cases": "list the cases that can be loaded by name",
     "doctor": "report versions and devices, and check each GPU",

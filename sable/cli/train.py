@@ -3,27 +3,36 @@
 examples:
   sable train demo --method dc3
   sable train pglib_opf_case118_ieee --method deeplde --checkpoint model.pt --resume
+  sable train pglib_opf_case118_ieee --method deeplde --outages 1
+  sable train grid.m --method deeplde --scenarios year.csv --contingencies list.csv
   sable train case57 --method dc3 --loads dc3 --option train_steps=5
 """
 
 import argparse
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import asdict, fields
+from dataclasses import asdict, fields, replace
 from functools import partial
 from typing import Any
 
-import sable
+from sable.arguments import whole_number
 from sable.cli.common import add_case, add_device, add_json, load_case, print_json, print_rows
+from sable.cli.learning import quality_rows
+from sable.cli.study_options import as_path
+from sable.cli.train_samples import (
+    add_sample_options,
+    check_sample_options,
+    chosen_samples,
+    usual_count,
+)
 from sable.errors import InputError, require
 
-SAMPLES = 32768
+# DC3's recipe and a user's file give few samples, so they are passed over up to this many times.
+MOST_EPOCHS = 200
 
-# Each of the recipe's samples costs an Ipopt solve, so it takes more passes over fewer of them.
-RECIPE_SAMPLES, RECIPE_EPOCHS = 1000, 200
-
-# On a large grid the default training set shrinks to fit in this many bytes.
-LOAD_BYTES = 2**29
+# With contingencies, Ipopt is run unasked only if all states together have at most so many buses.
+IPOPT_BUSES = 3000
 
 # torch splits no element-wise operation that is smaller than this.
 TORCH_GRAIN = 32768
@@ -47,21 +56,25 @@ def configure(parser: argparse.ArgumentParser) -> None:
         default="optimum",
         help="the untrained network's dispatch (default: the optimum at the case's own loads)",
     )
+    add("--contingencies", type=as_path, metavar="FILE", help="each dispatch must hold in all")
 
-    add = parser.add_argument_group("loads").add_argument
+    add_sample_options(parser.add_argument_group("samples").add_argument)
+
+    add = parser.add_argument_group("reference").add_argument
     add(
-        "--loads",
-        choices=("uniform", "dc3"),
-        default="uniform",
-        help="uniform within --spread (default), or the DC3 paper's recipe",
+        "--ipopt",
+        action=argparse.BooleanOptionalAction,
+        help="compare with the optimum (default: yes, unless contingencies make it too large)",
     )
-    add("--spread", type=float, help="of each uniform load (default: 0.1)")
-    add("--samples", type=int, metavar="N", help=f"to train on (default: at most {SAMPLES})")
-    add("--test-samples", type=int, metavar="N", default=200, help="to test on (default: 200)")
-    add("--seed", type=int, default=0, help="of the loads and the training (default: 0)")
+    add("--ipopt-max-iter", type=int, metavar="N", help="for each test sample (default: 500)")
 
     add = parser.add_argument_group("training").add_argument
-    add("--epochs", type=int, metavar="N", help="(default: 10, or 200 with --loads dc3)")
+    add(
+        "--epochs",
+        type=int,
+        metavar="N",
+        help=f"(default: 10, or up to {MOST_EPOCHS} with --scenarios or --loads dc3)",
+    )
     add("--batch-size", type=int, metavar="N", help="(default: 64)")
     add("--learning-rate", type=float, metavar="RATE", help="Adam's peak rate (default: 0.002)")
     add("--width", type=int, metavar="N", help="of the hidden layers (default: 200)")
@@ -86,36 +99,50 @@ def run(arguments: argparse.Namespace) -> int:
     kind = {"dc3": learn.DC3, "deeplde": learn.DeepLDE}[arguments.method]
     method = kind(**_options(kind, arguments.option))
     given = {field.name: getattr(arguments, field.name) for field in fields(learn.Settings)}
-    if arguments.loads == "dc3" and arguments.epochs is None:
-        given["epochs"] = RECIPE_EPOCHS
     settings = learn.Settings(**{name: value for name, value in given.items() if value is not None})
-    _check_loads(arguments)
+    check_sample_options(arguments)
     prepare(arguments.checkpoint, arguments.resume)
     limits = kind is learn.DeepLDE if arguments.branch_limits is None else arguments.branch_limits
     if arguments.device == "cpu" and arguments.linear_solver == "cudss":
         raise InputError("--linear-solver cudss runs only on a GPU; pass --device cuda with it")
     layer = partial(PowerFlow, device=arguments.device, linear_solver=arguments.linear_solver)
     net = load_case(arguments)
-    problem = learn.Problem(net, branch_limits=limits, start=arguments.start, layer=layer)
+    problem = learn.Problem(
+        net,
+        branch_limits=limits,
+        start=arguments.start,
+        layer=layer,
+        contingencies=arguments.contingencies,
+    )
+    reference = _ipopt_options(problem, arguments)
 
-    progress = not arguments.quiet
-    pd, qd = _loads(problem, arguments, arguments.samples, 2 * arguments.seed)
+    training, test = chosen_samples(problem, arguments)
+    count, progress = len(training["pd"]), not arguments.quiet
+    if arguments.epochs is None and (arguments.scenarios or arguments.loads == "dc3"):
+        epochs = math.ceil(settings.epochs * usual_count(problem) / count)
+        epochs = min(max(epochs, settings.epochs), MOST_EPOCHS)
+        settings = replace(settings, epochs=epochs if arguments.scenarios else MOST_EPOCHS)
     saving = {"checkpoint": arguments.checkpoint, "resume": arguments.resume}
-    with _torch_threads(settings.batch_size * problem.net.n_bus):
-        model = learn.train(problem, method, pd, qd, settings, progress=progress, **saving)
-    test_pd, test_qd = _loads(problem, arguments, arguments.test_samples, 2 * arguments.seed + 1)
-    optimum = problem.optimum(test_pd, test_qd, progress=progress)
-    report = learn.evaluate(model, test_pd, test_qd, optimum)
+    with _torch_threads(settings.batch_size * net.n_bus * (1 + len(problem.contingencies))):
+        model = learn.train(
+            problem, method, settings=settings, progress=progress, **saving, **training
+        )
+    optimum = reference is not None and problem.optimum(progress=progress, **reference, **test)
+    report = learn.evaluate(model, optimum=optimum, **test)
     seconds = sum(epoch.seconds for epoch in model.history)
     facts = {
         "case": problem.net.name,
         "method": method.name,
         "branch_limits": limits,
+        "contingencies": len(problem.contingencies),
+        "conditions": list(model.conditions),
+        "ipopt": reference is not None,
+        "repair": model.repairs,
         "epochs": len(model.history),
-        "training_samples": len(pd),
+        "training_samples": count,
         "training_failures": sum(epoch.failed for epoch in model.history),
         "training_s": seconds,
-        "samples_per_s": len(pd) * len(model.history) / seconds,
+        "samples_per_s": count * len(model.history) / seconds,
         **asdict(report),
     }
     (print_json if arguments.json else _print_text)(facts)
@@ -148,22 +175,16 @@ def _options(kind: Any, settings: list[str]) -> dict[str, Any]:
     return options
 
 
-def _check_loads(arguments: argparse.Namespace) -> None:
-    for flag, count in ("--samples", arguments.samples), ("--test-samples", arguments.test_samples):
-        if count is not None and count < 1:
-            raise InputError(f"{flag} must be at least 1, not {count}")
-    if arguments.loads == "dc3" and arguments.spread is not None:
-        raise InputError("--spread does not apply to --loads dc3")
-
-
-def _loads(problem: Any, arguments: argparse.Namespace, count: int | None, seed: int) -> Any:
-    from sable.learn import dc3_loads
-
-    if arguments.loads == "dc3":
-        return dc3_loads(problem, count or RECIPE_SAMPLES, seed=seed, progress=not arguments.quiet)
-    count = count or min(SAMPLES, LOAD_BYTES // (16 * problem.net.n_bus))
-    spread = 0.1 if arguments.spread is None else arguments.spread
-    return sable.sample_loads(problem.net, count, spread, seed)
+def _ipopt_options(problem: Any, arguments: argparse.Namespace) -> dict[str, Any] | None:
+    """For `problem.optimum`, or None if it is not to run."""
+    states, cap = 1 + len(problem.contingencies), arguments.ipopt_max_iter
+    small = states == 1 or states * problem.net.n_bus <= IPOPT_BUSES
+    wanted = small if arguments.ipopt is None else arguments.ipopt
+    if cap is None:
+        return {} if wanted else None
+    if not wanted:
+        raise InputError("--ipopt-max-iter needs --ipopt")
+    return {"max_iter": whole_number("--ipopt-max-iter", cap, least=1)}
 
 
 def _print_text(facts: dict[str, Any]) -> None:
@@ -173,9 +194,15 @@ def _print_text(facts: dict[str, Any]) -> None:
         "training": "{epochs} epochs of {training_samples:,} samples in {training_s:.0f} s "
         "({samples_per_s:,.0f} a second); {training_failures:,} did not converge",
         "test": "{samples:,} samples, of which {failed} did not converge",
-        "left out": "{infeasible} with no feasible point, {unsolved} that Ipopt did not solve",
-        "gap": "{gap_percent:.3f} % ({cost:,.2f} against {optimal_cost:,.2f} $/h)",
-        "largest violation": "{max_violation:.1e} p.u. on average, {worst_violation:.1e} at worst",
-        "feasible at 1e-4": "{feasible_share:.1%}",
     }
-    print_rows({label: text.format(**facts) for label, text in rows.items()})
+    unrepaired = "{unrepaired_feasible_share:.1%} feasible"
+    if facts["ipopt"]:
+        rows["left out"] = (
+            "{infeasible} with no feasible point, {unsolved} that Ipopt did not solve"
+        )
+        rows["gap"] = "{gap_percent:.3f} % ({cost:,.2f} against {optimal_cost:,.2f} $/h)"
+        unrepaired += ", gap {unrepaired_gap_percent:.3f} %"
+    else:
+        rows["gap"] = "unknown without --ipopt; the cost is {cost:,.2f} $/h"
+    rows = {label: text.format(**facts) for label, text in rows.items()} | quality_rows(facts)
+    print_rows(rows | ({"before repair": unrepaired.format(**facts)} if facts["repair"] else {}))

@@ -10,7 +10,9 @@ from sable.learn.loads import dc3_loads
 from sable.learn.methods import DC3, DeepLDE, Loss
 from sable.learn.model import Epoch, Model
 from sable.learn.options import Settings
-from sable.learn.problem import Dispatch, Problem
+from sable.learn.outages import sample_outages
+from sable.learn.points import Dispatch, Outcome
+from sable.learn.problem import Problem
 from sable.learn.reference import Optimum
 from sable.learn.report import Report, evaluate
 from sable.learn.training import train
@@ -23,11 +25,13 @@ __all__ = [
     "Loss",
     "Model",
     "Optimum",
+    "Outcome",
     "Problem",
     "Report",
     "Settings",
     "dc3_loads",
     "evaluate",
     "load_model",
+    "sample_outages",
     "train",
 ]

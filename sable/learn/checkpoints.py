@@ -16,14 +16,18 @@ from sable.grid.devices import DEVICE_TABLES
 from sable.grid.network import Network
 from sable.grid.tables import Branches, Buses, Generators
 from sable.io.atomic import atomic_file, check_local
+from sable.io.contingencies.contingency import Contingency
 from sable.io.identity import FIRST_COLUMNS, as_first_stored, columns_of, is_text
 from sable.learn.methods import METHODS
 from sable.learn.model import Epoch, Model
-from sable.learn.network import DispatchNetwork
+from sable.learn.network import DispatchNetwork, widths_of
 from sable.learn.problem import Problem
 from sable.learn.trainer import Trainer
 
-FORMAT, VERSION = "sable-checkpoint", 1
+FORMAT, VERSION = "sable-checkpoint", 2
+
+# What a file of version 1 lacks, and meant. It predicts as its release did, without a repair.
+SINCE_VERSION_1 = {"conditions": [], "contingencies": [], "repairs": False}
 TABLES = {"buses": Buses, "gens": Generators, "branches": Branches} | DEVICE_TABLES
 
 # Columns that hold the starting dispatch. Ipopt's last digits differ between machines.
@@ -45,14 +49,22 @@ def load_model(path: FilePath, *, network: torch.nn.Module | None = None) -> Mod
             if name in grid
         }
         net = Network(**grid | tables)
-        problem = Problem(net, branch_limits=stored["branch_limits"], start="case")
+        problem = Problem(
+            net,
+            branch_limits=stored["branch_limits"],
+            start="case",
+            contingencies=[_contingency(each) for each in stored["contingencies"]],
+        )
+        conditions = tuple(stored["conditions"])
         if network is None:
             width, n_inputs = weights["hidden.0.weight"].shape
             with torch.random.fork_rng():
-                network = DispatchNetwork(n_inputs, problem.n_controls, width)
+                told = widths_of(problem, conditions)
+                network = DispatchNetwork(n_inputs, problem.n_controls, width, told)
         network.load_state_dict(weights)
         method = METHODS[stored["method"]](**stored["options"])
-        return Model(problem, method, network.eval(), [Epoch(**row) for row in stored["history"]])
+        history = [Epoch(**row) for row in stored["history"]]
+        return Model(problem, method, network.eval(), history, conditions, stored["repairs"])
 
 
 def prepare(path: FilePath | None, resume: bool) -> bool:
@@ -75,6 +87,7 @@ def save(path: FilePath, trainer: Trainer, data: str) -> None:
         "format": FORMAT,
         "version": VERSION,
         **_identity(trainer, data),
+        "repairs": trainer.model.repairs,
         "grid": _grid(trainer.model.problem.net),
         "weights": dict(trainer.model.network.state_dict()),
         "optimizer": trainer.optimizer.state_dict()["state"],
@@ -108,6 +121,8 @@ def _identity(trainer: Trainer, data: str) -> dict[str, Any]:
         "default_network": isinstance(model.network, DispatchNetwork),
         "options": asdict(model.method),
         "settings": asdict(trainer.settings),
+        "conditions": list(model.conditions),
+        "contingencies": [_plain(each) for each in model.problem.contingencies],
         "data": data,
     }
 
@@ -129,7 +144,10 @@ def _difference(stored: dict[str, Any], trainer: Trainer, data: str) -> str | No
         before = defaults | before
         for name in now:
             if name != "epochs" and before[name] != now[name]:
-                return "other loads" if key == "data" else f"{name}={before[name]}, not {now[name]}"
+                if key == "data" and trainer.model.conditions:
+                    return "other loads or conditions"
+                too_long = {"data": "other loads", "contingencies": "other contingencies"}
+                return too_long.get(key, f"{name}={before[name]}, not {now[name]}")
     return None
 
 
@@ -151,6 +169,27 @@ def _grid(net: Network) -> dict[str, Any]:
     for table in TABLES:
         grid[table] = {name: _storable(values) for name, values in columns_of(net, table).items()}
     return grid
+
+
+def _plain(contingency: Contingency) -> dict[str, Any]:
+    rows = ("branches", "generators", "switched_shunts")
+    return {
+        "name": str(contingency.name),
+        **{name: [int(row) for row in getattr(contingency, name)] for name in rows},
+        "loads": [[int(bus), float(p), float(q)] for bus, p, q in contingency.loads],
+        "shunts": [[int(bus), float(y.real), float(y.imag)] for bus, y in contingency.shunts],
+    }
+
+
+def _contingency(plain: dict[str, Any]) -> Contingency:
+    return Contingency(
+        plain["name"],
+        tuple(plain["branches"]),
+        tuple(plain["generators"]),
+        tuple((bus, p, q) for bus, p, q in plain["loads"]),
+        tuple((bus, complex(g, b)) for bus, g, b in plain["shunts"]),
+        tuple(plain["switched_shunts"]),
+    )
 
 
 def _storable(column: Any) -> Any:
@@ -179,12 +218,12 @@ def _read(path: FilePath) -> dict[str, Any]:
         raise InputError(f"{path} is damaged, or is not a Sable checkpoint") from error
     if not isinstance(stored, dict) or stored.get("format") != FORMAT:
         raise InputError(f"{path} is not a Sable checkpoint")
-    if stored.get("version") != VERSION:
+    if stored.get("version") not in (1, VERSION):
         raise InputError(
             f"{path} has checkpoint version {stored.get('version')}, and this Sable reads "
-            f"version {VERSION}: upgrade sable-powerflow"
+            f"versions up to {VERSION}: upgrade sable-powerflow"
         )
-    return stored
+    return SINCE_VERSION_1 | stored if stored["version"] == 1 else stored
 
 
 @contextmanager

@@ -9,7 +9,6 @@ from torch import Tensor
 from sable.errors import CaseError
 from sable.grid.network import Network
 from sable.grid.tables import BusKind
-from sable.layer import Output
 from sable.learn.decisions import Decisions
 
 # Keeps the derivative of |S| finite on a branch that carries nothing.
@@ -24,9 +23,13 @@ class Constraints(torch.nn.Module):
     columns: Tensor
     lower: Tensor
     upper: Tensor
+    width: Tensor
     from_bus: Tensor
     to_bus: Tensor
     by_current: Tensor
+    of_branch: Tensor
+    """(n_constraints,): whether it limits a branch, and in `of_rating` by a rating."""
+    of_rating: Tensor
 
     def __init__(self, net: Network, decisions: Decisions, branch_limits: bool) -> None:
         super().__init__()
@@ -46,12 +49,7 @@ class Constraints(torch.nn.Module):
         if self.has_ratings:
             unbounded = np.full(net.n_branch, -np.inf)
             groups += [("branch", rated[:, e], unbounded, rating[:, e]) for e in (0, 1)]
-        for name, active, lower, upper in groups:
-            for row in np.flatnonzero(active & ~(lower <= upper))[:1]:
-                raise CaseError(
-                    f"{name} {row + 1} has limits {lower[row]:g} to {upper[row]:g} per unit, "
-                    "which no value meets"
-                )
+        self._groups = groups
 
         active, lower, upper = (np.concatenate([g[part] for g in groups]) for part in (1, 2, 3))
         columns = np.flatnonzero(active & (np.isfinite(lower) | np.isfinite(upper)))
@@ -61,12 +59,23 @@ class Constraints(torch.nn.Module):
             "columns": columns,
             "lower": lower[columns],
             "upper": upper[columns],
+            "width": (upper - lower)[columns],
+            "of_branch": columns >= 2 * net.n_gen + net.n_bus,
+            "of_rating": columns >= 2 * net.n_gen + net.n_bus + net.n_branch,
             "from_bus": branches.from_bus,
             "to_bus": branches.to_bus,
             "by_current": branches.rated_by_current,
         }
         for name, values in constants.items():
             self.register_buffer(name, torch.tensor(values), persistent=False)
+
+    def check(self) -> None:
+        for name, active, lower, upper in self._groups:
+            for row in np.flatnonzero(active & ~(lower <= upper))[:1]:
+                raise CaseError(
+                    f"{name} {row + 1} has limits {lower[row]:g} to {upper[row]:g} per unit, "
+                    "which no value meets"
+                )
 
     def forward(self, point: Any, flows: tuple[Tensor, ...] | None) -> Tensor:
         """(batch, n_constraints) distances beyond the nearer limit."""
@@ -81,7 +90,7 @@ class Constraints(torch.nn.Module):
         above, below = values - self.upper, self.lower - values
         return torch.where(above >= below, above, below)
 
-    def in_service(self, out: Output) -> Tensor:
+    def in_service(self, out: Any) -> Tensor:
         """(batch, n_constraints): whether each column's generator, bus or branch is in service."""
         branch_groups = self.has_angles + 2 * self.has_ratings
         parts = [out.gen_on, out.gen_on, out.energised, *[out.branch_on] * branch_groups]

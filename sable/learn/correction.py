@@ -11,7 +11,8 @@ from torch import Tensor
 
 from sable import physics
 from sable.layer.rules import pair
-from sable.learn.problem import Dispatch, Problem
+from sable.learn.points import Dispatch
+from sable.learn.problem import Problem
 from sable.solving.derivatives import Linearisation
 from sable.solving.fields import View
 

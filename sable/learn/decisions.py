@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sable.arrays import Floats, Ints
-from sable.errors import CaseError
+from sable.errors import CaseError, CaseWarning, some_of, warn
 from sable.grid.network import Network
 from sable.grid.tables import BusKind, GeneratorKind
 from sable.solving.compensators import is_compensator
@@ -40,6 +40,29 @@ def regulate_every_generator(net: Network) -> Network:
         net,
         buses=replace(buses, kind=kind),
         gens=replace(gens, regulates=gens.on, vg=vm[gens.bus], regulated_bus=own_bus, kind=role),
+    )
+
+
+def remote_regulators(net: Network) -> Ints:
+    """The running generators that hold the voltage of a bus other than their own."""
+    gens = net.gens
+    return np.flatnonzero(gens.on & gens.regulates & (gens.held_bus != gens.bus))
+
+
+def check_regulation(remote: Ints, contingencies: bool) -> None:
+    """Which bus a plant holds only names its operating point, until something trips."""
+    if not len(remote):
+        return
+    plants = f"the generators in rows {some_of((remote + 1).tolist())} regulate a remote bus"
+    if contingencies:
+        raise CaseError(
+            f"{plants}, and an optimal power flow with contingencies can only hold their own. "
+            "To accept that, pass net.edited(gens={'regulated_bus': [-1] * net.n_gen})"
+        )
+    warn(
+        f"{plants}. The optimal power flow chooses the voltage at their own; "
+        "the set point for the remote bus is its voltage in the answer",
+        CaseWarning,
     )
 
 

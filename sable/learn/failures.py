@@ -4,7 +4,9 @@ import torch
 from torch import Tensor
 
 from sable.learn.model import Model, ignoring_failures
+from sable.learn.points import Dispatch, Outcome
 from sable.learn.problem import Problem
+from sable.learn.samples import Samples
 from sable.solving.reporting import looks_like_mw
 
 # A per-unit of load that cannot be carried costs as much as this many generated, like a violation.
@@ -19,48 +21,57 @@ SAMPLES_EXAMINED = 8
 
 
 def shortfall(
-    problem: Problem, controls: Tensor, pd: Tensor, qd: Tensor, failed: Tensor
+    problem: Problem, controls: Tensor, samples: Samples, point: Dispatch | Outcome
 ) -> tuple[Tensor | float, int]:
     """The summed loss of the failed scenarios that have a usable margin, and their number."""
+    failed = ~point.converged
     if not failed.any() or not hasattr(problem.layer, "margin"):
         return 0.0, 0
-    pd, qd = pd[failed], qd[failed]
-    margin = problem.margin(controls[failed], pd, qd)
+    samples = samples[failed]
+    if isinstance(point, Outcome):  # in the first state that failed
+        samples = problem._states.apply(samples, point.solved[failed].byte().argmin(dim=1))
+    margin = problem.margin(controls[failed], **samples.tensors)
     usable = margin.isfinite()
     if (far := usable & (margin < HOPELESS)).any():
         start = problem.start.expand(int(far.sum()), -1)
-        usable[far] = problem.margin(start, pd[far], qd[far]) >= HOPELESS
-    load = pd[usable].abs().sum(dim=1)
+        usable[far] = problem.margin(start, **samples[far].tensors) >= HOPELESS
+    load = samples.pd[usable].abs().sum(dim=1)
     return -SHORTFALL_PENALTY * (load * margin[usable]).sum(), int(usable.sum())
 
 
 @torch.no_grad()
-def why_none_converges(model: Model, pd: Tensor, qd: Tensor) -> str:
+def why_none_converges(model: Model, samples: Samples) -> str:
     """Whether the network or the loads are at fault, found by trying the starting dispatch."""
-    problem, pd, qd = model.problem, pd[:SAMPLES_EXAMINED], qd[:SAMPLES_EXAMINED]
-    net, start, controls = problem.net, problem.start.expand(len(pd), -1), model.network(pd, qd)
+    problem, samples = model.problem, samples[:SAMPLES_EXAMINED]
+    net, start, pd = problem.net, problem.start.expand(len(samples), -1), samples.pd
+    controls = model.network(pd, samples.qd, **samples.conditions)
     if not controls.isfinite().all():
         return "the network's controls are not finite; look at its weights and the learning rate"
     if (controls < 0).any() or (controls > 1).any():
         span = f"{controls.min():.3g} to {controls.max():.3g}"
         return f"the network's controls run from {span}, but 0 and 1 are their limits"
     with ignoring_failures():
-        if solved := int(problem.complete(start, pd, qd).converged.sum()):
+        states = problem.assess(start, **samples.tensors).solved
+        if solved := int(states.all(dim=1).sum()):
             return (
-                f"the network's dispatch is at fault{_carried(problem, controls, pd, qd)}, since "
+                f"the network's dispatch is at fault{_carried(problem, controls, samples)}, since "
                 f"problem.start solves {solved} of {len(pd)} of these loads. Let the network "
                 "begin at problem.start, train for longer, or lower the learning rate"
             )
+        if states[:, 0].any():
+            state = int(states[states[:, 0]].sum(dim=0).argmin())
+            name = problem.contingencies[state - 1].name
+            return f"even problem.start has no power flow after contingency {name!r}"
         ratio = float(pd.abs().sum(dim=1).median()) / max(abs(net.pd).sum(), 1e-12)
         units = "; they look like MW, so divide by net.base_mva" * bool(looks_like_mw(net, ratio))
         return (
             f"the loads are at fault, since problem.start cannot solve them either"
-            f"{_carried(problem, start, pd, qd)}. They are {ratio:.3g} times the case's{units}"
+            f"{_carried(problem, start, samples)}. They are {ratio:.3g} times the case's{units}"
         )
 
 
-def _carried(problem: Problem, controls: Tensor, pd: Tensor, qd: Tensor) -> str:
+def _carried(problem: Problem, controls: Tensor, samples: Samples) -> str:
     if not hasattr(problem.layer, "margin"):
         return ""
-    margin = problem.margin(controls, pd, qd).nanmedian()
+    margin = problem.margin(controls, **samples.tensors).nanmedian()
     return f" (it carries about {1 + margin:.0%} of them)" if -1 < margin < 0 else ""

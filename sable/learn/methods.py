@@ -11,9 +11,11 @@ from typing import ClassVar, NamedTuple
 import torch
 from torch import Tensor
 
+from sable.errors import InputError
 from sable.learn.correction import correct
 from sable.learn.options import check_options
-from sable.learn.problem import Dispatch, Problem
+from sable.learn.points import Dispatch, Outcome
+from sable.learn.problem import Problem
 
 FEASIBILITY_TOLERANCE = 1e-4
 
@@ -22,6 +24,11 @@ CORRECTED = FEASIBILITY_TOLERANCE / 2
 
 # Correction follows the tangent, and so drifts from the power flow until that is solved again.
 STEPS_BETWEEN_SOLVES = 5
+
+_NO_CORRECTION = (
+    "DC3's correction works on the case's own grid, so {} does not apply with outages, "
+    "contingencies or other branch parameters; there the repair takes its place"
+)
 
 
 class Loss(NamedTuple):
@@ -36,7 +43,7 @@ class Loss(NamedTuple):
 
 
 def _loss(
-    problem: Problem, point: Dispatch, margin: float, penalty: Callable[[Tensor], Tensor]
+    problem: Problem, point: Dispatch | Outcome, margin: float, penalty: Callable[[Tensor], Tensor]
 ) -> Loss:
     excess = torch.where(point.converged[:, None], problem.constraints(point, margin), 0.0).relu()
     cost = torch.where(point.converged, problem.cost(point), 0.0)
@@ -63,10 +70,12 @@ class DC3:
     def __post_init__(self) -> None:
         check_options(self, positive=("correction_rate",))
 
-    def loss(self, problem: Problem, point: Dispatch, pd: Tensor, qd: Tensor) -> Loss:
+    def loss(self, problem: Problem, point: Dispatch | Outcome, pd: Tensor, qd: Tensor) -> Loss:
         """The loss of a completed point, after `train_steps` of correction."""
         imbalance: Tensor | float = 0.0
         if self.train_steps:
+            if isinstance(point, Outcome):
+                raise InputError(_NO_CORRECTION.format("train_steps"))
             point = self._correct(problem, point, self.train_steps, self.margin, 0.0)
             imbalance = problem.mismatch(point, pd, qd).norm(dim=1)
         return _loss(
@@ -89,6 +98,13 @@ class DC3:
                 for x, y in zip(point, best, strict=True)
             )
         return best
+
+    def _check_without_correction(self) -> None:
+        """Refuse the options that a run without the correction would ignore."""
+        usual = DC3(test_steps=DC3.test_steps if self.test_steps else 0)
+        for name in ("train_steps", "test_steps", "correction_rate", "momentum"):
+            if getattr(self, name) != getattr(usual, name):
+                raise InputError(_NO_CORRECTION.format(name))
 
     def _correct(
         self, problem: Problem, point: Dispatch, steps: int, margin: float, tolerance: float
@@ -119,7 +135,7 @@ class DeepLDE:
     def __post_init__(self) -> None:
         check_options(self, positive=("period",))
 
-    def loss(self, problem: Problem, point: Dispatch, multipliers: Tensor) -> Loss:
+    def loss(self, problem: Problem, point: Dispatch | Outcome, multipliers: Tensor) -> Loss:
         """The Lagrangian of a completed point, for (n_constraints,) multipliers."""
         return _loss(problem, point, self.margin, lambda g: g @ multipliers)
 

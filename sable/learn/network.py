@@ -1,11 +1,14 @@
 """The default neural network from loads to controls."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from sable.learn.problem import Problem
+from sable.learn.samples import Samples
+from sable.solving.inputs import INPUTS, OUTAGES, counts_of
 
 # Limits are probed with this many scenarios at a time, by steps of this share of a range.
 PROBE_BATCH = 64
@@ -17,27 +20,41 @@ REACH = 0.2
 # The least room, per unit, that a constraint is taken to have.
 LEAST_ROOM = 3e-3
 
+# The input for something that is out. An outage is met seldom and changes much, so it has to
+# weigh more than a load, whose inputs are about 1.
+OUTAGE_INPUT = 10.0
+
+# With conditions, no sample's gradient is longer than this many times the median of its batch.
+LONGEST_GRADIENT = 3.0
+
+Widths = dict[str, int]
+"""For each condition that a network is told, how many features it makes."""
+
 
 class DispatchNetwork(nn.Module):
     """A two-layer perceptron beside a linear map, which starts out at the problem's `start`.
 
-    Takes (batch, n_bus) `pd` and `qd`, and gives (batch, n_controls) FP64 controls in [0, 1].
+    Takes (batch, n_bus) `pd` and `qd`, and the conditions that it was built for, and gives
+    (batch, n_controls) FP64 controls in [0, 1].
     Its derivatives are exact in `eval` mode. In `train` mode a gradient also passes a control
-    that is beyond a limit, if descent would lead it back.
+    that is beyond a limit, if descent would lead it back, and with conditions it is `_evened`.
     """
 
     columns: Tensor
-    """Which of the loads (pd, qd) vary, and so are inputs."""
+    """Which of the `features` vary, and so are inputs."""
     mean: Tensor
     scale: Tensor
     start: Tensor
     basis: Tensor
 
-    def __init__(self, n_inputs: int, n_controls: int, width: int) -> None:
+    def __init__(
+        self, n_inputs: int, n_controls: int, width: int, told: Widths | None = None
+    ) -> None:
         super().__init__()
+        self.told = told or {}
         self.register_buffer("columns", torch.zeros(n_inputs, dtype=torch.int64))
         self.register_buffer("mean", torch.zeros(n_inputs, dtype=torch.float64))
-        self.register_buffer("scale", torch.ones((), dtype=torch.float64))
+        self.register_buffer("scale", torch.ones(n_inputs if told else (), dtype=torch.float64))
         self.register_buffer("start", torch.zeros(n_controls, dtype=torch.float64))
         self.register_buffer("basis", torch.eye(n_controls))
         self.hidden = nn.Sequential(
@@ -48,13 +65,40 @@ class DispatchNetwork(nn.Module):
         for parameter in (*self.head.parameters(), self.linear.weight):
             nn.init.zeros_(parameter)
 
-    def forward(self, pd: Tensor, qd: Tensor) -> Tensor:
-        loads = torch.cat([pd, qd], dim=1).index_select(1, self.columns)
-        x = ((loads - self.mean) / self.scale).to(self.basis.dtype)
+    def forward(self, pd: Tensor, qd: Tensor, **conditions: Tensor) -> Tensor:
+        inputs = torch.cat(features(pd, qd, conditions, self.told), 1).index_select(1, self.columns)
+        x = ((inputs - self.mean) / self.scale).to(self.basis.dtype)
         output = self.head(self.hidden(x)) + self.linear(x)
+        if self.told and self.training and output.requires_grad:
+            output.register_hook(_evened)
         unclipped = self.start + output @ self.basis
         controls: Tensor = _Clip.apply(unclipped) if self.training else unclipped.clamp(0, 1)
         return controls
+
+
+def widths_of(problem: Problem, names: Iterable[str]) -> Widths:
+    counts = counts_of(problem.net)
+    return {
+        name: counts[str(INPUTS[name].item) if name in INPUTS else "generator"] for name in names
+    }
+
+
+def features(pd: Tensor, qd: Tensor, conditions: dict[str, Tensor], told: Widths) -> list[Tensor]:
+    """The loads, then each condition. An outage is 1 for what it takes out, and 0 elsewhere."""
+    parts = [pd, qd]
+    for name, width in told.items():
+        values = conditions[name]
+        if name in OUTAGES:  # -1, for none, marks the spare column
+            values = pd.new_zeros(len(pd), width + 1).scatter(1, values + 1, 1.0)[:, 1:]
+        parts.append(values)
+    return parts
+
+
+def _evened(gradient: Tensor) -> Tensor:
+    """A sample that no dispatch can make feasible would otherwise drown out all the others."""
+    length = gradient.norm(dim=1, keepdim=True)
+    longest = LONGEST_GRADIENT * torch.where(length > 0, length, torch.nan).nanmedian()
+    return torch.where(length > longest, gradient * longest / length, gradient)
 
 
 class _Clip(torch.autograd.Function):
@@ -83,23 +127,36 @@ class _Clip(torch.autograd.Function):
 
 
 @torch.no_grad()
-def build_network(problem: Problem, pd: Tensor, qd: Tensor, width: int) -> DispatchNetwork:
-    """An untrained network whose inputs are scaled to these loads and outputs to the limits."""
-    variance = torch.cat([load.var(dim=0, correction=0) for load in (pd, qd)])
-    varies = torch.cat([load.amax(dim=0) > load.amin(dim=0) for load in (pd, qd)])
+def build_network(
+    problem: Problem, pd: Tensor, qd: Tensor, width: int, **conditions: Tensor
+) -> DispatchNetwork:
+    """An untrained network whose inputs are scaled to these samples and outputs to the limits."""
+    told = widths_of(problem, conditions)
+    parts = features(pd, qd, conditions, told)
+    variances = [part.var(dim=0, correction=0) for part in parts]
+    varies = torch.cat([part.amax(dim=0) > part.amin(dim=0) for part in parts])
     columns = (varies if varies.any() else ~varies).nonzero()[:, 0]
-    network = DispatchNetwork(len(columns), problem.n_controls, width).to(pd.device)
+    network = DispatchNetwork(len(columns), problem.n_controls, width, told).to(pd.device)
     network.columns = columns
-    network.mean = torch.cat([pd.mean(dim=0), qd.mean(dim=0)])[columns]
-    if varies.any():
-        # One scale for all keeps a large load more important than a small one.
-        network.scale = variance[columns].mean().sqrt()
+    network.mean = torch.cat([part.mean(dim=0) for part in parts])[columns]
+    # One scale for all keeps a large load more important than a small one.
+    n_loads = 2 * pd.shape[1]
+    of_loads = torch.cat(variances[:2])[varies[:n_loads]]
+    scale = of_loads.mean().sqrt() if len(of_loads) else pd.new_ones(())
+    network.scale = scale
+    if told:
+        own = [
+            torch.full_like(variance, 1 / OUTAGE_INPUT) if name in OUTAGES else variance.sqrt()
+            for name, variance in zip(told, variances[2:], strict=True)
+        ]
+        network.scale = torch.where(varies, torch.cat([scale.expand(n_loads), *own]), 1.0)[columns]
     network.start = problem.start.clone()
-    network.basis = _whitening(problem, pd[:PROBE_BATCH], qd[:PROBE_BATCH]).float()
+    samples = Samples({"pd": pd, "qd": qd, **conditions})
+    network.basis = _whitening(problem, samples[:PROBE_BATCH]).float()
     return network
 
 
-def _whitening(problem: Problem, pd: Tensor, qd: Tensor) -> Tensor:
+def _whitening(problem: Problem, samples: Samples) -> Tensor:
     """H^(-1/2), where H sums a aᵀ / room² over the constraints' gradients a at the start.
 
     Two close generators trade reactive power a thousand times faster than their voltages
@@ -107,13 +164,13 @@ def _whitening(problem: Problem, pd: Tensor, qd: Tensor) -> Tensor:
     any direction uses up about the room of the constraints that it moves.
     """
 
-    def probe(controls: Tensor, pd: Any, qd: Any) -> tuple[Tensor, Tensor]:
-        point = problem.complete(controls, pd, qd)
-        return problem.constraints(point), point.converged[:, None]
+    def probe(controls: Tensor, pd: Any, qd: Any, **grid: Tensor) -> tuple[Tensor, Tensor]:
+        point = problem.complete(controls, pd, qd, **grid)
+        return problem.constraints(point, 0.0, **grid), point.converged[:, None]
 
     start, net = problem.start[None], problem.net
     at_start, _ = probe(start, net.pd, net.qd)
-    sampled, solved = probe(start.expand(len(pd), -1), pd, qd)
+    sampled, solved = probe(start.expand(len(samples), -1), **samples.inputs)
     spread = torch.where(solved, sampled - at_start, 0.0).square().mean(dim=0).sqrt()
     room = at_start.abs() + spread + LEAST_ROOM
     weight = problem._limits.dependent / room

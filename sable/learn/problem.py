@@ -1,7 +1,7 @@
 """The AC optimal power flow of one grid, as differentiable functions."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
@@ -10,32 +10,31 @@ from torch import Tensor
 from sable.errors import InputError
 from sable.forking import cached_property
 from sable.grid.network import Network
+from sable.grid.tables import BusKind
+from sable.io.scenarios.quantities import COST_SCALE
 from sable.layer import Output, PowerFlow
 from sable.layer.engines import tensor_tables
 from sable.learn.constraints import Constraints
 from sable.learn.costs import polynomial, read_costs
-from sable.learn.decisions import control_bounds, decisions_in, regulate_every_generator
+from sable.learn.decisions import (
+    check_regulation,
+    control_bounds,
+    decisions_in,
+    regulate_every_generator,
+    remote_regulators,
+)
+from sable.learn.points import Dispatch, Outcome, Switched, imbalance
 from sable.learn.reference import MAX_ITER, Optimum, Reference
 from sable.learn.samples import Samples, samples_of
 from sable.learn.security import States, contingencies_of
 from sable.learn.start import with_start
 from sable.libraries import mapped
 from sable.solving.engine import Engine
+from sable.solving.inputs import PARAMETERS
 from sable.solving.options import Options
 from sable.solving.tables import Tables
 
-
-class Dispatch(NamedTuple):
-    """Operating points, per unit and radians."""
-
-    pg: Tensor
-    """(batch, n_gen), like `qg`."""
-    qg: Tensor
-    vm: Tensor
-    """(batch, n_bus), like `va`."""
-    va: Tensor
-    converged: Tensor
-    """(batch,). The other fields mean nothing where this is false."""
+Point = Dispatch | Output | Outcome
 
 
 class Problem(torch.nn.Module):
@@ -46,6 +45,11 @@ class Problem(torch.nn.Module):
 
     `start` names the dispatch at the case's own loads that training begins with: "optimum"
     (one Ipopt solve), "balanced" or "case". `layer` builds the power-flow layer from the grid.
+    `contingencies` is a file or a dict, as for `studies.n1`. The controls must also keep every
+    limit after each of them, with the slack making up the difference.
+
+    Beside its loads a sample may have `conditions`: `outage`, `gen_outage`, `r`, `x` and the grid's
+    other parameters, as for `Solver.solve`, and `cost_scale`, a factor on each generator's cost.
     """
 
     start: Tensor
@@ -54,6 +58,7 @@ class Problem(torch.nn.Module):
     _span: Tensor
     _dispatched: Tensor
     _regulated: Tensor
+    _supplied: Tensor
     _voltage_control: Tensor
     _coefficients: Tensor
     _piecewise: Tensor
@@ -67,15 +72,22 @@ class Problem(torch.nn.Module):
         branch_limits: bool = True,
         start: str = "optimum",
         layer: Callable[[Network], Any] = PowerFlow,
+        contingencies: Any = None,
     ) -> None:
         super().__init__()
         if not isinstance(net, Network):
             raise InputError(f"expected a Network from sable.load, not {type(net).__name__}")
         costs = read_costs(net)
+        self.contingencies = contingencies_of(net, contingencies)
+        self._remote = remote_regulators(net)
+        check_regulation(self._remote, bool(self.contingencies))
         net = regulate_every_generator(net)
+        self._states = States(net, self.contingencies)
         self._decisions = decisions = decisions_in(net)
         lower, upper = control_bounds(net, decisions)
         self._limits = Constraints(net, decisions, branch_limits)
+        self._limits.check()
+        self._all_limits = self._limits if branch_limits else Constraints(net, decisions, True)
         self.branch_limits = branch_limits
         self.net = net = with_start(net, start, branch_limits)
         self.layer = layer(net)
@@ -89,6 +101,7 @@ class Problem(torch.nn.Module):
             "_span": upper - lower,
             "_dispatched": decisions.dispatched,
             "_regulated": decisions.regulated,
+            "_supplied": (net.buses.kind != BusKind.ISOLATED) & (net.bus_ids >= 0),
             "_voltage_control": voltage_control[net.gens.bus],
             **{f"_{name}": values for name, values in costs._asdict().items()},
         }
@@ -101,60 +114,68 @@ class Problem(torch.nn.Module):
         self.price = cost / output if cost > 0 and output > 0 else 1.0
         """The starting dispatch's cost for each per-unit of generation, in $/h."""
 
-    def complete(self, controls: Tensor, pd: Any, qd: Any) -> Dispatch:
+    def complete(self, controls: Tensor, pd: Any, qd: Any, **conditions: Any) -> Dispatch:
         """Solve the power flow for (batch, n_controls) controls and (batch, n_bus) loads."""
-        return self._solve(self._per_unit(controls), *self._loads(pd, qd))
+        return self._solve(self._per_unit(controls), **self._samples(pd, qd, conditions).inputs)
 
-    def margin(self, controls: Tensor, pd: Any, qd: Any) -> Tensor:
+    def assess(self, controls: Tensor, pd: Any, qd: Any, **conditions: Any) -> Outcome:
+        """As `complete`, and also after each contingency. `cost` and `constraints` take this."""
+        samples = self._samples(pd, qd, conditions, controls)
+        return self._assess(self._per_unit(controls).expand(len(samples), -1), samples)
+
+    def margin(self, controls: Tensor, pd: Any, qd: Any, **conditions: Any) -> Tensor:
         """(batch,): the share by which loads and dispatch together could grow and still be solved.
 
         It is negative where `complete` has no solution, and its gradient leads back to one.
         """
-        pd, qd = self._loads(pd, qd)
-        value: Tensor = self.layer.margin(
-            pd=pd, qd=qd, **self._inputs(self._per_unit(controls))
-        ).value
+        inputs = self._samples(pd, qd, conditions).inputs
+        value: Tensor = self.layer.margin(**inputs, **self._inputs(self._per_unit(controls))).value
         return value
 
-    def cost(self, point: Dispatch | Output) -> Tensor:
-        """(batch,) generation cost in $/h. A generator that an `Output` has out costs nothing."""
-        return self._cost(point.pg, point.qg, point.gen_on if isinstance(point, Output) else None)
+    def cost(self, point: Point, **conditions: Any) -> Tensor:
+        """(batch,) generation cost in $/h. A generator that is out costs nothing."""
+        shown = self._shown(point, conditions)
+        if isinstance(shown, Outcome):
+            return shown.cost
+        scale = conditions.get(COST_SCALE)
+        if scale is not None:
+            scale = self._samples(self.net.pd, self.net.qd, conditions).tensors[COST_SCALE]
+        return self._cost(shown.pg, shown.qg, getattr(shown, "gen_on", None), scale)
 
-    def constraints(self, point: Dispatch | Output, margin: float = 0.0) -> Tensor:
+    def constraints(self, point: Point, margin: float = 0.0, **conditions: Any) -> Tensor:
         """(batch, n_constraints): how far each limited quantity lies beyond its nearer limit.
 
         A point is feasible where none is positive. `margin` tightens all but the controls' limits.
-        What an `Output` of `layer` has out of service breaks no limit: its columns are zero.
+        What is out of service breaks no limit: its columns are zero. An `Outcome` gives the worst
+        of its states.
         """
-        limits, flows = self._limits, None
-        if limits.has_ratings and isinstance(point, Output):
-            flows = point.pf, point.qf, point.pt, point.qt
-        elif limits.has_ratings:
-            flows = self.layer.flows(point.va, point.vm)
-        excess: Tensor = limits(point, flows)
+        shown = self._shown(point, conditions)
+        excess = shown.excess.amax(dim=1) if isinstance(shown, Outcome) else self._excess(shown)
         if margin:
-            excess = excess + margin * limits.dependent
-        if isinstance(point, Output):
-            return torch.where(limits.in_service(point), excess, 0.0)
-        return excess
+            excess = excess + margin * self._limits.dependent
+        return excess if isinstance(shown, Dispatch) else torch.where(excess.isneginf(), 0, excess)
 
-    def mismatch(self, point: Dispatch | Output, pd: Any, qd: Any) -> Tensor:
-        """(batch, 2 n_bus) errors in the power balances, which `complete` leaves at zero.
-
-        They are those of the case's own impedances, taps and shunts, with an `Output`'s outages.
-        """
-        pd, qd = self._loads(pd, qd)
+    def mismatch(self, point: Dispatch | Output, pd: Any, qd: Any, **conditions: Any) -> Tensor:
+        """(batch, 2 n_bus) errors in the power balances, which `complete` leaves at zero."""
+        (pd, qd), shown = self._loads(pd, qd), self._shown(point, conditions)
+        if not isinstance(shown, Dispatch):
+            return imbalance(self.net, shown, pd, qd).flatten(1)
         given = {"pd": pd, "qd": qd, "pg": point.pg, "qg": point.qg}
-        if isinstance(point, Output):
-            errors = self.layer.mismatch(point.va, point.vm, **given, outage=self._opened(point))
-            return torch.where(point.energised[..., None], errors, 0.0).flatten(1)
         intact: Tensor = self.layer.mismatch(point.va, point.vm, **given)
         return intact.flatten(1)
 
-    def violation(self, point: Dispatch | Output, pd: Any, qd: Any) -> Tensor:
-        """(batch,) largest violation of any limit or balance; infinite where not converged."""
-        errors = torch.cat([self.constraints(point), self.mismatch(point, pd, qd).abs()], dim=1)
-        return torch.where(point.converged, errors.amax(dim=1), torch.inf)
+    def violation(self, point: Dispatch | Output, pd: Any, qd: Any, **conditions: Any) -> Tensor:
+        """(batch,) largest violation of any limit or balance; infinite where not converged.
+
+        The set points of a `Dispatch` are also tried in each of the problem's contingencies.
+        """
+        shown = self._shown(point, conditions)
+        errors = [self.constraints(shown), self.mismatch(shown, pd, qd).abs()]
+        if self.contingencies and isinstance(point, Dispatch):
+            samples = self._samples(pd, qd, conditions, point.pg)
+            set_points = self._set_points(point).expand(len(samples), -1)
+            errors.append(self._assess(set_points, samples).violation[:, None])
+        return torch.where(point.converged, torch.cat(errors, dim=1).amax(dim=1), torch.inf)
 
     def optimum(
         self,
@@ -171,18 +192,20 @@ class Problem(torch.nn.Module):
         """Ipopt's solution of this same problem for each row of loads.
 
         Args:
-            contingencies: A file or a dict, as for `studies.n1`. The set points must also keep
-                every limit after each of them, with the slack making up the difference.
+            contingencies: Others than the problem's own; an empty list means none.
             solve_islanded: Whether a sample whose own outages cut buses off is solved without them.
             max_iter: Ipopt gives a sample up after this many iterations.
             workers: How many processes share the samples. By default one for each core, if the
                 work is long enough to repay starting them.
-            conditions: Each sample's `outage`, `gen_outage`, `r`, `x` and other parameters of the
-                grid, as for `Solver.solve`, and `cost_scale`, a factor on each generator's cost.
         """
+        states = self._states
+        if contingencies is not None:
+            states = States(self.net, contingencies_of(self.net, contingencies))
+            if states.count > 1:
+                check_regulation(self._remote, True)
         return self._reference.solve(
             self._samples(pd, qd, conditions),
-            States(self.net, contingencies_of(self.net, contingencies)),
+            states,
             solve_islanded=solve_islanded,
             max_iter=max_iter,
             workers=workers,
@@ -194,9 +217,13 @@ class Problem(torch.nn.Module):
         return Reference(self.net, self.branch_limits)
 
     @cached_property
+    def _engine(self) -> Engine:
+        return Engine(self.net, Options())
+
+    @cached_property
     def _tables(self) -> Tables:
         with torch.inference_mode(False):
-            return tensor_tables(Engine(self.net, Options()).tables)
+            return tensor_tables(self._engine.tables)
 
     def _tables_on(self, device: torch.device) -> Tables:
         return (
@@ -206,23 +233,92 @@ class Problem(torch.nn.Module):
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_reference"}
 
-    def _opened(self, out: Output) -> Tensor:
-        """(batch, k): the rows of the case's closed branches that are out of service, or -1."""
-        opened = ~out.branch_on & torch.tensor(self.net.branches.on, device=out.branch_on.device)
-        is_open, rows = opened.byte().topk(max(opened.sum(dim=1).tolist(), default=0), dim=1)
-        return torch.where(is_open.bool(), rows, -1)
+    def _shown(self, point: Any, conditions: dict[str, Any]) -> Any:
+        """The point with all that it is judged by. A `Dispatch` does not know its own grid."""
+        given = [name for name, value in conditions.items() if value is not None]
+        if not given or (given == [COST_SCALE] and not isinstance(point, Outcome)):
+            return point
+        if not isinstance(point, Dispatch):
+            raise InputError(
+                f"an {type(point).__name__} has its own conditions, so drop {given[0]}"
+            )
+        samples = self._samples(self.net.pd, self.net.qd, conditions, point.pg)
+        inputs, engine, device = samples.inputs, self._engine, point.pg.device
+        topology = engine.prepare(samples.on_host(), len(samples)).topology
+        grid = {name: inputs[name] for name in ("outage", *PARAMETERS) if name in inputs}
+        case = self._tables_on(device).flows.circuit.case
+        gs, bs, closed = (inputs.get(name, getattr(case, name)) for name in ("gs", "bs", "closed"))
+        running, available, energised = (
+            torch.tensor(mask, device=device)
+            for mask in (
+                topology.running,
+                engine.switchboard.available(topology),
+                topology.energised,
+            )
+        )
+        flows = self.layer.flows(point.va, point.vm, **grid)
+        parts = *flows, gs, bs, running, available & (closed > 0), energised
+        return Switched(*point, *(part.expand(len(samples), -1) for part in parts))
 
-    def _cost(self, pg: Tensor, qg: Tensor, running: Tensor | None = None) -> Tensor:
+    def _excess(self, point: Any, limits: Constraints | None = None) -> Tensor:
+        """(batch, n_constraints) without a margin, and -inf for what is out of service."""
+        limits, flows = limits or self._limits, None
+        if limits.has_ratings and isinstance(point, Dispatch):
+            flows = self.layer.flows(point.va, point.vm)
+        elif limits.has_ratings:
+            flows = point.pf, point.qf, point.pt, point.qt
+        excess: Tensor = limits(point, flows)
+        if isinstance(point, Dispatch):
+            return excess
+        return torch.where(limits.in_service(point), excess, -torch.inf)
+
+    def _flow(self, set_points: Tensor, samples: Samples) -> Any:
+        """One power flow for each sample: an `Output`, or on the case's own grid a `Dispatch`."""
+        inputs = samples.inputs
+        if len(inputs) == 2:
+            return self._solve(set_points, **inputs)
+        islands = {"solve_islanded": True} if self.contingencies else {}
+        return self.layer(**inputs, **self._inputs(set_points), **islands)
+
+    def _assess(
+        self, set_points: Tensor, samples: Samples, limits: Constraints | None = None
+    ) -> Outcome:
+        count = self._states.count
+        point = self._flow(set_points.repeat_interleave(count, dim=0), self._states.every(samples))
+        pg, qg, vm, va = (x[::count] for x in (point.pg, point.qg, point.vm, point.va))
+        solved, running = point.converged.view(-1, count), None
+        if not isinstance(point, Dispatch):
+            # A contingency may cut buses off, but a sample's own outages may not.
+            whole = (point.energised[::count] | ~self._supplied).all(dim=1, keepdim=True)
+            solved, running = solved & whole, point.gen_on[::count]
+        return Outcome(
+            Dispatch(pg, qg, vm, va, solved.all(dim=1)),
+            self._cost(pg, qg, running, samples.tensors.get(COST_SCALE)),
+            self._excess(point, limits).unflatten(0, (len(samples), count)),
+            solved,
+        )
+
+    def _cost(self, pg: Tensor, qg: Tensor, *factors: Tensor | None) -> Tensor:
         outputs = torch.cat([pg, qg], dim=1)
         costs: Tensor = polynomial(self._coefficients, outputs)
         if len(self._piecewise):
             lines = outputs[:, None, self._piecewise] * self._slopes + self._intercepts
             costs = costs.index_add(1, self._piecewise, lines.amax(dim=1))
-        return (costs if running is None else costs * running.repeat(1, 2)).sum(dim=1)
+        for factor in factors:
+            costs = costs if factor is None else costs * factor.repeat(1, 2)
+        return costs.sum(dim=1)
 
     def _set_points(self, point: Dispatch) -> Tensor:
         """The controls of a point in per unit, which is what `_solve` takes."""
         return torch.cat([point.pg[:, self._dispatched], point.vm[:, self._regulated]], dim=1)
+
+    def _controls(self, point: Dispatch) -> Tensor:
+        """The same from 0 to 1."""
+        return (self._set_points(point) - self._lower) / torch.where(self._span > 0, self._span, 1)
+
+    def _is_one_grid(self, samples: Samples) -> bool:
+        """Whether every power flow of these samples is on the case's own grid."""
+        return not self.contingencies and samples.inputs.keys() == {"pd", "qd"}
 
     def _generation(self, set_points: Tensor) -> Tensor:
         """(batch, n_gen): the dispatched powers in their generators' columns, zero elsewhere."""
@@ -239,8 +335,8 @@ class Problem(torch.nn.Module):
     def _inputs(self, set_points: Tensor) -> dict[str, Tensor]:
         return {"pg": self._generation(set_points), "vg": set_points[:, self._voltage_control]}
 
-    def _solve(self, set_points: Tensor, pd: Tensor, qd: Tensor) -> Dispatch:
-        out = self.layer(pd=pd, qd=qd, **self._inputs(set_points))
+    def _solve(self, set_points: Tensor, pd: Tensor, qd: Tensor, **grid: Tensor) -> Dispatch:
+        out = self.layer(pd=pd, qd=qd, **grid, **self._inputs(set_points))
         return Dispatch(out.pg, out.qg, out.vm, out.va, out.converged)
 
     def _loads(self, pd: Any, qd: Any) -> tuple[Tensor, Tensor]:
@@ -248,5 +344,13 @@ class Problem(torch.nn.Module):
         samples = self._samples(pd, qd, {})
         return samples.pd, samples.qd
 
-    def _samples(self, pd: Any, qd: Any, conditions: dict[str, Any]) -> Samples:
-        return samples_of(self.net, pd, qd, conditions, self.start.device)
+    def _samples(
+        self, pd: Any, qd: Any, conditions: dict[str, Any], beside: Tensor | None = None
+    ) -> Samples:
+        """`beside` is another tensor of the call, whose batch a single sample serves."""
+        samples = samples_of(self.net, pd, qd, conditions, self.start.device)
+        if beside is None or len(beside) in (1, len(samples)):
+            return samples
+        if len(samples) != 1:
+            raise InputError(f"there are {len(samples)} samples, but {len(beside)} dispatches")
+        return samples[[0] * len(beside)]

@@ -11,9 +11,10 @@ from sable import physics
 from sable.arguments import one_of, whole_number
 from sable.arrays import Bools, Floats, Ints
 from sable.grid.network import Network
+from sable.io.scenarios.quantities import COST_SCALE
 from sable.learn.ipopt import solve_all
 from sable.learn.program import ENDS, Program
-from sable.learn.samples import COST_SCALE, Samples
+from sable.learn.samples import Samples
 from sable.learn.security import States
 from sable.solving.engine import Engine
 from sable.solving.inputs import parameters_of
@@ -98,8 +99,7 @@ class Reference:
         return best
 
     def _setup(self, samples: Samples, solve_islanded: bool) -> Setup:
-        inputs = {name: values.numpy(force=True) for name, values in samples.inputs.items()}
-        return self._engine.prepare(inputs, len(samples), solve_islanded)
+        return self._engine.prepare(samples.on_host(), len(samples), solve_islanded)
 
     @np.errstate(invalid="ignore")
     def _refusal(self, samples: Samples, solve_islanded: bool) -> Ints:

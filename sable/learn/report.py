@@ -1,17 +1,20 @@
-"""How good a model is on loads that it has not seen."""
+"""How good a model is on samples that it has not seen."""
 
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from sable.arrays import Floats
 from sable.errors import InputError
 from sable.learn.methods import FEASIBILITY_TOLERANCE
 from sable.learn.model import Model, ignoring_failures
+from sable.learn.problem import Problem
 from sable.learn.reference import Optimum
+from sable.learn.samples import Samples
 
 
 @dataclass(frozen=True)
@@ -23,7 +26,7 @@ class Report:
     infeasible: int
     """Left out: Ipopt found that they have no feasible point."""
     unsolved: int
-    """Left out: Ipopt gave up on them."""
+    """Left out: Ipopt gave up on them, or their outages cut buses off."""
     failed: int
     """Among `samples`, those whose predicted dispatch has no power flow."""
     gap_percent: float
@@ -32,40 +35,114 @@ class Report:
     """The mean of each sample's largest violation, per unit."""
     worst_violation: float
     feasible_share: float
-    """Of `samples`, those within 1e-4 of every limit and balance."""
+    """Of `samples`, those within 1e-4 of every limit of the problem, and every balance."""
     cost: float
     """The mean, in $/h, like `optimal_cost`."""
     optimal_cost: float
+    worst_loading: float = math.nan
+    """The highest of any branch, where 1 is its limit. Like the next two, it covers the branch
+    limits whether the problem has them or not."""
+    worst_branch_violation: float = math.nan
+    """Of a rating or an angle limit, per unit or in radians."""
+    branch_violation_share: float = math.nan
+    """Of `samples`, those that break a branch limit by more than 1e-4."""
+    unrepaired_gap_percent: float = math.nan
+    """With `predict(..., repair=False)`, like `unrepaired_feasible_share`."""
+    unrepaired_feasible_share: float = math.nan
 
 
-def evaluate(model: Model, pd: Any, qd: Any, optimum: Optimum | None = None) -> Report:
-    """Compare predictions with Ipopt. Pass `model.problem.optimum(pd, qd)` to use it again."""
-    problem = model.problem
-    pd, qd = problem._loads(pd, qd)
+class Scores(NamedTuple):
+    """(batch,) each, and the worst over the contingencies. NaN where a power flow is missing."""
+
+    cost: Floats
+    violation: Floats
+    """Of the problem's limits."""
+    branch_violation: Floats
+    loading: Floats
+
+    @property
+    def feasible(self) -> Any:
+        return self.violation <= FEASIBILITY_TOLERANCE
+
+
+def evaluate(
+    model: Model,
+    pd: Any,
+    qd: Any,
+    optimum: Optimum | Literal[False] | None = None,
+    **conditions: Any,
+) -> Report:
+    """Compare predictions with Ipopt. Pass `model.problem.optimum(...)` to use it again.
+
+    With `optimum=False` Ipopt is not run: every sample is judged, and the gap is NaN.
+    """
+    problem, samples = model.problem, model._samples(pd, qd, conditions)
     if optimum is None:
-        optimum = problem.optimum(pd, qd)
-    if len(optimum.cost) != len(pd):
-        raise InputError(f"the optimum has {len(optimum.cost)} samples and the loads {len(pd)}")
-    pd, qd = (load[torch.from_numpy(optimum.solved)] for load in (pd, qd))
-    with torch.no_grad(), ignoring_failures():
-        point = model.predict(pd, qd)
-        converged = point.converged.numpy(force=True)
-        cost = problem.cost(point).numpy(force=True)[converged]
-        violation = problem.violation(point, pd, qd).numpy(force=True)
-    best = optimum.cost[optimum.solved][converged]
+        optimum = problem.optimum(pd, qd, **conditions)
+    best, infeasible, total = np.full(len(samples), np.nan), 0, len(samples)
+    if optimum is not False:
+        if len(optimum.cost) != total:
+            raise InputError(f"the optimum has {len(optimum.cost)} samples and the loads {total}")
+        best, infeasible = optimum.cost[optimum.solved], int(optimum.infeasible.sum())
+        samples = samples[torch.from_numpy(optimum.solved)]
+
+    def scored(repair: bool) -> Scores:
+        parts = [scores_of(problem, model._controls(b, repair), b) for b in model._batches(samples)]
+        return Scores(*map(np.concatenate, zip(*parts, strict=True)))
+
+    unrepaired = scored(False)
+    final = scored(True) if model.repairs else unrepaired
+    solved = np.isfinite(final.cost)
     return Report(
-        samples=len(pd),
-        infeasible=int(optimum.infeasible.sum()),
-        unsolved=int((~optimum.solved & ~optimum.infeasible).sum()),
-        failed=int((~converged).sum()),
-        gap_percent=100 * _mean((cost - best) / np.abs(best)),
-        max_violation=_mean(violation[converged]),
-        worst_violation=max(violation[converged].tolist(), default=math.nan),
-        feasible_share=_mean((violation <= FEASIBILITY_TOLERANCE).astype(float)),
-        cost=_mean(cost),
-        optimal_cost=_mean(best),
+        samples=len(samples),
+        infeasible=infeasible,
+        unsolved=total - len(samples) - infeasible,
+        failed=int((~solved).sum()),
+        gap_percent=100 * _mean((final.cost - best) / np.abs(best)),
+        optimal_cost=_mean(best[solved]),
+        unrepaired_gap_percent=100 * _mean((unrepaired.cost - best) / np.abs(best)),
+        unrepaired_feasible_share=_mean(unrepaired.feasible),
+        **summary_of(final),
     )
 
 
-def _mean(values: Floats) -> float:
-    return float(values.mean()) if len(values) else math.nan
+@torch.no_grad()
+def scores_of(problem: Problem, controls: Tensor, samples: Samples) -> Scores:
+    """From a power flow of their own, so whatever chose the controls cannot flatter them."""
+    limits = problem._all_limits
+    with ignoring_failures():
+        outcome = problem._assess(problem._per_unit(controls), samples, limits)
+    excess = outcome.excess.amax(dim=1)
+    errors = problem.mismatch(outcome.dispatch, **samples.tensors).abs()
+    broken = excess[:, limits.of_branch]
+    own = excess if problem.branch_limits else excess[:, ~limits.of_branch]
+    loadings = 1 + excess[:, limits.of_rating] / limits.upper[limits.of_rating]
+    none = excess.new_zeros(len(excess), 1)
+    worst = [
+        torch.cat([none, *x], dim=1).amax(dim=1) for x in ((own, errors), [broken], [loadings])
+    ]
+    scores = torch.where(outcome.converged, torch.stack([outcome.cost, *worst]), torch.nan)
+    return Scores(*scores.numpy(force=True))
+
+
+def summary_of(scores: Scores) -> dict[str, float]:
+    """The fields of a `Report` that need no optimum."""
+    return {
+        "max_violation": _mean(scores.violation),
+        "worst_violation": _largest(scores.violation),
+        "feasible_share": _mean(scores.feasible),
+        "cost": _mean(scores.cost),
+        "worst_loading": _largest(scores.loading),
+        "worst_branch_violation": _largest(scores.branch_violation),
+        "branch_violation_share": _mean(scores.branch_violation > FEASIBILITY_TOLERANCE),
+    }
+
+
+def _mean(values: Any) -> float:
+    """Of those that are not NaN."""
+    known = values[~np.isnan(values)]
+    return float(known.mean()) if len(known) else math.nan
+
+
+def _largest(values: Floats) -> float:
+    return float(np.fmax.reduce(values, initial=math.nan))

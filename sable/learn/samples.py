@@ -1,6 +1,6 @@
 """What differs from one sample of an optimal power flow to the next."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,8 +11,10 @@ from torch import Tensor
 from sable.errors import InputError
 from sable.grid.labels import check_plain
 from sable.grid.network import Network
+from sable.io.scenarios.quantities import COST_SCALE
 from sable.layer.arguments import gather
 from sable.solving.inputs import (
+    INPUTS,
     OUTAGES,
     PARAMETERS,
     Input,
@@ -22,7 +24,6 @@ from sable.solving.inputs import (
     counts_of,
 )
 
-COST_SCALE = "cost_scale"
 CONDITIONS = (*OUTAGES, COST_SCALE, *PARAMETERS)
 """What a sample may have beside its loads."""
 
@@ -56,6 +57,10 @@ class Samples:
         """What the power flow takes."""
         return {name: values for name, values in self.tensors.items() if name != COST_SCALE}
 
+    def on_host(self) -> dict[str, Any]:
+        """`inputs` as NumPy arrays."""
+        return {name: values.numpy(force=True) for name, values in self.inputs.items()}
+
     def batches(self, size: int) -> Iterator["Samples"]:
         """At least one, even if there are no samples."""
         return (self[first : first + size] for first in range(0, len(self) or 1, size))
@@ -81,6 +86,19 @@ def samples_of(
         tensors[COST_SCALE] = _cost_scale(net, scale)
     size = batch_size(tensors)
     return Samples({name: x.to(device).expand(size, -1) for name, x in tensors.items()})
+
+
+def with_conditions(net: Network, samples: Samples, names: Iterable[str]) -> Samples:
+    """The samples, with the case's value for each of these conditions that they lack."""
+    tensors, pd = dict(samples.tensors), samples.pd
+    for name in set(names) - tensors.keys():
+        if name in OUTAGES:
+            values = torch.full((1,), -1)
+        else:
+            case = np.ones(net.n_gen) if name == COST_SCALE else INPUTS[name].case(net)  # type: ignore[misc]
+            values = torch.tensor(case, dtype=pd.dtype)
+        tensors[name] = values.to(pd.device).expand(len(pd), -1)
+    return Samples(tensors)
 
 
 def _cost_scale(net: Network, given: Any) -> Tensor:

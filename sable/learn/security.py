@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from sable.arrays import Ints
 from sable.grid.network import Network
 from sable.io.contingencies.contingency import Contingency
 from sable.io.contingencies.sources import read_contingencies
@@ -35,8 +36,8 @@ class States:
             for bus, admittance in each.shunts:
                 lost[state, bus] += admittance
         self._opened = {
-            "outage": _padded([each.branches for each in states]),
-            "gen_outage": _padded([each.generators for each in states]),
+            "outage": torch.tensor(padded([each.branches for each in states])),
+            "gen_outage": torch.tensor(padded([each.generators for each in states])),
         }
         self._kept = dict(zip(("pd", "qd"), torch.tensor(kept), strict=True))
         self._shunts = {
@@ -68,6 +69,7 @@ class States:
         return Samples(tensors)
 
 
-def _padded(lists: list[tuple[int, ...]]) -> Tensor:
+def padded(lists: Sequence[tuple[int, ...]]) -> Ints:
+    """Lists of rows as one array, filled up with -1."""
     width = max(map(len, lists))
-    return torch.tensor([[*rows, *[-1] * (width - len(rows))] for rows in lists], dtype=torch.int64)
+    return np.array([[*rows, *[-1] * (width - len(rows))] for rows in lists], np.int64)

@@ -12,10 +12,16 @@ from sable.learn.failures import shortfall, why_none_converges
 from sable.learn.methods import DeepLDE, Loss
 from sable.learn.model import Epoch, Model, ignoring_failures
 from sable.learn.options import Settings
+from sable.learn.points import Dispatch, Outcome
+from sable.learn.samples import Samples
 
 # The learning rate rises during this share of the steps, and falls to this share of its peak.
 RISE = 0.03
 FINAL_RATE = 0.003
+
+# Some outages leave no feasible dispatch, and their violations would raise the multipliers without
+# end. So in a run with conditions a violation counts as at most this, per unit.
+MOST_COUNTED = 0.01
 
 
 class Trainer:
@@ -31,17 +37,22 @@ class Trainer:
         self._guided = 0
         """The failed scenarios of this epoch whose margin gave a gradient."""
 
-    def step(self, pd: Tensor, qd: Tensor) -> tuple[Loss, int]:
+    def step(self, pd: Tensor, qd: Tensor, **conditions: Tensor) -> tuple[Loss, int]:
         """One update on a batch. Returns its loss and how many scenarios converged."""
         problem, method = self.model.problem, self.model.method
-        controls = self.model.network(pd, qd)
-        point = problem.complete(controls, pd, qd)
+        samples = Samples({"pd": pd, "qd": qd, **conditions})
+        controls = self.model.network(pd, qd, **conditions)
+        point: Dispatch | Outcome
+        if conditions or problem.contingencies:
+            point = problem._assess(problem._per_unit(controls), samples)
+        else:
+            point = problem.complete(controls, pd, qd)
         if isinstance(method, DeepLDE):
             loss = method.loss(problem, point, self.multipliers)
         else:
             loss = method.loss(problem, point, pd, qd)
         solved = int(point.converged.sum())
-        missing, guided = shortfall(problem, controls, pd, qd, ~point.converged)
+        missing, guided = shortfall(problem, controls, samples, point)
         self._guided += guided
         if solved + guided:
             self.optimizer.zero_grad()
@@ -49,33 +60,36 @@ class Trainer:
             self.optimizer.step()
         return loss, solved
 
-    def run_epoch(self, pd: Tensor, qd: Tensor) -> Epoch:
+    def run_epoch(self, samples: Samples) -> Epoch:
         """The next pass over the loads. Its randomness depends only on the seed and its number."""
         model, method, began = self.model, self.model.method, time.perf_counter()
         done = len(model.history)
         random = np.random.default_rng([self.settings.seed, done])
-        batches = torch.from_numpy(random.permutation(len(pd))).split(self.settings.batch_size)
+        batches = torch.from_numpy(random.permutation(len(samples))).split(self.settings.batch_size)
         margins = method.margin * model.problem._limits.dependent
         totals, excess, solved = margins.new_zeros(3), torch.zeros_like(margins), 0
+        most_counted = MOST_COUNTED if samples.conditions else math.inf
         model.network.train()
         self._guided = 0
         with torch.random.fork_rng(), ignoring_failures():
             torch.manual_seed(random.integers(2**63))
             for number, rows in enumerate(batches):
                 self._set_rate((done + (number + 0.5) / len(batches)) / self.settings.epochs)
-                loss, count = self.step(pd[rows], qd[rows])
+                loss, count = self.step(**samples[rows].tensors)
                 with torch.no_grad():
                     largest = (loss.excess - margins).amax(dim=1).relu()
                     totals += torch.stack([loss.value, loss.cost, largest]).sum(dim=1)
-                    excess += loss.excess.sum(dim=0)
+                    excess += loss.excess.clamp(max=most_counted).sum(dim=0)
                 solved += count
         if not solved and (not self._guided or done + 1 == self.settings.epochs):
-            cause = why_none_converges(model, pd[batches[0]], qd[batches[0]])
+            cause = why_none_converges(model, samples[batches[0]])
             raise ConvergenceError(f"no scenario converged in epoch {done + 1}: {cause}")
         if isinstance(method, DeepLDE) and solved:
             self.multipliers = method.update(self.multipliers, excess / solved, done + 1)
         mean_loss, cost, violation = (totals / solved).tolist()
-        epoch = Epoch(mean_loss, cost, violation, len(pd) - solved, time.perf_counter() - began)
+        epoch = Epoch(
+            mean_loss, cost, violation, len(samples) - solved, time.perf_counter() - began
+        )
         model.history.append(epoch)
         return epoch
 

@@ -6,16 +6,16 @@ from collections.abc import Callable
 from typing import Any
 
 import torch
-from torch import Tensor
 from tqdm import tqdm
 
 from sable.errors import ConvergenceWarning, InputError, some_of, warn
 from sable.learn import checkpoints
-from sable.learn.methods import Method
+from sable.learn.methods import DC3, Method
 from sable.learn.model import Model, ignoring_failures
 from sable.learn.network import build_network
 from sable.learn.options import Settings
 from sable.learn.problem import Problem
+from sable.learn.samples import Samples
 from sable.learn.trainer import Trainer
 
 
@@ -31,24 +31,32 @@ def train(
     resume: bool = False,
     progress: bool = False,
     on_epoch: Callable[[Model], object] | None = None,
+    **conditions: Any,
 ) -> Model:
     """Train on (samples, n_bus) loads. A scenario that does not converge learns from its margin.
 
-    `network(pd, qd)` replaces the default network: it takes FP64 loads and gives controls in
-    [0, 1]. `checkpoint` is written after every epoch, and `resume` carries on from it if it exists.
+    `conditions` are each sample's outages, costs and so on, as for `Problem`.
+    `network(pd, qd, **conditions)` replaces the default network: it takes FP64 loads and gives
+    controls in [0, 1].
+    `checkpoint` is written after every epoch, and `resume` carries on from it if it exists.
     """
     settings = settings or Settings()
     if not isinstance(method, Method):
         raise InputError(f"method must be DC3() or DeepLDE(), not {method!r}")
-    pd, qd = (load.detach() for load in problem._loads(pd, qd))
-    _check_loads(pd, qd)
+    given = problem._samples(pd, qd, conditions).tensors
+    samples = Samples({name: values.detach() for name, values in given.items()})
+    pd, qd, conditions = samples.pd, samples.qd, samples.conditions
+    _check_samples(samples)
+    if isinstance(method, DC3) and not problem._is_one_grid(samples):
+        method._check_without_correction()
     resuming = checkpoints.prepare(checkpoint, resume)
     if network is None:
         with torch.random.fork_rng(), ignoring_failures():
             torch.manual_seed(settings.seed)
-            network = build_network(problem, pd, qd, settings.width)
-    model = Model(problem, method, network)
-    trainer, data = Trainer(model, settings), _digest(pd, qd)
+            network = build_network(problem, pd, qd, settings.width, **conditions)
+    uncorrected = isinstance(method, DC3) and not method.test_steps
+    model = Model(problem, method, network, conditions=tuple(conditions), repairs=not uncorrected)
+    trainer, data = Trainer(model, settings), _digest(samples)
     if checkpoint is not None and resuming:
         checkpoints.restore(checkpoint, trainer, data)
 
@@ -57,7 +65,7 @@ def train(
         desc=method.name, total=epochs, initial=done, unit="epoch", disable=not progress
     ) as bar:
         for _ in range(done, epochs):
-            epoch = trainer.run_epoch(pd, qd)
+            epoch = trainer.run_epoch(samples)
             if checkpoint is not None:
                 checkpoints.save(checkpoint, trainer, data)
             bar.set_postfix_str(
@@ -75,17 +83,18 @@ def train(
     return model
 
 
-def _check_loads(pd: Tensor, qd: Tensor) -> None:
-    if len(pd) == 0:
+def _check_samples(samples: Samples) -> None:
+    if len(samples) == 0:
         raise InputError("there are no loads to train on")
-    for name, load in (("pd", pd), ("qd", qd)):
-        if rows := (~load.isfinite().all(dim=1)).nonzero()[:, 0].tolist():
+    for name, values in samples.tensors.items():
+        if rows := (~values.isfinite().all(dim=1)).nonzero()[:, 0].tolist():
             raise InputError(f"{name} is not finite in row {some_of(rows)}")
 
 
-def _digest(pd: Tensor, qd: Tensor) -> str:
+def _digest(samples: Samples) -> str:
     """Names a training set. FP32 hides the last bits, in which two machines may differ."""
     digest = hashlib.sha256()
-    for rows in (*pd.split(1024), *qd.split(1024)):
-        digest.update(rows.float().numpy(force=True).tobytes())
+    for values in (samples.pd, samples.qd, *samples.conditions.values()):
+        for rows in values.split(1024):
+            digest.update(rows.float().numpy(force=True).tobytes())
     return digest.hexdigest()

@@ -60,7 +60,7 @@ def test_the_stored_checkpoint_resumes_and_has_todays_layout(loads, path):
     new["grid"] = {name: new["grid"][name] for name in old["grid"]}  # later releases add tables
     for table in ("buses", "gens", "branches"):  # and columns
         new["grid"][table] = {name: new["grid"][table][name] for name in old["grid"][table]}
-    assert layout(new) == layout(old)
+    assert layout({key: new[key] for key in old}) == layout(old)
 
 
 def test_a_run_that_the_first_release_left_unfinished_resumes(demo, loads, path):
@@ -181,7 +181,7 @@ def test_other_files_are_refused(path):
         (whole.replace(weight, weight[::-1]), "damaged"),
         (Touch(trace), "not a Sable checkpoint"),
         ({"weights": torch.ones(3)}, "not a Sable checkpoint"),
-        (stored | {"version": 2}, "version 2, and this Sable reads version 1"),
+        (stored | {"version": 3}, "version 3, and this Sable reads versions up to 2"),
         (stored | {"weights": {}}, "incomplete"),
         (stored | {"grid": None}, "incomplete"),
     ]:

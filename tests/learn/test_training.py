@@ -37,6 +37,7 @@ def test_a_short_run_learns_pglib_case57(method):
     problem = Problem(net, branch_limits=isinstance(method, DeepLDE))
     training, test = sable.sample_loads(net, 4096, seed=1), sable.sample_loads(net, 16, seed=2)
     model = train(problem, method, *training, Settings(epochs=6))
+    model.repairs = False  # or it would hide what training achieves
     best = problem.optimum(*test)
     report = evaluate(model, *test, best)
     untrained = problem.complete(problem.start.expand(16, -1), *test)

@@ -4,7 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sable.arrays import Bools
+from sable.grid.name_columns import GENERATOR_TABLES
 from sable.grid.network import Network
+from sable.grid.tables import BranchKind, GeneratorKind
 
 
 class Contingency(NamedTuple):
@@ -17,6 +20,17 @@ class Contingency(NamedTuple):
     """For each bus that loses a shunt: its column, and the admittance per unit."""
     switched_shunts: tuple[int, ...] = ()
     """The rows of `net.switched_shunts` among those, which a control may no longer switch."""
+
+
+def able_to_trip(net: Network) -> tuple[Bools, Bools]:
+    """The rows in service, without those that stand in for other grids and cannot trip."""
+    branches = net.branches.on & (net.branches.kind != BranchKind.EQUIVALENT)
+    generators = net.gens.on & (net.gens.kind != GeneratorKind.EQUIVALENT)
+    if net.source_format == "pandapower":
+        branches[net.elements["xward"].row] = False
+        named = [net.elements[table].row for table in GENERATOR_TABLES]
+        generators &= np.isin(np.arange(net.n_gen), np.concatenate(named))
+    return branches, generators
 
 
 def whole_branch(net: Network, row: int) -> list[int]:

@@ -29,6 +29,8 @@ FIELDS = _USUAL_FIELDS | {field: str(INPUTS[name].item) for field, name in INPUT
 """Each field, and what it has one value for."""
 DEFAULT_FIELDS = ("vm_pu", "va_deg", "pg_mw", "qg_mvar", "loading")
 MEASURES = ("iterations", "mismatch", "vm_min", "vm_max", "loading_max", "losses_mw", "load_mw")
+PREDICTION_MEASURES = ("cost", "feasible", "violation", "branch_violation")
+"""What `sable predict` writes after those."""
 
 
 class Rows(NamedTuple):

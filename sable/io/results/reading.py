@@ -15,6 +15,7 @@ from sable.io.results.layout import (
     FIELDS,
     INPUT_FIELDS,
     MEASURES,
+    PREDICTION_MEASURES,
     Rows,
     check_version,
     chosen_fields,
@@ -90,6 +91,7 @@ def _read_npz(path: Path, fields: Fields) -> _Contents:
         check_version(stored["format_version"].tolist(), path)
         wanted = _wanted(fields, json.loads(stored["manifest"].item())["fields"])
         measures = {name: stored[name] for name in MEASURES}
+        measures |= {name: stored[name] for name in PREDICTION_MEASURES if name in stored}
         label = stored["label"].tolist() if "label" in stored else None
         rows = Rows(stored["scenario"], label, stored["status"], measures, {})
         scenarios = require("pandas", "studies").DataFrame(rows.scenario_columns())

@@ -10,14 +10,16 @@ import numpy as np
 from sable.errors import InputError, SableWarning, some_of, warn
 from sable.grid.network import Network
 from sable.io.scenarios.effects import WHY_NONE, effective
-from sable.io.scenarios.quantities import AREA_SCALES, PER_ELEMENT, SCALES, Columns
+from sable.io.scenarios.quantities import AREA_SCALES, COST_SCALE, PER_ELEMENT, SCALES, Columns
 from sable.solving.inputs import INPUTS, OUTAGES, counts_of
 
 LABELS = ("scenario", "time")
 UNNAMED = ("", "__index_level_0__", "unnamed: 0")
 """What pandas calls an index that has no name."""
 
-_NUMBERED = re.compile(rf"({'|'.join([*PER_ELEMENT, *AREA_SCALES])})\s*:\s*([0-9]{{1,18}})")
+_NUMBERED = re.compile(
+    rf"({'|'.join([*PER_ELEMENT, *AREA_SCALES, COST_SCALE])})\s*:\s*([0-9]{{1,18}})"
+)
 _OUTAGE = re.compile(rf"({'|'.join(OUTAGES)})(?:_([1-9][0-9]{{0,2}}))?")
 _EXPECTED = ", ".join(
     [
@@ -122,7 +124,8 @@ def _meaning(net: Network, name: str) -> tuple[str, int]:
         if number not in (areas := np.unique(net.buses.area[net.bus_ids >= 0]).tolist()):
             raise InputError(f"{net.name} has no area {number}, only {some_of(areas, 10)}")
         return argument, number
-    if (item := str(INPUTS[argument].item)) == "bus":
+    item = "generator" if argument == COST_SCALE else str(INPUTS[argument].item)
+    if item == "bus":
         return argument, int(net.bus_index(number))
     if number not in range(1, 1 + (count := counts_of(net)[item])):
         raise InputError(f"{net.name} has no {item} row {number}; rows run from 1 to {count}")

@@ -18,6 +18,9 @@ SCALES = {"load_scale": ("pd", "qd"), "gen_scale": ("pg",)}
 """The inputs that each multiplies. With "area_" before its name, it does so in one area."""
 AREA_SCALES = tuple(f"area_{name}" for name in SCALES)
 
+COST_SCALE = "cost_scale"
+"""A factor on one generator's cost, which only an optimal power flow can use."""
+
 _HIGHEST_VG = 2.0
 _MAY_BE_THOUSANDS = ("MW", "MVAr", "row")
 
@@ -67,6 +70,9 @@ class Columns(NamedTuple):
             else:
                 inputs[name] = np.tile(row.case(net).astype(np.float64), (len(values), 1))
                 inputs[name][:, self.target[given == name]] = chosen / row.per_unit(net)
+        if (costs := given == COST_SCALE).any():
+            inputs[COST_SCALE] = np.ones((len(values), net.n_gen))
+            inputs[COST_SCALE][:, self.target[costs]] = values[:, costs]
         for k in np.flatnonzero(np.isin(given, [*SCALES, *AREA_SCALES])):
             scaled = scaled_by(net, self.argument[k], self.target[k])
             factor = values[:, k, None] if scaled.all() else np.where(scaled, values[:, k, None], 1)
@@ -94,6 +100,8 @@ class Columns(NamedTuple):
             return fits, f"a voltage in per unit, between 0 and {_HIGHEST_VG:g}"
         if name in ("tap", "tap_to"):
             return values > 0, "a ratio above 0; a line has 1, and a tap's position is no ratio"
+        if name == COST_SCALE:
+            return values >= 0, "a factor of 0 or more"
         if name == "shift":
             return abs(values) <= 360, "an angle between -360 and 360 degrees"
         if name == "closed":

@@ -7,10 +7,13 @@ import numpy as np
 
 from sable.arrays import Bools
 from sable.errors import InputError, SableWarning, some_of, warn
-from sable.grid.name_columns import GENERATOR_TABLES
 from sable.grid.network import Network
-from sable.grid.tables import BranchKind, GeneratorKind
-from sable.io.contingencies.contingency import Contingency, whole_branch, whole_generator
+from sable.io.contingencies.contingency import (
+    Contingency,
+    able_to_trip,
+    whole_branch,
+    whole_generator,
+)
 from sable.io.contingencies.sources import read_contingencies
 
 
@@ -20,7 +23,7 @@ def chosen_contingencies(
     """Those of the branches, then of the generators, then of the list. Only the last have names."""
     if branches is None and generators is None and listed is None:
         branches = generators = "all"
-    real_branches, real_generators = _equipment(net)
+    real_branches, real_generators = able_to_trip(net)
     of_branches = _groups(net, "branches", branches, real_branches, whole_branch)
     of_generators = _groups(net, "generators", generators, real_generators, whole_generator)
     for name, groups, on in (
@@ -47,17 +50,6 @@ def refuse_regulating_shunts(net: Network, contingencies: list[Contingency]) -> 
                 f"contingency {each.name!r} takes out a shunt that regulates, which controls=True "
                 "would switch back in; disable its control, or leave controls off"
             )
-
-
-def _equipment(net: Network) -> tuple[Bools, Bools]:
-    """The rows in service, without those that stand in for other grids and cannot trip."""
-    branches = net.branches.on & (net.branches.kind != BranchKind.EQUIVALENT)
-    generators = net.gens.on & (net.gens.kind != GeneratorKind.EQUIVALENT)
-    if net.source_format == "pandapower":
-        branches[net.elements["xward"].row] = False
-        named = [net.elements[table].row for table in GENERATOR_TABLES]
-        generators &= np.isin(np.arange(net.n_gen), np.concatenate(named))
-    return branches, generators
 
 
 def _groups(

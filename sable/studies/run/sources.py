@@ -16,6 +16,7 @@ from sable.grid.network import Network
 from sable.grid.sampling import sample_loads
 from sable.io.scenarios.columnar import read_frame
 from sable.io.scenarios.files import ScenarioFile, read_file
+from sable.io.scenarios.quantities import COST_SCALE
 from sable.io.scenarios.rows import Block
 from sable.io.scenarios.spool import Spool
 from sable.studies.run.array_source import ArraySource
@@ -61,9 +62,12 @@ class Samples:
 
 
 def open_source(
-    net: Network, scenarios: Any, progress: bool | None, resources: ExitStack
+    net: Network, scenarios: Any, progress: bool | None, resources: ExitStack, costs: bool = False
 ) -> Source:
-    """Check the scenarios in full. The source is usable until `resources` closes."""
+    """Check the scenarios in full. The source is usable until `resources` closes.
+
+    A table may set generators' costs only for a caller that uses `costs`.
+    """
     if isinstance(scenarios, Samples):
         if scenarios.spread > 1:
             turned = f"a spread of {scenarios.spread:g} turns loads into generation"
@@ -84,7 +88,10 @@ def open_source(
             f"not {type(scenarios).__name__}"
         )
     with progress_bar("reading", None, progress) as advance:
-        return _Table(net, Spool(name, _counted(blocks, advance), resources), title)
+        table = _Table(net, Spool(name, _counted(blocks, advance), resources), title)
+    if COST_SCALE in table.inputs and not costs:
+        raise InputError(f"{name}: a power flow has no use for {COST_SCALE}; delete those columns")
+    return table
 
 
 def _counted(blocks: Iterator[Block], advance: Callable[[int], Any]) -> Iterator[Block]:

@@ -1,0 +1,119 @@
+"""The quality table of docs/learning.md.
+
+    python -m benchmarks.learning [--only case118] [--methods dc3] [--cache FOLDER]
+
+Each row is one `sable train CASE --method METHOD --json`, in this process and on one thread. Other
+flags, such as `--seed 1`, are passed on to it. Times are processor time.
+"""
+
+import argparse
+import contextlib
+import hashlib
+import io
+import json
+import os
+import time
+from dataclasses import fields
+from pathlib import Path
+from unittest import mock
+
+import numpy as np
+import torch
+
+from benchmarks.timing import machine
+from sable.cli import main as sable_command
+from sable.io.identity import case_hash
+from sable.learn import Optimum, Problem
+from sable.learn.methods import METHODS
+
+# A PGLib case with its flags, and the target: the largest gap in % and the least feasible share.
+RUNS = {
+    "case57_ieee": (0.1, 0.99),
+    "case118_ieee": (0.1, 0.99),
+    "case793_goc": (0.1, 0.99),
+    "case2312_goc": (0.2, 0.95),
+    "case57_ieee --outages 1": (0.3, 0.95),
+    "case118_ieee --outages 1": (0.3, 0.95),
+    "case73_ieee_rts --outages 1": (0.3, 0.95),
+    "case200_activ --outages 1": (0.3, 0.95),
+}
+STORED = [field.name for field in fields(Optimum) if field.name != "duals"]
+
+
+class Optima:
+    """Stands in for `Problem.optimum`, to time it and to keep its answers in a folder."""
+
+    def __init__(self, folder):
+        self.folder, self.solve = folder, Problem.optimum
+        self.seconds = self.saved_seconds = 0.0
+
+    def __call__(self, problem, pd, qd, progress=False, max_iter=500, **conditions):
+        net, inputs = problem.net, problem._samples(pd, qd, conditions).tensors
+        key = case_hash(net), problem.branch_limits, getattr(problem, "contingencies", ()), max_iter
+        digest = hashlib.sha256(repr(key).encode())
+        for name in sorted(inputs):
+            digest.update(name.encode() + inputs[name].numpy().tobytes())
+        path = self.folder and self.folder / f"{net.name}-{digest.hexdigest()[:16]}.npz"
+        if path and path.exists():
+            with np.load(path) as stored:
+                self.seconds += float(stored["seconds"])
+                self.saved_seconds += float(stored["seconds"])
+                return Optimum(**{name: stored[name] for name in STORED})
+        began = time.process_time()
+        best = self.solve(problem, pd, qd, max_iter=max_iter, workers=1, **conditions)
+        self.seconds += (seconds := time.process_time() - began)
+        if path:
+            self.folder.mkdir(parents=True, exist_ok=True)
+            np.savez(path, seconds=seconds, **{name: getattr(best, name) for name in STORED})
+        return best
+
+
+def measure(run, method, flags, cache):
+    """The command's report, with the seconds of the whole run and of Ipopt's part."""
+    words = ["train", *f"pglib_opf_{run}".split(), "--method", method, "--json", "--quiet", *flags]
+    optima, began = Optima(cache), time.process_time()
+    with (
+        mock.patch.object(Problem, "optimum", lambda *given, **named: optima(*given, **named)),
+        contextlib.redirect_stdout(io.StringIO()) as printed,
+    ):
+        if code := sable_command(words):
+            raise SystemExit(f"sable {' '.join(words)} ended with code {code}")
+    seconds = time.process_time() - began + optima.saved_seconds
+    return json.loads(printed.getvalue()) | {"seconds": seconds, "ipopt_seconds": optima.seconds}
+
+
+def row(*cells):
+    print("|", " | ".join(map(str, cells)), "|", flush=True)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0], allow_abbrev=False)
+    parser.add_argument("--only", default="", help="the runs whose name ends with this")
+    parser.add_argument("--methods", nargs="+", choices=METHODS, default=list(METHODS))
+    parser.add_argument("--cache", type=Path, help="a folder that keeps Ipopt's optima")
+    arguments, flags = parser.parse_known_args()
+    os.environ["OMP_NUM_THREADS"] = "1"
+    torch.set_num_threads(1)
+
+    print(machine("torch", "casadi"), end="\n\n")
+    quality = "compared", "gap, %", "feasible", "before repair", "largest loading"
+    row("case", "method", *quality, "seconds", "of which Ipopt")
+    row(*["---"] * 9)
+    for run, (most_gap, least_feasible) in RUNS.items():
+        for method in arguments.methods if run.endswith(arguments.only) else ():
+            facts = measure(run, method, flags, arguments.cache)
+            gap, feasible = facts["gap_percent"], facts["feasible_share"]
+            row(
+                f"`{run}`",
+                method,
+                facts["samples"],
+                f"{gap:.3f}" + " (miss)" * (gap > most_gap),
+                f"{100 * feasible:.4g} %" + " (miss)" * (feasible < least_feasible),
+                f"{100 * facts['unrepaired_feasible_share']:.4g} %",
+                f"{100 * facts['worst_loading']:.0f} %",
+                *(f"{facts[name]:.0f}" for name in ("seconds", "ipopt_seconds")),
+            )
+
+
+if __name__ == "__main__":
+    main()

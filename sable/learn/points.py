@@ -1,0 +1,81 @@
+"""The forms in which an operating point is judged."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from sable import physics
+from sable.grid.network import Network
+from sable.layer import Output
+
+
+class Dispatch(NamedTuple):
+    """Operating points, per unit and radians."""
+
+    pg: Tensor
+    """(batch, n_gen), like `qg`."""
+    qg: Tensor
+    vm: Tensor
+    """(batch, n_bus), like `va`."""
+    va: Tensor
+    converged: Tensor
+    """(batch,). The other fields mean nothing where this is false."""
+
+
+class Outcome(NamedTuple):
+    """What comes of some controls, in each sample as it is and then after each contingency."""
+
+    dispatch: Dispatch
+    """Before any contingency. It has converged only if every state has."""
+    cost: Tensor
+    """(batch,), in $/h."""
+    excess: Tensor
+    """(batch, states, n_constraints), as `Problem.constraints`; -inf for what is out of service."""
+    solved: Tensor
+    """(batch, states)"""
+
+    @property
+    def converged(self) -> Tensor:
+        return self.dispatch.converged
+
+    @property
+    def violation(self) -> Tensor:
+        """(batch,): the largest in any state; infinite where not converged."""
+        return torch.where(self.converged, self.excess.amax(dim=(1, 2)).relu(), torch.inf)
+
+
+class Switched(NamedTuple):
+    """A `Dispatch` on a grid that is not the case's, with an `Output`'s fields for that."""
+
+    pg: Tensor
+    qg: Tensor
+    vm: Tensor
+    va: Tensor
+    converged: Tensor
+    pf: Tensor
+    qf: Tensor
+    pt: Tensor
+    qt: Tensor
+    gs: Tensor
+    bs: Tensor
+    gen_on: Tensor
+    branch_on: Tensor
+    energised: Tensor
+
+
+def imbalance(net: Network, point: Output | Switched, pd: Tensor, qd: Tensor) -> Tensor:
+    """(batch, n_bus, 2), from the point's own flows and shunts, so on whatever grid it has."""
+    load, vm = torch.stack([pd, qd], dim=2), point.vm[..., None]
+    error = load + vm**2 * torch.stack([point.gs, -point.bs], dim=2)
+    if net.buses.zip_share is not None:
+        linear, square = torch.tensor(net.buses.zip_share, device=vm.device).unbind(1)
+        error = error + load * physics.zip_excess(linear, square, vm)
+    for bus, p, q, in_service in (
+        (net.branches.from_bus, point.pf, point.qf, point.branch_on),
+        (net.branches.to_bus, point.pt, point.qt, point.branch_on),
+        (net.gens.bus, -point.pg, -point.qg, point.gen_on),
+    ):
+        leaving = torch.where(in_service[..., None], torch.stack([p, q], dim=2), 0.0).to(error)
+        error = error.index_add(1, torch.tensor(bus, device=vm.device), leaving)
+    return torch.where(point.energised[..., None], error, 0.0)

@@ -19,7 +19,14 @@ NEW, OWN, SHARED = -1, -2, -3
 # How many further steps with old factors are cheaper than factorising again. Steps with the
 # shared factors cost less, and avoid a whole series of factorisations.
 _PATIENCE = 3
-_SHARED_PATIENCE = 10
+_SHARED_PATIENCE = 14
+
+# Old factors are given up when a step leaves this share of the mismatch.
+_SLOWEST_RATE = 0.7
+
+# The first steps with shared factors gain much less than the later ones, and the very first may
+# even raise a small mismatch. So many are taken on trust, as long as the mismatch falls.
+_TRIAL_STEPS = 3
 
 # Steps kept in hand for true Newton steps, in case the old factors disappoint.
 _RESERVE = 2
@@ -54,10 +61,13 @@ def next_factors(goal: Goal, used: int, before: float, now: float, steps: int) -
 
     They are kept while the last step's rate would reach the tolerance in a few more steps.
     """
-    if not now < 0.5 * before or (used == NEW and not serves_again(goal, before)):
+    spare = goal.max_iter - steps - _RESERVE
+    trial = used == SHARED and steps <= _TRIAL_STEPS and spare >= _SHARED_PATIENCE
+    if trial and (now < before or (steps == 1 and is_near(now))):
+        return SHARED
+    if not now < _SLOWEST_RATE * before or (used == NEW and not serves_again(goal, before)):
         return NEW
     needed = math.log(goal.tol / now) / math.log(now / before)
-    patience = _SHARED_PATIENCE if used == SHARED else _PATIENCE
-    if needed > patience or needed > goal.max_iter - steps - _RESERVE:
+    if needed > (_SHARED_PATIENCE if used == SHARED else _PATIENCE) or needed > spare:
         return NEW
     return SHARED if used == SHARED else OWN

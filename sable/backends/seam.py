@@ -115,6 +115,9 @@ class Batch(NamedTuple):
     common_start: bool = False
     """The caller gave all scenarios one start, so they may share its factors. A subset's shapes
     cannot tell: it has a single row or several according to how the other scenarios fared."""
+    switched_apart: bool = False
+    """The caller gave the scenarios outages of their own. A common start then has the intact grid's
+    factors at best, and may have a row for each scenario, which differs if its slack does."""
 
 
 class Method(NamedTuple):

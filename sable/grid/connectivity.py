@@ -30,33 +30,38 @@ def graph_of(net: Network, included: Bools) -> Graph:
 def bridges(net: Network) -> Bools:
     """(n_branch,): the branches whose opening splits an island in two."""
     found = np.zeros(net.n_branch, bool)
-    _mark_bridges(graph_of(net, net.branches.on), found)
+    _mark_bridges(graph_of(net, net.branches.on), found, *np.full((5, net.n_bus), -1))
     return found
 
 
 @compiled
-def _mark_bridges(graph: Graph, found: Bools) -> None:
+def _mark_bridges(
+    graph: Graph,
+    found: Bools,
+    entered: Ints,
+    lowest: Ints,
+    came_by: Ints,
+    link_of: Ints,
+    path: Ints,
+) -> None:
     """Tarjan's search: a tree branch is a bridge if nothing below it reaches above it."""
-    n = len(graph.start) - 1
-    entered, lowest, came_by = np.full(n, -1), np.full(n, 0), np.full(n, -1)
-    tried, path = np.full(n, 0), np.full(n, 0)
     clock = 0
-    for root in range(n):
+    for root in range(len(path)):
         depth = 0 if entered[root] < 0 else -1
         path[0] = root
         while depth >= 0:
             bus = path[depth]
             if entered[bus] < 0:
                 entered[bus] = lowest[bus] = clock
-                clock += 1
-            link = graph.start[bus] + tried[bus]
+                clock, link_of[bus] = clock + 1, graph.start[bus]
+            link = link_of[bus]
             if link == graph.start[bus + 1]:
                 depth -= 1
                 if depth >= 0:
                     found[came_by[bus]] = lowest[bus] > entered[path[depth]]
                     lowest[path[depth]] = min(lowest[path[depth]], lowest[bus])
                 continue
-            tried[bus] += 1
+            link_of[bus] += 1
             other = graph.neighbour[link]
             if entered[other] < 0:
                 came_by[other] = graph.branch[link]
@@ -66,15 +71,22 @@ def _mark_bridges(graph: Graph, found: Bools) -> None:
                 lowest[bus] = min(lowest[bus], entered[other])
 
 
-@compiled
 def find_references(graph: Graph, conducting: Bools, opened: Ints, slack: Bools) -> Ints:
     """(B, n_bus): the first slack in each bus's island, or -1 if there is none.
 
     Of the `conducting` (1|B, n_branch) branches, `opened` (B, k) holds rows to leave out, or -1.
     `slack` (B, n_bus) marks the slack buses.
     """
+    reference = np.full(slack.shape, -1)
+    _flood(graph, conducting, opened, slack, reference, np.empty(slack.shape[1], np.int64))
+    return reference
+
+
+@compiled
+def _flood(
+    graph: Graph, conducting: Bools, opened: Ints, slack: Bools, reference: Ints, queue: Ints
+) -> None:
     size, n = slack.shape
-    reference, queue = np.full((size, n), -1), np.full(n, 0)
     for row in range(size):
         closed = conducting[row % len(conducting)]
         for source in range(n):
@@ -93,4 +105,3 @@ def find_references(graph: Graph, conducting: Bools, opened: Ints, slack: Bools)
                     if reached:
                         reference[row, other], queue[found] = source, other
                         found += 1
-    return reference

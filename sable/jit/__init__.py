@@ -9,12 +9,15 @@ import numba
 import numpy as np
 
 from sable.jit.cache import cache_folder, compiling_seconds, keep_on_disk
+from sable.jit.deferred import address_of, call_at
 from sable.jit.records import type_by_reference
 from sable.jit.subroutines import OPTIONS, Function, inlined, subroutine
 
 __all__ = [
+    "address_of",
     "as_argument",
     "cache_folder",
+    "call_at",
     "call_directly",
     "compiled",
     "compiling_seconds",

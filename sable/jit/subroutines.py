@@ -23,6 +23,13 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 _compiler = PrivateModule("numba.core.compiler")
 _registry = PrivateModule("numba.core.registry")
 
+# Numba's passes for closures, literals and array expressions, which a subroutine may not use.
+_IDLE_PASSES = {
+    *("WithLifting", "InlineClosureLikes", "MakeFunctionToJitFunction", "InlineInlinables"),
+    *("RewriteSemanticConstants", "DeadBranchPrune", "FindLiterallyCalls", "LiteralUnroll"),
+    *("LiteralPropagationSubPipelinePass", "InlineOverloads", "NopythonRewrites"),
+}
+
 
 def _undocumented(**options: bool) -> dict[str, Any]:
     """Those of these options that this Numba has. They only save time."""
@@ -80,7 +87,22 @@ def _translate(function: Callable[..., Any], options: dict[str, Any], kinds: Any
         flags.no_compile = True
         contexts = target.typing_context, target.target_context
         library = _library_class()(target.target_context.codegen(), function.__name__)
-    return _compiler.compile_extra(*contexts, function, kinds, None, flags, {}, library)
+        pipeline = _pipeline_class()
+    return _compiler.compile_extra(*contexts, function, kinds, None, flags, {}, library, pipeline)
+
+
+@functools.cache
+def _pipeline_class() -> Any:
+    base: Any = _compiler.Compiler
+
+    class Plain(base):
+        def define_pipelines(self) -> Any:
+            pipelines = super().define_pipelines()
+            for each in pipelines:
+                each.passes = [step for step in each.passes if step[0].__name__ not in _IDLE_PASSES]
+            return pipelines
+
+    return Plain
 
 
 @functools.cache

@@ -129,6 +129,11 @@ class Engine:
 
         return CudaFlows(tables.flows)
 
+    def expect_batches(self) -> None:
+        """Say that small calls will be too few to repay compiling code of their own."""
+        if isinstance(self.backend, CpuBackend):
+            self.backend.expects_batches = True
+
     def keep(self, constant: Bundle) -> Bundle:
         """Mark host arrays that never change, so that `place` uploads them only once."""
         self._constants[id(constant)] = [constant, None]
@@ -169,7 +174,9 @@ class Engine:
             refusal = np.asarray(islanded * Status.ISLANDED)
         refusal = np.where(invalid_rows(values, roles), Status.INVALID_INPUT, refusal)
         groups = self.members.groups(topology.running, topology.reference) if self.members else None
-        return Setup(size, inputs, zip_share, topology, roles, balance, refusal, groups=groups)
+        parts = size, inputs, zip_share, topology, roles, balance, refusal
+        apart = len(topology.kind) > 1 or len(topology.outage) > 1
+        return Setup(*parts, groups=groups, switched_apart=apart)
 
     @np.errstate(invalid="ignore", over="ignore")
     def solve(self, setup: Setup, start: str | Voltages = "auto") -> OperatingPoint:
@@ -182,7 +189,8 @@ class Engine:
 
     def solve_at_positions(self, setup: Setup, start: str | Voltages) -> OperatingPoint:
         """As `solve`, but no tap changer or switched shunt moves."""
-        solution = self._solve_admitted(setup, self.voltages(start, setup))
+        voltages = self.voltages(start, setup)
+        solution = self._solve_admitted(setup, voltages, _is_common(start, voltages, setup))
         point = OperatingPoint(self, setup, solution, judge(self, setup, solution, start))
         if controls := self._controls(setup):
             point = settle(point._replace(setup=self.unlimited(setup)), controls)
@@ -287,7 +295,9 @@ class Engine:
         parts = *self.place(pd, start), *self.schedule(setup)
         va, vm, p, q, set_point = map(namespace(pd).ascontiguousarray, parts)
         point = Point(va, vm, self.conditions_of(setup))
-        return Batch(setup.size, point, pd, qd, p, q, set_point, setup.balance)
+        return Batch(
+            setup.size, point, pd, qd, p, q, set_point, setup.balance, False, setup.switched_apart
+        )
 
     def voltages(self, start: str | Voltages, setup: Setup) -> Voltages:
         """The start, with every slack at its stored angle."""
@@ -314,15 +324,22 @@ class Engine:
         found = solve_base_case(self)
         return found and self.keep(found)
 
-    def _solve_admitted(self, setup: Setup, start: Voltages) -> Solution:
+    def _solve_admitted(self, setup: Setup, start: Voltages, common: bool) -> Solution:
         """Solve the rows that are not refused."""
-        topology, pd = setup.topology, setup.inputs["pd"]
-        common = all(len(part) == 1 for part in (*start, topology.kind, topology.outage))
         if setup.size and not setup.refusal.any():
             return self.newton(setup, start, common)
-        solution = blank_solution(self.grid, setup.size, pd)
+        solution = blank_solution(self.grid, setup.size, setup.inputs["pd"])
         solution.status[:] = setup.refusal
         if len(rows := np.flatnonzero(solution.status == 0)):
             start = Voltages(*(take_rows(part, rows) for part in start))
             put_rows(solution, rows, self.newton(setup.take(rows), start, common))
         return solution
+
+
+def _is_common(start: str | Voltages, voltages: Voltages, setup: Setup) -> bool:
+    """Whether all scenarios were given one start, of which `voltages` are the anchored form."""
+    if setup.switched_apart:  # one scenario's new slack gives all the others a row too
+        if isinstance(start, str):
+            return start != "dc"
+        voltages = start
+    return len(voltages.va) == len(voltages.vm) == 1

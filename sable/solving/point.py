@@ -58,6 +58,8 @@ class Setup(NamedTuple):
     """(B, n_gen) int8: 1 at Pmax, -1 at Pmin, otherwise 0."""
     groups: Groups | None = None
     """Who regulates which bus, in a grid with remote regulation."""
+    switched_apart: bool = False
+    """The seam's `Batch.switched_apart`, which stays true of any subset."""
 
     def limits(self) -> tuple[Ints, Array]:
         """`limited` and `limit_q`, where reactive limits are known to be enforced."""

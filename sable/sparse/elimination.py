@@ -53,51 +53,54 @@ def plan_elimination(matrix: sp.csr_array) -> Plan:
         as_argument(part, np.int64)
         for part in (lower.indptr, lower.indices, upper.indptr, upper.indices)
     ]
-    slot, target = _slots(start, column, *factors)
+    slot, target = np.empty_like(column), np.empty((np.diff(factors[2]) ** 2).sum(), np.int64)
+    arrays = start, column, *factors, slot, target, np.empty_like(order)
+    _find_slots(*arrays)
     parts = np.argsort(order), start, column, slot, np.argsort(ordered.data), *factors, target
     return Plan(*(as_argument(part, np.uint32) for part in parts))
 
 
-@compiled
 def _fill(start: Ints, column: Ints, parent: Ints) -> tuple[Ints, Ints]:
-    """Row i of the lower factor holds the tree paths from the matrix's entries up to i."""
-    n = len(parent)
-    lower_start = np.full(n + 1, 0)
-    lower_column = np.full(0, 0)
-    for counting in (True, False):
-        seen_by = np.full(n, -1)
-        count = 0
-        for i in range(n):
-            for entry in range(start[i], start[i + 1]):
-                k = column[entry]
-                while k < i and seen_by[k] != i:
-                    if not counting:
-                        lower_column[count] = k
-                    seen_by[k] = i
-                    count += 1
-                    k = parent[k]
-            lower_start[i + 1] = count
-        if counting:
-            lower_column = np.full(count, 0)
+    """The lower factor's pattern: one pass counts its entries, and a second notes them."""
+    lower_start = np.zeros(len(start), np.int64)
+    for _ in range(2):
+        lower_column, seen_by = np.empty(lower_start[-1], np.int64), np.full_like(parent, -1)
+        _climb(start, column, parent, seen_by, lower_start, lower_column)
     return lower_start, lower_column
 
 
 @compiled
-def _slots(
+def _climb(
+    start: Ints, column: Ints, parent: Ints, seen_by: Ints, lower_start: Ints, lower_column: Ints
+) -> None:
+    """Row i of the lower factor holds the tree paths from the matrix's entries up to i."""
+    count = 0
+    for i in range(len(parent)):
+        for entry in range(start[i], start[i + 1]):
+            k = column[entry]
+            while k < i and seen_by[k] != i:
+                if len(lower_column):
+                    lower_column[count] = k
+                seen_by[k] = i
+                count += 1
+                k = parent[k]
+        lower_start[i + 1] = count
+
+
+@compiled
+def _find_slots(
     start: Ints,
     column: Ints,
     lower_start: Ints,
     lower_column: Ints,
     upper_start: Ints,
     upper_column: Ints,
-) -> tuple[Ints, Ints]:
-    n = len(start) - 1
-    updates = 0
-    for k in range(n):
-        updates += (upper_start[k + 1] - upper_start[k]) ** 2
-    slot, target, slot_of = np.full(len(column), 0), np.full(updates, 0), np.full(n, 0)
+    slot: Ints,
+    target: Ints,
+    slot_of: Ints,
+) -> None:
     update = 0
-    for i in range(n):
+    for i in range(len(slot_of)):
         diagonal = lower_start[i + 1] - lower_start[i]
         for entry in range(lower_start[i], lower_start[i + 1]):
             slot_of[lower_column[entry]] = entry - lower_start[i]
@@ -111,4 +114,3 @@ def _slots(
             for above in range(upper_start[k], upper_start[k + 1]):
                 target[update] = slot_of[upper_column[above]]
                 update += 1
-    return slot, target

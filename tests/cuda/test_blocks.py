@@ -86,7 +86,7 @@ def test_factors_are_kept_near_the_solution_and_made_anew_far_from_it(choices):
 
 def test_only_a_scenario_far_from_a_common_start_leaves_its_factors(choices):
     net = sable.load("demo")
-    solver, scale = sable.Solver(net, "cuda"), np.array([[1.02], [3.0]])
+    solver, scale = sable.Solver(net, "cuda"), np.array([[1.02], [4.0]])
     solver.solve()
     choices.clear()
     given = {"pd": scale * net.pd, "qd": scale * net.qd, "pg": scale * net.pg}

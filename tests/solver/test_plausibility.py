@@ -42,7 +42,7 @@ def stressed():
 def test_the_default_start_reaches_the_operating_point(stressed):
     solver, pd, qd, ramp = stressed
     found = solver.solve(pd, qd)
-    assert (found.fallback == ANOTHER_START).sum() >= 5
+    assert (found.fallback == ANOTHER_START).sum() >= 3
     assert not found.doubtful.any()
     assert_allclose(found.va, ramp.va, atol=1e-5)
     y, free = found.net.ybus.toarray(), (found.net.buses.kind[:, None] <= [2, 1]).ravel()

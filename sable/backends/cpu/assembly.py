@@ -70,12 +70,6 @@ def changes_of(conditions: Conditions, unchanged: Changes) -> Changes:
 
 
 @compiled
-def assemble(model: CpuModel, point: TilePoint, changes: Changes, scenario: Ints) -> None:
-    """Put entry e of Ybus in `point.patched[e + 1]`, without the outages."""
-    _assemble(model, point, changes, scenario)
-
-
-@subroutine
 def load_changes(model: CpuModel, point: TilePoint, changes: Changes, scenario: Ints) -> None:
     """Fill `point.patched` and `point.floor`. An unusable parameter gives its lane a NaN."""
     if changes.assemble:
@@ -93,6 +87,7 @@ def load_changes(model: CpuModel, point: TilePoint, changes: Changes, scenario: 
 
 @subroutine
 def _assemble(model: CpuModel, point: TilePoint, changes: Changes, scenario: Ints) -> None:
+    """Put entry e of Ybus in `point.patched[e + 1]`, without the outages."""
     plan, gs, bs = model.plan, changes.parameters[_GS], changes.parameters[_BS]
     for entry in range(len(point.patch_of)):
         point.patch_of[entry] = entry + 1

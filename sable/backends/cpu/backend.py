@@ -1,25 +1,33 @@
 """The seam's three operations on the CPU: cut a batch into tiles and share them among threads."""
 
 import contextlib
-import copy
-import functools
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import numpy as np
 
-from sable.arrays import Array, Bools, Ints
-from sable.backends.cpu.assembly import assemble, changes_of, no_changes
+from sable.arrays import Array, Bools, Ints, take_rows
+from sable.backends.cpu.assembly import changes_of, load_changes, no_changes
+from sable.backends.cpu.balance import NO_BALANCE
+from sable.backends.cpu.features import features_for
 from sable.backends.cpu.linear import LinearJob, apply_jacobian
 from sable.backends.cpu.newton import Job, Policy, factorise_start, solve_tiles
 from sable.backends.cpu.processor import tile_width
 from sable.backends.cpu.threads import share, usable_cores
 from sable.backends.cpu.tiles import Tile
 from sable.backends.cpu.transfer import PointArrays, point_arrays
-from sable.backends.cpu.workspace import CpuModel, Factors, Shape, SharedStart, Workspace, allocate
+from sable.backends.cpu.workspace import (
+    MOST_COMPENSATED,
+    CpuModel,
+    Factors,
+    Shape,
+    SharedStart,
+    Workspace,
+    allocate,
+    no_start,
+)
 from sable.backends.seam import (
-    Balance,
     Batch,
     Grid,
     Method,
@@ -56,22 +64,26 @@ class CpuBackend:
         self.width = width or tile_width()
         self.call_size = 0
         """How many scenarios the user last asked for. It only chooses among tile widths."""
+        self.expects_batches = False
+        """Whether small calls, too, go in wide tiles."""
         plan = plan_elimination(grid.ybus)
         admittance = grid.ybus.data[np.argsort(plan.entry_position)]
         self.model = CpuModel(
             plan,
             Tile.shared(np.stack([admittance.real, admittance.imag], axis=1)),
-            Tile.shared(grid.rounding_floor()[np.argsort(plan.position), None]),
+            Tile.shared(grid.rounding_floor().astype(np.float32)[np.argsort(plan.position), None]),
             as_argument(plan.position[grid.plant_bus], np.uint32),
         )
         self._grid, self._unchanged = grid, no_changes(grid, plan)
         self._idle: deque[tuple[Shape, Workspace]] = deque(maxlen=3 * self.threads)
-        self._recent_starts: deque[tuple[list[Any], Any, SharedStart]] = deque(maxlen=2)
+        self._recent_starts: deque[tuple[list[Any], SharedStart]] = deque(maxlen=2)
 
     def placement(self) -> contextlib.AbstractContextManager[None]:
         return contextlib.nullcontext()
 
     def adopt(self, array: Any) -> Array:
+        if type(array) is np.ndarray:
+            return array
         if hasattr(array, "__dlpack_device__") and array.__dlpack_device__()[0] not in _DLPACK_HOST:
             raise DeviceError('this array is on a GPU; pass device="cuda" or copy it to the host')
         return np.asarray(array)
@@ -81,7 +93,12 @@ class CpuBackend:
             return self._closable.solve(batch, method)
         model, start = self._prepared(batch.start, batch.size)
         out = Solution.empty(batch.size, len(self.model.plan.position), len(self.model.plant))
-        balance = batch.balance or Balance(np.empty((1, 0), int), np.empty((1, 0)))
+        reference, weight = NO_BALANCE
+        if balance := batch.balance:
+            reference, weight = (
+                as_argument(balance.reference, np.int64),
+                as_argument(balance.weight),
+            )
         job = Job(
             start=start,
             pd=as_argument(batch.pd),
@@ -89,29 +106,53 @@ class CpuBackend:
             plant_p=as_argument(batch.plant_p),
             plant_q=as_argument(batch.plant_q),
             set_point=as_argument(batch.set_point),
-            reference=as_argument(balance.reference, np.int64),
-            weight=as_argument(balance.weight),
+            reference=reference,
+            weight=weight,
             out=out,
             rises=np.zeros(batch.size, np.int32),
         )
-        # The base case and the retries of a large call take its width, and save a compilation.
-        size = batch.size if method.careful else max(batch.size, self.call_size)
-        shape = self._shape(job.start, method.precision, size)
-        shape = shape._replace(balance=bool(batch.balance))
-        sharing = batch.common_start and not method.careful and not _own_impedances(batch.start)
-        shared = self._shared_start(batch.start, shape) if sharing else _no_start(shape.dtype)
-        rows = np.arange(batch.size)
+        shape = self._shape(job.start, method.precision, batch.size)
+        shape = shape._replace(balance=True) if balance else shape
+        goal, rows = Goal(method.tol, method.max_iter, method.careful), np.arange(batch.size)
+        shared, point = no_start(shape.dtype), batch.start
+        if batch.common_start and not method.careful and not _own_impedances(point):
+            if not batch.switched_apart:
+                shared = self._shared_start(point, shape)
+            elif (usual := self._nearly_intact(batch)).any():
+                shape = shape._replace(compensated=shape.patches > 0)
+                self._solve_rows(model, shape, rows[~usual], shared, job, goal)
+                rows, free = rows[usual], self._grid.usually_free[None]
+                intact = point.conditions._replace(free=free, outage=None)
+                va, vm = (take_rows(part, rows[:1]) for part in (point.va, point.vm))
+                shared = self._shared_start(Point(va, vm, intact), shape)
+                job = job._replace(
+                    start=start._replace(free=as_argument(free.reshape(1, -1), bool))
+                )
+        self._solve_rows(model, shape, rows, shared, job, goal)
+        return out
+
+    def _nearly_intact(self, batch: Batch) -> Bools:
+        """(B,): the scenarios that the intact grid's factors can serve, with compensation."""
+        free, _, outage, parameters = batch.start.conditions
+        if parameters is not None and any(values is not None for values in parameters):
+            return np.zeros(batch.size, bool)
+        usual: Bools = np.ones(batch.size, bool) & (free == self._grid.usually_free).all(
+            axis=(1, 2)
+        )
+        return usual if outage is None else usual & ((outage >= 0).sum(axis=1) <= MOST_COMPENSATED)
+
+    def _solve_rows(
+        self, model: CpuModel, shape: Shape, rows: Ints, shared: SharedStart, job: Job, goal: Goal
+    ) -> None:
+        """Solve these rows, and resume those that their tiles parked until none is left."""
+        out = job.out
         while len(rows):
             # κ is not kept between calls, so a distributed slack cannot be parked.
             may_park = len(rows) > shape.width and not shape.balance
-            policy = Policy(Goal(method.tol, method.max_iter, method.careful), may_park)
-            self._run(solve_tiles, model, shape, rows, shared, job, policy)
-            rows = np.flatnonzero(out.status == RUNNING)
-            job = job._replace(
-                start=job.start._replace(va=as_argument(out.va), vm=as_argument(out.vm))
-            )
-            shared = _no_start(shape.dtype)
-        return out
+            self._run(solve_tiles, model, shape, rows, shared, job, Policy(goal, may_park))
+            if len(rows := rows[out.status[rows] == RUNNING]):
+                resumed = job.start._replace(va=as_argument(out.va), vm=as_argument(out.vm))
+                job, shared = job._replace(start=resumed), no_start(shape.dtype)
 
     def solve_linear(
         self, point: Point, rhs: Array, *, transpose: bool, precision: Precision, refine: bool
@@ -157,7 +198,8 @@ class CpuBackend:
             return self.model, arrays
         shape = Shape(np.float32, self.width, self._patches(arrays), zip_load=False)
         with self._workspace(shape) as work:
-            call_directly(assemble, shape.width, self.model, work.point, changes, work.scenario)
+            closed = changes._replace(outage=self._unchanged.outage)
+            call_directly(load_changes, shape.width, self.model, work.point, closed, work.scenario)
             admittance = Tile.shared(work.point.patched.values[1:, :, 0])
             floor = Tile.shared(work.point.floor.values[:, :, 0])
         model = self.model._replace(admittance=admittance, floor=floor)
@@ -168,7 +210,9 @@ class CpuBackend:
         return len(self.model.plan.column) if changes.assemble else 4 * changes.outage.shape[1]
 
     def _shape(self, point: PointArrays, precision: Precision, size: int) -> Shape:
-        narrow = size <= _NARROW_WIDTH and len(self.model.plan.position) >= _FEWEST_BUSES_FOR_NARROW
+        # The base case and the retries of a large call take its width, and save a compilation.
+        few = max(size, self.call_size) <= _NARROW_WIDTH and not self.expects_batches
+        narrow = few and len(self.model.plan.position) >= _FEWEST_BUSES_FOR_NARROW
         width = min(self.width, _NARROW_WIDTH) if narrow else self.width
         return Shape(_DTYPES[precision], width, self._patches(point), point.zip_load.size > 0)
 
@@ -180,14 +224,16 @@ class CpuBackend:
         rows: Ints,
         *arguments: Any,
     ) -> None:
-        def worker(pieces: Iterator[Ints]) -> None:
-            with self._workspace(shape) as work:
-                for piece in pieces:
-                    call_directly(
-                        kernel, (shape.dtype, shape.width), model, work, *arguments, piece
-                    )
+        def worker(pieces: Iterable[Ints]) -> None:
+            work = self._borrow(shape)
+            for piece in pieces:
+                call_directly(kernel, (shape.dtype, shape.width), model, work, *arguments, piece)
+            self._idle.append((shape, work))
 
-        share(worker, self._pieces(rows, shape.width), self.threads)
+        if len(rows) <= shape.width or len(rows) * len(model.plan.position) <= _SMALLEST_PIECE:
+            worker([rows])  # sharing it out would take as long as solving it
+        else:
+            share(worker, self._pieces(rows, shape.width), self.threads)
 
     def _pieces(self, rows: Ints, width: int) -> Iterator[Ints]:
         """Whole tiles. The pieces shrink as the work runs out, so that threads finish together."""
@@ -202,39 +248,42 @@ class CpuBackend:
 
     @contextlib.contextmanager
     def _workspace(self, shape: Shape) -> Iterator[Workspace]:
-        # Each deque operation is atomic, so there is no lock for a fork to leave held.
-        work = None
-        with contextlib.suppress(IndexError):
-            for _ in range(len(self._idle)):
-                idle_shape, idle = self._idle.pop()
-                if idle_shape == shape:
-                    work = idle
-                    break
-                self._idle.appendleft((idle_shape, idle))
-        work = work or allocate(self.model.plan, self._unchanged.constants.rows, shape)
+        work = self._borrow(shape)
         yield work
         self._idle.append((shape, work))
+
+    def _borrow(self, shape: Shape) -> Workspace:
+        """An idle workspace, or a new one. Append it to `_idle` after use."""
+        # Each deque operation is atomic, so there is no lock for a fork to leave held.
+        for _ in range(len(self._idle)):
+            try:
+                idle_shape, idle = self._idle.pop()
+            except IndexError:
+                break
+            if idle_shape == shape:
+                return idle
+            self._idle.appendleft((idle_shape, idle))
+        work = allocate(self.model.plan, self._unchanged.constants.rows, shape)
+        return work._replace(features=features_for(shape, self.model, work, self._unchanged))
 
     def _shared_start(self, start: Point, shape: Shape) -> SharedStart:
         """Factorise a start that all scenarios share, and keep it for the next call that has it."""
         # The factors need only approximate J, so they leave out what differs by scenario.
-        point = self._arrays(Point(start.va, start.vm, common_part(start.conditions)))
-        key = [point.va, point.vm, point.free, point.zip_load, point.changes.outage]
-        key += point.changes.parameters if point.changes.assemble else ()
-        for known, dtype, shared in self._recent_starts.copy():
-            if (
-                dtype == shape.dtype
-                and len(known) == len(key)
-                and all(map(np.array_equal, known, key))
-            ):
+        common = common_part(start.conditions)
+        parts = start.va, start.vm, common.free, common.zip_load, common.outage
+        own = {n: x for n, x in enumerate((*parts, *(common.parameters or ()))) if x is not None}
+        key = [shape.dtype, *own, *map(np.ndarray.tobytes, own.values())]
+        for known, shared in tuple(self._recent_starts):
+            if known == key:
                 return shared
-        shape = shape._replace(patches=self._patches(point), zip_load=point.zip_load.size > 0)
+        point = self._arrays(Point(start.va, start.vm, common))
+        shape = Shape(shape.dtype, shape.width, self._patches(point), point.zip_load.size > 0)
         with self._workspace(shape) as work:
             call_directly(factorise_start, (shape.dtype, shape.width), self.model, work, point)
             tiles = *work.factors, work.point.rectangular
             *factors, rectangular = (Tile.shared(tile.values[:, :, 0]) for tile in tiles)
         shared = SharedStart(Factors(*factors), rectangular)
-        self._recent_starts.append((copy.deepcopy(key), shape.dtype, shared))
+        self._recent_starts.append((key, shared))
         return shared
 
 
@@ -242,8 +291,3 @@ def _own_impedances(point: Point) -> bool:
     """Shared factors are then so far from each scenario's Jacobian that its own cost less."""
     given = point.conditions.parameters
     return given is not None and any(x is not None and len(x) > 1 for x in (given.r, given.x))
-
-
-@functools.cache
-def _no_start(dtype: Any) -> SharedStart:
-    return SharedStart(Factors(*[Tile(dtype, 0, 4, 1)] * 3), Tile(float, 0, 2, 1))

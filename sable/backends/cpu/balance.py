@@ -1,5 +1,7 @@
 """Distributed slack on a tile: the bordered Newton system, on the unchanged pattern."""
 
+import numpy as np
+
 from sable import physics
 from sable.arrays import Floats, Ints
 from sable.backends.cpu.equations import bus_mismatch, row_product
@@ -8,10 +10,13 @@ from sable.backends.cpu.tiles import as_in
 from sable.backends.cpu.transfer import load_interleaved
 from sable.backends.cpu.transposing import row_of
 from sable.backends.cpu.workspace import CpuModel, Workspace
-from sable.jit import subroutine
+from sable.jit import as_argument, compiled, subroutine
+
+NO_BALANCE = as_argument(np.empty((1, 0)), np.int64), as_argument(np.empty((1, 0)))
+"""The references and weights of a call without a distributed slack."""
 
 
-@subroutine
+@compiled
 def load_balance(model: CpuModel, work: Workspace, reference: Ints, weight: Floats) -> None:
     position = model.plan.position
     load_interleaved(work.weight, position, weight, work.scenario)
@@ -31,7 +36,7 @@ def pose_weights(work: Workspace) -> None:
         work.response[i] = join((work.weight[i], as_in(work.weight, 0)))
 
 
-@subroutine
+@compiled
 def share_imbalance(model: CpuModel, work: Workspace, reference: Ints) -> None:
     """Move each island's κ, and correct `work.step` for it."""
     position, point, change = model.plan.position, work.point, work.residual

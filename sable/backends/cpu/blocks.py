@@ -1,53 +1,66 @@
 """The algebra of 2x2 blocks, each lane on its own."""
 
 import operator
+from functools import partial
 from typing import Any
 
-from numba.extending import overload
+from numba.extending import lower_builtin, type_callable
 
-from sable.backends.cpu.lanes import Lanes, LanesType, join, larger, split, where
+from sable.backends.cpu.lanes import (
+    FLAGS,
+    Lanes,
+    LanesType,
+    cgutils,
+    common_type,
+    intrinsic,
+    join,
+    larger,
+    split,
+    vectors,
+    where,
+)
 from sable.jit import inlined
 
 
-def _outer_products(block: Lanes, other: Lanes) -> Any:
-    """Each column of `block` times the same row of `other`. Their sum is the product."""
+def _outer_products(context: Any, builder: Any, kinds: Any, arguments: Any) -> list[list[Any]]:
+    """Each column of a block times the same row of a pair or block. Their sum is the product."""
+    common: Any = common_type(*kinds)
+    block, other = (
+        vectors(context, builder, value, kind, common.but(parts=kind.parts))
+        for value, kind in zip(arguments, kinds, strict=True)
+    )
+    n, times = len(other) // 2, partial(builder.fmul, flags=FLAGS)
+    return [
+        [times(block[2 * i + k], other[n * k + j]) for i in range(2) for j in range(n)]
+        for k in range(2)
+    ]
 
 
-def _with_pair(block: Lanes, other: Lanes) -> tuple[Lanes, Lanes]:
-    a, b, c, d = split(block)
-    x, y = split(other)
-    return join((a, c)) * x, join((b, d)) * y
+def _product_type(block: Any, other: Any) -> LanesType | None:
+    common = common_type(block, other)
+    return common and common.but(parts=other.parts)
 
 
-def _with_block(block: Lanes, other: Lanes) -> tuple[Lanes, Lanes]:
-    a, b, c, d = split(block)
-    w, x, y, z = split(other)
-    return join((a * w, a * x, c * w, c * x)), join((b * y, b * z, d * y, d * z))
+type_callable(operator.matmul)(lambda context: _product_type)
 
 
-def _product(block: Lanes, other: Lanes) -> Lanes:
-    first, second = _outer_products(block, other)
-    return first + second
+@lower_builtin(operator.matmul, LanesType, LanesType)
+def _product(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    terms = zip(*_outer_products(context, builder, signature.args, arguments), strict=True)
+    return cgutils.pack_array(builder, [builder.fadd(*two, flags=FLAGS) for two in terms])
 
 
-_INLINE: Any = {"jit_options": {"forceinline": True, "no_cfunc_wrapper": True}, "strict": False}
-
-
-@overload(_outer_products, **_INLINE)
-def _choose_outer_products(block: Any, other: Any) -> Any:
-    return _with_pair if other.parts == 2 else _with_block
-
-
-@overload(operator.matmul, **_INLINE)
-def _choose_product(block: Any, other: Any) -> Any:
-    return _product if isinstance(block, LanesType) else None
-
-
-@inlined
-def minus_product(total: Lanes, block: Lanes, other: Lanes) -> Lanes:
+@intrinsic
+def minus_product(_: Any, total: Any, block: Any, other: Any) -> Any:
     """total - block @ other, in an order that makes every operation a fused multiply-add."""
-    first, second = _outer_products(block, other)
-    return total - first - second
+
+    def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        left = cgutils.unpack_tuple(builder, arguments[0])
+        for term in _outer_products(context, builder, (block, other), arguments[1:]):
+            left = [builder.fsub(*two, flags=FLAGS) for two in zip(left, term, strict=True)]
+        return cgutils.pack_array(builder, left)
+
+    return (total(total, block, other), lower) if total == _product_type(block, other) else None
 
 
 @inlined

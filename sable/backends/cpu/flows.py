@@ -106,8 +106,17 @@ def _own_admittances(
     return y
 
 
-@compiled
 def _fill(
+    out: tuple[Floats, ...], losses: Floats, branches: Any, scenarios: Any, *rest: Any
+) -> None:
+    """The room is made here, since code that allocates takes twice as long to compile."""
+    voltages, ends = np.zeros((2, scenarios[0].shape[1] + 1)), np.empty((2, 2, len(branches[0])))
+    _fill_rows((*voltages, *ends), out, losses, branches, scenarios, *rest)
+
+
+@compiled
+def _fill_rows(
+    room: Any,
     out: tuple[Floats, ...],
     losses: Floats,
     branches: Any,
@@ -116,13 +125,13 @@ def _fill(
     first: int,
     last: int,
 ) -> None:
-    """An output with one row is scratch space. Each loop is simple enough for LLVM to vectorise."""
+    """Flows with one row are scratch space. Each loop is simple enough for LLVM to vectorise."""
     (from_bus, to_bus, per_rating, by_current), (va, vm, available) = branches, scenarios
     n_bus, n_branch = va.shape[1], len(from_bus)
-    e, f = np.zeros(n_bus + 1), np.zeros(n_bus + 1)
-    at_from, at_to = np.empty((2, n_branch)), np.empty((2, n_branch))
+    e, f, at_from, at_to = room
     for row in range(first, last):
-        pf, qf, pt, qt, loading = [part[row % len(part)] for part in out]
+        own = row % len(out[0])
+        pf, qf, pt, qt, loading = out[0][own], out[1][own], out[2][own], out[3][own], out[4][row]
         y, on = admittances[(row - first) % len(admittances)], available[row % len(available)]
         _to_rectangular(va[row], vm[row], e, f)
         for k in range(n_branch):  # one that is not available sees the zero after the last bus

@@ -30,7 +30,7 @@ Lanes: TypeAlias = Any
 intrinsic: Any = extending.intrinsic
 
 # Fused multiply-add is the only liberty taken: NaN and infinity must survive.
-_FLAGS = ("contract",)
+FLAGS = ("contract",)
 
 
 class LanesType(types.Type):
@@ -120,7 +120,7 @@ def _define(operation: Any, arity: int, emit: Callable[..., Any], gives_mask: bo
 
 
 def _arithmetic(name: str) -> Callable[..., Any]:
-    return lambda builder, *operands: getattr(builder, name)(*operands, flags=_FLAGS)
+    return lambda builder, *operands: getattr(builder, name)(*operands, flags=FLAGS)
 
 
 def _comparison(sign: str) -> Callable[..., Any]:

@@ -44,7 +44,7 @@ def apply_jacobian(model: CpuModel, work: Workspace, job: LinearJob, rows: Ints)
     vector_rows = np.empty(len(work.scenario), np.int64)
     for first in range(0, len(rows), len(work.scenario)):
         used = assign_lanes(work.scenario, rows, first)
-        load_point(model, point, job.point, work.scenario)
+        load_point(model, work, job.point)
         refresh_rectangular(point)
         if job.invert:
             factorise(model, work, True)

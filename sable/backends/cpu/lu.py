@@ -67,12 +67,17 @@ def _take(row: Tile, slot: int) -> Lanes:
 @subroutine
 def substitute(plan: Plan, factors: Factors, x: Tile) -> None:
     """x ← J⁻¹ x. Factors of width 1 serve every lane."""
+    substitute_forward(plan, factors, x)
+    substitute_back(plan, factors, x)
+
+
+@subroutine
+def substitute_forward(plan: Plan, factors: Factors, x: Tile) -> None:
     for i in range(x.rows):
         total = x[i]
         for entry in range(plan.lower_start[i], plan.lower_start[i + 1]):
             total = minus_product(total, factors.lower[entry], x[plan.lower_column[entry]])
         x[i] = factors.pivot[i] @ total
-    substitute_back(plan, factors, x)
 
 
 @subroutine

@@ -9,11 +9,11 @@ from typing import NamedTuple
 
 from sable import physics
 from sable.arrays import Floats, Ints
-from sable.backends.cpu.balance import load_balance, pose_weights, share_imbalance
+from sable.backends.cpu.balance import pose_weights
 from sable.backends.cpu.blocks import largest_part
 from sable.backends.cpu.equations import bus_mismatch, evaluate, row_product
 from sable.backends.cpu.lanes import Lanes, any_lane, join, lane, larger, split, where
-from sable.backends.cpu.lu import factorise, substitute, substitute_back
+from sable.backends.cpu.lu import factorise, substitute, substitute_back, substitute_forward
 from sable.backends.cpu.relaxation import relaxation
 from sable.backends.cpu.tiles import Tile, as_in
 from sable.backends.cpu.transfer import (
@@ -26,7 +26,7 @@ from sable.backends.cpu.transfer import (
 from sable.backends.cpu.update import advance, refresh_bus, refresh_rectangular
 from sable.backends.cpu.workspace import CpuModel, SharedStart, Workspace
 from sable.backends.seam import Solution
-from sable.jit import compiled, inlined, subroutine
+from sable.jit import call_at, compiled, inlined, subroutine
 from sable.reuse import NEW, OWN, SHARED, Goal, is_near, next_factors, serves_again
 from sable.status import DIVERGED, RUNNING, SINGULAR
 
@@ -71,7 +71,7 @@ def solve_tiles(
 @compiled
 def factorise_start(model: CpuModel, work: Workspace, start: PointArrays) -> None:
     """Factorise at a point that has a single row."""
-    load_point(model, work.point, start, work.scenario)
+    load_point(model, work, start)
     refresh_rectangular(work.point)
     factorise(model, work, True)
 
@@ -79,7 +79,7 @@ def factorise_start(model: CpuModel, work: Workspace, start: PointArrays) -> Non
 @subroutine
 def _load(model: CpuModel, work: Workspace, shared: SharedStart, job: Job) -> None:
     point = work.point
-    load_point(model, point, job.start, work.scenario)
+    load_point(model, work, job.start)
     load_pairs(work.given, model.plan.position, job.pd, job.qd, work.scenario)
     generation, set_point = work.answer, work.residual  # both are free until the first step
     load_pairs(generation, model.plant, job.plant_p, job.plant_q, work.scenario)
@@ -98,7 +98,9 @@ def _load(model: CpuModel, work: Workspace, shared: SharedStart, job: Job) -> No
     for i in range(point.free.rows):
         work.equations[i] = point.free[i]
     if work.weight.rows:
-        load_balance(model, work, job.reference, job.weight)
+        call_at(work.features.load_balance, model, work, job.reference, job.weight)
+    if work.compensation.bus.rows and shared.rectangular.rows:
+        call_at(work.features.prepare_compensation, model, work, shared, job.start.changes)
 
 
 @subroutine
@@ -136,7 +138,7 @@ def _iterate(
             if factors == NEW or taken == 0:
                 pose_weights(work)
                 _solve_in_place(model, work, shared, factors == SHARED, work.response)
-            share_imbalance(model, work, job.reference)
+            call_at(work.features.share_imbalance, model, work, job.reference)
         if policy.goal.careful:
             accurate = _step_error(model, work) <= physics.BAD_STEP_RESIDUAL * norm
             _stop(work, job.out, ~accurate, SINGULAR)
@@ -199,7 +201,10 @@ def _solve_in_place(
     model: CpuModel, work: Workspace, shared: SharedStart, sharing: bool, x: Tile
 ) -> None:
     if sharing:
-        substitute(model.plan, shared.factors, x)
+        substitute_forward(model.plan, shared.factors, x)
+        if work.compensation.bus.rows:
+            call_at(work.features.compensate, work.compensation, x)
+        substitute_back(model.plan, shared.factors, x)
     else:
         substitute(model.plan, work.factors, x)
 

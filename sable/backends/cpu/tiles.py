@@ -161,3 +161,9 @@ def as_in(_: Any, tile: Any, value: Any) -> Any:
         return cgutils.pack_array(builder, vectors(context, builder, arguments[1], value, result))
 
     return result(tile, value), lower
+
+
+@intrinsic
+def zero_row(_: Any, tile: Any) -> Any:
+    """Zeros in the shape of a tile's row."""
+    return tile.row(tile), lambda context, *_: context.get_constant_null(tile.row)

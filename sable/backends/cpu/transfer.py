@@ -5,13 +5,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sable.arrays import Bools, Floats, Ints
-from sable.backends.cpu.assembly import Changes, load_changes
+from sable.backends.cpu.assembly import Changes
 from sable.backends.cpu.lanes import join, split
 from sable.backends.cpu.tiles import Tile, as_in
 from sable.backends.cpu.transposing import read_two, row_of, rows_in_lanes, write_two
-from sable.backends.cpu.workspace import CpuModel, TilePoint
+from sable.backends.cpu.workspace import CpuModel, Workspace
 from sable.backends.seam import Point
-from sable.jit import as_argument, subroutine
+from sable.jit import as_argument, call_at, subroutine
 
 # Buses moved at a time, so that their tile rows stay in the first-level cache for every lane.
 _RUN = 64
@@ -107,9 +107,9 @@ def load_interleaved(tile: Tile, position: Ints, values: Any, scenario: Ints) ->
 
 
 @subroutine
-def load_point(model: CpuModel, point: TilePoint, arrays: PointArrays, scenario: Ints) -> None:
+def load_point(model: CpuModel, work: Workspace, arrays: PointArrays) -> None:
     """Load all of a point but its rectangular voltages."""
-    position = model.plan.position
+    position, point, scenario = model.plan.position, work.point, work.scenario
     load_pairs(point.polar, position, arrays.va, arrays.vm, scenario)
     if len(arrays.free) == 1:
         for bus in range(len(position)):
@@ -122,4 +122,4 @@ def load_point(model: CpuModel, point: TilePoint, arrays: PointArrays, scenario:
     if point.zip_load.rows:
         load_interleaved(point.zip_load, position, arrays.zip_load, scenario)
     if point.floor.rows:
-        load_changes(model, point, arrays.changes, scenario)
+        call_at(work.features.load_changes, model, point, arrays.changes, scenario)

@@ -1,5 +1,6 @@
 """What one thread needs to work on one tile. Its size does not depend on the batch."""
 
+import functools
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,6 +12,10 @@ from sable.sparse.elimination import Plan
 
 # Branches turned into admittances at a time, so that their values stay in the first-level cache.
 BRANCH_RUN = 32
+
+
+# The most branches that a scenario may have out and still share the intact grid's factors.
+MOST_COMPENSATED = 2
 
 
 class CpuModel(NamedTuple):
@@ -40,6 +45,11 @@ class SharedStart(NamedTuple):
     rectangular: Tile
 
 
+@functools.cache
+def no_start(dtype: Any) -> SharedStart:
+    return SharedStart(Factors(*[Tile(dtype, 0, 4, 1)] * 3), Tile(float, 0, 2, 1))
+
+
 class TilePoint(NamedTuple):
     """A `Point` for each lane."""
 
@@ -61,8 +71,35 @@ class TilePoint(NamedTuple):
     """No rows if there is none."""
 
 
+class Compensation(NamedTuple):
+    """The terms that `compensation.py` describes. Without outages to compensate, it has no rows."""
+
+    bus: Tile
+    """The row of J that each term changes, or -1 in a lane that has fewer terms."""
+    a: Tile
+    """n_bus rows for each term, of which only those on the path are kept up."""
+    b: Tile
+    on_path: Bools
+    path: Ints
+    """The rows that are on the path, ascending."""
+    sizes: Ints
+    """How many terms there are, and how many rows on the path."""
+
+
+class Features(NamedTuple):
+    """The addresses of the code that only some calls need, or 0. See `sable.jit.deferred`."""
+
+    load_changes: int = 0
+    load_balance: int = 0
+    share_imbalance: int = 0
+    prepare_compensation: int = 0
+    compensate: int = 0
+
+
 class Workspace(NamedTuple):
+    features: Features
     point: TilePoint
+    compensation: Compensation
     factors: Factors
     row: Tile
     """The row being eliminated."""
@@ -100,27 +137,38 @@ class Shape(NamedTuple):
     """How many Ybus entries each lane may have of its own."""
     zip_load: bool
     balance: bool = False
+    compensated: bool = False
 
 
 def allocate(plan: Plan, n_branch: int, shape: Shape) -> Workspace:
     n, fill = len(plan.position), len(plan.lower_column)
     balanced, patched = n * shape.balance, shape.patches > 0
+    terms = 2 * MOST_COMPENSATED * shape.compensated
 
     def tile(dtype: Any, rows: int, parts: int) -> Tile:
         return Tile(dtype, rows, parts, shape.width)
 
     return Workspace(
+        features=Features(),
         point=TilePoint(
             polar=tile(float, n, 2),
             rectangular=tile(float, n, 2),
             free=tile(bool, n, 2),
             patch_of=np.zeros(len(plan.column), np.uint32),
             patched=tile(float, 1 + min(shape.patches * shape.width, len(plan.column)), 2),
-            floor=tile(float, n * patched, 1),
+            floor=tile(np.float32, n * patched, 1),
             run=tile(float, len(Parameters._fields) * BRANCH_RUN * patched, 1),
             stamps=tile(float, 4 * BRANCH_RUN * patched, 2),
             opened=np.zeros((n_branch + 1) * patched, bool),
             zip_load=tile(float, n * shape.zip_load, 4),
+        ),
+        compensation=Compensation(
+            bus=tile(float, terms, 1),
+            a=tile(shape.dtype, terms * n, 4),
+            b=tile(shape.dtype, terms * n, 4),
+            on_path=np.zeros(n * shape.compensated, bool),
+            path=np.zeros(n * shape.compensated, np.int64),
+            sizes=np.zeros(2, np.int64),
         ),
         factors=Factors(*(tile(shape.dtype, rows, 4) for rows in (fill, n, fill))),
         row=tile(shape.dtype, plan.widest_row, 4),

@@ -72,7 +72,7 @@ class BlockSolver:
         jacobian, mismatch, slack, findings, progress = iterate
         xp, size, activity = self._constants.device.xp, batch.size, jacobian.activity
         own = Factored(jacobian.base, self._new_factors(kind, size))
-        sharing = batch.common_start and not goal.careful
+        sharing = batch.common_start and not batch.switched_apart and not goal.careful
         shared = self._shared_start(kind, batch.start) if sharing else own
         choice = xp.full(size, SHARED if sharing else NEW, np.int8)
         answers = xp.empty((1 + bool(batch.balance), *mismatch.shape), own.factors.dtype)

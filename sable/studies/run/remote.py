@@ -15,7 +15,7 @@ from typing import Any
 
 from sable.errors import DeviceError, MissingExtraError
 from sable.forking import free_after_fork
-from sable.solver import Solver
+from sable.solver import Solver, engine_of
 
 _BUILDING = free_after_fork(threading.Lock())
 
@@ -66,7 +66,9 @@ def solve_chunk(address: str, plugin: Any, chunk: bytes) -> Any:
         with _BUILDING:  # not in the plugin's `setup`, which would block the worker's event loop
             if not hasattr(plugin, "job"):
                 job, net, options = pickle.loads(plugin.study)
-                plugin.job = functools.partial(job, Solver(net, **options._asdict()))
+                solver = Solver(net, **options._asdict())
+                engine_of(solver).expect_batches()
+                plugin.job = functools.partial(job, solver)
         return plugin.job(pickle.loads(chunk))
     except (DeviceError, MissingExtraError) as error:
         raise type(error)(f"worker {address}: {error}") from None

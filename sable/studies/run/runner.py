@@ -56,6 +56,7 @@ def local_runner(job: Job, solver: Solver, n_chunks: int, chunk_size: int) -> It
         yield Runner(lambda chunk: _done(job(solver, chunk)), lambda: 1)
         return
     solver = Solver(solver.net, *options._replace(threads=-(-options.thread_count // at_once)))
+    engine_of(solver).expect_batches()
     solve_quietly(solver)  # compiles in this thread, which Ctrl-C reaches
     pool = ThreadPoolExecutor(at_once, thread_name_prefix="sable-study")
     try:

@@ -27,6 +27,7 @@ class Venue:
             self.solver = Solver(net, **{n: v for n, v in options.items() if n not in elsewhere})
         self.options = checked(net, engine_of(self.solver).options._replace(**elsewhere))
         self._client = client
+        engine_of(self.solver).expect_batches()
 
     def runner(
         self, job: Job, n_chunks: int, chunk_size: int

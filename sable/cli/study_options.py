@@ -11,6 +11,7 @@ from typing import Any
 from sable.cli.common import add_device, add_json
 from sable.errors import InputError
 from sable.solving.options import Options
+from sable.solving.starts import STARTS
 from sable.studies.reports.documents import check_report
 from sable.studies.reports.plots import check_plot, save_plot
 
@@ -35,7 +36,7 @@ def add_study_options(parser: argparse.ArgumentParser) -> None:
     )
     add_solver_options(parser).add_argument(
         "--start",
-        choices=("auto", "flat", "case", "dc"),
+        choices=STARTS,
         default="auto",
         help="default: auto, the solved base case",
     )

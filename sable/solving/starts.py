@@ -15,6 +15,8 @@ from sable.grid.validation import floating_slacks
 from sable.solving.inputs import Input
 from sable.solving.topology import Topology
 
+STARTS = ("auto", "flat", "case", "dc")
+
 
 class Voltages(NamedTuple):
     va: Array
@@ -35,7 +37,7 @@ START_PARTS = {"start's va": Input("bus"), "start's vm": Input("bus")}
 
 def named_or_given(start: Any) -> tuple[str, dict[str, Any]]:
     """A start's name, or "" and its unchecked `START_PARTS`."""
-    if isinstance(start, str) and start in ("auto", "flat", "case", "dc"):
+    if isinstance(start, str) and start in STARTS:
         return start, {}
     if isinstance(start, (tuple, list)) and len(start) == 2 and all(x is not None for x in start):
         return "", dict(zip(START_PARTS, start, strict=True))

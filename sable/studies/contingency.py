@@ -17,6 +17,7 @@ from sable.io.results.notes import NoteFolder
 from sable.io.scenarios.clock import open_clock
 from sable.result import loading_and_losses
 from sable.solver import Solver, solve_quietly
+from sable.solving.starts import STARTS
 from sable.status import Status
 from sable.studies.reports.data.aftermath import Aftermath, Observed, Observer
 from sable.studies.reports.data.findings import MOST_MARGINS, Scope, mentioned_scenarios
@@ -40,7 +41,7 @@ from sable.studies.run.progress import progress_bar
 from sable.studies.run.rating import rated
 from sable.studies.run.sources import Source, open_source
 from sable.studies.run.sweep import ContingencySweep
-from sable.studies.run.venue import STARTS, Venue
+from sable.studies.run.venue import Venue
 from sable.studies.stopwatch import Stopwatch
 
 

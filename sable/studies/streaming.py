@@ -16,6 +16,7 @@ from sable.io.results.layout import Rows, chosen_fields
 from sable.io.scenarios.clock import open_clock
 from sable.solver import Solver, solve_quietly
 from sable.solving.inputs import INPUTS
+from sable.solving.starts import STARTS
 from sable.studies.diagnoses import diagnose_failures
 from sable.studies.reports.data.settings import StudySettings
 from sable.studies.reports.data.tally import Tally, tally_of
@@ -37,7 +38,7 @@ from sable.studies.run.output import (
 from sable.studies.run.progress import progress_bar
 from sable.studies.run.rows import rows_of
 from sable.studies.run.sources import open_source
-from sable.studies.run.venue import STARTS, Venue
+from sable.studies.run.venue import Venue
 from sable.studies.stopwatch import Stopwatch
 
 _OLD_LIMITS = (

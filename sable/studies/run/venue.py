@@ -9,7 +9,6 @@ from sable.solver import Solver, engine_of
 from sable.solving.options import Options, checked
 from sable.studies.run.runner import Job, Runner, local_runner
 
-STARTS = ("auto", "flat", "case", "dc")
 _OF_THE_DEVICE = {"device", "linear_solver"}
 
 

@@ -35,7 +35,7 @@ def read(path: str | os.PathLike[str], *, partial: bool = False) -> "Dataset":
         raise InputError(f"{path} is not a folder, and a data set is one")
     manifest = read_manifest(path)
     if manifest.get("study") != "dataset":
-        raise InputError(f"{path} holds a study's results; open them with studies.read_results")
+        raise InputError(f"{path} is not a data set; a study's results open with read_results")
     if (version := manifest.get("dataset_version")) != DATASET_VERSION:
         raise InputError(
             f"{path} is a data set of version {version}, but this Sable reads version "

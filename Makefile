@@ -20,7 +20,7 @@ lint: $(VENV)/.dev
 	$(BIN)/lint-imports
 
 benchmark: $(VENV)/.dev
-	$(BIN)/python -m pip install --quiet lightsim2grid==1.3.2
+	$(BIN)/python -m pip install --quiet lightsim2grid==1.3.2 power-grid-model
 	$(BIN)/python -m benchmarks.report
 
 gpu-kit: $(VENV)/.cases

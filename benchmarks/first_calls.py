@@ -1,6 +1,7 @@
 """What a first call costs on an empty cache, beside the release: python -m benchmarks.first_calls
 
 Each call runs in a new process with a new cache, and is timed from `import sable` to its answer.
+Python's bytecode is cached, as it is after an install.
 """
 
 import argparse
@@ -40,15 +41,19 @@ answer = pd.grad.mean()
 """,
 }
 
+_IMPORTS = "import numba, sable.layer, sable.studies; numba.njit(lambda: 0)()"
 
-def first_call(tree: Path, name: str, case: str) -> tuple[float, float]:
+
+def first_call(tree: Path, name: str, case: str, bytecode: str) -> tuple[float, float]:
     """The processor's seconds, and a number that sums up the answer."""
     before = "import torch" if name == "backward" else ""
     program = _PROGRAM.format(before=before, case=case, call=CALLS[name])
     with tempfile.TemporaryDirectory() as cache:
         environment = os.environ | {"PYTHONPATH": str(tree), "SABLE_CACHE_DIR": cache}
-        command = [sys.executable, "-W", "ignore", "-c", program]
-        printed = subprocess.check_output(command, cwd=cache, env=environment, text=True)
+        environment |= {"PYTHONPYCACHEPREFIX": bytecode, "PYTHONDONTWRITEBYTECODE": ""}
+        for code in (_IMPORTS, program):
+            command = [sys.executable, "-W", "ignore", "-c", code]
+            printed = subprocess.check_output(command, cwd=cache, env=environment, text=True)
     seconds, answer = map(float, printed.split())
     return seconds, answer
 
@@ -59,10 +64,10 @@ def main() -> None:
     parser.add_argument("--case", default="case1354pegase")
     parser.add_argument("--out", help="write the JSON here")
     arguments, figures = parser.parse_args(), {}
-    with source_of() as release:
+    with source_of() as release, tempfile.TemporaryDirectory() as bytecode:
         for name in arguments.calls:
             (now, ours), (then, theirs) = (
-                first_call(tree, name, arguments.case) for tree in (Path.cwd(), release)
+                first_call(tree, name, arguments.case, bytecode) for tree in (Path.cwd(), release)
             )
             if not np.isclose(ours, theirs, rtol=1e-6, atol=0):
                 raise SystemExit(f"the first {name} gives {ours}, and the release's {theirs}")

@@ -76,17 +76,19 @@ def gradient_error(case: peers.PeerCase, buses: Ints, ours: Step, theirs: Step) 
         ours.gradients, theirs.gradients, (buses, buses, case.gen_rows), strict=True
     ):
         pairs.append((mine[:, columns], other * case.net.base_mva))
-    return float(np.max([(mine - other).norm() / other.norm() for mine, other in pairs]))
+    return float(
+        np.max([(mine[: len(other)] - other).norm() / other.norm() for mine, other in pairs])
+    )
 
 
-def calls(case: peers.PeerCase) -> dict[str, Callable[[], Step]]:
-    """Each side's step on a batch of `BATCH`, after checking that their gradients agree."""
+def calls(case: peers.PeerCase, few: int) -> dict[str, Callable[[], Step]]:
+    """Our step on `BATCH` scenarios and the peer's on the first `few`, after checking both."""
     torch.set_num_threads(1)
     warnings.filterwarnings("ignore", module="lightsim2grid")
     pd, qd = sable.sample_loads(case.net, BATCH)
     buses = np.array([load.bus_id for load in case.lightsim_grid().get_loads()])
     steps = {
-        "lightsim_layer": lightsim_step(case, pd, qd, buses),
+        "lightsim_layer": lightsim_step(case, pd[:few], qd[:few], buses),
         "layer": sable_step(case.net, pd, qd, refine=True),
         "layer_unrefined": sable_step(case.net, pd, qd, refine=False),
     }

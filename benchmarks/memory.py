@@ -1,12 +1,13 @@
 """Peak memory of a process that runs Sable alone, in GiB."""
 
 import argparse
+import multiprocessing
 import warnings
 
 import numpy as np
 
 import sable
-from benchmarks.timing import emit, peak_memory_gib
+from benchmarks.timing import PAPER_CASES, emit, peak_memory_gib
 from sable.backends.cpu.tiles import Tile
 
 
@@ -22,7 +23,7 @@ def measure(work: str, name: str) -> dict[str, float]:
     if work == "n1":
         from sable.studies import n1
 
-        n1(net, branches="all", threads=1)
+        n1(net, branches="all", threads=1, progress=False)
         return {"peak": peak_memory_gib()}
     solver = sable.Solver(net, threads=1)
     pd, qd = sable.sample_loads(net, 256)
@@ -32,10 +33,18 @@ def measure(work: str, name: str) -> dict[str, float]:
     return {"peak": peak_memory_gib(), "workspace": workspace}
 
 
+def alone(work: str, name: str) -> dict[str, float]:
+    with multiprocessing.get_context("spawn").Pool(1) as pool:
+        return pool.apply(measure, (work, name))
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("work", choices=["batch", "n1"])
-    parser.add_argument("case")
+    parser.add_argument("--cases", nargs="+", default=(*PAPER_CASES, "case_ACTIVSg70k"))
     parser.add_argument("--out", help="write the JSON here")
     arguments = parser.parse_args()
-    emit(measure(arguments.work, arguments.case), arguments.out)
+    figures = {name: alone("batch", name) for name in arguments.cases}
+    alone("n1", arguments.cases[0])  # compiling takes memory of its own
+    for name in arguments.cases[:3]:
+        figures[name]["n1_peak"] = alone("n1", name)["peak"]
+    emit(figures, arguments.out)

@@ -39,12 +39,12 @@ class PeerCase:
         np.add.at(self._fixed, net.gens.bus[fixed], gen[fixed, 1:3])
         bus[:, 2:4] -= self._fixed
         # pandapower changes a transformer's charging, so it becomes shunts.
-        moved = net.branches.on & ((branch[:, 8] != 0) | (branch[:, 9] != 0))
+        moved = net.branches.on & ((net.tap != 1) | (net.shift != 0))
         half = branch[moved, 4] * net.base_mva / 2
-        ratio = np.where(branch[moved, 8] == 0, 1, branch[moved, 8])
+        ratio = net.tap[moved]
+        branch[~moved, 8:10] = 0  # a ratio of 1 is a line
         np.add.at(bus[:, 5], net.branches.from_bus[moved], half / ratio**2)
         np.add.at(bus[:, 5], net.branches.to_bus[moved], half)
-        self.charging_moved = moved & (branch[:, 4] != 0)
         branch[moved, 4] = 0
 
         self.gen_rows = np.flatnonzero(net.gens.on & net.gens.regulates)

@@ -1,72 +1,104 @@
-"""Run the CPU benchmarks and write their tables and plot into docs/performance.md."""
+"""Run the CPU benchmarks and write their tables and plot into docs/performance.md.
+
+A run that fails leaves its figures as "not measured", and the others go on.
+"""
 
 import argparse
 import json
 import os
 import re
+import shutil
 import subprocess
 import sys
+import time
 from pathlib import Path
 
-from benchmarks import tables
+from benchmarks import tables, targets
 from benchmarks.timing import PAPER_CASES, machine
-from sable.backends.cpu.processor import vector_bits
 
 PAGE = Path("docs/performance.md")
-PLOT = Path("docs/performance.png")
 RESULTS = Path("build/benchmarks")
 
-N1_CASES = ("case1354pegase", "case9241pegase")
-SCALING_CASES = (*PAPER_CASES, "case_ACTIVSg70k")
-
-_AVX2 = {"NUMBA_CPU_NAME": "x86-64-v3", "NUMBA_CPU_FEATURES": "+avx,+avx2,+fma"}
 _ONE_THREAD = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+_LONGEST_RUN_S = 600
 
-# Each runs in a process of its own, so that none inherits another's memory or threads.
-RUNS: dict[str, tuple[list[str], dict[str, str]]] = {
-    "batches": (["speed", "batches"], {}),
-    "small_batches": (["speed", "small_batches"], {}),
-    "layer": (["speed", "layer"], {}),
-    "threads": (["speed", "threads"], {}),
-    "extras": (["speed", "extras"], {}),
-    "contingencies": (["speed", "contingencies", "--cases", *N1_CASES], {}),
-    "scaling": (["speed", "scaling", "--cases", *SCALING_CASES], {}),
-    "streaming": (["streaming"], {}),
-    "roofline": (["roofline"], {}),
-    **{f"memory_{case}": (["memory", "batch", case], {}) for case in SCALING_CASES},
-    **{f"memory_n1_{case}": (["memory", "n1", case], {}) for case in N1_CASES},
+# Each run's command, and what --trial adds to make it tiny. Each has a process of its own, so that
+# none inherits another's memory or threads.
+_TINY = "--cases case118 --rounds 1"
+RUNS = {
+    "batches": ("speed batches", _TINY),
+    "daily_curve": ("speed daily_curve", _TINY),
+    "contingencies": ("speed contingencies --rounds 3", _TINY),
+    "layer": ("speed layer --rounds 3", _TINY),
+    "feeders": ("feeders", "--cases case33bw --rounds 1"),
+    "limits": ("against_commit --work limits --rounds 3", _TINY),
+    "small": ("against_commit --work small", "--rounds 1"),
+    "first_calls": ("first_calls", "--calls solve --case case14"),
+    "breakdown": ("breakdown", _TINY),
+    "roofline": ("roofline", "--cases case118"),
+    "small_batches": ("speed small_batches", _TINY),
+    "threads": ("speed threads --rounds 3", _TINY),
+    "extras": ("speed extras --rounds 3", _TINY),
+    "scaling": (f"speed scaling --rounds 2 --cases {' '.join(PAPER_CASES)}", _TINY),
+    "memory": ("memory", "--cases case118"),
+    "streaming": ("streaming", "--sizes 100 200 --rounds 1"),
 }
-if vector_bits() > 256:
-    RUNS["avx2"] = ["speed", "batches", "--rounds", "3"], _AVX2
+
+
+def run(name: str, trial: bool, folder: Path) -> bool:
+    """Whether the run gave figures, which then replace its earlier ones."""
+    (command, tiny), out, began = RUNS[name], folder / f"{name}.json", time.monotonic()
+    words = f"-m benchmarks.{command} {tiny * trial}".split()
+    out.unlink(missing_ok=True)
+    try:
+        arguments = [sys.executable, *words, "--out", str(out)]
+        subprocess.run(arguments, env=os.environ | _ONE_THREAD, check=True, timeout=_LONGEST_RUN_S)
+    except subprocess.SubprocessError as error:
+        print(error, file=sys.stderr)
+    print(f"== {name}: {time.monotonic() - began:.0f} s", flush=True)
+    return out.exists()
+
+
+def write_page(folder: Path, page: Path) -> None:
+    """Rewrite each part of the page that has figures."""
+    results = {file.stem: json.loads(file.read_text()) for file in folder.glob("*.json")}
+    peers = "torch", "lightsim2grid", "pandapower", "power-grid-model"
+    sections = {
+        "machine": machine(*peers) + ".",
+        "targets": targets.table(results),
+        "others": tables.others(results),
+        "times": tables.times(results),
+        "breakdown": tables.breakdown(results),
+        "scaling": tables.scaling(results),
+        "streaming": "streaming" in results and tables.streaming(results["streaming"]),
+        "stages": "roofline" in results and tables.stages(results["roofline"]),
+    }
+    text = page.read_text("utf-8")
+    for name, section in sections.items():
+        if section:
+            between = f"(?<=<!-- {name} -->\n).*?(?=\n<!-- end -->)"
+            text = re.sub(between, section, text, count=1, flags=re.DOTALL)
+    page.write_text(text, "utf-8")
+    print(sections["targets"])
+    if "batches" in results:
+        tables.plot(results["batches"], page.with_suffix(".png"))
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="*", choices=RUNS, help="reuse the others' last results")
-    chosen = parser.parse_args().only
-    RESULTS.mkdir(parents=True, exist_ok=True)
-    for name in RUNS if chosen is None else chosen:
-        (module, *words), environment = RUNS[name]
-        command = [sys.executable, "-m", f"benchmarks.{module}", *words]
-        command += ["--out", str(RESULTS / f"{name}.json")]
-        subprocess.run(command, env=os.environ | _ONE_THREAD | environment, check=True)
-
-    results = {name: json.loads((RESULTS / f"{name}.json").read_text()) for name in RUNS}
-    sections = {
-        "machine": machine("torch", "lightsim2grid", "pandapower") + ".",
-        "targets": tables.targets(results),
-        "times": tables.times(results),
-        "scaling": tables.scaling(results),
-        "streaming": tables.streaming(results["streaming"]),
-        "stages": tables.stages(results["roofline"]),
-    }
-    page = PAGE.read_text("utf-8")
-    for name, text in sections.items():
-        opening, closing = f"<!-- {name} -->\n", "\n<!-- end -->"
-        page = re.sub(f"(?<={opening}).*?(?={closing})", text, page, count=1, flags=re.DOTALL)
-    PAGE.write_text(page, "utf-8")
-    tables.plot(results["batches"], PLOT)
-    print(sections["targets"])
+    parser.add_argument("--trial", action="store_true", help="tiny runs, into a copy of the page")
+    arguments = parser.parse_args()
+    folder = RESULTS / "trial" if arguments.trial else RESULTS
+    folder.mkdir(parents=True, exist_ok=True)
+    page = Path(shutil.copy(PAGE, folder)) if arguments.trial else PAGE
+    try:
+        chosen = RUNS if arguments.only is None else arguments.only
+        failed = [name for name in chosen if not run(name, arguments.trial, folder)]
+    finally:
+        write_page(folder, page)
+    if failed:
+        raise SystemExit(f"try again with: python -m benchmarks.report --only {' '.join(failed)}")
 
 
 if __name__ == "__main__":

@@ -111,7 +111,8 @@ def measure(name: str, peak: float) -> dict[str, dict[str, float]]:
     backend.call_directly = lambda *arguments: calls.append(arguments) or original(*arguments)
     sable.Solver(net, threads=1).solve(*sable.sample_loads(net, width))
     backend.call_directly = original
-    model, work, shared, job = calls[-1][2:6]
+    sharing = (c for c in calls[::-1] if c[0] is newton.solve_tiles and c[4].rectangular.rows)
+    model, work, shared, job = next(sharing)[2:6]
     repeats = 2 + _REPEATS_TIMES_BUSES // net.n_bus
     stages = {}
     for stage, (label, cost) in enumerate(stage_costs(model.plan).items()):
@@ -134,5 +135,7 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore", sable.CaseWarning)
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--out", help="write the JSON here")
-    out, rate = parser.parse_args().out, peak_fp32()
-    emit({"peak": rate, "cases": {name: measure(name, rate) for name in PAPER_CASES}}, out)
+    parser.add_argument("--cases", nargs="+", default=PAPER_CASES[:3:2])
+    arguments, rate = parser.parse_args(), peak_fp32()
+    cases = {name: measure(name, rate) for name in arguments.cases}
+    emit({"peak": rate, "cases": cases}, arguments.out)

@@ -12,6 +12,7 @@ import sable
 from benchmarks import peers
 from benchmarks.peers import PeerCase, check_agreement, voltages
 from benchmarks.timing import PAPER_CASES, Timing, interleaved, machine
+from sable.arrays import Floats, Ints
 from sable.grid.connectivity import bridges
 from sable.solver import solve_quietly
 
@@ -26,7 +27,8 @@ Row = dict[str, Timing]
 
 def _timed(calls: dict[str, Callable[[], Any]], rounds: int) -> Row:
     sizes = {name: len(call()) for name, call in calls.items()}
-    return {name: timing.per(sizes[name]) for name, timing in interleaved(calls, rounds).items()}
+    timings = interleaved(calls, rounds, warm_up=False)
+    return {name: timing.per(sizes[name]) for name, timing in timings.items()}
 
 
 def _solve(solver: sable.Solver, start: Any, **inputs: Any) -> Callable[[], sable.Result]:
@@ -80,15 +82,17 @@ def small_batches(case: PeerCase, rounds: int) -> Row:
 def layer(case: PeerCase, rounds: int) -> Row:
     from benchmarks import layer  # the other measurements run without torch's threads
 
-    timings = interleaved(layer.calls(case), rounds)
-    return {name: timing.per(layer.BATCH) for name, timing in timings.items()}
+    few = _peer_batch(case.net) // 2
+    timings = interleaved(layer.calls(case, few), rounds, warm_up=False)
+    sizes = dict.fromkeys(timings, layer.BATCH) | {"lightsim_layer": few}
+    return {name: timing.per(sizes[name]) for name, timing in timings.items()}
 
 
 def threads(case: PeerCase, rounds: int) -> Row:
-    pd, qd = sable.sample_loads(case.net, 2048)
+    pd, qd = sable.sample_loads(case.net, 8 * _peer_batch(case.net))
     solvers = {f"threads_{n}": sable.Solver(case.net, threads=n) for n in (1, 2)}
     calls = {name: _solve(solver, "flat", pd=pd, qd=qd) for name, solver in solvers.items()}
-    return _timed(calls, min(rounds, 5))
+    return _timed(calls, rounds)
 
 
 def extras(case: PeerCase, rounds: int) -> Row:
@@ -112,14 +116,25 @@ def extras(case: PeerCase, rounds: int) -> Row:
     return _timed(calls, rounds)
 
 
-def daily_curve(case: PeerCase, rounds: int) -> Row:
-    """A day in steps of five minutes, with loads and generation between 0.7 and 1 of the case's.
-
-    On large grids the peer takes the first quarter, whose steps are as long as the others'.
-    """
-    net, solver = case.net, sable.Solver(case.net, threads=1)
+def day_of(net: sable.Network) -> dict[str, Floats]:
+    """A day in steps of five minutes, with loads and generation between 0.7 and 1 of the case's."""
     level = 0.85 + 0.15 * np.cos(np.linspace(0, 2 * np.pi, DAY, endpoint=False))[:, None]
-    inputs = {name: level * getattr(net, name) for name in ("pd", "qd", "pg")}
+    return {name: level * getattr(net, name) for name in ("pd", "qd", "pg")}
+
+
+def outages_of(net: sable.Network) -> Ints:
+    """Branch outages that island nothing: all, or on a large grid evenly spaced ones.
+
+    The peer has a transformer's charging as shunts, which an outage would leave, so those stay in.
+    """
+    charged = ((net.tap != 1) | (net.shift != 0)) & (net.b != 0)
+    outages = np.flatnonzero(net.branches.on & ~bridges(net) & ~charged)
+    return outages[:: 1 + len(outages) * net.n_bus // OUTAGES_TIMES_BUSES]
+
+
+def daily_curve(case: PeerCase, rounds: int) -> Row:
+    """On large grids the peer takes the first quarter, whose steps are as long as the others'."""
+    net, solver, inputs = case.net, sable.Solver(case.net, threads=1), day_of(case.net)
     few = (values[: DAY if net.n_bus < 5000 else DAY // 4] for values in inputs.values())
     ours = _solve(solver, "auto", **inputs)
     theirs = peers.lightsim_series(case, *few, voltages(solver.solve())[0])
@@ -128,11 +143,7 @@ def daily_curve(case: PeerCase, rounds: int) -> Row:
 
 
 def contingencies(case: PeerCase, rounds: int) -> Row:
-    """Branch outages that island nothing, from the base solution: all, or evenly spaced ones."""
-    net, solver = case.net, sable.Solver(case.net, threads=1)
-    # The peer has a transformer's charging as shunts, which its outage would leave behind.
-    outages = np.flatnonzero(net.branches.on & ~bridges(net) & ~case.charging_moved)
-    outages = outages[:: 1 + len(outages) * net.n_bus // OUTAGES_TIMES_BUSES]
+    solver, outages = sable.Solver(case.net, threads=1), outages_of(case.net)
     base = voltages(solver.solve())[0]
     theirs, solved, answers = peers.lightsim_contingencies(case, outages, base)
     result = solve_quietly(solver, outage=outages)
@@ -140,16 +151,16 @@ def contingencies(case: PeerCase, rounds: int) -> Row:
         raise SystemExit(f"Sable fails on {missed} outages that lightsim2grid solves")
     check_agreement(voltages(result)[solved], answers[solved], "lightsim2grid")
     calls = {"n1": lambda: solve_quietly(solver, outage=outages), "lightsim_n1": theirs}
-    timings = interleaved(calls, min(rounds, 3))
+    timings = interleaved(calls, rounds, warm_up=False)
     return {name: timing.per(len(outages)) for name, timing in timings.items()}
 
 
 def scaling(case: PeerCase, rounds: int) -> Row:
     solver = sable.Solver(case.net, threads=1)
-    pd, qd = sable.sample_loads(case.net, 10 * BATCH)
-    sizes = BATCH, 10 * BATCH
+    pd, qd = sable.sample_loads(case.net, 4 * BATCH)
+    sizes = BATCH, 4 * BATCH
     calls = {f"batch_{n}": _solve(solver, "auto", pd=pd[:n], qd=qd[:n]) for n in sizes}
-    return _timed(calls, min(rounds, 3))
+    return _timed(calls, rounds)
 
 
 MEASUREMENTS = {
@@ -173,7 +184,7 @@ def main() -> None:
     )
     parser.add_argument("measurement", nargs="?", choices=MEASUREMENTS, default="batches")
     parser.add_argument("--cases", nargs="+", default=PAPER_CASES)
-    parser.add_argument("--rounds", type=int, default=9)
+    parser.add_argument("--rounds", type=int, default=5)
     parser.add_argument("--out", type=Path, help="also write the timings as JSON")
     arguments = parser.parse_args()
     print(machine("lightsim2grid", "pandapower"))

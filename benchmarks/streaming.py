@@ -37,21 +37,21 @@ def peak_mib(samples: int, *flags: str) -> float:
     return usage.ru_maxrss / 2 ** (20 if sys.platform == "darwin" else 10)
 
 
-def memory(with_parts: bool) -> list[float]:
+def memory(with_parts: bool, sizes: list[int]) -> list[float]:
     peak_mib(4096)  # compiling takes memory of its own
     with tempfile.TemporaryDirectory() as folder:
         flags = ["--out", folder, "--overwrite", "--fields=vm_pu"] if with_parts else []
-        return [peak_mib(size, *flags) for size in SIZES]
+        return [peak_mib(size, *flags) for size in sizes]
 
 
-def small_command() -> float:
+def small_command(rounds: int) -> float:
     """Seconds for a whole process, with the compiled code cached."""
     command = [sys.executable, "-m", "sable", "solve", "case118"]
     run = partial(subprocess.run, command, check=True, capture_output=True)
-    return interleaved({"run": run})["run"].median
+    return interleaved({"run": run}, rounds)["run"].median
 
 
-def throughput(threads: int) -> float:
+def throughput(threads: int, rounds: int) -> float:
     net = sable.load(CASE)
     solver, (pd, qd) = sable.Solver(net, threads=threads), sable.sample_loads(net, TIMED)
 
@@ -64,7 +64,7 @@ def throughput(threads: int) -> float:
 
     np.testing.assert_allclose(study(TIMED).vm.min, solver.solve(pd, qd).vm.min(axis=0), atol=1e-7)
     calls = {str(batch): lambda batch=batch: bare(batch) for batch in BARE_BATCHES}
-    timings = interleaved(calls | {"study": study})
+    timings = interleaved(calls | {"study": study}, rounds)
     streamed = timings.pop("study").per(REPEATS * TIMED).median
     fastest = min(timing.per(TIMED).median for timing in timings.values())
     return fastest / streamed
@@ -75,12 +75,16 @@ def main() -> None:
     parser.add_argument(
         "--parts", action="store_true", help="write vm_pu too (2.3 GB, then removed)"
     )
+    parser.add_argument("--sizes", nargs=2, type=int, default=SIZES)
+    parser.add_argument("--rounds", type=int, default=3)
     parser.add_argument("--out", help="write the JSON here")
     arguments = parser.parse_args()
+    peaks = memory(arguments.parts, arguments.sizes)  # first: a child's starts from its parent's
+    counts, rounds = sorted({1, usable_cores()}), arguments.rounds
     figures = {
-        "peak_mib": memory(arguments.parts),  # first: a child's peak starts from its parent's size
-        "throughput": {threads: throughput(threads) for threads in sorted({1, usable_cores()})},
-        "small_command": small_command(),
+        "peak_mib": peaks,
+        "throughput": {threads: throughput(threads, rounds) for threads in counts},
+        "small_command": small_command(rounds),
     }
     emit(figures, arguments.out)
 

@@ -1,45 +1,19 @@
 """Turn the benchmarks' timings into Markdown tables and a plot."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
-from benchmarks.timing import PAPER_CASES, Timing
+from benchmarks.timing import Timing
 
 Results = dict[str, Any]
 
-PAPER_SPEED_UPS = (253, 205, 206, 227)  # over pandapower at batch 256, on an RTX 4090
-
-# Label, run, ours, theirs, and the target for each case.
-_TARGETS = (
-    ("flat start, against lightsim2grid's Newton", "batches", "flat", "lightsim_flat", [15] * 4),
-    ("default start, against its chord method", "batches", "default", "lightsim_chord", [12] * 4),
-    (
-        "flat start, 2 threads, against pandapower",
-        "batches",
-        "flat_2_threads",
-        "pandapower",
-        PAPER_SPEED_UPS,
-    ),
-    (
-        "flat start, batch 1, against lightsim2grid",
-        "small_batches",
-        "batch_1",
-        "lightsim_batch_1",
-        [1] * 4,
-    ),
-    (
-        "flat start, batch 4, against lightsim2grid",
-        "small_batches",
-        "batch_4",
-        "lightsim_batch_4",
-        [2] * 4,
-    ),
-    ("layer, batch 128, against lightsim2grid's", "layer", "layer", "lightsim_layer", [10] * 4),
-    ("N-1, against lightsim2grid's", "contingencies", "n1", "lightsim_n1", [6] * 4),
-    ("batch 2,048, 2 threads against our 1", "threads", "threads_2", "threads_1", [1.7] * 4),
-    ("AVX2 only: flat start", "avx2", "flat", "lightsim_flat", None),
-    ("AVX2 only: default start", "avx2", "default", "lightsim_chord", None),
+# Label, run, ours and theirs.
+_OTHERS = (
+    ("flat start, 2 threads, against pandapower", "batches", "flat_2_threads", "pandapower"),
+    ("flat start, batch 1, against lightsim2grid", "small_batches", "batch_1", "lightsim_batch_1"),
+    ("flat start, batch 4, against lightsim2grid", "small_batches", "batch_4", "lightsim_batch_4"),
+    ("flat start, 2 threads against our 1", "threads", "threads_2", "threads_1"),
 )
 
 _TIMES = (
@@ -50,6 +24,7 @@ _TIMES = (
     ("Sable, flat start, batch 1", "small_batches", "batch_1"),
     ("Sable, layer forward and backward", "layer", "layer"),
     ("Sable, the same with `refine=False`", "layer", "layer_unrefined"),
+    ("Sable, daily curve", "daily_curve", "daily"),
     ("Sable, N-1", "contingencies", "n1"),
     ("Sable, `sample_loads`", "extras", "sample"),
     ("Sable, flows and loading", "extras", "flows"),
@@ -57,64 +32,78 @@ _TIMES = (
     ("lightsim2grid, Newton from flat", "batches", "lightsim_flat"),
     ("lightsim2grid, chord from the base case", "batches", "lightsim_chord"),
     ("lightsim2grid, layer", "layer", "lightsim_layer"),
-    ("lightsim2grid, N-1 (one run)", "contingencies", "lightsim_n1"),
+    ("lightsim2grid, daily curve", "daily_curve", "lightsim_daily"),
+    ("lightsim2grid, N-1", "contingencies", "lightsim_n1"),
     ("pandapower, flat start", "batches", "pandapower"),
 )
 
 
-def _short(case: str) -> str:
+def short(case: str) -> str:
     return case.removeprefix("case").lstrip("_")
 
 
-def _table(header: Iterable[str], rows: Iterable[Iterable[str]]) -> str:
+def markdown(header: Iterable[str], rows: Iterable[Iterable[str]]) -> str:
     header = list(header)
     lines = [header, ["---"] + ["---:"] * (len(header) - 1), *rows]
     return "\n".join(f"| {' | '.join(line)} |" for line in lines)
 
 
-def _number(value: float) -> str:
+def number(value: float) -> str:
     return f"{value:,.0f}" if value >= 100 else f"{value:.1f}" if value >= 3 else f"{value:.2f}"
 
 
 def _time(values: list[float]) -> str:
     timing = Timing(*values)
-    return _number(timing.median * 1e6) + (f" ({timing.spread:.0%})" if timing.spread else "")
+    return number(timing.median * 1e6) + (f" ({timing.spread:.0%})" if timing.spread else "")
 
 
-def targets(results: Results) -> str:
-    rows = []
-    for label, run, ours, theirs, goals in _TARGETS:
-        if run not in results:
-            continue
-        cells = []
-        for index, case in enumerate(PAPER_CASES):
-            if case not in results[run]:
-                cells.append("")
-                continue
-            ratio = results[run][case][theirs][0] / results[run][case][ours][0]
-            cells.append(_number(ratio) + (" **missed**" if goals and ratio < goals[index] else ""))
-        rows.append([label, ", ".join(map(str, dict.fromkeys(goals or ()))), *cells])
-    return _table(["speed-up", "target", *map(_short, PAPER_CASES)], rows)
+def _by_case(title: str, results: Results, lines: Any, cell: Callable[..., str]) -> str:
+    """A row for each line (label, run, *keys) whose run has figures, and a column for each case."""
+    lines = [(label, results[run], keys) for label, run, *keys in lines if run in results]
+    cases = dict.fromkeys(case for _, found, _ in lines for case in found)
+    rows = [
+        [label, *(cell(*(found[c][key] for key in keys)) if c in found else "" for c in cases)]
+        for label, found, keys in lines
+    ]
+    return markdown([title, *map(short, cases)], rows) if rows else ""
+
+
+def others(results: Results) -> str:
+    return _by_case("speed-up", results, _OTHERS, lambda ours, theirs: number(theirs[0] / ours[0]))
 
 
 def times(results: Results) -> str:
-    rows = [
-        [label, *(_time(results[run][c][key]) if c in results[run] else "" for c in PAPER_CASES)]
-        for label, run, key in _TIMES
-    ]
-    return _table(["µs for each scenario (spread)", *map(_short, PAPER_CASES)], rows)
+    return _by_case("µs for each scenario (spread)", results, _TIMES, _time)
+
+
+def breakdown(results: Results) -> str:
+    rows = []
+    for case, works in results.get("breakdown", {}).items():
+        for work, found in works.items():
+            parts = found["first"], found["later"], found["all"] - found["first"] - found["later"]
+            steps = f"{found['steps']:.1f}", f"{found['tile_steps']:.1f}"
+            rows.append([f"{short(case)}, {work}", *steps, *(number(1e6 * part) for part in parts)])
+    header = (
+        "steps of a scenario",
+        "of a tile",
+        "µs in the first pass",
+        "in later passes",
+        "outside",
+    )
+    return markdown(["", *header], rows) if rows else ""
 
 
 def scaling(results: Results) -> str:
     rows = []
-    for case, row in results["scaling"].items():
-        memory, n1 = results[f"memory_{case}"], results.get(f"memory_n1_{case}")
-        sizes = f"{memory['workspace'] * 1024:.0f}", f"{memory['peak']:.2f}"
-        rows.append(
-            [_short(case), *map(_time, row.values()), *sizes, f"{n1['peak']:.2f}" if n1 else ""]
-        )
-    header = "case", "µs at batch 256", "µs at batch 2,560", "workspace, MiB"
-    return _table([*header, "peak at batch 256, GiB", "peak of an N-1, GiB"], rows)
+    for case, memory in results.get("memory", {}).items():
+        timings = results.get("scaling", {}).get(case)
+        peaks = (f"{memory[key]:.2f}" if key in memory else "" for key in ("peak", "n1_peak"))
+        speeds = map(_time, timings.values()) if timings else ("", "")
+        rows.append([short(case), *speeds, f"{memory['workspace'] * 1024:.0f}", *peaks])
+    header = "case", "µs at batch 256", "µs at batch 1,024", "workspace, MiB"
+    return (
+        markdown([*header, "peak at batch 256, GiB", "peak of an N-1, GiB"], rows) if rows else ""
+    )
 
 
 def streaming(found: Results) -> str:
@@ -132,7 +121,7 @@ def streaming(found: Results) -> str:
         rows.append([label, "0.5", judged(f"{share:.2f}", share >= 0.5)])
     seconds = found["small_command"]
     rows.append(["all of `sable solve case118`", "2 s", judged(f"{seconds:.2f} s", seconds < 2)])
-    return _table(["", "target", "measured"], rows)
+    return markdown(["", "target", "measured"], rows)
 
 
 def stages(roofline: Results) -> str:
@@ -144,14 +133,14 @@ def stages(roofline: Results) -> str:
         rows = [
             [
                 label,
-                _number(stage["us"]),
+                number(stage["us"]),
                 *(f"{stage[key] / 1e3:,.0f}" for key in ("operations", "bytes")),
                 f"{stage['bandwidth'] / 1e9:.0f}",
                 *(f"{stage[key]:.0%}" for key in ("arithmetic_share", "bandwidth_share")),
             ]
             for label, stage in found.items()
         ]
-        text += "\n\n" + _table([_short(case), *header], rows)
+        text += "\n\n" + markdown([short(case), *header], rows)
     return text
 
 
@@ -171,9 +160,9 @@ def plot(batches: Results, path: Path) -> None:
         places = [place + 0.17 * (index - 2) for place in range(len(batches))]
         rates = [1 / row[key][0] for row in batches.values()]
         drawn = axes.bar(places, rates, 0.16, label=label, color=colour)
-        axes.bar_label(drawn, [_number(rate) for rate in rates], fontsize=6)
+        axes.bar_label(drawn, [number(rate) for rate in rates], fontsize=6)
     axes.set(yscale="log", ylabel="scenarios a second on one CPU thread")
     axes.margins(y=0.1)
-    axes.set_xticks(range(len(batches)), map(_short, batches))
+    axes.set_xticks(range(len(batches)), map(short, batches))
     figure.legend(loc="outside upper center", ncols=5, fontsize=8, frameon=False)
     figure.savefig(path, dpi=110)

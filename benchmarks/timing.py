@@ -34,9 +34,11 @@ class Timing(NamedTuple):
         return Timing(*(seconds / scenarios for seconds in self))
 
 
-def interleaved(calls: Mapping[Any, Callable[[], object]], rounds: int = 5) -> dict[Any, Timing]:
+def interleaved(
+    calls: Mapping[Any, Callable[[], object]], rounds: int = 5, warm_up: bool = True
+) -> dict[Any, Timing]:
     """Warm each call up, then time them in turn, so that all meet the same machine."""
-    for call in calls.values():
+    for call in calls.values() if warm_up else ():
         call()
     samples: dict[str, list[float]] = {name: [] for name in calls}
     for _ in range(rounds):

@@ -56,7 +56,7 @@ def _run_stage(stage: int, model: Any, work: Any, shared: Any, job: Any, repeats
         work.step[i] = 0  # repeated solves would otherwise drift into subnormal numbers
     for _ in range(repeats):
         if stage == 0:
-            newton._load(model, work, shared, job)
+            newton.load_job(model, work, shared, job)
         elif stage == 1:
             equations.evaluate(model, work, 1e-8)
         elif stage == 2:
@@ -70,7 +70,7 @@ def _run_stage(stage: int, model: Any, work: Any, shared: Any, job: Any, repeats
         elif stage == 6:
             update.advance(work, as_in(work.step, 1), True, work.moving[0])
         else:
-            newton._store(model, work, job.out, work.scenario)
+            newton.store_job(model, work, job.out, work.scenario)
 
 
 @numba.njit

@@ -18,7 +18,8 @@ Array: TypeAlias = Any
 
 def on_device(array: Array) -> bool:
     """Whether this is a CuPy array."""
-    return type(array).__module__.partition(".")[0] == "cupy"
+    kind = type(array)
+    return kind is not np.ndarray and kind.__module__.partition(".")[0] == "cupy"
 
 
 def namespace(array: Array) -> Any:
@@ -51,4 +52,6 @@ def take_rows(array: Array, rows: Ints) -> Array:
 
 def own_rows(array: Array, size: int) -> Array:
     """A writable copy with one row for each scenario."""
-    return namespace(array).broadcast_to(array, (size, *array.shape[1:])).copy()
+    copy = namespace(array).empty((size, *array.shape[1:]), array.dtype)
+    copy[...] = array
+    return copy

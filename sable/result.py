@@ -268,16 +268,17 @@ class Result:
 
 def result_of(point: OperatingPoint, given: Iterable[Any] = ()) -> Result:
     """Show a point just solved for the `given` arrays. Its voltages become the result's."""
-    solution, tables = point.solution, point.engine.place(point.solution.vm, point.engine.tables)
-    size, xp = point.setup.size, namespace(solution.vm)
-    hint = hints(point)
-    lost = fields.lost_power(point.view()) if point.lost.any() else [xp.zeros(1)] * 2
-    for part, values in enumerate((solution.va, solution.vm)):
-        point.fill(values, np.nan)
-        if tables.stored is not None:
-            xp.copyto(values, tables.stored[part], where=~tables.energised)
-            point.blank(values)
-    lost = [own_rows(each, size) for each in lost]
+    solution, size, xp = point.solution, point.setup.size, namespace(point.solution.vm)
+    hint, lost = "", [xp.zeros(size), xp.zeros(size)]
+    if not point.is_whole:
+        hint, tables = hints(point), point.engine.place(solution.vm, point.engine.tables)
+        if point.lost.any():
+            lost = [own_rows(each, size) for each in fields.lost_power(point.view())]
+        for part, values in enumerate((solution.va, solution.vm)):
+            point.fill(values, np.nan)
+            if tables.stored is not None:
+                xp.copyto(values, tables.stored[part], where=~tables.energised)
+                point.blank(values)
     return Result(point.detached(), lost, hint, origin_of(given, size))
 
 

@@ -54,16 +54,16 @@ class Solver:
         p_limits: bool = False,
     ) -> None:
         given = Options(
-            device,
-            precision,
-            tol,
-            max_iter,
-            threads,
-            q_limits,
-            distributed_slack,
-            linear_solver,
-            controls,
-            p_limits,
+            device=device,
+            precision=precision,
+            tol=tol,
+            max_iter=max_iter,
+            threads=threads,
+            q_limits=q_limits,
+            distributed_slack=distributed_slack,
+            linear_solver=linear_solver,
+            controls=controls,
+            p_limits=p_limits,
         )
         options = checked(net, given)
         if options.device == "cpu" and options.linear_solver == "cudss":
@@ -128,7 +128,7 @@ class Solver:
             gs, bs: (batch, n_bus) shunt conductance and susceptance.
         """
         arguments = locals()
-        given = {name: arguments[name] for name in INPUTS}
+        given = {name: arguments[name] for name in INPUTS if arguments[name] is not None}
         with self._engine.backend.placement():
             point = _solve(self._engine, start, solve_islanded, given)
             warn_of_trouble(point)
@@ -180,7 +180,7 @@ def _solve(engine: Engine, start: Any, solve_islanded: bool, given: Any) -> Oper
     inputs = checked_inputs(net, given, adopt)
     if not isinstance(start, Result):
         name, earlier = named_or_given(start)
-        earlier = checked_inputs(net, earlier, adopt, START_PARTS)
+        earlier = earlier and checked_inputs(net, earlier, adopt, START_PARTS)
     elif start.net.n_bus == net.n_bus:
         name, earlier = "", dict(zip(START_PARTS, (start.va, start.vm), strict=True))
     else:

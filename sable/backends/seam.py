@@ -159,10 +159,14 @@ class Solution(NamedTuple):
     @classmethod
     def empty(cls, size: int, n_bus: int, n_plant: int) -> "Solution":
         """Host arrays for scenarios that have not started."""
-        (va, vm), (extra_p, extra_q) = np.empty((2, size, n_bus)), np.empty((2, size, n_plant))
-        status, iterations = np.full(size, RUNNING, np.int8), np.zeros(size, np.int32)
-        mismatch, fallback = np.full(size, np.nan), np.zeros(size, np.int8)
-        return cls(va, vm, extra_p, extra_q, status, iterations, mismatch, fallback)
+        voltages, extra = np.empty((2, size, n_bus)), np.empty((2, size, n_plant))
+        status, mismatch = np.empty(size, np.int8), np.empty(size)
+        status.fill(RUNNING)
+        mismatch.fill(np.nan)
+        iterations, fallback = np.zeros(size, np.int32), np.zeros(size, np.int8)
+        return cls(
+            voltages[0], voltages[1], extra[0], extra[1], status, iterations, mismatch, fallback
+        )
 
 
 class Backend(Protocol):

@@ -29,6 +29,9 @@ class Origin:
         )
 
 
+_UNKNOWN = Origin()
+
+
 class LabelledArray(np.ndarray):
     """An array whose rows keep their `origin` when picked. What is computed from it is plain."""
 
@@ -82,6 +85,8 @@ def origin_of(arrays: Iterable[Any], size: int) -> Origin:
             columns.update(array.origin.columns)
         elif is_pandas(array) and getattr(array, "ndim", 0) == 2:
             labels.append(row_labels(array))
+    if not labels:
+        return _UNKNOWN
     labels = [each for each in labels if each is not None and len(each) == size]
     agreed = labels and all(each is labels[0] or each.equals(labels[0]) for each in labels)
     fitting = {name: each for name, each in columns.items() if len(each) in (1, size)}

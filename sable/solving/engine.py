@@ -26,7 +26,7 @@ from sable.grid.resolution import working_tolerance
 from sable.libraries import Bundle, mapped
 from sable.solving.base_case import solve_base_case
 from sable.solving.compensators import with_varying_output
-from sable.solving.controls import Control, active, reactive, settle
+from sable.solving.controls import Control, active, reactive, settle, shortcut
 from sable.solving.controls.positions import solve_with_devices
 from sable.solving.fallbacks import Ladder, blank_solution, continued, put_rows
 from sable.solving.followers import followers_of
@@ -45,7 +45,7 @@ from sable.solving.starts import Starts, Voltages
 from sable.solving.tables import tables_of
 from sable.solving.topology import Switchboard
 from sable.solving.validity import check_branches, invalid_rows
-from sable.status import Status
+from sable.status import INVALID_INPUT, Status
 
 _OWN_ITERATIONS = 20
 
@@ -78,10 +78,12 @@ class Engine:
         if options.p_limits and options.distributed_slack is not None:
             pg_range = active.active_range(net, options.distributed_slack)
             self.tables = self.tables._replace(pg_range=pg_range)
-        case = (self.tables.case[name] for name in ("pg", "qg", "vg"))
-        self.starts = Starts(net, intact, self.plants.bus, schedule(self.plants, roles, *case)[2])
+        pg, qg, vg = (self.tables.case[name] for name in ("pg", "qg", "vg"))
+        self._case_schedule = schedule(self.plants, roles, pg, self.tables.fixed_output(qg), vg)
+        self.starts = Starts(net, intact, self.plants.bus, self._case_schedule[2])
+        self._takes_shortcut = shortcut.applies(self)
         self._constants: dict[int, list[Any]] = {}
-        for constant in (self.tables, self.starts.flat, self.starts.case):
+        for constant in (self.tables, self._case_schedule, self.starts.flat, self.starts.case):
             self.keep(constant)
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -104,7 +106,7 @@ class Engine:
     @cached_property
     def own_ladder(self) -> Ladder:
         """For the solves that Sable makes of its own accord, which `max_iter` does not bound."""
-        method = self.options.method._replace(max_iter=_OWN_ITERATIONS)
+        method = self.ladder.method._replace(max_iter=_OWN_ITERATIONS)
         return Ladder(self.grid, self.backend, method)
 
     @cached_property
@@ -144,9 +146,11 @@ class Engine:
         kept = self._constants.get(id(bundle))
         if kept is None:
             return mapped(bundle, lambda array: beside(like, array))
-        if on_device(like) and kept[1] is None:
+        if not on_device(like):
+            return bundle
+        if kept[1] is None:
             kept[1] = mapped(bundle, lambda array: beside(like, array))
-        return kept[on_device(like)]  # type: ignore[no-any-return]
+        return kept[1]  # type: ignore[no-any-return]
 
     @np.errstate(invalid="ignore", over="ignore")  # such rows end as INVALID_INPUT or DIVERGED
     def prepare(self, given: Inputs, size: int, solve_islanded: bool = False) -> Setup:
@@ -154,7 +158,9 @@ class Engine:
         net, switchboard = self.net, self.switchboard
         values = {name: array for name, array in given.items() if name not in OUTAGES}
         home = next(filter(on_device, values.values()), None)
-        tables, values = self.place(home, self.tables), self.place(home, values)
+        tables = self.tables
+        if home is not None:
+            tables, values = self.place(home, tables), self.place(home, values)
         inputs = tables.case | values
         zip_share = "zip_load" not in inputs and tables.zip_share is not None
         if zip_share:
@@ -172,7 +178,8 @@ class Engine:
             if solve_islanded:
                 islanded &= ~topology.energised.any(axis=1)  # nothing is left to solve
             refusal = np.asarray(islanded * Status.ISLANDED)
-        refusal = np.where(invalid_rows(values, roles), Status.INVALID_INPUT, refusal)
+        if (invalid := invalid_rows(values, roles)) is not None:
+            refusal = np.where(invalid, INVALID_INPUT, refusal)
         groups = self.members.groups(topology.running, topology.reference) if self.members else None
         parts = size, inputs, zip_share, topology, roles, balance, refusal
         apart = len(topology.kind) > 1 or len(topology.outage) > 1
@@ -190,7 +197,15 @@ class Engine:
     def solve_at_positions(self, setup: Setup, start: str | Voltages) -> OperatingPoint:
         """As `solve`, but no tap changer or switched shunt moves."""
         voltages = self.voltages(start, setup)
-        solution = self._solve_admitted(setup, voltages, _is_common(start, voltages, setup))
+        common = _is_common(start, voltages, setup)
+        solve = shortcut.solve if self._takes_shortcut and setup.size else Engine.solve_in_rounds
+        return solve(self, setup, start, voltages, common)
+
+    def solve_in_rounds(
+        self, setup: Setup, start: str | Voltages, voltages: Voltages, common: bool
+    ) -> OperatingPoint:
+        """From the `voltages` of this start, and then again whenever a control has moved."""
+        solution = self._solve_admitted(setup, voltages, common)
         point = OperatingPoint(self, setup, solution, judge(self, setup, solution, start))
         if controls := self._controls(setup):
             point = settle(point._replace(setup=self.unlimited(setup)), controls)
@@ -209,10 +224,7 @@ class Engine:
         self, setup: Setup, start: Voltages, common: bool = False, ladder: Ladder | None = None
     ) -> Solution:
         """Every power flow is solved here. `common` is the seam's `Batch.common_start`."""
-        batch, ladder = (
-            self.batch(setup, start)._replace(common_start=common),
-            ladder or self.ladder,
-        )
+        batch, ladder = self.batch(setup, start, common), ladder or self.ladder
         if self.members and setup.groups:
             equations = self.members.equations(setup.groups, setup.limited)
             solution = RegulatedFlow(self.members, ladder, batch, equations).solve(self._schur)
@@ -283,20 +295,24 @@ class Engine:
         """Each plant's active power, fixed reactive power and voltage set point."""
         inputs = setup.inputs
         tables = self.place(inputs["pd"], self.tables)
-        fixed = tables.fixed_output(inputs["qg"])
-        pg = tables.scheduled(inputs["pg"], self.place(fixed, setup.p_limited))
-        p, q, set_point = schedule(tables.plants, setup.roles, pg, fixed, inputs["vg"])
+        pg, qg, vg, case = inputs["pg"], inputs["qg"], inputs["vg"], tables.case
+        as_in_case = pg is case["pg"] and qg is case["qg"] and vg is case["vg"]
+        if as_in_case and setup.roles.running is tables.roles.running and setup.p_limited is None:
+            p, q, set_point = self.place(pg, self._case_schedule)
+        else:
+            pg = tables.scheduled(pg, self.place(pg, setup.p_limited))
+            p, q, set_point = schedule(tables.plants, setup.roles, pg, tables.fixed_output(qg), vg)
         if self.members and setup.groups:
-            set_point = self.members.with_targets(set_point, setup.groups, inputs["vg"])
+            set_point = self.members.with_targets(set_point, setup.groups, vg)
         return p, q if setup.limit_q is None else q + setup.limit_q, set_point
 
-    def batch(self, setup: Setup, start: Voltages) -> Batch:
+    def batch(self, setup: Setup, start: Voltages, common: bool = False) -> Batch:
         pd, qd = setup.inputs["pd"], setup.inputs["qd"]
         parts = *self.place(pd, start), *self.schedule(setup)
         va, vm, p, q, set_point = map(namespace(pd).ascontiguousarray, parts)
         point = Point(va, vm, self.conditions_of(setup))
         return Batch(
-            setup.size, point, pd, qd, p, q, set_point, setup.balance, False, setup.switched_apart
+            setup.size, point, pd, qd, p, q, set_point, setup.balance, common, setup.switched_apart
         )
 
     def voltages(self, start: str | Voltages, setup: Setup) -> Voltages:
@@ -311,7 +327,9 @@ class Engine:
             voltages = self._base_case or self.starts.case
         else:
             voltages = self.starts.flat if start == "flat" else self.starts.case
-        shift = setup.inputs.get("shift")
+        shift, intact = setup.inputs.get("shift"), self.switchboard.intact
+        if shift is None and setup.topology.kind is intact.kind and id(voltages) in self._constants:
+            return voltages  # the engine's own starts are made for this very grid
         # A start for each scenario would cost the whole batch its shared factors, so with a shift
         # for each, "auto" leaves the turning to the second attempt.
         turning = ("dc", "case", "auto") if shift is None or len(shift) == 1 else ("dc", "case")
@@ -326,7 +344,7 @@ class Engine:
 
     def _solve_admitted(self, setup: Setup, start: Voltages, common: bool) -> Solution:
         """Solve the rows that are not refused."""
-        if setup.size and not setup.refusal.any():
+        if setup.size and not np.count_nonzero(setup.refusal):
             return self.newton(setup, start, common)
         solution = blank_solution(self.grid, setup.size, setup.inputs["pd"])
         solution.status[:] = setup.refusal

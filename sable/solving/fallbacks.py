@@ -13,6 +13,10 @@ from sable.status import DIVERGED, MAX_ITERATIONS, SINGULAR
 IN_DOUBLE, WITH_PIVOTING, FROM_ANOTHER_START = 1, 2, 3
 
 
+def all_converged(solution: Solution) -> bool:
+    return not np.count_nonzero(solution.status)  # CONVERGED is 0
+
+
 def unsolved(solution: Solution) -> Bools:
     """The rows that another attempt might solve."""
     status = solution.status
@@ -60,6 +64,8 @@ class Ladder:
 
     def solve(self, batch: Batch) -> Solution:
         solution = self.backend.solve(batch, self.method)
+        if all_converged(solution):
+            return solution
         if len(rows := np.flatnonzero(unsolved(solution))):
             careful = self.method._replace(precision="double", careful=True)
             put_rows(solution, rows, self.backend.solve(select(batch, rows), careful))
@@ -76,8 +82,10 @@ class Ladder:
         x, solved = self.backend.solve_linear(
             point, rhs, transpose=transpose, precision=self.method.precision, refine=refine
         )
-        if self.method.precision == "mixed" and len(rows := np.flatnonzero(~solved)):
-            chosen = beside(x, rows)
+        if np.count_nonzero(solved) == len(solved):
+            return x, solved
+        if self.method.precision == "mixed":
+            chosen = beside(x, rows := np.flatnonzero(~solved))
             x[chosen], solved[rows] = self.backend.solve_linear(
                 select(point, rows),
                 rhs[chosen],

@@ -108,7 +108,11 @@ def checked_inputs(
             raise InputError(f"expected one of {', '.join(table)}, not {name!r}")
         if value is None:
             continue
-        array = checked_array(net, name, row := table[name], value, adopt)
+        row = table[name]
+        if type(value) is np.ndarray and value.dtype == np.float64:  # only its shape can be wrong
+            array = batched(counts, name, row, value, "f")
+        else:
+            array = checked_array(net, name, row, value, adopt)
         if row.unit == "row":
             inputs[name] = checked_rows(counts, name, to_host(array))
         else:
@@ -169,12 +173,14 @@ def checked_rows(counts: Counts, name: str, rows: Ints) -> Ints:
 
 def batch_size(arrays: Mapping[str, Array]) -> int:
     """The number of scenarios. An array with one row serves them all."""
-    batches = {name: array.shape[0] for name, array in arrays.items() if array.shape[0] != 1}
-    sizes = list(batches.values()) or [1]
-    if any(size != sizes[0] for size in sizes):
-        listed = ", ".join(f"{name} has {size}" for name, size in batches.items())
-        raise InputError(f"the inputs differ in their number of scenarios: {listed}")
-    return sizes[0]  # type: ignore[no-any-return]
+    size = 1
+    for array in arrays.values():
+        if size == 1:
+            size = array.shape[0]
+        elif array.shape[0] != 1 and array.shape[0] != size:
+            sizes = [f"{name} has {x.shape[0]}" for name, x in arrays.items() if x.shape[0] != 1]
+            raise InputError(f"the inputs differ in their number of scenarios: {', '.join(sizes)}")
+    return size
 
 
 def warn_of_half_precision(name: str, dtype: str) -> None:

@@ -47,16 +47,16 @@ def checked(net: Any, given: Options) -> Options:
     q_limits: tuple[bool | Literal["reversible"], ...] = (False, True, "reversible")
     linear_solvers: tuple[LinearSolver, ...] = ("auto", "blocks", "cudss")
     return Options(
-        str(given.device),
-        one_of("precision", given.precision, precisions),
-        real_number("tol", given.tol, least=1e-300),
-        whole_number("max_iter", given.max_iter, least=0),
-        None if given.threads is None else whole_number("threads", given.threads, least=1),
-        one_of("q_limits", given.q_limits, q_limits),
-        slack_weights(net, given.distributed_slack),
-        one_of("linear_solver", given.linear_solver, linear_solvers),
-        one_of("controls", given.controls, (False, True)),
-        one_of("p_limits", given.p_limits, (False, True)),
+        device=str(given.device),
+        precision=one_of("precision", given.precision, precisions),
+        tol=real_number("tol", given.tol, least=1e-300),
+        max_iter=whole_number("max_iter", given.max_iter, least=0),
+        threads=None if given.threads is None else whole_number("threads", given.threads, least=1),
+        q_limits=one_of("q_limits", given.q_limits, q_limits),
+        distributed_slack=slack_weights(net, given.distributed_slack),
+        linear_solver=one_of("linear_solver", given.linear_solver, linear_solvers),
+        controls=one_of("controls", given.controls, (False, True)),
+        p_limits=one_of("p_limits", given.p_limits, (False, True)),
     )
 
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from sable.arrays import Array, Bools, Floats, Ints, beside, namespace, take_rows, to_host
 from sable.backends.seam import Solution, select
-from sable.solving.fallbacks import FROM_ANOTHER_START, put_chosen, unsolved
+from sable.solving.fallbacks import FROM_ANOTHER_START, all_converged, put_chosen, unsolved
 from sable.solving.point import OperatingPoint, Setup
 from sable.solving.screening import screen_around
 from sable.solving.starts import Voltages
@@ -40,13 +40,13 @@ class Reviewer:
     """Reviews solutions against `origin`: the (1, n_bus) host voltages of an operating point."""
 
     def __init__(self, engine: "Engine", origin: Voltages) -> None:
-        self.origin, self._screen = origin, engine.keep(screen_around(engine.net, origin))
+        self.origin, self.screen = origin, engine.keep(screen_around(engine.net, origin))
 
     def suspects(self, engine: "Engine", solution: Solution) -> Bools:
         """(B,): the converged rows that the screen does not vouch for."""
-        screen, threads = engine.place(solution.vm, self._screen), engine.options.thread_count
+        screen, threads = engine.place(solution.vm, self.screen), engine.options.thread_count
         strained = screen.strained(solution.va, solution.vm, threads)
-        return np.asarray(strained & (solution.status == CONVERGED))
+        return strained if all_converged(solution) else strained & (solution.status == CONVERGED)
 
     def review(
         self, engine: "Engine", setup: Setup, solution: Solution, mend: bool, among: Any = True
@@ -56,8 +56,8 @@ class Reviewer:
         Whole turns are taken out of `solution`'s angles. With `mend`, a row that is another
         solution is replaced by the operating point.
         """
-        verdict = np.full(setup.size, SOUND)
-        if not len(rows := np.flatnonzero(self.suspects(engine, solution) & among)):
+        verdict, suspects = np.zeros(setup.size, int), self.suspects(engine, solution)  # all SOUND
+        if not np.count_nonzero(suspects) or not len(rows := np.flatnonzero(suspects & among)):
             return verdict
         setup, found = setup.take(rows), select(solution, rows)
         walked, arrived = self.walk_to(engine, setup)
@@ -78,7 +78,7 @@ class Reviewer:
         path = path_from(
             engine, engine.starts.turned(self.origin, setup.inputs.get("shift")), setup
         )
-        reached, screen = path.start, engine.place(path.start.vm, self._screen)
+        reached, screen = path.start, engine.place(path.start.vm, self.screen)
 
         def step(rows: Ints, t: Floats) -> Bools:
             here = Voltages.of(reached, rows)
@@ -104,6 +104,8 @@ def judge(engine: "Engine", setup: Setup, solution: Solution, start: str | Volta
             return among
         return np.asarray(engine.reviewer.review(engine, setup, solution, False, among) != SOUND)
     doubtful: Bools = engine.reviewer.review(engine, setup, solution, True) != SOUND
+    if all_converged(solution) and not np.count_nonzero(doubtful):
+        return doubtful
     for other in ("dc",) if isinstance(start, str) else ("auto", "dc"):
         if len(rows := np.flatnonzero(doubtful | unsolved(solution))):
             part = setup.take(rows)

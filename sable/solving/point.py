@@ -9,7 +9,7 @@ from sable.backends.seam import Balance, Point, Solution
 from sable.grid.plants import Roles
 from sable.libraries import mapped
 from sable.solving.derivatives import Linearisation
-from sable.solving.fallbacks import Ladder, take_solution
+from sable.solving.fallbacks import Ladder, all_converged, take_solution
 from sable.solving.fields import View
 from sable.solving.followers import setting_slopes
 from sable.solving.following import ControlledLinearisation
@@ -85,6 +85,17 @@ class OperatingPoint(NamedTuple):
         return np.asarray(self.solution.status == CONVERGED)
 
     @property
+    def has_trouble(self) -> bool:
+        """Whether any scenario has failed or is doubtful."""
+        return not all_converged(self.solution) or bool(np.count_nonzero(self.doubtful))
+
+    @property
+    def is_whole(self) -> bool:
+        """Whether every bus of every scenario has a solved voltage, so `fill` has nothing to do."""
+        intact = self.setup.topology.kind is self.engine.switchboard.intact.kind
+        return intact and self.engine.tables.stored is None and all_converged(self.solution)
+
+    @property
     def lost(self) -> Bools:
         """(1|B, n_bus): supplied in the case, but not in the scenario."""
         return self.engine.switchboard.lost_buses(self.setup.topology)
@@ -99,23 +110,26 @@ class OperatingPoint(NamedTuple):
 
         A batch with a scenario to diagnose keeps them all.
         """
-        keeps_all = not self.converged.all() or self.doubtful.any()
+        keeps_all = self.has_trouble
         case = self.engine.place(self.solution.vm, self.engine.tables).case
         inputs = {
             name: array if array is case.get(name) else array.copy()
             for name, array in self.setup.inputs.items()
             if keeps_all or INPUTS[name].read_later
         }
-        return self._replace(setup=self.setup._replace(inputs=inputs))
+        setup = self.setup._replace(inputs=inputs)
+        return OperatingPoint(self.engine, setup, self.solution, self.doubtful)
 
     def blank(self, values: Array, placeholder: float = np.nan) -> Array:
         """Overwrite the rows of failed scenarios, in place."""
-        if len(failed := np.flatnonzero(self.solution.status != CONVERGED)):
-            values[beside(values, failed)] = placeholder
+        if not all_converged(self.solution):
+            values[beside(values, np.flatnonzero(~self.converged))] = placeholder
         return values
 
     def fill(self, values: Array, placeholder: float, buses: Ints | slice = slice(None)) -> Array:
         """As `blank`, and also the columns of those of these buses that have no supply."""
+        if self.is_whole:
+            return values
         if (dead := ~self.setup.topology.energised[:, buses]).any():
             rows, columns = (beside(values, each) for each in np.nonzero(dead))
             values[slice(None) if len(dead) == 1 else rows, columns] = placeholder
@@ -124,10 +138,14 @@ class OperatingPoint(NamedTuple):
     def view(self) -> View:
         engine, setup, solution = self.engine, self.setup, self.solution
         tables, topology = engine.place(solution.vm, engine.tables), setup.topology
-        view = View(tables, setup.inputs, solution.va, solution.vm, tables.available, setup.roles)
-        view = view._replace(extra_p=solution.extra_p, extra_q=solution.extra_q)
-        view = view._replace(energised=tables.energised, zip_share=setup.zip_share)
-        view = view._replace(follows=setup.follows)
+        view = View(
+            *(tables, setup.inputs, solution.va, solution.vm, tables.available, setup.roles),
+            extra_p=solution.extra_p,
+            extra_q=solution.extra_q,
+            energised=tables.energised,
+            zip_share=setup.zip_share,
+            follows=setup.follows,
+        )
         if topology.outage.size or not engine.switchboard.keeps_generators(topology):
             view = view._replace(
                 available=beside(solution.vm, engine.switchboard.available(topology)),

@@ -9,6 +9,7 @@ from sable.errors import ConvergenceWarning, LowVoltageWarning, some_of, warn
 from sable.grid.network import Network
 from sable.solving.controls.active import shortage_hint
 from sable.solving.controls.settings import hunting_hint
+from sable.solving.fallbacks import all_converged
 from sable.solving.plausibility import LOWEST_PLAUSIBLE_VM
 from sable.solving.point import OperatingPoint
 from sable.solving.regulation.messages import regulation_hint, warn_of_stuck_plants
@@ -65,11 +66,11 @@ def _unit_hint(point: OperatingPoint) -> str:
 
 def warn_of_trouble(point: OperatingPoint) -> None:
     """One warning for the scenarios that failed, and one for those that are doubtful."""
-    if not point.converged.all():
+    if not all_converged(point.solution):
         warn(describe_batch(point.solution.status) + hints(point), ConvergenceWarning)
     if point.engine.members and not point.engine.options.q_limits:
         warn_of_stuck_plants(point)
-    if len(rows := np.flatnonzero(point.doubtful)):
+    if len(rows := point.doubtful.nonzero()[0]):
         first = point.take(rows[:1])
         vm = to_host(first.fill(first.solution.vm, np.inf))[0]
         place = f"bus {point.engine.net.bus_ids[vm.argmin()]}"

@@ -43,7 +43,8 @@ class Screen(NamedTuple):
         """(B,): whether any bound is passed. The voltages stay on their device."""
         found, spread = self._survey(va, vm, threads)
         # No branch's angle has moved by more than the spread, so most branches need no look.
-        if len(rows := np.flatnonzero(~found & (spread > min(self.room[:1], default=np.inf)))):
+        moved = spread > (self.room[0] if self.room else np.inf)
+        if np.count_nonzero(moved) and len(rows := np.flatnonzero(moved & ~found)):
             found[rows] = self._too_wide(va, rows, bisect(self.room, spread[rows].max()), threads)
         return found
 
@@ -75,9 +76,8 @@ class Screen(NamedTuple):
         sagging, spread = np.empty(len(va), bool), np.empty(len(va))
 
         def task(rows: slice) -> None:
-            usual = as_argument(self.usual_va), as_argument(self.lowest_vm)
             voltages = as_argument(va[rows]), as_argument(vm[rows])
-            _survey(*usual, *voltages, sagging[rows], spread[rows])
+            _survey(self.usual_va, self.lowest_vm, *voltages, sagging[rows], spread[rows])
 
         share_rows(task, len(va), va.shape[1], threads)
         return sagging, spread
@@ -120,6 +120,12 @@ def screen_around(net: Network, usual: Voltages) -> Screen:
     widest = np.maximum(_USUAL_ANGLE, abs(angle) + _ANGLE_ROOM)
     order = np.argsort(room := widest - abs(angle))
     lowest_vm = np.minimum(_USUAL_VM, usual.vm[0] - _VM_ROOM)
+    usual_va, lowest_vm = as_argument(va), as_argument(lowest_vm)
     return Screen(
-        va, lowest_vm, ends[:, order], (across - angle)[order], widest[order], room[order].tolist()
+        usual_va,
+        lowest_vm,
+        ends[:, order],
+        (across - angle)[order],
+        widest[order],
+        room[order].tolist(),
     )

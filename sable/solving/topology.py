@@ -54,6 +54,8 @@ class Switchboard:
 
         `closed` (1|B, n_branch) says which branches conduct otherwise, if not the case's.
         """
+        if outage is None and gen_outage is None and closed is None:
+            return self.intact
         topology, outage, gen_outage = self.intact, distinct_rows(outage), distinct_rows(gen_outage)
         if not size or (not outage.size and not gen_outage.size and closed is None):
             return topology

@@ -60,10 +60,12 @@ def test_any_layout_and_number_type_gives_the_same_answer_with_one_compilation(m
     for form in (*forms, unaligned):
         assert_array_equal(solver.solve(form).va, wanted.va)
     assert_array_equal(solver.solve(np.zeros(8, "i1")).va, solver.solve(np.zeros(8)).va)
-    sable.Solver(NET, q_limits=True, distributed_slack="pmax", max_iter=np.int8(9)).solve(
-        pd, outage=np.zeros(5, "u1"), start=wanted, solve_islanded=True
-    )
-    assert sorted(name for name, _ in signatures) == ["factorise_start", "solve_tiles"]
+    for rule in (False, True, "reversible"):
+        sable.Solver(NET, q_limits=rule, distributed_slack="pmax", max_iter=np.int8(9)).solve(
+            pd, outage=np.zeros(5, "u1"), start=wanted, solve_islanded=True
+        )
+    names = sorted(name for name, _ in signatures)
+    assert names == ["factorise_start", "solve_switching_tiles", "solve_tiles"]
 
 
 def test_inputs_are_untouched_and_results_are_the_callers_own(solver):

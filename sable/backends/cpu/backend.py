@@ -11,9 +11,11 @@ from sable.arrays import Array, Bools, Ints, take_rows
 from sable.backends.cpu.assembly import changes_of, load_changes, no_changes
 from sable.backends.cpu.balance import NO_BALANCE
 from sable.backends.cpu.features import features_for
+from sable.backends.cpu.limits import solve_switching_tiles
 from sable.backends.cpu.linear import LinearJob, apply_jacobian
 from sable.backends.cpu.newton import Job, Policy, factorise_start, solve_tiles
 from sable.backends.cpu.processor import tile_width
+from sable.backends.cpu.switching import Switching
 from sable.backends.cpu.threads import share, usable_cores
 from sable.backends.cpu.tiles import Tile
 from sable.backends.cpu.transfer import PointArrays, point_arrays
@@ -88,9 +90,12 @@ class CpuBackend:
             raise DeviceError('this array is on a GPU; pass device="cuda" or copy it to the host')
         return np.asarray(array)
 
-    def solve(self, batch: Batch, method: Method) -> Solution:
+    def solve(
+        self, batch: Batch, method: Method, rule: Switching | None = None, rows: Ints | None = None
+    ) -> Solution:
+        """Beyond the seam, it can switch buses by a `rule`, and leave all but `rows` RUNNING."""
         if batch.start.conditions.may_close and self._closable:
-            return self._closable.solve(batch, method)
+            return self._closable.solve(batch, method, rule, rows)
         model, start = self._prepared(batch.start, batch.size)
         out = Solution.empty(batch.size, len(self.model.plan.position), len(self.model.plant))
         reference, weight = NO_BALANCE
@@ -113,14 +118,16 @@ class CpuBackend:
         )
         shape = self._shape(job.start, method.precision, batch.size)
         shape = shape._replace(balance=True) if balance else shape
-        goal, rows = Goal(method.tol, method.max_iter, method.careful), np.arange(batch.size)
+        shape = shape._replace(switching=True) if rule else shape
+        goal = Goal(method.tol, method.max_iter, method.careful)
+        rows = np.arange(batch.size) if rows is None else rows
         shared, point = no_start(shape.dtype), batch.start
         if batch.common_start and not method.careful and not _own_impedances(point):
             if not batch.switched_apart:
                 shared = self._shared_start(point, shape)
-            elif (usual := self._nearly_intact(batch)).any():
+            elif (usual := self._nearly_intact(batch)[rows]).any():
                 shape = shape._replace(compensated=shape.patches > 0)
-                self._solve_rows(model, shape, rows[~usual], shared, job, goal)
+                self._solve_rows(model, shape, rows[~usual], shared, job, goal, rule)
                 rows, free = rows[usual], self._grid.usually_free[None]
                 intact = point.conditions._replace(free=free, outage=None)
                 va, vm = (take_rows(part, rows[:1]) for part in (point.va, point.vm))
@@ -128,7 +135,7 @@ class CpuBackend:
                 job = job._replace(
                     start=start._replace(free=as_argument(free.reshape(1, -1), bool))
                 )
-        self._solve_rows(model, shape, rows, shared, job, goal)
+        self._solve_rows(model, shape, rows, shared, job, goal, rule)
         return out
 
     def _nearly_intact(self, batch: Batch) -> Bools:
@@ -142,14 +149,24 @@ class CpuBackend:
         return usual if outage is None else usual & ((outage >= 0).sum(axis=1) <= MOST_COMPENSATED)
 
     def _solve_rows(
-        self, model: CpuModel, shape: Shape, rows: Ints, shared: SharedStart, job: Job, goal: Goal
+        self,
+        model: CpuModel,
+        shape: Shape,
+        rows: Ints,
+        shared: SharedStart,
+        job: Job,
+        goal: Goal,
+        rule: Switching | None,
     ) -> None:
         """Solve these rows, and resume those that their tiles parked until none is left."""
         out = job.out
         while len(rows):
             # κ is not kept between calls, so a distributed slack cannot be parked.
-            may_park = len(rows) > shape.width and not shape.balance
-            self._run(solve_tiles, model, shape, rows, shared, job, Policy(goal, may_park))
+            policy = Policy(goal, may_park=len(rows) > shape.width and not shape.balance)
+            if rule:
+                self._run(solve_switching_tiles, model, shape, rows, rule, shared, job, policy)
+            else:
+                self._run(solve_tiles, model, shape, rows, shared, job, policy)
             if len(rows := rows[out.status[rows] == RUNNING]):
                 resumed = job.start._replace(va=as_argument(out.va), vm=as_argument(out.vm))
                 job, shared = job._replace(start=resumed), no_start(shape.dtype)

@@ -131,6 +131,10 @@ def larger(a: Lanes, b: Lanes) -> Lanes:
     """The larger of two; `a` if either is NaN."""
 
 
+def square_root(a: Lanes) -> Lanes:
+    """The square root."""
+
+
 def nearest_whole(a: Lanes) -> Lanes:
     """Round to the nearest whole number."""
 
@@ -144,13 +148,14 @@ for _name in ("add", "sub", "mul", "truediv"):
     _emit = _arithmetic("f" + _name.removeprefix("true"))
     _define(getattr(operator, _name), 2, _emit)
     _define(getattr(operator, "i" + _name), 2, _emit)
-for _name, _sign in (("lt", "<"), ("gt", ">"), ("le", "<="), ("eq", "==")):
+for _name, _sign in (("lt", "<"), ("gt", ">"), ("le", "<="), ("eq", "=="), ("ne", "!=")):
     _define(getattr(operator, _name), 2, _comparison(_sign), gives_mask=True)
 _define(operator.neg, 1, _arithmetic("fneg"))
 _define(operator.and_, 2, lambda builder, a, b: builder.and_(a, b))
 _define(operator.or_, 2, lambda builder, a, b: builder.or_(a, b))
 _define(operator.invert, 1, lambda builder, a: builder.not_(a))
 _define(abs, 1, lambda builder, a: _call_llvm(builder, "llvm.fabs", a.type, a))
+_define(square_root, 1, lambda builder, a: _call_llvm(builder, "llvm.sqrt", a.type, a))
 _define(nearest_whole, 1, lambda builder, a: _call_llvm(builder, "llvm.rint", a.type, a))
 _define(larger, 2, lambda builder, a, b: builder.select(builder.fcmp_ordered(">", b, a), b, a))
 

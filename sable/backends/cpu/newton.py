@@ -63,9 +63,9 @@ def solve_tiles(
     """Solve these rows. `shared` has no rows unless they all have that start."""
     for first in range(0, len(rows), len(work.scenario)):
         used = assign_lanes(work.scenario, rows, first)
-        _load(model, work, shared, job)
+        load_job(model, work, shared, job)
         _iterate(model, work, shared, job, policy, used)
-        _store(model, work, job.out, work.scenario)
+        store_job(model, work, job.out, work.scenario)
 
 
 @compiled
@@ -77,7 +77,7 @@ def factorise_start(model: CpuModel, work: Workspace, start: PointArrays) -> Non
 
 
 @subroutine
-def _load(model: CpuModel, work: Workspace, shared: SharedStart, job: Job) -> None:
+def load_job(model: CpuModel, work: Workspace, shared: SharedStart, job: Job) -> None:
     point = work.point
     load_point(model, work, job.start)
     load_pairs(work.given, model.plan.position, job.pd, job.qd, work.scenario)
@@ -104,7 +104,7 @@ def _load(model: CpuModel, work: Workspace, shared: SharedStart, job: Job) -> No
 
 
 @subroutine
-def _store(model: CpuModel, work: Workspace, out: Solution, scenario: Ints) -> None:
+def store_job(model: CpuModel, work: Workspace, out: Solution, scenario: Ints) -> None:
     store_pairs(work.point.polar, model.plan.position, out.va, out.vm, scenario)
     for plant in range(len(model.plant)):
         i = model.plant[plant]
@@ -127,7 +127,7 @@ def _iterate(
         waiting = _judge(work, job, policy.goal, norm, solved, factors, taken > 0)
         if any_lane(work.moving[0]):
             factors = SHARED if factors == SHARED else OWN
-            _solve_in_place(model, work, shared, factors == SHARED, work.step)
+            solve_in_place(model, work, shared, factors == SHARED, work.step)
         elif waiting == 0 or _should_park(work, policy, waiting, taken, turning):
             return
         else:
@@ -137,11 +137,11 @@ def _iterate(
         if work.weight.rows:
             if factors == NEW or taken == 0:
                 pose_weights(work)
-                _solve_in_place(model, work, shared, factors == SHARED, work.response)
+                solve_in_place(model, work, shared, factors == SHARED, work.response)
             call_at(work.features.share_imbalance, model, work, job.reference)
         if policy.goal.careful:
             accurate = _step_error(model, work) <= physics.BAD_STEP_RESIDUAL * norm
-            _stop(work, job.out, ~accurate, SINGULAR)
+            stop(work, job.out, ~accurate, SINGULAR)
         factor, small = as_in(work.step, 1), work.moving[0] & is_near(norm)
         if taken > 0 and factors != NEW and not work.weight.rows:  # κ is neither parked nor relaxed
             turning |= any_lane(small)
@@ -149,7 +149,7 @@ def _iterate(
                 slow = small & (norm * norm > policy.goal.tol * earlier_norm)  # needs several more
                 factor = relaxation(work, slow, earlier_factor) if any_lane(slow) else factor
                 earlier_factor = where(slow, factor, 0)
-        _stop(work, job.out, advance(work, factor, turning, small), DIVERGED)
+        stop(work, job.out, advance(work, factor, turning, small), DIVERGED)
         earlier_norm, taken = norm, taken + 1
         for k in range(used):
             job.out.iterations[work.scenario[k]] += work.moving[0, 0, k]
@@ -197,7 +197,7 @@ def _factorise_and_solve(model: CpuModel, work: Workspace, goal: Goal, norm: Lan
 
 
 @subroutine
-def _solve_in_place(
+def solve_in_place(
     model: CpuModel, work: Workspace, shared: SharedStart, sharing: bool, x: Tile
 ) -> None:
     if sharing:
@@ -210,7 +210,7 @@ def _solve_in_place(
 
 
 @subroutine
-def _stop(work: Workspace, out: Solution, failed: Lanes, status: int) -> None:
+def stop(work: Workspace, out: Solution, failed: Lanes, status: int) -> None:
     for k in range(len(work.scenario)):
         if work.moving[0, 0, k] and lane(failed, k):
             work.moving[0, 0, k] = False

@@ -86,6 +86,9 @@ def share(worker: Callable[[Iterator[Piece]], None], pieces: Iterable[Piece], th
 def share_rows(task: Callable[[slice], None], size: int, row_length: int, threads: int) -> None:
     """Run `task` on slices that together cover `size` rows."""
     step = 1 + _NUMBERS_IN_A_SLICE // (1 + row_length)
+    if 0 < size <= step:
+        task(slice(0, size))
+        return
 
     def worker(firsts: Iterator[int]) -> None:
         for first in firsts:

@@ -96,10 +96,24 @@ class Features(NamedTuple):
     compensate: int = 0
 
 
+class TilePlants(NamedTuple):
+    """Pairs for switching at reactive limits, in the plants' rows. No rows if nothing switches."""
+
+    range: Tile
+    """The lower and upper limit."""
+    limit: Tile
+    """The side of the limit at which the plant is held, and its value."""
+    watched: Tile
+    """The set point, and the reactive power at the last look."""
+    given: Tile
+    """`Workspace.given` without any limit."""
+
+
 class Workspace(NamedTuple):
     features: Features
     point: TilePoint
     compensation: Compensation
+    plants: TilePlants
     factors: Factors
     row: Tile
     """The row being eliminated."""
@@ -138,6 +152,7 @@ class Shape(NamedTuple):
     zip_load: bool
     balance: bool = False
     compensated: bool = False
+    switching: bool = False
 
 
 def allocate(plan: Plan, n_branch: int, shape: Shape) -> Workspace:
@@ -170,6 +185,7 @@ def allocate(plan: Plan, n_branch: int, shape: Shape) -> Workspace:
             path=np.zeros(n * shape.compensated, np.int64),
             sizes=np.zeros(2, np.int64),
         ),
+        plants=TilePlants(*(tile(float, n * shape.switching, 2) for _ in TilePlants._fields)),
         factors=Factors(*(tile(shape.dtype, rows, 4) for rows in (fill, n, fill))),
         row=tile(shape.dtype, plan.widest_row, 4),
         rounded=tile(shape.dtype, n, 2),

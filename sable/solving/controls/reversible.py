@@ -27,7 +27,7 @@ from sable.status import CONVERGED, Status
 if TYPE_CHECKING:
     from sable.solving.engine import Engine
 
-_VOLTAGE_MARGIN = 1e-9
+VOLTAGE_MARGIN = 1e-9
 
 # After this many rounds without a new low in the number of plants to switch, they switch one at a
 # time, for a while. This is Júdice and Pires's rule for complementarity problems.
@@ -162,7 +162,7 @@ class Search(NamedTuple):
             return abs(beyond), np.sign(beyond).astype(np.int8)
         overshoot = side * above_set_point(self.engine, setup, state.solution, rows)
         solved = state.solution.status[rows, None] == CONVERGED
-        wrong = (overshoot > _VOLTAGE_MARGIN) & ranges.watched & solved
+        wrong = (overshoot > VOLTAGE_MARGIN) & ranges.watched & solved
         # A plant without a range is at both of its limits, so only its label is wrong.
         state.side[rows] = np.where(wrong & (ranges.low == ranges.high), -side, side)
         back = wrong & (ranges.low < ranges.high)

@@ -1,0 +1,104 @@
+"""Switching at reactive limits inside a tile, against rounds that are each solved in full."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import sable
+from sable.grid.connectivity import bridges
+from sable.solving.controls import shortcut
+from sable.solving.engine import Engine
+from tests.grids import scenarios
+
+pytestmark = pytest.mark.filterwarnings("ignore::sable.SableWarning")
+RULES = [True, "reversible"]
+NET = sable.load("case118")
+
+
+def in_rounds(net, **options):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(shortcut, "applies", lambda engine: False)
+        return sable.Solver(net, **options)
+
+
+@pytest.fixture
+def handed_over(monkeypatch):
+    """The size of each batch with limits that was solved in rounds."""
+    sizes, solve = [], Engine.solve_in_rounds
+
+    def counted(engine, setup, *others):
+        if engine.options.q_limits:
+            sizes.append(setup.size)
+        return solve(engine, setup, *others)
+
+    monkeypatch.setattr(Engine, "solve_in_rounds", counted)
+    return sizes
+
+
+def assert_same_state(found, wanted):
+    for field in ("status", "q_limited"):
+        assert_array_equal(getattr(found, field), getattr(wanted, field))
+    for field in ("va", "vm", "pg", "qg"):
+        assert_allclose(getattr(found, field), getattr(wanted, field), rtol=0, atol=2e-7)
+
+
+@pytest.mark.parametrize("rule", RULES)
+@pytest.mark.parametrize("variant", ["plain", "flat", "slack", "outages", "zip", "earlier"])
+def test_it_limits_the_same_buses_in_fewer_steps(rule, variant, handed_over):
+    options = {"q_limits": rule, "distributed_slack": "pmax" if variant == "slack" else None}
+    given = scenarios(NET, 100) | {"pg": NET.pg}
+    given |= {
+        "flat": {"start": "flat"},
+        "outages": {"outage": np.flatnonzero(~bridges(NET))[-100:], "gen_outage": [[3]]},
+        "zip": {"zip_load": 0.2 * given["pd"][..., None, None] * np.ones((2, 2))},
+        "earlier": {"start": sable.Solver(NET).solve(**given)},
+    }.get(variant, {})
+    found = sable.Solver(NET, **options).solve(**given)
+    assert sum(handed_over) <= 2 * (variant == "outages")
+    wanted = in_rounds(NET, **options).solve(**given)
+    assert_same_state(found, wanted)
+    assert len(np.unique(found.q_limited, axis=0)) > 50
+    assert found.iterations.sum() < wanted.iterations.sum()
+
+
+def test_a_plant_a_hair_from_its_limit_is_judged_as_after_a_full_solve(handed_over):
+    """Its own reactive load moves it from 1e-3 within its limit to 1e-3 beyond it."""
+    pd, qd = (each[0] for each in sable.sample_loads(NET, 1, spread=0.3))
+    spare = NET.gens.qg_min - sable.Solver(NET, tol=1e-11).solve(pd, qd).qg[0]
+    offsets = np.outer([-1, 1], np.geomspace(1e-7, 1e-3, 5)).ravel()
+    gens = np.flatnonzero(NET.buses.kind[NET.gens.bus] == 2).repeat(len(offsets))
+    qd = np.tile(qd, (len(gens), 1))
+    qd[np.arange(len(gens)), NET.gens.bus[gens]] += spare[gens] + np.resize(offsets, len(gens))
+    found = sable.Solver(NET, q_limits=True).solve(pd, qd)
+    assert not handed_over
+    assert_same_state(found, in_rounds(NET, q_limits=True).solve(pd, qd))
+
+
+@pytest.mark.parametrize("rule", RULES)
+@pytest.mark.parametrize("slack", [None, "pmax"])
+def test_neither_neighbours_nor_threads_change_a_bit(rule, slack):
+    rng, given = np.random.default_rng(0), scenarios(NET, 200)
+    given["pd"] *= 1 + 0.5 * rng.uniform(-1, 1, (200, 1)) ** 3
+    given["qd"][5, 0], order = np.nan, rng.permutation(200)
+    straight, shuffled = (
+        sable.Solver(NET, threads=threads, q_limits=rule, distributed_slack=slack).solve(
+            **{name: values[rows] for name, values in given.items()}
+        )
+        for threads, rows in ((1, slice(None)), (3, order))
+    )
+    assert np.ptp(straight.iterations[straight.converged]) >= 4
+    for field in ("va", "vm", "pg", "qg", "q_limited", "iterations", "mismatch", "status"):
+        assert_array_equal(getattr(shuffled, field), getattr(straight, field)[order])
+
+
+@pytest.mark.parametrize("rule", RULES)
+def test_only_failed_refused_and_strained_scenarios_are_handed_over(rule, handed_over):
+    given = scenarios(NET, 6) | {"outage": [-1, np.flatnonzero(bridges(NET))[0], -1, -1, -1, -1]}
+    given["pd"][2] *= 9
+    given["vg"][3, 0] = -1
+    given["qd"][4, NET.bus_index(117)] = 1.2
+    assert sable.Solver(NET).solve(**given).vm[4].min() < 0.85
+    found = sable.Solver(NET, q_limits=rule).solve(**given)
+    assert handed_over == [4]
+    assert found.converged.tolist() == [True, False, False, False, True, True]
+    assert_same_state(found, in_rounds(NET, q_limits=rule).solve(**given))

@@ -4,6 +4,7 @@ import functools
 import importlib
 import importlib.metadata
 import logging
+import sys
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -53,13 +54,14 @@ class PrivateModule:
     def __init__(self, path: str) -> None:
         self._path = path
 
-    def __getattr__(self, name: str) -> Any:
+    def __getattribute__(self, name: str) -> Any:  # `__getattr__` takes several times as long
         if name.startswith("__"):  # introspection, as by copy or inspect
-            raise AttributeError(name)
+            return super().__getattribute__(name)
+        path = super().__getattribute__("_path")
         try:
-            return getattr(importlib.import_module(self._path), name)
+            return getattr(sys.modules.get(path) or importlib.import_module(path), name)
         except (ImportError, AttributeError) as error:
-            raise _lacking(self._path.partition(".")[0], error) from error
+            raise _lacking(path.partition(".")[0], error) from error
 
 
 def _lacking(library: str, error: Exception) -> SableError:

@@ -41,22 +41,22 @@ class Arguments(NamedTuple):
 
 def gather(counts: Counts, given: dict[str, Any]) -> Arguments:
     """Arrays and lists are accepted too, and go where the tensors are."""
+    given = {name: value for name, value in given.items() if value is not None or name in _REQUIRED}
     own = {name: value for name, value in given.items() if isinstance(value, Tensor)}
     floats = {name: value for name, value in own.items() if value.is_floating_point()}
     device = _device(floats if len(floats) else own)
     narrow = len(floats) and all(value.dtype != torch.float64 for value in floats.values())
     tensors = {}
     for name, value in given.items():
-        if value is None and name in _REQUIRED:
+        if value is None:
             raise InputError(f"{name} must be a tensor, not None")
-        if value is not None:
-            row, tensor = _TABLE[name], value if name in own else _copied(name, value)
-            if row.set_point and tensor.is_floating_point() and tensor.element_size() < 4:
-                _warn_of_half_precision(name, tensor.dtype)
-            tensor = batched(counts, name, row, tensor, _kind(name, tensor))
-            dtype = torch.int64 if row.unit == "row" else torch.float64
-            # What is read later must not see changes to the caller's tensor.
-            tensors[name] = tensor.to(device, dtype, copy=row.read_later or row.unit == "row")
+        row, tensor = _TABLE[name], value if name in own else _copied(name, value)
+        if row.set_point and tensor.is_floating_point() and tensor.element_size() < 4:
+            _warn_of_half_precision(name, tensor.dtype)
+        tensor = batched(counts, name, row, tensor, _kind(name, tensor))
+        dtype = torch.int64 if row.unit == "row" else torch.float64
+        # What is read later must not see changes to the caller's tensor.
+        tensors[name] = tensor.to(device, dtype, copy=row.read_later or row.unit == "row")
     dtype = torch.float32 if narrow else torch.float64
     return Arguments(tensors, batch_size(tensors), device, dtype)
 

@@ -3,7 +3,8 @@
 import secrets
 import weakref
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,8 @@ from sable.solving.engine import Engine
 from sable.solving.options import Options
 from sable.solving.tables import Tables
 
+_HOST = torch.device("cpu")
+
 
 class Engines:
     """A layer's engine for each device that its tensors have been on."""
@@ -29,9 +32,14 @@ class Engines:
         self.for_host.backend  # noqa: B018  (as in `Solver`)
         self._built = {options.device: self.for_host}
 
-    @contextmanager
-    def serving(self, device: torch.device) -> Iterator[Engine]:
+    def serving(self, device: torch.device) -> AbstractContextManager[Engine]:
         """The engine for tensors on this device, working on torch's current stream."""
+        if device == _HOST and self.options.device == "cpu":
+            return nullcontext(self.for_host)
+        return self._serving_with_cuda(device)
+
+    @contextmanager
+    def _serving_with_cuda(self, device: torch.device) -> Iterator[Engine]:
         if device.type == "cpu":
             with self.for_host.backend.placement():
                 yield self.for_host
@@ -78,14 +86,19 @@ def as_array(engine: Engine, tensor: Tensor | None) -> Array:
     """A view of the tensor by DLPack, which would drop a lazy negation if one were left."""
     if tensor is None:
         return None
-    plain = tensor.detach().resolve_neg().contiguous()
-    return np.from_dlpack(plain) if plain.is_cpu else engine.backend.adopt(plain)
+    if not tensor.is_cpu:
+        return engine.backend.adopt(tensor.detach().resolve_neg().contiguous())
+    # The tensor's own `__dlpack__` is slow, and `numpy()` would forbid its owner to resize it.
+    capsule = torch.to_dlpack(tensor.resolve_neg().contiguous())
+    return np.from_dlpack(SimpleNamespace(__dlpack__=lambda **_: capsule))
 
 
 def as_tensor(array: Array, device: torch.device) -> Tensor:
-    """A view of a fresh array by DLPack, or a copy if it is not yet on the device."""
-    tensor = torch.from_dlpack(array)
-    return tensor if on_device(array) else tensor.to(device)
+    """A view of a fresh array, or a copy if it is not yet on the device."""
+    if on_device(array):
+        return torch.from_dlpack(array)
+    tensor = torch.from_numpy(array)
+    return tensor if device == _HOST else tensor.to(device)
 
 
 def tensor_tables(tables: Tables) -> Tables:

@@ -53,13 +53,20 @@ def _lost(sources: Sources) -> tuple[Tensor, ...]:
     if sources.lost is None:
         return tuple(torch.zeros_like(sources.solved.mismatch, dtype=sources.dtype) for _ in LOST)
     # As in a Result these hold for ISLANDED too, but no failed scenario passes a gradient.
-    converged = sources.view.converged.squeeze(1)
+    converged = sources.solved.converged
     return tuple(torch.where(converged, x, x.detach()).to(sources.dtype) for x in sources.lost)
 
 
 def _record(sources: Sources) -> tuple[Tensor, ...]:
-    solved, converged = sources.solved, sources.view.converged.squeeze(1).clone()
+    solved, converged = sources.solved, sources.solved.converged.clone()
     return solved.status, converged, solved.iterations, solved.mismatch, solved.fallback
+
+
+def _at_reactive_limits(sources: Sources) -> tuple[Tensor, ...]:
+    view = sources.view
+    if view.limited is None:
+        return (torch.zeros_like(view.vm, dtype=torch.int8),)
+    return (view.tables.at_plants.add(view.limited),)
 
 
 def _at_active_limits(sources: Sources) -> tuple[Tensor, ...]:
@@ -78,7 +85,7 @@ GROUPS: dict[tuple[str, ...], Callable[[Sources], tuple[Tensor, ...]]] = {
     LOST: _lost,
     ("status", "converged", "iterations", "mismatch", "fallback"): _record,
     ("doubtful",): lambda sources: (sources.solved.doubtful,),
-    ("q_limited",): lambda sources: (sources.view.tables.at_plants.add(sources.solved.limited),),
+    ("q_limited",): _at_reactive_limits,
     ("p_limited",): _at_active_limits,
     ("energised",): lambda sources: (sources.own_rows(sources.view.energised),),
     ("gen_on",): lambda sources: (sources.own_rows(sources.view.roles.running > 0),),

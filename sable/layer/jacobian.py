@@ -12,6 +12,7 @@ from sable.layer import operators
 from sable.layer.batching import fold_into_batch
 from sable.layer.curvature import Curvature, InputCurvature
 from sable.layer.operators import IN_JACOBIAN, POINT
+from sable.layer.registry import quickest
 from sable.layer.rules import entry_point, forward_rule, named, pair, save
 from sable.libraries import total
 from sable.solving.derivatives import pull_inputs, push_inputs
@@ -41,7 +42,7 @@ class TensorJacobian(NamedTuple):
         return vectors.squeeze(1).unbind(-1)
 
     def apply(self, vectors: Tensor, invert: bool, transpose: bool) -> Tensor:
-        point = [self.point.get(name) for name in POINT]
+        point = map(self.point.get, POINT)
         found: Tensor = _apply(
             self.size, self.handle, self.tables, vectors, invert, transpose, *point
         )
@@ -79,7 +80,8 @@ class _Apply(torch.autograd.Function):
     @staticmethod
     def forward(*arguments: Any) -> Any:
         size, handle, _, vectors, invert, transpose, *point = arguments
-        return operators.apply_jacobian(size, handle, vectors, invert, transpose, point)
+        apply = quickest(operators.apply_jacobian, (vectors, *point))
+        return apply(size, handle, vectors, invert, transpose, point)
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:

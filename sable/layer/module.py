@@ -63,16 +63,16 @@ class PowerFlow(torch.nn.Module):
     ) -> None:
         super().__init__()
         given = Options(
-            device,
-            precision,
-            tol,
-            max_iter,
-            threads,
-            q_limits,
-            distributed_slack,
-            linear_solver,
-            controls,
-            p_limits,
+            device=device,
+            precision=precision,
+            tol=tol,
+            max_iter=max_iter,
+            threads=threads,
+            q_limits=q_limits,
+            distributed_slack=distributed_slack,
+            linear_solver=linear_solver,
+            controls=controls,
+            p_limits=p_limits,
         )
         self._options, self._refine = checked(net, given), one_of("refine", refine, (True, False))
         warn_of_idle_controls(net, self._options)
@@ -270,7 +270,8 @@ class PowerFlow(torch.nn.Module):
     def _gather(self, **given: Any) -> tuple[Arguments, Tables]:
         if not torch.compiler.is_compiling():  # which takes no masked or labelled array anyway
             for name, value in given.items():
-                check_plain(self.net, name, value)
+                if value is not None and type(value) is not Tensor:
+                    check_plain(self.net, name, value)
         arguments = gather(self._tables["cpu"].counts, given)
         return arguments, self._tables_on(arguments.device)
 

@@ -21,7 +21,7 @@ from sable.layer.registry import library, operator
 from sable.solving.engine import Engine
 from sable.solving.inputs import INPUTS, OUTAGES, checked_rows
 from sable.solving.linearised import Linearised
-from sable.solving.point import PLACEHOLDER_VA, PLACEHOLDER_VM, Setup
+from sable.solving.point import PLACEHOLDER_VA, PLACEHOLDER_VM, OperatingPoint, Setup
 from sable.solving.regulation.groups import Groups
 from sable.solving.reporting import warn_of_trouble
 from sable.solving.starts import START_PARTS, Voltages
@@ -48,6 +48,12 @@ class Solved(NamedTuple):
     mismatch: Tensor
     fallback: Tensor
     doubtful: Tensor
+    converged: Tensor
+
+
+class Limited(NamedTuple):
+    """What only a grid with reactive limits or remote regulation has."""
+
     limited: Tensor
     """As in `Setup`."""
     groups: Tensor
@@ -78,6 +84,7 @@ def dimensions(tables: Tables, switched: bool) -> list[int]:
         *sizes,
         tables.plants.bus.shape[0],
         tables.n_member,
+        int(tables.has_limits()),
         int(tables.shares_slack),
         int(switched),
     ]
@@ -94,38 +101,39 @@ def power_flow(
     solve_islanded: bool,
     setting_widths: list[int],
 ) -> list[Tensor]:
-    """`Solved`, `settings.names`, and `Switching` if the dimensions ask for it, beside `like`."""
-    with engines_of(handle).serving(like.device) as engine:
+    """`Solved`, `Limited`, `settings.names` and `Switching`, where they apply, beside `like`."""
+    device = like.device
+    with engines_of(handle).serving(device) as engine:
         inputs = _inputs(engine, arguments)
         earlier = [inputs.pop(name) for name in START_PARTS if name in inputs]
         point = engine.solve(
             engine.prepare(inputs, size, solve_islanded), start or Voltages(*earlier)
         )
         warn_of_trouble(point)
-        solution, limited, plants = point.solution, point.setup.limited, engine.plants.bus
-        point.fill(solution.va, PLACEHOLDER_VA)
-        point.fill(solution.vm, PLACEHOLDER_VM)
-        for extra in (solution.extra_p, solution.extra_q):
-            point.fill(extra, 0.0, plants)
-        found = [as_tensor(part, like.device) for part in (*solution, point.doubtful)]
-        if limited is None:
-            found.append(like.new_zeros(size, len(plants), dtype=torch.int8))
-        else:
-            found.append(as_tensor(point.blank(limited, 0), like.device))
-        found += _regulation(engine, point.setup, like) + settings.results(point, like.device)
-        return found + (_switching(engine, point.setup, like.device) if dimensions[-1] else [])
+        solution, plants = point.solution, engine.plants.bus
+        if not point.is_whole:
+            point.fill(solution.va, PLACEHOLDER_VA)
+            point.fill(solution.vm, PLACEHOLDER_VM)
+            for extra in (solution.extra_p, solution.extra_q):
+                point.fill(extra, 0.0, plants)
+        found = [as_tensor(part, device) for part in (*solution, point.doubtful, point.converged)]
+        found += _limited(point, like) + settings.results(point, device)
+        return found + (_switching(engine, point.setup, device) if dimensions[-1] else [])
 
 
 @torch.library.register_fake(power_flow, lib=library)
 def _(size: int, handle: Tensor, like: Tensor, dimensions: list[int], *others: Any) -> Any:
-    n_bus, n_gen, _, n_plant, n_member, _, switched = dimensions
-    records = torch.int8, torch.int32, torch.float64, torch.int8, torch.bool
-    return [
-        *(like.new_empty(size, columns) for columns in (n_bus, n_bus, n_plant, n_plant)),
-        *(like.new_empty(size, dtype=dtype) for dtype in records),
+    n_bus, n_gen, _, n_plant, n_member, has_limits, _, switched = dimensions
+    records = torch.int8, torch.int32, torch.float64, torch.int8, torch.bool, torch.bool
+    limited = [
         like.new_empty(size, n_plant, dtype=torch.int8),
         like.new_empty(size, 3, n_member),
         like.new_empty(size, n_gen if n_member else 0, dtype=torch.int8),
+    ]
+    return [
+        *(like.new_empty(size, columns) for columns in (n_bus, n_bus, n_plant, n_plant)),
+        *(like.new_empty(size, dtype=dtype) for dtype in records),
+        *(limited if has_limits else []),
         *settings.fake_results(size, like, others[-1]),
         *(_fake_switching(size, handle, like, dimensions) if switched else []),
     ]
@@ -142,7 +150,7 @@ def switch(
 
 @torch.library.register_fake(switch, lib=library)
 def _fake_switching(size: int, handle: Tensor, like: Tensor, dimensions: Any, *others: Any) -> Any:
-    n_bus, n_gen, n_branch, _, _, shares_slack, _ = dimensions
+    n_bus, n_gen, n_branch, *_, shares_slack, _ = dimensions
     return [
         like.new_empty(size, n_bus, dtype=torch.int8),
         like.new_empty(size, n_gen, dtype=torch.bool),
@@ -191,8 +199,8 @@ def apply_jacobian(
         groups = Groups.unstacked(host["groups"]) if "groups" in host else None
         regulated = engine.regulated(jacobian, groups, host.get("limited"))
         apply = regulated.solve if invert else jacobian.multiply
-        given = as_array(engine, vectors.expand(size, -1, -1, -1))
-        return as_tensor(apply(given, transpose), vectors.device)
+        whole = vectors if vectors.shape[0] == size else vectors.expand(size, -1, -1, -1)
+        return as_tensor(apply(as_array(engine, whole), transpose), vectors.device)
 
 
 @torch.library.register_fake(apply_jacobian, lib=library)
@@ -213,12 +221,16 @@ def _inputs(engine: Engine, arguments: Any) -> dict[str, Array]:
     return inputs
 
 
-def _regulation(engine: Engine, setup: Setup, like: Tensor) -> list[Tensor]:
-    """The last two of `Solved`."""
+def _limited(point: OperatingPoint, like: Tensor) -> list[Tensor]:
+    engine, setup = point.engine, point.setup
+    if setup.limited is None:
+        return []
+    limited = as_tensor(point.blank(setup.limited, 0), like.device)
     if not (engine.members and setup.groups):
-        return [like.new_empty(setup.size, 3, 0), like.new_empty(setup.size, 0, dtype=torch.int8)]
+        none = like.new_empty(setup.size, 3, 0), like.new_empty(setup.size, 0, dtype=torch.int8)
+        return [limited, *none]
     parts = setup.groups.stacked(), engine.members.held_by(setup.groups, setup.limited)
-    return [as_tensor(own_rows(part, setup.size), like.device) for part in parts]
+    return [limited, *(as_tensor(own_rows(part, setup.size), like.device) for part in parts)]
 
 
 def _switching(engine: Engine, setup: Setup, device: torch.device) -> list[Tensor]:

@@ -1,6 +1,6 @@
 """Make a torch operator from a function that computes with arrays."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import torch
@@ -8,10 +8,14 @@ from torch import Tensor
 from torch.autograd import forward_ad
 
 from sable.errors import SableError
+from sable.layer.rules import only_reverse_mode
 from sable.versions import PrivateModule
 
 _private_c = PrivateModule("torch._C")
 library = torch.library.Library("sable", "DEF")
+
+_kernels: dict[str, Callable[..., Any]] = {}
+_PLAIN = (Tensor, torch.nn.Parameter)
 
 
 def operator(kernel: Callable[..., Any]) -> Any:
@@ -32,9 +36,28 @@ def operator(kernel: Callable[..., Any]) -> Any:
             return registered(*arguments)
 
     # Dynamo crashes if it traces into Numba.
-    library.impl(name, torch.compiler.disable(kernel), "CompositeExplicitAutograd")
+    _kernels[registered.__name__] = opaque = torch.compiler.disable(kernel)
+    library.impl(name, opaque, "CompositeExplicitAutograd")
     library.impl(name, refuse_derivatives, "Autograd")
     return registered
+
+
+def quickest(registered: Any, tensors: Iterable[Tensor | None]) -> Any:
+    """An operator, or its kernel if torch would only pass these tensors on to that.
+
+    The way through torch's dispatcher takes as long as a small solve. This one refuses no
+    derivatives, so it is for the `forward` of an autograd function.
+    """
+    traced = torch.jit.is_tracing() or not only_reverse_mode()
+    if traced or _private_c._len_torch_dispatch_stack() or _private_c._len_torch_function_stack():
+        return registered
+    has_storage = _private_c._has_storage  # false under `is_grads_batched`
+    for tensor in tensors:
+        if tensor is None:
+            continue
+        if type(tensor) not in _PLAIN or tensor.is_meta or not has_storage(tensor):
+            return registered
+    return _kernels[registered.__name__]
 
 
 def _is_differentiated(tensor: Any) -> bool:

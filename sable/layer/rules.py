@@ -30,10 +30,20 @@ def entry_point(function: Any) -> Callable[..., Any]:
     def recorded(*arguments: Any) -> Any:
         return function.apply(*arguments)
 
+    def forward(ctx: Any, *arguments: Any) -> Any:
+        output = function.forward(*arguments)
+        function.setup_context(ctx, arguments, output)
+        return output
+
+    # Only `torch.func` needs a separate `setup_context`, and torch is slow to call one.
+    rules = {"forward": staticmethod(forward), "backward": staticmethod(function.backward)}
+    plain: Any = type(function.__name__, (torch.autograd.Function,), rules)
+
     def apply(*arguments: Any) -> Any:
-        if only_reverse_mode() and not torch.is_grad_enabled():  # as in most backward passes
-            return function.forward(*arguments)
-        return recorded(*arguments)
+        if not only_reverse_mode():
+            return recorded(*arguments)
+        # Most backward passes run with gradients off.
+        return (plain.apply if torch.is_grad_enabled() else function.forward)(*arguments)
 
     # `apply` would otherwise work this out anew on each call.
     function.forward.__signature__ = inspect.signature(function.forward)
@@ -74,11 +84,10 @@ def pair(first: Tensor | None, second: Tensor | None) -> Tensor | None:
     known = first if first is not None else second
     if known is None:
         return None
-    shape = second.shape if second is not None and known.shape[0] == 1 else known.shape
-    parts = [(known.new_zeros(()) if x is None else x).expand(shape) for x in (first, second)]
+    parts = [known.new_zeros(()) if x is None else x for x in (first, second)]
     if only_reverse_mode():  # four times as fast as `stack`
         return torch.view_as_real(torch.complex(*parts)).unsqueeze(1)
-    return torch.stack(parts, -1).unsqueeze(1)
+    return torch.stack(torch.broadcast_tensors(*parts), -1).unsqueeze(1)
 
 
 def named(names: Sequence[str], values: Iterable[Any]) -> dict[str, Any]:

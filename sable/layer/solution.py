@@ -10,7 +10,8 @@ from sable.grid.tables import BusKind
 from sable.layer import operators, settings
 from sable.layer.batching import fold_into_batch
 from sable.layer.jacobian import TensorJacobian
-from sable.layer.operators import POINT, SOLVE_ARGUMENTS, Solved, Switching
+from sable.layer.operators import POINT, SOLVE_ARGUMENTS, Limited, Solved, Switching
+from sable.layer.registry import quickest
 from sable.layer.rules import entry_point, forward_rule, named, save
 from sable.solving.compensators import with_varying_output
 from sable.solving.derivatives import Linearisation
@@ -18,17 +19,17 @@ from sable.solving.fields import View
 from sable.solving.following import ControlledLinearisation
 from sable.solving.inputs import DIFFERENTIABLE, INPUTS, OUTAGES, Inputs
 from sable.solving.tables import Tables
-from sable.status import CONVERGED
 
 _SETTINGS = ("size", "handle", "tables", "zip_share", "start", "solve_islanded")
 _ARGUMENTS = (*_SETTINGS, *SOLVE_ARGUMENTS)
 _DIFFERENTIABLE_RESULTS = ("va", "vm", "extra_p", "extra_q")
 _SAVED = (
-    *("handle", "va", "vm", "status", "limited", "groups", "holds", "outage", *Switching._fields),
+    *("handle", "va", "vm", "converged", "outage", *Limited._fields, *Switching._fields),
     *(name for name, row in INPUTS.items() if row.read_later),
 )
 SWITCHES = (*OUTAGES, "closed")
 """The inputs that can cut buses off."""
+_SWITCHING = tuple(map(SOLVE_ARGUMENTS.index, SWITCHES))
 _ISOLATED = int(BusKind.ISOLATED)
 
 
@@ -45,7 +46,8 @@ def solve(
 
 
 def _results(tables: Tables) -> tuple[str, ...]:
-    return (*Solved._fields, *settings.names(tables), *Switching._fields)
+    limited = Limited._fields if tables.has_limits() else ()
+    return (*Solved._fields, *limited, *settings.names(tables), *Switching._fields)
 
 
 def _differentiable(tables: Tables) -> tuple[str, ...]:
@@ -69,7 +71,7 @@ def is_switched(given: Inputs) -> bool:
 
 
 def view_of(tables: Tables, tensors: dict[str, Tensor], zip_share: bool = False) -> View:
-    """From inputs, voltages, and whichever other parts of `Solved` and `Switching` there are."""
+    """From inputs, voltages, and whichever other results of the solve there are."""
     switched = "kind" in tensors
     return View(
         tables=tables,
@@ -80,10 +82,10 @@ def view_of(tables: Tables, tensors: dict[str, Tensor], zip_share: bool = False)
         roles=Roles(*tensors["roles"].unbind(1)) if switched else tables.roles,
         extra_p=tensors.get("extra_p"),
         extra_q=tensors.get("extra_q"),
-        converged=(tensors["status"] == CONVERGED).unsqueeze(1) if "status" in tensors else None,
+        converged=tensors["converged"].unsqueeze(1) if "converged" in tensors else None,
         energised=tensors["kind"] != _ISOLATED if switched else tables.energised,
         stranded=tensors.get("stranded"),
-        limited=tensors.get("limited") if tables.has_limits() else None,
+        limited=tensors.get("limited"),
         p_limited=None if tables.pg_range is None else tensors.get("p_limited"),
         holds=tensors.get("holds") if tables.n_member else None,
         zip_share=zip_share,
@@ -98,7 +100,6 @@ def view_of(tables: Tables, tensors: dict[str, Tensor], zip_share: bool = False)
 def _linearised(ctx: Any, saved: Any) -> Linearisation:
     tensors = named(_saved(ctx.tables), saved)
     view = view_of(ctx.tables, tensors, ctx.zip_share)
-    tensors |= {"converged": view.converged.squeeze(1), "limited": view.limited}
     tensors["groups"] = tensors["groups"] if ctx.tables.n_member else None
     loads = tensors.get("zip_load")
     tensors["zip_load"] = with_varying_output(loads, ctx.tables, view.roles, view.limited)
@@ -113,28 +114,17 @@ def _linearised(ctx: Any, saved: Any) -> Linearisation:
 def _independent(ctx: Any, values: Any) -> dict[str, Any]:
     """The case's ZIP loads are no input of their own: the loads' slopes include them."""
     given, follows = named(_ARGUMENTS, values), "zip_load" if ctx.zip_share else None
-    return {name: given[name] for name in DIFFERENTIABLE if name in given and name != follows}
+    return {name: x for name, x in given.items() if name in DIFFERENTIABLE and name != follows}
 
 
 class _Solve(torch.autograd.Function):
     @staticmethod
     def forward(*arguments: Any) -> Any:
         size, handle, tables, _, start, solve_islanded, *given = arguments
-        switched = is_switched(named(SOLVE_ARGUMENTS, given)) or tables.pg_range is not None
-        dimensions = operators.dimensions(tables, switched)
-        like = tables.identity
-        return tuple(
-            operators.power_flow(
-                size,
-                handle,
-                like,
-                dimensions,
-                given,
-                start,
-                solve_islanded,
-                settings.widths(tables),
-            )
-        )
+        switched = tables.pg_range is not None or any(given[k] is not None for k in _SWITCHING)
+        grid = handle, tables.identity, operators.dimensions(tables, switched)
+        power_flow = quickest(operators.power_flow, (tables.identity, *given))
+        return tuple(power_flow(size, *grid, given, start, solve_islanded, settings.widths(tables)))
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:

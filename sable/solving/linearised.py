@@ -44,7 +44,7 @@ class Linearised(NamedTuple):
         x = self._where_converged(lambda part, v: part._solve(v, transpose), vectors)
         # A scenario is solved or NaN as a whole, so one entry tells.
         checked = self.strict and x.size
-        if checked and len(rows := np.flatnonzero(to_host(x[:, 0, 0, 0] != x[:, 0, 0, 0]))):
+        if checked and len(rows := np.isnan(to_host(x[:, 0, 0, 0])).nonzero()[0]):
             self._refuse_singular(vectors, rows)
         return x
 
@@ -89,13 +89,13 @@ class Linearised(NamedTuple):
         product = self.ladder.backend.multiply(self.point, _spread(vectors), transpose=transpose)
         return product.reshape(vectors.shape)
 
-    @np.errstate(all="ignore")
     def _solve(self, rhs: Array, transpose: bool) -> Array:
         if self.balance is None:
             x, solved = self._solve_free(rhs, transpose)
         else:
             bordered = self._solve_bordered_transposed if transpose else self._solve_bordered
-            x, solved = bordered(rhs, self.balance)
+            with np.errstate(all="ignore"):
+                x, solved = bordered(rhs, self.balance)
             solved &= to_host(namespace(x).isfinite(x).reshape(len(x), -1).all(axis=1))
         if not solved.all():
             x[beside(x, np.flatnonzero(~solved))] = np.nan
@@ -105,7 +105,7 @@ class Linearised(NamedTuple):
         x, solved = self.ladder.solve_linear(
             self.point, _spread(rhs), transpose=transpose, refine=self.refine
         )
-        return x.reshape(rhs.shape), np.asarray(solved.reshape(len(rhs), -1).all(axis=1))
+        return x.reshape(rhs.shape), np.array([solved.all()]) if len(rhs) == 1 else solved
 
     def _solve_bordered(self, rhs: Array, balance: Balance) -> tuple[Array, Bools]:
         """J x - weight·κ = rhs on the free rows and each reference bus's P row."""

@@ -55,7 +55,9 @@ class Slope(NamedTuple):
 
     def _apply(self, values: Array, reads: Any, writes: Any) -> Array:
         values = values if reads is None else reads.take(values)
-        if str(getattr(self.weight, "dtype", "")).endswith("bool"):
+        if isinstance(self.weight, float) and self.weight == -1:
+            values = -values  # a load's usual slope; torch takes far longer to multiply by a number
+        elif str(getattr(self.weight, "dtype", "")).endswith("bool"):
             values = library(values).where(self.weight, values, 0)
         else:
             values = values * self.weight

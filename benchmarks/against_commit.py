@@ -1,26 +1,32 @@
 """This checkout beside an earlier commit, on the same work, in turns.
 
-python -m benchmarks.against_commit d362008
+python -m benchmarks.against_commit d362008 --work general
+
+Each commit runs in a process of its own. A time is the processor's, for the fastest of some rounds.
 """
 
 import argparse
 import contextlib
+import json
 import os
-import statistics
+import pickle
 import subprocess
 import sys
 import tempfile
 import time
 import warnings
 from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 RELEASE = "d362008"
-CASES = ("case1354pegase", "case9241pegase")
-_SHORTEST_SAMPLE_S = 0.2
+_SHORTEST_SAMPLE_S = 0.05
+
+# Each call uses only released names, and gives arrays that both commits must agree on.
+Calls = dict[str, Callable[[], Any]]
 
 
 @contextlib.contextmanager
@@ -32,15 +38,14 @@ def source_of(commit: str = RELEASE) -> Iterator[Path]:
         yield Path(folder)
 
 
-def workloads(name: str) -> dict[str, Callable[[], Any]]:
-    """Each gives numbers that both commits must agree on, and uses only released names."""
+def general(name: str) -> Calls:
+    """A little of everything."""
     import torch
 
     import sable
     from sable import studies
     from sable.layer import PowerFlow
 
-    torch.set_num_threads(1)
     net = sable.load(name)
     solver, limited = (sable.Solver(net, threads=1, q_limits=rule) for rule in (False, True))
     pd, qd = sable.sample_loads(net, 256, seed=0)
@@ -58,55 +63,115 @@ def workloads(name: str) -> dict[str, Callable[[], Any]]:
     }
 
 
-def serve(cases: list[str]) -> None:
-    """For each line "case:workload", print its seconds and a sum of its answer."""
+def limits(name: str) -> Calls:
+    """Loads ±10 %, with each rule for reactive limits."""
+    import sable
+
+    def solve(solver: sable.Solver) -> Any:
+        result = solver.solve(pd=pd, qd=qd)
+        return Later(lambda: np.hstack([result.va, result.vm, result.q_limited]))
+
+    net = sable.load(name)
+    pd, qd = sable.sample_loads(net, 256, seed=0)
+    rules = {"none": False, "one way": True, "reversible": "reversible"}
+    return {k: partial(solve, sable.Solver(net, threads=1, q_limits=r)) for k, r in rules.items()}
+
+
+def small(name: str) -> Calls:
+    """Calls of 16 scenarios, whose time is nearly all Python's."""
+    import torch
+
+    import sable
+    from sable.layer import PowerFlow
+
+    def step() -> Any:
+        gradients = torch.autograd.grad(layer(*loads).vm.sum(), loads)
+        return Later(lambda: np.hstack(gradients))
+
+    net = sable.load(name)
+    solver, layer = sable.Solver(net, threads=1), PowerFlow(net, threads=1)
+    pd, qd = sable.sample_loads(net, 16, seed=0)
+    loads = [torch.tensor(each, requires_grad=True) for each in (pd, qd)]
+    return {"solve": lambda: solver.solve(pd=pd, qd=qd).vm, "layer": step}
+
+
+WORK = {
+    "general": (general, ("case1354pegase", "case9241pegase")),
+    "limits": (limits, ("case118", "case1354pegase", "case3120sp", "case9241pegase")),
+    "small": (small, ("case14",)),
+}
+
+
+class Later(partial):
+    """An answer that is put together after the clock has stopped."""
+
+
+def serve(work: str, case: str) -> None:
+    """Send the calls' names. Then, for each line that names one, send its seconds and answer."""
+
+    def send(message: Any) -> None:
+        pickle.dump(message, sys.stdout.buffer)
+        sys.stdout.flush()
+
     warnings.simplefilter("ignore")
-    calls = {f"{case}:{name}": call for case in cases for name, call in workloads(case).items()}
-    print(*calls, sep=",", flush=True)
+    calls = WORK[work][0](case)
+    send(list(calls))
     for line in sys.stdin:
-        call, began, count = calls[line.strip()], time.perf_counter(), 0
-        while time.perf_counter() - began < _SHORTEST_SAMPLE_S:
+        call, began, count = calls[line.strip()], time.process_time(), 0
+        while (seconds := time.process_time() - began) < _SHORTEST_SAMPLE_S:
             answer, count = call(), count + 1
-        print((time.perf_counter() - began) / count, np.nanmean(answer), flush=True)
+        send((seconds / count, np.array(answer() if isinstance(answer, Later) else answer)))
 
 
 @contextlib.contextmanager
-def worker(tree: Path, cases: list[str]) -> Iterator[tuple[list[str], Callable[[str], Any]]]:
-    command = [sys.executable, __file__, "--serve", "--cases", *cases]
+def worker(tree: Path, work: str, case: str) -> Iterator[tuple[list[str], Callable[[str], Any]]]:
+    command = [sys.executable, __file__, "--serve", "--work", work, "--cases", case]
     environment = os.environ | {"PYTHONPATH": str(tree), "OMP_NUM_THREADS": "1"}
-    pipes: dict[str, Any] = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+    pipes: dict[str, Any] = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
     with subprocess.Popen(command, env=environment, **pipes) as process:
-        assert process.stdin is not None
-        assert process.stdout is not None
 
-        def ask(name: str) -> list[float]:
-            print(name, file=process.stdin, flush=True)
-            return list(map(float, process.stdout.readline().split()))
+        def ask(name: str) -> Any:
+            process.stdin.write(f"{name}\n".encode())
+            process.stdin.flush()
+            return pickle.load(process.stdout)
 
-        yield process.stdout.readline().strip().split(","), ask
+        yield pickle.load(process.stdout), ask
+
+
+def compare(earlier: Path, work: str, case: str, rounds: int) -> dict[str, dict[str, float]]:
+    """Seconds for each call, now and then, after checking every number of the answers."""
+    with worker(Path.cwd(), work, case) as (names, now), worker(earlier, work, case) as (_, then):
+        for name in names:
+            ours, theirs = now(name)[1], then(name)[1]
+            if not np.allclose(ours, theirs, 1e-6, 1e-7, equal_nan=True):
+                raise SystemExit(
+                    f"{case}, {name}: the answers differ by {abs(ours - theirs).max()}"
+                )
+        times = [[(now(name)[0], then(name)[0]) for name in names] for _ in range(rounds)]
+    fastest = zip(names, np.min(times, axis=0).tolist(), strict=True)
+    return {name: {"now": new, "then": old} for name, (new, old) in fastest}
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("commit", nargs="?", default=RELEASE)
-    parser.add_argument("--cases", nargs="+", default=CASES)
-    parser.add_argument("--rounds", type=int, default=5)
+    parser.add_argument("--work", choices=WORK, default="general")
+    parser.add_argument("--cases", nargs="+")
+    parser.add_argument("--rounds", type=int, default=7)
+    parser.add_argument("--out", type=Path, help="also write the seconds here, as JSON")
     parser.add_argument("--serve", action="store_true", help=argparse.SUPPRESS)
-    arguments = parser.parse_args()
+    arguments, figures = parser.parse_args(), {}
     if arguments.serve:
-        return serve(arguments.cases)
-    with (
-        source_of(arguments.commit) as earlier,
-        worker(Path.cwd(), arguments.cases) as (names, now),
-        worker(earlier, arguments.cases) as (_, then),
-    ):
-        print("| work | ms now | ms then | ratio |\n|---|---:|---:|---:|")
-        for name in names:
-            rounds = [(now(name), then(name)) for _ in range(1 + arguments.rounds)][1:]
-            if not np.isclose(rounds[0][0][1], rounds[0][1][1], rtol=1e-6):
-                raise SystemExit(f"the answers of {name} differ: {rounds[0]}")
-            new, old = (statistics.median(each[k][0] for each in rounds) for k in (0, 1))
-            print(f"| {name} | {1e3 * new:.1f} | {1e3 * old:.1f} | {new / old:.2f} |", flush=True)
+        return serve(arguments.work, *arguments.cases)
+    print("| work | ms now | ms then | speed-up |\n|---|---:|---:|---:|")
+    with source_of(arguments.commit) as earlier:
+        for case in arguments.cases or WORK[arguments.work][1]:
+            figures[case] = compare(earlier, arguments.work, case, arguments.rounds)
+            for name, seconds in figures[case].items():
+                new, old = 1e3 * seconds["now"], 1e3 * seconds["then"]
+                print(f"| {case}, {name} | {new:.4g} | {old:.4g} | {old / new:.2f} |", flush=True)
+    if arguments.out:
+        arguments.out.write_text(json.dumps(figures))
     return None
 
 

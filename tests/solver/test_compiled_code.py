@@ -15,7 +15,7 @@ from numpy.testing import assert_allclose
 import sable
 from sable.backends.cpu.relaxation import relaxation
 from sable.backends.cpu.tiles import Tile
-from sable.backends.cpu.transposing import read_two, rows_in_lanes, write_two
+from sable.backends.cpu.transposing import read_four, rows_in_lanes, write_four
 from sable.backends.cpu.trigonometry import SMALL_ANGLE, rectangular, turned
 from sable.backends.cpu.workspace import Shape, allocate
 
@@ -115,15 +115,15 @@ def test_a_small_turn_rounds_only_once():
 
 
 @pytest.mark.parametrize("width", [4, 8, 16])
-def test_two_columns_are_transposed_within_bounds(width):
+def test_four_columns_are_transposed_within_bounds(width):
     @numba.njit(boundscheck=True)
     def copy(tile, source, target, scenario, column):
         rows = rows_in_lanes(tile, source, scenario)
-        tile[0] = read_two(source, rows, column)
-        write_two(target, rows, 0, tile[0])
+        tile[0] = read_four(source, rows, column)
+        write_four(target, rows, 0, tile[0])
 
-    tile, scenario = Tile(float, 1, 2, width), np.random.default_rng(0).permutation(width)
-    source, target = np.arange(5.0 * width).reshape(width, 5), np.zeros((width, 2))
+    tile, scenario = Tile(float, 1, 4, width), np.random.default_rng(0).permutation(width)
+    source, target = np.arange(7.0 * width).reshape(width, 7), np.zeros((width, 4))
     copy(tile, source, target, scenario, 3)
     assert tile.values[0].T.tolist() == source[scenario, 3:].tolist()
     assert target.tolist() == source[:, 3:].tolist()

@@ -8,7 +8,7 @@ from sable.arrays import Bools, Floats, Ints
 from sable.backends.cpu.assembly import Changes
 from sable.backends.cpu.lanes import join, split
 from sable.backends.cpu.tiles import Tile, as_in
-from sable.backends.cpu.transposing import read_two, row_of, rows_in_lanes, write_two
+from sable.backends.cpu.transposing import read_four, row_of, rows_in_lanes, write_four
 from sable.backends.cpu.workspace import CpuModel, Workspace
 from sable.backends.seam import Point
 from sable.jit import as_argument, call_at, subroutine
@@ -56,41 +56,53 @@ def load_pairs(tile: Tile, position: Ints, first: Floats, second: Floats, scenar
             tile[position[bus]] = join((as_in(tile, first[0, bus]), as_in(tile, second[0, bus])))
         return
     rows, others = rows_in_lanes(tile, first, scenario), rows_in_lanes(tile, second, scenario)
-    for bus in range(0, n - 1, 2):
-        (a, c), (b, d) = split(read_two(first, rows, bus)), split(read_two(second, others, bus))
-        tile[position[bus]], tile[position[bus + 1]] = join((a, b)), join((c, d))
-    for lane in range(len(rows) * (n % 2)):
-        tile[position[n - 1], 0, lane] = first[rows[lane], n - 1]
-        tile[position[n - 1], 1, lane] = second[others[lane], n - 1]
+    for bus in range(0, n - 3, 4):
+        a, b = split(read_four(first, rows, bus)), split(read_four(second, others, bus))
+        for k in range(4):
+            tile[position[bus + k]] = join((a[k], b[k]))
+    for bus in range(n - n % 4, n):
+        for lane in range(len(rows)):
+            tile[position[bus], 0, lane] = first[rows[lane], bus]
+            tile[position[bus], 1, lane] = second[others[lane], bus]
 
 
 @subroutine
 def store_pairs(tile: Tile, position: Ints, first: Floats, second: Floats, scenario: Ints) -> None:
     """Write a tile of pairs to two (B, n) arrays. Spare lanes are overwritten by the first."""
     n, rows = len(position), rows_in_lanes(tile, first, scenario)
-    for bus in range(0, n - 1, 2):
-        (a, b), (c, d) = split(tile[position[bus]]), split(tile[position[bus + 1]])
-        write_two(first, rows, bus, join((a, c)))
-        write_two(second, rows, bus, join((b, d)))
-    for lane in range(len(rows) * (n % 2) - 1, -1, -1):
-        first[rows[lane], n - 1] = tile[position[n - 1], 0, lane]
-        second[rows[lane], n - 1] = tile[position[n - 1], 1, lane]
+    for bus in range(0, n - 3, 4):
+        a, b = split(tile[position[bus]]), split(tile[position[bus + 1]])
+        c, d = split(tile[position[bus + 2]]), split(tile[position[bus + 3]])
+        write_four(first, rows, bus, join((a[0], b[0], c[0], d[0])))
+        write_four(second, rows, bus, join((a[1], b[1], c[1], d[1])))
+    for bus in range(n - n % 4, n):
+        for lane in range(len(rows) - 1, -1, -1):
+            first[rows[lane], bus] = tile[position[bus], 0, lane]
+            second[rows[lane], bus] = tile[position[bus], 1, lane]
 
 
 @subroutine
 def load_vector(tile: Tile, position: Ints, values: Floats, scenario: Ints) -> None:
     """Fill a tile of pairs from a (1|B, 2n) array."""
-    rows = rows_in_lanes(tile, values, scenario)
-    for bus in range(len(position)):
-        tile[position[bus]] = read_two(values, rows, 2 * bus)
+    n, rows = len(position), rows_in_lanes(tile, values, scenario)
+    for bus in range(0, n - 1, 2):
+        a, b, c, d = split(read_four(values, rows, 2 * bus))
+        tile[position[bus]], tile[position[bus + 1]] = join((a, b)), join((c, d))
+    for lane in range(len(rows) * (n % 2)):
+        tile[position[n - 1], 0, lane] = values[rows[lane], 2 * n - 2]
+        tile[position[n - 1], 1, lane] = values[rows[lane], 2 * n - 1]
 
 
 @subroutine
 def store_vector(tile: Tile, position: Ints, values: Floats, scenario: Ints) -> None:
     """Write a tile of pairs to a (B, 2n) array."""
-    rows = rows_in_lanes(tile, values, scenario)
-    for bus in range(len(position)):
-        write_two(values, rows, 2 * bus, tile[position[bus]])
+    n, rows = len(position), rows_in_lanes(tile, values, scenario)
+    for bus in range(0, n - 1, 2):
+        (a, b), (c, d) = split(tile[position[bus]]), split(tile[position[bus + 1]])
+        write_four(values, rows, 2 * bus, join((a, b, c, d)))
+    for lane in range(len(rows) * (n % 2) - 1, -1, -1):
+        values[rows[lane], 2 * n - 2] = tile[position[n - 1], 0, lane]
+        values[rows[lane], 2 * n - 1] = tile[position[n - 1], 1, lane]
 
 
 @subroutine

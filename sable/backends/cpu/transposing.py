@@ -1,4 +1,4 @@
-"""Read and write two neighbouring columns of a batch-first array, with one row in each lane.
+"""Read and write four neighbouring columns of a batch-first array, with one row in each lane.
 
 Moving one number at a time costs as much as a Newton step; these transpose in registers.
 """
@@ -11,7 +11,7 @@ from numba import types
 from sable.backends.cpu.lanes import LanesType, cgutils, intrinsic
 from sable.jit import inlined
 
-_TWO = ir.VectorType(ir.DoubleType(), 2)
+_FOUR = ir.VectorType(ir.DoubleType(), 4)
 
 
 @inlined
@@ -48,9 +48,9 @@ def _pointers(context: Any, builder: Any, signature: Any, arguments: Any) -> lis
             cgutils.get_item_pointer(
                 context, builder, kind, array, [row, each], boundscheck=context.enable_boundscheck
             )
-            for each in (column, builder.add(column, column.type(1)))
+            for each in (column, builder.add(column, column.type(3)))
         )
-        pointers.append(builder.bitcast(first, _TWO.as_pointer()))
+        pointers.append(builder.bitcast(first, _FOUR.as_pointer()))
     return pointers
 
 
@@ -66,11 +66,15 @@ def _joined(builder: Any, parts: list[Any]) -> Any:
     return _shuffle(builder, a, b, range(2 * a.type.count))
 
 
-def _transposed(builder: Any, a: Any, b: Any) -> list[Any]:
-    """Transpose each 2x2 square that two vectors form, one above the other."""
-    width = a.type.count
-    orders = ([k - k % 2 + side + k % 2 * width for k in range(width)] for side in (0, 1))
-    return [_shuffle(builder, a, b, order) for order in orders]
+def _transposed(builder: Any, vectors: list[Any]) -> list[Any]:
+    """Transpose each 4x4 square that four vectors form, by swapping ever smaller corners."""
+    vectors, width = list(vectors), vectors[0].type.count
+    for span, upper in ((2, 0), (2, 1), (1, 0), (1, 2)):
+        a, b = vectors[upper], vectors[upper + span]
+        for side in (0, span):
+            order = ((k & ~span) + side + bool(k & span) * width for k in range(width))
+            vectors[upper + side] = _shuffle(builder, a, b, order)
+    return vectors
 
 
 def _is_contiguous_fp64(array: Any) -> bool:
@@ -78,30 +82,29 @@ def _is_contiguous_fp64(array: Any) -> bool:
 
 
 @intrinsic
-def read_two(_: Any, array: Any, rows: Any, column: Any) -> Any:
-    """The pair `array[rows, column]`, `array[rows, column + 1]`."""
+def read_four(_: Any, array: Any, rows: Any, column: Any) -> Any:
+    """`array[rows, column]` and the next three columns, as four parts."""
 
     def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        twos = [builder.load(p, align=8) for p in _pointers(context, builder, signature, arguments)]
-        even, odd = _joined(builder, twos[::2]), _joined(builder, twos[1::2])
-        return cgutils.pack_array(builder, _transposed(builder, even, odd))
+        runs = [builder.load(p, align=8) for p in _pointers(context, builder, signature, arguments)]
+        joined = [_joined(builder, runs[k::4]) for k in range(4)]
+        return cgutils.pack_array(builder, _transposed(builder, joined))
 
-    pair = LanesType(types.float64, rows.count, 2)
-    return (pair(array, rows, column), lower) if _is_contiguous_fp64(array) else None
+    parts = LanesType(types.float64, rows.count, 4)
+    return (parts(array, rows, column), lower) if _is_contiguous_fp64(array) else None
 
 
 @intrinsic
-def write_two(_: Any, array: Any, rows: Any, column: Any, pair: Any) -> Any:
-    """The reverse of `read_two`. Of lanes that name the same row, the first one counts."""
+def write_four(_: Any, array: Any, rows: Any, column: Any, parts: Any) -> Any:
+    """The reverse of `read_four`. Of lanes that name the same row, the first one counts."""
 
     def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        by_parity = _transposed(builder, *cgutils.unpack_tuple(builder, arguments[3]))
+        joined = _transposed(builder, cgutils.unpack_tuple(builder, arguments[3]))
         pointers = _pointers(context, builder, signature, arguments)
         for k in reversed(range(rows.count)):
-            source, first = by_parity[k % 2], k - k % 2
-            builder.store(
-                _shuffle(builder, source, source, (first, first + 1)), pointers[k], align=8
-            )
+            source, first = joined[k % 4], k - k % 4
+            run = _shuffle(builder, source, source, range(first, first + 4))
+            builder.store(run, pointers[k], align=8)
         return context.get_dummy_value()
 
-    return (types.none(array, rows, column, pair), lower) if _is_contiguous_fp64(array) else None
+    return (types.none(array, rows, column, parts), lower) if _is_contiguous_fp64(array) else None

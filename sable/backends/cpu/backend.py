@@ -53,6 +53,7 @@ _SMALLEST_PIECE, _LARGEST_PIECE = 5_000, 400_000
 # A few scenarios go in a narrow tile, on grids large enough to repay compiling for it.
 _NARROW_WIDTH = 4
 _FEWEST_BUSES_FOR_NARROW = 500
+_FEWEST_BUSES_FOR_NARROW_RETRIES = 2000
 
 # DLPack's device types kDLCPU and kDLCUDAHost, which is pinned memory.
 _DLPACK_HOST = (1, 3)
@@ -116,7 +117,8 @@ class CpuBackend:
             out=out,
             rises=np.zeros(batch.size, np.int32),
         )
-        shape = self._shape(job.start, method.precision, batch.size)
+        retry = method.careful or not batch.common_start
+        shape = self._shape(job.start, method.precision, batch.size, retry)
         shape = shape._replace(balance=True) if balance else shape
         shape = shape._replace(switching=True) if rule else shape
         goal = Goal(method.tol, method.max_iter, method.careful)
@@ -226,10 +228,15 @@ class CpuBackend:
         changes = point.changes
         return len(self.model.plan.column) if changes.assemble else 4 * changes.outage.shape[1]
 
-    def _shape(self, point: PointArrays, precision: Precision, size: int) -> Shape:
-        # The base case and the retries of a large call take its width, and save a compilation.
-        few = max(size, self.call_size) <= _NARROW_WIDTH and not self.expects_batches
-        narrow = few and len(self.model.plan.position) >= _FEWEST_BUSES_FOR_NARROW
+    def _shape(
+        self, point: PointArrays, precision: Precision, size: int, retry: bool = False
+    ) -> Shape:
+        n_bus = len(self.model.plan.position)
+        if retry and n_bus >= _FEWEST_BUSES_FOR_NARROW_RETRIES:
+            narrow = size <= _NARROW_WIDTH
+        else:  # the base case and the retries of a large call take its width, and compile nothing
+            few = max(size, self.call_size) <= _NARROW_WIDTH and not self.expects_batches
+            narrow = few and n_bus >= _FEWEST_BUSES_FOR_NARROW
         width = min(self.width, _NARROW_WIDTH) if narrow else self.width
         return Shape(_DTYPES[precision], width, self._patches(point), point.zip_load.size > 0)
 

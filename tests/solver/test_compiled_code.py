@@ -18,6 +18,7 @@ from sable.backends.cpu.tiles import Tile
 from sable.backends.cpu.transposing import read_four, rows_in_lanes, write_four
 from sable.backends.cpu.trigonometry import SMALL_ANGLE, rectangular, turned
 from sable.backends.cpu.workspace import Shape, allocate
+from sable.sparse import ordering
 
 SAMPLE = "import sable; print(sable.sample_loads(sable.load('demo'), 1)[0].sum())"
 
@@ -156,3 +157,11 @@ def test_relaxation_sums_a_geometric_series_and_spares_the_other_lanes():
     work.moving.values[:], earlier.values[:] = [1, 1, 0, 1], [1, 1, 1, 0]
     factors(work, earlier)
     assert_allclose(earlier.values.ravel(), [1 / 0.8, 1 / 1.1, 1, 1], rtol=1e-6)
+
+
+def test_the_ordering_is_the_same_when_its_room_runs_out(monkeypatch):
+    pattern = sable.load("case300").ybus
+    wanted = ordering.elimination_order(pattern).tolist()
+    assert sorted(wanted) == list(range(300))
+    monkeypatch.setattr(ordering, "_FIRST_ROOM", 1)
+    assert ordering.elimination_order(pattern).tolist() == wanted

@@ -53,7 +53,7 @@ _SMALLEST_PIECE, _LARGEST_PIECE = 5_000, 400_000
 # A few scenarios go in a narrow tile, on grids large enough to repay compiling for it.
 _NARROW_WIDTH = 4
 _FEWEST_BUSES_FOR_NARROW = 500
-_FEWEST_BUSES_FOR_NARROW_RETRIES = 2000
+_COSTLY_BUSES = 2000
 
 # DLPack's device types kDLCPU and kDLCUDAHost, which is pinned memory.
 _DLPACK_HOST = (1, 3)
@@ -78,7 +78,7 @@ class CpuBackend:
             as_argument(plan.position[grid.plant_bus], np.uint32),
         )
         self._grid, self._unchanged = grid, no_changes(grid, plan)
-        self._idle: deque[tuple[Shape, Workspace]] = deque(maxlen=3 * self.threads)
+        self._idle: deque[tuple[Shape, Workspace]] = deque(maxlen=3 * self.threads + 2)
         self._recent_starts: deque[tuple[list[Any], SharedStart]] = deque(maxlen=2)
 
     def placement(self) -> contextlib.AbstractContextManager[None]:
@@ -98,28 +98,9 @@ class CpuBackend:
         if batch.start.conditions.may_close and self._closable:
             return self._closable.solve(batch, method, rule, rows)
         model, start = self._prepared(batch.start, batch.size)
-        out = Solution.empty(batch.size, len(self.model.plan.position), len(self.model.plant))
-        reference, weight = NO_BALANCE
-        if balance := batch.balance:
-            reference, weight = (
-                as_argument(balance.reference, np.int64),
-                as_argument(balance.weight),
-            )
-        job = Job(
-            start=start,
-            pd=as_argument(batch.pd),
-            qd=as_argument(batch.qd),
-            plant_p=as_argument(batch.plant_p),
-            plant_q=as_argument(batch.plant_q),
-            set_point=as_argument(batch.set_point),
-            reference=reference,
-            weight=weight,
-            out=out,
-            rises=np.zeros(batch.size, np.int32),
-        )
-        retry = method.careful or not batch.common_start
-        shape = self._shape(job.start, method.precision, batch.size, retry)
-        shape = shape._replace(balance=True) if balance else shape
+        job, retry = _job_of(batch, start), method.careful or not batch.common_start
+        shape = self._shape(start, method.precision, batch.size, sweeps=int(retry))
+        shape = shape._replace(balance=True) if batch.balance else shape
         shape = shape._replace(switching=True) if rule else shape
         goal = Goal(method.tol, method.max_iter, method.careful)
         rows = np.arange(batch.size) if rows is None else rows
@@ -130,25 +111,26 @@ class CpuBackend:
             elif (usual := self._nearly_intact(batch)[rows]).any():
                 shape = shape._replace(compensated=shape.patches > 0)
                 self._solve_rows(model, shape, rows[~usual], shared, job, goal, rule)
-                rows, free = rows[usual], self._grid.usually_free[None]
-                intact = point.conditions._replace(free=free, outage=None)
-                va, vm = (take_rows(part, rows[:1]) for part in (point.va, point.vm))
-                shared = self._shared_start(Point(va, vm, intact), shape)
-                job = job._replace(
-                    start=start._replace(free=as_argument(free.reshape(1, -1), bool))
-                )
+                rows = rows[usual]
+                point = self._intact(point, rows[0])
+                free = as_argument(point.conditions.free.reshape(1, -1), bool)
+                job = job._replace(start=start._replace(free=free))
+                shared = self._shared_start(point, shape)
         self._solve_rows(model, shape, rows, shared, job, goal, rule)
-        return out
+        return job.out
 
     def _nearly_intact(self, batch: Batch) -> Bools:
         """(B,): the scenarios that the intact grid's factors can serve, with compensation."""
         free, _, outage, parameters = batch.start.conditions
-        if parameters is not None and any(values is not None for values in parameters):
-            return np.zeros(batch.size, bool)
-        usual: Bools = np.ones(batch.size, bool) & (free == self._grid.usually_free).all(
-            axis=(1, 2)
-        )
+        usual: Bools = np.full(batch.size, all(values is None for values in parameters or ()))
+        usual &= (free == self._grid.usually_free).all(axis=(1, 2))
         return usual if outage is None else usual & ((outage >= 0).sum(axis=1) <= MOST_COMPENSATED)
+
+    def _intact(self, start: Point, row: int) -> Point:
+        """The intact grid at one scenario's voltages."""
+        conditions = start.conditions._replace(free=self._grid.usually_free[None], outage=None)
+        va, vm = (take_rows(part, np.array([row])) for part in (start.va, start.vm))
+        return Point(va, vm, conditions)
 
     def _solve_rows(
         self,
@@ -194,7 +176,7 @@ class CpuBackend:
         self._run(
             apply_jacobian,
             model,
-            self._shape(job.point, precision, len(vectors)),
+            self._shape(job.point, precision, len(vectors), sweeps=vectors.shape[1]),
             np.arange(len(vectors)),
             job,
         )
@@ -228,15 +210,14 @@ class CpuBackend:
         changes = point.changes
         return len(self.model.plan.column) if changes.assemble else 4 * changes.outage.shape[1]
 
-    def _shape(
-        self, point: PointArrays, precision: Precision, size: int, retry: bool = False
-    ) -> Shape:
-        n_bus = len(self.model.plan.position)
-        if retry and n_bus >= _FEWEST_BUSES_FOR_NARROW_RETRIES:
-            narrow = size <= _NARROW_WIDTH
-        else:  # the base case and the retries of a large call take its width, and compile nothing
-            few = max(size, self.call_size) <= _NARROW_WIDTH and not self.expects_batches
-            narrow = few and n_bus >= _FEWEST_BUSES_FOR_NARROW
+    def _shape(self, point: PointArrays, precision: Precision, size: int, sweeps: int) -> Shape:
+        """A few scenarios within a large call take its width, and so need no code of their own.
+
+        That is unless they cost much. `sweeps` weighs their work, and is 0 for the base case.
+        """
+        n_bus, alone = len(self.model.plan.position), self.call_size <= _NARROW_WIDTH
+        repays = (alone and not self.expects_batches) or sweeps * n_bus >= _COSTLY_BUSES
+        narrow = repays and size <= _NARROW_WIDTH and n_bus >= _FEWEST_BUSES_FOR_NARROW
         width = min(self.width, _NARROW_WIDTH) if narrow else self.width
         return Shape(_DTYPES[precision], width, self._patches(point), point.zip_load.size > 0)
 
@@ -309,6 +290,24 @@ class CpuBackend:
         shared = SharedStart(Factors(*factors), rectangular)
         self._recent_starts.append((key, shared))
         return shared
+
+
+def _job_of(batch: Batch, start: PointArrays) -> Job:
+    reference, weight = NO_BALANCE
+    if balance := batch.balance:
+        reference, weight = as_argument(balance.reference, np.int64), as_argument(balance.weight)
+    return Job(
+        start=start,
+        pd=as_argument(batch.pd),
+        qd=as_argument(batch.qd),
+        plant_p=as_argument(batch.plant_p),
+        plant_q=as_argument(batch.plant_q),
+        set_point=as_argument(batch.set_point),
+        reference=reference,
+        weight=weight,
+        out=Solution.empty(batch.size, batch.pd.shape[1], batch.plant_p.shape[1]),
+        rises=np.zeros(batch.size, np.int32),
+    )
 
 
 def _own_impedances(point: Point) -> bool:

@@ -14,7 +14,7 @@ import numpy as np
 from sable.cli.common import add_json, print_json, print_rows
 from sable.cli.learning import add_file_options, open_scenarios, quality_rows, samples_in
 from sable.cli.study_options import as_path
-from sable.errors import InputError
+from sable.errors import InputError, SableWarning, warn
 from sable.grid.criteria import criteria_of
 from sable.io.results.folder import Folder, claimed_folder
 from sable.io.results.layout import DEFAULT_FIELDS, PREDICTION_MEASURES, Rows, chosen_fields
@@ -77,13 +77,21 @@ def run(arguments: argparse.Namespace) -> int:
             manifest = manifest_of(net, source, options, size, fields)
             append = _writer(path, manifest, arguments.overwrite, resources)
         advance = resources.enter_context(progress_bar("predicting", source.count, progress))
-        solver, parts = Solver(net), []
+        solver, parts, unfamiliar = Solver(net), [], 0
         for chunk in source.chunks(size):
-            inputs, scores = _predicted(model, chunk, advance)
+            samples = _samples(model, chunk)
+            unfamiliar += int(model.network.unfamiliar(samples).sum())
+            inputs, scores = _predicted(model, samples, advance)
             parts.append(scores)
             if append:
                 append(_rows(solver, chunk, inputs, scores, fields))
 
+    if unfamiliar:
+        warn(
+            f"{unfamiliar:,} of {source.count:,} scenarios have loads far from those of training, "
+            f"or an outage that it never varied. Is the file meant for {net.name}?",
+            SableWarning,
+        )
     scores = Scores(*map(np.concatenate, zip(*parts, strict=True)))
     facts = {
         "case": net.name,
@@ -99,13 +107,17 @@ def run(arguments: argparse.Namespace) -> int:
     return 1 if facts["failed"] else 0
 
 
-def _predicted(model: Any, chunk: Chunk, advance: Any) -> tuple[dict[str, Any], Any]:
-    """The chunk as the inputs of a power flow, with the model's set points, and its scores."""
+def _samples(model: Any, chunk: Chunk) -> Any:
+    given = samples_in(model.problem.net, chunk)
+    return model._samples(given.pop("pd"), given.pop("qd"), given)
+
+
+def _predicted(model: Any, samples: Any, advance: Any) -> tuple[dict[str, Any], Any]:
+    """The samples as the inputs of a power flow, with the model's set points, and their scores."""
     from sable.learn.report import Scores, scores_of
 
     problem, inputs, scores = model.problem, [], []
-    given = samples_in(problem.net, chunk)
-    for batch in model._batches(model._samples(given.pop("pd"), given.pop("qd"), given)):
+    for batch in model._batches(samples):
         controls = model._controls(batch, model.repairs)
         set_points = problem._inputs(problem._per_unit(controls))
         inputs.append(batch.on_host() | {name: x.numpy() for name, x in set_points.items()})

@@ -27,6 +27,9 @@ OUTAGE_INPUT = 10.0
 # With conditions, no sample's gradient is longer than this many times the median of its batch.
 LONGEST_GRADIENT = 3.0
 
+# Loads are far from those of training at this many times their usual distance from the mean.
+FAR = 5.0
+
 Widths = dict[str, int]
 """For each condition that a network is told, how many features it makes."""
 
@@ -74,6 +77,18 @@ class DispatchNetwork(nn.Module):
         unclipped = self.start + output @ self.basis
         controls: Tensor = _Clip.apply(unclipped) if self.training else unclipped.clamp(0, 1)
         return controls
+
+    def unfamiliar(self, samples: Samples) -> Tensor:
+        """(batch,): whether its loads lie far from those of training, or its outage is new."""
+        parts = features(samples.pd, samples.qd, samples.conditions, self.told)
+        inputs, first = torch.cat(parts, dim=1), 2 * samples.pd.shape[1]
+        loads = ((inputs[:, self.columns] - self.mean) / self.scale)[:, self.columns < first]
+        found = loads.square().mean(dim=1).sqrt() > FAR
+        unseen = inputs.index_fill(1, self.columns, 0).split([part.shape[1] for part in parts], 1)
+        for name, values in zip(self.told, unseen[2:], strict=True):
+            if name in OUTAGES:
+                found |= values.any(dim=1)
+        return found
 
 
 def widths_of(problem: Problem, names: Iterable[str]) -> Widths:

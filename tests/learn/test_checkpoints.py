@@ -7,6 +7,7 @@ import torch
 from numpy.testing import assert_allclose
 
 import sable
+from sable.cli import main
 from sable.grid.devices import TapChangers
 from sable.learn import DC3, DeepLDE, Problem, Settings, load_model, train
 from tests.grids import with_column
@@ -47,6 +48,27 @@ def test_the_stored_checkpoint_still_predicts(demo):
     model = load_model(PINNED)
     assert (model.method.name, len(model.history)) == ("deeplde", 2)
     assert_allclose(model.predict(1.05 * demo.pd, demo.qd).pg[0], PINNED_PG, atol=1e-6)
+
+
+def test_the_first_releases_models_predict_what_they_did_until_asked_to_repair(demo):
+    """The figures are release d362008's, for loads at which the first breaks a limit."""
+    loads = 1.3 * demo.pd, 1.3 * demo.qd
+    for file, pg in [
+        (UNFINISHED, [2.4353932, 0.9156287, 0.5175896, 0.8487646, 0.4089516]),
+        (PINNED, [2.4293989, 0.9155223, 0.5174969, 0.8522501, 0.4113389]),
+    ]:
+        model = load_model(file)
+        assert_allclose(model.predict(*loads).pg[0], pg, atol=1e-6)
+    points = [model.predict(*loads, repair=repair) for repair in (None, True)]
+    assert_allclose([model.problem.violation(p, *loads)[0] for p in points], [0.1567, 0], atol=1e-4)
+
+
+def test_the_command_resumes_the_first_releases_run_as_that_release_would(path):
+    path.write_bytes(PINNED.with_name("command_v1.pt").read_bytes())
+    words = "train demo --method deeplde --samples 32 --test-samples 4 --epochs 3 --width 8 --quiet"
+    assert main([*words.split(), "--resume", "--checkpoint", str(path)]) == 0
+    costs = [epoch.cost for epoch in load_model(path).history]
+    assert_allclose(costs, [12440.403827, 12440.072745, 12440.020139], atol=1e-3)
 
 
 def test_the_stored_checkpoint_resumes_and_has_todays_layout(loads, path):

@@ -62,8 +62,9 @@ def test_predict_writes_the_models_answers_for_a_file_with_outages_and_costs(run
     write("train.csv", {name: np.tile(values[:3], 4) for name, values in columns.items()})
     write("new.csv", {"scenario": list("abcd"), **columns})
     run(f"{TRAIN} --scenarios train.csv --checkpoint model.pt")
-    code, printed, _ = run(f"predict model.pt --scenarios new.csv --out {out} --json")
+    code, printed, err = run(f"predict model.pt --scenarios new.csv --out {out} --json")
     assert (code, json.loads(printed)["failed"]) == (1, 1)  # branch 17 cuts a bus off
+    assert "1 of 4 scenarios have loads far from those of training, or an outage" in err
 
     if out.endswith(".csv"):
         table = pandas.read_csv(out, index_col="label")
@@ -90,6 +91,13 @@ def test_a_checkpoint_of_the_first_release_predicts_from_a_file(run, demo):
     code, out, _ = run(f"predict {PINNED} --scenarios loads.csv --out out.npz")
     assert (code, out.splitlines()[0]) == (0, "deeplde on demo, no repair")
     assert_allclose(np.load("out.npz")["pg_mw"][0] / 100, PINNED_PG, atol=1e-6)
+
+
+def test_loads_unlike_those_of_training_are_warned_of(run):
+    write("loads.csv", {"load_scale": [1, 0.5, 1.05]})
+    code, _, err = run(f"predict {PINNED} --scenarios loads.csv")
+    assert code == 0
+    assert "1 of 3 scenarios have loads far from those of training" in err
 
 
 def test_branch_limits_that_were_not_trained_for_are_reported(run, demo, monkeypatch):

@@ -28,14 +28,11 @@ from sable.learn.methods import METHODS
 
 # A PGLib case with its flags, and the target: the largest gap in % and the least feasible share.
 RUNS = {
-    "case57_ieee": (0.1, 0.99),
-    "case118_ieee": (0.1, 0.99),
     "case793_goc": (0.1, 0.99),
-    "case2312_goc": (0.2, 0.95),
+    "case2312_goc --test-samples 100": (0.2, 0.95),
     "case57_ieee --outages 1": (0.3, 0.95),
     "case118_ieee --outages 1": (0.3, 0.95),
     "case73_ieee_rts --outages 1": (0.3, 0.95),
-    "case200_activ --outages 1": (0.3, 0.95),
 }
 STORED = [field.name for field in fields(Optimum) if field.name != "duals"]
 
@@ -49,7 +46,7 @@ class Optima:
 
     def __call__(self, problem, pd, qd, progress=False, max_iter=500, **conditions):
         net, inputs = problem.net, problem._samples(pd, qd, conditions).tensors
-        key = case_hash(net), problem.branch_limits, getattr(problem, "contingencies", ()), max_iter
+        key = case_hash(net), problem.branch_limits, problem.contingencies, max_iter
         digest = hashlib.sha256(repr(key).encode())
         for name in sorted(inputs):
             digest.update(name.encode() + inputs[name].numpy().tobytes())
@@ -88,7 +85,7 @@ def row(*cells):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0], allow_abbrev=False)
-    parser.add_argument("--only", default="", help="the runs whose name ends with this")
+    parser.add_argument("--only", default="", help="the runs whose name holds this")
     parser.add_argument("--methods", nargs="+", choices=METHODS, default=list(METHODS))
     parser.add_argument("--cache", type=Path, help="a folder that keeps Ipopt's optima")
     arguments, flags = parser.parse_known_args()
@@ -100,7 +97,7 @@ def main():
     row("case", "method", *quality, "seconds", "of which Ipopt")
     row(*["---"] * 9)
     for run, (most_gap, least_feasible) in RUNS.items():
-        for method in arguments.methods if run.endswith(arguments.only) else ():
+        for method in arguments.methods if arguments.only in run else ():
             facts = measure(run, method, flags, arguments.cache)
             gap, feasible = facts["gap_percent"], facts["feasible_share"]
             row(

@@ -54,7 +54,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "--start",
         choices=("optimum", "balanced", "case"),
         default="optimum",
-        help="the untrained network's dispatch (default: the optimum at the case's own loads)",
+        help="the untrained network's dispatch (default: the optimum at typical loads)",
     )
     add("--contingencies", type=as_path, metavar="FILE", help="each dispatch must hold in all")
 

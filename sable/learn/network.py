@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from sable.learn.points import Dispatch
 from sable.learn.problem import Problem
 from sable.learn.samples import Samples
 from sable.solving.inputs import INPUTS, OUTAGES, counts_of
@@ -35,7 +36,7 @@ Widths = dict[str, int]
 
 
 class DispatchNetwork(nn.Module):
-    """A two-layer perceptron beside a linear map, which starts out at the problem's `start`.
+    """A two-layer perceptron beside a linear map, which starts out with one answer for all.
 
     Takes (batch, n_bus) `pd` and `qd`, and the conditions that it was built for, and gives
     (batch, n_controls) FP64 controls in [0, 1].
@@ -165,13 +166,26 @@ def build_network(
             for name, variance in zip(told, variances[2:], strict=True)
         ]
         network.scale = torch.where(varies, torch.cat([scale.expand(n_loads), *own]), 1.0)[columns]
-    network.start = problem.start.clone()
     samples = Samples({"pd": pd, "qd": qd, **conditions})
-    network.basis = _whitening(problem, samples[:PROBE_BATCH]).float()
+    network.start, loads = _first_answer(problem, samples)
+    network.basis = _whitening(problem, network.start[None], loads, samples[:PROBE_BATCH]).float()
     return network
 
 
-def _whitening(problem: Problem, samples: Samples) -> Tensor:
+def _first_answer(problem: Problem, samples: Samples) -> tuple[Tensor, tuple[Any, Any]]:
+    """The untrained network's controls, and the loads that they are meant for."""
+    net = problem.net
+    if problem._starts_optimal and samples.stray_from(net):
+        loads = samples.pd.median(dim=0).values, samples.qd.median(dim=0).values
+        best = problem.optimum(*loads, contingencies=[])
+        if best.solved[0]:
+            parts = best.pg, best.qg, best.vm, best.va, best.solved
+            point = Dispatch(*(torch.tensor(x, device=samples.pd.device) for x in parts))
+            return problem._controls(point)[0].clamp(0, 1), loads
+    return problem.start.clone(), (net.pd, net.qd)
+
+
+def _whitening(problem: Problem, start: Tensor, loads: tuple[Any, Any], samples: Samples) -> Tensor:
     """H^(-1/2), where H sums a aᵀ / room² over the constraints' gradients a at the start.
 
     Two close generators trade reactive power a thousand times faster than their voltages
@@ -183,8 +197,7 @@ def _whitening(problem: Problem, samples: Samples) -> Tensor:
         point = problem.complete(controls, pd, qd, **grid)
         return problem.constraints(point, 0.0, **grid), point.converged[:, None]
 
-    start, net = problem.start[None], problem.net
-    at_start, _ = probe(start, net.pd, net.qd)
+    at_start, _ = probe(start, *loads)
     sampled, solved = probe(start.expand(len(samples), -1), **samples.inputs)
     spread = torch.where(solved, sampled - at_start, 0.0).square().mean(dim=0).sqrt()
     room = at_start.abs() + spread + LEAST_ROOM
@@ -193,7 +206,7 @@ def _whitening(problem: Problem, samples: Samples) -> Tensor:
     identity = torch.eye(problem.n_controls, dtype=start.dtype, device=start.device)
     slopes = start.new_empty(problem.n_controls, problem.n_constraints, dtype=torch.float32)
     for steps, rows in zip(identity.split(PROBE_BATCH), slopes.split(PROBE_BATCH), strict=True):
-        moved, solved = probe(start + PROBE_STEP * steps, net.pd, net.qd)
+        moved, solved = probe(start + PROBE_STEP * steps, *loads)
         rows[:] = torch.where(solved, (moved - at_start) * weight / PROBE_STEP, 0.0)
     hessian = identity / REACH**2
     for part in slopes.split(4096, dim=1):

@@ -90,7 +90,7 @@ class Problem(torch.nn.Module):
         self._all_limits = self._limits if branch_limits else Constraints(net, decisions, True)
         self.branch_limits = branch_limits
         self.net = net = with_start(net, start, branch_limits)
-        self.layer = layer(net)
+        self.layer, self._starts_optimal = layer(net), start == "optimum"
 
         stored = np.append(net.pg[decisions.dispatched], net.buses.vm[decisions.regulated])
         voltage_control = np.full(net.n_bus, len(decisions.dispatched))

@@ -27,6 +27,9 @@ from sable.solving.inputs import (
 CONDITIONS = (*OUTAGES, COST_SCALE, *PARAMETERS)
 """What a sample may have beside its loads."""
 
+# Samples stray from the case if most of their total loads differ from its own by this share.
+STRAYING = 0.05
+
 
 @dataclass(frozen=True)
 class Samples:
@@ -56,6 +59,11 @@ class Samples:
     def inputs(self) -> dict[str, Tensor]:
         """What the power flow takes."""
         return {name: values for name, values in self.tensors.items() if name != COST_SCALE}
+
+    def stray_from(self, net: Network) -> bool:
+        """Whether they are too unlike the case for its optimum to be a good first answer."""
+        own = abs(net.pd).sum()
+        return bool((self.pd.abs().sum(dim=1) - own).abs().median() > STRAYING * own)
 
     def on_host(self) -> dict[str, Any]:
         """`inputs` as NumPy arrays."""

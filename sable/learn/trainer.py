@@ -19,8 +19,9 @@ from sable.learn.samples import Samples
 RISE = 0.03
 FINAL_RATE = 0.003
 
-# Some outages leave no feasible dispatch, and their violations would raise the multipliers without
-# end. So in a run with conditions a violation counts as at most this, per unit.
+# Some outages leave no feasible dispatch, and loads far from the case's begin with huge violations.
+# Either would raise the multipliers until cost no longer mattered. So in such runs a violation
+# counts as at most this, per unit.
 MOST_COUNTED = 0.01
 
 
@@ -68,7 +69,8 @@ class Trainer:
         batches = torch.from_numpy(random.permutation(len(samples))).split(self.settings.batch_size)
         margins = method.margin * model.problem._limits.dependent
         totals, excess, solved = margins.new_zeros(3), torch.zeros_like(margins), 0
-        most_counted = MOST_COUNTED if samples.conditions else math.inf
+        varied = samples.conditions or samples.stray_from(model.problem.net)
+        most_counted = MOST_COUNTED if varied else math.inf
         model.network.train()
         self._guided = 0
         with torch.random.fork_rng(), ignoring_failures():

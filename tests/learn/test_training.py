@@ -119,6 +119,20 @@ def test_dual_updates_enforce_a_thermal_limit(demo, loads):
     assert raised.cost > fixed.cost
 
 
+def test_loads_far_from_the_cases_start_from_their_own_optimum(problem, demo):
+    pd, qd = (np.outer(np.linspace(0.5, 0.7, 17), load) for load in (demo.pd, demo.qd))
+    model = train(problem, DeepLDE(), pd, qd, replace(QUICK, epochs=1, learning_rate=1e-9))
+    typical = model.predict(pd[8], qd[8], repair=False)
+    assert_allclose(typical.pg, problem.optimum(pd[8], qd[8]).pg, atol=1e-5)
+
+
+def test_hopeless_samples_raise_a_multiplier_by_a_bounded_step(problem, demo, tmp_path):
+    path, settings = tmp_path / "run.pt", replace(QUICK, epochs=2)
+    model = train(problem, DeepLDE(), 2 * demo.pd, demo.qd, settings, checkpoint=path)
+    assert model.history[-1].max_violation > 0.5
+    assert torch.load(path)["multipliers"].max() == pytest.approx(5 + 2 * 100 * 0.01)
+
+
 def test_a_network_of_ones_own_trains(problem, loads):
     torch.manual_seed(0)
     settings = replace(QUICK, epochs=10, learning_rate=0.02)

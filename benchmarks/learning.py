@@ -26,13 +26,18 @@ from sable.io.identity import case_hash
 from sable.learn import Optimum, Problem
 from sable.learn.methods import METHODS
 
-# A PGLib case with its flags, and the target: the largest gap in % and the least feasible share.
+BOTH, LISTED = tuple(METHODS), "benchmarks/case57_contingencies.csv"
+
+# A case with its flags; the methods; the largest gap in % and least feasible share aimed at.
 RUNS = {
-    "case793_goc": (0.1, 0.99),
-    "case2312_goc --test-samples 100": (0.2, 0.95),
-    "case57_ieee --outages 1": (0.3, 0.95),
-    "case118_ieee --outages 1": (0.3, 0.95),
-    "case73_ieee_rts --outages 1": (0.3, 0.95),
+    "pglib_opf_case793_goc": (BOTH, 0.1, 0.99),
+    "pglib_opf_case2312_goc --test-samples 100": (BOTH, 0.2, 0.95),
+    "pglib_opf_case57_ieee --outages 1": (BOTH, 0.3, 0.95),
+    "pglib_opf_case118_ieee --outages 1": (BOTH, 0.3, 0.95),
+    "pglib_opf_case73_ieee_rts --outages 1": (BOTH, 0.3, 0.95),
+    "pglib_opf_case118_ieee --cost-spread 0.2": (["deeplde"], 0.3, 0.95),
+    f"pglib_opf_case57_ieee --contingencies {LISTED}": (["deeplde"], 0.3, 0.95),
+    "case57 --loads dc3": (["dc3"], 0.3, 0.95),
 }
 STORED = [field.name for field in fields(Optimum) if field.name != "duals"]
 
@@ -45,6 +50,8 @@ class Optima:
         self.seconds = self.saved_seconds = 0.0
 
     def __call__(self, problem, pd, qd, progress=False, max_iter=500, **conditions):
+        if np.ndim(pd) == 1:  # not the test set, but a step in preparing to train
+            return self.solve(problem, pd, qd, **conditions)
         net, inputs = problem.net, problem._samples(pd, qd, conditions).tensors
         key = case_hash(net), problem.branch_limits, problem.contingencies, max_iter
         digest = hashlib.sha256(repr(key).encode())
@@ -67,7 +74,7 @@ class Optima:
 
 def measure(run, method, flags, cache):
     """The command's report, with the seconds of the whole run and of Ipopt's part."""
-    words = ["train", *f"pglib_opf_{run}".split(), "--method", method, "--json", "--quiet", *flags]
+    words = ["train", *run.split(), "--method", method, "--json", "--quiet", *flags]
     optima, began = Optima(cache), time.process_time()
     with (
         mock.patch.object(Problem, "optimum", lambda *given, **named: optima(*given, **named)),
@@ -96,8 +103,8 @@ def main():
     quality = "compared", "gap, %", "feasible", "before repair", "largest loading"
     row("case", "method", *quality, "seconds", "of which Ipopt")
     row(*["---"] * 9)
-    for run, (most_gap, least_feasible) in RUNS.items():
-        for method in arguments.methods if arguments.only in run else ():
+    for run, (methods, most_gap, least_feasible) in RUNS.items():
+        for method in (m for m in methods if m in arguments.methods and arguments.only in run):
             facts = measure(run, method, flags, arguments.cache)
             gap, feasible = facts["gap_percent"], facts["feasible_share"]
             row(

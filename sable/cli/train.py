@@ -9,7 +9,6 @@ examples:
 """
 
 import argparse
-import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import asdict, fields, replace
@@ -24,12 +23,9 @@ from sable.cli.train_samples import (
     add_sample_options,
     check_sample_options,
     chosen_samples,
-    usual_count,
+    usual_epochs,
 )
 from sable.errors import InputError, require
-
-# DC3's recipe and a user's file give few samples, so they are passed over up to this many times.
-MOST_EPOCHS = 200
 
 # With contingencies, Ipopt is run unasked only if all states together have at most so many buses.
 IPOPT_BUSES = 3000
@@ -73,7 +69,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "--epochs",
         type=int,
         metavar="N",
-        help=f"(default: 10, or up to {MOST_EPOCHS} with --scenarios or --loads dc3)",
+        help="(default: 10, or more on a large grid, a short file or with --loads dc3)",
     )
     add("--batch-size", type=int, metavar="N", help="(default: 64)")
     add("--learning-rate", type=float, metavar="RATE", help="Adam's peak rate (default: 0.002)")
@@ -118,10 +114,9 @@ def run(arguments: argparse.Namespace) -> int:
 
     training, test = chosen_samples(problem, arguments)
     count, progress = len(training["pd"]), not arguments.quiet
-    if arguments.epochs is None and (arguments.scenarios or arguments.loads == "dc3"):
-        epochs = math.ceil(settings.epochs * usual_count(problem) / count)
-        epochs = min(max(epochs, settings.epochs), MOST_EPOCHS)
-        settings = replace(settings, epochs=epochs if arguments.scenarios else MOST_EPOCHS)
+    if arguments.epochs is None:
+        epochs = usual_epochs(problem, arguments, count, settings.epochs)
+        settings = replace(settings, epochs=epochs)
     saving = {"checkpoint": arguments.checkpoint, "resume": arguments.resume}
     with _torch_threads(settings.batch_size * net.n_bus * (1 + len(problem.contingencies))):
         model = learn.train(

@@ -1,6 +1,7 @@
 """The samples that `train` learns from and is tested on: drawn, or read from a file."""
 
 import argparse
+import math
 from collections.abc import Callable
 from contextlib import ExitStack
 from typing import Any
@@ -24,6 +25,9 @@ LOAD_BYTES = 2**29
 
 # With contingencies it shrinks to about this many power flows in an epoch, but not below the least.
 POWER_FLOWS, LEAST_SAMPLES = 4 * SAMPLES, 2048
+
+# A smaller training set is passed over more often, up to this many times.
+MOST_EPOCHS = 200
 
 Arrays = dict[str, Any]
 """`pd`, `qd` and conditions by name, each with a row for every sample."""
@@ -83,17 +87,28 @@ def chosen_samples(problem: Any, arguments: argparse.Namespace) -> tuple[Arrays,
     if arguments.scenarios:
         parts = _from_file(problem, arguments)
     else:
-        usual = RECIPE_SAMPLES if arguments.loads == "dc3" else usual_count(problem)
+        usual = RECIPE_SAMPLES if arguments.loads == "dc3" else _fitting_count(problem)
         counts = arguments.samples or usual, arguments.test_samples or TEST_SAMPLES
         parts = [_drawn(problem, arguments, *each) for each in zip(counts, seeds, strict=True)]
     training, test = (_varied(problem, arguments, *each) for each in zip(parts, seeds, strict=True))
     return training, test
 
 
-def usual_count(problem: Any) -> int:
-    """How many samples a training set has by default."""
-    affordable = max(POWER_FLOWS // (1 + len(problem.contingencies)), LEAST_SAMPLES)
-    return int(min(SAMPLES, affordable, LOAD_BYTES // (16 * problem.net.n_bus)))
+def usual_epochs(problem: Any, arguments: argparse.Namespace, count: int, epochs: int) -> int:
+    """So many that `count` samples give as many steps as `epochs` of a full training set."""
+    if arguments.loads == "dc3":
+        return MOST_EPOCHS
+    if arguments.samples:
+        return epochs
+    return min(max(math.ceil(epochs * _full_count(problem) / count), epochs), MOST_EPOCHS)
+
+
+def _full_count(problem: Any) -> int:
+    return min(SAMPLES, max(POWER_FLOWS // (1 + len(problem.contingencies)), LEAST_SAMPLES))
+
+
+def _fitting_count(problem: Any) -> int:
+    return int(min(_full_count(problem), LOAD_BYTES // (16 * problem.net.n_bus)))
 
 
 def _drawn(problem: Any, arguments: argparse.Namespace, count: int, seed: int) -> Arrays:
@@ -127,7 +142,7 @@ def _from_file(problem: Any, arguments: argparse.Namespace) -> list[Arrays]:
     order = np.random.default_rng(arguments.seed).permutation(source.count)
     test, training = np.sort(order[:held_out]), np.sort(order[held_out:])
     if arguments.outages or arguments.cost_spread:  # so that each row meets many draws
-        training = np.tile(training, max(usual_count(problem) // len(training), 1))
+        training = np.tile(training, max(_fitting_count(problem) // len(training), 1))
     whole = {name: np.concatenate([chunk[name] for chunk in chunks]) for name in chunks[0]}
     return [{name: values[rows] for name, values in whole.items()} for rows in (training, test)]
 

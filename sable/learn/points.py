@@ -1,6 +1,6 @@
 """The forms in which an operating point is judged."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -8,6 +8,10 @@ from torch import Tensor
 from sable import physics
 from sable.grid.network import Network
 from sable.layer import Output
+from sable.learn.samples import Samples
+from sable.solving.engine import Engine
+from sable.solving.inputs import PARAMETERS
+from sable.solving.tables import Tables
 
 
 class Dispatch(NamedTuple):
@@ -62,6 +66,21 @@ class Switched(NamedTuple):
     gen_on: Tensor
     branch_on: Tensor
     energised: Tensor
+
+
+def switched(
+    point: Dispatch, samples: Samples, layer: Any, engine: Engine, tables: Tables
+) -> Switched:
+    """The point on each sample's own grid."""
+    inputs, case = samples.inputs, tables.flows.circuit.case
+    topology = engine.prepare(samples.on_host(), len(samples)).topology
+    masks = topology.running, engine.switchboard.available(topology), topology.energised
+    running, available, energised = (torch.tensor(mask, device=point.pg.device) for mask in masks)
+    gs, bs, closed = (inputs.get(name, getattr(case, name)) for name in ("gs", "bs", "closed"))
+    grid = {name: inputs[name] for name in ("outage", *PARAMETERS) if name in inputs}
+    flows = layer.flows(point.va, point.vm, **grid)
+    parts = *flows, gs, bs, running, available & (closed > 0), energised
+    return Switched(*point, *(part.expand(len(samples), -1) for part in parts))
 
 
 def imbalance(net: Network, point: Output | Switched, pd: Tensor, qd: Tensor) -> Tensor:

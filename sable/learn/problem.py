@@ -23,14 +23,13 @@ from sable.learn.decisions import (
     regulate_every_generator,
     remote_regulators,
 )
-from sable.learn.points import Dispatch, Outcome, Switched, imbalance
+from sable.learn.points import Dispatch, Outcome, imbalance, switched
 from sable.learn.reference import MAX_ITER, Optimum, Reference
 from sable.learn.samples import Samples, samples_of
 from sable.learn.security import States, contingencies_of
 from sable.learn.start import with_start
 from sable.libraries import mapped
 from sable.solving.engine import Engine
-from sable.solving.inputs import PARAMETERS
 from sable.solving.options import Options
 from sable.solving.tables import Tables
 
@@ -243,22 +242,8 @@ class Problem(torch.nn.Module):
                 f"an {type(point).__name__} has its own conditions, so drop {given[0]}"
             )
         samples = self._samples(self.net.pd, self.net.qd, conditions, point.pg)
-        inputs, engine, device = samples.inputs, self._engine, point.pg.device
-        topology = engine.prepare(samples.on_host(), len(samples)).topology
-        grid = {name: inputs[name] for name in ("outage", *PARAMETERS) if name in inputs}
-        case = self._tables_on(device).flows.circuit.case
-        gs, bs, closed = (inputs.get(name, getattr(case, name)) for name in ("gs", "bs", "closed"))
-        running, available, energised = (
-            torch.tensor(mask, device=device)
-            for mask in (
-                topology.running,
-                engine.switchboard.available(topology),
-                topology.energised,
-            )
-        )
-        flows = self.layer.flows(point.va, point.vm, **grid)
-        parts = *flows, gs, bs, running, available & (closed > 0), energised
-        return Switched(*point, *(part.expand(len(samples), -1) for part in parts))
+        tables = self._tables_on(point.pg.device)
+        return switched(point, samples, self.layer, self._engine, tables)
 
     def _excess(self, point: Any, limits: Constraints | None = None) -> Tensor:
         """(batch, n_constraints) without a margin, and -inf for what is out of service."""

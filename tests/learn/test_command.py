@@ -42,6 +42,13 @@ def test_options_reach_the_run_and_it_resumes(capsys, tmp_path):
     assert load_model(path).history[:2] == first.history
 
 
+def test_a_training_set_that_shrinks_to_fit_is_passed_over_more_often(capsys, monkeypatch):
+    monkeypatch.setattr("sable.cli.train_samples.SAMPLES", 6)
+    monkeypatch.setattr("sable.cli.train_samples.LOAD_BYTES", 4 * 16 * 13)
+    facts = json.loads(run(capsys, "train demo --method dc3 --test-samples 1 --json")[1])
+    assert (facts["training_samples"], facts["epochs"]) == (4, 15)
+
+
 def test_dc3s_recipe_leaves_no_sample_out(capsys):
     facts = json.loads(run(capsys, f"{SMALL} --method dc3 --loads dc3 --samples 4 --json")[1])
     assert (facts["training_samples"], facts["samples"], facts["infeasible"]) == (4, 4, 0)

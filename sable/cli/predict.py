@@ -62,7 +62,7 @@ def run(arguments: argparse.Namespace) -> int:
     if arguments.out is None and (arguments.fields or arguments.overwrite):
         raise InputError(f"--{'fields' if arguments.fields else 'overwrite'} needs --out")
     path = checked_destination(arguments.out, arguments.scenarios, False, arguments.overwrite)
-    model = load_model(arguments.model)
+    model: Any = load_model(arguments.model)
     if arguments.repair is not None:
         model.repairs = arguments.repair
     net, progress = model.problem.net, False if arguments.quiet else None

@@ -55,6 +55,10 @@ _NARROW_WIDTH = 4
 _FEWEST_BUSES_FOR_NARROW = 500
 _COSTLY_BUSES = 2000
 
+# With reactive limits, 8 lanes are a fifth faster than 16 from about 6,000 buses.
+_MEDIUM_WIDTH = 8
+_MOST_FILL_FOR_WIDE = 13_000
+
 # DLPack's device types kDLCPU and kDLCUDAHost, which is pinned memory.
 _DLPACK_HOST = (1, 3)
 
@@ -101,7 +105,6 @@ class CpuBackend:
         job, retry = _job_of(batch, start), method.careful or not batch.common_start
         shape = self._shape(start, method.precision, batch.size, sweeps=int(retry))
         shape = shape._replace(balance=True) if batch.balance else shape
-        shape = shape._replace(switching=True) if rule else shape
         goal = Goal(method.tol, method.max_iter, method.careful)
         rows = np.arange(batch.size) if rows is None else rows
         shared, point = no_start(shape.dtype), batch.start
@@ -144,6 +147,8 @@ class CpuBackend:
     ) -> None:
         """Solve these rows, and resume those that their tiles parked until none is left."""
         out = job.out
+        if rule:
+            shape = shape._replace(switching=True, width=self._switching_width(shape.width))
         while len(rows):
             # κ is not kept between calls, so a distributed slack cannot be parked.
             policy = Policy(goal, may_park=len(rows) > shape.width and not shape.balance)
@@ -154,6 +159,11 @@ class CpuBackend:
             if len(rows := rows[out.status[rows] == RUNNING]):
                 resumed = job.start._replace(va=as_argument(out.va), vm=as_argument(out.vm))
                 job, shared = job._replace(start=resumed), no_start(shape.dtype)
+
+    def _switching_width(self, width: int) -> int:
+        """Each round factorises, so the factors of a wide tile must not outgrow the cache."""
+        large = len(self.model.plan.lower_column) > _MOST_FILL_FOR_WIDE
+        return min(width, _MEDIUM_WIDTH) if large else width
 
     def solve_linear(
         self, point: Point, rhs: Array, *, transpose: bool, precision: Precision, refine: bool

@@ -13,7 +13,7 @@ from sable.result import loading_and_losses
 from tests.cuda.conftest import cupy, stand_in  # noqa: F401
 from tests.layer import samples
 from tests.test_sensitivity import setting
-from tests.test_solved_batch import fields, like
+from tests.test_solved_batch import checked_pushes, fields, like
 
 
 def with_extras(net):
@@ -128,24 +128,13 @@ def test_jvp_matches_differences_and_vjp_and_sensitivities_agree(feature):
     net = with_extras(samples.grid(**shape))
     solver, parameters = sable.Solver(net, tol=1e-13, **options), samples.parameters(net)
     scenarios = samples.inputs(net) | parameters | arguments
-    result = solver.solve(**scenarios)
-    assert result.converged.all()
-    weights = like(fields(result))
-    pulled = result.vjp(weights, parameters)
-    for name, change in like(parameters, seed=1).items():
-        change *= parameters[name] != 0
-        pushed = result.jvp({name: change}, samples.FIELDS)
-        up, down = (
-            fields(solver.solve(**scenarios | {name: scenarios[name] + step * change}))
-            for step in (1e-7, -1e-7)
-        )
-        for of, found in pushed.items():
-            assert_allclose(found, (up[of] - down[of]) / 2e-7, rtol=1e-5, atol=1e-5, err_msg=of)
-        forward = sum(np.nansum((weights[of] * x).reshape(3, -1), 1) for of, x in pushed.items())
-        assert_allclose((pulled[name] * change).sum(1), forward, atol=1e-6)
+    assert solver.solve(**scenarios).converged.all()
+    changes = {name: x * (parameters[name] != 0) for name, x in like(parameters, seed=1).items()}
+    pushes = checked_pushes(solver, scenarios, changes, step=1e-7, transpose_atol=1e-6)
+    for name, change in changes.items():
         for of in ("qg", "loading"):
             matrix = sable.sensitivities(solver, of, name, **scenarios).values
-            assert_allclose((matrix * change[:, None]).sum(2), pushed[of], atol=1e-6)
+            assert_allclose((matrix * change[:, None]).sum(2), pushes[name][of], atol=1e-6)
 
 
 def test_a_parameter_that_is_not_given_has_a_derivative_too():

@@ -25,6 +25,25 @@ def fields(result):
     return {name: getattr(result, name) for name in samples.FIELDS}
 
 
+def checked_pushes(solver, scenarios, changes, step, transpose_atol):
+    """The `jvp` of each change, once it matches central differences and `vjp` is its transpose."""
+    result, pushes = solver.solve(**scenarios), {}
+    weights = like(fields(result))
+    pulled = result.vjp(weights, list(changes))
+    for name, change in changes.items():
+        pushes[name] = pushed = result.jvp({name: change}, samples.FIELDS)
+        up, down = (
+            fields(solver.solve(**scenarios | {name: scenarios[name] + signed * change}))
+            for signed in (step, -step)
+        )
+        for of, found in pushed.items():
+            wanted = (up[of] - down[of]) / (2 * step)
+            assert_allclose(found, wanted, rtol=1e-5, atol=1e-5, err_msg=of)
+        forward = sum(np.nansum((weights[of] * x).reshape(3, -1), 1) for of, x in pushed.items())
+        assert_allclose((pulled[name] * change).reshape(3, -1).sum(1), forward, atol=transpose_atol)
+    return pushes
+
+
 @pytest.mark.parametrize("rows", [1, -1, slice(1, None), [2, 0, 2], [True, False, True], []])
 @pytest.mark.parametrize("feature", ["plain", "all"])
 def test_rows_of_a_result_are_those_of_each_field(feature, rows):
@@ -78,20 +97,9 @@ def test_jvp_matches_differences_and_vjp_is_its_transpose(feature):
     solver, scenarios = setting(feature)
     if feature == "limits+outage":
         scenarios["zip_load"] = np.full((3, solver.net.n_bus, 2, 2), 0.02)
-    result = solver.solve(**scenarios)
-    weights = like(fields(result))
     inputs = [name for name in (*samples.INPUTS, "zip_load") if name in scenarios]
-    pulled = result.vjp(weights, inputs)
-    for name, change in like({name: scenarios[name] for name in inputs}, seed=1).items():
-        pushed = result.jvp({name: change}, samples.FIELDS)
-        up, down = (
-            fields(solver.solve(**scenarios | {name: scenarios[name] + step * change}))
-            for step in (1e-6, -1e-6)
-        )
-        for of, found in pushed.items():
-            assert_allclose(found, (up[of] - down[of]) / 2e-6, rtol=1e-5, atol=1e-5, err_msg=of)
-        forward = sum(np.nansum((weights[of] * x).reshape(3, -1), 1) for of, x in pushed.items())
-        assert_allclose((pulled[name] * change).reshape(3, -1).sum(1), forward, atol=1e-7)
+    changes = like({name: scenarios[name] for name in inputs}, seed=1)
+    checked_pushes(solver, scenarios, changes, step=1e-6, transpose_atol=1e-7)
 
 
 def test_each_costs_one_linear_solve(monkeypatch):

@@ -56,7 +56,7 @@ def quality_rows(facts: dict[str, Any]) -> dict[str, str]:
     """The lines on violations. They never call a dispatch feasible and leave its branches out."""
     feasible = "{feasible_share:.1%}"
     if facts["contingencies"]:
-        feasible += " through {contingencies:,} contingencies"
+        feasible += " with every contingency"
     if not facts["branch_limits"]:
         feasible += ", not counting branch limits"
     branches = "broken in {branch_violation_share:.1%}"

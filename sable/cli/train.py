@@ -25,10 +25,13 @@ from sable.cli.train_samples import (
     chosen_samples,
     usual_epochs,
 )
-from sable.errors import InputError, require
+from sable.errors import InputError, SableWarning, require, warn
 
 # With contingencies, Ipopt is run unasked only if all states together have at most so many buses.
 IPOPT_BUSES = 3000
+
+# It first tries this many test samples, to see whether the contingencies can be met at all.
+PROBED = 3
 
 # torch splits no element-wise operation that is smaller than this.
 TORCH_GRAIN = 32768
@@ -117,6 +120,8 @@ def run(arguments: argparse.Namespace) -> int:
     if arguments.epochs is None:
         epochs = usual_epochs(problem, arguments, count, settings.epochs)
         settings = replace(settings, epochs=epochs)
+    if problem.contingencies and reference is not None:
+        _warn_if_insecure(problem, test, reference)
     saving = {"checkpoint": arguments.checkpoint, "resume": arguments.resume}
     with _torch_threads(settings.batch_size * net.n_bus * (1 + len(problem.contingencies))):
         model = learn.train(
@@ -180,6 +185,17 @@ def _ipopt_options(problem: Any, arguments: argparse.Namespace) -> dict[str, Any
     if not wanted:
         raise InputError("--ipopt-max-iter needs --ipopt")
     return {"max_iter": whole_number("--ipopt-max-iter", cap, least=1)}
+
+
+def _warn_if_insecure(problem: Any, test: dict[str, Any], reference: dict[str, Any]) -> None:
+    """A long list often leaves no feasible dispatch, which is better known before training."""
+    first = {name: values[:PROBED] for name, values in test.items()}
+    if not problem.optimum(**reference, **first).solved.any():
+        warn(
+            "Ipopt finds no dispatch that holds in every contingency for the first test samples. "
+            "Shorten the list, or pass --no-ipopt to see how near the model comes",
+            SableWarning,
+        )
 
 
 def _print_text(facts: dict[str, Any]) -> None:

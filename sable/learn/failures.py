@@ -62,6 +62,9 @@ def why_none_converges(model: Model, samples: Samples) -> str:
             state = int(states[states[:, 0]].sum(dim=0).argmin())
             name = problem.contingencies[state - 1].name
             return f"even problem.start has no power flow after contingency {name!r}"
+        if problem.complete(start, pd, samples.qd).converged.any():
+            names = ", ".join(samples.conditions)
+            return f"the conditions ({names}) are at fault, as problem.start solves the loads alone"
         ratio = float(pd.abs().sum(dim=1).median()) / max(abs(net.pd).sum(), 1e-12)
         units = "; they look like MW, so divide by net.base_mva" * bool(looks_like_mw(net, ratio))
         return (

@@ -25,11 +25,6 @@ CORRECTED = FEASIBILITY_TOLERANCE / 2
 # Correction follows the tangent, and so drifts from the power flow until that is solved again.
 STEPS_BETWEEN_SOLVES = 5
 
-_NO_CORRECTION = (
-    "DC3's correction works on the case's own grid, so {} does not apply with outages, "
-    "contingencies or other branch parameters; there the repair takes its place"
-)
-
 
 class Loss(NamedTuple):
     """A batch's loss and its parts, all zero for a scenario that did not converge."""
@@ -75,7 +70,7 @@ class DC3:
         imbalance: Tensor | float = 0.0
         if self.train_steps:
             if isinstance(point, Outcome):
-                raise InputError(_NO_CORRECTION.format("train_steps"))
+                raise InputError("train_steps does not apply with conditions or contingencies")
             point = self._correct(problem, point, self.train_steps, self.margin, 0.0)
             imbalance = problem.mismatch(point, pd, qd).norm(dim=1)
         return _loss(
@@ -104,7 +99,10 @@ class DC3:
         usual = DC3(test_steps=DC3.test_steps if self.test_steps else 0)
         for name in ("train_steps", "test_steps", "correction_rate", "momentum"):
             if getattr(self, name) != getattr(usual, name):
-                raise InputError(_NO_CORRECTION.format(name))
+                raise InputError(
+                    f"DC3's correction works on the case's own grid, so {name} does not apply with "
+                    "outages, contingencies or other branch parameters; the repair takes its place"
+                )
 
     def _correct(
         self, problem: Problem, point: Dispatch, steps: int, margin: float, tolerance: float

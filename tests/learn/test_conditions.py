@@ -180,6 +180,11 @@ def test_what_would_be_ignored_is_refused(problem, loads):
         train(problem, DC3(), *loads, QUICK, x=problem.net.x * np.nan)
 
 
+def test_outages_that_leave_no_power_flow_are_named_as_the_cause(problem, loads):
+    with pytest.raises(sable.ConvergenceError, match=r"conditions \(outage\) are at fault"):
+        train(problem, DC3(), *loads, QUICK, outage=[16])
+
+
 def test_dc3_without_its_correction_gives_the_networks_own_answer(problem, loads):
     settings = replace(QUICK, epochs=1)
     assert not train(problem, DC3(test_steps=0), *loads, settings).repairs

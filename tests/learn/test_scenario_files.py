@@ -122,12 +122,14 @@ def test_outages_costs_and_contingencies_reach_the_run(run, monkeypatch):
     facts = json.loads(run(f"{words} --json")[1])
     assert facts["conditions"] == ["outage", "gen_outage", "cost_scale"]
     assert (facts["contingencies"], facts["ipopt"]) == (1, True)
-    assert json.loads(run(f"{words} --json --ipopt-max-iter 1")[1])["unsolved"] == 3
+    code, out, err = run(f"{words} --json --ipopt-max-iter 1")
+    assert (code, json.loads(out)["unsolved"]) == (1, 3)
+    assert "no dispatch that holds in every contingency" in err
     monkeypatch.setattr("sable.cli.train.IPOPT_BUSES", 25)
     code, out, _ = run(words)
     assert code == 0
     assert "unknown without --ipopt" in out
-    assert "through 1 contingencies" in out
+    assert "% with every contingency" in out
 
 
 @pytest.mark.parametrize(

@@ -144,6 +144,9 @@ def test_one_dispatch_holds_in_every_contingency(demo, loads, tmp_path):
     assert report.optimal_cost > Problem(net).optimum(pd, qd).cost.mean() + 1
     assert (report.feasible_share, report.samples) == (1, 4)
     assert 0 <= report.gap_percent < 1
+    model = replace(untrained(problem, loads), repairs=False)
+    report = evaluate(model, pd, qd, optimum=False)
+    assert report.worst_violation == pytest.approx(worst(insecure).max(), abs=1e-6)
 
 
 def test_a_run_with_conditions_resumes_only_with_the_same_ones(demo, loads, tmp_path):

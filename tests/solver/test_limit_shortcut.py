@@ -102,3 +102,11 @@ def test_only_failed_refused_and_strained_scenarios_are_handed_over(rule, handed
     assert handed_over == [4]
     assert found.converged.tolist() == [True, False, False, False, True, True]
     assert_same_state(found, in_rounds(NET, q_limits=rule).solve(**given))
+
+
+def test_a_scenario_whose_mismatch_rises_at_its_limits_is_handed_over(handed_over):
+    """Newton's method wanders here, and would end on a solution that the rounds do not find."""
+    net, row, level = sable.load("case39"), 4496, 1.325941318
+    pd, qd = (each[row] for each in sable.sample_loads(net, 6000, spread=0.3, seed=7))
+    sable.Solver(net, q_limits=True).solve(level * pd, level * qd, level * net.pg)
+    assert handed_over == [1]

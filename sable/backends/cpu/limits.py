@@ -150,6 +150,8 @@ def _judge(
                 job.rises[row] += stepped and used == NEW and not now < before
                 solved = lane(found.solved, k)
                 status = physics.verdict(now, solved, job.rises[row], steps, goal.max_iter)
+                if job.rises[row] and lane(found.limited, k):
+                    status = DIVERGED  # so near collapse that the end depends on the way
                 enough = max(goal.tol, _DECIDING_MISMATCH) if lane(found.pressed, k) else goal.tol
                 aim = Goal(enough, goal.max_iter, False)
                 wanted = next_factors(aim, used, before, now, steps) if stepped else used

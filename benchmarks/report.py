@@ -1,4 +1,4 @@
-"""Run the CPU benchmarks and write their tables and plot into docs/performance.md.
+"""Run the CPU benchmarks and write their tables and plot into docs/performance.md and the README.
 
 A run that fails leaves its figures as "not measured", and the others go on.
 """
@@ -16,7 +16,7 @@ from pathlib import Path
 from benchmarks import tables, targets
 from benchmarks.timing import PAPER_CASES, machine
 
-PAGE = Path("docs/performance.md")
+PAGES = Path("docs/performance.md"), Path("README.md")
 RESULTS = Path("build/benchmarks")
 
 _ONE_THREAD = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
@@ -36,12 +36,12 @@ RUNS = {
     "first_calls": ("first_calls", "--calls solve --case case14"),
     "breakdown": ("breakdown", _TINY),
     "roofline": ("roofline", "--cases case118"),
-    "small_batches": ("speed small_batches", _TINY),
+    "small_batches": ("speed small_batches --rounds 3", _TINY),
     "threads": ("speed threads --rounds 3", _TINY),
     "extras": ("speed extras --rounds 3", _TINY),
     "scaling": (f"speed scaling --rounds 2 --cases {' '.join(PAPER_CASES)}", _TINY),
     "memory": ("memory", "--cases case118"),
-    "streaming": ("streaming", "--sizes 100 200 --rounds 1"),
+    "streaming": ("streaming --rounds 2", "--sizes 100 200 --rounds 1"),
 }
 
 
@@ -59,12 +59,13 @@ def run(name: str, trial: bool, folder: Path) -> bool:
     return out.exists()
 
 
-def write_page(folder: Path, page: Path) -> None:
-    """Rewrite each part of the page that has figures."""
+def write_pages(folder: Path, pages: list[Path]) -> None:
+    """Rewrite each part of the pages that has figures."""
     results = {file.stem: json.loads(file.read_text()) for file in folder.glob("*.json")}
     peers = "torch", "lightsim2grid", "pandapower", "power-grid-model"
     sections = {
         "machine": machine(*peers) + ".",
+        "headline": tables.headline(results),
         "targets": targets.table(results),
         "others": tables.others(results),
         "times": tables.times(results),
@@ -73,30 +74,31 @@ def write_page(folder: Path, page: Path) -> None:
         "streaming": "streaming" in results and tables.streaming(results["streaming"]),
         "stages": "roofline" in results and tables.stages(results["roofline"]),
     }
-    text = page.read_text("utf-8")
-    for name, section in sections.items():
-        if section:
-            between = f"(?<=<!-- {name} -->\n).*?(?=\n<!-- end -->)"
-            text = re.sub(between, section, text, count=1, flags=re.DOTALL)
-    page.write_text(text, "utf-8")
+    for page in pages:
+        text = page.read_text("utf-8")
+        for name, section in sections.items():
+            if section:
+                between = f"(?<=<!-- {name} -->\n).*?(?=\n<!-- end -->)"
+                text = re.sub(between, section, text, count=1, flags=re.DOTALL)
+        page.write_text(text, "utf-8")
     print(sections["targets"])
     if "batches" in results:
-        tables.plot(results["batches"], page.with_suffix(".png"))
+        tables.plot(results["batches"], pages[0].with_suffix(".png"))
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="*", choices=RUNS, help="reuse the others' last results")
-    parser.add_argument("--trial", action="store_true", help="tiny runs, into a copy of the page")
+    parser.add_argument("--trial", action="store_true", help="tiny runs, into copies of the pages")
     arguments = parser.parse_args()
     folder = RESULTS / "trial" if arguments.trial else RESULTS
     folder.mkdir(parents=True, exist_ok=True)
-    page = Path(shutil.copy(PAGE, folder)) if arguments.trial else PAGE
+    pages = [Path(shutil.copy(page, folder)) if arguments.trial else page for page in PAGES]
     try:
         chosen = RUNS if arguments.only is None else arguments.only
         failed = [name for name in chosen if not run(name, arguments.trial, folder)]
     finally:
-        write_page(folder, page)
+        write_pages(folder, pages)
     if failed:
         raise SystemExit(f"try again with: python -m benchmarks.report --only {' '.join(failed)}")
 

@@ -9,6 +9,13 @@ from benchmarks.timing import Timing
 Results = dict[str, Any]
 
 # Label, run, ours and theirs.
+_HEADLINE = (
+    ("batch 256 from a flat start", "batches", "flat", "lightsim_flat"),
+    ("batch 256 from the base solution", "batches", "default", "lightsim_chord"),
+    ("a daily curve", "daily_curve", "daily", "lightsim_daily"),
+    ("N-1", "contingencies", "n1", "lightsim_n1"),
+    ("layer, forward and backward", "layer", "layer", "lightsim_layer"),
+)
 _OTHERS = (
     ("flat start, 2 threads, against pandapower", "batches", "flat_2_threads", "pandapower"),
     ("flat start, batch 1, against lightsim2grid", "small_batches", "batch_1", "lightsim_batch_1"),
@@ -68,8 +75,16 @@ def _by_case(title: str, results: Results, lines: Any, cell: Callable[..., str])
     return markdown([title, *map(short, cases)], rows) if rows else ""
 
 
+def _speed_up(ours: list[float], theirs: list[float]) -> str:
+    return number(theirs[0] / ours[0])
+
+
+def headline(results: Results) -> str:
+    return _by_case("times as fast as lightsim2grid 1.3.2", results, _HEADLINE, _speed_up)
+
+
 def others(results: Results) -> str:
-    return _by_case("speed-up", results, _OTHERS, lambda ours, theirs: number(theirs[0] / ours[0]))
+    return _by_case("speed-up", results, _OTHERS, _speed_up)
 
 
 def times(results: Results) -> str:

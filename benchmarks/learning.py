@@ -35,6 +35,7 @@ RUNS = {
     "pglib_opf_case57_ieee --outages 1": (BOTH, 0.3, 0.95),
     "pglib_opf_case118_ieee --outages 1": (BOTH, 0.3, 0.95),
     "pglib_opf_case73_ieee_rts --outages 1": (BOTH, 0.3, 0.95),
+    "pglib_opf_case30_ieee --outages 1": (["deeplde"], 0.3, 0.95),
     "pglib_opf_case118_ieee --cost-spread 0.2": (["deeplde"], 0.3, 0.95),
     f"pglib_opf_case57_ieee --contingencies {LISTED}": (["deeplde"], 0.3, 0.95),
     "case57 --loads dc3": (["dc3"], 0.3, 0.95),
@@ -100,7 +101,7 @@ def main():
     torch.set_num_threads(1)
 
     print(machine("torch", "casadi"), end="\n\n")
-    quality = "compared", "gap, %", "feasible", "before repair", "largest loading"
+    quality = "compared", "gap, %", "feasible", "before repair", "highest loading"
     row("case", "method", *quality, "seconds", "of which Ipopt")
     row(*["---"] * 9)
     for run, (methods, most_gap, least_feasible) in RUNS.items():
@@ -114,7 +115,7 @@ def main():
                 f"{gap:.3f}" + " (miss)" * (gap > most_gap),
                 f"{100 * feasible:.4g} %" + " (miss)" * (feasible < least_feasible),
                 f"{100 * facts['unrepaired_feasible_share']:.4g} %",
-                f"{100 * facts['worst_loading']:.0f} %",
+                f"{100 * facts['worst_loading']:.0f} %" if facts["worst_loading"] else "no ratings",
                 *(f"{facts[name]:.0f}" for name in ("seconds", "ipopt_seconds")),
             )
 

@@ -12,8 +12,8 @@ from sable.datasets.outages import in_service
 from sable.errors import InputError
 from sable.grid.network import Network
 from sable.io.atomic import DRAFTS
-from sable.io.results.folder import GRID, Folder
-from sable.io.results.manifest import Manifest
+from sable.io.results.folder import GRID, DamagedPart, Folder
+from sable.io.results.manifest import MANIFEST, Manifest
 from sable.io.results.parts import footer_of
 
 
@@ -39,7 +39,16 @@ class DatasetFolder(Folder):
             part = self._read_file(self._grid_file(name), lambda p: note_in(p)["table"] == name)
             return part.read(), note_in(part)
 
-        return grid_from(read)
+        try:
+            return grid_from(read)
+        except DamagedPart:
+            if any(map(self._wrote, self.path.rglob("*.parquet"))):
+                raise
+            raise InputError(
+                f"{self.path / MANIFEST} was edited or replaced: none of the folder's files was "
+                "written under it. Restore it; to change the recipe or the number of samples, "
+                "write the data set again with --overwrite"
+            ) from None
 
     def write_batch(self, net: Network, batch: Batch) -> dict[str, int]:
         """Gives the part's note: how many samples have each status."""

@@ -10,7 +10,6 @@ from typing import Any
 
 import numpy as np
 
-import sable
 from sable.arguments import whole_number
 from sable.datasets.folder import DatasetFolder
 from sable.datasets.layout import DATASET_VERSION, MOST_SAMPLES, SOLVED
@@ -21,15 +20,18 @@ from sable.datasets.recipe import Recipe, checked_recipe
 from sable.datasets.sampler import Sampler
 from sable.errors import CaseWarning, ConvergenceWarning, InputError, SableWarning, warn
 from sable.grid.network import Network
-from sable.io.identity import case_hash, later_column_hashes
 from sable.io.results.folder import claimed_folder
-from sable.io.results.layout import FORMAT_VERSION
 from sable.io.results.manifest import Manifest
 from sable.solver import Solver
 from sable.solving.inputs import counts_of
 from sable.solving.options import Options
 from sable.studies.run.chunks import Chunk, chunk_size_for
-from sable.studies.run.output import advising_to_resume, checked_folder, earlier_manifest
+from sable.studies.run.output import (
+    advising_to_resume,
+    checked_folder,
+    earlier_manifest,
+    manifest_header,
+)
 from sable.studies.run.progress import progress_bar
 from sable.studies.run.venue import Venue
 
@@ -168,21 +170,11 @@ def _chunk_size(net: Network, recipe: Recipe, given: Any, earlier: Manifest | No
 def _manifest(
     net: Network, count: int, recipe: Recipe, settings: dict[str, Any], size: int
 ) -> Manifest:
-    def plain(values: dict[str, Any]) -> dict[str, Any]:
-        return {name: np.asarray(value).tolist() for name, value in values.items()}
-
-    return {
-        "format_version": FORMAT_VERSION,
+    drawn = {name: np.asarray(value).tolist() for name, value in recipe._asdict().items()}
+    return manifest_header(net, {"count": count, **drawn}, settings, size) | {
         "study": "dataset",
         "dataset_version": DATASET_VERSION,
-        "sable_version": sable.__version__,
-        "case_name": net.name,
         "base_mva": float(net.base_mva),
-        "case_hash": case_hash(net),
-        "case_columns": later_column_hashes(net),
-        "scenarios": {"count": count, **plain(recipe._asdict())},
-        "options": plain(settings),
-        "chunk_size": size,
         "fields": [],
         "axes": dict(counts_of(net)),
     }

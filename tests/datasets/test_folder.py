@@ -161,6 +161,20 @@ def test_each_reader_refuses_the_others_folder_and_a_later_version(net):
         datasets.read("data")
 
 
+def test_an_edited_manifest_is_blamed_and_not_the_parts(net):
+    datasets.write(net, "data", 3)
+    datasets.write(net, "other", 3, seed=1)
+    manifest = Path("data/_manifest.json")
+    original = manifest.read_text()
+    manifest.write_text(original.replace('"count": 3', '"count": 6'))
+    with pytest.raises(sable.InputError, match=r"_manifest\.json was edited.*Restore it"):
+        datasets.read("data")
+    manifest.write_text(original)
+    shutil.copy("other/_grid/buses.parquet", "data/_grid")
+    with pytest.raises(sable.InputError, match=r"buses\.parquet is damaged.*another run"):
+        datasets.read("data")
+
+
 @pytest.mark.parametrize("name", ["power_flows", "optima"])
 def test_version_1_opens_and_its_recipe_gives_the_same_samples(name):
     """`stored` holds what `sable dataset` wrote as version 1. Never write it again."""

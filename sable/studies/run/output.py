@@ -102,17 +102,26 @@ def _holds(path: Path, scenarios: Any) -> bool:
 def manifest_of(
     net: Network, source: Source, options: dict[str, Any], size: int, fields: tuple[str, ...]
 ) -> Manifest:
+    scenarios = {"count": source.count, **source.identity()}
+    return manifest_header(net, scenarios, options, size) | {
+        "fields": list(fields),
+        "axes": axes_of(net),
+    }
+
+
+def manifest_header(
+    net: Network, scenarios: dict[str, Any], options: dict[str, Any], size: int
+) -> Manifest:
+    """What the manifests of studies and of data sets share. `scenarios` is JSON with a count."""
     return {
         "format_version": FORMAT_VERSION,
         "sable_version": sable.__version__,
         "case_name": net.name,
         "case_hash": case_hash(net),
         "case_columns": later_column_hashes(net),
-        "scenarios": {"count": source.count, **source.identity()},
+        "scenarios": scenarios,
         "options": {name: np.asarray(value).tolist() for name, value in options.items()},
         "chunk_size": size,
-        "fields": list(fields),
-        "axes": axes_of(net),
     }
 
 

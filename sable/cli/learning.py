@@ -38,8 +38,10 @@ def open_scenarios(
             f"{path} sets {', '.join(decided)}, which the model decides; delete those columns"
         )
     if model is not None:
+        from sable.learn.model import check_told
+
         try:
-            model._check_told(sorted(set(source.inputs) - {"pd", "qd"}))
+            check_told(model, sorted(set(source.inputs) - {"pd", "qd"}))
         except InputError as error:
             raise InputError(f"{path}: {error}") from None
     return source

@@ -18,6 +18,7 @@ from sable.errors import InputError, SableWarning, warn
 from sable.grid.criteria import criteria_of
 from sable.io.results.folder import Folder, claimed_folder
 from sable.io.results.layout import DEFAULT_FIELDS, PREDICTION_MEASURES, Rows, chosen_fields
+from sable.io.results.manifest import MANIFEST
 from sable.solver import Solver, solve_quietly
 from sable.studies.reports.data.tally import tally_of
 from sable.studies.run.chunks import Chunk, chunk_size_for
@@ -57,12 +58,15 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     from sable.learn import load_model  # torch is slow to import, and --help needs none of it
-    from sable.learn.report import Scores, summary_of
+    from sable.learn.prediction import predicted
+    from sable.learn.scores import joined, summary_of
 
     if arguments.out is None and (arguments.fields or arguments.overwrite):
         raise InputError(f"--{'fields' if arguments.fields else 'overwrite'} needs --out")
+    if arguments.out and (arguments.out / MANIFEST).exists() and not arguments.overwrite:
+        raise InputError(f"{arguments.out} holds results; choose another name, or pass --overwrite")
     path = checked_destination(arguments.out, arguments.scenarios, False, arguments.overwrite)
-    model: Any = load_model(arguments.model)
+    model = load_model(arguments.model)
     if arguments.repair is not None:
         model.repairs = arguments.repair
     net, progress = model.problem.net, False if arguments.quiet else None
@@ -79,9 +83,8 @@ def run(arguments: argparse.Namespace) -> int:
         advance = resources.enter_context(progress_bar("predicting", source.count, progress))
         solver, parts, unfamiliar = Solver(net), [], 0
         for chunk in source.chunks(size):
-            samples = _samples(model, chunk)
-            unfamiliar += int(model.network.unfamiliar(samples).sum())
-            inputs, scores = _predicted(model, samples, advance)
+            inputs, scores, strange = predicted(model, samples_in(net, chunk), advance)
+            unfamiliar += strange
             parts.append(scores)
             if append:
                 append(_rows(solver, chunk, inputs, scores, fields))
@@ -89,10 +92,11 @@ def run(arguments: argparse.Namespace) -> int:
     if unfamiliar:
         warn(
             f"{unfamiliar:,} of {source.count:,} scenarios have loads far from those of training, "
-            f"or an outage that it never varied. Is the file meant for {net.name}?",
+            "or an outage or other value that it never varied, which the network cannot see. "
+            f"Is the file meant for this model of {net.name}?",
             SableWarning,
         )
-    scores = Scores(*map(np.concatenate, zip(*parts, strict=True)))
+    scores = joined(parts)
     facts = {
         "case": net.name,
         "method": model.method.name,
@@ -105,26 +109,6 @@ def run(arguments: argparse.Namespace) -> int:
     }
     (print_json if arguments.json else _print_text)(facts)
     return 1 if facts["failed"] else 0
-
-
-def _samples(model: Any, chunk: Chunk) -> Any:
-    given = samples_in(model.problem.net, chunk)
-    return model._samples(given.pop("pd"), given.pop("qd"), given)
-
-
-def _predicted(model: Any, samples: Any, advance: Any) -> tuple[dict[str, Any], Any]:
-    """The samples as the inputs of a power flow, with the model's set points, and their scores."""
-    from sable.learn.report import Scores, scores_of
-
-    problem, inputs, scores = model.problem, [], []
-    for batch in model._batches(samples):
-        controls = model._controls(batch, model.repairs)
-        set_points = problem._inputs(problem._per_unit(controls))
-        inputs.append(batch.on_host() | {name: x.numpy() for name, x in set_points.items()})
-        scores.append(scores_of(problem, controls, batch))
-        advance(len(batch))
-    joined = {name: np.concatenate([part[name] for part in inputs]) for name in inputs[0]}
-    return joined, Scores(*map(np.concatenate, zip(*scores, strict=True)))
 
 
 def _rows(
@@ -150,6 +134,7 @@ def _print_text(facts: dict[str, Any]) -> None:
     print(f"{facts['method']} on {facts['case']}, {'with' if facts['repair'] else 'no'} repair")
     rows = {
         "scenarios": "{samples:,}, of which {failed:,} have no power flow".format(**facts),
-        "cost": "{cost:,.2f} $/h on average".format(**facts),
     }
-    print_rows(rows | quality_rows(facts))
+    if facts["samples"] > facts["failed"]:
+        rows |= {"cost": "{cost:,.2f} $/h on average".format(**facts)} | quality_rows(facts)
+    print_rows(rows)

@@ -25,7 +25,7 @@ from sable.cli.train_samples import (
     chosen_samples,
     usual_epochs,
 )
-from sable.errors import InputError, SableWarning, require, warn
+from sable.errors import ConvergenceError, InputError, SableWarning, require, warn
 
 # With contingencies, Ipopt is run unasked only if all states together have at most so many buses.
 IPOPT_BUSES = 3000
@@ -123,7 +123,8 @@ def run(arguments: argparse.Namespace) -> int:
     if problem.contingencies and reference is not None:
         _warn_if_insecure(problem, test, reference)
     saving = {"checkpoint": arguments.checkpoint, "resume": arguments.resume}
-    with _torch_threads(settings.batch_size * net.n_bus * (1 + len(problem.contingencies))):
+    elements = settings.batch_size * net.n_bus * (1 + len(problem.contingencies))
+    with _torch_threads(elements), _without_advice_on_arrays():
         model = learn.train(
             problem, method, settings=settings, progress=progress, **saving, **training
         )
@@ -159,6 +160,17 @@ def _torch_threads(elements: int) -> Iterator[None]:
         yield
     finally:
         torch.set_num_threads(threads)
+
+
+@contextmanager
+def _without_advice_on_arrays() -> Iterator[None]:
+    """A scenario file is meant to be in MW, unlike the arrays that `learn.train` takes."""
+    from sable.learn.failures import LOOK_LIKE_MW
+
+    try:
+        yield
+    except ConvergenceError as error:
+        raise ConvergenceError(str(error).removesuffix(LOOK_LIKE_MW)) from None
 
 
 def _options(kind: Any, settings: list[str]) -> dict[str, Any]:
@@ -215,5 +227,10 @@ def _print_text(facts: dict[str, Any]) -> None:
         unrepaired += ", gap {unrepaired_gap_percent:.3f} %"
     else:
         rows["gap"] = "unknown without --ipopt; the cost is {cost:,.2f} $/h"
-    rows = {label: text.format(**facts) for label, text in rows.items()} | quality_rows(facts)
-    print_rows(rows | ({"before repair": unrepaired.format(**facts)} if facts["repair"] else {}))
+    rows = {label: text.format(**facts) for label, text in rows.items()}
+    if facts["samples"] == facts["failed"]:
+        rows["gap"] = "unknown, as no test sample could be compared"
+    else:
+        rows |= quality_rows(facts)
+        rows |= {"before repair": unrepaired.format(**facts)} if facts["repair"] else {}
+    print_rows(rows)

@@ -61,10 +61,12 @@ def load_model(path: FilePath, *, network: torch.nn.Module | None = None) -> Mod
             with torch.random.fork_rng():
                 told = widths_of(problem, conditions)
                 network = DispatchNetwork(n_inputs, problem.n_controls, width, told)
+            network.example = stored.get("example")
         network.load_state_dict(weights)
         method = METHODS[stored["method"]](**stored["options"])
         history = [Epoch(**row) for row in stored["history"]]
-        return Model(problem, method, network.eval(), history, conditions, stored["repairs"])
+        since_version_1 = {"conditions": conditions, "repairs": stored["repairs"]}
+        return Model(problem, method, network.eval(), history, **since_version_1)
 
 
 def prepare(path: FilePath | None, resume: bool) -> bool:
@@ -83,13 +85,15 @@ def prepare(path: FilePath | None, resume: bool) -> bool:
 
 def save(path: FilePath, trainer: Trainer, data: str) -> None:
     """Replace the file in one step, so that a crash leaves the last epoch's."""
+    network = trainer.model.network
     contents = {
         "format": FORMAT,
         "version": VERSION,
         **_identity(trainer, data),
         "repairs": trainer.model.repairs,
         "grid": _grid(trainer.model.problem.net),
-        "weights": dict(trainer.model.network.state_dict()),
+        "weights": dict(network.state_dict()),
+        "example": network.example if isinstance(network, DispatchNetwork) else None,
         "optimizer": trainer.optimizer.state_dict()["state"],
         "multipliers": trainer.multipliers,
         "history": [epoch._asdict() for epoch in trainer.model.history],

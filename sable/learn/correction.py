@@ -12,7 +12,7 @@ from torch import Tensor
 from sable import physics
 from sable.layer.rules import pair
 from sable.learn.points import Dispatch
-from sable.learn.problem import Problem
+from sable.learn.problem import Problem, controls_of, tables_of
 from sable.solving.derivatives import Linearisation
 from sable.solving.fields import View
 
@@ -32,8 +32,8 @@ class Tangent:
     """The linear map from a change of set points to the change of every variable, at a point."""
 
     def __init__(self, problem: Problem, point: Dispatch) -> None:
-        self.problem, buses = problem, problem.net.buses
-        tables = problem._tables_on(point.vm.device)
+        self._controls, buses = controls_of(problem), problem.net.buses
+        tables = tables_of(problem).on(point.vm.device)
         # A failed scenario's placeholder may have a singular Jacobian; the start's is not.
         va, vm = (
             torch.where(point.converged[:, None], own, torch.tensor(stored, device=own.device))
@@ -49,17 +49,13 @@ class Tangent:
 
     def push(self, change: Tensor) -> Variables:
         """(dz, A dz) for a (batch, n_controls) change dz."""
-        pg, vg = self.problem._generation(change), change[:, self.problem._voltage_control]
-        return tuple(self._linearised.push({"pg": pg, "vg": vg}, _VARIABLES).values())
+        return tuple(self._linearised.push(self._controls.inputs(change), _VARIABLES).values())
 
     def pull(self, gradient: Variables) -> Tensor:
         """G_z + Aᵀ G_w: the transpose of `push`."""
-        problem = self.problem
         found = self._linearised.pull(dict(zip(_VARIABLES, gradient, strict=True)), ("pg", "vg"))
         by_voltage = self._linearised.view.tables.at_generators.add(found["vg"])
-        return torch.cat(
-            [found["pg"][:, problem._dispatched], by_voltage[:, problem._regulated]], 1
-        )
+        return self._controls.select(found["pg"], by_voltage)
 
 
 class _LayerJacobian(NamedTuple):
@@ -108,19 +104,20 @@ def correct(
     Polyak's step, which ends a lone violation exactly, caps `rate`: a fixed rate that suits one
     grid diverges on a stiffer one.
     """
-    lower, upper = problem._lower, problem._lower + problem._span
+    controls = controls_of(problem)
+    lower, upper = controls.lower, controls.lower + controls.span
 
     def penalty(variables: Variables) -> tuple[Tensor, Tensor]:
         excess = problem.constraints(_with(point, variables), margin).relu()
         return excess.square().sum(), excess
 
-    step = torch.zeros_like(problem._set_points(point))
+    step = torch.zeros_like(controls.set_points_in(point))
     for _ in range(steps):
         gradient, excess = torch.func.grad(penalty, has_aux=True)(point[:4])
         moving = (point.converged & (excess.amax(dim=1) > margin + tolerance))[:, None]
         if not moving.any():
             break
-        tangent, z = Tangent(problem, point), problem._set_points(point)
+        tangent, z = Tangent(problem, point), controls.set_points_in(point)
         direction = tangent.pull(gradient)
         blocked = torch.where(direction > 0, z <= lower + AT_LIMIT, z >= upper - AT_LIMIT)
         direction = torch.where(blocked, 0.0, direction)

@@ -3,6 +3,8 @@
 from typing import NamedTuple
 
 import numpy as np
+import torch
+from torch import Tensor
 
 from sable.arrays import Floats, Ints
 from sable.errors import CaseError, CaseWarning, warn
@@ -25,6 +27,31 @@ class Costs(NamedTuple):
     slopes: Floats
     """(n_line, n_curve). A curve with fewer lines repeats its last."""
     intercepts: Floats
+
+
+class CostFunction(torch.nn.Module):
+    """A grid's `Costs` as tensors, which it sums over the generators."""
+
+    coefficients: Tensor
+    piecewise: Tensor
+    slopes: Tensor
+    intercepts: Tensor
+
+    def __init__(self, net: Network) -> None:
+        super().__init__()
+        for name, values in read_costs(net)._asdict().items():
+            self.register_buffer(name, torch.tensor(values), persistent=False)
+
+    def forward(self, pg: Tensor, qg: Tensor, *factors: Tensor | None) -> Tensor:
+        """(batch,) in $/h. The outputs, and each factor on their costs, are (batch, n_gen)."""
+        outputs = torch.cat([pg, qg], dim=1)
+        costs: Tensor = polynomial(self.coefficients, outputs)
+        if len(self.piecewise):
+            lines = outputs[:, None, self.piecewise] * self.slopes + self.intercepts
+            costs = costs.index_add(1, self.piecewise, lines.amax(dim=1))
+        for factor in factors:
+            costs = costs if factor is None else costs * factor.repeat(1, 2)
+        return costs.sum(dim=1)
 
 
 def polynomial(coefficients: Real, outputs: Real) -> Real:

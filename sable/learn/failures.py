@@ -19,6 +19,8 @@ HOPELESS = -0.5
 # So many scenarios are enough to tell why a run failed.
 SAMPLES_EXAMINED = 8
 
+LOOK_LIKE_MW = "; they look like MW, so divide by net.base_mva"
+
 
 def shortfall(
     problem: Problem, controls: Tensor, samples: Samples, point: Dispatch | Outcome
@@ -66,7 +68,7 @@ def why_none_converges(model: Model, samples: Samples) -> str:
             names = ", ".join(samples.conditions)
             return f"the conditions ({names}) are at fault, as problem.start solves the loads alone"
         ratio = float(pd.abs().sum(dim=1).median()) / max(abs(net.pd).sum(), 1e-12)
-        units = "; they look like MW, so divide by net.base_mva" * bool(looks_like_mw(net, ratio))
+        units = LOOK_LIKE_MW * bool(looks_like_mw(net, ratio))
         return (
             f"the loads are at fault, since problem.start cannot solve them either"
             f"{_carried(problem, start, samples)}. They are {ratio:.3g} times the case's{units}"

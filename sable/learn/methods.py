@@ -15,7 +15,7 @@ from sable.errors import InputError
 from sable.learn.correction import correct
 from sable.learn.options import check_options
 from sable.learn.points import Dispatch, Outcome
-from sable.learn.problem import Problem
+from sable.learn.problem import Problem, controls_of
 
 FEASIBILITY_TOLERANCE = 1e-4
 
@@ -85,7 +85,7 @@ class DC3:
             moved = self._correct(problem, point, steps, 0.0, CORRECTED)
             if moved is point:
                 break
-            point = problem._solve(problem._set_points(moved), pd, qd)
+            point = problem._solve(controls_of(problem).set_points_in(moved), pd, qd)
             old, new = (problem.constraints(p).amax(dim=1).relu() for p in (best, point))
             better = point.converged & best.converged & (new < old) & (old > CORRECTED)
             best = Dispatch._make(

@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import AbstractContextManager
-from dataclasses import dataclass, field
+from dataclasses import KW_ONLY, dataclass, field
 from typing import Any, NamedTuple
 
 import torch
@@ -14,7 +14,7 @@ from sable.errors import ConvergenceWarning, InputError, warn
 from sable.learn.methods import DC3, Method
 from sable.learn.network import DispatchNetwork
 from sable.learn.points import Dispatch
-from sable.learn.problem import Problem
+from sable.learn.problem import Problem, controls_of
 from sable.learn.repair import repaired
 from sable.learn.samples import Samples, with_conditions
 
@@ -42,6 +42,7 @@ class Model:
     method: Method
     network: torch.nn.Module = field(repr=False)
     history: list[Epoch] = field(default_factory=list, repr=False)
+    _: KW_ONLY
     conditions: tuple[str, ...] = ()
     """What the network is told beside the loads, such as "outage"."""
     repairs: bool = False
@@ -56,50 +57,58 @@ class Model:
         A condition of training that is left out takes the case's value.
         """
         repair = self.repairs if repair is None else one_of("repair", repair, (False, True))
-        samples = self._samples(pd, qd, conditions)
-        problem = self.problem
-        with torch.no_grad(), ignoring_failures():
-            parts = [
-                problem._assess(problem._per_unit(self._controls(batch, repair)), batch).dispatch
-                for batch in self._batches(samples)
-            ]
+        samples = samples_for(self, pd, qd, conditions)
+        parts = [answer(self, batch, repair)[1] for batch in batches_for(self, samples)]
         *values, converged = (torch.cat(column) for column in zip(*parts, strict=True))
         if failed := int((~converged).sum()):
             warn(f"{failed} of {len(samples)} predictions have no power flow", ConvergenceWarning)
         pg, qg, vm, va = (torch.where(converged[:, None], x, torch.nan) for x in values)
         return Dispatch(pg, qg, vm, va, converged)
 
-    def _samples(self, pd: Any, qd: Any, conditions: dict[str, Any]) -> Samples:
-        samples = self.problem._samples(pd, qd, conditions)
-        self._check_told(samples.conditions)
-        return with_conditions(self.problem.net, samples, self.conditions)
 
-    def _check_told(self, conditions: Iterable[str]) -> None:
-        if unknown := [name for name in conditions if name not in self.conditions]:
-            known = ", ".join(["loads", *self.conditions])
-            raise InputError(f"the model was not trained with {unknown[0]}, only with {known}")
+def samples_for(model: Model, pd: Any, qd: Any, conditions: dict[str, Any]) -> Samples:
+    """A user's arrays, checked, and with every condition that the network is told."""
+    samples = model.problem._samples(pd, qd, conditions)
+    check_told(model, samples.conditions)
+    return with_conditions(model.problem.net, samples, model.conditions)
 
-    def _batches(self, samples: Samples) -> Iterator[Samples]:
-        return samples.batches(max(PREDICTION_BATCH // self.problem._states.count, 1))
 
-    @torch.no_grad()
-    def _controls(self, samples: Samples, repair: bool) -> Tensor:
-        """The network's answer for one batch, after DC3's correction and the repair."""
-        problem, (pd, qd), was_training = (
-            self.problem,
-            (samples.pd, samples.qd),
-            self.network.training,
-        )
-        try:
-            controls: Tensor = self.network.eval()(pd, qd, **samples.conditions).double()
-        finally:
-            self.network.train(was_training)
-        with ignoring_failures():
-            if isinstance(self.method, DC3) and problem._is_one_grid(samples):
-                point = self.method.refine(problem, problem.complete(controls, pd, qd), pd, qd)
-                controls = torch.where(point.converged[:, None], problem._controls(point), controls)
-            basis = self.network.basis if isinstance(self.network, DispatchNetwork) else None
-            return repaired(problem, controls, samples, basis) if repair else controls
+def check_told(model: Model, conditions: Iterable[str]) -> None:
+    if unknown := [name for name in conditions if name not in model.conditions]:
+        known = ", ".join(["loads", *model.conditions])
+        raise InputError(f"the model was not trained with {unknown[0]}, only with {known}")
+
+
+def batches_for(model: Model, samples: Samples) -> Iterator[Samples]:
+    return samples.batches(max(PREDICTION_BATCH // (1 + len(model.problem.contingencies)), 1))
+
+
+@torch.no_grad()
+def answer(model: Model, samples: Samples, repair: bool) -> tuple[Tensor, Dispatch]:
+    """One batch's controls after DC3's correction and the repair, and their power flow."""
+    problem, network, pd, qd = model.problem, model.network, samples.pd, samples.qd
+    was_training, one_grid = network.training, problem._is_one_grid(samples)
+    try:
+        controls: Tensor = network.eval()(pd, qd, **samples.conditions).double()
+    finally:
+        network.train(was_training)
+
+    def solved(controls: Tensor) -> Dispatch:
+        if one_grid:
+            return problem.complete(controls, pd, qd)
+        return problem.assess(controls, **samples.tensors).dispatch
+
+    with ignoring_failures():
+        if isinstance(model.method, DC3) and one_grid:
+            point = model.method.refine(problem, solved(controls), pd, qd)
+            corrected = controls_of(problem).of(point.pg, point.vm)
+            controls = torch.where(point.converged[:, None], corrected, controls)
+            if not repair:
+                return controls, point
+        if repair:
+            basis = network.basis if isinstance(network, DispatchNetwork) else None
+            controls = repaired(problem, controls, samples, basis)
+        return controls, solved(controls)
 
 
 def ignoring_failures() -> AbstractContextManager[None]:

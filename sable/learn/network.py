@@ -6,8 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from sable.learn.points import Dispatch
-from sable.learn.problem import Problem
+from sable.learn.problem import Problem, controls_of
 from sable.learn.samples import Samples
 from sable.solving.inputs import INPUTS, OUTAGES, counts_of
 
@@ -30,6 +29,9 @@ LONGEST_GRADIENT = 3.0
 
 # Loads are far from those of training at this many times their usual distance from the mean.
 FAR = 5.0
+
+# A value that differs by less, per unit or as a share, was only rounded in a file.
+ROUNDING = 1e-4
 
 Widths = dict[str, int]
 """For each condition that a network is told, how many features it makes."""
@@ -56,6 +58,8 @@ class DispatchNetwork(nn.Module):
     ) -> None:
         super().__init__()
         self.told = told or {}
+        self.example: Tensor | None = None
+        """The `features` of one training sample, which shows those that never varied."""
         self.register_buffer("columns", torch.zeros(n_inputs, dtype=torch.int64))
         self.register_buffer("mean", torch.zeros(n_inputs, dtype=torch.float64))
         self.register_buffer("scale", torch.ones(n_inputs if told else (), dtype=torch.float64))
@@ -80,15 +84,14 @@ class DispatchNetwork(nn.Module):
         return controls
 
     def unfamiliar(self, samples: Samples) -> Tensor:
-        """(batch,): whether its loads lie far from those of training, or its outage is new."""
-        parts = features(samples.pd, samples.qd, samples.conditions, self.told)
-        inputs, first = torch.cat(parts, dim=1), 2 * samples.pd.shape[1]
-        loads = ((inputs[:, self.columns] - self.mean) / self.scale)[:, self.columns < first]
+        """(batch,): whether it has loads far from training's, or changes what training did not."""
+        inputs = torch.cat(features(samples.pd, samples.qd, samples.conditions, self.told), dim=1)
+        is_load = self.columns < 2 * samples.pd.shape[1]
+        loads = ((inputs[:, self.columns] - self.mean) / self.scale)[:, is_load]
         found = loads.square().mean(dim=1).sqrt() > FAR
-        unseen = inputs.index_fill(1, self.columns, 0).split([part.shape[1] for part in parts], 1)
-        for name, values in zip(self.told, unseen[2:], strict=True):
-            if name in OUTAGES:
-                found |= values.any(dim=1)
+        if self.example is not None:
+            changed = ~inputs.isclose(self.example, rtol=ROUNDING, atol=ROUNDING)
+            found |= changed.index_fill(1, self.columns, False).any(dim=1)
         return found
 
 
@@ -153,7 +156,7 @@ def build_network(
     varies = torch.cat([part.amax(dim=0) > part.amin(dim=0) for part in parts])
     columns = (varies if varies.any() else ~varies).nonzero()[:, 0]
     network = DispatchNetwork(len(columns), problem.n_controls, width, told).to(pd.device)
-    network.columns = columns
+    network.columns, network.example = columns, torch.cat([part[0] for part in parts])
     network.mean = torch.cat([part.mean(dim=0) for part in parts])[columns]
     # One scale for all keeps a large load more important than a small one.
     n_loads = 2 * pd.shape[1]
@@ -177,11 +180,11 @@ def _first_answer(problem: Problem, samples: Samples) -> tuple[Tensor, tuple[Any
     net = problem.net
     if problem._starts_optimal and samples.stray_from(net):
         loads = samples.pd.median(dim=0).values, samples.qd.median(dim=0).values
-        best = problem.optimum(*loads, contingencies=[])
+        intact: dict[str, Any] = {"contingencies": []} if problem.contingencies else {}
+        best = problem.optimum(*loads, **intact)
         if best.solved[0]:
-            parts = best.pg, best.qg, best.vm, best.va, best.solved
-            point = Dispatch(*(torch.tensor(x, device=samples.pd.device) for x in parts))
-            return problem._controls(point)[0].clamp(0, 1), loads
+            pg, vm = (torch.tensor(x, device=samples.pd.device) for x in (best.pg, best.vm))
+            return controls_of(problem).of(pg, vm)[0].clamp(0, 1), loads
     return problem.start.clone(), (net.pd, net.qd)
 
 

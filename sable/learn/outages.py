@@ -7,7 +7,7 @@ from sable.arrays import Ints
 from sable.errors import InputError
 from sable.grid.tables import GeneratorKind
 from sable.io.contingencies.contingency import able_to_trip, whole_branch
-from sable.learn.problem import Problem
+from sable.learn.problem import Problem, tables_of
 from sable.learn.security import padded
 
 INTACT_SHARE = 0.1
@@ -27,7 +27,7 @@ def sample_outages(
     """
     count, most = whole_number("count", count, least=0), whole_number("most", most, least=1)
     random = np.random.default_rng([whole_number("seed", seed, least=0, most=2**64 - 1), 1])
-    net, switchboard = problem.net, problem._engine.switchboard
+    net, switchboard = problem.net, tables_of(problem).engine.switchboard
     able_branches, able_generators = able_to_trip(net)
     able_generators &= net.gens.kind == GeneratorKind.GENERATOR
     able_generators[problem._decisions.balancing] = False

@@ -6,11 +6,15 @@ import torch
 from torch import Tensor
 
 from sable import physics
+from sable.forking import cached_property
 from sable.grid.network import Network
 from sable.layer import Output
+from sable.layer.engines import tensor_tables
 from sable.learn.samples import Samples
+from sable.libraries import mapped
 from sable.solving.engine import Engine
 from sable.solving.inputs import PARAMETERS
+from sable.solving.options import Options
 from sable.solving.tables import Tables
 
 
@@ -68,11 +72,31 @@ class Switched(NamedTuple):
     energised: Tensor
 
 
-def switched(
-    point: Dispatch, samples: Samples, layer: Any, engine: Engine, tables: Tables
-) -> Switched:
+class GridTables:
+    """The solver's own view of a grid, whichever layer solves it. It is built when first needed."""
+
+    def __init__(self, net: Network) -> None:
+        self._net = net
+
+    @cached_property
+    def engine(self) -> Engine:
+        return Engine(self._net, Options())
+
+    def on(self, device: torch.device) -> Tables:
+        """The engine's tables as tensors."""
+        tables = self._on_host
+        return tables if device.type == "cpu" else mapped(tables, lambda x: x.to(device))
+
+    @cached_property
+    def _on_host(self) -> Tables:
+        with torch.inference_mode(False):
+            return tensor_tables(self.engine.tables)
+
+
+def switched(point: Dispatch, samples: Samples, layer: Any, tables: GridTables) -> Switched:
     """The point on each sample's own grid."""
-    inputs, case = samples.inputs, tables.flows.circuit.case
+    inputs, engine = samples.inputs, tables.engine
+    case = tables.on(point.pg.device).flows.circuit.case
     topology = engine.prepare(samples.on_host(), len(samples)).topology
     masks = topology.running, engine.switchboard.available(topology), topology.energised
     running, available, energised = (torch.tensor(mask, device=point.pg.device) for mask in masks)

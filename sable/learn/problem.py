@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -13,25 +12,20 @@ from sable.grid.network import Network
 from sable.grid.tables import BusKind
 from sable.io.scenarios.quantities import COST_SCALE
 from sable.layer import Output, PowerFlow
-from sable.layer.engines import tensor_tables
 from sable.learn.constraints import Constraints
-from sable.learn.costs import polynomial, read_costs
+from sable.learn.controls import Controls
+from sable.learn.costs import CostFunction
 from sable.learn.decisions import (
     check_regulation,
-    control_bounds,
     decisions_in,
     regulate_every_generator,
     remote_regulators,
 )
-from sable.learn.points import Dispatch, Outcome, imbalance, switched
+from sable.learn.points import Dispatch, GridTables, Outcome, imbalance, switched
 from sable.learn.reference import MAX_ITER, Optimum, Reference
 from sable.learn.samples import Samples, samples_of
 from sable.learn.security import States, contingencies_of
 from sable.learn.start import with_start
-from sable.libraries import mapped
-from sable.solving.engine import Engine
-from sable.solving.options import Options
-from sable.solving.tables import Tables
 
 Point = Dispatch | Output | Outcome
 
@@ -53,16 +47,7 @@ class Problem(torch.nn.Module):
 
     start: Tensor
     """(n_controls,): the starting dispatch."""
-    _lower: Tensor
-    _span: Tensor
-    _dispatched: Tensor
-    _regulated: Tensor
     _supplied: Tensor
-    _voltage_control: Tensor
-    _coefficients: Tensor
-    _piecewise: Tensor
-    _slopes: Tensor
-    _intercepts: Tensor
 
     def __init__(
         self,
@@ -76,37 +61,27 @@ class Problem(torch.nn.Module):
         super().__init__()
         if not isinstance(net, Network):
             raise InputError(f"expected a Network from sable.load, not {type(net).__name__}")
-        costs = read_costs(net)
+        self._cost = CostFunction(net)
         self.contingencies = contingencies_of(net, contingencies)
         self._remote = remote_regulators(net)
         check_regulation(self._remote, bool(self.contingencies))
         net = regulate_every_generator(net)
         self._states = States(net, self.contingencies)
         self._decisions = decisions = decisions_in(net)
-        lower, upper = control_bounds(net, decisions)
+        self._controls = Controls(net, decisions)
         self._limits = Constraints(net, decisions, branch_limits)
         self._limits.check()
         self._all_limits = self._limits if branch_limits else Constraints(net, decisions, True)
         self.branch_limits = branch_limits
         self.net = net = with_start(net, start, branch_limits)
         self.layer, self._starts_optimal = layer(net), start == "optimum"
+        self._grid = GridTables(net)
 
-        stored = np.append(net.pg[decisions.dispatched], net.buses.vm[decisions.regulated])
-        voltage_control = np.full(net.n_bus, len(decisions.dispatched))
-        voltage_control[decisions.regulated] += np.arange(len(decisions.regulated))
-        constants = {
-            "start": np.clip((stored - lower) / np.where(upper > lower, upper - lower, 1), 0, 1),
-            "_lower": lower,
-            "_span": upper - lower,
-            "_dispatched": decisions.dispatched,
-            "_regulated": decisions.regulated,
-            "_supplied": (net.buses.kind != BusKind.ISOLATED) & (net.bus_ids >= 0),
-            "_voltage_control": voltage_control[net.gens.bus],
-            **{f"_{name}": values for name, values in costs._asdict().items()},
-        }
-        for name, values in constants.items():
-            self.register_buffer(name, torch.tensor(values), persistent=False)
-        self.n_controls = len(lower)
+        first = self._controls.of(torch.tensor(net.pg)[None], torch.tensor(net.buses.vm)[None])
+        supplied = (net.buses.kind != BusKind.ISOLATED) & (net.bus_ids >= 0)
+        self.register_buffer("start", first[0].clamp(0, 1), persistent=False)
+        self.register_buffer("_supplied", torch.tensor(supplied), persistent=False)
+        self.n_controls = self._controls.count
         self.n_constraints = len(self._limits.dependent)
         pg = torch.tensor(net.pg * net.gens.on)[None]
         cost, output = self._cost(pg, torch.zeros_like(pg)).abs().item(), pg.abs().sum().item()
@@ -115,12 +90,13 @@ class Problem(torch.nn.Module):
 
     def complete(self, controls: Tensor, pd: Any, qd: Any, **conditions: Any) -> Dispatch:
         """Solve the power flow for (batch, n_controls) controls and (batch, n_bus) loads."""
-        return self._solve(self._per_unit(controls), **self._samples(pd, qd, conditions).inputs)
+        set_points = self._controls.set_points(controls)
+        return self._solve(set_points, **self._samples(pd, qd, conditions).inputs)
 
     def assess(self, controls: Tensor, pd: Any, qd: Any, **conditions: Any) -> Outcome:
         """As `complete`, and also after each contingency. `cost` and `constraints` take this."""
         samples = self._samples(pd, qd, conditions, controls)
-        return self._assess(self._per_unit(controls).expand(len(samples), -1), samples)
+        return self._assess(self._controls.set_points(controls).expand(len(samples), -1), samples)
 
     def margin(self, controls: Tensor, pd: Any, qd: Any, **conditions: Any) -> Tensor:
         """(batch,): the share by which loads and dispatch together could grow and still be solved.
@@ -128,7 +104,8 @@ class Problem(torch.nn.Module):
         It is negative where `complete` has no solution, and its gradient leads back to one.
         """
         inputs = self._samples(pd, qd, conditions).inputs
-        value: Tensor = self.layer.margin(**inputs, **self._inputs(self._per_unit(controls))).value
+        chosen = self._controls.inputs(self._controls.set_points(controls))
+        value: Tensor = self.layer.margin(**inputs, **chosen).value
         return value
 
     def cost(self, point: Point, **conditions: Any) -> Tensor:
@@ -139,7 +116,8 @@ class Problem(torch.nn.Module):
         scale = conditions.get(COST_SCALE)
         if scale is not None:
             scale = self._samples(self.net.pd, self.net.qd, conditions).tensors[COST_SCALE]
-        return self._cost(shown.pg, shown.qg, getattr(shown, "gen_on", None), scale)
+        cost: Tensor = self._cost(shown.pg, shown.qg, getattr(shown, "gen_on", None), scale)
+        return cost
 
     def constraints(self, point: Point, margin: float = 0.0, **conditions: Any) -> Tensor:
         """(batch, n_constraints): how far each limited quantity lies beyond its nearer limit.
@@ -156,10 +134,10 @@ class Problem(torch.nn.Module):
 
     def mismatch(self, point: Dispatch | Output, pd: Any, qd: Any, **conditions: Any) -> Tensor:
         """(batch, 2 n_bus) errors in the power balances, which `complete` leaves at zero."""
-        (pd, qd), shown = self._loads(pd, qd), self._shown(point, conditions)
+        loads, shown = self._samples(pd, qd, {}), self._shown(point, conditions)
         if not isinstance(shown, Dispatch):
-            return imbalance(self.net, shown, pd, qd).flatten(1)
-        given = {"pd": pd, "qd": qd, "pg": point.pg, "qg": point.qg}
+            return imbalance(self.net, shown, loads.pd, loads.qd).flatten(1)
+        given = {"pd": loads.pd, "qd": loads.qd, "pg": point.pg, "qg": point.qg}
         intact: Tensor = self.layer.mismatch(point.va, point.vm, **given)
         return intact.flatten(1)
 
@@ -172,7 +150,7 @@ class Problem(torch.nn.Module):
         errors = [self.constraints(shown), self.mismatch(shown, pd, qd).abs()]
         if self.contingencies and isinstance(point, Dispatch):
             samples = self._samples(pd, qd, conditions, point.pg)
-            set_points = self._set_points(point).expand(len(samples), -1)
+            set_points = self._controls.set_points_in(point).expand(len(samples), -1)
             errors.append(self._assess(set_points, samples).violation[:, None])
         return torch.where(point.converged, torch.cat(errors, dim=1).amax(dim=1), torch.inf)
 
@@ -215,20 +193,6 @@ class Problem(torch.nn.Module):
     def _reference(self) -> Reference:
         return Reference(self.net, self.branch_limits)
 
-    @cached_property
-    def _engine(self) -> Engine:
-        return Engine(self.net, Options())
-
-    @cached_property
-    def _tables(self) -> Tables:
-        with torch.inference_mode(False):
-            return tensor_tables(self._engine.tables)
-
-    def _tables_on(self, device: torch.device) -> Tables:
-        return (
-            self._tables if device.type == "cpu" else mapped(self._tables, lambda x: x.to(device))
-        )
-
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_reference"}
 
@@ -242,8 +206,7 @@ class Problem(torch.nn.Module):
                 f"an {type(point).__name__} has its own conditions, so drop {given[0]}"
             )
         samples = self._samples(self.net.pd, self.net.qd, conditions, point.pg)
-        tables = self._tables_on(point.pg.device)
-        return switched(point, samples, self.layer, self._engine, tables)
+        return switched(point, samples, self.layer, self._grid)
 
     def _excess(self, point: Any, limits: Constraints | None = None) -> Tensor:
         """(batch, n_constraints) without a margin, and -inf for what is out of service."""
@@ -263,7 +226,7 @@ class Problem(torch.nn.Module):
         if len(inputs) == 2:
             return self._solve(set_points, **inputs)
         islands = {"solve_islanded": True} if self.contingencies else {}
-        return self.layer(**inputs, **self._inputs(set_points), **islands)
+        return self.layer(**inputs, **self._controls.inputs(set_points), **islands)
 
     def _assess(
         self, set_points: Tensor, samples: Samples, limits: Constraints | None = None
@@ -283,51 +246,13 @@ class Problem(torch.nn.Module):
             solved,
         )
 
-    def _cost(self, pg: Tensor, qg: Tensor, *factors: Tensor | None) -> Tensor:
-        outputs = torch.cat([pg, qg], dim=1)
-        costs: Tensor = polynomial(self._coefficients, outputs)
-        if len(self._piecewise):
-            lines = outputs[:, None, self._piecewise] * self._slopes + self._intercepts
-            costs = costs.index_add(1, self._piecewise, lines.amax(dim=1))
-        for factor in factors:
-            costs = costs if factor is None else costs * factor.repeat(1, 2)
-        return costs.sum(dim=1)
-
-    def _set_points(self, point: Dispatch) -> Tensor:
-        """The controls of a point in per unit, which is what `_solve` takes."""
-        return torch.cat([point.pg[:, self._dispatched], point.vm[:, self._regulated]], dim=1)
-
-    def _controls(self, point: Dispatch) -> Tensor:
-        """The same from 0 to 1."""
-        return (self._set_points(point) - self._lower) / torch.where(self._span > 0, self._span, 1)
-
     def _is_one_grid(self, samples: Samples) -> bool:
         """Whether every power flow of these samples is on the case's own grid."""
         return not self.contingencies and samples.inputs.keys() == {"pd", "qd"}
 
-    def _generation(self, set_points: Tensor) -> Tensor:
-        """(batch, n_gen): the dispatched powers in their generators' columns, zero elsewhere."""
-        pg = set_points.new_zeros(len(set_points), self.net.n_gen)
-        return pg.index_copy(1, self._dispatched, set_points[:, : len(self._dispatched)])
-
-    def _per_unit(self, controls: Tensor) -> Tensor:
-        if controls.ndim != 2 or controls.shape[1] != self.n_controls:
-            raise InputError(
-                f"controls have shape {tuple(controls.shape)}; expected (batch, {self.n_controls})"
-            )
-        return self._lower + self._span * controls
-
-    def _inputs(self, set_points: Tensor) -> dict[str, Tensor]:
-        return {"pg": self._generation(set_points), "vg": set_points[:, self._voltage_control]}
-
     def _solve(self, set_points: Tensor, pd: Tensor, qd: Tensor, **grid: Tensor) -> Dispatch:
-        out = self.layer(pd=pd, qd=qd, **grid, **self._inputs(set_points))
+        out = self.layer(pd=pd, qd=qd, **grid, **self._controls.inputs(set_points))
         return Dispatch(out.pg, out.qg, out.vm, out.va, out.converged)
-
-    def _loads(self, pd: Any, qd: Any) -> tuple[Tensor, Tensor]:
-        """Both loads as FP64 tensors of shape (batch, n_bus)."""
-        samples = self._samples(pd, qd, {})
-        return samples.pd, samples.qd
 
     def _samples(
         self, pd: Any, qd: Any, conditions: dict[str, Any], beside: Tensor | None = None
@@ -339,3 +264,18 @@ class Problem(torch.nn.Module):
         if len(samples) != 1:
             raise InputError(f"there are {len(samples)} samples, but {len(beside)} dispatches")
         return samples[[0] * len(beside)]
+
+
+def controls_of(problem: Problem) -> Controls:
+    """For the rest of this package, like `tables_of`."""
+    return problem._controls
+
+
+def tables_of(problem: Problem) -> GridTables:
+    return problem._grid
+
+
+def redefines_limits(problem: Problem) -> bool:
+    """Whether a subclass has its own idea of what the controls do, or of what is feasible."""
+    names = "complete", "constraints", "mismatch", "violation"
+    return any(getattr(type(problem), name) is not getattr(Problem, name) for name in names)

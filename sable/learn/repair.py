@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from sable.arrays import Floats
-from sable.learn.problem import Problem
+from sable.learn.problem import Problem, controls_of
 from sable.learn.samples import Samples
 
 # The first rounds seek the point nearest to the prediction. Curved limits can make that swing to
@@ -50,7 +50,7 @@ def repaired(problem: Problem, controls: Tensor, samples: Samples, basis: Tensor
     known: list[Slopes] = [{} for _ in controls]
     rows = controls.isfinite().all(dim=1).nonzero()[:, 0]
     for done in range(MOST_ROUNDS + 1):
-        outcome = problem._assess(problem._per_unit(current[rows]), samples[rows])
+        outcome = problem._assess(controls_of(problem).set_points(current[rows]), samples[rows])
         violation = outcome.violation
         improved = violation < least[rows]
         best[rows[improved]], least[rows[improved]] = current[rows[improved]], violation[improved]
@@ -87,7 +87,8 @@ def _linearise(
             row, state, column = part.clone().T
             own = controls[row].clone().requires_grad_()
             in_state = problem._states.apply(samples[row], state)
-            excess = problem.constraints(problem._flow(problem._per_unit(own), in_state))
+            point = problem._flow(controls_of(problem).set_points(own), in_state)
+            excess = problem.constraints(point)
             (slopes,) = torch.autograd.grad(excess.gather(1, column[:, None]).sum(), own)
         for (sample, *limit), slope in zip(part.tolist(), slopes.numpy(force=True), strict=True):
             known[sample][limit[0], limit[1]] = np.nan_to_num(slope)

@@ -2,19 +2,17 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any, Literal, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
 
-from sable.arrays import Floats
 from sable.errors import InputError
-from sable.learn.methods import FEASIBILITY_TOLERANCE
-from sable.learn.model import Model, ignoring_failures
-from sable.learn.problem import Problem
+from sable.learn.model import Model, answer, batches_for, ignoring_failures, samples_for
+from sable.learn.points import Dispatch
 from sable.learn.reference import Optimum
 from sable.learn.samples import Samples
+from sable.learn.scores import joined, known_mean, scores_of, summary_of
 
 
 @dataclass(frozen=True)
@@ -51,33 +49,19 @@ class Report:
     unrepaired_feasible_share: float = math.nan
 
 
-class Scores(NamedTuple):
-    """(batch,) each, and the worst over the contingencies. NaN where a power flow is missing."""
-
-    cost: Floats
-    violation: Floats
-    """Of the problem's limits."""
-    branch_violation: Floats
-    loading: Floats
-
-    @property
-    def feasible(self) -> Any:
-        return self.violation <= FEASIBILITY_TOLERANCE
-
-
 def evaluate(
     model: Model,
     pd: Any,
     qd: Any,
-    optimum: Optimum | Literal[False] | None = None,
+    optimum: Optimum | bool | None = None,
     **conditions: Any,
 ) -> Report:
     """Compare predictions with Ipopt. Pass `model.problem.optimum(...)` to use it again.
 
     With `optimum=False` Ipopt is not run: every sample is judged, and the gap is NaN.
     """
-    problem, samples = model.problem, model._samples(pd, qd, conditions)
-    if optimum is None:
+    problem, samples = model.problem, samples_for(model, pd, qd, conditions)
+    if optimum is None or optimum is True:
         optimum = problem.optimum(pd, qd, **conditions)
     best, infeasible, total = np.full(len(samples), np.nan), 0, len(samples)
     if optimum is not False:
@@ -86,63 +70,25 @@ def evaluate(
         best, infeasible = optimum.cost[optimum.solved], int(optimum.infeasible.sum())
         samples = samples[torch.from_numpy(optimum.solved)]
 
-    def scored(repair: bool) -> Scores:
-        parts = [scores_of(problem, model._controls(b, repair), b) for b in model._batches(samples)]
-        return Scores(*map(np.concatenate, zip(*parts, strict=True)))
+    batches = list(batches_for(model, samples))
 
-    unrepaired = scored(False)
-    final = scored(True) if model.repairs else unrepaired
+    def predicted(batch: Samples) -> Dispatch:
+        told: dict[str, Any] = batch.conditions
+        with ignoring_failures():
+            return model.predict(batch.pd, batch.qd, **told)
+
+    final = unrepaired = joined(scores_of(problem, predicted(b), b) for b in batches)
+    if model.repairs:
+        unrepaired = joined(scores_of(problem, answer(model, b, False)[1], b) for b in batches)
     solved = np.isfinite(final.cost)
     return Report(
         samples=len(samples),
         infeasible=infeasible,
         unsolved=total - len(samples) - infeasible,
         failed=int((~solved).sum()),
-        gap_percent=100 * _mean((final.cost - best) / np.abs(best)),
-        optimal_cost=_mean(best[solved]),
-        unrepaired_gap_percent=100 * _mean((unrepaired.cost - best) / np.abs(best)),
-        unrepaired_feasible_share=_mean(unrepaired.feasible),
+        gap_percent=100 * known_mean((final.cost - best) / np.abs(best)),
+        optimal_cost=known_mean(best[solved]),
+        unrepaired_gap_percent=100 * known_mean((unrepaired.cost - best) / np.abs(best)),
+        unrepaired_feasible_share=known_mean(unrepaired.feasible),
         **summary_of(final),
     )
-
-
-@torch.no_grad()
-def scores_of(problem: Problem, controls: Tensor, samples: Samples) -> Scores:
-    """From a power flow of their own, so whatever chose the controls cannot flatter them."""
-    limits = problem._all_limits
-    with ignoring_failures():
-        outcome = problem._assess(problem._per_unit(controls), samples, limits)
-    excess = outcome.excess.amax(dim=1)
-    errors = problem.mismatch(outcome.dispatch, **samples.tensors).abs()
-    broken = excess[:, limits.of_branch]
-    own = excess if problem.branch_limits else excess[:, ~limits.of_branch]
-    loadings = 1 + excess[:, limits.of_rating] / limits.upper[limits.of_rating]
-    none = excess.new_zeros(len(excess), 1)
-    worst = [
-        torch.cat([none, *x], dim=1).amax(dim=1) for x in ((own, errors), [broken], [loadings])
-    ]
-    scores = torch.where(outcome.converged, torch.stack([outcome.cost, *worst]), torch.nan)
-    return Scores(*scores.numpy(force=True))
-
-
-def summary_of(scores: Scores) -> dict[str, float]:
-    """The fields of a `Report` that need no optimum."""
-    return {
-        "max_violation": _mean(scores.violation),
-        "worst_violation": _largest(scores.violation),
-        "feasible_share": _mean(scores.feasible),
-        "cost": _mean(scores.cost),
-        "worst_loading": _largest(scores.loading),
-        "worst_branch_violation": _largest(scores.branch_violation),
-        "branch_violation_share": _mean(scores.branch_violation > FEASIBILITY_TOLERANCE),
-    }
-
-
-def _mean(values: Any) -> float:
-    """Of those that are not NaN."""
-    known = values[~np.isnan(values)]
-    return float(known.mean()) if len(known) else math.nan
-
-
-def _largest(values: Floats) -> float:
-    return float(np.fmax.reduce(values, initial=math.nan))

@@ -13,6 +13,7 @@ from sable.learn.methods import DeepLDE, Loss
 from sable.learn.model import Epoch, Model, ignoring_failures
 from sable.learn.options import Settings
 from sable.learn.points import Dispatch, Outcome
+from sable.learn.problem import controls_of
 from sable.learn.samples import Samples
 
 # The learning rate rises during this share of the steps, and falls to this share of its peak.
@@ -45,7 +46,7 @@ class Trainer:
         controls = self.model.network(pd, qd, **conditions)
         point: Dispatch | Outcome
         if conditions or problem.contingencies:
-            point = problem._assess(problem._per_unit(controls), samples)
+            point = problem._assess(controls_of(problem).set_points(controls), samples)
         else:
             point = problem.complete(controls, pd, qd)
         if isinstance(method, DeepLDE):

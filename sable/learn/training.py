@@ -14,7 +14,7 @@ from sable.learn.methods import DC3, Method
 from sable.learn.model import Model, ignoring_failures
 from sable.learn.network import build_network
 from sable.learn.options import Settings
-from sable.learn.problem import Problem
+from sable.learn.problem import Problem, redefines_limits
 from sable.learn.samples import Samples
 from sable.learn.trainer import Trainer
 
@@ -55,7 +55,9 @@ def train(
             torch.manual_seed(settings.seed)
             network = build_network(problem, pd, qd, settings.width, **conditions)
     uncorrected = isinstance(method, DC3) and not method.test_steps
-    model = Model(problem, method, network, conditions=tuple(conditions), repairs=not uncorrected)
+    # The repair knows only Sable's own limits, and could break those of a subclass.
+    repairs = not (uncorrected or redefines_limits(problem))
+    model = Model(problem, method, network, conditions=tuple(conditions), repairs=repairs)
     trainer, data = Trainer(model, settings), _digest(samples)
     if checkpoint is not None and resuming:
         checkpoints.restore(checkpoint, trainer, data)

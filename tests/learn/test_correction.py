@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 
 from sable.learn import DC3, Problem
 from sable.learn.correction import Tangent, correct
+from sable.learn.problem import controls_of
 from tests.learn.helpers import edit, scattered, solve_again
 from tests.learn.test_problem import VARIANTS
 
@@ -39,27 +40,29 @@ def test_the_tangent_is_the_slope_of_the_power_flow(demo, loads, variant):
     controls, direction = scattered(problem, 48), scattered(problem, 48, seed=1) - problem.start
     up, down = (problem.complete(controls + step * direction, *loads) for step in (1e-3, -1e-3))
     tangent = Tangent(problem, problem.complete(controls, *loads))
-    pushed = tangent.push(direction * problem._span)
+    pushed = tangent.push(direction * controls_of(problem).span)
     for slope, above, below in zip(pushed, up[:4], down[:4], strict=True):
         assert_allclose(slope, (above - below) / 2e-3, atol=2e-5)
 
     weights = tuple(torch.arange(x.numel()).view_as(x).double().sin() for x in pushed)
     forward = sum((w * x).sum(dim=1) for w, x in zip(weights, pushed, strict=True))
-    backward = (tangent.pull(weights) * direction * problem._span).sum(dim=1)
+    backward = (tangent.pull(weights) * direction * controls_of(problem).span).sum(dim=1)
     assert_allclose(forward, backward, atol=1e-8)
 
 
 def test_two_steps_follow_the_published_rule(tight, loads):
     """s ← rate · d + momentum · s, with d from autograd through fresh Newton solves."""
     point = tight.complete(scattered(tight, 48), *loads)
-    z, step = tight._set_points(point), 0
+    z, step = controls_of(tight).set_points_in(point), 0
     for _ in range(2):
         z = z.detach().requires_grad_()
         penalty = tight.constraints(tight._solve(z, *loads)).relu().square().sum()
         step = 1e-5 * torch.autograd.grad(penalty, z)[0] + 0.5 * step
         z = z.detach() - step
     assert step.abs().max() > 1e-4
-    assert_allclose(tight._set_points(correct(tight, point, 2, 1e-5, 0.5)), z, atol=1e-8)
+    assert_allclose(
+        controls_of(tight).set_points_in(correct(tight, point, 2, 1e-5, 0.5)), z, atol=1e-8
+    )
 
 
 def test_training_differentiates_through_the_correction(tight, loads):

@@ -100,6 +100,28 @@ def test_loads_unlike_those_of_training_are_warned_of(run):
     assert "1 of 3 scenarios have loads far from those of training" in err
 
 
+def test_a_load_or_cost_that_training_never_varied_is_warned_of(run, demo):
+    first, second = (f"pd_mw:{bus}" for bus in demo.bus_ids[demo.pd > 0][:2])
+    fixed = {second: 20, "cost_scale:3": 2}
+    write("train.csv", {first: np.linspace(20, 30, 8), "cost_scale:2": [1, 2] * 4, **fixed})
+    run(f"{TRAIN} --scenarios train.csv --checkpoint model.pt")
+    changed = {second: [20, 40, 20], "cost_scale:3": [2, 2, 1]}
+    write("new.csv", {first: 25, "cost_scale:2": 1.5, **changed})
+    assert "2 of 3 scenarios" in run("predict model.pt --scenarios new.csv")[2]
+
+
+def test_without_a_power_flow_nothing_is_said_of_limits(run):
+    write("loads.csv", {"load_scale": [100, 101, 102]})
+    code, out, _ = run(f"predict {PINNED} --scenarios loads.csv --out out")
+    assert (code, out.splitlines()[1:]) == (1, ["  scenarios  3, of which 3 have no power flow"])
+    code, _, err = run(f"predict {PINNED} --scenarios loads.csv --out out")
+    assert (code, "--overwrite" in err, "--resume" in err) == (2, True, False)
+    code, _, err = run(f"{TRAIN} --scenarios loads.csv")
+    assert (code, err.endswith("times the case's\n")) == (2, True)
+    code, out, _ = run(f"{TRAIN} --samples 4 --test-samples 1 --ipopt-max-iter 1")
+    assert (code, out.endswith("no test sample could be compared\n")) == (1, True)
+
+
 def test_branch_limits_that_were_not_trained_for_are_reported(run, demo, monkeypatch):
     net = edit(demo, "branches", rating={1: 0.4})
     monkeypatch.setattr("sable.cli.train.load_case", lambda arguments: net)

@@ -14,7 +14,7 @@ import torch
 from sable.errors import InputError
 from sable.grid.devices import DEVICE_TABLES
 from sable.grid.network import Network
-from sable.grid.tables import Branches, Buses, Generators
+from sable.grid.tables import Branches, Buses, GeneratorKind, Generators
 from sable.io.atomic import atomic_file, check_local
 from sable.io.contingencies.contingency import Contingency
 from sable.io.identity import FIRST_COLUMNS, as_first_stored, columns_of, is_text
@@ -139,6 +139,9 @@ def _difference(stored: dict[str, Any], trainer: Trainer, data: str) -> str | No
         for column, values in columns_of(net, table).items():
             compared = column in known and column not in STARTING_COLUMNS
             both = _array(known.get(column)), values
+            if column in ("pg_min", "pg_max") and "kind" not in known and len(both[0]) == net.n_gen:
+                # Release 0.1 did not hold the ends of a DC line.
+                both = np.where(net.gens.kind == GeneratorKind.DC_TERMINAL, values, both[0]), values
             if compared and not _same(*(as_first_stored(net, table, column, x) for x in both)):
                 return f"another grid, {stored['grid']['name']}"
     options = *fields(trainer.model.method), *fields(trainer.settings)

@@ -43,6 +43,20 @@ def regulate_every_generator(net: Network) -> Network:
     )
 
 
+def hold_dc_lines(net: Network) -> Network:
+    """Nothing ties a DC line's ends together, so an optimiser that moved them would make power."""
+    gens = net.gens
+    is_end = gens.kind == GeneratorKind.DC_TERMINAL
+    lower, upper = np.where(is_end, gens.pg, [gens.pg_min, gens.pg_max])
+    if len(free := np.flatnonzero(is_end & gens.on & (gens.pg_min < gens.pg_max))):
+        warn(
+            f"the generators in rows {some_of((free + 1).tolist())} are ends of DC lines. "
+            "The optimal power flow holds them at their scheduled power",
+            CaseWarning,
+        )
+    return replace(net, gens=replace(gens, pg_min=lower, pg_max=upper))
+
+
 def remote_regulators(net: Network) -> Ints:
     """The running generators that hold the voltage of a bus other than their own."""
     gens = net.gens

@@ -5,6 +5,7 @@ import numpy as np
 from sable.arguments import whole_number
 from sable.arrays import Ints
 from sable.errors import InputError
+from sable.grid.connectivity import bridges
 from sable.grid.tables import GeneratorKind
 from sable.io.contingencies.contingency import able_to_trip, whole_branch
 from sable.learn.problem import Problem, tables_of
@@ -35,6 +36,10 @@ def sample_outages(
         {tuple(whole_branch(net, row)) for row in np.flatnonzero(able_branches).tolist()}
     )
     generators = np.flatnonzero(able_generators)
+    if not (len(generators) or (able_branches & ~bridges(net)).any()):
+        raise InputError(
+            f"nothing in {net.name} can go out without cutting a bus off or tripping the slack"
+        )
     choices = len(groups) + len(generators)
     if most > choices:
         raise InputError(f"{net.name} has {choices} elements that can go out, not {most}")

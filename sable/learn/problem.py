@@ -18,6 +18,7 @@ from sable.learn.costs import CostFunction
 from sable.learn.decisions import (
     check_regulation,
     decisions_in,
+    hold_dc_lines,
     regulate_every_generator,
     remote_regulators,
 )
@@ -65,7 +66,7 @@ class Problem(torch.nn.Module):
         self.contingencies = contingencies_of(net, contingencies)
         self._remote = remote_regulators(net)
         check_regulation(self._remote, bool(self.contingencies))
-        net = regulate_every_generator(net)
+        net = regulate_every_generator(hold_dc_lines(net))
         self._states = States(net, self.contingencies)
         self._decisions = decisions = decisions_in(net)
         self._controls = Controls(net, decisions)

@@ -216,3 +216,12 @@ def test_other_files_are_refused(path):
     assert not trace.exists()
     with pytest.raises(sable.InputError, match="No such file"):
         load_model(trace)
+
+
+def test_the_first_releases_run_resumes_though_a_dc_line_is_now_held(demo, loads, path):
+    path.write_bytes(UNFINISHED.read_bytes())
+    with pytest.warns(sable.CaseWarning, match="rows 4 are ends of DC lines"):
+        problem = Problem(edit(demo, "gens", kind={3: 3}))
+    model = train(problem, DC3(), *loads, SETTINGS, checkpoint=path, resume=True)
+    assert len(model.history) == 4
+    assert_allclose(model.predict(*loads).pg[:, 3], demo.pg[3])

@@ -7,8 +7,8 @@ from numpy.testing import assert_allclose
 
 import sable
 from sable.grid.connectivity import bridges
-from sable.learn import Problem
-from tests.learn.helpers import edit, worst_violation
+from sable.learn import Problem, sample_outages
+from tests.learn.helpers import edit, public_case, worst_violation
 
 
 @pytest.fixture(scope="module")
@@ -47,3 +47,8 @@ def test_what_an_outage_cuts_off_breaks_no_limit_even_with_a_margin(tight):
     assert not out.energised.all(dim=1).any()
     assert ((voltages == 0) == ~out.energised).all()
     assert tight.mismatch(out, net.pd, net.qd).abs().max() < 1e-7
+
+
+def test_a_grid_in_which_nothing_can_go_out_is_refused():
+    with pytest.raises(sable.InputError, match="nothing in case33bw can go out"):
+        sample_outages(Problem(public_case("case33bw")), 4)

@@ -157,3 +157,21 @@ def test_an_infeasible_case_starts_balanced_with_a_warning(demo):
 def test_a_problem_can_be_copied_after_use(problem, demo):
     cost = problem.optimum(demo.pd, demo.qd).cost
     assert_allclose(copy.deepcopy(problem).optimum(demo.pd, demo.qd).cost, cost)
+
+
+def test_a_dc_line_keeps_its_schedule_and_makes_no_power():
+    networks = pytest.importorskip("pandapower.networks")
+    source = networks.case9()
+    limits = {
+        f"{m}_q_{end}_mvar": q for m, q in (("min", -9), ("max", 9)) for end in ("from", "to")
+    }
+    pytest.importorskip("pandapower").create_dcline(
+        source, 1, 2, 10, 1, 0.1, 1, 1, max_p_mw=30, **limits
+    )
+    net = sable.load(source)
+    with pytest.warns(sable.CaseWarning, match="ends of DC lines"):
+        problem = Problem(net)
+    ends = [net.dc_lines.from_gen[0], net.dc_lines.to_gen[0]]
+    point = problem.complete(scattered(problem, 1), net.pd, net.qd)
+    for pg in (problem.optimum(net.pd, net.qd).pg, point.pg):
+        assert_allclose(pg[0, ends], [-0.1, 0.098], atol=1e-7)

@@ -272,12 +272,13 @@ def result_of(point: OperatingPoint, given: Iterable[Any] = ()) -> Result:
     hint, lost = "", [xp.zeros(size), xp.zeros(size)]
     if not point.is_whole:
         hint, tables = hints(point), point.engine.place(solution.vm, point.engine.tables)
-        if point.lost.any():
-            lost = [own_rows(each, size) for each in fields.lost_power(point.view())]
-        for part, values in enumerate((solution.va, solution.vm)):
+        if len(rows := np.flatnonzero(np.broadcast_to(point.lost.any(axis=1), size))):
+            for whole, part in zip(lost, point.lost_power(rows), strict=True):
+                whole[beside(whole, rows)] = part
+        for k, values in enumerate((solution.va, solution.vm)):
             point.fill(values, np.nan)
             if tables.stored is not None:
-                xp.copyto(values, tables.stored[part], where=~tables.energised)
+                xp.copyto(values, tables.stored[k], where=~tables.energised)
                 point.blank(values)
     return Result(point.detached(), lost, hint, origin_of(given, size))
 

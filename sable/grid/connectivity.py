@@ -27,17 +27,45 @@ def graph_of(net: Network, included: Bools) -> Graph:
     return Graph(*(as_argument(part, np.int64) for part in parts))
 
 
+class Sides(NamedTuple):
+    """One of the two parts that each bridge leaves: the buses `order[first : first + size]`."""
+
+    order: Ints
+    first: Ints
+    """(n_branch,)"""
+    size: Ints
+    """(n_branch,): 0 for a branch that is no bridge."""
+
+    def buses(self, branches: Ints) -> tuple[Ints, Ints]:
+        """Pairs of a position in `branches` and a bus on that branch's side."""
+        size = self.size[branches]
+        position = np.repeat(np.arange(len(branches)), size)
+        shift = self.first[branches] - (np.cumsum(size) - size)
+        return position, self.order[np.arange(len(position)) + shift[position]]
+
+    def holding(self, marked: Bools) -> Bools:
+        """(n_branch,): whether a branch's side has any of these buses."""
+        before = np.append(0, np.cumsum(marked[self.order]))
+        return np.asarray(before[self.first + self.size] > before[self.first])
+
+
+def sides_of(net: Network) -> Sides:
+    first, size = np.zeros((2, net.n_branch), np.int64)
+    entered, *room = np.full((5, net.n_bus), -1)
+    _mark_bridges(graph_of(net, net.branches.on), first, size, entered, *room)
+    return Sides(np.argsort(entered), first, size)
+
+
 def bridges(net: Network) -> Bools:
     """(n_branch,): the branches whose opening splits an island in two."""
-    found = np.zeros(net.n_branch, bool)
-    _mark_bridges(graph_of(net, net.branches.on), found, *np.full((5, net.n_bus), -1))
-    return found
+    return sides_of(net).size > 0
 
 
 @compiled
 def _mark_bridges(
     graph: Graph,
-    found: Bools,
+    first: Ints,
+    size: Ints,
     entered: Ints,
     lowest: Ints,
     came_by: Ints,
@@ -58,7 +86,9 @@ def _mark_bridges(
             if link == graph.start[bus + 1]:
                 depth -= 1
                 if depth >= 0:
-                    found[came_by[bus]] = lowest[bus] > entered[path[depth]]
+                    if lowest[bus] > entered[path[depth]]:
+                        first[came_by[bus]] = entered[bus]
+                        size[came_by[bus]] = clock - entered[bus]
                     lowest[path[depth]] = min(lowest[path[depth]], lowest[bus])
                 continue
             link_of[bus] += 1

@@ -40,7 +40,7 @@ from sable.solving.regulation.groups import Groups, members_of
 from sable.solving.regulation.jacobian import RegulatedJacobian
 from sable.solving.regulation.power_flow import RegulatedFlow
 from sable.solving.regulation.schur import Shared, shared_of
-from sable.solving.slack import share_slack
+from sable.solving.slack import changed_roles, share_slack
 from sable.solving.starts import Starts, Voltages
 from sable.solving.tables import tables_of
 from sable.solving.topology import Switchboard
@@ -172,7 +172,11 @@ class Engine:
         roles, balance = tables.roles, self.intact_balance
         refusal: Ints = np.zeros(1, np.int8)
         if not switchboard.keeps_generators(topology):
-            roles, balance = share_slack(net, self.plants, topology, self.options.distributed_slack)
+            if (weights := self.options.distributed_slack) is None:
+                intact, usual = switchboard.intact, self.tables.roles
+                roles = changed_roles(net.gens, self.plants, topology, intact, usual)
+            else:
+                roles, balance = share_slack(net, self.plants, topology, weights)
             roles = self.place(home, roles)
             islanded = (switchboard.lost_buses(topology) & (net.bus_ids >= 0)).any(axis=1)
             if solve_islanded:
@@ -350,8 +354,20 @@ class Engine:
         solution.status[:] = setup.refusal
         if len(rows := np.flatnonzero(solution.status == 0)):
             start = Voltages(*(take_rows(part, rows) for part in start))
-            put_rows(solution, rows, self.newton(setup.take(rows), start, common))
+            admitted = self._simplified(setup, rows).take(rows)
+            put_rows(solution, rows, self.newton(admitted, start, common))
         return solution
+
+    def _simplified(self, setup: Setup, rows: Ints) -> Setup:
+        """With the intact grid's buses and roles, if they are right for these rows."""
+        topology, intact = setup.topology, self.switchboard.intact
+        if setup.balance or setup.groups:  # these depend on the islands too
+            return setup
+        pairs = (topology.kind, intact.kind), (topology.running, intact.running)
+        if any((take_rows(own, rows) != usual).any() for own, usual in pairs):
+            return setup
+        roles = self.place(setup.inputs["pd"], self.tables).roles
+        return setup._replace(topology=intact._replace(outage=topology.outage), roles=roles)
 
 
 def _is_common(start: str | Voltages, voltages: Voltages, setup: Setup) -> bool:

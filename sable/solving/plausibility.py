@@ -42,10 +42,10 @@ class Reviewer:
     def __init__(self, engine: "Engine", origin: Voltages) -> None:
         self.origin, self.screen = origin, engine.keep(screen_around(engine.net, origin))
 
-    def suspects(self, engine: "Engine", solution: Solution) -> Bools:
+    def suspects(self, engine: "Engine", setup: Setup, solution: Solution) -> Bools:
         """(B,): the converged rows that the screen does not vouch for."""
         screen, threads = engine.place(solution.vm, self.screen), engine.options.thread_count
-        strained = screen.strained(solution.va, solution.vm, threads)
+        strained = screen.strained(solution.va, solution.vm, setup.topology.outage, threads)
         return strained if all_converged(solution) else strained & (solution.status == CONVERGED)
 
     def review(
@@ -56,7 +56,8 @@ class Reviewer:
         Whole turns are taken out of `solution`'s angles. With `mend`, a row that is another
         solution is replaced by the operating point.
         """
-        verdict, suspects = np.zeros(setup.size, int), self.suspects(engine, solution)  # all SOUND
+        verdict = np.zeros(setup.size, int)  # all SOUND
+        suspects = self.suspects(engine, setup, solution)
         if not np.count_nonzero(suspects) or not len(rows := np.flatnonzero(suspects & among)):
             return verdict
         setup, found = setup.take(rows), select(solution, rows)
@@ -99,7 +100,7 @@ def judge(engine: "Engine", setup: Setup, solution: Solution, start: str | Volta
     doubtful tries the base case and then its own DC angles.
     """
     if isinstance(start, str) and start != "auto":
-        among = engine.idle_reviewer.suspects(engine, solution)
+        among = engine.idle_reviewer.suspects(engine, setup, solution)
         if not among.any():  # which spares solving the base case
             return among
         return np.asarray(engine.reviewer.review(engine, setup, solution, False, among) != SOUND)

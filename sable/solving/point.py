@@ -10,7 +10,7 @@ from sable.grid.plants import Roles
 from sable.libraries import mapped
 from sable.solving.derivatives import Linearisation
 from sable.solving.fallbacks import Ladder, all_converged, take_solution
-from sable.solving.fields import View
+from sable.solving.fields import View, lost_power
 from sable.solving.followers import setting_slopes
 from sable.solving.following import ControlledLinearisation
 from sable.solving.inputs import INPUTS, Inputs
@@ -100,6 +100,16 @@ class OperatingPoint(NamedTuple):
         """(1|B, n_bus): supplied in the case, but not in the scenario."""
         return self.engine.switchboard.lost_buses(self.setup.topology)
 
+    def lost_power(self, rows: Ints) -> list[Array]:
+        """`fields.lost_power` of these scenarios, without the cost of a whole `view`."""
+        topology, vm = self.setup.topology, self.solution.vm
+        inputs = {name: take_rows(self.setup.inputs[name], rows) for name in ("pd", "pg")}
+        energised, stranded = (
+            beside(vm, take_rows(mask, rows)) for mask in (topology.energised, topology.stranded)
+        )
+        view = View(self.engine.place(vm, self.engine.tables), inputs, None, vm, None)
+        return lost_power(view._replace(energised=energised, stranded=stranded))
+
     def take(self, rows: Ints) -> "OperatingPoint":
         """These scenarios, with a solution of their own."""
         solution = take_solution(self.solution, rows)
@@ -131,7 +141,8 @@ class OperatingPoint(NamedTuple):
         if self.is_whole:
             return values
         if (dead := ~self.setup.topology.energised[:, buses]).any():
-            rows, columns = (beside(values, each) for each in np.nonzero(dead))
+            places = np.divmod(np.flatnonzero(dead), dead.shape[1])  # far quicker than `nonzero`
+            rows, columns = (beside(values, each) for each in places)
             values[slice(None) if len(dead) == 1 else rows, columns] = placeholder
         return self.blank(values, placeholder)
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sable.arrays import Array, Bools, Floats, Ints, on_device, take_rows, to_host
+from sable.arrays import Array, Bools, Floats, Ints, beside, on_device, take_rows, to_host
 from sable.backends.cpu.threads import share_rows
 from sable.grid.network import Network
 from sable.jit import as_argument, compiled
@@ -32,6 +32,8 @@ class Screen(NamedTuple):
     lowest_vm: Floats
     ends: Ints
     """(2, n_closed), with the branches in order of `room`."""
+    branch: Ints
+    """Their rows."""
     idle_angle: Floats
     """The difference of the ends' angles when little flows: the phase shift, and whole turns."""
     widest_angle: Floats
@@ -39,31 +41,37 @@ class Screen(NamedTuple):
     room: list[float]
     """How far it can move from its usual value before that. A list stays on the host."""
 
-    def strained(self, va: Array, vm: Array, threads: int) -> Bools:
-        """(B,): whether any bound is passed. The voltages stay on their device."""
+    def strained(self, va: Array, vm: Array, outage: Ints, threads: int) -> Bools:
+        """(B,): whether any bound is passed. The voltages stay on their device.
+
+        The branches in the (1|B, k) `outage` carry nothing, so any angle may lie across them.
+        """
         found, spread = self._survey(va, vm, threads)
         # No branch's angle has moved by more than the spread, so most branches need no look.
         moved = spread > (self.room[0] if self.room else np.inf)
         if np.count_nonzero(moved) and len(rows := np.flatnonzero(moved & ~found)):
-            found[rows] = self._too_wide(va, rows, bisect(self.room, spread[rows].max()), threads)
+            count = bisect(self.room, spread[rows].max())
+            found[rows] = self._too_wide(va, outage, rows, count, threads)
         return found
 
     def across(self, va: Array, count: int | None = None) -> Array:
         """The difference of the ends' angles, for the first `count` branches or for all."""
         return va[:, self.ends[0, :count]] - va[:, self.ends[1, :count]]
 
-    def _too_wide(self, va: Array, rows: Ints, count: int, threads: int) -> Bools:
+    def _too_wide(self, va: Array, outage: Ints, rows: Ints, count: int, threads: int) -> Bools:
         """For each of these rows, whether one of the first `count` branches is beyond its angle."""
         idle, widest = self.idle_angle[:count], self.widest_angle[:count]
         if on_device(va):
             angle = self.across(take_rows(va, rows), count) - idle
-            return to_host((abs(angle) > widest).any(axis=1))
+            opened = beside(va, take_rows(outage, rows))[:, :, None] == self.branch[:count]
+            return to_host(((abs(angle) > widest) & ~opened.any(axis=1)).any(axis=1))
         wide = np.empty(len(rows), bool)
-        near, far = (as_argument(each, np.int64) for each in self.ends[:, :count])
+        tables = *self.ends[:, :count], self.branch, outage
+        near, far, branch, outage = (as_argument(each, np.int64) for each in tables)
         idle, widest, va = map(as_argument, (idle, widest, va))
 
         def task(part: slice) -> None:
-            _too_wide(near, far, idle, widest, va, rows[part], wide[part])
+            _too_wide(near, far, branch, idle, widest, va, outage, rows[part], wide[part])
 
         share_rows(task, len(rows), count, threads)
         return wide
@@ -100,14 +108,26 @@ def _survey(
 
 @compiled
 def _too_wide(
-    near: Ints, far: Ints, idle: Floats, widest: Floats, va: Floats, rows: Ints, wide: Bools
+    near: Ints,
+    far: Ints,
+    branch: Ints,
+    idle: Floats,
+    widest: Floats,
+    va: Floats,
+    outage: Ints,
+    rows: Ints,
+    wide: Bools,
 ) -> None:
     """Compiled, since whole-array code would take as long as the power flow itself."""
     for k in range(len(rows)):
         angles, found = va[rows[k]], False
-        for branch in range(len(near)):
-            across = angles[np.uint32(near[branch])] - angles[np.uint32(far[branch])]
-            found |= abs(across - idle[branch]) > widest[branch]
+        for j in range(len(near)):
+            across = angles[np.uint32(near[j])] - angles[np.uint32(far[j])]
+            if abs(across - idle[j]) > widest[j]:
+                closed = True
+                for column in range(outage.shape[1]):
+                    closed &= outage[rows[k] % len(outage), column] != branch[j]
+                found |= closed
         wide[k] = found
 
 
@@ -125,6 +145,7 @@ def screen_around(net: Network, usual: Voltages) -> Screen:
         usual_va,
         lowest_vm,
         ends[:, order],
+        np.flatnonzero(branches.on)[order],
         (across - angle)[order],
         widest[order],
         room[order].tolist(),

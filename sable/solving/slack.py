@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from sable.arrays import Bools, Floats, own_rows
+from sable.arrays import Bools, Floats, own_rows, take_rows
 from sable.backends.seam import Balance
 from sable.errors import InputError
 from sable.grid.network import Network
@@ -57,12 +57,37 @@ def _at_one_bus(gens: Generators, plants: Plants, at_slack: Bools) -> Floats:
     return equally if gens.slack_weight is None else or_else(named * gens.slack_weight, equally)
 
 
+def _at_slack(gens: Generators, topology: Topology) -> Bools:
+    is_slack = topology.kind.take(gens.bus, axis=1) == BusKind.SLACK.value
+    return np.asarray(topology.running & gens.can_be_slack & is_slack)
+
+
+def changed_roles(
+    gens: Generators, plants: Plants, topology: Topology, intact: Topology, usual: Roles
+) -> Roles:
+    """As `share_slack` without weights, from the `usual` roles in the `intact` grid.
+
+    Most outages change no role, and most others only a few tables. The rest keep their one row.
+    """
+    running, at_slack = topology.running, _at_slack(gens, topology)
+    changed = (running != intact.running) | (at_slack != _at_slack(gens, intact))
+    if not len(rows := np.flatnonzero(changed.any(axis=1))):
+        return usual
+    share = _at_one_bus(gens, plants, at_slack[rows])
+    tables = list(usual)
+    for k, own in enumerate(assign_roles(gens, plants, take_rows(running, rows), share)):
+        if (own != usual[k]).any():
+            tables[k] = own_rows(usual[k], len(changed))
+            tables[k][rows] = own
+    return Roles(*tables)
+
+
 def share_slack(
     net: Network, plants: Plants, topology: Topology, weights: Floats | None
 ) -> tuple[Roles, Balance | None]:
     """The generators at a slack bus balance, unless its island has weights."""
     gens, running = net.gens, topology.running
-    at_slack = running & gens.can_be_slack & (topology.kind[:, gens.bus] == BusKind.SLACK)
+    at_slack = _at_slack(gens, topology)
     share = _at_one_bus(gens, plants, at_slack)
     if weights is None:
         return assign_roles(gens, plants, running, share), None

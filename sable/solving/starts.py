@@ -109,7 +109,7 @@ class Starts:
 
     def anchored(self, start: Voltages, topology: Topology) -> Voltages:
         """Turn each island so that every slack, also one that took over, has its stored angle."""
-        slack, stored = topology.kind == BusKind.SLACK, self.case.va
+        slack, stored = topology.kind == BusKind.SLACK.value, self.case.va
         columns = np.flatnonzero(slack.any(axis=0))
         found = to_host(start.va[:, beside(start.va, columns)])
         if not (slack[:, columns] & (found != stored[:, columns])).any():

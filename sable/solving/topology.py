@@ -6,7 +6,7 @@ import numpy as np
 
 from sable.arrays import Bools, Ints, own_rows, take_rows
 from sable.forking import cached_property
-from sable.grid.connectivity import bridges, find_references, graph_of
+from sable.grid.connectivity import Sides, find_references, graph_of, sides_of
 from sable.grid.network import Network
 from sable.grid.plants import Plants
 from sable.grid.tables import BusKind
@@ -65,12 +65,17 @@ class Switchboard:
         size = max(map(len, (outage, gen_outage, conducting)))
         outage, running, kind = own_rows(outage, size), topology.running, self._kind
         may_change = self._may_split_or_join(outage, None if closed is None else conducting)
+        retyped = np.zeros(size, bool)
         if gen_outage.size:
             running, kind = self._without_generators(own_rows(gen_outage, size), conducting, outage)
-            may_change |= (kind != self._kind).any(axis=1)
-        if may_change.any():
-            rows = np.flatnonzero(may_change)
+            retyped = (kind != self._kind).any(axis=1)
+        if (may_change := may_change | retyped).any():
             kinds, references = own_rows(topology.kind, size), own_rows(topology.reference, size)
+            if closed is None and outage.size:
+                may_change[self._cut_spurs(outage, may_change & ~retyped, kinds, references)] = (
+                    False
+                )
+            rows = np.flatnonzero(may_change)
             kinds[rows], references[rows] = self._search(
                 take_rows(conducting, rows),
                 outage[rows],
@@ -84,9 +89,9 @@ class Switchboard:
 
     def free_coordinates(self, kind: Ints) -> Bools:
         """`seam.Conditions.free` for these bus types."""
-        magnitude = kind == BusKind.PQ
+        magnitude = kind == BusKind.PQ.value  # NumPy would widen `kind` to compare it with an enum
         magnitude[:, self._floating] = kind[:, self._floating] != BusKind.ISOLATED
-        return np.stack([kind <= BusKind.PV, magnitude], axis=-1)
+        return np.stack([kind <= BusKind.PV.value, magnitude], axis=-1)
 
     def keeps_generators(self, topology: Topology) -> bool:
         """Whether every bus and generator does what it does in the intact grid."""
@@ -108,8 +113,25 @@ class Switchboard:
         return np.asarray(~topology.energised & self.intact.energised)
 
     @cached_property
+    def _sides(self) -> Sides:
+        return sides_of(self._net)
+
+    @cached_property
     def _bridges(self) -> Bools:
-        return bridges(self._net)
+        return self._sides.size > 0
+
+    @cached_property
+    def _spurs(self) -> Bools:
+        """The bridges that cut off just their `Sides`, as no slack is there."""
+        return self._bridges & ~self._sides.holding(self._kind[0] == BusKind.SLACK)
+
+    def _cut_spurs(self, outage: Ints, among: Bools, kind: Ints, reference: Ints) -> Ints:
+        """Isolate the lost buses of the scenarios that only open one spur, and give their rows."""
+        branch, alone = outage.max(axis=1), (outage >= 0).sum(axis=1) == 1
+        rows = np.flatnonzero(among & alone & self._spurs[branch])
+        position, bus = self._sides.buses(branch[rows])
+        kind[rows[position], bus], reference[rows[position], bus] = BusKind.ISOLATED, -1
+        return rows
 
     def _may_split_or_join(self, outage: Ints, conducting: Bools | None) -> Bools:
         """(B,). Opening one branch changes no island unless it is a bridge."""
@@ -153,7 +175,7 @@ class Switchboard:
         return find_references(self._graph, as_argument(conducting, np.bool_), outage, slack)
 
     def _search(self, conducting: Bools, outage: Ints, kind: Ints) -> tuple[Ints, Ints]:
-        reference = self._references(conducting, outage, kind == BusKind.SLACK)
+        reference = self._references(conducting, outage, kind == BusKind.SLACK.value)
         if self._one_slack:
             kind[kind == BusKind.SLACK] = BusKind.PV
         kind[reference == np.arange(kind.shape[1])] = BusKind.SLACK

@@ -12,6 +12,8 @@ from scipy.sparse.csgraph import connected_components
 import sable
 from sable import Status
 from sable.grid.connectivity import bridges
+from sable.solver import engine_of
+from sable.solving.slack import share_slack
 from tests import oracle
 from tests.grids import cases, random_case, scenarios
 
@@ -72,6 +74,30 @@ def test_bridges_are_the_branches_that_cut_buses_off(case):
     net = sable.load(case)
     cuts = [not without(case, [row])[1].all() for row in range(net.n_branch)]
     assert bridges(net).tolist() == cuts
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_a_full_n1_knows_the_lost_buses_and_roles_of_each_outage_alone(seed):
+    case = random_case(seed, n_bus=24, n_loops=4, n_extra_gens=8)
+    kind = case["bus"][:, 1]
+    kind[np.flatnonzero(kind == 2)[: seed % 3]] = 3
+    kind[-1] = 4 if kind[-1] == 1 else kind[-1]  # no other bus depends on the last
+    net = sable.load(case)
+    engine, rows = engine_of(sable.Solver(net)), np.arange(net.n_branch)
+    setup = engine.prepare({"outage": rows[:, None]}, len(rows))
+    slack = np.flatnonzero(net.buses.kind == 3)
+    for row in rows:
+        on = net.branches.on & (rows != row)
+        links = np.zeros((net.n_bus, net.n_bus))
+        links[net.branches.from_bus[on], net.branches.to_bus[on]] = 1
+        island = connected_components(links, directed=False)[1]
+        first = [min(slack[island[slack] == each], default=-1) for each in island]
+        assert setup.topology.reference[row].tolist() == first
+    assert_array_equal(setup.topology.energised, setup.topology.reference >= 0)
+    assert setup.refusal.any()
+    whole = share_slack(net, engine.plants, setup.topology, None)[0]
+    for found, wanted in zip(setup.roles, whole, strict=True):
+        assert_array_equal(*np.broadcast_arrays(found, wanted))
 
 
 def test_single_outages_are_islanded_or_match_the_oracle(device):

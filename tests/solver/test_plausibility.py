@@ -5,6 +5,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import sable
+from sable.solving.plausibility import Reviewer
 from tests import oracle
 from tests.grids import random_case
 
@@ -94,6 +95,13 @@ def test_whole_turns_are_taken_out_with_outages_too():
     turns = np.random.default_rng(0).integers(-2, 3, wanted.va.shape) * (net.buses.kind != 3)
     found = solver.solve(outage=outage, start=(wanted.va + 2 * np.pi * turns, wanted.vm))
     assert_allclose(found.va, wanted.va, atol=1e-7)
+
+
+def test_a_wide_angle_across_an_opened_branch_needs_no_walk(monkeypatch):
+    net = sable.load("case118")
+    monkeypatch.setattr(Reviewer, "walk_to", lambda *_: pytest.fail("it walked"))
+    va = sable.Solver(net).solve(outage=[0, 7]).va[1]
+    assert abs(va[net.branches.from_bus[7]] - va[net.branches.to_bus[7]]) > 0.8
 
 
 def test_stored_angles_that_wrap_at_half_a_turn_are_left_so():

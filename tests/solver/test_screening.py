@@ -15,7 +15,15 @@ def test_the_screen_finds_exactly_the_rows_with_a_wide_angle(threads):
     rng = np.random.default_rng(0)
     va = base.va + rng.normal(size=(3000, net.n_bus)) * rng.uniform(0, 0.3, (3000, 1))
     across = va[:, net.branches.from_bus] - va[:, net.branches.to_bus]
-    expected = (abs(across) > 0.7).any(axis=1)
+    wide = abs(across) > 0.7
+    outage = np.stack([abs(across).argmax(axis=1), rng.integers(net.n_branch, size=3000)], axis=1)
+    outage[::2, 0] = -1
     screen = screen_around(net, Voltages(base.va, base.vm))
-    assert 500 < expected.sum() < 2500
-    assert screen.strained(va, np.ones_like(va), threads).tolist() == expected.tolist()
+    counts = set()
+    for opened in (outage[:1, :0], outage[1:2], outage):
+        closed = (opened[:, :, None] != np.arange(net.n_branch)).all(axis=1)
+        expected = (wide & closed).any(axis=1)
+        assert 500 < expected.sum() < 2500
+        assert screen.strained(va, np.ones_like(va), opened, threads).tolist() == expected.tolist()
+        counts.add(expected.sum())
+    assert len(counts) > 1

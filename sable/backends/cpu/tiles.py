@@ -4,6 +4,7 @@ In compiled code `tile[i]` is row i's lanes and `tile[i, part, lane]` is one num
 broadcast and convert. Both honour NUMBA_BOUNDSCHECK.
 """
 
+import functools
 import operator
 from typing import Any
 
@@ -36,7 +37,7 @@ class Tile:
         skip = -memory.ctypes.data % _CACHE_LINE
         self.values = memory[skip : skip + size].view(dtype).reshape(rows, parts, width)
         self.rows = rows
-        self._numba_type_ = TileType(LanesType(numba.from_dtype(np.dtype(dtype)), width, parts))
+        self._numba_type_ = _tile_type(dtype, width, parts)
 
     @classmethod
     def shared(cls, values: Any) -> "Tile":
@@ -59,6 +60,11 @@ class TileType(types.Type):
     def __init__(self, row: LanesType) -> None:
         self.row = row
         super().__init__(f"Tile({row})")
+
+
+@functools.cache
+def _tile_type(dtype: Any, width: int, parts: int) -> TileType:
+    return TileType(LanesType(numba.from_dtype(np.dtype(dtype)), width, parts))
 
 
 @register_model(TileType)

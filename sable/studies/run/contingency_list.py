@@ -52,23 +52,26 @@ def refuse_regulating_shunts(net: Network, contingencies: list[Contingency]) -> 
             )
 
 
+def _not_rows(name: str, chosen: Any) -> InputError:
+    return InputError(
+        f'{name} must be "all", integer rows or groups of rows of one size, not {chosen!r:.60}; '
+        "contingencies= takes any other list"
+    )
+
+
 def _groups(
     net: Network, name: str, chosen: Any, real: Bools, whole: Callable[[Network, int], list[int]]
 ) -> list[tuple[int, ...]]:
     """The rows that go out together in each contingency. A table has a row for each."""
     is_all = isinstance(chosen, str) and chosen == "all"
-    wrong = InputError(
-        f'{name} must be "all", integer rows or groups of rows of one size, not {chosen!r:.60}; '
-        "contingencies= takes any other list"
-    )
     try:
         rows = np.flatnonzero(real) if is_all else np.asarray([] if chosen is None else chosen)
     except ValueError:
-        raise wrong from None
+        raise _not_rows(name, chosen) from None
     if not rows.size:
         return []
     if rows.dtype.kind not in "iu" or rows.ndim > 2:
-        raise wrong
+        raise _not_rows(name, chosen)
     for row in rows[(rows < 0) | (rows >= len(real))][:1]:
         raise InputError(f"{name} names row {row}, but rows run from 0 to {len(real) - 1}")
     table: Any = (rows if rows.ndim == 2 else rows.reshape(-1, 1)).tolist()

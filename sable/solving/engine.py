@@ -193,7 +193,7 @@ class Engine:
     def solve(self, setup: Setup, start: str | Voltages = "auto") -> OperatingPoint:
         """Solve from a named start or from earlier voltages, and let the controls settle."""
         if isinstance(self.backend, CpuBackend):
-            self.backend.call_size = setup.size
+            self.backend.call.size = setup.size
         if self.options.controls:
             return solve_with_devices(self, setup, start)
         return self.solve_at_positions(setup, start)

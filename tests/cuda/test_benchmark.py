@@ -22,8 +22,8 @@ def test_the_simulators_times_are_never_printed(capsys):
 
 
 def test_every_stage_of_a_solve_on_device_arrays_is_timed(cupy, linear_solver):
-    # On a smaller grid, the factors of the flat start serve every step.
-    solver = sable.Solver(sable.load("case57"), "cuda", linear_solver=linear_solver)
+    # With more steps to spare, the factors of the flat start would serve them all.
+    solver = sable.Solver(sable.load("case57"), "cuda", max_iter=7, linear_solver=linear_solver)
     _, times = gpu_tables.stage_row(solver, open_device("cuda"), batch=2, rounds=1)
     assert len(times) == len(gpu_tables.STAGES)
     assert min(map(float, times)) > 0

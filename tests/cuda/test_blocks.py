@@ -92,7 +92,8 @@ def test_only_a_scenario_far_from_a_common_start_leaves_its_factors(choices):
     given = {"pd": scale * net.pd, "qd": scale * net.qd, "pg": scale * net.pg}
     result = solver.solve(**given)
     np.testing.assert_allclose(result.vm, sable.Solver(net).solve(**given).vm, atol=1e-8)
-    near, far = zip(*choices, strict=True)
+    # The far one strains the grid, so its answer is then checked in a solve of its own.
+    near, far = zip(*(step for step in choices if len(step) == 2), strict=True)
     assert set(near[: result.iterations[0]]) == {reuse.SHARED}
     assert far[0] == reuse.SHARED
     assert reuse.NEW in far

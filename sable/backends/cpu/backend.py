@@ -1,6 +1,7 @@
 """The seam's three operations on the CPU: cut a batch into tiles and share them among threads."""
 
 import contextlib
+import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
@@ -63,14 +64,18 @@ _MOST_FILL_FOR_WIDE = 13_000
 _DLPACK_HOST = (1, 3)
 
 
+class _Call(threading.local):
+    size = 0
+    """How many scenarios this thread last asked for. It only chooses among tile widths."""
+
+
 class CpuBackend:
     """Implements `seam.Backend`. `width` is the number of scenarios in a tile."""
 
     def __init__(self, grid: Grid, threads: int | None = None, width: int | None = None) -> None:
         self.threads = threads or usable_cores()
         self.width = width or tile_width()
-        self.call_size = 0
-        """How many scenarios the user last asked for. It only chooses among tile widths."""
+        self.call = _Call()
         self.expects_batches = False
         """Whether small calls, too, go in wide tiles."""
         plan = plan_elimination(grid.ybus)
@@ -225,7 +230,7 @@ class CpuBackend:
 
         That is unless they cost much. `sweeps` weighs their work, and is 0 for the base case.
         """
-        n_bus, alone = len(self.model.plan.position), self.call_size <= _NARROW_WIDTH
+        n_bus, alone = len(self.model.plan.position), self.call.size <= _NARROW_WIDTH
         repays = (alone and not self.expects_batches) or sweeps * n_bus >= _COSTLY_BUSES
         narrow = repays and size <= _NARROW_WIDTH and n_bus >= _FEWEST_BUSES_FOR_NARROW
         width = min(self.width, _NARROW_WIDTH) if narrow else self.width

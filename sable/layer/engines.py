@@ -4,7 +4,6 @@ import secrets
 import weakref
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
-from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -82,6 +81,16 @@ def engines_of(handle: Tensor) -> Engines:
     return engines
 
 
+class _Exported:
+    """A host tensor for `np.from_dlpack`, which in NumPy 2.0 looks for the method on the type."""
+
+    def __init__(self, tensor: Tensor) -> None:
+        self._tensor = tensor
+
+    def __dlpack__(self, **options: Any) -> Any:
+        return torch.to_dlpack(self._tensor)
+
+
 def as_array(engine: Engine, tensor: Tensor | None) -> Array:
     """A view of the tensor by DLPack, which would drop a lazy negation if one were left."""
     if tensor is None:
@@ -89,8 +98,7 @@ def as_array(engine: Engine, tensor: Tensor | None) -> Array:
     if not tensor.is_cpu:
         return engine.backend.adopt(tensor.detach().resolve_neg().contiguous())
     # The tensor's own `__dlpack__` is slow, and `numpy()` would forbid its owner to resize it.
-    capsule = torch.to_dlpack(tensor.resolve_neg().contiguous())
-    return np.from_dlpack(SimpleNamespace(__dlpack__=lambda **_: capsule))
+    return np.from_dlpack(_Exported(tensor.resolve_neg().contiguous()))
 
 
 def as_tensor(array: Array, device: torch.device) -> Tensor:

@@ -19,13 +19,18 @@ NEW, OWN, SHARED = -1, -2, -3
 # How many further steps with old factors are cheaper than factorising again. Steps with the
 # shared factors cost less, and avoid a whole series of factorisations.
 _PATIENCE = 3
-_SHARED_PATIENCE = 14
+_SHARED_PATIENCE = 10
 
 # Old factors are given up when a step leaves this share of the mismatch.
-_SLOWEST_RATE = 0.7
+_SLOWEST_RATE = 0.5
+
+# Near the solution, slow steps do no harm, so both limits are wider. Far from it, they could lead
+# to another solution of the equations.
+_NEAR_SHARED_PATIENCE = 14
+_NEAR_SLOWEST_RATE = 0.7
 
 # The first steps with shared factors gain much less than the later ones, and the very first may
-# even raise a small mismatch. So many are taken on trust, as long as the mismatch falls.
+# even raise a small mismatch. So near the solution this many are taken on trust.
 _TRIAL_STEPS = 3
 
 # Steps kept in hand for true Newton steps, in case the old factors disappoint.
@@ -61,13 +66,15 @@ def next_factors(goal: Goal, used: int, before: float, now: float, steps: int) -
 
     They are kept while the last step's rate would reach the tolerance in a few more steps.
     """
-    spare = goal.max_iter - steps - _RESERVE
-    trial = used == SHARED and steps <= _TRIAL_STEPS and spare >= _SHARED_PATIENCE
-    if trial and (now < before or (steps == 1 and is_near(now))):
+    near, spare = is_near(now), goal.max_iter - steps - _RESERVE
+    shared_patience = _NEAR_SHARED_PATIENCE if near else _SHARED_PATIENCE
+    trial = near and used == SHARED and steps <= _TRIAL_STEPS and spare >= shared_patience
+    if trial and (now < before or steps == 1):
         return SHARED
-    if not now < _SLOWEST_RATE * before or (used == NEW and not serves_again(goal, before)):
+    slowest = _NEAR_SLOWEST_RATE if near else _SLOWEST_RATE
+    if not now < slowest * before or (used == NEW and not serves_again(goal, before)):
         return NEW
     needed = math.log(goal.tol / now) / math.log(now / before)
-    if needed > (_SHARED_PATIENCE if used == SHARED else _PATIENCE) or needed > spare:
+    if needed > (shared_patience if used == SHARED else _PATIENCE) or needed > spare:
         return NEW
     return SHARED if used == SHARED else OWN

@@ -31,5 +31,6 @@ def solve_base_case(engine: "Engine") -> Voltages | None:
         if solution.status[0] == CONVERGED and solution.vm.min() >= LOWEST_PLAUSIBLE_VM:
             # Files often store angles between ±180°, and their owners expect them back so.
             as_stored = engine.starts.has_stored_state and np.array_equal(solution.vm, found.vm)
+            as_stored &= bool(abs(found.va - engine.starts.case.va).max() < np.pi)
             return found if as_stored and start == "case" else Voltages(solution.va, solution.vm)
     return None

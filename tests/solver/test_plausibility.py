@@ -5,6 +5,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import sable
+from sable.solving.engine import Engine
 from sable.solving.plausibility import Reviewer
 from tests import oracle
 from tests.grids import random_case
@@ -43,7 +44,7 @@ def stressed():
 def test_the_default_start_reaches_the_operating_point(stressed):
     solver, pd, qd, ramp = stressed
     found = solver.solve(pd, qd)
-    assert (found.fallback == ANOTHER_START).sum() >= 3
+    assert (found.fallback == ANOTHER_START).sum() >= 5
     assert not found.doubtful.any()
     assert_allclose(found.va, ramp.va, atol=1e-5)
     y, free = found.net.ybus.toarray(), (found.net.buses.kind[:, None] <= [2, 1]).ravel()
@@ -126,6 +127,30 @@ def test_real_operating_points_raise_no_alarm(source):
     assert found.converged.sum() > 8
     assert not found.doubtful.any()
     assert not (found.fallback == ANOTHER_START).any()
+
+
+@pytest.mark.parametrize("name", ["case89pegase", "case13659pegase"])
+def test_old_factors_do_not_lead_astray_from_a_distant_start(name):
+    net = sable.load(name)
+    pd, qd = sable.sample_loads(net, 5, spread=0.05, seed=0)
+    found = sable.Solver(net).solve(pd, qd, start="case")
+    assert found.converged.all()
+    assert not (found.doubtful | found.fallback).any()
+    assert abs(found.va - net.buses.va).max() < np.pi
+
+
+def test_whole_turns_that_the_file_does_not_have_are_taken_out_of_the_base_case(monkeypatch):
+    net = sable.load("case14")
+    expected, newton = sable.Solver(net).solve().va, Engine.newton
+
+    def once_a_turn_away(*arguments):
+        monkeypatch.undo()
+        solution = newton(*arguments)
+        solution.va[:, 1:] += 2 * np.pi
+        return solution
+
+    monkeypatch.setattr(Engine, "newton", once_a_turn_away)
+    assert_allclose(sable.Solver(net).solve().va, expected, atol=1e-7)
 
 
 def test_the_lower_branch_is_told_by_its_voltages_where_no_angle_is_wide():

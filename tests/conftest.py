@@ -46,3 +46,15 @@ def pytest_collection_modifyitems(items):
 @pytest.fixture(params=["cpu", "cuda"], scope="session")
 def device(request):
     return request.param
+
+
+@pytest.fixture
+def cli(capsys):
+    """Runs a command line in this process, giving its exit code, output and errors."""
+    from sable.cli import main
+
+    def run(line):
+        code = main(line.split())
+        return code, *capsys.readouterr()
+
+    return run

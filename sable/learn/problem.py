@@ -8,8 +8,8 @@ from torch import Tensor
 
 from sable.errors import InputError
 from sable.forking import cached_property
+from sable.grid.criteria import watched_buses
 from sable.grid.network import Network
-from sable.grid.tables import BusKind
 from sable.io.scenarios.quantities import COST_SCALE
 from sable.layer import Output, PowerFlow
 from sable.learn.constraints import Constraints
@@ -79,7 +79,7 @@ class Problem(torch.nn.Module):
         self._grid = GridTables(net)
 
         first = self._controls.of(torch.tensor(net.pg)[None], torch.tensor(net.buses.vm)[None])
-        supplied = (net.buses.kind != BusKind.ISOLATED) & (net.bus_ids >= 0)
+        supplied = watched_buses(net)
         self.register_buffer("start", first[0].clamp(0, 1), persistent=False)
         self.register_buffer("_supplied", torch.tensor(supplied), persistent=False)
         self.n_controls = self._controls.count

@@ -1,1 +1,1 @@
-from tests.studies.conftest import _in_a_temporary_folder, cli, net  # noqa: F401
+from tests.studies.conftest import _in_a_temporary_folder, net  # noqa: F401

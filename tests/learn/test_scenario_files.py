@@ -10,7 +10,6 @@ from numpy.testing import assert_allclose
 
 import sable
 from sable import learn
-from sable.cli import main
 from sable.studies import read_results
 from tests.learn.helpers import edit, solve_again
 from tests.learn.test_checkpoints import PINNED, PINNED_PG
@@ -25,19 +24,11 @@ def in_an_empty_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
-@pytest.fixture
-def run(capsys):
-    def run(words):
-        return main(words.split()), *capsys.readouterr()
-
-    return run
-
-
 def write(name, columns):
     pandas.DataFrame(columns).to_csv(name, index=False)
 
 
-def test_the_held_out_rows_are_those_that_training_never_saw(run, demo, monkeypatch):
+def test_the_held_out_rows_are_those_that_training_never_saw(cli, demo, monkeypatch):
     seen, train, evaluate = {}, learn.train, learn.evaluate
 
     def watched(function):
@@ -49,20 +40,20 @@ def test_the_held_out_rows_are_those_that_training_never_saw(run, demo, monkeypa
 
     watched(train), watched(evaluate)
     write("loads.csv", {"load_scale": (scales := np.linspace(0.8, 1.1, 20))})
-    code, out, _ = run(f"{TRAIN} --scenarios loads.csv --test-share 0.25 --json")
+    code, out, _ = cli(f"{TRAIN} --scenarios loads.csv --test-share 0.25 --json")
     facts = json.loads(out)
     assert (code, facts["training_samples"], facts["samples"]) == (0, 15, 5)
     assert_allclose(np.sort([*seen[train], *seen[evaluate]]), scales)
 
 
 @pytest.mark.parametrize("out", ["out.csv", "out.npz", "out"])
-def test_predict_writes_the_models_answers_for_a_file_with_outages_and_costs(run, demo, out):
+def test_predict_writes_the_models_answers_for_a_file_with_outages_and_costs(cli, demo, out):
     scales, opened, costs = np.linspace(0.8, 1, 4), np.array([0, 2, 5, 17]), [1, 2, 1, 0.5]
     columns = {"load_scale": scales, "outage": opened, "cost_scale:2": costs}
     write("train.csv", {name: np.tile(values[:3], 4) for name, values in columns.items()})
     write("new.csv", {"scenario": list("abcd"), **columns})
-    run(f"{TRAIN} --scenarios train.csv --checkpoint model.pt")
-    code, printed, err = run(f"predict model.pt --scenarios new.csv --out {out} --json")
+    cli(f"{TRAIN} --scenarios train.csv --checkpoint model.pt")
+    code, printed, err = cli(f"predict model.pt --scenarios new.csv --out {out} --json")
     assert (code, json.loads(printed)["failed"]) == (1, 1)  # branch 17 cuts a bus off
     assert "1 of 4 scenarios have loads far from those of training, or an outage" in err
 
@@ -85,48 +76,48 @@ def test_predict_writes_the_models_answers_for_a_file_with_outages_and_costs(run
     assert_allclose(table["cost"], model.problem.cost(point, **own), rtol=1e-7)
 
 
-def test_a_checkpoint_of_the_first_release_predicts_from_a_file(run, demo):
+def test_a_checkpoint_of_the_first_release_predicts_from_a_file(cli, demo):
     loads = {f"pd_mw:{bus}": [105 * pd] for bus, pd in zip(demo.bus_ids, demo.pd, strict=True)}
     write("loads.csv", loads)
-    code, out, _ = run(f"predict {PINNED} --scenarios loads.csv --out out.npz")
+    code, out, _ = cli(f"predict {PINNED} --scenarios loads.csv --out out.npz")
     assert (code, out.splitlines()[0]) == (0, "deeplde on demo, no repair")
     assert_allclose(np.load("out.npz")["pg_mw"][0] / 100, PINNED_PG, atol=1e-6)
 
 
-def test_loads_unlike_those_of_training_are_warned_of(run):
+def test_loads_unlike_those_of_training_are_warned_of(cli):
     write("loads.csv", {"load_scale": [1, 0.5, 1.05]})
-    code, _, err = run(f"predict {PINNED} --scenarios loads.csv")
+    code, _, err = cli(f"predict {PINNED} --scenarios loads.csv")
     assert code == 0
     assert "1 of 3 scenarios have loads far from those of training" in err
 
 
-def test_a_load_or_cost_that_training_never_varied_is_warned_of(run, demo):
+def test_a_load_or_cost_that_training_never_varied_is_warned_of(cli, demo):
     first, second = (f"pd_mw:{bus}" for bus in demo.bus_ids[demo.pd > 0][:2])
     fixed = {second: 20, "cost_scale:3": 2}
     write("train.csv", {first: np.linspace(20, 30, 8), "cost_scale:2": [1, 2] * 4, **fixed})
-    run(f"{TRAIN} --scenarios train.csv --checkpoint model.pt")
+    cli(f"{TRAIN} --scenarios train.csv --checkpoint model.pt")
     changed = {second: [20, 40, 20], "cost_scale:3": [2, 2, 1]}
     write("new.csv", {first: 25, "cost_scale:2": 1.5, **changed})
-    assert "2 of 3 scenarios" in run("predict model.pt --scenarios new.csv")[2]
+    assert "2 of 3 scenarios" in cli("predict model.pt --scenarios new.csv")[2]
 
 
-def test_without_a_power_flow_nothing_is_said_of_limits(run):
+def test_without_a_power_flow_nothing_is_said_of_limits(cli):
     write("loads.csv", {"load_scale": [100, 101, 102]})
-    code, out, _ = run(f"predict {PINNED} --scenarios loads.csv --out out")
+    code, out, _ = cli(f"predict {PINNED} --scenarios loads.csv --out out")
     assert (code, out.splitlines()[1:]) == (1, ["  scenarios  3, of which 3 have no power flow"])
-    code, _, err = run(f"predict {PINNED} --scenarios loads.csv --out out")
+    code, _, err = cli(f"predict {PINNED} --scenarios loads.csv --out out")
     assert (code, "--overwrite" in err, "--resume" in err) == (2, True, False)
-    code, _, err = run(f"{TRAIN} --scenarios loads.csv")
+    code, _, err = cli(f"{TRAIN} --scenarios loads.csv")
     assert (code, err.endswith("times the case's\n")) == (2, True)
-    code, out, _ = run(f"{TRAIN} --samples 4 --test-samples 1 --ipopt-max-iter 1")
+    code, out, _ = cli(f"{TRAIN} --samples 4 --test-samples 1 --ipopt-max-iter 1")
     assert (code, out.endswith("no test sample could be compared\n")) == (1, True)
 
 
-def test_branch_limits_that_were_not_trained_for_are_reported(run, demo, monkeypatch):
+def test_branch_limits_that_were_not_trained_for_are_reported(cli, demo, monkeypatch):
     net = edit(demo, "branches", rating={1: 0.4})
     monkeypatch.setattr("sable.cli.train.load_case", lambda arguments: net)
     words = f"{TRAIN} --method dc3 --samples 8 --test-samples 4 --checkpoint model.pt --resume"
-    facts, text = json.loads(run(f"{words} --json")[1]), run(words)[1]
+    facts, text = json.loads(cli(f"{words} --json")[1]), cli(words)[1]
     model, test = learn.load_model("model.pt"), sable.sample_loads(net, 4, seed=1)
     loading = solve_again(model.problem.net, model.predict(*test), *test).loading.max()
     assert loading > 1.2
@@ -137,18 +128,18 @@ def test_branch_limits_that_were_not_trained_for_are_reported(run, demo, monkeyp
     assert f"highest loading {loading:.1%}" in text
 
 
-def test_outages_costs_and_contingencies_reach_the_run(run, monkeypatch):
+def test_outages_costs_and_contingencies_reach_the_run(cli, monkeypatch):
     Path("list.csv").write_text("contingency,kind,row\nunit,generator,5\n")
     words = f"{TRAIN} --samples 16 --test-samples 3 --outages 1 --cost-spread 0.2"
     words += " --contingencies list.csv"
-    facts = json.loads(run(f"{words} --json")[1])
+    facts = json.loads(cli(f"{words} --json")[1])
     assert facts["conditions"] == ["outage", "gen_outage", "cost_scale"]
     assert (facts["contingencies"], facts["ipopt"]) == (1, True)
-    code, out, err = run(f"{words} --json --ipopt-max-iter 1")
+    code, out, err = cli(f"{words} --json --ipopt-max-iter 1")
     assert (code, json.loads(out)["unsolved"]) == (1, 3)
     assert "no dispatch that holds in every contingency" in err
     monkeypatch.setattr("sable.cli.train.IPOPT_BUSES", 25)
-    code, out, _ = run(words)
+    code, out, _ = cli(words)
     assert code == 0
     assert "unknown without --ipopt" in out
     assert "% with every contingency" in out
@@ -172,9 +163,9 @@ def test_outages_costs_and_contingencies_reach_the_run(run, monkeypatch):
         ("cost_scale:1", "solve demo", "a power flow has no use for cost_scale"),
     ],
 )
-def test_a_file_that_does_not_fit_is_refused_with_the_reason(run, header, command, words):
+def test_a_file_that_does_not_fit_is_refused_with_the_reason(cli, header, command, words):
     write("in.csv", {header: [1, 1]})
     command = command.replace("predict", f"predict {PINNED}").replace("train", TRAIN)
-    code, out, err = run(f"{command} --scenarios in.csv")
+    code, out, err = cli(f"{command} --scenarios in.csv")
     assert (code, out) == (2, "")
     assert re.search(words, err), err

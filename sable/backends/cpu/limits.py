@@ -13,17 +13,24 @@ from typing import NamedTuple
 
 from sable import physics
 from sable.arrays import Ints
-from sable.backends.cpu.balance import pose_weights
 from sable.backends.cpu.equations import bus_mismatch, evaluate, zero_pair
 from sable.backends.cpu.lanes import Lanes, any_lane, join, lane, larger, split, square_root, where
 from sable.backends.cpu.lu import factorise, substitute_back
-from sable.backends.cpu.newton import Job, Policy, load_job, solve_in_place, stop, store_job
+from sable.backends.cpu.newton import (
+    Job,
+    Policy,
+    balance_step,
+    load_job,
+    solve_in_place,
+    stop,
+    store_job,
+)
 from sable.backends.cpu.switching import Switching, load_plants, strained, switch, wanted_side
 from sable.backends.cpu.tiles import as_in
 from sable.backends.cpu.transfer import assign_lanes, store_pairs
 from sable.backends.cpu.update import advance
 from sable.backends.cpu.workspace import CpuModel, SharedStart, Workspace
-from sable.jit import call_at, compiled, inlined, subroutine
+from sable.jit import compiled, inlined, subroutine
 from sable.reuse import NEW, OWN, SHARED, Goal, next_factors
 from sable.status import DIVERGED, RUNNING
 
@@ -99,10 +106,7 @@ def _iterate(
         else:
             factors, norm = NEW, _factorise_and_solve(model, work, job, norm)
         if work.weight.rows:
-            if factors == NEW or not stepped:
-                pose_weights(work)
-                solve_in_place(model, work, shared, factors == SHARED, work.response)
-            call_at(work.features.share_imbalance, model, work, job.reference)
+            balance_step(model, work, shared, job, factors, stepped)
         stop(work, job.out, advance(work, as_in(work.step, 1), False, work.moving[0]), DIVERGED)
         stepped = True
         for k in range(len(work.scenario)):

@@ -135,10 +135,7 @@ def _iterate(
             _factorise_and_solve(model, work, policy.goal, norm)
 
         if work.weight.rows:
-            if factors == NEW or taken == 0:
-                pose_weights(work)
-                solve_in_place(model, work, shared, factors == SHARED, work.response)
-            call_at(work.features.share_imbalance, model, work, job.reference)
+            balance_step(model, work, shared, job, factors, taken > 0)
         if policy.goal.careful:
             accurate = _step_error(model, work) <= physics.BAD_STEP_RESIDUAL * norm
             stop(work, job.out, ~accurate, SINGULAR)
@@ -207,6 +204,17 @@ def solve_in_place(
         substitute_back(model.plan, shared.factors, x)
     else:
         substitute(model.plan, work.factors, x)
+
+
+@inlined
+def balance_step(
+    model: CpuModel, work: Workspace, shared: SharedStart, job: Job, factors: int, stepped: bool
+) -> None:
+    """Correct `work.step` for a distributed slack, whose response lasts as long as the factors."""
+    if factors == NEW or not stepped:
+        pose_weights(work)
+        solve_in_place(model, work, shared, factors == SHARED, work.response)
+    call_at(work.features.share_imbalance, model, work, job.reference)
 
 
 @subroutine

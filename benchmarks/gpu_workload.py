@@ -9,7 +9,7 @@ import itertools
 import numpy as np
 
 import sable
-from sable.arrays import to_host
+from sable.arrays import namespace, to_host
 from sable.backends.cuda.device import device_names, open_device
 from sable.cli.device_check import why_no_cudss
 from sable.grid.connectivity import bridges
@@ -26,9 +26,10 @@ def answers(solver: sable.Solver, size: int, with_outages: bool, on_gpu: bool) -
     result.raise_for_status()
     if result.fallback.any():
         raise SystemExit(f"A fallback answered on {net.name}: {result.fallback}")
-    pulled = result.vjp({"vm": result.vm, "pf": result.pf}, wrt=["pd"])["pd"]
+    pulled = result.vjp({"vm": namespace(pd).ones(pd.shape)}, wrt=["pd"])["pd"]
+    of_flows = result.vjp({"pf": result.pf}, wrt=["pd"])["pd"]
     pushed = result.jvp({"pd": pd}, of=["vm"])["vm"]
-    parts = result.va, result.vm, result.loading, pulled / abs(pulled).max(), pushed
+    parts = result.va, result.vm, result.loading, pulled, pushed, of_flows / abs(of_flows).max()
     return np.hstack([to_host(part) for part in parts])
 
 

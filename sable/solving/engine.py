@@ -227,7 +227,7 @@ class Engine:
     def newton(
         self, setup: Setup, start: Voltages, common: bool = False, ladder: Ladder | None = None
     ) -> Solution:
-        """Every power flow is solved here. `common` is the seam's `Batch.common_start`."""
+        """Every power flow but those of `shortcut`. `common` is `Batch.common_start`."""
         batch, ladder = self.batch(setup, start, common), ladder or self.ladder
         if self.members and setup.groups:
             equations = self.members.equations(setup.groups, setup.limited)

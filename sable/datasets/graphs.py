@@ -99,16 +99,13 @@ def _cost_terms(net: Network, limits: Floats) -> Floats:
 
     They are relative to the largest marginal cost, since only ratios decide an optimum.
     """
-    from sable.learn.costs import polynomial, read_costs
+    from sable.learn.costs import CostFunction
 
-    costs, (low, high) = read_costs(net), limits
+    low, high = limits
     half = np.where(high > low, high - low, 1) / 2
     pg = low + half * np.arange(3)[:, None]
-    outputs = np.hstack([pg, np.zeros_like(pg)])
-    value = polynomial(costs.coefficients, outputs)
-    lines = outputs[:, None, costs.piecewise] * costs.slopes + costs.intercepts
-    value[:, costs.piecewise] += lines.max(axis=1)
-    first, middle, last = value[:, : net.n_gen]
+    costs = CostFunction(net).each(torch.from_numpy(pg), torch.zeros(pg.shape).double())
+    first, middle, last = costs[:, : net.n_gen].numpy()
     square = (first - 2 * middle + last) / (2 * half**2)
     linear = (last - first) / (2 * half) - 2 * square * pg[1]
     return np.asarray(np.stack([linear, square]) / (np.abs(linear + 2 * square * high).max() or 1))

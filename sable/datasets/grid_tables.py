@@ -11,10 +11,8 @@ import numpy as np
 
 from sable.errors import require
 from sable.grid.devices import DEVICE_TABLES
-from sable.grid.network import Network
-from sable.grid.tables import Branches, Buses, Generators
+from sable.grid.network import TABLES, Network
 
-_TABLES = {"buses": Buses, "gens": Generators, "branches": Branches, **DEVICE_TABLES}
 _COSTS = "costs"  # apart from the generators, which may have two rows each
 
 Stored = dict[str, tuple[Any, Any]]
@@ -25,7 +23,7 @@ def stored_grid(net: Network) -> Stored:
     """Tables of devices that the grid lacks are left out."""
     tables = {
         name: getattr(net, name).columns()
-        for name in _TABLES
+        for name in TABLES
         if name not in DEVICE_TABLES or getattr(net, name).n_rows
     }
     if (cost := tables["gens"].pop("cost", None)) is not None and cost.size:
@@ -55,7 +53,7 @@ def grid_from(read: Any) -> Network:
         table, note = read(name)
         columns[name] = {key: _restored(table[key], *form) for key, form in note["forms"].items()}
     columns["gens"] |= columns.pop(_COSTS, {})
-    tables = {name: _TABLES[name](**values) for name, values in columns.items()}
+    tables = {name: TABLES[name](**values) for name, values in columns.items()}
     return Network(**grid | tables | {key: dict(grid[key]) for key in ("aliases", "area_names")})
 
 

@@ -14,8 +14,9 @@ from sable.errors import CaseError, InputError, some_of
 from sable.forking import cached_property
 from sable.grid import added_controls
 from sable.grid.admittance import bus_admittance
-from sable.grid.columns import Editable
+from sable.grid.columns import Editable, Table
 from sable.grid.devices import (
+    DEVICE_TABLES,
     BusParts,
     DcLines,
     ShuntSteps,
@@ -28,6 +29,14 @@ from sable.grid.editing import edited, warn_of_idle_edits
 from sable.grid.elements import Elements
 from sable.grid.tables import Branches, Buses, Generators
 from sable.grid.validation import settle
+
+TABLES: dict[str, type[Table]] = {
+    "buses": Buses,
+    "gens": Generators,
+    "branches": Branches,
+    **DEVICE_TABLES,
+}
+"""By their names in `Network`."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -12,9 +12,8 @@ import numpy as np
 import torch
 
 from sable.errors import InputError
-from sable.grid.devices import DEVICE_TABLES
-from sable.grid.network import Network
-from sable.grid.tables import Branches, Buses, GeneratorKind, Generators
+from sable.grid.network import TABLES, Network
+from sable.grid.tables import GeneratorKind
 from sable.io.atomic import atomic_file, check_local
 from sable.io.contingencies.contingency import Contingency
 from sable.io.identity import FIRST_COLUMNS, as_first_stored, columns_of, is_text
@@ -28,7 +27,6 @@ FORMAT, VERSION = "sable-checkpoint", 2
 
 # What a file of version 1 lacks, and meant. It predicts as its release did, without a repair.
 SINCE_VERSION_1 = {"conditions": [], "contingencies": [], "repairs": False}
-TABLES = {"buses": Buses, "gens": Generators, "branches": Branches} | DEVICE_TABLES
 
 # Columns that hold the starting dispatch. Ipopt's last digits differ between machines.
 STARTING_COLUMNS = ("vm", "va", "pg", "vg")

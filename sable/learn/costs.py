@@ -44,14 +44,19 @@ class CostFunction(torch.nn.Module):
 
     def forward(self, pg: Tensor, qg: Tensor, *factors: Tensor | None) -> Tensor:
         """(batch,) in $/h. The outputs, and each factor on their costs, are (batch, n_gen)."""
+        costs = self.each(pg, qg)
+        for factor in factors:
+            costs = costs if factor is None else costs * factor.repeat(1, 2)
+        return costs.sum(dim=1)
+
+    def each(self, pg: Tensor, qg: Tensor) -> Tensor:
+        """(batch, 2 n_gen): the cost of each active output, then of each reactive one."""
         outputs = torch.cat([pg, qg], dim=1)
         costs: Tensor = polynomial(self.coefficients, outputs)
         if len(self.piecewise):
             lines = outputs[:, None, self.piecewise] * self.slopes + self.intercepts
             costs = costs.index_add(1, self.piecewise, lines.amax(dim=1))
-        for factor in factors:
-            costs = costs if factor is None else costs * factor.repeat(1, 2)
-        return costs.sum(dim=1)
+        return costs
 
 
 def polynomial(coefficients: Real, outputs: Real) -> Real:

@@ -165,12 +165,12 @@ def _torch_threads(elements: int) -> Iterator[None]:
 @contextmanager
 def _without_advice_on_arrays() -> Iterator[None]:
     """A scenario file is meant to be in MW, unlike the arrays that `learn.train` takes."""
-    from sable.learn.failures import LOOK_LIKE_MW
+    from sable.learn.failures import UnitsSuspected
 
     try:
         yield
-    except ConvergenceError as error:
-        raise ConvergenceError(str(error).removesuffix(LOOK_LIKE_MW)) from None
+    except UnitsSuspected as error:
+        raise ConvergenceError(error.finding) from None
 
 
 def _options(kind: Any, settings: list[str]) -> dict[str, Any]:

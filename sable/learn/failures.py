@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from sable.errors import ConvergenceError
 from sable.learn.model import Model, ignoring_failures
 from sable.learn.points import Dispatch, Outcome
 from sable.learn.problem import Problem
@@ -19,7 +20,16 @@ HOPELESS = -0.5
 # So many scenarios are enough to tell why a run failed.
 SAMPLES_EXAMINED = 8
 
-LOOK_LIKE_MW = "; they look like MW, so divide by net.base_mva"
+
+class UnitsSuspected(ConvergenceError):
+    """`finding` is the message without its advice, which suits only loads given as arrays."""
+
+    def __init__(self, finding: str) -> None:
+        super().__init__(finding)
+        self.finding = finding
+
+    def __str__(self) -> str:
+        return f"{self.finding}; they look like MW, so divide by net.base_mva"
 
 
 def shortfall(
@@ -42,10 +52,25 @@ def shortfall(
 
 
 @torch.no_grad()
-def why_none_converges(model: Model, samples: Samples) -> str:
-    """Whether the network or the loads are at fault, found by trying the starting dispatch."""
+def none_converged(model: Model, samples: Samples, epoch: int) -> ConvergenceError:
+    """The error that says what is at fault, found by trying the starting dispatch."""
     problem, samples = model.problem, samples[:SAMPLES_EXAMINED]
-    net, start, pd = problem.net, problem.start.expand(len(samples), -1), samples.pd
+    heading = f"no scenario converged in epoch {epoch}"
+    if cause := _cause_beside_loads(model, samples):
+        return ConvergenceError(f"{heading}: {cause}")
+    ratio = float(samples.pd.abs().sum(dim=1).median()) / max(abs(problem.net.pd).sum(), 1e-12)
+    with ignoring_failures():
+        carried = _carried(problem, problem.start.expand(len(samples), -1), samples)
+    kind = UnitsSuspected if looks_like_mw(problem.net, ratio) else ConvergenceError
+    return kind(
+        f"{heading}: the loads are at fault, since problem.start cannot solve them either"
+        f"{carried}. They are {ratio:.3g} times the case's"
+    )
+
+
+def _cause_beside_loads(model: Model, samples: Samples) -> str | None:
+    problem, pd = model.problem, samples.pd
+    start = problem.start.expand(len(samples), -1)
     controls = model.network(pd, samples.qd, **samples.conditions)
     if not controls.isfinite().all():
         return "the network's controls are not finite; look at its weights and the learning rate"
@@ -67,12 +92,7 @@ def why_none_converges(model: Model, samples: Samples) -> str:
         if problem.complete(start, pd, samples.qd).converged.any():
             names = ", ".join(samples.conditions)
             return f"the conditions ({names}) are at fault, as problem.start solves the loads alone"
-        ratio = float(pd.abs().sum(dim=1).median()) / max(abs(net.pd).sum(), 1e-12)
-        units = LOOK_LIKE_MW * bool(looks_like_mw(net, ratio))
-        return (
-            f"the loads are at fault, since problem.start cannot solve them either"
-            f"{_carried(problem, start, samples)}. They are {ratio:.3g} times the case's{units}"
-        )
+    return None
 
 
 def _carried(problem: Problem, controls: Tensor, samples: Samples) -> str:

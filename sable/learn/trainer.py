@@ -7,8 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from sable.errors import ConvergenceError
-from sable.learn.failures import shortfall, why_none_converges
+from sable.learn.failures import none_converged, shortfall
 from sable.learn.methods import DeepLDE, Loss
 from sable.learn.model import Epoch, Model, ignoring_failures
 from sable.learn.options import Settings
@@ -85,8 +84,7 @@ class Trainer:
                     excess += loss.excess.clamp(max=most_counted).sum(dim=0)
                 solved += count
         if not solved and (not self._guided or done + 1 == self.settings.epochs):
-            cause = why_none_converges(model, samples[batches[0]])
-            raise ConvergenceError(f"no scenario converged in epoch {done + 1}: {cause}")
+            raise none_converged(model, samples[batches[0]], done + 1)
         if isinstance(method, DeepLDE) and solved:
             self.multipliers = method.update(self.multipliers, excess / solved, done + 1)
         mean_loss, cost, violation = (totals / solved).tolist()

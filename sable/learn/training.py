@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from tqdm import tqdm
 
-from sable.errors import ConvergenceWarning, InputError, some_of, warn
+from sable.errors import ConvergenceWarning, InputError, SableWarning, some_of, warn
 from sable.learn import checkpoints
 from sable.learn.methods import DC3, Method
 from sable.learn.model import Model, ignoring_failures
@@ -63,8 +63,14 @@ def train(
         checkpoints.restore(checkpoint, trainer, data)
 
     epochs, done = settings.epochs, len(model.history)
+    if done > epochs:
+        warn(
+            f"epochs is {epochs}, but {checkpoint} has finished {done}, so its model is kept as it "
+            "is. For a shorter run, use another checkpoint",
+            SableWarning,
+        )
     with tqdm(
-        desc=method.name, total=epochs, initial=done, unit="epoch", disable=not progress
+        desc=method.name, total=max(epochs, done), initial=done, unit="epoch", disable=not progress
     ) as bar:
         for _ in range(done, epochs):
             epoch = trainer.run_epoch(samples)

@@ -150,6 +150,17 @@ def test_a_finished_run_can_be_lengthened(problem, loads, path, saved):
     assert len(load_model(path).history) == 6
 
 
+def test_fewer_epochs_than_are_finished_are_warned_of(problem, loads, path, saved, recwarn):
+    def resume(epochs):
+        settings = replace(SETTINGS, epochs=epochs)
+        return train(problem, DC3(), *loads, settings, checkpoint=path, resume=True)
+
+    resume(4)
+    assert not recwarn.list
+    with pytest.warns(sable.SableWarning, match=r"epochs is 3, but .*run\.pt has finished 4"):
+        assert resume(3).history == saved.history
+
+
 def test_a_failed_write_leaves_the_last_checkpoint(problem, loads, path, saved, monkeypatch):
     def run_out_of_space(contents, file):
         file.write(b"half of it")

@@ -91,6 +91,13 @@ def test_loads_unlike_those_of_training_are_warned_of(cli):
     assert "1 of 3 scenarios have loads far from those of training" in err
 
 
+def test_a_file_of_huge_loads_gets_no_advice_meant_for_arrays(cli):
+    write("loads.csv", {"load_scale": [100] * 4})
+    code, _, err = cli(f"{TRAIN} --scenarios loads.csv")
+    assert code == 2
+    assert err.endswith("They are 100 times the case's\n")
+
+
 def test_a_load_or_cost_that_training_never_varied_is_warned_of(cli, demo):
     first, second = (f"pd_mw:{bus}" for bus in demo.bus_ids[demo.pd > 0][:2])
     fixed = {second: 20, "cost_scale:3": 2}

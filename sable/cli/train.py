@@ -128,6 +128,7 @@ def run(arguments: argparse.Namespace) -> int:
         model = learn.train(
             problem, method, settings=settings, progress=progress, **saving, **training
         )
+    problem = model.problem  # a resumed run may keep an earlier release's
     optimum = reference is not None and problem.optimum(progress=progress, **reference, **test)
     report = learn.evaluate(model, optimum=optimum, **test)
     seconds = sum(epoch.seconds for epoch in model.history)

@@ -110,6 +110,9 @@ class Generators(Table):
     """The number that the source gives its bus, which may be an alias; -1 if it is not kept."""
     balances: Bools = optional(False)
     """Whether it keeps a slack bus a slack without regulating. Its magnitude is then free."""
+    keeps_set_points: Bools | None = None
+    """Where an optimal power flow must leave `vg` alone, and but for a slack `pg`, if the source
+    says. Such a source's generators that do not regulate are held by their limits instead."""
 
     @property
     def can_be_slack(self) -> Bools:

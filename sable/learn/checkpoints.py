@@ -11,16 +11,17 @@ from typing import Any
 import numpy as np
 import torch
 
-from sable.errors import InputError
+from sable.errors import InputError, SableWarning, warn
 from sable.grid.network import TABLES, Network
 from sable.grid.tables import GeneratorKind
 from sable.io.atomic import atomic_file, check_local
 from sable.io.contingencies.contingency import Contingency
 from sable.io.identity import FIRST_COLUMNS, as_first_stored, columns_of, is_text
+from sable.learn.decisions import kept_voltages
 from sable.learn.methods import METHODS
 from sable.learn.model import Epoch, Model
 from sable.learn.network import DispatchNetwork, widths_of
-from sable.learn.problem import Problem
+from sable.learn.problem import Problem, posed_without
 from sable.learn.trainer import Trainer
 
 FORMAT, VERSION = "sable-checkpoint", 2
@@ -79,6 +80,24 @@ def prepare(path: FilePath | None, resume: bool) -> bool:
     if not (path.parent.is_dir() and os.access(path.parent, os.W_OK)):
         raise InputError(f"cannot write {path}: {path.parent} is not a writable folder")
     return path.exists()
+
+
+def problem_to_resume(path: FilePath, problem: Problem) -> Problem:
+    """A run from before pandapower's `controllable` counted goes on with the problem it began."""
+    if problem.net.gens.keeps_set_points is None:
+        return problem
+    stored = _read(path)
+    with _understanding(path):
+        gens = stored["grid"]["gens"]
+        lacking = [name for name in ("keeps_set_points", "q_sharing") if gens.get(name) is None]
+    if "keeps_set_points" not in lacking:
+        return problem
+    warn(
+        f"{path} was begun with the voltage of each ext_grid and the set points of each gen free, "
+        "even if they are not controllable, and goes on that way. To hold them, train anew",
+        SableWarning,
+    )
+    return posed_without(problem, lacking)
 
 
 def save(path: FilePath, trainer: Trainer, data: str) -> None:
@@ -142,6 +161,9 @@ def _difference(stored: dict[str, Any], trainer: Trainer, data: str) -> str | No
                 both = np.where(net.gens.kind == GeneratorKind.DC_TERMINAL, values, both[0]), values
             if compared and not _same(*(as_first_stored(net, table, column, x) for x in both)):
                 return f"another grid, {stored['grid']['name']}"
+    kept = kept_voltages(net)[net.gens.bus]
+    if (abs(kept - _array(stored["grid"]["gens"]["vg"])) > 1e-9).any():
+        return "another voltage at a generator that is not controllable"
     options = *fields(trainer.model.method), *fields(trainer.settings)
     defaults = {option.name: option.default for option in options}
     for key, value in _identity(trainer, data).items():

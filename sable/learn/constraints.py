@@ -9,7 +9,7 @@ from torch import Tensor
 from sable.errors import CaseError
 from sable.grid.network import Network
 from sable.grid.tables import BusKind
-from sable.learn.decisions import Decisions
+from sable.learn.decisions import Decisions, is_regulated
 
 # Keeps the derivative of |S| finite on a branch that carries nothing.
 TINY_SQUARE = 1e-24
@@ -19,7 +19,7 @@ class Constraints(torch.nn.Module):
     """One column for each limited quantity: Pg, Qg, Vm, angle differences, then branch ends."""
 
     dependent: Tensor
-    """(n_constraints,): 1 where the power flow decides the quantity, 0 where it is a control."""
+    """(n_constraints,): 1 where the power flow decides the quantity, 0 where it is given."""
     columns: Tensor
     lower: Tensor
     upper: Tensor
@@ -53,9 +53,10 @@ class Constraints(torch.nn.Module):
 
         active, lower, upper = (np.concatenate([g[part] for g in groups]) for part in (1, 2, 3))
         columns = np.flatnonzero(active & (np.isfinite(lower) | np.isfinite(upper)))
-        controls = np.append(decisions.dispatched, 2 * net.n_gen + decisions.regulated)
+        dispatched = np.isin(np.arange(net.n_gen), decisions.dispatched)
+        given = np.concatenate([dispatched, ~gens.regulates, is_regulated(net)])
         constants = {
-            "dependent": (~np.isin(columns, controls)).astype(float),
+            "dependent": (~np.isin(columns, np.flatnonzero(given))).astype(float),
             "columns": columns,
             "lower": lower[columns],
             "upper": upper[columns],

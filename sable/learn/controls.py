@@ -54,7 +54,7 @@ class Controls(torch.nn.Module):
 
     def of(self, pg: Tensor, vm: Tensor) -> Tensor:
         """The controls that give these outputs and voltages."""
-        return (self.select(pg, vm) - self.lower) / torch.where(self.span > 0, self.span, 1)
+        return (self.select(pg, vm) - self.lower) / torch.where(self.span > 0, self.span, torch.inf)
 
     def inputs(self, set_points: Tensor) -> dict[str, Tensor]:
         """The layer's `pg` and `vg`. A generator that is not dispatched has a `pg` of zero."""

@@ -40,7 +40,8 @@ class Tangent:
             for own, stored in ((point.va, buses.va), (point.vm, buses.vm))
         )
         view = View(tables, tables.case, va, vm, tables.available, tables.roles)
-        converged, extra_q = point.converged[:, None], tables.plants.total(point.qg)
+        converged = point.converged[:, None]
+        extra_q = tables.plants.total(point.qg * tables.roles.regulating)
         loads = {} if tables.zip_share is None else _loads_at(problem.layer, view, point)
         self._linearised = Linearisation(
             view._replace(converged=converged, extra_q=extra_q),

@@ -1,6 +1,8 @@
 """The AC optimal power flow of one grid, as differentiable functions."""
 
-from collections.abc import Callable
+import copy
+from collections.abc import Callable, Iterable
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -19,7 +21,8 @@ from sable.learn.decisions import (
     check_regulation,
     decisions_in,
     hold_dc_lines,
-    regulate_every_generator,
+    hold_set_points,
+    regulate_generators,
     remote_regulators,
 )
 from sable.learn.points import Dispatch, GridTables, Outcome, imbalance, switched
@@ -66,14 +69,18 @@ class Problem(torch.nn.Module):
         self.contingencies = contingencies_of(net, contingencies)
         self._remote = remote_regulators(net)
         check_regulation(self._remote, bool(self.contingencies))
-        net = regulate_every_generator(hold_dc_lines(net))
+        self.branch_limits = branch_limits
+        self._pose(hold_dc_lines(net), start, layer)
+
+    def _pose(self, net: Network, start: str, layer: Callable[[Network], Any]) -> None:
+        self._posed_from, branch_limits = (net, start, layer), self.branch_limits
+        net = hold_set_points(regulate_generators(net))
         self._states = States(net, self.contingencies)
         self._decisions = decisions = decisions_in(net)
         self._controls = Controls(net, decisions)
         self._limits = Constraints(net, decisions, branch_limits)
         self._limits.check()
         self._all_limits = self._limits if branch_limits else Constraints(net, decisions, True)
-        self.branch_limits = branch_limits
         self.net = net = with_start(net, start, branch_limits)
         self.layer, self._starts_optimal = layer(net), start == "optimum"
         self._grid = GridTables(net)
@@ -195,7 +202,8 @@ class Problem(torch.nn.Module):
         return Reference(self.net, self.branch_limits)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_reference"}
+        # A layer may be made by a lambda, which cannot be pickled.
+        return {k: v for k, v in vars(self).items() if k not in ("_reference", "_posed_from")}
 
     def _shown(self, point: Any, conditions: dict[str, Any]) -> Any:
         """The point with all that it is judged by. A `Dispatch` does not know its own grid."""
@@ -274,6 +282,17 @@ def controls_of(problem: Problem) -> Controls:
 
 def tables_of(problem: Problem) -> GridTables:
     return problem._grid
+
+
+def posed_without(problem: Problem, columns: Iterable[str]) -> Problem:
+    """The problem of a release that did not know these columns of the generators."""
+    if not hasattr(problem, "_posed_from"):
+        raise InputError("to resume this run, pass a new Problem, not a copied or unpickled one")
+    (net, start, layer), earlier = problem._posed_from, copy.copy(problem)
+    earlier._modules, earlier._buffers = dict(problem._modules), dict(problem._buffers)
+    unknown: dict[str, Any] = dict.fromkeys(columns)
+    earlier._pose(replace(net, gens=replace(net.gens, **unknown)), start, layer)
+    return earlier
 
 
 def redefines_limits(problem: Problem) -> bool:

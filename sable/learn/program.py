@@ -15,6 +15,7 @@ from sable.grid.circuit import branch_admittances
 from sable.grid.network import Network
 from sable.grid.tables import BusKind
 from sable.learn.costs import polynomial, read_costs
+from sable.learn.decisions import kept_voltages
 from sable.physics import end_flow, zip_excess
 from sable.solving.engine import Engine
 from sable.solving.inputs import parameters_of
@@ -182,15 +183,15 @@ class Program:
         later = np.arange(self._states)[:, None] > 0
         # A set point that a contingency keeps is bounded once, in the first state.
         keeps_pg = later & running & (setup.roles.p_share == 0)
-        keeps_vm = np.zeros((self._states, self._net.n_bus), bool)
-        keeps_vm[:, plants.bus] = later & plants.total(running)
+        regulated = np.zeros((self._states, self._net.n_bus), bool)
+        regulated[:, plants.bus] = plants.total(running & gens.regulates)
+        keeps_vm, kept = later & regulated, kept_voltages(self._net)
+        band = (np.where(alive, x, 1) for x in (buses.vm_min.clip(0), buses.vm_max))
         angle = np.nan_to_num(buses.va)
         x = {
             "pg": _only(~keeps_pg, *(np.where(running, x, 0) for x in (gens.pg_min, gens.pg_max))),
             "qg": tuple(np.where(running, x, 0) for x in (gens.qg_min, gens.qg_max)),
-            "vm": _only(
-                ~keeps_vm, *(np.where(alive, x, 1) for x in (buses.vm_min.clip(0), buses.vm_max))
-            ),
+            "vm": _only(~keeps_vm, *(np.where(regulated & (kept > 0), kept, x) for x in band)),
             "va": _only(~alive | (topology.kind == BusKind.SLACK), angle, angle),
             "curve_cost": (-np.inf, np.inf),
         }

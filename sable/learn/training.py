@@ -50,6 +50,8 @@ def train(
     if isinstance(method, DC3) and not problem._is_one_grid(samples):
         method._check_without_correction()
     resuming = checkpoints.prepare(checkpoint, resume)
+    if checkpoint is not None and resuming:
+        problem = checkpoints.problem_to_resume(checkpoint, problem)
     if network is None:
         with torch.random.fork_rng(), ignoring_failures():
             torch.manual_seed(settings.seed)

@@ -11,7 +11,7 @@ from sable.grid.tables import GeneratorKind, Generators
 from sable.io.pandapower.conversion import Conversion
 from sable.io.pandapower.costs import read_costs
 from sable.io.pandapower.injections import read_injection
-from sable.io.pandapower.tables import numbers, texts
+from sable.io.pandapower.tables import flags, numbers, texts
 
 _TABLES = ("ext_grid", "gen", "sgen", "storage", "asymmetric_sgen", "ward", "xward")
 _UNLIMITED_MVAR = 1e9  # what runpp shares by in place of a missing limit
@@ -65,6 +65,9 @@ def _rows(converted: Conversion, name: str, elements: Elements) -> Generators:
     if name == "gen":
         kind[len(converted.source.gen) :] = GeneratorKind.DC_TERMINAL
     weighted = on & (regulates or name == "xward")
+    # As in runopp, a gen is controllable unless it says otherwise, and an ext_grid is not.
+    keeps = regulates & ~flags(table, "controllable", name == "gen")
+    keeps &= kind != GeneratorKind.DC_TERMINAL
     return Generators(
         bus=elements.row,
         on=on,
@@ -79,6 +82,7 @@ def _rows(converted: Conversion, name: str, elements: Elements) -> Generators:
         slack_weight=np.where(weighted, numbers(table, "slack_weight", 0), 0),
         name=texts(table, "name"),
         kind=kind,
+        keeps_set_points=keeps,
         **_reactive_ranges(table, name, converted.net.sn_mva),
     )
 
@@ -114,6 +118,7 @@ def _xward_sources(converted: Conversion, xwards: Generators) -> Generators:
         pg_min=zero,
         pg_max=zero,
         slack_weight=zero,
+        keeps_set_points=zero == 0,
     )
 
 
@@ -146,6 +151,7 @@ def _svc_rows(converted: Conversion, elements: Elements) -> Generators:
         pg_min=zero,
         pg_max=zero,
         slack_weight=zero,
+        keeps_set_points=zero != 0,
     )
 
 

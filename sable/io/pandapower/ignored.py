@@ -50,8 +50,8 @@ def warn_of_ignored(net: Any, options: dict[str, Any]) -> None:
     if len(net.poly_cost) or len(net.pwl_cost):
         text = "controllable has no effect, since an optimal power flow in Sable moves no load"
         remark("load", flags(net.load, "controllable"), text)
-        text = "controllable=False has no effect: an optimal power flow in Sable may move it"
-        remark("gen", ~flags(net.gen, "controllable", True) & ~flags(net.gen, "slack"), text)
+        text = "it is a slack, so in an optimal power flow controllable=False holds only its vm_pu"
+        remark("gen", ~flags(net.gen, "controllable", True) & flags(net.gen, "slack"), text)
 
 
 def _warn_of_unknown_tables(net: Any) -> None:

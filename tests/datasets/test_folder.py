@@ -43,6 +43,15 @@ def test_the_folder_holds_the_whole_grid(source):
     )
 
 
+def test_the_stored_grid_of_a_pandapower_net_has_the_same_outages():
+    source = pytest.importorskip("pandapower.networks").example_multivoltage()
+    net = sable.load(source)
+    stored = datasets.write(net, "data", 3, outages=1).net
+    ours, theirs = (studies.n1(grid, progress=False).outages for grid in (stored, net))
+    for column in ("branch", "generator", "status"):
+        np.testing.assert_array_equal(ours[column], theirs[column])
+
+
 def test_sql_alone_finds_every_bus_in_balance(net):
     datasets.write(net, "data", **SMALL)
     count, worst, opened = duckdb.sql("""

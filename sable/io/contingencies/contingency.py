@@ -26,7 +26,7 @@ def able_to_trip(net: Network) -> tuple[Bools, Bools]:
     """The rows in service, without those that stand in for other grids and cannot trip."""
     branches = net.branches.on & (net.branches.kind != BranchKind.EQUIVALENT)
     generators = net.gens.on & (net.gens.kind != GeneratorKind.EQUIVALENT)
-    if net.source_format == "pandapower":
+    if net.source_format == "pandapower" and net.elements:  # a data set stores none
         branches[net.elements["xward"].row] = False
         named = [net.elements[table].row for table in GENERATOR_TABLES]
         generators &= np.isin(np.arange(net.n_gen), np.concatenate(named))

@@ -18,7 +18,7 @@ _IPOPT = free_after_fork(threading.Lock())
 
 
 def controllable(net: Network) -> Network:
-    """The grid as an optimum sees it: every generator regulates, and the stored state is solved."""
+    """The grid as an optimum sees it: its generators regulate, and the stored state is solved."""
     from sable.learn import Problem
 
     return Problem(net).net

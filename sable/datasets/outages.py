@@ -13,6 +13,7 @@ from sable.grid.connectivity import bridges, find_references, graph_of
 from sable.grid.network import Network
 from sable.grid.tables import BranchKind, BusKind, GeneratorKind
 from sable.grid.validation import islands
+from sable.io.contingencies.contingency import able_to_trip
 from sable.jit import as_argument
 
 
@@ -22,8 +23,8 @@ class Outages:
     def __init__(self, net: Network, recipe: Recipe) -> None:
         self._net, self._recipe = net, recipe
         branches, gens = net.branches, net.gens
-        lines = np.isin(branches.kind, (BranchKind.LINE, BranchKind.TRANSFORMER))
-        lines &= branches.on & ~bridges(net) & (recipe.outage_of != "generators")
+        lines = able_to_trip(net)[0] & (branches.kind != BranchKind.SWITCH)
+        lines &= ~bridges(net) & (recipe.outage_of != "generators")
         units = ~np.isin(gens.kind, (GeneratorKind.DC_TERMINAL, GeneratorKind.EQUIVALENT))
         units &= gens.on & (net.buses.kind[gens.bus] != BusKind.SLACK)
         units &= recipe.outage_of != "branches"

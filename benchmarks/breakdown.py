@@ -11,7 +11,7 @@ import sable
 from benchmarks import speed
 from benchmarks.timing import PAPER_CASES, emit
 from sable.backends.cpu import backend
-from sable.backends.cpu.processor import tile_width
+from sable.backends.cpu.tiling import batch_width
 from sable.solver import solve_quietly
 
 
@@ -33,7 +33,9 @@ def measure(solver: sable.Solver, inputs: dict[str, Any], rounds: int) -> dict[s
         found.append(seconds | {"all": time.perf_counter() - began})
     backend.call_directly = original
     fastest = min(found, key=lambda each: each["all"])
-    slowest_lanes = np.maximum.reduceat(steps, np.arange(0, len(steps), tile_width()))
+    slowest_lanes = np.maximum.reduceat(
+        steps, np.arange(0, len(steps), batch_width(solver.net.n_bus))
+    )
     counts = {"steps": steps.mean(), "tile_steps": slowest_lanes.mean()}
     return counts | {part: value / len(steps) for part, value in fastest.items()}
 

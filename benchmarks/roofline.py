@@ -20,6 +20,7 @@ from benchmarks.timing import PAPER_CASES, emit, interleaved
 from sable.backends.cpu import backend, equations, lu, newton, update
 from sable.backends.cpu.processor import tile_width
 from sable.backends.cpu.tiles import Tile, as_in
+from sable.backends.cpu.tiling import batch_width
 from sable.jit import call_directly
 
 _REPEATS_TIMES_BUSES = 100_000
@@ -43,7 +44,7 @@ def stage_costs(plan: Any) -> dict[str, Cost]:
         "mismatch": Cost(0, 8 * entries + 18 * n, 32 * n + 8 * n),
         "factorise": Cost(eliminate, 0, 16 * n + 32 * n + 16 * blocks),
         "substitute": Cost(substitution, 0, 32 * n + 16 * blocks),
-        "substitute, shared": Cost(substitution, 0, 32 * n + 16 * blocks / tile_width()),
+        "substitute, shared": Cost(substitution, 0, 32 * n + 16 * blocks / batch_width(n)),
         "update": Cost(0, 54 * n, 8 * n + 64 * n),
         "update, small": Cost(0, 35 * n, 8 * n + 64 * n),
         "store": Cost(0, 0, 32 * n),
@@ -106,7 +107,8 @@ def bandwidth(size: float) -> float:
 
 
 def measure(name: str, peak: float) -> dict[str, dict[str, float]]:
-    net, width, calls = sable.load(name), tile_width(), []
+    net, calls = sable.load(name), []
+    width = batch_width(net.n_bus)
     original = backend.call_directly
     backend.call_directly = lambda *arguments: calls.append(arguments) or original(*arguments)
     sable.Solver(net, threads=1).solve(*sable.sample_loads(net, width))

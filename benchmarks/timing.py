@@ -70,6 +70,6 @@ def machine(*packages: str) -> str:
         processor = text.split("model name")[1].splitlines()[0].strip("\t :")
     versions = ", ".join(f"{name} {version(name)}" for name in ("numba", "numpy", *packages))
     return (
-        f"{processor}, {usable_cores()} cores, {vector_bits()}-bit vectors, tiles of "
+        f"{processor}, {usable_cores()} cores, {vector_bits()}-bit vectors, tiles of up to "
         f"{tile_width()}; Python {platform.python_version()}, {versions}"
     )

@@ -134,7 +134,7 @@ class Engine:
     def expect_batches(self) -> None:
         """Say that small calls will be too few to repay compiling code of their own."""
         if isinstance(self.backend, CpuBackend):
-            self.backend.expects_batches = True
+            self.backend.tiling.expects_batches = True
 
     def keep(self, constant: Bundle) -> Bundle:
         """Mark host arrays that never change, so that `place` uploads them only once."""
@@ -193,7 +193,7 @@ class Engine:
     def solve(self, setup: Setup, start: str | Voltages = "auto") -> OperatingPoint:
         """Solve from a named start or from earlier voltages, and let the controls settle."""
         if isinstance(self.backend, CpuBackend):
-            self.backend.call.size = setup.size
+            self.backend.tiling.call.size = setup.size
         if self.options.controls:
             return solve_with_devices(self, setup, start)
         return self.solve_at_positions(setup, start)

@@ -5,6 +5,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import sable
+from sable.backends.cpu import tiling
 from sable.grid.connectivity import bridges
 from sable.solving.controls import shortcut
 from sable.solving.engine import Engine
@@ -59,6 +60,19 @@ def test_it_limits_the_same_buses_in_fewer_steps(rule, variant, handed_over):
     assert_same_state(found, wanted)
     assert len(np.unique(found.q_limited, axis=0)) > 50
     assert found.iterations.sum() < wanted.iterations.sum()
+
+
+def test_the_narrower_tiles_of_a_large_grid_change_no_bit(handed_over, monkeypatch):
+    monkeypatch.setattr(tiling, "tile_width", lambda: 16)
+    solver, given = sable.Solver(NET, q_limits=True), scenarios(NET, 100)
+    wide = solver.solve(**given)
+    monkeypatch.setattr(tiling, "_MOST_FILL_FOR_WIDE", 0)
+    narrow = solver.solve(**given)
+    shapes = [shape for shape, _ in solver._engine.backend._pool.idle if shape.switching]
+    assert {shape.width for shape in shapes} == {8, 16}
+    assert not handed_over
+    for field in ("va", "vm", "qg", "q_limited"):
+        assert_array_equal(getattr(narrow, field), getattr(wide, field))
 
 
 def test_a_plant_a_hair_from_its_limit_is_judged_as_after_a_full_solve(handed_over):

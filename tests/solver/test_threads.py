@@ -14,7 +14,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import sable
-from sable.backends.cpu import backend
+from sable.backends.cpu import backend, tiling
 from sable.backends.cpu.threads import share
 
 NET = sable.load("case118")
@@ -42,11 +42,40 @@ def test_the_order_of_unlike_scenarios_changes_no_bit(start, slack):
         assert_array_equal(getattr(shuffled, field), getattr(straight, field)[order])
 
 
-@pytest.mark.parametrize("width", [4, 16])
-def test_the_tiles_of_other_processors_give_the_same_answers(width, monkeypatch):
+@pytest.fixture
+def widths(monkeypatch):
+    """The tile width of each compiled call."""
+    found, original = [], backend.call_directly
+
+    def spy(function, variant, *arguments):
+        found.append(variant[1])
+        original(function, variant, *arguments)
+
+    monkeypatch.setattr(backend, "call_directly", spy)
+    return found
+
+
+@pytest.mark.parametrize("width", [4, 8, 16])
+def test_the_tiles_of_other_processors_give_the_same_answers(width, widths, monkeypatch):
     wanted = sable.Solver(NET).solve(PD, QD)
-    monkeypatch.setattr(backend, "tile_width", lambda: width)
-    assert_allclose(sable.Solver(NET).solve(PD, QD).qg, wanted.qg, rtol=0, atol=1e-7)
+    widths.clear()
+    monkeypatch.setattr(tiling, "tile_width", lambda: width)
+    assert_array_equal(sable.Solver(NET).solve(PD, QD).qg, wanted.qg)
+    assert set(widths) == {width}
+
+
+def test_a_grid_that_outgrows_a_slow_cache_takes_eight_lanes_and_changes_no_bit(
+    widths, monkeypatch
+):
+    monkeypatch.setattr(tiling, "tile_width", lambda: 16)
+    found = []
+    for fast, most_buses, width in ((True, 117, 16), (False, 118, 16), (False, 117, 8)):
+        monkeypatch.setattr(tiling, "has_fast_last_cache", lambda fast=fast: fast)
+        monkeypatch.setattr(tiling, "_MOST_BUSES_FOR_WIDE", most_buses)
+        widths.clear()
+        found.append(sable.Solver(NET).solve(PD, QD, start="flat").va)
+        assert set(widths) == {width}
+    assert_array_equal(found[0], found[2])
 
 
 @pytest.mark.parametrize("size", [1, 3, 4, 5, 7, 8, 9, 15, 16, 17, 31, 32, 33])
@@ -57,21 +86,14 @@ def test_batch_sizes_around_the_tile_width(size):
     )
 
 
-def test_a_first_call_needs_one_tile_width_whose_choice_changes_no_bit(monkeypatch):
-    widths, original = [], backend.call_directly
-
-    def spy(function, variant, *arguments):
-        widths.append(variant[1])
-        original(function, variant, *arguments)
-
-    monkeypatch.setattr(backend, "_FEWEST_BUSES_FOR_NARROW", 0)
-    monkeypatch.setattr(backend, "call_directly", spy)
+def test_a_first_call_needs_one_tile_width_whose_choice_changes_no_bit(widths, monkeypatch):
+    monkeypatch.setattr(tiling, "_FEWEST_BUSES_FOR_NARROW", 0)
     began_small, began_large = sable.Solver(NET), sable.Solver(NET)
     began_small.solve()
     assert set(widths) == {4}
     widths.clear()
     wanted = began_large.solve(PD, QD)
-    assert set(widths) == {backend.tile_width()}
+    assert set(widths) == {tiling.tile_width()}
     assert_array_equal(began_small.solve(PD, QD).va, wanted.va)
 
 

@@ -1,9 +1,8 @@
 """The seam's three operations on the CPU: cut a batch into tiles and share them among threads."""
 
 import contextlib
-import threading
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
@@ -11,14 +10,14 @@ import numpy as np
 from sable.arrays import Array, Bools, Ints, take_rows
 from sable.backends.cpu.assembly import changes_of, load_changes, no_changes
 from sable.backends.cpu.balance import NO_BALANCE
-from sable.backends.cpu.features import features_for
 from sable.backends.cpu.limits import solve_switching_tiles
 from sable.backends.cpu.linear import LinearJob, apply_jacobian
 from sable.backends.cpu.newton import Job, Policy, factorise_start, solve_tiles
-from sable.backends.cpu.processor import tile_width
+from sable.backends.cpu.pool import Pool
 from sable.backends.cpu.switching import Switching
 from sable.backends.cpu.threads import share, usable_cores
 from sable.backends.cpu.tiles import Tile
+from sable.backends.cpu.tiling import Tiling
 from sable.backends.cpu.transfer import PointArrays, point_arrays
 from sable.backends.cpu.workspace import (
     MOST_COMPENSATED,
@@ -26,8 +25,6 @@ from sable.backends.cpu.workspace import (
     Factors,
     Shape,
     SharedStart,
-    Workspace,
-    allocate,
     no_start,
 )
 from sable.backends.seam import (
@@ -48,36 +45,15 @@ from sable.status import RUNNING
 
 _DTYPES = {"mixed": np.float32, "double": np.float64}
 
-# Buses times scenarios in one compiled call: long enough to hide the call, short enough for Ctrl-C.
-_SMALLEST_PIECE, _LARGEST_PIECE = 5_000, 400_000
-
-# A few scenarios go in a narrow tile, on grids large enough to repay compiling for it.
-_NARROW_WIDTH = 4
-_FEWEST_BUSES_FOR_NARROW = 500
-_COSTLY_BUSES = 2000
-
-# With reactive limits, 8 lanes are a fifth faster than 16 from about 6,000 buses.
-_MEDIUM_WIDTH = 8
-_MOST_FILL_FOR_WIDE = 13_000
-
 # DLPack's device types kDLCPU and kDLCUDAHost, which is pinned memory.
 _DLPACK_HOST = (1, 3)
 
 
-class _Call(threading.local):
-    size = 0
-    """How many scenarios this thread last asked for. It only chooses among tile widths."""
-
-
 class CpuBackend:
-    """Implements `seam.Backend`. `width` is the number of scenarios in a tile."""
+    """Implements `seam.Backend`."""
 
-    def __init__(self, grid: Grid, threads: int | None = None, width: int | None = None) -> None:
+    def __init__(self, grid: Grid, threads: int | None = None) -> None:
         self.threads = threads or usable_cores()
-        self.width = width or tile_width()
-        self.call = _Call()
-        self.expects_batches = False
-        """Whether small calls, too, go in wide tiles."""
         plan = plan_elimination(grid.ybus)
         admittance = grid.ybus.data[np.argsort(plan.entry_position)]
         self.model = CpuModel(
@@ -87,7 +63,8 @@ class CpuBackend:
             as_argument(plan.position[grid.plant_bus], np.uint32),
         )
         self._grid, self._unchanged = grid, no_changes(grid, plan)
-        self._idle: deque[tuple[Shape, Workspace]] = deque(maxlen=3 * self.threads + 2)
+        self.tiling = Tiling(plan, self.threads)
+        self._pool = Pool(self.model, self._unchanged, self.threads)
         self._recent_starts: deque[tuple[list[Any], SharedStart]] = deque(maxlen=2)
 
     def placement(self) -> contextlib.AbstractContextManager[None]:
@@ -153,7 +130,7 @@ class CpuBackend:
         """Solve these rows, and resume those that their tiles parked until none is left."""
         out = job.out
         if rule:
-            shape = shape._replace(switching=True, width=self._switching_width(shape.width))
+            shape = shape._replace(switching=True, width=self.tiling.switching_width(shape.width))
         while len(rows):
             # κ is not kept between calls, so a distributed slack cannot be parked.
             policy = Policy(goal, may_park=len(rows) > shape.width and not shape.balance)
@@ -164,11 +141,6 @@ class CpuBackend:
             if len(rows := rows[out.status[rows] == RUNNING]):
                 resumed = job.start._replace(va=as_argument(out.va), vm=as_argument(out.vm))
                 job, shared = job._replace(start=resumed), no_start(shape.dtype)
-
-    def _switching_width(self, width: int) -> int:
-        """Each round factorises, so the factors of a wide tile must not outgrow the cache."""
-        large = len(self.model.plan.lower_column) > _MOST_FILL_FOR_WIDE
-        return min(width, _MEDIUM_WIDTH) if large else width
 
     def solve_linear(
         self, point: Point, rhs: Array, *, transpose: bool, precision: Precision, refine: bool
@@ -201,7 +173,7 @@ class CpuBackend:
     def _closable(self) -> "CpuBackend | None":
         """The backend for calls that may close an open branch, if they need another pattern."""
         grid = self._grid.closable()
-        return None if grid is self._grid else CpuBackend(grid, self.threads, self.width)
+        return None if grid is self._grid else CpuBackend(grid, self.threads)
 
     def _arrays(self, point: Point) -> PointArrays:
         return point_arrays(point, changes_of(point.conditions, self._unchanged))
@@ -209,15 +181,15 @@ class CpuBackend:
     def _prepared(self, point: Point, size: int) -> tuple[CpuModel, PointArrays]:
         """Parameters that several tiles share are assembled once, into a model of their own."""
         arrays = self._arrays(point)
-        changes = arrays.changes
-        if not changes.assemble or size <= self.width or max(map(len, changes.parameters)) > 1:
+        changes, width = arrays.changes, self.tiling.width
+        if not changes.assemble or size <= width or max(map(len, changes.parameters)) > 1:
             return self.model, arrays
-        shape = Shape(np.float32, self.width, self._patches(arrays), zip_load=False)
-        with self._workspace(shape) as work:
-            closed = changes._replace(outage=self._unchanged.outage)
-            call_directly(load_changes, shape.width, self.model, work.point, closed, work.scenario)
-            admittance = Tile.shared(work.point.patched.values[1:, :, 0])
-            floor = Tile.shared(work.point.floor.values[:, :, 0])
+        shape = Shape(np.float32, width, self._patches(arrays), zip_load=False)
+        work, closed = self._pool.borrow(shape), changes._replace(outage=self._unchanged.outage)
+        call_directly(load_changes, width, self.model, work.point, closed, work.scenario)
+        admittance = Tile.shared(work.point.patched.values[1:, :, 0])
+        floor = Tile.shared(work.point.floor.values[:, :, 0])
+        self._pool.give_back(shape, work)
         model = self.model._replace(admittance=admittance, floor=floor)
         return model, arrays._replace(changes=changes._replace(assemble=False))
 
@@ -226,14 +198,7 @@ class CpuBackend:
         return len(self.model.plan.column) if changes.assemble else 4 * changes.outage.shape[1]
 
     def _shape(self, point: PointArrays, precision: Precision, size: int, sweeps: int) -> Shape:
-        """A few scenarios within a large call take its width, and so need no code of their own.
-
-        That is unless they cost much. `sweeps` weighs their work, and is 0 for the base case.
-        """
-        n_bus, alone = len(self.model.plan.position), self.call.size <= _NARROW_WIDTH
-        repays = (alone and not self.expects_batches) or sweeps * n_bus >= _COSTLY_BUSES
-        narrow = repays and size <= _NARROW_WIDTH and n_bus >= _FEWEST_BUSES_FOR_NARROW
-        width = min(self.width, _NARROW_WIDTH) if narrow else self.width
+        width = self.tiling.width_for(size, sweeps)
         return Shape(_DTYPES[precision], width, self._patches(point), point.zip_load.size > 0)
 
     def _run(
@@ -245,46 +210,15 @@ class CpuBackend:
         *arguments: Any,
     ) -> None:
         def worker(pieces: Iterable[Ints]) -> None:
-            work = self._borrow(shape)
+            work = self._pool.borrow(shape)
             for piece in pieces:
                 call_directly(kernel, (shape.dtype, shape.width), model, work, *arguments, piece)
-            self._idle.append((shape, work))
+            self._pool.give_back(shape, work)
 
-        if len(rows) <= shape.width or len(rows) * len(model.plan.position) <= _SMALLEST_PIECE:
-            worker([rows])  # sharing it out would take as long as solving it
+        if self.tiling.is_one_piece(len(rows), shape.width):
+            worker([rows])
         else:
-            share(worker, self._pieces(rows, shape.width), self.threads)
-
-    def _pieces(self, rows: Ints, width: int) -> Iterator[Ints]:
-        """Whole tiles. The pieces shrink as the work runs out, so that threads finish together."""
-        tile_size = len(self.model.plan.position) * width
-        shares = 1 if self.threads == 1 else 2 * self.threads
-        while len(rows):
-            fair = -(-len(rows) // (width * shares))
-            tiles = min(max(fair, _SMALLEST_PIECE // tile_size), _LARGEST_PIECE // tile_size)
-            size = width * max(1, tiles)
-            yield rows[:size]
-            rows = rows[size:]
-
-    @contextlib.contextmanager
-    def _workspace(self, shape: Shape) -> Iterator[Workspace]:
-        work = self._borrow(shape)
-        yield work
-        self._idle.append((shape, work))
-
-    def _borrow(self, shape: Shape) -> Workspace:
-        """An idle workspace, or a new one. Append it to `_idle` after use."""
-        # Each deque operation is atomic, so there is no lock for a fork to leave held.
-        for _ in range(len(self._idle)):
-            try:
-                idle_shape, idle = self._idle.pop()
-            except IndexError:
-                break
-            if idle_shape == shape:
-                return idle
-            self._idle.appendleft((idle_shape, idle))
-        work = allocate(self.model.plan, self._unchanged.constants.rows, shape)
-        return work._replace(features=features_for(shape, self.model, work, self._unchanged))
+            share(worker, self.tiling.pieces(rows, shape.width), self.threads)
 
     def _shared_start(self, start: Point, shape: Shape) -> SharedStart:
         """Factorise a start that all scenarios share, and keep it for the next call that has it."""
@@ -298,10 +232,11 @@ class CpuBackend:
                 return shared
         point = self._arrays(Point(start.va, start.vm, common))
         shape = Shape(shape.dtype, shape.width, self._patches(point), point.zip_load.size > 0)
-        with self._workspace(shape) as work:
-            call_directly(factorise_start, (shape.dtype, shape.width), self.model, work, point)
-            tiles = *work.factors, work.point.rectangular
-            *factors, rectangular = (Tile.shared(tile.values[:, :, 0]) for tile in tiles)
+        work = self._pool.borrow(shape)
+        call_directly(factorise_start, (shape.dtype, shape.width), self.model, work, point)
+        tiles = *work.factors, work.point.rectangular
+        *factors, rectangular = (Tile.shared(tile.values[:, :, 0]) for tile in tiles)
+        self._pool.give_back(shape, work)
         shared = SharedStart(Factors(*factors), rectangular)
         self._recent_starts.append((key, shared))
         return shared

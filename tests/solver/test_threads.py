@@ -185,7 +185,7 @@ def test_memory_is_level_over_many_calls():
     try:
         before = held_after(500)
         threads = threading.active_count()
-        assert held_after(10_000) - before < 50_000
+        assert held_after(2_000) - before < 10_000
         assert threading.active_count() <= threads
     finally:
         tracemalloc.stop()

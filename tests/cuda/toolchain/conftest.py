@@ -1,6 +1,7 @@
 """These tests need NVIDIA's packages but no GPU. `.ci/cuda` installs the packages and runs them."""
 
 import ctypes
+import gc
 import importlib.metadata
 import os
 import shutil
@@ -40,6 +41,7 @@ def why_not():
 def toolchain():
     if reason := why_not():
         pytest.skip(reason)
+    gc.set_threshold(50_000, 20, 20)  # as in tests/conftest.py, which is not loaded here
 
 
 @pytest.fixture(scope="session")

@@ -13,6 +13,7 @@ import sable
 from sable import kernels
 from sable.backends.cuda import CudaBackend
 from sable.kernels import launch
+from sable.versions import installed_versions
 from tests.cuda.discovery import KERNELS
 from tests.cuda.problems import CAREFUL, FEATURES, MIXED, random_problem
 from tests.cuda.toolchain.conftest import installed_file
@@ -41,22 +42,24 @@ def signatures(stand_in):
     return {name: [types for _, types in KERNELS[name].specializations] for name in KERNELS}
 
 
-@pytest.mark.parametrize("capability", [(8, 0), (8, 9), (9, 0)])
 @pytest.mark.parametrize("name", KERNELS)
-def test_ptx_assembles_with_no_spills(signatures, name, capability, tmp_path):
+def test_ptx_assembles_with_no_spills(signatures, name, tmp_path):
+    """PTX serves every later GPU. CUDA 12 makes it for the oldest, and CUDA 13 for the newest."""
     assert 1 <= len(signatures[name]) <= 2  # FP32 and FP64; a third would be a needless compile
-    ptxas, target = installed_file("nvidia-cuda-nvcc-cu12", "ptxas"), "sm_{}{}".format(*capability)
+    ptxas = installed_file("nvidia-cuda-nvcc-cu12", "ptxas")
+    targets = (80, 89, 90) if installed_versions(["nvidia-cuda-nvcc-cu12"]) else (90,)
     for types in signatures[name]:
-        ptx, _ = cuda.compile_ptx(KERNELS[name], types, cc=capability)
-        assert f".target {target}" in ptx
+        ptx, _ = cuda.compile_ptx(KERNELS[name], types, cc=divmod(targets[0], 10))
+        assert f".target sm_{targets[0]}" in ptx
         assert not re.search(r"(div|rem)\.[su]64|atom.*\.cas", ptx)  # each is a slow loop
         if "bar.sync" in ptx:
             assert re.search(r"ld(\.global)?\.v[24]\.[fb]", ptx)  # a block is read at once
         (tmp_path / "kernel.ptx").write_text(ptx)
-        command = [ptxas, "-v", f"-arch={target}", "kernel.ptx"]
-        report = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=True)
-        assert set(re.findall(r"(\d+) bytes spill", report.stderr)) == {"0"}
-        assert int(re.search(r"Used (\d+) registers", report.stderr)[1]) <= 128  # for 512 workers
+        for target in targets:
+            command = [ptxas, "-v", f"-arch=sm_{target}", "kernel.ptx"]
+            done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=True)
+            assert set(re.findall(r"(\d+) bytes spill", done.stderr)) == {"0"}
+            assert int(re.search(r"Used (\d+) registers", done.stderr)[1]) <= 128  # for 512 workers
 
 
 def test_a_launch_marshals_nothing_that_an_earlier_one_has(stand_in, monkeypatch):

@@ -43,8 +43,7 @@ def test_first_and_second_derivatives_match_differences(feature):
         arguments = arguments | {"closed": given.pop("closed").detach()}
     function, tensors = as_function(layer, given, **arguments)
     assert gradcheck(function, tensors, fast_mode=True, check_forward_ad=True)
-    once = {"check_undefined_grad": feature == "plain"}  # it repeats the check for each input
-    assert gradgradcheck(function, tensors, fast_mode=True, check_fwd_over_rev=True, **once)
+    assert gradgradcheck(function, tensors, fast_mode=True, check_fwd_over_rev=True)
 
 
 def test_every_nesting_of_modes_gives_the_same_hessian():

@@ -1,11 +1,14 @@
 """The few operations that let one piece of code serve NumPy arrays and CuPy arrays."""
 
 import importlib
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
+
+from sable.errors import explaining_full_device
 
 Floats: TypeAlias = NDArray[np.float64]
 Complexes: TypeAlias = NDArray[np.complex128]
@@ -29,7 +32,14 @@ def namespace(array: Array) -> Any:
 
 def device_of(array: Array) -> AbstractContextManager[Any]:
     """The context in which to compute with this array: CuPy uses the current device."""
-    return array.device if on_device(array) else nullcontext()
+    return working_on(array.device) if on_device(array) else nullcontext()
+
+
+@contextmanager
+def working_on(device: Any) -> Iterator[None]:
+    """Make this CuPy device the current one. If it runs out of memory, that is a `DeviceError`."""
+    with explaining_full_device(), device:
+        yield
 
 
 def to_host(array: Array) -> NDArray[Any]:

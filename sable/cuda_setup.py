@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from sable.errors import DeviceError
+from sable.errors import DeviceError, explaining_full_device
 from sable.versions import installed_versions
 
 _PACKAGES = ("cupy", "numba_cuda")
@@ -25,10 +25,11 @@ _CUDA_MAJORS = (12, 13)
 _WITHOUT_A_GPU = "Without a GPU, use device='cpu', or set NUMBA_ENABLE_CUDASIM=1 to simulate one."
 
 
-def import_numba_cuda() -> None:
+def import_numba_cuda() -> ModuleType:
     """Import `numba.cuda`. Call this before anything else imports it."""
     if failure := _numba_cuda_failure():
         raise DeviceError(failure[0]) from failure[1]
+    return importlib.import_module("numba.cuda")
 
 
 @functools.cache  # a second import would trip over what the first left behind
@@ -89,20 +90,19 @@ def _driver_advice(runtime: Any) -> str:
     return "Check that nvidia-smi lists a GPU, and that CUDA_VISIBLE_DEVICES does not hide it."
 
 
-@functools.cache
-def check_compiler(device_index: int) -> None:
-    """Compile, link and load an empty kernel. That device must be the current one."""
+@contextmanager
+def explaining_compiler(device_index: int) -> Iterator[None]:
+    """Around compiling and loading kernels that are known to be right."""
     try:
-        importlib.import_module("numba.cuda").jit("void(int64)")(_empty_kernel)
-    except Exception as error:
+        with explaining_full_device():
+            yield
+    except DeviceError:
+        raise
+    except Exception as error:  # NVVM, NVRTC, nvJitLink and the driver each have their own
         raise DeviceError(
             f"No kernel can be compiled for cuda:{device_index} ({_summary(error)}). "
             + _compiler_advice()
         ) from error
-
-
-def _empty_kernel(number: int) -> None:
-    pass
 
 
 def _compiler_advice() -> str:

@@ -3,10 +3,20 @@
 import importlib
 import sys
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from types import ModuleType
 from typing import Any
 
 _LIBRARIES = ("sable", "torch", "numpy", "contextlib", "dataclasses")
+
+# From the allocators of CuPy and torch, CUDA's runtime and driver, and torch's calls of those.
+_OUT_OF_MEMORY = (
+    "OutOfMemoryError",
+    "cudaErrorMemoryAllocation",
+    "CUDA_ERROR_OUT_OF_MEMORY",
+    "CUDA error: out of memory",
+)
 
 
 class SableError(Exception):
@@ -23,6 +33,10 @@ class InputError(SableError, ValueError):
 
 class DeviceError(SableError, RuntimeError):
     """The requested device cannot be used."""
+
+
+class DeviceFullError(DeviceError, MemoryError):
+    """The GPU has no memory left."""
 
 
 class MissingExtraError(SableError, ImportError):
@@ -69,6 +83,24 @@ def require(module: str, extra: str) -> ModuleType:
         raise MissingExtraError(
             f"{error.name or module} is not installed. "
             f"Install it with: pip install 'sable-powerflow[{extra}]'"
+        ) from error
+
+
+@contextmanager
+def explaining_full_device() -> Iterator[None]:
+    """Turn each library's way of saying that the GPU is full into a `DeviceError`."""
+    try:
+        yield
+    except SableError:
+        raise
+    except Exception as error:
+        cause = f"{type(error).__name__}: {error}".splitlines()[0]
+        if not any(words in cause for words in _OUT_OF_MEMORY):
+            raise
+        raise DeviceFullError(
+            f"The GPU has run out of memory ({cause[:200]}). Pass fewer scenarios at a time, free "
+            "what else holds its memory, for example with torch.cuda.empty_cache(), or use "
+            "device='cpu'."
         ) from error
 
 

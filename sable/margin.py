@@ -114,7 +114,9 @@ def find_margin(
     setup = setup._replace(refusal=np.where(unusable, Status.INVALID_INPUT, setup.refusal))
     bounds = _bounds(engine, vm_limits, max_loading, until)
     with engine.backend.placement():
-        return Margin(trace(engine, setup, line, bounds, ignore_existing), like)
+        margin = Margin(trace(engine, setup, line, bounds, ignore_existing), like)
+        engine.backend.wait()  # as in `Solver.solve`
+        return margin
 
 
 def checked_along(engine: Engine, along: Any) -> Inputs | None:

@@ -129,10 +129,7 @@ class Solver:
         """
         arguments = locals()
         given = {name: arguments[name] for name in INPUTS if arguments[name] is not None}
-        with self._engine.backend.placement():
-            point = _solve(self._engine, start, solve_islanded, given)
-            warn_of_trouble(point)
-            return result_of(point, given.values())
+        return _result(self._engine, start, solve_islanded, given, warns=True)
 
     def margin(
         self,
@@ -171,8 +168,18 @@ def solve_quietly(
     solver: Solver, start: Any = "auto", solve_islanded: bool = False, **given: Any
 ) -> Result:
     """`solver.solve` without its warnings, for a caller that reports failures itself."""
-    with solver._engine.backend.placement():
-        return result_of(_solve(solver._engine, start, solve_islanded, given), given.values())
+    return _result(solver._engine, start, solve_islanded, given, warns=False)
+
+
+def _result(engine: Engine, start: Any, solve_islanded: bool, given: Any, *, warns: bool) -> Result:
+    with engine.backend.placement():
+        point = _solve(engine, start, solve_islanded, given)
+        if warns:
+            warn_of_trouble(point)
+        result = result_of(point, given.values())
+        # The caller may now read the result, or overwrite the inputs, on any stream.
+        engine.backend.wait()
+        return result
 
 
 def _solve(engine: Engine, start: Any, solve_islanded: bool, given: Any) -> OperatingPoint:

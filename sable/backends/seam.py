@@ -169,8 +169,17 @@ class Solution(NamedTuple):
         )
 
 
+class Memo:
+    """Where a backend may keep the Jacobian that it has built, for later calls at that `Point`."""
+
+    jacobian: Any = None
+
+
 class Backend(Protocol):
     """Keeps no scenario's state between calls, and may be called from several threads."""
+
+    device: str
+    """Its device's full name: "cpu" or "cuda:N"."""
 
     def placement(self) -> AbstractContextManager[Any]:
         """The context in which work on this backend's arrays is done."""
@@ -178,11 +187,21 @@ class Backend(Protocol):
     def adopt(self, array: Any) -> Array:
         """A user's array as a NumPy array, or as a CuPy view if it is on this backend's device."""
 
+    def wait(self) -> None:
+        """Wait for the work that this thread has queued. The other methods need not."""
+
     def solve(self, batch: Batch, method: Method) -> Solution:
         """Iterate each scenario until `physics.verdict` stops it."""
 
     def solve_linear(
-        self, point: Point, rhs: Array, *, transpose: bool, precision: Precision, refine: bool
+        self,
+        point: Point,
+        rhs: Array,
+        *,
+        transpose: bool,
+        precision: Precision,
+        refine: bool,
+        memo: Memo | None = None,
     ) -> tuple[Array, Bools]:
         """Solve J x = rhs, or Jᵀ x = rhs, on the free coordinates; x is zero on the others.
 
@@ -192,7 +211,9 @@ class Backend(Protocol):
         within BAD_STEP_RESIDUAL·max|rhs|.
         """
 
-    def multiply(self, point: Point, vectors: Array, *, transpose: bool) -> Array:
+    def multiply(
+        self, point: Point, vectors: Array, *, transpose: bool, memo: Memo | None = None
+    ) -> Array:
         """J v or Jᵀ v with the full, unmasked Jacobian; both are (B, k, n_bus, 2)."""
 
 

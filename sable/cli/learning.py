@@ -3,6 +3,7 @@
 import argparse
 from collections.abc import Callable
 from contextlib import ExitStack
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,16 @@ _DECIDED = {"pg": "pg_mw or gen_scale", "qg": "qg_mvar", "vg": "vg_pu"}
 def add_file_options(add: Callable[..., Any]) -> None:
     add("--decimal", choices=("point", "comma"), help="the file's mark, if it is ambiguous")
     add("--sheet", metavar="NAME", help="the worksheet, if several hold scenarios")
+
+
+def placement(arguments: argparse.Namespace) -> dict[str, Any]:
+    """`--device` and `--linear-solver`, as keywords of `Problem` and `load_model`."""
+    from sable.layer import PowerFlow
+
+    if arguments.device == "cpu" and arguments.linear_solver == "cudss":
+        raise InputError("--linear-solver cudss runs only on a GPU; pass --device cuda with it")
+    layer = partial(PowerFlow, device=arguments.device, linear_solver=arguments.linear_solver)
+    return {"layer": layer, "device": arguments.device}
 
 
 def open_scenarios(

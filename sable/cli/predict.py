@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from sable.cli.common import add_json, print_json, print_rows
-from sable.cli.learning import add_file_options, open_scenarios, quality_rows, samples_in
+from sable.cli.common import add_device, add_json, print_json, print_rows
+from sable.cli.learning import add_file_options, open_scenarios, placement, quality_rows, samples_in
 from sable.cli.study_options import as_path
 from sable.errors import InputError, SableWarning, warn
 from sable.grid.criteria import criteria_of
@@ -44,6 +44,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         help="move a prediction that breaks limits to the nearest set points that keep them "
         "(default: on, but off for a checkpoint of release 0.1)",
     )
+    add_device(add)
     add = parser.add_argument_group("output").add_argument
     add("--out", type=as_path, metavar="PATH", help="a folder, an .npz file or a .csv file")
     add(
@@ -66,7 +67,7 @@ def run(arguments: argparse.Namespace) -> int:
     if arguments.out and (arguments.out / MANIFEST).exists() and not arguments.overwrite:
         raise InputError(f"{arguments.out} holds results; choose another name, or pass --overwrite")
     path = checked_destination(arguments.out, arguments.scenarios, False, arguments.overwrite)
-    model = load_model(arguments.model)
+    model = load_model(arguments.model, **placement(arguments))
     if arguments.repair is not None:
         model.repairs = arguments.repair
     net, progress = model.problem.net, False if arguments.quiet else None
@@ -81,7 +82,8 @@ def run(arguments: argparse.Namespace) -> int:
             manifest = manifest_of(net, source, options, size, fields)
             append = _writer(path, manifest, arguments.overwrite, resources)
         advance = resources.enter_context(progress_bar("predicting", source.count, progress))
-        solver, parts, unfamiliar = Solver(net), [], 0
+        solver = Solver(net, arguments.device, linear_solver=arguments.linear_solver)
+        parts, unfamiliar = [], 0
         for chunk in source.chunks(size):
             inputs, scores, strange = predicted(model, samples_in(net, chunk), advance)
             unfamiliar += strange

@@ -12,12 +12,11 @@ import argparse
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import asdict, fields, replace
-from functools import partial
 from typing import Any
 
 from sable.arguments import whole_number
 from sable.cli.common import add_case, add_device, add_json, load_case, print_json, print_rows
-from sable.cli.learning import quality_rows
+from sable.cli.learning import placement, quality_rows
 from sable.cli.study_options import as_path
 from sable.cli.train_samples import (
     add_sample_options,
@@ -90,9 +89,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    require("casadi", "learn")
+    if arguments.ipopt is not False:  # it is needed only after the training, which is too late
+        require("casadi", "learn")
     from sable import learn  # torch is slow to import, and --help needs none of it
-    from sable.layer import PowerFlow
     from sable.learn.checkpoints import prepare
 
     kind = {"dc3": learn.DC3, "deeplde": learn.DeepLDE}[arguments.method]
@@ -102,16 +101,14 @@ def run(arguments: argparse.Namespace) -> int:
     check_sample_options(arguments)
     prepare(arguments.checkpoint, arguments.resume)
     limits = kind is learn.DeepLDE if arguments.branch_limits is None else arguments.branch_limits
-    if arguments.device == "cpu" and arguments.linear_solver == "cudss":
-        raise InputError("--linear-solver cudss runs only on a GPU; pass --device cuda with it")
-    layer = partial(PowerFlow, device=arguments.device, linear_solver=arguments.linear_solver)
+    on_device = placement(arguments)
     net = load_case(arguments)
     problem = learn.Problem(
         net,
         branch_limits=limits,
         start=arguments.start,
-        layer=layer,
         contingencies=arguments.contingencies,
+        **on_device,
     )
     reference = _ipopt_options(problem, arguments)
 

@@ -15,6 +15,7 @@ import re
 import sys
 import tempfile
 import time
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -81,10 +82,45 @@ def _build_id(module: str) -> str:
     return digest.hexdigest()[:16]
 
 
+def entry_path(module: str, name: str, variant: Any) -> Path:
+    """Where a function's code is kept. `variant` is all it depends on besides Sable's source."""
+    key = hashlib.sha256(repr(variant).encode()).hexdigest()
+    return cache_folder() / _build_id(module) / f"{module}.{name}-{key[:16]}"
+
+
+def read_entry(path: Path) -> bytes | None:
+    """What `write_entry` stored, or None if it is missing or damaged."""
+    with contextlib.suppress(OSError):
+        stored = path.read_bytes()
+        checksum, payload = stored[:_DIGEST_SIZE], stored[_DIGEST_SIZE:]
+        if hashlib.sha256(payload).digest() == checksum:
+            return payload
+    return None
+
+
+def write_entry(path: Path, payload: bytes) -> None:
+    """A folder that cannot be written only means compiling again."""
+    with contextlib.suppress(OSError):
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryDirectory(dir=path.parent) as scratch:
+            draft = Path(scratch, path.name)
+            draft.write_bytes(hashlib.sha256(payload).digest() + payload)
+            draft.replace(path)
+
+
+@contextlib.contextmanager
+def compiling(target: str) -> Iterator[None]:
+    """Around a compilation for the cache: say why the user waits, and count the time."""
+    _announce(target)
+    began = time.perf_counter()
+    yield
+    _compilations.append(time.perf_counter() - began)
+
+
 @functools.cache
-def _announce() -> None:
+def _announce(target: str) -> None:
     logging.getLogger("sable").warning(
-        "sable: compiling for this processor; later runs reuse the result from %s", cache_folder()
+        "sable: compiling for this %s; later runs reuse the result from %s", target, cache_folder()
     )
 
 
@@ -108,8 +144,7 @@ class _DiskCache:
         return getattr(self._original, name)
 
     def _path(self, signature: Any, codegen: Any) -> Path:
-        key = hashlib.sha256(repr((str(signature), codegen.magic_tuple())).encode()).hexdigest()
-        return cache_folder() / _build_id(self._module) / f"{self._module}.{self._name}-{key[:16]}"
+        return entry_path(self._module, self._name, (str(signature), codegen.magic_tuple()))
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         with _optional_cache():
@@ -119,23 +154,15 @@ class _DiskCache:
                 _compiler.CompileResult._rebuild,
             )
             with contextlib.suppress(Exception):
-                stored = path.read_bytes()
-                checksum, payload = stored[:_DIGEST_SIZE], stored[_DIGEST_SIZE:]
-                if hashlib.sha256(payload).digest() == checksum:
+                if payload := read_entry(path):
                     return rebuild(context, *pickle.loads(payload))
-            _announce()
+            _announce("processor")
         self._missed_at = time.perf_counter()
         return None
 
     def save_overload(self, signature: Any, result: Any) -> None:
         _compilations.append(time.perf_counter() - self._missed_at)
-        with _optional_cache(), contextlib.suppress(OSError):
+        with _optional_cache():
             if result.library.has_dynamic_globals:  # addresses that mean nothing elsewhere
                 return
-            path = self._path(signature, result.codegen)
-            payload = _serialize.dumps(result._reduce())
-            path.parent.mkdir(parents=True, exist_ok=True)
-            with tempfile.TemporaryDirectory(dir=path.parent) as scratch:
-                draft = Path(scratch, path.name)
-                draft.write_bytes(hashlib.sha256(payload).digest() + payload)
-                draft.replace(path)
+            write_entry(self._path(signature, result.codegen), _serialize.dumps(result._reduce()))

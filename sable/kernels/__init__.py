@@ -3,7 +3,9 @@
 Importing this loads Numba's CUDA target, or its simulator under NUMBA_ENABLE_CUDASIM=1.
 """
 
-import sable.kernels.loading  # noqa: F401  (first: it imports numba.cuda for the others)
+from sable.kernels.loading import SIMULATED  # first: it imports numba.cuda for the others
+
+# isort: split
 from sable.kernels.bundles import (
     Activity,
     Findings,
@@ -18,7 +20,7 @@ from sable.kernels.bundles import (
 from sable.kernels.current import inject_current
 from sable.kernels.indexing import index_blocks
 from sable.kernels.jacobian import update_jacobian
-from sable.kernels.launch import SIMULATED, bind
+from sable.kernels.launch import bind
 from sable.kernels.patches import patch_admittance
 from sable.kernels.product import multiply_blocks
 from sable.kernels.recovery import recover_generation

@@ -47,7 +47,7 @@ def assemble_admittance(
             stamps = stamping.stamp[stamping.start[entry] : stamping.start[entry + 1]]
             changed = varied
             for place in range(stamps.shape[0]):
-                changed = changed or _is_among(stamps[place] >> 2, opened)
+                changed = changed or is_among(stamps[place] >> 2, opened)
             g, b = stamping.intact[0, entry, 0], stamping.intact[0, entry, 1]
             if changed:
                 i, g, b = topology.row[entry], 0.0, 0.0
@@ -72,7 +72,8 @@ def find_rounding_floor(topology: Topology, admittance: Array, floor: Array) -> 
 
 
 @register_jitable
-def _is_among(branch: int, opened: Array) -> bool:
+def is_among(branch: int, opened: Array) -> bool:
+    """Whether a branch is in one scenario's row of an `outage`."""
     found = False
     for k in range(opened.shape[0]):
         found = found or opened[k] == branch
@@ -92,7 +93,7 @@ def _stamp(
     k, which = stamp >> 2, stamp & 3
     r, x, b, g = _own(given.r, s, k), _own(given.x, s, k), _own(given.b, s, k), _own(given.g, s, k)
     tap, tap_to, shift = _own(given.tap, s, k), _own(given.tap_to, s, k), _own(given.shift, s, k)
-    closed = _own(given.closed, s, k) * (0.0 if _is_among(k, opened) else stamping.closable[k])
+    closed = _own(given.closed, s, k) * (0.0 if is_among(k, opened) else stamping.closable[k])
     if not physics.is_usable(r, x, b, g, tap, tap_to, shift, closed):
         return math.nan, math.nan
     if closed == 0.0:  # it may have no impedance at all

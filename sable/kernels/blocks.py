@@ -4,14 +4,13 @@ Every constant is FP32, since one FP64 operand would turn a whole FP32 expressio
 """
 
 import math
-from typing import Any
 
 import numpy as np
 from numba.extending import register_jitable
 
-from sable.kernels.quads import Quad
+from sable.kernels.vectors import Pair, Quad
 
-ZERO, _ONE, _NAN = np.float32(0), np.float32(1), np.float32("nan")
+_ZERO, _ONE, _NAN = np.float32(0), np.float32(1), np.float32("nan")
 
 
 @register_jitable
@@ -31,9 +30,9 @@ def minus_product(total: Quad, left: Quad, right: Quad) -> Quad:
 
 
 @register_jitable
-def applied(block: Quad, transpose: bool, first: Any, second: Any) -> tuple[Any, Any]:
+def applied(block: Quad, transpose: bool, pair: Pair) -> Pair:
     """The block, or its transpose, times a pair."""
-    a, b, c, d = block
+    (a, b, c, d), (first, second) = block, pair
     if transpose:
         b, c = c, b
     return a * first + b * second, c * first + d * second
@@ -47,8 +46,8 @@ def checked_inverse(block: Quad, first: bool, second: bool) -> Quad:
     """
     a, b, c, d = block
     a, d = (a if first else _ONE), (d if second else _ONE)
-    b, c = (b, c) if first and second else (ZERO, ZERO)
+    b, c = (b, c) if first and second else (_ZERO, _ZERO)
     determinant, size = a * d - b * c, abs(a * d) + abs(b * c)
     usable = math.isfinite(size) and size + abs(determinant) > size
     scale = _ONE / determinant if usable else _NAN
-    return (d if first else ZERO) * scale, -b * scale, -c * scale, (a if second else ZERO) * scale
+    return (d if first else _ZERO) * scale, -b * scale, -c * scale, (a if second else _ZERO) * scale

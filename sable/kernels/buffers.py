@@ -3,14 +3,11 @@
 import importlib
 import sys
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numba import cuda
 
 from sable.arrays import Array, on_device
-from sable.errors import InputError
 
 # DLPack's device types kDLCUDA and kDLCUDAManaged.
 _CUDA_MEMORY = (2, 13)
@@ -56,26 +53,3 @@ def map_arrays(function: Any, bundle: Any) -> Any:
     if isinstance(bundle, tuple):
         return type(bundle)(*(map_arrays(function, part) for part in bundle))
     return bundle if isinstance(bundle, int | float | np.generic) else function(bundle)
-
-
-@dataclass(frozen=True, slots=True)
-class Span:
-    """Where a device array lies. It can be a key, and does not keep the array alive."""
-
-    device: int
-    pointer: int
-    shape: tuple[int, ...]
-    strides: tuple[int, ...]
-    dtype: np.dtype[Any]
-
-    @classmethod
-    def of(cls, array: Array) -> "Span":
-        if not on_device(array):
-            raise InputError("A kernel needs device arrays; move this one with cupy.asarray.")
-        return cls(array.device.id, array.data.ptr, array.shape, array.strides, array.dtype)
-
-    def view(self) -> Any:
-        """Numba's view. Naming no stream spares each launch a wait: all share the caller's."""
-        layout = {"shape": self.shape, "strides": self.strides, "typestr": self.dtype.str}
-        interface = layout | {"data": (self.pointer, False), "version": 3}
-        return cuda.from_cuda_array_interface(interface)

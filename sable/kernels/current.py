@@ -4,6 +4,7 @@ from numba import cuda
 
 from sable.arrays import Array
 from sable.kernels.bundles import State, Topology
+from sable.kernels.ranges import every, unsigned
 from sable.kernels.threads import my_items, my_scenarios, row_of
 from sable.physics import current
 from sable.status import RUNNING
@@ -22,8 +23,8 @@ def inject_current(topology: Topology, admittance: Array, status: Array, state: 
         y, vm, phasor = admittance[row_of(admittance, s)], state.vm[s], state.phasor[s]
         for i in my_items(vm.shape[0]):
             real = imag = 0.0
-            for k in range(indptr[i], indptr[i + 1]):
-                j = column[k]
+            for k in every(indptr[i], indptr[i + 1], 1):
+                j = unsigned(column[k])
                 term = current(y[k, 0], y[k, 1], vm[j] * phasor[j, 0], vm[j] * phasor[j, 1])
                 real += term[0]
                 imag += term[1]

@@ -4,6 +4,7 @@ from numba import cuda
 
 from sable.arrays import Array
 from sable.kernels.bundles import State, Topology
+from sable.kernels.ranges import unsigned
 from sable.kernels.threads import my_items, my_scenarios, row_of
 from sable.physics import coupling_block, current, own_block, power, zip_slope
 from sable.sparse.template import P_ANGLE, P_MAGNITUDE, Q_ANGLE, Q_MAGNITUDE
@@ -20,14 +21,14 @@ def update_jacobian(
     contiguous writes. The formulas are linear in V_j. Given the unit phasor in its place they
     yield ∂/∂Vm, and ∂/∂θ over Vm, so nothing is divided by a magnitude that may be zero.
     """
-    nnz = topology.row.shape[0]
+    nnz = unsigned(topology.row.shape[0])
     for s in my_scenarios(status.shape[0]):
         if status[s] != RUNNING:
             continue
         y, parts = admittance[row_of(admittance, s)], zip_load[row_of(zip_load, s)]
         vm, phasor, injected, values = state.vm[s], state.phasor[s], state.current[s], base[s]
         for k in my_items(nnz):
-            i, j = topology.row[k], topology.column[k]
+            i, j = unsigned(topology.row[k]), unsigned(topology.column[k])
             cos, sin = phasor[i, 0], phasor[i, 1]
             real, imag = current(y[k, 0], y[k, 1], phasor[j, 0], phasor[j, 1])
             p, q = power(vm[i] * cos, vm[i] * sin, real, imag)

@@ -2,4 +2,5 @@
 
 from sable.cuda_setup import import_numba_cuda
 
-import_numba_cuda()
+SIMULATED: bool = ".simulator" in import_numba_cuda().jit.__module__
+"""Whether NUMBA_ENABLE_CUDASIM=1 was set when Numba was imported."""

@@ -11,15 +11,16 @@ from numba import cuda
 from numba.extending import register_jitable
 
 from sable.arrays import Array
-from sable.kernels.blocks import ZERO, applied, checked_inverse, minus_product, product
+from sable.kernels.blocks import applied, checked_inverse, minus_product, product
 from sable.kernels.bundles import Activity
-from sable.kernels.quads import read_quad, write_quad
-from sable.kernels.threads import barrier, row_of, team_items, team_scenarios
+from sable.kernels.ranges import every
+from sable.kernels.threads import TEAM_OPTIONS, barrier, row_of, team_items, team_scenarios
+from sable.kernels.vectors import read_pair, read_quad, write
 from sable.sparse.schedule import INVERTS, STARTS_AT_ZERO, Sweep
 from sable.status import RUNNING
 
 
-@cuda.jit
+@cuda.jit(**TEAM_OPTIONS)
 def factorise_blocks(sweep: Sweep, activity: Activity, factors: Array) -> None:
     """Turn each running scenario's J into its `factors` (B, 4·n_entries), in place.
 
@@ -30,7 +31,7 @@ def factorise_blocks(sweep: Sweep, activity: Activity, factors: Array) -> None:
             factorise(sweep, activity, factors, s)
 
 
-@cuda.jit
+@cuda.jit(**TEAM_OPTIONS)
 def solve_blocks(sweep: Sweep, factors: Array, transpose: bool, x: Array) -> None:
     """x ← J⁻¹ x or J⁻ᵀ x for `x` (k, B, 2·n_bus), which must be finite, in the factors' type."""
     for s in team_scenarios(x.shape[1]):
@@ -41,12 +42,10 @@ def solve_blocks(sweep: Sweep, factors: Array, transpose: bool, x: Array) -> Non
 def factorise(sweep: Sweep, activity: Activity, factors: Array, s: int) -> None:
     """One scenario's factorisation, by its whole team."""
     values, free = factors[s], activity.free[row_of(activity.free, s)]
-    for phase in range(sweep.phase_start.shape[0] - 1):
-        task, end = sweep.phase_start[phase] + cuda.threadIdx.x, sweep.phase_start[phase + 1]
-        while task < end:
+    for phase in every(0, sweep.phase_start.shape[0] - 1, 1):
+        for task in team_items(sweep.phase_start[phase], sweep.phase_start[phase + 1]):
             if not _eliminate(sweep, task, free, values):
                 activity.broken[s] = True
-            task += cuda.blockDim.x
         barrier()
 
 
@@ -56,13 +55,13 @@ def _eliminate(sweep: Sweep, task: int, free: Array, values: Array) -> bool:
     target, first, end, flags = read_quad(sweep.tasks, task)
     zero = values.dtype.type(0)
     total = (zero, zero, zero, zero) if flags == STARTS_AT_ZERO else read_quad(values, target)
-    for p in range(first, end):
+    for p in every(first, end, 1):
         lower, pivot, upper, _ = read_quad(sweep.products, p)
         multiplier = product(read_quad(values, lower), read_quad(values, pivot))
         total = minus_product(total, multiplier, read_quad(values, upper))
     if flags == INVERTS:
         total = checked_inverse(total, free[2 * target], free[2 * target + 1])
-    write_quad(values, target, total)
+    write(values, target, total)
     return flags != INVERTS or not math.isnan(total[0])
 
 
@@ -72,30 +71,27 @@ def substitute(sweep: Sweep, values: Array, transpose: bool, x: Array, count: in
 
     The caller needs no barrier first if each worker wrote the buses of its own `team_items`.
     """
-    for i in team_items(x.shape[2] // 2):
-        pivot = read_quad(values, i)
-        for k in range(count):
-            v = x[k, s]
-            v[2 * i], v[2 * i + 1] = applied(pivot, transpose, v[2 * i], v[2 * i + 1])
+    for k in every(0, count, 1):
+        v = x[k, s]
+        for i in team_items(0, v.shape[0] // 2):
+            write(v, i, applied(read_quad(values, i), transpose, read_pair(v, i)))
     barrier()
-    for phase in range(sweep.phase_start.shape[0] - 1):
-        task, end = sweep.phase_start[phase] + cuda.threadIdx.x, sweep.phase_start[phase + 1]
-        while task < end:
-            for k in range(count):
-                _substitute(sweep, task, values, transpose, x[k, s])
-            task += cuda.blockDim.x
+    for phase in every(0, sweep.phase_start.shape[0] - 1, 1):
+        for k in every(0, count, 1):
+            v = x[k, s]
+            for task in team_items(sweep.phase_start[phase], sweep.phase_start[phase + 1]):
+                _substitute(sweep, task, values, transpose, v)
         barrier()
 
 
 @register_jitable
 def _substitute(sweep: Sweep, task: int, values: Array, transpose: bool, v: Array) -> None:
     i, first, end, _ = read_quad(sweep.tasks, task)
-    p = q = ZERO
-    for place in range(first, end):
+    p = q = values.dtype.type(0)
+    for place in every(first, end, 1):
         entry, mirrored, j, _ = read_quad(sweep.products, place)
         block = read_quad(values, mirrored if transpose else entry)
-        term = applied(block, transpose, v[2 * j], v[2 * j + 1])
+        term = applied(block, transpose, read_pair(v, j))
         p, q = p + term[0], q + term[1]
-    p, q = applied(read_quad(values, i), transpose, p, q)
-    v[2 * i] -= p
-    v[2 * i + 1] -= q
+    own, change = read_pair(v, i), applied(read_quad(values, i), transpose, (p, q))
+    write(v, i, (own[0] - change[0], own[1] - change[1]))

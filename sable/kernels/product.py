@@ -6,6 +6,7 @@ from numba.extending import register_jitable
 
 from sable.arrays import Array
 from sable.kernels.bundles import Topology
+from sable.kernels.ranges import every, unsigned
 from sable.kernels.threads import my_items, my_scenarios
 from sable.sparse.embedding import Csr
 from sable.sparse.template import P_ANGLE, P_MAGNITUDE, Q_ANGLE, Q_MAGNITUDE
@@ -25,8 +26,8 @@ def multiply_blocks(pattern: Csr, values: Array, vectors: Array, products: Array
 def row_product(pattern: Csr, block: Array, row: int, vector: Array) -> float:
     """One row of a block times a vector, in FP64 whatever their precision."""
     total = 0.0
-    for p in range(pattern.indptr[row], pattern.indptr[row + 1]):
-        total += np.float64(block[p]) * vector[pattern.indices[p]]
+    for p in every(pattern.indptr[row], pattern.indptr[row + 1], 1):
+        total += np.float64(block[p]) * vector[unsigned(pattern.indices[p])]
     return total
 
 
@@ -41,10 +42,10 @@ def base_row_product(
     nnz, i = topology.row.shape[0], coordinate >> 1
     by_angle, by_magnitude = (Q_ANGLE, Q_MAGNITUDE) if coordinate & 1 else (P_ANGLE, P_MAGNITUDE)
     total = 0.0
-    for k in range(topology.indptr[i], topology.indptr[i + 1]):
-        angle = 2 * topology.column[k]
+    for k in every(topology.indptr[i], topology.indptr[i + 1], 1):
+        angle = 2 * unsigned(topology.column[k])
         if free[angle]:
-            total += base[by_angle * nnz + k] * vector[slot[angle]]
+            total += base[unsigned(by_angle * nnz + k)] * vector[unsigned(slot[angle])]
         if free[angle + 1]:
-            total += base[by_magnitude * nnz + k] * vector[slot[angle + 1]]
+            total += base[unsigned(by_magnitude * nnz + k)] * vector[unsigned(slot[angle + 1])]
     return total

@@ -9,7 +9,7 @@ from numba.extending import register_jitable
 from sable.arrays import Array
 from sable.kernels.bundles import Activity, Findings, Schedule, Slack, State
 from sable.kernels.slack import slack_share
-from sable.kernels.threads import my_items, my_scenarios, row_of
+from sable.kernels.threads import my_items, my_scenarios, row_of, warp_maximum
 from sable.physics import power, zip_excess
 from sable.status import RUNNING
 
@@ -55,9 +55,10 @@ def evaluate_residual(
                 findings.unsolved[s] = True
             if vm <= 0.0:
                 findings.collapsed[s] = True
-        if norm > findings.norm[s]:  # spares most threads the atomic
-            # A GPU has no such atomic for FP64, but positive numbers sort as their bits do.
-            cuda.atomic.max(findings.norm.view(np.int64), s, np.float64(norm).view(np.int64))
+        # A GPU has no atomic maximum for FP64, but positive numbers sort as their bits do.
+        bits = warp_maximum(np.float64(norm).view(np.int64))
+        if bits > 0:
+            cuda.atomic.max(findings.norm.view(np.int64), s, bits)
 
 
 @register_jitable

@@ -53,7 +53,7 @@ def gather(counts: Counts, given: dict[str, Any]) -> Arguments:
         row, tensor = _TABLE[name], value if name in own else _copied(name, value)
         if row.set_point and tensor.is_floating_point() and tensor.element_size() < 4:
             _warn_of_half_precision(name, tensor.dtype)
-        tensor = batched(counts, name, row, tensor, _kind(name, tensor))
+        tensor = batched(counts, name, row, tensor, kind_of(name, tensor))
         dtype = torch.int64 if row.unit == "row" else torch.float64
         # What is read later must not see changes to the caller's tensor.
         tensors[name] = tensor.to(device, dtype, copy=row.read_later or row.unit == "row")
@@ -82,7 +82,7 @@ def _copied(name: str, value: Any) -> Tensor:
         raise InputError(f"{name} is not a tensor or an array of numbers: {error}") from error
 
 
-def _kind(name: str, tensor: Tensor) -> str:
+def kind_of(name: str, tensor: Tensor) -> str:
     """NumPy's letter for the tensor's type."""
     if tensor.is_complex() or tensor.layout != torch.strided:
         raise InputError(f"{name} must be a dense tensor of real numbers, not {tensor.type()}")

@@ -4,7 +4,7 @@ import secrets
 import weakref
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
-from typing import Any
+from typing import Any, Generic
 
 import numpy as np
 import torch
@@ -14,12 +14,12 @@ from sable.arrays import Array, on_device
 from sable.errors import SableError
 from sable.grid.attachment import Attachment
 from sable.grid.network import Network
-from sable.libraries import mapped
+from sable.libraries import Bundle, mapped
 from sable.solving.engine import Engine
 from sable.solving.options import Options
 from sable.solving.tables import Tables
 
-_HOST = torch.device("cpu")
+HOST = torch.device("cpu")
 
 
 class Engines:
@@ -28,12 +28,11 @@ class Engines:
     def __init__(self, net: Network, options: Options, refine: bool) -> None:
         self.net, self.options, self.refine = net, options, refine
         self.for_host = Engine(net, options)
-        self.for_host.backend  # noqa: B018  (as in `Solver`)
-        self._built = {options.device: self.for_host}
+        self._built = {self.for_host.backend.device: self.for_host}
 
     def serving(self, device: torch.device) -> AbstractContextManager[Engine]:
         """The engine for tensors on this device, working on torch's current stream."""
-        if device == _HOST and self.options.device == "cpu":
+        if device == HOST and self.options.device == "cpu":
             return nullcontext(self.for_host)
         return self._serving_with_cuda(device)
 
@@ -102,11 +101,28 @@ def as_array(engine: Engine, tensor: Tensor | None) -> Array:
 
 
 def as_tensor(array: Array, device: torch.device) -> Tensor:
-    """A view of a fresh array, or a copy if it is not yet on the device."""
+    """A fresh array as a tensor on this device. One in host memory is not copied needlessly."""
     if on_device(array):
-        return torch.from_dlpack(array)
+        # torch guards only its own memory against reuse while another stream still reads it.
+        return torch.from_dlpack(array).clone()
     tensor = torch.from_numpy(array)
-    return tensor if device == _HOST else tensor.to(device)
+    return tensor if device == HOST else tensor.to(device)
+
+
+class OnEachDevice(Generic[Bundle]):
+    """Host tensors that never change, and their copy on each device that has needed them."""
+
+    def __init__(self, bundle: Bundle) -> None:
+        self._copies = {HOST: bundle}
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self._copies[HOST],)
+
+    def on(self, device: torch.device) -> Bundle:
+        if device not in self._copies:
+            with torch.inference_mode(False):  # autograd could not use such a copy later
+                self._copies[device] = mapped(self._copies[HOST], lambda tensor: tensor.to(device))
+        return self._copies[device]
 
 
 def tensor_tables(tables: Tables) -> Tables:

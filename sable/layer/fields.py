@@ -1,6 +1,7 @@
 """Each field of `Output`, from the formulas of `solving.fields`, which autograd differentiates."""
 
 from collections.abc import Callable
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -12,6 +13,8 @@ from sable.solving import fields
 from sable.solving.fields import LOST, View
 from sable.solving.inputs import parameters_of
 from sable.solving.point import PLACEHOLDER_VA, PLACEHOLDER_VM
+
+_RECORDS = ("status", "converged", "iterations", "mismatch", "fallback", "doubtful")
 
 
 class Sources:
@@ -51,15 +54,15 @@ def _settings(sources: Sources) -> tuple[Tensor, ...]:
 
 def _lost(sources: Sources) -> tuple[Tensor, ...]:
     if sources.lost is None:
-        return tuple(torch.zeros_like(sources.solved.mismatch, dtype=sources.dtype) for _ in LOST)
+        return tuple(torch.zeros_like(sources.solved.converged, dtype=sources.dtype) for _ in LOST)
     # As in a Result these hold for ISLANDED too, but no failed scenario passes a gradient.
     converged = sources.solved.converged
     return tuple(torch.where(converged, x, x.detach()).to(sources.dtype) for x in sources.lost)
 
 
-def _record(sources: Sources) -> tuple[Tensor, ...]:
-    solved, converged = sources.solved, sources.solved.converged.clone()
-    return solved.status, converged, solved.iterations, solved.mismatch, solved.fallback
+def _record(sources: Sources, name: str) -> tuple[Tensor, ...]:
+    """A copy on the device, since the backward pass reads some of these."""
+    return (getattr(sources.solved, name).to(sources.view.vm.device, copy=True),)
 
 
 def _at_reactive_limits(sources: Sources) -> tuple[Tensor, ...]:
@@ -83,8 +86,7 @@ GROUPS: dict[tuple[str, ...], Callable[[Sources], tuple[Tensor, ...]]] = {
     ("qg",): lambda sources: (sources.physical(fields.reactive_power(sources.view)),),
     FLOWS: _flows,
     LOST: _lost,
-    ("status", "converged", "iterations", "mismatch", "fallback"): _record,
-    ("doubtful",): lambda sources: (sources.solved.doubtful,),
+    **{(name,): partial(_record, name=name) for name in _RECORDS},
     ("q_limited",): _at_reactive_limits,
     ("p_limited",): _at_active_limits,
     ("energised",): lambda sources: (sources.own_rows(sources.view.energised),),

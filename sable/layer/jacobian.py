@@ -13,10 +13,11 @@ from sable.layer.batching import fold_into_batch
 from sable.layer.curvature import Curvature, InputCurvature
 from sable.layer.operators import IN_JACOBIAN, POINT
 from sable.layer.registry import quickest
-from sable.layer.rules import entry_point, forward_rule, named, pair, save
+from sable.layer.rules import entry_point, forward_rule, named, only_reverse_mode, pair, save
 from sable.libraries import total
 from sable.solving.derivatives import pull_inputs, push_inputs
 from sable.solving.fields import View
+from sable.solving.implicit import adjoint
 from sable.solving.tables import Tables
 
 
@@ -27,7 +28,8 @@ class TensorJacobian(NamedTuple):
     handle: Tensor
     tables: Tables
     point: dict[str, Tensor]
-    """Some of `POINT`. With "converged", failed scenarios give zero and solves share the slack."""
+    """Some of `POINT`. With "converged" and "status", failed scenarios give zero and solves
+    share the slack."""
 
     def multiply(self, vectors: Tensor, transpose: bool = False) -> Tensor:
         return self.apply(vectors, False, transpose)
@@ -47,6 +49,20 @@ class TensorJacobian(NamedTuple):
             self.size, self.handle, self.tables, vectors, invert, transpose, *point
         )
         return found
+
+    def adjoint(
+        self, voltage: Tensor | float, extra: Tensor | None, wants_held: bool
+    ) -> tuple[Tensor, Tensor | None]:
+        """`implicit.adjoint`, in a single operator if nothing will differentiate or map it."""
+        if torch.is_grad_enabled() or not only_reverse_mode():
+            return adjoint(self, voltage, extra, wants_held)
+        if not isinstance(voltage, Tensor):
+            assert extra is not None
+            voltage = torch.zeros_like(extra)
+        point = list(map(self.point.get, POINT))
+        apply = quickest(operators.apply_adjoint, (voltage, extra, *point))
+        injected, held = apply(self.size, self.handle, voltage, extra, wants_held, point)
+        return injected, held if wants_held else None
 
     def injections(self) -> Tensor:
         """(size, 1, n_bus, 2): S, without any load."""

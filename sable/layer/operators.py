@@ -16,9 +16,11 @@ from sable.arrays import Array, own_rows, to_host
 from sable.backends.seam import Balance, Point
 from sable.layer import settings
 from sable.layer.batching import fold_into_batch
-from sable.layer.engines import as_array, as_tensor, engines_of
+from sable.layer.engines import HOST, as_array, as_tensor, engines_of
 from sable.layer.registry import library, operator
 from sable.solving.engine import Engine
+from sable.solving.fallbacks import all_converged
+from sable.solving.implicit import Jacobian, adjoint
 from sable.solving.inputs import INPUTS, OUTAGES, checked_rows
 from sable.solving.linearised import Linearised
 from sable.solving.point import PLACEHOLDER_VA, PLACEHOLDER_VM, OperatingPoint, Setup
@@ -27,17 +29,21 @@ from sable.solving.reporting import warn_of_trouble
 from sable.solving.starts import START_PARTS, Voltages
 from sable.solving.tables import Tables
 from sable.solving.topology import distinct_rows
+from sable.status import CONVERGED
 
 SOLVE_ARGUMENTS = (*INPUTS, *START_PARTS)
 
 IN_JACOBIAN = tuple(name for name, row in INPUTS.items() if row.in_jacobian)
-_ON_HOST = ("outage", "kind", "reference", "weight", "limited", "groups", "converged")
-POINT = ("va", "vm", *IN_JACOBIAN, "available", *_ON_HOST)
+_ON_HOST = ("outage", "kind", "reference", "weight", "limited", "groups", "status")
+POINT = ("va", "vm", *IN_JACOBIAN, "available", "converged", *_ON_HOST)
 """What a Jacobian is built from. All but the voltages may be None."""
 
 
 class Solved(NamedTuple):
-    """As `seam.Solution`, and finite in its first four."""
+    """As `seam.Solution`, and finite in its first four.
+
+    `status` to `doubtful` stay on the host, where they were worked out, until a user asks for them.
+    """
 
     va: Tensor
     vm: Tensor
@@ -116,7 +122,9 @@ def power_flow(
             point.fill(solution.vm, PLACEHOLDER_VM)
             for extra in (solution.extra_p, solution.extra_q):
                 point.fill(extra, 0.0, plants)
-        found = [as_tensor(part, device) for part in (*solution, point.doubtful, point.converged)]
+        found = [as_tensor(part, device) for part in solution[:4]]
+        found += [as_tensor(part, HOST) for part in (*solution[4:], point.doubtful)]
+        found.append(_converged(point, device))
         found += _limited(point, like) + settings.results(point, device)
         return found + (_switching(engine, point.setup, device) if dimensions[-1] else [])
 
@@ -124,7 +132,7 @@ def power_flow(
 @torch.library.register_fake(power_flow, lib=library)
 def _(size: int, handle: Tensor, like: Tensor, dimensions: list[int], *others: Any) -> Any:
     n_bus, n_gen, _, n_plant, n_member, has_limits, _, switched = dimensions
-    records = torch.int8, torch.int32, torch.float64, torch.int8, torch.bool, torch.bool
+    records = torch.int8, torch.int32, torch.float64, torch.int8, torch.bool
     limited = [
         like.new_empty(size, n_plant, dtype=torch.int8),
         like.new_empty(size, 3, n_member),
@@ -132,7 +140,8 @@ def _(size: int, handle: Tensor, like: Tensor, dimensions: list[int], *others: A
     ]
     return [
         *(like.new_empty(size, columns) for columns in (n_bus, n_bus, n_plant, n_plant)),
-        *(like.new_empty(size, dtype=dtype) for dtype in records),
+        *(like.new_empty(size, dtype=dtype, device=HOST) for dtype in records),
+        like.new_empty(size, dtype=torch.bool),
         *(limited if has_limits else []),
         *settings.fake_results(size, like, others[-1]),
         *(_fake_switching(size, handle, like, dimensions) if switched else []),
@@ -185,27 +194,66 @@ def apply_jacobian(
     """A product or solve for (size, k, n_bus, 2) vectors; see `jacobian.TensorJacobian`."""
     engines = engines_of(handle)
     with engines.serving(vectors.device) as engine:
-        at = _arrays(engine, POINT, point)
-        needed = _ON_HOST if invert else ("outage", "converged")  # a product masks nothing
-        host = {name: to_host(at[name]) for name in needed if name in at}
-        parts = host.get("kind"), distinct_rows(host.get("outage")), host.get("limited")
-        conditions, balance, converged = engine.conditions(size, at, *parts), None, None
-        if "converged" in host:
-            converged, balance = own_rows(host["converged"], size), engine.intact_balance
-            if balance is not None and "weight" in host:
-                balance = Balance(host["reference"], host["weight"])
-        state = Point(at["va"], at["vm"], conditions)
-        jacobian = Linearised(engine.ladder, state, balance, converged, engines.refine)
-        groups = Groups.unstacked(host["groups"]) if "groups" in host else None
-        regulated = engine.regulated(jacobian, groups, host.get("limited"))
-        apply = regulated.solve if invert else jacobian.multiply
-        whole = vectors if vectors.shape[0] == size else vectors.expand(size, -1, -1, -1)
-        return as_tensor(apply(as_array(engine, whole), transpose), vectors.device)
+        jacobian = _jacobian(engine, size, point, engines.refine, invertible=invert)
+        apply = jacobian.solve if invert else jacobian.multiply
+        return as_tensor(apply(_every_row(engine, vectors, size), transpose), vectors.device)
 
 
 @torch.library.register_fake(apply_jacobian, lib=library)
 def _(size: int, handle: Tensor, vectors: Tensor, *others: Any) -> Tensor:
     return vectors.new_empty(size, *vectors.shape[1:])
+
+
+@operator
+def apply_adjoint(
+    size: int,
+    handle: Tensor,
+    voltage: Tensor,
+    extra: Tensor | None,
+    wants_held: bool,
+    point: list[Tensor | None],
+) -> tuple[Tensor, Tensor]:
+    """`implicit.adjoint` in one call, so that its solve and its products share one Jacobian.
+
+    Unless the second result is wanted, it is empty.
+    """
+    engines, device = engines_of(handle), voltage.device
+    with engines.serving(device) as engine, np.errstate(all="ignore"):
+        jacobian = _jacobian(engine, size, point, engines.refine, invertible=True)
+        by_voltage, by_extra = (_every_row(engine, each, size) for each in (voltage, extra))
+        injected, held = adjoint(jacobian, by_voltage, by_extra, wants_held)
+        by_held = voltage.new_empty(size, 0) if held is None else as_tensor(held, device)
+        return as_tensor(injected, device), by_held
+
+
+@torch.library.register_fake(apply_adjoint, lib=library)
+def _(size: int, handle: Tensor, voltage: Tensor, extra: Any, wants_held: bool, point: Any) -> Any:
+    injected = voltage.new_empty(size, *voltage.shape[1:])
+    return injected, torch.empty_like(injected) if wants_held else voltage.new_empty(size, 0)
+
+
+def _jacobian(
+    engine: Engine, size: int, point: list[Tensor | None], refine: bool, *, invertible: bool
+) -> Jacobian:
+    at = _arrays(engine, POINT, point)
+    needed = _ON_HOST if invertible else ("outage", "status")  # a product masks nothing
+    host = {name: to_host(at[name]) for name in needed if name in at}
+    parts = host.get("kind"), distinct_rows(host.get("outage")), host.get("limited")
+    conditions, balance, converged = engine.conditions(size, at, *parts), None, None
+    if "status" in host:
+        converged, balance = own_rows(host["status"] == CONVERGED, size), engine.intact_balance
+        if balance is not None and "weight" in host:
+            balance = Balance(host["reference"], host["weight"])
+    state = Point(at["va"], at["vm"], conditions)
+    inner = Linearised(engine.ladder, state, balance, converged, refine)
+    groups = Groups.unstacked(host["groups"]) if "groups" in host else None
+    return engine.regulated(inner, groups, host.get("limited"))
+
+
+def _every_row(engine: Engine, vectors: Tensor | None, size: int) -> Array:
+    if vectors is not None and vectors.shape[0] != size:
+        vectors = vectors.expand(size, -1, -1, -1)
+    return as_array(engine, vectors)
 
 
 def _arrays(engine: Engine, names: Sequence[str], tensors: Any) -> dict[str, Array]:
@@ -219,6 +267,12 @@ def _inputs(engine: Engine, arguments: Any) -> dict[str, Array]:
     for name in inputs.keys() & OUTAGES:
         inputs[name] = checked_rows(engine.tables.counts, name, to_host(inputs[name]))
     return inputs
+
+
+def _converged(point: OperatingPoint, device: torch.device) -> Tensor:
+    if device != HOST and all_converged(point.solution):  # which spares a copy, and so a wait
+        return torch.ones(point.setup.size, dtype=torch.bool, device=device)
+    return as_tensor(point.converged, device)
 
 
 def _limited(point: OperatingPoint, like: Tensor) -> list[Tensor]:

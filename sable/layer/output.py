@@ -86,19 +86,19 @@ class Output:
     def __len__(self) -> int:
         if _asked_for_a_tuple():
             return len(_NAMES)
-        return self.status.shape[0]
+        return self.converged.shape[0]
 
     def __getitem__(self, rows: Any) -> Any:
         """These scenarios: a slice, row numbers or a mask. One number gives a batch of one."""
         if _asked_for_a_tuple():
             return _fields(self)[rows]
-        chosen = torch.atleast_1d(torch.arange(len(self), device=self.status.device)[rows])
+        chosen = torch.atleast_1d(torch.arange(len(self), device=self.converged.device)[rows])
         if chosen.ndim > 1:
             raise IndexError(f"scenarios are chosen along one axis, not in shape {chosen.shape}")
         return _deferred(lambda names: [getattr(self, name)[chosen] for name in names])
 
     def __repr__(self) -> str:
-        return f"<Output: {len(self)} scenarios on {self.status.device}>"
+        return f"<Output: {len(self)} scenarios on {self.converged.device}>"
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Output, _fields(self)

@@ -24,7 +24,7 @@ _SETTINGS = ("size", "handle", "tables", "zip_share", "start", "solve_islanded")
 _ARGUMENTS = (*_SETTINGS, *SOLVE_ARGUMENTS)
 _DIFFERENTIABLE_RESULTS = ("va", "vm", "extra_p", "extra_q")
 _SAVED = (
-    *("handle", "va", "vm", "converged", "outage", *Limited._fields, *Switching._fields),
+    *("handle", "va", "vm", "converged", "status", "outage", *Limited._fields, *Switching._fields),
     *(name for name, row in INPUTS.items() if row.read_later),
 )
 SWITCHES = (*OUTAGES, "closed")
@@ -106,7 +106,7 @@ def _linearised(ctx: Any, saved: Any) -> Linearisation:
     point = named(POINT, map(tensors.get, POINT))
     jacobian = TensorJacobian(view.va.shape[0], tensors["handle"], ctx.tables, point)
     if not ctx.tables.followers:
-        return Linearisation(view, jacobian)
+        return Linearisation(view, jacobian, adjoint=TensorJacobian.adjoint)
     slopes = tensors["setting_slopes"].unflatten(1, (len(ctx.tables.settings), -1))
     return ControlledLinearisation(view, jacobian, None, slopes)
 

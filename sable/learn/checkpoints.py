@@ -2,7 +2,7 @@
 
 import os
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import asdict, fields
 from pathlib import Path
@@ -10,19 +10,23 @@ from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
-from sable.errors import InputError, SableWarning, warn
+from sable.errors import DeviceError, InputError, SableWarning, explaining_full_device, warn
 from sable.grid.network import TABLES, Network
 from sable.grid.tables import GeneratorKind
 from sable.io.atomic import atomic_file, check_local
 from sable.io.contingencies.contingency import Contingency
 from sable.io.identity import FIRST_COLUMNS, as_first_stored, columns_of, is_text
+from sable.layer import PowerFlow
 from sable.learn.decisions import kept_voltages
+from sable.learn.devices import seeded, tensor_device
 from sable.learn.methods import METHODS
 from sable.learn.model import Epoch, Model
 from sable.learn.network import DispatchNetwork, widths_of
 from sable.learn.problem import Problem, posed_without
 from sable.learn.trainer import Trainer
+from sable.libraries import mapped
 
 FORMAT, VERSION = "sable-checkpoint", 2
 
@@ -35,8 +39,18 @@ STARTING_COLUMNS = ("vm", "va", "pg", "vg")
 FilePath = str | os.PathLike[str]
 
 
-def load_model(path: FilePath, *, network: torch.nn.Module | None = None) -> Model:
-    """The model in a checkpoint. If it was trained with a network of your own, pass one like it."""
+def load_model(
+    path: FilePath,
+    *,
+    network: torch.nn.Module | None = None,
+    layer: Callable[[Network], Any] = PowerFlow,
+    device: str | torch.device = "cpu",
+) -> Model:
+    """The model in a checkpoint. If it was trained with a network of your own, pass one like it.
+
+    `layer` and `device` are as for `Problem`, whatever the training used.
+    """
+    tensor_device(str(device))  # a wrong name must not be taken for a fault of the file
     stored = _read(path)
     if network is None and not stored.get("default_network", True):
         raise InputError(f"{path} was trained with a custom network: pass one as network=")
@@ -53,15 +67,18 @@ def load_model(path: FilePath, *, network: torch.nn.Module | None = None) -> Mod
             branch_limits=stored["branch_limits"],
             start="case",
             contingencies=[_contingency(each) for each in stored["contingencies"]],
+            layer=layer,
+            device=device,
         )
         conditions = tuple(stored["conditions"])
         if network is None:
             width, n_inputs = weights["hidden.0.weight"].shape
-            with torch.random.fork_rng():
+            with seeded(0):  # the weights that it draws are replaced
                 told = widths_of(problem, conditions)
                 network = DispatchNetwork(n_inputs, problem.n_controls, width, told)
             network.example = stored.get("example")
         network.load_state_dict(weights)
+        network.to(problem.device)
         method = METHODS[stored["method"]](**stored["options"])
         history = [Epoch(**row) for row in stored["history"]]
         since_version_1 = {"conditions": conditions, "repairs": stored["repairs"]}
@@ -116,7 +133,7 @@ def save(path: FilePath, trainer: Trainer, data: str) -> None:
         "history": [epoch._asdict() for epoch in trainer.model.history],
     }
     with atomic_file(Path(path)) as file:
-        torch.save(contents, file)
+        torch.save(mapped(contents, Tensor.cpu), file)  # so that it opens without a GPU
 
 
 def restore(path: FilePath, trainer: Trainer, data: str) -> None:
@@ -256,6 +273,9 @@ def _read(path: FilePath) -> dict[str, Any]:
 @contextmanager
 def _understanding(path: FilePath) -> Iterator[None]:
     try:
-        yield
+        with explaining_full_device():
+            yield
+    except DeviceError:
+        raise
     except (AttributeError, IndexError, KeyError, RuntimeError, TypeError, ValueError) as error:
         raise InputError(f"{path} is incomplete or does not fit this network: {error!r}") from error

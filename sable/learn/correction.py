@@ -32,12 +32,12 @@ class Tangent:
     """The linear map from a change of set points to the change of every variable, at a point."""
 
     def __init__(self, problem: Problem, point: Dispatch) -> None:
-        self._controls, buses = controls_of(problem), problem.net.buses
+        self._controls = controls_of(problem)
         tables = tables_of(problem).on(point.vm.device)
         # A failed scenario's placeholder may have a singular Jacobian; the start's is not.
         va, vm = (
-            torch.where(point.converged[:, None], own, torch.tensor(stored, device=own.device))
-            for own, stored in ((point.va, buses.va), (point.vm, buses.vm))
+            torch.where(point.converged[:, None], own, stored)
+            for own, stored in zip((point.va, point.vm), problem._start_voltages, strict=True)
         )
         view = View(tables, tables.case, va, vm, tables.available, tables.roles)
         converged = point.converged[:, None]

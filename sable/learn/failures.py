@@ -35,10 +35,13 @@ class UnitsSuspected(ConvergenceError):
 def shortfall(
     problem: Problem, controls: Tensor, samples: Samples, point: Dispatch | Outcome
 ) -> tuple[Tensor | float, int]:
-    """The summed loss of the failed scenarios that have a usable margin, and their number."""
-    failed = ~point.converged
-    if not failed.any() or not hasattr(problem.layer, "margin"):
+    """The summed loss of the failed scenarios that have a usable margin, and their number.
+
+    At least one scenario must have failed.
+    """
+    if not hasattr(problem.layer, "margin"):
         return 0.0, 0
+    failed = ~point.converged
     samples = samples[failed]
     if isinstance(point, Outcome):  # in the first state that failed
         samples = problem._states.apply(samples, point.solved[failed].byte().argmin(dim=1))

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from sable.arguments import one_of
-from sable.errors import ConvergenceWarning, InputError, warn
+from sable.errors import ConvergenceWarning, InputError, explaining_full_device, warn
 from sable.learn.methods import DC3, Method
 from sable.learn.network import DispatchNetwork
 from sable.learn.points import Dispatch
@@ -48,6 +48,7 @@ class Model:
     repairs: bool = False
     """Whether `predict` repairs, unless it is told otherwise."""
 
+    @explaining_full_device()
     def predict(
         self, pd: Any, qd: Any, *, repair: bool | None = None, **conditions: Any
     ) -> Dispatch:

@@ -48,6 +48,8 @@ class DispatchNetwork(nn.Module):
 
     columns: Tensor
     """Which of the `features` vary, and so are inputs."""
+    example: Tensor | None
+    """The `features` of one training sample, which shows those that never varied."""
     mean: Tensor
     scale: Tensor
     start: Tensor
@@ -58,8 +60,7 @@ class DispatchNetwork(nn.Module):
     ) -> None:
         super().__init__()
         self.told = told or {}
-        self.example: Tensor | None = None
-        """The `features` of one training sample, which shows those that never varied."""
+        self.register_buffer("example", None, persistent=False)
         self.register_buffer("columns", torch.zeros(n_inputs, dtype=torch.int64))
         self.register_buffer("mean", torch.zeros(n_inputs, dtype=torch.float64))
         self.register_buffer("scale", torch.ones(n_inputs if told else (), dtype=torch.float64))
@@ -116,7 +117,9 @@ def features(pd: Tensor, qd: Tensor, conditions: dict[str, Tensor], told: Widths
 def _evened(gradient: Tensor) -> Tensor:
     """A sample that no dispatch can make feasible would otherwise drown out all the others."""
     length = gradient.norm(dim=1, keepdim=True)
-    longest = LONGEST_GRADIENT * torch.where(length > 0, length, torch.nan).nanmedian()
+    # `nanmedian` would give the same, but make the host wait for a GPU.
+    median = torch.where(length > 0, length, torch.nan).nanquantile(0.5, interpolation="lower")
+    longest = LONGEST_GRADIENT * median
     return torch.where(length > longest, gradient * longest / length, gradient)
 
 
@@ -185,7 +188,7 @@ def _first_answer(problem: Problem, samples: Samples) -> tuple[Tensor, tuple[Any
         if best.solved[0]:
             pg, vm = (torch.tensor(x, device=samples.pd.device) for x in (best.pg, best.vm))
             return controls_of(problem).of(pg, vm)[0].clamp(0, 1), loads
-    return problem.start.clone(), (net.pd, net.qd)
+    return problem.start.clone(), (samples.pd.new_tensor(net.pd), samples.pd.new_tensor(net.qd))
 
 
 def _whitening(problem: Problem, start: Tensor, loads: tuple[Any, Any], samples: Samples) -> Tensor:

@@ -9,9 +9,8 @@ from sable import physics
 from sable.forking import cached_property
 from sable.grid.network import Network
 from sable.layer import Output
-from sable.layer.engines import tensor_tables
+from sable.layer.engines import OnEachDevice, tensor_tables
 from sable.learn.samples import Samples
-from sable.libraries import mapped
 from sable.solving.engine import Engine
 from sable.solving.inputs import PARAMETERS
 from sable.solving.options import Options
@@ -84,13 +83,12 @@ class GridTables:
 
     def on(self, device: torch.device) -> Tables:
         """The engine's tables as tensors."""
-        tables = self._on_host
-        return tables if device.type == "cpu" else mapped(tables, lambda x: x.to(device))
+        return self._tensors.on(device)
 
     @cached_property
-    def _on_host(self) -> Tables:
+    def _tensors(self) -> OnEachDevice[Tables]:
         with torch.inference_mode(False):
-            return tensor_tables(self.engine.tables)
+            return OnEachDevice(tensor_tables(self.engine.tables))
 
 
 def switched(point: Dispatch, samples: Samples, layer: Any, tables: GridTables) -> Switched:
@@ -107,18 +105,18 @@ def switched(point: Dispatch, samples: Samples, layer: Any, tables: GridTables) 
     return Switched(*point, *(part.expand(len(samples), -1) for part in parts))
 
 
-def imbalance(net: Network, point: Output | Switched, pd: Tensor, qd: Tensor) -> Tensor:
+def imbalance(tables: Tables, point: Output | Switched, pd: Tensor, qd: Tensor) -> Tensor:
     """(batch, n_bus, 2), from the point's own flows and shunts, so on whatever grid it has."""
     load, vm = torch.stack([pd, qd], dim=2), point.vm[..., None]
     error = load + vm**2 * torch.stack([point.gs, -point.bs], dim=2)
-    if net.buses.zip_share is not None:
-        linear, square = torch.tensor(net.buses.zip_share, device=vm.device).unbind(1)
+    if tables.zip_share is not None:
+        linear, square = tables.zip_share.unbind(1)
         error = error + load * physics.zip_excess(linear, square, vm)
-    for bus, p, q, in_service in (
-        (net.branches.from_bus, point.pf, point.qf, point.branch_on),
-        (net.branches.to_bus, point.pt, point.qt, point.branch_on),
-        (net.gens.bus, -point.pg, -point.qg, point.gen_on),
+    for attached, p, q, in_service in (
+        (tables.at_ends[0], point.pf, point.qf, point.branch_on),
+        (tables.at_ends[1], point.pt, point.qt, point.branch_on),
+        (tables.at_generators, -point.pg, -point.qg, point.gen_on),
     ):
         leaving = torch.where(in_service[..., None], torch.stack([p, q], dim=2), 0.0).to(error)
-        error = error.index_add(1, torch.tensor(bus, device=vm.device), leaving)
+        error = error.index_add(1, attached.bus, leaving)
     return torch.where(point.energised[..., None], error, 0.0)

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from sable.errors import explaining_full_device
 from sable.learn.model import Model, answer, batches_for, samples_for
 from sable.learn.network import DispatchNetwork
 from sable.learn.problem import controls_of
@@ -19,6 +20,7 @@ class Prediction(NamedTuple):
     """How many samples are unlike those of training."""
 
 
+@explaining_full_device()
 def predicted(model: Model, given: dict[str, Any], advance: Callable[[int], Any]) -> Prediction:
     """`given` has `pd`, `qd` and conditions. `advance` is told the size of each finished batch."""
     conditions = {name: values for name, values in given.items() if name not in ("pd", "qd")}
@@ -27,7 +29,9 @@ def predicted(model: Model, given: dict[str, Any], advance: Callable[[int], Any]
     for batch in batches_for(model, samples):
         chosen, point = answer(model, batch, model.repairs)
         set_points = controls.inputs(controls.set_points(chosen))
-        inputs.append(batch.on_host() | {name: x.numpy() for name, x in set_points.items()})
+        inputs.append(
+            batch.on_host() | {name: x.numpy(force=True) for name, x in set_points.items()}
+        )
         scores.append(scores_of(model.problem, point, batch))
         advance(len(batch))
     network = model.network

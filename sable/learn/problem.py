@@ -3,17 +3,19 @@
 import copy
 from collections.abc import Callable, Iterable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from sable.errors import InputError
+from sable.errors import InputError, explaining_full_device
 from sable.forking import cached_property
 from sable.grid.criteria import watched_buses
 from sable.grid.network import Network
 from sable.io.scenarios.quantities import COST_SCALE
 from sable.layer import Output, PowerFlow
+from sable.layer.engines import HOST
 from sable.learn.constraints import Constraints
 from sable.learn.controls import Controls
 from sable.learn.costs import CostFunction
@@ -25,6 +27,7 @@ from sable.learn.decisions import (
     regulate_generators,
     remote_regulators,
 )
+from sable.learn.devices import tensor_device
 from sable.learn.points import Dispatch, GridTables, Outcome, imbalance, switched
 from sable.learn.reference import MAX_ITER, Optimum, Reference
 from sable.learn.samples import Samples, samples_of
@@ -44,6 +47,7 @@ class Problem(torch.nn.Module):
     (one Ipopt solve), "balanced" or "case". `layer` builds the power-flow layer from the grid.
     `contingencies` is a file or a dict, as for `studies.n1`. The controls must also keep every
     limit after each of them, with the slack making up the difference.
+    On `device` "cuda" or "cuda:N", the samples, the network, the loss and the repair are all there.
 
     Beside its loads a sample may have `conditions`: `outage`, `gen_outage`, `r`, `x` and the grid's
     other parameters, as for `Solver.solve`, and `cost_scale`, a factor on each generator's cost.
@@ -51,6 +55,8 @@ class Problem(torch.nn.Module):
 
     start: Tensor
     """(n_controls,): the starting dispatch."""
+    _start_voltages: Tensor
+    """(2, 1, n_bus): its angles and magnitudes."""
     _supplied: Tensor
 
     def __init__(
@@ -61,16 +67,27 @@ class Problem(torch.nn.Module):
         start: str = "optimum",
         layer: Callable[[Network], Any] = PowerFlow,
         contingencies: Any = None,
+        device: str | torch.device = "cpu",
     ) -> None:
         super().__init__()
         if not isinstance(net, Network):
             raise InputError(f"expected a Network from sable.load, not {type(net).__name__}")
+        home = tensor_device(str(device))
+        if layer is PowerFlow:
+            layer = partial(PowerFlow, device=str(device))
         self._cost = CostFunction(net)
         self.contingencies = contingencies_of(net, contingencies)
         self._remote = remote_regulators(net)
         check_regulation(self._remote, bool(self.contingencies))
         self.branch_limits = branch_limits
         self._pose(hold_dc_lines(net), start, layer)
+        with explaining_full_device():
+            self.to(home)
+
+    @property
+    def device(self) -> torch.device:
+        """Where its tensors are, and so where a network's must be."""
+        return self.start.device
 
     def _pose(self, net: Network, start: str, layer: Callable[[Network], Any]) -> None:
         self._posed_from, branch_limits = (net, start, layer), self.branch_limits
@@ -88,6 +105,8 @@ class Problem(torch.nn.Module):
         first = self._controls.of(torch.tensor(net.pg)[None], torch.tensor(net.buses.vm)[None])
         supplied = watched_buses(net)
         self.register_buffer("start", first[0].clamp(0, 1), persistent=False)
+        voltages = torch.stack([torch.tensor(net.buses.va), torch.tensor(net.buses.vm)])[:, None]
+        self.register_buffer("_start_voltages", voltages, persistent=False)
         self.register_buffer("_supplied", torch.tensor(supplied), persistent=False)
         self.n_controls = self._controls.count
         self.n_constraints = len(self._limits.dependent)
@@ -144,7 +163,7 @@ class Problem(torch.nn.Module):
         """(batch, 2 n_bus) errors in the power balances, which `complete` leaves at zero."""
         loads, shown = self._samples(pd, qd, {}), self._shown(point, conditions)
         if not isinstance(shown, Dispatch):
-            return imbalance(self.net, shown, loads.pd, loads.qd).flatten(1)
+            return imbalance(self._grid.on(self.device), shown, loads.pd, loads.qd).flatten(1)
         given = {"pd": loads.pd, "qd": loads.qd, "pg": point.pg, "qg": point.qg}
         intact: Tensor = self.layer.mismatch(point.va, point.vm, **given)
         return intact.flatten(1)
@@ -189,7 +208,7 @@ class Problem(torch.nn.Module):
             if states.count > 1:
                 check_regulation(self._remote, True)
         return self._reference.solve(
-            self._samples(pd, qd, conditions),
+            samples_of(self.net, pd, qd, conditions, HOST),
             states,
             solve_islanded=solve_islanded,
             max_iter=max_iter,
@@ -267,12 +286,12 @@ class Problem(torch.nn.Module):
         self, pd: Any, qd: Any, conditions: dict[str, Any], beside: Tensor | None = None
     ) -> Samples:
         """`beside` is another tensor of the call, whose batch a single sample serves."""
-        samples = samples_of(self.net, pd, qd, conditions, self.start.device)
+        samples = samples_of(self.net, pd, qd, conditions, self.device)
         if beside is None or len(beside) in (1, len(samples)):
             return samples
         if len(samples) != 1:
             raise InputError(f"there are {len(samples)} samples, but {len(beside)} dispatches")
-        return samples[[0] * len(beside)]
+        return Samples({name: x.expand(len(beside), -1) for name, x in samples.tensors.items()})
 
 
 def controls_of(problem: Problem) -> Controls:
@@ -291,8 +310,9 @@ def posed_without(problem: Problem, columns: Iterable[str]) -> Problem:
     (net, start, layer), earlier = problem._posed_from, copy.copy(problem)
     earlier._modules, earlier._buffers = dict(problem._modules), dict(problem._buffers)
     unknown: dict[str, Any] = dict.fromkeys(columns)
+    earlier._cost = CostFunction(net)
     earlier._pose(replace(net, gens=replace(net.gens, **unknown)), start, layer)
-    return earlier
+    return earlier.to(problem.device)
 
 
 def redefines_limits(problem: Problem) -> bool:

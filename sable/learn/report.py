@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from sable.errors import InputError
+from sable.errors import InputError, explaining_full_device
 from sable.learn.model import Model, answer, batches_for, ignoring_failures, samples_for
 from sable.learn.points import Dispatch
 from sable.learn.reference import Optimum
@@ -49,6 +49,7 @@ class Report:
     unrepaired_feasible_share: float = math.nan
 
 
+@explaining_full_device()
 def evaluate(
     model: Model,
     pd: Any,

@@ -12,13 +12,14 @@ from sable.errors import InputError
 from sable.grid.labels import check_plain
 from sable.grid.network import Network
 from sable.io.scenarios.quantities import COST_SCALE
-from sable.layer.arguments import gather
+from sable.layer.arguments import gather, kind_of
 from sable.solving.inputs import (
     INPUTS,
     OUTAGES,
     PARAMETERS,
     Input,
     batch_size,
+    batched,
     checked_array,
     checked_rows,
     counts_of,
@@ -110,13 +111,16 @@ def with_conditions(net: Network, samples: Samples, names: Iterable[str]) -> Sam
 
 
 def _cost_scale(net: Network, given: Any) -> Tensor:
-    plain = given.numpy(force=True) if isinstance(given, Tensor) else given
-    scale = checked_array(net, COST_SCALE, Input("generator"), plain)
-    for sample, row in np.argwhere(~(np.isfinite(scale) & (scale >= 0)))[:1]:
+    """A tensor is checked on its own device."""
+    row = Input("generator")
+    scale: Tensor
+    if isinstance(given, Tensor):
+        scale = batched(counts_of(net), COST_SCALE, row, given, kind_of(COST_SCALE, given))
+    else:
+        scale = torch.tensor(np.ascontiguousarray(checked_array(net, COST_SCALE, row, given)))
+    for sample, gen in (~(scale.isfinite() & (scale >= 0))).nonzero()[:1].tolist():
         raise InputError(
-            f"{COST_SCALE} is {scale[sample, row]:g} for generator row {row} in sample {sample}, "
-            "but must be finite and not negative"
+            f"{COST_SCALE} is {scale[sample, gen].item():g} for generator row {gen} in sample "
+            f"{sample}, but must be finite and not negative"
         )
-    return (
-        (given if isinstance(given, Tensor) else torch.tensor(scale)).reshape(scale.shape).double()
-    )
+    return scale.double()

@@ -5,13 +5,13 @@ from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
-import torch
 
 from sable.arguments import one_of
 from sable.arrays import Floats
 from sable.errors import ConvergenceError, ConvergenceWarning, SableWarning, warn
 from sable.grid.network import Network
 from sable.grid.tables import BusKind
+from sable.layer.engines import HOST
 from sable.learn.reference import Reference
 from sable.learn.samples import samples_of
 from sable.learn.security import States
@@ -47,7 +47,7 @@ def with_start(net: Network, start: str, branch_limits: bool) -> Network:
 
 
 def _optimal(net: Network, branch_limits: bool) -> Network | None:
-    own_loads = samples_of(net, net.pd, net.qd, {}, torch.device("cpu"))
+    own_loads = samples_of(net, net.pd, net.qd, {}, HOST)
     best = Reference(net, branch_limits).solve(own_loads, States(net, ()))
     return _store(net, best.pg[0], best.vm[0], best.va[0]) if best.solved[0] else None
 

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from sable.learn.devices import seeded
 from sable.learn.failures import none_converged, shortfall
 from sable.learn.methods import DeepLDE, Loss
 from sable.learn.model import Epoch, Model, ignoring_failures
@@ -53,7 +54,9 @@ class Trainer:
         else:
             loss = method.loss(problem, point, pd, qd)
         solved = int(point.converged.sum())
-        missing, guided = shortfall(problem, controls, samples, point)
+        missing, guided = (
+            (0.0, 0) if solved == len(samples) else shortfall(problem, controls, samples, point)
+        )
         self._guided += guided
         if solved + guided:
             self.optimizer.zero_grad()
@@ -66,15 +69,15 @@ class Trainer:
         model, method, began = self.model, self.model.method, time.perf_counter()
         done = len(model.history)
         random = np.random.default_rng([self.settings.seed, done])
-        batches = torch.from_numpy(random.permutation(len(samples))).split(self.settings.batch_size)
+        order = torch.from_numpy(random.permutation(len(samples))).to(model.problem.device)
+        batches = order.split(self.settings.batch_size)
         margins = method.margin * model.problem._limits.dependent
         totals, excess, solved = margins.new_zeros(3), torch.zeros_like(margins), 0
         varied = samples.conditions or samples.stray_from(model.problem.net)
         most_counted = MOST_COUNTED if varied else math.inf
         model.network.train()
         self._guided = 0
-        with torch.random.fork_rng(), ignoring_failures():
-            torch.manual_seed(random.integers(2**63))
+        with seeded(int(random.integers(2**63)), model.problem.device), ignoring_failures():
             for number, rows in enumerate(batches):
                 self._set_rate((done + (number + 0.5) / len(batches)) / self.settings.epochs)
                 loss, count = self.step(**samples[rows].tensors)

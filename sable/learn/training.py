@@ -8,8 +8,16 @@ from typing import Any
 import torch
 from tqdm import tqdm
 
-from sable.errors import ConvergenceWarning, InputError, SableWarning, some_of, warn
+from sable.errors import (
+    ConvergenceWarning,
+    InputError,
+    SableWarning,
+    explaining_full_device,
+    some_of,
+    warn,
+)
 from sable.learn import checkpoints
+from sable.learn.devices import seeded
 from sable.learn.methods import DC3, Method
 from sable.learn.model import Model, ignoring_failures
 from sable.learn.network import build_network
@@ -19,6 +27,7 @@ from sable.learn.samples import Samples
 from sable.learn.trainer import Trainer
 
 
+@explaining_full_device()
 def train(
     problem: Problem,
     method: Method,
@@ -37,7 +46,7 @@ def train(
 
     `conditions` are each sample's outages, costs and so on, as for `Problem`.
     `network(pd, qd, **conditions)` replaces the default network: it takes FP64 loads and gives
-    controls in [0, 1].
+    controls in [0, 1]. It is moved to the problem's device, like the samples.
     `checkpoint` is written after every epoch, and `resume` carries on from it if it exists.
     """
     settings = settings or Settings()
@@ -53,14 +62,14 @@ def train(
     if checkpoint is not None and resuming:
         problem = checkpoints.problem_to_resume(checkpoint, problem)
     if network is None:
-        with torch.random.fork_rng(), ignoring_failures():
-            torch.manual_seed(settings.seed)
+        with seeded(settings.seed), ignoring_failures():
             network = build_network(problem, pd, qd, settings.width, **conditions)
+    network.to(problem.device)
     uncorrected = isinstance(method, DC3) and not method.test_steps
     # The repair knows only Sable's own limits, and could break those of a subclass.
     repairs = not (uncorrected or redefines_limits(problem))
     model = Model(problem, method, network, conditions=tuple(conditions), repairs=repairs)
-    trainer, data = Trainer(model, settings), _digest(samples)
+    trainer, data = Trainer(model, settings), "" if checkpoint is None else _digest(samples)
     if checkpoint is not None and resuming:
         checkpoints.restore(checkpoint, trainer, data)
 

@@ -4,7 +4,7 @@
 through `slopes` to the outputs. `pull` is its transpose.
 """
 
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import Any, TypeAlias
 
 from sable.arrays import Array, namespace
@@ -37,10 +37,19 @@ def pull_inputs(view: View, gradients: Mapping[str, Array], wrt: Collection[str]
 
 
 class Linearisation:
-    """A solved batch's first derivatives. `flows` is the quick way to those of the `FLOWS`."""
+    """A solved batch's first derivatives. `flows` is the quick way to those of the `FLOWS`.
 
-    def __init__(self, view: View, jacobian: Jacobian, flows: Flows | None = None) -> None:
-        self.view, self._jacobian, self._flows = view, jacobian, flows
+    `adjoint` may be a quicker form of `implicit.adjoint` for this kind of Jacobian.
+    """
+
+    def __init__(
+        self,
+        view: View,
+        jacobian: Jacobian,
+        flows: Flows | None = None,
+        adjoint: Callable[..., tuple[Array, Array | None]] = adjoint,
+    ) -> None:
+        self.view, self._jacobian, self._flows, self._adjoint = view, jacobian, flows, adjoint
         self._known: dict[str, list[Slope]] = {}
 
     def push(self, changes: Mapping[str, Array], of: Collection[str]) -> Named:
@@ -74,7 +83,7 @@ class Linearisation:
         voltage = jacobian.pair(found.get("va"), found.get("vm"))
         extra = jacobian.pair(found.get("more_p"), found.get("more_q"))
         if voltage is not None or extra is not None:
-            injected, held = adjoint(
+            injected, held = self._adjoint(
                 jacobian, 0.0 if voltage is None else voltage, extra, "vg" in wrt
             )
             found["p"], found["q"] = jacobian.parts(injected)

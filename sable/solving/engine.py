@@ -83,7 +83,8 @@ class Engine:
         self.starts = Starts(net, intact, self.plants.bus, self._case_schedule[2])
         self._takes_shortcut = shortcut.applies(self)
         self._constants: dict[int, list[Any]] = {}
-        for constant in (self.tables, self._case_schedule, self.starts.flat, self.starts.case):
+        starts = self.starts.flat, self.starts.case, self.starts.anchors
+        for constant in (self.tables, self._case_schedule, *starts):
             self.keep(constant)
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -182,12 +183,13 @@ class Engine:
             if solve_islanded:
                 islanded &= ~topology.energised.any(axis=1)  # nothing is left to solve
             refusal = np.asarray(islanded * Status.ISLANDED)
-        if (invalid := invalid_rows(values, roles)) is not None:
-            refusal = np.where(invalid, INVALID_INPUT, refusal)
+        invalid = invalid_rows(values, roles)
+        if invalid is not None and (not on_device(invalid) or refusal.any()):
+            refusal, invalid = np.where(to_host(invalid), INVALID_INPUT, refusal), None
         groups = self.members.groups(topology.running, topology.reference) if self.members else None
         parts = size, inputs, zip_share, topology, roles, balance, refusal
         apart = len(topology.kind) > 1 or len(topology.outage) > 1
-        return Setup(*parts, groups=groups, switched_apart=apart)
+        return Setup(*parts, groups=groups, invalid=invalid, switched_apart=apart)
 
     @np.errstate(invalid="ignore", over="ignore")
     def solve(self, setup: Setup, start: str | Voltages = "auto") -> OperatingPoint:
@@ -314,6 +316,8 @@ class Engine:
         pd, qd = setup.inputs["pd"], setup.inputs["qd"]
         parts = *self.place(pd, start), *self.schedule(setup)
         va, vm, p, q, set_point = map(namespace(pd).ascontiguousarray, parts)
+        if setup.invalid is not None:  # a backend gives INVALID_INPUT to a scenario with a NaN
+            p = namespace(p).where(setup.invalid[:, None], np.nan, p)
         point = Point(va, vm, self.conditions_of(setup))
         return Batch(
             setup.size, point, pd, qd, p, q, set_point, setup.balance, common, setup.switched_apart
@@ -339,6 +343,9 @@ class Engine:
         turning = ("dc", "case", "auto") if shift is None or len(shift) == 1 else ("dc", "case")
         if isinstance(start, str) and start in turning:
             voltages = self.starts.turned(voltages, shift)
+        if on_device(voltages.va) and setup.topology.kind is intact.kind:
+            # Turning costs less there than finding out whether it is needed.
+            return self.place(voltages.va, self.starts.anchors).applied(voltages)
         return self.starts.anchored(voltages, setup.topology)
 
     @cached_property

@@ -6,7 +6,7 @@ import numpy as np
 
 from sable.arrays import Array, Bools, Ints, beside, namespace
 from sable.backends import pivoting
-from sable.backends.seam import Backend, Batch, Grid, Method, Point, Solution, select
+from sable.backends.seam import Backend, Batch, Grid, Memo, Method, Point, Solution, select
 from sable.status import DIVERGED, MAX_ITERATIONS, SINGULAR
 
 # The values of `Result.fallback`. Zero says that the first attempt answered.
@@ -76,11 +76,22 @@ class Ladder:
         return solution
 
     def solve_linear(
-        self, point: Point, rhs: Array, *, transpose: bool, refine: bool = True
+        self,
+        point: Point,
+        rhs: Array,
+        *,
+        transpose: bool,
+        refine: bool = True,
+        memo: Memo | None = None,
     ) -> tuple[Array, Bools]:
         """As `Backend.solve_linear`. Rows that stay unsolved are zero."""
         x, solved = self.backend.solve_linear(
-            point, rhs, transpose=transpose, precision=self.method.precision, refine=refine
+            point,
+            rhs,
+            transpose=transpose,
+            precision=self.method.precision,
+            refine=refine,
+            memo=memo,
         )
         if np.count_nonzero(solved) == len(solved):
             return x, solved

@@ -3,19 +3,20 @@
 Vectors are (B, k, n_bus, 2), with k of them for each scenario.
 """
 
-from collections.abc import Callable
-from typing import NamedTuple
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from sable import physics
 from sable.arrays import Array, Bools, Ints, beside, namespace, own_rows, take_rows, to_host
-from sable.backends.seam import Balance, Point, select
+from sable.backends.seam import Balance, Memo, Point, select
 from sable.errors import ConvergenceError, some_of
+from sable.forking import cached_property
 from sable.solving.fallbacks import Ladder
 
 
-class Linearised(NamedTuple):
+@dataclass(eq=False)
+class Linearised:
     """Implements `implicit.Jacobian` on arrays. Use it inside the backend's `placement()`."""
 
     ladder: Ladder
@@ -26,26 +27,35 @@ class Linearised(NamedTuple):
     refine: bool = True
     strict: bool = True
     """Whether a singular Jacobian is an error. Otherwise its scenario gives NaN."""
+    _memo: Memo = field(default_factory=Memo, init=False)
 
     def take(self, rows: Ints) -> "Linearised":
         """These scenarios, which must have converged."""
         balance = self.balance and select(self.balance, rows)
-        return self._replace(point=select(self.point, rows), balance=balance, converged=None)
+        return replace(self, point=select(self.point, rows), balance=balance, converged=None)
 
     def multiply(self, vectors: Array, transpose: bool = False) -> Array:
         """J v or Jᵀ v, unmasked."""
-        return self._where_converged(lambda part, v: part._multiply(v, transpose), vectors)
+        if not vectors.size:
+            return namespace(vectors).zeros(vectors.shape)
+        if self._converged_part is None:
+            return self._multiply(vectors, transpose)
+        rows, part = self._converged_part
+        return _with_zeros(vectors, rows, part.multiply(_chosen(vectors, rows), transpose))
 
     def solve(self, vectors: Array, transpose: bool = False) -> Array:
         """J⁻¹ v or J⁻ᵀ v on the free coordinates, bordered by the distributed slack if any.
 
         A scenario whose numbers are not finite gives NaN. One that is singular raises.
         """
-        x = self._where_converged(lambda part, v: part._solve(v, transpose), vectors)
-        # A scenario is solved or NaN as a whole, so one entry tells.
-        checked = self.strict and x.size
-        if checked and len(rows := np.isnan(to_host(x[:, 0, 0, 0])).nonzero()[0]):
-            self._refuse_singular(vectors, rows)
+        if self._converged_part is None:
+            x, unsolved = self._solve(vectors, transpose)
+        else:
+            rows, part = self._converged_part
+            x, unsolved = part._solve(_chosen(vectors, rows), transpose)
+            x, unsolved = _with_zeros(vectors, rows, x), rows[unsolved]
+        if self.strict and len(unsolved):
+            self._refuse_singular(vectors, unsolved)
         return x
 
     def pair(self, first: Array | None, second: Array | None) -> Array | None:
@@ -62,16 +72,13 @@ class Linearised(NamedTuple):
     def parts(self, vectors: Array) -> tuple[Array, Array]:
         return vectors[..., 0].swapaxes(0, 1), vectors[..., 1].swapaxes(0, 1)
 
-    def _where_converged(
-        self, apply: Callable[["Linearised", Array], Array], vectors: Array
-    ) -> Array:
-        if vectors.size and (self.converged is None or self.converged.all()):
-            return apply(self, vectors)
-        out = namespace(vectors).zeros(vectors.shape)
-        if vectors.size and self.converged is not None and self.converged.any():
-            rows = np.flatnonzero(self.converged)
-            out[beside(out, rows)] = apply(self.take(rows), take_rows(vectors, rows))
-        return out
+    @cached_property
+    def _converged_part(self) -> tuple[Ints, "Linearised"] | None:
+        """The rows that have converged and their own Jacobian, unless all have."""
+        if self.converged is None or self.converged.all():
+            return None
+        rows = np.flatnonzero(self.converged)
+        return rows, self.take(rows)
 
     def _refuse_singular(self, vectors: Array, rows: Array) -> None:
         finite = np.ones(len(rows), bool)
@@ -86,10 +93,15 @@ class Linearised(NamedTuple):
             )
 
     def _multiply(self, vectors: Array, transpose: bool) -> Array:
-        product = self.ladder.backend.multiply(self.point, _spread(vectors), transpose=transpose)
+        product = self.ladder.backend.multiply(
+            self.point, _spread(vectors), transpose=transpose, memo=self._memo
+        )
         return product.reshape(vectors.shape)
 
-    def _solve(self, rhs: Array, transpose: bool) -> Array:
+    def _solve(self, rhs: Array, transpose: bool) -> tuple[Array, Ints]:
+        """Also gives the rows that could not be solved, which are NaN."""
+        if not rhs.size:
+            return namespace(rhs).zeros(rhs.shape), np.empty(0, int)
         if self.balance is None:
             x, solved = self._solve_free(rhs, transpose)
         else:
@@ -97,13 +109,14 @@ class Linearised(NamedTuple):
             with np.errstate(all="ignore"):
                 x, solved = bordered(rhs, self.balance)
             solved &= to_host(namespace(x).isfinite(x).reshape(len(x), -1).all(axis=1))
-        if not solved.all():
-            x[beside(x, np.flatnonzero(~solved))] = np.nan
-        return x
+        unsolved = np.flatnonzero(~solved)
+        if len(unsolved):
+            x[beside(x, unsolved)] = np.nan
+        return x, unsolved
 
     def _solve_free(self, rhs: Array, transpose: bool) -> tuple[Array, Bools]:
         x, solved = self.ladder.solve_linear(
-            self.point, _spread(rhs), transpose=transpose, refine=self.refine
+            self.point, _spread(rhs), transpose=transpose, refine=self.refine, memo=self._memo
         )
         return x.reshape(rhs.shape), np.array([solved.all()]) if len(rhs) == 1 else solved
 
@@ -136,6 +149,17 @@ class Linearised(NamedTuple):
 def _spread(vectors: Array) -> Array:
     """A lone scenario's vectors go on the batch axis, which is the one that runs in parallel."""
     return vectors.reshape(-1, 1, *vectors.shape[2:]) if len(vectors) == 1 else vectors
+
+
+def _chosen(vectors: Array, rows: Ints) -> Array:
+    return vectors[beside(vectors, rows)]
+
+
+def _with_zeros(like: Array, rows: Ints, part: Array) -> Array:
+    """An array `like` this, with `part` in these rows and zero in the others."""
+    whole = namespace(like).zeros(like.shape)
+    whole[beside(whole, rows)] = part
+    return whole
 
 
 def _as_active_power(values: Array, like: Array) -> Array:

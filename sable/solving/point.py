@@ -58,6 +58,8 @@ class Setup(NamedTuple):
     """(B, n_gen) int8: 1 at Pmax, -1 at Pmin, otherwise 0."""
     groups: Groups | None = None
     """Who regulates which bus, in a grid with remote regulation."""
+    invalid: Array | None = None
+    """(1|B,): scenarios for the backend to refuse, as reading this would make the host wait."""
     switched_apart: bool = False
     """The seam's `Batch.switched_apart`, which stays true of any subset."""
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sable.arrays import Array, Bools, Floats, Ints, beside, on_device, take_rows, to_host
+from sable.arrays import Array, Bools, Floats, Ints, on_device
 from sable.backends.cpu.threads import share_rows
 from sable.grid.network import Network
 from sable.jit import as_argument, compiled
@@ -46,6 +46,11 @@ class Screen(NamedTuple):
 
         The branches in the (1|B, k) `outage` carry nothing, so any angle may lie across them.
         """
+        if on_device(va):
+            from sable.backends.cuda import screening
+
+            bounds = screening.Bounds(*(getattr(self, name) for name in screening.Bounds._fields))
+            return screening.strained(bounds, va, vm, outage)
         found, spread = self._survey(va, vm, threads)
         # No branch's angle has moved by more than the spread, so most branches need no look.
         moved = spread > (self.room[0] if self.room else np.inf)
@@ -61,10 +66,6 @@ class Screen(NamedTuple):
     def _too_wide(self, va: Array, outage: Ints, rows: Ints, count: int, threads: int) -> Bools:
         """For each of these rows, whether one of the first `count` branches is beyond its angle."""
         idle, widest = self.idle_angle[:count], self.widest_angle[:count]
-        if on_device(va):
-            angle = self.across(take_rows(va, rows), count) - idle
-            opened = beside(va, take_rows(outage, rows))[:, :, None] == self.branch[:count]
-            return to_host(((abs(angle) > widest) & ~opened.any(axis=1)).any(axis=1))
         wide = np.empty(len(rows), bool)
         tables = *self.ends[:, :count], self.branch, outage
         near, far, branch, outage = (as_argument(each, np.int64) for each in tables)
@@ -78,9 +79,6 @@ class Screen(NamedTuple):
 
     def _survey(self, va: Array, vm: Array, threads: int) -> tuple[Bools, Floats]:
         """Whether a magnitude is too low, and the spread of the angles' moves from the usual."""
-        if on_device(va):
-            moved, low = va - self.usual_va, vm < self.lowest_vm
-            return to_host(low.any(axis=1)), to_host(moved.max(axis=1) - moved.min(axis=1))
         sagging, spread = np.empty(len(va), bool), np.empty(len(va))
 
         def task(rows: slice) -> None:
@@ -144,7 +142,7 @@ def screen_around(net: Network, usual: Voltages) -> Screen:
     return Screen(
         usual_va,
         lowest_vm,
-        ends[:, order],
+        np.ascontiguousarray(ends[:, order]),
         np.flatnonzero(branches.on)[order],
         (across - angle)[order],
         widest[order],

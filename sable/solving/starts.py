@@ -29,6 +29,22 @@ class Voltages(NamedTuple):
         return cls(solution.va[beside(solution.va, rows)], solution.vm[beside(solution.vm, rows)])
 
 
+class Anchors(NamedTuple):
+    """What fixes each island's angles. All are (1|B, n_bus)."""
+
+    is_slack: Array
+    reference: Array
+    """The slack of each bus's island; any bus where there is none."""
+    stored_va: Array
+
+    def applied(self, start: Voltages) -> Voltages:
+        """Turn each island so that every slack has its stored angle."""
+        xp = namespace(start.va)
+        va, reference = xp.broadcast_arrays(start.va, self.reference)
+        turned = va + xp.take_along_axis(self.stored_va - va, reference, axis=1)
+        return Voltages(xp.where(self.is_slack, self.stored_va, turned), start.vm)
+
+
 # Newton's method absorbs a change of a phase shift up to this, in radians, without help.
 _SMALL_SHIFT = 0.2
 
@@ -62,6 +78,7 @@ class Starts:
         usable = free & supplied & (net.buses.vm > 0)
         self.case = Voltages(va, np.where(usable, net.buses.vm, held))
         self.flat = Voltages(np.where(slack | ~supplied, va, va[0, intact.reference]), held)
+        self.anchors = self._anchors_of(intact)
 
     @cached_property
     def _dc_flow(self) -> DcFlow:
@@ -114,6 +131,8 @@ class Starts:
         found = to_host(start.va[:, beside(start.va, columns)])
         if not (slack[:, columns] & (found != stored[:, columns])).any():
             return start
-        va, reference = np.broadcast_arrays(to_host(start.va), np.maximum(topology.reference, 0))
-        turned = va + np.take_along_axis(stored - va, reference, axis=1)
-        return Voltages(np.where(slack, stored, turned), start.vm)
+        return self._anchors_of(topology).applied(start._replace(va=to_host(start.va)))
+
+    def _anchors_of(self, topology: Topology) -> Anchors:
+        is_slack = topology.kind == BusKind.SLACK.value
+        return Anchors(is_slack, np.maximum(topology.reference, 0), self.case.va)

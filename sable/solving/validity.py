@@ -16,13 +16,13 @@ _MOST_CLOSED = 1.01
 _WHOLE_TURN, _WIDEST_SHIFT = 2 * np.pi, np.pi / 2
 
 
-def invalid_rows(given: Inputs, roles: Roles) -> Bools | None:
-    """(1|B,): the scenarios with a fault that a backend would not see, or None for none."""
+def invalid_rows(given: Inputs, roles: Roles) -> Array | None:
+    """(1|B,) beside the inputs: the scenarios with a fault that a backend would not see."""
     valid = None
     for name in given.keys() & {"pg", "qg", "vg", "closed"}:
         fits = _fits(name, given[name], roles).all(axis=1)
         valid = fits if valid is None else valid & fits
-    return None if valid is None else ~to_host(valid)
+    return None if valid is None else ~valid
 
 
 def why_invalid(net: Network, inputs: Inputs, roles: Roles, row: int) -> str:

@@ -90,8 +90,9 @@ def _configure(config: int, blocks: int) -> None:
     settings = {
         # Matching would fix a permutation and a scaling from the values present at analysis.
         cudss.ConfigParam.MATCHING_ALG: cudss.MatchingAlg.NONE,
+        # DETERMINISTIC_MODE must stay off. CUDSS.jl's known issues report that a solve crashes
+        # if it is on in a uniform batch.
         cudss.ConfigParam.UBATCH_SIZE: blocks,
-        cudss.ConfigParam.DETERMINISTIC_MODE: 1,  # otherwise its sums vary from run to run
     }
     for option, setting in settings.items():
         value = np.array([setting], dtype=cudss.get_config_param_dtype(option))

@@ -4,7 +4,7 @@ import sys
 
 from sable import cuda_setup
 from sable.backends.cuda import device
-from sable.kernels import launch
+from sable.kernels import driver, launch
 from sable.kernels.buffers import map_arrays
 from sable.sparse import cudss
 from sable.sparse.simulated_lu import SimulatedLU
@@ -20,17 +20,18 @@ def replace_cudss(monkeypatch):
     monkeypatch.setattr(cudss, "CudssLU", simulated_lu)
 
 
-def install(monkeypatch):
-    """Returns the stand-in."""
+def install(monkeypatch, run=launch._simulate):
+    """Returns the stand-in. `run(function, arguments)` carries out a launch."""
 
-    def recorded_launch(function, arguments, simulate=launch._simulate):
-        strict_cupy.events.append("launch")
-        simulate(function, arguments)
+    def recorded_launch(function, arguments):
+        strict_cupy.events.append(("launch", function.py_func.__name__))
+        run(function, arguments)
 
     monkeypatch.setitem(sys.modules, "cupy", strict_cupy.module())
     monkeypatch.setattr(device, "SIMULATED", False)
     monkeypatch.setattr(cuda_setup, "_PACKAGES", ("cupy",))
     monkeypatch.setattr(launch, "share", strict_cupy.unwrap)
     monkeypatch.setattr(launch, "_simulate", recorded_launch)
+    monkeypatch.setattr(driver, "check_compiler", lambda device: None)
     replace_cudss(monkeypatch)
     return sys.modules["cupy"]

@@ -1,8 +1,8 @@
 """A stand-in for CuPy on host memory that is at least as strict as CuPy.
 
 It has only the names that Sable uses, which toolchain/test_cupy.py finds in the real CuPy. It
-refuses host arrays as operands, and arrays of another device. `events` records what a GPU would
-have had to do.
+refuses host arrays as operands, arrays of another device, and more memory than `largest_block`.
+`events` records what a GPU would have had to do.
 """
 
 import importlib.machinery
@@ -12,15 +12,21 @@ from types import ModuleType, SimpleNamespace
 
 import numpy as np
 
-FUNCTIONS = """abs arange ascontiguousarray broadcast_arrays broadcast_to concatenate copyto cos
+FUNCTIONS = """abs arange broadcast_arrays broadcast_to concatenate copyto cos
 full isfinite maximum minimum ones rint ones_like sign sin sqrt stack swapaxes take
 take_along_axis where zeros""".split()  # noqa: SIM905
-METHODS = "all any astype clip copy max min reshape sum swapaxes".split()  # noqa: SIM905
+METHODS = "all any astype clip copy max min reshape sum swapaxes view".split()  # noqa: SIM905
 DEVICES = 2
 
 events = []
 calls = set()
+largest_block = np.inf
+"""In bytes. A test lowers it to fill the device."""
 _current = threading.local()
+
+
+class OutOfMemoryError(MemoryError):
+    __module__ = "cupy.cuda.memory"
 
 
 def current_device():
@@ -31,16 +37,37 @@ def current_stream():
     return getattr(_current, "streams", {}).get(current_device()) or Stream(0)
 
 
+def set_device(device):
+    _current.device, _current.has_context = device, True
+
+
+def has_context():
+    """A new thread has none, and memory from the pool does not give it one."""
+    return getattr(_current, "has_context", False)
+
+
 class Device:
+    compute_capability = "90"
+
     def __init__(self, device):
         self.id = device
 
     def __enter__(self):
-        self._before, _current.device = current_device(), self.id
+        self._before = current_device()
+        if self.id != self._before:
+            set_device(self.id)
         return self
 
     def __exit__(self, *error):
         _current.device = self._before
+
+
+class Event:
+    def __init__(self, block=False, disable_timing=False):
+        self.stream = None
+
+    def record(self, stream):
+        self.stream = stream.ptr
 
 
 class Stream:
@@ -62,6 +89,10 @@ class Stream:
     def synchronize(self):
         events.append("synchronize")
 
+    def wait_event(self, event):
+        if event.stream not in (None, self.ptr):
+            events.append(("stream follows", event.stream))
+
 
 class ndarray(np.lib.mixins.NDArrayOperatorsMixin):
     __module__ = "cupy"
@@ -70,6 +101,8 @@ class ndarray(np.lib.mixins.NDArrayOperatorsMixin):
         self.memory, self._device = np.asarray(memory), current_device()
         self.shape, self.dtype = self.memory.shape, self.memory.dtype
         self.ndim, self.size, self.strides = self.memory.ndim, self.memory.size, self.memory.strides
+        self.itemsize, self.nbytes = self.memory.itemsize, self.memory.nbytes
+        self.flags = SimpleNamespace(c_contiguous=self.memory.flags.c_contiguous)
         self.data = SimpleNamespace(ptr=self.memory.ctypes.data)
 
     @property
@@ -102,6 +135,7 @@ class ndarray(np.lib.mixins.NDArrayOperatorsMixin):
 
     def __setitem__(self, key, value):
         unwrap(self)[_index(key)] = unwrap(value)
+        events.append("assign")
 
     def get(self, out=None):
         events.append(("download", self.memory.nbytes))
@@ -129,6 +163,8 @@ def _index(key):
     """CuPy does take host arrays as indices, and uploads them."""
     if isinstance(key, tuple):
         return tuple(map(_index, key))
+    if getattr(key, "dtype", None) == np.bool_:  # the host must learn how many are true
+        events.append(("download", 4))
     return unwrap(asarray(key) if isinstance(key, np.ndarray) else key)
 
 
@@ -141,8 +177,14 @@ def _apply(function, *inputs, **options):
     if isinstance(answer, tuple):
         return tuple(map(ndarray, answer))
     if np.asarray(answer).base is None and "out" not in options:
-        events.append("allocate")
+        _allocate(np.asarray(answer).nbytes)
     return ndarray(answer)
+
+
+def _allocate(nbytes):
+    if nbytes > largest_block:
+        raise OutOfMemoryError(f"Out of memory allocating {nbytes:,} bytes.")
+    events.append("allocate")
 
 
 def _recorded(name, function, *bound):
@@ -158,12 +200,28 @@ def _garbage(shape, dtype=float):
 
 
 def asarray(a, dtype=None, order=None):
-    if isinstance(a, ndarray):
-        elsewhere = a.device.id != current_device()
-        return ndarray(np.array(a.memory, dtype, order=order or "K", copy=elsewhere or None))
-    memory = np.array(a, dtype, order=order or "K")
-    events.append(("upload", memory.nbytes))
+    """As in CuPy, an array that needs no conversion comes back as the same object."""
+    if not isinstance(a, ndarray):
+        memory = np.array(a, dtype, order=order or "K")
+        _allocate(memory.nbytes)
+        events.append(("upload", memory.nbytes))
+        return ndarray(memory)
+    elsewhere = a.device.id != current_device()
+    memory = np.array(a.memory, dtype, order=order or "K", copy=elsewhere or None)
+    if memory is a.memory:
+        return a
+    _allocate(memory.nbytes)
     return ndarray(memory)
+
+
+def ascontiguousarray(a, dtype=None):
+    unwrap(a)
+    return asarray(a, dtype, "C")
+
+
+def _memory_info():
+    events.append("memGetInfo")
+    return 2**34, 2**35
 
 
 class Foreign:
@@ -187,15 +245,24 @@ def module():
         setattr(cupy, name, _recorded(name, getattr(np, name)))
     cupy.empty = _recorded("empty", _garbage)
     cupy.empty_like = _recorded("empty_like", lambda like: _garbage(like.shape, like.dtype))
-    cupy.ndarray, cupy.asarray = ndarray, asarray
+    cupy.ndarray, cupy.asarray, cupy.ascontiguousarray = ndarray, asarray, ascontiguousarray
     cupy.from_dlpack = lambda array: array.__dlpack__()
     pool = SimpleNamespace(free_bytes=lambda: 0, free_all_blocks=lambda: None)
     cupy.get_default_memory_pool = lambda: pool
     runtime = SimpleNamespace(
-        getDevice=current_device, getDeviceCount=lambda: DEVICES, memGetInfo=lambda: (2**34, 2**35)
+        getDevice=current_device,
+        setDevice=set_device,
+        getDeviceCount=lambda: DEVICES,
+        getDeviceProperties=lambda index: {"name": b"A stand-in on the CPU, not a GPU"},
+        driverGetVersion=lambda: 0,
+        memGetInfo=_memory_info,
     )
-    runtime.getDeviceProperties = lambda index: {"name": b"Stand-in"}
     cupy.cuda = SimpleNamespace(
-        Device=Device, Stream=Stream, get_current_stream=current_stream, runtime=runtime
+        Device=Device,
+        Event=Event,
+        Stream=Stream,
+        get_current_stream=current_stream,
+        runtime=runtime,
+        set_allocator=lambda allocator: None,
     )
     return cupy

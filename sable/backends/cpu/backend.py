@@ -30,6 +30,7 @@ from sable.backends.cpu.workspace import (
 from sable.backends.seam import (
     Batch,
     Grid,
+    Memo,
     Method,
     Point,
     Precision,
@@ -52,6 +53,8 @@ _DLPACK_HOST = (1, 3)
 class CpuBackend:
     """Implements `seam.Backend`."""
 
+    device = "cpu"
+
     def __init__(self, grid: Grid, threads: int | None = None) -> None:
         self.threads = threads or usable_cores()
         plan = plan_elimination(grid.ybus)
@@ -69,6 +72,9 @@ class CpuBackend:
 
     def placement(self) -> contextlib.AbstractContextManager[None]:
         return contextlib.nullcontext()
+
+    def wait(self) -> None:
+        pass
 
     def adopt(self, array: Any) -> Array:
         if type(array) is np.ndarray:
@@ -143,11 +149,20 @@ class CpuBackend:
                 job, shared = job._replace(start=resumed), no_start(shape.dtype)
 
     def solve_linear(
-        self, point: Point, rhs: Array, *, transpose: bool, precision: Precision, refine: bool
+        self,
+        point: Point,
+        rhs: Array,
+        *,
+        transpose: bool,
+        precision: Precision,
+        refine: bool,
+        memo: Memo | None = None,
     ) -> tuple[Array, Bools]:
         return self._apply(point, rhs, precision, transpose=transpose, invert=True, refine=refine)
 
-    def multiply(self, point: Point, vectors: Array, *, transpose: bool) -> Array:
+    def multiply(
+        self, point: Point, vectors: Array, *, transpose: bool, memo: Memo | None = None
+    ) -> Array:
         return self._apply(
             point, vectors, "mixed", transpose=transpose, invert=False, refine=False
         )[0]

@@ -1,8 +1,10 @@
 """The CUDA backend: it takes one call at a time, in pieces that fit the device."""
 
 import threading
+from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager, contextmanager, suppress
+from functools import partial
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -14,10 +16,12 @@ from sable.backends.cuda.block_solver import BlockSolver
 from sable.backends.cuda.constants import Constants
 from sable.backends.cuda.cudss_solver import CudssSolver
 from sable.backends.cuda.device import open_device
+from sable.backends.cuda.jacobian import BaseJacobian
 from sable.backends.cuda.newton import Newton
+from sable.backends.cuda.pace import Pace
 from sable.backends.cuda.solvers import Kind, LinearSolver
-from sable.backends.seam import Batch, Grid, Method, Point, Precision, Rows, Solution, select
-from sable.errors import DeviceError
+from sable.backends.seam import Batch, Grid, Memo, Method, Point, Precision, Rows, Solution, select
+from sable.errors import DeviceFullError
 from sable.forking import cached_property
 
 # Given a range of scenarios, it gives arrays with a row for each.
@@ -32,17 +36,27 @@ class CudaBackend:
 
     def __init__(self, grid: Grid, device: str, linear_solver: seam.LinearSolver = "auto") -> None:
         self._device, self._linear_solver = open_device(device), linear_solver
+        self.device = f"cuda:{self._device.index}"
         self._lock = threading.Lock()
         with self._turn():
             self._constants = Constants(grid, self._device)
             chosen = CudssSolver if linear_solver == "cudss" else BlockSolver
             self._solver: LinearSolver = chosen(self._constants)
+        self._newton_paces: dict[tuple[Precision, bool], Pace] = defaultdict(
+            partial(Pace, free=chosen.skips_stopped)
+        )
+        self._refinement_paces: dict[Precision, Pace] = defaultdict(partial(Pace, free=False))
+        self._bytes_that_fitted = 0
 
     def placement(self) -> AbstractContextManager[Any]:
         return self._device.placement()
 
     def adopt(self, array: Any) -> Array:
         return self._device.adopt(array)
+
+    def wait(self) -> None:
+        with self.placement():
+            self._device.synchronize()
 
     def solve(self, batch: Batch, method: Method) -> Solution:
         if batch.size == 0:
@@ -53,46 +67,59 @@ class CudaBackend:
 
         def work(rows: slice) -> Solution:
             piece = _piece(batch, rows, batch.size)
-            return Newton(self._constants, self._solver, kind, piece, method).run()
+            newton = Newton(self._constants, self._solver, kind, piece, method)
+            return newton.run(self._newton_paces[method.precision, method.careful])
 
         return Solution(*self._in_pieces(work, batch.size, kind, batch.pd))
 
     def solve_linear(
-        self, point: Point, rhs: Array, *, transpose: bool, precision: Precision, refine: bool
+        self,
+        point: Point,
+        rhs: Array,
+        *,
+        transpose: bool,
+        precision: Precision,
+        refine: bool,
+        memo: Memo | None = None,
     ) -> tuple[Array, Bools]:
         if rhs.size == 0:
             return rhs.copy(), np.ones(len(rhs), np.bool_)
         if point.conditions.may_close and self._closable:
             return self._closable.solve_linear(
-                point, rhs, transpose=transpose, precision=precision, refine=refine
+                point, rhs, transpose=transpose, precision=precision, refine=refine, memo=memo
             )
         kind = Kind(self._constants.needs_wide(point.conditions.free), precision)
 
         def work(rows: slice) -> tuple[Array, Bools]:
-            given = self._constants, self._solver, kind, _piece(point, rows, len(rhs)), rhs[rows]
-            return linear.solve_linear(*given, transpose=transpose, refine=refine)
+            jacobian = self._jacobian(point, rows, len(rhs), memo)
+            given = self._constants, self._solver, kind, jacobian, rhs[rows]
+            refinement = self._refinement_paces[precision] if refine else None
+            return linear.solve_linear(*given, transpose=transpose, refinement=refinement)
 
-        answer, good = self._in_pieces(work, len(rhs), kind, rhs)
+        answer, good = self._in_pieces(work, len(rhs), kind, rhs, sides=rhs.shape[1])
         return answer, good
 
-    def multiply(self, point: Point, vectors: Array, *, transpose: bool) -> Array:
+    def multiply(
+        self, point: Point, vectors: Array, *, transpose: bool, memo: Memo | None = None
+    ) -> Array:
         if vectors.size == 0:
             return vectors.copy()
         if point.conditions.may_close and self._closable:
-            return self._closable.multiply(point, vectors, transpose=transpose)
+            return self._closable.multiply(point, vectors, transpose=transpose, memo=memo)
 
         def work(rows: slice) -> list[Array]:
-            at = _piece(point, rows, len(vectors))
-            return [linear.multiply(self._constants, at, vectors[rows], transpose=transpose)]
+            jacobian = self._jacobian(point, rows, len(vectors), memo)
+            return [linear.multiply(self._constants, jacobian, vectors[rows], transpose=transpose)]
 
-        # A product needs about as much memory as the plainest solve.
-        return self._in_pieces(work, len(vectors), Kind(False, "mixed"), vectors)[0]
+        kind = Kind(False, "mixed")  # a product needs no more memory than the plainest solve
+        return self._in_pieces(work, len(vectors), kind, vectors, sides=vectors.shape[1])[0]
 
-    def scenario_bytes(self, kind: Kind) -> int:
-        """The device memory that one scenario of a plain solve needs, with its inputs."""
+    def scenario_bytes(self, kind: Kind, sides: int = 0) -> int:
+        """The device memory for one scenario with its inputs, and so many right-hand `sides`."""
         constants = self._constants
         vectors = 80 * constants.n_bus + 40 * len(constants.plant_bus)
-        return 32 * constants.nnz + vectors + self._solver.scenario_bytes(kind)
+        for_sides = linear.scenario_bytes(constants, sides) if sides else 0
+        return 32 * constants.nnz + vectors + for_sides + self._solver.scenario_bytes(kind)
 
     @cached_property
     def _closable(self) -> "CudaBackend | None":
@@ -100,22 +127,34 @@ class CudaBackend:
         grid = self._constants.grid.closable()
         if grid is self._constants.grid:
             return None
-        return CudaBackend(grid, f"cuda:{self._device.index}", self._linear_solver)
+        return CudaBackend(grid, self.device, self._linear_solver)
+
+    def _jacobian(self, point: Point, rows: slice, size: int, memo: Memo | None) -> BaseJacobian:
+        """At these of `size` scenarios. Only that of a whole batch is kept for the next call."""
+        if memo is None or rows != slice(0, size):
+            return BaseJacobian.at(
+                self._constants, _piece(point, rows, size), rows.stop - rows.start
+            )
+        if memo.jacobian is None or memo.jacobian.size != size:
+            memo.jacobian = BaseJacobian.at(self._constants, point, size)
+        else:
+            memo.jacobian.activity.broken[...] = False  # a bad pivot in a solve spoils no product
+        return memo.jacobian  # type: ignore[no-any-return]
 
     @contextmanager
     def _turn(self) -> Iterator[None]:
-        """Leave the stream idle, so that the next call may use the same buffers on another."""
-        with self._lock, self.placement(), np.errstate(all="ignore"):
-            try:
-                yield
-            finally:
-                self._device.synchronize()
+        """Calls share buffers, so each follows the last, even if that was on another stream."""
+        in_order = self._device.after_earlier_calls()
+        with self._lock, self.placement(), in_order, np.errstate(all="ignore"):
+            yield
 
-    def _in_pieces(self, work: Work, size: int, kind: Kind, given: Array) -> list[Array]:
+    def _in_pieces(
+        self, work: Work, size: int, kind: Kind, given: Array, sides: int = 0
+    ) -> list[Array]:
         """The answers for all scenarios, in the memory where `given` lives."""
         pieces: list[list[Array]] = []
         with self._turn():
-            done, most = 0, self._room(kind)
+            done, most = 0, self._room(size, kind, sides)
             while done < size:
                 count = -(-(size - done) // -(-(size - done) // most))  # pieces of equal size
                 try:
@@ -123,23 +162,34 @@ class CudaBackend:
                     done += count
                     continue
                 except MemoryError as error:
+                    self._bytes_that_fitted = 0
                     if count == 1:
-                        raise DeviceError(
+                        raise DeviceFullError(
                             "The device has no room for even one scenario. Free some of its "
                             "memory, pass NumPy arrays, or use device='cpu'."
                         ) from error
                 # Outside the handler, where the traceback no longer holds the failed buffers.
                 most = count // 2
-                self._device.synchronize()
-                self._solver.release()
-                self._device.release_memory()
-            return [_joined(parts) for parts in zip(*pieces, strict=True)]
+                self._release()
+            with suppress(MemoryError):
+                return _joined(pieces)
+            self._release()
+            return _joined(pieces)
 
-    def _room(self, kind: Kind) -> int:
-        """How many scenarios fit now. Each call asks again, since a shortage may have passed."""
-        spare = self._device.spare_bytes() + self._solver.kept_bytes()
-        fitting = int(_USABLE_SHARE * spare) // self.scenario_bytes(kind)
-        return max(min(fitting, self._solver.most_scenarios(kind)), 1)
+    def _room(self, size: int, kind: Kind, sides: int) -> int:
+        """How many of `size` scenarios fit. Asking the device is slow, so that is done only for a
+        call that needs more than any other has since memory was last short."""
+        each, most = self.scenario_bytes(kind, sides), self._solver.most_scenarios(kind)
+        if size * each <= self._bytes_that_fitted:
+            return most
+        spare = int(_USABLE_SHARE * (self._device.spare_bytes() + self._solver.kept_bytes()))
+        self._bytes_that_fitted = min(size * each, spare)
+        return max(min(spare // each, most), 1)
+
+    def _release(self) -> None:
+        self._device.synchronize()
+        self._solver.release()
+        self._device.release_memory()
 
 
 def _piece(bundle: Rows, rows: slice, size: int) -> Rows:
@@ -150,8 +200,10 @@ def _delivered(arrays: Sequence[Array], given: Array) -> list[Array]:
     return list(arrays) if on_device(given) else [to_host(array) for array in arrays]
 
 
-def _joined(parts: Sequence[Array]) -> Array:
-    return parts[0] if len(parts) == 1 else namespace(parts[0]).concatenate(parts)
+def _joined(pieces: list[list[Array]]) -> list[Array]:
+    if len(pieces) == 1:
+        return pieces[0]
+    return [namespace(parts[0]).concatenate(parts) for parts in zip(*pieces, strict=True)]
 
 
 def _no_solution(batch: Batch) -> Solution:

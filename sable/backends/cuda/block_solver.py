@@ -20,12 +20,13 @@ from sable.kernels.launch import Launch, bind_teams
 from sable.kernels.lu import factorise_blocks, solve_blocks
 from sable.kernels.step import BlockSystem, Factored, find_step
 from sable.kernels.stopping import judge_and_choose_factors
+from sable.kernels.threads import MOST_WORKERS, WARP
 from sable.reuse import NEW, SHARED, Goal
 from sable.sparse.elimination import plan_elimination
 from sable.sparse.positions import Operator
 from sable.sparse.schedule import Sweep, schedule_blocks
 
-MOST_WORKERS, _WARP, _MOST_TEAMS = 512, 32, 2**30
+_MOST_TEAMS = 2**30
 
 # The widest phases have about a task for each bus and the narrowest only a few, so a smaller team
 # wastes less, and more teams then fit on each multiprocessor.
@@ -41,11 +42,13 @@ class _Start(NamedTuple):
 class BlockSolver:
     """Implements `solvers.LinearSolver`."""
 
+    skips_stopped = True
+
     def __init__(self, constants: Constants) -> None:
         self._constants, upload, ybus = constants, constants.device.upload, constants.grid.ybus
         self.schedule = schedule = schedule_blocks(ybus, plan_elimination(ybus))
-        warps = -(-constants.n_bus // (_BUSES_FOR_A_WORKER * _WARP))
-        self.workers = min(_WARP << (warps - 1).bit_length(), MOST_WORKERS)
+        warps = -(-constants.n_bus // (_BUSES_FOR_A_WORKER * WARP))
+        self.workers = min(WARP << (warps - 1).bit_length(), MOST_WORKERS)
         self._factorisation, self._substitution = (
             upload(Sweep(*map(np.ravel, sweep)))
             for sweep in (schedule.factorisation, schedule.substitution)
@@ -81,7 +84,6 @@ class BlockSolver:
         given = self._constants.topology, mismatch, goal.careful, activity, progress, slack
         return StepLaunches(
             bind(judge_and_choose_factors, (1, size), findings, goal, activity, progress, choice),
-            choice,
             [jacobian.updater(choice), self._indexer(jacobian, own.factors, choice)],
             [bind_teams(find_step, size, self.workers, system, *given)],
             Step(self._slot, progress.norm, answers[0], answers[-1]),

@@ -19,6 +19,8 @@ from sable.sparse.positions import Operator
 class CudssSolver:
     """Implements `solvers.LinearSolver`."""
 
+    skips_stopped = False  # it factorises an identity block in the place of each
+
     def __init__(self, constants: Constants) -> None:
         constants.device.require_cudss()
         self._constants, self._systems = constants, Systems(constants)
@@ -54,7 +56,6 @@ class CudssSolver:
             solve = [*solve_for(weights, xp.ones(size)), keep, *solve, balance]
         return StepLaunches(
             bind(kernels.judge_scenarios, (1, size), findings, goal.max_iter, activity, progress),
-            activity.status,  # RUNNING is NEW
             [jacobian.updater(activity.status), self._indexer(kind, jacobian, j1, system)],
             [system.factorise, *solve],
             step,

@@ -57,8 +57,8 @@ class System:
 
 
 def _close(device: Device, lu: Any, stream: Any) -> None:
-    """`stream` is here to be kept alive for as long as cuDSS knows it."""
     with device.placement():
+        stream.synchronize()  # cuDSS may still be working with what it is about to free
         lu.close()
 
 

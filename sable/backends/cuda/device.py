@@ -9,11 +9,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sable.arrays import Array, on_device
-from sable.cuda_setup import check_compiler, count_gpus
+from sable.arrays import Array, on_device, working_on
+from sable.cuda_setup import count_gpus
 from sable.errors import DeviceError
+from sable.forking import cached_property
+from sable.kernels import driver
 from sable.kernels.buffers import in_cuda_memory, map_arrays, share
-from sable.kernels.launch import SIMULATED
+from sable.kernels.loading import SIMULATED
 from sable.sparse import cudss
 from sable.sparse.embedding import Csr
 from sable.sparse.simulated_lu import SimulatedLU
@@ -39,9 +41,9 @@ class Device:
         """An array or a bundle of them, contiguous on this device; copied only if need be."""
         return map_arrays(lambda array: self.xp.asarray(array, order="C"), arrays)
 
-    def read(self, array: Array, out: Array) -> None:
-        """Wait for an array and copy it to `out` on the host."""
-        out[:] = array
+    def after_earlier_calls(self) -> AbstractContextManager[None]:
+        """Work queued in here runs after all that was queued in here before, on any stream."""
+        return nullcontext()
 
     def stream(self) -> Any:
         """The caller's stream. It stays valid while it is held."""
@@ -77,10 +79,10 @@ class Gpu(Device):
         if self.index >= count:
             raise DeviceError(f"There is no cuda:{index}; the devices are 0 to {count - 1}.")
         with self.placement():
-            check_compiler(self.index)
+            driver.check_compiler(self.index)
 
     def placement(self) -> AbstractContextManager[Any]:
-        return self.xp.cuda.Device(self.index)  # type: ignore[no-any-return]
+        return working_on(self.xp.cuda.Device(self.index))
 
     def adopt(self, array: Any) -> Array:
         with self.placement():
@@ -91,8 +93,18 @@ class Gpu(Device):
             )
         return shared
 
-    def read(self, array: Array, out: Array) -> None:
-        array.get(out=out)
+    @contextmanager
+    def after_earlier_calls(self) -> Iterator[None]:
+        stream = self.stream()
+        stream.wait_event(self._last_call)  # the stream waits, not the host
+        try:
+            yield
+        finally:
+            self._last_call.record(stream)
+
+    @cached_property
+    def _last_call(self) -> Any:
+        return self.xp.cuda.Event(disable_timing=True)
 
     def stream(self) -> Any:
         return self.xp.cuda.get_current_stream()
@@ -158,3 +170,6 @@ class _Stream(NamedTuple):
 
     def __cuda_stream__(self) -> tuple[int, int]:
         return 0, self.ptr
+
+    def synchronize(self) -> None:
+        """The simulator's work is done as soon as it is launched."""

@@ -14,21 +14,22 @@ from sable.status import RUNNING
 
 
 class BaseJacobian:
-    """The base Jacobian of `size` scenarios. It has its own copy of the point's voltages.
+    """The base Jacobian of a scenario for each `status`, with its own copy of their voltages.
 
     Only the four voltage blocks are stored: no operator takes the constant generator blocks.
     """
 
     def __init__(
-        self, constants: Constants, point: Point, size: int, set_point: Array | None = None
+        self, constants: Constants, point: Point, status: Array, set_point: Array | None = None
     ) -> None:
+        size = len(status)
         self._constants, self.size = constants, size
         xp, put, n_bus = constants.device.xp, constants.put, constants.n_bus
         self.base = xp.empty((size, 4 * constants.nnz))
         self.state = State(*(xp.empty((size, n_bus, *pair)) for pair in ((), (), (2,), (2,))))
         self.conditions = conditions = point.conditions
         free = put(conditions.free.reshape(-1, 2 * n_bus))
-        self.activity = Activity(xp.full(size, RUNNING, np.int8), free, xp.zeros(size, np.bool_))
+        self.activity = Activity(status, free, xp.zeros(size, np.bool_))
         self.zip_load = constants.no_zip_load
         if conditions.zip_load is not None:
             self.zip_load = put(conditions.zip_load)
@@ -45,7 +46,7 @@ class BaseJacobian:
     @classmethod
     def at(cls, constants: Constants, point: Point, size: int) -> "BaseJacobian":
         """With its values at this point."""
-        jacobian = cls(constants, point, size)
+        jacobian = cls(constants, point, constants.device.xp.full(size, RUNNING, np.int8))
         jacobian.inject_current()
         jacobian.updater(jacobian.activity.status)()
         return jacobian

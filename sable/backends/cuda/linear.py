@@ -1,6 +1,7 @@
 """Solves and products with the Jacobian at a point: the paper's backward pass."""
 
 from collections.abc import Callable
+from itertools import accumulate
 
 import numpy as np
 
@@ -8,8 +9,8 @@ from sable import kernels
 from sable.arrays import Array, Bools, to_host
 from sable.backends.cuda.constants import Constants, OperatorName
 from sable.backends.cuda.jacobian import BaseJacobian
+from sable.backends.cuda.pace import Pace
 from sable.backends.cuda.solvers import Kind, LinearSolver
-from sable.backends.seam import Point
 from sable.kernels import bind
 from sable.physics import BAD_STEP_RESIDUAL, LINEAR_TOLERANCE, MOST_REFINEMENTS
 from sable.sparse.positions import Operator
@@ -17,40 +18,50 @@ from sable.sparse.positions import Operator
 # Together these hold each entry of the four voltage blocks once.
 _TRANSPOSED_PARTS: tuple[OperatorName, ...] = ("J2ᵀ", "J3ᵀ", "restᵀ")
 
+# About as many vectors are alive at once for each right-hand side, counting CuPy's temporaries.
+_VECTORS_FOR_A_SIDE = 9
+
+
+def scenario_bytes(constants: Constants, count: int) -> int:
+    """What a scenario with `count` right-hand sides needs beyond the memory of a plain solve."""
+    fp64_operator, vector = 32 * constants.nnz, 16 * constants.n_bus
+    return fp64_operator + count * _VECTORS_FOR_A_SIDE * vector
+
 
 def solve_linear(
     constants: Constants,
     solver: LinearSolver,
     kind: Kind,
-    point: Point,
+    jacobian: BaseJacobian,
     rhs: Array,
     *,
     transpose: bool,
-    refine: bool,
+    refinement: Pace | None,
 ) -> tuple[Array, Bools]:
-    """`Backend.solve_linear` for a batch that fits the device."""
+    """`Backend.solve_linear` for a batch that fits the device. Without a pace, none is refined."""
     xp, size = constants.device.xp, len(rhs)
     operator = constants.operator("J1ᵀ" if transpose else "J1", kind.wide)
-    jacobian = BaseJacobian.at(constants, point, size)
     inverse = solver.inverse(kind, jacobian, operator, transpose)
 
     flat = constants.device.upload(rhs).reshape(size, -1, 2 * constants.n_bus)
     free = xp.take(jacobian.activity.free, operator.rows, axis=1)[:, None]
     wanted = xp.where(free, xp.take(flat, operator.rows, axis=2), 0.0)
     found = _apply_factors(constants, inverse, wanted)
-    good = xp.isfinite(found).all(axis=2)
-    if refine:
-        good = _refine(constants, inverse, jacobian, operator, wanted, found)
+    if refinement is None:
+        good = to_host(xp.isfinite(found).all(axis=(1, 2)) & ~jacobian.activity.broken)
+    else:
+        good = _refine(constants, inverse, jacobian, operator, wanted, found, refinement)
 
     answer = xp.zeros(flat.shape)
     answer[:, :, operator.columns] = xp.where(free, found, 0.0)
-    return answer.reshape(rhs.shape), to_host(good.all(axis=1) & ~jacobian.activity.broken)
+    return answer.reshape(rhs.shape), good
 
 
-def multiply(constants: Constants, point: Point, vectors: Array, *, transpose: bool) -> Array:
+def multiply(
+    constants: Constants, jacobian: BaseJacobian, vectors: Array, *, transpose: bool
+) -> Array:
     """`Backend.multiply` for a batch that fits. Where J is not finite the whole product is NaN."""
     xp, size = constants.device.xp, len(vectors)
-    jacobian = BaseJacobian.at(constants, point, size)
     flat = constants.device.upload(vectors).reshape(size, -1, 2 * constants.n_bus)
     total = xp.zeros(flat.shape)
     parts = (
@@ -97,13 +108,17 @@ def _refine(
     operator: Operator,
     wanted: Array,
     found: Array,
-) -> Array:
-    """Improve `found` in place against the FP64 values. Returns (B, k): which are good enough."""
+    pace: Pace,
+) -> Bools:
+    """Improve `found` in place against the FP64 values. Returns (B,): which are good enough."""
     xp = constants.device.xp
     exact = _extract(constants, jacobian, operator, masked=True)
     floor = xp.take(jacobian.floor, operator.rows // 2, axis=1)[:, None]
     size = xp.abs(wanted).max(axis=2, keepdims=True)
-    for remaining in range(MOST_REFINEMENTS, -1, -1):
+    needed = xp.zeros(len(wanted), np.int8)  # the rounds after which a scenario was still not good
+    looks = accumulate(pace.bursts())
+    next_look = next(looks)
+    for done in range(MOST_REFINEMENTS + 1):
         residual = wanted - _product(constants, operator, exact, found)
         largest = xp.abs(found).max(axis=2, keepdims=True)
         finite = xp.isfinite(largest[:, :, 0])
@@ -111,7 +126,13 @@ def _refine(
         rounding = xp.minimum(floor * largest, BAD_STEP_RESIDUAL * size)
         allowed = xp.maximum(LINEAR_TOLERANCE * size, rounding)
         good = finite & (xp.abs(residual) <= allowed).all(axis=2)
-        if remaining == 0 or bool((good | ~finite).all()):
-            break
+        needed += (finite & ~good).any(axis=1)
+        if done == next_look:
+            usable = good.all(axis=1) & ~jacobian.activity.broken
+            rounds, solved = to_host(xp.stack([needed, usable]))
+            if done == MOST_REFINEMENTS or rounds.max() <= done:
+                break
+            next_look = next(looks)
         found += _apply_factors(constants, inverse, xp.where(good[:, :, None], 0.0, residual))
-    return good
+    pace.note(min(int(rounds.max()), MOST_REFINEMENTS))
+    return np.asarray(solved != 0)

@@ -1,20 +1,41 @@
 """Newton's method on the device.
 
-Every buffer and launch is prepared first. An iteration then allocates nothing, and copies one byte
-for each scenario to the host.
+Every buffer and launch is prepared first. Iterations are then queued several at a time, and
+allocate nothing. Between such bursts the host copies each scenario's `Record`.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
 from sable import kernels
-from sable.arrays import to_host
+from sable.arrays import Array, to_host
 from sable.backends.cuda.constants import Constants
 from sable.backends.cuda.jacobian import BaseJacobian
+from sable.backends.cuda.pace import Pace
 from sable.backends.cuda.solvers import Iterate, Kind, LinearSolver
 from sable.backends.seam import Batch, Method, Solution
 from sable.kernels import Findings, Progress, Schedule, Slack, bind
 from sable.kernels.launch import Launch
-from sable.reuse import NEW, OWN, SHARED, Goal
+from sable.reuse import Goal
+from sable.status import RUNNING
+
+
+class Record(NamedTuple):
+    """How far each scenario has come. The three share one buffer, which one wait copies."""
+
+    norm: Array
+    iterations: Array
+    status: Array
+
+
+_RECORD_BYTES = 8 + 4 + 1
+
+
+def _record_in(buffer: Array) -> Record:
+    size = len(buffer) // _RECORD_BYTES
+    norm, iterations, status = buffer[: 8 * size], buffer[8 * size : -size], buffer[-size:]
+    return Record(norm.view(np.float64), iterations.view(np.int32), status.view(np.int8))
 
 
 class Newton:
@@ -23,14 +44,16 @@ class Newton:
     def __init__(
         self, constants: Constants, solver: LinearSolver, kind: Kind, batch: Batch, method: Method
     ) -> None:
-        self._constants, self._size = constants, batch.size
+        self._constants, self._size, self._max_iter = constants, batch.size, method.max_iter
         xp, put, size, n_bus = constants.device.xp, constants.put, batch.size, constants.n_bus
-        jacobian = BaseJacobian(constants, batch.start, size, batch.set_point)
+        self._record_bytes = xp.empty(size * _RECORD_BYTES, np.uint8)
+        record = _record_in(self._record_bytes)
+        record.norm[...], record.iterations[...], record.status[...] = np.nan, 0, RUNNING
+        jacobian = BaseJacobian(constants, batch.start, record.status, batch.set_point)
         state, activity, slack = jacobian.state, jacobian.activity, _slack(constants, batch)
         mismatch = xp.empty((size, 2 * n_bus))
         findings = Findings(xp.zeros(size), *xp.zeros((2, size), np.bool_))
-        counts = xp.zeros((2, size), np.int32)
-        progress = Progress(counts[0], counts[1], xp.full(size, np.nan))
+        progress = Progress(record.iterations, xp.zeros(size, np.int32), record.norm)
         self._iterate = Iterate(jacobian, mismatch, slack, findings, progress)
         goal = Goal(float(method.tol), int(method.max_iter), bool(method.careful))
         self._stepper = solver.stepper(kind, batch, goal, self._iterate)
@@ -44,35 +67,36 @@ class Newton:
         step = self._stepper.step
         self._advance = [bind(kernels.update_state, (size, n_bus), step, slack, activity, state)]
 
-    def run(self) -> Solution:
+    def run(self, pace: Pace) -> Solution:
         """Iterate until every scenario has stopped."""
-        choice = np.empty(self._size, np.int8)
-        while True:
-            self.run_stage("mismatch", self._assess)
-            self._constants.device.read(self._stepper.choice, choice)
-            if NEW in choice:
+        self.run_stage("mismatch", self._assess)
+        steps_left = self._max_iter
+        for burst in pace.bursts():
+            for _ in range(min(burst, steps_left)):
                 self.run_stage("jacobian", self._stepper.jacobian)
-            elif OWN not in choice and SHARED not in choice:
-                return self._solution()
-            self.run_stage("linear solve", self._stepper.solve)
-            self.run_stage("update", self._advance)
+                self.run_stage("linear solve", self._stepper.solve)
+                self.run_stage("update", self._advance)
+                self.run_stage("mismatch", self._assess)
+            steps_left -= burst
+            record = _record_in(to_host(self._record_bytes))
+            if RUNNING not in record.status:
+                break
+        pace.note(int(record.iterations.max()))
+        return self._solution(record)
 
     def run_stage(self, name: str, launches: list[Launch]) -> None:
         """Queue one stage. The benchmark wraps this to time the stages by name."""
         for launch in launches:
             launch()
 
-    def _solution(self) -> Solution:
-        jacobian, mismatch, slack, _, progress = self._iterate
+    def _solution(self, record: Record) -> Solution:
+        jacobian, mismatch, slack, *_ = self._iterate
         xp, plant_bus = self._constants.device.xp, self._constants.plant_bus
         plants = self._size, len(plant_bus)
         extra = xp.empty(plants), xp.empty(plants)
         bind(kernels.recover_generation, plants, mismatch, slack, plant_bus, *extra)()
-        record = xp.stack([jacobian.activity.status, progress.iterations, progress.norm])
-        status, iterations, norm = to_host(record)  # one wait instead of three
-        counts = status.astype(np.int8), iterations.astype(np.int32)
-        fallback = np.zeros(self._size, np.int8)
-        return Solution(jacobian.state.va, jacobian.state.vm, *extra, *counts, norm, fallback)
+        outcome = record.status, record.iterations, record.norm, np.zeros(self._size, np.int8)
+        return Solution(jacobian.state.va, jacobian.state.vm, *extra, *outcome)
 
 
 def _slack(constants: Constants, batch: Batch) -> Slack:

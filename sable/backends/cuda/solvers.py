@@ -38,10 +38,8 @@ class StepLaunches(NamedTuple):
     """A solver's part in each iteration."""
 
     judge: Launch
-    choice: Array
-    """(B,) int8, which `judge` leaves NEW, OWN or SHARED for the scenarios that go on."""
     jacobian: list[Launch]
-    """Needed only if some choice is NEW."""
+    """These touch only the scenarios for which `judge` has chosen new factors."""
     solve: list[Launch]
     step: Step
     """Where `solve` leaves its answers."""
@@ -49,6 +47,9 @@ class StepLaunches(NamedTuple):
 
 class LinearSolver(Protocol):
     """It serves one call at a time."""
+
+    skips_stopped: bool
+    """Whether a scenario that has stopped costs it nothing."""
 
     def scenario_bytes(self, kind: Kind) -> int:
         """The device memory that the solver needs for each scenario."""

@@ -178,7 +178,9 @@ cudssStatus_t cudssExecute(cudssHandle_t handle, int phase, const cudssConfig_t 
     REQUIRE(a->starts && !solution->starts && !rhs->starts && solution->values != rhs->values);
     REQUIRE(solution->rows == a->rows && rhs->rows == a->rows);
     REQUIRE(solution->value_type == a->value_type && rhs->value_type == a->value_type);
-    REQUIRE(config->matching == CUDSS_MATCHING_ALG_NONE && config->deterministic);
+    REQUIRE(config->matching == CUDSS_MATCHING_ALG_NONE);
+    /* CUDSS.jl's known issues report an illegal memory access for this pair of settings. */
+    if (config->deterministic && config->batch > 1) return CUDSS_STATUS_EXECUTION_FAILED;
     double_last_stream = handle->stream;
     if (phase == CUDSS_PHASE_ANALYSIS) {
         data->stream = handle->stream;

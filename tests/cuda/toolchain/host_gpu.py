@@ -1,36 +1,43 @@
-"""The real numba-cuda with the host in the place of the driver.
+"""The real numba-cuda and cuda.core, with the host in the place of the driver.
 
-numba-cuda types, compiles and links each kernel and marshals its arguments, all as for a GPU.
-The launch then runs the IR that it gave to NVVM, compiled for this processor, one thread after
-another over the real grid. At a barrier a thread gives way to the next; `team.c` does that.
+numba-cuda types, compiles and links each kernel, and cuda.core packs its arguments, all as for a
+GPU. The launch then runs the IR that was given to NVVM, compiled for this processor, over the real
+grid; `scheduler.c` gives the threads their turns. It refuses the launches that a driver refuses.
 """
 
 import ctypes
+import json
 import math
 import re
 import subprocess
 import tempfile
 from contextlib import nullcontext
-from functools import cache, partial
+from functools import cache
 from pathlib import Path
 from types import SimpleNamespace
 
 import llvmlite.binding as llvm
+import numpy as np
 
 from tests.cuda import strict_cupy
 
-CAPABILITY = (8, 9)
-BARRIER = "llvm.nvvm.barrier0"
-REGISTERS = [f"{name}.{axis}" for name in ("ntid", "nctaid", "tid", "ctaid") for axis in "xy"]
+REGISTERS = {"ntid": 1, "nctaid": 1, "tid": 0, "ctaid": 0}  # each with its value along z
 FUNCTIONS = [(name, name, 1) for name in ("sin", "cos", "log", "sqrt", "fabs")]
 FUNCTIONS += [("fmax", "maxnum", 2), ("fmin", "minnum", 2)]
+WAITS = {"llvm.nvvm.barrier0": "host_barrier", "llvm.nvvm.shfl.sync.i32": "host.shuffle"}
+
+# The IR travels behind the cubin, so that a process which finds a kernel on disk has both.
+SEPARATOR = b"\0the host's part\0"
+
+launches = []
+"""For each launch, its `HostKernel`, stream and device."""
+compilations = []
+"""The name of each kernel that was compiled in this process."""
 
 
 def _libdevice():
-    """NVIDIA's mathematical functions as LLVM's own, and the axis that no launch uses."""
-    lines = ["@thread = global i32 0", "@shape = global [4 x i32] zeroinitializer"]
-    for name, value in (("ntid", 1), ("nctaid", 1), ("tid", 0), ("ctaid", 0)):
-        lines.append(f"define i32 @host.{name}.z() {{ ret i32 {value} }}")
+    """NVIDIA's mathematical functions as LLVM's own."""
+    lines = []
     for kind, bits, suffix in (("double", 64, ""), ("float", 32, "f")):
         for name, native, count in FUNCTIONS:
             listed = ", ".join(f"{kind} %x{k}" for k in range(count))
@@ -45,151 +52,145 @@ def _libdevice():
                 f"define i32 @__nv_{name}({kind} %x) {{ %d = fsub {kind} %x, %x",
                 f"%b = fcmp {test.format(kind)}  %y = zext i1 %b to i32 ret i32 %y }}",
             ]
-    return "\n".join(lines) + "\n"
+    return lines
+
+
+def _hardware():
+    """The special registers and the shuffle, from what `scheduler.c` has."""
+    lines = [
+        "declare i32 @host_shuffle(i32, i32, i32, i32)",
+        "define {i32, i1} @host.shuffle(i32 %mask, i32 %mode, i32 %x, i32 %lanes, i32 %clamp) {",
+        "%y = call i32 @host_shuffle(i32 %mask, i32 %mode, i32 %x, i32 %lanes)",
+        "%pair = insertvalue {i32, i1} {i32 0, i1 true}, i32 %y, 0  ret {i32, i1} %pair }",
+    ]
+    for name, along_z in REGISTERS.items():
+        lines += [f"@host_{name} = external global [2 x i32]"]
+        lines += [f"define i32 @host.{name}.z() {{ ret i32 {along_z} }}"]
+        for k, axis in enumerate("xy"):
+            lines += [
+                f"define i32 @host.{name}.{axis}() {{",
+                f"%p = getelementptr i32, ptr @host_{name}, i32 {k}",
+                "%value = load i32, ptr %p  ret i32 %value }",
+            ]
+    return lines
+
+
+def _body(entry):
+    """A function that calls the kernel with what a driver gets: a pointer to each parameter."""
+    kinds = list(enumerate(argument.type for argument in entry.arguments))
+    parameters = ", ".join(f"{kind} %a{k}" for k, kind in kinds)
+    return [
+        f'declare void @"{entry.name}"({parameters})',
+        "define void @body(ptr %given) {",
+        *(
+            f"%p{k} = getelementptr ptr, ptr %given, i32 {k}  %q{k} = load ptr, ptr %p{k}"
+            f"  %a{k} = load {kind}, ptr %q{k}"
+            for k, kind in kinds
+        ),
+        f'call void @"{entry.name}"({parameters}) ret void }}',
+    ]
 
 
 @cache
-def _team():
+def _scheduler():
     with tempfile.TemporaryDirectory() as folder:
-        source, built = Path(__file__).with_name("team.c"), Path(folder, "team.so")
-        subprocess.run(["cc", "-shared", "-fPIC", "-O2", "-Wall", source, "-o", built], check=True)
-        team = ctypes.CDLL(built)
-    llvm.add_symbol("team_barrier", ctypes.cast(team.team_barrier, ctypes.c_void_p).value)
-    team.team_run.argtypes = ctypes.c_void_p, ctypes.c_void_p, ctypes.c_int, ctypes.c_int
-    return team
+        source, built = Path(__file__).with_name("scheduler.c"), Path(folder, "scheduler.so")
+        flags = ["-shared", "-fPIC", "-O2", "-Wall", "-U_FORTIFY_SOURCE"]
+        subprocess.run(["cc", *flags, source, "-o", built], check=True)
+        library = ctypes.PyDLL(built)  # which keeps the GIL, so that launches take turns
+    for name in ("barrier", "shuffle", *REGISTERS):
+        symbol = ctypes.c_int.in_dll(library, f"host_{name}")
+        llvm.add_symbol(f"host_{name}", ctypes.addressof(symbol))
+    library.host_run.argtypes = ctypes.c_void_p, ctypes.c_void_p, ctypes.c_int
+    return library
 
 
-launches = []
-kernels = {}
+def _for_host(text):
+    text = text.replace("llvm.nvvm.read.ptx.sreg.", "host.")
+    for intrinsic, function in WAITS.items():
+        text = text.replace(intrinsic, function)
+    text = re.sub(r'^(target |@"?llvm\.used|!"?nvvm).*$', "", text, flags=re.MULTILINE)
+    return llvm.parse_assembly(text)
 
 
-def _register(number, name):
-    """A block's or grid's size, or the digit of `@thread` that counts within it."""
-    sizes = "".join(
-        f"%p{k} = getelementptr i32, ptr @shape, i32 {k}  %s{k} = load i32, ptr %p{k}\n"
-        for k in range(4)
-    )
-    digits = "%r0 = load i32, ptr @thread\n" + "".join(
-        f"%s{k + 4} = urem i32 %r{k}, %s{k}  %r{k + 1} = udiv i32 %r{k}, %s{k}\n" for k in range(4)
-    )
-    return f"define i32 @host.{name}() {{ {sizes} {digits} ret i32 %s{number} }}\n"
-
-
-def _every_thread(entry):
-    """A function that calls the kernel for each thread, last first: no order is promised."""
-    parameters = ", ".join(f"{arg.type} %a{k}" for k, arg in enumerate(entry.arguments))
-    return f"""
-declare void @"{entry.name}"({parameters})
-define void @run(i32 %count, {parameters}) {{
-start: br label %next
-next:
-  %left = phi i32 [%count, %start], [%thread, %next]
-  %thread = sub i32 %left, 1
-  store i32 %thread, ptr @thread
-  call void @"{entry.name}"({parameters})
-  %more = icmp sgt i32 %thread, 0
-  br i1 %more, label %next, label %end
-end: ret void
-}}"""
-
-
-def _by_teams(entry):
-    """A `run` that only stores the arguments, and a `body` that calls the kernel with them."""
-    kinds = list(enumerate(argument.type for argument in entry.arguments))
-    parameters = ", ".join(f"{kind} %a{k}" for k, kind in kinds)
-    return "\n".join(
-        [
-            *(f"@a{k} = global {kind} zeroinitializer" for k, kind in kinds),
-            f'declare void @"{entry.name}"({parameters})',
-            f"define void @run(i32 %count, {parameters}) {{",
-            *(f"store {kind} %a{k}, ptr @a{k}" for k, kind in kinds),
-            "ret void } define void @body() {",
-            *(f"%a{k} = load {kind}, ptr @a{k}" for k, kind in kinds),
-            f'call void @"{entry.name}"({parameters}) ret void }}',
-        ]
-    )
+def _width(parameter):
+    """In bytes. cuda.core passes Python's own integers as pointers."""
+    return np.asarray(parameter).itemsize if isinstance(parameter, np.generic) else 8
 
 
 class HostKernel:
-    def __init__(self, library):
-        library.get_cubin()  # the real link must succeed too
-        self.name, self.library = library.name, library
-        module, *others = map(self._for_host, library.llvm_strs)
-        entry = next(f for m in (module, *others) for f in m.functions if self._is_entry(f))
-        self._widths = [str(argument.type) for argument in entry.arguments]
-        support = "".join(_register(*register) for register in enumerate(REGISTERS))
-        self._team = _team() if any(BARRIER in text for text in library.llvm_strs) else None
-        driver = _by_teams(entry) if self._team else _every_thread(entry)
-        support = llvm.parse_assembly(_libdevice() + support + driver)
-        for other in (*others, support):
+    """What `cuda.core.ObjectCode.from_cubin(binary).get_kernel(name)` gives."""
+
+    def __init__(self, binary, name):
+        self.cubin, _, stored = binary.partition(SEPARATOR)
+        (self.name, texts), self._scheduler = json.loads(stored), _scheduler()
+        self._waits = any(intrinsic in text for text in texts for intrinsic in WAITS)
+        bound = re.search(r'"maxntidx", i32 (\d+)', "".join(texts))
+        self._most_threads = int(bound[1]) if bound else 1024
+        module, *others = map(_for_host, texts)
+        for other in others:
             module.link_in(other)
-        missing = [f.name for f in module.functions if f.is_declaration and "llvm." not in f.name]
-        assert set(missing) <= {"team_barrier"}, f"_libdevice lacks {missing}"
+        entry = module.get_function(name)
+        sizes = {"i1": 1, "i8": 1, "i16": 2, "i32": 4, "float": 4}
+        self._widths = [sizes.get(str(argument.type), 8) for argument in entry.arguments]
+        support = "\n".join([*_libdevice(), *_hardware(), *_body(entry)])
+        module.link_in(llvm.parse_assembly(support))
+        missing = [f.name for f in module.functions if f.is_declaration]
+        assert all(each.startswith(("llvm.", "host_")) for each in missing), missing
         machine = llvm.Target.from_default_triple().create_target_machine()
         self._engine = llvm.create_mcjit_compiler(module, machine)
         self._engine.finalize_object()
 
-    def _is_entry(self, function):
-        return function.name == self.library._entry_name and not function.is_declaration
+    def __call__(self, grid, block, parameters):
+        from cuda.core._kernel_arg_handler import ParamHolder
 
-    @staticmethod
-    def _for_host(text):
-        from numba.cuda.cudadrv.nvvm import llvm_replace
-
-        text = llvm_replace(text).replace("llvm.nvvm.read.ptx.sreg.", "host.")
-        text = text.replace(BARRIER, "team_barrier")
-        text = re.sub(r'^(target |@"?llvm\.used|!"?nvvm).*$', "", text, flags=re.MULTILINE)
-        return llvm.parse_assembly(text)
-
-    def __call__(self, grid, block, arguments):
         assert grid[2] == block[2] == 1
+        assert 0 < grid[0] < 2**31
         assert 0 < grid[1] <= 65535
-        assert 0 < math.prod(block) <= 1024
-        values = [*map(_by_value, arguments)]
-        widths = [{"i1": 1, "i8": 1}.get(kind, 8) for kind in self._widths]
-        assert [*map(ctypes.sizeof, values)] == widths
-        assert sum(widths) <= 4096  # the room for a kernel's parameters
-        shape = (ctypes.c_int32 * 4).from_address(self._engine.get_global_value_address("shape"))
-        shape[:] = *block[:2], *grid[:2]
-        run = ctypes.CFUNCTYPE(None, ctypes.c_int32, *map(type, values))
-        run(self._engine.get_function_address("run"))(math.prod(shape), *values)
-        if self._team:
-            body = self._engine.get_function_address("body")
-            thread = self._engine.get_global_value_address("thread")
-            stuck = self._team.team_run(body, thread, math.prod(grid), math.prod(block))
-            assert not stuck, f"some threads of {self.name} missed a barrier"
+        assert 0 < math.prod(block) <= self._most_threads
+        assert [*map(_width, parameters)] == self._widths
+        assert sum(self._widths) <= 4096  # the room for a kernel's parameters
+        for name, shape in (("host_ntid", block), ("host_nctaid", grid)):
+            (ctypes.c_int * 2).in_dll(self._scheduler, name)[:] = shape[:2]
+        packed, body = ParamHolder(parameters), self._engine.get_function_address("body")
+        ended = self._scheduler.host_run(body, packed.ptr, self._waits)
+        assert ended, f"some threads of {self.name} missed a barrier or a shuffle"
 
 
-def _by_value(argument):
-    """As cuda.core passes Python's own numbers."""
-    if isinstance(argument, bool):
-        return ctypes.c_bool(argument)
-    return ctypes.c_int64(argument) if isinstance(argument, int) else argument
+def _launch(stream, config, kernel, *parameters):
+    assert strict_cupy.has_context(), "CUDA_ERROR_INVALID_CONTEXT"
+    strict_cupy.events.append(("launch", kernel.name))
+    launches.append((kernel, int(stream.handle), strict_cupy.current_device()))
+    kernel(config.grid, config.block, parameters)
 
 
-def _launch(stream, config, kernel, *arguments):
-    strict_cupy.events.append("launch")
-    launches.append((kernel.name, int(stream.handle), strict_cupy.current_device()))
-    kernel(config.grid, config.block, arguments)
-
-
-def _load(library):
-    if id(library) not in kernels:
-        kernels[id(library)] = HostKernel(library)
-    module = SimpleNamespace(initialized=True)
-    return SimpleNamespace(kernel=kernels[id(library)], module=module)
+def _from_cubin(binary):
+    assert binary.startswith(b"\x7fELF")
+    return SimpleNamespace(get_kernel=lambda name: HostKernel(binary, name))
 
 
 def install(patch):
-    """Replace the few places where numba-cuda calls the driver."""
-    from numba.cuda import codegen, dispatcher
-    from numba.cuda.cudadrv import devices, driver
+    """Replace the few places where numba-cuda and Sable call the driver."""
+    from cuda import core
+    from numba.cuda.codegen import CUDACodeLibrary
+    from numba.cuda.cudadrv import devices
+    from numba.cuda.cudadrv.nvvm import llvm_replace
+
+    def cubin_and_ir(library, link=CUDACodeLibrary.get_cubin):
+        compilations.append(library.name)
+        stored = json.dumps([library.name, [*map(llvm_replace, library.llvm_strs)]])
+        return SimpleNamespace(code=bytes(link(library).code) + SEPARATOR + stored.encode())
+
+    def context(number):
+        capability = divmod(int(strict_cupy.Device.compute_capability), 10)
+        return SimpleNamespace(device=SimpleNamespace(compute_capability=capability, id=0))
 
     llvm.initialize_native_target()
     llvm.initialize_native_asmprinter()
-    context = SimpleNamespace(device=SimpleNamespace(compute_capability=CAPABILITY, id=0))
-    context.create_external_stream = partial(driver.Context.create_external_stream, context)
-    patch.setattr(devices._runtime, "get_or_create_context", lambda number: context)
+    loaded = SimpleNamespace(module=SimpleNamespace(initialized=True))
+    patch.setattr(devices._runtime, "get_or_create_context", context)
     patch.setattr(devices._runtime, "ensure_context", nullcontext)
-    patch.setattr(codegen.CUDACodeLibrary, "get_cufunc", _load)
-    patch.setattr(dispatcher, "launch", _launch)
+    patch.setattr(CUDACodeLibrary, "get_cufunc", lambda library: loaded)
+    patch.setattr(CUDACodeLibrary, "get_cubin", cubin_and_ir)
+    patch.setattr(core, "ObjectCode", SimpleNamespace(from_cubin=_from_cubin))
+    patch.setattr(core, "launch", _launch)

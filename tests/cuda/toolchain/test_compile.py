@@ -16,7 +16,7 @@ from sable.kernels import launch
 from sable.versions import installed_versions
 from tests.cuda.discovery import KERNELS
 from tests.cuda.problems import CAREFUL, FEATURES, MIXED, random_problem
-from tests.cuda.toolchain.conftest import installed_file
+from tests.cuda.toolchain.libraries import installed_file
 
 
 def use_everything():

@@ -13,7 +13,7 @@ from sable.sparse.cudss import CudssLU
 from sable.sparse.embedding import Csr
 from tests.cuda.problems import MIXED, random_problem
 from tests.cuda.toolchain import host_gpu
-from tests.cuda.toolchain.conftest import HAS_CUDSS
+from tests.cuda.toolchain.libraries import HAS_CUDSS
 
 
 @pytest.fixture

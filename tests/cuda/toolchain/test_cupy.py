@@ -11,7 +11,7 @@ import pytest
 
 from sable.backends.cuda.device import _Stream
 from tests.cuda import strict_cupy
-from tests.cuda.toolchain.conftest import as_gpu
+from tests.cuda.toolchain.libraries import as_gpu
 from tests.cuda.toolchain.test_compile import use_everything
 
 
@@ -49,7 +49,7 @@ def test_every_name_exists(real):
 
 
 @pytest.fixture(scope="module", autouse=True)
-def _calls_of_a_solve(libraries):
+def _calls_of_a_solve(toolchain):
     """Make the calls, whichever other tests have run."""
     with as_gpu():
         use_everything()

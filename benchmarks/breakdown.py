@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 import sable
-from benchmarks import speed
-from benchmarks.timing import PAPER_CASES, emit
+from benchmarks import PAPER_CASES, speed
+from benchmarks.timing import emit
 from sable.backends.cpu import backend
 from sable.backends.cpu.tiling import batch_width
 from sable.solver import solve_quietly

@@ -1,112 +1,111 @@
 """What the GPU path does, counted without a GPU. These are counts, never timings.
 
-NUMBA_ENABLE_CUDASIM=1 python -m benchmarks.gpu_counts
+python -m benchmarks.gpu_counts [--json]
+
+Sable's real driver runs each job on the tests' doubles of CuPy and torch, which record every wait,
+launch and copy. The kernels are compiled for this processor, so the jobs take their true course.
 """
 
 import argparse
+import importlib.util
+import json
 import warnings
-from collections import Counter
 from collections.abc import Sequence
-from itertools import pairwise
+from typing import Any
 
-import numpy as np
-import pytest
-
-import sable
-from sable.backends.cuda import CudaBackend
-from sable.backends.cuda.block_solver import MOST_WORKERS
-from sable.backends.cuda.solvers import Kind
-from sable.backends.seam import Grid
-from sable.grid.tables import BusKind
-from sable.kernels import SIMULATED
-from sable.sparse.schedule import BlockSchedule
-from tests.cuda import strict_cupy
-from tests.cuda.simulated_gpu import install
+from tests.cuda.doubles import doubles
 
 CASES = ("case1354pegase", "case9241pegase", "case_ACTIVSg25k")
-TRAFFIC_CASE, TRAFFIC_BATCH = "case57", 8
+BATCHES = {
+    "plain": 256,
+    "training step": 64,
+    "q_limits": 256,
+    "outages": 256,
+    "studies.solve": 1024,
+    "studies.n1": 512,
+}
+
+# Sable is imported inside the functions, since the doubles must come before Numba.
 
 
-def step_bytes(n_bus: int, nnz: int, schedule: BlockSchedule) -> tuple[int, int]:
-    """What a scenario's iteration reads and writes in mixed precision, with and without new
-    factors. Every access of the LU counts, whether or not a cache would serve it. The other
-    kernels count each array once. The tables that all scenarios share are left out."""
-    block, pair = 16, 8
-    factorisation, substitution = schedule.factorisation, schedule.substitution
-    factorise = block * (2 * len(factorisation.tasks) + 3 * len(factorisation.products))
-    solve = (16 + block + 3 * pair) * n_bus + (block + pair) * len(substitution.products)
-    solve += (block + 2 * pair) * len(substitution.tasks)
-    current, residual, update = 40 * n_bus, 72 * n_bus, (48 + pair) * n_bus
-    jacobian, indexing = 40 * n_bus + 32 * nnz, (32 + block) * nnz
-    reusing = current + residual + solve + update
-    return reusing + jacobian + indexing + factorise, reusing
+def host_counts(case: str, most: int) -> dict[str, dict[str, Any]]:
+    """For a warm call of each job, with a batch of at most `most`."""
+    import sable
+    from benchmarks.gpu_jobs import Jobs
+    from sable.backends.cuda.device import open_device
+    from tests.cuda.traffic import traffic_of
 
+    jobs = Jobs(sable.load(case), open_device("cuda"))
 
-def schedule_counts(name: str) -> dict[str, str]:
-    with warnings.catch_warnings(action="ignore"):
-        net = sable.load(name)
-    free = np.stack([net.buses.kind <= BusKind.PV, net.buses.kind == BusKind.PQ], axis=1)
-    grid = Grid(net.ybus, np.unique(net.gens.bus), free)
-    blocks, cudss = CudaBackend(grid, "cuda"), CudaBackend(grid, "cuda", "cudss")
-    schedule, kind = blocks._solver.schedule, Kind(False, "mixed")
-    sweeps = schedule.factorisation, schedule.substitution
-    fresh, reusing = step_bytes(net.n_bus, net.ybus.nnz, schedule)
-    return {
-        "block products in a factorisation": f"{len(sweeps[0].products):,}",
-        "barriers in a factorisation and solve": f"{sum(len(s.phase_start) for s in sweeps) - 1}",
-        f"serial steps in both, {MOST_WORKERS} workers": f"{schedule.serial_steps(MOST_WORKERS):,}",
-        "of those, in the factorisation": f"{sweeps[0].serial_steps(MOST_WORKERS):,}",
-        "MB moved in a step with new factors": f"{fresh / 1e6:.2f}",
-        "MB moved in a step with old factors": f"{reusing / 1e6:.2f}",
-        'MB of memory, `"blocks"`': f"{blocks.scenario_bytes(kind) / 1e6:.2f}",
-        'MB of memory, `"cudss"`': f"{cudss.scenario_bytes(kind) / 1e6:.2f}",
+    def counted(job: Any) -> list[int]:
+        traffic = traffic_of(job)
+        return [traffic.waits, traffic.launches, traffic.library_calls, traffic.bytes]
+
+    def warm(job: Any) -> list[int]:
+        job()
+        return counted(job)
+
+    def of_training(batch: int) -> list[int]:
+        """The higher of the two methods' counts."""
+        return list(map(max, *(warm(jobs.training_step(batch, m)) for m in ("dc3", "deeplde"))))
+
+    def of_study(study: Any, batch: int) -> list[int]:
+        """A study makes its own solver, so count what a second batch adds to it."""
+        once, twice = counted(study(batch)), counted(study(2 * batch))
+        return [more - less for more, less in zip(twice, once, strict=True)]
+
+    counters = {
+        "plain": lambda batch: warm(jobs.plain(batch)),
+        "training step": of_training,
+        "q_limits": lambda batch: warm(jobs.q_limits(batch)),
+        "outages": lambda batch: warm(jobs.outages(batch)),
+        "studies.solve": lambda batch: of_study(jobs.studies_solve, batch),
+        "studies.n1": lambda batch: of_study(jobs.studies_n1, batch),
     }
+    if not importlib.util.find_spec("torch"):
+        warnings.warn("The training step is left out, as torch is not installed.", stacklevel=1)
+        del counters["training step"]
+    found = {}
+    for name, count in counters.items():
+        batch = min(BATCHES[name], most)
+        waits, launches, library_calls, copied = count(batch)
+        found[name] = {
+            "batch": batch,
+            "waits": waits,
+            "launches": launches,
+            "library_calls": library_calls,
+            "bytes_per_scenario": round(copied / batch, 1),
+        }
+    return found
 
 
-def traffic_counts(linear_solver: str) -> dict[str, str]:
-    """A second flat start of device arrays, on the tests' stand-in for CuPy, which records it."""
-    net = sable.load(TRAFFIC_CASE)
-    with pytest.MonkeyPatch.context() as patch:
-        cupy = install(patch)
-        solver = sable.Solver(net, "cuda", linear_solver=linear_solver)
-        pd, qd = map(cupy.asarray, sable.sample_loads(net, TRAFFIC_BATCH, seed=0))
-        solver.solve(pd=pd, qd=qd, start="flat")
-        strict_cupy.events.clear()
-        result = solver.solve(pd=pd, qd=qd, start="flat")
-        events = list(strict_cupy.events)
-        steps = int(result.iterations.get().max())
-    waits = [k for k, event in enumerate(events) if event == ("download", TRAFFIC_BATCH)]
-    iterations = [Counter(events[a:b]) for a, b in pairwise(waits[: steps + 1])]
-
-    def copies(direction: str) -> str:
-        sizes = [event[1] for event in events if event[0] == direction]
-        return f"{len(sizes)} ({sum(sizes)} bytes)"
-
-    return {
-        "steps": f"{steps}",
-        "most launches in an iteration": f"{max(each['launch'] for each in iterations)}",
-        "allocations in an iteration": f"{max(each['allocate'] for each in iterations)}",
-        "uploads": copies("upload"),
-        "blocking downloads, one of them in each iteration": copies("download"),
-        "allocations": f"{events.count('allocate')}",
-    }
-
-
-def print_table(title: str, columns: dict[str, dict[str, str]]) -> None:
+def print_table(title: str, columns: dict[str, dict[str, Any]]) -> None:
     print(f"\n| {title} | {' | '.join(columns)} |\n|---|{'---:|' * len(columns)}")
     for row in next(iter(columns.values())):
-        print(f"| {row} | {' | '.join(column[row] for column in columns.values())} |")
+        cells = (f"{column[row]:,}" for column in columns.values())
+        print(f"| {row.replace('_', ' ')} | {' | '.join(cells)} |")
 
 
 def main(argv: Sequence[str] | None = None) -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--cases", nargs="+", default=CASES)
-    cases = parser.parse_args(argv).cases
-    if not SIMULATED:
-        raise SystemExit("Set NUMBA_ENABLE_CUDASIM=1: the counts are taken in the simulator.")
-    print_table("for each scenario, counted", {name: schedule_counts(name) for name in cases})
-    solvers = {f'`"{name}"`': traffic_counts(name) for name in ("blocks", "cudss")}
-    print_table(f"a warm solve of {TRAFFIC_BATCH} on device arrays, counted", solvers)
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    add = parser.add_argument
+    add("--cases", nargs="+", default=CASES, help="for the LU's counts; the jobs use the first")
+    add("--batch", type=int, default=max(BATCHES.values()), help="the most scenarios in a job")
+    add("--json", action="store_true")
+    arguments = parser.parse_args(argv)
+    case = arguments.cases[0]
+    with doubles(with_numba_cuda=False):
+        from benchmarks.gpu_schedule import schedule_counts
+
+        host = host_counts(case, arguments.batch)
+        kernels = {name: schedule_counts(name) for name in arguments.cases}
+    if arguments.json:
+        print(json.dumps({"case": case, "host": host, "kernels": kernels}, indent=1))
+    else:
+        print_table(f"a warm call on {case}, counted", host)
+        print_table("for each scenario, counted", kernels)
 
 
 if __name__ == "__main__":

@@ -9,6 +9,7 @@ import importlib.util
 import itertools
 import statistics
 import time
+import traceback
 from collections import Counter
 from collections.abc import Callable, Sequence
 from unittest import mock
@@ -16,15 +17,15 @@ from unittest import mock
 import numpy as np
 
 import sable
+from benchmarks import PAPER_CASES
 from benchmarks.peers import PeerCase, check_agreement, pandapower_sweep, voltages
 from benchmarks.steps import SKIPPED_EXIT_CODE
-from benchmarks.timing import PAPER_CASES, interleaved, machine
+from benchmarks.timing import interleaved, machine
 from sable.arrays import to_host
 from sable.backends.cpu.threads import default_threads
 from sable.backends.cuda.device import Device, device_names, open_device
 from sable.backends.cuda.newton import Newton
 from sable.cli.device_check import LINEAR_SOLVERS, why_no_cudss
-from sable.kernels import SIMULATED
 from sable.kernels.launch import Launch
 
 STAGES = ("jacobian", "linear solve", "mismatch", "update")
@@ -85,7 +86,7 @@ def total_row(case: PeerCase, gpu: sable.Solver, device: Device, batch: int, rou
     timings = interleaved(calls, rounds)
     ms = {name: 1e3 * timing.median for name, timing in timings.items()}
     paper = dict(zip(PAPER_BATCHES, PAPER_MS.get(case.net.name, ()), strict=False)).get(batch)
-    return [case.net.name, batch, to_host(result.iterations).max()], [
+    return [to_host(result.iterations).max()], [
         f"{ms['pandapower'] * batch / few:.1f}" if HAS_PANDAPOWER else "-",
         *(f"{ms[name]:.1f}" for name in ("cpu", "copied", "resident")),
         f"{timings['resident'].spread:.0%}",
@@ -135,10 +136,28 @@ def print_row(cells: Sequence[object]) -> None:
     print("|", " | ".join(map(str, cells)), "|", flush=True)
 
 
-def print_header(title: str, columns: Sequence[str]) -> None:
-    print(f"\n{title}\n")
-    print_row(columns)
-    print_row(["---"] * len(columns))
+class Table:
+    """Prints each row as it comes. One that fails says why, and the later ones still run."""
+
+    def __init__(self, title: str, columns: Sequence[str], no_times: bool) -> None:
+        self._no_times, self._failures = no_times, []
+        print(f"\n{title}\n")
+        print_row(columns)
+        print_row(["---"] * len(columns))
+
+    def add(self, labels: Sequence[object], measure: Callable[[], Row]) -> None:
+        try:
+            facts, times = measure()
+        except (Exception, SystemExit) as error:
+            self._failures.append(traceback.format_exc())
+            print_row([*labels, f"FAILED: {' '.join(str(error).split())[:200]}"])
+        else:
+            print_row([*labels, *facts, *("-" if self._no_times else cell for cell in times)])
+
+    def exit_if_failed(self, *others: "Table") -> None:
+        failures = [text for table in (self, *others) for text in table._failures]
+        if failures:
+            raise SystemExit(f"\n{len(failures)} of the rows failed. The first:\n{failures[0]}")
 
 
 def print_machine(device: Device, linear_solver: str, *packages: str) -> None:
@@ -147,8 +166,8 @@ def print_machine(device: Device, linear_solver: str, *packages: str) -> None:
 
 
 def refuse_simulated_times(arguments: argparse.Namespace) -> None:
-    if SIMULATED and not arguments.no_times:
-        raise SystemExit("The simulator's times are not a GPU's. Use a GPU, or pass --no-times.")
+    if not arguments.no_times and "on the CPU" in device_names()[0]:
+        raise SystemExit("A simulated device's times are not a GPU's. Pass --no-times.")
 
 
 def print_tables(arguments: argparse.Namespace) -> None:
@@ -157,25 +176,32 @@ def print_tables(arguments: argparse.Namespace) -> None:
         print(reason)
         raise SystemExit(SKIPPED_EXIT_CODE)
 
-    @functools.cache
-    def solver(case: PeerCase, precision: str) -> sable.Solver:
-        chosen = arguments.linear_solver
-        return sable.Solver(case.net, arguments.device, precision, linear_solver=chosen)
+    peer_case = functools.cache(PeerCase)
 
-    def show(row: Row, *first: object) -> None:
-        print_row([*first, *row[0], *("-" if arguments.no_times else cell for cell in row[1])])
+    @functools.cache
+    def solver(case: str, precision: str) -> sable.Solver:
+        net, chosen = peer_case(case).net, arguments.linear_solver
+        return sable.Solver(net, arguments.device, precision, linear_solver=chosen)
+
+    def total(case: str, batch: int) -> Row:
+        return total_row(peer_case(case), solver(case, "mixed"), device, batch, rounds)
+
+    def stages(case: str, precision: str) -> Row:
+        return stage_row(solver(case, precision), device, arguments.stage_batch, rounds)
 
     print_machine(device, arguments.linear_solver, *["pandapower"] * HAS_PANDAPOWER)
-    cases = [PeerCase(case) for case in arguments.cases]
     with device.placement():
         # The largest batches come first, so that a run that is cut short has the main figures.
-        print_header("Total time", TOTAL_HEADER)
-        for batch, case in itertools.product(sorted(arguments.batches, reverse=True), cases):
-            show(total_row(case, solver(case, "mixed"), device, batch, rounds))
-        print_header(f"Stage times at batch {arguments.stage_batch}", STAGE_HEADER)
-        for precision, case in itertools.product(("mixed", "double"), cases):
-            row = stage_row(solver(case, precision), device, arguments.stage_batch, rounds)
-            show(row, case.net.name, precision)
+        totals = Table("Total time", TOTAL_HEADER, arguments.no_times)
+        for batch, case in itertools.product(sorted(arguments.batches)[::-1], arguments.cases):
+            totals.add([case, batch], functools.partial(total, case, batch))
+        if not arguments.stage_batch:
+            return totals.exit_if_failed()
+        title = f"Stage times at batch {arguments.stage_batch}"
+        by_stage = Table(title, STAGE_HEADER, arguments.no_times)
+        for precision, case in itertools.product(("mixed", "double"), arguments.cases):
+            by_stage.add([case, precision], functools.partial(stages, case, precision))
+    return totals.exit_if_failed(by_stage)
 
 
 def main(argv: Sequence[str] | None = None) -> None:
@@ -184,12 +210,12 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser.add_argument("--linear-solver", choices=LINEAR_SOLVERS, default="blocks")
     parser.add_argument("--cases", nargs="+", default=PAPER_CASES)
     parser.add_argument("--batches", nargs="+", type=int, default=PAPER_BATCHES)
-    parser.add_argument("--stage-batch", type=int, default=64)
+    parser.add_argument("--stage-batch", type=int, default=64, help="0 for no stage times")
     parser.add_argument("--rounds", type=int, default=5)
     parser.add_argument("--no-times", action="store_true", help="run and check, but print no time")
     arguments = parser.parse_args(argv)
-    refuse_simulated_times(arguments)
     try:
+        refuse_simulated_times(arguments)
         print_tables(arguments)
     except sable.SableError as error:
         raise SystemExit(str(error)) from error

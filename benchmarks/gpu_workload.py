@@ -3,6 +3,7 @@
 compute-sanitizer --tool memcheck python -m benchmarks.gpu_workload
 """
 
+import argparse
 import importlib
 import itertools
 
@@ -10,7 +11,7 @@ import numpy as np
 
 import sable
 from sable.arrays import namespace, to_host
-from sable.backends.cuda.device import device_names, open_device
+from sable.backends.cuda.device import Gpu, device_names, open_device
 from sable.cli.device_check import why_no_cudss
 from sable.grid.connectivity import bridges
 from sable.kernels import SIMULATED
@@ -34,11 +35,16 @@ def answers(solver: sable.Solver, size: int, with_outages: bool, on_gpu: bool) -
 
 
 def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--small", action="store_true", help="a small grid, as for a rehearsal")
+    small = parser.parse_args().small or SIMULATED
     print(device_names()[0])
-    if not SIMULATED:  # inside a pool's large blocks, an overrun would go unseen
+    if isinstance(
+        open_device("cuda"), Gpu
+    ):  # inside a pool's large blocks, an overrun would go unseen
         importlib.import_module("cupy").cuda.set_allocator(None)
     # An odd batch leaves threads without a scenario, which is where bounds are missed.
-    net, size = (sable.load("demo"), 2) if SIMULATED else (sable.load("case1354pegase"), 37)
+    net, size = (sable.load("demo"), 2) if small else (sable.load("case1354pegase"), 37)
     linear_solvers = ["blocks"] if why_no_cudss() else ["blocks", "cudss"]
     for precision, extras in itertools.product(("mixed", "double"), (False, True)):
         options = {"q_limits": True, "distributed_slack": "pmax"} if extras else {}

@@ -7,7 +7,8 @@ import warnings
 import numpy as np
 
 import sable
-from benchmarks.timing import PAPER_CASES, emit, peak_memory_gib
+from benchmarks import PAPER_CASES
+from benchmarks.timing import emit, peak_memory_gib
 from sable.backends.cpu.tiles import Tile
 
 

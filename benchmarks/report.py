@@ -13,8 +13,8 @@ import sys
 import time
 from pathlib import Path
 
-from benchmarks import tables, targets
-from benchmarks.timing import PAPER_CASES, machine
+from benchmarks import PAPER_CASES, tables, targets
+from benchmarks.timing import machine
 
 PAGES = Path("docs/performance.md"), Path("README.md")
 RESULTS = Path("build/benchmarks")

@@ -16,7 +16,8 @@ import numba
 import numpy as np
 
 import sable
-from benchmarks.timing import PAPER_CASES, emit, interleaved
+from benchmarks import PAPER_CASES
+from benchmarks.timing import emit, interleaved
 from sable.backends.cpu import backend, equations, lu, newton, update
 from sable.backends.cpu.processor import tile_width
 from sable.backends.cpu.tiles import Tile, as_in

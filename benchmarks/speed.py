@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 import sable
-from benchmarks import peers
+from benchmarks import PAPER_CASES, peers
 from benchmarks.peers import PeerCase, check_agreement, voltages
-from benchmarks.timing import PAPER_CASES, Timing, interleaved, machine
+from benchmarks.timing import Timing, interleaved, machine
 from sable.arrays import Floats, Ints
 from sable.grid.connectivity import bridges
 from sable.solver import solve_quietly

@@ -14,7 +14,7 @@ from typing import IO
 
 SKIPPED_EXIT_CODE = 77
 
-_POLL_S = 0.05
+_POLL_S, _SAVE_S = 0.05, 0.5
 _GRACE_S = 4.0
 _LINES_AT_EACH_END, _LONGEST_LINE, _MOST_BYTES_READ = 150, 600, 2**20
 
@@ -57,6 +57,11 @@ class _Process:
         with contextlib.suppress(ProcessLookupError, PermissionError):
             os.killpg(self.popen.pid, number)
 
+    def has_printed_more(self) -> bool:
+        """Put what the command has printed so far into its step."""
+        before, self.step.output = self.step.output, _both_ends(self._log)
+        return self.step.output != before
+
     def finish(self, verdict: str | None = None) -> None:
         """Never waits: a process stuck in a driver may outlive even SIGKILL."""
         step, code = self.step, self.popen.poll()
@@ -81,7 +86,7 @@ def _both_ends(log: IO[bytes]) -> str:
 
 
 class Report:
-    """Rewritten whenever a step ends, so that it is there however the run itself ends."""
+    """Rewritten whenever a step prints or ends, so that it is there however the run itself ends."""
 
     def __init__(self, path: Path, preface: str, steps: Sequence[Step]) -> None:
         self.path, self.preface, self.steps = path, preface, steps
@@ -115,10 +120,13 @@ def run_together(
     waiting = [step for step in steps if step.verdict == "NOT RUN"]
     running: list[_Process] = []
     grace = min(_GRACE_S, (deadline - time.monotonic()) / 4)
+    next_save = 0.0
 
     def record(step: Step) -> None:
         report.write()
         print(f"{step.name}: {step.verdict}, {step.seconds:.0f} s", flush=True)
+        if step.prints_markdown:  # so that the figures do not depend on the report's file
+            print(step.output, end="\n\n", flush=True)
 
     with contextlib.ExitStack() as logs:
         try:
@@ -134,6 +142,10 @@ def run_together(
                     running.remove(process)
                     process.finish()
                     record(process.step)
+                if time.monotonic() > next_save:
+                    next_save = time.monotonic() + _SAVE_S
+                    if sum(process.has_printed_more() for process in running):
+                        report.write()
                 time.sleep(_POLL_S)
             # An interrupt makes Python say where it was, and pytest what has failed so far.
             for process in running:

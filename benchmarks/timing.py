@@ -14,8 +14,6 @@ from typing import Any, NamedTuple
 from sable.backends.cpu.processor import tile_width, vector_bits
 from sable.backends.cpu.threads import usable_cores
 
-PAPER_CASES = ("case1354pegase", "case3120sp", "case9241pegase", "case_ACTIVSg25k")
-
 _SHORTEST_SAMPLE_S = 0.05
 
 

@@ -29,6 +29,7 @@ from sable.kernels.right_side import gather_right_side
 from sable.kernels.slack import balance_islands
 from sable.kernels.step_check import check_step
 from sable.kernels.stopping import judge_scenarios
+from sable.kernels.threads import my_items, my_scenarios
 from sable.kernels.update import update_state
 
 __all__ = [
@@ -51,6 +52,8 @@ __all__ = [
     "inject_current",
     "judge_scenarios",
     "multiply_blocks",
+    "my_items",
+    "my_scenarios",
     "patch_admittance",
     "recover_generation",
     "update_jacobian",

@@ -25,3 +25,18 @@ def cupy(request):
 @pytest.fixture(scope="session", params=["blocks", "cudss"])
 def linear_solver(request):
     return request.param
+
+
+@pytest.fixture
+def cuda_tensors(cupy, monkeypatch):
+    """torch's CUDA tensors: real ones on a GPU, and otherwise those of `strict_torch`."""
+    torch = pytest.importorskip("torch")
+    if os.environ.get("SABLE_TEST_GPU") == "1":
+        if not torch.cuda.is_available():
+            pytest.skip("needs a build of torch for CUDA")
+        yield
+        return
+    from tests.cuda import strict_torch
+
+    with strict_torch.installed(monkeypatch):
+        yield

@@ -3,6 +3,7 @@
 import importlib
 import inspect
 import pkgutil
+import re
 
 from sable import kernels
 
@@ -14,7 +15,7 @@ def _kernels():
             if (
                 name[0] != "_"
                 and hasattr(thing, "py_func")
-                and inspect.getsource(thing.py_func).startswith("@cuda.jit\n")
+                and re.match(r"@cuda\.jit(?!\(device)", inspect.getsource(thing.py_func))
             ):
                 yield name, thing
 

@@ -2,7 +2,7 @@
 
 Two accesses to one address conflict if one is a write, and no barrier of their common block lies
 between them. Two kinds are allowed: writes of the same value, which is how threads raise a flag,
-and atomics, along with the reads that only spare a thread its atomic.
+and atomics.
 """
 
 import itertools

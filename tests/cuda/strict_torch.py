@@ -243,7 +243,11 @@ def installed(patch):
     functions = {name: _factory(getattr(torch, name)) for name in FACTORIES}
     functions["tensor"] = _factory(torch.tensor, from_data=True)
     functions |= {"from_dlpack": _import, "to_dlpack": _export_capsule}
-    for owner, replacements in (Tensor, members), (torch, functions), (torch.cuda, _cuda_functions()):
+    for owner, replacements in (
+        (Tensor, members),
+        (torch, functions),
+        (torch.cuda, _cuda_functions()),
+    ):
         for name, replacement in replacements.items():
             patch.setattr(owner, name, replacement)
     with Placing():

@@ -21,6 +21,16 @@ def test_the_simulators_times_are_never_printed(capsys):
     assert {cell.strip(" |") for row in rows for cell in row[3:]} == {"-"}
 
 
+def test_a_row_that_fails_ends_no_later_one(capsys):
+    with pytest.raises(SystemExit, match="1 of the rows failed"):
+        gpu_tables.main(
+            ["--cases", "nowhere", "case14", *SMALL[2:], "--stage-batch", "0", "--no-times"]
+        )
+    failed, solved = capsys.readouterr().out.splitlines()[-2:]
+    assert failed.startswith("| nowhere | 2 | FAILED")
+    assert solved.startswith("| case14 | 2 |")
+
+
 def test_every_stage_of_a_solve_on_device_arrays_is_timed(cupy, linear_solver):
     # With more steps to spare, the factors of the flat start would serve them all.
     solver = sable.Solver(sable.load("case57"), "cuda", max_iter=7, linear_solver=linear_solver)

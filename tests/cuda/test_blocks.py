@@ -9,11 +9,11 @@ import pytest
 import sable
 from sable import Status, reuse
 from sable.arrays import to_host
-from sable.backends.cuda import CudaBackend
-from sable.backends.cuda.newton import Newton
+from sable.backends.cuda import CudaBackend, block_solver
 from sable.backends.seam import select
 from sable.kernels import SIMULATED, lu
 from sable.kernels.blocks import checked_inverse
+from sable.kernels.step import find_step
 from tests.cuda.problems import DOUBLE, FEATURES, MIXED, random_problem
 from tests.cuda.test_backend import cut_off_last_bus, vectors_for
 
@@ -23,14 +23,18 @@ in_python = pytest.mark.skipif(not SIMULATED, reason="counts calls inside a kern
 @pytest.fixture
 def choices(monkeypatch):
     """For each step, the factors that each scenario used."""
-    seen, run_stage = [], Newton.run_stage
+    seen, bind_teams = [], block_solver.bind_teams
 
-    def recorded(newton, name, launches):
-        if name == "linear solve":
-            seen.append(to_host(newton._stepper.choice).tolist())
-        run_stage(newton, name, launches)
+    def recording(kernel, size, workers, system, *rest):
+        launch = bind_teams(kernel, size, workers, system, *rest)
 
-    monkeypatch.setattr(Newton, "run_stage", recorded)
+        def recorded():
+            seen.append(to_host(system.choice).tolist())
+            launch()
+
+        return recorded if kernel is find_step else launch
+
+    monkeypatch.setattr(block_solver, "bind_teams", recording)
     return seen
 
 

@@ -9,12 +9,15 @@ import numpy as np
 import pytest
 
 import sable
-from sable.arrays import on_device, to_host
+from sable.arrays import device_of, on_device, to_host
 from sable.backends import pivoting
 from sable.backends.cuda import CudaBackend
 from sable.backends.seam import Point
 from sable.grid.circuit import Parameters
+from sable.libraries import mapped
 from sable.solving.fallbacks import Ladder
+from sable.solving.screening import screen_around
+from sable.solving.starts import Voltages
 from tests.cuda.problems import MIXED, random_problem
 from tests.cuda.test_backend import cut_off_last_bus, vectors_for
 from tests.grids import random_case, scenarios
@@ -92,6 +95,41 @@ def test_failures_go_down_the_ladder_and_are_reported(net, upload, last):
     with pytest.warns(sable.ConvergenceWarning, match="2 of 4(.|\n)*looks like MW"):
         found = sable.Solver(net, f"cuda:{last}").solve(**given | {"pd": upload(given["pd"])})
     assert_same(found, expected)
+
+
+@pytest.mark.parametrize("switching", [{}, OUTAGES])
+def test_values_that_cannot_be_meant_are_invalid_as_on_the_cpu(net, upload, last, switching):
+    given = {"vg": np.tile(net.vg, (SIZE, 1)), "qg": np.tile(net.gens.qg, (SIZE, 1))}
+    given["vg"][1], given["qg"][2, 0] = -1, np.inf
+    expected = sable.Solver(net, q_limits=True).solve(**given, **switching)
+    assert (expected.status[1:3] == sable.Status.INVALID_INPUT).all()
+    there = {name: upload(values) for name, values in given.items()}
+    with pytest.warns(sable.ConvergenceWarning, match="vg is -1"):
+        found = sable.Solver(net, f"cuda:{last}", q_limits=True).solve(**there, **switching)
+    assert_same(found, expected)
+
+
+def test_a_start_is_turned_to_the_slacks_own_angle(net, upload, last):
+    expected = sable.Solver(net).solve()
+    start = upload(expected.va + 0.5), upload(expected.vm)
+    found = sable.Solver(net, f"cuda:{last}").solve(pd=upload(net.pd), start=start)
+    assert_same(found, expected)
+    assert not to_host(found.iterations).any()
+
+
+def test_the_screen_finds_what_it_does_on_the_host(net, upload, last):
+    base, random = sable.Solver(net).solve(), np.random.default_rng(0)
+    va = base.va + random.normal(size=(60, net.n_bus)) * random.uniform(0, 0.4, (60, 1))
+    vm = base.vm - random.exponential(0.03, va.shape)
+    across = abs(va[:, net.branches.from_bus] - va[:, net.branches.to_bus])
+    screen, counts = screen_around(net, Voltages(base.va, base.vm)), set()
+    for outage in (np.empty((1, 0), int), across.argmax(axis=1)[:, None]):
+        expected = screen.strained(va, vm, outage, 1)
+        with device_of(there := upload(va)):
+            found = mapped(screen, upload).strained(there, upload(vm), outage, 1)
+        assert found.tolist() == expected.tolist()
+        counts.add(expected.sum())
+    assert 0 < min(counts) < max(counts) < 60
 
 
 def test_a_low_voltage_is_reported(upload, last):

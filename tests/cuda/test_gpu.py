@@ -24,7 +24,8 @@ def test_large_batches_are_solved_with_no_fallback(name, precision, start, linea
         found, again = (solver.solve(pd=pd, qd=qd, start=start) for _ in range(2))
     assert not found.fallback.any()
     np.testing.assert_allclose(found.vm[good], expected.vm, atol=1e-8, rtol=0)
-    np.testing.assert_array_equal(found.va, again.va)
+    if linear_solver == "blocks":  # cuDSS's sums have no fixed order
+        np.testing.assert_array_equal(found.va, again.va)
 
 
 def test_work_is_ordered_on_a_torch_stream(cupy):

@@ -8,6 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 
+import sable
 from sable import DeviceError
 from sable.backends.cuda import CudaBackend, cudss_systems, jacobian
 from sable.backends.cuda.cudss_systems import MOST_SYSTEMS
@@ -15,6 +16,7 @@ from sable.backends.cuda.newton import Newton
 from sable.backends.cuda.solvers import Kind
 from sable.backends.seam import select
 from sable.kernels import SIMULATED
+from tests.cuda import native_kernels, strict_cupy
 from tests.cuda.problems import DOUBLE, FEATURES, MIXED, random_problem
 from tests.cuda.test_backend import vectors_for
 
@@ -48,11 +50,11 @@ class Pieces:
         self.room, self.sizes = room, []
         build = jacobian.BaseJacobian.__init__
 
-        def recorded(built, constants, point, size, *rest):
-            if size > self.room:
+        def recorded(built, constants, point, status, *rest):
+            if len(status) > self.room:
                 raise MemoryError
-            self.sizes.append(size)
-            build(built, constants, point, size, *rest)
+            self.sizes.append(len(status))
+            build(built, constants, point, status, *rest)
 
         monkeypatch.setattr(jacobian.BaseJacobian, "__init__", recorded)
 
@@ -126,7 +128,7 @@ def test_a_batch_that_does_not_fit_is_split(foreseen, linear_solver, monkeypatch
         backend.solve_linear(*arguments, **options),
         backend.multiply(*arguments, transpose=True),
     )
-    backend._solver.release()
+    backend = CudaBackend(problem.grid, "cuda", linear_solver)
 
     pieces = Pieces(monkeypatch, room=np.inf if foreseen else 4)
     if foreseen:
@@ -154,6 +156,43 @@ def test_no_room_at_all_is_a_device_error(linear_solver, monkeypatch):
     Pieces(monkeypatch, room=0)
     with pytest.raises(DeviceError, match="no room for even one scenario"):
         CudaBackend(problem.grid, "cuda", linear_solver).solve(problem.batch, MIXED)
+
+
+def test_many_right_hand_sides_make_the_pieces_smaller(monkeypatch):
+    problem, pieces = random_problem(size=4), Pieces(monkeypatch)
+    backend = CudaBackend(problem.grid, "cuda")
+    backend._device.spare_bytes = lambda: 6 * backend.scenario_bytes(Kind(False, "mixed"), 1)
+    for count in (1, 10):
+        backend.multiply(problem.point, vectors_for(problem, count), transpose=False)
+    assert pieces.sizes == [4, 1, 1, 1, 1]
+
+
+@pytest.mark.skipif(not SIMULATED, reason="counts the simulator's host buffers")
+@pytest.mark.parametrize("count", [1, 20])
+def test_the_memory_formula_covers_a_linear_solve(count, monkeypatch):
+    monkeypatch.setattr("sable.kernels.launch._simulate", native_kernels.launch)
+    problem = random_problem(n_bus=60, size=128)
+    backend, rhs = CudaBackend(problem.grid, "cuda"), vectors_for(problem, count)
+    options = {"transpose": True, "precision": "mixed", "refine": True}
+    backend.solve_linear(problem.point, rhs, **options)
+    tracemalloc.start()
+    assert backend.solve_linear(problem.point, rhs.copy(), **options)[1].all()
+    _, peak = tracemalloc.get_traced_memory()
+    tracemalloc.stop()
+    assert 0.6 < peak / (128 * backend.scenario_bytes(Kind(False, "mixed"), count)) <= 1
+
+
+def test_a_device_that_is_full_at_any_point_is_a_device_error(stand_in, monkeypatch):
+    net = sable.load("demo")
+    solver, pd = sable.Solver(net, "cuda"), stand_in.asarray(np.tile(net.pd, (24, 1)))
+    result = solver.solve(pd=pd)
+    # Pieces of a batch still fit, but neither their joined voltages nor the flows do.
+    monkeypatch.setattr(strict_cupy, "largest_block", pd.nbytes - 1)
+    for call in (lambda: solver.solve(pd=pd), lambda: result.pf):
+        with pytest.raises(DeviceError, match=r"out of memory.*fewer scenarios"):
+            call()
+    on_host = solver.solve(pd=pd.get())
+    np.testing.assert_array_equal(on_host.vm, result.vm.get())
 
 
 def test_threads_share_a_backend(linear_solver):

@@ -3,9 +3,14 @@
 import numpy as np
 import pytest
 
+import sable
 from sable.backends.cuda import CudaBackend
 from sable.backends.cuda.flows import CudaFlows
+from sable.backends.cuda.screening import strained
 from sable.kernels import SIMULATED, indexing
+from sable.kernels.screening import Bounds
+from sable.solving.screening import screen_around
+from sable.solving.starts import Voltages
 from tests.cuda.discovery import KERNELS
 from tests.cuda.problems import CAREFUL, FEATURES, MIXED, random_problem
 from tests.cuda.races import Detector, Race
@@ -35,6 +40,11 @@ def test_no_kernel_has_a_race(monkeypatch):
     tables, point, weights = flow_problem(own_branches=False)
     CudaFlows(tables).at(point)
     CudaFlows(tables).gradient(point, weights)
+    screen = screen_around(
+        net := sable.load("demo"), Voltages(net.buses.va[None], net.buses.vm[None])
+    )
+    bounds, va = Bounds(*(getattr(screen, name) for name in Bounds._fields)), np.eye(2, net.n_bus)
+    assert strained(bounds, va, 0 * va, np.array([[0]])).all()
     assert detector.launched == set(KERNELS) - {"patch_admittance"}  # which Sable does not launch
 
 

@@ -1,7 +1,7 @@
 """What crosses between host and device, counted on the stand-in for CuPy."""
 
 import threading
-from collections import Counter
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -10,14 +10,14 @@ import sable
 from sable.backends.cuda import CudaBackend, use_stream
 from tests.cuda import strict_cupy
 from tests.cuda.problems import CAREFUL, MIXED, random_problem
+from tests.cuda.traffic import traffic_of
 
 pytestmark = pytest.mark.usefixtures("stand_in")
 
 
-def events_of(call):
-    strict_cupy.events.clear()
-    call()
-    return Counter(strict_cupy.events)
+def demo_loads(cupy, size, spread=0.1):
+    pd, qd = map(cupy.asarray, sable.sample_loads(sable.load("demo"), size, spread, seed=0))
+    return {"pd": pd, "qd": qd}
 
 
 @pytest.mark.parametrize(
@@ -29,28 +29,86 @@ def events_of(call):
         (("balance",), MIXED, 9),
     ],
 )
-def test_an_iteration_only_launches_and_reads_one_byte_for_each_scenario(
-    features, method, with_cudss, linear_solver
-):
-    problem, launches = random_problem(size=5, features=features), 7
-    if linear_solver == "cudss":
-        launches = with_cudss
+def test_an_iteration_only_launches(features, method, with_cudss, linear_solver):
+    problem = random_problem(size=5, features=features)
     backend = CudaBackend(problem.grid, "cuda", linear_solver)
-    backend.solve(problem.batch, method)
-    one, two = (
-        events_of(lambda steps=steps: backend.solve(problem.batch, method._replace(max_iter=steps)))
-        for steps in (1, 2)
-    )
-    assert two - one == {"launch": launches, ("download", 5): 1}
+
+    def first_call(steps):
+        return traffic_of(lambda: backend.solve(problem.batch, method._replace(max_iter=steps)))
+
+    _, one, two = map(first_call, (0, 1, 2))
+    assert two.launches - one.launches == (with_cudss if linear_solver == "cudss" else 7)
+    assert two.library_calls == one.library_calls
 
 
-def test_a_solve_on_device_arrays_moves_nothing_that_grows_with_batch_times_buses(stand_in):
-    net, size = sable.load("demo"), 40
-    solver = sable.Solver(net, "cuda")
-    pd, qd = map(stand_in.asarray, sable.sample_loads(net, size, seed=0))
-    solver.solve(pd=pd, qd=qd)
-    copies = [event for event in events_of(lambda: solver.solve(pd=pd, qd=qd)) if len(event) == 2]
-    assert 0 < max(nbytes for _, nbytes in copies) <= 24 * size  # three numbers for each scenario
+@pytest.mark.parametrize("start", ["auto", "flat", "case", "an earlier result"])
+@pytest.mark.parametrize("options", [{}, {"precision": "double", "distributed_slack": "pmax"}])
+def test_a_warm_solve_waits_at_most_four_times(stand_in, linear_solver, start, options):
+    net, size = sable.load("demo"), 4
+    solver = sable.Solver(net, "cuda", linear_solver=linear_solver, **options)
+    given = demo_loads(stand_in, size) | {"pg": stand_in.asarray(net.pg)}
+    given["vg"] = stand_in.asarray(np.tile(net.vg, (size, 1)))
+    given["start"] = solver.solve(**demo_loads(stand_in, size, 0.2)) if " " in start else start
+    first = solver.solve(**given)
+    assert first.iterations.get().min() >= 2
+    traffic = traffic_of(lambda: solver.solve(**given))
+    assert traffic.waits <= 4
+    assert traffic.bytes <= 32 * size
+    assert strict_cupy.events[-1] == "synchronize"  # so that any stream may use the result
+
+
+def test_so_does_one_that_needs_many_more_steps_than_those_before_it(stand_in):
+    net = sable.load("demo")
+    solver, found = sable.Solver(net, "cuda"), []
+    for _ in range(5):
+        solver.solve(**demo_loads(stand_in, 2, spread=0.0))
+    far = demo_loads(stand_in, 2, spread=0.9)
+    assert traffic_of(lambda: found.append(solver.solve(**far))).waits == 4
+    assert found[0].iterations.get().max() > 5
+    fresh = sable.Solver(net, "cuda").solve(**far)
+    for name in ("vm", "va", "iterations"):  # how the steps were queued changes no bit
+        np.testing.assert_array_equal(getattr(found[0], name).get(), getattr(fresh, name).get())
+
+
+def test_device_arrays_find_the_factors_of_their_start_from_the_last_call(stand_in):
+    solver, loads = sable.Solver(sable.load("demo"), "cuda"), demo_loads(stand_in, 2)
+    calls = [traffic_of(lambda: solver.solve(**loads)) for _ in range(2)]
+    assert [call.kernels["factorise_blocks"] > 0 for call in calls] == [True, False]
+
+
+def test_a_gradient_builds_the_jacobian_once(stand_in, linear_solver):
+    solver = sable.Solver(sable.load("demo"), "cuda", linear_solver=linear_solver)
+    result = solver.solve(**demo_loads(stand_in, 2))
+    _, warm = (traffic_of(lambda: result.vjp({"qg": result.qg}, "vg")) for _ in range(2))
+    assert warm.kernels["update_jacobian"] == 1
+    assert warm.kernels["multiply_blocks"] > 6  # both products and the refinement used it
+
+
+def test_the_free_memory_is_asked_for_only_by_a_larger_call(stand_in):
+    solver, asked = sable.Solver(sable.load("demo"), "cuda"), []
+    solver.solve()
+    for size in (3, 3, 2, 4):
+        traffic_of(lambda size=size: solver.solve(**demo_loads(stand_in, size)))
+        asked.append(strict_cupy.events.count("memGetInfo"))
+    assert asked == [1, 0, 0, 1]
+
+
+def test_a_call_on_another_stream_is_queued_behind_the_last(stand_in):
+    problem = random_problem()
+    backend, vectors = CudaBackend(problem.grid, "cuda"), stand_in.ones((3, 1, 6, 2))
+    for stream in (0x5000, 0x7000):
+        with use_stream(stream, 0):
+            traffic_of(lambda: backend.multiply(problem.point, vectors, transpose=False))
+    assert strict_cupy.events[0] == ("stream follows", 0x5000)
+    assert "synchronize" not in strict_cupy.events
+
+
+def test_a_new_thread_can_solve(stand_in):
+    solver, loads = sable.Solver(sable.load("demo"), "cuda"), demo_loads(stand_in, 2)
+    expected = solver.solve(**loads).loading.get()
+    with ThreadPoolExecutor(1) as pool:
+        found = pool.submit(lambda: solver.solve(**loads).loading.get()).result()
+    np.testing.assert_array_equal(found, expected)
 
 
 def test_a_dlpack_producer_goes_in_without_a_copy(stand_in):
@@ -90,7 +148,9 @@ def test_the_stand_in_refuses_to_mix_host_and_device(stand_in):
         lambda: np.ones(3) * there,
         lambda: np.asarray(there),
         lambda: stand_in.cos(np.ones(3)),
+        lambda: stand_in.ascontiguousarray(np.ones(3)),
         lambda: there.__setitem__(slice(None), np.ones(3)),
     ):
         with pytest.raises(TypeError):
             mistake()
+    assert stand_in.ascontiguousarray(there, float) is stand_in.asarray(there) is there

@@ -9,7 +9,7 @@ from torch.autograd import gradcheck, gradgradcheck
 from torch.testing import assert_close
 
 import sable
-from benchmarks.timing import PAPER_CASES
+from benchmarks import PAPER_CASES
 from sable.layer import PowerFlow
 from tests import grids
 from tests.layer import samples, unrolled

@@ -42,7 +42,7 @@ class CudaBackend:
             self._constants = Constants(grid, self._device)
             chosen = CudssSolver if linear_solver == "cudss" else BlockSolver
             self._solver: LinearSolver = chosen(self._constants)
-        self._newton_paces: dict[tuple[Precision, bool], Pace] = defaultdict(
+        self._newton_paces: dict[tuple[Method, bool], Pace] = defaultdict(
             partial(Pace, free=chosen.skips_stopped)
         )
         self._refinement_paces: dict[Precision, Pace] = defaultdict(partial(Pace, free=False))
@@ -68,7 +68,8 @@ class CudaBackend:
         def work(rows: slice) -> Solution:
             piece = _piece(batch, rows, batch.size)
             newton = Newton(self._constants, self._solver, kind, piece, method)
-            return newton.run(self._newton_paces[method.precision, method.careful])
+            # A control's later rounds start from their own voltages, and need fewer steps.
+            return newton.run(self._newton_paces[method, batch.common_start])
 
         return Solution(*self._in_pieces(work, batch.size, kind, batch.pd))
 

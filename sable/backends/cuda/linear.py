@@ -134,5 +134,5 @@ def _refine(
                 break
             next_look = next(looks)
         found += _apply_factors(constants, inverse, xp.where(good[:, :, None], 0.0, residual))
-    pace.note(min(int(rounds.max()), MOST_REFINEMENTS))
+    pace.note(int(rounds.max(where=solved != 0, initial=0)))
     return np.asarray(solved != 0)

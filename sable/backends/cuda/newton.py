@@ -18,7 +18,7 @@ from sable.backends.seam import Batch, Method, Solution
 from sable.kernels import Findings, Progress, Schedule, Slack, bind
 from sable.kernels.launch import Launch
 from sable.reuse import Goal
-from sable.status import RUNNING
+from sable.status import CONVERGED, RUNNING
 
 
 class Record(NamedTuple):
@@ -81,7 +81,7 @@ class Newton:
             record = _record_in(to_host(self._record_bytes))
             if RUNNING not in record.status:
                 break
-        pace.note(int(record.iterations.max()))
+        pace.note(int(record.iterations.max(where=record.status == CONVERGED, initial=0)))
         return self._solution(record)
 
     def run_stage(self, name: str, launches: list[Launch]) -> None:

@@ -29,5 +29,5 @@ class Pace:
         return chain([min(self._recent, default=0)], repeat(1))
 
     def note(self, rounds: int) -> None:
-        """A call has ended, and its slowest scenario needed this many rounds."""
+        """A call has ended, and the slowest scenario that succeeded needed this many rounds."""
         self._recent.append(rounds)

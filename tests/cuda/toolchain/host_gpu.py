@@ -147,7 +147,7 @@ class HostKernel:
         assert grid[2] == block[2] == 1
         assert 0 < grid[0] < 2**31
         assert 0 < grid[1] <= 65535
-        assert 0 < math.prod(block) <= self._most_threads
+        assert 0 < math.prod(block) <= self._most_threads, "too many threads for this kernel"
         assert [*map(_width, parameters)] == self._widths
         assert sum(self._widths) <= 4096  # the room for a kernel's parameters
         for name, shape in (("host_ntid", block), ("host_nctaid", grid)):

@@ -9,6 +9,7 @@ import pytest
 
 import sable
 from sable.backends.cuda import CudaBackend, use_stream
+from sable.sparse import cudss
 from sable.sparse.cudss import CudssLU
 from sable.sparse.embedding import Csr
 from tests.cuda.problems import MIXED, random_problem
@@ -59,6 +60,17 @@ def test_wrong_types_and_phases_are_refused(double, cupy):
     lu.close()
 
 
+def test_the_deterministic_mode_is_refused_in_a_uniform_batch(double, cupy, monkeypatch):
+    def deterministic(config, blocks, configure=cudss._configure):
+        configure(config, blocks)
+        binding, on = cudss.import_cudss(), np.ones(1, np.int32)
+        binding.config_set(config, binding.ConfigParam.DETERMINISTIC_MODE, on.ctypes.data, 4)
+
+    monkeypatch.setattr(cudss, "_configure", deterministic)
+    with pytest.raises(sable.DeviceError, match="EXECUTION_FAILED"):
+        CudssLU(*two_by_two(cupy), stream=0)
+
+
 def test_one_analysis_serves_every_iteration_and_call(double):
     def counts():
         return np.array(
@@ -106,7 +118,7 @@ assert cudss.version()[0] == 1
 config = binding.config_create()
 cudss._configure(config, 300)
 setting, written = np.full(1, -1, np.int32), np.zeros(1, np.uint64)
-wanted = {"MATCHING_ALG": binding.MatchingAlg.NONE, "UBATCH_SIZE": 300, "DETERMINISTIC_MODE": 1}
+wanted = {"MATCHING_ALG": binding.MatchingAlg.NONE, "UBATCH_SIZE": 300, "DETERMINISTIC_MODE": 0}
 for name, value in wanted.items():
     option = binding.ConfigParam[name]
     binding.config_get(config, option, setting.ctypes.data, 4, written.ctypes.data)
@@ -119,8 +131,8 @@ for types in ((np.int32, np.float32), (np.int64, np.float64)):
 
 
 def test_nvidias_own_library_accepts_our_settings_and_descriptors(toolchain):
+    """These calls need no driver. The double is loaded in this process, so they get another."""
     if not HAS_CUDSS:
         pytest.skip("needs cuDSS from the cuda12 extra")
-    """These calls need no driver. The double is loaded in this process, so they get another."""
     ended = subprocess.run([sys.executable, "-c", REAL_LIBRARY], capture_output=True, check=False)
     assert ended.returncode == 0, ended.stderr.decode()

@@ -9,7 +9,9 @@ from types import SimpleNamespace
 
 import pytest
 
+import sable
 from sable.backends.cuda.device import _Stream
+from sable.errors import explaining_full_device
 from tests.cuda import strict_cupy
 from tests.cuda.toolchain.libraries import as_gpu
 from tests.cuda.toolchain.test_compile import use_everything
@@ -34,6 +36,7 @@ def names_in(space, prefix=""):
 def test_every_name_exists(real):
     stand_in = strict_cupy.module()
     names = [*names_in(stand_in), "cuda.Stream.from_external", "cuda.Stream.synchronize"]
+    names += ["cuda.Stream.wait_event", "cuda.Event.record", "cuda.Device.compute_capability"]
     names += ["cuda.MemoryPointer.ptr", "cuda.Device.id", "ndarray.__dlpack_device__"]
     names += [f"cuda.MemoryPool.{name}" for name in names_in(stand_in.get_default_memory_pool())]
     members = set(vars(stand_in.zeros(1))) | set(names_in(strict_cupy.ndarray))
@@ -45,6 +48,10 @@ def test_every_name_exists(real):
         assert attrgetter(name)(real) is not None
     assert real.ndarray.__module__ == "cupy"  # which is how `on_device` knows it
     assert issubclass(real.cuda.memory.OutOfMemoryError, MemoryError)
+    with pytest.raises(sable.DeviceError, match="run out of memory"), explaining_full_device():
+        raise real.cuda.memory.OutOfMemoryError(1, 2)
+    with pytest.raises(sable.DeviceError, match="run out of memory"), explaining_full_device():
+        raise real.cuda.runtime.CUDARuntimeError(2)  # as when not even a context fits
     assert issubclass(real.cuda.runtime.CUDARuntimeError, RuntimeError)
 
 

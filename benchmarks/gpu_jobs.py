@@ -1,0 +1,127 @@
+"""The work that users bring to a GPU, for `gpu_counts` to count and `gpu_studies` to time."""
+
+import warnings
+from collections.abc import Callable
+from itertools import cycle
+
+import numpy as np
+
+import sable
+from sable import studies
+from sable.backends.cuda.device import Device
+from sable.grid.connectivity import bridges
+from sable.result import point_of
+from sable.solver import solve_quietly
+
+Job = Callable[[], object]
+"""It returns an array or tensor by which the CPU's answers and the GPU's can be compared."""
+
+# A training step takes the next of so many batches, so that it never meets the last one's loads.
+_TRAINING_BATCHES = 4
+
+
+class Jobs:
+    """Each method makes a job for a batch of that size, on the CPU or with its arrays on `gpu`."""
+
+    def __init__(self, net: sable.Network, gpu: Device | None) -> None:
+        self.net, self.device = net, f"cuda:{gpu.index}" if gpu else "cpu"
+        self._put = gpu.upload if gpu else np.asarray
+        self._solver = sable.Solver(net, self.device)
+
+    def plain(self, batch: int) -> Job:
+        loads = self._loads(batch)
+        return lambda: _by_first_attempt(self._solver.solve(**loads)).vm
+
+    def plain_from_numpy(self, batch: int) -> Job:
+        pd, qd = sable.sample_loads(self.net, batch, seed=0)
+        return lambda: _by_first_attempt(self._solver.solve(pd=pd, qd=qd)).vm
+
+    def q_limits(self, batch: int) -> Job:
+        solver, loads = sable.Solver(self.net, self.device, q_limits=True), self._loads(batch)
+        return lambda: solve_quietly(solver, **loads).vm
+
+    def outages(self, batch: int) -> Job:
+        """Outages that island nothing. A few have no solution, and go down every fallback."""
+        loads, outage = self._loads(batch), self._outages(batch)
+        return lambda: solve_quietly(self._solver, **loads, outage=outage).loading
+
+    def layer_and_gradient(self, batch: int) -> Job:
+        import torch
+
+        from sable.layer import PowerFlow
+
+        layer = PowerFlow(self.net, self.device)
+        pd, qd = map(torch.from_dlpack, self._loads(batch).values())
+        pd.requires_grad_()
+
+        def job() -> object:
+            point = layer(pd=pd, qd=qd)
+            loss = point.vm.square().sum() + point.loading.square().sum()
+            return torch.autograd.grad(loss, pd)[0]
+
+        return job
+
+    def training_step(self, batch: int, method: str = "dc3") -> Job:
+        """Network, power flow, loss, backward pass and Adam, with branch limits and no Ipopt."""
+        import torch
+
+        from sable import learn
+        from sable.learn.devices import seeded
+        from sable.learn.methods import METHODS
+        from sable.learn.network import build_network
+        from sable.learn.trainer import Trainer
+
+        problem = learn.Problem(self.net, start="case", device=self.device)
+        loads = sable.sample_loads(self.net, _TRAINING_BATCHES * batch, seed=0)
+        pd, qd = (torch.from_numpy(load).to(problem.device) for load in loads)
+        with seeded(0):
+            network = build_network(problem, pd, qd, learn.Settings().width)
+        model = learn.Model(problem, METHODS[method](), network)
+        trainer = Trainer(model, learn.Settings(learning_rate=1e-5))
+        batches = cycle(zip(pd.split(batch), qd.split(batch), strict=True))
+
+        def job() -> object:
+            loss, solved = trainer.step(*next(batches))
+            if solved < batch:
+                raise SystemExit(f"{batch - solved} training scenarios did not converge.")
+            return loss.value.detach()
+
+        return job
+
+    def studies_solve(self, batch: int) -> Job:
+        """A whole study, its analysis of the grid included."""
+        samples = studies.Samples(batch, seed=0)
+
+        def job() -> object:
+            summary = studies.solve(self.net, samples, device=self.device, progress=False)
+            if summary.converged < batch:
+                raise SystemExit(f"The study did not solve every scenario of {self.net.name}.")
+            return summary.vm.mean
+
+        return job
+
+    def studies_n1(self, batch: int) -> Job:
+        """Likewise. The grid must have `batch` branches whose outage islands nothing."""
+        branches = self._outages(batch)
+
+        def job() -> object:
+            with warnings.catch_warnings(action="ignore", category=sable.SableWarning):
+                report = studies.n1(self.net, branches=branches, device=self.device, progress=False)
+            return report.outages["vm_min"]
+
+        return job
+
+    def _loads(self, batch: int) -> dict[str, object]:
+        pd, qd = map(self._put, sable.sample_loads(self.net, batch, seed=0))
+        return {"pd": pd, "qd": qd}
+
+    def _outages(self, count: int) -> np.ndarray:
+        rows = np.flatnonzero(self.net.branches.on & ~bridges(self.net))
+        return np.resize(np.random.default_rng(0).permutation(rows), count)
+
+
+def _by_first_attempt(result: sable.Result) -> sable.Result:
+    solution = point_of(result).solution  # whose records are on the host already
+    if solution.fallback.any() or solution.status.any():
+        raise SystemExit(f"The first attempt did not solve every scenario of {result.net.name}.")
+    return result

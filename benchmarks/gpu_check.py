@@ -30,9 +30,6 @@ _SANITIZER_TOOLS = ("memcheck", "initcheck", "racecheck", "synccheck")
 _START_AND_END_S = 3.0
 _USUAL_TOOLKIT = Path("/usr/local/cuda")
 _NO_KIT_EXIT_CODE = 2
-_REHEARSED_TESTS = (
-    "test_learning or cascade or test_gpu.py and not large_batches or test_hazards or rebuilt"
-)
 
 
 class Phase(NamedTuple):
@@ -111,8 +108,8 @@ class Plan:
         options = ["-q", "-rfEs", "--tb=short", "--maxfail=20", "-p", "no:cacheprovider"]
         options += ["--continue-on-collection-errors", "--ignore=tests/cuda/toolchain"]
         options += ["-o", "faulthandler_timeout=120"]
-        if self._rehearsal:  # collects them all, and runs a few
-            keywords = " and ".join(filter(None, [keywords, f"({_REHEARSED_TESTS})"]))
+        if self._rehearsal:  # these take hours on one processor
+            options += ["--deselect", "tests/cuda/test_gpu.py::test_large_batches"]
         return Step(name, self._module("pytest", *options, *selection, "-k", keywords))
 
     def _device_tests(self) -> list[Step]:

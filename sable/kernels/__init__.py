@@ -1,4 +1,4 @@
-"""The CUDA kernels of Newton's method and of its derivatives, and how to launch them.
+"""The CUDA kernels of Newton's method and of its derivatives, their tables, and how to launch them.
 
 Importing this loads Numba's CUDA target, or its simulator under NUMBA_ENABLE_CUDASIM=1.
 """
@@ -20,7 +20,8 @@ from sable.kernels.bundles import (
 from sable.kernels.current import inject_current
 from sable.kernels.indexing import index_blocks
 from sable.kernels.jacobian import update_jacobian
-from sable.kernels.launch import bind
+from sable.kernels.launch import bind, bind_teams
+from sable.kernels.lu import factorise_blocks, solve_blocks
 from sable.kernels.patches import patch_admittance
 from sable.kernels.product import multiply_blocks
 from sable.kernels.recovery import recover_generation
@@ -31,8 +32,14 @@ from sable.kernels.step_check import check_step
 from sable.kernels.stopping import judge_scenarios
 from sable.kernels.threads import my_items, my_scenarios
 from sable.kernels.update import update_state
+from sable.sparse.embedding import embed_coo, embed_csr
+from sable.sparse.positions import j1, j2_transposed, j3_transposed
+from sable.sparse.schedule import Sweep, schedule_blocks
+from sable.sparse.template import base_template
+from sable.status import RUNNING
 
 __all__ = [
+    "RUNNING",
     "SIMULATED",
     "Activity",
     "Findings",
@@ -42,20 +49,31 @@ __all__ = [
     "Slack",
     "State",
     "Step",
+    "Sweep",
     "Topology",
     "balance_islands",
+    "base_template",
     "bind",
+    "bind_teams",
     "check_step",
+    "embed_coo",
+    "embed_csr",
     "evaluate_residual",
+    "factorise_blocks",
     "gather_right_side",
     "index_blocks",
     "inject_current",
+    "j1",
+    "j2_transposed",
+    "j3_transposed",
     "judge_scenarios",
     "multiply_blocks",
     "my_items",
     "my_scenarios",
     "patch_admittance",
     "recover_generation",
+    "schedule_blocks",
+    "solve_blocks",
     "update_jacobian",
     "update_state",
 ]

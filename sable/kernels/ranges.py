@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 from numba import types
-from numba.core import cgutils
 from numba.extending import lower_builtin, models, register_jitable, register_model, type_callable
 
 
@@ -61,7 +60,11 @@ def _make(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
 def _begin(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     """The counter is made here, in the function that loops, so `every` can be returned."""
     loop = context.make_helper(builder, _EVERY, arguments[0])
-    loop.counter = cgutils.alloca_once_value(builder, loop.first)
+    first = loop.first
+    with builder.goto_entry_block():  # where LLVM turns it into a register
+        counter = builder.alloca(first.type)
+    builder.store(first, counter)
+    loop.counter = counter
     return loop._getvalue()
 
 

@@ -18,6 +18,7 @@ from sable.libraries import Bundle, mapped
 from sable.solving.engine import Engine
 from sable.solving.options import Options
 from sable.solving.tables import Tables
+from sable.versions import PrivateModule
 
 HOST = torch.device("cpu")
 
@@ -109,6 +110,13 @@ def as_tensor(array: Array, device: torch.device) -> Tensor:
     return tensor if device == HOST else tensor.to(device)
 
 
+@contextmanager
+def making_constants() -> Iterator[None]:
+    """Tensors made in inference mode or inside `torch.func` could not serve later calls."""
+    with torch.inference_mode(False), PrivateModule("torch._C")._DisableFuncTorch():
+        yield
+
+
 class OnEachDevice(Generic[Bundle]):
     """Host tensors that never change, and their copy on each device that has needed them."""
 
@@ -120,7 +128,7 @@ class OnEachDevice(Generic[Bundle]):
 
     def on(self, device: torch.device) -> Bundle:
         if device not in self._copies:
-            with torch.inference_mode(False):  # autograd could not use such a copy later
+            with making_constants():
                 self._copies[device] = mapped(self._copies[HOST], lambda tensor: tensor.to(device))
         return self._copies[device]
 

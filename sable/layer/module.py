@@ -14,7 +14,7 @@ from sable.grid.labels import check_plain
 from sable.grid.network import Network
 from sable.layer import operators
 from sable.layer.arguments import ALONG, Arguments, gather
-from sable.layer.engines import Engines, handle_for, tensor_tables
+from sable.layer.engines import Engines, handle_for, making_constants, tensor_tables
 from sable.layer.fields import Sources
 from sable.layer.flows import flows_of
 from sable.layer.jacobian import TensorJacobian
@@ -263,7 +263,7 @@ class PowerFlow(torch.nn.Module):
         if name not in self._tables:
             if torch.compiler.is_compiling():
                 return mapped(self._tables["cpu"], lambda tensor: tensor.to(device))
-            with torch.inference_mode(False):
+            with making_constants():
                 self._tables[name] = mapped(self._tables["cpu"], lambda tensor: tensor.to(device))
         return self._tables[name]
 

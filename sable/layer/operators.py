@@ -116,12 +116,12 @@ def power_flow(
             engine.prepare(inputs, size, solve_islanded), start or Voltages(*earlier)
         )
         warn_of_trouble(point)
-        solution, plants = point.solution, engine.plants.bus
+        solution = point.solution
         if not point.is_whole:
             point.fill(solution.va, PLACEHOLDER_VA)
             point.fill(solution.vm, PLACEHOLDER_VM)
             for extra in (solution.extra_p, solution.extra_q):
-                point.fill(extra, 0.0, plants)
+                point.fill(extra, 0.0, at_plants=True)
         found = [as_tensor(part, device) for part in solution[:4]]
         found += [as_tensor(part, HOST) for part in (*solution[4:], point.doubtful)]
         found.append(_converged(point, device))

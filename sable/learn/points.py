@@ -9,7 +9,7 @@ from sable import physics
 from sable.forking import cached_property
 from sable.grid.network import Network
 from sable.layer import Output
-from sable.layer.engines import OnEachDevice, tensor_tables
+from sable.layer.engines import OnEachDevice, making_constants, tensor_tables
 from sable.learn.samples import Samples
 from sable.solving.engine import Engine
 from sable.solving.inputs import PARAMETERS
@@ -87,7 +87,7 @@ class GridTables:
 
     @cached_property
     def _tensors(self) -> OnEachDevice[Tables]:
-        with torch.inference_mode(False):
+        with making_constants():
             return OnEachDevice(tensor_tables(self.engine.tables))
 
 

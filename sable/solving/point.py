@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from sable.arrays import Array, Bools, Floats, Ints, beside, take_rows
+from sable.arrays import Array, Bools, Floats, Ints, beside, namespace, on_device, take_rows
 from sable.backends.seam import Balance, Point, Solution
 from sable.grid.plants import Roles
 from sable.libraries import mapped
@@ -138,11 +138,18 @@ class OperatingPoint(NamedTuple):
             values[beside(values, np.flatnonzero(~self.converged))] = placeholder
         return values
 
-    def fill(self, values: Array, placeholder: float, buses: Ints | slice = slice(None)) -> Array:
-        """As `blank`, and also the columns of those of these buses that have no supply."""
+    def fill(self, values: Array, placeholder: float, at_plants: bool = False) -> Array:
+        """As `blank`, and also the columns of the buses, or plants, that have no supply."""
         if self.is_whole:
             return values
-        if (dead := ~self.setup.topology.energised[:, buses]).any():
+        engine, topology = self.engine, self.setup.topology
+        if on_device(values) and topology.kind is engine.switchboard.intact.kind:
+            tables = engine.place(values, engine.tables)  # whose mask is there already
+            supplied = tables.at_plants.take(tables.energised) if at_plants else tables.energised
+            namespace(values).copyto(values, placeholder, where=~supplied)
+        elif (
+            dead := ~topology.energised[:, engine.plants.bus if at_plants else slice(None)]
+        ).any():
             places = np.divmod(np.flatnonzero(dead), dead.shape[1])  # far quicker than `nonzero`
             rows, columns = (beside(values, each) for each in places)
             values[slice(None) if len(dead) == 1 else rows, columns] = placeholder

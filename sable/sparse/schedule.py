@@ -15,7 +15,7 @@ import scipy.sparse as sp
 
 from sable.arrays import Array, Ints
 from sable.grid.admittance import entry_rows
-from sable.sparse.elimination import Plan
+from sable.sparse.elimination import Plan, plan_elimination
 
 # What a task of the factorisation does besides its products.
 STARTS_AT_ZERO, INVERTS = 1, 2
@@ -47,8 +47,8 @@ class Sweep(NamedTuple):
 
 class BlockSchedule(NamedTuple):
     n_entries: int
-    entry: Ints
-    """Where each entry of the matrix lies among the factors'."""
+    position: Ints
+    """Where each value of the base Jacobian's voltage blocks lies among the factors' numbers."""
     factorisation: Sweep
     """Targets are entries. A product names its entries of L, D and U."""
     substitution: Sweep
@@ -90,12 +90,17 @@ class _Pattern:
         return np.where(i == j, self.bus[i], off_diagonal)
 
 
-def schedule_blocks(matrix: sp.csr_array, plan: Plan) -> BlockSchedule:
-    """`plan` is that of `matrix`."""
-    pattern, position = _Pattern(plan), plan.position.astype(int)
-    entry = pattern.entry(position[entry_rows(matrix)], position[matrix.indices])
+def schedule_blocks(ybus: sp.csr_array) -> BlockSchedule:
+    """For a Jacobian with a 2x2 block at each entry of `ybus`."""
+    plan = plan_elimination(ybus)
+    pattern, order = _Pattern(plan), plan.position.astype(int)
+    entry = pattern.entry(order[entry_rows(ybus)], order[ybus.indices])
+    # The base Jacobian has its four voltage blocks in the order of a 2x2 block's numbers.
+    position = (4 * entry + np.arange(4)[:, None]).ravel()
     n_entries = pattern.n + 2 * len(pattern.row)
-    return BlockSchedule(n_entries, entry, _factorisation(pattern, entry), _substitution(pattern))
+    return BlockSchedule(
+        n_entries, position, _factorisation(pattern, entry), _substitution(pattern)
+    )
 
 
 def _factorisation(pattern: _Pattern, matrix_entries: Ints) -> Sweep:

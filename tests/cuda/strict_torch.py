@@ -6,6 +6,8 @@ each wait that CUDA would need goes into the events of the stand-in for CuPy, wi
 are shared by DLPack.
 """
 
+import importlib
+import warnings
 from contextlib import contextmanager
 from functools import wraps
 from types import SimpleNamespace
@@ -39,7 +41,7 @@ _REAL_NUMPY, _REAL_TOLIST = Tensor.numpy, Tensor.tolist
 def _storage(tensor):
     while torch._C._functorch.is_functorch_wrapped_tensor(tensor):
         tensor = torch._C._functorch.get_unwrapped(tensor)
-    return tensor.untyped_storage()
+    return tensor.untyped_storage() if torch._C._has_storage(tensor) else tensor
 
 
 def place_of(tensor):
@@ -93,6 +95,8 @@ class Placing(TorchDispatchMode):
 
     @staticmethod
     def _takes_place(result, operands, place):
+        if result.is_meta:  # torch works out shapes with those
+            return False
         is_fresh = not any(_storage(result) is _storage(operand) for operand in operands)
         return is_fresh or (place_of(result) == ANYWHERE and isinstance(place, int))
 
@@ -142,7 +146,8 @@ def _to(tensor, *arguments, copy=False, convert=Tensor.to, **options):
     converted = convert(tensor, dtype or tensor.dtype, copy=copy)
     if device is None or _place_named(device) == place_of(tensor):
         return converted
-    return _Moved.apply(converted, _place_named(device))
+    move = _Moved.apply if converted.requires_grad else _Moved.forward
+    return move(converted, _place_named(device))
 
 
 def _factory(make, from_data=False):
@@ -207,14 +212,25 @@ def _dlpack_device(tensor, real=Tensor.__dlpack_device__):
 
 
 def _cuda_functions():
-    """Random numbers come from the host's generator, so a device has no state of its own."""
+    """Random numbers come from the host's generator, and every stream's work is done at once."""
+    streams = [SimpleNamespace(cuda_stream=0)]
+
+    @contextmanager
+    def on_stream(stream):
+        streams.append(stream)
+        yield
+        streams.pop()
+
     return {
+        "Stream": lambda device=None: SimpleNamespace(cuda_stream=0x70),
+        "stream": on_stream,
+        "_sleep": lambda cycles: None,
         "is_available": lambda: True,
         "is_current_stream_capturing": lambda: False,
         "device_count": lambda: strict_cupy.DEVICES,
         "current_device": strict_cupy.current_device,
         "device": lambda device: strict_cupy.Device(_place_named(device)),
-        "current_stream": lambda device=None: SimpleNamespace(cuda_stream=0),
+        "current_stream": lambda device=None: streams[-1],
         "synchronize": lambda device=None: events.append("synchronize"),
         "get_rng_state": lambda device: None,
         "set_rng_state": lambda state, device: None,
@@ -225,6 +241,9 @@ def _cuda_functions():
 @contextmanager
 def installed(patch):
     """`patch` is a `pytest.MonkeyPatch`, which outlives this."""
+    # Forward mode compiles this on first use, and TorchScript would not know our replacements.
+    with warnings.catch_warnings(action="ignore"):
+        importlib.import_module("torch._decomp.decompositions_for_jvp")
     members = {
         "device": property(_device),
         "is_cpu": property(lambda tensor: tensor.device.type == "cpu"),

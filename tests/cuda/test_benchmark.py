@@ -1,3 +1,9 @@
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+
 import pytest
 
 from sable.kernels import SIMULATED
@@ -19,6 +25,26 @@ def test_the_simulators_times_are_never_printed(capsys):
     rows = [line.split(" | ") for line in capsys.readouterr().out.splitlines() if "case14" in line]
     assert [row[1] for row in rows] == ["2", "mixed", "double"]
     assert {cell.strip(" |") for row in rows for cell in row[3:]} == {"-"}
+
+
+@pytest.mark.skipif(os.environ.get("SABLE_TEST_GPU") == "1", reason="uses no GPU")
+def test_the_counts_come_as_json_for_every_job():
+    pytest.importorskip("torch")
+    command = [sys.executable, "-m", "benchmarks.gpu_counts", "--json", "--cases", "case57"]
+    printed = subprocess.check_output([*command, "--batch", "8"], cwd=Path(__file__).parents[2])
+    host = json.loads(printed)["host"]
+    assert list(host) == [
+        "plain",
+        "training step",
+        "q_limits",
+        "outages",
+        "studies.solve",
+        "studies.n1",
+    ]
+    assert all(job[name] > 0 for job in host.values() for name in ("waits", "launches"))
+    assert host["plain"]["waits"] <= 4
+    assert host["training step"]["waits"] <= 8
+    assert 0 < host["training step"]["bytes_per_scenario"] <= 64
 
 
 def test_a_row_that_fails_ends_no_later_one(capsys):

@@ -153,9 +153,10 @@ def test_a_shortage_of_memory_is_forgotten_once_it_has_passed(linear_solver, mon
 
 def test_no_room_at_all_is_a_device_error(linear_solver, monkeypatch):
     problem = random_problem()
+    backend = CudaBackend(problem.grid, "cuda", linear_solver)
     Pieces(monkeypatch, room=0)
     with pytest.raises(DeviceError, match="no room for even one scenario"):
-        CudaBackend(problem.grid, "cuda", linear_solver).solve(problem.batch, MIXED)
+        backend.solve(problem.batch, MIXED)
 
 
 def test_many_right_hand_sides_make_the_pieces_smaller(monkeypatch):

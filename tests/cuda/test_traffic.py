@@ -2,6 +2,7 @@
 
 import threading
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -55,6 +56,17 @@ def test_a_warm_solve_waits_at_most_four_times(stand_in, linear_solver, start, o
     assert traffic.waits <= 4
     assert traffic.bytes <= 32 * size
     assert strict_cupy.events[-1] == "synchronize"  # so that any stream may use the result
+
+
+@pytest.mark.parametrize("case", ["isolated_bus", "islands_with_slacks", "gens_share_bus"])
+def test_so_does_one_on_an_unusual_grid(stand_in, case):
+    net = sable.load(Path(__file__).parents[1] / "cases" / f"{case}.m")
+    solver, found = sable.Solver(net, "cuda"), []
+    pd = sable.sample_loads(net, 2, seed=0)[0]
+    there = stand_in.asarray(pd)
+    _, warm = (traffic_of(lambda: found.append(solver.solve(pd=there))) for _ in range(2))
+    assert warm.waits <= 4
+    np.testing.assert_allclose(found[1].vm.get(), sable.Solver(net).solve(pd=pd).vm, atol=1e-8)
 
 
 def test_so_does_one_that_needs_many_more_steps_than_those_before_it(stand_in):

@@ -22,7 +22,6 @@ from sable.kernels.step import BlockSystem, Factored, find_step
 from sable.kernels.stopping import judge_and_choose_factors
 from sable.kernels.threads import MOST_WORKERS, WARP
 from sable.reuse import NEW, SHARED, Goal
-from sable.sparse.elimination import plan_elimination
 from sable.sparse.positions import Operator
 from sable.sparse.schedule import Sweep, schedule_blocks
 
@@ -45,16 +44,15 @@ class BlockSolver:
     skips_stopped = True
 
     def __init__(self, constants: Constants) -> None:
-        self._constants, upload, ybus = constants, constants.device.upload, constants.grid.ybus
-        self.schedule = schedule = schedule_blocks(ybus, plan_elimination(ybus))
+        self._constants, upload = constants, constants.device.upload
+        self.schedule = schedule = schedule_blocks(constants.grid.ybus)
         warps = -(-constants.n_bus // (_BUSES_FOR_A_WORKER * WARP))
         self.workers = min(WARP << (warps - 1).bit_length(), MOST_WORKERS)
         self._factorisation, self._substitution = (
             upload(Sweep(*map(np.ravel, sweep)))
             for sweep in (schedule.factorisation, schedule.substitution)
         )
-        # The base Jacobian has its four voltage blocks in the order of a 2x2 block's numbers.
-        self._position = constants.indices((4 * schedule.entry + np.arange(4)[:, None]).ravel())
+        self._position = constants.indices(schedule.position)
         self._slot = upload(np.arange(2 * constants.n_bus, dtype=np.int32))
         self._recent_starts: deque[_Start] = deque(maxlen=2)
 

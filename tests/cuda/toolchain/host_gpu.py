@@ -138,6 +138,8 @@ class HostKernel:
         missing = [f.name for f in module.functions if f.is_declaration]
         assert all(each.startswith(("llvm.", "host_")) for each in missing), missing
         machine = llvm.Target.from_default_triple().create_target_machine()
+        passes = llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options(1))
+        passes.getModulePassManager().run(module, passes)
         self._engine = llvm.create_mcjit_compiler(module, machine)
         self._engine.finalize_object()
 

@@ -88,25 +88,27 @@ class Jobs:
 
         return job
 
-    def studies_solve(self, batch: int) -> Job:
+    def studies_solve(self, batch: int, chunk_size: int | None = None) -> Job:
         """A whole study, its analysis of the grid included."""
         samples = studies.Samples(batch, seed=0)
+        options = {"device": self.device, "chunk_size": chunk_size, "progress": False}
 
         def job() -> object:
-            summary = studies.solve(self.net, samples, device=self.device, progress=False)
+            summary = studies.solve(self.net, samples, **options)
             if summary.converged < batch:
                 raise SystemExit(f"The study did not solve every scenario of {self.net.name}.")
             return summary.vm.mean
 
         return job
 
-    def studies_n1(self, batch: int) -> Job:
+    def studies_n1(self, batch: int, chunk_size: int | None = None) -> Job:
         """Likewise. The grid must have `batch` branches whose outage islands nothing."""
         branches = self._outages(batch)
+        options = {"device": self.device, "chunk_size": chunk_size, "progress": False}
 
         def job() -> object:
             with warnings.catch_warnings(action="ignore", category=sable.SableWarning):
-                report = studies.n1(self.net, branches=branches, device=self.device, progress=False)
+                report = studies.n1(self.net, branches=branches, **options)
             return report.outages["vm_min"]
 
         return job

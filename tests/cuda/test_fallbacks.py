@@ -51,3 +51,14 @@ def test_so_is_one_that_breaks_only_the_derivatives(linear_solver, monkeypatch, 
     assert sable.sensitivities(solver, "vm", "pd").values.any()
     with pytest.raises(pytest.fail.Exception, match="a linear solve"):
         first_attempt.check(request.node)
+
+
+@pytest.mark.fallback
+def test_a_bad_pivot_in_fp32_does_not_spoil_the_products_of_the_same_gradient(monkeypatch):
+    net = sable.load("demo")
+    loads, weights = sable.sample_loads(net, 2, seed=0), {"qg": np.ones(net.n_gen)}
+    on_cpu, on_gpu = (sable.Solver(net, device).solve(*loads) for device in ("cpu", "cuda"))
+    break_both_lus(monkeypatch, [np.float32])
+    found, expected = (result.vjp(weights, "vg")["vg"] for result in (on_gpu, on_cpu))
+    assert first_attempt.rescues
+    np.testing.assert_allclose(found, expected, atol=1e-6)

@@ -14,6 +14,7 @@ from tests.cuda.traffic import traffic_in, traffic_of
 torch = pytest.importorskip("torch")
 
 from torch.testing import assert_close  # noqa: E402
+from torch.utils._pytree import tree_leaves  # noqa: E402
 
 from sable import learn  # noqa: E402
 from sable.layer import PowerFlow  # noqa: E402
@@ -122,7 +123,12 @@ def test_a_scenario_that_fails_learns_from_its_margin_as_on_the_cpu(net):
     assert_close(weights("cuda"), weights("cpu"), rtol=1e-4, atol=1e-6)
 
 
-def test_a_checkpoint_moves_between_devices(net, tmp_path):
+def test_a_checkpoint_moves_between_devices(net, tmp_path, monkeypatch):
+    def saved_from_the_host(contents, file, save=torch.save):
+        assert not any(leaf.is_cuda for leaf in tree_leaves(contents) if torch.is_tensor(leaf))
+        save(contents, file)
+
+    monkeypatch.setattr(torch, "save", saved_from_the_host)
     path, loads = tmp_path / "model.pt", sable.sample_loads(net, 4, seed=0)
     saving = {"checkpoint": path, "resume": True}
     for epochs, device in enumerate(("cuda", "cpu", "cuda"), 1):

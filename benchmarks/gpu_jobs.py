@@ -73,7 +73,7 @@ class Jobs:
 
         problem = learn.Problem(self.net, start="case", device=self.device)
         loads = sable.sample_loads(self.net, _TRAINING_BATCHES * batch, seed=0)
-        pd, qd = (torch.from_numpy(load).to(problem.device) for load in loads)
+        pd, qd = (torch.from_numpy(load).to(problem.start.device) for load in loads)
         with seeded(0):
             network = build_network(problem, pd, qd, learn.Settings().width)
         model = learn.Model(problem, METHODS[method](), network)

@@ -16,6 +16,7 @@ _OUT_OF_MEMORY = (
     "cudaErrorMemoryAllocation",
     "CUDA_ERROR_OUT_OF_MEMORY",
     "CUDA error: out of memory",
+    "CUBLAS_STATUS_ALLOC_FAILED",
 )
 
 
@@ -99,8 +100,8 @@ def explaining_full_device() -> Iterator[None]:
             raise
         raise DeviceFullError(
             f"The GPU has run out of memory ({cause[:200]}). Pass fewer scenarios at a time, free "
-            "what else holds its memory, for example with torch.cuda.empty_cache(), or use "
-            "device='cpu'."
+            "the memory that CuPy and torch have cached, with torch.cuda.empty_cache() and "
+            "cupy.get_default_memory_pool().free_all_blocks(), or use device='cpu'."
         ) from error
 
 

@@ -37,12 +37,18 @@ def prepare(
     stream = cupy.cuda.get_current_stream()
     launch = functools.partial(
         core.launch,
-        core.Stream.from_handle(stream.ptr),
+        _core_stream(stream.ptr, device),
         core.LaunchConfig(grid=grid, block=block),
         function,
         *parameters.values,
     )
     return functools.partial(_keeping, launch, parameters.arrays, stream)
+
+
+@functools.lru_cache(maxsize=64)
+def _core_stream(pointer: int, device: int) -> Any:
+    """Making one costs a third of a launch's preparation. Each device has its own stream 0."""
+    return importlib.import_module("cuda.core").Stream.from_handle(pointer)
 
 
 def _keeping(launch: Callable[[], None], *owners: Any) -> None:

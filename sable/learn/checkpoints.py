@@ -20,7 +20,7 @@ from sable.io.contingencies.contingency import Contingency
 from sable.io.identity import FIRST_COLUMNS, as_first_stored, columns_of, is_text
 from sable.layer import PowerFlow
 from sable.learn.decisions import kept_voltages
-from sable.learn.devices import seeded, tensor_device
+from sable.learn.devices import move_to, seeded, tensor_device
 from sable.learn.methods import METHODS
 from sable.learn.model import Epoch, Model
 from sable.learn.network import DispatchNetwork, widths_of
@@ -78,7 +78,7 @@ def load_model(
                 network = DispatchNetwork(n_inputs, problem.n_controls, width, told)
             network.example = stored.get("example")
         network.load_state_dict(weights)
-        network.to(problem.device)
+        move_to(problem.start.device, network)
         method = METHODS[stored["method"]](**stored["options"])
         history = [Epoch(**row) for row in stored["history"]]
         since_version_1 = {"conditions": conditions, "repairs": stored["repairs"]}

@@ -28,6 +28,12 @@ def tensor_device(name: str) -> torch.device:
     return torch.device("cuda", device.index)
 
 
+def move_to(device: torch.device, network: torch.nn.Module) -> None:
+    """For a problem on the host a network stays where it is, since it may move its own inputs."""
+    if device != HOST:
+        network.to(device)
+
+
 @contextmanager
 def seeded(seed: int, device: torch.device = HOST) -> Iterator[None]:
     """Seed the host's and this device's random numbers, and put their states back afterwards.

@@ -117,9 +117,9 @@ def features(pd: Tensor, qd: Tensor, conditions: dict[str, Tensor], told: Widths
 def _evened(gradient: Tensor) -> Tensor:
     """A sample that no dispatch can make feasible would otherwise drown out all the others."""
     length = gradient.norm(dim=1, keepdim=True)
-    # `nanmedian` would give the same, but make the host wait for a GPU.
-    median = torch.where(length > 0, length, torch.nan).nanquantile(0.5, interpolation="lower")
-    longest = LONGEST_GRADIENT * median
+    # `nanmedian` would make the host wait for a GPU, and `nanquantile` takes no half precision.
+    known = torch.where(length > 0, length, torch.nan).double()
+    longest = LONGEST_GRADIENT * known.nanquantile(0.5, interpolation="lower").to(length.dtype)
     return torch.where(length > longest, gradient * longest / length, gradient)
 
 

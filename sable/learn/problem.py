@@ -84,11 +84,6 @@ class Problem(torch.nn.Module):
         with explaining_full_device():
             self.to(home)
 
-    @property
-    def device(self) -> torch.device:
-        """Where its tensors are, and so where a network's must be."""
-        return self.start.device
-
     def _pose(self, net: Network, start: str, layer: Callable[[Network], Any]) -> None:
         self._posed_from, branch_limits = (net, start, layer), self.branch_limits
         net = hold_set_points(regulate_generators(net))
@@ -163,7 +158,7 @@ class Problem(torch.nn.Module):
         """(batch, 2 n_bus) errors in the power balances, which `complete` leaves at zero."""
         loads, shown = self._samples(pd, qd, {}), self._shown(point, conditions)
         if not isinstance(shown, Dispatch):
-            return imbalance(self._grid.on(self.device), shown, loads.pd, loads.qd).flatten(1)
+            return imbalance(self._grid.on(self.start.device), shown, loads.pd, loads.qd).flatten(1)
         given = {"pd": loads.pd, "qd": loads.qd, "pg": point.pg, "qg": point.qg}
         intact: Tensor = self.layer.mismatch(point.va, point.vm, **given)
         return intact.flatten(1)
@@ -286,7 +281,7 @@ class Problem(torch.nn.Module):
         self, pd: Any, qd: Any, conditions: dict[str, Any], beside: Tensor | None = None
     ) -> Samples:
         """`beside` is another tensor of the call, whose batch a single sample serves."""
-        samples = samples_of(self.net, pd, qd, conditions, self.device)
+        samples = samples_of(self.net, pd, qd, conditions, self.start.device)
         if beside is None or len(beside) in (1, len(samples)):
             return samples
         if len(samples) != 1:
@@ -312,7 +307,7 @@ def posed_without(problem: Problem, columns: Iterable[str]) -> Problem:
     unknown: dict[str, Any] = dict.fromkeys(columns)
     earlier._cost = CostFunction(net)
     earlier._pose(replace(net, gens=replace(net.gens, **unknown)), start, layer)
-    return earlier.to(problem.device)
+    return earlier.to(problem.start.device)
 
 
 def redefines_limits(problem: Problem) -> bool:

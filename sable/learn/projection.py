@@ -21,6 +21,9 @@ _BROKEN = 1e-12
 _TOLERANCE = 1e-10
 _MOST_STEPS = 100
 
+# Asking whether all samples have ended makes the host wait for the GPU.
+_STEPS_BETWEEN_LOOKS = 6
+
 # A step goes this share of the way to the boundary, so that the iterates stay positive.
 _STEP_SHARE = 0.995
 
@@ -89,20 +92,18 @@ def minimum_by_interior_points(matrix: Tensor, linear: Tensor) -> Tensor:
     At the minimum the gradient s = matrix·x + linear is not negative either, and x·s is zero.
     """
     x, s = torch.ones_like(linear), linear.clamp(min=1)
-    going = torch.arange(len(x), device=x.device)
-    found = torch.empty_like(x)
-    for _ in range(_MOST_STEPS):
-        x, s, usable = _mehrotra_step(matrix, linear, x, s)
-        found[going] = x
+    going = torch.ones_like(x[:, 0], dtype=torch.bool)
+    for done in range(1, _MOST_STEPS + 1):
+        next_x, next_s, usable = _mehrotra_step(matrix, linear, x, s)
+        going &= usable
+        x, s = torch.where(going[:, None], next_x, x), torch.where(going[:, None], next_s, s)
         gradient = (matrix @ x[..., None])[..., 0] + linear
         # Rounding in the gradient grows with x, which is huge where bounds contradict each other.
         allowed = _TOLERANCE + 1e-15 * x.sum(dim=1)
-        left = (usable & (torch.minimum(x, gradient).abs().amax(dim=1) > allowed)).nonzero()[:, 0]
-        if not len(left):
+        going &= torch.minimum(x, gradient).abs().amax(dim=1) > allowed
+        if done % _STEPS_BETWEEN_LOOKS == 0 and not going.any():
             break
-        if len(left) < len(going):
-            going, matrix, linear, x, s = (each[left] for each in (going, matrix, linear, x, s))
-    return found
+    return x
 
 
 def _mehrotra_step(
@@ -130,6 +131,4 @@ def _mehrotra_step(
     reached = ((x + share * dx) * (s + share * ds)).mean(dim=1, keepdim=True)
     dx, ds = toward(gap * (reached / gap) ** 3 - dx * ds)
     share = length(dx, ds)
-    usable = (failure == 0) & (share * dx).isfinite().all(dim=1)
-    moved = usable[:, None]
-    return torch.where(moved, x + share * dx, x), torch.where(moved, s + share * ds, s), usable
+    return x + share * dx, s + share * ds, (failure == 0) & (share * dx).isfinite().all(dim=1)

@@ -69,7 +69,7 @@ class Trainer:
         model, method, began = self.model, self.model.method, time.perf_counter()
         done = len(model.history)
         random = np.random.default_rng([self.settings.seed, done])
-        order = torch.from_numpy(random.permutation(len(samples))).to(model.problem.device)
+        order = torch.from_numpy(random.permutation(len(samples))).to(model.problem.start.device)
         batches = order.split(self.settings.batch_size)
         margins = method.margin * model.problem._limits.dependent
         totals, excess, solved = margins.new_zeros(3), torch.zeros_like(margins), 0
@@ -77,7 +77,7 @@ class Trainer:
         most_counted = MOST_COUNTED if varied else math.inf
         model.network.train()
         self._guided = 0
-        with seeded(int(random.integers(2**63)), model.problem.device), ignoring_failures():
+        with seeded(int(random.integers(2**63)), model.problem.start.device), ignoring_failures():
             for number, rows in enumerate(batches):
                 self._set_rate((done + (number + 0.5) / len(batches)) / self.settings.epochs)
                 loss, count = self.step(**samples[rows].tensors)

@@ -17,7 +17,7 @@ from sable.errors import (
     warn,
 )
 from sable.learn import checkpoints
-from sable.learn.devices import seeded
+from sable.learn.devices import move_to, seeded
 from sable.learn.methods import DC3, Method
 from sable.learn.model import Model, ignoring_failures
 from sable.learn.network import build_network
@@ -46,7 +46,7 @@ def train(
 
     `conditions` are each sample's outages, costs and so on, as for `Problem`.
     `network(pd, qd, **conditions)` replaces the default network: it takes FP64 loads and gives
-    controls in [0, 1]. It is moved to the problem's device, like the samples.
+    controls in [0, 1]. If the problem is on a GPU, the network is moved there.
     `checkpoint` is written after every epoch, and `resume` carries on from it if it exists.
     """
     settings = settings or Settings()
@@ -64,7 +64,7 @@ def train(
     if network is None:
         with seeded(settings.seed), ignoring_failures():
             network = build_network(problem, pd, qd, settings.width, **conditions)
-    network.to(problem.device)
+    move_to(problem.start.device, network)
     uncorrected = isinstance(method, DC3) and not method.test_steps
     # The repair knows only Sable's own limits, and could break those of a subclass.
     repairs = not (uncorrected or redefines_limits(problem))

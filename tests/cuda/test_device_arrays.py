@@ -107,6 +107,7 @@ def test_values_that_cannot_be_meant_are_invalid_as_on_the_cpu(net, upload, last
     with pytest.warns(sable.ConvergenceWarning, match="vg is -1"):
         found = sable.Solver(net, f"cuda:{last}", q_limits=True).solve(**there, **switching)
     assert_same(found, expected)
+    assert np.isnan([to_host(found.mismatch)[1:3], expected.mismatch[1:3]]).all()
 
 
 def test_a_start_is_turned_to_the_slacks_own_angle(net, upload, last):

@@ -39,7 +39,7 @@ def problem_on(device, net, **options):
 def scattered(problem, count):
     """Controls far enough from the start to break limits."""
     noise = np.random.default_rng(0).uniform(-0.3, 0.3, (count, problem.n_controls))
-    return (problem.start + torch.from_numpy(noise).to(problem.device)).clamp(0.05, 0.95)
+    return (problem.start + torch.from_numpy(noise).to(problem.start.device)).clamp(0.05, 0.95)
 
 
 class Fixed(torch.nn.Module):

@@ -14,7 +14,7 @@ from sable.backends.cuda import CudaBackend, cudss_systems, jacobian
 from sable.backends.cuda.cudss_systems import MOST_SYSTEMS
 from sable.backends.cuda.newton import Newton
 from sable.backends.cuda.solvers import Kind
-from sable.backends.seam import select
+from sable.backends.seam import Memo, select
 from sable.kernels import SIMULATED
 from tests.cuda import native_kernels, strict_cupy
 from tests.cuda.problems import DOUBLE, FEATURES, MIXED, random_problem
@@ -157,6 +157,16 @@ def test_no_room_at_all_is_a_device_error(linear_solver, monkeypatch):
     Pieces(monkeypatch, room=0)
     with pytest.raises(DeviceError, match="no room for even one scenario"):
         backend.solve(problem.batch, MIXED)
+
+
+def test_the_jacobian_of_a_whole_batch_is_let_go_when_only_pieces_fit(monkeypatch):
+    problem, memo = random_problem(size=4), Memo()
+    backend, vectors = CudaBackend(problem.grid, "cuda"), vectors_for(problem)
+    backend.multiply(problem.point, vectors, transpose=False, memo=memo)
+    assert memo.jacobian.size == 4
+    monkeypatch.setattr(backend, "_room", lambda *call: 2)
+    backend.multiply(problem.point, vectors, transpose=False, memo=memo)
+    assert memo.jacobian is None
 
 
 def test_many_right_hand_sides_make_the_pieces_smaller(monkeypatch):

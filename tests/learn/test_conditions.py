@@ -206,3 +206,14 @@ def test_a_remote_regulator_gets_its_set_point_from_the_answer_but_no_contingenc
     with pytest.raises(sable.CaseError, match="can only hold their own"):
         problem.optimum(net.pd, net.qd, contingencies=LISTED)
     Problem(net.edited(gens={"regulated_bus": [-1] * net.n_gen}), contingencies=LISTED)
+
+
+def test_a_network_that_is_told_conditions_learns_under_autocast(problem, loads):
+    scale = torch.linspace(0.9, 1.1, len(loads[0]))[:, None].expand(-1, problem.net.n_gen).double()
+    model = train(problem, DeepLDE(), *loads, Settings(epochs=1, width=8), cost_scale=scale)
+    model.network.train().zero_grad()
+    with torch.autocast("cpu", torch.bfloat16):
+        controls = model.network(*loads, cost_scale=scale)
+    controls.sum().backward()
+    assert model.network.head.bias.grad.isfinite().all()
+    assert model.network.head.bias.grad.any()

@@ -132,10 +132,11 @@ class CudaBackend:
 
     def _jacobian(self, point: Point, rows: slice, size: int, memo: Memo | None) -> BaseJacobian:
         """At these of `size` scenarios. Only that of a whole batch is kept for the next call."""
-        if memo is None or rows != slice(0, size):
-            return BaseJacobian.at(
-                self._constants, _piece(point, rows, size), rows.stop - rows.start
-            )
+        memo = memo or Memo()
+        if rows != slice(0, size):
+            memo.jacobian = None  # memory is short
+            piece = _piece(point, rows, size)
+            return BaseJacobian.at(self._constants, piece, rows.stop - rows.start)
         if memo.jacobian is None or memo.jacobian.size != size:
             memo.jacobian = BaseJacobian.at(self._constants, point, size)
         else:

@@ -18,7 +18,7 @@ from sable.backends.seam import Batch, Method, Solution
 from sable.kernels import Findings, Progress, Schedule, Slack, bind
 from sable.kernels.launch import Launch
 from sable.reuse import Goal
-from sable.status import CONVERGED, RUNNING
+from sable.status import CONVERGED, INVALID_INPUT, RUNNING
 
 
 class Record(NamedTuple):
@@ -95,6 +95,7 @@ class Newton:
         plants = self._size, len(plant_bus)
         extra = xp.empty(plants), xp.empty(plants)
         bind(kernels.recover_generation, plants, mismatch, slack, plant_bus, *extra)()
+        record.norm[record.status == INVALID_INPUT] = np.nan  # as on the CPU
         outcome = record.status, record.iterations, record.norm, np.zeros(self._size, np.int8)
         return Solution(jacobian.state.va, jacobian.state.vm, *extra, *outcome)
 

@@ -40,7 +40,7 @@ def seeded(seed: int, device: torch.device = HOST) -> Iterator[None]:
 
     By default torch would fork and seed those of every GPU, which takes memory on each.
     """
-    gpus = [] if device == HOST else [device]
+    gpus = [device] if device.type == "cuda" else []
     with torch.random.fork_rng(gpus):
         torch.default_generator.manual_seed(seed)
         for gpu in gpus:

@@ -77,7 +77,9 @@ class Trainer:
         most_counted = MOST_COUNTED if varied else math.inf
         model.network.train()
         self._guided = 0
-        with seeded(int(random.integers(2**63)), model.problem.start.device), ignoring_failures():
+        # A user's network may be on a GPU even if the problem is not, and draws its numbers there.
+        device = next(model.network.parameters()).device
+        with seeded(int(random.integers(2**63)), device), ignoring_failures():
             for number, rows in enumerate(batches):
                 self._set_rate((done + (number + 0.5) / len(batches)) / self.settings.epochs)
                 loss, count = self.step(**samples[rows].tensors)

@@ -203,13 +203,26 @@ class TestOnTheDoubles:
         assert point.converged.tolist() == [True, False, True]
         assert traffic_of(point.qg.sum().backward).kernels["update_jacobian"] == 1
 
-    def test_the_repair_copies_nothing_that_grows_with_the_controls(self, net):
+    def test_the_repair_uploads_nothing(self, net):
         problem, loads = problem_on("cuda", net), sable.sample_loads(net, 2, seed=0)
         model = learn.Model(problem, DeepLDE(), Fixed(scattered(problem, 2)), repairs=True)
         pd, qd = (torch.from_numpy(load).cuda() for load in loads)
         model.predict(pd, qd)
         traffic_of(lambda: model.predict(pd, qd))
         assert not [event for event in strict_cupy.events if event[0] == "upload"]
+
+    def test_a_network_on_a_gpu_is_seeded_there_though_the_problem_is_not(self, net, monkeypatch):
+        class Elsewhere(Fixed):
+            def forward(self, pd, qd):
+                return super().forward(pd, qd).cpu()
+
+        problem, seeded_on = problem_on("cpu", net), []
+        network = Elsewhere(problem.start.expand(2, -1).clone().to("cuda:1"))
+        monkeypatch.setattr(
+            torch.cuda, "manual_seed", lambda seed: seeded_on.append(torch.cuda.current_device())
+        )
+        learn.train(problem, DC3(), *sable.sample_loads(net, 2, seed=0), SHORT, network=network)
+        assert seeded_on == [1] * SHORT.epochs
 
     def test_a_full_device_is_a_device_error(self, net, monkeypatch):
         problem, loads = problem_on("cuda", net), sable.sample_loads(net, 1000, seed=0)

@@ -89,7 +89,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    if arguments.ipopt is not False:  # it is needed only after the training, which is too late
+    # Ipopt judges the model after the training, so find out now whether it is missing.
+    if arguments.ipopt is not False:
         require("casadi", "learn")
     from sable import learn  # torch is slow to import, and --help needs none of it
     from sable.learn.checkpoints import prepare

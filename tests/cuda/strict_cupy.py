@@ -137,13 +137,9 @@ class ndarray(np.lib.mixins.NDArrayOperatorsMixin):
         unwrap(self)[_index(key)] = unwrap(value)
         events.append("assign")
 
-    def get(self, out=None):
+    def get(self):
         events.append(("download", self.memory.nbytes))
-        if out is None:
-            return self.memory.copy()
-        assert (out.dtype, out.shape) == (self.dtype, self.shape)
-        np.copyto(out, self.memory)
-        return out
+        return self.memory.copy()
 
 
 def unwrap(value):

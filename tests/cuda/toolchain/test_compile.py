@@ -84,6 +84,8 @@ def test_two_teams_fit_a_multiprocessor_and_their_inner_loops_count_in_32_bits(l
     assert len(loaded[name]) == 2
     for code in loaded[name]:
         assert_fit_for_two_teams(code)
+    in_fp32, _ = loaded[name]  # `use_everything` begins in mixed precision
+    assert not in_fp32.places_of("SpillRefill")
 
 
 @pytest.mark.parametrize("capability", ["80", "89"])
@@ -95,6 +97,7 @@ def test_so_it_is_on_older_gpus(stand_in, monkeypatch, capability):
         monkeypatch.setattr(driver, name, getattr(driver, name).__wrapped__)
     (code,) = launched_by(lambda: backend.solve(problem.batch, MIXED))["find_step"]
     assert code.architecture == capability
+    assert not code.places_of("SpillRefill")
     assert_fit_for_two_teams(code)
 
 

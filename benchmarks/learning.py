@@ -22,9 +22,9 @@ import torch
 
 from benchmarks.timing import machine
 from sable.cli import main as sable_command
-from sable.io.identity import case_hash
 from sable.learn import Optimum, Problem
 from sable.learn.methods import METHODS
+from sable.store.identity import case_hash
 
 BOTH, LISTED = tuple(METHODS), "benchmarks/case57_contingencies.csv"
 

@@ -8,7 +8,7 @@ from pathlib import Path
 import sable
 from benchmarks.raw_files import as_raw
 from benchmarks.timing import interleaved
-from sable.io.catalog import case_file
+from sable.formats.catalog import case_file
 
 CASES = ("case1354pegase", "case9241pegase", "case_ACTIVSg25k", "case_ACTIVSg70k")
 AS_RAW = CASES[2:]

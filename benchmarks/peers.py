@@ -10,11 +10,11 @@ import numpy as np
 import sable
 from benchmarks.timing import interleaved
 from sable.arrays import Bools, Complexes, Floats, Ints
+from sable.formats.catalog import case_file
+from sable.formats.matlab.program import evaluate
+from sable.formats.text import decode
+from sable.formats.variables import find_case
 from sable.grid.tables import BusKind
-from sable.io.catalog import case_file
-from sable.io.matlab.program import evaluate
-from sable.io.text import decode
-from sable.io.variables import find_case
 
 TOLERANCE = 1e-8
 MAX_ITER = 30

@@ -12,11 +12,11 @@ from sable.errors import (
     SableError,
     SableWarning,
 )
+from sable.formats.load import load
 from sable.grid.network import Network
-from sable.grid.sampling import sample_loads
-from sable.io.load import load
 from sable.margin import Margin
 from sable.result import Result
+from sable.scenarios.sampling import sample_loads
 from sable.sensitivity import Sensitivity, sensitivities
 from sable.solver import Solver
 from sable.status import Status

@@ -9,7 +9,7 @@ import argparse
 import sys
 
 from sable.cli.common import add_json, print_json
-from sable.io.catalog import case_names
+from sable.formats.catalog import case_names
 
 
 def configure(parser: argparse.ArgumentParser) -> None:

@@ -7,7 +7,7 @@ import numpy as np
 from sable.grid.names import Names
 from sable.grid.network import Network
 from sable.grid.ratings import RATINGS
-from sable.io.results.layout import axes_of
+from sable.store.layout import axes_of
 from sable.studies.reports.text.tables import printable
 
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from sable.errors import InputError
 from sable.grid.network import Network
-from sable.io.scenarios.files import ScenarioFile
+from sable.scenarios.files import ScenarioFile
 from sable.studies.run.chunks import Chunk
 from sable.studies.run.sources import Source, open_source
 

@@ -16,10 +16,10 @@ from sable.cli.learning import add_file_options, open_scenarios, placement, qual
 from sable.cli.study_options import as_path
 from sable.errors import InputError, SableWarning, warn
 from sable.grid.criteria import criteria_of
-from sable.io.results.folder import Folder, claimed_folder
-from sable.io.results.layout import DEFAULT_FIELDS, PREDICTION_MEASURES, Rows, chosen_fields
-from sable.io.results.manifest import MANIFEST
 from sable.solver import Solver, solve_quietly
+from sable.store.folder import Folder, claimed_folder
+from sable.store.layout import DEFAULT_FIELDS, PREDICTION_MEASURES, Rows, chosen_fields
+from sable.store.manifest import MANIFEST
 from sable.studies.reports.data.tally import tally_of
 from sable.studies.run.chunks import Chunk, chunk_size_for
 from sable.studies.run.output import FILE_WRITERS, checked_destination, manifest_of

@@ -27,7 +27,7 @@ from sable.cli.study_options import (
     study_options,
     write_reports,
 )
-from sable.io.results.layout import DEFAULT_FIELDS, FIELDS
+from sable.store.layout import DEFAULT_FIELDS, FIELDS
 
 _PASSED_ON = ("out", "fields", "resume", "overwrite", "solve_islanded", "follow_load", "timezone")
 _DIAGNOSED = 3

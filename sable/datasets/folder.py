@@ -6,15 +6,15 @@ from typing import Any
 
 import numpy as np
 
+from sable.atomic import DRAFTS
 from sable.datasets.grid_tables import arrow_table, grid_from, numpy_column, stored_grid
 from sable.datasets.layout import AXES, INPUT_AXES, INPUT_COLUMNS, OUTPUT_AXES, Batch
 from sable.datasets.outages import in_service
 from sable.errors import InputError
 from sable.grid.network import Network
-from sable.io.atomic import DRAFTS
-from sable.io.results.folder import GRID, DamagedPart, Folder
-from sable.io.results.manifest import MANIFEST, Manifest
-from sable.io.results.parts import footer_of
+from sable.store.folder import GRID, DamagedPart, Folder
+from sable.store.manifest import MANIFEST, Manifest
+from sable.store.parts import footer_of
 
 
 class DatasetFolder(Folder):

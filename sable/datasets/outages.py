@@ -13,8 +13,8 @@ from sable.grid.connectivity import bridges, find_references, graph_of
 from sable.grid.network import Network
 from sable.grid.tables import BranchKind, BusKind, GeneratorKind
 from sable.grid.validation import islands
-from sable.io.contingencies.contingency import able_to_trip
 from sable.jit import as_argument
+from sable.scenarios.contingencies.contingency import able_to_trip
 
 
 class Outages:

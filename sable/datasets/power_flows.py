@@ -7,10 +7,10 @@ import numpy as np
 from sable.datasets.layout import CONTROLLED, SOLVED, Batch
 from sable.datasets.nose import is_operating_state, near_nose
 from sable.datasets.recipe import Recipe, Stream
-from sable.io.results.layout import status_names
 from sable.result import point_of
 from sable.solver import Solver, engine_of, solve_quietly
 from sable.solving.inputs import INPUTS, Inputs
+from sable.store.layout import status_names
 
 
 def power_flows(solver: Solver, recipe: Recipe, rows: range, inputs: Inputs) -> Batch:

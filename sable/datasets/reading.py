@@ -10,14 +10,14 @@ from typing import Any
 import numpy as np
 
 from sable.arrays import Bools, Ints
+from sable.atomic import check_local
 from sable.datasets.folder import DatasetFolder
 from sable.datasets.layout import DATASET_VERSION, SOLVED, Batch
 from sable.errors import CaseWarning, InputError, SableWarning, require, warn
 from sable.forking import cached_property
 from sable.grid.network import Network
-from sable.io.atomic import check_local
-from sable.io.results.manifest import MANIFEST, read_manifest
 from sable.solving.inputs import counts_of
+from sable.store.manifest import MANIFEST, read_manifest
 
 _KEPT_BYTES = 2**30
 

@@ -8,7 +8,7 @@ import numpy as np
 from sable.arguments import one_of, real_number, whole_number
 from sable.arrays import Floats
 from sable.errors import InputError
-from sable.grid.sampling import varied
+from sable.scenarios.sampling import varied
 
 DISPATCH_SPREAD = 0.1
 OUTAGE_KINDS = ("both", "branches", "generators")

@@ -20,11 +20,11 @@ from sable.datasets.recipe import Recipe, checked_recipe
 from sable.datasets.sampler import Sampler
 from sable.errors import CaseWarning, ConvergenceWarning, InputError, SableWarning, warn
 from sable.grid.network import Network
-from sable.io.results.folder import claimed_folder
-from sable.io.results.manifest import Manifest
 from sable.solver import Solver
 from sable.solving.inputs import counts_of
 from sable.solving.options import Options
+from sable.store.folder import claimed_folder
+from sable.store.manifest import Manifest
 from sable.studies.run.chunks import Chunk, chunk_size_for
 from sable.studies.run.output import (
     advising_to_resume,

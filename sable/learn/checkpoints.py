@@ -12,12 +12,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from sable.atomic import atomic_file, check_local
 from sable.errors import DeviceError, InputError, SableWarning, explaining_full_device, warn
 from sable.grid.network import TABLES, Network
 from sable.grid.tables import GeneratorKind
-from sable.io.atomic import atomic_file, check_local
-from sable.io.contingencies.contingency import Contingency
-from sable.io.identity import FIRST_COLUMNS, as_first_stored, columns_of, is_text
 from sable.layer import PowerFlow
 from sable.learn.decisions import kept_voltages
 from sable.learn.devices import move_to, seeded, tensor_device
@@ -27,6 +25,8 @@ from sable.learn.network import DispatchNetwork, widths_of
 from sable.learn.problem import Problem, posed_without
 from sable.learn.trainer import Trainer
 from sable.libraries import mapped
+from sable.scenarios.contingencies.contingency import Contingency
+from sable.store.identity import FIRST_COLUMNS, as_first_stored, columns_of, is_text
 
 FORMAT, VERSION = "sable-checkpoint", 2
 

@@ -7,9 +7,9 @@ from sable.arrays import Ints
 from sable.errors import InputError
 from sable.grid.connectivity import bridges
 from sable.grid.tables import GeneratorKind
-from sable.io.contingencies.contingency import able_to_trip, whole_branch
 from sable.learn.problem import Problem, tables_of
 from sable.learn.security import padded
+from sable.scenarios.contingencies.contingency import able_to_trip, whole_branch
 
 INTACT_SHARE = 0.1
 

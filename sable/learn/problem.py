@@ -13,7 +13,6 @@ from sable.errors import InputError, explaining_full_device
 from sable.forking import cached_property
 from sable.grid.criteria import watched_buses
 from sable.grid.network import Network
-from sable.io.scenarios.quantities import COST_SCALE
 from sable.layer import Output, PowerFlow
 from sable.layer.engines import HOST
 from sable.learn.constraints import Constraints
@@ -33,6 +32,7 @@ from sable.learn.reference import MAX_ITER, Optimum, Reference
 from sable.learn.samples import Samples, samples_of
 from sable.learn.security import States, contingencies_of
 from sable.learn.start import with_start
+from sable.scenarios.quantities import COST_SCALE
 
 Point = Dispatch | Output | Outcome
 

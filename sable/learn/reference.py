@@ -11,11 +11,11 @@ from sable import physics
 from sable.arguments import one_of, whole_number
 from sable.arrays import Bools, Floats, Ints
 from sable.grid.network import Network
-from sable.io.scenarios.quantities import COST_SCALE
 from sable.learn.ipopt import solve_all
 from sable.learn.program import ENDS, Program
 from sable.learn.samples import Samples
 from sable.learn.security import States
+from sable.scenarios.quantities import COST_SCALE
 from sable.solving.engine import Engine
 from sable.solving.inputs import parameters_of
 from sable.solving.options import Options

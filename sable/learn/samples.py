@@ -11,8 +11,8 @@ from torch import Tensor
 from sable.errors import InputError
 from sable.grid.labels import check_plain
 from sable.grid.network import Network
-from sable.io.scenarios.quantities import COST_SCALE
 from sable.layer.arguments import gather, kind_of
+from sable.scenarios.quantities import COST_SCALE
 from sable.solving.inputs import (
     INPUTS,
     OUTAGES,

@@ -9,10 +9,10 @@ from torch import Tensor
 
 from sable.arrays import Ints
 from sable.grid.network import Network
-from sable.io.contingencies.contingency import Contingency
-from sable.io.contingencies.sources import read_contingencies
 from sable.layer.engines import OnEachDevice
 from sable.learn.samples import Samples
+from sable.scenarios.contingencies.contingency import Contingency
+from sable.scenarios.contingencies.sources import read_contingencies
 
 
 def contingencies_of(net: Network, source: Any) -> tuple[Contingency, ...]:

@@ -6,12 +6,12 @@ import numpy as np
 
 from sable.arrays import Bools, Floats, Ints
 from sable.errors import InputError, SableWarning, some_of, warn
+from sable.formats.pandapower.shunts import Shunts
+from sable.formats.pandapower.steps import Steps
+from sable.formats.pandapower.transformers import Transformers
 from sable.grid.elements import sum_at
 from sable.grid.network import Network
 from sable.grid.tables import BusKind
-from sable.io.pandapower.shunts import Shunts
-from sable.io.pandapower.steps import Steps
-from sable.io.pandapower.transformers import Transformers
 from sable.pandapower.given import overwritten
 
 Arguments = dict[str, Floats]

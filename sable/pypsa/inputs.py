@@ -6,11 +6,11 @@ import numpy as np
 
 from sable.arrays import Floats, Ints
 from sable.errors import InputError
+from sable.formats.pypsa.components import Components, is_network
+from sable.formats.pypsa.injections import Port, demand, generation, ports_of
+from sable.formats.pypsa.network import parts_of
 from sable.grid.network import Network
 from sable.grid.origin import Origin, with_origin
-from sable.io.pypsa.components import Components, is_network
-from sable.io.pypsa.injections import Port, demand, generation, ports_of
-from sable.io.pypsa.network import parts_of
 from sable.pypsa.outputs import elements_of
 
 

@@ -1,8 +1,8 @@
 """Studies of any size: streamed in fixed memory, on this machine or on a Dask cluster."""
 
-from sable.io.results.reading import read_results
-from sable.io.scenarios.files import ScenarioFile
-from sable.io.scenarios.template import write_template
+from sable.scenarios.files import ScenarioFile
+from sable.scenarios.template import write_template
+from sable.store.reading import read_results
 from sable.studies.capacity import hosting_capacity, margins, pv_curve, transfer_capability
 from sable.studies.contingency import n1
 from sable.studies.reports.margins import MarginReport, PvCurve

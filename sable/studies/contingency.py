@@ -12,13 +12,13 @@ from sable.errors import ConvergenceError, InputError
 from sable.grid.criteria import criteria_of
 from sable.grid.network import Network
 from sable.grid.ratings import RATINGS
-from sable.io.results.folder import FINDINGS, claimed_folder
-from sable.io.results.notes import NoteFolder
-from sable.io.scenarios.clock import open_clock
 from sable.result import loading_and_losses
+from sable.scenarios.clock import open_clock
 from sable.solver import Solver, solve_quietly
 from sable.solving.starts import STARTS
 from sable.status import Status
+from sable.store.folder import FINDINGS, claimed_folder
+from sable.store.notes import NoteFolder
 from sable.studies.reports.data.aftermath import Aftermath, Observed, Observer
 from sable.studies.reports.data.findings import MOST_MARGINS, Scope, mentioned_scenarios
 from sable.studies.reports.data.screening import Screen, Screened, Screening, Totals

@@ -11,12 +11,12 @@ from sable.arguments import one_of, whole_number
 from sable.errors import InputError, SableWarning, warn
 from sable.grid.criteria import Criteria, criteria_of
 from sable.grid.network import Network
-from sable.io.results.folder import Folder, claimed_folder
-from sable.io.results.layout import Rows, chosen_fields
-from sable.io.scenarios.clock import open_clock
+from sable.scenarios.clock import open_clock
 from sable.solver import Solver, solve_quietly
 from sable.solving.inputs import INPUTS
 from sable.solving.starts import STARTS
+from sable.store.folder import Folder, claimed_folder
+from sable.store.layout import Rows, chosen_fields
 from sable.studies.diagnoses import diagnose_failures
 from sable.studies.reports.data.settings import StudySettings
 from sable.studies.reports.data.tally import Tally, tally_of

@@ -14,7 +14,7 @@ import sable
 from sable import datasets, studies
 from sable.datasets.folder import DatasetFolder
 from sable.grid.devices import DEVICE_TABLES
-from sable.io.results.parts import write_part
+from sable.store.parts import write_part
 from sable.studies.run.cluster import local_client
 from tests.datasets.helpers import CASES, EVERYTHING, assert_same
 

@@ -14,7 +14,7 @@ from pathlib import Path
 
 import atheris
 
-with atheris.instrument_imports(include=["sable.io"], enable_loader_override=False):
+with atheris.instrument_imports(include=["sable.formats"], enable_loader_override=False):
     import sable
 
 from tests.reading.samples import CASES, DEMO, demo_dict

@@ -17,10 +17,10 @@ from pathlib import Path
 import atheris
 import numpy as np
 
-with atheris.instrument_imports(include=["sable.io.scenarios"], enable_loader_override=False):
+with atheris.instrument_imports(include=["sable.scenarios"], enable_loader_override=False):
     import sable
-    from sable.io.scenarios.files import ScenarioFile, read_file
-    from sable.io.scenarios.spool import Spool
+    from sable.scenarios.files import ScenarioFile, read_file
+    from sable.scenarios.spool import Spool
 
 from tests.studies.test_scenario_files import REFUSALS, SPELLINGS
 

@@ -9,7 +9,7 @@ import numpy as np
 import sable
 
 CASES = Path(__file__).parents[1] / "cases"
-DEMO = Path(sable.__file__).parent / "io" / "demo.m"
+DEMO = Path(sable.__file__).parent / "formats" / "demo.m"
 
 
 def demo_dict():

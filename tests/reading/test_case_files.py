@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import sable
-from sable.io import catalog
+from sable.formats import catalog
 from tests.reading.samples import CASES, DEMO, assert_same_grid, demo_dict, load_content
 
 REFUSED = sorted(CASES.glob("bad_*.m"))

@@ -9,7 +9,7 @@ import zipfile
 import pytest
 
 import sable
-from sable.io.xml_limits import check_xml
+from sable.formats.xml_limits import check_xml
 from tests.reading.samples import DEMO, assert_same_grid, load_content
 
 CASE = DEMO.read_bytes()

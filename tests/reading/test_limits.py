@@ -8,7 +8,7 @@ import zlib
 
 import pytest
 
-from sable.io.limits import MAX_FILE_BYTES
+from sable.formats.limits import MAX_FILE_BYTES
 from tests.reading.psse import ring
 from tests.reading.test_formats import zipped
 
@@ -17,7 +17,7 @@ pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="uses Linux's re
 CAPPED_READER = """
 import resource, sys, time, sable
 if sys.argv[1].endswith(".json"):
-    import sable.io.pandapower.json_file
+    import sable.formats.pandapower.json_file
 in_use = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()
 resource.setrlimit(resource.RLIMIT_AS, (in_use + 2**30,) * 2)
 resource.setrlimit(resource.RLIMIT_CORE, (0, 0))

@@ -10,9 +10,9 @@ import scipy.io
 import scipy.sparse as sp
 
 import sable
-from sable.io import limits, matfile
-from sable.io.matfile import read_variables
-from sable.io.variables import find_case
+from sable.formats import limits, matfile
+from sable.formats.matfile import read_variables
+from sable.formats.variables import find_case
 from tests.reading.samples import assert_same_grid, demo_dict, load_content
 
 

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 import sable
 from sable import studies
 from sable.grid.devices import TapChangers
-from sable.io.identity import case_hash
+from sable.store.identity import case_hash
 from tests.grids import with_column
 from tests.studies.helpers import STORED, parts
 

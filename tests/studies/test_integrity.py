@@ -12,9 +12,9 @@ import pytest
 
 import sable
 from sable import studies
-from sable.io.results import folder
-from sable.io.results.manifest import read_manifest
-from sable.io.results.parts import open_part
+from sable.store import folder
+from sable.store.manifest import read_manifest
+from sable.store.parts import open_part
 from tests.studies.helpers import (
     STORED,
     assert_same_report,

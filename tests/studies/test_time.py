@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import sable
 from sable import studies
-from sable.io.scenarios import clock
+from sable.scenarios import clock
 from sable.solver import solve_quietly
 from tests.studies.helpers import STORED, assert_same_report, parts, spells_by_loop
 

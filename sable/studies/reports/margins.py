@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 
 from sable.arrays import Floats, Ints, to_host
+from sable.atomic import check_destination
 from sable.errors import InputError
 from sable.grid.names import Names
 from sable.grid.network import Network
-from sable.io.atomic import check_destination
-from sable.io.results.spreadsheet import csv_table
 from sable.margin import Margin, traced_of
 from sable.result import Result
 from sable.solving.continuation.ending import weak_buses
 from sable.status import Status
+from sable.store.spreadsheet import csv_table
 from sable.studies.reports.data.margins import MarginRows, added_load
 from sable.studies.reports.plots.margins import plot_margins, plot_pv_curve
 from sable.studies.reports.text.tables import counted, printable, section

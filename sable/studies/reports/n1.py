@@ -5,8 +5,8 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from sable.io.atomic import check_destination
-from sable.io.results.spreadsheet import csv_table
+from sable.atomic import check_destination
+from sable.store.spreadsheet import csv_table
 from sable.studies.reports.data.findings import Findings
 from sable.studies.reports.data.records import as_json, finding_columns, finding_rows
 from sable.studies.reports.documents import write_report

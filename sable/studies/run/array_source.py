@@ -10,7 +10,7 @@ from sable.arrays import Bools
 from sable.errors import InputError
 from sable.grid.network import Network
 from sable.grid.origin import origin_of
-from sable.io.scenarios.rows import label_text
+from sable.scenarios.rows import label_text
 from sable.solving.inputs import INPUTS, OUTAGES, batch_size, checked_array, checked_rows, counts_of
 from sable.solving.validity import refuse_degrees
 from sable.studies.run.chunks import Chunk, split

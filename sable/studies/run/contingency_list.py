@@ -8,13 +8,13 @@ import numpy as np
 from sable.arrays import Bools
 from sable.errors import InputError, SableWarning, some_of, warn
 from sable.grid.network import Network
-from sable.io.contingencies.contingency import (
+from sable.scenarios.contingencies.contingency import (
     Contingency,
     able_to_trip,
     whole_branch,
     whole_generator,
 )
-from sable.io.contingencies.sources import read_contingencies
+from sable.scenarios.contingencies.sources import read_contingencies
 
 
 def chosen_contingencies(

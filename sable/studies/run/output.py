@@ -10,17 +10,17 @@ from typing import Any
 import numpy as np
 
 import sable
+from sable.atomic import check_destination, check_local
 from sable.errors import InputError, require
 from sable.grid.network import Network
-from sable.io.atomic import check_destination, check_local
-from sable.io.identity import case_hash, later_column_hashes
-from sable.io.results.folder import Folder, check_folder
-from sable.io.results.layout import FORMAT_VERSION, Rows, axes_of
-from sable.io.results.manifest import MANIFEST, Manifest, read_manifest
-from sable.io.results.npz import npz_writer
-from sable.io.results.spreadsheet import csv_writer
-from sable.io.scenarios.files import ScenarioFile
+from sable.scenarios.files import ScenarioFile
 from sable.solver import Solver
+from sable.store.folder import Folder, check_folder
+from sable.store.identity import case_hash, later_column_hashes
+from sable.store.layout import FORMAT_VERSION, Rows, axes_of
+from sable.store.manifest import MANIFEST, Manifest, read_manifest
+from sable.store.npz import npz_writer
+from sable.store.spreadsheet import csv_writer
 from sable.studies.run.runner import ClusterError
 from sable.studies.run.sources import Source
 

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from sable.io.results.layout import FIELDS, INPUT_FIELDS, ZIP_PARTS, Rows
 from sable.result import Result, point_of
 from sable.solving.inputs import INPUTS, OUTAGES, counts_of
+from sable.store.layout import FIELDS, INPUT_FIELDS, ZIP_PARTS, Rows
 from sable.studies.run.chunks import Chunk
 
 

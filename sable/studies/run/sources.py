@@ -13,12 +13,12 @@ from sable.arguments import real_number, whole_number
 from sable.arrays import Bools
 from sable.errors import InputError, SableWarning, warn
 from sable.grid.network import Network
-from sable.grid.sampling import sample_loads
-from sable.io.scenarios.columnar import read_frame
-from sable.io.scenarios.files import ScenarioFile, read_file
-from sable.io.scenarios.quantities import COST_SCALE
-from sable.io.scenarios.rows import Block
-from sable.io.scenarios.spool import Spool
+from sable.scenarios.columnar import read_frame
+from sable.scenarios.files import ScenarioFile, read_file
+from sable.scenarios.quantities import COST_SCALE
+from sable.scenarios.rows import Block
+from sable.scenarios.sampling import sample_loads
+from sable.scenarios.spool import Spool
 from sable.studies.run.array_source import ArraySource
 from sable.studies.run.chunks import Chunk, split
 from sable.studies.run.progress import progress_bar

@@ -13,7 +13,7 @@ import numpy as np
 
 from sable.arrays import Floats, Ints
 from sable.grid.network import Network
-from sable.io.contingencies.contingency import Contingency
+from sable.scenarios.contingencies.contingency import Contingency
 from sable.solving.inputs import INPUTS, Inputs
 from sable.studies.run.chunks import Chunk, split
 

@@ -11,8 +11,8 @@ import numpy as np
 from sable.arrays import Floats
 from sable.grid.criteria import Band
 from sable.grid.network import Network
-from sable.io.scenarios.clock import Clock
 from sable.result import Result
+from sable.scenarios.clock import Clock
 from sable.studies.reports.data.generation import Generation, generation_of
 from sable.studies.reports.data.outputs import UNITS
 from sable.studies.reports.data.peaks import (

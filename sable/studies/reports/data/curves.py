@@ -3,7 +3,7 @@
 import numpy as np
 
 from sable.arrays import Floats
-from sable.io.scenarios.clock import Steps
+from sable.scenarios.clock import Steps
 
 _BINS = 2048
 _DROPPED_BITS = 10  # of a float32, which leaves values right to about 0.01 %

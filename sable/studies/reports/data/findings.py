@@ -9,7 +9,7 @@ from sable.arrays import Floats, Ints
 from sable.grid.names import Names
 from sable.grid.network import Network
 from sable.grid.tables import BusKind
-from sable.io.contingencies.contingency import Contingency, whole_branch, whole_generator
+from sable.scenarios.contingencies.contingency import Contingency, whole_branch, whole_generator
 from sable.solver import Solver, engine_of
 from sable.status import CONVERGED
 from sable.studies.reports.data.aftermath import Aftermath

@@ -7,8 +7,8 @@ import numpy as np
 
 from sable.arrays import Floats
 from sable.grid.network import Network
-from sable.io.scenarios.clock import Clock
-from sable.io.scenarios.timestamps import HOUR
+from sable.scenarios.clock import Clock
+from sable.scenarios.timestamps import HOUR
 from sable.studies.reports.data.curves import Distribution, Envelope
 from sable.studies.reports.data.spells import LONGEST, LONGEST_FROM, TOTAL, extend_spells, no_spells
 from sable.studies.reports.data.trace import LEVELS, Trace

@@ -4,8 +4,8 @@ import os
 from collections.abc import Callable
 from pathlib import Path
 
+from sable.atomic import atomic_file, check_destination
 from sable.errors import InputError, require
-from sable.io.atomic import atomic_file, check_destination
 from sable.studies.reports.documents.model import Document
 from sable.studies.reports.documents.page import write_page
 from sable.studies.reports.documents.workbook import write_workbook

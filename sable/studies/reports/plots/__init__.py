@@ -3,8 +3,8 @@
 from pathlib import Path
 from typing import Any
 
+from sable.atomic import atomic_file, check_destination
 from sable.errors import InputError, require
-from sable.io.atomic import atomic_file, check_destination
 
 _FORMATS = (".png", ".svg", ".pdf")
 

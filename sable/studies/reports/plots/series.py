@@ -8,7 +8,7 @@ import numpy as np
 from sable.arrays import Floats
 from sable.errors import require
 from sable.grid.criteria import Criteria
-from sable.io.scenarios.timestamps import HOUR
+from sable.scenarios.timestamps import HOUR
 from sable.studies.reports.data.curves import Envelope
 from sable.studies.reports.data.timeline import Timeline, as_time, time_text
 from sable.studies.reports.data.trace import FLOOR, LEVEL, LEVELS

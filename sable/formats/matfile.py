@@ -1,0 +1,191 @@
+"""Read the real matrices, texts and structs of a MAT-file that `save -v6` or `-v7` wrote.
+
+SciPy's reader trusts the sizes and types that a file states, so a damaged file can exhaust memory
+or end the process. This one checks them, and does not look inside the classes it has no use for.
+"""
+
+import contextlib
+import io
+import math
+import struct
+import zlib
+from collections.abc import Iterator
+from typing import IO, Any
+
+import numpy as np
+
+from sable.errors import CaseError
+from sable.formats.limits import (
+    MAX_FILE_BYTES,
+    MAX_ROWS,
+    MAX_TOKENS,
+    Budget,
+    check_array_size,
+    check_depth,
+)
+from sable.formats.mat73 import read_hdf5_variables
+from sable.formats.variables import CASE_FIELDS, NAME_LISTS, REQUIRED_TABLES, Unknown
+
+_HEADER_BYTES = 128
+_PREVIEW_BYTES = 2**14
+"""Enough of a variable to show its name and, in a struct, the names of some 250 fields."""
+_NUMBER_TYPES = {1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 12: "i8", 13: "u8"}
+_NUMBER_TYPES |= {7: "f4", 9: "f8"}
+_MATRIX, _COMPRESSED = 14, 15
+_CELL_CLASS, _STRUCT_CLASS, _TEXT_CLASS, _NUMBER_CLASSES = 1, 2, 4, range(6, 16)
+_COMPLEX_FLAG = 0x800
+_Element = tuple[int, memoryview]
+
+
+def read_variables(source: bytes | IO[bytes]) -> dict[str, Any]:
+    """Each variable as a 2-D array, a dict, text, or a short description of what else it is.
+
+    A large variable that cannot be the case is left out, and counts towards no limit.
+    """
+    file = io.BytesIO(source) if isinstance(source, bytes) else source
+    header = file.read(_HEADER_BYTES)
+    if header.startswith(b"\x89HDF") or header[124:] in (b"\0\2IM", b"\2\0MI"):
+        return read_hdf5_variables(file)
+    order = {b"IM": "<", b"MI": ">"}.get(header[126:])
+    if order is None:
+        raise CaseError("not a MAT-file of version 5 to 7.3; save it with save(file, 'mpc', '-v7')")
+    try:
+        return dict(_Reader(order).variables(file))
+    except (struct.error, zlib.error) as error:
+        raise _damaged() from error
+
+
+def _damaged() -> CaseError:
+    return CaseError("the MAT-file is damaged or cut short")
+
+
+class _Reader:
+    def __init__(self, order: str) -> None:
+        self._order = order
+        self._parts, self._names = Budget(MAX_TOKENS, "parts"), Budget(MAX_ROWS, "names")
+        self._stored = Budget(MAX_FILE_BYTES, "bytes")
+        self._unpacked = Budget(MAX_FILE_BYTES, "bytes after decompression")
+
+    def variables(self, file: IO[bytes]) -> Iterator[tuple[str, Any]]:
+        position, end = file.tell(), file.seek(0, io.SEEK_END)
+        while position < end:
+            self._parts.spend()
+            file.seek(position)
+            kind, size = struct.unpack(self._order + "II", file.read(8))
+            position += 8 + size + (0 if kind == _COMPRESSED else -size % 8)
+            if file.tell() + size > end:
+                raise _damaged()
+            start = file.read(min(size, _PREVIEW_BYTES))
+            if self._is_large_and_no_case(kind, start):
+                continue
+            self._stored.spend(size)
+            element = kind, memoryview(start + file.read(size - len(start)))
+            if kind == _COMPRESSED:
+                element = _next(self._elements(self._decompress(element[1])))
+            yield self._matrix(element, depth=1)
+
+    def _is_large_and_no_case(self, kind: int, start: bytes) -> bool:
+        if kind == _COMPRESSED:
+            start = zlib.decompressobj().decompress(start, 8 + _PREVIEW_BYTES)[8:]
+        if len(start) < _PREVIEW_BYTES // 2:
+            return False
+        with contextlib.suppress(CaseError, struct.error):  # Reading all of it will say why.
+            parts = self._elements(memoryview(start))
+            flags, _, name = self._heading(parts)
+            if flags & 0xFF == _STRUCT_CLASS:
+                return not set(REQUIRED_TABLES).intersection(self._field_names(parts))
+            return name not in CASE_FIELDS
+        return False
+
+    def _decompress(self, data: memoryview) -> memoryview:
+        stream = zlib.decompressobj()
+        unpacked = stream.decompress(data, self._unpacked.limit - self._unpacked.spent + 1)
+        self._unpacked.spend(len(unpacked))
+        if not stream.eof:
+            raise _damaged()
+        return memoryview(unpacked)
+
+    def _elements(self, data: memoryview) -> Iterator[_Element]:
+        while len(data):
+            kind, size = struct.unpack_from(self._order + "II", data)
+            start, padding = 8, -size % 8
+            if kind >> 16:  # Up to four bytes share the tag's eight.
+                kind, size, start, padding = kind & 0xFFFF, kind >> 16, 4, 4 - (kind >> 16)
+            if not kind or padding < 0 or start + size > len(data):
+                raise _damaged()
+            yield kind, data[start : start + size]
+            data = data[start + size + padding :]
+
+    def _heading(self, parts: Iterator[_Element]) -> tuple[int, memoryview, str]:
+        """The flags, sizes and name with which a matrix starts."""
+        (flags,) = struct.unpack_from(self._order + "I", _next(parts)[1])
+        return flags, _next(parts)[1], _name(_next(parts)[1])
+
+    def _matrix(self, element: _Element, depth: int, field: str = "") -> tuple[str, Any]:
+        kind, data = element
+        if kind != _MATRIX:
+            raise _damaged()
+        check_depth(depth)
+        if not len(data):
+            return "", np.empty((0, 0))
+        parts = self._elements(data)
+        flags, sizes, name = self._heading(parts)
+        if len(sizes) != 8:
+            return name, "not a matrix"
+        shape, array_class = struct.unpack(self._order + "II", sizes), flags & 0xFF
+        if array_class == _STRUCT_CLASS:
+            return name, self._fields(parts, depth) if shape == (1, 1) else "several structs"
+        if array_class == _TEXT_CLASS:
+            return name, self._text(next(parts, (0, data[:0])))
+        if array_class == _CELL_CLASS and (field or name) in NAME_LISTS:
+            return name, [self._cell(part, depth) for part in parts]
+        if array_class not in _NUMBER_CLASSES or flags & _COMPLEX_FLAG:
+            return name, "not real numbers"
+        return name, self._numbers(_next(parts), shape, field or name)
+
+    def _cell(self, element: _Element, depth: int) -> Any:
+        self._names.spend()
+        return self._matrix(element, depth + 1)[1]
+
+    def _field_names(self, parts: Iterator[_Element]) -> list[str]:
+        (width,) = struct.unpack_from(self._order + "I", _next(parts)[1])
+        names = _next(parts)[1]
+        starts = range(0, len(names), max(width, 1))
+        self._parts.spend(len(starts))
+        return [_name(names[start : start + width]) for start in starts]
+
+    def _fields(self, parts: Iterator[_Element], depth: int) -> dict[str, Any]:
+        return {
+            name: self._matrix(_next(parts), depth + 1, name)[1]
+            for name in self._field_names(parts)
+        }
+
+    def _text(self, element: _Element) -> str:
+        kind, data = element
+        ending = "le" if self._order == "<" else "be"
+        encodings = {4: f"utf-16-{ending}", 16: "utf-8", 17: f"utf-16-{ending}"}
+        return str(data, encodings.get(kind, "latin-1"), "replace")
+
+    def _numbers(self, element: _Element, shape: tuple[int, ...], name: str) -> Any:
+        kind, data = element
+        try:
+            check_array_size(max(math.prod(shape), *shape))
+        except CaseError as error:
+            problem = f"{name}: {error}"
+            return Unknown(lambda: problem)
+        if kind not in _NUMBER_TYPES:
+            raise _damaged()
+        dtype = np.dtype(self._order + _NUMBER_TYPES[kind])
+        if len(data) != math.prod(shape) * dtype.itemsize:
+            raise _damaged()
+        return np.frombuffer(data, dtype).reshape(shape, order="F")
+
+
+def _next(parts: Iterator[_Element]) -> _Element:
+    for part in parts:
+        return part
+    raise _damaged()
+
+
+def _name(data: memoryview) -> str:
+    return bytes(data[:64]).partition(b"\0")[0].decode("latin-1")

@@ -1,0 +1,201 @@
+"""Run pandapower's own conversion, as `runpp` does before it solves.
+
+This module holds every use of pandapower's private functions.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from pandapower.auxiliary import _add_dcline_gens, _init_runpp_options
+from pandapower.build_bus import _get_motor_pq, _get_symmetric_pq_of_unsymetric_element
+from pandapower.build_gen import _calculate_qmin_qmax_from_q_capability_characteristics
+from pandapower.pd2ppc import _pd2ppc
+from pandapower.pypower.idx_brch import F_BUS, T_BUS
+
+from sable.arrays import Bools, Complexes, Floats, Ints
+from sable.errors import CaseError, CaseWarning, warn
+from sable.formats.pandapower.controllers import ControlRequest, read_controls
+from sable.formats.pandapower.errors import refuse
+from sable.formats.pandapower.ignored import warn_of_ignored
+from sable.formats.pandapower.shunts import Shunts, read_shunts, write_as_one_step
+from sable.formats.pandapower.svcs import Svcs, read_svcs
+from sable.formats.pandapower.tables import WINDINGS, flags, numbers
+from sable.formats.pandapower.tap_changers import (
+    read_tap_changers,
+    separate_characteristics,
+    write_for_pandapower,
+)
+from sable.formats.pandapower.transformers import Transformers, mend_t_model, read_transformers
+from sable.formats.pandapower.working_copy import checked_copy, renumber
+
+_MODEL_OPTIONS = {
+    "calculate_voltage_angles": True,
+    "consider_line_temperature": False,
+    "neglect_open_switch_branches": False,
+    "switch_rx_ratio": 2,
+    "trafo3w_losses": "hv",
+    "trafo_loading": "current",
+    "trafo_model": "t",
+    "voltage_depend_loads": True,
+}
+"""runpp's defaults, which `net.user_pf_options` may override."""
+_SOLVER_OPTIONS = {
+    "enforce_q_lims": "q_limits",
+    "distributed_slack": "distributed_slack",
+    "tolerance_mva": "tol",
+    "max_iteration": "max_iter",
+}
+_METHOD_OPTIONS = (
+    *("algorithm", "init", "init_vm_pu", "init_va_degree", "check_connectivity", "recycle"),
+    *("numba", "lightsim2grid", "use_umfpack", "permc_spec", "v_debug", "only_v_results"),
+)
+"""These say how pandapower finds the answer, not what it is."""
+
+
+@dataclass(frozen=True)
+class Conversion:
+    """pandapower's bus and branch matrices, without the rows that fusing leaves unused."""
+
+    source: Any
+    """The user's net, read only for its indices."""
+    net: Any
+    """The working copy. Two generators for each DC line follow the user's."""
+    options: dict[str, Any]
+    bus: Floats
+    branch: Floats
+    closed: Bools
+    column: Ints
+    """The row of `bus` for each bus of the working copy, then for its xwards' inner buses."""
+    branch_rows: dict[str, Ints]
+    shunts: Shunts
+    transformers: dict[str, Transformers]
+    svcs: Svcs
+    controls: list[ControlRequest]
+
+    def power(self, table: str) -> Complexes:
+        """The scaled power of each motor or asymmetric element, in MW + j MVAr."""
+        if table == "motor":
+            p, q = _get_motor_pq(self.net)
+        else:
+            p, q = _get_symmetric_pq_of_unsymetric_element(self.net, table)
+        return np.asarray(p + 1j * q, complex)
+
+    def apply_capability_curves(self, name: str) -> Bools:
+        """Set reactive limits from the curves, at the scheduled power. Returns which have one."""
+        table = self.net[name]
+        if "q_capability_characteristic" not in self.net:
+            return np.zeros(len(table), bool)
+        curved = flags(table, "reactive_capability_curve") & flags(table, "in_service")
+        if curved.any():
+            ids = numbers(table, "id_q_capability_characteristic")
+            unknown = curved & ~np.isin(ids, self.net.q_capability_characteristic.index)
+            reason = "its id_q_capability_characteristic is not in net.q_capability_characteristic"
+            index = self.source[name].index
+            refuse(name, index, unknown[: len(index)], reason)
+            table["reactive_capability_curve"] = curved
+            curves = _calculate_qmin_qmax_from_q_capability_characteristics(self.net, name)
+            for limit in curves:
+                table[limit] = curves[limit].reindex(table.index).fillna(table.get(limit, np.nan))
+        return curved
+
+
+def convert(source: Any) -> Conversion:
+    net, options = checked_copy(source), _options(source.get("user_pf_options") or {})
+    if not (net.ext_grid.in_service.any() or (net.gen.in_service & net.gen.slack).any()):
+        raise CaseError("the net has no ext_grid or slack gen in service")
+    warn_of_ignored(net, options)
+    controls = read_controls(net)
+    shunts, svcs = read_shunts(net), read_svcs(net)
+    transformers = {name: _take_over_taps(net, name, options) for name in WINDINGS}
+    separate_characteristics(net)
+    write_as_one_step(net, shunts)
+    renumber(net)
+    net.svc["in_service"] = False  # We model them ourselves.
+    _init_runpp_options(
+        net,
+        algorithm="nr",
+        init="auto",
+        max_iteration="auto",
+        tolerance_mva=1e-8,
+        enforce_p_lims=False,
+        enforce_q_lims=False,
+        check_connectivity=True,
+        numba=False,
+        lightsim2grid=False,
+        **(options | {"voltage_depend_loads": False}),  # We weight the ZIP shares ourselves.
+    )
+    _add_dcline_gens(net)
+    try:
+        ppc, internal = _pd2ppc(net)
+    except UserWarning:
+        _refuse_differing_set_points(source, net)
+        raise
+    lookups, branch = net._pd2ppc_lookups, ppc["branch"].real.copy()
+    named = lookups["bus"][: len(net.bus) + len(net.xward)]
+    ends = branch[:, [F_BUS, T_BUS]].astype(np.int64)
+    used = np.concatenate([named, ends.ravel()])
+    kept = used[np.sort(np.unique(used, return_index=True)[1])]
+    column = np.zeros(len(ppc["bus"]), np.int64)
+    column[kept] = np.arange(len(kept))
+    branch[:, [F_BUS, T_BUS]] = column[ends]
+    rows = {table: np.arange(*span) for table, span in lookups["branch"].items()}
+    closed = internal["internal"]["branch_is"]
+    bus = ppc["bus"][kept]
+    return Conversion(
+        source,
+        net,
+        options,
+        bus,
+        branch,
+        closed,
+        column[named],
+        rows,
+        shunts,
+        transformers,
+        svcs,
+        controls,
+    )
+
+
+def _take_over_taps(net: Any, name: str, options: dict[str, Any]) -> Transformers:
+    first, second = (read_tap_changers(net, name, tap) for tap in ("tap", "tap2"))
+    transformers = read_transformers(net, name, (first, second), options)
+    mend_t_model(net[name], name, transformers)
+    write_for_pandapower(net[name], "tap", first)
+    write_for_pandapower(net[name], "tap2", second)
+    return transformers
+
+
+def _refuse_differing_set_points(source: Any, net: Any) -> None:
+    """pandapower refuses these too, but does not say where they are."""
+    if (lookup := net._pd2ppc_lookups.get("bus")) is None:
+        return
+    ends = [f"dcline {index}" for index in net.dcline.index for _ in range(2)]
+    for column, tables in (("vm_pu", ("ext_grid", "gen")), ("va_degree", ("ext_grid",))):
+        first: dict[int, tuple[str, float]] = {}
+        for name in tables:
+            names = [f"{name} {index}" for index in source[name].index] + ends
+            for k in np.flatnonzero(net._is_elements[name]):
+                value = net[name][column].iloc[k]
+                other, held = first.setdefault(lookup[net[name].bus.iloc[k]], (names[k], value))
+                if not np.isclose(value, held):
+                    raise CaseError(
+                        f"{names[k]}: its {column} of {value:g} differs from the {held:g} of "
+                        f"{other}, which holds the same bus"
+                    )
+
+
+def _options(chosen: dict[str, Any]) -> dict[str, Any]:
+    for name in ("tdpf", "enforce_p_lims"):
+        if chosen.get(name):
+            raise CaseError(f"Sable cannot model {name}, which net.user_pf_options sets")
+    for name, value in chosen.items():
+        if value and name not in (*_MODEL_OPTIONS, *_METHOD_OPTIONS):
+            ours = _SOLVER_OPTIONS.get(name)
+            remedy = f"; pass {ours} to the Solver for that" if ours else ", which has no effect"
+            warn(f"user_pf_options sets {name!s:.40}{remedy}", CaseWarning)
+    options = {name: chosen.get(name, default) for name, default in _MODEL_OPTIONS.items()}
+    if options["trafo_loading"] not in ("current", "power"):
+        raise CaseError("trafo_loading must be 'current' or 'power'")
+    return options

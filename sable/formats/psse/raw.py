@@ -1,0 +1,224 @@
+"""Sort the lines of a RAW file into sections and records."""
+
+import math
+import re
+from collections.abc import Iterator
+from typing import Any
+
+from sable.errors import CaseError
+from sable.formats.limits import MAX_RAW_LINES, Budget
+from sable.formats.psse.layouts import SECTION_TITLES, VERSIONS, layouts, section_order
+from sable.formats.psse.records import Case, Records, empty_case
+from sable.formats.psse.tokens import Line, LineReader
+
+_CHUNK_ROWS = 250  # Text takes more memory than numbers, and slows the garbage collector.
+_VERSION_IN_COMMENT = re.compile(r"(?:PSS.{0,5}E[- ]*|rawd)(\d\d)(?!\d)", re.IGNORECASE)
+_ANNOUNCED = re.compile(
+    r"BEGIN +(?:(?P<load>LOAD)|(?P<fixshunt>FIXED)|(?P<generator>GENERATOR)"
+    r"|(?P<acline>BRANCH|NON.?TRANSFORMER)|(?P<sysswd>(?:SYSTEM )?SWITCHING)"
+    r"|(?P<impcor>(?:TRANSFORMER )?IMPEDANCE)|(?P<transformer>TRANSFORMER DATA)|(?P<area>AREA)"
+    r"|(?P<twotermdc>TWO.TERMINAL)|(?P<vscdc>VSC|VOLTAGE SOURCE)|(?P<ntermdc>MULTI.TERMINAL)"
+    r"|(?P<msline>MULTI.SECTION)|(?P<zone>ZONE)|(?P<iatrans>INTER.?AREA)|(?P<owner>OWNER)"
+    r"|(?P<facts>FACTS)|(?P<swshunt>SWITCHED SHUNT)|(?P<gne>GNE)|(?P<indmach>INDUCTION)"
+    r"|(?P<sub>SUBSTATION))",
+    re.IGNORECASE,
+)
+
+
+def read_raw(text: str) -> Case:
+    return _Reader(LineReader(text)).read()
+
+
+class _Reader:
+    def __init__(self, lines: LineReader) -> None:
+        self._lines, self._case = lines, empty_case()
+        self._waiting: dict[tuple[str, int], tuple[list[list[Any]], list[int]]] = {}
+        self._rows = Budget(2 * MAX_RAW_LINES, "records and points of tables")
+        self._section = "caseid"
+        self._closer: Line | None = None
+        """The line that ended the last section; None at the end of the file."""
+        self._quit = False
+        header = self._continuation()
+        lines.skip_titles()
+        self._stated = _stated_version(header)
+        self._version = self._stated or self._guessed_version()
+        self._layouts = layouts(self._version)
+        self._keep("caseid", header)
+
+    def read(self) -> Case:
+        if self._version >= 34:
+            self._system_wide()
+        order, filled = section_order(self._version), set()
+        section: str | None = "bus"
+        while section and not self._quit:
+            self._section = section
+            for line in self._records():
+                filled.add(section)
+                self._record(section, line)
+            if self._closer is None:
+                if section in filled or order.index(section) <= order.index("transformer"):
+                    raise self._cut_short()
+                break
+            following = [each for each in order[order.index(section) + 1 :] if each not in filled]
+            # Some programs leave out empty sections, but their comments say which comes next.
+            found = _ANNOUNCED.search(self._closer.comment)
+            announced = found and found.lastgroup
+            if announced in order and announced not in filled:
+                section = announced
+            else:
+                section = next(iter(following), None)
+        for section, part in list(self._waiting):
+            self._flush(section, part)
+        self._refuse_leftovers()
+        return self._case
+
+    def _guessed_version(self) -> int:
+        """A bus record has 11 fields up to version 30, and 9 or 13 after it."""
+        self._lines.give_back(first := self._lines.next())
+        return 33 if first and len(first.fields) in (9, 13) else 30
+
+    def _system_wide(self) -> None:
+        self._section = "general"
+        self._lines.give_back(first := self._lines.next())
+        if first and re.fullmatch(r"[1-9][0-9]*", first.field(0) or ""):
+            return  # It is left out, and this is a bus.
+        for line in self._records():
+            settings = " ".join(filter(None, line.fields))
+            if found := re.match(r"GENERAL\b.*\bTHRSHZ *= *(\S+)", settings, re.IGNORECASE):
+                self._case["general"] = Records("general")
+                self._case["general"].add(["thrshz"], [[found[1]]], [line.number])
+
+    def _records(self) -> Iterator[Line]:
+        """The first line of each record, up to the zero that ends a section or the closing Q."""
+        while not self._quit and (line := self._lines.next()):
+            self._quit = line.fields[0] in ("Q", "q")
+            if self._quit or line.fields[0] == "0":
+                self._closer = line
+                return
+            yield line
+        self._closer = self._closer if self._quit else None
+
+    def _record(self, section: str, first: Line) -> None:
+        if section == "transformer":
+            self._transformer(first)
+        elif section == "impcor":
+            self._correction_table(first)
+        elif section == "ntermdc":
+            self._multi_terminal_line(first)
+        elif section == "gne":
+            self._generic_element(first)
+        elif section == "sub":
+            self._substation(first)
+        elif section in self._layouts:
+            if section == "swshunt" and not self._stated and self._version == 30:
+                first.fields[5:5] = [None] * (len(first.fields) % 2)  # Version 29 has no RMPCT.
+            self._keep(section, first)
+            for part in range(1, len(self._layouts[section])):
+                self._keep(section, self._continuation(), part)
+
+    def _transformer(self, first: Line) -> None:
+        self._keep("transformer", first)
+        for part in (1, 2):
+            self._keep("transformer", self._continuation(), part)
+        line = self._continuation()
+        if re.fullmatch(r"[-+0.]*", first.field(2) or ""):  # Two windings take four lines.
+            self._keep("transformer", line, 3, line.fields[:2])
+            self._keep("transformer", first, 4, [])
+        else:
+            self._keep("transformer", line, 3)
+            self._keep("transformer", self._continuation(), 4)
+
+    def _correction_table(self, first: Line) -> None:
+        """One record for each point, as in RAWX."""
+        width, line, values = 3 if self._version >= 34 else 2, first, first.fields[1:]
+        while True:
+            for start in range(0, len(values), width):
+                self._keep("impcor", line, 0, [first.fields[0], *values[start : start + width]])
+            following = self._lines.next() if width == 3 else None
+            # A table goes on in whole points, and a new one has its number before them.
+            if not following or (
+                len(following.fields) % 3 == 1 and "." not in str(following.fields[0])
+            ):
+                self._lines.give_back(following)
+                return
+            line, values = following, following.fields
+
+    def _multi_terminal_line(self, first: Line) -> None:
+        self._keep("ntermdc", first)
+        for _ in range(first.how_many(1, "NCONV")):
+            line = self._continuation()
+            self._keep("ntermdcconv", line, 0, [first.fields[0], line.fields[0]])
+        for _ in range(first.how_many(2, "NDCBS") + first.how_many(3, "NDCLN")):
+            self._continuation()
+
+    def _generic_element(self, first: Line) -> None:
+        end = 3 + first.how_many(2, "NTERM")
+        status = first.field(end + 3) or self._continuation().field(0)
+        for bus in first.fields[3:end]:
+            self._keep("gne", first, 0, [first.fields[0], status, bus])
+        for position, name in enumerate(("NREAL", "NINTG", "NCHAR"), end):
+            for _ in range(math.ceil(first.how_many(position, name) / 10)):
+                self._continuation()
+
+    def _substation(self, first: Line) -> None:
+        for section in ("subnode", "subswd", "subterm"):
+            for line in self._records():
+                fields = line.fields
+                if section == "subterm":  # The id comes last, after the other buses if any.
+                    fields = [*fields[:3], fields[-1], *fields[3:-1]]
+                self._keep(section, line, 0, [first.fields[0], *fields])
+
+    def _continuation(self) -> Line:
+        line = self._lines.next()
+        if line is None:
+            raise self._cut_short()
+        if line.fields in (["0"], ["Q"]) and (line.fields == ["Q"] or "END" in line.comment):
+            raise CaseError(f"line {line.number}: the last {self._title()} record lacks a line")
+        return line
+
+    def _keep(self, section: str, line: Line, part: int = 0, fields: Any = None) -> None:
+        self._rows.spend()
+        rows, numbers = self._waiting.setdefault((section, part), ([], []))
+        rows.append(
+            (line.fields if fields is None else fields)[: len(self._layouts[section][part])]
+        )
+        numbers.append(line.number)
+        if len(rows) == _CHUNK_ROWS:
+            self._flush(section, part)
+
+    def _flush(self, section: str, part: int) -> None:
+        records = self._case.setdefault(section, Records(section))
+        records.add(self._layouts[section][part], *self._waiting.pop((section, part)))
+
+    def _refuse_leftovers(self) -> None:
+        while not self._quit and self._closer:
+            for line in self._records():
+                raise CaseError(
+                    f"line {line.number}: this record comes after the last section of version "
+                    f"{self._version}; is that the file's version?"
+                )
+
+    def _title(self) -> str:
+        return SECTION_TITLES.get(self._section, self._section)
+
+    def _cut_short(self) -> CaseError:
+        return CaseError(
+            f"line {self._lines.count}: the file ends within its {self._title()} data, "
+            "so it may be cut short"
+        )
+
+
+def _stated_version(header: Line) -> int | None:
+    if not re.fullmatch(r"[01]", header.fields[0] or "0"):
+        raise CaseError(
+            f"line {header.number}: not a PSS/E RAW file, which starts with IC (0 or 1), "
+            f"but this starts with {header.fields[0][:40]!r}"
+        )
+    in_comment = _VERSION_IN_COMMENT.search(header.comment)
+    text = header.field(2) or (in_comment and in_comment[1])
+    if text and text.partition(".")[0] not in map(str, VERSIONS):
+        raise CaseError(
+            f"line {header.number}: REV is {text[:40]}, but Sable reads RAW versions "
+            f"{VERSIONS[0]} to {VERSIONS[-1]}; save the case as one of those"
+        )
+    return int(text[:2]) if text else None

@@ -1,1 +1,0 @@
-"""Case readers, scenario files and result files."""

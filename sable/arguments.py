@@ -1,7 +1,8 @@
 """Checks of plain options, with errors that name them."""
 
+import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from numbers import Integral, Real
 from typing import Any, TypeVar
 
@@ -24,6 +25,16 @@ def real_number(name: str, value: Any, least: float) -> float:
     if not isinstance(value, Real) or not least <= float(value) < math.inf:
         raise InputError(f"{name} must be a finite number of at least {least}, not {value!r}")
     return float(value)
+
+
+def whole_from(least: int) -> Callable[[str, Any], int]:
+    """The check of an option that is a whole number of at least this."""
+    return functools.partial(whole_number, least=least)
+
+
+def real_from(least: float) -> Callable[[str, Any], float]:
+    """The check of an option that is a finite number of at least this."""
+    return functools.partial(real_number, least=least)
 
 
 def one_of(name: str, value: Any, choices: Sequence[Choice]) -> Choice:

@@ -1,7 +1,7 @@
 """Why a scenario failed, from evidence: its margin, its balance, and options that were tried."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,13 +10,14 @@ from sable.errors import SableError, some_of
 from sable.grid.names import Names
 from sable.grid.tables import BusKind
 from sable.libraries import mapped
+from sable.options import flag_of
 from sable.solving.continuation.bounds import REACTIVE, bounds_of
 from sable.solving.continuation.ending import describe_end, weak_buses
 from sable.solving.continuation.line import line_of
 from sable.solving.continuation.tracing import Traced, trace
 from sable.solving.engine import Engine
 from sable.solving.inputs import Inputs
-from sable.solving.options import checked
+from sable.solving.options import solver_options
 from sable.solving.point import OperatingPoint
 from sable.solving.reporting import hints
 from sable.solving.validity import why_invalid
@@ -29,11 +30,52 @@ _WEAK_BUSES = 3
 _LARGE_IMBALANCE = 0.2
 
 
-def diagnose(point: OperatingPoint, label: str) -> str:
+class Diagnosis(str):
+    """A diagnosis in words. It names options as keywords, and `in_flags` names them as flags."""
+
+    in_flags: str
+
+    @classmethod
+    def of(cls, in_keywords: str, in_flags: str) -> "Diagnosis":
+        diagnosis = cls(in_keywords)
+        diagnosis.in_flags = in_flags
+        return diagnosis
+
+
+class _Way(NamedTuple):
+    """A finding that names an option with which the scenario solves."""
+
+    sentence: str
+    """It has a place for "with option=value", which is `{way}`, or `{Way}` at the start."""
+    name: str
+    value: Any
+
+    def spelled(self, as_flag: bool) -> str:
+        if not as_flag:
+            way = f"with {self.name}={self.value!r}".replace("'", '"')
+        elif isinstance(self.value, bool):
+            way = f"{'with' if self.value else 'without'} {flag_of(self.name)}"
+        else:
+            way = f"with {flag_of(self.name)} {self.value}"
+        return self.sentence.format(way=way, Way=way[0].upper() + way[1:])
+
+
+_Findings = Iterator[str | _Way]
+
+
+def _diagnosis(*findings: str | _Way) -> Diagnosis:
+    def text(as_flag: bool) -> str:
+        lines = [each.spelled(as_flag) if isinstance(each, _Way) else each for each in findings]
+        return "\n  ".join(lines)
+
+    return Diagnosis.of(text(as_flag=False), text(as_flag=True))
+
+
+def diagnose(point: OperatingPoint, label: str) -> Diagnosis:
     """`point` holds one scenario, with all its inputs. The trials run on the CPU."""
     status = Status(point.solution.status[0])
     if status == Status.CONVERGED and not point.doubtful[0]:
-        return f"{label} converged."
+        return _diagnosis(f"{label} converged.")
     case = _Case(point)
     if status == Status.INVALID_INPUT:
         findings = case.invalid_input()
@@ -42,7 +84,7 @@ def diagnose(point: OperatingPoint, label: str) -> str:
     else:
         findings = case.failure()
     ending = "converged to a doubtful state" if status == Status.CONVERGED else f"is {status.name}"
-    return "\n  ".join([f"{label} {ending}.", *findings])
+    return _diagnosis(f"{label} {ending}.", *findings)
 
 
 class _Case:
@@ -59,37 +101,34 @@ class _Case:
         self.engine = point.engine if point.engine.options.device == "cpu" else self._engine()
 
     def _engine(self, **changed: Any) -> Engine:
-        return Engine(self.net, checked(self.net, self.options._replace(**changed)))
+        return Engine(self.net, solver_options(self.net, self.options._asdict() | changed))
 
-    def solves_with(self, option: str, value: Any) -> str | None:
-        """The option as the user would write it, if the scenario has a plausible answer with it."""
-        spelled = f"{option}={value!r}".replace("'", '"')
+    def solves_with(self, option: str, value: Any) -> bool:
+        """Whether the scenario has a plausible answer with this option."""
         try:
             engine = (
                 self._engine(**{option: value}) if hasattr(self.options, option) else self.engine
             )
         except SableError:  # such as "pmax" where no generator has one
-            return None
+            return False
         start = value if option == "start" else "auto"
         point = engine.solve(engine.prepare(self.given, 1, solve_islanded=True), start)
-        return spelled if point.converged[0] and not point.doubtful[0] else None
+        return bool(point.converged[0] and not point.doubtful[0])
 
-    def invalid_input(self) -> Iterator[str]:
+    def invalid_input(self) -> _Findings:
         setup = self.point.setup
         fault = why_invalid(self.net, setup.inputs, setup.roles, 0)
         yield f"{fault or Status.INVALID_INPUT.advice}."
 
-    def islands(self) -> Iterator[str]:
+    def islands(self) -> _Findings:
         lost = self.point.lost[0] & (self.net.bus_ids >= 0)
         load = self._mw(self.given["pd"][0, lost].sum())
         buses = some_of(self.net.bus_ids[lost])
         yield f"It cuts off bus {buses} from every slack, with {load} of load."
-        if self.point.setup.topology.energised.any() and (
-            way := self.solves_with("solve_islanded", True)
-        ):
-            yield f"With {way} the rest solves."
+        if self.point.setup.topology.energised.any() and self.solves_with("solve_islanded", True):
+            yield _Way("{Way} the rest solves.", "solve_islanded", True)
 
-    def failure(self) -> Iterator[str]:
+    def failure(self) -> _Findings:
         if hint := hints(self.point).strip():
             yield f"{hint}."
         setup = self.engine.prepare(self.given, 1, solve_islanded=True)
@@ -102,27 +141,30 @@ class _Case:
         yield from self._restrictions()
         yield from self._distance(traced)
 
-    def _missed_solution(self, traced: Traced) -> Iterator[str]:
-        room = f", and room for {traced.value[0]:.1%} more load and generation"
-        room *= bool(np.isfinite(traced.value[0]))
-        yield f"It has a solution, which the solve missed{room}."
+    def _missed_solution(self, traced: Traced) -> _Findings:
+        margin = traced.value[0]
+        room = f", and room for {margin:.1%} more load and generation"
+        yield f"It has a solution, which the solve missed{room if np.isfinite(margin) else ''}."
         trials: list[tuple[str, Any]] = [
             ("start", start) for start in ("auto", "dc", "flat", "case")
         ]
-        trials += [("max_iter", _MORE_ITERATIONS)] * (self.options.max_iter < _MORE_ITERATIONS)
-        trials += [("q_limits", "reversible")] * (self.options.q_limits is True)
-        if way := next(filter(None, (self.solves_with(*trial) for trial in trials)), None):
-            yield f"With {way} it solves."
-        else:
-            yield "It is reached by raising its load and generation gradually."
+        if self.options.max_iter < _MORE_ITERATIONS:
+            trials.append(("max_iter", _MORE_ITERATIONS))
+        if self.options.q_limits is True:
+            trials.append(("q_limits", "reversible"))
+        for option, value in trials:
+            if self.solves_with(option, value):
+                yield _Way("{Way} it solves.", option, value)
+                return
+        yield "It is reached by raising its load and generation gradually."
 
-    def _imbalance(self) -> Iterator[str]:
+    def _imbalance(self) -> _Findings:
         topology = self.point.setup.topology
         load = self.given["pd"][0, topology.energised[0]].sum()
         surplus = self.given["pg"][0, topology.running[0]].sum() - load
         shared = self.options.distributed_slack is not None
-        way = None if shared else self.solves_with("distributed_slack", "pmax")
-        if way or abs(surplus) > _LARGE_IMBALANCE * abs(load):
+        sharing_helps = not shared and self.solves_with("distributed_slack", "pmax")
+        if sharing_helps or abs(surplus) > _LARGE_IMBALANCE * abs(load):
             slacks = np.flatnonzero(topology.kind[0] == BusKind.SLACK)
             who = (
                 f"the slack at {self.names.bus(int(slacks[0]))}"
@@ -134,21 +176,22 @@ class _Case:
                 f"Scheduled generation is {self._mw(abs(surplus))} {side} the load of "
                 f"{self._mw(load)}. That imbalance, with the losses, falls to {who}."
             )
-        if way:
-            yield f"The slack cannot carry it alone: with {way} it solves."
+        if sharing_helps:
+            sentence = "The slack cannot carry it alone: {way} it solves."
+            yield _Way(sentence, "distributed_slack", "pmax")
 
-    def _restrictions(self) -> Iterator[str]:
+    def _restrictions(self) -> _Findings:
         for option, what in (
             ("q_limits", "Reactive limits"),
             ("controls", "The controls"),
             ("p_limits", "Active power limits"),
         ):
-            if getattr(self.options, option, False) and (way := self.solves_with(option, False)):
-                yield f"{what} stand in the way: with {way} it solves."
-        if self.options.q_limits is True and (way := self.solves_with("q_limits", "reversible")):
-            yield f"With {way} it solves too, within the limits."
+            if getattr(self.options, option) and self.solves_with(option, False):
+                yield _Way(what + " stand in the way: {way} it solves.", option, False)
+        if self.options.q_limits is True and self.solves_with("q_limits", "reversible"):
+            yield _Way("{Way} it solves too, within the limits.", "q_limits", "reversible")
 
-    def _distance(self, traced: Traced) -> Iterator[str]:
+    def _distance(self, traced: Traced) -> _Findings:
         if np.isnan(margin := traced.value[0]):
             yield "No solution was found with its load and generation scaled down either."
             return

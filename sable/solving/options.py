@@ -1,33 +1,98 @@
 """A solver's options, checked."""
 
 import re
-from typing import Any, Literal, NamedTuple
+from collections.abc import Mapping
+from typing import Annotated, Any, Literal, NamedTuple, get_args
 
 import numpy as np
 
-from sable.arguments import one_of, real_number, whole_number
+from sable.arguments import real_from, whole_from
 from sable.arrays import Floats
 from sable.backends.cpu.threads import default_threads
 from sable.backends.seam import LinearSolver, Method, Precision
 from sable.errors import CaseWarning, InputError, some_of, warn
 from sable.grid.network import Network
 from sable.grid.regulators import Regulators
+from sable.options import SWITCH, from_keywords, option
 from sable.solving.slack import slack_weights
 
 
-class Options(NamedTuple):
-    """`Solver`'s keyword arguments, so `Solver(net, **options._asdict())` builds its twin."""
+def _device(name: str, value: Any) -> str:
+    if not re.fullmatch(r"cpu|cuda(:\d+)?", str(value)):
+        raise InputError(f'{name} must be "cpu", "cuda" or "cuda:N", not {value!r}')
+    return str(value)
 
-    device: str = "cpu"
-    precision: Precision = "mixed"
-    tol: float = 1e-8
-    max_iter: int = 20
-    threads: int | None = None
-    q_limits: bool | Literal["reversible"] = False
-    distributed_slack: Floats | None = None
-    linear_solver: LinearSolver = "auto"
-    controls: bool = False
-    p_limits: bool = False
+
+def _parse_limits(text: str) -> str:
+    if text != "reversible":
+        raise ValueError("takes 'reversible' or nothing")
+    return text
+
+
+def _parse_weights(text: str) -> str | list[str]:
+    if not re.fullmatch(r"pmax|.*,.*|[-+.0-9eE]+", text):
+        raise ValueError("takes pmax or weights such as 2,1,0 or nothing")
+    return text if text == "pmax" else text.split(",")
+
+
+class Options(NamedTuple):
+    """The options of `Solver`, which the layer, the studies and the commands take too."""
+
+    device: Annotated[str, option("cpu, cuda or cuda:N", check=_device)] = "cpu"
+    precision: Annotated[
+        Precision,
+        option("of the LU factors; the mismatch is always in double", choices=get_args(Precision)),
+    ] = "mixed"
+    tol: Annotated[
+        float,
+        option("the largest mismatch at any bus, per unit", check=real_from(1e-300), parse=float),
+    ] = 1e-8
+    max_iter: Annotated[
+        int,
+        option("the most Newton steps in an attempt", check=whole_from(0), parse=int, metavar="N"),
+    ] = 20
+    threads: Annotated[
+        int | None,
+        option(
+            "CPU threads; by default one for each core that the process may use",
+            check=whole_from(1),
+            parse=int,
+            metavar="N",
+            changes_results=False,
+        ),
+    ] = None
+    q_limits: Annotated[
+        bool | Literal["reversible"],
+        option(
+            "enforce reactive limits; with 'reversible' a bus may return to its set point",
+            choices=(False, True, "reversible"),
+            parse=_parse_limits,
+            metavar="reversible",
+            bare=True,
+        ),
+    ] = False
+    distributed_slack: Annotated[
+        Floats | None,
+        option(
+            "share each island's imbalance by 'pmax', or by a weight for each generator",
+            parse=_parse_weights,
+            metavar="WEIGHTS",
+            bare="pmax",
+        ),
+    ] = None
+    linear_solver: Annotated[
+        LinearSolver,
+        option(
+            "on a GPU: 'blocks' is Sable's own LU, which 'auto' chooses",
+            choices=get_args(LinearSolver),
+        ),
+    ] = "auto"
+    controls: Annotated[
+        bool, option("let the grid's taps, shifters and shunts regulate", choices=SWITCH)
+    ] = False
+    p_limits: Annotated[
+        bool, option("keep a distributed slack within Pmin and Pmax", choices=SWITCH)
+    ] = False
 
     @property
     def method(self) -> Method:
@@ -38,26 +103,16 @@ class Options(NamedTuple):
         return self.threads or default_threads().number
 
 
-def checked(net: Any, given: Options) -> Options:
+def solver_options(net: Any, keywords: Mapping[str, Any]) -> Options:
+    """These keywords, checked against the grid. A distributed slack becomes an array of weights."""
     if not isinstance(net, Network):
         raise InputError(f"net must come from sable.load, but is a {type(net).__name__}")
-    if not re.fullmatch(r"cpu|cuda(:\d+)?", str(given.device)):
-        raise InputError(f'device must be "cpu", "cuda" or "cuda:N", not {given.device!r}')
-    precisions: tuple[Precision, ...] = ("mixed", "double")
-    q_limits: tuple[bool | Literal["reversible"], ...] = (False, True, "reversible")
-    linear_solvers: tuple[LinearSolver, ...] = ("auto", "blocks", "cudss")
-    return Options(
-        device=str(given.device),
-        precision=one_of("precision", given.precision, precisions),
-        tol=real_number("tol", given.tol, least=1e-300),
-        max_iter=whole_number("max_iter", given.max_iter, least=0),
-        threads=None if given.threads is None else whole_number("threads", given.threads, least=1),
-        q_limits=one_of("q_limits", given.q_limits, q_limits),
-        distributed_slack=slack_weights(net, given.distributed_slack),
-        linear_solver=one_of("linear_solver", given.linear_solver, linear_solvers),
-        controls=one_of("controls", given.controls, (False, True)),
-        p_limits=one_of("p_limits", given.p_limits, (False, True)),
-    )
+    options = from_keywords(Options, keywords)
+    return options._replace(distributed_slack=slack_weights(net, options.distributed_slack))
+
+
+def checked(net: Any, given: Options) -> Options:  # FORWARD
+    return solver_options(net, given._asdict())
 
 
 def warn_of_idle_controls(net: Network, options: Options) -> None:

@@ -5,10 +5,10 @@ import contextlib
 import os
 import re
 from collections.abc import Callable, Iterator
-from pathlib import Path
 from typing import Any
 
 from sable.cli.common import add_device, add_json
+from sable.cli.flags import as_path  # FORWARD
 from sable.errors import InputError
 from sable.solving.options import Options
 from sable.solving.starts import STARTS
@@ -91,12 +91,6 @@ def write_reports(arguments: argparse.Namespace, study: Any) -> None:
         save_plot(study.plot(), arguments.plot)
     for path in arguments.report:
         study.write_report(path, overwrite=True)
-
-
-def as_path(text: str) -> Path:
-    if not text:
-        raise argparse.ArgumentTypeError("the path is empty")
-    return Path(os.path.expanduser(text))
 
 
 def _optional_value(pattern: str, expected: str) -> Callable[[str], str]:

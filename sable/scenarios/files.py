@@ -1,17 +1,20 @@
 """Choose the reader for a scenario file by its content."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 from sable.arguments import one_of
 from sable.errors import InputError
 from sable.grid.network import Network
-from sable.scenarios.columnar import read_parquet
+from sable.scenarios.columnar import read_frame, read_parquet
 from sable.scenarios.dataset import read_dataset
 from sable.scenarios.delimited import read_delimited
 from sable.scenarios.rows import Block
+from sable.scenarios.table import ScenarioTable
 from sable.scenarios.workbook import read_workbook
 
 _MARKS = {None: None, "point": ".", "comma": ","}
@@ -58,3 +61,20 @@ def read_file(net: Network, source: ScenarioFile) -> Iterator[Block]:
                 yield from read_delimited(net, file, decimal)
     except OSError as error:
         raise InputError(f"cannot be read: {error.strerror}") from error
+
+
+def read_table(
+    net: Network, source: Any, resources: ExitStack, advance: Callable[[int], Any]
+) -> ScenarioTable:
+    """Check a `ScenarioFile` or a DataFrame in full. `advance` is told of each block's rows."""
+    if isinstance(source, ScenarioFile):
+        name, blocks = str(source.path), read_file(net, source)
+    else:
+        name, blocks = "scenarios", read_frame(net, source)
+    return ScenarioTable(name, _counted(blocks, advance), resources)
+
+
+def _counted(blocks: Iterator[Block], advance: Callable[[int], Any]) -> Iterator[Block]:
+    for block in blocks:
+        advance(len(block.values))
+        yield block

@@ -1,0 +1,87 @@
+"""Apply contingencies to the inputs of scenarios, which may be NumPy arrays or tensors."""
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from sable.arrays import Array, Ints
+from sable.grid.network import Network
+from sable.libraries import library
+from sable.scenarios.contingencies import Contingency
+
+
+class Changes(NamedTuple):
+    """What some contingencies do, by the name of the input. Those that none changes are left out.
+
+    Each array has a row for each contingency, but for those of `case`, which have one.
+    """
+
+    opened: dict[str, Array]
+    """The branches and generators that go out, filled up with -1."""
+    kept: dict[str, Array]
+    """The share of each bus's value that stays."""
+    lost: dict[str, Array]
+    """What is then subtracted."""
+    case: dict[str, Array]
+    """The values of a scenario that leaves the input out."""
+
+
+def changes_of(net: Network, contingencies: Sequence[Contingency]) -> Changes:
+    outages = {
+        "outage": padded([each.branches for each in contingencies]),
+        "gen_outage": padded([each.generators for each in contingencies]),
+    }
+    changes = Changes({name: rows for name, rows in outages.items() if rows.size}, {}, {}, {})
+    shape = len(contingencies), net.n_bus
+
+    if any(each.loads for each in contingencies):
+        kept = np.ones((*shape, 2))
+        for row, each in enumerate(contingencies):
+            for bus, *shares in each.loads:
+                kept[row, bus] -= shares
+        changes.kept.update(pd=kept[..., 0], qd=kept[..., 1], zip_load=kept[:, :, None])
+        changes.case.update(pd=net.pd[None], qd=net.qd[None])
+
+    if any(each.shunts for each in contingencies):
+        kept, lost = np.ones(shape), np.zeros(shape, complex)
+        for row, each in enumerate(contingencies):
+            for bus, admittance in each.shunts:
+                # The bus's whole shunt goes out, whatever size a scenario gives it.
+                if np.isclose(admittance, net.buses.shunt[bus], atol=0):
+                    kept[row, bus] = 0
+                else:
+                    lost[row, bus] = admittance
+        changes.kept.update(gs=kept, bs=kept)
+        changes.lost.update(gs=lost.real, bs=lost.imag)
+        changes.case.update(gs=net.gs[None], bs=net.bs[None])
+    return changes
+
+
+def applied(changes: Changes, inputs: Mapping[str, Array], which: Array) -> dict[str, Array]:
+    """Each scenario's inputs after the contingency whose position `which` gives.
+
+    `which` and each input have one row, or a row for each scenario.
+    """
+    changed = dict(inputs)
+    for name, rows in changes.opened.items():
+        changed[name] = _side_by_side(inputs[name], rows[which]) if name in inputs else rows[which]
+    for name, share in changes.kept.items():
+        if name in inputs:
+            changed[name] = inputs[name] * share[which]
+        elif name in changes.case:
+            changed[name] = changes.case[name] * share[which]
+    for name, lost in changes.lost.items():
+        changed[name] = changed[name] - lost[which]
+    return changed
+
+
+def padded(lists: Sequence[tuple[int, ...]]) -> Ints:
+    """Lists of rows as one array, filled up with -1."""
+    width = max(map(len, lists))
+    return np.array([[*rows, *[-1] * (width - len(rows))] for rows in lists], np.int64)
+
+
+def _side_by_side(left: Array, right: Array) -> Array:
+    xp, size = library(right), max(len(left), len(right))
+    return xp.hstack([xp.broadcast_to(rows, (size, rows.shape[1])) for rows in (left, right)])

@@ -1,0 +1,153 @@
+"""What a report holds: a title, sentences, tables with typed columns, and a figure."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from enum import IntEnum
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sable.arrays import Ints
+from sable.reports.words import hours, percent
+
+FORMAT_VERSION = 1
+"""That of pages and workbooks."""
+
+_ROWS_AT_ONCE = 4096
+
+Positions = range | Ints
+"""Rows of a table, from 0."""
+
+
+class Unit(NamedTuple):
+    symbol: str
+    decimals: int
+    scale: float = 1
+    """People see the value times this. Programs get the value itself."""
+    text: Callable[[float], str] | None = None
+    """For the terminal, if each value carries the symbol there in place of the heading."""
+
+
+MW = Unit("MW", 2)
+MVAR = Unit("MVAr", 2)
+MVA = Unit("MVA", 2)
+PU = Unit("pu", 4)
+PERCENT = Unit("%", 1, scale=100, text=percent)
+HOURS = Unit("h", 2, text=hours)
+COUNT = Unit("", 0)
+
+
+class Room(IntEnum):
+    """Where a table is shown, from the narrowest to the widest."""
+
+    TERMINAL = 0
+    PAGE = 1
+    WORKBOOK = 2
+
+
+class Column(NamedTuple):
+    """A cell is a number, a text or a time. None, NaN and infinity leave it empty for people."""
+
+    heading: str
+    """Without the unit. A column that has no heading is for programs alone."""
+    values: Sequence[Any] | NDArray[Any]
+    unit: Unit | None = None
+    name: str = ""
+    """Its key in JSON and CSV. A column that has no name is for people alone."""
+    room: Room = Room.TERMINAL
+    """The narrowest place that shows it."""
+    convert: Callable[[Any], Any] | None = None
+    """Makes a cell of a value, such as a branch's name of its row. Only cells in use are made."""
+    text: str | Callable[[Any], str] | None = None
+    """A format or a function for the terminal, in place of the unit's."""
+    optional: bool = False
+    """Whether JSON leaves the key out where the cell is None."""
+
+    @property
+    def title(self) -> str:
+        """The heading with the unit."""
+        if self.unit and self.unit.symbol:
+            return f"{self.heading} ({self.unit.symbol})"
+        return self.heading
+
+    def cells(self, positions: Positions) -> list[Any]:
+        """Those of these rows, in Python's own types."""
+        if isinstance(self.values, np.ndarray):
+            values = self.values[np.asarray(positions, np.int64)].tolist()
+        else:
+            values = [self.values[position] for position in positions]
+        return list(map(self.convert, values)) if self.convert else values
+
+    def shown(self, cell: Any) -> Any:
+        """A cell as people see it: in the column's unit, and None if it is empty."""
+        if isinstance(cell, np.generic):
+            cell = cell.item()
+        if cell is None or cell == "" or (isinstance(cell, float) and not math.isfinite(cell)):
+            return None
+        return cell * self.unit.scale if self.unit else cell
+
+
+class Table(NamedTuple):
+    """Its rows come worst first, since most places show only the first."""
+
+    title: str
+    """It also names a sheet, so it has at most 31 characters."""
+    columns: Sequence[Column]
+    note: str = ""
+    """How to read it. The terminal has no room for that."""
+    in_terminal: int = 10
+    """The most rows that the terminal shows. With 0 it leaves the table out."""
+    on_page: int = 100
+    """Likewise for a page. A workbook has every table in full."""
+    if_empty: str = "None."
+    """What stands in for the rows. The terminal leaves an empty table out."""
+    remarks: Sequence[str] = ()
+    """Sentences on what the rows show, which follow them everywhere."""
+    long_title: str = ""
+    """For the terminal, where the title has to explain the table without the note."""
+    digest: Positions | None = None
+    """The rows that stand for the table in the terminal; by default all."""
+
+    @property
+    def n_rows(self) -> int:
+        return len(self.columns[0].values)
+
+    def columns_in(self, room: Room) -> list[Column]:
+        return [column for column in self.columns if column.heading and column.room <= room]
+
+    def records(self, names: Sequence[str] | None = None) -> Iterator[dict[str, Any]]:
+        """Each row by the names of its columns. `names` chooses among them and orders them."""
+        by_name = {column.name: column for column in self.columns if column.name}
+        columns = [by_name[name] for name in names or by_name if name in by_name]
+        keys = [column.name for column in columns]
+        optional = [column.name for column in columns if column.optional]
+        for row in rows_of(columns, range(self.n_rows)):
+            record = dict(zip(keys, row, strict=True))
+            for key in optional:
+                if record[key] is None:
+                    del record[key]
+            yield record
+
+
+def rows_of(columns: Sequence[Column], positions: Positions) -> Iterator[tuple[Any, ...]]:
+    """The cells of these rows. They are made a block at a time, as there may be millions."""
+    for first in range(0, len(positions), _ROWS_AT_ONCE):
+        block = positions[first : first + _ROWS_AT_ONCE]
+        yield from zip(*(column.cells(block) for column in columns), strict=True)
+
+
+class Report(NamedTuple):
+    title: str
+    overview: Sequence[tuple[str, str]] = ()
+    """Topics, each with what was found."""
+    tables: Sequence[Table] = ()
+    notes: Sequence[str] = ()
+    """Sentences on the result as a whole."""
+    verdict: Sequence[str] = ()
+    """The sentences that it opens with."""
+    unchecked: Sequence[str] = ()
+    """What the result does not cover. The terminal has no room for this and the next two."""
+    options: Sequence[tuple[str, str]] = ()
+    figure: Callable[[], Any] | None = None
+    """Draws a Matplotlib figure."""

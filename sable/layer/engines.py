@@ -14,11 +14,11 @@ from sable.arrays import Array, on_device
 from sable.errors import SableError
 from sable.grid.attachment import Attachment
 from sable.grid.network import Network
+from sable.layer.internals import making_constants  # FORWARD
 from sable.libraries import Bundle, mapped
 from sable.solving.engine import Engine
 from sable.solving.options import Options
 from sable.solving.tables import Tables
-from sable.versions import PrivateModule
 
 HOST = torch.device("cpu")
 
@@ -108,13 +108,6 @@ def as_tensor(array: Array, device: torch.device) -> Tensor:
         return torch.from_dlpack(array).clone()
     tensor = torch.from_numpy(array)
     return tensor if device == HOST else tensor.to(device)
-
-
-@contextmanager
-def making_constants() -> Iterator[None]:
-    """Tensors made in inference mode or inside `torch.func` could not serve later calls."""
-    with torch.inference_mode(False), PrivateModule("torch._C")._DisableFuncTorch():
-        yield
 
 
 class OnEachDevice(Generic[Bundle]):

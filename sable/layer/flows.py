@@ -14,8 +14,9 @@ from torch import Tensor
 from sable.backends.seam import Flows
 from sable.grid.flows import FlowPoint, flows_and_loading
 from sable.layer.engines import as_array, as_tensor, engines_of
+from sable.layer.internals import only_reverse_mode
 from sable.layer.registry import operator
-from sable.layer.rules import named, only_reverse_mode
+from sable.layer.rules import named
 from sable.solving.engine import Engine
 from sable.solving.fields import View
 from sable.solving.inputs import INPUTS, PARAMETERS, parameters_of

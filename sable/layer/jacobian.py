@@ -9,11 +9,11 @@ import torch
 from torch import Tensor
 
 from sable.layer import operators
-from sable.layer.batching import fold_into_batch
 from sable.layer.curvature import Curvature, InputCurvature
+from sable.layer.internals import only_reverse_mode
 from sable.layer.operators import IN_JACOBIAN, POINT
 from sable.layer.registry import quickest
-from sable.layer.rules import entry_point, forward_rule, named, only_reverse_mode, pair, save
+from sable.layer.rules import entry_point, fold_into_batch, forward_rule, named, pair, save
 from sable.libraries import total
 from sable.solving.derivatives import pull_inputs, push_inputs
 from sable.solving.fields import View

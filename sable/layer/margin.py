@@ -9,9 +9,9 @@ from torch import Tensor
 
 from sable.arrays import Ints
 from sable.errors import SableError
-from sable.layer.batching import fold_into_batch
 from sable.layer.engines import as_array, as_tensor, engines_of
-from sable.layer.rules import forward_rule, only_reverse_mode, save
+from sable.layer.internals import only_reverse_mode
+from sable.layer.rules import fold_into_batch, forward_rule, save
 from sable.libraries import total
 from sable.margin import Margin, find_margin, traced_of, warn_of_missing
 from sable.result import Result

@@ -14,9 +14,10 @@ from sable.grid.labels import check_plain
 from sable.grid.network import Network
 from sable.layer import operators
 from sable.layer.arguments import ALONG, Arguments, gather
-from sable.layer.engines import Engines, handle_for, making_constants, tensor_tables
+from sable.layer.engines import Engines, handle_for, tensor_tables
 from sable.layer.fields import Sources
 from sable.layer.flows import flows_of
+from sable.layer.internals import making_constants
 from sable.layer.jacobian import TensorJacobian
 from sable.layer.margin import MarginOutput, margin_of
 from sable.layer.operators import POINT, SOLVE_ARGUMENTS, Switching

@@ -15,9 +15,9 @@ from torch import Tensor
 from sable.arrays import Array, own_rows, to_host
 from sable.backends.seam import Balance, Point
 from sable.layer import settings
-from sable.layer.batching import fold_into_batch
 from sable.layer.engines import HOST, as_array, as_tensor, engines_of
 from sable.layer.registry import library, operator
+from sable.layer.rules import fold_into_batch
 from sable.solving.engine import Engine
 from sable.solving.fallbacks import all_converged
 from sable.solving.implicit import Jacobian, adjoint

@@ -8,14 +8,11 @@ from torch import Tensor
 from torch.autograd import forward_ad
 
 from sable.errors import SableError
-from sable.layer.rules import only_reverse_mode
-from sable.versions import PrivateModule
+from sable.layer.internals import below_autograd, nothing_intercepts
 
-_private_c = PrivateModule("torch._C")
 library = torch.library.Library("sable", "DEF")
 
 _kernels: dict[str, Callable[..., Any]] = {}
-_PLAIN = (Tensor, torch.nn.Parameter)
 
 
 def operator(kernel: Callable[..., Any]) -> Any:
@@ -32,7 +29,7 @@ def operator(kernel: Callable[..., Any]) -> Any:
                 "an exported or traced PowerFlow has no derivatives; run it under "
                 "torch.no_grad(), or use the layer itself or torch.compile"
             )
-        with _private_c._AutoDispatchBelowAutograd():
+        with below_autograd():
             return registered(*arguments)
 
     # Dynamo crashes if it traces into Numba.
@@ -48,16 +45,8 @@ def quickest(registered: Any, tensors: Iterable[Tensor | None]) -> Any:
     The way through torch's dispatcher takes as long as a small solve. This one refuses no
     derivatives, so it is for the `forward` of an autograd function.
     """
-    traced = torch.jit.is_tracing() or not only_reverse_mode()
-    if traced or _private_c._len_torch_dispatch_stack() or _private_c._len_torch_function_stack():
-        return registered
-    has_storage = _private_c._has_storage  # false under `is_grads_batched`
-    for tensor in tensors:
-        if tensor is None:
-            continue
-        if type(tensor) not in _PLAIN or tensor.is_meta or not has_storage(tensor):
-            return registered
-    return _kernels[registered.__name__]
+    given = [tensor for tensor in tensors if tensor is not None]
+    return _kernels[registered.__name__] if nothing_intercepts(given) else registered
 
 
 def _is_differentiated(tensor: Any) -> bool:
@@ -66,4 +55,4 @@ def _is_differentiated(tensor: Any) -> bool:
         return isinstance(tensor, list) and any(map(_is_differentiated, tensor))
     if tensor.requires_grad and torch.is_grad_enabled():
         return True
-    return _private_c._is_fwd_grad_enabled() and forward_ad.unpack_dual(tensor).tangent is not None
+    return forward_ad.unpack_dual(tensor).tangent is not None

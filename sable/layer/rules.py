@@ -9,19 +9,7 @@ import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
-from sable.versions import PrivateModule
-
-_private_c = PrivateModule("torch._C")
-_private_forward_ad = PrivateModule("torch.autograd.forward_ad")
-
-
-def only_reverse_mode() -> bool:
-    """Whether this is plain autograd, with no compiler, `torch.func` or forward mode at work."""
-    return not (
-        torch.compiler.is_compiling()
-        or _private_c._are_functorch_transforms_active()
-        or _private_forward_ad._current_level >= 0
-    )
+from sable.layer.internals import forward_mode, only_reverse_mode
 
 
 def entry_point(function: Any) -> Callable[..., Any]:
@@ -67,7 +55,7 @@ def forward_rule(rule: Callable[..., Any]) -> Callable[..., Any]:
 
     @wraps(rule)
     def jvp(ctx: Any, *tangents: Any) -> Any:
-        with _private_forward_ad._set_fwd_grad_enabled(True):
+        with forward_mode(True):
             saved = [
                 forward_ad.unpack_dual(part, level=0).primal
                 if part is not None and part.is_floating_point()
@@ -77,6 +65,27 @@ def forward_rule(rule: Callable[..., Any]) -> Callable[..., Any]:
             return rule(ctx, saved, *tangents)
 
     return jvp
+
+
+def fold_into_batch(
+    call: Callable[..., Any], copies: int, dims: Sequence[int | None], arguments: Sequence[Any]
+) -> tuple[Any, Any]:
+    """A vmap rule that makes one larger batch.
+
+    It serves any `call(size, *others)` whose tensors have 1 or `size` rows.
+    """
+    size = arguments[0]
+
+    def folded(value: Any, dim: int | None) -> Any:
+        if not isinstance(value, Tensor) or (dim is None and value.shape[:1] in ((), (1,))):
+            return value
+        value = value[None] if dim is None else value.movedim(dim, 0)
+        return value.expand(copies, size, *value.shape[2:]).flatten(0, 1)
+
+    found = call(copies * size, *map(folded, arguments[1:], dims[1:]))
+    if isinstance(found, Tensor):
+        return found.unflatten(0, (copies, size)), 0
+    return tuple(part.unflatten(0, (copies, size)) for part in found), (0,) * len(found)
 
 
 def pair(first: Tensor | None, second: Tensor | None) -> Tensor | None:

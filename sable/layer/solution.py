@@ -8,11 +8,10 @@ from torch import Tensor
 from sable.grid.plants import Roles
 from sable.grid.tables import BusKind
 from sable.layer import operators, settings
-from sable.layer.batching import fold_into_batch
 from sable.layer.jacobian import TensorJacobian
 from sable.layer.operators import POINT, SOLVE_ARGUMENTS, Limited, Solved, Switching
 from sable.layer.registry import quickest
-from sable.layer.rules import entry_point, forward_rule, named, save
+from sable.layer.rules import entry_point, fold_into_batch, forward_rule, named, save
 from sable.solving.compensators import with_varying_output
 from sable.solving.derivatives import Linearisation
 from sable.solving.fields import View

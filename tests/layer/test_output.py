@@ -1,5 +1,8 @@
-"""An `Output` as a model's result: its rows, DistributedDataParallel, and backward hooks."""
+"""An `Output` as a model's result: its rows, DistributedDataParallel, and hooks."""
 
+import dataclasses
+
+import numpy as np
 import pytest
 import torch
 from torch import distributed
@@ -74,16 +77,29 @@ def test_distributed_data_parallel_finds_the_unused_parameters(layer, given, tmp
         distributed.destroy_process_group()
 
 
-def test_backward_hooks_see_and_change_the_gradients(layer, given):
+def test_a_hook_on_a_field_sees_and_changes_its_gradient(layer, given):
     model, pd, seen = SetPoints(layer), given["pd"], []
     wanted = weight_gradient(model, model, pd)
-    model.register_full_backward_hook(lambda _, by_inputs, by_fields: seen.append(by_fields[1]))
-    assert_close(weight_gradient(model, model, pd), wanted)
+
+    def hooked(pd):
+        out = model(pd)
+        out.vm.register_hook(seen.append)
+        for field in (out.vm, out.pf):
+            field.register_hook(lambda gradient: 3 * gradient)
+        return out
+
+    assert_close(weight_gradient(model, hooked, pd), 3 * wanted)
     assert_close(seen, [2 * model(pd).vm])
-    model.register_full_backward_pre_hook(
-        lambda _, by_fields: tuple(None if by is None else 3 * by for by in by_fields)
-    )
-    assert_close(weight_gradient(model, model, pd), 3 * wanted)
+
+
+def test_an_output_has_the_arrays_of_a_result():
+    net = sable.load("demo")
+    out = sable.layer.PowerFlow(net, q_limits=True)(pd=1.3 * net.pd)
+    result = sable.Solver(net, q_limits=True).solve(pd=1.3 * net.pd)
+    names = [field.name for field in dataclasses.fields(out)]
+    assert {"vm", "loading", "status", "q_limited", "tap"} <= set(names) <= set(dir(out))
+    for name in names:
+        assert_close(getattr(out, name).numpy(), np.array(getattr(result, name)))
 
 
 @pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16])

@@ -16,7 +16,7 @@ from tests.learn.helpers import OwnNetwork, edit
 SETTINGS = Settings(epochs=4, batch_size=16, width=8)
 
 # Written by version 1 of the format. Never write it again: later releases must still read it.
-PINNED = Path(__file__).with_name("checkpoint_v1.pt")
+PINNED = Path(__file__).parent / "stored" / "checkpoint_v1.pt"
 UNFINISHED = PINNED.with_name("unfinished_v1.pt")  # by release d362008, after two epochs
 PINNED_PG = [1.6867151, 0.8436091, 0.460828, 0.7620361, 0.3747495]
 

@@ -19,7 +19,7 @@ SETTINGS = Settings(epochs=3, batch_size=8, width=4)
 RANGES = {"min_p_mw": 0, "max_p_mw": 20, "min_q_mvar": -9, "max_q_mvar": 9}
 
 # By release d362008, of `mixed()` after the first epoch.
-UNFINISHED = Path(__file__).with_name("pandapower_v1.pt")
+UNFINISHED = Path(__file__).parent / "stored" / "pandapower_v1.pt"
 PG = [0.1797911, 0.597567, 0.3513429, 0.1, 0.2]
 LOSSES = [1.47997562, 1.47308513, 1.47521493]
 

@@ -1,11 +1,12 @@
 """Records of options. One declaration gives an option's keyword, check, flag and manifest entry.
 
-A record is a named tuple whose fields are annotated with `option(...)`:
+A record is a named tuple or a dataclass whose fields are annotated with `option(...)`:
 
     class Pace(NamedTuple):
         steps: Annotated[int, option("how many steps to take", metavar="N")] = 20
 """
 
+import dataclasses
 import functools
 import inspect
 import textwrap
@@ -54,7 +55,8 @@ SWITCH = (False, True)
 def options_of(record: Any) -> dict[str, Option]:
     """The options of a class of records, by name."""
     hints = get_type_hints(record, include_extras=True)
-    return {name: hints[name].__metadata__[0] for name in record._fields}
+    annotated = [name for name in defaults_of(record) if hasattr(hints[name], "__metadata__")]
+    return {name: hints[name].__metadata__[0] for name in annotated}
 
 
 def from_keywords(record: type[Record], keywords: Mapping[str, Any]) -> Record:
@@ -80,6 +82,8 @@ def split_keywords(keywords: Mapping[str, Any], *records: Any) -> list[dict[str,
 
 
 def defaults_of(record: Any) -> dict[str, Any]:
+    if dataclasses.is_dataclass(record):
+        return {field.name: field.default for field in dataclasses.fields(record)}
     return dict(record._field_defaults)
 
 

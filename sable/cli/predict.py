@@ -59,8 +59,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     from sable.learn import load_model  # torch is slow to import, and --help needs none of it
+    from sable.learn.evaluation import figures_of, joined, totals_of
     from sable.learn.prediction import predicted
-    from sable.learn.scores import joined, summary_of
 
     if arguments.out is None and (arguments.fields or arguments.overwrite):
         raise InputError(f"--{'fields' if arguments.fields else 'overwrite'} needs --out")
@@ -107,7 +107,7 @@ def run(arguments: argparse.Namespace) -> int:
         "repair": model.repairs,
         "samples": source.count,
         "failed": int(np.isnan(scores.cost).sum()),
-        **summary_of(scores),
+        **figures_of(totals_of(scores)),
     }
     (print_json if arguments.json else _print_text)(facts)
     return 1 if facts["failed"] else 0

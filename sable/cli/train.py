@@ -126,7 +126,6 @@ def run(arguments: argparse.Namespace) -> int:
         model = learn.train(
             problem, method, settings=settings, progress=progress, **saving, **training
         )
-    problem = model.problem  # a resumed run may keep an earlier release's
     optimum = reference is not None and problem.optimum(progress=progress, **reference, **test)
     report = learn.evaluate(model, optimum=optimum, **test)
     seconds = sum(epoch.seconds for epoch in model.history)
@@ -164,7 +163,7 @@ def _torch_threads(elements: int) -> Iterator[None]:
 @contextmanager
 def _without_advice_on_arrays() -> Iterator[None]:
     """A scenario file is meant to be in MW, unlike the arrays that `learn.train` takes."""
-    from sable.learn.failures import UnitsSuspected
+    from sable.learn.trainer import UnitsSuspected
 
     try:
         yield

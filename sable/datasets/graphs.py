@@ -99,7 +99,7 @@ def _cost_terms(net: Network, limits: Floats) -> Floats:
 
     They are relative to the largest marginal cost, since only ratios decide an optimum.
     """
-    from sable.learn.costs import CostFunction
+    from sable.learn.terms import CostFunction
 
     low, high = limits
     half = np.where(high > low, high - low, 1) / 2

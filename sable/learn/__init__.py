@@ -6,29 +6,28 @@ from sable.errors import require
 require("torch", "learn")
 
 from sable.learn.checkpoints import load_model
-from sable.learn.loads import dc3_loads
+from sable.learn.evaluation import Evaluation, evaluate
 from sable.learn.methods import DC3, DeepLDE, Loss
-from sable.learn.model import Epoch, Model
-from sable.learn.options import Settings
-from sable.learn.outages import sample_outages
+from sable.learn.model import Epoch, TrainedModel
 from sable.learn.points import Dispatch, Outcome
 from sable.learn.problem import Problem
-from sable.learn.reference import Optimum
-from sable.learn.report import Report, evaluate
+from sable.learn.sampling import dc3_loads, sample_outages
 from sable.learn.training import train
+from sable.optimum.ipopt import Optimum
+from sable.training_settings import Settings
 
 __all__ = [
     "DC3",
     "DeepLDE",
     "Dispatch",
     "Epoch",
+    "Evaluation",
     "Loss",
-    "Model",
     "Optimum",
     "Outcome",
     "Problem",
-    "Report",
     "Settings",
+    "TrainedModel",
     "dc3_loads",
     "evaluate",
     "load_model",

@@ -13,18 +13,16 @@ import torch
 from torch import Tensor
 
 from sable.atomic import atomic_file, check_local
-from sable.errors import DeviceError, InputError, SableWarning, explaining_full_device, warn
+from sable.errors import DeviceError, InputError, explaining_full_device
 from sable.grid.network import TABLES, Network
-from sable.grid.tables import GeneratorKind
 from sable.layer import PowerFlow
-from sable.learn.decisions import kept_voltages
-from sable.learn.devices import move_to, seeded, tensor_device
 from sable.learn.methods import METHODS
-from sable.learn.model import Epoch, Model
-from sable.learn.network import DispatchNetwork, widths_of
-from sable.learn.problem import Problem, posed_without
+from sable.learn.model import Epoch, TrainedModel
+from sable.learn.network import DispatchNetwork, move_to, seeded, widths_of
+from sable.learn.problem import Problem, tensor_device
 from sable.learn.trainer import Trainer
 from sable.libraries import mapped
+from sable.optimum.formulation import kept_voltages
 from sable.scenarios.contingencies.contingency import Contingency
 from sable.store.identity import FIRST_COLUMNS, as_first_stored, columns_of, is_text
 
@@ -45,7 +43,7 @@ def load_model(
     network: torch.nn.Module | None = None,
     layer: Callable[[Network], Any] = PowerFlow,
     device: str | torch.device = "cpu",
-) -> Model:
+) -> TrainedModel:
     """The model in a checkpoint. If it was trained with a network of your own, pass one like it.
 
     `layer` and `device` are as for `Problem`, whatever the training used.
@@ -82,7 +80,7 @@ def load_model(
         method = METHODS[stored["method"]](**stored["options"])
         history = [Epoch(**row) for row in stored["history"]]
         since_version_1 = {"conditions": conditions, "repairs": stored["repairs"]}
-        return Model(problem, method, network.eval(), history, **since_version_1)
+        return TrainedModel(problem, method, network.eval(), history, **since_version_1)
 
 
 def prepare(path: FilePath | None, resume: bool) -> bool:
@@ -97,24 +95,6 @@ def prepare(path: FilePath | None, resume: bool) -> bool:
     if not (path.parent.is_dir() and os.access(path.parent, os.W_OK)):
         raise InputError(f"cannot write {path}: {path.parent} is not a writable folder")
     return path.exists()
-
-
-def problem_to_resume(path: FilePath, problem: Problem) -> Problem:
-    """A run from before pandapower's `controllable` counted goes on with the problem it began."""
-    if problem.net.gens.keeps_set_points is None:
-        return problem
-    stored = _read(path)
-    with _understanding(path):
-        gens = stored["grid"]["gens"]
-        lacking = [name for name in ("keeps_set_points", "q_sharing") if gens.get(name) is None]
-    if "keeps_set_points" not in lacking:
-        return problem
-    warn(
-        f"{path} was begun with the voltage of each ext_grid and the set points of each gen free, "
-        "even if they are not controllable, and goes on that way. To hold them, train anew",
-        SableWarning,
-    )
-    return posed_without(problem, lacking)
 
 
 def save(path: FilePath, trainer: Trainer, data: str) -> None:
@@ -139,6 +119,11 @@ def save(path: FilePath, trainer: Trainer, data: str) -> None:
 def restore(path: FilePath, trainer: Trainer, data: str) -> None:
     """Put the trainer where the checkpoint's run stood, if it is the same run."""
     stored, model = _read(path), trainer.model
+    if stored["version"] == 1:
+        raise InputError(
+            f"cannot resume {path}: release 0.1 began it, and that release let DC lines and "
+            "fixed generators move. It still predicts; to train further, use another checkpoint"
+        )
     with _understanding(path):
         difference = _difference(stored, trainer, data)
         if difference is None:
@@ -173,9 +158,6 @@ def _difference(stored: dict[str, Any], trainer: Trainer, data: str) -> str | No
         for column, values in columns_of(net, table).items():
             compared = column in known and column not in STARTING_COLUMNS
             both = _array(known.get(column)), values
-            if column in ("pg_min", "pg_max") and "kind" not in known and len(both[0]) == net.n_gen:
-                # Release 0.1 did not hold the ends of a DC line.
-                both = np.where(net.gens.kind == GeneratorKind.DC_TERMINAL, values, both[0]), values
             if compared and not _same(*(as_first_stored(net, table, column, x) for x in both)):
                 return f"another grid, {stored['grid']['name']}"
     kept = kept_voltages(net)[net.gens.bus]

@@ -1,6 +1,6 @@
 """DC3's correction: descend on the squared violations, along the power balances.
 
-With controls z and completed variables w, the balances h(z, w) = 0 give dw = A dz, where
+With set points z and completed variables w, the balances h(z, w) = 0 give dw = A dz, where
 A = -(∂h/∂w)⁻¹ ∂h/∂z. A is never formed: Aᵀ costs one sparse solve with Jᵀ, and A one with J.
 """
 
@@ -12,19 +12,19 @@ from torch import Tensor
 from sable import physics
 from sable.layer.rules import pair
 from sable.learn.points import Dispatch
-from sable.learn.problem import Problem, controls_of, tables_of
+from sable.learn.problem import Problem
 from sable.solving.derivatives import Linearisation
 from sable.solving.fields import View
 
 _VARIABLES = ("pg", "qg", "vm", "va")
 
-# Changes or gradients of those.
 Variables = tuple[Tensor, ...]
+"""Changes or gradients of pg, qg, vm and va."""
 
-# A control this close to a limit is on it, whatever rounding did.
+# A set point this close to a limit is on it, whatever rounding did.
 AT_LIMIT = 1e-9
 
-# Keeps the step finite where no control can reduce the violation.
+# Keeps the step finite where no set point can reduce the violation.
 FLAT_SLOPE = 1e-30
 
 
@@ -32,12 +32,12 @@ class Tangent:
     """The linear map from a change of set points to the change of every variable, at a point."""
 
     def __init__(self, problem: Problem, point: Dispatch) -> None:
-        self._controls = controls_of(problem)
-        tables = tables_of(problem).on(point.vm.device)
+        self._set_points = problem.set_points
+        tables = problem.grid_tables.on(point.vm.device)
         # A failed scenario's placeholder may have a singular Jacobian; the start's is not.
         va, vm = (
             torch.where(point.converged[:, None], own, stored)
-            for own, stored in zip((point.va, point.vm), problem._start_voltages, strict=True)
+            for own, stored in zip((point.va, point.vm), problem.start_voltages, strict=True)
         )
         view = View(tables, tables.case, va, vm, tables.available, tables.roles)
         converged = point.converged[:, None]
@@ -50,13 +50,13 @@ class Tangent:
 
     def push(self, change: Tensor) -> Variables:
         """(dz, A dz) for a (batch, n_controls) change dz."""
-        return tuple(self._linearised.push(self._controls.inputs(change), _VARIABLES).values())
+        return tuple(self._linearised.push(self._set_points.as_inputs(change), _VARIABLES).values())
 
     def pull(self, gradient: Variables) -> Tensor:
         """G_z + Aᵀ G_w: the transpose of `push`."""
         found = self._linearised.pull(dict(zip(_VARIABLES, gradient, strict=True)), ("pg", "vg"))
         by_voltage = self._linearised.view.tables.at_generators.add(found["vg"])
-        return self._controls.select(found["pg"], by_voltage)
+        return self._set_points.select(found["pg"], by_voltage)
 
 
 class _LayerJacobian(NamedTuple):
@@ -105,20 +105,21 @@ def correct(
     Polyak's step, which ends a lone violation exactly, caps `rate`: a fixed rate that suits one
     grid diverges on a stiffer one.
     """
-    controls = controls_of(problem)
-    lower, upper = controls.lower, controls.lower + controls.span
+    set_points = problem.set_points
+    lower, upper = set_points.lower, set_points.lower + set_points.span
 
     def penalty(variables: Variables) -> tuple[Tensor, Tensor]:
         excess = problem.constraints(_with(point, variables), margin).relu()
         return excess.square().sum(), excess
 
-    step = torch.zeros_like(controls.set_points_in(point))
+    step = torch.zeros_like(set_points.select(point.pg, point.vm))
     for _ in range(steps):
         gradient, excess = torch.func.grad(penalty, has_aux=True)(point[:4])
         moving = (point.converged & (excess.amax(dim=1) > margin + tolerance))[:, None]
         if not moving.any():
             break
-        tangent, z = Tangent(problem, point), controls.set_points_in(point)
+        tangent = Tangent(problem, point)
+        z = set_points.select(point.pg, point.vm)
         direction = tangent.pull(gradient)
         blocked = torch.where(direction > 0, z <= lower + AT_LIMIT, z >= upper - AT_LIMIT)
         direction = torch.where(blocked, 0.0, direction)

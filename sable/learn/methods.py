@@ -6,16 +6,18 @@ a per-unit violation like a per-unit of generation, on any grid.
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import ClassVar, NamedTuple
+from typing import Annotated, ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
 
+from sable.arguments import real_from
 from sable.errors import InputError
 from sable.learn.correction import correct
-from sable.learn.options import check_options
 from sable.learn.points import Dispatch, Outcome
-from sable.learn.problem import Problem, controls_of
+from sable.learn.problem import Problem
+from sable.options import Option, option
+from sable.training_settings import CheckedOptions, above_zero, count_from_0, count_from_1
 
 FEASIBILITY_TOLERANCE = 1e-4
 
@@ -24,6 +26,17 @@ CORRECTED = FEASIBILITY_TOLERANCE / 2
 
 # Correction follows the tangent, and so drifts from the power flow until that is solved again.
 STEPS_BETWEEN_SOLVES = 5
+
+
+def _number(meaning: str, check: Callable[[str, float], float] | None = None) -> Option:
+    return option(meaning, check=check or real_from(0), parse=float)
+
+
+def _count(meaning: str, check: Callable[[str, int], int] = count_from_0) -> Option:
+    return option(meaning, check=check, parse=int)
+
+
+_MARGIN = _number("training tightens the limits by this much, per unit")
 
 
 class Loss(NamedTuple):
@@ -47,23 +60,17 @@ def _loss(
 
 
 @dataclass(frozen=True, kw_only=True)
-class DC3:
+class DC3(CheckedOptions):
     """Cost plus a fixed penalty on the norm of the violations, and a correction of the answer."""
 
     name: ClassVar[str] = "dc3"
 
-    penalty: float = 10.0
-    margin: float = 2e-3
-    """Training tightens the limits by this much, per unit."""
-    train_steps: int = 0
-    """Correction steps that training differentiates through."""
-    test_steps: int = 20
-    """The most correction steps in a prediction."""
-    correction_rate: float = 1.0
-    momentum: float = 0.5
-
-    def __post_init__(self) -> None:
-        check_options(self, positive=("correction_rate",))
+    penalty: Annotated[float, _number("the weight of the violations")] = 10.0
+    margin: Annotated[float, _MARGIN] = 2e-3
+    train_steps: Annotated[int, _count("correction steps that training differentiates through")] = 0
+    test_steps: Annotated[int, _count("the most correction steps in a prediction")] = 20
+    correction_rate: Annotated[float, _number("the largest length of a step", above_zero)] = 1.0
+    momentum: Annotated[float, _number("the share of the last step that is kept")] = 0.5
 
     def loss(self, problem: Problem, point: Dispatch | Outcome, pd: Tensor, qd: Tensor) -> Loss:
         """The loss of a completed point, after `train_steps` of correction."""
@@ -85,16 +92,14 @@ class DC3:
             moved = self._correct(problem, point, steps, 0.0, CORRECTED)
             if moved is point:
                 break
-            point = problem._solve(controls_of(problem).set_points_in(moved), pd, qd)
-            old, new = (problem.constraints(p).amax(dim=1).relu() for p in (best, point))
+            point = problem.dispatch_at(problem.set_points.select(moved.pg, moved.vm), pd, qd)
+            old = problem.constraints(best).amax(dim=1).relu()
+            new = problem.constraints(point).amax(dim=1).relu()
             better = point.converged & best.converged & (new < old) & (old > CORRECTED)
-            best = Dispatch._make(
-                torch.where(better if x.ndim == 1 else better[:, None], x, y)
-                for x, y in zip(point, best, strict=True)
-            )
+            best = point.where(better, best)
         return best
 
-    def _check_without_correction(self) -> None:
+    def check_without_correction(self) -> None:
         """Refuse the options that a run without the correction would ignore."""
         usual = DC3(test_steps=DC3.test_steps if self.test_steps else 0)
         for name in ("train_steps", "test_steps", "correction_rate", "momentum"):
@@ -112,26 +117,17 @@ class DC3:
 
 
 @dataclass(frozen=True, kw_only=True)
-class DeepLDE:
+class DeepLDE(CheckedOptions):
     """Cost plus one multiplier for each constraint, raised while the constraint is violated."""
 
     name: ClassVar[str] = "deeplde"
 
-    multiplier: float = 5.0
-    """Every multiplier's first value."""
-    margin: float = 2e-3
-    """Training tightens the limits by this much, per unit."""
-    dual_rate: float = 100.0
-    """ρ₀ in λ ← λ + ρ₀ / (1 + β t) · mean violation, at the t-th update."""
-    dual_decay: float = 0.0
-    """β."""
-    warm_up: int = 1
-    """Epochs before the first update."""
-    period: int = 1
-    """Epochs between updates."""
-
-    def __post_init__(self) -> None:
-        check_options(self, positive=("period",))
+    multiplier: Annotated[float, _number("every multiplier's first value")] = 5.0
+    margin: Annotated[float, _MARGIN] = 2e-3
+    dual_rate: Annotated[float, _number("ρ in λ ← λ + ρ / (1 + β t) · mean violation")] = 100.0
+    dual_decay: Annotated[float, _number("β, where t counts the updates")] = 0.0
+    warm_up: Annotated[int, _count("epochs before the first update")] = 1
+    period: Annotated[int, _count("epochs between updates", count_from_1)] = 1
 
     def loss(self, problem: Problem, point: Dispatch | Outcome, multipliers: Tensor) -> Loss:
         """The Lagrangian of a completed point, for (n_constraints,) multipliers."""

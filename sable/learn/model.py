@@ -14,9 +14,9 @@ from sable.errors import ConvergenceWarning, InputError, explaining_full_device,
 from sable.learn.methods import DC3, Method
 from sable.learn.network import DispatchNetwork
 from sable.learn.points import Dispatch
-from sable.learn.problem import Problem, controls_of
+from sable.learn.problem import Problem
 from sable.learn.repair import repaired
-from sable.learn.samples import Samples, with_conditions
+from sable.learn.samples import SampleSet, with_conditions
 
 PREDICTION_BATCH = 256
 
@@ -35,7 +35,7 @@ class Epoch(NamedTuple):
 
 
 @dataclass(eq=False)
-class Model:
+class TrainedModel:
     """What `train` and `load_model` return."""
 
     problem: Problem = field(repr=False)
@@ -59,57 +59,67 @@ class Model:
         """
         repair = self.repairs if repair is None else one_of("repair", repair, (False, True))
         samples = samples_for(self, pd, qd, conditions)
-        parts = [answer(self, batch, repair)[1] for batch in batches_for(self, samples)]
+        batches = batches_for(self, samples)
+        parts = [prediction_for(self, batch, repair).dispatch for batch in batches]
         *values, converged = (torch.cat(column) for column in zip(*parts, strict=True))
-        if failed := int((~converged).sum()):
+        failed = int((~converged).sum())
+        if failed:
             warn(f"{failed} of {len(samples)} predictions have no power flow", ConvergenceWarning)
         pg, qg, vm, va = (torch.where(converged[:, None], x, torch.nan) for x in values)
         return Dispatch(pg, qg, vm, va, converged)
 
 
-def samples_for(model: Model, pd: Any, qd: Any, conditions: dict[str, Any]) -> Samples:
+def samples_for(model: TrainedModel, pd: Any, qd: Any, conditions: dict[str, Any]) -> SampleSet:
     """A user's arrays, checked, and with every condition that the network is told."""
-    samples = model.problem._samples(pd, qd, conditions)
+    samples = model.problem.checked_samples(pd, qd, conditions)
     check_told(model, samples.conditions)
     return with_conditions(model.problem.net, samples, model.conditions)
 
 
-def check_told(model: Model, conditions: Iterable[str]) -> None:
-    if unknown := [name for name in conditions if name not in model.conditions]:
-        known = ", ".join(["loads", *model.conditions])
-        raise InputError(f"the model was not trained with {unknown[0]}, only with {known}")
+def check_told(model: TrainedModel, conditions: Iterable[str]) -> None:
+    for name in conditions:
+        if name not in model.conditions:
+            known = ", ".join(["loads", *model.conditions])
+            raise InputError(f"the model was not trained with {name}, only with {known}")
 
 
-def batches_for(model: Model, samples: Samples) -> Iterator[Samples]:
+def batches_for(model: TrainedModel, samples: SampleSet) -> Iterator[SampleSet]:
     return samples.batches(max(PREDICTION_BATCH // (1 + len(model.problem.contingencies)), 1))
 
 
+class Prediction(NamedTuple):
+    decisions: Tensor
+    dispatch: Dispatch
+    """Their power flow."""
+
+
 @torch.no_grad()
-def answer(model: Model, samples: Samples, repair: bool) -> tuple[Tensor, Dispatch]:
-    """One batch's controls after DC3's correction and the repair, and their power flow."""
+def prediction_for(model: TrainedModel, samples: SampleSet, repair: bool) -> Prediction:
+    """One batch's decisions after DC3's correction and the repair, and their power flow."""
     problem, network, pd, qd = model.problem, model.network, samples.pd, samples.qd
-    was_training, one_grid = network.training, problem._is_one_grid(samples)
+    was_training = network.training
+    one_grid = problem.is_one_grid(samples)
     try:
-        controls: Tensor = network.eval()(pd, qd, **samples.conditions).double()
+        decisions: Tensor = network.eval()(pd, qd, **samples.conditions).double()
     finally:
         network.train(was_training)
 
-    def solved(controls: Tensor) -> Dispatch:
+    def solved(decisions: Tensor) -> Dispatch:
         if one_grid:
-            return problem.complete(controls, pd, qd)
-        return problem.assess(controls, **samples.tensors).dispatch
+            return problem.complete(decisions, pd, qd)
+        return problem.assess(decisions, **samples.tensors).dispatch
 
     with ignoring_failures():
         if isinstance(model.method, DC3) and one_grid:
-            point = model.method.refine(problem, solved(controls), pd, qd)
-            corrected = controls_of(problem).of(point.pg, point.vm)
-            controls = torch.where(point.converged[:, None], corrected, controls)
+            point = model.method.refine(problem, solved(decisions), pd, qd)
+            corrected = problem.set_points.decisions_for(point.pg, point.vm)
+            decisions = torch.where(point.converged[:, None], corrected, decisions)
             if not repair:
-                return controls, point
+                return Prediction(decisions, point)
         if repair:
             basis = network.basis if isinstance(network, DispatchNetwork) else None
-            controls = repaired(problem, controls, samples, basis)
-        return controls, solved(controls)
+            decisions = repaired(problem, decisions, samples, basis)
+        return Prediction(decisions, solved(decisions))
 
 
 def ignoring_failures() -> AbstractContextManager[None]:

@@ -1,20 +1,22 @@
-"""The default neural network from loads to controls."""
+"""The default neural network from loads to decisions, and how any network is placed and seeded."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from sable.learn.problem import Problem, controls_of
-from sable.learn.samples import Samples
+from sable.layer.engines import HOST
+from sable.learn.problem import Problem
+from sable.learn.samples import SampleSet
 from sable.solving.inputs import INPUTS, OUTAGES, counts_of
 
 # Limits are probed with this many scenarios at a time, by steps of this share of a range.
 PROBE_BATCH = 64
 PROBE_STEP = 1e-4
 
-# A unit of output moves a control by at most this share of its range.
+# A unit of output moves a decision by at most this share of its range.
 REACH = 0.2
 
 # The least room, per unit, that a constraint is taken to have.
@@ -41,8 +43,8 @@ class DispatchNetwork(nn.Module):
     """A two-layer perceptron beside a linear map, which starts out with one answer for all.
 
     Takes (batch, n_bus) `pd` and `qd`, and the conditions that it was built for, and gives
-    (batch, n_controls) FP64 controls in [0, 1].
-    Its derivatives are exact in `eval` mode. In `train` mode a gradient also passes a control
+    (batch, n_controls) FP64 decisions in [0, 1].
+    Its derivatives are exact in `eval` mode. In `train` mode a gradient also passes a decision
     that is beyond a limit, if descent would lead it back, and with conditions it is `_evened`.
     """
 
@@ -56,7 +58,7 @@ class DispatchNetwork(nn.Module):
     basis: Tensor
 
     def __init__(
-        self, n_inputs: int, n_controls: int, width: int, told: Widths | None = None
+        self, n_inputs: int, n_outputs: int, width: int, told: Widths | None = None
     ) -> None:
         super().__init__()
         self.told = told or {}
@@ -64,13 +66,13 @@ class DispatchNetwork(nn.Module):
         self.register_buffer("columns", torch.zeros(n_inputs, dtype=torch.int64))
         self.register_buffer("mean", torch.zeros(n_inputs, dtype=torch.float64))
         self.register_buffer("scale", torch.ones(n_inputs if told else (), dtype=torch.float64))
-        self.register_buffer("start", torch.zeros(n_controls, dtype=torch.float64))
-        self.register_buffer("basis", torch.eye(n_controls))
+        self.register_buffer("start", torch.zeros(n_outputs, dtype=torch.float64))
+        self.register_buffer("basis", torch.eye(n_outputs))
         self.hidden = nn.Sequential(
             nn.Linear(n_inputs, width), nn.SiLU(), nn.Linear(width, width), nn.SiLU()
         )
-        self.head = nn.Linear(width, n_controls)
-        self.linear = nn.Linear(n_inputs, n_controls, bias=False)
+        self.head = nn.Linear(width, n_outputs)
+        self.linear = nn.Linear(n_inputs, n_outputs, bias=False)
         for parameter in (*self.head.parameters(), self.linear.weight):
             nn.init.zeros_(parameter)
 
@@ -81,10 +83,10 @@ class DispatchNetwork(nn.Module):
         if self.told and self.training and output.requires_grad:
             output.register_hook(_evened)
         unclipped = self.start + output @ self.basis
-        controls: Tensor = _Clip.apply(unclipped) if self.training else unclipped.clamp(0, 1)
-        return controls
+        decisions: Tensor = _Clip.apply(unclipped) if self.training else unclipped.clamp(0, 1)
+        return decisions
 
-    def unfamiliar(self, samples: Samples) -> Tensor:
+    def unfamiliar(self, samples: SampleSet) -> Tensor:
         """(batch,): whether it has loads far from training's, or changes what training did not."""
         inputs = torch.cat(features(samples.pd, samples.qd, samples.conditions, self.told), dim=1)
         is_load = self.columns < 2 * samples.pd.shape[1]
@@ -159,7 +161,8 @@ def build_network(
     varies = torch.cat([part.amax(dim=0) > part.amin(dim=0) for part in parts])
     columns = (varies if varies.any() else ~varies).nonzero()[:, 0]
     network = DispatchNetwork(len(columns), problem.n_controls, width, told).to(pd.device)
-    network.columns, network.example = columns, torch.cat([part[0] for part in parts])
+    network.columns = columns
+    network.example = torch.cat([part[0] for part in parts])
     network.mean = torch.cat([part.mean(dim=0) for part in parts])[columns]
     # One scale for all keeps a large load more important than a small one.
     n_loads = 2 * pd.shape[1]
@@ -172,26 +175,28 @@ def build_network(
             for name, variance in zip(told, variances[2:], strict=True)
         ]
         network.scale = torch.where(varies, torch.cat([scale.expand(n_loads), *own]), 1.0)[columns]
-    samples = Samples({"pd": pd, "qd": qd, **conditions})
+    samples = SampleSet({"pd": pd, "qd": qd, **conditions})
     network.start, loads = _first_answer(problem, samples)
     network.basis = _whitening(problem, network.start[None], loads, samples[:PROBE_BATCH]).float()
     return network
 
 
-def _first_answer(problem: Problem, samples: Samples) -> tuple[Tensor, tuple[Any, Any]]:
+def _first_answer(problem: Problem, samples: SampleSet) -> tuple[Tensor, tuple[Any, Any]]:
     """The untrained network's controls, and the loads that they are meant for."""
     net = problem.net
-    if problem._starts_optimal and samples.stray_from(net):
+    if problem.starts_optimal and samples.stray_from(net):
         loads = samples.pd.median(dim=0).values, samples.qd.median(dim=0).values
         intact: dict[str, Any] = {"contingencies": []} if problem.contingencies else {}
         best = problem.optimum(*loads, **intact)
         if best.solved[0]:
             pg, vm = (torch.tensor(x, device=samples.pd.device) for x in (best.pg, best.vm))
-            return controls_of(problem).of(pg, vm)[0].clamp(0, 1), loads
+            return problem.set_points.decisions_for(pg, vm)[0].clamp(0, 1), loads
     return problem.start.clone(), (samples.pd.new_tensor(net.pd), samples.pd.new_tensor(net.qd))
 
 
-def _whitening(problem: Problem, start: Tensor, loads: tuple[Any, Any], samples: Samples) -> Tensor:
+def _whitening(
+    problem: Problem, start: Tensor, loads: tuple[Any, Any], samples: SampleSet
+) -> Tensor:
     """H^(-1/2), where H sums a aᵀ / room² over the constraints' gradients a at the start.
 
     Two close generators trade reactive power a thousand times faster than their voltages
@@ -199,15 +204,15 @@ def _whitening(problem: Problem, start: Tensor, loads: tuple[Any, Any], samples:
     any direction uses up about the room of the constraints that it moves.
     """
 
-    def probe(controls: Tensor, pd: Any, qd: Any, **grid: Tensor) -> tuple[Tensor, Tensor]:
-        point = problem.complete(controls, pd, qd, **grid)
+    def probe(decisions: Tensor, pd: Any, qd: Any, **grid: Tensor) -> tuple[Tensor, Tensor]:
+        point = problem.complete(decisions, pd, qd, **grid)
         return problem.constraints(point, 0.0, **grid), point.converged[:, None]
 
     at_start, _ = probe(start, *loads)
     sampled, solved = probe(start.expand(len(samples), -1), **samples.inputs)
     spread = torch.where(solved, sampled - at_start, 0.0).square().mean(dim=0).sqrt()
     room = at_start.abs() + spread + LEAST_ROOM
-    weight = problem._limits.dependent / room
+    weight = problem.limits.dependent / room
 
     identity = torch.eye(problem.n_controls, dtype=start.dtype, device=start.device)
     slopes = start.new_empty(problem.n_controls, problem.n_constraints, dtype=torch.float32)
@@ -220,3 +225,24 @@ def _whitening(problem: Problem, start: Tensor, loads: tuple[Any, Any], samples:
     values, vectors = torch.linalg.eigh(hessian)
     whitening: Tensor = (vectors * values.rsqrt()) @ vectors.T
     return whitening
+
+
+def move_to(device: torch.device, network: torch.nn.Module) -> None:
+    """For a problem on the host a network stays where it is, since it may move its own inputs."""
+    if device != HOST:
+        network.to(device)
+
+
+@contextmanager
+def seeded(seed: int, device: torch.device = HOST) -> Iterator[None]:
+    """Seed the host's and this device's random numbers, and put their states back afterwards.
+
+    By default torch would fork and seed those of every GPU, which takes memory on each.
+    """
+    gpus = [device] if device.type == "cuda" else []
+    with torch.random.fork_rng(gpus):
+        torch.default_generator.manual_seed(seed)
+        for gpu in gpus:
+            with torch.cuda.device(gpu):
+                torch.cuda.manual_seed(seed)
+        yield

@@ -10,7 +10,7 @@ from sable.forking import cached_property
 from sable.grid.network import Network
 from sable.layer import Output
 from sable.layer.engines import OnEachDevice, making_constants, tensor_tables
-from sable.learn.samples import Samples
+from sable.learn.samples import SampleSet
 from sable.solving.engine import Engine
 from sable.solving.inputs import PARAMETERS
 from sable.solving.options import Options
@@ -29,9 +29,15 @@ class Dispatch(NamedTuple):
     converged: Tensor
     """(batch,). The other fields mean nothing where this is false."""
 
+    def where(self, chosen: Tensor, other: "Dispatch") -> "Dispatch":
+        """This one's rows where (batch,) `chosen` is true, and the other's elsewhere."""
+        pairs = zip(self[:4], other[:4], strict=True)
+        pg, qg, vm, va = (torch.where(chosen[:, None], own, theirs) for own, theirs in pairs)
+        return Dispatch(pg, qg, vm, va, torch.where(chosen, self.converged, other.converged))
+
 
 class Outcome(NamedTuple):
-    """What comes of some controls, in each sample as it is and then after each contingency."""
+    """What comes of some decisions, in each sample as it is and then after each contingency."""
 
     dispatch: Dispatch
     """Before any contingency. It has converged only if every state has."""
@@ -52,7 +58,7 @@ class Outcome(NamedTuple):
         return torch.where(self.converged, self.excess.amax(dim=(1, 2)).relu(), torch.inf)
 
 
-class Switched(NamedTuple):
+class SwitchedDispatch(NamedTuple):
     """A `Dispatch` on a grid that is not the case's, with an `Output`'s fields for that."""
 
     pg: Tensor
@@ -91,7 +97,9 @@ class GridTables:
             return OnEachDevice(tensor_tables(self.engine.tables))
 
 
-def switched(point: Dispatch, samples: Samples, layer: Any, tables: GridTables) -> Switched:
+def switched(
+    point: Dispatch, samples: SampleSet, layer: Any, tables: GridTables
+) -> SwitchedDispatch:
     """The point on each sample's own grid."""
     inputs, engine = samples.inputs, tables.engine
     case = tables.on(point.pg.device).flows.circuit.case
@@ -102,10 +110,10 @@ def switched(point: Dispatch, samples: Samples, layer: Any, tables: GridTables) 
     grid = {name: inputs[name] for name in ("outage", *PARAMETERS) if name in inputs}
     flows = layer.flows(point.va, point.vm, **grid)
     parts = *flows, gs, bs, running, available & (closed > 0), energised
-    return Switched(*point, *(part.expand(len(samples), -1) for part in parts))
+    return SwitchedDispatch(*point, *(part.expand(len(samples), -1) for part in parts))
 
 
-def imbalance(tables: Tables, point: Output | Switched, pd: Tensor, qd: Tensor) -> Tensor:
+def imbalance(tables: Tables, point: Output | SwitchedDispatch, pd: Tensor, qd: Tensor) -> Tensor:
     """(batch, n_bus, 2), from the point's own flows and shunts, so on whatever grid it has."""
     load, vm = torch.stack([pd, qd], dim=2), point.vm[..., None]
     error = load + vm**2 * torch.stack([point.gs, -point.bs], dim=2)

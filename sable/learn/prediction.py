@@ -6,10 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sable.errors import explaining_full_device
-from sable.learn.model import Model, answer, batches_for, samples_for
+from sable.learn.evaluation import Scores, joined, scores_of
+from sable.learn.model import TrainedModel, batches_for, prediction_for, samples_for
 from sable.learn.network import DispatchNetwork
-from sable.learn.problem import controls_of
-from sable.learn.scores import Scores, joined, scores_of
 
 
 class Prediction(NamedTuple):
@@ -21,14 +20,16 @@ class Prediction(NamedTuple):
 
 
 @explaining_full_device()
-def predicted(model: Model, given: dict[str, Any], advance: Callable[[int], Any]) -> Prediction:
+def predicted(
+    model: TrainedModel, given: dict[str, Any], advance: Callable[[int], Any]
+) -> Prediction:
     """`given` has `pd`, `qd` and conditions. `advance` is told the size of each finished batch."""
     conditions = {name: values for name, values in given.items() if name not in ("pd", "qd")}
     samples = samples_for(model, given["pd"], given["qd"], conditions)
-    controls, inputs, scores = controls_of(model.problem), [], []
+    controls, inputs, scores = model.problem.set_points, [], []
     for batch in batches_for(model, samples):
-        chosen, point = answer(model, batch, model.repairs)
-        set_points = controls.inputs(controls.set_points(chosen))
+        chosen, point = prediction_for(model, batch, model.repairs)
+        set_points = controls.as_inputs(controls.from_decisions(chosen))
         inputs.append(
             batch.on_host() | {name: x.numpy(force=True) for name, x in set_points.items()}
         )

@@ -1,37 +1,28 @@
-"""The AC optimal power flow of one grid, as differentiable functions."""
+"""The AC optimal power flow of one grid, as differentiable functions.
 
-import copy
-from collections.abc import Callable, Iterable
-from dataclasses import replace
+What a network chooses is called "controls" in the public methods, as in the papers. The rest of
+this package says "decisions", since to the solver a control is a tap changer or a reactive limit.
+"""
+
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from sable.errors import InputError, explaining_full_device
+from sable.errors import DeviceError, InputError, explaining_full_device
 from sable.forking import cached_property
 from sable.grid.criteria import watched_buses
 from sable.grid.network import Network
 from sable.layer import Output, PowerFlow
 from sable.layer.engines import HOST
-from sable.learn.constraints import Constraints
-from sable.learn.controls import Controls
-from sable.learn.costs import CostFunction
-from sable.learn.decisions import (
-    check_regulation,
-    decisions_in,
-    hold_dc_lines,
-    hold_set_points,
-    regulate_generators,
-    remote_regulators,
-)
-from sable.learn.devices import tensor_device
 from sable.learn.points import Dispatch, GridTables, Outcome, imbalance, switched
-from sable.learn.reference import MAX_ITER, Optimum, Reference
-from sable.learn.samples import Samples, samples_of
-from sable.learn.security import States, contingencies_of
-from sable.learn.start import with_start
+from sable.learn.samples import SampleSet, States, contingencies_of, samples_of
+from sable.learn.terms import Constraints, CostFunction, SetPoints
+from sable.optimum.formulation import check_regulation, decisions_in, posed_grid, remote_regulators
+from sable.optimum.ipopt import MAX_ITER, IpoptSolver, Optimum
+from sable.optimum.start import with_start
 from sable.scenarios.quantities import COST_SCALE
 
 Point = Dispatch | Output | Outcome
@@ -55,7 +46,7 @@ class Problem(torch.nn.Module):
 
     start: Tensor
     """(n_controls,): the starting dispatch."""
-    _start_voltages: Tensor
+    start_voltages: Tensor
     """(2, 1, n_bus): its angles and magnitudes."""
     _supplied: Tensor
 
@@ -80,53 +71,57 @@ class Problem(torch.nn.Module):
         self._remote = remote_regulators(net)
         check_regulation(self._remote, bool(self.contingencies))
         self.branch_limits = branch_limits
-        self._pose(hold_dc_lines(net), start, layer)
+
+        net = posed_grid(net)
+        self.states = States(net, self.contingencies)
+        self.decisions = decisions_in(net)
+        self.set_points = SetPoints(net, self.decisions)
+        self.limits = Constraints(net, self.decisions, branch_limits)
+        self.limits.check()
+        self.all_limits = self.limits if branch_limits else Constraints(net, self.decisions, True)
+        """With those of the branches, which a report covers even if the problem does not."""
+        self.n_controls = self.set_points.count
+        self.n_constraints = len(self.limits.dependent)
+
+        self.net = net = with_start(net, start, branch_limits)
+        self.starts_optimal = start == "optimum"
+        self.layer = layer(net)
+        self.grid_tables = GridTables(net)
+        pg, vm, va = (torch.tensor(x)[None] for x in (net.pg, net.buses.vm, net.buses.va))
+        constants = {
+            "start": self.set_points.decisions_for(pg, vm)[0].clamp(0, 1),
+            "start_voltages": torch.stack([va, vm]),
+            "_supplied": torch.tensor(watched_buses(net)),
+        }
+        for name, values in constants.items():
+            self.register_buffer(name, values, persistent=False)
+
+        pg = pg * torch.tensor(net.gens.on)
+        cost = self._cost(pg, torch.zeros_like(pg)).abs().item()
+        output = pg.abs().sum().item()
+        self.price = cost / output if cost > 0 and output > 0 else 1.0
+        """The starting dispatch's cost for each per-unit of generation, in $/h."""
         with explaining_full_device():
             self.to(home)
 
-    def _pose(self, net: Network, start: str, layer: Callable[[Network], Any]) -> None:
-        self._posed_from, branch_limits = (net, start, layer), self.branch_limits
-        net = hold_set_points(regulate_generators(net))
-        self._states = States(net, self.contingencies)
-        self._decisions = decisions = decisions_in(net)
-        self._controls = Controls(net, decisions)
-        self._limits = Constraints(net, decisions, branch_limits)
-        self._limits.check()
-        self._all_limits = self._limits if branch_limits else Constraints(net, decisions, True)
-        self.net = net = with_start(net, start, branch_limits)
-        self.layer, self._starts_optimal = layer(net), start == "optimum"
-        self._grid = GridTables(net)
-
-        first = self._controls.of(torch.tensor(net.pg)[None], torch.tensor(net.buses.vm)[None])
-        supplied = watched_buses(net)
-        self.register_buffer("start", first[0].clamp(0, 1), persistent=False)
-        voltages = torch.stack([torch.tensor(net.buses.va), torch.tensor(net.buses.vm)])[:, None]
-        self.register_buffer("_start_voltages", voltages, persistent=False)
-        self.register_buffer("_supplied", torch.tensor(supplied), persistent=False)
-        self.n_controls = self._controls.count
-        self.n_constraints = len(self._limits.dependent)
-        pg = torch.tensor(net.pg * net.gens.on)[None]
-        cost, output = self._cost(pg, torch.zeros_like(pg)).abs().item(), pg.abs().sum().item()
-        self.price = cost / output if cost > 0 and output > 0 else 1.0
-        """The starting dispatch's cost for each per-unit of generation, in $/h."""
-
     def complete(self, controls: Tensor, pd: Any, qd: Any, **conditions: Any) -> Dispatch:
         """Solve the power flow for (batch, n_controls) controls and (batch, n_bus) loads."""
-        set_points = self._controls.set_points(controls)
-        return self._solve(set_points, **self._samples(pd, qd, conditions).inputs)
+        set_points = self.set_points.from_decisions(controls)
+        return self.dispatch_at(set_points, **self.checked_samples(pd, qd, conditions).inputs)
 
     def assess(self, controls: Tensor, pd: Any, qd: Any, **conditions: Any) -> Outcome:
         """As `complete`, and also after each contingency. `cost` and `constraints` take this."""
-        samples = self._samples(pd, qd, conditions, controls)
-        return self._assess(self._controls.set_points(controls).expand(len(samples), -1), samples)
+        samples = self.checked_samples(pd, qd, conditions, controls)
+        set_points = self.set_points.from_decisions(controls)
+        return self.outcome_at(set_points.expand(len(samples), -1), samples)
 
     def margin(self, controls: Tensor, pd: Any, qd: Any, **conditions: Any) -> Tensor:
         """(batch,): the share by which loads and dispatch together could grow and still be solved.
 
         It is negative where `complete` has no solution, and its gradient leads back to one.
         """
-        inputs = self._samples(pd, qd, conditions).inputs
-        chosen = self._controls.inputs(self._controls.set_points(controls))
+        inputs = self.checked_samples(pd, qd, conditions).inputs
+        chosen = self.set_points.as_inputs(self.set_points.from_decisions(controls))
         value: Tensor = self.layer.margin(**inputs, **chosen).value
         return value
 
@@ -137,7 +132,7 @@ class Problem(torch.nn.Module):
             return shown.cost
         scale = conditions.get(COST_SCALE)
         if scale is not None:
-            scale = self._samples(self.net.pd, self.net.qd, conditions).tensors[COST_SCALE]
+            scale = self.checked_samples(self.net.pd, self.net.qd, conditions).tensors[COST_SCALE]
         cost: Tensor = self._cost(shown.pg, shown.qg, getattr(shown, "gen_on", None), scale)
         return cost
 
@@ -151,14 +146,15 @@ class Problem(torch.nn.Module):
         shown = self._shown(point, conditions)
         excess = shown.excess.amax(dim=1) if isinstance(shown, Outcome) else self._excess(shown)
         if margin:
-            excess = excess + margin * self._limits.dependent
+            excess = excess + margin * self.limits.dependent
         return excess if isinstance(shown, Dispatch) else torch.where(excess.isneginf(), 0, excess)
 
     def mismatch(self, point: Dispatch | Output, pd: Any, qd: Any, **conditions: Any) -> Tensor:
         """(batch, 2 n_bus) errors in the power balances, which `complete` leaves at zero."""
-        loads, shown = self._samples(pd, qd, {}), self._shown(point, conditions)
+        loads, shown = self.checked_samples(pd, qd, {}), self._shown(point, conditions)
         if not isinstance(shown, Dispatch):
-            return imbalance(self._grid.on(self.start.device), shown, loads.pd, loads.qd).flatten(1)
+            tables = self.grid_tables.on(self.start.device)
+            return imbalance(tables, shown, loads.pd, loads.qd).flatten(1)
         given = {"pd": loads.pd, "qd": loads.qd, "pg": point.pg, "qg": point.qg}
         intact: Tensor = self.layer.mismatch(point.va, point.vm, **given)
         return intact.flatten(1)
@@ -171,9 +167,9 @@ class Problem(torch.nn.Module):
         shown = self._shown(point, conditions)
         errors = [self.constraints(shown), self.mismatch(shown, pd, qd).abs()]
         if self.contingencies and isinstance(point, Dispatch):
-            samples = self._samples(pd, qd, conditions, point.pg)
-            set_points = self._controls.set_points_in(point).expand(len(samples), -1)
-            errors.append(self._assess(set_points, samples).violation[:, None])
+            samples = self.checked_samples(pd, qd, conditions, point.pg)
+            set_points = self.set_points.select(point.pg, point.vm).expand(len(samples), -1)
+            errors.append(self.outcome_at(set_points, samples).violation[:, None])
         return torch.where(point.converged, torch.cat(errors, dim=1).amax(dim=1), torch.inf)
 
     def optimum(
@@ -197,27 +193,78 @@ class Problem(torch.nn.Module):
             workers: How many processes share the samples. By default one for each core, if the
                 work is long enough to repay starting them.
         """
-        states = self._states
+        listed = self.contingencies
         if contingencies is not None:
-            states = States(self.net, contingencies_of(self.net, contingencies))
-            if states.count > 1:
+            listed = contingencies_of(self.net, contingencies)
+            if listed:
                 check_regulation(self._remote, True)
-        return self._reference.solve(
-            samples_of(self.net, pd, qd, conditions, HOST),
-            states,
+        samples = samples_of(self.net, pd, qd, conditions, HOST)
+        return self._ipopt.solve(
+            {name: values.numpy(force=True) for name, values in samples.tensors.items()},
+            listed,
             solve_islanded=solve_islanded,
             max_iter=max_iter,
             workers=workers,
             progress=progress,
         )
 
+    # The methods from here on serve this package. They take checked samples and set points.
+
+    def checked_samples(
+        self, pd: Any, qd: Any, conditions: dict[str, Any], beside: Tensor | None = None
+    ) -> SampleSet:
+        """`beside` is another tensor of the call, whose batch a single sample serves."""
+        samples = samples_of(self.net, pd, qd, conditions, self.start.device)
+        if beside is None or len(beside) in (1, len(samples)):
+            return samples
+        if len(samples) != 1:
+            raise InputError(f"there are {len(samples)} samples, but {len(beside)} dispatches")
+        return SampleSet({name: x.expand(len(beside), -1) for name, x in samples.tensors.items()})
+
+    def is_one_grid(self, samples: SampleSet) -> bool:
+        """Whether every power flow of these samples is on the case's own grid."""
+        return not self.contingencies and samples.inputs.keys() == {"pd", "qd"}
+
+    def dispatch_at(self, set_points: Tensor, pd: Tensor, qd: Tensor, **grid: Tensor) -> Dispatch:
+        out = self.layer(pd=pd, qd=qd, **grid, **self.set_points.as_inputs(set_points))
+        return Dispatch(out.pg, out.qg, out.vm, out.va, out.converged)
+
+    def point_at(self, set_points: Tensor, samples: SampleSet) -> Any:
+        """One power flow for each sample: an `Output`, or on the case's own grid a `Dispatch`."""
+        inputs = samples.inputs
+        if inputs.keys() == {"pd", "qd"}:
+            return self.dispatch_at(set_points, **inputs)
+        islands = {"solve_islanded": True} if self.contingencies else {}
+        return self.layer(**inputs, **self.set_points.as_inputs(set_points), **islands)
+
+    def outcome_at(
+        self, set_points: Tensor, samples: SampleSet, limits: Constraints | None = None
+    ) -> Outcome:
+        """The power flows of every state, judged by `limits` or else by the problem's own."""
+        count = self.states.count
+        repeated = set_points.repeat_interleave(count, dim=0)
+        point = self.point_at(repeated, self.states.every(samples))
+        pg, qg, vm, va = (x[::count] for x in (point.pg, point.qg, point.vm, point.va))
+        solved = point.converged.view(-1, count)
+        running = None
+        if not isinstance(point, Dispatch):
+            # A contingency may cut buses off, but a sample's own outages may not.
+            is_whole = (point.energised[::count] | ~self._supplied).all(dim=1, keepdim=True)
+            solved = solved & is_whole
+            running = point.gen_on[::count]
+        return Outcome(
+            Dispatch(pg, qg, vm, va, solved.all(dim=1)),
+            self._cost(pg, qg, running, samples.tensors.get(COST_SCALE)),
+            self._excess(point, limits).unflatten(0, (len(samples), count)),
+            solved,
+        )
+
     @cached_property
-    def _reference(self) -> Reference:
-        return Reference(self.net, self.branch_limits)
+    def _ipopt(self) -> IpoptSolver:
+        return IpoptSolver(self.net, self.branch_limits)
 
     def __getstate__(self) -> dict[str, Any]:
-        # A layer may be made by a lambda, which cannot be pickled.
-        return {k: v for k, v in vars(self).items() if k not in ("_reference", "_posed_from")}
+        return {name: value for name, value in vars(self).items() if name != "_ipopt"}
 
     def _shown(self, point: Any, conditions: dict[str, Any]) -> Any:
         """The point with all that it is judged by. A `Dispatch` does not know its own grid."""
@@ -228,12 +275,12 @@ class Problem(torch.nn.Module):
             raise InputError(
                 f"an {type(point).__name__} has its own conditions, so drop {given[0]}"
             )
-        samples = self._samples(self.net.pd, self.net.qd, conditions, point.pg)
-        return switched(point, samples, self.layer, self._grid)
+        samples = self.checked_samples(self.net.pd, self.net.qd, conditions, point.pg)
+        return switched(point, samples, self.layer, self.grid_tables)
 
     def _excess(self, point: Any, limits: Constraints | None = None) -> Tensor:
         """(batch, n_constraints) without a margin, and -inf for what is out of service."""
-        limits, flows = limits or self._limits, None
+        limits, flows = limits or self.limits, None
         if limits.has_ratings and isinstance(point, Dispatch):
             flows = self.layer.flows(point.va, point.vm)
         elif limits.has_ratings:
@@ -243,74 +290,27 @@ class Problem(torch.nn.Module):
             return excess
         return torch.where(limits.in_service(point), excess, -torch.inf)
 
-    def _flow(self, set_points: Tensor, samples: Samples) -> Any:
-        """One power flow for each sample: an `Output`, or on the case's own grid a `Dispatch`."""
-        inputs = samples.inputs
-        if len(inputs) == 2:
-            return self._solve(set_points, **inputs)
-        islands = {"solve_islanded": True} if self.contingencies else {}
-        return self.layer(**inputs, **self._controls.inputs(set_points), **islands)
-
-    def _assess(
-        self, set_points: Tensor, samples: Samples, limits: Constraints | None = None
-    ) -> Outcome:
-        count = self._states.count
-        point = self._flow(set_points.repeat_interleave(count, dim=0), self._states.every(samples))
-        pg, qg, vm, va = (x[::count] for x in (point.pg, point.qg, point.vm, point.va))
-        solved, running = point.converged.view(-1, count), None
-        if not isinstance(point, Dispatch):
-            # A contingency may cut buses off, but a sample's own outages may not.
-            whole = (point.energised[::count] | ~self._supplied).all(dim=1, keepdim=True)
-            solved, running = solved & whole, point.gen_on[::count]
-        return Outcome(
-            Dispatch(pg, qg, vm, va, solved.all(dim=1)),
-            self._cost(pg, qg, running, samples.tensors.get(COST_SCALE)),
-            self._excess(point, limits).unflatten(0, (len(samples), count)),
-            solved,
-        )
-
-    def _is_one_grid(self, samples: Samples) -> bool:
-        """Whether every power flow of these samples is on the case's own grid."""
-        return not self.contingencies and samples.inputs.keys() == {"pd", "qd"}
-
-    def _solve(self, set_points: Tensor, pd: Tensor, qd: Tensor, **grid: Tensor) -> Dispatch:
-        out = self.layer(pd=pd, qd=qd, **grid, **self._controls.inputs(set_points))
-        return Dispatch(out.pg, out.qg, out.vm, out.va, out.converged)
-
-    def _samples(
-        self, pd: Any, qd: Any, conditions: dict[str, Any], beside: Tensor | None = None
-    ) -> Samples:
-        """`beside` is another tensor of the call, whose batch a single sample serves."""
-        samples = samples_of(self.net, pd, qd, conditions, self.start.device)
-        if beside is None or len(beside) in (1, len(samples)):
-            return samples
-        if len(samples) != 1:
-            raise InputError(f"there are {len(samples)} samples, but {len(beside)} dispatches")
-        return Samples({name: x.expand(len(beside), -1) for name, x in samples.tensors.items()})
-
-
-def controls_of(problem: Problem) -> Controls:
-    """For the rest of this package, like `tables_of`."""
-    return problem._controls
-
-
-def tables_of(problem: Problem) -> GridTables:
-    return problem._grid
-
-
-def posed_without(problem: Problem, columns: Iterable[str]) -> Problem:
-    """The problem of a release that did not know these columns of the generators."""
-    if not hasattr(problem, "_posed_from"):
-        raise InputError("to resume this run, pass a new Problem, not a copied or unpickled one")
-    (net, start, layer), earlier = problem._posed_from, copy.copy(problem)
-    earlier._modules, earlier._buffers = dict(problem._modules), dict(problem._buffers)
-    unknown: dict[str, Any] = dict.fromkeys(columns)
-    earlier._cost = CostFunction(net)
-    earlier._pose(replace(net, gens=replace(net.gens, **unknown)), start, layer)
-    return earlier.to(problem.start.device)
-
 
 def redefines_limits(problem: Problem) -> bool:
     """Whether a subclass has its own idea of what the controls do, or of what is feasible."""
     names = "complete", "constraints", "mismatch", "violation"
     return any(getattr(type(problem), name) is not getattr(Problem, name) for name in names)
+
+
+def tensor_device(name: str) -> torch.device:
+    """For "cpu", "cuda" or "cuda:N". The memory of Numba's simulator is the host's."""
+    if name == "cpu":
+        return HOST
+    if not name.startswith("cuda"):
+        raise InputError(f"device must be 'cpu', 'cuda' or 'cuda:N', not {name!r}")
+    from sable.backends.cuda.device import Gpu, open_device
+
+    device = open_device(name)
+    if not isinstance(device, Gpu):
+        return HOST
+    if not torch.cuda.is_available():
+        raise DeviceError(
+            f"torch {torch.__version__} cannot use {name}, although CuPy can. Install a build of "
+            "torch for the CUDA version that nvidia-smi shows, or use device='cpu'."
+        )
+    return torch.device("cuda", device.index)

@@ -1,6 +1,6 @@
-"""What differs from one sample of an optimal power flow to the next."""
+"""What differs between the samples of an optimal power flow, and between a sample's states."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,6 +12,10 @@ from sable.errors import InputError
 from sable.grid.labels import check_plain
 from sable.grid.network import Network
 from sable.layer.arguments import gather, kind_of
+from sable.layer.engines import OnEachDevice
+from sable.libraries import mapped
+from sable.scenarios.applying import applied, changes_of
+from sable.scenarios.contingencies import Contingency, read_contingencies
 from sable.scenarios.quantities import COST_SCALE
 from sable.solving.inputs import (
     INPUTS,
@@ -33,7 +37,7 @@ STRAYING = 0.05
 
 
 @dataclass(frozen=True)
-class Samples:
+class SampleSet:
     """Tensors by name, each with a row for every sample: `pd`, `qd` and some `CONDITIONS`."""
 
     tensors: dict[str, Tensor]
@@ -41,8 +45,8 @@ class Samples:
     def __len__(self) -> int:
         return len(self.pd)
 
-    def __getitem__(self, rows: Any) -> "Samples":
-        return Samples({name: values[rows] for name, values in self.tensors.items()})
+    def __getitem__(self, rows: Any) -> "SampleSet":
+        return SampleSet({name: values[rows] for name, values in self.tensors.items()})
 
     @property
     def pd(self) -> Tensor:
@@ -70,17 +74,18 @@ class Samples:
         """`inputs` as NumPy arrays."""
         return {name: values.numpy(force=True) for name, values in self.inputs.items()}
 
-    def batches(self, size: int) -> Iterator["Samples"]:
+    def batches(self, size: int) -> Iterator["SampleSet"]:
         """At least one, even if there are no samples."""
         return (self[first : first + size] for first in range(0, len(self) or 1, size))
 
 
 def samples_of(
     net: Network, pd: Any, qd: Any, conditions: Mapping[str, Any], device: torch.device
-) -> Samples:
+) -> SampleSet:
     """A user's arrays, checked. One without a batch axis serves every sample."""
-    for name in conditions.keys() - set(CONDITIONS):
-        raise InputError(f"a sample has no {name!r}; it may have {', '.join(CONDITIONS)}")
+    for name in conditions:
+        if name not in CONDITIONS:
+            raise InputError(f"a sample has no {name!r}; it may have {', '.join(CONDITIONS)}")
     for name, load in (("pd", pd), ("qd", qd)):
         if load is None:
             raise InputError(f"{name} must be an array of loads, not None")
@@ -94,20 +99,20 @@ def samples_of(
     if scale is not None:
         tensors[COST_SCALE] = _cost_scale(net, scale)
     size = batch_size(tensors)
-    return Samples({name: x.to(device).expand(size, -1) for name, x in tensors.items()})
+    return SampleSet({name: x.to(device).expand(size, -1) for name, x in tensors.items()})
 
 
-def with_conditions(net: Network, samples: Samples, names: Iterable[str]) -> Samples:
+def with_conditions(net: Network, samples: SampleSet, names: Iterable[str]) -> SampleSet:
     """The samples, with the case's value for each of these conditions that they lack."""
     tensors, pd = dict(samples.tensors), samples.pd
     for name in set(names) - tensors.keys():
         if name in OUTAGES:
             values = torch.full((1,), -1)
         else:
-            case = np.ones(net.n_gen) if name == COST_SCALE else INPUTS[name].case(net)  # type: ignore[misc]
-            values = torch.tensor(case, dtype=pd.dtype)
+            case = INPUTS[name].case if name in INPUTS else None
+            values = torch.tensor(case(net) if case else np.ones(net.n_gen), dtype=pd.dtype)
         tensors[name] = values.to(pd.device).expand(len(pd), -1)
-    return Samples(tensors)
+    return SampleSet(tensors)
 
 
 def _cost_scale(net: Network, given: Any) -> Tensor:
@@ -118,9 +123,45 @@ def _cost_scale(net: Network, given: Any) -> Tensor:
         scale = batched(counts_of(net), COST_SCALE, row, given, kind_of(COST_SCALE, given))
     else:
         scale = torch.tensor(np.ascontiguousarray(checked_array(net, COST_SCALE, row, given)))
-    for sample, gen in (~(scale.isfinite() & (scale >= 0))).nonzero()[:1].tolist():
+    unusable = (~(scale.isfinite() & (scale >= 0))).nonzero()
+    if len(unusable):
+        sample, gen = unusable[0].tolist()
         raise InputError(
             f"{COST_SCALE} is {scale[sample, gen].item():g} for generator row {gen} in sample "
             f"{sample}, but must be finite and not negative"
         )
     return scale.double()
+
+
+def contingencies_of(net: Network, source: Any) -> tuple[Contingency, ...]:
+    """From a file or a dict, as for `studies.n1`, or from another problem's `contingencies`."""
+    if source is None:
+        return ()
+    if isinstance(source, tuple | list) and all(isinstance(each, Contingency) for each in source):
+        return tuple(source)
+    return tuple(read_contingencies(net, source))
+
+
+class States:
+    """The states in which one dispatch must hold.
+
+    State 0 is the sample as it is, and state k the sample after the k-th contingency.
+    """
+
+    def __init__(self, net: Network, contingencies: Sequence[Contingency]) -> None:
+        self.count = 1 + len(contingencies)
+        changes = changes_of(net, [Contingency("intact"), *contingencies])
+        self._changes = OnEachDevice(mapped(changes, torch.tensor))
+
+    def every(self, samples: SampleSet) -> SampleSet:
+        """Each sample in all its states, which lie next to each other."""
+        if self.count == 1:
+            return samples
+        rows = torch.arange(len(samples) * self.count, device=samples.pd.device)
+        return self.apply(samples[rows // self.count], rows % self.count)
+
+    def apply(self, samples: SampleSet, state: Tensor) -> SampleSet:
+        """Each sample in the one state that (batch,) `state` gives it."""
+        if self.count == 1:
+            return samples
+        return SampleSet(applied(self._changes.on(samples.pd.device), samples.tensors, state))

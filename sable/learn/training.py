@@ -17,14 +17,13 @@ from sable.errors import (
     warn,
 )
 from sable.learn import checkpoints
-from sable.learn.devices import move_to, seeded
 from sable.learn.methods import DC3, Method
-from sable.learn.model import Model, ignoring_failures
-from sable.learn.network import build_network
-from sable.learn.options import Settings
+from sable.learn.model import TrainedModel, ignoring_failures
+from sable.learn.network import build_network, move_to, seeded
 from sable.learn.problem import Problem, redefines_limits
-from sable.learn.samples import Samples
+from sable.learn.samples import SampleSet
 from sable.learn.trainer import Trainer
+from sable.training_settings import Settings
 
 
 @explaining_full_device()
@@ -39,9 +38,9 @@ def train(
     checkpoint: str | os.PathLike[str] | None = None,
     resume: bool = False,
     progress: bool = False,
-    on_epoch: Callable[[Model], object] | None = None,
+    on_epoch: Callable[[TrainedModel], object] | None = None,
     **conditions: Any,
-) -> Model:
+) -> TrainedModel:
     """Train on (samples, n_bus) loads. A scenario that does not converge learns from its margin.
 
     `conditions` are each sample's outages, costs and so on, as for `Problem`.
@@ -52,15 +51,13 @@ def train(
     settings = settings or Settings()
     if not isinstance(method, Method):
         raise InputError(f"method must be DC3() or DeepLDE(), not {method!r}")
-    given = problem._samples(pd, qd, conditions).tensors
-    samples = Samples({name: values.detach() for name, values in given.items()})
+    given = problem.checked_samples(pd, qd, conditions).tensors
+    samples = SampleSet({name: values.detach() for name, values in given.items()})
     pd, qd, conditions = samples.pd, samples.qd, samples.conditions
     _check_samples(samples)
-    if isinstance(method, DC3) and not problem._is_one_grid(samples):
-        method._check_without_correction()
+    if isinstance(method, DC3) and not problem.is_one_grid(samples):
+        method.check_without_correction()
     resuming = checkpoints.prepare(checkpoint, resume)
-    if checkpoint is not None and resuming:
-        problem = checkpoints.problem_to_resume(checkpoint, problem)
     if network is None:
         with seeded(settings.seed), ignoring_failures():
             network = build_network(problem, pd, qd, settings.width, **conditions)
@@ -68,8 +65,9 @@ def train(
     uncorrected = isinstance(method, DC3) and not method.test_steps
     # The repair knows only Sable's own limits, and could break those of a subclass.
     repairs = not (uncorrected or redefines_limits(problem))
-    model = Model(problem, method, network, conditions=tuple(conditions), repairs=repairs)
-    trainer, data = Trainer(model, settings), "" if checkpoint is None else _digest(samples)
+    model = TrainedModel(problem, method, network, conditions=tuple(conditions), repairs=repairs)
+    trainer = Trainer(model, settings)
+    data = "" if checkpoint is None else _digest(samples)
     if checkpoint is not None and resuming:
         checkpoints.restore(checkpoint, trainer, data)
 
@@ -95,22 +93,24 @@ def train(
             bar.update()
             if on_epoch is not None:
                 on_epoch(model)
-    if failed := sum(epoch.failed for epoch in model.history):
+    failed = sum(epoch.failed for epoch in model.history)
+    if failed:
         message = f"{failed} of {len(model.history) * len(pd)} training scenarios did not converge"
         warn(message, ConvergenceWarning)
     network.eval()
     return model
 
 
-def _check_samples(samples: Samples) -> None:
+def _check_samples(samples: SampleSet) -> None:
     if len(samples) == 0:
         raise InputError("there are no loads to train on")
     for name, values in samples.tensors.items():
-        if rows := (~values.isfinite().all(dim=1)).nonzero()[:, 0].tolist():
+        rows = (~values.isfinite().all(dim=1)).nonzero()[:, 0].tolist()
+        if rows:
             raise InputError(f"{name} is not finite in row {some_of(rows)}")
 
 
-def _digest(samples: Samples) -> str:
+def _digest(samples: SampleSet) -> str:
     """Names a training set. FP32 hides the last bits, in which two machines may differ."""
     digest = hashlib.sha256()
     for values in (samples.pd, samples.qd, *samples.conditions.values()):

@@ -1,3 +1,4 @@
+import json
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -7,17 +8,16 @@ import torch
 from numpy.testing import assert_allclose
 
 import sable
-from sable.cli import main
 from sable.grid.devices import TapChangers
 from sable.learn import DC3, DeepLDE, Problem, Settings, load_model, train
-from tests.grids import with_column
 from tests.learn.helpers import OwnNetwork, edit
 
 SETTINGS = Settings(epochs=4, batch_size=16, width=8)
 
-# Written by version 1 of the format. Never write it again: later releases must still read it.
-PINNED = Path(__file__).parent / "stored" / "checkpoint_v1.pt"
-UNFINISHED = PINNED.with_name("unfinished_v1.pt")  # by release d362008, after two epochs
+# Releases wrote these files. Never write them again: later releases must still read them.
+STORED = Path(__file__).parent / "stored"
+PINNED = STORED / "checkpoint_v1.pt"
+UNFINISHED = STORED / "unfinished_v1.pt"  # by release d362008, after two epochs
 PINNED_PG = [1.6867151, 0.8436091, 0.460828, 0.7620361, 0.3747495]
 
 
@@ -34,14 +34,6 @@ def path(tmp_path):
 @pytest.fixture
 def saved(problem, loads, path):
     return train(problem, DC3(), *loads, SETTINGS, checkpoint=path)
-
-
-def layout(value):
-    if isinstance(value, dict):
-        return {key: layout(item) for key, item in value.items()}
-    if isinstance(value, list):
-        return layout(value[0])
-    return (value.dtype, value.shape) if torch.is_tensor(value) else type(value)
 
 
 def test_the_stored_checkpoint_still_predicts(demo):
@@ -63,47 +55,49 @@ def test_the_first_releases_models_predict_what_they_did_until_asked_to_repair(d
     assert_allclose([model.problem.violation(p, *loads)[0] for p in points], [0.1567, 0], atol=1e-4)
 
 
-def test_the_command_resumes_the_first_releases_run_as_that_release_would(path):
-    path.write_bytes(PINNED.with_name("command_v1.pt").read_bytes())
-    words = "train demo --method deeplde --samples 32 --test-samples 4 --epochs 3 --width 8 --quiet"
-    assert main([*words.split(), "--resume", "--checkpoint", str(path)]) == 0
-    costs = [epoch.cost for epoch in load_model(path).history]
-    assert_allclose(costs, [12440.403827, 12440.072745, 12440.020139], atol=1e-3)
+@pytest.mark.parametrize("file", [PINNED, UNFINISHED], ids=lambda file: file.stem)
+def test_a_run_of_the_first_release_is_not_resumed(problem, loads, path, file):
+    path.write_bytes(file.read_bytes())
+    with pytest.raises(sable.InputError, match=r"release 0\.1 began it.*still predicts"):
+        train(problem, DC3(), *loads, SETTINGS, checkpoint=path, resume=True)
+    assert path.read_bytes() == file.read_bytes()
 
 
-def test_the_stored_checkpoint_resumes_and_has_todays_layout(loads, path):
-    path.write_bytes(PINNED.read_bytes())
-    stored = load_model(PINNED)
-    settings = Settings(**torch.load(PINNED, weights_only=True)["settings"])
-    model = train(stored.problem, stored.method, *loads, settings, checkpoint=path, resume=True)
-    assert model.history[:2] == stored.history
-    assert len(model.history) == 4
-    old, new = (torch.load(file, weights_only=True) for file in (PINNED, path))
-    new["grid"] = {name: new["grid"][name] for name in old["grid"]}  # later releases add tables
-    for table in ("buses", "gens", "branches"):  # and columns
-        new["grid"][table] = {name: new["grid"][table][name] for name in old["grid"][table]}
-    assert layout({key: new[key] for key in old}) == layout(old)
+@pytest.mark.parametrize("name", ["finished_v2", "unfinished_v2", "pandapower_v2"])
+def test_a_checkpoint_of_version_2_predicts_and_resumes_as_its_release_did(path, name):
+    pytest.importorskip("pandapower")
+    from tests.learn.stored import write
+
+    given, finished = next(run[1:] for run in write.runs() if run[0] == name)
+    expected = json.loads((STORED / "answers.json").read_text())[name]
+    stored, net = load_model(STORED / f"{name}.pt"), given["problem"].net
+    point = stored.predict(1.05 * net.pd, net.qd, repair=False)
+    assert_allclose(point.pg[0], expected["pg"], atol=1e-6)
+
+    path.write_bytes((STORED / f"{name}.pt").read_bytes())
+    saving = {"settings": write.SETTINGS, "checkpoint": path, "resume": True}
+    other = Problem(edit(net, "gens", qg_max={0: 7}), contingencies=given["problem"].contingencies)
+    with pytest.raises(sable.InputError, match="another grid"):
+        train(**given | {"problem": other}, **saving)
+    history = train(**given, **saving).history
+    assert history[:finished] == stored.history
+    assert_allclose([epoch.loss for epoch in history], expected["losses"], rtol=1e-6)
+    assert load_model(path).history == history
 
 
-def test_a_run_that_the_first_release_left_unfinished_resumes(demo, loads, path):
-    """Also once the grid has more columns, and the method more options."""
-
+def test_a_run_resumes_once_the_method_has_more_options(problem, loads, path, saved):
     @dataclass(frozen=True, kw_only=True)
     class Later(DC3):
         patience: int = 3
 
-    def resume(method, ramp):
-        grid = with_column(with_column(demo, "gens", "ramp", ramp), "gens", "owner", list("abcde"))
-        return train(Problem(grid), method, *loads, SETTINGS, checkpoint=path, resume=True)
+    def resume(method):
+        settings = replace(SETTINGS, epochs=5)
+        return train(problem, method, *loads, settings, checkpoint=path, resume=True)
 
-    path.write_bytes(UNFINISHED.read_bytes())
     with pytest.raises(sable.InputError, match="patience=3, not 4"):
-        resume(Later(patience=4), np.ones(5))
-    history = resume(Later(), np.ones(5)).history
-    assert (history[:2], len(history)) == (load_model(UNFINISHED).history, 4)
-    for other in (np.zeros(5), None):
-        with pytest.raises(sable.InputError, match="another grid"):
-            resume(Later(), other)
+        resume(Later(patience=4))
+    history = resume(Later()).history
+    assert (history[:4], len(history)) == (saved.history, 5)
 
 
 @pytest.mark.parametrize("own", [False, True], ids=["default network", "own network"])
@@ -227,12 +221,3 @@ def test_other_files_are_refused(path):
     assert not trace.exists()
     with pytest.raises(sable.InputError, match="No such file"):
         load_model(trace)
-
-
-def test_the_first_releases_run_resumes_though_a_dc_line_is_now_held(demo, loads, path):
-    path.write_bytes(UNFINISHED.read_bytes())
-    with pytest.warns(sable.CaseWarning, match="rows 4 are ends of DC lines"):
-        problem = Problem(edit(demo, "gens", kind={3: 3}))
-    model = train(problem, DC3(), *loads, SETTINGS, checkpoint=path, resume=True)
-    assert len(model.history) == 4
-    assert_allclose(model.predict(*loads).pg[:, 3], demo.pg[3])

@@ -4,7 +4,7 @@ from numpy.testing import assert_allclose
 
 import sable
 from sable.grid.connectivity import bridges
-from sable.learn import Problem, ipopt_worker
+from sable.learn import Problem
 from tests.learn.helpers import edit, public_case
 
 # The AC objectives in PGLib-OPF's BASELINE.md, to the five figures it gives. Thermal limits bind
@@ -144,7 +144,7 @@ def test_the_iteration_cap_can_change_from_call_to_call(problem, demo):
 def test_other_processes_give_the_same_answers(problem, demo, monkeypatch):
     pd = np.outer([1, 3, np.nan, 0.9, 0.8], demo.pd)
     here = problem.optimum(pd, demo.qd, workers=1)
-    monkeypatch.delattr(ipopt_worker, "solve")  # so that this process cannot answer
+    monkeypatch.delattr("sable.optimum.ipopt._answer")  # so that this process cannot answer
     there = problem.optimum(pd, demo.qd, workers=2)
     assert_allclose(there.cost, here.cost, rtol=1e-9)
     assert there.infeasible.tolist() == here.infeasible.tolist()

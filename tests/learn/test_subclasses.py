@@ -6,7 +6,7 @@ import pytest
 import torch
 from numpy.testing import assert_allclose
 
-from sable.learn import DC3, DeepLDE, Model, Problem, Settings, evaluate, train
+from sable.learn import DC3, DeepLDE, Problem, Settings, TrainedModel, evaluate, train
 
 SETTINGS = Settings(epochs=1, width=8)
 
@@ -55,7 +55,7 @@ def test_loads_far_from_the_case_ask_the_subclass_for_a_plain_optimum(demo, load
 
 def test_the_report_judges_a_subclass_prediction(problem, loads):
     @dataclass(eq=False)
-    class Inflated(Model):
+    class Inflated(TrainedModel):
         extra: float = 0.0
 
         def predict(self, pd, qd):

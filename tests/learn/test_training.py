@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 import sable
 from benchmarks.dense_layer import DenseLayer
 from sable.learn import DC3, DeepLDE, Problem, Settings, dc3_loads, evaluate, train
-from sable.learn.loads import draw
+from sable.learn.sampling import draw_loads
 from tests.learn.helpers import OwnNetwork, edit, public_case, solve_again, worst_violation
 
 QUICK = Settings(epochs=3, batch_size=16, width=8)
@@ -162,7 +162,7 @@ def test_wrong_arguments_are_refused(problem, loads):
 
 def test_dc3s_recipe_gives_correlated_feasible_loads(problem, demo):
     random = np.random.default_rng(0)
-    pd, qd = np.stack([draw(demo, random) for _ in range(2000)], axis=1)[:, :, 1:]
+    pd, qd = np.stack([draw_loads(demo, random) for _ in range(2000)], axis=1)[:, :, 1:]
     factor, power_factor = pd / demo.pd[1:], pd / np.hypot(pd, qd)
     # The same truncated normal, drawn another way.
     normal = random.multivariate_normal(
@@ -175,7 +175,9 @@ def test_dc3s_recipe_gives_correlated_feasible_loads(problem, demo):
 
     small = Problem(edit(demo, "gens", pg_max={0: 0.4}))
     random = np.random.default_rng(3)
-    assert not small.optimum(*np.stack([draw(demo, random) for _ in range(6)], axis=1)).solved.all()
+    assert not small.optimum(
+        *np.stack([draw_loads(demo, random) for _ in range(6)], axis=1)
+    ).solved.all()
     assert small.optimum(*dc3_loads(small, 6, seed=3)).solved.all()
 
 

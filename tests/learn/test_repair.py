@@ -5,15 +5,15 @@ import pytest
 import scipy.optimize
 import torch
 
-from sable.learn import projection
+from sable.learn import repair
 
-METHODS = [projection.minimum_by_active_sets, projection.minimum_by_interior_points]
+METHODS = [repair.minimum_by_active_sets, repair.minimum_by_interior_points]
 
 
 @pytest.fixture(params=METHODS, ids=lambda method: method.__name__)
 def shortest(request, monkeypatch):
-    monkeypatch.setattr(projection, "minimum_by_active_sets", request.param)
-    return lambda *arrays: projection.shortest(*map(torch.from_numpy, arrays)).numpy()
+    monkeypatch.setattr(repair, "minimum_by_active_sets", request.param)
+    return lambda *arrays: repair.shortest(*map(torch.from_numpy, arrays)).numpy()
 
 
 def feasible_problems(count, size=6, n_own=4):

@@ -14,8 +14,7 @@ from sable.errors import require
 from sable.grid.circuit import branch_admittances
 from sable.grid.network import Network
 from sable.grid.tables import BusKind
-from sable.learn.costs import polynomial, read_costs
-from sable.learn.decisions import kept_voltages
+from sable.optimum.formulation import kept_voltages, polynomial, read_costs
 from sable.physics import end_flow, zip_excess
 from sable.solving.engine import Engine
 from sable.solving.inputs import parameters_of
@@ -41,42 +40,35 @@ class Program:
 
     def __init__(self, net: Network, branch_limits: bool, states: int) -> None:
         self._net, self._states, self._costs = net, states, read_costs(net)
-        self._casadi = ca = require("casadi", "learn")
-        branches, rating = net.branches, net.allowed_flow.T
+        self._casadi = require("casadi", "learn")
+        branches = net.branches
         self._ends = branches.from_bus, branches.to_bus
+        is_rated = (net.allowed_flow > 0) & np.isfinite(net.allowed_flow)
+        has_limit = {
+            "from_end": is_rated[:, 0],
+            "to_end": is_rated[:, 1],
+            "angle": np.isfinite(branches.angle_min) | np.isfinite(branches.angle_max),
+        }
         self._limited = {
-            name: np.flatnonzero(limited & branch_limits)
-            for name, limited in (
-                *zip(ENDS, (rating > 0) & np.isfinite(rating), strict=True),
-                ("angle", np.isfinite(branches.angle_min) | np.isfinite(branches.angle_max)),
-            )
+            name: np.flatnonzero(has & branch_limits) for name, has in has_limit.items()
         }
 
         def symbols(count: int, *names: str, rows: int = states) -> Blocks:
-            return {name: [ca.SX.sym(name, count) for _ in range(rows)] for name in names}
+            return {name: [self._casadi.SX.sym(name, count) for _ in range(rows)] for name in names}
 
+        # As in CasADi, x holds the variables, p the parameters and g the constraints.
         x = symbols(net.n_gen, "pg", "qg") | symbols(net.n_bus, "vm", "va")
-        x |= symbols(len(self._costs.piecewise), "curve_cost", rows=1)
         p = symbols(net.n_bus, "pd", "qd", "gs", "bs") | symbols(8 * net.n_branch, "admittance")
-        p |= symbols(2 * net.n_gen, "weight", rows=1)
-        each = [
-            self._state({name: rows[k] for name, rows in (x | p).items() if k < len(rows)})
-            for k in range(states)
+        of_states = [
+            self._state({name: rows[state] for name, rows in (x | p).items()})
+            for state in range(states)
         ]
-        g = {name: [state[name] for state in each] for name in each[0]}
+        g = {name: [state[name] for state in of_states] for name in of_states[0]}
         g["same_pg"] = [pg - x["pg"][0] for pg in x["pg"][1:]]
         g["same_vg"] = [_take(vm - x["vm"][0], np.unique(net.gens.bus)) for vm in x["vm"][1:]]
-        outputs, (curve_cost,), (weight,) = (
-            ca.vertcat(x["pg"][0], x["qg"][0]),
-            x["curve_cost"],
-            p["weight"],
-        )
-        curved, curve_weight = (_take(part, self._costs.piecewise) for part in (outputs, weight))
-        g["curves"] = [
-            curve_cost - curve_weight * (curved * slope + intercept)
-            for slope, intercept in zip(self._costs.slopes, self._costs.intercepts, strict=True)
-        ]
-        cost = ca.dot(weight, polynomial(self._costs.coefficients, outputs)) + ca.sum1(curve_cost)
+        x |= symbols(len(self._costs.piecewise), "curve_cost", rows=1)
+        p |= symbols(2 * net.n_gen, "weight", rows=1)
+        cost, g["curves"] = self._cost(x["pg"][0], x["qg"][0], x["curve_cost"][0], p["weight"][0])
 
         vectors = {"x": x, "p": p, "g": g}
         self._shapes = {
@@ -84,7 +76,7 @@ class Program:
             for vector, blocks in vectors.items()
         }
         self._program = {"f": cost} | {
-            vector: ca.vertcat(*(row for rows in blocks.values() for row in rows))
+            vector: self._casadi.vertcat(*(row for rows in blocks.values() for row in rows))
             for vector, blocks in vectors.items()
         }
         self._derivatives: dict[str, Any] = {}
@@ -93,9 +85,8 @@ class Program:
     def ipopt(self, max_iter: int) -> Any:
         """The solver. Another cap makes a new one, but the derivatives are worked out only once."""
         if self._latest is None or self._latest[0] != max_iter:
-            options = (
-                OPTIONS | self._derivatives | {"ipopt": IPOPT_OPTIONS | {"max_iter": max_iter}}
-            )
+            of_ipopt = IPOPT_OPTIONS | {"max_iter": max_iter}
+            options = OPTIONS | self._derivatives | {"ipopt": of_ipopt}
             solver = self._casadi.nlpsol("opf", "ipopt", self._program, options)
             known = {"grad_f": "nlp_grad_f", "jac_g": "nlp_jac_g", "hess_lag": "nlp_hess_l"}
             self._derivatives = self._derivatives or {
@@ -118,10 +109,8 @@ class Program:
             "weight": np.tile(cost_scale * topology.running[0], 2),
         }
         x, g = self._bounds(engine, setup, closed > 0)
-        (lbx, ubx), (lbg, ubg) = (
-            [self._packed(vector, {n: pair[side] for n, pair in bounds.items()}) for side in (0, 1)]
-            for vector, bounds in (("x", x), ("g", g))
-        )
+        lbx, ubx = self._packed_bounds("x", x)
+        lbg, ubg = self._packed_bounds("g", g)
         guess = {"pg": net.pg, "qg": net.gens.qg, "vm": net.buses.vm, "va": net.buses.va}
         x0 = np.clip(np.nan_to_num(self._packed("x", guess | {"curve_cost": 0.0})), lbx, ubx)
         return {"x0": x0, "p": self._packed("p", p), "lbx": lbx, "ubx": ubx, "lbg": lbg, "ubg": ubg}
@@ -148,6 +137,18 @@ class Program:
         for name, rating in zip(ENDS, self._net.allowed_flow.T, strict=True):
             duals[name][self._limited[name]] *= 2 * rating[self._limited[name]]  # it bounds |S|²
         return duals
+
+    def _cost(self, pg: Any, qg: Any, curve_cost: Any, weight: Any) -> tuple[Any, list[Any]]:
+        """The objective, and by how much each piecewise cost lies above each of its lines."""
+        ca, costs = self._casadi, self._costs
+        outputs = ca.vertcat(pg, qg)
+        curved = _take(outputs, costs.piecewise)
+        above_lines = [
+            curve_cost - _take(weight, costs.piecewise) * (curved * slope + intercept)
+            for slope, intercept in zip(costs.slopes, costs.intercepts, strict=True)
+        ]
+        cost = ca.dot(weight, polynomial(costs.coefficients, outputs)) + ca.sum1(curve_cost)
+        return cost, above_lines
 
     def _state(self, own: dict[str, Any]) -> dict[str, Any]:
         """One state's balances, then what its branch limits bound."""
@@ -185,13 +186,19 @@ class Program:
         keeps_pg = later & running & (setup.roles.p_share == 0)
         regulated = np.zeros((self._states, self._net.n_bus), bool)
         regulated[:, plants.bus] = plants.total(running & gens.regulates)
-        keeps_vm, kept = later & regulated, kept_voltages(self._net)
-        band = (np.where(alive, x, 1) for x in (buses.vm_min.clip(0), buses.vm_max))
+        keeps_vm = later & regulated
+        kept = kept_voltages(self._net)
+
+        # What is out of service is held at 0, or for a voltage at 1.
+        pg_range = np.where(running, gens.pg_min, 0), np.where(running, gens.pg_max, 0)
+        qg_range = np.where(running, gens.qg_min, 0), np.where(running, gens.qg_max, 0)
+        band = np.where(alive, buses.vm_min.clip(0), 1), np.where(alive, buses.vm_max, 1)
+        vm_range = np.where(regulated & (kept > 0), kept, band)
         angle = np.nan_to_num(buses.va)
         x = {
-            "pg": _only(~keeps_pg, *(np.where(running, x, 0) for x in (gens.pg_min, gens.pg_max))),
-            "qg": tuple(np.where(running, x, 0) for x in (gens.qg_min, gens.qg_max)),
-            "vm": _only(~keeps_vm, *(np.where(regulated & (kept > 0), kept, x) for x in band)),
+            "pg": _only(~keeps_pg, *pg_range),
+            "qg": qg_range,
+            "vm": _only(~keeps_vm, *vm_range),
             "va": _only(~alive | (topology.kind == BusKind.SLACK), angle, angle),
             "curve_cost": (-np.inf, np.inf),
         }
@@ -210,6 +217,11 @@ class Program:
     def _packed(self, vector: str, blocks: Blocks) -> Floats:
         shapes = self._shapes[vector]
         return np.concatenate([np.broadcast_to(blocks[n], shapes[n]).ravel() for n in shapes])
+
+    def _packed_bounds(self, vector: str, bounds: Blocks) -> tuple[Floats, Floats]:
+        lower = {name: pair[0] for name, pair in bounds.items()}
+        upper = {name: pair[1] for name, pair in bounds.items()}
+        return self._packed(vector, lower), self._packed(vector, upper)
 
     def _unpacked(self, vector: str, values: Floats) -> Blocks:
         shapes = self._shapes[vector]

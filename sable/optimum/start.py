@@ -11,10 +11,7 @@ from sable.arrays import Floats
 from sable.errors import ConvergenceError, ConvergenceWarning, SableWarning, warn
 from sable.grid.network import Network
 from sable.grid.tables import BusKind
-from sable.layer.engines import HOST
-from sable.learn.reference import Reference
-from sable.learn.samples import samples_of
-from sable.learn.security import States
+from sable.optimum.ipopt import IpoptSolver
 from sable.solver import Solver
 
 STARTS = ("optimum", "balanced", "case")
@@ -36,7 +33,8 @@ def with_start(net: Network, start: str, branch_limits: bool) -> Network:
     }
     tried = STARTS[STARTS.index(start) :]
     for name in tried:
-        if (started := candidates[name]()) is not None:
+        started = candidates[name]()
+        if started is not None:
             if name != start:
                 message = f"{net.name} has no solution for start={start!r}; using {name!r}"
                 warn(message, ConvergenceWarning)
@@ -47,8 +45,7 @@ def with_start(net: Network, start: str, branch_limits: bool) -> Network:
 
 
 def _optimal(net: Network, branch_limits: bool) -> Network | None:
-    own_loads = samples_of(net, net.pd, net.qd, {}, HOST)
-    best = Reference(net, branch_limits).solve(own_loads, States(net, ()))
+    best = IpoptSolver(net, branch_limits).solve({"pd": net.pd[None], "qd": net.qd[None]})
     return _store(net, best.pg[0], best.vm[0], best.va[0]) if best.solved[0] else None
 
 
@@ -70,7 +67,8 @@ def _solved(net: Network) -> Network | None:
 
 
 def _store(net: Network, pg: Floats, vm: Floats, va: Floats) -> Network:
-    vm, va = np.where(net.buses.kind == BusKind.ISOLATED, [[1.0], [0.0]], [vm, va])
+    is_isolated = net.buses.kind == BusKind.ISOLATED
+    vm, va = np.where(is_isolated, 1.0, vm), np.where(is_isolated, 0.0, va)
     return replace(
         net,
         buses=replace(net.buses, vm=vm, va=va),

@@ -1,0 +1,105 @@
+"""Random samples for training and testing: the DC3 paper's loads, and outages."""
+
+import numpy as np
+from tqdm import tqdm
+
+from sable.arguments import whole_number
+from sable.arrays import Floats, Ints
+from sable.errors import InputError
+from sable.grid.connectivity import bridges
+from sable.grid.network import Network
+from sable.grid.tables import BusKind, GeneratorKind
+from sable.learn.problem import Problem
+from sable.scenarios.contingencies import able_to_trip, whole_branch
+from sable.scenarios.outages import OutageCandidates
+
+# DC3's recipe for loads, which its authors took from Zamzam and Baker.
+SPREAD = 0.7
+DEVIATION = SPREAD / 1.645
+CORRELATION = 0.5
+LEAST_POWER_FACTOR = 0.8
+
+# The recipe suits small grids: on others nearly every draw is out of range or infeasible.
+MOST_DRAWS = 100_000
+MOST_INFEASIBLE_IN_A_ROW = 100
+
+# This share of the samples has no outage.
+INTACT_SHARE = 0.1
+
+
+def dc3_loads(
+    problem: Problem, count: int, *, seed: int = 0, progress: bool = False
+) -> tuple[Floats, Floats]:
+    """(count, n_bus) `pd` and `qd`: correlated loads within ±70 % for which the OPF is feasible."""
+    count = whole_number("count", count, least=0)
+    random = np.random.default_rng(_checked_seed(seed))
+    pd, qd = np.empty((2, count, problem.net.n_bus))
+    for row in tqdm(range(count), "feasible loads", disable=not progress, leave=False):
+        for _ in range(MOST_INFEASIBLE_IN_A_ROW):
+            pd[row], qd[row] = draw_loads(problem.net, random)
+            if problem.optimum(pd[row], qd[row]).solved[0]:
+                break
+        else:
+            raise InputError(f"DC3's load recipe gives almost no feasible {problem.net.name}")
+    return pd, qd
+
+
+def draw_loads(net: Network, random: np.random.Generator) -> tuple[Floats, Floats]:
+    """One sample, feasible or not. The normal factors are truncated by rejection."""
+    loaded = np.flatnonzero(net.pd > 0)
+    for _ in range(MOST_DRAWS):
+        noise = random.standard_normal(1 + len(loaded))
+        change = DEVIATION * (CORRELATION**0.5 * noise[0] + (1 - CORRELATION) ** 0.5 * noise[1:])
+        if (np.abs(change) < SPREAD).all():
+            break
+    else:
+        raise InputError(f"{net.name} has too many loads for DC3's load recipe")
+    pd, qd = net.pd.copy(), net.qd.copy()
+    pd[loaded] *= 1 + change
+    power_factor = random.uniform(LEAST_POWER_FACTOR, 1, len(loaded))
+    qd[loaded] = pd[loaded] * np.tan(np.arccos(power_factor)) * np.sign(qd[loaded])
+    return pd, qd
+
+
+def sample_outages(
+    problem: Problem, count: int, most: int = 1, *, seed: int = 0
+) -> dict[str, Ints]:
+    """`outage` and `gen_outage` for `count` samples: rows, with -1 for none.
+
+    A tenth of the samples are intact, and the others have 1 to `most` branches or generators out,
+    each as likely as another. None cuts a bus off or takes out the generator that balances.
+    """
+    count = whole_number("count", count, least=0)
+    most = whole_number("most", most, least=1)
+    random = np.random.default_rng([_checked_seed(seed), 1])
+    candidates = _outage_candidates(problem)
+    if most > candidates.count:
+        raise InputError(
+            f"{problem.net.name} has {candidates.count} elements that can go out, not {most}"
+        )
+    is_intact = random.random(count) < INTACT_SHARE
+    sizes = np.where(is_intact, 0, random.integers(1, most + 1, count))
+    return candidates.as_inputs(candidates.draw_whole_sets(sizes, most, random))
+
+
+def _outage_candidates(problem: Problem) -> OutageCandidates:
+    net = problem.net
+    branches, generators = able_to_trip(net)
+    generators &= net.gens.kind == GeneratorKind.GENERATOR
+    generators[problem.decisions.balancing] = False
+    if not (generators.any() or (branches & ~bridges(net)).any()):
+        raise InputError(
+            f"nothing in {net.name} can go out without cutting a bus off or tripping the slack"
+        )
+    groups = {tuple(whole_branch(net, row)) for row in np.flatnonzero(branches).tolist()}
+    return OutageCandidates(
+        net,
+        sorted(groups),
+        np.flatnonzero(generators),
+        anchors=net.buses.kind == BusKind.SLACK,
+        watched=net.bus_ids >= 0,  # a transformer's star point goes out with its windings
+    )
+
+
+def _checked_seed(seed: int) -> int:
+    return whole_number("seed", seed, least=0, most=2**64 - 1)

@@ -1,0 +1,201 @@
+"""The terms of an optimal power flow as torch modules: its set points, cost and constraints."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from sable.errors import CaseError, InputError
+from sable.grid.network import Network
+from sable.grid.tables import BusKind
+from sable.optimum.formulation import Decisions, is_regulated, polynomial, read_costs
+
+# Keeps the derivative of |S| finite on a branch that carries nothing.
+TINY_SQUARE = 1e-24
+
+
+class _Term(torch.nn.Module):
+    def keep(self, **constants: Any) -> None:
+        """Hold these arrays as tensors that move with the module, and that no checkpoint stores."""
+        for name, values in constants.items():
+            self.register_buffer(name, torch.tensor(values), persistent=False)
+
+
+class SetPoints(_Term):
+    """Converts between the forms of a dispatch.
+
+    Set points are (batch, count) and per unit: the dispatched powers, then the regulated voltages.
+    Decisions are the same, scaled from 0 at the lower limit to 1 at the upper one.
+    """
+
+    lower: Tensor
+    span: Tensor
+    dispatched: Tensor
+    """The generator of each power."""
+    regulated: Tensor
+    """The bus of each voltage."""
+    voltage_column: Tensor
+    """(n_gen,): the set point that is each generator's voltage."""
+
+    def __init__(self, net: Network, decisions: Decisions) -> None:
+        super().__init__()
+        column_of_bus = np.full(net.n_bus, len(decisions.dispatched))
+        column_of_bus[decisions.regulated] += np.arange(len(decisions.regulated))
+        self.count = len(decisions.lower)
+        self.keep(
+            lower=decisions.lower,
+            span=decisions.upper - decisions.lower,
+            dispatched=decisions.dispatched,
+            regulated=decisions.regulated,
+            voltage_column=column_of_bus[net.gens.bus],
+        )
+
+    def from_decisions(self, decisions: Tensor) -> Tensor:
+        if decisions.ndim != 2 or decisions.shape[1] != self.count:
+            raise InputError(
+                f"controls have shape {tuple(decisions.shape)}; expected (batch, {self.count})"
+            )
+        return self.lower + self.span * decisions
+
+    def select(self, of_generators: Tensor, of_buses: Tensor) -> Tensor:
+        """The set points' columns of a (batch, n_gen) and a (batch, n_bus) quantity."""
+        return torch.cat([of_generators[:, self.dispatched], of_buses[:, self.regulated]], dim=1)
+
+    def decisions_for(self, pg: Tensor, vm: Tensor) -> Tensor:
+        """The decisions that give these outputs and voltages; 0 where there is no range."""
+        return (self.select(pg, vm) - self.lower) / torch.where(self.span > 0, self.span, torch.inf)
+
+    def as_inputs(self, set_points: Tensor) -> dict[str, Tensor]:
+        """The layer's `pg` and `vg`. A generator that is not dispatched has a `pg` of zero."""
+        pg = set_points.new_zeros(len(set_points), len(self.voltage_column))
+        pg = pg.index_copy(1, self.dispatched, set_points[:, : len(self.dispatched)])
+        return {"pg": pg, "vg": set_points[:, self.voltage_column]}
+
+
+class CostFunction(_Term):
+    """A grid's `Costs` as tensors, which it sums over the generators."""
+
+    coefficients: Tensor
+    piecewise: Tensor
+    slopes: Tensor
+    intercepts: Tensor
+
+    def __init__(self, net: Network) -> None:
+        super().__init__()
+        self.keep(**read_costs(net)._asdict())
+
+    def forward(self, pg: Tensor, qg: Tensor, *factors: Tensor | None) -> Tensor:
+        """(batch,) in $/h. The outputs, and each factor on their costs, are (batch, n_gen)."""
+        costs = self.each(pg, qg)
+        for factor in factors:
+            costs = costs if factor is None else costs * factor.repeat(1, 2)
+        return costs.sum(dim=1)
+
+    def each(self, pg: Tensor, qg: Tensor) -> Tensor:
+        """(batch, 2 n_gen): the cost of each active output, then of each reactive one."""
+        outputs = torch.cat([pg, qg], dim=1)
+        costs: Tensor = polynomial(self.coefficients, outputs)
+        if len(self.piecewise):
+            lines = outputs[:, None, self.piecewise] * self.slopes + self.intercepts
+            costs = costs.index_add(1, self.piecewise, lines.amax(dim=1))
+        return costs
+
+
+class Constraints(_Term):
+    """One column for each limited quantity: Pg, Qg, Vm, angle differences, then branch ends."""
+
+    dependent: Tensor
+    """(n_constraints,): 1 where the power flow decides the quantity, 0 where it is given."""
+    columns: Tensor
+    lower: Tensor
+    upper: Tensor
+    width: Tensor
+    from_bus: Tensor
+    to_bus: Tensor
+    by_current: Tensor
+    of_branch: Tensor
+    """(n_constraints,): whether it limits a branch, and in `of_rating` by a rating."""
+    of_rating: Tensor
+
+    def __init__(self, net: Network, decisions: Decisions, branch_limits: bool) -> None:
+        super().__init__()
+        gens, buses, branches = net.gens, net.buses, net.branches
+        rating = net.allowed_flow
+        rated = branches.on[:, None] & (rating > 0) & np.isfinite(rating)
+        self.has_angles = branch_limits
+        self.has_ratings = branch_limits and bool(rated.any())
+        self.has_currents = bool(branches.rated_by_current.any())
+
+        # Each group has its name, which of its rows count, and their lower and upper limits.
+        self._groups = [
+            ("Pg of generator", gens.on, gens.pg_min, gens.pg_max),
+            ("Qg of generator", gens.on, gens.qg_min, gens.qg_max),
+            ("Vm in bus row", buses.kind != BusKind.ISOLATED, buses.vm_min, buses.vm_max),
+        ]
+        if self.has_angles:
+            angles = branches.angle_min, branches.angle_max
+            self._groups.append(("the angle of branch", branches.on, *angles))
+        if self.has_ratings:
+            unbounded = np.full(net.n_branch, -np.inf)
+            for end in (0, 1):
+                self._groups.append(("branch", rated[:, end], unbounded, rating[:, end]))
+        _, *of_groups = zip(*self._groups, strict=True)
+        counts, lower, upper = map(np.concatenate, of_groups)
+
+        columns = np.flatnonzero(counts & (np.isfinite(lower) | np.isfinite(upper)))
+        dispatched = np.isin(np.arange(net.n_gen), decisions.dispatched)
+        given = np.concatenate([dispatched, ~gens.regulates, is_regulated(net)])
+        first_angle = 2 * net.n_gen + net.n_bus
+        self.keep(
+            dependent=(~np.isin(columns, np.flatnonzero(given))).astype(float),
+            columns=columns,
+            lower=lower[columns],
+            upper=upper[columns],
+            width=(upper - lower)[columns],
+            of_branch=columns >= first_angle,
+            of_rating=columns >= first_angle + net.n_branch,
+            from_bus=branches.from_bus,
+            to_bus=branches.to_bus,
+            by_current=branches.rated_by_current,
+        )
+
+    def check(self) -> None:
+        for name, counts, lower, upper in self._groups:
+            impossible = counts & ~(lower <= upper)
+            if impossible.any():
+                row = impossible.argmax()
+                raise CaseError(
+                    f"{name} {row + 1} has limits {lower[row]:g} to {upper[row]:g} per unit, "
+                    "which no value meets"
+                )
+
+    def forward(self, point: Any, flows: tuple[Tensor, ...] | None) -> Tensor:
+        """(batch, n_constraints) distances beyond the nearer limit."""
+        parts = [point.pg, point.qg, point.vm]
+        if self.has_angles:
+            parts += [_take(point.va, self.from_bus) - _take(point.va, self.to_bus)]
+        if flows is not None:
+            pf, qf, pt, qt = flows
+            parts += [self._load(pf, qf, point.vm, self.from_bus)]
+            parts += [self._load(pt, qt, point.vm, self.to_bus)]
+        values = _take(torch.cat(parts, dim=1), self.columns)
+        above, below = values - self.upper, self.lower - values
+        return torch.where(above >= below, above, below)
+
+    def in_service(self, out: Any) -> Tensor:
+        """(batch, n_constraints): whether each column's generator, bus or branch is in service."""
+        branch_groups = self.has_angles + 2 * self.has_ratings
+        parts = [out.gen_on, out.gen_on, out.energised, *[out.branch_on] * branch_groups]
+        return _take(torch.cat(parts, dim=1), self.columns)
+
+    def _load(self, p: Tensor, q: Tensor, vm: Tensor, bus: Tensor) -> Tensor:
+        power = (p * p + q * q + TINY_SQUARE).sqrt()
+        if not self.has_currents:
+            return power
+        return power / torch.where(self.by_current, _take(vm, bus), 1.0)
+
+
+def _take(values: Tensor, columns: Tensor) -> Tensor:
+    """`values[:, columns]`, with a backward pass several times faster."""
+    return values.gather(1, columns.expand(len(values), -1))

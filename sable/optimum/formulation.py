@@ -1,0 +1,245 @@
+"""What an optimal power flow decides on a grid, within which bounds, and at what cost."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from sable.arrays import Bools, Floats, Ints
+from sable.errors import CaseError, CaseWarning, some_of, warn
+from sable.grid.name_columns import GENERATOR_TABLES, pandapower_places
+from sable.grid.network import Network
+from sable.grid.tables import BusKind, GeneratorKind
+from sable.physics import Real
+from sable.solving.compensators import is_compensator
+
+# The cost models of MATPOWER's `gencost` table.
+PIECEWISE, POLYNOMIAL = 1, 2
+
+# Published curves are rounded, so a slope may fall by this share and still count as convex.
+SLOPE_ROUNDING = 1e-3
+
+
+def posed_grid(net: Network) -> Network:
+    """The grid as an optimal power flow sees it, with what may not move held by its limits."""
+    return _hold_set_points(_regulate_generators(_hold_dc_lines(net)))
+
+
+def _hold_dc_lines(net: Network) -> Network:
+    """Nothing ties a DC line's ends together, so an optimiser that moved them would make power."""
+    gens = net.gens
+    is_end = gens.kind == GeneratorKind.DC_TERMINAL
+    movable = np.flatnonzero(is_end & gens.on & (gens.pg_min < gens.pg_max))
+    if len(movable):
+        warn(
+            f"the generators in rows {some_of((movable + 1).tolist())} are ends of DC lines. "
+            "The optimal power flow holds them at their scheduled power",
+            CaseWarning,
+        )
+    lower, upper = np.where(is_end, gens.pg, [gens.pg_min, gens.pg_max])
+    return replace(net, gens=replace(gens, pg_min=lower, pg_max=upper))
+
+
+def _regulate_generators(net: Network) -> Network:
+    """Let each generator hold the voltage of its own bus, even where the case file calls that PQ.
+
+    An SVC becomes a generator, so that its limits are constraints like any other's.
+    """
+    buses, gens = net.buses, net.gens
+    regulates = gens.on
+    if gens.keeps_set_points is not None:
+        # A unit with a fixed Q holds no voltage, since no set point would give exactly that Q.
+        fixed = gens.on & ~gens.regulates & (gens.qg_min == gens.qg_max)
+        regulates = gens.on & ~fixed
+        # The source's rule for sharing Q leaves static generators out, whatever their range.
+        gens = replace(gens, qg=np.where(fixed, gens.qg_min, gens.qg), q_sharing=None)
+    kind = buses.kind.copy()
+    kind[np.intersect1d(gens.bus[regulates], np.flatnonzero(kind == BusKind.PQ))] = BusKind.PV
+    vm = np.where(buses.vm > 0, buses.vm, 1.0)
+    holding = gens.on & gens.regulates & (gens.held_bus == gens.bus)
+    vm[gens.bus[holding]] = gens.vg[holding]
+    gens = replace(
+        gens,
+        regulates=regulates,
+        vg=vm[gens.bus],
+        regulated_bus=np.full(net.n_gen, -1),
+        kind=np.where(is_compensator(gens), GeneratorKind.GENERATOR, gens.kind),
+    )
+    return replace(net, buses=replace(buses, kind=kind), gens=gens)
+
+
+def _hold_set_points(net: Network) -> Network:
+    """Close the range of each `pg` that is kept. A voltage that is kept overrules its limits."""
+    buses, gens = net.buses, net.gens
+    if gens.keeps_set_points is None:
+        return net
+    is_slack = buses.kind[gens.bus] == BusKind.SLACK if gens.is_slack is None else gens.is_slack
+    lower, upper = np.where(gens.keeps_set_points & ~is_slack, gens.pg, [gens.pg_min, gens.pg_max])
+    kept = kept_voltages(net)
+    buses = replace(buses, vm_min=np.fmin(buses.vm_min, kept), vm_max=np.fmax(buses.vm_max, kept))
+    return replace(net, buses=buses, gens=replace(gens, pg_min=lower, pg_max=upper))
+
+
+def kept_voltages(net: Network) -> Floats:
+    """(n_bus,): the voltage that a generator which is not controllable holds; NaN elsewhere.
+
+    The bus's limits are not closed around it, because they apply again if the generator trips.
+    """
+    gens = net.gens
+    kept = np.full(net.n_bus, np.nan)
+    if gens.keeps_set_points is not None:
+        rows = gens.on & gens.regulates & gens.keeps_set_points
+        kept[gens.bus[rows]] = gens.vg[rows]
+    return kept
+
+
+def is_regulated(net: Network) -> Bools:
+    """(n_bus,): whether a running generator holds its voltage."""
+    return np.isin(np.arange(net.n_bus), net.gens.bus[net.gens.on & net.gens.regulates])
+
+
+def remote_regulators(net: Network) -> Ints:
+    """The running generators that hold the voltage of a bus other than their own."""
+    gens = net.gens
+    return np.flatnonzero(gens.on & gens.regulates & (gens.held_bus != gens.bus))
+
+
+def check_regulation(remote: Ints, contingencies: bool) -> None:
+    """Warn of these remote regulators, or refuse them if there are contingencies.
+
+    In one state of the grid, holding either bus gives the same operating points.
+    After a contingency it no longer does.
+    """
+    if not len(remote):
+        return
+    plants = f"the generators in rows {some_of((remote + 1).tolist())} regulate a remote bus"
+    if contingencies:
+        raise CaseError(
+            f"{plants}, and an optimal power flow with contingencies can only hold their own. "
+            "To accept that, pass net.edited(gens={'regulated_bus': [-1] * net.n_gen})"
+        )
+    warn(
+        f"{plants}. The optimal power flow chooses the voltage at their own; "
+        "the set point for the remote bus is its voltage in the answer",
+        CaseWarning,
+    )
+
+
+class Decisions(NamedTuple):
+    """The set points that are chosen: first active powers, then voltage magnitudes."""
+
+    dispatched: Ints
+    """The generator of each power."""
+    regulated: Ints
+    """The bus of each voltage. It has no effect where none of the bus's generators regulates."""
+    balancing: Ints
+    """The first running generator of each slack bus, whose power the power flow decides."""
+    lower: Floats
+    """The bounds of each set point, per unit, like `upper`."""
+    upper: Floats
+
+
+def decisions_in(net: Network) -> Decisions:
+    """The decisions in a `posed_grid`."""
+    gens, buses = net.gens, net.buses
+    running = np.flatnonzero(gens.on)
+    regulated, first = np.unique(gens.bus[running], return_index=True)
+    balancing = running[first[buses.kind[regulated] == BusKind.SLACK]]
+    dispatched = np.setdiff1d(running, balancing)
+
+    # A voltage that is kept, or that has no effect, gets no range.
+    fixed = np.where(is_regulated(net), kept_voltages(net), 1.0)
+    vm_min, vm_max = np.where(np.isnan(fixed), [buses.vm_min, buses.vm_max], fixed)
+    lower = np.append(gens.pg_min[dispatched], vm_min[regulated])
+    upper = np.append(gens.pg_max[dispatched], vm_max[regulated])
+    decisions = Decisions(dispatched, regulated, balancing, lower, upper)
+    _check_bounds(net, decisions)
+    return decisions
+
+
+def _check_bounds(net: Network, decisions: Decisions) -> None:
+    lower, upper = decisions.lower, decisions.upper
+    usable = np.isfinite(lower) & np.isfinite(upper) & (lower <= upper)
+    if usable.all():
+        return
+    places = {row: f" ({name})" for row, name in pandapower_places(net, GENERATOR_TABLES).items()}
+    names = [f"Pg of generator {row + 1}{places.get(row, '')}" for row in decisions.dispatched]
+    names += [f"Vm of bus {label}" for label in net.buses.id[decisions.regulated]]
+    first = usable.argmin()
+    raise CaseError(
+        f"{names[first]} is a control, so it needs finite limits in order, "
+        f"not {lower[first]:g} to {upper[first]:g} per unit"
+    )
+
+
+class Costs(NamedTuple):
+    """The cost in $/h of the outputs (pg, qg), laid end to end as one vector of 2 n_gen."""
+
+    coefficients: Floats
+    """(degree + 1, 2 n_gen), highest power first; zero where the cost is piecewise."""
+    piecewise: Ints
+    """(n_curve,): the outputs that cost the largest of several lines."""
+    slopes: Floats
+    """(n_line, n_curve). A curve with fewer lines repeats its last."""
+    intercepts: Floats
+
+
+def polynomial(coefficients: Real, outputs: Real) -> Real:
+    """Horner's rule, for tensors and CasADi symbols alike."""
+    value = 0 * outputs
+    for coefficient in coefficients:
+        value = value * outputs + coefficient
+    return value
+
+
+def read_costs(net: Network) -> Costs:
+    """The costs of the running generators. Start-up and shut-down costs play no part."""
+    table = net.gens.cost
+    if table is None or table.size == 0:
+        raise CaseError(f"{net.name} has no generator costs (gencost), so it has no optimum")
+    if table.ndim != 2 or table.shape[1] < 4 or len(table) not in (net.n_gen, 2 * net.n_gen):
+        raise CaseError(
+            f"gencost has shape {table.shape}; expected {net.n_gen} or {2 * net.n_gen} rows "
+            "of at least 4 columns"
+        )
+    coefficients = np.zeros((table.shape[1], 2 * net.n_gen))
+    curves = {}
+    for row in np.flatnonzero(np.resize(net.gens.on, len(table))).tolist():
+        values = _parameters(table[row], row)
+        if table[row, 0] == PIECEWISE:
+            curves[row] = _lines(values[0::2] / net.base_mva, values[1::2], row)
+        else:
+            powers = np.arange(len(values))
+            coefficients[powers, row] = values[::-1] * net.base_mva**powers
+    degree = np.flatnonzero(coefficients.any(axis=1)).max(initial=0)
+    lines = np.zeros((2, max((c.shape[1] for c in curves.values()), default=1), len(curves)))
+    for column, curve in enumerate(curves.values()):
+        lines[:, :, column] = np.pad(curve, [(0, 0), (0, lines.shape[1] - curve.shape[1])], "edge")
+    return Costs(coefficients[degree::-1].copy(), np.array(list(curves), np.int64), *lines)
+
+
+def _parameters(entry: Floats, row: int) -> Floats:
+    model, count = entry[0], entry[3]
+    if model not in (PIECEWISE, POLYNOMIAL):
+        raise CaseError(f"gencost row {row + 1} has model {model:g}; expected 1 or 2")
+    needed = 2 * count if model == PIECEWISE else count
+    if not (0 <= needed <= len(entry) - 4 and count == int(count)):
+        raise CaseError(
+            f"gencost row {row + 1} announces {count:g} terms and has {len(entry) - 4} values"
+        )
+    values = entry[4 : 4 + int(needed)]
+    if not np.isfinite(values).all():
+        raise CaseError(f"gencost row {row + 1} holds a value that is not finite")
+    return values
+
+
+def _lines(output: Floats, cost: Floats, row: int) -> Floats:
+    if len(output) < 2 or (np.diff(output) <= 0).any():
+        raise CaseError(f"gencost row {row + 1} needs two or more points of rising output")
+    slopes = np.diff(cost) / np.diff(output)
+    if (np.diff(slopes) < -SLOPE_ROUNDING * np.abs(slopes).max()).any():
+        warn(
+            f"gencost row {row + 1} is not convex; the largest of its lines is used",
+            CaseWarning,
+        )
+    return np.stack([slopes, cost[:-1] - slopes * output[:-1]])

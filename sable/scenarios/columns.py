@@ -1,150 +1,169 @@
-"""What a scenario file's header means."""
+"""What a scenario file's columns set, which values they take, and which have an effect.
 
-import difflib
-import re
-from collections.abc import Sequence
+The columns follow from the table of a solve's inputs.
+"""
+
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from sable.errors import InputError, SableWarning, some_of, warn
+from sable.arrays import Bools, Floats, Ints
 from sable.grid.network import Network
-from sable.scenarios.effects import WHY_NONE, effective
-from sable.scenarios.quantities import AREA_SCALES, COST_SCALE, PER_ELEMENT, SCALES, Columns
+from sable.grid.plants import plants_of
+from sable.grid.tables import BusKind, GeneratorKind
 from sable.solving.inputs import INPUTS, OUTAGES, counts_of
 
-LABELS = ("scenario", "time")
-UNNAMED = ("", "__index_level_0__", "unnamed: 0")
-"""What pandas calls an index that has no name."""
+PER_ELEMENT = {
+    row.column: name for name, row in INPUTS.items() if row.column and name not in OUTAGES
+}
+"""The input that a column such as `pd_mw:7` sets, by what stands before the colon."""
 
-_NUMBERED = re.compile(
-    rf"({'|'.join([*PER_ELEMENT, *AREA_SCALES, COST_SCALE])})\s*:\s*([0-9]{{1,18}})"
-)
-_OUTAGE = re.compile(rf"({'|'.join(OUTAGES)})(?:_([1-9][0-9]{{0,2}}))?")
-_EXPECTED = ", ".join(
-    [
-        *(f"{c}:{'BUS' if INPUTS[n].item == 'bus' else 'ROW'}" for c, n in PER_ELEMENT.items()),
-        *(*OUTAGES, *SCALES, *(f"{name}:AREA" for name in AREA_SCALES), "scenario or time"),
-    ]
-)
-_WITHOUT_UNIT = {name: f"{column}:" for column, name in PER_ELEMENT.items()}
-_OTHER_SPELLINGS = {"status": "closed:", "in_service": "closed:", "q_mvar": "qd_mvar:"}
+SCALES = {"load_scale": ("pd", "qd"), "gen_scale": ("pg",)}
+"""The inputs that each multiplies. With "area_" before its name, it does so in one area."""
+AREA_SCALES = tuple(f"area_{name}" for name in SCALES)
 
+COST_SCALE = "cost_scale"
+"""A factor on one generator's cost, which only an optimal power flow can use."""
 
-class Header(NamedTuple):
-    names: list[str]
-    numbers: list[int]
-    """The positions of the columns of numbers, in the order of `columns`."""
-    labels: list[int]
-    blank: list[int]
-    """Columns without a name, which must be empty."""
-    columns: Columns
+_BUS_INPUTS = ("pd", "qd", "gs", "bs")
+_BRANCH_INPUTS = ("r", "x", "b", "g", "tap", "tap_to", "shift")
 
-    def error(self, row: int, position: int, problem: str) -> InputError:
-        return cell_error(self.names, row, position, problem)
+WHY_NO_EFFECT = {
+    **dict.fromkeys(_BUS_INPUTS, "the bus has no supply"),
+    "pg": "the generator is out of service",
+    "qg": "the generator is out of service, or holds a voltage",
+    "vg": "a bus's voltage is held only by its last running generator, and never on a PQ bus",
+    **dict.fromkeys(_BRANCH_INPUTS, "the branch is open, and nothing closes it"),
+    "closed": "the branch ends at an isolated bus",
+}
+
+_HIGHEST_VG = 2.0
+_MAY_BE_THOUSANDS = ("MW", "MVAr", "row")
 
 
-def cell_error(names: Sequence[str], row: int | None, position: int, problem: str) -> InputError:
-    name = f" ({shown(names[position])})" if position < len(names) and names[position] else ""
-    place = "" if row is None else f"row {row}, "
-    return InputError(f"{place}column {position + 1}{name}: {problem}")
+class Columns(NamedTuple):
+    """How a (B, k) block of a file's numbers becomes the arguments of a solve."""
+
+    argument: tuple[str, ...]
+    """(k,): the name of an input or a scale."""
+    target: Ints
+    """(k,): the bus's column, the generator's or branch's row, an area, or which outage it is."""
+    counts: dict[str, int]
+    """How many buses, generators and branches the grid has."""
+
+    @classmethod
+    def of(cls, net: Network, meanings: Iterable[tuple[str, int]]) -> "Columns":
+        """From a pair of argument and target for each column."""
+        arguments, targets = zip(*meanings, strict=True)
+        return cls(arguments, np.array(targets), dict(counts_of(net)))
+
+    @property
+    def input_names(self) -> set[str]:
+        """The inputs that the columns set or scale."""
+        names: set[str] = set()
+        for argument in self.argument:
+            names.update(SCALES.get(argument.removeprefix("area_"), [argument]))
+        return names
+
+    def scheduled_generators(self, net: Network) -> Bools:
+        """(n_gen,): those whose active power a column sets or scales."""
+        chosen = np.zeros(net.n_gen, bool)
+        for name, target in zip(self.argument, self.target, strict=True):
+            if name == "pg":
+                chosen[target] = True
+            elif name.endswith("gen_scale"):
+                chosen |= scaled_by(net, name, target)
+        return chosen
+
+    @property
+    def may_be_thousands(self) -> Bools:
+        """(k,): the columns in which 1.234 need not be a fraction."""
+        units = [INPUTS[name].unit if name in INPUTS else "" for name in self.argument]
+        return np.isin(units, _MAY_BE_THOUSANDS)
+
+    def inputs(self, net: Network, values: Floats) -> dict[str, Any]:
+        """The keywords of a solve, for a (B, k) block of values."""
+        given = np.array(self.argument)
+        inputs: dict[str, Any] = {}
+        for name in INPUTS.keys() & set(self.argument):
+            row, chosen = INPUTS[name], values[:, given == name]
+            if row.case is None:
+                # Outages count rows from 1, so 0 becomes the -1 that means none.
+                inputs[name] = chosen.astype(np.int64) - 1
+            else:
+                inputs[name] = np.tile(row.case(net).astype(np.float64), (len(values), 1))
+                inputs[name][:, self.target[given == name]] = chosen / row.per_unit(net)
+        costs = given == COST_SCALE
+        if costs.any():
+            inputs[COST_SCALE] = np.ones((len(values), net.n_gen))
+            inputs[COST_SCALE][:, self.target[costs]] = values[:, costs]
+        for k in np.flatnonzero(np.isin(given, [*SCALES, *AREA_SCALES])):
+            scaled = scaled_by(net, self.argument[k], self.target[k])
+            factor = values[:, k, None] if scaled.all() else np.where(scaled, values[:, k, None], 1)
+            for name in SCALES[self.argument[k].removeprefix("area_")]:
+                with np.errstate(over="ignore"):  # such a scenario ends as INVALID_INPUT
+                    inputs[name] = inputs.get(name, getattr(net, name)) * factor
+        return inputs
+
+    def first_fault(self, values: Floats) -> tuple[int, int, str] | None:
+        """The row and column of the first value that cannot be meant, and what is wrong with it."""
+        given, wrong, expected = np.array(self.argument), ~np.isfinite(values), {}
+        for name in set(self.argument):
+            rule = self._rule(name, values[:, given == name])
+            if rule:
+                fits, expected[name] = rule
+                wrong[:, given == name] |= ~fits
+        if not wrong.any():
+            return None
+        row, column = np.argwhere(wrong)[0].tolist()
+        value = values[row, column]
+        if not np.isfinite(value):
+            return row, column, "the cell is empty or not a finite number"
+        return row, column, f"{value:g} is not {expected[self.argument[column]]}"
+
+    def _rule(self, name: str, values: Floats) -> tuple[Bools, str] | None:
+        """Which values this input can take, and those in words; None if it takes any."""
+        if name == "vg":
+            fits = (values > 0) & (values < _HIGHEST_VG)
+            return fits, f"a voltage in per unit, between 0 and {_HIGHEST_VG:g}"
+        if name in ("tap", "tap_to"):
+            return values > 0, "a ratio above 0; a line has 1, and a tap's position is no ratio"
+        if name == COST_SCALE:
+            return values >= 0, "a factor of 0 or more"
+        if name == "shift":
+            return abs(values) <= 360, "an angle between -360 and 360 degrees"
+        if name == "closed":
+            return (values >= 0) & (values <= 1), "between 0 (open) and 1 (closed)"
+        if name in OUTAGES:
+            item = str(INPUTS[name].item)
+            fits = (values == np.rint(values)) & (values >= 0) & (values <= self.counts[item])
+            return fits, f"a {item} row from 1 to {self.counts[item]}, or 0 for none"
+        return None
 
 
-def shown(cell: Any) -> str:
-    """A cell's content, short and harmless enough for a message."""
-    text = str(cell)
-    return repr(text if len(text) <= 40 else text[:40] + "...")
+def scaled_by(net: Network, scale: str, area: int) -> Bools:
+    """The buses or generators that a scale multiplies. A DC line's ends keep their schedule."""
+    buses = (net.buses.area == area) | (scale in SCALES)
+    if scale.endswith("load_scale"):
+        return np.asarray(buses)
+    return np.asarray(buses[net.gens.bus] & (net.gens.kind == GeneratorKind.GENERATOR))
 
 
-def is_column(name: str) -> bool:
-    """Whether a scenario file may have a column of this name."""
-    return _name(name).lower() in LABELS or bool(header_score([name]))
+def effective(net: Network, switched: Sequence[int] = ()) -> dict[str, Bools]:
+    """For each input, the elements at which it has an effect.
 
-
-def header_score(cells: Sequence[Any]) -> int:
-    """How many cells name a column. 0 unless one names numbers: a title may well be "Time"."""
-    names = [_name(cell).lower() for cell in cells]
-    numbers = sum(name in SCALES or bool(_NUMBERED.fullmatch(name)) for name in names)
-    numbers += sum(bool(_OUTAGE.fullmatch(name)) for name in names)
-    return numbers and numbers + sum(name in LABELS for name in names)
-
-
-def may_be_a_title(cells: Sequence[Any]) -> bool:
-    """Whether a header has only outages for numbers: a title may well be "Outage"."""
-    return not header_score([cell for cell in cells if not _OUTAGE.fullmatch(_name(cell).lower())])
-
-
-def no_header(first_row: Any) -> InputError:
-    begins = f"; the first row is {shown(first_row)}" if first_row else ""
-    return InputError(f"found no header with a column of numbers ({_EXPECTED}){begins}")
-
-
-def read_header(net: Network, cells: Sequence[Any], row: int | None) -> Header:
-    names = [_name(cell) for cell in cells]
-    seen: dict[tuple[str, int], int] = {}
-    for position, name in enumerate(names):
-        try:
-            if name.lower() in UNNAMED:
-                continue
-            meaning = _meaning(net, name.lower())
-            if (earlier := seen.setdefault(meaning, position)) != position:
-                raise InputError(f"repeats column {earlier + 1} ({shown(names[earlier])})")
-        except InputError as error:
-            raise cell_error(names, row, position, str(error)) from None
-    labels = [seen.pop((label, 0)) for label in LABELS if (label, 0) in seen]
-    if not seen:
-        raise no_header(", ".join(names))
-    _warn_of_idle_columns(net, {meaning: names[place] for meaning, place in seen.items()})
-    unnamed = [position for position, name in enumerate(names) if name.lower() in UNNAMED]
-    blank = [position for position in unnamed if position and not names[position]]
-    labels = labels or [position for position in unnamed if position not in blank][:1]
-    return Header(names, list(seen.values()), labels, blank, Columns.of(net, seen))
-
-
-def _warn_of_idle_columns(net: Network, names: dict[tuple[str, int], str]) -> None:
-    closed = [row for kind, row in names if kind == "closed"]
-    for argument, counts in effective(net, closed).items():
-        if idle := [n for (kind, k), n in names.items() if kind == argument and not counts[k]]:
-            warn(f"{some_of(idle)} will have no effect: {WHY_NONE[argument]}", SableWarning)
-
-
-def _name(cell: Any) -> str:
-    return "" if cell is None else str(cell).replace("\ufeff", "").replace("\u200b", "").strip()
-
-
-def _meaning(net: Network, name: str) -> tuple[str, int]:
-    if name in (*LABELS, *SCALES):
-        return name, 0
-    if match := _OUTAGE.fullmatch(name):
-        return match[1], int(match[2] or 1)
-    if not (match := _NUMBERED.fullmatch(name)):
-        raise InputError(f"is not one of {_EXPECTED}{_hint(name)}")
-    argument, number = PER_ELEMENT.get(match[1], match[1]), int(match[2])
-    if argument in AREA_SCALES:
-        if number not in (areas := np.unique(net.buses.area[net.bus_ids >= 0]).tolist()):
-            raise InputError(f"{net.name} has no area {number}, only {some_of(areas, 10)}")
-        return argument, number
-    item = "generator" if argument == COST_SCALE else str(INPUTS[argument].item)
-    if item == "bus":
-        return argument, int(net.bus_index(number))
-    if number not in range(1, 1 + (count := counts_of(net)[item])):
-        raise InputError(f"{net.name} has no {item} row {number}; rows run from 1 to {count}")
-    return argument, number - 1
-
-
-def _hint(name: str) -> str:
-    if name.startswith(OUTAGES):
-        return (
-            "; outage, outage_2 and so on hold the rows of the branches that are out, "
-            "and closed:ROW holds 0 or 1 for one branch"
-        )
-    stem = re.split(r"[:\s0-9]", name)[0]
-    known = [*(f"{each}:" for each in PER_ELEMENT), *LABELS, *OUTAGES, *SCALES]
-    if stem in SCALES and ":" in name:
-        return f"; for one area, call it area_{stem}:AREA"
-    near = difflib.get_close_matches(name[:12], known, n=1)
-    meant = _WITHOUT_UNIT.get(stem) or _OTHER_SPELLINGS.get(stem) or next(iter(near), "")
-    if meant and not name.startswith(meant):
-        digits = re.search(r"[0-9]{1,18}", name) if meant.endswith(":") else None
-        return f"; did you mean {meant}{digits[0] if digits else ''}?"
-    return "; to use it as the label, call it time" if "time" in name or "date" in name else ""
+    Scenarios may close the branches in `switched`.
+    """
+    gens, supplied = net.gens, np.asarray(net.buses.kind != BusKind.ISOLATED)
+    holds = plants_of(gens.bus).first((gens.on & gens.regulates)[None], from_end=True)[0]
+    closable = supplied[net.branches.from_bus] & supplied[net.branches.to_bus]
+    carrying = net.branches.on | (closable & np.isin(np.arange(net.n_branch), switched))
+    return {
+        **dict.fromkeys(_BUS_INPUTS, supplied),
+        "pg": gens.on,
+        "qg": gens.on & ~gens.regulates,
+        "vg": holds,
+        "closed": closable,
+        **dict.fromkeys(_BRANCH_INPUTS, carrying),
+    }

@@ -1,23 +1,26 @@
-"""Choose the reader for a scenario file by its content."""
+"""Read a table of scenarios from a DataFrame or a file, whose content decides its format.
+
+The readers are imported when they are needed, since they load PyArrow and pandas.
+"""
 
 import os
-from collections.abc import Callable, Iterator
+import shutil
+import tempfile
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 from sable.arguments import one_of
-from sable.errors import InputError
+from sable.errors import InputError, SableWarning, some_of, warn
 from sable.grid.network import Network
-from sable.scenarios.columnar import read_frame, read_parquet
-from sable.scenarios.dataset import read_dataset
-from sable.scenarios.delimited import read_delimited
-from sable.scenarios.rows import Block
-from sable.scenarios.table import ScenarioTable
-from sable.scenarios.workbook import read_workbook
+from sable.scenarios.header import SCENARIO_HEADER, read_header
+from sable.scenarios.table import Block, ScenarioTable
+from sable.scenarios.workbook import WORKBOOK_START, SheetTable, sheets_of, tables_in
 
-_MARKS = {None: None, "point": ".", "comma": ","}
+DECIMAL_MARKS = {"point": ".", "comma": ","}
+
 _OTHER_FORMATS = {
     b"\xd0\xcf\x11\xe0": "is an old or encrypted Excel file; save it as plain .xlsx or .csv",
     b"\x1f\x8b": "is compressed with gzip; unpack it first",
@@ -39,30 +42,6 @@ class ScenarioFile:
     sheet: str | None = None
 
 
-def read_file(net: Network, source: ScenarioFile) -> Iterator[Block]:
-    decimal = _MARKS[one_of("decimal", source.decimal, list(_MARKS))]
-    path = os.path.expanduser(source.path)
-    try:
-        if os.path.isdir(path) and source.sheet is None:
-            yield from read_dataset(net, Path(path), decimal)
-            return
-        with open(path, "rb") as file:
-            start = file.peek(4)[:4]
-            for mark, problem in _OTHER_FORMATS.items():
-                if start.startswith(mark):
-                    raise InputError(problem)
-            if start == b"PK\x03\x04":
-                yield from read_workbook(net, file, decimal, source.sheet)
-            elif source.sheet is not None:
-                raise InputError("is not a workbook, so it has no sheets")
-            elif start == b"PAR1":
-                yield from read_parquet(net, file, decimal)
-            else:
-                yield from read_delimited(net, file, decimal)
-    except OSError as error:
-        raise InputError(f"cannot be read: {error.strerror}") from error
-
-
 def read_table(
     net: Network, source: Any, resources: ExitStack, advance: Callable[[int], Any]
 ) -> ScenarioTable:
@@ -70,6 +49,8 @@ def read_table(
     if isinstance(source, ScenarioFile):
         name, blocks = str(source.path), read_file(net, source)
     else:
+        from sable.scenarios.parquet import read_frame
+
         name, blocks = "scenarios", read_frame(net, source)
     return ScenarioTable(name, _counted(blocks, advance), resources)
 
@@ -78,3 +59,89 @@ def _counted(blocks: Iterator[Block], advance: Callable[[int], Any]) -> Iterator
     for block in blocks:
         advance(len(block.values))
         yield block
+
+
+def read_file(net: Network, source: ScenarioFile) -> Iterator[Block]:
+    named = one_of("decimal", source.decimal, [None, *DECIMAL_MARKS])
+    decimal = DECIMAL_MARKS[named] if named else None
+    path = Path(os.path.expanduser(source.path))
+    try:
+        if path.is_dir() and source.sheet is None:
+            from sable.scenarios.parquet import read_folder
+
+            yield from read_folder(net, path, decimal)
+            return
+        with ExitStack() as files:
+            file: IO[bytes] = files.enter_context(path.open("rb"))
+            if not file.seekable():  # A pipe is copied, since every reader looks ahead.
+                pipe, file = file, files.enter_context(tempfile.TemporaryFile())
+                shutil.copyfileobj(pipe, file)
+                file.seek(0)
+            yield from _read_open_file(net, file, decimal, source.sheet)
+    except OSError as error:
+        raise InputError(f"cannot be read: {error.strerror}") from error
+
+
+def _read_open_file(
+    net: Network, file: IO[bytes], decimal: str | None, sheet: str | None
+) -> Iterator[Block]:
+    start = file.read(4)
+    file.seek(0)
+    for signature, problem in _OTHER_FORMATS.items():
+        if start.startswith(signature):
+            raise InputError(problem)
+    if start == WORKBOOK_START:
+        return _read_workbook(net, file, decimal, sheet)
+    if sheet is not None:
+        raise InputError("is not a workbook, so it has no sheets")
+    if start == b"PAR1":
+        from sable.scenarios.parquet import read_parquet
+
+        return read_parquet(net, file, decimal)
+    return _read_text(net, file, decimal)
+
+
+def _read_text(net: Network, file: IO[bytes], decimal: str | None) -> Iterator[Block]:
+    from sable.scenarios.blocks import BlockReader
+    from sable.scenarios.delimited import TextTable
+
+    table = TextTable(file, SCENARIO_HEADER)
+    number, cells = table.header
+    reader = BlockReader(read_header(net, cells, number, table.titles), decimal, table.separator)
+    for rows, columns in table.batches():
+        yield reader.from_text(rows, columns)
+    reader.finish()
+
+
+def _read_workbook(
+    net: Network, file: IO[bytes], decimal: str | None, sheet: str | None
+) -> Iterator[Block]:
+    from sable.scenarios.blocks import BlockReader
+
+    table = _chosen_sheet(file, sheet)
+    number, cells = table.header
+    reader = BlockReader(read_header(net, cells, number, table.titles), decimal)
+    yield from reader.from_rows(table.rows)
+    reader.finish()
+
+
+def _chosen_sheet(file: IO[bytes], title: str | None) -> SheetTable:
+    """The sheet with this title, or else the one that holds scenarios."""
+    sheets = sheets_of(file)
+    if title is not None:
+        if title not in sheets:
+            raise InputError(f"has no sheet {title!r}, only {_listed(sheets)}")
+        sheets = {title: sheets[title]}
+    tables = tables_in(sheets, SCENARIO_HEADER)
+    doubtful = [name for name in tables if SCENARIO_HEADER.may_be_a_title(tables[name].header[1])]
+    if 0 < len(doubtful) < len(tables):
+        passed_over = f"the outages on the sheet {_listed(doubtful)} are not read"
+        warn(f"{passed_over}; --sheet chooses it", SableWarning)
+        tables = {name: table for name, table in tables.items() if name not in doubtful}
+    if len(tables) > 1:
+        raise InputError(f"has scenarios on the sheets {_listed(tables)}; choose one with --sheet")
+    return next(iter(tables.values()))
+
+
+def _listed(titles: Iterable[str]) -> str:
+    return some_of([repr(title) for title in titles])

@@ -1,99 +1,132 @@
-"""Numbers as people write them: with either decimal mark, and perhaps grouped digits.
+"""Numbers as people write them: with either decimal mark, and perhaps with grouped digits.
 
 A lone mark is always read as the decimal mark, so no cell's value depends on a later one. What
 the whole file shows only decides whether that reading is refused.
 """
 
-import math
-import re
-from typing import Any
+import contextlib
+from collections.abc import Callable
 
+import numpy as np
+import pyarrow
+import pyarrow.compute as pc
+
+from sable.arrays import Bools, Floats
 from sable.errors import InputError
-from sable.scenarios.columns import shown
+from sable.scenarios.cells import shown
 
 _OTHER = {".": ",", ",": "."}
 _NAME = {".": "point", ",": "comma"}
-_PLAIN = re.compile(r"[+-]?([0-9]+[.,]?|[.,][0-9]+|[0-9]+[.,][0-9]+)([eE][+-]?[0-9]+)?")
-_GROUPED = re.compile(r"[+-]?[1-9][0-9]{0,2}([., '])[0-9]{3}(?:\1[0-9]{3})*([.,][0-9]*)?")
-_LOOKALIKES = str.maketrans({"−": "-", "\xa0": " ", "\u202f": " ", "\u2009": " ", "’": "'"})
+_SPACERS = " \xa0\u202f\u2009'’"
+"""What groups digits, beside the mark that is not the decimal one."""
+_AMBIGUOUS = r"^[-+]?[1-9]\d{0,2}[.,]\d{3}$"
 _ADVICE = "say which is the decimal mark with --decimal point or --decimal comma"
 
+Blame = Callable[[int, str], InputError]
+"""Makes the error for a problem in the cell with this index."""
 
-class Numerals:
+
+class NumberReader:
     """Reads the numbers of one file. `decimal` is the mark if the user named it."""
 
     def __init__(self, decimal: str | None, separator: str = "") -> None:
-        self._given, self._separator = decimal, separator
-        self._mark, self._proved = decimal, decimal is not None
-        self._example, self._saw_integer, self._saw_number = "", False, False
-        self._doubt: InputError | None = None
+        self._named, self._separator = decimal is not None, separator
+        self._mark = decimal
+        self._example = ""
+        """The first cell that showed the mark."""
+        self._certain = self._named
+        self._ambiguity: InputError | None = None
+        self._saw_whole_number = self._saw_stored_number = False
 
-    def quickly(self, cells: list[str]) -> list[float] | None:
-        """A row of plain numbers that tell nothing new about the file, or None."""
-        text = "\n".join(cells)
-        if not self._proved or self._mark is None or _OTHER[self._mark] in text:
-            return None
-        if "_" in text or not text.isascii():  # Python's float would take both
-            return None
-        try:
-            values = list(map(float, text.replace(",", ".").split("\n") if "," in text else cells))
-        except ValueError:
-            return None
-        return values if math.isfinite(sum(values)) else None
+    def read(self, cells: pyarrow.Array, large: Bools, blame: Blame) -> Floats:
+        """The values of cells of text. `large` marks those that may be in the thousands."""
+        values = self._read_plain(cells) if self._certain else None
+        if values is None:
+            values = self._read_any(cells, large, blame)
+        if not np.isfinite(values).all():
+            index = int(np.isfinite(values).argmin())
+            text = cells[index].as_py()
+            problem = f"{shown(text)} is not a finite number" if text else "the cell is empty"
+            raise blame(index, problem)
+        return values
 
-    def read(self, cell: Any, small: bool, blame: Any) -> float:
-        """`small` says that the value cannot be in the thousands. `blame(problem)` is the error."""
-        text = "" if cell is None else str(cell).strip()
-        if not text:
-            raise blame("the cell is empty")
-        if isinstance(cell, str):
-            text = self._spelled_plainly(text.translate(_LOOKALIKES), small, blame)
-        try:
-            value = float(text)
-        except ValueError:
-            value = math.nan
-        if not math.isfinite(value):
-            raise blame(f"{shown(cell)} is not a finite number")
-        self._saw_number |= not isinstance(cell, str) and not small and value != 0
-        return value
+    def note_stored(self, values: Floats, large: Bools) -> None:
+        """Take note of cells that the file stores as numbers. The others are NaN."""
+        self._saw_stored_number |= bool((large & (abs(values) > 0)).any())
 
     def finish(self) -> None:
         """Refuse a file in which every mark could as well group thousands."""
-        if self._proved or self._doubt is None:
+        if self._certain or self._ambiguity is None:
             return
-        customary = self._mark == ("," if self._separator == ";" else ".")
-        # Only a column of whole numbers is written as 950 and 1.234.
-        # Text beside true numbers is what the spreadsheet itself could not read as one.
-        if not customary or self._saw_number or (self._saw_integer and self._separator != ","):
-            raise self._doubt
+        is_customary = self._mark == ("," if self._separator == ";" else ".")
+        # A column of whole numbers with grouped digits looks like 950 and 1.234.
+        looks_grouped = self._saw_whole_number and self._separator != ","
+        # Text beside stored numbers is what the spreadsheet itself could not read as a number.
+        if not is_customary or looks_grouped or self._saw_stored_number:
+            raise self._ambiguity
 
-    def _spelled_plainly(self, text: str, small: bool, blame: Any) -> str:
-        plain, grouped = _PLAIN.fullmatch(text), _GROUPED.fullmatch(text)
-        mark = "." if "." in text else "," if "," in text else None
-        if grouped and (not plain or (self._given not in (None, mark) and not small)):
-            group, fraction = grouped[1], grouped[2] or ""
-            if fraction.startswith(group):
-                return "nan"
-            mark, doubtful = fraction[:1] or _OTHER.get(group), False
-            digits = text.replace(group, "")
-        elif plain:
-            digits, doubtful = text, bool(grouped) and not small
-        else:
-            return "nan"
-        if mark is None:
-            self._saw_integer |= not small and bool(digits.strip("+-0"))
-            return digits
-        if self._mark is None:
-            self._mark, self._example = mark, text
-        if mark != self._mark:
-            if self._given:
-                raise blame(f"{shown(text)} is not a number with a decimal {_NAME[self._mark]}")
-            raise blame(
-                f"{shown(text)} and an earlier {shown(self._example)} disagree on the decimal "
-                f"mark; correct one, or {_ADVICE}"
-            )
-        self._proved |= not doubtful
-        if doubtful and self._doubt is None:
-            whole = text.replace(mark, "")
-            self._doubt = blame(f"{shown(text)} is ambiguous: it may mean {whole}; {_ADVICE}")
-        return digits.replace(",", ".")
+    def _read_plain(self, cells: pyarrow.Array) -> Floats | None:
+        """The values, or None unless all cells are numbers without grouped digits."""
+        if self._mark == ",":
+            if pc.any(pc.match_substring(cells, ".")).as_py():
+                return None
+            cells = pc.replace_substring(cells, ",", ".")
+        with contextlib.suppress(pyarrow.ArrowInvalid):
+            return _as_floats(cells)
+        return None
+
+    def _read_any(self, cells: pyarrow.Array, large: Bools, blame: Blame) -> Floats:
+        """The values, with NaN for a cell that is no number."""
+        cells = pc.replace_substring(cells, "−", "-")
+        fits = {mark: _matches(cells, _pattern_of_numbers(mark)) for mark in _OTHER}
+        could_be_either = _matches(cells, _AMBIGUOUS)
+        ambiguous = could_be_either & large
+        # Only a mark that the user named turns 1.234 into a thousand.
+        is_fraction = could_be_either & ~large if self._named else could_be_either
+        for mark in _OTHER:
+            fits[mark] &= ~(is_fraction & _matches(cells, f"[{_OTHER[mark]}]"))
+
+        shows_mark = fits["."] != fits[","]
+        if self._mark is None and shows_mark.any():
+            first = int(shows_mark.argmax())
+            self._mark, self._example = "." if fits["."][first] else ",", cells[first].as_py()
+        mark = self._mark or "."
+        disagrees = shows_mark & ~fits[mark]
+        if disagrees.any():
+            index = int(disagrees.argmax())
+            raise blame(index, self._disagreement(cells[index].as_py(), mark))
+
+        self._certain |= bool((shows_mark & ~ambiguous).any())
+        if self._ambiguity is None and ambiguous.any():
+            index = int(ambiguous.argmax())
+            text = cells[index].as_py()
+            problem = f"{shown(text)} is ambiguous: it may mean {text.replace(mark, '')}; {_ADVICE}"
+            self._ambiguity = blame(index, problem)
+
+        digits = pc.replace_substring_regex(cells, f"[{_OTHER[mark]}{_SPACERS}]", "")
+        values = _as_floats(pc.if_else(fits[mark], pc.replace_substring(digits, ",", "."), "nan"))
+        self._saw_whole_number |= bool((large & ~shows_mark & (values != 0)).any())
+        return values
+
+    def _disagreement(self, text: str, mark: str) -> str:
+        if self._named:
+            return f"{shown(text)} is not a number with a decimal {_NAME[mark]}"
+        return (
+            f"{shown(text)} and an earlier {shown(self._example)} disagree on the decimal mark; "
+            f"correct one, or {_ADVICE}"
+        )
+
+
+def _pattern_of_numbers(mark: str) -> str:
+    plain = rf"(\d+[{mark}]?\d*|[{mark}]\d+)([eE][-+]?\d+)?"
+    groups = rf"([{_OTHER[mark]}]\d{{3}})+|([{_SPACERS}]\d{{3}})+"
+    grouped = rf"[1-9]\d{{0,2}}({groups})([{mark}]\d*)?"
+    return f"^[-+]?({plain}|{grouped})$"
+
+
+def _matches(cells: pyarrow.Array, pattern: str) -> Bools:
+    return np.array(pc.match_substring_regex(cells, pattern), bool)
+
+
+def _as_floats(cells: pyarrow.Array) -> Floats:
+    return np.asarray(cells.cast(pyarrow.float64()))

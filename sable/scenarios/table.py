@@ -10,13 +10,23 @@ import json
 import tempfile
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack
+from typing import NamedTuple
 
 import numpy as np
 
 from sable.arrays import Floats
 from sable.errors import InputError
-from sable.scenarios.quantities import Columns
-from sable.scenarios.rows import Block
+from sable.scenarios.columns import Columns
+
+
+class Block(NamedTuple):
+    """Some consecutive scenarios of a table; at least one."""
+
+    columns: Columns
+    values: Floats
+    """(B, k), in the file's units."""
+    labels: list[str]
+    """(B,); empty strings where the file has no labels."""
 
 
 class ScenarioTable:
@@ -25,7 +35,7 @@ class ScenarioTable:
     columns: Columns
     count: int
     digest: str
-    """Of the columns, numbers and labels, however the file spelled them."""
+    """A hash of the columns, numbers and labels, however the file spelled them."""
 
     def __init__(self, name: str, blocks: Iterable[Block], resources: ExitStack) -> None:
         self._values = resources.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
@@ -35,12 +45,12 @@ class ScenarioTable:
         try:
             for block in blocks:
                 values = block.values.astype("<f8", copy=False).tobytes()
-                labels = "".join(json.dumps(label) + "\n" for label in block.labels).encode()
+                labels = _json_lines(block.labels)
                 of_values.update(values)
                 of_labels.update(labels)
                 self._values.write(values)
                 self._labels.write(labels)
-                self.columns = block.header.columns
+                self.columns = block.columns
                 self.count += len(block.values)
                 self._labelled |= any(block.labels)
         except InputError as error:
@@ -61,7 +71,15 @@ class ScenarioTable:
             yield np.frombuffer(content, "<f8").reshape(-1, width), next(labels, None)
 
     def labels(self, size: int) -> Iterator[list[str]]:
-        """In blocks of this size; nothing if the scenarios have none."""
+        """The labels in blocks of this size; nothing if the scenarios have none."""
+        if not self._labelled:
+            return
         self._labels.seek(0)
-        while self._labelled and (lines := list(itertools.islice(self._labels, size))):
+        while lines := list(itertools.islice(self._labels, size)):
             yield json.loads(b"[" + b",".join(lines) + b"]")
+
+
+def _json_lines(labels: list[str]) -> bytes:
+    """Each label as a line of JSON."""
+    as_list = json.dumps(labels, separators=("\n", ":"))
+    return f"{as_list[1:-1]}\n".encode()

@@ -11,8 +11,7 @@ from sable.atomic import atomic_file, check_destination
 from sable.errors import InputError, require
 from sable.grid.network import Network
 from sable.grid.tables import BranchKind
-from sable.scenarios.effects import effective
-from sable.scenarios.quantities import AREA_SCALES, SCALES
+from sable.scenarios.columns import AREA_SCALES, SCALES, effective
 from sable.scenarios.workbook import MAX_COLUMNS
 from sable.solving.inputs import INPUTS
 
@@ -50,22 +49,29 @@ def write_template(
             book.active.append(list(row.values()))
             book.save(file)
         else:
-            table = require("pyarrow", "studies").Table.from_pylist([row])
-            require("pyarrow.parquet", "studies").write_table(table, file)
+            import pyarrow.parquet
+
+            pyarrow.parquet.write_table(pyarrow.Table.from_pylist([row]), file)
 
 
 def _chosen(inputs: Iterable[str] | str | None) -> list[str]:
-    """An input may also go by its column's name."""
-    known = {name: name for name in _SCALES} | {n: r.column for n, r in INPUTS.items() if r.column}
-    given = _USUAL if inputs is None else inputs.split(",") if isinstance(inputs, str) else inputs
-    names = {str(name).strip() for name in given}
-    for name in sorted(names - {"all", *known, *known.values()}) if names else [""]:
-        raise InputError(f"a template's inputs are all or some of {', '.join(known)}, not {name!r}")
+    """The names of the inputs that are asked for. An input may also go by its column's name."""
+    known = {name: name for name in _SCALES}
+    known |= {name: row.column for name, row in INPUTS.items() if row.column}
+    if isinstance(inputs, str):
+        inputs = inputs.split(",")
+    names = {str(name).strip() for name in (_USUAL if inputs is None else inputs)}
+    unknown = sorted(names - {"all", *known, *known.values()})
+    if unknown or not names:
+        wrong = unknown[0] if unknown else ""
+        raise InputError(
+            f"a template's inputs are all or some of {', '.join(known)}, not {wrong!r}"
+        )
     return [name for name, column in known.items() if names & {"all", name, column}]
 
 
 def _row(net: Network, inputs: list[str]) -> dict[str, Any]:
-    counts, transformers = effective(net), net.branches.kind == BranchKind.TRANSFORMER
+    has_effect, transformers = effective(net), net.branches.kind == BranchKind.TRANSFORMER
     present = {
         **dict.fromkeys(("pd", "qd"), (net.pd != 0) | (net.qd != 0)),
         **dict.fromkeys(("gs", "bs"), net.buses.shunt != 0),
@@ -77,14 +83,19 @@ def _row(net: Network, inputs: list[str]) -> dict[str, Any]:
         if name in AREA_SCALES:
             row |= {f"{name}:{area}": 1.0 for area in np.unique(net.buses.area[net.bus_ids >= 0])}
             continue
-        if name in SCALES or (case := INPUTS[name].case) is None:
-            row[name] = 1.0 if name in SCALES else 0
+        if name in SCALES:
+            row[name] = 1.0
+            continue
+        case = INPUTS[name].case
+        if case is None:  # The case has no outage.
+            row[name] = 0
             continue
         values = case(net) * INPUTS[name].per_unit(net)
         numbers = net.bus_ids if INPUTS[name].item == "bus" else np.arange(1, len(values) + 1)
-        chosen = counts[name] & present.get(name, True) & (numbers >= 0)
+        chosen = has_effect[name] & present.get(name, True) & (numbers >= 0)
         for number, value in zip(numbers[chosen], values[chosen], strict=True):
-            row[f"{INPUTS[name].column}:{number}"] = float(f"{value:.14g}")  # less its noise
+            # Rounding removes the noise of the conversion from per unit.
+            row[f"{INPUTS[name].column}:{number}"] = float(f"{value:.14g}")
     if len(row) == 1:
         raise InputError(f"{net.name} has nothing for {', '.join(inputs)} to set")
     return row

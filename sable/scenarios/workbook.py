@@ -1,65 +1,106 @@
-"""Excel workbooks. A formula gives the value that was saved with it, and is never evaluated."""
+"""Tables in Excel workbooks. A formula gives its saved value, and is never evaluated."""
 
-import operator
+import re
+import warnings
 import zipfile
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Iterator, Mapping
+from typing import IO, Any, NamedTuple
 
-from sable.errors import InputError, SableWarning, some_of, warn
-from sable.grid.network import Network
-from sable.scenarios.columns import may_be_a_title, no_header, read_header
-from sable.scenarios.foreign import reading
-from sable.scenarios.numerals import Numerals
-from sable.scenarios.rows import (
-    Block,
-    check_titles,
-    read_blocks,
-    scenario_rows,
-    up_to_header,
-)
-from sable.scenarios.worksheet import Sheet, open_sheets
+from sable.errors import InputError, require
+from sable.forking import cached_property
+from sable.scenarios.cells import HeaderRule, Missing, Row, is_empty, reading, split_at_header
 
+WORKBOOK_START = b"PK\x03\x04"
 MAX_COLUMNS = 16_384
-_MAX_PART_BYTES = 128 * 2**20  # every part but the sheets is unpacked into memory
+_MAX_PART_BYTES = 128 * 2**20  # Every part but the sheets is unpacked into memory.
+_MAX_ROWS = 1_048_576
+_AWAITS_CALCULATION = re.compile(rb'fullCalcOnLoad="(?:1|true)"')
+_UNCALCULATED = Missing(
+    "the cell is empty, since its formula has no saved value; open the workbook in a "
+    "spreadsheet program and save it"
+)
 
 
-def read_workbook(
-    net: Network, file: Any, decimal: str | None, sheet: str | None
-) -> Iterator[Block]:
-    sheets = sheets_of(file)
-    if sheet is not None and sheet not in sheets:
-        raise InputError(f"has no sheet {sheet!r}, only {_listed(sheets)}")
-    tables = (
-        (title, *up_to_header(each.rows(), operator.itemgetter(1)))
-        for title, each in sheets.items()
-        if sheet in (None, title)
-    )
-    found = {title: (top, rest) for title, top, rest in tables if rest is not None}
-    doubtful = {title: top for title, (top, _) in found.items() if may_be_a_title(top[-1][1])}
-    if doubtful and len(doubtful) < len(found):
-        passed = f"the outages on the sheet {_listed(doubtful)} are not read"
-        warn(f"{passed}; --sheet chooses it", SableWarning)
-        found = {title: table for title, table in found.items() if title not in doubtful}
-    if not found:
-        raise no_header(None)
-    if len(found) > 1:
-        raise InputError(f"has scenarios on the sheets {_listed(found)}; choose one with --sheet")
-    (((*titles, (number, cells)), rows),) = found.values()
-    header, numerals = read_header(net, cells, number), Numerals(decimal)
-    check_titles(header, titles)
-    yield from read_blocks(header, scenario_rows(header, number, rows), numerals)
-    numerals.finish()
+class SheetTable(NamedTuple):
+    titles: list[Row]
+    header: Row
+    rows: Iterator[Row]
+    """Those below the header that are not empty."""
 
 
-def sheets_of(file: Any) -> dict[str, Sheet]:
+class Worksheet:
+    """A sheet's rows, in which a formula that was never calculated is `Missing`."""
+
+    def __init__(self, file: IO[bytes], title: str, values: Any) -> None:
+        self._file, self._title, self._values = file, title, values
+        self._formula_row: tuple[int, Any] = 0, ()
+
+    def rows(self) -> Iterator[Row]:
+        with reading("xlsx workbook"):
+            for number, cells in enumerate(self._values.iter_rows(), 1):
+                if number > _MAX_ROWS:
+                    raise InputError(f"has more than the {_MAX_ROWS:,} rows of a worksheet")
+                if cells:
+                    yield number, [cell.value or self._nothing(cell, len(cells)) for cell in cells]
+
+    def _nothing(self, cell: Any, width: int) -> Any:
+        """What a cell without a value, or with a zero, stands for."""
+        if not hasattr(cell, "row") or cell.data_type == "str":  # absent, or a formula gave ""
+            return None
+        if cell.data_type == "inlineStr" and width == 1:  # pandas writes a missing value so
+            return Missing()
+        # XlsxWriter saves 0 for every formula, and asks Excel to calculate them on opening.
+        suspect = cell.value is None or self._awaits_calculation
+        return _UNCALCULATED if suspect and self._is_formula(cell) else cell.value
+
+    def _is_formula(self, cell: Any) -> bool:
+        while self._formula_row[0] < cell.row:
+            self._formula_row = next(self._formula_rows)
+        return bool(self._formula_row[1][cell.column - 1].data_type == "f")
+
+    @cached_property
+    def _formula_rows(self) -> Iterator[tuple[int, Any]]:
+        """A second pass, which runs only as far as there are cells to ask about."""
+        return enumerate(_open_sheets(self._file, formulas=True)[self._title].iter_rows(), 1)
+
+    @cached_property
+    def _awaits_calculation(self) -> bool:
+        archive = zipfile.ZipFile(self._file)
+        parts = [name for name in archive.namelist() if name == "xl/workbook.xml"]
+        return any(_AWAITS_CALCULATION.search(archive.read(name)) for name in parts)
+
+
+def sheets_of(file: IO[bytes]) -> dict[str, Worksheet]:
     with reading("xlsx workbook"):
         for part in zipfile.ZipFile(file).infolist():
             if part.file_size > _MAX_PART_BYTES and not part.filename.startswith("xl/worksheets/"):
                 raise InputError(
                     f"{part.filename!r} unpacks to more than {_MAX_PART_BYTES:,} bytes"
                 )
-        return {title: Sheet(file, title, each) for title, each in open_sheets(file).items()}
+        return {title: Worksheet(file, title, each) for title, each in _open_sheets(file).items()}
 
 
-def _listed(sheets: dict[str, Any]) -> str:
-    return some_of([repr(title) for title in sheets])
+def tables_in(sheets: Mapping[str, Worksheet], rule: HeaderRule) -> dict[str, SheetTable]:
+    """The table of each sheet that has a header, by title. At least one must have one."""
+    tables = {}
+    for title, sheet in sheets.items():
+        top, body = split_at_header(sheet.rows(), lambda row: row[1], rule)
+        if body is not None:
+            rows = ((number, cells) for number, cells in body if not all(map(is_empty, cells)))
+            tables[title] = SheetTable(top[:-1], top[-1], rows)
+    if not tables:
+        raise rule.not_found("")
+    return tables
+
+
+def _open_sheets(file: IO[bytes], formulas: bool = False) -> dict[str, Any]:
+    """openpyxl's sheets by title. They show either the formulas or their saved values."""
+    openpyxl = require("openpyxl", "studies")
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # about styles and extensions, which do not matter
+        book = openpyxl.load_workbook(
+            file, read_only=True, data_only=not formulas, keep_links=False
+        )
+    for sheet in book.worksheets:
+        sheet.reset_dimensions()  # some writers store a wrong size, which would cut rows off
+    return {sheet.title: sheet for sheet in book.worksheets}

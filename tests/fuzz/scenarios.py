@@ -19,8 +19,9 @@ import numpy as np
 
 with atheris.instrument_imports(include=["sable.scenarios"], enable_loader_override=False):
     import sable
-    from sable.scenarios.files import ScenarioFile, read_file
-    from sable.scenarios.spool import Spool
+    import sable.scenarios.delimited
+    import sable.scenarios.parquet
+    from sable.scenarios.files import ScenarioFile, read_table
 
 from tests.studies.test_scenario_files import REFUSALS, SPELLINGS
 
@@ -56,11 +57,11 @@ def main():
                         archive.writestr(name, content if name == SHEET else book.read(name))
             source = ScenarioFile(path, (None, None, "point", "comma")[len(content) % 4])
             with contextlib.suppress(sable.SableError), contextlib.ExitStack() as resources:
-                spool = Spool("scenarios", read_file(net, source), resources)
-                for values, labels in spool.read(2):
+                table = read_table(net, source, resources, lambda rows: None)
+                for values, labels in table.read(2):
                     assert np.isfinite(values).all()
                     assert labels is None or len([each.encode() for each in labels]) == len(values)
-                    spool.columns.inputs(net, values)
+                    table.columns.inputs(net, values)
 
         atheris.Setup([sys.argv[0], *sys.argv[2:]], read)
         atheris.Fuzz()

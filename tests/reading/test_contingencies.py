@@ -8,7 +8,7 @@ import pytest
 
 import sable
 from sable.grid.names import Names
-from sable.scenarios.contingencies.sources import read_contingencies
+from sable.scenarios.contingencies import read_contingencies
 from tests.reading import psse
 
 pytestmark = pytest.mark.filterwarnings("error::sable.SableWarning")

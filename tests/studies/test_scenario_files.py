@@ -2,7 +2,9 @@
 
 import datetime
 import io
+import os
 import re
+import threading
 import zipfile
 from contextlib import ExitStack
 from pathlib import Path
@@ -16,7 +18,7 @@ from numpy.testing import assert_allclose
 
 import sable
 from sable import studies
-from sable.studies.run.sources import open_source
+from sable.scenarios.files import read_table
 
 CLEAN = """scenario,pd_mw:3,qd_mvar:13,pg_mw:2,vg_pu:5,load_scale
 night,60.5,-2,70.125,1.01,0.5
@@ -30,9 +32,12 @@ def read(net, content, **options):
     if isinstance(content, str | bytes):
         Path("s").write_bytes(content.encode() if isinstance(content, str) else content)
         content = studies.ScenarioFile("s", **options)
+    elif isinstance(content, Path):
+        content = studies.ScenarioFile(content, **options)
     with ExitStack() as resources:
-        (chunk,) = open_source(net, content, False, resources).chunks(10**6)
-        return chunk.inputs(net), chunk.labels
+        table = read_table(net, content, resources, lambda rows: None)
+        ((values, labels),) = table.read(table.count)
+        return table.columns.inputs(net, values), labels
 
 
 def assert_is_clean(net, content, **options):
@@ -99,6 +104,8 @@ SPELLINGS = {
     "spaces": CLEAN.replace(",", " ,\xa0").replace(":", " : "),
     "empty rows": "\n" + CLEAN.replace("\n", "\n\n,,,,,\n \n"),
     "empty columns": "".join(f",{line},,\n" for line in CLEAN.split()),
+    "ragged rows": CLEAN.replace("0.5\n", '0.5,,"", \n'),
+    "quotes among spaces": CLEAN.replace(",", "  ").replace("night", '"night"'),
     "titles": 'sep=;\nTime\nWinter "24, load_scale in pu\nYear;2024\n\n' + GERMAN,
     "grouped digits": GERMAN.replace("1234,5", "1.234,5"),
     "grouped by spaces": GERMAN.replace("1234,5", "1\u202f234,5"),
@@ -156,6 +163,8 @@ REFUSALS = [
     ("load_scale,\n1,5\n", "row 2, column 2"),
     (CLEAN.replace("1.01", "101"), "row 2, column 5.*not a voltage in per unit"),
     (CLEAN.replace("night", '"night'), "row 2 has a quote"),
+    (CLEAN.replace("4.25", '"4"25'), "row 3 has a quote"),
+    (CLEAN.replace(",1\n", ',"1\n'), "row 3 has a quote"),
     (CLEAN.split("\n", 1)[1] + CLEAN, "row 1 looks like a scenario"),
     (CLEAN + CLEAN, "row 4, column 2.*not a finite number"),
     ("time;pd_mw:3\na;1.234\n", "row 2, column 2.*may mean 1234.*--decimal"),
@@ -287,6 +296,10 @@ def test_a_parquet_dataset_is_read_in_the_order_of_its_parts(net):
 def test_partition_keys_are_columns_and_a_doubtful_order_is_pointed_out(net):
     frame().assign(scenario=["a b/c", "d"]).to_parquet("keyed", partition_cols=["scenario"])
     assert read(net, Path("keyed"))[1] == ["a b/c", "d"]
+    frame().assign(scenario=["007", "010"]).to_parquet("padded", partition_cols=["scenario"])
+    assert read(net, Path("padded"))[1] == ["007", "010"]
+    frame().assign(outage=["3", None]).to_parquet("some", partition_cols=["outage"])
+    assert read(net, Path("some"))[0]["outage"].tolist() == [[2], [-1]]
     for _ in range(2):
         pyarrow.parquet.write_to_dataset(pyarrow.table({"load_scale": [1.0]}), "appended")
     with pytest.warns(sable.SableWarning, match="order of the files' names"):
@@ -311,6 +324,39 @@ def test_a_late_bad_cell_is_found_before_anything_is_solved(net):
     with pytest.raises(sable.InputError, match="row 30002"):
         studies.solve(net, "s.csv", out="run")
     assert not Path("run").exists()
+
+
+@pytest.mark.parametrize(
+    ("last", "words"),
+    [("1.5", "disagree on the decimal mark"), ("1.500", "disagree"), ("nan", "not a finite")],
+)
+def test_a_late_number_is_held_to_the_mark_of_the_first(net, last, words):
+    with pytest.raises(sable.InputError, match=f"row 5002, column 2.*{words}"):
+        read(net, "time;pd_mw:3\n" + "a;0,5\n" * 5000 + f"b;{last}\n")
+
+
+def test_a_late_number_may_have_grouped_digits(net):
+    inputs, _ = read(net, "time;pd_mw:3\n" + "a;0,5\n" * 5000 + "b;1.234,5\n")
+    assert_allclose(100 * inputs["pd"][-2:, 2], [0.5, 1234.5])
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "cp1252", "utf-16-le"])
+def test_the_encoding_may_show_only_late_in_a_file(net, encoding):
+    text = "time,load_scale\n" + "Januar,1\n" * 20_000 + "März,1\n"
+    assert read(net, text.encode(encoding))[1][-1] == "März"
+
+
+def test_a_file_that_changes_its_encoding_is_refused(net):
+    start = "time,load_scale\nMärz,1\n" + "April,1\n" * 20_000
+    with pytest.raises(sable.InputError, match=r"from row \d{5} .*save it as UTF-8"):
+        read(net, start.encode() + "März,1\n".encode("cp1252"))
+
+
+@pytest.mark.skipif(not hasattr(os, "mkfifo"), reason="it needs a named pipe")
+def test_a_pipe_is_read_like_a_file(net):
+    os.mkfifo("pipe")
+    threading.Thread(target=Path("pipe").write_bytes, args=[CLEAN.encode()], daemon=True).start()
+    assert_is_clean(net, Path("pipe"))
 
 
 def test_labels_and_numbers_stay_together_across_blocks_and_chunks(net):

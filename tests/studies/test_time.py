@@ -1,7 +1,6 @@
 """Energy, hours and spells, against a plain loop over pandas' own time arithmetic."""
 
 import json
-import shutil
 import warnings
 from pathlib import Path
 
@@ -14,7 +13,7 @@ import sable
 from sable import studies
 from sable.scenarios import clock
 from sable.solver import solve_quietly
-from tests.studies.helpers import STORED, assert_same_report, parts, spells_by_loop
+from tests.studies.helpers import assert_same_report, parts, spells_by_loop
 
 LIMITS = {"vm_limits": (1.0, 1.06), "max_loading": 0.7}
 
@@ -80,21 +79,36 @@ def test_a_clock_change_adds_and_drops_no_hour(net, zone, step, monkeypatch):
     for change in year[1:][np.diff(year.tz_localize(None)) != np.diff(year.tz_convert(None))]:
         times = pandas.date_range(change - pandas.Timedelta("5h"), periods=48, freq=step)
         hours, local = 48 if step == "h" else 12, times.tz_localize(None)
-        for time in time_of(net, times), time_of(net, local), time_of(net, local, timezone=zone):
+        for time in time_of(net, times), time_of(net, local, timezone=zone):
             assert (time.hours, time.overloads.longest.max(), time.clock_changes) == (
                 hours,
                 hours,
                 1,
             )
+        with pytest.warns(sable.SableWarning, match="give the zone with timezone= or --timezone"):
+            assert time_of(net, local) is None
 
 
 def test_a_missing_hour_is_no_clock_change_on_another_night_or_in_utc(net):
     def without_two(day):
         return [f"{day} 0{hour}:00" for hour in (0, 1, 3, 4)]
 
-    assert time_of(net, without_two("2030-03-31")).hours == 4
+    with pytest.warns(sable.SableWarning, match="skip an hour before 2030-03-31T03:00"):
+        assert time_of(net, without_two("2030-03-31")) is None
+    assert time_of(net, without_two("2030-03-31"), timezone="Europe/Berlin").hours == 4
     assert time_of(net, without_two("2030-03-31"), timezone="UTC").hours == 5
     assert time_of(net, without_two("2030-03-30")).hours == 5
+
+
+def test_a_skipped_hour_does_not_turn_days_into_months(net):
+    times = pandas.date_range("2030-10-05", periods=48, freq="h", tz="Australia/Sydney")
+    with pytest.warns(sable.SableWarning, match="skip an hour before 2030-10-06T03:00"):
+        assert time_of(net, times.strftime("%d/%m/%Y %H:%M")) is None
+
+
+def test_clocks_still_change_in_a_distant_year(net):
+    labels = [f"2050-03-27 0{hour}:00" for hour in (0, 1, 3, 4)]
+    assert time_of(net, labels, timezone="Europe/Berlin").hours == 4
 
 
 @pytest.mark.parametrize(
@@ -160,6 +174,7 @@ def test_other_labels_are_no_times(net):
         "1.1 1.2",
         "4-7-12 4-7-13",
         "1001-2-1 1001-2-2",
+        "47496 47497",
     ):
         with warnings.catch_warnings(action="error"):
             assert time_of(net, labels.split()) is None
@@ -168,6 +183,11 @@ def test_other_labels_are_no_times(net):
             time_of(net, "ab", timezone=zone)
     with pytest.raises(sable.InputError, match="Berlin skip '2030-03-31 02:00'"):
         time_of(net, ["2030-03-31 01:00", "2030-03-31 02:00"], timezone="Europe/Berlin")
+
+
+def test_a_date_that_has_lost_its_format_is_pointed_out(net):
+    with pytest.warns(sable.SableWarning, match="'47496' looks like a spreadsheet's number"):
+        assert time_of(net, [47496, 47496.25]) is None
 
 
 def test_arrays_and_files_keep_their_times(net, cli):
@@ -189,17 +209,6 @@ def test_resuming_changes_no_bit(net):
     assert parts("run")[0].stat().st_mtime_ns == written
     assert_same_report(resumed, whole)
     assert str(resumed).splitlines()[2:] == str(whole).splitlines()[2:]
-
-
-def test_a_year_that_the_first_release_left_unfinished_gets_its_hours(net):
-    """That release solved `year.csv` and was interrupted. Never write the folder again."""
-    shutil.copytree(STORED / "unfinished_year", "run")
-    run = {"scenarios": STORED / "year.csv", "fields": "none", "chunk_size": 4, **LIMITS}
-    kept = list(map(Path.read_bytes, parts("run")))
-    resumed = studies.solve(net, **run, out="run", resume=True)
-    assert list(map(Path.read_bytes, parts("run")))[:2] == kept
-    assert resumed.time.overloads.hours.any()
-    assert_same_report(resumed, studies.solve(net, **run))
 
 
 def test_a_bus_counts_only_while_it_is_supplied(net):

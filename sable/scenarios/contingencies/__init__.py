@@ -1,11 +1,61 @@
-"""Lists of contingencies: from Python, from CSV or xlsx, or from a PSS/E .con file."""
+"""Lists of contingencies: from Python, from CSV or xlsx, or from a PSS/E .con file.
 
-from sable.scenarios.contingencies.contingency import (
+Each form of list becomes the requests of `request.py`, which `lookup.py` finds in the grid.
+"""
+
+import io
+import os
+from collections.abc import Mapping
+from typing import Any
+
+from sable.errors import CaseError, InputError, some_of
+from sable.formats.limits import read_bytes
+from sable.formats.text import decode
+from sable.grid.network import Network
+from sable.scenarios.contingencies.con import from_con, looks_like_con
+from sable.scenarios.contingencies.lookup import (
     Contingency,
     able_to_trip,
+    find_contingencies,
     whole_branch,
     whole_generator,
 )
-from sable.scenarios.contingencies.sources import read_contingencies
+from sable.scenarios.contingencies.request import Requests, from_mapping
+from sable.scenarios.contingencies.table import CONTINGENCY_HEADER, from_table
+from sable.scenarios.workbook import WORKBOOK_START, sheets_of, tables_in
 
 __all__ = ["Contingency", "able_to_trip", "read_contingencies", "whole_branch", "whole_generator"]
+
+
+def read_contingencies(net: Network, source: Any) -> list[Contingency]:
+    """From a dict, whose rows count from 0, or a file, whose rows count from 1."""
+    if isinstance(source, Mapping):
+        return find_contingencies(net, from_mapping(source), first_row=0)
+    if not isinstance(source, str | os.PathLike):
+        raise InputError(
+            'contingencies must be a dict, as in {"name": {"branches": [3, 4]}}, or the path of a '
+            f"CSV, xlsx or .con file, not {type(source).__name__}"
+        )
+    try:
+        return find_contingencies(net, _from_file(os.path.expanduser(source)), first_row=1)
+    except OSError as error:
+        raise InputError(f"{source}: cannot be read: {error.strerror}") from error
+    except (InputError, CaseError) as error:
+        raise InputError(f"{source}: {error}") from None
+
+
+def _from_file(path: str) -> Requests:
+    with open(path, "rb") as file:
+        content = read_bytes(file)
+    if content.startswith(WORKBOOK_START):
+        tables = tables_in(sheets_of(io.BytesIO(content)), CONTINGENCY_HEADER)
+        if len(tables) > 1:
+            raise InputError(f"has contingencies on the sheets {some_of(list(tables))}; keep one")
+        (sheet,) = tables.values()
+        return from_table(sheet.header, sheet.rows)
+    if path.lower().endswith(".con") or looks_like_con(decode(content[: 2**16], whole=False)):
+        return from_con(decode(content))
+    from sable.scenarios.delimited import TextTable  # It loads PyArrow.
+
+    table = TextTable(io.BytesIO(content), CONTINGENCY_HEADER)
+    return from_table(table.header, table.rows())

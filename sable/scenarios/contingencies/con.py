@@ -4,7 +4,7 @@ import re
 
 from sable.errors import InputError
 from sable.formats.limits import MAX_RAW_LINE_LENGTH
-from sable.scenarios.contingencies.request import Request, Requests
+from sable.scenarios.contingencies.request import Request, Requests, bus_label
 
 _WORD = re.compile(r"""'.*?'(?=[\s/]|$)|"[^"]*"|/.*|[^\s,/]+""")
 _TEXT = r"""(?:'[^']*'|"[^"]*"|[^\s'"]+)"""
@@ -37,7 +37,8 @@ def looks_like_con(text: str) -> bool:
 
 def from_con(text: str) -> Requests:
     requests: Requests = {}
-    name, opened, uses = None, 0, dict[str, int]()
+    uses: dict[str, int] = {}
+    name, opened = None, 0
     for number, line in enumerate(text.rstrip("\x1a").split("\n"), 1):
         place = f"line {number}"
         if len(line) > MAX_RAW_LINE_LENGTH:
@@ -71,16 +72,15 @@ def from_con(text: str) -> Requests:
 def _request(place: str, words: list[str]) -> Request:
     statement = " ".join(words)
     for kind, form in _FORMS:
-        if found := form.fullmatch(statement):
-            parts = {key: _unquoted(text) for key, text in found.groupdict().items() if text}
-            labels = [parts[key] for key in "ijk" if key in parts]
-            buses = tuple(
-                int(each) if re.fullmatch("[0-9]{1,18}", each) else each for each in labels
-            )
-            if kind == "branch" and words[1].upper() == "THREEWINDING" and len(buses) < 3:
-                break
-            id_ = parts.get("id", "1" if kind == "branch" else "")
-            return Request(place, kind, name=parts.get("name", ""), buses=buses, id=id_)
+        found = form.fullmatch(statement)
+        if not found:
+            continue
+        parts = {key: _unquoted(text) for key, text in found.groupdict().items() if text}
+        buses = tuple(bus_label(parts[key]) for key in "ijk" if key in parts)
+        if kind == "branch" and words[1].upper() == "THREEWINDING" and len(buses) < 3:
+            break
+        id_ = parts.get("id", "1" if kind == "branch" else "")
+        return Request(place, kind, name=parts.get("name", ""), buses=buses, id=id_)
     raise _not_read(place, words, "which takes no branch, machine, load, shunt, bus or DC line out")
 
 

@@ -7,9 +7,23 @@ from functools import partial
 from typing import Any
 
 from sable.errors import InputError, SableWarning, warn
-from sable.scenarios.columns import shown
-from sable.scenarios.contingencies.request import PLURALS, Request, Requests, spelled_alike
-from sable.scenarios.rows import Missing, Row, is_empty, is_total
+from sable.scenarios.cells import (
+    HeaderRule,
+    Missing,
+    Row,
+    cell_text,
+    is_empty,
+    is_total,
+    outside_the_columns,
+    shown,
+)
+from sable.scenarios.contingencies.request import (
+    PLURALS,
+    Request,
+    Requests,
+    bus_label,
+    spelled_alike,
+)
 
 _SPELLINGS = {
     "contingency": "contingency contingency_name label",
@@ -39,34 +53,37 @@ _INVISIBLE = re.compile("[\\x00\\u200b\\ufeff]")
 _GROUPED = re.compile(r"[1-9][0-9]{0,2}(?:[,\s][0-9]{3})+")
 
 
-def header_score(cells: Sequence[Any]) -> int:
+def _score(cells: Sequence[Any]) -> int:
     """How many cells name a column; 0 unless they name both the contingency and its elements."""
     known = [column for column in map(_column, cells) if column]
     has_label = "contingency" in known or "name" in known
     return len(known) if has_label and {"kind", *PLURALS}.intersection(known) else 0
 
 
+def _no_header(first_row: str) -> InputError:
+    return InputError(
+        "found no header such as 'contingency,kind,row,name,bus,to_bus,id' or "
+        "'contingency,branches,generators,loads,shunts'"
+    )
+
+
+CONTINGENCY_HEADER = HeaderRule(_score, _no_header)
+
+
 def from_table(header: Row, rows: Iterator[Row]) -> Requests:
-    columns, requests, names = _columns(*header), Requests(), dict[str, str]()
+    columns = _columns(*header)
+    requests: Requests = {}
+    names: dict[str, str] = {}
     for number, cells in rows:
-        if all(map(is_empty, cells)):
-            continue
-        record = dict.fromkeys(_SPELLINGS, "")
-        for position, (column, cell) in enumerate(itertools.zip_longest(columns, cells), 1):
-            if isinstance(cell, Missing):
-                raise InputError(f"row {number}, column {position}: {cell.problem}")
-            if column:
-                record[column] = _text(cell)
-            elif not is_empty(cell):
-                problem = f"{shown(cell)} stands in a column that has no name"
-                raise InputError(f"row {number}, column {position}: {problem}")
+        record = _record(number, columns, cells)
         place = f"row {number}"
-        if not record["contingency"]:
+        label = record["contingency"]
+        if not label:
             raise InputError(f"{place}: the contingency has no name; repeat it in each of its rows")
         found = [each for plural in PLURALS for each in _listed(place, plural, record[plural])]
         if not found or any(record[column] for column in ("kind", *_ELEMENT_COLUMNS)):
             found.append(_element(place, record))
-        if is_total(label := record["contingency"]):
+        if is_total(label):
             warn(f"{place} is read as a contingency, but is labelled {shown(label)}", SableWarning)
         # A slip in its capitals must not split a double outage into two single ones.
         name = names.setdefault(spelled_alike(label), label)
@@ -87,12 +104,27 @@ def _columns(number: int, cells: Sequence[Any]) -> list[str]:
     return columns
 
 
+def _record(number: int, columns: list[str], cells: Sequence[Any]) -> dict[str, str]:
+    """A row's text in every column that a list may have."""
+    record = dict.fromkeys(_SPELLINGS, "")
+    for position, (column, cell) in enumerate(itertools.zip_longest(columns, cells), 1):
+        if isinstance(cell, Missing):
+            raise InputError(f"row {number}, column {position}: {cell.problem}")
+        if column:
+            record[column] = _text(cell)
+        elif not is_empty(cell):
+            raise InputError(f"row {number}, column {position}: {outside_the_columns(cell)}")
+    return record
+
+
 def _element(place: str, record: dict[str, str]) -> Request:
     kind = _KINDS.get(record["kind"].lower())
     if kind is None:
         expected = f"the kind must be one of {', '.join(PLURALS.values())}"
         raise InputError(f"{place}: {expected}, not {shown(record['kind'])}")
-    buses = tuple(_label(record[each]) for each in ("bus", "to_bus", "third_bus") if record[each])
+    buses = tuple(
+        bus_label(record[each]) for each in ("bus", "to_bus", "third_bus") if record[each]
+    )
     ways = bool(record["row"]) + bool(record["name"]) + bool(buses)
     if ways != 1 or (record["id"] and not buses):
         raise InputError(f"{place}: give the {kind} in one way: by row, by name, or by bus and id")
@@ -135,11 +167,6 @@ def _column(cell: Any) -> str:
 
 
 def _text(cell: Any) -> str:
-    if isinstance(cell, float) and cell.is_integer():
-        cell = int(cell)
-    text = "" if cell is None else _INVISIBLE.sub("", str(cell)).strip()
-    return re.sub(r"^([0-9]+)\.0$", r"\1", text)  # pandas writes whole numbers so beside gaps
-
-
-def _label(text: str) -> int | str:
-    return int(text) if _WHOLE_NUMBER.fullmatch(text) else text
+    text = _INVISIBLE.sub("", cell_text(cell)).strip()
+    # pandas writes 3 as 3.0 in a column that has empty cells.
+    return re.sub(r"^([0-9]+)\.0$", r"\1", text)

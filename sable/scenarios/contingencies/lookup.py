@@ -1,0 +1,392 @@
+"""A contingency, and the search of a grid for the elements that a list names."""
+
+import re
+from collections import defaultdict
+from collections.abc import Collection, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sable.arrays import Bools
+from sable.errors import InputError, SableWarning, some_of, warn
+from sable.forking import cached_property
+from sable.grid.devices import PartKind
+from sable.grid.elements import LOAD_TABLES, per_unit
+from sable.grid.name_columns import GENERATOR_TABLES
+from sable.grid.network import Network
+from sable.grid.tables import BranchKind, GeneratorKind
+from sable.scenarios.contingencies.request import Request, Requests, spelled_alike
+
+_PANDAPOWER_TABLES = {
+    "branch": ("line", "trafo", "trafo3w", "impedance", "switch"),
+    "generator": ("ext_grid", "gen", "sgen", "storage", "dcline"),
+}
+_PART_KINDS = {
+    "load": (PartKind.LOAD,),
+    "shunt": (PartKind.FIXED_SHUNT, PartKind.SWITCHED_SHUNT),
+    "fixed shunt": (PartKind.FIXED_SHUNT,),
+    "switched shunt": (PartKind.SWITCHED_SHUNT,),
+}
+
+
+class Contingency(NamedTuple):
+    """A named set of elements that go out together."""
+
+    name: str
+    branches: tuple[int, ...] = ()
+    generators: tuple[int, ...] = ()
+    loads: tuple[tuple[int, float, float], ...] = ()
+    """For each bus that loses load: its column, and the shares of its P and of its Q."""
+    shunts: tuple[tuple[int, complex], ...] = ()
+    """For each bus that loses a shunt: its column, and the admittance per unit."""
+    switched_shunts: tuple[int, ...] = ()
+    """The rows of `net.switched_shunts` among those, which a control may no longer switch."""
+
+
+def able_to_trip(net: Network) -> tuple[Bools, Bools]:
+    """The rows in service, without those that stand in for other grids and cannot trip."""
+    branches = net.branches.on & (net.branches.kind != BranchKind.EQUIVALENT)
+    generators = net.gens.on & (net.gens.kind != GeneratorKind.EQUIVALENT)
+    if net.source_format == "pandapower" and net.elements:  # a data set stores none
+        branches[net.elements["xward"].row] = False
+        named = [net.elements[table].row for table in GENERATOR_TABLES]
+        generators &= np.isin(np.arange(net.n_gen), np.concatenate(named))
+    return branches, generators
+
+
+def whole_branch(net: Network, row: int) -> list[int]:
+    """The rows that go out with this one: all windings of a three-winding transformer."""
+    group = net.branches.group
+    return [row] if group[row] < 0 else list(map(int, np.flatnonzero(group == group[row])))
+
+
+def whole_generator(net: Network, row: int) -> list[int]:
+    """The rows that go out with this one: both ends of a DC line."""
+    lines = net.dc_lines
+    (found,) = np.nonzero((lines.from_gen == row) | (lines.to_gen == row))
+    return [int(lines.from_gen[found[0]]), int(lines.to_gen[found[0]])] if len(found) else [row]
+
+
+def find_contingencies(net: Network, requests: Requests, first_row: int) -> list[Contingency]:
+    """The requests count branch and generator rows from `first_row`."""
+    if not requests:
+        raise InputError("the list has no contingencies")
+    finder = _Finder(net, first_row)
+    found = [finder.contingency(name, elements) for name, elements in requests.items()]
+    idle = [repr(each.name) for each in found if not _has_effect(net, each)]
+    if idle:
+        warn(f"contingency {some_of(idle)} takes out nothing that is in service", SableWarning)
+    return found
+
+
+def _has_effect(net: Network, contingency: Contingency) -> bool:
+    return bool(
+        net.branches.on[list(contingency.branches)].any()
+        or net.gens.on[list(contingency.generators)].any()
+        or any(p or q for _, p, q in contingency.loads)
+        or any(admittance for _, admittance in contingency.shunts)
+        or contingency.switched_shunts
+    )
+
+
+class _Finder:
+    def __init__(self, net: Network, first_row: int) -> None:
+        self._net = net
+        self._branches = _RowFinder(net, "branch", first_row)
+        self._generators = _RowFinder(net, "generator", first_row)
+        self._parts = _PartFinder(net)
+
+    def contingency(self, name: str, requests: list[Request]) -> Contingency:
+        # The dicts serve as sets that keep their order.
+        rows: dict[str, dict[int, None]] = {"branches": {}, "generators": {}, "parts": {}}
+        place = ""
+        try:
+            for request in requests:
+                place = request.place
+                self._refuse_grouped_digits(request)
+                for table, found in self._find(request):
+                    rows[table] |= dict.fromkeys(found)
+            branches, generators, parts = map(tuple, rows.values())
+            loads, shunts = self._parts.loads(parts), self._parts.shunts(parts)
+        except InputError as error:
+            raise InputError(f"{place}: {error}") from None
+        return Contingency(
+            name, branches, generators, loads, shunts, self._parts.switched_shunts(parts)
+        )
+
+    def _refuse_grouped_digits(self, request: Request) -> None:
+        """A spreadsheet may write row 1200 as "1,200", which is also a list of two rows."""
+        net = self._net
+        rows = {"branch": net.n_branch, "generator": net.n_gen}.get(request.kind)
+        for text in request.grouped:
+            parts = re.findall("[0-9]+", text)
+            number = int("".join(parts))
+            exists = number in net.bus_ids if rows is None else number <= rows
+            if exists or any(part.startswith("0") for part in parts):
+                raise InputError(
+                    f"{text!r} could be the one number {number} or a list; "
+                    f"write {number}, or {' '.join(str(int(part)) for part in parts)}"
+                )
+
+    def _find(self, request: Request) -> Iterator[tuple[str, list[int]]]:
+        net = self._net
+        if request.kind == "branch":
+            yield "branches", self._branches.find(request)
+        elif request.kind in ("generator", "DC line"):
+            yield "generators", self._generators.find(request)
+        elif request.kind == "bus":  # Its load is then lost, like that of any bus that is cut off.
+            bus = _bus_column(net, request.buses[0])
+            at_bus = (net.branches.from_bus == bus) | (net.branches.to_bus == bus)
+            yield "branches", np.flatnonzero(at_bus).tolist()
+            for row in np.flatnonzero(net.gens.bus == bus).tolist():
+                yield "generators", whole_generator(net, row)
+        else:
+            yield "parts", self._parts.find(request)
+
+
+class _RowFinder:
+    """Finds one `kind`, "branch" or "generator", by row, by name, or by buses and id."""
+
+    def __init__(self, net: Network, kind: str, first_row: int) -> None:
+        self._net, self._kind, self._first_row = net, kind, first_row
+        self._is_branch = kind == "branch"
+        self._table: Any = net.branches if self._is_branch else net.gens
+
+    def find(self, request: Request) -> list[int]:
+        """All rows of the one element that is meant."""
+        if request.row is not None:
+            rows, what = [self._checked(request.row)], ""
+        elif request.buses:
+            rows, what = self._at_buses(request), request.describe()
+        else:
+            rows, what = self._by_name.get(spelled_alike(request.name), []), request.describe()
+        if request.kind == "DC line":
+            rows = [row for row in rows if self._table.kind[row] == GeneratorKind.DC_TERMINAL]
+        whole = whole_branch if self._is_branch else whole_generator
+        elements = sorted({tuple(whole(self._net, row)) for row in rows})
+        if not elements:
+            raise InputError(f"{self._net.name} has no {what}{self._hint(request)}")
+        if len(elements) > 1:
+            numbers = some_of([each[0] + self._first_row for each in elements])
+            remedy = "its row" if request.id or request.name else "its id or its row"
+            raise InputError(f"the {what} could be any of the rows {numbers}; give {remedy}")
+        return list(elements[0])
+
+    def _checked(self, number: int) -> int:
+        row = number - self._first_row
+        if not 0 <= row < self._table.n_rows:
+            last = self._table.n_rows - 1 + self._first_row
+            raise InputError(
+                f"{self._net.name} has no {self._kind} row {number}; "
+                f"rows run from {self._first_row} to {last}"
+            )
+        return row
+
+    def _at_buses(self, request: Request) -> list[int]:
+        columns = sorted(_bus_column(self._net, label) for label in request.buses)
+        rows = self._by_columns.get(tuple(columns), [])
+        if all(isinstance(label, int) for label in request.buses):  # Joined buses share a column.
+            rows = [row for row in rows if self._ends_at(row, request.buses)]
+        ids = [spelled_alike(self._ids[row]) for row in rows]
+        if not any(ids):  # MATPOWER has none, so they count from 1 in the order of the rows.
+            ids = [str(number) for number in range(1, len(rows) + 1)]
+        wanted = spelled_alike(request.id)
+        return [row for row, id_ in zip(rows, ids, strict=True) if wanted in ("", id_)]
+
+    def _ends_at(self, row: int, numbers: Sequence[int]) -> bool:
+        """Whether the source has the element at these buses, or does not say where it is."""
+        own = self._ends(row)[1]
+        return -1 in own or own == sorted(numbers)
+
+    def _hint(self, request: Request) -> str:
+        if not request.buses:
+            return ""
+        if len(request.buses) == 2 and len(set(self._net.bus_index(request.buses))) == 1:
+            return ": these buses are joined into one, and Sable cannot open the tie between them"
+        others = self._at_buses(request._replace(id=""))
+        ids = [repr(self._ids[row] or str(number)) for number, row in enumerate(others, 1)]
+        return f", only {some_of(ids)}" if ids else ""
+
+    @property
+    def _ids(self) -> Any:
+        return self._table.circuit if self._is_branch else self._table.text_id
+
+    def _ends(self, row: int) -> tuple[list[int], list[int]]:
+        """The sorted columns of an element's buses, and the source's numbers for them or -1."""
+        table = self._table
+        if not self._is_branch:
+            return [int(table.bus[row])], [int(table.bus_id[row])]
+        rows = self._windings.get(table.group[row], [row])
+        columns = np.c_[table.from_bus[rows], table.to_bus[rows]]
+        outer = (self._net.bus_ids[columns] >= 0) | (len(rows) == 1)  # not the star point
+        return sorted(columns[outer].tolist()), sorted(table.bus_ids[rows][outer].tolist())
+
+    @cached_property
+    def _windings(self) -> dict[int, list[int]]:
+        windings = defaultdict(list)
+        for row in np.flatnonzero(self._table.group >= 0).tolist():
+            windings[int(self._table.group[row])].append(row)
+        return windings
+
+    @cached_property
+    def _by_columns(self) -> dict[tuple[int, ...], list[int]]:
+        """A three-winding transformer is there once, by its first row."""
+        table, found = self._table, defaultdict(list)
+        ends = np.c_[table.from_bus, table.to_bus] if self._is_branch else table.bus[:, None]
+        for row, columns in enumerate(np.sort(ends).tolist()):
+            if not self._is_branch or table.group[row] < 0:
+                found[tuple(columns)].append(row)
+            elif row == self._windings[table.group[row]][0]:
+                found[tuple(self._ends(row)[0])].append(row)
+        return found
+
+    @cached_property
+    def _by_name(self) -> dict[str, list[int]]:
+        """A pandapower table and index, as in "line 5", outranks an id, which outranks a name."""
+        found: dict[str, list[int]] = {}
+        for texts in (self._table.name, self._table.text_id):
+            rows = defaultdict(list)
+            for row in np.flatnonzero(texts != "").tolist():
+                rows[spelled_alike(texts[row])].append(row)
+            found |= rows
+        for name in set(_PANDAPOWER_TABLES[self._kind]) & set(self._net.elements):
+            table = self._net.elements[name]
+            for index, own in zip(table.index.tolist(), table.row, strict=True):
+                found[spelled_alike(f"{name} {index}")] = [int(r) for r in np.ravel(own) if r >= 0]
+        return found
+
+
+class _Part(NamedTuple):
+    kind: int
+    bus: int
+    value: complex
+    bus_id: int = -1
+    text_id: str = ""
+    name: str = ""
+    switched_shunt: int = -1
+
+
+class _PartFinder:
+    """As the source lists them. If it does not, a bus has one load and one shunt."""
+
+    def __init__(self, net: Network) -> None:
+        self._net, self._parts = net, _listed(net) or _of_pandapower(net)
+        self._at_bus: dict[int, list[int]] = defaultdict(list)
+        self._by_name: dict[str, list[int]] = defaultdict(list)
+        for number, part in enumerate(self._parts):
+            self._at_bus[part.bus].append(number)
+            for text in {spelled_alike(part.name), spelled_alike(part.text_id)} - {""}:
+                self._by_name[text].append(number)
+
+    def find(self, request: Request) -> list[int]:
+        """Numbers for `loads` and `shunts`. Without an id, a bus means all that it has."""
+        kinds = _PART_KINDS[request.kind]
+        if request.buses:
+            (label,) = request.buses
+            found = self._of_bus(_bus_column(self._net, label), kinds)
+            if isinstance(label, int):  # Joined buses share a column.
+                found = [k for k in found if self._parts[k].bus_id in (-1, label)]
+            ids = [spelled_alike(self._parts[k].text_id) or str(n) for n, k in enumerate(found, 1)]
+            wanted = spelled_alike(request.id)
+            found = [k for k, id_ in zip(found, ids, strict=True) if wanted in ("", id_)]
+        else:
+            named = self._by_name.get(spelled_alike(request.name), [])
+            found = [k for k in named if self._parts[k].kind in kinds]
+            if len(found) > 1:
+                raise InputError(f"there is more than one {request.describe()}; give its bus")
+            if not found and request.name in self._net.buses.name:
+                return self.find(request._replace(buses=(request.name,)))
+        if not found:
+            raise InputError(f"{self._net.name} has no {request.describe()}")
+        return found
+
+    def loads(self, numbers: Collection[int]) -> tuple[tuple[int, float, float], ...]:
+        shares = []
+        for bus, lost in self._sums(numbers, _PART_KINDS["load"]).items():
+            everything = self._of_bus(bus, _PART_KINDS["load"])
+            total = sum(self._parts[k].value for k in everything)
+            if set(everything) <= set(numbers):
+                shares.append((bus, 1.0, 1.0))
+            elif (lost.real and not total.real) or (lost.imag and not total.imag):
+                raise InputError(f"the loads at bus {self._net.bus_ids[bus]} add up to zero")
+            else:
+                shares.append((bus, lost.real / (total.real or 1), lost.imag / (total.imag or 1)))
+        return tuple(shares)
+
+    def shunts(self, numbers: Collection[int]) -> tuple[tuple[int, complex], ...]:
+        return tuple(self._sums(numbers, _PART_KINDS["shunt"]).items())
+
+    def switched_shunts(self, numbers: Collection[int]) -> tuple[int, ...]:
+        return tuple(sorted({self._parts[k].switched_shunt for k in numbers} - {-1}))
+
+    def _sums(self, numbers: Collection[int], kinds: Collection[int]) -> dict[int, complex]:
+        sums: dict[int, complex] = defaultdict(complex)
+        for part in (self._parts[k] for k in sorted(numbers)):
+            if part.kind in kinds:
+                sums[part.bus] += part.value
+        return sums
+
+    def _of_bus(self, bus: int, kinds: Collection[int]) -> list[int]:
+        is_load, net = PartKind.LOAD in kinds, self._net
+        family = _PART_KINDS["load" if is_load else "shunt"]
+        if not net.bus_parts.n_rows and all(
+            self._parts[k].kind not in family for k in self._at_bus[bus]
+        ):
+            for part in _whole_load(net, bus) if is_load else _whole_shunt(net, bus):
+                self._at_bus[bus].append(len(self._parts))
+                self._parts.append(part)
+        return [k for k in self._at_bus[bus] if self._parts[k].kind in kinds]
+
+
+def _listed(net: Network) -> list[_Part]:
+    columns = [getattr(net.bus_parts, name).tolist() for name in _Part._fields]
+    return list(map(_Part, *columns))
+
+
+def _of_pandapower(net: Network) -> list[_Part]:
+    """They are named by table and index, as in "load 3"."""
+    parts, switched, steps = [], defaultdict(list), net.switched_shunts
+    for row, key in enumerate(zip(steps.bus.tolist(), steps.gs + 1j * steps.bs, strict=True)):
+        switched[key].append(row)  # Only its bus and admittance tie a row to a pandapower shunt.
+    for name in (each for each in (*LOAD_TABLES, "shunt") if each in net.elements):
+        table, is_shunt = net.elements[name], name == "shunt"
+        values = np.conj(table.shunt) if is_shunt else per_unit(table, table.power)  # type: ignore[arg-type]
+        for index, bus, value in zip(table.index, table.row.tolist(), values, strict=True):
+            row = switched[bus, value].pop(0) if is_shunt and switched[bus, value] else -1
+            kind = PartKind.FIXED_SHUNT if is_shunt else PartKind.LOAD
+            parts.append(_Part(kind, bus, complex(value), -1, "", f"{name} {index}", row))
+    return parts
+
+
+def _whole_load(net: Network, bus: int) -> list[_Part]:
+    """Even a bus that has none in the case, since a scenario may give it one."""
+    return [_Part(PartKind.LOAD, bus, complex(net.pd[bus], net.qd[bus]))]
+
+
+def _whole_shunt(net: Network, bus: int) -> list[_Part]:
+    table = net.switched_shunts
+    parts = [
+        _Part(
+            PartKind.SWITCHED_SHUNT, bus, complex(table.gs[k], table.bs[k]), switched_shunt=int(k)
+        )
+        for k in np.flatnonzero(table.bus == bus)
+    ]
+    rest = complex(net.buses.shunt[bus]) - sum(part.value for part in parts)
+    return [_Part(PartKind.FIXED_SHUNT, bus, rest)] * (abs(rest) > 1e-12) + parts
+
+
+def _bus_column(net: Network, label: Any) -> int:
+    try:
+        return int(net.bus_index([label])[0])
+    except InputError:
+        # PSS/E's long form of a name is twelve characters and then the base voltage.
+        name, _, kv = spelled_alike(label).rpartition(" ")
+        names = np.array(list(map(spelled_alike, net.buses.name)))
+        found = names == spelled_alike(label)
+        if not found.any() and kv.replace(".", "", 1).isdecimal():
+            found = (names == name) & np.isclose(net.buses.base_kv, float(kv), rtol=1e-3)
+        if found.sum() > 1:
+            raise InputError(f"{label!r} could be bus {some_of(net.bus_ids[found])}") from None
+        if isinstance(label, int) or not found.any():
+            raise
+        return int(found.argmax())

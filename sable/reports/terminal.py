@@ -4,7 +4,7 @@ import datetime
 from collections.abc import Sequence
 from typing import Any
 
-from sable.reports.model import Column, Report, Room, Table
+from sable.reports.model import Column, Report, Room, Table, Unit
 from sable.reports.words import printable, time_text
 
 
@@ -26,12 +26,13 @@ def table_lines(table: Table, most_rows: int | None = None) -> list[str]:
     shown = listed[: table.in_terminal if most_rows is None else most_rows]
     if not table.in_terminal or not len(shown):
         return []
-    columns, align = [], ""
+    columns, align, last_unit = [], "", None
     for column in table.columns_in(Room.TERMINAL):
         cells = column.cells(shown)
         texts = [_cell_text(column, cell) for cell in cells]
         if any(texts):
-            columns.append([_heading(column), *texts])
+            columns.append([_heading(column, last_unit), *texts])
+            last_unit = column.unit
             align += "<" if any(isinstance(cell, str) for cell in cells) else ">"
     lines = ["", printable(table.long_title or table.title)]
     lines += aligned(list(zip(*columns, strict=True)), align)
@@ -47,9 +48,10 @@ def aligned(rows: Sequence[Sequence[Any]], align: str) -> list[str]:
     return ["  " + "  ".join(map("{:{}{}}".format, row, align, widths)).rstrip() for row in cells]
 
 
-def _heading(column: Column) -> str:
+def _heading(column: Column, last_unit: Unit | None) -> str:
+    """To save room, a unit is not repeated from the column before."""
     unit = column.unit
-    if unit is None or unit.text or not unit.symbol:
+    if unit is None or unit.text or not unit.symbol or unit == last_unit:
         return column.heading
     return f"{column.heading} {unit.symbol}"
 

@@ -1,0 +1,224 @@
+"""What an N-1 study found, ranked and by name."""
+
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from sable.arrays import Floats, Ints
+from sable.grid.names import Names
+from sable.grid.network import Network
+from sable.grid.tables import BusKind
+from sable.scenarios.contingencies import Contingency, whole_branch, whole_generator
+from sable.solver import Solver, engine_of
+from sable.status import CONVERGED
+from sable.studies.generation import Outputs
+from sable.studies.named_arrays import Records, records_of
+from sable.studies.statistics import Statistics
+from sable.studies.stopwatch import Elapsed
+from sable.studies.timeline import Timeline
+from sable.studies.violations import RunningFindings
+
+MOST_MARGINS = 2000  # Each takes some dozens of power flows.
+
+_OUTAGE_RESULTS = (
+    "status",
+    "lost_buses",
+    "lost_load",
+    "lost_generation",
+    "vm_min",
+    "vm_max",
+    "loading_max",
+)
+
+
+class Scope(NamedTuple):
+    """What an N-1 study was asked."""
+
+    net: Network
+    contingencies: Sequence[Contingency]
+    scenarios: int | None
+    """Their number; None for the case alone."""
+    rating: str
+
+
+class Violations(NamedTuple):
+    """Those of the loadings or of the voltages, worst first. `element` is a row or a column."""
+
+    new: Records
+    """One for each outage and element."""
+    existing: Records
+    """One for each element that is beyond a limit with no outage."""
+    is_checked: bool
+    """Whether the grid has any such limit."""
+
+    def critical(self) -> Records:
+        """Each element's worst violation, new or not."""
+        found = np.concatenate([self.new, self.existing])
+        found = found[np.argsort(-abs(found["value"] - found["limit"]), kind="stable")]
+        return found[first_of_each(found)]
+
+
+def first_of_each(violations: Records) -> Ints:
+    """The position of each element's first violation, in ascending order."""
+    return np.sort(np.unique(violations["element"], return_index=True)[1])
+
+
+class Findings:
+    """The attributes of an `N1Report`."""
+
+    net: Network
+    contingencies: Sequence[Contingency]
+    """What each of `outages` takes out: its `branches`, `generators`, `loads` and `shunts`."""
+    scenarios: int
+    """Their number; 1 for the case alone."""
+    rating: str
+    """The one that loadings are multiples of."""
+    outages: Records
+    """One record for each contingency: branch, generator (its row, if it is that one element,
+    else -1), status, lost_buses, lost_load, lost_generation, vm_min, vm_max, loading_max. With
+    scenarios these are extremes, and unsolved_scenarios and first_unsolved follow."""
+    overloads: Records
+    """Those that the base case does not have: outage, branch, loading, base, limit. With
+    scenarios, the worst `scenario` and the number of `scenarios` follow, as in the next three."""
+    voltage_violations: Records
+    """Those that the base case does not have: outage, bus (its id), vm, base, limit."""
+    base_overloads: Records
+    """One for each branch that the base case overloads, with the outage that loads it most, or
+    -1 if none makes it worse."""
+    base_voltage_violations: Records
+    """Likewise for each bus that is outside its limits in the base case."""
+    unsolved: Ints
+    """The positions in `outages` of those that did not converge in some scenario."""
+    margins: Floats
+    """For each of `unsolved`, its loading margin where it failed first: negative if it has no
+    solution there. NaN if none was found, and after the first `MOST_MARGINS`."""
+    unsolved_scenarios: Records
+    """Those that have no solution even with no contingency: scenario, status."""
+    cut_off_scenarios: Records
+    """Those that lack supply somewhere even with no contingency: scenario, status, lost_buses."""
+    fallbacks: int
+    """How many power flows converged only in a later attempt; see `Result.fallback`."""
+    doubtful: Ints
+    """The outages with a solution that is probably not the operating point."""
+    base: Statistics
+    """The `Summary` of the scenarios with no outage."""
+    generators: Outputs
+    """As in a `Summary`, over all the power flows with an outage."""
+    time: Timeline | None
+    """As in a `Summary`. An element is beyond a limit while any outage would put it there."""
+    seconds: float
+
+    def __init__(
+        self,
+        solver: Solver,
+        scope: Scope,
+        total: RunningFindings,
+        base: Statistics,
+        margins: Floats,
+        labels: Mapping[int, str],
+        elapsed: Elapsed,
+    ) -> None:
+        self.net = net = scope.net
+        self.contingencies, self.rating = scope.contingencies, scope.rating
+        self.scenarios, self.has_scenarios = scope.scenarios or 1, scope.scenarios is not None
+        self.elapsed, self.seconds, self._labels = elapsed, elapsed.seconds, labels
+        self.names, self.criteria = Names(net), total.criteria.after
+        self.base, self.generators = base, Outputs(net, total.generation)
+        self.shares_slack = engine_of(solver).options.distributed_slack is not None
+        self.new_slacks = [] if self.shares_slack else _new_slacks(solver, self.contingencies)
+
+        found = total.found
+        self.outages = self._outage_records(found.outages)
+        self.unsolved = np.flatnonzero(found.outages["status"] != CONVERGED)
+        self.margins = margins[self.unsolved]
+        self.doubtful = np.flatnonzero(found.outages["doubtful"])
+        self.fallbacks = int(found.outages["fallbacks"].sum())
+        is_solved = found.scenarios["status"] == CONVERGED
+        failed, self.cut_off_scenarios = found.scenarios[~is_solved], found.scenarios[is_solved]
+        self.unsolved_scenarios = records_of({n: failed[n] for n in ("scenario", "status")})
+
+        is_rated = self.rating != "A" or bool(net.branches.rating.any())
+        loading = Violations(_ranked(found.overloads), _ranked(found.base_overloads), is_rated)
+        is_bounded = self.criteria.bounds_voltage
+        vm = Violations(_ranked(found.voltages), _ranked(found.base_voltages), is_bounded)
+        self.violations = {"loading": loading, "vm": vm}
+        of_branches = partial(self._violation_records, "branch", np.arange(net.n_branch), "loading")
+        of_buses = partial(self._violation_records, "bus", net.bus_ids, "vm")
+        self.overloads = of_branches(loading.new)
+        self.base_overloads = of_branches(loading.existing)
+        self.voltage_violations = of_buses(vm.new)
+        self.base_voltage_violations = of_buses(vm.existing)
+
+        self.time = total.time
+        if self.time:
+            self.time.close(set(loading.critical()["scenario"].tolist()))
+
+    def name(self, outage: int) -> str:
+        """What reports call this position in `outages`, such as "branch 7 (3-6)"; rows from 1."""
+        return self._called(outage, self.names.branch_label, self.names.generator_label)
+
+    def title(self, outage: int) -> str:
+        """`name`, and then the source's own name for the element."""
+        return self._called(outage, self.names.branch, self.names.generator)
+
+    def label(self, scenario: int) -> str:
+        """That of a scenario which the findings mention, or else its number."""
+        return self._labels.get(int(scenario), str(scenario))
+
+    def islanding(self) -> Ints:
+        """The outages that cut buses off, with the most lost load first."""
+        outages = self.outages
+        order: Ints = np.lexsort((-outages["lost_generation"], -outages["lost_load"]))
+        return order[np.flatnonzero(outages["lost_buses"][order])]
+
+    def _called(
+        self, outage: int, of_branch: Callable[..., str], of_generator: Callable[[int], str]
+    ) -> str:
+        if outage < 0:
+            return "none"
+        contingency = self.contingencies[outage]
+        if contingency.name:
+            return contingency.name
+        firsts = dict.fromkeys(whole_branch(self.net, row)[0] for row in contingency.branches)
+        branches = [of_branch(row, whole=True) for row in firsts]
+        return " + ".join([*branches, *map(of_generator, contingency.generators)])
+
+    def _outage_records(self, found: Records) -> Records:
+        rows = np.array([_sole_element(self.net, each) for each in self.contingencies], np.int64)
+        further = ("unsolved_scenarios", "first_unsolved") if self.has_scenarios else ()
+        columns = {name: found[name] for name in (*_OUTAGE_RESULTS, *further)}
+        return records_of({"branch": rows[:, 0], "generator": rows[:, 1]} | columns)
+
+    def _violation_records(self, kind: str, ids: Ints, quantity: str, found: Records) -> Records:
+        columns = {"outage": found["outage"], kind: ids[found["element"]], quantity: found["value"]}
+        further = ("scenario", "scenarios") if self.has_scenarios else ()
+        return records_of(columns | {name: found[name] for name in ("base", "limit", *further)})
+
+
+def _ranked(violations: Records) -> Records:
+    return violations[np.argsort(-violations["excess"], kind="stable")]
+
+
+def _sole_element(net: Network, contingency: Contingency) -> tuple[int, int]:
+    """Its first row under branch or generator, if it is one piece of equipment, and else -1."""
+    branches, generators = contingency.branches, contingency.generators
+    if contingency.loads or contingency.shunts or bool(branches) == bool(generators):
+        return -1, -1
+    rows, whole = (branches, whole_branch) if branches else (generators, whole_generator)
+    row = min(rows) if len(rows) == 1 or set(rows) == set(whole(net, rows[0])) else -1
+    return (row, -1) if branches else (-1, row)
+
+
+def _new_slacks(solver: Solver, contingencies: Sequence[Contingency]) -> list[tuple[int, int]]:
+    """Each outage after which a PV bus is the slack, and that bus's column."""
+    net, found = solver.net, []
+    was_slack, switchboard = net.buses.kind == BusKind.SLACK, engine_of(solver).switchboard
+    at_slack = set(np.flatnonzero(was_slack[net.gens.bus]).tolist())
+    for k, each in enumerate(contingencies):
+        if at_slack.intersection(each.generators):
+            branches, gens = (np.array([x], np.int64) for x in (each.branches, each.generators))
+            kind = switchboard.after(branches, gens, 1).kind[0]
+            found += [(k, int(bus)) for bus in np.flatnonzero((kind == BusKind.SLACK) & ~was_slack)]
+    return found

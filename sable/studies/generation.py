@@ -1,0 +1,200 @@
+"""What the generators and the slack put out in a study, beside their limits."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sable.arrays import Bools, Floats, Ints
+from sable.grid.criteria import MARGIN, Band
+from sable.grid.names import Names
+from sable.grid.network import Network
+from sable.grid.tables import BusKind, GeneratorKind
+from sable.result import Result, point_of
+from sable.solving.fields import active_power, reactive_power
+from sable.studies.extremes import Extremes, Range, Watched, range_of, ratio
+from sable.studies.scan import OUTSIDE, affine, merged_columns, unbounded
+from sable.studies.timeline import Timeline
+
+_VOLTAGE_EXPONENTS = {GeneratorKind.SVC: 2, GeneratorKind.STATCOM: 1}
+
+
+class Generation(NamedTuple):
+    """Over solved power flows. A generator counts only in those in which it runs."""
+
+    pg: Extremes
+    qg: Extremes
+    slack: Floats
+    """(4, 2), as `Scan.columns`: the P and Q of all slack generators together."""
+    running: Ints
+    """(n_gen,): in how many power flows."""
+    as_slack: Ints
+    counts: Ints
+    """The power flows; those with a generator beyond a P limit; and beyond a Q limit."""
+
+    @classmethod
+    def none(cls, n_gen: int) -> "Generation":
+        outputs, never = Extremes.none(n_gen), np.zeros(n_gen, np.int64)
+        return cls(outputs, outputs, Extremes.none(2).columns, never, never, np.zeros(3, np.int64))
+
+    def merged(self, other: "Generation") -> "Generation":
+        return Generation(
+            self.pg.merged(other.pg),
+            self.qg.merged(other.qg),
+            merged_columns(self.slack, other.slack),
+            self.running + other.running,
+            self.as_slack + other.as_slack,
+            self.counts + other.counts,
+        )
+
+
+def generator_limits(net: Network) -> dict[str, Band]:
+    """For "pg" and "qg". A slack's reactive range counts, though no power flow enforces it."""
+    gens = net.gens
+    enforced_min, enforced_max = gens.enforced_q
+    qg_min = np.where(np.isfinite(enforced_min), enforced_min, gens.qg_min)
+    qg_max = np.where(np.isfinite(enforced_max), enforced_max, gens.qg_max)
+    return {"pg": (gens.pg_min, gens.pg_max), "qg": (qg_min, qg_max)}
+
+
+def generation_of(result: Result, numbers: Ints) -> tuple[Generation, dict[str, Watched], Floats]:
+    """Also "pg" and "qg" beside their limits, and the slacks' (B,) active power.
+
+    `numbers` are those by which the study knows the result's rows.
+    """
+    gens, topology, solved = result.net.gens, point_of(result).setup.topology, result.converged
+    running = topology.running
+    is_slack = running & (topology.kind[:, gens.bus] == BusKind.SLACK) & gens.regulates
+    if gens.is_slack is not None:
+        is_slack &= gens.is_slack
+    slacks = np.flatnonzero(is_slack.any(axis=0))
+    pg, qg = generator_outputs(result)
+    slack = np.stack([(power[:, slacks] * is_slack[:, slacks]).sum(1) for power in (pg, qg)], 1)
+    if not running.all():
+        pg, qg = np.where(running, pg, np.nan), np.where(running, qg, np.nan)
+
+    # A generator that is held at a limit gives it only to the solver's tolerance.
+    checked = {"pg": pg, "qg": _at_nominal_voltage(result, qg)}
+    watched = {
+        quantity: Watched.of(checked[quantity], (low - MARGIN, high + MARGIN))
+        for quantity, (low, high) in generator_limits(result.net).items()
+    }
+    active, reactive = Extremes.of(watched["pg"], numbers), Extremes.of(watched["qg"], numbers)
+    if checked["qg"] is not qg:  # The range is that of the true output.
+        columns = np.vstack([unbounded(qg)[:OUTSIDE], reactive.columns[OUTSIDE]])
+        reactive = reactive._replace(columns=columns)
+    beyond = [np.count_nonzero(each.scan.outside) for each in watched.values()]
+    generation = Generation(
+        active,
+        reactive,
+        unbounded(slack),
+        _times_true(running, solved),
+        _times_true(is_slack, solved),
+        np.array([solved.sum(), *beyond]),
+    )
+    return generation, watched, slack[:, 0]
+
+
+def generator_outputs(result: Result) -> tuple[Floats, Floats]:
+    """`result.pg` and `result.qg`, which as they are would add a tenth to a study's time.
+
+    Where all scenarios run the same generators, each one's output is a straight line in its bus's.
+    Its formula is then needed at two points only.
+    """
+    point = point_of(result)
+    view = point.view()
+    roles, plants = view.roles, view.tables.plants
+    if any(len(table) > 1 for table in roles):
+        return result.pg, result.qg
+    zero, one = np.zeros((1, len(plants.bus))), np.ones((1, len(plants.bus)))
+    at_zero, at_one = (view._replace(extra_p=each, extra_q=each) for each in (zero, one))
+    pg = affine(active_power(at_zero), roles.p_share[0], view.extra_p, plants.of_gen)
+    bends = plants.beside_slack is not None or roles.no_q_min.any() or roles.no_q_max.any()
+    if bends or len(view.inputs["qg"]) > 1:
+        return point.blank(pg), result.qg
+    offset = reactive_power(at_zero)
+    qg = affine(offset, (reactive_power(at_one) - offset)[0], view.extra_q, plants.of_gen)
+    return point.blank(pg), point.blank(qg)
+
+
+def _at_nominal_voltage(result: Result, qg: Floats) -> Floats:
+    """The limits of an SVC or a STATCOM are those at 1 pu, so its output is taken there too."""
+    gens = result.net.gens
+    for kind, exponent in _VOLTAGE_EXPONENTS.items():
+        rows = np.flatnonzero(gens.kind == kind)
+        if len(rows):
+            qg = qg.copy()
+            qg[:, rows] /= result.vm[:, gens.bus[rows]] ** exponent
+    return qg
+
+
+def _times_true(mask: Bools, solved: Bools) -> Ints:
+    """For each column of a (1|B, n) mask, in how many solved scenarios."""
+    return np.asarray(mask[0] * solved.sum() if len(mask) == 1 else mask[solved].sum(axis=0))
+
+
+class Outputs:
+    """Per unit, over the solved scenarios in which a generator runs."""
+
+    pg: Range
+    """(n_gen,) each, as is `qg`."""
+    qg: Range
+    p_violation_chance: Floats
+    """(n_gen,): the share of the solved scenarios in which it is beyond a P limit."""
+    q_violation_chance: Floats
+    with_p_violation: int
+    """The number of scenarios in which some generator is."""
+    with_q_violation: int
+    slack: Ints
+    """The rows of the generators that hold a slack bus in some scenario."""
+    slack_pg: Range
+    """Their total output."""
+    slack_qg: Range
+    solved: int
+    """The number of power flows that all this is taken over."""
+    unknown = 0
+    """How many of them are left out, which is none."""
+
+    def __init__(self, net: Network, generation: Generation) -> None:
+        self._base_mva, self.limits = net.base_mva, generator_limits(net)
+        self.extremes = {"pg": generation.pg, "qg": generation.qg}
+        self.solved, self.with_p_violation, self.with_q_violation = generation.counts.tolist()
+        self.pg = range_of(generation.pg.columns, generation.running)
+        self.qg = range_of(generation.qg.columns, generation.running)
+        self.p_violation_chance, self.q_violation_chance = self.chance("pg"), self.chance("qg")
+        self.slack = np.flatnonzero(generation.as_slack)
+        self.slack_pg, self.slack_qg = (range_of(each, self.solved) for each in generation.slack.T)
+
+    def __repr__(self) -> str:
+        beyond = (len(each.beyond()) for each in self.extremes.values())
+        return "<Outputs: {} generators beyond a P limit, {} beyond a Q limit>".format(*beyond)
+
+    def chance(self, quantity: str) -> Floats:
+        return ratio(self.extremes[quantity].columns[OUTSIDE], self.solved)
+
+    def has_limits(self, quantity: str) -> bool:
+        """Whether any generator that ran has one."""
+        return bool(np.isfinite(self.limits[quantity])[:, ~np.isnan(self.pg.min)].any())
+
+    def to_dict(self, names: Names, time: Timeline | None) -> dict[str, Any]:
+        """The generators' entries in a study's JSON."""
+        slack: dict[str, Any] = {"generators": (self.slack + 1).tolist()}
+        columns: dict[str, Any] = {"generator": list(range(1, len(self.pg.min) + 1))}
+        columns |= {key: list(each) for key, each in names.columns["generator"].items()}
+        for quantity, key, violation, own, of_slack in (
+            ("pg", "pg_mw", "p_violation", self.pg, self.slack_pg),
+            ("qg", "qg_mvar", "q_violation", self.qg, self.slack_qg),
+        ):
+            slack[key] = of_slack.times(self._base_mva)
+            low, high = self.limits[quantity]
+            for end, pu in (own._asdict() | {"lower_limit": low, "upper_limit": high}).items():
+                columns[f"{key}_{end}"] = (pu * self._base_mva).tolist()
+            columns[f"{violation}_chance"] = self.chance(quantity).tolist()
+            if time:
+                columns |= time.spells(quantity).columns(violation)
+        return {
+            "slack": slack,
+            "with_p_violation": self.with_p_violation,
+            "with_q_violation": self.with_q_violation,
+            "generators_unknown": self.unknown,
+            "generators": columns,
+        }

@@ -1,0 +1,160 @@
+"""The compiled loops behind a study's statistics.
+
+Each does in one pass over a chunk what would take NumPy several, and so slow every study down.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sable.arrays import Bools, Floats, Ints
+from sable.jit import as_argument, compiled, subroutine
+
+LOWEST, HIGHEST, TOTAL, OUTSIDE = range(4)
+"""The rows of `Scan.columns`."""
+SECONDS, LONGEST, LONGEST_FROM, CURRENT, CURRENT_FROM = range(5)
+"""The rows of an array of spells: their total, and the length and start of two of them."""
+_ALL_BUT_SIGN = 2**63 - 1
+
+
+class Scan(NamedTuple):
+    """A batch's statistics along both axes. NaN values are left out."""
+
+    columns: Floats
+    """(4, n): LOWEST, HIGHEST, TOTAL and how many values lie OUTSIDE their limits. A column
+    without a value has infinite extremes."""
+    outside: Floats
+    """(B,): how many of each row's values lie outside their limits."""
+    extremes: Floats
+    """(2, B): each row's LOWEST and HIGHEST value; NaN if it has none."""
+
+
+def scan(values: Floats, low: Floats, high: Floats) -> Scan:
+    """`values` is (B, n), and `low` and `high` are (n,) limits."""
+    found = Scan(np.zeros((4, values.shape[1])), np.zeros(len(values)), np.empty((2, len(values))))
+    found.columns[LOWEST], found.columns[HIGHEST] = np.inf, -np.inf
+    values, extremes = as_argument(values), found.extremes.view(np.int64)
+    _scan(values, values.view(np.int64), as_argument(low), as_argument(high), found, extremes)
+    return found
+
+
+def unbounded(values: Floats) -> Floats:
+    """The `Scan.columns` of values that have no limits."""
+    infinite = np.full(values.shape[1], np.inf)
+    return scan(values, -infinite, infinite).columns
+
+
+def merged_columns(a: Floats, b: Floats) -> Floats:
+    """The `Scan.columns` of two batches together."""
+    both = a.copy()
+    both[LOWEST] = np.minimum(a[LOWEST], b[LOWEST])
+    both[HIGHEST] = np.maximum(a[HIGHEST], b[HIGHEST])
+    both[TOTAL:] += b[TOTAL:]
+    return both
+
+
+def first_rows(values: Floats, columns: Ints, wanted: Floats) -> Ints:
+    """For each of these columns, the first row that holds its wanted value."""
+    rows = np.zeros(len(columns), np.int64)
+    _first_rows(as_argument(values), as_argument(columns, np.int64), as_argument(wanted), rows)
+    return rows
+
+
+def affine(offset: Floats, slope: Floats, values: Floats, columns: Ints) -> Floats:
+    """`offset + slope * values[:, columns]` in one pass, for a (1|B, n) offset and (n,) slope."""
+    out = np.empty((len(values), len(columns)))
+    given = as_argument(offset), as_argument(slope), as_argument(values)
+    _affine(*given, as_argument(columns, np.uint64), out)
+    return out
+
+
+def no_spells(n: int) -> Floats:
+    """(5, n): those of elements that have never been beyond a limit."""
+    spells = np.zeros((5, n))
+    spells[LONGEST_FROM] = np.nan
+    return spells
+
+
+def extend_spells(
+    spells: Floats,
+    elements: Ints,
+    outside: NDArray[np.uint8],
+    wall: Floats,
+    seconds: Floats,
+    follows: Bools,
+) -> None:
+    """Take in the next B steps of time.
+
+    `outside` is (B, m) for these m elements. All others are within their limits.
+    """
+    chosen = spells.take(elements, axis=1)
+    times = as_argument(wall), as_argument(seconds), as_argument(follows, np.bool_)
+    _extend(chosen, as_argument(outside, np.uint8), *times)
+    spells[CURRENT] = 0
+    spells[:, elements] = chosen
+
+
+@compiled
+def _extend(
+    spells: Floats, outside: NDArray[np.uint8], wall: Floats, seconds: Floats, follows: Bools
+) -> None:
+    for row in range(len(outside)):
+        for k in range(outside.shape[1]):
+            if not outside[row, k]:
+                spells[CURRENT, k] = 0
+                continue
+            if spells[CURRENT, k] == 0 or not follows[row]:
+                spells[CURRENT, k], spells[CURRENT_FROM, k] = 0, wall[row]
+            spells[CURRENT, k] += seconds[row]
+            spells[SECONDS, k] += seconds[row]
+            if spells[CURRENT, k] > spells[LONGEST, k]:
+                spells[LONGEST, k] = spells[CURRENT, k]
+                spells[LONGEST_FROM, k] = spells[CURRENT_FROM, k]
+
+
+@compiled
+def _first_rows(values: Floats, columns: Ints, wanted: Floats, rows: Ints) -> None:
+    for k in range(len(columns)):
+        column, row = values[:, columns[k]], 0
+        while row < len(column) - 1 and column[row] != wanted[k]:
+            row += 1
+        rows[k] = row
+
+
+@compiled
+def _affine(offset: Floats, slope: Floats, values: Floats, columns: Ints, out: Floats) -> None:
+    for row in range(len(out)):
+        start, given = offset[row % len(offset)], values[row]
+        for k in range(len(columns)):
+            out[row, k] = start[k] + slope[k] * given[columns[k]]
+
+
+@compiled
+def _scan(
+    values: Floats, bits: Ints, low: Floats, high: Floats, found: Scan, extremes: Ints
+) -> None:
+    """A row's extremes are found among integers, since the compiler vectorises those alone."""
+    lowest, highest = found.columns[LOWEST], found.columns[HIGHEST]
+    total, outside = found.columns[TOTAL], found.columns[OUTSIDE]
+    for row in range(len(values)):
+        count, least, most = 0, _ALL_BUT_SIGN, ~_ALL_BUT_SIGN  # both stand for a NaN
+        for k in range(len(low)):
+            value = values[row, k]
+            lowest[k] = value if value < lowest[k] else lowest[k]
+            highest[k] = value if value > highest[k] else highest[k]
+            total[k] += value if value == value else 0.0
+            beyond = (value < low[k]) | (value > high[k])
+            outside[k] += beyond
+            count += beyond
+            ordered = _in_order(bits[row, k])
+            least = min(least, ordered if value == value else _ALL_BUT_SIGN)
+            most = max(most, ordered if value == value else ~_ALL_BUT_SIGN)
+        found.outside[row] = count
+        extremes[LOWEST, row], extremes[HIGHEST, row] = _in_order(least), _in_order(most)
+
+
+@subroutine
+def _in_order(bits: int) -> int:
+    """From a float's bits to an integer that sorts as the float does, and back."""
+    return bits ^ (bits >> 63 & _ALL_BUT_SIGN)

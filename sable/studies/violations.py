@@ -1,0 +1,417 @@
+"""What an N-1 study keeps of its power flows: of one task, and of all tasks so far.
+
+It keeps each contingency's extremes and what breaks a limit, so memory grows only with the number
+of findings. A power flow with an outage is numbered `contingency * scenarios + scenario`.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from sable.arrays import Floats, Ints
+from sable.grid.criteria import MARGIN, Band, Criteria
+from sable.grid.network import Network
+from sable.result import Result, loading_and_losses, point_of
+from sable.scenarios.clock import Clock
+from sable.status import CONVERGED
+from sable.studies.extremes import Watched
+from sable.studies.generation import Generation, generation_of
+from sable.studies.named_arrays import Part, Records, from_part, to_part
+from sable.studies.statistics import RunningStatistics, reduce_chunk
+from sable.studies.timeline import Timeline, Trace
+
+_VIOLATION = np.dtype(
+    [
+        ("outage", "i8"),  # -1 is the base case.
+        ("element", "i8"),
+        ("scenario", "i8"),  # The worst one.
+        ("scenarios", "i8"),  # In how many it occurs.
+        ("value", "f8"),
+        ("base", "f8"),
+        ("limit", "f8"),
+        ("excess", "f8"),
+    ]
+)
+
+_OUTAGE_COLUMNS: dict[str, tuple[str, np.ufunc]] = {
+    "lost_buses": ("i8", np.fmax),
+    "lost_load": ("f8", np.fmax),
+    "lost_generation": ("f8", np.fmax),
+    "vm_min": ("f8", np.fmin),
+    "vm_max": ("f8", np.fmax),
+    "loading_max": ("f8", np.fmax),
+    "unsolved_scenarios": ("i8", np.add),
+    "fallbacks": ("i8", np.add),
+    "doubtful": ("i8", np.add),
+}
+"""Each column's type, and how it follows from its values in single scenarios."""
+
+_OUTAGE = np.dtype(
+    [
+        ("status", "i1"),  # That of the scenario `first_unsolved`.
+        ("first_unsolved", "i8"),  # -1 if all converged.
+        *((name, kind) for name, (kind, _) in _OUTAGE_COLUMNS.items()),
+    ]
+)
+
+_SCENARIO = np.dtype([("scenario", "i8"), ("status", "i1"), ("lost_buses", "i8")])
+
+
+class N1Criteria(NamedTuple):
+    """The limits before and after a contingency."""
+
+    before: Criteria
+    after: Criteria
+
+
+class Found(NamedTuple):
+    """What some contingencies did in some scenarios."""
+
+    outages: Records
+    """An `_OUTAGE` for each contingency."""
+    overloads: Records
+    """A `_VIOLATION` for each contingency and each branch that it newly overloads."""
+    voltages: Records
+    base_overloads: Records
+    """A `_VIOLATION` for each branch that is overloaded with no outage."""
+    base_voltages: Records
+    scenarios: Records
+    """A `_SCENARIO` for each that has no solution, or lacks supply, even with no outage."""
+
+
+class TaskFindings:
+    """One task: S scenarios, solved with no outage, and then under some contingencies.
+
+    Only the task with the first contingency reports on the scenarios with no outage.
+    """
+
+    solved: Ints
+    """The positions of the scenarios that have a base case. The others are not judged."""
+
+    def __init__(
+        self,
+        criteria: N1Criteria,
+        base: Result,
+        scenarios: range,
+        contingencies: range,
+        n_scenarios: int,
+        labels: Sequence[str] | None,
+        pd: Floats,
+        timed: bool,
+    ) -> None:
+        """`n_scenarios` is the whole study's number. The last three are as in `reduce_chunk`."""
+        before, after = criteria
+        self._criteria, self._n_scenarios = after, n_scenarios
+        self._n_contingencies, is_first = len(contingencies), contingencies.start == 0
+        self.solved = np.flatnonzero(base.converged)
+        self._numbers = scenarios.start + self.solved
+        self._lost_before = {name: lost[self.solved] for name, lost in self._lost(base).items()}
+        self._branches = _Baseline(
+            loading_and_losses(base)[0][self.solved],
+            self._numbers,
+            _loading_limits(before),
+            _loading_limits(after),
+        )
+        self._buses = _Baseline(
+            base.vm[self.solved],
+            self._numbers,
+            (before.vm_min, before.vm_max),
+            (after.vm_min, after.vm_max),
+        )
+        self._outages: list[Records] = []
+        self._generation = Generation.none(base.net.n_gen)
+        self._worst = _WorstOutcomes(after, self.solved, len(scenarios)) if timed else None
+
+        own = np.empty(len(scenarios), _SCENARIO)
+        own["scenario"], own["status"] = scenarios, base.status
+        own["lost_buses"] = self._lost(base)["lost_buses"]
+        self._scenarios = own[is_first & (~base.converged | (own["lost_buses"] > 0))]
+        self._base: Part = {}
+        if is_first:
+            self._base, _ = reduce_chunk(base, scenarios, labels, pd, before, timed)
+            if len(self.solved):
+                self._branches.add_own_violations()
+                self._buses.add_own_violations()
+
+    def add(self, result: Result, contingencies: range) -> None:
+        """`result` holds all the `solved` scenarios under one contingency after the other."""
+        shape, first = (len(contingencies), len(self.solved)), contingencies.start
+        loading, vm = (
+            x.reshape(*shape, x.shape[1]) for x in (loading_and_losses(result)[0], result.vm)
+        )
+        highest = _over_scenarios(np.fmax, loading)
+        vm_range = _over_scenarios(np.fmin, vm), _over_scenarios(np.fmax, vm)
+        self._branches.add(loading, (highest, highest), first)
+        self._buses.add(vm, vm_range, first)
+        self._outages.append(self._outage_records(result, highest, vm_range))
+
+        pairs = np.add.outer(np.array(contingencies) * self._n_scenarios, self._numbers).ravel()
+        generation, generators, _ = generation_of(result, pairs)
+        self._generation = self._generation.merged(generation)
+        if self._worst:
+            self._worst.add("loading", loading, self._criteria.loading_band)
+            self._worst.add("vm", vm, self._criteria.vm_band)
+            for quantity, (values, band, _) in generators.items():
+                self._worst.add(quantity, values.reshape(*shape, values.shape[1]), band)
+
+    def part(self) -> Part:
+        found = Found(
+            np.concatenate(self._outages or [_untried(self._n_contingencies)]),
+            _worst_of(self._branches.new, "outage", "element"),
+            _worst_of(self._buses.new, "outage", "element"),
+            _worst_of(self._branches.existing, "element"),
+            _worst_of(self._buses.existing, "element"),
+            self._scenarios,
+        )
+        part = self._base | to_part("found", found) | to_part("generation", self._generation)
+        if self._worst and self._outages:
+            part |= to_part("worst", self._worst.trace())
+        return part
+
+    def _lost(self, result: Result) -> dict[str, Floats | Ints]:
+        buses = np.count_nonzero(point_of(result).lost & self._criteria.watched, axis=1)
+        return {
+            "lost_buses": np.broadcast_to(buses, len(result)),
+            "lost_load": result.lost_load,
+            "lost_generation": result.lost_generation,
+        }
+
+    def _outage_records(self, result: Result, loading: Floats, vm: Band) -> Records:
+        """`loading` and `vm` are (C, n) extremes over the scenarios."""
+        outages = _untried(len(loading))
+        status = result.status.reshape(len(outages), -1)
+        for name, lost in self._lost(result).items():
+            further = lost.reshape(status.shape) - self._lost_before[name]
+            outages[name] = _over_scenarios(np.fmax, further)
+        for name, applies in (
+            ("unsolved_scenarios", ~result.converged),
+            ("fallbacks", result.converged & (result.fallback != 0)),
+            ("doubtful", result.doubtful),
+        ):
+            outages[name] = applies.reshape(status.shape).sum(axis=1)
+        outages["vm_min"] = np.fmin.reduce(self._criteria.of_watched(vm[0]), axis=1)
+        outages["vm_max"] = np.fmax.reduce(self._criteria.of_watched(vm[1]), axis=1)
+        is_solved = outages["unsolved_scenarios"] < status.shape[1]
+        outages["loading_max"] = np.where(is_solved, np.fmax.reduce(loading, 1, initial=0), np.nan)
+        first = (status != CONVERGED).argmax(axis=1)
+        outages["status"] = status[np.arange(len(status)), first]
+        outages["first_unsolved"] = np.where(outages["status"], self._numbers[first], -1)
+        return outages
+
+
+class _Baseline:
+    """One quantity in S scenarios with no outage, and the violations found against that."""
+
+    def __init__(self, base: Floats, scenarios: Ints, before: Band, after: Band) -> None:
+        """`base` is (S, n), and `scenarios` holds their numbers."""
+        self.new: list[Records] = []
+        self.existing: list[Records] = []
+        self._base, self._scenarios, self._before, self._after = base, scenarios, before, after
+        low, high = before
+        side = (base > high + MARGIN).astype(np.int8) - (base < low - MARGIN)
+        # These m elements are beyond a limit with no outage. The next three arrays are (S, m).
+        self._already = already = np.flatnonzero(side.any(axis=0))
+        self._side = np.where(side[:, already] == 0, np.nan, side[:, already])
+        self._limit = np.where(self._side > 0, high[already], low[already])
+        self._excess = self._side * (base[:, already] - self._limit)
+
+    def add_own_violations(self) -> None:
+        found = self._worst_existing(self._base[None, :, self._already], self._excess[None], -1)
+        found["scenarios"] = np.isfinite(self._side).sum(axis=0)
+        self.existing.append(found)
+
+    def add(self, values: Floats, extremes: Band, first: int) -> None:
+        """Judge (C, S, n) values under the contingencies from `first` on.
+
+        `extremes` are those of `values` over the scenarios, which rule most elements out.
+        """
+        self.new.append(self._new_violations(values, extremes, first))
+        values = values[:, :, self._already]
+        excess = self._side * (values - self._limit)
+        worsened = np.where(excess > self._excess + MARGIN, excess, np.nan)
+        self.existing.append(self._worst_existing(values, worsened, first))
+
+    def _new_violations(self, values: Floats, extremes: Band, first: int) -> Records:
+        (low, high), (usual_low, usual_high) = self._after, self._before
+        beyond = (extremes[0] < low - MARGIN) | (extremes[1] > high + MARGIN)
+        outage, element = np.divmod(np.flatnonzero(beyond), max(1, len(low)))
+        values, base = values[outage, :, element], self._base.T[element]  # (pairs, S)
+        low, high = low[element, None], high[element, None]
+        # What is already beyond both limits is the scenario's doing, not the contingency's.
+        was_low = base < np.minimum(low, usual_low[element, None]) - MARGIN
+        was_high = base > np.maximum(high, usual_high[element, None]) + MARGIN
+        is_new = ((values < low - MARGIN) & ~was_low) | ((values > high + MARGIN) & ~was_high)
+        excess = np.where(is_new, np.maximum(low - values, values - high), -np.inf)
+        scenario = excess.argmax(axis=1)
+        worst = np.arange(len(element)), scenario
+        found = np.empty(len(element), _VIOLATION)
+        found["outage"], found["element"] = first + outage, element
+        found["scenario"], found["scenarios"] = self._scenarios[scenario], is_new.sum(axis=1)
+        found["value"], found["base"], found["excess"] = values[worst], base[worst], excess[worst]
+        found["limit"] = np.clip(values[worst], low[:, 0], high[:, 0])
+        return found[found["scenarios"] > 0]
+
+    def _worst_existing(self, values: Floats, excess: Floats, first: int) -> Records:
+        """Both arrays are (C, S, m), and `excess` is NaN where it does not count."""
+        count, scenarios, m = excess.shape
+        flat = np.where(np.isnan(excess), -np.inf, excess).reshape(count * scenarios, m)
+        outage, scenario = np.divmod(flat.argmax(axis=0), scenarios)
+        worst = outage, scenario, np.arange(m)
+        found = np.zeros(m, _VIOLATION)
+        found["outage"], found["element"] = first + outage, self._already
+        found["scenario"], found["limit"] = self._scenarios[scenario], self._limit[worst[1:]]
+        found["value"], found["base"] = values[worst], self._base[scenario, self._already]
+        found["excess"] = excess[worst]
+        return found[~np.isnan(excess[worst])]
+
+
+class _WorstOutcomes:
+    """In each of a task's scenarios, each element's extremes over the contingencies."""
+
+    def __init__(self, criteria: Criteria, solved: Ints, n_scenarios: int) -> None:
+        self._criteria, self._solved, self._n_scenarios = criteria, solved, n_scenarios
+        self._low: dict[str, Floats] = {}
+        self._high: dict[str, Floats] = {}
+        self._bands: dict[str, Band] = {}
+
+    def add(self, quantity: str, values: Floats, band: Band) -> None:
+        """`values` is (C, solved scenarios, n)."""
+        self._bands[quantity] = band
+        sides = [(self._high, np.fmax), (self._low, np.fmin)]
+        for kept, fold in sides[:1] if quantity == "loading" else sides:  # It has no lower limit.
+            extreme = values[0] if len(values) == 1 else fold.reduce(values, axis=0)
+            if quantity in kept:
+                fold(kept[quantity], extreme, out=kept[quantity])
+            else:
+                kept[quantity] = extreme.copy()
+
+    def trace(self) -> Trace:
+        low = {quantity: self._padded(values) for quantity, values in self._low.items()}
+        high = {quantity: self._padded(values) for quantity, values in self._high.items()}
+        watched = {}
+        for quantity, band in self._bands.items():
+            worst = high[quantity]
+            if quantity in low:
+                worst = np.where(low[quantity] < band[0], low[quantity], worst)
+            watched[quantity] = Watched.of(worst, band)
+        series = {
+            "loading_max": np.fmax.reduce(high["loading"], axis=1, initial=np.nan),
+            "vm_min": np.fmin.reduce(self._criteria.of_watched(low["vm"]), axis=1),
+            "vm_max": np.fmax.reduce(self._criteria.of_watched(high["vm"]), axis=1),
+        }
+        return Trace.of(series, watched)
+
+    def _padded(self, values: Floats) -> Floats:
+        """With rows of NaN for the scenarios that have no base case."""
+        if len(values) == self._n_scenarios:
+            return values
+        whole = np.full((self._n_scenarios, values.shape[1]), np.nan)
+        whole[self._solved] = values
+        return whole
+
+
+class RunningFindings:
+    """The parts of `TaskFindings` so far. They must come in order, with the scenarios outermost."""
+
+    def __init__(
+        self, net: Network, criteria: N1Criteria, n_contingencies: int, clock: Clock | None
+    ) -> None:
+        self.criteria = criteria
+        self.base = RunningStatistics(net, criteria.before, clock)
+        self.generation = Generation.none(net.n_gen)
+        self.time = Timeline(net, clock) if clock else None
+        self._n_contingencies, self._next_contingency = n_contingencies, 0
+        self._blocks: dict[int, Found] = {}  # Each is under the first of its contingencies.
+        self._whole: Found | None = None
+        self._traces: dict[str, Trace] = {}  # These are of the current scenarios.
+
+    def add(self, part: Part) -> None:
+        first, found = self._next_contingency, from_part(part, "found", Found)
+        self._next_contingency = (first + len(found.outages)) % self._n_contingencies
+        if first in self._blocks:
+            earlier = self._blocks[first]
+            found = _joined(_merged_outages(earlier.outages, found.outages), [earlier, found])
+        self._blocks[first], self._whole = found, None
+        self.generation = self.generation.merged(from_part(part, "generation", Generation))
+        if first == 0:
+            self.base.add(part)
+        if self.time:
+            self._add_time(self.time, part, is_first=first == 0)
+
+    @property
+    def found(self) -> Found:
+        if self._whole is None:
+            blocks = list(self._blocks.values())
+            self._whole = _joined(np.concatenate([each.outages for each in blocks]), blocks)
+        return self._whole
+
+    def mentioned_scenarios(self) -> set[int]:
+        """The numbers of those that a report may name."""
+        assert self.base.sums is not None
+        outages, *others = self.found
+        numbers = np.concatenate([outages["first_unsolved"], *(t["scenario"] for t in others)])
+        n_scenarios = int(self.base.sums.statuses.sum())
+        pairs = self.generation.pg.peak_numbers() | self.generation.qg.peak_numbers()
+        return set(np.unique(numbers).tolist()) | {pair % n_scenarios for pair in pairs}
+
+    def _add_time(self, time: Timeline, part: Part, is_first: bool) -> None:
+        """Scenarios enter the timeline once they have been through all the contingencies."""
+        if is_first:
+            self._traces = {"base": from_part(part, "trace", Trace)}
+        traces = self._traces
+        if "worst.series" in part:  # It is missing if none of the scenarios has a solution.
+            worst = from_part(part, "worst", Trace)
+            traces["worst"] = traces["worst"].worse(worst) if "worst" in traces else worst
+        if self._next_contingency == 0:
+            time.add(traces.get("worst", traces["base"]).completed_by(traces["base"]))
+
+
+def _merged_outages(earlier: Records, later: Records) -> Records:
+    """The same contingencies in earlier and later scenarios."""
+    outages = np.where(earlier["status"] != CONVERGED, earlier, later)
+    for name, (_, fold) in _OUTAGE_COLUMNS.items():
+        outages[name] = fold(earlier[name], later[name])
+    return outages
+
+
+def _joined(outages: Records, parts: list[Found]) -> Found:
+    return Found(
+        outages,
+        _worst_of([each.overloads for each in parts], "outage", "element"),
+        _worst_of([each.voltages for each in parts], "outage", "element"),
+        _worst_of([each.base_overloads for each in parts], "element"),
+        _worst_of([each.base_voltages for each in parts], "element"),
+        np.concatenate([each.scenarios for each in parts]),
+    )
+
+
+def _worst_of(parts: list[Records], *keys: str) -> Records:
+    """One violation for each value of the keys: the first worst, with the sum of `scenarios`."""
+    found = np.concatenate([np.empty(0, _VIOLATION), *parts])
+    found = found[np.lexsort((-found["excess"], *(found[key] for key in reversed(keys))))]
+    is_first = np.arange(len(found)) == 0
+    for key in keys:
+        is_first[1:] |= found[key][1:] != found[key][:-1]
+    worst: Records = found[is_first]
+    worst["scenarios"] = np.add.reduceat(found["scenarios"], np.flatnonzero(is_first))
+    return worst
+
+
+def _untried(count: int) -> Records:
+    """The records of contingencies that were solved in no scenario."""
+    outages = np.zeros(count, _OUTAGE)
+    outages["first_unsolved"] = -1
+    for name, (kind, _) in _OUTAGE_COLUMNS.items():
+        if kind == "f8":
+            outages[name] = np.nan
+    return outages
+
+
+def _loading_limits(criteria: Criteria) -> Band:
+    return np.full(len(criteria.loading_limit), -np.inf), criteria.loading_limit
+
+
+def _over_scenarios(fold: np.ufunc, values: Floats) -> Floats:
+    """They are the second axis."""
+    return values[:, 0] if values.shape[1] == 1 else np.asarray(fold.reduce(values, axis=1))

@@ -1,14 +1,12 @@
 """Arguments and output that several commands share."""
 
 import argparse
-import json
-import math
 from collections.abc import Callable, Mapping
 from typing import Any
 
-import numpy as np
-
 import sable
+from sable.reports.json_text import as_json
+from sable.reports.terminal import aligned
 
 
 def add_case(parser: argparse.ArgumentParser) -> None:
@@ -32,7 +30,7 @@ def add_json(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--json", action="store_true", help="print JSON instead of text")
 
 
-def add_device(add: Callable[..., Any]) -> None:
+def add_device(add: Callable[..., Any]) -> None:  # FORWARD
     """`add` is a group's `add_argument`."""
     add("--device", default="cpu", help="cpu (default), cuda or cuda:N")
     add(
@@ -43,28 +41,15 @@ def add_device(add: Callable[..., Any]) -> None:
     )
 
 
-def given_flags(arguments: argparse.Namespace, *names: str) -> dict[str, Any]:
+def given_flags(arguments: argparse.Namespace, *names: str) -> dict[str, Any]:  # FORWARD
     """Those of these flags that have a value, so that the others take the library's defaults."""
     return {name: value for name in names if (value := getattr(arguments, name)) is not None}
 
 
 def print_json(value: Any) -> None:
-    """Print strict JSON, in which a NaN or an infinity is null."""
-    print(json.dumps(_plain(value), indent=2, allow_nan=False))
+    print(as_json(value))
 
 
 def print_rows(rows: Mapping[str, Any]) -> None:
     """Print labels and values in two columns."""
-    width = max(map(len, rows))
-    for label, value in rows.items():
-        print(f"  {label:<{width}}  {value}")
-
-
-def _plain(value: Any) -> Any:
-    if isinstance(value, np.ndarray | np.generic):
-        value = value.tolist()
-    if isinstance(value, Mapping):
-        return {key: _plain(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value
+    print(*aligned(list(rows.items()), "<<"), sep="\n")

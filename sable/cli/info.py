@@ -7,20 +7,24 @@ examples:
 """
 
 import argparse
+import sys
 from typing import Any
 
 import numpy as np
 
 import sable
-from sable.cli.common import add_case, add_json, load_case, print_json, print_rows
-from sable.cli.info_rows import listed_rows, tables_of_rows
+from sable.arrays import Complexes, Floats
+from sable.cli.common import add_case, add_json, load_case, print_json
 from sable.errors import some_of
 from sable.grid.names import Names
 from sable.grid.ratings import RATINGS
 from sable.grid.stored_state import scheduled_part, stored_mismatch
 from sable.grid.tables import BusKind
 from sable.grid.validation import islands
-from sable.studies.reports.text.tables import counted, printable
+from sable.reports import Column, Report, Table
+from sable.reports.terminal import as_text
+from sable.reports.words import counted
+from sable.store.layout import axes_of
 
 _DEVICES = {
     "tap_changers": "tap changer",
@@ -40,13 +44,12 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> int:
     net = load_case(arguments)
     facts = _facts(net)
+    tables = _element_tables(net) if arguments.rows else []
     if arguments.json:
-        print_json(facts | (listed_rows(net) if arguments.rows else {}))
-        return 0
-    print(printable(net.name))
-    print_rows({label: printable(text) for label, text in _overview(net, facts).items()})
-    if arguments.rows:
-        print(*tables_of_rows(net), sep="\n")
+        print_json(facts | _listed(net, tables) if tables else facts)
+    else:
+        report = Report(net.name, list(_overview(net, facts).items()), tables)
+        print(as_text(report, most_rows=sys.maxsize))
     return 0
 
 
@@ -81,7 +84,7 @@ def _facts(net: sable.Network) -> dict[str, Any]:
     }
 
 
-def _largest(net: sable.Network, mismatch: Any) -> dict[str, Any]:
+def _largest(net: sable.Network, mismatch: Complexes) -> dict[str, Any]:
     mva = mismatch * net.base_mva
     worst = int(np.abs(mva).argmax())
     return {
@@ -96,7 +99,8 @@ def _largest(net: sable.Network, mismatch: Any) -> dict[str, Any]:
 
 def _overview(net: sable.Network, facts: dict[str, Any]) -> dict[str, str]:
     by_kind = ", ".join(f"{count} {kind}" for kind, count in facts["bus_types"].items() if count)
-    if auxiliary := int((net.bus_ids < 0).sum()):
+    auxiliary = int((net.bus_ids < 0).sum())
+    if auxiliary:
         by_kind += f"; {auxiliary} of them auxiliary"
     areas = [" ".join(f"{each['area']} {each['name']}".split()) for each in facts["areas"]]
     rows = {
@@ -126,4 +130,79 @@ def _stored_state(net: sable.Network, facts: dict[str, Any]) -> dict[str, str]:
     return {
         "stored state": f"mismatch {up_to(facts['stored_mismatch'])}{flat}",
         "with its outputs": f"mismatch {up_to(facts['stored_mismatch_with_outputs'])}",
+    }
+
+
+def _element_tables(net: sable.Network) -> list[Table]:
+    """What `--rows` lists: each element with its names, ratings and ranges."""
+    names, taps, shunts = Names(net), net.tap_changers, net.switched_shunts
+    buses = np.flatnonzero(net.bus_ids >= 0)
+    ratings = net.branches.ratings * net.base_mva
+    bus_columns = [
+        Column("bus", buses, convert=names.bus_in_area),
+        Column("kV", net.buses.base_kv[buses], name="bus_base_kv", text=_if_positive),
+    ]
+    generator_columns = [Column("generator", range(net.n_gen), convert=names.generator)]
+    branch_columns = [
+        Column("branch", range(net.n_branch), convert=names.branch),
+        *(Column(f"{of} MVA", ratings[:, k], text=_if_positive) for k, of in enumerate(RATINGS)),
+        Column("", ratings, name="branch_ratings_mva"),
+    ]
+    tap_columns = [
+        Column("on", taps.branch, convert=names.branch),
+        Column("", taps.branch + 1, name="tap_changer_branch"),
+        Column("", taps.name, name="tap_changer_name"),
+        Column("", taps.position, name="tap_changer_position"),
+        *_within("position", taps.position, taps.position_range, "tap_changer_position_range"),
+        *_within("tap", net.tap[taps.branch], taps.tap_range, "tap_changer_tap_range"),
+        *_within(
+            "degrees",
+            np.degrees(net.shift[taps.branch]),
+            np.degrees(taps.shift_range),
+            "tap_changer_shift_range_deg",
+        ),
+    ]
+    mvar = shunts.bs * net.base_mva
+    shunt_columns = [
+        Column("at", shunts.bus, convert=names.bus),
+        Column("", net.bus_ids[shunts.bus], name="switched_shunt_bus"),
+        Column("", shunts.name, name="switched_shunt_name"),
+        Column("", mvar, name="switched_shunt_mvar"),
+        *_within("position", shunts.position, shunts.position_range),
+        *_within("MVAr", mvar, shunts.bs_range * net.base_mva, "switched_shunt_range_mvar"),
+    ]
+    return [
+        Table("Buses", bus_columns),
+        Table("Generators", generator_columns),
+        Table("Branches", branch_columns),
+        Table("Tap changers", tap_columns),
+        Table("Switched shunts", shunt_columns),
+    ]
+
+
+def _within(heading: str, stored: Floats, ends: Floats, name: str = "") -> list[Column]:
+    """A device's stored value and its (n, 2) range, which JSON has under `name`."""
+    has_range = ~np.isnan(ends).all(axis=1)
+    return [
+        Column(heading, np.where(has_range, stored, np.nan)),
+        Column("range", ends, name=name, text=_range_text),
+    ]
+
+
+def _range_text(ends: list[float]) -> str:
+    return "" if np.isnan(ends).all() else f"{ends[0]:.6g} to {ends[1]:.6g}"
+
+
+def _if_positive(value: float) -> str:
+    return f"{value:.6g}" if value > 0 else ""
+
+
+def _listed(net: sable.Network, tables: list[Table]) -> dict[str, Any]:
+    """For JSON: the labels of generators and branches, and a list for each further column."""
+    names = Names(net)
+    columns = {each.name: each.values for table in tables for each in table.columns if each.name}
+    return {
+        "generators": [names.generator_label(row) for row in range(net.n_gen)],
+        "branches": [names.branch_label(row) for row in range(net.n_branch)],
+        "columns": axes_of(net) | columns,
     }

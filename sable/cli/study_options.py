@@ -5,17 +5,50 @@ import contextlib
 import os
 import re
 from collections.abc import Callable, Iterator
-from typing import Any
+from pathlib import Path
+from typing import Annotated, Any, NamedTuple
 
 from sable.cli.common import add_device, add_json
-from sable.cli.flags import as_path  # FORWARD
+from sable.cli.flags import (
+    Group,
+    as_path,  # FORWARD
+)
 from sable.errors import InputError
+from sable.options import option
+from sable.scenarios.files import DECIMAL_MARKS
 from sable.solving.options import Options
 from sable.solving.starts import STARTS
 from sable.studies.reports.documents import check_report
 from sable.studies.reports.plots import check_plot, save_plot
 
 _PASSED_ON = ("vm_limits", "max_loading", "chunk_size", "start")
+
+
+class ScenarioChoice(NamedTuple):
+    """The flags that say which scenarios a command takes."""
+
+    samples: Annotated[
+        int | None, option("draw N random load scenarios", parse=int, metavar="N")
+    ] = None
+    scenarios: Annotated[
+        Path | None, option("read a CSV, xlsx or Parquet file", parse=Path, metavar="FILE")
+    ] = None
+    spread: Annotated[
+        float, option("each P and Q varies by up to X of itself", parse=float, metavar="X")
+    ] = 0.1
+    seed: Annotated[int, option("of the samples", parse=int, metavar="N")] = 0
+    decimal: Annotated[
+        str | None, option("the file's mark, if it is ambiguous", choices=tuple(DECIMAL_MARKS))
+    ] = None
+    sheet: Annotated[
+        str | None, option("the worksheet, if several hold scenarios", metavar="NAME")
+    ] = None
+
+
+def add_cluster_flags(group: Group) -> None:
+    add = group.add_mutually_exclusive_group().add_argument
+    add("--workers", type=int, metavar="N", help="start a local Dask cluster of N processes")
+    add("--scheduler", metavar="ADDRESS", help="use a running Dask cluster")
 
 
 def add_study_options(parser: argparse.ArgumentParser) -> None:
@@ -46,9 +79,7 @@ def add_study_options(parser: argparse.ArgumentParser) -> None:
 def add_running_options(parser: argparse.ArgumentParser) -> None:
     running = parser.add_argument_group("running")
     running.add_argument("--chunk-size", type=int, metavar="N", help="scenarios solved at a time")
-    add = running.add_mutually_exclusive_group().add_argument
-    add("--workers", type=int, metavar="N", help="start a local Dask cluster of N processes")
-    add("--scheduler", metavar="ADDRESS", help="use a running Dask cluster")
+    add_cluster_flags(running)
 
 
 def add_report_options(group: Any) -> None:

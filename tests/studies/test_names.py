@@ -116,12 +116,14 @@ def test_info_lists_names_ratings_and_ranges(named, cli, monkeypatch):
         "2 (1 East, 2 West)",
         "A on 17, B on 17\n",
         "1 tap changer, 1 switched shunt",
-        'bus 700 "Süd 700", area 2 "West": 110 kV',
-        '"Tie": A 100 MVA, B 125 MVA\n',
-        f"position 2 (-9 to 9), tap {grid.tap[8]:g} (0.9 to 1.1)\n",
-        'switched shunt at bus 700 "Süd 700": MVAr 10 (-20 to 30)',
+        'bus 700 "Süd 700", area 2 "West" 110\n',
+        "branch A MVA B MVA\n",
+        '"Tie" 100 125\n',
+        "on position range tap range\n",
+        f" 2 -9 to 9 {grid.tap[8]:g} 0.9 to 1.1\n",
+        'at MVAr range\n bus 700 "Süd 700" 10 -20 to 30',
     ):
-        assert words in text
+        assert words in re.sub(" +", " ", text)
     columns = json.loads(cli("info x --rows --json")[1])["columns"]
     assert (columns["branch_circuit"][0], columns["tap_changer_branch"]) == ("01", [9])
 

@@ -18,10 +18,9 @@ import numpy as np
 import sable
 from benchmarks import PAPER_CASES
 from benchmarks.timing import emit, interleaved
-from sable.backends.cpu import backend, equations, lu, newton, update
-from sable.backends.cpu.processor import tile_width
+from sable.backends.cpu import backend, equations, lu, newton
 from sable.backends.cpu.tiles import Tile, as_in
-from sable.backends.cpu.tiling import batch_width
+from sable.backends.cpu.tiling import batch_width, tile_width
 from sable.jit import call_directly
 
 _REPEATS_TIMES_BUSES = 100_000
@@ -68,11 +67,11 @@ def _run_stage(stage: int, model: Any, work: Any, shared: Any, job: Any, repeats
         elif stage == 4:
             lu.substitute(model.plan, shared.factors, work.step)
         elif stage == 5:
-            update.advance(work, as_in(work.step, 1), False, work.moving[0])
+            equations.advance(work, as_in(work.step, 1), False, work.moving[0])
         elif stage == 6:
-            update.advance(work, as_in(work.step, 1), True, work.moving[0])
+            equations.advance(work, as_in(work.step, 1), True, work.moving[0])
         else:
-            newton.store_job(model, work, job.out, work.scenario)
+            newton.store_job(model, work, job)
 
 
 @numba.njit

@@ -8,7 +8,7 @@ import os
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, TypeVar
 
-from sable.versions import PrivateModule, optional_parts_of
+from numba.core.compiler_lock import global_compiler_lock
 
 Lock = TypeVar("Lock", bound=Any)
 
@@ -42,5 +42,4 @@ def free_after_fork(lock: Lock) -> Lock:
 
 
 # Numba holds this while it compiles a function or loads one from its cache.
-with optional_parts_of("numba", "a fork during compilation may hang"):
-    free_after_fork(PrivateModule("numba.core.compiler_lock").global_compiler_lock._lock)
+free_after_fork(global_compiler_lock._lock)

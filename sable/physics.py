@@ -1,4 +1,4 @@
-"""The power-flow formulas and the stopping rule, each written once.
+"""The power-flow formulas, the rule for reactive limits and the stopping rule, each written once.
 
 Every function here runs as plain Python, inside `njit`, and inside a CUDA kernel. Those made of
 arithmetic alone also take NumPy arrays, torch tensors and the CPU's SIMD lanes.
@@ -36,6 +36,11 @@ MOST_REFINEMENTS = 6
 
 # A Newton step that leaves more than this share of its right-hand side met a bad pivot.
 BAD_STEP_RESIDUAL = 1e-4
+
+# A plant switches only when its reactive power passes a limit by this much, as in MATPOWER, and
+# switches back only when its voltage passes the set point by this much.
+Q_MARGIN_MVAR = 5e-6
+VOLTAGE_MARGIN = 1e-9
 
 
 @register_jitable
@@ -158,6 +163,31 @@ def slack_step(mismatch: Real, along_step: Real, along_weights: Real, weight: Re
     mismatch - r·a + (r·c - weight) dκ = 0, where r·a is `along_step` and r·c `along_weights`.
     """
     return (along_step - mismatch) / (along_weights - weight)
+
+
+@register_jitable
+def wanted_side(
+    side: Real,
+    q: Real,
+    low: Real,
+    high: Real,
+    above_set_point: Real,
+    margin: Real,
+    voltage_margin: Real,
+) -> Real:
+    """The rule for PV/PQ switching: the `side` on which each plant belongs.
+
+    A side is 1 at the upper reactive limit, -1 at the lower, and 0 while the plant holds its
+    voltage. A plant whose power `q` leaves its range by more than `margin` goes to that limit. It
+    returns when its voltage passes the set point by more than `voltage_margin`: upwards from the
+    upper limit, or downwards from the lower. An infinite margin forbids that kind of move.
+    """
+    holds_voltage = 1 - abs(side)
+    reaches = holds_voltage * (q - high > margin) - holds_voltage * (low - q > margin)
+    returns = side * above_set_point > voltage_margin
+    # A plant without a range cannot hold a voltage, so it goes straight on to its other limit.
+    crosses = returns & (low == high)
+    return side + reaches - side * returns - side * crosses
 
 
 @register_jitable

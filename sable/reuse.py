@@ -1,6 +1,7 @@
 """When a scenario may step with old factors instead of new ones, on the CPU and on the GPU.
 
-A step with old factors costs a fraction of a factorisation, but gains only a fixed ratio. Each
+A step with old factors costs a fraction of a factorisation, but it only divides the mismatch by a
+fixed ratio. So old factors are reused for as long as the mismatch keeps falling quickly. Each
 scenario decides from its own history, so its answer does not depend on the rest of the batch.
 These functions run as plain Python, inside `njit`, and inside a CUDA kernel.
 """
@@ -24,8 +25,8 @@ _SHARED_PATIENCE = 10
 # Old factors are given up when a step leaves this share of the mismatch.
 _SLOWEST_RATE = 0.5
 
-# Near the solution, slow steps do no harm, so both limits are wider. Far from it, they could lead
-# to another solution of the equations.
+# Near the solution, slow steps do no harm, so both limits are wider. Far from it, slow steps could
+# lead to another solution of the equations.
 _NEAR_SHARED_PATIENCE = 14
 _NEAR_SLOWEST_RATE = 0.7
 
@@ -33,7 +34,7 @@ _NEAR_SLOWEST_RATE = 0.7
 # even raise a small mismatch. So near the solution this many are taken on trust.
 _TRIAL_STEPS = 3
 
-# Steps kept in hand for true Newton steps, in case the old factors disappoint.
+# This many of `max_iter` are saved for true Newton steps, in case old factors do not converge.
 _RESERVE = 2
 
 # Above this mismatch a scenario is too far from its solution for factors to serve twice.
@@ -64,9 +65,10 @@ def serves_again(goal: Goal, mismatch: float) -> bool:
 def next_factors(goal: Goal, used: int, before: float, now: float, steps: int) -> int:
     """The factors for the next step, after those `used` took the mismatch from `before` to `now`.
 
-    They are kept while the last step's rate would reach the tolerance in a few more steps.
+    Old factors are kept if the mismatch, falling at that rate, would soon be within the tolerance.
     """
-    near, spare = is_near(now), goal.max_iter - steps - _RESERVE
+    near = is_near(now)
+    spare = goal.max_iter - steps - _RESERVE
     shared_patience = _NEAR_SHARED_PATIENCE if near else _SHARED_PATIENCE
     trial = near and used == SHARED and steps <= _TRIAL_STEPS and spare >= shared_patience
     if trial and (now < before or steps == 1):

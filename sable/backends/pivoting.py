@@ -1,14 +1,17 @@
 """The last resort: one scenario at a time on the host, in FP64, with SuperLU's row pivoting."""
 
+from typing import Any
+
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
 from sable import physics
-from sable.arrays import Array, Bools, Floats, to_host
+from sable.arrays import Array, Bools, Floats, Ints, to_host
 from sable.backends.seam import Batch, Grid, Method, Point, Solution, select
-from sable.grid.circuit import Parameters, scenario_ybus
-from sable.sparse.jacobian import linearise
+from sable.branches import Circuit, Parameters, branch_admittances
+from sable.libraries import mapped
+from sable.sparse.ybus import entry_rows
 from sable.status import DIVERGED, RUNNING, SINGULAR
 
 
@@ -27,7 +30,7 @@ def solve_linear(grid: Grid, point: Point, rhs: Array, transpose: bool) -> tuple
     x, solved = np.zeros(rhs.shape), np.zeros(len(rhs), bool)
     for row in range(len(rhs)):
         ybus, zip_load, free = _conditions(grid, point, row)
-        jacobian = linearise(ybus, _row(point.va, row), _row(point.vm, row), zip_load)[1]
+        jacobian = _linearise(ybus, _row(point.va, row), _row(point.vm, row), zip_load)[1]
         unknowns = np.flatnonzero(free)
         matrix = jacobian[unknowns][:, unknowns]
         found = _solve(matrix.T if transpose else matrix, _row(rhs, row)[:, free].T)
@@ -41,16 +44,18 @@ def _row(array: Array, row: int) -> Array:
 
 
 def _conditions(grid: Grid, point: Point, row: int) -> tuple[sp.csr_array, Floats, Bools]:
-    free, zip_load, outage, given = select(point.conditions, np.array([row]))
+    """One scenario's Ybus, voltage-dependent loads and free coordinates, on the host."""
+    own = mapped(select(point.conditions, np.array([row])), to_host)
     ybus = grid.ybus
-    if grid.circuit is not None and (outage is not None or given is not None):
-        given = given and Parameters(*(None if each is None else to_host(each) for each in given))
-        ybus = scenario_ybus(grid.circuit, given, np.arange(0) if outage is None else outage)
-    loads = np.zeros((ybus.shape[0], 2, 2)) if zip_load is None else _row(zip_load, row)
-    return ybus, loads, _row(free, row)
+    if grid.circuit is not None and (own.outage is not None or own.parameters is not None):
+        outage = np.arange(0) if own.outage is None else own.outage
+        ybus = _scenario_ybus(grid.circuit, own.parameters, outage)
+    zip_load = np.zeros((ybus.shape[0], 2, 2)) if own.zip_load is None else own.zip_load[0]
+    return ybus, zip_load, own.free[0]
 
 
 def _solve(matrix: sp.sparray, rhs: Floats) -> Floats | None:
+    """None if the matrix is singular, or if the answer misses its right-hand side."""
     if not np.isfinite(matrix.data).all():
         return None
     try:
@@ -87,7 +92,7 @@ def _newton(grid: Grid, batch: Batch, method: Method, row: int, out: Solution) -
 
     steps, rises, norm = 0, 0, np.inf
     while True:
-        power, jacobian = linearise(ybus, voltage[:, 0], voltage[:, 1], zip_load)
+        power, jacobian = _linearise(ybus, voltage[:, 0], voltage[:, 1], zip_load)
         mismatch = (power + demand + (border @ kappa).reshape(-1, 2)) * equations
         before, norm = norm, abs(mismatch).max()
         rises += not norm < before
@@ -109,3 +114,38 @@ def _newton(grid: Grid, batch: Batch, method: Method, row: int, out: Solution) -
     out.va[row], out.vm[row] = voltage.T
     out.extra_p[row], out.extra_q[row] = (power + demand)[plant].T
     out.status[row], out.iterations[row], out.mismatch[row] = status, steps, norm
+
+
+@np.errstate(all="ignore")
+def _scenario_ybus(circuit: Circuit, parameters: Parameters | None, outage: Ints) -> sp.csr_array:
+    """One scenario's Ybus on the host, all NaN if a parameter is not usable. Ignores outage -1."""
+    given: Any = circuit.completed(parameters)  # no None is left
+    r, x, b, g, tap, tap_to, shift, closed, gs, bs = given
+    closed = closed * circuit.closable * ~np.isin(np.arange(closed.shape[1]), outage)
+    pairs = branch_admittances(circuit, given._replace(closed=closed))
+    stamps: Floats = np.stack([real[0] + 1j * imag[0] for real, imag in pairs], axis=1)
+    buses = np.arange(gs.shape[1])
+    places = np.append(circuit.rows, buses), np.append(circuit.columns, buses)
+    ybus = sp.csr_array((np.append(stamps, gs + 1j * bs), places), (len(buses), len(buses)))
+    ybus.sum_duplicates()
+    if not physics.is_usable(r, x, b, g, tap, tap_to, shift, closed).all():
+        ybus.data[:] = np.nan
+    return ybus
+
+
+def _linearise(
+    ybus: sp.csr_array, va: Floats, vm: Floats, zip_load: Floats
+) -> tuple[Floats, sp.csr_array]:
+    """S(V) plus the ZIP loads' excess, (n_bus, 2), and its Jacobian with the pairs interleaved."""
+    i, j = entry_rows(ybus), ybus.indices
+    e, f = vm * np.cos(va), vm * np.sin(va)
+    terms = physics.power(e[i], f[i], *physics.current(ybus.data.real, ybus.data.imag, e[j], f[j]))
+    p, q = (np.bincount(i, term, len(vm)) for term in terms)
+    loads = zip_load[:, 0], zip_load[:, 1], vm[:, None]
+
+    blocks = np.stack(physics.coupling_block(*terms), axis=1).reshape(-1, 2, 2)
+    blocks[i == j] += np.stack(physics.own_block(p, q), axis=1).reshape(-1, 2, 2)
+    blocks[i == j, :, 1] += physics.zip_slope(*loads)
+    blocks[:, :, 1] /= vm[j, None]
+    jacobian = sp.bsr_array((blocks, j, ybus.indptr), shape=(2 * len(vm), 2 * len(vm)))
+    return np.stack([p, q], axis=1) + physics.zip_excess(*loads), jacobian.tocsr()

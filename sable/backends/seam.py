@@ -12,21 +12,25 @@ Vectors are (θ, Vm) or (P, Q) pairs, unscaled. The mismatch is calculated minus
 A *plant* is a bus that has a row in the generator table; `Grid.plant_bus` lists them.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
+from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple, Protocol, TypeAlias, TypeVar
 
 import numpy as np
 import scipy.sparse as sp
 
-from sable.arrays import Array, Bools, Floats, Ints, take_rows
-from sable.grid.circuit import Circuit, Parameters, closable_pattern
-from sable.grid.flows import FlowPoint
+from sable.arrays import Array, Bools, Floats, Ints, on_device, take_rows
+from sable.branches import Circuit, FlowPoint, Parameters
 from sable.physics import HIGHEST_FLOOR, ROUNDING_FLOOR
+from sable.reuse import Goal
+from sable.sparse.ybus import closable_pattern
 from sable.status import RUNNING
 
 Precision: TypeAlias = Literal["mixed", "double"]
 LinearSolver: TypeAlias = Literal["auto", "blocks", "cudss"]
+
+FACTOR_TYPE: dict[Precision, type[np.floating[Any]]] = {"mixed": np.float32, "double": np.float64}
 
 
 class Grid(NamedTuple):
@@ -48,13 +52,27 @@ class Grid(NamedTuple):
         """
         return np.asarray(ROUNDING_FLOOR * abs(self.ybus).sum(axis=1)).clip(max=HIGHEST_FLOOR)
 
-    def closable(self) -> "Grid":
-        """The grid for calls that give `closed`, whose pattern also has the case's open branches.
+    def closable(self) -> "Grid | None":
+        """The grid for calls that give `closed`, or None if this one serves them too.
 
-        Their fill would slow every other call. It is this very grid if its pattern has them all.
+        Its pattern also has the case's open branches, whose fill would slow every other call.
         """
-        ybus = self.ybus if self.circuit is None else closable_pattern(self.ybus, self.circuit)
-        return self if ybus is self.ybus else self._replace(ybus=ybus)
+        ybus = None if self.circuit is None else closable_pattern(self.ybus, self.circuit)
+        return None if ybus is None else self._replace(ybus=ybus)
+
+
+@dataclass(frozen=True)
+class Workload:
+    """The user's call that some work belongs to. It guides speed, and never changes an answer.
+
+    The CPU has separate code for calls of a few scenarios. A few retries within a large call, or
+    its base case, should not make the user wait for that code to compile.
+    """
+
+    size: int = 0
+    """How many scenarios the user asked for."""
+    expects_batches: bool = False
+    """Whether small calls will be too rare to repay compiling code of their own."""
 
 
 class Conditions(NamedTuple):
@@ -69,6 +87,7 @@ class Conditions(NamedTuple):
     parameters: Parameters | None = None
     """The scenarios' own branches and shunts, as `Array`s. A scenario with an unusable one is
     INVALID_INPUT, or unsolved in a linear solve."""
+    workload: Workload = Workload()
 
     @property
     def may_close(self) -> bool:
@@ -100,7 +119,10 @@ class Batch(NamedTuple):
 
     size: int
     start: Point
-    """Fixed coordinates keep these values, except that `set_point` rules at plants."""
+    """Fixed coordinates keep these values, except that `set_point` rules at plants.
+
+    Voltages with a single row may be on the host even if the other arrays are on a device. A
+    backend then recognises a start that it has seen lately, and reuses its factors."""
     pd: Array
     """(1|B, n_bus)"""
     qd: Array
@@ -113,11 +135,11 @@ class Batch(NamedTuple):
     """(1|B, n_plant): Vm, where it is not free."""
     balance: Balance | None = None
     common_start: bool = False
-    """The caller gave all scenarios one start, so they may share its factors. A subset's shapes
-    cannot tell: it has a single row or several according to how the other scenarios fared."""
+    """The user gave all scenarios one start, so they may share its factors. The shapes cannot tell
+    this, since a batch of retries has a single row whenever only one scenario failed."""
     switched_apart: bool = False
-    """The caller gave the scenarios outages of their own. A common start then has the intact grid's
-    factors at best, and may have a row for each scenario, which differs if its slack does."""
+    """The user gave the scenarios outages of their own, so at best they share the intact grid's
+    factors. A common start may then have a row for each scenario, as some have another slack."""
 
 
 class Method(NamedTuple):
@@ -130,6 +152,10 @@ class Method(NamedTuple):
     careful: bool = False
     """Take only true Newton steps, and check each: one that leaves more than BAD_STEP_RESIDUAL
     of its right-hand side ends the scenario as SINGULAR, which sends it on to pivoting."""
+
+    def goal(self) -> Goal:
+        """The part that compiled code needs, in Python's own types."""
+        return Goal(float(self.tol), int(self.max_iter), bool(self.careful))
 
 
 class Solution(NamedTuple):
@@ -161,12 +187,65 @@ class Solution(NamedTuple):
         """Host arrays for scenarios that have not started."""
         voltages, extra = np.empty((2, size, n_bus)), np.empty((2, size, n_plant))
         status, mismatch = np.empty(size, np.int8), np.empty(size)
-        status.fill(RUNNING)
+        status.fill(RUNNING)  # `np.full` takes several times as long
         mismatch.fill(np.nan)
         iterations, fallback = np.zeros(size, np.int32), np.zeros(size, np.int8)
         return cls(
             voltages[0], voltages[1], extra[0], extra[1], status, iterations, mismatch, fallback
         )
+
+
+class Screen(NamedTuple):
+    """Bounds on each bus's magnitude, and on the angle across each closed branch.
+
+    Voltages beyond them are *strained*: they may not be the state in which the grid would operate.
+    """
+
+    usual_va: Array
+    """(n_bus,)"""
+    lowest_vm: Array
+    """(n_bus,)"""
+    ends: Array
+    """(2, n_closed): each branch's buses, with the branches in order of `room`."""
+    branch: Array
+    """(n_closed,): their rows."""
+    idle_angle: Array
+    """The difference of the ends' angles when little flows: the phase shift, and whole turns."""
+    widest_angle: Array
+    """How far that difference may be from `idle_angle`."""
+    room: list[float]
+    """How far it can move from its usual value before it is too wide. A list stays on the host."""
+
+    def across(self, va: Array) -> Array:
+        """(B, n_closed): the difference of the ends' angles."""
+        return va[:, self.ends[0]] - va[:, self.ends[1]]
+
+
+class PlantLimits(NamedTuple):
+    """Reactive limits for a backend to enforce by `physics.wanted_side`, as host arrays."""
+
+    low: Floats
+    """(1|B, n_plant): the least extra reactive power of each plant."""
+    high: Floats
+    """(1|B, n_plant): the most."""
+    margin: float
+    voltage_margin: float
+    """Infinite if a plant that has reached a limit stays there."""
+    screen: Screen
+    """A scenario that is strained before its first switch is given up."""
+
+
+class Switched(NamedTuple):
+    """A solution within `PlantLimits`."""
+
+    solution: Solution
+    side: Ints
+    """(B, n_plant) int8: 1 at the upper limit, -1 at the lower, otherwise 0."""
+    held: Floats
+    """(B, n_plant): that limit, or 0."""
+
+
+SolveWithLimits: TypeAlias = Callable[[Batch, Method, PlantLimits, Ints], Switched]
 
 
 class Memo:
@@ -192,6 +271,14 @@ class Backend(Protocol):
 
     def solve(self, batch: Batch, method: Method) -> Solution:
         """Iterate each scenario until `physics.verdict` stops it."""
+
+    @property
+    def solve_with_limits(self) -> SolveWithLimits | None:
+        """A `solve` that switches plants at their limits as it iterates, if the backend has one.
+
+        It takes the rows to solve as its last argument, and leaves the others RUNNING. It is only
+        a shortcut: a scenario that it does not bring to CONVERGED must be solved again without it.
+        """
 
     def solve_linear(
         self,
@@ -244,19 +331,37 @@ def select(bundle: Rows, rows: Ints) -> Rows:
     """The same bundle of arrays for the chosen scenarios only."""
 
     def chosen(part: Any) -> Any:
+        if isinstance(part, bool | Workload):
+            return part
         if isinstance(part, int):
-            return part if isinstance(part, bool) else len(rows)
+            return len(rows)
         return select(part, rows) if isinstance(part, tuple) else take_rows(part, rows)
 
     return type(bundle)(*map(chosen, bundle))
 
 
-def common_part(conditions: Conditions) -> Conditions:
-    """These conditions without the outages, parameters and loads that differ by scenario."""
+def common_part(start: Point) -> Point:
+    """A common start without the outages, parameters and loads that differ by scenario.
+
+    Factors that all scenarios share need only approximate each one's Jacobian.
+    """
 
     def common(values: Any) -> Any:
         return values if values is not None and len(values) == 1 else None
 
-    parameters = conditions.parameters and Parameters(*map(common, conditions.parameters))
-    zip_load, outage = common(conditions.zip_load), common(conditions.outage)
-    return Conditions(conditions.free, zip_load, outage, parameters)
+    given = start.conditions
+    parameters = given.parameters and Parameters(*map(common, given.parameters))
+    conditions = Conditions(given.free, common(given.zip_load), common(given.outage), parameters)
+    return Point(start.va, start.vm, conditions)
+
+
+def content_of(point: Point) -> list[bytes | None] | None:
+    """What tells a point from all others, or None if reading it would wait for a device."""
+    given = point.conditions
+    arrays = point.va, point.vm, given.free, given.zip_load, given.outage, *(given.parameters or ())
+    content: list[bytes | None] = []
+    for array in arrays:
+        if array is not None and on_device(array):
+            return None
+        content.append(None if array is None else array.tobytes())
+    return content

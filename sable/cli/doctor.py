@@ -14,8 +14,7 @@ from typing import Any
 
 import sable
 from sable.arguments import whole_number
-from sable.backends.cpu.processor import tile_width, vector_bits
-from sable.backends.cpu.threads import default_threads, usable_cores
+from sable.backends import default_threads, tile_width, usable_cores, vector_bits
 from sable.cli.common import add_json, print_json, print_rows
 from sable.cli.device_check import Check, check_cuda
 from sable.cuda_setup import cuda_versions

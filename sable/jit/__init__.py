@@ -1,16 +1,19 @@
-"""Compile with Numba: quickly, since users wait for it, and only once, since it is kept on disk."""
+"""Compile with Numba: quickly, since users wait for it, and only once, since it is kept on disk.
+
+This package changes how Numba compiles, through parts of Numba that are not public. That is why
+`pyproject.toml` caps Numba's version.
+"""
 
 import functools
 import gc
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from typing import Any, cast
 
 import numba
 import numpy as np
 
-from sable.jit.cache import cache_folder, compiling_seconds, keep_on_disk
-from sable.jit.deferred import address_of, call_at
-from sable.jit.records import type_by_reference
+from sable.jit.cache import DiskCache, cache_folder, compiling_seconds
+from sable.jit.calling import address_of, call_at, call_directly
 from sable.jit.subroutines import OPTIONS, Function, inlined, subroutine
 
 __all__ = [
@@ -25,13 +28,11 @@ __all__ = [
     "subroutine",
 ]
 
-_entry_points: dict[Hashable, Callable[..., Any]] = {}
-
 
 def compiled(function: Function) -> Function:
     """Compile a function that Python calls. It releases the GIL and is cached on disk."""
     dispatcher = numba.njit(nogil=True, **OPTIONS)(function)
-    keep_on_disk(dispatcher)
+    dispatcher._cache = DiskCache(dispatcher)
     dispatcher.compile = functools.partial(_without_collecting, dispatcher.compile)
     return cast(Function, dispatcher)
 
@@ -47,21 +48,8 @@ def _without_collecting(compile_for: Callable[[Any], Any], signature: Any) -> An
             gc.enable()
 
 
-def call_directly(function: Any, variant: Hashable, *arguments: Any) -> None:
-    """Call a `compiled` function whose argument types depend on `variant` alone.
-
-    Numba takes longer to work out the types of nested tuples than a small solve takes.
-    Named tuples arrive as records: see `sable.jit.records`.
-    """
-    if (function, variant) not in _entry_points:
-        _entry_points[function, variant] = function.compile(
-            tuple(map(type_by_reference, arguments))
-        )
-    _entry_points[function, variant](*arguments)
-
-
 def as_argument(array: Any, dtype: Any = np.float64) -> Any:
-    """A contiguous, read-only view: one Numba type whatever came in, so one compilation."""
+    """A contiguous, read-only view. All such views have one Numba type, so code compiles once."""
     view = np.ascontiguousarray(array, dtype)
     view = view.view() if view.flags.aligned else view.copy()
     view.flags.writeable = False

@@ -22,15 +22,12 @@ from typing import Any
 import llvmlite
 import numba
 import numpy as np
-
-from sable.versions import PrivateModule, optional_parts_of
+from numba.core import compiler, serialize
 
 _PACKAGE = Path(__file__).parent.parent
 _IMPORT = re.compile(r"^ *from sable([\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
 _DIGEST_SIZE = hashlib.sha256().digest_size
 _config: Any = numba.config  # its settings are made at run time
-_compiler = PrivateModule("numba.core.compiler")
-_serialize = PrivateModule("numba.core.serialize")
 
 _compilations: list[float] = []
 
@@ -42,8 +39,8 @@ def compiling_seconds() -> float:
 
 def cache_folder() -> Path:
     """Where compiled code is kept. It is safe to delete."""
-    if chosen := os.environ.get("SABLE_CACHE_DIR"):
-        return Path(chosen)
+    if os.environ.get("SABLE_CACHE_DIR"):
+        return Path(os.environ["SABLE_CACHE_DIR"])
     if _config.CACHE_DIR:
         return Path(_config.CACHE_DIR, "sable")
     home = Path(os.path.expanduser("~"))
@@ -70,10 +67,11 @@ def _read(module: str) -> tuple[str, list[str]]:
 
 @functools.cache
 def _build_id(module: str) -> str:
-    """A hash of all that a module's compiled code can hold: whatever it imports, however deep."""
+    """A hash of a module's source and of all that it imports from Sable, directly or not."""
     sources, waiting = {}, [module]
     while waiting:
-        if (name := waiting.pop()) not in sources:
+        name = waiting.pop()
+        if name not in sources:
             sources[name], imported = _read(name)
             waiting += imported
     digest = hashlib.sha256(repr(sorted(sources.items())).encode())
@@ -99,7 +97,7 @@ def read_entry(path: Path) -> bytes | None:
 
 
 def write_entry(path: Path, payload: bytes) -> None:
-    """A folder that cannot be written only means compiling again."""
+    """Store an entry. If the folder cannot be written, the next run simply compiles again."""
     with contextlib.suppress(OSError):
         path.parent.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(dir=path.parent) as scratch:
@@ -110,7 +108,7 @@ def write_entry(path: Path, payload: bytes) -> None:
 
 @contextlib.contextmanager
 def compiling(target: str) -> Iterator[None]:
-    """Around a compilation for the cache: say why the user waits, and count the time."""
+    """Wrap a compilation: tell the user why they wait, and count the time."""
     _announce(target)
     began = time.perf_counter()
     yield
@@ -124,45 +122,33 @@ def _announce(target: str) -> None:
     )
 
 
-def _optional_cache() -> contextlib.AbstractContextManager[None]:
-    return optional_parts_of("numba", "compiled code cannot be kept on disk")
+class DiskCache:
+    """Takes the place of a Numba dispatcher's own cache, and leaves its other calls to that."""
 
-
-def keep_on_disk(dispatcher: Any) -> None:
-    function = dispatcher.py_func
-    with _optional_cache():
-        dispatcher._cache = _DiskCache(dispatcher._cache, function.__module__, function.__name__)
-
-
-class _DiskCache:
-    """Takes the place of a dispatcher's own cache, and leaves its other calls to that."""
-
-    def __init__(self, original: Any, module: str, name: str) -> None:
-        self._original, self._module, self._name, self._missed_at = original, module, name, 0.0
+    def __init__(self, dispatcher: Any) -> None:
+        self._original = dispatcher._cache
+        self._function = dispatcher.py_func
+        self._missed_at = 0.0
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self._original, name)
 
-    def _path(self, signature: Any, codegen: Any) -> Path:
-        return entry_path(self._module, self._name, (str(signature), codegen.magic_tuple()))
-
     def load_overload(self, signature: Any, context: Any) -> Any:
-        with _optional_cache():
-            context.refresh()
-            path, rebuild = (
-                self._path(signature, context.codegen()),
-                _compiler.CompileResult._rebuild,
-            )
+        context.refresh()
+        payload = read_entry(self._path(signature, context.codegen()))
+        if payload:
             with contextlib.suppress(Exception):
-                if payload := read_entry(path):
-                    return rebuild(context, *pickle.loads(payload))
-            _announce("processor")
+                return compiler.CompileResult._rebuild(context, *pickle.loads(payload))
+        _announce("processor")
         self._missed_at = time.perf_counter()
         return None
 
     def save_overload(self, signature: Any, result: Any) -> None:
         _compilations.append(time.perf_counter() - self._missed_at)
-        with _optional_cache():
-            if result.library.has_dynamic_globals:  # addresses that mean nothing elsewhere
-                return
-            write_entry(self._path(signature, result.codegen), _serialize.dumps(result._reduce()))
+        if result.library.has_dynamic_globals:  # their addresses mean nothing to another process
+            return
+        write_entry(self._path(signature, result.codegen), serialize.dumps(result._reduce()))
+
+    def _path(self, signature: Any, codegen: Any) -> Path:
+        variant = str(signature), codegen.magic_tuple()
+        return entry_path(self._function.__module__, self._function.__name__, variant)

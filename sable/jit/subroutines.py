@@ -1,27 +1,22 @@
 """Functions that only compiled code calls.
 
-`numba.njit` would optimise each and make machine code for it, and then do both again inside each
-of its callers, at every level. These are only translated. The function that Python calls
-optimises all that it uses, once.
+`numba.njit` would optimise each function and make machine code for it, and then do both again
+inside each of its callers, at every level. A subroutine is only translated to LLVM's language.
+The function that Python calls then optimises all that it uses, once.
 """
 
 import functools
 import inspect
-import logging
-import sys
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import llvmlite.binding as llvm
-import numba
 from numba import extending
-
-from sable.versions import PrivateModule, private_parts_of
+from numba.core import codegen, compiler
+from numba.core.registry import cpu_target
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-_compiler = PrivateModule("numba.core.compiler")
-_registry = PrivateModule("numba.core.registry")
 
 # Numba's passes for closures, literals and array expressions, which a subroutine may not use.
 _IDLE_PASSES = {
@@ -31,22 +26,10 @@ _IDLE_PASSES = {
 }
 
 
-def _undocumented(**options: bool) -> dict[str, Any]:
-    """Those of these options that this Numba has. They only save time."""
-    known = getattr(sys.modules.get("numba.core.cpu"), "CPUTargetOptions", None)
-    lacking = [name for name in options if known and not hasattr(known, name)]
-    for name in lacking:
-        logging.getLogger("sable").warning(
-            "sable: numba %s lacks the private option %s, so Sable may be slower",
-            numba.__version__,
-            name,
-        )
-    return {name: value for name, value in options.items() if name not in lacking}
+OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True}
 
-
-OPTIONS: dict[str, Any] = {"error_model": "numpy"} | _undocumented(no_cfunc_wrapper=True)
 # Without Numba's runtime, passing an array counts no references.
-_INNER_OPTIONS = OPTIONS | _undocumented(no_cpython_wrapper=True, _nrt=False)
+_INNER_OPTIONS = OPTIONS | {"no_cpython_wrapper": True, "_nrt": False}
 
 
 def subroutine(function: Function) -> Function:
@@ -81,54 +64,41 @@ def _callable(function: Function, options: dict[str, Any]) -> Function:
 
 
 def _translate(function: Callable[..., Any], options: dict[str, Any], kinds: Any) -> Any:
-    with private_parts_of("numba"):
-        target, flags = _registry.cpu_target, _compiler.Flags()
-        target.options.parse_as_flags(flags, options | {"nopython": True})
-        flags.no_compile = True
-        contexts = target.typing_context, target.target_context
-        library = _library_class()(target.target_context.codegen(), function.__name__)
-        pipeline = _pipeline_class()
-    return _compiler.compile_extra(*contexts, function, kinds, None, flags, {}, library, pipeline)
+    flags: Any = compiler.Flags()
+    cpu_target.options.parse_as_flags(flags, options | {"nopython": True})
+    flags.no_compile = True
+    contexts = cpu_target.typing_context, cpu_target.target_context
+    library = _UnoptimisedLibrary(cpu_target.target_context.codegen(), function.__name__)
+    return compiler.compile_extra(*contexts, function, kinds, None, flags, {}, library, _FewPasses)
 
 
-@functools.cache
-def _pipeline_class() -> Any:
-    base: Any = _compiler.Compiler
-
-    class Plain(base):
-        def define_pipelines(self) -> Any:
-            pipelines = super().define_pipelines()
-            for each in pipelines:
-                each.passes = [step for step in each.passes if step[0].__name__ not in _IDLE_PASSES]
-            return pipelines
-
-    return Plain
+class _FewPasses(compiler.Compiler):
+    def define_pipelines(self) -> Any:
+        pipelines = super().define_pipelines()
+        for each in pipelines:
+            each.passes = [step for step in each.passes if step[0].__name__ not in _IDLE_PASSES]
+        return pipelines
 
 
-@functools.cache
-def _library_class() -> Any:
-    """If a release of Numba renames one of these methods, its own runs, which only costs time."""
-    base: Any = PrivateModule("numba.core.codegen").JITCodeLibrary
+class _UnoptimisedLibrary(codegen.JITCodeLibrary):
+    """A subroutine's code, which is only ever linked into its callers."""
 
-    class LinkedOnly(base):
-        def _optimize_functions(self, module: Any) -> None:
-            """Only put variables in registers, so that each caller has less to copy."""
-            module.data_layout = str(self.codegen.target_data)
-            if not hasattr(llvm.create_new_function_pass_manager(), "add_sroa_pass"):
-                super()._optimize_functions(module)  # as before llvmlite 0.45
-                return
-            for function in module.functions:
-                if not function.is_declaration:
-                    passes = llvm.create_new_function_pass_manager()
-                    passes.add_sroa_pass()
-                    passes.add_simplify_cfg_pass()
-                    passes.add_instruction_combine_pass()
-                    passes.run(function, self.codegen._pass_builder())
+    def _optimize_functions(self, module: Any) -> None:
+        """Only put variables in registers, so that each caller has less to copy."""
+        module.data_layout = str(self.codegen.target_data)
+        if not hasattr(llvm.create_new_function_pass_manager(), "add_sroa_pass"):
+            super()._optimize_functions(module)  # llvmlite has that pass only from 0.45
+            return
+        for function in module.functions:
+            if not function.is_declaration:
+                passes = llvm.create_new_function_pass_manager()
+                passes.add_sroa_pass()
+                passes.add_simplify_cfg_pass()
+                passes.add_instruction_combine_pass()
+                passes.run(function, self.codegen._pass_builder())
 
-        def _optimize_final_module(self) -> None:
-            pass
+    def _optimize_final_module(self) -> None:
+        pass
 
-        def _finalize_final_module(self) -> None:
-            self._finalized = True
-
-    return LinkedOnly
+    def _finalize_final_module(self) -> None:
+        self._finalized = True

@@ -32,10 +32,15 @@ from sable.kernels.step_check import check_step
 from sable.kernels.stopping import judge_scenarios
 from sable.kernels.threads import my_items, my_scenarios
 from sable.kernels.update import update_state
-from sable.sparse.embedding import embed_coo, embed_csr
-from sable.sparse.positions import j1, j2_transposed, j3_transposed
+from sable.sparse.operators import (
+    base_template,
+    embed_coo,
+    embed_csr,
+    j1,
+    j2_transposed,
+    j3_transposed,
+)
 from sable.sparse.schedule import Sweep, schedule_blocks
-from sable.sparse.template import base_template
 from sable.status import RUNNING
 
 __all__ = [

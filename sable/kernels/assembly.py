@@ -8,7 +8,7 @@ from numba.extending import register_jitable
 
 from sable import physics
 from sable.arrays import Array
-from sable.grid.circuit import Parameters
+from sable.branches import Parameters
 from sable.kernels.bundles import Topology
 from sable.kernels.threads import my_items, my_scenarios, row_of
 

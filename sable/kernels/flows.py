@@ -8,9 +8,9 @@ from numba import cuda
 from numba.extending import register_jitable
 
 from sable.arrays import Array
-from sable.grid.flow_gradient import branch_gradient, loaded_flow
+from sable.branches import branch_gradient, loaded_flow
 from sable.kernels.threads import my_items, my_scenarios, row_of
-from sable.sparse.embedding import Csr
+from sable.sparse.operators import Csr
 
 
 class Branches(NamedTuple):

@@ -7,7 +7,7 @@ from sable.kernels.bundles import State, Topology
 from sable.kernels.ranges import unsigned
 from sable.kernels.threads import my_items, my_scenarios, row_of
 from sable.physics import coupling_block, current, own_block, power, zip_slope
-from sable.sparse.template import P_ANGLE, P_MAGNITUDE, Q_ANGLE, Q_MAGNITUDE
+from sable.sparse.operators import P_ANGLE, P_MAGNITUDE, Q_ANGLE, Q_MAGNITUDE
 from sable.status import RUNNING
 
 

@@ -8,8 +8,7 @@ from sable.arrays import Array
 from sable.kernels.bundles import Topology
 from sable.kernels.ranges import every, unsigned
 from sable.kernels.threads import my_items, my_scenarios
-from sable.sparse.embedding import Csr
-from sable.sparse.template import P_ANGLE, P_MAGNITUDE, Q_ANGLE, Q_MAGNITUDE
+from sable.sparse.operators import P_ANGLE, P_MAGNITUDE, Q_ANGLE, Q_MAGNITUDE, Csr
 
 
 @cuda.jit

@@ -7,7 +7,7 @@ from sable.kernels.bundles import Activity
 from sable.kernels.product import row_product
 from sable.kernels.threads import my_items, my_scenarios
 from sable.physics import BAD_STEP_RESIDUAL
-from sable.sparse.embedding import Csr
+from sable.sparse.operators import Csr
 from sable.status import RUNNING
 
 

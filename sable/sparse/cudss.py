@@ -1,15 +1,20 @@
-"""Sparse LU on the device with cuDSS 1.x, bound to our buffers by pointer."""
+"""Sparse LU on the device with cuDSS 1.x, bound to our buffers by pointer.
+
+In the CUDA simulator, SuperLU takes its place on the same buffers.
+"""
 
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import SuperLU, splu
 
 from sable.arrays import Array
 from sable.cuda_setup import cudss_advice, import_cudss
 from sable.errors import DeviceError
-from sable.sparse.embedding import Csr
+from sable.sparse.operators import Csr, embed_csr
 
 # From CUDA's library_types.h: cudaDataType_t, and the first two of libraryPropertyType.
 _DATA_TYPE = {"float32": 0, "float64": 1, "int32": 10, "int64": 24}
@@ -34,10 +39,10 @@ def version() -> tuple[int, int]:
 class CudssLU:
     """Analyses one block. Then reads `values` and `rhs`, and writes `solution`, in place.
 
-    All are contiguous device arrays with a row for each block, which makes them the block-diagonal
-    system's, and to cuDSS a *uniform batch*. Given as one matrix instead, all of it would be
-    ordered on the host, for seconds. All work goes to `stream`. J1ᵀ has the pattern of J1, so a
-    transposed solve only needs other values. `close` must be called.
+    All three are contiguous device arrays with a row for each block, which cuDSS calls a *uniform
+    batch*. If it were given the block-diagonal matrix instead, it would spend seconds ordering all
+    of it on the host. All work goes to `stream`. J1ᵀ has the pattern of J1, so a transposed solve
+    only needs other values. `close` must be called.
     """
 
     def __init__(
@@ -135,3 +140,44 @@ def _translated_errors() -> Iterator[None]:
         if error.status == cudss.Status.ALLOC_FAILED:
             raise MemoryError("cuDSS ran out of device memory.") from error
         raise DeviceError(f"cuDSS failed with {error}. `sable doctor` checks the setup.") from error
+
+
+class SimulatedLU:
+    """As `CudssLU`, with SuperLU on host arrays."""
+
+    def __init__(self, pattern: Csr, values: Array, rhs: Array, solution: Array) -> None:
+        self._pattern = embed_csr(pattern, rhs.shape[1], len(rhs))
+        self._values, self._rhs, self._solution = values, rhs, solution
+        self._factors: list[SuperLU | None] = []
+
+    def factorize(self) -> None:
+        """Factorise the present values."""
+        entries = (self._values.ravel(), self._pattern.indices, self._pattern.indptr)
+        matrix = sp.csr_array(entries, shape=(self._rhs.size,) * 2).tocsc()
+        self._factors = [_factors(matrix)]
+        if self._factors[0] is None:
+            # SuperLU refuses the whole matrix for one singular block, where cuDSS carries on.
+            width = self._rhs.shape[1]
+            blocks = (slice(first, first + width) for first in range(0, self._rhs.size, width))
+            self._factors = [_factors(matrix[block, block]) for block in blocks]
+
+    refactorize = factorize
+
+    def solve(self) -> None:
+        """Solve for the present right-hand side. A singular block's answer is NaN."""
+        parts = len(self._factors)
+        sides, answers = self._rhs.reshape(parts, -1), self._solution.reshape(parts, -1)
+        for factors, side, answer in zip(self._factors, sides, answers, strict=True):
+            answer[:] = np.nan if factors is None else factors.solve(side)
+
+    def close(self) -> None:
+        """Free the factors."""
+        self._factors = []
+
+
+def _factors(matrix: sp.csc_array) -> SuperLU | None:
+    try:
+        # Merging small subtrees into one supernode would let a block's overflow reach the next.
+        return splu(matrix, relax=1)
+    except RuntimeError:
+        return None

@@ -14,8 +14,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from sable.arrays import Array, Ints
-from sable.grid.admittance import entry_rows
-from sable.sparse.elimination import Plan, plan_elimination
+from sable.sparse.elimination import EliminationPlan, plan_elimination
+from sable.sparse.ybus import entry_rows
 
 # What a task of the factorisation does besides its products.
 STARTS_AT_ZERO, INVERTS = 1, 2
@@ -63,10 +63,10 @@ class BlockSchedule(NamedTuple):
         return loading_and_scaling + sum(sweep.serial_steps(workers) for sweep in sweeps)
 
 
-class _Pattern:
+class _UpperFactor:
     """The entries of U, as rows and columns in elimination order."""
 
-    def __init__(self, plan: Plan) -> None:
+    def __init__(self, plan: EliminationPlan) -> None:
         self.n, self.bus = len(plan.position), np.argsort(plan.position)
         self.start, self.column = plan.upper_start.astype(int), plan.upper_column.astype(int)
         self.row = np.repeat(np.arange(self.n), np.diff(self.start))
@@ -74,9 +74,8 @@ class _Pattern:
         self.lower = self.upper + len(self.row)
 
         children = np.flatnonzero(np.diff(self.start))
-        links = list(
-            zip(children.tolist(), self.column[self.start[children]].tolist(), strict=True)
-        )
+        parents = self.column[self.start[children]]
+        links = list(zip(children.tolist(), parents.tolist(), strict=True))
         height, depth = [0] * self.n, [0] * self.n
         for child, parent in links:
             height[parent] = max(height[parent], height[child] + 1)
@@ -93,7 +92,7 @@ class _Pattern:
 def schedule_blocks(ybus: sp.csr_array) -> BlockSchedule:
     """For a Jacobian with a 2x2 block at each entry of `ybus`."""
     plan = plan_elimination(ybus)
-    pattern, order = _Pattern(plan), plan.position.astype(int)
+    pattern, order = _UpperFactor(plan), plan.position.astype(int)
     entry = pattern.entry(order[entry_rows(ybus)], order[ybus.indices])
     # The base Jacobian has its four voltage blocks in the order of a 2x2 block's numbers.
     position = (4 * entry + np.arange(4)[:, None]).ravel()
@@ -103,7 +102,7 @@ def schedule_blocks(ybus: sp.csr_array) -> BlockSchedule:
     )
 
 
-def _factorisation(pattern: _Pattern, matrix_entries: Ints) -> Sweep:
+def _factorisation(pattern: _UpperFactor, matrix_entries: Ints) -> Sweep:
     """Eliminating bus k takes L[i, k] D[k]⁻¹ U[k, j] from the entry (i, j)."""
     width = np.diff(pattern.start)[pattern.row]
     left = np.repeat(np.arange(len(width)), width)
@@ -123,7 +122,7 @@ def _factorisation(pattern: _Pattern, matrix_entries: Ints) -> Sweep:
     return sweep
 
 
-def _substitution(pattern: _Pattern) -> Sweep:
+def _substitution(pattern: _UpperFactor) -> Sweep:
     """Both directions take D[i]⁻¹ (L or U)[i, j] x[j] from x[i], once x[j] is final."""
     early, late = pattern.row, pattern.column
     height, depth = pattern.height, pattern.depth
@@ -139,7 +138,7 @@ def _substitution(pattern: _Pattern) -> Sweep:
 
 
 def _just_in_time(target: Ints, ready: Ints, due: Ints) -> Ints:
-    """Each product's phase: as late as it can be while its target gets only a few in each."""
+    """Each product's phase: the latest one that leaves its target only a few in each phase."""
     order = np.lexsort((-ready, target))
     rank = np.empty_like(order)
     rank[order] = _rank_in_run(target[order])

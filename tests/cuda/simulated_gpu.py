@@ -7,7 +7,7 @@ from sable.backends.cuda import device
 from sable.kernels import driver, launch
 from sable.kernels.buffers import map_arrays
 from sable.sparse import cudss
-from sable.sparse.simulated_lu import SimulatedLU
+from sable.sparse.cudss import SimulatedLU
 from tests.cuda import strict_cupy
 
 

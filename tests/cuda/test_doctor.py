@@ -8,7 +8,7 @@ from sable import cuda_setup
 from sable.backends.cuda import device
 from sable.cli import main
 from sable.sparse import cudss
-from sable.sparse.simulated_lu import SimulatedLU
+from sable.sparse.cudss import SimulatedLU
 from tests.cuda.test_setup import without_simulator
 
 simulated = pytest.mark.skipif(not device.SIMULATED, reason="needs the simulator")

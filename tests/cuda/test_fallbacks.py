@@ -6,7 +6,7 @@ import pytest
 import sable
 from sable.kernels import SIMULATED, lu
 from sable.solving.fallbacks import IN_DOUBLE, WITH_PIVOTING
-from sable.sparse.simulated_lu import SimulatedLU
+from sable.sparse.cudss import SimulatedLU
 from tests import first_attempt
 
 pytestmark = pytest.mark.skipif(not SIMULATED, reason="replaces a part of the LU")

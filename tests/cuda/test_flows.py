@@ -7,8 +7,8 @@ import sable
 from sable.arrays import to_host
 from sable.backends.cuda.device import open_device
 from sable.backends.cuda.flows import CudaFlows
-from sable.grid.circuit import Parameters, circuit_of
-from sable.grid.flows import FlowPoint, flow_tables, flows_and_loading
+from sable.branches import FlowPoint, Parameters, flows_and_loading
+from sable.grid.circuit import circuit_of, flow_tables
 from sable.libraries import mapped
 from tests.grids import random_case
 

@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 
 from sable import Status, kernels
 from sable.kernels import Activity, Findings, PositionMap, Progress, Slack, State, Step
-from sable.sparse import positions
-from sable.sparse.template import GENERATOR_ENTRY, base_template
+from sable.sparse import operators
+from sable.sparse.operators import GENERATOR_ENTRY, base_template
 from sable.status import RUNNING
 from tests.cuda.problems import problems, quick, random_problem, row
 
@@ -40,7 +40,7 @@ def evaluated(problem):
     status = np.full(size, RUNNING, np.int8)
     x.activity = Activity(status, free.reshape(len(free), -1), np.zeros(size, bool))
     zip_load = np.zeros((1, n_bus, 2, 2)) if zip_load is None else zip_load
-    plant = positions.slots(plant_bus, n_bus)
+    plant = operators.slots(plant_bus, n_bus)
     x.schedule = kernels.Schedule(batch.pd, batch.qd, zip_load, plant, batch.plant_p, batch.plant_q)
     balance = batch.balance or (np.full((1, n_bus), -1), np.zeros((1, n_bus)))
     x.slack = Slack(*balance, np.zeros((size, n_bus, 2)))
@@ -118,10 +118,10 @@ def test_the_four_operators_and_their_products_match_dense_selections(problem, d
     every = np.append(angles, magnitudes)
     solved, recovered = every[free.ravel()[every]], every[~free.ravel()[every]]
     for operator, rows, columns, transposed in (
-        (positions.j1(x.template, free), solved, solved, False),
-        (positions.j1(x.template, free, transpose=True), solved, solved, True),
-        (positions.j2_transposed(x.template, free), recovered, every, True),
-        (positions.j3_transposed(x.template, free), solved, magnitudes[~free[:, 1]], True),
+        (operators.j1(x.template, free), solved, solved, False),
+        (operators.j1(x.template, free, transpose=True), solved, solved, True),
+        (operators.j2_transposed(x.template, free), recovered, every, True),
+        (operators.j3_transposed(x.template, free), solved, magnitudes[~free[:, 1]], True),
     ):
         values = refreshed(x, operator, dtype)
         vectors = np.random.default_rng(0).random((len(values), 2, len(operator.columns)))
@@ -138,7 +138,7 @@ def test_the_four_operators_and_their_products_match_dense_selections(problem, d
 @given(problems)
 def test_one_step_of_the_kernels_is_the_dense_bordered_newton_step(problem):
     x, size = evaluated(problem), problem.batch.size
-    wide = positions.j1(x.template, np.ones_like(problem.grid.usually_free))
+    wide = operators.j1(x.template, np.ones_like(problem.grid.usually_free))
     values, (mismatch, _) = refreshed(x, wide, masked=True), residual(x)
     weights = np.kron(x.slack.weight, [1, 0])
     scale, answers = np.arange(2.0, 2 + size), []
@@ -171,7 +171,7 @@ def test_one_step_of_the_kernels_is_the_dense_bordered_newton_step(problem):
 def test_a_stopped_scenario_is_the_identity_and_no_bad_value_reaches_the_matrix():
     problem = random_problem(size=4)
     x = evaluated(problem)
-    j1 = positions.j1(x.template, problem.grid.usually_free)
+    j1 = operators.j1(x.template, problem.grid.usually_free)
     x.activity.status[0], x.base[:2], x.base[2] = Status.DIVERGED, np.nan, 1e39
     values, rhs = refreshed(x, j1, np.float32), np.ones((4, len(j1.rows)))
     assert x.activity.broken.tolist() == [False, True, True, False]

@@ -4,10 +4,9 @@ import numpy as np
 import scipy.sparse as sp
 from hypothesis import given
 
-from sable.sparse import positions
-from sable.sparse.embedding import Csr, embed_coo, embed_csr
-from sable.sparse.simulated_lu import SimulatedLU
-from sable.sparse.template import Template, base_template
+from sable.sparse import operators
+from sable.sparse.cudss import SimulatedLU
+from sable.sparse.operators import Csr, Template, base_template, embed_coo, embed_csr
 from tests.cuda.problems import problems, quick
 
 
@@ -45,7 +44,7 @@ def test_indices_widen_before_they_overflow():
 @given(problems)
 def test_j1_and_its_transpose_share_a_sorted_pattern_with_a_full_diagonal(problem):
     template, free = template_of(problem), problem.grid.usually_free
-    plain, transposed = (positions.j1(template, free, transpose=t) for t in (False, True))
+    plain, transposed = (operators.j1(template, free, transpose=t) for t in (False, True))
     np.testing.assert_equal(plain.pattern, transposed.pattern)
     np.testing.assert_array_equal(plain.rows, plain.columns)
     indptr, indices = plain.pattern

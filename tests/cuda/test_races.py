@@ -6,9 +6,8 @@ import pytest
 import sable
 from sable.backends.cuda import CudaBackend
 from sable.backends.cuda.flows import CudaFlows
-from sable.backends.cuda.screening import strained
+from sable.backends.cuda.screening import strained_on_device
 from sable.kernels import SIMULATED, indexing
-from sable.kernels.screening import Bounds
 from sable.solving.screening import screen_around
 from sable.solving.starts import Voltages
 from tests.cuda.discovery import KERNELS
@@ -43,8 +42,8 @@ def test_no_kernel_has_a_race(monkeypatch):
     screen = screen_around(
         net := sable.load("demo"), Voltages(net.buses.va[None], net.buses.vm[None])
     )
-    bounds, va = Bounds(*(getattr(screen, name) for name in Bounds._fields)), np.eye(2, net.n_bus)
-    assert strained(bounds, va, 0 * va, np.array([[0]])).all()
+    va = np.eye(2, net.n_bus)
+    assert strained_on_device(screen, va, 0 * va, np.array([[0]])).all()
     assert detector.launched == set(KERNELS) - {"patch_admittance"}  # which Sable does not launch
 
 

@@ -13,12 +13,12 @@ import pytest
 from numpy.testing import assert_allclose
 
 import sable
-from sable.backends.cpu.relaxation import relaxation
+from sable.backends.cpu.algebra import SMALL_ANGLE, rectangular, turned
+from sable.backends.cpu.newton import relaxation
 from sable.backends.cpu.tiles import Tile
-from sable.backends.cpu.transposing import read_four, rows_in_lanes, write_four
-from sable.backends.cpu.trigonometry import SMALL_ANGLE, rectangular, turned
-from sable.backends.cpu.workspace import Shape, allocate
-from sable.sparse import ordering
+from sable.backends.cpu.transfer import read_four, rows_in_lanes, write_four
+from sable.backends.cpu.workspace import TileShape, allocate
+from sable.sparse import elimination
 
 SAMPLE = "import sable; print(sable.sample_loads(sable.load('demo'), 1)[0].sum())"
 
@@ -67,7 +67,7 @@ def test_no_writable_cache_is_no_fault(tmp_path):
 @pytest.mark.skipif(platform.machine() != "x86_64", reason="names an x86 processor")
 def test_a_processor_without_avx_or_fma_gets_the_same_answer():
     code = (
-        "import sable; from sable.backends.cpu.processor import tile_width; n = sable.load('demo');"
+        "import sable; from sable.backends.cpu.tiling import tile_width; n = sable.load('demo');"
         "print(tile_width(), *sable.Solver(n).solve(*sable.sample_loads(n, 9)).va[8])"
     )
     width, *va = python(code, NUMBA_CPU_NAME="x86-64", NUMBA_CPU_FEATURES="")[0].split()
@@ -133,13 +133,15 @@ def test_four_columns_are_transposed_within_bounds(width):
             copy(tile, source, target, rows, column)
 
 
-def test_a_thread_that_outlives_the_main_one_can_solve():
-    code = """
+@pytest.mark.parametrize("threads", [2, None])
+def test_a_thread_that_outlives_the_main_one_can_solve(threads):
+    code = f"""
 import sable, threading
 net = sable.load("demo")
 def job():
     threading.main_thread().join()
-    print(sable.Solver(net, threads=2).solve(*sable.sample_loads(net, 5000)).converged.sum())
+    solver = sable.Solver(net, threads={threads})
+    print(solver.solve(*sable.sample_loads(net, 5000)).converged.sum())
 threading.Thread(target=job).start()
 """
     assert python(code)[0].strip() == "5000"
@@ -151,7 +153,7 @@ def test_relaxation_sums_a_geometric_series_and_spares_the_other_lanes():
         earlier[0] = relaxation(work, work.moving[0], earlier[0])
 
     plan = sable.Solver(sable.load("demo"))._engine.backend.model.plan
-    work, earlier = allocate(plan, 0, Shape(np.float32, 4, 0, False)), Tile(np.float32, 1, 1, 4)
+    work, earlier = allocate(plan, 0, TileShape(np.float32, 4, 0, False)), Tile(np.float32, 1, 1, 4)
     work.last_step.values[:] = np.random.default_rng(0).normal(size=(13, 2, 4))
     work.step.values[:] = work.last_step.values * [0.2, -0.1, 0.2, 0.2]
     work.moving.values[:], earlier.values[:] = [1, 1, 0, 1], [1, 1, 1, 0]
@@ -161,7 +163,7 @@ def test_relaxation_sums_a_geometric_series_and_spares_the_other_lanes():
 
 def test_the_ordering_is_the_same_when_its_room_runs_out(monkeypatch):
     pattern = sable.load("case300").ybus
-    wanted = ordering.elimination_order(pattern).tolist()
+    wanted = elimination.elimination_order(pattern).tolist()
     assert sorted(wanted) == list(range(300))
-    monkeypatch.setattr(ordering, "_FIRST_ROOM", 1)
-    assert ordering.elimination_order(pattern).tolist() == wanted
+    monkeypatch.setattr(elimination, "_FIRST_ROOM", 1)
+    assert elimination.elimination_order(pattern).tolist() == wanted

@@ -68,7 +68,7 @@ def test_the_narrower_tiles_of_a_large_grid_change_no_bit(handed_over, monkeypat
     wide = solver.solve(**given)
     monkeypatch.setattr(tiling, "_MOST_FILL_FOR_WIDE", 0)
     narrow = solver.solve(**given)
-    shapes = [shape for shape, _ in solver._engine.backend._pool.idle if shape.switching]
+    shapes = [shape for shape, _ in solver._engine.backend._idle if shape.switching]
     assert {shape.width for shape in shapes} == {8, 16}
     assert not handed_over
     for field in ("va", "vm", "qg", "q_limited"):

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import sable
+from sable.backends import find_strained
 from sable.solving.screening import screen_around
 from sable.solving.starts import Voltages
 
@@ -23,7 +24,8 @@ def test_the_screen_finds_exactly_the_rows_with_a_wide_angle(threads):
     for opened in (outage[:1, :0], outage[1:2], outage):
         closed = (opened[:, :, None] != np.arange(net.n_branch)).all(axis=1)
         expected = (wide & closed).any(axis=1)
+        found = find_strained(screen, va, np.ones_like(va), opened, threads)
         assert 500 < expected.sum() < 2500
-        assert screen.strained(va, np.ones_like(va), opened, threads).tolist() == expected.tolist()
+        assert found.tolist() == expected.tolist()
         counts.add(expected.sum())
     assert len(counts) > 1

@@ -1,76 +1,28 @@
 """Each lane's own Ybus entries and rounding floors, where scenarios change the branches.
 
-An entry is always summed from the stamps that it has. Subtracting an opened branch of tiny
-impedance from the total would leave that branch's rounding error behind.
+A *stamp* is one of a branch's four admittances. An entry is always summed afresh from its stamps.
+Subtracting an opened branch of tiny impedance would leave that branch's rounding error behind.
 """
-
-from typing import Any, NamedTuple
 
 import numpy as np
 
 from sable import physics
 from sable.arrays import Floats, Ints
-from sable.backends.cpu.equations import admittance, zero_pair
+from sable.backends.cpu.algebra import rectangular
+from sable.backends.cpu.equations import admittance
+from sable.backends.cpu.jobs import BranchChanges
 from sable.backends.cpu.lanes import Lanes, any_lane, join, lane, split, where
-from sable.backends.cpu.tiles import Tile, as_in
-from sable.backends.cpu.transposing import row_of
-from sable.backends.cpu.trigonometry import rectangular
+from sable.backends.cpu.tiles import Tile, as_in, zero_pair
+from sable.backends.cpu.transfer import row_of
 from sable.backends.cpu.workspace import BRANCH_RUN, CpuModel, TilePoint
-from sable.backends.seam import Conditions, Grid
-from sable.grid.circuit import Parameters, wiring_of
-from sable.jit import as_argument, compiled, inlined, subroutine
-from sable.sparse.elimination import Plan
+from sable.branches import Parameters
+from sable.jit import compiled, inlined, subroutine
 
 _CLOSED, _GS, _BS = map(Parameters._fields.index, ("closed", "gs", "bs"))
 
 
-class Changes(NamedTuple):
-    """`Conditions.parameters` and `outage` in one fixed type, with the tables that place them."""
-
-    assemble: bool
-    """Whether to build every entry from `parameters`, or to keep the model's."""
-    parameters: tuple[Any, ...]
-    """Every field of `Parameters`."""
-    outage: Ints
-    constants: Tile
-    """Each branch's eight `Circuit.extras`, then whether it is closable."""
-    bus: Ints
-    """The bus in whose row of Ybus each stamp lies."""
-    entry: Ints
-    """This and the rest are `Wiring`'s, with the entries in elimination order."""
-    diagonal: Ints
-    start: Ints
-    stamp: Ints
-
-
-def no_changes(grid: Grid, plan: Plan) -> Changes:
-    """Those of a call that keeps the case's branches."""
-    circuit = grid.circuit
-    assert circuit is not None
-    wiring = wiring_of(grid.ybus, circuit, plan.entry_position)
-    tables = circuit.rows.ravel(), wiring.entry, wiring.diagonal, wiring.start, wiring.stamp
-    return Changes(
-        False,
-        tuple(map(as_argument, circuit.case)),
-        as_argument(np.empty((1, 0)), np.int64),
-        Tile.shared(np.vstack([circuit.extras, circuit.closable]).T),
-        *(as_argument(table, np.int64) for table in tables),
-    )
-
-
-def changes_of(conditions: Conditions, unchanged: Changes) -> Changes:
-    changes, given = unchanged, conditions.parameters
-    if conditions.outage is not None:
-        changes = changes._replace(outage=as_argument(conditions.outage, np.int64))
-    if given is not None and any(values is not None for values in given):
-        pairs = zip(given, unchanged.parameters, strict=True)
-        parameters = tuple(case if own is None else as_argument(own) for own, case in pairs)
-        changes = changes._replace(assemble=True, parameters=parameters)
-    return changes
-
-
 @compiled
-def load_changes(model: CpuModel, point: TilePoint, changes: Changes, scenario: Ints) -> None:
+def load_changes(model: CpuModel, point: TilePoint, changes: BranchChanges, scenario: Ints) -> None:
     """Fill `point.patched` and `point.floor`. An unusable parameter gives its lane a NaN."""
     if changes.assemble:
         _assemble(model, point, changes, scenario)
@@ -86,7 +38,7 @@ def load_changes(model: CpuModel, point: TilePoint, changes: Changes, scenario: 
 
 
 @subroutine
-def _assemble(model: CpuModel, point: TilePoint, changes: Changes, scenario: Ints) -> None:
+def _assemble(model: CpuModel, point: TilePoint, changes: BranchChanges, scenario: Ints) -> None:
     """Put entry e of Ybus in `point.patched[e + 1]`, without the outages."""
     plan, gs, bs = model.plan, changes.parameters[_GS], changes.parameters[_BS]
     for entry in range(len(point.patch_of)):
@@ -134,7 +86,7 @@ def _stamp_run(point: TilePoint, constants: Tile, first: int, count: int) -> Non
         extras = split(as_in(run, constants[first + k]))
         closed = run[_CLOSED * n + k] * extras[8]
         closed = where(physics.is_usable(r, x, b, g, tap, tap_to, shift, closed), closed, np.nan)
-        x = where(physics.is_short(r, x), 1, x)  # allowed while it is open, so it must not give NaN
+        x = where(physics.is_short(r, x), 1, x)  # an open branch may have no impedance
         cos, sin = as_in(run, 1), as_in(run, 0)
         if any_lane(abs(shift) > 0):
             turned = rectangular(shift, cos)
@@ -145,7 +97,9 @@ def _stamp_run(point: TilePoint, constants: Tile, first: int, count: int) -> Non
 
 
 @subroutine
-def _open(model: CpuModel, point: TilePoint, changes: Changes, row: int, k: int, used: int) -> int:
+def _open(
+    model: CpuModel, point: TilePoint, changes: BranchChanges, row: int, k: int, used: int
+) -> int:
     """Open scenario `row`'s outages in lane k. Returns how many rows of `patched` are then used."""
     plan, outage, own = model.plan, changes.outage, row_of(changes.outage, row)
     for column in range(outage.shape[1]):
@@ -173,7 +127,7 @@ def _open(model: CpuModel, point: TilePoint, changes: Changes, row: int, k: int,
 
 
 @inlined
-def _entry_sum(point: TilePoint, changes: Changes, row: int, entry: int) -> Lanes:
+def _entry_sum(point: TilePoint, changes: BranchChanges, row: int, entry: int) -> Lanes:
     """One scenario's stamps on an entry, in every lane."""
     total = zero_pair(point.stamps)
     for place in range(changes.start[entry], changes.start[entry + 1]):
@@ -189,7 +143,7 @@ def _entry_sum(point: TilePoint, changes: Changes, row: int, entry: int) -> Lane
 
 
 @inlined
-def _shunt(point: TilePoint, changes: Changes, row: int, bus: int) -> Lanes:
+def _shunt(point: TilePoint, changes: BranchChanges, row: int, bus: int) -> Lanes:
     gs, bs = changes.parameters[_GS], changes.parameters[_BS]
     real, imag = gs[row_of(gs, row), bus], bs[row_of(bs, row), bus]
     return join((as_in(point.stamps, real), as_in(point.stamps, imag)))

@@ -1,4 +1,4 @@
-"""The seam's three operations on the CPU: cut a batch into tiles and share them among threads."""
+"""The seam's operations on the CPU: cut a batch into tiles, and share them among threads."""
 
 import contextlib
 from collections import deque
@@ -8,43 +8,55 @@ from typing import Any
 import numpy as np
 
 from sable.arrays import Array, Bools, Ints, take_rows
-from sable.backends.cpu.assembly import changes_of, load_changes, no_changes
-from sable.backends.cpu.balance import NO_BALANCE
-from sable.backends.cpu.limits import solve_switching_tiles
-from sable.backends.cpu.linear import LinearJob, apply_jacobian
-from sable.backends.cpu.newton import Job, Policy, factorise_start, solve_tiles
-from sable.backends.cpu.pool import Pool
-from sable.backends.cpu.switching import Switching
-from sable.backends.cpu.threads import share, usable_cores
+from sable.backends.cpu.assembly import load_changes
+from sable.backends.cpu.compensation import compensate, prepare_compensation
+from sable.backends.cpu.jobs import (
+    NO_LIMITS,
+    LimitArrays,
+    LinearJob,
+    NewtonJob,
+    PointArrays,
+    limit_arrays,
+    newton_job,
+    no_changes,
+    point_arrays,
+)
+from sable.backends.cpu.limits import load_limits, review_limits
+from sable.backends.cpu.linear import apply_jacobian
+from sable.backends.cpu.newton import factorise_start, load_balance, share_imbalance, solve_tiles
+from sable.backends.cpu.threads import default_threads, share, threads_in_environment, usable_cores
 from sable.backends.cpu.tiles import Tile
 from sable.backends.cpu.tiling import Tiling
-from sable.backends.cpu.transfer import PointArrays, point_arrays
 from sable.backends.cpu.workspace import (
     MOST_COMPENSATED,
     CpuModel,
     Factors,
-    Shape,
+    Features,
     SharedStart,
+    TileShape,
+    Workspace,
+    allocate,
     no_start,
 )
 from sable.backends.seam import (
+    FACTOR_TYPE,
     Batch,
     Grid,
     Memo,
     Method,
+    PlantLimits,
     Point,
     Precision,
     Solution,
+    Switched,
     common_part,
+    content_of,
 )
 from sable.errors import DeviceError
 from sable.forking import cached_property
-from sable.jit import as_argument, call_directly
-from sable.reuse import Goal
+from sable.jit import address_of, as_argument, call_directly
 from sable.sparse.elimination import plan_elimination
 from sable.status import RUNNING
-
-_DTYPES = {"mixed": np.float32, "double": np.float64}
 
 # DLPack's device types kDLCPU and kDLCUDAHost, which is pinned memory.
 _DLPACK_HOST = (1, 3)
@@ -56,19 +68,29 @@ class CpuBackend:
     device = "cpu"
 
     def __init__(self, grid: Grid, threads: int | None = None) -> None:
-        self.threads = threads or usable_cores()
+        if threads is None:
+            threads_in_environment()  # this warns now, although the count is needed only later
+        self._grid, self._chosen_threads = grid, threads
         plan = plan_elimination(grid.ybus)
         admittance = grid.ybus.data[np.argsort(plan.entry_position)]
+        floor = grid.rounding_floor().astype(np.float32)[np.argsort(plan.position)]
         self.model = CpuModel(
             plan,
             Tile.shared(np.stack([admittance.real, admittance.imag], axis=1)),
-            Tile.shared(grid.rounding_floor().astype(np.float32)[np.argsort(plan.position), None]),
+            Tile.shared(floor[:, None]),
             as_argument(plan.position[grid.plant_bus], np.uint32),
         )
-        self._grid, self._unchanged = grid, no_changes(grid, plan)
-        self.tiling = Tiling(plan, self.threads)
-        self._pool = Pool(self.model, self._unchanged, self.threads)
-        self._recent_starts: deque[tuple[list[Any], SharedStart]] = deque(maxlen=2)
+        self._unchanged = no_changes(grid, plan)
+        self._tiling = self.tiling = Tiling(plan)  # FORWARD
+        self._recent_starts: deque[tuple[Any, SharedStart]] = deque(maxlen=2)
+        # Workspaces are kept between calls, since fresh memory costs as much as a small solve.
+        # Each operation on a deque is atomic, so there is no lock that a fork could leave held.
+        most_idle = 3 * (threads or usable_cores()) + 2
+        self._idle: deque[tuple[TileShape, Workspace]] = deque(maxlen=most_idle)
+
+    @cached_property
+    def threads(self) -> int:
+        return self._chosen_threads or default_threads().number
 
     def placement(self) -> contextlib.AbstractContextManager[None]:
         return contextlib.nullcontext()
@@ -83,70 +105,19 @@ class CpuBackend:
             raise DeviceError('this array is on a GPU; pass device="cuda" or copy it to the host')
         return np.asarray(array)
 
-    def solve(
-        self, batch: Batch, method: Method, rule: Switching | None = None, rows: Ints | None = None
-    ) -> Solution:
-        """Beyond the seam, it can switch buses by a `rule`, and leave all but `rows` RUNNING."""
-        if batch.start.conditions.may_close and self._closable:
-            return self._closable.solve(batch, method, rule, rows)
-        model, start = self._prepared(batch.start, batch.size)
-        job, retry = _job_of(batch, start), method.careful or not batch.common_start
-        shape = self._shape(start, method.precision, batch.size, sweeps=int(retry))
-        shape = shape._replace(balance=True) if batch.balance else shape
-        goal = Goal(method.tol, method.max_iter, method.careful)
-        rows = np.arange(batch.size) if rows is None else rows
-        shared, point = no_start(shape.dtype), batch.start
-        if batch.common_start and not method.careful and not _own_impedances(point):
-            if not batch.switched_apart:
-                shared = self._shared_start(point, shape)
-            elif (usual := self._nearly_intact(batch)[rows]).any():
-                shape = shape._replace(compensated=shape.patches > 0)
-                self._solve_rows(model, shape, rows[~usual], shared, job, goal, rule)
-                rows = rows[usual]
-                point = self._intact(point, rows[0])
-                free = as_argument(point.conditions.free.reshape(1, -1), bool)
-                job = job._replace(start=start._replace(free=free))
-                shared = self._shared_start(point, shape)
-        self._solve_rows(model, shape, rows, shared, job, goal, rule)
-        return job.out
+    def solve(self, batch: Batch, method: Method, rule: Any = None, rows: Any = None) -> Solution:
+        if rule:  # FORWARD
+            found = self.solve_with_limits(batch, method, PlantLimits(*rule[1:6]), rows)
+            rule.side[...], rule.held[...] = found.side, found.held
+            return found.solution
+        return self._serving(batch.start)._solve(batch, method, np.arange(batch.size), None)
 
-    def _nearly_intact(self, batch: Batch) -> Bools:
-        """(B,): the scenarios that the intact grid's factors can serve, with compensation."""
-        free, _, outage, parameters = batch.start.conditions
-        usual: Bools = np.full(batch.size, all(values is None for values in parameters or ()))
-        usual &= (free == self._grid.usually_free).all(axis=(1, 2))
-        return usual if outage is None else usual & ((outage >= 0).sum(axis=1) <= MOST_COMPENSATED)
-
-    def _intact(self, start: Point, row: int) -> Point:
-        """The intact grid at one scenario's voltages."""
-        conditions = start.conditions._replace(free=self._grid.usually_free[None], outage=None)
-        va, vm = (take_rows(part, np.array([row])) for part in (start.va, start.vm))
-        return Point(va, vm, conditions)
-
-    def _solve_rows(
-        self,
-        model: CpuModel,
-        shape: Shape,
-        rows: Ints,
-        shared: SharedStart,
-        job: Job,
-        goal: Goal,
-        rule: Switching | None,
-    ) -> None:
-        """Solve these rows, and resume those that their tiles parked until none is left."""
-        out = job.out
-        if rule:
-            shape = shape._replace(switching=True, width=self.tiling.switching_width(shape.width))
-        while len(rows):
-            # κ is not kept between calls, so a distributed slack cannot be parked.
-            policy = Policy(goal, may_park=len(rows) > shape.width and not shape.balance)
-            if rule:
-                self._run(solve_switching_tiles, model, shape, rows, rule, shared, job, policy)
-            else:
-                self._run(solve_tiles, model, shape, rows, shared, job, policy)
-            if len(rows := rows[out.status[rows] == RUNNING]):
-                resumed = job.start._replace(va=as_argument(out.va), vm=as_argument(out.vm))
-                job, shared = job._replace(start=resumed), no_start(shape.dtype)
+    def solve_with_limits(
+        self, batch: Batch, method: Method, limits: PlantLimits, rows: Ints
+    ) -> Switched:
+        arrays = limit_arrays(limits, self._grid.plant_bus, batch.size)
+        solution = self._serving(batch.start)._solve(batch, method, rows, arrays)
+        return Switched(solution, arrays.side.astype(np.int8), arrays.held)
 
     def solve_linear(
         self,
@@ -158,124 +129,199 @@ class CpuBackend:
         refine: bool,
         memo: Memo | None = None,
     ) -> tuple[Array, Bools]:
-        return self._apply(point, rhs, precision, transpose=transpose, invert=True, refine=refine)
+        backend = self._serving(point)
+        return backend._apply(
+            point, rhs, precision, transpose=transpose, invert=True, refine=refine
+        )
 
     def multiply(
         self, point: Point, vectors: Array, *, transpose: bool, memo: Memo | None = None
     ) -> Array:
-        return self._apply(
-            point, vectors, "mixed", transpose=transpose, invert=False, refine=False
-        )[0]
+        backend = self._serving(point)
+        flags = {"transpose": transpose, "invert": False, "refine": False}
+        return backend._apply(point, vectors, "mixed", **flags)[0]
+
+    def _serving(self, point: Point) -> "CpuBackend":
+        """The backend whose pattern has every branch that is closed at this point."""
+        return (self._closable or self) if point.conditions.may_close else self
+
+    @cached_property
+    def _closable(self) -> "CpuBackend | None":
+        grid = self._grid.closable()
+        return None if grid is None else CpuBackend(grid, self._chosen_threads)
+
+    def _solve(
+        self, batch: Batch, method: Method, rows: Ints, limits: LimitArrays | None
+    ) -> Solution:
+        """Solve these rows, sharing the factors of their start where that pays."""
+        point = batch.start
+        model, start = self._prepared(point, batch.size)
+        job = newton_job(batch, method, start, limits or NO_LIMITS)
+        may_share = batch.common_start and not method.careful
+        width = self._tiling.width_for(batch.size, int(not may_share), point.conditions.workload)
+        shape = self._shape(start, FACTOR_TYPE[method.precision], width)
+        if batch.balance or limits:
+            shape = shape._replace(balance=bool(batch.balance), switching=bool(limits))
+        shared = no_start(shape.dtype)
+        if may_share and not _has_own_impedances(point):
+            if not batch.switched_apart:
+                shared = self._shared_start(point, shape)
+            else:
+                served = self._nearly_intact(batch)[rows]
+                if served.any():
+                    shape = shape._replace(compensated=shape.patches > 0)
+                    self._solve_rows(model, shape, rows[~served], shared, job)
+                    rows = rows[served]
+                    point = self._intact(point, rows[0])
+                    free = as_argument(point.conditions.free.reshape(1, -1), bool)
+                    job = job._replace(start=start._replace(free=free))
+                    shared = self._shared_start(point, shape)
+        self._solve_rows(model, shape, rows, shared, job)
+        return job.out
+
+    def _nearly_intact(self, batch: Batch) -> Bools:
+        """(B,): the scenarios that the intact grid's factors can serve, with compensation."""
+        given = batch.start.conditions
+        keeps_parameters = all(values is None for values in given.parameters or ())
+        served: Bools = np.full(batch.size, keeps_parameters)
+        served &= (given.free == self._grid.usually_free).all(axis=(1, 2))
+        if given.outage is not None:
+            served &= (given.outage >= 0).sum(axis=1) <= MOST_COMPENSATED
+        return served
+
+    def _intact(self, start: Point, row: int) -> Point:
+        """The intact grid at one scenario's voltages."""
+        conditions = start.conditions._replace(free=self._grid.usually_free[None], outage=None)
+        va, vm = (take_rows(part, np.array([row])) for part in (start.va, start.vm))
+        return Point(va, vm, conditions)
+
+    def _solve_rows(
+        self, model: CpuModel, shape: TileShape, rows: Ints, shared: SharedStart, job: NewtonJob
+    ) -> None:
+        """Solve these rows, and resume those that their tiles parked until none is left."""
+        out = job.out
+        if shape.switching:
+            shape = shape._replace(width=self._tiling.switching_width(shape.width))
+        while len(rows):
+            # κ is not kept between calls, so a distributed slack cannot be parked.
+            may_park = len(rows) > shape.width and not shape.balance
+            self._run(solve_tiles, model, shape, rows, (shared, job, may_park), job)
+            rows = rows[out.status[rows] == RUNNING]
+            if len(rows):
+                resumed = job.start._replace(va=as_argument(out.va), vm=as_argument(out.vm))
+                job, shared = job._replace(start=resumed), no_start(shape.dtype)
 
     def _apply(
         self, point: Point, vectors: Array, precision: Precision, **flags: bool
     ) -> tuple[Array, Bools]:
-        if point.conditions.may_close and self._closable:
-            return self._closable._apply(point, vectors, precision, **flags)
-        model, arrays = self._prepared(point, len(vectors))
-        flat = as_argument(vectors).reshape(-1, 2 * vectors.shape[2])
-        job = LinearJob(arrays, flat, np.empty(flat.shape), np.ones(len(vectors), bool), **flags)
-        self._run(
-            apply_jacobian,
-            model,
-            self._shape(job.point, precision, len(vectors), sweeps=vectors.shape[1]),
-            np.arange(len(vectors)),
-            job,
-        )
+        size, sides, n_bus, _ = vectors.shape
+        model, arrays = self._prepared(point, size)
+        flat = as_argument(vectors).reshape(-1, 2 * n_bus)
+        job = LinearJob(arrays, flat, np.empty(flat.shape), np.ones(size, bool), **flags)
+        width = self._tiling.width_for(size, sides, point.conditions.workload)
+        shape = self._shape(arrays, FACTOR_TYPE[precision], width)
+        self._run(apply_jacobian, model, shape, np.arange(size), (job,))
         return job.out.reshape(vectors.shape), job.solved
-
-    @cached_property
-    def _closable(self) -> "CpuBackend | None":
-        """The backend for calls that may close an open branch, if they need another pattern."""
-        grid = self._grid.closable()
-        return None if grid is self._grid else CpuBackend(grid, self.threads)
-
-    def _arrays(self, point: Point) -> PointArrays:
-        return point_arrays(point, changes_of(point.conditions, self._unchanged))
 
     def _prepared(self, point: Point, size: int) -> tuple[CpuModel, PointArrays]:
         """Parameters that several tiles share are assembled once, into a model of their own."""
-        arrays = self._arrays(point)
-        changes, width = arrays.changes, self.tiling.width
+        arrays = point_arrays(point, self._unchanged)
+        changes, width = arrays.changes, self._tiling.width
         if not changes.assemble or size <= width or max(map(len, changes.parameters)) > 1:
             return self.model, arrays
-        shape = Shape(np.float32, width, self._patches(arrays), zip_load=False)
-        work, closed = self._pool.borrow(shape), changes._replace(outage=self._unchanged.outage)
-        call_directly(load_changes, width, self.model, work.point, closed, work.scenario)
+        shape = self._shape(arrays, np.float32, width)._replace(zip_load=False)
+        without_outages = changes._replace(outage=self._unchanged.outage)
+        work = self._borrow(shape)
+        call_directly(load_changes, width, self.model, work.point, without_outages, work.scenario)
         admittance = Tile.shared(work.point.patched.values[1:, :, 0])
         floor = Tile.shared(work.point.floor.values[:, :, 0])
-        self._pool.give_back(shape, work)
+        self._idle.append((shape, work))
         model = self.model._replace(admittance=admittance, floor=floor)
         return model, arrays._replace(changes=changes._replace(assemble=False))
 
-    def _patches(self, point: PointArrays) -> int:
-        changes = point.changes
-        return len(self.model.plan.column) if changes.assemble else 4 * changes.outage.shape[1]
-
-    def _shape(self, point: PointArrays, precision: Precision, size: int, sweeps: int) -> Shape:
-        width = self.tiling.width_for(size, sweeps)
-        return Shape(_DTYPES[precision], width, self._patches(point), point.zip_load.size > 0)
-
-    def _run(
-        self,
-        kernel: Callable[..., None],
-        model: CpuModel,
-        shape: Shape,
-        rows: Ints,
-        *arguments: Any,
-    ) -> None:
-        def worker(pieces: Iterable[Ints]) -> None:
-            work = self._pool.borrow(shape)
-            for piece in pieces:
-                call_directly(kernel, (shape.dtype, shape.width), model, work, *arguments, piece)
-            self._pool.give_back(shape, work)
-
-        if self.tiling.is_one_piece(len(rows), shape.width):
-            worker([rows])
-        else:
-            share(worker, self.tiling.pieces(rows, shape.width), self.threads)
-
-    def _shared_start(self, start: Point, shape: Shape) -> SharedStart:
+    def _shared_start(self, start: Point, shape: TileShape) -> SharedStart:
         """Factorise a start that all scenarios share, and keep it for the next call that has it."""
-        # The factors need only approximate J, so they leave out what differs by scenario.
-        common = common_part(start.conditions)
-        parts = start.va, start.vm, common.free, common.zip_load, common.outage
-        own = {n: x for n, x in enumerate((*parts, *(common.parameters or ()))) if x is not None}
-        key = [shape.dtype, *own, *map(np.ndarray.tobytes, own.values())]
+        start = common_part(start)
+        key = shape.dtype, content_of(start)
         for known, shared in tuple(self._recent_starts):
             if known == key:
                 return shared
-        point = self._arrays(Point(start.va, start.vm, common))
-        shape = Shape(shape.dtype, shape.width, self._patches(point), point.zip_load.size > 0)
-        work = self._pool.borrow(shape)
+        point = point_arrays(start, self._unchanged)
+        shape = self._shape(point, shape.dtype, shape.width)
+        work = self._borrow(shape)
         call_directly(factorise_start, (shape.dtype, shape.width), self.model, work, point)
-        tiles = *work.factors, work.point.rectangular
-        *factors, rectangular = (Tile.shared(tile.values[:, :, 0]) for tile in tiles)
-        self._pool.give_back(shape, work)
-        shared = SharedStart(Factors(*factors), rectangular)
+        factors = Factors(*(Tile.shared(tile.values[:, :, 0]) for tile in work.factors))
+        shared = SharedStart(factors, Tile.shared(work.point.rectangular.values[:, :, 0]))
+        self._idle.append((shape, work))
         self._recent_starts.append((key, shared))
         return shared
 
+    def _shape(self, point: PointArrays, dtype: Any, width: int) -> TileShape:
+        changes = point.changes
+        patches = len(self.model.plan.column) if changes.assemble else 4 * changes.outage.shape[1]
+        return TileShape(dtype, width, patches, point.zip_load.size > 0)
 
-def _job_of(batch: Batch, start: PointArrays) -> Job:
-    reference, weight = NO_BALANCE
-    if balance := batch.balance:
-        reference, weight = as_argument(balance.reference, np.int64), as_argument(balance.weight)
-    return Job(
-        start=start,
-        pd=as_argument(batch.pd),
-        qd=as_argument(batch.qd),
-        plant_p=as_argument(batch.plant_p),
-        plant_q=as_argument(batch.plant_q),
-        set_point=as_argument(batch.set_point),
-        reference=reference,
-        weight=weight,
-        out=Solution.empty(batch.size, batch.pd.shape[1], batch.plant_p.shape[1]),
-        rises=np.zeros(batch.size, np.int32),
-    )
+    def _run(
+        self,
+        function: Callable[..., None],
+        model: CpuModel,
+        shape: TileShape,
+        rows: Ints,
+        arguments: tuple[Any, ...],
+        job: NewtonJob | None = None,
+    ) -> None:
+        """Call `function(model, work, *arguments, piece)` for pieces that cover the rows."""
+
+        def worker(pieces: Iterable[Ints]) -> None:
+            work = self._borrow(shape, job)
+            for piece in pieces:
+                call_directly(function, (shape.dtype, shape.width), model, work, *arguments, piece)
+            self._idle.append((shape, work))  # not after an exception, which may leave it dirty
+
+        if self._tiling.is_one_piece(len(rows), shape.width):
+            worker([rows])
+        else:
+            share(worker, self._tiling.pieces(rows, shape.width, self.threads), self.threads)
+
+    def _borrow(self, shape: TileShape, job: NewtonJob | None = None) -> Workspace:
+        """An idle workspace, or a new one."""
+        for _ in range(len(self._idle)):
+            try:
+                idle_shape, idle = self._idle.pop()
+            except IndexError:  # another thread took the last one
+                break
+            if idle_shape == shape:
+                return idle
+            self._idle.appendleft((idle_shape, idle))
+        work = allocate(self.model.plan, self._unchanged.constants.rows, shape)
+        return work._replace(features=self._features(shape, work, job))
+
+    def _features(self, shape: TileShape, work: Workspace, job: NewtonJob | None) -> Features:
+        """Compile the parts of a solve that only some calls need, when the first such call comes.
+
+        Each list of arguments must have the types of that function's `call_at`.
+        """
+        model, changes, variant = self.model, self._unchanged, (shape.dtype, shape.width)
+        found = {}
+        if shape.patches:
+            arguments = model, work.point, changes, work.scenario
+            found["load_changes"] = address_of(load_changes, shape.width, *arguments)
+        needed: dict[Callable[..., None], tuple[Any, ...]] = {}
+        if job and shape.balance:
+            needed[load_balance] = model, work, job.reference, job.weight
+            needed[share_imbalance] = model, work, job.reference
+        if shape.compensated:
+            needed[prepare_compensation] = model, work, no_start(shape.dtype), changes
+            needed[compensate] = work.compensation, work.step
+        if job and shape.switching:
+            needed[load_limits] = model, work, job
+            needed[review_limits] = model, work, job, 0, False
+        for function, given in needed.items():
+            found[function.__name__] = address_of(function, variant, *given)
+        return Features(**found)
 
 
-def _own_impedances(point: Point) -> bool:
-    """Shared factors are then so far from each scenario's Jacobian that its own cost less."""
+def _has_own_impedances(point: Point) -> bool:
+    """With their own r or x, the scenarios' Jacobians differ too much for shared factors to pay."""
     given = point.conditions.parameters
     return given is not None and any(x is not None and len(x) > 1 for x in (given.r, given.x))

@@ -12,19 +12,19 @@ A tile works on all its lanes' paths at once; on another's path a lane only adds
 """
 
 from sable import physics
-from sable.backends.cpu.assembly import Changes
-from sable.backends.cpu.blocks import minus_product, restricted_inverse
-from sable.backends.cpu.equations import admittance, coupling, zero_pair
+from sable.backends.cpu.algebra import minus_product, restricted_inverse
+from sable.backends.cpu.equations import admittance, coupling
+from sable.backends.cpu.jobs import BranchChanges
 from sable.backends.cpu.lanes import Lanes, any_lane, join, split, where
-from sable.backends.cpu.tiles import Tile, as_in, zero_row
-from sable.backends.cpu.transposing import row_of
+from sable.backends.cpu.tiles import Tile, as_in, zero_pair, zero_row
+from sable.backends.cpu.transfer import row_of
 from sable.backends.cpu.workspace import Compensation, CpuModel, SharedStart, Workspace
 from sable.jit import compiled, inlined, subroutine
 
 
 @compiled
 def prepare_compensation(
-    model: CpuModel, work: Workspace, shared: SharedStart, changes: Changes
+    model: CpuModel, work: Workspace, shared: SharedStart, changes: BranchChanges
 ) -> None:
     """Fill `work.compensation` for the outages that `work.point` has been patched with."""
     terms, n = work.compensation, work.step.rows
@@ -48,7 +48,7 @@ def compensate(terms: Compensation, x: Tile) -> None:
 
 
 @subroutine
-def _find_path(model: CpuModel, work: Workspace, changes: Changes) -> None:
+def _find_path(model: CpuModel, work: Workspace, changes: BranchChanges) -> None:
     """Note the buses at the ends of each lane's outages, once each, and the rows above them."""
     plan, terms, outage = model.plan, work.compensation, changes.outage
     for i in range(len(terms.on_path)):
@@ -61,15 +61,18 @@ def _find_path(model: CpuModel, work: Workspace, changes: Changes) -> None:
         for end in range(2 * outage.shape[1]):
             if outage[row, end // 2] >= 0:
                 i = plan.position[changes.bus[4 * outage[row, end // 2] + 3 * (end % 2)]]
-                terms.on_path[i] = new = True
+                terms.on_path[i] = True
+                new = True
                 for m in range(count):
                     new &= terms.bus[m, 0, k] != i
                 if new:
-                    terms.bus[count, 0, k], count = i, count + 1
+                    terms.bus[count, 0, k] = i
+                    count += 1
         most = most if most > count else count
     for i in range(len(terms.on_path)):
         if terms.on_path[i]:
-            terms.path[length], length = i, length + 1
+            terms.path[length] = i
+            length += 1
             if plan.upper_start[i] < plan.upper_start[i + 1]:
                 terms.on_path[plan.upper_column[plan.upper_start[i]]] = True
     terms.sizes[0], terms.sizes[1] = most, length

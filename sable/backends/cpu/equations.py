@@ -1,11 +1,18 @@
-"""The power-flow equations and their Jacobian on a tile. The second unknown is dVm/Vm."""
+"""The power-flow equations on a tile: their mismatch, their Jacobian, and the voltages' update.
+
+The second unknown of each bus is dVm/Vm. The voltages are kept in both polar and rectangular form.
+"""
 
 from sable import physics
-from sable.backends.cpu.blocks import largest_part, transposed
-from sable.backends.cpu.lanes import Lanes, join, larger, split, where
-from sable.backends.cpu.tiles import Tile, as_in
+from sable.backends.cpu.algebra import SMALL_ANGLE, largest_part, rectangular, transposed, turned
+from sable.backends.cpu.lanes import Lanes, any_lane, join, larger, split, where
+from sable.backends.cpu.tiles import Tile, as_in, zero_pair
 from sable.backends.cpu.workspace import CpuModel, TilePoint, Workspace
 from sable.jit import inlined, subroutine
+
+# This stands in for Vm = 0, where the derivative exists but dVm/Vm does not.
+_ALMOST_ZERO = 1e-150
+
 
 # Sizes are compared in the step's precision. FP32's rounding must not pass a mismatch that is
 # above the tolerance, and its overflow must not look like an infinite input.
@@ -81,11 +88,6 @@ def diagonal(point: TilePoint, i: int, power: Lanes, precision: Tile) -> Lanes:
 
 
 @inlined
-def zero_pair(precision: Tile) -> Lanes:
-    return join((as_in(precision, 0), as_in(precision, 0)))
-
-
-@inlined
 def bus_mismatch(model: CpuModel, work: Workspace, i: int) -> Lanes:
     point = work.point
     current = _row_current(model, point, i, point.rectangular)
@@ -100,11 +102,11 @@ def bus_mismatch(model: CpuModel, work: Workspace, i: int) -> Lanes:
 def evaluate(model: CpuModel, work: Workspace, tol: float) -> tuple[Lanes, Lanes]:
     """Put the mismatch in `work.step`. Return its norm, and whether every bus is solved."""
     norm = above_floor = as_in(work.step, 0)
-    poison = as_in(work.given, 0)
+    poison = as_in(work.given, 0)  # NaN if any mismatch is not finite, which `larger` would ignore
     for i in range(work.step.rows):
         mismatch = bus_mismatch(model, work, i)
         p, q = split(mismatch)
-        poison += 0 * (p + q)  # `larger` ignores NaN; this keeps it, and turns infinity into it
+        poison += 0 * (p + q)
         work.step[i] = rounded = where(work.equations[i], as_in(work.step, mismatch), 0)
         size = largest_part(rounded)
         norm = larger(norm, size)
@@ -143,3 +145,55 @@ def multiply(model: CpuModel, point: TilePoint, x: Tile, out: Tile, transpose: b
             power += term
             out[j] += transposed(block) @ x[i]
         out[i] += transposed(diagonal(point, i, power, out)) @ x[i]
+
+
+@subroutine
+def advance(work: Workspace, factor: Lanes, turning: bool, small: Lanes) -> Lanes:
+    """Take `factor` times the step in the moving lanes. Return those where a Vm reached zero.
+
+    With `turning`, the lanes that expect a `small` step turn their rectangular voltages instead of
+    computing them anew, and so drift from the polar ones by a rounding error.
+    """
+    point, moving = work.point, work.moving[0]
+    deepest_fall = as_in(work.step, 0)
+    limit = where(moving & ~small, as_in(work.step, -1), SMALL_ANGLE)
+    for i in range(work.step.rows):
+        angle, fall = split(where(moving, factor * work.step[i], 0))
+        before, vm = split(point.polar[i])
+        va = before - angle
+        point.polar[i] = join((va, vm - vm * fall))
+        deepest_fall = larger(deepest_fall, fall)
+        if turning:
+            e, f = split(point.rectangular[i])
+            point.rectangular[i] = join(turned(e, f, va - before, -as_in(point.polar, fall)))
+            far = abs(angle) > limit
+            if any_lane(far):
+                _refresh_lanes(point, i, far)
+    if not turning:
+        for i in range(work.step.rows):
+            point.rectangular[i] = _exact(point, i)
+    return ~(deepest_fall < 1)
+
+
+@subroutine
+def refresh_rectangular(point: TilePoint) -> None:
+    for i in range(point.polar.rows):
+        refresh_bus(point, i)
+
+
+@inlined
+def refresh_bus(point: TilePoint, i: int) -> None:
+    va, vm = split(point.polar[i])
+    point.polar[i] = join((va, where(vm == 0, _ALMOST_ZERO, vm)))
+    point.rectangular[i] = _exact(point, i)
+
+
+@inlined
+def _refresh_lanes(point: TilePoint, i: int, lanes: Lanes) -> None:
+    point.rectangular[i] = where(lanes, _exact(point, i), point.rectangular[i])
+
+
+@inlined
+def _exact(point: TilePoint, i: int) -> Lanes:
+    va, vm = split(point.polar[i])
+    return join(rectangular(va, vm))

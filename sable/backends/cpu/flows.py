@@ -1,4 +1,4 @@
-"""Branch flows and their gradient, compiled, since whole-array NumPy costs more than the solve."""
+"""Branch flows and their gradient on the host. Whole-array code would cost more than the solve."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -9,10 +9,9 @@ import numpy as np
 
 from sable import physics
 from sable.arrays import Floats, Ints
+from sable.backends.cpu.algebra import rectangular
 from sable.backends.cpu.threads import share_rows
-from sable.backends.cpu.trigonometry import rectangular
-from sable.grid.flow_gradient import branch_gradient
-from sable.grid.flows import FlowPoint, FlowTables, has_own_branches
+from sable.branches import FlowPoint, FlowTables, branch_gradient, has_own_branches
 from sable.jit import as_argument, compiled, subroutine
 
 # Scenarios' own admittances are worked out this many at a time, and used while in the cache.
@@ -23,10 +22,10 @@ class CpuFlows(NamedTuple):
     """Implements `seam.Flows`."""
 
     tables: FlowTables
-    threads: int
+    threads: int | None
 
     def at(self, point: FlowPoint) -> Sequence[Floats]:
-        # One block, large enough for huge pages.
+        # All five share one allocation, which is then large enough for huge pages.
         out = tuple(np.empty((5, len(point.va), len(self.tables.from_bus))))
         self._run(partial(_fill, out, np.empty(0)), point, len(point.va))
         return out
@@ -109,7 +108,7 @@ def _own_admittances(
 def _fill(
     out: tuple[Floats, ...], losses: Floats, branches: Any, scenarios: Any, *rest: Any
 ) -> None:
-    """The room is made here, since code that allocates takes twice as long to compile."""
+    """Allocate for `_fill_rows`, since code that allocates takes twice as long to compile."""
     voltages, ends = np.zeros((2, scenarios[0].shape[1] + 1)), np.empty((2, 2, len(branches[0])))
     _fill_rows((*voltages, *ends), out, losses, branches, scenarios, *rest)
 
@@ -125,7 +124,11 @@ def _fill_rows(
     first: int,
     last: int,
 ) -> None:
-    """Flows with one row are scratch space. Each loop is simple enough for LLVM to vectorise."""
+    """Write the flows and loading, and the `losses` unless that array is empty.
+
+    Flows that have a single row are only scratch space. Each loop is simple enough for LLVM to
+    vectorise.
+    """
     (from_bus, to_bus, per_rating, by_current), (va, vm, available) = branches, scenarios
     n_bus, n_branch = va.shape[1], len(from_bus)
     e, f, at_from, at_to = room
@@ -134,7 +137,7 @@ def _fill_rows(
         pf, qf, pt, qt, loading = out[0][own], out[1][own], out[2][own], out[3][own], out[4][row]
         y, on = admittances[(row - first) % len(admittances)], available[row % len(available)]
         _to_rectangular(va[row], vm[row], e, f)
-        for k in range(n_branch):  # one that is not available sees the zero after the last bus
+        for k in range(n_branch):  # a branch that is out reads the zero after the last bus
             i = np.uint64(from_bus[k] if on[k] else n_bus)
             j = np.uint64(to_bus[k] if on[k] else n_bus)
             at_from[0, k], at_from[1, k], at_to[0, k], at_to[1, k] = e[i], f[i], e[j], f[j]

@@ -1,7 +1,8 @@
 """A Numba type that holds one number, pair or 2x2 block for each scenario of a tile.
 
 Operators act lane by lane and part by part, `@` multiplies blocks, and plain numbers broadcast.
-They become LLVM vector instructions, which LLVM lowers to whatever the processor has.
+In arithmetic with lanes of numbers, a mask counts as 1 where it holds and 0 elsewhere.
+Operators become LLVM vector instructions, which LLVM lowers to whatever the processor has.
 """
 
 import operator
@@ -11,6 +12,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from llvmlite import ir
 from numba import extending, types
+from numba.core import cgutils
 from numba.extending import (
     lower_builtin,
     models,
@@ -19,14 +21,10 @@ from numba.extending import (
     type_callable,
 )
 
-from sable.versions import PrivateModule
-
-cgutils = PrivateModule("numba.core.cgutils")
-
 Lanes: TypeAlias = Any
 """What compiled code sees of a `LanesType`."""
 
-# Its declared type keeps the first parameter, which callers never pass.
+# Numba's annotation of `intrinsic` keeps the first parameter, which callers never pass.
 intrinsic: Any = extending.intrinsic
 
 # Fused multiply-add is the only liberty taken: NaN and infinity must survive.
@@ -66,6 +64,8 @@ def vectors(context: Any, builder: Any, value: Any, have: Any, want: LanesType) 
         found = cgutils.unpack_tuple(builder, value, have.parts)
     if have.dtype != want.dtype:
         convert = builder.fptrunc if want.dtype == types.float32 else builder.fpext
+        if have.dtype == types.boolean:
+            convert = builder.uitofp
         found = [convert(vector, have.but(dtype=want.dtype).vector) for vector in found]
     if have.width != want.width:
         first_lane = ir.VectorType(ir.IntType(32), want.width)(None)

@@ -1,42 +1,31 @@
-"""Newton's method on a tile, switching buses at their reactive limits as it goes.
+"""Switch a tile's plants at their reactive limits, between the steps of Newton's method.
 
-The rule is to solve, switch every bus that is beyond its range, and solve again. Only the last of
-these rounds has to meet the tolerance. The others end as soon as what is left of the mismatch
-cannot carry any plant across a limit, so they switch the same buses in fewer steps.
+A *round* solves the power flow and then switches every plant that is on the wrong side of a limit.
+Only the last round has to meet the tolerance. The others end as soon as the remaining mismatch is
+too small to carry any plant across a limit, so they switch the same plants in fewer steps.
 
-This is only a shortcut. A scenario that it does not bring to CONVERGED starts again without it.
-Lanes step, wait and are parked as in `newton.py`. No voltage is turned, so parking changes no bit.
+`newton.py` calls the two compiled functions here. A scenario that shows any sign of trouble ends as
+DIVERGED, and is then solved again with every round in full.
 """
 
 import math
 from typing import NamedTuple
 
 from sable import physics
-from sable.arrays import Ints
-from sable.backends.cpu.equations import bus_mismatch, evaluate, zero_pair
+from sable.backends.cpu.equations import bus_mismatch, evaluate, refresh_bus
+from sable.backends.cpu.jobs import LimitArrays, NewtonJob
 from sable.backends.cpu.lanes import Lanes, any_lane, join, lane, larger, split, square_root, where
-from sable.backends.cpu.lu import factorise, substitute_back
-from sable.backends.cpu.newton import (
-    Job,
-    Policy,
-    balance_step,
-    load_job,
-    solve_in_place,
-    stop,
-    store_job,
-)
-from sable.backends.cpu.switching import Switching, load_plants, strained, switch, wanted_side
-from sable.backends.cpu.tiles import as_in
-from sable.backends.cpu.transfer import assign_lanes, store_pairs
-from sable.backends.cpu.update import advance
-from sable.backends.cpu.workspace import CpuModel, SharedStart, Workspace
+from sable.backends.cpu.newton import direct_lane, stop
+from sable.backends.cpu.tiles import as_in, zero_pair
+from sable.backends.cpu.transfer import load_pairs
+from sable.backends.cpu.workspace import CpuModel, Workspace
 from sable.jit import compiled, inlined, subroutine
-from sable.reuse import NEW, OWN, SHARED, Goal, next_factors
+from sable.reuse import NEW, Goal, next_factors
 from sable.status import DIVERGED, RUNNING
 
-# A plant's reactive power is taken to be uncertain by this many times a sum: the mismatch's
-# Euclidean length, and the plant's last move scaled by that step's gain. On ten public grids with
-# loads ±10 %, no plant was further from its final value than 1.3 lengths alone.
+# A plant's reactive power may still move by this many times the sum of two things: the mismatch's
+# Euclidean length, and the plant's last move times the rate at which the mismatch falls. On ten
+# public grids with loads ±10 %, no plant was further from its final value than 1.3 lengths alone.
 _SAFETY = 2.0
 
 # The mismatch at which a round is usually decided. It only guides the choice of factors.
@@ -46,138 +35,181 @@ _DECIDING_MISMATCH = 1e-4
 _MOST_STEPS = 40
 
 
-class Review(NamedTuple):
+class Standing(NamedTuple):
     """How each lane stands after a step."""
 
     norm: Lanes
     solved: Lanes
     limited: Lanes
     """Some plant is held at a limit."""
-    pressed: Lanes
-    """Some plant seems to be on the wrong side of one."""
+    misplaced: Lanes
+    """Some plant seems to be on the wrong side of a limit."""
     switching: Lanes
     """It is also certain which plants are, so the round is over."""
 
 
 @compiled
-def solve_switching_tiles(
-    model: CpuModel,
-    work: Workspace,
-    rule: Switching,
-    shared: SharedStart,
-    job: Job,
-    policy: Policy,
-    rows: Ints,
+def load_limits(model: CpuModel, work: Workspace, job: NewtonJob) -> None:
+    """Fill `work.plants`, and let each parked scenario go on where it stopped."""
+    plants, limits, scenario = work.plants, job.limits, work.scenario
+    plants.norm[0] = 0
+    load_pairs(plants.range, model.plant, limits.low, limits.high, scenario)
+    load_pairs(plants.limit, model.plant, limits.side, limits.held, scenario)
+    load_pairs(plants.watched, model.plant, job.set_point, job.set_point, scenario)
+    for plant in range(len(model.plant)):
+        i = model.plant[plant]
+        plants.given[i] = work.given[i]
+        limited = split(plants.limit[i])[0] != 0
+        if any_lane(limited):
+            _hold(work, i, limited)
+            for k in range(len(scenario)):
+                work.point.polar[i, 1, k] = job.start.vm[scenario[k], limits.bus[plant]]
+            refresh_bus(work.point, i)
+    for k in range(len(scenario)):
+        # Only a parked scenario has a mismatch already, and it was waiting for new factors.
+        if work.moving[0, 0, k] and not math.isnan(job.out.mismatch[scenario[k]]):
+            work.moving[0, 0, k], work.stale[k] = False, True
+
+
+@compiled
+def review_limits(
+    model: CpuModel, work: Workspace, job: NewtonJob, used: int, stepped: bool
 ) -> None:
-    """As `newton.solve_tiles`."""
-    for first in range(0, len(rows), len(work.scenario)):
-        used = assign_lanes(work.scenario, rows, first)
-        load_job(model, work, shared, job)
-        load_plants(model, work, rule, job)
-        for k in range(len(work.stale)):
-            # Only a parked scenario has a mismatch already, and it was waiting for new factors.
-            parked = not math.isnan(job.out.mismatch[work.scenario[k]])
-            work.moving[0, 0, k], work.stale[k] = k < used and not parked, k < used and parked
-        _iterate(model, work, rule, shared, job, policy)
-        store_job(model, work, job.out, work.scenario)
-        store_pairs(work.plants.limit, model.plant, rule.side, rule.held, work.scenario)
+    """Put the mismatch in `work.step`, judge each moving lane, and switch where a round is over.
+
+    The last step had the factors `used`, if the tile has `stepped` at all.
+    """
+    found = _find_standing(model, work, job)
+    first_switch = found.switching & ~found.limited
+    if any_lane(first_switch):
+        stop(work, job.out, first_switch & _strained(model, work, job.limits), DIVERGED)
+    _judge(work, job, found, used, stepped)
+    norm = found.norm
+    if any_lane(found.switching) and _switch(model, work, job.limits, found.switching):
+        norm = evaluate(model, work, job.goal.tol)[0]
+    if not any_lane(work.moving[0]):
+        norm = _begin_round(model, work, job, norm)
+    work.plants.norm[0] = norm
 
 
 @subroutine
-def _iterate(
-    model: CpuModel, work: Workspace, rule: Switching, shared: SharedStart, job: Job, policy: Policy
-) -> None:
-    factors = SHARED if shared.rectangular.rows else NEW  # those of the last step, or the first
-    stepped, norm = False, as_in(work.given, 0)
-    while True:
-        found = _review(model, work, rule, policy.goal, norm)
-        norm, first_switch = found.norm, found.switching & ~found.limited
-        if any_lane(first_switch):
-            stop(work, job.out, first_switch & strained(model, work, rule.bounds), DIVERGED)
-        waiting = _judge(work, rule, job, policy.goal, found, factors, stepped)
-        if any_lane(found.switching) and switch(model, work, rule, found.switching):
-            norm = evaluate(model, work, policy.goal.tol)[0]
-
-        if any_lane(work.moving[0]):
-            factors = SHARED if factors == SHARED else OWN
-            solve_in_place(model, work, shared, factors == SHARED, work.step)
-        elif waiting == 0 or (policy.may_park and stepped and 2 * waiting <= len(work.stale)):
-            return
-        else:
-            factors, norm = NEW, _factorise_and_solve(model, work, job, norm)
-        if work.weight.rows:
-            balance_step(model, work, shared, job, factors, stepped)
-        stop(work, job.out, advance(work, as_in(work.step, 1), False, work.moving[0]), DIVERGED)
-        stepped = True
-        for k in range(len(work.scenario)):
-            job.out.iterations[work.scenario[k]] += work.moving[0, 0, k]
-
-
-@subroutine
-def _review(model: CpuModel, work: Workspace, rule: Switching, goal: Goal, before: Lanes) -> Review:
-    """Put the mismatch in `work.step`, and look at the plants. `before` is its last norm."""
+def _find_standing(model: CpuModel, work: Workspace, job: NewtonJob) -> Standing:
     plants, moving = work.plants, work.moving[0]
-    norm, solved = evaluate(model, work, goal.tol)
-    squares, gain = zero_pair(work.step), norm / before
+    norm, solved = evaluate(model, work, job.goal.tol)
+    rate = norm / plants.norm[0]
+    squares = zero_pair(work.step)
     for i in range(work.step.rows):
         squares += work.step[i] * work.step[i]
     length = square_root(as_in(work.given, split(squares)[0] + split(squares)[1]))
-    decided = gain < 0.5
-    limited = pressed = as_in(work.moving, False)
+    decided = rate < 0.5
+    limited = misplaced = as_in(work.moving, False)
     for i in model.plant:
-        q, (set_point, earlier) = split(bus_mismatch(model, work, i))[1], split(plants.watched[i])
+        q = split(bus_mismatch(model, work, i))[1]
+        set_point, earlier = split(plants.watched[i])
         plants.watched[i] = join((set_point, q))
-        (low, high), (side, held) = split(plants.range[i]), split(plants.limit[i])
-        doubt = _SAFETY * (length + gain * abs(q - earlier)) + rule.margin
+        low, high = split(plants.range[i])
+        side, held = split(plants.limit[i])
+        doubt = _SAFETY * (length + rate * abs(q - earlier)) + job.limits.margin
         decided = decided & ((side != 0) | ((abs(q - low) > doubt) & (abs(q - high) > doubt)))
-        wanted = wanted_side(work, rule, i)
-        limited, pressed = limited | (side != 0), pressed | (abs(wanted) != abs(side))
+        wanted = _wanted_side(work, job.limits, i)
+        limited = limited | (side != 0)
+        misplaced = misplaced | (abs(wanted) != abs(side))
+        # A plant without a range changes sides at once, since that changes no equation.
         plants.limit[i] = join((where(moving & (wanted * side < 0), wanted, side), held))
-    switching = moving & pressed & (solved | decided) & (norm == norm)
-    return Review(norm, solved, limited, pressed, switching)
+    switching = moving & misplaced & (solved | decided) & (norm == norm)
+    return Standing(norm, solved, limited, misplaced, switching)
 
 
 @inlined
-def _judge(
-    work: Workspace, rule: Switching, job: Job, goal: Goal, found: Review, used: int, stepped: bool
-) -> int:
-    """Let each moving lane stop, go on, or wait for new factors. Returns how many wait."""
-    out, waiting = job.out, 0
+def _wanted_side(work: Workspace, limits: LimitArrays, i: int) -> Lanes:
+    """Where the plant in row i belongs, by its voltage and its last reactive power."""
+    low, high = split(work.plants.range[i])
+    set_point, q = split(work.plants.watched[i])
+    side, vm = split(work.plants.limit[i])[0], split(work.point.polar[i])[1]
+    above = vm - set_point
+    return physics.wanted_side(side, q, low, high, above, limits.margin, limits.voltage_margin)
+
+
+@inlined
+def _judge(work: Workspace, job: NewtonJob, found: Standing, used: int, stepped: bool) -> None:
+    """Apply the stopping rule to each moving lane. Steps and rises count within a round."""
+    out, goal, round_began = job.out, job.goal, job.limits.round_began
     for k in range(len(work.stale)):
-        if work.moving[0, 0, k]:
-            row, now = work.scenario[k], lane(found.norm, k)
-            before, steps = out.mismatch[row], out.iterations[row] - rule.round_began[row]
-            if lane(found.switching, k):
-                status, wanted = RUNNING if out.iterations[row] < _MOST_STEPS else DIVERGED, NEW
-                rule.round_began[row], job.rises[row] = out.iterations[row], 0
-            else:
-                job.rises[row] += stepped and used == NEW and not now < before
-                solved = lane(found.solved, k)
-                status = physics.verdict(now, solved, job.rises[row], steps, goal.max_iter)
-                if job.rises[row] and lane(found.limited, k):
-                    status = DIVERGED  # so near collapse that the end depends on the way
-                enough = max(goal.tol, _DECIDING_MISMATCH) if lane(found.pressed, k) else goal.tol
-                aim = Goal(enough, goal.max_iter, False)
-                wanted = next_factors(aim, used, before, now, steps) if stepped else used
-            out.mismatch[row], out.status[row] = now, status
-            work.moving[0, 0, k] = status == RUNNING and wanted != NEW
-            work.stale[k] = status == RUNNING and wanted == NEW
-        waiting += work.stale[k]
-    return waiting
+        if not work.moving[0, 0, k]:
+            continue
+        row, now = work.scenario[k], lane(found.norm, k)
+        if lane(found.switching, k):
+            status = RUNNING if out.iterations[row] < _MOST_STEPS else DIVERGED
+            wanted = NEW
+            round_began[row], job.rises[row] = out.iterations[row], 0
+        else:
+            before, steps = out.mismatch[row], out.iterations[row] - round_began[row]
+            job.rises[row] += stepped and used == NEW and not now < before
+            solved = lane(found.solved, k)
+            status = physics.verdict(now, solved, job.rises[row], steps, goal.max_iter)
+            if job.rises[row] and lane(found.limited, k):
+                status = DIVERGED  # this near collapse, the answer depends on the path taken
+            enough = max(goal.tol, _DECIDING_MISMATCH) if lane(found.misplaced, k) else goal.tol
+            aim = Goal(enough, goal.max_iter, False)
+            wanted = next_factors(aim, used, before, now, steps) if stepped else used
+        direct_lane(work, out, k, now, status, wanted)
 
 
 @inlined
-def _factorise_and_solve(model: CpuModel, work: Workspace, job: Job, norm: Lanes) -> Lanes:
-    """Move the waiting lanes, with new factors. Returns the norm with their new equations."""
+def _begin_round(model: CpuModel, work: Workspace, job: NewtonJob, norm: Lanes) -> Lanes:
+    """Add the switched plants' Q equations to `work.step`, and return the norm with them."""
     for i in model.plant:
         mismatch = bus_mismatch(model, work, i)
         work.plants.watched[i] = join((split(work.plants.watched[i])[0], split(mismatch)[1]))
         work.step[i] = where(work.equations[i], mismatch, 0)
         norm = larger(norm, abs(split(work.step[i])[1]))
     for k in range(len(work.stale)):
-        work.moving[0, 0, k], work.stale[k] = work.stale[k], False
-        if work.moving[0, 0, k]:
+        if work.stale[k]:
             job.out.mismatch[work.scenario[k]] = lane(norm, k)
-    factorise(model, work, True)
-    substitute_back(model.plan, work.factors, work.step)
     return norm
+
+
+@subroutine
+def _switch(model: CpuModel, work: Workspace, limits: LimitArrays, lanes: Lanes) -> bool:
+    """Switch the plants of these lanes. Returns whether any went back to its set point."""
+    plants, point, returned = work.plants, work.point, False
+    for i in model.plant:
+        side = split(plants.limit[i])[0]
+        wanted = where(lanes, _wanted_side(work, limits, i), side)
+        changed = wanted != side
+        if not any_lane(changed):
+            continue
+        low, high = split(plants.range[i])
+        plants.limit[i] = join((wanted, where(wanted > 0, high, where(wanted < 0, low, 0))))
+        _hold(work, i, changed)
+        back = changed & (wanted == 0)
+        if any_lane(back):
+            va, vm = split(point.polar[i])
+            point.polar[i] = join((va, where(back, split(plants.watched[i])[0], vm)))
+            refresh_bus(point, i)
+            returned = True
+    return returned
+
+
+@inlined
+def _hold(work: Workspace, i: int, lanes: Lanes) -> None:
+    """Bring row i's equations in line with `work.plants.limit`, in these lanes."""
+    side, held = split(work.plants.limit[i])
+    work.given[i] = join((split(work.given[i])[0], split(work.plants.given[i])[1] - held))
+    angle, magnitude = split(work.point.free[i])
+    magnitude = where(lanes, side != 0, magnitude)
+    work.point.free[i] = join((angle, magnitude))
+    work.equations[i] = join((split(work.equations[i])[0], magnitude))
+
+
+@subroutine
+def _strained(model: CpuModel, work: Workspace, limits: LimitArrays) -> Lanes:
+    """The lanes whose voltages pass a bound of the screen."""
+    position, polar = model.plan.position, work.point.polar
+    excess = as_in(polar, 0)
+    for bus in range(len(position)):
+        excess = larger(excess, limits.lowest_vm[bus] - split(polar[position[bus]])[1])
+    for k in range(len(limits.idle_angle)):
+        across = split(polar[position[limits.ends[0, k]]] - polar[position[limits.ends[1, k]]])[0]
+        excess = larger(excess, abs(across - limits.idle_angle[k]) - limits.widest_angle[k])
+    return excess > 0

@@ -1,40 +1,23 @@
-"""Solves and products with the Jacobian at a given point, one tile at a time.
-
-Vectors are (B·k, 2 n_bus) here: k rows for each scenario.
-"""
-
-from typing import NamedTuple
+"""Solves and products with the Jacobian at a given point, one tile at a time."""
 
 import numpy as np
 
 from sable import physics
-from sable.arrays import Bools, Floats, Ints
-from sable.backends.cpu.blocks import largest_part, stretched
-from sable.backends.cpu.equations import multiply, rounding_floor, zero_pair
+from sable.arrays import Ints
+from sable.backends.cpu.algebra import largest_part, stretched
+from sable.backends.cpu.equations import multiply, refresh_rectangular, rounding_floor
+from sable.backends.cpu.jobs import LinearJob
 from sable.backends.cpu.lanes import Lanes, any_lane, lane, larger, split, where
 from sable.backends.cpu.lu import factorise, substitute, substitute_transposed
-from sable.backends.cpu.tiles import Tile, as_in
+from sable.backends.cpu.tiles import Tile, as_in, zero_pair
 from sable.backends.cpu.transfer import (
-    PointArrays,
     assign_lanes,
     load_point,
     load_vector,
     store_vector,
 )
-from sable.backends.cpu.update import refresh_rectangular
 from sable.backends.cpu.workspace import CpuModel, TilePoint, Workspace
 from sable.jit import compiled, subroutine
-
-
-class LinearJob(NamedTuple):
-    point: PointArrays
-    vectors: Floats
-    out: Floats
-    solved: Bools
-    transpose: bool
-    invert: bool
-    """Solve with the Jacobian rather than multiply by it."""
-    refine: bool
 
 
 @compiled

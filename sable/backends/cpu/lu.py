@@ -5,13 +5,13 @@ from typing import Any
 import numpy as np
 
 from sable.arrays import Ints
-from sable.backends.cpu.blocks import minus_product, restricted_inverse, transposed
-from sable.backends.cpu.equations import admittance, coupling, diagonal, zero_pair
+from sable.backends.cpu.algebra import minus_product, restricted_inverse, transposed
+from sable.backends.cpu.equations import admittance, coupling, diagonal
 from sable.backends.cpu.lanes import Lanes
-from sable.backends.cpu.tiles import Tile
+from sable.backends.cpu.tiles import Tile, zero_pair
 from sable.backends.cpu.workspace import CpuModel, Factors, Workspace
 from sable.jit import inlined, subroutine
-from sable.sparse.elimination import Plan
+from sable.sparse.elimination import EliminationPlan
 
 
 @subroutine
@@ -65,14 +65,14 @@ def _take(row: Tile, slot: int) -> Lanes:
 
 
 @subroutine
-def substitute(plan: Plan, factors: Factors, x: Tile) -> None:
+def substitute(plan: EliminationPlan, factors: Factors, x: Tile) -> None:
     """x ← J⁻¹ x. Factors of width 1 serve every lane."""
     substitute_forward(plan, factors, x)
     substitute_back(plan, factors, x)
 
 
 @subroutine
-def substitute_forward(plan: Plan, factors: Factors, x: Tile) -> None:
+def substitute_forward(plan: EliminationPlan, factors: Factors, x: Tile) -> None:
     for i in range(x.rows):
         total = x[i]
         for entry in range(plan.lower_start[i], plan.lower_start[i + 1]):
@@ -81,7 +81,7 @@ def substitute_forward(plan: Plan, factors: Factors, x: Tile) -> None:
 
 
 @subroutine
-def substitute_back(plan: Plan, factors: Factors, x: Tile) -> None:
+def substitute_back(plan: EliminationPlan, factors: Factors, x: Tile) -> None:
     for i in range(x.rows - 1, -1, -1):
         total = x[i]
         for entry in _backwards(plan.upper_start, i):
@@ -96,7 +96,7 @@ def _backwards(start: Ints, i: int) -> range:
 
 
 @subroutine
-def substitute_transposed(plan: Plan, factors: Factors, x: Tile) -> None:
+def substitute_transposed(plan: EliminationPlan, factors: Factors, x: Tile) -> None:
     """x ← J⁻ᵀ x, from the same factors."""
     lower, pivot, upper = factors.lower, factors.pivot, factors.upper
     for i in range(x.rows):

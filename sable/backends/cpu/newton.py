@@ -1,29 +1,36 @@
 """Newton's method on a tile, taken through all its iterations while it is in cache.
 
-Each lane stops, steps with the factors it has, or waits for new ones, as `sable.reuse` decides.
-The tile factorises only when no lane can step, so what a lane computes never depends on its
-neighbours.
-"""
+After each step a lane stops, goes on with the factors that it has, or waits for new ones, as
+`sable.reuse` decides. The tile factorises only when no lane can go on, so what a lane computes
+never depends on its neighbours.
 
-from typing import NamedTuple
+Factorising a whole tile for a few waiting lanes would waste most of the work. Such lanes are
+*parked*: they are left RUNNING, and the backend gathers them from all tiles into full ones.
+"""
 
 from sable import physics
 from sable.arrays import Floats, Ints
-from sable.backends.cpu.balance import pose_weights
-from sable.backends.cpu.blocks import largest_part
-from sable.backends.cpu.equations import bus_mismatch, evaluate, row_product
+from sable.backends.cpu.algebra import largest_part
+from sable.backends.cpu.equations import (
+    advance,
+    bus_mismatch,
+    evaluate,
+    refresh_bus,
+    refresh_rectangular,
+    row_product,
+)
+from sable.backends.cpu.jobs import NewtonJob, PointArrays
 from sable.backends.cpu.lanes import Lanes, any_lane, join, lane, larger, split, where
 from sable.backends.cpu.lu import factorise, substitute, substitute_back, substitute_forward
-from sable.backends.cpu.relaxation import relaxation
-from sable.backends.cpu.tiles import Tile, as_in
+from sable.backends.cpu.tiles import Tile, as_in, zero_pair
 from sable.backends.cpu.transfer import (
-    PointArrays,
     assign_lanes,
+    load_interleaved,
     load_pairs,
     load_point,
+    row_of,
     store_pairs,
 )
-from sable.backends.cpu.update import advance, refresh_bus, refresh_rectangular
 from sable.backends.cpu.workspace import CpuModel, SharedStart, Workspace
 from sable.backends.seam import Solution
 from sable.jit import call_at, compiled, inlined, subroutine
@@ -33,39 +40,27 @@ from sable.status import DIVERGED, RUNNING, SINGULAR
 # The first steps with shared factors say little about the later ones, so they are not relaxed.
 _PLAIN_STEPS = 2
 
-
-class Job(NamedTuple):
-    """A `Batch` in one fixed type, with the arrays that its answers go to."""
-
-    start: PointArrays
-    pd: Floats
-    qd: Floats
-    plant_p: Floats
-    plant_q: Floats
-    set_point: Floats
-    reference: Ints
-    weight: Floats
-    out: Solution
-    rises: Ints
-
-
-class Policy(NamedTuple):
-    goal: Goal
-    may_park: bool
-    """Whether a tile whose last few lanes wait for new factors may leave them RUNNING. The
-    backend then gathers such lanes from all tiles into full ones, and resumes them."""
+# A relaxation factor further from 1 than this shows that the error is not along one direction.
+_MOST_CHANGE = 0.5
 
 
 @compiled
 def solve_tiles(
-    model: CpuModel, work: Workspace, shared: SharedStart, job: Job, policy: Policy, rows: Ints
+    model: CpuModel,
+    work: Workspace,
+    shared: SharedStart,
+    job: NewtonJob,
+    may_park: bool,
+    rows: Ints,
 ) -> None:
     """Solve these rows. `shared` has no rows unless they all have that start."""
     for first in range(0, len(rows), len(work.scenario)):
         used = assign_lanes(work.scenario, rows, first)
+        for k in range(len(work.stale)):
+            work.moving[0, 0, k], work.stale[k] = k < used, False
         load_job(model, work, shared, job)
-        _iterate(model, work, shared, job, policy, used)
-        store_job(model, work, job.out, work.scenario)
+        _iterate(model, work, shared, job, may_park)
+        store_job(model, work, job)
 
 
 @compiled
@@ -77,7 +72,7 @@ def factorise_start(model: CpuModel, work: Workspace, start: PointArrays) -> Non
 
 
 @subroutine
-def load_job(model: CpuModel, work: Workspace, shared: SharedStart, job: Job) -> None:
+def load_job(model: CpuModel, work: Workspace, shared: SharedStart, job: NewtonJob) -> None:
     point = work.point
     load_point(model, work, job.start)
     load_pairs(work.given, model.plan.position, job.pd, job.qd, work.scenario)
@@ -101,91 +96,115 @@ def load_job(model: CpuModel, work: Workspace, shared: SharedStart, job: Job) ->
         call_at(work.features.load_balance, model, work, job.reference, job.weight)
     if work.compensation.bus.rows and shared.rectangular.rows:
         call_at(work.features.prepare_compensation, model, work, shared, job.start.changes)
+    if work.plants.norm.rows:
+        call_at(work.features.load_limits, model, work, job)
 
 
 @subroutine
-def store_job(model: CpuModel, work: Workspace, out: Solution, scenario: Ints) -> None:
+def store_job(model: CpuModel, work: Workspace, job: NewtonJob) -> None:
+    out, scenario = job.out, work.scenario
     store_pairs(work.point.polar, model.plan.position, out.va, out.vm, scenario)
     for plant in range(len(model.plant)):
         i = model.plant[plant]
         p, q = split(bus_mismatch(model, work, i))
         work.given[i] = join((p + work.slack_power[i] if work.weight.rows else p, q))
     store_pairs(work.given, model.plant, out.extra_p, out.extra_q, scenario)
+    if work.plants.norm.rows:
+        store_pairs(work.plants.limit, model.plant, job.limits.side, job.limits.held, scenario)
 
 
 @subroutine
 def _iterate(
-    model: CpuModel, work: Workspace, shared: SharedStart, job: Job, policy: Policy, used: int
+    model: CpuModel, work: Workspace, shared: SharedStart, job: NewtonJob, may_park: bool
 ) -> None:
+    """Take steps until every lane has stopped or is parked."""
+    goal, switching = job.goal, work.plants.norm.rows > 0
+    # Small steps may turn the voltages and be relaxed. With a distributed slack or with limits
+    # they do neither, since κ is not relaxed and switching must not depend on parking.
+    accelerates = not switching and not work.weight.rows
     factors = SHARED if shared.rectangular.rows else NEW  # those of the last step, or the first
     taken, turning = 0, False
-    earlier_norm, earlier_factor = as_in(work.given, 0), as_in(work.step, 0)
-    for k in range(len(work.stale)):
-        work.moving[0, 0, k], work.stale[k] = k < used, False
+    norm = earlier_norm = as_in(work.given, 0)
+    earlier_factor = as_in(work.step, 0)
     while True:
-        norm, solved = evaluate(model, work, policy.goal.tol)
-        waiting = _judge(work, job, policy.goal, norm, solved, factors, taken > 0)
+        if switching:
+            call_at(work.features.review_limits, model, work, job, factors, taken > 0)
+        else:
+            norm, solved = evaluate(model, work, goal.tol)
+            _judge(work, job, norm, solved, factors, taken > 0)
+
         if any_lane(work.moving[0]):
             factors = SHARED if factors == SHARED else OWN
-            solve_in_place(model, work, shared, factors == SHARED, work.step)
-        elif waiting == 0 or _should_park(work, policy, waiting, taken, turning):
+            _solve_in_place(model, work, shared, factors == SHARED, work.step)
+        elif _is_finished(work, may_park and taken > 0, turning):
             return
         else:
             factors = NEW
-            _factorise_and_solve(model, work, policy.goal, norm)
-
+            _factorise_and_solve(model, work, goal, norm, not accelerates)
         if work.weight.rows:
-            balance_step(model, work, shared, job, factors, taken > 0)
-        if policy.goal.careful:
+            _balance_step(model, work, shared, job, factors, taken > 0)
+        if goal.careful:
             accurate = _step_error(model, work) <= physics.BAD_STEP_RESIDUAL * norm
             stop(work, job.out, ~accurate, SINGULAR)
+
         factor, small = as_in(work.step, 1), work.moving[0] & is_near(norm)
-        if taken > 0 and factors != NEW and not work.weight.rows:  # κ is neither parked nor relaxed
+        if accelerates and taken > 0 and factors != NEW:
             turning |= any_lane(small)
             if factors == SHARED and taken >= _PLAIN_STEPS:
-                slow = small & (norm * norm > policy.goal.tol * earlier_norm)  # needs several more
+                slow = small & (norm * norm > goal.tol * earlier_norm)  # it needs several more
                 factor = relaxation(work, slow, earlier_factor) if any_lane(slow) else factor
                 earlier_factor = where(slow, factor, 0)
         stop(work, job.out, advance(work, factor, turning, small), DIVERGED)
-        earlier_norm, taken = norm, taken + 1
-        for k in range(used):
+        earlier_norm = norm
+        taken += 1
+        for k in range(len(work.scenario)):
             job.out.iterations[work.scenario[k]] += work.moving[0, 0, k]
 
 
 @inlined
 def _judge(
-    work: Workspace, job: Job, goal: Goal, norm: Lanes, solved: Lanes, factors: int, stepped: bool
-) -> int:
-    """Let each moving lane stop, go on, or wait for new factors. Returns how many wait."""
-    out, waiting = job.out, 0
+    work: Workspace, job: NewtonJob, norm: Lanes, solved: Lanes, used: int, stepped: bool
+) -> None:
+    """Apply the stopping rule to each moving lane, whose last step had the factors `used`."""
+    out, goal = job.out, job.goal
     for k in range(len(work.stale)):
         if work.moving[0, 0, k]:
             row = work.scenario[k]
             before, now, steps = out.mismatch[row], lane(norm, k), out.iterations[row]
-            job.rises[row] += stepped and factors == NEW and not now < before
+            job.rises[row] += stepped and used == NEW and not now < before
             status = physics.verdict(now, lane(solved, k), job.rises[row], steps, goal.max_iter)
-            out.mismatch[row], out.status[row] = now, status
-            wanted = next_factors(goal, factors, before, now, steps) if stepped else factors
-            work.moving[0, 0, k] = status == RUNNING and wanted != NEW
-            work.stale[k] = status == RUNNING and wanted == NEW
-        waiting += work.stale[k]
-    return waiting
+            wanted = next_factors(goal, used, before, now, steps) if stepped else used
+            direct_lane(work, out, k, now, status, wanted)
 
 
 @inlined
-def _should_park(work: Workspace, policy: Policy, waiting: int, taken: int, turning: bool) -> bool:
-    """Whether to leave the waiting lanes to be resumed in another tile.
+def direct_lane(
+    work: Workspace, out: Solution, k: int, norm: float, status: int, wanted: int
+) -> None:
+    """Record lane k's state, and let it stop, go on, or wait if it `wanted` new factors."""
+    out.mismatch[work.scenario[k]], out.status[work.scenario[k]] = norm, status
+    work.moving[0, 0, k] = status == RUNNING and wanted != NEW
+    work.stale[k] = status == RUNNING and wanted == NEW
+
+
+@inlined
+def _is_finished(work: Workspace, may_park: bool, turning: bool) -> bool:
+    """Whether a tile in which no lane moves has none waiting, or should park those that wait.
 
     Resuming computes the rectangular voltages anew, which changes their last bits if they were
     turned. Such lanes are always parked, or their bits would depend on how many others wait.
     """
-    return turning or (policy.may_park and taken > 0 and 2 * waiting <= len(work.stale))
+    waiting = 0
+    for k in range(len(work.stale)):
+        waiting += work.stale[k]
+    return waiting == 0 or turning or (may_park and 2 * waiting <= len(work.stale))
 
 
 @inlined
-def _factorise_and_solve(model: CpuModel, work: Workspace, goal: Goal, norm: Lanes) -> None:
+def _factorise_and_solve(
+    model: CpuModel, work: Workspace, goal: Goal, norm: Lanes, keep_lower: bool
+) -> None:
     """Give the waiting lanes new factors and their step, and make them the moving ones."""
-    keep_lower = work.weight.rows > 0
     for k in range(len(work.stale)):
         keep_lower |= work.stale[k] and serves_again(goal, lane(norm, k))
         work.moving[0, 0, k], work.stale[k] = work.stale[k], False
@@ -194,7 +213,7 @@ def _factorise_and_solve(model: CpuModel, work: Workspace, goal: Goal, norm: Lan
 
 
 @subroutine
-def solve_in_place(
+def _solve_in_place(
     model: CpuModel, work: Workspace, shared: SharedStart, sharing: bool, x: Tile
 ) -> None:
     if sharing:
@@ -207,18 +226,25 @@ def solve_in_place(
 
 
 @inlined
-def balance_step(
-    model: CpuModel, work: Workspace, shared: SharedStart, job: Job, factors: int, stepped: bool
+def _balance_step(
+    model: CpuModel,
+    work: Workspace,
+    shared: SharedStart,
+    job: NewtonJob,
+    factors: int,
+    stepped: bool,
 ) -> None:
     """Correct `work.step` for a distributed slack, whose response lasts as long as the factors."""
     if factors == NEW or not stepped:
-        pose_weights(work)
-        solve_in_place(model, work, shared, factors == SHARED, work.response)
+        for i in range(work.weight.rows):
+            work.response[i] = join((work.weight[i], as_in(work.weight, 0)))
+        _solve_in_place(model, work, shared, factors == SHARED, work.response)
     call_at(work.features.share_imbalance, model, work, job.reference)
 
 
 @subroutine
 def stop(work: Workspace, out: Solution, failed: Lanes, status: int) -> None:
+    """End the moving lanes that have `failed` with this status."""
     for k in range(len(work.scenario)):
         if work.moving[0, 0, k] and lane(failed, k):
             work.moving[0, 0, k] = False
@@ -234,3 +260,64 @@ def _step_error(model: CpuModel, work: Workspace) -> Lanes:
         p, q = split(0 * left)
         error = larger(error, largest_part(where(work.equations[i], left, 0))) + p + q
     return error
+
+
+@subroutine
+def relaxation(work: Workspace, wanted: Lanes, earlier: Lanes) -> Lanes:
+    """Aitken's factor for `work.step` in the `wanted` lanes, otherwise 1 (Irons and Tuck, 1969).
+
+    With fixed factors the error soon lies along one direction, in which every step falls short or
+    overshoots by the same ratio. Two steps in a row show that ratio, so this step is remembered.
+    `earlier` is the last step's factor, or 0 where that step was not remembered.
+    """
+    along = size = zero_pair(work.step)
+    for i in range(work.step.rows):
+        step, last = work.step[i], work.last_step[i]
+        along += last * (last - step)
+        size += (last - step) * (last - step)
+        work.last_step[i] = step
+    (a, b), (c, d) = split(along), split(size)
+    factor = earlier * (a + b) / (c + d)
+    return where(wanted & (abs(factor - 1) < _MOST_CHANGE), factor, 1)
+
+
+@compiled
+def load_balance(model: CpuModel, work: Workspace, reference: Ints, weight: Floats) -> None:
+    """Load a distributed slack's weights, and switch on each reference bus's P equation."""
+    position = model.plan.position
+    load_interleaved(work.weight, position, weight, work.scenario)
+    for i in range(work.weight.rows):
+        work.slack_power[i] = 0
+    for k in range(len(work.scenario)):
+        row = row_of(reference, work.scenario[k])
+        for bus in range(len(position)):
+            if reference[row, bus] == bus:
+                work.equations[position[bus], 0, k] = True
+
+
+@compiled
+def share_imbalance(model: CpuModel, work: Workspace, reference: Ints) -> None:
+    """Move each island's κ, and correct `work.step` for it."""
+    position, point, change = model.plan.position, work.point, work.residual
+    for i in model.plant:  # every reference bus is a plant
+        if any_lane(split(work.equations[i])[0] & ~split(point.free[i])[0]):
+            change[i] = physics.slack_step(
+                split(bus_mismatch(model, work, i))[0],
+                split(row_product(model, point, i, work.step))[0],
+                split(row_product(model, point, i, work.response))[0],
+                work.weight[i],
+            )
+    for bus in range(len(position)):
+        i = position[bus]
+        if len(reference) == 1 and reference[0, bus] >= 0:
+            change[i] = change[position[reference[0, bus]]]
+        else:
+            for k in range(len(work.scenario)):
+                own = reference[row_of(reference, work.scenario[k]), bus]
+                change[i, 0, k] = change[position[own], 0, k] if own >= 0 else 0.0
+    for i in range(change.rows):
+        kappa = where(work.moving[0], split(change[i])[0], 0)
+        work.step[i] -= work.response[i] * kappa
+        work.slack_power[i] += work.weight[i] * kappa
+        p, q = split(work.given[i])
+        work.given[i] = join((p - work.weight[i] * kappa, q))

@@ -6,14 +6,13 @@ two threads call it at once.
 
 import contextlib
 import functools
-import math
 import os
+import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple, TypeVar
 
-from sable.backends.cpu.quota import cpu_quota
 from sable.errors import SableWarning, warn
 
 Piece = TypeVar("Piece")
@@ -37,16 +36,33 @@ class ThreadCount(NamedTuple):
 
 def default_threads() -> ThreadCount:
     """The least of the usable cores, a container's quota rounded up, and OMP_NUM_THREADS."""
-    limits = [ThreadCount(usable_cores(), "one for each usable core")]
-    if quota := cpu_quota():
-        limits.append(ThreadCount(math.ceil(quota), f"the CPU quota of {quota:g} cores"))
-    if written := os.environ.get("OMP_NUM_THREADS", "").strip():
-        outermost = written.partition(",")[0].strip()  # OpenMP takes a count for each nesting level
-        if outermost.isdecimal() and int(outermost) > 0:
-            limits.append(ThreadCount(int(outermost), f"OMP_NUM_THREADS={written}"))
-        else:
-            warn(f"OMP_NUM_THREADS={written} is ignored; write a number from 1 up", SableWarning)
-    return min(reversed(limits), key=lambda limit: limit.number)  # a tie names what was set
+    count = ThreadCount(usable_cores(), "one for each usable core")
+    quota = _cores_within_quota()
+    if quota < count.number:
+        count = ThreadCount(quota, f"the CPU quota of {quota} {'core' if quota == 1 else 'cores'}")
+    asked = threads_in_environment()
+    return asked if asked and asked.number <= count.number else count
+
+
+def threads_in_environment() -> ThreadCount | None:
+    """What OMP_NUM_THREADS asks for. Warns if it is set to something that is no count."""
+    written = os.environ.get("OMP_NUM_THREADS", "").strip()
+    outermost = written.partition(",")[0].strip()  # OpenMP takes a count for each nesting level
+    if outermost.isdecimal() and int(outermost) > 0:
+        return ThreadCount(int(outermost), f"OMP_NUM_THREADS={written}")
+    if written:
+        warn(f"OMP_NUM_THREADS={written} is ignored; write a number from 1 up", SableWarning)
+    return None
+
+
+@functools.cache
+def _cores_within_quota() -> int:
+    """Importing joblib takes far longer than a small solve, so only large calls come here."""
+    if not threading.main_thread().is_alive():
+        return 1  # Python is shutting down, and refuses both that import and new threads
+    import joblib
+
+    return int(joblib.cpu_count())
 
 
 def usable_cores() -> int:
@@ -72,7 +88,7 @@ def share(worker: Callable[[Iterator[Piece]], None], pieces: Iterable[Piece], th
 
     helpers = []
     try:
-        with contextlib.suppress(RuntimeError):  # no new threads once the main one has ended
+        with contextlib.suppress(RuntimeError):  # no thread starts once the main one has ended
             for _ in range(min(threads, len(waiting)) - 1):
                 helpers.append(_pool(threads - 1).submit(worker, draw()))
         worker(draw())
@@ -83,15 +99,18 @@ def share(worker: Callable[[Iterator[Piece]], None], pieces: Iterable[Piece], th
                 helper.result()
 
 
-def share_rows(task: Callable[[slice], None], size: int, row_length: int, threads: int) -> None:
+def share_rows(
+    task: Callable[[slice], None], size: int, row_length: int, threads: int | None
+) -> None:
     """Run `task` on slices that together cover `size` rows."""
     step = 1 + _NUMBERS_IN_A_SLICE // (1 + row_length)
-    if 0 < size <= step:
-        task(slice(0, size))
+    if size <= step:
+        if size:
+            task(slice(0, size))
         return
 
     def worker(firsts: Iterator[int]) -> None:
         for first in firsts:
             task(slice(first, first + step))
 
-    share(worker, range(0, size, step), threads)
+    share(worker, range(0, size, step), threads or default_threads().number)

@@ -12,6 +12,7 @@ import numba
 import numpy as np
 from llvmlite import ir
 from numba import types
+from numba.core import cgutils
 from numba.extending import (
     NativeValue,
     lower_builtin,
@@ -22,8 +23,9 @@ from numba.extending import (
     unbox,
 )
 
-from sable.backends.cpu.lanes import LanesType, cgutils, intrinsic, vectors
-from sable.jit.records import borrow_array
+from sable.backends.cpu.lanes import Lanes, LanesType, intrinsic, join, vectors
+from sable.jit import inlined
+from sable.jit.calling import borrow_array
 
 _CACHE_LINE = 64
 
@@ -173,3 +175,9 @@ def as_in(_: Any, tile: Any, value: Any) -> Any:
 def zero_row(_: Any, tile: Any) -> Any:
     """Zeros in the shape of a tile's row."""
     return tile.row(tile), lambda context, *_: context.get_constant_null(tile.row)
+
+
+@inlined
+def zero_pair(precision: Tile) -> Lanes:
+    """A pair of zeros in a tile's precision and width."""
+    return join((as_in(precision, 0), as_in(precision, 0)))

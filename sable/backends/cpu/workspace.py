@@ -7,12 +7,11 @@ import numpy as np
 
 from sable.arrays import Bools, Ints
 from sable.backends.cpu.tiles import Tile
-from sable.grid.circuit import Parameters
-from sable.sparse.elimination import Plan
+from sable.branches import Parameters
+from sable.sparse.elimination import EliminationPlan
 
-# Branches turned into admittances at a time, so that their values stay in the first-level cache.
+# This many branches are turned into admittances at a time, to stay in the first-level cache.
 BRANCH_RUN = 32
-
 
 # The most branches that a scenario may have out and still share the intact grid's factors.
 MOST_COMPENSATED = 2
@@ -21,7 +20,7 @@ MOST_COMPENSATED = 2
 class CpuModel(NamedTuple):
     """The grid in elimination order, shared by all threads."""
 
-    plan: Plan
+    plan: EliminationPlan
     admittance: Tile
     """(g, b) of each Ybus entry."""
     floor: Tile
@@ -47,6 +46,7 @@ class SharedStart(NamedTuple):
 
 @functools.cache
 def no_start(dtype: Any) -> SharedStart:
+    """For scenarios that share no start: it has no rows."""
     return SharedStart(Factors(*[Tile(dtype, 0, 4, 1)] * 3), Tile(float, 0, 2, 1))
 
 
@@ -87,26 +87,33 @@ class Compensation(NamedTuple):
 
 
 class Features(NamedTuple):
-    """The addresses of the code that only some calls need, or 0. See `sable.jit.deferred`."""
+    """The addresses of the code that only some calls need, or 0. See `sable.jit.calling`."""
 
     load_changes: int = 0
     load_balance: int = 0
     share_imbalance: int = 0
     prepare_compensation: int = 0
     compensate: int = 0
+    load_limits: int = 0
+    review_limits: int = 0
 
 
 class TilePlants(NamedTuple):
-    """Pairs for switching at reactive limits, in the plants' rows. No rows if nothing switches."""
+    """The state of switching at reactive limits. It has no rows if nothing switches.
+
+    All but the last hold a pair for each plant, in the row of its bus.
+    """
 
     range: Tile
     """The lower and upper limit."""
     limit: Tile
     """The side of the limit at which the plant is held, and its value."""
     watched: Tile
-    """The set point, and the reactive power at the last look."""
+    """The set point, and the reactive power at the last review."""
     given: Tile
     """`Workspace.given` without any limit."""
+    norm: Tile
+    """One row: the largest mismatch before the last step."""
 
 
 class Workspace(NamedTuple):
@@ -122,6 +129,7 @@ class Workspace(NamedTuple):
     step: Tile
     """A right-hand side, solved in place in the factors' precision."""
     last_step: Tile
+    """The step before, which `relaxation` compares with."""
     given: Tile
     """Newton's load less generation, or a linear solve's right-hand side."""
     answer: Tile
@@ -142,7 +150,7 @@ class Workspace(NamedTuple):
     """The batch row in each lane. Spare lanes repeat the first."""
 
 
-class Shape(NamedTuple):
+class TileShape(NamedTuple):
     """What decides whether a workspace suits a call."""
 
     dtype: Any
@@ -155,9 +163,10 @@ class Shape(NamedTuple):
     switching: bool = False
 
 
-def allocate(plan: Plan, n_branch: int, shape: Shape) -> Workspace:
+def allocate(plan: EliminationPlan, n_branch: int, shape: TileShape) -> Workspace:
     n, fill = len(plan.position), len(plan.lower_column)
-    balanced, patched = n * shape.balance, shape.patches > 0
+    balanced, switched = n * shape.balance, n * shape.switching
+    patched = shape.patches > 0
     terms = 2 * MOST_COMPENSATED * shape.compensated
 
     def tile(dtype: Any, rows: int, parts: int) -> Tile:
@@ -185,7 +194,13 @@ def allocate(plan: Plan, n_branch: int, shape: Shape) -> Workspace:
             path=np.zeros(n * shape.compensated, np.int64),
             sizes=np.zeros(2, np.int64),
         ),
-        plants=TilePlants(*(tile(float, n * shape.switching, 2) for _ in TilePlants._fields)),
+        plants=TilePlants(
+            range=tile(float, switched, 2),
+            limit=tile(float, switched, 2),
+            watched=tile(float, switched, 2),
+            given=tile(float, switched, 2),
+            norm=tile(float, int(shape.switching), 1),
+        ),
         factors=Factors(*(tile(shape.dtype, rows, 4) for rows in (fill, n, fill))),
         row=tile(shape.dtype, plan.widest_row, 4),
         rounded=tile(shape.dtype, n, 2),

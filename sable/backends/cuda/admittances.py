@@ -7,7 +7,7 @@ import numpy as np
 from sable.arrays import Array
 from sable.backends.cuda.constants import Constants
 from sable.backends.seam import Conditions
-from sable.grid.circuit import Parameters
+from sable.branches import Parameters
 from sable.kernels import bind
 from sable.kernels.assembly import assemble_admittance, find_rounding_floor
 

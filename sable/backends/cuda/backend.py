@@ -34,6 +34,8 @@ _USABLE_SHARE = 0.8
 class CudaBackend:
     """`seam.Backend` on "cuda" or "cuda:N", on the stream that is CuPy's current one."""
 
+    solve_with_limits = None
+
     def __init__(self, grid: Grid, device: str, linear_solver: seam.LinearSolver = "auto") -> None:
         self._device, self._linear_solver = open_device(device), linear_solver
         self.device = f"cuda:{self._device.index}"
@@ -126,9 +128,7 @@ class CudaBackend:
     def _closable(self) -> "CudaBackend | None":
         """The backend for calls that may close an open branch, if they need another pattern."""
         grid = self._constants.grid.closable()
-        if grid is self._constants.grid:
-            return None
-        return CudaBackend(grid, self.device, self._linear_solver)
+        return None if grid is None else CudaBackend(grid, self.device, self._linear_solver)
 
     def _jacobian(self, point: Point, rows: slice, size: int, memo: Memo | None) -> BaseJacobian:
         """At these of `size` scenarios. Only that of a whole batch is kept for the next call."""

@@ -13,8 +13,8 @@ import numpy as np
 from sable.arrays import Array, on_device
 from sable.backends.cuda.constants import Constants
 from sable.backends.cuda.jacobian import BaseJacobian
-from sable.backends.cuda.solvers import FACTOR_TYPE, Iterate, Kind, StepLaunches
-from sable.backends.seam import Batch, Point, Precision, common_part
+from sable.backends.cuda.solvers import Iterate, Kind, StepLaunches
+from sable.backends.seam import FACTOR_TYPE, Batch, Point, Precision, common_part
 from sable.kernels import Step, bind
 from sable.kernels.launch import Launch, bind_teams
 from sable.kernels.lu import factorise_blocks, solve_blocks
@@ -22,7 +22,7 @@ from sable.kernels.step import BlockSystem, Factored, find_step
 from sable.kernels.stopping import judge_and_choose_factors
 from sable.kernels.threads import MOST_WORKERS, WARP
 from sable.reuse import NEW, SHARED, Goal
-from sable.sparse.positions import Operator
+from sable.sparse.operators import Operator
 from sable.sparse.schedule import Sweep, schedule_blocks
 
 _MOST_TEAMS = 2**30
@@ -119,9 +119,8 @@ class BlockSolver:
 
     def _shared_start(self, kind: Kind, start: Point) -> Factored:
         """Factorise a start that all scenarios share, and keep it for the next call that has it."""
-        # The factors need only approximate J, so they leave out what differs by scenario.
-        common = common_part(start.conditions)
-        start = start._replace(conditions=common)
+        start = common_part(start)
+        common = start.conditions
         given = [common.zip_load, common.outage, *(common.parameters or ())]
         arrays = [start.va, start.vm, common.free, *given]
         for known in self._recent_starts:

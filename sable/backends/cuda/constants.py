@@ -8,24 +8,22 @@ import numpy as np
 from sable.arrays import Array, Bools, on_device
 from sable.backends.cuda.device import Device
 from sable.backends.seam import Grid
+from sable.branches import Parameters
 from sable.forking import cached_property
-from sable.grid.admittance import entry_rows
-from sable.grid.circuit import Parameters, wiring_of
 from sable.kernels import PositionMap, Slack, Topology
 from sable.kernels.assembly import Stamping
-from sable.sparse import positions
-from sable.sparse.embedding import index_type
-from sable.sparse.positions import Operator
-from sable.sparse.template import base_template
+from sable.sparse import operators
+from sable.sparse.operators import Operator, base_template, index_type
+from sable.sparse.ybus import entry_rows, wiring_of
 
 OperatorName: TypeAlias = Literal["J1", "J1ᵀ", "J2ᵀ", "J3ᵀ", "restᵀ"]
 
 _BUILDERS = {
-    "J1": positions.j1,
-    "J1ᵀ": partial(positions.j1, transpose=True),
-    "J2ᵀ": positions.j2_transposed,
-    "J3ᵀ": positions.j3_transposed,
-    "restᵀ": positions.rest_transposed,
+    "J1": operators.j1,
+    "J1ᵀ": partial(operators.j1, transpose=True),
+    "J2ᵀ": operators.j2_transposed,
+    "J3ᵀ": operators.j3_transposed,
+    "restᵀ": operators.rest_transposed,
 }
 
 # Bus types, starts and slack weights seldom change between calls. This many rows stay uploaded.
@@ -46,7 +44,7 @@ class Constants:
         ybus, n_bus = grid.ybus, self.n_bus
         self.topology = Topology(*map(self.indices, (ybus.indptr, entry_rows(ybus), ybus.indices)))
         self.plant_bus = self.indices(grid.plant_bus)
-        self.plant = self.indices(positions.slots(grid.plant_bus, n_bus))
+        self.plant = self.indices(operators.slots(grid.plant_bus, n_bus))
         self._coordinates = (
             self.indices(self.template.equation),
             self.indices(self.template.unknown),

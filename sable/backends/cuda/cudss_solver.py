@@ -13,7 +13,7 @@ from sable.backends.seam import Batch
 from sable.kernels import Activity, Step, bind
 from sable.kernels.launch import Launch
 from sable.reuse import Goal
-from sable.sparse.positions import Operator
+from sable.sparse.operators import Operator
 
 
 class CudssSolver:

@@ -9,8 +9,9 @@ import numpy as np
 from sable.arrays import to_host
 from sable.backends.cuda.constants import Constants
 from sable.backends.cuda.device import Device
-from sable.backends.cuda.solvers import FACTOR_TYPE, Kind
-from sable.sparse.positions import slots
+from sable.backends.cuda.solvers import Kind
+from sable.backends.seam import FACTOR_TYPE
+from sable.sparse.operators import slots
 
 MOST_SYSTEMS = 6
 

@@ -17,8 +17,8 @@ from sable.kernels import driver
 from sable.kernels.buffers import in_cuda_memory, map_arrays, share
 from sable.kernels.loading import SIMULATED
 from sable.sparse import cudss
-from sable.sparse.embedding import Csr
-from sable.sparse.simulated_lu import SimulatedLU
+from sable.sparse.cudss import SimulatedLU
+from sable.sparse.operators import Csr
 
 
 class Device:
@@ -146,6 +146,16 @@ def device_names() -> list[str]:
         return ["Numba's simulator, on the CPU"]
     count, runtime = count_gpus(), importlib.import_module("cupy").cuda.runtime
     return [runtime.getDeviceProperties(index)["name"].decode() for index in range(count)]
+
+
+def why_no_cudss() -> str | None:
+    """Why cuDSS cannot be loaded, if it is needed and cannot."""
+    try:
+        if not SIMULATED:
+            cudss.version()
+    except DeviceError as error:
+        return str(error)
+    return None
 
 
 @contextmanager

@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from sable.arrays import Array, namespace
-from sable.grid.flows import FlowPoint, FlowTables, admittances, has_own_branches
+from sable.branches import FlowPoint, FlowTables, admittances, has_own_branches
 from sable.kernels import bind
 from sable.kernels.flows import Branches, Flows, find_flows, pull_back_flows
-from sable.sparse.embedding import Csr
+from sable.sparse.operators import Csr
 
 
 class CudaFlows(NamedTuple):

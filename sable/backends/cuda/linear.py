@@ -13,7 +13,7 @@ from sable.backends.cuda.pace import Pace
 from sable.backends.cuda.solvers import Kind, LinearSolver
 from sable.kernels import bind
 from sable.physics import BAD_STEP_RESIDUAL, LINEAR_TOLERANCE, MOST_REFINEMENTS
-from sable.sparse.positions import Operator
+from sable.sparse.operators import Operator
 
 # Together these hold each entry of the four voltage blocks once.
 _TRANSPOSED_PARTS: tuple[OperatorName, ...] = ("J2ᵀ", "J3ᵀ", "restᵀ")

@@ -17,7 +17,6 @@ from sable.backends.cuda.solvers import Iterate, Kind, LinearSolver
 from sable.backends.seam import Batch, Method, Solution
 from sable.kernels import Findings, Progress, Schedule, Slack, bind
 from sable.kernels.launch import Launch
-from sable.reuse import Goal
 from sable.status import CONVERGED, INVALID_INPUT, RUNNING
 
 
@@ -55,7 +54,7 @@ class Newton:
         findings = Findings(xp.zeros(size), *xp.zeros((2, size), np.bool_))
         progress = Progress(record.iterations, xp.zeros(size, np.int32), record.norm)
         self._iterate = Iterate(jacobian, mismatch, slack, findings, progress)
-        goal = Goal(float(method.tol), int(method.max_iter), bool(method.careful))
+        goal = method.goal()
         self._stepper = solver.stepper(kind, batch, goal, self._iterate)
 
         loads = put(batch.pd), put(batch.qd), jacobian.zip_load

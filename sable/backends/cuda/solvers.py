@@ -3,17 +3,13 @@
 from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
-import numpy as np
-
 from sable.arrays import Array
 from sable.backends.cuda.jacobian import BaseJacobian
 from sable.backends.seam import Batch, Precision
 from sable.kernels import Findings, Progress, Slack, Step
 from sable.kernels.launch import Launch
 from sable.reuse import Goal
-from sable.sparse.positions import Operator
-
-FACTOR_TYPE = {"mixed": np.float32, "double": np.float64}
+from sable.sparse.operators import Operator
 
 
 class Kind(NamedTuple):

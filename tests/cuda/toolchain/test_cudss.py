@@ -11,7 +11,7 @@ import sable
 from sable.backends.cuda import CudaBackend, use_stream
 from sable.sparse import cudss
 from sable.sparse.cudss import CudssLU
-from sable.sparse.embedding import Csr
+from sable.sparse.operators import Csr
 from tests.cuda.problems import MIXED, random_problem
 from tests.cuda.toolchain import host_gpu
 from tests.cuda.toolchain.libraries import HAS_CUDSS

@@ -1,0 +1,192 @@
+"""What crosses the seam, as the arguments of compiled code.
+
+Each argument has one Numba type whatever the call, so that the code compiles once. An array that
+a call does not need is therefore empty, and never None.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sable.arrays import Bools, Floats, Ints
+from sable.backends.cpu.tiles import Tile
+from sable.backends.seam import (
+    Batch,
+    Conditions,
+    Grid,
+    Method,
+    PlantLimits,
+    Point,
+    Screen,
+    Solution,
+)
+from sable.jit import as_argument
+from sable.reuse import Goal
+from sable.sparse.elimination import EliminationPlan
+from sable.sparse.ybus import wiring_of
+
+_NO_FLOATS = as_argument(np.empty((1, 0)))
+_NO_INTS = as_argument(np.empty((1, 0)), np.int64)
+
+
+class BranchChanges(NamedTuple):
+    """`Conditions.parameters` and `outage`, with the tables that place them in Ybus."""
+
+    assemble: bool
+    """Whether to build every entry from `parameters`, or to keep the model's."""
+    parameters: tuple[Any, ...]
+    """Every field of `Parameters`."""
+    outage: Ints
+    constants: Tile
+    """Each branch's eight `Circuit.extras`, then whether it is closable."""
+    bus: Ints
+    """The bus in whose row of Ybus each stamp lies."""
+    entry: Ints
+    """This and the rest are `Wiring`'s, with the entries in elimination order."""
+    diagonal: Ints
+    start: Ints
+    stamp: Ints
+
+
+def no_changes(grid: Grid, plan: EliminationPlan) -> BranchChanges:
+    """The changes of a call that keeps the case's branches."""
+    circuit = grid.circuit
+    assert circuit is not None
+    wiring = wiring_of(grid.ybus, circuit, plan.entry_position)
+    tables = circuit.rows.ravel(), wiring.entry, wiring.diagonal, wiring.start, wiring.stamp
+    return BranchChanges(
+        False,
+        tuple(map(as_argument, circuit.case)),
+        _NO_INTS,
+        Tile.shared(np.vstack([circuit.extras, circuit.closable]).T),
+        *(as_argument(table, np.int64) for table in tables),
+    )
+
+
+def changes_of(conditions: Conditions, unchanged: BranchChanges) -> BranchChanges:
+    changes, given = unchanged, conditions.parameters
+    if conditions.outage is not None:
+        changes = changes._replace(outage=as_argument(conditions.outage, np.int64))
+    if given is not None and any(values is not None for values in given):
+        pairs = zip(given, unchanged.parameters, strict=True)
+        parameters = tuple(case if own is None else as_argument(own) for own, case in pairs)
+        changes = changes._replace(assemble=True, parameters=parameters)
+    return changes
+
+
+class PointArrays(NamedTuple):
+    """A `Point`, with each scenario's row flattened."""
+
+    va: Floats
+    vm: Floats
+    free: Bools
+    zip_load: Floats
+    changes: BranchChanges
+
+
+def point_arrays(point: Point, unchanged: BranchChanges) -> PointArrays:
+    free, zip_load = point.conditions.free, point.conditions.zip_load
+    return PointArrays(
+        as_argument(point.va),
+        as_argument(point.vm),
+        as_argument(free.reshape(len(free), -1), bool),
+        _NO_FLOATS if zip_load is None else as_argument(zip_load.reshape(len(zip_load), -1)),
+        changes_of(point.conditions, unchanged),
+    )
+
+
+class LimitArrays(NamedTuple):
+    """`PlantLimits` and its screen, with the arrays that the answers go to, which start at zero."""
+
+    bus: Ints
+    """(n_plant,)"""
+    low: Floats
+    high: Floats
+    margin: float
+    voltage_margin: float
+    lowest_vm: Floats
+    ends: Ints
+    idle_angle: Floats
+    widest_angle: Floats
+    side: Floats
+    """This and the next are those of `Switched`."""
+    held: Floats
+    round_began: Ints
+    """(B,): the steps that each scenario had taken at its last switch."""
+
+
+def limit_arrays(limits: PlantLimits, plant_bus: Ints, size: int) -> LimitArrays:
+    screen = limits.screen
+    return LimitArrays(
+        bus=as_argument(plant_bus, np.int64),
+        low=as_argument(limits.low),
+        high=as_argument(limits.high),
+        margin=float(limits.margin),
+        voltage_margin=float(limits.voltage_margin),
+        lowest_vm=as_argument(screen.lowest_vm),
+        ends=as_argument(screen.ends, np.uint32),
+        idle_angle=as_argument(screen.idle_angle),
+        widest_angle=as_argument(screen.widest_angle),
+        side=np.zeros((size, len(plant_bus))),
+        held=np.zeros((size, len(plant_bus))),
+        round_began=np.zeros(size, np.int32),
+    )
+
+
+def _no_limits() -> LimitArrays:
+    row, rows = _NO_FLOATS[0], _NO_FLOATS
+    screen = Screen(row, row, _NO_INTS, _NO_INTS[0], row, row, [])
+    return limit_arrays(PlantLimits(rows, rows, 0.0, 0.0, screen), _NO_INTS[0], 0)
+
+
+NO_LIMITS = _no_limits()
+
+
+class NewtonJob(NamedTuple):
+    """A `Batch` and its `Method`, with the arrays that the answers go to."""
+
+    goal: Goal
+    start: PointArrays
+    pd: Floats
+    qd: Floats
+    plant_p: Floats
+    plant_q: Floats
+    set_point: Floats
+    reference: Ints
+    weight: Floats
+    limits: LimitArrays
+    out: Solution
+    rises: Ints
+    """(B,): the steps with new factors after which the mismatch did not fall."""
+
+
+def newton_job(batch: Batch, method: Method, start: PointArrays, limits: LimitArrays) -> NewtonJob:
+    balance = batch.balance
+    return NewtonJob(
+        goal=method.goal(),
+        start=start,
+        pd=as_argument(batch.pd),
+        qd=as_argument(batch.qd),
+        plant_p=as_argument(batch.plant_p),
+        plant_q=as_argument(batch.plant_q),
+        set_point=as_argument(batch.set_point),
+        reference=as_argument(balance.reference, np.int64) if balance else _NO_INTS,
+        weight=as_argument(balance.weight) if balance else _NO_FLOATS,
+        limits=limits,
+        out=Solution.empty(batch.size, batch.pd.shape[1], batch.plant_p.shape[1]),
+        rises=np.zeros(batch.size, np.int32),
+    )
+
+
+class LinearJob(NamedTuple):
+    """A solve or a product with the Jacobian, with the arrays that the answers go to."""
+
+    point: PointArrays
+    vectors: Floats
+    """(B·k, 2 n_bus): k rows for each scenario."""
+    out: Floats
+    solved: Bools
+    transpose: bool
+    invert: bool
+    """Whether to solve with the Jacobian, or else to multiply by it."""
+    refine: bool

@@ -1,0 +1,204 @@
+"""The branch model on plain arrays: parameters, admittances, flows, and the flows' gradient.
+
+Admittances are (g, b) pairs and voltages are (e, f) pairs. The functions on whole arrays take
+NumPy, CuPy or torch. Those on one branch run inside compiled code, on the CPU or a GPU.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from numba.extending import register_jitable
+
+from sable import physics
+from sable.arrays import Array, Ints
+from sable.libraries import library
+from sable.physics import Real
+
+FLOWS = ("pf", "qf", "pt", "qt", "loading")
+
+
+class Parameters(NamedTuple):
+    """The scenarios' own branches and shunts. None stands for the case's values.
+
+    Each is (1|B, n_branch), or (1|B, n_bus) for `gs` and `bs`. `physics.pi_model` says what they
+    mean, and `physics.is_usable` which values are allowed.
+    """
+
+    r: Array | None = None
+    x: Array | None = None
+    b: Array | None = None
+    g: Array | None = None
+    tap: Array | None = None
+    tap_to: Array | None = None
+    shift: Array | None = None
+    closed: Array | None = None
+    gs: Array | None = None
+    bs: Array | None = None
+
+
+class Circuit(NamedTuple):
+    """The case's branches and shunts, in the form in which scenarios vary them."""
+
+    case: Parameters
+    """Each with one row."""
+    extras: Array
+    """(8, n_branch): the `extras` of `physics.pi_model`."""
+    closable: Array
+    """(n_branch,): 0 for a branch at an isolated bus, which stays open; otherwise 1."""
+    rows: Ints
+    """(n_branch, 4): the Ybus row of each of a branch's four admittances, or *stamps*."""
+    columns: Ints
+
+    def completed(self, parameters: Parameters | None) -> Parameters:
+        """These parameters, with the case's in place of None."""
+        pairs = zip(parameters or Parameters(), self.case, strict=True)
+        return Parameters(*(case if given is None else given for given, case in pairs))
+
+
+def branch_admittances(circuit: Circuit, parameters: Parameters | None, xp: Any = np) -> Any:
+    """y_ff, y_ft, y_tf and y_tt as (g, b) pairs of (1|B, n_branch) arrays.
+
+    `xp` is NumPy, CuPy or torch, whichever holds the circuit and the parameters.
+    """
+    r, x, b, g, tap, tap_to, shift, closed, _, _ = circuit.completed(parameters)
+    x = x + physics.is_short(r, x)  # an open branch may have no impedance, and must give 0, not NaN
+    turn, closed = (xp.cos(shift), xp.sin(shift)), closed * circuit.closable
+    return physics.pi_model(r, x, b, g, tap, tap_to, turn, closed, circuit.extras)
+
+
+class EndsByBus(NamedTuple):
+    """The branch ends at each bus, with the to ends numbered after the from ends."""
+
+    start: Array
+    """(n_bus + 1,): where each bus's list begins."""
+    end: Array
+    """(2·n_branch,)"""
+
+
+class FlowTables(NamedTuple):
+    """What the flows need of each branch; the branch is the last axis."""
+
+    from_bus: Array
+    to_bus: Array
+    per_rating: Array
+    """(2, n_branch): 1/rating at each end, or 0."""
+    by_current: Array
+    admittance: Array
+    """(4, 2, n_branch): the case's (g, b) of y_ff, y_ft, y_tf and y_tt."""
+    circuit: Circuit
+    ends_by_bus: EndsByBus
+
+
+class FlowPoint(NamedTuple):
+    """What the flows depend on in each scenario."""
+
+    va: Array
+    """(B, n_bus). Voltages may be NaN at buses whose branches are not available."""
+    vm: Array
+    available: Array
+    """(1|B, n_branch) booleans. The other branches carry nothing, closed or not."""
+    parameters: Parameters | None = None
+
+
+def has_own_branches(at: FlowPoint) -> bool:
+    """Whether any parameter is given but the buses' shunts, which come last."""
+    return at.parameters is not None and any(part is not None for part in at.parameters[:-2])
+
+
+def admittances(tables: FlowTables, at: FlowPoint) -> Any:
+    """(g, b) pairs as in `FlowTables`, of the scenarios' own branches."""
+    if not has_own_branches(at):
+        return tables.admittance
+    shift = tables.circuit.completed(at.parameters).shift
+    return branch_admittances(tables.circuit, at.parameters, library(shift))
+
+
+def end_voltages(tables: FlowTables, at: FlowPoint) -> list[tuple[Array, Array]]:
+    """(e, f) at the from ends and at the to ends."""
+    xp = library(at.va)
+    e, f = at.vm * xp.cos(at.va), at.vm * xp.sin(at.va)
+    return [(e[..., bus], f[..., bus]) for bus in (tables.from_bus, tables.to_bus)]
+
+
+def branch_flows(y: Any, at_from: Any, at_to: Any) -> tuple[Array, Array, Array, Array]:
+    """pf, qf, pt and qt, from (g, b) pairs as in `FlowTables` and the `end_voltages`."""
+    return (
+        *physics.end_flow(y[0], y[1], at_from, at_to),
+        *physics.end_flow(y[3], y[2], at_to, at_from),
+    )
+
+
+def squared_loadings(tables: FlowTables, vm: Array, flows: tuple[Array, ...]) -> list[Array]:
+    """The squared loading at the from ends and at the to ends."""
+    ends = zip((tables.from_bus, tables.to_bus), flows[::2], flows[1::2], strict=True)
+    return [
+        physics.squared_loading(p, q, vm[:, bus] ** 2, tables.per_rating[end], tables.by_current)
+        for end, (bus, p, q) in enumerate(ends)
+    ]
+
+
+def flows_and_loading(tables: FlowTables, at: FlowPoint) -> tuple[Array, ...]:
+    """The `FLOWS`, each (B, n_branch)."""
+    xp = library(at.vm)
+    found = branch_flows(admittances(tables, at), *end_voltages(tables, at))
+    flows = tuple(xp.where(at.available, flow, 0) for flow in found)
+    squared = xp.maximum(*squared_loadings(tables, at.vm, flows))
+    loaded = squared > 0  # the root's slope is infinite at zero
+    return *flows, xp.where(loaded, xp.sqrt(xp.where(loaded, squared, 1)), 0)
+
+
+@register_jitable(forceinline=True)
+def branch_gradient(
+    y: Any, at_from: Any, at_to: Any, per_rating: Any, by_current: Real, weights: Any
+) -> tuple[Real, Real, Real, Real]:
+    """The gradient of one branch's pf, qf, pt, qt and loading, summed with these `weights`.
+
+    Returns the slopes by θ and by log Vm at the from bus, and then those at the to bus.
+    """
+    from_flow, from_squared = loaded_flow(y[0], y[1], at_from, at_to, per_rating[0], by_current)
+    to_flow, to_squared = loaded_flow(y[3], y[2], at_to, at_from, per_rating[1], by_current)
+    # Loading follows the fuller end, where its log is log |S| - by_current·log Vm + a constant.
+    by_log = weights[4] * math.sqrt(max(from_squared, to_squared))
+    from_log = by_log * (from_squared >= to_squared)
+    to_log = by_log - from_log
+    a = _end_gradient(y[1], at_from, at_to, from_flow, (weights[0], weights[1]), from_log)
+    b = _end_gradient(y[2], at_to, at_from, to_flow, (weights[2], weights[3]), to_log)
+    return (
+        a[0] + b[2],
+        a[1] + b[3] - by_current * from_log,
+        a[2] + b[0],
+        a[3] + b[1] - by_current * to_log,
+    )
+
+
+@register_jitable(forceinline=True)
+def loaded_flow(
+    own: Any, mutual: Any, near: Any, far: Any, per_rating: Real, by_current: Real
+) -> Any:
+    """One end's (P, Q), and its squared loading."""
+    p, q = physics.end_flow(own, mutual, near, far)
+    vm_squared = near[0] * near[0] + near[1] * near[1]
+    return (p, q), physics.squared_loading(p, q, vm_squared, per_rating, by_current)
+
+
+@register_jitable(forceinline=True)
+def _end_gradient(mutual: Any, near: Any, far: Any, flow: Any, weights: Any, by_log: Real) -> Any:
+    """The gradient of weights·flow + by_log·log |flow|, at the near bus and at the far one."""
+    p, q = flow
+    size = p * p + q * q
+    along = by_log / (size + (size == 0))
+    weights = weights[0] + along * p, weights[1] + along * q
+    real, imag = physics.current(mutual[0], mutual[1], far[0], far[1])
+    far_p, far_q = physics.power(near[0], near[1], real, imag)
+    own = _pulled(physics.own_block(p, q), weights)
+    by_near = _pulled(physics.coupling_block(p - far_p, q - far_q), weights)
+    by_far = _pulled(physics.coupling_block(far_p, far_q), weights)
+    return own[0] + by_near[0], own[1] + by_near[1], by_far[0], by_far[1]
+
+
+@register_jitable(forceinline=True)
+def _pulled(block: Any, weights: Any) -> tuple[Real, Real]:
+    """A 2x2 block's transpose, times a pair."""
+    by_p, by_q = weights
+    return block[0] * by_p + block[2] * by_q, block[1] * by_p + block[3] * by_q

@@ -1,0 +1,64 @@
+"""The pattern of Ybus: where its entries lie, and which branches add up to each."""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from sable.arrays import Bools, Ints
+from sable.branches import Circuit
+
+
+def entry_rows(matrix: sp.csr_array) -> Ints:
+    """The row of each stored entry."""
+    return np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
+
+
+def find_entries(matrix: sp.csr_array, rows: Ints, columns: Ints) -> Ints:
+    """Where entries that are in the pattern lie in `matrix.data`."""
+    width = np.int64(matrix.shape[1])
+    return np.searchsorted(entry_rows(matrix) * width + matrix.indices, rows * width + columns)
+
+
+def closable_pattern(ybus: sp.csr_array, circuit: Circuit) -> sp.csr_array | None:
+    """Ybus with explicit zeros for the branches that a scenario could close, if it lacks any."""
+    _, present = _in_pattern(ybus, circuit.rows, circuit.columns)
+    missing = ~present & (circuit.closable[:, None] > 0)
+    if not missing.any():
+        return None
+    rows = np.append(entry_rows(ybus), circuit.rows[missing])
+    columns = np.append(ybus.indices, circuit.columns[missing])
+    values = np.append(ybus.data, np.zeros(missing.sum()))
+    wider = sp.csr_array((values, (rows, columns)), ybus.shape)
+    wider.sum_duplicates()
+    return wider
+
+
+class Wiring(NamedTuple):
+    """Which stamps add up to which entries of a Ybus pattern. Stamp 4 k + j is branch k's j-th."""
+
+    entry: Ints
+    """(4 n_branch,): each stamp's entry. One outside the pattern is zero, and names a diagonal."""
+    diagonal: Ints
+    """(n_bus,): each bus's own entry, to which its shunt adds."""
+    start: Ints
+    """(nnz + 1,): entry e is the sum of `stamp[start[e] : start[e + 1]]`."""
+    stamp: Ints
+
+
+def wiring_of(ybus: sp.csr_array, circuit: Circuit, renumbered: Ints | None = None) -> Wiring:
+    """`renumbered` (nnz,) gives each entry's number, if it is not its place in `ybus.data`."""
+    number = np.arange(ybus.nnz) if renumbered is None else renumbered.astype(np.int64)
+    entry, present = _in_pattern(ybus, circuit.rows.ravel(), circuit.columns.ravel())
+    entry = number[entry]
+    stamps, buses = np.flatnonzero(present), np.arange(ybus.shape[0])
+    start = np.append(0, np.cumsum(np.bincount(entry[stamps], minlength=ybus.nnz)))
+    by_entry = stamps[np.argsort(entry[stamps], kind="stable")]
+    diagonal = number[find_entries(ybus, buses, buses)]
+    entry = np.where(present, entry, diagonal[circuit.rows.ravel()])
+    return Wiring(entry, diagonal, start, by_entry)
+
+
+def _in_pattern(ybus: sp.csr_array, rows: Ints, columns: Ints) -> tuple[Ints, Bools]:
+    entry = find_entries(ybus, rows, columns).clip(max=ybus.nnz - 1)
+    return entry, (entry_rows(ybus)[entry] == rows) & (ybus.indices[entry] == columns)

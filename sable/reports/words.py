@@ -29,7 +29,7 @@ def hours(value: float) -> str:
 
 def time_text(time: np.datetime64 | datetime.datetime) -> str | None:
     """To the minute, unless it has seconds. NaT gives None."""
-    moment = np.datetime64(time, "ms")
+    moment = np.asarray(time, "datetime64[ms]")
     if np.isnat(moment):
         return None
     return str(moment).replace("T", " ").removesuffix(".000").removesuffix(":00")

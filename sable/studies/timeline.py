@@ -68,7 +68,7 @@ class Trace(NamedTuple):
     def worse(self, other: "Trace") -> "Trace":
         """The worse of two outcomes of the same scenarios, whose series are all extremes."""
         series = self.series.copy()
-        for name in series.dtype.names:
+        for name in series.dtype.names or ():
             fold = np.fmin if name == "vm_min" else np.fmax
             series[name] = fold(series[name], other.series[name])
         return Trace(
@@ -83,7 +83,7 @@ class Trace(NamedTuple):
     def completed_by(self, other: "Trace") -> "Trace":
         """With those series of the other that this one lacks."""
         series = other.series.copy()
-        for name in self.series.dtype.names:
+        for name in self.series.dtype.names or ():
             series[name] = self.series[name]
         return self._replace(series=series)
 

@@ -72,7 +72,9 @@ def with_column(net, table, name, values):
     kind = dataclasses.make_dataclass(
         type(rows).__name__, [(name, object, None)], bases=(type(rows),), frozen=True, eq=False
     )
-    columns = {each.name: getattr(rows, each.name) for each in dataclasses.fields(rows)}
+    columns = {
+        each.name: getattr(rows, each.name) for each in dataclasses.fields(rows) if each.init
+    }
     return dataclasses.replace(net, **{table: kind(**columns, **{name: values})})
 
 

@@ -1,16 +1,16 @@
 """Devices that Sable does not model are held at the power that the stored voltages imply."""
 
 from collections import defaultdict
-from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from sable.arrays import Bools, Complexes, Floats
+from sable.arrays import Bools, Complexes, Floats, Ints
 from sable.errors import CaseError, CaseWarning, some_of, warn
+from sable.grid.equipment import fixed_units
+from sable.grid.estimates import scheduled_part, stored_mismatch
 from sable.grid.network import Network
-from sable.grid.stored_state import scheduled_part, stored_mismatch
-from sable.grid.tables import GeneratorKind, Generators
+from sable.grid.tables import BusKind, GeneratorKind, Generators
 
 _VOLTAGE_ROUNDING = 2e-5  # Files give five decimals, for the voltages at both ends of a branch.
 _WITHOUT_STORED_Q = (GeneratorKind.STATCOM, GeneratorKind.DC_TERMINAL)
@@ -26,44 +26,20 @@ class HeldDevice(NamedTuple):
     """Whether it only moves active power, so that its terminals cannot add up to a source."""
 
 
-def stand_ins(devices: list[HeldDevice]) -> Generators:
-    """A generator row, as yet without power, for each bus that has such devices."""
+def stand_ins(net: Network, devices: list[HeldDevice]) -> Generators:
+    """A generator row for each bus that has such devices, with the power that balances the bus.
+
+    The generators of `net` must have their solved outputs.
+    """
     names: dict[int, dict[str, None]] = defaultdict(dict)
     for device in devices:
         for bus in device.buses:
             names[bus][device.name] = None
-    nothing = np.zeros(len(names))
-    return Generators(
-        bus=np.array(list(names), np.int64),
-        on=np.ones(len(names), bool),
-        regulates=np.zeros(len(names), bool),
-        pg=nothing,
-        qg=nothing,
-        vg=nothing + 1,
-        pg_min=nothing,
-        pg_max=nothing,
-        qg_min=nothing - np.inf,
-        qg_max=nothing + np.inf,
-        name=np.array([some_of(list(each)) for each in names.values()], object),
-        kind=np.full(len(names), GeneratorKind.EQUIVALENT),
-    )
-
-
-def with_stored_power(net: Network, devices: list[HeldDevice]) -> Network:
-    """Give the stand-ins their power, and the regulating devices the Q that a file omits.
-
-    The stand-ins must be the last generator rows.
-    """
-    gens, count = net.gens, len({bus for device in devices for bus in device.buses})
-    held = gens.on & (np.arange(net.n_gen) >= net.n_gen - count)
-    regulating = gens.on & gens.regulates & np.isin(gens.kind, _WITHOUT_STORED_Q)
-    if not (held | regulating).any():
-        return net
+    buses = np.array(list(names), np.int64)
     mismatch = stored_mismatch(net)
-    qg = np.where(regulating, _regulators_q(net, regulating, held, mismatch), gens.qg)
-    np.subtract.at(mismatch, gens.bus[regulating], 1j * (qg - gens.qg)[regulating])
-    power = _even_shares(net, held, mismatch)
-    if held.any():
+    change = stored_reactive_power(net, devices) - net.gens.qg
+    np.subtract.at(mismatch, net.gens.bus, 1j * change)
+    if (net.buses.kind[buses] != BusKind.ISOLATED).any():
         check_solution(net, devices, mismatch)
         for name in dict.fromkeys(device.name for device in devices):
             warn(
@@ -71,33 +47,45 @@ def with_stored_power(net: Network, devices: list[HeldDevice]) -> Network:
                 "voltages imply",
                 CaseWarning,
             )
-    columns: dict[str, Any] = {
-        name: np.where(held, power.real, getattr(gens, name)) for name in ("pg", "pg_min", "pg_max")
-    }
-    return replace(net, gens=replace(gens, qg=np.where(held, power.imag, qg), **columns))
+    return fixed_units(
+        GeneratorKind.EQUIVALENT,
+        buses,
+        pg=mismatch.real[buses],
+        qg=mismatch.imag[buses],
+        name=[some_of(list(each)) for each in names.values()],
+    )
 
 
-def _even_shares(net: Network, rows: Bools, at_buses: Complexes) -> Complexes:
-    """(n_gen,): each bus's value, divided among these generator rows."""
-    bus = net.gens.bus
-    return np.asarray(at_buses[bus] / np.maximum(np.bincount(bus, rows, net.n_bus), 1)[bus])
+def regulating_devices(gens: Generators) -> Bools:
+    """(n_gen,): the STATCOMs and converters that regulate, whose reactive power files omit."""
+    return gens.on & gens.regulates & np.isin(gens.kind, _WITHOUT_STORED_Q)
 
 
-def _regulators_q(net: Network, rows: Bools, held: Bools, mismatch: Complexes) -> Floats:
-    """What balances each one's bus, unless its stored voltage shows that it is at a limit."""
+def stored_reactive_power(net: Network, devices: list[HeldDevice]) -> Floats:
+    """`gens.qg`, in which the regulating devices give what balances their buses.
+
+    One that shares its bus with a held device is at a limit if its stored voltage shows so.
+    """
     gens, vm = net.gens, net.buses.vm
+    regulating = regulating_devices(gens)
     scale = np.where(gens.kind == GeneratorKind.STATCOM, vm[gens.bus], 1)
     low, high = gens.qg_min * scale, gens.qg_max * scale
-    q = np.clip(gens.qg + _even_shares(net, rows, mismatch).imag, low, high)
-    excess = vm[np.where(gens.regulated_bus < 0, gens.bus, gens.regulated_bus)] - gens.vg
+    at_bus = np.maximum(np.bincount(gens.bus, regulating, net.n_bus), 1)
+    even_share = (stored_mismatch(net) / at_bus).imag[gens.bus]
+    balancing = np.clip(gens.qg + even_share, low, high)
+    excess = vm[gens.held_bus] - gens.vg
     limit = np.where(excess > 0, low, high)
-    shares_bus = np.isin(gens.bus, gens.bus[held])
-    return np.where(shares_bus & (abs(excess) > 1e-3) & np.isfinite(limit), limit, q)
+    at_limit = np.isin(gens.bus, _terminals(devices)) & (abs(excess) > 1e-3) & np.isfinite(limit)
+    return np.where(regulating, np.where(at_limit, limit, balancing), gens.qg)
+
+
+def _terminals(devices: list[HeldDevice]) -> Ints:
+    return np.array(sorted({bus for device in devices for bus in device.buses}), np.int64)
 
 
 def check_solution(net: Network, devices: list[HeldDevice], mismatch: Complexes) -> None:
     """Refuse the devices by name unless the stored voltages balance every other bus."""
-    terminals = sorted({bus for device in devices for bus in device.buses})
+    terminals = _terminals(devices)
     rounding = _VOLTAGE_ROUNDING * abs(net.ybus).sum(axis=1)
     excess = np.maximum(abs(scheduled_part(net, mismatch)) - rounding, 0)
     excess[terminals] = 0

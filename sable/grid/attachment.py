@@ -1,8 +1,9 @@
 """Carry values between buses and what is attached to them: generators, or branch ends."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 
 from sable.arrays import Array, Ints, namespace
 from sable.grid.plants import Plants, plants_of
@@ -39,3 +40,11 @@ class Attachment(NamedTuple):
 
 def attached(bus: Ints, n_bus: int) -> Attachment:
     return Attachment(bus.astype(np.int64), n_bus, plants_of(bus))
+
+
+def sum_at(columns: Ints, values: Any, n_bus: int, weights: Any = 1.0) -> Any:
+    """Add (batch, n) values into (batch, n_bus). One with no weight is left out, even a NaN."""
+    n = len(columns)
+    matrix = sp.csr_array((weights * np.ones(n), (columns, np.arange(n))), shape=(n_bus, n))
+    matrix.eliminate_zeros()
+    return np.ascontiguousarray((matrix @ values.T).T)

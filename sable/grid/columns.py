@@ -1,7 +1,8 @@
 """What all of a grid's tables have in common: frozen columns, of which some may be left out."""
 
-from dataclasses import KW_ONLY, MISSING, InitVar, dataclass, field, fields
-from typing import Any, TypeAlias, TypeVar
+from collections.abc import Mapping
+from dataclasses import MISSING, dataclass, field, fields
+from typing import Any, Self, TypeAlias, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,24 +13,7 @@ from sable.errors import CaseError
 Texts: TypeAlias = NDArray[np.object_]
 """Python strings, so that one long name does not widen every row."""
 
-_T = TypeVar("_T", bound="Table")
-
-
-class _Itself:
-    def __get__(self, instance: Any, owner: Any = None) -> Any:
-        return instance
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class Editable:
-    """A dataclass whose `__post_init__` is given the object that it is an edited copy of, or None.
-
-    `dataclasses.replace` fills each argument that it was not given from the old object's attribute
-    of that name, and the attribute `_previous` is the object itself.
-    """
-
-    _: KW_ONLY
-    _previous: InitVar[Any] = _Itself()
+AnyTable = TypeVar("AnyTable", bound="Table")
 
 
 def optional(fill: Any, *row_shape: int) -> Any:
@@ -38,55 +22,76 @@ def optional(fill: Any, *row_shape: int) -> Any:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Table(Editable):
+class Table:
     """Columns that are private, read-only copies of the arrays given."""
 
-    def __post_init__(self, previous: Any) -> None:
-        count, given = len(getattr(self, fields(self)[0].name)), set()
-        resized = previous is not None and previous.n_rows != count
+    def __post_init__(self) -> None:
+        count = self.n_rows
+        left_out = set()
         for column in fields(self):
-            values, label = getattr(self, column.name), f"{type(self).__name__}.{column.name}"
+            if not column.init or "not_a_column" in column.metadata:
+                continue
+            label = f"{type(self).__name__}.{column.name}"
+            values = getattr(self, column.name)
+            if values is None:
+                left_out.add(column.name)
             if "fill" in column.metadata:
-                if resized and values is getattr(previous, column.name):
-                    values = None  # the edit knew nothing of this column, and its rows are gone
-                given |= set() if values is None else {column.name}
                 values = _filled(label, values, count, **column.metadata)
-            elif values is not None and "not_a_column" not in column.metadata:
+            elif values is not None:
                 values = np.array(values, order="C")
                 if values.shape[:1] != (count,) and "own_rows" not in column.metadata:
                     raise CaseError(f"{label} needs {count} rows, but its shape is {values.shape}")
             vars(self)[column.name] = values
-        vars(self).update(self._reconciled(given, None if resized else previous))
-        for values in self.columns().values():
-            read_only(values)
+        self.__setstate__(vars(self) | self._derived(left_out))
 
-    def _reconciled(self, given: set[str], previous: Any) -> dict[str, Any]:
-        """The columns that follow from others. `given` names the optional ones not left out."""
+    def _derived(self, left_out: set[str]) -> dict[str, Any]:
+        """The columns that follow from the others."""
         return {}
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        # Pickles hold the columns by position, so a new column goes last.
-        return type(self), tuple(getattr(self, column.name) for column in fields(self))
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Lock the arrays. Pickling and copying would otherwise make them writable."""
+        vars(self).update(state)
+        for values in state.values():
+            if isinstance(values, np.ndarray):
+                read_only(values)
 
     @classmethod
-    def none(cls: type[_T]) -> _T:
+    def none(cls) -> Self:
         """The table without rows."""
-        needed = [column.name for column in fields(cls) if column.default is MISSING]
+        needed = [each.name for each in fields(cls) if each.init and each.default is MISSING]
         return cls(**dict.fromkeys(needed, np.arange(0)))
+
+    @classmethod
+    def from_columns(cls, columns: Mapping[str, Any]) -> Self:
+        """The inverse of `columns`."""
+        return cls(**columns)
 
     @property
     def n_rows(self) -> int:
         return len(getattr(self, fields(self)[0].name))
 
     def columns(self) -> dict[str, Any]:
-        """Those that are not None, by name; `type(table)(**table.columns())` is an equal table."""
-        names = (column.name for column in fields(self) if "not_a_column" not in column.metadata)
-        found = {name: getattr(self, name) for name in names}
-        return {name: values for name, values in found.items() if values is not None}
+        """Those that are not None, by name."""
+        names = [column.name for column in fields(self) if "not_a_column" not in column.metadata]
+        return {name: getattr(self, name) for name in names if getattr(self, name) is not None}
+
+    def take(self, rows: Ints | Bools) -> Self:
+        """The table of these rows."""
+        return self.from_columns({name: values[rows] for name, values in self.columns().items()})
+
+
+def stacked(first: AnyTable, *others: AnyTable) -> AnyTable:
+    """The rows of all, as one table. The others must have every column that the first has."""
+    tables = (first, *others)
+    columns = {
+        name: np.concatenate([getattr(table, name) for table in tables]) for name in first.columns()
+    }
+    return first.from_columns(columns)
 
 
 def _filled(label: str, values: Any, count: int, fill: Any, row_shape: tuple[int, ...]) -> Any:
-    shape, is_text = (count, *row_shape), isinstance(fill, str)
+    shape = (count, *row_shape)
+    is_text = isinstance(fill, str)
     dtype = object if is_text else np.asarray(fill).dtype
     if values is None or (count == 0 and np.size(values) == 0):
         return np.full(shape, fill, dtype)
@@ -102,12 +107,6 @@ def read_only(array: Any) -> Any:
     """Lock an array against writes and return it."""
     array.setflags(write=False)
     return array
-
-
-def changed_rows(new: Any, old: Any) -> Bools:
-    """Which rows of a column of numbers differ. NaN equals NaN."""
-    differs = (new != old) & ~(np.isnan(new) & np.isnan(old))
-    return np.asarray(differs.any(axis=tuple(range(1, differs.ndim))))
 
 
 def check_rows(label: str, rows: Ints, count: int, lowest: int = 0) -> None:

@@ -1,12 +1,34 @@
-"""Which buses stay connected when branches open, found from the graph alone."""
+"""Which buses are connected, and which stay so when branches open, from the graph alone."""
 
 from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
 
 from sable.arrays import Bools, Ints
-from sable.grid.network import Network
+from sable.grid.equipment import Equipment
+from sable.grid.tables import Branches
 from sable.jit import as_argument, compiled
+
+
+def components(count: int, first: Ints, second: Ints) -> Ints:
+    """A label for each of `count` vertices, equal where edges from `first` to `second` connect."""
+    graph = sp.coo_array((np.ones(len(first)), (first, second)), shape=(count, count))
+    return np.asarray(connected_components(graph, directed=False)[1])
+
+
+def islands(n_bus: int, branches: Branches) -> Ints:
+    """A label for each bus, equal where closed branches connect them."""
+    return components(n_bus, branches.from_bus[branches.on], branches.to_bus[branches.on])
+
+
+def first_in_each(group: Ints, ranked: Ints) -> Ints:
+    """The first of the `ranked` items in each group that has any, in the order of the groups.
+
+    `group` labels all items. With islands as the groups, this chooses their slacks.
+    """
+    return ranked[np.unique(group[ranked], return_index=True)[1]]
 
 
 class Graph(NamedTuple):
@@ -17,7 +39,7 @@ class Graph(NamedTuple):
     branch: Ints
 
 
-def graph_of(net: Network, included: Bools) -> Graph:
+def graph_of(net: Equipment, included: Bools) -> Graph:
     closed = np.flatnonzero(included)
     f, t = net.branches.from_bus[closed], net.branches.to_bus[closed]
     near, far = np.append(f, t), np.append(t, f)
@@ -49,14 +71,14 @@ class Sides(NamedTuple):
         return np.asarray(before[self.first + self.size] > before[self.first])
 
 
-def sides_of(net: Network) -> Sides:
+def sides_of(net: Equipment) -> Sides:
     first, size = np.zeros((2, net.n_branch), np.int64)
     entered, *room = np.full((5, net.n_bus), -1)
     _mark_bridges(graph_of(net, net.branches.on), first, size, entered, *room)
     return Sides(np.argsort(entered), first, size)
 
 
-def bridges(net: Network) -> Bools:
+def bridges(net: Equipment) -> Bools:
     """(n_branch,): the branches whose opening splits an island in two."""
     return sides_of(net).size > 0
 

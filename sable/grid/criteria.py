@@ -1,4 +1,4 @@
-"""What counts as a violation."""
+"""What counts as solved, and what as a violation."""
 
 from typing import Any, NamedTuple
 
@@ -9,6 +9,8 @@ from sable.arrays import Bools, Floats
 from sable.errors import InputError
 from sable.grid.network import Network
 from sable.grid.tables import BusKind
+
+DEFAULT_TOL = 1e-8
 
 # A set point that lies exactly on its limit must not count, however it is rounded.
 MARGIN = 1e-6
@@ -52,6 +54,11 @@ class Criteria(NamedTuple):
         return bool(np.isfinite(self.vm_min).any() or np.isfinite(self.vm_max).any())
 
 
+def working_tolerance(net: Network, tol: float) -> float:
+    """`tol`, lowered to the grid's resolution unless the user asked for less than the default."""
+    return tol if tol > DEFAULT_TOL else min(tol, net.resolution)
+
+
 def watched_buses(net: Network) -> Bools:
     """(n_bus,): the buses that the user knows, and that are in service."""
     return np.asarray((net.bus_ids >= 0) & (net.buses.kind != BusKind.ISOLATED))
@@ -72,7 +79,8 @@ def criteria_of(
             raise InputError(
                 f"{name} are per unit, such as 0.95 and 1.05, not {low:g} and {high:g}"
             )
-    if (loading := real_number("max_loading", max_loading, least=0)) >= _SURELY_PERCENT:
+    loading = real_number("max_loading", max_loading, least=0)
+    if loading >= _SURELY_PERCENT:
         raise InputError(
             f"max_loading is a multiple of the rating, so for {loading:g} % give {loading / 100:g}"
         )

@@ -1,6 +1,7 @@
-"""Equipment that spans or adjusts rows of the three main tables, per unit and radians.
+"""The elements that the three main tables sum up or stand for, and the devices that adjust them.
 
 These tables say what could change. The grid as it stands is all in `buses`, `gens` and `branches`.
+All values are per unit and radians.
 """
 
 from dataclasses import dataclass
@@ -10,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from sable.arrays import Bools, Complexes, Floats, Ints
-from sable.grid.columns import Table, Texts, check_rows, optional
+from sable.grid.columns import Table, Texts, optional
 
 
 class Regulates(IntEnum):
@@ -131,7 +132,7 @@ class PartKind(IntEnum):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class BusParts(Table):
-    """The single loads and shunts whose sums are in `Buses`, if the source tells them apart."""
+    """The single loads and shunts whose sums are in `Buses`, where the source lists them."""
 
     bus: Ints
     kind: Ints = optional(PartKind.LOAD)
@@ -143,6 +144,78 @@ class BusParts(Table):
     name: Texts = optional("")
     switched_shunt: Ints = optional(-1)
     """Its row in `SwitchedShunts`, or -1."""
+    terms: Floats = optional(0.0, 3, 2)
+    """(n, 3, 2): a load's power that varies with 1, Vm and Vm², each for (P, Q); 0 for a shunt.
+    If this is left out, every load has a constant power."""
+    node: Ints = optional(-1)
+    """As `Generators.node`."""
+
+    def _derived(self, left_out: set[str]) -> dict[str, Any]:
+        if "terms" not in left_out:
+            return {}
+        power = np.where(self.kind == PartKind.LOAD, self.value, 0)
+        terms = np.zeros((self.n_rows, 3, 2))
+        terms[:, 0] = np.c_[power.real, power.imag]
+        return {"terms": terms}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Ties(Table):
+    """The closed connections without impedance, each of which joins two buses of the source.
+
+    Those buses are called nodes, and are numbered by their rows before any were joined. Branches,
+    generators, loads and shunts keep their nodes, so a tie knows what lies on each of its sides.
+    """
+
+    from_node: Ints
+    to_node: Ints
+    bus: Ints = optional(-1)
+    """The column of the bus that they became, which `assemble` fills in."""
+    branch: Ints = optional(-1)
+    """The open row of `Branches` that stands for it, or -1 if it has none."""
+    end_shunt: Complexes = optional(0j, 2)
+    """(n, 2): its whole admittance to ground at each end, which is part of `Buses.shunt`."""
+    rating: Floats = optional(0.0, 2)
+    """From here on, the columns are as in `Branches`."""
+    emergency_ratings: Floats = optional(0.0, 2)
+    rated_by_current: Bools = optional(False)
+    name: Texts = optional("")
+    text_id: Texts = optional("")
+    circuit: Texts = optional("")
+    bus_ids: Ints = optional(-1, 2)
+
+
+class LimitKind(IntEnum):
+    """What a limit bounds."""
+
+    ACTIVE_POWER = 0
+    APPARENT_POWER = 1
+    CURRENT = 2
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Limits(Table):
+    """Every limit of the branches, one by one, where a source may have more than A, B and C."""
+
+    branch: Ints
+    value: Floats = optional(np.inf)
+    kind: Ints = optional(LimitKind.APPARENT_POWER)
+    end: Ints = optional(-1)
+    """0 for the from end, 1 for the to end, and -1 for both."""
+    duration: Floats = optional(np.nan)
+    """For how many seconds a flow may stay up to it: infinite if for ever, and NaN if not said."""
+    rating_set: Ints = optional(0)
+    """The source's number for it, from 1 for rating A; 0 if it has none."""
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class SourceTable(Table):
+    """Where the elements of a pandapower or PyPSA table lie in the grid, in that table's order."""
+
+    index: Any
+    """pandapower's indices or PyPSA's names."""
+    row: Ints
+    """Each one's bus column, generator row or branch row. A second axis lists several."""
 
 
 DEVICE_TABLES: dict[str, type[Table]] = {
@@ -152,25 +225,7 @@ DEVICE_TABLES: dict[str, type[Table]] = {
     "shunt_steps": ShuntSteps,
     "dc_lines": DcLines,
     "bus_parts": BusParts,
+    "ties": Ties,
+    "limits": Limits,
 }
-"""By their names in `Network`."""
-
-_POINTERS = (  # table, column, the table that it points into, its lowest value
-    ("tap_changers", "branch", "branches", 0),
-    ("tap_changers", "regulated_bus", "buses", -1),
-    ("tap_steps", "changer", "tap_changers", 0),
-    ("switched_shunts", "bus", "buses", 0),
-    ("switched_shunts", "regulated_bus", "buses", -1),
-    ("shunt_steps", "shunt", "switched_shunts", 0),
-    ("dc_lines", "from_gen", "gens", 0),
-    ("dc_lines", "to_gen", "gens", 0),
-    ("bus_parts", "bus", "buses", 0),
-    ("bus_parts", "switched_shunt", "switched_shunts", -1),
-)
-
-
-def check_devices(net: Any) -> None:
-    """Refuse a device that names a row which the grid does not have."""
-    for table, column, target, lowest in _POINTERS:
-        rows = getattr(getattr(net, table), column)
-        check_rows(f"{table}.{column}", rows, getattr(net, target).n_rows, lowest)
+"""The tables that a grid may lack, by their names in `Equipment`."""

@@ -1,18 +1,27 @@
-"""`Network.edited`, and the warning for an edit that the grid's own rules undo."""
+"""Changed copies of a grid: other values in its columns, and added tap and shunt controls."""
 
 from collections.abc import Mapping
 from dataclasses import fields, replace
 from difflib import get_close_matches
-from typing import TYPE_CHECKING, Any
+from typing import Any, TypeVar
 
 import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import shortest_path
 
-from sable.errors import CaseWarning, InputError, some_of, warn
+from sable.arguments import one_of, whole_number
+from sable.arrays import Floats, Ints
+from sable.errors import CaseError, CaseWarning, InputError, some_of, warn
+from sable.grid.columns import stacked
+from sable.grid.devices import Regulates
+from sable.grid.equipment import Equipment
 from sable.grid.labels import check_plain
+from sable.grid.tables import Branches, lower_end
 
-if TYPE_CHECKING:
-    from sable.grid.network import Network
+_Grid = TypeVar("_Grid", bound=Equipment)
 
+_USUAL_TAPS = 0.9, 1.1
+_USUAL_POSITIONS = 33
 _TABLES = ("buses", "gens", "branches")
 _INPUTS = {"gs": "buses", "bs": "buses", "closed": "branches"}  # not columns, but they edit some
 _DERIVED = (  # the columns that `validation.settle` may overrule, and why it would
@@ -23,28 +32,36 @@ _DERIVED = (  # the columns that `validation.settle` may overrule, and why it wo
 )
 
 
-def edited(net: "Network", columns: Mapping[str, Any]) -> "Network":
+def edited(net: _Grid, columns: Mapping[str, Any]) -> _Grid:
     """As `Network.edited`."""
     edits: dict[str, dict[str, Any]] = {table: {} for table in _TABLES}
     for name, value in columns.items():
-        if name in _TABLES and not isinstance(value, Mapping):
+        is_table = name in _TABLES
+        if is_table and not isinstance(value, Mapping):
             raise InputError(f"{name} must be a dict of columns, not {type(value).__name__}")
-        for column, values in value.items() if name in _TABLES else [(name, value)]:
-            table = _table_of(net, column, (name,) if name in _TABLES else _TABLES)
+        for column, values in value.items() if is_table else [(name, value)]:
+            table = _table_of(net, column, (name,) if is_table else _TABLES)
             if column in edits[table]:
                 raise InputError(f"{column} is given twice")
             edits[table][column] = _checked(net, table, column, values)
     _merge_shunt(net, edits["buses"])
+    _split_ratings(net.branches, edits["branches"])
     closed = edits["branches"].pop("closed", None)
     if closed is not None and "on" in edits["branches"]:
         raise InputError("give either closed or the branches' on")
     tables = {name: replace(getattr(net, name), **edit) for name, edit in edits.items() if edit}
     if closed is not None:
         tables["branches"] = _scaled(tables.get("branches", net.branches), closed)
-    return replace(net, **tables)
+    result = replace(net, **tables)
+    _warn_of_idle_edits(net, tables, result)
+    return result
 
 
-def _table_of(net: "Network", column: str, tables: tuple[str, ...]) -> str:
+def _table_of(net: Equipment, column: str, tables: tuple[str, ...]) -> str:
+    if column in ("admittance", "source_admittance"):
+        raise InputError(
+            "a branch's admittance follows from its r, x, b, tap and shift; edit those"
+        )
     known = [(each.name, table) for table in tables for each in fields(getattr(net, table))]
     known += [(name, table) for name, table in _INPUTS.items() if table in tables]
     owners = [table for name, table in known if name == column]
@@ -57,7 +74,7 @@ def _table_of(net: "Network", column: str, tables: tuple[str, ...]) -> str:
     return owners[0]
 
 
-def _checked(net: "Network", table: str, name: str, value: Any) -> Any:
+def _checked(net: Equipment, table: str, name: str, value: Any) -> Any:
     check_plain(net, name, value)
     rows = getattr(net, table)
     old = np.zeros(rows.n_rows) if name in _INPUTS else getattr(rows, name)
@@ -92,14 +109,38 @@ def _check_range(name: str, values: Any, old: Any) -> None:
         raise InputError(f"{name}[{row}] is {values[row]:g}: {rule}")
 
 
-def _merge_shunt(net: "Network", edit: dict[str, Any]) -> None:
+def _merge_shunt(net: Equipment, edit: dict[str, Any]) -> None:
+    """Turn an edit of `gs` or `bs` into one of `shunt`."""
     if "gs" in edit or "bs" in edit:
         if "shunt" in edit:
             raise InputError("give either shunt, or gs and bs")
-        edit["shunt"] = edit.pop("gs", net.gs) + 1j * edit.pop("bs", net.bs)
+        old = net.buses.shunt
+        edit["shunt"] = edit.pop("gs", old.real) + 1j * edit.pop("bs", old.imag)
 
 
-def _scaled(branches: Any, closed: Any) -> Any:
+def _split_ratings(branches: Branches, edit: dict[str, Any]) -> None:
+    """Turn an edit of `ratings` into one of the columns that it follows from.
+
+    Where rating A changes, the ratings at the two ends keep their proportion.
+    """
+    if "ratings" not in edit:
+        return
+    ratings = edit.pop("ratings")
+    rating = edit.get("rating", branches.rating)
+    lower, wanted = lower_end(rating), ratings[:, 0]
+    same = np.isclose(wanted, branches.ratings[:, 0], rtol=0, atol=0, equal_nan=True)
+    same_ends = np.isclose(rating, branches.rating, rtol=0, atol=0, equal_nan=True).all(axis=1)
+    agree = np.isclose(lower, wanted, rtol=1e-9, atol=0, equal_nan=True)
+    for row in np.flatnonzero(~same & ~same_ends & ~agree)[:1]:
+        raise CaseError(f"branch {row + 1}: its `rating` contradicts rating A in its `ratings`")
+    is_rated = (lower > 0) & (lower < np.inf)
+    proportion = np.ones(rating.shape)
+    proportion[is_rated] = rating[is_rated] / lower[is_rated, None]
+    edit["rating"] = np.where((~same & same_ends)[:, None], wanted[:, None] * proportion, rating)
+    edit["emergency_ratings"] = ratings[:, 1:]
+
+
+def _scaled(branches: Branches, closed: Floats) -> Branches:
     """The branches with all their admittances multiplied by `closed`."""
     scale = np.where(closed > 0, closed, 1)
     series = {name: getattr(branches, name) / scale for name in ("r", "x", "asymmetry")}
@@ -108,12 +149,141 @@ def _scaled(branches: Any, closed: Any) -> Any:
     return replace(branches, on=closed > 0, **series, **shunts)
 
 
-def warn_of_idle_edits(before: "Network", asked: Mapping[str, Any], after: "Network") -> None:
+def _warn_of_idle_edits(before: Equipment, asked: Mapping[str, Any], after: Equipment) -> None:
     """Name the rows in which an edited value gave way to the one that was there."""
     for table, column, reason in _DERIVED:
-        old, new = (getattr(getattr(net, table), column) for net in (before, after))
-        if len(old) == len(new):
-            idle = np.flatnonzero((getattr(asked[table], column) != old) & (new == old))
-            if len(idle):
-                edit = f"{table}.{column}[{some_of(idle)}]"
-                warn(f"the edit of {edit} has no effect: {reason}", CaseWarning)
+        if table not in asked:
+            continue
+        old = getattr(getattr(before, table), column)
+        new = getattr(getattr(after, table), column)
+        idle = np.flatnonzero((getattr(asked[table], column) != old) & (new == old))
+        if len(idle):
+            edit = f"{table}.{column}[{some_of(idle)}]"
+            warn(f"the edit of {edit} has no effect: {reason}", CaseWarning)
+
+
+def with_tap_control(
+    net: _Grid,
+    branch: Any,
+    vm: Any,
+    pf: Any,
+    bus: Any,
+    limits: Any,
+    positions: Any,
+    continuous: bool,
+) -> _Grid:
+    row = whole_number("branch", branch, least=0, most=net.n_branch - 1)
+    if (vm is None) == (pf is None) or (pf is not None and bus is not None):
+        raise InputError("give either vm, perhaps with bus, or pf")
+    if pf is None:
+        column = net.branches.to_bus[row] if bus is None else _one_bus(net, bus)
+        control = {"regulates": Regulates.VOLTAGE, "band": _voltage_band(vm)}
+        control |= {"regulated_bus": column, "end": _nearer_end(net, row, column)}
+    else:
+        control = {"regulates": Regulates.ACTIVE_POWER, "band": _band("pf", pf), "end": 0}
+    name = "tap" if pf is None else "shift"
+    table = net.tap_changers
+    shift_span = abs(np.nan_to_num(np.diff(table.shift_range)[:, 0]))
+    tap_span = abs(np.nan_to_num(np.diff(table.tap_range)[:, 0]))
+    is_shifter = shift_span > tap_span
+    known = np.flatnonzero((table.branch == row) & (is_shifter == (name == "shift")))
+    if limits is not None or positions is not None or not len(known):
+        if limits is None and name == "shift":
+            raise InputError("a phase shifter needs limits: its lowest and highest shift")
+        span = _span(_USUAL_TAPS if limits is None else limits)
+        if name == "tap" and span[0] <= 0:
+            raise InputError(f"limits are ratios, so they must be positive, not {limits!r}")
+        if name == "shift" and abs(span).max() > np.pi:
+            raise InputError(f"limits={limits!r} look like degrees, but angles are in radians")
+        control |= {"branch": row, "tap_range": np.nan, "shift_range": np.nan}
+        control |= _even_steps(name, span, positions, getattr(net.branches, name)[row])
+    return _with_device(net, "tap_changers", "tap_steps", known, control, continuous)
+
+
+def with_shunt_control(
+    net: _Grid,
+    bus: Any,
+    vm: Any,
+    regulated_bus: Any,
+    limits: Any,
+    positions: Any,
+    continuous: bool,
+) -> _Grid:
+    column, table = _one_bus(net, bus), net.switched_shunts
+    remote = -1 if regulated_bus is None else _one_bus(net, regulated_bus)
+    control = {"regulates": Regulates.VOLTAGE, "band": _voltage_band(vm), "regulated_bus": remote}
+    known = np.flatnonzero(table.bus == column)
+    if limits is None and (positions is not None or not len(known)):
+        raise InputError("this shunt needs limits: the lowest and highest bs of its bus")
+    if limits is not None:
+        own = net.buses.shunt[column].imag - table.bs[known[1:]].sum()
+        control |= {"bus": column, "bs": own, "gs": 0.0, "gs_range": 0.0}
+        control |= _even_steps("bs", _span(limits), positions, own)
+    return _with_device(net, "switched_shunts", "shunt_steps", known, control, continuous)
+
+
+def _with_device(
+    net: _Grid, devices: str, steps: str, known: Ints, columns: dict[str, Any], continuous: bool
+) -> _Grid:
+    """Write these columns into the first `known` row of the table `devices`, or into a new one."""
+    table, listed = getattr(net, devices), getattr(net, steps)
+    columns |= {"enabled": True, "direction": 0}
+    columns["continuous"] = one_of("continuous", continuous, (False, True))
+    row = known[0] if len(known) else table.n_rows
+    if not len(known):
+        table = stacked(table, type(table)(np.zeros(1, np.int64)))
+    changed = {name: getattr(table, name).copy() for name in columns}
+    for name, value in columns.items():
+        changed[name][row] = value
+    if "position_range" in columns:  # The steps that it listed were for another range.
+        owner = listed.changer if steps == "tap_steps" else listed.shunt
+        listed = listed.take(owner != row)
+    tables: dict[str, Any] = {devices: replace(table, **changed), steps: listed}
+    return replace(net, **tables)
+
+
+def _even_steps(name: str, span: Floats, positions: Any, stored: float) -> dict[str, Any]:
+    count = _USUAL_POSITIONS if positions is None else whole_number("positions", positions, least=2)
+    position = (stored - span[0]) / (span[1] - span[0]) * (count - 1)
+    return {f"{name}_range": span, "position_range": (0, count - 1), "position": position}
+
+
+def _one_bus(net: Equipment, label: Any) -> int:
+    if np.ndim(label):
+        raise InputError(f"expected one bus, not {label!r}")
+    return int(net.bus_index(label))
+
+
+def _band(name: str, given: Any) -> Floats:
+    try:
+        low, high = band = np.broadcast_to(np.asarray(given, float), 2)
+    except (TypeError, ValueError):
+        low = high = np.nan
+    if not (low <= high and low < np.inf and high > -np.inf):
+        raise InputError(f"{name} must be one number or (lowest, highest), not {given!r}")
+    return band
+
+
+def _voltage_band(given: Any) -> Floats:
+    band = _band("vm", given)
+    if band[0] > 2 or band[1] <= 0:
+        raise InputError(f"vm must be in per unit, not {given!r}")
+    return band
+
+
+def _span(limits: Any) -> Floats:
+    span = _band("limits", limits)
+    if not 0 < span[1] - span[0] < np.inf:
+        raise InputError(f"limits must be two finite numbers that differ, not {limits!r}")
+    return span
+
+
+def _nearer_end(net: Equipment, row: int, column: int) -> int:
+    """0 if, without this branch, the bus is fewer branches from the from end; otherwise 1."""
+    branches = net.branches
+    ends = [branches.from_bus[row], branches.to_bus[row]]
+    others = branches.on & (np.arange(net.n_branch) != row)
+    edges = branches.from_bus[others], branches.to_bus[others]
+    graph = sp.csr_array((np.ones(others.sum()), edges), (net.n_bus, net.n_bus))
+    hops = shortest_path(graph, directed=False, unweighted=True, indices=column)[ends]
+    return int(hops[1] <= hops[0])

@@ -8,17 +8,11 @@ from typing import Any
 
 import numpy as np
 
+from sable.arrays import Ints
 from sable.forking import cached_property
-from sable.grid.name_columns import (
-    BRANCH_TABLES,
-    GENERATOR_TABLES,
-    Columns,
-    branch_bus_ids,
-    generator_bus_ids,
-    names_of,
-    pandapower_places,
-)
 from sable.grid.network import Network
+
+Columns = dict[str, list[Any]]
 
 _UUID_LENGTH = 32
 _MACHINE_ID_LENGTH = 2
@@ -83,12 +77,13 @@ class Names:
 
     def _branch_place(self, row: int, whole: bool = False) -> str:
         branches = self._net.branches
-        if known := self._pandapower_branches.get(row):
+        if known := self._source_branches.get(row):
             return " ".join(known.split()[: 2 if whole else None])  # the third word is the side
         if known := self._readable_id(branches, row):
             return known
         ends = own = branch_bus_ids(self._net, row)
-        if (group := branches.group[row]) >= 0:
+        group = branches.group[row]
+        if group >= 0:
             ends = branch_bus_ids(self._net, branches.group == group)
             ends = ends[ends >= 0]  # without the star point
         place = "-".join(map(str, ends))
@@ -100,7 +95,7 @@ class Names:
 
     def _generator_place(self, row: int) -> str:
         gens = self._net.gens
-        if known := self._pandapower_generators.get(row):
+        if known := self._source_generators.get(row):
             return known
         text_id = self._readable_id(gens, row)
         if len(text_id) > _MACHINE_ID_LENGTH:
@@ -110,7 +105,8 @@ class Names:
     def _ends(self, row: int) -> list[int]:
         """Those of a winding are its transformer's three buses, without the star point."""
         branches = self._net.branches
-        if (group := branches.group[row]) < 0:
+        group = branches.group[row]
+        if group < 0:
             return [branches.from_bus[row], branches.to_bus[row]]
         ends = np.c_[branches.from_bus, branches.to_bus][branches.group == group].ravel()
         return list(dict.fromkeys(ends[self._net.bus_ids[ends] >= 0].tolist()))
@@ -127,14 +123,62 @@ class Names:
         return {bus_id: column for column, bus_id in enumerate(self._net.bus_ids.tolist())}
 
     @cached_property
-    def _pandapower_branches(self) -> dict[int, str]:
-        return pandapower_places(self._net, BRANCH_TABLES)
+    def _source_branches(self) -> dict[int, str]:
+        return source_places(self._net, self._net.rules.branch_tables)
 
     @cached_property
-    def _pandapower_generators(self) -> dict[int, str]:
-        return pandapower_places(self._net, GENERATOR_TABLES)
+    def _source_generators(self) -> dict[int, str]:
+        return source_places(self._net, self._net.rules.generator_tables)
 
 
 def _titled(label: str, name: str, already_said: str) -> str:
     name = " ".join(name.split())  # fixed-width formats pad their names
     return f'{label} "{name}"' if name and name != " ".join(already_said.split()) else label
+
+
+def names_of(net: Network) -> dict[str, Columns]:
+    """For "bus", "generator" and "branch", only those columns that say something of this grid."""
+    buses, gens, branches = net.buses, net.gens, net.branches
+    bus = _given(name=buses.name, text_id=buses.text_id)
+    if net.area_names or len(np.unique(buses.area[buses.id >= 0])) > 1:
+        bus["area"] = buses.area.tolist()
+        bus |= _given(area_name=[net.area_names.get(area, "") for area in bus["area"]])
+    generator = _given(name=gens.name, text_id=gens.text_id)
+    if generator:
+        generator["bus"] = generator_bus_ids(net).tolist()
+    branch = _given(name=branches.name, text_id=branches.text_id, circuit=branches.circuit)
+    if branch:
+        branch["from_bus"], branch["to_bus"] = branch_bus_ids(net).T.tolist()
+    return {"bus": bus, "generator": generator, "branch": branch}
+
+
+def source_places(net: Network, tables: tuple[str, ...]) -> dict[int, str]:
+    """By row, the element of these tables of the source that it came from, as in "line 4"."""
+    places: dict[int, str] = {}
+    for name in set(tables) & set(net.elements):
+        table = net.elements[name]
+        for index, rows in zip(table.index.tolist(), table.row.tolist(), strict=True):
+            if name == "trafo3w":
+                sides = zip(rows, ("hv", "mv", "lv"), strict=True)
+                places |= {row: f"{name} {index} {side}" for row, side in sides}
+            else:
+                places[rows] = f"{name} {index}"
+    return places
+
+
+def generator_bus_ids(net: Network, rows: Any = slice(None)) -> Ints:
+    """The numbers that the source gives, which differ from `bus_ids` where buses were joined."""
+    own = net.gens.bus_id[rows]
+    return np.asarray(np.where(own >= 0, own, net.bus_ids[net.gens.bus[rows]]))
+
+
+def branch_bus_ids(net: Network, rows: Any = slice(None)) -> Ints:
+    """The same for the from and to ends, on the last axis."""
+    branches = net.branches
+    ends = np.stack([branches.from_bus[rows], branches.to_bus[rows]], -1)
+    own = branches.bus_ids[rows]
+    return np.asarray(np.where(own >= 0, own, net.bus_ids[ends]))
+
+
+def _given(**columns: Any) -> Columns:
+    return {name: list(texts) for name, texts in columns.items() if any(texts)}

@@ -1,15 +1,18 @@
 """A grid's three tables, per unit and radians, in the row order of the source."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from enum import IntEnum
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from sable.arrays import Bools, Complexes, Floats, Ints
 from sable.grid.columns import Table, Texts, optional
-from sable.grid.pi_model import reconcile_admittance
-from sable.grid.ratings import reconcile_ratings
+
+RATINGS = ("A", "B", "C")
+
+_ROUNDING = 1e-14  # as a share of a branch's largest admittance
 
 
 class BusKind(IntEnum):
@@ -113,6 +116,8 @@ class Generators(Table):
     keeps_set_points: Bools | None = None
     """Where an optimal power flow must leave `vg` alone, and but for a slack `pg`, if the source
     says. Such a source's generators that do not regulate are held by their limits instead."""
+    node: Ints = optional(-1)
+    """Where its bus was joined from several, the one that it is on, as in `Ties`; otherwise -1."""
 
     @property
     def can_be_slack(self) -> Bools:
@@ -134,14 +139,13 @@ class Generators(Table):
 class Branches(Table):
     """One row for each line or transformer: a π section behind an ideal transformer.
 
-    Give `admittance` or the parameters from `r` on, and `rating` or `ratings`. The other is worked
-    out, and follows an edit by `dataclasses.replace`.
+    `admittance` and `ratings` follow from the other columns, and cannot be given.
     """
 
     from_bus: Ints
     to_bus: Ints
     on: Bools
-    admittance: Complexes = optional(0j, 4)
+    admittance: Complexes = field(init=False)
     """(n_branch, 4): y_ff, y_ft, y_tf, y_tt, so that I_from = y_ff V_from + y_ft V_to.
     It is zero for an open branch, whose parameters are kept."""
     shift: Floats = optional(0.0)
@@ -167,7 +171,7 @@ class Branches(Table):
     """Admittance to ground at the from bus itself, which the tap does not scale."""
     asymmetry: Complexes = optional(0j)
     """What the series impedance has beyond r + jx when seen from the to end."""
-    ratings: Floats = optional(0.0, 3)
+    ratings: Floats = field(init=False)
     """(n_branch, 3): ratings A, B and C, at the end with the lower `rating`; 0 means none."""
     name: Texts = optional("")
     text_id: Texts = optional("")
@@ -181,10 +185,79 @@ class Branches(Table):
     """The multiple of its rating that the source allows, if it says."""
     bus_ids: Ints = optional(-1, 2)
     """(n_branch, 2): as `Generators.bus_id`, for the from and to ends."""
+    nodes: Ints = optional(-1, 2)
+    """(n_branch, 2): as `Generators.node`, for the from and to ends."""
+    emergency_ratings: Floats = optional(0.0, 2)
+    """(n_branch, 2): ratings B and C."""
+    source_admittance: Complexes | None = None
+    """`admittance` as the source's own tool worked it out. A row counts only while it differs by no
+    more than rounding from what the parameters give."""
 
-    def _reconciled(self, given: set[str], previous: Any) -> dict[str, Any]:
-        columns = reconcile_admittance(self, given, previous)
-        if "kind" not in given:
-            transforms = (columns["tap"] != 1) | (self.shift != 0)
+    def _derived(self, left_out: set[str]) -> dict[str, Any]:
+        ratings = np.c_[lower_end(self.rating), self.emergency_ratings]
+        columns: dict[str, Any] = {"admittance": self._admittance(), "ratings": ratings}
+        if self.source_admittance is not None:
+            columns["source_admittance"] = columns["admittance"]  # One array serves as both.
+        if "kind" in left_out:
+            transforms = (self.tap != 1) | (self.shift != 0)
             columns["kind"] = np.where(transforms, BranchKind.TRANSFORMER, BranchKind.LINE)
-        return columns | reconcile_ratings(self, given, previous)
+        return columns
+
+    @np.errstate(all="ignore")  # `Network` names the closed branches that are not finite.
+    def _admittance(self) -> Complexes:
+        """This is `physics.pi_model` in complex numbers.
+
+        Stored runs know their grid by a hash of the result, so its rounding must stay as it is.
+        """
+        impedance = self.r + 1j * self.x
+        forward = 1 / impedance
+        backward = 1 / (impedance + self.asymmetry)
+        at_from, at_to = 0.5 * (self.g + 1j * self.b) + self.end_shunt.T
+        ratio = self.tap * np.exp(1j * self.shift)
+        y_ff = (forward + at_from) / self.tap**2 + self.magnetising
+        y = np.stack([y_ff, -forward / ratio.conj(), -backward / ratio, backward + at_to], axis=1)
+        if self.source_admittance is not None:
+            difference = abs(self.source_admittance - y).max(axis=1)
+            agrees = difference < _ROUNDING * abs(self.source_admittance).max(axis=1)
+            y[agrees] = self.source_admittance[agrees]
+        y[~self.on.astype(bool)] = 0
+        return np.asarray(y, complex)
+
+    def columns(self) -> dict[str, Any]:
+        """Without the two whose values are in `ratings` and `admittance`."""
+        columns = super().columns()
+        del columns["emergency_ratings"]
+        columns.pop("source_admittance", None)
+        return columns
+
+    @classmethod
+    def from_columns(cls, columns: Mapping[str, Any]) -> Self:
+        given = dict(columns)
+        given["source_admittance"] = given.pop("admittance", None)
+        if "ratings" in given:
+            given["emergency_ratings"] = given.pop("ratings")[:, 1:]
+        return cls(**given)
+
+
+def lower_end(rating: Floats) -> Floats:
+    """(n,): the lower of each branch's (n, 2) ratings, or the only one that it has."""
+    first, second = rating.T
+    has_both = (first > 0) & (second > 0)
+    return np.where(has_both, np.minimum(first, second), np.maximum(first, second))
+
+
+def _accepting_old_keywords(init: Any) -> Any:  # FORWARD: admittance= and ratings= will go
+    def accepting(
+        self: Any, *args: Any, admittance: Any = None, ratings: Any = None, **kw: Any
+    ) -> None:
+        if admittance is not None:
+            kw["source_admittance"] = admittance
+        if ratings is not None:
+            kw["emergency_ratings"] = ratings[:, 1:]
+            kw.setdefault("rating", ratings[:, [0, 0]])
+        init(self, *args, **kw)
+
+    return accepting
+
+
+Branches.__init__ = _accepting_old_keywords(Branches.__init__)  # type: ignore[method-assign]

@@ -6,29 +6,25 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
-from scipy.sparse.csgraph import connected_components
 
 from sable.arrays import Bools, Ints
 from sable.errors import CaseError, CaseWarning, some_of, warn
 from sable.grid.columns import check_rows
+from sable.grid.connectivity import islands  # FORWARD
+from sable.grid.equipment import POINTERS, Equipment
 from sable.grid.tables import Branches, Buses, BusKind, Generators
 from sable.physics import LEAST_IMPEDANCE
 
 
-def islands(n_bus: int, branches: Branches) -> Ints:
-    """A label for each bus, equal where closed branches connect them."""
-    ends = branches.from_bus[branches.on], branches.to_bus[branches.on]
-    graph = sp.coo_array((np.ones(len(ends[0])), ends), shape=(n_bus, n_bus))
-    return np.asarray(connected_components(graph, directed=False)[1])
-
-
-def settle(
-    buses: Buses, gens: Generators, branches: Branches
-) -> tuple[Buses, Generators, Branches]:
+def settle(equipment: Equipment) -> tuple[Buses, Generators, Branches]:
     """Apply MATPOWER's rules, so that `kind`, `on` and `regulates` say what really happens."""
+    if not 0 < equipment.base_mva < np.inf:
+        raise CaseError(f"baseMVA must be a positive number, not {equipment.base_mva}")
+    buses, gens, branches = equipment.buses, equipment.gens, equipment.branches
     _check_labels(buses)
-    check_rows("gens.regulated_bus", gens.regulated_bus, len(buses.id), lowest=-1)
+    for table, column, target, lowest in POINTERS:
+        rows = getattr(getattr(equipment, table), column)
+        check_rows(f"{table}.{column}", rows, getattr(equipment, target).n_rows, lowest)
     alive = buses.kind != BusKind.ISOLATED
     closed = branches.on & alive[branches.from_bus] & alive[branches.to_bus]
     if (closed != branches.on).any():
@@ -51,7 +47,8 @@ def _check_labels(buses: Buses) -> None:
     if (counts > 1).any():
         raise CaseError(f"bus {some_of(labels[counts > 1])} appears more than once")
     texts = Counter(buses.text_id[buses.text_id != ""].tolist())
-    if repeated := [repr(text) for text, count in texts.items() if count > 1]:
+    repeated = [repr(text) for text, count in texts.items() if count > 1]
+    if repeated:
         raise CaseError(f"bus {some_of(repeated)} appears more than once")
     for row in np.flatnonzero(~np.isin(buses.kind, list(BusKind)))[:1]:
         raise CaseError(f"bus {buses.id[row]} has type {buses.kind[row]}; expected 1, 2, 3 or 4")
@@ -150,7 +147,8 @@ def _warn_of_differing_set_points(buses: Buses, gens: Generators) -> None:
     ):
         one_of_them = np.zeros(len(buses.id))
         one_of_them[bus] = values
-        if len(differing := np.unique(bus[values != one_of_them[bus]])):
+        differing = np.unique(bus[values != one_of_them[bus]])
+        if len(differing):
             warn(
                 f"the generators {relation} bus {some_of(buses.id[differing])} differ in {what}; "
                 "the last running one sets the voltage",

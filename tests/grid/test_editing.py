@@ -1,7 +1,8 @@
 """A grid keeps its parameters, and every edit of it either takes effect or says why not."""
 
 import pickle
-from dataclasses import fields, replace
+from copy import deepcopy
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -9,7 +10,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import sable
 from sable.grid.devices import TapChangers
-from sable.grid.tables import Branches
 from tests.reading.samples import demo_dict
 
 IN_MATPOWER = {  # table, column, and the factor from Sable's units
@@ -22,7 +22,6 @@ IN_MATPOWER = {  # table, column, and the factor from Sable's units
     "bs": ("bus", 5, 100),
     "pd": ("bus", 2, 100),
 }
-RELEASED = [column.name for column in fields(Branches)][:9]
 
 
 @pytest.fixture(scope="module")
@@ -87,29 +86,25 @@ def test_closed_scales_the_whole_branch(uneven):
     assert_allclose(uneven.edited(closed=share).branches.admittance, expected, rtol=1e-13)
 
 
-def test_a_table_made_of_admittances_finds_its_parameters(net, uneven):
-    def as_released(grid):
-        return Branches(*(getattr(grid.branches, name) for name in RELEASED))
-
-    for name in ("r", "x", "b", "g", "tap", "end_shunt", "asymmetry"):
-        assert_allclose(getattr(as_released(net), name), getattr(net.branches, name), atol=1e-13)
-    from_parameters = replace(as_released(uneven), admittance=None)
-    assert_allclose(from_parameters.admittance, uneven.branches.admittance, rtol=1e-12)
-
-
-def test_the_parameters_follow_an_edited_admittance(net):
-    doubled = replace(net.branches, admittance=2 * net.branches.admittance)
-    assert_allclose(
-        [doubled.x, doubled.b, doubled.tap], [net.x / 2, 2 * net.b, net.tap], atol=1e-13
-    )
-    with pytest.raises(sable.CaseError, match="branch 1: its admittance contradicts"):
-        replace(net.branches, admittance=2 * net.branches.admittance, x=3 * net.x)
+def test_a_source_keeps_its_own_rounding_until_a_branch_is_edited(net):
+    own = net.branches.admittance * (1 + 2e-15)
+    assert (own != net.branches.admittance).any(axis=1).all()
+    rounded = replace(net, branches=replace(net.branches, source_admittance=own))
+    x = np.where(np.arange(net.n_branch) == 3, net.x * (1 + 1e-10), net.x)
+    own[3] = net.edited(x=x).branches.admittance[3]
+    assert_array_equal(rounded.edited(x=x).branches.admittance, own)
 
 
-def test_a_row_can_be_added_through_the_released_columns_alone(net):
-    rows = [*range(net.n_branch), 0]
-    longer = replace(net.branches, **{name: getattr(net.branches, name)[rows] for name in RELEASED})
-    assert_allclose(replace(net, branches=longer).x, net.x[rows])
+@pytest.mark.parametrize("name", ["admittance", "ratings"])
+def test_a_derived_column_cannot_be_replaced(net, name):
+    with pytest.raises((TypeError, ValueError), match=name):
+        replace(net.branches, **{name: 2 * getattr(net.branches, name)})
+
+
+def test_a_copy_is_as_read_only_as_the_grid(net):
+    for copy in (pickle.loads(pickle.dumps(net, protocol=4)), deepcopy(net)):
+        assert not copy.pd.flags.writeable
+        assert not copy.branches.admittance.flags.writeable
 
 
 def test_both_forms_of_a_rating_follow_an_edit(net):
@@ -135,6 +130,8 @@ def test_an_edit_that_the_rules_undo_is_named(net):
         ({"x": [0.1, 0.2]}, r"shape \(17,\), not \(2,\)"),
         ({"x": 0.1j}, "float64"),
         ({"x": "high"}, "numbers"),
+        ({"admittance": 1j}, "follows from its r, x"),
+        ({"rating": 2.0, "ratings": 3.0}, "branch 1: its `rating` contradicts"),
         ({"tap": 0}, "positive"),
         ({"shift": 30}, "degrees"),
         ({"closed": 2}, "from 0 to 1"),

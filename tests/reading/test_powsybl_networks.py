@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 import sable
 from sable.grid.devices import Regulates
-from sable.grid.stored_state import scheduled_part, stored_mismatch
+from sable.grid.estimates import scheduled_part, stored_mismatch
 from sable.grid.tables import BranchKind, BusKind, GeneratorKind
 from tests.reading import iidm, openloadflow
 from tests.reading.iidm import at, between

@@ -12,7 +12,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import sable
-from sable.formats.psse.tokens import LineReader, _plain_fields
+from sable.formats.psse.raw import LineReader, _plain_fields
 from tests.reading.psse import ORDER, RING, raw, read, region, region_rawx, ring, samples
 from tests.reading.samples import assert_same_grid, load_content
 

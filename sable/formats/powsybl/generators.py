@@ -1,21 +1,25 @@
-"""Units as our generators: which bus each holds, at what voltage, and with what share."""
+"""Units as our generators: which bus each holds, at what voltage and share, and the slacks."""
 
 import numpy as np
+import pandas as pd
 
 from sable.arrays import Ints
+from sable.errors import CaseError
 from sable.formats.powsybl.nodes import Nodes
 from sable.formats.powsybl.source import BASE_MVA, Frame, Source, warn_of
 from sable.formats.powsybl.units import OWN_BUS
-from sable.grid.tables import Generators
+from sable.grid.connectivity import first_in_each
+from sable.grid.tables import GeneratorKind, Generators
 
 _PLAUSIBLE_Q_RANGE = (1, 10_000)  # Mvar, as in OpenLoadFlow
 _POWERS = ("pg", "qg", "pg_min", "pg_max", "qg_min", "qg_max")
 
 
 def place(units: Frame, nodes: Nodes, island: Ints) -> Frame:
-    """Add the columns `bus` and `held`, and the set point `vg` of the held bus."""
-    bus = nodes.column(units["node"])
-    held = np.where(units["regulated"] == OWN_BUS, bus, nodes.column_in_view(units["regulated"]))
+    """Add each unit's own `row`, its leader `bus`, and the bus `held` at the set point `vg`."""
+    row = nodes.row(units["node"])
+    bus = nodes.leader[row]
+    held = np.where(units["regulated"] == OWN_BUS, bus, nodes.leader_in_view(units["regulated"]))
     out_of_reach = (held < 0) | (island[held] != island[bus])
     warn_of(
         units.index[out_of_reach & units["on"] & units["regulates"]],
@@ -23,6 +27,7 @@ def place(units: Frame, nodes: Nodes, island: Ints) -> Frame:
     )
     vg = np.where(out_of_reach, np.nan, units["target_kv"] / nodes.kv[held])
     return units.assign(
+        row=row,
         bus=bus,
         held=np.where(out_of_reach, bus, held),
         vg=np.where(vg > 0, vg, np.nan),
@@ -30,10 +35,65 @@ def place(units: Frame, nodes: Nodes, island: Ints) -> Frame:
     )
 
 
+def choose_slacks(source: Source, units: Frame, nodes: Nodes, island: Ints) -> tuple[Frame, Ints]:
+    """The units, with one that can be the slack at each, and the slacks' buses.
+
+    The slack terminal comes first, then the reference priorities, then the largest plant.
+    """
+    running = units[units["on"].astype(bool)]
+    terminals = nodes.leader_in_view(source.extension("slackTerminal")["bus_id"])
+    priority = source.extension("referencePriorities")["priority"].reindex(running.index)
+    references = running.loc[priority[priority > 0].sort_values(kind="stable").index]
+    named = np.concatenate([terminals[terminals >= 0], references["bus"].to_numpy(np.int64)])
+
+    able = running[running["regulates"] & (running["kind"] != GeneratorKind.SVC)]
+    able = able.assign(
+        remote=able["held"] != able["bus"], is_dc=able["kind"] == GeneratorKind.DC_TERMINAL
+    )
+    ranked = able.sort_values(
+        ["is_dc", "remote", "pg_max", "pg"], ascending=[True, True, False, False]
+    )
+    candidates = np.append(named, ranked["bus"].to_numpy(np.int64))
+    if len(candidates) == 0:
+        raise CaseError("the network names no slack, and no running generator regulates a voltage")
+    slacks = first_in_each(island, candidates)
+    warn_of(
+        nodes.names(slacks[~np.isin(slacks, named)]),
+        "the network names no slack for the island of bus {}, so its largest plant there is one",
+    )
+    units = units.assign(balances=False)
+    regulating = running["bus"][running["regulates"]].to_numpy(np.int64)
+    for bus in np.setdiff1d(slacks, regulating):
+        units, unit = _slack_unit(units, references[references["bus"] == bus].index, bus, nodes)
+        has_set_point = units.at[unit, "held"] == bus and units.at[unit, "vg"] > 0
+        # CGMES files leave their reference machine's control off, and mean it to be on.
+        if (unit in references.index and has_set_point) or island[bus] not in island[regulating]:
+            choices = units.at[unit, "vg"] if has_set_point else 0, nodes.vm[bus], 1
+            vg = next(each for each in choices if each > 0)
+            units.loc[unit, ["vg", "held", "regulates"]] = vg, bus, True
+            warn_of([unit], f"the slack {{}} has no voltage control on; it now holds {vg:.4g} pu")
+        else:
+            units.at[unit, "balances"] = True
+    return units, slacks
+
+
+def _slack_unit(units: Frame, references: Frame, bus: int, nodes: Nodes) -> tuple[Frame, str]:
+    """The units, and the one that is to be this bus's slack. A bus without a generator gets one."""
+    here = units[units["on"] & (units["bus"] == bus) & (units["kind"] == GeneratorKind.GENERATOR)]
+    if len(here):
+        return units, (references if len(references) else here.index)[0]
+    name = f"{nodes.names([bus])[0]} slack"
+    row = {"name": "", "kind": GeneratorKind.EQUIVALENT, "vg": np.nan}
+    row |= dict.fromkeys(("row", "bus", "held"), bus)
+    row |= {"on": True, "regulates": False, "balances": False, "qg_min": -np.inf, "qg_max": np.inf}
+    added = pd.DataFrame(row | dict.fromkeys(("pg", "qg", "pg_min", "pg_max"), 0.0), [name])
+    return pd.concat([units, added]) if len(units) else added.assign(q_range=np.nan), name
+
+
 def make_generators(source: Source, units: Frame) -> Generators:
     units = _without_contradictions(units)
     return Generators(
-        bus=units["bus"].to_numpy(np.int64),
+        bus=units["row"].to_numpy(np.int64),
         on=units["on"].to_numpy(bool),
         regulates=units["regulates"].to_numpy(bool),
         vg=units["vg"].fillna(1).to_numpy(float),

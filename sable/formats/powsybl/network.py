@@ -1,100 +1,129 @@
-"""Assemble a `Network` from a pypowsybl network."""
+"""Turn a pypowsybl network into equipment, assemble that, and hold what Sable does not model."""
 
+import contextlib
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from pypowsybl import PyPowsyblError
 
-from sable.arrays import Complexes, Floats
 from sable.errors import CaseError
-from sable.formats.powsybl.branches import joined_shunts, make_branches
-from sable.formats.powsybl.dc import dc_line_table
-from sable.formats.powsybl.generators import make_generators, place
-from sable.formats.powsybl.loads import read_loads
+from sable.formats.held import HeldDevice, check_solution, stand_ins
+from sable.formats.powsybl.branches import make_branches, make_ties, read_limits, read_sections
+from sable.formats.powsybl.bus_parts import read_loads, read_shunts
+from sable.formats.powsybl.generators import choose_slacks, make_generators, place
 from sable.formats.powsybl.nodes import Nodes
-from sable.formats.powsybl.sections import read_sections
-from sable.formats.powsybl.shunts import read_shunts
-from sable.formats.powsybl.slacks import bus_kinds, choose_slacks
-from sable.formats.powsybl.source import BASE_MVA, Source
+from sable.formats.powsybl.source import BASE_MVA, Source, warn_of
 from sable.formats.powsybl.taps import read_taps
-from sable.formats.powsybl.units import read_units
-from sable.formats.powsybl.unmodelled import with_unmodelled_devices
+from sable.formats.powsybl.units import dc_line_table, emulated_ac_lines, read_units
+from sable.grid.assemble import assemble
+from sable.grid.columns import stacked
+from sable.grid.connectivity import components
+from sable.grid.equipment import Equipment
+from sable.grid.estimates import stored_mismatch
 from sable.grid.network import Network
-from sable.grid.tables import Branches, Buses, BusKind
-from sable.grid.validation import islands
+from sable.grid.tables import BusKind
 
-_SWEEPS = 8  # of Gauss-Seidel, for buses that each hang on a few stiff branches
+_CONVERTERS = ("LINE_COMMUTATED_CONVERTER", "VOLTAGE_SOURCE_CONVERTER")
+_UNIT_TABLES = ("generators", "batteries", "static_var_compensators", "vsc_converter_stations")
 
 
 def from_network(network: Any, name: str = "") -> Network:
     """Its working variant as it stands, with taps and shunts at their set positions."""
     per_unit, network.per_unit = network.per_unit, False  # only how its tables are shown
     try:
-        return _assemble(Source(network), name or network.name or network.id)
+        return _read(Source(network), name or network.name or network.id)
     except PyPowsyblError as error:
         raise CaseError(f"pypowsybl cannot give the network's tables: {error}") from error
     finally:
         network.per_unit = per_unit
 
 
-def _assemble(source: Source, name: str) -> Network:
+def _read(source: Source, name: str) -> Network:
     source.require_set_points()
     sections, added_nodes = read_sections(source)
-    nodes = Nodes(source, added_nodes, joined=sections[sections["joins"]])
-    branches = make_branches(source, sections, nodes)
-    island = islands(len(nodes), branches)
+    nodes = Nodes(source, added_nodes, ties=sections[sections["joins"]])
+    limits = read_limits(source, sections)
+    branches = make_branches(source, sections, nodes, limits)
     loads = read_loads(source, nodes)
-    shunt, switched_shunts = read_shunts(source, nodes)
-    units, slacks = choose_slacks(source, place(read_units(source), nodes, island), nodes, island)
-    kind = bus_kinds(units, slacks, island, abs(loads["pd"]) + abs(loads["qd"]), nodes)
-    vm, va = _stored_voltages(nodes, branches, loads["pd"] + 1j * loads["qd"])
-    unknown = np.where(kind == BusKind.ISOLATED, np.nan, 1.0)
-    buses = Buses(
-        id=nodes.labels(),
-        kind=kind,
-        shunt=shunt + joined_shunts(sections, nodes),
-        vm=np.where(np.isnan(vm), unknown, vm),
-        va=np.where(np.isnan(va), 0 * unknown, va),
-        vm_min=nodes.buses["vm_min"].fillna(0).to_numpy(float),
-        vm_max=nodes.buses["vm_max"].fillna(np.inf).to_numpy(float),
-        base_kv=nodes.kv,
-        name=nodes.buses["name"],
-        text_id=nodes.buses.index,
-        area=nodes.buses["area"].fillna(0),
-        **loads,
-    )
-    net = Network(
+    shunts, switched_shunts, shunt_steps = read_shunts(source, nodes)
+
+    ends = nodes.leader[np.stack([branches.from_bus, branches.to_bus])[:, branches.on]]
+    island = components(len(nodes), *ends)
+    units = place(read_units(source), nodes, island)
+    units, slacks = choose_slacks(source, units, nodes, island)
+    equipment = Equipment(
         name,
         BASE_MVA,
-        buses,
+        nodes.buses(slacks),
         make_generators(source, units),
         branches,
         aliases=nodes.aliases(),
         source_format="powsybl",
         area_names=nodes.area_names,
+        switched_shunts=switched_shunts,
+        shunt_steps=shunt_steps,
         dc_lines=dc_line_table(source, units),
+        bus_parts=stacked(loads, shunts),
+        ties=make_ties(branches),
+        limits=limits,
         **read_taps(source, sections, branches, nodes),
-        **switched_shunts,
     )
-    return with_unmodelled_devices(net, source, nodes)
+    return _with_unmodelled_devices(assemble(equipment), source, nodes)
 
 
-def _stored_voltages(nodes: Nodes, branches: Branches, load: Complexes) -> tuple[Floats, Floats]:
-    """NaN where there is none. An added bus without one gets that which balances it."""
-    vm, va = (nodes.buses[name].to_numpy(float) for name in ("vm", "va"))
-    voltage = np.where(vm > 0, vm * np.exp(1j * va), np.nan)
-    wanted = nodes.buses["added"].to_numpy(bool) & np.isnan(voltage)
-    y_ff, y_ft, y_tf, y_tt = branches.admittance[branches.on].T
-    ends = np.stack([branches.from_bus[branches.on], branches.to_bus[branches.on]])
-    near, far = ends.ravel(), ends[::-1].ravel()
-    own, mutual = np.append(y_ff, y_tt), np.append(y_ft, y_tf)
-    for _ in range(_SWEEPS):
-        known = ~np.isnan(voltage[far])
-        with np.errstate(invalid="ignore", divide="ignore"):
-            current = np.nan_to_num(np.conj(load / voltage))
-        admittance = np.zeros(len(nodes), complex)
-        np.add.at(current, near[known], (mutual * voltage[far])[known])
-        np.add.at(admittance, near[known], own[known])
-        ready = wanted & (admittance != 0)
-        voltage[ready] = -current[ready] / admittance[ready]
-    return np.where(wanted, abs(voltage), vm), np.where(wanted, np.angle(voltage), va)
+def _with_unmodelled_devices(net: Network, source: Source, nodes: Nodes) -> Network:
+    """Hold DC grids and AC emulation at their stored power, or refuse them by name."""
+    _warn_of_what_is_left_out(source)
+
+    def connected(kind: str, terminals: dict[str, Any]) -> list[HeldDevice]:
+        """`terminals` has the ids of each device's buses in the bus view."""
+        devices = []
+        for name, bus_ids in terminals.items():
+            rows = nodes.row_in_view(bus_ids)
+            columns = net.bus_index(nodes.labels()[rows[rows >= 0]])
+            columns = columns[net.buses.kind[columns] != BusKind.ISOLATED]
+            if len(columns):
+                where = f"at bus {' and '.join(net.buses.text_id[columns])}"
+                devices.append(
+                    HeldDevice(f"{kind} {name!r}", where, columns.tolist(), passive=True)
+                )
+        return devices
+
+    kinds = source.network.get_identifiables()["type"]
+    names = kinds.index[kinds.isin(_CONVERTERS)]
+    terminals = {name: source["terminals"].loc[[name], "bus_id"] for name in names}
+    converters = connected("DC grid's converter", terminals)
+    if converters:
+        net = net.with_gens(stand_ins(_as_solved(net, source), converters))
+
+    lines = emulated_ac_lines(source)
+    terminals = {name: ends for name, *ends in lines[["bus1", "bus2"]].itertuples()}
+    emulating = connected("AC emulation of DC line", terminals)
+    if emulating:
+        solved_net = _as_solved(net, source)
+        check_solution(solved_net, emulating, stored_mismatch(solved_net))
+        warn_of(
+            lines.index,
+            "Sable does not model the AC emulation of DC line {}, and holds it at the power that "
+            "the stored voltages imply",
+        )
+    return net
+
+
+def _as_solved(net: Network, source: Source) -> Network:
+    """With the units' stored outputs, which a distributed slack has moved from their schedules."""
+    pg, qg = net.gens.pg.copy(), net.gens.qg.copy()
+    for table in _UNIT_TABLES:
+        drawn = source[table][["p", "q"]].reindex(net.gens.text_id).to_numpy(float).T / BASE_MVA
+        for values, stored in zip((pg, qg), drawn, strict=True):
+            np.copyto(values, -stored, where=np.isfinite(stored))
+    return replace(net, gens=replace(net.gens, pg=pg, qg=qg))
+
+
+def _warn_of_what_is_left_out(source: Source) -> None:
+    grounds = source["grounds"]
+    warn_of(grounds.index[grounds["bus_id"] != ""], "the connected ground {} is left out")
+    with contextlib.suppress(PyPowsyblError):  # which is how it says that there are none
+        zones = source.network.get_extensions("secondaryVoltageControl", "zones")
+        warn_of(zones.index, "the secondary voltage control of zone {} is left out")

@@ -1,7 +1,8 @@
-"""From IIDM's nodes to our buses.
+"""From IIDM's nodes to the buses of our `Equipment`.
 
 A node is a bus of the bus-breaker view, whose id outlasts switching, or a point that we add: a
-transformer's star, a boundary or a line's open end. Nodes with no impedance between are one bus.
+transformer's star, a boundary or a line's open end. Nodes that closed switches connect are one
+bus, as in IIDM's bus view.
 """
 
 from collections.abc import Sequence
@@ -9,22 +10,26 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import scipy.sparse as sp
-from scipy.sparse.csgraph import connected_components
 
 from sable.arrays import Floats, Ints
 from sable.errors import CaseError
 from sable.formats.powsybl import CGMES_ADVICE
 from sable.formats.powsybl.source import Frame, Source, limit, names, quoted
+from sable.grid.assemble import leading_buses
+from sable.grid.tables import Buses, BusKind
 
 
 class Nodes:
-    """`buses` has a row for each bus. The source's own come first, named after their first node."""
+    """The source's own buses come first, each named after its first node.
 
-    def __init__(self, source: Source, added: Frame, joined: Frame) -> None:
+    Lines without impedance join some of them later. The first of those is their leader, and
+    stands for them all wherever a voltage is held or measured.
+    """
+
+    def __init__(self, source: Source, added: Frame, ties: Frame) -> None:
         """`added` has each added node's `kv`, `name`, `vm` and `va`, and the node it lies `beside`.
 
-        `joined` has the pairs `node1` and `node2` that a line without impedance connects.
+        `ties` has the pairs `node1` and `node2` that a line without impedance connects.
         """
         own = _own_nodes(source)
         if own.empty:
@@ -35,40 +40,72 @@ class Nodes:
         nodes = pd.concat([own.assign(added=False), added.assign(added=True)])
         if nodes.index.has_duplicates:
             raise CaseError(f"bus {quoted(nodes.index[nodes.index.duplicated()])} appears twice")
-        self._nodes = nodes.assign(column=_columns(nodes, joined))
-        self.buses = self._nodes.drop_duplicates("column")
+        self._nodes = nodes.assign(row=_bus_rows(nodes))
+        self._buses = self._nodes.drop_duplicates("row")
         in_view = self._nodes[self._nodes["view"] != ""].drop_duplicates("view")
-        self._by_view = pd.Series(in_view["column"].to_numpy(), in_view["view"].to_numpy())
+        self._by_view = pd.Series(in_view["row"].to_numpy(), in_view["view"].to_numpy())
         self._busbars = source.attached("busbar_sections")["node"]
-        self.kv: Floats = self.buses["kv"].to_numpy(float)
+
+        no_slacks = np.zeros(len(self), bool)
+        self.leader = leading_buses(no_slacks, self.row(ties["node1"]), self.row(ties["node2"]))
+        self.kv: Floats = self._buses["kv"].to_numpy(float)
+        self.vm: Floats = self._buses["vm"].to_numpy(float)[self.leader]
+        """The stored magnitude, or NaN."""
 
     def __len__(self) -> int:
-        return len(self.buses)
+        return len(self._buses)
 
-    def column(self, nodes: Any) -> Ints:
-        return np.asarray(self._nodes["column"].loc[list(nodes)], np.int64)
+    def row(self, nodes: Any) -> Ints:
+        return np.asarray(self._nodes["row"].loc[list(nodes)], np.int64)
 
-    def column_in_view(self, bus_ids: Any) -> Ints:
-        """The columns of buses of IIDM's bus view; -1 for "", which is none."""
+    def row_in_view(self, bus_ids: Any) -> Ints:
+        """The rows of buses of IIDM's bus view; -1 for "", which is none."""
         return np.asarray(self._by_view.reindex(list(bus_ids)).fillna(-1), np.int64)
 
-    def names(self, columns: Any) -> Sequence[str]:
-        return list(self.buses.index[columns])
+    def leader_in_view(self, bus_ids: Any) -> Ints:
+        rows = self.row_in_view(bus_ids)
+        return np.where(rows < 0, -1, self.leader[rows])
+
+    def names(self, rows: Any) -> Sequence[str]:
+        return list(self._buses.index[rows])
 
     def labels(self) -> Ints:
-        """1, 2, 3... for the source's buses, and -1, -2, -3... for the added ones."""
-        added = self.buses["added"].to_numpy(bool)
-        return np.where(added, -np.cumsum(added), np.cumsum(~added))
+        """1, 2, 3... for the source's buses, and -1, -2, -3... for the added ones, once joined."""
+        leads = self.leader == np.arange(len(self))
+        added = self._buses["added"].to_numpy(bool)
+        return np.where(added, -np.cumsum(leads & added), np.cumsum(leads & ~added))[self.leader]
+
+    def buses(self, slacks: Ints) -> Buses:
+        """Without loads and shunts. Joined buses have their leader's voltage limits."""
+        buses, nothing = self._buses, np.zeros(len(self))
+        kind = np.full(len(self), BusKind.PQ)
+        kind[slacks] = BusKind.SLACK
+        return Buses(
+            id=self.labels(),
+            kind=kind,
+            pd=nothing,
+            qd=nothing,
+            shunt=nothing.astype(complex),
+            vm=self.vm,
+            va=buses["va"].to_numpy(float)[self.leader],
+            vm_min=buses["vm_min"].fillna(0).to_numpy(float)[self.leader],
+            vm_max=buses["vm_max"].fillna(np.inf).to_numpy(float)[self.leader],
+            base_kv=self.kv,
+            name=buses["name"],
+            text_id=buses.index,
+            area=buses["area"].fillna(0),
+        )
 
     def aliases(self) -> dict[str, int]:
         """Every other id by which a pypowsybl user knows a bus. A node's own id wins a clash."""
-        columns = self._nodes["column"]
+        rows = self._nodes["row"]
         found = dict(zip(self._by_view.index, self._by_view.tolist(), strict=True))
-        found |= zip(self._busbars.index, self.column(self._busbars).tolist(), strict=True)
+        found |= zip(self._busbars.index, self.row(self._busbars).tolist(), strict=True)
         # UCTE pads its ids with blanks.
-        found |= zip(columns.index.str.strip(), columns.tolist(), strict=True)
-        found |= zip(columns.index, columns.tolist(), strict=True)
-        return {name: column for name, column in found.items() if name not in self.buses.index}
+        found |= zip(rows.index.str.strip(), rows.tolist(), strict=True)
+        found |= zip(rows.index, rows.tolist(), strict=True)
+        text_ids = set(self.names(self.leader))
+        return {name: row for name, row in found.items() if name not in text_ids}
 
 
 def node_kv(source: Source) -> Any:
@@ -95,18 +132,11 @@ def _own_nodes(source: Source) -> Frame:
     return pd.DataFrame(columns, nodes.index)
 
 
-def _columns(nodes: Frame, joined: Frame) -> Ints:
+def _bus_rows(nodes: Frame) -> Ints:
     """Each node's bus, numbered in the order of the buses' first nodes."""
-    count = len(nodes)
     view = pd.factorize(nodes["view"].where(nodes["view"] != ""))[0]
-    switched = np.flatnonzero(view >= 0)
-    # Each bus of the bus view is a further vertex, to which its nodes are tied.
-    ends = (
-        np.append(switched, nodes.index.get_indexer(joined["node1"])),
-        np.append(count + view[switched], nodes.index.get_indexer(joined["node2"])),
-    )
-    graph = sp.coo_array((np.ones(len(ends[0])), ends), shape=(2 * count, 2 * count))
-    return np.asarray(pd.factorize(connected_components(graph, directed=False)[1][:count])[0])
+    alone = len(nodes) + np.arange(len(nodes))  # for the nodes that the bus view leaves out
+    return np.asarray(pd.factorize(np.where(view >= 0, view, alone))[0])
 
 
 def _areas(source: Source) -> tuple[dict[int, str], Any]:

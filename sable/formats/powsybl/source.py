@@ -97,7 +97,8 @@ def needed(rows: Frame, column: str, what: str, where: Any = True) -> Floats:
     """A column of numbers. A row that is `on` must have one; the others get 0 if they do not."""
     values = rows[column].to_numpy(float)
     absent = ~np.isfinite(values)
-    if (lacking := absent & rows["on"].to_numpy(bool) & np.asarray(where, bool)).any():
+    lacking = absent & rows["on"].to_numpy(bool) & np.asarray(where, bool)
+    if lacking.any():
         raise CaseError(f"{what} {quoted(rows.index[lacking])} has no {column}. {CGMES_ADVICE}")
     return np.where(absent, 0.0, values)
 
@@ -118,6 +119,6 @@ def warn_of(ids: Any, message: str) -> None:
         warn(message.format(quoted(ids)), CaseWarning)
 
 
-def stacked(parts: list[Frame]) -> Frame:
+def stacked_frames(parts: list[Frame]) -> Frame:
     """One table below the other. Empty ones are left out, as they would change the dtypes."""
     return pd.concat([part for part in parts if len(part)] or parts[:1])

@@ -15,7 +15,7 @@ _CHANGER = ["id", "side"]
 
 
 def read_taps(source: Source, rows: Frame, branches: Branches, nodes: Nodes) -> dict[str, Any]:
-    """`Network`'s `tap_changers` and `tap_steps`. `rows` are the sections."""
+    """`Equipment`'s `tap_changers` and `tap_steps`. `rows` are the sections."""
     transformers = pd.Series(
         np.arange(len(rows)), pd.MultiIndex.from_frame(rows[["element", "side"]])
     )
@@ -75,7 +75,7 @@ def _steps(steps: Frame, changers: Frame, branches: Branches) -> Frame:
 
 
 def _voltage_control(changers: Frame, branches: Branches, nodes: Nodes) -> Frame:
-    bus = nodes.column_in_view(changers["regulating_bus_id"])
+    bus = nodes.leader_in_view(changers["regulating_bus_id"])
     kv = np.where(bus >= 0, nodes.kv[bus], np.nan)
     target = changers["regulation_value"] / kv
     usable = (changers["regulation_mode"] == "VOLTAGE") & (target > 0)
@@ -89,7 +89,7 @@ def _voltage_control(changers: Frame, branches: Branches, nodes: Nodes) -> Frame
 
 def _nearer_end(bus: Ints, branch: Ints, branches: Branches, nodes: Nodes) -> Ints:
     """The end that is this bus, or else whose nominal voltage is closer to the bus's."""
-    ends = np.stack([branches.from_bus[branch], branches.to_bus[branch]])
+    ends = nodes.leader[np.stack([branches.from_bus[branch], branches.to_bus[branch]])]
     distance = abs(np.log(nodes.kv[ends] / nodes.kv[bus]))
     # Seen from a leg, the buses of the other windings all lie beyond the star.
     beyond_star = (branches.group[branch] >= 0) & (distance[0] > 0)

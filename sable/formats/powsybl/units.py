@@ -1,7 +1,7 @@
 """Everything that becomes a row of our generator table, in MW, Mvar and kV.
 
 Beside `Generators`' own columns, a unit has its `node`, and the bus-view id `regulated` of the bus
-that it would hold at `target_kv`.
+that it would hold at `target_kv`. A DC line is a fixed power at each end.
 """
 
 from typing import Any
@@ -9,19 +9,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sable.formats.powsybl.dc import converter_powers
+from sable.formats.powsybl.branches import boundary_node, unpaired_boundary_lines
 from sable.formats.powsybl.nodes import node_kv
-from sable.formats.powsybl.sections import boundary_node, unpaired_boundary_lines
 from sable.formats.powsybl.source import (
     VOLTAGE_MODES,
     Frame,
     Source,
     limit,
     needed,
-    stacked,
+    stacked_frames,
     target_kv,
     warn_of,
 )
+from sable.grid.devices import DcLines
 from sable.grid.tables import GeneratorKind
 
 OWN_BUS = "its own"
@@ -29,7 +29,7 @@ OWN_BUS = "its own"
 
 def read_units(source: Source) -> Frame:
     """Generators, batteries, SVCs, VSC and LCC stations, then the generation at boundaries."""
-    dc_power = converter_powers(source)
+    dc_power = _converter_powers(source)
     parts = [
         _machines(source, source.attached("generators"), "generator"),
         _machines(source, _batteries(source), "battery"),
@@ -38,7 +38,7 @@ def read_units(source: Source) -> Frame:
         _lcc_stations(source, dc_power),
         _boundary_generation(source),
     ]
-    return stacked(parts)
+    return stacked_frames(parts)
 
 
 def _units(rows: Frame, kind: GeneratorKind, **columns: Any) -> Frame:
@@ -168,3 +168,58 @@ def _boundary_generation(source: Source) -> Frame:
         pg_min=limit(rows["min_p"], -np.inf),
         pg_max=limit(rows["max_p"], np.inf),
     )
+
+
+def _converter_powers(source: Source) -> Any:
+    """The MW that each station injects. A line with an end out of service carries nothing.
+
+    The set point is what the rectifier draws. Each station loses its `loss_factor` in per cent, and
+    the line R·(P/V)² at its nominal voltage.
+    """
+    lines, stations = _dc_lines(source), _stations(source)
+    forward = lines["converters_mode"] == "SIDE_1_RECTIFIER_SIDE_2_INVERTER"
+    sent = needed(lines, "target_p", "DC line") * np.where(forward, 1, -1)
+    emulating = emulated_ac_lines(source)
+    sent = np.where(lines.index.isin(emulating.index), emulating["p"].reindex(lines.index), sent)
+    sent = np.where(lines["on"], np.nan_to_num(sent), 0)
+
+    ends = lines[["converter_station1_id", "converter_station2_id"]].to_numpy()
+    rectifier, inverter = np.where((sent >= 0)[:, None], ends, ends[:, ::-1]).T
+    kept = 1 - stations["loss_factor"] / 100
+    on_line = abs(sent) * kept[rectifier].to_numpy(float)
+    lost = lines["r"].to_numpy(float) * (on_line / lines["nominal_v"].to_numpy(float)) ** 2
+    delivered = (on_line - lost) * kept[inverter].to_numpy(float)
+    return pd.Series(np.append(0.0 - abs(sent), delivered), np.append(rectifier, inverter))
+
+
+def emulated_ac_lines(source: Source) -> Frame:
+    """The lines whose power follows the angle across them, and that power `p` as stored."""
+    lines, buses = _dc_lines(source).query("on"), source["buses"]
+    droop = source.extension("hvdcAngleDroopActivePowerControl").query("enabled")
+    rows = lines.join(droop[["droop", "p0"]], how="inner")
+    first, second = (buses.loc[rows[f"bus{end}"]].set_axis(rows.index) for end in "12")
+    power = rows["p0"] + rows["droop"] * (first["v_angle"] - second["v_angle"])
+    rows = rows.assign(p=power.clip(-rows["max_p"], rows["max_p"]))
+    return rows[first["synchronous_component"] == second["synchronous_component"]]
+
+
+def dc_line_table(source: Source, units: Frame) -> DcLines:
+    lines = source["hvdc_lines"]
+    return DcLines(
+        from_gen=units.index.get_indexer(lines["converter_station1_id"]),
+        to_gen=units.index.get_indexer(lines["converter_station2_id"]),
+        name=lines.index,
+    )
+
+
+def _stations(source: Source) -> Frame:
+    tables = [
+        source[f"{kind}_converter_stations"][["bus_id", "loss_factor"]] for kind in ("vsc", "lcc")
+    ]
+    return stacked_frames(tables)
+
+
+def _dc_lines(source: Source) -> Frame:
+    lines, bus = source["hvdc_lines"], _stations(source)["bus_id"]
+    ends = {f"bus{end}": bus[lines[f"converter_station{end}_id"]].to_numpy() for end in "12"}
+    return lines.assign(**ends, on=(ends["bus1"] != "") & (ends["bus2"] != ""))

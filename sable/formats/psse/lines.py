@@ -1,13 +1,14 @@
 """Lines and switching devices. One of next to no impedance is a tie, which joins its buses."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from sable.arrays import Complexes, Floats, Ints
+from sable.arrays import Floats
 from sable.errors import CaseWarning, some_of, warn
 from sable.formats.psse.buses import BusList
-from sable.formats.psse.records import Case, Records
+from sable.formats.psse.records import RATING_SETS, Case, Records
+from sable.grid.devices import Ties
 from sable.grid.tables import Branches, BranchKind
 
 _DEFAULT_THRESHOLD = 1e-4
@@ -15,10 +16,9 @@ _DEFAULT_THRESHOLD = 1e-4
 
 class Lines(NamedTuple):
     branches: Branches
-    ties: Ints
-    """(n, 2): the buses that each closed tie joins."""
-    tie_shunts: Complexes
-    """(n_bus,): the ties' own charging and end shunts."""
+    ratings: Floats
+    """(n_branch, 12): all sets."""
+    ties: Ties
 
 
 def read_lines(case: Case, section: str, buses: BusList) -> Lines:
@@ -32,43 +32,60 @@ def read_lines(case: Case, section: str, buses: BusList) -> Lines:
     r, b = records.number("rpu", 0), records.number("bpu", 0)
     x = records.number("xpu", _DEFAULT_THRESHOLD if is_switch else None)
     end_shunt = np.stack([records.complex("gi", "bi"), records.complex("gj", "bj")], axis=1)
-    rating, circuit = ratings(records, "", buses.base_mva), records.text("ckt", "1")
+    ratings = read_ratings(records, "", buses.base_mva)
+    description = {
+        "bus_ids": buses.table.id[ends],
+        "name": records.text("name"),
+        "circuit": records.text("ckt", "1"),
+        **rating_columns(ratings, case, "nxfrat"),
+    }
+    branches = Branches(
+        from_bus=ends[:, 0],
+        to_bus=ends[:, 1],
+        on=closed,
+        r=r,
+        x=np.where((r == 0) & (x == 0), _DEFAULT_THRESHOLD, x),  # so that it can be closed
+        b=b,
+        end_shunt=end_shunt,
+        kind=np.full(len(r), BranchKind.SWITCH if is_switch else BranchKind.LINE),
+        **description,
+    )
 
-    tie = closed & (r == 0) & (abs(x) <= max(threshold, 0))
-    if (rated := tie & rating.any(axis=1)).any():
-        numbers = buses.table.id[ends[rated]].tolist()
-        names = [f"{i}-{j} '{ckt}'" for (i, j), ckt in zip(numbers, circuit[rated], strict=True)]
+    is_tie = closed & (r == 0) & (abs(x) <= max(threshold, 0))
+    ties = Ties(
+        from_node=ends[is_tie, 0],
+        to_node=ends[is_tie, 1],
+        end_shunt=(end_shunt + 0.5j * b[:, None])[is_tie],
+        **{name: values[is_tie] for name, values in description.items()},
+    )
+    _warn_of_ratings(ties.take(ratings[is_tie, :3].any(axis=1)))
+    return Lines(branches.take(~is_tie), ratings[~is_tie], ties)
+
+
+def _warn_of_ratings(rated: Ties) -> None:
+    names = [f"{i}-{j} '{ckt}'" for (i, j), ckt in zip(rated.bus_ids, rated.circuit, strict=True)]
+    if names:
         warn(
             f"the zero-impedance branch {some_of(names)} joins its buses, so its flow is not "
             "checked against its rating",
             CaseWarning,
         )
-    own_shunts = (end_shunt + 0.5j * b[:, None])[tie]
-    columns = {
-        "from_bus": ends[:, 0],
-        "to_bus": ends[:, 1],
-        "bus_ids": buses.table.id[ends],
-        "on": closed,
-        "r": r,
-        "x": np.where((r == 0) & (x == 0), _DEFAULT_THRESHOLD, x),  # so that it can be closed
-        "b": b,
-        "end_shunt": end_shunt,
-        "ratings": rating,
-        "rated_by_current": np.full(len(r), rated_by_current(case, "nxfrat")),
-        "name": records.text("name"),
-        "circuit": circuit,
-        "kind": np.full(len(r), BranchKind.SWITCH if is_switch else BranchKind.LINE),
-    }
-    branches = Branches(**{name: values[~tie] for name, values in columns.items()})
-    return Lines(branches, ends[tie], buses.total(ends[tie].ravel(), own_shunts.ravel()))
 
 
-def ratings(records: Records, prefix: str, base_mva: float) -> Floats:
-    """(n, 3): the first three sets, per unit, with 0 for none."""
-    mva = np.stack([records.number(f"{prefix}rate{k}", 0) for k in (1, 2, 3)], axis=1)
+def read_ratings(records: Records, prefix: str, base_mva: float) -> Floats:
+    """(n, 12): each set, per unit, with 0 for none."""
+    mva = np.stack([records.number(f"{prefix}rate{k}", 0) for k in RATING_SETS], axis=1)
     return np.where((mva > 0) & (mva < np.inf), mva / base_mva, 0)
 
 
-def rated_by_current(case: Case, field: str) -> bool:
-    """Whether the header says that ratings are currents, written as MVA at 1 per unit."""
-    return bool((case["caseid"].number(field, 0) > 0).any())
+def rating_columns(ratings: Floats, case: Case, unit_field: str) -> dict[str, Any]:
+    """The first three sets as columns of `Branches`.
+
+    The header's `unit_field` says whether they are currents, written as MVA at 1 per unit.
+    """
+    by_current = (case["caseid"].number(unit_field, 0) > 0).any()
+    return {
+        "rating": ratings[:, [0, 0]],
+        "emergency_ratings": ratings[:, 1:3],
+        "rated_by_current": np.full(len(ratings), by_current),
+    }

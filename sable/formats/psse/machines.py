@@ -6,6 +6,7 @@ from sable.arrays import Bools, Floats, Ints
 from sable.errors import CaseWarning, some_of, warn
 from sable.formats.psse.buses import BusList
 from sable.formats.psse.records import Records
+from sable.grid.equipment import fixed_units
 from sable.grid.tables import BusKind, GeneratorKind, Generators
 
 _NO_LIMIT = 9999  # PSS/E's default, in MW or Mvar
@@ -15,7 +16,8 @@ def read_machines(records: Records, buses: BusList) -> Generators:
     bus, base = buses.rows(records, "ibus"), buses.base_mva
     kind, pg, qg = buses.table.kind[bus], records.number("pg", 0), records.number("qg", 0)
     running = records.status()
-    if (idle := running & (kind == BusKind.PQ) & ((pg != 0) | (qg != 0))).any():
+    idle = running & (kind == BusKind.PQ) & ((pg != 0) | (qg != 0))
+    if idle.any():
         warn(
             f"bus {some_of(np.unique(buses.table.id[bus[idle]]))} is of type 1, so its generators "
             f"are off; they are scheduled for {pg[idle].sum():,.1f} MW",
@@ -58,21 +60,20 @@ def read_statcoms(records: Records, buses: BusList) -> Generators:
     is_shunt = records.integer("jbus", 0) == 0
     bus, vg = buses.rows(records, "ibus"), records.number("vset", 1)
     records.refuse(is_shunt & on & (vg <= 0), "vset", "must be positive, not {}")
-    limit, nothing = abs(records.number("shmx", _NO_LIMIT)) / buses.base_mva, np.zeros(len(bus))
-    columns = {
-        "bus": bus,
-        "on": on & buses.alive[bus],
-        "regulates": limit > 0,
-        **dict.fromkeys(("pg", "qg", "pg_min", "pg_max"), nothing),
-        "vg": vg,
-        "qg_min": -limit,
-        "qg_max": limit,
-        "name": records.text("name"),
-        "kind": np.full(len(bus), GeneratorKind.STATCOM),
-        "regulated_bus": remote_buses(records, "fcreg", buses, bus, on & is_shunt),
-        "q_share": records.number("rmpct", 100),
-    }
-    return Generators(**{name: values[is_shunt] for name, values in columns.items()})
+    limit = abs(records.number("shmx", _NO_LIMIT)) / buses.base_mva
+    devices = fixed_units(
+        GeneratorKind.STATCOM,
+        bus,
+        on=on & buses.alive[bus],
+        regulates=limit > 0,
+        vg=vg,
+        qg_min=-limit,
+        qg_max=limit,
+        name=records.text("name"),
+        regulated_bus=remote_buses(records, "fcreg", buses, bus, on & is_shunt),
+        q_share=records.number("rmpct", 100),
+    )
+    return devices.take(is_shunt)
 
 
 def at_power_factor(records: Records, field: str, p: Floats, used: Bools) -> Floats:
@@ -87,7 +88,8 @@ def remote_buses(records: Records, field: str, buses: BusList, own: Ints, used: 
     """The bus that each device regulates, or -1 for its own."""
     numbers = records.integer(field, 0)
     remote = buses.find(numbers)
-    if (unknown := used & (numbers != 0) & (remote < 0)).any():
+    unknown = used & (numbers != 0) & (remote < 0)
+    if unknown.any():
         places = [f"{numbers[k]} ({records.where(k)})" for k in np.flatnonzero(unknown)]
         warn(
             f"the regulated bus {some_of(places)} is not in the bus data, so the device holds "

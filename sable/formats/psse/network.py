@@ -1,89 +1,144 @@
-"""Put a PSS/E case's equipment together as a `Network`.
+"""Turn the records of a PSS/E case into equipment, and assemble that.
 
 Generator rows are the machines, then the converters of two-terminal and of VSC DC lines, the
 STATCOMs, and stand-ins. Branch rows are the lines, the switching devices and the transformers.
 """
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
-from sable.formats.held import stand_ins, with_stored_power
-from sable.formats.psse.bridges import Bridges
-from sable.formats.psse.buses import BusList, fixed_shunts, loads
-from sable.formats.psse.converter_state import with_solved_converters
-from sable.formats.psse.joining import join
+from sable.arrays import Bools, Floats, Ints
+from sable.formats.held import HeldDevice, regulating_devices, stand_ins, stored_reactive_power
+from sable.formats.psse.buses import BusList, read_fixed_shunts, read_loads, read_switched_shunts
+from sable.formats.psse.dc_lines import Bridges, with_solved_converters, with_vsc_lines
 from sable.formats.psse.lines import read_lines
 from sable.formats.psse.machines import read_machines, read_statcoms
-from sable.formats.psse.records import Case
-from sable.formats.psse.regulation import with_one_target, without_dead_islands
+from sable.formats.psse.raw import parse_raw
+from sable.formats.psse.rawx import parse_rawx
+from sable.formats.psse.records import Case, Records
 from sable.formats.psse.substations import split_buses
-from sable.formats.psse.switched_shunts import read_switched_shunts
 from sable.formats.psse.transformers import read_transformers
-from sable.formats.psse.unmodelled import unmodelled_devices
-from sable.formats.psse.vsc import read_vsc
-from sable.grid.devices import DcLines
+from sable.grid.assemble import assemble
+from sable.grid.columns import stacked
+from sable.grid.devices import LimitKind, Limits
+from sable.grid.equipment import Equipment
 from sable.grid.network import Network
+from sable.grid.tables import Branches
+
+
+def read_raw(text: str, name: str) -> Network:
+    return from_case(parse_raw(text), name)
+
+
+def read_rawx(text: str, name: str) -> Network:
+    return from_case(parse_rawx(text), name)
 
 
 @np.errstate(all="ignore")  # Records that are out of service may hold anything.
 def from_case(case: Case, name: str) -> Network:
     split_buses(case)
-    listed = BusList(case)
-    single_loads, demand = loads(case["load"], listed)
-    machines = read_machines(case["generator"], listed)
-    lines = [read_lines(case, section, listed) for section in ("acline", "sysswd")]
-    transformers = read_transformers(case, listed, sum(each.branches.n_rows for each in lines))
-    bridges = Bridges(case["twotermdc"], listed)
-    stored_vm = listed.table.vm[bridges.bus]
-    converters = _stacked(
-        bridges.terminals(np.where(stored_vm > 0, stored_vm, 1)), read_vsc(case["vscdc"], listed)
-    )
-    statcoms, devices = (
-        read_statcoms(case["facts"], listed),
-        unmodelled_devices(case, listed, bridges),
-    )
-    switched = read_switched_shunts(case["swshunt"], listed)
-    shunts = _stacked(fixed_shunts(case, listed), switched.parts)
+    buses = BusList(case)
+    equipment = _ac_equipment(case, buses, name)
+    bridges = Bridges(case["twotermdc"], buses)
+    converter_rows = equipment.n_gen + np.arange(bridges.bus.size).reshape(-1, 2)
+    equipment = bridges.added_to(equipment)
+    equipment = with_vsc_lines(equipment, case["vscdc"], buses)
+    gens = stacked(equipment.gens, read_statcoms(case["facts"], buses))
+    devices = _unmodelled_devices(case, buses, bridges)
 
-    shunt = listed.total(shunts.bus, shunts.value) + sum(each.tie_shunts for each in lines)
-    joined = join(
-        _stacked(replace(listed.table, shunt=shunt), transformers.stars),
-        np.concatenate([each.ties for each in lines]),
-        np.pad(demand, ((0, transformers.stars.n_rows), (0, 0))),
-    )
-    branches = _stacked(*(each.branches for each in lines), transformers.branches)
-    branches = joined.moved(branches, "from_bus", "to_bus")
-    gens = _stacked(machines, converters, statcoms)
-    gens = joined.moved(replace(gens, bus_id=listed.table.id[gens.bus]), "bus", "regulated_bus")
-    devices = [each._replace(buses=joined.column[each.buses].tolist()) for each in devices]
-    gens = _stacked(gens, stand_ins(devices))
-    buses = without_dead_islands(joined.buses, gens, branches, listed.base_mva)
-    buses, gens = with_one_target(buses, gens, branches)
+    net = assemble(replace(equipment, gens=replace(gens, bus_id=buses.table.id[gens.bus])))
+    net = _with_stored_power(net, devices)
+    return with_solved_converters(net, bridges, converter_rows)
 
-    ends = machines.n_rows + np.arange(converters.n_rows).reshape(-1, 2)
+
+def _ac_equipment(case: Case, buses: BusList, name: str) -> Equipment:
+    loads = read_loads(case["load"], buses)
+    machines = read_machines(case["generator"], buses)
+    lines = read_lines(case, "acline", buses)
+    switches = read_lines(case, "sysswd", buses)
+    transformers = read_transformers(case, buses, lines.branches.n_rows + switches.branches.n_rows)
+    branches = stacked(lines.branches, switches.branches, transformers.branches)
+    switched = read_switched_shunts(case["swshunt"], buses)
     areas = case["area"]
-    net = Network(
+    return Equipment(
         name,
-        listed.base_mva,
-        buses,
-        gens,
+        buses.base_mva,
+        stacked(buses.table, transformers.stars),
+        machines,
         branches,
-        aliases=joined.aliases,
         source_format="psse",
         area_names=dict(zip(areas.integer("iarea").tolist(), areas.text("arname"), strict=True)),
-        tap_changers=joined.moved(transformers.tap_changers, "regulated_bus"),
+        tap_changers=transformers.tap_changers,
         tap_steps=transformers.tap_steps,
-        switched_shunts=joined.moved(switched.table, "bus", "regulated_bus"),
+        switched_shunts=switched.table,
         shunt_steps=switched.steps,
-        bus_parts=joined.moved(_stacked(single_loads, shunts), "bus"),
-        dc_lines=DcLines(ends[:, 0], ends[:, 1], name=converters.name[::2]),
+        bus_parts=stacked(loads, read_fixed_shunts(case, buses), switched.parts),
+        ties=stacked(lines.ties, switches.ties),
+        limits=_limits(
+            branches, np.vstack([lines.ratings, switches.ratings, transformers.ratings])
+        ),
     )
-    return with_solved_converters(with_stored_power(net, devices), bridges, ends[: len(bridges.on)])
 
 
-def _stacked(*tables: Any) -> Any:
-    """The rows of all, as one table. A branch's derived columns are worked out anew."""
-    names = tables[0].columns().keys() - {"admittance", "rating"}
-    return type(tables[0])(**{n: np.concatenate([getattr(t, n) for t in tables]) for n in names})
+def _limits(branches: Branches, ratings: Floats) -> Limits:
+    row, rating_set = np.nonzero(ratings)
+    return Limits(
+        branch=row,
+        value=ratings[row, rating_set],
+        kind=np.where(branches.rated_by_current[row], LimitKind.CURRENT, LimitKind.APPARENT_POWER),
+        rating_set=rating_set + 1,
+    )
+
+
+def _with_stored_power(net: Network, devices: list[HeldDevice]) -> Network:
+    """Give the regulating devices the reactive power that a file omits, and add the stand-ins."""
+    if not devices and not regulating_devices(net.gens).any():
+        return net
+    devices = [each._replace(buses=net.bus_index(each.buses).tolist()) for each in devices]
+    gens = replace(net.gens, qg=stored_reactive_power(net, devices))
+    return replace(net, gens=stacked(gens, stand_ins(net, devices)))
+
+
+def _unmodelled_devices(case: Case, buses: BusList, bridges: Bridges) -> list[HeldDevice]:
+    """Those in service. Their `buses` are still the file's numbers."""
+    devices: list[HeldDevice] = []
+
+    def add(kind: str, records: Records, on: Bools, ends: Ints, names: list[str]) -> None:
+        for row in np.flatnonzero(on):
+            live = [int(buses.table.id[bus]) for bus in ends[row] if bus >= 0 and buses.alive[bus]]
+            if live:
+                passive = kind not in ("GNE device", "induction machine")
+                devices.append(
+                    HeldDevice(f"{kind} {names[row]}", records.where(row), live, passive)
+                )
+
+    def quoted(records: Records, field: str = "name") -> list[str]:
+        return list(map(repr, records.text(field)))
+
+    lines = bridges.records
+    add("capacitor-commutated DC line", lines, bridges.has_capacitors, bridges.bus, quoted(lines))
+
+    facts = case["facts"]
+    on = (facts.integer("mode", 1) != 0) & (facts.integer("jbus", 0) != 0)
+    ends = np.c_[buses.rows(facts, "ibus", on), buses.rows(facts, "jbus", on)]
+    add("series FACTS device", facts, on & buses.alive[ends].all(axis=1), ends, quoted(facts))
+
+    lines, converters = case["ntermdc"], case["ntermdcconv"]
+    on = lines.code("mdc", (0, 1, 2), 0) > 0
+    running = set(lines.text("name")[on])
+    on_line = np.array([name in running for name in converters.text("name")], bool)
+    ends = buses.rows(converters, "ib", on_line)[:, None]
+    add("multi-terminal DC line", converters, on_line, ends, quoted(converters))
+
+    generic = case["gne"]
+    on = generic.integer("stat", 1) != 0
+    has_second = on & (generic.integer("bus2", 0) != 0)
+    ends = np.c_[buses.rows(generic, "bus1", on), buses.rows(generic, "bus2", has_second)]
+    add("GNE device", generic, on, ends, quoted(generic))
+
+    motors = case["indmach"]
+    on, numbers = motors.status(), motors.integer("ibus", 0)
+    names = [f"{id_} at bus {n}" for id_, n in zip(quoted(motors, "imid"), numbers, strict=True)]
+    add("induction machine", motors, on, buses.rows(motors, "ibus", on)[:, None], names)
+    return devices

@@ -1,15 +1,21 @@
-"""Sort the lines of a RAW file into sections and records."""
+"""Cut a RAW file into lines of fields, and sort those into sections and records."""
 
 import math
 import re
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 from sable.errors import CaseError
-from sable.formats.limits import MAX_RAW_LINES, Budget
-from sable.formats.psse.layouts import SECTION_TITLES, VERSIONS, layouts, section_order
-from sable.formats.psse.records import Case, Records, empty_case
-from sable.formats.psse.tokens import Line, LineReader
+from sable.formats.limits import MAX_RAW_LINE_LENGTH, MAX_RAW_LINES, Budget
+from sable.formats.psse.records import (
+    SECTION_TITLES,
+    VERSIONS,
+    Case,
+    Records,
+    empty_case,
+    layouts,
+    section_order,
+)
 
 _CHUNK_ROWS = 250  # Text takes more memory than numbers, and slows the garbage collector.
 _VERSION_IN_COMMENT = re.compile(r"(?:PSS.{0,5}E[- ]*|rawd)(\d\d)(?!\d)", re.IGNORECASE)
@@ -23,13 +29,104 @@ _ANNOUNCED = re.compile(
     r"|(?P<sub>SUBSTATION))",
     re.IGNORECASE,
 )
+_FIELD = re.compile(
+    r"""[^\s,/'"]+
+    | '.{0,200}?'(?![^\s,/]) | '[^']*' | "[^"]*"   # 'O'HARE' is one name
+    | ,(?=\s*,)                                    # an empty field
+    | /.* | ['"]""",
+    re.VERBOSE,
+)
 
 
-def read_raw(text: str) -> Case:
-    return _Reader(LineReader(text)).read()
+def parse_raw(text: str) -> Case:
+    return _RecordReader(LineReader(text)).read()
 
 
-class _Reader:
+read_raw = parse_raw  # FORWARD: use sable.formats.psse.read_raw(text, name)
+
+
+class Line(NamedTuple):
+    number: int
+    fields: list[Any]
+    """Text, with its quotes; None for an empty field."""
+    comment: str
+
+    def field(self, position: int) -> Any:
+        return self.fields[position] if position < len(self.fields) else None
+
+    def how_many(self, position: int, name: str) -> int:
+        """A field that says how much more of the record follows."""
+        text = self.field(position) or "0"
+        if not re.fullmatch(r"\+?[0-9]{1,6}", text):
+            raise CaseError(f"line {self.number}: {name} must be a count, not {text[:40]!r}")
+        return int(text)
+
+
+class LineReader:
+    def __init__(self, text: str) -> None:
+        if text.count("\n") > MAX_RAW_LINES:
+            raise CaseError(f"the file passes the limit of {MAX_RAW_LINES:,} lines")
+        lines = text.rstrip("\x1a\0 \n").split("\n")  # DOS tools end a file with Ctrl-Z.
+        self._lines: Iterator[tuple[int, str]] = enumerate(lines, 1)
+        self._peeked: Line | None = None
+        self.count = len(lines)
+
+    def next(self) -> Line | None:
+        """The next line that has any fields, or None at the end of the file."""
+        if self._peeked:
+            line, self._peeked = self._peeked, None
+            return line
+        for number, text in self._lines:
+            if not text.lstrip().startswith("@!"):
+                line = _split(number, text)
+                if line.fields:
+                    return line
+        return None
+
+    def peek(self) -> Line | None:
+        """The line that `next` will give."""
+        self._peeked = self.next()
+        return self._peeked
+
+    def skip_titles(self) -> None:
+        """The two lines of free text, which may be empty."""
+        for _ in range(2):
+            next((text for _, text in self._lines if not text.startswith("@!")), None)
+
+
+def _plain_fields(text: str) -> list[str] | None:
+    """The fast path, for a line with no comment, no empty field and only simple quotes."""
+    if '"' in text or "/" in text or ",," in "," + "".join(text.split()):
+        return None
+    first, *parts = text.split("'")
+    fields = first.replace(",", " ").split()
+    while parts:
+        if len(parts) < 2 or not (parts[1].startswith((",", " ")) or parts[1:] == [""]):
+            return None
+        fields += [f"'{parts[0]}'", *parts[1].replace(",", " ").split()]
+        del parts[:2]
+    return fields
+
+
+def _split(number: int, text: str) -> Line:
+    if len(text) > MAX_RAW_LINE_LENGTH:
+        raise CaseError(f"line {number} passes the limit of {MAX_RAW_LINE_LENGTH:,} characters")
+    if plain := _plain_fields(text):
+        return Line(number, plain, "")
+    fields: list[Any] = _FIELD.findall(text)
+    comment = fields.pop() if fields and fields[-1][0] == "/" else ""
+    if "'" in fields or '"' in fields:
+        position = next(k for k, field in enumerate(fields, 1) if field in ("'", '"'))
+        if fields[0] != "0":  # What follows the zero that ends a section is free text.
+            raise CaseError(f"line {number}: the quote in field {position} is not closed")
+    if text.lstrip().startswith(","):
+        fields.insert(0, ",")
+    if "," in fields:
+        fields = [None if field == "," else field for field in fields]
+    return Line(number, fields, comment)
+
+
+class _RecordReader:
     def __init__(self, lines: LineReader) -> None:
         self._lines, self._case = lines, empty_case()
         self._waiting: dict[tuple[str, int], tuple[list[list[Any]], list[int]]] = {}
@@ -74,12 +171,12 @@ class _Reader:
 
     def _guessed_version(self) -> int:
         """A bus record has 11 fields up to version 30, and 9 or 13 after it."""
-        self._lines.give_back(first := self._lines.next())
+        first = self._lines.peek()
         return 33 if first and len(first.fields) in (9, 13) else 30
 
     def _system_wide(self) -> None:
         self._section = "general"
-        self._lines.give_back(first := self._lines.next())
+        first = self._lines.peek()
         if first and re.fullmatch(r"[1-9][0-9]*", first.field(0) or ""):
             return  # It is left out, and this is a bus.
         for line in self._records():
@@ -111,7 +208,9 @@ class _Reader:
             self._substation(first)
         elif section in self._layouts:
             if section == "swshunt" and not self._stated and self._version == 30:
-                first.fields[5:5] = [None] * (len(first.fields) % 2)  # Version 29 has no RMPCT.
+                is_version_29 = len(first.fields) % 2 == 1
+                if is_version_29:
+                    first.fields.insert(5, None)  # It has no RMPCT.
             self._keep(section, first)
             for part in range(1, len(self._layouts[section])):
                 self._keep(section, self._continuation(), part)
@@ -130,17 +229,18 @@ class _Reader:
 
     def _correction_table(self, first: Line) -> None:
         """One record for each point, as in RAWX."""
-        width, line, values = 3 if self._version >= 34 else 2, first, first.fields[1:]
+        width = 3 if self._version >= 34 else 2
+        line, values = first, first.fields[1:]
         while True:
             for start in range(0, len(values), width):
                 self._keep("impcor", line, 0, [first.fields[0], *values[start : start + width]])
-            following = self._lines.next() if width == 3 else None
+            following = self._lines.peek() if width == 3 else None
             # A table goes on in whole points, and a new one has its number before them.
             if not following or (
                 len(following.fields) % 3 == 1 and "." not in str(following.fields[0])
             ):
-                self._lines.give_back(following)
                 return
+            self._lines.next()
             line, values = following, following.fields
 
     def _multi_terminal_line(self, first: Line) -> None:

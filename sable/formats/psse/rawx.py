@@ -5,13 +5,12 @@ from typing import Any
 
 from sable.errors import CaseError
 from sable.formats.limits import MAX_ARRAY_CELLS, MAX_RAW_LINES, MAX_ROWS, Budget, check_depth
-from sable.formats.psse.layouts import VERSIONS, layouts
-from sable.formats.psse.records import Case, Records, empty_case
+from sable.formats.psse.records import VERSIONS, Case, Records, empty_case, layouts
 
 _SYNONYMS = {"dgenf": "dgenm", "remot1": "vsreg1", "remot2": "vsreg2", "swrem": "swreg"}
 
 
-def read_rawx(text: str) -> Case:
+def parse_rawx(text: str) -> Case:
     content = _parse(text)
     network = content.get("network") if isinstance(content, dict) else None
     if not isinstance(network, dict):
@@ -24,10 +23,12 @@ def read_rawx(text: str) -> Case:
     return case
 
 
+read_rawx = parse_rawx  # FORWARD: use sable.formats.psse.read_rawx(text, name)
+
+
 def _records(section: str, table: Any, wanted: set[str]) -> Records:
-    names, rows = (
-        table.get(key) if isinstance(table, dict) else None for key in ("fields", "data")
-    )
+    entries = table if isinstance(table, dict) else {}
+    names, rows = entries.get("fields"), entries.get("data")
     if not isinstance(names, list) or not isinstance(rows, list):
         raise CaseError(f'the table "{section}" needs the lists "fields" and "data"')
     if rows and not any(isinstance(row, list) for row in rows):  # A single record is not nested.
@@ -37,7 +38,8 @@ def _records(section: str, table: Any, wanted: set[str]) -> Records:
             raise CaseError(f'row {number} of "{section}" does not fit its {len(names)} fields')
     names = [_SYNONYMS.get(str(name).lower(), str(name).lower()) for name in names]
     fields = [name if name in wanted else "_" for name in names]
-    if repeated := [name for name in sorted(wanted - {"_"}) if fields.count(name) > 1]:
+    repeated = [name for name in sorted(wanted - {"_"}) if fields.count(name) > 1]
+    if repeated:
         raise CaseError(f'the table "{section}" has the field "{repeated[0]}" twice')
     if rows and set(fields) <= {"_"} and section != "general":
         raise CaseError(f'the table "{section}" has none of the fields that it should')

@@ -1,21 +1,136 @@
-"""One section of a PSS/E file as columns, each value knowing where it came from."""
+"""The sections and fields of PSS/E's files, and one section's records as columns.
+
+Sections and fields go by their RAWX names. Each value knows which line it came from.
+"""
 
 import math
+import re
 from collections import defaultdict
 from collections.abc import Collection, Sequence
 from typing import Any
 
 import numpy as np
 
-from sable.arrays import Bools, Floats, Ints
+from sable.arrays import Bools, Complexes, Floats, Ints
 from sable.errors import CaseError
-from sable.formats.psse.layouts import SECTION_TITLES, TEXT_FIELDS, may_be_infinite
+from sable.grid.columns import Texts
 
+VERSIONS = range(29, 36)
+RATING_SETS = range(1, 13)
+
+SECTION_TITLES = {
+    "caseid": "case identification",
+    "general": "system-wide",
+    "fixshunt": "fixed shunt",
+    "acline": "branch",
+    "sysswd": "system switching device",
+    "twotermdc": "two-terminal DC",
+    "vscdc": "VSC DC",
+    "impcor": "impedance correction",
+    "ntermdc": "multi-terminal DC",
+    "ntermdcconv": "multi-terminal DC",
+    "msline": "multi-section line",
+    "iatrans": "inter-area transfer",
+    "facts": "FACTS",
+    "swshunt": "switched shunt",
+    "gne": "GNE",
+    "indmach": "induction machine",
+    "sub": "substation",
+    "subnode": "substation node",
+    "subswd": "substation switching device",
+    "subterm": "substation terminal",
+}
+_TEXT_FIELDS = {"name", "arname", "ckt", "loadid", "shntid", "machid", "imid", "type", "eqid"}
+_MAY_BE_INFINITE = re.compile(r"q[tb]|p[tb]|(wdg\d)?rate\d+|(max|min)q\d|nv(hi|lo)|shmx")
 _LARGEST = 1e15
 
 
+def section_order(version: int) -> list[str]:
+    """The sections of a RAW file of this version."""
+
+    def since(first: int, sections: str) -> str:
+        return sections if version >= first else ""
+
+    return (
+        f"bus load {since(31, 'fixshunt')} generator acline {since(34, 'sysswd')} transformer area "
+        f"twotermdc vscdc {'swshunt' if version < 31 else ''} impcor ntermdc msline zone iatrans "
+        f"owner facts {since(31, 'swshunt')} {since(32, 'gne')} {since(33, 'indmach')} "
+        f"{since(34, 'sub')}"
+    ).split()
+
+
+def layouts(version: int) -> dict[str, list[list[str]]]:
+    """For each section, the fields on each line of a record.
+
+    "_" is a field that Sable does not read, as are all after the last one.
+    """
+
+    def since(first: int, fields: str, before: str = "") -> str:
+        return fields if version >= first else before
+
+    def ratings(prefix: str = "") -> str:
+        sets = RATING_SETS if version >= 34 else RATING_SETS[:3]
+        return " ".join(f"{prefix}rate{k}" for k in sets)
+
+    def winding(k: int) -> str:
+        return (
+            f"windv{k} nomv{k} ang{k} {ratings(f'wdg{k}')} cod{k} cont{k} {since(35, '_')} "
+            f"rma{k} rmi{k} vma{k} vmi{k} ntp{k} tab{k} cr{k} cx{k}"
+        )
+
+    def bridge(end: str) -> str:
+        names = "ip nb anmx anmn rc xc ebas tr tap"
+        fields = " ".join(name + end for name in names.split())
+        return f"{fields} _ _ _ _ {since(35, '_')} _ _ _ xcap{end}"
+
+    def converter(k: int) -> str:
+        fields = "ibus type mode dcset acset aloss bloss minloss smax imax pwf maxq minq vsreg"
+        return " ".join(f"{each}{k}" for each in fields.split()) + f" {since(35, '_')} rmpct{k}"
+
+    blocks = " ".join(f"{since(35, f's{k}')} n{k} b{k}" for k in range(1, 9))
+    lines = {
+        "caseid": ["ic sbase rev xfrrat nxfrat"],
+        "bus": [
+            "ibus name baskv ide "
+            + since(31, "area zone owner vm va nvhi nvlo", "gl bl area zone vm va")
+        ],
+        "load": [
+            f"ibus loadid stat area zone pl ql ip iq yp yq {since(34, '_ _ _ dgenp dgenq dgenm')}"
+        ],
+        "fixshunt": ["ibus shntid stat gl bl"],
+        "generator": [
+            f"ibus machid pg qg qt qb vs ireg {since(35, '_')} mbase zr zx rt xt gtap stat rmpct "
+            f"pt pb {since(35, '_')} {since(31, '_ ' * 8 + 'wmod wpf')}"
+        ],
+        "acline": [f"ibus jbus ckt rpu xpu bpu {since(34, 'name')} {ratings()} gi bi gj bj stat"],
+        "sysswd": [f"ibus jbus ckt xpu {ratings()} stat _ _ _ name"],
+        "transformer": [
+            f"ibus jbus kbus ckt cw cz cm mag1 mag2 _ name stat {since(34, '_ ' * 9 + 'zcod')}",
+            "r1_2 x1_2 sbase1_2 r2_3 x2_3 sbase2_3 r3_1 x3_1 sbase3_1",
+            *map(winding, (1, 2, 3)),
+        ],
+        "area": ["iarea _ _ _ arname"],
+        "twotermdc": ["name mdc rdc setvl vschd vcmod rcomp", bridge("r"), bridge("i")],
+        "vscdc": ["name mdc rdc", converter(1), converter(2)],
+        "impcor": ["itable tap refact imfact"],
+        "ntermdc": ["name nconv ndcbs ndcln mdc"],
+        "ntermdcconv": ["name ib"],
+        "facts": ["name ibus jbus mode pdes qdes vset shmx _ _ _ _ _ _ rmpct _ _ _ _ fcreg"],
+        "swshunt": [
+            f"ibus {since(35, 'shntid')} modsw {since(32, 'adjm stat')} vswhi vswlo swreg "
+            f"{since(35, '_')} {since(30, 'rmpct')} _ binit {blocks}"
+        ],
+        "gne": ["name stat bus1 bus2"],
+        "indmach": ["ibus imid stat"],
+        "subnode": ["isub inode _ ibus stat"],
+        "subswd": ["isub inode jnode _ _ _ stat"],
+        "subterm": ["isub ibus inode type eqid jbus kbus"],
+    }
+    return {section: [line.split() for line in each] for section, each in lines.items()}
+
+
 class Records:
-    """Fields go by their RAWX names. A field that is left out takes the default that is asked for.
+    """A section of a file. A field that is left out takes the default that is asked for.
 
     `unit` is what places count: lines of a RAW file, or rows of a RAWX table.
     """
@@ -33,13 +148,13 @@ class Records:
         width, where = len(fields), np.array(places, np.int32)
         filled = [row if len(row) >= width else row + [None] * (width - len(row)) for row in rows]
         for field, cells in zip(fields, zip(*filled, strict=False), strict=False):
-            if field in TEXT_FIELDS:
+            if field in _TEXT_FIELDS:
                 self._chunks[field].append(np.array([_text(cell) for cell in cells], object))
             elif field != "_":
                 self._chunks[field].append(self._parsed(field, cells, places))
             self._places[field].append(where)
 
-    def text(self, field: str, default: str = "") -> Any:
+    def text(self, field: str, default: str = "") -> Texts:
         values = self._column(field, "")
         return np.where(values == "", default, values)
 
@@ -51,7 +166,7 @@ class Records:
             return np.array(values, float)
         return np.asarray(np.where(np.isnan(values), default, values))
 
-    def complex(self, real: str, imaginary: str) -> Any:
+    def complex(self, real: str, imaginary: str) -> Complexes:
         return self.number(real, 0) + 1j * self.number(imaginary, 0)
 
     def integer(self, field: str, default: int | None = None) -> Ints:
@@ -89,26 +204,24 @@ class Records:
 
     def _place(self, row: int, field: str) -> int:
         chunks = self._places.get(field) or next(iter(self._places.values()))
-        chunks[:] = [np.concatenate(chunks)] if len(chunks) > 1 else chunks
-        return int(chunks[0][row])
+        return int(_whole(chunks)[row])
 
     def _error(self, place: int, field: str, problem: str) -> CaseError:
-        return CaseError(f"{self._unit} {place} ({self._title} data): {label(field)} {problem}")
+        return CaseError(f"{self._unit} {place} ({self._title} data): {_label(field)} {problem}")
 
     def _column(self, field: str, absent: Any) -> Any:
-        if not (chunks := self._chunks.get(field)):
+        chunks = self._chunks.get(field)
+        if not chunks:
             return np.full(len(self), absent, object if isinstance(absent, str) else float)
-        chunks[:] = [np.concatenate(chunks)] if len(chunks) > 1 else chunks
-        return chunks[0]
+        return _whole(chunks)
 
     def _parsed(self, field: str, cells: Sequence[Any], places: Sequence[int]) -> Floats:
         """NaN where a cell is empty."""
-        largest = math.inf if may_be_infinite(field) else _LARGEST
+        largest = math.inf if _MAY_BE_INFINITE.fullmatch(field) else _LARGEST
         try:
             values = np.array(cells, float)
-            if values.ndim == 1 and (abs(values) <= largest).sum() + cells.count(None) == len(
-                cells
-            ):
+            usable = (abs(values) <= largest).sum() + cells.count(None)
+            if values.ndim == 1 and usable == len(cells):
                 return values
         except (ValueError, TypeError, OverflowError):
             pass
@@ -132,7 +245,14 @@ def empty_case() -> Case:
     return defaultdict(lambda: Records(""))
 
 
-def label(field: str) -> str:
+def _whole(chunks: list[Any]) -> Any:
+    """A column's chunks as one array, which takes their place in the list."""
+    if len(chunks) > 1:
+        chunks[:] = [np.concatenate(chunks)]
+    return chunks[0]
+
+
+def _label(field: str) -> str:
     """A field as PSS/E's manual spells it."""
     spellings = {"ibus": "I", "jbus": "J", "kbus": "K", "rpu": "R", "xpu": "X", "bpu": "B"}
     return spellings.get(field) or field.upper().replace("_", "-")

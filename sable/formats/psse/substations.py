@@ -4,11 +4,10 @@ from collections import Counter, defaultdict
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
-from scipy.sparse.csgraph import connected_components
 
 from sable.errors import CaseWarning, some_of, warn
-from sable.formats.psse.records import Case
+from sable.formats.psse.records import Case, Records
+from sable.grid.connectivity import components
 
 _ENDS = ("ibus", "jbus", "kbus")
 _EQUIPMENT = {  # section: its type in a terminal record, the field of its id, those of its buses
@@ -49,7 +48,8 @@ def split_buses(case: Case) -> None:
     equipment, types, ids = _equipment(case), terminals.text("type"), terminals.text("eqid", "1")
     others = np.c_[terminals.integer("jbus", 0), terminals.integer("kbus", 0)].tolist()
     row_of = {number: row for row, number in enumerate(buses.integer("ibus").tolist())}
-    highest, new = max(row_of, default=0), dict[tuple[int, Any], int]()
+    highest = max(row_of, default=0)
+    new: dict[tuple[int, Any], int] = {}  # The number of each section that is cut off a bus.
     for k in moving:
         key = _key(types[k].upper().replace("3", "2"), ids[k], numbers[k], others[k])
         for table, row, field in equipment.pop(key, []) if numbers[k] in row_of else []:
@@ -66,7 +66,7 @@ def split_buses(case: Case) -> None:
         warn(f"open switches cut a section off bus {listed}, which is a new bus", CaseWarning)
 
 
-def _nodes(records: Any, field: str) -> list[tuple[int, int]]:
+def _nodes(records: Records, field: str) -> list[tuple[int, int]]:
     return list(zip(records.integer("isub").tolist(), records.integer(field).tolist(), strict=True))
 
 
@@ -79,8 +79,7 @@ def _sections(case: Case) -> dict[tuple[int, int], int]:
         ends[k] = [row.get(node, -1) for node in _nodes(switches, field)]
         switches.refuse(ends[k] < 0, field, "names node {}, which its substation lacks")
     closed = (switches.integer("stat", 1) != 0) & (nodes.integer("stat", 1) != 0)[ends].all(axis=0)
-    graph = sp.coo_array((np.ones(closed.sum()), tuple(ends[:, closed])), shape=(len(nodes),) * 2)
-    section = connected_components(graph, directed=False)[1]
+    section = components(len(nodes), ends[0, closed], ends[1, closed])
     return {node: int(section[k]) for node, k in row.items()}
 
 

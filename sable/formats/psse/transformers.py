@@ -1,32 +1,48 @@
-"""A two-winding transformer is one branch. Three windings are three, which meet at a star bus."""
+"""Transformers, with their impedance correction tables and tap changers.
 
+A two-winding transformer is one branch. Three windings are three, which meet at a star bus.
+"""
+
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from sable.arrays import Complexes, Ints
+from sable.arrays import Bools, Complexes, Floats, Ints
+from sable.errors import CaseWarning, some_of, warn
+from sable.formats.limits import MAX_ROWS, Budget
 from sable.formats.psse.buses import BusList
-from sable.formats.psse.corrections import Corrections
-from sable.formats.psse.lines import rated_by_current, ratings
-from sable.formats.psse.records import Case
-from sable.formats.psse.taps import Taps
-from sable.formats.psse.windings import Windings
-from sable.grid.devices import TapChangers, TapSteps
+from sable.formats.psse.lines import rating_columns, read_ratings
+from sable.formats.psse.records import Case, Records
+from sable.grid.devices import Regulates, TapChangers, TapSteps
 from sable.grid.tables import Branches, BranchKind, Buses, BusKind
 
+_WATTS_PER_MW = 1e6
 _LEAST_LEG = 1e-7
 """The reactance that stands in for a star leg of zero, so that its winding still has a flow."""
+_REGULATES = np.array(  # by |COD|
+    [
+        Regulates.NOTHING,
+        Regulates.VOLTAGE,
+        Regulates.REACTIVE_POWER,
+        Regulates.ACTIVE_POWER,
+        Regulates.NOTHING,  # It follows a DC line.
+        Regulates.ACTIVE_POWER,
+    ]
+)
 
 
-class Transformers(NamedTuple):
+class TransformerTables(NamedTuple):
     branches: Branches
+    ratings: Floats
+    """(n_branch, 12): all sets."""
     stars: Buses
     """They follow the file's own buses."""
     tap_changers: TapChangers
     tap_steps: TapSteps
 
 
-def read_transformers(case: Case, buses: BusList, first_branch: int) -> Transformers:
+def read_transformers(case: Case, buses: BusList, first_branch: int) -> TransformerTables:
     records = case["transformer"]
     windings = Windings(records, buses)
     three = windings.has_three
@@ -44,7 +60,8 @@ def read_transformers(case: Case, buses: BusList, first_branch: int) -> Transfor
     impedance = uncorrected * np.where(between_buses, 1, factors)[row, leg]
 
     star, numbers = np.cumsum(three) - 1, buses.table.id[windings.bus]
-    all_ratings = np.stack([ratings(records, f"wdg{k}", buses.base_mva) for k in (1, 2, 3)], axis=1)
+    by_winding = [read_ratings(records, f"wdg{k}", buses.base_mva) for k in (1, 2, 3)]
+    ratings = np.stack(by_winding, axis=1)[row, leg]
     branches = Branches(
         from_bus=windings.bus[row, leg],
         to_bus=np.where(three, buses.table.n_rows + star, windings.bus[:, 1])[row],
@@ -55,16 +72,222 @@ def read_transformers(case: Case, buses: BusList, first_branch: int) -> Transfor
         tap=windings.ratio[row, leg] / taps.second_ratio,
         shift=windings.shift[row, leg],
         magnetising=np.where(leg == 0, windings.magnetising()[row], 0),
-        ratings=all_ratings[row, leg],
-        rated_by_current=np.full(len(row), rated_by_current(case, "xfrrat")),
         name=records.text("name")[row],
         circuit=records.text("ckt", "1")[row],
         kind=np.full(len(row), BranchKind.TRANSFORMER),
         group=np.where(three, star, -1)[row],
+        **rating_columns(ratings, case, "xfrrat"),
     )
     stars = _stars(windings, buses.table, branches, np.flatnonzero(three[row]).reshape(-1, 3))
     stepped = np.where(between_buses[row, 0], np.nan, uncorrected)
-    return Transformers(branches, stars, *taps.changers(buses, first_branch, stepped))
+    return TransformerTables(branches, ratings, stars, *taps.changers(buses, first_branch, stepped))
+
+
+class Windings:
+    """The records' ratios, impedances and magnetising admittances, brought to per unit.
+
+    The codes CW, CZ and CM say in which units a record gives each. Arrays are (n_transformer, 3),
+    with a column for each winding, unless they say otherwise.
+    """
+
+    def __init__(self, records: Records, buses: BusList) -> None:
+        self.records, self._base_mva = records, buses.base_mva
+        self.has_three: Bools = records.integer("kbus", 0) != 0
+        """(n_transformer,)"""
+        exists = np.stack([self.has_three | (k < 2) for k in range(3)], axis=1)
+        fields = zip(("ibus", "jbus", "kbus"), exists.T, strict=True)
+        self.bus: Ints = np.stack([buses.rows(records, *each) for each in fields], axis=1)
+        status = records.code("stat", range(5), 1)
+        records.refuse(~self.has_three & (status > 1), "stat", "is {}, which needs three windings")
+        opened = status[:, None] == [4, 2, 3]
+        self.on: Bools = exists & (status[:, None] > 0) & ~opened & buses.alive[self.bus]
+        self.on[~self.has_three] &= self.on[~self.has_three, :2].all(axis=1, keepdims=True)
+        self.in_service: Bools = self.on.any(axis=1)
+        """(n_transformer,)"""
+
+        base_kv, nominal = buses.table.base_kv[self.bus], self.each("nomv{}", 0)
+        base_kv = np.where(base_kv > 0, base_kv, nominal)
+        self._nominal = np.where(nominal > 0, nominal / base_kv, 1)
+        code = records.code("cw", (1, 2, 3), 1)[:, None]
+        self.ratio_unit: Floats = np.select([code == 2, code == 3], [1 / base_kv, self._nominal], 1)
+        """The ratio, per unit of the bus's base voltage, that a WINDV, RMA or RMI of 1 means."""
+        written = self.each("windv{}", 0)  # MATPOWER writes 0 for the nominal ratio.
+        ratio = np.where(written == 0, np.nan, written * self.ratio_unit)
+        self.ratio: Floats = np.where(np.isnan(ratio), np.where(code == 3, self._nominal, 1), ratio)
+        for k, used in enumerate((exists & self.in_service[:, None]).T):
+            field = f"windv{k + 1}"
+            records.refuse(
+                used & np.isinf(ratio[:, k]), field, "is in kV, but its bus has no BASKV"
+            )
+            records.refuse(used & (ratio[:, k] <= 0), field, "must be positive, not {}")
+        self.ratio[~((self.ratio > 0) & (self.ratio < np.inf))] = 1
+        self.shift: Floats = np.deg2rad(self.each("ang{}", 0))
+
+    def each(self, field: str, default: float) -> Floats:
+        """A field of all three windings, whose number stands for `{}` in its name."""
+        return np.stack([self.records.number(field.format(k), default) for k in (1, 2, 3)], axis=1)
+
+    def pair_impedances(self) -> Complexes:
+        """Between windings 1 and 2, 2 and 3, and 3 and 1, inside their ratios."""
+        records, impedances = self.records, []
+        code = records.code("cz", (1, 2, 3), 1)
+        for pair in ("1_2", "2_3", "3_1"):
+            used = self.in_service & (self.has_three | (pair == "1_2"))
+            r, x = records.number(f"r{pair}", 0), records.number(f"x{pair}", np.nan)
+            records.refuse(used & np.isnan(x), f"x{pair}", "is missing")
+            own_mva = self._own_mva(pair, used & (code > 1))
+            r = np.where(code == 3, r / _WATTS_PER_MW / own_mva, r)  # from the load loss
+            too_small = used & (code == 3) & (abs(x) < abs(r))
+            records.refuse(too_small, f"x{pair}", "is |Z| = {}, but the load loss implies more")
+            x = np.where(code == 3, np.sign(x) * np.sqrt(np.maximum(x**2 - r**2, 0)), x)
+            impedances.append(
+                (r + 1j * np.nan_to_num(x)) * np.where(code > 1, self._base_mva / own_mva, 1)
+            )
+        return np.stack(impedances, axis=1)
+
+    def magnetising(self) -> Complexes:
+        """(n_transformer,) admittance at the first winding's bus."""
+        records = self.records
+        as_losses = records.code("cm", (1, 2), 1) == 2
+        given = records.complex("mag1", "mag2")
+        own_mva = self._own_mva("1_2", self.in_service & as_losses & (given != 0))
+        conductance = given.real / _WATTS_PER_MW / self._base_mva
+        current = given.imag * own_mva / self._base_mva
+        admittance = conductance - 1j * np.sqrt(np.maximum(current**2 - conductance**2, 0))
+        return np.asarray(np.where(as_losses, admittance / self._nominal[:, 0] ** 2, given))
+
+    def _own_mva(self, pair: str, needed: Bools) -> Floats:
+        mva = self.records.number(f"sbase{pair}", self._base_mva)
+        self.records.refuse(needed & (mva <= 0), f"sbase{pair}", "must be positive, not {}")
+        return np.where(mva > 0, mva, self._base_mva)
+
+
+class Corrections:
+    """Tables that scale a transformer's impedance with its ratio or its phase shift."""
+
+    def __init__(self, records: Records) -> None:
+        table, at = records.integer("itable"), records.number("tap", 0)
+        factor = records.complex("refact", "imfact")
+        self._tables: dict[int, tuple[Floats, Complexes]] = {}
+        used = np.flatnonzero(factor != 0)  # Zeros fill up a table's last line.
+        for number, rows in _grouped(table[used]):
+            rows = used[rows[np.argsort(at[used[rows]], kind="stable")]]
+            self._tables[number] = at[rows], factor[rows]
+
+    def check(self, tables: Ints) -> None:
+        missing = sorted(set(tables.tolist()) - {0, *self._tables})
+        if missing:
+            warn(
+                f"transformers name the impedance correction table {some_of(missing)}, which the "
+                "file lacks, so they are not corrected",
+                CaseWarning,
+            )
+
+    def factors(self, tables: Ints, at: Floats) -> Complexes:
+        """For each table at that ratio or angle. Beyond a table's ends, the end's factor holds."""
+        factors = np.ones(tables.size, complex)
+        for number, rows in _grouped(tables.ravel()):
+            if number in self._tables:
+                factors[rows] = np.interp(at.ravel()[rows], *self._tables[number])
+        return factors.reshape(tables.shape)
+
+
+def _grouped(numbers: Ints) -> Iterator[tuple[int, Ints]]:
+    """Each distinct number, with the rows that hold it."""
+    order = np.argsort(numbers, kind="stable")
+    distinct, starts = np.unique(numbers[order], return_index=True)
+    return zip(distinct.tolist(), np.split(order, starts[1:]), strict=False)
+
+
+class Taps:
+    """The range and the control of each winding's tap changer or phase shifter.
+
+    `row` and `leg` give each branch's transformer and winding.
+    """
+
+    def __init__(self, windings: Windings, row: Ints, leg: Ints, corrections: Corrections) -> None:
+        records = windings.records
+        self._windings, self._row, self._leg, self._corrections = windings, row, leg, corrections
+        self._code = np.stack([records.code(f"cod{k}", range(-5, 6), 0) for k in (1, 2, 3)], axis=1)
+        self._table = np.stack([records.integer(f"tab{k}", 0) for k in (1, 2, 3)], axis=1)
+        self._shifts = np.isin(abs(self._code), (3, 5))
+        self.second_ratio: Floats = np.where(windings.has_three, 1, windings.ratio[:, 1])[row]
+        corrections.check(self._table[windings.on])
+
+    def stored_factors(self) -> Complexes:
+        """(n_transformer, 3): each winding's impedance correction."""
+        at = np.where(self._shifts, np.rad2deg(self._windings.shift), self._windings.ratio)
+        return self._corrections.factors(self._table, at)
+
+    def changers(
+        self, buses: BusList, first_branch: int, impedance: Complexes
+    ) -> tuple[TapChangers, TapSteps]:
+        """`impedance` is each branch's before correction; NaN where its tap leaves it alone."""
+        windings, places = self._windings, (self._row, self._leg)
+        shifts = self._shifts[places]
+        unit = np.where(shifts, 1, windings.ratio_unit[places])  # Phase shifts stay in degrees.
+        low, high = (unit * windings.each(field, np.nan)[places] for field in ("rmi{}", "rma{}"))
+        count = np.floor(windings.each("ntp{}", 33)[places])
+        (branch,) = np.nonzero((high > low) & (count > 1) & (shifts | (low > 0)) & (high < np.inf))
+
+        at = self._row[branch], self._leg[branch]
+        shifts, count, code = shifts[branch], count[branch], self._code[at]
+        limits = np.stack([low, high], axis=1)[branch]
+        stored = np.where(shifts, np.rad2deg(windings.shift[at]), windings.ratio[at])
+        step = (limits[:, 1] - limits[:, 0]) / (count - 1)
+        regulates, controlled = _REGULATES[abs(code)], windings.each("cont{}", 0)[at]
+        by_voltage = regulates == Regulates.VOLTAGE
+        bus = np.where(by_voltage, buses.find(controlled.astype(np.int64)), -1)
+        holds_voltage = by_voltage & (code > 0) & (controlled != 0)
+        drop = np.hypot(windings.each("cr{}", 0), windings.each("cx{}", 0))[at]
+        self._warn(
+            at[0][holds_voltage & (bus < 0)], "controls an unknown bus, so its tap is locked"
+        )
+        self._warn(
+            at[0][holds_voltage & (drop != 0)],
+            "has load drop compensation, which controls=True leaves out",
+        )
+        band = np.stack([windings.each("vmi{}", 0.9)[at], windings.each("vma{}", 1.1)[at]], axis=1)
+        on_own_side = (bus == windings.bus[at]) | (
+            (controlled < 0) & (windings.bus[at[0]] != bus[:, None]).all(axis=1)
+        )
+        changers = TapChangers(
+            branch=first_branch + branch,
+            position=1 + (stored - limits[:, 0]) / step,
+            position_range=np.stack([np.ones(len(count)), count], axis=1),
+            tap_range=np.where(shifts[:, None], np.nan, limits / self.second_ratio[branch, None]),
+            shift_range=np.where(shifts[:, None], np.deg2rad(limits), np.nan),
+            regulates=regulates,
+            enabled=(code > 0) & (~by_voltage | (bus >= 0)),
+            continuous=shifts,
+            band=band / np.where(by_voltage | (code == 0), 1, buses.base_mva)[:, None],
+            regulated_bus=bus,
+            end=np.where(by_voltage & ~on_own_side, 1, 0),
+            name=windings.records.text("name")[at[0]],
+        )
+
+        corrected = (self._table[at] != 0) & np.isfinite(impedance[branch])
+        Budget(MAX_ROWS, "tap positions").spend(int(count[corrected].sum()))
+        counts = np.where(corrected, count, 0).astype(np.int64)
+        changer = np.repeat(np.arange(len(counts)), counts)
+        taken = np.arange(len(changer)) - (np.cumsum(counts) - counts)[changer]
+        setting = limits[changer, 0] + taken * step[changer]
+        z = impedance[branch][changer] * self._corrections.factors(
+            self._table[at][changer], setting
+        )
+        return changers, TapSteps(
+            changer=changer,
+            position=1 + taken,
+            tap=np.where(shifts[changer], np.nan, setting / self.second_ratio[branch][changer]),
+            shift=np.where(shifts[changer], np.deg2rad(setting), np.nan),
+            r=z.real,
+            x=z.imag,
+        )
+
+    def _warn(self, rows: Ints, remark: str) -> None:
+        places = [self._windings.records.where(row) for row in rows]
+        if places:
+            warn(f"the transformer of {some_of(places)} {remark}", CaseWarning)
 
 
 def _stars(windings: Windings, buses: Buses, branches: Branches, legs: Ints) -> Buses:

@@ -1,75 +1,85 @@
-"""Assemble the grid of a PyPSA network, as it stands in the first snapshot."""
+"""The grid of a PyPSA network, as it stands in the first snapshot."""
 
 import re
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from sable.arrays import Bools, Ints
+from sable.arrays import Bools, Complexes, Floats, Ints
 from sable.errors import CaseError
-from sable.formats.flat_start import with_dc_angles
 from sable.formats.pypsa.branches import read_branches
-from sable.formats.pypsa.components import Components
-from sable.formats.pypsa.generators import read_generators
-from sable.formats.pypsa.injections import MANY_PORTS, ONE_PORT, Port, demand, ports_of
-from sable.grid.devices import DcLines
-from sable.grid.elements import Elements, sum_at
+from sable.formats.pypsa.components import MANY_PORTS, Components, Port, demand, parts_of, ports_of
+from sable.grid.assemble import assemble
+from sable.grid.attachment import sum_at
+from sable.grid.columns import stacked
+from sable.grid.connectivity import first_in_each, islands
+from sable.grid.devices import BusParts, DcLines, PartKind, SourceTable
+from sable.grid.equipment import Equipment, fixed_units
 from sable.grid.network import Network
-from sable.grid.resolution import resolution_of
-from sable.grid.tables import Buses, BusKind, Generators
-from sable.grid.validation import islands
+from sable.grid.tables import Buses, BusKind, GeneratorKind, Generators
 
 BASE_MVA = 100.0
 """On PyPSA's own 1 MVA, rounding in a 380 kV grid would come close to the tolerance."""
-_KINDS = (
-    *("buses", "loads", "shunt_impedances", *ONE_PORT, *MANY_PORTS),
-    *("lines", "transformers", "line_types", "transformer_types"),
-)
-
-
-def parts_of(network: Any, snapshots: Ints) -> dict[str, Components]:
-    parts = {kind: Components(network, kind, snapshots) for kind in _KINDS}
-    if parts["buses"].static.index.nlevels > 1:
-        raise CaseError("the network is stochastic; load one network.get_scenario(name) at a time")
-    return parts
 
 
 @np.errstate(all="ignore")  # What is not finite is refused by name.
-def from_network(network: Any) -> Network:
+def read_network(network: Any) -> Network:
     """The grid that `network.pf()` would solve. The network is left as it is."""
     parts = parts_of(network, np.zeros(1, np.int64))
     own = parts["buses"]
     if not len(own):
         raise CaseError("the grid has no buses")
     own.refuse(~(own.numbers("v_nom") > 0), "v_nom must be positive")
-    for attribute in ("p_set", "q_set"):
-        loads = parts["loads"]
-        unknown = loads.active & ~np.isfinite(loads.over_time(attribute, 0)[0])
-        loads.refuse(unknown, f"{attribute} must be a finite number in the first snapshot")
-    branches, ports = read_branches(parts, BASE_MVA), ports_of(parts)
+    loads = _loads(parts["loads"], own)
+    branches = read_branches(parts, BASE_MVA)
+    ports = ports_of(parts)
     island = islands(len(own), branches)
     live = _live_buses(parts, ports, island)
-    gens = read_generators(parts, ports, island, live, BASE_MVA)
+    gens = _generators(parts, ports, island, live)
+    shunts = _shunts(parts["shunt_impedances"], own)
     area_names, area = np.unique(np.append("", own.texts("country")), return_inverse=True)
-    buses = _buses(parts, gens, live, area[1:])
     elements = _elements(parts, ports)
     links = elements["links"].row
     between_two = (links[:, 2:] < 0).all(axis=1) & live[gens.bus[links[:, :2]]].all(axis=1)
-    grid = Network(
+    equipment = Equipment(
         str(getattr(network, "name", "") or "network"),
         BASE_MVA,
-        buses,
+        _buses(parts, gens, live, area[1:]),
         gens,
         branches,
         elements=elements,
         source_format="pypsa",
         area_names=dict(enumerate(area_names[1:].tolist(), 1)),
-        dc_lines=DcLines(
-            links[between_two, 0], links[between_two, 1], parts["links"].names[between_two]
-        ),
-        resolution=resolution_of(buses, gens, BASE_MVA),
+        dc_lines=DcLines(links[:, 0], links[:, 1], parts["links"].names).take(between_two),
+        bus_parts=stacked(loads, shunts),
     )
-    return with_dc_angles(grid)
+    return assemble(equipment)
+
+
+from_network = read_network  # FORWARD: use sable.formats.pypsa.read_network
+
+
+def _loads(loads: Components, buses: Components) -> BusParts:
+    p, q = (loads.over_time(attribute, 0)[0] for attribute in ("p_set", "q_set"))
+    for attribute, values in (("p_set", p), ("q_set", q)):
+        unknown = loads.active & ~np.isfinite(values)
+        loads.refuse(unknown, f"{attribute} must be a finite number in the first snapshot")
+    power = np.where(loads.active, -loads.numbers("sign", -1) * (p + 1j * q), 0)
+    return BusParts(loads.buses("bus", buses), value=power / BASE_MVA, name=loads.names)
+
+
+def _shunts(shunts: Components, buses: Components) -> BusParts:
+    siemens = _siemens(shunts)
+    shunts.refuse(~np.isfinite(siemens), "g and b must be finite numbers")
+    shunts.mention(shunts.numbers("sign", -1) != -1, "sign has no effect, as in PyPSA's pf")
+    bus = shunts.buses("bus", buses)
+    admittance = siemens * buses.numbers("v_nom")[bus] ** 2 / BASE_MVA
+    return BusParts(bus, np.full(len(bus), PartKind.FIXED_SHUNT), admittance, name=shunts.names)
+
+
+def _siemens(shunts: Components) -> Complexes:
+    return np.where(shunts.active, shunts.numbers("g") + 1j * shunts.numbers("b"), 0)
 
 
 def _live_buses(parts: dict[str, Components], ports: list[Port], island: Ints) -> Bools:
@@ -92,22 +102,16 @@ def _live_buses(parts: dict[str, Components], ports: list[Port], island: Ints) -
 def _buses(parts: dict[str, Components], gens: Generators, live: Bools, area: Ints) -> Buses:
     own, shunts = parts["buses"], parts["shunt_impedances"]
     kind, vm = np.full(len(own), BusKind.PQ), np.ones(len(own))
-    kind[gens.bus[gens.regulates]], vm[gens.bus[gens.regulates]] = (
-        BusKind.PV,
-        gens.vg[gens.regulates],
-    )
     kind[gens.bus[gens.is_slack]] = BusKind.SLACK
+    vm[gens.bus[gens.regulates]] = gens.vg[gens.regulates]
     own.refuse(~(vm > 0), "v_mag_pu_set must be positive")
-    siemens = np.where(shunts.active, shunts.numbers("g") + 1j * shunts.numbers("b"), 0)
-    shunts.refuse(~np.isfinite(siemens), "g and b must be finite numbers")
-    shunts.mention(shunts.numbers("sign", -1) != -1, "sign has no effect, as in PyPSA's pf")
-    at_buses = sum_at(shunts.buses("bus", own), siemens[None], len(own))[0]
+    siemens = sum_at(shunts.buses("bus", own), _siemens(shunts)[None], len(own))[0]
     return Buses(
         id=_labels(own.names),
         kind=np.where(live, kind, BusKind.ISOLATED),
         pd=demand(parts, "p_set")[0] / BASE_MVA,
         qd=demand(parts, "q_set")[0] / BASE_MVA,
-        shunt=at_buses * own.numbers("v_nom") ** 2 / BASE_MVA,
+        shunt=siemens * own.numbers("v_nom") ** 2 / BASE_MVA,
         vm=np.where(live, vm, np.nan),
         va=np.where(live, 0, np.nan),
         vm_min=own.numbers("v_mag_pu_min", 0),
@@ -126,7 +130,7 @@ def _labels(names: Any) -> Ints:
     return np.arange(1, len(names) + 1)
 
 
-def _elements(parts: dict[str, Components], ports: list[Port]) -> dict[str, Elements]:
+def _elements(parts: dict[str, Components], ports: list[Port]) -> dict[str, SourceTable]:
     """A link has a row for each port, or -1."""
     n_line = len(parts["lines"])
     rows = {
@@ -144,4 +148,93 @@ def _elements(parts: dict[str, Components], ports: list[Port]) -> dict[str, Elem
             rows[port.components.kind] = own_rows
         else:
             rows[port.components.kind][port.chosen, port.number] = own_rows
-    return {kind: Elements(parts[kind].names, each) for kind, each in rows.items()}
+    return {kind: SourceTable(parts[kind].names, each) for kind, each in rows.items()}
+
+
+def _generators(
+    parts: dict[str, Components], ports: list[Port], island: Ints, live: Bools
+) -> Generators:
+    """The rows of all ports, and then a slack for each `live` island that has no generator."""
+    own, own_bus = parts["generators"], ports[0].bus
+    running = own.active & live[own_bus]
+    is_slack, regulates = _controls(own, own_bus, running, island)
+    leads = _first_in(own_bus, regulates, preferring=is_slack)
+
+    unbalanced = live & ~np.isin(island, island[own_bus[running]])
+    added = first_in_each(island, np.flatnonzero(unbalanced))
+    remark = "its island has no generator, so this bus is the slack"
+    parts["buses"].mention(np.isin(np.arange(len(live)), added), remark)
+
+    machines, *others = map(_port_rows, ports)
+    limits = np.sort([_limit(own, "p_min_pu", 0), _limit(own, "p_max_pu", 1)], axis=0) / BASE_MVA
+    gens = stacked(
+        replace(machines, pg_min=limits[0], pg_max=limits[1]),
+        *others,
+        fixed_units(GeneratorKind.EQUIVALENT, added, pg_min=-np.inf, pg_max=np.inf),
+    )
+
+    def with_added(of_machines: Bools) -> Bools:
+        """True for the added slacks too."""
+        of_others = np.zeros(gens.n_rows - len(own) - len(added), bool)
+        return np.concatenate([of_machines, of_others, np.ones(len(added), bool)])
+
+    holds = with_added(regulates)
+    return replace(
+        gens,
+        regulates=holds,
+        vg=parts["buses"].over_time("v_mag_pu_set", 1)[0, gens.bus],
+        qg_min=np.where(holds, -np.inf, gens.qg),
+        qg_max=np.where(holds, np.inf, gens.qg),
+        cost=_costs(own, gens.n_rows),
+        is_slack=with_added(is_slack),
+        q_limits=np.tile([-np.inf, np.inf], (gens.n_rows, 1)),
+        q_sharing=np.outer(with_added(leads), [-1.0, 1.0]),
+    )
+
+
+def _port_rows(port: Port) -> Generators:
+    has_one = port.number is None
+    return fixed_units(
+        GeneratorKind.GENERATOR if has_one else GeneratorKind.DC_TERMINAL,
+        port.bus,
+        pg=port.power("p_set")[0] / BASE_MVA,
+        qg=port.power("q_set")[0] / BASE_MVA,
+        on=port.components.active[port.chosen],
+        name=port.components.names[port.chosen] + ("" if has_one else f" bus{port.number}"),
+    )
+
+
+def _controls(own: Components, bus: Ints, running: Bools, island: Ints) -> tuple[Bools, Bools]:
+    """The slacks, and all that hold a voltage.
+
+    One generator gives all of a bus's reactive power. The others there stand by for its outage,
+    unless they have a `q_set` to keep.
+    """
+    control = own.texts("control")
+    own.refuse(
+        running & ~np.isin(control, ["PQ", "PV", "Slack"]), "control must be PQ, PV or Slack"
+    )
+    is_slack = _first_in(island[bus], running, preferring=control == "Slack")
+    willing = is_slack | (running & (control != "PQ"))
+    keeps_q = own.varies("q_set") | (own.numbers("q_set", 0) != 0)
+    return is_slack, _first_in(bus, willing, preferring=is_slack) | (willing & ~keeps_q)
+
+
+def _first_in(group: Ints, chosen: Bools, preferring: Bools) -> Bools:
+    """One of the `chosen` in each group: the first that is preferred, or else the first."""
+    ranked = np.argsort(~preferring, kind="stable")
+    return np.isin(np.arange(len(group)), first_in_each(group, ranked[chosen[ranked]]))
+
+
+def _limit(own: Components, attribute: str, default: float) -> Floats:
+    share = own.over_time(attribute, default)[0]
+    return np.where(share == 0, 0, share * own.capacity("p_nom") * own.numbers("sign", 1))
+
+
+def _costs(own: Components, n_gen: int) -> Floats | None:
+    """MATPOWER's `gencost`."""
+    cost = np.zeros((n_gen, 7))
+    cost[:, 0], cost[:, 3] = 2, 3  # polynomials with three coefficients
+    cost[: len(own), 4] = own.over_time("marginal_cost_quadratic", 0)[0]
+    cost[: len(own), 5] = own.over_time("marginal_cost", 0)[0] * own.numbers("sign", 1)
+    return cost if cost[:, 4:].any() else None

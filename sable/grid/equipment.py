@@ -1,0 +1,283 @@
+"""The tables that every reader fills, and the rules in which their sources differ."""
+
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from sable.arrays import Floats, Ints
+from sable.errors import InputError, some_of
+from sable.forking import cached_property
+from sable.grid.columns import Table, stacked
+from sable.grid.devices import (
+    DEVICE_TABLES,
+    BusParts,
+    DcLines,
+    Limits,
+    ShuntSteps,
+    SourceTable,
+    SwitchedShunts,
+    TapChangers,
+    TapSteps,
+    Ties,
+)
+from sable.grid.tables import Branches, Buses, GeneratorKind, Generators
+
+_NO_COST = 2, 0, 0, 1, 0  # A row of gencost: a polynomial whose one coefficient is zero.
+
+
+class SourceRules(NamedTuple):
+    """Where a source's own tool differs from MATPOWER, whose rules are the defaults."""
+
+    # How `assemble` makes the grid.
+    buses_hold_sums: bool = False
+    """The reader has added up each bus's loads and shunts, as it does for the source's series."""
+    least_load: float = 0.0
+    """The total given to voltage-dependent loads that cancel at 1 per unit. 0 refuses them."""
+    states_bus_kinds: bool = True
+    """If not, the reader marks only the slacks, and any generator that regulates makes a PV bus."""
+    most_unsupplied: float = 0.0
+    """The share of the buses that may be isolated for lack of a slack. More is an error."""
+    unsupplied_warning: str = "no slack supplies bus {buses}, so it is isolated"
+    """It may also give the `{load}` and the `{generation}` of those buses, in MW."""
+    warns_of_empty_buses: bool = False
+    """Whether that warning also names buses that have neither load nor generation."""
+    last_machine_leads: bool = False
+    """All that regulate from one bus take the target of its last running machine."""
+    fills_voltages: bool = False
+    """A stored voltage of NaN means that the source has none, and is not an error."""
+    estimates_angles: bool = False
+    """The source holds no solution, so the stored angles come from a DC power flow."""
+    bounds_tolerance: bool = False
+    """Loads may be tiny beside the base power, so the grid gets a `resolution`."""
+
+    # How solvers and studies treat the grid.
+    warns_of_idle_controls: bool = False
+    """Users add controllers on purpose, so they are told when a solve does not run them."""
+    only_regulating_units_follow: bool = False
+    """The other generators are wind, sun and the like, which do not follow the load."""
+    only_machines_trip: bool = False
+    """SVCs and the ends of DC lines are not among the generator outages."""
+    trips_single_parts: bool = False
+    """A contingency may name a row of `bus_parts`, and not only a bus's whole load or shunt."""
+    lists_all_parts: bool = False
+    """A bus without a row in `bus_parts` has no load or shunt that a contingency could name."""
+    branch_tables: tuple[str, ...] = ()
+    """The `elements` by which users know the branches, as in "line 4"."""
+    generator_tables: tuple[str, ...] = ()
+    """The same for the generators."""
+
+
+SOURCE_RULES = {
+    "matpower": SourceRules(),
+    "psse": SourceRules(
+        least_load=1e-12,
+        most_unsupplied=0.5,
+        unsupplied_warning="no swing bus supplies bus {buses}, so it is isolated, with "
+        "{load:,.1f} MW of load and {generation:,.1f} MW of generation",
+        warns_of_empty_buses=True,
+        last_machine_leads=True,
+        trips_single_parts=True,
+        lists_all_parts=True,
+    ),
+    "powsybl": SourceRules(
+        least_load=1e-9,
+        states_bus_kinds=False,
+        most_unsupplied=1.0,
+        unsupplied_warning="no generator regulates a voltage in the island of bus {buses}, so it "
+        "has no supply",
+        fills_voltages=True,
+    ),
+    "pandapower": SourceRules(
+        buses_hold_sums=True,
+        estimates_angles=True,
+        bounds_tolerance=True,
+        warns_of_idle_controls=True,
+        only_regulating_units_follow=True,
+        only_machines_trip=True,
+        trips_single_parts=True,
+        branch_tables=("line", "trafo", "trafo3w", "impedance", "switch", "xward"),
+        generator_tables=("ext_grid", "gen", "sgen", "storage", "asymmetric_sgen"),
+    ),
+    "pypsa": SourceRules(
+        buses_hold_sums=True,
+        states_bus_kinds=False,
+        estimates_angles=True,
+        bounds_tolerance=True,
+    ),
+}
+"""By `source_format`. A format that is not listed has MATPOWER's rules."""
+
+TABLES: dict[str, type[Table]] = {
+    "buses": Buses,
+    "gens": Generators,
+    "branches": Branches,
+    **DEVICE_TABLES,
+}
+
+POINTERS = (
+    ("gens", "bus", "buses", 0),
+    ("gens", "regulated_bus", "buses", -1),
+    ("branches", "from_bus", "buses", 0),
+    ("branches", "to_bus", "buses", 0),
+    ("tap_changers", "branch", "branches", 0),
+    ("tap_changers", "regulated_bus", "buses", -1),
+    ("tap_steps", "changer", "tap_changers", 0),
+    ("switched_shunts", "bus", "buses", 0),
+    ("switched_shunts", "regulated_bus", "buses", -1),
+    ("shunt_steps", "shunt", "switched_shunts", 0),
+    ("dc_lines", "from_gen", "gens", 0),
+    ("dc_lines", "to_gen", "gens", 0),
+    ("bus_parts", "bus", "buses", 0),
+    ("bus_parts", "switched_shunt", "switched_shunts", -1),
+    ("ties", "bus", "buses", -1),
+    ("ties", "branch", "branches", -1),
+    ("limits", "branch", "branches", 0),
+)
+"""Each column that holds rows: its table, its name, the table of those rows, its lowest value."""
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Equipment:
+    """A grid as its source lists it, per unit and radians. `assemble` makes a `Network` of it.
+
+    Nothing is checked yet, and the buses that `ties` join are still apart. The loads and shunts of
+    `bus_parts` come on top of those in `buses`, unless the rules say that the buses hold the sums.
+    """
+
+    name: str
+    base_mva: float
+    buses: Buses
+    gens: Generators
+    branches: Branches
+    aliases: Mapping[Any, int] = field(default_factory=dict)
+    """Further labels or text ids of buses that have several: label -> column."""
+    elements: Mapping[str, SourceTable] = field(default_factory=dict)
+    """The source's own tables by name, where they are not ours, and the rows they became."""
+    source_format: str = ""
+    """Which reader made it, such as "matpower" or "pandapower"."""
+    area_names: Mapping[int, str] = field(default_factory=dict)
+    tap_changers: TapChangers = field(default_factory=TapChangers.none)
+    tap_steps: TapSteps = field(default_factory=TapSteps.none)
+    switched_shunts: SwitchedShunts = field(default_factory=SwitchedShunts.none)
+    shunt_steps: ShuntSteps = field(default_factory=ShuntSteps.none)
+    dc_lines: DcLines = field(default_factory=DcLines.none)
+    bus_parts: BusParts = field(default_factory=BusParts.none)
+    ties: Ties = field(default_factory=Ties.none)
+    limits: Limits = field(default_factory=Limits.none)
+
+    @property
+    def rules(self) -> SourceRules:
+        return SOURCE_RULES.get(self.source_format, SOURCE_RULES["matpower"])
+
+    @property
+    def n_bus(self) -> int:
+        return len(self.buses.id)
+
+    @property
+    def n_gen(self) -> int:
+        return len(self.gens.bus)
+
+    @property
+    def n_branch(self) -> int:
+        return len(self.branches.on)
+
+    @property
+    def bus_ids(self) -> Ints:
+        """(n_bus,) labels."""
+        return self.buses.id
+
+    def bus_index(self, labels: ArrayLike) -> Ints:
+        """The columns of the buses with these labels, text ids or unique names, in that shape."""
+        wanted = np.asarray(labels, object if isinstance(labels, list | tuple) else None)
+        if wanted.dtype == object:
+            flat = [np.asarray(label).item() for label in wanted.flat]
+        else:
+            flat = wanted.ravel().tolist()
+        unknown = [repr(label) for label in flat if label not in self._columns]
+        if unknown:
+            raise InputError(f"{self.name} has no bus {some_of(unknown)}")
+        columns: Any = np.array([self._columns[label] for label in flat], np.int64)
+        found: Ints = columns.reshape(wanted.shape)[()]
+        return found
+
+    @cached_property
+    def _columns(self) -> dict[Any, int]:
+        """An alias wins over an equal id, and an id over an equal name."""
+        names = self.buses.name.tolist()
+        uses = Counter(names)
+        columns: dict[Any, int] = {name: k for k, name in enumerate(names) if uses[name] == 1}
+        for ids in (self.buses.text_id, self.buses.id):
+            columns |= {label: k for k, label in enumerate(ids.tolist())}
+        columns.pop("", None)
+        return {**columns, **self.aliases}
+
+    def with_gens(self, gens: Generators) -> Self:
+        """With these generator rows after the others. They cost nothing."""
+        all_gens = stacked(replace(self.gens, cost=None), gens)
+        return replace(self, gens=replace(all_gens, cost=_padded_costs(self.gens, gens.n_rows)))
+
+    def with_dc_lines(
+        self,
+        name: ArrayLike,
+        bus: Ints,
+        pg: Floats,
+        *,
+        from_ends_first: bool = False,
+        terminal_names: ArrayLike | None = None,
+        **columns: ArrayLike,
+    ) -> Self:
+        """With further DC lines, each of whose two terminals becomes a generator row.
+
+        `name` has one entry for each line. The other arrays are columns of `Generators`, which
+        broadcast to (n, 2) for the from and to ends. A line's two rows follow one another, unless
+        `from_ends_first` is set.
+        """
+        order: Any = "F" if from_ends_first else "C"
+        own_names = np.asarray(name, object)[:, None] if terminal_names is None else terminal_names
+        flat: dict[str, Any] = {
+            column: np.broadcast_to(values, bus.shape).ravel(order)
+            for column, values in {"bus": bus, "pg": pg, "name": own_names, **columns}.items()
+        }
+        rows = self.n_gen + np.arange(bus.size).reshape(bus.shape, order=order)
+        lines = DcLines(rows[:, 0], rows[:, 1], np.asarray(name, object))
+        extended = self.with_gens(fixed_units(GeneratorKind.DC_TERMINAL, **flat))
+        return replace(extended, dc_lines=stacked(self.dc_lines, lines))
+
+
+def fixed_units(kind: GeneratorKind, bus: Ints, pg: ArrayLike = 0.0, **columns: Any) -> Generators:
+    """Generator rows whose active power no optimiser may move. One value serves a whole column.
+
+    Unless `columns` say otherwise, they run, do not regulate, and have no reactive limits.
+    """
+    usual = {
+        "kind": kind,
+        "on": True,
+        "regulates": False,
+        "pg": pg,
+        "qg": 0.0,
+        "vg": 1.0,
+        "pg_min": pg,
+        "pg_max": pg,
+        "qg_min": -np.inf,
+        "qg_max": np.inf,
+    }
+    filled = {
+        name: values if np.ndim(values) else np.full(len(bus), values)
+        for name, values in (usual | columns).items()
+    }
+    return Generators(bus=bus, **filled)
+
+
+def _padded_costs(gens: Generators, count: int) -> Floats | None:
+    """`gencost` with `count` free rows more, among the reactive costs too if it has those."""
+    cost = gens.cost
+    if cost is None or len(cost) not in (gens.n_rows, 2 * gens.n_rows) or cost.shape[1] < 5:
+        return cost
+    free = np.zeros((count, cost.shape[1]))
+    free[:, :5] = _NO_COST
+    parts = np.split(cost, len(cost) // gens.n_rows)
+    return np.vstack([np.vstack([part, free]) for part in parts])

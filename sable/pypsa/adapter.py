@@ -1,0 +1,152 @@
+"""Turn a network's time series into arguments of `Solver.solve`, and a result into DataFrames.
+
+Those are the ones that `network.pf()` would leave in `network.buses_t` and the like.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from sable.arrays import Floats, Ints, to_host
+from sable.errors import InputError, some_of
+from sable.formats.pypsa.components import (
+    Components,
+    Port,
+    demand,
+    generation,
+    is_network,
+    parts_of,
+    ports_of,
+)
+from sable.grid.attachment import sum_at
+from sable.grid.devices import SourceTable
+from sable.grid.labels import Origin, with_origin
+from sable.grid.network import Network
+from sable.result import Result
+
+
+def scenarios(grid: Network, network: Any, snapshots: Any = None) -> dict[str, Floats]:
+    """Keywords for `solver.solve(**...)`, with one scenario for each snapshot.
+
+    `grid` is what `sable.load(network)` returned. The set points are read from `network` as it is
+    now. `snapshots` chooses some of them by label. The arrays carry those labels on to `results`
+    and to a study.
+    """
+    _elements_of(grid, "buses")
+    if not is_network(network):
+        raise InputError(f"expected a PyPSA network, not {type(network).__name__}")
+    chosen = _positions(network.snapshots, snapshots)
+    parts = parts_of(network, chosen)
+    ports = ports_of(parts)
+    _check_same_components(grid, parts, ports)
+    arrays = {}
+    for power in "pq":
+        arrays[power + "d"] = demand(parts, f"{power}_set") / grid.base_mva
+        own = generation(ports, f"{power}_set") / grid.base_mva
+        arrays[power + "g"] = np.pad(own, [(0, 0), (0, grid.n_gen - own.shape[1])])
+    arrays["vg"] = parts["buses"].over_time("v_mag_pu_set", 1)[:, grid.gens.bus]
+    arrays["pd"] = np.broadcast_to(arrays["pd"], (len(chosen), grid.n_bus)).copy()
+    transformers = parts["transformers"]
+    turning = transformers.varies("phase_shift")
+    if turning.any():
+        arrays["shift"] = np.tile(grid.shift, (len(chosen), 1))
+        degrees = transformers.over_time("phase_shift", 0)[:, turning]
+        arrays["shift"][:, grid.elements["transformers"].row[turning]] = np.deg2rad(degrees)
+    return with_origin(arrays, Origin(network.snapshots[chosen]))
+
+
+def _positions(known: Any, snapshots: Any) -> Ints:
+    if snapshots is None:
+        return np.arange(len(known))
+    is_one = isinstance(snapshots, str | tuple) or not np.iterable(snapshots)
+    wanted = [snapshots] if is_one else list(snapshots)
+    if not wanted:
+        raise InputError("snapshots is empty")
+    every, places = np.arange(len(known)), []
+    for label in wanted:
+        try:
+            places.append(np.atleast_1d(every[known.get_loc(label)]))
+        except (KeyError, TypeError):
+            raise InputError(f"the network has no snapshot {label!r}") from None
+    return np.concatenate(places)
+
+
+def _check_same_components(grid: Network, parts: dict[str, Components], ports: list[Port]) -> None:
+    differing = [
+        kind
+        for kind, elements in grid.elements.items()
+        if not np.array_equal(elements.index, parts[kind].names)
+    ]
+    bus = np.concatenate([port.bus for port in ports])
+    if not differing and not np.array_equal(bus, grid.gens.bus[: len(bus)]):
+        differing = ["generators or links"]
+    if differing:
+        raise InputError(f"the network's {differing[0]} are not the grid's; load it again")
+
+
+def rows(grid: Network, component: str, names: ArrayLike | None = None) -> Ints:
+    """Where components lie in the grid, in the shape of `names` (default: all of them).
+
+    "lines" and "transformers" give branch rows, for `outage=`. "generators", "storage_units" and
+    "stores" give generator rows, for `gen_outage=`; "links" and "processes" add a last axis for
+    their ports. "buses" gives columns.
+    """
+    elements = _elements_of(grid, component)
+    if names is None:
+        return elements.row
+    wanted, known = np.asarray(names, str), {name: k for k, name in enumerate(elements.index)}
+    flat = wanted.ravel().tolist()
+    unknown = [repr(name) for name in flat if name not in known]
+    if unknown:
+        raise InputError(f"the grid's {component} lack {some_of(unknown)}")
+    return elements.row[np.array([known[name] for name in flat], np.int64).reshape(wanted.shape)]
+
+
+def results(result: Result, component: str, attribute: str) -> Any:
+    """A DataFrame of snapshots by names, such as `results(result, "buses", "v_mag_pu")`."""
+    if not isinstance(result, Result):
+        raise InputError(f"expected a Result, not {type(result).__name__}")
+    elements = _elements_of(result.net, component)
+    formulas = _formulas(result, component.removesuffix("_t"), elements.row)
+    if attribute not in formulas:
+        raise InputError(f"{component} have no {attribute!r}; choose from {', '.join(formulas)}")
+    import pandas
+
+    return pandas.DataFrame(formulas[attribute](), result.labels, list(elements.index))
+
+
+def _elements_of(grid: Network, component: str) -> SourceTable:
+    if not isinstance(grid, Network) or grid.source_format != "pypsa":
+        raise InputError("expected the grid that sable.load returns for a PyPSA network")
+    name = str(component).removesuffix("_t")
+    if name not in grid.elements:
+        raise InputError(f"unknown component {component!r}; choose from {', '.join(grid.elements)}")
+    return grid.elements[name]
+
+
+def _formulas(result: Result, component: str, own: Ints) -> dict[str, Callable[[], Floats]]:
+    grid, mva = result.net, result.net.base_mva
+
+    def field(name: str, columns: Ints, unit: float = 1) -> Floats:
+        return np.asarray(to_host(getattr(result, name))[:, columns] * (unit * (columns >= 0)))
+
+    def injected(kind: str) -> Floats:
+        every, ends = np.arange(grid.n_branch), (grid.branches.from_bus, grid.branches.to_bus)
+        flows = (field(kind + end, every, mva) for end in "ft")
+        into_branches = sum(map(partial(sum_at, n_bus=grid.n_bus), ends, flows))
+        into_shunts = (grid.gs if kind == "p" else -grid.bs) * field("vm", own) ** 2 * mva
+        return np.asarray(into_branches + into_shunts)
+
+    if component == "buses":
+        voltages = {"v_mag_pu": partial(field, "vm", own), "v_ang": partial(field, "va", own)}
+        return {**voltages, **{kind: partial(injected, kind) for kind in "pq"}}
+    if component in ("lines", "transformers"):
+        ends = {"p0": "pf", "q0": "qf", "p1": "pt", "q1": "qt"}
+        flows = {name: partial(field, ours, own, mva) for name, ours in ends.items()}
+        return {**flows, "loading": partial(field, "loading", own)}
+    if own.ndim == 2:
+        return {f"p{port}": partial(field, "pg", each, -mva) for port, each in enumerate(own.T)}
+    return {kind: partial(field, kind + "g", own, mva) for kind in "pq"}

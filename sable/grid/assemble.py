@@ -1,6 +1,7 @@
 """Make a `Network` of the equipment that a reader found, by the rules of its source."""
 
 from collections import Counter, defaultdict
+from collections.abc import Callable
 from dataclasses import fields, replace
 from typing import Any
 
@@ -22,13 +23,8 @@ _FINEST_MVA = 1e-8
 def assemble(equipment: Equipment) -> Network:
     """Sum the loads and shunts, join buses, and work out which are supplied and what they hold."""
     rules = equipment.rules
-    load = _load_terms(equipment)
-    if not rules.buses_hold_sums:
-        equipment = _with_summed_shunts(equipment)
-    if equipment.ties.n_rows:
-        equipment, load = _with_joined_buses(equipment, load)
     if equipment.bus_parts.n_rows or equipment.ties.n_rows:
-        equipment = _with_loads(equipment, load)
+        equipment = _with_whole_buses(equipment)
     if rules.most_unsupplied:
         equipment = _without_dead_islands(equipment)
     if rules.last_machine_leads:
@@ -55,6 +51,20 @@ def _with_buses(equipment: Equipment, **columns: Any) -> Equipment:
     return replace(equipment, buses=replace(equipment.buses, **columns))
 
 
+def _with_whole_buses(equipment: Equipment) -> Equipment:
+    """Join the buses that are tied, and give each the sums of its loads and shunts.
+
+    The order of the additions must stay, as stored runs know their grid by a hash of the sums.
+    """
+    if equipment.rules.buses_hold_sums:
+        joined, _ = _with_joined_buses(equipment)
+        total = np.c_[joined.buses.pd, joined.buses.qd]
+        return _with_loads(joined, total, varying=_load_terms(joined)[:, 1:])
+    joined, merged = _with_joined_buses(_with_summed_shunts(equipment))
+    load = merged(np.add, _load_terms(equipment))
+    return _with_loads(joined, total=load.sum(axis=1), varying=load[:, 1:])
+
+
 def _load_terms(equipment: Equipment) -> Floats:
     """(n_bus, 3, 2): each bus's load that varies with 1, Vm and Vm², each for P and Q."""
     buses, parts = equipment.buses, equipment.bus_parts
@@ -68,16 +78,17 @@ def _with_summed_shunts(equipment: Equipment) -> Equipment:
     """A tie's own charging goes to its buses too."""
     parts, ties = equipment.bus_parts, equipment.ties
     is_shunt = parts.kind != PartKind.LOAD
-    if not is_shunt.any() and not ties.n_rows:
-        return equipment
     of_parts, of_ties = np.zeros((2, equipment.n_bus), complex)
     np.add.at(of_parts, parts.bus[is_shunt], parts.value[is_shunt])
     np.add.at(of_ties, np.c_[ties.from_node, ties.to_node], ties.end_shunt)
     return _with_buses(equipment, shunt=equipment.buses.shunt + of_parts + of_ties)
 
 
-def _with_joined_buses(equipment: Equipment, load: Floats) -> tuple[Equipment, Floats]:
-    """Merge the buses that ties join, and their `load`. Each element remembers its own `node`."""
+def _with_joined_buses(equipment: Equipment) -> tuple[Equipment, Callable[[np.ufunc, Any], Any]]:
+    """Merge the buses that ties join. Each element remembers its own `node`.
+
+    Also returns the function that combines any values of the buses in the same way.
+    """
     buses, gens, branches = equipment.buses, equipment.gens, equipment.branches
     ties = equipment.ties
     leader = leading_buses(buses.kind == BusKind.SLACK, ties.from_node, ties.to_node)
@@ -89,9 +100,13 @@ def _with_joined_buses(equipment: Equipment, load: Floats) -> tuple[Equipment, F
         operation.at(result, column[others], values[others])
         return result
 
+    if not ties.n_rows:
+        return equipment, merged
     joined = replace(
         buses.take(kept),
         kind=merged(np.maximum, buses.kind),
+        pd=merged(np.add, buses.pd),
+        qd=merged(np.add, buses.qd),
         shunt=merged(np.add, buses.shunt),
         vm_min=merged(np.maximum, buses.vm_min),
         vm_max=merged(np.minimum, buses.vm_max),
@@ -111,7 +126,7 @@ def _with_joined_buses(equipment: Equipment, load: Floats) -> tuple[Equipment, F
 
     labels = {**_lost_labels(buses, leader), **equipment.aliases}
     aliases = {label: int(column[row]) for label, row in labels.items()}
-    return replace(equipment, buses=joined, aliases=aliases, **tables), merged(np.add, load)
+    return replace(equipment, buses=joined, aliases=aliases, **tables), merged
 
 
 def _lost_labels(buses: Buses, leader: Ints) -> dict[Any, int]:
@@ -125,18 +140,16 @@ def _lost_labels(buses: Buses, leader: Ints) -> dict[Any, int]:
     return labels
 
 
-def _with_loads(equipment: Equipment, load: Floats) -> Equipment:
+def _with_loads(equipment: Equipment, total: Floats, varying: Floats) -> Equipment:
     """Give each bus its total load, and the shares of it that vary with the voltage."""
     buses, rules = equipment.buses, equipment.rules
-    total = np.c_[buses.pd, buses.qd] if rules.buses_hold_sums else load.sum(axis=1)
-    varying = load[:, 1:]
 
     # Terms that cancel at 1 per unit can only be shares of a total that is not quite zero.
     cancel = (abs(total) <= rules.least_load) & varying.any(axis=1)
     if cancel.any() and not rules.least_load:
         listed = some_of(buses.id[cancel.any(axis=1)])
         raise CaseError(f"bus {listed}: its voltage-dependent loads cancel at 1 p.u.")
-    total[cancel] = rules.least_load
+    total = np.where(cancel, rules.least_load, total)
 
     share = buses.zip_share  # The reader may say how a bus that has no load yet would respond.
     if varying.any() or share is not None:

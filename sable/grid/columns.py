@@ -13,7 +13,7 @@ from sable.errors import CaseError
 Texts: TypeAlias = NDArray[np.object_]
 """Python strings, so that one long name does not widen every row."""
 
-AnyTable = TypeVar("AnyTable", bound="Table")
+AnyTable = TypeVar("AnyTable", bound="ColumnTable")
 
 
 def optional(fill: Any, *row_shape: int) -> Any:
@@ -22,7 +22,7 @@ def optional(fill: Any, *row_shape: int) -> Any:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Table:
+class ColumnTable:
     """Columns that are private, read-only copies of the arrays given."""
 
     def __post_init__(self) -> None:
@@ -113,3 +113,6 @@ def check_rows(label: str, rows: Ints, count: int, lowest: int = 0) -> None:
     """Refuse a column that points outside a table of `count` rows."""
     for row in rows[(rows < lowest) | (rows >= count)][:1]:
         raise CaseError(f"{label} holds {row}, but must be from {lowest} to {count - 1}")
+
+
+Table = ColumnTable  # FORWARD

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from sable.arrays import Bools, Complexes, Floats, Ints
-from sable.grid.columns import Table, Texts, optional
+from sable.grid.columns import ColumnTable, Texts, optional
 
 
 class Regulates(IntEnum):
@@ -24,7 +24,7 @@ class Regulates(IntEnum):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class TapChangers(Table):
+class TapChangers(ColumnTable):
     """One row for each tap changer or phase shifter. A branch may have several."""
 
     branch: Ints
@@ -58,7 +58,7 @@ class TapChangers(Table):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class TapSteps(Table):
+class TapSteps(ColumnTable):
     """A branch's parameters at each position, where the steps are uneven or change the impedance.
 
     A changer's rows are together and in ascending position. NaN leaves a parameter alone.
@@ -76,7 +76,7 @@ class TapSteps(Table):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class SwitchedShunts(Table):
+class SwitchedShunts(ColumnTable):
     """One row for each shunt in service that has steps or a range."""
 
     bus: Ints
@@ -105,7 +105,7 @@ class SwitchedShunts(Table):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class ShuntSteps(Table):
+class ShuntSteps(ColumnTable):
     """A switched shunt's whole admittance at each position, together and in ascending position."""
 
     shunt: Ints
@@ -116,7 +116,7 @@ class ShuntSteps(Table):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class DcLines(Table):
+class DcLines(ColumnTable):
     """One row for each DC line. Its two ends are generator rows of the kind DC_TERMINAL."""
 
     from_gen: Ints
@@ -131,7 +131,7 @@ class PartKind(IntEnum):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class BusParts(Table):
+class BusParts(ColumnTable):
     """The single loads and shunts whose sums are in `Buses`, where the source lists them."""
 
     bus: Ints
@@ -160,7 +160,7 @@ class BusParts(Table):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Ties(Table):
+class Ties(ColumnTable):
     """The closed connections without impedance, each of which joins two buses of the source.
 
     Those buses are called nodes, and are numbered by their rows before any were joined. Branches,
@@ -194,7 +194,7 @@ class LimitKind(IntEnum):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Limits(Table):
+class Limits(ColumnTable):
     """Every limit of the branches, one by one, where a source may have more than A, B and C."""
 
     branch: Ints
@@ -209,7 +209,7 @@ class Limits(Table):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class SourceTable(Table):
+class SourceTable(ColumnTable):
     """Where the elements of a pandapower or PyPSA table lie in the grid, in that table's order."""
 
     index: Any
@@ -218,7 +218,7 @@ class SourceTable(Table):
     """Each one's bus column, generator row or branch row. A second axis lists several."""
 
 
-DEVICE_TABLES: dict[str, type[Table]] = {
+DEVICE_TABLES: dict[str, type[ColumnTable]] = {
     "tap_changers": TapChangers,
     "tap_steps": TapSteps,
     "switched_shunts": SwitchedShunts,

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from sable.arrays import Floats, Ints
 from sable.errors import InputError, some_of
 from sable.forking import cached_property
-from sable.grid.columns import Table, stacked
+from sable.grid.columns import ColumnTable, stacked
 from sable.grid.devices import (
     DEVICE_TABLES,
     BusParts,
@@ -111,7 +111,7 @@ SOURCE_RULES = {
 }
 """By `source_format`. A format that is not listed has MATPOWER's rules."""
 
-TABLES: dict[str, type[Table]] = {
+TABLES: dict[str, type[ColumnTable]] = {
     "buses": Buses,
     "gens": Generators,
     "branches": Branches,

@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 
 from sable.arrays import Bools, Complexes, Floats, Ints
-from sable.grid.columns import Table, Texts, optional
+from sable.grid.columns import ColumnTable, Texts, optional
 
 RATINGS = ("A", "B", "C")
 
@@ -49,7 +49,7 @@ class BranchKind(IntEnum):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Buses(Table):
+class Buses(ColumnTable):
     """One row for each bus."""
 
     id: Ints
@@ -76,7 +76,7 @@ class Buses(Table):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Generators(Table):
+class Generators(ColumnTable):
     """One row for each generator. A missing limit is infinite."""
 
     bus: Ints
@@ -136,7 +136,7 @@ class Generators(Table):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Branches(Table):
+class Branches(ColumnTable):
     """One row for each line or transformer: a π section behind an ideal transformer.
 
     `admittance` and `ratings` follow from the other columns, and cannot be given.

@@ -131,7 +131,7 @@ def test_an_edit_that_the_rules_undo_is_named(net):
         ({"x": 0.1j}, "float64"),
         ({"x": "high"}, "numbers"),
         ({"admittance": 1j}, "follows from its r, x"),
-        ({"rating": 2.0, "ratings": 3.0}, "branch 1: its `rating` contradicts"),
+        ({"rating": 6.1, "ratings": 7.1}, "branch 1: its `rating` contradicts"),
         ({"tap": 0}, "positive"),
         ({"shift": 30}, "degrees"),
         ({"closed": 2}, "from 0 to 1"),

@@ -4,7 +4,6 @@ One line is one row. The lines are numbered here, so that a message names the ro
 shows, and `pyarrow.csv` splits them into cells one batch at a time.
 """
 
-import contextlib
 import functools
 import io
 import re
@@ -43,17 +42,14 @@ class TextTable:
     titles: list[Row]
 
     def __init__(self, file: IO[bytes], rule: HeaderRule) -> None:
-        top, body = split_at_header(_lines(file), lambda line: _as_header(line[1], rule)[1], rule)
+        top, body = split_at_header(_lines(file), lambda line: _as_header(line, rule)[1], rule)
         if body is None:
             raise rule.not_found(top[0][1] if top else "")
         *titles, header = top
         self._body = body
-        self.separator = _as_header(header[1], rule)[0]
-        self.header = _row(header, self.separator)
-        self.titles = []
-        for title in titles:
-            with contextlib.suppress(InputError):  # A title's quotes need not be in order.
-                self.titles.append(_row(title, self.separator))
+        self.separator, names = _as_header(header, rule)
+        self.header = header[0], names
+        self.titles = [(title[0], _title_cells(title, self.separator)) for title in titles]
 
     def batches(self) -> Iterator[tuple[list[int], list[pyarrow.Array]]]:
         """The numbers of some rows that are not empty, and their text under each header cell."""
@@ -117,10 +113,9 @@ def _telling_sample(file: IO[bytes]) -> bytes:
     return sample
 
 
-def _as_header(line: str, rule: HeaderRule) -> tuple[str, list[str]]:
+def _as_header(line: Line, rule: HeaderRule) -> tuple[str, Sequence[str]]:
     """The separator that reveals the most column names, and the line's cells with it."""
-    unquoted = line.replace('"', "")
-    readings = {each: unquoted.split(None if each == " " else each) for each in _SEPARATORS}
+    readings = {separator: _title_cells(line, separator) for separator in _SEPARATORS}
     separator = max(readings, key=lambda each: rule.score(readings[each]))
     cells = readings[separator]
     if separator == " " and rule.score(cells) < len(cells):
@@ -128,14 +123,16 @@ def _as_header(line: str, rule: HeaderRule) -> tuple[str, list[str]]:
     return separator, cells
 
 
-def _row(line: Line, separator: str) -> Row:
-    """One line, with as many cells as it has."""
-    number, text = line
+def _title_cells(line: Line, separator: str) -> Sequence[str]:
+    """All the cells of a line that may be a title; none if its quotes are not in order."""
+    try:
+        text = _regular(*line, separator)
+    except InputError:
+        return []
     if '"' not in text:
-        return number, _regular(number, text, separator).split(separator)
-    _, other_widths = _parse([_regular(number, text, separator)], separator, width=1)
-    columns = _columns([line], separator, width=other_widths.get(0, 1))
-    return number, [column[0].as_py() for column in columns]
+        return text.split(separator)
+    _, other_widths = _parse([text], separator, width=1)
+    return [column[0].as_py() for column in _columns([line], separator, other_widths.get(0, 1))]
 
 
 def _columns(lines: Sequence[Line], separator: str, width: int) -> list[pyarrow.Array]:

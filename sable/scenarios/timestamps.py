@@ -37,16 +37,11 @@ _STAMP = re.compile(
 )
 _DAY_FIRST = ("%Y-%m-%d", "%d-%m-%Y", "%d-%m-%y", "%d-%b-%Y", "%d-%b-%y")
 _MONTH_FIRST = ("%Y-%m-%d", "%m-%d-%Y", "%m-%d-%y", "%d-%b-%Y", "%d-%b-%y")
-_TIMES = (
-    "%H:%M:%S",
-    "%H:%M",
-    "%H:%M:%S.%f",
-    "%H",
-    "%I:%M%p",
-    "%I:%M:%S%p",
-    "%I:%M:%S.%f%p",
-    "%I%p",
-)
+_TIMES = [
+    f"{hour}{rest}{half}"
+    for hour, half in (("%H", ""), ("%I", "%p"), ("%H", "%p"))  # The last is for "13:00 PM".
+    for rest in (":%M:%S", ":%M", ":%M:%S.%f", "")
+]
 
 
 class Stamps(NamedTuple):

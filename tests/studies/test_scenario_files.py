@@ -107,6 +107,7 @@ SPELLINGS = {
     "ragged rows": CLEAN.replace("0.5\n", '0.5,,"", \n'),
     "quotes among spaces": CLEAN.replace(",", "  ").replace("night", '"night"'),
     "titles": 'sep=;\nTime\nWinter "24, load_scale in pu\nYear;2024\n\n' + GERMAN,
+    "a title that lists columns": '"Has time, load_scale, and more"\n' + CLEAN,
     "grouped digits": GERMAN.replace("1234,5", "1.234,5"),
     "grouped by spaces": GERMAN.replace("1234,5", "1\u202f234,5"),
     "grouped in quotes": CLEAN.replace("1234.5", '"1,234.5"'),

@@ -116,6 +116,7 @@ def test_clocks_still_change_in_a_distant_year(net):
     [
         *("%Y-%m-%dT%H:%M:%SZ", "%Y/%m/%d %H:%M", "%d.%m.%Y %H:%M", "%d.%m.%y %H:%M CET"),
         *("%d/%m/%Y %H:%M", "%m/%d/%Y %I:%M %p", "%d-%b-%Y %H:%M:%S", "base %Y-%m-%d %H:%M+0530"),
+        "%m/%d/%Y %H:%M %p",
         "%d.%m.%Y %H:%M - 31.12.2031 00:00",
     ],
 )

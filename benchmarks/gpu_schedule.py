@@ -6,7 +6,7 @@ import numpy as np
 
 import sable
 from sable.backends.cuda import CudaBackend
-from sable.backends.cuda.solvers import Kind
+from sable.backends.cuda.solvers import SystemKind
 from sable.backends.seam import Grid
 from sable.grid.tables import BusKind
 from sable.kernels.threads import MOST_WORKERS
@@ -34,7 +34,7 @@ def schedule_counts(name: str) -> dict[str, float]:
     free = np.stack([net.buses.kind <= BusKind.PV, net.buses.kind == BusKind.PQ], axis=1)
     grid = Grid(net.ybus, np.unique(net.gens.bus), free)
     blocks, cudss = CudaBackend(grid, "cuda"), CudaBackend(grid, "cuda", "cudss")
-    schedule, kind = blocks._solver.schedule, Kind(False, "mixed")
+    schedule, kind = blocks._solver.schedule, SystemKind(False, "mixed")
     sweeps = schedule.factorisation, schedule.substitution
     fresh, reusing = step_bytes(net.n_bus, net.ybus.nnz, schedule)
     return {

@@ -22,10 +22,10 @@ from benchmarks.peers import PeerCase, check_agreement, pandapower_sweep, voltag
 from benchmarks.steps import SKIPPED_EXIT_CODE
 from benchmarks.timing import interleaved, machine
 from sable.arrays import to_host
-from sable.backends.cpu.threads import default_threads
+from sable.backends import default_threads, why_no_cudss
 from sable.backends.cuda.device import Device, device_names, open_device
 from sable.backends.cuda.newton import Newton
-from sable.cli.device_check import LINEAR_SOLVERS, why_no_cudss
+from sable.cli.doctor import LINEAR_SOLVERS
 from sable.kernels.launch import Launch
 
 STAGES = ("jacobian", "linear solve", "mismatch", "update")
@@ -181,7 +181,7 @@ def print_tables(arguments: argparse.Namespace) -> None:
     @functools.cache
     def solver(case: str, precision: str) -> sable.Solver:
         net, chosen = peer_case(case).net, arguments.linear_solver
-        return sable.Solver(net, arguments.device, precision, linear_solver=chosen)
+        return sable.Solver(net, arguments.device, precision=precision, linear_solver=chosen)
 
     def total(case: str, batch: int) -> Row:
         return total_row(peer_case(case), solver(case, "mixed"), device, batch, rounds)

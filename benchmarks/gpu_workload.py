@@ -11,8 +11,8 @@ import numpy as np
 
 import sable
 from sable.arrays import namespace, to_host
+from sable.backends import why_no_cudss
 from sable.backends.cuda.device import Gpu, device_names, open_device
-from sable.cli.device_check import why_no_cudss
 from sable.grid.connectivity import bridges
 from sable.kernels import SIMULATED
 

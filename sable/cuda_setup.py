@@ -2,9 +2,10 @@
 
 import functools
 import importlib
+import importlib.metadata
 import importlib.util
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from types import ModuleType
 from typing import Any
@@ -12,7 +13,6 @@ from typing import Any
 import numpy as np
 
 from sable.errors import DeviceError, explaining_full_device
-from sable.versions import installed_versions
 
 _PACKAGES = ("cupy", "numba_cuda")
 # The compiler's libraries, and the package that has each for CUDA 12 and for CUDA 13.
@@ -27,8 +27,10 @@ _WITHOUT_A_GPU = "Without a GPU, use device='cpu', or set NUMBA_ENABLE_CUDASIM=1
 
 def import_numba_cuda() -> ModuleType:
     """Import `numba.cuda`. Call this before anything else imports it."""
-    if failure := _numba_cuda_failure():
-        raise DeviceError(failure[0]) from failure[1]
+    failure = _numba_cuda_failure()
+    if failure:
+        message, cause = failure
+        raise DeviceError(message) from cause
     return importlib.import_module("numba.cuda")
 
 
@@ -60,7 +62,8 @@ def _row_stack() -> Iterator[None]:
 
 def count_gpus() -> int:
     """How many GPUs there are, at least one."""
-    if missing := [name for name in _PACKAGES if importlib.util.find_spec(name) is None]:
+    missing = [name for name in _PACKAGES if importlib.util.find_spec(name) is None]
+    if missing:
         names = " and ".join(missing).replace("_", "-")
         raise DeviceError(f"The CUDA path needs {names}. {_install_extra()} {_WITHOUT_A_GPU}")
     try:
@@ -92,7 +95,7 @@ def _driver_advice(runtime: Any) -> str:
 
 @contextmanager
 def explaining_compiler(device_index: int) -> Iterator[None]:
-    """Around compiling and loading kernels that are known to be right."""
+    """Wrap the compiling of Sable's own kernels, which can only fail by a fault of the install."""
     try:
         with explaining_full_device():
             yield
@@ -153,7 +156,8 @@ def _broken(package: str, error: Exception) -> str:
 
 def _install_extra(upgrade: bool = False) -> str:
     command = "pip install --upgrade" if upgrade else "pip install"
-    if major := _cuda_major():
+    major = _cuda_major()
+    if major:
         return f"Run {command} 'sable-powerflow[cuda{major}]'."
     return (
         f"Run {command} 'sable-powerflow[cuda12]' or 'sable-powerflow[cuda13]', to match your "
@@ -162,7 +166,7 @@ def _install_extra(upgrade: bool = False) -> str:
 
 
 def _cuda_major() -> int | None:
-    """The CUDA version that the installed CuPy is built for, if that is plain."""
+    """The CUDA version that CuPy is built for, if exactly one build of it is installed."""
     found = [major for major in _CUDA_MAJORS if f"cupy-cuda{major}x" in cuda_versions()]
     return found[0] if len(found) == 1 else None
 
@@ -179,6 +183,15 @@ def cuda_versions() -> dict[str, str]:
         names += [f"cupy-cuda{major}x", f"nvidia-cudss-cu{major}"]
         names += [packages[major] for packages in _COMPILER.values()]
     return installed_versions(names)
+
+
+def installed_versions(names: Iterable[str]) -> dict[str, str]:
+    """The versions of those of these distributions that are installed."""
+    found: dict[str, str] = {}
+    for name in names:
+        for distribution in importlib.metadata.distributions(name=name):
+            found.setdefault(name, distribution.version)
+    return found
 
 
 def _summary(error: Exception) -> str:

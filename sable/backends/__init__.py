@@ -64,7 +64,7 @@ def find_strained(
     """
     if not on_device(va):
         return strained_on_host(screen, va, vm, outage, threads)
-    from sable.backends.cuda.screening import strained_on_device
+    from sable.backends.cuda.flows import strained_on_device
 
     return strained_on_device(screen, va, vm, outage)
 

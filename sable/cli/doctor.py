@@ -10,17 +10,46 @@ examples:
 
 import argparse
 import platform
-from typing import Any
+import time
+from typing import Any, NamedTuple
+
+import numpy as np
 
 import sable
 from sable.arguments import whole_number
-from sable.backends import default_threads, tile_width, usable_cores, vector_bits
+from sable.arrays import Floats
+from sable.backends import (
+    default_threads,
+    gpu_names,
+    tile_width,
+    usable_cores,
+    vector_bits,
+    why_no_cudss,
+)
+from sable.backends.seam import LinearSolver, Point
 from sable.cli.common import add_json, print_json, print_rows
-from sable.cli.device_check import Check, check_cuda
-from sable.cuda_setup import cuda_versions
-from sable.versions import installed_versions
+from sable.cuda_setup import cuda_versions, installed_versions
+from sable.errors import DeviceError, InputError
+from sable.result import point_of
+from sable.solver import engine_of, solve_quietly
+from sable.solving.reporting import describe_batch
 
 _PACKAGES = ("numpy", "scipy", "numba", "torch", "pandapower", "distributed", "pypowsybl")
+
+LINEAR_SOLVERS: tuple[LinearSolver, ...] = ("blocks", "cudss")
+
+
+_AGREEMENT = 1e-6
+_TIMING_S = 0.3
+
+
+class SolverCheck(NamedTuple):
+    """One linear solver on one device. Being `unavailable` does not count as a problem."""
+
+    problem: str | None = None
+    difference: float | None = None
+    gpu_scenarios_per_s: float | None = None
+    unavailable: str | None = None
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -71,18 +100,105 @@ def _print(report: dict[str, Any]) -> None:
         print(device["device"])
         rows = {"name": device["name"], "checked on": "{batch} scenarios of {case}".format(**cuda)}
         for name, check in device["linear_solvers"].items():
-            rows[name] = _verdict(Check(**check))
-        if speed := device["cpu_scenarios_per_s"]:
-            rows["cpu speed"] = f"{speed:,.0f} scenarios a second"
+            rows[name] = _verdict(SolverCheck(**check))
+        if device["cpu_scenarios_per_s"]:
+            rows["cpu speed"] = f"{device['cpu_scenarios_per_s']:,.0f} scenarios a second"
         print_rows(rows)
 
 
-def _verdict(check: Check) -> str:
+def _verdict(check: SolverCheck) -> str:
     if check.unavailable:
         return f"not available: {check.unavailable}"
     if check.problem:
         return f"FAILED: {check.problem}"
+    passed = f"passed, within {check.difference:.0e} of the CPU, forward and backward"
     speed = check.gpu_scenarios_per_s
-    return f"passed, within {check.difference:.0e} of the CPU, forward and backward" + (
-        f"; {speed:,.0f} scenarios a second" if speed else ""
-    )
+    return f"{passed}; {speed:,.0f} scenarios a second" if speed else passed
+
+
+def check_cuda(net: sable.Network, batch: int | None) -> dict[str, Any]:
+    """The "cuda" part of the doctor's report."""
+    try:
+        names, simulated = gpu_names()
+    except Exception as error:  # a broken install raises anything, and is what users come to find
+        return {"unavailable": str(error), "devices": []}
+    size = batch or (4 if simulated else 256)
+    trial = _DeviceTrial(net, size, simulated=simulated)
+    checks = [
+        {"device": f"cuda:{index}", "name": name} | trial.on_device(f"cuda:{index}")
+        for index, name in enumerate(names)
+    ]
+    return {"unavailable": None, "case": net.name, "batch": size, "devices": checks}
+
+
+class _DeviceTrial:
+    """Solves `size` scenarios and a transposed system. Speeds include copying."""
+
+    def __init__(self, net: sable.Network, size: int, *, simulated: bool) -> None:
+        self._net, self._simulated = net, simulated
+        self._loads = sable.sample_loads(net, size, seed=0)
+        self._cpu = sable.Solver(net)
+        result = self._solve(self._cpu)
+        if not result.converged.all() or result.fallback.any():
+            problem = (
+                "it needs a fallback" if result.converged.all() else describe_batch(result.status)
+            )
+            raise InputError(f"{net.name} cannot serve for the check; on the CPU, {problem}")
+        self._expected = self._answers(self._cpu)
+
+    def on_device(self, device: str) -> dict[str, Any]:
+        """Each solver's check. The top level has the worst of them, and the default's speed."""
+        checks = {name: self._check(device, name) for name in LINEAR_SOLVERS}
+        problems = [f"{name}: {check.problem}" for name, check in checks.items() if check.problem]
+        differences = [c.difference for c in checks.values() if c.difference is not None]
+        return {
+            "problem": "; ".join(problems) or None,
+            "difference": max(differences, default=None),
+            "gpu_scenarios_per_s": checks["blocks"].gpu_scenarios_per_s,
+            "cpu_scenarios_per_s": self._speed(self._cpu),
+            "linear_solvers": {name: check._asdict() for name, check in checks.items()},
+        }
+
+    def _check(self, device: str, linear_solver: LinearSolver) -> SolverCheck:
+        reason = why_no_cudss() if linear_solver == "cudss" else None
+        if reason:
+            return SolverCheck(unavailable=reason)
+        try:
+            gpu = sable.Solver(self._net, device, linear_solver=linear_solver)
+            difference = float(abs(self._answers(gpu) - self._expected).max())
+            if not difference <= _AGREEMENT:
+                return SolverCheck(
+                    f"its answers differ from the CPU's by {difference:.1e}", difference
+                )
+            return SolverCheck(None, difference, self._speed(gpu))
+        except Exception as error:  # CuPy, Numba and cuDSS each have errors of their own
+            return SolverCheck(f"{type(error).__name__}: {error}")
+
+    def _solve(self, solver: sable.Solver) -> sable.Result:
+        return solve_quietly(solver, "case", pd=self._loads[0], qd=self._loads[1])
+
+    def _answers(self, solver: sable.Solver) -> Floats:
+        """The voltages, and the backward pass's solve for a loss that sums them, scaled to 1."""
+        result = self._solve(solver)
+        result.raise_for_status()
+        # The host's fallback gives right answers even for a device that cannot solve.
+        count = np.count_nonzero(result.fallback)
+        if count:
+            raise DeviceError(f"a fallback answered {count} of {len(result)} scenarios")
+        point = Point(result.va, result.vm, engine_of(solver).conditions_of(point_of(result).setup))
+        ones = np.ones((len(result), 1, solver.net.n_bus, 2))
+        adjoint, solved = engine_of(solver).backend.solve_linear(
+            point, ones, transpose=True, precision="double", refine=True
+        )
+        if not solved.all():
+            raise DeviceError("a transposed solve missed its tolerance")
+        return np.append([result.va, result.vm], adjoint / max(abs(adjoint).max(), 1))
+
+    def _speed(self, solver: sable.Solver) -> float | None:
+        if self._simulated:
+            return None
+        began, solved, elapsed = time.perf_counter(), 0, 0.0
+        while elapsed < _TIMING_S:
+            solved += len(self._solve(solver))
+            elapsed = time.perf_counter() - began
+        return solved / elapsed

@@ -3,7 +3,7 @@
 Importing this loads Numba's CUDA target, or its simulator under NUMBA_ENABLE_CUDASIM=1.
 """
 
-from sable.kernels.loading import SIMULATED  # first: it imports numba.cuda for the others
+from sable.kernels.threads import SIMULATED, my_items, my_scenarios  # this loads numba.cuda first
 
 # isort: split
 from sable.kernels.bundles import (
@@ -17,21 +17,12 @@ from sable.kernels.bundles import (
     Step,
     Topology,
 )
-from sable.kernels.current import inject_current
-from sable.kernels.indexing import index_blocks
-from sable.kernels.jacobian import update_jacobian
+from sable.kernels.jacobian import index_blocks, multiply_blocks, update_jacobian
 from sable.kernels.launch import bind, bind_teams
 from sable.kernels.lu import factorise_blocks, solve_blocks
-from sable.kernels.patches import patch_admittance
-from sable.kernels.product import multiply_blocks
-from sable.kernels.recovery import recover_generation
-from sable.kernels.residual import evaluate_residual
-from sable.kernels.right_side import gather_right_side
-from sable.kernels.slack import balance_islands
-from sable.kernels.step_check import check_step
-from sable.kernels.stopping import judge_scenarios
-from sable.kernels.threads import my_items, my_scenarios
-from sable.kernels.update import update_state
+from sable.kernels.mismatch import evaluate_residual, judge_scenarios, recover_generation
+from sable.kernels.state import inject_current, update_state
+from sable.kernels.step import balance_islands, check_step, gather_right_side
 from sable.sparse.operators import (
     base_template,
     embed_coo,
@@ -75,7 +66,6 @@ __all__ = [
     "multiply_blocks",
     "my_items",
     "my_scenarios",
-    "patch_admittance",
     "recover_generation",
     "schedule_blocks",
     "solve_blocks",

@@ -1,4 +1,4 @@
-"""The kernels for branch flows and their gradient."""
+"""The kernels on a solution's branches: flows, their gradient, and the screen for strain."""
 
 import math
 from typing import Any, NamedTuple
@@ -9,12 +9,13 @@ from numba.extending import register_jitable
 
 from sable.arrays import Array
 from sable.branches import branch_gradient, loaded_flow
-from sable.kernels.threads import my_items, my_scenarios, row_of
+from sable.kernels.assembly import is_among
+from sable.kernels.threads import my_items, my_scenarios, row_of, unsigned
 from sable.sparse.operators import Csr
 
 
-class Branches(NamedTuple):
-    """The first four are those of `FlowTables`."""
+class BranchArrays(NamedTuple):
+    """What the flows need of each branch. The first four are those of `FlowTables`."""
 
     from_bus: Array
     to_bus: Array
@@ -26,7 +27,7 @@ class Branches(NamedTuple):
     """(1|B, n_branch)"""
 
 
-class Flows(NamedTuple):
+class FlowArrays(NamedTuple):
     """An array (rows, n_branch) for each of the flows and the loading."""
 
     pf: Array
@@ -37,7 +38,7 @@ class Flows(NamedTuple):
 
 
 @cuda.jit
-def find_flows(branches: Branches, va: Array, vm: Array, flows: Flows) -> None:
+def find_flows(branches: BranchArrays, va: Array, vm: Array, flows: FlowArrays) -> None:
     """Write the `flows` of each scenario, with a thread for each branch."""
     for s in my_scenarios(va.shape[0]):
         for k in my_items(branches.from_bus.shape[0]):
@@ -56,7 +57,7 @@ def find_flows(branches: Branches, va: Array, vm: Array, flows: Flows) -> None:
 
 @cuda.jit
 def pull_back_flows(
-    branches: Branches, va: Array, vm: Array, weights: Flows, sums: Csr, out: Array
+    branches: BranchArrays, va: Array, vm: Array, weights: FlowArrays, sums: Csr, out: Array
 ) -> None:
     """Write `out` (2, rows, n_sums): the gradient of weights·flows by va and by vm.
 
@@ -87,7 +88,7 @@ def pull_back_flows(
 
 
 @register_jitable
-def _branch(branches: Branches, va: Array, vm: Array, s: int, k: int) -> Any:
+def _branch(branches: BranchArrays, va: Array, vm: Array, s: int, k: int) -> Any:
     """A branch's admittances and end voltages. Angles count from its from end, to save a sine."""
     i, j = branches.from_bus[k], branches.to_bus[k]
     y, across = branches.admittance[row_of(branches.admittance, s), :, :, k], va[s, j] - va[s, i]
@@ -97,5 +98,31 @@ def _branch(branches: Branches, va: Array, vm: Array, s: int, k: int) -> Any:
 
 @register_jitable
 def _row(array: Array, s: int) -> int:
-    """Rows repeat. A GPU's 64-bit division is a long subroutine."""
+    """Scenario s's row where rows repeat. It divides in 32 bits, as 64 are slow on a GPU."""
     return np.int32(np.uint32(s) % np.uint32(array.shape[0]))  # type: ignore[return-value]
+
+
+class ScreenBounds(NamedTuple):
+    """The arrays of a `seam.Screen` that `find_strained` needs."""
+
+    lowest_vm: Array
+    ends: Array
+    branch: Array
+    idle_angle: Array
+    widest_angle: Array
+
+
+@cuda.jit
+def find_strained(
+    bounds: ScreenBounds, va: Array, vm: Array, outage: Array, strained: Array
+) -> None:
+    """Set `strained` (B,) where a bound is passed. Branches in `outage` (1|B, k) do not count."""
+    for s in my_scenarios(strained.shape[0]):
+        for i in my_items(vm.shape[1]):
+            if vm[s, i] < bounds.lowest_vm[i]:
+                strained[s] = True
+        for k in my_items(bounds.branch.shape[0]):
+            across = va[s, unsigned(bounds.ends[0, k])] - va[s, unsigned(bounds.ends[1, k])]
+            too_wide = abs(across - bounds.idle_angle[k]) > bounds.widest_angle[k]
+            if too_wide and not is_among(bounds.branch[k], outage[row_of(outage, s)]):
+                strained[s] = True

@@ -11,11 +11,17 @@ from numba import cuda
 from numba.extending import register_jitable
 
 from sable.arrays import Array
-from sable.kernels.blocks import applied, checked_inverse, minus_product, product
+from sable.kernels.blocks import (
+    applied,
+    checked_inverse,
+    minus_product,
+    product,
+    read_pair,
+    read_quad,
+    write,
+)
 from sable.kernels.bundles import Activity
-from sable.kernels.ranges import every
-from sable.kernels.threads import TEAM_OPTIONS, barrier, row_of, team_items, team_scenarios
-from sable.kernels.vectors import read_pair, read_quad, write
+from sable.kernels.threads import TEAM_OPTIONS, barrier, every, row_of, team_items, team_scenarios
 from sable.sparse.schedule import INVERTS, STARTS_AT_ZERO, Sweep
 from sable.status import RUNNING
 

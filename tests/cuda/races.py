@@ -15,7 +15,7 @@ from types import SimpleNamespace
 import numpy as np
 
 from sable.kernels import launch
-from sable.kernels.buffers import map_arrays
+from sable.kernels.launch import map_arrays
 
 _me = threading.local()
 

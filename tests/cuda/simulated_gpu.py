@@ -4,8 +4,8 @@ import sys
 
 from sable import cuda_setup
 from sable.backends.cuda import device
-from sable.kernels import driver, launch
-from sable.kernels.buffers import map_arrays
+from sable.kernels import launch
+from sable.kernels.launch import map_arrays
 from sable.sparse import cudss
 from sable.sparse.cudss import SimulatedLU
 from tests.cuda import strict_cupy
@@ -32,6 +32,6 @@ def install(monkeypatch, run=launch._simulate):
     monkeypatch.setattr(cuda_setup, "_PACKAGES", ("cupy",))
     monkeypatch.setattr(launch, "share", strict_cupy.unwrap)
     monkeypatch.setattr(launch, "_simulate", recorded_launch)
-    monkeypatch.setattr(driver, "check_compiler", lambda device: None)
+    monkeypatch.setattr(launch, "check_compiler", lambda device: None)
     replace_cudss(monkeypatch)
     return sys.modules["cupy"]

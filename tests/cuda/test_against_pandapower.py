@@ -48,7 +48,9 @@ def test_the_jacobian_agrees_within_the_papers_bound(solved):
 @pytest.mark.parametrize("precision", ["mixed", "double"])
 def test_a_flat_start_reaches_its_solution_in_the_papers_five_steps(solved, precision):
     net = sable.load(solved)
-    result = sable.Solver(net, "cuda", precision, linear_solver="cudss").solve(start="flat")
+    result = sable.Solver(net, "cuda", precision=precision, linear_solver="cudss").solve(
+        start="flat"
+    )
     assert result.iterations.tolist() == [5]
     vm = result.vm[0, net.bus_index(solved.res_bus.index)]
     np.testing.assert_allclose(vm, solved.res_bus.vm_pu, atol=1e-8, rtol=0)

@@ -19,7 +19,7 @@ def test_large_batches_are_solved_with_no_fallback(name, precision, start, linea
     pd[7] = np.nan
     good = np.arange(200) != 7
     expected = sable.Solver(net).solve(pd=pd[good], qd=qd[good], start=start)
-    solver = sable.Solver(net, "cuda", precision, linear_solver=linear_solver)
+    solver = sable.Solver(net, "cuda", precision=precision, linear_solver=linear_solver)
     with pytest.warns(sable.ConvergenceWarning, match="1 of 200"):
         found, again = (solver.solve(pd=pd, qd=qd, start=start) for _ in range(2))
     assert not found.fallback.any()

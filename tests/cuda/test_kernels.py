@@ -30,11 +30,8 @@ def evaluated(problem):
     free, zip_load = conditions.free, conditions.zip_load
     x = SimpleNamespace(template=base_template(ybus, plant_bus))
     x.topology = kernels.Topology(ybus.indptr, ybus.tocoo().row, ybus.indices)
-    x.admittance = np.tile(ybus.data.view(float).reshape(-1, 2), (size, 1, 1))
-    entry = np.tile(np.arange(ybus.nnz), 2)[None]  # each twice, since patches must add up
     own = np.array([problem.ybus(s)[ybus.tocoo().coords] for s in range(size)])
-    half = ((own - ybus.data) / 2).view(float).reshape(size, -1, 2)
-    launch(kernels.patch_admittance, entry.repeat(size, 0), np.tile(half, (1, 2, 1)), x.admittance)
+    x.admittance = own.view(float).reshape(size, -1, 2)
     phasor = np.stack([np.cos(va), np.sin(va)], axis=2)
     x.state = State(va.copy(), vm.copy(), phasor, np.empty_like(phasor))
     status = np.full(size, RUNNING, np.int8)

@@ -10,10 +10,10 @@ import pytest
 
 import sable
 from sable import DeviceError
-from sable.backends.cuda import CudaBackend, cudss_systems, jacobian
-from sable.backends.cuda.cudss_systems import MOST_SYSTEMS
+from sable.backends.cuda import CudaBackend, cudss_solver, jacobian
+from sable.backends.cuda.cudss_solver import MOST_SYSTEMS
 from sable.backends.cuda.newton import Newton
-from sable.backends.cuda.solvers import Kind
+from sable.backends.cuda.solvers import SystemKind
 from sable.backends.seam import Memo, select
 from sable.kernels import SIMULATED
 from tests.cuda import native_kernels, strict_cupy
@@ -107,7 +107,7 @@ def test_a_batch_just_over_the_limit_on_entries_is_halved_and_not_padded(monkeyp
     problem = random_problem(n_bus=2, size=1)
     watched = Watched(problem)
     entries = len(watched.backend._constants.operator("J1").pattern.indices)
-    monkeypatch.setattr(cudss_systems, "MOST_ENTRIES", 1037 * entries)
+    monkeypatch.setattr(cudss_solver, "MOST_ENTRIES", 1037 * entries)
     assert watched.analyses_for(problem, [1100]) == [640]
 
 
@@ -132,7 +132,7 @@ def test_a_batch_that_does_not_fit_is_split(foreseen, linear_solver, monkeypatch
 
     pieces = Pieces(monkeypatch, room=np.inf if foreseen else 4)
     if foreseen:
-        room = 5.5 * backend.scenario_bytes(Kind(True, "mixed"))
+        room = 5.5 * backend.scenario_bytes(SystemKind(True, "mixed"))
         backend._device.spare_bytes = lambda: int(room) - backend._solver.kept_bytes()
     problem.assert_solved(backend.solve(problem.batch, MIXED))
     assert pieces.sizes == ([4, 3, 3] if foreseen else [2] * 5)
@@ -172,7 +172,7 @@ def test_the_jacobian_of_a_whole_batch_is_let_go_when_only_pieces_fit(monkeypatc
 def test_many_right_hand_sides_make_the_pieces_smaller(monkeypatch):
     problem, pieces = random_problem(size=4), Pieces(monkeypatch)
     backend = CudaBackend(problem.grid, "cuda")
-    backend._device.spare_bytes = lambda: 6 * backend.scenario_bytes(Kind(False, "mixed"), 1)
+    backend._device.spare_bytes = lambda: 6 * backend.scenario_bytes(SystemKind(False, "mixed"), 1)
     for count in (1, 10):
         backend.multiply(problem.point, vectors_for(problem, count), transpose=False)
     assert pieces.sizes == [4, 1, 1, 1, 1]
@@ -190,7 +190,7 @@ def test_the_memory_formula_covers_a_linear_solve(count, monkeypatch):
     assert backend.solve_linear(problem.point, rhs.copy(), **options)[1].all()
     _, peak = tracemalloc.get_traced_memory()
     tracemalloc.stop()
-    assert 0.6 < peak / (128 * backend.scenario_bytes(Kind(False, "mixed"), count)) <= 1
+    assert 0.6 < peak / (128 * backend.scenario_bytes(SystemKind(False, "mixed"), count)) <= 1
 
 
 def test_a_device_that_is_full_at_any_point_is_a_device_error(stand_in, monkeypatch):
@@ -219,11 +219,14 @@ def test_threads_share_a_backend(linear_solver):
 @pytest.mark.skipif(not SIMULATED, reason="counts the simulator's host buffers")
 @pytest.mark.parametrize("method", [MIXED, DOUBLE])
 def test_the_memory_formula_counts_every_buffer(method, linear_solver, monkeypatch):
-    monkeypatch.setattr(cudss_systems, "FILL_ALLOWANCE", 0)  # the factors are cuDSS's own
+    monkeypatch.setattr(cudss_solver, "FILL_ALLOWANCE", 0)  # the factors are cuDSS's own
     monkeypatch.setattr("sable.kernels.launch._simulate", lambda *launch: None)
     monkeypatch.setattr("sable.backends.cuda.device.SimulatedLU.__init__", lambda *given: None)
     problem = random_problem(n_bus=60, size=512)
-    backend, kind = CudaBackend(problem.grid, "cuda", linear_solver), Kind(False, method.precision)
+    backend, kind = (
+        CudaBackend(problem.grid, "cuda", linear_solver),
+        SystemKind(False, method.precision),
+    )
     expected = 512 * backend.scenario_bytes(kind)
     tracemalloc.start()
     batch = select(problem.batch, np.arange(512))

@@ -5,9 +5,8 @@ import pytest
 
 import sable
 from sable.backends.cuda import CudaBackend
-from sable.backends.cuda.flows import CudaFlows
-from sable.backends.cuda.screening import strained_on_device
-from sable.kernels import SIMULATED, indexing
+from sable.backends.cuda.flows import CudaFlows, strained_on_device
+from sable.kernels import SIMULATED, index_blocks
 from sable.solving.screening import screen_around
 from sable.solving.starts import Voltages
 from tests.cuda.discovery import KERNELS
@@ -44,7 +43,7 @@ def test_no_kernel_has_a_race(monkeypatch):
     )
     va = np.eye(2, net.n_bus)
     assert strained_on_device(screen, va, 0 * va, np.array([[0]])).all()
-    assert detector.launched == set(KERNELS) - {"patch_admittance"}  # which Sable does not launch
+    assert detector.launched == set(KERNELS)
 
 
 def test_removing_any_barrier_is_caught(monkeypatch):
@@ -64,5 +63,5 @@ def test_two_threads_that_write_one_place_are_caught(monkeypatch):
     problem = random_problem()
     backend = CudaBackend(problem.grid, "cuda")
     backend._solver._position[:] = np.minimum(backend._solver._position, 5)
-    with pytest.raises(Race, match=indexing.index_blocks.py_func.__name__):
+    with pytest.raises(Race, match=index_blocks.py_func.__name__):
         backend.solve(problem.batch, MIXED)

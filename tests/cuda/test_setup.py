@@ -12,7 +12,7 @@ import pytest
 
 import sable
 from sable import cuda_setup
-from sable.kernels import SIMULATED, driver
+from sable.kernels import SIMULATED, launch
 from sable.kernels.launch import launch_shape
 from tests.cuda import strict_cupy
 
@@ -100,7 +100,7 @@ def test_a_compiler_that_fails_is_explained(monkeypatch, absent, advice):
     monkeypatch.setitem(sys.modules, "cuda.pathfinder", pathfinder)
     sys.modules["cupy"].ones = lambda size: 1 / 0
     with pytest.raises(sable.DeviceError, match=f"ZeroDivisionError.*{advice}"):
-        driver.check_compiler.__wrapped__(0)
+        launch.check_compiler.__wrapped__(0)
 
 
 def test_a_numba_cuda_that_cannot_be_imported_gives_the_same_error_each_time():

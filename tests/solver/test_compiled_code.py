@@ -1,5 +1,6 @@
 """The disk cache, other processors, bounds checks and the lanes' own mathematics."""
 
+import inspect
 import os
 import platform
 import shutil
@@ -18,6 +19,7 @@ from sable.backends.cpu.newton import relaxation
 from sable.backends.cpu.tiles import Tile
 from sable.backends.cpu.transfer import read_four, rows_in_lanes, write_four
 from sable.backends.cpu.workspace import TileShape, allocate
+from sable.jit import cache
 from sable.sparse import elimination
 
 SAMPLE = "import sable; print(sable.sample_loads(sable.load('demo'), 1)[0].sum())"
@@ -55,6 +57,16 @@ def test_the_cache_is_reused_mended_when_damaged_and_dropped_when_a_source_chang
             source.write("# changed\n")
         assert run() == (answer, is_imported)
     assert not list((tmp_path / "sable").rglob("*.nb?"))  # the install may be read-only
+
+
+def test_an_edit_of_the_grids_tables_keeps_the_solvers_compiled_code(monkeypatch):
+    read, hashed = cache._read, set()
+    monkeypatch.setattr(cache, "_read", lambda module: hashed.add(module) or read(module))
+    build_id = inspect.unwrap(cache._build_id)
+    for module in ("backends.cpu.backend", "backends.cpu.flows", "backends.cuda.backend"):
+        build_id(f"sable.{module}")
+    assert {"sable.physics", "sable.kernels.lu", "sable.backends.cpu.lanes"} <= hashed
+    assert not [module for module in hashed if module.startswith("sable.grid")]
 
 
 def test_no_writable_cache_is_no_fault(tmp_path):

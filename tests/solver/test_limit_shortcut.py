@@ -1,11 +1,17 @@
 """Switching at reactive limits inside a tile, against rounds that are each solved in full."""
 
+from itertools import product
+
+import numba
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import sable
+from sable import physics
 from sable.backends.cpu import tiling
+from sable.backends.cpu.lanes import split
+from sable.backends.cpu.tiles import Tile
 from sable.grid.connectivity import bridges
 from sable.solving.controls import shortcut
 from sable.solving.engine import Engine
@@ -124,3 +130,42 @@ def test_a_scenario_whose_mismatch_rises_at_its_limits_is_handed_over(handed_ove
     pd, qd = (each[row] for each in sable.sample_loads(net, 6000, spread=0.3, seed=7))
     sable.Solver(net, q_limits=True).solve(level * pd, level * qd, level * net.pg)
     assert handed_over == [1]
+
+
+def side_by_hand(side, q, low, high, above_set_point, margin, voltage_margin):
+    if side == 0:
+        return 1 if q > high + margin else -1 if q < low - margin else 0
+    if side * above_set_point <= voltage_margin:
+        return side
+    return -side if low == high else 0
+
+
+def every_kind_of_plant():
+    """The arguments of `wanted_side`, each as an array, and the answers."""
+    powers, rises = [-2, -1.05, 0, 1.05, 2, np.nan], [-0.1, -0.001, 0, 0.001, 0.1]
+    ranges = [-np.inf, -1, 0], [0, 1, np.inf]
+    plants = list(product([-1, 0, 1], powers, *ranges, rises, [0.1, np.inf], [0.01, np.inf]))
+    return np.array(plants).T.copy(), [side_by_hand(*plant) for plant in plants]
+
+
+@pytest.mark.parametrize("library", ["numpy", "torch"])
+def test_the_switching_rule_on_arrays(library):
+    xp = pytest.importorskip(library)
+    given, expected = every_kind_of_plant()
+    found = physics.wanted_side(xp.asarray(given[0], dtype=xp.int8), *map(xp.asarray, given[1:]))
+    assert found.dtype == xp.int8
+    assert found.tolist() == expected
+
+
+def test_the_switching_rule_on_lanes():
+    @numba.njit
+    def apply(plants, out):
+        for i in range(out.rows):
+            side, q, low, high, above, margin, voltage_margin = split(plants[i])
+            out[i] = physics.wanted_side(side, q, low, high, above, margin, voltage_margin)
+
+    given, expected = every_kind_of_plant()
+    plants, out = (Tile(float, len(expected) // 4, parts, 4) for parts in (7, 1))
+    plants.values[:] = given.reshape(7, -1, 4).swapaxes(0, 1)
+    apply(plants, out)
+    assert out.values.ravel().tolist() == expected

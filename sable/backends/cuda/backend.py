@@ -1,5 +1,6 @@
 """The CUDA backend: it takes one call at a time, in pieces that fit the device."""
 
+import math
 import threading
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
@@ -10,7 +11,6 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from sable.arrays import Array, Bools, namespace, on_device, to_host
-from sable.backends import seam
 from sable.backends.cuda import linear
 from sable.backends.cuda.block_solver import BlockSolver
 from sable.backends.cuda.constants import Constants
@@ -18,13 +18,23 @@ from sable.backends.cuda.cudss_solver import CudssSolver
 from sable.backends.cuda.device import open_device
 from sable.backends.cuda.jacobian import BaseJacobian
 from sable.backends.cuda.newton import Newton
-from sable.backends.cuda.pace import Pace
-from sable.backends.cuda.solvers import Kind, LinearSolver
-from sable.backends.seam import Batch, Grid, Memo, Method, Point, Precision, Rows, Solution, select
+from sable.backends.cuda.solvers import Pace, SystemKind, SystemSolver
+from sable.backends.seam import (
+    Batch,
+    Grid,
+    LinearSolver,
+    Memo,
+    Method,
+    Point,
+    Precision,
+    Rows,
+    Solution,
+    select,
+)
 from sable.errors import DeviceFullError
 from sable.forking import cached_property
 
-# Given a range of scenarios, it gives arrays with a row for each.
+# A function of a range of scenarios, which returns arrays with a row for each.
 Work: TypeAlias = Callable[[slice], Sequence[Array]]
 
 # The rest of the spare memory is left for the answers and for what `scenario_bytes` leaves out.
@@ -36,14 +46,14 @@ class CudaBackend:
 
     solve_with_limits = None
 
-    def __init__(self, grid: Grid, device: str, linear_solver: seam.LinearSolver = "auto") -> None:
+    def __init__(self, grid: Grid, device: str, linear_solver: LinearSolver = "auto") -> None:
         self._device, self._linear_solver = open_device(device), linear_solver
         self.device = f"cuda:{self._device.index}"
         self._lock = threading.Lock()
         with self._turn():
             self._constants = Constants(grid, self._device)
             chosen = CudssSolver if linear_solver == "cudss" else BlockSolver
-            self._solver: LinearSolver = chosen(self._constants)
+            self._solver: SystemSolver = chosen(self._constants)
         self._newton_paces: dict[tuple[Method, bool], Pace] = defaultdict(
             partial(Pace, free=chosen.skips_stopped)
         )
@@ -65,7 +75,7 @@ class CudaBackend:
             return _no_solution(batch)
         if batch.start.conditions.may_close and self._closable:
             return self._closable.solve(batch, method)
-        kind = Kind(self._constants.needs_wide(batch.start.conditions.free), method.precision)
+        kind = SystemKind(self._constants.needs_wide(batch.start.conditions.free), method.precision)
 
         def work(rows: slice) -> Solution:
             piece = _piece(batch, rows, batch.size)
@@ -91,7 +101,7 @@ class CudaBackend:
             return self._closable.solve_linear(
                 point, rhs, transpose=transpose, precision=precision, refine=refine, memo=memo
             )
-        kind = Kind(self._constants.needs_wide(point.conditions.free), precision)
+        kind = SystemKind(self._constants.needs_wide(point.conditions.free), precision)
 
         def work(rows: slice) -> tuple[Array, Bools]:
             jacobian = self._jacobian(point, rows, len(rhs), memo)
@@ -114,10 +124,10 @@ class CudaBackend:
             jacobian = self._jacobian(point, rows, len(vectors), memo)
             return [linear.multiply(self._constants, jacobian, vectors[rows], transpose=transpose)]
 
-        kind = Kind(False, "mixed")  # a product needs no more memory than the plainest solve
+        kind = SystemKind(False, "mixed")  # a product needs no more memory than the plainest solve
         return self._in_pieces(work, len(vectors), kind, vectors, sides=vectors.shape[1])[0]
 
-    def scenario_bytes(self, kind: Kind, sides: int = 0) -> int:
+    def scenario_bytes(self, kind: SystemKind, sides: int = 0) -> int:
         """The device memory for one scenario with its inputs, and so many right-hand `sides`."""
         constants = self._constants
         vectors = 80 * constants.n_bus + 40 * len(constants.plant_bus)
@@ -131,7 +141,7 @@ class CudaBackend:
         return None if grid is None else CudaBackend(grid, self.device, self._linear_solver)
 
     def _jacobian(self, point: Point, rows: slice, size: int, memo: Memo | None) -> BaseJacobian:
-        """At these of `size` scenarios. Only that of a whole batch is kept for the next call."""
+        """The Jacobian of these rows out of `size`. Only a whole batch's is kept in the memo."""
         memo = memo or Memo()
         if rows != slice(0, size):
             memo.jacobian = None  # memory is short
@@ -151,14 +161,15 @@ class CudaBackend:
             yield
 
     def _in_pieces(
-        self, work: Work, size: int, kind: Kind, given: Array, sides: int = 0
+        self, work: Work, size: int, kind: SystemKind, given: Array, sides: int = 0
     ) -> list[Array]:
         """The answers for all scenarios, in the memory where `given` lives."""
         pieces: list[list[Array]] = []
         with self._turn():
             done, most = 0, self._room(size, kind, sides)
             while done < size:
-                count = -(-(size - done) // -(-(size - done) // most))  # pieces of equal size
+                pieces_left = math.ceil((size - done) / most)
+                count = math.ceil((size - done) / pieces_left)  # so that all are of equal size
                 try:
                     pieces.append(_delivered(work(slice(done, done + count)), given))
                     done += count
@@ -170,7 +181,7 @@ class CudaBackend:
                             "The device has no room for even one scenario. Free some of its "
                             "memory, pass NumPy arrays, or use device='cpu'."
                         ) from error
-                # Outside the handler, where the traceback no longer holds the failed buffers.
+                # This comes after the handler, whose traceback still holds the failed buffers.
                 most = count // 2
                 self._release()
             with suppress(MemoryError):
@@ -178,9 +189,11 @@ class CudaBackend:
             self._release()
             return _joined(pieces)
 
-    def _room(self, size: int, kind: Kind, sides: int) -> int:
-        """How many of `size` scenarios fit. Asking the device is slow, so that is done only for a
-        call that needs more than any other has since memory was last short."""
+    def _room(self, size: int, kind: SystemKind, sides: int) -> int:
+        """How many of `size` scenarios fit in the device's memory.
+
+        Asking the device is slow, so it is asked only if no call this large has fitted lately.
+        """
         each, most = self.scenario_bytes(kind, sides), self._solver.most_scenarios(kind)
         if size * each <= self._bytes_that_fitted:
             return most
@@ -209,7 +222,9 @@ def _joined(pieces: list[list[Array]]) -> list[Array]:
 
 
 def _no_solution(batch: Batch) -> Solution:
-    like = batch.pd, batch.pd, batch.plant_p, batch.plant_p
-    va, vm, extra_p, extra_q = (array[:0].copy() for array in like)
-    record = np.empty(0, np.int8), np.empty(0, np.int32), np.empty(0), np.empty(0, np.int8)
-    return Solution(va, vm, extra_p, extra_q, *record)
+    """The answer for an empty batch, in the memory where its arrays are."""
+    buses, plants = batch.pd[:0], batch.plant_p[:0]
+    empty = Solution.empty(0, 0, 0)
+    return empty._replace(
+        va=buses.copy(), vm=buses.copy(), extra_p=plants.copy(), extra_q=plants.copy()
+    )

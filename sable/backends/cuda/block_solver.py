@@ -4,6 +4,7 @@ Its one analysis serves every batch size, precision and bus type. Between calls 
 factors of the last common starts.
 """
 
+import math
 from collections import deque
 from collections.abc import Callable
 from typing import NamedTuple
@@ -13,13 +14,13 @@ import numpy as np
 from sable.arrays import Array, on_device
 from sable.backends.cuda.constants import Constants
 from sable.backends.cuda.jacobian import BaseJacobian
-from sable.backends.cuda.solvers import Iterate, Kind, StepLaunches
+from sable.backends.cuda.solvers import Iterate, StepLaunches, SystemKind
 from sable.backends.seam import FACTOR_TYPE, Batch, Point, Precision, common_part
 from sable.kernels import Step, bind
 from sable.kernels.launch import Launch, bind_teams
 from sable.kernels.lu import factorise_blocks, solve_blocks
+from sable.kernels.mismatch import judge_and_choose_factors
 from sable.kernels.step import BlockSystem, Factored, find_step
-from sable.kernels.stopping import judge_and_choose_factors
 from sable.kernels.threads import MOST_WORKERS, WARP
 from sable.reuse import NEW, SHARED, Goal
 from sable.sparse.operators import Operator
@@ -39,14 +40,14 @@ class _Start(NamedTuple):
 
 
 class BlockSolver:
-    """Implements `solvers.LinearSolver`."""
+    """Implements `solvers.SystemSolver`."""
 
     skips_stopped = True
 
     def __init__(self, constants: Constants) -> None:
         self._constants, upload = constants, constants.device.upload
         self.schedule = schedule = schedule_blocks(constants.grid.ybus)
-        warps = -(-constants.n_bus // (_BUSES_FOR_A_WORKER * WARP))
+        warps = math.ceil(constants.n_bus / (_BUSES_FOR_A_WORKER * WARP))
         self.workers = min(WARP << (warps - 1).bit_length(), MOST_WORKERS)
         self._factorisation, self._substitution = (
             upload(Sweep(*map(np.ravel, sweep)))
@@ -56,20 +57,20 @@ class BlockSolver:
         self._slot = upload(np.arange(2 * constants.n_bus, dtype=np.int32))
         self._recent_starts: deque[_Start] = deque(maxlen=2)
 
-    def scenario_bytes(self, kind: Kind) -> int:
+    def scenario_bytes(self, kind: SystemKind) -> int:
         numbers = 4 * self.schedule.n_entries + 2 * self._constants.n_bus
         return numbers * np.dtype(FACTOR_TYPE[kind.precision]).itemsize
 
-    def most_scenarios(self, kind: Kind) -> int:
+    def most_scenarios(self, kind: SystemKind) -> int:
         return _MOST_TEAMS
 
     def kept_bytes(self) -> int:
-        return 0  # two scenarios' worth, which the next call needs too
+        return 0  # the factors of two starts are too small to count
 
     def release(self) -> None:
         self._recent_starts.clear()
 
-    def stepper(self, kind: Kind, batch: Batch, goal: Goal, iterate: Iterate) -> StepLaunches:
+    def stepper(self, kind: SystemKind, batch: Batch, goal: Goal, iterate: Iterate) -> StepLaunches:
         jacobian, mismatch, slack, findings, progress = iterate
         xp, size, activity = self._constants.device.xp, batch.size, jacobian.activity
         own = Factored(jacobian.base, self._new_factors(kind, size))
@@ -88,7 +89,7 @@ class BlockSolver:
         )
 
     def inverse(
-        self, kind: Kind, jacobian: BaseJacobian, operator: Operator, transpose: bool
+        self, kind: SystemKind, jacobian: BaseJacobian, operator: Operator, transpose: bool
     ) -> Callable[[Array], Array]:
         xp, factors = self._constants.device.xp, self._factorised(kind, jacobian)
 
@@ -103,21 +104,21 @@ class BlockSolver:
 
         return solve
 
-    def _new_factors(self, kind: Kind, size: int) -> Array:
+    def _new_factors(self, kind: SystemKind, size: int) -> Array:
         shape = size, 4 * self.schedule.n_entries
         return self._constants.device.xp.empty(shape, FACTOR_TYPE[kind.precision])
 
     def _indexer(self, jacobian: BaseJacobian, factors: Array, status: Array) -> Launch:
         return jacobian.indexer(self._position, factors, status, masked=False)
 
-    def _factorised(self, kind: Kind, jacobian: BaseJacobian) -> Array:
+    def _factorised(self, kind: SystemKind, jacobian: BaseJacobian) -> Array:
         factors, activity = self._new_factors(kind, jacobian.size), jacobian.activity
         self._indexer(jacobian, factors, activity.status)()
         arguments = self._factorisation, activity, factors
         bind_teams(factorise_blocks, jacobian.size, self.workers, *arguments)()
         return factors
 
-    def _shared_start(self, kind: Kind, start: Point) -> Factored:
+    def _shared_start(self, kind: SystemKind, start: Point) -> Factored:
         """Factorise a start that all scenarios share, and keep it for the next call that has it."""
         start = common_part(start)
         common = start.conditions

@@ -1,5 +1,6 @@
 """What every scenario shares, held on the device."""
 
+from collections.abc import Callable
 from functools import lru_cache, partial
 from typing import Any, Literal, TypeAlias
 
@@ -10,15 +11,15 @@ from sable.backends.cuda.device import Device
 from sable.backends.seam import Grid
 from sable.branches import Parameters
 from sable.forking import cached_property
-from sable.kernels import PositionMap, Slack, Topology
+from sable.kernels import Slack, Topology
 from sable.kernels.assembly import Stamping
 from sable.sparse import operators
-from sable.sparse.operators import Operator, base_template, index_type
+from sable.sparse.operators import Operator, Template, base_template, index_type
 from sable.sparse.ybus import entry_rows, wiring_of
 
 OperatorName: TypeAlias = Literal["J1", "J1ᵀ", "J2ᵀ", "J3ᵀ", "restᵀ"]
 
-_BUILDERS = {
+_BUILDERS: dict[OperatorName, Callable[[Template, Bools], Operator]] = {
     "J1": operators.j1,
     "J1ᵀ": partial(operators.j1, transpose=True),
     "J2ᵀ": operators.j2_transposed,
@@ -45,7 +46,7 @@ class Constants:
         self.topology = Topology(*map(self.indices, (ybus.indptr, entry_rows(ybus), ybus.indices)))
         self.plant_bus = self.indices(grid.plant_bus)
         self.plant = self.indices(operators.slots(grid.plant_bus, n_bus))
-        self._coordinates = (
+        self.entry_coordinates = (
             self.indices(self.template.equation),
             self.indices(self.template.unknown),
         )
@@ -92,13 +93,9 @@ class Constants:
     def operator(self, name: OperatorName, wide: bool = False) -> Operator:
         """An operator on the device. The wide J1 is the whole of ∂F/∂(θ, Vm)."""
         if (name, wide) not in self._operators:
-            built = _BUILDERS[name](self.template, self.coordinates(wide))  # type: ignore[operator]
+            built = _BUILDERS[name](self.template, self.coordinates(wide))
             self._operators[name, wide] = self.device.upload(built)
         return self._operators[name, wide]
-
-    def position_map(self, position: Array) -> PositionMap:
-        """What the indexing kernel needs to scatter the base Jacobian to these positions."""
-        return PositionMap(position, *self._coordinates)
 
 
 def _uploaded(device: Device, content: bytes, dtype: Any, shape: tuple[int, ...]) -> Array:

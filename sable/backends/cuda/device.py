@@ -13,9 +13,10 @@ from sable.arrays import Array, on_device, working_on
 from sable.cuda_setup import count_gpus
 from sable.errors import DeviceError
 from sable.forking import cached_property
-from sable.kernels import driver
-from sable.kernels.buffers import in_cuda_memory, map_arrays, share
-from sable.kernels.loading import SIMULATED
+from sable.kernels import launch
+from sable.kernels.launch import in_cuda_memory, share
+from sable.kernels.threads import SIMULATED
+from sable.libraries import mapped
 from sable.sparse import cudss
 from sable.sparse.cudss import SimulatedLU
 from sable.sparse.operators import Csr
@@ -39,7 +40,7 @@ class Device:
 
     def upload(self, arrays: Any) -> Any:
         """An array or a bundle of them, contiguous on this device; copied only if need be."""
-        return map_arrays(lambda array: self.xp.asarray(array, order="C"), arrays)
+        return mapped(arrays, lambda array: self.xp.asarray(array, order="C"))
 
     def after_earlier_calls(self) -> AbstractContextManager[None]:
         """Work queued in here runs after all that was queued in here before, on any stream."""
@@ -79,7 +80,7 @@ class Gpu(Device):
         if self.index >= count:
             raise DeviceError(f"There is no cuda:{index}; the devices are 0 to {count - 1}.")
         with self.placement():
-            driver.check_compiler(self.index)
+            launch.check_compiler(self.index)
 
     def placement(self) -> AbstractContextManager[Any]:
         return working_on(self.xp.cuda.Device(self.index))

@@ -1,4 +1,4 @@
-"""Branch flows and their gradient on the device."""
+"""Branch flows, their gradient, and the screen for strain, on the device."""
 
 import math
 from collections.abc import Sequence
@@ -6,10 +6,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sable.arrays import Array, namespace
+from sable.arrays import Array, Bools, Ints, namespace, to_host
+from sable.backends.seam import Screen
 from sable.branches import FlowPoint, FlowTables, admittances, has_own_branches
 from sable.kernels import bind
-from sable.kernels.flows import Branches, Flows, find_flows, pull_back_flows
+from sable.kernels.flows import (
+    BranchArrays,
+    FlowArrays,
+    ScreenBounds,
+    find_flows,
+    find_strained,
+    pull_back_flows,
+)
 from sable.sparse.operators import Csr
 
 
@@ -20,7 +28,7 @@ class CudaFlows(NamedTuple):
 
     def at(self, point: FlowPoint) -> Sequence[Array]:
         shape = len(point.va), len(self.tables.from_bus)
-        flows = Flows(*(namespace(point.va).empty(shape) for _ in Flows._fields))
+        flows = FlowArrays(*(namespace(point.va).empty(shape) for _ in FlowArrays._fields))
         if math.prod(shape):
             bind(find_flows, shape, *self._given(point), flows)()
         return flows
@@ -47,17 +55,26 @@ class CudaFlows(NamedTuple):
             sums = Csr(xp.arange(2 * n_branch + 1), xp.arange(2 * n_branch))
         out = xp.zeros((2, rows, len(sums.indptr) - 1))
         if rows and n_branch:
-            given = *self._given(point), Flows(*map(by_row, weights)), sums
+            given = *self._given(point), FlowArrays(*map(by_row, weights)), sums
             bind(pull_back_flows, out.shape[1:], *given, out)()
         return [part.reshape(*shape[:-1], out.shape[-1]) for part in (out[0], out[1])]
 
-    def _given(self, point: FlowPoint) -> tuple[Branches, Array, Array]:
+    def _given(self, point: FlowPoint) -> tuple[BranchArrays, Array, Array]:
         xp, y = namespace(point.va), self.tables.admittance[None]
         if has_own_branches(point):
-            parts = xp.broadcast_arrays(
-                *(p for pair in admittances(self.tables, point) for p in pair)
-            )
-            y = xp.stack(parts, axis=1).reshape(-1, *y.shape[1:])
-            y = xp.where(xp.isfinite(y), y, 0.0)  # as in a failed scenario
+            parts = [part for pair in admittances(self.tables, point) for part in pair]
+            y = xp.stack(xp.broadcast_arrays(*parts), axis=1).reshape(-1, *y.shape[1:])
+            y = xp.where(xp.isfinite(y), y, 0.0)  # a failed scenario may hold anything
         y, available, va, vm = map(xp.ascontiguousarray, (y, point.available, point.va, point.vm))
-        return Branches(*self.tables[:4], y, available), va, vm
+        return BranchArrays(*self.tables[:4], y, available), va, vm
+
+
+def strained_on_device(screen: Screen, va: Array, vm: Array, outage: Ints) -> Bools:
+    """`backends.find_strained`, in one launch and one wait."""
+    bounds = ScreenBounds(*(getattr(screen, name) for name in ScreenBounds._fields))
+    xp = namespace(va)
+    found = xp.zeros(len(va), bool)
+    opened = xp.asarray(outage, "int64", "C") if outage.size else xp.empty((1, 0), "int64")
+    work = len(va), max(va.shape[1], len(bounds.branch))
+    bind(find_strained, work, bounds, va, vm, opened, found)()
+    return to_host(found)

@@ -1,20 +1,23 @@
-"""A batch's voltages on the device, and the launches that turn them into Jacobian values."""
+"""A batch's voltages and Ybus on the device, and the launches that turn them into a Jacobian."""
 
 import numpy as np
 
 from sable import kernels
 from sable.arrays import Array
-from sable.backends.cuda.admittances import admittances
 from sable.backends.cuda.constants import Constants
-from sable.backends.seam import Point
-from sable.kernels import Activity, State, bind
+from sable.backends.seam import Conditions, Point
+from sable.branches import Parameters
+from sable.kernels import Activity, PositionMap, State, bind
+from sable.kernels.assembly import assemble_admittance, find_rounding_floor
 from sable.kernels.launch import Launch
-from sable.kernels.start import load_voltages
+from sable.kernels.state import load_voltages
 from sable.status import RUNNING
+
+_NO_OUTAGE = np.full((1, 1), -1)
 
 
 class BaseJacobian:
-    """The base Jacobian of a scenario for each `status`, with its own copy of their voltages.
+    """The base Jacobians of as many scenarios as `status` has, with a copy of their voltages.
 
     Only the four voltage blocks are stored: no operator takes the constant generator blocks.
     """
@@ -26,14 +29,15 @@ class BaseJacobian:
         self._constants, self.size = constants, size
         xp, put, n_bus = constants.device.xp, constants.put, constants.n_bus
         self.base = xp.empty((size, 4 * constants.nnz))
-        self.state = State(*(xp.empty((size, n_bus, *pair)) for pair in ((), (), (2,), (2,))))
+        buses, pairs = (size, n_bus), (size, n_bus, 2)
+        self.state = State(xp.empty(buses), xp.empty(buses), xp.empty(pairs), xp.empty(pairs))
         self.conditions = conditions = point.conditions
         free = put(conditions.free.reshape(-1, 2 * n_bus))
         self.activity = Activity(status, free, xp.zeros(size, np.bool_))
         self.zip_load = constants.no_zip_load
         if conditions.zip_load is not None:
             self.zip_load = put(conditions.zip_load)
-        admittance, self.floor = admittances(constants, conditions)
+        admittance, self.floor = _admittances(constants, conditions)
         self._grid = constants.topology, admittance
 
         held = constants.no_set_point if set_point is None else put(set_point)
@@ -45,7 +49,7 @@ class BaseJacobian:
 
     @classmethod
     def at(cls, constants: Constants, point: Point, size: int) -> "BaseJacobian":
-        """With its values at this point."""
+        """The Jacobians at this point, with their values filled in."""
         jacobian = cls(constants, point, constants.device.xp.full(size, RUNNING, np.int8))
         jacobian.inject_current()
         jacobian.updater(jacobian.activity.status)()
@@ -58,9 +62,28 @@ class BaseJacobian:
 
     def indexer(self, position: Array, values: Array, status: Array, *, masked: bool) -> Launch:
         """The launch that scatters the base Jacobian to these positions in `values`."""
-        places, activity = (
-            self._constants.position_map(position),
-            self.activity._replace(status=status),
-        )
+        places = PositionMap(position, *self._constants.entry_coordinates)
+        activity = self.activity._replace(status=status)
         work = self.size, len(position)
         return bind(kernels.index_blocks, work, self.base, places, activity, masked, values)
+
+
+def _admittances(constants: Constants, conditions: Conditions) -> tuple[Array, Array]:
+    """The (1|B, nnz, 2) values of Ybus, and the (1|B, n_bus) rounding floors."""
+    given = conditions.parameters or Parameters()
+    varied = [values for values in given if values is not None]
+    outage = conditions.outage
+    if outage is None or not outage.size:
+        if not varied:
+            return constants.admittance, constants.floor
+        outage = _NO_OUTAGE
+    xp, put, topology = constants.device.xp, constants.put, constants.topology
+    stamping, case = constants.circuit
+    pairs = zip(given, case, strict=True)
+    parameters = Parameters(*(default if own is None else put(own) for own, default in pairs))
+    rows = max(map(len, [outage, *varied]))  # a change that all scenarios share is assembled once
+    values, floor = xp.empty((rows, constants.nnz, 2)), xp.empty((rows, constants.n_bus))
+    changes = stamping, parameters, bool(varied), put(outage.astype(np.int32))
+    bind(assemble_admittance, (rows, constants.nnz), topology, *changes, values)()
+    bind(find_rounding_floor, (rows, constants.n_bus), topology, values, floor)()
+    return values, floor

@@ -9,8 +9,7 @@ from sable import kernels
 from sable.arrays import Array, Bools, to_host
 from sable.backends.cuda.constants import Constants, OperatorName
 from sable.backends.cuda.jacobian import BaseJacobian
-from sable.backends.cuda.pace import Pace
-from sable.backends.cuda.solvers import Kind, LinearSolver
+from sable.backends.cuda.solvers import Pace, SystemKind, SystemSolver
 from sable.kernels import bind
 from sable.physics import BAD_STEP_RESIDUAL, LINEAR_TOLERANCE, MOST_REFINEMENTS
 from sable.sparse.operators import Operator
@@ -30,15 +29,15 @@ def scenario_bytes(constants: Constants, count: int) -> int:
 
 def solve_linear(
     constants: Constants,
-    solver: LinearSolver,
-    kind: Kind,
+    solver: SystemSolver,
+    kind: SystemKind,
     jacobian: BaseJacobian,
     rhs: Array,
     *,
     transpose: bool,
     refinement: Pace | None,
 ) -> tuple[Array, Bools]:
-    """`Backend.solve_linear` for a batch that fits the device. Without a pace, none is refined."""
+    """`Backend.solve_linear` for a batch that fits the device. It refines if given a pace."""
     xp, size = constants.device.xp, len(rhs)
     operator = constants.operator("J1ᵀ" if transpose else "J1", kind.wide)
     inverse = solver.inverse(kind, jacobian, operator, transpose)
@@ -64,11 +63,10 @@ def multiply(
     xp, size = constants.device.xp, len(vectors)
     flat = constants.device.upload(vectors).reshape(size, -1, 2 * constants.n_bus)
     total = xp.zeros(flat.shape)
-    parts = (
-        map(constants.operator, _TRANSPOSED_PARTS)
-        if transpose
-        else [constants.operator("J1", True)]
-    )
+    if transpose:
+        parts = [constants.operator(name) for name in _TRANSPOSED_PARTS]
+    else:
+        parts = [constants.operator("J1", wide=True)]
     for part in parts:
         if len(part.pattern.indices):
             values = _extract(constants, jacobian, part, masked=False)

@@ -1,7 +1,7 @@
 """Newton's method on the device.
 
 Every buffer and launch is prepared first. Iterations are then queued several at a time, and
-allocate nothing. Between such bursts the host copies each scenario's `Record`.
+allocate nothing. Between such bursts the host copies the `Outcomes`.
 """
 
 from typing import NamedTuple
@@ -12,15 +12,14 @@ from sable import kernels
 from sable.arrays import Array, to_host
 from sable.backends.cuda.constants import Constants
 from sable.backends.cuda.jacobian import BaseJacobian
-from sable.backends.cuda.pace import Pace
-from sable.backends.cuda.solvers import Iterate, Kind, LinearSolver
+from sable.backends.cuda.solvers import Iterate, Pace, SystemKind, SystemSolver
 from sable.backends.seam import Batch, Method, Solution
 from sable.kernels import Findings, Progress, Schedule, Slack, bind
 from sable.kernels.launch import Launch
 from sable.status import CONVERGED, INVALID_INPUT, RUNNING
 
 
-class Record(NamedTuple):
+class Outcomes(NamedTuple):
     """How far each scenario has come. The three share one buffer, which one wait copies."""
 
     norm: Array
@@ -31,17 +30,22 @@ class Record(NamedTuple):
 _RECORD_BYTES = 8 + 4 + 1
 
 
-def _record_in(buffer: Array) -> Record:
+def _record_in(buffer: Array) -> Outcomes:
     size = len(buffer) // _RECORD_BYTES
     norm, iterations, status = buffer[: 8 * size], buffer[8 * size : -size], buffer[-size:]
-    return Record(norm.view(np.float64), iterations.view(np.int32), status.view(np.int8))
+    return Outcomes(norm.view(np.float64), iterations.view(np.int32), status.view(np.int8))
 
 
 class Newton:
     """One batch's iteration. Each stage is a list of launches."""
 
     def __init__(
-        self, constants: Constants, solver: LinearSolver, kind: Kind, batch: Batch, method: Method
+        self,
+        constants: Constants,
+        solver: SystemSolver,
+        kind: SystemKind,
+        batch: Batch,
+        method: Method,
     ) -> None:
         self._constants, self._size, self._max_iter = constants, batch.size, method.max_iter
         xp, put, size, n_bus = constants.device.xp, constants.put, batch.size, constants.n_bus
@@ -88,7 +92,7 @@ class Newton:
         for launch in launches:
             launch()
 
-    def _solution(self, record: Record) -> Solution:
+    def _solution(self, record: Outcomes) -> Solution:
         jacobian, mismatch, slack, *_ = self._iterate
         xp, plant_bus = self._constants.device.xp, self._constants.plant_bus
         plants = self._size, len(plant_bus)

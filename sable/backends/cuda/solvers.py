@@ -1,6 +1,8 @@
-"""What Newton's method and the derivatives ask of a linear solver."""
+"""What the device's loops work with: a linear solver, and a guess at their number of rounds."""
 
-from collections.abc import Callable
+from collections import deque
+from collections.abc import Callable, Iterator
+from itertools import chain, repeat
 from typing import NamedTuple, Protocol
 
 from sable.arrays import Array
@@ -11,8 +13,13 @@ from sable.kernels.launch import Launch
 from sable.reuse import Goal
 from sable.sparse.operators import Operator
 
+_CALLS_REMEMBERED = 4
 
-class Kind(NamedTuple):
+# Where rounds are free and the guess was too low, this many follow: the default `max_iter`.
+_FREE_ROUNDS = 20
+
+
+class SystemKind(NamedTuple):
     """What a system is for, besides its size."""
 
     wide: bool
@@ -41,16 +48,16 @@ class StepLaunches(NamedTuple):
     """Where `solve` leaves its answers."""
 
 
-class LinearSolver(Protocol):
-    """It serves one call at a time."""
+class SystemSolver(Protocol):
+    """The block LU or cuDSS. It serves one call at a time."""
 
     skips_stopped: bool
     """Whether a scenario that has stopped costs it nothing."""
 
-    def scenario_bytes(self, kind: Kind) -> int:
+    def scenario_bytes(self, kind: SystemKind) -> int:
         """The device memory that the solver needs for each scenario."""
 
-    def most_scenarios(self, kind: Kind) -> int:
+    def most_scenarios(self, kind: SystemKind) -> int:
         """The most that it takes at once, however much memory is free."""
 
     def kept_bytes(self) -> int:
@@ -59,13 +66,37 @@ class LinearSolver(Protocol):
     def release(self) -> None:
         """Free what was kept from earlier calls."""
 
-    def stepper(self, kind: Kind, batch: Batch, goal: Goal, iterate: Iterate) -> StepLaunches:
+    def stepper(self, kind: SystemKind, batch: Batch, goal: Goal, iterate: Iterate) -> StepLaunches:
         """Prepare the launches for a batch."""
 
     def inverse(
-        self, kind: Kind, jacobian: BaseJacobian, operator: Operator, transpose: bool
+        self, kind: SystemKind, jacobian: BaseJacobian, operator: Operator, transpose: bool
     ) -> Callable[[Array], Array]:
         """Factorise `operator`, which is J1 or J1ᵀ, and return what solves with it.
 
         That takes (B, k, n_rows) finite right-hand sides no larger than 1, and may overwrite them.
         """
+
+
+class Pace:
+    """How many rounds of one loop to queue before the host looks at the device.
+
+    Each look leaves the GPU idle until the host has queued more. Calls on one solver are usually
+    alike, so the last few tell how many rounds the next one will need. A wrong guess changes no
+    answer, because a round leaves alone the scenarios that have finished. `free` says that a round
+    costs nearly nothing once they all have.
+    """
+
+    def __init__(self, *, free: bool) -> None:
+        self._free = free
+        self._recent: deque[int] = deque(maxlen=_CALLS_REMEMBERED)
+
+    def bursts(self) -> Iterator[int]:
+        """How many rounds to queue before each look."""
+        if self._free and self._recent:
+            return chain([max(self._recent) + 1], repeat(_FREE_ROUNDS))
+        return chain([min(self._recent, default=0)], repeat(1))
+
+    def note(self, rounds: int) -> None:
+        """A call has ended, and the slowest scenario that succeeded needed this many rounds."""
+        self._recent.append(rounds)

@@ -6,8 +6,8 @@ import shutil
 
 import pytest
 
+from sable.cuda_setup import installed_versions
 from sable.kernels import SIMULATED
-from sable.versions import installed_versions
 from tests.cuda.toolchain.libraries import HAS_CUDSS, as_gpu, load_cudss_double
 
 

@@ -11,7 +11,7 @@ from pathlib import Path
 
 import pytest
 
-from sable.versions import installed_versions
+from sable.cuda_setup import installed_versions
 from tests.cuda import simulated_gpu, strict_cupy
 from tests.cuda.toolchain import host_gpu
 

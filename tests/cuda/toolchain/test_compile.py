@@ -15,7 +15,7 @@ from numba import cuda
 import sable
 from sable import kernels
 from sable.backends.cuda import CudaBackend
-from sable.kernels import driver, launch
+from sable.kernels import launch
 from sable.kernels.threads import MOST_WORKERS
 from tests.cuda import strict_cupy
 from tests.cuda.discovery import KERNELS
@@ -36,8 +36,6 @@ def use_everything():
             options = {"transpose": True, "precision": method.precision, "refine": True}
             backend.solve_linear(problem.point, vectors, **options)
         backend.multiply(problem.point, vectors, transpose=True)
-    patches = map(sys.modules["cupy"].asarray, ([[0]], [[[1.0, 2.0]]], [[[0.0, 0.0]]]))
-    kernels.bind(kernels.patch_admittance, (1, 1), *patches)()
     net = sable.load("demo")
     pd = sys.modules["cupy"].asarray(net.pd)
     result = sable.Solver(net, "cuda", q_limits=True).solve(pd=pd, outage=[0, 1])
@@ -94,7 +92,7 @@ def test_so_it_is_on_older_gpus(stand_in, monkeypatch, capability):
     backend = CudaBackend(problem.grid, "cuda")
     monkeypatch.setattr(strict_cupy.Device, "compute_capability", capability)
     for name in ("_loaded", "_toolchain"):  # which remember the device that they have met
-        monkeypatch.setattr(driver, name, getattr(driver, name).__wrapped__)
+        monkeypatch.setattr(launch, name, getattr(launch, name).__wrapped__)
     (code,) = launched_by(lambda: backend.solve(problem.batch, MIXED))["find_step"]
     assert code.architecture == capability
     assert not code.places_of("SpillRefill")
@@ -125,7 +123,7 @@ def test_new_buffers_and_batch_sizes_prepare_no_launch_anew(stand_in):
     def solve(size):
         pd = stand_in.asarray(sable.sample_loads(net, size, seed=0)[0])
         kept.append(solver.solve(pd=pd, outage=np.arange(size) % 2))
-        return driver._loaded.cache_info().misses
+        return launch._loaded.cache_info().misses
 
     assert solve(4) == solve(4) == solve(7) == solve(2)
 
@@ -164,7 +162,7 @@ def test_a_users_kernel_takes_any_view_and_number_and_stays_off_the_disk(stand_i
             for k in kernels.my_items(count):
                 values[s, k] *= factor if chosen else 0
 
-    monkeypatch.setattr(driver, "write_entry", None)
+    monkeypatch.setattr(launch, "write_entry", None)
     values = stand_in.ones((2, 6))
     kernels.bind(scale, (2, 3), values[:, ::2], np.float32(3), 2, True)()
     assert values.get().tolist() == [[3, 1, 3, 1, 1, 1]] * 2
@@ -191,12 +189,12 @@ def test_the_double_refuses_what_a_driver_refuses(stand_in):
 def test_a_kernel_refuses_an_array_of_another_device(stand_in):
     elsewhere = stand_in.zeros((1, 1))
     with stand_in.cuda.Device(1), pytest.raises(sable.DeviceError, match="is on cuda:0"):
-        kernels.bind(kernels.patch_admittance, (1, 1), elsewhere, None, None)
+        kernels.bind(kernels.recover_generation, (1, 1), elsewhere, *[None] * 4)
 
 
 def test_a_kernel_refuses_a_host_array_rather_than_copy_it(stand_in):
     with pytest.raises(sable.InputError, match="needs device arrays"):
-        kernels.bind(kernels.patch_admittance, (1, 1), np.zeros((1, 1), int), None, None)
+        kernels.bind(kernels.recover_generation, (1, 1), np.zeros((1, 1), int), *[None] * 4)
 
 
 def test_scenarios_beyond_the_grids_height_are_reached(stand_in, monkeypatch):

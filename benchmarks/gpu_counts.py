@@ -33,7 +33,7 @@ def host_counts(case: str, most: int) -> dict[str, dict[str, Any]]:
     import sable
     from benchmarks.gpu_jobs import Jobs
     from sable.backends.cuda.device import open_device
-    from sable.studies.run.chunks import chunk_size_for
+    from sable.studies.sources import default_chunk_size
     from tests.cuda.traffic import traffic_of
 
     jobs = Jobs(sable.load(case), open_device("cuda"))
@@ -52,7 +52,7 @@ def host_counts(case: str, most: int) -> dict[str, dict[str, Any]]:
 
     def of_study(study: Any, batch: int) -> list[int]:
         """A study makes its own solver, so count what a second batch adds to it."""
-        chunk_size = min(chunk_size_for(jobs.net, None), batch)
+        chunk_size = min(default_chunk_size(jobs.net), batch)
         once, twice = (counted(study(size, chunk_size)) for size in (batch, 2 * batch))
         return [more - less for more, less in zip(twice, once, strict=True)]
 

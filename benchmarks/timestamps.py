@@ -13,8 +13,8 @@ import pandas
 import sable
 from benchmarks.timing import emit, interleaved
 from sable import studies
-from sable.studies.reports.data.generation import generation_of
-from sable.studies.run.chunks import chunk_size_for
+from sable.studies.generation import generation_of
+from sable.studies.sources import default_chunk_size
 
 HOURS = {"case118": 8760, "case1354pegase": 2048}
 OUTAGES = list(range(10, 26))
@@ -37,7 +37,7 @@ def ratios(case: str, hours: int) -> dict[str, float]:
             raise SystemExit(f"the times of {case} were misread")
         timings = interleaved(calls, rounds=3)
         figures[f"{name}_timed"] = timings["timed"].fastest / timings["untimed"].fastest
-    size = chunk_size_for(net, None)
+    size = default_chunk_size(net)
     result = sable.Solver(net, threads=1).solve(*sable.sample_loads(net, size, 0.03))
     sampled = partial(
         studies.solve, net, studies.Samples(16 * size, 0.03), threads=1, progress=False

@@ -24,7 +24,7 @@ from sable.grid.validation import islands
 from sable.reports import Column, Report, Table
 from sable.reports.terminal import as_text
 from sable.reports.words import counted
-from sable.store.layout import axes_of
+from sable.store.results import axes_of
 
 _DEVICES = {
     "tap_changers": "tap changer",

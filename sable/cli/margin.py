@@ -24,8 +24,8 @@ from sable import studies
 from sable.cli.common import add_case, given_flags, load_case, print_json
 from sable.cli.scenario_options import add_scenario_options, check_needs, chosen_scenarios
 from sable.cli.study_options import add_report_options, add_solver_options, as_path, solver_options
-from sable.studies.reports.margins import check_csv
-from sable.studies.reports.plots import check_plot, save_plot
+from sable.reports.files import check_plot, save_plot
+from sable.studies.margin_report import check_csv
 
 _SIDES = ("from_area", "to_area", "from_buses", "to_buses")
 

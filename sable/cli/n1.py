@@ -31,7 +31,7 @@ from sable.cli.study_options import (
     write_reports,
 )
 from sable.grid.ratings import RATINGS
-from sable.studies.reports.text.n1 import TOP, describe
+from sable.studies.n1_tables import TOP
 
 _PASSED_ON = (
     "contingencies",
@@ -96,7 +96,7 @@ def run(arguments: argparse.Namespace) -> int:
     if arguments.json:
         print_json(report.to_dict())
     else:
-        print(describe(report, top))
+        print(report.text(top))
     return 0
 
 

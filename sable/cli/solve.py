@@ -27,7 +27,7 @@ from sable.cli.study_options import (
     study_options,
     write_reports,
 )
-from sable.store.layout import DEFAULT_FIELDS, FIELDS
+from sable.store.results import DEFAULT_FIELDS, STORED_FIELDS
 
 _PASSED_ON = ("out", "fields", "resume", "overwrite", "solve_islanded", "follow_load", "timezone")
 _DIAGNOSED = 3
@@ -49,7 +49,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add(
         "--fields",
         metavar="LIST",
-        help=f"all, none, or some of inputs, {', '.join(FIELDS)} "
+        help=f"all, none, or some of inputs, {', '.join(STORED_FIELDS)} "
         f"(default {','.join(DEFAULT_FIELDS)})",
     )
     add_study_output(group)

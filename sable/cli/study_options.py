@@ -15,11 +15,10 @@ from sable.cli.flags import (
 )
 from sable.errors import InputError
 from sable.options import option
+from sable.reports.files import check_plot, check_report, save_plot
 from sable.scenarios.files import DECIMAL_MARKS
 from sable.solving.options import Options
 from sable.solving.starts import STARTS
-from sable.studies.reports.documents import check_report
-from sable.studies.reports.plots import check_plot, save_plot
 
 _PASSED_ON = ("vm_limits", "max_loading", "chunk_size", "start")
 
@@ -202,7 +201,7 @@ def chosen_client(arguments: argparse.Namespace) -> Iterator[Any]:
     if arguments.workers is None and arguments.scheduler is None:
         yield None
         return
-    from sable.studies.run.cluster import local_client, remote_client
+    from sable.studies.cluster import local_client, remote_client
 
     address = arguments.scheduler
     with local_client(arguments.workers) if address is None else remote_client(address) as client:

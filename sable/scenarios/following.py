@@ -3,15 +3,15 @@
 import numpy as np
 
 from sable.arrays import Bools, Floats, Ints
+from sable.grid.connectivity import islands
 from sable.grid.network import Network
 from sable.grid.tables import BusKind, GeneratorKind
-from sable.grid.validation import islands
 
 
 def can_follow(net: Network) -> Bools:
     """(n_gen,): the generators that produce power, and can be told to produce more or less."""
     able: Bools = net.gens.on & (net.gens.kind == GeneratorKind.GENERATOR) & (net.pg > 0)
-    if net.source_format == "pandapower":  # Static generators are wind, sun and the like.
+    if net.rules.only_regulating_units_follow:  # The others are wind, sun and the like.
         able &= net.gens.regulates
     return able
 

@@ -1,1 +1,1 @@
-"""Result files: .npz, .csv and folders of Parquet parts."""
+"""What Sable stores: folders of parts, result files, and the data of earlier releases."""

@@ -1,168 +1,258 @@
-"""Results as a folder: a manifest, and for each chunk one Parquet part in each table.
+"""A run's folder: a manifest, and for each task a partial result and a file in each table.
 
 The scenarios' table lies at the top. Those of buses, generators and branches have a row for each
 scenario and element, since Parquet is slow with a column for each element of a large grid.
 
-A part is whole or absent. The scenarios' part is written last, and its footer holds what the
-summary needs. So the parts alone say how far a run got.
+A file is whole or absent, and the scenarios' file is written last. So the files alone say how far
+a run got.
 """
 
 import contextlib
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, BinaryIO
 
 import numpy as np
 
 from sable.atomic import DRAFTS, atomic_file
-from sable.errors import InputError, require
-from sable.store.layout import FIELDS, Rows
-from sable.store.locking import WINDOWS_LOCK, locked
-from sable.store.manifest import (
-    MANIFEST,
-    Manifest,
-    changes,
-    read_manifest,
-    run_hash,
-    write_manifest,
+from sable.errors import InputError
+from sable.grid.network import Network, from_plain, to_plain
+from sable.store import migrate
+from sable.store.manifest import MANIFEST, Manifest, read_manifest, run_hash, write_manifest
+from sable.store.parts import (
+    ELEMENTS,
+    SCENARIOS,
+    Columns,
+    Footer,
+    Part,
+    Tables,
+    footer_of,
+    open_table,
+    read_columns,
+    read_part,
+    write_part,
+    write_table,
 )
-from sable.store.parts import CHECKSUM, footer_of, open_part, write_part
 
-FINDINGS = "findings.csv"
-"""What the folder of an N-1 study gets at the end."""
-
-GRID = "_grid"
-"""The subfolder in which a data set keeps its grid."""
-
-_PARTS = "part-*.parquet"
-_PARTS_OF_N1 = "part-*.npz"
+_PARTIAL, _GRID = "_partial", "_grid"
+_COSTS = "costs"  # They are apart from the generators, which may have two rows of costs each.
 
 
 class DamagedPart(InputError):
-    """A part is there, but is not what the run wrote."""
+    """A file is there, but is not what the run wrote."""
+
+
+class MissingPart(InputError, FileNotFoundError):
+    """A file of the run is not there."""
 
 
 class Folder:
-    """The folder of the run that `manifest` describes. The scenarios' table has the axis ""."""
+    """The folder of the run that `manifest` describes. It can be sent to a worker."""
 
-    def __init__(self, path: Path, manifest: Manifest, resuming: bool = False) -> None:
-        self.path, self.manifest, self._resuming = path.absolute(), manifest, resuming
+    def __init__(self, path: Path, manifest: Manifest) -> None:
+        self.path, self.manifest = path.absolute(), manifest
         self._size, self._count = manifest["chunk_size"], manifest["scenarios"]["count"]
-        self._axes = sorted({FIELDS[field] for field in manifest["fields"]})
+        self._widths: dict[str, int] = manifest["tables"]
         self._run = run_hash(manifest)
 
-    def begin(self) -> None:
-        """Leave only this run's parts in the folder.
+    @classmethod
+    def open(cls, path: Path) -> "Folder":
+        return cls(path, read_manifest(path))
+
+    def begin(self, resuming: bool) -> None:
+        """Leave only this run's files in the folder.
 
         A worker of an earlier run may still be writing. It checks the manifest after it has made
         its draft, so with the manifest first, then drafts, then parts, none of its parts survives.
         """
-        tables = [self._table(axis) for axis in ("", *set(FIELDS.values()))]
-        with contextlib.suppress(InputError):  # there may be no manifest
-            study = read_manifest(self.path).get("study")
-            if study == "n1":
-                (self.path / FINDINGS).unlink(missing_ok=True)
-            if study == "dataset" and not self._resuming:
-                for file in (self.path / GRID).glob("*.parquet"):
-                    file.unlink()
-        if not (self._resuming and read_manifest(self.path) == self.manifest):
-            write_manifest(self.path, self.manifest)
-        for table in tables:
-            for draft in table.glob(DRAFTS):
+        with contextlib.suppress(InputError):  # There may be no manifest.
+            earlier_report = read_manifest(self.path)["report_file"]
+            if earlier_report:  # It is there only while the run is finished.
+                (self.path / earlier_report).unlink(missing_ok=True)
+        write_manifest(self.path, self.manifest)
+        places = [*map(self._place, (SCENARIOS, *ELEMENTS)), self.path / _PARTIAL]
+        for place in (*places, self.path / _GRID):
+            for draft in place.glob(DRAFTS):
                 draft.unlink(missing_ok=True)
-            for part in (*table.glob(_PARTS), *table.glob(_PARTS_OF_N1)):
-                if not (self._resuming and self._wrote(part)):
-                    part.unlink(missing_ok=True)
-        for axis in self._axes:
-            self._table(axis).mkdir(exist_ok=True)
+        for place in places:
+            for file in place.glob("part-*.parquet"):
+                if not (resuming and self._wrote(file)):
+                    file.unlink(missing_ok=True)
+            # No other program reads partial results, and `read` passes over those of another run.
+            for file in () if resuming else place.glob("part-*.npz"):
+                file.unlink(missing_ok=True)
+        for file in () if resuming else (self.path / _GRID).glob("*.parquet"):
+            file.unlink()
+        for place in (*map(self._place, self._widths), self.path / _PARTIAL):
+            place.mkdir(exist_ok=True)
 
-    def chunks(self) -> Iterator[range]:
-        firsts = range(0, self._count, self._size)
-        return (range(first, min(first + self._size, self._count)) for first in firsts)
+    def write(self, rows: range, part: Part, tables: Tables) -> None:
+        """Store all that a task gave."""
+        with self._new_file(self._part_file(rows)) as file:
+            write_part(file, part, self._part_footer(rows))
+        for table in sorted(tables, key=lambda name: name == SCENARIOS):
+            columns, keys = tables[table], list(tables[table])[:1]
+            if table != SCENARIOS:
+                shape, keys = (len(rows), self._widths[table]), list(columns)[:2]
+                columns = {name: np.broadcast_to(v, shape).ravel() for name, v in columns.items()}
+            footer = {"run": self._run, "table": table, "first": rows.start}
+            with self._new_file(self._table_file(rows, table)) as file:
+                write_table(file, columns, keys, footer)
 
-    def has(self, rows: range) -> bool:
-        """Whether each part of this chunk is there, sound or not."""
-        return all(self._part(rows.start, axis).exists() for axis in ("", *self._axes))
+    def read(self, rows: range) -> Part | None:
+        """A task's partial result, or None if any of its files is missing or damaged."""
+        if not self.is_sound(rows):
+            return None
+        part = read_part(self._part_file(rows), self._part_footer(rows))
+        if part is None:
+            top = self._open_rows(rows, SCENARIOS) if self._widths else None
+            return migrate.partial_result(self.path, self.manifest, rows, top)
+        return part
 
-    def write_parts(self, rows: Rows, note: Any) -> None:
-        """`note` is JSON, which `note_of` gives back."""
-        first = int(rows.scenario[0])
-        for axis in self._axes:
-            labels = np.array(self.manifest["axes"][axis], np.int64)
-            keys = {
-                "scenario": np.repeat(rows.scenario, len(labels)),
-                axis: np.tile(labels, len(rows.scenario)),
-            }
-            values = {name: v.ravel() for name, v in rows.fields.items() if FIELDS[name] == axis}
-            self._write(first, axis, keys | values, list(keys), None)
-        self._write(first, "", rows.scenario_columns(), ["scenario"], note)
-
-    def read_part(self, rows: range, axis: str) -> Any:
-        """A `ParquetFile` in memory, checked to be the one that this run wrote in this place."""
-        return self._read_file(self._part(rows.start, axis), lambda p: self._holds(p, rows, axis))
-
-    def _read_file(self, path: Path, is_in_place: Callable[[Any], bool]) -> Any:
-        content = path.read_bytes()
+    def is_sound(self, rows: range) -> bool:
+        """Whether a chunk's rows can be read from every table."""
         try:
-            part = open_part(content, needs_checksum="checksum" in self.manifest)
-            if footer_of(part.metadata)["run"] != self._run:
-                raise ValueError(f"it is from another run than {MANIFEST}")
-            if not is_in_place(part):
+            for table in self._widths:
+                self._open_rows(rows, table)
+        except (MissingPart, DamagedPart):
+            return False
+        return True
+
+    def chunks(self) -> list[range]:
+        """The scenarios of each file of a table."""
+        firsts = range(0, self._count, self._size)
+        return [range(first, min(first + self._size, self._count)) for first in firsts]
+
+    def complete_chunks(self, partial: bool) -> list[range]:
+        """Those with a file in every table, sound or not. Only with `partial` may any lack one."""
+        chunks = self.chunks()
+        found = [
+            rows
+            for rows in chunks
+            if all(self._table_file(rows, table).exists() for table in self._widths)
+        ]
+        if len(found) < len(chunks) and not (partial and found):
+            remedy = "finish the run with --resume" + (", or pass partial=True" if found else "")
+            raise InputError(f"{self.path} has {len(found)} of its {len(chunks)} parts; {remedy}")
+        return found
+
+    def read_table(
+        self, rows: range, table: str, names: Sequence[str] | None = None, threads: bool = False
+    ) -> Columns:
+        """A chunk's columns, by default all of them. Those of elements are (B, n)."""
+        columns = read_columns(self._open_rows(rows, table), names, threads)
+        if table == SCENARIOS:
+            return columns
+        shape = len(rows), self._widths[table]
+        return {name: values.reshape(shape) for name, values in columns.items()}
+
+    def write_grid(self, net: Network) -> None:
+        """Store each of its tables, with the rest of the grid in the footer of the buses."""
+        facts, tables = to_plain(net)
+        cost = tables["gens"].pop("cost", None)
+        if cost is not None and cost.size:
+            tables[_COSTS] = {"cost": cost}
+        (self.path / _GRID).mkdir(exist_ok=True)
+        for name, columns in tables.items():
+            forms = {key: [v.shape[1:], v.dtype.kind == "c"] for key, v in columns.items()}
+            footer = {"run": self._run, "table": name, "forms": forms}
+            if name == "buses":
+                footer["grid"] = facts | {"tables": list(tables)}
+            n_rows = len(next(iter(columns.values())))
+            with self._new_file(self._grid_file(name)) as file:
+                write_table(file, {"row": np.arange(n_rows, dtype=np.int32)} | columns, [], footer)
+
+    def read_grid(self) -> Network:
+        try:
+            _, footer = self._open(self._grid_file("buses"), "buses")
+            facts = dict(footer["grid"])
+            tables = {name: self._read_grid_table(name) for name in facts.pop("tables")}
+        except DamagedPart:
+            if any(map(self._wrote, self.path.rglob("*.parquet"))):
+                raise
+            raise InputError(
+                f"{self.path / MANIFEST} was edited or replaced: none of the folder's files was "
+                "written under it. Restore it; to change the recipe or the number of samples, "
+                "write the data set again with --overwrite"
+            ) from None
+        tables["gens"] |= tables.pop(_COSTS, {})
+        return from_plain(facts, tables)
+
+    def _read_grid_table(self, name: str) -> Columns:
+        table, footer = self._open(self._grid_file(name), name)
+        columns = read_columns(table, list(footer["forms"]))
+        for key, (row_shape, is_complex) in footer["forms"].items():
+            values = columns[key].view(complex) if is_complex else columns[key]
+            columns[key] = values.reshape(len(values), *row_shape)
+        return columns
+
+    def _place(self, table: str) -> Path:
+        return self.path if table == SCENARIOS else self.path / f"_{table}"
+
+    def _table_file(self, rows: range, table: str) -> Path:
+        """The names sort in the scenarios' order."""
+        digits = max(6, len(str(self._count // self._size)))
+        return self._place(table) / f"part-{rows.start // self._size:0{digits}}.parquet"
+
+    def _part_file(self, rows: range) -> Path:
+        return self.path / _PARTIAL / f"part-{rows.start:012}.npz"
+
+    def _part_footer(self, rows: range) -> Footer:
+        return {"run": self._run, "first": rows.start, "count": len(rows)}
+
+    def _grid_file(self, table: str) -> Path:
+        return self.path / _GRID / f"{table}.parquet"
+
+    def _open_rows(self, rows: range, table: str) -> Any:
+        path = self._table_file(rows, table)
+        found, footer = self._open(path, table)
+        count = found.metadata.num_rows
+        if count != len(rows) * self._widths[table] or (count and footer["first"] != rows.start):
+            raise _damaged(path, "it holds other rows than its name says")
+        return found
+
+    def _open(self, path: Path, table: str) -> tuple[Any, Footer]:
+        """A `ParquetFile` in memory, checked to be one that this run wrote for this table."""
+        try:
+            content = path.read_bytes()
+        except FileNotFoundError:
+            raise MissingPart(f"{path} is missing; repeat the run with --resume") from None
+        try:
+            found = migrate.open_unchecked(self.manifest, content) or open_table(content)
+            footer = self._own_footer(found.metadata)
+            if footer["table"] != table:
                 raise ValueError("it holds other rows than its name says")
         except MemoryError:
             raise
-        except Exception as error:  # Arrow raises many kinds for bytes that are not Parquet
-            remedy = "repeat the run with --resume to solve it again"
-            raise DamagedPart(f"{path} is damaged: {error}; {remedy}") from error
-        return part
+        except Exception as error:  # Arrow raises many kinds for bytes that are not Parquet.
+            raise _damaged(path, error) from error
+        return found, footer
 
-    def note_of(self, rows: range) -> Any:
-        """The chunk's note, or None if a part is missing or damaged."""
+    def _own_footer(self, metadata: Any) -> Footer:
+        footer = footer_of(metadata) or migrate.footer_of(metadata)
+        if footer["run"] not in (self._run, self.manifest.get(migrate.VERSION_1_RUN)):
+            raise ValueError(f"it is from another run than {MANIFEST}")
+        return footer
+
+    def _wrote(self, path: Path) -> bool:
+        import pyarrow.parquet
+
         try:
-            note = footer_of(self.read_part(rows, "").metadata)["note"]
-            for axis in self._axes:
-                self.read_part(rows, axis)
-        except (FileNotFoundError, DamagedPart):
-            return None
-        return note
-
-    def _table(self, axis: str) -> Path:
-        return self.path / f"_{axis}" if axis else self.path
-
-    def _part(self, first: int, axis: str) -> Path:
-        """The part that starts at this scenario. Names sort in the scenarios' order."""
-        digits = max(6, len(str(self._count // self._size)))
-        return self._table(axis) / _PARTS.replace("*", f"{first // self._size:0{digits}}")
-
-    def _width(self, axis: str) -> int:
-        return len(self.manifest["axes"][axis])
-
-    def _holds(self, part: Any, rows: range, axis: str) -> bool:
-        width = self._width(axis) if axis else 1
-        if part.metadata.num_rows != len(rows) * width:
-            return False
-        first = part.metadata.row_group(0).column(0).statistics.min if width else rows.start
-        return first == rows.start and (axis or "status") in part.schema.names
-
-    def _wrote(self, part: Path) -> bool:
-        try:
-            metadata = require("pyarrow.parquet", "studies").read_metadata(part)
-            return bool(footer_of(metadata)["run"] == self._run)
+            self._own_footer(pyarrow.parquet.read_metadata(path))
         except OSError as error:
-            if error.errno:  # the disk's fault, not the part's, so it must not be deleted
+            if error.errno:  # The disk is at fault, and not the file, so it must not be deleted.
                 raise
-        except (ValueError, KeyError):
-            pass
-        return False
+            return False
+        except (ValueError, KeyError, TypeError):
+            return False
+        return True
 
-    def _write(self, first: int, axis: str, columns: Any, keys: list[str], note: Any) -> None:
-        self._write_file(self._part(first, axis), columns, keys, note)
-
-    def _write_file(self, path: Path, columns: Any, keys: list[str], note: Any) -> None:
+    @contextlib.contextmanager
+    def _new_file(self, path: Path) -> Iterator[BinaryIO]:
         try:
             with atomic_file(path) as file:
                 self._check_owner()
-                write_part(file, columns, keys, {"run": self._run, "note": note})
+                yield file
         except FileNotFoundError:
             self._check_owner()
             raise
@@ -174,42 +264,7 @@ class Folder:
             raise InputError(f"another run has taken over {self.path}")
 
 
-_Kind = TypeVar("_Kind", bound=Folder)
-
-
-@contextlib.contextmanager
-def claimed_folder(
-    kind: type[_Kind], path: Path, wanted: Manifest, resume: bool, overwrite: bool
-) -> Iterator[_Kind]:
-    """The folder for a run, which no other may use meanwhile. It is unchanged until `begin`."""
-    is_new = not path.exists()
-    path.mkdir(parents=True, exist_ok=True)
-    with locked(path):
-        check_folder(path, resume or overwrite)  # another run may have filled it by now
-        manifest = wanted | {"checksum": CHECKSUM}
-        if resuming := resume and (path / MANIFEST).exists():
-            stored = read_manifest(path)
-            if changed := changes(stored, wanted):
-                raise InputError(
-                    f"{path} cannot be resumed: {'; '.join(changed)}. "
-                    "Restore the inputs, or start again with --overwrite"
-                )
-            manifest = stored | {"axes": wanted["axes"]}  # its parts are tied to the stored one
-        try:
-            yield kind(path, manifest, resuming)
-        finally:
-            if is_new and not (path / MANIFEST).exists():
-                with contextlib.suppress(OSError):
-                    path.rmdir()
-
-
-def check_folder(path: Path, may_exist: bool) -> None:
-    """Refuse a folder that holds anything but results, or results unless they `may_exist`."""
-    if (path / MANIFEST).exists():
-        if not may_exist:
-            raise InputError(f"{path} holds results; pass --resume or --overwrite")
-    elif path.is_dir():
-        if any(not entry.match(DRAFTS) and entry.name != WINDOWS_LOCK for entry in path.iterdir()):
-            raise InputError(f"{path} holds other files; choose a new or empty folder")
-    elif path.exists():
-        raise InputError(f"{path} exists and is not a folder")
+def _damaged(path: Path, reason: object) -> DamagedPart:
+    return DamagedPart(
+        f"{path} is damaged: {reason}; repeat the run with --resume to solve it again"
+    )

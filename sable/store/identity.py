@@ -1,80 +1,60 @@
-"""What makes two grids the same to a stored run or checkpoint.
-
-Stored files outlive releases, and later releases add columns to a `Network`. So a column counts
-only if the release that stored the file knew it.
-"""
+"""Whether a grid is the one for which a run, a data set or a checkpoint was made."""
 
 import hashlib
+import json
+from collections.abc import Collection, Mapping
 from dataclasses import fields
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from sable.grid.devices import DEVICE_TABLES
-from sable.grid.network import Network
+from sable.grid.network import TABLES, Network
 
-FIRST_COLUMNS = {
-    "buses": (
-        *("id", "kind", "pd", "qd", "shunt", "vm", "va", "vm_min", "vm_max", "base_kv"),
-        "zip_share",
-    ),
-    "gens": (
-        *("bus", "on", "regulates", "pg", "qg", "vg", "pg_min", "pg_max", "qg_min", "qg_max"),
-        *("cost", "slack_weight", "is_slack"),
-    ),
-    "branches": (
-        *("from_bus", "to_bus", "on", "admittance", "shift", "rating", "rated_by_current"),
-        *("angle_min", "angle_max"),
-    ),
-}
-"""Those that every release knows. Stored hashes depend on this list, so it never changes."""
+Hashes = Mapping[str, str | None]
+"""By a name such as "branches.x", a column's hash, or None if the grid lacks that column."""
 
-_HASHED_BITS = 36  # processors differ in the last bits of an admittance
+_HASHED_BITS = 36  # Processors differ in the last bits of what a reader computes.
 
 
-def columns_of(net: Network, table: str) -> dict[str, Any]:
-    """The columns of one of the grid's tables by name; None where the grid lacks one."""
-    rows = getattr(net, table)
-    return {column.name: getattr(rows, column.name) for column in fields(rows) if column.init}
+def column_hashes(net: Network) -> Hashes:
+    """Of the grid's numbers. Names change no result, so they are no part of its identity."""
+    columns = {"base_mva": np.array([net.base_mva]), "resolution": np.array([net.resolution])}
+    for table in TABLES:
+        rows = getattr(net, table)
+        for column in fields(rows):
+            if column.init:
+                columns[f"{table}.{column.name}"] = getattr(rows, column.name)
+    return {
+        name: column_hash(values)
+        for name, values in columns.items()
+        if values is None or values.dtype.kind in "biufc"
+    }
 
 
-def as_first_stored(net: Network, table: str, name: str, values: Any) -> Any:
-    """A column of this grid as the first release held it: an open branch had no shift."""
-    if (table, name) == ("branches", "shift") and np.shape(values) == net.shift.shape:
-        return np.where(net.branches.on, values, 0.0)
-    return values
+def changed_columns(stored: Hashes, net: Network, ignore: Collection[str] = ()) -> list[str]:
+    """The columns in which this grid differs from the stored one.
 
-
-def is_text(values: Any) -> bool:
-    """Names change no result, so they are no part of a grid's identity."""
-    return values is not None and values.dtype.kind not in "biufc"
+    Stored files outlive releases, and later releases add columns to a `Network`. So a column counts
+    only if both releases know it.
+    """
+    return [
+        name
+        for name, found in column_hashes(net).items()
+        if name in stored and name not in ignore and stored[name] != found
+    ]
 
 
 def case_hash(net: Network) -> str:
-    """Of the numbers in `FIRST_COLUMNS`, so renaming a file or editing a comment keeps it."""
-    digest = hashlib.sha256(repr(float(net.base_mva)).encode())
-    for table, names in FIRST_COLUMNS.items():
-        for name in names:
-            if (values := getattr(getattr(net, table), name)) is not None:
-                digest.update(name.encode() + _rounded(as_first_stored(net, table, name, values)))
-    return digest.hexdigest()
+    """One hash of all the grid's numbers."""
+    return hashlib.sha256(json.dumps(column_hashes(net)).encode()).hexdigest()
 
 
-def later_column_hashes(net: Network) -> dict[str, str | None]:
-    """A hash of each other column of numbers, as in {"branches.x": ...}; None if it is absent."""
-    columns = {
-        f"{table}.{name}": values
-        for table in (*FIRST_COLUMNS, *DEVICE_TABLES)
-        for name, values in columns_of(net, table).items()
-        if name not in FIRST_COLUMNS.get(table, ()) and not is_text(values)
-    }
-    return {
-        name: None if values is None else hashlib.sha256(_rounded(values)).hexdigest()[:16]
-        for name, values in (columns | {"resolution": [net.resolution]}).items()
-    }
+def column_hash(values: ArrayLike | None) -> str | None:
+    return None if values is None else hashlib.sha256(rounded_bytes(values)).hexdigest()[:16]
 
 
-def _rounded(values: Any) -> bytes:
-    mantissa, exponent = np.frexp(np.array(values, complex).view(float))
+def rounded_bytes(values: ArrayLike) -> bytes:
+    """Equal numbers give equal bytes, whatever their type and their last bits."""
+    mantissa, exponent = np.frexp(np.array(values, complex, order="C").view(float))
     rounded = np.ldexp(np.rint(mantissa * 2**_HASHED_BITS), exponent - _HASHED_BITS)
-    return bytes((rounded + 0.0).astype("<f8").tobytes())
+    return bytes((rounded + 0.0).astype("<f8").tobytes())  # Adding 0 turns -0 into 0.

@@ -1,41 +1,123 @@
-"""One Parquet part. Its footer holds a JSON value and a checksum of the whole file.
+"""The two kinds of file in a folder: Parquet for a table, and .npz for a partial result.
 
-Parquet's own checksums cover only the pages' contents, and most readers skip them.
+Each holds a footer, which says where it belongs, and checksums that cover all its content.
+Parquet's own checksums cover only the pages, and most readers skip them.
 """
 
+import contextlib
 import json
+import math
+import zipfile
 import zlib
-from base64 import b64decode, b64encode
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
 from typing import Any, BinaryIO
 
+import numpy as np
+from numpy.typing import NDArray
+
 from sable.atomic import start_writing_back
-from sable.errors import require
 
-CHECKSUM = "crc32"
+Part = dict[str, NDArray[Any]]
+"""What a study keeps of one task: named arrays of numbers, texts or records, but not objects."""
 
-_FOOTER_KEY, _CHECKSUM_KEY = b"sable", b"sable_checksum"
-_MARK, _DIGITS = f"{CHECKSUM}:".encode(), 8
+Columns = dict[str, NDArray[Any]]
+
+Tables = dict[str, Columns]
+"""The rows that one task adds to each table.
+
+The table `SCENARIOS` has (B,) or (B, k) columns, of which the first numbers the scenarios. A table
+of `ELEMENTS` has (B, n) columns. Its first two, the scenario and the element, may broadcast.
+"""
+
+SCENARIOS = "scenarios"
+ELEMENTS = ("bus", "generator", "branch")
+
+Footer = dict[str, Any]
+
+_FOOTER_KEY, _CHECKSUM_KEY = "sable_footer", "sable_checksum"
+_MARK, _DIGITS = b"crc32:", 8
 _BYTES_AT_ONCE = 2**21
 
 
-def write_part(file: BinaryIO, columns: Any, keys: Sequence[str], footer: Any) -> None:
-    """`columns` is a dict or an Arrow table. `keys` names the integers that identify a row."""
-    arrow, parquet = require("pyarrow", "studies"), require("pyarrow.parquet", "studies")
-    table, sink = arrow.table(columns), _Checksummed(file)
-    with parquet.ParquetWriter(
+def write_table(file: BinaryIO, columns: Columns, keys: Sequence[str], footer: Footer) -> None:
+    """Write Parquet. `keys` names the integers that identify a row."""
+    import pyarrow.parquet
+
+    table, sink = _arrow_table(columns), _Checksummed(file)
+    with pyarrow.parquet.ParquetWriter(
         sink,
         table.schema,
         column_encoding=dict.fromkeys(keys, "DELTA_BINARY_PACKED"),
         write_statistics=list(keys),
         use_dictionary=False,
-        compression="none",  # solved values hardly compress
+        compression="none",  # Solved values hardly compress.
     ) as writer:
         writer.write_table(table)
         sink.hold_back()
-        packed = b64encode(zlib.compress(json.dumps(footer).encode(), 1))
-        writer.add_key_value_metadata({_FOOTER_KEY: packed, _CHECKSUM_KEY: _MARK + b"0" * _DIGITS})
+        blank = _MARK + b"0" * _DIGITS
+        writer.add_key_value_metadata({_FOOTER_KEY: json.dumps(footer), _CHECKSUM_KEY: blank})
     sink.finish()
+
+
+def open_table(content: bytes) -> Any:
+    """A `ParquetFile` of these bytes. Raises `ValueError` or `OSError` if they are damaged."""
+    import pyarrow.parquet
+
+    view = memoryview(content)
+    place = checksum_place(view)
+    if place is None:
+        raise ValueError("it has no checksum")
+    if content[place : place + _DIGITS] != _checksum(view, place):
+        raise ValueError("its checksum is wrong")
+    return pyarrow.parquet.ParquetFile(pyarrow.BufferReader(content))
+
+
+def footer_of(metadata: Any) -> Footer | None:
+    """That which `write_table` took, from a file's Parquet metadata."""
+    text = (metadata.metadata or {}).get(_FOOTER_KEY.encode())
+    return None if text is None else dict(json.loads(text))
+
+
+def read_columns(table: Any, names: Sequence[str] | None = None, threads: bool = False) -> Columns:
+    """Of an open table. Arrow's threads do not survive a fork, as of a DataLoader's worker."""
+    found = table.read(names, use_threads=threads)
+    return {name: _numpy_column(found[name]) for name in found.column_names}
+
+
+def _arrow_table(columns: Columns) -> Any:
+    """Several values in a row become a list, and a complex number becomes two values."""
+    import pyarrow
+
+    arrays = []
+    for values in map(np.ascontiguousarray, columns.values()):
+        if values.dtype.kind == "c":
+            values = values.astype(complex)[..., None].view(float)
+        if values.dtype.kind in "OU":
+            arrays.append(pyarrow.array(values.tolist(), pyarrow.string()))
+        elif values.ndim == 1:
+            arrays.append(pyarrow.array(values))
+        else:
+            width = math.prod(values.shape[1:])
+            arrays.append(pyarrow.FixedSizeListArray.from_arrays(values.ravel(), width))
+    # No value is null, which spares Parquet a flag for each.
+    schema = pyarrow.schema(
+        pyarrow.field(name, array.type, nullable=False)
+        for name, array in zip(columns, arrays, strict=True)
+    )
+    return pyarrow.table(arrays, schema=schema)
+
+
+def _numpy_column(column: Any) -> NDArray[Any]:
+    """It has a second axis if the column holds lists."""
+    column = column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
+    if column.type == "string":  # Equal texts share one object.
+        coded = column.dictionary_encode()
+        return np.asarray(np.array(coded.dictionary.to_pylist(), object)[coded.indices.to_numpy()])
+    if hasattr(column.type, "list_size"):
+        values = column.flatten().to_numpy(zero_copy_only=False)
+        return np.asarray(values).reshape(len(column), column.type.list_size)
+    return np.asarray(column.to_numpy(zero_copy_only=False))
 
 
 class _Checksummed:
@@ -63,35 +145,14 @@ class _Checksummed:
 
     def finish(self) -> None:
         assert self._ending is not None
-        place = _checksum_place(ending := memoryview(self._ending))
+        ending = memoryview(self._ending)
+        place = checksum_place(ending)
         assert place is not None
         ending[place : place + _DIGITS] = _checksum(ending, place, self._sum)
         self._file.write(ending)
 
 
-def open_part(content: bytes, needs_checksum: bool) -> Any:
-    """A `ParquetFile` of these bytes. Raises `ValueError` or `OSError` if they are damaged."""
-    arrow, parquet = require("pyarrow", "studies"), require("pyarrow.parquet", "studies")
-    if (place := _checksum_place(view := memoryview(content))) is not None:
-        if content[place : place + _DIGITS] != _checksum(view, place):
-            raise ValueError("its checksum is wrong")
-    elif needs_checksum:
-        raise ValueError("it has no checksum")
-    part = parquet.ParquetFile(arrow.BufferReader(content))
-    if place is None:
-        part.read().validate(full=True)  # all that can be checked of a part from release 0.1
-    return part
-
-
-def footer_of(metadata: Any) -> Any:
-    """The value that `write_part` took, from a part's Parquet metadata."""
-    try:
-        return json.loads(zlib.decompress(b64decode(metadata.metadata[_FOOTER_KEY])))
-    except (KeyError, TypeError, zlib.error) as error:
-        raise ValueError("its footer is not Sable's") from error
-
-
-def _checksum_place(content: memoryview) -> int | None:
+def checksum_place(content: memoryview) -> int | None:
     """Where the digits start. A Parquet file ends with its footer, that footer's size and PAR1."""
     footer = max(0, len(content) - 8 - int.from_bytes(content[-8:-4], "little"))
     found = bytes(content[footer:]).rfind(_MARK)
@@ -101,3 +162,37 @@ def _checksum_place(content: memoryview) -> int | None:
 def _checksum(content: memoryview, place: int, before: int = 0) -> bytes:
     """Of every byte but its own digits. `before` is that of the bytes ahead of `content`."""
     return b"%08x" % zlib.crc32(content[place + _DIGITS :], zlib.crc32(content[:place], before))
+
+
+def write_part(file: BinaryIO, part: Part, footer: Footer) -> None:
+    """Write an .npz file. The footer is the archive's comment, with the number of arrays."""
+    with zipfile.ZipFile(file, "w") as archive:
+        archive.comment = json.dumps(footer | {"arrays": len(part)}).encode()
+        for name, values in part.items():
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                np.save(member, values, allow_pickle=False)
+
+
+def read_part(path: Path, footer: Mapping[str, Any]) -> Part | None:
+    """None if the file is missing or damaged, or if it has another footer."""
+    try:
+        with open_archive(path) as stored:
+            assert stored.zip is not None
+            if json.loads(stored.zip.comment) != {**footer, "arrays": len(stored)}:
+                return None
+            return dict(stored)
+    except (MemoryError, PermissionError):
+        raise
+    except Exception:  # NumPy and zipfile raise a dozen kinds for a damaged file.
+        return None
+
+
+@contextlib.contextmanager
+def open_archive(path: Path) -> Iterator[Any]:
+    """An `NpzFile` that unpickles nothing, and whose checksums are right."""
+    with path.open("rb") as file, np.lib.npyio.NpzFile(file, allow_pickle=False) as stored:
+        assert stored.zip is not None
+        damaged = stored.zip.testzip()  # NumPy checks only what it reads to the end.
+        if damaged:
+            raise ValueError(f"{damaged} in it is damaged")
+        yield stored

@@ -3,13 +3,14 @@
 from sable.scenarios.files import ScenarioFile
 from sable.scenarios.template import write_template
 from sable.store.reading import read_results
-from sable.studies.capacity import hosting_capacity, margins, pv_curve, transfer_capability
+from sable.studies.capacity import hosting_capacity, transfer_capability
 from sable.studies.contingency import n1
-from sable.studies.reports.margins import MarginReport, PvCurve
-from sable.studies.reports.n1 import N1Report
-from sable.studies.reports.summary import Summary
-from sable.studies.run.sources import Samples
-from sable.studies.streaming import solve
+from sable.studies.loading_margins import margins, pv_curve
+from sable.studies.margin_report import MarginReport, PvCurve
+from sable.studies.n1_report import N1Report
+from sable.studies.power_flows import solve
+from sable.studies.sources import Samples
+from sable.studies.summary import Summary
 
 __all__ = [
     "MarginReport",

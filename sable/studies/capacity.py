@@ -1,63 +1,45 @@
-"""Studies built on `Solver.margin`: many scenarios, hosting capacity, transfers and PV curves."""
+"""Hosting capacity and transfer capability: margins along a direction of 1 pu of power."""
 
-import contextlib
 from collections.abc import Mapping
-from typing import Any
+from dataclasses import dataclass
+from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 
-from sable.arguments import whole_number
-from sable.arrays import Ints, take_rows, to_host
-from sable.errors import ConvergenceError, InputError, some_of
+from sable.arguments import one_of, real_number
+from sable.arrays import Bools, Floats, Ints
+from sable.errors import InputError, some_of
 from sable.grid.criteria import watched_buses
 from sable.grid.names import Names
 from sable.grid.network import Network
-from sable.margin import checked_along, find_margin, traced_of
+from sable.options import option, takes_options
 from sable.solver import engine_of
-from sable.solving.engine import Engine
-from sable.solving.inputs import Inputs, batch_size, checked_inputs
-from sable.studies import directions
-from sable.studies.reports.data.margins import MarginRows, margin_rows
-from sable.studies.reports.margins import MarginReport, PvCurve
-from sable.studies.run.chunks import chunk_size_for, split
-from sable.studies.run.following import Following
-from sable.studies.run.progress import progress_bar
-from sable.studies.run.sources import open_source
-from sable.studies.run.venue import Venue
-
-# A continuation keeps several vectors for each scenario, and takes some fifty solves' time.
-_SHARE_OF_A_CHUNK = 8
-
-
-def margins(
-    net: Network,
-    scenarios: Any = None,
-    *,
-    along: Mapping[str, Any] | None = None,
-    vm_limits: Any = None,
-    max_loading: float | None = None,
-    ignore_existing: bool = False,
-    solve_islanded: bool = False,
-    follow_load: bool = False,
-    progress: bool | None = None,
-    **options: Any,
-) -> MarginReport:
-    """`Solver.margin` for any number of scenarios, which come as they do to `solve`."""
-    engine, parts = _engine(net, options), []
-    limits = vm_limits, max_loading, ignore_existing, solve_islanded
-    with contextlib.ExitStack() as resources:
-        source = open_source(net, scenarios, progress, resources)
-        source = Following(net, source) if follow_load else source
-        advance = resources.enter_context(progress_bar("tracing", source.count, progress))
-        for chunk in source.chunks(_chunk_size(net)):
-            direction = _of_rows(engine, along, chunk.rows, source.count)
-            margin = find_margin(engine, chunk.inputs(net), direction, *limits)
-            labels = chunk.labels or [f"scenario {row}" for row in chunk.rows]
-            parts.append(margin_rows(traced_of(margin), labels))
-            advance(len(chunk.rows))
-    return MarginReport(net, "margin", MarginRows.joined(parts))
+from sable.solving.inputs import Inputs
+from sable.solving.options import Options
+from sable.store.parts import Part
+from sable.studies.loading_margins import (
+    IgnoreExistingOption,
+    MarginStudy,
+    margin_store,
+    one_scenario,
+)
+from sable.studies.margin_report import MarginReport
+from sable.studies.options import RunOptions, split_options
+from sable.studies.run import Run, run
+from sable.studies.sources import ArraySource, arrays_hash
 
 
+class CapacityOptions(NamedTuple):
+    """The limits of `Solver.margin`, which here are on by default."""
+
+    vm_limits: Annotated[
+        Any, option('stop at a voltage limit: a pair, "case" or None', flag=False)
+    ] = "case"
+    max_loading: Annotated[float | None, option("stop at this loading, or None", flag=False)] = 1.0
+    ignore_existing: IgnoreExistingOption = False
+
+
+@takes_options(CapacityOptions, RunOptions, Options)
 def hosting_capacity(
     net: Network,
     buses: Any = None,
@@ -65,10 +47,6 @@ def hosting_capacity(
     kind: str = "generation",
     power_factor: float = 1.0,
     scenario: Mapping[str, Any] | None = None,
-    vm_limits: Any = "case",
-    max_loading: float | None = 1.0,
-    ignore_existing: bool = False,
-    progress: bool | None = None,
     **options: Any,
 ) -> MarginReport:
     """The most active power that each bus can take by itself, while the slack makes up for it.
@@ -78,25 +56,50 @@ def hosting_capacity(
         kind: "generation" or "load".
         power_factor: Below 1 the plant or load draws reactive power; if negative it gives it.
         scenario: One scenario's inputs, as `Solver.solve` takes them; by default the case.
-        vm_limits, max_loading, ignore_existing: As in `Solver.margin`, but on by default.
-        **options: Those of `Solver`.
     """
-    engine, names, parts = _engine(net, options), Names(net), []
-    inputs = _one_scenario(engine, scenario)
+    own, running, solving = split_options(options, CapacityOptions)
+    executor = running.executor(net, solving)
+    inputs = one_scenario(executor.solver, scenario)
     columns: Ints = np.flatnonzero(watched_buses(net))
-    columns = columns if buses is None else directions.columns_of(net, "buses", buses)
-    with progress_bar("tracing", len(columns), progress) as advance:
-        for rows in split(len(columns), _chunk_size(net)):
-            chosen = columns[rows.start : rows.stop]
-            along = directions.connection(net, chosen, kind, power_factor)
-            margin = find_margin(engine, inputs, along, vm_limits, max_loading, ignore_existing)
-            parts.append(margin_rows(traced_of(margin), list(map(names.bus, chosen)), 1.0))
-            advance(len(chosen))
-    found = MarginRows.joined(parts)
-    found = found._replace(value=found.value.clip(min=0), power=found.power.clip(min=0))
-    return MarginReport(net, f"hosting capacity for {kind}", found, buses=net.bus_ids[columns])
+    if buses is not None:
+        columns = _columns_of(net, "buses", buses)
+    power = _new_power(kind, power_factor)
+    study = _Hosting(net, own, f"hosting capacity for {kind}", columns, power)
+    source = ArraySource(net, inputs, labels=list(map(Names(net).bus, columns)))
+    return run(study, source, margin_store(net, running), executor)
 
 
+@dataclass
+class _Hosting(MarginStudy):
+    """Its scenarios are one state of the grid, each with new power at another bus."""
+
+    columns: Ints
+    power: complex
+
+    name = "hosting_capacity"
+    unit = 1.0
+
+    def direction(self, rows: range) -> Inputs:
+        at_bus = np.zeros((len(rows), self.net.n_bus))
+        at_bus[np.arange(len(rows)), self.columns[rows.start : rows.stop]] = 1
+        pd, qd = self.power.real * at_bus, self.power.imag * at_bus
+        zip_share = self.net.buses.zip_share
+        if zip_share is None:
+            return {"pd": pd, "qd": qd}
+        # The new power is constant, and must not vary with voltage as the case's loads do.
+        varying = np.stack([pd, qd], axis=-1)[:, :, None] * zip_share
+        return {"pd": pd, "qd": qd, "zip_load": -varying}
+
+    def direction_hash(self) -> str:
+        power = np.array([self.power.real, self.power.imag])
+        return arrays_hash({"columns": self.columns, "power": power})
+
+    def report(self, total: list[Part], run: Run) -> MarginReport:
+        parts = [part | {n: part[n].clip(min=0) for n in ("value", "power")} for part in total]
+        return MarginReport(self.net, self.question, parts, buses=self.net.bus_ids[self.columns])
+
+
+@takes_options(CapacityOptions, RunOptions, Options)
 def transfer_capability(
     net: Network,
     *,
@@ -106,9 +109,6 @@ def transfer_capability(
     to_buses: Any = None,
     by: str = "load",
     scenario: Mapping[str, Any] | None = None,
-    vm_limits: Any = "case",
-    max_loading: float | None = 1.0,
-    ignore_existing: bool = False,
     **options: Any,
 ) -> MarginReport:
     """The most further power that one part of the grid can send to another.
@@ -116,77 +116,113 @@ def transfer_capability(
     Args:
         from_area, to_area: An area's number or name, or several. Or give the buses' labels.
         by: Whether the receiving side raises its "load" or lowers its "generation".
-        scenario, vm_limits, max_loading, ignore_existing, **options: As in `hosting_capacity`.
+        scenario: As in `hosting_capacity`.
     """
-    engine = _engine(net, options)
-    source = directions.region(net, "from", from_area, from_buses)
-    sink = directions.region(net, "to", to_area, to_buses)
-    inputs = _one_scenario(engine, scenario)
-    setup = engine.prepare(inputs, 1)
-    along, room = directions.transfer(
-        net, setup.inputs, setup.topology.running[0], source, sink, by
-    )
-    margin = find_margin(engine, inputs, along, vm_limits, max_loading, ignore_existing)
-    sides = (
-        f"area {' and '.join(map(str, np.ravel(area)))}" if area is not None else _buses(net, side)
-        for area, side in ((from_area, source), (to_area, sink))
-    )
-    rows = margin_rows(traced_of(margin), [" to ".join(sides)], 1.0)
-    return MarginReport(net, "transfer capability", rows, generation_room=room)
+    own, running, solving = split_options(options, CapacityOptions)
+    executor = running.executor(net, solving)
+    sending = _region(net, "from", from_area, from_buses)
+    receiving = _region(net, "to", to_area, to_buses)
+    inputs = one_scenario(executor.solver, scenario)
+    setup = engine_of(executor.solver).prepare(inputs, 1)
+    along, room = _transfer(net, setup.inputs, setup.topology.running[0], sending, receiving, by)
+    study = _Transfer(net, own, "transfer capability", along, room)
+    label = f"{_side_name(net, from_area, sending)} to {_side_name(net, to_area, receiving)}"
+    return run(study, ArraySource(net, inputs, [label]), margin_store(net, running), executor)
 
 
-def pv_curve(
-    net: Network,
-    along: Mapping[str, Any] | None = None,
-    *,
-    points: int = 40,
-    scenario: Mapping[str, Any] | None = None,
-    vm_limits: Any = None,
-    max_loading: float | None = None,
-    ignore_existing: bool = False,
-    **options: Any,
-) -> PvCurve:
-    """One scenario's states on the operating branch, from λ = 0 or below up to its margin."""
-    engine, points = _engine(net, options), whole_number("points", points, least=2)
-    inputs, limits = _one_scenario(engine, scenario), (vm_limits, max_loading, ignore_existing)
-    end = find_margin(engine, inputs, along, *limits)
-    if len(end) != 1:
-        raise InputError(f"a PV curve follows one direction, but along has {len(end)}")
-    if not np.isfinite(last := float(to_host(end.value)[0])):
-        raise ConvergenceError(
-            f"there is no PV curve to draw: {end.describe(0)} ends it", end.result
-        )
-    # Near the nose the voltages fall as a square root, so this spaces them about evenly.
-    first = traced_of(end).first[0]
-    until = last - (last - first) * np.linspace(1, 0, points) ** 2
-    until[-1] = np.inf
-    return PvCurve(end, find_margin(engine, inputs, along, *limits, False, until))
+@dataclass
+class _Transfer(MarginStudy):
+    along: Inputs
+    generation_room: float
+
+    name = "transfer_capability"
+    unit = 1.0
+
+    def direction(self, rows: range) -> Inputs:
+        return self.along
+
+    def direction_hash(self) -> str:
+        return arrays_hash(self.along)
+
+    def report(self, total: list[Part], run: Run) -> MarginReport:
+        return MarginReport(self.net, self.question, total, generation_room=self.generation_room)
 
 
-def _engine(net: Network, options: dict[str, Any]) -> Engine:
-    return engine_of(Venue(net, options, None).solver)
+def _side_name(net: Network, area: Any, buses: Bools) -> str:
+    if area is None:
+        return f"bus {some_of(net.bus_ids[buses], 3)}"
+    return f"area {' and '.join(map(str, np.ravel(area)))}"
 
 
-def _chunk_size(net: Network) -> int:
-    return max(chunk_size_for(net, None) // _SHARE_OF_A_CHUNK, 16)
+def _columns_of(net: Network, name: str, buses: Any) -> Ints:
+    columns = np.ravel(net.bus_index(list(buses) if isinstance(buses, set | range) else buses))
+    if not len(columns):
+        raise InputError(f"{name} names no bus")
+    idle = columns[~watched_buses(net)[columns]]
+    if len(idle):
+        raise InputError(f"{name}: bus {some_of(net.bus_ids[idle])} is not in service")
+    return columns
 
 
-def _one_scenario(engine: Engine, scenario: Any) -> Inputs:
-    if not isinstance(scenario, Mapping | None):
-        raise InputError(f"scenario must be a dict of inputs, not a {type(scenario).__name__}")
-    inputs = checked_inputs(engine.net, scenario or {}, engine.backend.adopt)
-    if (size := batch_size(inputs)) != 1:
-        raise InputError(f"scenario must hold one scenario, but holds {size}")
-    return {name: to_host(values) for name, values in inputs.items()}
+def _new_power(kind: str, power_factor: float) -> complex:
+    """The load that 1 pu of a new plant or load adds. It draws reactive power by its factor."""
+    sign = -1.0 if one_of("kind", kind, ("generation", "load")) == "generation" else 1.0
+    factor = real_number("power_factor", power_factor, least=-1)
+    if not 0 < abs(factor) <= 1:
+        raise InputError(f"power_factor must be between -1 and 1, and not 0, but is {factor:g}")
+    return complex(sign, np.sqrt(1 - factor**2) / factor)
 
 
-def _of_rows(engine: Engine, along: Any, rows: range, count: int) -> Inputs | None:
-    if (checked := checked_along(engine, along)) is None:
-        return None
-    if (size := batch_size(checked)) not in (1, count):
-        raise InputError(f"along has {size} rows, but there are {count} scenarios")
-    return {name: take_rows(change, np.array(rows)) for name, change in checked.items()}
+def _region(net: Network, side: str, area: Any, buses: Any) -> Bools:
+    """(n_bus,): one side of a transfer. `area` is a number or a name, or several."""
+    if (area is None) == (buses is None):
+        raise InputError(f"give either {side}_area or {side}_buses")
+    if buses is not None:
+        return np.isin(np.arange(net.n_bus), _columns_of(net, f"{side}_buses", buses))
+    known = {int(number): int(number) for number in net.buses.area[watched_buses(net)]}
+    numbers: dict[Any, int] = {name.strip(): k for k, name in net.area_names.items() if k in known}
+    numbers |= {str(number): number for number in known} | known
+    wanted = list(area) if isinstance(area, list | tuple | set | np.ndarray) else [area]
+    for each in wanted:
+        if each not in numbers:
+            raise InputError(
+                f"{net.name} has no area {each!r}; it has {some_of(sorted(known), 12)}"
+            )
+    return np.isin(net.buses.area, [numbers[each] for each in wanted]) & watched_buses(net)
 
 
-def _buses(net: Network, side: Any) -> str:
-    return f"bus {some_of(net.bus_ids[side], 3)}"
+def _transfer(
+    net: Network, inputs: Inputs, running: Bools, source: Bools, sink: Bools, by: str
+) -> tuple[Inputs, float]:
+    """The direction for one scenario's `inputs`, and how far the generators can follow it.
+
+    Generators share a rise by their room below Pmax, and a fall by that above Pmin. Loads share
+    in proportion to themselves. A side with nothing of the kind takes equal parts at its buses.
+    """
+    both = np.flatnonzero(source & sink)
+    if len(both):
+        raise InputError(f"bus {some_of(net.bus_ids[both])} is on both sides of the transfer")
+    gens, pg, pd, qd = net.gens, inputs["pg"][0], inputs["pd"][0], inputs["qd"][0]
+    along = {"pg": np.zeros(net.n_gen), "pd": np.zeros(net.n_bus), "qd": np.zeros(net.n_bus)}
+
+    def redispatch(side: Bools, sign: int, room: Floats) -> float:
+        room = np.where(running & side[gens.bus], room.clip(min=0), 0)
+        weights = np.isinf(room) if np.isinf(room).any() else room
+        if not weights.any():
+            weights = running & side[gens.bus]
+        if not weights.any():
+            along["pd"] -= sign * side / side.sum()
+            return np.inf
+        along["pg"] += sign * weights / weights.sum()
+        return float(room.sum())
+
+    room = redispatch(source, 1, gens.pg_max - pg)
+    loaded = sink & (pd > 0)
+    if one_of("by", by, ("load", "generation")) == "generation":
+        room = min(room, redispatch(sink, -1, pg - gens.pg_min))
+    elif loaded.any():
+        along["pd"] += loaded * pd / pd[loaded].sum()
+        along["qd"] += loaded * qd / pd[loaded].sum()
+    else:
+        along["pd"] += sink / sink.sum()
+    return along, room

@@ -1,50 +1,75 @@
 """N-1: every contingency, in the case or in every scenario."""
 
-import contextlib
-import os
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from typing import Any
+from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 
-from sable.arguments import one_of
-from sable.errors import ConvergenceError, InputError
+from sable.arrays import Bools, Floats
+from sable.errors import ConvergenceError, InputError, SableWarning, some_of, warn
 from sable.grid.criteria import criteria_of
+from sable.grid.names import Names
 from sable.grid.network import Network
-from sable.grid.ratings import RATINGS
-from sable.result import loading_and_losses
-from sable.scenarios.clock import open_clock
-from sable.solver import Solver, solve_quietly
-from sable.solving.starts import STARTS
-from sable.status import Status
-from sable.store.folder import FINDINGS, claimed_folder
-from sable.store.notes import NoteFolder
-from sable.studies.reports.data.aftermath import Aftermath, Observed, Observer
-from sable.studies.reports.data.findings import MOST_MARGINS, Scope, mentioned_scenarios
-from sable.studies.reports.data.screening import Screen, Screened, Screening, Totals
-from sable.studies.reports.data.settings import StudySettings
-from sable.studies.reports.n1 import N1Report
-from sable.studies.reports.summary import Summary
-from sable.studies.reports.text.concerns import warn_of_outages
-from sable.studies.run.chunks import Chunk, chunk_size_for
-from sable.studies.run.contingency_list import chosen_contingencies, refuse_regulating_shunts
-from sable.studies.run.following import Following
-from sable.studies.run.margins import unsolved_margins
-from sable.studies.run.output import (
-    advising_to_resume,
-    checked_findings_destination,
-    earlier_manifest,
-    manifest_of,
-    recorded_options,
+from sable.grid.tables import RATINGS
+from sable.margin import find_margin
+from sable.options import manifest_entries, option, takes_options
+from sable.scenarios.contingencies import (
+    Contingency,
+    able_to_trip,
+    read_contingencies,
+    whole_branch,
+    whole_generator,
 )
-from sable.studies.run.progress import progress_bar
-from sable.studies.run.rating import rated
-from sable.studies.run.sources import Source, open_source
-from sable.studies.run.sweep import ContingencySweep
-from sable.studies.run.venue import Venue
-from sable.studies.stopwatch import Stopwatch
+from sable.solver import Solver, engine_of, solve_quietly
+from sable.solving.options import Options
+from sable.status import Status
+from sable.store.destination import Outlets
+from sable.store.parts import Part, Tables
+from sable.store.results import axes_of
+from sable.studies.executors import Workload
+from sable.studies.findings import MOST_MARGINS, Scope
+from sable.studies.n1_report import N1Report, warn_of_outages
+from sable.studies.options import (
+    FollowLoadOption,
+    MaxLoadingOption,
+    RunOptions,
+    StartOption,
+    TimezoneOption,
+    VmLimitsOption,
+    split_options,
+)
+from sable.studies.power_flows import study_settings
+from sable.studies.run import Run, Study, run
+from sable.studies.sources import Chunk, Source, open_source, split
+from sable.studies.sweep import ContingencySweep
+from sable.studies.violations import Found, N1Criteria, RunningFindings, TaskFindings
+
+_OUTLETS = Outlets(
+    "a file of findings must end in .csv; see also --json", (".csv",), report_file="findings.csv"
+)
 
 
+class N1Options(NamedTuple):
+    start: StartOption = "auto"
+    rating: Annotated[
+        str, option("the rating that loadings are multiples of", choices=RATINGS, parse=str.upper)
+    ] = "A"
+    follow_load: FollowLoadOption = False
+    vm_limits: VmLimitsOption = None
+    vm_limits_after: Annotated[
+        tuple[float, float] | None,
+        option(
+            "the voltage limits after a contingency; by default as before it",
+            parse=float,
+            metavar=("LOW", "HIGH"),
+        ),
+    ] = None
+    max_loading: MaxLoadingOption = 1.0
+    timezone: TimezoneOption = None
+
+
+@takes_options(N1Options, RunOptions, Options)
 def n1(
     net: Network,
     scenarios: Any = None,
@@ -52,158 +77,137 @@ def n1(
     branches: Any = None,
     generators: Any = None,
     contingencies: Any = None,
-    rating: str = "A",
-    vm_limits: tuple[float, float] | None = None,
-    vm_limits_after: tuple[float, float] | None = None,
-    max_loading: float = 1.0,
-    out: str | os.PathLike[str] | None = None,
-    resume: bool = False,
-    overwrite: bool = False,
-    start: str = "auto",
-    follow_load: bool = False,
-    timezone: str | None = None,
-    chunk_size: int | None = None,
-    client: Any = None,
-    progress: bool | None = None,
     **options: Any,
 ) -> N1Report:
     """Solve what stays supplied after each contingency, and report the violations.
 
     With none of `branches`, `generators` and `contingencies`, each branch and generator in service
-    is taken out in turn; otherwise only those given. The arguments not listed are those of `solve`.
-    Raises `ConvergenceError` if no scenario has a solution before any contingency.
+    is taken out in turn; otherwise only those given. `out` is a .csv file for the findings, or a
+    folder, which gets that file at the end. Raises `ConvergenceError` if no scenario has a solution
+    before any contingency.
 
     Args:
         scenarios: As for `solve`. Every contingency is solved in each.
         branches, generators: "all", rows from 0, or a table with a group of rows in each line.
         contingencies: A dict such as {"name": {"branches": [3, 4], "generators": [1]}}, or the
             path of a CSV, xlsx or .con file.
-        rating: "A", "B" or "C": the one that loadings are multiples of.
-        vm_limits_after: The pair that holds after a contingency; by default as before it.
-        out: A .csv file for the findings, or a folder, which can be resumed and gets that file.
     """
-    stopwatch, rating = Stopwatch(), one_of("rating", rating, RATINGS)
-    venue, start = Venue(rated(net, rating), options, client), one_of("start", start, STARTS)
-    before = after = criteria_of(net, vm_limits, max_loading)
-    if vm_limits_after is not None:
-        after = criteria_of(net, vm_limits_after, max_loading, "vm_limits_after")
-    chosen = chosen_contingencies(net, branches, generators, contingencies)
-    if venue.options.controls:
-        refuse_regulating_shunts(net, chosen)
-    sources = {"scenarios": scenarios, "contingencies": contingencies}
-    path = checked_findings_destination(out, sources, resume, overwrite)
-    if (earlier := earlier_manifest(path, resume)) and chunk_size is None:
-        chunk_size = earlier["chunk_size"]
-    size, screen, folder = chunk_size_for(net, chunk_size), Screen(before, after), None
+    own, running, solving = split_options(options, N1Options)
+    executor = running.executor(_rated(net, own.rating), solving)
+    before = after = criteria_of(net, own.vm_limits, own.max_loading)
+    if own.vm_limits_after is not None:
+        after = criteria_of(net, own.vm_limits_after, own.max_loading, "vm_limits_after")
+    chosen = _chosen_contingencies(net, branches, generators, contingencies)
+    if executor.options.controls:
+        _refuse_regulating_shunts(net, chosen)
+    store = running.store(net, _OUTLETS, {"scenarios": scenarios, "contingencies": contingencies})
     if scenarios is None:
-        _check_base_case(venue.solver, start, follow_load)
-    with contextlib.ExitStack() as resources:
-        source = open_source(net, scenarios, progress, resources)
-        if one_of("follow_load", follow_load, (False, True)):
-            source = Following(net, source)
-        sweep = ContingencySweep(net, chosen, source.count, size)
-        clock, untimed = open_clock(source.label_blocks, timezone, resources)
-        own = {"start": start, "rating": rating, "follow_load": bool(follow_load)}
-        limits = {"vm_limits": vm_limits, "vm_limits_after": vm_limits_after}
-        used = venue.options._asdict() | own | limits | {"max_loading": before.loading}
-        if path is not None and path.suffix.lower() != ".csv":
-            wanted = manifest_of(net, source, recorded_options(n1, used), size, ())
-            wanted |= {"study": "n1", **sweep.identity()}
-            folder = resources.enter_context(
-                claimed_folder(NoteFolder, path, wanted, resume, overwrite)
-            )
-        runner = resources.enter_context(
-            venue.runner(_Job(start, screen, sweep, clock is not None), sweep.n_tasks, size)
-        )
-        if folder:
-            folder.begin()
-            resources.enter_context(advising_to_resume(folder))
-        with progress_bar("solving", sweep.count, progress) as advance:
-            totals, tasks = Totals(), sweep.tasks(source.chunks(sweep.scenario_block))
-            aftermath = Aftermath(net, clock)
-            for done in runner.results(tasks, lambda task: _stored(net, folder, task)):
-                if folder and done.is_new:
-                    folder.write_note(
-                        done.pairs, done.found._asdict() | {"observed": done.observed.to_array()}
-                    )
-                block = sweep.locate(done.pairs)[1]
-                totals.add(done.found, block.start)
-                aftermath.add(done.observed, is_last=block.stop == len(chosen))
-                advance(len(done.pairs))
-        found = totals.whole()
-        _check_some_solution(found, source)
-        margins = unsolved_margins(venue.solver, source, sweep, found.outages, size, MOST_MARGINS)
-        scope = Scope(net, chosen, None if scenarios is None else source.count, screen, rating)
-        mentioned, tally = mentioned_scenarios(found), aftermath.total.base
-        assert tally is not None
-        labels = _labels(source, size, mentioned | aftermath.close(found, source.count))
-        asked = StudySettings(
-            used | {"timezone": timezone, "chunk_size": size}, source.description, untimed
-        )
-        base = Summary(
-            venue.solver.net, before, tally, aftermath.base_time, asked, stopwatch.read()
-        )
-        report = N1Report(venue.solver, scope, found, base, aftermath, labels, stopwatch.read())
-        report.margins = margins[report.unsolved]
-        if path is not None:
-            report.to_csv(path / FINDINGS if folder else path, overwrite=True)
+        _check_base_case(executor.solver, own)
+    with open_source(
+        net,
+        scenarios,
+        running.progress,
+        follow_load=own.follow_load,
+        timed=True,
+        timezone=own.timezone,
+    ) as source:
+        scope = Scope(net, chosen, None if scenarios is None else source.count, own.rating)
+        sweep = ContingencySweep(net, chosen, source.count, store.chunk_size)
+        study = _N1(scope, own, N1Criteria(before, after), sweep, timed=source.clock is not None)
+        report = run(study, source, store, executor)
     warn_of_outages(report)
     return report
 
 
-@dataclass(frozen=True)
-class _Done:
-    pairs: range
-    found: Screened
-    observed: Observed
-    is_new: bool = True
-
-
-@dataclass(frozen=True)
-class _Job:
-    start: str
-    screen: Screen
+@dataclass
+class _N1(Study[RunningFindings, N1Report]):
+    scope: Scope
+    own: N1Options
+    criteria: N1Criteria
     sweep: ContingencySweep
     timed: bool
 
-    def __call__(self, solver: Solver, task: Chunk) -> _Done:
-        net, (scenarios, contingencies) = solver.net, self.sweep.locate(task.rows)
+    name = "n1"
+
+    def settings(self, options: Options) -> dict[str, Any]:
+        entries = manifest_entries(options) | manifest_entries(self.own)
+        return {"options": entries, "axes": axes_of(self.scope.net)} | self.sweep.identity()
+
+    def tasks(self, scenarios: Source, size: int) -> Iterable[Chunk]:
+        return self.sweep.tasks(scenarios.chunks(self.sweep.scenario_block))
+
+    def workload(self, scenarios: Source, size: int) -> Workload:
+        return Workload(self.sweep.count, self.sweep.n_tasks, size)
+
+    def compute(self, solver: Solver, task: Chunk) -> tuple[Part, Tables]:
+        net, start, sweep = solver.net, self.own.start, self.sweep
+        scenarios, contingencies = sweep.locate(task.rows)
         given = task.inputs(net)
-        base = solve_quietly(solver, self.start, True, **given)
-        screening = Screening(self.screen, base, scenarios, is_first=contingencies.start == 0)
-        observer = Observer(self.screen, base, scenarios, self.sweep.n_scenarios, self.timed)
-        if contingencies.start == 0:
-            observer.add_base(task.labels, given.get("pd", net.pd))
-        if (count := len(screening.solved)) < len(scenarios):
-            given = {
-                n: each if len(each) == 1 else each[screening.solved] for n, each in given.items()
-            }
-        for block in self.sweep.calls(contingencies, count) if count else ():
-            inputs = self.sweep.inputs(net, given, count, block)
-            result = solve_quietly(solver, self.start, True, **inputs)
-            screening.add(result, block, loading := loading_and_losses(result)[0])
-            observer.add(result, block, loading)
-        return _Done(task.rows, screening.screened(contingencies), observer.observed())
+        findings = TaskFindings(
+            self.criteria,
+            solve_quietly(solver, start, True, **given),
+            scenarios,
+            contingencies,
+            sweep.n_scenarios,
+            task.labels,
+            given.get("pd", net.pd),
+            self.timed,
+        )
+        # A scenario that has no solution by itself has no contingencies to judge.
+        solved = findings.solved
+        if len(solved) < len(scenarios):
+            given = {name: each if len(each) == 1 else each[solved] for name, each in given.items()}
+        for block in sweep.calls(contingencies, len(solved)) if len(solved) else ():
+            inputs = sweep.inputs(net, given, len(solved), block)
+            findings.add(solve_quietly(solver, start, True, **inputs), block)
+        return findings.part(), {}
+
+    def accepts(self, part: Part) -> bool:
+        """A run that is resumed with a time zone may be the first to know the scenarios' times."""
+        return not self.timed or "trace.series" in part or "worst.series" in part
+
+    def start(self, run: Run) -> RunningFindings:
+        count = len(self.scope.contingencies)
+        return RunningFindings(run.solver.net, self.criteria, count, run.scenarios.clock)
+
+    def merge(self, total: RunningFindings, part: Part) -> RunningFindings:
+        total.add(part)
+        return total
+
+    def report(self, total: RunningFindings, run: Run) -> N1Report:
+        _check_some_solution(total.found, run.scenarios)
+        margins = self._unsolved_margins(total.found, run)
+        labels = _labels(run, total.mentioned_scenarios())
+        settings = study_settings(self.own, run)
+        return N1Report(run.solver, self.scope, total, margins, labels, settings, run.elapsed())
+
+    def _unsolved_margins(self, found: Found, run: Run) -> Floats:
+        """(C,): the margin of the first that failed, each where it failed first; otherwise NaN."""
+        net, size = run.solver.net, run.chunk_size
+        margins = np.full(len(found.outages), np.nan)
+        unsolved = np.flatnonzero(found.outages["status"])[:MOST_MARGINS]
+        failed_in = found.outages["first_unsolved"][unsolved]
+        numbers = np.unique(failed_in).tolist()
+        for number, given in zip(numbers, run.scenarios.pick(net, numbers, size), strict=True):
+            chosen = unsolved[failed_in == number]
+            failures = ContingencySweep(net, [self.scope.contingencies[k] for k in chosen], 1, size)
+            for block in split(len(chosen), size):
+                inputs = failures.inputs(net, given, 1, block)
+                margin = find_margin(engine_of(run.solver), inputs, solve_islanded=True)
+                margins[chosen[block.start : block.stop]] = margin.value
+        return margins
 
 
-def _stored(net: Network, folder: NoteFolder | None, task: Chunk) -> _Done | None:
-    note = folder and folder.read_note(task.rows, (*Screened._fields, "observed"))
-    if not note:
-        return None
-    observed = Observed.from_array(note.pop("observed"), net)
-    return _Done(task.rows, Screened(**note), observed, is_new=False)
-
-
-def _check_base_case(solver: Solver, start: str, follow_load: Any) -> None:
-    if follow_load:
+def _check_base_case(solver: Solver, own: N1Options) -> None:
+    if own.follow_load:
         raise InputError("follow_load needs scenarios")
-    base = solve_quietly(solver, start)
+    base = solve_quietly(solver, own.start)
     if not base.converged[0]:
         status = Status(base.status[0])
         raise ConvergenceError(f"the base case is {status.name}: {status.advice}", base)
 
 
-def _check_some_solution(found: Screened, source: Source) -> None:
+def _check_some_solution(found: Found, source: Source) -> None:
     if np.count_nonzero(found.scenarios["status"]) == source.count:
         status = Status(found.scenarios["status"][0])
         raise ConvergenceError(
@@ -212,7 +216,89 @@ def _check_some_solution(found: Screened, source: Source) -> None:
         )
 
 
-def _labels(source: Source, size: int, wanted: set[int]) -> dict[int, str]:
+def _labels(run: Run, wanted: set[int]) -> dict[int, str]:
     """A second pass, so that memory holds only the labels that the findings mention."""
-    labels = (label for block in source.label_blocks(size) for label in block)
+    labels = (label for block in run.scenarios.label_blocks(run.chunk_size) for label in block)
     return {number: label for number, label in enumerate(labels) if number in wanted}
+
+
+def _rated(net: Network, which: str) -> Network:
+    """The grid with rating "B" or "C" in the place of A. A branch that lacks it keeps A."""
+    if which == "A" or not isinstance(net, Network):  # The solver says what a net must be.
+        return net
+    ratings = net.branches.ratings.copy()
+    chosen = ratings[:, RATINGS.index(which)]
+    if not chosen.any():
+        raise InputError(
+            f"{net.name} has no rating {which}; for a multiple of rating A, raise max_loading"
+        )
+    lacking = np.flatnonzero((chosen == 0) & (ratings[:, 0] > 0))
+    if len(lacking):
+        names = Names(net)
+        listed = some_of([names.branch_label(row) for row in lacking.tolist()], most=3)
+        warn(f"rating A is used where there is no rating {which}: {listed}", SableWarning)
+    ratings[:, 0] = np.where(chosen > 0, chosen, ratings[:, 0])
+    return net.edited(ratings=ratings)
+
+
+def _chosen_contingencies(
+    net: Network, branches: Any, generators: Any, listed: Any
+) -> list[Contingency]:
+    """Those of the branches, then of the generators, then of the list. Only the last have names."""
+    if branches is None and generators is None and listed is None:
+        branches = generators = "all"
+    real_branches, real_generators = able_to_trip(net)
+    of_branches = _groups(net, "branches", branches, real_branches, whole_branch)
+    of_generators = _groups(net, "generators", generators, real_generators, whole_generator)
+    for name, groups, on in (
+        ("branch", of_branches, net.branches.on.tolist()),
+        ("generator", of_generators, net.gens.on.tolist()),
+    ):
+        idle = [rows[0] + 1 for rows in groups if not any(on[row] for row in rows)]
+        if idle:
+            warn(f"{name} {some_of(idle)} (from 1) is out of service in the case", SableWarning)
+    chosen = [
+        *(Contingency("", branches=rows) for rows in of_branches),
+        *(Contingency("", generators=rows) for rows in of_generators),
+        *([] if listed is None else read_contingencies(net, listed)),
+    ]
+    if not chosen:
+        raise InputError("there is no outage to study")
+    return chosen
+
+
+def _refuse_regulating_shunts(net: Network, contingencies: list[Contingency]) -> None:
+    """With controls on, a shunt that regulates would switch itself back in."""
+    for each in contingencies:
+        if net.switched_shunts.enabled[list(each.switched_shunts)].any():
+            raise InputError(
+                f"contingency {each.name!r} takes out a shunt that regulates, which controls=True "
+                "would switch back in; disable its control, or leave controls off"
+            )
+
+
+def _not_rows(name: str, chosen: Any) -> InputError:
+    return InputError(
+        f'{name} must be "all", integer rows or groups of rows of one size, not {chosen!r:.60}; '
+        "contingencies= takes any other list"
+    )
+
+
+def _groups(
+    net: Network, name: str, chosen: Any, real: Bools, whole: Callable[[Network, int], list[int]]
+) -> list[tuple[int, ...]]:
+    """The rows that go out together in each contingency. A table has a row for each."""
+    is_all = isinstance(chosen, str) and chosen == "all"
+    try:
+        rows = np.flatnonzero(real) if is_all else np.asarray([] if chosen is None else chosen)
+    except ValueError:
+        raise _not_rows(name, chosen) from None
+    if not rows.size:
+        return []
+    if rows.dtype.kind not in "iu" or rows.ndim > 2:
+        raise _not_rows(name, chosen)
+    for row in rows[(rows < 0) | (rows >= len(real))][:1]:
+        raise InputError(f"{name} names row {row}, but rows run from 0 to {len(real) - 1}")
+    table: Any = (rows if rows.ndim == 2 else rows.reshape(-1, 1)).tolist()
+    groups = (sorted({each for row in group for each in whole(net, row)}) for group in table)
+    return list(dict.fromkeys(map(tuple, groups)))

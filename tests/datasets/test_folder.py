@@ -15,7 +15,7 @@ from sable import datasets, studies
 from sable.datasets.folder import DatasetFolder
 from sable.grid.devices import DEVICE_TABLES
 from sable.store.parts import write_part
-from sable.studies.run.cluster import local_client
+from sable.studies.cluster import local_client
 from tests.datasets.helpers import CASES, EVERYTHING, assert_same
 
 STORED = Path(__file__).parent / "stored"

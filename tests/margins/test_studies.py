@@ -108,18 +108,52 @@ def test_a_pv_curve_is_the_upper_branch_up_to_the_nose(p):
     assert len(curve.plot().axes[0].lines) == 1
 
 
-def test_margins_of_a_file_keep_their_labels_across_chunks(tmp_path, monkeypatch):
-    monkeypatch.setattr("sable.studies.capacity._chunk_size", lambda net: 2)
+def test_margins_of_a_file_keep_their_labels_across_chunks(tmp_path):
     (path := tmp_path / "s.csv").write_text("scenario,load_scale\nlight,0.5\n=1+1,1\nheavy,5\n")
-    report = studies.margins(sable.load(two_buses()), path)
+    report = studies.margins(sable.load(two_buses()), path, chunk_size=2, out=tmp_path / "m.csv")
     scale = np.array([0.5, 1, 5])
     assert_allclose(report.value, two_bus_margin(0.5 * scale, 0.1 * scale), atol=1e-7)
     assert_allclose(report.mw, 50 * scale * report.value)
-    report.to_csv(tmp_path / "m.csv")
     rows = list(csv.DictReader((tmp_path / "m.csv").open(encoding="utf-8-sig")))
     assert [row["label"] for row in rows] == ["light", "'=1+1", "heavy"]
     assert [float(row["value"]) for row in rows] == report.value.tolist()
     assert {row["format_version"] for row in rows} == {"1"}
+
+
+def test_each_scenario_follows_its_own_direction_across_chunks():
+    net, growth = sable.load(two_buses(q=0.0)), np.arange(1.0, 6.0)
+    scenarios, along = {"pd": np.tile(net.pd, (5, 1))}, {"pd": np.outer(growth, net.pd)}
+    report = studies.margins(net, scenarios, along=along, chunk_size=2)
+    assert_allclose(report.value, two_bus_margin(0.5, 0.0) / growth, atol=1e-7)
+    with pytest.raises(sable.InputError, match="along has 5 rows, but there are 3"):
+        studies.margins(net, studies.Samples(3), along=along)
+
+
+@pytest.mark.parametrize(
+    ("study", "asked", "other"),
+    [
+        (studies.margins, {"scenarios": studies.Samples(5)}, {"along": {"pd": np.ones(13)}}),
+        (studies.hosting_capacity, {"buses": [3, 4, 13]}, {"kind": "load"}),
+        (studies.transfer_capability, {"from_buses": [2], "to_buses": [4]}, {"from_buses": [1]}),
+    ],
+)
+def test_a_folder_of_margins_resumes_for_the_same_question_only(tmp_path, study, asked, other):
+    net, asked = sable.load("demo"), asked | {"out": tmp_path / "run", "resume": True}
+    whole = study(net, chunk_size=2, **asked)
+    table = (tmp_path / "run/margins.csv").read_bytes()
+    first, *others = sorted((tmp_path / "run/_partial").iterdir())
+    first.unlink()
+    kept = [part.stat().st_mtime_ns for part in others]
+    assert study(net, **asked).to_dict() == whole.to_dict()
+    assert first.exists()
+    assert [part.stat().st_mtime_ns for part in others] == kept
+    with pytest.raises(sable.InputError, match="the direction changed"):
+        study(net, **asked | other)
+    with pytest.raises(sable.InputError, match="max_loading was"):
+        study(net, max_loading=0.9, **asked)
+    with pytest.raises(sable.InputError, match="vm_limits must be a pair"):
+        study(net, vm_limits=1, **asked | {"resume": False, "overwrite": True})
+    assert (tmp_path / "run/margins.csv").read_bytes() == table
 
 
 def run(capsys, words):

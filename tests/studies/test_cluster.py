@@ -16,10 +16,9 @@ import pytest
 
 import sable
 from sable import studies
-from sable.solver import engine_of
-from sable.studies.run.chunks import Chunk, split
-from sable.studies.run.cluster import cluster_runner, local_client
-from sable.studies.run.runner import ClusterError, Runner
+from sable.studies.cluster import ClusterExecutor, local_client
+from sable.studies.executors import ClusterError, Workers
+from sable.studies.sources import Chunk, split
 from tests.studies.helpers import (
     assert_same_report,
     assert_same_results,
@@ -28,6 +27,7 @@ from tests.studies.helpers import (
     python,
     wait_for,
 )
+from tests.studies.own_study import sags
 
 
 @pytest.fixture(scope="module")
@@ -66,6 +66,32 @@ def test_n1_gives_the_same_bits_as_in_one_process(net, client):
     options |= {"scenarios": studies.Samples(11, 0.3), "follow_load": True}
     there = studies.n1(net, client=client, out="run", **options)
     assert_same_report(there, studies.n1(net, **options))
+
+
+def test_margins_give_the_same_bits_as_in_one_process(net, client):
+    for study, options in (
+        (studies.margins, {"scenarios": studies.Samples(5), "chunk_size": 2}),
+        (studies.hosting_capacity, {"buses": [3, 4, 13], "chunk_size": 2}),
+        (studies.transfer_capability, {"from_buses": [2], "to_buses": [13]}),
+    ):
+        computed = client.cluster.scheduler.n_tasks
+        assert_same_report(study(net, client=client, **options), study(net, **options))
+        assert client.cluster.scheduler.n_tasks > computed
+
+
+def test_a_workers_margins_warn_on_the_client(net, client):
+    with pytest.warns(sable.SableWarning, match="max_loading has no effect"):
+        studies.hosting_capacity(net.edited(ratings=0), [3], client=client)
+
+
+def test_a_study_from_outside_the_package_is_distributed_and_resumed_here(net, client):
+    samples, options = studies.Samples(20, 0.3), {"chunk_size": 3, "below": 1.01}
+    there = sags(net, samples, out="run", client=client, **options)
+    assert there.processes <= set(client.run(os.getpid).values())
+    min(Path("run/_partial").iterdir()).unlink()
+    resumed = sags(net, samples, out="run", resume=True, **options)
+    assert os.getpid() in resumed.processes
+    assert there.counts == resumed.counts == sags(net, samples, **options).counts
 
 
 def test_hours_and_spells_are_those_of_one_process(net, client):
@@ -116,12 +142,12 @@ def test_only_the_workers_need_the_device(net, client, monkeypatch):
 
 def test_a_client_lost_between_chunks_is_a_cluster_error(net, client):
     own = distributed.Client(client.scheduler.address, set_as_default=False)
-    with own, cluster_runner(None, net, engine_of(sable.Solver(net)).options, own) as runner:
+    with own, ClusterExecutor(net, {}, None, own).start(None, None, True) as workers:
         own.close()
         with pytest.raises(ClusterError, match="scheduler is gone"):
-            runner.window()
+            workers.window()
         with pytest.raises(ClusterError, match="scheduler is gone"):
-            runner.submit(Chunk.of_arrays(range(1), {}))
+            workers.submit(Chunk.of_arrays(range(1), {}))
 
 
 def test_few_chunks_are_in_flight():
@@ -133,7 +159,8 @@ def test_few_chunks_are_in_flight():
             return pool.submit(lambda: chunk.rows.start)
 
         chunks = (Chunk.of_arrays(rows, {}) for rows in split(50, 1))
-        ahead = [len(submitted) - done for done in Runner(submit, lambda: 4).results(chunks)]
+        results = Workers(submit, lambda: 4).results(chunks, known=lambda chunk: None)
+        ahead = [len(submitted) - done for done in results]
     assert ahead == [4] * 47 + [3, 2, 1]
 
 

@@ -193,7 +193,7 @@ def test_the_examples_in_the_help_parse(command):
 
 
 def test_the_bar_shows_on_a_terminal_only(net, capsys, monkeypatch):
-    monkeypatch.setattr("sable.studies.run.progress._DELAY_S", 0)
+    monkeypatch.setattr("sable.studies.progress._DELAY_S", 0)
     studies.solve(net, studies.Samples(9))
     assert "solving" not in capsys.readouterr().err
     monkeypatch.setattr("sys.stderr.isatty", lambda: True)

@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 
 import sable
 from sable import studies
-from sable.studies.reports.documents import workbook
+from sable.reports import workbook
 from tests.studies.browser import seen_in_browser
 
 NAMES = [

@@ -13,7 +13,7 @@ from sable import studies
 from sable.grid.devices import SwitchedShunts
 from sable.grid.validation import islands
 from sable.solving.inputs import INPUTS
-from sable.store.layout import INPUT_FIELDS
+from sable.store.results import INPUT_FIELDS
 from tests import grids, oracle
 from tests.studies.helpers import ROOT
 from tests.studies.test_scenario_files import read, workbook

@@ -13,10 +13,8 @@ import pytest
 import sable
 from sable import studies
 from sable.store import folder
-from sable.store.manifest import read_manifest
-from sable.store.parts import open_part
+from sable.store.parts import open_table
 from tests.studies.helpers import (
-    STORED,
     assert_same_report,
     assert_same_results,
     interruptible,
@@ -36,11 +34,11 @@ def flipped(content, place):
 def test_a_change_to_any_byte_of_a_part_is_noticed(net):
     studies.solve(net, out="run", **RUN)
     content = parts("run/_bus")[0].read_bytes()
-    assert open_part(content, needs_checksum=True).read().num_rows == 4 * net.n_bus
+    assert open_table(content).read().num_rows == 4 * net.n_bus
     for place in range(len(content)):
         for damaged in (flipped(content, place), content[:place]):
             with pytest.raises((ValueError, OSError)):
-                open_part(damaged, needs_checksum=True)
+                open_table(damaged)
 
 
 @pytest.mark.parametrize("table", ["", "_bus", "_branch"])
@@ -60,12 +58,28 @@ def test_a_damaged_part_is_refused_and_then_solved_again(net, table, how):
     assert_same_results("run", "whole")
 
 
-def test_a_part_without_a_checksum_is_still_checked_for_sense():
-    shutil.copytree(STORED / "run", "run")
-    victim = parts("run/_bus")[0]
-    victim.write_bytes(b"PAR1" + bytes(40) + victim.read_bytes()[44:])
-    stored = folder.Folder(Path("run"), read_manifest(Path("run")))
-    assert [stored.note_of(rows) is None for rows in stored.chunks()] == [True, False]
+def test_a_damaged_partial_result_is_solved_again(net):
+    whole = studies.solve(net, out="run", **RUN)
+    first, victim, _ = sorted(Path("run/_partial").iterdir())
+    content, kept = victim.read_bytes(), first.stat().st_mtime_ns
+    places = np.random.default_rng(0).choice(len(content), 10).tolist()
+    ending = content.rindex(b"PK\x05\x06")
+    damage = [flipped(content, place) for place in (*places, *range(ending - 40, ending + 22, 3))]
+    for damaged in (*damage, content[:-100], first.read_bytes()):
+        victim.write_bytes(damaged)
+        assert_same_report(studies.solve(net, out="run", resume=True, **RUN), whole)
+    assert (victim.read_bytes(), first.stat().st_mtime_ns) == (content, kept)
+
+
+def test_a_manifest_cannot_name_a_file_outside_its_folder(net):
+    studies.n1(net, branches=[0], out="run")
+    Path("mine.csv").write_text("mine")
+    manifest = Path("run/_manifest.json")
+    manifest.write_text(manifest.read_text().replace("findings.csv", "../mine.csv"))
+    with pytest.raises(sable.InputError, match="not the name of a report"):
+        studies.n1(net, branches=[0], out="run", resume=True)
+    studies.n1(net, branches=[0], out="run", overwrite=True)
+    assert Path("mine.csv").read_text() == "mine"
 
 
 def test_damaged_labels_in_the_manifest_are_refused_and_then_restored(net):
@@ -115,21 +129,21 @@ def test_a_folder_in_use_is_refused_until_its_run_is_killed(net, cli):
 def test_a_worker_left_from_an_earlier_run_cannot_write(net, monkeypatch, moment):
     """Its run was killed, so it holds no lock."""
     studies.solve(net, studies.Samples(40), out="run", chunk_size=4, fields="none")
-    stale, write = folder.Folder(Path("run"), read_manifest(Path("run"))), folder.write_part
+    stale, write = folder.Folder.open(Path("run")), folder.write_table
 
     def take_over(*arguments):
-        monkeypatch.setattr(folder, "write_part", write)
+        monkeypatch.setattr(folder, "write_table", write)
         studies.solve(net, out="run", overwrite=True, **RUN)
         return arguments and write(*arguments)
 
     if moment == "while it writes":
-        monkeypatch.setattr(folder, "write_part", take_over)
+        monkeypatch.setattr(folder, "write_table", take_over)
     else:
         take_over()
-    rows = folder.Rows(np.arange(20, 24), None, np.zeros(4, int), {}, {})
     with pytest.raises(sable.InputError, match="another run has taken over"):
-        stale.write_parts(rows, None)
+        stale.write(range(20, 24), {}, {"scenarios": {"scenario": np.arange(20, 24)}})
     assert pandas.read_parquet("run").scenario.tolist() == list(range(12))
+    assert len(list(Path("run/_partial").iterdir())) == 3
 
 
 def test_resuming_removes_the_parts_of_another_run_before_it_adds_any(net):

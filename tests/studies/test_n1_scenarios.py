@@ -16,7 +16,7 @@ from numpy.testing import assert_allclose
 import sable
 from sable import studies
 from sable.grid.devices import SwitchedShunts
-from sable.studies.run import sweep
+from sable.studies import sweep
 from tests.studies.helpers import assert_same_report
 
 LIST = {
@@ -248,7 +248,7 @@ def test_a_run_resumes_with_only_the_tasks_that_are_missing_or_damaged(grid, cli
     run = {"scenarios": studies.Samples(12, 0.4), "contingencies": LIST, "chunk_size": 4}
     run |= {"vm_limits": BEFORE, "out": "run"}
     whole = studies.n1(grid, **run)
-    notes, findings = sorted(Path("run").glob("part-*")), Path("run/findings.csv").read_bytes()
+    notes, findings = sorted(Path("run/_partial").iterdir()), Path("run/findings.csv").read_bytes()
     notes[0].unlink()
     notes[1].write_bytes(notes[3].read_bytes())
     content = bytearray(notes[2].read_bytes())
@@ -261,7 +261,7 @@ def test_a_run_resumes_with_only_the_tasks_that_are_missing_or_damaged(grid, cli
 
     for change, words in (
         ({"contingencies": LIST | {"pair": {"branches": [3, 9]}}}, "the contingencies changed"),
-        ({"rating": "B"}, "rating was the default"),
+        ({"rating": "B"}, "rating was A and is now B"),
         ({"vm_limits_after": AFTER}, "vm_limits_after was"),
         ({"scenarios": studies.Samples(12)}, "spread was"),
     ):
@@ -271,7 +271,8 @@ def test_a_run_resumes_with_only_the_tasks_that_are_missing_or_damaged(grid, cli
     with pytest.raises(sable.InputError, match=r"open its findings\.csv"):
         studies.read_results("run")
     studies.solve(grid, out="run", overwrite=True, fields="none")
-    assert len(list(Path("run").iterdir())) == 2
+    left = sorted(path.name for path in Path("run").rglob("*.*"))
+    assert left == ["_manifest.json", "part-000000.parquet", "part-000000000000.npz"]
 
 
 def test_the_command_takes_a_list_a_rating_and_scenarios(grid, cli, monkeypatch):

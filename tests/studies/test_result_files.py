@@ -1,8 +1,7 @@
-"""What `out` holds, and that stored results of version 1 stay readable."""
+"""What `out` holds."""
 
 import csv
 import json
-import shutil
 from pathlib import Path
 
 import duckdb
@@ -14,11 +13,11 @@ from numpy.testing import assert_allclose
 import sable
 from sable import studies
 from tests import grids, oracle
-from tests.studies.helpers import STORED, assert_same_results, parts
+from tests.studies.helpers import STORED, assert_same_results
 
 
 def write(net, out, **options):
-    """As the stored results were written. The second scenario has no solution."""
+    """The second scenario has no solution."""
     with pytest.warns(sable.ConvergenceWarning):
         return studies.solve(
             net, STORED / "scenarios.csv", out=out, fields="vm_pu,pg_mw", chunk_size=2, **options
@@ -69,53 +68,13 @@ def test_all_formats_hold_the_same_and_open_directly(net):
     assert sorted(path.name for path in Path().iterdir()) == ["run", "run.csv", "run.npz"]
 
 
-@pytest.mark.parametrize("name", ["run", "run.npz"])
-def test_stored_results_are_read(net, name):
-    tables = studies.read_results(STORED / name)
-    assert list(tables) == ["scenarios", "vm_pu", "pg_mw"]
-    assert tables["scenarios"].status.tolist() == ["CONVERGED", "DIVERGED", "CONVERGED"]
-    assert_allclose(tables["vm_pu"].loc["noon"], sable.Solver(net).solve().vm[0], atol=1e-7)
-    assert tables["pg_mw"].loc["night", 2] == pytest.approx(60)
-
-
-def test_a_stored_run_is_resumed(net):
-    shutil.copytree(STORED / "run", "run")
-    kept = parts("run")[0].read_bytes()
-    parts("run")[1].unlink()
-    resumed = write(net, "run", resume=True)
-    assert parts("run")[0].read_bytes() == kept
-    assert_allclose(resumed.vm, write(net, "again").vm, atol=1e-7)
-
-
-def test_what_is_written_has_the_stored_layout(net):
-    def layout(folder):
-        manifest = json.loads((folder / "run/_manifest.json").read_text())
-        for key in ("sable_version", "case_columns", "checksum"):  # these came later, or differ
-            manifest.pop(key, None)
-        with np.load(folder / "run.npz") as arrays:
-            shapes = {n: (array.dtype.kind, array.shape) for n, array in arrays.items()}
-        header = (folder / "run.csv").read_bytes().splitlines()[0]
-        tables = [pandas.read_parquet(folder / "run" / n) for n in ("", "_bus", "_generator")]
-        return manifest, shapes, header, [table.dtypes.to_dict() for table in tables]
-
-    for out in ("run", "run.npz", "run.csv"):
-        write(net, out)
-    assert layout(Path()) == layout(STORED)
-
-
-def test_findings_have_the_stored_layout(net):
-    studies.n1(net, vm_limits=(1, 1.06)).to_csv("n1.csv")
-    now, stored = (pandas.read_csv(path) for path in ("n1.csv", STORED / "n1.csv"))
-    pandas.testing.assert_frame_equal(now, stored, atol=1e-6)
-
-
 def test_a_later_version_is_refused(net):
     write(net, "run")
     manifest = Path("run/_manifest.json")
-    manifest.write_text(json.dumps(json.loads(manifest.read_text()) | {"format_version": 2}))
-    np.savez("run.npz", format_version=2)
+    manifest.write_text(json.dumps(json.loads(manifest.read_text()) | {"format_version": 3}))
+    np.savez("run.npz", format_version=3)
     for path in ("run", "run.npz"):
-        with pytest.raises(sable.InputError, match="format version 2"):
+        with pytest.raises(sable.InputError, match="format version 3"):
             studies.read_results(path)
 
 
@@ -128,10 +87,11 @@ def test_what_is_not_a_result_is_refused():
             studies.read_results(path)
 
 
-def test_fields_can_be_read_alone():
-    assert list(studies.read_results(STORED / "run", ["pg_mw"])) == ["scenarios", "pg_mw"]
+def test_fields_can_be_read_alone(net):
+    write(net, "run")
+    assert list(studies.read_results("run", ["pg_mw"])) == ["scenarios", "pg_mw"]
     with pytest.raises(sable.InputError, match="loading was not stored"):
-        studies.read_results(STORED / "run", "loading")
+        studies.read_results("run", "loading")
 
 
 def test_labels_stay_text_in_a_spreadsheet(net):

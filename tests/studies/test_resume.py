@@ -61,7 +61,7 @@ def test_after_a_full_disk(net, cli, monkeypatch):
         patch.setattr(os, "fsync", fill_up)
         code, _, errors = cli(line)
     assert code == 2
-    assert all(words in errors for words in ("No space left", "part-000002", "--resume"))
+    assert all(words in errors for words in ("No space left", "part-000000000016", "--resume"))
     assert not list(Path("run").rglob(".*"))
     with pytest.raises(sable.InputError, match="2 of its 7 parts"):
         studies.read_results("run")
@@ -119,6 +119,19 @@ def test_the_inputs_count_by_their_meaning(net):
     edited = dataclasses.replace(net, gens=dataclasses.replace(net.gens, vg=net.vg + 1e-9))
     with pytest.raises(sable.InputError, match="the case changed"):
         resume("time,pd_mw:3\na,80.5\n", edited)
+
+
+@pytest.mark.parametrize("study", [studies.solve, studies.n1])
+def test_a_run_gets_its_hours_when_it_is_resumed_with_a_time_zone(net, study):
+    times = [f"2030-10-27 0{hour}:00" for hour in (0, 1, 2, 2, 2, 3)]
+    times[4] = "2030-10-27 02:30"
+    table = pandas.DataFrame({"time": times, "load_scale": [1, 1.5, 1.6, 1.5, 1, 1]})
+    with pytest.warns(sable.SableWarning, match="give the zone"):
+        assert study(net, table, out="run", chunk_size=4).time is None
+    zone = {"timezone": "Europe/Berlin", "chunk_size": 4}
+    resumed = study(net, table, out="run", resume=True, **zone)
+    assert resumed.time.overloads.hours.any()
+    assert_same_report(resumed, study(net, table, **zone))
 
 
 def test_fallbacks_are_counted_across_a_resume(net, cli, monkeypatch):

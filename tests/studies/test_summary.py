@@ -12,8 +12,8 @@ from sable import studies
 from sable.jit import compiled
 from sable.result import loading_and_losses
 from sable.solver import solve_quietly
-from sable.studies import streaming
-from sable.studies.reports.data.scan import scan
+from sable.studies import power_flows
+from sable.studies.scan import scan
 from tests import grids, oracle
 from tests.solver.test_plausibility import line
 from tests.studies.helpers import assert_same_report
@@ -185,7 +185,7 @@ def test_compiling_is_not_reported_as_solving(monkeypatch, tmp_path):
     studies.solve(net)
     assert "compiling" not in str(studies.solve(net))
     monkeypatch.setenv("SABLE_CACHE_DIR", str(tmp_path))
-    monkeypatch.setattr(streaming, "warn_of_concerns", lambda *_: compiled(lambda: 1)())
+    monkeypatch.setattr(power_flows, "warn_of_concerns", lambda *_: compiled(lambda: 1)())
     assert re.search(r"in \d+\.\d\d s, after \d+ s of compiling", str(studies.solve(net)))
 
 

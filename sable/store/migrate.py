@@ -1,0 +1,309 @@
+"""All that Sable knows of the data that earlier releases stored. It is migrated in memory.
+
+Releases 0.1 and 0.2 both wrote folders of format version 1. Those of 0.1 have no checksums and no
+"case_columns". They open, but do not resume.
+
+Stored files depend on every name and formula here, so none of them may follow the rest of Sable.
+"""
+
+import hashlib
+import json
+import zlib
+from base64 import b64decode
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from sable.errors import InputError
+from sable.grid.network import Network
+from sable.status import Status
+from sable.store.identity import column_hash, rounded_bytes
+from sable.store.parts import (
+    ELEMENTS,
+    SCENARIOS,
+    Footer,
+    Part,
+    checksum_place,
+    open_archive,
+    read_columns,
+)
+
+Json = dict[str, Any]
+
+VERSION_1_RUN = "version_1_run"
+"""The entry of a manifest with the hash that the run's parts of version 1 carry."""
+
+
+# Manifests of version 1
+
+_SOLVER_DEFAULTS = {
+    "precision": "mixed",
+    "tol": 1e-8,
+    "max_iter": 20,
+    "q_limits": False,
+    "distributed_slack": None,
+    "controls": False,
+    "p_limits": False,
+}
+_STUDY_DEFAULTS = _SOLVER_DEFAULTS | {"linear_solver": "auto", "follow_load": False}
+_DEFAULTS = {
+    "solve": _STUDY_DEFAULTS | {"solve_islanded": False},
+    "n1": _STUDY_DEFAULTS | {"rating": "A", "vm_limits_after": None},
+    "dataset": _SOLVER_DEFAULTS,
+}
+"""What an option meant if the manifest left it out."""
+
+_BUS_FIELDS = ("vm_", "va_", "pd_", "qd_", "gs_", "bs_")
+_GENERATOR_FIELDS = ("pg_", "qg_", "vg_", "gen_outage")
+
+
+def manifest(stored: Json) -> Json:
+    """A manifest with today's entries. Its version and the hashes of its grid stay as stored."""
+    if stored["format_version"] != 1:
+        return stored
+    study = stored.get("study", "solve")
+    defaults = {} if stored["scenarios"].get("optimum") else _DEFAULTS[study]
+    migrated = stored | {
+        "study": study,
+        "options": defaults | stored["options"],
+        "tables": _tables(stored, study),
+        "report_file": "findings.csv" if study == "n1" else "",
+        VERSION_1_RUN: _run_hash(stored),
+    }
+    if study != "solve":
+        del migrated["fields"]
+    return migrated
+
+
+def _tables(stored: Json, study: str) -> dict[str, int]:
+    if study == "n1":
+        return {}
+    if study == "dataset":
+        return {SCENARIOS: 1} | {table: stored["axes"][table] for table in ELEMENTS}
+    tables = {SCENARIOS: 1}
+    for field in stored["fields"]:
+        table = "generator" if field.startswith(_GENERATOR_FIELDS) else "branch"
+        table = "bus" if field.startswith(_BUS_FIELDS) else table
+        tables[table] = len(stored["axes"][table])
+    return tables
+
+
+def _run_hash(stored: Json) -> str:
+    settings = {}
+    for key, value in stored.items():
+        if key in ("scenarios", "options"):
+            settings |= {f"{key}_hash" if name == "hash" else name: v for name, v in value.items()}
+        elif key not in ("sable_version", "case_name", "axes"):
+            settings[key] = value
+    return hashlib.sha256(json.dumps(settings, sort_keys=True).encode()).hexdigest()
+
+
+def for_resuming(stored: Json, wanted: Json, net: Network, folder: Path) -> Json:
+    """What `manifest` gave, in today's version, to compare with the wanted one and to go on with.
+
+    It gets this grid's hashes if it was made for this grid, and otherwise hashes that match none.
+    """
+    if stored["format_version"] != 1:
+        return stored
+    if "case_columns" not in stored:
+        raise InputError(
+            f"{folder} cannot be resumed: release 0.1 began it, and some of that release's answers "
+            "differ from today's. Read it as it is, or start again with --overwrite"
+        )
+    renewed = ("format_version", "case_hash", "case_columns", "dataset_version")
+    upgraded = stored | {key: wanted[key] for key in renewed if key in wanted}
+    upgraded.pop("checksum", None)
+    if not _is_same_grid(stored, net):
+        upgraded["case_columns"] = dict.fromkeys(wanted["case_columns"], "unknown")
+    return upgraded
+
+
+# The identity of a grid in version 1
+
+_FIRST_COLUMNS = {
+    "buses": (
+        *("id", "kind", "pd", "qd", "shunt", "vm", "va", "vm_min", "vm_max", "base_kv"),
+        "zip_share",
+    ),
+    "gens": (
+        *("bus", "on", "regulates", "pg", "qg", "vg", "pg_min", "pg_max", "qg_min", "qg_max"),
+        *("cost", "slack_weight", "is_slack"),
+    ),
+    "branches": (
+        *("from_bus", "to_bus", "on", "admittance", "shift", "rating", "rated_by_current"),
+        *("angle_min", "angle_max"),
+    ),
+}
+"""Those that "case_hash" covers. Every other has a hash of its own under "case_columns"."""
+
+
+def _is_same_grid(stored: Json, net: Network) -> bool:
+    return stored["case_hash"] == _case_hash(net) and all(
+        column_hash(_column(net, name)) == found for name, found in stored["case_columns"].items()
+    )
+
+
+def _case_hash(net: Network) -> str:
+    digest = hashlib.sha256(repr(float(net.base_mva)).encode())
+    for table, names in _FIRST_COLUMNS.items():
+        for name in names:
+            values = _column(net, f"{table}.{name}")
+            if values is not None:
+                digest.update(name.encode() + rounded_bytes(values))
+    return digest.hexdigest()
+
+
+def _column(net: Network, name: str) -> Any:
+    """A column such as "branches.x", as version 1 hashed it."""
+    if name == "resolution":
+        return [net.resolution]
+    if name == "branches.shift":
+        return np.where(net.branches.on, net.shift, 0.0)
+    table, column = name.split(".")
+    if table == "bus_parts" and net.source_format != "psse":
+        return []  # No other reader kept single loads and shunts.
+    return getattr(getattr(net, table), column)
+
+
+# Parquet files of version 1
+
+
+def open_unchecked(stored: Json, content: bytes) -> Any:
+    """A `ParquetFile` if this is a file of release 0.1, which has no checksum; otherwise None."""
+    import pyarrow.parquet
+
+    may_lack_one = stored["format_version"] == 1 and "checksum" not in stored
+    if not may_lack_one or checksum_place(memoryview(content)) is not None:
+        return None
+    table = pyarrow.parquet.ParquetFile(pyarrow.BufferReader(content))
+    table.read().validate(full=True)  # This is all that can be checked.
+    return table
+
+
+def footer_of(metadata: Any) -> Footer:
+    """Today's footer for such a file. The columns say which table and rows it holds."""
+    stored = _packed_footer(metadata)
+    names = metadata.schema.to_arrow_schema().names
+    if names[0] == "row":  # It is a table of the grid.
+        return {"run": stored["run"], **stored["note"]}
+    first = metadata.row_group(0).column(0).statistics.min if metadata.num_rows else None
+    table = SCENARIOS if "status" in names else names[1]
+    return {"run": stored["run"], "table": table, "first": first}
+
+
+def _packed_footer(metadata: Any) -> Json:
+    try:
+        return dict(json.loads(zlib.decompress(b64decode(metadata.metadata[b"sable"]))))
+    except (KeyError, TypeError, zlib.error) as error:
+        raise ValueError("its footer is not Sable's") from error
+
+
+# Partial results of version 1
+
+_SERIES = ("vm_min", "vm_max", "loading_max", "losses_mw", "load_mw")
+"""The series that a partial result left to the table of scenarios."""
+
+_RANKED = np.dtype([("key", "f8"), ("scenario", "i8"), ("value", "f8"), ("where", "i8")])
+_RANKING_SIGNS = {"vm_min": 1, "vm_max": -1, "loading": -1, "losses": -1}
+_FOUND = ("outages", "overloads", "voltages", "base_overloads", "base_voltages", "scenarios")
+
+
+def partial_result(folder: Path, stored: Json, rows: range, scenarios: Any) -> Part | None:
+    """That of a task, if version 1 stored one. `scenarios` is its open file of that table."""
+    if VERSION_1_RUN not in stored:
+        return None
+    if stored["study"] == "n1":
+        arrays = _n1_arrays(folder / f"part-{rows.start:012}.npz", stored[VERSION_1_RUN], rows)
+        return None if arrays is None else _n1_part(arrays)
+    if b"sable" not in scenarios.metadata.metadata:
+        return None
+    note = _packed_footer(scenarios.metadata)["note"]
+    if stored["study"] == "dataset":
+        return {"status": np.array(list(note)), "count": np.array(list(note.values()))}
+    return _solve_part(note, read_columns(scenarios, _SERIES) if "trace" in note else None)
+
+
+def _n1_arrays(path: Path, run: str, rows: range) -> Part | None:
+    try:
+        with open_archive(path) as stored:
+            belongs = stored["run"] == run and stored["rows"].tolist() == [rows.start, rows.stop]
+            return dict(stored) if belongs else None
+    except (MemoryError, PermissionError):
+        raise
+    except Exception:  # NumPy and zipfile raise a dozen kinds for a damaged file.
+        return None
+
+
+def _solve_part(note: Json, series: Part | None = None) -> Part:
+    """From the JSON in a footer. If that has a "trace", `series` holds the part's `_SERIES`."""
+    violations, overloads, doubtful, steps = note["counts"]
+    cut_off, with_lost_supply, lost_load = note["supply"]
+    counts = [violations, overloads, doubtful, note["fallbacks"][0], with_lost_supply, steps]
+    part = {
+        "sums.statuses": np.pad(note["statuses"], (0, len(Status) - len(note["statuses"]))),
+        "sums.counts": np.array(counts),
+        "sums.totals": np.insert(np.array(note["totals"]), 2, np.ravel(lost_load), axis=1),
+        "sums.cut_off": np.array(cut_off),
+        **_extremes("sums.vm", note["vm"], note["peaks"]["vm"]),
+        **_extremes("sums.loading", note["loading"], note["peaks"]["loading"]),
+        **_generation("sums.generation", note["generation"], note["peaks"]),
+    }
+    labels = {n: label for each in note["peaks"].values() for _, _, n, label in each.values()}
+    for measure, ranked in note["worst"].items():
+        sign = _RANKING_SIGNS.get(measure, 0)
+        rows = [(sign * value, number, value, where) for number, _, value, where in ranked]
+        part[f"sums.rankings.{measure}"] = np.array(rows, _RANKED)
+        labels |= {number: label for number, label, _, _ in ranked}
+    part["labelled"] = np.array(list(labels), np.int64)
+    part["labels"] = np.array(list(labels.values()), str)
+    if "trace" in note:
+        part |= _trace("trace", note["trace"], series or {})
+    return part
+
+
+def _n1_part(stored: Part) -> Part:
+    """From the arrays of an .npz file, of which "observed" holds JSON."""
+    base, base_trace, worst_trace, generation, peaks = json.loads(stored["observed"].tobytes())
+    part = {f"found.{name}": stored[name] for name in _FOUND}
+    part |= _generation("generation", generation, peaks)
+    if base:
+        part |= _solve_part(base)
+    if base_trace:
+        part |= _trace("trace", base_trace, {})
+    if worst_trace:
+        part |= _trace("worst", worst_trace, {})
+    return part
+
+
+def _extremes(name: str, columns: list[list[float]], peaks: dict[str, list[Any]]) -> Part:
+    n = len(columns[0])
+    excess, peak, peak_in = np.zeros(n), np.zeros(n), np.full(n, -1)
+    for key, (by, value, number, _) in peaks.items():
+        element = int(key)
+        excess[element], peak[element], peak_in[element] = by, value, number
+    members = {"columns": np.array(columns), "excess": excess, "peak": peak, "peak_in": peak_in}
+    return {f"{name}.{member}": array for member, array in members.items()}
+
+
+def _generation(name: str, stored: list[Any], peaks: Json) -> Part:
+    pg, qg, *rest = stored
+    part = _extremes(f"{name}.pg", pg, peaks["pg"]) | _extremes(f"{name}.qg", qg, peaks["qg"])
+    for member, values in zip(("slack", "running", "as_slack", "counts"), rest, strict=True):
+        part[f"{name}.{member}"] = np.array(values)
+    return part
+
+
+def _trace(name: str, stored: Json, series: Part) -> Part:
+    """Its arrays are in base64."""
+    columns = dict(series)
+    for column, text in stored["series"].items():
+        columns[column] = np.frombuffer(b64decode(text), "<f8")
+    part = {
+        f"{name}.series": np.asarray(np.rec.fromarrays(list(columns.values()), names=list(columns)))
+    }
+    for table, (elements, rows, text) in stored["tables"].items():
+        values = np.frombuffer(b64decode(text), np.uint8)
+        part[f"{name}.{table}.elements"] = np.array(elements, np.int64)
+        part[f"{name}.{table}.values"] = values.reshape(rows, len(elements))
+    return part

@@ -1,0 +1,259 @@
+"""A power flow's results as tables, in MW, MVAr and degrees, and as one .npz or .csv file."""
+
+import contextlib
+import json
+import shutil
+import tempfile
+import zipfile
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
+from itertools import compress
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sable.arrays import Floats, Ints
+from sable.atomic import atomic_file
+from sable.errors import InputError
+from sable.grid.names import names_of
+from sable.grid.network import Network
+from sable.reports.csv_files import csv_table
+from sable.result import Result, point_of
+from sable.solving.inputs import INPUTS, OUTAGES, Input, Inputs, counts_of
+from sable.status import Status
+from sable.store.manifest import Manifest
+from sable.store.parts import ELEMENTS, SCENARIOS, Columns, Tables
+
+NPZ_VERSION = 1
+
+FIELDS = {  # FORWARD: this table becomes solving.fields.FIELDS
+    "vm": Input("bus", "pu", "vm_pu"),
+    "va": Input("bus", "deg", "va_deg"),
+    "pg": Input("generator", "MW", "pg_mw"),
+    "qg": Input("generator", "MVAr", "qg_mvar"),
+    "pf": Input("branch", "MW", "pf_mw"),
+    "qf": Input("branch", "MVAr", "qf_mvar"),
+    "pt": Input("branch", "MW", "pt_mw"),
+    "qt": Input("branch", "MVAr", "qt_mvar"),
+    "loading": Input("branch", "pu", "loading"),
+}
+COLUMNS = {str(field.column): name for name, field in FIELDS.items()}
+
+# The columns of these two inputs have the names of outputs.
+_SCHEDULES = {"pg": "pg_set_mw", "qg": "qg_set_mvar"}
+_ZIP_PARTS = {"pd_i_mw": (0, 0), "qd_i_mvar": (0, 1), "pd_z_mw": (1, 0), "qd_z_mvar": (1, 1)}
+
+INPUT_FIELDS = {
+    **{_SCHEDULES.get(name, row.column): name for name, row in INPUTS.items() if row.column},
+    **dict.fromkeys(_ZIP_PARTS, "zip_load"),
+}
+"""The fields that hold an input, and which."""
+
+_ITEMS = {
+    **{field: str(FIELDS[name].item) for field, name in COLUMNS.items()},
+    **{field: str(INPUTS[name].item) for field, name in INPUT_FIELDS.items()},
+}
+_USUAL_FIELDS = sorted([*COLUMNS, "pd_mw", "qd_mvar"], key=lambda f: ELEMENTS.index(_ITEMS[f]))
+
+STORED_FIELDS = {field: _ITEMS[field] for field in (*_USUAL_FIELDS, *INPUT_FIELDS)}
+"""Each field in the order of the files, and the table that holds it."""
+
+DEFAULT_FIELDS = ("vm_pu", "va_deg", "pg_mw", "qg_mvar", "loading")
+MEASURES = ("iterations", "mismatch", "vm_min", "vm_max", "loading_max", "losses_mw", "load_mw")
+PREDICTION_MEASURES = ("cost", "feasible", "violation", "branch_violation")
+"""What `sable predict` writes after those."""
+
+_STATUS_NAMES = np.array([status.name for status in Status], object)
+_STATUS_CODES = {status.name: status.value for status in Status}
+
+
+def chosen_fields(
+    fields: Iterable[str] | str | None, inputs: Collection[str] = ()
+) -> tuple[str, ...]:
+    """Check a choice, which may be "all", "none" or names with commas between them.
+
+    `inputs` are those that the scenarios set. Their fields are in "all", and are called "inputs".
+    """
+    if fields is None:
+        return DEFAULT_FIELDS
+    listed = fields.split(",") if isinstance(fields, str) else fields
+    names = [str(name).strip() for name in listed]
+    if names == ["none"]:
+        return ()
+    if names == ["all"]:
+        names = [*_USUAL_FIELDS, "inputs"]
+    for name in names:
+        if name not in (*STORED_FIELDS, "inputs"):
+            known = ", ".join(STORED_FIELDS)
+            raise InputError(f"{name!r} is not a field; choose all, none, inputs or {known}")
+    if "inputs" in names:
+        names += [field for field, name in INPUT_FIELDS.items() if name in inputs]
+    return tuple(name for name in STORED_FIELDS if name in names)
+
+
+def axes_of(net: Network) -> dict[str, list[Any]]:
+    """The labels of a field's values: bus ids without auxiliary buses, and rows from 1.
+
+    Beside them are the names that the grid has, under keys such as "bus_name".
+    """
+    axes = {table: labels.tolist() for table, labels in _labels(net).items()}
+    for table, columns in names_of(net).items():
+        for name, values in columns.items():
+            shown = compress(values, net.bus_ids >= 0) if table == "bus" else values
+            axes[f"{table}_{name}"] = list(shown)
+    return axes
+
+
+def _labels(net: Network) -> dict[str, Ints]:
+    return {
+        "bus": net.bus_ids[net.bus_ids >= 0].astype(np.int64),
+        "generator": np.arange(1, net.n_gen + 1, dtype=np.int64),
+        "branch": np.arange(1, net.n_branch + 1, dtype=np.int64),
+    }
+
+
+def result_settings(net: Network, fields: Collection[str]) -> dict[str, Any]:
+    """The entries of a manifest that describe `result_tables`."""
+    axes = axes_of(net)
+    widths = {STORED_FIELDS[field]: len(axes[STORED_FIELDS[field]]) for field in fields}
+    return {"tables": {SCENARIOS: 1} | widths, "fields": list(fields), "axes": axes}
+
+
+def status_names(codes: Ints) -> NDArray[np.object_]:
+    return _STATUS_NAMES[codes]
+
+
+def result_tables(
+    result: Result,
+    rows: range,
+    labels: list[str] | None,
+    inputs: Inputs,
+    measures: Mapping[str, NDArray[Any]],
+    fields: Collection[str],
+) -> Tables:
+    """A solved chunk's rows. `measures` has further (B,) columns for the table of scenarios."""
+    numbers = np.arange(rows.start, rows.stop, dtype=np.int64)
+    scenarios: Columns = {"scenario": numbers}
+    if labels is not None:
+        scenarios["label"] = np.array(labels, object)
+    scenarios["status"] = status_names(result.status)
+    scenarios["iterations"] = result.iterations.astype(np.int32)
+    scenarios["mismatch"] = result.mismatch
+    tables = {SCENARIOS: scenarios | dict(measures)}
+
+    net, is_named = result.net, result.net.bus_ids >= 0
+    for field in fields:
+        table = STORED_FIELDS[field]
+        if table not in tables:
+            tables[table] = {"scenario": numbers[:, None], table: _labels(net)[table]}
+        values = _input(field, inputs, result) if field in INPUT_FIELDS else _output(field, result)
+        has_auxiliary = table == "bus" and not is_named.all()
+        tables[table][field] = values[:, is_named] if has_auxiliary else values
+    return tables
+
+
+def _output(field: str, result: Result) -> Floats:
+    name = COLUMNS[field]
+    values: Floats = getattr(result, name)
+    scale = FIELDS[name].per_unit(result.net)
+    return values if scale == 1 else values * scale
+
+
+def _input(field: str, inputs: Inputs, result: Result) -> NDArray[Any]:
+    """As controls left it, as given, or as in the case. An outage is true for what it takes out."""
+    net, name = result.net, INPUT_FIELDS[field]
+    size, width = len(result), counts_of(net)[STORED_FIELDS[field]]
+    if name in OUTAGES:
+        is_out = np.zeros((size, width + 1), bool)  # -1, for none, marks the spare column.
+        is_out[np.arange(size)[:, None], inputs.get(name, -1)] = True
+        return is_out[:, :-1]
+    row, settled = INPUTS[name], point_of(result).setup.inputs
+    if field in _ZIP_PARTS:
+        values = settled[name][(..., *_ZIP_PARTS[field])] if name in settled else 0.0
+    elif row.in_jacobian and name in settled:
+        values = settled[name]
+    else:
+        assert row.case is not None
+        values = inputs.get(name, row.case(net))
+    return np.asarray(np.broadcast_to(values, (size, width)) * row.per_unit(net))
+
+
+Append = Callable[[Tables], None]
+
+
+@contextlib.contextmanager
+def _csv_writer(path: Path, manifest: Manifest) -> Iterator[Append]:
+    fields, axes = manifest["fields"], manifest["axes"]
+    names = [f"{field}:{label}" for field in fields for label in axes[STORED_FIELDS[field]]]
+    with csv_table(path) as write:
+
+        def append(tables: Tables) -> None:
+            leading = tables[SCENARIOS]
+            blocks = [tables[STORED_FIELDS[field]][field] for field in fields]
+            values = np.hstack([np.empty((len(leading["scenario"]), 0)), *blocks])
+            lines = zip(*(column.tolist() for column in leading.values()), values, strict=True)
+            write([*leading, *names], ([*start, *rest.tolist()] for *start, rest in lines))
+
+        yield append
+
+
+@contextlib.contextmanager
+def _npz_writer(path: Path, manifest: Manifest) -> Iterator[Append]:
+    with atomic_file(path) as file, contextlib.ExitStack() as resources:
+        # A zip's members follow each other, so each array waits in a file of its own.
+        waiting: dict[str, _GrowingArray] = {}
+
+        def append(tables: Tables) -> None:
+            arrays = dict(tables[SCENARIOS])
+            arrays["status"] = np.array([_STATUS_CODES[name] for name in arrays["status"]], np.int8)
+            if "label" in arrays:
+                arrays["label"] = arrays["label"].astype(str)
+            arrays |= {field: tables[STORED_FIELDS[field]][field] for field in manifest["fields"]}
+            for name, array in arrays.items():
+                if name not in waiting:
+                    scratch = resources.enter_context(tempfile.TemporaryFile(dir=path.parent))
+                    waiting[name] = _GrowingArray(scratch)
+                waiting[name].append(array)
+
+        yield append
+        described = {key: value for key, value in manifest.items() if key != "axes"}
+        fixed = {"format_version": NPZ_VERSION, "manifest": json.dumps(described)}
+        with zipfile.ZipFile(file, "w") as archive:
+            for name, value in (fixed | manifest["axes"]).items():
+                with archive.open(f"{name}.npy", "w") as member:
+                    np.save(member, value, allow_pickle=False)
+            for name, array in waiting.items():
+                with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                    array.move_to(member)
+
+
+FILE_WRITERS = {".npz": _npz_writer, ".csv": _csv_writer}
+"""Each gives a function that appends tables. The file appears when its block ends without error."""
+
+
+class _GrowingArray:
+    """An array on disk that grows along its first axis."""
+
+    def __init__(self, scratch: IO[bytes]) -> None:
+        self._scratch = scratch
+        self._pieces: list[tuple[int, np.dtype[Any]]] = []
+
+    def append(self, array: NDArray[Any]) -> None:
+        self._row_shape = array.shape[1:]
+        self._pieces.append((len(array), array.dtype))
+        self._scratch.write(array.tobytes())
+
+    def move_to(self, member: IO[bytes]) -> None:
+        dtype = np.result_type(*{piece for _, piece in self._pieces})
+        shape = sum(length for length, _ in self._pieces), *self._row_shape
+        header = {"descr": dtype.str, "fortran_order": False, "shape": shape}
+        np.lib.format.write_array_header_1_0(member, header)
+        self._scratch.seek(0)
+        if dtype.kind == "U":  # The longest label sets the width of all.
+            for length, piece in self._pieces:
+                labels = np.frombuffer(self._scratch.read(length * piece.itemsize), piece)
+                member.write(labels.astype(dtype).tobytes())
+        else:
+            shutil.copyfileobj(self._scratch, member, 2**20)
+        self._scratch.close()

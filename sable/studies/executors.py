@@ -1,0 +1,122 @@
+"""Where a study's tasks are computed. This process is one place, and `cluster` has the other."""
+
+import contextlib
+import math
+from abc import ABC, abstractmethod
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from sable.errors import SableError
+from sable.grid.network import Network
+from sable.solver import Solver, engine_of, solve_quietly
+from sable.solving.options import Options
+from sable.studies.progress import Stopwatch
+from sable.studies.sources import Chunk
+
+_MEMORY_FOR_TASKS = 512 * 2**20
+_BYTES_PER_ELEMENT = 64  # Roughly what solving and writing takes for each bus and branch.
+
+Job = Callable[[Solver, Chunk], Any]
+"""It is sent to each worker once, so it must pickle. It may run twice for one task."""
+
+
+class ClusterError(SableError, RuntimeError):
+    """A machine lacks this Sable, a task kept killing its workers, or the scheduler was lost."""
+
+
+class Workload(NamedTuple):
+    scenarios: int
+    """The rows of all the tasks."""
+    tasks: int
+    """Roughly how many tasks of full size there are."""
+    power_flows: int
+    """A task takes about the memory of this many."""
+
+
+class Pending(Protocol):
+    def result(self) -> Any: ...
+
+
+class Workers(NamedTuple):
+    """Threads or processes that are ready to run one job."""
+
+    submit: Callable[[Chunk], Pending]
+    window: Callable[[], int]
+    """How many tasks may be in flight."""
+
+    def results(self, tasks: Iterable[Chunk], known: Callable[[Chunk], Any]) -> Iterator[Any]:
+        """In the tasks' order, so that sums round alike anywhere. `known` may have one already."""
+        waiting: deque[Pending] = deque()
+        for task in tasks:
+            earlier = known(task)
+            waiting.append(self.submit(task) if earlier is None else _finished(earlier))
+            while waiting and len(waiting) >= self.window():
+                yield waiting.popleft().result()
+        while waiting:
+            yield waiting.popleft().result()
+
+
+class Executor(ABC):
+    """The place of one run. Its stopwatch starts when it is made."""
+
+    options: Options
+    """Those with which the tasks are solved."""
+
+    def __init__(self, net: Network, keywords: Mapping[str, Any], progress: bool | None) -> None:
+        self.stopwatch, self.progress = Stopwatch(), progress
+        self.solver = study_solver(net, keywords)
+        """One in this process, for what a study does before and after its tasks."""
+        self.options = engine_of(self.solver).options
+
+    @abstractmethod
+    def start(
+        self, job: Job, workload: Workload, concurrent: bool
+    ) -> contextlib.AbstractContextManager[Workers]:
+        """Without `concurrent`, a process runs the job for one task at a time."""
+
+
+class LocalExecutor(Executor):
+    """Threads take whole tasks where memory allows, so that more than the solve is shared."""
+
+    @contextlib.contextmanager
+    def start(self, job: Job, workload: Workload, concurrent: bool) -> Iterator[Workers]:
+        _keep_freed_memory()
+        net, threads = self.solver.net, self.options.thread_count
+        task_bytes = workload.power_flows * (net.n_bus + net.n_branch) * _BYTES_PER_ELEMENT
+        at_once = min(threads, _MEMORY_FOR_TASKS // task_bytes, workload.tasks // 2)
+        if at_once <= 1 or not concurrent or self.options.device != "cpu":
+            yield Workers(lambda task: _finished(job(self.solver, task)), lambda: 1)
+            return
+        threads_each = math.ceil(threads / at_once)
+        solver = study_solver(net, self.options._replace(threads=threads_each)._asdict())
+        solve_quietly(solver)  # This compiles in the thread that Ctrl-C reaches.
+        pool = ThreadPoolExecutor(at_once, thread_name_prefix="sable-study")
+        try:
+            yield Workers(lambda task: pool.submit(job, solver, task), lambda: at_once + 1)
+        finally:
+            pool.shutdown(cancel_futures=True)
+
+
+def study_solver(net: Network, keywords: Mapping[str, Any]) -> Solver:
+    solver = Solver(net, **keywords)
+    engine_of(solver).expect_batches()
+    return solver
+
+
+def _keep_freed_memory() -> None:
+    """Spare each task its page faults, a tenth of the time.
+
+    glibc hands freed memory back once there is more than twice the largest block that it has
+    seen freed, counting blocks under 32 MiB. The block below is never touched.
+    """
+    np.empty(31 * 2**20, np.uint8)
+
+
+def _finished(value: Any) -> Pending:
+    future: Future[Any] = Future()
+    future.set_result(value)
+    return future

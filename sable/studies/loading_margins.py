@@ -1,0 +1,206 @@
+"""The margins of many scenarios, and the PV curve of one. Both build on `Solver.margin`."""
+
+from abc import abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Annotated, Any, ClassVar, NamedTuple
+
+import numpy as np
+
+from sable.arguments import whole_number
+from sable.arrays import to_host
+from sable.errors import ConvergenceError, InputError, SableWarning, warn
+from sable.grid.criteria import criteria_of
+from sable.grid.network import Network
+from sable.libraries import mapped
+from sable.margin import checked_along, find_margin, traced_of
+from sable.options import SWITCH, manifest_entries, option, split_keywords, takes_options
+from sable.solver import Solver, engine_of
+from sable.solving.inputs import Inputs, batch_size, checked_inputs
+from sable.solving.options import Options
+from sable.store.destination import Outlets, Store
+from sable.store.parts import Part, Tables
+from sable.studies.executors import Workload, study_solver
+from sable.studies.margin_report import MarginReport, PvCurve, margin_part
+from sable.studies.options import FollowLoadOption, RunOptions, SolveIslandedOption, split_options
+from sable.studies.run import Run, Study, run
+from sable.studies.sources import (
+    Chunk,
+    Source,
+    arrays_hash,
+    default_chunk_size,
+    open_source,
+    sliced,
+)
+
+_OUTLETS = Outlets("margins go to a .csv file or a folder", (".csv",), report_file="margins.csv")
+
+# A continuation keeps several vectors for each scenario, and takes some fifty solves' time.
+_POWER_FLOWS_IN_A_MARGIN = 8
+
+IgnoreExistingOption = Annotated[
+    bool, option("pass over limits that are broken already", choices=SWITCH)
+]
+
+
+class MarginOptions(NamedTuple):
+    vm_limits: Annotated[
+        Any, option('stop at a voltage limit: a pair for all buses, or "case"', flag=False)
+    ] = None
+    max_loading: Annotated[
+        float | None, option("stop at this multiple of a rating", parse=float, metavar="X")
+    ] = None
+    ignore_existing: IgnoreExistingOption = False
+    solve_islanded: SolveIslandedOption = False
+    follow_load: FollowLoadOption = False
+
+
+@dataclass
+class MarginStudy(Study[list[Part], MarginReport]):
+    """One margin for each scenario, along the direction that a subclass gives it."""
+
+    net: Network
+    own: Any
+    """A record with `vm_limits`, `max_loading` and `ignore_existing`."""
+    question: str
+
+    action = "tracing"
+    unit: ClassVar[float | None] = None
+    """The power that a λ of 1 stands for, if that is not the load which it adds."""
+
+    def __post_init__(self) -> None:
+        # The limits are checked here, as a worker's warnings would not reach the user.
+        self._limits = _checked_limits(self.net, self.own.vm_limits, self.own.max_loading)
+
+    @abstractmethod
+    def direction(self, rows: range) -> Inputs | None:
+        """`along` for these scenarios."""
+
+    @abstractmethod
+    def direction_hash(self) -> str: ...
+
+    def settings(self, options: Options) -> dict[str, Any]:
+        entries = manifest_entries(options) | manifest_entries(self.own)
+        return {"options": entries, "direction_hash": self.direction_hash()}
+
+    def workload(self, scenarios: Source, size: int) -> Workload:
+        return Workload(scenarios.count, scenarios.count // size, size * _POWER_FLOWS_IN_A_MARGIN)
+
+    def compute(self, solver: Solver, task: Chunk) -> tuple[Part, Tables]:
+        margin = find_margin(
+            engine_of(solver),
+            task.inputs(self.net),
+            self.direction(task.rows),
+            *self._limits,
+            self.own.ignore_existing,
+            getattr(self.own, "solve_islanded", False),
+        )
+        labels = task.labels or [f"scenario {row}" for row in task.rows]
+        return margin_part(traced_of(margin), labels, self.unit), {}
+
+    def start(self, run: Run) -> list[Part]:
+        return []
+
+    def merge(self, total: list[Part], part: Part) -> list[Part]:
+        total.append(part)
+        return total
+
+    def report(self, total: list[Part], run: Run) -> MarginReport:
+        return MarginReport(self.net, self.question, total)
+
+
+def _checked_limits(net: Network, vm_limits: Any, max_loading: Any) -> tuple[Any, Any]:
+    """The limits at which a margin is to stop. One that has no effect warns, and becomes None."""
+    own = isinstance(vm_limits, str) and vm_limits == "case"
+    criteria = criteria_of(
+        net, None if own else vm_limits, 1 if max_loading is None else max_loading
+    )
+    if vm_limits is not None and not criteria.bounds_voltage:
+        warn(
+            f"{net.name} has no voltage limits, so vm_limits has no effect; give a pair",
+            SableWarning,
+        )
+        vm_limits = None
+    if max_loading is not None and not net.branches.rating.any():
+        warn(f"{net.name} has no branch ratings, so max_loading has no effect", SableWarning)
+        max_loading = None
+    return vm_limits, max_loading
+
+
+def margin_store(net: Network, running: RunOptions, scenarios: Any = None) -> Store:
+    size = max(default_chunk_size(net) // _POWER_FLOWS_IN_A_MARGIN, 16)
+    return running.store(net, _OUTLETS, {"scenarios": scenarios}, size)
+
+
+@takes_options(MarginOptions, RunOptions, Options)
+def margins(
+    net: Network, scenarios: Any = None, *, along: Mapping[str, Any] | None = None, **options: Any
+) -> MarginReport:
+    """`Solver.margin` for any number of scenarios, which come as they do to `solve`.
+
+    `out` is a .csv file, or a folder, which gets that file at the end.
+    """
+    own, running, solving = split_options(options, MarginOptions)
+    executor = running.executor(net, solving)
+    directions = mapped(checked_along(engine_of(executor.solver), along), to_host)
+    study = _LoadingMargins(net, own, "margin", directions)
+    store = margin_store(net, running, scenarios)
+    with open_source(net, scenarios, running.progress, follow_load=own.follow_load) as source:
+        size = batch_size(directions or {})
+        if size not in (1, source.count):
+            raise InputError(f"along has {size} rows, but there are {source.count} scenarios")
+        return run(study, source, store, executor)
+
+
+@dataclass
+class _LoadingMargins(MarginStudy):
+    along: Inputs | None
+
+    name = "margins"
+
+    def direction(self, rows: range) -> Inputs | None:
+        return None if self.along is None else sliced(self.along, rows)
+
+    def direction_hash(self) -> str:
+        return "" if self.along is None else arrays_hash(self.along)
+
+
+@takes_options(Options)
+def pv_curve(
+    net: Network,
+    along: Mapping[str, Any] | None = None,
+    *,
+    points: int = 40,
+    scenario: Mapping[str, Any] | None = None,
+    vm_limits: Any = None,
+    max_loading: float | None = None,
+    ignore_existing: bool = False,
+    **options: Any,
+) -> PvCurve:
+    """One scenario's states on the operating branch, from λ = 0 or below up to its margin."""
+    solver = study_solver(net, *split_keywords(options, Options))
+    points = whole_number("points", points, least=2)
+    inputs, limits = one_scenario(solver, scenario), (vm_limits, max_loading, ignore_existing)
+    end = find_margin(engine_of(solver), inputs, along, *limits)
+    if len(end) != 1:
+        raise InputError(f"a PV curve follows one direction, but along has {len(end)}")
+    first, last = traced_of(end).first[0], float(to_host(end.value)[0])
+    if not np.isfinite(last):
+        raise ConvergenceError(
+            f"there is no PV curve to draw: {end.describe(0)} ends it", end.result
+        )
+    # Near the nose the voltages fall as a square root, so this spaces them about evenly.
+    until = last - (last - first) * np.linspace(1, 0, points) ** 2
+    until[-1] = np.inf
+    return PvCurve(end, find_margin(engine_of(solver), inputs, along, *limits, until=until))
+
+
+def one_scenario(solver: Solver, scenario: Any) -> Inputs:
+    """The argument `scenario`, checked and on the host."""
+    if not isinstance(scenario, Mapping | None):
+        raise InputError(f"scenario must be a dict of inputs, not a {type(scenario).__name__}")
+    inputs = checked_inputs(solver.net, scenario or {}, engine_of(solver).backend.adopt)
+    size = batch_size(inputs)
+    if size != 1:
+        raise InputError(f"scenario must hold one scenario, but holds {size}")
+    return mapped(inputs, to_host)

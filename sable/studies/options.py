@@ -1,0 +1,113 @@
+"""The options of every run, and those that several studies share."""
+
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Annotated, Any, NamedTuple
+
+from sable.arguments import real_from, whole_from
+from sable.grid.network import Network
+from sable.options import SWITCH, Record, from_keywords, option, split_keywords
+from sable.solving.options import Options
+from sable.solving.starts import STARTS
+from sable.store.destination import FOLDER, Outlets, Store
+from sable.studies.executors import Executor, LocalExecutor
+from sable.studies.sources import default_chunk_size
+
+
+class RunOptions(NamedTuple):
+    """Where a study is solved and stored. None of this changes what it finds."""
+
+    out: Annotated[
+        str | os.PathLike[str] | None,
+        option("a folder, which can be resumed, or a single file", parse=Path, metavar="PATH"),
+    ] = None
+    resume: Annotated[
+        bool, option("finish the run in the folder, if there is one", choices=SWITCH)
+    ] = False
+    overwrite: Annotated[bool, option("replace existing output", choices=SWITCH)] = False
+    chunk_size: Annotated[
+        int | None,
+        option(
+            "scenarios solved at a time; by default chosen from the grid's size",
+            check=whole_from(1),
+            parse=int,
+            metavar="N",
+        ),
+    ] = None
+    client: Annotated[
+        Any, option("a Dask distributed.Client whose workers do the solving", flag=False)
+    ] = None
+    progress: Annotated[
+        bool | None, option("whether to show a bar; by default only on a terminal", flag=False)
+    ] = None
+
+    def executor(self, net: Network, solver_keywords: Mapping[str, Any]) -> Executor:
+        if self.client is None:
+            return LocalExecutor(net, solver_keywords, self.progress)
+        from sable.studies.cluster import ClusterExecutor  # Dask is optional, and slow to import.
+
+        return ClusterExecutor(net, solver_keywords, self.progress, self.client)
+
+    def store(
+        self,
+        net: Network,
+        outlets: Outlets = FOLDER,
+        inputs: Mapping[str, Any] | None = None,
+        chunk_size: int | None = None,
+    ) -> Store:
+        """`inputs` is what the study reads, by name. `chunk_size` replaces the usual default."""
+        return Store(
+            net,
+            outlets,
+            self.out,
+            resume=self.resume,
+            overwrite=self.overwrite,
+            chunk_size=self.chunk_size,
+            default_chunk_size=chunk_size or default_chunk_size(net),
+            inputs=inputs or {},
+        )
+
+
+def split_options(
+    keywords: Mapping[str, Any], record: type[Record]
+) -> tuple[Record, RunOptions, dict[str, Any]]:
+    """A study's keywords as its own record, the run's options and the keywords of its `Solver`."""
+    own, running, solving = split_keywords(keywords, record, RunOptions, Options)
+    return from_keywords(record, own), from_keywords(RunOptions, running), solving
+
+
+StartOption = Annotated[
+    str, option("where Newton's method starts; auto is the solved base case", choices=STARTS)
+]
+VmLimitsOption = Annotated[
+    tuple[float, float] | None,
+    option(
+        "the lowest and highest voltage of all buses, per unit; by default the case's own",
+        parse=float,
+        metavar=("LOW", "HIGH"),
+    ),
+]
+MaxLoadingOption = Annotated[
+    float,
+    option(
+        "a branch is overloaded above this multiple of its rating, or of its own limit",
+        check=real_from(0),
+        parse=float,
+        metavar="X",
+    ),
+]
+SolveIslandedOption = Annotated[
+    bool, option("solve what stays supplied where an outage cuts buses off", choices=SWITCH)
+]
+FollowLoadOption = Annotated[
+    bool, option("scale the generators that the scenarios do not set with the load", choices=SWITCH)
+]
+TimezoneOption = Annotated[
+    str | None,
+    option(
+        "that of timestamps which name none, such as Europe/Berlin or UTC",
+        metavar="ZONE",
+        changes_results=False,
+    ),
+]

@@ -1,1 +1,0 @@
-"""What a study found: `data` holds it; `text`, `plots` and `documents` show it."""

@@ -1,1 +1,0 @@
-"""The numbers of a report, gathered chunk by chunk."""

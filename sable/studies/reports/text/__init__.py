@@ -1,1 +1,0 @@
-"""Reports and warnings for people to read."""

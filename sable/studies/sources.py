@@ -1,0 +1,358 @@
+"""Where scenarios come from. A source hands out chunks, which are small enough to send."""
+
+import contextlib
+import hashlib
+import os
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sable.arguments import real_number, whole_number
+from sable.arrays import Bools, Ints
+from sable.errors import InputError, SableWarning, warn
+from sable.grid.labels import origin_of
+from sable.grid.network import Network
+from sable.scenarios.cells import cell_text
+from sable.scenarios.clock import Clock, open_clock
+from sable.scenarios.columns import COST_SCALE
+from sable.scenarios.files import ScenarioFile, read_table
+from sable.scenarios.following import can_follow, follow_load, supplied_islands
+from sable.scenarios.sampling import sample_loads
+from sable.scenarios.table import ScenarioTable
+from sable.solving.inputs import (
+    INPUTS,
+    OUTAGES,
+    Input,
+    Inputs,
+    batch_size,
+    checked_array,
+    checked_rows,
+    counts_of,
+)
+from sable.solving.validity import refuse_degrees
+from sable.studies.progress import progress_bar
+
+_ELEMENTS_IN_CHUNK = 2**21
+_ROWS_AT_ONCE = 256  # Arrays may be memory-mapped, so they are checked and hashed piece by piece.
+
+
+class Chunk(NamedTuple):
+    """The unit of work: one task on a thread or a cluster, and one part in a folder."""
+
+    rows: range
+    """The scenarios' numbers, from 0."""
+    inputs: Callable[[Network], Inputs]
+    """Makes the keywords of `Solver.solve`, wherever the chunk is solved."""
+    labels: list[str] | None = None
+
+    @classmethod
+    def of_arrays(cls, rows: range, arrays: Inputs, labels: list[str] | None = None) -> "Chunk":
+        return cls(rows, partial(_as_given, arrays), labels)
+
+
+def _as_given(arrays: Inputs, _: Network) -> Inputs:
+    return arrays
+
+
+def split(count: int, size: int) -> Iterator[range]:
+    return (range(first, min(first + size, count)) for first in range(0, count, size))
+
+
+def default_chunk_size(net: Network) -> int:
+    """A power of two that depends on the grid alone, so that sums round alike on any machine."""
+    fitting = _ELEMENTS_IN_CHUNK // (net.n_bus + net.n_branch)
+    return 1 << (min(max(fitting, 32), 8192).bit_length() - 1)
+
+
+class Source(ABC):
+    """Scenarios that can be read in chunks, any number of times."""
+
+    count: int
+    description = ""
+    units = ""
+    """What to tell a user whose loads are far too large."""
+    inputs: Collection[str] = ()
+    """The names of those that the scenarios set."""
+    clock: Clock | None = None
+    """The scenarios' times, if `open_source` was asked for them and the labels are timestamps."""
+    untimed = ""
+    """Why there is no clock."""
+
+    @abstractmethod
+    def identity(self) -> dict[str, Any]:
+        """JSON that differs whenever the scenarios do."""
+
+    @abstractmethod
+    def chunks(self, size: int) -> Iterator[Chunk]: ...
+
+    def label_blocks(self, size: int) -> Iterator[list[str]]:
+        """The chunks' labels alone; nothing if there are none."""
+        return iter(())
+
+    def scheduled_generators(self) -> Bools:
+        """(n_gen,), or one value for all: those whose active power the scenarios set."""
+        return np.zeros(1, bool)
+
+    def pick(self, net: Network, numbers: Collection[int], size: int) -> Iterator[Inputs]:
+        """The inputs of single scenarios, in the order of their numbers."""
+        waiting = sorted(numbers)
+        for chunk in self.chunks(size) if waiting else ():
+            rows = [number - chunk.rows.start for number in waiting if number in chunk.rows]
+            inputs = chunk.inputs(net) if rows else {}
+            for row in rows:
+                yield {name: values[[row % len(values)]] for name, values in inputs.items()}
+            if chunk.rows.stop > waiting[-1]:
+                return
+
+
+@dataclass(frozen=True)
+class Samples:
+    """`n` random load scenarios, as `sable.sample_loads` gives them, drawn chunk by chunk."""
+
+    n: int
+    spread: float = 0.1
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        for name, value in (
+            ("n", whole_number("the number of samples", self.n, least=1, most=2**62)),
+            ("spread", real_number("spread", self.spread, least=0)),
+            ("seed", whole_number("seed", self.seed, least=0, most=2**64 - 1)),
+        ):
+            object.__setattr__(self, name, value)
+
+
+@contextlib.contextmanager
+def open_source(
+    net: Network,
+    scenarios: Any,
+    progress: bool | None = None,
+    *,
+    follow_load: bool = False,
+    timed: bool = False,
+    timezone: str | None = None,
+    costs: bool = False,
+) -> Iterator[Source]:
+    """Check a user's scenarios in full, and give a source that lasts as long as the block.
+
+    Args:
+        timed: Read the labels as timestamps, in `timezone` where they name no zone.
+        costs: Let the scenarios set the generators' costs.
+    """
+    with contextlib.ExitStack() as resources:
+        source: Source
+        if isinstance(scenarios, Samples):
+            source = _SampleSource(scenarios)
+        elif scenarios is None or isinstance(scenarios, Mapping):
+            source = ArraySource(net, scenarios or {}, costs=costs)
+        else:
+            source = _table_source(net, scenarios, progress, costs, resources)
+        if follow_load:
+            source = _FollowingSource(net, source)
+        if timed:
+            source.clock, source.untimed = open_clock(source.label_blocks, timezone, resources)
+        yield source
+
+
+class _SampleSource(Source):
+    units = "spread is a fraction, so 0.1 means 10 %"
+    inputs = ("pd", "qd")
+
+    def __init__(self, samples: Samples) -> None:
+        self._samples, self.count = samples, samples.n
+        self.description = f"random loads, with spread {samples.spread:g} and seed {samples.seed}"
+        if samples.spread > 1:
+            turned = f"a spread of {samples.spread:g} turns loads into generation"
+            warn(f"{turned}; {self.units}", SableWarning)
+
+    def identity(self) -> dict[str, Any]:
+        return {"kind": "samples", "spread": self._samples.spread, "seed": self._samples.seed}
+
+    def chunks(self, size: int) -> Iterator[Chunk]:
+        for rows in split(self.count, size):
+            yield Chunk(rows, partial(_sample, self._samples, rows))
+
+
+def _sample(samples: Samples, rows: range, net: Network) -> Inputs:
+    pd, qd = sample_loads(net, len(rows), samples.spread, samples.seed, first=rows.start)
+    return {"pd": pd, "qd": qd}
+
+
+class ArraySource(Source):
+    """The arrays that `Solver.solve` takes. Memory-mapped ones stay on disk.
+
+    With `labels`, there is a scenario for each, even if every array has one row.
+    """
+
+    units = "arrays are per unit, so divide MW and MVAr by net.base_mva"
+
+    def __init__(
+        self,
+        net: Network,
+        given: Mapping[str, Any],
+        labels: Sequence[str] | None = None,
+        costs: bool = False,
+    ) -> None:
+        known = INPUTS | ({COST_SCALE: Input("generator")} if costs else {})
+        for name in given:
+            if name not in known:
+                raise InputError(
+                    f"scenarios has the key {name!r}, but a dict of arrays takes {', '.join(known)}"
+                )
+        given = {name: value for name, value in given.items() if value is not None}
+        self._arrays = {n: checked_array(net, n, known[n], each) for n, each in given.items()}
+        self.inputs = list(given)
+        self.description = f"arrays of {', '.join(given)}" if given else "the case as it stands"
+        self.count = len(labels) if labels else batch_size(self._arrays)
+        for name, array in self._arrays.items():
+            if not len(array):
+                raise InputError(f"a study needs scenarios, but {name} has 0")
+            if name in OUTAGES:
+                checked_rows(counts_of(net), name, array)
+            if name == "shift":
+                for rows in split(len(array), _ROWS_AT_ONCE):
+                    refuse_degrees(net, array[rows.start : rows.stop], rows.start)
+        self._labels = labels or origin_of(given.values(), self.count).labels
+        self._flat = [name for name in OUTAGES if name in given and np.ndim(given[name]) < 2]
+        self._case_pg = net.pg
+
+    def identity(self) -> dict[str, Any]:
+        # A list of single outages is hashed in the shape in which it was given.
+        shapes = {name: self._arrays[name].shape[:1] for name in self._flat}
+        identity = {"kind": "arrays", "hash": arrays_hash(self._arrays, shapes)}
+        if self._labels is not None:
+            texts = "\n".join(map(cell_text, self._labels)).encode(errors="replace")
+            identity["labels"] = hashlib.sha256(texts).hexdigest()
+        return identity
+
+    def chunks(self, size: int) -> Iterator[Chunk]:
+        labels = self.label_blocks(size)
+        for rows in split(self.count, size):
+            yield Chunk.of_arrays(rows, sliced(self._arrays, rows), next(labels, None))
+
+    def label_blocks(self, size: int) -> Iterator[list[str]]:
+        if self._labels is not None:
+            for rows in split(self.count, size):
+                yield list(map(cell_text, self._labels[rows.start : rows.stop]))
+
+    def scheduled_generators(self) -> Bools:
+        """Those whose `pg` differs from the case's in any scenario."""
+        pg = self._arrays.get("pg", self._case_pg[None])
+        same = np.isclose([pg.min(axis=0), pg.max(axis=0)], self._case_pg, rtol=1e-6)
+        return np.asarray(~same.all(axis=0))
+
+
+def sliced(arrays: Inputs, rows: range) -> Inputs:
+    """These scenarios' rows, in memory. An array with one row holds for all."""
+    return {
+        name: np.asarray(
+            array if len(array) == 1 else array[rows.start : rows.stop],
+            np.int64 if name in OUTAGES else float,
+        )
+        for name, array in arrays.items()
+    }
+
+
+def arrays_hash(arrays: Mapping[str, NDArray[Any]], shapes: Mapping[str, Any] | None = None) -> str:
+    """Of the names, shapes and values. `shapes` has those that replace an array's own."""
+    digest = hashlib.sha256()
+    for name, array in sorted(arrays.items()):
+        digest.update(repr((name, (shapes or {}).get(name, array.shape))).encode())
+        for rows in split(len(array), _ROWS_AT_ONCE):
+            digest.update(array[rows.start : rows.stop].astype("<f8").tobytes())
+    return digest.hexdigest()
+
+
+def _table_source(
+    net: Network,
+    scenarios: Any,
+    progress: bool | None,
+    costs: bool,
+    resources: contextlib.ExitStack,
+) -> Source:
+    if isinstance(scenarios, str | os.PathLike):
+        scenarios = ScenarioFile(scenarios)
+    if isinstance(scenarios, ScenarioFile):
+        name, description = str(scenarios.path), os.path.basename(scenarios.path)
+    elif type(scenarios).__name__ == "DataFrame":
+        name, description = "scenarios", "a DataFrame"
+    else:
+        raise InputError(
+            "scenarios must be Samples, a path, a ScenarioFile, a DataFrame or a dict of arrays, "
+            f"not {type(scenarios).__name__}"
+        )
+    with progress_bar("reading", None, progress) as advance:
+        table = read_table(net, scenarios, resources, advance)
+    if COST_SCALE in table.columns.input_names and not costs:
+        raise InputError(f"{name}: a power flow has no use for {COST_SCALE}; delete those columns")
+    return _TableSource(net, table, description)
+
+
+class _TableSource(Source):
+    units = "the columns are in MW and MVAr, and a load_scale of 1 is the case's load"
+
+    def __init__(self, net: Network, table: ScenarioTable, description: str) -> None:
+        self._net, self._table = net, table
+        self.count, self.description = table.count, description
+        self.inputs = table.columns.input_names
+
+    def identity(self) -> dict[str, Any]:
+        return {"kind": "table", "hash": self._table.digest}
+
+    def chunks(self, size: int) -> Iterator[Chunk]:
+        blocks = self._table.read(size)
+        for rows, (values, labels) in zip(split(self.count, size), blocks, strict=True):
+            yield Chunk(rows, partial(self._table.columns.inputs, values=values), labels)
+
+    def label_blocks(self, size: int) -> Iterator[list[str]]:
+        return self._table.labels(size)
+
+    def scheduled_generators(self) -> Bools:
+        return self._table.columns.scheduled_generators(self._net)
+
+
+class _FollowingSource(Source):
+    """A source in which each island's generation keeps the case's proportion to its load.
+
+    Generators that the scenarios set stay as set. The others make up the rest by one factor.
+    """
+
+    def __init__(self, net: Network, source: Source) -> None:
+        self._source, self.inputs = source, {*source.inputs, "pg"}
+        self.count, self.description, self.units = source.count, source.description, source.units
+        able = can_follow(net)
+        follows = able & ~source.scheduled_generators()
+        if not able.any():
+            warn("follow_load has no effect: only a slack can follow", SableWarning)
+        elif not follows.any():
+            warn("follow_load has no effect: the scenarios set every generator", SableWarning)
+        self._island = supplied_islands(net)
+        # An island that has no load in the case has no proportion to keep.
+        usual_load = np.bincount(self._island + 1, net.pd)[self._island + 1]
+        self._follows = follows & (usual_load[net.gens.bus] > 0)
+
+    def identity(self) -> dict[str, Any]:
+        return self._source.identity()
+
+    def chunks(self, size: int) -> Iterator[Chunk]:
+        for chunk in self._source.chunks(size):
+            inputs = partial(_following, chunk.inputs, self._follows, self._island)
+            yield chunk._replace(inputs=inputs)
+
+    def label_blocks(self, size: int) -> Iterator[list[str]]:
+        return self._source.label_blocks(size)
+
+
+@np.errstate(invalid="ignore", over="ignore")  # Such a scenario ends as INVALID_INPUT.
+def _following(
+    given: Callable[[Network], Inputs], follows: Bools, island: Ints, net: Network
+) -> Inputs:
+    inputs = given(net)
+    pd = inputs.get("pd", net.pd[None])
+    pg = np.where(follows, net.pg, inputs.get("pg", net.pg[None]))
+    return inputs | {"pg": follow_load(net, pd, pg, follows, island=island)}

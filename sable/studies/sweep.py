@@ -1,0 +1,89 @@
+"""Every contingency in every scenario, cut into tasks and each task into calls of the solver.
+
+A task is a block of scenarios with a block of contingencies. Tasks are numbered by the pairs that
+come before them, with the scenarios outermost, so that a source is read once and in order.
+"""
+
+import hashlib
+import json
+import math
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from sable.grid.network import Network
+from sable.scenarios.applying import applied, changes_of
+from sable.scenarios.contingencies import Contingency
+from sable.solving.inputs import Inputs
+from sable.studies.sources import Chunk, split
+
+# Scenarios that share an outage also share its factors, which halves their cost. That repays a call
+# for each contingency from about this many scenarios, and this many buses and branches in all.
+_SHARING_SCENARIOS, _SHARING_ELEMENTS = 32, 100_000
+# Each task also solves its scenarios with no outage, which should be a small part of its work.
+_LEAST_CONTINGENCIES = 16
+
+
+class ContingencySweep:
+    """`size` is the most power flows in one call."""
+
+    def __init__(
+        self, net: Network, contingencies: Sequence[Contingency], scenarios: int, size: int
+    ) -> None:
+        self.contingencies, self.count = contingencies, scenarios * len(contingencies)
+        self.n_scenarios, self._size, self._elements = scenarios, size, net.n_bus + net.n_branch
+        self.scenario_block = min(scenarios, size)
+        least = _LEAST_CONTINGENCIES if scenarios > 1 else 1
+        self.contingency_block = max(size // self.scenario_block, least)
+
+    @property
+    def n_tasks(self) -> int:
+        of_scenarios = math.ceil(self.n_scenarios / self.scenario_block)
+        return of_scenarios * math.ceil(len(self.contingencies) / self.contingency_block)
+
+    def identity(self) -> dict[str, Any]:
+        """JSON that differs whenever the tasks do. A name changes no result."""
+        members = json.dumps([each[1:] for each in self.contingencies], default=_in_digits)
+        return {
+            "contingencies_hash": hashlib.sha256(members.encode()).hexdigest(),
+            "contingency_block": self.contingency_block,
+        }
+
+    def tasks(self, scenario_chunks: Iterable[Chunk]) -> Iterator[Chunk]:
+        for chunk in scenario_chunks:
+            before, width = chunk.rows.start * len(self.contingencies), len(chunk.rows)
+            for block in split(len(self.contingencies), self.contingency_block):
+                pairs = range(before + block.start * width, before + block.stop * width)
+                yield Chunk(pairs, chunk.inputs, None if block.start else chunk.labels)
+
+    def locate(self, pairs: range) -> tuple[range, range]:
+        """A task's scenarios and contingencies."""
+        block, within = divmod(pairs.start, self.scenario_block * len(self.contingencies))
+        start = block * self.scenario_block
+        width = min(self.scenario_block, self.n_scenarios - start)
+        first = within // width
+        return range(start, start + width), range(first, first + len(pairs) // width)
+
+    def calls(self, contingencies: range, scenarios: int) -> Iterator[range]:
+        """The contingencies of each call."""
+        sharing = scenarios >= max(_SHARING_SCENARIOS, _SHARING_ELEMENTS / self._elements)
+        for block in split(len(contingencies), 1 if sharing else max(1, self._size // scenarios)):
+            yield contingencies[block.start : block.stop]
+
+    def inputs(self, net: Network, given: Inputs, scenarios: int, block: range) -> Inputs:
+        """All the scenarios under the first contingency, then under the second, and so on."""
+        changes = changes_of(net, self.contingencies[block.start : block.stop])
+        if len(block) == 1:
+            return applied(changes, given, np.zeros(1, np.int64))
+        which = np.repeat(np.arange(len(block)), scenarios)
+        inputs = {
+            name: values if len(values) == 1 else np.concatenate([values] * len(block))
+            for name, values in given.items()
+        }
+        # An empty list of outages gives the batch its size, even if nothing else changes.
+        return {"outage": np.empty((len(which), 0), np.int64)} | applied(changes, inputs, which)
+
+
+def _in_digits(number: Any) -> Any:
+    return [number.real, number.imag] if isinstance(number, complex) else number.item()

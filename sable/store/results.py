@@ -25,7 +25,7 @@ from sable.status import Status
 from sable.store.manifest import Manifest
 from sable.store.parts import ELEMENTS, SCENARIOS, Columns, Tables
 
-NPZ_VERSION = 1
+NPZ_VERSION = 2
 
 FIELDS = {  # FORWARD: this table becomes solving.fields.FIELDS
     "vm": Input("bus", "pu", "vm_pu"),

@@ -11,20 +11,28 @@ examples:
 import argparse
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import asdict, fields, replace
-from typing import Any
+from dataclasses import asdict, replace
+from pathlib import Path
+from typing import Annotated, Any, NamedTuple
 
-from sable.arguments import whole_number
-from sable.cli.common import add_case, add_device, add_json, load_case, print_json, print_rows
-from sable.cli.learning import placement, quality_rows
-from sable.cli.study_options import as_path
+from sable.arguments import whole_from
+from sable.cli.common import add_case, add_json, load_case, print_json
+from sable.cli.flags import add_flags, given
 from sable.cli.train_samples import (
-    add_sample_options,
-    check_sample_options,
+    add_sample_flags,
+    checked_flags,
     chosen_samples,
+    sample_options,
     usual_epochs,
 )
 from sable.errors import ConvergenceError, InputError, SableWarning, require, warn
+from sable.learning_options import Settings
+from sable.optimum.ipopt import MAX_ITER
+from sable.optimum.start import STARTS
+from sable.options import SWITCH, option, options_of
+from sable.reports import Report
+from sable.reports.terminal import as_text
+from sable.solving.options import Options
 
 # With contingencies, Ipopt is run unasked only if all states together have at most so many buses.
 IPOPT_BUSES = 3000
@@ -36,98 +44,111 @@ PROBED = 3
 TORCH_GRAIN = 32768
 
 
+class TrainOptions(NamedTuple):
+    """What the command decides beside the samples and the `Settings`."""
+
+    branch_limits: Annotated[
+        bool | None,
+        option(
+            "thermal and angle limits; by default on for deeplde and off for dc3, as published",
+            choices=SWITCH,
+        ),
+    ] = None
+    start: Annotated[str, option("the untrained network's dispatch", choices=STARTS)] = "optimum"
+    contingencies: Annotated[
+        Path | None, option("each dispatch must hold in all", parse=Path, metavar="FILE")
+    ] = None
+    ipopt: Annotated[
+        bool | None,
+        option(
+            "compare with the optimum; by default unless contingencies make it too large",
+            choices=SWITCH,
+        ),
+    ] = None
+    ipopt_max_iter: Annotated[
+        int, option("for each test sample", check=whole_from(1), parse=int, metavar="N")
+    ] = MAX_ITER
+    checkpoint: Annotated[
+        str | None, option("write the run here after every epoch", metavar="FILE")
+    ] = None
+    resume: Annotated[bool, option("carry on from --checkpoint, if it exists", choices=SWITCH)] = (
+        False
+    )
+
+
 def configure(parser: argparse.ArgumentParser) -> None:
     add_case(parser)
     parser.add_argument("--method", choices=("dc3", "deeplde"), required=True)
     add_json(parser)
     parser.add_argument("--quiet", action="store_true", help="show no progress bars")
+    group = parser.add_argument_group("problem")
+    add_flags(group, TrainOptions, "branch_limits", "start", "contingencies")
+    add_sample_flags(parser.add_argument_group("samples"))
+    add_flags(parser.add_argument_group("reference"), TrainOptions, "ipopt", "ipopt_max_iter")
 
-    add = parser.add_argument_group("problem").add_argument
-    add(
-        "--branch-limits",
-        action=argparse.BooleanOptionalAction,
-        help="thermal and angle limits (default: on for deeplde, off for dc3, as published)",
-    )
-    add(
-        "--start",
-        choices=("optimum", "balanced", "case"),
-        default="optimum",
-        help="the untrained network's dispatch (default: the optimum at typical loads)",
-    )
-    add("--contingencies", type=as_path, metavar="FILE", help="each dispatch must hold in all")
-
-    add_sample_options(parser.add_argument_group("samples").add_argument)
-
-    add = parser.add_argument_group("reference").add_argument
-    add(
-        "--ipopt",
-        action=argparse.BooleanOptionalAction,
-        help="compare with the optimum (default: yes, unless contingencies make it too large)",
-    )
-    add("--ipopt-max-iter", type=int, metavar="N", help="for each test sample (default: 500)")
-
-    add = parser.add_argument_group("training").add_argument
-    add(
-        "--epochs",
-        type=int,
-        metavar="N",
-        help="(default: 10, or more on a large grid, a short file or with --loads dc3)",
-    )
-    add("--batch-size", type=int, metavar="N", help="(default: 64)")
-    add("--learning-rate", type=float, metavar="RATE", help="Adam's peak rate (default: 0.002)")
-    add("--width", type=int, metavar="N", help="of the hidden layers (default: 200)")
-    add(
+    group = parser.add_argument_group("training")
+    more = "or more on a large grid, a short file or with --loads dc3"
+    add_flags(group, Settings, epochs={"help": f"(default: {Settings.epochs}, {more})"})
+    group.add_argument(
         "--option",
         action="append",
         default=[],
         metavar="NAME=VALUE",
         help="an option of the method, such as penalty=20; may be repeated",
     )
-    add_device(add)
-    add("--checkpoint", metavar="FILE", help="write the run here after every epoch")
-    add("--resume", action="store_true", help="carry on from --checkpoint, if it exists")
+    add_flags(group, Options, "device", "linear_solver")
+    add_flags(group, TrainOptions, "checkpoint", "resume")
 
 
 def run(arguments: argparse.Namespace) -> int:
+    options = checked_flags(TrainOptions, arguments)
     # Ipopt judges the model after the training, so find out now whether it is missing.
-    if arguments.ipopt is not False:
+    if options.ipopt is not False:
         require("casadi", "learn")
-    from sable import learn  # torch is slow to import, and --help needs none of it
+    from sable import learn  # torch is slow to import, and --help needs none of it.
     from sable.learn.checkpoints import prepare
+    from sable.learn.problem import placement
 
-    kind = {"dc3": learn.DC3, "deeplde": learn.DeepLDE}[arguments.method]
-    method = kind(**_options(kind, arguments.option))
-    given = {field.name: getattr(arguments, field.name) for field in fields(learn.Settings)}
-    settings = learn.Settings(**{name: value for name, value in given.items() if value is not None})
-    check_sample_options(arguments)
-    prepare(arguments.checkpoint, arguments.resume)
-    limits = kind is learn.DeepLDE if arguments.branch_limits is None else arguments.branch_limits
-    on_device = placement(arguments)
-    net = load_case(arguments)
+    method = _method(arguments.method, arguments.option)
+    settings = Settings(**given(arguments, Settings))
+    sampling = sample_options(arguments)
+    prepare(options.checkpoint, options.resume)
+    limits = method.name == "deeplde" if options.branch_limits is None else options.branch_limits
+    on_device = placement(**given(arguments, Options))
     problem = learn.Problem(
-        net,
+        load_case(arguments),
         branch_limits=limits,
-        start=arguments.start,
-        contingencies=arguments.contingencies,
+        start=options.start,
+        contingencies=options.contingencies,
         **on_device,
     )
-    reference = _ipopt_options(problem, arguments)
+    with_ipopt = _is_small(problem) if options.ipopt is None else options.ipopt
+    if arguments.ipopt_max_iter is not None and not with_ipopt:
+        raise InputError("--ipopt-max-iter needs --ipopt")
 
-    training, test = chosen_samples(problem, arguments)
-    count, progress = len(training["pd"]), not arguments.quiet
+    progress = not arguments.quiet
+    training, test = chosen_samples(problem, sampling, settings.seed, progress)
+    count = len(training["pd"])
     if arguments.epochs is None:
-        epochs = usual_epochs(problem, arguments, count, settings.epochs)
-        settings = replace(settings, epochs=epochs)
-    if problem.contingencies and reference is not None:
-        _warn_if_insecure(problem, test, reference)
-    saving = {"checkpoint": arguments.checkpoint, "resume": arguments.resume}
-    elements = settings.batch_size * net.n_bus * (1 + len(problem.contingencies))
+        settings = replace(settings, epochs=usual_epochs(problem, sampling, count, settings.epochs))
+    if problem.contingencies and with_ipopt:
+        _warn_if_insecure(problem, test, options.ipopt_max_iter)
+    elements = settings.batch_size * problem.net.n_bus * problem.states.count
     with _torch_threads(elements), _without_advice_on_arrays():
         model = learn.train(
-            problem, method, settings=settings, progress=progress, **saving, **training
+            problem,
+            method,
+            settings=settings,
+            checkpoint=options.checkpoint,
+            resume=options.resume,
+            progress=progress,
+            **training,
         )
-    optimum = reference is not None and problem.optimum(progress=progress, **reference, **test)
-    report = learn.evaluate(model, optimum=optimum, **test)
+
+    optimum: learn.Optimum | bool = False
+    if with_ipopt:
+        optimum = problem.optimum(progress=progress, max_iter=options.ipopt_max_iter, **test)
+    evaluation = learn.evaluate(model, optimum=optimum, **test)
     seconds = sum(epoch.seconds for epoch in model.history)
     facts = {
         "case": problem.net.name,
@@ -135,17 +156,20 @@ def run(arguments: argparse.Namespace) -> int:
         "branch_limits": limits,
         "contingencies": len(problem.contingencies),
         "conditions": list(model.conditions),
-        "ipopt": reference is not None,
+        "ipopt": with_ipopt,
         "repair": model.repairs,
         "epochs": len(model.history),
         "training_samples": count,
         "training_failures": sum(epoch.failed for epoch in model.history),
         "training_s": seconds,
         "samples_per_s": count * len(model.history) / seconds,
-        **asdict(report),
+        **asdict(evaluation),
     }
-    (print_json if arguments.json else _print_text)(facts)
-    return 0 if report.samples > report.failed else 1
+    if arguments.json:
+        print_json(facts)
+    else:
+        print(as_text(_report(facts)))
+    return 0 if evaluation.samples > evaluation.failed else 1
 
 
 @contextmanager
@@ -171,36 +195,31 @@ def _without_advice_on_arrays() -> Iterator[None]:
         raise ConvergenceError(error.finding) from None
 
 
-def _options(kind: Any, settings: list[str]) -> dict[str, Any]:
-    types: dict[str, Any] = {field.name: field.type for field in fields(kind)}
-    options = {}
+def _method(name: str, settings: list[str]) -> Any:
+    """The method of this name, with the options that NAME=VALUE texts give it."""
+    from sable.learn.methods import METHODS
+
+    known, values = options_of(METHODS[name]), {}
     for setting in settings:
-        name, _, text = setting.partition("=")
-        if name not in types:
-            raise InputError(f"{kind.name} has no option {name!r}; it has {', '.join(types)}")
+        key, _, text = setting.partition("=")
+        if key not in known:
+            raise InputError(f"{name} has no option {key!r}; it has {', '.join(known)}")
         try:
-            options[name] = types[name](text)
+            values[key] = known[key].parse(text)
         except ValueError:
-            options[name] = text  # the method says what it expects
-    return options
+            values[key] = text  # The method then says what it expects.
+    return METHODS[name](**values)
 
 
-def _ipopt_options(problem: Any, arguments: argparse.Namespace) -> dict[str, Any] | None:
-    """For `problem.optimum`, or None if it is not to run."""
-    states, cap = 1 + len(problem.contingencies), arguments.ipopt_max_iter
-    small = states == 1 or states * problem.net.n_bus <= IPOPT_BUSES
-    wanted = small if arguments.ipopt is None else arguments.ipopt
-    if cap is None:
-        return {} if wanted else None
-    if not wanted:
-        raise InputError("--ipopt-max-iter needs --ipopt")
-    return {"max_iter": whole_number("--ipopt-max-iter", cap, least=1)}
+def _is_small(problem: Any) -> bool:
+    """Whether Ipopt can be run without asking."""
+    return not problem.contingencies or problem.states.count * problem.net.n_bus <= IPOPT_BUSES
 
 
-def _warn_if_insecure(problem: Any, test: dict[str, Any], reference: dict[str, Any]) -> None:
+def _warn_if_insecure(problem: Any, test: dict[str, Any], max_iter: int) -> None:
     """A long list often leaves no feasible dispatch, which is better known before training."""
     first = {name: values[:PROBED] for name, values in test.items()}
-    if not problem.optimum(**reference, **first).solved.any():
+    if not problem.optimum(max_iter=max_iter, **first).solved.any():
         warn(
             "Ipopt finds no dispatch that holds in every contingency for the first test samples. "
             "Shorten the list, or pass --no-ipopt to see how near the model comes",
@@ -208,27 +227,30 @@ def _warn_if_insecure(problem: Any, test: dict[str, Any], reference: dict[str, A
         )
 
 
-def _print_text(facts: dict[str, Any]) -> None:
-    limits = "with" if facts["branch_limits"] else "without"
-    print(f"{facts['method']} on {facts['case']}, {limits} branch limits")
-    rows = {
+def _report(facts: dict[str, Any]) -> Report:
+    from sable.learn.evaluation import quality_rows
+
+    texts = {
         "training": "{epochs} epochs of {training_samples:,} samples in {training_s:.0f} s "
         "({samples_per_s:,.0f} a second); {training_failures:,} did not converge",
         "test": "{samples:,} samples, of which {failed} did not converge",
     }
     unrepaired = "{unrepaired_feasible_share:.1%} feasible"
     if facts["ipopt"]:
-        rows["left out"] = (
+        texts["left out"] = (
             "{infeasible} with no feasible point, {unsolved} that Ipopt did not solve"
         )
-        rows["gap"] = "{gap_percent:.3f} % ({cost:,.2f} against {optimal_cost:,.2f} $/h)"
+        texts["gap"] = "{gap_percent:.3f} % ({cost:,.2f} against {optimal_cost:,.2f} $/h)"
         unrepaired += ", gap {unrepaired_gap_percent:.3f} %"
     else:
-        rows["gap"] = "unknown without --ipopt; the cost is {cost:,.2f} $/h"
-    rows = {label: text.format(**facts) for label, text in rows.items()}
+        texts["gap"] = "unknown without --ipopt; the cost is {cost:,.2f} $/h"
     if facts["samples"] == facts["failed"]:
-        rows["gap"] = "unknown, as no test sample could be compared"
-    else:
-        rows |= quality_rows(facts)
-        rows |= {"before repair": unrepaired.format(**facts)} if facts["repair"] else {}
-    print_rows(rows)
+        texts["gap"] = "unknown, as no test sample could be compared"
+
+    rows = [(topic, text.format(**facts)) for topic, text in texts.items()]
+    if facts["samples"] > facts["failed"]:
+        rows += quality_rows(facts)
+        if facts["repair"]:
+            rows.append(("before repair", unrepaired.format(**facts)))
+    limits = "with" if facts["branch_limits"] else "without"
+    return Report(f"{facts['method']} on {facts['case']}, {limits} branch limits", rows)

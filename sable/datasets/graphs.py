@@ -11,10 +11,10 @@ from torch_geometric.loader import DataLoader
 from sable.arguments import one_of, whole_number
 from sable.arrays import Bools, Floats, Ints
 from sable.datasets.layout import Batch
-from sable.datasets.outages import in_service
 from sable.errors import InputError
 from sable.grid.network import Network
 from sable.grid.tables import BusKind
+from sable.scenarios.outages import in_service
 
 _NO_VOLTAGE_LIMIT = 2.0
 

@@ -6,8 +6,11 @@ from typing import Any
 import numpy as np
 
 from sable.arrays import Bools, Ints
-from sable.solving.inputs import INPUTS, OUTAGES
+from sable.grid.network import Network
+from sable.scenarios.outages import in_service
+from sable.solving.inputs import INPUTS, OUTAGES, counts_of
 from sable.status import Status
+from sable.store.parts import SCENARIOS, Tables
 
 DATASET_VERSION = 1
 """It covers the columns, and the samples that a recipe gives."""
@@ -16,29 +19,35 @@ MOST_SAMPLES = 2**31
 """The large tables number them in 32 bits."""
 
 SOLVED = Status.CONVERGED.name
-AXES = ("bus", "generator", "branch")
 
+VARIABLES = {"vm": "bus", "va": "bus", "pg": "generator", "qg": "generator"}
+FLOWS = ("pf", "qf", "pt", "qt")
+CONTROLLED = ("tap", "tap_to", "shift", "gs", "bs")
 DUALS = {
     **dict.fromkeys(("pd", "qd", "vm"), "bus"),
     **dict.fromkeys(("pg", "qg"), "generator"),
     **dict.fromkeys(("from_end", "to_end", "angle"), "branch"),
 }
-CONTROLLED = ("tap", "tap_to", "shift", "gs", "bs")
-OUTPUT_AXES = {
-    **dict.fromkeys(("vm", "va"), "bus"),
-    **dict.fromkeys(("pg", "qg"), "generator"),
-    **dict.fromkeys(("pf", "qf", "pt", "qt"), "branch"),
+
+_OUTPUTS = {
+    **VARIABLES,
+    **dict.fromkeys(FLOWS, "branch"),
     **{name: str(INPUTS[name].item) for name in CONTROLLED},
-    **{f"dual_{name}": axis for name, axis in DUALS.items()},
-    **dict.fromkeys(("margin", "cost"), ""),
+    **{f"dual_{name}": table for name, table in DUALS.items()},
+    **dict.fromkeys(("margin", "cost"), SCENARIOS),
 }
-"""Each output's table. That of the samples is ""."""
-INPUT_AXES = {
-    **{name: str(INPUTS[name].item) for name in ("pd", "qd", "pg", "vg", "r", "x")},
-    **dict.fromkeys(OUTAGES, ""),
-    "cost_scale": "generator",
+"""Each output's table. Its column has its own name."""
+
+_INPUTS = {
+    "pd": ("bus", "pd"),
+    "qd": ("bus", "qd"),
+    "pg": ("generator", "pg_set"),
+    "vg": ("generator", "vg"),
+    "r": ("branch", "r"),
+    "x": ("branch", "x"),
+    **{name: (SCENARIOS, name) for name in OUTAGES},
 }
-INPUT_COLUMNS = {name: name for name in INPUT_AXES} | {"pg": "pg_set"}
+"""Each input's table and column."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -66,3 +75,35 @@ class Batch:
 
     def __repr__(self) -> str:
         return f"<Batch: {self.solved.sum()} of {len(self)} samples solved>"
+
+
+def as_tables(net: Network, batch: Batch) -> Tables:
+    size, inputs = len(batch), batch.inputs
+    tables = {SCENARIOS: {"sample": batch.sample, "status": batch.status, "solved": batch.solved}}
+    numbers = batch.sample.astype(np.int32)[:, None]
+    for table, count in counts_of(net).items():
+        tables[table] = {"sample": numbers, table: np.arange(count, dtype=np.int32)}
+    tables["generator"]["on"] = in_service(net.gens.on, inputs.get("gen_outage"), size)
+    tables["branch"]["on"] = in_service(net.branches.on, inputs.get("outage"), size)
+    for name, values in inputs.items():
+        table, column = _INPUTS[name]
+        tables[table][column] = values
+    if batch.cost_scale is not None:
+        tables["generator"]["cost_scale"] = batch.cost_scale
+    for name, values in batch.outputs.items():
+        tables[_OUTPUTS[name]][name] = values
+    return tables
+
+
+def as_batch(tables: Tables) -> Batch:
+    """The inverse of `as_tables`."""
+    inputs = {
+        name: tables[table][column]
+        for name, (table, column) in _INPUTS.items()
+        if column in tables[table]
+    }
+    outputs = {
+        name: tables[table][name] for name, table in _OUTPUTS.items() if name in tables[table]
+    }
+    samples, cost_scale = tables[SCENARIOS], tables["generator"].get("cost_scale")
+    return Batch(samples["sample"], samples["status"], inputs, outputs, cost_scale)

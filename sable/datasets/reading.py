@@ -11,13 +11,17 @@ import numpy as np
 
 from sable.arrays import Bools, Ints
 from sable.atomic import check_local
-from sable.datasets.folder import DatasetFolder
-from sable.datasets.layout import DATASET_VERSION, SOLVED, Batch
+from sable.datasets.layout import DATASET_VERSION, SOLVED, Batch, as_batch
 from sable.errors import CaseWarning, InputError, SableWarning, require, warn
 from sable.forking import cached_property
 from sable.grid.network import Network
+from sable.libraries import mapped
+from sable.options import defaults_of
 from sable.solving.inputs import counts_of
-from sable.store.manifest import MANIFEST, read_manifest
+from sable.solving.options import Options
+from sable.store.folder import Folder
+from sable.store.manifest import MANIFEST
+from sable.store.parts import SCENARIOS
 
 _KEPT_BYTES = 2**30
 
@@ -27,35 +31,35 @@ def read(path: str | os.PathLike[str], *, partial: bool = False) -> "Dataset":
 
     With `partial`, an unfinished or damaged folder gives the samples of its sound parts.
     """
-    require("pyarrow.parquet", "graphs")
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"path must name a data set's folder, not {path!r}")
-    if not (path := Path(path).expanduser()).is_dir():
+    path = Path(path).expanduser()
+    if not path.is_dir():
         check_local(path)
         raise InputError(f"{path} is not a folder, and a data set is one")
-    manifest = read_manifest(path)
+    folder = Folder.open(path)
+    manifest = folder.manifest
     if manifest.get("study") != "dataset":
         raise InputError(f"{path} is not a data set; a study's results open with read_results")
-    if (version := manifest.get("dataset_version")) != DATASET_VERSION:
+    version = manifest.get("dataset_version")
+    if version != DATASET_VERSION:
         raise InputError(
             f"{path} is a data set of version {version}, but this Sable reads version "
             f"{DATASET_VERSION}"
         )
-    folder = DatasetFolder(path, manifest)
     with warnings.catch_warnings(action="ignore", category=CaseWarning):  # given when it was loaded
         net = folder.read_grid()
     if manifest.get("axes") != counts_of(net):
         raise InputError(f"{path / MANIFEST} is damaged: its axes are not those of the grid")
-    chunks = list(folder.chunks())
-    found = [rows for rows in chunks if (folder.note_of(rows) if partial else folder.has(rows))]
-    if len(found) < len(chunks):
-        state = f"{path} has {len(found)} of its {len(chunks)} parts"
-        if not (partial and found):
-            raise InputError(
-                f"{state}; finish the run with --resume" + ", or pass partial=True" * bool(found)
-            )
+    parts = folder.complete_chunks(partial)
+    if partial:
+        parts = list(filter(folder.is_sound, parts))
+    if len(parts) < len(folder.chunks()):
+        state = f"{path} has {len(parts)} of its {len(folder.chunks())} parts"
+        if not parts:
+            raise InputError(f"{state}; finish the run with --resume")
         warn(f"{state}, so some samples are left out", SableWarning)
-    return Dataset(folder, net, found)
+    return Dataset(folder, net, parts)
 
 
 class Dataset:
@@ -68,10 +72,12 @@ class Dataset:
     recipe: dict[str, Any]
     """The keywords of `write` that drew the samples."""
 
-    def __init__(self, folder: DatasetFolder, net: Network, parts: list[range]) -> None:
+    def __init__(self, folder: Folder, net: Network, parts: list[range]) -> None:
         self._folder, self.net, self._parts = folder, net, parts
         self.recipe = {k: v for k, v in folder.manifest["scenarios"].items() if k != "count"}
-        self.options = {} if self.recipe["optimum"] else dict(folder.manifest["options"])
+        used = {} if self.recipe["optimum"] else folder.manifest["options"]
+        usual = defaults_of(Options)
+        self.options = {name: value for name, value in used.items() if value != usual.get(name)}
         self._starts = np.cumsum([0, *map(len, parts)])
         self._kept: OrderedDict[int, Batch] = OrderedDict()
 
@@ -88,7 +94,8 @@ class Dataset:
     @cached_property
     def status(self) -> Any:
         """(len,) texts: "CONVERGED", or why the sample has no answer."""
-        return np.concatenate([self._folder.read_status(rows) for rows in self._parts])
+        tables = (self._folder.read_table(rows, SCENARIOS, ["status"]) for rows in self._parts)
+        return np.concatenate([table["status"] for table in tables])
 
     @property
     def solved(self) -> Bools:
@@ -97,27 +104,23 @@ class Dataset:
 
     def __getitem__(self, rows: Any) -> Batch:
         """A slice, positions or a mask. One number gives a batch of one."""
-        chosen = positions(self, rows)
-        part = part_of(self, chosen)
+        chosen = self._positions(rows)
+        part = self._part_of(chosen)
         order = np.argsort(part, kind="stable")
-        groups = np.split(order, np.flatnonzero(np.diff(part[order])) + 1)
-        whole: dict[Any, Any] = {}
-        for group in groups:
-            number = int(part[group[0]]) if len(group) else 0
-            for key, values in _arrays(self._part(number)).items():
-                if key not in whole:
-                    whole[key] = np.empty((len(chosen), *values.shape[1:]), values.dtype)
-                whole[key][group] = values[chosen[group] - self._starts[number]]
-        named = (
-            {key[1]: values for key, values in whole.items() if key[0] == kind}
-            for kind in ("inputs", "outputs", "")
-        )
-        inputs, outputs, others = named
-        return Batch(inputs=inputs, outputs=outputs, **others)
+        whole = None
+        for places in np.split(order, np.flatnonzero(np.diff(part[order])) + 1):
+            number = int(part[places[0]]) if len(places) else 0
+            batch = self._part(number)
+            if whole is None:
+                whole = _empty_like(batch, len(chosen))
+            for target, source in zip(_arrays(whole), _arrays(batch), strict=True):
+                target[places] = source[chosen[places] - self._starts[number]]
+        assert whole is not None  # `np.split` gives at least one piece.
+        return whole
 
     def batches(self) -> Iterator[Batch]:
         """Every sample in order, one part at a time and in fixed memory."""
-        return map(self._folder.read_batch, self._parts)
+        return map(self._read, self._parts)
 
     def graphs(self, rows: Any = None) -> Any:
         """A PyTorch Geometric `Dataset` of the solved samples among `rows`; by default all."""
@@ -136,58 +139,60 @@ class Dataset:
         graphs = self.graphs(rows)
         from sable.datasets.graphs import loader_of
 
-        parts = part_of(self, self._solved_among(rows))
+        parts = self._part_of(self._solved_among(rows))
         return loader_of(graphs, parts, self._kept_parts // 2 or 1, batch_size, shuffle, options)
 
     def _solved_among(self, rows: Any) -> Ints:
-        chosen = positions(self, slice(None) if rows is None else rows)
+        chosen = self._positions(slice(None) if rows is None else rows)
         return np.asarray(chosen[self.solved[chosen]])
+
+    def _positions(self, rows: Any) -> Ints:
+        count = len(self)
+        if isinstance(rows, int | np.integer) and not isinstance(rows, bool):  # without listing all
+            if not -count <= rows < count:
+                raise IndexError(f"there is no sample {rows} among {count}")
+            return np.array([rows % count])
+        if not isinstance(rows, slice):
+            rows = np.asarray(rows) if np.size(rows) else np.asarray(rows, int)
+        chosen = np.arange(count)[rows]
+        if np.ndim(chosen) > 1:
+            raise IndexError(f"samples are chosen along one axis, not in shape {chosen.shape}")
+        return np.atleast_1d(chosen)
+
+    def _part_of(self, positions: Ints) -> Ints:
+        return np.asarray(np.searchsorted(self._starts, positions, side="right") - 1)
 
     @cached_property
     def _kept_parts(self) -> int:
-        size = sum(values.nbytes for values in _arrays(self._read(0)).values())
+        """How many parts stay in memory."""
+        size = sum(values.nbytes for values in _arrays(self._kept_part(0)))
         return max(2, int(_KEPT_BYTES // size))
 
     def _part(self, number: int) -> Batch:
         """The parts that were used last stay in memory."""
         most = self._kept_parts
-        batch = self._read(number)
+        batch = self._kept_part(number)
         while len(self._kept) > most:
             self._kept.popitem(last=False)
         return batch
 
-    def _read(self, number: int) -> Batch:
-        batch = self._kept.pop(number, None) or self._folder.read_batch(self._parts[number])
+    def _kept_part(self, number: int) -> Batch:
+        batch = self._kept.pop(number, None) or self._read(self._parts[number])
         self._kept[number] = batch
         return batch
 
-
-def positions(data: Dataset, rows: Any) -> Ints:
-    if isinstance(rows, int | np.integer) and not isinstance(rows, bool):  # without listing all
-        if not -len(data) <= rows < len(data):
-            raise IndexError(f"there is no sample {rows} among {len(data)}")
-        return np.array([rows % len(data)])
-    chosen = np.arange(len(data))[rows if isinstance(rows, slice) else _as_index(rows)]
-    if np.ndim(chosen) > 1:
-        raise IndexError(f"samples are chosen along one axis, not in shape {chosen.shape}")
-    return np.atleast_1d(chosen)
+    def _read(self, rows: range) -> Batch:
+        names = self._folder.manifest["tables"]
+        return as_batch({table: self._folder.read_table(rows, table) for table in names})
 
 
-def part_of(data: Dataset, chosen: Ints) -> Ints:
-    return np.asarray(np.searchsorted(data._starts, chosen, side="right") - 1)
+def _arrays(batch: Batch) -> list[Any]:
+    arrays = [batch.sample, batch.status, *batch.inputs.values(), *batch.outputs.values()]
+    return arrays if batch.cost_scale is None else [*arrays, batch.cost_scale]
 
 
-def _as_index(rows: Any) -> Any:
-    index = np.asarray(rows)
-    return index if index.size else index.astype(int)
+def _empty_like(batch: Batch, size: int) -> Batch:
+    def empty(values: Any) -> Any:
+        return np.empty((size, *values.shape[1:]), values.dtype)
 
-
-def _arrays(batch: Batch) -> dict[tuple[str, str], Any]:
-    others = {name: getattr(batch, name) for name in ("sample", "status", "cost_scale")}
-    kinds = {"inputs": batch.inputs, "outputs": batch.outputs, "": others}
-    return {
-        (kind, name): values
-        for kind, arrays in kinds.items()
-        for name, values in arrays.items()
-        if values is not None
-    }
+    return Batch(**mapped(vars(batch), empty))

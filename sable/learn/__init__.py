@@ -10,11 +10,12 @@ from sable.learn.evaluation import Evaluation, evaluate
 from sable.learn.methods import DC3, DeepLDE, Loss
 from sable.learn.model import Epoch, TrainedModel
 from sable.learn.points import Dispatch, Outcome
+from sable.learn.prediction import PredictionSummary, predict
 from sable.learn.problem import Problem
 from sable.learn.sampling import dc3_loads, sample_outages
 from sable.learn.training import train
+from sable.learning_options import Settings
 from sable.optimum.ipopt import Optimum
-from sable.training_settings import Settings
 
 __all__ = [
     "DC3",
@@ -25,12 +26,14 @@ __all__ = [
     "Loss",
     "Optimum",
     "Outcome",
+    "PredictionSummary",
     "Problem",
     "Settings",
     "TrainedModel",
     "dc3_loads",
     "evaluate",
     "load_model",
+    "predict",
     "sample_outages",
     "train",
 ]

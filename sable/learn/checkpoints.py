@@ -1,10 +1,11 @@
 """Checkpoints: one file of tensors and plain values that holds a whole run, grid included."""
 
 import os
+import warnings
 import zipfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import asdict, fields
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -13,8 +14,8 @@ import torch
 from torch import Tensor
 
 from sable.atomic import atomic_file, check_local
-from sable.errors import DeviceError, InputError, explaining_full_device
-from sable.grid.network import TABLES, Network
+from sable.errors import CaseWarning, DeviceError, InputError, explaining_full_device
+from sable.grid.network import TABLES, Network, from_plain, to_plain
 from sable.layer import PowerFlow
 from sable.learn.methods import METHODS
 from sable.learn.model import Epoch, TrainedModel
@@ -23,16 +24,16 @@ from sable.learn.problem import Problem, tensor_device
 from sable.learn.trainer import Trainer
 from sable.libraries import mapped
 from sable.optimum.formulation import kept_voltages
-from sable.scenarios.contingencies.contingency import Contingency
-from sable.store.identity import FIRST_COLUMNS, as_first_stored, columns_of, is_text
+from sable.options import defaults_of
+from sable.scenarios.contingencies import Contingency
+from sable.store import migrate
+from sable.store.identity import changed_columns, column_hashes
 
-FORMAT, VERSION = "sable-checkpoint", 2
+FORMAT, VERSION = "sable-checkpoint", 3
 
-# What a file of version 1 lacks, and meant. It predicts as its release did, without a repair.
-SINCE_VERSION_1 = {"conditions": [], "contingencies": [], "repairs": False}
-
-# Columns that hold the starting dispatch. Ipopt's last digits differ between machines.
-STARTING_COLUMNS = ("vm", "va", "pg", "vg")
+# The first four hold the starting dispatch, in whose last digits Ipopt differs between machines.
+# A stored grid always has the last, which only repeats the branches' parameters.
+_NOT_COMPARED = ("buses.vm", "buses.va", "gens.pg", "gens.vg", "branches.source_admittance")
 
 FilePath = str | os.PathLike[str]
 
@@ -53,18 +54,12 @@ def load_model(
     if network is None and not stored.get("default_network", True):
         raise InputError(f"{path} was trained with a custom network: pass one as network=")
     with _understanding(path):
-        grid, weights = stored["grid"], stored["weights"]
-        tables = {
-            name: table(**{column: _array(values) for column, values in grid[name].items()})
-            for name, table in TABLES.items()
-            if name in grid
-        }
-        net = Network(**grid | tables)
+        weights = stored["weights"]
         problem = Problem(
-            net,
+            _grid_from(stored["grid"]),
             branch_limits=stored["branch_limits"],
             start="case",
-            contingencies=[_contingency(each) for each in stored["contingencies"]],
+            contingencies=[_contingency_from(each) for each in stored["contingencies"]],
             layer=layer,
             device=device,
         )
@@ -79,8 +74,10 @@ def load_model(
         move_to(problem.start.device, network)
         method = METHODS[stored["method"]](**stored["options"])
         history = [Epoch(**row) for row in stored["history"]]
-        since_version_1 = {"conditions": conditions, "repairs": stored["repairs"]}
-        return TrainedModel(problem, method, network.eval(), history, **since_version_1)
+        network.eval()
+        return TrainedModel(
+            problem, method, network, history, conditions=conditions, repairs=stored["repairs"]
+        )
 
 
 def prepare(path: FilePath | None, resume: bool) -> bool:
@@ -89,11 +86,17 @@ def prepare(path: FilePath | None, resume: bool) -> bool:
         if resume:
             raise InputError("resume needs a checkpoint to resume from")
         return False
-    check_local(path := Path(path))
+    path = Path(path)
+    check_local(path)
     if path.exists() and not resume:
         raise InputError(f"{path} exists: resume it, remove it or choose another name")
     if not (path.parent.is_dir() and os.access(path.parent, os.W_OK)):
         raise InputError(f"cannot write {path}: {path.parent} is not a writable folder")
+    if path.exists() and _read(path)["version"] == 1:
+        raise InputError(
+            f"cannot resume {path}: release 0.1 began it, and that release let DC lines and "
+            "fixed generators move. It still predicts; to train further, use another checkpoint"
+        )
     return path.exists()
 
 
@@ -105,7 +108,7 @@ def save(path: FilePath, trainer: Trainer, data: str) -> None:
         "version": VERSION,
         **_identity(trainer, data),
         "repairs": trainer.model.repairs,
-        "grid": _grid(trainer.model.problem.net),
+        "grid": _stored_grid(trainer.model.problem.net),
         "weights": dict(network.state_dict()),
         "example": network.example if isinstance(network, DispatchNetwork) else None,
         "optimizer": trainer.optimizer.state_dict()["state"],
@@ -119,13 +122,8 @@ def save(path: FilePath, trainer: Trainer, data: str) -> None:
 def restore(path: FilePath, trainer: Trainer, data: str) -> None:
     """Put the trainer where the checkpoint's run stood, if it is the same run."""
     stored, model = _read(path), trainer.model
-    if stored["version"] == 1:
-        raise InputError(
-            f"cannot resume {path}: release 0.1 began it, and that release let DC lines and "
-            "fixed generators move. It still predicts; to train further, use another checkpoint"
-        )
     with _understanding(path):
-        difference = _difference(stored, trainer, data)
+        difference = _other_grid(stored, model.problem.net) or _other_run(stored, trainer, data)
         if difference is None:
             model.network.load_state_dict(stored["weights"])
             optimizer = trainer.optimizer.state_dict() | {"state": stored["optimizer"]}
@@ -145,59 +143,73 @@ def _identity(trainer: Trainer, data: str) -> dict[str, Any]:
         "options": asdict(model.method),
         "settings": asdict(trainer.settings),
         "conditions": list(model.conditions),
-        "contingencies": [_plain(each) for each in model.problem.contingencies],
+        "contingencies": [_stored_contingency(each) for each in model.problem.contingencies],
         "data": data,
     }
 
 
-def _difference(stored: dict[str, Any], trainer: Trainer, data: str) -> str | None:
-    """Of what the checkpoint's release lacked, a column is skipped and an option is at default."""
-    net = trainer.model.problem.net
-    for table in TABLES:
-        known = dict.fromkeys(FIRST_COLUMNS.get(table, ())) | stored["grid"].get(table, {})
-        for column, values in columns_of(net, table).items():
-            compared = column in known and column not in STARTING_COLUMNS
-            both = _array(known.get(column)), values
-            if compared and not _same(*(as_first_stored(net, table, column, x) for x in both)):
-                return f"another grid, {stored['grid']['name']}"
-    kept = kept_voltages(net)[net.gens.bus]
-    if (abs(kept - _array(stored["grid"]["gens"]["vg"])) > 1e-9).any():
+def _other_grid(stored: dict[str, Any], net: Network) -> str | None:
+    """How the checkpoint's grid differs from this one, if it does."""
+    with warnings.catch_warnings(action="ignore", category=CaseWarning):  # `net` has given them.
+        earlier = _grid_from(stored["grid"])
+    hashes = column_hashes(earlier)
+    known = stored.get("known_columns", hashes)
+    if changed_columns({n: hashes[n] for n in hashes if n in known}, net, _NOT_COMPARED):
+        return f"another grid, {earlier.name}"
+    if (abs(kept_voltages(net)[net.gens.bus] - earlier.vg) > 1e-9).any():
         return "another voltage at a generator that is not controllable"
-    options = *fields(trainer.model.method), *fields(trainer.settings)
-    defaults = {option.name: option.default for option in options}
-    for key, value in _identity(trainer, data).items():
-        before, now = (v if isinstance(v, dict) else {key: v} for v in (stored[key], value))
-        before = defaults | before
-        for name in now:
-            if name != "epochs" and before[name] != now[name]:
-                if key == "data" and trainer.model.conditions:
-                    return "other loads or conditions"
-                too_long = {"data": "other loads", "contingencies": "other contingencies"}
-                return too_long.get(key, f"{name}={before[name]}, not {now[name]}")
     return None
 
 
-def _same(old: Any, new: Any) -> bool:
-    if is_text(old) or is_text(new):
-        return True
-    if old is None or new is None:
-        return old is new
-    return old.shape == new.shape and np.allclose(old, new, rtol=1e-12, atol=0, equal_nan=True)
+def _other_run(stored: dict[str, Any], trainer: Trainer, data: str) -> str | None:
+    """The first thing beside the grid and the epochs in which the checkpoint's run differs."""
+    wanted, model = _identity(trainer, data), trainer.model
+    names = "method", "branch_limits", "default_network", "conditions"
+    now = {name: wanted[name] for name in names} | wanted["options"] | wanted["settings"]
+    # An option that the checkpoint's release lacked was at its default.
+    before = defaults_of(type(model.method)) | defaults_of(type(trainer.settings))
+    before |= {name: stored[name] for name in names} | stored["options"] | stored["settings"]
+    for name, value in now.items():
+        if name != "epochs" and before[name] != value:
+            return f"{name}={before[name]}, not {value}"
+    if stored["contingencies"] != wanted["contingencies"]:
+        return "other contingencies"
+    if stored["data"] != data:
+        return "other loads or conditions" if model.conditions else "other loads"
+    return None
 
 
-def _grid(net: Network) -> dict[str, Any]:
-    grid: dict[str, Any] = {"name": net.name, "base_mva": float(net.base_mva)}
-    grid["resolution"] = float(net.resolution)
-    grid["aliases"] = {
-        label if isinstance(label, str) else int(label): int(column)
-        for label, column in net.aliases.items()
+def _stored_grid(net: Network) -> dict[str, Any]:
+    """Tensors and lists of text are what torch reads without unpickling."""
+
+    def storable(values: Any) -> Any:
+        return values.tolist() if values.dtype.kind in "OU" else torch.tensor(values)
+
+    facts, tables = to_plain(net)
+    return facts | mapped(tables, storable)
+
+
+def _with_arrays(grid: dict[str, Any]) -> dict[str, Any]:
+    """A stored grid with its columns as NumPy arrays."""
+
+    def array(values: Any) -> Any:
+        if isinstance(values, list):
+            return np.array(values, object)
+        return None if values is None else values.numpy()
+
+    return grid | {
+        table: {name: array(values) for name, values in grid[table].items()}
+        for table in TABLES
+        if table in grid
     }
-    for table in TABLES:
-        grid[table] = {name: _storable(values) for name, values in columns_of(net, table).items()}
-    return grid
 
 
-def _plain(contingency: Contingency) -> dict[str, Any]:
+def _grid_from(grid: dict[str, Any]) -> Network:
+    facts = {name: value for name, value in grid.items() if name not in TABLES}
+    return from_plain(facts, {name: grid[name] for name in TABLES if name in grid})
+
+
+def _stored_contingency(contingency: Contingency) -> dict[str, Any]:
     rows = ("branches", "generators", "switched_shunts")
     return {
         "name": str(contingency.name),
@@ -207,7 +219,7 @@ def _plain(contingency: Contingency) -> dict[str, Any]:
     }
 
 
-def _contingency(plain: dict[str, Any]) -> Contingency:
+def _contingency_from(plain: dict[str, Any]) -> Contingency:
     return Contingency(
         plain["name"],
         tuple(plain["branches"]),
@@ -216,19 +228,6 @@ def _contingency(plain: dict[str, Any]) -> Contingency:
         tuple((bus, complex(g, b)) for bus, g, b in plain["shunts"]),
         tuple(plain["switched_shunts"]),
     )
-
-
-def _storable(column: Any) -> Any:
-    """Tensors, lists of text and None are what torch reads without unpickling."""
-    if column is None:
-        return None
-    return column.tolist() if is_text(column) else torch.tensor(column)
-
-
-def _array(column: Any) -> Any:
-    if column is None:
-        return None
-    return column.numpy() if torch.is_tensor(column) else np.array(column, str)
 
 
 def _read(path: FilePath) -> dict[str, Any]:
@@ -244,12 +243,14 @@ def _read(path: FilePath) -> dict[str, Any]:
         raise InputError(f"{path} is damaged, or is not a Sable checkpoint") from error
     if not isinstance(stored, dict) or stored.get("format") != FORMAT:
         raise InputError(f"{path} is not a Sable checkpoint")
-    if stored.get("version") not in (1, VERSION):
+    if stored.get("version") not in range(1, VERSION + 1):
         raise InputError(
             f"{path} has checkpoint version {stored.get('version')}, and this Sable reads "
             f"versions up to {VERSION}: upgrade sable-powerflow"
         )
-    return SINCE_VERSION_1 | stored if stored["version"] == 1 else stored
+    with _understanding(path):
+        stored["grid"] = _with_arrays(stored["grid"])
+        return stored if stored["version"] == VERSION else migrate.checkpoint(stored)
 
 
 @contextmanager

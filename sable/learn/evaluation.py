@@ -1,7 +1,7 @@
 """How good a model is on samples that it has not seen."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -182,6 +182,26 @@ def figures_of(totals: Totals) -> dict[str, Any]:
         "worst_branch_violation": float(totals["worst_branch_violation"]),
         "branch_violation_share": mean("breaking_branches", "samples"),
     }
+
+
+def quality_rows(facts: Mapping[str, Any]) -> list[tuple[str, str]]:
+    """A report's lines on violations, from `figures_of` and what the problem covers.
+
+    They never call a dispatch feasible and leave its branches out.
+    """
+    largest = "{max_violation:.1e} p.u. on average, {worst_violation:.1e} at worst"
+    feasible = "{feasible_share:.1%}"
+    if facts["contingencies"]:
+        feasible += " with every contingency"
+    if not facts["branch_limits"]:
+        feasible += ", not counting branch limits"
+    branches = "broken in {branch_violation_share:.1%}"
+    if facts["branch_violation_share"]:
+        branches += ", by up to {worst_branch_violation:.1e} p.u."
+    if facts["worst_loading"]:
+        branches += "; highest loading {worst_loading:.1%}"
+    rows = {"largest violation": largest, "feasible at 1e-4": feasible, "branch limits": branches}
+    return [(topic, text.format(**facts)) for topic, text in rows.items()]
 
 
 def _known_mean(values: Floats | Bools) -> float:

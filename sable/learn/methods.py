@@ -16,8 +16,8 @@ from sable.errors import InputError
 from sable.learn.correction import correct
 from sable.learn.points import Dispatch, Outcome
 from sable.learn.problem import Problem
+from sable.learning_options import CheckedOptions, above_zero, count_from_0, count_from_1
 from sable.options import Option, option
-from sable.training_settings import CheckedOptions, above_zero, count_from_0, count_from_1
 
 FEASIBILITY_TOLERANCE = 1e-4
 

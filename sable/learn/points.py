@@ -9,7 +9,8 @@ from sable import physics
 from sable.forking import cached_property
 from sable.grid.network import Network
 from sable.layer import Output
-from sable.layer.engines import OnEachDevice, making_constants, tensor_tables
+from sable.layer.engines import OnEachDevice, tensor_tables
+from sable.layer.internals import making_constants
 from sable.learn.samples import SampleSet
 from sable.solving.engine import Engine
 from sable.solving.inputs import PARAMETERS

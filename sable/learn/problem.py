@@ -23,7 +23,7 @@ from sable.learn.terms import Constraints, CostFunction, SetPoints
 from sable.optimum.formulation import check_regulation, decisions_in, posed_grid, remote_regulators
 from sable.optimum.ipopt import MAX_ITER, IpoptSolver, Optimum
 from sable.optimum.start import with_start
-from sable.scenarios.quantities import COST_SCALE
+from sable.scenarios.columns import COST_SCALE
 
 Point = Dispatch | Output | Outcome
 
@@ -295,6 +295,14 @@ def redefines_limits(problem: Problem) -> bool:
     """Whether a subclass has its own idea of what the controls do, or of what is feasible."""
     names = "complete", "constraints", "mismatch", "violation"
     return any(getattr(type(problem), name) is not getattr(Problem, name) for name in names)
+
+
+def placement(device: str = "cpu", linear_solver: str = "auto") -> dict[str, Any]:
+    """The keywords of `Problem` and `load_model` for these options of the solver."""
+    if device == "cpu" and linear_solver == "cudss":
+        raise InputError("--linear-solver cudss runs only on a GPU; pass --device cuda with it")
+    layer = partial(PowerFlow, device=device, linear_solver=linear_solver)
+    return {"layer": layer, "device": device}
 
 
 def tensor_device(name: str) -> torch.device:

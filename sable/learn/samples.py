@@ -15,8 +15,8 @@ from sable.layer.arguments import gather, kind_of
 from sable.layer.engines import OnEachDevice
 from sable.libraries import mapped
 from sable.scenarios.applying import applied, changes_of
+from sable.scenarios.columns import COST_SCALE
 from sable.scenarios.contingencies import Contingency, read_contingencies
-from sable.scenarios.quantities import COST_SCALE
 from sable.solving.inputs import (
     INPUTS,
     OUTAGES,

@@ -1,4 +1,9 @@
-"""Random samples for training and testing: the DC3 paper's loads, and outages."""
+"""Where samples come from: a user's scenarios, the DC3 paper's loads, and random outages."""
+
+import contextlib
+import os
+from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 from tqdm import tqdm
@@ -9,9 +14,12 @@ from sable.errors import InputError
 from sable.grid.connectivity import bridges
 from sable.grid.network import Network
 from sable.grid.tables import BusKind, GeneratorKind
+from sable.learn.model import TrainedModel, check_told
 from sable.learn.problem import Problem
 from sable.scenarios.contingencies import able_to_trip, whole_branch
 from sable.scenarios.outages import OutageCandidates
+from sable.solving.inputs import Inputs
+from sable.studies.sources import Chunk, Source, open_source
 
 # DC3's recipe for loads, which its authors took from Zamzam and Baker.
 SPREAD = 0.7
@@ -25,6 +33,43 @@ MOST_INFEASIBLE_IN_A_ROW = 100
 
 # This share of the samples has no outage.
 INTACT_SHARE = 0.1
+
+# The inputs that a model decides, with their columns in a scenario file.
+_DECIDED = {"pg": "pg_mw or gen_scale", "qg": "qg_mvar", "vg": "vg_pu"}
+
+
+@contextlib.contextmanager
+def open_samples(
+    net: Network, scenarios: Any, progress: bool | None, model: TrainedModel | None = None
+) -> Iterator[Source]:
+    """A user's scenarios, checked in full, and against the `model` that is to take them."""
+    path = getattr(scenarios, "path", scenarios)
+    name = os.fspath(path) if isinstance(path, str | os.PathLike) else "scenarios"
+    with contextlib.ExitStack() as resources:
+        try:
+            source = resources.enter_context(open_source(net, scenarios, progress, costs=True))
+        except InputError as error:
+            if model is not None:
+                error.add_note(f"the model is for {net.name}, which has {net.n_bus:,} buses")
+            raise
+        decided = [column for given, column in _DECIDED.items() if given in source.inputs]
+        if decided:
+            raise InputError(
+                f"{name} sets {', '.join(decided)}, which the model decides; delete those columns"
+            )
+        if model is not None:
+            try:
+                check_told(model, sorted(set(source.inputs) - {"pd", "qd"}))
+            except InputError as error:
+                raise InputError(f"{name}: {error}") from None
+        yield source
+
+
+def samples_in(net: Network, chunk: Chunk) -> Inputs:
+    """The chunk's loads and conditions. Loads that it does not set are the case's."""
+    shape = len(chunk.rows), net.n_bus
+    case = {name: np.broadcast_to(getattr(net, name), shape).copy() for name in ("pd", "qd")}
+    return case | chunk.inputs(net)
 
 
 def dc3_loads(

@@ -14,8 +14,8 @@ from sable.learn.network import seeded
 from sable.learn.points import Dispatch, Outcome
 from sable.learn.problem import Problem
 from sable.learn.samples import SampleSet
+from sable.learning_options import Settings
 from sable.solving.reporting import looks_like_mw
-from sable.training_settings import Settings
 
 # The learning rate rises during this share of the steps, and falls to this share of its peak.
 RISE = 0.03

@@ -23,7 +23,7 @@ from sable.learn.network import build_network, move_to, seeded
 from sable.learn.problem import Problem, redefines_limits
 from sable.learn.samples import SampleSet
 from sable.learn.trainer import Trainer
-from sable.training_settings import Settings
+from sable.learning_options import Settings
 
 
 @explaining_full_device()

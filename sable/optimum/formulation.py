@@ -7,7 +7,8 @@ import numpy as np
 
 from sable.arrays import Bools, Floats, Ints
 from sable.errors import CaseError, CaseWarning, some_of, warn
-from sable.grid.name_columns import GENERATOR_TABLES, pandapower_places
+from sable.grid.name_columns import GENERATOR_TABLES
+from sable.grid.names import source_places as pandapower_places
 from sable.grid.network import Network
 from sable.grid.tables import BusKind, GeneratorKind
 from sable.physics import Real

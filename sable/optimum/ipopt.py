@@ -25,8 +25,8 @@ from sable.errors import SableError, require
 from sable.grid.network import Network
 from sable.optimum.program import ENDS, Program
 from sable.scenarios.applying import applied, changes_of
+from sable.scenarios.columns import COST_SCALE
 from sable.scenarios.contingencies import Contingency
-from sable.scenarios.quantities import COST_SCALE
 from sable.solving.engine import Engine
 from sable.solving.inputs import Inputs, parameters_of
 from sable.solving.options import Options

@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 
 from sable.errors import InputError
-from sable.grid.network import Network
+from sable.grid.network import TABLES, Network
 from sable.status import Status
 from sable.store.identity import column_hash, rounded_bytes
 from sable.store.parts import (
@@ -307,3 +307,64 @@ def _trace(name: str, stored: Json, series: Part) -> Part:
         part[f"{name}.{table}.elements"] = np.array(elements, np.int64)
         part[f"{name}.{table}.values"] = values.reshape(rows, len(elements))
     return part
+
+
+# Checkpoints
+
+_ADMITTANCE_ROUNDING = 2e-15  # As a share of a branch's largest admittance.
+_NO_COUPLING = 1e30  # The reactance of a closed branch that is only its shunts.
+
+
+def checkpoint(stored: Json) -> Json:
+    """A checkpoint of version 1 or 2 in today's form. Its grid's columns are NumPy arrays.
+
+    `known_columns` lists those that its release stored, which alone say whether a grid is its own.
+    """
+    grid = dict(stored["grid"])
+    grid["aliases"] = list(grid["aliases"].items())
+    known = ["base_mva", "branches.emergency_ratings"]
+    for table in grid.keys() & TABLES.keys():
+        columns = {name: values for name, values in grid[table].items() if values is not None}
+        # Only PSS/E grids listed their single loads and shunts.
+        if table != "bus_parts" or len(columns["bus"]):
+            known += [f"{table}.{name}" for name in grid[table]]
+        grid[table] = columns
+    if stored["version"] == 1:
+        grid["branches"] |= _pi_parameters(grid["branches"])
+        # It predicts as its release did, without a repair.
+        stored = {"conditions": [], "contingencies": [], "repairs": False} | stored
+    return stored | {"grid": grid, "known_columns": known}
+
+
+@np.errstate(all="ignore")
+def _pi_parameters(branches: dict[str, Any]) -> dict[str, Any]:
+    """The parameters of branches that have only `admittance` and `shift`, as in release 0.1.
+
+    The tap is the one that makes both ends of the π section alike, if there is one.
+    """
+    admittance = branches["admittance"]
+    y_ff, y_ft, y_tf, y_tt = admittance.T
+    squared = y_tt / y_ff
+    alike = (squared.real > 0) & (abs(squared.imag) < _ADMITTANCE_ROUNDING * squared.real)
+    has_tap = alike & (abs(squared - 1) >= _ADMITTANCE_ROUNDING)
+    tap = np.where(has_tap, np.sqrt(squared.real), 1.0)
+    ratio = tap * np.exp(1j * branches["shift"])
+    forward, backward = -y_ft * ratio.conj(), -y_tf * ratio
+    at_from, at_to = y_ff * tap**2 - forward, y_tt - backward
+    impedance, reverse = (np.where(y == 0, 1j * _NO_COUPLING, 1 / y) for y in (forward, backward))
+    noise = _ADMITTANCE_ROUNDING * abs(admittance).max(axis=1)
+
+    def cleaned(values: Any, least: Any = noise) -> Any:
+        return np.where(abs(values) < least, 0, values)
+
+    uneven = cleaned((at_from - at_to) / 2)
+    is_known = branches["on"] | admittance.any(axis=1)  # An open branch kept no admittance.
+    return {
+        "r": np.where(is_known, impedance.real, 0),
+        "x": np.where(is_known, impedance.imag, 0),
+        "b": cleaned((at_from + at_to).imag),
+        "g": cleaned((at_from + at_to).real),
+        "tap": tap,
+        "end_shunt": np.stack([uneven, -uneven], axis=1),
+        "asymmetry": cleaned(reverse - impedance, _ADMITTANCE_ROUNDING * abs(impedance)),
+    }

@@ -12,9 +12,9 @@ import pytest
 
 import sable
 from sable import datasets, studies
-from sable.datasets.folder import DatasetFolder
+from sable.datasets.sampling import Sampler
 from sable.grid.devices import DEVICE_TABLES
-from sable.store.parts import write_part
+from sable.store.parts import write_table
 from sable.studies.cluster import local_client
 from tests.datasets.helpers import CASES, EVERYTHING, assert_same
 
@@ -85,15 +85,15 @@ def test_samples_are_chosen_as_rows_of_an_array(net, monkeypatch):
 
 
 def test_an_interrupted_run_resumes_without_repeating_a_part(net, monkeypatch):
-    write = DatasetFolder.write_batch
+    draw = Sampler.draw
 
-    def stop_at_the_second(folder, grid, batch):
-        if batch.sample[0]:
+    def stop_at_the_second(sampler, rows):
+        if rows.start:
             raise KeyboardInterrupt
-        return write(folder, grid, batch)
+        return draw(sampler, rows)
 
     with monkeypatch.context() as patch:
-        patch.setattr(DatasetFolder, "write_batch", stop_at_the_second)
+        patch.setattr(Sampler, "draw", stop_at_the_second)
         with pytest.raises(KeyboardInterrupt, match="continue with --resume"):
             datasets.write(net, "data", threads=1, **SMALL)
     with pytest.raises(sable.InputError, match="has 1 of its 3 parts"):
@@ -131,7 +131,7 @@ def test_what_stops_a_write_comes_through_arrow_unchanged(error):
             return super().write(data)
 
     with pytest.raises(type(error)) as caught:
-        write_part(Filling(), {"a": np.ones(300_000), "b": np.ones(300_000)}, [], None)
+        write_table(Filling(), {"a": np.ones(300_000), "b": np.ones(300_000)}, [], None)
     assert caught.value is error
 
 
@@ -206,11 +206,39 @@ def test_version_1_opens_and_its_recipe_gives_the_same_samples(name):
     np.testing.assert_allclose(finished.outputs["vm"], stored.outputs["vm"], atol=1e-5)
 
 
-def test_a_cluster_writes_the_same_bits(net, monkeypatch):
+def test_a_cluster_writes_the_same_bits_in_python_and_the_command(net, cli, monkeypatch):
     here = datasets.write(net, "here", **SMALL)
-    monkeypatch.delattr(DatasetFolder, "write_batch")  # only another process can write now
+    monkeypatch.delattr(Sampler, "draw")  # Only another process can draw samples now.
     with local_client(1) as client:
         assert_same(datasets.write(net, "there", client=client, **SMALL)[:], here[:])
+        flags = (
+            "--samples 10 --chunk-size 4 --outages 3 --impedance-spread 0.2 --voltage-spread 0.01"
+        )
+        cli(f"dataset demo --out command {flags} --scheduler {client.scheduler.address}")
+    assert_same(datasets.read("command")[:], here[:])
+    before = files("command")
+    assert cli(f"dataset demo --out command {flags} --resume")[0] == 0  # Nothing is drawn again.
+    assert files("command") == before
+
+
+def test_an_unfinished_data_set_of_release_e4a1dae_opens_and_resumes(capsys):
+    shutil.copytree(STORED / "unfinished", "data")
+    expected, net = dict(np.load(STORED / "unfinished.npz")), sable.load(CASES / "controls.raw")
+    with pytest.warns(sable.SableWarning, match="has 1 of its 2 parts"):
+        begun = datasets.read("data", partial=True)
+    assert begun.options == {"controls": True}
+    again = sable.Solver(begun.net, **begun.options).solve(**begun[:].inputs)
+    np.testing.assert_allclose(again.vm, expected["vm"][:2], atol=1e-7)
+
+    before = files("data")
+    options = {"resume": True, "progress": True, **begun.recipe, **begun.options}
+    batch = datasets.write(net, "data", 4, **options)[:]
+    assert "sampling" in capsys.readouterr().err
+    assert before.items() < files("data").items()
+    np.testing.assert_allclose(batch.outputs["vm"], expected.pop("vm"), atol=1e-7)
+    assert batch.inputs.keys() == expected.keys()
+    for name, values in expected.items():
+        np.testing.assert_allclose(batch.inputs[name], values, atol=1e-12)
 
 
 def test_the_command_takes_the_recipe_and_the_solvers_options(net, cli):

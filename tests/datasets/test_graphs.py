@@ -8,7 +8,6 @@ from torch_geometric.utils import scatter
 
 import sable
 from sable import datasets
-from sable.datasets.folder import DatasetFolder
 from sable.layer import PowerFlow
 from tests.datasets.helpers import CASES, EVERYTHING
 
@@ -81,8 +80,8 @@ def test_an_epoch_has_each_solved_sample_once_and_reads_each_part_once(data, mon
 
     monkeypatch.setattr("sable.datasets.reading._KEPT_BYTES", 1)
     loader = datasets.read(data._folder.path).loader(5, shuffle=True)
-    read, reads = DatasetFolder.read_batch, []
-    monkeypatch.setattr(DatasetFolder, "read_batch", lambda *a: reads.append(a[1]) or read(*a))
+    read, reads = datasets.Dataset._read, []
+    monkeypatch.setattr(datasets.Dataset, "_read", lambda *a: reads.append(a[1]) or read(*a))
     first = order_of(loader)
     assert len(reads) == len(set(reads)) >= 5
     assert sorted(first) == solved != first != order_of(loader)

@@ -7,8 +7,7 @@ import pytest
 
 import sable
 from sable import datasets
-from sable.datasets.nose import is_operating_state
-from sable.solver import engine_of
+from sable.datasets.labels import is_operating_state
 from tests import controlled, oracle
 from tests.datasets.helpers import CASES, EVERYTHING, assert_same, case_of
 from tests.grids import random_case
@@ -142,7 +141,7 @@ def test_a_low_voltage_near_the_nose_counts_only_on_the_operating_branch():
     nose = solver.margin(**batch.inputs).result.vm
     assert (batch.outputs["vm"].min(axis=1) > nose.min(axis=1)).all()
     below = 2 * nose - batch.outputs["vm"]
-    assert not is_operating_state(engine_of(solver), batch.inputs, below).any()
+    assert not is_operating_state(solver, batch.inputs, below).any()
 
 
 @pytest.mark.parametrize("q_limits", [True, "reversible"])

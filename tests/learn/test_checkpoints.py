@@ -208,7 +208,7 @@ def test_other_files_are_refused(path):
         (whole.replace(weight, weight[::-1]), "damaged"),
         (Touch(trace), "not a Sable checkpoint"),
         ({"weights": torch.ones(3)}, "not a Sable checkpoint"),
-        (stored | {"version": 3}, "version 3, and this Sable reads versions up to 2"),
+        (stored | {"version": 4}, "version 4, and this Sable reads versions up to 3"),
         (stored | {"weights": {}}, "incomplete"),
         (stored | {"grid": None}, "incomplete"),
     ]:

@@ -87,7 +87,7 @@ def test_the_device_and_linear_solver_reach_the_layer(monkeypatch, capsys):
     def stop(net, **options):
         raise sable.DeviceError(str(options))
 
-    monkeypatch.setattr("sable.layer.PowerFlow", stop)
+    monkeypatch.setattr("sable.learn.problem.PowerFlow", stop)
     line = "train demo --method dc3 --start case --linear-solver cudss"
     assert (main(line.split()), main([*line.split(), "--device", "cuda"])) == (2, 2)
     first, second = capsys.readouterr().err.splitlines()[-2:]

@@ -113,7 +113,7 @@ def test_without_a_power_flow_nothing_is_said_of_limits(cli):
     code, out, _ = cli(f"predict {PINNED} --scenarios loads.csv --out out")
     assert (code, out.splitlines()[1:]) == (1, ["  scenarios  3, of which 3 have no power flow"])
     code, _, err = cli(f"predict {PINNED} --scenarios loads.csv --out out")
-    assert (code, "--overwrite" in err, "--resume" in err) == (2, True, False)
+    assert (code, "--overwrite" in err, "--resume" in err) == (2, True, True)
     code, _, err = cli(f"{TRAIN} --scenarios loads.csv")
     assert (code, err.endswith("times the case's\n")) == (2, True)
     code, out, _ = cli(f"{TRAIN} --samples 4 --test-samples 1 --ipopt-max-iter 1")

@@ -1,15 +1,16 @@
-"""The settings of a training run.
+"""The options of training and prediction.
 
-They are apart from `sable.learn`, which loads torch, so that `sable train --help` is quick.
+They are apart from `sable.learn`, which loads torch, so that a command's `--help` is quick.
 """
 
 import functools
+from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Annotated, Any
+from typing import Annotated, Any, NamedTuple
 
 from sable.arguments import real_number, whole_number
 from sable.errors import InputError
-from sable.options import option, options_of
+from sable.options import SWITCH, option, options_of
 
 count_from_0 = functools.partial(whole_number, least=0, most=2**62)
 count_from_1 = functools.partial(whole_number, least=1, most=2**62)
@@ -57,3 +58,20 @@ class Settings(CheckedOptions):
     seed: Annotated[
         int, option("of all that is drawn at random", check=count_from_0, parse=int, metavar="N")
     ] = 0
+
+
+class PredictOptions(NamedTuple):
+    """The options of `learn.predict`, beside those of every run."""
+
+    repair: Annotated[
+        bool | None,
+        option(
+            "move a prediction that breaks limits to the nearest set points that keep them; "
+            "by default as the model says",
+            choices=SWITCH,
+        ),
+    ] = None
+    fields: Annotated[
+        Iterable[str] | str | None,
+        option("what out holds, as for solve; by default its fields and vg_pu", metavar="NAMES"),
+    ] = None

@@ -1,0 +1,242 @@
+"""What a data set varies, and each sample's inputs.
+
+Sample k depends only on the grid, the recipe and k.
+"""
+
+import warnings
+from collections.abc import Callable
+from enum import IntEnum
+from functools import partial
+from typing import Annotated, Any, NamedTuple
+
+import numpy as np
+
+from sable.arguments import real_number, whole_number
+from sable.arrays import Bools, Floats, Ints
+from sable.errors import InputError, SableWarning
+from sable.grid.connectivity import bridges, islands
+from sable.grid.network import Network
+from sable.grid.tables import BranchKind, BusKind, GeneratorKind
+from sable.options import SWITCH, Option, option
+from sable.scenarios.contingencies import able_to_trip
+from sable.scenarios.following import can_follow, follow_load
+from sable.scenarios.outages import OutageCandidates, in_service
+from sable.scenarios.sampling import varied
+from sable.solver import Solver
+from sable.solving.inputs import Inputs
+
+DISPATCH_SPREAD = 0.1
+
+# Where the case has no solution, its dispatch is usually far from its load, as in much of PGLib.
+# Generation is then this multiple of the load, which allows for the losses.
+GENERATION_PER_LOAD = 1.02
+
+
+class Stream(IntEnum):
+    """The numbers decide what a seed gives, so they never change. 0 and 1 are `sample_loads`'s."""
+
+    PD = 0
+    QD = 1
+    LOAD_LEVEL = 2
+    PG = 3
+    VG = 4
+    R = 5
+    X = 6
+    COST = 7
+    MARGIN = 8
+    OUTAGE_COUNT = 9
+    FIRST_OUTAGE = 2**16
+    """Each attempt at each outage takes one more."""
+
+
+def _share(name: str, value: Any) -> float:
+    share = real_number(name, value, least=0)
+    if share >= 1:
+        raise InputError(f"{name} must be below 1, as in 0.1 for 10 %, not {value!r}")
+    return share
+
+
+def _pair(name: str, pair: Any, number: Callable[..., Any], least: float) -> tuple[Any, Any]:
+    try:
+        low, high = pair
+    except (TypeError, ValueError):
+        raise InputError(f"{name} must be a pair (lowest, highest), not {pair!r}") from None
+    low, high = number(name, low, least=least), number(name, high, least=least)
+    if low > high:
+        raise InputError(f"{name} must give its lowest value first, not {low} and then {high}")
+    return low, high
+
+
+def _outage_counts(name: str, value: Any) -> tuple[int, int]:
+    is_pair = isinstance(value, list | tuple | np.ndarray)
+    return _pair(name, value if is_pair else (0, value), whole_number, least=0)
+
+
+def _spread(meaning: str) -> Option:
+    return option(meaning, check=_share, parse=float, metavar="X")
+
+
+def _range(meaning: str, least: float) -> Option:
+    check = partial(_pair, number=real_number, least=least)
+    return option(meaning, check=check, parse=float, metavar=("LOW", "HIGH"))
+
+
+class Recipe(NamedTuple):
+    """What varies between samples. A spread s multiplies each value by its own 1 + U[-s, s]."""
+
+    seed: Annotated[
+        int,
+        option(
+            "of all that is drawn",
+            check=partial(whole_number, least=0, most=2**64 - 1),
+            parse=int,
+            metavar="N",
+        ),
+    ] = 0
+    load_range: Annotated[
+        tuple[float, float], _range("of the factor that all of a sample's loads share", least=0)
+    ] = (0.9, 1.1)
+    spread: Annotated[float, _spread("of each bus's P and Q, on top of that factor")] = 0.1
+    dispatch_spread: Annotated[
+        float | None,
+        _spread(f"of each generator's P, before scaling to the load; by default {DISPATCH_SPREAD}"),
+    ] = None
+    voltage_spread: Annotated[float, _spread("of the voltage set points")] = 0.0
+    outages: Annotated[
+        tuple[int, int],
+        option(
+            "up to this many elements are out in a sample, or a pair (fewest, most)",
+            check=_outage_counts,
+            parse=int,
+            metavar="K",
+        ),
+    ] = (0, 0)
+    outage_of: Annotated[
+        str, option("what may go out", choices=("both", "branches", "generators"))
+    ] = "both"
+    impedance_spread: Annotated[float, _spread("of each branch's r and x")] = 0.0
+    near_nose: Annotated[
+        tuple[float, float] | None,
+        _range("scale each sample to a random loading margin in this range", least=1e-4),
+    ] = None
+    optimum: Annotated[
+        bool, option("store each sample's optimal power flow, not its power flow", choices=SWITCH)
+    ] = False
+    cost_spread: Annotated[float, _spread("of each generator's cost, in an optimum")] = 0.0
+
+    def completed(self) -> "Recipe":
+        """With its `dispatch_spread`. An option that would have no effect is refused."""
+        for name in ("dispatch_spread", "voltage_spread", "near_nose"):
+            if self.optimum and getattr(self, name):
+                raise InputError(f"{name} is for power flows; an optimum finds its own set points")
+        if self.cost_spread and not self.optimum:
+            raise InputError("cost_spread needs optimum, since a power flow has no costs")
+        if self.outage_of != "both" and not self.outages[1]:
+            raise InputError("outage_of needs outages, to say how many")
+        if self.dispatch_spread is not None:
+            return self
+        return self._replace(dispatch_spread=0.0 if self.optimum else DISPATCH_SPREAD)
+
+    def varied(self, base: Floats, spread: float, rows: range, stream: int) -> Floats:
+        return varied(base, spread, self.seed, rows, int(stream))
+
+    def uniform(self, low: float, high: float, rows: range, stream: int) -> Floats:
+        """(len(rows),), from `low` up to `high`."""
+        return low + (high - low) * self.varied(np.full(1, 0.5), 1, rows, stream)[:, 0]
+
+
+class Sampler:
+    """Draws any samples of one grid and recipe."""
+
+    def __init__(self, net: Network, recipe: Recipe) -> None:
+        self.net, self.recipe = net, recipe
+        self._candidates = _outage_candidates(net, recipe) if recipe.outages[1] else None
+        keeps_proportion = recipe.optimum or _case_solves(net)
+        self._generation_per_load = None if keeps_proportion else GENERATION_PER_LOAD
+
+    def draw(self, rows: range) -> Inputs:
+        """The keywords of `Solver.solve`, or for an optimum those of `Problem.optimum`."""
+        net, recipe = self.net, self.recipe
+        level = recipe.uniform(*recipe.load_range, rows, Stream.LOAD_LEVEL)[:, None]
+        inputs: Inputs = {}
+        for name, stream in (("pd", Stream.PD), ("qd", Stream.QD)):
+            inputs[name] = recipe.varied(getattr(net, name), recipe.spread, rows, stream)
+            inputs[name] *= level
+        if self._candidates:
+            inputs |= self._outages(self._candidates, rows)
+        if recipe.impedance_spread:
+            inputs["r"] = recipe.varied(net.r, recipe.impedance_spread, rows, Stream.R)
+            inputs["x"] = recipe.varied(net.x, recipe.impedance_spread, rows, Stream.X)
+        if recipe.optimum:
+            ones = np.ones(net.n_gen)
+            inputs["cost_scale"] = recipe.varied(ones, recipe.cost_spread, rows, Stream.COST)
+        else:
+            running = in_service(net.gens.on, inputs.get("gen_outage"), len(rows))
+            inputs["pg"] = self._active_power(rows, inputs["pd"], running)
+            inputs["vg"] = self._voltages(rows)
+        return inputs
+
+    def _outages(self, candidates: OutageCandidates, rows: range) -> dict[str, Ints]:
+        recipe = self.recipe
+        fewest, most = recipe.outages
+        sizes = fewest + recipe.uniform(0, most - fewest + 1, rows, Stream.OUTAGE_COUNT).astype(int)
+
+        def pick(place: int, attempt: int) -> Ints:
+            stream = Stream.FIRST_OUTAGE * (1 + attempt) + place
+            return recipe.uniform(0, candidates.count, rows, stream).astype(int)
+
+        return candidates.as_inputs(candidates.draw_one_by_one(sizes, most, pick))
+
+    def _active_power(self, rows: range, pd: Floats, running: Bools) -> Floats:
+        """(batch, n_gen): random schedules, scaled so that each island meets its load."""
+        net, recipe = self.net, self.recipe
+        follows = can_follow(net)
+        drawn = recipe.varied(net.pg, recipe.dispatch_spread or 0.0, rows, Stream.PG)
+        pg = np.where(follows, drawn, net.pg) * running
+        # A case may itself be beyond a limit.
+        lowest = np.clip(net.gens.pg_min, 0, np.abs(net.pg))
+        highest = np.maximum(net.gens.pg_max, net.pg)
+        limits = np.where(running, lowest, 0), np.where(running, highest, 0)
+        return follow_load(net, pd, pg, follows, limits, self._generation_per_load)
+
+    def _voltages(self, rows: range) -> Floats:
+        """(batch, n_gen). Generators that hold one bus move together, within that bus's limits."""
+        net, spread = self.net, self.recipe.voltage_spread
+        if not spread:
+            return np.tile(net.vg, (len(rows), 1))
+        buses, held = net.buses, net.gens.held_bus
+        factors = self.recipe.varied(np.ones(net.n_bus), spread, rows, Stream.VG)
+        limits = np.fmin(buses.vm_min[held], net.vg), np.fmax(buses.vm_max[held], net.vg)
+        return np.asarray(np.clip(net.vg * factors.take(held, 1), *limits))
+
+
+def _case_solves(net: Network) -> bool:
+    """With the default options, so that the user's do not change the samples."""
+    with warnings.catch_warnings(action="ignore", category=SableWarning):
+        return bool(Solver(net, threads=1).solve().converged[0])
+
+
+def _outage_candidates(net: Network, recipe: Recipe) -> OutageCandidates:
+    """Single lines, windings and generators. Every island must stay whole."""
+    gens = net.gens
+    lines = able_to_trip(net)[0] & (net.branches.kind != BranchKind.SWITCH) & ~bridges(net)
+    lines &= recipe.outage_of != "generators"
+    units = ~np.isin(gens.kind, (GeneratorKind.DC_TERMINAL, GeneratorKind.EQUIVALENT))
+    units &= gens.on & (net.buses.kind[gens.bus] != BusKind.SLACK)
+    units &= recipe.outage_of != "branches"
+    _, first_buses = np.unique(islands(net.n_bus, net.branches), return_index=True)
+    candidates = OutageCandidates(
+        net,
+        [[row] for row in np.flatnonzero(lines).tolist()],
+        np.flatnonzero(units),
+        anchors=np.isin(np.arange(net.n_bus), first_buses),
+        watched=np.ones(net.n_bus, bool),
+    )
+    most = candidates.most_at_once()
+    if recipe.outages[1] > most:
+        what = "branches and generators" if recipe.outage_of == "both" else recipe.outage_of
+        raise InputError(
+            f"outages asks for {recipe.outages[1]}, but {net.name} can lose only {most} {what} "
+            "without a bus being cut off or a generator at a slack bus going"
+        )
+    return candidates

@@ -19,7 +19,7 @@ import numpy as np
 import sable
 from benchmarks.timing import emit, machine
 from sable import datasets
-from sable.backends.cpu.threads import usable_cores
+from sable.backends import usable_cores
 
 RECIPE = {"outages": 2, "impedance_spread": 0.1}
 BARE_BATCHES = (256, 1024)

@@ -29,7 +29,8 @@ class CheckedOptions:
 
     def __post_init__(self) -> None:
         # A check also gives a plain number. torch could not read a NumPy scalar from a checkpoint.
-        for name, known in options_of(type(self)).items():
+        record: Any = type(self)
+        for name, known in options_of(record).items():
             object.__setattr__(self, name, known.checked(name, getattr(self, name)))
 
 

@@ -199,7 +199,8 @@ def _method(name: str, settings: list[str]) -> Any:
     """The method of this name, with the options that NAME=VALUE texts give it."""
     from sable.learn.methods import METHODS
 
-    known, values = options_of(METHODS[name]), {}
+    kind: Any = METHODS[name]
+    known, values = options_of(kind), {}
     for setting in settings:
         key, _, text = setting.partition("=")
         if key not in known:
@@ -208,7 +209,7 @@ def _method(name: str, settings: list[str]) -> Any:
             values[key] = known[key].parse(text)
         except ValueError:
             values[key] = text  # The method then says what it expects.
-    return METHODS[name](**values)
+    return kind(**values)
 
 
 def _is_small(problem: Any) -> bool:

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 
 from sable.arrays import Bools, Floats
+from sable.branches import FlowPoint
 from sable.datasets.layout import CONTROLLED, DUALS, FLOWS, SOLVED, VARIABLES, Batch
 from sable.datasets.sampling import Recipe, Stream
-from sable.grid.flows import FlowPoint
 from sable.grid.network import Network
 from sable.margin import find_margin
 from sable.result import point_of

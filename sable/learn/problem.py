@@ -11,6 +11,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from sable.backends import gpu_index
+from sable.backends.seam import LinearSolver
 from sable.errors import DeviceError, InputError, explaining_full_device
 from sable.forking import cached_property
 from sable.grid.criteria import watched_buses
@@ -297,7 +299,7 @@ def redefines_limits(problem: Problem) -> bool:
     return any(getattr(type(problem), name) is not getattr(Problem, name) for name in names)
 
 
-def placement(device: str = "cpu", linear_solver: str = "auto") -> dict[str, Any]:
+def placement(device: str = "cpu", linear_solver: LinearSolver = "auto") -> dict[str, Any]:
     """The keywords of `Problem` and `load_model` for these options of the solver."""
     if device == "cpu" and linear_solver == "cudss":
         raise InputError("--linear-solver cudss runs only on a GPU; pass --device cuda with it")
@@ -311,14 +313,12 @@ def tensor_device(name: str) -> torch.device:
         return HOST
     if not name.startswith("cuda"):
         raise InputError(f"device must be 'cpu', 'cuda' or 'cuda:N', not {name!r}")
-    from sable.backends.cuda.device import Gpu, open_device
-
-    device = open_device(name)
-    if not isinstance(device, Gpu):
+    index = gpu_index(name)
+    if index is None:
         return HOST
     if not torch.cuda.is_available():
         raise DeviceError(
             f"torch {torch.__version__} cannot use {name}, although CuPy can. Install a build of "
             "torch for the CUDA version that nvidia-smi shows, or use device='cpu'."
         )
-    return torch.device("cuda", device.index)
+    return torch.device("cuda", index)

@@ -20,7 +20,7 @@ from tqdm import tqdm
 from sable import physics
 from sable.arguments import one_of, whole_number
 from sable.arrays import Bools, Floats, Ints
-from sable.backends.cpu.threads import default_threads
+from sable.backends import default_threads
 from sable.errors import SableError, require
 from sable.grid.network import Network
 from sable.optimum.program import ENDS, Program

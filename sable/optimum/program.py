@@ -10,8 +10,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from sable.arrays import Floats, Ints
+from sable.branches import branch_admittances
 from sable.errors import require
-from sable.grid.circuit import branch_admittances
 from sable.grid.network import Network
 from sable.grid.tables import BusKind
 from sable.optimum.formulation import kept_voltages, polynomial, read_costs

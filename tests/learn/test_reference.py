@@ -1,3 +1,5 @@
+import os
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -148,6 +150,12 @@ def test_other_processes_give_the_same_answers(problem, demo, monkeypatch):
     there = problem.optimum(pd, demo.qd, workers=2)
     assert_allclose(there.cost, here.cost, rtol=1e-9)
     assert there.infeasible.tolist() == here.infeasible.tolist()
+
+
+def test_a_process_that_dies_is_an_error_with_advice(problem, loads, monkeypatch):
+    monkeypatch.setattr("sable.optimum.ipopt._answer_by_file", lambda *_: os._exit(1))
+    with pytest.raises(sable.SableError, match=r"an Ipopt process ended.*fewer workers"):
+        problem.optimum(*loads, workers=2)
 
 
 @pytest.mark.parametrize(

@@ -15,12 +15,13 @@ from sable.solving.continuation.bounds import Bounds, bounds_of
 from sable.solving.continuation.ending import describe_end, weak_buses
 from sable.solving.continuation.line import line_of
 from sable.solving.continuation.tracing import Traced, trace
-from sable.solving.engine import Engine
-from sable.solving.inputs import DIFFERENTIABLE, INPUTS, Input, Inputs, batch_size, checked_inputs
+from sable.solving.inputs import DIFFERENTIABLE, INPUTS, Inputs, batch_size, checked_inputs
+from sable.solving.model import Model
+from sable.solving.power_flow import prepare
 from sable.status import Status
 
 # A direction is no set point, and need not be a possible value.
-_DIRECTIONS = {name: Input(INPUTS[name].item, parts=INPUTS[name].parts) for name in DIFFERENTIABLE}
+_DIRECTIONS = {name: INPUTS[name].direction() for name in DIFFERENTIABLE}
 
 
 class Margin:
@@ -40,7 +41,7 @@ class Margin:
         self._traced = traced
         point = traced.point.take(np.arange(len(traced.value)))  # a result writes NaN into it
         if on_device(like):
-            point = _moved(point, like)
+            point = point.moved_to(like)
         self.value, self.result = beside(like, traced.value), result_of(point)
         self.limit, self.element = traced.limit, traced.element
 
@@ -73,23 +74,13 @@ class Margin:
         return whole_number("scenario", scenario, least=-len(self), most=len(self) - 1) % len(self)
 
 
-def _moved(point: Any, like: Array) -> Any:
-    setup, solution = point.setup, point.solution
-    names = "inputs", "roles", "limit_q"
-    there = mapped({name: getattr(setup, name) for name in names}, lambda a: beside(like, a))
-    voltages = (beside(like, part) for part in solution[:4])
-    return point._replace(
-        setup=setup._replace(**there), solution=type(solution)(*voltages, *solution[4:])
-    )
-
-
 def traced_of(margin: Margin) -> Traced:
     """What a margin shows, for the parts of Sable that build on it."""
     return margin._traced
 
 
 def find_margin(
-    engine: Engine,
+    model: Model,
     given: Mapping[str, Any],
     along: Any = None,
     vm_limits: Any = None,
@@ -99,8 +90,8 @@ def find_margin(
     until: Floats | None = None,
 ) -> Margin:
     """`Solver.margin` without its warning. `until` (batch,) stops each scenario at that λ."""
-    net, adopt = engine.net, engine.backend.adopt
-    inputs, directions = checked_inputs(net, given, adopt), checked_along(engine, along)
+    net, adopt = model.net, model.backend.adopt
+    inputs, directions = checked_inputs(net, given, adopt), checked_along(model, along)
     named = inputs | {f"along[{name!r}]": change for name, change in (directions or {}).items()}
     size = batch_size(named if until is None else named | {"until": until})
     like = next(filter(on_device, named.values()), None)
@@ -108,18 +99,18 @@ def find_margin(
     for name, flag in (("ignore_existing", ignore_existing), ("solve_islanded", solve_islanded)):
         one_of(name, flag, (False, True))
 
-    setup = engine.prepare(inputs, size, solve_islanded)
-    line = line_of(engine, setup, directions)
+    setup = prepare(model, inputs, size, solve_islanded)
+    line = line_of(model, setup, directions)
     unusable = ~np.isfinite(line.pace(size))
     setup = setup._replace(refusal=np.where(unusable, Status.INVALID_INPUT, setup.refusal))
-    bounds = _bounds(engine, vm_limits, max_loading, until)
-    with engine.backend.placement():
-        margin = Margin(trace(engine, setup, line, bounds, ignore_existing), like)
-        engine.backend.wait()  # as in `Solver.solve`
+    bounds = _bounds(model, vm_limits, max_loading, until)
+    with model.backend.placement():
+        margin = Margin(trace(model, setup, line, bounds, ignore_existing), like)
+        model.backend.wait()  # as in `Solver.solve`
         return margin
 
 
-def checked_along(engine: Engine, along: Any) -> Inputs | None:
+def checked_along(model: Model, along: Any) -> Inputs | None:
     if along is None:
         return None
     if not isinstance(along, Mapping):
@@ -128,13 +119,13 @@ def checked_along(engine: Engine, along: Any) -> Inputs | None:
             f"not a {type(along).__name__}"
         )
     try:
-        return checked_inputs(engine.net, along, engine.backend.adopt, _DIRECTIONS)
+        return checked_inputs(model.net, along, model.backend.adopt, _DIRECTIONS)
     except InputError as error:
         raise InputError(f"along: {error}") from None
 
 
-def _bounds(engine: Engine, vm_limits: Any, max_loading: Any, until: Floats | None) -> Bounds:
-    net, own = engine.net, isinstance(vm_limits, str) and vm_limits == "case"
+def _bounds(model: Model, vm_limits: Any, max_loading: Any, until: Floats | None) -> Bounds:
+    net, own = model.net, isinstance(vm_limits, str) and vm_limits == "case"
     criteria = criteria_of(
         net, None if own else vm_limits, 1 if max_loading is None else max_loading
     )

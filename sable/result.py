@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Mapping
 from functools import wraps
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
@@ -10,42 +10,33 @@ from sable.arguments import one_of, whole_number
 from sable.arrays import Array, Ints, beside, device_of, namespace, own_rows, take_rows, to_host
 from sable.errors import ConvergenceError, InputError
 from sable.forking import cached_property
+from sable.grid.flows import FLOWS
 from sable.grid.network import Network
 from sable.grid.origin import Origin, origin_of
-from sable.solving import fields
-from sable.solving.controls import settings
+from sable.solving.controls.devices import hunting_devices
+from sable.solving.derivatives import linearise
 from sable.solving.diagnosis import diagnose
-from sable.solving.fields import LOST, OUTPUTS, View
+from sable.solving.fields import FIELDS, LOST, RECORDS, VOLTAGES, fields_of
 from sable.solving.inputs import DIFFERENTIABLE, INPUTS, Input, batch_size, checked_inputs
-from sable.solving.point import OperatingPoint
+from sable.solving.model import OperatingPoint
 from sable.solving.reporting import describe_batch, hints
+from sable.solving.view import Field, View
 
-Field = TypeVar("Field")
+Answer = TypeVar("Answer")
 
-_OUTPUTS = {name: Input(item) for name, item in OUTPUTS.items()}
+# A change of an input is no set point, and need not be a possible value.
+_CHANGES = {name: INPUTS[name].direction() for name in DIFFERENTIABLE}
 
 
-def _on_its_device(compute: Callable[..., Field]) -> Callable[..., Field]:
+def _on_its_device(compute: Callable[..., Answer]) -> Callable[..., Answer]:
     """By then another device may be current. Failed rows hold anything, and must not warn."""
 
     @wraps(compute)
-    def in_place(result: "Result", *arguments: Any, **keywords: Any) -> Field:
+    def in_place(result: "Result", *arguments: Any, **keywords: Any) -> Answer:
         with device_of(result.vm), np.errstate(all="ignore"):
             return compute(result, *arguments, **keywords)
 
     return in_place
-
-
-def _record(name: str) -> Any:
-    return cached_property(lambda result: beside(result.vm, getattr(result._point.solution, name)))
-
-
-def _setting(name: str) -> Any:
-    return cached_property(_on_its_device(lambda result: settings.setting(result._point, name)))
-
-
-def _flow(position: int) -> Any:
-    return property(lambda result: result._flows[position])
 
 
 class Result:
@@ -56,41 +47,75 @@ class Result:
     the inputs did, on the host or on the device.
     """
 
+    # `solving.fields.FIELDS` says how each array is made. Most are computed when first read.
     net: Network
     va: Array
     """(batch, n_bus), like vm."""
     vm: Array
-    pf: Array = _flow(0)
+    pg: Array
+    """(batch, n_gen), like qg."""
+    qg: Array
+    pf: Array
     """(batch, n_branch): active power into the from end; qf is reactive, pt and qt the to end's."""
-    qf: Array = _flow(1)
-    pt: Array = _flow(2)
-    qt: Array = _flow(3)
-    loading: Array = _flow(4)
+    qf: Array
+    pt: Array
+    qt: Array
+    loading: Array
     """(batch, n_branch): the fuller end over its rating, so 1 is full; 0 with no rating."""
-    tap: Array = _setting("tap")
-    """(batch, n_branch) as the controls left it, like shift; gs and bs are (batch, n_bus)."""
-    shift: Array = _setting("shift")
-    gs: Array = _setting("gs")
-    bs: Array = _setting("bs")
-    status: Array = _record("status")
-    """(batch,) `Status` values."""
-    iterations: Array = _record("iterations")
-    """(batch,): steps of the last attempt, summed over the rounds of reactive limits."""
-    mismatch: Array = _record("mismatch")
-    """(batch,): the largest power mismatch at the last step."""
-    fallback: Array = _record("fallback")
-    """(batch,): 0 where the first attempt served, otherwise which later one did."""
     lost_load: Array
     """(batch,): active load at the buses that an outage cut off."""
     lost_generation: Array
     """(batch,): scheduled active power of the generators at those buses."""
+    status: Array
+    """(batch,) `Status` values."""
+    converged: Array
+    """(batch,)"""
+    iterations: Array
+    """(batch,): steps of the last attempt, summed over the rounds of reactive limits."""
+    mismatch: Array
+    """(batch,): the largest power mismatch at the last step."""
+    fallback: Array
+    """(batch,): 0 where the first attempt served, otherwise which later one did."""
+    doubtful: Array
+    """(batch,): converged, but probably to another solution than the operating point."""
+    energised: Array
+    """(batch, n_bus): connected to a slack. From the graph, so it holds for ISLANDED too."""
+    gen_on: Array
+    """(batch, n_gen): in service in this scenario, at a bus with supply."""
+    branch_on: Array
+    """(batch, n_branch): closed in this scenario, between buses with supply."""
+    tap: Array
+    """(batch, n_branch) as the controls left it, like shift; gs and bs are (batch, n_bus)."""
+    shift: Array
+    gs: Array
+    bs: Array
+    p_limited: Array
+    """(batch, n_gen): with `p_limits`, 1 at Pmax and -1 at Pmin; otherwise 0."""
+    q_limited: Array
+    """(batch, n_bus): 1 at the upper reactive limit, -1 at the lower, otherwise 0."""
+    tap_position: Array
+    """(batch, net.tap_changers.n_rows): where each ended, in the source's numbering."""
+    shunt_position: Array
+    """(batch, net.switched_shunts.n_rows)"""
 
     def __init__(
         self, point: OperatingPoint, lost: Iterable[Array], hint: str, origin: Origin
     ) -> None:
         self._point, self._hint, self._origin = point, hint, origin
-        self.net, self.va, self.vm = point.engine.net, point.solution.va, point.solution.vm
+        self.net, self.va, self.vm = point.model.net, point.solution.va, point.solution.vm
         self.lost_load, self.lost_generation = lost
+
+    if not TYPE_CHECKING:  # so that a type checker still knows a misspelt field
+
+        def __getattr__(self, name):
+            if name.startswith("_") or (name not in FIELDS and name not in self._fields):
+                raise AttributeError(
+                    f"'Result' object has no attribute {name!r}", name=name, obj=self
+                )
+            return vars(self).setdefault(name, self._compute(name))
+
+    def __dir__(self) -> list[str]:
+        return sorted({*super().__dir__(), *self._fields})
 
     def __len__(self) -> int:
         return self._point.setup.size
@@ -125,84 +150,16 @@ class Result:
 
         It takes some hundred solves' time, since it names only options that it has tried.
         """
-        row = whole_number("scenario", scenario, least=-len(self), most=len(self) - 1) % len(self)
+        row = self._row(scenario)
         return diagnose(self._point.take(np.array([row])), f"Scenario {row}")
-
-    @cached_property
-    def converged(self) -> Array:
-        """(batch,)"""
-        return beside(self.vm, self._point.converged)
-
-    @cached_property
-    def doubtful(self) -> Array:
-        """(batch,): converged, but probably to another solution than the operating point."""
-        return beside(self.vm, self._point.doubtful)
-
-    @cached_property
-    @_on_its_device
-    def pg(self) -> Array:
-        """(batch, n_gen)"""
-        return self._point.blank(fields.active_power(self._view))
-
-    @cached_property
-    @_on_its_device
-    def qg(self) -> Array:
-        """(batch, n_gen)"""
-        return self._point.blank(fields.reactive_power(self._view))
-
-    @cached_property
-    @_on_its_device
-    def energised(self) -> Array:
-        """(batch, n_bus): connected to a slack. From the graph, so it holds for ISLANDED too."""
-        return own_rows(self._view.energised, len(self))
-
-    @cached_property
-    @_on_its_device
-    def gen_on(self) -> Array:
-        """(batch, n_gen): in service in this scenario, at a bus with supply."""
-        return own_rows(self._view.roles.running > 0, len(self))
-
-    @cached_property
-    @_on_its_device
-    def branch_on(self) -> Array:
-        """(batch, n_branch): closed in this scenario, between buses with supply."""
-        return own_rows(fields.branch_on(self._view), len(self))
-
-    @cached_property
-    @_on_its_device
-    def q_limited(self) -> Array:
-        """(batch, n_bus): 1 at the upper reactive limit, -1 at the lower, otherwise 0."""
-        if self._view.limited is None:
-            return namespace(self.vm).zeros(self.vm.shape, np.int8)
-        return self._point.blank(self._view.tables.at_plants.add(self._view.limited), 0)
-
-    @cached_property
-    def tap_position(self) -> Array:
-        """(batch, net.tap_changers.n_rows): where each ended, in the source's numbering."""
-        return beside(self.vm, settings.positions(self._point)[:, : self.net.tap_changers.n_rows])
-
-    @cached_property
-    def shunt_position(self) -> Array:
-        """(batch, net.switched_shunts.n_rows)"""
-        return beside(self.vm, settings.positions(self._point)[:, self.net.tap_changers.n_rows :])
 
     def hunting(self, scenario: int) -> list[str]:
         """The tap changers and shunts that made this scenario UNSETTLED."""
-        row = whole_number("scenario", scenario, least=-len(self), most=len(self) - 1)
-        return settings.hunting(self._point, row)
-
-    @cached_property
-    @_on_its_device
-    def p_limited(self) -> Array:
-        """(batch, n_gen): with `p_limits`, 1 at Pmax and -1 at Pmin; otherwise 0."""
-        if self._view.p_limited is None:
-            return namespace(self.vm).zeros((len(self), self.net.n_gen), np.int8)
-        return self._point.blank(self._view.p_limited.copy(), 0)
+        return hunting_devices(self._point, [self._row(scenario)])
 
     def lost_buses(self, scenario: int) -> Ints:
         """The labels of the buses that this scenario's outage cut off."""
-        row = whole_number("scenario", scenario, least=-len(self), most=len(self) - 1)
-        lost = take_rows(self._point.lost, np.array([row]))[0]
+        lost = take_rows(self._point.lost, np.array([self._row(scenario)]))[0]
         labels: Ints = self.net.bus_ids[lost & (self.net.bus_ids >= 0)]
         return labels
 
@@ -213,10 +170,10 @@ class Result:
         Each scenario gets its own, also for an input that they share. A failed one gets NaN.
         """
         wrt = _names("wrt", wrt, DIFFERENTIABLE)
-        given = self._checked("gradients", gradients, _OUTPUTS | dict.fromkeys(LOST, Input(None)))
-        for name in given.keys() & {"va", "vm"}:  # a loss may well be NaN where these are
+        given = self._checked("gradients", gradients, self._outputs)
+        for name in given.keys() & VOLTAGES:  # a loss may well be NaN where these are
             given[name] = namespace(self.vm).where(self._view.energised, given[name], 0)
-        found = self._point.linearised().pull(given, wrt)
+        found = linearise(self._point).pull(given, wrt)
         return {name: self._derivative(found[name], INPUTS[name]) for name in wrt}
 
     @_on_its_device
@@ -225,15 +182,23 @@ class Result:
 
         They are NaN where the fields are.
         """
-        of = _names("of", of, (*OUTPUTS, *LOST))
-        given = self._checked("changes", changes, {name: INPUTS[name] for name in DIFFERENTIABLE})
-        found = self._point.linearised().push(given, of)
-        found = {
-            name: self._derivative(found[name], _OUTPUTS.get(name, Input(None))) for name in of
-        }
-        for name in found.keys() & {"va", "vm"}:
-            found[name][getattr(self, name) != getattr(self, name)] = np.nan
+        of = _names("of", of, tuple(self._outputs))
+        given = self._checked("changes", changes, _CHANGES)
+        found = linearise(self._point).push(given, of)
+        found = {name: self._derivative(found[name], self._outputs[name]) for name in of}
+        for name in found.keys() & VOLTAGES:
+            voltages = getattr(self, name)
+            found[name][voltages != voltages] = np.nan
         return found
+
+    @cached_property
+    def _fields(self) -> dict[str, Field]:
+        return FIELDS | fields_of(self._point.model.controls)
+
+    @cached_property
+    def _outputs(self) -> dict[str, Input]:
+        """The shapes of the differentiable fields."""
+        return {name: Input(row.item) for name, row in self._fields.items() if row.differentiable}
 
     @cached_property
     @_on_its_device
@@ -241,18 +206,39 @@ class Result:
         return self._point.view()
 
     @cached_property
+    def _flows(self) -> dict[str, Array]:
+        flows = self._point.model.flows(self.vm).at(self._view.flow_point())
+        return dict(zip(FLOWS, map(self._point.blank, flows), strict=True))
+
     @_on_its_device
-    def _flows(self) -> list[Array]:
-        flows = self._point.engine.flows(self.vm).at(self._view.flow_point())
-        return [self._point.blank(values) for values in flows]
+    def _compute(self, name: str) -> Array:
+        point = self._point
+        if name in FLOWS:
+            return self._flows[name]
+        if name in RECORDS:
+            holder = point.solution if name in point.solution._fields else point
+            return beside(self.vm, getattr(holder, name))
+        field = FIELDS.get(name) or self._fields[name]
+        if field.of_point is not None:
+            values = field.of_point(point)
+        else:
+            assert field.formula is not None
+            values = field.formula(self._view)
+            if values is None:
+                shape = len(self), *field.shape(self._view.tables.counts)
+                return namespace(self.vm).zeros(shape, field.dtype)
+            if not field.differentiable:
+                values = own_rows(values, len(self))
+        return values if field.blank is None else point.blank(values, field.blank)
+
+    def _row(self, scenario: int) -> int:
+        return whole_number("scenario", scenario, least=-len(self), most=len(self) - 1) % len(self)
 
     def _checked(self, what: str, given: Any, table: Mapping[str, Input]) -> dict[str, Array]:
         """(1, 1|batch, ...) arrays beside this result's."""
         if not isinstance(given, Mapping):
             raise InputError(f"{what} must be a dict of arrays by name, not {type(given).__name__}")
-        # A direction is no set point, and need not be a possible value.
-        shapes = {name: Input(row.item, parts=row.parts) for name, row in table.items()}
-        arrays = checked_inputs(self.net, given, self._point.engine.backend.adopt, shapes)
+        arrays = checked_inputs(self.net, given, self._point.model.backend.adopt, table)
         if batch_size(arrays) not in (1, len(self)):
             raise InputError(
                 f"{what} have {batch_size(arrays)} scenarios, but this result has {len(self)}"
@@ -271,8 +257,9 @@ def result_of(point: OperatingPoint, given: Iterable[Any] = ()) -> Result:
     solution, size, xp = point.solution, point.setup.size, namespace(point.solution.vm)
     hint, lost = "", [xp.zeros(size), xp.zeros(size)]
     if not point.is_whole:
-        hint, tables = hints(point), point.engine.place(solution.vm, point.engine.tables)
-        if len(rows := np.flatnonzero(np.broadcast_to(point.lost.any(axis=1), size))):
+        hint, tables = hints(point), point.model.tables_at(solution.vm)
+        rows = np.flatnonzero(np.broadcast_to(point.lost.any(axis=1), size))
+        if len(rows):
             for whole, part in zip(lost, point.lost_power(rows), strict=True):
                 whole[beside(whole, rows)] = part
         for k, values in enumerate((solution.va, solution.vm)):
@@ -296,7 +283,7 @@ def element_values(result: Result) -> Mapping[str, Array]:
 def loading_and_losses(result: Result) -> tuple[Array, Array]:
     """`result.loading` and each scenario's sum of `pf + pt`, quicker than by way of the flows."""
     point = result._point
-    loading, losses = point.engine.flows(result.vm).loading_and_losses(result._view.flow_point())
+    loading, losses = point.model.flows(result.vm).loading_and_losses(result._view.flow_point())
     return point.blank(loading), point.blank(losses)
 
 

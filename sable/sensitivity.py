@@ -11,6 +11,7 @@ from sable.errors import InputError
 from sable.grid.network import Network
 from sable.result import Result, point_of
 from sable.solver import Solver
+from sable.solving.derivatives import linearise
 from sable.solving.fields import OUTPUTS
 from sable.solving.inputs import DIFFERENTIABLE, INPUTS, counts_of
 
@@ -66,7 +67,7 @@ def sensitivities(
     result = solver.solve(**scenarios)
     values = np.zeros((len(result), len(row_items), len(column_items)))
     with device_of(result.vm), np.errstate(all="ignore"):
-        linearised = point_of(result).linearised()
+        linearised = linearise(point_of(result))
         if len(row_items) <= len(column_items):
             _fill(values, result, linearised.pull, (of, row_items), (wrt, column_items))
         else:

@@ -1,18 +1,21 @@
 """The batched power-flow solver."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, Literal
 
 from sable.arguments import one_of
 from sable.errors import InputError
 from sable.grid.network import Network
 from sable.margin import Margin, find_margin, warn_of_missing
+from sable.options import takes_options
 from sable.result import Result, result_of
-from sable.solving.engine import Engine
-from sable.solving.inputs import INPUTS, batch_size, checked_inputs
-from sable.solving.options import Options, checked, warn_of_idle_controls
-from sable.solving.point import OperatingPoint
-from sable.solving.reporting import warn_of_trouble
+from sable.solving.inputs import batch_size, checked_inputs
+from sable.solving.model import Model, OperatingPoint
+from sable.solving.options import Options, solver_options
+from sable.solving.power_flow import prepare
+from sable.solving.reporting import warn_of_idle_controls, warn_of_trouble
+from sable.solving.solve import analyse, solve
 from sable.solving.starts import START_PARTS, Voltages, named_or_given
 
 
@@ -20,67 +23,33 @@ class Solver:
     """Solves batches of scenarios on one grid, which it analyses once.
 
     It may be shared between threads, copied and pickled, and on the CPU used after a fork.
-
-    Args:
-        net: The grid, from `sable.load`.
-        device: "cpu", "cuda" or "cuda:N".
-        precision: "mixed" for FP32 factors under an FP64 mismatch, or "double".
-        tol: The largest power mismatch accepted at any bus, per unit.
-        max_iter: The most steps in one attempt.
-        threads: CPU threads; by default one for each usable core, within a container's quota and
-            OMP_NUM_THREADS.
-        q_limits: True holds a PV bus that reaches a reactive limit there for good, as MATPOWER
-            does. "reversible" lets it return to its set point.
-        distributed_slack: A weight for each generator, or "pmax", by which each island shares
-            its imbalance.
-        linear_solver: On a GPU, "blocks" for Sable's own LU, which "auto" chooses, or "cudss".
-            The CPU has only the first.
-        controls: Let the grid's tap changers, phase shifters and switched shunts regulate.
-        p_limits: Keep the generators of a distributed slack within Pmin and Pmax.
     """
 
-    def __init__(
-        self,
-        net: Network,
-        device: str = "cpu",
-        precision: Literal["mixed", "double"] = "mixed",
-        tol: float = 1e-8,
-        max_iter: int = 20,
-        threads: int | None = None,
-        q_limits: bool | Literal["reversible"] = False,
-        distributed_slack: Any = None,
-        linear_solver: Literal["auto", "blocks", "cudss"] = "auto",
-        controls: bool = False,
-        p_limits: bool = False,
-    ) -> None:
-        given = Options(
-            device=device,
-            precision=precision,
-            tol=tol,
-            max_iter=max_iter,
-            threads=threads,
-            q_limits=q_limits,
-            distributed_slack=distributed_slack,
-            linear_solver=linear_solver,
-            controls=controls,
-            p_limits=p_limits,
-        )
-        options = checked(net, given)
-        if options.device == "cpu" and options.linear_solver == "cudss":
+    @takes_options(Options)
+    def __init__(self, net: Network, device: str = "cpu", **options: Any) -> None:
+        """`net` is the grid, from `sable.load`."""
+        checked = solver_options(net, {"device": device, **options})
+        if checked.device == "cpu" and checked.linear_solver == "cudss":
             raise InputError('linear_solver="cudss" runs only on a GPU; pass device="cuda" with it')
-        warn_of_idle_controls(net, options)
-        self._engine = Engine(net, options)
-        self._engine.backend  # noqa: B018  (the analysis, and any trouble with the device, come now)
+        warn_of_idle_controls(net, checked)
+        self._model = analyse(net, checked)
+        self._model.backend  # noqa: B018  (the analysis, and any trouble with the device, come now)
 
     @property
     def net(self) -> Network:
-        return self._engine.net
+        return self._model.net
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), (self.net, *self._engine.options)
+    @property
+    def options(self) -> Options:
+        """As checked, so that a distributed slack is an array of weights."""
+        return self._model.options
+
+    @property
+    def _engine(self) -> Model:  # FORWARD
+        return self._model
 
     def __repr__(self) -> str:
-        options = self._engine.options
+        options = self.options
         return f"<Solver {self.net.name}: {options.device}, {options.precision} precision>"
 
     def solve(
@@ -127,9 +96,28 @@ class Solver:
             closed: (batch, n_branch) booleans, or numbers from 0 to 1 that scale the whole branch.
             gs, bs: (batch, n_bus) shunt conductance and susceptance.
         """
-        arguments = locals()
-        given = {name: arguments[name] for name in INPUTS if arguments[name] is not None}
-        return _result(self._engine, start, solve_islanded, given, warns=True)
+        given = {
+            "pd": pd,
+            "qd": qd,
+            "pg": pg,
+            "qg": qg,
+            "vg": vg,
+            "zip_load": zip_load,
+            "r": r,
+            "x": x,
+            "b": b,
+            "g": g,
+            "tap": tap,
+            "tap_to": tap_to,
+            "shift": shift,
+            "closed": closed,
+            "gs": gs,
+            "bs": bs,
+            "outage": outage,
+            "gen_outage": gen_outage,
+        }
+        given = {name: value for name, value in given.items() if value is not None}
+        return _result(self._model, start, solve_islanded, given, warns=True)
 
     def margin(
         self,
@@ -154,36 +142,44 @@ class Solver:
             solve_islanded, **scenarios: As in `solve`.
         """
         limits = vm_limits, max_loading, ignore_existing
-        margin = find_margin(self._engine, scenarios, along, *limits, solve_islanded)
+        margin = find_margin(self._model, scenarios, along, *limits, solve_islanded)
         warn_of_missing(margin)
         return margin
 
 
-def engine_of(solver: Solver) -> Engine:
-    """What a solver runs on, for the parts of Sable that build on it."""
-    return solver._engine
+def model_of(solver: Solver) -> Model:
+    """A solver's analysis of its grid, for the parts of Sable that build on it."""
+    return solver._model
+
+
+engine_of = model_of  # FORWARD
+
+
+def expect_batches(solver: Solver) -> None:
+    """Say that small calls will be too few to repay compiling code of their own."""
+    solver._model = replace(solver._model, expects_batches=True)
 
 
 def solve_quietly(
     solver: Solver, start: Any = "auto", solve_islanded: bool = False, **given: Any
 ) -> Result:
     """`solver.solve` without its warnings, for a caller that reports failures itself."""
-    return _result(solver._engine, start, solve_islanded, given, warns=False)
+    return _result(solver._model, start, solve_islanded, given, warns=False)
 
 
-def _result(engine: Engine, start: Any, solve_islanded: bool, given: Any, *, warns: bool) -> Result:
-    with engine.backend.placement():
-        point = _solve(engine, start, solve_islanded, given)
+def _result(model: Model, start: Any, solve_islanded: bool, given: Any, *, warns: bool) -> Result:
+    with model.backend.placement():
+        point = _solve(model, start, solve_islanded, given)
         if warns:
             warn_of_trouble(point)
         result = result_of(point, given.values())
         # The caller may now read the result, or overwrite the inputs, on any stream.
-        engine.backend.wait()
+        model.backend.wait()
         return result
 
 
-def _solve(engine: Engine, start: Any, solve_islanded: bool, given: Any) -> OperatingPoint:
-    net, adopt = engine.net, engine.backend.adopt
+def _solve(model: Model, start: Any, solve_islanded: bool, given: Any) -> OperatingPoint:
+    net, adopt = model.net, model.backend.adopt
     inputs = checked_inputs(net, given, adopt)
     if not isinstance(start, Result):
         name, earlier = named_or_given(start)
@@ -193,5 +189,5 @@ def _solve(engine: Engine, start: Any, solve_islanded: bool, given: Any) -> Oper
     else:
         raise InputError(f"start has {start.net.n_bus} buses, but {net.name} has {net.n_bus}")
     islanded = one_of("solve_islanded", solve_islanded, (False, True))
-    setup = engine.prepare(inputs, batch_size(inputs | earlier), islanded)
-    return engine.solve(setup, name or Voltages(*earlier.values()))
+    setup = prepare(model, inputs, batch_size(inputs | earlier), islanded)
+    return solve(model, setup, name or Voltages(*earlier.values()))

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sable.arrays import Array, Bools, Floats, Ints
+from sable.errors import CaseError
 from sable.grid.tables import Generators
 from sable.physics import EPSILON
 
@@ -35,6 +36,17 @@ def beside_slack(gens: Generators) -> BesideSlack | None:
         return None
     (low, high), (has_low, has_high) = np.where(limited, gens.enforced_q, 0), limited.astype(float)
     return BesideSlack(low, high, has_low, has_high, gens.is_slack.astype(float))
+
+
+def fixed_output_range(gens: Generators, bus_ids: Ints) -> Floats:
+    """(2, n_gen): what `qg` is clipped to. It counts only for generators that hold no voltage."""
+    low, high = gens.enforced_q
+    for row in np.flatnonzero(gens.on & ((low > high) | (low == np.inf) | (high == -np.inf)))[:1]:
+        raise CaseError(
+            f"generator {row + 1} (at bus {bus_ids[gens.bus[row]]}) has no reactive output "
+            "between its Qmin and Qmax, so q_limits cannot be enforced"
+        )
+    return np.where(gens.on & ~gens.regulates, [low, high], [[-np.inf], [np.inf]])
 
 
 class Plants(NamedTuple):
@@ -137,7 +149,8 @@ def reactive_outputs(plants: Plants, roles: Roles, qg: Array, extra_q: Array) ->
     weight = span * ~no_range + roles.regulating * no_range
     plant_weight = over_plant(weight)
     shared = middle + (q - over_plant(middle)) * (weight / (plant_weight + (plant_weight == 0)))
-    if (limits := plants.beside_slack) is None:
+    limits = plants.beside_slack
+    if limits is None:
         return fixed + shared
     slack = roles.regulating * limits.is_slack
     slacks = over_plant(slack)

@@ -21,6 +21,8 @@ class Adjustment(NamedTuple):
 
     items: Ints
     """(k,): the branch rows or bus columns that change."""
+    devices: Ints
+    """(k,): one device of each."""
     values: Floats
     """(B, k)"""
     slope: Floats
@@ -117,12 +119,12 @@ class Regulators:
     def _inferred(self, given: Mapping[str, Array]) -> Floats:
         """Where devices share a branch or bus, shifters and enabled ones take up a change first."""
         reference, taps = self._reference, self.item[: self.n_taps]
-        ratio = self._values(given, "tap", taps) / self._values(given, "tap_to", taps)
-        shunt = self._values(given, "bs", self.item[self.n_taps :])
+        ratio = self.values(given, "tap", taps) / self.values(given, "tap_to", taps)
+        shunt = self.values(given, "bs", self.item[self.n_taps :])
         size = max([1, *(len(given[name]) for name in given)])
         beyond = {  # what each device would have to add to its stored setting
             "tap": np.log(ratio / reference["tap"][: self.n_taps]),
-            "shift": self._values(given, "shift", taps) - reference["shift"][: self.n_taps],
+            "shift": self.values(given, "shift", taps) - reference["shift"][: self.n_taps],
             "bs": shunt - self.case["bs"][self.item[self.n_taps :]],
         }
         positions = np.tile(self._stored, (size, 1))
@@ -158,7 +160,8 @@ class Regulators:
         moved, found = (positions != start) & np.isfinite(start), {}
         anywhere = moved.any(axis=0)
         for name in self.settings:
-            if len(devices := np.flatnonzero(anywhere & self.steps.sets(name))):
+            devices = np.flatnonzero(anywhere & self.steps.sets(name))
+            if len(devices):
                 parts = (each[:, devices] for each in (start, positions, moved))
                 found[name] = self._adjusted(given, name, devices, *parts)
         return found
@@ -178,27 +181,27 @@ class Regulators:
         # The steps describe a branch without `tap_to`, which scales the section behind it.
         weight: Floats | float = 1.0
         if name in ("r", "x", "b", "g"):
-            weight = self._values(given, "tap_to", own) ** (2 if name in "bg" else -2)
-        if name not in given and not (
-            name == "tap" and "tap_to" in given
-        ):  # it is still that of the stored position
+            weight = self.values(given, "tap_to", own) ** (2 if name in "bg" else -2)
+        is_given = name in given or (name == "tap" and "tap_to" in given)
+        if not is_given:  # it is still that of the stored position
             old = np.where(leads, old, stored / weight)
         by_ratio = moved & (name in ("tap", "r", "x")) & (old != 0)
         factor = np.where(by_ratio, new / old, 1)
         added = np.where(moved & ~by_ratio, (new - old) * weight, 0)
 
-        items, column = np.unique(own, return_inverse=True)
-        values = np.broadcast_to(self._values(given, name, items), (len(new), len(items))).copy()
+        items, first, column = np.unique(own, return_index=True, return_inverse=True)
+        values = np.broadcast_to(self.values(given, name, items), (len(new), len(items))).copy()
         slope = np.ones(values.shape)
         np.multiply.at(values.T, column, factor.T)
         np.add.at(values.T, column, added.T)
         np.multiply.at(slope.T, column, np.where(moved & leads, 0, factor).T)
-        return Adjustment(items, values, slope)
+        return Adjustment(items, devices[first], values, slope)
 
     def _at(self, name: str, positions: Floats) -> Floats:
         return self.steps.at(name, self._everyone, positions)
 
-    def _values(self, given: Mapping[str, Array], name: str, items: Ints) -> Floats:
+    def values(self, given: Mapping[str, Array], name: str, items: Ints) -> Floats:
+        """(1|B, len(items)) on the host: a setting as given, or as in the case."""
         if name not in given:
             return np.asarray(self.case[name][None, items])
         return to_host(given[name][:, beside(given[name], items)])

@@ -1,45 +1,71 @@
 """The one chain rule from a power flow's inputs to its outputs, for arrays and tensors alike.
 
-`push` goes from the inputs through `slopes` to the buses, through `implicit` to the solution, and
+`push` goes from the inputs through `slopes` to the buses, through `jacobian` to the solution, and
 through `slopes` to the outputs. `pull` is its transpose.
 """
 
 from collections.abc import Callable, Collection, Mapping
-from typing import Any, TypeAlias
+from typing import Any, Protocol, TypeAlias
 
-from sable.arrays import Array, namespace
-from sable.backends.seam import Flows
+import numpy as np
+
+from sable.arrays import Array, beside, namespace, to_host
+from sable.backends.seam import Flows, Point
 from sable.grid.flows import FLOWS
-from sable.libraries import total
-from sable.solving.fields import View
-from sable.solving.implicit import Jacobian, adjoint, tangent
-from sable.solving.slopes import Slope, flow_slopes, input_slopes, output_slopes
+from sable.libraries import is_tensor, library, total
+from sable.solving.border import RANK_TOLERANCE, InputBorder, correction
+from sable.solving.fallbacks import Attempts
+from sable.solving.jacobian import ArrayJacobian, Jacobian, adjoint, tangent
+from sable.solving.model import PLACEHOLDER_VA, PLACEHOLDER_VM, Model, OperatingPoint
+from sable.solving.power_flow import balance_of, conditions_of
+from sable.solving.slopes import flow_slopes, input_slopes, output_slopes
+from sable.solving.view import Slope, View
 
 Named: TypeAlias = dict[str, Any]
 """Changes or gradients by name, each (..., 1|B, n). One that is absent or None is zero."""
 
 
-def push_inputs(view: View, changes: Mapping[str, Array], wanted: Collection[str]) -> Named:
+class Derivatives(Protocol):
+    """A solved batch's first derivatives."""
+
+    view: View
+
+    def push(self, changes: Mapping[str, Array], of: Collection[str]) -> Named:
+        """The changes of these outputs, to first order, for changes of inputs."""
+
+    def pull(self, gradients: Mapping[str, Array], wrt: Collection[str]) -> Named:
+        """The gradients for these inputs, from those for outputs."""
+
+
+def push_inputs(
+    view: View, changes: Mapping[str, Array], wanted: Collection[str], as_given: bool = True
+) -> Named:
     """What changes of inputs do to the `wanted` quantities of `slopes` at unchanged voltages."""
     found: Named = {}
     for name, change in changes.items():
-        for slope in input_slopes(view, name, wanted):
+        for slope in input_slopes(view, name, wanted, as_given):
             found[slope.other] = total(found.get(slope.other), slope.push(change))
     return found
 
 
-def pull_inputs(view: View, gradients: Mapping[str, Array], wrt: Collection[str]) -> Named:
+def pull_inputs(
+    view: View, gradients: Mapping[str, Array], wrt: Collection[str], as_given: bool = True
+) -> Named:
     """The transpose of `push_inputs`."""
-    return {
-        name: total(*(s.pull(gradients[s.other]) for s in input_slopes(view, name, gradients)))
-        for name in wrt
-    }
+    found: Named = {}
+    for name in wrt:
+        slopes = input_slopes(view, name, gradients, as_given)
+        found[name] = total(*(slope.pull(gradients[slope.other]) for slope in slopes))
+    return found
 
 
 class Linearisation:
-    """A solved batch's first derivatives. `flows` is the quick way to those of the `FLOWS`.
+    """The `Derivatives` with every control's state held.
 
-    `adjoint` may be a quicker form of `implicit.adjoint` for this kind of Jacobian.
+    Args:
+        flows: The quick way to the derivatives of the `FLOWS`.
+        adjoint: A quicker form of `jacobian.adjoint` for this kind of Jacobian.
+        as_given: As for `input_slopes`.
     """
 
     def __init__(
@@ -48,14 +74,15 @@ class Linearisation:
         jacobian: Jacobian,
         flows: Flows | None = None,
         adjoint: Callable[..., tuple[Array, Array | None]] = adjoint,
+        as_given: bool = True,
     ) -> None:
         self.view, self._jacobian, self._flows, self._adjoint = view, jacobian, flows, adjoint
+        self._as_given = as_given
         self._known: dict[str, list[Slope]] = {}
 
     def push(self, changes: Mapping[str, Array], of: Collection[str]) -> Named:
-        """The changes of these outputs, to first order, for changes of inputs."""
         jacobian, slopes = self._jacobian, {name: self._slopes(name) for name in of}
-        found = push_inputs(self.view, changes, {"p", "q", "held", *of})
+        found = push_inputs(self.view, changes, {"p", "q", "held", *of}, self._as_given)
         injected = jacobian.pair(found.get("p"), found.get("q"))
         held = jacobian.pair(None, found.get("held"))
         if injected is None and held is None:
@@ -71,7 +98,6 @@ class Linearisation:
         }
 
     def pull(self, gradients: Mapping[str, Array], wrt: Collection[str]) -> Named:
-        """The gradients for these inputs, from those for outputs."""
         jacobian, found = self._jacobian, dict(gradients)
         for name, gradient in gradients.items():
             for slope in () if name in FLOWS and self._flows else self._slopes(name):
@@ -89,7 +115,7 @@ class Linearisation:
             found["p"], found["q"] = jacobian.parts(injected)
             if held is not None:
                 found["held"] = jacobian.parts(held)[1]
-        return pull_inputs(self.view, found, wrt)
+        return pull_inputs(self.view, found, wrt, self._as_given)
 
     def _slopes(self, name: str) -> list[Slope]:
         if name not in self._known:
@@ -109,3 +135,124 @@ class Linearisation:
             for voltage, weight in zip(("va", "vm"), by_end, strict=True)
             for end, attachment in enumerate(view.tables.at_ends)
         ]
+
+
+class _Bordered:
+    """The `Derivatives` while a control moves inputs so as to keep some outputs unchanged.
+
+    `held` are those without its moves, and `moving` the same in the inputs as it leaves them.
+    """
+
+    def __init__(
+        self, held: Derivatives, moving: Derivatives, border: InputBorder, inverse: Array
+    ) -> None:
+        self.view, self._held, self._moving = held.view, held, moving
+        self._border, self._inverse = border, inverse
+
+    def push(self, changes: Mapping[str, Array], of: Collection[str]) -> Named:
+        read = [each.other for each in self._border.reads]
+        found = self._held.push(changes, {*of, *read})
+        moves = correction(self._border, found, self._times_inverse)
+        if moves is None:
+            return {name: found[name] for name in of}
+        moved = self._moving.push(moves, of) | moves
+        return {name: total(found[name], moved[name]) for name in of}
+
+    def pull(self, gradients: Mapping[str, Array], wrt: Collection[str]) -> Named:
+        written = [each.other for each in self._border.writes]
+        pulled = self._moving.pull(gradients, written)
+        by_input = {name: total(pulled[name], gradients.get(name)) for name in written}
+        by_output = correction(self._border.transposed(), by_input, self._times_transposed_inverse)
+        found = dict(gradients)
+        for name, gradient in (by_output or {}).items():
+            found[name] = total(found.get(name), gradient)
+        return self._held.pull(found, wrt)
+
+    def _times_inverse(self, errors: Array) -> Array:
+        return (self._inverse @ errors[..., None])[..., 0]
+
+    def _times_transposed_inverse(self, errors: Array) -> Array:
+        return (errors[..., None, :] @ self._inverse)[..., 0, :]
+
+
+def unit_errors(moving: Derivatives, border: InputBorder, steps: Array) -> Array:
+    """The errors that (..., 1, n) steps of a border's unknowns leave: columns of its K."""
+    read = [each.other for each in border.reads]
+    return border.errors(moving.push(border.response(steps), read))
+
+
+def _least_norm_inverse(moving: Derivatives, border: InputBorder) -> Array:
+    """K⁻¹. An unknown that is at rest has a zero row and column, and keeps them."""
+    identity = border.identity
+    # Arrays have a leading axis of directions, and tensors have none.
+    steps = identity[:, None] if is_tensor(identity) else identity[:, None, None]
+    columns = [unit_errors(moving, border, steps[k]) for k in range(len(identity))]
+    matrices = library(identity).stack(columns, -1)
+    if is_tensor(matrices):
+        return library(matrices).linalg.pinv(matrices, rtol=RANK_TOLERANCE)
+    return beside(matrices, np.linalg.pinv(np.nan_to_num(to_host(matrices)), RANK_TOLERANCE))
+
+
+def linearisation_of(
+    view: View,
+    jacobian: Jacobian,
+    flows: Flows | None = None,
+    adjoint: Callable[..., tuple[Array, Array | None]] = adjoint,
+) -> Derivatives:
+    """As `Linearisation`, with the moves of the controls that have a `border`."""
+    found: Derivatives = Linearisation(view, jacobian, flows, adjoint)
+    if not view.controls:
+        return found
+    moving: Derivatives = Linearisation(view, jacobian, flows, adjoint, as_given=False)
+    for control, state in view.controls:
+        border = control.border(view, state)
+        if border is not None:
+            inverse = _least_norm_inverse(moving, border)
+            found = _Bordered(found, moving, border, inverse)
+            moving = _Bordered(moving, moving, border, inverse)
+    return found
+
+
+def with_equations(model: Model, states: dict[str, Any], inner: ArrayJacobian) -> Jacobian:
+    """The Jacobian with the equations that the controls add."""
+    jacobian: Jacobian = inner
+    for control, state in model.started(states):
+        jacobian = control.jacobian(model, state, jacobian)
+    return jacobian
+
+
+def states_for_derivatives(point: OperatingPoint) -> dict[str, Any]:
+    started = point.model.started(point.setup.states)
+    return {control.name: control.for_derivatives(point, state) for control, state in started}
+
+
+def linearise(
+    point: OperatingPoint,
+    attempts: Attempts | None = None,
+    *,
+    refine: bool = True,
+    strict: bool = True,
+    borders: bool = True,
+    as_given: bool = True,
+) -> Derivatives:
+    """A point's derivatives. What comes out for a scenario that failed means nothing.
+
+    Args:
+        refine, strict: As for `ArrayJacobian`.
+        borders: Whether the controls go on moving smoothly. Otherwise they stand still.
+        as_given: As for `input_slopes`. False also makes the controls stand still.
+    """
+    model, setup, solution = point.model, point.setup, point.solution
+    if setup.states:
+        setup = setup._replace(states=states_for_derivatives(point))
+        point = point._replace(setup=setup)
+    va = point.fill(solution.va.copy(), PLACEHOLDER_VA)
+    vm = point.fill(solution.vm.copy(), PLACEHOLDER_VM)
+    view = point.view()._replace(va=va, vm=vm, converged=beside(vm, point.converged[:, None]))
+    at = Point(va, vm, conditions_of(model, setup))
+    balance = balance_of(model, setup)
+    inner = ArrayJacobian(attempts or model.attempts, at, balance, point.converged, refine, strict)
+    jacobian, flows = with_equations(model, setup.states, inner), model.flows(vm)
+    if borders and as_given:
+        return linearisation_of(view, jacobian, flows)
+    return Linearisation(view, jacobian, flows, as_given=as_given)

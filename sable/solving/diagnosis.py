@@ -15,12 +15,12 @@ from sable.solving.continuation.bounds import REACTIVE, bounds_of
 from sable.solving.continuation.ending import describe_end, weak_buses
 from sable.solving.continuation.line import line_of
 from sable.solving.continuation.tracing import Traced, trace
-from sable.solving.engine import Engine
-from sable.solving.inputs import Inputs
+from sable.solving.inputs import Inputs, why_invalid
+from sable.solving.model import Model, OperatingPoint
 from sable.solving.options import solver_options
-from sable.solving.point import OperatingPoint
+from sable.solving.power_flow import prepare
 from sable.solving.reporting import hints
-from sable.solving.validity import why_invalid
+from sable.solving.solve import analyse, solve
 from sable.status import Status
 
 _MORE_ITERATIONS = 100
@@ -90,29 +90,27 @@ def diagnose(point: OperatingPoint, label: str) -> Diagnosis:
 class _Case:
     def __init__(self, point: OperatingPoint) -> None:
         self.point = point
-        self.net, self.names = point.engine.net, Names(point.engine.net)
-        self.options = point.engine.options._replace(device="cpu", linear_solver="auto")
+        self.net, self.names = point.model.net, Names(point.model.net)
+        self.options = point.model.options._replace(device="cpu", linear_solver="auto")
         setup, topology = point.setup, point.setup.topology
         self.given: Inputs = mapped(setup.inputs, to_host)
         if setup.zip_share:
             del self.given["zip_load"]
         tripped = self.net.gens.on & ~(topology.running | topology.stranded)[0]
         self.given |= {"outage": topology.outage, "gen_outage": np.flatnonzero(tripped)[None]}
-        self.engine = point.engine if point.engine.options.device == "cpu" else self._engine()
+        self.model = point.model if point.model.options.device == "cpu" else self._model()
 
-    def _engine(self, **changed: Any) -> Engine:
-        return Engine(self.net, solver_options(self.net, self.options._asdict() | changed))
+    def _model(self, **changed: Any) -> Model:
+        return analyse(self.net, solver_options(self.net, self.options._asdict() | changed))
 
     def solves_with(self, option: str, value: Any) -> bool:
         """Whether the scenario has a plausible answer with this option."""
         try:
-            engine = (
-                self._engine(**{option: value}) if hasattr(self.options, option) else self.engine
-            )
+            model = self._model(**{option: value}) if hasattr(self.options, option) else self.model
         except SableError:  # such as "pmax" where no generator has one
             return False
         start = value if option == "start" else "auto"
-        point = engine.solve(engine.prepare(self.given, 1, solve_islanded=True), start)
+        point = solve(model, prepare(model, self.given, 1, solve_islanded=True), start)
         return bool(point.converged[0] and not point.doubtful[0])
 
     def invalid_input(self) -> _Findings:
@@ -131,9 +129,9 @@ class _Case:
     def failure(self) -> _Findings:
         if hint := hints(self.point).strip():
             yield f"{hint}."
-        setup = self.engine.prepare(self.given, 1, solve_islanded=True)
-        line = line_of(self.engine, setup, None)
-        traced = trace(self.engine, setup, line, bounds_of(None, None, None, None))
+        setup = prepare(self.model, self.given, 1, solve_islanded=True)
+        line = line_of(self.model, setup, None)
+        traced = trace(self.model, setup, line, bounds_of(None, None, None, None))
         if traced.value[0] >= 0:
             yield from self._missed_solution(traced)
             return

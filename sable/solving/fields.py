@@ -1,94 +1,88 @@
-"""The outputs of a solved batch, from one formula each for NumPy, CuPy and torch."""
+"""The table of a solve's results, which gives `Result`, the layer's `Output` and result files.
 
-from typing import Any, NamedTuple
+To add a field, give it a row here or in a control's `fields`, and a line in `Result`.
+"""
 
-from sable.arrays import Array
-from sable.grid.flows import FLOWS, FlowPoint
-from sable.grid.plants import active_outputs, reactive_outputs
-from sable.libraries import library
-from sable.solving.inputs import PARAMETERS, Inputs, parameters_of
-from sable.solving.tables import Tables
+from collections.abc import Iterable
+from functools import partial
+from typing import Any
+
+from sable.arrays import Array, beside, own_rows
+from sable.solving.controls import CONTROLS
+from sable.solving.model import OperatingPoint
+from sable.solving.view import Field, View, active_power, branch_on, reactive_power
+
+
+def _parameter(name: str, view: View) -> Array:
+    return view.changed_inputs([name]).get(name, getattr(view.tables.flows.circuit.case, name))
+
+
+def _parameter_as_stored(name: str, point: OperatingPoint) -> Array:
+    """What no scenario gave is the network's own value, also on a branch that is out of service."""
+    setup = point.setup
+    values = setup.view(point.model).changed_inputs([name]).get(name)
+    if values is None:
+        values = beside(setup.like, getattr(point.model.net, name)[None])
+    return own_rows(values, setup.size)
+
+
+def _setting(name: str, item: str, unit: str) -> Field:
+    """One of the grid's inputs, as the controls left it."""
+    formula, of_point = partial(_parameter, name), partial(_parameter_as_stored, name)
+    return Field(item, unit, formula=formula, of_point=of_point)
+
+
+def _mask(item: str, formula: Any) -> Field:
+    """It follows from the graph, so it holds in a scenario that failed too."""
+    return Field(item, "share", formula=formula, blank=None, dtype="bool")
+
+
+def _record(dtype: str) -> Field:
+    return Field(None, blank=None, dtype=dtype)
+
+
+def fields_of(controls: Iterable[Any]) -> dict[str, Field]:
+    return {name: field for control in controls for name, field in control.fields.items()}
+
+
+FIELDS = {
+    "va": Field("bus", "deg", "va_deg", differentiable=True),
+    "vm": Field("bus", "pu", "vm_pu", differentiable=True),
+    "pg": Field("generator", "MW", "pg_mw", differentiable=True, formula=active_power),
+    "qg": Field("generator", "MVAr", "qg_mvar", differentiable=True, formula=reactive_power),
+    "pf": Field("branch", "MW", "pf_mw", differentiable=True),
+    "qf": Field("branch", "MVAr", "qf_mvar", differentiable=True),
+    "pt": Field("branch", "MW", "pt_mw", differentiable=True),
+    "qt": Field("branch", "MVAr", "qt_mvar", differentiable=True),
+    "loading": Field("branch", "share", "loading", differentiable=True),
+    "lost_load": Field(None, "MW", differentiable=True, blank=None),
+    "lost_generation": Field(None, "MW", differentiable=True, blank=None),
+    "status": _record("int8"),
+    "converged": _record("bool"),
+    "iterations": _record("int32"),
+    "mismatch": _record("float64"),
+    "fallback": _record("int8"),
+    "doubtful": _record("bool"),
+    "energised": _mask("bus", lambda view: view.energised),
+    "gen_on": _mask("generator", lambda view: view.roles.running > 0),
+    "branch_on": _mask("branch", branch_on),
+    "tap": _setting("tap", "branch", "pu"),
+    "shift": _setting("shift", "branch", "deg"),
+    "gs": _setting("gs", "bus", "MW"),
+    "bs": _setting("bs", "bus", "MVAr"),
+    **fields_of(CONTROLS),
+}
+
+VOLTAGES = ("va", "vm")
+LOST = ("lost_load", "lost_generation")
+"""What `View.lost_power` gives. Like the `FLOWS`, they are computed together."""
+RECORDS = ("status", "converged", "iterations", "mismatch", "fallback", "doubtful")
+"""How each scenario's solve went."""
 
 OUTPUTS = {
-    **dict.fromkeys(("va", "vm"), "bus"),
-    **dict.fromkeys(("pg", "qg"), "generator"),
-    **dict.fromkeys(FLOWS, "branch"),
+    name: field.item for name, field in FIELDS.items() if field.differentiable and field.item
 }
 """The differentiable fields that have a value for each item, and that item."""
 
-LOST = ("lost_load", "lost_generation")
-"""The differentiable fields that have one value for each scenario."""
-
-
-class View(NamedTuple):
-    """An operating point with all its arrays in one library and on one device.
-
-    Each has one row or a row for each scenario. What a caller's formulas do not read may be None.
-    """
-
-    tables: Tables
-    inputs: Inputs
-    va: Array
-    vm: Array
-    available: Array
-    """As in `FlowPoint`."""
-    roles: Any = None
-    extra_p: Array = None
-    """(B, n_plant), as in `seam.Solution`."""
-    extra_q: Array = None
-    converged: Array = None
-    """(B, 1)"""
-    energised: Array = None
-    stranded: Array = None
-    """As in `Topology`; None if no bus can be lost."""
-    limited: Array = None
-    """As in `Setup`."""
-    zip_share: bool = False
-    """As in `Setup`."""
-    p_limited: Array = None
-    """As in `Setup`."""
-    holds: Array = None
-    """(1|B, n_gen), with remote regulation: see `regulation.groups.AS_USUAL`."""
-    follows: Inputs | None = None
-    """As in `Setup`."""
-
-    def flow_point(self) -> FlowPoint:
-        return FlowPoint(self.va, self.vm, self.available, parameters_of(self.inputs))
-
-    def finite(self) -> "View":
-        """With the case's branches in failed scenarios, where a NaN would survive a zero weight."""
-        if self.converged is None:
-            return self
-        where, case = library(self.converged).where, self.tables.flows.circuit.case
-        own = {name: self.inputs[name] for name in PARAMETERS if name in self.inputs}
-        for name, values in own.items():  # one row stays one row, which spares most of the work
-            used = self.converged.any() if values.shape[0] == 1 else self.converged
-            own[name] = where(used, values, getattr(case, name))
-        return self._replace(inputs={**self.inputs, **own})
-
-    def cut_off(self) -> Array:
-        """(1|B, n_bus): supplied in the case, but not in the scenario."""
-        return self.tables.energised & ~self.energised
-
-
-def active_power(view: View) -> Array:
-    pg = view.tables.scheduled(view.inputs["pg"], view.p_limited)
-    return active_outputs(view.tables.plants, view.roles, pg, view.extra_p)
-
-
-def reactive_power(view: View) -> Array:
-    fixed = view.tables.fixed_output(view.inputs["qg"])
-    return reactive_outputs(view.tables.plants, view.roles, fixed, view.extra_q)
-
-
-def branch_on(view: View) -> Array:
-    """(1|B, n_branch)"""
-    closed: Array = view.inputs.get("closed", view.tables.flows.circuit.case.closed)
-    return view.available & (closed > 0)
-
-
-def lost_power(view: View) -> list[Array]:
-    """The `LOST` fields, each (1|B,), of a view that has `stranded` and its loads."""
-    xp = library(view.vm)
-    pairs = (view.inputs["pd"], view.cut_off()), (view.inputs["pg"], view.stranded)
-    return [xp.where(lost & xp.isfinite(power), power, 0).sum(1) for power, lost in pairs]
+COLUMNS = {field.column: name for name, field in FIELDS.items() if field.column}
+"""The outputs that result files store, and the field that each is."""

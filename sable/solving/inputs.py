@@ -1,4 +1,4 @@
-"""The table of a solve's inputs, and the one check of them.
+"""The table of a solve's inputs, and the checks of their shapes and values.
 
 To add an input, give it a row here, a keyword in `Solver.solve` and `PowerFlow.forward`, and its
 derivative in `slopes`.
@@ -9,12 +9,19 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
+from sable import physics
 from sable.arguments import plain_numbers
-from sable.arrays import Array, Ints, namespace, to_host
-from sable.errors import InputError, SableError, SableWarning, warn
-from sable.grid.circuit import Parameters
+from sable.arrays import Array, Bools, Ints, namespace, take_rows, to_host
+from sable.errors import InputError, SableError, SableWarning, some_of, warn
+from sable.grid.circuit import Circuit, Parameters
 from sable.grid.labels import check_plain
 from sable.grid.network import Network
+from sable.grid.plants import Roles
+
+# A little above 1, so that a central difference can be taken at a closed branch.
+_MOST_CLOSED = 1.01
+
+_WHOLE_TURN, _WIDEST_SHIFT = 2 * np.pi, np.pi / 2
 
 
 class Input(NamedTuple):
@@ -42,7 +49,16 @@ class Input(NamedTuple):
 
     def per_unit(self, net: Network) -> float:
         """How many of `unit` make one of the units that Python takes."""
-        return {"MW": net.base_mva, "MVAr": net.base_mva, "deg": 180 / np.pi}.get(self.unit, 1.0)
+        return file_scale(net, self.unit)
+
+    def direction(self) -> "Input":
+        """The row for a change of this input, which is no set point and may be any number."""
+        return Input(self.item, parts=self.parts)
+
+
+def file_scale(net: Network, unit: str) -> float:
+    """How many of a file's unit make 1 per unit, or one radian."""
+    return {"MW": net.base_mva, "MVAr": net.base_mva, "deg": 180 / np.pi}.get(unit, 1.0)
 
 
 def _parameter(item: str, unit: str, column: str, case: Any, set_point: bool = False) -> Input:
@@ -75,6 +91,7 @@ OUTAGES = tuple(name for name, row in INPUTS.items() if row.unit == "row")
 DIFFERENTIABLE = tuple(name for name in INPUTS if name not in OUTAGES)
 PARAMETERS = tuple(name for name in INPUTS if name in Parameters._fields)
 """The grid's own inputs. One that is left out stays out of `Inputs`, so that it costs nothing."""
+IN_JACOBIAN = tuple(name for name, row in INPUTS.items() if row.in_jacobian)
 
 Inputs: TypeAlias = dict[str, Array]
 """By name, each with one row or a row for each scenario: float64, or int64 for `OUTAGES`."""
@@ -190,3 +207,73 @@ def warn_of_half_precision(name: str, dtype: str) -> None:
         "compute set points in float32 or float64, outside autocast",
         SableWarning,
     )
+
+
+def invalid_rows(given: Inputs, roles: Roles) -> Array | None:
+    """(1|B,) beside the inputs: the scenarios with a fault that a backend would not see."""
+    valid = None
+    for name in given.keys() & {"pg", "qg", "vg", "closed"}:
+        fits = _fits(name, given[name], roles).all(axis=1)
+        valid = fits if valid is None else valid & fits
+    return None if valid is None else ~valid
+
+
+def why_invalid(net: Network, inputs: Inputs, roles: Roles, row: int) -> str:
+    """The first fault of one scenario, or "" if none is found."""
+    rows = np.array([row])
+    own = {name: to_host(take_rows(values, rows)) for name, values in inputs.items()}
+    roles = Roles(*(to_host(take_rows(table, rows)) for table in roles))
+    for name, values in own.items():
+        for place in np.argwhere(~_fits(name, values, roles)[0])[:1]:
+            item = f"{INPUTS[name].item} row {place[0]}"
+            return f"{name} is {values[0][tuple(place)]:g} in {item}"
+    short = physics.is_short(own.get("r", net.r), own.get("x", net.x))
+    for branch in np.flatnonzero(short & (own.get("closed", net.branches.on) > 0))[:1]:
+        return f"branch row {branch} is closed, but its r and x are zero"
+    return ""
+
+
+def _fits(name: str, values: Array, roles: Roles) -> Array:
+    finite = namespace(values).isfinite(values)
+    if name == "vg":
+        return finite & ((values > 0) | (roles.sets_voltage == 0))
+    if name == "closed":
+        return (values >= 0) & (values <= _MOST_CLOSED)
+    return finite & (values > 0) if name in ("tap", "tap_to") else finite
+
+
+def check_branches(circuit: Circuit, given: Inputs, has_isolated_buses: bool) -> None:
+    """Refuse or warn of what would be wrong for the whole call."""
+    if "shift" in given:
+        shift = given["shift"]
+        far = abs(shift - circuit.case.shift) > _WIDEST_SHIFT
+        if far.any():
+            _complain_of_degrees(to_host(shift), to_host(far))
+    if "closed" in given and has_isolated_buses:
+        vain = to_host((given["closed"] > 0).any(axis=0) & (circuit.closable == 0))
+        rows = np.flatnonzero(vain)
+        if len(rows):
+            message = f"closed cannot close branch row {some_of(rows)}, at an isolated bus"
+            warn(message, SableWarning)
+
+
+def refuse_degrees(net: Network, shift: Array, first: int) -> None:
+    """What `check_branches` would refuse, for a study's scenarios from number `first` on."""
+    far = (abs(shift) > _WHOLE_TURN) & (abs(shift - net.shift) > _WIDEST_SHIFT)
+    if far.any():
+        _complain_of_degrees(shift, far, first)
+
+
+def _complain_of_degrees(shift: Array, far: Bools, first: int = 0) -> None:
+    sizes = np.where(far & np.isfinite(shift), abs(shift), -1)
+    if sizes.max() < 0:
+        return
+    scenario, branch = np.unravel_index(sizes.argmax(), sizes.shape)
+    message = (
+        f"shift is {shift[scenario, branch]:g} for branch row {branch} "
+        f"in scenario {first + scenario}, which looks like degrees; "
+        "Sable takes radians, so use np.radians"
+    )
+    if sizes.max() > _WHOLE_TURN:
+        raise InputError(message)
+    warn(message, SableWarning)

@@ -4,15 +4,12 @@ import re
 from collections.abc import Mapping
 from typing import Annotated, Any, Literal, NamedTuple, get_args
 
-import numpy as np
-
 from sable.arguments import real_from, whole_from
 from sable.arrays import Floats
-from sable.backends.cpu.threads import default_threads
+from sable.backends import default_threads
 from sable.backends.seam import LinearSolver, Method, Precision
-from sable.errors import CaseWarning, InputError, some_of, warn
+from sable.errors import InputError
 from sable.grid.network import Network
-from sable.grid.regulators import Regulators
 from sable.options import SWITCH, from_keywords, option
 from sable.solving.slack import slack_weights
 
@@ -113,24 +110,3 @@ def solver_options(net: Any, keywords: Mapping[str, Any]) -> Options:
 
 def checked(net: Any, given: Options) -> Options:  # FORWARD
     return solver_options(net, given._asdict())
-
-
-def warn_of_idle_controls(net: Network, options: Options) -> None:
-    """Say so if an option has nothing to act on, or if pandapower's controllers will not run."""
-    if options.p_limits and options.distributed_slack is None:
-        warn("p_limits=True has no effect without distributed_slack", CaseWarning)
-    controls = options.controls
-    count = net.tap_changers.enabled.sum() + net.switched_shunts.enabled.sum()
-    if controls and not count:
-        remedy = "add some with net.with_tap_control or net.with_shunt_control"
-        warn(f"controls=True has no effect, as {net.name} has no controls; {remedy}", CaseWarning)
-    if controls and count:
-        regulators = Regulators(net)
-        asked = np.append(net.tap_changers.enabled, net.switched_shunts.enabled)
-        if len(idle := np.flatnonzero(asked & ~regulators.enabled)):
-            names = some_of(list(map(regulators.name, idle)))
-            warn(f"Sable cannot run the control of these, so they stay put: {names}", CaseWarning)
-    if count and not controls and net.source_format == "pandapower":
-        regulators = Regulators(net)
-        names = some_of(list(map(regulators.name, np.flatnonzero(regulators.enabled))))
-        warn(f"controllers run only with controls=True, so these stay put: {names}", CaseWarning)

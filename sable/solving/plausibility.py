@@ -1,31 +1,40 @@
 """Tell the operating point from the other solutions of the power-flow equations.
 
 The operating point is the solution that the grid reaches when it moves gradually from its base
-case to the scenario. Most solutions are so near the base case that `Screen` vouches for them.
+case to the scenario. Most solutions are so near the base case that a `Screen` vouches for them.
 For the others that move is made, and its end is compared with what Newton's method found.
 """
 
-from typing import TYPE_CHECKING, Any
+from typing import NamedTuple
 
 import numpy as np
 
 from sable.arrays import Array, Bools, Floats, Ints, beside, namespace, take_rows, to_host
-from sable.backends.seam import Solution, select
-from sable.solving.fallbacks import FROM_ANOTHER_START, all_converged, put_chosen, unsolved
-from sable.solving.point import OperatingPoint, Setup
-from sable.solving.screening import screen_around
+from sable.backends import find_strained
+from sable.backends.seam import Screen, Solution, Workload
+from sable.grid.network import Network
+from sable.solving.fallbacks import FROM_ANOTHER_START
+from sable.solving.model import Constant, Model, OperatingPoint, Setup
+from sable.solving.power_flow import named_start, newton, prepare, settle, solve_from
+from sable.solving.rows import all_converged, put_chosen, take_each
 from sable.solving.starts import Voltages
 from sable.solving.walking import path_from, walk
-from sable.status import CONVERGED
+from sable.status import CONVERGED, Status
 
-if TYPE_CHECKING:
-    from sable.solving.engine import Engine
-
-# A review's verdicts. UNREACHED says that the walk ended before the scenario.
+# The verdicts of `check`. UNREACHED says that the walk ended before the scenario.
 SOUND, UNREACHED, WRONG = range(3)
 
 # No grid operates below this, however it got there.
 LOWEST_PLAUSIBLE_VM = 0.5
+
+# Two solutions meet at the limit of what a grid can carry, and by then some voltage has sagged or
+# some branch has a wide angle. A screen's bounds stop well short of that.
+_USUAL_VM = 0.85
+_USUAL_ANGLE = 0.7
+
+# Where the base case is itself beyond them, a scenario may go this much further.
+_VM_ROOM = 0.05
+_ANGLE_ROOM = 0.1
 
 # A step that moves a magnitude or a branch's angle further may have jumped to another solution.
 _LONGEST_VM_STEP = 0.1
@@ -36,103 +45,141 @@ _SHORTEST_STEP = 2.0**-9
 _SAME_VOLTAGE = 1e-4
 
 
-class Reviewer:
-    """Reviews solutions against `origin`: the (1, n_bus) host voltages of an operating point."""
+class KnownPoint(NamedTuple):
+    """An operating point against which others are checked."""
 
-    def __init__(self, engine: "Engine", origin: Voltages) -> None:
-        self.origin, self.screen = origin, engine.keep(screen_around(engine.net, origin))
+    voltages: Voltages
+    """(1, n_bus), on the host."""
+    screen: Constant[Screen]
 
-    def suspects(self, engine: "Engine", setup: Setup, solution: Solution) -> Bools:
-        """(B,): the converged rows that the screen does not vouch for."""
-        screen, threads = engine.place(solution.vm, self.screen), engine.options.thread_count
-        strained = screen.strained(solution.va, solution.vm, setup.topology.outage, threads)
-        return strained if all_converged(solution) else strained & (solution.status == CONVERGED)
 
-    def review(
-        self, engine: "Engine", setup: Setup, solution: Solution, mend: bool, among: Any = True
-    ) -> Ints:
-        """(B,) verdicts, on the converged rows in the mask `among`.
+def screen_around(net: Network, usual: Voltages) -> Screen:
+    """A screen that these (1, n_bus) host voltages pass."""
+    branches, va = net.branches, usual.va[0]
+    ends = np.stack([branches.from_bus, branches.to_bus])[:, branches.on]
+    across = va[ends[0]] - va[ends[1]]
+    angle = (across - branches.shift[branches.on] + np.pi) % (2 * np.pi) - np.pi
+    widest = np.maximum(_USUAL_ANGLE, abs(angle) + _ANGLE_ROOM)
+    room = widest - abs(angle)
+    order = np.argsort(room)
+    return Screen(
+        usual_va=va.copy(),
+        lowest_vm=np.minimum(_USUAL_VM, usual.vm[0] - _VM_ROOM),
+        ends=np.ascontiguousarray(ends[:, order]),
+        branch=np.flatnonzero(branches.on)[order],
+        idle_angle=(across - angle)[order],
+        widest_angle=widest[order],
+        room=room[order].tolist(),
+    )
 
-        Whole turns are taken out of `solution`'s angles. With `mend`, a row that is another
-        solution is replaced by the operating point.
-        """
-        verdict = np.zeros(setup.size, int)  # all SOUND
-        suspects = self.suspects(engine, setup, solution)
-        if not np.count_nonzero(suspects) or not len(rows := np.flatnonzero(suspects & among)):
-            return verdict
-        setup, found = setup.take(rows), select(solution, rows)
-        walked, arrived = self.walk_to(engine, setup)
-        xp, supplied = namespace(walked.va), beside(walked.va, setup.topology.energised)
-        va = found.va + 2 * np.pi * xp.rint((walked.va - found.va) / (2 * np.pi))
-        apart = xp.where(supplied, xp.maximum(abs(walked.va - va), abs(walked.vm - found.vm)), 0)
-        same = arrived & (_largest(apart) <= max(_SAME_VOLTAGE, engine.options.tol**0.5))
-        put_chosen(solution, rows, found._replace(va=va), same)
-        if mend:
-            walked.fallback[:] = FROM_ANOTHER_START
-            put_chosen(solution, rows, walked, arrived & ~same)
-        low = to_host((supplied & (take_rows(solution.vm, rows) < LOWEST_PLAUSIBLE_VM)).any(axis=1))
-        verdict[rows] = np.select([low, ~arrived, same | mend], [WRONG, UNREACHED, SOUND], WRONG)
+
+def idle_point(model: Model) -> KnownPoint:
+    """The grid with hardly any flow."""
+    return model.once(_idle_point)
+
+
+def base_case(model: Model, workload: Workload) -> Voltages | None:
+    """The case's own operating point, if it has one. `workload` is that of the user's call."""
+    return model.once(_solve_base_case, workload)
+
+
+def base_point(model: Model, workload: Workload) -> KnownPoint:
+    """The base case, or the idle grid if that has no solution."""
+    return model.once(_base_point, workload)
+
+
+def _idle_point(model: Model) -> KnownPoint:
+    return KnownPoint(model.starts.idle, Constant(screen_around(model.net, model.starts.idle)))
+
+
+def _base_point(model: Model, workload: Workload) -> KnownPoint:
+    voltages = base_case(model, workload)
+    if voltages is None:
+        return idle_point(model)
+    return KnownPoint(voltages, Constant(screen_around(model.net, voltages)))
+
+
+def _solve_base_case(model: Model, workload: Workload) -> Voltages | None:
+    """From the stored voltages, then DC angles, then flat. It is checked against the idle grid."""
+    setup, starts = prepare(model, {}, 1)._replace(workload=workload), model.starts
+    for start in ("case", "dc", "flat"):
+        solution = newton(model, setup, named_start(model, setup, start), True, model.own_attempts)
+        point = OperatingPoint(model, setup, solution, np.zeros(1, bool))
+        if solution.status[0] == Status.UNSETTLED:  # as when a remote set point is out of reach
+            helpers = (control.for_base_case() for control in model.controls)
+            point = settle(point, [control for control in helpers if control is not None])
+        found = Voltages(solution.va.copy(), solution.vm.copy())
+        check(model, point.setup, solution, idle_point(model), mend=True)
+        # A walk from so far may fail by itself, which is no reason to doubt the case.
+        if solution.status[0] == CONVERGED and solution.vm.min() >= LOWEST_PLAUSIBLE_VM:
+            # Files often store angles between ±180°, and their owners expect them back so.
+            as_stored = starts.has_stored_state and np.array_equal(solution.vm, found.vm)
+            as_stored &= bool(abs(found.va - starts.case.va).max() < np.pi)
+            return found if as_stored and start == "case" else Voltages(solution.va, solution.vm)
+    return None
+
+
+def suspects(model: Model, setup: Setup, solution: Solution, known: KnownPoint) -> Bools:
+    """(B,): the converged rows that the screen around a known point does not vouch for."""
+    screen, outage = known.screen.beside(solution.vm), setup.topology.outage
+    strained = find_strained(screen, solution.va, solution.vm, outage, model.options.threads)
+    return strained if all_converged(solution) else strained & (solution.status == CONVERGED)
+
+
+def check(
+    model: Model,
+    setup: Setup,
+    solution: Solution,
+    known: KnownPoint | None = None,
+    *,
+    mend: bool,
+    among: Bools | bool = True,
+) -> Ints:
+    """(B,) verdicts on the converged rows in the mask `among`, by default against the base case.
+
+    Whole turns are taken out of `solution`'s angles. With `mend`, a row that is another solution
+    is replaced by the operating point.
+    """
+    known = known or base_point(model, setup.workload)
+    verdict = np.zeros(setup.size, int)  # all SOUND
+    strained = suspects(model, setup, solution, known)
+    if not np.count_nonzero(strained):
+        return verdict
+    rows = np.flatnonzero(strained & among)
+    if not len(rows):
         return verdict
 
-    def walk_to(self, engine: "Engine", setup: Setup) -> tuple[Solution, Bools]:
-        """Each scenario's operating point, and whether the walk got there."""
-        path = path_from(
-            engine, engine.starts.turned(self.origin, setup.inputs.get("shift")), setup
-        )
-        reached, screen = path.start, engine.place(path.start.vm, self.screen)
-
-        def step(rows: Ints, t: Floats) -> Bools:
-            here = Voltages.of(reached, rows)
-            there = engine.solve_from(path.at(rows, t), reached, rows, engine.own_ladder)
-            turned = _largest(screen.across(there.va - here.va))
-            moved = (there.status == CONVERGED) & (turned <= _LONGEST_ANGLE_STEP)
-            moved &= _largest(there.vm - here.vm) <= _LONGEST_VM_STEP
-            put_chosen(reached, rows, there, moved)
-            return np.asarray(moved)
-
-        return reached, walk(setup.size, step, _SHORTEST_STEP)
-
-
-def judge(engine: "Engine", setup: Setup, solution: Solution, start: str | Voltages) -> Bools:
-    """(B,): which rows of a first attempt are doubtful, after what could be mended in place.
-
-    Whoever names a start gets what it leads to. Otherwise a scenario that has failed or stays
-    doubtful tries the base case and then its own DC angles.
-    """
-    if isinstance(start, str) and start != "auto":
-        among = engine.idle_reviewer.suspects(engine, setup, solution)
-        if not among.any():  # which spares solving the base case
-            return among
-        return np.asarray(engine.reviewer.review(engine, setup, solution, False, among) != SOUND)
-    doubtful: Bools = engine.reviewer.review(engine, setup, solution, True) != SOUND
-    if all_converged(solution) and not np.count_nonzero(doubtful):
-        return doubtful
-    for other in ("dc",) if isinstance(start, str) else ("auto", "dc"):
-        if len(rows := np.flatnonzero(doubtful | unsolved(solution))):
-            part = setup.take(rows)
-            again = engine.newton(part, engine.voltages(other, part))
-            won = engine.reviewer.review(engine, part, again, True) == SOUND
-            won &= again.status == CONVERGED
-            again.fallback[:], doubtful[rows[won]] = FROM_ANOTHER_START, False
-            put_chosen(solution, rows, again, won)
-    # Under heavy load, the plants' first voltages may be too low to leave any power flow.
-    if engine.members and len(rows := np.flatnonzero(unsolved(solution))):
-        walked, arrived = engine.reviewer.walk_to(engine, setup.take(rows))
+    setup, found = setup.take(rows), take_each(solution, rows)
+    walked, arrived = walk_to(model, setup, known)
+    xp, supplied = namespace(walked.va), beside(walked.va, setup.topology.energised)
+    va = found.va + 2 * np.pi * xp.rint((walked.va - found.va) / (2 * np.pi))
+    apart = xp.where(supplied, xp.maximum(abs(walked.va - va), abs(walked.vm - found.vm)), 0)
+    same = arrived & (_largest(apart) <= max(_SAME_VOLTAGE, model.options.tol**0.5))
+    put_chosen(solution, rows, found._replace(va=va), same)
+    if mend:
         walked.fallback[:] = FROM_ANOTHER_START
-        put_chosen(solution, rows, walked, arrived)
-        doubtful[rows] = arrived & (to_host(walked.vm.min(axis=1)) < LOWEST_PLAUSIBLE_VM)
-    return doubtful
+        put_chosen(solution, rows, walked, arrived & ~same)
+    low = to_host((supplied & (take_rows(solution.vm, rows) < LOWEST_PLAUSIBLE_VM)).any(axis=1))
+    verdict[rows] = np.select([low, ~arrived, same | mend], [WRONG, UNREACHED, SOUND], WRONG)
+    return verdict
 
 
-def judge_settled(point: OperatingPoint) -> Bools:
-    """(B,): which rows are doubtful after the controls have moved.
+def walk_to(model: Model, setup: Setup, known: KnownPoint) -> tuple[Solution, Bools]:
+    """Each scenario's operating point, and whether the walk got there."""
+    origin = model.starts.turned(known.voltages, setup.given.get("shift"))
+    path = path_from(model, origin, setup)
+    reached, screen = path.start, known.screen.beside(path.start.vm)
 
-    A walk with the controls fixed where they ended is not the grid's own way, so its failing
-    proves nothing.
-    """
-    engine = point.engine
-    verdict = engine.reviewer.review(engine, point.setup, point.solution, False)
-    return np.asarray((verdict == WRONG) | (point.doubtful & (verdict == UNREACHED)))
+    def step(rows: Ints, t: Floats) -> Bools:
+        here = Voltages.of(reached, rows)
+        there = solve_from(model, path.at(rows, t), reached, rows, model.own_attempts)
+        turned = _largest(screen.across(there.va - here.va))
+        moved = (there.status == CONVERGED) & (turned <= _LONGEST_ANGLE_STEP)
+        moved &= _largest(there.vm - here.vm) <= _LONGEST_VM_STEP
+        put_chosen(reached, rows, there, moved)
+        return np.asarray(moved)
+
+    return reached, walk(setup.size, step, _SHORTEST_STEP)
 
 
 def _largest(values: Array) -> Floats:

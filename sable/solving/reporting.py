@@ -1,4 +1,4 @@
-"""What to tell the user about a batch that did not go well."""
+"""What to tell the user about options without effect, and about a batch that did not go well."""
 
 from collections.abc import Callable
 
@@ -7,14 +7,19 @@ import numpy as np
 from sable.arrays import Ints, take_rows, to_host
 from sable.errors import ConvergenceWarning, LowVoltageWarning, some_of, warn
 from sable.grid.network import Network
-from sable.solving.controls.active import shortage_hint
-from sable.solving.controls.settings import hunting_hint
-from sable.solving.fallbacks import all_converged
+from sable.solving.controls import CONTROLS
+from sable.solving.inputs import why_invalid
+from sable.solving.model import OperatingPoint
+from sable.solving.options import Options
 from sable.solving.plausibility import LOWEST_PLAUSIBLE_VM
-from sable.solving.point import OperatingPoint
-from sable.solving.regulation.messages import regulation_hint, warn_of_stuck_plants
-from sable.solving.validity import why_invalid
+from sable.solving.rows import all_converged
 from sable.status import DIVERGED, INVALID_INPUT, MAX_ITERATIONS, Status
+
+
+def warn_of_idle_controls(net: Network, options: Options) -> None:
+    """Say so if an option has nothing to act on, or if the grid's own controllers will not run."""
+    for control in CONTROLS:
+        control.warn_if_idle(net, options)
 
 
 def describe_failures(counts: Ints, naming: Callable[[Status], str]) -> str:
@@ -23,7 +28,7 @@ def describe_failures(counts: Ints, naming: Callable[[Status], str]) -> str:
         f"\n  {status.name} in {naming(status)}: {status.advice}"
         for status in (Status(code) for code in range(1, len(counts)) if counts[code])
     )
-    total = f"{counts.sum():,} scenario{'s' * int(counts.sum() != 1)}"
+    total = "1 scenario" if counts.sum() == 1 else f"{counts.sum():,} scenarios"
     return f"{counts[1:].sum():,} of {total} did not converge:{kinds}"
 
 
@@ -41,24 +46,27 @@ def looks_like_mw(net: Network, ratio: float) -> bool:
 
 def hints(point: OperatingPoint) -> str:
     """What the inputs add to `describe_batch`, as further lines."""
-    lines = _unit_hint, regulation_hint, hunting_hint, shortage_hint
-    found, setup = "".join(line(point) for line in lines), point.setup
+    setup, lines = point.setup, [_unit_hint(point)]
+    for control, state in point.model.started(setup.states):
+        lines.append(control.explain(point, state))
     for row in np.flatnonzero(point.solution.status == INVALID_INPUT)[:1]:
-        if fault := why_invalid(point.engine.net, setup.inputs, setup.roles, row):
-            found += f"\n  in the first invalid scenario, {fault}"
-    return found
+        fault = why_invalid(point.model.net, setup.inputs, setup.roles, row)
+        if fault:
+            lines.append(f"in the first invalid scenario, {fault}")
+    return "".join(f"\n  {line}" for line in lines if line)
 
 
 def _unit_hint(point: OperatingPoint) -> str:
     """A further line if the failed scenarios' powers are about baseMVA times the case's."""
-    net, status = point.engine.net, point.solution.status
+    net, status = point.model.net, point.solution.status
     rows = np.flatnonzero((status == DIVERGED) | (status == MAX_ITERATIONS))[:64]
     for name, case in (("pd", net.pd), ("qd", net.qd), ("pg", net.pg)):
         if len(rows) and case.any():
             given = abs(to_host(take_rows(point.setup.inputs[name], rows))).sum(axis=1)
-            if looks_like_mw(net, ratio := np.median(given) / abs(case).sum()):
+            ratio = np.median(given) / abs(case).sum()
+            if looks_like_mw(net, ratio):
                 return (
-                    f"\n  {name} is {ratio:.0f} times the case's, which looks like MW or MVAr; "
+                    f"{name} is {ratio:.0f} times the case's, which looks like MW or MVAr; "
                     f"Sable takes per unit, so divide by net.base_mva ({net.base_mva:g})"
                 )
     return ""
@@ -68,18 +76,19 @@ def warn_of_trouble(point: OperatingPoint) -> None:
     """One warning for the scenarios that failed, and one for those that are doubtful."""
     if not all_converged(point.solution):
         warn(describe_batch(point.solution.status) + hints(point), ConvergenceWarning)
-    if point.engine.members and not point.engine.options.q_limits:
-        warn_of_stuck_plants(point)
-    if len(rows := point.doubtful.nonzero()[0]):
+    for control, state in point.model.started(point.setup.states):
+        control.warn(point, state)
+    rows = point.doubtful.nonzero()[0]
+    if len(rows):
         first = point.take(rows[:1])
         vm = to_host(first.fill(first.solution.vm, np.inf))[0]
-        place = f"bus {point.engine.net.bus_ids[vm.argmin()]}"
+        place = f"bus {point.model.net.bus_ids[vm.argmin()]}"
         warn_of_doubt(f"scenario {some_of(rows)}", vm.min(), place)
 
 
 def warn_of_doubt(subject: str, lowest: float, place: str) -> None:
     """`lowest` is the lowest voltage in a doubtful scenario, and `place` its bus if known."""
-    voltage = f"{lowest:.3f} pu{place and ' at '}{place}"
+    voltage = f"{lowest:.3f} pu at {place}" if place else f"{lowest:.3f} pu"
     symptom = f"a solution that the grid does not reach from its base case (down to {voltage})"
     if lowest < LOWEST_PLAUSIBLE_VM:
         symptom = f"an implausibly low voltage ({voltage})"

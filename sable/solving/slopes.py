@@ -1,25 +1,25 @@
 """The explicit derivatives: how each input disturbs a power flow, and how each output follows it.
 
 Each is written once, as a list of `Slope`s, and `derivatives` runs it forward or transposed. They
-lead to and from these quantities at the buses, which `implicit` relates to each other:
+lead to and from these quantities at the buses, which `jacobian` relates to each other:
 
     p, q              injected power: generation less load, at unchanged voltages
     held              the voltage magnitudes that generators hold
     va, vm            the solved voltages
     more_p, more_q    the power that generators give beyond their schedule
+
+A control amends them through its `input_slopes` and `output_slopes`.
 """
 
 from collections.abc import Callable, Container
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from sable import physics
 from sable.arrays import Array
 from sable.grid.flows import FLOWS, admittances, branch_flows, end_voltages, squared_loadings
 from sable.grid.plants import reactive_outputs
 from sable.libraries import Dual, library
-from sable.solving.compensators import varying_output
-from sable.solving.fields import View
-from sable.solving.regulation.groups import AS_USUAL, OWN_BUS, REMOTE_BUS
+from sable.solving.view import Slope, View
 
 
 class Summed(NamedTuple):
@@ -34,42 +34,17 @@ class Summed(NamedTuple):
         return values.sum(self.axes)
 
 
-class Slope(NamedTuple):
-    """A linear map: take values through `reads`, weigh them, and add them through `writes`.
+def input_slopes(
+    view: View, name: str, wanted: Container[str], as_given: bool = True
+) -> list[Slope]:
+    """What this input does to the `wanted` quantities and outputs, at unchanged voltages.
 
-    Arrays are (..., 1|B, n). `reads` and `writes` are None where the items are the same.
+    Unless `as_given`, they are the slopes in the value that the controls made of it.
     """
-
-    other: str
-    """What an input acts on, or what an output follows."""
-    weight: Any
-    """A number or an array. Booleans select, so that not even a NaN passes where they are false."""
-    reads: Any = None
-    writes: Any = None
-
-    def push(self, change: Array) -> Array:
-        return self._apply(change, self.reads, self.writes)
-
-    def pull(self, gradient: Array) -> Array:
-        return self._apply(gradient, self.writes, self.reads)
-
-    def _apply(self, values: Array, reads: Any, writes: Any) -> Array:
-        values = values if reads is None else reads.take(values)
-        if isinstance(self.weight, float) and self.weight == -1:
-            values = -values  # a load's usual slope; torch takes far longer to multiply by a number
-        elif str(getattr(self.weight, "dtype", "")).endswith("bool"):
-            values = library(values).where(self.weight, values, 0)
-        else:
-            values = values * self.weight
-        return values if writes is None else writes.add(values)
-
-
-def input_slopes(view: View, name: str, wanted: Container[str]) -> list[Slope]:
-    """What this input does to the `wanted` quantities and outputs, at unchanged voltages."""
     slopes = _INPUTS[name](view, name, wanted)
-    if view.follows and name in view.follows:  # the input is only where some devices started
-        slopes = [each._replace(weight=each.weight * view.follows[name]) for each in slopes]
-        slopes.append(Slope(name, view.follows[name]))
+    for control, state in view.controls:
+        if as_given and name in control.input_slopes:
+            slopes = control.input_slopes[name](view, state, slopes)
     return [slope for slope in slopes if slope.other in wanted]
 
 
@@ -93,8 +68,6 @@ def _zip_load(view: View, name: str, wanted: Container[str]) -> list[Slope]:
 
 def _active_schedule(view: View, name: str, wanted: Container[str]) -> list[Slope]:
     running = view.roles.running
-    if view.p_limited is not None:
-        running = running * (view.p_limited == 0)
     slopes = [Slope("p", running, writes=view.tables.at_generators), Slope("pg", running)]
     if view.stranded is not None:
         slopes.append(Slope("lost_generation", view.stranded, writes=Summed((-1,))))
@@ -110,16 +83,10 @@ def _reactive_schedule(view: View, name: str, wanted: Container[str]) -> list[Sl
 
 def _set_point(view: View, name: str, wanted: Container[str]) -> list[Slope]:
     rules = view.converged & (view.roles.sets_voltage > 0)
-    if view.limited is not None:
-        rules = rules & (view.limited[:, view.tables.plants.of_gen] == 0)
-    if view.holds is None:
-        return [Slope("held", rules, writes=view.tables.at_generators)]
-    rules = (rules & (view.holds == AS_USUAL)) | (view.converged & (view.holds == OWN_BUS))
-    remotely = view.converged & (view.holds == REMOTE_BUS)
-    return [
-        Slope("held", rules, writes=view.tables.at_generators),
-        Slope("held", remotely, writes=view.tables.at_held_buses),
-    ]
+    released = view.changed("released", None)
+    if released is not None:
+        rules = rules & ~released[:, view.tables.plants.of_gen]
+    return [Slope("held", rules, writes=view.tables.at_generators)]
 
 
 def _shunt(view: View, name: str, wanted: Container[str]) -> list[Slope]:
@@ -162,24 +129,19 @@ _INPUTS: dict[str, Callable[[View, str, Container[str]], list[Slope]]] = {
 
 def output_slopes(view: View, name: str) -> list[Slope]:
     """How this output follows the solution. The flows' slopes come from behind the seam."""
-    tables = view.tables
+    tables, slopes = view.tables, []
     if name in ("extra_p", "extra_q"):
         slopes = [Slope(f"more_{name[-1]}", view.converged, reads=tables.at_plants)]
-        if name == "extra_q" and (growth := _growth_at_limit(view)) is not None:
-            slopes.append(Slope("vm", growth, reads=tables.at_plants))
-        return slopes
-    if name == "pg":
-        return [Slope("more_p", view.roles.p_share, reads=tables.at_generators)]
-    if name == "qg":
+    elif name == "pg":
+        slopes = [Slope("more_p", view.roles.p_share, reads=tables.at_generators)]
+    elif name == "qg":
         more = Dual(view.extra_q, library(view.extra_q).ones_like(view.extra_q))
         share = reactive_outputs(tables.plants, view.roles, 0.0, more).slope
         slopes = [Slope("more_q", share, reads=tables.at_generators)]
-        if (growth := _growth_at_limit(view)) is not None:
-            slopes.append(
-                Slope("vm", share * growth[:, tables.plants.of_gen], tables.at_generators)
-            )
-        return slopes
-    return []
+    for control, state in view.controls:
+        if name in control.output_slopes:
+            slopes = control.output_slopes[name](view, state, slopes)
+    return slopes
 
 
 def flow_slopes(view: View, name: str) -> list[Slope]:
@@ -193,12 +155,3 @@ def flow_slopes(view: View, name: str) -> list[Slope]:
             flow = branch_flows(y, *ends)[FLOWS.index(name)]
             slopes.append(Slope(other, flow.slope * at.available, reads=place))
     return slopes
-
-
-def _growth_at_limit(view: View) -> Array | None:
-    """(B, n_plant): the slope of a limited compensator's reactive power in its voltage."""
-    if (parts := varying_output(view.tables, view.roles, view.limited)) is None:
-        return None
-    vm = view.tables.at_plants.take(view.vm)
-    linear, square = parts
-    return physics.zip_slope(linear, square, vm) / vm

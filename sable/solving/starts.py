@@ -13,6 +13,7 @@ from sable.grid.network import Network
 from sable.grid.tables import BusKind
 from sable.grid.validation import floating_slacks
 from sable.solving.inputs import Input
+from sable.solving.rows import copy_rows
 from sable.solving.topology import Topology
 
 STARTS = ("auto", "flat", "case", "dc")
@@ -26,7 +27,7 @@ class Voltages(NamedTuple):
     @classmethod
     def of(cls, solution: Solution, rows: Ints) -> "Voltages":
         """A copy of these rows."""
-        return cls(solution.va[beside(solution.va, rows)], solution.vm[beside(solution.vm, rows)])
+        return copy_rows(cls(solution.va, solution.vm), rows)
 
 
 class Anchors(NamedTuple):
@@ -109,7 +110,8 @@ class Starts:
         if shift is None:
             return start
         change = np.nan_to_num(to_host(shift) - self._net.shift, posinf=0, neginf=0)
-        if not len(rows := np.flatnonzero((abs(change) > _SMALL_SHIFT).any(axis=1))):
+        rows = np.flatnonzero((abs(change) > _SMALL_SHIFT).any(axis=1))
+        if not len(rows):
             return start
         turn = np.zeros((len(change), self._net.n_bus))
         turn[rows] = [self._dc_flow.turn(change[row]) for row in rows]

@@ -27,13 +27,17 @@ class Topology(NamedTuple):
     """(1|B, n_gen): would be running if its bus were supplied."""
     outage: Ints
     """(1|B, k): the branch rows that are opened, or -1."""
+    keeps_buses: bool = True
+    """Whether `kind` and `reference` are known to be the intact grid's."""
+    keeps_generators: bool = True
+    """Whether all but `outage` is known to be."""
 
     @property
     def energised(self) -> Bools:
         return np.asarray(self.kind != BusKind.ISOLATED.value)
 
 
-class Switchboard:
+class Topologies:
     """Works out each scenario's `Topology`, doing no graph search where none is needed."""
 
     def __init__(self, net: Network, plants: Plants, one_slack_per_island: bool) -> None:
@@ -69,33 +73,31 @@ class Switchboard:
         if gen_outage.size:
             running, kind = self._without_generators(own_rows(gen_outage, size), conducting, outage)
             retyped = (kind != self._kind).any(axis=1)
-        if (may_change := may_change | retyped).any():
+        may_change |= retyped
+        if may_change.any():
             kinds, references = own_rows(topology.kind, size), own_rows(topology.reference, size)
             if closed is None and outage.size:
-                may_change[self._cut_spurs(outage, may_change & ~retyped, kinds, references)] = (
-                    False
-                )
+                done = self._cut_spurs(outage, may_change & ~retyped, kinds, references)
+                may_change[done] = False
             rows = np.flatnonzero(may_change)
             kinds[rows], references[rows] = self._search(
                 take_rows(conducting, rows),
                 outage[rows],
                 own_rows(take_rows(kind, rows), len(rows)),
             )
-            topology = topology._replace(kind=kinds, reference=references)
+            topology = topology._replace(kind=kinds, reference=references, keeps_buses=False)
         elif not gen_outage.size:
             return topology
         supplied = topology.reference[:, self._net.gens.bus] >= 0
-        return topology._replace(running=running & supplied, stranded=running & ~supplied)
+        return topology._replace(
+            running=running & supplied, stranded=running & ~supplied, keeps_generators=False
+        )
 
     def free_coordinates(self, kind: Ints) -> Bools:
         """`seam.Conditions.free` for these bus types."""
         magnitude = kind == BusKind.PQ.value  # NumPy would widen `kind` to compare it with an enum
         magnitude[:, self._floating] = kind[:, self._floating] != BusKind.ISOLATED
         return np.stack([kind <= BusKind.PV.value, magnitude], axis=-1)
-
-    def keeps_generators(self, topology: Topology) -> bool:
-        """Whether every bus and generator does what it does in the intact grid."""
-        return topology.kind is self.intact.kind and topology.running is self.intact.running
 
     def available(self, topology: Topology) -> Bools:
         """(1|B, n_branch): between supplied buses and not taken out, whether closed or not."""
@@ -138,7 +140,8 @@ class Switchboard:
         opened, found = (outage >= 0).sum(axis=1), np.zeros(len(outage), bool)
         if outage.size:
             found |= (self._bridges[outage] & (outage >= 0)).any(axis=1)
-        if conducting is not None and (changed := conducting != self._net.branches.on).any():
+        if conducting is not None:
+            changed = conducting != self._net.branches.on
             opened = opened + changed.sum(axis=1)
             found |= (changed & (self._bridges | conducting)).any(axis=1)
         return np.asarray(found | (opened > 1))

@@ -7,20 +7,18 @@ every other input just as well.
 """
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from sable import physics
-from sable.arrays import Bools, Floats, Ints, beside, namespace, own_rows, take_rows
+from sable.arrays import Bools, Floats, Ints, beside, namespace, own_rows
 from sable.backends.seam import Point, Solution
-from sable.solving.fallbacks import blank_solution
 from sable.solving.inputs import Inputs
-from sable.solving.point import Setup
+from sable.solving.model import Model, Setup
+from sable.solving.power_flow import conditions_of, loads_of, schedule_of
+from sable.solving.rows import blank_solution, placed, take_each
 from sable.solving.starts import Voltages
-
-if TYPE_CHECKING:
-    from sable.solving.engine import Engine
 
 _FIRST_STEP = 0.5
 _MOST_STEPS = 100
@@ -37,33 +35,31 @@ class Path(NamedTuple):
     def at(self, rows: Ints, t: Floats) -> Setup:
         """These scenarios, each at its own t."""
         setup, left = self.setup.take(rows), beside(self.start.vm, 1 - t[:, None])
-        moved = {
-            name: setup.inputs[name] + left * take_rows(change, rows)
-            for name, change in self.changes.items()
-        }
-        return setup._replace(inputs=setup.inputs | moved)
+        inputs, changes = setup.inputs, take_each(self.changes, rows)
+        return setup.with_inputs({name: inputs[name] + left * changes[name] for name in changes})
 
 
-def path_from(engine: "Engine", origin: Voltages, setup: Setup) -> Path:
-    inputs, conditions = setup.inputs, engine.conditions_of(setup)
-    origin = engine.place(inputs["pd"], engine.starts.anchored(origin, setup.topology))
+def path_from(model: Model, origin: Voltages, setup: Setup) -> Path:
+    conditions, (pd, qd) = conditions_of(model, setup), loads_of(model, setup)
+    origin = placed(pd, model.starts.anchored(origin, setup.topology))
     va, vm = (own_rows(part, setup.size) for part in origin)
     # S has degree two in Vm, so Euler's theorem gives it as J·(0, Vm/2).
     xp, without_loads = namespace(vm), Point(va, vm, conditions._replace(zip_load=None))
     halved = xp.stack([0 * vm, vm / 2], axis=-1)[:, None]
-    drawn = engine.backend.multiply(without_loads, halved, transpose=False)[:, 0]
-    if (zip_load := conditions.zip_load) is not None:
+    drawn = model.backend.multiply(without_loads, halved, transpose=False)[:, 0]
+    zip_load = conditions.zip_load
+    if zip_load is not None:
         drawn += physics.zip_excess(zip_load[:, :, 0], zip_load[:, :, 1], vm[..., None])
-    p, q = drawn[..., 0] + inputs["pd"], drawn[..., 1] + inputs["qd"]
-    plants, generation = beside(vm, engine.plants.bus), engine.schedule(setup)
-    p[:, plants] -= generation[0]
-    q[:, plants] -= generation[1]
+    p, q = drawn[..., 0] + pd, drawn[..., 1] + qd
+    plants, generation = model.tables_at(vm).plants.bus, schedule_of(model, setup)
+    p[:, plants] -= generation.p
+    q[:, plants] -= generation.q
     changes = {
         "pd": -p,
         "qd": xp.where(beside(q, conditions.free[..., 1]), -q, 0),
-        "vg": vm[:, beside(vm, engine.net.gens.held_bus)] - inputs["vg"],
+        "vg": vm[:, beside(vm, model.net.gens.held_bus)] - setup.inputs["vg"],
     }
-    blank = blank_solution(engine.grid, setup.size, vm)
+    blank = blank_solution(model.grid, setup.size, vm)
     return Path(setup, blank._replace(va=va, vm=vm, extra_q=q[:, plants]), changes)
 
 
@@ -76,7 +72,8 @@ def walk(size: int, step: Callable[[Ints, Floats], Bools], shortest: float) -> B
     t, length = np.zeros(size), np.full(size, _FIRST_STEP)
     rows, last_moved = np.arange(size), np.zeros(size, bool)
     for _ in range(_MOST_STEPS):
-        if not len(rows := rows[(t[rows] < 1) & (length[rows] >= shortest)]):
+        rows = rows[(t[rows] < 1) & (length[rows] >= shortest)]
+        if not len(rows):
             break
         goal = np.minimum(t[rows] + length[rows], 1)
         moved = step(rows, goal)

@@ -6,7 +6,7 @@ import numpy as np
 
 from sable.arrays import Bools, Floats, Ints, take_rows
 from sable.grid.criteria import MARGIN
-from sable.solving.point import OperatingPoint
+from sable.solving.model import OperatingPoint
 
 NO_LIMIT, NOSE, REACTIVE, VOLTAGE, LOADING, INPUT = LIMITS = (
     "none",
@@ -53,7 +53,7 @@ class Bounds(NamedTuple):
         """(B, n_bounds): negative beyond a bound, and infinite at a bus without supply."""
         fields = {"vm": point.solution.vm}
         if "loading" in self.outputs:
-            flows = point.engine.flows(point.solution.vm)
+            flows = point.model.flows(point.solution.vm)
             fields["loading"] = flows.loading_and_losses(point.view().flow_point())[0]
         room = self.level - self.signed(fields, value)
         at_buses = np.flatnonzero(self.limit == VOLTAGE)

@@ -8,7 +8,8 @@ from sable.arrays import Floats, Ints
 from sable.grid.names import Names
 from sable.solving.continuation.bounds import INPUT, LOADING, NOSE, REACTIVE, VOLTAGE
 from sable.solving.continuation.tracing import Traced
-from sable.solving.fallbacks import Ladder
+from sable.solving.derivatives import linearise
+from sable.solving.fallbacks import Attempts
 from sable.solving.inputs import INPUTS
 from sable.status import Status
 
@@ -21,12 +22,12 @@ def weak_buses(traced: Traced, row: int) -> Ints:
     by_angle, by_magnitude = abs(traced.tangent[row]).reshape(2, -1)
     moves = by_magnitude if by_magnitude.max() > _ANGLES_RULE * by_angle.max() else by_angle
     order = np.argsort(-moves, kind="stable")
-    counted = (traced.point.engine.net.bus_ids >= 0) & (moves > 0) & traced.point.converged[row]
+    counted = (traced.point.model.net.bus_ids >= 0) & (moves > 0) & traced.point.converged[row]
     return np.asarray(order[counted[order]])
 
 
 def describe_end(traced: Traced, row: int) -> str:
-    names, status = Names(traced.point.engine.net), Status(traced.point.solution.status[row])
+    names, status = Names(traced.point.model.net), Status(traced.point.solution.status[row])
     limit, element = traced.limit[row], int(traced.element[row])
     if status in (Status.ISLANDED, Status.INVALID_INPUT):
         return status.advice
@@ -54,20 +55,20 @@ def end_weights(traced: Traced) -> dict[str, Floats]:
     nose any c that moves with the tangent serves: both derivatives grow without limit there, along
     the Jacobian's left null vector. Scenarios whose margin has no gradient get no weights.
     """
-    engine, size = traced.point.engine, len(traced.value)
+    model, size = traced.point.model, len(traced.value)
     has_one = np.isfinite(traced.value) & ~traced.already
     at_nose = has_one & (traced.limit == NOSE)
     tangent = np.where(at_nose[:, None], np.nan_to_num(traced.tangent), 0)
     tangent /= np.maximum(np.square(tangent).sum(axis=1, keepdims=True), np.finfo(float).tiny)
     weights = dict(zip(("va", "vm"), np.hsplit(tangent, 2), strict=True))
     for name, limit, count, places in (
-        ("vm", VOLTAGE, engine.net.n_bus, traced.element),
-        ("loading", LOADING, engine.net.n_branch, traced.element),
+        ("vm", VOLTAGE, model.net.n_bus, traced.element),
+        ("loading", LOADING, model.net.n_branch, traced.element),
         (
             "extra_q",
             REACTIVE,
-            len(engine.plants.bus),
-            np.searchsorted(engine.plants.bus, traced.element),
+            len(model.plants.bus),
+            np.searchsorted(model.plants.bus, traced.element),
         ),
     ):
         if len(rows := np.flatnonzero(has_one & (traced.limit == limit))):
@@ -81,13 +82,16 @@ def margin_gradient(traced: Traced, wrt: Sequence[str]) -> list[Floats]:
     if not wrt:
         return []
     along, size = traced.line.along, len(traced.value)
-    point = traced.point._replace(setup=traced.point.setup._replace(holding=None))  # as on the way
-    engine = point.engine
+    model = traced.point.model
     # FP32 cannot factorise the Jacobian this close to the nose.
-    ladder = Ladder(engine.grid, engine.backend, engine.options.method._replace(precision="double"))
+    attempts = Attempts(
+        model.grid, model.backend, model.options.method._replace(precision="double")
+    )
     weights = {name: weight[None] for name, weight in end_weights(traced).items()}
-    pulled = point.linearised(ladder, refine=False, strict=False).pull(weights, {*wrt, *along})
-    found = {name: np.zeros((size, *INPUTS[name].shape(engine.tables.counts))) for name in pulled}
+    # No device moves along the line, so none does here.
+    derivatives = linearise(traced.point, attempts, refine=False, strict=False, borders=False)
+    pulled = derivatives.pull(weights, {*wrt, *along})
+    found = {name: np.zeros((size, *INPUTS[name].shape(model.tables.counts))) for name in pulled}
     for name, gradient in pulled.items():
         found[name] += 0 if gradient is None else gradient[0]
     pace = np.zeros(size)

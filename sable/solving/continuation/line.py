@@ -1,16 +1,13 @@
 """The inputs at scenario + λ·along."""
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from sable.arrays import Array, Floats, Ints, take_rows
 from sable.libraries import mapped
 from sable.solving.inputs import Inputs
-from sable.solving.point import Setup
-
-if TYPE_CHECKING:
-    from sable.solving.engine import Engine
+from sable.solving.model import Model, Setup
 
 GROWING = ("pd", "qd", "pg")
 """What grows in proportion unless a direction is given."""
@@ -25,17 +22,17 @@ class InputLine(NamedTuple):
     def take(self, rows: Ints) -> "InputLine":
         return mapped(self, lambda array: take_rows(array, rows))
 
-    def at(self, engine: "Engine", setup: Setup, value: Floats) -> Setup:
+    def at(self, model: Model, setup: Setup, value: Floats) -> Setup:
         """The setup with these inputs at each scenario's own λ. All else in it is held."""
         moved = {
             name: self.base[name] + value.reshape(-1, *[1] * (change.ndim - 1)) * change
             for name, change in self.along.items()
         }
-        inputs = setup.inputs | moved
         if setup.zip_share:
-            shares = engine.tables.zip_load(inputs["pd"], inputs["qd"])
-            inputs["zip_load"] = shares + moved.get("zip_load", 0)
-        return setup._replace(inputs=inputs)
+            inputs = setup.inputs | moved
+            shares = model.tables.zip_load(inputs["pd"], inputs["qd"])
+            moved["zip_load"] = shares + moved.get("zip_load", 0)
+        return setup.with_inputs(moved)
 
     def pace(self, size: int) -> Floats:
         """(size,): the largest change of any input for a unit of λ."""
@@ -62,7 +59,7 @@ def _of_one(values: Floats) -> tuple[int, ...]:
     return tuple(range(1, values.ndim))
 
 
-def line_of(engine: "Engine", setup: Setup, along: Inputs | None) -> InputLine:
+def line_of(model: Model, setup: Setup, along: Inputs | None) -> InputLine:
     if along is None:
         along = {name: setup.inputs[name] for name in GROWING}
 
@@ -71,6 +68,6 @@ def line_of(engine: "Engine", setup: Setup, along: Inputs | None) -> InputLine:
             return np.zeros_like(along[name][:1])
         if name in setup.inputs:
             return setup.inputs[name]
-        return getattr(engine.tables.flows.circuit.case, name)
+        return getattr(model.tables.flows.circuit.case, name)
 
     return InputLine({name: base(name) for name in along}, along)

@@ -1,17 +1,15 @@
 """Where a continuation begins: at the scenario itself if it can, otherwise back along the line."""
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from sable.arrays import Floats
 from sable.solving.continuation.bounds import Bounds
 from sable.solving.continuation.line import InputLine
-from sable.solving.point import OperatingPoint, Setup
+from sable.solving.model import Model, OperatingPoint, Setup
+from sable.solving.solve import solve
 from sable.status import Status
-
-if TYPE_CHECKING:
-    from sable.solving.engine import Engine
 
 # How far back to look, in `InputLine.unit`s and in this order. By default 1 is no load at all.
 _RETREATS = (1 / 4, 1 / 2, 3 / 4, 1 / 16, 9 / 10, 1, 1 / 64, 1 / 512, 2)
@@ -25,14 +23,14 @@ class FirstPoint(NamedTuple):
 
 
 def find_origin(
-    engine: "Engine", setup: Setup, line: InputLine, bounds: Bounds, ignore_broken: bool
+    model: Model, setup: Setup, line: InputLine, bounds: Bounds, ignore_broken: bool
 ) -> FirstPoint:
     """Each scenario's first point that is solved, plausible and within the bounds.
 
     With `ignore_broken`, the bounds that a solved scenario breaks are dropped for it instead.
     """
     value, unit = np.zeros(setup.size), line.unit(setup.size)
-    point = engine.solve(line.at(engine, setup, value))
+    point = solve(model, line.at(model, setup, value))
     if ignore_broken:
         bounds = bounds.without(bounds.broken(bounds.room(point, value)) & point.converged[:, None])
     hopeless = np.isin(point.solution.status, (Status.ISLANDED, Status.INVALID_INPUT))
@@ -41,11 +39,11 @@ def find_origin(
         if not len(rows):
             break
         tried = -retreat * unit[rows]
-        there = engine.solve(line.take(rows).at(engine, setup.take(rows), tried))
+        there = solve(model, line.take(rows).at(model, setup.take(rows), tried))
         served = _serves(there, tried, bounds.take(rows))
         value[rows[served]], rows = tried[served], rows[~served]
     if value.any():  # once more as one batch, whose controls then have one setup
-        point = engine.solve(line.at(engine, setup, value))
+        point = solve(model, line.at(model, setup, value))
     return FirstPoint(point, value, bounds)
 
 

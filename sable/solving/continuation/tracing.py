@@ -1,10 +1,10 @@
 """The rounds of a continuation: how long each step is, and what ends each scenario."""
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from sable.arrays import Bools, Floats, Ints, own_rows
+from sable.arrays import Bools, Floats, Ints
 from sable.solving.continuation.bounds import (
     INPUT,
     LIMITS,
@@ -18,12 +18,10 @@ from sable.solving.continuation.curve import Curves, size_of
 from sable.solving.continuation.line import InputLine
 from sable.solving.continuation.origin import find_origin
 from sable.solving.continuation.stepping import Corrector
-from sable.solving.fallbacks import put_chosen
-from sable.solving.point import OperatingPoint, Setup
+from sable.solving.controls.ranges import REACTIVE_LIMITS
+from sable.solving.model import Model, OperatingPoint, Setup
+from sable.solving.rows import copy_rows, put_chosen
 from sable.status import CONVERGED, Status
-
-if TYPE_CHECKING:
-    from sable.solving.engine import Engine
 
 # The lengths of steps are moves of the voltages, as `size_of` measures them.
 _FIRST_MOVE, _LONGEST_MOVE = 0.1, 0.25
@@ -68,10 +66,10 @@ class Traced(NamedTuple):
 
 @np.errstate(all="ignore")  # failed rows hold anything, and no limit is an infinite one
 def trace(
-    engine: "Engine", setup: Setup, line: InputLine, bounds: Bounds, ignore_broken: bool = False
+    model: Model, setup: Setup, line: InputLine, bounds: Bounds, ignore_broken: bool = False
 ) -> Traced:
     """Follow each scenario of a host setup along the line."""
-    return _Tracer(line, *find_origin(engine, setup, line, bounds, ignore_broken)).run()
+    return _Tracer(line, *find_origin(model, setup, line, bounds, ignore_broken)).run()
 
 
 class _Tracer:
@@ -80,7 +78,7 @@ class _Tracer:
     ) -> None:
         size = point.setup.size
         self.line, self.point, self.value = line, point, value
-        self.corrector, self.pace = Corrector(point.engine), line.pace(size)
+        self.corrector, self.pace = Corrector(point.model), line.pace(size)
         self.limit = np.full(size, NO_LIMIT, np.array(LIMITS).dtype)
         self.element, self.endless = np.full(size, -1), np.zeros(size, bool)
         self.going = point.converged.copy()
@@ -116,7 +114,7 @@ class _Tracer:
             self._step(rows, self._lengths(rows))
         status = self.point.solution.status
         status[self.going] = Status.MAX_ITERATIONS
-        setup = self.line.at(self.point.engine, self.point.setup, self.value)
+        setup = self.line.at(self.point.model, self.point.setup, self.value)
         value = np.where(status == CONVERGED, np.where(self.endless, np.inf, self.value), np.nan)
         ending = (
             self.limit,
@@ -188,11 +186,11 @@ class _Tracer:
         )
         rise = self.curves.rise(rows)(sigma)
         value, setup = self.value[rows] + rise, held
-        if held.limited is not None:
-            copies = (own_rows(part, len(rows)) for part in (held.limited, held.limit_q))
-            setup = held._replace(**dict(zip(("limited", "limit_q"), copies, strict=True)))
+        limits = self.point.setup.states.get(REACTIVE_LIMITS)
+        if limits is not None:  # the step overwrites them, and may yet fail
+            setup = held.with_state(REACTIVE_LIMITS, copy_rows(limits, rows))
         predicted = self.curves.predict(rows, sigma)
-        trial, switched = self.corrector.solve(line.at(self.point.engine, setup, value), predicted)
+        trial, switched = self.corrector.solve(line.at(self.point.model, setup, value), predicted)
 
         found = np.hstack([trial.solution.va, trial.solution.vm])
         tangent, closing = self.corrector.slopes(trial, line, bounds)
@@ -204,8 +202,8 @@ class _Tracer:
         )
         solved = trial.converged & np.isfinite(speed) & near & (onwards | (switched >= 0))
         if (switched >= 0).any():
-            assert held.limited is not None
-            solved &= ~self.corrector.turns_back(trial, held.limited, line, value, tangent)
+            before = held.states[REACTIVE_LIMITS].side
+            solved &= ~self.corrector.turns_back(trial, before, line, value, tangent)
         room = bounds.room(trial, value)
         passed = solved & (room < -REACHED / 10).any(axis=1)
         good = solved & ~passed
@@ -222,9 +220,8 @@ class _Tracer:
         trial.solution.iterations[...] += self.point.solution.iterations[rows]
         trial.solution.fallback[...] = self.point.solution.fallback[rows]
         put_chosen(self.point.solution, rows, trial.solution, good)
-        if setup.limited is not None:
-            (limited, limit_q), (new_limited, new_q) = self.point.setup.limits(), setup.limits()
-            limited[moved], limit_q[moved] = new_limited[every], new_q[every]
+        if limits is not None:
+            put_chosen(limits, rows, setup.states[REACTIVE_LIMITS], good)
         smooth = (switched < 0) & (move > _SHORTEST_FIT)
         self.curves.extend(moved, found[every], tangent[every], rise[good], smooth[good])
         self.value[moved], self.speed[moved] = value[good], speed[good]
@@ -243,10 +240,10 @@ class _Tracer:
         stuck = gap * np.maximum(self.speed[rows], 1e-3 * self.pace[rows]) <= _SHORTEST_MOVE
         stuck |= gap <= 1e-12 * abs(value)
         limit = np.select([status == Status.INVALID_INPUT, switched >= 0], [INPUT, REACTIVE], NOSE)
-        bus = np.where(switched >= 0, self.point.engine.plants.bus[switched], -1)
+        bus = np.where(switched >= 0, self.point.model.plants.bus[switched], -1)
         self._end(rows[stuck], limit[stuck], bus[stuck])
         if len(at_limit := np.flatnonzero(stuck & (limit == REACTIVE))):
             # The plant is both at its limit and at its set point. Derivatives need the second view.
             places = rows[at_limit], switched[at_limit]
-            limited, limit_q = self.point.setup.limits()
-            limited[places] = limit_q[places] = 0
+            limits = self.point.setup.states[REACTIVE_LIMITS]
+            limits.side[places] = limits.q[places] = 0

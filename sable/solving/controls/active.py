@@ -1,29 +1,156 @@
 """Active limits of a distributed slack: each generator gives clip(pg + weight·κ, Pmin, Pmax)."""
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
-from sable.arrays import Bools, Floats, Ints, beside, own_rows, take_rows, to_host
-from sable.backends.seam import Balance
-from sable.errors import CaseError
+from sable.arrays import Array, Bools, Floats, Ints, namespace, own_rows, take_rows, to_host
+from sable.errors import CaseError, CaseWarning, warn
 from sable.grid.network import Network
-from sable.libraries import mapped
-from sable.solving import fields
-from sable.solving.point import OperatingPoint, Setup
+from sable.grid.plants import Plants
+from sable.libraries import library
+from sable.solving.control import Control
+from sable.solving.model import Model, OperatingPoint, Setup
+from sable.solving.options import Options
+from sable.solving.rows import put_rows, take_each
 from sable.solving.slack import share_slack
+from sable.solving.view import Field, Slope, View, active_power
 from sable.status import CONVERGED, Status
 
-if TYPE_CHECKING:
-    from sable.solving.engine import Engine
+_NAME = "active_limits"
 
 # Only the losses change from one round to the next, so two or three are usual.
 _MOST_ROUNDS = 20
 _LEAST_MARGIN = 1e-10
 
 
-def active_range(net: Network, weights: Floats) -> Floats:
-    """(2, n_gen): the limits of the generators that have a weight; infinite for the others."""
+class ActiveState(NamedTuple):
+    side: Array
+    """(B, n_gen) int8: 1 at Pmax, -1 at Pmin, otherwise 0."""
+    p_share: Array
+    """As in `Roles`, among the generators that are not at a limit."""
+    slack_weight: Floats
+    """As `Balance.weight`, for the same."""
+    rounds: Ints
+    """(B,)"""
+
+
+class ActiveRange(NamedTuple):
+    """(n_gen,): Pmin and Pmax of the generators that have a weight; infinite for the others."""
+
+    low: Array
+    high: Array
+
+
+def _within_limits(view: View, state: ActiveState, pg: Array) -> Array:
+    where, limits = library(pg).where, view.tables.controls[_NAME]
+    return where(state.side > 0, limits.high, where(state.side < 0, limits.low, pg))
+
+
+def _schedule_slopes(view: View, state: ActiveState, slopes: list[Slope]) -> list[Slope]:
+    """A generator at a limit no longer follows its schedule."""
+    free = state.side == 0
+    return [slope.times(free) if slope.other in ("p", "pg") else slope for slope in slopes]
+
+
+def _p_limited(view: View) -> Array | None:
+    state = view.state(_NAME)
+    return None if state is None else state.side
+
+
+class ActiveLimits(Control[ActiveState]):
+    """A scenario that its generators cannot balance within their limits is UNSETTLED."""
+
+    name = _NAME
+    state_type = ActiveState
+    on_host = ("slack_weight", "rounds")
+    changes = {
+        "pg": _within_limits,
+        "p_share": lambda view, state, usual: state.p_share,
+        "slack_weight": lambda view, state, usual: state.slack_weight,
+    }
+    input_slopes = {"pg": _schedule_slopes}
+    fields = {"p_limited": Field("generator", formula=_p_limited, blank=0, dtype="int8")}
+
+    def __init__(self, net: Network, weights: Floats) -> None:
+        self._weights = weights
+        self.tables = ActiveRange(*_active_range(net, weights))
+
+    @classmethod
+    def of(cls, net: Network, options: Options, plants: Plants) -> Self | None:
+        if not options.p_limits or options.distributed_slack is None:
+            return None
+        return cls(net, options.distributed_slack)
+
+    def start(self, model: Model, setup: Setup) -> ActiveState:
+        assert setup.balance
+        p_share = own_rows(setup.roles.p_share, setup.size)
+        return ActiveState(
+            side=namespace(p_share).zeros(p_share.shape, np.int8),
+            p_share=p_share,
+            slack_weight=own_rows(setup.balance.weight, setup.size),
+            rounds=np.zeros(setup.size, np.int64),
+        )
+
+    def update(self, point: OperatingPoint, state: ActiveState, rows: Ints) -> Ints:
+        model, status = point.model, point.solution.status
+        rows = rows[status[rows] == CONVERGED]
+        if not len(rows):
+            return rows
+        output, side = map(to_host, take_each((active_power(point.view()), state.side), rows))
+        sharing = self._sharing(point, rows)
+        wanted = sharing.wanted(output, side)
+        inside = np.where(side > 0, sharing.high - wanted, wanted - sharing.low)
+        error = np.where(side == 0, abs(sharing.excess(wanted)), inside)
+        wrong = (error > max(model.attempts.method.tol, _LEAST_MARGIN)).any(axis=1)
+        rows = rows[wrong]
+        if not len(rows):
+            return rows
+
+        after = self._sharing(point, rows).sides(output[wrong])
+        state.rounds[rows] += 1
+        stuck = (after == side[wrong]).all(axis=1) | (state.rounds[rows] > _MOST_ROUNDS)
+        status[rows[stuck]] = Status.UNSETTLED
+        rows, after = rows[~stuck], after[~stuck]
+        if len(rows):
+            topology, weights = take_each(point.setup.topology, rows), (after == 0) * self._weights
+            roles, balance = share_slack(model.net, model.plants, topology, weights)
+            assert balance
+            put_rows(state[:3], rows, (after, roles.p_share, balance.weight))
+        return rows
+
+    def _sharing(self, point: OperatingPoint, rows: Ints) -> "Sharing":
+        topology, gen_bus = point.setup.topology, point.model.net.gens.bus
+        tables = point.setup.inputs["pg"], topology.running, topology.reference[:, gen_bus].clip(0)
+        schedule, running, reference = (
+            own_rows(to_host(take_rows(table, rows)), len(rows)) for table in tables
+        )
+        buses, island = np.unique(reference, return_inverse=True)
+        island = island.reshape(reference.shape) + len(buses) * np.arange(len(rows))[:, None]
+        return Sharing(schedule, running * self._weights, island, *self.tables)
+
+    @classmethod
+    def warn_if_idle(cls, net: Network, options: Options) -> None:
+        if options.p_limits and options.distributed_slack is None:
+            warn("p_limits=True has no effect without distributed_slack", CaseWarning)
+
+    def explain(self, point: OperatingPoint, state: ActiveState) -> str:
+        rows = np.flatnonzero(point.solution.status == Status.UNSETTLED)
+        if not len(rows):
+            return ""
+        output = to_host(take_rows(active_power(point.view()), rows))
+        excess = self._sharing(point, rows).excess(output).sum(axis=1) * point.model.net.base_mva
+        worst = abs(excess).argmax()
+        if abs(excess[worst]) < 1e-6:
+            return ""
+        side = "more than their Pmax" if excess[worst] > 0 else "less than their Pmin"
+        return (
+            f"in scenario {rows[worst]} the generators would have to give "
+            f"{abs(excess[worst]):.4g} MW {side}"
+        )
+
+
+def _active_range(net: Network, weights: Floats) -> Floats:
     gens, none = net.gens, np.array([[-np.inf], [np.inf]])
     limits = np.where(
         (weights > 0) & ~np.isnan([gens.pg_min, gens.pg_max]), [gens.pg_min, gens.pg_max], none
@@ -82,87 +209,3 @@ class Sharing(NamedTuple):
 
     def _total(self, values: Floats | Bools) -> Floats:
         return np.asarray(np.bincount(self.island.ravel(), values.ravel()), float)[self.island]
-
-
-class ActiveLimits:
-    """A `Control`. A scenario that its generators cannot balance within limits is UNSETTLED."""
-
-    def __init__(self, engine: "Engine", setup: Setup) -> None:
-        self._rounds = np.zeros(setup.size, int)
-        self._margin = max(engine.ladder.method.tol, _LEAST_MARGIN)
-
-    def adjust(self, point: OperatingPoint, rows: Ints) -> tuple[Setup, Ints]:
-        if not len(rows := rows[point.solution.status[rows] == CONVERGED]):
-            return point.setup, rows
-        output = to_host(take_rows(fields.active_power(point.view()), rows))
-        assert point.setup.p_limited is not None
-        sharing, side = _sharing(point, rows), point.setup.p_limited[rows]
-        wanted = sharing.wanted(output, side)
-        inside = np.where(side > 0, sharing.high - wanted, wanted - sharing.low)
-        wrong = (np.where(side == 0, abs(sharing.excess(wanted)), inside) > self._margin).any(
-            axis=1
-        )
-        if not len(rows := rows[wrong]):
-            return point.setup, rows
-        after = _sharing(point, rows).sides(output[wrong])
-        self._rounds[rows] += 1
-        stuck = (after == side[wrong]).all(axis=1) | (self._rounds[rows] > _MOST_ROUNDS)
-        point.solution.status[rows[stuck]] = Status.UNSETTLED
-        if len(rows := rows[~stuck]):
-            point.setup.p_limited[rows] = after[~stuck]
-            _share_anew(point, rows, after[~stuck] == 0)
-        return point.setup, rows
-
-
-def with_own_shares(setup: Setup) -> Setup:
-    """With arrays in which `ActiveLimits` notes each scenario's limited generators and shares."""
-    assert setup.balance
-    roles = setup.roles._replace(p_share=own_rows(setup.roles.p_share, setup.size))
-    balance = Balance(setup.balance.reference, own_rows(setup.balance.weight, setup.size))
-    return setup._replace(
-        roles=roles, balance=balance, p_limited=np.zeros(roles.p_share.shape, np.int8)
-    )
-
-
-def _share_anew(point: OperatingPoint, rows: Ints, free: Bools) -> None:
-    engine, setup = point.engine, point.setup
-    topology = mapped(setup.topology, lambda array: take_rows(array, rows))
-    assert engine.options.distributed_slack is not None
-    weights, shares = free * engine.options.distributed_slack, setup.roles.p_share
-    roles, balance = share_slack(engine.net, engine.plants, topology, weights)
-    assert balance
-    assert setup.balance
-    setup.balance.weight[rows] = balance.weight
-    shares[beside(shares, rows)] = beside(shares, roles.p_share)
-
-
-def _sharing(point: OperatingPoint, rows: Ints) -> Sharing:
-    engine, topology, net = point.engine, point.setup.topology, point.engine.net
-    tables = point.setup.inputs["pg"], topology.running, topology.reference[:, net.gens.bus].clip(0)
-    schedule, running, reference = (
-        own_rows(to_host(take_rows(x, rows)), len(rows)) for x in tables
-    )
-    buses, island = np.unique(reference, return_inverse=True)
-    island = island.reshape(reference.shape) + len(buses) * np.arange(len(rows))[:, None]
-    assert engine.tables.pg_range is not None
-    return Sharing(
-        schedule, running * engine.options.distributed_slack, island, *engine.tables.pg_range
-    )
-
-
-def shortage_hint(point: OperatingPoint) -> str:
-    """A further line for a warning, if the generators cannot balance some scenario."""
-    limits, rows = (
-        point.engine.tables.pg_range,
-        np.flatnonzero(point.solution.status == Status.UNSETTLED),
-    )
-    if limits is None or not len(rows):
-        return ""
-    output = to_host(take_rows(fields.active_power(point.view()), rows))
-    excess = _sharing(point, rows).excess(output).sum(axis=1) * point.engine.net.base_mva
-    if abs(worst := excess[row := abs(excess).argmax()]) < 1e-6:
-        return ""
-    gap = f"{abs(worst):.4g} MW " + (
-        "more than their Pmax" if worst > 0 else "less than their Pmin"
-    )
-    return f"\n  in scenario {rows[row]} the generators would have to give {gap}"

@@ -1,22 +1,32 @@
-"""The plants' reactive ranges, and how a solution stands towards them."""
+"""For reactive limits: the plants' ranges, and how a solution stands towards them."""
 
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from sable import physics
-from sable.arrays import Bools, Floats, Ints, beside, take_rows, to_host
-from sable.backends.seam import Solution, select
-from sable.grid.tables import BusKind
-from sable.libraries import mapped
-from sable.solving.compensators import is_compensator
-from sable.solving.point import OperatingPoint, Setup
+from sable.arrays import Array, Bools, Floats, Ints, beside, take_rows, to_host
+from sable.backends.seam import Solution
+from sable.grid.tables import BusKind, GeneratorKind, Generators
+from sable.solving.controls.regulation import regulation_in
+from sable.solving.model import Model, Setup
+from sable.solving.power_flow import schedule_of
+from sable.solving.rows import placed, take_each
+from sable.solving.topology import Topology
 from sable.status import CONVERGED, Status
 
-if TYPE_CHECKING:
-    from sable.solving.engine import Engine
+REACTIVE_LIMITS = "reactive_limits"
 
-_Q_MARGIN_MVAR = 5e-6  # MATPOWER's
+_BY_POWER_OF_VM = (GeneratorKind.STATCOM, GeneratorKind.SVC)
+
+
+class ReactiveState(NamedTuple):
+    """The state of the reactive limits, each (B, n_plant)."""
+
+    side: Array
+    """int8: 1 at the upper limit, -1 at the lower, otherwise 0."""
+    q: Array
+    """The limit at which a plant is held, taken at a voltage of 1; otherwise 0."""
 
 
 class Ranges(NamedTuple):
@@ -29,111 +39,160 @@ class Ranges(NamedTuple):
     """By how much a plant may pass a limit."""
     bus: Ints
     varying: Floats | None
-    """(1|B, 2, 2, n_plant), as `compensators.varying_limits`. `low` and `high` are at Vm = 1."""
+    """(1|B, 2, 2, n_plant), as `varying_limits`. `low` and `high` are at Vm = 1."""
+    only_compensators: Bools
+    """Whether no ordinary generator regulates there."""
     watched: Any = True
     """The plants that may switch."""
 
     def take(self, rows: Ints) -> "Ranges":
-        return mapped(self, lambda array: take_rows(array, rows))
+        return take_each(self, rows)
 
-    def at(self, side: Ints) -> Floats:
-        """`Setup.limit_q` for this `Setup.limited`."""
-        return np.where(side > 0, self.high, np.where(side < 0, self.low, 0))
+    def state_at(self, side: Ints) -> ReactiveState:
+        """With these plants at their limits."""
+        return ReactiveState(side, np.where(side > 0, self.high, np.where(side < 0, self.low, 0)))
 
-    def around(self, solution: Solution, rows: Ints) -> Floats:
-        """How far each plant's power is above its range, or below it; otherwise 0."""
-        q, low, high = to_host(take_rows(solution.extra_q, rows)), self.low, self.high
-        if self.varying is not None:
-            vm = _at_buses(solution, rows, self.bus[0])[:, None]
-            growth = physics.zip_excess(self.varying[:, 0], self.varying[:, 1], vm)
-            low, high = low + growth[:, 0], high + growth[:, 1]
-        return np.asarray((q - q.clip(low, high)) * self.watched)
-
-    def beyond(self, solution: Solution, rows: Ints) -> Floats:
-        """As `around`, where that is more than the margin."""
-        excess = self.around(solution, rows)
-        return np.where(abs(excess) > self.margin, excess, 0)
+    def at_voltage(self, solution: Solution, rows: Ints) -> tuple[Floats, Floats, Floats]:
+        """Each plant's reactive power, and its lower and upper limits at its voltage."""
+        q = to_host(take_rows(solution.extra_q, rows))
+        if self.varying is None:
+            return q, self.low, self.high
+        vm = _at_buses(solution, rows, self.bus[0])[:, None]
+        growth = physics.zip_excess(self.varying[:, 0], self.varying[:, 1], vm)
+        return q, self.low + growth[:, 0], self.high + growth[:, 1]
 
 
-def ranges_of(engine: "Engine", setup: Setup) -> Ranges:
+def is_compensator(gens: Generators) -> Bools:
+    """An SVC or a STATCOM, whose reactive power at its limit varies with its voltage."""
+    return np.isin(gens.kind, _BY_POWER_OF_VM)
+
+
+def varying_limits(gens: Generators) -> Floats | None:
+    """(2, 2, n_gen): the parts that vary with (Vm, Vm²) of the (lower, upper) limits, if any."""
+    if not (is_compensator(gens) & gens.on & gens.regulates).any():
+        return None
+    limits = np.nan_to_num(gens.enforced_q, posinf=0, neginf=0)
+    return np.array([limits * (gens.kind == kind) for kind in _BY_POWER_OF_VM])
+
+
+def ranges_of(model: Model, topology: Topology) -> Ranges:
     """Without the option `q_limits`, only SVCs and STATCOMs are watched."""
-    gens, plants, topology = engine.net.gens, engine.plants, setup.topology
-    pv, regulating = topology.kind[:, plants.bus] == BusKind.PV, topology.running & gens.regulates
+    return model.once(_intact_ranges) if topology.keeps_generators else _ranges(model, topology)
 
-    def total(values: Floats) -> Floats:
+
+def _intact_ranges(model: Model) -> Ranges:
+    return _ranges(model, model.topologies.intact)
+
+
+def _ranges(model: Model, topology: Topology) -> Ranges:
+    gens, plants = model.net.gens, model.plants
+    is_pv = topology.kind[:, plants.bus] == BusKind.PV
+    regulating = topology.running & gens.regulates
+
+    def total(values: Floats | Bools) -> Floats:
         return np.asarray(plants.total(np.where(regulating, values, 0)))
 
-    low, high = (
-        np.where(pv, total(limit), none)
-        for limit, none in zip(gens.enforced_q, (-np.inf, np.inf), strict=True)
-    )
-    watched = bool(engine.options.q_limits) or only_compensators(engine, setup)
-    if (varying := engine.tables.varying_limits) is not None:
+    varying = model.tables.controls[REACTIVE_LIMITS].varying
+    if varying is not None:
         varying = np.stack([np.stack([*map(total, part)], axis=1) for part in varying], axis=1)
+    only_compensators = total(~is_compensator(gens)) == 0
+    low, high = gens.enforced_q
     return Ranges(
-        low, high, _Q_MARGIN_MVAR / engine.net.base_mva, plants.bus[None], varying, watched
+        low=np.where(is_pv, total(low), -np.inf),
+        high=np.where(is_pv, total(high), np.inf),
+        margin=physics.Q_MARGIN_MVAR / model.net.base_mva,
+        bus=plants.bus[None],
+        varying=varying,
+        only_compensators=only_compensators,
+        watched=bool(model.options.q_limits) or only_compensators,
     )
 
 
-def only_compensators(engine: "Engine", setup: Setup) -> Bools:
-    """(1|B, n_plant): whether no ordinary generator regulates there."""
-    gens = engine.net.gens
-    machines = setup.topology.running & gens.regulates & ~is_compensator(gens)
-    return np.asarray(engine.plants.total(machines.astype(int)) == 0)
+def with_sides(setup: Setup, ranges: Ranges, side: Ints) -> Setup:
+    """The setup with these plants at their limits."""
+    return setup.with_state(REACTIVE_LIMITS, placed(setup.like, ranges.state_at(side)))
 
 
-def solved_rows(point: OperatingPoint, rows: Ints) -> Ints:
-    """Those of these rows that hold a power flow."""
-    return rows[holds_power_flow(point.engine, point.solution.status[rows])]
-
-
-def holds_power_flow(engine: "Engine", status: Ints) -> Bools:
+def holds_power_flow(model: Model, setup: Setup, status: Ints) -> Bools:
     """A scenario does so too where remote regulation could not reach its set points."""
-    return np.asarray((status == CONVERGED) | (status == Status.UNSETTLED) & bool(engine.members))
+    if regulation_in(model, setup) is None:
+        return np.asarray(status == CONVERGED)
+    return np.asarray((status == CONVERGED) | (status == Status.UNSETTLED))
 
 
-def to_limit(
-    engine: "Engine", setup: Setup, ranges: Ranges, solution: Solution, rows: Ints, side: Ints
-) -> Floats:
-    """As `Ranges.beyond`, for the plants that `side` does not have at a limit yet.
+class Standing(NamedTuple):
+    """How some scenarios' plants stand towards their limits, each (len(rows), n_plant)."""
 
-    Where remote regulation has failed, the plants that strain hardest are to blame, and the
-    others may only be reacting to them. They get the limit towards their set point.
-    """
-    beyond = ranges.beyond(solution, rows) * (side == 0)
-    if engine.members and (stuck := solution.status[rows] == Status.UNSETTLED).any():
-        strain, plants = np.zeros(beyond.shape), engine.members.plant
-        strain[:, plants] = abs(beyond[:, plants])
-        blamed = 2 * strain >= strain.max(axis=1, keepdims=True)
-        towards = -np.sign(above_set_point(engine, setup, solution, rows))
+    wanted: Ints
+    """The side where `physics.wanted_side` puts it."""
+    excess: Floats
+    """How far one that is to reach a limit is beyond it; otherwise 0."""
+    overshoot: Floats
+    """How far one that is to return has passed its set point; otherwise 0."""
+
+
+def standing_of(
+    model: Model,
+    setup: Setup,
+    ranges: Ranges,
+    solution: Solution,
+    rows: Ints,
+    side: Ints,
+    may_return: Bools | bool,
+) -> Standing:
+    """For these rows of a setup and its solution. `ranges` and `side` are of those rows only."""
+    q, low, high = ranges.at_voltage(solution, rows)
+    regulation = regulation_in(model, setup)
+    stuck = solution.status[rows] == Status.UNSETTLED
+    blames = regulation is not None and stuck.any()
+    above: Floats | float = 0.0
+    if blames or (np.any(may_return) and side.any()):
+        above = above_set_point(model, setup, solution, rows, side)
+    margin = np.where(ranges.watched, ranges.margin, np.inf)
+    voltage_margin = np.where(may_return, physics.VOLTAGE_MARGIN, np.inf)
+    wanted = physics.wanted_side(side, q, low, high, above, margin, voltage_margin)
+    excess = np.where((side == 0) & (wanted != 0), abs(q - q.clip(low, high)), 0)
+    overshoot = np.where((side != 0) & (wanted == 0), side * above, 0)
+
+    # Where remote regulation has failed, the plants that strain hardest are to blame, and the
+    # others may only be reacting to them. They get the limit towards their set point.
+    if regulation is not None and blames:
+        strain, members = np.zeros(excess.shape), regulation[0].plant
+        strain[:, members] = excess[:, members]
+        towards = np.nan_to_num(-np.sign(above))
+        blamed = (strain > 0) & (towards != 0) & (2 * strain >= strain.max(axis=1, keepdims=True))
         blamed &= np.isfinite(np.where(towards > 0, ranges.high, ranges.low))
-        beyond[stuck] = (strain * blamed * towards)[stuck]
-    return np.asarray(beyond)
+        wanted[stuck] = np.where(blamed, towards, side)[stuck]
+        excess[stuck] = (strain * blamed)[stuck]
+    return Standing(wanted, excess, overshoot)
 
 
-def above_set_point(engine: "Engine", setup: Setup, solution: Solution, rows: Ints) -> Floats:
+def above_set_point(
+    model: Model, setup: Setup, solution: Solution, rows: Ints, side: Ints
+) -> Floats:
     """(len(rows), n_plant): by how much the voltage that each plant is to hold is too high.
 
     While others hold it, a limited plant counts instead how much its own is above its share's.
     """
-    members, set_point = engine.members, to_host(take_rows(engine.schedule(setup)[2], rows))
-    above: Floats = _at_buses(solution, rows, engine.plants.bus) - set_point
-    if members and setup.groups:
-        groups, plants = select(setup.groups, rows), members.plant
-        place = np.searchsorted(members.watched, groups.bus)
-        held = np.take_along_axis(_at_buses(solution, rows, members.watched), place, axis=1)
-        above[:, plants] = held - set_point[:, plants]
-        if setup.limited is not None:
-            q, side = to_host(take_rows(solution.extra_q, rows))[:, plants], setup.limited[rows]
-            excess = members.beyond_share(groups, side, q) / stiffness(engine)[plants]
-            sharing = (side[:, plants] != 0) & np.isfinite(excess)
-            above[:, plants] = np.where(sharing, excess, above[:, plants])
+    set_point = to_host(take_rows(schedule_of(model, setup).set_point, rows))
+    above: Floats = _at_buses(solution, rows, model.plants.bus) - set_point
+    regulation = regulation_in(model, setup)
+    if regulation is None:
+        return above
+    members, groups = regulation
+    groups, plants = take_each(groups, rows), members.plant
+    place = np.searchsorted(members.watched, groups.bus)
+    held = np.take_along_axis(_at_buses(solution, rows, members.watched), place, axis=1)
+    q = to_host(take_rows(solution.extra_q, rows))[:, plants]
+    excess = members.beyond_share(groups, side != 0, q) / stiffness(model)[plants]
+    sharing = (side[:, plants] != 0) & np.isfinite(excess)
+    above[:, plants] = np.where(sharing, excess, held - set_point[:, plants])
     return above
 
 
-def stiffness(engine: "Engine") -> Floats:
+def stiffness(model: Model) -> Floats:
     """(n_plant,): roughly the reactive power that it takes to raise each plant's voltage by 1."""
-    return np.asarray(abs(engine.grid.ybus.diagonal()[engine.plants.bus]))
+    return np.asarray(abs(model.grid.ybus.diagonal()[model.plants.bus]))
 
 
 def _at_buses(solution: Solution, rows: Ints, buses: Ints) -> Floats:

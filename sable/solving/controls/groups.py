@@ -1,10 +1,10 @@
-"""Which plants regulate which bus, and the equation that each of them answers for."""
+"""For remote regulation: which plants regulate which bus, and the equation of each."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from sable.arrays import Array, Bools, Floats, Ints, beside, namespace, own_rows, to_host
+from sable.arrays import Array, Bools, Floats, Ints, beside, own_rows, to_host
 from sable.errors import CaseError
 from sable.grid.network import Network
 from sable.grid.plants import Plants, plants_of
@@ -18,7 +18,7 @@ AS_USUAL, NO_BUS, OWN_BUS, REMOTE_BUS = range(4)
 
 
 class Groups(NamedTuple):
-    """Host arrays of shape (1|B, n_member)."""
+    """The state of remote regulation. The first three are (1|B, n_member), on the host."""
 
     bus: Ints
     """The bus that the member regulates. Those with the same bus are a group."""
@@ -26,14 +26,8 @@ class Groups(NamedTuple):
     """Its share of the group's reactive power, unscaled; 0 if it has no regulating generator."""
     setter: Ints
     """The generator whose `vg` is the group's set point: the last that regulates, or -1."""
-
-    def stacked(self) -> Floats:
-        """(1|B, 3, n_member), to travel as one tensor."""
-        return np.stack(self, axis=1)
-
-    @classmethod
-    def unstacked(cls, stacked: Floats) -> "Groups":
-        return cls(stacked[:, 0].astype(int), stacked[:, 1], stacked[:, 2].astype(int))
+    holds: Array = None
+    """(1|B, n_gen), for derivatives: whose voltage each generator's `vg` decides."""
 
 
 class Equations(NamedTuple):
@@ -93,9 +87,9 @@ class Members:
         setter = np.where(present, plants.total(last * self.gens), -1)
         return Groups(bus, weight, np.where(present, self.over_group(bus, setter), -1))
 
-    def equations(self, groups: Groups, limited: Ints | None) -> Equations:
-        """`limited` is (B, n_plant), as in `Setup`."""
-        active = self._active(groups, limited)
+    def equations(self, groups: Groups, released: Bools | None) -> Equations:
+        """`released` is (1|B, n_plant): the plants that hold no voltage, as at a limit."""
+        active = self._active(groups, released)
         own, weight = np.arange(len(self.bus)), groups.weight * active
         heaviest = active & (weight == self.over_group(groups.bus, weight))
         leader = self.over_group(groups.bus, np.where(heaviest, own, 0))
@@ -107,17 +101,9 @@ class Members:
             np.where(leads, voltage, power), power[leader * follows], ratio, leads, active
         )
 
-    def with_targets(self, set_point: Array, groups: Groups, vg: Array) -> Array:
-        """The plants' set points, with its group's for each member."""
-        size = max(len(set_point), len(groups.setter))
-        set_point, setter = own_rows(set_point, size), own_rows(groups.setter.clip(0), size)
-        target = namespace(vg).take_along_axis(own_rows(vg, size), beside(vg, setter), axis=1)
-        set_point[:, beside(vg, self.plant)] = target
-        return set_point
-
-    def held_by(self, groups: Groups, limited: Ints | None) -> Ints:
-        """(1|B, n_gen): `View.holds`. A set point counts while any of its group is not limited."""
-        active = self._active(groups, limited)
+    def held_by(self, groups: Groups, released: Bools | None) -> Ints:
+        """`Groups.holds`. A set point counts while any of its group is not limited."""
+        active = self._active(groups, released)
         rules = self.over_group(groups.bus, active.astype(np.int8)) > 0
         of_gen = self._plants.of_gen
         sets = rules[:, of_gen] & (groups.setter[:, of_gen] == self.gens)
@@ -126,20 +112,20 @@ class Members:
         holds[:, self.gens] = np.where(sets, place[:, of_gen], NO_BUS)
         return holds
 
-    def beyond_share(self, groups: Groups, limited: Ints, q: Floats) -> Floats:
+    def beyond_share(self, groups: Groups, released: Bools, q: Floats) -> Floats:
         """By how much the members' `q` exceeds their share at the level of those that regulate.
 
         NaN where none of the group does.
         """
-        active = self._active(groups, limited)
+        active = self._active(groups, released)
         power, weight = (
             self.over_group(groups.bus, x * active, np.add) for x in (q, groups.weight)
         )
         return np.asarray(q - groups.weight * power / np.where(weight > 0, weight, np.nan))
 
-    def _active(self, groups: Groups, limited: Ints | None) -> Bools:
+    def _active(self, groups: Groups, released: Bools | None) -> Bools:
         present = groups.weight > 0
-        return np.asarray(present if limited is None else present & (limited[:, self.plant] == 0))
+        return np.asarray(present if released is None else present & ~released[:, self.plant])
 
     def over_group(self, bus: Ints, values: Array, combine: np.ufunc = np.maximum) -> Array:
         """(1|B, n_member): the largest of the group's values, none negative, or their sum."""

@@ -1,0 +1,154 @@
+"""Extra unknowns with extra equations, without touching the Jacobian's pattern.
+
+They border a linear system that Sable can solve:
+
+    [ A  B ] [ x ]   [ b ]
+    [ C  D ] [ u ] = [ 0 ]
+
+Solving with u = 0 leaves errors e in the extra equations. A step in u changes them by K·step, where
+K = D - C A⁻¹ B is the Schur complement. So the step -K⁻¹ e removes them, and the answer changes by
+its response. The transposed system is a border too, with B and C exchanged.
+
+    border               unknowns                     equations
+    distributed slack    each island's imbalance      its reference bus's active power
+    remote regulation    the plants' own voltages     the regulated voltages, and the sharing
+    `InputBorder`        such as a tap's position     an output that stays where it is
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from sable.arrays import Array, Bools, Floats
+from sable.libraries import total
+from sable.solving.view import Slope
+
+# Unit steps are taken for as many unknowns at a time as keep an array within this many numbers.
+_NUMBERS_AT_ONCE = 2**22
+
+# Added to K's diagonal, so that an unknown with no hold on its equation takes finite steps.
+_DROOP = 1e-9
+
+# Unknowns that serve one equation, such as two taps for one bus, are not independent. They then
+# move as little as they can.
+RANK_TOLERANCE = 1e-7
+
+_SECANT_DEPTH = 8
+
+# What is new in a change of f must be this share of that change, and of f. Less is rounding, as
+# when a plant has no hold on its bus, and would send the next step in a random direction.
+_LEAST_NOVELTY = 1e-6
+
+
+class Border(Protocol):
+    """One direction of a bordered system."""
+
+    def errors(self, answer: Any) -> Array:
+        """What an answer leaves in the extra equations."""
+
+    def response(self, steps: Array) -> Any:
+        """What these steps of the extra unknowns bring about."""
+
+
+def correction(border: Border, answer: Any, inverse: Callable[[Array], Array]) -> Any:
+    """The response that takes an answer's errors away. `inverse` applies K⁻¹."""
+    errors = border.errors(answer)
+    return None if errors is None else border.response(-inverse(errors))
+
+
+def unit_steps(count: int, numbers_for_each: int) -> list[Floats]:
+    """The rows of an identity matrix, in pieces. Their errors are the columns of K."""
+    pieces = 1 + count * numbers_for_each // _NUMBERS_AT_ONCE
+    return np.array_split(np.eye(count), min(pieces, count))
+
+
+def inverse_of(matrices: Floats) -> Floats:
+    """Of (B, m, m) matrices; NaN for one that has none."""
+    try:
+        return np.asarray(np.linalg.inv(matrices + _DROOP * np.eye(matrices.shape[1])))
+    except np.linalg.LinAlgError:
+        if len(matrices) == 1:
+            return np.full(matrices.shape, np.nan)
+        return np.concatenate([inverse_of(one[None]) for one in matrices])
+
+
+class InputBorder(NamedTuple):
+    """A `Border` whose n unknowns move inputs, and whose n equations keep outputs unchanged.
+
+    Answers and responses are changes by name. It serves arrays and tensors alike, so the layer can
+    differentiate it again.
+    """
+
+    writes: Sequence[Slope]
+    """From the unknowns to each input that they move. The weight is zero for one at rest."""
+    reads: Sequence[Slope]
+    """From each output to the equations."""
+    identity: Array
+    """(n, n), beside the weights."""
+
+    def errors(self, answer: Mapping[str, Array]) -> Array | None:
+        known = (each for each in self.reads if answer.get(each.other) is not None)
+        return total(*(each.push(answer[each.other]) for each in known))
+
+    def response(self, steps: Array) -> dict[str, Array]:
+        return {each.other: each.push(steps) for each in self.writes}
+
+    def transposed(self) -> "InputBorder":
+        """The border for gradients, which reads those for inputs and adds to those for outputs."""
+
+        def backwards(slopes: Sequence[Slope]) -> list[Slope]:
+            return [each._replace(reads=each.writes, writes=each.reads) for each in slopes]
+
+        return InputBorder(backwards(self.reads), backwards(self.writes), self.identity)
+
+
+class Secants:
+    """Anderson's acceleration of u ← u + f(u), where f is -K⁻¹ e with a K that is only near.
+
+    It learns from the steps so far how f changes with u, for each scenario by itself. Where f is
+    linear this is GMRES, so a few wrong rows of K cost about as many more steps. Arrays are
+    (B, k, n).
+    """
+
+    def __init__(self) -> None:
+        self._pairs: list[tuple[Floats, Floats]] = []
+        self._last: tuple[Floats, Floats] | None = None
+
+    def step(self, f: Floats, longest: float = np.inf) -> Floats:
+        """The next change of u, which the caller must make. `f` is at the present u."""
+        if self._last is not None:
+            last_step, last_f = self._last
+            self._pairs = [(last_step, f - last_f), *self._pairs][:_SECANT_DEPTH]
+        step, left = np.zeros_like(f), f
+        for du, df in self._orthonormal(_dot(f, f)):
+            along = _dot(df, left)
+            step = step - along * du
+            left = left - along * df
+        step += left
+        step /= np.maximum(1, abs(step).max(axis=2, keepdims=True) / longest)
+        self._last = step, f
+        return step
+
+    def keep(self, rows: Bools) -> None:
+        """Forget the other scenarios."""
+        self._pairs = [(du[rows], df[rows]) for du, df in self._pairs]
+        if self._last is not None:
+            self._last = self._last[0][rows], self._last[1][rows]
+
+    def _orthonormal(self, f_squared: Floats) -> list[tuple[Floats, Floats]]:
+        """The newest first, since the older ones were taken further from the solution."""
+        basis: list[tuple[Floats, Floats]] = []
+        for du, df in self._pairs:
+            whole = np.maximum(_dot(df, df), f_squared)
+            for earlier_du, earlier_df in basis:
+                along = _dot(earlier_df, df)
+                du, df = du - along * earlier_du, df - along * earlier_df
+            new = _dot(df, df)
+            length = np.where(new > _LEAST_NOVELTY**2 * whole, np.sqrt(new), np.inf)
+            basis.append((du / length, df / length))
+        return basis
+
+
+def _dot(a: Floats, b: Floats) -> Floats:
+    return np.asarray((a * b).sum(axis=2, keepdims=True))

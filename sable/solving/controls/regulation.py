@@ -1,0 +1,445 @@
+"""Remote voltage regulation, by one plant or shared among several, on the fixed pattern.
+
+To the backends each such plant, or *member*, is an ordinary PV bus. Its own voltage u is an unknown
+of a `Border`, with one equation for each member: the leader of a group brings the regulated bus to
+its set point, and each of the others matches its reactive power to the leader's by their weights.
+
+A scenario's own K costs a solve for each member. So both the power flow and its derivatives first
+step with the base case's K, corrected by `Secants`.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple, Protocol, Self
+
+import numpy as np
+
+from sable import physics
+from sable.arrays import Array, Bools, Floats, Ints, beside, namespace, own_rows, take_rows, to_host
+from sable.backends.seam import Batch, Conditions, Point, Solution, Workload, select
+from sable.errors import ConvergenceError, some_of
+from sable.grid.attachment import Attachment, attached
+from sable.grid.network import Network
+from sable.grid.plants import Plants
+from sable.solving.border import Secants, inverse_of, unit_steps
+from sable.solving.control import Control, Loop
+from sable.solving.controls.groups import (
+    AS_USUAL,
+    OWN_BUS,
+    REMOTE_BUS,
+    Equations,
+    Groups,
+    Members,
+    members_of,
+)
+from sable.solving.fallbacks import IN_DOUBLE, Attempts
+from sable.solving.jacobian import ArrayJacobian, Jacobian, adjoint, tangent
+from sable.solving.model import Model, OperatingPoint, Setup
+from sable.solving.options import Options
+from sable.solving.plausibility import LOWEST_PLAUSIBLE_VM
+from sable.solving.power_flow import batch_of, named_start, prepare, released_plants, schedule_of
+from sable.solving.rows import continued, put_chosen
+from sable.solving.view import Slope, View
+from sable.status import CONVERGED, Status
+
+_NAME = "regulation"
+
+_MOST_STEPS = 20
+_LONGEST_STEP = 0.1
+
+# A plant that needs a voltage beyond these cannot reach its set point.
+_LOWEST_VM, _HIGHEST_VM = 0.3, 2.0
+_MISSED_SET_POINT = 1e-5
+
+# As shares of `tol`. The power flows must be closer than the equations that are read from them.
+_INNER_TOLERANCE = 0.01
+_VOLTAGE_TOLERANCE = 0.1
+
+# A linear solve takes about this many steps with the base case's K, each with every right side.
+_USUAL_LINEAR_STEPS = 6
+_MOST_LINEAR_STEPS = 25
+_UNREFINED_TOLERANCE = 1e-5
+
+
+class RegulationTables(NamedTuple):
+    plant: Array
+    """(n_member,)"""
+    at_held_buses: Attachment
+    """Of the generators."""
+
+
+def _with_targets(view: View, groups: Groups, set_point: Array) -> Array:
+    """Each member has its group's set point."""
+    vg, size = view.changed("vg", view.inputs["vg"]), max(len(set_point), len(groups.setter))
+    setter = beside(vg, own_rows(groups.setter.clip(0), size))
+    target = namespace(vg).take_along_axis(own_rows(vg, size), setter, axis=1)
+    set_point = own_rows(set_point, size)
+    set_point[:, view.tables.controls[_NAME].plant] = target
+    return set_point
+
+
+def _set_point_slopes(view: View, groups: Groups, slopes: list[Slope]) -> list[Slope]:
+    """One generator's `vg` decides for its whole group, and at the regulated bus."""
+    usual, *others = slopes
+    locally = usual.weight & (groups.holds == AS_USUAL)
+    locally = locally | (view.converged & (groups.holds == OWN_BUS))
+    remotely = view.converged & (groups.holds == REMOTE_BUS)
+    at_held_buses = view.tables.controls[_NAME].at_held_buses
+    return [usual._replace(weight=locally), Slope("held", remotely, writes=at_held_buses), *others]
+
+
+class RemoteRegulation(Control[Groups]):
+    """A scenario whose equations stay unmet is UNSETTLED, and holds its last power flow."""
+
+    name = _NAME
+    loop = Loop.EQUATIONS
+    state_type = Groups
+    on_host = ("bus", "weight", "setter")
+    changes = {"set_point": _with_targets}
+    input_slopes = {"vg": _set_point_slopes}
+
+    def __init__(self, net: Network, members: Members) -> None:
+        self.members = members
+        self.tables = RegulationTables(members.plant, attached(net.gens.held_bus, net.n_bus))
+
+    @classmethod
+    def of(cls, net: Network, options: Options, plants: Plants) -> Self | None:
+        members = members_of(net, plants)
+        return None if members is None else cls(net, members)
+
+    def start(self, model: Model, setup: Setup) -> Groups:
+        return self.members.groups(setup.topology.running, setup.topology.reference)
+
+    def solve(
+        self, model: Model, setup: Setup, state: Groups, batch: Batch, attempts: Attempts
+    ) -> Solution:
+        equations, shared = self._linear_parts(model, state, batch.start.conditions)
+        return _RegulatedFlow(self.members, attempts, batch, equations).solve(shared)
+
+    def jacobian(self, model: Model, state: Groups, inner: ArrayJacobian) -> Jacobian:
+        equations, shared = self._linear_parts(model, state, inner.point.conditions)
+        return _RegulatedJacobian(inner, self.members, equations, shared)
+
+    def for_derivatives(self, point: OperatingPoint, state: Groups) -> Groups:
+        released = released_plants(point.setup.view(point.model))
+        holds = self.members.held_by(state, released)
+        return state._replace(holds=beside(point.setup.like, holds))
+
+    def explain(self, point: OperatingPoint, state: Groups) -> str:
+        """It names the bus that is furthest from its set point."""
+        model, members = point.model, self.members
+        rows = np.flatnonzero(point.solution.status == Status.UNSETTLED)[:1]
+        if not len(rows):
+            return ""
+        first = point.take(rows)
+        groups, released = first.setup.states[_NAME], released_plants(first.setup.view(model))
+        set_point = to_host(schedule_of(model, first.setup).set_point)[0, members.plant]
+        vm = to_host(first.solution.vm)[0, groups.bus[0]]
+        error = abs(vm - set_point) * members.equations(groups, released).leads[0]
+        worst = error.argmax()
+        if not error[worst] > _MISSED_SET_POINT:
+            return ""
+        plant, held = model.net.bus_ids[[members.bus[worst], groups.bus[0, worst]]]
+        return (
+            f"in scenario {rows[0]} the plant at bus {plant} cannot bring bus {held} "
+            f"to its set point of {set_point[worst]:.4g} pu"
+        )
+
+    def _linear_parts(
+        self, model: Model, groups: Groups, conditions: Conditions
+    ) -> tuple[Equations, "_BaseSchur"]:
+        released = conditions.free[:, model.plants.bus, 1]
+        shared = model.once(_base_schur, self.members, conditions.workload)
+        return self.members.equations(groups, released), shared
+
+
+def regulation_in(model: Model, setup: Setup) -> tuple[Members, Groups] | None:
+    """The members and their groups, in a grid with remote regulation."""
+    for control in model.controls:
+        if isinstance(control, RemoteRegulation):
+            return control.members, setup.states[_NAME]
+    return None
+
+
+class _MemberBorder(NamedTuple):
+    """The `Border` of the members' voltages. An answer is what `tangent` or `adjoint` gives."""
+
+    members: Members
+    inner: ArrayJacobian
+    """In which the members are PV buses."""
+    equations: Equations
+    transpose: bool = False
+
+    def errors(self, answer: tuple[Array, Array]) -> Floats:
+        if self.transpose:
+            return to_host(self._at_members(answer[1]))
+        return self.equations.apply(self.observed(answer))
+
+    def response(self, steps: Floats) -> tuple[Array, Array]:
+        members, vm = self.members, self.inner.point.vm
+        shape = (*steps.shape[:2], vm.shape[1], 2)
+        if not self.transpose:
+            held = namespace(vm).zeros(shape)
+            held[..., 1][..., beside(vm, members.bus)] = beside(vm, steps)
+            return tangent(self.inner, 0.0, held)
+        split = len(members.watched)
+        z = beside(vm, self.equations.apply_transposed(steps, split + len(members.bus)))
+        voltage, extra = namespace(vm).zeros((2, *shape))
+        voltage[..., 1][..., beside(vm, members.watched)] = z[..., :split]
+        extra[..., 1][..., beside(vm, members.bus)] = z[..., split:]
+        return adjoint(self.inner, voltage, extra)
+
+    def observed(self, answer: tuple[Array, Array]) -> Floats:
+        """The change of z, from (B, k, n_bus, 2) changes of voltage and of extra power."""
+        voltage, extra = answer
+        return self.members.observe(voltage[..., 1], self._at_members(extra))
+
+    def sensitivity(self, size: int) -> Floats:
+        """(size, n_member, n_z): ∂z/∂u, by one right-hand side for each member."""
+        pieces = unit_steps(len(self.members.bus), size * self.inner.point.vm.shape[1])
+        steps = (np.broadcast_to(piece, (size, *piece.shape)) for piece in pieces)
+        return np.concatenate([self.observed(self.response(each)) for each in steps], axis=1)
+
+    def _at_members(self, vectors: Array) -> Array:
+        return vectors[..., 1][..., beside(vectors, self.members.bus)]
+
+
+class _Inverse(Protocol):
+    def solve(self, rows: Ints, values: Floats, transpose: bool = False) -> Floats:
+        """K⁻¹ or K⁻ᵀ, exactly or nearly, on (B, k, n_member) values of these scenarios."""
+
+
+class _OwnSchur:
+    """These scenarios' own K, from their Jacobian `inner`."""
+
+    def __init__(
+        self, members: Members, inner: ArrayJacobian, equations: Equations, rows: Ints
+    ) -> None:
+        equations = select(equations, rows)
+        sensitivity = _MemberBorder(members, inner, equations).sensitivity(len(rows))
+        both = equations.active[:, None] & equations.active[..., None]
+        transposed = np.where(both, equations.apply(sensitivity), np.eye(len(members.bus)))
+        self._transposed_inverse, self._rows = inverse_of(transposed), rows
+
+    def solve(self, rows: Ints, values: Floats, transpose: bool = False) -> Floats:
+        inverse = self._transposed_inverse[np.searchsorted(self._rows, rows)]
+        return values @ (inverse.swapaxes(1, 2) if transpose else inverse)
+
+
+class _BaseSchur(NamedTuple):
+    """The base case's K₀. Limits and outages change a few of its rows for each scenario."""
+
+    equations: Equations
+    transposed_inverse: Floats
+    slopes: Floats
+    """(n_z, n_member): ∂z/∂(K₀ u), in which K₀ is the identity."""
+
+
+def _base_schur(model: Model, members: Members, workload: Workload) -> _BaseSchur:
+    """K₀ near the base case: at the power flow in which the members hold their stored voltages."""
+    setup = prepare(model, {}, 1)._replace(workload=workload)
+    voltages = model.starts.idle
+    for name in ("case", "dc"):
+        start = named_start(model, setup, name)
+        batch = batch_of(model, setup, start)
+        found = model.own_attempts.solve(batch._replace(set_point=start.vm[:, model.plants.bus]))
+        if found.status[0] == CONVERGED and found.vm.min() > LOWEST_PLAUSIBLE_VM:
+            voltages = voltages._replace(va=found.va, vm=found.vm)
+            break
+    point = Point(*voltages, batch.start.conditions)
+    inner = ArrayJacobian(model.attempts, point, setup.balance, strict=False)
+    equations = members.equations(setup.states[_NAME], None)
+    sensitivity = _MemberBorder(members, inner, equations).sensitivity(1)
+    inverse = inverse_of(equations.apply(sensitivity))[0]
+    return _BaseSchur(equations, inverse, (inverse @ sensitivity[0]).T.copy())
+
+
+class _AdaptedSchur:
+    """The base case's K with each scenario's own equations, by Woodbury's formula."""
+
+    def __init__(self, base: _BaseSchur, equations: Equations) -> None:
+        self._base, self._equations = base, equations
+        pairs = zip(equations[:3], base.equations[:3], strict=True)
+        self._changed = np.any([own != usual for own, usual in pairs], axis=0)
+        kinds: dict[bytes, int] = {}
+        tables = np.concatenate(equations[:3], axis=1)
+        self._like = np.array([kinds.setdefault(t.tobytes(), row) for row, t in enumerate(tables)])
+        """The first scenario with the same equations."""
+
+    def solve(self, rows: Ints, values: Floats, transpose: bool = False) -> Floats:
+        inverse, slopes = self._base.transposed_inverse, self._base.slopes
+        values = values @ inverse.T if transpose else values.copy()
+        like = np.broadcast_to(take_rows(self._like, rows), len(rows))
+        for row in np.unique(like[self._changed[like].any(axis=1)]):
+            chosen, changed = like == row, np.flatnonzero(self._changed[row])
+            first, second, ratio = (table[row, changed] for table in self._equations[:3])
+            change = slopes[first] - ratio[:, None] * slopes[second]
+            small = inverse_of(change[None, :, changed])[0]
+            change[np.arange(len(changed)), changed] -= 1
+            part = values[chosen]
+            if transpose:
+                part -= part[..., changed] @ small @ change
+            else:
+                part[..., changed] -= part @ change.T @ small.T
+            values[chosen] = part
+        return values if transpose else values @ inverse
+
+
+class _RegulatedFlow:
+    """One batch's iteration. At a member, `batch.set_point` is that of its group."""
+
+    def __init__(
+        self, members: Members, attempts: Attempts, batch: Batch, equations: Equations
+    ) -> None:
+        self._members, self._attempts = members, attempts
+        self._batch, self._equations = batch, equations
+        set_point = to_host(batch.set_point[:, beside(batch.set_point, members.plant)])
+        self._target = np.where(equations.leads, set_point, 0)
+        method = attempts.method
+        self._inner = replace(attempts, method=method._replace(tol=_INNER_TOLERANCE * method.tol))
+        self._tolerance = max(method.tol, 4 * attempts.grid.rounding_floor().max())
+
+    def solve(self, base: _BaseSchur) -> Solution:
+        """Step with the base case's K, and where that fails with each scenario's own."""
+        vm = self._batch.start.vm
+        u = to_host(vm[:, beside(vm, self._members.bus)])
+        solution = self._attempts.solve(self._holding(self._batch, u))
+        solution.status[solution.status == CONVERGED] = Status.UNSETTLED
+        self._step_by_secants(solution, _AdaptedSchur(base, self._equations))
+        self._step_by_newton(solution)
+        return solution
+
+    def _step_by_secants(self, solution: Solution, inverse: _Inverse) -> None:
+        rows, secants = np.flatnonzero(solution.status == Status.UNSETTLED), Secants()
+        for _ in range(_MOST_STEPS):
+            error, going = self._errors(solution, rows)
+            secants.keep(going)
+            rows = rows[going]
+            if not len(rows):
+                break
+            active = take_rows(self._equations.active, rows)[:, None]
+            f = -inverse.solve(rows, error[going]) * active
+            moved = self._move(solution, rows, secants.step(f, _LONGEST_STEP))
+            secants.keep(moved)
+            rows = rows[moved]
+
+    def _step_by_newton(self, solution: Solution) -> None:
+        """These steps are dear, so a scenario ends as soon as one does not help."""
+        rows = np.flatnonzero(solution.status == Status.UNSETTLED)
+        solution.fallback[rows] = np.maximum(solution.fallback[rows], IN_DOUBLE)
+        before = np.full(len(solution.status), np.inf)
+        for _ in range(_MOST_STEPS):
+            error, going = self._errors(solution, rows)
+            size = np.linalg.norm(error[:, 0], axis=1)
+            going &= size < before[rows]
+            before[rows] = size
+            rows = rows[going]
+            if not len(rows):
+                break
+            batch = self._from(solution, rows)
+            inner = ArrayJacobian(self._attempts, batch.start, batch.balance, strict=False)
+            inverse = _OwnSchur(self._members, inner, self._equations, rows)
+            step = Secants().step(-inverse.solve(rows, error[going]), _LONGEST_STEP)
+            rows = rows[self._move(solution, rows, step)]
+
+    def _errors(self, solution: Solution, rows: Ints) -> tuple[Floats, Bools]:
+        """These rows' (B, 1, n_member) errors, and which need a step. The others have converged."""
+        equations, q = select(self._equations, rows), solution.extra_q
+        z = self._members.observe(solution.vm, q[:, beside(q, self._members.plant)])[rows]
+        error = equations.apply(z[:, None])[:, 0] - take_rows(self._target, rows)
+        error *= equations.active
+        worst = abs(error / np.where(equations.leads, _VOLTAGE_TOLERANCE, 1)).max(axis=1)
+        met = worst <= self._tolerance
+        solution.status[rows[met]] = CONVERGED
+        solution.mismatch[rows[met]] = np.maximum(solution.mismatch[rows], worst)[met]
+        return error[:, None], ~met
+
+    def _move(self, solution: Solution, rows: Ints, step: Floats) -> Bools:
+        """Solve these rows again with the members' voltages moved, and say which could be."""
+        u = to_host(solution.vm[:, beside(solution.vm, self._members.bus)])[rows] + step[:, 0]
+        moved = np.asarray(((u > _LOWEST_VM) & (u < _HIGHEST_VM)).all(axis=1))
+        rows = rows[moved]
+        if len(rows):
+            again = self._inner.solve(self._holding(self._from(solution, rows), u[moved]))
+            solved = again.status == CONVERGED
+            moved[moved] = solved
+            again.status[:] = Status.UNSETTLED
+            put_chosen(solution, rows, continued(again, solution, rows), solved)
+        return moved
+
+    def _from(self, solution: Solution, rows: Ints) -> Batch:
+        start = Point(solution.va, solution.vm, self._batch.start.conditions)
+        return select(self._batch._replace(start=start, common_start=False), rows)
+
+    def _holding(self, batch: Batch, u: Floats) -> Batch:
+        set_point = own_rows(batch.set_point, max(len(u), len(batch.set_point)))
+        set_point[:, beside(set_point, self._members.plant)] = beside(set_point, u)
+        return batch._replace(set_point=set_point)
+
+
+class _RegulatedJacobian(NamedTuple):
+    """Implements `Jacobian`, with the regulated buses' magnitudes as the held ones.
+
+    A solve leaves those at zero, frees the members' own, and shares each group's reactive power.
+    """
+
+    inner: ArrayJacobian
+    members: Members
+    equations: Equations
+    base: _BaseSchur
+
+    def multiply(self, vectors: Array, transpose: bool = False) -> Array:
+        return self.inner.multiply(vectors, transpose)
+
+    def pair(self, first: Array | None, second: Array | None) -> Array | None:
+        return self.inner.pair(first, second)
+
+    def parts(self, vectors: Array) -> tuple[Array, Array]:
+        return self.inner.parts(vectors)
+
+    @np.errstate(all="ignore")
+    def solve(self, vectors: Array, transpose: bool = False) -> Array:
+        inner, members, equations = self.inner, self.members, self.equations
+        answer = adjoint(inner, vectors, None) if transpose else tangent(inner, vectors, None)
+        error = _MemberBorder(members, inner, equations, transpose).errors(answer)
+        error = np.where(equations.active[:, None], error, 0)
+        usable = np.isfinite(error).all(axis=(1, 2)) & error.any(axis=(1, 2))
+        if inner.converged is not None:
+            usable &= inner.converged
+        x = answer[0]
+        rows: Ints = np.flatnonzero(usable)
+        if len(rows) and len(members.bus) > _USUAL_LINEAR_STEPS * vectors.shape[1]:
+            rows = self._correct(x, error, rows, _AdaptedSchur(self.base, equations), transpose)
+        if len(rows):
+            own = _OwnSchur(members, inner.take(rows), equations, rows)
+            rows = self._correct(x, error, rows, own, transpose)
+        if len(rows) and inner.strict:
+            raise ConvergenceError(
+                f"the regulating plants have no hold on their buses in scenario {some_of(rows)}, "
+                "so the power flow has no derivative there; leave that scenario out"
+            )
+        x[beside(x, rows)] = np.nan
+        return x
+
+    def _correct(
+        self, x: Array, error: Floats, rows: Ints, inverse: _Inverse, transpose: bool
+    ) -> Ints:
+        """Drive the equations' `error` to zero, in place. Returns the rows where that failed."""
+        tolerance = physics.LINEAR_TOLERANCE if self.inner.refine else _UNREFINED_TOLERANCE
+        secants, first = Secants(), np.zeros(error.shape[:2])
+        for taken in range(_MOST_LINEAR_STEPS):
+            active = take_rows(self.equations.active, rows)[:, None]
+            f = -inverse.solve(rows, error[rows], transpose) * active
+            size = abs(f).max(axis=2)
+            if not taken:
+                first[rows] = size
+            going = ~(size <= tolerance * first[rows]).all(axis=1)
+            secants.keep(going)
+            rows = rows[going]
+            if not len(rows):
+                break
+            equations = select(self.equations, rows)
+            border = _MemberBorder(self.members, self.inner.take(rows), equations, transpose)
+            response = border.response(secants.step(f[going]))
+            x[beside(x, rows)] += response[0]
+            error[rows] += border.errors(response) * equations.active[:, None]
+        return rows

@@ -1,0 +1,369 @@
+"""The three records that every function here works on.
+
+A `Model` is one grid, analysed once. A `Setup` is a batch before its solve, and an
+`OperatingPoint` is a setup with its solution.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Generic, NamedTuple, TypeAlias, TypeVar
+
+import numpy as np
+
+from sable.arrays import Array, Bools, Ints, beside, namespace, on_device, take_rows
+from sable.backends import open_backend, open_flows
+from sable.backends.seam import Backend, Balance, Flows, Grid, Solution, Workload
+from sable.forking import cached_property
+from sable.grid.attachment import attached
+from sable.grid.circuit import circuit_of
+from sable.grid.flows import flow_tables
+from sable.grid.network import Network
+from sable.grid.plants import Plants, Roles, beside_slack, fixed_output_range, plants_of, schedule
+from sable.grid.resolution import working_tolerance
+from sable.libraries import Bundle
+from sable.solving.fallbacks import Attempts
+from sable.solving.inputs import INPUTS, PARAMETERS, Inputs, counts_of
+from sable.solving.options import Options
+from sable.solving.rows import all_converged, copy_rows, placed, take_each
+from sable.solving.slack import share_slack
+from sable.solving.starts import Starts
+from sable.solving.topology import Topologies, Topology
+from sable.solving.view import Tables, View
+from sable.status import CONVERGED
+
+# What stands in for a voltage that is not known, wherever a NaN would spread.
+PLACEHOLDER_VA, PLACEHOLDER_VM = 0.0, 1.0
+
+_OWN_ITERATIONS = 20
+
+AnyControl: TypeAlias = Any
+"""A `control.Control`. That class is written in terms of this module, and so is not named here."""
+
+Derived = TypeVar("Derived")
+
+
+class Constant(Generic[Bundle]):
+    """Host arrays that never change, with their copy on the device once that has been needed."""
+
+    def __init__(self, host: Bundle) -> None:
+        self.host = host
+        self._uploaded: Bundle | None = None
+
+    def beside(self, like: Array) -> Bundle:
+        if not on_device(like):
+            return self.host
+        if self._uploaded is None:
+            self._uploaded = placed(like, self.host)
+        return self._uploaded
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Model:
+    """One grid with a solver's options, analysed once. Use it inside `backend.placement()`."""
+
+    net: Network
+    options: Options
+    plants: Plants
+    grid: Grid
+    topologies: Topologies
+    starts: Starts
+    balance: Balance | None
+    """How the intact grid shares its slack, if it does."""
+    kept_tables: Constant[Tables]
+    case_schedule: Constant[tuple[Array, Array, Array]]
+    """The case's `plants.schedule`."""
+    controls: tuple[AnyControl, ...]
+    """Those that act on this grid with these options, innermost first."""
+    expects_batches: bool = False
+    """Whether small calls will be too few to repay compiling code of their own."""
+    _derived: dict[Any, Any] = field(default_factory=dict)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return build_model, (self.net, self.options, tuple(map(type, self.controls)))
+
+    def once(self, compute: Callable[..., Derived], *hints: Any) -> Derived:
+        """`compute(model, *hints)`, worked out on first use. The hints must not change it."""
+        if compute not in self._derived:
+            self._derived.setdefault(compute, compute(self, *hints))
+        found: Derived = self._derived[compute]
+        return found
+
+    @cached_property
+    def backend(self) -> Backend:
+        """Opened on first use, so that a pickled `Result` opens without its device."""
+        return self.once(_backend_of)
+
+    @cached_property
+    def attempts(self) -> Attempts:
+        tol = working_tolerance(self.net, self.options.tol)
+        return Attempts(self.grid, self.backend, self.options.method._replace(tol=tol))
+
+    @cached_property
+    def own_attempts(self) -> Attempts:
+        """For the solves that Sable makes of its own accord, which `max_iter` does not bound."""
+        method = self.attempts.method._replace(max_iter=_OWN_ITERATIONS)
+        return Attempts(self.grid, self.backend, method)
+
+    @property
+    def tables(self) -> Tables:
+        """On the host."""
+        return self.kept_tables.host
+
+    def tables_at(self, like: Array) -> Tables:
+        """In the memory where `like` is."""
+        return self.kept_tables.beside(like)
+
+    def flows(self, like: Array) -> Flows:
+        """The branch flows for arrays that are where `like` is."""
+        return open_flows(self.tables_at(like).flows, self.options.threads)
+
+    def started(self, states: dict[str, Any]) -> list[tuple[AnyControl, Any]]:
+        """The controls that have one of these states, each with it."""
+        return [(each, states[each.name]) for each in self.controls if each.name in states]
+
+    @property
+    def switchboard(self) -> Topologies:  # FORWARD
+        return self.topologies
+
+    def prepare(self, given: Inputs, size: int, solve_islanded: bool = False) -> Any:  # FORWARD
+        from sable.solving.power_flow import prepare
+
+        return prepare(self, given, size, solve_islanded)
+
+    def conditions_of(self, setup: Any) -> Any:  # FORWARD
+        from sable.solving.power_flow import conditions_of
+
+        return conditions_of(self, setup)
+
+    def expect_batches(self) -> None:  # FORWARD
+        object.__setattr__(self, "expects_batches", True)
+
+
+def _backend_of(model: Model) -> Backend:
+    options = model.options
+    return open_backend(model.grid, options.device, options.threads, options.linear_solver)
+
+
+def build_model(net: Network, options: Options, control_types: Sequence[AnyControl]) -> Model:
+    """Analyse a grid, with each of these controls that has something to do."""
+    plants, qg_range = plants_of(net.gens.bus), None
+    if options.q_limits:
+        plants = plants._replace(beside_slack=beside_slack(net.gens))
+        qg_range = fixed_output_range(net.gens, net.bus_ids)
+    candidates = (each.of(net, options, plants) for each in control_types)
+    controls = tuple(control for control in candidates if control is not None)
+
+    topologies = Topologies(net, plants, options.distributed_slack is not None)
+    intact, circuit = topologies.intact, circuit_of(net)
+    roles, balance = share_slack(net, plants, intact, options.distributed_slack)
+    branches, n_bus = net.branches, net.n_bus
+    case = {
+        name: row.case(net)[None]
+        for name, row in INPUTS.items()
+        if row.case and name not in PARAMETERS
+    }
+    tables = Tables(
+        counts=counts_of(net),
+        case=case,
+        plants=plants,
+        at_plants=attached(plants.bus, n_bus),
+        at_generators=attached(net.gens.bus, n_bus),
+        at_ends=(attached(branches.from_bus, n_bus), attached(branches.to_bus, n_bus)),
+        flows=flow_tables(branches, circuit, n_bus),
+        roles=roles,
+        energised=intact.energised,
+        available=circuit.closable[None] > 0,
+        stored=None if intact.energised.all() else np.stack([net.buses.va, net.buses.vm]),
+        qg_range=qg_range,
+        zip_share=net.buses.zip_share,
+        identity=np.eye(2),
+        controls={control.name: control.tables for control in controls},
+    )
+
+    case_schedule = schedule(plants, roles, case["pg"], tables.fixed_output(case["qg"]), case["vg"])
+    return Model(
+        net=net,
+        options=options,
+        plants=plants,
+        grid=Grid(net.ybus, plants.bus, topologies.free_coordinates(intact.kind)[0], circuit),
+        topologies=topologies,
+        starts=Starts(net, intact, plants.bus, set_point=case_schedule[2]),
+        balance=balance,
+        kept_tables=Constant(tables),
+        case_schedule=Constant(case_schedule),
+        controls=controls,
+    )
+
+
+class Setup(NamedTuple):
+    """All that decides a batch's answer but its start. Arrays have one row or `size` rows.
+
+    `case`, `given`, `roles` and `invalid` are all on the host or all on the device.
+    """
+
+    size: int
+    case: Inputs
+    """`Tables.case`"""
+    given: Inputs
+    """The inputs that may differ from the case's, without the outages, which are in `topology`."""
+    zip_share: bool
+    """Whether `given["zip_load"]` is the case's shares of the loads, and so grows with them."""
+    topology: Topology
+    roles: Roles
+    balance: Balance | None
+    refusal: Ints
+    """(1|B,): the status of a scenario that is not to be solved, otherwise 0."""
+    states: dict[str, Any]
+    """The state of each control that has started, by its name."""
+    workload: Workload
+    """That of the user's call, which stays the same for any subset."""
+    invalid: Array | None = None
+    """(1|B,): scenarios for the backend to refuse, as reading this would make the host wait."""
+    switched_apart: bool = False
+    """The seam's `Batch.switched_apart`, which stays true of any subset."""
+
+    @property
+    def inputs(self) -> Inputs:
+        """With the case's values filled in. `with_inputs` changes them."""
+        return self.case | self.given
+
+    @property
+    def like(self) -> Array:
+        """An array that is where the batch's voltages will be."""
+        return self.case["pg"]
+
+    def with_inputs(self, changed: Inputs) -> "Setup":
+        return self._replace(given=self.given | changed)
+
+    def with_state(self, control_name: str, state: Any) -> "Setup":
+        return self._replace(states=self.states | {control_name: state})
+
+    def take(self, rows: Ints) -> "Setup":
+        return take_each(self, rows)._replace(size=len(rows))
+
+    def view(self, model: Model) -> View:
+        """The view before the solve. It has no voltages, and shows no outage of a branch."""
+        tables = model.tables_at(self.like)
+        view = View(
+            tables,
+            self.inputs,
+            va=None,
+            vm=None,
+            available=tables.available,
+            roles=self.roles,
+            energised=tables.energised,
+            zip_share=self.zip_share,
+        )
+        return view.with_controls(model.started(self.states)) if self.states else view
+
+
+class OperatingPoint(NamedTuple):
+    """A solved batch. Failed rows and buses without supply may hold anything in `solution`."""
+
+    model: Model
+    setup: Setup
+    """As the controls left it."""
+    solution: Solution
+    doubtful: Bools
+    """(B,): converged, but probably not to the state in which the grid would operate."""
+
+    @property
+    def engine(self) -> Model:  # FORWARD
+        return self.model
+
+    @property
+    def converged(self) -> Bools:
+        return np.asarray(self.solution.status == CONVERGED)
+
+    @property
+    def has_trouble(self) -> bool:
+        """Whether any scenario has failed or is doubtful."""
+        return not all_converged(self.solution) or bool(np.count_nonzero(self.doubtful))
+
+    @property
+    def is_whole(self) -> bool:
+        """Whether every bus of every scenario has a solved voltage, so `fill` has nothing to do."""
+        all_supplied = self.setup.topology.keeps_buses and self.model.tables.stored is None
+        return all_supplied and all_converged(self.solution)
+
+    @property
+    def lost(self) -> Bools:
+        """(1|B, n_bus): supplied in the case, but not in the scenario."""
+        return self.model.topologies.lost_buses(self.setup.topology)
+
+    def lost_power(self, rows: Ints) -> list[Array]:
+        """`View.lost_power` of these scenarios, without the cost of a whole `view`."""
+        topology, vm = self.setup.topology, self.solution.vm
+        inputs = take_each({name: self.setup.inputs[name] for name in ("pd", "pg")}, rows)
+        energised = beside(vm, take_rows(topology.energised, rows))
+        stranded = beside(vm, take_rows(topology.stranded, rows))
+        view = View(self.model.tables_at(vm), inputs, None, vm, None)
+        return view._replace(energised=energised, stranded=stranded).lost_power()
+
+    def take(self, rows: Ints) -> "OperatingPoint":
+        """These scenarios, with a solution of their own."""
+        solution = copy_rows(self.solution, rows)
+        return OperatingPoint(self.model, self.setup.take(rows), solution, self.doubtful[rows])
+
+    def moved_to(self, like: Array) -> "OperatingPoint":
+        """A point that was solved on the host, as if it had been solved where `like` is."""
+        setup, started = self.setup, self.model.started(self.setup.states)
+        setup = setup._replace(
+            case=self.model.tables_at(like).case,
+            given=placed(like, setup.given),
+            roles=placed(like, setup.roles),
+            states={control.name: control.placed(like, state) for control, state in started},
+        )
+        solution = Solution(*placed(like, self.solution[:4]), *self.solution[4:])
+        return self._replace(setup=setup, solution=solution)
+
+    def detached(self) -> "OperatingPoint":
+        """With copies of the inputs that are read later, as the caller may reuse its arrays.
+
+        The others are dropped, unless the batch has a scenario to diagnose.
+        """
+        keeps_all = self.has_trouble
+        case, given = dict(self.setup.case), {}
+        for name, values in self.setup.given.items():
+            if keeps_all or INPUTS[name].read_later:
+                given[name] = values.copy()
+            else:
+                del case[name]  # so that nobody takes the case's value for the given one
+        setup = self.setup._replace(case=case, given=given)
+        return OperatingPoint(self.model, setup, self.solution, self.doubtful)
+
+    def blank(self, values: Array, placeholder: float = np.nan) -> Array:
+        """Overwrite the rows of failed scenarios, in place."""
+        if not all_converged(self.solution):
+            values[beside(values, np.flatnonzero(~self.converged))] = placeholder
+        return values
+
+    def fill(self, values: Array, placeholder: float, at_plants: bool = False) -> Array:
+        """As `blank`, and also the columns of the buses, or plants, that have no supply."""
+        if self.is_whole:
+            return values
+        topology = self.setup.topology
+        if on_device(values) and topology.keeps_buses:
+            tables = self.model.tables_at(values)  # whose mask is there already
+            supplied = tables.at_plants.take(tables.energised) if at_plants else tables.energised
+            namespace(values).copyto(values, placeholder, where=~supplied)
+            return self.blank(values, placeholder)
+        dead = ~topology.energised[:, self.model.plants.bus if at_plants else slice(None)]
+        if dead.any():
+            places = np.divmod(np.flatnonzero(dead), dead.shape[1])  # far quicker than `nonzero`
+            rows, columns = placed(values, places)
+            values[slice(None) if len(dead) == 1 else rows, columns] = placeholder
+        return self.blank(values, placeholder)
+
+    def view(self) -> View:
+        topology, solution = self.setup.topology, self.solution
+        view = self.setup.view(self.model)._replace(
+            va=solution.va, vm=solution.vm, extra_p=solution.extra_p, extra_q=solution.extra_q
+        )
+        if topology.keeps_generators and not topology.outage.size:
+            return view
+        return view._replace(
+            available=beside(solution.vm, self.model.topologies.available(topology)),
+            energised=beside(solution.vm, topology.energised),
+            stranded=beside(solution.vm, topology.stranded),
+        )

@@ -1,0 +1,239 @@
+"""One power flow: from inputs to a `Setup`, from that to the seam's `Batch`, and across the seam."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sable.arrays import Array, Bools, Ints, namespace, on_device, own_rows, to_host
+from sable.backends.seam import Balance, Batch, Conditions, Point, Solution, Workload
+from sable.grid.plants import Roles, schedule
+from sable.solving.control import Control, Loop, controls_in, updates, with_started
+from sable.solving.fallbacks import Attempts
+from sable.solving.inputs import (
+    IN_JACOBIAN,
+    OUTAGES,
+    Inputs,
+    check_branches,
+    invalid_rows,
+    parameters_of,
+)
+from sable.solving.model import Model, OperatingPoint, Setup
+from sable.solving.rows import continued, placed, put_rows
+from sable.solving.slack import changed_roles, share_slack
+from sable.solving.starts import Voltages
+from sable.solving.topology import Topology
+from sable.solving.view import View
+from sable.status import INVALID_INPUT, Status
+
+_SCHEDULED = ("pg", "qg", "vg")
+
+
+@np.errstate(invalid="ignore", over="ignore")  # such rows end as INVALID_INPUT or DIVERGED
+def prepare(model: Model, given: Inputs, size: int, solve_islanded: bool = False) -> Setup:
+    """Work out what checked inputs mean, which includes the one search of the graph."""
+    values = {name: array for name, array in given.items() if name not in OUTAGES}
+    like = next(filter(on_device, values.values()), None)
+    tables = model.tables
+    if like is not None:
+        tables, values = model.tables_at(like), placed(like, values)
+    check_branches(tables.flows.circuit, values, has_isolated_buses=tables.stored is not None)
+
+    closed = to_host(values["closed"] != 0) if "closed" in values else None
+    topology = model.topologies.after(given.get("outage"), given.get("gen_outage"), size, closed)
+    roles, balance = tables.roles, model.balance
+    refusal: Ints = np.zeros(1, np.int8)
+    if not topology.keeps_generators:
+        roles, balance = _roles_after(model, topology)
+        roles = placed(like, roles)
+        refusal = np.asarray(_islanded(model, topology, solve_islanded) * Status.ISLANDED)
+    invalid = invalid_rows(values, roles)
+    if invalid is not None and (not on_device(invalid) or refusal.any()):
+        refusal = np.where(to_host(invalid), INVALID_INPUT, refusal)
+        invalid = None
+
+    zip_share = tables.zip_share is not None and "zip_load" not in values
+    if zip_share:
+        inputs = tables.case | values
+        values["zip_load"] = tables.zip_load(inputs["pd"], inputs["qd"])
+    setup = Setup(
+        size=size,
+        case=tables.case,
+        given=values,
+        zip_share=zip_share,
+        topology=topology,
+        roles=roles,
+        balance=balance,
+        refusal=refusal,
+        states={},
+        workload=Workload(size, model.expects_batches),
+        invalid=invalid,
+        switched_apart=len(topology.kind) > 1 or len(topology.outage) > 1,
+    )
+    if model.controls:
+        setup = with_started(model, setup, controls_in(model, Loop.EQUATIONS))
+    return setup
+
+
+def _roles_after(model: Model, topology: Topology) -> tuple[Roles, Balance | None]:
+    weights = model.options.distributed_slack
+    if weights is not None:
+        return share_slack(model.net, model.plants, topology, weights)
+    intact, usual = model.topologies.intact, model.tables.roles
+    return changed_roles(model.net.gens, model.plants, topology, intact, usual), None
+
+
+def _islanded(model: Model, topology: Topology, solve_islanded: bool) -> Bools:
+    lost = model.topologies.lost_buses(topology) & (model.net.bus_ids >= 0)
+    islanded = np.asarray(lost.any(axis=1))
+    if solve_islanded:
+        islanded &= ~topology.energised.any(axis=1)  # nothing is left to solve
+    return islanded
+
+
+class PlantSchedule(NamedTuple):
+    """What the generators of each plant are to do together, each (1|B, n_plant)."""
+
+    p: Array
+    q: Array
+    """The fixed part of its reactive power."""
+    set_point: Array
+
+
+def schedule_of(model: Model, setup: Setup) -> PlantSchedule:
+    as_in_case = setup.topology.keeps_generators and setup.given.keys().isdisjoint(_SCHEDULED)
+    if as_in_case and not setup.states:
+        return PlantSchedule(*model.case_schedule.beside(setup.like))
+    view = setup.view(model)
+    if as_in_case and not any(map(view.is_changed, _SCHEDULED)):
+        p, q, set_point = model.case_schedule.beside(setup.like)
+    else:
+        pg, qg, vg = view.changed_inputs(_SCHEDULED).values()
+        qg = view.tables.fixed_output(qg)
+        p, q, set_point = schedule(view.tables.plants, setup.roles, pg, qg, vg)
+    return PlantSchedule(p, view.changed("plant_q", q), view.changed("set_point", set_point))
+
+
+def loads_of(model: Model, setup: Setup) -> tuple[Array, Array]:
+    """pd and qd as the equations see them."""
+    inputs = setup.view(model).changed_inputs(("pd", "qd")) if setup.states else setup.inputs
+    return inputs["pd"], inputs["qd"]
+
+
+def released_plants(view: View) -> Bools | None:
+    """(B, n_plant) on the host: the plants that a control keeps from holding a voltage."""
+    released = view.changed("released", None)
+    return None if released is None else to_host(released)
+
+
+def free_coordinates(model: Model, kind: Ints | None, released: Bools | None, size: int) -> Bools:
+    """`Conditions.free` for these bus types, or with None for those of the intact grid."""
+    if kind is None:
+        free = model.grid.usually_free[None]
+    else:
+        free = model.topologies.free_coordinates(kind)
+    if released is not None:
+        free = own_rows(free, size)
+        free[:, model.plants.bus, 1] |= released
+    return free
+
+
+def conditions_of(model: Model, setup: Setup) -> Conditions:
+    """What the Jacobian depends on, besides the voltages."""
+    topology, inputs, released = setup.topology, setup.given, None
+    if setup.states:
+        view = setup.view(model)
+        inputs, released = view.changed_inputs(IN_JACOBIAN), released_plants(view)
+    kind = None if topology.keeps_buses else topology.kind
+    return Conditions(
+        free_coordinates(model, kind, released, setup.size),
+        inputs.get("zip_load"),
+        topology.outage if topology.outage.size else None,
+        parameters_of(inputs),
+        setup.workload,
+    )
+
+
+def balance_of(model: Model, setup: Setup) -> Balance | None:
+    if setup.balance is None or not setup.states:
+        return setup.balance
+    weight = setup.view(model).changed("slack_weight", setup.balance.weight)
+    return Balance(setup.balance.reference, weight)
+
+
+def batch_of(model: Model, setup: Setup, start: Voltages, common: bool = False) -> Batch:
+    """`common` is `Batch.common_start`."""
+    pd, qd = loads_of(model, setup)
+    xp = namespace(pd)
+    # A shared start that is on the host stays there, where a backend can recognise it.
+    if xp is not np and (on_device(start.va) or len(start.va) > 1 or len(start.vm) > 1):
+        start = placed(pd, start)
+    va, vm = (namespace(part).ascontiguousarray(part) for part in start)
+    p, q, set_point = map(xp.ascontiguousarray, schedule_of(model, setup))
+    if setup.invalid is not None:  # a backend gives INVALID_INPUT to a scenario with a NaN
+        p = xp.where(setup.invalid[:, None], np.nan, p)
+    point, balance = Point(va, vm, conditions_of(model, setup)), balance_of(model, setup)
+    return Batch(setup.size, point, pd, qd, p, q, set_point, balance, common, setup.switched_apart)
+
+
+def newton(
+    model: Model,
+    setup: Setup,
+    start: Voltages,
+    common: bool = False,
+    attempts: Attempts | None = None,
+) -> Solution:
+    """Solve with every control's state as it is."""
+    batch, attempts = batch_of(model, setup, start, common), attempts or model.attempts
+    if not setup.states:
+        return attempts.solve(batch)
+    view = setup.view(model)
+    innermost, its_state = view.controls[0]
+    solution: Solution = innermost.solve(model, setup, its_state, batch, attempts)
+    for control, state in view.controls:
+        control.finish(view, state, solution)
+    return solution
+
+
+def solve_from(
+    model: Model, setup: Setup, earlier: Solution, rows: Ints, attempts: Attempts | None = None
+) -> Solution:
+    """Go on from these rows of an earlier solution. `setup` has only those scenarios."""
+    solution = newton(model, setup, Voltages.of(earlier, rows), attempts=attempts)
+    return continued(solution, earlier, rows)
+
+
+def settle(point: OperatingPoint, controls: Sequence[Control[Any]]) -> OperatingPoint:
+    """Start these controls, and solve again, in place, until none of them moves."""
+    model = point.model
+    point = point._replace(setup=with_started(model, point.setup, controls))
+    # A control may do its own solving, which changes what those inside it have seen. So they look
+    # once more: reactive limits change the losses, for one, and then the slack is shared again.
+    in_turn = [*controls, *controls[:-1]]
+    rows = np.arange(point.setup.size)
+    while len(rows):
+        moves = updates(point, in_turn, rows)
+        rows = np.sort(np.concatenate([moved for _, moved in moves]))
+        if len(rows):
+            again = solve_from(model, point.setup.take(rows), point.solution, rows)
+            put_rows(point.solution, rows, again)
+    return point
+
+
+def named_start(model: Model, setup: Setup, name: str) -> Voltages:
+    """The start "flat", "case" or "dc", with every slack at its stored angle."""
+    starts = model.starts
+    if name == "flat":
+        return fitted_start(model, setup, starts.flat, turns=False)
+    if name == "case":
+        return fitted_start(model, setup, starts.case)
+    start = starts.dc(schedule_of(model, setup).p, setup.inputs["pd"])
+    return starts.anchored(starts.turned(start, setup.given.get("shift")), setup.topology)
+
+
+def fitted_start(model: Model, setup: Setup, start: Voltages, turns: bool = True) -> Voltages:
+    """A start of the intact grid, fitted to the setup's slacks, and if it `turns` to its shifts."""
+    shift = setup.given.get("shift") if turns else None
+    if shift is None and setup.topology.keeps_buses:
+        return start
+    return model.starts.anchored(model.starts.turned(start, shift), setup.topology)

@@ -1,0 +1,82 @@
+"""Take some scenarios out of a batch, and put their answers back, on the host or the device."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from sable.arrays import Array, Bools, Ints, beside, namespace, on_device
+from sable.backends.seam import Grid, Solution
+from sable.libraries import Bundle, mapped
+from sable.status import DIVERGED, MAX_ITERATIONS, SINGULAR
+
+
+class _Index:
+    """Row numbers that are uploaded at most once, since each upload makes the host wait."""
+
+    def __init__(self, rows: Ints) -> None:
+        self._rows = rows
+        self._uploaded: Array | None = None
+
+    def of(self, array: Array) -> Array:
+        if not on_device(array):
+            return self._rows
+        if self._uploaded is None:
+            self._uploaded = beside(array, self._rows)
+        return self._uploaded
+
+
+def placed(like: Array, bundle: Bundle) -> Bundle:
+    """Arrays, or tuples and dicts of them, in the memory where `like` is."""
+    return mapped(bundle, lambda array: beside(like, array))
+
+
+def take_each(bundle: Bundle, rows: Ints) -> Bundle:
+    """These scenarios of each array. A single row is shared by all, and stays."""
+    index = _Index(rows)
+    return mapped(bundle, lambda array: array if len(array) == 1 else array[index.of(array)])
+
+
+def copy_rows(bundle: Bundle, rows: Ints) -> Bundle:
+    """A copy of these rows of each array, which must have a row for each scenario."""
+    index = _Index(rows)
+    return mapped(bundle, lambda array: array[index.of(array)])
+
+
+def put_rows(whole: Sequence[Array], rows: Ints, part: Sequence[Array]) -> None:
+    """Overwrite these rows of each array of a solution, or of any other sequence."""
+    index = _Index(rows)
+    for target, values in zip(whole, part, strict=True):
+        target[index.of(target)] = beside(target, values)
+
+
+def put_chosen(whole: tuple[Any, ...], rows: Ints, part: tuple[Any, ...], chosen: Bools) -> None:
+    """As `put_rows`, for only the chosen rows of `part`."""
+    if chosen.all():
+        put_rows(whole, rows, part)
+    elif chosen.any():
+        put_rows(whole, rows[chosen], copy_rows(part, np.flatnonzero(chosen)))
+
+
+def all_converged(solution: Solution) -> bool:
+    return not np.count_nonzero(solution.status)  # CONVERGED is 0
+
+
+def unsolved(solution: Solution) -> Bools:
+    """The rows that another attempt might solve."""
+    status = solution.status
+    return np.asarray((status == MAX_ITERATIONS) | (status == DIVERGED) | (status == SINGULAR))
+
+
+def continued(solution: Solution, earlier: Solution, rows: Ints) -> Solution:
+    """A solution that went on from these rows of another, whose steps and fallbacks still count."""
+    solution.iterations[...] += earlier.iterations[rows]
+    solution.fallback[...] = np.maximum(solution.fallback, earlier.fallback[rows])
+    return solution
+
+
+def blank_solution(grid: Grid, size: int, like: Array) -> Solution:
+    """Room for answers, in the memory where `like` is."""
+    blank = Solution.empty(size, grid.ybus.shape[0], len(grid.plant_bus))
+    beside_like = [namespace(like).empty(part.shape) for part in blank[:4]]
+    return Solution._make([*beside_like, *blank[4:]])

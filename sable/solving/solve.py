@@ -1,0 +1,257 @@
+"""The one driver of a solve: `analyse` a grid once, `prepare` each batch, and `solve` it.
+
+It nests the three `Loop`s, and knows no control but through `CONTROLS`:
+
+    restarts     move, then solve those scenarios afresh with the new settings
+      first power flow, checked and if need be tried again from other starts
+      rounds     move, then go on from the last voltages
+        equations    met inside every power flow
+
+The order is part of the answer. A flat loop over all controls would settle elsewhere.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from sable.arrays import Bools, Ints, on_device, take_rows, to_host
+from sable.backends.seam import Solution
+from sable.grid.network import Network
+from sable.solving.control import Control, Loop, controls_in, updates, with_started
+from sable.solving.controls import CONTROLS
+from sable.solving.fallbacks import FROM_ANOTHER_START
+from sable.solving.model import Constant, Model, OperatingPoint, Setup, build_model
+from sable.solving.options import Options
+from sable.solving.plausibility import (
+    LOWEST_PLAUSIBLE_VM,
+    SOUND,
+    UNREACHED,
+    WRONG,
+    base_case,
+    base_point,
+    check,
+    idle_point,
+    suspects,
+    walk_to,
+)
+from sable.solving.power_flow import fitted_start, named_start, newton, settle
+from sable.solving.rows import (
+    all_converged,
+    blank_solution,
+    placed,
+    put_chosen,
+    put_rows,
+    take_each,
+    unsolved,
+)
+from sable.solving.starts import Anchors, Voltages
+from sable.status import CONVERGED
+
+Start = str | Voltages
+"""One of `STARTS`, or earlier voltages."""
+
+
+def analyse(net: Network, options: Options) -> Model:
+    return build_model(net, options, CONTROLS)
+
+
+@np.errstate(invalid="ignore", over="ignore")  # such rows end as INVALID_INPUT or DIVERGED
+def solve(model: Model, setup: Setup, start: Start = "auto") -> OperatingPoint:
+    """Solve a batch, and let the controls settle."""
+    controls = controls_in(model, Loop.RESTARTS)
+    if controls:
+        return _solve_with_restarts(model, setup, start, controls)
+    return _solve_at_settings(model, setup, start)
+
+
+def _solve_with_restarts(
+    model: Model, setup: Setup, start: Start, controls: Sequence[Control[Any]]
+) -> OperatingPoint:
+    """The inner controls start afresh after each move, so the answer is that of a solve that is
+    given the final settings."""
+    asked = with_started(model, setup, controls)
+    whole = _solve_at_settings(model, asked, start)
+    waiting = _groups_that_move(whole, controls, np.arange(asked.size))
+    is_patched = False
+    while waiting:
+        rows, alike = waiting.pop()
+        is_all = len(rows) == asked.size
+        again = _with_settings(model, asked if is_all else asked.take(rows), controls)
+        # Scenarios with the same settings share their factors only if they share their start too.
+        shares_start = alike and isinstance(start, str) and start == "auto"
+        earlier = start if shares_start else Voltages.of(whole.solution, rows)
+        part = _solve_at_settings(model, again, earlier)
+        waiting += _groups_that_move(part, controls, rows)
+
+        part.solution.iterations[...] += whole.solution.iterations[rows]
+        part.solution.fallback[...] = np.maximum(
+            part.solution.fallback, whole.solution.fallback[rows]
+        )
+        if is_all:
+            whole = part
+        else:
+            _put_point(whole, rows, part)
+        is_patched = not is_all
+    if is_patched:  # the inputs of `whole` are still those of an earlier round
+        settled = _with_settings(model, asked, controls)
+        whole = whole._replace(setup=settled._replace(states=whole.setup.states))
+    return whole
+
+
+def _groups_that_move(
+    part: OperatingPoint, controls: Sequence[Control[Any]], numbers: Ints
+) -> list[tuple[Ints, bool]]:
+    """`Control.groups` of what moves in a part of the batch, whose rows have these `numbers`."""
+    found = []
+    for control, moved in updates(part, controls, np.arange(part.setup.size)):
+        if len(moved):
+            groups = control.groups(part.setup, part.setup.states[control.name], moved)
+            found += [(numbers[rows], alike) for rows, alike in groups]
+    return found
+
+
+def _with_settings(model: Model, setup: Setup, controls: Sequence[Control[Any]]) -> Setup:
+    for control in controls:
+        setup = setup.with_inputs(control.settings(model, setup, setup.states[control.name]))
+    return setup
+
+
+def _put_point(whole: OperatingPoint, rows: Ints, part: OperatingPoint) -> None:
+    """Overwrite these scenarios' solutions and their controls' states."""
+    targets, parts = [*whole.solution, whole.doubtful], [*part.solution, part.doubtful]
+    for name, state in whole.setup.states.items():
+        for target, values in zip(state, part.setup.states[name], strict=True):
+            if target is not None and len(target) == whole.setup.size:
+                targets.append(target)
+                parts.append(values)
+    put_rows(targets, rows, parts)
+
+
+def _solve_at_settings(model: Model, setup: Setup, start: Start) -> OperatingPoint:
+    """The two inner loops, by a control's shortcut if it has one."""
+    voltages = starting_voltages(model, setup, start)
+    common = _is_common(start, voltages, setup)
+    controls = controls_in(model, Loop.ROUNDS)
+    quick = None
+    if len(controls) == 1 and setup.size and not controls_in(model, Loop.EQUATIONS):
+        quick = controls[0].shortcut(model, setup, voltages, common)
+    if quick is None:
+        return solve_in_rounds(model, setup, start, voltages, common)
+
+    state, solution = quick
+    settled = setup.with_state(controls[0].name, state)
+    doubtful = check(model, settled, solution, mend=False) != SOUND
+    point = OperatingPoint(model, settled, solution, doubtful)
+    rows = np.flatnonzero(doubtful | (solution.status != CONVERGED))
+    if len(rows):
+        again = solve_in_rounds(model, setup.take(rows), start, take_each(voltages, rows), common)
+        _put_point(point, rows, again)
+    return point
+
+
+def solve_in_rounds(
+    model: Model, setup: Setup, start: Start, voltages: Voltages, common: bool
+) -> OperatingPoint:
+    """From the `voltages` of this start, and then again whenever a control has moved."""
+    solution = _solve_admitted(model, setup, voltages, common)
+    point = OperatingPoint(model, setup, solution, _mend(model, setup, solution, start))
+    controls = controls_in(model, Loop.ROUNDS)
+    if controls:
+        point = settle(point, controls)
+        # A walk with the controls fixed where they ended is not the grid's own way, so its failing
+        # proves nothing.
+        verdict = check(model, point.setup, solution, mend=False)
+        point.doubtful[:] = (verdict == WRONG) | (point.doubtful & (verdict == UNREACHED))
+    return point
+
+
+def _solve_admitted(model: Model, setup: Setup, start: Voltages, common: bool) -> Solution:
+    """Solve the rows that are not refused."""
+    if setup.size and not np.count_nonzero(setup.refusal):
+        return newton(model, setup, start, common)
+    solution = blank_solution(model.grid, setup.size, setup.like)
+    solution.status[:] = setup.refusal
+    rows = np.flatnonzero(solution.status == 0)
+    if len(rows):
+        admitted = _simplified(model, setup, rows).take(rows)
+        put_rows(solution, rows, newton(model, admitted, take_each(start, rows), common))
+    return solution
+
+
+def _simplified(model: Model, setup: Setup, rows: Ints) -> Setup:
+    """With the intact grid's buses and roles, if they are right for these rows."""
+    if setup.balance or controls_in(model, Loop.EQUATIONS):  # these depend on the islands too
+        return setup
+    topology, intact = setup.topology, model.topologies.intact
+    pairs = (topology.kind, intact.kind), (topology.running, intact.running)
+    if any((take_rows(own, rows) != usual).any() for own, usual in pairs):
+        return setup
+    roles = model.tables_at(setup.like).roles
+    return setup._replace(topology=intact._replace(outage=topology.outage), roles=roles)
+
+
+def _mend(model: Model, setup: Setup, solution: Solution, start: Start) -> Bools:
+    """Mend a first power flow in place, and say which of its rows stay doubtful.
+
+    Whoever names a start gets what it leads to. Otherwise a scenario that has failed or stays
+    doubtful tries the base case and then its own DC angles.
+    """
+    if isinstance(start, str) and start != "auto":
+        among = suspects(model, setup, solution, idle_point(model))
+        if not among.any():  # which spares solving the base case
+            return among
+        return np.asarray(check(model, setup, solution, mend=False, among=among) != SOUND)
+    doubtful: Bools = check(model, setup, solution, mend=True) != SOUND
+    if all_converged(solution) and not np.count_nonzero(doubtful):
+        return doubtful
+
+    for other in ("dc",) if isinstance(start, str) else ("auto", "dc"):
+        rows = np.flatnonzero(doubtful | unsolved(solution))
+        if len(rows):
+            part = setup.take(rows)
+            again = newton(model, part, starting_voltages(model, part, other))
+            won = check(model, part, again, mend=True) == SOUND
+            won &= again.status == CONVERGED
+            again.fallback[:] = FROM_ANOTHER_START
+            doubtful[rows[won]] = False
+            put_chosen(solution, rows, again, won)
+    # Extra unknowns start at their usual values, which under heavy load may leave no power flow.
+    rows = np.flatnonzero(unsolved(solution))
+    if len(rows) and controls_in(model, Loop.EQUATIONS):
+        walked, arrived = walk_to(model, setup.take(rows), base_point(model, setup.workload))
+        walked.fallback[:] = FROM_ANOTHER_START
+        put_chosen(solution, rows, walked, arrived)
+        doubtful[rows] = arrived & (to_host(walked.vm.min(axis=1)) < LOWEST_PLAUSIBLE_VM)
+    return doubtful
+
+
+def starting_voltages(model: Model, setup: Setup, start: Start) -> Voltages:
+    """The voltages of a start, with every slack at its stored angle."""
+    if isinstance(start, str) and start != "auto":
+        return named_start(model, setup, start)
+    usual, anchors = model.once(_usual_start, setup)
+    if isinstance(start, str):
+        # A start for each scenario would cost the whole batch its shared factors. So with a shift
+        # for each, the turning is left to the second attempt.
+        shift = setup.given.get("shift")
+        return fitted_start(model, setup, usual.host, turns=shift is None or len(shift) == 1)
+    earlier = model.starts.repaired(placed(setup.like, start), usual.beside(setup.like))
+    if on_device(earlier.va) and setup.topology.keeps_buses:
+        # Turning costs less there than finding out whether it is needed.
+        return anchors.beside(earlier.va).applied(earlier)
+    return model.starts.anchored(earlier, setup.topology)
+
+
+def _usual_start(model: Model, first: Setup) -> tuple[Constant[Voltages], Constant[Anchors]]:
+    voltages = base_case(model, first.workload) or model.starts.case
+    return Constant(voltages), Constant(model.starts.anchors)
+
+
+def _is_common(start: Start, voltages: Voltages, setup: Setup) -> bool:
+    """Whether all scenarios were given one start, of which `voltages` are the anchored form."""
+    if setup.switched_apart:  # one scenario's new slack gives all the others a row too
+        if isinstance(start, str):
+            return start != "dc"
+        voltages = start
+    return len(voltages.va) == len(voltages.vm) == 1

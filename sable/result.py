@@ -8,9 +8,9 @@ import numpy as np
 
 from sable.arguments import one_of, whole_number
 from sable.arrays import Array, Ints, beside, device_of, namespace, own_rows, take_rows, to_host
+from sable.branches import FLOWS
 from sable.errors import ConvergenceError, InputError
 from sable.forking import cached_property
-from sable.grid.flows import FLOWS
 from sable.grid.network import Network
 from sable.grid.origin import Origin, origin_of
 from sable.solving.controls.devices import hunting_devices

@@ -11,7 +11,7 @@ import numpy as np
 
 from sable.arrays import Array, beside, namespace, to_host
 from sable.backends.seam import Flows, Point
-from sable.grid.flows import FLOWS
+from sable.branches import FLOWS
 from sable.libraries import is_tensor, library, total
 from sable.solving.border import RANK_TOLERANCE, InputBorder, correction
 from sable.solving.fallbacks import Attempts

@@ -71,4 +71,4 @@ class Attempts:
         return x, solved
 
 
-Ladder = Attempts  # FORWARD
+

@@ -15,8 +15,7 @@ from sable.backends import open_backend, open_flows
 from sable.backends.seam import Backend, Balance, Flows, Grid, Solution, Workload
 from sable.forking import cached_property
 from sable.grid.attachment import attached
-from sable.grid.circuit import circuit_of
-from sable.grid.flows import flow_tables
+from sable.grid.circuit import circuit_of, flow_tables
 from sable.grid.network import Network
 from sable.grid.plants import Plants, Roles, beside_slack, fixed_output_range, plants_of, schedule
 from sable.grid.resolution import working_tolerance

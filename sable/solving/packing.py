@@ -95,7 +95,7 @@ def switching_arrays(model: Model, setup: Setup) -> dict[str, Array]:
 
 
 def view_from(tables: Tables, arrays: Mapping[str, Array], zip_share: bool = False) -> View:
-    """From arrays or tensors: inputs, voltages, and whichever other results of a solve there are."""
+    """From arrays or tensors: inputs, voltages, and any other results of a solve."""
     view = View(
         tables=tables,
         inputs={**tables.case, **{name: arrays[name] for name in INPUTS if name in arrays}},

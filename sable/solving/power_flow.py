@@ -1,4 +1,4 @@
-"""One power flow: from inputs to a `Setup`, from that to the seam's `Batch`, and across the seam."""
+"""From inputs to a `Setup`, from that to the seam's `Batch`, and power flows across the seam."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple

@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 from sable import physics
 from sable.arrays import Array
-from sable.grid.flows import FLOWS, admittances, branch_flows, end_voltages, squared_loadings
+from sable.branches import FLOWS, admittances, branch_flows, end_voltages, squared_loadings
 from sable.grid.plants import reactive_outputs
 from sable.libraries import Dual, library
 from sable.solving.view import Slope, View

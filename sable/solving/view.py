@@ -4,8 +4,8 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 from sable.arrays import Array
+from sable.branches import FlowPoint, FlowTables
 from sable.grid.attachment import Attachment
-from sable.grid.flows import FlowPoint, FlowTables
 from sable.grid.network import Network
 from sable.grid.plants import Plants, Roles, active_outputs, reactive_outputs
 from sable.libraries import library

@@ -60,7 +60,7 @@ class Corrector:
     def solve(self, setup: Setup, start: Floats) -> tuple[OperatingPoint, Ints]:
         """Solve from (B, 2·n_bus) voltages, and switch the plants that reach or leave a limit.
 
-        Also returns each scenario's first plant to switch, or -1. The setup's limits are overwritten.
+        Also returns each scenario's first plant to switch, or -1. It overwrites the limits' state.
         """
         model, first = self._model, np.full(setup.size, -1)
         solution = newton(model, setup, Voltages(*np.hsplit(start, 2)), attempts=self._attempt)

@@ -1,6 +1,6 @@
 """Active limits of a distributed slack: each generator gives clip(pg + weight·κ, Pmin, Pmax)."""
 
-from typing import NamedTuple, Self
+from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 
@@ -64,13 +64,13 @@ class ActiveLimits(Control[ActiveState]):
     name = _NAME
     state_type = ActiveState
     on_host = ("slack_weight", "rounds")
-    changes = {
+    changes: ClassVar = {
         "pg": _within_limits,
         "p_share": lambda view, state, usual: state.p_share,
         "slack_weight": lambda view, state, usual: state.slack_weight,
     }
-    input_slopes = {"pg": _schedule_slopes}
-    fields = {"p_limited": Field("generator", formula=_p_limited, blank=0, dtype="int8")}
+    input_slopes: ClassVar = {"pg": _schedule_slopes}
+    fields: ClassVar = {"p_limited": Field("generator", formula=_p_limited, blank=0, dtype="int8")}
 
     def __init__(self, net: Network, weights: Floats) -> None:
         self._weights = weights

@@ -8,15 +8,15 @@ unchanged. For derivatives that is an `InputBorder`, and the same border's K ste
 """
 
 from functools import partial
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 import scipy.sparse as sp
 
 from sable.arrays import Array, Bools, Floats, Ints, beside, own_rows, take_rows, to_host
+from sable.branches import FLOWS
 from sable.errors import CaseWarning, some_of, warn
 from sable.grid.attachment import Attachment, attached
-from sable.grid.flows import FLOWS
 from sable.grid.network import Network
 from sable.grid.plants import Plants
 from sable.grid.regulators import SETTINGS, Regulators
@@ -137,8 +137,8 @@ class TapsAndShunts(Control[DeviceState]):
     loop = Loop.RESTARTS
     state_type = DeviceState
     on_host = DeviceState._fields[:-2]
-    input_slopes = {name: partial(_given_slopes, name) for name in SETTINGS}
-    fields = {
+    input_slopes: ClassVar = {name: partial(_given_slopes, name) for name in SETTINGS}
+    fields: ClassVar = {
         "tap_position": Field("tap changer", of_point=partial(_positions, of_taps=True)),
         "shunt_position": Field("switched shunt", of_point=partial(_positions, of_taps=False)),
     }

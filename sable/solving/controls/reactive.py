@@ -7,7 +7,7 @@ The reactive power of an SVC or a STATCOM at its limit varies with its voltage. 
 limit at 1 per unit, and the rest enters as a voltage-dependent load.
 """
 
-from typing import Any, Literal, NamedTuple, Self
+from typing import Any, ClassVar, Literal, NamedTuple, Self
 
 import numpy as np
 
@@ -112,13 +112,13 @@ class ReactiveLimits(Control[ReactiveState]):
 
     name = REACTIVE_LIMITS
     state_type = ReactiveState
-    changes = {
+    changes: ClassVar = {
         "released": _released,
         "plant_q": lambda view, state, q: q + state.q,
         "zip_load": _with_varying_output,
     }
-    output_slopes = {"extra_q": _plant_slopes, "qg": _generator_slopes}
-    fields = {"q_limited": Field("bus", formula=_q_limited, blank=0, dtype="int8")}
+    output_slopes: ClassVar = {"extra_q": _plant_slopes, "qg": _generator_slopes}
+    fields: ClassVar = {"q_limited": Field("bus", formula=_q_limited, blank=0, dtype="int8")}
 
     def __init__(
         self, rule: bool | Literal["reversible"], tables: ReactiveTables, regulated: bool

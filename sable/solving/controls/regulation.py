@@ -9,7 +9,7 @@ step with the base case's K, corrected by `Secants`.
 """
 
 from dataclasses import replace
-from typing import NamedTuple, Protocol, Self
+from typing import ClassVar, NamedTuple, Protocol, Self
 
 import numpy as np
 
@@ -94,8 +94,8 @@ class RemoteRegulation(Control[Groups]):
     loop = Loop.EQUATIONS
     state_type = Groups
     on_host = ("bus", "weight", "setter")
-    changes = {"set_point": _with_targets}
-    input_slopes = {"vg": _set_point_slopes}
+    changes: ClassVar = {"set_point": _with_targets}
+    input_slopes: ClassVar = {"vg": _set_point_slopes}
 
     def __init__(self, net: Network, members: Members) -> None:
         self.members = members

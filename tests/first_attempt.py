@@ -19,7 +19,7 @@ rescues = []
 @contextmanager
 def watching():
     """Note in `rescues` each scenario that the device failed and a later attempt solved."""
-    solve, solve_linear = fallbacks.Ladder.solve, fallbacks.Ladder.solve_linear
+    solve, solve_linear = fallbacks.Attempts.solve, fallbacks.Attempts.solve_linear
 
     def on_cuda(attempts):
         return type(attempts.backend).__name__ == "CudaBackend"
@@ -47,8 +47,8 @@ def watching():
         return x, solved
 
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(fallbacks.Ladder, "solve", watched_solve)
-        patch.setattr(fallbacks.Ladder, "solve_linear", watched_solve_linear)
+        patch.setattr(fallbacks.Attempts, "solve", watched_solve)
+        patch.setattr(fallbacks.Attempts, "solve_linear", watched_solve_linear)
         yield
 
 

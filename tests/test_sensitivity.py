@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 import sable
 from sable import sensitivity
-from sable.solving.fallbacks import Ladder
+from sable.solving.fallbacks import Attempts
 from tests.cuda.conftest import cupy, stand_in  # noqa: F401
 from tests.layer import samples
 
@@ -83,14 +83,14 @@ def test_scenarios_on_the_device(chosen, cupy):  # noqa: F811
 
 
 def test_one_solve_for_each_of_the_fewer_in_pieces(monkeypatch):
-    solver, solved, solve_linear = setting("plain")[0], [], Ladder.solve_linear
+    solver, solved, solve_linear = setting("plain")[0], [], Attempts.solve_linear
     whole = sable.sensitivities(solver, "pf", "pd").values
 
     def counting(self, point, rhs, **options):
         solved.append(rhs.shape[0] * rhs.shape[1])
         return solve_linear(self, point, rhs, **options)
 
-    monkeypatch.setattr(Ladder, "solve_linear", counting)
+    monkeypatch.setattr(Attempts, "solve_linear", counting)
     monkeypatch.setattr(sensitivity, "_PIECE_SIZE", 2 * solver.net.n_bus)
     rows = sable.sensitivities(solver, "pf", "pd", rows=[4, 0, 2])
     column = sable.sensitivities(solver, "pf", "pd", columns=5)

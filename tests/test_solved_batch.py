@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import sable
 from sable.arrays import on_device, to_host
-from sable.solving.fallbacks import Ladder
+from sable.solving.fallbacks import Attempts
 from tests.cuda.conftest import cupy, stand_in  # noqa: F401
 from tests.layer import samples
 from tests.test_sensitivity import setting
@@ -104,13 +104,13 @@ def test_jvp_matches_differences_and_vjp_is_its_transpose(feature):
 
 def test_each_costs_one_linear_solve(monkeypatch):
     solver, scenarios = setting("limits")
-    result, solved, solve_linear = solver.solve(**scenarios), [], Ladder.solve_linear
+    result, solved, solve_linear = solver.solve(**scenarios), [], Attempts.solve_linear
 
     def counting(self, point, rhs, **options):
         solved.append(rhs.shape[:2])
         return solve_linear(self, point, rhs, **options)
 
-    monkeypatch.setattr(Ladder, "solve_linear", counting)
+    monkeypatch.setattr(Attempts, "solve_linear", counting)
     result.vjp(like(fields(result)), samples.INPUTS)
     result.jvp(like(samples.inputs(solver.net)), samples.FIELDS)
     assert solved == [(3, 1)] * 2

@@ -69,6 +69,3 @@ class Attempts:
             )
             x[chosen] = beside(x, found)
         return x, solved
-
-
-

@@ -26,7 +26,7 @@ from sable.solving.options import Options
 from sable.solving.rows import all_converged, copy_rows, placed, take_each
 from sable.solving.slack import share_slack
 from sable.solving.starts import Starts
-from sable.solving.topology import Topologies, Topology
+from sable.solving.topology import BatchTopology, Topologies
 from sable.solving.view import Tables, View
 from sable.status import CONVERGED
 
@@ -207,7 +207,7 @@ class Setup(NamedTuple):
     """The inputs that may differ from the case's, without the outages, which are in `topology`."""
     zip_share: bool
     """Whether `given["zip_load"]` is the case's shares of the loads, and so grows with them."""
-    topology: Topology
+    topology: BatchTopology
     roles: Roles
     balance: Balance | None
     refusal: Ints

@@ -22,7 +22,7 @@ from sable.solving.model import Model, OperatingPoint, Setup
 from sable.solving.rows import continued, placed, put_rows
 from sable.solving.slack import changed_roles, share_slack
 from sable.solving.starts import Voltages
-from sable.solving.topology import Topology
+from sable.solving.topology import BatchTopology
 from sable.solving.view import View
 from sable.status import INVALID_INPUT, Status
 
@@ -75,7 +75,7 @@ def prepare(model: Model, given: Inputs, size: int, solve_islanded: bool = False
     return setup
 
 
-def _roles_after(model: Model, topology: Topology) -> tuple[Roles, Balance | None]:
+def _roles_after(model: Model, topology: BatchTopology) -> tuple[Roles, Balance | None]:
     weights = model.options.distributed_slack
     if weights is not None:
         return share_slack(model.net, model.plants, topology, weights)
@@ -83,7 +83,7 @@ def _roles_after(model: Model, topology: Topology) -> tuple[Roles, Balance | Non
     return changed_roles(model.net.gens, model.plants, topology, intact, usual), None
 
 
-def _islanded(model: Model, topology: Topology, solve_islanded: bool) -> Bools:
+def _islanded(model: Model, topology: BatchTopology, solve_islanded: bool) -> Bools:
     lost = model.topologies.lost_buses(topology) & (model.net.bus_ids >= 0)
     islanded = np.asarray(lost.any(axis=1))
     if solve_islanded:

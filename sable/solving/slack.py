@@ -10,7 +10,7 @@ from sable.errors import InputError
 from sable.grid.network import Network
 from sable.grid.plants import Plants, Roles, assign_roles
 from sable.grid.tables import BusKind, GeneratorKind, Generators
-from sable.solving.topology import Topology
+from sable.solving.topology import BatchTopology
 
 
 def slack_weights(net: Network, option: Any) -> Floats | None:
@@ -57,13 +57,13 @@ def _at_one_bus(gens: Generators, plants: Plants, at_slack: Bools) -> Floats:
     return equally if gens.slack_weight is None else or_else(named * gens.slack_weight, equally)
 
 
-def _at_slack(gens: Generators, topology: Topology) -> Bools:
+def _at_slack(gens: Generators, topology: BatchTopology) -> Bools:
     is_slack = topology.kind.take(gens.bus, axis=1) == BusKind.SLACK.value
     return np.asarray(topology.running & gens.can_be_slack & is_slack)
 
 
 def changed_roles(
-    gens: Generators, plants: Plants, topology: Topology, intact: Topology, usual: Roles
+    gens: Generators, plants: Plants, topology: BatchTopology, intact: BatchTopology, usual: Roles
 ) -> Roles:
     """As `share_slack` without weights, from the `usual` roles in the `intact` grid.
 
@@ -83,7 +83,7 @@ def changed_roles(
 
 
 def share_slack(
-    net: Network, plants: Plants, topology: Topology, weights: Floats | None
+    net: Network, plants: Plants, topology: BatchTopology, weights: Floats | None
 ) -> tuple[Roles, Balance | None]:
     """The generators at a slack bus balance, unless its island has weights."""
     gens, running = net.gens, topology.running

@@ -14,7 +14,7 @@ from sable.grid.tables import BusKind
 from sable.grid.validation import floating_slacks
 from sable.solving.inputs import Input
 from sable.solving.rows import copy_rows
-from sable.solving.topology import Topology
+from sable.solving.topology import BatchTopology
 
 STARTS = ("auto", "flat", "case", "dc")
 
@@ -68,7 +68,9 @@ def named_or_given(start: Any) -> tuple[str, dict[str, Any]]:
 class Starts:
     """The starts that need no AC solve. Each holds the case's set points and slack angles."""
 
-    def __init__(self, net: Network, intact: Topology, plant_bus: Array, set_point: Floats) -> None:
+    def __init__(
+        self, net: Network, intact: BatchTopology, plant_bus: Array, set_point: Floats
+    ) -> None:
         self._net, self._plant_bus = net, plant_bus
         slack, supplied = intact.kind == BusKind.SLACK, intact.reference >= 0
         held = np.ones((1, net.n_bus))
@@ -126,7 +128,7 @@ class Starts:
         pairs = zip(earlier, default, strict=True)
         return Voltages(*(xp.where(usable, own, other) for own, other in pairs))
 
-    def anchored(self, start: Voltages, topology: Topology) -> Voltages:
+    def anchored(self, start: Voltages, topology: BatchTopology) -> Voltages:
         """Turn each island so that every slack, also one that took over, has its stored angle."""
         slack, stored = topology.kind == BusKind.SLACK.value, self.case.va
         columns = np.flatnonzero(slack.any(axis=0))
@@ -135,6 +137,6 @@ class Starts:
             return start
         return self._anchors_of(topology).applied(start._replace(va=to_host(start.va)))
 
-    def _anchors_of(self, topology: Topology) -> Anchors:
+    def _anchors_of(self, topology: BatchTopology) -> Anchors:
         is_slack = topology.kind == BusKind.SLACK.value
         return Anchors(is_slack, np.maximum(topology.reference, 0), self.case.va)

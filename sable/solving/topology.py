@@ -14,7 +14,7 @@ from sable.grid.validation import floating_slacks
 from sable.jit import as_argument
 
 
-class Topology(NamedTuple):
+class BatchTopology(NamedTuple):
     """Host arrays with one row, or one for each scenario."""
 
     kind: Ints
@@ -38,7 +38,7 @@ class Topology(NamedTuple):
 
 
 class Topologies:
-    """Works out each scenario's `Topology`, doing no graph search where none is needed."""
+    """Works out each scenario's `BatchTopology`, doing no graph search where none is needed."""
 
     def __init__(self, net: Network, plants: Plants, one_slack_per_island: bool) -> None:
         self._net, self._plants, self._one_slack = net, plants, one_slack_per_island
@@ -49,11 +49,11 @@ class Topologies:
         self._graph = graph_of(net, self._closable)
         none, running = np.empty((1, 0), np.int64), net.gens.on[None]
         kind, reference = self._search(branches.on[None], none, self._kind.copy())
-        self.intact = Topology(kind, reference, running, np.zeros_like(running), none)
+        self.intact = BatchTopology(kind, reference, running, np.zeros_like(running), none)
 
     def after(
         self, outage: Ints | None, gen_outage: Ints | None, size: int, closed: Bools | None = None
-    ) -> Topology:
+    ) -> BatchTopology:
         """The topology with these (1|B, k) branch rows open and generator rows out.
 
         `closed` (1|B, n_branch) says which branches conduct otherwise, if not the case's.
@@ -99,7 +99,7 @@ class Topologies:
         magnitude[:, self._floating] = kind[:, self._floating] != BusKind.ISOLATED
         return np.stack([kind <= BusKind.PV.value, magnitude], axis=-1)
 
-    def available(self, topology: Topology) -> Bools:
+    def available(self, topology: BatchTopology) -> Bools:
         """(1|B, n_branch): between supplied buses and not taken out, whether closed or not."""
         branches, outage = self._net.branches, topology.outage
         energised = topology.energised
@@ -110,7 +110,7 @@ class Topologies:
             on[np.nonzero(outage >= 0)[0], outage[outage >= 0]] = False
         return on
 
-    def lost_buses(self, topology: Topology) -> Bools:
+    def lost_buses(self, topology: BatchTopology) -> Bools:
         """(1|B, n_bus): supplied in the case, but not in the scenario."""
         return np.asarray(~topology.energised & self.intact.energised)
 
@@ -193,3 +193,6 @@ def distinct_rows(rows: Ints | None) -> Ints:
     rows = np.sort(rows, axis=1)
     rows[:, 1:][rows[:, 1:] == rows[:, :-1]] = -1
     return np.ascontiguousarray(rows[:, (rows >= 0).any(axis=0)])
+
+
+Topology = BatchTopology  # FORWARD

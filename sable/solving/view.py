@@ -75,7 +75,7 @@ class View(NamedTuple):
     """(B, 1)"""
     energised: Array = None
     stranded: Array = None
-    """As in `Topology`; None if no bus can be lost."""
+    """As in `BatchTopology`; None if no bus can be lost."""
     zip_share: bool = False
     """As in `Setup`."""
     controls: Sequence[tuple[Any, Any]] = ()

@@ -10,13 +10,13 @@ import pytest
 
 import sable
 from sable.arrays import device_of, on_device, to_host
-from sable.backends import pivoting
+from sable.backends import find_strained, pivoting
 from sable.backends.cuda import CudaBackend
 from sable.backends.seam import Point
 from sable.grid.circuit import Parameters
 from sable.libraries import mapped
-from sable.solving.fallbacks import Ladder
-from sable.solving.screening import screen_around
+from sable.solving.fallbacks import Attempts
+from sable.solving.plausibility import screen_around
 from sable.solving.starts import Voltages
 from tests.cuda.problems import MIXED, random_problem
 from tests.cuda.test_backend import cut_off_last_bus, vectors_for
@@ -125,9 +125,9 @@ def test_the_screen_finds_what_it_does_on_the_host(net, upload, last):
     across = abs(va[:, net.branches.from_bus] - va[:, net.branches.to_bus])
     screen, counts = screen_around(net, Voltages(base.va, base.vm)), set()
     for outage in (np.empty((1, 0), int), across.argmax(axis=1)[:, None]):
-        expected = screen.strained(va, vm, outage, 1)
+        expected = find_strained(screen, va, vm, outage, 1)
         with device_of(there := upload(va)):
-            found = mapped(screen, upload).strained(there, upload(vm), outage, 1)
+            found = find_strained(mapped(screen, upload), there, upload(vm), outage, 1)
         assert found.tolist() == expected.tolist()
         counts.add(expected.sum())
     assert 0 < min(counts) < max(counts) < 60
@@ -168,8 +168,8 @@ def test_linear_solves_and_products_stay_on_the_device(upload, last):
     point = Point(upload(va), upload(vm), conditions._replace(parameters=there))
     backend = CudaBackend(problem.grid, f"cuda:{last}")
     with backend.placement():
-        ladder = Ladder(problem.grid, backend, MIXED)
-        answer, good = ladder.solve_linear(point, upload(rhs), transpose=True)
+        attempts = Attempts(problem.grid, backend, MIXED)
+        answer, good = attempts.solve_linear(point, upload(rhs), transpose=True)
         back = backend.multiply(point, answer, transpose=True)
     assert on_device(answer)
     assert on_device(back)

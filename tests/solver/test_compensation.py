@@ -7,7 +7,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 import sable
 from sable.backends.cpu import backend
 from sable.grid.connectivity import bridges
-from sable.solver import engine_of
+from sable.solver import model_of
+from sable.solving.power_flow import batch_of, prepare
+from sable.solving.solve import starting_voltages
 
 pytestmark = pytest.mark.filterwarnings("ignore::sable.SableWarning")
 
@@ -27,10 +29,10 @@ def outages():
 @pytest.mark.parametrize("slack", [None, "pmax"])
 def test_the_first_step_with_shared_factors_is_newtons(slack, monkeypatch):
     net = NET.edited(shift=np.where(np.arange(NET.n_branch) % 7, 0, 0.02))
-    engine, rows = engine_of(sable.Solver(net, distributed_slack=slack, threads=1)), outages()
+    model, rows = model_of(sable.Solver(net, distributed_slack=slack, threads=1)), outages()
     pd, _ = sable.sample_loads(net, len(rows))
-    setup = engine.prepare({"pd": pd, "outage": rows}, len(rows), solve_islanded=True)
-    start, sharing, original = engine.voltages("auto", setup), [], backend.call_directly
+    setup = prepare(model, {"pd": pd, "outage": rows}, len(rows), solve_islanded=True)
+    start, sharing, original = starting_voltages(model, setup, "auto"), [], backend.call_directly
 
     def spy(function, variant, *arguments):
         if function is backend.solve_tiles and arguments[2].rectangular.rows:
@@ -38,9 +40,9 @@ def test_the_first_step_with_shared_factors_is_newtons(slack, monkeypatch):
         original(function, variant, *arguments)
 
     monkeypatch.setattr(backend, "call_directly", spy)
-    one_step = engine.ladder.method._replace(max_iter=1)
+    one_step = model.attempts.method._replace(max_iter=1)
     own, shared = (
-        engine.backend.solve(engine.batch(setup, start)._replace(common_start=common), one_step)
+        model.backend.solve(batch_of(model, setup, start, common), one_step)
         for common in (False, True)
     )
     whole = setup.topology.energised.all(axis=1)

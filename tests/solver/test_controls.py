@@ -306,7 +306,7 @@ def test_solving_equal_positions_together_changes_no_answer(monkeypatch):
         return solve(backend, batch, method)
 
     monkeypatch.setattr(CpuBackend, "solve", watched)
-    monkeypatch.setattr("sable.solving.controls.positions._FEWEST_ALIKE", 10)
+    monkeypatch.setattr("sable.solving.controls.devices._FEWEST_ALIKE", 10)
     together = solver.solve(pd, qd)
     assert any(size >= 10 and own == 1 for size, own in rows)
     for name in ("vm", "pf", "tap", "bs", "tap_position"):

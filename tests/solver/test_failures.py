@@ -113,7 +113,7 @@ def test_a_zero_pivot_is_solved_by_pivoting(monkeypatch, slack):
 def test_what_fp32_cannot_factorise_is_solved_in_fp64(device, monkeypatch):
     net = sable.load(chain([1.0, 1e-9, 1.0]))
     solver = sable.Solver(net, device)
-    backend, attempts = solver._engine.backend, []
+    backend, attempts = solver._model.backend, []
     original = backend.solve
     monkeypatch.setattr(
         backend, "solve", lambda b, m: attempts.append(m.precision) or original(b, m)

@@ -49,11 +49,11 @@ def test_solves_and_products_match_dense_algebra(device, case, transpose):
     point, dense = random_point(case, net, size, rng)
     dense = dense.mT if transpose else dense
     vectors = rng.normal(size=(size, 2, net.n_bus, 2))
-    ladder = sable.Solver(net, device)._engine.ladder
+    attempts = sable.Solver(net, device)._model.attempts
 
     product = (vectors.reshape(size, 2, -1) @ dense.mT).reshape(vectors.shape)
     assert_allclose(
-        ladder.backend.multiply(point, vectors, transpose=transpose), product, atol=1e-11
+        attempts.backend.multiply(point, vectors, transpose=transpose), product, atol=1e-11
     )
 
     wanted = dense_solve(dense, point.conditions.free, vectors)
@@ -63,12 +63,12 @@ def test_solves_and_products_match_dense_algebra(device, case, transpose):
         ("mixed", False, 1e-3),
         ("mixed", True, 1e-8),
     ):
-        x, solved = ladder.backend.solve_linear(
+        x, solved = attempts.backend.solve_linear(
             point, vectors, transpose=transpose, precision=precision, refine=refine
         )
         assert solved.all()
         assert_allclose(x, wanted, rtol=0, atol=error * scale)
-    x, solved = pivoting.solve_linear(ladder.grid, point, vectors, transpose)
+    x, solved = pivoting.solve_linear(attempts.grid, point, vectors, transpose)
     assert solved.all()
     assert_allclose(x, wanted, rtol=0, atol=1e-11 * scale)
 
@@ -88,7 +88,7 @@ def test_right_hand_sides_beyond_the_range_of_fp32_are_solved(device, scale):
     net = sable.load(case)
     point, dense = random_point(case, net, 2, rng)
     rhs = scale * rng.normal(size=(2, 1, net.n_bus, 2))
-    x, solved = sable.Solver(net, device)._engine.ladder.solve_linear(point, rhs, transpose=False)
+    x, solved = sable.Solver(net, device)._model.attempts.solve_linear(point, rhs, transpose=False)
     assert solved.all()
     assert_allclose(x, dense_solve(dense, point.conditions.free, rhs), rtol=0, atol=1e-8 * scale)
 
@@ -98,10 +98,10 @@ def test_a_row_that_cannot_be_solved_is_zero_and_leaves_the_others(device):
     net = sable.load(case)
     point, _ = random_point(case, net, 3, rng)
     rhs = rng.normal(size=(3, 1, net.n_bus, 2))
-    ladder = sable.Solver(net, device)._engine.ladder
-    clean, _ = ladder.solve_linear(point, rhs, transpose=True)
+    attempts = sable.Solver(net, device)._model.attempts
+    clean, _ = attempts.solve_linear(point, rhs, transpose=True)
     point.vm[1] = np.nan
-    x, solved = ladder.solve_linear(point, rhs, transpose=True)
+    x, solved = attempts.solve_linear(point, rhs, transpose=True)
     assert solved.tolist() == [True, False, True]
     assert_array_equal(x[1], 0)
     assert_allclose(x[[0, 2]], clean[[0, 2]], rtol=0, atol=1e-10)
@@ -113,5 +113,5 @@ def test_a_jacobian_that_is_singular_but_for_rounding_is_not_called_solved(devic
     point, _ = random_point(case, net, 2, rng)
     point.conditions.free[1, :, 0] = True  # with no fixed angle, all can turn together
     rhs = rng.normal(size=(2, 1, net.n_bus, 2))
-    _, solved = sable.Solver(net, device)._engine.ladder.solve_linear(point, rhs, transpose=False)
+    _, solved = sable.Solver(net, device)._model.attempts.solve_linear(point, rhs, transpose=False)
     assert solved.tolist() == [True, False]

@@ -13,8 +13,7 @@ from sable.backends.cpu import tiling
 from sable.backends.cpu.lanes import split
 from sable.backends.cpu.tiles import Tile
 from sable.grid.connectivity import bridges
-from sable.solving.controls import shortcut
-from sable.solving.engine import Engine
+from sable.solving import solve as driver
 from tests.grids import scenarios
 
 pytestmark = pytest.mark.filterwarnings("ignore::sable.SableWarning")
@@ -23,22 +22,22 @@ NET = sable.load("case118")
 
 
 def in_rounds(net, **options):
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(shortcut, "applies", lambda engine: False)
-        return sable.Solver(net, **options)
+    solver = sable.Solver(net, **options)
+    solver._model.backend.solve_with_limits = None
+    return solver
 
 
 @pytest.fixture
 def handed_over(monkeypatch):
     """The size of each batch with limits that was solved in rounds."""
-    sizes, solve = [], Engine.solve_in_rounds
+    sizes, solve = [], driver.solve_in_rounds
 
-    def counted(engine, setup, *others):
-        if engine.options.q_limits:
+    def counted(model, setup, *others):
+        if model.options.q_limits:
             sizes.append(setup.size)
-        return solve(engine, setup, *others)
+        return solve(model, setup, *others)
 
-    monkeypatch.setattr(Engine, "solve_in_rounds", counted)
+    monkeypatch.setattr(driver, "solve_in_rounds", counted)
     return sizes
 
 
@@ -74,7 +73,7 @@ def test_the_narrower_tiles_of_a_large_grid_change_no_bit(handed_over, monkeypat
     wide = solver.solve(**given)
     monkeypatch.setattr(tiling, "_MOST_FILL_FOR_WIDE", 0)
     narrow = solver.solve(**given)
-    shapes = [shape for shape, _ in solver._engine.backend._idle if shape.switching]
+    shapes = [shape for shape, _ in solver._model.backend._idle if shape.switching]
     assert {shape.width for shape in shapes} == {8, 16}
     assert not handed_over
     for field in ("va", "vm", "qg", "q_limited"):

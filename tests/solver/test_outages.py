@@ -12,7 +12,8 @@ from scipy.sparse.csgraph import connected_components
 import sable
 from sable import Status
 from sable.grid.connectivity import bridges
-from sable.solver import engine_of
+from sable.solver import model_of
+from sable.solving.power_flow import prepare
 from sable.solving.slack import share_slack
 from tests import oracle
 from tests.grids import cases, random_case, scenarios
@@ -83,8 +84,8 @@ def test_a_full_n1_knows_the_lost_buses_and_roles_of_each_outage_alone(seed):
     kind[np.flatnonzero(kind == 2)[: seed % 3]] = 3
     kind[-1] = 4 if kind[-1] == 1 else kind[-1]  # no other bus depends on the last
     net = sable.load(case)
-    engine, rows = engine_of(sable.Solver(net)), np.arange(net.n_branch)
-    setup = engine.prepare({"outage": rows[:, None]}, len(rows))
+    model, rows = model_of(sable.Solver(net)), np.arange(net.n_branch)
+    setup = prepare(model, {"outage": rows[:, None]}, len(rows))
     slack = np.flatnonzero(net.buses.kind == 3)
     for row in rows:
         on = net.branches.on & (rows != row)
@@ -95,7 +96,7 @@ def test_a_full_n1_knows_the_lost_buses_and_roles_of_each_outage_alone(seed):
         assert setup.topology.reference[row].tolist() == first
     assert_array_equal(setup.topology.energised, setup.topology.reference >= 0)
     assert setup.refusal.any()
-    whole = share_slack(net, engine.plants, setup.topology, None)[0]
+    whole = share_slack(net, model.plants, setup.topology, None)[0]
     for found, wanted in zip(setup.roles, whole, strict=True):
         assert_array_equal(*np.broadcast_arrays(found, wanted))
 

@@ -11,7 +11,8 @@ from sable.backends import pivoting
 from sable.backends.cpu import CpuBackend
 from sable.backends.cuda import CudaBackend
 from sable.backends.seam import Batch, Conditions, Grid, Method, Point, select
-from sable.grid.circuit import Parameters, branch_admittances, circuit_of
+from sable.branches import branch_admittances
+from sable.grid.circuit import Parameters, circuit_of
 from sable.grid.plants import plants_of
 from tests import oracle
 from tests.grids import cases, random_case, random_parameters, rebuilt, spare_outages

@@ -5,8 +5,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import sable
-from sable.solving.engine import Engine
-from sable.solving.plausibility import Reviewer
+from sable.solving import plausibility
 from tests import oracle
 from tests.grids import random_case
 
@@ -100,7 +99,7 @@ def test_whole_turns_are_taken_out_with_outages_too():
 
 def test_a_wide_angle_across_an_opened_branch_needs_no_walk(monkeypatch):
     net = sable.load("case118")
-    monkeypatch.setattr(Reviewer, "walk_to", lambda *_: pytest.fail("it walked"))
+    monkeypatch.setattr(plausibility, "walk_to", lambda *_: pytest.fail("it walked"))
     va = sable.Solver(net).solve(outage=[0, 7]).va[1]
     assert abs(va[net.branches.from_bus[7]] - va[net.branches.to_bus[7]]) > 0.8
 
@@ -141,7 +140,7 @@ def test_old_factors_do_not_lead_astray_from_a_distant_start(name):
 
 def test_whole_turns_that_the_file_does_not_have_are_taken_out_of_the_base_case(monkeypatch):
     net = sable.load("case14")
-    expected, newton = sable.Solver(net).solve().va, Engine.newton
+    expected, newton = sable.Solver(net).solve().va, plausibility.newton
 
     def once_a_turn_away(*arguments):
         monkeypatch.undo()
@@ -149,7 +148,7 @@ def test_whole_turns_that_the_file_does_not_have_are_taken_out_of_the_base_case(
         solution.va[:, 1:] += 2 * np.pi
         return solution
 
-    monkeypatch.setattr(Engine, "newton", once_a_turn_away)
+    monkeypatch.setattr(plausibility, "newton", once_a_turn_away)
     assert_allclose(sable.Solver(net).solve().va, expected, atol=1e-7)
 
 

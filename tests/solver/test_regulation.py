@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import sable
 from sable import Status
 from sable.solver import solve_quietly
-from sable.solving.regulation import jacobian, power_flow
+from sable.solving.controls import regulation
 from tests.solver.regulated import regulated_net, solve_dense, with_compensator
 
 pytestmark = pytest.mark.filterwarnings("ignore::sable.CaseWarning")
@@ -54,7 +54,7 @@ def test_every_start_leads_there(start):
 
 
 def test_each_scenarios_own_newton_steps_serve_where_the_shared_ones_do_not(monkeypatch):
-    monkeypatch.setattr(power_flow.RegulatedFlow, "_step_by_secants", lambda *_: None)
+    monkeypatch.setattr(regulation._RegulatedFlow, "_step_by_secants", lambda *_: None)
     net = regulated_net()
     result = sable.Solver(net).solve(pd=np.outer([1.2, 0.7], net.pd))
     assert result.fallback.tolist() == [1, 1]
@@ -162,9 +162,9 @@ def test_a_scenario_does_not_depend_on_its_neighbours():
 @pytest.mark.parametrize("own_schur", [False, True])
 @pytest.mark.parametrize("options", [{}, {"q_limits": "reversible", "distributed_slack": "pmax"}])
 def test_derivatives_match_finite_differences(options, own_schur, monkeypatch):
-    monkeypatch.setattr(jacobian, "_USUAL_STEPS", 99 * own_schur)
+    monkeypatch.setattr(regulation, "_USUAL_LINEAR_STEPS", 99 * own_schur)
     if not own_schur:
-        monkeypatch.setattr(jacobian, "Exact", None)
+        monkeypatch.setattr(regulation, "_OwnSchur", None)
     net, rng = with_compensator("SVC", True), np.random.default_rng(0)
     solver = sable.Solver(net, tol=1e-12, **options)
     given = {"pd": net.pd, "qd": np.outer([0.5, 1.5, 2.2, 1], net.qd), "pg": net.pg, "vg": net.vg}

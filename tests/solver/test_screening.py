@@ -5,7 +5,7 @@ import pytest
 
 import sable
 from sable.backends import find_strained
-from sable.solving.screening import screen_around
+from sable.solving.plausibility import screen_around
 from sable.solving.starts import Voltages
 
 

@@ -12,7 +12,7 @@ from sable.solving.controls.regulation import regulation_in
 from sable.solving.model import Model, Setup
 from sable.solving.power_flow import schedule_of
 from sable.solving.rows import placed, take_each
-from sable.solving.topology import Topology
+from sable.solving.topology import BatchTopology
 from sable.status import CONVERGED, Status
 
 REACTIVE_LIMITS = "reactive_limits"
@@ -75,7 +75,7 @@ def varying_limits(gens: Generators) -> Floats | None:
     return np.array([limits * (gens.kind == kind) for kind in _BY_POWER_OF_VM])
 
 
-def ranges_of(model: Model, topology: Topology) -> Ranges:
+def ranges_of(model: Model, topology: BatchTopology) -> Ranges:
     """Without the option `q_limits`, only SVCs and STATCOMs are watched."""
     return model.once(_intact_ranges) if topology.keeps_generators else _ranges(model, topology)
 
@@ -84,7 +84,7 @@ def _intact_ranges(model: Model) -> Ranges:
     return _ranges(model, model.topologies.intact)
 
 
-def _ranges(model: Model, topology: Topology) -> Ranges:
+def _ranges(model: Model, topology: BatchTopology) -> Ranges:
     gens, plants = model.net.gens, model.plants
     is_pv = topology.kind[:, plants.bus] == BusKind.PV
     regulating = topology.running & gens.regulates

@@ -19,8 +19,8 @@ from torch import Tensor
 
 from sable import physics
 from sable.libraries import Dual, total
-from sable.solving.fields import View
 from sable.solving.slopes import Slope, input_slopes
+from sable.solving.view import View
 
 Pair: TypeAlias = tuple[Tensor, Tensor]
 

@@ -12,14 +12,14 @@ import torch
 from torch import Tensor
 
 from sable.backends.seam import Flows
-from sable.grid.flows import FlowPoint, flows_and_loading
-from sable.layer.engines import as_array, as_tensor, engines_of
+from sable.branches import FlowPoint, flows_and_loading
 from sable.layer.internals import only_reverse_mode
+from sable.layer.models import as_array, as_tensor, models_of
 from sable.layer.registry import operator
 from sable.layer.rules import named
-from sable.solving.engine import Engine
-from sable.solving.fields import View
 from sable.solving.inputs import INPUTS, PARAMETERS, parameters_of
+from sable.solving.model import Model
+from sable.solving.view import View
 
 _BRANCH_PARAMETERS = tuple(name for name in PARAMETERS if INPUTS[name].item == "branch")
 
@@ -28,7 +28,8 @@ def flows_of(handle: Tensor, view: View) -> tuple[Tensor, ...]:
     """The `FLOWS` at finite voltages that have a row for each scenario."""
     if view.va.is_meta or not only_reverse_mode():
         return flows_and_loading(view.tables.flows, view.finite().flow_point())
-    point = view.va, view.vm, view.available, *map(view.inputs.get, _BRANCH_PARAMETERS)
+    branches = view.changed_inputs(_BRANCH_PARAMETERS)
+    point = view.va, view.vm, view.available, *map(branches.get, _BRANCH_PARAMETERS)
     return tuple(_Compiled.apply(handle, view.tables, view.converged, *point))
 
 
@@ -68,11 +69,11 @@ class _Compiled(torch.autograd.Function):
 @contextmanager
 def _serving(
     handle: Tensor, point: list[Tensor | None]
-) -> Iterator[tuple[Engine, Flows, FlowPoint]]:
-    with engines_of(handle).serving(_device_of(point)) as engine:
-        at = named(_Compiled.POINT, (as_array(engine, part) for part in point))
+) -> Iterator[tuple[Model, Flows, FlowPoint]]:
+    with models_of(handle).serving(_device_of(point)) as model:
+        at = named(_Compiled.POINT, (as_array(model, part) for part in point))
         where = FlowPoint(at["va"], at["vm"], at["available"], parameters_of(at))
-        yield engine, engine.flows(at["va"]), where
+        yield model, model.flows(at["va"]), where
 
 
 def _device_of(point: list[Any]) -> torch.device:
@@ -95,7 +96,7 @@ def flow_gradient(
     qt: Tensor | None,
     loading: Tensor | None,
 ) -> tuple[Tensor, Tensor]:
-    with _serving(handle, point) as (engine, flows, at):
-        weights = [as_array(engine, weight) for weight in (pf, qf, pt, qt, loading)]
+    with _serving(handle, point) as (model, flows, at):
+        weights = [as_array(model, weight) for weight in (pf, qf, pt, qt, loading)]
         by_va, by_vm = (as_tensor(part, _device_of(point)) for part in flows.gradient(at, weights))
         return by_va, by_vm

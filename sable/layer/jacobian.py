@@ -11,25 +11,34 @@ from torch import Tensor
 from sable.layer import operators
 from sable.layer.curvature import Curvature, InputCurvature
 from sable.layer.internals import only_reverse_mode
-from sable.layer.operators import IN_JACOBIAN, POINT
+from sable.layer.operators import in_order
 from sable.layer.registry import quickest
 from sable.layer.rules import entry_point, fold_into_batch, forward_rule, named, pair, save
 from sable.libraries import total
 from sable.solving.derivatives import pull_inputs, push_inputs
-from sable.solving.fields import View
-from sable.solving.implicit import adjoint
-from sable.solving.tables import Tables
+from sable.solving.inputs import IN_JACOBIAN, INPUTS
+from sable.solving.jacobian import adjoint
+from sable.solving.view import Tables, View
+
+# A solve's other results and inputs say nothing about its Jacobian.
+_UNUSED = frozenset({*INPUTS, "stranded", "roles", "vector", "rhs"} - {"outage"})
 
 
 class TensorJacobian(NamedTuple):
-    """Implements `implicit.Jacobian` on tensors. Vectors are (1|size, k, n_bus, 2)."""
+    """Implements `solving.jacobian.Jacobian` on tensors. Vectors are (1|size, k, n_bus, 2)."""
 
     size: int
     handle: Tensor
     tables: Tables
     point: dict[str, Tensor]
-    """Some of `POINT`. With "converged" and "status", failed scenarios give zero and solves
-    share the slack."""
+    """What `packing.jacobian_from` reads, with "available" and "converged" where they exist."""
+
+    @staticmethod
+    def at(size: int, handle: Tensor, view: View, tensors: dict[str, Tensor]) -> "TensorJacobian":
+        """At a view that was made from these tensors."""
+        point = {name: tensor for name, tensor in tensors.items() if name not in _UNUSED}
+        point.update(view.changed_inputs(IN_JACOBIAN))
+        return TensorJacobian(size, handle, view.tables, point)
 
     def multiply(self, vectors: Tensor, transpose: bool = False) -> Tensor:
         return self.apply(vectors, False, transpose)
@@ -44,30 +53,29 @@ class TensorJacobian(NamedTuple):
         return vectors.squeeze(1).unbind(-1)
 
     def apply(self, vectors: Tensor, invert: bool, transpose: bool) -> Tensor:
-        point = map(self.point.get, POINT)
-        found: Tensor = _apply(
-            self.size, self.handle, self.tables, vectors, invert, transpose, *point
-        )
+        fixed = self.size, self.handle, self.tables, tuple(self.point)
+        found: Tensor = _apply(*fixed, invert, transpose, vectors, *self.point.values())
         return found
 
     def adjoint(
         self, voltage: Tensor | float, extra: Tensor | None, wants_held: bool
     ) -> tuple[Tensor, Tensor | None]:
-        """`implicit.adjoint`, in a single operator if nothing will differentiate or map it."""
+        """`adjoint`, in a single operator if nothing will differentiate or map it."""
         if torch.is_grad_enabled() or not only_reverse_mode():
             return adjoint(self, voltage, extra, wants_held)
         if not isinstance(voltage, Tensor):
             assert extra is not None
             voltage = torch.zeros_like(extra)
-        point = list(map(self.point.get, POINT))
+        names, point = in_order(self.point), list(self.point.values())
         apply = quickest(operators.apply_adjoint, (voltage, extra, *point))
-        injected, held = apply(self.size, self.handle, voltage, extra, wants_held, point)
+        injected, held = apply(self.size, self.handle, voltage, extra, wants_held, names, point)
         return injected, held if wants_held else None
 
     def injections(self) -> Tensor:
         """(size, 1, n_bus, 2): S, without any load."""
-        point = [None if name == "zip_load" else self.point.get(name) for name in POINT]
-        power: Tensor = _injections(self.size, self.handle, self.tables, *point)
+        point = {name: tensor for name, tensor in self.point.items() if name != "zip_load"}
+        names = tuple(point)
+        power: Tensor = _injections(self.size, self.handle, self.tables, names, *point.values())
         return power
 
     def view(self) -> View:
@@ -88,28 +96,31 @@ class TensorJacobian(NamedTuple):
         return torch.where(self.point["converged"].view(-1, *[1] * (values.ndim - 1)), values, 0)
 
 
+_FIXED = ("size", "handle", "tables", "names")
+"""The first arguments of both functions below. `names` are those of the point's tensors."""
+
+
 class _Apply(torch.autograd.Function):
     """y = A x, where A is J or Jᵀ, or y = A⁻¹ x. In the second case dy = A⁻¹ (dx - dA y)."""
 
-    ARGUMENTS = ("size", "handle", "tables", "vectors", "invert", "transpose", *POINT)
-
     @staticmethod
     def forward(*arguments: Any) -> Any:
-        size, handle, _, vectors, invert, transpose, *point = arguments
+        size, handle, _, names, invert, transpose, vectors, *point = arguments
         apply = quickest(operators.apply_jacobian, (vectors, *point))
-        return apply(size, handle, vectors, invert, transpose, point)
+        return apply(size, handle, vectors, invert, transpose, in_order(names), point)
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
-        ctx.size, handle, ctx.tables, vectors, ctx.invert, ctx.transpose, *point = inputs
+        ctx.size, handle, ctx.tables, ctx.names, ctx.invert, ctx.transpose, vectors, *point = inputs
+        ctx.arguments = (*_FIXED, "invert", "transpose", "vectors", *ctx.names)
         save(ctx, output if ctx.invert else vectors, handle, *point)
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor | None) -> tuple[Tensor | None, ...]:
         if gradient is None:
-            return (None,) * len(_Apply.ARGUMENTS)
+            return (None,) * len(ctx.arguments)
         operand, *saved = ctx.saved_tensors
-        jacobian, needs = _restored(ctx, saved), named(_Apply.ARGUMENTS, ctx.needs_input_grad)
+        jacobian, needs = _restored(ctx, saved), named(ctx.arguments, ctx.needs_input_grad)
         found, weights = {}, gradient
         if "vectors" in needs or ctx.invert:
             found["vectors"] = jacobian.apply(gradient, ctx.invert, not ctx.transpose)
@@ -121,16 +132,13 @@ class _Apply(torch.autograd.Function):
         for name in needs.keys() & IN_JACOBIAN:
             by_input = InputCurvature(jacobian.view(), name).gradient(a, b)
             found[name] = jacobian.where_converged(by_input)
-        return tuple(found.get(name) for name in _Apply.ARGUMENTS)
+        return tuple(found.get(name) for name in ctx.arguments)
 
     @staticmethod
     @forward_rule
     def jvp(ctx: Any, saved: list[Any], *tangents: Any) -> Tensor | None:
-        operand, jacobian, d = (
-            saved[0],
-            _restored(ctx, saved[1:]),
-            named(_Apply.ARGUMENTS, tangents),
-        )
+        operand, *saved = saved
+        jacobian, d = _restored(ctx, saved), named(ctx.arguments, tangents)
         change = _change(jacobian, operand, ctx.transpose, d)
         if ctx.invert:
             rhs = total(d.get("vectors"), None if change is None else -change)
@@ -141,17 +149,17 @@ class _Apply(torch.autograd.Function):
 
     @staticmethod
     def vmap(info: Any, dims: tuple[Any, ...], *arguments: Any) -> Any:
-        size, handle, tables, vectors, *others = arguments
-        if any(dim is not None for dim in dims[4:]):
+        place = 6  # of the vectors, which the point follows
+        if any(dim is not None for dim in dims[place + 1 :]):
             return fold_into_batch(_apply, info.batch_size, dims, arguments)
         # One Jacobian, as in jacrev and jacfwd: factorise it once.
-        vectors = vectors.movedim(dims[3], 1)
-        found = _apply(size, handle, tables, vectors.flatten(1, 2), *others)
+        vectors = arguments[place].movedim(dims[place], 1)
+        found = _apply(*arguments[:place], vectors.flatten(1, 2), *arguments[place + 1 :])
         return found.unflatten(1, vectors.shape[1:3]), 1
 
 
 def _restored(ctx: Any, saved: Any) -> TensorJacobian:
-    return TensorJacobian(ctx.size, saved[0], ctx.tables, named(POINT, saved[1:]))
+    return TensorJacobian(ctx.size, saved[0], ctx.tables, named(ctx.names, saved[1:]))
 
 
 def _change(
@@ -159,10 +167,13 @@ def _change(
 ) -> Tensor | None:
     """dJ·operand or dJᵀ·operand, as the point moves by `d`."""
     change = None
-    if (direction := pair(d.get("va"), d.get("vm"))) is not None:
+    direction = pair(d.get("va"), d.get("vm"))
+    if direction is not None:
         curvature = jacobian.curvature()
         change = (curvature.gradient if transpose else curvature.along)(operand, direction)
-    for name in filter(d.__contains__, IN_JACOBIAN):
+    for name in IN_JACOBIAN:
+        if name not in d:
+            continue
         by_input = InputCurvature(jacobian.view(), name)
         whole = operand.expand(jacobian.size, -1, -1, -1)
         moved = (by_input.along_transposed if transpose else by_input.along)(whole, d[name])
@@ -171,18 +182,17 @@ def _change(
 
 
 class _Injections(torch.autograd.Function):
-    ARGUMENTS = ("size", "handle", "tables", *POINT)
-
     @staticmethod
     def forward(*arguments: Any) -> Any:
         # S has degree two in Vm, so Euler's theorem gives it as J·(0, Vm/2).
-        size, handle, _, *point = arguments
-        halved = pair(None, point[POINT.index("vm")] / 2)
-        return operators.apply_jacobian(size, handle, halved, False, False, point)
+        size, handle, _, names, *point = arguments
+        halved = pair(None, point[names.index("vm")] / 2)
+        return operators.apply_jacobian(size, handle, halved, False, False, in_order(names), point)
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
-        ctx.size, handle, ctx.tables, *point = inputs
+        ctx.size, handle, ctx.tables, ctx.names, *point = inputs
+        ctx.arguments = (*_FIXED, *ctx.names)
         save(ctx, handle, *point)
 
     @staticmethod
@@ -191,21 +201,23 @@ class _Injections(torch.autograd.Function):
         if gradient is not None:
             jacobian = _restored(ctx, ctx.saved_tensors)
             found["va"], found["vm"] = jacobian.parts(jacobian.multiply(gradient, True))
-            if wrt := named(_Injections.ARGUMENTS, ctx.needs_input_grad).keys() & IN_JACOBIAN:
+            wrt = named(ctx.arguments, ctx.needs_input_grad).keys() & IN_JACOBIAN
+            if wrt:
                 taken = dict(zip("pq", jacobian.parts(-gradient), strict=True))
                 pulled = pull_inputs(jacobian.view(), taken, wrt)
                 found |= {name: jacobian.where_converged(pulled[name]) for name in wrt}
-        return tuple(found.get(name) for name in _Injections.ARGUMENTS)
+        return tuple(found.get(name) for name in ctx.arguments)
 
     @staticmethod
     @forward_rule
     def jvp(ctx: Any, saved: list[Any], *tangents: Any) -> Tensor | None:
-        jacobian, d = _restored(ctx, saved), named(_Injections.ARGUMENTS, tangents)
+        jacobian, d = _restored(ctx, saved), named(ctx.arguments, tangents)
         direction, change = pair(d.pop("va", None), d.pop("vm", None)), None
         injected = push_inputs(
             jacobian.view(), {n: d[n] for n in IN_JACOBIAN if n in d}, ("p", "q")
         )
-        if (direct := pair(injected.get("p"), injected.get("q"))) is not None:
+        direct = pair(injected.get("p"), injected.get("q"))
+        if direct is not None:
             change = jacobian.where_converged(-direct.expand(jacobian.size, -1, -1, -1))
         return total(None if direction is None else jacobian.multiply(direction), change)
 

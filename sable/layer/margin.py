@@ -9,8 +9,8 @@ from torch import Tensor
 
 from sable.arrays import Ints
 from sable.errors import SableError
-from sable.layer.engines import as_array, as_tensor, engines_of
 from sable.layer.internals import only_reverse_mode
+from sable.layer.models import as_array, as_tensor, models_of
 from sable.layer.rules import fold_into_batch, forward_rule, save
 from sable.libraries import total
 from sable.margin import Margin, find_margin, traced_of, warn_of_missing
@@ -80,11 +80,11 @@ class _Margin(torch.autograd.Function):
     @staticmethod
     def forward(size: int, handle: Tensor, call: _Call, *tensors: Tensor) -> Any:
         device = tensors[0].device
-        with engines_of(handle).serving(device) as engine:
-            arrays = [as_array(engine, tensor) for tensor in tensors]
+        with models_of(handle).serving(device) as model:
+            arrays = [as_array(model, tensor) for tensor in tensors]
             inputs = dict(zip(call.inputs, arrays, strict=False))
             along = dict(zip(call.along, arrays[len(inputs) :], strict=True))
-            call.margin = find_margin(engine, inputs, along, **call.options)
+            call.margin = find_margin(model, inputs, along, **call.options)
             warn_of_missing(call.margin)
             traced = traced_of(call.margin)
             found = traced.value, traced.point.solution.status, *margin_gradient(traced, call.wrt)

@@ -14,24 +14,25 @@ from sable.grid.labels import check_plain
 from sable.grid.network import Network
 from sable.layer import operators
 from sable.layer.arguments import ALONG, Arguments, gather
-from sable.layer.engines import Engines, handle_for, tensor_tables
-from sable.layer.fields import Sources
 from sable.layer.flows import flows_of
 from sable.layer.internals import making_constants
 from sable.layer.jacobian import TensorJacobian
 from sable.layer.margin import MarginOutput, margin_of
-from sable.layer.operators import POINT, SOLVE_ARGUMENTS, Switching
-from sable.layer.output import Output, output_of
-from sable.layer.solution import SWITCHES, is_switched, solve, view_of, with_zip_load
+from sable.layer.models import Models, handle_for, tensor_tables
+from sable.layer.operators import in_order, layouts_of
+from sable.layer.output import Output, Solved, output_of
+from sable.layer.solution import SWITCHES, is_switched, solve, with_zip_load
 from sable.libraries import mapped
+from sable.options import takes_options
 from sable.result import Result
 from sable.solving.continuation.line import GROWING
-from sable.solving.fields import View
 from sable.solving.inputs import DIFFERENTIABLE, INPUTS, PARAMETERS
-from sable.solving.options import Options, checked, warn_of_idle_controls
-from sable.solving.point import PLACEHOLDER_VA, PLACEHOLDER_VM
+from sable.solving.model import PLACEHOLDER_VA, PLACEHOLDER_VM
+from sable.solving.options import Options, solver_options
+from sable.solving.packing import view_from
+from sable.solving.reporting import warn_of_idle_controls
 from sable.solving.starts import named_or_given
-from sable.solving.tables import Tables
+from sable.solving.view import Tables, View
 
 
 class PowerFlow(torch.nn.Module):
@@ -46,36 +47,13 @@ class PowerFlow(torch.nn.Module):
             and leaves fewer digits.
     """
 
+    @takes_options(Options)
     def __init__(
-        self,
-        net: Network,
-        device: str = "cpu",
-        precision: Literal["mixed", "double"] = "mixed",
-        tol: float = 1e-8,
-        max_iter: int = 20,
-        threads: int | None = None,
-        q_limits: bool | Literal["reversible"] = False,
-        distributed_slack: Any = None,
-        *,
-        refine: bool = True,
-        linear_solver: Literal["auto", "blocks", "cudss"] = "auto",
-        controls: bool = False,
-        p_limits: bool = False,
+        self, net: Network, device: str = "cpu", *, refine: bool = True, **options: Any
     ) -> None:
         super().__init__()
-        given = Options(
-            device=device,
-            precision=precision,
-            tol=tol,
-            max_iter=max_iter,
-            threads=threads,
-            q_limits=q_limits,
-            distributed_slack=distributed_slack,
-            linear_solver=linear_solver,
-            controls=controls,
-            p_limits=p_limits,
-        )
-        self._options, self._refine = checked(net, given), one_of("refine", refine, (True, False))
+        self._options = solver_options(net, {"device": device, **options})
+        self._refine = one_of("refine", refine, (True, False))
         warn_of_idle_controls(net, self._options)
         self._net = net
         self._build()
@@ -88,8 +66,8 @@ class PowerFlow(torch.nn.Module):
         return f"{self.net.name}, {self._options.precision} precision"
 
     def __getstate__(self) -> dict[str, Any]:
-        state = super().__getstate__()
-        return {name: value for name, value in state.items() if name not in ("_handle", "_tables")}
+        built = "_handle", "_tables", "_layouts"
+        return {name: value for name, value in super().__getstate__().items() if name not in built}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
@@ -126,8 +104,10 @@ class PowerFlow(torch.nn.Module):
         outages = {"closed": closed, "outage": outage, "gen_outage": gen_outage}
         arguments, tables = self._gather(**given, **grid, gs=gs, bs=bs, **outages, **earlier)
         islanded = one_of("solve_islanded", solve_islanded, (False, True))
-        found = solve(arguments.size, self._handle, tables, arguments.tensors, named, islanded)
-        return output_of(Sources(self._handle, *found, arguments.dtype))
+        view, results = solve(
+            arguments.size, self._handle, tables, self._layouts, arguments.tensors, named, islanded
+        )
+        return output_of(Solved(self._handle, view, results, arguments.dtype))
 
     @torch.compiler.disable  # its rounds depend on the data, and it returns more than tensors
     def margin(
@@ -255,9 +235,10 @@ class PowerFlow(torch.nn.Module):
     @torch.compiler.disable
     @torch.inference_mode(False)
     def _build(self) -> None:
-        engines = Engines(self.net, self._options, self._refine)
-        self._handle = handle_for(engines)
-        self._tables = {"cpu": tensor_tables(engines.for_host.tables)}
+        models = Models(self.net, self._options, self._refine)
+        self._handle = handle_for(models)
+        self._layouts = layouts_of(models.for_host)
+        self._tables = {"cpu": tensor_tables(models.for_host.tables)}
 
     def _tables_on(self, device: torch.device) -> Tables:
         name = str(device)
@@ -288,19 +269,17 @@ class PowerFlow(torch.nn.Module):
         arguments, tables = self._gather(va=va, vm=vm, **given, **parameters)
         size, tensors = arguments.size, {**with_zip_load(tables, arguments.tensors)}
         if is_switched(tensors):
-            switches = [
-                tensors[name].detach() if name in SWITCHES and name in tensors else None
-                for name in SOLVE_ARGUMENTS
-            ]
-            dimensions = operators.dimensions(tables, True)
-            found = operators.switch(size, self._handle, tables.identity, dimensions, switches)
-            tensors.update(zip(Switching._fields, found, strict=True))
-        view = view_of(tables, tensors)
+            names = [name for name in SWITCHES if name in tensors]
+            switches, layout = [tensors[name].detach() for name in names], self._layouts.switch
+            found = operators.switch(
+                size, self._handle, tables.identity, layout.slots, in_order(names), switches
+            )
+            tensors.update(zip(layout.names, found, strict=True))
+        view = view_from(tables, tensors)
         tensors["va"] = _where_energised(view, view.va, PLACEHOLDER_VA)
         tensors["vm"] = _where_energised(view, view.vm, PLACEHOLDER_VM)
-        point = {name: tensors[name] for name in POINT if name in tensors}
-        view = view._replace(va=point["va"], vm=point["vm"])
-        return view, TensorJacobian(size, self._handle, tables, point), arguments
+        view = view._replace(va=tensors["va"], vm=tensors["vm"])
+        return view, TensorJacobian.at(size, self._handle, view, tensors), arguments
 
 
 def _where_energised(view: View, values: Tensor, otherwise: float) -> Tensor:

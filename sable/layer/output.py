@@ -1,18 +1,92 @@
-"""The layer's answers for one batch."""
+"""The layer's answers for one batch. Autograd differentiates the formulas of their fields."""
 
 import dataclasses
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from sable.branches import FLOWS
 from sable.errors import ConvergenceError
-from sable.layer.fields import GROUPS, Sources
+from sable.layer.flows import flows_of
+from sable.solving.fields import FIELDS, LOST, RECORDS
+from sable.solving.model import PLACEHOLDER_VA, PLACEHOLDER_VM
 from sable.solving.reporting import describe_batch
+from sable.solving.view import Field, View
 
-_NAMES = tuple(name for names in GROUPS for name in names)
-_GROUP_OF = {name: names for names in GROUPS for name in names}
+
+class Solved:
+    """What the fields are computed from. Nothing here is read from the caller's own tensors."""
+
+    def __init__(
+        self, handle: Tensor, view: View, results: dict[str, Tensor], dtype: torch.dtype
+    ) -> None:
+        self.handle, self.view, self.results, self.dtype = handle, view, results, dtype
+        self.lost = None if view.stranded is None else view.lost_power()
+
+
+def _voltage(solved: Solved, part: int, placeholder: float) -> tuple[Tensor, ...]:
+    """A copy, so that a change in place reaches neither the flows nor the backward pass."""
+    view = solved.view
+    values = (view.va, view.vm)[part]
+    if view.tables.stored is not None:
+        stored = view.tables.stored[part].nan_to_num(placeholder, placeholder, placeholder)
+        values = torch.where(view.converged & ~view.tables.energised, stored, values)
+    return (values.to(solved.dtype, copy=True),)
+
+
+def _flows(solved: Solved) -> tuple[Tensor, ...]:
+    view = solved.view
+    flows = flows_of(solved.handle, view._replace(available=view.available & view.converged))
+    return tuple(flow.to(solved.dtype) for flow in flows)
+
+
+def _lost(solved: Solved) -> tuple[Tensor, ...]:
+    converged = solved.results["converged"]
+    if solved.lost is None:
+        return tuple(torch.zeros_like(converged, dtype=solved.dtype) for _ in LOST)
+    # As in a Result these hold for ISLANDED too, but no failed scenario passes a gradient.
+    return tuple(torch.where(converged, x, x.detach()).to(solved.dtype) for x in solved.lost)
+
+
+def _record(solved: Solved, name: str) -> tuple[Tensor, ...]:
+    """A copy on the device, since the backward pass reads some of these."""
+    return (solved.results[name].to(solved.view.vm.device, copy=True),)
+
+
+def _by_formula(solved: Solved, field: Field) -> tuple[Tensor, ...]:
+    assert field.formula is not None
+    view, values = solved.view, field.formula(solved.view)
+    dtype = solved.dtype if field.dtype == "float64" else getattr(torch, field.dtype)
+    shape = (view.vm.shape[0], *field.shape(view.tables.counts))
+    if values is None:
+        return (torch.zeros(shape, dtype=dtype, device=view.vm.device),)
+    if field.blank is None:
+        return (values.expand(shape).clone(),)
+    return (torch.where(view.converged, values, 0).to(dtype),)
+
+
+def _groups() -> dict[tuple[str, ...], Callable[[Solved], tuple[Tensor, ...]]]:
+    """The `FIELDS` that are computed together, and how. Only a `Result` has the others."""
+    groups: dict[tuple[str, ...], Callable[[Solved], tuple[Tensor, ...]]] = {
+        ("va",): partial(_voltage, part=0, placeholder=PLACEHOLDER_VA),
+        ("vm",): partial(_voltage, part=1, placeholder=PLACEHOLDER_VM),
+        FLOWS: _flows,
+        LOST: _lost,
+    }
+    for name, field in FIELDS.items():
+        if name in RECORDS:
+            groups[name,] = partial(_record, name=name)
+        elif field.formula is not None:
+            groups[name,] = partial(_by_formula, field=field)
+    return groups
+
+
+_GROUPS = _groups()
+_GROUP_OF = {name: names for names in _GROUPS for name in names}
+_NAMES = tuple(name for name in FIELDS if name in _GROUP_OF)
 
 _Compute = Callable[[tuple[str, ...]], Sequence[Tensor]]
 
@@ -77,14 +151,17 @@ class Output(_Fields):
 torch.export.register_dataclass(Output, serialized_type_name="sable.layer.Output")
 
 
-def output_of(sources: Sources) -> Output:
-    return _deferred(lambda names: GROUPS[names](sources))
+def output_of(solved: Solved) -> Output:
+    return _deferred(lambda names: _GROUPS[names](solved))
 
 
 def _deferred(compute: _Compute) -> Output:
     """An `Output` that gets each group of fields from `compute`, in the mode that holds now."""
     if torch.compiler.is_compiling():  # the compiler drops what goes unused
-        return Output(*[field for names in GROUPS for field in compute(names)])
+        fields: dict[str, Tensor] = {}
+        for names in _GROUPS:
+            fields.update(zip(names, compute(names), strict=True))
+        return Output(**fields)
     output = object.__new__(Output)
     output._compute = compute
     output._grad, output._inference = torch.is_grad_enabled(), torch.is_inference_mode_enabled()

@@ -16,7 +16,7 @@ from torch.testing import assert_close
 from torch.utils.checkpoint import checkpoint
 
 from sable.layer import PowerFlow
-from sable.layer.engines import engines_of
+from sable.layer.models import models_of
 from tests.layer.tensors import as_function, everything, gradients, loss_of, with_feature
 
 
@@ -173,7 +173,7 @@ def test_a_copy_keeps_the_options_and_outlives_the_original(duplicate):
 @pytest.mark.parametrize("compiled", [False, True])
 def test_the_graph_keeps_the_solver_alive_and_no_longer(net, given, compiled):
     layer = PowerFlow(net)
-    engines = weakref.ref(engines_of(layer._handle))
+    models = weakref.ref(models_of(layer._handle))
     (wanted,) = torch.autograd.grad(layer(pd=given["pd"]).vm.sum(), given["pd"])
     run = torch.compile(layer, fullgraph=True, backend="aot_eager") if compiled else layer
     loss = run(pd=given["pd"]).vm.sum()
@@ -183,7 +183,7 @@ def test_the_graph_keeps_the_solver_alive_and_no_longer(net, given, compiled):
     assert_close(torch.autograd.grad(loss, given["pd"])[0], wanted)
     del loss
     gc.collect()
-    assert compiled or engines() is None
+    assert compiled or models() is None
 
 
 @pytest.mark.skipif("fork" not in multiprocessing.get_all_start_methods(), reason="needs fork")

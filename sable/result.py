@@ -11,8 +11,8 @@ from sable.arrays import Array, Ints, beside, device_of, namespace, own_rows, ta
 from sable.branches import FLOWS
 from sable.errors import ConvergenceError, InputError
 from sable.forking import cached_property
+from sable.grid.labels import Origin, origin_of
 from sable.grid.network import Network
-from sable.grid.origin import Origin, origin_of
 from sable.solving.controls.devices import hunting_devices
 from sable.solving.derivatives import linearise
 from sable.solving.diagnosis import diagnose

@@ -16,9 +16,9 @@ from sable.backends.seam import Backend, Balance, Flows, Grid, Solution, Workloa
 from sable.forking import cached_property
 from sable.grid.attachment import attached
 from sable.grid.circuit import circuit_of, flow_tables
+from sable.grid.criteria import working_tolerance
 from sable.grid.network import Network
 from sable.grid.plants import Plants, Roles, beside_slack, fixed_output_range, plants_of, schedule
-from sable.grid.resolution import working_tolerance
 from sable.libraries import Bundle
 from sable.solving.fallbacks import Attempts
 from sable.solving.inputs import INPUTS, PARAMETERS, Inputs, counts_of

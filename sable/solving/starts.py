@@ -8,7 +8,7 @@ from sable.arrays import Array, Floats, Ints, beside, namespace, to_host
 from sable.backends.seam import Solution
 from sable.errors import InputError
 from sable.forking import cached_property
-from sable.grid.dc import DcFlow
+from sable.grid.estimates import DcFlow
 from sable.grid.network import Network
 from sable.grid.tables import BusKind
 from sable.grid.validation import floating_slacks

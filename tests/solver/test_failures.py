@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import sable
 from sable import Status
-from sable.backends import pivoting
+from sable.solving import fallbacks
 from tests import oracle
 from tests.grids import random_case, scenarios
 
@@ -101,8 +101,10 @@ def chain(x):
 @pytest.mark.parametrize("slack", [None, [1.0]])
 def test_a_zero_pivot_is_solved_by_pivoting(monkeypatch, slack):
     case = chain([0.125, -0.125, 0.125])  # the series capacitor cancels both diagonals
-    calls, original = [], pivoting.solve
-    monkeypatch.setattr(pivoting, "solve", lambda *args: calls.append(1) or original(*args))
+    calls, original = [], fallbacks.solve_with_pivoting
+    monkeypatch.setattr(
+        fallbacks, "solve_with_pivoting", lambda *args: calls.append(1) or original(*args)
+    )
     result = sable.Solver(sable.load(case), distributed_slack=slack).solve(start="flat")
     assert calls == [1]
     assert_allclose(result.vm[0], oracle.solve(case).vm, atol=1e-8)

@@ -15,7 +15,7 @@ from sable.solving.options import Options
 from sable.solving.rows import put_rows, take_each
 from sable.solving.slack import share_slack
 from sable.solving.view import Field, Slope, View, active_power
-from sable.status import CONVERGED, Status
+from sable.status import Status
 
 _NAME = "active_limits"
 
@@ -94,7 +94,7 @@ class ActiveLimits(Control[ActiveState]):
 
     def update(self, point: OperatingPoint, state: ActiveState, rows: Ints) -> Ints:
         model, status = point.model, point.solution.status
-        rows = rows[status[rows] == CONVERGED]
+        rows = rows[point.converged[rows]]
         if not len(rows):
             return rows
         output, side = map(to_host, take_each((active_power(point.view()), state.side), rows))
@@ -102,14 +102,16 @@ class ActiveLimits(Control[ActiveState]):
         wanted = sharing.wanted(output, side)
         inside = np.where(side > 0, sharing.high - wanted, wanted - sharing.low)
         error = np.where(side == 0, abs(sharing.excess(wanted)), inside)
-        wrong = (error > max(model.attempts.method.tol, _LEAST_MARGIN)).any(axis=1)
+        wrong: Bools = np.asarray(
+            (error > max(model.attempts.method.tol, _LEAST_MARGIN)).any(axis=1)
+        )
         rows = rows[wrong]
         if not len(rows):
             return rows
 
         after = self._sharing(point, rows).sides(output[wrong])
         state.rounds[rows] += 1
-        stuck = (after == side[wrong]).all(axis=1) | (state.rounds[rows] > _MOST_ROUNDS)
+        stuck: Bools = (after == side[wrong]).all(axis=1) | (state.rounds[rows] > _MOST_ROUNDS)
         status[rows[stuck]] = Status.UNSETTLED
         rows, after = rows[~stuck], after[~stuck]
         if len(rows):

@@ -179,7 +179,7 @@ class TapsAndShunts(Control[DeviceState]):
         if len(devices):
             ahead[:, devices], unmet = self._slide(part, state, rows)
             state.hunting[np.ix_(rows, devices)] = unmet
-            resting = ~unmet.any(axis=1)
+            resting[:] = ~unmet.any(axis=1)
         devices = self._discrete.devices
         if len(devices):
             now = ahead[:, devices]
@@ -190,7 +190,9 @@ class TapsAndShunts(Control[DeviceState]):
             put_rows(state.history, rows, history)
 
         state.rounds[rows] += 1
-        moved = ((ahead != state.positions[rows]) & np.isfinite(ahead)).any(axis=1)
+        moved: Bools = np.asarray(
+            ((ahead != state.positions[rows]) & np.isfinite(ahead)).any(axis=1)
+        )
         moved &= state.rounds[rows] < _MOST_ROUNDS
         state.positions[rows[moved]] = ahead[moved]
         unsettled = rows[~moved & state.hunting[rows].any(axis=1)]
@@ -219,7 +221,7 @@ class TapsAndShunts(Control[DeviceState]):
             used = np.flatnonzero(aims.holding[chosen].any(axis=0))
             place = np.ix_(chosen, used)
             slopes = self._sensitivities(part.take(chosen), used, positions[place])
-            aims = Aims(*(each[place] for each in aims))
+            aims = Aims._make(each[place] for each in aims)
             positions[place] = rule.step(used, aims, slopes, positions[place])
         return positions, unmet
 
@@ -354,7 +356,7 @@ class TapsAndShunts(Control[DeviceState]):
             if idle:
                 message = "Sable cannot run the control of these, so they stay put"
                 warn(f"{message}: {some_of(idle)}", CaseWarning)
-        elif net.source_format == "pandapower":
+        elif net.rules.warns_of_idle_controls:
             regulators = Regulators(net)
             idle = [regulators.name(k) for k in np.flatnonzero(regulators.enabled)]
             message = "controllers run only with controls=True, so these stay put"

@@ -75,7 +75,7 @@ class Members:
         self._weights = _weights(net, self.gens, self._wanted)
 
     def groups(self, running: Bools, reference: Ints) -> Groups:
-        """For these parts of a `BatchTopology`. A plant cut off from its bus holds its own instead."""
+        """For these parts of a topology. A plant cut off from its bus holds its own instead."""
         plants, running = self._plants, running[:, self.gens]
         last = plants.first(running, from_end=True)
         present = plants.total(last.astype(int)) > 0

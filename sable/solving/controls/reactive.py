@@ -204,7 +204,7 @@ def _has_pv(model: Model) -> bool:
 
 
 def _stuck(point: OperatingPoint, rows: Ints) -> Ints:
-    return rows[point.solution.status[rows] == Status.UNSETTLED]
+    return rows[np.flatnonzero(point.solution.status[rows] == Status.UNSETTLED)]
 
 
 def _solved(point: OperatingPoint, rows: Ints) -> Ints:

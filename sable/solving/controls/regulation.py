@@ -266,12 +266,17 @@ class _AdaptedSchur:
         """The first scenario with the same equations."""
 
     def solve(self, rows: Ints, values: Floats, transpose: bool = False) -> Floats:
-        inverse, slopes = self._base.transposed_inverse, self._base.slopes
+        inverse, slopes, equations = (
+            self._base.transposed_inverse,
+            self._base.slopes,
+            self._equations,
+        )
         values = values @ inverse.T if transpose else values.copy()
         like = np.broadcast_to(take_rows(self._like, rows), len(rows))
         for row in np.unique(like[self._changed[like].any(axis=1)]):
             chosen, changed = like == row, np.flatnonzero(self._changed[row])
-            first, second, ratio = (table[row, changed] for table in self._equations[:3])
+            first, second = equations.first[row, changed], equations.second[row, changed]
+            ratio = equations.ratio[row, changed]
             change = slopes[first] - ratio[:, None] * slopes[second]
             small = inverse_of(change[None, :, changed])[0]
             change[np.arange(len(changed)), changed] -= 1

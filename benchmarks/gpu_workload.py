@@ -50,7 +50,7 @@ def main() -> None:
         options = {"q_limits": True, "distributed_slack": "pmax"} if extras else {}
         expected = answers(sable.Solver(net, precision=precision, **options), size, extras, False)
         for name in linear_solvers:
-            solver = sable.Solver(net, "cuda", precision, linear_solver=name, **options)
+            solver = sable.Solver(net, "cuda", precision=precision, linear_solver=name, **options)
             difference = abs(answers(solver, size, extras, True) - expected).max()
             features = "outages, limits and distributed slack" if extras else "loads"
             print(f"{name}, {precision}, {features}: within {difference:.0e} of the CPU")

@@ -65,7 +65,7 @@ def test_any_layout_and_number_type_gives_the_same_answer_with_one_compilation(m
             pd, outage=np.zeros(5, "u1"), start=wanted, solve_islanded=True
         )
     names = sorted(name for name, _ in signatures)
-    assert names == ["factorise_start", "solve_switching_tiles", "solve_tiles"]
+    assert names == ["factorise_start", "solve_tiles"]
 
 
 def test_inputs_are_untouched_and_results_are_the_callers_own(solver):

@@ -57,7 +57,7 @@ def assert_matches_oracle(case, result, inputs):
 def test_random_grids_match_the_oracle(device, case, precision, start):
     net = sable.load(case)
     inputs = scenarios(net, 19 if device == "cpu" else 2)
-    result = sable.Solver(net, device, precision).solve(**inputs, start=start)
+    result = sable.Solver(net, device, precision=precision).solve(**inputs, start=start)
     assert_matches_oracle(case, result, inputs)
 
 

@@ -102,9 +102,8 @@ class ActiveLimits(Control[ActiveState]):
         wanted = sharing.wanted(output, side)
         inside = np.where(side > 0, sharing.high - wanted, wanted - sharing.low)
         error = np.where(side == 0, abs(sharing.excess(wanted)), inside)
-        wrong: Bools = np.asarray(
-            (error > max(model.attempts.method.tol, _LEAST_MARGIN)).any(axis=1)
-        )
+        margin = max(model.attempts.method.tol, _LEAST_MARGIN)
+        wrong = np.flatnonzero((error > margin).any(axis=1))
         rows = rows[wrong]
         if not len(rows):
             return rows

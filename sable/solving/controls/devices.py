@@ -190,9 +190,8 @@ class TapsAndShunts(Control[DeviceState]):
             put_rows(state.history, rows, history)
 
         state.rounds[rows] += 1
-        moved: Bools = np.asarray(
-            ((ahead != state.positions[rows]) & np.isfinite(ahead)).any(axis=1)
-        )
+        differs = (ahead != state.positions[rows]) & np.isfinite(ahead)
+        moved: Bools = np.asarray(differs.any(axis=1))
         moved &= state.rounds[rows] < _MOST_ROUNDS
         state.positions[rows[moved]] = ahead[moved]
         unsettled = rows[~moved & state.hunting[rows].any(axis=1)]

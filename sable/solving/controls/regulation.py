@@ -266,11 +266,8 @@ class _AdaptedSchur:
         """The first scenario with the same equations."""
 
     def solve(self, rows: Ints, values: Floats, transpose: bool = False) -> Floats:
-        inverse, slopes, equations = (
-            self._base.transposed_inverse,
-            self._base.slopes,
-            self._equations,
-        )
+        equations = self._equations
+        inverse, slopes = self._base.transposed_inverse, self._base.slopes
         values = values @ inverse.T if transpose else values.copy()
         like = np.broadcast_to(take_rows(self._like, rows), len(rows))
         for row in np.unique(like[self._changed[like].any(axis=1)]):

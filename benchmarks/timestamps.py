@@ -42,7 +42,8 @@ def ratios(case: str, hours: int) -> dict[str, float]:
     sampled = partial(
         studies.solve, net, studies.Samples(16 * size, 0.03), threads=1, progress=False
     )
-    timings = interleaved({"part": partial(generation_of, result), "whole": sampled}, rounds=3)
+    part = partial(generation_of, result, np.arange(size))
+    timings = interleaved({"part": part, "whole": sampled}, rounds=3)
     return figures | {"generators": 16 * timings["part"].fastest / timings["whole"].fastest}
 
 

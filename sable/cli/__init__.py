@@ -1,7 +1,7 @@
 """The `sable` command: parsing and printing only.
 
 Each command is a module with `configure(parser)` and `run(arguments) -> exit code`. Its
-docstring is its help. Only the chosen one is imported.
+docstring is its help, and `_COMMANDS` has a row for it. Only the chosen one is imported.
 """
 
 import argparse

@@ -1,7 +1,7 @@
 """Arguments and output that several commands share."""
 
 import argparse
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import sable
@@ -28,22 +28,6 @@ def load_case(arguments: argparse.Namespace) -> sable.Network:
 
 def add_json(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--json", action="store_true", help="print JSON instead of text")
-
-
-def add_device(add: Callable[..., Any]) -> None:  # FORWARD
-    """`add` is a group's `add_argument`."""
-    add("--device", default="cpu", help="cpu (default), cuda or cuda:N")
-    add(
-        "--linear-solver",
-        choices=("auto", "blocks", "cudss"),
-        default="auto",
-        help="on a GPU: blocks is Sable's own LU, which auto (default) chooses",
-    )
-
-
-def given_flags(arguments: argparse.Namespace, *names: str) -> dict[str, Any]:  # FORWARD
-    """Those of these flags that have a value, so that the others take the library's defaults."""
-    return {name: value for name in names if (value := getattr(arguments, name)) is not None}
 
 
 def print_json(value: Any) -> None:

@@ -16,11 +16,10 @@ import sable
 from sable.arrays import Complexes, Floats
 from sable.cli.common import add_case, add_json, load_case, print_json
 from sable.errors import some_of
+from sable.grid.connectivity import islands
+from sable.grid.estimates import scheduled_part, stored_mismatch
 from sable.grid.names import Names
-from sable.grid.ratings import RATINGS
-from sable.grid.stored_state import scheduled_part, stored_mismatch
-from sable.grid.tables import BusKind
-from sable.grid.validation import islands
+from sable.grid.tables import RATINGS, BusKind
 from sable.reports import Column, Report, Table
 from sable.reports.terminal import as_text
 from sable.reports.words import counted

@@ -20,93 +20,62 @@ from typing import Any
 import sable
 from sable import studies
 from sable.arguments import whole_number
-from sable.cli.common import add_case, load_case, print_json
-from sable.cli.scenario_options import add_scenario_options, check_needs, chosen_scenarios
-from sable.cli.study_options import (
-    add_study_options,
-    add_study_output,
-    as_path,
-    check_reports,
-    study_options,
-    write_reports,
-)
-from sable.grid.ratings import RATINGS
+from sable.cli.common import add_case
+from sable.cli.flags import as_path
+from sable.cli.study_options import add_scenario_flags, add_study_flags, run_study, show
+from sable.studies.contingency import N1Options
 from sable.studies.n1_tables import TOP
-
-_PASSED_ON = (
-    "contingencies",
-    "rating",
-    "vm_limits_after",
-    "follow_load",
-    "timezone",
-    "out",
-    "resume",
-    "overwrite",
-)
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.usage = "%(prog)s CASE [--contingencies FILE] [--samples N | --scenarios FILE] [options]"
     add_case(parser)
-    group = parser.add_argument_group("outages (default: each branch and generator in turn)")
+    parser.add_argument(
+        "--top", type=int, default=TOP, metavar="N", help=f"rows of each table (default: {TOP})"
+    )
+    add = parser.add_argument_group("outages (default: each branch and generator)").add_argument
     for flag in ("--branches", "--generators"):
-        group.add_argument(flag, metavar="ROWS", help="all, none, or rows such as 1-20,37")
-    add = group.add_argument
+        add(flag, metavar="ROWS", help="all, none, or rows such as 1-20,37")
     add("--contingencies", type=as_path, metavar="FILE", help="a CSV, xlsx or PSS/E .con list")
-    add(
-        "--rating", type=str.upper, choices=RATINGS, default="A", help="of the branches (default A)"
-    )
-    add(
-        "--vm-limits-after",
-        type=float,
-        nargs=2,
-        metavar=("LOW", "HIGH"),
-        help="per unit, after a contingency (default: as before it)",
-    )
-    add_scenario_options(parser)
-    group = parser.add_argument_group("output")
-    group.add_argument(
-        "--top", type=int, default=TOP, metavar="N", help=f"rows of each table ({TOP})"
-    )
-    add = group.add_argument
-    add("--out", type=as_path, metavar="PATH", help="a .csv for every finding, or a folder")
-    add_study_output(group)
-    add_study_options(parser)
+    add_scenario_flags(parser)
+    add_study_flags(parser, N1Options, out="a .csv for every finding, or a folder")
 
 
 def run(arguments: argparse.Namespace) -> int:
+    def study(net: sable.Network, scenarios: Any, **options: Any) -> studies.N1Report:
+        return studies.n1(net, scenarios, **_outages(net, arguments), **options)
+
     top = whole_number("--top", arguments.top, least=0)
-    check_needs(arguments, {})
-    check_reports(arguments)
-    net = load_case(arguments)
-    branches = _rows("--branches", arguments.branches, net.n_branch)
-    generators = _rows("--generators", arguments.generators, net.n_gen)
-    # "none" of one kind leaves all of the other
-    if [] in (branches, generators) and not arguments.contingencies:
-        branches, generators = ("all" if rows is None else rows for rows in (branches, generators))
-    given = {name: getattr(arguments, name) for name in _PASSED_ON}
-    given |= {"branches": branches, "generators": generators}
     try:
-        with study_options(arguments) as options:
-            report = studies.n1(net, chosen_scenarios(arguments), **given, **options)
+        report = run_study(arguments, study, N1Options)
     except sable.ConvergenceError as error:
         print(f"sable: error: {error}", file=sys.stderr)
         return 1
-    write_reports(arguments, report)
-    if arguments.json:
-        print_json(report.to_dict())
-    else:
-        print(report.text(top))
+    show(arguments, report, top=top)
     return 0
 
 
-def _rows(flag: str, text: str | None, count: int) -> Any:
+def _outages(net: sable.Network, arguments: argparse.Namespace) -> dict[str, Any]:
+    branches = _rows("--branches", arguments.branches, net.n_branch)
+    generators = _rows("--generators", arguments.generators, net.n_gen)
+    # "none" of one kind leaves all of the other.
+    if [] in (branches, generators) and not arguments.contingencies:
+        branches, generators = ("all" if rows is None else rows for rows in (branches, generators))
+    return {
+        "branches": branches,
+        "generators": generators,
+        "contingencies": arguments.contingencies,
+    }
+
+
+def _rows(flag: str, text: str | None, count: int) -> list[int] | str | None:
     """From "1-3,7" to rows from 0."""
     if text is None or text in ("all", "none"):
         return [] if text == "none" else text
     rows: list[int] = []
     for item in text.split(","):
-        if not (match := re.fullmatch(r"\s*([0-9]{1,9})\s*(?:-\s*([0-9]{1,9})\s*)?", item)):
+        match = re.fullmatch(r"\s*([0-9]{1,9})\s*(?:-\s*([0-9]{1,9})\s*)?", item)
+        if not match:
             raise sable.InputError(f"{flag} takes all, none or rows such as 1-20,37, not {item!r}")
         first, last = int(match[1]), int(match[2] or match[1])
         if not 1 <= first <= last <= count:

@@ -12,80 +12,54 @@ examples:
 """
 
 import argparse
-import sys
 
-import sable
 from sable import studies
-from sable.cli.common import add_case, load_case, print_json
-from sable.cli.scenario_options import add_scenario_options, check_needs, chosen_scenarios
+from sable.cli.common import add_case, load_case
+from sable.cli.flags import as_path, check_needs
 from sable.cli.study_options import (
-    add_study_options,
-    add_study_output,
-    as_flags,
-    as_path,
-    check_reports,
-    study_options,
-    write_reports,
+    add_scenario_flags,
+    add_study_flags,
+    check_study_flags,
+    run_study,
+    show,
 )
-from sable.store.results import DEFAULT_FIELDS, STORED_FIELDS
+from sable.errors import InputError
+from sable.studies.power_flows import SolveOptions
 
-_PASSED_ON = ("out", "fields", "resume", "overwrite", "solve_islanded", "follow_load", "timezone")
 _DIAGNOSED = 3
+"""So many of the first failures are explained."""
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.usage = "%(prog)s CASE [--samples N | --scenarios FILE] [--out PATH] [options]"
     add_case(parser)
-    group, sources = add_scenario_options(parser)
-    add = sources.add_argument
-    add("--template", type=as_path, metavar="FILE", help="only write a scenario file to fill in")
-    add = group.add_argument
-    add("--inputs", metavar="LIST", help="of the template: all, or some such as pd,tap,outage")
-    add("--solve-islanded", action="store_true", help="solve what an outage leaves supplied")
-
-    group = parser.add_argument_group("output")
-    add = group.add_argument
-    add("--out", type=as_path, metavar="PATH", help="a folder for Parquet parts, .npz or .csv")
-    add(
-        "--fields",
-        metavar="LIST",
-        help=f"all, none, or some of inputs, {', '.join(STORED_FIELDS)} "
-        f"(default {','.join(DEFAULT_FIELDS)})",
+    add_scenario_flags(parser).add_argument(
+        "--template", type=as_path, metavar="FILE", help="only write a scenario file to fill in"
     )
-    add_study_output(group)
-    add_study_options(parser)
+    parser.add_argument(
+        "--inputs", metavar="LIST", help="of the template: all, or some such as pd,tap,outage"
+    )
+    add_study_flags(parser, SolveOptions, out="a folder for Parquet parts, .npz or .csv")
 
 
 def run(arguments: argparse.Namespace) -> int:
-    _check(arguments)
-    net = load_case(arguments)
+    check_needs(arguments, fields="out", inputs="template")
     if arguments.template:
-        studies.write_template(
-            net, arguments.template, overwrite=arguments.overwrite, inputs=arguments.inputs
-        )
-        print(f"Wrote {arguments.template}. Add a row for each scenario, then use --scenarios.")
-        print(
-            "Buses go by id, and generators and branches by the rows of `sable info CASE --rows`."
-        )
+        _write_template(arguments)
         return 0
-    scenarios = chosen_scenarios(arguments)
-    given = {name: getattr(arguments, name) for name in _PASSED_ON}
-    with study_options(arguments) as options:
-        summary = studies.solve(net, scenarios, diagnose=_DIAGNOSED, **given, **options)
-    write_reports(arguments, summary)
-    if arguments.json:
-        print_json(summary.to_dict() | {"diagnoses": list(map(as_flags, summary.diagnoses))})
-    else:
-        print(summary, *map(as_flags, summary.diagnoses), sep="\n\n", flush=True)
-    if arguments.out:
-        print(f"sable: results are in {arguments.out}", file=sys.stderr)
+    summary = run_study(arguments, studies.solve, SolveOptions, diagnose=_DIAGNOSED)
+    diagnoses = [diagnosis.in_flags for diagnosis in summary.diagnoses]
+    show(arguments, summary, paragraphs={"diagnoses": diagnoses})
     return 0 if summary.converged == summary.scenarios else 1
 
 
-def _check(arguments: argparse.Namespace) -> None:
-    check_needs(arguments, {"fields": "out", "inputs": "template"})
-    if arguments.template and (arguments.out or arguments.plot or arguments.json):
-        raise sable.InputError("--template solves nothing, so it takes no --out, --plot or --json")
-    if arguments.template and arguments.report:
-        raise sable.InputError("--template solves nothing, so it takes no --report")
-    check_reports(arguments)
+def _write_template(arguments: argparse.Namespace) -> None:
+    if arguments.out or arguments.plot or arguments.json:
+        raise InputError("--template solves nothing, so it takes no --out, --plot or --json")
+    if arguments.report:
+        raise InputError("--template solves nothing, so it takes no --report")
+    check_study_flags(arguments)
+    path, overwrite = arguments.template, bool(arguments.overwrite)
+    studies.write_template(load_case(arguments), path, overwrite=overwrite, inputs=arguments.inputs)
+    print(f"Wrote {path}. Add a row for each scenario, then use --scenarios.")
+    print("Buses go by id, and generators and branches by the rows of `sable info CASE --rows`.")

@@ -1,26 +1,28 @@
-"""The options that `solve`, `n1` and `margin` share."""
+"""What the commands of the studies share: their flags, the call, and the output.
+
+A study's command adds its flags with `add_scenario_flags` and `add_study_flags`, calls
+`run_study`, and gives the result to `show`.
+"""
 
 import argparse
 import contextlib
 import os
-import re
-from collections.abc import Callable, Iterator
+import sys
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
-from typing import Annotated, Any, NamedTuple
+from typing import Annotated, Any, NamedTuple, TypeVar
 
-from sable.cli.common import add_device, add_json
-from sable.cli.flags import (
-    Group,
-    as_path,  # FORWARD
-)
+from sable import studies
+from sable.cli.common import add_json, load_case, print_json
+from sable.cli.flags import Group, add_flags, as_path, check_needs, given
 from sable.errors import InputError
 from sable.options import option
 from sable.reports.files import check_plot, check_report, save_plot
 from sable.scenarios.files import DECIMAL_MARKS
 from sable.solving.options import Options
-from sable.solving.starts import STARTS
+from sable.studies.options import RunOptions
 
-_PASSED_ON = ("vm_limits", "max_loading", "chunk_size", "start")
+Answer = TypeVar("Answer")
 
 
 class ScenarioChoice(NamedTuple):
@@ -44,160 +46,116 @@ class ScenarioChoice(NamedTuple):
     ] = None
 
 
+def add_scenario_flags(parser: argparse.ArgumentParser) -> Group:
+    """Returns the group of the sources of scenarios, which exclude each other."""
+    group = parser.add_argument_group("scenarios (default: the case as it stands)")
+    sources = group.add_mutually_exclusive_group()
+    add_flags(sources, ScenarioChoice, "samples", "scenarios")
+    add_flags(group, ScenarioChoice, without=("samples", "scenarios"))
+    return sources
+
+
+def add_study_flags(parser: argparse.ArgumentParser, record: Any, out: str) -> None:
+    """Those of the study's own `record`, its output, the solver and the run.
+
+    `out` is the help of --out, since each study stores something else.
+    """
+    add_flags(parser.add_argument_group("study"), record)
+
+    output = parser.add_argument_group("output")
+    add_flags(output, RunOptions, without=["chunk_size"], out={"help": out})
+    add_json(output)
+    output.add_argument("--plot", type=as_path, metavar="FILE", help="draw a .png, .svg or .pdf")
+    output.add_argument(
+        "--report",
+        type=as_path,
+        action="append",
+        metavar="FILE",
+        help="write an .html page or an .xlsx workbook; may be repeated",
+    )
+
+    add_flags(parser.add_argument_group("solver"), Options)
+    running = parser.add_argument_group("running")
+    add_flags(running, RunOptions, "chunk_size")
+    add_cluster_flags(running)
+
+
 def add_cluster_flags(group: Group) -> None:
     add = group.add_mutually_exclusive_group().add_argument
     add("--workers", type=int, metavar="N", help="start a local Dask cluster of N processes")
     add("--scheduler", metavar="ADDRESS", help="use a running Dask cluster")
 
 
-def add_study_options(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument_group("limits").add_argument
-    add(
-        "--vm-limits",
-        type=float,
-        nargs=2,
-        metavar=("LOW", "HIGH"),
-        help="per unit, for all buses (default: the case's own)",
-    )
-    add(
-        "--max-loading",
-        type=float,
-        default=1.0,
-        metavar="X",
-        help="an overload is above X times the rating (default 1)",
-    )
-    add_solver_options(parser).add_argument(
-        "--start",
-        choices=STARTS,
-        default="auto",
-        help="default: auto, the solved base case",
-    )
-    add_running_options(parser)
+def check_study_flags(arguments: argparse.Namespace) -> None:
+    """Refuse, before the study, a flag without effect or a file that could not be written."""
+    check_needs(arguments, spread="samples", seed="samples")
+    check_needs(arguments, decimal="scenarios", sheet="scenarios", timezone="scenarios")
+    has_scenarios = arguments.samples is not None or arguments.scenarios is not None
+    if getattr(arguments, "follow_load", None) and not has_scenarios:
+        raise InputError("--follow-load needs --samples or --scenarios")
 
-
-def add_running_options(parser: argparse.ArgumentParser) -> None:
-    running = parser.add_argument_group("running")
-    running.add_argument("--chunk-size", type=int, metavar="N", help="scenarios solved at a time")
-    add_cluster_flags(running)
-
-
-def add_report_options(group: Any) -> None:
-    add_json(group)
-    group.add_argument("--plot", type=as_path, metavar="FILE", help="draw a .png, .svg or .pdf")
-    group.add_argument("--overwrite", action="store_true", help="replace existing output")
-
-
-def add_study_output(group: Any) -> None:
-    """What `solve` and `n1` take beside their own --out."""
-    add = group.add_argument
-    add("--resume", action="store_true", help="finish the run in the folder, if there is one")
-    add_report_options(group)
-    add(
-        "--report",
-        type=as_path,
-        action="append",
-        default=[],
-        metavar="FILE",
-        help="write an .html page or an .xlsx workbook; may be repeated",
-    )
-
-
-def check_reports(arguments: argparse.Namespace) -> None:
-    """Refuse, before the study, a plot or report that could not be written."""
-    overwrite = arguments.overwrite or arguments.resume
+    overwrite = bool(arguments.overwrite or arguments.resume)
     if arguments.plot:
         check_plot(arguments.plot, overwrite)
     inputs = [vars(arguments).get(name) for name in ("case", "scenarios", "contingencies")]
-    for path in arguments.report:
-        if path.exists() and any(
-            each and os.path.exists(each) and path.samefile(each) for each in inputs
-        ):
+    files = [each for each in inputs if each and os.path.exists(each)]
+    for path in arguments.report or ():
+        if path.exists() and any(map(path.samefile, files)):
             raise InputError(f"{path} is an input of the study, so it cannot take the report")
         check_report(path, overwrite)
 
 
-def write_reports(arguments: argparse.Namespace, study: Any) -> None:
-    if arguments.plot:
-        save_plot(study.plot(), arguments.plot)
-    for path in arguments.report:
-        study.write_report(path, overwrite=True)
-
-
-def _optional_value(pattern: str, expected: str) -> Callable[[str], str]:
-    """A flag whose value is optional swallows a CASE that follows it."""
-
-    def checked(text: str) -> str:
-        if not re.fullmatch(pattern, text):
-            raise argparse.ArgumentTypeError(
-                f"takes {expected} or nothing, not {text!r}; if it names the grid, put it first"
-            )
-        return text
-
-    return checked
-
-
-def add_solver_options(parser: argparse.ArgumentParser) -> Any:
-    """A flag for each of `Solver`'s options. Gives their group."""
-    group = parser.add_argument_group("solver")
-    add = group.add_argument
-    add_device(add)
-    add("--precision", choices=("mixed", "double"), default="mixed", help="of the LU factors")
-    add("--tol", type=float, default=1e-8, help="largest mismatch, per unit (default 1e-8)")
-    add("--max-iter", type=int, default=20, metavar="N", help="Newton steps (default 20)")
-    add("--threads", type=int, metavar="N", help="default: as `sable doctor` says")
-    add(
-        "--q-limits",
-        nargs="?",
-        const=True,
-        default=False,
-        type=_optional_value("reversible", "'reversible'"),
-        metavar="reversible",
-        help="enforce reactive limits; with 'reversible' a bus may return to its set point",
-    )
-    add("--controls", action="store_true", help="let the grid's taps, shifters and shunts regulate")
-    add(
-        "--distributed-slack",
-        nargs="?",
-        const="pmax",
-        type=_optional_value(r"pmax|.*,.*|[-+.0-9eE]+", "pmax or weights such as 2,1,0"),
-        metavar="WEIGHTS",
-        help="share the imbalance by pmax (default) or by one weight a generator, as in 2,1,0",
-    )
-    add("--p-limits", action="store_true", help="keep a distributed slack within Pmin and Pmax")
-    return group
-
-
-def solver_options(arguments: argparse.Namespace) -> dict[str, Any]:
-    """`Solver`'s keywords, from the flags of `add_solver_options`."""
-    options = {name: getattr(arguments, name) for name in Options._fields}
-    weights = arguments.distributed_slack
-    options["distributed_slack"] = weights if weights in (None, "pmax") else weights.split(",")
-    return options
-
-
-def as_flags(text: str) -> str:
-    """A text that names `Solver`'s keywords, with the flags that set them instead."""
-
-    def flag(found: re.Match[str]) -> str:
-        word, name, value = found[1], "--" + found[2].replace("_", "-"), found[3].strip('"')
-        if value == "False":
-            return f"{word}out {name}"
-        return f"{word} {name}" + ("" if value == "True" else f" {value}")
-
-    return re.sub(r'\b([Ww]ith) ([a-z_]+)=("\w+"|\w+)', flag, text)
-
-
-@contextlib.contextmanager
-def study_options(arguments: argparse.Namespace) -> Iterator[dict[str, Any]]:
-    """The keywords of a study, with a client that lasts as long as the block."""
-    options = {name: getattr(arguments, name) for name in _PASSED_ON} | solver_options(arguments)
+def run_study(
+    arguments: argparse.Namespace, study: Callable[..., Answer], record: Any, **further: Any
+) -> Answer:
+    """Call `study(net, scenarios, **options)` as the flags say, with `further` keywords."""
+    check_study_flags(arguments)
+    net, scenarios = load_case(arguments), _chosen_scenarios(arguments)
+    options = given(arguments, record, RunOptions, Options) | further
     with chosen_client(arguments) as client:
-        yield options if client is None else options | {"client": client}
+        return study(net, scenarios, client=client, **options)
+
+
+def show(
+    arguments: argparse.Namespace,
+    result: Any,
+    *,
+    top: int | None = None,
+    paragraphs: Mapping[str, list[str]] = {},
+    plot: Callable[[], Any] | None = None,
+) -> None:
+    """Write the plot and the reports that the flags ask for, and print the result.
+
+    Args:
+        top: The most rows of each table that are printed.
+        paragraphs: Texts that follow the result, under their key in JSON.
+        plot: Draws a figure in place of the result's own.
+    """
+    if arguments.plot:
+        save_plot((plot or result.plot)(), arguments.plot)
+    for path in arguments.report or ():
+        result.write_report(path, overwrite=True)
+    if arguments.json:
+        print_json({**result.to_dict(), **paragraphs})
+    else:
+        following = [text for texts in paragraphs.values() for text in texts]
+        print(result.text(top), *following, sep="\n\n", flush=True)
+    if arguments.out:
+        print(f"sable: results are in {arguments.out}", file=sys.stderr)
+
+
+def _chosen_scenarios(arguments: argparse.Namespace) -> Any:
+    choice = ScenarioChoice(**given(arguments, ScenarioChoice))
+    if choice.scenarios:
+        return studies.ScenarioFile(choice.scenarios, choice.decimal, choice.sheet)
+    if choice.samples is None:
+        return None
+    return studies.Samples(choice.samples, choice.spread, choice.seed)
 
 
 @contextlib.contextmanager
 def chosen_client(arguments: argparse.Namespace) -> Iterator[Any]:
-    """The Dask client that `add_running_options`'s flags ask for, or None."""
+    """The Dask client that `add_cluster_flags`'s flags ask for, or None."""
     if arguments.workers is None and arguments.scheduler is None:
         yield None
         return

@@ -9,6 +9,7 @@ from sable.arrays import Ints
 from sable.errors import ConvergenceWarning, warn
 from sable.reports import COUNT, MW, PERCENT, PU, Column, Report, Reportable, Room, Table
 from sable.reports.words import counted, hours, percent, printable
+from sable.solving.diagnosis import Diagnosis
 from sable.solving.reporting import describe_failures, warn_of_doubt
 from sable.status import Status
 from sable.studies.extremes import Extremes, Range, largest_first
@@ -52,7 +53,7 @@ class Summary(Statistics, Reportable):
     are NaN.
     """
 
-    diagnoses: list[str]
+    diagnoses: list[Diagnosis]
     """Of the first failures, if `diagnose` asked for them."""
 
     def __repr__(self) -> str:

@@ -1,8 +1,10 @@
-"""`sable solve` and `sable n1`."""
+"""The commands of the studies, and their flags."""
 
+import argparse
 import json
 import re
 from pathlib import Path
+from typing import Annotated, NamedTuple
 
 import numpy as np
 import pandapower
@@ -12,7 +14,9 @@ import pytest
 
 import sable
 from sable import studies
-from sable.cli import _parser, n1, solve
+from sable.cli import _parser, margin, n1, solve
+from sable.cli.flags import add_flags, given
+from sable.options import SWITCH, option
 from tests.studies.helpers import ROOT, python
 
 OVERLOADED = ROOT / "tests/cases/overloaded.m"
@@ -93,6 +97,11 @@ def test_the_solver_options_arrive(cli):
             "start": "dc",
             "vm_limits": [0.9, 1.1],
             "max_loading": 0.5,
+            "linear_solver": "auto",
+            "controls": False,
+            "p_limits": False,
+            "follow_load": False,
+            "solve_islanded": False,
         }
 
 
@@ -140,6 +149,8 @@ def test_n1_counts_rows_from_1(net, cli):
         ("solve demo --distributed-slack 1,x", "5 weights"),
         ("solve demo --workers 0", "workers"),
         ("solve demo --scheduler nothing://", "cannot reach a Dask scheduler"),
+        ("margin demo --workers 0", "workers"),
+        ("margin demo --resume", "--resume needs --out"),
         ("n1 demo --branches 0", "from 1 to 17"),
         ("n1 demo --generators 2-6", "from 1 to 5"),
         ("n1 demo --branches x", "rows such as"),
@@ -182,7 +193,7 @@ def test_ordinary_slips_get_their_remedy(cli):
     assert "no case's name contains 'zzz'" in cli("cases zzz")[2]
 
 
-@pytest.mark.parametrize("command", [solve, n1])
+@pytest.mark.parametrize("command", [solve, n1, margin])
 def test_the_examples_in_the_help_parse(command):
     examples = [
         line.split()[1:] for line in command.__doc__.split("examples:")[1].strip().splitlines()
@@ -190,6 +201,36 @@ def test_the_examples_in_the_help_parse(command):
     assert len(examples) > 3
     for words in examples:
         assert _parser(words[0]).parse_args(words).run is command.run
+
+
+def test_margins_go_to_a_folder_that_can_be_resumed(cli):
+    line = "margin demo --samples 5 --chunk-size 2 --out run --resume --json"
+    code, whole, _ = cli(line)
+    first, *_, last = sorted(Path("run").rglob("part-*"))
+    written = first.stat().st_mtime_ns
+    last.unlink()
+    assert (code, cli(f"{line} --report m.html")[1]) == (0, whole)
+    assert first.stat().st_mtime_ns == written
+    values = [entry["value"] for entry in json.loads(whole)["entries"]]
+    assert list(pandas.read_csv("run/margins.csv").value) == pytest.approx(values)
+    assert "margin" in Path("m.html").read_text()
+
+
+class Pace(NamedTuple):
+    steps: Annotated[int, option("up to 100 %", parse=int)] = 20
+    band: Annotated[tuple | None, option("a pair", parse=float, metavar=("LOW", "HIGH"))] = None
+    repair: Annotated[bool, option("on unless refused", choices=SWITCH)] = True
+    client: Annotated[object, option("only from Python", flag=False)] = None
+
+
+def test_a_record_gives_flags_and_takes_back_only_those_that_are_set():
+    parser = argparse.ArgumentParser()
+    add_flags(parser, Pace)
+    assert "up to 100 % (default: 20)" in parser.format_help()
+    assert "--client" not in parser.format_help()
+    assert given(parser.parse_args([]), Pace) == {}
+    arguments = parser.parse_args(["--steps", "0", "--band", "1", "2", "--no-repair"])
+    assert given(arguments, Pace) == {"steps": 0, "band": [1, 2], "repair": False}
 
 
 def test_the_bar_shows_on_a_terminal_only(net, capsys, monkeypatch):
@@ -203,9 +244,11 @@ def test_the_bar_shows_on_a_terminal_only(net, capsys, monkeypatch):
 
 BARE = """
 import sys
-extras = "pandas pyarrow dask distributed matplotlib openpyxl torch pandapower"
+extras = "dask distributed matplotlib openpyxl torch pandapower"
 sys.modules.update(dict.fromkeys(extras.split()))
 from sable.cli import main
+main(["solve", "demo"])
+assert not {"pandas", "pyarrow"} & set(sys.modules), "they are slow to import"
 print([main(line.split()) for line in sys.argv[1:]])
 """
 
@@ -216,14 +259,13 @@ def test_a_bare_install_does_the_basics_and_names_the_extra():
         "solve demo --template s.csv",
         "solve demo --scenarios s.csv --out r.npz",
         "solve demo --out r.csv",
+        "solve demo --out run",
         "n1 demo --out f.csv",
     ]
-    extra = [
-        f"solve demo {x}" for x in ("--out run", "--plot p.png", "--workers 1", "--template t.xlsx")
-    ]
+    extra = [f"solve demo {x}" for x in ("--plot p.png", "--workers 1", "--template t.xlsx")]
     with python("-c", BARE, *works, *extra) as process:
         output, errors = process.communicate()
-    assert output.endswith(f"{[0] * len(works) + [2] * len(extra)}\n")
+    assert output.endswith(f"{[0] * len(works) + [2] * len(extra)}\n"), errors
     assert errors.count("pip install 'sable-powerflow[studies]'") == len(extra)
 
 

@@ -10,8 +10,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import sable
 from sable import studies
+from sable.grid.connectivity import islands
 from sable.grid.devices import SwitchedShunts
-from sable.grid.validation import islands
 from sable.solving.inputs import INPUTS
 from sable.store.results import INPUT_FIELDS
 from tests import grids, oracle

@@ -1,3 +1,0 @@
-# FORWARD
-# ruff: noqa: F401
-from sable.scenarios.table import ScenarioTable as Spool

@@ -6,7 +6,6 @@ import numpy as np
 
 from sable.branches import Circuit, EndsByBus, FlowTables, Parameters
 from sable.branches import branch_admittances as branch_admittances  # FORWARD
-from sable.grid.admittance import stamp_positions
 from sable.grid.network import Network
 from sable.grid.tables import Branches, BusKind
 
@@ -36,7 +35,7 @@ def circuit_of(net: Network) -> Circuit:
         Parameters(*(np.ascontiguousarray(values, float)[None] for values in case)),
         np.stack([extras.real, extras.imag], axis=1).reshape(8, -1),
         (alive[branches.from_bus] & alive[branches.to_bus]).astype(float),
-        *stamp_positions(branches),
+        *branches.stamp_positions(),
     )
 
 

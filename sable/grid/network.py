@@ -11,9 +11,10 @@ from numpy.typing import ArrayLike, NDArray
 from sable.arrays import Floats
 from sable.forking import cached_property
 from sable.grid import editing
-from sable.grid.admittance import bus_admittance
+from sable.grid.columns import read_only
 from sable.grid.devices import DEVICE_TABLES
 from sable.grid.equipment import TABLES, Equipment
+from sable.grid.tables import BusKind
 from sable.grid.validation import settle
 
 PlainTables = dict[str, dict[str, NDArray[Any]]]
@@ -162,8 +163,25 @@ class Network(Equipment):
 
     @cached_property
     def ybus(self) -> sp.csr_array:
-        """(n_bus, n_bus) bus admittance matrix."""
-        return bus_admittance(self.buses, self.branches)
+        """(n_bus, n_bus) bus admittance matrix.
+
+        It has sorted indices, a symmetric pattern and every diagonal entry, even if that is zero.
+        """
+        buses, branches = self.buses, self.branches
+        diagonal = np.arange(len(buses.id))
+        rows, columns = branches.stamp_positions()
+        shunt = np.where(buses.kind == BusKind.ISOLATED, 0j, buses.shunt)
+        ybus = sp.csr_array(
+            (
+                np.append(branches.admittance[branches.on], shunt),
+                (np.append(rows[branches.on], diagonal), np.append(columns[branches.on], diagonal)),
+            ),
+            shape=(len(diagonal), len(diagonal)),
+        )
+        ybus.sum_duplicates()
+        for array in (ybus.data, ybus.indices, ybus.indptr):
+            read_only(array)
+        return ybus
 
 
 def to_plain(net: Network) -> tuple[dict[str, Any], PlainTables]:

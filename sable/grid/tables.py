@@ -193,6 +193,11 @@ class Branches(ColumnTable):
     """`admittance` as the source's own tool worked it out. A row counts only while it differs by no
     more than rounding from what the parameters give."""
 
+    def stamp_positions(self) -> tuple[Ints, Ints]:
+        """The Ybus row and column of each branch's four admittances, both (n_branch, 4)."""
+        f, t = self.from_bus, self.to_bus
+        return np.stack([f, f, t, t], axis=1), np.stack([f, t, f, t], axis=1)
+
     def _derived(self, left_out: set[str]) -> dict[str, Any]:
         ratings = np.c_[lower_end(self.rating), self.emergency_ratings]
         columns: dict[str, Any] = {"admittance": self._admittance(), "ratings": ratings}

@@ -101,12 +101,18 @@ def test_no_impedance_joins_buses(network):
     net = assert_agrees(network, sable.load(network), atol=1e-6)
     assert net.bus_index("D") == net.bus_index("E") == net.bus_index("abroad boundary")
     assert net.branches.kind[rows(net.branches, "DE")] == BranchKind.SWITCH
+    ties, parts = net.ties, net.bus_parts
+    assert ties.text_id.tolist() == net.branches.text_id[ties.branch].tolist() == ["DE", "abroad"]
+    assert parts.node[rows(parts, "LE", "abroad")].tolist() == ties.to_node.tolist()
 
 
 def test_loads_that_vary_with_the_voltage(network):
     zip_model = 'zipModel c0p="0.5" c1p="0.2" c2p="0.3" c0q="0.1" c1q="0.3" c2q="0.6"'
     network.create_loads(id="opposite", p0=-220, q0=5, **at("B"))
-    assert assert_agrees(iidm.with_load_models(network, LB=zip_model)).buses.zip_share is not None
+    net = assert_agrees(iidm.with_load_models(network, LB=zip_model))
+    assert net.buses.zip_share is not None
+    terms = net.bus_parts.terms[rows(net.bus_parts, "LB", "opposite")]
+    assert_allclose(terms[:, :, 0], [[1.1, 0.44, 0.66], [-2.2, 0, 0]])
 
 
 def test_an_exponential_load_draws_what_its_formula_says(network):
@@ -201,6 +207,9 @@ def test_ids_names_areas_and_limits_are_kept(network):
     assert_allclose(branches.rating[[leg, tie]], [[0.45, 0], [0, 1000 * per_ampere[2]]])
     assert branches.rated_by_current[[transformer, leg]].tolist() == [True, False]
     assert branches.group.tolist().count(0) == 3
+    limits = net.limits.take((net.limits.branch == transformer) & (net.limits.end == 1))
+    by_duration = dict(zip(limits.duration, limits.value / per_ampere[1], strict=True))
+    assert by_duration == pytest.approx({np.inf: 800, 1200: 900, 60: 1100})
 
     curve, svc = rows(gens, "GG", "svc")
     assert_allclose([gens.qg_min[curve], gens.qg_max[curve], gens.qg_max[svc]], [-0.8, 1.2, 5.0625])

@@ -112,8 +112,19 @@ def test_a_tie_keeps_its_charging_and_an_open_one_joins_nothing(tmp_path):
     with pytest.warns(sable.CaseWarning, match="2-3 'Z' joins its buses"):
         net = read(tmp_path, ring(line="2,3,'Z',0,0,0.1,50,0,0,0,0.02"))
     assert net.bs[1] == pytest.approx(0.12)
+    ties = net.ties
+    assert (ties.bus_ids.tolist(), ties.circuit[0], ties.rating[0, 0]) == ([[2, 3]], "Z", 0.5)
+    assert_allclose(ties.end_shunt, [[0.07j, 0.05j]])
     net = read(tmp_path, ring(35, switch=f"2,3,'1',0{',' * 13}0"))
     assert (net.n_bus, net.branches.on[-1]) == (3, False)
+
+
+def test_every_set_of_ratings_is_kept(tmp_path):
+    net = read(tmp_path, ring(35, line="1,2,'2',0,0.1,0,'',100,0,120,0,0,0,0,0,0,0,0,150"))
+    assert net.branches.ratings[3].tolist() == [1, 0, 1.2]
+    limits = net.limits
+    assert (limits.branch.tolist(), limits.rating_set.tolist()) == ([3, 3, 3], [1, 3, 12])
+    assert limits.value.tolist() == [1, 1.2, 1.5]
 
 
 def test_an_open_coupler_splits_a_bus(tmp_path):

@@ -1,0 +1,137 @@
+"""Equipment made by hand becomes a grid by the rules of its source, and goes to plain tables."""
+
+import json
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import sable
+from sable.grid.assemble import assemble
+from sable.grid.devices import BusParts, PartKind, Ties
+from sable.grid.equipment import TABLES, Equipment, fixed_units
+from sable.grid.network import from_plain, to_plain
+from sable.grid.tables import Branches, Buses, BusKind, GeneratorKind
+
+pytestmark = pytest.mark.filterwarnings("error")
+
+
+def chain(source_format="", **tables):
+    """Buses 10, 20, 30 and 40, with a slack at the first. A tie joins 20 and 30."""
+    zeros, ones = np.zeros(4), np.ones(4)
+    usual = {
+        "buses": Buses(
+            id=[10, 20, 30, 40],
+            kind=[BusKind.SLACK, BusKind.PQ, BusKind.PQ, BusKind.PQ],
+            pd=zeros,
+            qd=zeros,
+            shunt=0j * zeros,
+            vm=ones,
+            va=zeros,
+            vm_min=[0.9, 0.9, 0.95, 0.9],
+            vm_max=[1.1, 1.05, 1.1, 1.1],
+            base_kv=110 * ones,
+            name=["A", "B", "C", "D"],
+        ),
+        "gens": fixed_units(GeneratorKind.GENERATOR, np.array([0, 2]), regulates=[True, False]),
+        "branches": Branches([0, 2], [1, 3], [True, True], x=[0.1, 0.1]),
+        "bus_parts": BusParts(
+            bus=[1, 2, 3],
+            kind=[PartKind.LOAD, PartKind.FIXED_SHUNT, PartKind.LOAD],
+            value=[0.25 + 0.1j, 0.05j, 0.5],
+        ),
+        "ties": Ties([1], [2], end_shunt=[[0.01j, 0.02j]]),
+    }
+    return Equipment("chain", 100.0, source_format=source_format, **usual | tables)
+
+
+def varying_loads(*terms):
+    """Loads at bus 40, each with the active power that varies with 1, Vm and Vm²."""
+    terms = np.stack([terms, np.zeros_like(terms)], axis=2)
+    return BusParts([3] * len(terms), value=terms[:, :, 0].sum(axis=1), terms=terms)
+
+
+def test_a_tie_makes_one_bus_and_remembers_what_lies_on_each_side():
+    net = assemble(chain())
+    assert net.bus_ids.tolist() == [10, 20, 40]
+    assert net.bus_index([20, 30, "C", "D"]).tolist() == [1, 1, 1, 2]
+    assert_allclose([net.pd, net.qd, net.bs], [[0, 0.25, 0.5], [0, 0.1, 0], [0, 0.08, 0]])
+    assert (net.buses.vm_min[1], net.buses.vm_max[1]) == (0.95, 1.05)
+    assert (net.ties.bus[0], net.ties.from_node[0], net.ties.to_node[0]) == (1, 1, 2)
+    assert net.branches.nodes.tolist() == [[-1, 1], [2, -1]]
+    assert (net.gens.bus.tolist(), net.gens.node.tolist()) == ([0, 1], [-1, 2])
+    assert (net.bus_parts.bus.tolist(), net.bus_parts.node.tolist()) == ([1, 1, 2], [1, 2, -1])
+    assert sable.Solver(net).solve().pg[0, 0] == pytest.approx(0.75)
+
+
+def test_a_slack_stands_for_the_buses_that_it_is_tied_to():
+    equipment = chain(gens=fixed_units(GeneratorKind.GENERATOR, np.array([1]), regulates=True))
+    net = assemble(replace(equipment, buses=replace(equipment.buses, kind=[1, 1, 3, 1])))
+    assert (net.bus_ids.tolist(), net.buses.kind.tolist()) == ([10, 30, 40], [1, 3, 1])
+
+
+def test_a_bus_has_the_shares_of_its_loads_and_each_load_keeps_its_own():
+    net = assemble(chain(bus_parts=varying_loads([0.2, 0.1, 0], [0, 0, 0.1])))
+    assert_allclose(net.buses.zip_share[2], [[0.25, 0], [0.25, 0]])
+    assert net.bus_parts.terms[:, :, 0].tolist() == [[0.2, 0.1, 0], [0, 0, 0.1]]
+
+
+def test_loads_that_cancel_follow_the_rule_of_their_source():
+    loads = varying_loads([0.5, 0, 0], [0, 0, -0.5])
+    with pytest.raises(sable.CaseError, match="bus 40: its voltage-dependent loads cancel"):
+        assemble(chain(bus_parts=loads))
+    net = assemble(chain("psse", bus_parts=loads))
+    assert net.pd[2] == 1e-12
+    assert net.pd[2] * net.buses.zip_share[2, 1, 0] == pytest.approx(-0.5)
+
+
+def test_an_island_without_a_slack_follows_the_rule_of_its_source():
+    def cut(source_format, on):
+        return assemble(chain(source_format, branches=replace(chain().branches, on=on)))
+
+    with pytest.raises(sable.CaseError, match="no slack bus is connected to bus 40;"):
+        cut("matpower", [True, False])
+    with pytest.warns(sable.CaseWarning, match="bus 40, so it is isolated, with 50.0 MW of load"):
+        assert cut("psse", [True, False]).buses.kind.tolist() == [3, 1, 4]
+    with pytest.raises(sable.CaseError, match="no slack bus is connected to bus 20, 40;"):
+        cut("psse", [False, True])
+    with pytest.warns(sable.CaseWarning, match="island of bus 20, 40, so it has no supply"):
+        assert cut("powsybl", [False, True]).buses.kind.tolist() == [3, 4, 4]
+
+
+@pytest.mark.parametrize(
+    ("source_format", "unit", "kind"),
+    [
+        ("matpower", GeneratorKind.GENERATOR, BusKind.PQ),
+        ("matpower", GeneratorKind.SVC, BusKind.PV),
+        ("powsybl", GeneratorKind.GENERATOR, BusKind.PV),
+    ],
+)
+def test_which_units_make_a_bus_hold_its_voltage(source_format, unit, kind):
+    equipment = chain(source_format).with_gens(fixed_units(unit, np.array([3]), regulates=True))
+    assert assemble(equipment).buses.kind[2] == kind
+
+
+@pytest.mark.parametrize("from_ends_first", [False, True])
+def test_a_dc_line_knows_both_its_terminals(from_ends_first):
+    bus, pg = np.array([[0, 3], [3, 2]]), np.array([[-0.2, 0.19], [-0.1, 0.09]])
+    net = assemble(chain().with_dc_lines(["X", "Y"], bus, pg, from_ends_first=from_ends_first))
+    ends = np.c_[net.dc_lines.from_gen, net.dc_lines.to_gen]
+    assert ends.tolist() == ([[2, 4], [3, 5]] if from_ends_first else [[2, 3], [4, 5]])
+    assert net.bus_ids[net.gens.bus[ends]].tolist() == [[10, 40], [40, 20]]
+    assert_array_equal([net.pg[ends], net.gens.pg_min[ends], net.gens.pg_max[ends]], [pg] * 3)
+    assert net.gens.name[ends].tolist() == [["X", "X"], ["Y", "Y"]]
+    assert (net.gens.kind[ends] == GeneratorKind.DC_TERMINAL).all()
+
+
+def test_plain_tables_give_the_grid_back():
+    net = assemble(chain("pypsa", area_names={np.int64(1): "North"}))
+    net = net.edited(rating=[[2.0, 1.0], [0, 3.0]], emergency_ratings=[[4.0, 5.0], [0, 6.0]])
+    facts, tables = to_plain(net)
+    back = from_plain(json.loads(json.dumps(facts)), tables)
+    for name in ("name", "base_mva", "source_format", "resolution", "aliases", "area_names"):
+        assert getattr(back, name) == getattr(net, name)
+    for table in TABLES:
+        for column, values in getattr(net, table).columns().items():
+            assert_array_equal(getattr(getattr(back, table), column), values, strict=True)

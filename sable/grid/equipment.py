@@ -265,7 +265,7 @@ def fixed_units(kind: GeneratorKind, bus: Ints, pg: ArrayLike = 0.0, **columns: 
         "qg_min": -np.inf,
         "qg_max": np.inf,
     }
-    filled = {
+    filled: dict[str, Any] = {
         name: values if np.ndim(values) else np.full(len(bus), values)
         for name, values in (usual | columns).items()
     }

@@ -248,7 +248,7 @@ def lower_end(rating: Floats) -> Floats:
     """(n,): the lower of each branch's (n, 2) ratings, or the only one that it has."""
     first, second = rating.T
     has_both = (first > 0) & (second > 0)
-    return np.where(has_both, np.minimum(first, second), np.maximum(first, second))
+    return np.asarray(np.where(has_both, np.minimum(first, second), np.maximum(first, second)))
 
 
 def _accepting_old_keywords(init: Any) -> Any:  # FORWARD: admittance= and ratings= will go

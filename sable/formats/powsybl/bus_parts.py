@@ -7,7 +7,7 @@ from xml.parsers import expat
 import numpy as np
 import pandas as pd
 
-from sable.arrays import Complexes, Floats, Ints
+from sable.arrays import Floats, Ints
 from sable.formats.powsybl.branches import boundary_node, unpaired_boundary_lines
 from sable.formats.powsybl.nodes import Nodes
 from sable.formats.powsybl.source import BASE_MVA, Frame, Source, needed, target_kv, warn_of
@@ -34,7 +34,7 @@ def read_loads(source: Source, nodes: Nodes) -> BusParts:
     return stacked(own, boundaries, leftovers.take(leftovers.value != 0))
 
 
-def _parts(rows: Frame, kind: PartKind, bus: Ints, value: Complexes) -> BusParts:
+def _parts(rows: Frame, kind: PartKind, bus: Ints, value: Any) -> BusParts:
     return BusParts(bus, np.full(len(bus), kind), value, text_id=rows.index, name=rows["name"])
 
 

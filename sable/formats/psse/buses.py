@@ -138,7 +138,7 @@ def read_switched_shunts(records: Records, buses: BusList) -> ShuntTables:
     )
     row_in_table = np.full(len(bus), -1)
     row_in_table[rows] = np.arange(len(rows))
-    parts = buses.parts(records, PartKind.SWITCHED_SHUNT, "shntid", 1j * stored)
+    parts = buses.parts(records, PartKind.SWITCHED_SHUNT, "shntid", np.asarray(1j * stored))
     return ShuntTables(replace(parts, switched_shunt=row_in_table), table, steps)
 
 

@@ -58,7 +58,8 @@ def read_lines(case: Case, section: str, buses: BusList) -> Lines:
         end_shunt=(end_shunt + 0.5j * b[:, None])[is_tie],
         **{name: values[is_tie] for name, values in description.items()},
     )
-    _warn_of_ratings(ties.take(ratings[is_tie, :3].any(axis=1)))
+    rated = np.flatnonzero(ratings[is_tie, :3].any(axis=1))
+    _warn_of_ratings(ties.take(rated))
     return Lines(branches.take(~is_tie), ratings[~is_tie], ties)
 
 

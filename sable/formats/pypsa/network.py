@@ -51,7 +51,9 @@ def read_network(network: Any) -> Network:
         elements=elements,
         source_format="pypsa",
         area_names=dict(enumerate(area_names[1:].tolist(), 1)),
-        dc_lines=DcLines(links[:, 0], links[:, 1], parts["links"].names).take(between_two),
+        dc_lines=DcLines(links[:, 0], links[:, 1], parts["links"].names).take(
+            np.flatnonzero(between_two)
+        ),
         bus_parts=stacked(loads, shunts),
     )
     return assemble(equipment)
@@ -65,7 +67,7 @@ def _loads(loads: Components, buses: Components) -> BusParts:
     for attribute, values in (("p_set", p), ("q_set", q)):
         unknown = loads.active & ~np.isfinite(values)
         loads.refuse(unknown, f"{attribute} must be a finite number in the first snapshot")
-    power = np.where(loads.active, -loads.numbers("sign", -1) * (p + 1j * q), 0)
+    power: Any = np.where(loads.active, -loads.numbers("sign", -1) * (p + 1j * q), 0)
     return BusParts(loads.buses("bus", buses), value=power / BASE_MVA, name=loads.names)
 
 

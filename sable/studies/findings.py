@@ -15,8 +15,8 @@ from sable.solver import Solver, engine_of
 from sable.status import CONVERGED
 from sable.studies.generation import Outputs
 from sable.studies.named_arrays import Records, records_of
+from sable.studies.progress import Elapsed
 from sable.studies.statistics import Statistics
-from sable.studies.stopwatch import Elapsed
 from sable.studies.timeline import Timeline
 from sable.studies.violations import RunningFindings
 

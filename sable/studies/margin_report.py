@@ -23,7 +23,7 @@ from sable.result import Result
 from sable.solving.continuation.ending import describe_end, weak_buses
 from sable.solving.continuation.tracing import Traced
 from sable.status import Status
-from sable.studies.named_arrays import Part
+from sable.store.parts import Part
 
 _WEAK_BUSES, _CURVES, _MOST_BARS = 3, 5, 15
 _WIDTH, _LONGEST_NAME, _LONGEST_TITLE = 9, 34, 90

@@ -18,8 +18,8 @@ from sable.solving.reporting import warn_of_doubt
 from sable.studies.figures import plot_n1
 from sable.studies.findings import Findings, Scope
 from sable.studies.n1_tables import N1Tables, already
+from sable.studies.progress import Elapsed
 from sable.studies.statistics import StudySettings
-from sable.studies.stopwatch import Elapsed
 from sable.studies.summary import Summary
 from sable.studies.timeline import Timeline
 from sable.studies.violations import RunningFindings

@@ -6,8 +6,7 @@ from typing import Any, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-Part = dict[str, NDArray[Any]]
-"""No array holds Python objects. A dot in a name separates a group from its member."""
+from sable.store.parts import Part
 
 Records = NDArray[Any]
 """A structured array."""
@@ -16,7 +15,7 @@ _Group = TypeVar("_Group", bound=tuple[Any, ...])
 
 
 def to_part(name: str, group: Any) -> Part:
-    """The arrays of a NamedTuple, whose members may be NamedTuples in turn."""
+    """The arrays of a NamedTuple, named "name.member". Members may be NamedTuples in turn."""
     if isinstance(group, np.ndarray):
         return {name: group}
     part: Part = {}

@@ -16,11 +16,12 @@ from sable.grid.network import Network
 from sable.result import Result, loading_and_losses, point_of
 from sable.scenarios.clock import Clock
 from sable.status import Status
+from sable.store.parts import Part
 from sable.studies.extremes import Extremes, Range, Watched, range_of, ratio
 from sable.studies.generation import Generation, Outputs, generation_of
-from sable.studies.named_arrays import Part, Records, from_part, to_part
+from sable.studies.named_arrays import Records, from_part, to_part
+from sable.studies.progress import Elapsed
 from sable.studies.scan import HIGHEST, LOWEST, OUTSIDE, merged_columns, unbounded
-from sable.studies.stopwatch import Elapsed
 from sable.studies.timeline import Timeline, Trace
 
 _KEPT = 10

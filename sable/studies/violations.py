@@ -15,9 +15,10 @@ from sable.grid.network import Network
 from sable.result import Result, loading_and_losses, point_of
 from sable.scenarios.clock import Clock
 from sable.status import CONVERGED
+from sable.store.parts import Part
 from sable.studies.extremes import Watched
 from sable.studies.generation import Generation, generation_of
-from sable.studies.named_arrays import Part, Records, from_part, to_part
+from sable.studies.named_arrays import Records, from_part, to_part
 from sable.studies.statistics import RunningStatistics, reduce_chunk
 from sable.studies.timeline import Timeline, Trace
 

@@ -11,7 +11,7 @@ from sable.errors import some_of
 from sable.grid.criteria import Criteria
 from sable.grid.names import Names
 from sable.grid.network import Network
-from sable.grid.ratings import lower_end
+from sable.grid.tables import lower_end
 from sable.reports import HOURS, MVA, MVAR, MW, PERCENT, Column, Room, Table, Unit
 from sable.reports.words import counted, hours, printable, time_text
 from sable.studies.generation import Outputs, generator_limits

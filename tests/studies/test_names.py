@@ -11,8 +11,8 @@ import pytest
 import sable
 from sable import studies
 from sable.grid.devices import SwitchedShunts, TapChangers
+from sable.grid.estimates import stored_mismatch
 from sable.grid.names import Names
-from sable.grid.stored_state import stored_mismatch
 from tests import grids
 
 UUID = "_17086487-56ba-4979-b8de-064025a6b4da"

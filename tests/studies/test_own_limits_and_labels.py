@@ -6,7 +6,7 @@ import pytest
 
 import sable
 from sable import studies
-from sable.grid.origin import Origin, origin_of, with_origin
+from sable.grid.labels import Origin, origin_of, with_origin
 
 HOURS = pd.date_range("2030-01-01", periods=3, freq="h")
 

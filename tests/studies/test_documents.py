@@ -191,3 +191,41 @@ def test_a_workbook_has_a_sheet_for_each_kind_of_finding(named, findings):
         first["loading (%)"] * named.branches.ratings[row, 0]
     )
     assert first["beyond the limit (h)"] == findings.time.overloads.hours[row] > 0
+
+
+def test_a_workbook_repeats_the_remarks_of_the_terminal(net):
+    report = studies.n1(net)
+    report.write_report("r.xlsx")
+    remark = str(report).partition("note: ")[2].splitlines()[0]
+    assert "the slack alone" in remark
+    assert remark in sheets_of("r.xlsx")["Overview"]["result"].tolist()
+
+
+def test_each_peak_keeps_its_label_whatever_chunk_it_was_in(net):
+    """Some buses have their lowest voltage in scenarios that are in no ranking of the worst."""
+    loads = np.flatnonzero(net.buses.kind == 1)
+    pd = np.tile(net.pd, (36, 1))
+    pd[10 + np.arange(len(loads)), loads] += 0.2
+    pd[20:, -1] += np.linspace(0.3, 0.35, 16)
+    frame = pandas.DataFrame(
+        100 * pd, [f"s{k}" for k in range(36)], [f"pd_mw:{k}" for k in net.bus_ids]
+    )
+    summary = studies.solve(net, frame, chunk_size=4, vm_limits=(1.1, 1.2))
+    summary.write_report("r.xlsx")
+    found = sheets_of("r.xlsx")["Voltage violations"].set_index("bus id")["worst in"]
+    lowest = sable.Solver(net).solve(pd).vm.argmin(axis=0)[loads]
+    assert set(lowest) - {each.number for ranked in summary.worst.values() for each in ranked}
+    assert found[net.bus_ids[loads]].tolist() == [f"s{k}" for k in lowest]
+
+
+def test_margins_have_a_page_and_a_workbook(named):
+    report = studies.hosting_capacity(named, [4, 13])
+    report.write_report("r.xlsx")
+    table, order = sheets_of("r.xlsx")["Lowest first"], report.mw.argsort()
+    assert table["entry"].str.split().str[1].tolist() == ["13", "4"]
+    assert_allclose(table["power (MW)"].tolist(), report.mw[order])
+    report.write_report("r.html")
+    assert_sound(page := seen_in_browser("r.html"))
+    assert table_in(page, "Lowest first")["power (MW)"].tolist() == [
+        f"{mw:.2f}" for mw in report.mw[order]
+    ]

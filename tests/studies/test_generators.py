@@ -45,7 +45,7 @@ def test_a_slack_beyond_its_limit_is_named(net):
     summary = studies.solve(net.edited(pg_max=np.r_[0.5, net.gens.pg_max[1:]]))
     mw = 100 * sable.Solver(net).solve().pg[0, 0]
     assert re.search(rf"slack +{mw:.1f} MW \(above its limit of 50.0\)", str(summary))
-    assert re.search(rf"P limits\n.*\n  generator 1 .*, slack +{mw:.1f} ", str(summary))
+    assert re.search(rf"P limits\n.*\n  generator 1 .* yes +{mw:.1f} ", str(summary))
     found = summary.to_dict()
     assert found["slack"]["pg_mw"]["max"] == pytest.approx(mw)
     assert found["generators"]["p_violation_chance"] == [1, 0, 0, 0, 0]

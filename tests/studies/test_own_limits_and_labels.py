@@ -55,11 +55,13 @@ def test_labels_reach_the_summary_and_the_stored_results(demo, tmp_path):
     assert studies.read_results(tmp_path / "run")["vm_pu"].index.tolist() == list(map(str, HOURS))
 
 
-def test_a_run_that_was_stored_without_labels_resumes_without(demo, tmp_path):
+def test_a_run_that_was_stored_without_labels_gets_none_by_resuming(demo, tmp_path):
     given, out = hourly(demo), tmp_path / "run"
     studies.solve(demo, {"pd": np.array(given["pd"])}, out=out, chunk_size=2)
     (out / "part-000001.parquet").unlink()
-    studies.solve(demo, given, out=out, resume=True)
+    with pytest.raises(sable.InputError, match="cannot be resumed: labels"):
+        studies.solve(demo, given, out=out, resume=True)
+    studies.solve(demo, {"pd": np.array(given["pd"])}, out=out, resume=True)
     assert studies.read_results(out)["vm_pu"].index.tolist() == [0, 1, 2]
 
 

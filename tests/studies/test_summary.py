@@ -185,7 +185,12 @@ def test_compiling_is_not_reported_as_solving(monkeypatch, tmp_path):
     studies.solve(net)
     assert "compiling" not in str(studies.solve(net))
     monkeypatch.setenv("SABLE_CACHE_DIR", str(tmp_path))
-    monkeypatch.setattr(power_flows, "warn_of_concerns", lambda *_: compiled(lambda: 1)())
+
+    def compile_and_solve(*arguments, **inputs):
+        compiled(lambda: 1)()
+        return solve_quietly(*arguments, **inputs)
+
+    monkeypatch.setattr(power_flows, "solve_quietly", compile_and_solve)
     assert re.search(r"in \d+\.\d\d s, after \d+ s of compiling", str(studies.solve(net)))
 
 

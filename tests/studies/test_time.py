@@ -1,6 +1,7 @@
 """Energy, hours and spells, against a plain loop over pandas' own time arithmetic."""
 
 import json
+import re
 import warnings
 from pathlib import Path
 
@@ -282,7 +283,7 @@ def test_the_hours_of_an_n1_match_a_plain_loop(net, chunk_size):
             outage, scenario, row = np.unravel_index(excess.argmax(), excess.shape)
             line = str(report).partition("their P limits")[2].splitlines()[2]
             assert line.startswith(f"  generator {row + 1} ")
-            assert line.endswith(f"{report.name(outage)}, {year.index[scenario]}")
+            assert f"  {report.name(outage)}  {year.index[scenario]}  " in re.sub("  +", "  ", line)
     assert_same_report(report.base, quietly(net, year, chunk_size=min(chunk_size, 45)))
     assert (time.losses_mwh, time.unsolved_hours) == (report.base.time.losses_mwh, hours[40])
     highest = (
@@ -293,6 +294,6 @@ def test_the_hours_of_an_n1_match_a_plain_loop(net, chunk_size):
         100 * max(highest)
     )
 
-    sorted(Path("run").glob("part-*"))[-1].unlink()
+    sorted(Path("run").rglob("part-*"))[-1].unlink()
     with pytest.warns(sable.ConvergenceWarning):
         assert_same_report(report, studies.n1(net, year, **run))

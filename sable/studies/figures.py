@@ -25,7 +25,7 @@ from sable.reports.plots import (
 )
 from sable.reports.words import hours, percent, time_text
 from sable.scenarios.timestamps import HOUR
-from sable.studies.findings import Findings, first_of_each
+from sable.studies.findings import N1Findings, first_of_each
 from sable.studies.named_arrays import Records
 from sable.studies.statistics import Statistics
 from sable.studies.timeline import FLOOR, LEVEL, LEVELS, Envelope, Timeline, as_time
@@ -56,7 +56,7 @@ def plot_summary(summary: Statistics) -> Any:
     return figure
 
 
-def plot_n1(report: Findings, title: str) -> Any:
+def plot_n1(report: N1Findings, title: str) -> Any:
     worst = {
         q: each.new[first_of_each(each.new)[:_N1_BARS]] for q, each in report.violations.items()
     }
@@ -150,7 +150,7 @@ def _how_often(summary: Statistics, quantity: str, element: int, chance: float) 
     return f"beyond in {percent(chance)} of scenarios" if summary.scenarios > 1 else "beyond"
 
 
-def _draw_new_violations(axes: Any, report: Findings, quantity: str, worst: Records) -> None:
+def _draw_new_violations(axes: Any, report: N1Findings, quantity: str, worst: Records) -> None:
     """Each from its value with no outage to that under its worst outage."""
     of_branches, (_, existing, is_checked) = quantity == "loading", report.violations[quantity]
     axes.set_xlabel("loading (%)" if of_branches else "voltage (pu)")

@@ -65,7 +65,7 @@ def first_of_each(violations: Records) -> Ints:
     return np.sort(np.unique(violations["element"], return_index=True)[1])
 
 
-class Findings:
+class N1Findings:
     """The attributes of an `N1Report`."""
 
     net: Network

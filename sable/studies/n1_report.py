@@ -16,7 +16,7 @@ from sable.reports.words import counted, hours, printable
 from sable.solver import Solver
 from sable.solving.reporting import warn_of_doubt
 from sable.studies.figures import plot_n1
-from sable.studies.findings import Findings, Scope
+from sable.studies.findings import N1Findings, Scope
 from sable.studies.n1_tables import N1Tables, already
 from sable.studies.progress import Elapsed
 from sable.studies.statistics import StudySettings
@@ -39,7 +39,7 @@ from sable.studies.wording import (
 _NAMED_SCENARIOS, _NAMED_OUTAGES = 5, 3
 
 
-class N1Report(Findings, Reportable):
+class N1Report(N1Findings, Reportable):
     """Tables as NumPy record arrays, per unit and with rows from 0. Print it for a report.
 
     `pandas.DataFrame` takes any of them. Violations are ranked worst first. Their `outage` is a
@@ -136,7 +136,7 @@ class N1Report(Findings, Reportable):
         }
 
 
-def warn_of_outages(report: Findings) -> None:
+def warn_of_outages(report: N1Findings) -> None:
     """The warnings of `Solver.solve`, once for a whole study."""
 
     def naming(outages: Ints) -> str:
@@ -161,7 +161,7 @@ def warn_of_outages(report: Findings) -> None:
         warn_of_doubt(f"the outage of {naming(report.doubtful)}", lowest, "")
 
 
-def _title(report: Findings) -> str:
+def _title(report: N1Findings) -> str:
     branches = int((report.outages["branch"] >= 0).sum())
     generators = int((report.outages["generator"] >= 0).sum())
     what = f"{counted(branches, 'branch', 'branches')} and {counted(generators, 'generator')}"
@@ -172,7 +172,7 @@ def _title(report: Findings) -> str:
     return f"{report.net.name}: N-1 of {what}{when}{against}"
 
 
-def _overview(report: Findings, grid: GridWording) -> Topics:
+def _overview(report: N1Findings, grid: GridWording) -> Topics:
     noun = "power flow" if report.has_scenarios else "outage"
     topics = _run_topics(report)
     if report.fallbacks:
@@ -193,7 +193,7 @@ def _overview(report: Findings, grid: GridWording) -> Topics:
     return topics
 
 
-def _run_topics(report: Findings) -> Topics:
+def _run_topics(report: N1Findings) -> Topics:
     count, failed, cut = len(report.outages), report.unsolved_scenarios, report.cut_off_scenarios
     solved = f"{count - len(report.unsolved):,} of {counted(count, 'outage')}"
     if report.has_scenarios:
@@ -209,7 +209,7 @@ def _run_topics(report: Findings) -> Topics:
     return topics
 
 
-def _violations(report: Findings, quantity: str, if_unchecked: str) -> str:
+def _violations(report: N1Findings, quantity: str, if_unchecked: str) -> str:
     new, existing, is_checked = report.violations[quantity]
     if not is_checked:
         return if_unchecked
@@ -218,7 +218,7 @@ def _violations(report: Findings, quantity: str, if_unchecked: str) -> str:
     return f"{text}; {len(existing):,} {already(report)}" if len(existing) else text
 
 
-def _lost_supply(report: Findings, grid: GridWording) -> str:
+def _lost_supply(report: N1Findings, grid: GridWording) -> str:
     cut = report.islanding()
     if not len(cut):
         return "none"
@@ -226,7 +226,7 @@ def _lost_supply(report: Findings, grid: GridWording) -> str:
     return f"in {counted(len(cut), 'outage')}, up to {most} MW of load"
 
 
-def _time_topics(report: Findings, time: Timeline) -> Topics:
+def _time_topics(report: N1Findings, time: Timeline) -> Topics:
     topics = [*period_topics(time), ("energy", f"with no outage, {energy(time)}")]
     parts = [
         f"{what} in {hours(time.spells(quantity).hours_of_any)}"
@@ -238,7 +238,7 @@ def _time_topics(report: Findings, time: Timeline) -> Topics:
     return topics
 
 
-def _unchecked(report: Findings, grid: GridWording) -> Iterator[str]:
+def _unchecked(report: N1Findings, grid: GridWording) -> Iterator[str]:
     net = report.net
     if len(report.unsolved):
         count = counted(len(report.unsolved), "outage")

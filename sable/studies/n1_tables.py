@@ -13,7 +13,7 @@ from sable.reports import COUNT, HOURS, PERCENT, PU, Column, Room, Table
 from sable.reports.words import counted
 from sable.status import Status
 from sable.studies.extremes import largest_first
-from sable.studies.findings import MOST_MARGINS, Findings, first_of_each
+from sable.studies.findings import MOST_MARGINS, N1Findings, first_of_each
 from sable.studies.named_arrays import Records
 from sable.studies.wording import (
     FLOW_NOTE,
@@ -42,7 +42,7 @@ _WORDS = {
 
 
 class N1Tables:
-    def __init__(self, report: Findings) -> None:
+    def __init__(self, report: N1Findings) -> None:
         self._report = report
         self.grid = GridWording(report.base.net, report.names)  # That grid has the chosen rating.
         self._name, self._title = functools.cache(report.name), functools.cache(report.title)
@@ -343,7 +343,7 @@ class N1Tables:
         ]
 
 
-def already(report: Findings) -> str:
+def already(report: N1Findings) -> str:
     return "already with no outage" if report.has_scenarios else "already in the base case"
 
 

@@ -74,7 +74,7 @@ def slots_in(text: str) -> dict[str, Slot]:
 
 def in_order(names: Iterable[str]) -> str:
     """How an operator is told the names of a list of tensors."""
-    return " ".join(names)
+    return "\n".join(names)
 
 
 @operator
@@ -160,7 +160,7 @@ def apply_jacobian(
     invert: bool,
     transpose: bool,
     names: str,
-    point: list[Tensor],
+    point: list[Tensor | None],  # `is_grads_batched` refuses a plain list of tensors
 ) -> Tensor:
     """A product or solve for (size, k, n_bus, 2) vectors; see `jacobian.TensorJacobian`."""
     models = models_of(handle)
@@ -184,7 +184,7 @@ def apply_adjoint(
     extra: Tensor | None,
     wants_held: bool,
     names: str,
-    point: list[Tensor],
+    point: list[Tensor | None],
 ) -> tuple[Tensor, Tensor]:
     """`adjoint` in one call, so that its solve and its products share one Jacobian.
 
@@ -212,8 +212,8 @@ def _every_row(model: Model, vectors: Tensor | None, size: int) -> Array:
     return as_array(model, vectors)
 
 
-def _arrays(model: Model, names: str, tensors: Sequence[Tensor]) -> dict[str, Array]:
-    pairs = zip(names.split(), tensors, strict=True)
+def _arrays(model: Model, names: str, tensors: Sequence[Tensor | None]) -> dict[str, Array]:
+    pairs = zip(names.splitlines(), tensors, strict=True)
     return {name: as_array(model, tensor) for name, tensor in pairs}
 
 

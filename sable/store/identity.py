@@ -46,7 +46,11 @@ def changed_columns(stored: Hashes, net: Network, ignore: Collection[str] = ()) 
 
 def case_hash(net: Network) -> str:
     """One hash of all the grid's numbers."""
-    return hashlib.sha256(json.dumps(column_hashes(net)).encode()).hexdigest()
+    return combined_hash(column_hashes(net))
+
+
+def combined_hash(hashes: Hashes) -> str:
+    return hashlib.sha256(json.dumps(hashes).encode()).hexdigest()
 
 
 def column_hash(values: ArrayLike | None) -> str | None:

@@ -14,7 +14,7 @@ from sable.atomic import atomic_file
 from sable.errors import InputError
 from sable.grid.network import Network
 from sable.store import migrate
-from sable.store.identity import case_hash, changed_columns, column_hashes
+from sable.store.identity import changed_columns, column_hashes, combined_hash
 from sable.store.parts import ELEMENTS, SCENARIOS
 
 FOLDER_VERSION = 2
@@ -36,13 +36,14 @@ def new_manifest(
 ) -> Manifest:
     """`scenarios` has a "count". `settings` has the "options", and whatever else the study adds."""
     options = {name: np.asarray(value).tolist() for name, value in settings["options"].items()}
+    hashes = column_hashes(net)
     manifest = {
         "format_version": FOLDER_VERSION,
         "sable_version": sable.__version__,
         "study": study,
         "case_name": net.name,
-        "case_hash": case_hash(net),
-        "case_columns": column_hashes(net),
+        "case_hash": combined_hash(hashes),
+        "case_columns": hashes,
         "scenarios": scenarios,
         "chunk_size": size,
         "tables": {},

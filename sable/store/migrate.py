@@ -90,7 +90,7 @@ def _tables(stored: Json, study: str) -> dict[str, int]:
 
 
 def _run_hash(stored: Json) -> str:
-    settings = {}
+    settings: Json = {}
     for key, value in stored.items():
         if key in ("scenarios", "options"):
             settings |= {f"{key}_hash" if name == "hash" else name: v for name, v in value.items()}
@@ -299,9 +299,8 @@ def _trace(name: str, stored: Json, series: Part) -> Part:
     columns = dict(series)
     for column, text in stored["series"].items():
         columns[column] = np.frombuffer(b64decode(text), "<f8")
-    part = {
-        f"{name}.series": np.asarray(np.rec.fromarrays(list(columns.values()), names=list(columns)))
-    }
+    records = np.rec.fromarrays(list(columns.values()), [(column, "f8") for column in columns])
+    part = {f"{name}.series": np.asarray(records)}
     for table, (elements, rows, text) in stored["tables"].items():
         values = np.frombuffer(b64decode(text), np.uint8)
         part[f"{name}.{table}.elements"] = np.array(elements, np.int64)

@@ -8,7 +8,8 @@ import numpy as np
 from sable.arguments import one_of, whole_number
 from sable.arrays import Array, Floats, Ints, beside, on_device, to_host
 from sable.errors import ConvergenceWarning, InputError, SableWarning, some_of, warn
-from sable.grid.criteria import criteria_of
+from sable.grid.criteria import Criteria, criteria_of
+from sable.grid.network import Network
 from sable.libraries import mapped
 from sable.result import Result, result_of
 from sable.solving.continuation.bounds import Bounds, bounds_of
@@ -124,21 +125,37 @@ def checked_along(model: Model, along: Any) -> Inputs | None:
         raise InputError(f"along: {error}") from None
 
 
-def _bounds(model: Model, vm_limits: Any, max_loading: Any, until: Floats | None) -> Bounds:
-    net, own = model.net, isinstance(vm_limits, str) and vm_limits == "case"
-    criteria = criteria_of(
-        net, None if own else vm_limits, 1 if max_loading is None else max_loading
-    )
-    vm_min, vm_max = (None, None) if vm_limits is None else (criteria.vm_min, criteria.vm_max)
-    loading = np.where(net.branches.rating.any(axis=1), criteria.loading_limit, np.inf)
+def checked_limits(net: Network, vm_limits: Any, max_loading: Any) -> tuple[Any, Any]:
+    """The limits at which a margin is to stop. One that has no effect warns, and becomes None."""
+    criteria = _criteria(net, vm_limits, max_loading)
     if vm_limits is not None and not criteria.bounds_voltage:
         warn(
             f"{net.name} has no voltage limits, so vm_limits has no effect; give a pair",
             SableWarning,
         )
-    if max_loading is not None and not np.isfinite(loading).any():
+        vm_limits = None
+    if max_loading is not None and not np.isfinite(_loading_limits(net, criteria)).any():
         warn(f"{net.name} has no branch ratings, so max_loading has no effect", SableWarning)
-    return bounds_of(vm_min, vm_max, None if max_loading is None else loading, until)
+        max_loading = None
+    return vm_limits, max_loading
+
+
+def _bounds(model: Model, vm_limits: Any, max_loading: Any, until: Floats | None) -> Bounds:
+    net = model.net
+    vm_limits, max_loading = checked_limits(net, vm_limits, max_loading)
+    criteria = _criteria(net, vm_limits, max_loading)
+    vm_min, vm_max = (None, None) if vm_limits is None else (criteria.vm_min, criteria.vm_max)
+    loading = None if max_loading is None else _loading_limits(net, criteria)
+    return bounds_of(vm_min, vm_max, loading, until)
+
+
+def _criteria(net: Network, vm_limits: Any, max_loading: Any) -> Criteria:
+    own = isinstance(vm_limits, str) and vm_limits == "case"
+    return criteria_of(net, None if own else vm_limits, 1 if max_loading is None else max_loading)
+
+
+def _loading_limits(net: Network, criteria: Criteria) -> Floats:
+    return np.where(net.branches.rating.any(axis=1), criteria.loading_limit, np.inf)
 
 
 def warn_of_missing(margin: Margin) -> None:

@@ -36,11 +36,12 @@ def changes_of(net: Network, contingencies: Sequence[Contingency]) -> Changes:
     shape = len(contingencies), net.n_bus
 
     if any(each.loads for each in contingencies):
-        kept = np.ones((*shape, 2))
+        kept = np.ones((2, *shape))
         for row, each in enumerate(contingencies):
             for bus, *shares in each.loads:
-                kept[row, bus] -= shares
-        changes.kept.update(pd=kept[..., 0], qd=kept[..., 1], zip_load=kept[:, :, None])
+                kept[:, row, bus] -= shares
+        # The parts of a load that vary with voltage shrink with it.
+        changes.kept.update(pd=kept[0], qd=kept[1], zip_load=kept.transpose(1, 2, 0)[:, :, None])
         changes.case.update(pd=net.pd[None], qd=net.qd[None])
 
     if any(each.shunts for each in contingencies):

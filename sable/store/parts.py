@@ -5,6 +5,7 @@ Parquet's own checksums cover only the pages, and most readers skip them.
 """
 
 import contextlib
+import io
 import json
 import math
 import zipfile
@@ -166,11 +167,13 @@ def _checksum(content: memoryview, place: int, before: int = 0) -> bytes:
 
 def write_part(file: BinaryIO, part: Part, footer: Footer) -> None:
     """Write an .npz file. The footer is the archive's comment, with the number of arrays."""
-    with zipfile.ZipFile(file, "w") as archive:
+    content = io.BytesIO()  # zipfile goes back to each member's header, which is slow in a file.
+    with zipfile.ZipFile(content, "w") as archive:
         archive.comment = json.dumps(footer | {"arrays": len(part)}).encode()
         for name, values in part.items():
             with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
-                np.save(member, values, allow_pickle=False)
+                np.lib.format.write_array(member, np.asarray(values), allow_pickle=False)
+    file.write(content.getbuffer())
 
 
 def read_part(path: Path, footer: Mapping[str, Any]) -> Part | None:

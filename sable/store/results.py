@@ -20,25 +20,13 @@ from sable.grid.names import names_of
 from sable.grid.network import Network
 from sable.reports.csv_files import csv_table
 from sable.result import Result, point_of
-from sable.solving.inputs import INPUTS, OUTAGES, Input, Inputs, counts_of
+from sable.solving.fields import COLUMNS, FIELDS
+from sable.solving.inputs import INPUTS, OUTAGES, Inputs, counts_of
 from sable.status import Status
 from sable.store.manifest import Manifest
 from sable.store.parts import ELEMENTS, SCENARIOS, Columns, Tables
 
 NPZ_VERSION = 2
-
-FIELDS = {  # FORWARD: this table becomes solving.fields.FIELDS
-    "vm": Input("bus", "pu", "vm_pu"),
-    "va": Input("bus", "deg", "va_deg"),
-    "pg": Input("generator", "MW", "pg_mw"),
-    "qg": Input("generator", "MVAr", "qg_mvar"),
-    "pf": Input("branch", "MW", "pf_mw"),
-    "qf": Input("branch", "MVAr", "qf_mvar"),
-    "pt": Input("branch", "MW", "pt_mw"),
-    "qt": Input("branch", "MVAr", "qt_mvar"),
-    "loading": Input("branch", "pu", "loading"),
-}
-COLUMNS = {str(field.column): name for name, field in FIELDS.items()}
 
 # The columns of these two inputs have the names of outputs.
 _SCHEDULES = {"pg": "pg_set_mw", "qg": "qg_set_mvar"}

@@ -13,9 +13,10 @@ from sable.grid.criteria import watched_buses
 from sable.grid.names import Names
 from sable.grid.network import Network
 from sable.options import option, takes_options
-from sable.solver import engine_of
+from sable.solver import model_of
 from sable.solving.inputs import Inputs
 from sable.solving.options import Options
+from sable.solving.power_flow import prepare
 from sable.store.parts import Part
 from sable.studies.loading_margins import (
     IgnoreExistingOption,
@@ -123,7 +124,7 @@ def transfer_capability(
     sending = _region(net, "from", from_area, from_buses)
     receiving = _region(net, "to", to_area, to_buses)
     inputs = one_scenario(executor.solver, scenario)
-    setup = engine_of(executor.solver).prepare(inputs, 1)
+    setup = prepare(model_of(executor.solver), inputs, 1)
     along, room = _transfer(net, setup.inputs, setup.topology.running[0], sending, receiving, by)
     study = _Transfer(net, own, "transfer capability", along, room)
     label = f"{_side_name(net, from_area, sending)} to {_side_name(net, to_area, receiving)}"

@@ -38,7 +38,7 @@ from sable.errors import (
 from sable.forking import free_after_fork
 from sable.grid.network import Network
 from sable.solving.options import solver_options
-from sable.studies.executors import ClusterError, Executor, Job, Workers, Workload, study_solver
+from sable.studies.executors import ClusterError, Executor, Extent, Job, Workers, study_solver
 from sable.studies.sources import Chunk
 
 distributed: Any = require("distributed", "studies")
@@ -71,7 +71,7 @@ class ClusterExecutor(Executor):
         self._client = client
 
     @contextlib.contextmanager
-    def start(self, job: Job, workload: Workload, concurrent: bool) -> Iterator[Workers]:
+    def start(self, job: Job, extent: Extent, concurrent: bool) -> Iterator[Workers]:
         client, name, difference = self._client, f"sable-{uuid.uuid4().hex}", _install_check()
         _check_installs(client, difference)
         # Each of a worker's threads already takes a task.

@@ -21,13 +21,13 @@ from sable.scenarios.contingencies import (
     whole_branch,
     whole_generator,
 )
-from sable.solver import Solver, engine_of, solve_quietly
+from sable.solver import Solver, model_of, solve_quietly
 from sable.solving.options import Options
 from sable.status import Status
 from sable.store.destination import Outlets
 from sable.store.parts import Part, Tables
 from sable.store.results import axes_of
-from sable.studies.executors import Workload
+from sable.studies.executors import Extent
 from sable.studies.findings import MOST_MARGINS, Scope
 from sable.studies.n1_report import N1Report, warn_of_outages
 from sable.studies.options import (
@@ -136,8 +136,8 @@ class _N1(Study[RunningFindings, N1Report]):
     def tasks(self, scenarios: Source, size: int) -> Iterable[Chunk]:
         return self.sweep.tasks(scenarios.chunks(self.sweep.scenario_block))
 
-    def workload(self, scenarios: Source, size: int) -> Workload:
-        return Workload(self.sweep.count, self.sweep.n_tasks, size)
+    def extent(self, scenarios: Source, size: int) -> Extent:
+        return Extent(self.sweep.count, self.sweep.n_tasks, size)
 
     def compute(self, solver: Solver, task: Chunk) -> tuple[Part, Tables]:
         net, start, sweep = solver.net, self.own.start, self.sweep
@@ -193,7 +193,7 @@ class _N1(Study[RunningFindings, N1Report]):
             failures = ContingencySweep(net, [self.scope.contingencies[k] for k in chosen], 1, size)
             for block in split(len(chosen), size):
                 inputs = failures.inputs(net, given, 1, block)
-                margin = find_margin(engine_of(run.solver), inputs, solve_islanded=True)
+                margin = find_margin(model_of(run.solver), inputs, solve_islanded=True)
                 margins[chosen[block.start : block.stop]] = margin.value
         return margins
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from sable.errors import SableError
 from sable.grid.network import Network
-from sable.solver import Solver, engine_of, solve_quietly
+from sable.solver import Solver, expect_batches, model_of, solve_quietly
 from sable.solving.options import Options
 from sable.studies.progress import Stopwatch
 from sable.studies.sources import Chunk
@@ -28,7 +28,9 @@ class ClusterError(SableError, RuntimeError):
     """A machine lacks this Sable, a task kept killing its workers, or the scheduler was lost."""
 
 
-class Workload(NamedTuple):
+class Extent(NamedTuple):
+    """How much work a run is."""
+
     scenarios: int
     """The rows of all the tasks."""
     tasks: int
@@ -70,11 +72,11 @@ class Executor(ABC):
         self.stopwatch, self.progress = Stopwatch(), progress
         self.solver = study_solver(net, keywords)
         """One in this process, for what a study does before and after its tasks."""
-        self.options = engine_of(self.solver).options
+        self.options = model_of(self.solver).options
 
     @abstractmethod
     def start(
-        self, job: Job, workload: Workload, concurrent: bool
+        self, job: Job, extent: Extent, concurrent: bool
     ) -> contextlib.AbstractContextManager[Workers]:
         """Without `concurrent`, a process runs the job for one task at a time."""
 
@@ -83,11 +85,11 @@ class LocalExecutor(Executor):
     """Threads take whole tasks where memory allows, so that more than the solve is shared."""
 
     @contextlib.contextmanager
-    def start(self, job: Job, workload: Workload, concurrent: bool) -> Iterator[Workers]:
+    def start(self, job: Job, extent: Extent, concurrent: bool) -> Iterator[Workers]:
         _keep_freed_memory()
         net, threads = self.solver.net, self.options.thread_count
-        task_bytes = workload.power_flows * (net.n_bus + net.n_branch) * _BYTES_PER_ELEMENT
-        at_once = min(threads, _MEMORY_FOR_TASKS // task_bytes, workload.tasks // 2)
+        task_bytes = extent.power_flows * (net.n_bus + net.n_branch) * _BYTES_PER_ELEMENT
+        at_once = min(threads, _MEMORY_FOR_TASKS // task_bytes, extent.tasks // 2)
         if at_once <= 1 or not concurrent or self.options.device != "cpu":
             yield Workers(lambda task: _finished(job(self.solver, task)), lambda: 1)
             return
@@ -103,7 +105,7 @@ class LocalExecutor(Executor):
 
 def study_solver(net: Network, keywords: Mapping[str, Any]) -> Solver:
     solver = Solver(net, **keywords)
-    engine_of(solver).expect_batches()
+    expect_batches(solver)
     return solver
 
 

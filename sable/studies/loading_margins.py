@@ -9,18 +9,17 @@ import numpy as np
 
 from sable.arguments import whole_number
 from sable.arrays import to_host
-from sable.errors import ConvergenceError, InputError, SableWarning, warn
-from sable.grid.criteria import criteria_of
+from sable.errors import ConvergenceError, InputError
 from sable.grid.network import Network
 from sable.libraries import mapped
-from sable.margin import checked_along, find_margin, traced_of
+from sable.margin import checked_along, checked_limits, find_margin, traced_of
 from sable.options import SWITCH, manifest_entries, option, split_keywords, takes_options
-from sable.solver import Solver, engine_of
+from sable.solver import Solver, model_of
 from sable.solving.inputs import Inputs, batch_size, checked_inputs
 from sable.solving.options import Options
 from sable.store.destination import Outlets, Store
 from sable.store.parts import Part, Tables
-from sable.studies.executors import Workload, study_solver
+from sable.studies.executors import Extent, study_solver
 from sable.studies.margin_report import MarginReport, PvCurve, margin_part
 from sable.studies.options import FollowLoadOption, RunOptions, SolveIslandedOption, split_options
 from sable.studies.run import Run, Study, run
@@ -70,7 +69,7 @@ class MarginStudy(Study[list[Part], MarginReport]):
 
     def __post_init__(self) -> None:
         # The limits are checked here, as a worker's warnings would not reach the user.
-        self._limits = _checked_limits(self.net, self.own.vm_limits, self.own.max_loading)
+        self._limits = checked_limits(self.net, self.own.vm_limits, self.own.max_loading)
 
     @abstractmethod
     def direction(self, rows: range) -> Inputs | None:
@@ -83,12 +82,12 @@ class MarginStudy(Study[list[Part], MarginReport]):
         entries = manifest_entries(options) | manifest_entries(self.own)
         return {"options": entries, "direction_hash": self.direction_hash()}
 
-    def workload(self, scenarios: Source, size: int) -> Workload:
-        return Workload(scenarios.count, scenarios.count // size, size * _POWER_FLOWS_IN_A_MARGIN)
+    def extent(self, scenarios: Source, size: int) -> Extent:
+        return Extent(scenarios.count, scenarios.count // size, size * _POWER_FLOWS_IN_A_MARGIN)
 
     def compute(self, solver: Solver, task: Chunk) -> tuple[Part, Tables]:
         margin = find_margin(
-            engine_of(solver),
+            model_of(solver),
             task.inputs(self.net),
             self.direction(task.rows),
             *self._limits,
@@ -109,24 +108,6 @@ class MarginStudy(Study[list[Part], MarginReport]):
         return MarginReport(self.net, self.question, total)
 
 
-def _checked_limits(net: Network, vm_limits: Any, max_loading: Any) -> tuple[Any, Any]:
-    """The limits at which a margin is to stop. One that has no effect warns, and becomes None."""
-    own = isinstance(vm_limits, str) and vm_limits == "case"
-    criteria = criteria_of(
-        net, None if own else vm_limits, 1 if max_loading is None else max_loading
-    )
-    if vm_limits is not None and not criteria.bounds_voltage:
-        warn(
-            f"{net.name} has no voltage limits, so vm_limits has no effect; give a pair",
-            SableWarning,
-        )
-        vm_limits = None
-    if max_loading is not None and not net.branches.rating.any():
-        warn(f"{net.name} has no branch ratings, so max_loading has no effect", SableWarning)
-        max_loading = None
-    return vm_limits, max_loading
-
-
 def margin_store(net: Network, running: RunOptions, scenarios: Any = None) -> Store:
     size = max(default_chunk_size(net) // _POWER_FLOWS_IN_A_MARGIN, 16)
     return running.store(net, _OUTLETS, {"scenarios": scenarios}, size)
@@ -142,7 +123,7 @@ def margins(
     """
     own, running, solving = split_options(options, MarginOptions)
     executor = running.executor(net, solving)
-    directions = mapped(checked_along(engine_of(executor.solver), along), to_host)
+    directions = mapped(checked_along(model_of(executor.solver), along), to_host)
     study = _LoadingMargins(net, own, "margin", directions)
     store = margin_store(net, running, scenarios)
     with open_source(net, scenarios, running.progress, follow_load=own.follow_load) as source:
@@ -181,7 +162,7 @@ def pv_curve(
     solver = study_solver(net, *split_keywords(options, Options))
     points = whole_number("points", points, least=2)
     inputs, limits = one_scenario(solver, scenario), (vm_limits, max_loading, ignore_existing)
-    end = find_margin(engine_of(solver), inputs, along, *limits)
+    end = find_margin(model_of(solver), inputs, along, *limits)
     if len(end) != 1:
         raise InputError(f"a PV curve follows one direction, but along has {len(end)}")
     first, last = traced_of(end).first[0], float(to_host(end.value)[0])
@@ -192,14 +173,14 @@ def pv_curve(
     # Near the nose the voltages fall as a square root, so this spaces them about evenly.
     until = last - (last - first) * np.linspace(1, 0, points) ** 2
     until[-1] = np.inf
-    return PvCurve(end, find_margin(engine_of(solver), inputs, along, *limits, until=until))
+    return PvCurve(end, find_margin(model_of(solver), inputs, along, *limits, until=until))
 
 
 def one_scenario(solver: Solver, scenario: Any) -> Inputs:
     """The argument `scenario`, checked and on the host."""
     if not isinstance(scenario, Mapping | None):
         raise InputError(f"scenario must be a dict of inputs, not a {type(scenario).__name__}")
-    inputs = checked_inputs(solver.net, scenario or {}, engine_of(solver).backend.adopt)
+    inputs = checked_inputs(solver.net, scenario or {}, model_of(solver).backend.adopt)
     size = batch_size(inputs)
     if size != 1:
         raise InputError(f"scenario must hold one scenario, but holds {size}")

@@ -13,7 +13,7 @@ from sable.store.destination import Store
 from sable.store.folder import Folder
 from sable.store.manifest import Manifest, new_manifest
 from sable.store.parts import Part, Tables
-from sable.studies.executors import ClusterError, Executor, Workload
+from sable.studies.executors import ClusterError, Executor, Extent
 from sable.studies.progress import Elapsed, Stopwatch, progress_bar
 from sable.studies.sources import Chunk, Source
 
@@ -60,8 +60,8 @@ class Study(Protocol[Total, Answer]):
         """Their rows follow one another, and are the same whenever the run is."""
         return scenarios.chunks(size)
 
-    def workload(self, scenarios: Source, size: int) -> Workload:
-        return Workload(scenarios.count, scenarios.count // size, size)
+    def extent(self, scenarios: Source, size: int) -> Extent:
+        return Extent(scenarios.count, scenarios.count // size, size)
 
     @abstractmethod
     def compute(self, solver: Solver, task: Chunk) -> tuple[Part, Tables]:
@@ -87,7 +87,7 @@ def run(study: Study[Any, Answer], scenarios: Source, store: Store, executor: Ex
     """Compute each task that the store lacks, merge all the parts, and report."""
     size = store.chunk_size
     this_run = Run(scenarios, executor.solver, executor.options, size, executor.stopwatch)
-    workload = study.workload(scenarios, size)
+    extent = study.extent(scenarios, size)
 
     def describe() -> Manifest:
         identity = {"count": scenarios.count, **scenarios.identity()}
@@ -102,11 +102,11 @@ def run(study: Study[Any, Answer], scenarios: Source, store: Store, executor: Ex
     with store.opened(describe), contextlib.ExitStack() as running:
         # The workers are checked first, so that an unfit cluster costs no earlier results.
         job = _Job(study, store.folder)
-        workers = running.enter_context(executor.start(job, workload, study.concurrent))
+        workers = running.enter_context(executor.start(job, extent, study.concurrent))
         store.begin(executor.solver.net)
         with _advising_to_resume(store.folder):
             total = study.start(this_run)
-            with progress_bar(study.action, workload.scenarios, executor.progress) as advance:
+            with progress_bar(study.action, extent.scenarios, executor.progress) as advance:
                 for done in workers.results(study.tasks(scenarios, size), stored):
                     if not done.is_stored:
                         store.write(done.rows, done.part, done.tables)

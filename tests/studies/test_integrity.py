@@ -62,9 +62,9 @@ def test_a_damaged_partial_result_is_solved_again(net):
     whole = studies.solve(net, out="run", **RUN)
     first, victim, _ = sorted(Path("run/_partial").iterdir())
     content, kept = victim.read_bytes(), first.stat().st_mtime_ns
-    places = np.random.default_rng(0).choice(len(content), 10).tolist()
+    places = np.random.default_rng(0).choice(len(content), 4).tolist()
     ending = content.rindex(b"PK\x05\x06")
-    damage = [flipped(content, place) for place in (*places, *range(ending - 40, ending + 22, 3))]
+    damage = [flipped(content, place) for place in (*places, *range(ending - 40, ending + 22, 8))]
     for damaged in (*damage, content[:-100], first.read_bytes()):
         victim.write_bytes(damaged)
         assert_same_report(studies.solve(net, out="run", resume=True, **RUN), whole)

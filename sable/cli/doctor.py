@@ -31,13 +31,13 @@ from sable.cli.common import add_json, print_json, print_rows
 from sable.cuda_setup import cuda_versions, installed_versions
 from sable.errors import DeviceError, InputError
 from sable.result import point_of
-from sable.solver import engine_of, solve_quietly
+from sable.solver import model_of, solve_quietly
+from sable.solving.power_flow import conditions_of
 from sable.solving.reporting import describe_batch
 
 _PACKAGES = ("numpy", "scipy", "numba", "torch", "pandapower", "distributed", "pypowsybl")
 
 LINEAR_SOLVERS: tuple[LinearSolver, ...] = ("blocks", "cudss")
-
 
 _AGREEMENT = 1e-6
 _TIMING_S = 0.3
@@ -185,9 +185,10 @@ class _DeviceTrial:
         count = np.count_nonzero(result.fallback)
         if count:
             raise DeviceError(f"a fallback answered {count} of {len(result)} scenarios")
-        point = Point(result.va, result.vm, engine_of(solver).conditions_of(point_of(result).setup))
+        model = model_of(solver)
+        point = Point(result.va, result.vm, conditions_of(model, point_of(result).setup))
         ones = np.ones((len(result), 1, solver.net.n_bus, 2))
-        adjoint, solved = engine_of(solver).backend.solve_linear(
+        adjoint, solved = model.backend.solve_linear(
             point, ones, transpose=True, precision="double", refine=True
         )
         if not solved.all():

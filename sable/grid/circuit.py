@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 
 from sable.branches import Circuit, EndsByBus, FlowTables, Parameters
-from sable.branches import branch_admittances as branch_admittances  # FORWARD
 from sable.grid.network import Network
 from sable.grid.tables import Branches, BusKind
 

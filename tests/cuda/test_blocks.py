@@ -14,6 +14,7 @@ from sable.backends.seam import select
 from sable.kernels import SIMULATED, lu
 from sable.kernels.blocks import checked_inverse
 from sable.kernels.step import find_step
+from sable.solver import model_of
 from tests.cuda.problems import DOUBLE, FEATURES, MIXED, random_problem
 from tests.cuda.test_backend import cut_off_last_bus, vectors_for
 
@@ -108,11 +109,11 @@ def test_a_common_start_is_factorised_once_for_all_scenarios_and_calls(tasks):
     net = sable.load("demo")
     solver, (pd, qd) = sable.Solver(net, "cuda"), sable.sample_loads(net, 5, spread=0.05, seed=0)
     solver.solve()  # finds the base case, which is the default start
-    solver._engine.backend._solver.release()
+    model_of(solver).backend._solver.release()
     for factorisations in (1, 0):
         tasks.clear()
         assert solver.solve(pd=pd, qd=qd).converged.all()
-        one = len(solver._engine.backend._solver.schedule.factorisation.tasks)
+        one = len(model_of(solver).backend._solver.schedule.factorisation.tasks)
         assert tasks["_eliminate"] == factorisations * one
 
 

@@ -87,7 +87,7 @@ def test_device_arrays_give_the_answers_of_the_cpu(
     np.testing.assert_array_equal(to_host(there["pd"]), given["pd"])
 
 
-def test_failures_go_down_the_ladder_and_are_reported(net, upload, last):
+def test_failures_go_through_the_fallbacks_and_are_reported(net, upload, last):
     given = scenarios(net, SIZE)
     given["pd"][1] *= 100
     given["qd"][2, 0] = np.nan

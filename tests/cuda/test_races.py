@@ -7,7 +7,7 @@ import sable
 from sable.backends.cuda import CudaBackend
 from sable.backends.cuda.flows import CudaFlows, strained_on_device
 from sable.kernels import SIMULATED, index_blocks
-from sable.solving.screening import screen_around
+from sable.solving.plausibility import screen_around
 from sable.solving.starts import Voltages
 from tests.cuda.discovery import KERNELS
 from tests.cuda.problems import CAREFUL, FEATURES, MIXED, random_problem

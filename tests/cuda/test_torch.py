@@ -13,7 +13,7 @@ from tests.cuda import strict_cupy
 torch = pytest.importorskip("torch")
 
 from sable.layer import PowerFlow, operators  # noqa: E402
-from sable.layer.engines import engines_of  # noqa: E402
+from sable.layer.models import models_of  # noqa: E402
 
 SECOND = torch.device("cuda:1")
 
@@ -55,8 +55,8 @@ def test_a_tensor_is_taken_from_a_device_that_is_not_torchs_current_one(stand_in
 
 def test_the_layer_puts_torch_and_cupy_on_one_device_and_stream(stand_in, current):
     layer = PowerFlow(sable.load("demo"))
-    with engines_of(layer._handle).serving(SECOND) as engine:
-        assert engine.options.device == "cuda:1"
+    with models_of(layer._handle).serving(SECOND) as model:
+        assert model.options.device == "cuda:1"
         assert current[-1].index == strict_cupy.current_device() == 1
         assert strict_cupy.current_stream().ptr == 0x70
     assert current[-1].index == strict_cupy.current_device() == 0

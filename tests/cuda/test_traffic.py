@@ -9,6 +9,8 @@ import pytest
 
 import sable
 from sable.backends.cuda import CudaBackend, use_stream
+from sable.backends.seam import Point
+from sable.solver import model_of
 from tests.cuda import strict_cupy
 from tests.cuda.problems import CAREFUL, MIXED, random_problem
 from tests.cuda.traffic import traffic_of
@@ -127,7 +129,7 @@ def test_a_dlpack_producer_goes_in_without_a_copy(stand_in):
     net = sable.load("demo")
     pd = stand_in.asarray(sable.sample_loads(net, 3, seed=0)[0])
     solver = sable.Solver(net, "cuda")
-    assert solver._engine.backend.adopt(strict_cupy.Foreign(pd)).data.ptr == pd.data.ptr
+    assert model_of(solver).backend.adopt(strict_cupy.Foreign(pd)).data.ptr == pd.data.ptr
     found = solver.solve(pd=strict_cupy.Foreign(pd)).vm.get()
     np.testing.assert_allclose(found, sable.Solver(net).solve(pd=pd.get()).vm, atol=1e-7)
 
@@ -166,3 +168,18 @@ def test_the_stand_in_refuses_to_mix_host_and_device(stand_in):
         with pytest.raises(TypeError):
             mistake()
     assert stand_in.ascontiguousarray(there, float) is stand_in.asarray(there) is there
+
+
+def test_a_start_is_known_by_its_numbers_and_one_on_the_device_is_never_trusted(stand_in):
+    problem = random_problem().with_common_start()
+    backend, (va, vm, conditions) = CudaBackend(problem.grid, "cuda"), problem.point
+
+    def factorisations(va, vm):
+        batch = problem.batch._replace(start=Point(va, vm, conditions))
+        return traffic_of(lambda: backend.solve(batch, MIXED)).kernels["factorise_blocks"]
+
+    assert [factorisations(va, vm), factorisations(va.copy(), vm.copy())] == [1, 0]
+    vm += 0.001
+    assert factorisations(va, vm) == 1
+    there = stand_in.asarray(va), stand_in.asarray(vm)
+    assert [factorisations(*there), factorisations(*there)] == [1, 1]

@@ -20,6 +20,7 @@ from sable.backends.cpu.tiles import Tile
 from sable.backends.cpu.transfer import read_four, rows_in_lanes, write_four
 from sable.backends.cpu.workspace import TileShape, allocate
 from sable.jit import cache
+from sable.solver import model_of
 from sable.sparse import elimination
 
 SAMPLE = "import sable; print(sable.sample_loads(sable.load('demo'), 1)[0].sum())"
@@ -164,7 +165,7 @@ def test_relaxation_sums_a_geometric_series_and_spares_the_other_lanes():
     def factors(work, earlier):
         earlier[0] = relaxation(work, work.moving[0], earlier[0])
 
-    plan = sable.Solver(sable.load("demo"))._engine.backend.model.plan
+    plan = model_of(sable.Solver(sable.load("demo"))).backend.model.plan
     work, earlier = allocate(plan, 0, TileShape(np.float32, 4, 0, False)), Tile(np.float32, 1, 1, 4)
     work.last_step.values[:] = np.random.default_rng(0).normal(size=(13, 2, 4))
     work.step.values[:] = work.last_step.values * [0.2, -0.1, 0.2, 0.2]

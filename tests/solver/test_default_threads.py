@@ -11,6 +11,7 @@ import pytest
 import sable
 from sable.backends.cpu import threads
 from sable.cli import main
+from sable.solver import model_of
 
 NO_GPU = {"unavailable": "not looked for", "devices": []}
 
@@ -45,8 +46,8 @@ def test_the_least_limit_applies_and_doctor_names_it(
 ):
     machine(quota, variable)
     net = sable.load("demo")
-    assert sable.Solver(net)._engine.backend.threads == count
-    assert sable.Solver(net, threads=7)._engine.backend.threads == 7
+    assert model_of(sable.Solver(net)).backend.threads == count
+    assert model_of(sable.Solver(net, threads=7)).backend.threads == 7
     main(["doctor"])
     assert f"{count} ({reason})" in capsys.readouterr().out
     main(["doctor", "--json"])
@@ -63,7 +64,6 @@ def test_a_variable_that_is_no_count_is_not_ignored_silently(machine, variable):
         sable.Solver(sable.load("demo"))
 
 
-@pytest.mark.xfail(reason="the engine still passes thread_count")  # FORWARD
 def test_only_a_call_that_is_worth_sharing_waits_for_joblib():
     program = """
 import sys, sable

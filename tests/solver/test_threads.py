@@ -16,6 +16,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import sable
 from sable.backends.cpu import backend, tiling
 from sable.backends.cpu.threads import share
+from sable.solver import expect_batches
 
 NET = sable.load("case118")
 PD, QD = sable.sample_loads(NET, 100, spread=0.5)
@@ -95,6 +96,24 @@ def test_a_first_call_needs_one_tile_width_whose_choice_changes_no_bit(widths, m
     wanted = began_large.solve(PD, QD)
     assert set(widths) == {tiling.tile_width()}
     assert_array_equal(began_small.solve(PD, QD).va, wanted.va)
+
+
+def test_a_few_scenarios_keep_the_width_of_the_call_that_they_belong_to(widths, monkeypatch):
+    monkeypatch.setattr(tiling, "_FEWEST_BUSES_FOR_NARROW", 0)
+    monkeypatch.setattr(tiling, "tile_width", lambda: 8)
+    solver, pd = sable.Solver(NET), PD[:5].copy()
+    pd[0] = np.nan
+    with pytest.warns(sable.ConvergenceWarning):
+        large = solver.solve(pd)
+    small = solver.solve(PD[:2])
+    for result, width in ((large, 8), (small, 4)):  # four rows and two have a gradient
+        widths.clear()
+        result.vjp({"vm": np.ones(NET.n_bus)}, "pd")
+        assert set(widths) == {width}
+    expect_batches(solver)
+    widths.clear()
+    solver.solve(PD[:2])
+    assert set(widths) == {8}
 
 
 def test_narrow_tiles_agree_with_wide_ones():

@@ -81,7 +81,7 @@ class CpuBackend:
             as_argument(plan.position[grid.plant_bus], np.uint32),
         )
         self._unchanged = no_changes(grid, plan)
-        self._tiling = self.tiling = Tiling(plan)  # FORWARD
+        self._tiling = Tiling(plan)
         self._recent_starts: deque[tuple[Any, SharedStart]] = deque(maxlen=2)
         # Workspaces are kept between calls, since fresh memory costs as much as a small solve.
         # Each operation on a deque is atomic, so there is no lock that a fork could leave held.
@@ -105,11 +105,7 @@ class CpuBackend:
             raise DeviceError('this array is on a GPU; pass device="cuda" or copy it to the host')
         return np.asarray(array)
 
-    def solve(self, batch: Batch, method: Method, rule: Any = None, rows: Any = None) -> Solution:
-        if rule:  # FORWARD
-            found = self.solve_with_limits(batch, method, PlantLimits(*rule[1:6]), rows)
-            rule.side[...], rule.held[...] = found.side, found.held
-            return found.solution
+    def solve(self, batch: Batch, method: Method) -> Solution:
         return self._serving(batch.start)._solve(batch, method, np.arange(batch.size), None)
 
     def solve_with_limits(

@@ -5,7 +5,6 @@ Both are matters of speed alone: no scenario's answer depends on them.
 
 import functools
 import math
-import threading
 from collections.abc import Iterator
 
 from numba.core.registry import cpu_target
@@ -72,7 +71,6 @@ class Tiling:
     def __init__(self, plan: EliminationPlan) -> None:
         self._n_bus, self._fill = len(plan.position), len(plan.lower_column)
         self.width = batch_width(self._n_bus)
-        self.call, self.expects_batches = threading.local(), False  # FORWARD
 
     def width_for(self, size: int, sides: int, workload: Workload) -> int:
         """The width for `size` scenarios, each of which costs about `sides` right-hand sides.
@@ -82,8 +80,6 @@ class Tiling:
         """
         if size > _NARROW_WIDTH or self._n_bus < _FEWEST_BUSES_FOR_NARROW:
             return self.width
-        if workload == Workload():  # FORWARD
-            workload = Workload(getattr(self.call, "size", 0), self.expects_batches)
         is_small_call = workload.size <= _NARROW_WIDTH and not workload.expects_batches
         is_costly = sides * self._n_bus >= _COSTLY_BUSES
         return min(self.width, _NARROW_WIDTH) if is_small_call or is_costly else self.width

@@ -7,15 +7,15 @@ factors of the last common starts.
 import math
 from collections import deque
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 
-from sable.arrays import Array, on_device
+from sable.arrays import Array
 from sable.backends.cuda.constants import Constants
 from sable.backends.cuda.jacobian import BaseJacobian
 from sable.backends.cuda.solvers import Iterate, StepLaunches, SystemKind
-from sable.backends.seam import FACTOR_TYPE, Batch, Point, Precision, common_part
+from sable.backends.seam import FACTOR_TYPE, Batch, Point, common_part, content_of
 from sable.kernels import Step, bind
 from sable.kernels.launch import Launch, bind_teams
 from sable.kernels.lu import factorise_blocks, solve_blocks
@@ -31,12 +31,6 @@ _MOST_TEAMS = 2**30
 # The widest phases have about a task for each bus and the narrowest only a few, so a smaller team
 # wastes less, and more teams then fit on each multiprocessor.
 _BUSES_FOR_A_WORKER = 8
-
-
-class _Start(NamedTuple):
-    precision: Precision
-    arrays: list[Array]
-    factored: Factored
 
 
 class BlockSolver:
@@ -55,7 +49,7 @@ class BlockSolver:
         )
         self._position = constants.indices(schedule.position)
         self._slot = upload(np.arange(2 * constants.n_bus, dtype=np.int32))
-        self._recent_starts: deque[_Start] = deque(maxlen=2)
+        self._recent_starts: deque[tuple[Any, Factored]] = deque(maxlen=2)
 
     def scenario_bytes(self, kind: SystemKind) -> int:
         numbers = 4 * self.schedule.n_entries + 2 * self._constants.n_bus
@@ -121,23 +115,13 @@ class BlockSolver:
     def _shared_start(self, kind: SystemKind, start: Point) -> Factored:
         """Factorise a start that all scenarios share, and keep it for the next call that has it."""
         start = common_part(start)
-        common = start.conditions
-        given = [common.zip_load, common.outage, *(common.parameters or ())]
-        arrays = [start.va, start.vm, common.free, *given]
-        for known in self._recent_starts:
-            if known.precision == kind.precision and _same(known.arrays, arrays):
-                return known.factored
+        content = content_of(start)
+        key = kind.precision, content
+        for known, factored in self._recent_starts:
+            if known == key:
+                return factored
         jacobian = BaseJacobian.at(self._constants, start, 1)
         factored = Factored(jacobian.base, self._factorised(kind, jacobian))
-        if not any(map(on_device, given)):  # those are the user's, who may overwrite them
-            kept = [each if each is None or on_device(each) else each.copy() for each in arrays]
-            self._recent_starts.append(_Start(kind.precision, kept, factored))
+        if content is not None:
+            self._recent_starts.append((key, factored))
         return factored
-
-
-def _same(known: list[Array], given: list[Array]) -> bool:
-    """On the device it must be the very array: comparing numbers would make the host wait."""
-    return len(known) == len(given) and all(
-        a is b if on_device(a) or on_device(b) else np.array_equal(a, b)
-        for a, b in zip(known, given, strict=True)
-    )

@@ -68,7 +68,8 @@ class ColumnTable:
 
     @property
     def n_rows(self) -> int:
-        return len(getattr(self, fields(self)[0].name))
+        first_column = next(iter(self.__dataclass_fields__))
+        return len(getattr(self, first_column))
 
     def columns(self) -> dict[str, Any]:
         """Those that are not None, by name."""

@@ -190,16 +190,19 @@ def with_vsc_lines(equipment: Equipment, records: Records, buses: BusList) -> Eq
         no_voltage = on[:, k] & regulates[:, k] & (ac_setting[:, k] <= 0)
         records.refuse(no_voltage, f"acset{k + 1}", "must be a positive AC voltage, not {}")
 
+    fixed_kw, kw_per_ampere, least_kw = both("aloss", 0), both("bloss", 0), both("minloss", 0)
+
     def losses_mw(kiloamperes: Floats) -> Floats:
-        at_current = both("aloss", 0) + both("bloss", 0) * 1000 * abs(kiloamperes)[:, None]
-        return np.asarray(np.maximum(at_current, both("minloss", 0)) / 1000)
+        at_current = fixed_kw + kw_per_ampere * 1000 * abs(kiloamperes)[:, None]
+        return np.asarray(np.maximum(at_current, least_kw) / 1000)
 
     holds_power = role == _HOLDS_POWER
     kv, mw = (setting * ~holds_power).sum(axis=1), (setting * holds_power).sum(axis=1)
+    ohms = records.number("rdc", 0)
     current = np.zeros(len(kv))  # towards the end that holds its power
     for _ in range(_LOSS_ROUNDS):
         drawn = mw + (losses_mw(current) * holds_power).sum(axis=1)
-        current = np.where(linked, _dc_current(drawn, kv, -records.number("rdc", 0)), 0)
+        current = np.where(linked, _dc_current(drawn, kv, -ohms), 0)
     records.refuse(~np.isfinite(current), "rdc", "is {} ohms, too much to carry the line's power")
     p = -losses_mw(current) - (kv * current)[:, None]
     p = np.where(holds_power & linked[:, None], mw[:, None], p)

@@ -32,6 +32,7 @@ from sable.studies.options import RunOptions
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.usage = "%(prog)s CASE --out FOLDER [--samples N] [options]"
     add_case(parser)
+    add_json(parser)
     group = parser.add_argument_group("samples")
     group.add_argument(
         "--samples", type=int, default=SAMPLES, metavar="N", help="how many (default: %(default)s)"
@@ -43,7 +44,6 @@ def configure(parser: argparse.ArgumentParser) -> None:
     out = {"help": "for the data set", "metavar": "FOLDER", "required": True}
     add_flags(group, RunOptions, out=out)
     add_cluster_flags(group)
-    add_json(group)
     max_iter = {"help": "the most Newton steps (default: 20), or with --optimum Ipopt's (500)"}
     add_flags(parser.add_argument_group("solver"), Options, max_iter=max_iter)
 

@@ -26,12 +26,12 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add_flags(parser, ScenarioChoice, "scenarios", "decimal", "sheet", scenarios=scenarios)
     add_flags(parser, PredictOptions, "repair")
     add_flags(parser, Options, "device", "linear_solver")
+    add_json(parser)
 
     group = parser.add_argument_group("output and running")
     add_flags(group, RunOptions, out={"help": "a folder, an .npz file or a .csv file"})
     add_flags(group, PredictOptions, "fields")
     add_cluster_flags(group)
-    add_json(group)
     group.add_argument("--quiet", action="store_true", help="show no progress bars")
 
 

@@ -12,7 +12,7 @@ from sable.grid.network import Network
 from sable.margin import find_margin
 from sable.result import point_of
 from sable.scenarios.outages import in_service
-from sable.solver import Solver, engine_of, solve_quietly
+from sable.solver import Solver, model_of, solve_quietly
 from sable.solving.inputs import INPUTS, Inputs, parameters_of
 from sable.store.results import status_names
 
@@ -47,7 +47,7 @@ class PowerFlowLabels:
             status[np.isnan(outputs["margin"])] = "NO_NOSE"
 
         outputs |= {name: getattr(result, name) for name in (*VARIABLES, *FLOWS)}
-        if engine_of(solver).options.controls:
+        if solver.options.controls:
             settled = point_of(result).setup.inputs
             for name in CONTROLLED:
                 case: Any = INPUTS[name].case
@@ -57,20 +57,20 @@ class PowerFlowLabels:
 
 def _near_nose(solver: Solver, inputs: Inputs, wanted: Floats) -> tuple[Inputs, Floats]:
     """The inputs scaled to the `wanted` margins, and their margins; NaN where no nose is found."""
-    engine = engine_of(solver)
+    model = model_of(solver)
 
     def moved(inputs: Inputs) -> tuple[Inputs, Bools]:
-        nose = 1 + np.round(find_margin(engine, inputs).value, _MARGIN_DIGITS)
+        nose = 1 + np.round(find_margin(model, inputs).value, _MARGIN_DIGITS)
         found = np.isfinite(nose) & (nose > 0)
         return _scaled(inputs, np.where(found, nose / (1 + wanted), 1)), found
 
     inputs, found = moved(inputs)
-    options = engine.options
+    options = solver.options
     if not (options.q_limits is True or options.controls or options.p_limits):
         return inputs, np.where(found, wanted, np.nan)
     # These controls settle anew in the scaled sample, which moves its nose.
     inputs, _ = moved(inputs)
-    margins = find_margin(engine, inputs).value
+    margins = find_margin(model, inputs).value
     return inputs, np.where(np.isfinite(margins), margins, np.nan)
 
 
@@ -81,7 +81,7 @@ def is_operating_state(solver: Solver, inputs: Inputs, vm: Floats) -> Bools:
     """
     whole_way = np.ones(len(vm))
     halved = _scaled(inputs, whole_way / 2)
-    reached = find_margin(engine_of(solver), halved, until=whole_way).result.vm
+    reached = find_margin(model_of(solver), halved, until=whole_way).result.vm
     return np.asarray(np.isclose(vm, reached, 0, _SAME_VOLTAGE, equal_nan=True).all(axis=1))
 
 
@@ -117,7 +117,7 @@ class OptimumLabels:
 
         closed = in_service(net.branches.on, inputs.get("outage"), len(rows))
         point = FlowPoint(best.va, best.vm, closed, parameters_of(inputs))
-        flows = engine_of(solver).flows(best.vm).at(point)
+        flows = model_of(solver).flows(best.vm).at(point)
         outputs = {name: getattr(best, name) for name in ("cost", *VARIABLES)}
         outputs |= dict(zip(FLOWS, flows[:4], strict=True))
         outputs |= {f"dual_{name}": best.duals[name] for name in DUALS}

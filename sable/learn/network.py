@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from sable.layer.engines import HOST
+from sable.layer.models import HOST
 from sable.learn.problem import Problem
 from sable.learn.samples import SampleSet
 from sable.solving.inputs import INPUTS, OUTAGES, counts_of

@@ -9,13 +9,15 @@ from sable import physics
 from sable.forking import cached_property
 from sable.grid.network import Network
 from sable.layer import Output
-from sable.layer.engines import OnEachDevice, tensor_tables
 from sable.layer.internals import making_constants
+from sable.layer.models import OnEachDevice, tensor_tables
 from sable.learn.samples import SampleSet
-from sable.solving.engine import Engine
 from sable.solving.inputs import PARAMETERS
+from sable.solving.model import Model
 from sable.solving.options import Options
-from sable.solving.tables import Tables
+from sable.solving.power_flow import prepare
+from sable.solving.solve import analyse
+from sable.solving.view import Tables
 
 
 class Dispatch(NamedTuple):
@@ -85,27 +87,27 @@ class GridTables:
         self._net = net
 
     @cached_property
-    def engine(self) -> Engine:
-        return Engine(self._net, Options())
+    def model(self) -> Model:
+        return analyse(self._net, Options())
 
     def on(self, device: torch.device) -> Tables:
-        """The engine's tables as tensors."""
+        """The model's tables as tensors."""
         return self._tensors.on(device)
 
     @cached_property
     def _tensors(self) -> OnEachDevice[Tables]:
         with making_constants():
-            return OnEachDevice(tensor_tables(self.engine.tables))
+            return OnEachDevice(tensor_tables(self.model.tables))
 
 
 def switched(
     point: Dispatch, samples: SampleSet, layer: Any, tables: GridTables
 ) -> SwitchedDispatch:
     """The point on each sample's own grid."""
-    inputs, engine = samples.inputs, tables.engine
+    inputs, model = samples.inputs, tables.model
     case = tables.on(point.pg.device).flows.circuit.case
-    topology = engine.prepare(samples.on_host(), len(samples)).topology
-    masks = topology.running, engine.switchboard.available(topology), topology.energised
+    topology = prepare(model, samples.on_host(), len(samples)).topology
+    masks = topology.running, model.topologies.available(topology), topology.energised
     running, available, energised = (torch.tensor(mask, device=point.pg.device) for mask in masks)
     gs, bs, closed = (inputs.get(name, getattr(case, name)) for name in ("gs", "bs", "closed"))
     grid = {name: inputs[name] for name in ("outage", *PARAMETERS) if name in inputs}

@@ -18,7 +18,7 @@ from sable.forking import cached_property
 from sable.grid.criteria import watched_buses
 from sable.grid.network import Network
 from sable.layer import Output, PowerFlow
-from sable.layer.engines import HOST
+from sable.layer.models import HOST
 from sable.learn.points import Dispatch, GridTables, Outcome, imbalance, switched
 from sable.learn.samples import SampleSet, States, contingencies_of, samples_of
 from sable.learn.terms import Constraints, CostFunction, SetPoints

@@ -12,7 +12,7 @@ from sable.errors import InputError
 from sable.grid.labels import check_plain
 from sable.grid.network import Network
 from sable.layer.arguments import gather, kind_of
-from sable.layer.engines import OnEachDevice
+from sable.layer.models import OnEachDevice
 from sable.libraries import mapped
 from sable.scenarios.applying import applied, changes_of
 from sable.scenarios.columns import COST_SCALE

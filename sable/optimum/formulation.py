@@ -12,7 +12,7 @@ from sable.grid.names import source_places as pandapower_places
 from sable.grid.network import Network
 from sable.grid.tables import BusKind, GeneratorKind
 from sable.physics import Real
-from sable.solving.compensators import is_compensator
+from sable.solving.controls.ranges import is_compensator
 
 # The cost models of MATPOWER's `gencost` table.
 PIECEWISE, POLYNOMIAL = 1, 2

@@ -27,10 +27,11 @@ from sable.optimum.program import ENDS, Program
 from sable.scenarios.applying import applied, changes_of
 from sable.scenarios.columns import COST_SCALE
 from sable.scenarios.contingencies import Contingency
-from sable.solving.engine import Engine
 from sable.solving.inputs import Inputs, parameters_of
+from sable.solving.model import Setup
 from sable.solving.options import Options
-from sable.solving.point import Setup
+from sable.solving.power_flow import prepare
+from sable.solving.solve import analyse
 from sable.status import Status
 
 MAX_ITER = 500
@@ -73,7 +74,7 @@ class IpoptSolver:
 
     def __init__(self, net: Network, branch_limits: bool) -> None:
         self._net, self._branch_limits = net, branch_limits
-        self._engine = Engine(net, Options())
+        self._model = analyse(net, Options())
         self._programs: dict[int, Program] = {}
 
     def solve(
@@ -94,17 +95,17 @@ class IpoptSolver:
         n_states = 1 + len(contingencies)
         changes = changes_of(self._net, [Contingency("intact"), *contingencies])
         if n_states not in self._programs:
-            self._programs[n_states] = Program(self._net, self._branch_limits, n_states)
+            self._programs[n_states] = Program(self._model, self._branch_limits, n_states)
         program = self._programs[n_states]
 
         def states_of(row: int) -> Setup:
             repeated = {name: values[[row] * n_states] for name, values in inputs.items()}
             states = applied(changes, repeated, np.arange(n_states))
-            return self._engine.prepare(states, n_states, solve_islanded=True)
+            return prepare(self._model, states, n_states, solve_islanded=True)
 
         def arguments(row: int) -> Vectors:
             cost_scale = samples[COST_SCALE][row] if COST_SCALE in samples else 1.0
-            return program.arguments(self._engine, states_of(row), cost_scale)
+            return program.arguments(states_of(row), cost_scale)
 
         refusals = self._refusals(inputs, solve_islanded)
         best = self._blank(islanded=refusals == Status.ISLANDED)
@@ -131,8 +132,8 @@ class IpoptSolver:
         for first in range(0, len(refusals), CHECKED_AT_ONCE):
             rows = slice(first, first + CHECKED_AT_ONCE)
             part = {name: values[rows] for name, values in inputs.items()}
-            setup = self._engine.prepare(part, len(part["pd"]), solve_islanded)
-            given: Any = self._engine.tables.flows.circuit.completed(parameters_of(setup.inputs))
+            setup = prepare(self._model, part, len(part["pd"]), solve_islanded)
+            given: Any = self._model.tables.flows.circuit.completed(parameters_of(setup.inputs))
             *branches, gs, bs = given
             valid = np.isfinite(part["pd"] + part["qd"] + gs + bs).all(axis=1)
             valid &= physics.is_usable(*branches).all(axis=1)

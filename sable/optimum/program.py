@@ -12,13 +12,11 @@ import scipy.sparse as sp
 from sable.arrays import Floats, Ints
 from sable.branches import branch_admittances
 from sable.errors import require
-from sable.grid.network import Network
 from sable.grid.tables import BusKind
 from sable.optimum.formulation import kept_voltages, polynomial, read_costs
 from sable.physics import end_flow, zip_excess
-from sable.solving.engine import Engine
 from sable.solving.inputs import parameters_of
-from sable.solving.point import Setup
+from sable.solving.model import Model, Setup
 from sable.solving.topology import Topology
 
 OPTIONS = {"print_time": False, "show_eval_warnings": False, "calc_lam_p": False}
@@ -38,7 +36,8 @@ Blocks = dict[str, Any]
 class Program:
     """Minimises the cost of the first of some `states` of a grid, which share one dispatch."""
 
-    def __init__(self, net: Network, branch_limits: bool, states: int) -> None:
+    def __init__(self, model: Model, branch_limits: bool, states: int) -> None:
+        self._model, net = model, model.net
         self._net, self._states, self._costs = net, states, read_costs(net)
         self._casadi = require("casadi", "learn")
         branches = net.branches
@@ -95,11 +94,12 @@ class Program:
             self._latest = max_iter, solver
         return self._latest[1]
 
-    def arguments(self, engine: Engine, setup: Setup, cost_scale: Floats | float) -> dict[str, Any]:
+    def arguments(self, setup: Setup, cost_scale: Floats | float) -> dict[str, Any]:
         """What the solver takes for one sample, whose states are the scenarios of `setup`."""
-        net, circuit, topology = self._net, engine.tables.flows.circuit, setup.topology
+        net, model = self._net, self._model
+        circuit, topology = model.tables.flows.circuit, setup.topology
         given: Any = circuit.completed(parameters_of(setup.inputs))
-        closed = given.closed * engine.switchboard.available(topology)
+        closed = given.closed * model.topologies.available(topology)
         admittances = branch_admittances(circuit, given._replace(closed=closed))
         p = {
             **{name: setup.inputs[name] for name in ("pd", "qd")},
@@ -108,7 +108,7 @@ class Program:
             "admittance": np.hstack([part for pair in admittances for part in pair]),
             "weight": np.tile(cost_scale * topology.running[0], 2),
         }
-        x, g = self._bounds(engine, setup, closed > 0)
+        x, g = self._bounds(setup, closed > 0)
         lbx, ubx = self._packed_bounds("x", x)
         lbg, ubg = self._packed_bounds("g", g)
         guess = {"pg": net.pg, "qg": net.gens.qg, "vm": net.buses.vm, "va": net.buses.va}
@@ -176,10 +176,10 @@ class Program:
         angle = _take(va, net.branches.from_bus) - _take(va, net.branches.to_bus)
         return rows | {"angle": _take(angle, self._limited["angle"])}
 
-    def _bounds(self, engine: Engine, setup: Setup, closed: Any) -> tuple[Blocks, Blocks]:
+    def _bounds(self, setup: Setup, closed: Any) -> tuple[Blocks, Blocks]:
         """The (lower, upper) bounds of the variables, and of the constraints."""
         buses, gens, branches = self._net.buses, self._net.gens, self._net.branches
-        plants, topology = engine.plants, setup.topology
+        plants, topology = self._model.plants, setup.topology
         running, alive = topology.running, topology.energised
         later = np.arange(self._states)[:, None] > 0
         # A set point that a contingency keeps is bounded once, in the first state.

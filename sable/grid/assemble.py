@@ -1,7 +1,6 @@
 """Make a `Network` of the equipment that a reader found, by the rules of its source."""
 
 from collections import Counter, defaultdict
-from collections.abc import Callable
 from dataclasses import fields, replace
 from typing import Any
 
@@ -47,6 +46,22 @@ def leading_buses(is_slack: Bools, from_node: Ints, to_node: Ints) -> Ints:
     return first_in_each(group, ranked)[group]
 
 
+class _Joining:
+    """Which of the source's buses are `kept`, and the `column` that each of them all becomes."""
+
+    def __init__(self, equipment: Equipment) -> None:
+        is_slack, ties = equipment.buses.kind == BusKind.SLACK, equipment.ties
+        self.leader = leading_buses(is_slack, ties.from_node, ties.to_node)
+        self.kept, self.column = np.unique(self.leader, return_inverse=True)
+        self.others = np.flatnonzero(self.leader != np.arange(equipment.n_bus))
+
+    def merged(self, operation: np.ufunc, values: Any) -> Any:
+        """The values of the source's buses, combined for each joined one."""
+        result = values[self.kept]
+        operation.at(result, self.column[self.others], values[self.others])
+        return result
+
+
 def _with_buses(equipment: Equipment, **columns: Any) -> Equipment:
     return replace(equipment, buses=replace(equipment.buses, **columns))
 
@@ -56,12 +71,13 @@ def _with_whole_buses(equipment: Equipment) -> Equipment:
 
     The order of the additions must stay, as stored runs know their grid by a hash of the sums.
     """
+    joining = _Joining(equipment)
     if equipment.rules.buses_hold_sums:
-        joined, _ = _with_joined_buses(equipment)
+        joined = _with_joined_buses(equipment, joining)
         total = np.c_[joined.buses.pd, joined.buses.qd]
         return _with_loads(joined, total, varying=_load_terms(joined)[:, 1:])
-    joined, merged = _with_joined_buses(_with_summed_shunts(equipment))
-    load = merged(np.add, _load_terms(equipment))
+    joined = _with_joined_buses(_with_summed_shunts(equipment), joining)
+    load = joining.merged(np.add, _load_terms(equipment))
     return _with_loads(joined, total=load.sum(axis=1), varying=load[:, 1:])
 
 
@@ -84,26 +100,14 @@ def _with_summed_shunts(equipment: Equipment) -> Equipment:
     return _with_buses(equipment, shunt=equipment.buses.shunt + of_parts + of_ties)
 
 
-def _with_joined_buses(equipment: Equipment) -> tuple[Equipment, Callable[[np.ufunc, Any], Any]]:
-    """Merge the buses that ties join. Each element remembers its own `node`.
-
-    Also returns the function that combines any values of the buses in the same way.
-    """
+def _with_joined_buses(equipment: Equipment, joining: _Joining) -> Equipment:
+    """Merge the buses that ties join. Each element remembers its own `node`."""
     buses, gens, branches = equipment.buses, equipment.gens, equipment.branches
-    ties = equipment.ties
-    leader = leading_buses(buses.kind == BusKind.SLACK, ties.from_node, ties.to_node)
-    kept, column = np.unique(leader, return_inverse=True)
-    others = np.flatnonzero(leader != np.arange(buses.n_rows))
-
-    def merged(operation: np.ufunc, values: Any) -> Any:
-        result = values[kept]
-        operation.at(result, column[others], values[others])
-        return result
-
-    if not ties.n_rows:
-        return equipment, merged
+    if not equipment.ties.n_rows:
+        return equipment
+    column, merged = joining.column, joining.merged
     joined = replace(
-        buses.take(kept),
+        buses.take(joining.kept),
         kind=merged(np.maximum, buses.kind),
         pd=merged(np.add, buses.pd),
         qd=merged(np.add, buses.qd),
@@ -117,16 +121,16 @@ def _with_joined_buses(equipment: Equipment) -> tuple[Equipment, Callable[[np.uf
         if target == "buses":
             rows = getattr(getattr(equipment, table), pointer)
             changes[table][pointer] = np.where(rows < 0, -1, column[rows])
-    node = np.where(np.isin(column, column[others]), np.arange(buses.n_rows), -1)
+    node = np.where(np.isin(column, column[joining.others]), np.arange(buses.n_rows), -1)
     changes["gens"]["node"] = node[gens.bus]
     changes["branches"]["nodes"] = node[np.c_[branches.from_bus, branches.to_bus]]
     changes["bus_parts"]["node"] = node[equipment.bus_parts.bus]
-    changes["ties"]["bus"] = column[ties.from_node]
+    changes["ties"]["bus"] = column[equipment.ties.from_node]
     tables = {name: replace(getattr(equipment, name), **new) for name, new in changes.items()}
 
-    labels = {**_lost_labels(buses, leader), **equipment.aliases}
+    labels = {**_lost_labels(buses, joining.leader), **equipment.aliases}
     aliases = {label: int(column[row]) for label, row in labels.items()}
-    return replace(equipment, buses=joined, aliases=aliases, **tables), merged
+    return replace(equipment, buses=joined, aliases=aliases, **tables)
 
 
 def _lost_labels(buses: Buses, leader: Ints) -> dict[Any, int]:

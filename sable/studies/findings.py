@@ -11,7 +11,7 @@ from sable.grid.names import Names
 from sable.grid.network import Network
 from sable.grid.tables import BusKind
 from sable.scenarios.contingencies import Contingency, whole_branch, whole_generator
-from sable.solver import Solver, engine_of
+from sable.solver import Solver, model_of
 from sable.status import CONVERGED
 from sable.studies.generation import Outputs
 from sable.studies.named_arrays import Records, records_of
@@ -126,7 +126,7 @@ class N1Findings:
         self.elapsed, self.seconds, self._labels = elapsed, elapsed.seconds, labels
         self.names, self.criteria = Names(net), total.criteria.after
         self.base, self.generators = base, Outputs(net, total.generation)
-        self.shares_slack = engine_of(solver).options.distributed_slack is not None
+        self.shares_slack = model_of(solver).options.distributed_slack is not None
         self.new_slacks = [] if self.shares_slack else _new_slacks(solver, self.contingencies)
 
         found = total.found
@@ -214,11 +214,11 @@ def _sole_element(net: Network, contingency: Contingency) -> tuple[int, int]:
 def _new_slacks(solver: Solver, contingencies: Sequence[Contingency]) -> list[tuple[int, int]]:
     """Each outage after which a PV bus is the slack, and that bus's column."""
     net, found = solver.net, []
-    was_slack, switchboard = net.buses.kind == BusKind.SLACK, engine_of(solver).switchboard
+    was_slack, topologies = net.buses.kind == BusKind.SLACK, model_of(solver).topologies
     at_slack = set(np.flatnonzero(was_slack[net.gens.bus]).tolist())
     for k, each in enumerate(contingencies):
         if at_slack.intersection(each.generators):
             branches, gens = (np.array([x], np.int64) for x in (each.branches, each.generators))
-            kind = switchboard.after(branches, gens, 1).kind[0]
+            kind = topologies.after(branches, gens, 1).kind[0]
             found += [(k, int(bus)) for bus in np.flatnonzero((kind == BusKind.SLACK) & ~was_slack)]
     return found

@@ -41,7 +41,7 @@ def margin_part(traced: Traced, labels: Sequence[str], unit: float | None = None
 
     `unit` is the power that a λ of 1 stands for, if that is not the load which it adds.
     """
-    rows, bus_ids = range(len(labels)), traced.point.engine.net.bus_ids
+    rows, bus_ids = range(len(labels)), traced.point.model.net.bus_ids
     weak = np.full((len(labels), _WEAK_BUSES), -1)
     for row in rows:
         found = bus_ids[weak_buses(traced, row)[:_WEAK_BUSES]]

@@ -33,8 +33,8 @@ from sable.solving.inputs import (
     checked_array,
     checked_rows,
     counts_of,
+    refuse_degrees,
 )
-from sable.solving.validity import refuse_degrees
 from sable.studies.progress import progress_bar
 
 _ELEMENTS_IN_CHUNK = 2**21

@@ -206,11 +206,11 @@ class Result:
         return self._point.view()
 
     @cached_property
+    @_on_its_device
     def _flows(self) -> dict[str, Array]:
         flows = self._point.model.flows(self.vm).at(self._view.flow_point())
         return dict(zip(FLOWS, map(self._point.blank, flows), strict=True))
 
-    @_on_its_device
     def _compute(self, name: str) -> Array:
         point = self._point
         if name in FLOWS:
@@ -218,7 +218,11 @@ class Result:
         if name in RECORDS:
             holder = point.solution if name in point.solution._fields else point
             return beside(self.vm, getattr(holder, name))
-        field = FIELDS.get(name) or self._fields[name]
+        return self._by_formula(FIELDS.get(name) or self._fields[name])
+
+    @_on_its_device
+    def _by_formula(self, field: Field) -> Array:
+        point = self._point
         if field.of_point is not None:
             values = field.of_point(point)
         else:

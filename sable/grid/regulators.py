@@ -41,7 +41,7 @@ class Regulators:
         def column(name: str) -> Any:
             return np.concatenate([getattr(taps, name), getattr(shunts, name)])
 
-        self.net, self.n_taps, self.steps = net, taps.n_rows, Steps(net)
+        self.net, self.n_taps, self.steps = net, taps.n_rows, PositionSettings(net)
         self.item: Ints = np.append(taps.branch, shunts.bus).astype(np.int64)
         self.range, self.band = column("position_range"), column("band")
         self.continuous, self.increment = column("continuous"), column("increment")
@@ -205,7 +205,7 @@ class Regulators:
         return to_host(given[name][:, beside(given[name], items)])
 
 
-class Steps:
+class PositionSettings:
     """Each device's settings as piecewise-linear functions of its position, continued at the ends.
 
     Devices are numbered through the tap changers and then the shunts. A setting that a device

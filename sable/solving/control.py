@@ -11,7 +11,7 @@ from typing import Any, ClassVar, Generic, Self, TypeAlias, TypeVar
 
 import numpy as np
 
-from sable.arrays import Array, Ints, beside
+from sable.arrays import Array, Ints, beside, on_device
 from sable.backends.seam import Batch, Solution
 from sable.grid.network import Network
 from sable.grid.plants import Plants
@@ -181,7 +181,9 @@ def controls_in(model: Model, loop: Loop) -> list[Control[Any]]:
 def with_started(model: Model, setup: Setup, controls: Sequence[Control[Any]]) -> Setup:
     """The setup with these controls at their `start`."""
     for control in controls:
-        state = control.placed(setup.like, control.start(model, setup))
+        state = control.start(model, setup)
+        if on_device(setup.like):
+            state = control.placed(setup.like, state)
         setup = setup.with_state(control.name, state)
     return setup
 
@@ -189,11 +191,13 @@ def with_started(model: Model, setup: Setup, controls: Sequence[Control[Any]]) -
 def updates(
     point: OperatingPoint, controls: Sequence[Control[Any]], rows: Ints
 ) -> list[tuple[Control[Any], Ints]]:
-    """Each control with the rows that it moved. It acts only where those before it rest."""
+    """Each control with the rows that it moved. It is asked only where those before it rest."""
     found = []
     for control in controls:
         moved = control.update(point, point.setup.states[control.name], rows)
         found.append((control, moved))
+        if len(moved) == len(rows):
+            break
         if len(moved):
             rows = np.setdiff1d(rows, moved, assume_unique=True)
     return found

@@ -249,8 +249,8 @@ def linearise(
     va = point.fill(solution.va.copy(), PLACEHOLDER_VA)
     vm = point.fill(solution.vm.copy(), PLACEHOLDER_VM)
     view = point.view()._replace(va=va, vm=vm, converged=beside(vm, point.converged[:, None]))
-    at = Point(va, vm, conditions_of(model, setup))
-    balance = balance_of(model, setup)
+    at = Point(va, vm, conditions_of(model, setup, view))
+    balance = balance_of(model, setup, view)
     inner = ArrayJacobian(attempts or model.attempts, at, balance, point.converged, refine, strict)
     jacobian, flows = with_equations(model, setup.states, inner), model.flows(vm)
     if borders and as_given:

@@ -240,20 +240,30 @@ class Setup(NamedTuple):
     def take(self, rows: Ints) -> "Setup":
         return take_each(self, rows)._replace(size=len(rows))
 
-    def view(self, model: Model) -> View:
-        """The view before the solve. It has no voltages, and shows no outage of a branch."""
+    def view(
+        self,
+        model: Model,
+        va: Array = None,
+        vm: Array = None,
+        extra_p: Array = None,
+        extra_q: Array = None,
+    ) -> View:
+        """A view that shows no outage of a branch. Before the solve it has no voltages either."""
         tables = model.tables_at(self.like)
         view = View(
             tables,
             self.inputs,
-            va=None,
-            vm=None,
+            va,
+            vm,
             available=tables.available,
             roles=self.roles,
+            extra_p=extra_p,
+            extra_q=extra_q,
             energised=tables.energised,
             zip_share=self.zip_share,
+            controls=model.started(self.states) if self.states else (),
         )
-        return view.with_controls(model.started(self.states)) if self.states else view
+        return view.with_slack_shares()
 
 
 class OperatingPoint(NamedTuple):
@@ -356,9 +366,7 @@ class OperatingPoint(NamedTuple):
 
     def view(self) -> View:
         topology, solution = self.setup.topology, self.solution
-        view = self.setup.view(self.model)._replace(
-            va=solution.va, vm=solution.vm, extra_p=solution.extra_p, extra_q=solution.extra_q
-        )
+        view = self.setup.view(self.model, *solution[:4])
         if topology.keeps_generators and not topology.outage.size:
             return view
         return view._replace(

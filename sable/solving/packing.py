@@ -116,7 +116,7 @@ def view_from(tables: Tables, arrays: Mapping[str, Array], zip_share: bool = Fal
     if not tables.controls:
         return view
     listed = [control for control in CONTROLS if control.name in tables.controls]
-    return view.with_controls(_started(listed, arrays))
+    return view._replace(controls=_started(listed, arrays)).with_slack_shares()
 
 
 def jacobian_from(

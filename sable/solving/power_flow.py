@@ -100,23 +100,30 @@ class PlantSchedule(NamedTuple):
     set_point: Array
 
 
-def schedule_of(model: Model, setup: Setup) -> PlantSchedule:
+def schedule_of(model: Model, setup: Setup, view: View | None = None) -> PlantSchedule:
+    """Here and below, a caller that has the setup's `view` passes it, to spare making it again."""
+    if setup.states:
+        view = view or setup.view(model)
     as_in_case = setup.topology.keeps_generators and setup.given.keys().isdisjoint(_SCHEDULED)
-    if as_in_case and not setup.states:
-        return PlantSchedule(*model.case_schedule.beside(setup.like))
-    view = setup.view(model)
-    if as_in_case and not any(map(view.is_changed, _SCHEDULED)):
+    for control, _ in view.controls if view else ():
+        as_in_case &= control.changes.keys().isdisjoint(_SCHEDULED)
+    if as_in_case:
         p, q, set_point = model.case_schedule.beside(setup.like)
     else:
-        pg, qg, vg = view.changed_inputs(_SCHEDULED).values()
-        qg = view.tables.fixed_output(qg)
-        p, q, set_point = schedule(view.tables.plants, setup.roles, pg, qg, vg)
-    return PlantSchedule(p, view.changed("plant_q", q), view.changed("set_point", set_point))
+        tables = model.tables_at(setup.like)
+        inputs = view.changed_inputs(_SCHEDULED) if view else setup.inputs
+        qg = tables.fixed_output(inputs["qg"])
+        p, q, set_point = schedule(tables.plants, setup.roles, inputs["pg"], qg, inputs["vg"])
+    if view:
+        q, set_point = view.changed("plant_q", q), view.changed("set_point", set_point)
+    return PlantSchedule(p, q, set_point)
 
 
-def loads_of(model: Model, setup: Setup) -> tuple[Array, Array]:
+def loads_of(model: Model, setup: Setup, view: View | None = None) -> tuple[Array, Array]:
     """pd and qd as the equations see them."""
-    inputs = setup.view(model).changed_inputs(("pd", "qd")) if setup.states else setup.inputs
+    inputs = setup.inputs
+    if setup.states:
+        inputs = (view or setup.view(model)).changed_inputs(("pd", "qd"))
     return inputs["pd"], inputs["qd"]
 
 
@@ -138,11 +145,11 @@ def free_coordinates(model: Model, kind: Ints | None, released: Bools | None, si
     return free
 
 
-def conditions_of(model: Model, setup: Setup) -> Conditions:
+def conditions_of(model: Model, setup: Setup, view: View | None = None) -> Conditions:
     """What the Jacobian depends on, besides the voltages."""
     topology, inputs, released = setup.topology, setup.given, None
     if setup.states:
-        view = setup.view(model)
+        view = view or setup.view(model)
         inputs, released = view.changed_inputs(IN_JACOBIAN), released_plants(view)
     kind = None if topology.keeps_buses else topology.kind
     return Conditions(
@@ -154,25 +161,31 @@ def conditions_of(model: Model, setup: Setup) -> Conditions:
     )
 
 
-def balance_of(model: Model, setup: Setup) -> Balance | None:
+def balance_of(model: Model, setup: Setup, view: View | None = None) -> Balance | None:
     if setup.balance is None or not setup.states:
         return setup.balance
-    weight = setup.view(model).changed("slack_weight", setup.balance.weight)
+    view = view or setup.view(model)
+    weight = view.changed("slack_weight", setup.balance.weight)
     return Balance(setup.balance.reference, weight)
 
 
-def batch_of(model: Model, setup: Setup, start: Voltages, common: bool = False) -> Batch:
+def batch_of(
+    model: Model, setup: Setup, start: Voltages, common: bool = False, view: View | None = None
+) -> Batch:
     """`common` is `Batch.common_start`."""
-    pd, qd = loads_of(model, setup)
+    if setup.states:
+        view = view or setup.view(model)
+    pd, qd = loads_of(model, setup, view)
     xp = namespace(pd)
     # A shared start that is on the host stays there, where a backend can recognise it.
-    if xp is not np and (on_device(start.va) or len(start.va) > 1 or len(start.vm) > 1):
+    if xp is not np and any(on_device(part) or len(part) > 1 for part in start):
         start = placed(pd, start)
-    va, vm = (namespace(part).ascontiguousarray(part) for part in start)
-    p, q, set_point = map(xp.ascontiguousarray, schedule_of(model, setup))
+    va, vm = map(namespace(start.va).ascontiguousarray, start)
+    p, q, set_point = map(xp.ascontiguousarray, schedule_of(model, setup, view))
     if setup.invalid is not None:  # a backend gives INVALID_INPUT to a scenario with a NaN
         p = xp.where(setup.invalid[:, None], np.nan, p)
-    point, balance = Point(va, vm, conditions_of(model, setup)), balance_of(model, setup)
+    point = Point(va, vm, conditions_of(model, setup, view))
+    balance = balance_of(model, setup, view)
     return Batch(setup.size, point, pd, qd, p, q, set_point, balance, common, setup.switched_apart)
 
 
@@ -184,10 +197,11 @@ def newton(
     attempts: Attempts | None = None,
 ) -> Solution:
     """Solve with every control's state as it is."""
-    batch, attempts = batch_of(model, setup, start, common), attempts or model.attempts
+    attempts = attempts or model.attempts
     if not setup.states:
-        return attempts.solve(batch)
+        return attempts.solve(batch_of(model, setup, start, common))
     view = setup.view(model)
+    batch = batch_of(model, setup, start, common, view)
     innermost, its_state = view.controls[0]
     solution: Solution = innermost.solve(model, setup, its_state, batch, attempts)
     for control, state in view.controls:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from sable.arrays import Array, Bools, Ints, beside, namespace, on_device
+from sable.arrays import Array, Bools, Ints, beside, namespace, on_device, to_host
 from sable.backends.seam import Grid, Solution
 from sable.libraries import Bundle, mapped
 from sable.status import DIVERGED, MAX_ITERATIONS, SINGULAR
@@ -47,7 +47,10 @@ def put_rows(whole: Sequence[Array], rows: Ints, part: Sequence[Array]) -> None:
     """Overwrite these rows of each array of a solution, or of any other sequence."""
     index = _Index(rows)
     for target, values in zip(whole, part, strict=True):
-        target[index.of(target)] = beside(target, values)
+        if on_device(target):
+            target[index.of(target)] = beside(target, values)
+        else:
+            target[rows] = to_host(values)
 
 
 def put_chosen(whole: tuple[Any, ...], rows: Ints, part: tuple[Any, ...], chosen: Bools) -> None:

@@ -1,6 +1,6 @@
 """An operating point in the form that formulas read, be its arrays NumPy's, CuPy's or torch's."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import Any, NamedTuple
 
 from sable.arrays import Array
@@ -81,11 +81,13 @@ class View(NamedTuple):
     controls: Sequence[tuple[Any, Any]] = ()
     """Each `Control` that has started, innermost first, with its state."""
 
-    def with_controls(self, controls: Sequence[tuple[Any, Any]]) -> "View":
-        """With these `controls`, and the shares of the slack that they leave."""
-        view = self._replace(controls=controls)
-        p_share = view.changed("p_share", self.roles.p_share)
-        return view._replace(roles=self.roles._replace(p_share=p_share))
+    def with_slack_shares(self) -> "View":
+        """With the shares of the slack that the controls leave, in place of those in `roles`."""
+        for control, _ in self.controls:
+            if "p_share" in control.changes:
+                p_share = self.changed("p_share", self.roles.p_share)
+                return self._replace(roles=self.roles._replace(p_share=p_share))
+        return self
 
     def state(self, control_name: str) -> Any:
         """That control's state, or None if it is not at work."""
@@ -94,9 +96,6 @@ class View(NamedTuple):
                 return state
         return None
 
-    def is_changed(self, name: str) -> bool:
-        return any(name in control.changes for control, _ in self.controls)
-
     def changed(self, name: str, value: Array | None) -> Array:
         """What the controls make of this value of a quantity. `Control.changes` lists them."""
         for control, state in self.controls:
@@ -104,17 +103,19 @@ class View(NamedTuple):
                 value = control.changes[name](self, state, value)
         return value
 
-    def changed_inputs(self, names: Iterable[str]) -> Inputs:
+    def changed_inputs(self, names: Collection[str]) -> Inputs:
         """These inputs as the equations see them. One that is as in the case may be left out."""
-        found = {}
-        for name in names:
-            value = self.inputs.get(name)
-            if self.controls and self.is_changed(name):
+        found = {name: self.inputs[name] for name in names if name in self.inputs}
+        for control, state in self.controls:
+            for name, change in control.changes.items():
+                if name not in names:
+                    continue
+                value = found.get(name)
                 if value is None and name in PARAMETERS:
                     value = getattr(self.tables.flows.circuit.case, name)
-                value = self.changed(name, value)
-            if value is not None:
-                found[name] = value
+                value = change(self, state, value)
+                if value is not None:
+                    found[name] = value
         return found
 
     def flow_point(self) -> FlowPoint:

@@ -103,3 +103,25 @@ def test_its_field_is_like_any_other():
     assert "shed" in dir(found)
     with pytest.raises(AttributeError, match="no attribute 'shedding'"):
         found.shedding  # noqa: B018
+
+
+@pytest.mark.usefixtures("listed")
+def test_the_layer_carries_its_state_to_the_backward_pass():
+    torch = pytest.importorskip("torch")
+    from sable.layer import PowerFlow
+
+    pd = torch.tensor(PD, requires_grad=True)
+    PowerFlow(NET)(pd, torch.tensor(QD)).vm.sum().backward()
+    wanted = sable.Solver(NET).solve(PD, QD)
+    assert wanted.shed.any()
+    assert_allclose(pd.grad, wanted.vjp({"vm": np.ones(NET.n_bus)}, "pd")["pd"], atol=1e-9)
+
+
+def test_a_margin_holds_its_state(request):
+    without, along = sable.Solver(NET), {"qd": NET.qd}
+    request.getfixturevalue("listed")
+    solver = sable.Solver(NET)
+    served = PD * (1 - solver.solve(PD, QD).shed)
+    wanted = without.margin(along, pd=served, qd=QD).value
+    assert wanted[2] > without.margin(along, pd=PD, qd=QD).value[2] + 0.01
+    assert_allclose(solver.margin(along, pd=PD, qd=QD).value, wanted, atol=1e-6)

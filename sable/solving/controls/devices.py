@@ -13,7 +13,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 import numpy as np
 import scipy.sparse as sp
 
-from sable.arrays import Array, Bools, Floats, Ints, beside, own_rows, take_rows, to_host
+from sable.arrays import Array, Bools, Floats, Ints, beside, namespace, own_rows, take_rows, to_host
 from sable.branches import FLOWS
 from sable.errors import CaseWarning, some_of, warn
 from sable.grid.attachment import Attachment, attached
@@ -29,7 +29,7 @@ from sable.solving.inputs import Inputs
 from sable.solving.model import Model, OperatingPoint, Setup
 from sable.solving.options import Options
 from sable.solving.power_flow import released_plants
-from sable.solving.rows import copy_rows, put_rows
+from sable.solving.rows import put_rows
 from sable.solving.view import Field, Slope, View, branch_on
 from sable.status import Status
 
@@ -55,9 +55,6 @@ class DeviceState(NamedTuple):
     """(B, n): a device that wants to move counts as hunting, until a round finds it at rest."""
     holding: Bools
     """(B, n): the continuous ones that hold a target."""
-    damping: Floats
-    """(B, n_setting, n): 1 less the derivative of a setting in the value that was given for it.
-    It is listed under one of the devices of that branch or bus."""
     rounds: Ints
     """(B,)"""
     newton_steps: Ints
@@ -67,8 +64,9 @@ class DeviceState(NamedTuple):
     last_way: Ints
     reversals: Ints
     turn: Ints
-    given_damping: Array = None
-    """`damping` beside the voltages, for derivatives."""
+    damping: Array
+    """(B, n_setting, n): 1 less the derivative of a setting in the value that was given for it.
+    It is listed under one of the devices of that branch or bus."""
     moves: Array = None
     """(B, n_setting, n_continuous), for derivatives: the settings' changes over each continuous
     device's whole range; 0 unless it holds a target."""
@@ -95,9 +93,9 @@ class DeviceTables(NamedTuple):
 def _given_slopes(name: str, view: View, state: DeviceState, slopes: list[Slope]) -> list[Slope]:
     """A setting that was given is only where some devices started."""
     items = view.tables.controls[_NAME].items
-    if name not in items or state.given_damping is None:
+    if name not in items:
         return slopes
-    follows = 1 - items[name].add(state.given_damping[:, list(items).index(name)])
+    follows = 1 - items[name].add(state.damping[:, list(items).index(name)])
     return [*(slope.times(follows) for slope in slopes), Slope(name, follows)]
 
 
@@ -163,16 +161,14 @@ class TapsAndShunts(Control[DeviceState]):
         count = start.shape[1]
         hunting, holding = np.zeros((2, size, count), bool)
         rounds, newton_steps = np.zeros((2, size), np.int64)
-        damping = np.zeros((size, len(self.replaces), count))
+        damping = namespace(setup.like).zeros((size, len(self.replaces), count))
         history = self._discrete.no_history(size)
         positions = own_rows(start, size)
         return DeviceState(
-            start, positions, hunting, holding, damping, rounds, newton_steps, *history
+            start, positions, hunting, holding, rounds, newton_steps, *history, damping
         )
 
     def update(self, point: OperatingPoint, state: DeviceState, rows: Ints) -> Ints:
-        if not len(rows):
-            return rows
         part = point if len(rows) == point.setup.size else point.take(rows)
         ahead, resting = state.positions[rows], np.ones(len(rows), bool)
         devices = self._continuous.devices
@@ -185,7 +181,7 @@ class TapsAndShunts(Control[DeviceState]):
             now = ahead[:, devices]
             wanted = self._discrete.wanted(self._measured(part, devices), now) * resting[:, None]
             state.hunting[np.ix_(rows, devices)] = wanted != 0
-            history = copy_rows(state.history, rows)
+            history = StepHistory._make(each[rows] for each in state.history)
             ahead[:, devices], history = self._discrete.step(history, wanted, now)
             put_rows(state.history, rows, history)
 
@@ -236,7 +232,9 @@ class TapsAndShunts(Control[DeviceState]):
             for name, steers in tables.is_steering.items()
         ]
         border = InputBorder(writes, _readings(tables, True), tables.identity)
-        moving = linearise(point, as_given=False)
+        others = {name: state for name, state in point.setup.states.items() if name != _NAME}
+        at_settings = point._replace(setup=point.setup._replace(states=others))
+        moving = linearise(at_settings, as_given=False)
         pieces = unit_steps(len(used), point.setup.size * max(net.n_bus, net.n_branch))
         among_all = self.tables.identity[used]
         columns = [
@@ -294,20 +292,20 @@ class TapsAndShunts(Control[DeviceState]):
         positions = state.positions
         if setup.size >= _FEWEST_ALIKE and len(state.start) == 1:
             positions = positions[:1] if (positions == positions[0]).all() else positions
-        found = {}
-        state.damping[...] = 0
+        found, damping = {}, np.zeros((len(positions), *state.damping.shape[1:]))
         for name, adjusted in regulators.applied(given, state.start, positions).items():
             values = given[name] if name in given else beside(like, regulators.case[name][None])
             found[name] = own_rows(values, len(positions))
             found[name][:, beside(like, adjusted.items)] = beside(like, adjusted.values)
-            state.damping[:, self.replaces.index(name), adjusted.devices] = 1 - adjusted.slope
+            damping[:, self.replaces.index(name), adjusted.devices] = 1 - adjusted.slope
+        state.damping[...] = beside(like, damping)
         return found
 
     def for_derivatives(self, point: OperatingPoint, state: DeviceState) -> DeviceState:
-        like = point.setup.like
-        moves = beside(like, self._moves(point.setup, state)) if len(self.tables.identity) else None
+        if len(self._continuous.devices):
+            state = state._replace(moves=beside(point.setup.like, self._moves(point.setup, state)))
         unread: Any = dict.fromkeys(name for name in self.on_host if name != "holding")
-        return state._replace(**unread, given_damping=beside(like, state.damping), moves=moves)
+        return state._replace(**unread)
 
     @np.errstate(all="ignore")  # failed rows hold anything
     def _moves(self, setup: Setup, state: DeviceState) -> Floats:

@@ -120,7 +120,7 @@ def holds_power_flow(model: Model, setup: Setup, status: Ints) -> Bools:
     return np.asarray((status == CONVERGED) | (status == Status.UNSETTLED))
 
 
-class Standing(NamedTuple):
+class PlantStanding(NamedTuple):
     """How some scenarios' plants stand towards their limits, each (len(rows), n_plant)."""
 
     wanted: Ints
@@ -139,7 +139,7 @@ def standing_of(
     rows: Ints,
     side: Ints,
     may_return: Bools | bool,
-) -> Standing:
+) -> PlantStanding:
     """For these rows of a setup and its solution. `ranges` and `side` are of those rows only."""
     q, low, high = ranges.at_voltage(solution, rows)
     regulation = regulation_in(model, setup)
@@ -164,7 +164,7 @@ def standing_of(
         blamed &= np.isfinite(np.where(towards > 0, ranges.high, ranges.low))
         wanted[stuck] = np.where(blamed, towards, side)[stuck]
         excess[stuck] = (strain * blamed)[stuck]
-    return Standing(wanted, excess, overshoot)
+    return PlantStanding(wanted, excess, overshoot)
 
 
 def above_set_point(

@@ -414,7 +414,9 @@ class _RegulatedJacobian(NamedTuple):
         if len(rows):
             own = _OwnSchur(members, inner.take(rows), equations, rows)
             rows = self._correct(x, error, rows, own, transpose)
-        if len(rows) and inner.strict:
+        if not len(rows):
+            return x
+        if inner.strict:
             raise ConvergenceError(
                 f"the regulating plants have no hold on their buses in scenario {some_of(rows)}, "
                 "so the power flow has no derivative there; leave that scenario out"

@@ -11,7 +11,7 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from sable.backends.cpu.processor import tile_width, vector_bits
+from sable.backends import tile_width, vector_bits
 from sable.backends.cpu.threads import usable_cores
 
 _SHORTEST_SAMPLE_S = 0.05

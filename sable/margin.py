@@ -160,7 +160,8 @@ def _loading_limits(net: Network, criteria: Criteria) -> Floats:
 
 def warn_of_missing(margin: Margin) -> None:
     """One warning for the scenarios that have no margin."""
-    if len(rows := np.flatnonzero(np.isnan(margin._traced.value))):
+    rows = np.flatnonzero(np.isnan(margin._traced.value))
+    if len(rows):
         warn(
             f"{len(rows):,} of {len(margin):,} margins are NaN, in scenario {some_of(rows)}. "
             f"In the first, {margin.describe(int(rows[0]))}",

@@ -90,8 +90,11 @@ def _chosen(net: Network, argument: str, item: Any, given: Any) -> tuple[Ints, I
     labels = labels.astype(np.int64)
     if at_buses:
         return labels, net.bus_index(labels)
-    for row in labels[(labels < 0) | (labels >= count)][:1]:
-        raise InputError(f"{argument} names {item} row {row}, but rows run from 0 to {count - 1}")
+    outside = labels[(labels < 0) | (labels >= count)]
+    if len(outside):
+        raise InputError(
+            f"{argument} names {item} row {outside[0]}, but rows run from 0 to {count - 1}"
+        )
     return labels, labels
 
 

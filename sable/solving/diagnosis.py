@@ -76,18 +76,20 @@ def diagnose(point: OperatingPoint, label: str) -> Diagnosis:
     status = Status(point.solution.status[0])
     if status == Status.CONVERGED and not point.doubtful[0]:
         return _diagnosis(f"{label} converged.")
-    case = _Case(point)
+    scenario = _Scenario(point)
     if status == Status.INVALID_INPUT:
-        findings = case.invalid_input()
+        findings = scenario.invalid_input()
     elif status == Status.ISLANDED:
-        findings = case.islands()
+        findings = scenario.islands()
     else:
-        findings = case.failure()
+        findings = scenario.failure()
     ending = "converged to a doubtful state" if status == Status.CONVERGED else f"is {status.name}"
     return _diagnosis(f"{label} {ending}.", *findings)
 
 
-class _Case:
+class _Scenario:
+    """One scenario that failed, and the trials that find out why."""
+
     def __init__(self, point: OperatingPoint) -> None:
         self.point = point
         self.net, self.names = point.model.net, Names(point.model.net)
@@ -127,7 +129,8 @@ class _Case:
             yield _Way("{Way} the rest solves.", "solve_islanded", True)
 
     def failure(self) -> _Findings:
-        if hint := hints(self.point).strip():
+        hint = hints(self.point).strip()
+        if hint:
             yield f"{hint}."
         setup = prepare(self.model, self.given, 1, solve_islanded=True)
         line = line_of(self.model, setup, None)
@@ -164,12 +167,13 @@ class _Case:
         sharing_helps = not shared and self.solves_with("distributed_slack", "pmax")
         if sharing_helps or abs(surplus) > _LARGE_IMBALANCE * abs(load):
             slacks = np.flatnonzero(topology.kind[0] == BusKind.SLACK)
-            who = (
-                f"the slack at {self.names.bus(int(slacks[0]))}"
-                if len(slacks) == 1
-                else "the slacks"
-            )
-            side, who = "above" if surplus > 0 else "below", "the shared slack" if shared else who
+            if shared:
+                who = "the shared slack"
+            elif len(slacks) == 1:
+                who = f"the slack at {self.names.bus(int(slacks[0]))}"
+            else:
+                who = "the slacks"
+            side = "above" if surplus > 0 else "below"
             yield (
                 f"Scheduled generation is {self._mw(abs(surplus))} {side} the load of "
                 f"{self._mw(load)}. That imbalance, with the losses, falls to {who}."
@@ -190,7 +194,8 @@ class _Case:
             yield _Way("{Way} it solves too, within the limits.", "q_limits", "reversible")
 
     def _distance(self, traced: Traced) -> _Findings:
-        if np.isnan(margin := traced.value[0]):
+        margin = traced.value[0]
+        if np.isnan(margin):
             yield "No solution was found with its load and generation scaled down either."
             return
         ending = describe_end(traced, 0) if traced.limit[0] == REACTIVE else "the nose"

@@ -5,10 +5,9 @@ from there, and the tangent at its answer. Only the seam's operations are used, 
 devices; its own bookkeeping is on the host.
 
     line       the inputs at each λ
-    origin     a first λ at which the scenario has a solution
     bounds     the room that is left to voltage limits, ratings and a chosen end
     stepping   one step: the power flow with its reactive limits, and whether to trust it
     curve      the local model of the curve, which predicts the next point and the nose
-    tracing    the rounds, the length of each step, and what ended each scenario
+    tracing    the first point, the length of each step, and what ended each scenario
     ending     what that end says: its words, the weak buses and the margin's gradient
 """

@@ -43,16 +43,20 @@ class Cubic(NamedTuple):
     @np.errstate(all="ignore")
     def peak(self) -> Floats:
         """How far λ rises up to the nose, or infinity."""
-        return np.where(np.isfinite(nose := self.nose()), self(nose), np.inf)
+        nose = self.nose()
+        return np.where(np.isfinite(nose), self(nose), np.inf)
 
     def inverse(self, rise: Floats, most: Floats) -> Floats:
         """The σ up to `most` at which λ has risen by this much, by bisection."""
+        too_far = self(most) > rise
+        if not too_far.any():
+            return most
         low, high = np.zeros_like(most), most.copy()
-        for _ in range(50 if (self(most) > rise).any() else 0):
+        for _ in range(50):
             middle = (low + high) / 2
             short = self(middle) < rise
             low, high = np.where(short, middle, low), np.where(short, high, middle)
-        return np.where(self(most) > rise, high, most)
+        return np.where(too_far, high, most)
 
 
 class Curves:
@@ -64,11 +68,10 @@ class Curves:
         self._vectors[:, POINT], self._vectors[:, TANGENT] = point, tangent
         self.fitted = np.zeros(size, bool)
         """Whether there is an earlier point to fit; otherwise the model is the tangent alone."""
-        self._sigma, self._slope, self._fall = (
-            np.full(size, -1.0),
-            np.ones(size),
-            np.full(size, -1.0),
-        )
+        # The σ of the earlier point, and dλ/dσ and λ there. At first they describe a straight line.
+        self._sigma = np.full(size, -1.0)
+        self._slope = np.ones(size)
+        self._fall = np.full(size, -1.0)
 
     @property
     def tangent(self) -> Floats:
@@ -79,15 +82,14 @@ class Curves:
     ) -> None:
         """Add a point `rise` further in λ. Where the curve was not `smooth`, start afresh."""
         weight = np.repeat([_ANGLE_WEIGHT, 1], point.shape[1] // 2)
-        for k, row in enumerate(rows):  # in place and in cache, which whole arrays would not be
+        # One scenario's vectors fit in the cache, so a loop is quicker than whole arrays.
+        for k, row in enumerate(rows):
             kept = self._vectors[row]
             np.subtract(kept[POINT], point[k], out=kept[BACK])
             kept[EARLIER_TANGENT], kept[POINT], kept[TANGENT] = kept[TANGENT], point[k], tangent[k]
-            pace, back, earlier = kept[
-                1:, abs((kept[TANGENT] - kept[EARLIER_TANGENT]) * weight).argmax()
-            ]
+            leading = abs((kept[TANGENT] - kept[EARLIER_TANGENT]) * weight).argmax()
+            pace, back, earlier = kept[TANGENT:, leading]
             self.fitted[row] = fitted = smooth[k] and back * pace < 0 < earlier * pace
-            # The σ of the earlier point, and dλ/dσ and λ there; or those of a straight line.
             there = (back / pace, pace / earlier, -rise[k]) if fitted else (-1.0, 1.0, -1.0)
             self._sigma[row], self._slope[row], self._fall[row] = there
 

@@ -35,11 +35,13 @@ def describe_end(traced: Traced, row: int) -> str:
         return f"no solution was found along the line ({status.name})"
     vm = traced.point.solution.vm[row]
     if limit == NOSE:
-        weakest = [f"{names.bus(int(i))} at {vm[i]:.3f} pu" for i in weak_buses(traced, row)[:1]]
-        return ", weakest at ".join(["the nose", *weakest])
+        weak = weak_buses(traced, row)
+        if not len(weak):
+            return "the nose"
+        return f"the nose, weakest at {names.bus(int(weak[0]))} at {vm[weak[0]]:.3f} pu"
     if limit == REACTIVE:
         return f"the reactive limit at {names.bus(element)}"
-    already = ", which is broken already" * bool(traced.already[row])
+    already = ", which is broken already" if traced.already[row] else ""
     if limit == VOLTAGE:
         return f"the voltage limit of {names.bus(element)}, at {vm[element]:.3f} pu{already}"
     if limit == LOADING:
@@ -61,17 +63,14 @@ def end_weights(traced: Traced) -> dict[str, Floats]:
     tangent = np.where(at_nose[:, None], np.nan_to_num(traced.tangent), 0)
     tangent /= np.maximum(np.square(tangent).sum(axis=1, keepdims=True), np.finfo(float).tiny)
     weights = dict(zip(("va", "vm"), np.hsplit(tangent, 2), strict=True))
+    plant = np.searchsorted(model.plants.bus, traced.element)
     for name, limit, count, places in (
         ("vm", VOLTAGE, model.net.n_bus, traced.element),
         ("loading", LOADING, model.net.n_branch, traced.element),
-        (
-            "extra_q",
-            REACTIVE,
-            len(model.plants.bus),
-            np.searchsorted(model.plants.bus, traced.element),
-        ),
+        ("extra_q", REACTIVE, len(model.plants.bus), plant),
     ):
-        if len(rows := np.flatnonzero(has_one & (traced.limit == limit))):
+        rows = np.flatnonzero(has_one & (traced.limit == limit))
+        if len(rows):
             weights.setdefault(name, np.zeros((size, count)))[rows, places[rows]] = 1
     return weights
 
@@ -84,9 +83,8 @@ def margin_gradient(traced: Traced, wrt: Sequence[str]) -> list[Floats]:
     along, size = traced.line.along, len(traced.value)
     model = traced.point.model
     # FP32 cannot factorise the Jacobian this close to the nose.
-    attempts = Attempts(
-        model.grid, model.backend, model.options.method._replace(precision="double")
-    )
+    method = model.options.method._replace(precision="double")
+    attempts = Attempts(model.grid, model.backend, method)
     weights = {name: weight[None] for name, weight in end_weights(traced).items()}
     # No device moves along the line, so none does here.
     derivatives = linearise(traced.point, attempts, refine=False, strict=False, borders=False)

@@ -44,14 +44,15 @@ class InputLine(NamedTuple):
     @np.errstate(all="ignore")
     def unit(self, size: int) -> Floats:
         """(size,): the λ at which the change is as large as the inputs themselves, or else 1 pu."""
-        base, along = (
-            sum(
-                (np.square(a).sum(axis=_of_one(a)) for a in part.values()),
-                np.zeros(size),
-            )
-            for part in self
-        )
+        base, along = _sum_of_squares(self.base, size), _sum_of_squares(self.along, size)
         return np.asarray(np.sqrt(np.where(base > 0, base, 1) / along))
+
+
+def _sum_of_squares(inputs: Inputs, size: int) -> Floats:
+    found = np.zeros(size)
+    for values in inputs.values():
+        found += np.square(values).sum(axis=_of_one(values))
+    return found
 
 
 def _of_one(values: Floats) -> tuple[int, ...]:

@@ -1,4 +1,4 @@
-"""The rounds of a continuation: how long each step is, and what ends each scenario."""
+"""The rounds of a continuation: where each scenario begins, its steps, and what ends it."""
 
 from typing import NamedTuple
 
@@ -16,12 +16,15 @@ from sable.solving.continuation.bounds import (
 )
 from sable.solving.continuation.curve import Curves, size_of
 from sable.solving.continuation.line import InputLine
-from sable.solving.continuation.origin import find_origin
 from sable.solving.continuation.stepping import Corrector
 from sable.solving.controls.ranges import REACTIVE_LIMITS
 from sable.solving.model import Model, OperatingPoint, Setup
 from sable.solving.rows import copy_rows, put_chosen
+from sable.solving.solve import solve
 from sable.status import CONVERGED, Status
+
+# How far back to look, in `InputLine.unit`s and in this order. By default 1 is no load at all.
+_RETREATS = (1 / 4, 1 / 2, 3 / 4, 1 / 16, 9 / 10, 1, 1 / 64, 1 / 512, 2)
 
 # The lengths of steps are moves of the voltages, as `size_of` measures them.
 _FIRST_MOVE, _LONGEST_MOVE = 0.1, 0.25
@@ -69,10 +72,69 @@ def trace(
     model: Model, setup: Setup, line: InputLine, bounds: Bounds, ignore_broken: bool = False
 ) -> Traced:
     """Follow each scenario of a host setup along the line."""
-    return _Tracer(line, *find_origin(model, setup, line, bounds, ignore_broken)).run()
+    point, value, bounds = _first_points(model, setup, line, bounds, ignore_broken)
+    return _Tracer(line, point, value, bounds).run()
+
+
+def _first_points(
+    model: Model, setup: Setup, line: InputLine, bounds: Bounds, ignore_broken: bool
+) -> tuple[OperatingPoint, Floats, Bounds]:
+    """Each scenario's first point that is solved, plausible and within the bounds, and its λ.
+
+    That is the scenario itself if it serves, or if no point further back along the line does.
+    With `ignore_broken`, the bounds that a solved scenario breaks are dropped for it instead.
+    """
+    value, unit = np.zeros(setup.size), line.unit(setup.size)
+    point = solve(model, line.at(model, setup, value))
+    if ignore_broken:
+        bounds = bounds.without(bounds.broken(bounds.room(point, value)) & point.converged[:, None])
+    hopeless = np.isin(point.solution.status, (Status.ISLANDED, Status.INVALID_INPUT))
+    rows = np.flatnonzero(~_serves(point, value, bounds) & ~hopeless & np.isfinite(unit))
+    for retreat in _RETREATS:
+        if not len(rows):
+            break
+        tried = -retreat * unit[rows]
+        there = solve(model, line.take(rows).at(model, setup.take(rows), tried))
+        served = _serves(there, tried, bounds.take(rows))
+        value[rows[served]], rows = tried[served], rows[~served]
+    if value.any():  # once more as one batch, whose controls then have one setup
+        point = solve(model, line.at(model, setup, value))
+    return point, value, bounds
+
+
+@np.errstate(all="ignore")  # failed rows hold anything
+def _serves(point: OperatingPoint, value: Floats, bounds: Bounds) -> Bools:
+    return point.converged & ~point.doubtful & ~bounds.broken(bounds.room(point, value)).any(axis=1)
+
+
+class _Step(NamedTuple):
+    """One step that some scenarios have tried. Each array has a row for each of them."""
+
+    point: OperatingPoint
+    value: Floats
+    """The λ at its end."""
+    rise: Floats
+    """How far λ rose."""
+    voltages: Floats
+    tangent: Floats
+    speed: Floats
+    room: Floats
+    closing: Floats
+    switched: Ints
+    """The first plant that reached or left a reactive limit, or -1."""
+    smooth: Bools
+    """Whether a cubic may be fitted across it."""
+    solved: Bools
+    """Whether it ended on the same branch of the curve."""
 
 
 class _Tracer:
+    """The state of each scenario's continuation. Its arrays have a row for each scenario.
+
+    `speed` is how far the voltages move for a unit of λ, and `pace` how far the inputs do. `room`
+    is what is left to each bound, and `closing` how much of it a unit of λ uses up.
+    """
+
     def __init__(
         self, line: InputLine, point: OperatingPoint, value: Floats, bounds: Bounds
     ) -> None:
@@ -101,7 +163,7 @@ class _Tracer:
         self.ceiling = np.full(size, np.inf)
         """The lowest λ at which a step has failed, unless a later one has passed it."""
         self.successes = np.zeros(size, int)
-        """In a row."""
+        """The steps that have succeeded since the last failure."""
         self.crossing = np.full(size, np.inf)
         """Where the last step put the first bound, if it passed one."""
 
@@ -109,22 +171,17 @@ class _Tracer:
         first = self.value.copy()
         for _ in range(_MOST_ROUNDS):
             self._end_arrivals(np.flatnonzero(self.going))
-            if not len(rows := np.flatnonzero(self.going)):
+            if not self.going.any():
                 break
-            self._step(rows, self._lengths(rows))
+            self._advance(np.flatnonzero(self.going))
         status = self.point.solution.status
         status[self.going] = Status.MAX_ITERATIONS
         setup = self.line.at(self.point.model, self.point.setup, self.value)
         value = np.where(status == CONVERGED, np.where(self.endless, np.inf, self.value), np.nan)
-        ending = (
-            self.limit,
-            self.element,
-            self.curves.tangent.copy(),
-            self.already,
-            self.line,
-            first,
+        point, tangent = self.point._replace(setup=setup), self.curves.tangent.copy()
+        return Traced(
+            point, value, self.limit, self.element, tangent, self.already, self.line, first
         )
-        return Traced(self.point._replace(setup=setup), value, *ending)
 
     def _end(self, rows: Ints, limit: object, element: object = -1) -> None:
         self.going[rows], self.limit[rows], self.element[rows] = False, limit, element
@@ -133,10 +190,11 @@ class _Tracer:
         self._end(rows, self.bounds.limit[bound], self.bounds.element[bound])
 
     def _end_arrivals(self, rows: Ints) -> None:
-        reached = (self.room[rows] <= REACHED) & (
-            self.closing[rows] > REACHED * self.speed[rows, None]
-        )
-        if (at_bound := reached.any(axis=1)).any():
+        """End those of these scenarios that are at a bound, at the nose, or will meet neither."""
+        approaching = self.closing[rows] > REACHED * self.speed[rows, None]
+        reached = approaching & (self.room[rows] <= REACHED)
+        at_bound = reached.any(axis=1)
+        if at_bound.any():
             self._end_at_bound(rows[at_bound], reached[at_bound].argmax(axis=1))
         rows = rows[~at_bound]
         at_nose = self.curves.rise(rows).nose() * self.speed[rows] <= _AT_THE_NOSE
@@ -148,7 +206,7 @@ class _Tracer:
         self.endless[rows[endless]] = True
 
     def _lengths(self, rows: Ints) -> Floats:
-        """Each scenario's next σ."""
+        """The length of each scenario's next step, in the parameter σ of its curve."""
         rise, crude = self.curves.rise(rows), self.curves.cruder_rise(rows)
         value, speed = self.value[rows], self.speed[rows]
         # Where the voltages stand still, as when a generator takes up the change, the inputs lead.
@@ -174,63 +232,70 @@ class _Tracer:
         to_bound = np.where(closing > 0, (self.room[rows] - REACHED / 2) / closing, np.inf)
         to_bound = np.where(self.room[rows] > REACHED, to_bound, np.inf).min(axis=1, initial=np.inf)
         sigma = np.where(self.bounds.limit.size > 0, np.minimum(sigma, 2 * to_bound), sigma)
-        return rise.inverse(
-            np.minimum(np.minimum(most, to_bound), self.crossing[rows] - value), sigma
-        )
+        most = np.minimum.reduce([most, to_bound, self.crossing[rows] - value])
+        return rise.inverse(most, sigma)
 
-    def _step(self, rows: Ints, sigma: Floats) -> None:
-        line, bounds, held = (
-            self.line.take(rows),
-            self.bounds.take(rows),
-            self.point.setup.take(rows),
-        )
-        rise = self.curves.rise(rows)(sigma)
-        value, setup = self.value[rows] + rise, held
+    def _advance(self, rows: Ints) -> None:
+        """Try one step in these scenarios, and keep those that solve within the bounds."""
+        step = self._try_step(rows, self._lengths(rows))
+        passed = step.solved & (step.room < -REACHED / 10).any(axis=1)
+        self.crossing[rows] = np.inf
+        if passed.any():  # Interpolate to where the bound lies, and aim just inside it.
+            before = self.room[rows]
+            shares = np.where(step.room < 0, (before - REACHED / 2) / (before - step.room), 1)
+            crossing = self.value[rows] + shares.min(axis=1).clip(min=0.01) * step.rise
+            self.crossing[rows[passed]] = crossing[passed]
+        failed, status = ~step.solved, step.point.solution.status
+        self._fail(rows[failed], step.value[failed], status[failed], step.switched[failed])
+        good = step.solved & ~passed
+        if good.any():
+            self._keep(rows, step, good)
+
+    def _try_step(self, rows: Ints, sigma: Floats) -> _Step:
+        line, bounds = self.line.take(rows), self.bounds.take(rows)
+        setup = before = self.point.setup.take(rows)
         limits = self.point.setup.states.get(REACTIVE_LIMITS)
         if limits is not None:  # the step overwrites them, and may yet fail
-            setup = held.with_state(REACTIVE_LIMITS, copy_rows(limits, rows))
-        predicted = self.curves.predict(rows, sigma)
-        trial, switched = self.corrector.solve(line.at(self.point.model, setup, value), predicted)
+            setup = before.with_state(REACTIVE_LIMITS, copy_rows(limits, rows))
+        rise = self.curves.rise(rows)(sigma)
+        value, predicted = self.value[rows] + rise, self.curves.predict(rows, sigma)
+        point, switched = self.corrector.solve(line.at(self.point.model, setup, value), predicted)
 
-        found = np.hstack([trial.solution.va, trial.solution.vm])
-        tangent, closing = self.corrector.slopes(trial, line, bounds)
-        speed, move = size_of(tangent), sigma * self.speed[rows]
+        voltages = np.hstack([point.solution.va, point.solution.vm])
+        tangent, closing = self.corrector.slopes(point, line, bounds)
+        speed, move, has_switched = size_of(tangent), sigma * self.speed[rows], switched >= 0
         # Past the nose the tangent points backwards. A far answer may be on another branch.
         onwards = np.einsum("ij,ij->i", tangent, self.curves.tangent[rows]) >= 0
-        near = size_of(found - predicted) <= np.where(
-            switched >= 0, _LONGEST_MOVE, move + _FIRST_MOVE
+        furthest = np.where(has_switched, _LONGEST_MOVE, move + _FIRST_MOVE)
+        near = size_of(voltages - predicted) <= furthest
+        solved = point.converged & np.isfinite(speed) & near & (onwards | has_switched)
+        if has_switched.any():
+            sides = before.states[REACTIVE_LIMITS].side
+            solved &= ~self.corrector.turns_back(point, sides, line, value, tangent)
+        room, smooth = bounds.room(point, value), ~has_switched & (move > _SHORTEST_FIT)
+        return _Step(
+            point, value, rise, voltages, tangent, speed, room, closing, switched, smooth, solved
         )
-        solved = trial.converged & np.isfinite(speed) & near & (onwards | (switched >= 0))
-        if (switched >= 0).any():
-            before = held.states[REACTIVE_LIMITS].side
-            solved &= ~self.corrector.turns_back(trial, before, line, value, tangent)
-        room = bounds.room(trial, value)
-        passed = solved & (room < -REACHED / 10).any(axis=1)
-        good = solved & ~passed
 
-        self.crossing[rows] = np.inf
-        if passed.any():  # regula falsi, aiming just inside
-            before = self.room[rows]
-            share = np.where(room < 0, (before - REACHED / 2) / (before - room), 1).min(axis=1)
-            self.crossing[rows[passed]] = (self.value[rows] + share.clip(min=0.01) * rise)[passed]
-        self._fail(rows[~solved], value[~solved], trial.solution.status[~solved], switched[~solved])
-        if not good.any():
-            return
-        moved, every = rows[good], slice(None) if good.all() else good
-        trial.solution.iterations[...] += self.point.solution.iterations[rows]
-        trial.solution.fallback[...] = self.point.solution.fallback[rows]
-        put_chosen(self.point.solution, rows, trial.solution, good)
+    def _keep(self, rows: Ints, step: _Step, good: Bools) -> None:
+        """Move the scenarios whose step is `good` to its end."""
+        moved, solution = rows[good], step.point.solution
+        solution.iterations[...] += self.point.solution.iterations[rows]
+        solution.fallback[...] = self.point.solution.fallback[rows]
+        put_chosen(self.point.solution, rows, solution, good)
+        limits = self.point.setup.states.get(REACTIVE_LIMITS)
         if limits is not None:
-            put_chosen(limits, rows, setup.states[REACTIVE_LIMITS], good)
-        smooth = (switched < 0) & (move > _SHORTEST_FIT)
-        self.curves.extend(moved, found[every], tangent[every], rise[good], smooth[good])
-        self.value[moved], self.speed[moved] = value[good], speed[good]
-        self.room[moved], self.closing[moved] = room[every], closing[every]
+            put_chosen(limits, rows, step.point.setup.states[REACTIVE_LIMITS], good)
+
+        kept = slice(None) if good.all() else good  # a slice spares copies of the large arrays
+        self.curves.extend(
+            moved, step.voltages[kept], step.tangent[kept], step.rise[kept], step.smooth[kept]
+        )
+        self.value[moved], self.speed[moved] = step.value[kept], step.speed[kept]
+        self.room[moved], self.closing[moved] = step.room[kept], step.closing[kept]
         self.successes[moved] += 1
-        self.ceiling[moved] = np.where(value >= self.ceiling[rows], np.inf, self.ceiling[rows])[
-            good
-        ]
-        longest = _LONGEST_MOVE * np.maximum(1, trial.solution.vm.max(axis=1)[good])
+        self.ceiling[moved[self.value[moved] >= self.ceiling[moved]]] = np.inf
+        longest = _LONGEST_MOVE * np.maximum(1, solution.vm.max(axis=1)[kept])
         self.reach[moved] = np.minimum(2 * self.reach[moved], longest)
 
     def _fail(self, rows: Ints, value: Floats, status: Ints, switched: Ints) -> None:
@@ -242,8 +307,10 @@ class _Tracer:
         limit = np.select([status == Status.INVALID_INPUT, switched >= 0], [INPUT, REACTIVE], NOSE)
         bus = np.where(switched >= 0, self.point.model.plants.bus[switched], -1)
         self._end(rows[stuck], limit[stuck], bus[stuck])
-        if len(at_limit := np.flatnonzero(stuck & (limit == REACTIVE))):
-            # The plant is both at its limit and at its set point. Derivatives need the second view.
+        at_limit = np.flatnonzero(stuck & (limit == REACTIVE))
+        if len(at_limit):
+            # The plant is both at its limit and at its set point. The margin's gradient needs it
+            # to count as holding its set point.
             places = rows[at_limit], switched[at_limit]
             limits = self.point.setup.states[REACTIVE_LIMITS]
             limits.side[places] = limits.q[places] = 0

@@ -4,6 +4,7 @@ import gzip
 import io
 import zipfile
 import zlib
+from enum import Enum
 from pathlib import PurePosixPath
 from typing import IO
 
@@ -14,6 +15,13 @@ _ZIP_START, _ZIP_ENTRY = b"PK\x03\x04", b"PK\x01\x02"
 _DAMAGE = (OSError, EOFError, ValueError, zlib.error, zipfile.BadZipFile)
 
 
+class Archive(Enum):
+    """Each value lists the bytes with which such a file may start."""
+
+    GZIP = (b"\x1f\x8b",)
+    ZIP = (_ZIP_START, b"PK\x05\x06")  # The second is an empty archive.
+
+
 class Unpacker:
     """All that one file unpacks to, archives within archives included, shares one limit."""
 
@@ -21,12 +29,12 @@ class Unpacker:
         self._bytes = Budget(MAX_FILE_BYTES, "bytes after decompression")
         self._files = Budget(MAX_ARCHIVE_FILES, "files in an archive")
 
-    def gunzip(self, content: bytes, depth: int = 1) -> bytes:
+    def gunzip(self, content: bytes, depth: int) -> bytes:
         _check_depth(depth)
         with gzip.open(io.BytesIO(content)) as stream:
             return self._read(stream)
 
-    def unzip(self, content: bytes, depth: int = 1) -> dict[str, bytes]:
+    def unzip(self, content: bytes, depth: int) -> dict[str, bytes]:
         """Each file's path and content, with those of the zip archives inside."""
         _check_depth(depth)
         self._files.spend(content.count(_ZIP_ENTRY))  # before zipfile makes an object of each

@@ -1,42 +1,22 @@
-"""Tell a file's format from its first bytes and its name."""
+"""Tell a file's format from its first bytes and its name, or say what else the file is."""
 
 import re
-from enum import Enum
 from pathlib import PurePath
 
 from sable.errors import CaseError
+from sable.formats.archives import Archive
+from sable.formats.table import FORMATS, FileFormat, FileStart
 from sable.formats.text import decode
 
 HEAD_BYTES = 2**16
 """How much of a file `detect` needs."""
 
-
-class Format(Enum):
-    MATLAB = "MATPOWER .m"
-    MAT = "MATPOWER .mat"
-    PANDAPOWER = "pandapower .json"
-    RAW = "PSS/E .raw"
-    RAWX = ".rawx"
-    CGMES = "CGMES"
-    XIIDM = "XIIDM"
-    UCTE = "UCTE"
-    GZIP = ".gz"
-    ZIP = ".zip"
-
-
 _SCENARIOS = "scenarios need a grid, as in `sable solve CASE --scenarios FILE`"
 _EXPORT = "export the grid as PSS/E RAW or as a MATPOWER case"
 _UNPACK = "unpack it first"
+_JSON = r'(?s)\s*\{\s*(?=").*?'  # up to any place in a JSON object
 
-_BY_SUFFIX = {
-    ".m": Format.MATLAB,
-    ".mat": Format.MAT,
-    ".json": Format.PANDAPOWER,
-    ".raw": Format.RAW,
-    ".rawx": Format.RAWX,
-    ".uct": Format.UCTE,
-    ".ucte": Format.UCTE,
-}
+# What Sable does not read, by suffix, by first bytes and by the start of the text.
 _OTHERS = {
     ".p .pkl .pickle": "a pickle, which can run code; save the net with to_json",
     ".py .ipynb": "a Python program; call a PYPOWER case yourself and load the dict it returns",
@@ -84,75 +64,51 @@ _OTHER_BY_TEXT = {
     r"# Created by Octave[^\n]*\n# name:": "in Octave's text format; save it with -v7",
     r"[^\n]*\nBUS DATA FOLLOWS": _OTHER_BY_SUFFIX[".cdf"],
     r"\s*\$\$General;": _OTHER_BY_SUFFIX[".dgs"],
+    _JSON + r'"(?:per_unit|bus_i|f_bus|gen_bus)"\s*:': "a PowerModels file; write a MATPOWER case "
+    "with export_matpower",
+    _JSON + r'"(?:u_rated|sym_load)"': "a power-grid-model file",
+    _JSON + r'"baseMVA"': "MATPOWER's tables as JSON; load the dict that json.load returns",
 }
-_BY_TEXT = {
-    r"(?s)\s*(?:<.*?)??<(?:\w+:)?network\b[^>]*/schema/iidm/": Format.XIIDM,
-    r"(?s)\s*(?:<.*?)??<(?:\w+:)?RDF\b[^>]*//iec\.ch/TC57/": Format.CGMES,
-    r"\s*##[CN]\s": Format.UCTE,
-}
-_MAT_MAGIC = re.compile(rb"MATLAB [57]\.\d MAT-file|.{124}(?:\0[\1\2]IM|[\1\2]\0MI)", re.DOTALL)
-_RAW_TEXT = re.compile(r"\s*(?:@![^\n]*\n\s*)?[01](?:[ \t]*,[ \t]*|[ \t]+)[1-9][0-9.]*[\s,/]")
-_MATLAB_TEXT = re.compile(r"^[ \t]*(?:function\b|%|[\w.]*\b(?:baseMVA|bus)[ \t]*=)", re.MULTILINE)
 
 
-def detect(name: str, head: bytes) -> Format:
-    """The format, or a `CaseError` that names one that Sable does not read.
-
-    Content that can only be one thing outranks the name, since files get renamed.
-    """
-    suffix = PurePath(name).suffix.lower()
-    if _MAT_MAGIC.match(head) or (suffix == ".mat" and head.startswith(b"\x89HDF")):
-        return Format.MAT
-    if suffix in _OTHER_BY_SUFFIX:
-        raise _not_read(_OTHER_BY_SUFFIX[suffix])
-    if head.startswith(b"\x1f\x8b"):
-        return Format.GZIP
-    if head.startswith((b"PK\x03\x04", b"PK\x05\x06")):
-        return Format.ZIP
+def detect(name: str, head: bytes) -> FileFormat | Archive:
+    """The format, or a `CaseError` that names one that Sable does not read."""
+    start = FileStart(PurePath(name).suffix.lower(), head, decode(head, whole=False))
+    formats = _file_formats()
+    for each in formats:
+        if each.has_magic and each.has_magic(start):
+            return each
+    if start.suffix in _OTHER_BY_SUFFIX:  # This comes first because a spreadsheet is a zip archive.
+        raise _not_read(_OTHER_BY_SUFFIX[start.suffix])
+    for archive in Archive:
+        if head.startswith(archive.value):
+            return archive
     for magic, what in _OTHER_BY_MAGIC.items():
         if re.match(magic, head, re.DOTALL):
             raise _not_read(what)
-    text = decode(head, whole=False)
-    for start, kind in _BY_TEXT.items():
-        if re.match(start, text):
-            return kind
-    for start, what in _OTHER_BY_TEXT.items():
-        if re.match(start, text):
+
+    for each in formats:
+        if each.recognises and each.recognises(start):
+            return each
+    for pattern, what in _OTHER_BY_TEXT.items():
+        if re.match(pattern, start.text):
             raise _not_read(what)
-    if re.match(r'\s*\{\s*"', text):
-        return Format.RAWX if suffix == ".rawx" else _json_format(text)
-    if _RAW_TEXT.match(text):
-        return Format.RAW
-    if suffix in _BY_SUFFIX:
-        return _BY_SUFFIX[suffix]
-    if "\0" in text:
+
+    for each in formats:
+        if start.suffix in each.suffixes:
+            return each
+    if "\0" in start.text:
         raise _not_read("a binary file of an unknown format")
-    if _MATLAB_TEXT.search(text):
-        return Format.MATLAB
+    for each in formats:
+        if each.resembles and each.resembles(start):
+            return each
     raise _not_read("a text file of an unknown format")
 
 
-def is_readable(name: str, head: bytes) -> bool:
-    try:
-        detect(name, head)
-    except CaseError:
-        return False
-    return True
-
-
-def _json_format(text: str) -> Format:
-    if "pandapower" not in text:
-        if '"caseid"' in text:
-            return Format.RAWX
-        if re.search(r'"(?:per_unit|bus_i|f_bus|gen_bus)"\s*:', text):
-            raise _not_read("a PowerModels file; write a MATPOWER case with export_matpower")
-        if re.search(r'"(?:u_rated|sym_load)"', text):
-            raise _not_read("a power-grid-model file")
-        if '"baseMVA"' in text:
-            raise _not_read("MATPOWER's tables as JSON; load the dict that json.load returns")
-    return Format.PANDAPOWER
+def _file_formats() -> list[FileFormat]:
+    return [each for each in FORMATS if isinstance(each, FileFormat)]
 
 
 def _not_read(what: str) -> CaseError:
-    read = ", ".join(each.value for each in Format if each not in (Format.GZIP, Format.ZIP))
-    return CaseError(f"this is {what}. Sable reads {read}")
+    titles = ", ".join(each.title for each in _file_formats())
+    return CaseError(f"this is {what}. Sable reads {titles}")

@@ -3,8 +3,7 @@
 import codecs
 import math
 
-_ENCODINGS = ["utf_8", "utf_16", "utf_32", "cp1252", "latin_1"]
-"""Latin-1 takes the five bytes that Windows-1252 lacks, so one of these always fits."""
+_ENCODINGS = ["utf_8", "utf_16", "utf_32", "cp1252"]
 
 
 def decode(content: bytes, whole: bool = True) -> str:
@@ -38,7 +37,8 @@ def encoding_of(content: bytes, whole: bool = False) -> str:
         threshold=math.inf,
         preemptive_behaviour=False,
     ).best()
-    assert match is not None
+    if match is None:  # Windows-1252 lacks five bytes, and Latin-1 has them all.
+        return "latin_1"
     return "utf-8-sig" if match.encoding == "utf_8" else match.encoding
 
 

@@ -6,10 +6,15 @@ import io
 import pickle
 import zipfile
 
+import numpy as np
 import pytest
 
 import sable
-from sable.formats.xml_limits import check_xml
+from sable.formats.limits import check_xml
+from sable.formats.table import FORMATS, FileFormat, starts_with
+from sable.grid.assemble import assemble
+from sable.grid.equipment import Equipment, fixed_units
+from sable.grid.tables import Branches, Buses, BusKind, GeneratorKind
 from tests.reading.samples import DEMO, assert_same_grid, load_content
 
 CASE = DEMO.read_bytes()
@@ -40,6 +45,53 @@ def test_a_renamed_or_compressed_case_is_read(tmp_path, name, content):
     assert_same_grid(net, sable.load("demo"))
 
 
+def read_feeder(file):
+    """A toy format: a reactance, and the load at its far end."""
+    x, load = map(float, file.text().removeprefix("FEEDER").split())
+    ones = np.ones(2)
+    buses = Buses(
+        id=[1, 2],
+        kind=[BusKind.SLACK, BusKind.PQ],
+        pd=[0, load],
+        qd=0 * ones,
+        shunt=0j * ones,
+        vm=ones,
+        va=0 * ones,
+        vm_min=0.9 * ones,
+        vm_max=1.1 * ones,
+        base_kv=20 * ones,
+    )
+    gens = fixed_units(GeneratorKind.GENERATOR, [0], regulates=True)
+    branches = Branches(from_bus=[0], to_bus=[1], on=[True], x=[x])
+    return assemble(Equipment(file.stem, 100.0, buses, gens, branches, source_format="feeder"))
+
+
+@pytest.fixture
+def feeder_format():
+    row = FileFormat("feeders", read_feeder, recognises=starts_with("FEEDER"), suffixes=(".fdr",))
+    FORMATS.append(row)
+    yield
+    FORMATS.remove(row)
+
+
+@pytest.mark.parametrize(
+    ("name", "content"),
+    [
+        ("town.FDR", "0.1 2"),
+        ("town.m", "FEEDER 0.1 2".encode("utf-16")),
+        ("a.zip", zipped({"README": "Hello", "town.fdr": "0.1 2"})),
+    ],
+    ids=["by suffix", "by content", "in an archive"],
+)
+def test_a_new_format_is_its_reader_and_one_row(tmp_path, feeder_format, name, content):
+    net = load_content(tmp_path, content, name)
+    assert (net.name, net.source_format) == ("town", "feeder")
+    # With no reactive load, P x = sin(2 angle) / 2.
+    np.testing.assert_allclose(sable.Solver(net).solve().va[0, 1], -np.arcsin(0.4) / 2, atol=1e-8)
+    with pytest.raises(sable.CaseError, match=r"Sable reads MATPOWER \.m, .*, feeders$"):
+        load_content(tmp_path, "Dear reader,", "notes.txt")
+
+
 OTHERS = [
     ("grid.epc", "title\n!", "PSLF"),
     ("grid.PWB", b"\x98\x3a\0\0", "PowerWorld"),
@@ -56,6 +108,8 @@ OTHERS = [
     ("grid.dat", b"\7\6\5\4\0\3", "binary file"),
     ("notes.txt", "Dear reader,", "text file of an unknown format"),
     ("grid.json", '{"per_unit": true}', "PowerModels"),
+    ("grid.json", '{\n"node": [{"u_rated": 1}]}', "power-grid-model"),
+    ("grid.json", '{"baseMVA": 100}', "tables as JSON"),
     ("a.zip", zipped({"grid.epc": ""}), "grid.epc: this is a PSLF"),
     ("a.zip", zipped({"a.m": CASE, "b.m": CASE}), r"several cases \(a.m, b.m\)"),
     ("a.zip", zipped({}), "no case"),

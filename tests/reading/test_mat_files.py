@@ -10,9 +10,10 @@ import scipy.io
 import scipy.sparse as sp
 
 import sable
-from sable.formats import limits, matfile
-from sable.formats.matfile import read_variables
-from sable.formats.variables import find_case
+from sable.formats import limits
+from sable.formats.matpower import matfile
+from sable.formats.matpower.matfile import read_variables
+from sable.formats.matpower.variables import find_case
 from tests.reading.samples import assert_same_grid, demo_dict, load_content
 
 

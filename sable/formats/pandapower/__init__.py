@@ -1,1 +1,23 @@
-"""Read pandapower nets. These modules import pandapower, so `load` imports them on demand."""
+"""pandapower nets and their JSON files. pandapower and pandas are imported only to read one."""
+
+from typing import Any
+
+from sable.errors import require
+from sable.grid.network import Network
+
+
+def is_net(source: Any) -> bool:
+    return any(kind.__name__ == "pandapowerNet" for kind in type(source).__mro__)
+
+
+def read_net(net: Any, name: str = "") -> Network:
+    from sable.formats.pandapower.network import from_net
+
+    return from_net(net, name)
+
+
+def read_json(text: str, name: str) -> Network:
+    require("pandapower", "pandapower")
+    from sable.formats.pandapower.json_file import net_from_json
+
+    return read_net(net_from_json(text), name)

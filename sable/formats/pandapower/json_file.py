@@ -35,7 +35,7 @@ _DTYPES = re.compile(r"u?int(8|16|32|64)|U?Int(8|16|32|64)|float(32|64)|bool|boo
 _MAX_TABLES, _MAX_COLUMNS = 2_000, 30_000
 
 
-def read_net(text: str) -> Any:
+def net_from_json(text: str) -> Any:
     with blaming_the_net("read the pandapower net"):
         content = _Decoder().parse(text)
         if fault := _first_fault(content):

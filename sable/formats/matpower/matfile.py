@@ -1,7 +1,8 @@
-"""Read the real matrices, texts and structs of a MAT-file that `save -v6` or `-v7` wrote.
+"""Read the real matrices, texts and structs of a MAT-file.
 
-SciPy's reader trusts the sizes and types that a file states, so a damaged file can exhaust memory
-or end the process. This one checks them, and does not look inside the classes it has no use for.
+Versions 5 to 7 have a layout of their own. SciPy's reader trusts the sizes and types that such a
+file states, so a damaged one can exhaust memory or end the process. This reader checks them, and
+does not look inside the classes it has no use for. Version 7.3 is HDF5, which h5py opens.
 """
 
 import contextlib
@@ -14,17 +15,17 @@ from typing import IO, Any
 
 import numpy as np
 
-from sable.errors import CaseError
+from sable.errors import CaseError, require
 from sable.formats.limits import (
     MAX_FILE_BYTES,
     MAX_ROWS,
     MAX_TOKENS,
     Budget,
+    CellBudget,
     check_array_size,
     check_depth,
 )
-from sable.formats.mat73 import read_hdf5_variables
-from sable.formats.variables import CASE_FIELDS, NAME_LISTS, REQUIRED_TABLES, Unknown
+from sable.formats.matpower.variables import CASE_FIELDS, NAME_LISTS, REQUIRED_TABLES, Unknown
 
 _HEADER_BYTES = 128
 _PREVIEW_BYTES = 2**14
@@ -34,6 +35,7 @@ _NUMBER_TYPES |= {7: "f4", 9: "f8"}
 _MATRIX, _COMPRESSED = 14, 15
 _CELL_CLASS, _STRUCT_CLASS, _TEXT_CLASS, _NUMBER_CLASSES = 1, 2, 4, range(6, 16)
 _COMPLEX_FLAG = 0x800
+_BUILT_IN_FILTERS = {1, 2, 3}  # deflate, shuffle and checksum; others would load a plug-in
 _Element = tuple[int, memoryview]
 
 
@@ -45,12 +47,12 @@ def read_variables(source: bytes | IO[bytes]) -> dict[str, Any]:
     file = io.BytesIO(source) if isinstance(source, bytes) else source
     header = file.read(_HEADER_BYTES)
     if header.startswith(b"\x89HDF") or header[124:] in (b"\0\2IM", b"\2\0MI"):
-        return read_hdf5_variables(file)
+        return _read_hdf5(file)
     order = {b"IM": "<", b"MI": ">"}.get(header[126:])
     if order is None:
         raise CaseError("not a MAT-file of version 5 to 7.3; save it with save(file, 'mpc', '-v7')")
     try:
-        return dict(_Reader(order).variables(file))
+        return dict(_Version5Reader(order).variables(file))
     except (struct.error, zlib.error) as error:
         raise _damaged() from error
 
@@ -59,7 +61,7 @@ def _damaged() -> CaseError:
     return CaseError("the MAT-file is damaged or cut short")
 
 
-class _Reader:
+class _Version5Reader:
     def __init__(self, order: str) -> None:
         self._order = order
         self._parts, self._names = Budget(MAX_TOKENS, "parts"), Budget(MAX_ROWS, "names")
@@ -189,3 +191,73 @@ def _next(parts: Iterator[_Element]) -> _Element:
 
 def _name(data: memoryview) -> str:
     return bytes(data[:64]).partition(b"\0")[0].decode("latin-1")
+
+
+def _read_hdf5(file: IO[bytes]) -> dict[str, Any]:
+    """Only the case's own fields are read, so the rest of a workspace may be of any size."""
+    h5py = require("h5py", "matlab")
+    try:
+        with h5py.File(file, "r") as root:
+            return _Hdf5Reader(h5py, root).variables()
+    except CaseError:
+        raise
+    except Exception as error:  # h5py raises nearly anything on a damaged file.
+        raise CaseError(
+            f"this MAT-file of version 7.3 is damaged or cut short ({error}); "
+            "save it again, perhaps with -v7"
+        ) from error
+
+
+class _Hdf5Reader:
+    def __init__(self, h5py: Any, root: Any) -> None:
+        self._h5py, self._root = h5py, root
+        self._cells, self._names = CellBudget(), Budget(MAX_ROWS, "names")
+
+    def variables(self) -> dict[str, Any]:
+        Budget(MAX_TOKENS, "parts").spend(len(self._root))
+        found = self._fields(self._root)
+        for name in self._root:
+            item = self._member(self._root, name)
+            if isinstance(item, self._h5py.Group) and any(t in item for t in REQUIRED_TABLES):
+                found[name] = self._fields(item)
+        return found
+
+    def _member(self, group: Any, name: str) -> Any:
+        """None for a link, which MATLAB never writes and which could lead to another file."""
+        is_here = isinstance(group.get(name, getlink=True), self._h5py.HardLink)
+        return group[name] if is_here else None
+
+    def _fields(self, group: Any) -> dict[str, Any]:
+        items = {name: self._member(group, name) for name in CASE_FIELDS}
+        return {
+            name: self._value(item, cells=name in NAME_LISTS)
+            for name, item in items.items()
+            if item is not None
+        }
+
+    def _value(self, item: Any, cells: bool = False) -> Any:
+        if not isinstance(item, self._h5py.Dataset):
+            return "not a matrix"
+        kind = item.attrs.get("MATLAB_class")
+        if item.attrs.get("MATLAB_empty"):  # It holds only its shape.
+            return "" if kind == b"char" else np.empty((0, 0))
+        if kind is None:
+            raise CaseError("this HDF5 file was not saved by MATLAB; in Octave, save with -v7")
+        if kind == b"cell" and cells:
+            self._names.spend(item.size)
+            return [self._value(self._root[each]) for each in self._contents(item).flat]
+        if item.dtype.kind not in "fiu" or "MATLAB_object_decode" in item.attrs:
+            return "not real numbers"
+        values = self._contents(item).T  # MATLAB stores columns first.
+        if kind == b"char":
+            return values.astype("<u2").tobytes().decode("utf-16-le", "replace")
+        return values
+
+    def _contents(self, item: Any) -> Any:
+        layout = item.id.get_create_plist()
+        filters = {layout.get_filter(k)[0] for k in range(layout.get_nfilters())}
+        if item.external or item.is_virtual or filters - _BUILT_IN_FILTERS:
+            raise CaseError(f"{item.name} is stored in a way that MATLAB does not use")
+        check_array_size(math.prod(item.chunks or ()))
+        self._cells.allow(item.size)
+        return np.asarray(item[()])

@@ -6,15 +6,45 @@ from typing import Any
 
 from sable.errors import CaseError, CaseWarning, warn
 from sable.formats.limits import CellBudget, LimitError
-from sable.formats.matlab import indexing
-from sable.formats.matlab.arithmetic import matrix, scalar
-from sable.formats.matlab.brackets import IGNORED
-from sable.formats.matlab.expressions import Expressions, UnknownUsed, known
-from sable.formats.matlab.names import CONSTANTS, HARMLESS_COMMANDS, INDEX_FUNCTIONS
-from sable.formats.matlab.outline import Outline, chosen_by, skip_statement
-from sable.formats.matlab.scanner import SEPARATORS, Scanner
-from sable.formats.matlab.workspace import OTHER_FIELDS, MatlabWorkspace
-from sable.formats.variables import Unknown
+from sable.formats.matpower.brackets import IGNORED
+from sable.formats.matpower.expressions import Expressions
+from sable.formats.matpower.matrices import CONSTANTS, delete_part, matrix, scalar, write_part
+from sable.formats.matpower.scanner import SEPARATORS, Scanner
+from sable.formats.matpower.skipping import Outline, chosen_by, skip_statement
+from sable.formats.matpower.variables import Unknown
+from sable.formats.matpower.workspace import MatlabWorkspace, UnknownUsed, known_value
+
+
+def _numbered(names: str, first: int = 1) -> dict[str, int]:
+    return {name: number for number, name in enumerate(names.split(), first)}
+
+
+INDEX_FUNCTIONS = {
+    "idx_bus": _numbered("PQ PV REF NONE")
+    | _numbered("BUS_I BUS_TYPE PD QD GS BS BUS_AREA VM VA BASE_KV ZONE VMAX VMIN")
+    | _numbered("LAM_P LAM_Q MU_VMAX MU_VMIN", 14),
+    "idx_brch": _numbered("F_BUS T_BUS BR_R BR_X BR_B RATE_A RATE_B RATE_C TAP SHIFT BR_STATUS")
+    | _numbered("PF QF PT QT MU_SF MU_ST", 14)
+    | _numbered("ANGMIN ANGMAX", 12)
+    | _numbered("MU_ANGMIN MU_ANGMAX", 20),
+    "idx_gen": _numbered("GEN_BUS PG QG QMAX QMIN VG MBASE GEN_STATUS PMAX PMIN")
+    | _numbered("MU_PMAX MU_PMIN MU_QMAX MU_QMIN", 22)
+    | _numbered("PC1 PC2 QC1MIN QC1MAX QC2MIN QC2MAX RAMP_AGC RAMP_10 RAMP_30 RAMP_Q APF", 11),
+    "idx_cost": _numbered("PW_LINEAR POLYNOMIAL") | _numbered("MODEL STARTUP SHUTDOWN NCOST COST"),
+}
+"""MATPOWER's column numbers, in the order in which each function returns them."""
+
+_HARMLESS_COMMANDS = frozenset(
+    re.findall(
+        r"\w+",
+        """axis beep box break cd cla clc clf clock close colorbar continue cputime date datetime
+        dbstack define_constants diary dir disp drawnow echo error fclose figure format fprintf gca
+        gcf grid help hold home lasterr lastwarn legend ls matlabroot mfilename more mpoption mpver
+        now path pause pwd rand randn rehash rng save shg tic toc ver version warning what who
+        whos""",
+    )
+)
+"""Functions that are often called without arguments. Any other lone name may be a script."""
 
 _CLEARS = ("clear", "clearvars")
 _FUNCTION_NAME = re.compile(r"^[ \t]*function\b(?:[^=(\n]{0,999}=)?[ \t]*(\w+)", re.MULTILINE)
@@ -25,6 +55,8 @@ class Refusal(Exception):
 
 
 class Statements:
+    """Its methods start at a statement's first token. `closers` are the words that end its block."""
+
     def __init__(self, scanner: Scanner) -> None:
         self._scanner, self.cells = scanner, CellBudget()
         self.workspace = MatlabWorkspace(self.cells)
@@ -56,11 +88,11 @@ class Statements:
 
     def skip(self, unknown: Unknown, closers: tuple[str, ...], certain: bool = False) -> None:
         """`certain` says that the statement is run, rather than only may be."""
-        line = self.unknown(CaseError("'error' would stop MATLAB here, but the file is read on"))
+        stop = self.unknown(CaseError("'error' would stop MATLAB here, but the file is read on"))
         outline = skip_statement(self._scanner, self.workspace.variables)
         self._expect_end(closers)
         if outline.callee == "error" and certain:
-            warn(line.why(), CaseWarning)
+            warn(stop.why(), CaseWarning)
         words = outline.words
         if certain and outline.callee in _CLEARS and words is not None and "-regexp" not in words:
             for name in self._side_effects(outline):
@@ -92,7 +124,8 @@ class Statements:
     def _side_effects(self, outline: Outline) -> list[str]:
         """The variables that a statement may set without naming them on the left of `=`."""
         callee, words = outline.callee, outline.words
-        self.cells.spend(len(self.workspace.variables) * len(words or ()) if callee else 0)
+        if callee and words:  # Each word may be a pattern that is tried on every variable.
+            self.cells.spend(len(self.workspace.variables) * len(words))
         if callee == "global":
             self._globals.update(words or [])
         if callee in _CLEARS:
@@ -108,7 +141,7 @@ class Statements:
 
     def _may_be_script(self, name: str) -> bool:
         """A script shares its caller's variables. It takes no arguments, and has its own file."""
-        if name in HARMLESS_COMMANDS or name in INDEX_FUNCTIONS or name in CONSTANTS:
+        if name in _HARMLESS_COMMANDS or name in INDEX_FUNCTIONS or name in CONSTANTS:
             return False
         if self._functions is None:
             self._functions = {found[1] for found in _FUNCTION_NAME.finditer(self._scanner.text)}
@@ -151,7 +184,7 @@ class Statements:
             self.workspace.assign(path, self._right_side())
             return
         owner = self.workspace.owner(path)
-        old = known(owner.get(name, owner.get(OTHER_FIELDS)))
+        old = known_value(owner, name)
         if old is None:
             raise CaseError("it is indexed before it has a value")
         if isinstance(old, str | list):
@@ -162,10 +195,10 @@ class Statements:
         subscripts = self.expressions.arguments(matrix(old))
         value = matrix(self._right_side())
         if value.shape == (0, 0):
-            owner[name] = indexing.delete(old, subscripts, self.cells)
+            owner[name] = delete_part(old, subscripts, self.cells)
         else:
             self.cells.allow(value.size)
-            owner[name] = indexing.write(old, subscripts, value.copy(), self.cells)
+            owner[name] = write_part(old, subscripts, value.copy(), self.cells)
 
     def _right_side(self) -> Any:
         if not self._scanner.accept("="):

@@ -4,38 +4,14 @@ from typing import Any
 
 from sable.errors import CaseError
 from sable.formats.limits import CellBudget
-from sable.formats.matlab import indexing
-from sable.formats.matlab.arithmetic import (
-    FUNCTIONS,
-    Matrix,
-    call,
-    floats,
-    matrix,
-    operate,
-    scalar,
-    span,
-)
-from sable.formats.matlab.brackets import Brackets
-from sable.formats.matlab.names import CONSTANTS
-from sable.formats.matlab.scanner import Scanner
-from sable.formats.matlab.workspace import OTHER_FIELDS
-from sable.formats.variables import Unknown
+from sable.formats.matpower.brackets import Brackets
+from sable.formats.matpower.matrices import CONSTANTS, FUNCTIONS, Matrix, call, extent, floats, matrix, operate, read_part, scalar, span
+from sable.formats.matpower.scanner import Scanner
+from sable.formats.matpower.workspace import OTHER_FIELDS, known_value
 
 _LEVELS = ("||", "&&", "|", "&", "< <= > >= == ~= !=", ":", "+ -", "* / .* ./")
 _PRECEDENCE = {sign: level for level, signs in enumerate(_LEVELS) for sign in signs.split()}
 _PREFIXES = ("+", "-", "~", "!")
-
-
-class UnknownUsed(CaseError):
-    def __init__(self, unknown: Unknown) -> None:
-        super().__init__()
-        self.unknown = unknown
-
-
-def known(value: Any) -> Any:
-    if isinstance(value, Unknown):
-        raise UnknownUsed(value)
-    return value
 
 
 class Expressions:
@@ -45,6 +21,7 @@ class Expressions:
         self._scanner, self._variables, self._cells = scanner, variables, cells
         self._brackets = Brackets(scanner, cells, lambda: self.evaluate(in_table=True))
         self._indexed: list[tuple[Matrix, int]] = []
+        """Each matrix whose subscripts are being read, and which subscript: `end` needs both."""
 
     def evaluate(self, in_table: bool = False, lowest: int = 0) -> Any:
         """`in_table` says that blanks separate cells."""
@@ -97,7 +74,10 @@ class Expressions:
                 value = operate(sign, value, self._signed(in_table, exponent=True), self._cells)
         for sign in reversed(signs):
             self._cells.allow(matrix(value).size)
-            value = value == 0 if sign in "~!" else floats(value) * (-1 if sign == "-" else 1)
+            if sign in "~!":
+                value = value == 0
+            else:
+                value = floats(value) * (-1 if sign == "-" else 1)
         return value
 
     def _operand(self, in_table: bool) -> Any:
@@ -124,7 +104,7 @@ class Expressions:
         name = scanner.name()
         if name == "end" and self._indexed:
             indexed, position = self._indexed[-1]
-            return scalar(indexing.extent(indexed, position, last=not scanner.comma_follows()))
+            return scalar(extent(indexed, position, last=not scanner.comma_follows()))
         if name not in self._variables:
             if name in CONSTANTS:
                 return scalar(CONSTANTS[name])
@@ -133,14 +113,14 @@ class Expressions:
             if name in FUNCTIONS:
                 return call(name, self.arguments(), self._cells)
             raise CaseError(f"'{name}' is not a variable, nor a function that Sable evaluates")
-        value = known(self._variables[name])
+        value = known_value(self._variables, name)
         while scanner.accept("."):
             field = scanner.name()
             if not isinstance(value, dict) or not (field in value or OTHER_FIELDS in value):
                 raise CaseError(f"'{name}' has no field '{field}'")
-            name, value = field, known(value.get(field, value.get(OTHER_FIELDS)))
+            name, value = field, known_value(value, field)
         if scanner.word == "(" and not (in_table and scanner.spaced):
-            return indexing.read(value, self.arguments(matrix(value)), self._cells)
+            return read_part(value, self.arguments(matrix(value)), self._cells)
         return value
 
 

@@ -5,11 +5,27 @@ from typing import Any
 
 from sable.errors import CaseError
 from sable.formats.limits import CellBudget, check_depth
-from sable.formats.variables import Unknown, is_case
+from sable.formats.matpower.variables import Unknown, is_case
 
 OTHER_FIELDS = "*"
 """The key, in a struct that was unknown, of whatever fields have not been set since."""
 _OBJECT_COST = 100  # Making one variable or field counts as this many numbers.
+
+
+class UnknownUsed(CaseError):
+    """An expression needs a value that is unknown."""
+
+    def __init__(self, unknown: Unknown) -> None:
+        super().__init__()
+        self.unknown = unknown
+
+
+def known_value(struct: dict[str, Any], name: str) -> Any:
+    """A variable or a field, or None if it was never set. An unknown one raises `UnknownUsed`."""
+    value = struct.get(name, struct.get(OTHER_FIELDS))
+    if isinstance(value, Unknown):
+        raise UnknownUsed(value)
+    return value
 
 
 class MatlabWorkspace:
@@ -42,6 +58,7 @@ class MatlabWorkspace:
         self.owner(path)[path[-1]] = value
 
     def forget(self, path: Sequence[str], unknown: Unknown) -> None:
+        """Make a value unknown, or the nearest one above it that cannot have fields."""
         self._cells.spend(_OBJECT_COST)
         owner, name = self.variables, path[0]
         for depth, field in enumerate(path[1:], 2):

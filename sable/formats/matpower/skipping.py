@@ -5,7 +5,7 @@ import re
 from collections.abc import Collection
 from typing import NamedTuple
 
-from sable.formats.matlab.scanner import SEPARATORS, Scanner
+from sable.formats.matpower.scanner import SEPARATORS, Scanner
 
 _OPERAND_STARTS = ("(", "[", "{", "@", "+", "-", "~", "!")
 _COMMAND = re.compile(r"[ \t]+(?![ \t=(,;%#\n]|\.\.\.|[-+*/\\^<>=~!&|.:']{1,3}[ \t]|[-+*/^|&]=)")
@@ -59,7 +59,8 @@ def skip_expression(scanner: Scanner) -> list[list[str]]:
             sign = scanner.advance()
             if sign == "@" and scanner.word == "(":
                 scanner.skip()
-            signs += "" if "'" in sign else sign
+            if "'" not in sign:  # A transposition belongs to its operand.
+                signs += sign
             if sign == "=" or (signs in ("++", "--") and scanner.word in SEPARATORS):
                 targets += operand
             if sign == "." and scanner.word == "(":
@@ -73,7 +74,8 @@ def skip_expression(scanner: Scanner) -> list[list[str]]:
         else:
             incremented = not operand and signs in ("++", "--")
             operand = _operand(scanner)
-            targets += operand if incremented else []
+            if incremented:
+                targets += operand
         signs = ""
     return [path for path in targets if path]
 
@@ -110,7 +112,8 @@ def _command_words(scanner: Scanner) -> list[str]:
     words, position = [], scanner.stop
     while found := _COMMAND_WORD.match(scanner.text, position):
         scanner.tokens.spend()
-        words += [found[1].strip("'\"")] if found[1] else []
+        if found[1]:
+            words.append(found[1].strip("'\""))
         position = found.end()
     scanner.resume_at(position)
     return words

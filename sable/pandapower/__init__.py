@@ -1,7 +1,6 @@
 """Scenarios and results under a pandapower net's own indices, in its units."""
 
-from sable.pandapower.indices import rows
-from sable.pandapower.inputs import scenarios
+from sable.pandapower.inputs import rows, scenarios
 from sable.pandapower.outputs import result_table, results
 
 __all__ = ["result_table", "results", "rows", "scenarios"]

@@ -1,14 +1,44 @@
-"""A result as DataFrames under the net's own indices."""
+"""A result as pandapower's result tables, each column computed only when it is asked for."""
 
+from collections.abc import Callable
+from functools import partial
 from numbers import Integral
 from typing import Any
 
 import numpy as np
 
-from sable.errors import InputError, require
-from sable.pandapower.columns import POSITIONS, TABLES, Columns, Formulas, ran_controls
-from sable.pandapower.indices import table_of
-from sable.result import Result
+from sable.arrays import Bools, Floats, Ints, to_host
+from sable.errors import InputError
+from sable.forking import cached_property
+from sable.formats.pandapower.elements import (
+    BranchElements,
+    BusElements,
+    Injections,
+    OneBusElements,
+    ShuntElements,
+    SvcElements,
+    TransformerElements,
+    elements_of,
+)
+from sable.formats.pandapower.tables import DISPATCHED_TABLES, GENERATOR_TABLES, LOAD_TABLES
+from sable.grid.attachment import sum_at
+from sable.grid.tables import BusKind
+from sable.result import Result, element_values, point_of
+
+_Formulas = dict[str, Callable[[], Floats]]
+"""By column. Each gives (batch, n_elements)."""
+_FROM, _TO = 0, 1
+_SIDES = {
+    "line": {"from": _FROM, "to": _TO},
+    "impedance": {"from": _FROM, "to": _TO},
+    "trafo": {"hv": _FROM, "lv": _TO},
+    "trafo3w": {"hv": _FROM, "mv": _TO, "lv": _TO},
+}
+TABLES = ("bus", *_SIDES, *DISPATCHED_TABLES, "load", "shunt", "svc")
+_POSITIONS = {"trafo": "tap_pos", "trafo3w": "tap_pos", "shunt": "step"}
+"""Columns that pandapower's controllers write to the element's own table."""
+_CONSUMERS = (*LOAD_TABLES, "shunt")
+_ROUNDING = 1e-14
 
 
 def results(result: Result, table: str, column: str) -> Any:
@@ -17,12 +47,13 @@ def results(result: Result, table: str, column: str) -> Any:
     For example, `results(result, "line", "loading_percent")`. The rows have the labels of the
     tables that `scenarios` was given.
     """
+    import pandas as pd
+
     table, formulas = _formulas(result, table, slice(None))
     if column not in formulas:
         raise InputError(f"res_{table} has no {column!r}; choose from {', '.join(formulas)}")
-    pandas = require("pandas", "pandapower")
     indices = result.net.elements[table].index.copy()
-    return pandas.DataFrame(formulas[column](), result.labels, indices, copy=False)
+    return pd.DataFrame(formulas[column](), result.labels, indices, copy=False)
 
 
 def result_table(result: Result, table: str, scenario: Any = 0) -> Any:
@@ -30,17 +61,17 @@ def result_table(result: Result, table: str, scenario: Any = 0) -> Any:
 
     An integer is the scenario's position, and anything else its label.
     """
+    import pandas as pd
+
     if isinstance(result, Result) and not isinstance(scenario, Integral):
         scenario = _position(result.labels, scenario)
     table, formulas = _formulas(result, table, slice(scenario, scenario + 1 or None))
     if not -len(result) <= scenario < len(result):
         raise InputError(f"there is no scenario {scenario} in a batch of {len(result)}")
-    if not ran_controls(result):
-        formulas.pop(POSITIONS.get(table, ""), None)
+    if not _ran_controls(result):
+        formulas.pop(_POSITIONS.get(table, ""), None)
     columns = {name: formula()[0] for name, formula in formulas.items()}
-    return require("pandas", "pandapower").DataFrame(
-        columns, result.net.elements[table].index.copy()
-    )
+    return pd.DataFrame(columns, result.net.elements[table].index.copy())
 
 
 def _position(labels: Any, label: Any) -> int:
@@ -55,11 +86,299 @@ def _position(labels: Any, label: Any) -> int:
     return int(found[0])
 
 
-def _formulas(result: Result, table: str, chosen: slice) -> tuple[str, Formulas]:
+def _formulas(result: Result, table: str, chosen: slice) -> tuple[str, _Formulas]:
     if not isinstance(result, Result):
         raise InputError(f"expected a Result, not {type(result).__name__}")
-    table_of(result.net, "bus")
+    elements_of(result.net, "bus", BusElements)
     name = table.removeprefix("res_")
     if name not in TABLES:
         raise InputError(f"there are no results for {table!r}; choose from {', '.join(TABLES)}")
-    return name, Columns(result, chosen).of(name)
+    return name, _ResultColumns(result, chosen).of(name)
+
+
+def _ran_controls(result: Result) -> bool:
+    return bool(point_of(result).engine.options.controls)
+
+
+class _ChosenScenarios:
+    """Some of a result's scenarios, on the host."""
+
+    def __init__(self, result: Result, chosen: slice) -> None:
+        self._grid, self._result, self._chosen = result.net, result, chosen
+
+    def _field(self, name: str, columns: Ints | None = None) -> Floats:
+        values: Floats = to_host(getattr(self._result, name)[self._chosen])
+        return values if columns is None else values.take(columns, axis=1)
+
+    def _zero(self) -> Floats:
+        """(batch, 1): 0, or NaN for a scenario that failed."""
+        return np.where(self._field("converged"), 0, np.nan)[:, None]
+
+    def _given(self, name: str, stored: Floats) -> Floats:
+        """(batch or 1, n): what `scenarios` was given under this name, or else the net's values."""
+        values = element_values(self._result).get(name, stored[None])
+        return values if len(values) == 1 else values[self._chosen]
+
+    def _position(self, table: str) -> Floats:
+        """The taps or steps where a control left them, or else as given."""
+        if table == "shunt":
+            shunts = elements_of(self._grid, table, ShuntElements)
+            stored, device = shunts.model.step, shunts.device
+            enabled, field = self._grid.switched_shunts.enabled, "shunt_position"
+        else:
+            transformers = elements_of(self._grid, table, TransformerElements)
+            stored, device = transformers.model.changers[0].position, transformers.device
+            enabled, field = self._grid.tap_changers.enabled, "tap_position"
+        positions = self._zero() + self._given(f"{table}_{_POSITIONS[table]}", stored)
+        if _ran_controls(self._result):
+            moving = np.append(enabled, False)[device]
+            positions[:, moving] = self._field(field, device[moving]) + self._zero()
+        return positions
+
+
+class _ResultColumns(_ChosenScenarios):
+    def of(self, table: str) -> _Formulas:
+        if table == "bus":
+            return self._bus()
+        if table in ("load", "shunt"):
+            return self._consumer(table)
+        if table == "svc":
+            return self._svc()
+        return self._generator(table) if table in DISPATCHED_TABLES else self._branch(table)
+
+    def _bus(self) -> _Formulas:
+        columns = self._grid.elements["bus"].row
+        return {
+            "vm_pu": partial(self._field, "vm", columns),
+            "va_degree": partial(self._degrees, columns),
+            "p_mw": partial(self._demand, "p", "bus"),
+            "q_mvar": partial(self._demand, "q", "bus"),
+        }
+
+    def _consumer(self, table: str) -> _Formulas:
+        formulas: _Formulas = {
+            "p_mw": partial(self._demand, "p", table),
+            "q_mvar": partial(self._demand, "q", table),
+        }
+        if table == "shunt":  # pandapower reports 0 for one without supply.
+            columns = self._grid.elements[table].row
+            formulas["vm_pu"] = lambda: np.nan_to_num(self._field("vm", columns)) + self._zero()
+            formulas["step"] = partial(self._position, table)
+        return formulas
+
+    def _svc(self) -> _Formulas:
+        grid, svcs = self._grid, elements_of(self._grid, "svc", SvcElements)
+        model, columns = svcs.model, grid.elements["bus"].row[svcs.bus]
+        if_on = np.where(model.on, 1, np.nan)
+        base_ohm = grid.buses.base_kv[columns] ** 2 / grid.base_mva
+
+        def susceptance() -> Floats:
+            held = self._field("qg", svcs.row) / self._field("vm", columns) ** 2
+            return np.where(svcs.row >= 0, held, self._zero() - model.fixed_power.imag)
+
+        def drawn() -> Floats:
+            power = -susceptance() * self._field("vm", columns) ** 2 * grid.base_mva
+            return np.asarray(np.nan_to_num(power) + self._zero())
+
+        def angle() -> Floats:
+            b = susceptance()
+            return np.where(np.isnan(b), np.nan, np.rad2deg(model.angle_for(b)) * if_on)
+
+        return {
+            "thyristor_firing_angle_degree": angle,
+            "x_ohm": lambda: -base_ohm / (susceptance() * if_on),
+            "q_mvar": drawn,
+            "vm_pu": lambda: self._field("vm", columns) * if_on,
+            "va_degree": lambda: self._degrees(columns) * if_on,
+        }
+
+    def _generator(self, table: str) -> _Formulas:
+        rows = self._grid.elements[table].row
+        to_mw = self._grid.base_mva * (-1 if table == "storage" else 1)
+        formulas: _Formulas = {
+            "p_mw": lambda: self._field("pg", rows) * to_mw,
+            "q_mvar": lambda: self._field("qg", rows) * to_mw,
+        }
+        if table == "gen":  # pandapower reports zeros for one that is not running.
+            running = point_of(self._result).setup.topology.running[:, rows]
+            on = np.broadcast_to(running, (len(self._result), len(rows)))[self._chosen]
+            bus = self._grid.gens.bus[rows]
+            formulas["va_degree"] = lambda: np.where(on, self._degrees(bus), self._zero())
+            formulas["vm_pu"] = lambda: np.where(on, self._field("vm", bus), self._zero())
+        return formulas
+
+    def _branch(self, table: str) -> _Formulas:
+        rows = self._grid.elements[table].row
+        ends = {
+            side: (rows[:, winding] if table == "trafo3w" else rows, end)
+            for winding, (side, end) in enumerate(_SIDES[table].items())
+        }
+        formulas: _Formulas = {}
+        for side, end in ends.items():
+            formulas[f"p_{side}_mw"] = partial(self._flow, "p", *end)
+            formulas[f"q_{side}_mvar"] = partial(self._flow, "q", *end)
+        formulas["pl_mw"] = lambda: np.sum([self._flow("p", *end) for end in ends.values()], 0)
+        formulas["ql_mvar"] = lambda: np.sum([self._flow("q", *end) for end in ends.values()], 0)
+        formulas |= {f"i_{side}_ka": partial(self._current, *end) for side, end in ends.items()}
+        if table == "impedance":
+            return formulas
+        if table == "line":
+            formulas["i_ka"] = lambda: np.max([self._current(*end) for end in ends.values()], 0)
+        star = {"internal": (rows[:, 0], _TO)} if table == "trafo3w" else {}
+        for side, end in (ends | star).items():
+            formulas[f"vm_{side}_pu"] = partial(self._field, "vm", self._end_bus(*end))
+            formulas[f"va_{side}_degree"] = partial(self._degrees, self._end_bus(*end))
+        formulas["loading_percent"] = partial(self._loading, table)
+        if table != "line":
+            formulas["tap_pos"] = partial(self._position, table)
+        return formulas
+
+    def _degrees(self, columns: Ints) -> Floats:
+        return np.asarray(np.angle(np.exp(1j * self._field("va", columns)), deg=True))
+
+    def _end_bus(self, rows: Ints, end: int) -> Ints:
+        return (self._grid.branches.from_bus, self._grid.branches.to_bus)[end][rows]
+
+    def _flow(self, kind: str, rows: Ints, end: int) -> Floats:
+        return self._field(kind + "ft"[end], rows) * self._grid.base_mva
+
+    def _current(self, rows: Ints, end: int) -> Floats:
+        bus = self._end_bus(rows, end)
+        kv = self._field("vm", bus) * self._grid.buses.base_kv[bus]
+        mva = np.hypot(self._flow("p", rows, end), self._flow("q", rows, end))
+        return np.asarray(mva / (np.sqrt(3) * kv))
+
+    def _loading(self, table: str) -> Floats:
+        """NaN for an element with an end that has no voltage, as in pandapower."""
+        elements = elements_of(self._grid, table, BranchElements)
+        rows, unrated = elements.row, elements.unrated_loading
+        loading = self._field("loading", rows)
+        dead = np.isnan(self._field("vm"))
+        for end in (_FROM, _TO):
+            loading[dead.take(self._end_bus(rows, end), axis=1)] = np.nan
+        if unrated is not None:
+            unrated = np.where(self._grid.branches.rating[rows].any(axis=1), 0, unrated)
+            loading = np.where(unrated == 0, loading, unrated + self._zero())
+        return np.asarray(100 * (loading.max(axis=2) if rows.ndim == 2 else loading))
+
+    def _demand(self, kind: str, table: str) -> Floats:
+        demand = _Demand(self._result, self._chosen, kind)
+        power = demand.of_buses() if table == "bus" else demand.of_elements(table)
+        return np.asarray(self._zero() + power * self._grid.base_mva)
+
+
+class _Demand(_ChosenScenarios):
+    """What single loads, shunts and buses draw: (batch, n), per unit.
+
+    The solver knows only the sum for each column. So each element is taken to draw what the net,
+    or the scenario's origin, says. The flows show whether that is true: a difference goes to the
+    only element that could have caused it, and where there are several, they are NaN.
+    """
+
+    def __init__(self, result: Result, chosen: slice, kind: str) -> None:
+        """`kind` is "p" or "q"."""
+        super().__init__(result, chosen)
+        self._kind, self._tables = kind, result.net.elements
+
+    def of_buses(self) -> Floats:
+        buses = elements_of(self._grid, "bus", BusElements)
+        demand = self._of_columns[:, buses.row] * buses.share
+        shared = np.isnan(buses.share) & (np.bincount(buses.row)[buses.row] > 1)
+        if shared.any():
+            count = len(buses.row)
+            assumed: Any = sum(sum_at(bus, power, count) for bus, power in self._assumed)
+            movable = np.isin(np.arange(count), self._movable)
+            demand[:, shared] = self._corrected(assumed, buses.row, movable)[:, shared]
+        return np.asarray(demand)
+
+    def of_elements(self, table: str) -> Floats:
+        own = self._tables[table].row
+        rivals = self._tables["bus"].row[self._movable]
+        return self._corrected(self._drawn(table), own, self._in_service(table), rivals)
+
+    def _part(self, power: Any) -> Floats:
+        return np.asarray(power.real if self._kind == "p" else power.imag)
+
+    @cached_property
+    def _vm(self) -> Floats:
+        return np.nan_to_num(self._field("vm"))
+
+    @cached_property
+    def _of_columns(self) -> Floats:
+        """What the branches and DC lines deliver. An xward's inner branch counts as demand."""
+        grid, kind = self._grid, self._kind
+        rows = np.setdiff1d(np.arange(grid.n_branch), self._tables["xward"].row)
+        ends = (grid.branches.from_bus, "f"), (grid.branches.to_bus, "t")
+        outflow = [sum_at(at[rows], self._field(kind + end, rows), grid.n_bus) for at, end in ends]
+        terminals = self._tables["dcline"].row.ravel()
+        delivered = self._field(kind + "g", terminals)
+        return np.asarray(
+            sum_at(grid.gens.bus[terminals], delivered, grid.n_bus) - np.add(*outflow)
+        )
+
+    def _in_service(self, table: str) -> Bools:
+        if table == "shunt":
+            scale = elements_of(self._grid, table, ShuntElements).model.scale
+        else:
+            scale = elements_of(self._grid, table, Injections).scale
+        supplied = self._grid.buses.kind[self._tables[table].row] != BusKind.ISOLATED
+        return np.asarray((scale != 0) & supplied)
+
+    def _buses_of(self, table: str) -> Ints:
+        return elements_of(self._grid, table, OneBusElements).bus
+
+    @cached_property
+    def _movable(self) -> Ints:
+        """The buses of the elements whose power a column's `pd`, `qd`, `gs` or `bs` may change."""
+        return np.concatenate([self._buses_of(name)[self._in_service(name)] for name in _CONSUMERS])
+
+    def _drawn(self, table: str) -> Floats:
+        """What a table of loads or shunts draws, if the net and the scenarios tell all."""
+        vm = self._vm[:, self._tables[table].row]
+        if table == "shunt":
+            shunts = elements_of(self._grid, table, ShuntElements)
+            return self._part(shunts.model.all_power(self._position(table))) * vm**2
+        loads = elements_of(self._grid, table, Injections)
+        column = f"{table}_{'p_mw' if self._kind == 'p' else 'q_mvar'}"
+        power = loads.per_unit(self._given(column, self._part(loads.power))) * (vm > 0)
+        if loads.zip_share is None:
+            return np.asarray(power)
+        current, impedance = loads.zip_share[:, :, "pq".index(self._kind)].T
+        return np.asarray(power * (1 + current * (vm - 1) + impedance * (vm**2 - 1)))
+
+    @cached_property
+    def _assumed(self) -> list[tuple[Ints, Floats]]:
+        """For each table, its buses and what its elements draw."""
+        parts = [(self._buses_of(name), self._drawn(name)) for name in _CONSUMERS]
+        generated, columns = self._field(self._kind + "g"), self._tables["bus"].row
+        for name in (*GENERATOR_TABLES, "svc"):
+            elements = elements_of(self._grid, name, OneBusElements)
+            if isinstance(elements, Injections) and elements.gen_row is not None:
+                into_branch = self._field(self._kind + "f", elements.row)
+                drawn = into_branch - generated[:, elements.gen_row]
+            else:
+                drawn = -generated[:, elements.row] * (elements.row >= 0)
+            if elements.shunt is not None:
+                drawn += self._part(elements.shunt) * self._vm[:, columns[elements.bus]] ** 2
+            parts.append((elements.bus, drawn))
+        return parts
+
+    @cached_property
+    def _unexplained(self) -> Floats:
+        """(batch, n_bus); 0 where it is within the solver's accuracy."""
+        columns, n_bus = self._tables["bus"].row, self._grid.n_bus
+        rest = self._of_columns - sum(
+            sum_at(columns[at], each, n_bus) for at, each in self._assumed
+        )
+        noise = 2 * self._field("mismatch")[:, None] + _ROUNDING * abs(self._grid.ybus).sum(axis=1)
+        return np.where(abs(rest) <= noise, 0, rest)
+
+    def _corrected(
+        self, assumed: Floats, columns: Ints, movable: Bools, rivals: Ints | None = None
+    ) -> Floats:
+        """`rivals` are the columns of all that could have caused a difference: by default these."""
+        rivals = columns[movable] if rivals is None else rivals
+        count = np.bincount(rivals, minlength=self._grid.n_bus)[columns]
+        rest = self._unexplained[:, columns]
+        rest = np.where((count == 1) | (rest == 0), rest, np.nan)
+        return np.asarray(assumed + np.where(movable, rest, 0))

@@ -11,7 +11,7 @@ pp = pytest.importorskip("pandapower")
 networks = pytest.importorskip("pandapower.networks")
 
 from sable.pandapower import result_table  # noqa: E402
-from sable.pandapower.columns import TABLES  # noqa: E402
+from sable.pandapower.outputs import TABLES  # noqa: E402
 
 OVERHEAD, CABLE = "149-AL1/24-ST1A 110.0", "NA2XS2Y 1x185 RM/25 12/20 kV"
 

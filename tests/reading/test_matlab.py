@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import array_shapes, arrays
 
 from sable import CaseError
-from sable.formats.matpower.statements import INDEX_FUNCTIONS
 from sable.formats.matpower.program import evaluate
+from sable.formats.matpower.statements import INDEX_FUNCTIONS
 
 A = "a = [1 2 3; 4 5 6];\n"
 

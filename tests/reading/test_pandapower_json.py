@@ -11,7 +11,7 @@ import pytest
 
 import sable
 from sable.pandapower import rows
-from sable.pandapower.columns import TABLES
+from sable.pandapower.outputs import TABLES
 from tests.reading.nets import assert_matches, mixed_net, networks, pp, solved
 from tests.reading.samples import assert_same_grid, load_content
 

@@ -5,7 +5,19 @@ from typing import Any
 from sable.errors import CaseError
 from sable.formats.limits import CellBudget
 from sable.formats.matpower.brackets import Brackets
-from sable.formats.matpower.matrices import CONSTANTS, FUNCTIONS, Matrix, call, extent, floats, matrix, operate, read_part, scalar, span
+from sable.formats.matpower.matrices import (
+    CONSTANTS,
+    FUNCTIONS,
+    Matrix,
+    call,
+    extent,
+    floats,
+    matrix,
+    operate,
+    read_part,
+    scalar,
+    span,
+)
 from sable.formats.matpower.scanner import Scanner
 from sable.formats.matpower.workspace import OTHER_FIELDS, known_value
 

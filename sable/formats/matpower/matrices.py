@@ -99,7 +99,9 @@ def operate(sign: str, left: Any, right: Any, cells: CellBudget) -> Matrix:
     try:
         shape = np.broadcast_shapes(a.shape, b.shape)
     except ValueError:
-        raise CaseError(f"'{sign}' cannot combine sizes {_shape_of(a)} and {_shape_of(b)}") from None
+        raise CaseError(
+            f"'{sign}' cannot combine sizes {_shape_of(a)} and {_shape_of(b)}"
+        ) from None
     cells.allow(max(math.prod(shape), a.size, b.size))
     result: Matrix = _OPERATORS[sign](a, b)
     if sign in ("^", ".^"):

@@ -11,11 +11,11 @@ import numpy as np
 from sable.errors import CaseError, CaseWarning, warn
 from sable.formats.limits import LimitError
 from sable.formats.matpower.matrices import floats
-from sable.formats.matpower.skipping import skip_expression
 from sable.formats.matpower.scanner import SEPARATORS, Scanner
+from sable.formats.matpower.skipping import skip_expression
 from sable.formats.matpower.statements import Refusal, Statements
-from sable.formats.matpower.workspace import OTHER_FIELDS
 from sable.formats.matpower.variables import REQUIRED_TABLES, Unknown, is_case
+from sable.formats.matpower.workspace import OTHER_FIELDS
 
 _BLOCKS = ("if", "for", "parfor", "while", "switch", "try", "do", "unwind_protect", "spmd")
 _BLOCK_ENDS = (

@@ -1,25 +1,40 @@
-"""Check a net's tables. pandapower's own errors name neither the row nor the column."""
+"""Check a copy of a net: refuse what cannot be modelled, and warn of what has no effect.
 
+pandapower's own errors name neither the row nor the column.
+"""
+
+import copy
 import re
+from functools import cache
 from numbers import Real
 from typing import Any
 
 import numpy as np
+import pandapower as pp
 import pandas as pd
 
+from sable.arrays import Bools
 from sable.errors import CaseError
-from sable.formats.pandapower.errors import refuse
 from sable.formats.pandapower.tables import (
     BUS_COLUMNS,
+    LOAD_TABLES,
+    SHORT_CIRCUIT_INFIXES,
+    SWITCH_CODES,
     WINDINGS,
+    flags,
+    mention,
     numbers,
+    refuse,
     running,
     status_column,
     texts,
 )
 
-SWITCHED = {"b": "bus", "l": "line", "t": "trafo", "t3": "trafo3w"}
-
+_UNSUPPORTED = (
+    *("ssc", "tcsc", "vsc", "vsc_stacked", "vsc_bipolar", "b2b_vsc", "bi_vsc"),
+    *("line_dc", "source_dc", "load_dc"),
+)
+_NEVER_SLACK = (*LOAD_TABLES, "sgen", "asymmetric_sgen", "storage", "ward")
 _THREE_PHASES = "p_a_mw p_b_mw p_c_mw q_a_mvar q_b_mvar q_c_mvar scaling"
 _WARD = "ps_mw qs_mvar pz_mw qz_mvar"
 _FINITE = {
@@ -69,6 +84,31 @@ _OPTIONAL_FLAGS = re.compile(
 )
 
 
+def checked_copy(net: Any) -> Any:
+    """The tables that a power flow reads, under the user's indices and free to be changed."""
+    for name in _UNSUPPORTED:
+        if name in net and len(net[name]):
+            on = flags(net[name], "in_service", True)
+            refuse(name, net[name].index, on, "Sable cannot model this kind of element")
+    checked = empty_net()
+    for key, value in net.items():
+        if not key.startswith(("_", "res_")) and key not in (*_UNSUPPORTED, "bus_dc"):
+            checked[key] = value.copy() if isinstance(value, pd.DataFrame) else value
+    check_cells(checked)
+    _check_values(checked)
+    return checked
+
+
+def empty_net() -> Any:
+    """Copying one is far quicker than creating one."""
+    return copy.deepcopy(_empty_net())
+
+
+@cache
+def _empty_net() -> Any:
+    return pp.create_empty_network(add_stdtypes=False)
+
+
 def check_cells(net: Any) -> None:
     """Refuse a cell of the wrong type, and give each column that we read a plain one, in place."""
     for name in ("bus", *BUS_COLUMNS):
@@ -76,8 +116,9 @@ def check_cells(net: Any) -> None:
         if len(table) and not pd.api.types.is_integer_dtype(table.index):
             raise CaseError(f"net.{name} must have an integer index")
         refuse(name, table.index, table.index.duplicated(), "the index appears more than once")
-        for column in table.columns[table.columns.duplicated()][:1]:
-            raise CaseError(f"net.{name} has the column {column} more than once")
+        repeated = table.columns[table.columns.duplicated()]
+        if len(repeated):
+            raise CaseError(f"net.{name} has the column {repeated[0]} more than once")
         needed = f"{_FINITE.get(name, '')} {_POSITIVE.get(name, '')}".split()
         for column in map(str, table.columns):
             if column in _references(name):
@@ -92,8 +133,7 @@ def check_cells(net: Any) -> None:
                 _check_flags(name, table, column)
 
 
-def check_values(net: Any) -> None:
-    """Refuse what cannot be modelled. Call `check_cells` first."""
+def _check_values(net: Any) -> None:
     for name in ("sn_mva", "f_hz"):
         if not (isinstance(net[name], Real) and 0 < net[name] < np.inf):
             raise CaseError(f"net.{name} must be a positive number, not {net[name]!r:.40}")
@@ -104,7 +144,8 @@ def check_values(net: Any) -> None:
     refuse("bus", net.bus.index, ~(numbers(net.bus, "vn_kv") > 0), "vn_kv must be positive")
     for name, columns in BUS_COLUMNS.items():
         _require(net, name, (*_references(name), status_column(name)))
-        _require(net, name, _ALSO_READ.get(name, "").split() if len(net[name]) else ())
+        if len(net[name]):
+            _require(net, name, _ALSO_READ.get(name, "").split())
         for column in columns:
             known = net[name][column].isin(net.bus.index)
             refuse(name, net[name].index, ~known, f"its {column} is not in net.bus")
@@ -133,7 +174,8 @@ def _as_numbers(name: str, table: Any, column: str) -> None:
         return
     values = pd.to_numeric(cells.astype(object), errors="coerce")
     wrong = values.isna().to_numpy() & cells.notna().to_numpy()
-    for cell in cells[wrong].iloc[:1]:
+    if wrong.any():
+        cell = cells[wrong].iloc[0]
         refuse(name, table.index, wrong, f"{column} must be a number, not {cell!r:.40}")
     table[column] = values.to_numpy(float, na_value=np.nan)
 
@@ -150,8 +192,10 @@ def _check_flags(name: str, table: Any, column: str) -> None:
 
 def _check_parameters(net: Any, name: str) -> None:
     table, on = net[name], running(net, name)
+    if not len(table):
+        return
     for wanted, columns, least in (("finite", _FINITE, -np.inf), ("positive", _POSITIVE, 0)):
-        for column in columns.get(name, "").split() if len(table) else ():
+        for column in columns.get(name, "").split():
             _require(net, name, [column])
             values = numbers(table, column)
             what = f"its power, {column}," if column.endswith(("_mw", "_mvar")) else column
@@ -161,8 +205,9 @@ def _check_parameters(net: Any, name: str) -> None:
 
 def _check_switches(net: Any) -> None:
     switch, kind = net.switch, texts(net.switch, "et")
-    refuse("switch", switch.index, ~np.isin(kind, list(SWITCHED)), "et must be b, l, t or t3")
-    for code, name in SWITCHED.items():
+    unknown = ~np.isin(kind, list(SWITCH_CODES.values()))
+    refuse("switch", switch.index, unknown, "et must be b, l, t or t3")
+    for name, code in SWITCH_CODES.items():
         chosen = switch[kind == code]
         known = chosen.element.isin(net[name].index)
         refuse("switch", chosen.index, ~known, f"its element is not in net.{name}")
@@ -174,10 +219,79 @@ def _check_switches(net: Any) -> None:
 
 def _check_transformers(net: Any) -> None:
     refuse("trafo", net.trafo.index, numbers(net.trafo, "df") <= 0, "df must be positive")
-    for name, sides in WINDINGS.items():
+    for name, infixes in SHORT_CIRCUIT_INFIXES.items():
         table, on = net[name], running(net, name)
-        for side in [f"{side}_" for side in sides] if name == "trafo3w" else [""]:
+        for side in infixes:
             vk, vkr = (abs(numbers(table, f"{part}_{side}percent")) for part in ("vk", "vkr"))
             refuse(name, table.index, on & (vk == 0), f"vk_{side}percent cannot be 0")
             reason = f"vkr_{side}percent cannot exceed vk_{side}percent"
             refuse(name, table.index, on & (vkr > vk), reason)
+
+
+def warn_of_ignored(net: Any, options: dict[str, Any]) -> None:
+    """Name what the user set that plays no part in Sable's answers. `net` is a checked copy."""
+
+    def remark(name: str, concerned: Bools, text: str) -> None:
+        mention(name, net[name].index, concerned & running(net, name), text)
+
+    def is_set(name: str, column: str) -> Bools:
+        return numbers(net[name], column, 0) != 0
+
+    _warn_of_unknown_tables(net)
+    _warn_of_switches(net)
+    for law in "zi":
+        new = f"const_{law}_p_percent and const_{law}_q_percent"
+        old = f"const_{law}_percent"
+        differs = numbers(net.load, old, 0) != numbers(net.load, f"const_{law}_p_percent", 0)
+        remark("load", is_set("load", old) & differs, f"{old} has no effect; set {new}")
+    for name in _NEVER_SLACK:
+        text = "slack_weight has no effect, since only ext_grid, gen and xward share the slack"
+        remark(name, is_set(name, "slack_weight"), text)
+    if "q_capability_characteristic" not in net:
+        text = "reactive_capability_curve has no effect without net.q_capability_characteristic"
+        for name in ("gen", "sgen"):
+            remark(name, is_set(name, "reactive_capability_curve"), text)
+    for name in WINDINGS:
+        if "tap_dependency_table" not in net[name]:
+            continue
+        text = "tap_dependent_impedance has no effect beside a column tap_dependency_table"
+        unused = is_set(name, "tap_dependent_impedance") & ~is_set(name, "tap_dependency_table")
+        remark(name, unused, text)
+    if options["trafo3w_losses"] != "star" and "loss_side" in net.trafo3w:
+        lossy = is_set("trafo3w", "pfe_kw") | is_set("trafo3w", "i0_percent")
+        nowhere = ~np.isin(texts(net.trafo3w, "loss_side"), WINDINGS["trafo3w"])
+        text = "pfe_kw and i0_percent have no effect, since loss_side is not hv, mv or lv"
+        remark("trafo3w", lossy & nowhere, text)
+    text = "max_loading_percent has no effect, since an impedance has no rating"
+    remark("impedance", is_set("impedance", "max_loading_percent"), text)
+    q = numbers(net.storage, "q_mvar")
+    beyond = (q < numbers(net.storage, "min_q_mvar")) | (q > numbers(net.storage, "max_q_mvar"))
+    remark("storage", beyond, "q_mvar is beyond its limits, which a power flow does not enforce")
+    if len(net.poly_cost) or len(net.pwl_cost):
+        text = "controllable has no effect, since an optimal power flow in Sable moves no load"
+        remark("load", flags(net.load, "controllable"), text)
+        text = "it is a slack, so in an optimal power flow controllable=False holds only its vm_pu"
+        remark("gen", ~flags(net.gen, "controllable", True) & flags(net.gen, "slack"), text)
+
+
+def _warn_of_unknown_tables(net: Any) -> None:
+    for name, table in net.items():
+        if name in BUS_COLUMNS or not isinstance(table, pd.DataFrame) or "in_service" not in table:
+            continue
+        if {"bus", "from_bus", "hv_bus"} & set(table.columns):
+            on = table.in_service.isin([True])
+            mention(name, table.index, on, "Sable does not know this table, and leaves it out")
+
+
+def _warn_of_switches(net: Any) -> None:
+    switch, closed = net.switch, running(net, "switch")
+    between_buses, ohm = texts(switch, "et") == "b", numbers(switch, "z_ohm")
+    for concerned, remark in (
+        (between_buses & np.isnan(ohm), "it counts as open, since z_ohm is missing; set that to 0"),
+        (~between_buses & (ohm > 0), "z_ohm has an effect only between two buses"),
+        (
+            ~(between_buses & (ohm > 0)) & (numbers(switch, "in_ka") > 0),
+            "in_ka is watched only between two buses and with a z_ohm above 0",
+        ),
+    ):
+        mention("switch", switch.index, closed & concerned, remark)

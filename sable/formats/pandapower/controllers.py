@@ -38,11 +38,11 @@ class Controller:
         return "shunt" if self.kind == _SHUNT else self.get("element")
 
     def __str__(self) -> str:
-        if not isinstance(self.table, str) or (index := self.get("element_index")) is None:
+        index = self.get("element_index")
+        if not isinstance(self.table, str) or index is None:
             return self.kind
-        return (
-            f"{self.kind} of {self.table:.30} {some_of(np.ravel(np.array(index, object)), 3):.60}"
-        )
+        listed = some_of(np.ravel(np.array(index, object)), 3)
+        return f"{self.kind} of {self.table:.30} {listed:.60}"
 
 
 class ControlRequest(NamedTuple):
@@ -52,8 +52,8 @@ class ControlRequest(NamedTuple):
     """How messages name the controller."""
     table: str
     element: int
-    """A position in its table, as `bus` is."""
-    bus: int
+    """A position in its table, as `regulated_bus` is."""
+    regulated_bus: int
     band: tuple[float, float]
     continuous: bool
     end: int
@@ -66,14 +66,14 @@ def read_controls(net: Any) -> list[ControlRequest]:
     """`net` is checked, and has the user's indices."""
     rows = net.controller[flags(net.controller, "in_service")]
     objects = rows.get("object", rows.get("controller", rows.index))  # its name before 2.2
-    levels, others = rows.get("level", [0] * len(rows)), []
+    levels = rows.get("level", [0] * len(rows))
+    others = []
     controls: dict[tuple[str, int], ControlRequest] = {}
     for index, given, level in zip(rows.index, objects, levels, strict=True):
         controller = given if isinstance(given, Controller) else _summary(given)
         owner = f"{index} ({controller})"
-        if controller.kind not in (*_TAPS, _SHUNT) or not controller.module.startswith(
-            "pandapower."
-        ):
+        is_pandapowers = controller.module.startswith("pandapower.")
+        if not is_pandapowers or controller.kind not in (*_TAPS, _SHUNT):
             others.append(owner)
             continue
         try:
@@ -81,7 +81,8 @@ def read_controls(net: Any) -> list[ControlRequest]:
         except (TypeError, ValueError) as error:
             raise CaseError(f"controller {owner}: {error}") from None
         for each in found:
-            if (first := controls.setdefault((each.table, each.element), each)) is not each:
+            first = controls.setdefault((each.table, each.element), each)
+            if first is not each:
                 remark(each.owner, f"it is not run where {first.owner} already acts")
     if others:
         kinds = f"{', '.join(_TAPS)} and {_SHUNT}"
@@ -143,7 +144,7 @@ def _controls_of(
             owner=owner,
             table=name,
             element=element,
-            bus=net.bus.index.get_loc(bus),
+            regulated_bus=net.bus.index.get_loc(bus),
             band=(low[k], high[k]),
             continuous=controller.kind == "ContinuousTapControl",
             end=int(side != "hv"),
@@ -163,14 +164,13 @@ def _direction(row: Any, name: str, side: str) -> int:
         numbers(row, "tap_step_percent")[0] < 0,
         np.cos(np.deg2rad(numbers(row, "tap_step_degree", 0)[0])) < 0,
     )
-    return int((-1) ** sum(map(int, reversals)))
+    return -1 if sum(reversals) % 2 else 1
 
 
-def control_columns(
-    controls: list[ControlRequest], devices: Ints, bus_column: Ints
-) -> dict[str, Any]:
+def control_columns(controls: list[ControlRequest], devices: Ints) -> dict[str, Any]:
     """Columns of a device table, whose rows stand for these elements of the controls' table."""
-    count, row_of = len(devices), {element: row for row, element in enumerate(devices.tolist())}
+    count = len(devices)
+    row_of = {element: row for row, element in enumerate(devices.tolist())}
     columns: dict[str, Any] = {
         "regulates": np.full(count, Regulates.NOTHING),
         "enabled": np.zeros(count, bool),
@@ -184,7 +184,6 @@ def control_columns(
     }
     for control in controls:
         values = control._asdict() | {"regulates": Regulates.VOLTAGE, "enabled": True}
-        values["regulated_bus"] = bus_column[control.bus]
         for name, column in columns.items():
             column[row_of[control.element]] = values[name]
     return columns

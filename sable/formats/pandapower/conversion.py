@@ -15,19 +15,11 @@ from pandapower.pypower.idx_brch import F_BUS, T_BUS
 
 from sable.arrays import Bools, Complexes, Floats, Ints
 from sable.errors import CaseError, CaseWarning, warn
+from sable.formats.pandapower.checks import checked_copy, warn_of_ignored
 from sable.formats.pandapower.controllers import ControlRequest, read_controls
-from sable.formats.pandapower.errors import refuse
-from sable.formats.pandapower.ignored import warn_of_ignored
-from sable.formats.pandapower.shunts import Shunts, read_shunts, write_as_one_step
-from sable.formats.pandapower.svcs import Svcs, read_svcs
-from sable.formats.pandapower.tables import WINDINGS, flags, numbers
-from sable.formats.pandapower.tap_changers import (
-    read_tap_changers,
-    separate_characteristics,
-    write_for_pandapower,
-)
-from sable.formats.pandapower.transformers import Transformers, mend_t_model, read_transformers
-from sable.formats.pandapower.working_copy import checked_copy, renumber
+from sable.formats.pandapower.shunts import Shunts, Svcs, take_over_shunts, take_over_svcs
+from sable.formats.pandapower.tables import BUS_COLUMNS, flags, numbers, refuse
+from sable.formats.pandapower.transformers import Transformers, take_over_transformers
 
 _MODEL_OPTIONS = {
     "calculate_voltage_angles": True,
@@ -55,7 +47,11 @@ _METHOD_OPTIONS = (
 
 @dataclass(frozen=True)
 class Conversion:
-    """pandapower's bus and branch matrices, without the rows that fusing leaves unused."""
+    """pandapower's bus and branch matrices, without the rows that fusing leaves unused.
+
+    A node is a bus before closed switches join any. The buses of the net come first, then the inner
+    buses of its xwards, then star points and the open ends of branches.
+    """
 
     source: Any
     """The user's net, read only for its indices."""
@@ -65,13 +61,30 @@ class Conversion:
     bus: Floats
     branch: Floats
     closed: Bools
+    """Which rows of `branch` are in service."""
     column: Ints
-    """The row of `bus` for each bus of the working copy, then for its xwards' inner buses."""
+    """The row of `bus` for each node."""
     branch_rows: dict[str, Ints]
+    """The rows of `branch` for each table that has any."""
     shunts: Shunts
     transformers: dict[str, Transformers]
     svcs: Svcs
     controls: list[ControlRequest]
+
+    @property
+    def first_node(self) -> Ints:
+        """For each row of `bus`, the node that gives it its label and name."""
+        return np.unique(self.column, return_index=True)[1]
+
+    @property
+    def tie_switches(self) -> Any:
+        """The closed switches that join two buses into one."""
+        return self.net.switch[self.net._fused_bb_switches]
+
+    @property
+    def branch_switches(self) -> Any:
+        """The closed switches between two buses that have an impedance, and so are branches."""
+        return self.net.switch[self.net._impedance_bb_switches.astype(bool)]
 
     def power(self, table: str) -> Complexes:
         """The scaled power of each motor or asymmetric element, in MW + j MVAr."""
@@ -101,17 +114,61 @@ class Conversion:
 
 
 def convert(source: Any) -> Conversion:
-    net, options = checked_copy(source), _options(source.get("user_pf_options") or {})
+    net = checked_copy(source)
+    options = _options(source.get("user_pf_options") or {})
     if not (net.ext_grid.in_service.any() or (net.gen.in_service & net.gen.slack).any()):
         raise CaseError("the net has no ext_grid or slack gen in service")
     warn_of_ignored(net, options)
     controls = read_controls(net)
-    shunts, svcs = read_shunts(net), read_svcs(net)
-    transformers = {name: _take_over_taps(net, name, options) for name in WINDINGS}
-    separate_characteristics(net)
-    write_as_one_step(net, shunts)
-    renumber(net)
-    net.svc["in_service"] = False  # We model them ourselves.
+    shunts = take_over_shunts(net)
+    svcs = take_over_svcs(net)
+    transformers = take_over_transformers(net, options)
+    _renumber(net)
+    ppc, internal = _run_conversion(source, net, options)
+
+    # Number the buses that are in use in the order in which the nodes first name them.
+    lookups, branch = net._pd2ppc_lookups, ppc["branch"].real.copy()
+    named = lookups["bus"][: len(net.bus) + len(net.xward)]
+    ends = branch[:, [F_BUS, T_BUS]].astype(np.int64)
+    used = np.concatenate([named, ends.ravel()])
+    kept = used[np.sort(np.unique(used, return_index=True)[1])]
+    column = np.zeros(len(ppc["bus"]), np.int64)
+    column[kept] = np.arange(len(kept))
+    branch[:, [F_BUS, T_BUS]] = column[ends]
+    unnamed = np.arange(column[named].max() + 1, len(kept))
+    return Conversion(
+        source=source,
+        net=net,
+        options=options,
+        bus=ppc["bus"][kept],
+        branch=branch,
+        closed=internal["internal"]["branch_is"],
+        column=np.append(column[named], unnamed),
+        branch_rows={table: np.arange(*span) for table, span in lookups["branch"].items()},
+        shunts=shunts,
+        transformers=transformers,
+        svcs=svcs,
+        controls=controls,
+    )
+
+
+def _renumber(net: Any) -> None:
+    """Number buses and generators from 0, in place.
+
+    pandapower sizes arrays by the largest index, and reads them unchecked in compiled code.
+    """
+    positions, switch = net.bus.index.get_indexer, net.switch
+    elements = np.where(switch.et == "b", positions(switch.element), switch.element)
+    switch["element"] = elements.astype(np.int64)
+    for name, columns in BUS_COLUMNS.items():
+        for column in columns:
+            net[name][column] = positions(net[name][column])
+    for name in ("bus", "gen", "ext_grid", "xward"):
+        net[name] = net[name].reset_index(drop=True)
+
+
+def _run_conversion(source: Any, net: Any, options: dict[str, Any]) -> Any:
+    """pandapower's case with every element, and the one with only those in service."""
     _init_runpp_options(
         net,
         algorithm="nr",
@@ -123,53 +180,20 @@ def convert(source: Any) -> Conversion:
         check_connectivity=True,
         numba=False,
         lightsim2grid=False,
-        **(options | {"voltage_depend_loads": False}),  # We weight the ZIP shares ourselves.
+        **(options | {"voltage_depend_loads": False}),  # Each load keeps its own dependence.
     )
     _add_dcline_gens(net)
     try:
-        ppc, internal = _pd2ppc(net)
+        return _pd2ppc(net)
     except UserWarning:
         _refuse_differing_set_points(source, net)
         raise
-    lookups, branch = net._pd2ppc_lookups, ppc["branch"].real.copy()
-    named = lookups["bus"][: len(net.bus) + len(net.xward)]
-    ends = branch[:, [F_BUS, T_BUS]].astype(np.int64)
-    used = np.concatenate([named, ends.ravel()])
-    kept = used[np.sort(np.unique(used, return_index=True)[1])]
-    column = np.zeros(len(ppc["bus"]), np.int64)
-    column[kept] = np.arange(len(kept))
-    branch[:, [F_BUS, T_BUS]] = column[ends]
-    rows = {table: np.arange(*span) for table, span in lookups["branch"].items()}
-    closed = internal["internal"]["branch_is"]
-    bus = ppc["bus"][kept]
-    return Conversion(
-        source,
-        net,
-        options,
-        bus,
-        branch,
-        closed,
-        column[named],
-        rows,
-        shunts,
-        transformers,
-        svcs,
-        controls,
-    )
-
-
-def _take_over_taps(net: Any, name: str, options: dict[str, Any]) -> Transformers:
-    first, second = (read_tap_changers(net, name, tap) for tap in ("tap", "tap2"))
-    transformers = read_transformers(net, name, (first, second), options)
-    mend_t_model(net[name], name, transformers)
-    write_for_pandapower(net[name], "tap", first)
-    write_for_pandapower(net[name], "tap2", second)
-    return transformers
 
 
 def _refuse_differing_set_points(source: Any, net: Any) -> None:
     """pandapower refuses these too, but does not say where they are."""
-    if (lookup := net._pd2ppc_lookups.get("bus")) is None:
+    lookup = net._pd2ppc_lookups.get("bus")
+    if lookup is None:
         return
     ends = [f"dcline {index}" for index in net.dcline.index for _ in range(2)]
     for column, tables in (("vm_pu", ("ext_grid", "gen")), ("va_degree", ("ext_grid",))):

@@ -1,67 +1,82 @@
 """Everything that injects power and is not a load becomes a generator row."""
 
-from dataclasses import fields, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from sable.arrays import Floats
+from sable.arrays import Floats, Ints
 from sable.formats.pandapower.conversion import Conversion
-from sable.formats.pandapower.costs import read_costs
-from sable.formats.pandapower.injections import read_injection
-from sable.formats.pandapower.tables import flags, numbers, texts
-from sable.grid.elements import Elements, per_unit
+from sable.formats.pandapower.elements import Injections, SvcElements
+from sable.formats.pandapower.injections import read_injections
+from sable.formats.pandapower.tables import (
+    DISPATCHED_TABLES,
+    GENERATOR_TABLES,
+    flags,
+    indices,
+    mention,
+    numbers,
+    refuse,
+    texts,
+)
+from sable.grid.columns import stacked
+from sable.grid.devices import SourceTable
+from sable.grid.equipment import fixed_units
 from sable.grid.tables import GeneratorKind, Generators
 
-_TABLES = ("ext_grid", "gen", "sgen", "storage", "asymmetric_sgen", "ward", "xward")
 _UNLIMITED_MVAR = 1e9  # what runpp shares by in place of a missing limit
+_PIECEWISE, _POLYNOMIAL = 1, 2
+
+_RowOf = dict[tuple[str, float], int]
+"""The generator row of an element, by its table and index."""
 
 
-def read_generators(converted: Conversion) -> tuple[Generators, dict[str, Elements]]:
+def read_generators(converted: Conversion) -> tuple[Generators, dict[str, SourceTable]]:
     net = converted.net
-    tables = {name: read_injection(converted, name) for name in _TABLES}
+    tables = {name: read_injections(converted, name) for name in GENERATOR_TABLES}
     for name in ("gen", "sgen"):
         tables[name] = replace(tables[name], has_curve=converted.apply_capability_curves(name))
-    parts = [_rows(converted, name, table) for name, table in tables.items()]
-    parts.append(_xward_sources(converted, parts[-1]))
-    svcs = _svc_elements(converted)
-    parts.append(_svc_rows(converted, svcs))
-    starts = np.cumsum([0, *(len(part.bus) for part in parts)])
+    parts = {name: _rows(converted, name, table) for name, table in tables.items()}
+    parts["xward source"] = _xward_sources(converted, parts["xward"])
+    parts["svc"] = _svc_rows(converted)
 
     # The first generator on a slack bus takes up the balance, so the slacks come first.
-    is_slack = np.zeros(starts[-1], bool)
-    is_slack[: starts[2]] = np.append(np.ones(starts[1]), numbers(net.gen, "slack", 0))
-    order = np.argsort(~is_slack, kind="stable")
-    rows = np.split(np.argsort(order), starts[1:-1])
-    elements = {name: replace(tables[name], row=rows[k]) for k, name in enumerate(_TABLES)}
-    elements["gen"], elements["dcline"] = _split_off_dc_lines(elements["gen"], len(net.dcline))
-    svc_rows = np.full(len(svcs.index), -1)
-    svc_rows[converted.svcs.regulates] = rows[-1]
-    elements["svc"] = replace(svcs, row=svc_rows)
+    gens = stacked(*parts.values())
+    order = np.argsort(~np.asarray(gens.is_slack), kind="stable")
+    gens = gens.take(order)
+    starts = np.cumsum([part.n_rows for part in parts.values()])
+    rows = dict(zip(parts, np.split(np.argsort(order), starts[:-1]), strict=True))
 
-    columns = [c.name for c in fields(Generators) if getattr(parts[0], c.name) is not None]
-    joined = {c: np.concatenate([getattr(part, c) for part in parts])[order] for c in columns}
-    cost = read_costs(net, elements, len(order))
-    return Generators(**joined, cost=cost, is_slack=is_slack[order]), elements
+    elements: dict[str, SourceTable] = {
+        name: replace(table, row=rows[name]) for name, table in tables.items()
+    }
+    # pandapower adds a gen for each end of a DC line, the to end first.
+    n_own = len(net.gen) - 2 * len(net.dcline)
+    elements["gen"] = elements["gen"].take(np.arange(n_own))
+    elements["dcline"] = SourceTable(indices(net.dcline), rows["gen"][n_own:].reshape(-1, 2))
+    elements["svc"] = _svc_elements(converted, gens, rows["svc"])
+    return replace(gens, cost=_costs(net, elements, gens.n_rows)), elements
 
 
-def _rows(converted: Conversion, name: str, elements: Elements) -> Generators:
-    table, regulates = converted.net[name], name in ("ext_grid", "gen")
-    power, on = per_unit(elements, elements.power), table.in_service.to_numpy(bool)
+def _rows(converted: Conversion, name: str, elements: Injections) -> Generators:
+    table = converted.net[name]
+    regulates = name in ("ext_grid", "gen")
+    power = elements.per_unit(elements.power)
+    on = table.in_service.to_numpy(bool)
     vg = numbers(table, "vm_pu") if regulates else np.ones(len(table))
-    free = regulates | (numbers(table, "controllable", 0) != 0)
+    free = regulates | flags(table, "controllable")
 
-    def limits(quantity: str, fixed: Floats) -> Any:
-        low, high = (
-            numbers(table, f"min_{quantity}", -np.inf),
-            numbers(table, f"max_{quantity}", np.inf),
-        )
+    def limits(quantity: str, fixed: Floats) -> Floats:
+        low = numbers(table, f"min_{quantity}", -np.inf)
+        high = numbers(table, f"max_{quantity}", np.inf)
         bounds = np.array([-high, -low] if name == "storage" else [low, high])
         return np.where(free, bounds / converted.net.sn_mva, fixed)
 
     pg_min, pg_max = limits("p_mw", power.real)
     qg_min, qg_max = limits("q_mvar", power.imag)
-    kind = np.full(len(table), GeneratorKind.EQUIVALENT if "ward" in name else 0)
+    kind = np.full(
+        len(table), GeneratorKind.EQUIVALENT if "ward" in name else GeneratorKind.GENERATOR
+    )
     if name == "gen":
         kind[len(converted.source.gen) :] = GeneratorKind.DC_TERMINAL
     weighted = on & (regulates or name == "xward")
@@ -69,7 +84,7 @@ def _rows(converted: Conversion, name: str, elements: Elements) -> Generators:
     keeps = regulates & ~flags(table, "controllable", name == "gen")
     keeps &= kind != GeneratorKind.DC_TERMINAL
     return Generators(
-        bus=elements.row,
+        bus=elements.bus,
         on=on,
         regulates=np.full(len(table), regulates),
         pg=power.real,
@@ -80,7 +95,10 @@ def _rows(converted: Conversion, name: str, elements: Elements) -> Generators:
         qg_min=qg_min,
         qg_max=qg_max,
         slack_weight=np.where(weighted, numbers(table, "slack_weight", 0), 0),
-        name=texts(table, "name"),
+        is_slack=flags(table, "slack")
+        if name == "gen"
+        else np.full(len(table), name == "ext_grid"),
+        name=texts(table, "name").astype(object),
         kind=kind,
         keeps_set_points=keeps,
         **_reactive_ranges(table, name, converted.net.sn_mva),
@@ -99,63 +117,113 @@ def _reactive_ranges(table: Any, name: str, base_mva: float) -> dict[str, Any]:
         given = np.where(scaling < 0, given[:, ::-1], given) * scaling
     limits = np.where(np.isnan(given) | (name not in ("gen", "sgen")), unlimited, given)
     sharing = limits.clip(-_UNLIMITED_MVAR, _UNLIMITED_MVAR) * (name == "gen")
-    limits = np.where(numbers(table, "slack", 0)[:, None] != 0, unlimited, limits)
+    limits = np.where(flags(table, "slack")[:, None], unlimited, limits)
     return {"q_limits": limits / base_mva, "q_sharing": sharing / base_mva}
 
 
 def _xward_sources(converted: Conversion, xwards: Generators) -> Generators:
     """The voltage source behind each xward's impedance."""
-    zero = np.zeros(len(xwards.bus))
-    return replace(
-        xwards,
-        bus=converted.column[len(converted.net.bus) :],
-        regulates=zero == 0,
-        vg=np.where(xwards.on, numbers(converted.net.xward, "vm_pu"), 1),
-        qg_min=zero - np.inf,
-        qg_max=zero + np.inf,
-        pg=zero,
-        qg=zero,
-        pg_min=zero,
-        pg_max=zero,
-        slack_weight=zero,
-        keeps_set_points=zero == 0,
+    net = converted.net
+    return fixed_units(
+        GeneratorKind.EQUIVALENT,
+        len(net.bus) + np.arange(len(net.xward)),
+        on=xwards.on,
+        regulates=True,
+        vg=np.where(xwards.on, numbers(net.xward, "vm_pu"), 1),
+        name=xwards.name,
+        q_limits=xwards.q_limits,
+        q_sharing=xwards.q_sharing,
+        slack_weight=0.0,
+        is_slack=False,
+        keeps_set_points=True,
     )
 
 
-def _svc_elements(converted: Conversion) -> Elements:
-    """One that is not controllable is a fixed shunt."""
-    svcs, table = converted.svcs, converted.net.svc
-    bus = table.bus.to_numpy(np.int64)
-    drawn = np.where(svcs.on & ~svcs.regulates, -1j * svcs.susceptance(svcs.angle), 0)
-    index = table.index.to_numpy(np.int64)
-    return Elements(index, converted.column[bus], bus=bus, shunt=drawn, model=svcs)
-
-
-def _svc_rows(converted: Conversion, elements: Elements) -> Generators:
+def _svc_rows(converted: Conversion) -> Generators:
+    """Only those that regulate have one."""
     svcs = converted.svcs
-    table, limits = converted.net.svc[svcs.regulates], svcs.susceptance(svcs.angle_range).T
-    zero, limits = np.zeros(len(table)), limits[svcs.regulates]
-    return Generators(
-        bus=elements.row[svcs.regulates],
-        on=zero == 0,
-        regulates=zero == 0,
+    table = converted.net.svc[svcs.regulates]
+    limits = svcs.susceptance(svcs.angle_range).T[svcs.regulates]
+    return fixed_units(
+        GeneratorKind.SVC,
+        table.bus.to_numpy(np.int64),
+        regulates=True,
         vg=numbers(table, "set_vm_pu"),
+        name=texts(table, "name"),
         qg_min=limits[:, 0],
         qg_max=limits[:, 1],
         q_limits=limits,
         q_sharing=limits,
-        name=texts(table, "name"),
-        kind=np.full(len(table), GeneratorKind.SVC),
-        pg=zero,
-        qg=zero,
-        pg_min=zero,
-        pg_max=zero,
-        slack_weight=zero,
-        keeps_set_points=zero != 0,
+        slack_weight=0.0,
+        is_slack=False,
+        keeps_set_points=False,
     )
 
 
-def _split_off_dc_lines(gens: Any, n_dc_lines: int) -> tuple[Elements, Elements]:
-    n = len(gens.index) - 2 * n_dc_lines
-    own = Elements(**{name: values[:n] for name, values in gens.columns().items()})
-    return own, Elements(gens.index[n::2], gens.row[n:].reshape(-1, 2))
+def _svc_elements(converted: Conversion, gens: Generators, rows: Ints) -> SvcElements:
+    """`rows` are the generator rows of those that regulate."""
+    svcs, table = converted.svcs, converted.net.svc
+    column = converted.column[gens.bus]
+    holds_same_bus = gens.on & gens.regulates & (column == column[rows, None])
+    contradicts = holds_same_bus & ~np.isclose(gens.vg, gens.vg[rows, None])
+    reason = "its set_vm_pu differs from the voltage at which another element holds its bus"
+    refuse("svc", table.index[svcs.regulates], contradicts.any(axis=1), reason)
+    row = np.full(len(table), -1)
+    row[svcs.regulates] = rows
+    bus = table.bus.to_numpy(np.int64)
+    return SvcElements(indices(table), row, bus=bus, shunt=svcs.fixed_power, model=svcs)
+
+
+def _costs(net: Any, elements: dict[str, SourceTable], n_gen: int) -> Floats | None:
+    """The net's costs as MATPOWER's `gencost` table: those of P, then any of Q."""
+    if not len(net.poly_cost) and not len(net.pwl_cost):
+        return None
+    row_of = {
+        (name, index): row
+        for name in DISPATCHED_TABLES
+        for index, row in zip(elements[name].index, elements[name].row, strict=True)
+    }
+    curves = _curves(net.pwl_cost, row_of)
+    n_numbers = max([3, *(points.size for points in curves.values())])
+    # A row holds the model, two unused costs, a count, and then the coefficients or points.
+    cost = np.zeros((2, n_gen, 4 + n_numbers))
+    cost[..., 0], cost[..., 3] = _POLYNOMIAL, 3
+    given, rows, sign = _of_generators("poly_cost", net.poly_cost, row_of)
+    for block, (kind, unit) in zip(cost, (("cp", "mw"), ("cq", "mvar")), strict=True):
+        block[rows, 4] = numbers(given, f"{kind}2_eur_per_{unit}2", 0)
+        block[rows, 5] = numbers(given, f"{kind}1_eur_per_{unit}", 0) * sign
+        block[rows, 6] = numbers(given, f"{kind}0_eur", 0)
+    replaced = [any((k, row) in curves and cost[k, row, 4:].any() for k in (0, 1)) for row in rows]
+    mention("poly_cost", given.index, replaced, "its element's pwl_cost is used instead")
+    for place, points in curves.items():
+        cost[place][:4] = _PIECEWISE, 0, 0, len(points)
+        cost[place][4:] = np.pad(points.ravel(), (0, n_numbers - points.size))
+    return cost.reshape(2 * n_gen, -1) if cost[1, :, 4:].any() else cost[0]
+
+
+def _of_generators(name: str, table: Any, row_of: _RowOf) -> tuple[Any, Ints, Floats]:
+    """The costs that are kept, their generator rows, and -1 where power counts as consumed."""
+    owners = zip(texts(table, "et"), numbers(table, "element"), strict=True)
+    rows = np.array([row_of.get(owner, -1) for owner in owners], np.int64)
+    remark = "it is left out, since its element is no ext_grid, gen, sgen or storage"
+    mention(name, table.index, rows < 0, remark)
+    given = table[rows >= 0]
+    return given, rows[rows >= 0], np.where(texts(given, "et") == "storage", -1.0, 1.0)
+
+
+def _curves(table: Any, row_of: _RowOf) -> dict[tuple[int, int], Floats]:
+    """(n_point, 2) outputs and costs, by (0 for P or 1 for Q, generator row)."""
+    given, rows, sign = _of_generators("pwl_cost", table, row_of)
+    curves = {}
+    for k, reactive in enumerate(texts(given, "power_type") == "q"):
+        try:
+            low, high, slope = np.array(given.points.iloc[k], float).T
+            joined = np.array_equal(low[1:], high[:-1])
+        except (TypeError, ValueError, IndexError):
+            joined = False
+        reason = "points must be a list of [from, to, slope], each starting where the last ends"
+        refuse("pwl_cost", [given.index[k]], [not joined], reason)
+        costs = low[0] * slope[0] + np.append(0, np.cumsum((high - low) * slope))
+        points = np.stack([sign[k] * np.append(low[0], high), costs], axis=1)
+        curves[int(reactive), rows[k]] = points[:: int(sign[k])]
+    return curves

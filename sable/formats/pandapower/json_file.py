@@ -14,12 +14,22 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 from pandapower.control.util.characteristic import SplineCharacteristic
+from pandapower.convert_format import convert_format
 
+from sable.arrays import Bools, Floats
 from sable.errors import CaseError
 from sable.formats.limits import MAX_ARRAY_CELLS, MAX_FILE_BYTES, MAX_NESTING, MAX_ROWS, Budget
+from sable.formats.pandapower.checks import check_cells, empty_net
 from sable.formats.pandapower.controllers import Controller
-from sable.formats.pandapower.errors import blaming_the_net
-from sable.formats.pandapower.upgrade import upgraded
+from sable.formats.pandapower.tables import (
+    WINDINGS,
+    blaming_the_net,
+    flags,
+    mention,
+    numbers,
+    texts,
+)
+from sable.formats.pandapower.transformers import changer_types
 
 _PLAIN = re.compile(
     r"numpy\.(u?int|float|bool|str)(\d+|_)?|numpy\.(array|ndarray)"
@@ -33,16 +43,19 @@ _IGNORED = re.compile(
 _CURVES = "pandapower.control.util.characteristic."
 _DTYPES = re.compile(r"u?int(8|16|32|64)|U?Int(8|16|32|64)|float(32|64)|bool|boolean")
 _MAX_TABLES, _MAX_COLUMNS = 2_000, 30_000
+_WITH_GEODATA = ("bus", "line", "bus_dc", "line_dc")
+_TAPS = (("trafo", "tap"), ("trafo", "tap2"), ("trafo3w", "tap"))
 
 
 def net_from_json(text: str) -> Any:
+    """The net that `pandapower.from_json` would give, without geodata and controller objects."""
     with blaming_the_net("read the pandapower net"):
         content = _Decoder().parse(text)
         if fault := _first_fault(content):
             raise CaseError(f"net{fault.place}: {fault.reason}")
         if not isinstance(content, dict) or not isinstance(content.get("bus"), pd.DataFrame):
             raise CaseError("not a net written by to_json of pandapower 1.6 or later")
-        return upgraded({key: value for key, value in content.items() if not _is_unused(key)})
+        return _upgraded({key: value for key, value in content.items() if not _is_unused(key)})
 
 
 def _is_unused(key: str) -> bool:
@@ -60,7 +73,8 @@ def _first_fault(value: Any) -> _Fault | None:
     if isinstance(value, _Fault):
         return value
     if isinstance(value, dict | list):
-        for key, each in value.items() if isinstance(value, dict) else enumerate(value):
+        entries = value.items() if isinstance(value, dict) else enumerate(value)
+        for key, each in entries:
             if isinstance(each, dict | list | _Fault) and (fault := _first_fault(each)):
                 return fault._replace(place=f".{key}"[:60] + fault.place)
     return None
@@ -176,7 +190,7 @@ def _typed(column: Any, dtype: Any) -> Any:
     return column
 
 
-def _points(content: dict[str, Any]) -> tuple[Any, Any]:
+def _points(content: dict[str, Any]) -> tuple[Floats, Floats]:
     return np.array(content["x_vals"], float), np.array(content["y_vals"], float)
 
 
@@ -192,3 +206,61 @@ def _spline(content: dict[str, Any], _: Any) -> Any:
         options["fill_value"] = tuple(options["fill_value"])
     kind = content.get("interpolator_kind", "interp1d")
     return SplineCharacteristic(None, *_points(content), interpolator_kind=kind, **options)
+
+
+def _upgraded(content: dict[str, Any]) -> Any:
+    """A net in the installed pandapower's format, with warnings where its meaning has changed."""
+    net = empty_net()
+    for key, value in content.items():
+        if isinstance(net.get(key), pd.DataFrame) and not isinstance(value, pd.DataFrame):
+            raise CaseError(f"net.{key} is not a table")
+    empty_controllers = net.controller
+    net.update(content)
+    net.format_version = content.get("format_version", net.version)
+    written_by = _release(net.version)
+    check_cells(net)  # before the upgrade casts a wrong cell to something plausible
+    for name in _WITH_GEODATA:
+        net[name]["geo"] = None
+    for name, tap in _TAPS:
+        if f"{tap}_pos" in net[name]:  # The upgrade reads both steps if there is one.
+            for column in (f"{tap}_step_percent", f"{tap}_step_degree"):
+                net[name][column] = numbers(net[name], column)
+    were_ideal = {(name, tap): changer_types(net[name], tap) == "Ideal" for name, tap in _TAPS}
+    # The controllers' objects were not built, so they cannot be upgraded.
+    controllers, net.controller = net.controller, empty_controllers
+    convert_format(net)
+    net.controller = controllers
+    if written_by < (3, 0):
+        _warn_of_changes_in_3_0(net, were_ideal)
+    if written_by < (3, 2):
+        lossy = (numbers(net.dcline, "loss_mw") != 0) | (numbers(net.dcline, "loss_percent") != 0)
+        reverse = (numbers(net.dcline, "p_mw") <= 0) & lossy
+        _changed(net, "dcline", reverse, "a p_mw of 0 or less is now the power at the to_bus")
+    return net
+
+
+def _release(version: Any) -> tuple[int, int]:
+    found = re.match(r"(\d{1,4})\.(\d{1,4})", str(version))
+    if not found:
+        raise CaseError(f"net.version must be a pandapower version, not {version!r:.40}")
+    return int(found[1]), int(found[2])
+
+
+def _changed(net: Any, name: str, concerned: Bools, change: str) -> None:
+    remark = f"results differ from those of the pandapower that wrote the file, since {change}"
+    mention(name, net[name].index, concerned & flags(net[name], "in_service"), remark)
+
+
+def _warn_of_changes_in_3_0(net: Any, were_ideal: dict[tuple[str, str], Bools]) -> None:
+    for name in WINDINGS:
+        negative = numbers(net[name], "i0_percent") < 0
+        _changed(net, name, negative, "a negative i0_percent now counts as positive")
+    for name, tap in _TAPS:
+        table, kind = net[name], texts(net[name], f"{tap}_changer_type")
+        moved = abs(numbers(table, f"{tap}_pos") - numbers(table, f"{tap}_neutral")) > 0
+        differs = moved & (kind != "") & ((kind == "Ideal") != were_ideal[name, tap])
+        change = f"{tap}_step_percent and {tap}_step_degree now decide if it is an ideal shifter"
+        _changed(net, name, differs, f"{change}, not {tap}_phase_shifter; set {tap}_changer_type")
+        if name == "trafo3w":
+            at_star_point = moved & flags(table, "tap_at_star_point") & (kind != "")
+            _changed(net, name, at_star_point, "tap_at_star_point now gives another ratio")

@@ -51,7 +51,7 @@ class FileFormat(NamedTuple):
     resembles: Callable[[FileStart], object] | None = None
     """Whether its text may be of this format, where nothing else tells."""
     read_parts: Callable[[Mapping[str, bytes], str], Network] | None = None
-    """For a grid that is spread over an archive: it takes the files by path, and the grid's name."""
+    """For a grid that is spread over an archive. It takes the files by path, and a name."""
     part_suffixes: tuple[str, ...] = ()
     """Files with these are parts too, so that a damaged one is refused and not passed over."""
 

@@ -89,7 +89,8 @@ class Expressions:
             if sign in "~!":
                 value = value == 0
             else:
-                value = floats(value) * (-1 if sign == "-" else 1)
+                factor = -1 if sign == "-" else 1
+                value = floats(value) * factor
         return value
 
     def _operand(self, in_table: bool) -> Any:

@@ -55,7 +55,7 @@ class Refusal(Exception):
 
 
 class Statements:
-    """Its methods start at a statement's first token. `closers` are the words that end its block."""
+    """Its methods start at a statement's first token. `closers` are words that end its block."""
 
     def __init__(self, scanner: Scanner) -> None:
         self._scanner, self.cells = scanner, CellBudget()

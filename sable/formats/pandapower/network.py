@@ -123,7 +123,7 @@ def _buses(converted: Conversion, loads: dict[str, Injections]) -> tuple[Buses, 
 
 
 def _mean_zip_share(loads: Injections, n_bus: int) -> Floats | None:
-    """(n_bus, 2, 2): how a bus would respond whose loads have no power until a scenario gives it."""
+    """(n_bus, 2, 2): the plain mean, which counts where a bus's loads have no power."""
     if loads.zip_share is None:
         return None
     count = np.maximum(np.bincount(loads.row, minlength=n_bus), 1)

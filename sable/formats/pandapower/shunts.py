@@ -43,7 +43,10 @@ class Shunts(NamedTuple):
 
 
 def take_over_shunts(net: Any) -> Shunts:
-    """Read the table, and leave pandapower one step each: it mixes tabled and plain ones wrongly."""
+    """Read the table, and rewrite each shunt as one plain step.
+
+    pandapower would mix those with a characteristic table and those without wrongly.
+    """
     table, on = net.shunt, running(net, "shunt")
     steps = read_steps(net, "shunt", "step_dependency_table", "step", ["p_mw", "q_mvar"])
     for column in ("p_mw", "q_mvar"):

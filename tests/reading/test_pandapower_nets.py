@@ -76,6 +76,38 @@ def test_labels_of_fused_auxiliary_and_unsupplied_buses():
     assert grid.pd[grid.bus_index([20, 22])] * 10 == pytest.approx([0.9 * 5.5, 0.9 * 5])
 
 
+def test_a_closed_switch_is_a_tie_that_knows_what_lies_on_each_side():
+    net = mixed_net()
+    net.switch.loc[0, ["name", "in_ka"]] = "coupler", 2.0
+    pp.create_sgen(net, 13, 1, index=50)
+    grid = sable.load(net)
+    ties, (near, far) = grid.ties, net.bus.index.get_indexer([12, 13])
+    assert (ties.name.tolist(), ties.text_id.tolist()) == (["coupler"], ["0"])
+    assert (ties.from_node[0], ties.to_node[0], ties.bus[0]) == (near, far, grid.bus_index(13))
+    assert ties.bus_ids.tolist() == [[12, 13]]
+    np.testing.assert_allclose(ties.rating * 10, np.full((1, 2), np.sqrt(3) * 110 * 2))
+    assert grid.branches.nodes[rows(grid, "line", [2, 5])].tolist() == [[-1, near], [far, -1]]
+    assert grid.gens.node[rows(grid, "sgen", 50)] == far
+    assert grid.bus_parts.node[grid.bus_parts.name == "load 11"] == far
+
+
+def test_each_load_and_shunt_is_kept_with_its_own_dependence_on_the_voltage():
+    net = mixed_net()
+    net.load.loc[3, ["const_z_p_percent", "const_i_q_percent"]] = 60, 30
+    net.load.loc[2, ["p_mw", "const_z_p_percent"]] = np.nan, 50  # It is out of service.
+    grid = sable.load(net)
+    parts = grid.bus_parts
+    row = {name: row for row, name in enumerate(parts.name)}
+    shares = np.array([[0.4, 0.7], [0, 0.3], [0.6, 0]])
+    np.testing.assert_allclose(parts.terms[row["load 3"]] * 10, 0.9 * shares * [2.5, 0.6])
+    np.testing.assert_allclose(parts.terms[row["load 4"]] * 10, [[2.7, 0.72], [0, 0], [0, 0]])
+    assert not parts.terms[row["load 2"]].any()
+    assert parts.value[row["shunt 0"]] * 10 == pytest.approx(-0.02 + 3j)
+    assert parts.switched_shunt[row["shunt 0"]] == 0
+    totals = np.bincount(parts.bus, parts.terms[:, :, 0].sum(axis=1), grid.n_bus)
+    np.testing.assert_allclose(totals, grid.pd)
+
+
 def test_the_stored_angles_lead_to_the_operating_point():
     net = networks.example_simple()
     result = sable.Solver(sable.load(net)).solve(start="case")

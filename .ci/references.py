@@ -18,7 +18,7 @@ import numpy as np
 sys.path.insert(0, ".")
 
 import sable
-from sable.grid.stored_state import stored_mismatch
+from sable.grid.estimates import stored_mismatch
 from tests.answers import assert_matches_matpower
 
 

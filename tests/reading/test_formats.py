@@ -8,12 +8,12 @@ import zipfile
 
 import numpy as np
 import pytest
-from sable.grid.assemble import assemble
-from sable.grid.equipment import Equipment, fixed_units
 
 import sable
 from sable.formats.limits import check_xml
 from sable.formats.table import FORMATS, FileFormat, starts_with
+from sable.grid.assemble import assemble
+from sable.grid.equipment import Equipment, fixed_units
 from sable.grid.tables import Branches, Buses, BusKind, GeneratorKind
 from tests.reading.samples import DEMO, assert_same_grid, load_content
 

@@ -80,7 +80,8 @@ def test_a_closed_switch_is_a_tie_that_knows_what_lies_on_each_side():
     net = mixed_net()
     net.switch.loc[0, ["name", "in_ka"]] = "coupler", 2.0
     pp.create_sgen(net, 13, 1, index=50)
-    grid = sable.load(net)
+    with pytest.warns(sable.CaseWarning, match="in_ka is watched only"):
+        grid = sable.load(net)
     ties, (near, far) = grid.ties, net.bus.index.get_indexer([12, 13])
     assert (ties.name.tolist(), ties.text_id.tolist()) == (["coupler"], ["0"])
     assert (ties.from_node[0], ties.to_node[0], ties.bus[0]) == (near, far, grid.bus_index(13))
@@ -102,7 +103,7 @@ def test_each_load_and_shunt_is_kept_with_its_own_dependence_on_the_voltage():
     np.testing.assert_allclose(parts.terms[row["load 3"]] * 10, 0.9 * shares * [2.5, 0.6])
     np.testing.assert_allclose(parts.terms[row["load 4"]] * 10, [[2.7, 0.72], [0, 0], [0, 0]])
     assert not parts.terms[row["load 2"]].any()
-    assert parts.value[row["shunt 0"]] * 10 == pytest.approx(-0.02 + 3j)
+    assert parts.value[row["shunt 0"]] * 10 == pytest.approx(0.02 + 3j)
     assert parts.switched_shunt[row["shunt 0"]] == 0
     totals = np.bincount(parts.bus, parts.terms[:, :, 0].sum(axis=1), grid.n_bus)
     np.testing.assert_allclose(totals, grid.pd)

@@ -54,7 +54,7 @@ def _equipment(converted: Conversion, name: str) -> Equipment:
     to_gen, from_gen = sources["dcline"].row.T
     return Equipment(
         name,
-        float(net.sn_mva),
+        float(converted.source.sn_mva),  # The copy would fill in a default for a missing one.
         buses,
         gens,
         branches,

@@ -97,7 +97,7 @@ def _formulas(result: Result, table: str, chosen: slice) -> tuple[str, _Formulas
 
 
 def _ran_controls(result: Result) -> bool:
-    return bool(point_of(result).engine.options.controls)
+    return bool(point_of(result).model.options.controls)
 
 
 class _ChosenScenarios:

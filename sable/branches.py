@@ -5,13 +5,14 @@ NumPy, CuPy or torch. Those on one branch run inside compiled code, on the CPU o
 """
 
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from numba.extending import register_jitable
 
 from sable import physics
-from sable.arrays import Array, Ints
+from sable.arrays import Array, Ints, namespace
 from sable.libraries import library
 from sable.physics import Real
 
@@ -146,6 +147,25 @@ def flows_and_loading(tables: FlowTables, at: FlowPoint) -> tuple[Array, ...]:
     squared = xp.maximum(*squared_loadings(tables, at.vm, flows))
     loaded = squared > 0  # the root's slope is infinite at zero
     return *flows, xp.where(loaded, xp.sqrt(xp.where(loaded, squared, 1)), 0)
+
+
+def weights_by_row(
+    at: FlowPoint, n_branch: int, weights: Sequence[Array | None]
+) -> tuple[tuple[int, ...], list[Array]]:
+    """The leading axes that (..., 1|B, n_branch) weights broadcast to, and each weight in 2-D.
+
+    Compiled code repeats the rows that it is given, so weights with two axes stay as they are.
+    None becomes one row of zeros.
+    """
+    xp = namespace(at.va)
+    given = [weight.shape for weight in weights if weight is not None]
+    shape = np.broadcast_shapes((len(at.va), n_branch), *given)
+    zeros, flat = xp.zeros((1, n_branch)), []
+    for weight in weights:
+        if weight is not None and weight.ndim != 2:
+            weight = xp.broadcast_to(weight, shape).reshape(math.prod(shape[:-1]), n_branch)
+        flat.append(zeros if weight is None else xp.ascontiguousarray(weight, float))
+    return shape[:-1], flat
 
 
 @register_jitable(forceinline=True)

@@ -74,7 +74,7 @@ class _RecordModel(models.PrimitiveModel):
 class _RecordFields(AttributeTemplate):
     key = RecordType
 
-    def generic_resolve(self, kind: RecordType, name: str) -> Any:
+    def generic_resolve(self, kind: RecordType, name: str) -> Any:  # type: ignore[override]
         return kind.fields.get(name)
 
 

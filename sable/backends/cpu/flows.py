@@ -11,7 +11,7 @@ from sable import physics
 from sable.arrays import Floats, Ints
 from sable.backends.cpu.algebra import rectangular
 from sable.backends.cpu.threads import share_rows
-from sable.branches import FlowPoint, FlowTables, branch_gradient, has_own_branches
+from sable.branches import FlowPoint, FlowTables, branch_gradient, has_own_branches, weights_by_row
 from sable.jit import as_argument, compiled, subroutine
 
 # Scenarios' own admittances are worked out this many at a time, and used while in the cache.
@@ -43,15 +43,15 @@ class CpuFlows(NamedTuple):
     def gradient(
         self, point: FlowPoint, weights: Sequence[Floats | None], by_end: bool = False
     ) -> Sequence[Floats]:
-        tables, (size, n_bus), n_branch = self.tables, point.va.shape, len(self.tables.from_bus)
-        shape = np.broadcast_shapes((size, n_branch), *(w.shape for w in weights if w is not None))
-        rows, none = math.prod(shape[:-1]), np.zeros((1, n_branch))
-        given = tuple(as_argument(none if w is None else _rows_of(w, shape)) for w in weights)
-        ends = np.arange(n_branch), n_branch + np.arange(n_branch)
-        columns = ends if by_end else (tables.from_bus, tables.to_bus)
-        out = np.empty((2, rows, 2 * n_branch if by_end else n_bus))
-        self._run(partial(_pull_back, given, columns, out), point, rows)
-        return list(out.reshape(2, *shape[:-1], out.shape[-1]))
+        tables, n_branch = self.tables, len(self.tables.from_bus)
+        axes, flat = weights_by_row(point, n_branch, weights)
+        columns, width = (tables.from_bus, tables.to_bus), point.va.shape[1]
+        if by_end:
+            columns, width = (np.arange(n_branch), n_branch + np.arange(n_branch)), 2 * n_branch
+        rows = math.prod(axes)
+        out = np.empty((2, rows, width))
+        self._run(partial(_pull_back, tuple(map(as_argument, flat)), columns, out), point, rows)
+        return list(out.reshape(2, *axes, width))
 
     def _run(self, task: Callable[..., None], point: FlowPoint, size: int) -> None:
         """Call `task(branches, scenarios, y, first, last)` for rows that together cover `size`."""
@@ -78,13 +78,6 @@ class CpuFlows(NamedTuple):
         share_rows(on_slice, size, n_branch, self.threads)
 
 
-def _rows_of(weight: Floats, shape: tuple[int, ...]) -> Floats:
-    """Compiled code repeats the rows that it is given, so a single row can stay as it is."""
-    if weight.ndim == 2:
-        return weight
-    return np.broadcast_to(weight, shape).reshape(math.prod(shape[:-1]), shape[-1])
-
-
 @compiled
 def _own_admittances(
     parameters: tuple[Floats, ...], extras: Floats, closable: Floats, first: int, last: int
@@ -98,10 +91,8 @@ def _own_admittances(
             turn = (1.0, 0.0) if shift[k] == 0 else rectangular(shift[k], 1.0)
             pairs = physics.pi_model(*own, turn, closed[k] * closable[k], extras[:, k])
             for j in range(4):
-                usable = math.isfinite(pairs[j][0] + pairs[j][1])
-                y[row - first, j, 0, k], y[row - first, j, 1, k] = (
-                    pairs[j] if usable else (0.0, 0.0)
-                )
+                pair = pairs[j] if math.isfinite(pairs[j][0] + pairs[j][1]) else (0.0, 0.0)
+                y[row - first, j, 0, k], y[row - first, j, 1, k] = pair
     return y
 
 

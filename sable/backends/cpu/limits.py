@@ -35,7 +35,7 @@ _DECIDING_MISMATCH = 1e-4
 _MOST_STEPS = 40
 
 
-class Standing(NamedTuple):
+class LaneStanding(NamedTuple):
     """How each lane stands after a step."""
 
     norm: Lanes
@@ -93,7 +93,7 @@ def review_limits(
 
 
 @subroutine
-def _find_standing(model: CpuModel, work: Workspace, job: NewtonJob) -> Standing:
+def _find_standing(model: CpuModel, work: Workspace, job: NewtonJob) -> LaneStanding:
     plants, moving = work.plants, work.moving[0]
     norm, solved = evaluate(model, work, job.goal.tol)
     rate = norm / plants.norm[0]
@@ -117,7 +117,7 @@ def _find_standing(model: CpuModel, work: Workspace, job: NewtonJob) -> Standing
         # A plant without a range changes sides at once, since that changes no equation.
         plants.limit[i] = join((where(moving & (wanted * side < 0), wanted, side), held))
     switching = moving & misplaced & (solved | decided) & (norm == norm)
-    return Standing(norm, solved, limited, misplaced, switching)
+    return LaneStanding(norm, solved, limited, misplaced, switching)
 
 
 @inlined
@@ -131,7 +131,7 @@ def _wanted_side(work: Workspace, limits: LimitArrays, i: int) -> Lanes:
 
 
 @inlined
-def _judge(work: Workspace, job: NewtonJob, found: Standing, used: int, stepped: bool) -> None:
+def _judge(work: Workspace, job: NewtonJob, found: LaneStanding, used: int, stepped: bool) -> None:
     """Apply the stopping rule to each moving lane. Steps and rises count within a round."""
     out, goal, round_began = job.out, job.goal, job.limits.round_began
     for k in range(len(work.stale)):

@@ -4,11 +4,9 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import numpy as np
-
 from sable.arrays import Array, Bools, Ints, namespace, to_host
 from sable.backends.seam import Screen
-from sable.branches import FlowPoint, FlowTables, admittances, has_own_branches
+from sable.branches import FlowPoint, FlowTables, admittances, has_own_branches, weights_by_row
 from sable.kernels import bind
 from sable.kernels.flows import (
     BranchArrays,
@@ -41,23 +39,16 @@ class CudaFlows(NamedTuple):
         self, point: FlowPoint, weights: Sequence[Array | None], by_end: bool = False
     ) -> Sequence[Array]:
         xp, n_branch = namespace(point.va), len(self.tables.from_bus)
-        shapes = (weight.shape for weight in weights if weight is not None)
-        shape = np.broadcast_shapes((len(point.va), n_branch), *shapes)
-        rows, none = math.prod(shape[:-1]), xp.zeros((1, n_branch))
-
-        def by_row(weight: Array | None) -> Array:
-            if weight is not None and weight.ndim != 2:
-                weight = xp.broadcast_to(weight, shape).reshape(rows, n_branch)
-            return none if weight is None else xp.ascontiguousarray(weight, float)
-
+        axes, flat = weights_by_row(point, n_branch, weights)
+        rows = math.prod(axes)
         sums = Csr(*self.tables.ends_by_bus)
         if by_end:
             sums = Csr(xp.arange(2 * n_branch + 1), xp.arange(2 * n_branch))
         out = xp.zeros((2, rows, len(sums.indptr) - 1))
         if rows and n_branch:
-            given = *self._given(point), FlowArrays(*map(by_row, weights)), sums
+            given = *self._given(point), FlowArrays(*flat), sums
             bind(pull_back_flows, out.shape[1:], *given, out)()
-        return [part.reshape(*shape[:-1], out.shape[-1]) for part in (out[0], out[1])]
+        return [part.reshape(*axes, out.shape[-1]) for part in (out[0], out[1])]
 
     def _given(self, point: FlowPoint) -> tuple[BranchArrays, Array, Array]:
         xp, y = namespace(point.va), self.tables.admittance[None]

@@ -1,5 +1,7 @@
-"""Sable's use of its libraries' private names is fenced in."""
+"""Rules of the package's structure that import-linter cannot state."""
 
+import collections
+import graphlib
 import importlib
 import re
 import sys
@@ -29,3 +31,16 @@ def test_the_layer_names_what_torch_lacks(monkeypatch):
     monkeypatch.delitem(sys.modules, "sable.layer.internals")
     with pytest.raises(sable.SableError, match=r"torch .*_are_functorch.*pip install 'torch=="):
         importlib.import_module("sable.layer.internals")
+
+
+def test_no_package_imports_a_module_that_imports_the_package():
+    grimp = pytest.importorskip("grimp", reason="it comes with import-linter")
+    graph = grimp.build_graph("sable", cache_dir=None)
+    imports = {name: graph.find_modules_directly_imported_by(name) for name in graph.modules}
+    assert len(list(graphlib.TopologicalSorter(imports).static_order())) == len(imports)
+
+
+def test_no_two_classes_have_one_name():
+    source = "\n".join(file.read_text("utf-8") for file in PACKAGE.rglob("*.py"))
+    counts = collections.Counter(re.findall(r"(?m)^class (\w+)", source))
+    assert [name for name, count in counts.items() if count > 1] == []

@@ -30,7 +30,7 @@ def measure(work: str, name: str) -> dict[str, float]:
     pd, qd = sable.sample_loads(net, 256)
     for start in ("flat", "auto") if net.n_bus < 50_000 else ("auto",):
         solver.solve(pd, qd, start=start).raise_for_status()
-    workspace = max(_bytes(idle) for _, idle in solver._engine.backend._pool.idle) / 2**30
+    workspace = max(_bytes(idle) for _, idle in solver._model.backend._pool.idle) / 2**30
     return {"peak": peak_memory_gib(), "workspace": workspace}
 
 

@@ -44,10 +44,6 @@ class Solver:
         """As checked, so that a distributed slack is an array of weights."""
         return self._model.options
 
-    @property
-    def _engine(self) -> Model:  # FORWARD
-        return self._model
-
     def __repr__(self) -> str:
         options = self.options
         return f"<Solver {self.net.name}: {options.device}, {options.precision} precision>"
@@ -150,9 +146,6 @@ class Solver:
 def model_of(solver: Solver) -> Model:
     """A solver's analysis of its grid, for the parts of Sable that build on it."""
     return solver._model
-
-
-engine_of = model_of  # FORWARD
 
 
 def expect_batches(solver: Solver) -> None:

@@ -17,7 +17,7 @@ from sable.optimum.formulation import kept_voltages, polynomial, read_costs
 from sable.physics import end_flow, zip_excess
 from sable.solving.inputs import parameters_of
 from sable.solving.model import Model, Setup
-from sable.solving.topology import Topology
+from sable.solving.topology import BatchTopology
 
 OPTIONS = {"print_time": False, "show_eval_warnings": False, "calc_lam_p": False}
 IPOPT_OPTIONS = {
@@ -120,7 +120,7 @@ class Program:
         x = self._unpacked("x", answer["x"])
         return {name: x[name][0] for name in ("pg", "qg", "vm", "va")}
 
-    def duals(self, answer: dict[str, Any], topology: Topology) -> dict[str, Floats]:
+    def duals(self, answer: dict[str, Any], topology: BatchTopology) -> dict[str, Floats]:
         """The multipliers of the balances and limits, summed over the states."""
         found = self._unpacked("x", answer["lam_x"]) | self._unpacked("g", answer["lam_g"])
         # What is out of service is held by its bounds, and their multipliers mean nothing.

@@ -104,7 +104,7 @@ def counts_of(net: Network) -> Counts:
     return {"bus": net.n_bus, "generator": net.n_gen, "branch": net.n_branch}
 
 
-def parameters_of(inputs: Inputs) -> Parameters | None:
+def parameters_of(inputs: Mapping[str, Array]) -> Parameters | None:
     given = {name: inputs[name] for name in PARAMETERS if name in inputs}
     return Parameters(**given) if len(given) else None
 

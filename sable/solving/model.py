@@ -120,23 +120,6 @@ class Model:
         """The controls that have one of these states, each with it."""
         return [(each, states[each.name]) for each in self.controls if each.name in states]
 
-    @property
-    def switchboard(self) -> Topologies:  # FORWARD
-        return self.topologies
-
-    def prepare(self, given: Inputs, size: int, solve_islanded: bool = False) -> Any:  # FORWARD
-        from sable.solving.power_flow import prepare
-
-        return prepare(self, given, size, solve_islanded)
-
-    def conditions_of(self, setup: Any) -> Any:  # FORWARD
-        from sable.solving.power_flow import conditions_of
-
-        return conditions_of(self, setup)
-
-    def expect_batches(self) -> None:  # FORWARD
-        object.__setattr__(self, "expects_batches", True)
-
 
 def _backend_of(model: Model) -> Backend:
     options = model.options
@@ -275,10 +258,6 @@ class OperatingPoint(NamedTuple):
     solution: Solution
     doubtful: Bools
     """(B,): converged, but probably not to the state in which the grid would operate."""
-
-    @property
-    def engine(self) -> Model:  # FORWARD
-        return self.model
 
     @property
     def converged(self) -> Bools:

@@ -106,7 +106,3 @@ def solver_options(net: Any, keywords: Mapping[str, Any]) -> Options:
         raise InputError(f"net must come from sable.load, but is a {type(net).__name__}")
     options = from_keywords(Options, keywords)
     return options._replace(distributed_slack=slack_weights(net, options.distributed_slack))
-
-
-def checked(net: Any, given: Options) -> Options:  # FORWARD
-    return solver_options(net, given._asdict())

@@ -71,7 +71,8 @@ def changed_roles(
     """
     running, at_slack = topology.running, _at_slack(gens, topology)
     changed = (running != intact.running) | (at_slack != _at_slack(gens, intact))
-    if not len(rows := np.flatnonzero(changed.any(axis=1))):
+    rows = np.flatnonzero(changed.any(axis=1))
+    if not len(rows):
         return usual
     share = _at_one_bus(gens, plants, at_slack[rows])
     tables = list(usual)

@@ -193,6 +193,3 @@ def distinct_rows(rows: Ints | None) -> Ints:
     rows = np.sort(rows, axis=1)
     rows[:, 1:][rows[:, 1:] == rows[:, :-1]] = -1
     return np.ascontiguousarray(rows[:, (rows >= 0).any(axis=0)])
-
-
-Topology = BatchTopology  # FORWARD

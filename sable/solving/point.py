@@ -1,3 +1,0 @@
-# FORWARD
-# ruff: noqa: F401
-from sable.solving.model import PLACEHOLDER_VA, PLACEHOLDER_VM, OperatingPoint, Setup

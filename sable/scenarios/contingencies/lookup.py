@@ -11,16 +11,15 @@ from sable.arrays import Bools
 from sable.errors import InputError, SableWarning, some_of, warn
 from sable.forking import cached_property
 from sable.grid.devices import PartKind
-from sable.grid.elements import LOAD_TABLES, per_unit
-from sable.grid.name_columns import GENERATOR_TABLES
 from sable.grid.network import Network
 from sable.grid.tables import BranchKind, GeneratorKind
 from sable.scenarios.contingencies.request import Request, Requests, spelled_alike
 
-_PANDAPOWER_TABLES = {
+_NAMED_BY_INDEX = {
     "branch": ("line", "trafo", "trafo3w", "impedance", "switch"),
     "generator": ("ext_grid", "gen", "sgen", "storage", "dcline"),
 }
+"""The pandapower tables whose elements a list may name as in "line 5"."""
 _PART_KINDS = {
     "load": (PartKind.LOAD,),
     "shunt": (PartKind.FIXED_SHUNT, PartKind.SWITCHED_SHUNT),
@@ -47,10 +46,8 @@ def able_to_trip(net: Network) -> tuple[Bools, Bools]:
     """The rows in service, without those that stand in for other grids and cannot trip."""
     branches = net.branches.on & (net.branches.kind != BranchKind.EQUIVALENT)
     generators = net.gens.on & (net.gens.kind != GeneratorKind.EQUIVALENT)
-    if net.source_format == "pandapower" and net.elements:  # a data set stores none
-        branches[net.elements["xward"].row] = False
-        named = [net.elements[table].row for table in GENERATOR_TABLES]
-        generators &= np.isin(np.arange(net.n_gen), np.concatenate(named))
+    if net.rules.only_machines_trip:
+        generators &= net.gens.kind == GeneratorKind.GENERATOR
     return branches, generators
 
 
@@ -249,7 +246,7 @@ class _RowFinder:
             for row in np.flatnonzero(texts != "").tolist():
                 rows[spelled_alike(texts[row])].append(row)
             found |= rows
-        for name in set(_PANDAPOWER_TABLES[self._kind]) & set(self._net.elements):
+        for name in self._net.elements.keys() & _NAMED_BY_INDEX[self._kind]:
             table = self._net.elements[name]
             for index, own in zip(table.index.tolist(), table.row, strict=True):
                 found[spelled_alike(f"{name} {index}")] = [int(r) for r in np.ravel(own) if r >= 0]
@@ -257,6 +254,8 @@ class _RowFinder:
 
 
 class _Part(NamedTuple):
+    """A row of `BusParts`, or a bus's whole load or shunt."""
+
     kind: int
     bus: int
     value: complex
@@ -267,10 +266,15 @@ class _Part(NamedTuple):
 
 
 class _PartFinder:
-    """As the source lists them. If it does not, a bus has one load and one shunt."""
+    """Finds loads and shunts. Unless the source lists them, a bus has one of each."""
 
     def __init__(self, net: Network) -> None:
-        self._net, self._parts = net, _listed(net) or _of_pandapower(net)
+        self._net = net
+        self._parts: list[_Part] = []
+        if net.rules.trips_single_parts:
+            columns = [getattr(net.bus_parts, name).tolist() for name in _Part._fields]
+            self._parts = list(map(_Part, *columns))
+        self._lists_all = net.rules.lists_all_parts and bool(self._parts)
         self._at_bus: dict[int, list[int]] = defaultdict(list)
         self._by_name: dict[str, list[int]] = defaultdict(list)
         for number, part in enumerate(self._parts):
@@ -327,35 +331,15 @@ class _PartFinder:
         return sums
 
     def _of_bus(self, bus: int, kinds: Collection[int]) -> list[int]:
+        """The bus's whole load or shunt becomes a part when it is first asked for."""
         is_load, net = PartKind.LOAD in kinds, self._net
         family = _PART_KINDS["load" if is_load else "shunt"]
-        if not net.bus_parts.n_rows and all(
-            self._parts[k].kind not in family for k in self._at_bus[bus]
-        ):
+        is_listed = any(self._parts[k].kind in family for k in self._at_bus[bus])
+        if not is_listed and not self._lists_all:
             for part in _whole_load(net, bus) if is_load else _whole_shunt(net, bus):
                 self._at_bus[bus].append(len(self._parts))
                 self._parts.append(part)
         return [k for k in self._at_bus[bus] if self._parts[k].kind in kinds]
-
-
-def _listed(net: Network) -> list[_Part]:
-    columns = [getattr(net.bus_parts, name).tolist() for name in _Part._fields]
-    return list(map(_Part, *columns))
-
-
-def _of_pandapower(net: Network) -> list[_Part]:
-    """They are named by table and index, as in "load 3"."""
-    parts, switched, steps = [], defaultdict(list), net.switched_shunts
-    for row, key in enumerate(zip(steps.bus.tolist(), steps.gs + 1j * steps.bs, strict=True)):
-        switched[key].append(row)  # Only its bus and admittance tie a row to a pandapower shunt.
-    for name in (each for each in (*LOAD_TABLES, "shunt") if each in net.elements):
-        table, is_shunt = net.elements[name], name == "shunt"
-        values = np.conj(table.shunt) if is_shunt else per_unit(table, table.power)  # type: ignore[arg-type]
-        for index, bus, value in zip(table.index, table.row.tolist(), values, strict=True):
-            row = switched[bus, value].pop(0) if is_shunt and switched[bus, value] else -1
-            kind = PartKind.FIXED_SHUNT if is_shunt else PartKind.LOAD
-            parts.append(_Part(kind, bus, complex(value), -1, "", f"{name} {index}", row))
-    return parts
 
 
 def _whole_load(net: Network, bus: int) -> list[_Part]:
@@ -372,7 +356,9 @@ def _whole_shunt(net: Network, bus: int) -> list[_Part]:
         for k in np.flatnonzero(table.bus == bus)
     ]
     rest = complex(net.buses.shunt[bus]) - sum(part.value for part in parts)
-    return [_Part(PartKind.FIXED_SHUNT, bus, rest)] * (abs(rest) > 1e-12) + parts
+    if abs(rest) > 1e-12:
+        parts.insert(0, _Part(PartKind.FIXED_SHUNT, bus, rest))
+    return parts
 
 
 def _bus_column(net: Network, label: Any) -> int:

@@ -114,6 +114,3 @@ def check_rows(label: str, rows: Ints, count: int, lowest: int = 0) -> None:
     """Refuse a column that points outside a table of `count` rows."""
     for row in rows[(rows < lowest) | (rows >= count)][:1]:
         raise CaseError(f"{label} holds {row}, but must be from {lowest} to {count - 1}")
-
-
-Table = ColumnTable  # FORWARD

@@ -249,20 +249,3 @@ def lower_end(rating: Floats) -> Floats:
     first, second = rating.T
     has_both = (first > 0) & (second > 0)
     return np.asarray(np.where(has_both, np.minimum(first, second), np.maximum(first, second)))
-
-
-def _accepting_old_keywords(init: Any) -> Any:  # FORWARD: admittance= and ratings= will go
-    def accepting(
-        self: Any, *args: Any, admittance: Any = None, ratings: Any = None, **kw: Any
-    ) -> None:
-        if admittance is not None:
-            kw["source_admittance"] = admittance
-        if ratings is not None:
-            kw["emergency_ratings"] = ratings[:, 1:]
-            kw.setdefault("rating", ratings[:, [0, 0]])
-        init(self, *args, **kw)
-
-    return accepting
-
-
-Branches.__init__ = _accepting_old_keywords(Branches.__init__)  # type: ignore[method-assign]

@@ -10,7 +10,7 @@ import numpy as np
 from sable.arrays import Bools, Ints
 from sable.errors import CaseError, CaseWarning, some_of, warn
 from sable.grid.columns import check_rows
-from sable.grid.connectivity import islands  # FORWARD
+from sable.grid.connectivity import islands
 from sable.grid.equipment import POINTERS, Equipment
 from sable.grid.tables import Branches, Buses, BusKind, Generators
 from sable.physics import LEAST_IMPEDANCE

@@ -14,7 +14,7 @@ from sable.formats.powsybl.nodes import Nodes, node_kv
 from sable.formats.powsybl.source import (
     BASE_MVA,
     Frame,
-    Source,
+    IidmTables,
     limit,
     names,
     stacked_frames,
@@ -36,7 +36,7 @@ class Sections(NamedTuple):
     added_nodes: Frame
 
 
-def read_sections(source: Source) -> Sections:
+def read_sections(source: IidmTables) -> Sections:
     """Lines, tie lines, unpaired boundary lines, two-winding transformers, then others' legs."""
     boundary, boundary_nodes = _boundary_lines(source)
     legs, stars = _three_winding_legs(source)
@@ -94,13 +94,13 @@ def _added_nodes(ids: list[str], name: Any, kv: Any, beside: Any) -> Frame:
     return pd.DataFrame(columns, pd.Index(ids, dtype=object))
 
 
-def _lines(source: Source) -> Frame:
+def _lines(source: IidmTables) -> Frame:
     lines = source.attached("lines", "1")
     shunts = {"y1": _complex(lines, "g1", "b1"), "y2": _complex(lines, "g2", "b2")}
     return _section(lines, source.attached("lines", "2"), z=_complex(lines, "r", "x"), **shunts)
 
 
-def _tie_lines(source: Source) -> Frame:
+def _tie_lines(source: IidmTables) -> Frame:
     """Two boundary lines in series. Each has its shunt on its own grid's side."""
     ties, halves = source["tie_lines"], source.attached("boundary_lines")
     first, second = (halves.loc[ties[f"boundary_line{n}_id"]] for n in (1, 2))
@@ -118,12 +118,12 @@ def _tie_lines(source: Source) -> Frame:
     )
 
 
-def unpaired_boundary_lines(source: Source) -> Frame:
+def unpaired_boundary_lines(source: IidmTables) -> Frame:
     lines = source.attached("boundary_lines")
     return lines[~lines["paired"].astype(bool)]
 
 
-def _boundary_lines(source: Source) -> tuple[Frame, Frame]:
+def _boundary_lines(source: IidmTables) -> tuple[Frame, Frame]:
     lines = unpaired_boundary_lines(source)
     far = boundary_node(lines.index)
     rows = _section(
@@ -151,12 +151,12 @@ def _winding(rows: Frame, leg: str = "") -> dict[str, Any]:
     }
 
 
-def _transformers(source: Source) -> Frame:
+def _transformers(source: IidmTables) -> Frame:
     first, second = (source.attached("2_windings_transformers", side) for side in "12")
     return _section(first, second, **_winding(first))
 
 
-def _three_winding_legs(source: Source) -> tuple[Frame, Frame]:
+def _three_winding_legs(source: IidmTables) -> tuple[Frame, Frame]:
     sides = [source.attached("3_windings_transformers", leg) for leg in "123"]
     first = sides[0]
     stars = [f"{each} star" for each in first.index]
@@ -201,7 +201,7 @@ def _add_open_ends(rows: Frame) -> Frame:
     return stacked_frames(added)
 
 
-def _short_circuited(source: Source, rows: Frame) -> Any:
+def _short_circuited(source: IidmTables, rows: Frame) -> Any:
     """Which have both ends on one bus. OpenLoadFlow leaves those out too."""
     view = source["bus_breaker_view_buses"]["bus_id"]
     first, second = (rows[end].map(view) for end in ("node1", "node2"))
@@ -210,7 +210,7 @@ def _short_circuited(source: Source, rows: Frame) -> Any:
     return looped
 
 
-def read_limits(source: Source, rows: Frame) -> Limits:
+def read_limits(source: IidmTables, rows: Frame) -> Limits:
     """The selected limits at both ends of these sections."""
     limits = source["loading_limits"].reset_index()
     limits["value"] = limit(limits["value"], np.nan)
@@ -243,7 +243,7 @@ def read_limits(source: Source, rows: Frame) -> Limits:
     )
 
 
-def make_branches(source: Source, rows: Frame, nodes: Nodes, limits: Limits) -> Branches:
+def make_branches(source: IidmTables, rows: Frame, nodes: Nodes, limits: Limits) -> Branches:
     """A line that joins its buses keeps its row, as an open switch."""
     ohms = rows["kv2"].to_numpy(float) ** 2 / BASE_MVA
     on, joins = rows["on"].to_numpy(bool), rows["joins"].to_numpy(bool)

@@ -10,12 +10,12 @@ import pandas as pd
 from sable.arrays import Floats, Ints
 from sable.formats.powsybl.branches import boundary_node, unpaired_boundary_lines
 from sable.formats.powsybl.nodes import Nodes
-from sable.formats.powsybl.source import BASE_MVA, Frame, Source, needed, target_kv, warn_of
+from sable.formats.powsybl.source import BASE_MVA, Frame, IidmTables, needed, target_kv, warn_of
 from sable.grid.columns import stacked
 from sable.grid.devices import BusParts, PartKind, Regulates, ShuntSteps, SwitchedShunts
 
 
-def read_loads(source: Source, nodes: Nodes) -> BusParts:
+def read_loads(source: IidmTables, nodes: Nodes) -> BusParts:
     """Those that are connected. What leaves by a boundary is a load there."""
     loads = source.attached("loads").query("on")
     bus = nodes.row(loads["node"])
@@ -42,7 +42,7 @@ def _powers(rows: Frame, what: str) -> Floats:
     return np.stack([needed(rows, name, what) for name in ("p0", "q0")], axis=1) / BASE_MVA
 
 
-def _shares(source: Source, loads: Frame, stored_vm: Floats) -> Floats:
+def _shares(source: IidmTables, loads: Frame, stored_vm: Floats) -> Floats:
     """(n_load, 3, 2): the multiples of p0 and q0 that vary with 1, Vm and Vm²."""
     shares, fitted = np.zeros((len(loads), 3, 2)), []
     shares[:, 0] = 1
@@ -92,7 +92,7 @@ def _voltage_models(network: Any) -> dict[str, dict[str, str]]:
     return models
 
 
-def read_shunts(source: Source, nodes: Nodes) -> tuple[BusParts, SwitchedShunts, ShuntSteps]:
+def read_shunts(source: IidmTables, nodes: Nodes) -> tuple[BusParts, SwitchedShunts, ShuntSteps]:
     """The fixed parts of SVCs, then the compensators that are connected, which all can switch."""
     shunts = source.attached("shunt_compensators").query("on")
     bus = nodes.row(shunts["node"])
@@ -126,7 +126,7 @@ def read_shunts(source: Source, nodes: Nodes) -> tuple[BusParts, SwitchedShunts,
     return parts, table, ShuntSteps(listed["shunt"].to_numpy(), listed["section"], **steps)
 
 
-def _listed_steps(source: Source, shunts: Frame) -> Frame:
+def _listed_steps(source: IidmTables, shunts: Frame) -> Frame:
     """The steps of those whose sections differ. IIDM lists totals, and leaves out step 0."""
     listed = source["non_linear_shunt_compensator_sections"].reset_index()
     listed = listed.assign(shunt=shunts.index.get_indexer(listed["id"])).query("shunt >= 0")
@@ -149,7 +149,7 @@ def _control(shunts: Frame, own_bus: Ints, nodes: Nodes) -> dict[str, Any]:
     }
 
 
-def _fixed_parts_of_svcs(source: Source, nodes: Nodes) -> BusParts:
+def _fixed_parts_of_svcs(source: IidmTables, nodes: Nodes) -> BusParts:
     svcs = source.attached("static_var_compensators").query("on")
     bus = nodes.row(svcs["node"])
     b0 = source.extension("standbyAutomaton")["b0"].reindex(svcs.index).fillna(0).to_numpy(float)

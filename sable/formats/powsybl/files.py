@@ -10,10 +10,9 @@ from types import ModuleType
 from typing import Any, NamedTuple
 
 from sable.errors import CaseError, require
-from sable.formats.limits import MAX_ROWS, Budget
+from sable.formats.limits import MAX_ROWS, Budget, check_xml
 from sable.formats.powsybl import CGMES_ADVICE
 from sable.formats.text import decode
-from sable.formats.xml_limits import check_xml
 from sable.grid.network import Network
 
 _BAD_NUMBER = re.compile(r'For input string: "([^"]+)"')

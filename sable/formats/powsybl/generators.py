@@ -6,7 +6,7 @@ import pandas as pd
 from sable.arrays import Ints
 from sable.errors import CaseError
 from sable.formats.powsybl.nodes import Nodes
-from sable.formats.powsybl.source import BASE_MVA, Frame, Source, warn_of
+from sable.formats.powsybl.source import BASE_MVA, Frame, IidmTables, warn_of
 from sable.formats.powsybl.units import OWN_BUS
 from sable.grid.connectivity import first_in_each
 from sable.grid.tables import GeneratorKind, Generators
@@ -35,7 +35,9 @@ def place(units: Frame, nodes: Nodes, island: Ints) -> Frame:
     )
 
 
-def choose_slacks(source: Source, units: Frame, nodes: Nodes, island: Ints) -> tuple[Frame, Ints]:
+def choose_slacks(
+    source: IidmTables, units: Frame, nodes: Nodes, island: Ints
+) -> tuple[Frame, Ints]:
     """The units, with one that can be the slack at each, and the slacks' buses.
 
     The slack terminal comes first, then the reference priorities, then the largest plant.
@@ -90,7 +92,7 @@ def _slack_unit(units: Frame, references: Frame, bus: int, nodes: Nodes) -> tupl
     return pd.concat([units, added]) if len(units) else added.assign(q_range=np.nan), name
 
 
-def make_generators(source: Source, units: Frame) -> Generators:
+def make_generators(source: IidmTables, units: Frame) -> Generators:
     units = _without_contradictions(units)
     return Generators(
         bus=units["row"].to_numpy(np.int64),
@@ -123,7 +125,7 @@ def _without_contradictions(units: Frame) -> Frame:
     return units
 
 
-def _shares(source: Source, units: Frame) -> Frame:
+def _shares(source: IidmTables, units: Frame) -> Frame:
     """Plants that hold one bus share by their keys, or else by their ranges, or else equally."""
     keys = source.extension("coordinatedReactiveControl")["q_percent"].reindex(units.index)
     keys = keys.astype(float).where(keys > 0)

@@ -13,7 +13,7 @@ from sable.formats.powsybl.branches import make_branches, make_ties, read_limits
 from sable.formats.powsybl.bus_parts import read_loads, read_shunts
 from sable.formats.powsybl.generators import choose_slacks, make_generators, place
 from sable.formats.powsybl.nodes import Nodes
-from sable.formats.powsybl.source import BASE_MVA, Source, warn_of
+from sable.formats.powsybl.source import BASE_MVA, IidmTables, warn_of
 from sable.formats.powsybl.taps import read_taps
 from sable.formats.powsybl.units import dc_line_table, emulated_ac_lines, read_units
 from sable.grid.assemble import assemble
@@ -32,14 +32,14 @@ def from_network(network: Any, name: str = "") -> Network:
     """Its working variant as it stands, with taps and shunts at their set positions."""
     per_unit, network.per_unit = network.per_unit, False  # only how its tables are shown
     try:
-        return _read(Source(network), name or network.name or network.id)
+        return _read(IidmTables(network), name or network.name or network.id)
     except PyPowsyblError as error:
         raise CaseError(f"pypowsybl cannot give the network's tables: {error}") from error
     finally:
         network.per_unit = per_unit
 
 
-def _read(source: Source, name: str) -> Network:
+def _read(source: IidmTables, name: str) -> Network:
     source.require_set_points()
     sections, added_nodes = read_sections(source)
     nodes = Nodes(source, added_nodes, ties=sections[sections["joins"]])
@@ -72,7 +72,7 @@ def _read(source: Source, name: str) -> Network:
     return _with_unmodelled_devices(assemble(equipment), source, nodes)
 
 
-def _with_unmodelled_devices(net: Network, source: Source, nodes: Nodes) -> Network:
+def _with_unmodelled_devices(net: Network, source: IidmTables, nodes: Nodes) -> Network:
     """Hold DC grids and AC emulation at their stored power, or refuse them by name."""
     _warn_of_what_is_left_out(source)
 
@@ -111,7 +111,7 @@ def _with_unmodelled_devices(net: Network, source: Source, nodes: Nodes) -> Netw
     return net
 
 
-def _as_solved(net: Network, source: Source) -> Network:
+def _as_solved(net: Network, source: IidmTables) -> Network:
     """With the units' stored outputs, which a distributed slack has moved from their schedules."""
     pg, qg = net.gens.pg.copy(), net.gens.qg.copy()
     for table in _UNIT_TABLES:
@@ -121,7 +121,7 @@ def _as_solved(net: Network, source: Source) -> Network:
     return replace(net, gens=replace(net.gens, pg=pg, qg=qg))
 
 
-def _warn_of_what_is_left_out(source: Source) -> None:
+def _warn_of_what_is_left_out(source: IidmTables) -> None:
     grounds = source["grounds"]
     warn_of(grounds.index[grounds["bus_id"] != ""], "the connected ground {} is left out")
     with contextlib.suppress(PyPowsyblError):  # which is how it says that there are none

@@ -14,7 +14,7 @@ import pandas as pd
 from sable.arrays import Floats, Ints
 from sable.errors import CaseError
 from sable.formats.powsybl import CGMES_ADVICE
-from sable.formats.powsybl.source import Frame, Source, limit, names, quoted
+from sable.formats.powsybl.source import Frame, IidmTables, limit, names, quoted
 from sable.grid.assemble import leading_buses
 from sable.grid.tables import Buses, BusKind
 
@@ -26,7 +26,7 @@ class Nodes:
     stands for them all wherever a voltage is held or measured.
     """
 
-    def __init__(self, source: Source, added: Frame, ties: Frame) -> None:
+    def __init__(self, source: IidmTables, added: Frame, ties: Frame) -> None:
         """`added` has each added node's `kv`, `name`, `vm` and `va`, and the node it lies `beside`.
 
         `ties` has the pairs `node1` and `node2` that a line without impedance connects.
@@ -108,13 +108,13 @@ class Nodes:
         return {name: row for name, row in found.items() if name not in text_ids}
 
 
-def node_kv(source: Source) -> Any:
+def node_kv(source: IidmTables) -> Any:
     """Each node's nominal voltage."""
     levels = source["bus_breaker_view_buses"]["voltage_level_id"]
     return levels.map(source["voltage_levels"]["nominal_v"]).astype(float)
 
 
-def _own_nodes(source: Source) -> Frame:
+def _own_nodes(source: IidmTables) -> Frame:
     nodes = source["bus_breaker_view_buses"]
     levels = source["voltage_levels"].reindex(nodes["voltage_level_id"]).set_axis(nodes.index)
     kv, name = node_kv(source), names(nodes, "geographicalName")
@@ -139,7 +139,7 @@ def _bus_rows(nodes: Frame) -> Ints:
     return np.asarray(pd.factorize(np.where(view >= 0, view, alone))[0])
 
 
-def _areas(source: Source) -> tuple[dict[int, str], Any]:
+def _areas(source: IidmTables) -> tuple[dict[int, str], Any]:
     """The areas' names, and each voltage level's area: its control area, or else its country."""
     members, areas = source["areas_voltage_levels"], source["areas"]
     is_control = areas["area_type"].str.startswith("ControlArea")

@@ -22,7 +22,7 @@ _TEXTS = "(^name|_id|type|_mode|_key|side|country)$"  # the names of columns
 _NO_LIMIT = 1e30  # IIDM writes the largest double for "none"
 
 
-class Source:
+class IidmTables:
     """Reads each table once. The network is never changed."""
 
     def __init__(self, network: Any) -> None:

@@ -7,14 +7,14 @@ import pandas as pd
 
 from sable.arrays import Ints
 from sable.formats.powsybl.nodes import Nodes
-from sable.formats.powsybl.source import BASE_MVA, Frame, Source, warn_of
+from sable.formats.powsybl.source import BASE_MVA, Frame, IidmTables, warn_of
 from sable.grid.devices import Regulates, TapChangers, TapSteps
 from sable.grid.tables import Branches
 
 _CHANGER = ["id", "side"]
 
 
-def read_taps(source: Source, rows: Frame, branches: Branches, nodes: Nodes) -> dict[str, Any]:
+def read_taps(source: IidmTables, rows: Frame, branches: Branches, nodes: Nodes) -> dict[str, Any]:
     """`Equipment`'s `tap_changers` and `tap_steps`. `rows` are the sections."""
     transformers = pd.Series(
         np.arange(len(rows)), pd.MultiIndex.from_frame(rows[["element", "side"]])

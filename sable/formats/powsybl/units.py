@@ -14,7 +14,7 @@ from sable.formats.powsybl.nodes import node_kv
 from sable.formats.powsybl.source import (
     VOLTAGE_MODES,
     Frame,
-    Source,
+    IidmTables,
     limit,
     needed,
     stacked_frames,
@@ -27,7 +27,7 @@ from sable.grid.tables import GeneratorKind
 OWN_BUS = "its own"
 
 
-def read_units(source: Source) -> Frame:
+def read_units(source: IidmTables) -> Frame:
     """Generators, batteries, SVCs, VSC and LCC stations, then the generation at boundaries."""
     dc_power = _converter_powers(source)
     parts = [
@@ -81,7 +81,7 @@ def _control(rows: Frame, what: str, q_sign: int = 1) -> dict[str, Any]:
     }
 
 
-def _reactive_limits(source: Source, rows: Frame) -> dict[str, Any]:
+def _reactive_limits(source: IidmTables, rows: Frame) -> dict[str, Any]:
     """Those at the scheduled power, and the widest range, by which plants share."""
     least = limit(rows["min_q_at_target_p"], -np.inf)
     most = limit(rows["max_q_at_target_p"], np.inf)
@@ -94,7 +94,7 @@ def _reactive_limits(source: Source, rows: Frame) -> dict[str, Any]:
     }
 
 
-def _machines(source: Source, rows: Frame, what: str) -> Frame:
+def _machines(source: IidmTables, rows: Frame, what: str) -> Frame:
     return _units(
         rows,
         GeneratorKind.GENERATOR,
@@ -106,14 +106,14 @@ def _machines(source: Source, rows: Frame, what: str) -> Frame:
     )
 
 
-def _batteries(source: Source) -> Frame:
+def _batteries(source: IidmTables) -> Frame:
     """With the column that a generator has and a battery lacks."""
     rows = source.attached("batteries")
     regulated = source.bus_of(rows["regulated_element_id"]) if len(rows) else ""
     return rows.assign(regulated_bus_id=regulated)
 
 
-def _svcs(source: Source) -> Frame:
+def _svcs(source: IidmTables) -> Frame:
     """IIDM counts an SVC's reactive power as a load's."""
     rows = source.attached("static_var_compensators")
     standby = rows.index.isin(source.extension("standbyAutomaton").query("standby").index)
@@ -133,7 +133,7 @@ def _svcs(source: Source) -> Frame:
     )
 
 
-def _vsc_stations(source: Source, dc_power: Any) -> Frame:
+def _vsc_stations(source: IidmTables, dc_power: Any) -> Frame:
     rows = source.attached("vsc_converter_stations")
     return _units(
         rows,
@@ -144,7 +144,7 @@ def _vsc_stations(source: Source, dc_power: Any) -> Frame:
     )
 
 
-def _lcc_stations(source: Source, dc_power: Any) -> Frame:
+def _lcc_stations(source: IidmTables, dc_power: Any) -> Frame:
     """Both ends draw reactive power, at their power factor."""
     rows = source.attached("lcc_converter_stations")
     pg = dc_power.reindex(rows.index).fillna(0).to_numpy(float)
@@ -153,7 +153,7 @@ def _lcc_stations(source: Source, dc_power: Any) -> Frame:
     return _units(rows, GeneratorKind.DC_TERMINAL, pg=pg, qg=qg, qg_min=qg, qg_max=qg)
 
 
-def _boundary_generation(source: Source) -> Frame:
+def _boundary_generation(source: IidmTables) -> Frame:
     lines = unpaired_boundary_lines(source)[["name", "on"]]
     rows = source["boundary_lines_generation"].join(lines, how="inner")
     rows = rows.assign(node=boundary_node(rows.index))
@@ -170,7 +170,7 @@ def _boundary_generation(source: Source) -> Frame:
     )
 
 
-def _converter_powers(source: Source) -> Any:
+def _converter_powers(source: IidmTables) -> Any:
     """The MW that each station injects. A line with an end out of service carries nothing.
 
     The set point is what the rectifier draws. Each station loses its `loss_factor` in per cent, and
@@ -192,7 +192,7 @@ def _converter_powers(source: Source) -> Any:
     return pd.Series(np.append(0.0 - abs(sent), delivered), np.append(rectifier, inverter))
 
 
-def emulated_ac_lines(source: Source) -> Frame:
+def emulated_ac_lines(source: IidmTables) -> Frame:
     """The lines whose power follows the angle across them, and that power `p` as stored."""
     lines, buses = _dc_lines(source).query("on"), source["buses"]
     droop = source.extension("hvdcAngleDroopActivePowerControl").query("enabled")
@@ -203,7 +203,7 @@ def emulated_ac_lines(source: Source) -> Frame:
     return rows[first["synchronous_component"] == second["synchronous_component"]]
 
 
-def dc_line_table(source: Source, units: Frame) -> DcLines:
+def dc_line_table(source: IidmTables, units: Frame) -> DcLines:
     lines = source["hvdc_lines"]
     return DcLines(
         from_gen=units.index.get_indexer(lines["converter_station1_id"]),
@@ -212,14 +212,14 @@ def dc_line_table(source: Source, units: Frame) -> DcLines:
     )
 
 
-def _stations(source: Source) -> Frame:
+def _stations(source: IidmTables) -> Frame:
     tables = [
         source[f"{kind}_converter_stations"][["bus_id", "loss_factor"]] for kind in ("vsc", "lcc")
     ]
     return stacked_frames(tables)
 
 
-def _dc_lines(source: Source) -> Frame:
+def _dc_lines(source: IidmTables) -> Frame:
     lines, bus = source["hvdc_lines"], _stations(source)["bus_id"]
     ends = {f"bus{end}": bus[lines[f"converter_station{end}_id"]].to_numpy() for end in "12"}
     return lines.assign(**ends, on=(ends["bus1"] != "") & (ends["bus2"] != ""))

@@ -28,15 +28,15 @@ from sable.grid.tables import Branches
 
 
 def read_raw(text: str, name: str) -> Network:
-    return from_case(parse_raw(text), name)
+    return _from_case(parse_raw(text), name)
 
 
 def read_rawx(text: str, name: str) -> Network:
-    return from_case(parse_rawx(text), name)
+    return _from_case(parse_rawx(text), name)
 
 
 @np.errstate(all="ignore")  # Records that are out of service may hold anything.
-def from_case(case: Case, name: str) -> Network:
+def _from_case(case: Case, name: str) -> Network:
     split_buses(case)
     buses = BusList(case)
     equipment = _ac_equipment(case, buses, name)

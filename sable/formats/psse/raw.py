@@ -42,9 +42,6 @@ def parse_raw(text: str) -> Case:
     return _RecordReader(LineReader(text)).read()
 
 
-read_raw = parse_raw  # FORWARD: use sable.formats.psse.read_raw(text, name)
-
-
 class Line(NamedTuple):
     number: int
     fields: list[Any]

@@ -23,9 +23,6 @@ def parse_rawx(text: str) -> Case:
     return case
 
 
-read_rawx = parse_rawx  # FORWARD: use sable.formats.psse.read_rawx(text, name)
-
-
 def _records(section: str, table: Any, wanted: set[str]) -> Records:
     entries = table if isinstance(table, dict) else {}
     names, rows = entries.get("fields"), entries.get("data")

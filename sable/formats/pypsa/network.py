@@ -59,9 +59,6 @@ def read_network(network: Any) -> Network:
     return assemble(equipment)
 
 
-from_network = read_network  # FORWARD: use sable.formats.pypsa.read_network
-
-
 def _loads(loads: Components, buses: Components) -> BusParts:
     p, q = (loads.over_time(attribute, 0)[0] for attribute in ("p_set", "q_set"))
     for attribute, values in (("p_set", p), ("q_set", q)):

@@ -1,3 +1,0 @@
-# FORWARD
-# ruff: noqa: F401
-from sable.grid.tables import RATINGS, lower_end

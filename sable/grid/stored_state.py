@@ -1,3 +1,0 @@
-# FORWARD
-# ruff: noqa: F401
-from sable.grid.estimates import scheduled_part, stored_mismatch

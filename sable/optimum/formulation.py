@@ -7,8 +7,7 @@ import numpy as np
 
 from sable.arrays import Bools, Floats, Ints
 from sable.errors import CaseError, CaseWarning, some_of, warn
-from sable.grid.name_columns import GENERATOR_TABLES
-from sable.grid.names import source_places as pandapower_places
+from sable.grid.names import source_places
 from sable.grid.network import Network
 from sable.grid.tables import BusKind, GeneratorKind
 from sable.physics import Real
@@ -163,7 +162,8 @@ def _check_bounds(net: Network, decisions: Decisions) -> None:
     usable = np.isfinite(lower) & np.isfinite(upper) & (lower <= upper)
     if usable.all():
         return
-    places = {row: f" ({name})" for row, name in pandapower_places(net, GENERATOR_TABLES).items()}
+    in_source = source_places(net, net.rules.generator_tables)
+    places = {row: f" ({name})" for row, name in in_source.items()}
     names = [f"Pg of generator {row + 1}{places.get(row, '')}" for row in decisions.dispatched]
     names += [f"Vm of bus {label}" for label in net.buses.id[decisions.regulated]]
     first = usable.argmin()

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import sable
+from sable.cli.flags import Group
 from sable.reports.json_text import as_json
 from sable.reports.terminal import aligned
 
@@ -26,8 +27,8 @@ def load_case(arguments: argparse.Namespace) -> sable.Network:
     return sable.load(arguments.case, dc_lines=arguments.dc_lines)
 
 
-def add_json(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--json", action="store_true", help="print JSON instead of text")
+def add_json(group: Group) -> None:
+    group.add_argument("--json", action="store_true", help="print JSON instead of text")
 
 
 def print_json(value: Any) -> None:

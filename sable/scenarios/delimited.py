@@ -42,12 +42,13 @@ class TextTable:
     titles: list[Row]
 
     def __init__(self, file: IO[bytes], rule: HeaderRule) -> None:
-        top, body = split_at_header(_lines(file), lambda line: _as_header(line, rule)[1], rule)
+        as_header = functools.cache(lambda line: _as_header(line, rule))
+        top, body = split_at_header(_lines(file), lambda line: as_header(line)[1], rule)
         if body is None:
             raise rule.not_found(top[0][1] if top else "")
         *titles, header = top
         self._body = body
-        self.separator, names = _as_header(header, rule)
+        self.separator, names = as_header(header)
         self.header = header[0], names
         self.titles = [(title[0], _title_cells(title, self.separator)) for title in titles]
 

@@ -29,7 +29,7 @@ _GAP_RATIO = 4
 _GIVE_THE_ZONE = "give the zone with timezone= or --timezone"
 
 
-class Steps(NamedTuple):
+class TimeSteps(NamedTuple):
     """The times of some consecutive scenarios, as arrays of shape (B,)."""
 
     wall: Floats
@@ -83,14 +83,16 @@ class Clock:
             unbroken_runs += int((~steps.follows).sum())
         self.gaps = unbroken_runs - self.series
 
-    def steps(self, rows: range) -> Steps:
+    def steps(self, rows: range) -> TimeSteps:
         """A step depends on its neighbours' times alone, so chunks may end anywhere."""
         times = self._read(range(rows.start - 2, rows.stop + 2))
         to_next = np.where(times["restarts"][1:], np.nan, np.diff(times["instant"]))
         beside, to_next = np.maximum(to_next[:-2], to_next[2:]), to_next[1:-1]
         to_next = np.where((to_next > DAY) & (to_next > _GAP_RATIO * beside), np.nan, to_next)
         before, own = to_next[:-1], to_next[1:]
-        return Steps(times["wall"][2:-2], np.where(np.isnan(own), before, own), ~np.isnan(before))
+        return TimeSteps(
+            times["wall"][2:-2], np.where(np.isnan(own), before, own), ~np.isnan(before)
+        )
 
     def wall(self, scenario: int) -> float:
         return float(self._read(range(scenario, scenario + 1))["wall"][0])

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from sable.arrays import Bools, Floats, Ints
 from sable.grid.network import Network
 from sable.reports.words import time_text
-from sable.scenarios.clock import Clock, Steps
+from sable.scenarios.clock import Clock, TimeSteps
 from sable.scenarios.timestamps import HOUR
 from sable.studies.extremes import Watched
 from sable.studies.named_arrays import Records, records_of
@@ -112,7 +112,7 @@ class Envelope:
         self.high = {name: np.full(_BINS, np.nan) for name in _PLOTTED}
         self.failed = np.zeros(_BINS, bool)
 
-    def add(self, steps: Steps, series: Records, failed: Bools) -> None:
+    def add(self, steps: TimeSteps, series: Records, failed: Bools) -> None:
         bins = np.minimum((steps.wall - self._first) // self._width, _BINS - 1).astype(np.int64)
         self.failed[bins[failed]] = True
         runs = np.flatnonzero(np.diff(bins, prepend=-1))

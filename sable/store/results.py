@@ -38,13 +38,17 @@ INPUT_FIELDS = {
 }
 """The fields that hold an input, and which."""
 
-_ITEMS = {
+_TABLE_OF = {
     **{field: str(FIELDS[name].item) for field, name in COLUMNS.items()},
     **{field: str(INPUTS[name].item) for field, name in INPUT_FIELDS.items()},
 }
-_USUAL_FIELDS = sorted([*COLUMNS, "pd_mw", "qd_mvar"], key=lambda f: ELEMENTS.index(_ITEMS[f]))
+# Files go table by table and start with the magnitude, whereas `FIELDS` starts with the angle.
+_USUAL_FIELDS = sorted(
+    [*COLUMNS, "pd_mw", "qd_mvar"],
+    key=lambda field: (ELEMENTS.index(_TABLE_OF[field]), field != "vm_pu"),
+)
 
-STORED_FIELDS = {field: _ITEMS[field] for field in (*_USUAL_FIELDS, *INPUT_FIELDS)}
+STORED_FIELDS = {field: _TABLE_OF[field] for field in (*_USUAL_FIELDS, *INPUT_FIELDS)}
 """Each field in the order of the files, and the table that holds it."""
 
 DEFAULT_FIELDS = ("vm_pu", "va_deg", "pg_mw", "qg_mvar", "loading")

@@ -40,6 +40,7 @@ UNFINISHED = {
     "samples": ("solve", {"scenarios": studies.Samples(14, 0.3, 7), **_SHARING, **_IN_FOURS}),
     "arrays": ("solve", {"scenarios": _ARRAYS, "solve_islanded": True, **_IN_FOURS}),
     "year": ("solve", {**_YEAR, "follow_load": True, "fields": "none", "chunk_size": 4}),
+    "all": ("solve", {"scenarios": _ARRAYS, "fields": "all", "controls": True, "chunk_size": 4}),
     "n1_case": ("n1", {"vm_limits": (1, 1.06), "chunk_size": 8}),
     "n1_year": ("n1", {**_YEAR, "branches": "all", "contingencies": _LISTED, "chunk_size": 8}),
 }

@@ -8,9 +8,11 @@ import numpy as np
 import openpyxl
 import pytest
 
-from sable.reports import COUNT, MW, PERCENT, Column, Report, Reportable, Room, Table
+from sable import InputError
+from sable.reports import Column, Report, Reportable, Room, Table
 from sable.reports.csv_files import write_csv
 from sable.reports.json_text import as_json
+from sable.reports.model import COUNT, MW, PERCENT, lists_of
 
 MARKUP = "<b>&\x1b"
 
@@ -58,6 +60,9 @@ def test_the_terminal_may_show_other_rows():
     assert "Plants" not in Plants().text(top=0) + Plants(in_terminal=0).text(top=3)
     digest = str(Plants(digest=np.array([2, 0])))
     assert re.findall("north|south|more", digest) == ["south", "north"]
+    for top in (-1, 2.5):
+        with pytest.raises(InputError, match="top"):
+            Plants().text(top)
 
 
 def test_a_page_opens_with_the_verdict_and_escapes_all_text(tmp_path):
@@ -97,7 +102,7 @@ def test_programs_get_the_named_columns_unscaled(tmp_path):
         {"plant": "south", "mw": None, "share": 0.25, "zone": 9, "row": 3},
     ]
     assert list(next(table.records(["row", "absent", "plant"]))) == ["row", "plant"]
-    write_csv(tmp_path / "r.csv", ["plant", "zone", "mw"], table.records())
+    write_csv(tmp_path / "r.csv", ["plant", "zone", "mw"], table.records(), overwrite=False)
     with (tmp_path / "r.csv").open(encoding="utf-8-sig") as file:
         assert list(csv.reader(file)) == [
             ["plant", "zone", "mw", "format_version"],
@@ -105,6 +110,16 @@ def test_programs_get_the_named_columns_unscaled(tmp_path):
             [MARKUP, "", "0.004", "1"],
             ["south", "9", "", "1"],
         ]
+
+
+def test_programs_may_get_a_list_for_each_column():
+    owner, since, zone, row = Plants().table.columns[5:]
+    columns = [owner, since._replace(name="since"), zone, row]
+    assert lists_of(columns) == {
+        "since": ["2030-01-02 03:00", None, None],
+        "zone": [7, None, 9],
+        "row": [1, 2, 3],
+    }
 
 
 @pytest.mark.parametrize("count", [0, 4096, 10_000])

@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-from sable.atomic import atomic_file
+from sable.atomic import atomic_file, check_destination
 
 Append = Callable[[Sequence[str], Iterable[Sequence[Any]]], None]
 """Takes a header and some rows."""
@@ -56,8 +56,11 @@ def csv_table(path: Path, format_version: int = 1) -> Iterator[Append]:
         yield append
 
 
-def write_csv(path: Path, names: Sequence[str], records: Iterable[dict[str, Any]]) -> None:
+def write_csv(
+    path: Path, names: Sequence[str], records: Iterable[dict[str, Any]], overwrite: bool
+) -> None:
     """A column for each of the names, which is empty where a record lacks it."""
+    check_destination(path, overwrite)
     with csv_table(path) as append:
         append(names, ([record.get(name) for name in names] for record in records))
 

@@ -5,6 +5,7 @@ from abc import ABC, abstractmethod
 from pathlib import Path
 from typing import Any
 
+from sable.arguments import whole_number
 from sable.atomic import atomic_file, check_destination
 from sable.errors import InputError, require
 from sable.reports.model import Report
@@ -28,11 +29,16 @@ class Reportable(ABC):
 
     def text(self, top: int | None = None) -> str:
         """What `print` shows, with at most `top` rows of each table."""
+        if top is not None:
+            top = whole_number("top", top, least=0)
         return as_text(self.to_report(), top)
 
     def write_report(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write an .html page or an .xlsx workbook, as `--report` does."""
-        write_report(self.to_report(), path, overwrite)
+        path = Path(path).expanduser()
+        check_report(path, overwrite)
+        with atomic_file(path) as file:
+            _WRITERS[path.suffix.lower()](self.to_report(), file)
 
 
 def check_report(path: Path, overwrite: bool) -> None:
@@ -41,13 +47,6 @@ def check_report(path: Path, overwrite: bool) -> None:
     check_destination(path, overwrite)
     if path.suffix.lower() == ".xlsx":
         require("openpyxl", "studies")
-
-
-def write_report(report: Report, path: str | os.PathLike[str], overwrite: bool) -> None:
-    path = Path(path).expanduser()
-    check_report(path, overwrite)
-    with atomic_file(path) as file:
-        _WRITERS[path.suffix.lower()](report, file)
 
 
 def check_plot(path: Path, overwrite: bool) -> None:

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sable.arrays import Ints
-from sable.reports.words import hours, percent
+from sable.reports.words import hours, percent, time_text
 
 FORMAT_VERSION = 1
 """That of pages and workbooks."""
@@ -74,7 +74,9 @@ class Column(NamedTuple):
     def cells(self, positions: Positions) -> list[Any]:
         """Those of these rows, in Python's own types."""
         if isinstance(self.values, np.ndarray):
-            values = self.values[np.asarray(positions, np.int64)].tolist()
+            if isinstance(positions, range):
+                positions = np.arange(positions.start, positions.stop, positions.step)
+            values = self.values[positions].tolist()
         else:
             values = [self.values[position] for position in positions]
         return list(map(self.convert, values)) if self.convert else values
@@ -135,6 +137,17 @@ def rows_of(columns: Sequence[Column], positions: Positions) -> Iterator[tuple[A
     for first in range(0, len(positions), _ROWS_AT_ONCE):
         block = positions[first : first + _ROWS_AT_ONCE]
         yield from zip(*(column.cells(block) for column in columns), strict=True)
+
+
+def lists_of(columns: Sequence[Column]) -> dict[str, list[Any]]:
+    """All the cells of each column that has a name, for JSON. A time becomes text."""
+    lists = {}
+    for column in columns:
+        if column.name:
+            cells = column.cells(range(len(column.values)))
+            is_time = isinstance(column.values, np.ndarray) and column.values.dtype.kind == "M"
+            lists[column.name] = list(map(time_text, cells)) if is_time else cells
+    return lists
 
 
 class Report(NamedTuple):

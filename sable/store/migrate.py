@@ -256,7 +256,7 @@ def _solve_part(note: Json, series: Part | None = None) -> Part:
         part[f"sums.rankings.{measure}"] = np.array(rows, _RANKED)
         labels |= {number: label for number, label, _, _ in ranked}
     part["labelled"] = np.array(list(labels), np.int64)
-    part["labels"] = np.array(list(labels.values()), str)
+    part["labels"] = np.frombuffer(json.dumps(list(labels.values())).encode(), np.uint8)
     if "trace" in note:
         part |= _trace("trace", note["trace"], series or {})
     return part

@@ -12,7 +12,7 @@ import zipfile
 import zlib
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any, BinaryIO, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -21,6 +21,9 @@ from sable.atomic import start_writing_back
 
 Part = dict[str, NDArray[Any]]
 """What a study keeps of one task: named arrays of numbers, texts or records, but not objects."""
+
+Records = NDArray[Any]
+"""A structured array."""
 
 Columns = dict[str, NDArray[Any]]
 
@@ -36,9 +39,48 @@ ELEMENTS = ("bus", "generator", "branch")
 
 Footer = dict[str, Any]
 
+_Group = TypeVar("_Group", bound=tuple[Any, ...])
+
 _FOOTER_KEY, _CHECKSUM_KEY = "sable_footer", "sable_checksum"
 _MARK, _DIGITS = b"crc32:", 8
 _BYTES_AT_ONCE = 2**21
+
+
+def to_part(name: str, group: Any) -> Part:
+    """The arrays of a NamedTuple, named "name.member". Members may be NamedTuples in turn."""
+    if isinstance(group, np.ndarray):
+        return {name: group}
+    part: Part = {}
+    for field, member in zip(group._fields, group, strict=True):
+        part |= to_part(f"{name}.{field}", member)
+    return part
+
+
+def from_part(part: Part, name: str, kind: type[_Group]) -> _Group:
+    """The inverse of `to_part`."""
+    members = []
+    for field, annotation in kind.__annotations__.items():
+        key = f"{name}.{field}"
+        members.append(part[key] if key in part else from_part(part, key, annotation))
+    return kind(*members)
+
+
+def records_of(columns: Mapping[str, NDArray[Any]]) -> Records:
+    """These (n,) columns side by side."""
+    length = len(next(iter(columns.values())))
+    records = np.empty(length, [(name, values.dtype) for name, values in columns.items()])
+    for name, values in columns.items():
+        records[name] = values
+    return records
+
+
+def packed_texts(texts: Sequence[str]) -> NDArray[np.uint8]:
+    """As JSON. NumPy's own texts lose a trailing NUL, and are all as wide as the longest."""
+    return np.frombuffer(json.dumps(list(texts)).encode(), np.uint8)
+
+
+def unpacked_texts(packed: NDArray[np.uint8]) -> list[str]:
+    return list(json.loads(packed.tobytes()))
 
 
 def write_table(file: BinaryIO, columns: Columns, keys: Sequence[str], footer: Footer) -> None:

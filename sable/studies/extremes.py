@@ -14,8 +14,8 @@ from sable.studies.scan import (
     Scan,
     first_rows,
     merged_columns,
+    no_columns,
     scan,
-    unbounded,
 )
 
 
@@ -46,7 +46,7 @@ class Extremes(NamedTuple):
 
     @classmethod
     def none(cls, n: int) -> "Extremes":
-        return cls(unbounded(np.empty((0, n))), np.zeros(n), np.zeros(n), np.full(n, -1))
+        return cls(no_columns(n), np.zeros(n), np.zeros(n), np.full(n, -1))
 
     @classmethod
     def of(cls, watched: Watched, numbers: Ints) -> "Extremes":
@@ -92,6 +92,26 @@ class Range(NamedTuple):
     def times(self, factor: float) -> dict[str, Any]:
         """For JSON."""
         return {name: value * factor for name, value in self._asdict().items()}
+
+
+class Observed(NamedTuple):
+    """One quantity over a whole study, beside its limits. All arrays are (n,)."""
+
+    range: Range
+    chance: Floats
+    """The share of the power flows in which an element is beyond a limit."""
+    limits: Band
+    extremes: Extremes
+    is_checked: bool
+    """Whether any element has a limit."""
+
+    @classmethod
+    def of(
+        cls, extremes: Extremes, values: int | Ints, among: int | Ints, limits: Band, checked: bool
+    ) -> "Observed":
+        """Each element has so many `values`, and its chance is `among` so many power flows."""
+        chance = ratio(extremes.columns[OUTSIDE], among)
+        return cls(range_of(extremes.columns, values), chance, limits, extremes, checked)
 
 
 def range_of(columns: Floats, count: int | Ints) -> Range:

@@ -1,41 +1,24 @@
-"""The figures of `studies.solve` and `studies.n1`: the critical elements, below any time series."""
+"""Plots of a timeline: power, loading and voltage over time, each beside its duration curve."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from sable.arrays import Floats, Ints
+from sable.arrays import Floats
 from sable.errors import require
 from sable.grid.criteria import Criteria
-from sable.reports.plots import (
-    BAND,
-    LIMIT,
-    LINE,
-    MUTED,
-    NAMED,
-    canvas,
-    fitted,
-    head,
-    joined,
-    keep_as_text,
-    name_bars,
-    note_bars,
-    say,
-)
-from sable.reports.words import hours, percent, time_text
+from sable.reports import plots
+from sable.reports.plots import LIMIT, LINE, MUTED, NAMED, fitted
+from sable.reports.words import percent, time_text
 from sable.scenarios.timestamps import HOUR
-from sable.studies.findings import N1Findings, first_of_each
-from sable.studies.named_arrays import Records
-from sable.studies.statistics import Statistics
 from sable.studies.timeline import FLOOR, LEVEL, LEVELS, Envelope, Timeline, as_time
-from sable.studies.wording import NO_LIMITS, NO_RATINGS
 
-_SUMMARY_BARS, _N1_BARS, _SERIES_ROWS = 8, 10, 3
+SERIES_ROWS = 3
 _LIGHTER_LINE = "#4292c6"
 
 
-class _CriticalBranch(NamedTuple):
+class CriticalBranch(NamedTuple):
     row: int
     title: str
     loading: float
@@ -44,152 +27,14 @@ class _CriticalBranch(NamedTuple):
     """The number of the one in which it has that loading, if known."""
 
 
-def plot_summary(summary: Statistics) -> Any:
-    buses, branches = _shown_buses(summary), summary.critical_branches()[:_SUMMARY_BARS]
-    title = f"{summary.net.name}: {summary.converged:,} of {summary.scenarios:,} converged"
-    rows = _SERIES_ROWS if summary.time and summary.converged else 0
-    figure, (voltages, loadings), series = canvas(title, [len(buses), len(branches)], rows)
-    _draw_voltage_ranges(voltages, summary, buses)
-    _draw_loading_ranges(loadings, summary, branches)
-    if summary.time and rows:
-        _draw_series(series, summary.time, summary.criteria, _peaks(summary, branches))
-    return figure
-
-
-def plot_n1(report: N1Findings, title: str) -> Any:
-    worst = {
-        q: each.new[first_of_each(each.new)[:_N1_BARS]] for q, each in report.violations.items()
-    }
-    bars = [1.3 * len(found) for found in worst.values()]  # A label may take two lines.
-    figure, panels, series = canvas(title, bars, _SERIES_ROWS if report.time else 0)
-    for axes, (quantity, found) in zip(panels, worst.items(), strict=True):
-        _draw_new_violations(axes, report, quantity, found)
-    if report.time:
-        critical = report.violations["loading"].critical()[: len(NAMED)]
-        branches = [
-            _CriticalBranch(row, report.names.branch(row), loading, scenario)
-            for row, loading, scenario in critical[["element", "value", "scenario"]].tolist()
-        ]
-        _draw_series(series, report.time, report.criteria, branches, " under the worst outage")
-    return figure
-
-
-def _shown_buses(summary: Statistics) -> Ints:
-    """The most critical, but always those of the lowest and the highest voltage."""
-    order = summary.critical_buses()
-    extremes = [each.where for name in ("vm_min", "vm_max") for each in summary.worst[name][:1]]
-    shown = list(dict.fromkeys([*extremes, *order[:_SUMMARY_BARS]]))[:_SUMMARY_BARS]
-    return order[np.isin(order, shown)]
-
-
-def _peaks(summary: Statistics, branches: Ints) -> list[_CriticalBranch]:
-    """A peak's scenario is known if the branch is overloaded, or if it is one of the worst."""
-    ranked = {each.where: each.number for each in reversed(summary.worst["loading"])}
-    peaks = []
-    for row in branches.tolist():
-        number = int(summary.sums.loading.peak_in[row])
-        scenario = number if number >= 0 else ranked.get(row)
-        title = summary.names.branch(row)
-        peaks.append(_CriticalBranch(row, title, summary.loading.max[row], scenario))
-    return peaks
-
-
-def _draw_voltage_ranges(axes: Any, summary: Statistics, buses: Ints) -> None:
-    criteria, chance, verdict = summary.criteria, summary.violation_chance, "no limits checked"
-    if len(buses):
-        limits = criteria.vm_min[buses], criteria.vm_max[buses]
-        _draw_ranges(axes, [vm[buses] for vm in summary.vm], limits)
-        name_bars(axes, [fitted(summary.names.bus(k)) for k in buses])
-        note_bars(axes, [_how_often(summary, "vm", k, chance[k]) for k in buses])
-        if criteria.bounds_voltage:
-            verdict = f"{(chance > 0).sum():,} outside limits"
-    else:
-        say(axes, "no voltages to show")
-    axes.set_xlabel("voltage (pu)")
-    head(axes, f"Critical buses: {verdict}")
-
-
-def _draw_loading_ranges(axes: Any, summary: Statistics, branches: Ints) -> None:
-    chance, verdict = summary.overload_chance, "no limits checked"
-    if len(branches):
-        limit = 100 * summary.criteria.loading_limit[branches]
-        _draw_ranges(axes, [100 * loading[branches] for loading in summary.loading], (limit,))
-        name_bars(axes, [fitted(summary.names.branch(k)) for k in branches])
-        notes = []
-        for k in branches:
-            peak, often = (
-                percent(summary.loading.max[k]),
-                _how_often(summary, "loading", k, chance[k]),
-            )
-            notes.append(f"{peak}, {often}" if often else peak)
-        note_bars(axes, notes)
-        verdict = f"{(chance > 0).sum():,} overloaded"
-    else:
-        say(axes, "no loadings to show" if summary.net.branches.rating.any() else NO_RATINGS)
-    axes.set_xlabel("loading (%)")
-    head(axes, f"Critical branches: {verdict}")
-
-
-def _draw_ranges(axes: Any, ranges: list[Floats], limits: tuple[Floats, ...]) -> None:
-    (low, mean, high), y = ranges, -np.arange(len(ranges[0]))
-    axes.hlines(y, low, high, color=BAND, linewidth=8, capstyle="butt", label="range")
-    axes.plot(mean, y, ".", color=LINE, label="mean")
-    if np.isfinite(limits).any():
-        marks = np.concatenate(limits), np.tile(y, len(limits))
-        axes.plot(*marks, "|", color=LIMIT, markersize=14, label="limit")
-
-
-def _how_often(summary: Statistics, quantity: str, element: int, chance: float) -> str:
-    if not chance:
-        return ""
-    if summary.time:
-        spells = summary.time.spells(quantity)
-        return (
-            f"beyond for {hours(spells.hours[element])}, longest {hours(spells.longest[element])}"
-        )
-    return f"beyond in {percent(chance)} of scenarios" if summary.scenarios > 1 else "beyond"
-
-
-def _draw_new_violations(axes: Any, report: N1Findings, quantity: str, worst: Records) -> None:
-    """Each from its value with no outage to that under its worst outage."""
-    of_branches, (_, existing, is_checked) = quantity == "loading", report.violations[quantity]
-    axes.set_xlabel("loading (%)" if of_branches else "voltage (pu)")
-    if not is_checked:
-        say(axes, NO_RATINGS if of_branches else NO_LIMITS)
-        return
-    if not len(worst):
-        say(axes, f"none new; {len(existing):,} with no outage" if len(existing) else "none")
-        return
-    scale, y = 100 if of_branches else 1, -np.arange(len(worst))
-    value, base, limit = (scale * worst[column] for column in ("value", "base", "limit"))
-    axes.hlines(y, base, value, color=BAND, linewidth=4)
-    axes.plot(base, y, "o", color=LINE, markerfacecolor="white", label="base case")
-    axes.plot(value, y, "o", color=LINE, label="after the outage")
-    axes.plot(limit, y, "|", color=LIMIT, markersize=14, label="limit")
-    name, labels, notes = report.names.branch if of_branches else report.names.bus, [], []
-    for found in worst:
-        cause = f"without {fitted(report.title(found['outage']))}"
-        labels.append(joined([fitted(name(found["element"])), cause]))
-        note = percent(found["value"]) if of_branches else f"{found['value']:.4f}"
-        if report.has_scenarios:
-            note += f", {fitted(report.label(found['scenario']), 28)}"
-        notes.append(note)
-    name_bars(axes, labels)
-    note_bars(axes, notes)
-    head(axes, "New overloads" if of_branches else "New voltage violations")
-
-
-def _draw_series(
+def draw_series(
     grid: Any,
     time: Timeline,
     criteria: Criteria,
-    critical: Sequence[_CriticalBranch],
+    critical: Sequence[CriticalBranch],
     when: str = "",
 ) -> None:
-    """Power, loading and voltage over time, each beside its duration curve.
-
-    `grid` is (`_SERIES_ROWS`, 2) axes. `when` ends the titles of loading and voltage.
-    """
+    """`grid` is (`SERIES_ROWS`, 2) axes. `when` ends the titles of loading and voltage."""
     power, loading, voltage = grid
     _draw_one_series(power, time, "load_mw", LINE, "load")
     _draw_one_series(power, time, "slack_mw", MUTED, "slack")
@@ -207,7 +52,7 @@ def _draw_series(
     titles = "Total load and the slack's output", f"Highest loading{when}", f"Voltage{when}"
     for (left, right), title, unit in zip(grid, titles, ("MW", "%", "pu"), strict=True):
         _mark_unsolved(left, time.envelope, left is power[0])
-        head(left, title)
+        plots.head(left, title)
         left.set_ylabel(unit)
         for axes in (left, right):
             axes.grid(alpha=0.25)
@@ -217,7 +62,7 @@ def _draw_series(
     voltage[0].xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
     voltage[0].set_xlabel("time")
     voltage[1].set_xlabel("hours at or above (lowest voltage: below)")
-    head(power[1], "Duration curves")
+    plots.head(power[1], "Duration curves")
 
 
 def _draw_one_series(
@@ -247,7 +92,7 @@ def _as_steps(envelope: Envelope, *series: Floats) -> tuple[Any, list[Floats]]:
 
 
 def _draw_peaks(
-    pair: Any, time: Timeline, criteria: Criteria, critical: Sequence[_CriticalBranch]
+    pair: Any, time: Timeline, criteria: Criteria, critical: Sequence[CriticalBranch]
 ) -> None:
     """Each branch's peak in time, and the top of its duration curve."""
     (left, right), marks, labels = pair, [], []
@@ -265,7 +110,8 @@ def _draw_peaks(
             right.plot([0, *x], 100 * np.append(each.loading, y), color=colour, linewidth=1.2)
     if marks:
         style = {"ncols": 2, "frameon": False, "fontsize": 8}
-        keep_as_text(left.get_figure().legend(marks, labels, loc="outside lower left", **style))
+        legend = left.get_figure().legend(marks, labels, loc="outside lower left", **style)
+        plots.keep_as_text(legend)
 
 
 def _draw_limit(pair: Any, limits: Floats) -> None:

@@ -13,24 +13,18 @@ from sable.grid.tables import BusKind
 from sable.scenarios.contingencies import Contingency, whole_branch, whole_generator
 from sable.solver import Solver, model_of
 from sable.status import CONVERGED
+from sable.store.parts import Records, records_of
 from sable.studies.generation import Outputs
-from sable.studies.named_arrays import Records, records_of
 from sable.studies.progress import Elapsed
-from sable.studies.statistics import Statistics
+from sable.studies.statistics import StudySettings
+from sable.studies.summary import Summary
 from sable.studies.timeline import Timeline
 from sable.studies.violations import RunningFindings
 
 MOST_MARGINS = 2000  # Each takes some dozens of power flows.
 
-_OUTAGE_RESULTS = (
-    "status",
-    "lost_buses",
-    "lost_load",
-    "lost_generation",
-    "vm_min",
-    "vm_max",
-    "loading_max",
-)
+_LOSSES = ("lost_buses", "lost_load", "lost_generation")
+_EXTREMES = ("vm_min", "vm_max", "loading_max")
 
 
 class Scope(NamedTuple):
@@ -51,7 +45,7 @@ class Violations(NamedTuple):
     existing: Records
     """One for each element that is beyond a limit with no outage."""
     is_checked: bool
-    """Whether the grid has any such limit."""
+    """Whether any element has such a limit."""
 
     def critical(self) -> Records:
         """Each element's worst violation, new or not."""
@@ -102,8 +96,8 @@ class N1Findings:
     """How many power flows converged only in a later attempt; see `Result.fallback`."""
     doubtful: Ints
     """The outages with a solution that is probably not the operating point."""
-    base: Statistics
-    """The `Summary` of the scenarios with no outage."""
+    base: Summary
+    """That of the scenarios with no outage."""
     generators: Outputs
     """As in a `Summary`, over all the power flows with an outage."""
     time: Timeline | None
@@ -115,17 +109,23 @@ class N1Findings:
         solver: Solver,
         scope: Scope,
         total: RunningFindings,
-        base: Statistics,
         margins: Floats,
         labels: Mapping[int, str],
+        settings: StudySettings,
         elapsed: Elapsed,
     ) -> None:
+        """The clock of `total` must still be open.
+
+        `margins` has a value for each contingency, and `labels` those of the scenarios that `total`
+        mentions, if they have any.
+        """
         self.net = net = scope.net
         self.contingencies, self.rating = scope.contingencies, scope.rating
         self.scenarios, self.has_scenarios = scope.scenarios or 1, scope.scenarios is not None
         self.elapsed, self.seconds, self._labels = elapsed, elapsed.seconds, labels
         self.names, self.criteria = Names(net), total.criteria.after
-        self.base, self.generators = base, Outputs(net, total.generation)
+        self.base = Summary(total.base, settings, elapsed)
+        self.generators = Outputs(net, total.generation)
         self.shares_slack = model_of(solver).options.distributed_slack is not None
         self.new_slacks = [] if self.shares_slack else _new_slacks(solver, self.contingencies)
 
@@ -139,7 +139,7 @@ class N1Findings:
         failed, self.cut_off_scenarios = found.scenarios[~is_solved], found.scenarios[is_solved]
         self.unsolved_scenarios = records_of({n: failed[n] for n in ("scenario", "status")})
 
-        is_rated = self.rating != "A" or bool(net.branches.rating.any())
+        is_rated = self.base.observed["loading"].is_checked
         loading = Violations(_ranked(found.overloads), _ranked(found.base_overloads), is_rated)
         is_bounded = self.criteria.bounds_voltage
         vm = Violations(_ranked(found.voltages), _ranked(found.base_voltages), is_bounded)
@@ -188,7 +188,7 @@ class N1Findings:
     def _outage_records(self, found: Records) -> Records:
         rows = np.array([_sole_element(self.net, each) for each in self.contingencies], np.int64)
         further = ("unsolved_scenarios", "first_unsolved") if self.has_scenarios else ()
-        columns = {name: found[name] for name in (*_OUTAGE_RESULTS, *further)}
+        columns = {name: found[name] for name in ("status", *_LOSSES, *_EXTREMES, *further)}
         return records_of({"branch": rows[:, 0], "generator": rows[:, 1]} | columns)
 
     def _violation_records(self, kind: str, ids: Ints, quantity: str, found: Records) -> Records:

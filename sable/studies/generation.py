@@ -1,19 +1,17 @@
 """What the generators and the slack put out in a study, beside their limits."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from sable.arrays import Bools, Floats, Ints
 from sable.grid.criteria import MARGIN, Band
-from sable.grid.names import Names
 from sable.grid.network import Network
 from sable.grid.tables import BusKind, GeneratorKind
 from sable.result import Result, point_of
 from sable.solving.fields import active_power, reactive_power
-from sable.studies.extremes import Extremes, Range, Watched, range_of, ratio
-from sable.studies.scan import OUTSIDE, affine, merged_columns, unbounded
-from sable.studies.timeline import Timeline
+from sable.studies.extremes import Extremes, Observed, Range, Watched, range_of
+from sable.studies.scan import OUTSIDE, affine, merged_columns, no_columns, unbounded
 
 _VOLTAGE_EXPONENTS = {GeneratorKind.SVC: 2, GeneratorKind.STATCOM: 1}
 
@@ -34,7 +32,7 @@ class Generation(NamedTuple):
     @classmethod
     def none(cls, n_gen: int) -> "Generation":
         outputs, never = Extremes.none(n_gen), np.zeros(n_gen, np.int64)
-        return cls(outputs, outputs, Extremes.none(2).columns, never, never, np.zeros(3, np.int64))
+        return cls(outputs, outputs, no_columns(2), never, never, np.zeros(3, np.int64))
 
     def merged(self, other: "Generation") -> "Generation":
         return Generation(
@@ -152,49 +150,25 @@ class Outputs:
     solved: int
     """The number of power flows that all this is taken over."""
     unknown = 0
-    """How many of them are left out, which is none."""
+    """Always 0. It is part of the JSON."""
+    observed: dict[str, Observed]
+    """For "pg" and "qg"."""
 
     def __init__(self, net: Network, generation: Generation) -> None:
-        self._base_mva, self.limits = net.base_mva, generator_limits(net)
-        self.extremes = {"pg": generation.pg, "qg": generation.qg}
         self.solved, self.with_p_violation, self.with_q_violation = generation.counts.tolist()
-        self.pg = range_of(generation.pg.columns, generation.running)
-        self.qg = range_of(generation.qg.columns, generation.running)
-        self.p_violation_chance, self.q_violation_chance = self.chance("pg"), self.chance("qg")
+        self.observed, running = {}, generation.running
+        for quantity, limits in generator_limits(net).items():
+            is_checked = bool(np.isfinite(limits)[:, running > 0].any())
+            extremes = getattr(generation, quantity)
+            self.observed[quantity] = Observed.of(
+                extremes, running, self.solved, limits, is_checked
+            )
+        active, reactive = self.observed.values()
+        self.pg, self.p_violation_chance = active.range, active.chance
+        self.qg, self.q_violation_chance = reactive.range, reactive.chance
         self.slack = np.flatnonzero(generation.as_slack)
         self.slack_pg, self.slack_qg = (range_of(each, self.solved) for each in generation.slack.T)
 
     def __repr__(self) -> str:
-        beyond = (len(each.beyond()) for each in self.extremes.values())
+        beyond = (len(each.extremes.beyond()) for each in self.observed.values())
         return "<Outputs: {} generators beyond a P limit, {} beyond a Q limit>".format(*beyond)
-
-    def chance(self, quantity: str) -> Floats:
-        return ratio(self.extremes[quantity].columns[OUTSIDE], self.solved)
-
-    def has_limits(self, quantity: str) -> bool:
-        """Whether any generator that ran has one."""
-        return bool(np.isfinite(self.limits[quantity])[:, ~np.isnan(self.pg.min)].any())
-
-    def to_dict(self, names: Names, time: Timeline | None) -> dict[str, Any]:
-        """The generators' entries in a study's JSON."""
-        slack: dict[str, Any] = {"generators": (self.slack + 1).tolist()}
-        columns: dict[str, Any] = {"generator": list(range(1, len(self.pg.min) + 1))}
-        columns |= {key: list(each) for key, each in names.columns["generator"].items()}
-        for quantity, key, violation, own, of_slack in (
-            ("pg", "pg_mw", "p_violation", self.pg, self.slack_pg),
-            ("qg", "qg_mvar", "q_violation", self.qg, self.slack_qg),
-        ):
-            slack[key] = of_slack.times(self._base_mva)
-            low, high = self.limits[quantity]
-            for end, pu in (own._asdict() | {"lower_limit": low, "upper_limit": high}).items():
-                columns[f"{key}_{end}"] = (pu * self._base_mva).tolist()
-            columns[f"{violation}_chance"] = self.chance(quantity).tolist()
-            if time:
-                columns |= time.spells(quantity).columns(violation)
-        return {
-            "slack": slack,
-            "with_p_violation": self.with_p_violation,
-            "with_q_violation": self.with_q_violation,
-            "generators_unknown": self.unknown,
-            "generators": columns,
-        }

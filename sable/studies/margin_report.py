@@ -10,20 +10,20 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sable.arrays import Floats, Ints, to_host
-from sable.atomic import check_destination
 from sable.errors import InputError
 from sable.grid.names import Names
 from sable.grid.network import Network
 from sable.margin import Margin, traced_of
-from sable.reports import MW, Column, Report, Reportable, Table
+from sable.reports import Column, Report, Reportable, Table
 from sable.reports.csv_files import write_csv
+from sable.reports.model import MW
 from sable.reports.plots import fitted, keep_as_text, new_figure
 from sable.reports.words import counted
 from sable.result import Result
 from sable.solving.continuation.ending import describe_end, weak_buses
 from sable.solving.continuation.tracing import Traced
 from sable.status import Status
-from sable.store.parts import Part
+from sable.store.parts import Part, packed_texts, unpacked_texts
 
 _WEAK_BUSES, _CURVES, _MOST_BARS = 3, 5, 15
 _WIDTH, _LONGEST_NAME, _LONGEST_TITLE = 9, 34, 90
@@ -47,13 +47,13 @@ def margin_part(traced: Traced, labels: Sequence[str], unit: float | None = None
         found = bus_ids[weak_buses(traced, row)[:_WEAK_BUSES]]
         weak[row, : len(found)] = found
     return {
-        "label": np.array(labels, str),
+        "label": packed_texts(labels),
         "value": traced.value,
         "power": traced.value * unit if unit else _added_load(traced),
         "status": traced.point.solution.status,
         "limit": traced.limit,
         "element": traced.element,
-        "ended_by": np.array([describe_end(traced, row) for row in rows], str),
+        "ended_by": packed_texts([describe_end(traced, row) for row in rows]),
         "weak_buses": weak,
     }
 
@@ -91,13 +91,19 @@ class MarginReport(Reportable):
         generation_room: float = np.inf,
     ) -> None:
         """`parts` come from `margin_part`."""
-        rows = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+
+        def joined(name: str) -> NDArray[Any]:
+            return np.concatenate([part[name] for part in parts])
+
+        def texts(name: str) -> NDArray[np.object_]:
+            return np.array([text for part in parts for text in unpacked_texts(part[name])], object)
+
         self.net, self.buses, self._room = net, buses, generation_room
         self._question, self._is_margin = question, question == "margin"
-        self.label, self.ended_by = rows["label"].astype(object), rows["ended_by"].astype(object)
-        self.value, self.mw = rows["value"], rows["power"] * net.base_mva
-        self.limit, self.element = rows["limit"], rows["element"]
-        self._status, self._weak_buses = rows["status"], rows["weak_buses"]
+        self.label, self.ended_by = texts("label"), texts("ended_by")
+        self.value, self.mw = joined("value"), joined("power") * net.base_mva
+        self.limit, self.element = joined("limit"), joined("element")
+        self._status, self._weak_buses = joined("status"), joined("weak_buses")
 
     def __len__(self) -> int:
         return len(self.value)
@@ -128,8 +134,9 @@ class MarginReport(Reportable):
     def to_csv(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write every entry, as `sable margin --out` does."""
         path, table = Path(path).expanduser(), self._table(np.arange(len(self)))
-        check_csv(path, overwrite)
-        write_csv(path, [column.name for column in table.columns], table.records())
+        if path.suffix.lower() != ".csv":
+            raise InputError(f"{path}: margins go to a .csv file")
+        write_csv(path, [column.name for column in table.columns], table.records(), overwrite)
 
     def plot(self) -> Any:
         """A Matplotlib figure: the lowest entries by name, and how all are distributed."""
@@ -231,12 +238,6 @@ class PvCurve:
         if len(columns):
             keep_as_text(axes.legend())
         return figure
-
-
-def check_csv(path: Path, overwrite: bool) -> None:
-    if path.suffix.lower() != ".csv":
-        raise InputError(f"{path}: margins go to a .csv file")
-    check_destination(path, overwrite)
 
 
 def _draw_bars(axes: Any, labels: NDArray[Any], amounts: Floats, limits: NDArray[Any]) -> None:

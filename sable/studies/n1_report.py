@@ -1,42 +1,29 @@
 """What `studies.n1` returns, and the sentences of its report."""
 
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from sable.arrays import Floats, Ints
-from sable.atomic import check_destination
+from sable.arrays import Ints
 from sable.errors import ConvergenceWarning, some_of, warn
-from sable.reports import Report, Reportable
+from sable.reports import Report, Reportable, plots
 from sable.reports.csv_files import write_csv
-from sable.reports.words import counted, hours, printable
-from sable.solver import Solver
+from sable.reports.plots import BAND, LIMIT, LINE, NAMED, fitted
+from sable.reports.words import counted, hours, percent, printable
 from sable.solving.reporting import warn_of_doubt
-from sable.studies.figures import plot_n1
-from sable.studies.findings import N1Findings, Scope
+from sable.store.parts import Records
+from sable.studies import wording
+from sable.studies.figures import SERIES_ROWS, CriticalBranch, draw_series
+from sable.studies.findings import N1Findings, first_of_each
 from sable.studies.n1_tables import N1Tables, already
-from sable.studies.progress import Elapsed
-from sable.studies.statistics import StudySettings
-from sable.studies.summary import Summary
 from sable.studies.timeline import Timeline
-from sable.studies.violations import RunningFindings
-from sable.studies.wording import (
-    NO_LIMITS,
-    NO_RATINGS,
-    GridWording,
-    Topics,
-    energy,
-    generator_topics,
-    options_used,
-    period_topics,
-    some_scenarios,
-    unchecked_limits,
-)
+from sable.studies.wording import QUANTITIES, VIOLATIONS, GridWording, Topics
 
 _NAMED_SCENARIOS, _NAMED_OUTAGES = 5, 3
+_BARS = 10
 
 
 class N1Report(N1Findings, Reportable):
@@ -45,24 +32,6 @@ class N1Report(N1Findings, Reportable):
     `pandas.DataFrame` takes any of them. Violations are ranked worst first. Their `outage` is a
     position in `outages`, and their `base` is the value with no outage.
     """
-
-    def __init__(
-        self,
-        solver: Solver,
-        scope: Scope,
-        total: RunningFindings,
-        margins: Floats,
-        labels: Mapping[int, str],
-        settings: StudySettings,
-        elapsed: Elapsed,
-    ) -> None:
-        """The clock of `total` must still be open.
-
-        `margins` has a value for each contingency, and `labels` those of the scenarios that `total`
-        mentions, if they have any.
-        """
-        base = Summary(total.base, settings, elapsed)
-        super().__init__(solver, scope, total, base, margins, labels, elapsed)
 
     def __repr__(self) -> str:
         return (
@@ -77,7 +46,21 @@ class N1Report(N1Findings, Reportable):
             title += f"\nunsolved and not shown: {counted(len(self.unsolved), 'outage')}"
         if len(self.islanding()):
             title += f"\nsupply is lost {_lost_supply(self, GridWording(self.net, self.names))}"
-        return plot_n1(self, title)
+        worst = {}
+        for quantity, (new, _, _) in self.violations.items():
+            worst[quantity] = new[first_of_each(new)[:_BARS]]
+        bars = [1.3 * len(found) for found in worst.values()]  # A label may take two lines.
+        figure, panels, series = plots.canvas(title, bars, SERIES_ROWS if self.time else 0)
+        for axes, (quantity, found) in zip(panels, worst.items(), strict=True):
+            _draw_new_violations(axes, self, quantity, found)
+        if self.time:
+            critical = self.violations["loading"].critical()[: len(NAMED)]
+            branches = [
+                CriticalBranch(row, self.names.branch(row), loading, scenario)
+                for row, loading, scenario in critical[["element", "value", "scenario"]].tolist()
+            ]
+            draw_series(series, self.time, self.criteria, branches, " under the worst outage")
+        return figure
 
     def to_report(self) -> Report:
         tables = N1Tables(self)
@@ -86,12 +69,13 @@ class N1Report(N1Findings, Reportable):
             _overview(self, tables.grid),
             tables.for_people(),
             unchecked=list(_unchecked(self, tables.grid)),
-            options=options_used(self.net, self.base.settings),
+            options=wording.options_used(self.net, self.base.settings),
             figure=self.plot,
         )
 
     def to_dict(self) -> dict[str, Any]:
         """What `sable n1 --json` prints: in MW, with rows from 1."""
+        tables = N1Tables(self)
         return {
             "format_version": 1,
             "case": self.net.name,
@@ -101,39 +85,15 @@ class N1Report(N1Findings, Reportable):
             "scenarios": self.scenarios,
             "rating": self.rating,
             "seconds": self.seconds,
-            **N1Tables(self).json_entries(),
-            "contingencies": [self._contingency_entry(k) for k in range(len(self.outages))],
-            "time": self.time and self._time_entry(self.time),
-            **self.generators.to_dict(self.names, self.time),
+            **tables.json_entries(),
+            **wording.generator_entries(tables.grid, self.generators, self.time),
             "base": {key: value for key, value in self.base.to_dict().items() if key != "seconds"},
         }
 
     def to_csv(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write every finding, as `sable n1 --out` does."""
-        path, tables = Path(path).expanduser(), N1Tables(self)
-        check_destination(path, overwrite)
-        write_csv(path, tables.csv_columns(), tables.csv_records())
-
-    def _contingency_entry(self, k: int) -> dict[str, Any]:
-        """What it takes out, and its extremes."""
-        each, record, ids = self.contingencies[k], self.outages[k], self.net.bus_ids
-        return {
-            "outage": self.name(k),
-            "branches": [row + 1 for row in each.branches],
-            "generators": [row + 1 for row in each.generators],
-            "load_buses": [int(ids[bus]) for bus, *_ in each.loads],
-            "shunt_buses": [int(ids[bus]) for bus, *_ in each.shunts],
-            **{name: float(record[name]) for name in ("vm_min", "vm_max", "loading_max")},
-        }
-
-    def _time_entry(self, time: Timeline) -> dict[str, Any]:
-        watched = self.criteria.watched
-        branches = {"branch": list(range(1, self.net.n_branch + 1))}
-        buses = {"bus": self.net.bus_ids[watched].tolist()}
-        return time.to_dict() | {
-            "branches": branches | time.overloads.columns("overload"),
-            "buses": buses | time.violations.columns("violation", watched),
-        }
+        tables = N1Tables(self)
+        write_csv(Path(path).expanduser(), tables.csv_columns(), tables.csv_records(), overwrite)
 
 
 def warn_of_outages(report: N1Findings) -> None:
@@ -144,7 +104,8 @@ def warn_of_outages(report: N1Findings) -> None:
 
     failed = report.unsolved_scenarios["scenario"]
     if len(failed):
-        which = some_scenarios([report.label(k) for k in failed[:_NAMED_SCENARIOS]], len(failed))
+        labels = [report.label(k) for k in failed[:_NAMED_SCENARIOS]]
+        which = wording.some_scenarios(labels, len(failed))
         warn(
             f"{len(failed):,} of {counted(report.scenarios, 'scenario')} did not converge even "
             f"with no outage, so no contingency is checked in {which}",
@@ -177,16 +138,13 @@ def _overview(report: N1Findings, grid: GridWording) -> Topics:
     topics = _run_topics(report)
     if report.fallbacks:
         topics.append(("fallbacks", f"solved {counted(report.fallbacks, noun)}"))
-    topics += [
-        ("overloads", _violations(report, "loading", NO_RATINGS)),
-        ("voltage violations", _violations(report, "vm", NO_LIMITS)),
-        ("lost supply", _lost_supply(report, grid)),
-    ]
+    topics += [(what, _violations(report, each)) for each, what in VIOLATIONS.items()]
+    topics.append(("lost supply", _lost_supply(report, grid)))
     if report.time:
         topics += _time_topics(report, report.time)
-    for topic, text in generator_topics(grid, report.base.generators, "scenario"):
+    for topic, text in wording.generator_topics(grid, report.base.generators, "scenario"):
         topics.append((f"{topic}, no outage", text))
-    topics += generator_topics(grid, report.generators, noun)
+    topics += wording.generator_topics(grid, report.generators, noun)
     for outage, column in report.new_slacks:
         bus, cause = report.names.bus(column), report.title(outage)
         topics.append(("new slack", f"{bus}, whatever its limits, without {cause}"))
@@ -209,10 +167,10 @@ def _run_topics(report: N1Findings) -> Topics:
     return topics
 
 
-def _violations(report: N1Findings, quantity: str, if_unchecked: str) -> str:
+def _violations(report: N1Findings, quantity: str) -> str:
     new, existing, is_checked = report.violations[quantity]
     if not is_checked:
-        return if_unchecked
+        return QUANTITIES[quantity].if_unchecked
     causes = counted(len(np.unique(new["outage"])), "outage")
     text = f"{len(new):,} new, from {causes}" if len(new) else "none new"
     return f"{text}; {len(existing):,} {already(report)}" if len(existing) else text
@@ -227,9 +185,9 @@ def _lost_supply(report: N1Findings, grid: GridWording) -> str:
 
 
 def _time_topics(report: N1Findings, time: Timeline) -> Topics:
-    topics = [*period_topics(time), ("energy", f"with no outage, {energy(time)}")]
+    topics = [*wording.period_topics(time), ("energy", f"with no outage, {wording.energy(time)}")]
     parts = [
-        f"{what} in {hours(time.spells(quantity).hours_of_any)}"
+        f"{what} in {hours(time.spells[quantity].hours_of_any)}"
         for quantity, what in (("loading", "an overload"), ("vm", "a voltage violation"))
         if report.violations[quantity].is_checked
     ]
@@ -264,4 +222,34 @@ def _unchecked(report: N1Findings, grid: GridWording) -> Iterator[str]:
     if unrated.any():
         lacking = counted(int(unrated.sum()), "branch", "branches")
         yield f"Rating {report.rating} of {lacking} without one. Rating A was used instead."
-    yield from unchecked_limits(grid, report.criteria, report.base.settings)
+    yield from wording.unchecked_limits(grid, report.criteria, report.base.settings)
+
+
+def _draw_new_violations(axes: Any, report: N1Findings, quantity: str, worst: Records) -> None:
+    """Each from its value with no outage to that under its worst outage."""
+    words, (_, existing, is_checked) = QUANTITIES[quantity], report.violations[quantity]
+    axes.set_xlabel(f"{words.word} ({words.unit.symbol})")
+    if not is_checked:
+        plots.say(axes, words.if_unchecked)
+        return
+    if not len(worst):
+        plots.say(axes, f"none new; {len(existing):,} with no outage" if len(existing) else "none")
+        return
+    scale, y = words.unit.scale, -np.arange(len(worst))
+    value, base, limit = (scale * worst[column] for column in ("value", "base", "limit"))
+    axes.hlines(y, base, value, color=BAND, linewidth=4)
+    axes.plot(base, y, "o", color=LINE, markerfacecolor="white", label="base case")
+    axes.plot(value, y, "o", color=LINE, label="after the outage")
+    axes.plot(limit, y, "|", color=LIMIT, markersize=14, label="limit")
+    name = getattr(report.names, words.kind)
+    labels, notes = [], []
+    for found in worst:
+        cause = f"without {fitted(report.title(found['outage']))}"
+        labels.append(plots.joined([fitted(name(found["element"])), cause]))
+        note = percent(found["value"]) if quantity == "loading" else f"{found['value']:.4f}"
+        if report.has_scenarios:
+            note += f", {fitted(report.label(found['scenario']), 28)}"
+        notes.append(note)
+    plots.name_bars(axes, labels)
+    plots.note_bars(axes, notes)
+    plots.head(axes, f"New {VIOLATIONS[quantity]}")

@@ -1,7 +1,7 @@
 """The tables of an N-1 study, for its report and for its JSON and CSV: in MW, with rows from 1."""
 
 import functools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,20 +9,17 @@ import numpy as np
 from sable.arrays import Ints
 from sable.errors import some_of
 from sable.grid.tables import BusKind
-from sable.reports import COUNT, HOURS, PERCENT, PU, Column, Room, Table
+from sable.reports import Column, Room, Table
+from sable.reports.model import COUNT, HOURS, PERCENT, PU, lists_of
 from sable.reports.words import counted
+from sable.scenarios.contingencies import Contingency
 from sable.status import Status
+from sable.store.parts import Records
+from sable.studies import wording
 from sable.studies.extremes import largest_first
 from sable.studies.findings import MOST_MARGINS, N1Findings, first_of_each
-from sable.studies.named_arrays import Records
-from sable.studies.wording import (
-    FLOW_NOTE,
-    NOT_CHECKED,
-    GridWording,
-    generator_tables,
-    loading_limit_column,
-    spell_columns,
-)
+from sable.studies.timeline import Timeline
+from sable.studies.wording import PLURALS, QUANTITIES, VIOLATIONS, GridWording
 
 TOP = 10
 """The rows of each table that the terminal shows."""
@@ -35,10 +32,10 @@ _VALUES = (
     *("lost_buses", "lost_load_mw", "lost_generation_mw", "status"),
 )
 _OF_SCENARIOS = ("scenario", "label", "scenarios")
-_WORDS = {
-    "loading": ("overloads", "branch", "branches"),
-    "vm": ("voltage violations", "bus", "buses"),
-}
+_OF_CONTINGENCIES = (
+    *("outage", "branches", "generators", "load_buses", "shunt_buses"),
+    *("vm_min", "vm_max", "loading_max"),
+)
 
 
 class N1Tables:
@@ -71,7 +68,7 @@ class N1Tables:
             found["unsolved"],
             *(of_scenarios if report.has_scenarios else []),
             *self._hours(),
-            *generator_tables(
+            *wording.generator_tables(
                 self.grid, report.generators, report.time, self._cause, TOP, report.base.generators
             ),
             found["base_overloads"],
@@ -79,14 +76,19 @@ class N1Tables:
             self._contingencies(),
         ]
 
-    def json_entries(self) -> dict[str, list[dict[str, Any]]]:
+    def json_entries(self) -> dict[str, Any]:
         names = [
             *("outage", "outage_branch", *self._fact_names("branch", "outage_")),
             *("outage_generator", *self._fact_names("generator", "outage_")),
             *(*_VALUES, "margin", *_OF_SCENARIOS),
             *(*self._fact_names("branch"), *self._fact_names("bus")),
         ]
-        return {kind: list(table.records(names)) for kind, table in self.findings.items()}
+        time = self._report.time
+        return {
+            **{kind: list(table.records(names)) for kind, table in self.findings.items()},
+            "contingencies": list(self._contingencies().records(_OF_CONTINGENCIES)),
+            "time": time and self._time_entry(time),
+        }
 
     def csv_columns(self) -> list[str]:
         """The fixed columns, then those of scenarios, and of the names that this grid has."""
@@ -104,28 +106,37 @@ class N1Tables:
                 record["finding"] = kind
                 yield record
 
+    def _time_entry(self, time: Timeline) -> dict[str, Any]:
+        entry = time.to_dict()
+        branches = np.arange(self._report.net.n_branch)
+        buses = np.flatnonzero(self._report.criteria.watched)
+        for quantity, kind, rows in (("loading", "branch", branches), ("vm", "bus", buses)):
+            columns = [self.grid.number(kind, rows), *wording.spell_columns(quantity, time, rows)]
+            entry[PLURALS[kind]] = lists_of(columns)
+        return entry
+
     def _fact_names(self, kind: str, prefix: str = "") -> list[str]:
         return [f"{prefix}{kind}_{fact}" for fact in self._report.names.columns[kind]]
 
     def _new(self, quantity: str) -> Table:
         """The terminal lists each element once, so one weak branch cannot crowd the others out."""
-        found, (what, kind, _) = self._report.violations[quantity].new, _WORDS[quantity]
+        found, what = self._report.violations[quantity].new, VIOLATIONS[quantity]
         outages = np.bincount(found["element"])[found["element"]]
         of_branches = quantity == "loading"
         return Table(
             f"New {what}",
             [*self._finding_columns(quantity, found), Column("outages", outages, COUNT)],
-            FLOW_NOTE if of_branches else "",
+            wording.FLOW_NOTE if of_branches else "",
             TOP,
             _PAIRS_ON_PAGE,
             self._if_empty(quantity),
             remarks=self._slack_remarks(found["outage"], "overload") if of_branches else (),
-            long_title=f"New {what}, each {kind} with its worst outage",
+            long_title=f"New {what}, each {QUANTITIES[quantity].kind} with its worst outage",
             digest=first_of_each(found),
         )
 
     def _existing(self, quantity: str) -> Table:
-        found, (what, _, _) = self._report.violations[quantity].existing, _WORDS[quantity]
+        found, what = self._report.violations[quantity].existing, VIOLATIONS[quantity]
         return Table(
             f"Base {what}",
             self._finding_columns(quantity, found),
@@ -137,13 +148,12 @@ class N1Tables:
         )
 
     def _critical(self, quantity: str) -> Table:
-        report, (_, _, elements) = self._report, _WORDS[quantity]
-        found = report.violations[quantity].critical()
+        found = self._report.violations[quantity].critical()
         columns = self._violation_columns(quantity, found)
         columns += self._worst_columns(found["outage"], found["scenario"])
         columns += self._hour_columns(quantity, found["element"], Room.WORKBOOK)
         return Table(
-            f"Critical {elements}",
+            f"Critical {PLURALS[QUANTITIES[quantity].kind]}",
             columns,
             "Each once, at its worst.",
             in_terminal=0,
@@ -155,15 +165,15 @@ class N1Tables:
         time = self._report.time
         if time is None:
             return
-        for quantity, (_, _, elements) in _WORDS.items():
-            rows = largest_first(time.spells(quantity).hours)
+        for quantity in VIOLATIONS:
+            kind, rows = QUANTITIES[quantity].kind, largest_first(time.spells[quantity].hours)
             yield Table(
-                f"Hours of {elements}",
-                self._element_columns(quantity, rows) + self._hour_columns(quantity, rows),
+                f"Hours of {PLURALS[kind]}",
+                self.grid.elements(kind, rows) + self._hour_columns(quantity, rows),
                 in_terminal=TOP,
                 on_page=0,
                 if_empty=self._if_empty(quantity),
-                long_title=f"{elements.capitalize()} beyond a limit under some outage",
+                long_title=f"{PLURALS[kind].capitalize()} beyond a limit under some outage",
             )
 
     def _lost_supply(self) -> Table:
@@ -231,32 +241,39 @@ class N1Tables:
         )
 
     def _contingencies(self) -> Table:
-        report, names = self._report, self._report.names
+        report, names, outages = self._report, self._report.names, self._report.outages
+        positions, listed = range(len(outages)), report.contingencies
 
-        def members(position: int) -> str:
-            contingency = report.contingencies[position]
+        def members(contingency: Contingency) -> str:
             parts = [*map(names.branch, contingency.branches)]
             parts += map(names.generator, contingency.generators)
             parts += [f"load at {names.bus(bus)}" for bus, *_ in contingency.loads]
             parts += [f"shunt at {names.bus(bus)}" for bus, *_ in contingency.shunts]
             return "; ".join(parts)
 
-        positions = range(len(report.outages))
+        def from_one(rows: Sequence[int]) -> list[int]:
+            return [row + 1 for row in rows]
+
+        def bus_ids(elements: Sequence[Any]) -> list[int]:
+            return [int(report.net.bus_ids[bus]) for bus, *_ in elements]
+
         columns = [
             Column("outage", positions, convert=self._title),
-            Column("takes out", positions, convert=members),
-            _status_column(report.outages),
-            Column("highest loading", report.outages["loading_max"], PERCENT),
-            Column("lowest voltage", report.outages["vm_min"], PU),
-            Column("highest voltage", report.outages["vm_max"], PU),
+            Column("", positions, name="outage", convert=self._name),
+            Column("takes out", listed, convert=members),
+            Column("", listed, name="branches", convert=lambda each: from_one(each.branches)),
+            Column("", listed, name="generators", convert=lambda each: from_one(each.generators)),
+            Column("", listed, name="load_buses", convert=lambda each: bus_ids(each.loads)),
+            Column("", listed, name="shunt_buses", convert=lambda each: bus_ids(each.shunts)),
+            _status_column(outages),
+            Column("highest loading", outages["loading_max"], PERCENT, "loading_max"),
+            Column("lowest voltage", outages["vm_min"], PU, "vm_min"),
+            Column("highest voltage", outages["vm_max"], PU, "vm_max"),
         ]
         return Table("Contingencies", columns, in_terminal=0, on_page=0)
 
-    def _element_columns(self, quantity: str, rows: Ints) -> list[Column]:
-        return self.grid.branches(rows) if quantity == "loading" else self.grid.buses(rows)
-
     def _violation_columns(self, quantity: str, found: Records) -> list[Column]:
-        columns = self._element_columns(quantity, found["element"])
+        columns = self.grid.elements(QUANTITIES[quantity].kind, found["element"])
         if quantity == "vm":
             return [
                 *columns,
@@ -269,7 +286,7 @@ class N1Tables:
             self.grid.flow("flow", found["element"], found["value"]),
             Column("loading", found["value"], PERCENT, "loading"),
             Column("no outage", found["base"], PERCENT, "base"),
-            loading_limit_column(self._report.criteria, found["limit"]),
+            wording.loading_limit_column(self._report.criteria, found["limit"]),
         ]
 
     def _finding_columns(self, quantity: str, found: Records) -> list[Column]:
@@ -319,14 +336,14 @@ class N1Tables:
         time, base_time = self._report.time, self._report.base.time
         if not (time and base_time):
             return []
-        own = base_time.spells(quantity).hours[rows]
+        own = base_time.spells[quantity].hours[rows]
         of_base = Column("beyond with no outage", own, HOURS, room=room_of_base)
-        return [*spell_columns(time.spells(quantity), rows), of_base]
+        return [*wording.spell_columns(quantity, time, rows), of_base]
 
     def _if_empty(self, quantity: str | None = None) -> str:
         report = self._report
         if quantity and not report.violations[quantity].is_checked:
-            return NOT_CHECKED
+            return wording.NOT_CHECKED
         is_partial = len(report.unsolved) or len(report.unsolved_scenarios)
         return "None in what was solved." if is_partial else "None."
 

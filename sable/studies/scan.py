@@ -32,11 +32,17 @@ class Scan(NamedTuple):
 
 def scan(values: Floats, low: Floats, high: Floats) -> Scan:
     """`values` is (B, n), and `low` and `high` are (n,) limits."""
-    found = Scan(np.zeros((4, values.shape[1])), np.zeros(len(values)), np.empty((2, len(values))))
-    found.columns[LOWEST], found.columns[HIGHEST] = np.inf, -np.inf
+    found = Scan(no_columns(values.shape[1]), np.zeros(len(values)), np.empty((2, len(values))))
     values, extremes = as_argument(values), found.extremes.view(np.int64)
     _scan(values, values.view(np.int64), as_argument(low), as_argument(high), found, extremes)
     return found
+
+
+def no_columns(n: int) -> Floats:
+    """The `Scan.columns` of no scenarios."""
+    columns = np.zeros((4, n))
+    columns[LOWEST], columns[HIGHEST] = np.inf, -np.inf
+    return columns
 
 
 def unbounded(values: Floats) -> Floats:

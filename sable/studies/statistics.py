@@ -4,24 +4,22 @@ What is kept does not grow with the number of scenarios.
 """
 
 from collections.abc import Sequence
-from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from sable.arrays import Floats, Ints
-from sable.grid.criteria import Criteria
+from sable.grid.criteria import Band, Criteria
 from sable.grid.names import Names
 from sable.grid.network import Network
 from sable.result import Result, loading_and_losses, point_of
 from sable.scenarios.clock import Clock
 from sable.status import Status
-from sable.store.parts import Part
-from sable.studies.extremes import Extremes, Range, Watched, range_of, ratio
+from sable.store.parts import Part, Records, from_part, packed_texts, to_part, unpacked_texts
+from sable.studies.extremes import Extremes, Observed, Range, Watched, range_of, ratio
 from sable.studies.generation import Generation, Outputs, generation_of
-from sable.studies.named_arrays import Records, from_part, to_part
 from sable.studies.progress import Elapsed
-from sable.studies.scan import HIGHEST, LOWEST, OUTSIDE, merged_columns, unbounded
+from sable.studies.scan import HIGHEST, LOWEST, merged_columns, unbounded
 from sable.studies.timeline import Timeline, Trace
 
 _KEPT = 10
@@ -149,7 +147,7 @@ def reduce_chunk(
     if labels:
         mentioned = sorted(sums.mentioned_scenarios())
         part["labelled"] = np.array(mentioned, np.int64)
-        part["labels"] = np.array([labels[number - scenarios.start] for number in mentioned], str)
+        part["labels"] = packed_texts([labels[number - scenarios.start] for number in mentioned])
     if timed:
         powers = {"slack_mw": slack * net.base_mva, "lost_load_mw": lost_load * net.base_mva}
         watched = {"vm": buses, "loading": branches, **generators}
@@ -217,7 +215,8 @@ class RunningStatistics:
         sums = from_part(part, "sums", Sums)
         self.sums = sums if self.sums is None else self.sums.merged(sums)
         if "labels" in part:
-            self.labels.update(zip(part["labelled"].tolist(), part["labels"].tolist(), strict=True))
+            labels = unpacked_texts(part["labels"])
+            self.labels.update(zip(part["labelled"].tolist(), labels, strict=True))
             still_needed = self.sums.mentioned_scenarios() & self.labels.keys()
             self.labels = {number: self.labels[number] for number in still_needed}
         if self.time:
@@ -257,7 +256,7 @@ class Statistics:
     fallbacks: int
     """How many converged only in a later attempt; see `Result.fallback`."""
     fallbacks_unknown = 0
-    """For how many that is not known, which is none."""
+    """Always 0. It is part of the JSON."""
     vm: Range
     """(n_bus,) each."""
     violation_chance: Floats
@@ -266,6 +265,8 @@ class Statistics:
     """(n_branch,) each."""
     overload_chance: Floats
     """(n_branch,)"""
+    observed: dict[str, Observed]
+    """The last four again, with their limits and peaks, for "loading" and "vm"."""
     load: Range
     """The total active load."""
     losses: Range
@@ -304,30 +305,27 @@ class Statistics:
         self.statuses = {Status(code): int(n) for code, n in enumerate(sums.statuses) if n}
         self.scenarios = sum(self.statuses.values())
         self.converged = solved = self.statuses.get(Status.CONVERGED, 0)
-        (
-            self.with_violation,
-            self.with_overload,
-            self.with_doubt,
-            self.fallbacks,
-            self.with_lost_supply,
-            self._steps,
-        ) = sums.counts.tolist()
+        self.with_violation, self.with_overload, self.with_doubt = sums.counts[:3].tolist()
+        self.fallbacks, self.with_lost_supply, steps = sums.counts[3:].tolist()
+        self.mean_iterations = float(ratio(steps, solved))
         self.load, self.losses, self.lost_load = (
             range_of(column, solved) for column in sums.totals.T[:3]
         )
         self.highest_failed_load = float(sums.totals[HIGHEST, 3])
 
         supplied = (solved - sums.cut_off) * criteria.watched
-        self.vm = range_of(sums.vm.columns, supplied)
-        self.violation_chance = ratio(sums.vm.columns[OUTSIDE], supplied)
-        self.loading = range_of(sums.loading.columns, solved)
-        self.overload_chance = ratio(sums.loading.columns[OUTSIDE], solved)
+        limits, is_rated = limits_of(criteria), bool(net.branches.rating.any())
+        loading = Observed.of(sums.loading, solved, solved, limits["loading"], is_rated)
+        vm = Observed.of(sums.vm, supplied, supplied, limits["vm"], criteria.bounds_voltage)
+        self.observed = {"loading": loading, "vm": vm}
+        self.vm, self.violation_chance = vm.range, vm.chance
+        self.loading, self.overload_chance = loading.range, loading.chance
         self.generators = Outputs(net, sums.generation)
 
         self.worst = {name: self._listed(each) for name, each in sums.rankings._asdict().items()}
         self.doubtful, failed = self.worst.pop("doubtful"), self.worst.pop("failed")
         self.failed = [each._replace(value=Status(int(each.value))) for each in failed]
-        if not net.branches.rating.any():
+        if not is_rated:
             self.worst["loading"] = []
 
     def label(self, scenario: int) -> str:
@@ -346,65 +344,14 @@ class Statistics:
         order: Ints = np.lexsort((-self.loading.max, self.overload_chance == 0))
         return order[np.flatnonzero(self.loading.max[order] > 0)]
 
-    def to_dict(self) -> dict[str, Any]:
-        """What `sable solve --json` prints: in MW, with branch rows from 1."""
-        net, buses, names, time = self.net, self.criteria.watched, self.names.columns, self.time
-        extreme = {name: rows[0].value if rows else np.nan for name, rows in self.worst.items()}
-        return {
-            "format_version": 1,
-            "case": net.name,
-            "scenarios": self.scenarios,
-            "converged": self.converged,
-            "statuses": {status.name: count for status, count in self.statuses.items()},
-            "fallbacks": self.fallbacks,
-            "fallbacks_unknown": self.fallbacks_unknown,
-            "vm_min": extreme["vm_min"],
-            "vm_max": extreme["vm_max"],
-            "loading_max": extreme["loading"],
-            "with_violation": self.with_violation,
-            "with_overload": self.with_overload,
-            "load_mw": self.load.times(net.base_mva),
-            "losses_mw": self.losses.times(net.base_mva),
-            "with_lost_supply": self.with_lost_supply,
-            "lost_load_mw": self.lost_load.times(net.base_mva),
-            "time": time and time.to_dict(),
-            "mean_iterations": float(ratio(self._steps, self.converged)),
-            "seconds": self.seconds,
-            "worst": {
-                "losses_mw" if name == "losses" else name: [self._entry(name, s) for s in rows]
-                for name, rows in self.worst.items()
-            },
-            "failed": [
-                {"scenario": each.number, "label": each.label, "status": each.value.name}
-                for each in self.failed
-            ],
-            "buses": {
-                "bus": net.bus_ids[buses].tolist(),
-                **{key: list(compress(each, buses)) for key, each in names["bus"].items()},
-                **{f"vm_{key}": vm[buses].tolist() for key, vm in self.vm._asdict().items()},
-                "violation_chance": self.violation_chance[buses].tolist(),
-                **(time.violations.columns("violation", buses) if time else {}),
-            },
-            "branches": {
-                "branch": list(range(1, net.n_branch + 1)),
-                **{key: list(each) for key, each in names["branch"].items()},
-                **{f"loading_{key}": row.tolist() for key, row in self.loading._asdict().items()},
-                "overload_chance": self.overload_chance.tolist(),
-                **(time.overloads.columns("overload") if time else {}),
-            },
-            **self.generators.to_dict(self.names, time),
-        }
-
     def _listed(self, ranked: Records) -> list[Scenario]:
         return [
             Scenario(number, self.label(number), value, where)
             for _, number, value, where in ranked.tolist()
         ]
 
-    def _entry(self, measure: str, scenario: Scenario) -> dict[str, Any]:
-        entry = {"scenario": scenario.number, "label": scenario.label, "value": scenario.value}
-        if measure == "losses":
-            return entry | {"value": scenario.value * self.net.base_mva}
-        kind, where = "branch" if measure == "loading" else "bus", scenario.where
-        number = where + 1 if kind == "branch" else int(self.net.bus_ids[where])
-        return entry | {kind: number} | self.names.facts(kind, where, f"{kind}_")
+
+def limits_of(criteria: Criteria) -> dict[str, Band]:
+    """For "loading" and "vm", without the margin that is allowed for rounding."""
+    loading = np.full(len(criteria.loading_limit), -np.inf), criteria.loading_limit
+    return {"loading": loading, "vm": (criteria.vm_min, criteria.vm_max)}

@@ -7,34 +7,20 @@ import numpy as np
 
 from sable.arrays import Ints
 from sable.errors import ConvergenceWarning, warn
-from sable.reports import COUNT, MW, PERCENT, PU, Column, Report, Reportable, Room, Table
+from sable.reports import Column, Report, Reportable, Room, Table, plots
+from sable.reports.model import COUNT, MW, PERCENT, PU
+from sable.reports.plots import BAND, LIMIT, LINE, fitted
 from sable.reports.words import counted, hours, percent, printable
 from sable.solving.diagnosis import Diagnosis
 from sable.solving.reporting import describe_failures, warn_of_doubt
 from sable.status import Status
-from sable.studies.extremes import Extremes, Range, largest_first
-from sable.studies.figures import plot_summary
-from sable.studies.statistics import Statistics
-from sable.studies.wording import (
-    FLOW_NOTE,
-    NO_LIMITS,
-    NO_RATINGS,
-    NOT_CHECKED,
-    GridWording,
-    Topics,
-    energy,
-    frequency_columns,
-    generator_tables,
-    generator_topics,
-    loading_limit_column,
-    options_used,
-    period_topics,
-    some_scenarios,
-    unchecked_limits,
-    yes_column,
-)
+from sable.studies import wording
+from sable.studies.extremes import Range, largest_first
+from sable.studies.figures import SERIES_ROWS, CriticalBranch, draw_series
+from sable.studies.statistics import Scenario, Statistics
+from sable.studies.wording import NOT_CHECKED, PLURALS, QUANTITIES, GridWording, Topics
 
-_SHOWN = 5
+_SHOWN, _BARS = 5, 8
 _NEAREST_ON_PAGE = 10
 _BUSES_LISTED_IN_FULL = 30
 _SUSPICIOUS_LOAD_RATIO = 5
@@ -61,7 +47,16 @@ class Summary(Statistics, Reportable):
 
     def plot(self) -> Any:
         """A Matplotlib figure of the critical buses and branches, and of any time series."""
-        return plot_summary(self)
+        buses, branches = _shown_buses(self), self.critical_branches()[:_BARS]
+        title = f"{self.net.name}: {self.converged:,} of {self.scenarios:,} converged"
+        rows = SERIES_ROWS if self.time and self.converged else 0
+        bars = [len(buses), len(branches)]
+        figure, (voltages, loadings), series = plots.canvas(title, bars, rows)
+        _draw_ranges(voltages, self, "vm", buses)
+        _draw_ranges(loadings, self, "loading", branches)
+        if self.time and rows:
+            draw_series(series, self.time, self.criteria, _peaks(self, branches))
+        return figure
 
     def to_report(self) -> Report:
         net, grid = self.net, GridWording(self.net, self.names)
@@ -82,7 +77,7 @@ class Summary(Statistics, Reportable):
             [
                 overloads,
                 violations,
-                *generator_tables(grid, self.generators, self.time, cause, _SHOWN),
+                *wording.generator_tables(grid, self.generators, self.time, cause, _SHOWN),
                 _lost_supply(self, grid),
                 _unsolved(self),
                 buses,
@@ -90,9 +85,45 @@ class Summary(Statistics, Reportable):
                 _worst_scenarios(self),
             ],
             unchecked=list(_unchecked(self, grid)),
-            options=options_used(net, self.settings),
+            options=wording.options_used(net, self.settings),
             figure=self.plot,
         )
+
+    def to_dict(self) -> dict[str, Any]:
+        """What `sable solve --json` prints: in MW, with branch rows from 1."""
+        net, grid = self.net, GridWording(self.net, self.names)
+        extreme = {name: rows[0].value if rows else np.nan for name, rows in self.worst.items()}
+        return {
+            "format_version": 1,
+            "case": net.name,
+            "scenarios": self.scenarios,
+            "converged": self.converged,
+            "statuses": {status.name: count for status, count in self.statuses.items()},
+            "fallbacks": self.fallbacks,
+            "fallbacks_unknown": self.fallbacks_unknown,
+            "vm_min": extreme["vm_min"],
+            "vm_max": extreme["vm_max"],
+            "loading_max": extreme["loading"],
+            "with_violation": self.with_violation,
+            "with_overload": self.with_overload,
+            "load_mw": self.load.times(net.base_mva),
+            "losses_mw": self.losses.times(net.base_mva),
+            "with_lost_supply": self.with_lost_supply,
+            "lost_load_mw": self.lost_load.times(net.base_mva),
+            "time": self.time and self.time.to_dict(),
+            "mean_iterations": self.mean_iterations,
+            "seconds": self.seconds,
+            "worst": {
+                "losses_mw" if measure == "losses" else measure: [
+                    _worst_entry(self, measure, each) for each in scenarios
+                ]
+                for measure, scenarios in self.worst.items()
+            },
+            "failed": list(_unsolved(self).records()),
+            "buses": _element_entry(self, grid, "vm", np.flatnonzero(self.criteria.watched)),
+            "branches": _element_entry(self, grid, "loading", np.arange(net.n_branch)),
+            **wording.generator_entries(grid, self.generators, self.time),
+        }
 
 
 def warn_of_concerns(summary: Statistics, units: str) -> None:
@@ -100,7 +131,7 @@ def warn_of_concerns(summary: Statistics, units: str) -> None:
 
     def naming(status: Status) -> str:
         labels = [each.label for each in summary.failed if each.value == status]
-        return some_scenarios(labels[:_SHOWN], summary.statuses[status])
+        return wording.some_scenarios(labels[:_SHOWN], summary.statuses[status])
 
     if summary.failed:
         lines = [describe_failures(summary.sums.statuses, naming)]
@@ -112,7 +143,7 @@ def warn_of_concerns(summary: Statistics, units: str) -> None:
     if summary.doubtful:
         first = summary.doubtful[0]
         place = printable(summary.names.bus(first.where))
-        warn_of_doubt(some_scenarios([first.label], summary.with_doubt), first.value, place)
+        warn_of_doubt(wording.some_scenarios([first.label], summary.with_doubt), first.value, place)
 
 
 def _run_topics(summary: Statistics) -> Topics:
@@ -123,7 +154,7 @@ def _run_topics(summary: Statistics) -> Topics:
         topics.append(("failed", ", ".join(failures)))
     if summary.fallbacks:
         topics.append(("fallbacks", f"solved {counted(summary.fallbacks, 'scenario')}"))
-    return topics + (period_topics(summary.time) if summary.time else [])
+    return topics + (wording.period_topics(summary.time) if summary.time else [])
 
 
 def _result_topics(summary: Statistics, grid: GridWording) -> Topics:
@@ -139,7 +170,7 @@ def _result_topics(summary: Statistics, grid: GridWording) -> Topics:
             return what if count else "within limits"
         if not count:
             return "always within limits"
-        lasting = f" ({hours(time.spells(quantity).hours_of_any)})" if time else ""
+        lasting = f" ({hours(time.spells[quantity].hours_of_any)})" if time else ""
         return f"{what} in {counted(count, 'scenario')}{lasting}"
 
     topics = [("load", power(summary.load)), ("losses", power(summary.losses))]
@@ -148,19 +179,20 @@ def _result_topics(summary: Statistics, grid: GridWording) -> Topics:
         most = grid.amount(summary.lost_load.max)
         topics.append(("lost supply", f"in {count}, up to {most} MW of load"))
     if time:
-        topics.append(("energy", energy(time)))
+        topics.append(("energy", wording.energy(time)))
     if summary.worst["vm_min"]:
         low, high = summary.worst["vm_min"][0].value, summary.worst["vm_max"][0].value
-        verdict = NO_LIMITS
+        verdict = QUANTITIES["vm"].if_unchecked
         if criteria.bounds_voltage:
             verdict = how_often(summary.with_violation, "outside limits", "vm")
         topics.append(("voltage", f"{low:.4f} to {high:.4f} pu, {verdict}"))
-    loading = NO_RATINGS
+    loading = QUANTITIES["loading"].if_unchecked
     if summary.worst["loading"]:
         limit = "a limit" if criteria.has_own_loading_limits else f"{100 * criteria.loading:g} %"
         verdict = how_often(summary.with_overload, f"above {limit}", "loading")
         loading = f"up to {percent(summary.worst['loading'][0].value)}, {verdict}"
-    return [*topics, ("loading", loading), *generator_topics(grid, summary.generators, "scenario")]
+    topics.append(("loading", loading))
+    return topics + wording.generator_topics(grid, summary.generators, "scenario")
 
 
 def _unchecked(summary: Statistics, grid: GridWording) -> Iterator[str]:
@@ -175,109 +207,100 @@ def _unchecked(summary: Statistics, grid: GridWording) -> Iterator[str]:
         count = counted(summary.with_doubt, "scenario")
         yield f"{count} whose solution is probably not the operating point, but is counted."
     yield "Outages, beyond any that the scenarios set: an N-1 study checks those."
-    yield from unchecked_limits(grid, summary.criteria, summary.settings)
+    yield from wording.unchecked_limits(grid, summary.criteria, summary.settings)
 
 
 def _branch_tables(summary: Statistics, grid: GridWording) -> tuple[Table, Table]:
-    """The overloaded branches, and all. The terminal shows the second if the first is empty."""
-    loading, chance, criteria = summary.loading, summary.overload_chance, summary.criteria
-
-    def columns(rows: Ints) -> list[Column]:
-        highest, limit = (
-            loading.max[rows],
-            loading_limit_column(criteria, criteria.loading_limit[rows]),
-        )
-        if summary.scenarios == 1:
-            flow = grid.flow("flow", rows, highest)
-            return [*grid.branches(rows), flow, Column("loading", highest, PERCENT), limit]
-        return [
-            *grid.branches(rows),
-            grid.flow("highest flow", rows, highest),
-            Column("highest", highest, PERCENT),
-            Column("mean", loading.mean[rows], PERCENT),
-            limit,
-            _worst_in(summary, summary.sums.loading, rows),
-            *frequency_columns(chance, summary.time.overloads if summary.time else None, rows),
-        ]
-
-    critical = summary.critical_branches()
-    overloaded = critical[chance[critical] > 0]
-    if_empty = "None." if summary.converged and summary.net.branches.rating.any() else NOT_CHECKED
-    overloads = Table(
-        "Overloads",
-        columns(overloaded),
-        FLOW_NOTE,
-        in_terminal=_SHOWN,
-        if_empty=if_empty,
-        long_title="Overloaded branches",
+    overloads, branches = _limit_tables(summary, grid, "loading", summary.critical_branches())
+    return (
+        overloads._replace(note=wording.FLOW_NOTE, long_title="Overloaded branches"),
+        branches._replace(
+            note="Those with a loading, the most critical first.", long_title="Most loaded branches"
+        ),
     )
-    branches = Table(
-        "Branches",
-        columns(critical),
-        "Those with a loading, the most critical first.",
-        in_terminal=0 if len(overloaded) else _SHOWN,
-        on_page=_NEAREST_ON_PAGE,
-        if_empty=if_empty,
-        long_title="Most loaded branches",
-        digest=range(min(len(critical), _SHOWN)),
-    )
-    return overloads, branches
 
 
 def _bus_tables(summary: Statistics, grid: GridWording) -> tuple[Table, Table]:
-    """The buses outside their limits, and all. The terminal shows one of the two."""
-    vm, chance, criteria = summary.vm, summary.violation_chance, summary.criteria
-
-    def columns(buses: Ints) -> list[Column]:
-        limits = [
-            Column("lower limit", criteria.vm_min[buses], PU, text="g"),
-            Column("upper limit", criteria.vm_max[buses], PU, text="g"),
-        ]
-        if summary.scenarios == 1:
-            outside = yes_column("outside", chance[buses] > 0)
-            return [*grid.buses(buses), Column("voltage", vm.min[buses], PU), *limits, outside]
-        return [
-            *grid.buses(buses),
-            Column("lowest", vm.min[buses], PU),
-            Column("mean", vm.mean[buses], PU, room=Room.PAGE),
-            Column("highest", vm.max[buses], PU),
-            *limits,
-            _worst_in(summary, summary.sums.vm, buses),
-            *frequency_columns(chance, summary.time.violations if summary.time else None, buses),
-        ]
-
     critical = summary.critical_buses()
-    violated = critical[chance[critical] > 0]
-    is_bounded = criteria.bounds_voltage
-    violations = Table(
-        "Voltage violations",
-        columns(violated),
-        in_terminal=_SHOWN,
-        if_empty="None." if summary.converged and is_bounded else NOT_CHECKED,
-        long_title="Buses outside their limits",
-    )
-    buses = Table(
-        "Buses",
-        columns(critical),
-        "The most critical first.",
-        in_terminal=0 if len(violated) else _SHOWN,
-        on_page=_NEAREST_ON_PAGE,
-        if_empty=NOT_CHECKED,
-        long_title="Buses nearest their limits" if is_bounded else "Buses with the lowest voltage",
-        digest=range(min(len(critical), _SHOWN)),
-    )
+    violations, buses = _limit_tables(summary, grid, "vm", critical)
+    violations = violations._replace(long_title="Buses outside their limits")
     if summary.scenarios == 1 and len(critical) <= _BUSES_LISTED_IN_FULL:
-        violations = violations._replace(in_terminal=0)
         in_case_order = np.argsort(critical)
-        buses = buses._replace(in_terminal=len(critical), long_title="", digest=in_case_order)
-    return violations, buses
+        buses = buses._replace(in_terminal=len(critical), digest=in_case_order)
+        return violations._replace(in_terminal=0), buses
+    which = "nearest their limits" if summary.criteria.bounds_voltage else "with the lowest voltage"
+    return violations, buses._replace(long_title=f"Buses {which}")
 
 
-def _worst_in(summary: Statistics, extremes: Extremes, rows: Ints) -> Column:
+def _limit_tables(
+    summary: Statistics, grid: GridWording, quantity: str, critical: Ints
+) -> tuple[Table, Table]:
+    """The elements beyond a limit, and all. The terminal shows the second if the first is empty."""
+    observed, kind = summary.observed[quantity], QUANTITIES[quantity].kind
+    beyond = critical[observed.chance[critical] > 0]
+    if_empty = "None." if summary.converged and observed.is_checked else NOT_CHECKED
+
     def label(number: int) -> str | None:
         return summary.label(number) if number >= 0 else None
 
-    return Column("worst in", extremes.peak_in[rows], room=Room.PAGE, convert=label)
+    def columns(rows: Ints) -> list[Column]:
+        figures = _loading_columns if quantity == "loading" else _voltage_columns
+        columns = grid.elements(kind, rows) + figures(summary, grid, rows)
+        if summary.scenarios > 1:
+            peak_in = observed.extremes.peak_in[rows]
+            columns.append(Column("worst in", peak_in, room=Room.PAGE, convert=label))
+            columns += wording.frequency_columns(quantity, observed, summary.time, rows)
+        return columns
+
+    title = wording.VIOLATIONS[quantity].capitalize()
+    of_all = Table(
+        PLURALS[kind].capitalize(),
+        columns(critical),
+        "The most critical first.",
+        in_terminal=0 if len(beyond) else _SHOWN,
+        on_page=_NEAREST_ON_PAGE,
+        if_empty=if_empty,
+        digest=range(min(len(critical), _SHOWN)),
+    )
+    return Table(title, columns(beyond), in_terminal=_SHOWN, if_empty=if_empty), of_all
+
+
+def _loading_columns(summary: Statistics, grid: GridWording, rows: Ints) -> list[Column]:
+    _, mean, highest = _range_columns(summary, "loading", rows)
+    flow = grid.flow("highest flow", rows, summary.loading.max[rows])
+    limit = wording.loading_limit_column(summary.criteria, summary.criteria.loading_limit[rows])
+    if summary.scenarios == 1:
+        return [flow._replace(heading="flow"), highest._replace(heading="loading"), limit]
+    return [flow, highest, mean, limit]
+
+
+def _voltage_columns(summary: Statistics, grid: GridWording, buses: Ints) -> list[Column]:
+    lowest, mean, highest = _range_columns(summary, "vm", buses)
+    limits = [
+        Column("lower limit", summary.criteria.vm_min[buses], PU, text="g"),
+        Column("upper limit", summary.criteria.vm_max[buses], PU, text="g"),
+    ]
+    if summary.scenarios == 1:
+        outside = wording.yes_column("outside", summary.violation_chance[buses] > 0)
+        return [lowest._replace(heading="voltage"), *limits, outside]
+    return [lowest, mean._replace(room=Room.PAGE), highest, *limits]
+
+
+def _range_columns(summary: Statistics, quantity: str, rows: Ints) -> list[Column]:
+    (low, mean, high), words = summary.observed[quantity].range, QUANTITIES[quantity]
+    return [
+        Column("lowest", low[rows], words.unit, f"{words.range_key}_min"),
+        Column("mean", mean[rows], words.unit, f"{words.range_key}_mean"),
+        Column("highest", high[rows], words.unit, f"{words.range_key}_max"),
+    ]
+
+
+def _element_entry(
+    summary: Statistics, grid: GridWording, quantity: str, rows: Ints
+) -> dict[str, list[Any]]:
+    columns = _range_columns(summary, quantity, rows)
+    columns += wording.frequency_columns(quantity, summary.observed[quantity], summary.time, rows)
+    return grid.entry(QUANTITIES[quantity].kind, rows, columns)
 
 
 def _lost_supply(summary: Statistics, grid: GridWording) -> Table:
@@ -285,7 +308,8 @@ def _lost_supply(summary: Statistics, grid: GridWording) -> Table:
     counts = Column("scenarios without supply", summary.sums.cut_off[buses], COUNT)
     is_checked = summary.converged and Status.ISLANDED not in summary.statuses
     if_empty = "None." if is_checked else NOT_CHECKED
-    return Table("Lost supply", [*grid.buses(buses), counts], in_terminal=0, if_empty=if_empty)
+    columns = [*grid.elements("bus", buses), counts]
+    return Table("Lost supply", columns, in_terminal=0, if_empty=if_empty)
 
 
 def _unsolved(summary: Statistics) -> Table:
@@ -293,8 +317,9 @@ def _unsolved(summary: Statistics) -> Table:
     if summary.scenarios - summary.converged > len(failed):
         note = "Only the first are kept. Stored results have every scenario's status."
     columns = [
-        Column("scenario", [each.label for each in failed]),
-        Column("status", [each.value.name for each in failed]),
+        Column("", [each.number for each in failed], name="scenario"),
+        Column("scenario", [each.label for each in failed], name="label"),
+        Column("status", [each.value.name for each in failed], name="status"),
         Column("advice", [each.value.advice for each in failed]),
     ]
     return Table("Unsolved", columns, note, in_terminal=0)
@@ -337,3 +362,69 @@ def _worst_scenarios(summary: Statistics) -> Table:
         on_page=3 * len(_MEASURES),
         digest=range(sum(row["rank"] == 1 for row in rows)),
     )
+
+
+def _worst_entry(summary: Statistics, measure: str, scenario: Scenario) -> dict[str, Any]:
+    entry = {"scenario": scenario.number, "label": scenario.label, "value": scenario.value}
+    if measure == "losses":
+        return entry | {"value": scenario.value * summary.net.base_mva}
+    kind, where = "branch" if measure == "loading" else "bus", scenario.where
+    number = where + 1 if kind == "branch" else int(summary.net.bus_ids[where])
+    return entry | {kind: number} | summary.names.facts(kind, where, f"{kind}_")
+
+
+def _shown_buses(summary: Statistics) -> Ints:
+    """The most critical, but always those of the lowest and the highest voltage."""
+    order = summary.critical_buses()
+    extremes = [each.where for name in ("vm_min", "vm_max") for each in summary.worst[name][:1]]
+    shown = list(dict.fromkeys([*extremes, *order[:_BARS]]))[:_BARS]
+    return order[np.isin(order, shown)]
+
+
+def _peaks(summary: Statistics, branches: Ints) -> list[CriticalBranch]:
+    """A peak's scenario is known if the branch is overloaded, or if it is one of the worst."""
+    ranked = {each.where: each.number for each in reversed(summary.worst["loading"])}
+    peaks = []
+    for row in branches.tolist():
+        number = int(summary.sums.loading.peak_in[row])
+        scenario = number if number >= 0 else ranked.get(row)
+        title = summary.names.branch(row)
+        peaks.append(CriticalBranch(row, title, summary.loading.max[row], scenario))
+    return peaks
+
+
+def _draw_ranges(axes: Any, summary: Statistics, quantity: str, rows: Ints) -> None:
+    """A bar for each element from its lowest to its highest value, with its mean and limits."""
+    observed, words = summary.observed[quantity], QUANTITIES[quantity]
+    of_branches = quantity == "loading"
+    axes.set_xlabel(f"{words.word} ({words.unit.symbol})")
+    verdict = "no limits checked"
+    if len(rows):
+        low, mean, high = (words.unit.scale * values[rows] for values in observed.range)
+        limits, y = words.unit.scale * np.array(observed.limits)[:, rows], -np.arange(len(rows))
+        axes.hlines(y, low, high, color=BAND, linewidth=8, capstyle="butt", label="range")
+        axes.plot(mean, y, ".", color=LINE, label="mean")
+        if np.isfinite(limits).any():
+            axes.plot(limits.ravel(), np.tile(y, 2), "|", color=LIMIT, markersize=14, label="limit")
+        plots.name_bars(axes, [fitted(getattr(summary.names, words.kind)(row)) for row in rows])
+        plots.note_bars(axes, [", ".join(_notes(summary, quantity, row)) for row in rows])
+        if observed.is_checked:
+            beyond = np.count_nonzero(observed.chance > 0)
+            verdict = f"{beyond:,} {'overloaded' if of_branches else 'outside limits'}"
+    elif of_branches and not observed.is_checked:
+        plots.say(axes, words.if_unchecked)
+    else:
+        plots.say(axes, f"no {words.word}s to show")
+    plots.head(axes, f"Critical {PLURALS[words.kind]}: {verdict}")
+
+
+def _notes(summary: Statistics, quantity: str, row: int) -> Iterator[str]:
+    """What stands beside an element's bar."""
+    if quantity == "loading":
+        yield percent(summary.loading.max[row])
+    chance = summary.observed[quantity].chance[row]
+    if chance and summary.time:
+        spells = summary.time.spells[quantity]
+        yield f"beyond for {hours(spells.hours[row])}, longest {hours(spells.longest[row])}"
+    elif chance:
+        yield f"beyond in {percent(chance)} of scenarios" if summary.scenarios > 1 else "beyond"

@@ -12,17 +12,9 @@ from sable.grid.network import Network
 from sable.reports.words import time_text
 from sable.scenarios.clock import Clock, TimeSteps
 from sable.scenarios.timestamps import HOUR
+from sable.store.parts import Records, records_of
 from sable.studies.extremes import Watched
-from sable.studies.named_arrays import Records, records_of
-from sable.studies.scan import (
-    HIGHEST,
-    LONGEST,
-    LONGEST_FROM,
-    OUTSIDE,
-    SECONDS,
-    extend_spells,
-    no_spells,
-)
+from sable.studies.scan import HIGHEST, OUTSIDE, extend_spells, no_spells
 
 FLOOR, LEVEL, LEVELS = 0.8, 0.01, 256
 """A branch's duration curve is kept from this share of its limit up, in so many such steps."""
@@ -154,21 +146,29 @@ class Spells(NamedTuple):
     hours_of_any: float
     """The hours in which at least one element is beyond a limit."""
 
-    def columns(self, prefix: str, chosen: Bools | slice = slice(None)) -> dict[str, list[Any]]:
-        """For JSON."""
-        return {
-            f"{prefix}_hours": self.hours[chosen].tolist(),
-            f"{prefix}_longest_hours": self.longest[chosen].tolist(),
-            f"{prefix}_longest_from": [time_text(each) for each in self.longest_from[chosen]],
-        }
-
 
 class Timeline:
-    """Only solved scenarios count in energy, and one that failed ends every spell."""
+    """Only solved scenarios count in energy, and one that failed ends every spell.
+
+    Hours, energy and spells are there once `close` has been called.
+    """
 
     start: np.datetime64
     """By the labels' clock, as is `end`."""
     end: np.datetime64
+    hours: float
+    unsolved_hours: float
+    load_mwh: float
+    losses_mwh: float
+    slack_mwh: float
+    lost_load_mwh: float
+    """The part of `load_mwh` that outages left without supply."""
+    spells: dict[str, Spells]
+    """For "loading", "vm", "pg" and "qg". The next four are the same under other names."""
+    overloads: Spells
+    violations: Spells
+    p_violations: Spells
+    q_violations: Spells
     seconds_by_level: dict[int, Floats]
     """For each branch that passes `FLOOR`, the (`LEVELS`,) seconds that it spends at each."""
     moments: dict[int, np.datetime64]
@@ -182,64 +182,13 @@ class Timeline:
         self.envelope = Envelope(clock.first, clock.last)
         self.duration_curves = {name: DurationCurve() for name in _PLOTTED}
         self.seconds_by_level, self.moments = {}, {}
-        sizes = {"vm": net.n_bus, "loading": net.n_branch, "pg": net.n_gen, "qg": net.n_gen}
+        sizes = {"loading": net.n_branch, "vm": net.n_bus, "pg": net.n_gen, "qg": net.n_gen}
         self._spells = {quantity: no_spells(n) for quantity, n in sizes.items()}
         self._integrals: dict[str, float] = defaultdict(float)  # Their time is in seconds.
         self._done = 0
 
-    @property
-    def hours(self) -> float:
-        return self._integrals["all"] / HOUR
-
-    @property
-    def unsolved_hours(self) -> float:
-        return self._integrals["unsolved"] / HOUR
-
-    @property
-    def load_mwh(self) -> float:
-        return self._integrals["load_mw"] / HOUR
-
-    @property
-    def losses_mwh(self) -> float:
-        return self._integrals["losses_mw"] / HOUR
-
-    @property
-    def slack_mwh(self) -> float:
-        return self._integrals["slack_mw"] / HOUR
-
-    @property
-    def lost_load_mwh(self) -> float:
-        """The part of `load_mwh` that outages left without supply."""
-        return self._integrals["lost_load_mw"] / HOUR
-
-    @property
-    def overloads(self) -> Spells:
-        return self.spells("loading")
-
-    @property
-    def violations(self) -> Spells:
-        return self.spells("vm")
-
-    @property
-    def p_violations(self) -> Spells:
-        return self.spells("pg")
-
-    @property
-    def q_violations(self) -> Spells:
-        return self.spells("qg")
-
     def __repr__(self) -> str:
         return f"<Timeline: {self.hours:g} h from {time_text(self.start)}>"
-
-    def spells(self, quantity: str) -> Spells:
-        """Those of "loading", "vm", "pg" or "qg"."""
-        spells = self._spells[quantity]
-        return Spells(
-            spells[SECONDS] / HOUR,
-            spells[LONGEST] / HOUR,
-            as_time(spells[LONGEST_FROM]),
-            self._integrals[quantity] / HOUR,
-        )
 
     def add(self, trace: Trace) -> None:
         """Take in the next scenarios."""
@@ -264,10 +213,19 @@ class Timeline:
             curve.add(trace.series[name], steps.seconds)
 
     def close(self, scenarios: Iterable[int]) -> None:
-        """Let go of the clock, but keep the times of these scenarios."""
+        """Sum up, and let go of the clock, but keep the times of these scenarios."""
         assert self._clock is not None
         self.moments = {number: as_time(self._clock.wall(number)) for number in scenarios}
         self._clock = None
+        sums = {name: integral / HOUR for name, integral in self._integrals.items()}
+        self.hours, self.unsolved_hours = sums["all"], sums["unsolved"]
+        self.load_mwh, self.lost_load_mwh = sums["load_mw"], sums["lost_load_mw"]
+        self.losses_mwh, self.slack_mwh = sums["losses_mw"], sums["slack_mw"]
+        self.spells = {
+            quantity: Spells(total / HOUR, longest / HOUR, as_time(longest_from), sums[quantity])
+            for quantity, (total, longest, longest_from, _, _) in self._spells.items()
+        }
+        self.overloads, self.violations, self.p_violations, self.q_violations = self.spells.values()
 
     def to_dict(self) -> dict[str, Any]:
         numbers = ("hours", "unsolved_hours", *(f"{power}h" for power in _POWERS))

@@ -15,11 +15,10 @@ from sable.grid.network import Network
 from sable.result import Result, loading_and_losses, point_of
 from sable.scenarios.clock import Clock
 from sable.status import CONVERGED
-from sable.store.parts import Part
+from sable.store.parts import Part, Records, from_part, to_part
 from sable.studies.extremes import Watched
 from sable.studies.generation import Generation, generation_of
-from sable.studies.named_arrays import Records, from_part, to_part
-from sable.studies.statistics import RunningStatistics, reduce_chunk
+from sable.studies.statistics import RunningStatistics, limits_of, reduce_chunk
 from sable.studies.timeline import Timeline, Trace
 
 _VIOLATION = np.dtype(
@@ -107,18 +106,12 @@ class TaskFindings:
         self._n_contingencies, is_first = len(contingencies), contingencies.start == 0
         self.solved = np.flatnonzero(base.converged)
         self._numbers = scenarios.start + self.solved
-        self._lost_before = {name: lost[self.solved] for name, lost in self._lost(base).items()}
-        self._branches = _Baseline(
-            loading_and_losses(base)[0][self.solved],
-            self._numbers,
-            _loading_limits(before),
-            _loading_limits(after),
-        )
-        self._buses = _Baseline(
-            base.vm[self.solved],
-            self._numbers,
-            (before.vm_min, before.vm_max),
-            (after.vm_min, after.vm_max),
+        lost = self._lost(base)
+        self._lost_before = {name: values[self.solved] for name, values in lost.items()}
+        usual, limits = limits_of(before), limits_of(after)
+        self._branches, self._buses = (
+            _Baseline(values[self.solved], self._numbers, usual[quantity], limits[quantity])
+            for quantity, values in (("loading", loading_and_losses(base)[0]), ("vm", base.vm))
         )
         self._outages: list[Records] = []
         self._generation = Generation.none(base.net.n_gen)
@@ -126,7 +119,7 @@ class TaskFindings:
 
         own = np.empty(len(scenarios), _SCENARIO)
         own["scenario"], own["status"] = scenarios, base.status
-        own["lost_buses"] = self._lost(base)["lost_buses"]
+        own["lost_buses"] = lost["lost_buses"]
         self._scenarios = own[is_first & (~base.converged | (own["lost_buses"] > 0))]
         self._base: Part = {}
         if is_first:
@@ -138,9 +131,8 @@ class TaskFindings:
     def add(self, result: Result, contingencies: range) -> None:
         """`result` holds all the `solved` scenarios under one contingency after the other."""
         shape, first = (len(contingencies), len(self.solved)), contingencies.start
-        loading, vm = (
-            x.reshape(*shape, x.shape[1]) for x in (loading_and_losses(result)[0], result.vm)
-        )
+        loading = loading_and_losses(result)[0].reshape(*shape, result.net.n_branch)
+        vm = result.vm.reshape(*shape, result.net.n_bus)
         highest = _over_scenarios(np.fmax, loading)
         vm_range = _over_scenarios(np.fmin, vm), _over_scenarios(np.fmax, vm)
         self._branches.add(loading, (highest, highest), first)
@@ -409,10 +401,6 @@ def _untried(count: int) -> Records:
     return outages
 
 
-def _loading_limits(criteria: Criteria) -> Band:
-    return np.full(len(criteria.loading_limit), -np.inf), criteria.loading_limit
-
-
 def _over_scenarios(fold: np.ufunc, values: Floats) -> Floats:
-    """They are the second axis."""
+    """Reduce the second axis, which is that of the scenarios."""
     return values[:, 0] if values.shape[1] == 1 else np.asarray(fold.reduce(values, axis=1))

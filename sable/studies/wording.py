@@ -1,7 +1,7 @@
 """The columns, tables and sentences that the reports of several studies share."""
 
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,22 +12,56 @@ from sable.grid.criteria import Criteria
 from sable.grid.names import Names
 from sable.grid.network import Network
 from sable.grid.tables import lower_end
-from sable.reports import HOURS, MVA, MVAR, MW, PERCENT, Column, Room, Table, Unit
+from sable.reports import Column, Room, Table
+from sable.reports.model import HOURS, MVA, MVAR, MW, PERCENT, PU, Unit, lists_of
 from sable.reports.words import counted, hours, printable, time_text
+from sable.studies.extremes import Observed
 from sable.studies.generation import Outputs, generator_limits
 from sable.studies.statistics import StudySettings
-from sable.studies.timeline import Spells, Timeline
+from sable.studies.timeline import Timeline
 
 NOT_CHECKED = "Not checked."
-NO_RATINGS, NO_LIMITS = "the case has no ratings", "the case has no limits"
 FLOW_NOTE = "The flow is the loading times the rating: for a rating of current, at nominal voltage."
 
 Topics = list[tuple[str, str]]
 """Rows of a report's overview."""
 
-_OUTPUTS = {"pg": ("P", MW), "qg": ("Q", MVAR)}
+_OUTPUT_KEYS = {
+    "lowest": "min",
+    "mean": "mean",
+    "highest": "max",
+    "lower limit": "lower_limit",
+    "upper limit": "upper_limit",
+}
 _OPTION_IF_NONE = {"vm_limits": "the case's own", "threads": "automatic"}
 _SMALL_GRID_MW = 10
+
+
+class Quantity(NamedTuple):
+    """How reports speak of something that has limits."""
+
+    word: str
+    unit: Unit
+    kind: str
+    """That of the elements which have it."""
+    limits: str
+    range_key: str
+    """How the names of its lowest, mean and highest values begin in JSON."""
+    violation_key: str
+
+    @property
+    def if_unchecked(self) -> str:
+        return f"the case has no {self.limits}"
+
+
+QUANTITIES = {
+    "loading": Quantity("loading", PERCENT, "branch", "ratings", "loading", "overload"),
+    "vm": Quantity("voltage", PU, "bus", "limits", "vm", "violation"),
+    "pg": Quantity("P", MW, "generator", "P limits", "pg_mw", "p_violation"),
+    "qg": Quantity("Q", MVAR, "generator", "Q limits", "qg_mvar", "q_violation"),
+}
+VIOLATIONS = {"loading": "overloads", "vm": "voltage violations"}
+PLURALS = {"branch": "branches", "bus": "buses", "generator": "generators"}
 
 
 class GridWording:
@@ -39,38 +73,38 @@ class GridWording:
         self._rating = _empty_if_zero(lower_end(net.branches.rating) * net.base_mva)
         self._is_small = abs(net.pd).sum() * net.base_mva < _SMALL_GRID_MW
 
-    def buses(self, columns: Ints) -> list[Column]:
-        """The columns that say which bus each row is about. The next two are alike."""
-        return [
-            Column("bus", columns, convert=self.names.bus_in_area),
-            Column("bus id", self.net.bus_ids[columns], name="bus", room=Room.WORKBOOK),
-            *self.facts("bus", columns).values(),
-            Column("kV", self._kv[columns], room=Room.PAGE),
-        ]
-
-    def branches(self, rows: Ints) -> list[Column]:
-        start, end = self.net.branches.from_bus[rows], self.net.branches.to_bus[rows]
-        # The ids by which the source knows the ends come first, where it has its own.
+    def elements(self, kind: str, rows: Ints) -> list[Column]:
+        """The columns that say which bus, branch or generator each row is about."""
+        net, facts = self.net, self.facts(kind, rows)
+        title = self.names.bus_in_area if kind == "bus" else getattr(self.names, kind)
+        columns = [Column(kind, rows, convert=title), self.number(kind, rows)]
+        if kind != "branch":
+            buses = rows if kind == "bus" else net.gens.bus[rows]
+            return [*columns, *facts.values(), Column("kV", self._kv[buses], room=Room.PAGE)]
+        start, end = net.branches.from_bus[rows], net.branches.to_bus[rows]
+        # Where the source has its own ids for the ends, the facts replace these.
         ends = {
-            "from_bus": Column("branch from bus", self.net.bus_ids[start], room=Room.WORKBOOK),
-            "to_bus": Column("branch to bus", self.net.bus_ids[end], room=Room.WORKBOOK),
+            "from_bus": Column("branch from bus", net.bus_ids[start], room=Room.WORKBOOK),
+            "to_bus": Column("branch to bus", net.bus_ids[end], room=Room.WORKBOOK),
         }
         return [
-            Column("branch", rows, convert=self.names.branch),
-            Column("branch row", rows + 1, name="branch", room=Room.WORKBOOK),
-            *(ends | self.facts("branch", rows)).values(),
+            *columns,
+            *(ends | facts).values(),
             Column("from kV", self._kv[start], room=Room.PAGE),
             Column("to kV", self._kv[end], room=Room.PAGE),
             Column("rating", self._rating[rows], MVA, room=Room.PAGE),
         ]
 
-    def generators(self, rows: Ints) -> list[Column]:
-        return [
-            Column("generator", rows, convert=self.names.generator),
-            Column("generator row", rows + 1, name="generator", room=Room.WORKBOOK),
-            *self.facts("generator", rows).values(),
-            Column("kV", self._kv[self.net.gens.bus[rows]], room=Room.PAGE),
-        ]
+    def number(self, kind: str, rows: Ints) -> Column:
+        """A bus's id, or another element's row from 1."""
+        if kind == "bus":
+            return Column("bus id", self.net.bus_ids[rows], name=kind, room=Room.WORKBOOK)
+        return Column(f"{kind} row", rows + 1, name=kind, room=Room.WORKBOOK)
+
+    def entry(self, kind: str, rows: Ints, columns: list[Column]) -> dict[str, list[Any]]:
+        """These elements in JSON: a list of their numbers, of each fact, and of each column."""
+        facts = [each._replace(name=fact) for fact, each in self.facts(kind, rows).items()]
+        return lists_of([self.number(kind, rows), *facts, *columns])
 
     def facts(self, kind: str, rows: Ints, prefix: str = "") -> dict[str, Column]:
         """The source's names and ids for these elements, to filter by. Row -1 has none."""
@@ -119,21 +153,25 @@ def loading_limit_column(criteria: Criteria, limits: Floats) -> Column:
     return Column("limit", limits, PERCENT, "limit", room)
 
 
-def spell_columns(spells: Spells, rows: Ints, room: Room = Room.TERMINAL) -> list[Column]:
+def spell_columns(
+    quantity: str, time: Timeline, rows: Ints, room: Room = Room.TERMINAL
+) -> list[Column]:
+    spells, key = time.spells[quantity], QUANTITIES[quantity].violation_key
     return [
-        Column("beyond the limit", spells.hours[rows], HOURS, room=room),
-        Column("longest spell", spells.longest[rows], HOURS, room=room),
-        Column("spell from", spells.longest_from[rows], room=room),
+        Column("beyond the limit", spells.hours[rows], HOURS, f"{key}_hours", room),
+        Column("longest spell", spells.longest[rows], HOURS, f"{key}_longest_hours", room),
+        Column("spell from", spells.longest_from[rows], None, f"{key}_longest_from", room),
     ]
 
 
 def frequency_columns(
-    chance: Floats, spells: Spells | None, rows: Ints, in_terminal: bool = True
+    quantity: str, observed: Observed, time: Timeline | None, rows: Ints, in_terminal: bool = True
 ) -> list[Column]:
     """How often these elements are beyond a limit. The terminal prefers hours to shares."""
-    room = in_terminal_if(in_terminal and (chance[rows] > 0).any())
-    share = Column("how often", chance[rows], PERCENT, room=Room.PAGE if spells else room)
-    return [share, *spell_columns(spells, rows, room)] if spells else [share]
+    chance, key = observed.chance[rows], QUANTITIES[quantity].violation_key
+    room = in_terminal_if(in_terminal and (chance > 0).any())
+    share = Column("how often", chance, PERCENT, f"{key}_chance", Room.PAGE if time else room)
+    return [share, *spell_columns(quantity, time, rows, room)] if time else [share]
 
 
 def period_topics(time: Timeline) -> Topics:
@@ -164,13 +202,11 @@ def generator_topics(grid: GridWording, outputs: Outputs, noun: str) -> Topics:
         return []
     parts = []
     for quantity, count in (("pg", outputs.with_p_violation), ("qg", outputs.with_q_violation)):
-        letter, _ = _OUTPUTS[quantity]
-        if outputs.has_limits(quantity):
-            beyond = len(outputs.extremes[quantity].beyond()) or "none"
-            when = f" in {counted(count, noun)}" if count and outputs.solved > 1 else ""
-            parts.append(f"{beyond} beyond a {letter} limit{when}")
-        else:
-            parts.append(f"the case has no {letter} limits")
+        observed, words = outputs.observed[quantity], QUANTITIES[quantity]
+        beyond = len(observed.extremes.beyond()) or "none"
+        when = f" in {counted(count, noun)}" if count and outputs.solved > 1 else ""
+        found = f"{beyond} beyond a {words.word} limit{when}"
+        parts.append(found if observed.is_checked else words.if_unchecked)
     return [("slack", _slack(grid, outputs)), ("generators", ", ".join(parts))]
 
 
@@ -178,15 +214,15 @@ def _slack(grid: GridWording, outputs: Outputs) -> str:
     """A slack that passes a limit says so here, since a table of the worst may not reach it."""
     parts, rows = [], outputs.slack.tolist()
     for quantity, total in (("pg", outputs.slack_pg), ("qg", outputs.slack_qg)):
-        (_, unit), extremes = _OUTPUTS[quantity], outputs.extremes[quantity]
+        observed, unit = outputs.observed[quantity], QUANTITIES[quantity].unit
         low, high = grid.amount(total.min), grid.amount(total.max)
         text = f"{low} {unit.symbol}" if low == high else f"{low} to {high} {unit.symbol}"
-        beyond = np.count_nonzero(extremes.excess[rows])
+        beyond = np.count_nonzero(observed.extremes.excess[rows])
         if beyond and len(rows) > 1:
             text += f" ({beyond} beyond a limit)"
         elif beyond:
-            peak = extremes.peak[rows[0]]
-            limit = np.clip(peak, *(each[rows[0]] for each in outputs.limits[quantity]))
+            peak = observed.extremes.peak[rows[0]]
+            limit = np.clip(peak, *(each[rows[0]] for each in observed.limits))
             text += f" ({'above' if peak > limit else 'below'} its limit of {grid.amount(limit)})"
         parts.append(text)
     who = grid.names.generator(rows[0]) if len(rows) == 1 else counted(len(rows), "generator")
@@ -205,51 +241,73 @@ def generator_tables(
 
     `cause` gives the columns that name some power flows by their numbers. `base` is with no outage.
     """
+
+    def whole(rows: Ints) -> list[Column]:
+        active, reactive = (_output_columns(grid, outputs, each, rows) for each in ("pg", "qg"))
+        return [*grid.elements("generator", rows), *active, *reactive]
+
     if_empty = "None." if outputs.solved else NOT_CHECKED
-    of_slacks = _output_columns(grid, outputs, outputs.slack)
-    tables = [Table("Slack", of_slacks, in_terminal=0, if_empty=if_empty)]
+    tables = [Table("Slack", whole(outputs.slack), in_terminal=0, if_empty=if_empty)]
     several = outputs.solved > 1
-    for quantity, (letter, unit) in _OUTPUTS.items():
-        extremes, (low, high) = outputs.extremes[quantity], outputs.limits[quantity]
+    for quantity, observed in outputs.observed.items():
+        words, extremes, (low, high) = QUANTITIES[quantity], observed.extremes, observed.limits
         rows = extremes.beyond()
         columns = [
-            *grid.generators(rows),
+            *grid.elements("generator", rows),
             yes_column("slack", np.isin(rows, outputs.slack)),
-            grid.power("worst", extremes.peak[rows], unit),
-            grid.power("lower limit", low[rows], unit),
-            grid.power("upper limit", high[rows], unit),
+            grid.power("worst", extremes.peak[rows], words.unit),
+            grid.power("lower limit", low[rows], words.unit),
+            grid.power("upper limit", high[rows], words.unit),
         ]
         if base:
-            already = base.extremes[quantity].excess[rows] > 0
+            already = base.observed[quantity].extremes.excess[rows] > 0
             columns.append(yes_column("with no outage too", already, Room.PAGE))
         columns += [c._replace(room=in_terminal_if(several)) for c in cause(extremes.peak_in[rows])]
-        spells = time.spells(quantity) if time else None
-        columns += frequency_columns(outputs.chance(quantity), spells, rows, several)
+        columns += frequency_columns(quantity, observed, time, rows, several)
         tables.append(
             Table(
-                f"Generators beyond {letter} limits",
+                f"Generators beyond {words.limits}",
                 columns,
                 in_terminal=in_terminal,
-                if_empty=if_empty if outputs.has_limits(quantity) else NOT_CHECKED,
-                long_title=f"Generators beyond their {letter} limits",
+                if_empty="None." if observed.is_checked else NOT_CHECKED,
+                long_title=f"Generators beyond their {words.limits}",
             )
         )
-    of_all = _output_columns(grid, outputs, np.arange(grid.net.n_gen))
+    of_all = whole(np.arange(grid.net.n_gen))
     return [*tables, Table("Generators", of_all, in_terminal=0, on_page=0)]
+
+
+def generator_entries(grid: GridWording, outputs: Outputs, time: Timeline | None) -> dict[str, Any]:
+    """Those of a study's JSON."""
+    base_mva, rows = grid.net.base_mva, np.arange(grid.net.n_gen)
+    columns = []
+    for quantity, observed in outputs.observed.items():
+        columns += _output_columns(grid, outputs, quantity, rows)
+        columns += frequency_columns(quantity, observed, time, rows)
+    return {
+        "slack": {
+            "generators": (outputs.slack + 1).tolist(),
+            "pg_mw": outputs.slack_pg.times(base_mva),
+            "qg_mvar": outputs.slack_qg.times(base_mva),
+        },
+        "with_p_violation": outputs.with_p_violation,
+        "with_q_violation": outputs.with_q_violation,
+        "generators_unknown": outputs.unknown,
+        "generators": grid.entry("generator", rows, columns),
+    }
 
 
 def yes_column(heading: str, applies: Bools, room: Room = Room.TERMINAL) -> Column:
     return Column(heading, np.where(applies, "yes", ""), room=room)
 
 
-def _output_columns(grid: GridWording, outputs: Outputs, rows: Ints) -> list[Column]:
-    columns = grid.generators(rows)
-    words = "lowest", "mean", "highest", "lower limit", "upper limit"
-    for quantity, output in (("pg", outputs.pg), ("qg", outputs.qg)):
-        letter, unit = _OUTPUTS[quantity]
-        for word, pu in zip(words, (*output, *outputs.limits[quantity]), strict=True):
-            columns.append(grid.power(f"{letter} {word}", pu[rows], unit))
-    return columns
+def _output_columns(grid: GridWording, outputs: Outputs, quantity: str, rows: Ints) -> list[Column]:
+    observed, words = outputs.observed[quantity], QUANTITIES[quantity]
+    figures = zip(_OUTPUT_KEYS.items(), (*observed.range, *observed.limits), strict=True)
+    return [
+        grid.power(f"{words.word} {heading}", pu[rows], words.unit, name=f"{words.range_key}_{key}")
+        for (heading, key), pu in figures
+    ]
 
 
 def options_used(net: Network, settings: StudySettings) -> Topics:
@@ -278,22 +336,22 @@ def unchecked_limits(
     """What the grid and the options leave open, whatever the study."""
     net, options = grid.net, settings.options
 
-    def lacking(kind: str, plural: str, among: Bools, has: Bools, what: str) -> Iterator[str]:
+    def lacking(kind: str, among: Bools, has: Bools, what: str) -> Iterator[str]:
         rows = np.flatnonzero(among & ~has)
         if len(rows):
             which = ", ".join(map(getattr(grid.names, kind), rows[:3].tolist()))
-            count = f"{len(rows):,} of {counted(int(among.sum()), kind, plural)}"
+            count = f"{len(rows):,} of {counted(int(among.sum()), kind, PLURALS[kind])}"
             yield f"{count} without {what}{', such as' if len(rows) > 3 else ':'} {which}."
 
     rating = net.branches.rating
     rated = ((rating > 0) & np.isfinite(rating)).any(axis=1) & np.isfinite(criteria.loading_limit)
-    yield from lacking("branch", "branches", net.branches.on, rated, "a rating")
+    yield from lacking("branch", net.branches.on, rated, "a rating")
     for side, limit in (("a lower", criteria.vm_min), ("an upper", criteria.vm_max)):
         what = f"{side} voltage limit"
-        yield from lacking("bus", "buses", criteria.watched, np.isfinite(limit), what)
+        yield from lacking("bus", criteria.watched, np.isfinite(limit), what)
     for quantity, (low, high) in generator_limits(net).items():
-        limited, (letter, _) = np.isfinite(low) | np.isfinite(high), _OUTPUTS[quantity]
-        yield from lacking("generator", "generators", net.gens.on, limited, f"{letter} limits")
+        limited = np.isfinite(low) | np.isfinite(high)
+        yield from lacking("generator", net.gens.on, limited, QUANTITIES[quantity].limits)
     if not options["q_limits"]:
         yield (
             "Reactive limits were not enforced (q_limits), so a generator beyond them holds a "

@@ -73,3 +73,18 @@ def test_labels_follow_picked_rows_and_nothing_else(demo):
         assert origin_of([derived], 3).labels is None
     assert type(loads.sum()) is np.float64
     assert origin_of([loads, loads[::-1]], 3).labels is None
+
+
+@pytest.mark.parametrize("label", ["ends in NUL\0", "ü\U0001f50c" * 10_000], ids=["NUL", "long"])
+def test_a_label_is_kept_whole_and_widens_no_other(demo, tmp_path, label):
+    labels = [label, *(f"s{k}" for k in range(39))]
+    frame = pd.DataFrame({"load_scale": np.linspace(1.3, 1, 40)}, pd.Index(labels, dtype=object))
+    for resume in (False, True):
+        summary = studies.solve(demo, frame, out=tmp_path / "solve", resume=resume)
+        assert summary.worst["losses"][0].label == label
+        margins = studies.margins(demo, frame, out=tmp_path / "margins", resume=resume)
+        assert margins.label.tolist() == labels
+    assert studies.n1(demo, frame, branches=[0]).base.worst["losses"][0].label == label
+    sizes = [path.stat().st_size for path in tmp_path.rglob("*.npz")]
+    assert len(sizes) == 2
+    assert max(sizes) < 20_000 + 10 * len(label)

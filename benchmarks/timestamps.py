@@ -13,7 +13,7 @@ import pandas
 import sable
 from benchmarks.timing import emit, interleaved
 from sable import studies
-from sable.studies.generation import generation_of
+from sable.studies.shared.generation import generation_of
 from sable.studies.sources import default_chunk_size
 
 HOURS = {"case118": 8760, "case1354pegase": 2048}

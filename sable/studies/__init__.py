@@ -1,16 +1,20 @@
-"""Studies of any size: streamed in fixed memory, on this machine or on a Dask cluster."""
+"""Studies of any size: streamed in fixed memory, on this machine or on a Dask cluster.
+
+The files here are the driver, which starts in `run.py`. Each folder is a kind of study, with the
+study itself in its `__init__.py`, but for `shared`, which serves more than one.
+"""
 
 from sable.scenarios.files import ScenarioFile
 from sable.scenarios.template import write_template
 from sable.store.reading import read_results
-from sable.studies.capacity import hosting_capacity, transfer_capability
 from sable.studies.contingency import n1
+from sable.studies.contingency.report import N1Report
 from sable.studies.loading_margins import margins, pv_curve
-from sable.studies.margin_report import MarginReport, PvCurve
-from sable.studies.n1_report import N1Report
+from sable.studies.loading_margins.capacity import hosting_capacity, transfer_capability
+from sable.studies.loading_margins.report import MarginReport, PvCurve
 from sable.studies.power_flows import solve
+from sable.studies.power_flows.summary import Summary
 from sable.studies.sources import Samples
-from sable.studies.summary import Summary
 
 __all__ = [
     "MarginReport",

@@ -12,7 +12,7 @@ import sable
 from sable import studies
 from sable.grid.tables import GeneratorKind
 from sable.solver import solve_quietly
-from sable.studies.generation import generator_outputs
+from sable.studies.shared.generation import generator_outputs
 from tests import grids
 
 

@@ -16,7 +16,7 @@ from numpy.testing import assert_allclose
 import sable
 from sable import studies
 from sable.grid.devices import SwitchedShunts
-from sable.studies import sweep
+from sable.studies.contingency import sweep
 from tests.studies.helpers import assert_same_report
 
 LIST = {

@@ -13,7 +13,7 @@ from sable.jit import compiled
 from sable.result import loading_and_losses
 from sable.solver import solve_quietly
 from sable.studies import power_flows
-from sable.studies.scan import scan
+from sable.studies.shared.scan import scan
 from tests import grids, oracle
 from tests.solver.test_plausibility import line
 from tests.studies.helpers import assert_same_report

@@ -10,8 +10,8 @@ from sable.grid.network import Network
 from sable.grid.tables import BusKind, GeneratorKind
 from sable.result import Result, point_of
 from sable.solving.fields import active_power, reactive_power
-from sable.studies.extremes import Extremes, Observed, Range, Watched, range_of
-from sable.studies.scan import OUTSIDE, affine, merged_columns, no_columns, unbounded
+from sable.studies.shared.extremes import Extremes, Observed, Range, Watched, range_of
+from sable.studies.shared.scan import OUTSIDE, affine, merged_columns, no_columns, unbounded
 
 _VOLTAGE_EXPONENTS = {GeneratorKind.SVC: 2, GeneratorKind.STATCOM: 1}
 

@@ -24,7 +24,7 @@ from sable.studies.loading_margins import (
     margin_store,
     one_scenario,
 )
-from sable.studies.margin_report import MarginReport
+from sable.studies.loading_margins.report import MarginReport
 from sable.studies.options import RunOptions, split_options
 from sable.studies.run import Run, run
 from sable.studies.sources import ArraySource, arrays_hash

@@ -6,7 +6,7 @@ import numpy as np
 
 from sable.arrays import Floats, Ints
 from sable.grid.criteria import Band
-from sable.studies.scan import (
+from sable.studies.shared.scan import (
     HIGHEST,
     LOWEST,
     OUTSIDE,

@@ -34,10 +34,11 @@ from sable.studies.options import (
     VmLimitsOption,
     split_options,
 )
+from sable.studies.power_flows.statistics import RunningStatistics, reduce_chunk
+from sable.studies.power_flows.summary import Summary, warn_of_concerns
 from sable.studies.run import Run, Study, run
+from sable.studies.shared.wording import StudySettings
 from sable.studies.sources import Chunk, open_source
-from sable.studies.statistics import RunningStatistics, StudySettings, reduce_chunk
-from sable.studies.summary import Summary, warn_of_concerns
 
 _CONTROLLED = ("tap", "tap_to", "shift", "gs", "bs")
 

@@ -15,10 +15,9 @@ from sable.grid.tables import lower_end
 from sable.reports import Column, Room, Table
 from sable.reports.model import HOURS, MVA, MVAR, MW, PERCENT, PU, Unit, lists_of
 from sable.reports.words import counted, hours, printable, time_text
-from sable.studies.extremes import Observed
-from sable.studies.generation import Outputs, generator_limits
-from sable.studies.statistics import StudySettings
-from sable.studies.timeline import Timeline
+from sable.studies.shared.extremes import Observed
+from sable.studies.shared.generation import Outputs, generator_limits
+from sable.studies.shared.timeline import Timeline
 
 NOT_CHECKED = "Not checked."
 FLOW_NOTE = "The flow is the loading times the rating: for a rating of current, at nominal voltage."
@@ -35,6 +34,17 @@ _OUTPUT_KEYS = {
 }
 _OPTION_IF_NONE = {"vm_limits": "the case's own", "threads": "automatic"}
 _SMALL_GRID_MW = 10
+
+
+class StudySettings(NamedTuple):
+    """What a study was asked to do, for reports to repeat."""
+
+    options: dict[str, Any]
+    """The study's keywords and the solver's, defaults included."""
+    scenarios: str
+    """In words."""
+    untimed: str
+    """Why there are no hours or energy; empty if there are."""
 
 
 class Quantity(NamedTuple):

@@ -14,12 +14,12 @@ from sable.scenarios.contingencies import Contingency, whole_branch, whole_gener
 from sable.solver import Solver, model_of
 from sable.status import CONVERGED
 from sable.store.parts import Records, records_of
-from sable.studies.generation import Outputs
+from sable.studies.contingency.violations import RunningFindings
+from sable.studies.power_flows.summary import Summary
 from sable.studies.progress import Elapsed
-from sable.studies.statistics import StudySettings
-from sable.studies.summary import Summary
-from sable.studies.timeline import Timeline
-from sable.studies.violations import RunningFindings
+from sable.studies.shared.generation import Outputs
+from sable.studies.shared.timeline import Timeline
+from sable.studies.shared.wording import StudySettings
 
 MOST_MARGINS = 2000  # Each takes some dozens of power flows.
 

@@ -14,11 +14,11 @@ from sable.reports.words import counted, hours, percent, printable
 from sable.solving.diagnosis import Diagnosis
 from sable.solving.reporting import describe_failures, warn_of_doubt
 from sable.status import Status
-from sable.studies import wording
-from sable.studies.extremes import Range, largest_first
-from sable.studies.figures import SERIES_ROWS, CriticalBranch, draw_series
-from sable.studies.statistics import Scenario, Statistics
-from sable.studies.wording import NOT_CHECKED, PLURALS, QUANTITIES, GridWording, Topics
+from sable.studies.power_flows.statistics import Scenario, Statistics
+from sable.studies.shared import wording
+from sable.studies.shared.extremes import Range, largest_first
+from sable.studies.shared.time_plots import SERIES_ROWS, CriticalBranch, draw_series
+from sable.studies.shared.wording import NOT_CHECKED, PLURALS, QUANTITIES, GridWording, Topics
 
 _SHOWN, _BARS = 5, 8
 _NEAREST_ON_PAGE = 10

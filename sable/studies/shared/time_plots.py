@@ -12,7 +12,7 @@ from sable.reports import plots
 from sable.reports.plots import LIMIT, LINE, MUTED, NAMED, fitted
 from sable.reports.words import percent, time_text
 from sable.scenarios.timestamps import HOUR
-from sable.studies.timeline import FLOOR, LEVEL, LEVELS, Envelope, Timeline, as_time
+from sable.studies.shared.timeline import FLOOR, LEVEL, LEVELS, Envelope, Timeline, as_time
 
 SERIES_ROWS = 3
 _LIGHTER_LINE = "#4292c6"

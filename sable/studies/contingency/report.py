@@ -15,12 +15,12 @@ from sable.reports.plots import BAND, LIMIT, LINE, NAMED, fitted
 from sable.reports.words import counted, hours, percent, printable
 from sable.solving.reporting import warn_of_doubt
 from sable.store.parts import Records
-from sable.studies import wording
-from sable.studies.figures import SERIES_ROWS, CriticalBranch, draw_series
-from sable.studies.findings import N1Findings, first_of_each
-from sable.studies.n1_tables import N1Tables, already
-from sable.studies.timeline import Timeline
-from sable.studies.wording import QUANTITIES, VIOLATIONS, GridWording, Topics
+from sable.studies.contingency.findings import N1Findings, first_of_each
+from sable.studies.contingency.tables import N1Tables, already
+from sable.studies.shared import wording
+from sable.studies.shared.time_plots import SERIES_ROWS, CriticalBranch, draw_series
+from sable.studies.shared.timeline import Timeline
+from sable.studies.shared.wording import QUANTITIES, VIOLATIONS, GridWording, Topics
 
 _NAMED_SCENARIOS, _NAMED_OUTAGES = 5, 3
 _BARS = 10

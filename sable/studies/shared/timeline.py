@@ -13,8 +13,8 @@ from sable.reports.words import time_text
 from sable.scenarios.clock import Clock, TimeSteps
 from sable.scenarios.timestamps import HOUR
 from sable.store.parts import Records, records_of
-from sable.studies.extremes import Watched
-from sable.studies.scan import HIGHEST, OUTSIDE, extend_spells, no_spells
+from sable.studies.shared.extremes import Watched
+from sable.studies.shared.scan import HIGHEST, OUTSIDE, extend_spells, no_spells
 
 FLOOR, LEVEL, LEVELS = 0.8, 0.01, 256
 """A branch's duration curve is kept from this share of its limit up, in so many such steps."""

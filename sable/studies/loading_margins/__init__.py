@@ -20,7 +20,7 @@ from sable.solving.options import Options
 from sable.store.destination import Outlets, Store
 from sable.store.parts import Part, Tables
 from sable.studies.executors import Extent, study_solver
-from sable.studies.margin_report import MarginReport, PvCurve, margin_part
+from sable.studies.loading_margins.report import MarginReport, PvCurve, margin_part
 from sable.studies.options import FollowLoadOption, RunOptions, SolveIslandedOption, split_options
 from sable.studies.run import Run, Study, run
 from sable.studies.sources import (

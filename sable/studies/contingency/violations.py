@@ -16,10 +16,10 @@ from sable.result import Result, loading_and_losses, point_of
 from sable.scenarios.clock import Clock
 from sable.status import CONVERGED
 from sable.store.parts import Part, Records, from_part, to_part
-from sable.studies.extremes import Watched
-from sable.studies.generation import Generation, generation_of
-from sable.studies.statistics import RunningStatistics, limits_of, reduce_chunk
-from sable.studies.timeline import Timeline, Trace
+from sable.studies.power_flows.statistics import RunningStatistics, limits_of, reduce_chunk
+from sable.studies.shared.extremes import Watched
+from sable.studies.shared.generation import Generation, generation_of
+from sable.studies.shared.timeline import Timeline, Trace
 
 _VIOLATION = np.dtype(
     [

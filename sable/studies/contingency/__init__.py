@@ -27,9 +27,11 @@ from sable.status import Status
 from sable.store.destination import Outlets
 from sable.store.parts import Part, Tables
 from sable.store.results import axes_of
+from sable.studies.contingency.findings import MOST_MARGINS, Scope
+from sable.studies.contingency.report import N1Report, warn_of_outages
+from sable.studies.contingency.sweep import ContingencySweep
+from sable.studies.contingency.violations import Found, N1Criteria, RunningFindings, TaskFindings
 from sable.studies.executors import Extent
-from sable.studies.findings import MOST_MARGINS, Scope
-from sable.studies.n1_report import N1Report, warn_of_outages
 from sable.studies.options import (
     FollowLoadOption,
     MaxLoadingOption,
@@ -42,8 +44,6 @@ from sable.studies.options import (
 from sable.studies.power_flows import study_settings
 from sable.studies.run import Run, Study, run
 from sable.studies.sources import Chunk, Source, open_source, split
-from sable.studies.sweep import ContingencySweep
-from sable.studies.violations import Found, N1Criteria, RunningFindings, TaskFindings
 
 _OUTLETS = Outlets(
     "a file of findings must end in .csv; see also --json", (".csv",), report_file="findings.csv"

@@ -1,0 +1,347 @@
+"""The statistics of solved scenarios: of one chunk, of all chunks so far, and of a whole study.
+
+What is kept does not grow with the number of scenarios.
+"""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sable.arrays import Floats, Ints
+from sable.grid.criteria import Band, Criteria
+from sable.grid.names import Names
+from sable.grid.network import Network
+from sable.result import Result, loading_and_losses, point_of
+from sable.scenarios.clock import Clock
+from sable.status import Status
+from sable.store.parts import Part, Records, from_part, packed_texts, to_part, unpacked_texts
+from sable.studies.progress import Elapsed
+from sable.studies.shared.extremes import Extremes, Observed, Range, Watched, range_of, ratio
+from sable.studies.shared.generation import Generation, Outputs, generation_of
+from sable.studies.shared.scan import HIGHEST, LOWEST, merged_columns, unbounded
+from sable.studies.shared.timeline import Timeline, Trace
+from sable.studies.shared.wording import StudySettings
+
+_KEPT = 10
+_RANKED = np.dtype([("key", "f8"), ("scenario", "i8"), ("value", "f8"), ("where", "i8")])
+"""A ranking is by `key` and then by `scenario`. The other columns are as in `Scenario`."""
+
+
+class Measures(NamedTuple):
+    """(B,) for each scenario, per unit; NaN if it failed."""
+
+    vm_min: Floats
+    vm_max: Floats
+    loading: Floats
+    losses: Floats
+    load: Floats
+
+    def stored(self, net: Network) -> dict[str, Floats]:
+        """Under the names and in the units of result files."""
+        extremes = {"vm_min": self.vm_min, "vm_max": self.vm_max, "loading_max": self.loading}
+        totals = {"losses_mw": self.losses, "load_mw": self.load}
+        return extremes | {name: pu * net.base_mva for name, pu in totals.items()}
+
+
+class Rankings(NamedTuple):
+    """The worst scenarios by four measures, and the first that failed or are doubtful."""
+
+    vm_min: Records
+    vm_max: Records
+    loading: Records
+    losses: Records
+    failed: Records
+    doubtful: Records
+
+    def merged(self, other: "Rankings") -> "Rankings":
+        merged = []
+        for pair in zip(self, other, strict=True):
+            # Bytes are joined far more quickly than records, whose fields NumPy compares first.
+            both = np.frombuffer(pair[0].tobytes() + pair[1].tobytes(), _RANKED)
+            merged.append(both[np.lexsort((both["scenario"], both["key"]))[:_KEPT]])
+        return Rankings(*merged)
+
+
+class Sums(NamedTuple):
+    """All that is kept of some scenarios."""
+
+    statuses: Ints
+    """How many ended with each `Status`."""
+    counts: Ints
+    """How many have a voltage violation, an overload, a doubtful solution, a solution that a
+    fallback found, and buses without supply; and the Newton steps of the solved ones."""
+    totals: Floats
+    """(4, 4), as `Scan.columns`: the load, losses and lost load of the solved scenarios, and the
+    load of those that failed."""
+    cut_off: Ints
+    """(n_bus,): in how many solved scenarios it has no supply."""
+    vm: Extremes
+    loading: Extremes
+    generation: Generation
+    rankings: Rankings
+
+    def merged(self, other: "Sums") -> "Sums":
+        return Sums(
+            self.statuses + other.statuses,
+            self.counts + other.counts,
+            merged_columns(self.totals, other.totals),
+            self.cut_off + other.cut_off,
+            self.vm.merged(other.vm),
+            self.loading.merged(other.loading),
+            self.generation.merged(other.generation),
+            self.rankings.merged(other.rankings),
+        )
+
+    def mentioned_scenarios(self) -> set[int]:
+        """The numbers of those that a report may name."""
+        numbers = {number for ranked in self.rankings for number in ranked["scenario"].tolist()}
+        for extremes in (self.vm, self.loading, self.generation.pg, self.generation.qg):
+            numbers |= extremes.peak_numbers()
+        return numbers
+
+
+def reduce_chunk(
+    result: Result,
+    scenarios: range,
+    labels: Sequence[str] | None,
+    pd: Floats,
+    criteria: Criteria,
+    timed: bool,
+) -> tuple[Part, Measures]:
+    """`pd` is the (1|B, n_bus) load that was solved for. The part has a trace if `timed`."""
+    net, solved, numbers = result.net, result.converged, np.arange(scenarios.start, scenarios.stop)
+    loading, losses = loading_and_losses(result)
+    buses = Watched.of(criteria.of_watched(result.vm), criteria.vm_band)
+    branches = Watched.of(loading, criteria.loading_band)
+    generation, generators, slack = generation_of(result, numbers)
+    load = np.broadcast_to(_total_load(pd, criteria), len(result))
+    measures = Measures(
+        buses.scan.extremes[LOWEST],
+        buses.scan.extremes[HIGHEST],
+        np.where(solved, np.fmax(branches.scan.extremes[HIGHEST], 0), np.nan),
+        losses,
+        np.where(solved, load, np.nan),
+    )
+    cut_off, with_lost_supply, lost_load = _lost_supply(result, criteria)
+    counts = [
+        np.count_nonzero(buses.scan.outside),
+        np.count_nonzero(branches.scan.outside),
+        np.count_nonzero(result.doubtful),
+        np.count_nonzero(result.fallback[solved]),
+        with_lost_supply,
+        result.iterations[solved].sum(),
+    ]
+    totals = [measures.load, losses, lost_load, np.where(solved, np.nan, load)]
+    sums = Sums(
+        np.bincount(result.status, minlength=len(Status)),
+        np.array(counts, np.int64),
+        unbounded(np.stack(totals, axis=1)),
+        cut_off,
+        Extremes.of(buses, numbers),
+        Extremes.of(branches, numbers),
+        generation,
+        _rankings(result, numbers, measures, buses.values, loading),
+    )
+
+    part = to_part("sums", sums)
+    if labels:
+        mentioned = sorted(sums.mentioned_scenarios())
+        part["labelled"] = np.array(mentioned, np.int64)
+        part["labels"] = packed_texts([labels[number - scenarios.start] for number in mentioned])
+    if timed:
+        powers = {"slack_mw": slack * net.base_mva, "lost_load_mw": lost_load * net.base_mva}
+        watched = {"vm": buses, "loading": branches, **generators}
+        part |= to_part("trace", Trace.of(measures.stored(net) | powers, watched))
+    return part, measures
+
+
+def _total_load(pd: Floats, criteria: Criteria) -> Floats:
+    mask = True if criteria.watched.all() else criteria.watched  # A mask makes NumPy far slower.
+    return np.asarray(np.add.reduce(pd, axis=-1, where=mask))
+
+
+def _lost_supply(result: Result, criteria: Criteria) -> tuple[Ints, int, Floats]:
+    """How often each bus is cut off, how many solved scenarios lose a bus, and their lost load."""
+    lost, solved = point_of(result).lost, result.converged
+    if not lost.any():
+        return np.zeros(result.net.n_bus, np.int64), 0, np.where(solved, 0.0, np.nan)
+    lost = lost & criteria.watched & solved[:, None]
+    return lost.sum(axis=0), int(lost.any(axis=1).sum()), np.where(solved, result.lost_load, np.nan)
+
+
+def _rankings(
+    result: Result, numbers: Ints, measures: Measures, vm: Floats, loading: Floats
+) -> Rankings:
+    def listed(rows: Ints, values: Floats, sign: int, among: Floats | None) -> Records:
+        """`among` is the (B, n) table in which each value is looked up, to say where it is."""
+        found = np.empty(len(rows), _RANKED)
+        found["key"], found["scenario"] = sign * values[rows] if sign else 0, numbers[rows]
+        found["value"], found["where"] = values[rows], -1
+        if among is not None and among.size:
+            found["where"] = (among[rows] == values[rows, None]).argmax(axis=1)
+        return found
+
+    def worst(values: Floats, sign: int, among: Floats | None) -> Records:
+        return listed(_lowest_rows(sign * values), values, sign, among)
+
+    failed, doubtful = np.flatnonzero(~result.converged), np.flatnonzero(result.doubtful)
+    return Rankings(
+        vm_min=worst(measures.vm_min, 1, vm),
+        vm_max=worst(measures.vm_max, -1, vm),
+        loading=worst(measures.loading, -1, loading),
+        losses=worst(measures.losses, -1, None),
+        failed=listed(failed[:_KEPT], result.status, 0, None),
+        doubtful=listed(doubtful[:_KEPT], measures.vm_min, 0, vm),
+    )
+
+
+def _lowest_rows(values: Floats) -> Ints:
+    """The first `_KEPT` in a stable sort, without NaN. A full sort would slow the study down."""
+    last = min(_KEPT, len(values)) - 1
+    rows = np.flatnonzero(values <= np.fmin(np.partition(values, last)[last], np.inf))
+    return rows[np.argsort(values[rows], kind="stable")[:_KEPT]]
+
+
+class RunningStatistics:
+    """The parts of `reduce_chunk` so far, which must come in the order of their scenarios."""
+
+    def __init__(self, net: Network, criteria: Criteria, clock: Clock | None) -> None:
+        self.net, self.criteria = net, criteria
+        self.time = Timeline(net, clock) if clock else None
+        self.sums: Sums | None = None
+        self.labels: dict[int, str] = {}
+
+    def add(self, part: Part) -> None:
+        sums = from_part(part, "sums", Sums)
+        self.sums = sums if self.sums is None else self.sums.merged(sums)
+        if "labels" in part:
+            labels = unpacked_texts(part["labels"])
+            self.labels.update(zip(part["labelled"].tolist(), labels, strict=True))
+            still_needed = self.sums.mentioned_scenarios() & self.labels.keys()
+            self.labels = {number: self.labels[number] for number in still_needed}
+        if self.time:
+            self.time.add(from_part(part, "trace", Trace))
+
+
+class Scenario(NamedTuple):
+    """One of the worst scenarios by some measure."""
+
+    number: int
+    label: str
+    value: Any
+    """Per unit; for a failed scenario, its `Status`."""
+    where: int
+    """The bus's column or the branch's row, or -1."""
+
+
+class Statistics:
+    """The attributes of a `Summary`."""
+
+    net: Network
+    scenarios: int
+    converged: int
+    statuses: dict[Status, int]
+    """How many scenarios ended in each way that occurred."""
+    fallbacks: int
+    """How many converged only in a later attempt; see `Result.fallback`."""
+    fallbacks_unknown = 0
+    """Always 0. It is part of the JSON."""
+    vm: Range
+    """(n_bus,) each."""
+    violation_chance: Floats
+    """(n_bus,): the share of scenarios in which the voltage is outside its limits."""
+    loading: Range
+    """(n_branch,) each."""
+    overload_chance: Floats
+    """(n_branch,)"""
+    observed: dict[str, Observed]
+    """The last four again, with their limits and peaks, for "loading" and "vm"."""
+    load: Range
+    """The total active load."""
+    losses: Range
+    """The total active losses in the branches."""
+    with_violation: int
+    """The number of scenarios with a voltage violation."""
+    with_overload: int
+    with_doubt: int
+    """How many have a solution that is probably not the operating point."""
+    with_lost_supply: int
+    """How many were solved without some buses; see `solve_islanded`."""
+    lost_load: Range
+    """The active load at those buses, which `load` includes."""
+    worst: dict[str, list[Scenario]]
+    """The ten worst scenarios by "vm_min", "vm_max", "loading" and "losses"."""
+    failed: list[Scenario]
+    """The first ten that did not converge."""
+    doubtful: list[Scenario]
+    """The first ten with a doubtful solution, each with its lowest voltage."""
+    generators: Outputs
+    """The outputs of the slack and the other generators, beside their limits."""
+    time: Timeline | None
+    """Energy, hours beyond limits and spells; None unless the scenarios have timestamps."""
+    seconds: float
+
+    def __init__(self, total: RunningStatistics, settings: StudySettings, elapsed: Elapsed) -> None:
+        """The clock of `total` must still be open."""
+        net, criteria, sums = total.net, total.criteria, total.sums
+        assert sums is not None  # No source of scenarios is empty.
+        self.net, self.criteria, self.names, self.sums = net, criteria, Names(net), sums
+        self.settings, self.elapsed, self.seconds = settings, elapsed, elapsed.seconds
+        self.time, self._labels = total.time, total.labels
+        if self.time:
+            self.time.close(sums.mentioned_scenarios())
+
+        self.statuses = {Status(code): int(n) for code, n in enumerate(sums.statuses) if n}
+        self.scenarios = sum(self.statuses.values())
+        self.converged = solved = self.statuses.get(Status.CONVERGED, 0)
+        self.with_violation, self.with_overload, self.with_doubt = sums.counts[:3].tolist()
+        self.fallbacks, self.with_lost_supply, steps = sums.counts[3:].tolist()
+        self.mean_iterations = float(ratio(steps, solved))
+        self.load, self.losses, self.lost_load = (
+            range_of(column, solved) for column in sums.totals.T[:3]
+        )
+        self.highest_failed_load = float(sums.totals[HIGHEST, 3])
+
+        supplied = (solved - sums.cut_off) * criteria.watched
+        limits, is_rated = limits_of(criteria), bool(net.branches.rating.any())
+        loading = Observed.of(sums.loading, solved, solved, limits["loading"], is_rated)
+        vm = Observed.of(sums.vm, supplied, supplied, limits["vm"], criteria.bounds_voltage)
+        self.observed = {"loading": loading, "vm": vm}
+        self.vm, self.violation_chance = vm.range, vm.chance
+        self.loading, self.overload_chance = loading.range, loading.chance
+        self.generators = Outputs(net, sums.generation)
+
+        self.worst = {name: self._listed(each) for name, each in sums.rankings._asdict().items()}
+        self.doubtful, failed = self.worst.pop("doubtful"), self.worst.pop("failed")
+        self.failed = [each._replace(value=Status(int(each.value))) for each in failed]
+        if not is_rated:
+            self.worst["loading"] = []
+
+    def label(self, scenario: int) -> str:
+        """That of a scenario which the summary mentions, or else its number."""
+        return self._labels.get(scenario, str(scenario))
+
+    def critical_buses(self) -> Ints:
+        """The columns with a voltage: those furthest outside their limits, then the nearest."""
+        vm = self.vm
+        margin = np.minimum(vm.min - self.criteria.vm_min, self.criteria.vm_max - vm.max)
+        order: Ints = np.lexsort((vm.min, margin))
+        return order[np.flatnonzero(np.isfinite(vm.min[order]))]
+
+    def critical_branches(self) -> Ints:
+        """The rows with a loading: the overloaded first, and each kind by its highest loading."""
+        order: Ints = np.lexsort((-self.loading.max, self.overload_chance == 0))
+        return order[np.flatnonzero(self.loading.max[order] > 0)]
+
+    def _listed(self, ranked: Records) -> list[Scenario]:
+        return [
+            Scenario(number, self.label(number), value, where)
+            for _, number, value, where in ranked.tolist()
+        ]
+
+
+def limits_of(criteria: Criteria) -> dict[str, Band]:
+    """For "loading" and "vm", without the margin that is allowed for rounding."""
+    loading = np.full(len(criteria.loading_limit), -np.inf), criteria.loading_limit
+    return {"loading": loading, "vm": (criteria.vm_min, criteria.vm_max)}

@@ -1,0 +1,1 @@
+"""What the studies of power flows and of contingencies both keep, word and plot."""

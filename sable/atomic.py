@@ -17,13 +17,15 @@ _URL_SCHEME = re.compile(r"[A-Za-z][\w+.:-]+:")  # a single letter is a Windows 
 
 
 @contextlib.contextmanager
-def atomic_file(path: Path) -> Iterator[BinaryIO]:
+def atomic_file(path: Path, durable: bool = True) -> Iterator[BinaryIO]:
+    """Unless it is `durable`, a power cut may damage the file, so its reader must check it."""
     draft = path.with_name(DRAFTS.replace("*", uuid.uuid4().hex))
     try:
         with draft.open("xb") as file:
             yield file
-            file.flush()
-            os.fsync(file.fileno())
+            if durable:
+                file.flush()
+                os.fsync(file.fileno())
         draft.replace(path)
     except OSError as error:
         if error.errno and error.filename in (None, str(draft)):

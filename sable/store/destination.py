@@ -2,6 +2,8 @@
 
 import contextlib
 import os
+import sys
+import tempfile
 from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -142,7 +144,8 @@ class Store:
         is_new = not path.exists()
         path.mkdir(parents=True, exist_ok=True)
         try:
-            with _locked(path):
+            # Without a lock, `Folder` still keeps two runs from mixing.
+            with _locked(path) if _can_lock(path) else contextlib.nullcontext():
                 self._check_folder(path)  # Another run may have filled it by now.
                 if self._is_resuming(path):
                     manifest = resumed(read_manifest(path), manifest, self.net, path)
@@ -151,6 +154,23 @@ class Store:
             if is_new:
                 with contextlib.suppress(OSError):  # It is empty only if the run never began.
                     path.rmdir()
+
+
+def _can_lock(folder: Path) -> bool:
+    """Lustre and NFS may be mounted without locks, and a finished folder may be read-only.
+
+    filelock would then fail, take the folder to be in use, or use a marker that outlives a killed
+    run, depending on its version.
+    """
+    if sys.platform != "win32":
+        import fcntl
+
+        try:
+            with tempfile.TemporaryFile(dir=folder) as file:
+                fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except OSError:
+            return False
+    return True
 
 
 @contextlib.contextmanager

@@ -18,7 +18,7 @@ from sable.atomic import DRAFTS, atomic_file
 from sable.errors import InputError
 from sable.grid.network import Network, from_plain, to_plain
 from sable.store import migrate
-from sable.store.manifest import MANIFEST, Manifest, read_manifest, run_hash, write_manifest
+from sable.store.manifest import MANIFEST, Manifest, manifest_bytes, read_manifest, run_hash
 from sable.store.parts import (
     ELEMENTS,
     SCENARIOS,
@@ -34,7 +34,7 @@ from sable.store.parts import (
     write_table,
 )
 
-_PARTIAL, _GRID = "_partial", "_grid"
+_PARTIAL, _GRID = "partial", "grid"
 _COSTS = "costs"  # They are apart from the generators, which may have two rows of costs each.
 
 
@@ -54,6 +54,8 @@ class Folder:
         self._size, self._count = manifest["chunk_size"], manifest["scenarios"]["count"]
         self._widths: dict[str, int] = manifest["tables"]
         self._run = run_hash(manifest)
+        self._own_manifest: bytes | None = None
+        """The content of the manifest's file when it was last found to be this run's."""
 
     @classmethod
     def open(cls, path: Path) -> "Folder":
@@ -65,30 +67,31 @@ class Folder:
         A worker of an earlier run may still be writing. It checks the manifest after it has made
         its draft, so with the manifest first, then drafts, then parts, none of its parts survives.
         """
+        earlier: Manifest = {}
         with contextlib.suppress(InputError):  # There may be no manifest.
-            earlier_report = read_manifest(self.path)["report_file"]
-            if earlier_report:  # It is there only while the run is finished.
-                (self.path / earlier_report).unlink(missing_ok=True)
-        write_manifest(self.path, self.manifest)
-        places = [*map(self._place, (SCENARIOS, *ELEMENTS)), self.path / _PARTIAL]
-        for place in (*places, self.path / _GRID):
-            for draft in place.glob(DRAFTS):
-                draft.unlink(missing_ok=True)
-        for place in places:
-            for file in place.glob("part-*.parquet"):
-                if not (resuming and self._wrote(file)):
-                    file.unlink(missing_ok=True)
-            # No other program reads partial results, and `read` passes over those of another run.
-            for file in () if resuming else place.glob("part-*.npz"):
-                file.unlink(missing_ok=True)
-        for file in () if resuming else (self.path / _GRID).glob("*.parquet"):
-            file.unlink()
-        for place in (*map(self._place, self._widths), self.path / _PARTIAL):
-            place.mkdir(exist_ok=True)
+            earlier = read_manifest(self.path)
+        # A report is there only while its run is finished.
+        for report in filter(None, (earlier.get("report_file"), self.manifest["report_file"])):
+            (self.path / report).unlink(missing_ok=True)
+        if earlier != self.manifest:
+            with atomic_file(self.path / MANIFEST) as file:
+                file.write(manifest_bytes(self.manifest))
+        for path in self._files(DRAFTS):
+            path.unlink(missing_ok=True)
+        for path in self._files("part-*.parquet"):
+            if not (resuming and self._wrote(path)):
+                path.unlink(missing_ok=True)
+        # No other program reads partial results, and `read` passes over those of another run.
+        if not resuming:
+            for path in (*self._files("part-*.npz"), *self._place(_GRID).glob("*.parquet")):
+                path.unlink(missing_ok=True)
+        for table in (*self._widths, _PARTIAL):
+            self._place(table).mkdir(exist_ok=True)
 
     def write(self, rows: range, part: Part, tables: Tables) -> None:
         """Store all that a task gave."""
-        with self._new_file(self._part_file(rows)) as file:
+        # Beside the tables, a small file that is checked on resuming is not worth another wait.
+        with self._new_file(self._part_file(rows), durable=not tables) as file:
             write_part(file, part, self._part_footer(rows))
         for table in sorted(tables, key=lambda name: name == SCENARIOS):
             columns, keys = tables[table], list(tables[table])[:1]
@@ -152,7 +155,7 @@ class Folder:
         cost = tables["gens"].pop("cost", None)
         if cost is not None and cost.size:
             tables[_COSTS] = {"cost": cost}
-        (self.path / _GRID).mkdir(exist_ok=True)
+        self._place(_GRID).mkdir(exist_ok=True)
         for name, columns in tables.items():
             forms = {key: [v.shape[1:], v.dtype.kind == "c"] for key, v in columns.items()}
             footer = {"run": self._run, "table": name, "forms": forms}
@@ -189,19 +192,23 @@ class Folder:
     def _place(self, table: str) -> Path:
         return self.path if table == SCENARIOS else self.path / f"_{table}"
 
+    def _files(self, pattern: str) -> list[Path]:
+        places = map(self._place, (SCENARIOS, *ELEMENTS, _PARTIAL, _GRID))
+        return [path for place in places if place.is_dir() for path in place.glob(pattern)]
+
     def _table_file(self, rows: range, table: str) -> Path:
         """The names sort in the scenarios' order."""
         digits = max(6, len(str(self._count // self._size)))
         return self._place(table) / f"part-{rows.start // self._size:0{digits}}.parquet"
 
     def _part_file(self, rows: range) -> Path:
-        return self.path / _PARTIAL / f"part-{rows.start:012}.npz"
+        return self._place(_PARTIAL) / f"part-{rows.start:012}.npz"
 
     def _part_footer(self, rows: range) -> Footer:
         return {"run": self._run, "first": rows.start, "count": len(rows)}
 
     def _grid_file(self, table: str) -> Path:
-        return self.path / _GRID / f"{table}.parquet"
+        return self._place(_GRID) / f"{table}.parquet"
 
     def _open_rows(self, rows: range, table: str) -> Any:
         path = self._table_file(rows, table)
@@ -248,9 +255,9 @@ class Folder:
         return True
 
     @contextlib.contextmanager
-    def _new_file(self, path: Path) -> Iterator[BinaryIO]:
+    def _new_file(self, path: Path, durable: bool = True) -> Iterator[BinaryIO]:
         try:
-            with atomic_file(path) as file:
+            with atomic_file(path, durable) as file:
                 self._check_owner()
                 yield file
         except FileNotFoundError:
@@ -258,10 +265,13 @@ class Folder:
             raise
 
     def _check_owner(self) -> None:
-        if not (self.path / MANIFEST).exists():
-            raise InputError(f"{self.path} is gone, or is not shared with every worker")
-        if run_hash(read_manifest(self.path)) != self._run:
+        try:
+            content = (self.path / MANIFEST).read_bytes()
+        except (FileNotFoundError, NotADirectoryError):
+            raise InputError(f"{self.path} is gone, or is not shared with every worker") from None
+        if content != self._own_manifest and run_hash(read_manifest(self.path)) != self._run:
             raise InputError(f"another run has taken over {self.path}")
+        self._own_manifest = content
 
 
 def _damaged(path: Path, reason: object) -> DamagedPart:

@@ -59,6 +59,8 @@ def column_hash(values: ArrayLike | None) -> str | None:
 
 def rounded_bytes(values: ArrayLike) -> bytes:
     """Equal numbers give equal bytes, whatever their type and their last bits."""
+    if not np.size(values):  # Most tables of devices are empty.
+        return b""
     mantissa, exponent = np.frexp(np.array(values, complex, order="C").view(float))
     rounded = np.ldexp(np.rint(mantissa * 2**_HASHED_BITS), exponent - _HASHED_BITS)
     return bytes((rounded + 0.0).astype("<f8").tobytes())  # Adding 0 turns -0 into 0.

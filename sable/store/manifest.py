@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 
 import sable
-from sable.atomic import atomic_file
 from sable.errors import InputError
 from sable.grid.network import Network
 from sable.store import migrate
@@ -27,8 +26,8 @@ Manifest = dict[str, Any]
 _DESCRIPTIVE = ("sable_version", "case_name", "axes", migrate.VERSION_1_RUN)
 """No part depends on these."""
 
-_OF_THE_RELEASE = ("case_hash", "case_columns", "dataset_version")
-"""These may differ between the release that begins a run and the one that finishes it."""
+_OF_THE_GRID = ("case_hash", "case_columns")
+"""A later release hashes more columns, so these are compared column by column."""
 
 
 def new_manifest(
@@ -86,10 +85,10 @@ def _check_entries(manifest: Manifest) -> None:
     _settings(manifest)
 
 
-def write_manifest(folder: Path, manifest: Manifest) -> None:
+def manifest_bytes(manifest: Manifest) -> bytes:
+    """JSON with one entry on each line."""
     lines = (f" {json.dumps(key)}: {json.dumps(value)}" for key, value in manifest.items())
-    with atomic_file(folder / MANIFEST) as file:
-        file.write(("{\n" + ",\n".join(lines) + "\n}\n").encode())
+    return ("{\n" + ",\n".join(lines) + "\n}\n").encode()
 
 
 def run_hash(manifest: Manifest) -> str:
@@ -116,7 +115,7 @@ def _changes(stored: Manifest, wanted: Manifest, net: Network) -> list[str]:
     changes = ["the case changed"] if changed_columns(stored["case_columns"], net) else []
     before, now = _settings(stored), _settings(wanted)
     for key in sorted(now | before, key=lambda key: key == "tables"):
-        if key in _OF_THE_RELEASE or before.get(key) == now.get(key):
+        if key in _OF_THE_GRID or before.get(key) == now.get(key):
             continue
         if key.endswith("_hash"):
             changes.append(f"the {key.removesuffix('_hash')} changed")

@@ -25,7 +25,7 @@ from sable.store.parts import (
     Footer,
     Part,
     checksum_place,
-    open_archive,
+    read_archive,
     read_columns,
 )
 
@@ -111,8 +111,8 @@ def for_resuming(stored: Json, wanted: Json, net: Network, folder: Path) -> Json
             f"{folder} cannot be resumed: release 0.1 began it, and some of that release's answers "
             "differ from today's. Read it as it is, or start again with --overwrite"
         )
-    renewed = ("format_version", "case_hash", "case_columns", "dataset_version")
-    upgraded = stored | {key: wanted[key] for key in renewed if key in wanted}
+    renewed = ("format_version", "case_hash", "case_columns")
+    upgraded = stored | {key: wanted[key] for key in renewed}
     upgraded.pop("checksum", None)
     if not _is_same_grid(stored, net):
         upgraded["case_columns"] = dict.fromkeys(wanted["case_columns"], "unknown")
@@ -214,8 +214,8 @@ def partial_result(folder: Path, stored: Json, rows: range, scenarios: Any) -> P
     if VERSION_1_RUN not in stored:
         return None
     if stored["study"] == "n1":
-        arrays = _n1_arrays(folder / f"part-{rows.start:012}.npz", stored[VERSION_1_RUN], rows)
-        return None if arrays is None else _n1_part(arrays)
+        arrays = read_archive(folder / f"part-{rows.start:012}.npz")
+        return _n1_part(arrays) if _is_n1_part(arrays, stored[VERSION_1_RUN], rows) else None
     if b"sable" not in scenarios.metadata.metadata:
         return None
     note = _packed_footer(scenarios.metadata)["note"]
@@ -224,15 +224,10 @@ def partial_result(folder: Path, stored: Json, rows: range, scenarios: Any) -> P
     return _solve_part(note, read_columns(scenarios, _SERIES) if "trace" in note else None)
 
 
-def _n1_arrays(path: Path, run: str, rows: range) -> Part | None:
-    try:
-        with open_archive(path) as stored:
-            belongs = stored["run"] == run and stored["rows"].tolist() == [rows.start, rows.stop]
-            return dict(stored) if belongs else None
-    except (MemoryError, PermissionError):
-        raise
-    except Exception:  # NumPy and zipfile raise a dozen kinds for a damaged file.
-        return None
+def _is_n1_part(arrays: Part, run: str, rows: range) -> bool:
+    if arrays.keys() != {"run", "rows", "observed", *_FOUND}:
+        return False
+    return bool(arrays["run"] == run and arrays["rows"].tolist() == [rows.start, rows.stop])
 
 
 def _solve_part(note: Json, series: Part | None = None) -> Part:

@@ -8,7 +8,6 @@ import contextlib
 import io
 import json
 import math
-import zipfile
 import zlib
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
@@ -44,6 +43,7 @@ _Group = TypeVar("_Group", bound=tuple[Any, ...])
 _FOOTER_KEY, _CHECKSUM_KEY = "sable_footer", "sable_checksum"
 _MARK, _DIGITS = b"crc32:", 8
 _BYTES_AT_ONCE = 2**21
+_LONGEST_NPY_HEADER = 2**16  # That of a partial result describes all its arrays.
 
 
 def to_part(name: str, group: Any) -> Part:
@@ -208,36 +208,45 @@ def _checksum(content: memoryview, place: int, before: int = 0) -> bytes:
 
 
 def write_part(file: BinaryIO, part: Part, footer: Footer) -> None:
-    """Write an .npz file. The footer is the archive's comment, with the number of arrays."""
+    """Write an .npz file. The arrays are the fields of one record, as each member takes time."""
+    record = np.empty((), [(name, array.dtype, array.shape) for name, array in part.items()])
+    assert not record.dtype.hasobject  # NumPy would pickle them.
+    for name, array in part.items():
+        record[name] = array
     content = io.BytesIO()  # zipfile goes back to each member's header, which is slow in a file.
-    with zipfile.ZipFile(content, "w") as archive:
-        archive.comment = json.dumps(footer | {"arrays": len(part)}).encode()
-        for name, values in part.items():
-            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
-                np.lib.format.write_array(member, np.asarray(values), allow_pickle=False)
+    np.savez(content, footer=json.dumps(footer), part=record)
     file.write(content.getbuffer())
 
 
-def read_part(path: Path, footer: Mapping[str, Any]) -> Part | None:
+def read_part(path: Path, footer: Footer) -> Part | None:
     """None if the file is missing or damaged, or if it has another footer."""
+    stored = read_archive(path)
+    if stored.keys() != {"footer", "part"} or json.loads(stored["footer"].item()) != footer:
+        return None
+    record = stored["part"]
+    return {name: record[name].copy() for name in record.dtype.names or ()}
+
+
+def read_archive(path: Path) -> dict[str, NDArray[Any]]:
+    """The arrays of an .npz file, or none if it is missing or damaged."""
     try:
         with open_archive(path) as stored:
-            assert stored.zip is not None
-            if json.loads(stored.zip.comment) != {**footer, "arrays": len(stored)}:
-                return None
             return dict(stored)
     except (MemoryError, PermissionError):
         raise
     except Exception:  # NumPy and zipfile raise a dozen kinds for a damaged file.
-        return None
+        return {}
 
 
 @contextlib.contextmanager
 def open_archive(path: Path) -> Iterator[Any]:
     """An `NpzFile` that unpickles nothing, and whose checksums are right."""
-    with path.open("rb") as file, np.lib.npyio.NpzFile(file, allow_pickle=False) as stored:
-        assert stored.zip is not None
-        damaged = stored.zip.testzip()  # NumPy checks only what it reads to the end.
+    with (
+        path.open("rb") as file,
+        np.lib.npyio.NpzFile(file, allow_pickle=False, max_header_size=_LONGEST_NPY_HEADER) as npz,
+    ):
+        assert npz.zip is not None
+        damaged = npz.zip.testzip()  # NumPy checks only what it reads to the end.
         if damaged:
             raise ValueError(f"{damaged} in it is damaged")
-        yield stored
+        yield npz

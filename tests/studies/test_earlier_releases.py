@@ -107,6 +107,7 @@ def test_a_part_without_a_checksum_is_still_checked_for_sense():
         assert list(studies.read_results("run", partial=True)["vm_pu"].index) == ["noon"]
 
 
+@pytest.mark.filterwarnings("ignore:controls=True has no effect")
 @pytest.mark.parametrize("name", UNFINISHED)
 def test_an_unfinished_run_resumes_with_the_tasks_that_are_left(net, name):
     study, keywords = getattr(studies, UNFINISHED[name][0]), UNFINISHED[name][1]

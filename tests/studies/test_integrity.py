@@ -1,6 +1,8 @@
 """Damage to stored results is never read as results, and two runs never mix."""
 
+import errno
 import json
+import os
 import shutil
 import signal
 import sys
@@ -11,7 +13,7 @@ import pandas
 import pytest
 
 import sable
-from sable import studies
+from sable import datasets, studies
 from sable.store import folder
 from sable.store.parts import open_table
 from tests.studies.helpers import (
@@ -123,6 +125,47 @@ def test_a_folder_in_use_is_refused_until_its_run_is_killed(net, cli):
     studies.solve(net, out="run", overwrite=True, **RUN)
     assert len(pandas.read_parquet("run")) == 12
     assert not list(Path("run").rglob(".*"))
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("code", ["ENOSYS", "ENOLCK", "EOPNOTSUPP"])
+def test_a_file_system_without_locks_takes_a_run(net, monkeypatch, code):
+    """Lustre without its option flock gives the first code, and NFS without its daemon the next."""
+
+    def refuse(*_):
+        raise OSError(getattr(errno, code), os.strerror(getattr(errno, code)))
+
+    monkeypatch.setattr(pytest.importorskip("fcntl"), "flock", refuse)
+    whole = studies.solve(net, out="run", **RUN)
+    assert not list(Path("run").rglob(".*"))
+    parts("run")[1].unlink()
+    assert_same_report(studies.solve(net, out="run", resume=True, **RUN), whole)
+    assert len(studies.read_results("run")["vm_pu"]) == 12
+
+
+def test_verifying_a_finished_folder_changes_no_file(net):
+    def times():
+        return {path: path.stat().st_mtime_ns for path in Path("run").rglob("*.*")}
+
+    studies.solve(net, out="run", **RUN)
+    before = times()
+    studies.solve(net, out="run", resume=True, **RUN)
+    assert times() == before
+
+
+def test_earlier_findings_do_not_outlast_a_damaged_manifest(net):
+    studies.n1(net, branches=[0], out="run")
+    Path("run/_manifest.json").write_text("{")
+    with pytest.raises(sable.ConvergenceError):
+        studies.n1(net, {"pd": 50 * net.pd}, branches=[0], out="run", overwrite=True)
+    assert not Path("run/findings.csv").exists()
+
+
+def test_a_data_set_of_another_version_is_not_resumed(net, monkeypatch):
+    datasets.write(net, "data", 3)
+    monkeypatch.setattr("sable.datasets.writing.DATASET_VERSION", 2)
+    with pytest.raises(sable.InputError, match="dataset_version was 1 and is now 2"):
+        datasets.write(net, "data", 3, resume=True)
 
 
 @pytest.mark.parametrize("moment", ["before its draft", "while it writes"])

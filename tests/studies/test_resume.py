@@ -61,7 +61,7 @@ def test_after_a_full_disk(net, cli, monkeypatch):
         patch.setattr(os, "fsync", fill_up)
         code, _, errors = cli(line)
     assert code == 2
-    assert all(words in errors for words in ("No space left", "part-000000000016", "--resume"))
+    assert all(words in errors for words in ("No space left", "part-000002", "--resume"))
     assert not list(Path("run").rglob(".*"))
     with pytest.raises(sable.InputError, match="2 of its 7 parts"):
         studies.read_results("run")

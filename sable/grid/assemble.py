@@ -2,13 +2,13 @@
 
 from collections import Counter, defaultdict
 from dataclasses import fields, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from sable.arrays import Bools, Floats, Ints
 from sable.errors import CaseError, CaseWarning, some_of, warn
-from sable.grid.connectivity import components, first_in_each, islands
+from sable.grid.connectivity import best_in_each, components, islands
 from sable.grid.devices import PartKind
 from sable.grid.equipment import POINTERS, Equipment
 from sable.grid.estimates import dc_angles, filled_voltages
@@ -19,16 +19,50 @@ _SHARE_OF_A_LOAD = 1e-6
 _FINEST_MVA = 1e-8
 
 
-def assemble(equipment: Equipment) -> Network:
-    """Sum the loads and shunts, join buses, and work out which are supplied and what they hold."""
-    rules = equipment.rules
-    if equipment.bus_parts.n_rows or equipment.ties.n_rows:
-        equipment = _with_whole_buses(equipment)
+class AssemblyRules(NamedTuple):
+    """How a source's own tool makes a grid of its equipment. The defaults are MATPOWER's."""
+
+    buses_hold_sums: bool = False
+    """The reader has added `bus_parts` to the buses itself, as it does for the source's series."""
+    least_load: float = 0.0
+    """The total given to voltage-dependent loads that cancel at 1 per unit. 0 refuses them."""
+    cancel_below: float = 0.0
+    """Such loads cancel if their total is zero, or smaller than this."""
+    states_bus_kinds: bool = True
+    """If not, the reader marks only the slacks, and any generator that regulates makes a PV bus."""
+    most_unsupplied: float = 0.0
+    """The share of the buses that may be isolated for lack of a slack. More is an error."""
+    unsupplied_warning: str = "no slack supplies bus {buses}, so it is isolated"
+    """It may also give the `{load}` and the `{generation}` of those buses, in MW."""
+    warns_of_empty_buses: bool = False
+    """Whether that warning also names buses that have neither load nor generation."""
+    last_machine_leads: bool = False
+    """All that regulate from one bus take the target of its last running machine."""
+    fills_voltages: bool = False
+    """A stored voltage of NaN means that the source has none, and is not an error."""
+    estimates_angles: bool = False
+    """The source holds no solution, so the stored angles come from a DC power flow."""
+    bounds_tolerance: bool = False
+    """Loads may be tiny beside the base power, so the grid gets a `resolution`."""
+
+
+_USUAL_RULES = AssemblyRules()
+
+
+def assemble(equipment: Equipment, rules: AssemblyRules = _USUAL_RULES) -> Network:
+    """Join buses, sum their loads and shunts, and find which are supplied and what they hold."""
+    if equipment.source_format == "pandapower":  # FORWARD: its reader is to pass these.
+        rules = AssemblyRules(buses_hold_sums=True, estimates_angles=True, bounds_tolerance=True)
+    if equipment.ties.n_rows:
+        equipment = _with_joined_buses(equipment)
+    if not rules.buses_hold_sums:
+        equipment = _with_sums(equipment)
+    equipment = _with_zip_shares(equipment, rules)
     if rules.most_unsupplied:
-        equipment = _without_dead_islands(equipment)
+        equipment = _without_dead_islands(equipment, rules)
     if rules.last_machine_leads:
         equipment = _with_one_target_per_bus(equipment)
-    equipment = _with_pv_buses(equipment)
+    equipment = _with_pv_buses(equipment, rules)
     if rules.fills_voltages:
         equipment = _with_buses(equipment, **filled_voltages(equipment))
 
@@ -42,72 +76,32 @@ def assemble(equipment: Equipment) -> Network:
 def leading_buses(is_slack: Bools, from_node: Ints, to_node: Ints) -> Ints:
     """For each bus, the one that stands for all it is tied to: a slack, or else the first."""
     group = components(len(is_slack), from_node, to_node)
-    ranked = np.argsort(~is_slack, kind="stable")
-    return first_in_each(group, ranked)[group]
-
-
-class _Joining:
-    """Which of the source's buses are `kept`, and the `column` that each of them all becomes."""
-
-    def __init__(self, equipment: Equipment) -> None:
-        is_slack, ties = equipment.buses.kind == BusKind.SLACK, equipment.ties
-        self.leader = leading_buses(is_slack, ties.from_node, ties.to_node)
-        self.kept, self.column = np.unique(self.leader, return_inverse=True)
-        self.others = np.flatnonzero(self.leader != np.arange(equipment.n_bus))
-
-    def merged(self, operation: np.ufunc, values: Any) -> Any:
-        """The values of the source's buses, combined for each joined one."""
-        result = values[self.kept]
-        operation.at(result, self.column[self.others], values[self.others])
-        return result
+    return best_in_each(group, np.arange(len(group)), is_slack)[group]
 
 
 def _with_buses(equipment: Equipment, **columns: Any) -> Equipment:
     return replace(equipment, buses=replace(equipment.buses, **columns))
 
 
-def _with_whole_buses(equipment: Equipment) -> Equipment:
-    """Join the buses that are tied, and give each the sums of its loads and shunts.
-
-    The order of the additions must stay, as stored runs know their grid by a hash of the sums.
-    """
-    joining = _Joining(equipment)
-    if equipment.rules.buses_hold_sums:
-        joined = _with_joined_buses(equipment, joining)
-        total = np.c_[joined.buses.pd, joined.buses.qd]
-        return _with_loads(joined, total, varying=_load_terms(joined)[:, 1:])
-    joined = _with_joined_buses(_with_summed_shunts(equipment), joining)
-    load = joining.merged(np.add, _load_terms(equipment))
-    return _with_loads(joined, total=load.sum(axis=1), varying=load[:, 1:])
-
-
-def _load_terms(equipment: Equipment) -> Floats:
-    """(n_bus, 3, 2): each bus's load that varies with 1, Vm and Vm², each for P and Q."""
-    buses, parts = equipment.buses, equipment.bus_parts
-    load = np.zeros((equipment.n_bus, 3, 2))
-    load[:, 0, 0], load[:, 0, 1] = buses.pd, buses.qd
-    np.add.at(load, parts.bus, parts.terms)
-    return load
-
-
-def _with_summed_shunts(equipment: Equipment) -> Equipment:
-    """A tie's own charging goes to its buses too."""
-    parts, ties = equipment.bus_parts, equipment.ties
-    is_shunt = parts.kind != PartKind.LOAD
-    of_parts, of_ties = np.zeros((2, equipment.n_bus), complex)
-    np.add.at(of_parts, parts.bus[is_shunt], parts.value[is_shunt])
-    np.add.at(of_ties, np.c_[ties.from_node, ties.to_node], ties.end_shunt)
-    return _with_buses(equipment, shunt=equipment.buses.shunt + of_parts + of_ties)
-
-
-def _with_joined_buses(equipment: Equipment, joining: _Joining) -> Equipment:
+def _with_joined_buses(equipment: Equipment) -> Equipment:
     """Merge the buses that ties join. Each element remembers its own `node`."""
-    buses, gens, branches = equipment.buses, equipment.gens, equipment.branches
-    if not equipment.ties.n_rows:
-        return equipment
-    column, merged = joining.column, joining.merged
+    buses, gens, branches, ties = (
+        equipment.buses,
+        equipment.gens,
+        equipment.branches,
+        equipment.ties,
+    )
+    leader = leading_buses(buses.kind == BusKind.SLACK, ties.from_node, ties.to_node)
+    kept, column = np.unique(leader, return_inverse=True)
+    others = np.flatnonzero(leader != np.arange(buses.n_rows))
+
+    def merged(operation: np.ufunc, values: Any) -> Any:
+        result = values[kept]
+        operation.at(result, column[others], values[others])
+        return result
+
     joined = replace(
-        buses.take(joining.kept),
+        buses.take(kept),
         kind=merged(np.maximum, buses.kind),
         pd=merged(np.add, buses.pd),
         qd=merged(np.add, buses.qd),
@@ -121,14 +115,14 @@ def _with_joined_buses(equipment: Equipment, joining: _Joining) -> Equipment:
         if target == "buses":
             rows = getattr(getattr(equipment, table), pointer)
             changes[table][pointer] = np.where(rows < 0, -1, column[rows])
-    node = np.where(np.isin(column, column[joining.others]), np.arange(buses.n_rows), -1)
+    node = np.where(np.isin(column, column[others]), np.arange(buses.n_rows), -1)
     changes["gens"]["node"] = node[gens.bus]
     changes["branches"]["nodes"] = node[np.c_[branches.from_bus, branches.to_bus]]
     changes["bus_parts"]["node"] = node[equipment.bus_parts.bus]
-    changes["ties"]["bus"] = column[equipment.ties.from_node]
+    changes["ties"]["bus"] = column[ties.from_node]
     tables = {name: replace(getattr(equipment, name), **new) for name, new in changes.items()}
 
-    labels = {**_lost_labels(buses, joining.leader), **equipment.aliases}
+    labels = {**_lost_labels(buses, leader), **equipment.aliases}
     aliases = {label: int(column[row]) for label, row in labels.items()}
     return replace(equipment, buses=joined, aliases=aliases, **tables)
 
@@ -144,27 +138,50 @@ def _lost_labels(buses: Buses, leader: Ints) -> dict[Any, int]:
     return labels
 
 
-def _with_loads(equipment: Equipment, total: Floats, varying: Floats) -> Equipment:
-    """Give each bus its total load, and the shares of it that vary with the voltage."""
-    buses, rules = equipment.buses, equipment.rules
+def _load_terms(equipment: Equipment) -> Floats:
+    """(n_bus, 3, 2): the power of each bus's single loads that varies with 1, Vm and Vm²."""
+    terms = np.zeros((equipment.n_bus, 3, 2))
+    np.add.at(terms, equipment.bus_parts.bus, equipment.bus_parts.terms)
+    return terms
+
+
+def _with_sums(equipment: Equipment) -> Equipment:
+    """Add the single loads and shunts to their buses, and the ties' own charging too."""
+    buses, parts, ties = equipment.buses, equipment.bus_parts, equipment.ties
+    if not parts.n_rows and not ties.n_rows:
+        return equipment
+    pd, qd = _load_terms(equipment).sum(axis=1).T
+    is_shunt = parts.kind != PartKind.LOAD
+    of_parts, of_ties = np.zeros((2, equipment.n_bus), complex)
+    np.add.at(of_parts, parts.bus[is_shunt], parts.value[is_shunt])
+    np.add.at(of_ties, ties.bus, ties.end_shunt.sum(axis=1))
+    shunt = buses.shunt + of_parts + of_ties
+    return _with_buses(equipment, pd=buses.pd + pd, qd=buses.qd + qd, shunt=shunt)
+
+
+def _with_zip_shares(equipment: Equipment, rules: AssemblyRules) -> Equipment:
+    """Give each bus the shares of its load that vary with the voltage."""
+    buses, varying = equipment.buses, _load_terms(equipment)[:, 1:]
+    if not varying.any() and (buses.zip_share is None or not equipment.bus_parts.n_rows):
+        return equipment
 
     # Terms that cancel at 1 per unit can only be shares of a total that is not quite zero.
-    cancel = (abs(total) <= rules.least_load) & varying.any(axis=1)
+    total = np.c_[buses.pd, buses.qd]
+    cancel = ((total == 0) | (abs(total) < rules.cancel_below)) & varying.any(axis=1)
     if cancel.any() and not rules.least_load:
         listed = some_of(buses.id[cancel.any(axis=1)])
         raise CaseError(f"bus {listed}: its voltage-dependent loads cancel at 1 p.u.")
-    total = np.where(cancel, rules.least_load, total)
+    total[cancel] = rules.least_load
 
-    share = buses.zip_share  # The reader may say how a bus that has no load yet would respond.
-    if varying.any() or share is not None:
-        share = np.zeros(varying.shape) if share is None else share.copy()
-        np.divide(varying, total[:, None], out=share, where=total[:, None] != 0)
+    # The reader may have said how a bus that has no load yet would respond.
+    share = np.zeros(varying.shape) if buses.zip_share is None else buses.zip_share.copy()
+    np.divide(varying, total[:, None], out=share, where=total[:, None] != 0)
     return _with_buses(equipment, pd=total[:, 0], qd=total[:, 1], zip_share=share)
 
 
-def _without_dead_islands(equipment: Equipment) -> Equipment:
+def _without_dead_islands(equipment: Equipment, rules: AssemblyRules) -> Equipment:
     """Isolate what no slack supplies. If that is too much of the grid, `Network` refuses it."""
-    buses, gens, rules = equipment.buses, equipment.gens, equipment.rules
+    buses, gens = equipment.buses, equipment.gens
     island = islands(buses.n_rows, equipment.branches)
     slacks = gens.bus[gens.on & (buses.kind[gens.bus] == BusKind.SLACK)]
     alive = buses.kind != BusKind.ISOLATED
@@ -217,11 +234,11 @@ def _with_one_target_per_bus(equipment: Equipment) -> Equipment:
     return replace(equipment, gens=gens)
 
 
-def _with_pv_buses(equipment: Equipment) -> Equipment:
+def _with_pv_buses(equipment: Equipment, rules: AssemblyRules) -> Equipment:
     """A device that regulates makes a PQ bus PV. A machine obeys the kind that a source states."""
     buses, gens = equipment.buses, equipment.gens
     holding = gens.on & gens.regulates & (buses.kind[gens.bus] == BusKind.PQ)
-    if equipment.rules.states_bus_kinds:
+    if rules.states_bus_kinds:
         holding &= gens.kind != GeneratorKind.GENERATOR
     if not holding.any():
         return equipment

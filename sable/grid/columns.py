@@ -23,7 +23,10 @@ def optional(fill: Any, *row_shape: int) -> Any:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class ColumnTable:
-    """Columns that are private, read-only copies of the arrays given."""
+    """Columns that are private, read-only copies of the arrays given.
+
+    The first says how many rows there are. For any other, one value serves the whole column.
+    """
 
     def __post_init__(self) -> None:
         count = self.n_rows
@@ -37,6 +40,8 @@ class ColumnTable:
                 left_out.add(column.name)
             if "fill" in column.metadata:
                 values = _filled(label, values, count, **column.metadata)
+            elif np.isscalar(values):
+                values = np.full(count, values)
             elif values is not None:
                 values = np.array(values, order="C")
                 if values.shape[:1] != (count,) and "own_rows" not in column.metadata:
@@ -45,7 +50,7 @@ class ColumnTable:
         self.__setstate__(vars(self) | self._derived(left_out))
 
     def _derived(self, left_out: set[str]) -> dict[str, Any]:
-        """The columns that follow from the others."""
+        """The columns that follow from the others. `left_out` names those that were not given."""
         return {}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -96,11 +101,13 @@ def _filled(label: str, values: Any, count: int, fill: Any, row_shape: tuple[int
     dtype = object if is_text else np.asarray(fill).dtype
     if values is None or (count == 0 and np.size(values) == 0):
         return np.full(shape, fill, dtype)
-    if is_text and np.ndim(values) == 1:
-        values = list(map(str, values))
+    if np.isscalar(values):
+        values = np.full(shape, values)
     values = np.array(values, dtype, order="C")
     if values.shape != shape:
         raise CaseError(f"{label} needs the shape {shape}, not {values.shape}")
+    if is_text and set(map(type, values.tolist())) - {str}:
+        return np.array(list(map(str, values)), object)
     return values
 
 
@@ -108,9 +115,3 @@ def read_only(array: Any) -> Any:
     """Lock an array against writes and return it."""
     array.setflags(write=False)
     return array
-
-
-def check_rows(label: str, rows: Ints, count: int, lowest: int = 0) -> None:
-    """Refuse a column that points outside a table of `count` rows."""
-    for row in rows[(rows < lowest) | (rows >= count)][:1]:
-        raise CaseError(f"{label} holds {row}, but must be from {lowest} to {count - 1}")

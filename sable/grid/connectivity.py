@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
-from sable.arrays import Bools, Ints
+from sable.arrays import Bools, Floats, Ints
 from sable.grid.equipment import Equipment
 from sable.grid.tables import Branches
 from sable.jit import as_argument, compiled
@@ -23,11 +23,15 @@ def islands(n_bus: int, branches: Branches) -> Ints:
     return components(n_bus, branches.from_bus[branches.on], branches.to_bus[branches.on])
 
 
-def first_in_each(group: Ints, ranked: Ints) -> Ints:
-    """The first of the `ranked` items in each group that has any, in the order of the groups.
+def best_in_each(group: Ints, candidates: Ints, *merits: Floats | Bools) -> Ints:
+    """The best of the `candidates` in each group that has any, in the order of the groups.
 
-    `group` labels all items. With islands as the groups, this chooses their slacks.
+    `group` and `merits` have an entry for every item. The highest first merit wins, then the
+    highest second one, and at last the earliest candidate. With islands as the groups, this chooses
+    their slacks.
     """
+    keys = [-np.asarray(merit, float)[candidates] for merit in merits]
+    ranked = candidates[np.lexsort([np.arange(len(candidates)), *reversed(keys)])]
     return ranked[np.unique(group[ranked], return_index=True)[1]]
 
 

@@ -132,7 +132,10 @@ class PartKind(IntEnum):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class BusParts(ColumnTable):
-    """The single loads and shunts whose sums are in `Buses`, where the source lists them."""
+    """The single loads and shunts, as the source lists them. `assemble` sums them into `Buses`.
+
+    Once a bus's load has been changed, each of its loads still stands for the same share of it.
+    """
 
     bus: Ints
     kind: Ints = optional(PartKind.LOAD)
@@ -172,7 +175,7 @@ class Ties(ColumnTable):
     bus: Ints = optional(-1)
     """The column of the bus that they became, which `assemble` fills in."""
     branch: Ints = optional(-1)
-    """The open row of `Branches` that stands for it, or -1 if it has none."""
+    """The open row of `Branches` that stands for it and holds its ratings, or -1 if it has none."""
     end_shunt: Complexes = optional(0j, 2)
     """(n, 2): its whole admittance to ground at each end, which is part of `Buses.shunt`."""
     rating: Floats = optional(0.0, 2)
@@ -195,7 +198,7 @@ class LimitKind(IntEnum):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Limits(ColumnTable):
-    """Every limit of the branches, one by one, where a source may have more than A, B and C."""
+    """One row for each limit of a branch."""
 
     branch: Ints
     value: Floats = optional(np.inf)
@@ -205,7 +208,7 @@ class Limits(ColumnTable):
     duration: Floats = optional(np.nan)
     """For how many seconds a flow may stay up to it: infinite if for ever, and NaN if not said."""
     rating_set: Ints = optional(0)
-    """The source's number for it, from 1 for rating A; 0 if it has none."""
+    """1 to 3 for ratings A, B and C, more for a source's further sets, and otherwise 0."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -226,6 +229,6 @@ DEVICE_TABLES: dict[str, type[ColumnTable]] = {
     "dc_lines": DcLines,
     "bus_parts": BusParts,
     "ties": Ties,
-    "limits": Limits,
+    "further_limits": Limits,
 }
 """The tables that a grid may lack, by their names in `Equipment`."""

@@ -1,4 +1,7 @@
-"""Changed copies of a grid: other values in its columns, and added tap and shunt controls."""
+"""Changed copies of a grid: other values in its columns, and added tap and shunt controls.
+
+The public functions here are methods of `Network`.
+"""
 
 from collections.abc import Mapping
 from dataclasses import fields, replace
@@ -7,6 +10,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 import scipy.sparse as sp
+from numpy.typing import ArrayLike
 from scipy.sparse.csgraph import shortest_path
 
 from sable.arguments import one_of, whole_number
@@ -32,8 +36,13 @@ _DERIVED = (  # the columns that `validation.settle` may overrule, and why it wo
 )
 
 
-def edited(net: _Grid, columns: Mapping[str, Any]) -> _Grid:
-    """As `Network.edited`."""
+def edited(net: _Grid, /, **columns: Any) -> _Grid:
+    """A new grid with these values, each an array for the whole column or one number.
+
+    The names are `r`, `x`, `b`, `tap`, `shift`, `gs`, `bs`, `closed`, `pd`, `qd`, `pg`, `qg`,
+    `vg` and any other column that only one table has. A name that several have goes in a dict
+    for its table, as in `gens={"on": mask}`.
+    """
     edits: dict[str, dict[str, Any]] = {table: {} for table in _TABLES}
     for name, value in columns.items():
         is_table = name in _TABLES
@@ -125,6 +134,8 @@ def _split_ratings(branches: Branches, edit: dict[str, Any]) -> None:
     """
     if "ratings" not in edit:
         return
+    if "emergency_ratings" in edit:
+        raise InputError("give either ratings or emergency_ratings")
     ratings = edit.pop("ratings")
     rating = edit.get("rating", branches.rating)
     lower, wanted = lower_end(rating), ratings[:, 0]
@@ -164,14 +175,27 @@ def _warn_of_idle_edits(before: Equipment, asked: Mapping[str, Any], after: Equi
 
 def with_tap_control(
     net: _Grid,
-    branch: Any,
-    vm: Any,
-    pf: Any,
-    bus: Any,
-    limits: Any,
-    positions: Any,
-    continuous: bool,
+    /,
+    branch: int,
+    *,
+    vm: ArrayLike | None = None,
+    pf: ArrayLike | None = None,
+    bus: int | str | None = None,
+    limits: ArrayLike | None = None,
+    positions: int | None = None,
+    continuous: bool = False,
 ) -> _Grid:
+    """A new grid in which this branch row regulates, under `Solver(controls=True)`.
+
+    Args:
+        vm: The lowest and highest voltage at `bus`, held by `tap`. By default that is the bus
+            at the to end.
+        pf: Instead, the lowest and highest active power into the from end, held by `shift`.
+        limits: The lowest and highest tap or shift. By default those of the branch's own tap
+            changer, or for a tap 0.9 and 1.1.
+        positions: How many lie evenly over `limits`; 33 by default.
+        continuous: Whether it may stop between positions.
+    """
     row = whole_number("branch", branch, least=0, most=net.n_branch - 1)
     if (vm is None) == (pf is None) or (pf is not None and bus is not None):
         raise InputError("give either vm, perhaps with bus, or pf")
@@ -202,13 +226,16 @@ def with_tap_control(
 
 def with_shunt_control(
     net: _Grid,
-    bus: Any,
-    vm: Any,
-    regulated_bus: Any,
-    limits: Any,
-    positions: Any,
-    continuous: bool,
+    /,
+    bus: int | str,
+    *,
+    vm: ArrayLike,
+    regulated_bus: int | str | None = None,
+    limits: ArrayLike | None = None,
+    positions: int | None = None,
+    continuous: bool = False,
 ) -> _Grid:
+    """As `with_tap_control`, for the shunt at this bus. `limits` bound its `bs`."""
     column, table = _one_bus(net, bus), net.switched_shunts
     remote = -1 if regulated_bus is None else _one_bus(net, regulated_bus)
     control = {"regulates": Regulates.VOLTAGE, "band": _voltage_band(vm), "regulated_bus": remote}

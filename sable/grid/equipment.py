@@ -1,4 +1,4 @@
-"""The tables that every reader fills, and the rules in which their sources differ."""
+"""The tables that every reader fills."""
 
 from collections import Counter
 from collections.abc import Mapping
@@ -30,31 +30,11 @@ _NO_COST = 2, 0, 0, 1, 0  # A row of gencost: a polynomial whose one coefficient
 
 
 class SourceRules(NamedTuple):
-    """Where a source's own tool differs from MATPOWER, whose rules are the defaults."""
+    """How solvers and studies treat a source's grids. The defaults are MATPOWER's.
 
-    # How `assemble` makes the grid.
-    buses_hold_sums: bool = False
-    """The reader has added up each bus's loads and shunts, as it does for the source's series."""
-    least_load: float = 0.0
-    """The total given to voltage-dependent loads that cancel at 1 per unit. 0 refuses them."""
-    states_bus_kinds: bool = True
-    """If not, the reader marks only the slacks, and any generator that regulates makes a PV bus."""
-    most_unsupplied: float = 0.0
-    """The share of the buses that may be isolated for lack of a slack. More is an error."""
-    unsupplied_warning: str = "no slack supplies bus {buses}, so it is isolated"
-    """It may also give the `{load}` and the `{generation}` of those buses, in MW."""
-    warns_of_empty_buses: bool = False
-    """Whether that warning also names buses that have neither load nor generation."""
-    last_machine_leads: bool = False
-    """All that regulate from one bus take the target of its last running machine."""
-    fills_voltages: bool = False
-    """A stored voltage of NaN means that the source has none, and is not an error."""
-    estimates_angles: bool = False
-    """The source holds no solution, so the stored angles come from a DC power flow."""
-    bounds_tolerance: bool = False
-    """Loads may be tiny beside the base power, so the grid gets a `resolution`."""
+    A grid keeps its rules, also when it is stored.
+    """
 
-    # How solvers and studies treat the grid.
     warns_of_idle_controls: bool = False
     """Users add controllers on purpose, so they are told when a solve does not run them."""
     only_regulating_units_follow: bool = False
@@ -71,30 +51,10 @@ class SourceRules(NamedTuple):
     """The same for the generators."""
 
 
-SOURCE_RULES = {
-    "matpower": SourceRules(),
-    "psse": SourceRules(
-        least_load=1e-12,
-        most_unsupplied=0.5,
-        unsupplied_warning="no swing bus supplies bus {buses}, so it is isolated, with "
-        "{load:,.1f} MW of load and {generation:,.1f} MW of generation",
-        warns_of_empty_buses=True,
-        last_machine_leads=True,
-        trips_single_parts=True,
-        lists_all_parts=True,
-    ),
-    "powsybl": SourceRules(
-        least_load=1e-9,
-        states_bus_kinds=False,
-        most_unsupplied=1.0,
-        unsupplied_warning="no generator regulates a voltage in the island of bus {buses}, so it "
-        "has no supply",
-        fills_voltages=True,
-    ),
+# FORWARD: this goes once the pandapower reader and the migration of checkpoints give their rules.
+_RULES_BY_FORMAT = {
+    "psse": SourceRules(trips_single_parts=True, lists_all_parts=True),
     "pandapower": SourceRules(
-        buses_hold_sums=True,
-        estimates_angles=True,
-        bounds_tolerance=True,
         warns_of_idle_controls=True,
         only_regulating_units_follow=True,
         only_machines_trip=True,
@@ -102,14 +62,7 @@ SOURCE_RULES = {
         branch_tables=("line", "trafo", "trafo3w", "impedance", "switch", "xward"),
         generator_tables=("ext_grid", "gen", "sgen", "storage", "asymmetric_sgen"),
     ),
-    "pypsa": SourceRules(
-        buses_hold_sums=True,
-        states_bus_kinds=False,
-        estimates_angles=True,
-        bounds_tolerance=True,
-    ),
 }
-"""By `source_format`. A format that is not listed has MATPOWER's rules."""
 
 TABLES: dict[str, type[ColumnTable]] = {
     "buses": Buses,
@@ -135,7 +88,7 @@ POINTERS = (
     ("bus_parts", "switched_shunt", "switched_shunts", -1),
     ("ties", "bus", "buses", -1),
     ("ties", "branch", "branches", -1),
-    ("limits", "branch", "branches", 0),
+    ("further_limits", "branch", "branches", 0),
 )
 """Each column that holds rows: its table, its name, the table of those rows, its lowest value."""
 
@@ -144,8 +97,7 @@ POINTERS = (
 class Equipment:
     """A grid as its source lists it, per unit and radians. `assemble` makes a `Network` of it.
 
-    Nothing is checked yet, and the buses that `ties` join are still apart. The loads and shunts of
-    `bus_parts` come on top of those in `buses`, unless the rules say that the buses hold the sums.
+    Nothing is checked yet, and the buses that `ties` join are still apart.
     """
 
     name: str
@@ -156,9 +108,10 @@ class Equipment:
     aliases: Mapping[Any, int] = field(default_factory=dict)
     """Further labels or text ids of buses that have several: label -> column."""
     elements: Mapping[str, SourceTable] = field(default_factory=dict)
-    """The source's own tables by name, where they are not ours, and the rows they became."""
+    """The source's own tables by name, for scenarios and results in its terms."""
     source_format: str = ""
     """Which reader made it, such as "matpower" or "pandapower"."""
+    rules: SourceRules = field(default_factory=SourceRules)
     area_names: Mapping[int, str] = field(default_factory=dict)
     tap_changers: TapChangers = field(default_factory=TapChangers.none)
     tap_steps: TapSteps = field(default_factory=TapSteps.none)
@@ -167,11 +120,12 @@ class Equipment:
     dc_lines: DcLines = field(default_factory=DcLines.none)
     bus_parts: BusParts = field(default_factory=BusParts.none)
     ties: Ties = field(default_factory=Ties.none)
-    limits: Limits = field(default_factory=Limits.none)
+    further_limits: Limits = field(default_factory=Limits.none)
+    """The limits that the source gives a branch besides the ratings in `branches`."""
 
-    @property
-    def rules(self) -> SourceRules:
-        return SOURCE_RULES.get(self.source_format, SOURCE_RULES["matpower"])
+    def __post_init__(self) -> None:  # FORWARD
+        if self.rules == SourceRules() and self.source_format in _RULES_BY_FORMAT:
+            vars(self)["rules"] = _RULES_BY_FORMAT[self.source_format]
 
     @property
     def n_bus(self) -> int:
@@ -249,11 +203,11 @@ class Equipment:
 
 
 def fixed_units(kind: GeneratorKind, bus: Ints, pg: ArrayLike = 0.0, **columns: Any) -> Generators:
-    """Generator rows whose active power no optimiser may move. One value serves a whole column.
+    """Generator rows whose active power no optimiser may move.
 
     Unless `columns` say otherwise, they run, do not regulate, and have no reactive limits.
     """
-    usual = {
+    usual: dict[str, Any] = {
         "kind": kind,
         "on": True,
         "regulates": False,
@@ -265,11 +219,7 @@ def fixed_units(kind: GeneratorKind, bus: Ints, pg: ArrayLike = 0.0, **columns: 
         "qg_min": -np.inf,
         "qg_max": np.inf,
     }
-    filled: dict[str, Any] = {
-        name: values if np.ndim(values) else np.full(len(bus), values)
-        for name, values in (usual | columns).items()
-    }
-    return Generators(bus=bus, **filled)
+    return Generators(bus=bus, **usual | columns)
 
 
 def _padded_costs(gens: Generators, count: int) -> Floats | None:

@@ -118,11 +118,6 @@ class Names:
         return name if len(text_id) >= _UUID_LENGTH and name else text_id
 
     @cached_property
-    def column_of(self) -> dict[int, int]:
-        """By bus id."""
-        return {bus_id: column for column, bus_id in enumerate(self._net.bus_ids.tolist())}
-
-    @cached_property
     def _source_branches(self) -> dict[int, str]:
         return source_places(self._net, self._net.rules.branch_tables)
 

@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 
 from sable.arrays import Floats
 from sable.forking import cached_property
 from sable.grid import editing
-from sable.grid.columns import read_only
-from sable.grid.devices import DEVICE_TABLES
-from sable.grid.equipment import TABLES, Equipment
+from sable.grid.columns import read_only, stacked
+from sable.grid.devices import DEVICE_TABLES, LimitKind, Limits
+from sable.grid.equipment import TABLES, Equipment, SourceRules
 from sable.grid.tables import BusKind
 from sable.grid.validation import settle
 
@@ -33,6 +33,7 @@ class Network(Equipment):
     """The mismatch within which its smallest loads are still resolved, if the source tells."""
 
     def __post_init__(self) -> None:
+        super().__post_init__()  # FORWARD
         buses, gens, branches = settle(self)
         vars(self).update(buses=buses, gens=gens, branches=branches)
 
@@ -40,53 +41,9 @@ class Network(Equipment):
         """Without what is cached."""
         return {each.name: getattr(self, each.name) for each in fields(self)}
 
-    def edited(self, **columns: Any) -> "Network":
-        """A new grid with these values, each an array for the whole column or one number.
-
-        The names are `r`, `x`, `b`, `tap`, `shift`, `gs`, `bs`, `closed`, `pd`, `qd`, `pg`, `qg`,
-        `vg` and any other column that only one table has. A name that several have goes in a dict
-        for its table, as in `gens={"on": mask}`.
-        """
-        return editing.edited(self, columns)
-
-    def with_tap_control(
-        self,
-        branch: int,
-        *,
-        vm: ArrayLike | None = None,
-        pf: ArrayLike | None = None,
-        bus: int | str | None = None,
-        limits: ArrayLike | None = None,
-        positions: int | None = None,
-        continuous: bool = False,
-    ) -> "Network":
-        """A new grid in which this branch row regulates, under `Solver(controls=True)`.
-
-        Args:
-            vm: The lowest and highest voltage at `bus`, held by `tap`. By default that is the bus
-                at the to end.
-            pf: Instead, the lowest and highest active power into the from end, held by `shift`.
-            limits: The lowest and highest tap or shift. By default those of the branch's own tap
-                changer, or for a tap 0.9 and 1.1.
-            positions: How many lie evenly over `limits`; 33 by default.
-            continuous: Whether it may stop between positions.
-        """
-        return editing.with_tap_control(self, branch, vm, pf, bus, limits, positions, continuous)
-
-    def with_shunt_control(
-        self,
-        bus: int | str,
-        *,
-        vm: ArrayLike,
-        regulated_bus: int | str | None = None,
-        limits: ArrayLike | None = None,
-        positions: int | None = None,
-        continuous: bool = False,
-    ) -> "Network":
-        """As `with_tap_control`, for the shunt at this bus. `limits` bound its `bs`."""
-        return editing.with_shunt_control(
-            self, bus, vm, regulated_bus, limits, positions, continuous
-        )
+    edited = editing.edited
+    with_tap_control = editing.with_tap_control
+    with_shunt_control = editing.with_shunt_control
 
     def __repr__(self) -> str:
         return (
@@ -162,6 +119,23 @@ class Network(Equipment):
         return np.asarray(rating * np.where(rating > 0, self.max_loading[:, None], 0))
 
     @cached_property
+    def limits(self) -> Limits:
+        """Every limit of the branches: ratings A, B and C as they are in use, then the others."""
+        branches = self.branches
+        values = np.c_[branches.rating, branches.emergency_ratings]  # A at each end, B and C
+        row, column = np.nonzero((values > 0) & (values < np.inf))
+        by_current = branches.rated_by_current[row]
+        in_use = Limits(
+            branch=row,
+            value=values[row, column],
+            kind=np.where(by_current, LimitKind.CURRENT, LimitKind.APPARENT_POWER),
+            end=np.array([0, 1, -1, -1])[column],
+            duration=np.array([np.inf, np.inf, np.nan, np.nan])[column],
+            rating_set=np.array([1, 1, 2, 3])[column],
+        )
+        return stacked(in_use, self.further_limits)
+
+    @cached_property
     def ybus(self) -> sp.csr_array:
         """(n_bus, n_bus) bus admittance matrix.
 
@@ -193,6 +167,7 @@ def to_plain(net: Network) -> tuple[dict[str, Any], PlainTables]:
         "name": net.name,
         "base_mva": float(net.base_mva),
         "source_format": net.source_format,
+        "rules": net.rules._asdict(),
         "resolution": float(net.resolution),
         "aliases": _pairs(net.aliases),
         "area_names": _pairs(net.area_names),
@@ -210,6 +185,11 @@ def from_plain(facts: Mapping[str, Any], tables: Mapping[str, Mapping[str, Any]]
     arguments = dict(facts)
     for name in ("aliases", "area_names"):
         arguments[name] = dict(facts.get(name, ()))
+    rules: dict[str, Any] = {  # JSON has turned their tuples into lists.
+        name: tuple(rule) if isinstance(rule, list) else rule
+        for name, rule in facts.get("rules", {}).items()
+    }
+    arguments["rules"] = SourceRules(**rules)
     for name, columns in tables.items():
         arguments[name] = TABLES[name].from_columns(columns)
     return Network(**arguments)

@@ -55,17 +55,17 @@ class Buses(ColumnTable):
     id: Ints
     """The label. An auxiliary bus, which the user never named, has a negative one."""
     kind: Ints
-    pd: Floats
-    qd: Floats
-    shunt: Complexes
+    pd: Floats = optional(0.0)
+    qd: Floats = optional(0.0)
+    shunt: Complexes = optional(0j)
     """Admittance to ground."""
-    vm: Floats
+    vm: Floats = optional(1.0)
     """Stored magnitude: a start, and what an isolated bus reports (it may be NaN there)."""
-    va: Floats
+    va: Floats = optional(0.0)
     """Stored angle: a start, and what a slack holds."""
-    vm_min: Floats
-    vm_max: Floats
-    base_kv: Floats
+    vm_min: Floats = optional(0.0)
+    vm_max: Floats = optional(np.inf)
+    base_kv: Floats = optional(0.0)
     zip_share: Floats | None = None
     """(n_bus, 2, 2): the shares of the load that vary with (Vm, Vm²), each for (P, Q)."""
     name: Texts = optional("")

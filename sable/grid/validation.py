@@ -9,7 +9,7 @@ import numpy as np
 
 from sable.arrays import Bools, Ints
 from sable.errors import CaseError, CaseWarning, some_of, warn
-from sable.grid.columns import check_rows
+from sable.grid.columns import AnyTable
 from sable.grid.connectivity import islands
 from sable.grid.equipment import POINTERS, Equipment
 from sable.grid.tables import Branches, Buses, BusKind, Generators
@@ -24,20 +24,30 @@ def settle(equipment: Equipment) -> tuple[Buses, Generators, Branches]:
     _check_labels(buses)
     for table, column, target, lowest in POINTERS:
         rows = getattr(getattr(equipment, table), column)
-        check_rows(f"{table}.{column}", rows, getattr(equipment, target).n_rows, lowest)
+        last = getattr(equipment, target).n_rows - 1
+        for row in rows[(rows < lowest) | (rows > last)][:1]:
+            raise CaseError(f"{table}.{column} holds {row}, but must be from {lowest} to {last}")
     alive = buses.kind != BusKind.ISOLATED
     closed = branches.on & alive[branches.from_bus] & alive[branches.to_bus]
-    if (closed != branches.on).any():
-        branches = replace(branches, on=closed)
-    gens = replace(gens, on=gens.on & alive[gens.bus])
+    branches = _with_column(branches, "on", closed)
+    gens = _with_column(gens, "on", gens.on & alive[gens.bus])
     buses = _with_bare_buses_isolated(buses, gens, branches)
-    buses = replace(buses, kind=_working_kinds(buses, gens))
+    buses = _with_column(buses, "kind", _working_kinds(buses, gens))
     held = np.isin(buses.kind, (BusKind.PV, BusKind.SLACK))
-    gens = replace(gens, regulates=gens.regulates & held[gens.bus])
+    gens = _with_column(gens, "regulates", gens.regulates & held[gens.bus])
     _check_values(buses, gens, branches)
     _check_supply(buses, branches)
     _warn_of_differing_set_points(buses, gens)
     return buses, gens, branches
+
+
+def _with_column(table: AnyTable, name: str, values: Bools | Ints) -> AnyTable:
+    """The table itself if nothing changes, since a new one copies and checks every column."""
+    old = getattr(table, name)
+    if old.dtype == values.dtype and np.array_equal(old, values):
+        return table
+    changes: dict[str, Any] = {name: values}
+    return replace(table, **changes)
 
 
 def _check_labels(buses: Buses) -> None:

@@ -8,30 +8,24 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import sable
-from sable.grid.assemble import assemble
+from sable.grid.assemble import AssemblyRules, assemble
 from sable.grid.devices import BusParts, PartKind, Ties
-from sable.grid.equipment import TABLES, Equipment, fixed_units
+from sable.grid.equipment import TABLES, Equipment, SourceRules, fixed_units
 from sable.grid.network import from_plain, to_plain
 from sable.grid.tables import Branches, Buses, BusKind, GeneratorKind
 
 pytestmark = pytest.mark.filterwarnings("error")
 
 
-def chain(source_format="", **tables):
+def chain(**tables):
     """Buses 10, 20, 30 and 40, with a slack at the first. A tie joins 20 and 30."""
-    zeros, ones = np.zeros(4), np.ones(4)
     usual = {
         "buses": Buses(
             id=[10, 20, 30, 40],
             kind=[BusKind.SLACK, BusKind.PQ, BusKind.PQ, BusKind.PQ],
-            pd=zeros,
-            qd=zeros,
-            shunt=0j * zeros,
-            vm=ones,
-            va=zeros,
             vm_min=[0.9, 0.9, 0.95, 0.9],
             vm_max=[1.1, 1.05, 1.1, 1.1],
-            base_kv=110 * ones,
+            base_kv=110.0,
             name=["A", "B", "C", "D"],
         ),
         "gens": fixed_units(GeneratorKind.GENERATOR, np.array([0, 2]), regulates=[True, False]),
@@ -43,7 +37,7 @@ def chain(source_format="", **tables):
         ),
         "ties": Ties([1], [2], end_shunt=[[0.01j, 0.02j]]),
     }
-    return Equipment("chain", 100.0, source_format=source_format, **usual | tables)
+    return Equipment("chain", 100.0, **usual | tables)
 
 
 def varying_loads(*terms):
@@ -81,36 +75,44 @@ def test_loads_that_cancel_follow_the_rule_of_their_source():
     loads = varying_loads([0.5, 0, 0], [0, 0, -0.5])
     with pytest.raises(sable.CaseError, match="bus 40: its voltage-dependent loads cancel"):
         assemble(chain(bus_parts=loads))
-    net = assemble(chain("psse", bus_parts=loads))
+    net = assemble(chain(bus_parts=loads), AssemblyRules(least_load=1e-12))
     assert net.pd[2] == 1e-12
     assert net.pd[2] * net.buses.zip_share[2, 1, 0] == pytest.approx(-0.5)
 
 
+@pytest.mark.parametrize(("cancel_below", "total"), [(0, 0.1 + 0.2 - 0.3), (1e-9, 1e-9)])
+def test_loads_that_cancel_but_for_rounding(cancel_below, total):
+    rules = AssemblyRules(least_load=1e-9, cancel_below=cancel_below)
+    assert assemble(chain(bus_parts=varying_loads([0.1, 0.2, -0.3])), rules).pd[2] == total
+
+
 def test_an_island_without_a_slack_follows_the_rule_of_its_source():
-    def cut(source_format, on):
-        return assemble(chain(source_format, branches=replace(chain().branches, on=on)))
+    def cut(on, **rules):
+        return assemble(chain(branches=replace(chain().branches, on=on)), AssemblyRules(**rules))
 
     with pytest.raises(sable.CaseError, match="no slack bus is connected to bus 40;"):
-        cut("matpower", [True, False])
-    with pytest.warns(sable.CaseWarning, match="bus 40, so it is isolated, with 50.0 MW of load"):
-        assert cut("psse", [True, False]).buses.kind.tolist() == [3, 1, 4]
+        cut([True, False])
+    with pytest.warns(sable.CaseWarning, match="^40 loses 50.0 MW$"):
+        net = cut([True, False], most_unsupplied=0.5, unsupplied_warning="{buses} loses {load} MW")
+    assert net.buses.kind.tolist() == [3, 1, 4]
     with pytest.raises(sable.CaseError, match="no slack bus is connected to bus 20, 40;"):
-        cut("psse", [False, True])
-    with pytest.warns(sable.CaseWarning, match="island of bus 20, 40, so it has no supply"):
-        assert cut("powsybl", [False, True]).buses.kind.tolist() == [3, 4, 4]
+        cut([False, True], most_unsupplied=0.5)
+    with pytest.warns(sable.CaseWarning, match="no slack supplies bus 20, 40, so it is isolated"):
+        assert cut([False, True], most_unsupplied=1).buses.kind.tolist() == [3, 4, 4]
 
 
 @pytest.mark.parametrize(
-    ("source_format", "unit", "kind"),
+    ("states_bus_kinds", "unit", "kind"),
     [
-        ("matpower", GeneratorKind.GENERATOR, BusKind.PQ),
-        ("matpower", GeneratorKind.SVC, BusKind.PV),
-        ("powsybl", GeneratorKind.GENERATOR, BusKind.PV),
+        (True, GeneratorKind.GENERATOR, BusKind.PQ),
+        (True, GeneratorKind.SVC, BusKind.PV),
+        (False, GeneratorKind.GENERATOR, BusKind.PV),
     ],
 )
-def test_which_units_make_a_bus_hold_its_voltage(source_format, unit, kind):
-    equipment = chain(source_format).with_gens(fixed_units(unit, np.array([3]), regulates=True))
-    assert assemble(equipment).buses.kind[2] == kind
+def test_which_units_make_a_bus_hold_its_voltage(states_bus_kinds, unit, kind):
+    equipment = chain().with_gens(fixed_units(unit, np.array([3]), regulates=True))
+    net = assemble(equipment, AssemblyRules(states_bus_kinds=states_bus_kinds))
+    assert net.buses.kind[2] == kind
 
 
 @pytest.mark.parametrize("from_ends_first", [False, True])
@@ -126,10 +128,13 @@ def test_a_dc_line_knows_both_its_terminals(from_ends_first):
 
 
 def test_plain_tables_give_the_grid_back():
-    net = assemble(chain("pypsa", area_names={np.int64(1): "North"}))
+    rules = SourceRules(only_machines_trip=True, branch_tables=("cable",))
+    equipment = chain(source_format="new", rules=rules, area_names={np.int64(1): "North"})
+    net = assemble(equipment, AssemblyRules(bounds_tolerance=True))
     net = net.edited(rating=[[2.0, 1.0], [0, 3.0]], emergency_ratings=[[4.0, 5.0], [0, 6.0]])
     facts, tables = to_plain(net)
     back = from_plain(json.loads(json.dumps(facts)), tables)
+    assert back.rules == rules
     for name in ("name", "base_mva", "source_format", "resolution", "aliases", "area_names"):
         assert getattr(back, name) == getattr(net, name)
     for table in TABLES:

@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import sable
-from sable.grid.devices import TapChangers
+from sable.grid.devices import LimitKind, Limits, TapChangers
 from tests.reading.samples import demo_dict
 
 IN_MATPOWER = {  # table, column, and the factor from Sable's units
@@ -115,6 +115,24 @@ def test_both_forms_of_a_rating_follow_an_edit(net):
     assert branches.ratings[0].tolist() == [3, 0, 5]
 
 
+def test_the_limits_are_the_ratings_in_use(net):
+    def of_first(grid):
+        limits = grid.limits.take(grid.limits.branch == 0)
+        return list(zip(limits.rating_set, limits.end, limits.value, limits.kind, strict=True))
+
+    net = replace(net, further_limits=Limits([0], value=9.0, rating_set=7))
+    power, current = LimitKind.APPARENT_POWER, LimitKind.CURRENT
+    further = (7, -1, 9, power)
+    assert of_first(net)[0] == (1, 0, net.branches.rating[0, 0], power)
+    assert of_first(net.edited(ratings=0)) == [further]
+    rated = net.edited(ratings=np.tile([1.0, 0, 3], (net.n_branch, 1)))
+    assert of_first(rated) == [(1, 0, 1, power), (1, 1, 1, power), (3, -1, 3, power), further]
+    one_end = np.tile([0, 2.0], (net.n_branch, 1))
+    branches = replace(rated.branches, rating=one_end, rated_by_current=True)
+    replaced = replace(rated, branches=branches)
+    assert of_first(replaced) == [(1, 1, 2, current), (3, -1, 3, current), further]
+
+
 def test_an_edit_that_the_rules_undo_is_named(net):
     kind = net.buses.kind.copy()
     kind[12] = 2
@@ -132,6 +150,7 @@ def test_an_edit_that_the_rules_undo_is_named(net):
         ({"x": "high"}, "numbers"),
         ({"admittance": 1j}, "follows from its r, x"),
         ({"rating": 6.1, "ratings": 7.1}, "branch 1: its `rating` contradicts"),
+        ({"ratings": 7.1, "emergency_ratings": 8.1}, "give either ratings or"),
         ({"tap": 0}, "positive"),
         ({"shift": 30}, "degrees"),
         ({"closed": 2}, "from 0 to 1"),

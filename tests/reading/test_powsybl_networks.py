@@ -102,8 +102,9 @@ def test_no_impedance_joins_buses(network):
     assert net.bus_index("D") == net.bus_index("E") == net.bus_index("abroad boundary")
     assert net.branches.kind[rows(net.branches, "DE")] == BranchKind.SWITCH
     ties, parts = net.ties, net.bus_parts
-    assert ties.text_id.tolist() == net.branches.text_id[ties.branch].tolist() == ["DE", "abroad"]
-    assert parts.node[rows(parts, "LE", "abroad")].tolist() == ties.to_node.tolist()
+    assert ties.text_id.tolist() == ["DE", "abroad", "coupler"]
+    assert ties.branch.tolist() == [*rows(net.branches, "DE", "abroad"), -1]
+    assert parts.node[rows(parts, "LE", "abroad", "LB")].tolist() == ties.to_node.tolist()
 
 
 def test_loads_that_vary_with_the_voltage(network):

@@ -123,8 +123,20 @@ def test_every_set_of_ratings_is_kept(tmp_path):
     net = read(tmp_path, ring(35, line="1,2,'2',0,0.1,0,'',100,0,120,0,0,0,0,0,0,0,0,150"))
     assert net.branches.ratings[3].tolist() == [1, 0, 1.2]
     limits = net.limits
-    assert (limits.branch.tolist(), limits.rating_set.tolist()) == ([3, 3, 3], [1, 3, 12])
-    assert limits.value.tolist() == [1, 1.2, 1.5]
+    assert (limits.branch.tolist(), limits.rating_set.tolist()) == ([3] * 4, [1, 1, 3, 12])
+    assert limits.value.tolist() == [1, 1, 1.2, 1.5]
+
+
+def test_text_is_refused_only_in_a_rating_that_is_used(tmp_path):
+    net = read(tmp_path, ring(35, line="1,2,'2',0,0.1,0,'',100,0,0,'N/A',130,nan,****"))
+    assert net.limits.value.tolist() == [1, 1, 1.3]
+    with pytest.raises(sable.CaseError, match="RATE3 must be a finite number, not 'N/A'"):
+        read(tmp_path, ring(35, line="1,2,'2',0,0.1,0,'',100,0,'N/A'"))
+
+
+def test_a_load_that_cancels_but_for_rounding_keeps_its_total(tmp_path):
+    net = read(tmp_path, ring(load="1,'1',1,1,1,10,0,20,0,-30,0"))
+    assert net.pd[0] == 0.1 + 0.2 - 0.3
 
 
 def test_an_open_coupler_splits_a_bus(tmp_path):

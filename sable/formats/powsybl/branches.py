@@ -210,7 +210,7 @@ def _short_circuited(source: IidmTables, rows: Frame) -> Any:
     return looped
 
 
-def read_limits(source: IidmTables, rows: Frame) -> Limits:
+def _selected_limits(source: IidmTables, rows: Frame) -> Limits:
     """The selected limits at both ends of these sections."""
     limits = source["loading_limits"].reset_index()
     limits["value"] = limit(limits["value"], np.nan)
@@ -243,7 +243,9 @@ def read_limits(source: IidmTables, rows: Frame) -> Limits:
     )
 
 
-def make_branches(source: IidmTables, rows: Frame, nodes: Nodes, limits: Limits) -> Branches:
+def make_branches(
+    source: IidmTables, rows: Frame, nodes: Nodes, ratings: dict[str, Any]
+) -> Branches:
     """A line that joins its buses keeps its row, as an open switch."""
     ohms = rows["kv2"].to_numpy(float) ** 2 / BASE_MVA
     on, joins = rows["on"].to_numpy(bool), rows["joins"].to_numpy(bool)
@@ -271,7 +273,7 @@ def make_branches(source: IidmTables, rows: Frame, nodes: Nodes, limits: Limits)
         circuit=np.array([each[18:19] if is_ucte else "" for each in rows.index], object),
         kind=np.where(joins, BranchKind.SWITCH, rows["kind"]),
         group=rows["group"],
-        **_ratings(limits, rows.index),
+        **ratings,
     )
 
 
@@ -279,35 +281,42 @@ def make_ties(branches: Branches) -> Ties:
     """The lines that join their buses, which are the only switches among the branches."""
     rows = np.flatnonzero(branches.kind == BranchKind.SWITCH)
     lines = branches.take(rows)
-    shared = ("rating", "emergency_ratings", "rated_by_current", "name", "text_id", "circuit")
     return Ties(
         from_node=lines.from_bus,
         to_node=lines.to_bus,
         branch=rows,
         end_shunt=lines.end_shunt + (lines.g + 1j * lines.b)[:, None] / 2,
-        **{name: getattr(lines, name) for name in shared},
+        name=lines.name,
+        text_id=lines.text_id,
+        circuit=lines.circuit,
     )
 
 
-def _ratings(limits: Limits, ids: Any) -> dict[str, Any]:
-    """Of a branch's limits, those of the current count, or else of the apparent or active power."""
-    kind = np.full(len(ids), -1)
+def read_limits(source: IidmTables, rows: Frame) -> tuple[dict[str, Any], Limits]:
+    """The ratings as columns of `Branches`, and the limits that those do not fully state.
+
+    Of a branch's limits, those of the current count, or else of the apparent or active power.
+    """
+    limits, count = _selected_limits(source, rows), len(rows)
+    kind = np.full(count, -1)
     np.maximum.at(kind, limits.branch, limits.kind)
     warn_of(
-        ids[kind == LimitKind.ACTIVE_POWER],
+        rows.index[kind == LimitKind.ACTIVE_POWER],
         "branch {} has limits only in MW, which are taken as MVA",
     )
-    counted = limits.take(limits.kind == kind[limits.branch])
-    temporary = counted.take(counted.duration < np.inf)
+    counts, is_permanent = limits.kind == kind[limits.branch], limits.duration == np.inf
+    temporary = limits.take(counts & ~is_permanent)
     # A is the permanent limit, B the temporary one that may last longest, and C the briefest.
-    a = _lowest_at_ends(counted.take(counted.duration == np.inf), len(ids), np.maximum)
-    b = _lowest_at_ends(temporary, len(ids), np.maximum)
-    c = _lowest_at_ends(temporary, len(ids), np.minimum)
-    return {
+    a = _lowest_at_ends(limits.take(counts & is_permanent), count, np.maximum)
+    b = _lowest_at_ends(temporary, count, np.maximum)
+    c = _lowest_at_ends(temporary, count, np.minimum)
+    ratings = {
         "rating": np.nan_to_num(a),
         "emergency_ratings": np.nan_to_num(np.c_[np.fmin(*b.T), np.fmin(*c.T)]),
         "rated_by_current": kind == LimitKind.CURRENT,
     }
+    is_rating_a = counts & is_permanent & (limits.kind != LimitKind.ACTIVE_POWER)
+    return ratings, limits.take(~is_rating_a)
 
 
 def _lowest_at_ends(limits: Limits, n_branch: int, extreme: np.ufunc) -> Floats:

@@ -8,7 +8,7 @@ from sable.errors import CaseError
 from sable.formats.powsybl.nodes import Nodes
 from sable.formats.powsybl.source import BASE_MVA, Frame, IidmTables, warn_of
 from sable.formats.powsybl.units import OWN_BUS
-from sable.grid.connectivity import first_in_each
+from sable.grid.connectivity import best_in_each
 from sable.grid.tables import GeneratorKind, Generators
 
 _PLAUSIBLE_Q_RANGE = (1, 10_000)  # Mvar, as in OpenLoadFlow
@@ -49,16 +49,13 @@ def choose_slacks(
     named = np.concatenate([terminals[terminals >= 0], references["bus"].to_numpy(np.int64)])
 
     able = running[running["regulates"] & (running["kind"] != GeneratorKind.SVC)]
-    able = able.assign(
-        remote=able["held"] != able["bus"], is_dc=able["kind"] == GeneratorKind.DC_TERMINAL
-    )
-    ranked = able.sort_values(
-        ["is_dc", "remote", "pg_max", "pg"], ascending=[True, True, False, False]
-    )
-    candidates = np.append(named, ranked["bus"].to_numpy(np.int64))
-    if len(candidates) == 0:
+    buses = able["bus"].to_numpy(np.int64)
+    is_ac, holds_own = able["kind"] != GeneratorKind.DC_TERMINAL, able["held"] == buses
+    merits = is_ac, holds_own, able["pg_max"], able["pg"]
+    largest = buses[best_in_each(island[buses], np.arange(len(able)), *merits)]
+    slacks = best_in_each(island, np.append(named, largest))
+    if len(slacks) == 0:
         raise CaseError("the network names no slack, and no running generator regulates a voltage")
-    slacks = first_in_each(island, candidates)
     warn_of(
         nodes.names(slacks[~np.isin(slacks, named)]),
         "the network names no slack for the island of bus {}, so its largest plant there is one",

@@ -16,7 +16,7 @@ from sable.formats.powsybl.nodes import Nodes
 from sable.formats.powsybl.source import BASE_MVA, IidmTables, warn_of
 from sable.formats.powsybl.taps import read_taps
 from sable.formats.powsybl.units import dc_line_table, emulated_ac_lines, read_units
-from sable.grid.assemble import assemble
+from sable.grid.assemble import AssemblyRules, assemble
 from sable.grid.columns import stacked
 from sable.grid.connectivity import components
 from sable.grid.equipment import Equipment
@@ -24,6 +24,15 @@ from sable.grid.estimates import stored_mismatch
 from sable.grid.network import Network
 from sable.grid.tables import BusKind
 
+_ASSEMBLY = AssemblyRules(
+    least_load=1e-9,
+    cancel_below=1e-9,
+    states_bus_kinds=False,
+    most_unsupplied=1.0,
+    unsupplied_warning="no generator regulates a voltage in the island of bus {buses}, so it has "
+    "no supply",
+    fills_voltages=True,
+)
 _CONVERTERS = ("LINE_COMMUTATED_CONVERTER", "VOLTAGE_SOURCE_CONVERTER")
 _UNIT_TABLES = ("generators", "batteries", "static_var_compensators", "vsc_converter_stations")
 
@@ -42,9 +51,9 @@ def from_network(network: Any, name: str = "") -> Network:
 def _read(source: IidmTables, name: str) -> Network:
     source.require_set_points()
     sections, added_nodes = read_sections(source)
-    nodes = Nodes(source, added_nodes, ties=sections[sections["joins"]])
-    limits = read_limits(source, sections)
-    branches = make_branches(source, sections, nodes, limits)
+    nodes = Nodes(source, added_nodes, lines=sections[sections["joins"]])
+    ratings, further_limits = read_limits(source, sections)
+    branches = make_branches(source, sections, nodes, ratings)
     loads = read_loads(source, nodes)
     shunts, switched_shunts, shunt_steps = read_shunts(source, nodes)
 
@@ -65,11 +74,11 @@ def _read(source: IidmTables, name: str) -> Network:
         shunt_steps=shunt_steps,
         dc_lines=dc_line_table(source, units),
         bus_parts=stacked(loads, shunts),
-        ties=make_ties(branches),
-        limits=limits,
+        ties=stacked(make_ties(branches), nodes.switches),
+        further_limits=further_limits,
         **read_taps(source, sections, branches, nodes),
     )
-    return _with_unmodelled_devices(assemble(equipment), source, nodes)
+    return _with_unmodelled_devices(assemble(equipment, _ASSEMBLY), source, nodes)
 
 
 def _with_unmodelled_devices(net: Network, source: IidmTables, nodes: Nodes) -> Network:

@@ -1,8 +1,7 @@
-"""From IIDM's nodes to the buses of our `Equipment`.
+"""IIDM's nodes, which are the buses of our `Equipment`.
 
 A node is a bus of the bus-breaker view, whose id outlasts switching, or a point that we add: a
-transformer's star, a boundary or a line's open end. Nodes that closed switches connect are one
-bus, as in IIDM's bus view.
+transformer's star, a boundary or a line's open end.
 """
 
 from collections.abc import Sequence
@@ -14,22 +13,23 @@ import pandas as pd
 from sable.arrays import Floats, Ints
 from sable.errors import CaseError
 from sable.formats.powsybl import CGMES_ADVICE
-from sable.formats.powsybl.source import Frame, IidmTables, limit, names, quoted
+from sable.formats.powsybl.source import BASE_MVA, Frame, IidmTables, limit, names, quoted
 from sable.grid.assemble import leading_buses
+from sable.grid.devices import Ties
 from sable.grid.tables import Buses, BusKind
 
 
 class Nodes:
-    """The source's own buses come first, each named after its first node.
+    """The source's own nodes come first.
 
-    Lines without impedance join some of them later. The first of those is their leader, and
-    stands for them all wherever a voltage is held or measured.
+    Closed switches and lines without impedance tie some together. The first of those is their
+    leader, and stands for them all wherever a voltage is held or measured.
     """
 
-    def __init__(self, source: IidmTables, added: Frame, ties: Frame) -> None:
+    def __init__(self, source: IidmTables, added: Frame, lines: Frame) -> None:
         """`added` has each added node's `kv`, `name`, `vm` and `va`, and the node it lies `beside`.
 
-        `ties` has the pairs `node1` and `node2` that a line without impedance connects.
+        `lines` has the pairs `node1` and `node2` that a line without impedance connects.
         """
         own = _own_nodes(source)
         if own.empty:
@@ -40,23 +40,46 @@ class Nodes:
         nodes = pd.concat([own.assign(added=False), added.assign(added=True)])
         if nodes.index.has_duplicates:
             raise CaseError(f"bus {quoted(nodes.index[nodes.index.duplicated()])} appears twice")
-        self._nodes = nodes.assign(row=_bus_rows(nodes))
-        self._buses = self._nodes.drop_duplicates("row")
-        in_view = self._nodes[self._nodes["view"] != ""].drop_duplicates("view")
-        self._by_view = pd.Series(in_view["row"].to_numpy(), in_view["view"].to_numpy())
+        self._nodes, self._rows = nodes, pd.Series(np.arange(len(nodes)), nodes.index)
+        view = nodes["view"].to_numpy()
+        first = np.flatnonzero((view != "") & ~nodes["view"].duplicated())
+        self._by_view = pd.Series(first, view[first])
         self._busbars = source.attached("busbar_sections")["node"]
 
-        no_slacks = np.zeros(len(self), bool)
-        self.leader = leading_buses(no_slacks, self.row(ties["node1"]), self.row(ties["node2"]))
-        self.kv: Floats = self._buses["kv"].to_numpy(float)
-        self.vm: Floats = self._buses["vm"].to_numpy(float)[self.leader]
+        self.kv: Floats = nodes["kv"].to_numpy(float)
+        self.switches = self._closed_switches(source)
+        from_node = np.append(self.switches.from_node, self.row(lines["node1"]))
+        to_node = np.append(self.switches.to_node, self.row(lines["node2"]))
+        self.leader = leading_buses(np.zeros(len(self), bool), from_node, to_node)
+        self.vm: Floats = nodes["vm"].to_numpy(float)[self.leader]
         """The stored magnitude, or NaN."""
 
+    def _closed_switches(self, source: IidmTables) -> Ties:
+        """Those between two nodes, which are then one bus in IIDM's bus view."""
+        switches, view = source["switches"], self._nodes["view"].to_numpy()
+        first, second = (
+            self._nodes.index.get_indexer(switches[f"bus_breaker_bus{end}_id"]) for end in "12"
+        )
+        is_tie = ~switches["open"].to_numpy(bool) & (first >= 0) & (second >= 0) & (first != second)
+        is_tie &= view[first] != ""  # The bus view leaves out nodes to which nothing is connected.
+        # Only UCTE gives a coupler a limit, and pypowsybl keeps that as a property.
+        amperes = pd.to_numeric(switches.get("currentLimit", np.nan), errors="coerce")
+        mva = np.nan_to_num(np.asarray(np.sqrt(3) * self.kv[first] * amperes / 1000))
+        ties = Ties(
+            from_node=first,
+            to_node=second,
+            rating=np.c_[mva, mva].clip(0) / BASE_MVA,
+            rated_by_current=True,
+            name=names(switches, "elementName"),
+            text_id=switches.index,
+        )
+        return ties.take(is_tie)
+
     def __len__(self) -> int:
-        return len(self._buses)
+        return len(self._nodes)
 
     def row(self, nodes: Any) -> Ints:
-        return np.asarray(self._nodes["row"].loc[list(nodes)], np.int64)
+        return np.asarray(self._rows.loc[list(nodes)], np.int64)
 
     def row_in_view(self, bus_ids: Any) -> Ints:
         """The rows of buses of IIDM's bus view; -1 for "", which is none."""
@@ -67,25 +90,22 @@ class Nodes:
         return np.where(rows < 0, -1, self.leader[rows])
 
     def names(self, rows: Any) -> Sequence[str]:
-        return list(self._buses.index[rows])
+        return list(self._nodes.index[rows])
 
     def labels(self) -> Ints:
         """1, 2, 3... for the source's buses, and -1, -2, -3... for the added ones, once joined."""
         leads = self.leader == np.arange(len(self))
-        added = self._buses["added"].to_numpy(bool)
+        added = self._nodes["added"].to_numpy(bool)
         return np.where(added, -np.cumsum(leads & added), np.cumsum(leads & ~added))[self.leader]
 
     def buses(self, slacks: Ints) -> Buses:
         """Without loads and shunts. Joined buses have their leader's voltage limits."""
-        buses, nothing = self._buses, np.zeros(len(self))
+        buses = self._nodes
         kind = np.full(len(self), BusKind.PQ)
         kind[slacks] = BusKind.SLACK
         return Buses(
             id=self.labels(),
             kind=kind,
-            pd=nothing,
-            qd=nothing,
-            shunt=nothing.astype(complex),
             vm=self.vm,
             va=buses["va"].to_numpy(float)[self.leader],
             vm_min=buses["vm_min"].fillna(0).to_numpy(float)[self.leader],
@@ -98,12 +118,12 @@ class Nodes:
 
     def aliases(self) -> dict[str, int]:
         """Every other id by which a pypowsybl user knows a bus. A node's own id wins a clash."""
-        rows = self._nodes["row"]
+        ids, rows = self._nodes.index, range(len(self))
         found = dict(zip(self._by_view.index, self._by_view.tolist(), strict=True))
         found |= zip(self._busbars.index, self.row(self._busbars).tolist(), strict=True)
         # UCTE pads its ids with blanks.
-        found |= zip(rows.index.str.strip(), rows.tolist(), strict=True)
-        found |= zip(rows.index, rows.tolist(), strict=True)
+        found |= zip(ids.str.strip(), rows, strict=True)
+        found |= zip(ids, rows, strict=True)
         text_ids = set(self.names(self.leader))
         return {name: row for name, row in found.items() if name not in text_ids}
 
@@ -130,13 +150,6 @@ def _own_nodes(source: IidmTables) -> Frame:
         "vm_max": limit(levels["high_voltage_limit"], np.inf) / kv,
     }
     return pd.DataFrame(columns, nodes.index)
-
-
-def _bus_rows(nodes: Frame) -> Ints:
-    """Each node's bus, numbered in the order of the buses' first nodes."""
-    view = pd.factorize(nodes["view"].where(nodes["view"] != ""))[0]
-    alone = len(nodes) + np.arange(len(nodes))  # for the nodes that the bus view leaves out
-    return np.asarray(pd.factorize(np.where(view >= 0, view, alone))[0])
 
 
 def _areas(source: IidmTables) -> tuple[dict[int, str], Any]:

@@ -37,9 +37,6 @@ class BusList:
         self.table = Buses(
             id=number,
             kind=records.code("ide", list(map(int, BusKind)), 1),
-            pd=np.zeros(len(number)),
-            qd=np.zeros(len(number)),
-            shunt=np.zeros(len(number), complex),
             vm=records.number("vm", 1),
             va=np.deg2rad(records.number("va", 0)),
             vm_min=records.number("nvlo", 0.9),
@@ -69,7 +66,7 @@ class BusList:
         rows = self.rows(records, "ibus")
         return BusParts(
             bus=rows,
-            kind=np.full(len(rows), kind),
+            kind=kind,
             value=mva * records.status() / self.base_mva,
             bus_id=self.table.id[rows],
             text_id=records.text(id_field, "1"),
@@ -107,9 +104,9 @@ def read_switched_shunts(records: Records, buses: BusList) -> ShuntTables:
     mode, stored = records.code("modsw", range(7), 1), records.number("binit", 0)
     in_any_order = records.code("adjm", (0, 1), 0) == 1
     counts = np.stack([records.integer(f"n{k}", 0) for k in _BLOCKS], axis=1)
-    sizes = np.stack([records.number(f"b{k}", 0) for k in _BLOCKS], axis=1)
+    sizes = records.numbers("b{}", _BLOCKS, 0)
     counts *= np.cumprod((counts > 0) & (sizes != 0), axis=1)  # The first empty block ends them.
-    counts *= np.stack([records.number(f"s{k}", 1) != 0 for k in _BLOCKS], axis=1)
+    counts *= records.numbers("s{}", _BLOCKS, 1) != 0
 
     (rows,) = np.nonzero(on & buses.alive[bus] & counts.any(axis=1))
     budget = Budget(MAX_ROWS, "steps of switched shunts")
@@ -127,7 +124,7 @@ def read_switched_shunts(records: Records, buses: BusList) -> ShuntTables:
         regulates=np.where(mode <= 2, Regulates.VOLTAGE, Regulates.REACTIVE_POWER),
         enabled=mode > 0,
         continuous=mode == 2,
-        band=np.stack([records.number("vswlo", 1), records.number("vswhi", 1)], axis=1)[rows],
+        band=records.numbers("vsw{}", ("lo", "hi"), 1)[rows],
         regulated_bus=np.where(regulated == bus[rows], -1, regulated),
         name=records.text("shntid")[rows],
     )

@@ -114,7 +114,7 @@ class Bridges:
         )
 
     def _both(self, field: str, default: float) -> Floats:
-        return np.stack([self.records.number(field + end, default) for end in "ri"], axis=1)
+        return self.records.numbers(field + "{}", "ri", default)
 
 
 def with_solved_converters(net: Network, bridges: Bridges, rows: Ints) -> Network:
@@ -173,11 +173,11 @@ def with_vsc_lines(equipment: Equipment, records: Records, buses: BusList) -> Eq
     """
 
     def both(field: str, default: float) -> Floats:
-        return np.stack([records.number(f"{field}{k}", default) for k in (1, 2)], axis=1)
+        return records.numbers(field + "{}", (1, 2), default)
 
     bus = np.stack([buses.rows(records, f"ibus{k}") for k in (1, 2)], axis=1)
-    role = np.stack([records.code(f"type{k}", (0, 1, 2)) for k in (1, 2)], axis=1)
-    regulates = np.stack([records.code(f"mode{k}", (1, 2), 1) == 1 for k in (1, 2)], axis=1)
+    role = records.codes("type{}", (1, 2), (_OUT, _HOLDS_VOLTAGE, _HOLDS_POWER))
+    regulates = records.codes("mode{}", (1, 2), allowed=(1, 2), default=1) == 1
     on = (records.code("mdc", (0, 1), 1) == 1)[:, None] & (role != _OUT) & buses.alive[bus]
     linked = on.all(axis=1)  # A converter without its partner still gives reactive power.
     records.refuse(

@@ -75,7 +75,7 @@ def _warn_of_ratings(rated: Ties) -> None:
 
 def read_ratings(records: Records, prefix: str, base_mva: float) -> Floats:
     """(n, 12): each set, per unit, with 0 for none."""
-    mva = np.stack([records.number(f"{prefix}rate{k}", 0) for k in RATING_SETS], axis=1)
+    mva = records.numbers(prefix + "rate{}", RATING_SETS, 0)
     return np.where((mva > 0) & (mva < np.inf), mva / base_mva, 0)
 
 

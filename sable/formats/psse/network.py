@@ -19,12 +19,21 @@ from sable.formats.psse.rawx import parse_rawx
 from sable.formats.psse.records import Case, Records
 from sable.formats.psse.substations import split_buses
 from sable.formats.psse.transformers import read_transformers
-from sable.grid.assemble import assemble
+from sable.grid.assemble import AssemblyRules, assemble
 from sable.grid.columns import stacked
 from sable.grid.devices import LimitKind, Limits
-from sable.grid.equipment import Equipment
+from sable.grid.equipment import Equipment, SourceRules
 from sable.grid.network import Network
 from sable.grid.tables import Branches
+
+_ASSEMBLY = AssemblyRules(
+    least_load=1e-12,
+    most_unsupplied=0.5,
+    unsupplied_warning="no swing bus supplies bus {buses}, so it is isolated, with "
+    "{load:,.1f} MW of load and {generation:,.1f} MW of generation",
+    warns_of_empty_buses=True,
+    last_machine_leads=True,
+)
 
 
 def read_raw(text: str, name: str) -> Network:
@@ -46,9 +55,9 @@ def _from_case(case: Case, name: str) -> Network:
     equipment = with_vsc_lines(equipment, case["vscdc"], buses)
     gens = stacked(equipment.gens, read_statcoms(case["facts"], buses))
     devices = _unmodelled_devices(case, buses, bridges)
+    equipment = replace(equipment, gens=replace(gens, bus_id=buses.table.id[gens.bus]))
 
-    net = assemble(replace(equipment, gens=replace(gens, bus_id=buses.table.id[gens.bus])))
-    net = _with_stored_power(net, devices)
+    net = _with_stored_power(assemble(equipment, _ASSEMBLY), devices)
     return with_solved_converters(net, bridges, converter_rows)
 
 
@@ -59,6 +68,7 @@ def _ac_equipment(case: Case, buses: BusList, name: str) -> Equipment:
     switches = read_lines(case, "sysswd", buses)
     transformers = read_transformers(case, buses, lines.branches.n_rows + switches.branches.n_rows)
     branches = stacked(lines.branches, switches.branches, transformers.branches)
+    ratings = np.vstack([lines.ratings, switches.ratings, transformers.ratings])
     switched = read_switched_shunts(case["swshunt"], buses)
     areas = case["area"]
     return Equipment(
@@ -68,6 +78,7 @@ def _ac_equipment(case: Case, buses: BusList, name: str) -> Equipment:
         machines,
         branches,
         source_format="psse",
+        rules=SourceRules(trips_single_parts=True, lists_all_parts=True),
         area_names=dict(zip(areas.integer("iarea").tolist(), areas.text("arname"), strict=True)),
         tap_changers=transformers.tap_changers,
         tap_steps=transformers.tap_steps,
@@ -75,19 +86,18 @@ def _ac_equipment(case: Case, buses: BusList, name: str) -> Equipment:
         shunt_steps=switched.steps,
         bus_parts=stacked(loads, read_fixed_shunts(case, buses), switched.parts),
         ties=stacked(lines.ties, switches.ties),
-        limits=_limits(
-            branches, np.vstack([lines.ratings, switches.ratings, transformers.ratings])
-        ),
+        further_limits=_further_limits(branches, ratings),
     )
 
 
-def _limits(branches: Branches, ratings: Floats) -> Limits:
-    row, rating_set = np.nonzero(ratings)
+def _further_limits(branches: Branches, ratings: Floats) -> Limits:
+    """Of all twelve sets of ratings, those after A, B and C."""
+    row, column = np.nonzero(ratings[:, 3:])
     return Limits(
         branch=row,
-        value=ratings[row, rating_set],
+        value=ratings[row, 3 + column],
         kind=np.where(branches.rated_by_current[row], LimitKind.CURRENT, LimitKind.APPARENT_POWER),
-        rating_set=rating_set + 1,
+        rating_set=4 + column,
     )
 
 

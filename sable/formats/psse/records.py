@@ -6,7 +6,7 @@ Sections and fields go by their RAWX names. Each value knows which line it came 
 import math
 import re
 from collections import defaultdict
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -42,6 +42,7 @@ SECTION_TITLES = {
 }
 _TEXT_FIELDS = {"name", "arname", "ckt", "loadid", "shntid", "machid", "imid", "type", "eqid"}
 _MAY_BE_INFINITE = re.compile(r"q[tb]|p[tb]|(wdg\d)?rate\d+|(max|min)q\d|nv(hi|lo)|shmx")
+_UNUSED_RATING = re.compile(r"(wdg\d)?rate([4-9]|1\d)")
 _LARGEST = 1e15
 
 
@@ -166,6 +167,15 @@ class Records:
             return np.array(values, float)
         return np.asarray(np.where(np.isnan(values), default, values))
 
+    def numbers(self, field: str, keys: Iterable[Any], default: float) -> Floats:
+        """(n, keys): a family of fields, in whose names each key stands for `{}`."""
+        return np.stack([self.number(field.format(key), default) for key in keys], axis=1)
+
+    def codes(
+        self, field: str, keys: Iterable[Any], allowed: Collection[int], default: int | None = None
+    ) -> Ints:
+        return np.stack([self.code(field.format(key), allowed, default) for key in keys], axis=1)
+
     def complex(self, real: str, imaginary: str) -> Complexes:
         return self.number(real, 0) + 1j * self.number(imaginary, 0)
 
@@ -216,7 +226,9 @@ class Records:
         return _whole(chunks)
 
     def _parsed(self, field: str, cells: Sequence[Any], places: Sequence[int]) -> Floats:
-        """NaN where a cell is empty."""
+        """NaN where a cell is empty. A rating that no verdict uses may hold anything."""
+        if len(cells) > 1 and cells[0] == cells[-1] and cells.count(cells[0]) == len(cells):
+            return np.repeat(self._parsed(field, cells[:1], places[:1]), len(cells))  # for speed
         largest = math.inf if _MAY_BE_INFINITE.fullmatch(field) else _LARGEST
         try:
             values = np.array(cells, float)
@@ -232,7 +244,7 @@ class Records:
                 numbers.append(float(text.lower().replace("d", "e")) if text else math.nan)
             except ValueError:
                 numbers.append(math.nan)
-            if text and not abs(numbers[-1]) <= largest:
+            if text and not abs(numbers[-1]) <= largest and not _UNUSED_RATING.fullmatch(field):
                 raise self._error(place, field, f"must be a finite number, not {text[:40]!r}")
         return np.array(numbers)
 

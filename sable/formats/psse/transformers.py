@@ -125,7 +125,7 @@ class Windings:
 
     def each(self, field: str, default: float) -> Floats:
         """A field of all three windings, whose number stands for `{}` in its name."""
-        return np.stack([self.records.number(field.format(k), default) for k in (1, 2, 3)], axis=1)
+        return self.records.numbers(field, (1, 2, 3), default)
 
     def pair_impedances(self) -> Complexes:
         """Between windings 1 and 2, 2 and 3, and 3 and 1, inside their ratios."""
@@ -208,7 +208,7 @@ class Taps:
     def __init__(self, windings: Windings, row: Ints, leg: Ints, corrections: Corrections) -> None:
         records = windings.records
         self._windings, self._row, self._leg, self._corrections = windings, row, leg, corrections
-        self._code = np.stack([records.code(f"cod{k}", range(-5, 6), 0) for k in (1, 2, 3)], axis=1)
+        self._code = records.codes("cod{}", (1, 2, 3), range(-5, 6), 0)
         self._table = np.stack([records.integer(f"tab{k}", 0) for k in (1, 2, 3)], axis=1)
         self._shifts = np.isin(abs(self._code), (3, 5))
         self.second_ratio: Floats = np.where(windings.has_three, 1, windings.ratio[:, 1])[row]
@@ -292,19 +292,14 @@ class Taps:
 
 def _stars(windings: Windings, buses: Buses, branches: Branches, legs: Ints) -> Buses:
     """`legs` (n_star, 3) are each star's branches."""
-    three, count = windings.has_three, len(legs)
+    three = windings.has_three
     voltage = _star_voltages(buses, branches, legs)
     first = windings.bus[three, 0]
     return Buses(
-        id=-1 - np.arange(count),
+        id=-1 - np.arange(len(legs)),
         kind=np.where(windings.in_service[three], BusKind.PQ, BusKind.ISOLATED),
-        pd=np.zeros(count),
-        qd=np.zeros(count),
-        shunt=np.zeros(count, complex),
         vm=np.abs(voltage),
         va=buses.va[first] + np.angle(voltage * np.exp(-1j * buses.va[first])),
-        vm_min=np.zeros(count),
-        vm_max=np.full(count, np.inf),
         base_kv=buses.base_kv[first],
         area=buses.area[first],
         zone=buses.zone[first],

@@ -10,10 +10,10 @@ from sable.arrays import Bools, Complexes, Floats, Ints
 from sable.errors import CaseError
 from sable.formats.pypsa.branches import read_branches
 from sable.formats.pypsa.components import MANY_PORTS, Components, Port, demand, parts_of, ports_of
-from sable.grid.assemble import assemble
+from sable.grid.assemble import AssemblyRules, assemble
 from sable.grid.attachment import sum_at
 from sable.grid.columns import stacked
-from sable.grid.connectivity import first_in_each, islands
+from sable.grid.connectivity import best_in_each, islands
 from sable.grid.devices import BusParts, DcLines, PartKind, SourceTable
 from sable.grid.equipment import Equipment, fixed_units
 from sable.grid.network import Network
@@ -21,6 +21,10 @@ from sable.grid.tables import Buses, BusKind, GeneratorKind, Generators
 
 BASE_MVA = 100.0
 """On PyPSA's own 1 MVA, rounding in a 380 kV grid would come close to the tolerance."""
+
+_ASSEMBLY = AssemblyRules(
+    buses_hold_sums=True, states_bus_kinds=False, estimates_angles=True, bounds_tolerance=True
+)
 
 
 @np.errstate(all="ignore")  # What is not finite is refused by name.
@@ -40,8 +44,6 @@ def read_network(network: Any) -> Network:
     shunts = _shunts(parts["shunt_impedances"], own)
     area_names, area = np.unique(np.append("", own.texts("country")), return_inverse=True)
     elements = _elements(parts, ports)
-    links = elements["links"].row
-    between_two = (links[:, 2:] < 0).all(axis=1) & live[gens.bus[links[:, :2]]].all(axis=1)
     equipment = Equipment(
         str(getattr(network, "name", "") or "network"),
         BASE_MVA,
@@ -51,12 +53,17 @@ def read_network(network: Any) -> Network:
         elements=elements,
         source_format="pypsa",
         area_names=dict(enumerate(area_names[1:].tolist(), 1)),
-        dc_lines=DcLines(links[:, 0], links[:, 1], parts["links"].names).take(
-            np.flatnonzero(between_two)
-        ),
+        dc_lines=_dc_lines(elements["links"], live[gens.bus]),
         bus_parts=stacked(loads, shunts),
     )
-    return assemble(equipment)
+    return assemble(equipment, _ASSEMBLY)
+
+
+def _dc_lines(links: SourceTable, is_live: Bools) -> DcLines:
+    """The links that have just two ports, both among the generator rows that are live."""
+    ends, further = links.row[:, :2], links.row[:, 2:]
+    chosen = (further < 0).all(axis=1) & is_live[ends].all(axis=1)
+    return DcLines(ends[chosen, 0], ends[chosen, 1], links.index[chosen])
 
 
 def _loads(loads: Components, buses: Components) -> BusParts:
@@ -160,7 +167,7 @@ def _generators(
     leads = _first_in(own_bus, regulates, preferring=is_slack)
 
     unbalanced = live & ~np.isin(island, island[own_bus[running]])
-    added = first_in_each(island, np.flatnonzero(unbalanced))
+    added = best_in_each(island, np.flatnonzero(unbalanced))
     remark = "its island has no generator, so this bus is the slack"
     parts["buses"].mention(np.isin(np.arange(len(live)), added), remark)
 
@@ -221,8 +228,7 @@ def _controls(own: Components, bus: Ints, running: Bools, island: Ints) -> tuple
 
 def _first_in(group: Ints, chosen: Bools, preferring: Bools) -> Bools:
     """One of the `chosen` in each group: the first that is preferred, or else the first."""
-    ranked = np.argsort(~preferring, kind="stable")
-    return np.isin(np.arange(len(group)), first_in_each(group, ranked[chosen[ranked]]))
+    return np.isin(np.arange(len(group)), best_in_each(group, np.flatnonzero(chosen), preferring))
 
 
 def _limit(own: Components, attribute: str, default: float) -> Floats:

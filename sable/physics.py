@@ -165,7 +165,7 @@ def slack_step(mismatch: Real, along_step: Real, along_weights: Real, weight: Re
     return (along_step - mismatch) / (along_weights - weight)
 
 
-@register_jitable
+@register_jitable(forceinline=True)
 def wanted_side(
     side: Real,
     q: Real,

@@ -62,10 +62,11 @@ def vectors(context: Any, builder: Any, value: Any, have: Any, want: LanesType) 
         found = [builder.insert_element(have.vector(ir.Undefined), scalar, ir.IntType(32)(0))]
     else:
         found = cgutils.unpack_tuple(builder, value, have.parts)
-    if have.dtype != want.dtype:
+    if have.dtype == types.boolean and want.dtype != types.boolean:
+        numbers = have.but(dtype=want.dtype).vector
+        found = [builder.select(mask, numbers(1.0), numbers(0.0)) for mask in found]
+    elif have.dtype != want.dtype:
         convert = builder.fptrunc if want.dtype == types.float32 else builder.fpext
-        if have.dtype == types.boolean:
-            convert = builder.uitofp
         found = [convert(vector, have.but(dtype=want.dtype).vector) for vector in found]
     if have.width != want.width:
         first_lane = ir.VectorType(ir.IntType(32), want.width)(None)

@@ -15,7 +15,7 @@ from sable import physics
 from sable.backends.cpu.equations import bus_mismatch, evaluate, refresh_bus
 from sable.backends.cpu.jobs import LimitArrays, NewtonJob
 from sable.backends.cpu.lanes import Lanes, any_lane, join, lane, larger, split, square_root, where
-from sable.backends.cpu.newton import direct_lane, stop
+from sable.backends.cpu.newton import count_waiting, direct_lane, stop
 from sable.backends.cpu.tiles import as_in, zero_pair
 from sable.backends.cpu.transfer import load_pairs
 from sable.backends.cpu.workspace import CpuModel, Workspace
@@ -87,7 +87,7 @@ def review_limits(
     norm = found.norm
     if any_lane(found.switching) and _switch(model, work, job.limits, found.switching):
         norm = evaluate(model, work, job.goal.tol)[0]
-    if not any_lane(work.moving[0]):
+    if not any_lane(work.moving[0]) and count_waiting(work):
         norm = _begin_round(model, work, job, norm)
     work.plants.norm[0] = norm
 

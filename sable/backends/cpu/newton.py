@@ -194,10 +194,17 @@ def _is_finished(work: Workspace, may_park: bool, turning: bool) -> bool:
     Resuming computes the rectangular voltages anew, which changes their last bits if they were
     turned. Such lanes are always parked, or their bits would depend on how many others wait.
     """
+    waiting = count_waiting(work)
+    return waiting == 0 or turning or (may_park and 2 * waiting <= len(work.stale))
+
+
+@inlined
+def count_waiting(work: Workspace) -> int:
+    """How many lanes wait for new factors."""
     waiting = 0
     for k in range(len(work.stale)):
         waiting += work.stale[k]
-    return waiting == 0 or turning or (may_park and 2 * waiting <= len(work.stale))
+    return waiting
 
 
 @inlined

@@ -22,7 +22,7 @@ import warnings
 import weakref
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import sable
 from sable.arguments import whole_number
@@ -38,7 +38,15 @@ from sable.errors import (
 from sable.forking import free_after_fork
 from sable.grid.network import Network
 from sable.solving.options import solver_options
-from sable.studies.executors import ClusterError, Executor, Extent, Job, Workers, study_solver
+from sable.studies.executors import (
+    ClusterError,
+    Executor,
+    Extent,
+    Job,
+    Pending,
+    Workers,
+    study_solver,
+)
 from sable.studies.sources import Chunk
 
 distributed: Any = require("distributed", "studies")
@@ -81,14 +89,14 @@ class ClusterExecutor(Executor):
         run = _remote_task(name, difference)
         futures: weakref.WeakSet[Any] = weakref.WeakSet()
 
-        def submit(task: Chunk) -> _Submitted:
+        def submit(task: Chunk) -> Pending:
             key, pickled = (name, task.rows.start), pickle.dumps(task)
             with _reaching(client), warnings.catch_warnings():
                 # Scattering instead would lose a file's rows with the worker that held them.
                 warnings.filterwarnings("ignore", "Sending large graph")
                 future = client.submit(run, pickled, key=key, priority=-task.rows.start)
             futures.add(future)
-            return _Submitted(future)
+            return functools.partial(_outcome, future)
 
         try:
             with _reaching(client):
@@ -126,14 +134,11 @@ class _Cleanup(distributed.SchedulerPlugin):
             await scheduler.unregister_worker_plugin(None, self._study)
 
 
-class _Submitted(NamedTuple):
-    future: Any
-
-    def result(self) -> Any:
-        outcome = self.future.result()
-        if isinstance(outcome, ImportError):
-            raise _unfit([str(outcome)])
-        return outcome
+def _outcome(future: Any) -> Any:
+    outcome = future.result()
+    if isinstance(outcome, ImportError):
+        raise _unfit([str(outcome)])
+    return outcome
 
 
 def _remote_task(study: str, difference: Callable[[], str]) -> Callable[[bytes], Any]:

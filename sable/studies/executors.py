@@ -5,8 +5,9 @@ import math
 from abc import ABC, abstractmethod
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Any, NamedTuple, Protocol
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from sable.errors import SableError
 from sable.grid.network import Network
 from sable.solver import Solver, expect_batches, model_of, solve_quietly
 from sable.solving.options import Options
-from sable.studies.progress import Stopwatch
+from sable.studies.progress import start_stopwatch
 from sable.studies.sources import Chunk
 
 _MEMORY_FOR_TASKS = 512 * 2**20
@@ -39,8 +40,8 @@ class Extent(NamedTuple):
     """A task takes about the memory of this many."""
 
 
-class Pending(Protocol):
-    def result(self) -> Any: ...
+Pending = Callable[[], Any]
+"""Waits for a task, and gives what the job made of it."""
 
 
 class Workers(NamedTuple):
@@ -50,16 +51,17 @@ class Workers(NamedTuple):
     window: Callable[[], int]
     """How many tasks may be in flight."""
 
-    def results(self, tasks: Iterable[Chunk], known: Callable[[Chunk], Any]) -> Iterator[Any]:
-        """In the tasks' order, so that sums round alike anywhere. `known` may have one already."""
+    def results(
+        self, tasks: Iterable[Chunk], stored: Callable[[Chunk], Pending | None]
+    ) -> Iterator[Any]:
+        """In the tasks' order, so that sums round alike anywhere. A stored task is not run."""
         waiting: deque[Pending] = deque()
         for task in tasks:
-            earlier = known(task)
-            waiting.append(self.submit(task) if earlier is None else _finished(earlier))
+            waiting.append(stored(task) or self.submit(task))
             while waiting and len(waiting) >= self.window():
-                yield waiting.popleft().result()
+                yield waiting.popleft()()
         while waiting:
-            yield waiting.popleft().result()
+            yield waiting.popleft()()
 
 
 class Executor(ABC):
@@ -69,7 +71,7 @@ class Executor(ABC):
     """Those with which the tasks are solved."""
 
     def __init__(self, net: Network, keywords: Mapping[str, Any], progress: bool | None) -> None:
-        self.stopwatch, self.progress = Stopwatch(), progress
+        self.elapsed, self.progress = start_stopwatch(), progress
         self.solver = study_solver(net, keywords)
         """One in this process, for what a study does before and after its tasks."""
         self.options = model_of(self.solver).options
@@ -91,14 +93,14 @@ class LocalExecutor(Executor):
         task_bytes = extent.power_flows * (net.n_bus + net.n_branch) * _BYTES_PER_ELEMENT
         at_once = min(threads, _MEMORY_FOR_TASKS // task_bytes, extent.tasks // 2)
         if at_once <= 1 or not concurrent or self.options.device != "cpu":
-            yield Workers(lambda task: _finished(job(self.solver, task)), lambda: 1)
+            yield Workers(lambda task: partial(job, self.solver, task), lambda: 1)
             return
         threads_each = math.ceil(threads / at_once)
         solver = study_solver(net, self.options._replace(threads=threads_each)._asdict())
         solve_quietly(solver)  # This compiles in the thread that Ctrl-C reaches.
         pool = ThreadPoolExecutor(at_once, thread_name_prefix="sable-study")
         try:
-            yield Workers(lambda task: pool.submit(job, solver, task), lambda: at_once + 1)
+            yield Workers(lambda task: pool.submit(job, solver, task).result, lambda: at_once + 1)
         finally:
             pool.shutdown(cancel_futures=True)
 
@@ -116,9 +118,3 @@ def _keep_freed_memory() -> None:
     seen freed, counting blocks under 32 MiB. The block below is never touched.
     """
     np.empty(31 * 2**20, np.uint8)
-
-
-def _finished(value: Any) -> Pending:
-    future: Future[Any] = Future()
-    future.set_result(value)
-    return future

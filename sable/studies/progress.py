@@ -41,10 +41,12 @@ class Elapsed(NamedTuple):
         return f"{self.seconds - self.compiling:.2f} s, after {self.compiling:.0f} s of compiling"
 
 
-class Stopwatch:
-    def __init__(self) -> None:
-        self._began, self._compiled = time.perf_counter(), compiling_seconds()
+def start_stopwatch() -> Callable[[], Elapsed]:
+    """Gives a function that reads it."""
+    began, compiled = time.perf_counter(), compiling_seconds()
 
-    def read(self) -> Elapsed:
-        seconds = time.perf_counter() - self._began
-        return Elapsed(seconds, min(compiling_seconds() - self._compiled, seconds))
+    def read() -> Elapsed:
+        seconds = time.perf_counter() - began
+        return Elapsed(seconds, min(compiling_seconds() - compiled, seconds))
+
+    return read

@@ -2,8 +2,8 @@
 
 import contextlib
 from abc import abstractmethod
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 from typing import Any, NamedTuple, Protocol, TypeVar
 
 from sable.options import manifest_entries
@@ -13,8 +13,8 @@ from sable.store.destination import Store
 from sable.store.folder import Folder
 from sable.store.manifest import Manifest, new_manifest
 from sable.store.parts import Part, Tables
-from sable.studies.executors import ClusterError, Executor, Extent
-from sable.studies.progress import Elapsed, Stopwatch, progress_bar
+from sable.studies.executors import ClusterError, Executor, Extent, Pending
+from sable.studies.progress import Elapsed, progress_bar
 from sable.studies.sources import Chunk, Source
 
 Total = TypeVar("Total")
@@ -29,10 +29,7 @@ class Run(NamedTuple):
     options: Options
     """Those with which the tasks are solved. On a cluster, `solver` may be on another device."""
     chunk_size: int
-    stopwatch: Stopwatch
-
-    def elapsed(self) -> Elapsed:
-        return self.stopwatch.read()
+    elapsed: Callable[[], Elapsed]
 
 
 class Study(Protocol[Total, Answer]):
@@ -86,22 +83,22 @@ class Study(Protocol[Total, Answer]):
 def run(study: Study[Any, Answer], scenarios: Source, store: Store, executor: Executor) -> Answer:
     """Compute each task that the store lacks, merge all the parts, and report."""
     size = store.chunk_size
-    this_run = Run(scenarios, executor.solver, executor.options, size, executor.stopwatch)
+    this_run = Run(scenarios, executor.solver, executor.options, size, executor.elapsed)
     extent = study.extent(scenarios, size)
 
     def describe() -> Manifest:
         identity = {"count": scenarios.count, **scenarios.identity()}
         return new_manifest(store.net, study.name, identity, size, study.settings(executor.options))
 
-    def stored(task: Chunk) -> _Done | None:
+    def stored(task: Chunk) -> Pending | None:
         part = store.read(task.rows)
         if part is None or not study.accepts(part):
             return None
-        return _Done(task.rows, part, {}, is_stored=True)
+        return lambda: _Done(task.rows, part, {}, is_stored=True)
 
     with store.opened(describe), contextlib.ExitStack() as running:
         # The workers are checked first, so that an unfit cluster costs no earlier results.
-        job = _Job(study, store.folder)
+        job = partial(_compute, study, store.folder)
         workers = running.enter_context(executor.start(job, extent, study.concurrent))
         store.begin(executor.solver.net)
         with _advising_to_resume(store.folder):
@@ -124,21 +121,15 @@ class _Done(NamedTuple):
     is_stored: bool
 
 
-@dataclass(frozen=True)
-class _Job:
+def _compute(study: Study[Any, Any], folder: Folder | None, solver: Solver, task: Chunk) -> _Done:
     """What a worker does with a task."""
-
-    study: Study[Any, Any]
-    folder: Folder | None
-
-    def __call__(self, solver: Solver, task: Chunk) -> _Done:
-        part, tables = self.study.compute(solver, task)
-        # Tables are large, so they are written here. A part alone goes back to the driver, and
-        # then the workers need no shared disk.
-        if tables and self.folder:
-            self.folder.write(task.rows, part, tables)
-            return _Done(task.rows, part, {}, is_stored=True)
-        return _Done(task.rows, part, tables, is_stored=False)
+    part, tables = study.compute(solver, task)
+    # Tables are large, so they are written here. A part alone goes back to the driver, and then
+    # the workers need no shared disk.
+    if tables and folder:
+        folder.write(task.rows, part, tables)
+        return _Done(task.rows, part, {}, is_stored=True)
+    return _Done(task.rows, part, tables, is_stored=False)
 
 
 @contextlib.contextmanager

@@ -2,6 +2,7 @@
 
 import csv
 import json
+import re
 import warnings
 
 import numpy as np
@@ -11,6 +12,7 @@ from numpy.testing import assert_allclose
 import sable
 from sable import cli, studies
 from sable.solver import solve_quietly
+from sable.studies import loading_margins
 from tests.margins.noses import two_bus_margin, two_buses
 
 pytestmark = pytest.mark.filterwarnings("error::sable.SableWarning")
@@ -127,6 +129,36 @@ def test_each_scenario_follows_its_own_direction_across_chunks():
     assert_allclose(report.value, two_bus_margin(0.5, 0.0) / growth, atol=1e-7)
     with pytest.raises(sable.InputError, match="along has 5 rows, but there are 3"):
         studies.margins(net, studies.Samples(3), along=along)
+
+
+@pytest.mark.parametrize(
+    ("study", "asked"),
+    [
+        (studies.margins, {"scenarios": studies.Samples(7)}),
+        (studies.hosting_capacity, {"buses": [3, 4, 6, 7, 8, 9, 13]}),
+    ],
+)
+def test_margins_stream_with_a_progress_bar_and_survive_ctrl_c(
+    tmp_path, monkeypatch, capsys, study, asked
+):
+    net, asked = sable.load("demo"), asked | {"chunk_size": 2, "threads": 1}
+    whole, find_margin, calls = study(net, **asked), loading_margins.find_margin, []
+
+    def stop_once_at_the_third(*arguments):
+        margin = find_margin(*arguments)
+        calls.append((len(margin), len(list(tmp_path.rglob("part-*")))))
+        if len(calls) == 3:
+            raise KeyboardInterrupt
+        return margin
+
+    monkeypatch.setattr(loading_margins, "find_margin", stop_once_at_the_third)
+    with pytest.raises(KeyboardInterrupt, match="continue with --resume"):
+        study(net, out=tmp_path, progress=True, **asked)
+    assert re.search("tracing.* 0/7", capsys.readouterr().err)
+    assert not (tmp_path / "margins.csv").exists()
+    assert study(net, out=tmp_path, resume=True, **asked).to_dict() == whole.to_dict()
+    # Each chunk was stored before the next was traced, and only the third was traced again.
+    assert calls == [(2, 0), (2, 1), (2, 2), (2, 2), (1, 3)]
 
 
 @pytest.mark.parametrize(

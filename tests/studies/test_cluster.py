@@ -156,10 +156,10 @@ def test_few_chunks_are_in_flight():
 
         def submit(chunk):
             submitted.append(chunk)
-            return pool.submit(lambda: chunk.rows.start)
+            return pool.submit(lambda: chunk.rows.start).result
 
         chunks = (Chunk.of_arrays(rows, {}) for rows in split(50, 1))
-        results = Workers(submit, lambda: 4).results(chunks, known=lambda chunk: None)
+        results = Workers(submit, lambda: 4).results(chunks, stored=lambda chunk: None)
         ahead = [len(submitted) - done for done in results]
     assert ahead == [4] * 47 + [3, 2, 1]
 

@@ -1,9 +1,8 @@
 """The margins of many scenarios, and the PV curve of one. Both build on `Solver.margin`."""
 
-from abc import abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Annotated, Any, ClassVar, NamedTuple
+from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 
@@ -56,27 +55,32 @@ class MarginOptions(NamedTuple):
 
 @dataclass
 class MarginStudy(Study[list[Part], MarginReport]):
-    """One margin for each scenario, along the direction that a subclass gives it."""
+    """One margin for each scenario."""
 
+    name: str
+    question: str
+    """What the report calls a margin."""
     net: Network
     own: Any
     """A record with `vm_limits`, `max_loading` and `ignore_existing`."""
-    question: str
+    along: Inputs | None = None
+    """The direction, with one row or a row for each scenario. By default everything grows."""
+    unit: float | None = None
+    """The power that a λ of 1 stands for, if that is not the load which it adds."""
+    solve_islanded: bool = False
+    generation_room: float = np.inf
 
     action = "tracing"
-    unit: ClassVar[float | None] = None
-    """The power that a λ of 1 stands for, if that is not the load which it adds."""
 
     def __post_init__(self) -> None:
         # The limits are checked here, as a worker's warnings would not reach the user.
         self._limits = checked_limits(self.net, self.own.vm_limits, self.own.max_loading)
 
-    @abstractmethod
     def direction(self, rows: range) -> Inputs | None:
-        """`along` for these scenarios."""
+        return None if self.along is None else sliced(self.along, rows)
 
-    @abstractmethod
-    def direction_hash(self) -> str: ...
+    def direction_hash(self) -> str:
+        return "" if self.along is None else arrays_hash(self.along)
 
     def settings(self, options: Options) -> dict[str, Any]:
         entries = manifest_entries(options) | manifest_entries(self.own)
@@ -92,7 +96,7 @@ class MarginStudy(Study[list[Part], MarginReport]):
             self.direction(task.rows),
             *self._limits,
             self.own.ignore_existing,
-            getattr(self.own, "solve_islanded", False),
+            self.solve_islanded,
         )
         labels = task.labels or [f"scenario {row}" for row in task.rows]
         return margin_part(traced_of(margin), labels, self.unit), {}
@@ -105,7 +109,7 @@ class MarginStudy(Study[list[Part], MarginReport]):
         return total
 
     def report(self, total: list[Part], run: Run) -> MarginReport:
-        return MarginReport(self.net, self.question, total)
+        return MarginReport(self.net, self.question, total, generation_room=self.generation_room)
 
 
 def margin_store(net: Network, running: RunOptions, scenarios: Any = None) -> Store:
@@ -124,26 +128,15 @@ def margins(
     own, running, solving = split_options(options, MarginOptions)
     executor = running.executor(net, solving)
     directions = mapped(checked_along(model_of(executor.solver), along), to_host)
-    study = _LoadingMargins(net, own, "margin", directions)
+    study = MarginStudy(
+        "margins", "margin", net, own, directions, solve_islanded=own.solve_islanded
+    )
     store = margin_store(net, running, scenarios)
     with open_source(net, scenarios, running.progress, follow_load=own.follow_load) as source:
         size = batch_size(directions or {})
         if size not in (1, source.count):
             raise InputError(f"along has {size} rows, but there are {source.count} scenarios")
         return run(study, source, store, executor)
-
-
-@dataclass
-class _LoadingMargins(MarginStudy):
-    along: Inputs | None
-
-    name = "margins"
-
-    def direction(self, rows: range) -> Inputs | None:
-        return None if self.along is None else sliced(self.along, rows)
-
-    def direction_hash(self) -> str:
-        return "" if self.along is None else arrays_hash(self.along)
 
 
 @takes_options(Options)

@@ -65,20 +65,18 @@ def hosting_capacity(
     if buses is not None:
         columns = _columns_of(net, "buses", buses)
     power = _new_power(kind, power_factor)
-    study = _Hosting(net, own, f"hosting capacity for {kind}", columns, power)
+    question = f"hosting capacity for {kind}"
+    study = _Hosting("hosting_capacity", question, net, own, unit=1.0, columns=columns, power=power)
     source = ArraySource(net, inputs, labels=list(map(Names(net).bus, columns)))
     return run(study, source, margin_store(net, running), executor)
 
 
-@dataclass
+@dataclass(kw_only=True)
 class _Hosting(MarginStudy):
     """Its scenarios are one state of the grid, each with new power at another bus."""
 
     columns: Ints
     power: complex
-
-    name = "hosting_capacity"
-    unit = 1.0
 
     def direction(self, rows: range) -> Inputs:
         at_bus = np.zeros((len(rows), self.net.n_bus))
@@ -126,27 +124,17 @@ def transfer_capability(
     inputs = one_scenario(executor.solver, scenario)
     setup = prepare(model_of(executor.solver), inputs, 1)
     along, room = _transfer(net, setup.inputs, setup.topology.running[0], sending, receiving, by)
-    study = _Transfer(net, own, "transfer capability", along, room)
+    study = MarginStudy(
+        "transfer_capability",
+        "transfer capability",
+        net,
+        own,
+        along,
+        unit=1.0,
+        generation_room=room,
+    )
     label = f"{_side_name(net, from_area, sending)} to {_side_name(net, to_area, receiving)}"
     return run(study, ArraySource(net, inputs, [label]), margin_store(net, running), executor)
-
-
-@dataclass
-class _Transfer(MarginStudy):
-    along: Inputs
-    generation_room: float
-
-    name = "transfer_capability"
-    unit = 1.0
-
-    def direction(self, rows: range) -> Inputs:
-        return self.along
-
-    def direction_hash(self) -> str:
-        return arrays_hash(self.along)
-
-    def report(self, total: list[Part], run: Run) -> MarginReport:
-        return MarginReport(self.net, self.question, total, generation_room=self.generation_room)
 
 
 def _side_name(net: Network, area: Any, buses: Bools) -> str:
@@ -226,4 +214,4 @@ def _transfer(
         along["qd"] += loaded * qd / pd[loaded].sum()
     else:
         along["pd"] += sink / sink.sum()
-    return along, room
+    return {name: change[None] for name, change in along.items()}, room

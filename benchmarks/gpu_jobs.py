@@ -75,7 +75,7 @@ class Jobs:
         pd, qd = (torch.from_numpy(load).to(problem.start.device) for load in loads)
         with seeded(0):
             network = build_network(problem, pd, qd, learn.Settings().width)
-        model = learn.TrainedModel(problem, METHODS[method](), network)
+        model = learn.Model(problem, METHODS[method](), network)
         trainer = Trainer(model, learn.Settings(learning_rate=1e-5))
         batches = cycle(zip(pd.split(batch), qd.split(batch), strict=True))
 

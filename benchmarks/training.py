@@ -22,7 +22,7 @@ import sable
 from benchmarks.dense_layer import DenseLayer
 from benchmarks.timing import machine, peak_memory_gib
 from sable.layer import PowerFlow
-from sable.learn import DC3, Problem, Settings, TrainedModel
+from sable.learn import DC3, Model, Problem, Settings
 from sable.learn.methods import METHODS
 from sable.learn.network import build_network
 from sable.learn.trainer import Trainer
@@ -53,7 +53,7 @@ def measure(case, method, batch, dense):
     if dense:
         problem = Problem(problem.net, layer=dense, **options)
     # The rate of a run's first steps: the peak rate with no rise would throw the dispatch away.
-    trainer = Trainer(TrainedModel(problem, method, network), Settings(learning_rate=1e-5))
+    trainer = Trainer(Model(problem, method, network), Settings(learning_rate=1e-5))
 
     batches, times, first = list(zip(pd.split(batch), qd.split(batch), strict=True)), [], None
     # Sable's first step loads compiled code, so it never counts. The dense layer has none.

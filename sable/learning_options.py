@@ -4,61 +4,62 @@ They are apart from `sable.learn`, which loads torch, so that a command's `--hel
 """
 
 import functools
-from collections.abc import Iterable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, fields
 from typing import Annotated, Any, NamedTuple
 
-from sable.arguments import real_number, whole_number
-from sable.errors import InputError
-from sable.options import SWITCH, option, options_of
+import numpy as np
 
-count_from_0 = functools.partial(whole_number, least=0, most=2**62)
-count_from_1 = functools.partial(whole_number, least=1, most=2**62)
+from sable.arguments import real_from, real_number, whole_number
+from sable.errors import InputError
+from sable.options import SWITCH, Option, option, options_of
+
+
+def count(meaning: str, least: int = 0, metavar: str = "N") -> Option:
+    check = functools.partial(whole_number, least=least, most=2**62)
+    return option(meaning, check=check, parse=int, metavar=metavar)
+
+
+def number(meaning: str, check: Callable[[str, Any], float] | None = None) -> Option:
+    """By default it may be any that is finite and not negative."""
+    return option(meaning, check=check or real_from(0), parse=float, metavar="X")
 
 
 def above_zero(name: str, value: Any) -> float:
-    number = real_number(name, value, least=0)
-    if number == 0:
+    if real_number(name, value, least=0) == 0:
         raise InputError(f"{name} must be above 0")
-    return number
+    return float(value)
 
 
 @dataclass(frozen=True, kw_only=True)
 class CheckedOptions:
-    """A record whose options are checked as it is made."""
+    """A record whose options are checked as it is made.
+
+    They also become plain numbers, since torch could not read a NumPy scalar from a checkpoint.
+    """
 
     def __post_init__(self) -> None:
-        # A check also gives a plain number. torch could not read a NumPy scalar from a checkpoint.
-        record: Any = type(self)
-        for name, known in options_of(record).items():
-            object.__setattr__(self, name, known.checked(name, getattr(self, name)))
+        # A user's subclass may declare an option again, or one of its own, without a check.
+        declaring = next(kind for kind in type(self).__mro__ if CheckedOptions in kind.__bases__)
+        known = options_of(declaring)
+        for field in fields(self):
+            value = getattr(self, field.name)
+            if field.name in known:
+                value = known[field.name].checked(field.name, value)
+            elif isinstance(value, np.generic):
+                value = value.item()
+            object.__setattr__(self, field.name, value)
 
 
 @dataclass(frozen=True, kw_only=True)
 class Settings(CheckedOptions):
-    """How long and how fast to train, with Adam."""
+    """How long and how fast to train. Adam's rate rises briefly, then falls as a cosine."""
 
-    epochs: Annotated[
-        int, option("passes over the samples", check=count_from_1, parse=int, metavar="N")
-    ] = 10
-    batch_size: Annotated[
-        int, option("samples in one step", check=count_from_1, parse=int, metavar="N")
-    ] = 64
-    learning_rate: Annotated[
-        float,
-        option(
-            "the peak of Adam's rate, which rises briefly and falls as a cosine",
-            check=above_zero,
-            parse=float,
-            metavar="RATE",
-        ),
-    ] = 2e-3
-    width: Annotated[
-        int, option("of the network's hidden layers", check=count_from_1, parse=int, metavar="N")
-    ] = 200
-    seed: Annotated[
-        int, option("of all that is drawn at random", check=count_from_0, parse=int, metavar="N")
-    ] = 0
+    epochs: Annotated[int, count("passes over the samples", least=1)] = 10
+    batch_size: Annotated[int, count("samples in one step", least=1)] = 64
+    learning_rate: Annotated[float, number("Adam's peak rate", above_zero)] = 2e-3
+    width: Annotated[int, count("of the network's hidden layers", least=1)] = 200
+    seed: Annotated[int, count("of all that is drawn at random")] = 0
 
 
 class PredictOptions(NamedTuple):

@@ -9,30 +9,44 @@ examples:
 """
 
 import argparse
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Annotated, Any, NamedTuple
 
-from sable.arguments import whole_from
+import numpy as np
+
+import sable
+from sable.arguments import real_number
 from sable.cli.common import add_case, add_json, load_case, print_json
-from sable.cli.flags import add_flags, given
-from sable.cli.train_samples import (
-    add_sample_flags,
-    checked_flags,
-    chosen_samples,
-    sample_options,
-    usual_epochs,
-)
+from sable.cli.flags import add_flags, check_needs, given
+from sable.cli.study_options import ScenarioChoice
 from sable.errors import ConvergenceError, InputError, SableWarning, require, warn
-from sable.learning_options import Settings
+from sable.learning_options import Settings, count, number
 from sable.optimum.ipopt import MAX_ITER
 from sable.optimum.start import STARTS
-from sable.options import SWITCH, option, options_of
+from sable.options import SWITCH, flag_of, option, options_of
 from sable.reports import Report
 from sable.reports.terminal import as_text
+from sable.scenarios.files import ScenarioFile
 from sable.solving.options import Options
+from sable.studies.sources import default_chunk_size
+
+SAMPLES, TEST_SAMPLES = 32768, 200
+
+# Each of the recipe's samples costs an Ipopt solve.
+RECIPE_SAMPLES = 1000
+
+# On a large grid the default training set shrinks to fit in this many bytes.
+LOAD_BYTES = 2**29
+
+# With contingencies it shrinks to about this many power flows in an epoch, but not below the least.
+POWER_FLOWS, LEAST_SAMPLES = 4 * SAMPLES, 2048
+
+# A smaller training set is passed over more often, up to this many times.
+MOST_EPOCHS = 200
 
 # With contingencies, Ipopt is run unasked only if all states together have at most so many buses.
 IPOPT_BUSES = 3000
@@ -43,9 +57,24 @@ PROBED = 3
 # torch splits no element-wise operation that is smaller than this.
 TORCH_GRAIN = 32768
 
+Arrays = dict[str, Any]
+"""`pd`, `qd` and conditions by name, each with a row for every sample."""
+
+
+def _test_share(name: str, value: float) -> float:
+    if not 0 < value < 1:
+        raise InputError(f"{name} must lie between 0 and 1, not {value}")
+    return value
+
+
+def _cost_spread(name: str, value: float) -> float:
+    if real_number(name, value, least=0) > 1:
+        raise InputError(f"{name} must be at most 1; it is a fraction, so 0.1 means 10 %")
+    return value
+
 
 class TrainOptions(NamedTuple):
-    """What the command decides beside the samples and the `Settings`."""
+    """What the command decides beside the `Settings`."""
 
     branch_limits: Annotated[
         bool | None,
@@ -58,6 +87,18 @@ class TrainOptions(NamedTuple):
     contingencies: Annotated[
         Path | None, option("each dispatch must hold in all", parse=Path, metavar="FILE")
     ] = None
+
+    loads: Annotated[
+        str,
+        option("drawn within --spread, or by the DC3 paper's recipe", choices=("uniform", "dc3")),
+    ] = "uniform"
+    spread: Annotated[float, number("of each uniform load")] = 0.1
+    outages: Annotated[int, count("up to K random branches or generators are out", metavar="K")] = 0
+    cost_spread: Annotated[float, number("each cost varies by up to X of itself", _cost_spread)] = 0
+    samples: Annotated[int | None, count(f"to train on; by default {SAMPLES} or fewer", 1)] = None
+    test_samples: Annotated[int | None, count(f"to test on; by default {TEST_SAMPLES}", 1)] = None
+    test_share: Annotated[float, number("of --scenarios, held out to test on", _test_share)] = 0.1
+
     ipopt: Annotated[
         bool | None,
         option(
@@ -65,15 +106,10 @@ class TrainOptions(NamedTuple):
             choices=SWITCH,
         ),
     ] = None
-    ipopt_max_iter: Annotated[
-        int, option("for each test sample", check=whole_from(1), parse=int, metavar="N")
-    ] = MAX_ITER
-    checkpoint: Annotated[
-        str | None, option("write the run here after every epoch", metavar="FILE")
-    ] = None
-    resume: Annotated[bool, option("carry on from --checkpoint, if it exists", choices=SWITCH)] = (
-        False
-    )
+    ipopt_max_iter: Annotated[int, count("for each test sample", least=1)] = MAX_ITER
+
+    checkpoint: Annotated[str | None, option("written after every epoch", metavar="FILE")] = None
+    resume: Annotated[bool, option("carry on from --checkpoint, if any", choices=SWITCH)] = False
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -83,7 +119,12 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--quiet", action="store_true", help="show no progress bars")
     group = parser.add_argument_group("problem")
     add_flags(group, TrainOptions, "branch_limits", "start", "contingencies")
-    add_sample_flags(parser.add_argument_group("samples"))
+
+    group = parser.add_argument_group("samples")
+    own = {"help": "your own, as CSV, xlsx or Parquet"}
+    add_flags(group, ScenarioChoice, "scenarios", "decimal", "sheet", scenarios=own)
+    add_flags(group, TrainOptions, "loads", "spread", "outages", "cost_spread")
+    add_flags(group, TrainOptions, "samples", "test_samples", "test_share")
     add_flags(parser.add_argument_group("reference"), TrainOptions, "ipopt", "ipopt_max_iter")
 
     group = parser.add_argument_group("training")
@@ -101,17 +142,17 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    options = checked_flags(TrainOptions, arguments)
+    options = _checked_options(arguments)
     # Ipopt judges the model after the training, so find out now whether it is missing.
     if options.ipopt is not False:
         require("casadi", "learn")
     from sable import learn  # torch is slow to import, and --help needs none of it.
     from sable.learn.checkpoints import prepare
     from sable.learn.problem import placement
+    from sable.learn.trainer import UnitsSuspected
 
     method = _method(arguments.method, arguments.option)
     settings = Settings(**given(arguments, Settings))
-    sampling = sample_options(arguments)
     prepare(options.checkpoint, options.resume)
     limits = method.name == "deeplde" if options.branch_limits is None else options.branch_limits
     on_device = placement(**given(arguments, Options))
@@ -122,28 +163,36 @@ def run(arguments: argparse.Namespace) -> int:
         contingencies=options.contingencies,
         **on_device,
     )
-    with_ipopt = _is_small(problem) if options.ipopt is None else options.ipopt
+    buses = (1 + len(problem.contingencies)) * problem.net.n_bus  # in all states together
+    with_ipopt = options.ipopt
+    if with_ipopt is None:
+        with_ipopt = not problem.contingencies or buses <= IPOPT_BUSES
     if arguments.ipopt_max_iter is not None and not with_ipopt:
         raise InputError("--ipopt-max-iter needs --ipopt")
 
     progress = not arguments.quiet
-    training, test = chosen_samples(problem, sampling, settings.seed, progress)
-    count = len(training["pd"])
+    path = arguments.scenarios
+    file = ScenarioFile(path, arguments.decimal, arguments.sheet) if path else None
+    training, test = _chosen_samples(problem, file, options, settings.seed, progress)
+    size = len(training["pd"])
     if arguments.epochs is None:
-        settings = replace(settings, epochs=usual_epochs(problem, sampling, count, settings.epochs))
+        settings = replace(settings, epochs=_usual_epochs(problem, options, size, settings.epochs))
     if problem.contingencies and with_ipopt:
         _warn_if_insecure(problem, test, options.ipopt_max_iter)
-    elements = settings.batch_size * problem.net.n_bus * problem.states.count
-    with _torch_threads(elements), _without_advice_on_arrays():
-        model = learn.train(
-            problem,
-            method,
-            settings=settings,
-            checkpoint=options.checkpoint,
-            resume=options.resume,
-            progress=progress,
-            **training,
-        )
+    try:
+        with _torch_threads(settings.batch_size * buses):
+            model = learn.train(
+                problem,
+                method,
+                settings=settings,
+                checkpoint=options.checkpoint,
+                resume=options.resume,
+                progress=progress,
+                **training,
+            )
+    except UnitsSuspected as error:
+        # A scenario file is meant to be in MW, unlike the arrays that `learn.train` takes.
+        raise ConvergenceError(error.finding) from None
 
     optimum: learn.Optimum | bool = False
     if with_ipopt:
@@ -159,10 +208,10 @@ def run(arguments: argparse.Namespace) -> int:
         "ipopt": with_ipopt,
         "repair": model.repairs,
         "epochs": len(model.history),
-        "training_samples": count,
+        "training_samples": size,
         "training_failures": sum(epoch.failed for epoch in model.history),
         "training_s": seconds,
-        "samples_per_s": count * len(model.history) / seconds,
+        "samples_per_s": size * len(model.history) / seconds,
         **asdict(evaluation),
     }
     if arguments.json:
@@ -184,15 +233,19 @@ def _torch_threads(elements: int) -> Iterator[None]:
         torch.set_num_threads(threads)
 
 
-@contextmanager
-def _without_advice_on_arrays() -> Iterator[None]:
-    """A scenario file is meant to be in MW, unlike the arrays that `learn.train` takes."""
-    from sable.learn.trainer import UnitsSuspected
-
-    try:
-        yield
-    except UnitsSuspected as error:
-        raise ConvergenceError(error.finding) from None
+def _checked_options(arguments: argparse.Namespace) -> TrainOptions:
+    """Refuses a value that cannot be meant, and a flag that would do nothing."""
+    known, typed = options_of(TrainOptions), given(arguments, TrainOptions)
+    checked = {name: known[name].checked(flag_of(name), value) for name, value in typed.items()}
+    if arguments.loads == "dc3" and "spread" in typed:
+        raise InputError("--spread does not apply to --loads dc3")
+    if "test_share" in typed and "test_samples" in typed:
+        raise InputError("choose either --test-share or --test-samples")
+    check_needs(arguments, test_share="scenarios", decimal="scenarios", sheet="scenarios")
+    for name in ("loads", "spread", "samples"):
+        if name in typed and arguments.scenarios:
+            raise InputError(f"{flag_of(name)} does not apply to --scenarios")
+    return TrainOptions(**checked)
 
 
 def _method(name: str, settings: list[str]) -> Any:
@@ -212,12 +265,7 @@ def _method(name: str, settings: list[str]) -> Any:
     return kind(**values)
 
 
-def _is_small(problem: Any) -> bool:
-    """Whether Ipopt can be run without asking."""
-    return not problem.contingencies or problem.states.count * problem.net.n_bus <= IPOPT_BUSES
-
-
-def _warn_if_insecure(problem: Any, test: dict[str, Any], max_iter: int) -> None:
+def _warn_if_insecure(problem: Any, test: Arrays, max_iter: int) -> None:
     """A long list often leaves no feasible dispatch, which is better known before training."""
     first = {name: values[:PROBED] for name, values in test.items()}
     if not problem.optimum(max_iter=max_iter, **first).solved.any():
@@ -255,3 +303,85 @@ def _report(facts: dict[str, Any]) -> Report:
             rows.append(("before repair", unrepaired.format(**facts)))
     limits = "with" if facts["branch_limits"] else "without"
     return Report(f"{facts['method']} on {facts['case']}, {limits} branch limits", rows)
+
+
+def _chosen_samples(
+    problem: Any, file: ScenarioFile | None, options: TrainOptions, seed: int, progress: bool
+) -> tuple[Arrays, Arrays]:
+    """Those to train on and those to test on, which draw on seeds of their own."""
+    training_seed, test_seed = 2 * seed, 2 * seed + 1
+    if file:
+        training, test = _from_file(problem, file, options, seed, progress)
+    else:
+        usual = RECIPE_SAMPLES if options.loads == "dc3" else _fitting_count(problem)
+        training = _drawn(problem, options, options.samples or usual, training_seed, progress)
+        test = _drawn(problem, options, options.test_samples or TEST_SAMPLES, test_seed, progress)
+    training = _varied(problem, options, training, training_seed)
+    return training, _varied(problem, options, test, test_seed)
+
+
+def _usual_epochs(problem: Any, options: TrainOptions, size: int, epochs: int) -> int:
+    """So many that `size` samples give as many steps as `epochs` of a full training set."""
+    if options.loads == "dc3":
+        return MOST_EPOCHS
+    if options.samples:
+        return epochs
+    return min(max(math.ceil(epochs * _full_count(problem) / size), epochs), MOST_EPOCHS)
+
+
+def _full_count(problem: Any) -> int:
+    return min(SAMPLES, max(POWER_FLOWS // (1 + len(problem.contingencies)), LEAST_SAMPLES))
+
+
+def _fitting_count(problem: Any) -> int:
+    return int(min(_full_count(problem), LOAD_BYTES // (16 * problem.net.n_bus)))
+
+
+def _drawn(problem: Any, options: TrainOptions, size: int, seed: int, progress: bool) -> Arrays:
+    from sable.learn import dc3_loads
+
+    if options.loads == "dc3":
+        pd, qd = dc3_loads(problem, size, seed=seed, progress=progress)
+    else:
+        pd, qd = sable.sample_loads(problem.net, size, options.spread, seed)
+    return {"pd": pd, "qd": qd}
+
+
+def _from_file(
+    problem: Any, file: ScenarioFile, options: TrainOptions, seed: int, progress: bool
+) -> list[Arrays]:
+    """The file's rows, split at random."""
+    from sable.learn.sampling import open_samples, samples_in
+
+    net, path = problem.net, file.path
+    with open_samples(net, file, None if progress else False) as source:
+        chunks = [samples_in(net, chunk) for chunk in source.chunks(default_chunk_size(net))]
+    if options.outages and {"outage", "gen_outage", "closed"} & set(source.inputs):
+        raise InputError(f"{path} has outages of its own, so drop --outages")
+    if options.cost_spread and "cost_scale" in source.inputs:
+        raise InputError(f"{path} has costs of its own, so drop --cost-spread")
+    held_out = options.test_samples or max(round(options.test_share * source.count), 1)
+    if held_out >= source.count:
+        raise InputError(
+            f"{path} has {source.count:,} scenarios, so testing on {held_out:,} "
+            "leaves none to train on"
+        )
+    order = np.random.default_rng(seed).permutation(source.count)
+    test, training = np.sort(order[:held_out]), np.sort(order[held_out:])
+    if options.outages or options.cost_spread:  # so that each row meets many draws
+        training = np.tile(training, max(_fitting_count(problem) // len(training), 1))
+    whole = {name: np.concatenate([chunk[name] for chunk in chunks]) for name in chunks[0]}
+    return [{name: values[rows] for name, values in whole.items()} for rows in (training, test)]
+
+
+def _varied(problem: Any, options: TrainOptions, samples: Arrays, seed: int) -> Arrays:
+    """With the random outages and costs that were asked for."""
+    from sable.learn import sample_outages
+
+    size, spread = len(samples["pd"]), options.cost_spread
+    if options.outages:
+        samples = samples | sample_outages(problem, size, options.outages, seed=seed)
+    if spread:
+        random, shape = np.random.default_rng([seed, 2]), (size, problem.net.n_gen)
+        samples = samples | {"cost_scale": random.uniform(1 - spread, 1 + spread, shape)}
+    return samples

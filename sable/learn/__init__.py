@@ -6,9 +6,9 @@ from sable.errors import require
 require("torch", "learn")
 
 from sable.learn.checkpoints import load_model
-from sable.learn.evaluation import Evaluation, evaluate
+from sable.learn.evaluation import Report, evaluate
 from sable.learn.methods import DC3, DeepLDE, Loss
-from sable.learn.model import Epoch, TrainedModel
+from sable.learn.model import Epoch, Model
 from sable.learn.points import Dispatch, Outcome
 from sable.learn.prediction import PredictionSummary, predict
 from sable.learn.problem import Problem
@@ -22,14 +22,14 @@ __all__ = [
     "DeepLDE",
     "Dispatch",
     "Epoch",
-    "Evaluation",
     "Loss",
+    "Model",
     "Optimum",
     "Outcome",
     "PredictionSummary",
     "Problem",
+    "Report",
     "Settings",
-    "TrainedModel",
     "dc3_loads",
     "evaluate",
     "load_model",

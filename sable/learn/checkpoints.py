@@ -18,7 +18,7 @@ from sable.errors import CaseWarning, DeviceError, InputError, explaining_full_d
 from sable.grid.network import TABLES, Network, from_plain, to_plain
 from sable.layer import PowerFlow
 from sable.learn.methods import METHODS
-from sable.learn.model import Epoch, TrainedModel
+from sable.learn.model import Epoch, Model
 from sable.learn.network import DispatchNetwork, move_to, seeded, widths_of
 from sable.learn.problem import Problem, tensor_device
 from sable.learn.trainer import Trainer
@@ -44,7 +44,7 @@ def load_model(
     network: torch.nn.Module | None = None,
     layer: Callable[[Network], Any] = PowerFlow,
     device: str | torch.device = "cpu",
-) -> TrainedModel:
+) -> Model:
     """The model in a checkpoint. If it was trained with a network of your own, pass one like it.
 
     `layer` and `device` are as for `Problem`, whatever the training used.
@@ -75,7 +75,7 @@ def load_model(
         method = METHODS[stored["method"]](**stored["options"])
         history = [Epoch(**row) for row in stored["history"]]
         network.eval()
-        return TrainedModel(
+        return Model(
             problem, method, network, history, conditions=conditions, repairs=stored["repairs"]
         )
 

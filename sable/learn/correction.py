@@ -32,12 +32,12 @@ class Tangent:
     """The linear map from a change of set points to the change of every variable, at a point."""
 
     def __init__(self, problem: Problem, point: Dispatch) -> None:
-        self._set_points = problem.set_points
-        tables = problem.grid_tables.on(point.vm.device)
+        self._set_points = problem._set_points
+        tables = problem._grid_tables.on(point.vm.device)
         # A failed scenario's placeholder may have a singular Jacobian; the start's is not.
         va, vm = (
             torch.where(point.converged[:, None], own, stored)
-            for own, stored in zip((point.va, point.vm), problem.start_voltages, strict=True)
+            for own, stored in zip((point.va, point.vm), problem._start_voltages, strict=True)
         )
         view = View(tables, tables.case, va, vm, tables.available, tables.roles)
         converged = point.converged[:, None]
@@ -105,7 +105,7 @@ def correct(
     Polyak's step, which ends a lone violation exactly, caps `rate`: a fixed rate that suits one
     grid diverges on a stiffer one.
     """
-    set_points = problem.set_points
+    set_points = problem._set_points
     lower, upper = set_points.lower, set_points.lower + set_points.span
 
     def penalty(variables: Variables) -> tuple[Tensor, Tensor]:

@@ -12,7 +12,7 @@ from sable.arrays import Bools, Floats
 from sable.errors import InputError, explaining_full_device
 from sable.learn.methods import FEASIBILITY_TOLERANCE
 from sable.learn.model import (
-    TrainedModel,
+    Model,
     batches_for,
     ignoring_failures,
     prediction_for,
@@ -28,7 +28,7 @@ Totals = dict[str, Any]
 
 
 @dataclass(frozen=True)
-class Evaluation:
+class Report:
     """Figures over the samples that have an optimum. Means leave out the `failed` ones."""
 
     samples: int
@@ -49,26 +49,26 @@ class Evaluation:
     cost: float
     """The mean, in $/h, like `optimal_cost`."""
     optimal_cost: float
-    worst_loading: float
+    worst_loading: float = math.nan
     """The highest of any branch, where 1 is its limit. Like the next two, it covers the branch
     limits whether the problem has them or not."""
-    worst_branch_violation: float
+    worst_branch_violation: float = math.nan
     """Of a rating or an angle limit, per unit or in radians."""
-    branch_violation_share: float
+    branch_violation_share: float = math.nan
     """Of `samples`, those that break a branch limit by more than 1e-4."""
-    unrepaired_gap_percent: float
+    unrepaired_gap_percent: float = math.nan
     """With `predict(..., repair=False)`, like `unrepaired_feasible_share`."""
-    unrepaired_feasible_share: float
+    unrepaired_feasible_share: float = math.nan
 
 
 @explaining_full_device()
 def evaluate(
-    model: TrainedModel,
+    model: Model,
     pd: Any,
     qd: Any,
     optimum: Optimum | bool | None = None,
     **conditions: Any,
-) -> Evaluation:
+) -> Report:
     """Compare predictions with Ipopt. Pass `model.problem.optimum(...)` to use it again.
 
     With `optimum=False` Ipopt is not run: every sample is judged, and the gap is NaN.
@@ -96,7 +96,7 @@ def evaluate(
     final = unrepaired = joined(map(final_scores, batches_for(model, samples)))
     if model.repairs:
         unrepaired = joined(map(unrepaired_scores, batches_for(model, samples)))
-    return Evaluation(
+    return Report(
         infeasible=infeasible,
         unsolved=given - len(samples) - infeasible,
         gap_percent=100 * _known_mean((final.cost - best) / np.abs(best)),
@@ -124,11 +124,11 @@ class Scores(NamedTuple):
 @torch.no_grad()
 def scores_of(problem: Problem, point: Dispatch, samples: SampleSet) -> Scores:
     """Cost and violation come from the problem's public methods, which a subclass may redefine."""
-    limits, conditions = problem.all_limits, samples.conditions
-    set_points = problem.set_points.select(point.pg, point.vm)
+    limits, conditions = problem._all_limits, samples.conditions
+    set_points = problem._set_points.select(point.pg, point.vm)
     with ignoring_failures():
         violation = problem.violation(point, samples.pd, samples.qd, **conditions)
-        outcome = problem.outcome_at(set_points, samples, limits)
+        outcome = problem._outcome_at(set_points, samples, limits)
     excess = outcome.excess.amax(dim=1)
     loadings = 1 + excess[:, limits.of_rating] / limits.upper[limits.of_rating]
     zero = excess.new_zeros(len(excess), 1)  # a grid may have no branch limits
@@ -166,7 +166,7 @@ def merged(first: Totals, second: Totals) -> Totals:
 
 
 def figures_of(totals: Totals) -> dict[str, Any]:
-    """The fields of an `Evaluation` that need no optimum."""
+    """The fields of a `Report` that need no optimum."""
 
     def mean(name: str, among: str) -> float:
         return float(totals[name] / totals[among]) if totals[among] else math.nan

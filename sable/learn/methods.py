@@ -11,13 +11,11 @@ from typing import Annotated, ClassVar, NamedTuple
 import torch
 from torch import Tensor
 
-from sable.arguments import real_from
 from sable.errors import InputError
 from sable.learn.correction import correct
 from sable.learn.points import Dispatch, Outcome
 from sable.learn.problem import Problem
-from sable.learning_options import CheckedOptions, above_zero, count_from_0, count_from_1
-from sable.options import Option, option
+from sable.learning_options import CheckedOptions, above_zero, count, number
 
 FEASIBILITY_TOLERANCE = 1e-4
 
@@ -28,15 +26,7 @@ CORRECTED = FEASIBILITY_TOLERANCE / 2
 STEPS_BETWEEN_SOLVES = 5
 
 
-def _number(meaning: str, check: Callable[[str, float], float] | None = None) -> Option:
-    return option(meaning, check=check or real_from(0), parse=float)
-
-
-def _count(meaning: str, check: Callable[[str, int], int] = count_from_0) -> Option:
-    return option(meaning, check=check, parse=int)
-
-
-_MARGIN = _number("training tightens the limits by this much, per unit")
+_MARGIN = number("training tightens the limits by this much, per unit")
 
 
 class Loss(NamedTuple):
@@ -65,12 +55,12 @@ class DC3(CheckedOptions):
 
     name: ClassVar[str] = "dc3"
 
-    penalty: Annotated[float, _number("the weight of the violations")] = 10.0
+    penalty: Annotated[float, number("the weight of the violations")] = 10.0
     margin: Annotated[float, _MARGIN] = 2e-3
-    train_steps: Annotated[int, _count("correction steps that training differentiates through")] = 0
-    test_steps: Annotated[int, _count("the most correction steps in a prediction")] = 20
-    correction_rate: Annotated[float, _number("the largest length of a step", above_zero)] = 1.0
-    momentum: Annotated[float, _number("the share of the last step that is kept")] = 0.5
+    train_steps: Annotated[int, count("correction steps that training differentiates through")] = 0
+    test_steps: Annotated[int, count("the most correction steps in a prediction")] = 20
+    correction_rate: Annotated[float, number("the largest length of a step", above_zero)] = 1.0
+    momentum: Annotated[float, number("the share of the last step that is kept")] = 0.5
 
     def loss(self, problem: Problem, point: Dispatch | Outcome, pd: Tensor, qd: Tensor) -> Loss:
         """The loss of a completed point, after `train_steps` of correction."""
@@ -92,14 +82,16 @@ class DC3(CheckedOptions):
             moved = self._correct(problem, point, steps, 0.0, CORRECTED)
             if moved is point:
                 break
-            point = problem.dispatch_at(problem.set_points.select(moved.pg, moved.vm), pd, qd)
+            point = problem._dispatch_at(problem._set_points.select(moved.pg, moved.vm), pd, qd)
             old = problem.constraints(best).amax(dim=1).relu()
             new = problem.constraints(point).amax(dim=1).relu()
             better = point.converged & best.converged & (new < old) & (old > CORRECTED)
-            best = point.where(better, best)
+            pairs = zip(point[:4], best[:4], strict=True)
+            pg, qg, vm, va = (torch.where(better[:, None], now, before) for now, before in pairs)
+            best = Dispatch(pg, qg, vm, va, best.converged)
         return best
 
-    def check_without_correction(self) -> None:
+    def _check_without_correction(self) -> None:
         """Refuse the options that a run without the correction would ignore."""
         usual = DC3(test_steps=DC3.test_steps if self.test_steps else 0)
         for name in ("train_steps", "test_steps", "correction_rate", "momentum"):
@@ -122,12 +114,12 @@ class DeepLDE(CheckedOptions):
 
     name: ClassVar[str] = "deeplde"
 
-    multiplier: Annotated[float, _number("every multiplier's first value")] = 5.0
+    multiplier: Annotated[float, number("every multiplier's first value")] = 5.0
     margin: Annotated[float, _MARGIN] = 2e-3
-    dual_rate: Annotated[float, _number("ρ in λ ← λ + ρ / (1 + β t) · mean violation")] = 100.0
-    dual_decay: Annotated[float, _number("β, where t counts the updates")] = 0.0
-    warm_up: Annotated[int, _count("epochs before the first update")] = 1
-    period: Annotated[int, _count("epochs between updates", count_from_1)] = 1
+    dual_rate: Annotated[float, number("ρ in λ ← λ + ρ / (1 + β t) · mean violation")] = 100.0
+    dual_decay: Annotated[float, number("β, where t counts the updates")] = 0.0
+    warm_up: Annotated[int, count("epochs before the first update")] = 1
+    period: Annotated[int, count("epochs between updates", least=1)] = 1
 
     def loss(self, problem: Problem, point: Dispatch | Outcome, multipliers: Tensor) -> Loss:
         """The Lagrangian of a completed point, for (n_constraints,) multipliers."""

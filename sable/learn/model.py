@@ -35,7 +35,7 @@ class Epoch(NamedTuple):
 
 
 @dataclass(eq=False)
-class TrainedModel:
+class Model:
     """What `train` and `load_model` return."""
 
     problem: Problem = field(repr=False)
@@ -69,21 +69,21 @@ class TrainedModel:
         return Dispatch(pg, qg, vm, va, converged)
 
 
-def samples_for(model: TrainedModel, pd: Any, qd: Any, conditions: dict[str, Any]) -> SampleSet:
+def samples_for(model: Model, pd: Any, qd: Any, conditions: dict[str, Any]) -> SampleSet:
     """A user's arrays, checked, and with every condition that the network is told."""
-    samples = model.problem.checked_samples(pd, qd, conditions)
+    samples = model.problem._checked_samples(pd, qd, conditions)
     check_told(model, samples.conditions)
     return with_conditions(model.problem.net, samples, model.conditions)
 
 
-def check_told(model: TrainedModel, conditions: Iterable[str]) -> None:
+def check_told(model: Model, conditions: Iterable[str]) -> None:
     for name in conditions:
         if name not in model.conditions:
             known = ", ".join(["loads", *model.conditions])
             raise InputError(f"the model was not trained with {name}, only with {known}")
 
 
-def batches_for(model: TrainedModel, samples: SampleSet) -> Iterator[SampleSet]:
+def batches_for(model: Model, samples: SampleSet) -> Iterator[SampleSet]:
     return samples.batches(max(PREDICTION_BATCH // (1 + len(model.problem.contingencies)), 1))
 
 
@@ -94,11 +94,11 @@ class Prediction(NamedTuple):
 
 
 @torch.no_grad()
-def prediction_for(model: TrainedModel, samples: SampleSet, repair: bool) -> Prediction:
+def prediction_for(model: Model, samples: SampleSet, repair: bool) -> Prediction:
     """One batch's decisions after DC3's correction and the repair, and their power flow."""
     problem, network, pd, qd = model.problem, model.network, samples.pd, samples.qd
     was_training = network.training
-    one_grid = problem.is_one_grid(samples)
+    one_grid = problem._is_one_grid(samples)
     try:
         decisions: Tensor = network.eval()(pd, qd, **samples.conditions).double()
     finally:
@@ -112,7 +112,7 @@ def prediction_for(model: TrainedModel, samples: SampleSet, repair: bool) -> Pre
     with ignoring_failures():
         if isinstance(model.method, DC3) and one_grid:
             point = model.method.refine(problem, solved(decisions), pd, qd)
-            corrected = problem.set_points.decisions_for(point.pg, point.vm)
+            corrected = problem._set_points.decisions_for(point.pg, point.vm)
             decisions = torch.where(point.converged[:, None], corrected, decisions)
             if not repair:
                 return Prediction(decisions, point)

@@ -184,13 +184,13 @@ def build_network(
 def _first_answer(problem: Problem, samples: SampleSet) -> tuple[Tensor, tuple[Any, Any]]:
     """The untrained network's controls, and the loads that they are meant for."""
     net = problem.net
-    if problem.starts_optimal and samples.stray_from(net):
+    if problem._starts_optimal and samples.stray_from(net):
         loads = samples.pd.median(dim=0).values, samples.qd.median(dim=0).values
         intact: dict[str, Any] = {"contingencies": []} if problem.contingencies else {}
         best = problem.optimum(*loads, **intact)
         if best.solved[0]:
             pg, vm = (torch.tensor(x, device=samples.pd.device) for x in (best.pg, best.vm))
-            return problem.set_points.decisions_for(pg, vm)[0].clamp(0, 1), loads
+            return problem._set_points.decisions_for(pg, vm)[0].clamp(0, 1), loads
     return problem.start.clone(), (samples.pd.new_tensor(net.pd), samples.pd.new_tensor(net.qd))
 
 
@@ -212,7 +212,7 @@ def _whitening(
     sampled, solved = probe(start.expand(len(samples), -1), **samples.inputs)
     spread = torch.where(solved, sampled - at_start, 0.0).square().mean(dim=0).sqrt()
     room = at_start.abs() + spread + LEAST_ROOM
-    weight = problem.limits.dependent / room
+    weight = problem._limits.dependent / room
 
     identity = torch.eye(problem.n_controls, dtype=start.dtype, device=start.device)
     slopes = start.new_empty(problem.n_controls, problem.n_constraints, dtype=torch.float32)

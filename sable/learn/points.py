@@ -32,12 +32,6 @@ class Dispatch(NamedTuple):
     converged: Tensor
     """(batch,). The other fields mean nothing where this is false."""
 
-    def where(self, chosen: Tensor, other: "Dispatch") -> "Dispatch":
-        """This one's rows where (batch,) `chosen` is true, and the other's elsewhere."""
-        pairs = zip(self[:4], other[:4], strict=True)
-        pg, qg, vm, va = (torch.where(chosen[:, None], own, theirs) for own, theirs in pairs)
-        return Dispatch(pg, qg, vm, va, torch.where(chosen, self.converged, other.converged))
-
 
 class Outcome(NamedTuple):
     """What comes of some decisions, in each sample as it is and then after each contingency."""

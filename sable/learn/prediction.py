@@ -22,7 +22,7 @@ from sable.learn.evaluation import (
     scores_of,
     totals_of,
 )
-from sable.learn.model import TrainedModel, batches_for, prediction_for, samples_for
+from sable.learn.model import Model, batches_for, prediction_for, samples_for
 from sable.learn.network import DispatchNetwork
 from sable.learn.problem import placement
 from sable.learn.sampling import open_samples, samples_in
@@ -50,7 +50,7 @@ from sable.studies.statistics import reduce_chunk
 
 @dataclass(frozen=True)
 class PredictionSummary(Reportable):
-    """What `predict` returns. The figures from `samples` on are as in an `Evaluation`."""
+    """What `predict` returns. The figures from `samples` on are as in a `learn.Report`."""
 
     case: str
     method: str
@@ -82,7 +82,7 @@ class PredictionSummary(Reportable):
 
 @takes_options(PredictOptions, RunOptions)
 def predict(
-    model: TrainedModel | str | os.PathLike[str], scenarios: Any, **options: Any
+    model: Model | str | os.PathLike[str], scenarios: Any, **options: Any
 ) -> PredictionSummary:
     """Apply a model to scenarios in fixed memory, and store its dispatches in `out`.
 
@@ -93,14 +93,14 @@ def predict(
     for name in solving:
         if name not in ("device", "linear_solver"):
             raise InputError(f"{name} does not apply to a prediction, which solves as training did")
-    recorded = {}
-    if not isinstance(model, TrainedModel):
+    recorded, inputs = {}, {"scenarios": scenarios, "model": model}
+    if not isinstance(model, Model):
         if not isinstance(model, str | os.PathLike):
             raise InputError(f"model must be a trained model or a path, not {type(model).__name__}")
         recorded["model"] = Path(model).name
         model = load_model(model, **placement(**solving))
     net = model.problem.net
-    store = running.store(net, RESULTS, inputs={"scenarios": scenarios})
+    store = running.store(net, RESULTS, inputs=inputs)
     executor = running.executor(net, solving)
     with open_samples(net, scenarios, running.progress, model) as source:
         asked = [*DEFAULT_FIELDS, "vg_pu"] if own.fields is None else own.fields
@@ -112,7 +112,7 @@ def predict(
 
 @dataclass
 class _PredictionStudy(Study[Totals, PredictionSummary]):
-    model: TrainedModel
+    model: Model
     repair: bool
     fields: tuple[str, ...] | None
     """None if no results are kept."""
@@ -129,7 +129,7 @@ class _PredictionStudy(Study[Totals, PredictionSummary]):
 
     @explaining_full_device()
     def compute(self, solver: Solver, task: Chunk) -> tuple[Part, Tables]:
-        model, set_points = self.model, self.model.problem.set_points
+        model, set_points = self.model, self.model.problem._set_points
         given = samples_in(solver.net, task)
         samples = samples_for(model, given.pop("pd"), given.pop("qd"), given)
         decisions, of_batches = [], []
@@ -186,7 +186,7 @@ def _tables(
     return result_tables(result, task.rows, task.labels, inputs, measures.stored(net) | own, fields)
 
 
-def _model_hash(model: TrainedModel) -> str:
+def _model_hash(model: Model) -> str:
     """Of all but the grid that decides a prediction, so that a run resumes only with its model."""
     problem = model.problem
     described = model.method, bool(problem.branch_limits), problem.contingencies

@@ -2,6 +2,9 @@
 
 What a network chooses is called "controls" in the public methods, as in the papers. The rest of
 this package says "decisions", since to the solver a control is a tap changer or a reactive limit.
+
+Users subclass `Problem` and give it attributes such as `limits`. So the members that serve the rest
+of this package start with an underscore, although other modules use them.
 """
 
 from collections.abc import Callable
@@ -48,7 +51,7 @@ class Problem(torch.nn.Module):
 
     start: Tensor
     """(n_controls,): the starting dispatch."""
-    start_voltages: Tensor
+    _start_voltages: Tensor
     """(2, 1, n_bus): its angles and magnitudes."""
     _supplied: Tensor
 
@@ -75,24 +78,24 @@ class Problem(torch.nn.Module):
         self.branch_limits = branch_limits
 
         net = posed_grid(net)
-        self.states = States(net, self.contingencies)
-        self.decisions = decisions_in(net)
-        self.set_points = SetPoints(net, self.decisions)
-        self.limits = Constraints(net, self.decisions, branch_limits)
-        self.limits.check()
-        self.all_limits = self.limits if branch_limits else Constraints(net, self.decisions, True)
+        self._states = States(net, self.contingencies)
+        self._decisions = decisions = decisions_in(net)
+        self._set_points = SetPoints(net, decisions)
+        self._limits = Constraints(net, decisions, branch_limits)
+        self._limits.check()
+        self._all_limits = self._limits if branch_limits else Constraints(net, decisions, True)
         """With those of the branches, which a report covers even if the problem does not."""
-        self.n_controls = self.set_points.count
-        self.n_constraints = len(self.limits.dependent)
+        self.n_controls = self._set_points.count
+        self.n_constraints = len(self._limits.dependent)
 
         self.net = net = with_start(net, start, branch_limits)
-        self.starts_optimal = start == "optimum"
+        self._starts_optimal = start == "optimum"
         self.layer = layer(net)
-        self.grid_tables = GridTables(net)
+        self._grid_tables = GridTables(net)
         pg, vm, va = (torch.tensor(x)[None] for x in (net.pg, net.buses.vm, net.buses.va))
         constants = {
-            "start": self.set_points.decisions_for(pg, vm)[0].clamp(0, 1),
-            "start_voltages": torch.stack([va, vm]),
+            "start": self._set_points.decisions_for(pg, vm)[0].clamp(0, 1),
+            "_start_voltages": torch.stack([va, vm]),
             "_supplied": torch.tensor(watched_buses(net)),
         }
         for name, values in constants.items():
@@ -108,22 +111,22 @@ class Problem(torch.nn.Module):
 
     def complete(self, controls: Tensor, pd: Any, qd: Any, **conditions: Any) -> Dispatch:
         """Solve the power flow for (batch, n_controls) controls and (batch, n_bus) loads."""
-        set_points = self.set_points.from_decisions(controls)
-        return self.dispatch_at(set_points, **self.checked_samples(pd, qd, conditions).inputs)
+        set_points = self._set_points.from_decisions(controls)
+        return self._dispatch_at(set_points, **self._checked_samples(pd, qd, conditions).inputs)
 
     def assess(self, controls: Tensor, pd: Any, qd: Any, **conditions: Any) -> Outcome:
         """As `complete`, and also after each contingency. `cost` and `constraints` take this."""
-        samples = self.checked_samples(pd, qd, conditions, controls)
-        set_points = self.set_points.from_decisions(controls)
-        return self.outcome_at(set_points.expand(len(samples), -1), samples)
+        samples = self._checked_samples(pd, qd, conditions, controls)
+        set_points = self._set_points.from_decisions(controls)
+        return self._outcome_at(set_points.expand(len(samples), -1), samples)
 
     def margin(self, controls: Tensor, pd: Any, qd: Any, **conditions: Any) -> Tensor:
         """(batch,): the share by which loads and dispatch together could grow and still be solved.
 
         It is negative where `complete` has no solution, and its gradient leads back to one.
         """
-        inputs = self.checked_samples(pd, qd, conditions).inputs
-        chosen = self.set_points.as_inputs(self.set_points.from_decisions(controls))
+        inputs = self._checked_samples(pd, qd, conditions).inputs
+        chosen = self._set_points.as_inputs(self._set_points.from_decisions(controls))
         value: Tensor = self.layer.margin(**inputs, **chosen).value
         return value
 
@@ -134,7 +137,7 @@ class Problem(torch.nn.Module):
             return shown.cost
         scale = conditions.get(COST_SCALE)
         if scale is not None:
-            scale = self.checked_samples(self.net.pd, self.net.qd, conditions).tensors[COST_SCALE]
+            scale = self._checked_samples(self.net.pd, self.net.qd, conditions).tensors[COST_SCALE]
         cost: Tensor = self._cost(shown.pg, shown.qg, getattr(shown, "gen_on", None), scale)
         return cost
 
@@ -148,14 +151,14 @@ class Problem(torch.nn.Module):
         shown = self._shown(point, conditions)
         excess = shown.excess.amax(dim=1) if isinstance(shown, Outcome) else self._excess(shown)
         if margin:
-            excess = excess + margin * self.limits.dependent
+            excess = excess + margin * self._limits.dependent
         return excess if isinstance(shown, Dispatch) else torch.where(excess.isneginf(), 0, excess)
 
     def mismatch(self, point: Dispatch | Output, pd: Any, qd: Any, **conditions: Any) -> Tensor:
         """(batch, 2 n_bus) errors in the power balances, which `complete` leaves at zero."""
-        loads, shown = self.checked_samples(pd, qd, {}), self._shown(point, conditions)
+        loads, shown = self._checked_samples(pd, qd, {}), self._shown(point, conditions)
         if not isinstance(shown, Dispatch):
-            tables = self.grid_tables.on(self.start.device)
+            tables = self._grid_tables.on(self.start.device)
             return imbalance(tables, shown, loads.pd, loads.qd).flatten(1)
         given = {"pd": loads.pd, "qd": loads.qd, "pg": point.pg, "qg": point.qg}
         intact: Tensor = self.layer.mismatch(point.va, point.vm, **given)
@@ -169,9 +172,9 @@ class Problem(torch.nn.Module):
         shown = self._shown(point, conditions)
         errors = [self.constraints(shown), self.mismatch(shown, pd, qd).abs()]
         if self.contingencies and isinstance(point, Dispatch):
-            samples = self.checked_samples(pd, qd, conditions, point.pg)
-            set_points = self.set_points.select(point.pg, point.vm).expand(len(samples), -1)
-            errors.append(self.outcome_at(set_points, samples).violation[:, None])
+            samples = self._checked_samples(pd, qd, conditions, point.pg)
+            set_points = self._set_points.select(point.pg, point.vm).expand(len(samples), -1)
+            errors.append(self._outcome_at(set_points, samples).violation[:, None])
         return torch.where(point.converged, torch.cat(errors, dim=1).amax(dim=1), torch.inf)
 
     def optimum(
@@ -210,9 +213,7 @@ class Problem(torch.nn.Module):
             progress=progress,
         )
 
-    # The methods from here on serve this package. They take checked samples and set points.
-
-    def checked_samples(
+    def _checked_samples(
         self, pd: Any, qd: Any, conditions: dict[str, Any], beside: Tensor | None = None
     ) -> SampleSet:
         """`beside` is another tensor of the call, whose batch a single sample serves."""
@@ -223,29 +224,29 @@ class Problem(torch.nn.Module):
             raise InputError(f"there are {len(samples)} samples, but {len(beside)} dispatches")
         return SampleSet({name: x.expand(len(beside), -1) for name, x in samples.tensors.items()})
 
-    def is_one_grid(self, samples: SampleSet) -> bool:
+    def _is_one_grid(self, samples: SampleSet) -> bool:
         """Whether every power flow of these samples is on the case's own grid."""
         return not self.contingencies and samples.inputs.keys() == {"pd", "qd"}
 
-    def dispatch_at(self, set_points: Tensor, pd: Tensor, qd: Tensor, **grid: Tensor) -> Dispatch:
-        out = self.layer(pd=pd, qd=qd, **grid, **self.set_points.as_inputs(set_points))
+    def _dispatch_at(self, set_points: Tensor, pd: Tensor, qd: Tensor, **grid: Tensor) -> Dispatch:
+        out = self.layer(pd=pd, qd=qd, **grid, **self._set_points.as_inputs(set_points))
         return Dispatch(out.pg, out.qg, out.vm, out.va, out.converged)
 
-    def point_at(self, set_points: Tensor, samples: SampleSet) -> Any:
+    def _point_at(self, set_points: Tensor, samples: SampleSet) -> Any:
         """One power flow for each sample: an `Output`, or on the case's own grid a `Dispatch`."""
         inputs = samples.inputs
         if inputs.keys() == {"pd", "qd"}:
-            return self.dispatch_at(set_points, **inputs)
+            return self._dispatch_at(set_points, **inputs)
         islands = {"solve_islanded": True} if self.contingencies else {}
-        return self.layer(**inputs, **self.set_points.as_inputs(set_points), **islands)
+        return self.layer(**inputs, **self._set_points.as_inputs(set_points), **islands)
 
-    def outcome_at(
+    def _outcome_at(
         self, set_points: Tensor, samples: SampleSet, limits: Constraints | None = None
     ) -> Outcome:
         """The power flows of every state, judged by `limits` or else by the problem's own."""
-        count = self.states.count
+        count = self._states.count
         repeated = set_points.repeat_interleave(count, dim=0)
-        point = self.point_at(repeated, self.states.every(samples))
+        point = self._point_at(repeated, self._states.every(samples))
         pg, qg, vm, va = (x[::count] for x in (point.pg, point.qg, point.vm, point.va))
         solved = point.converged.view(-1, count)
         running = None
@@ -277,12 +278,12 @@ class Problem(torch.nn.Module):
             raise InputError(
                 f"an {type(point).__name__} has its own conditions, so drop {given[0]}"
             )
-        samples = self.checked_samples(self.net.pd, self.net.qd, conditions, point.pg)
-        return switched(point, samples, self.layer, self.grid_tables)
+        samples = self._checked_samples(self.net.pd, self.net.qd, conditions, point.pg)
+        return switched(point, samples, self.layer, self._grid_tables)
 
     def _excess(self, point: Any, limits: Constraints | None = None) -> Tensor:
         """(batch, n_constraints) without a margin, and -inf for what is out of service."""
-        limits, flows = limits or self.limits, None
+        limits, flows = limits or self._limits, None
         if limits.has_ratings and isinstance(point, Dispatch):
             flows = self.layer.flows(point.va, point.vm)
         elif limits.has_ratings:

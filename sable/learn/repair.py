@@ -85,8 +85,8 @@ def repaired(
     known = KnownLimits(decisions.new_empty(0, dtype=torch.int64), decisions.new_empty(0, count))
     rows = decisions.isfinite().all(dim=1).nonzero()[:, 0]
     for done in range(MOST_ROUNDS + 1):
-        set_points = problem.set_points.from_decisions(current[rows])
-        outcome = problem.outcome_at(set_points, samples[rows])
+        set_points = problem._set_points.from_decisions(current[rows])
+        outcome = problem._outcome_at(set_points, samples[rows])
         violation = outcome.violation
         improved = violation < least[rows]
         best[rows[improved]] = current[rows[improved]]
@@ -126,8 +126,8 @@ def _linearised(
         with torch.inference_mode(False), torch.enable_grad():
             row, state, column = part.clone().T
             own = decisions[row].clone().requires_grad_()
-            in_state = problem.states.apply(samples[row], state)
-            point = problem.point_at(problem.set_points.from_decisions(own), in_state)
+            in_state = problem._states.apply(samples[row], state)
+            point = problem._point_at(problem._set_points.from_decisions(own), in_state)
             limited = problem.constraints(point).gather(1, column[:, None])
             gradients += torch.autograd.grad(limited.sum(), own)
     return KnownLimits(place, torch.cat(gradients).nan_to_num(0, 0, 0))
@@ -154,7 +154,7 @@ def _limits_of(problem: Problem, known: KnownLimits, rows: Tensor, excess: Tenso
     return LinearLimits(
         known.gradient[listed] * is_own[..., None],
         torch.where(is_own, excess.flatten(1).gather(1, place), -1.0),
-        torch.where(is_own, problem.limits.width[place % excess.shape[2]], torch.inf),
+        torch.where(is_own, problem._limits.width[place % excess.shape[2]], torch.inf),
     )
 
 

@@ -14,7 +14,7 @@ from sable.errors import InputError
 from sable.grid.connectivity import bridges
 from sable.grid.network import Network
 from sable.grid.tables import BusKind, GeneratorKind
-from sable.learn.model import TrainedModel, check_told
+from sable.learn.model import Model, check_told
 from sable.learn.problem import Problem
 from sable.scenarios.contingencies import able_to_trip, whole_branch
 from sable.scenarios.outages import OutageCandidates
@@ -40,7 +40,7 @@ _DECIDED = {"pg": "pg_mw or gen_scale", "qg": "qg_mvar", "vg": "vg_pu"}
 
 @contextlib.contextmanager
 def open_samples(
-    net: Network, scenarios: Any, progress: bool | None, model: TrainedModel | None = None
+    net: Network, scenarios: Any, progress: bool | None, model: Model | None = None
 ) -> Iterator[Source]:
     """A user's scenarios, checked in full, and against the `model` that is to take them."""
     path = getattr(scenarios, "path", scenarios)
@@ -131,7 +131,7 @@ def _outage_candidates(problem: Problem) -> OutageCandidates:
     net = problem.net
     branches, generators = able_to_trip(net)
     generators &= net.gens.kind == GeneratorKind.GENERATOR
-    generators[problem.decisions.balancing] = False
+    generators[problem._decisions.balancing] = False
     if not (generators.any() or (branches & ~bridges(net)).any()):
         raise InputError(
             f"nothing in {net.name} can go out without cutting a bus off or tripping the slack"

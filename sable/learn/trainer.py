@@ -9,7 +9,7 @@ from torch import Tensor
 
 from sable.errors import ConvergenceError
 from sable.learn.methods import DeepLDE, Loss
-from sable.learn.model import Epoch, TrainedModel, ignoring_failures
+from sable.learn.model import Epoch, Model, ignoring_failures
 from sable.learn.network import seeded
 from sable.learn.points import Dispatch, Outcome
 from sable.learn.problem import Problem
@@ -40,7 +40,7 @@ SAMPLES_EXAMINED = 8
 class Trainer:
     """Adam on a model's network and, for DeepLDE, ascent on the multipliers."""
 
-    def __init__(self, model: TrainedModel, settings: Settings) -> None:
+    def __init__(self, model: Model, settings: Settings) -> None:
         self.model, self.settings = model, settings
         self.optimizer = torch.optim.Adam(
             model.network.parameters(), settings.learning_rate, betas=(0.9, 0.99), fused=True
@@ -57,7 +57,7 @@ class Trainer:
         decisions = self.model.network(pd, qd, **conditions)
         point: Dispatch | Outcome
         if conditions or problem.contingencies:
-            point = problem.outcome_at(problem.set_points.from_decisions(decisions), samples)
+            point = problem._outcome_at(problem._set_points.from_decisions(decisions), samples)
         else:
             point = problem.complete(decisions, pd, qd)
         if isinstance(method, DeepLDE):
@@ -84,7 +84,7 @@ class Trainer:
         random = np.random.default_rng([self.settings.seed, done])
         order = torch.from_numpy(random.permutation(len(samples))).to(model.problem.start.device)
         batches = order.split(self.settings.batch_size)
-        margins = method.margin * model.problem.limits.dependent
+        margins = method.margin * model.problem._limits.dependent
         totals = margins.new_zeros(3)  # of the loss, the cost and the largest violation
         excess = torch.zeros_like(margins)
         solved = 0
@@ -142,7 +142,7 @@ def _shortfall(
     failed = ~point.converged
     samples = samples[failed]
     if isinstance(point, Outcome):  # in the first state that failed
-        samples = problem.states.apply(samples, point.solved[failed].byte().argmin(dim=1))
+        samples = problem._states.apply(samples, point.solved[failed].byte().argmin(dim=1))
     margin = problem.margin(decisions[failed], **samples.tensors)
     usable = margin.isfinite()
     far = usable & (margin < HOPELESS)
@@ -154,7 +154,7 @@ def _shortfall(
 
 
 @torch.no_grad()
-def _none_converged(model: TrainedModel, samples: SampleSet, epoch: int) -> ConvergenceError:
+def _none_converged(model: Model, samples: SampleSet, epoch: int) -> ConvergenceError:
     """The error that says what is at fault, found by trying the starting dispatch."""
     problem, samples = model.problem, samples[:SAMPLES_EXAMINED]
     heading = f"no scenario converged in epoch {epoch}"
@@ -171,7 +171,7 @@ def _none_converged(model: TrainedModel, samples: SampleSet, epoch: int) -> Conv
     )
 
 
-def _cause_beside_loads(model: TrainedModel, samples: SampleSet) -> str | None:
+def _cause_beside_loads(model: Model, samples: SampleSet) -> str | None:
     problem, pd = model.problem, samples.pd
     start = problem.start.expand(len(samples), -1)
     decisions = model.network(pd, samples.qd, **samples.conditions)

@@ -18,7 +18,7 @@ from sable.errors import (
 )
 from sable.learn import checkpoints
 from sable.learn.methods import DC3, Method
-from sable.learn.model import TrainedModel, ignoring_failures
+from sable.learn.model import Model, ignoring_failures
 from sable.learn.network import build_network, move_to, seeded
 from sable.learn.problem import Problem, redefines_limits
 from sable.learn.samples import SampleSet
@@ -38,9 +38,9 @@ def train(
     checkpoint: str | os.PathLike[str] | None = None,
     resume: bool = False,
     progress: bool = False,
-    on_epoch: Callable[[TrainedModel], object] | None = None,
+    on_epoch: Callable[[Model], object] | None = None,
     **conditions: Any,
-) -> TrainedModel:
+) -> Model:
     """Train on (samples, n_bus) loads. A scenario that does not converge learns from its margin.
 
     `conditions` are each sample's outages, costs and so on, as for `Problem`.
@@ -51,12 +51,12 @@ def train(
     settings = settings or Settings()
     if not isinstance(method, Method):
         raise InputError(f"method must be DC3() or DeepLDE(), not {method!r}")
-    given = problem.checked_samples(pd, qd, conditions).tensors
+    given = problem._checked_samples(pd, qd, conditions).tensors
     samples = SampleSet({name: values.detach() for name, values in given.items()})
     pd, qd, conditions = samples.pd, samples.qd, samples.conditions
     _check_samples(samples)
-    if isinstance(method, DC3) and not problem.is_one_grid(samples):
-        method.check_without_correction()
+    if isinstance(method, DC3) and not problem._is_one_grid(samples):
+        method._check_without_correction()
     resuming = checkpoints.prepare(checkpoint, resume)
     if network is None:
         with seeded(settings.seed), ignoring_failures():
@@ -65,7 +65,7 @@ def train(
     uncorrected = isinstance(method, DC3) and not method.test_steps
     # The repair knows only Sable's own limits, and could break those of a subclass.
     repairs = not (uncorrected or redefines_limits(problem))
-    model = TrainedModel(problem, method, network, conditions=tuple(conditions), repairs=repairs)
+    model = Model(problem, method, network, conditions=tuple(conditions), repairs=repairs)
     trainer = Trainer(model, settings)
     data = "" if checkpoint is None else _digest(samples)
     if checkpoint is not None and resuming:

@@ -9,7 +9,7 @@ import time
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from concurrent.futures import BrokenExecutor
 from contextlib import closing
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -59,11 +59,11 @@ class Optimum:
     solved: Bools
     infeasible: Bools
     """Ipopt ended at a point of least violation."""
-    islanded: Bools
+    islanded: Bools = field(default_factory=lambda: np.zeros(1, bool))
     """Not tried, as its outages cut buses off. A sample that is none of the three ran into the
     iteration cap or another of Ipopt's limits, or has an input that is not valid."""
-    iterations: Ints
-    duals: dict[str, Floats]
+    iterations: Ints = field(default_factory=lambda: np.zeros(1, np.int64))
+    duals: dict[str, Floats] = field(default_factory=dict)
     """In $/h for each per-unit or radian. "pd" and "qd" are the prices at each bus. "pg", "qg",
     "vm", "from_end", "to_end" and "angle" are what moving a limit up would save: positive at an
     upper limit, negative at a lower one."""

@@ -96,7 +96,7 @@ def test_a_run_and_its_report_are_the_cpus(net, method, varied):
 def test_the_repair_is_the_cpus_and_uses_no_scipy(net, monkeypatch):
     def repaired(device):
         problem, loads = problem_on(device, net), sable.sample_loads(net, 3, seed=0)
-        model = learn.TrainedModel(problem, DeepLDE(), Fixed(scattered(problem, 3)))
+        model = learn.Model(problem, DeepLDE(), Fixed(scattered(problem, 3)))
         before, after = (model.predict(*loads, repair=repair) for repair in (False, True))
         assert (problem.violation(before, *loads) > 0.1).tolist() == [False, True, True]
         assert (problem.violation(after, *loads) < 1e-4).all()
@@ -205,7 +205,7 @@ class TestOnTheDoubles:
 
     def test_the_repair_uploads_nothing(self, net):
         problem, loads = problem_on("cuda", net), sable.sample_loads(net, 2, seed=0)
-        model = learn.TrainedModel(problem, DeepLDE(), Fixed(scattered(problem, 2)), repairs=True)
+        model = learn.Model(problem, DeepLDE(), Fixed(scattered(problem, 2)), repairs=True)
         pd, qd = (torch.from_numpy(load).cuda() for load in loads)
         model.predict(pd, qd)
         traffic_of(lambda: model.predict(pd, qd))
@@ -226,7 +226,7 @@ class TestOnTheDoubles:
 
     def test_a_full_device_is_a_device_error(self, net, monkeypatch):
         problem, loads = problem_on("cuda", net), sable.sample_loads(net, 1000, seed=0)
-        model = learn.TrainedModel(problem, DeepLDE(), Fixed(scattered(problem, 2)))
+        model = learn.Model(problem, DeepLDE(), Fixed(scattered(problem, 2)))
         monkeypatch.setattr(strict_cupy, "largest_block", loads[0].nbytes - 1)
         for call in (lambda: learn.train(problem, DC3(), *loads), lambda: model.predict(*loads)):
             with pytest.raises(sable.DeviceError, match=r"out of memory.*fewer scenarios"):

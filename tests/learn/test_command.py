@@ -43,8 +43,8 @@ def test_options_reach_the_run_and_it_resumes(capsys, tmp_path):
 
 
 def test_a_training_set_that_shrinks_to_fit_is_passed_over_more_often(capsys, monkeypatch):
-    monkeypatch.setattr("sable.cli.train_samples.SAMPLES", 6)
-    monkeypatch.setattr("sable.cli.train_samples.LOAD_BYTES", 4 * 16 * 13)
+    monkeypatch.setattr("sable.cli.train.SAMPLES", 6)
+    monkeypatch.setattr("sable.cli.train.LOAD_BYTES", 4 * 16 * 13)
     facts = json.loads(run(capsys, "train demo --method dc3 --test-samples 1 --json")[1])
     assert (facts["training_samples"], facts["epochs"]) == (4, 15)
 

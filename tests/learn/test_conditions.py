@@ -12,9 +12,9 @@ from sable.grid.connectivity import bridges
 from sable.learn import (
     DC3,
     DeepLDE,
+    Model,
     Problem,
     Settings,
-    TrainedModel,
     evaluate,
     load_model,
     sample_outages,
@@ -42,7 +42,7 @@ def untrained(problem, loads, **conditions):
     """A model that answers everything with the starting dispatch."""
     conditions = {name: torch.as_tensor(values) for name, values in conditions.items()}
     network = build_network(problem, *loads, 8, **conditions)
-    return TrainedModel(problem, DeepLDE(), network, conditions=tuple(conditions), repairs=True)
+    return Model(problem, DeepLDE(), network, conditions=tuple(conditions), repairs=True)
 
 
 def test_random_outages_cover_all_that_can_go_out_and_cut_nothing_off(problem, demo):

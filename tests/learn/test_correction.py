@@ -18,7 +18,7 @@ def tight(demo):
 
 
 def set_points_in(problem, point):
-    return problem.set_points.select(point.pg, point.vm)
+    return problem._set_points.select(point.pg, point.vm)
 
 
 def with_an_infinite_limit_on_a_shared_bus(net):
@@ -43,13 +43,13 @@ def test_the_tangent_is_the_slope_of_the_power_flow(demo, loads, variant):
     controls, direction = scattered(problem, 48), scattered(problem, 48, seed=1) - problem.start
     up, down = (problem.complete(controls + step * direction, *loads) for step in (1e-3, -1e-3))
     tangent = Tangent(problem, problem.complete(controls, *loads))
-    pushed = tangent.push(direction * problem.set_points.span)
+    pushed = tangent.push(direction * problem._set_points.span)
     for slope, above, below in zip(pushed, up[:4], down[:4], strict=True):
         assert_allclose(slope, (above - below) / 2e-3, atol=2e-5)
 
     weights = tuple(torch.arange(x.numel()).view_as(x).double().sin() for x in pushed)
     forward = sum((w * x).sum(dim=1) for w, x in zip(weights, pushed, strict=True))
-    backward = (tangent.pull(weights) * direction * problem.set_points.span).sum(dim=1)
+    backward = (tangent.pull(weights) * direction * problem._set_points.span).sum(dim=1)
     assert_allclose(forward, backward, atol=1e-8)
 
 
@@ -59,7 +59,7 @@ def test_two_steps_follow_the_published_rule(tight, loads):
     z, step = set_points_in(tight, point), 0
     for _ in range(2):
         z = z.detach().requires_grad_()
-        penalty = tight.constraints(tight.dispatch_at(z, *loads)).relu().square().sum()
+        penalty = tight.constraints(tight._dispatch_at(z, *loads)).relu().square().sum()
         step = 1e-5 * torch.autograd.grad(penalty, z)[0] + 0.5 * step
         z = z.detach() - step
     assert step.abs().max() > 1e-4
@@ -88,4 +88,4 @@ def test_refining_gives_true_power_flows_with_smaller_violations(demo, loads, va
     assert after.mean() < 0.1 * before.mean()
     assert torch.equal(refined.pg[before < 1e-6], point.pg[before < 1e-6])
     assert_allclose(refined.qg, solve_again(problem.net, refined, *loads).qg, atol=1e-6)
-    assert problem.constraints(refined)[:, problem.limits.dependent == 0].max() < 1e-12
+    assert problem.constraints(refined)[:, problem._limits.dependent == 0].max() < 1e-12

@@ -157,7 +157,7 @@ def test_the_correction_follows_the_power_flow_beside_fixed_injections():
     controls, loads = scattered(problem, 1), (problem.net.pd, problem.net.qd)
     step = 1e-5 * torch.ones_like(controls)
     low, point, high = (problem.complete(controls + k * step, *loads) for k in (-1, 0, 1))
-    pushed = Tangent(problem, point).push(step * problem.set_points.span)
+    pushed = Tangent(problem, point).push(step * problem._set_points.span)
     for change, before, after in zip(pushed, low[:4], high[:4], strict=True):
         assert_allclose(change, (after - before) / 2, atol=1e-9)
 

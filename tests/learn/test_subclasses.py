@@ -2,11 +2,13 @@
 
 from dataclasses import dataclass
 
+import numpy as np
 import pytest
 import torch
 from numpy.testing import assert_allclose
 
-from sable.learn import DC3, DeepLDE, Problem, Settings, TrainedModel, evaluate, train
+import sable
+from sable.learn import DC3, DeepLDE, Model, Optimum, Problem, Report, Settings, evaluate, train
 
 SETTINGS = Settings(epochs=1, width=8)
 
@@ -55,7 +57,7 @@ def test_loads_far_from_the_case_ask_the_subclass_for_a_plain_optimum(demo, load
 
 def test_the_report_judges_a_subclass_prediction(problem, loads):
     @dataclass(eq=False)
-    class Inflated(TrainedModel):
+    class Inflated(Model):
         extra: float = 0.0
 
         def predict(self, pd, qd):
@@ -67,3 +69,36 @@ def test_the_report_judges_a_subclass_prediction(problem, loads):
     report = evaluate(model, *(load[:3] for load in loads), True)
     assert report.gap_percent > 5
     assert report.max_violation >= 0.2 - 1e-6
+
+
+def test_a_subclass_of_problem_has_all_but_the_documented_names_to_itself(problem):
+    own = {name for name in set(dir(problem)) - set(dir(torch.nn.Module())) if name[0] != "_"}
+    assert own == {
+        *("net", "layer", "branch_limits", "contingencies"),
+        *("start", "price", "n_controls", "n_constraints"),
+        *("complete", "assess", "margin", "optimum"),
+        *("cost", "constraints", "mismatch", "violation"),
+    }
+
+
+def test_the_options_of_a_methods_subclass_are_checked_and_stored(problem, loads, tmp_path):
+    @dataclass(frozen=True, kw_only=True)
+    class Stricter(DC3):
+        penalty: float = 20.0
+        patience: int = 3
+
+    with pytest.raises(sable.InputError, match="penalty must be a finite number"):
+        Stricter(penalty=-1)
+    method = Stricter(penalty=np.float32(30), patience=np.int64(4))
+    train(problem, method, *loads, SETTINGS, checkpoint=tmp_path / "run.pt")
+    options = torch.load(tmp_path / "run.pt", weights_only=True)["options"]
+    assert (options["penalty"], options["patience"]) == (30, 4)
+
+
+def test_an_optimum_from_another_solver_needs_no_duals(problem, loads):
+    model, test = train(problem, DeepLDE(), *loads, SETTINGS), [load[:2] for load in loads]
+    best = problem.optimum(*test)
+    own = Optimum(best.cost / 2, best.pg, best.qg, best.vm, best.va, best.solved, best.infeasible)
+    report = evaluate(model, *test, own)
+    assert isinstance(report, Report)
+    assert report.gap_percent == pytest.approx(100, abs=1)

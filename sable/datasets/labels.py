@@ -23,36 +23,31 @@ _MARGIN_DIGITS = 5
 _SAME_VOLTAGE = 1e-5
 
 
-class PowerFlowLabels:
-    """Solves each sample, after moving it near the nose if the recipe asks for that."""
+def with_power_flows(recipe: Recipe, solver: Solver, rows: range, inputs: Inputs) -> Batch:
+    """Solve each sample, after moving it near the nose if the recipe asks for that."""
+    margins = recipe.near_nose
+    outputs: dict[str, Floats] = {}
+    if margins:
+        wanted = recipe.uniform(*margins, rows, Stream.MARGIN)
+        inputs, outputs["margin"] = _near_nose(solver, inputs, wanted)
+    result = solve_quietly(solver, **inputs)
 
-    def __init__(self, recipe: Recipe) -> None:
-        self._recipe = recipe
+    status = status_names(result.status)
+    doubtful = np.flatnonzero(result.doubtful)
+    if margins and len(doubtful):
+        theirs = {name: values[doubtful] for name, values in inputs.items()}
+        doubtful = doubtful[~is_operating_state(solver, theirs, result.vm[doubtful])]
+    status[doubtful] = "DOUBTFUL"
+    if margins:
+        status[np.isnan(outputs["margin"])] = "NO_NOSE"
 
-    def __call__(self, solver: Solver, rows: range, inputs: Inputs) -> Batch:
-        margins = self._recipe.near_nose
-        outputs: dict[str, Floats] = {}
-        if margins:
-            wanted = self._recipe.uniform(*margins, rows, Stream.MARGIN)
-            inputs, outputs["margin"] = _near_nose(solver, inputs, wanted)
-        result = solve_quietly(solver, **inputs)
-
-        status = status_names(result.status)
-        doubtful = np.flatnonzero(result.doubtful)
-        if margins and len(doubtful):
-            theirs = {name: values[doubtful] for name, values in inputs.items()}
-            doubtful = doubtful[~is_operating_state(solver, theirs, result.vm[doubtful])]
-        status[doubtful] = "DOUBTFUL"
-        if margins:
-            status[np.isnan(outputs["margin"])] = "NO_NOSE"
-
-        outputs |= {name: getattr(result, name) for name in (*VARIABLES, *FLOWS)}
-        if solver.options.controls:
-            settled = point_of(result).setup.inputs
-            for name in CONTROLLED:
-                case: Any = INPUTS[name].case
-                outputs[name] = settled.get(name, case(solver.net)) + np.zeros((len(rows), 1))
-        return _batch(rows, status, inputs, outputs)
+    outputs |= {name: getattr(result, name) for name in (*VARIABLES, *FLOWS)}
+    if solver.options.controls:
+        settled = point_of(result).setup.inputs
+        for name in CONTROLLED:
+            case: Any = INPUTS[name].case
+            outputs[name] = settled.get(name, case(solver.net)) + np.zeros((len(rows), 1))
+    return _batch(rows, status, inputs, outputs)
 
 
 def _near_nose(solver: Solver, inputs: Inputs, wanted: Floats) -> tuple[Inputs, Floats]:

@@ -107,3 +107,12 @@ def as_batch(tables: Tables) -> Batch:
     }
     samples, cost_scale = tables[SCENARIOS], tables["generator"].get("cost_scale")
     return Batch(samples["sample"], samples["status"], inputs, outputs, cost_scale)
+
+
+def columns_in_batch(tables: Tables) -> dict[str, list[str]]:
+    """Those that `as_batch` needs of each table of elements. The rest follow from them."""
+    return {
+        table: [name for name in columns if name not in ("sample", table, "on")]
+        for table, columns in tables.items()
+        if table != SCENARIOS
+    }

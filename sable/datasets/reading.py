@@ -11,7 +11,7 @@ import numpy as np
 
 from sable.arrays import Bools, Ints
 from sable.atomic import check_local
-from sable.datasets.layout import DATASET_VERSION, SOLVED, Batch, as_batch
+from sable.datasets.layout import DATASET_VERSION, SOLVED, Batch, as_batch, columns_in_batch
 from sable.errors import CaseWarning, InputError, SableWarning, require, warn
 from sable.forking import cached_property
 from sable.grid.network import Network
@@ -80,6 +80,8 @@ class Dataset:
         self.options = {name: value for name, value in used.items() if value != usual.get(name)}
         self._starts = np.cumsum([0, *map(len, parts)])
         self._kept: OrderedDict[int, Batch] = OrderedDict()
+        self._columns: dict[str, list[str]] = {}
+        """Those worth reading in each table, which are known once a part has been read."""
 
     def __len__(self) -> int:
         return int(self._starts[-1])
@@ -182,8 +184,12 @@ class Dataset:
         return batch
 
     def _read(self, rows: range) -> Batch:
-        names = self._folder.manifest["tables"]
-        return as_batch({table: self._folder.read_table(rows, table) for table in names})
+        tables = {
+            table: self._folder.read_table(rows, table, self._columns.get(table))
+            for table in self._folder.manifest["tables"]
+        }
+        self._columns = columns_in_batch(tables)
+        return as_batch(tables)
 
 
 def _arrays(batch: Batch) -> list[Any]:

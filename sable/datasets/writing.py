@@ -3,22 +3,23 @@
 import os
 import warnings
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from sable.arguments import whole_number
-from sable.datasets.labels import OptimumLabels, PowerFlowLabels
-from sable.datasets.layout import DATASET_VERSION, MOST_SAMPLES, SOLVED, as_tables
+from sable.datasets.labels import OptimumLabels, with_power_flows
+from sable.datasets.layout import DATASET_VERSION, MOST_SAMPLES, SOLVED, Batch, as_tables
 from sable.datasets.reading import Dataset, read
 from sable.datasets.sampling import Recipe, Sampler
 from sable.errors import CaseWarning, ConvergenceWarning, InputError, warn
 from sable.grid.network import Network
 from sable.options import manifest_entries, takes_options
 from sable.solver import Solver
-from sable.solving.inputs import counts_of
+from sable.solving.inputs import Inputs, counts_of
 from sable.solving.options import Options
 from sable.store.destination import DATASET
 from sable.store.parts import SCENARIOS, Part, Tables
@@ -34,6 +35,9 @@ _FEWEST_IN_A_PART, _MOST_OPTIMA_IN_A_PART = 16, 128
 
 # A data set may be finished, and solved again, on another device.
 _OF_THE_MACHINE = ("device", "linear_solver")
+
+Labels = Callable[[Solver, range, Inputs], Batch]
+"""Gives the samples with these numbers and inputs their answers."""
 
 
 @takes_options(Recipe, RunOptions, Options)
@@ -52,7 +56,7 @@ def write(
     recipe = recipe.completed()
     count = whole_number("samples", samples, least=1, most=MOST_SAMPLES)
 
-    labels: PowerFlowLabels | OptimumLabels
+    labels: Labels
     if recipe.optimum:
         recorded = _ipopt_options(solving)
         workers = recorded.pop("threads", None if running.client is None else 1)
@@ -60,7 +64,7 @@ def write(
         with warnings.catch_warnings(action="ignore", category=CaseWarning):  # of idle controls
             executor = running.executor(OptimumLabels.grid_for(net), {"threads": 1})
     else:
-        labels = PowerFlowLabels(recipe)
+        labels = partial(with_power_flows, recipe)
         executor = running.executor(net, solving)
         entries = manifest_entries(executor.options)
         recorded = {name: value for name, value in entries.items() if name not in _OF_THE_MACHINE}
@@ -91,7 +95,7 @@ class _DatasetStudy(Study[Counter[str], Counter[str]]):
     """Its answer is how many samples have each status."""
 
     sampler: Sampler
-    labels: PowerFlowLabels | OptimumLabels
+    labels: Labels
     recorded: dict[str, Any]
     """The options on which the answers depend."""
     concurrent: bool = True

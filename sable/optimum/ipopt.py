@@ -3,8 +3,10 @@
 Ipopt's linear solver serves one thread at a time, so each core gets a process.
 """
 
-import functools
+import multiprocessing
+import os
 import tempfile
+import threading
 import time
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from concurrent.futures import BrokenExecutor
@@ -21,7 +23,8 @@ from sable import physics
 from sable.arguments import one_of, whole_number
 from sable.arrays import Bools, Floats, Ints
 from sable.backends import default_threads
-from sable.errors import SableError, require
+from sable.errors import SableError
+from sable.forking import free_after_fork
 from sable.grid.network import Network
 from sable.optimum.program import ENDS, Program
 from sable.scenarios.applying import applied, changes_of
@@ -41,6 +44,11 @@ WORTHWHILE_SECONDS = 3.0
 
 # Samples are checked this many at a time, to bound the memory that it takes.
 CHECKED_AT_ONCE = 256
+
+# CasADi catches Ctrl-C inside Ipopt, and reports it as one of these statuses.
+INTERRUPTED = ("NonIpopt_Exception_Thrown", "User_Requested_Stop")
+
+_ONE_THREAD = free_after_fork(threading.Lock())
 
 Vectors = dict[str, Any]
 """What CasADi's solver takes or gives for one sample, by name."""
@@ -113,6 +121,8 @@ class IpoptSolver:
         with closing(_answers(program.ipopt(max_iter), arguments, rows, workers)) as answers:
             bar = tqdm(rows, "Ipopt", unit="sample", disable=not progress, leave=False)
             for row, answer in zip(bar, answers, strict=True):
+                if answer["return_status"] in INTERRUPTED:
+                    raise KeyboardInterrupt
                 best.iterations[row] = answer["iter_count"]
                 best.infeasible[row] = answer["return_status"] == "Infeasible_Problem_Detected"
                 if not answer["success"]:
@@ -167,6 +177,8 @@ def _answers(
 ) -> Generator[Vectors, None, None]:
     """The answer for each row, in order. With `workers=None`, quick work stays in this process."""
     most = workers or default_threads().number
+    if multiprocessing.current_process().daemon:  # It may start no process. A Dask worker is one.
+        most = 1
     began = time.perf_counter()
     for done, row in enumerate(rows):
         left = len(rows) - done
@@ -174,7 +186,14 @@ def _answers(
         if min(most, left) > 1 and (workers or expected > WORTHWHILE_SECONDS):
             yield from _in_processes(ipopt, map(arguments, rows[done:]), min(most, left))
             return
-        yield _answer(ipopt, arguments(row))
+        yield _answer_here(ipopt, arguments(row))
+
+
+def _answer_here(ipopt: Any, arguments: Vectors) -> Vectors:
+    """CasADi's answer as flat arrays, beside its statistics."""
+    with _ONE_THREAD:
+        answer = {name: value.full()[:, 0] for name, value in ipopt(**arguments).items()}
+        return dict(ipopt.stats()) | answer
 
 
 def _in_processes(ipopt: Any, samples: Iterable[Vectors], count: int) -> Iterator[Vectors]:
@@ -185,7 +204,7 @@ def _in_processes(ipopt: Any, samples: Iterable[Vectors], count: int) -> Iterato
         path = str(Path(folder, "program.casadi"))
         ipopt.save(path)
         try:
-            yield from parallel(joblib.delayed(_answer_by_file)(path, each) for each in samples)
+            yield from parallel(map(joblib.delayed(_task_for(path)), samples))
         except BrokenExecutor as error:
             raise SableError(
                 "an Ipopt process ended, perhaps for want of memory; ask for fewer workers, or "
@@ -193,20 +212,31 @@ def _in_processes(ipopt: Any, samples: Iterable[Vectors], count: int) -> Iterato
             ) from error
 
 
-def _answer_by_file(path: str, arguments: Vectors) -> Vectors:
-    return _answer(_saved_solver(path), arguments)
+def _task_for(path: str) -> Callable[[Vectors], Vectors]:
+    """`_answer_here` for another process, and for the program that is saved in this file.
 
+    joblib sends nested functions by value. These use nothing of Sable, whose import would make a
+    process three times as slow to start. So the process keeps its program in CasADi's module.
+    """
+    caller = os.getpid()
 
-@functools.lru_cache(maxsize=1)
-def _saved_solver(path: str) -> Any:
-    return require("casadi", "learn").Function.load(path)
+    def end_with_caller() -> None:
+        """If the caller is killed, joblib would leave this process running."""
+        while os.getppid() == caller:
+            time.sleep(1)
+        os._exit(1)
 
+    def answer_there(arguments: Vectors) -> Vectors:
+        import casadi
 
-def _answer(ipopt: Any, arguments: Vectors) -> Vectors:
-    """CasADi's answer as flat arrays, with `success`, `return_status` and `iter_count`."""
-    answer = {name: value.full()[:, 0] for name, value in ipopt(**arguments).items()}
-    outcome = ipopt.stats()
-    # CasADi catches Ctrl-C inside Ipopt and reports it as this status.
-    if outcome["return_status"] in ("NonIpopt_Exception_Thrown", "User_Requested_Stop"):
-        raise KeyboardInterrupt
-    return answer | {name: outcome[name] for name in ("success", "return_status", "iter_count")}
+        kept = vars(casadi).setdefault("kept_by_sable", {})
+        if not kept and os.getppid() == caller:
+            threading.Thread(target=end_with_caller, daemon=True).start()
+        if path not in kept:
+            kept.clear()
+            kept[path] = casadi.Function.load(path)
+        ipopt = kept[path]
+        answer = {name: value.full()[:, 0] for name, value in ipopt(**arguments).items()}
+        return dict(ipopt.stats()) | answer
+
+    return answer_there

@@ -7,11 +7,9 @@ import itertools
 from collections.abc import Callable, Sequence
 
 import numpy as np
-import scipy.sparse as sp
-from scipy.sparse.csgraph import connected_components
 
 from sable.arrays import Bools, Ints
-from sable.grid.connectivity import find_references, graph_of
+from sable.grid.connectivity import components, find_references, graph_of
 from sable.grid.network import Network
 from sable.jit import as_argument
 
@@ -124,5 +122,4 @@ def in_service(on: Bools, outages: Ints | None, size: int) -> Bools:
 
 def _island_count(net: Network, closed: Bools) -> int:
     ends = net.branches.from_bus[closed], net.branches.to_bus[closed]
-    graph = sp.coo_array((np.ones(closed.sum()), ends), shape=(net.n_bus, net.n_bus))
-    return int(connected_components(graph, directed=False)[0])
+    return len(np.unique(components(net.n_bus, *ends)))

@@ -8,6 +8,7 @@ import torch
 from numpy.testing import assert_allclose
 
 import sable
+from sable.cli import main
 from sable.grid.devices import TapChangers
 from sable.learn import DC3, DeepLDE, Problem, Settings, load_model, train
 from tests.learn.helpers import OwnNetwork, edit
@@ -83,6 +84,36 @@ def test_a_checkpoint_of_version_2_predicts_and_resumes_as_its_release_did(path,
     assert history[:finished] == stored.history
     assert_allclose([epoch.loss for epoch in history], expected["losses"], rtol=1e-6)
     assert load_model(path).history == history
+
+
+def test_the_command_resumes_the_last_releases_run_as_that_release_would(path):
+    """Release e4a1dae wrote the file with `--epochs 2`, and gave these costs with 3."""
+    path.write_bytes((STORED / "command_v2.pt").read_bytes())
+    words = "train demo --method deeplde --samples 32 --test-samples 4 --width 8 --epochs 3"
+    more = "--outages 1 --cost-spread 0.1 --no-ipopt --quiet --resume --checkpoint"
+    assert main([*words.split(), *more.split(), str(path)]) == 0
+    costs = [epoch.cost for epoch in load_model(path).history]
+    assert_allclose(costs, [12383.647659, 12382.645034, 12382.437970], atol=1e-3)
+
+
+def layout(value):
+    if isinstance(value, dict):
+        return {key: layout(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [layout(item) for item in value[:1]]
+    return (value.dtype, value.shape) if torch.is_tensor(value) else type(value)
+
+
+def test_the_version_changes_with_the_layout(problem, path):
+    """If this fails, raise the version, migrate the old one and store a file of the new one."""
+    path.write_bytes((STORED / "finished_v3.pt").read_bytes())
+    stored, old = load_model(path), torch.load(path, weights_only=True)
+    settings = Settings(**old["settings"] | {"epochs": 2})
+    loads = sable.sample_loads(problem.net, 8, seed=1)
+    train(problem, stored.method, *loads, settings, checkpoint=path, resume=True)
+    new = torch.load(path, weights_only=True)
+    assert (new["version"], len(new["history"])) == (old["version"], 2)
+    assert layout(new) == layout(old)
 
 
 def test_a_run_resumes_once_the_method_has_more_options(problem, loads, path, saved):

@@ -217,3 +217,13 @@ def test_a_network_that_is_told_conditions_learns_under_autocast(problem, loads)
     controls.sum().backward()
     assert model.network.head.bias.grad.isfinite().all()
     assert model.network.head.bias.grad.any()
+
+
+def test_a_tripped_shunt_goes_out_whatever_size_a_sample_gives_it(demo):
+    """Subtracting the case's 20 Mvar from the sample's 5 would leave a reactor of 15."""
+    net = edit(demo, "buses", shunt=np.where(np.arange(demo.n_bus) == 8, 0.2j, 0))
+    problem = Problem(net, contingencies={"capacitor": {"shunts": [int(net.bus_ids[8])]}})
+    controls, none = problem.start[None], np.zeros(net.n_bus)
+    after = problem.assess(controls, net.pd, net.qd, bs=net.bs / 4).excess[0, 1]
+    without = problem.assess(controls, net.pd, net.qd, bs=none).excess[0, 0]
+    assert_allclose(after, without, atol=1e-7)

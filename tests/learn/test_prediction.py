@@ -1,6 +1,7 @@
 """`learn.predict` and `sable predict` as a study: in chunks, resumed and on a cluster."""
 
 import json
+import threading
 from pathlib import Path
 
 import numpy as np
@@ -11,10 +12,18 @@ import sable
 from sable import learn
 from sable.learn import prediction
 from sable.studies import read_results
-from sable.studies.cluster import local_client
 from tests.learn.test_checkpoints import PINNED, STORED
 
 MODEL = STORED / "finished_v2.pt"  # It has contingencies, and is told outages and costs.
+
+IN_THIS_PROCESS = {
+    "processes": False,
+    "protocol": "tcp",
+    "host": "127.0.0.1",
+    "dashboard_address": None,
+    "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"},
+    "memory_limit": 0,
+}
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*far from those of training")
 
@@ -81,10 +90,21 @@ def test_an_interrupted_run_resumes_only_with_its_own_model(scenarios, monkeypat
 
 
 def test_a_cluster_gives_the_same_answers_in_python_and_the_command(cli, monkeypatch):
+    distributed = pytest.importorskip("distributed")
     Path("loads.csv").write_text("load_scale\n0.95\n1\n1.05\n")
     here = learn.predict(PINNED, "loads.csv", out="here", chunk_size=2)
-    monkeypatch.delattr(prediction, "samples_in")  # Only another process can predict now.
-    with local_client(1) as client:
+    samples_in = prediction.samples_in
+
+    def on_a_worker(net, chunk):
+        assert "Dask" in threading.current_thread().name
+        return samples_in(net, chunk)
+
+    monkeypatch.setattr(prediction, "samples_in", on_a_worker)
+    # The worker gets the model pickled, as any would, but it need not import torch again.
+    with (
+        distributed.LocalCluster(n_workers=1, **IN_THIS_PROCESS) as cluster,
+        distributed.Client(cluster, set_as_default=False) as client,
+    ):
         there = learn.predict(learn.load_model(PINNED), "loads.csv", out="there", client=client)
         words = f"predict {PINNED} --scenarios loads.csv --out out --chunk-size 2 --json --resume"
         code, printed, _ = cli(f"{words} --scheduler {client.scheduler.address}")
@@ -105,6 +125,7 @@ def test_a_cluster_gives_the_same_answers_in_python_and_the_command(cli, monkeyp
         ({"model": 3}, "model must be a trained model or a path"),
         ({"q_limits": True}, "q_limits does not apply to a prediction"),
         ({"scenarios": {"vg": np.ones(5)}}, "scenarios sets vg_pu, which the model decides"),
+        ({"out": PINNED}, "holds the model, so it cannot take the results"),
         ({"fields": "speed"}, "'speed' is not a field"),
     ],
 )

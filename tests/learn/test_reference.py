@@ -1,4 +1,6 @@
 import os
+import subprocess
+import sys
 
 import numpy as np
 import pytest
@@ -146,14 +148,50 @@ def test_the_iteration_cap_can_change_from_call_to_call(problem, demo):
 def test_other_processes_give_the_same_answers(problem, demo, monkeypatch):
     pd = np.outer([1, 3, np.nan, 0.9, 0.8], demo.pd)
     here = problem.optimum(pd, demo.qd, workers=1)
-    monkeypatch.delattr("sable.optimum.ipopt._answer")  # so that this process cannot answer
+    monkeypatch.delattr("sable.optimum.ipopt._answer_here")  # so that this process cannot answer
     there = problem.optimum(pd, demo.qd, workers=2)
     assert_allclose(there.cost, here.cost, rtol=1e-9)
     assert there.infeasible.tolist() == here.infeasible.tolist()
 
 
+# It has no `__main__` guard. It prints the processes that answered, and waits to be killed.
+SCRIPT = """
+import os, numpy as np, sable
+from sable.optimum import formulation, ipopt
+
+task_for = ipopt._task_for
+
+def watched(path):
+    def answer(given):
+        found = task(given)
+        assert "sable" not in __import__("sys").modules
+        return found | {"iter_count": os.getpid()}
+
+    task = task_for(path)
+    return answer
+
+ipopt._task_for = watched
+net = formulation.posed_grid(sable.load("demo"))
+loads = {name: np.tile(getattr(net, name), (4, 1)) for name in ("pd", "qd")}
+print(*set(ipopt.IpoptSolver(net, True).solve(loads, workers=2).iterations), flush=True)
+input()
+"""
+
+
+@pytest.mark.skipif(os.name == "nt", reason="a process there keeps the id of a dead parent")
+def test_the_processes_do_not_import_sable_and_end_with_their_caller(tmp_path):
+    psutil = pytest.importorskip("psutil")
+    (tmp_path / "script.py").write_text(SCRIPT)
+    command = [sys.executable, tmp_path / "script.py"]
+    with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as script:
+        workers = [psutil.Process(int(word)) for word in script.stdout.readline().split()]
+        script.kill()
+    assert workers
+    assert not psutil.wait_procs(workers, timeout=30)[1]
+
+
 def test_a_process_that_dies_is_an_error_with_advice(problem, loads, monkeypatch):
-    monkeypatch.setattr("sable.optimum.ipopt._answer_by_file", lambda *_: os._exit(1))
+    monkeypatch.setattr("sable.optimum.ipopt._task_for", lambda _: lambda _: os._exit(1))
     with pytest.raises(sable.SableError, match=r"an Ipopt process ended.*fewer workers"):
         problem.optimum(*loads, workers=2)
 

@@ -129,7 +129,7 @@ class _ChosenScenarios:
             transformers = elements_of(self._grid, table, TransformerElements)
             stored, device = transformers.model.changers[0].position, transformers.device
             enabled, field = self._grid.tap_changers.enabled, "tap_position"
-        positions = self._zero() + self._given(f"{table}_{_POSITIONS[table]}", stored)
+        positions: Floats = self._zero() + self._given(f"{table}_{_POSITIONS[table]}", stored)
         if _ran_controls(self._result):
             moving = np.append(enabled, False)[device]
             positions[:, moving] = self._field(field, device[moving]) + self._zero()

@@ -78,7 +78,7 @@ def read_branches(converted: Conversion) -> tuple[Branches, dict[str, BranchElem
         source_admittance=admittance,
         rating=rating,
         rated_by_current=by_current,
-        max_loading=_max_loading(net, rows, rating.any(axis=1)),
+        max_loading=_max_loading(net, rows, rating),
         **_parameters(branch),
         **_descriptions(tables, rows, len(branch)),
     )
@@ -168,16 +168,17 @@ def _descriptions(tables: dict[str, Any], rows: dict[str, Ints], n_branch: int) 
     return {"name": names, "kind": kind, "group": group}
 
 
-def _max_loading(net: Any, rows: dict[str, Ints], rated: Bools) -> Floats | None:
+def _max_loading(net: Any, rows: dict[str, Ints], rating: Floats) -> Floats | None:
     """As in pandapower's optimal power flow, 0 percent is a limit that was not set."""
-    allowed = np.ones(len(rated))
+    allowed = np.ones(len(rating))
     for name in ("line", "trafo", "trafo3w"):
         table = net[name]
         percent = numbers(table, "max_loading_percent", 0)
         refuse(name, table.index, percent < 0, "max_loading_percent cannot be negative")
         allowed[rows[name].T] = np.where(percent > 0, percent / 100, 1)
         if name == "line":
-            unrated = (percent > 0) & ~rated[rows[name]] & table.in_service.to_numpy()
+            rated = rating[rows[name]].any(axis=1)
+            unrated = (percent > 0) & ~rated & table.in_service.to_numpy()
             mention(name, table.index, unrated, "max_loading_percent needs a max_i_ka above 0")
     return allowed if (allowed != 1).any() else None
 

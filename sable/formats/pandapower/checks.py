@@ -234,36 +234,35 @@ def warn_of_ignored(net: Any, options: dict[str, Any]) -> None:
     def remark(name: str, concerned: Bools, text: str) -> None:
         mention(name, net[name].index, concerned & running(net, name), text)
 
-    def is_set(name: str, column: str) -> Bools:
-        return numbers(net[name], column, 0) != 0
-
     _warn_of_unknown_tables(net)
     _warn_of_switches(net)
     for law in "zi":
         new = f"const_{law}_p_percent and const_{law}_q_percent"
         old = f"const_{law}_percent"
         differs = numbers(net.load, old, 0) != numbers(net.load, f"const_{law}_p_percent", 0)
-        remark("load", is_set("load", old) & differs, f"{old} has no effect; set {new}")
+        remark("load", flags(net.load, old) & differs, f"{old} has no effect; set {new}")
     for name in _NEVER_SLACK:
         text = "slack_weight has no effect, since only ext_grid, gen and xward share the slack"
-        remark(name, is_set(name, "slack_weight"), text)
+        remark(name, flags(net[name], "slack_weight"), text)
     if "q_capability_characteristic" not in net:
         text = "reactive_capability_curve has no effect without net.q_capability_characteristic"
         for name in ("gen", "sgen"):
-            remark(name, is_set(name, "reactive_capability_curve"), text)
+            remark(name, flags(net[name], "reactive_capability_curve"), text)
     for name in WINDINGS:
         if "tap_dependency_table" not in net[name]:
             continue
         text = "tap_dependent_impedance has no effect beside a column tap_dependency_table"
-        unused = is_set(name, "tap_dependent_impedance") & ~is_set(name, "tap_dependency_table")
+        unused = flags(net[name], "tap_dependent_impedance") & ~flags(
+            net[name], "tap_dependency_table"
+        )
         remark(name, unused, text)
     if options["trafo3w_losses"] != "star" and "loss_side" in net.trafo3w:
-        lossy = is_set("trafo3w", "pfe_kw") | is_set("trafo3w", "i0_percent")
+        lossy = flags(net.trafo3w, "pfe_kw") | flags(net.trafo3w, "i0_percent")
         nowhere = ~np.isin(texts(net.trafo3w, "loss_side"), WINDINGS["trafo3w"])
         text = "pfe_kw and i0_percent have no effect, since loss_side is not hv, mv or lv"
         remark("trafo3w", lossy & nowhere, text)
     text = "max_loading_percent has no effect, since an impedance has no rating"
-    remark("impedance", is_set("impedance", "max_loading_percent"), text)
+    remark("impedance", flags(net.impedance, "max_loading_percent"), text)
     q = numbers(net.storage, "q_mvar")
     beyond = (q < numbers(net.storage, "min_q_mvar")) | (q > numbers(net.storage, "max_q_mvar"))
     remark("storage", beyond, "q_mvar is beyond its limits, which a power flow does not enforce")

@@ -52,7 +52,7 @@ def read_injections(converted: Conversion, name: str) -> Injections:
 def _zip_shares(converted: Conversion) -> Floats | None:
     table = converted.net.load
     percent = [[numbers(table, f"const_{law}_{pq}_percent", 0) for pq in "pq"] for law in "iz"]
-    share = np.moveaxis(np.array(percent), -1, 0) / 100
+    share: Floats = np.moveaxis(np.array(percent), -1, 0) / 100
     if not (converted.options["voltage_depend_loads"] and share.any()):
         return None
     too_much = ~(share.sum(axis=1) <= 1 + 1e-12).all(axis=1)

@@ -18,7 +18,7 @@ from sable.formats.pandapower.elements import (
     bus_demand,
     elements_of,
 )
-from sable.formats.pandapower.tables import LOAD_TABLES, Steps, mention
+from sable.formats.pandapower.tables import LOAD_TABLES, Characteristics, mention
 from sable.formats.pandapower.transformers import TAP_PREFIXES
 from sable.grid.attachment import sum_at
 from sable.grid.devices import SourceTable
@@ -360,7 +360,7 @@ def _moved(values: Floats, stored: Floats) -> Bools:
 
 
 def _check_listed(
-    table: str, column: str, index: Any, steps: Steps, chosen: Ints, values: Floats
+    table: str, column: str, index: Any, steps: Characteristics, chosen: Ints, values: Floats
 ) -> None:
     """A NaN is left to fail its own scenario."""
     if not steps.listed[chosen].any():

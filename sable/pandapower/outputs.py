@@ -116,7 +116,7 @@ class _ChosenScenarios:
 
     def _given(self, name: str, stored: Floats) -> Floats:
         """(batch or 1, n): what `scenarios` was given under this name, or else the net's values."""
-        values = element_values(self._result).get(name, stored[None])
+        values: Floats = element_values(self._result).get(name, stored[None])
         return values if len(values) == 1 else values[self._chosen]
 
     def _position(self, table: str) -> Floats:

@@ -8,7 +8,13 @@ from sable.arrays import Bools, Floats, Ints
 from sable.formats.pandapower.controllers import ControlRequest, control_columns, remark
 from sable.formats.pandapower.conversion import Conversion
 from sable.formats.pandapower.elements import BranchElements, ShuntElements, TransformerElements
-from sable.formats.pandapower.tables import Steps, Strings, element_names, indices, numbers
+from sable.formats.pandapower.tables import (
+    Characteristics,
+    Strings,
+    element_names,
+    indices,
+    numbers,
+)
 from sable.formats.pandapower.transformers import MOST_POSITIONS, TAP_PREFIXES, Transformers
 from sable.grid.columns import stacked
 from sable.grid.devices import ShuntSteps, SwitchedShunts, TapChangers, TapSteps
@@ -168,7 +174,7 @@ def _is_range(ends: Floats) -> Bools:
     return (span >= 1) & (span < MOST_POSITIONS)
 
 
-def _has_gaps(steps: Steps, ends: Floats, obstacle: Strings) -> Bools:
+def _has_gaps(steps: Characteristics, ends: Floats, obstacle: Strings) -> Bools:
     listed = np.flatnonzero(steps.listed & (obstacle == ""))
     device, position = _every_position(ends[listed])
     missing = np.isnan(steps.at(listed[device], position)).any(axis=1)

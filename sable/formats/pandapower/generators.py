@@ -74,11 +74,13 @@ def _rows(converted: Conversion, name: str, elements: Injections) -> Generators:
 
     pg_min, pg_max = limits("p_mw", power.real)
     qg_min, qg_max = limits("q_mvar", power.imag)
-    kind = np.full(
-        len(table), GeneratorKind.EQUIVALENT if "ward" in name else GeneratorKind.GENERATOR
-    )
+    kind = np.full(len(table), GeneratorKind.GENERATOR)
+    is_slack = np.full(len(table), name == "ext_grid")
+    if name.endswith("ward"):
+        kind[:] = GeneratorKind.EQUIVALENT
     if name == "gen":
         kind[len(converted.source.gen) :] = GeneratorKind.DC_TERMINAL
+        is_slack = flags(table, "slack")
     weighted = on & (regulates or name == "xward")
     # As in runopp, a gen is controllable unless it says otherwise, and an ext_grid is not.
     keeps = regulates & ~flags(table, "controllable", name == "gen")
@@ -95,9 +97,7 @@ def _rows(converted: Conversion, name: str, elements: Injections) -> Generators:
         qg_min=qg_min,
         qg_max=qg_max,
         slack_weight=np.where(weighted, numbers(table, "slack_weight", 0), 0),
-        is_slack=flags(table, "slack")
-        if name == "gen"
-        else np.full(len(table), name == "ext_grid"),
+        is_slack=is_slack,
         name=texts(table, "name").astype(object),
         kind=kind,
         keeps_set_points=keeps,

@@ -6,12 +6,12 @@ import numpy as np
 
 from sable.arrays import Bools, Complexes, Floats, Ints
 from sable.formats.pandapower.tables import (
-    Steps,
+    Characteristics,
     bus_kv,
     flags,
     mention,
     numbers,
-    read_steps,
+    read_characteristics,
     refuse,
     running,
 )
@@ -25,7 +25,7 @@ class Shunts(NamedTuple):
     step: Floats
     per_step: Complexes
     """p_mw + j q_mvar at the rated voltage."""
-    steps: Steps
+    steps: Characteristics
     """p_mw and q_mvar of those with a characteristic table."""
     scale: Floats
     """From those to per unit at 1 p.u. It is 0 for what is out of service."""
@@ -48,7 +48,7 @@ def take_over_shunts(net: Any) -> Shunts:
     pandapower would mix those with a characteristic table and those without wrongly.
     """
     table, on = net.shunt, running(net, "shunt")
-    steps = read_steps(net, "shunt", "step_dependency_table", "step", ["p_mw", "q_mvar"])
+    steps = read_characteristics(net, "shunt", "step_dependency_table", "step", ["p_mw", "q_mvar"])
     for column in ("p_mw", "q_mvar"):
         wrong = on & ~steps.listed & ~np.isfinite(numbers(table, column))
         refuse("shunt", table.index, wrong, f"{column} must be a finite number")

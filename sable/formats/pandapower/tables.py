@@ -110,7 +110,7 @@ def mention(
         warn(f"{table} {some_of(np.asarray(index)[np.asarray(concerned)])}: {remark}", category)
 
 
-class Steps(NamedTuple):
+class Characteristics(NamedTuple):
     """A characteristic table: each element's own parameters at each tap position or step."""
 
     listed: Bools
@@ -129,18 +129,20 @@ class Steps(NamedTuple):
         return np.asarray(padded[np.where(found, row, -1)])
 
 
-def steps_of(n: int, elements: Ints, steps: Floats, values: Floats) -> Steps:
+def characteristics_of(n: int, elements: Ints, steps: Floats, values: Floats) -> Characteristics:
     key = elements + 1j * steps
     order = np.argsort(key, kind="stable")
-    return Steps(np.isin(np.arange(n), elements), key[order], values[order])
+    return Characteristics(np.isin(np.arange(n), elements), key[order], values[order])
 
 
-def read_steps(net: Any, name: str, flag: str, position: str, columns: list[str]) -> Steps:
+def read_characteristics(
+    net: Any, name: str, flag: str, position: str, columns: list[str]
+) -> Characteristics:
     """The rows of the elements that set `flag`. One in service needs a row for its `position`."""
     table = net[name]
     listed = np.flatnonzero(flags(table, flag))
     if not len(listed):
-        return steps_of(len(table), listed, np.empty(0), np.empty((0, len(columns))))
+        return characteristics_of(len(table), listed, np.empty(0), np.empty((0, len(columns))))
     source = f"{name.removesuffix('3w')}_characteristic_table"
     rows = net.get(source)
     refuse(name, table.index[listed], [rows is None] * len(listed), f"{flag} needs net.{source}")
@@ -154,7 +156,7 @@ def read_steps(net: Any, name: str, flag: str, position: str, columns: list[str]
     row = np.concatenate(own_rows)
     elements = np.repeat(listed, [len(each) for each in own_rows])
     values = np.stack([numbers(rows, column) for column in columns], axis=1)
-    found = steps_of(len(table), elements, numbers(rows, "step")[row], values[row])
+    found = characteristics_of(len(table), elements, numbers(rows, "step")[row], values[row])
 
     missing = np.isnan(found.at(listed, numbers(table, position)[listed])).any(axis=1)
     missing &= table.in_service.to_numpy(bool)[listed]

@@ -13,15 +13,15 @@ from sable.errors import CaseWarning, SableWarning
 from sable.formats.pandapower.tables import (
     SHORT_CIRCUIT_INFIXES,
     WINDINGS,
-    Steps,
+    Characteristics,
     Strings,
     bus_kv,
+    characteristics_of,
     flags,
     mention,
     numbers,
-    read_steps,
+    read_characteristics,
     refuse,
-    steps_of,
     texts,
 )
 
@@ -44,7 +44,7 @@ class TapColumns(NamedTuple):
     side: Ints
     """Its place in `WINDINGS`, or -1."""
     at_star_point: Bools
-    table: Steps
+    table: Characteristics
     """voltage_ratio and angle_deg of those with a characteristic table."""
     why_idle: Strings
     """Why its position has no effect; empty if it has one."""
@@ -96,7 +96,7 @@ class Transformers(NamedTuple):
     changers: tuple[TapColumns, ...]
     short_circuit: Floats
     """(n, 2w): each vk_percent, then each vkr_percent."""
-    short_circuit_steps: Steps
+    short_circuit_steps: Characteristics
     """The same by the first changer's position, where they depend on it."""
     sn_mva: Floats
     """(n, w)"""
@@ -188,7 +188,7 @@ def _read_tap_changers(net: Any, name: str, tap: str) -> TapColumns:
         ideal=kind == "Ideal",
         side=np.where(sides.any(axis=1), sides.argmax(axis=1), -1),
         at_star_point=flags(table, "tap_at_star_point") & (name == "trafo3w"),
-        table=read_steps(net, name, flag, "tap_pos", ["voltage_ratio", "angle_deg"]),
+        table=read_characteristics(net, name, flag, "tap_pos", ["voltage_ratio", "angle_deg"]),
         why_idle=np.full(len(table), ""),
     )
     changers = changers._replace(why_idle=_why_idle(changers, table, name, tap))
@@ -271,10 +271,10 @@ def _read_transformers(
     )
 
 
-def _short_circuit_steps(net: Any, name: str, columns: list[str]) -> Steps:
+def _short_circuit_steps(net: Any, name: str, columns: list[str]) -> Characteristics:
     table = net[name]
     if "tap_dependency_table" in table or not flags(table, "tap_dependent_impedance").any():
-        return read_steps(net, name, "tap_dependency_table", "tap_pos", columns)
+        return read_characteristics(net, name, "tap_dependency_table", "tap_pos", columns)
     # Before pandapower 3 these were curves, which the grid keeps as their values at each step.
     elements, steps, values = [], [], []
     for k in np.flatnonzero(flags(table, "tap_dependent_impedance")):
@@ -286,7 +286,9 @@ def _short_circuit_steps(net: Any, name: str, columns: list[str]) -> Steps:
         elements.append(np.full(len(positions), k))
         steps.append(positions)
         values.append(np.stack([_on_curve(net, row, each, positions) for each in columns], axis=1))
-    return steps_of(len(table), np.concatenate(elements), np.concatenate(steps), np.vstack(values))
+    return characteristics_of(
+        len(table), np.concatenate(elements), np.concatenate(steps), np.vstack(values)
+    )
 
 
 def _on_curve(net: Any, row: Any, column: str, positions: Floats) -> Floats:

@@ -58,15 +58,6 @@ class Names:
         area = int(self._net.buses.area[column])
         return _titled(f"{self.bus(column)}, area {area}", self._net.area_names.get(area, ""), "")
 
-    def short(self, kind: str, row: int) -> str:
-        """For an axis's tick: the number, and a name or id if there is one."""
-        facts = self.facts(kind, row)
-        number = self._net.bus_ids[row] if kind == "bus" else row + 1
-        text = facts.get("name") or facts.get("text_id") or ""
-        if not text and "circuit" in facts:
-            text = f"({self._branch_place(row)})"
-        return " ".join(f"{number} {text}".split())
-
     def facts(self, kind: str, row: int, prefix: str = "") -> dict[str, Any]:
         """One row of `columns[kind]`, for other programs."""
         return {prefix + name: values[row] for name, values in self.columns[kind].items()}

@@ -136,6 +136,9 @@ def test_the_grid_is_the_first_snapshot_and_keeps_names_and_limits(network):
     slack = rows(grid, "generators", "grid")
     assert (grid.gens.pg_max[slack], grid.gens.cost[slack, 5]) == (2, 30)
     assert grid.dc_lines.name.tolist() == ["cable"]
+    ends = grid.gens.bus[[grid.dc_lines.from_gen[0], grid.dc_lines.to_gen[0]]]
+    assert grid.buses.name[ends].tolist() == network.links.loc["cable", ["bus0", "bus1"]].tolist()
+    assert grid.limits.value[grid.limits.branch == rows(grid, "lines", "ne")].tolist() == [0.8, 0.8]
     parts = dict(zip(grid.bus_parts.name, grid.bus_parts.value, strict=True))
     assert [parts["works"], parts["shut"], parts["bank"]] == pytest.approx(
         [0.12 + 0.03j, 0, 0.0004 + 0.04j]

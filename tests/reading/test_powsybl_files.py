@@ -188,3 +188,14 @@ def test_a_missing_extra_is_named(tmp_path):
     )
     assert ended.returncode == 2
     assert b"pip install 'sable-powerflow[powsybl]'" in ended.stderr
+
+
+def test_a_ucte_coupler_is_a_tie_with_its_limit(tmp_path):
+    node = "SBETA_11 Bern B       0 0        10.0000 0.00000 0.00000 0.00000\n"
+    coupler = "SBETA_1  SBETA_11 1 2 0.0000 0.0000 0.000000   2000 Coupler\n"
+    path = tmp_path / "case.uct"
+    path.write_text(UCTE.replace("##ZXX", node + "##ZXX").replace("##T", coupler + "##T"), "utf-8")
+    net = sable.load(path)
+    assert net.ties.name.tolist() == ["Coupler"]
+    assert net.ties.bus[0] == net.bus_index("SBETA_1") == net.bus_index("SBETA_11")
+    assert_allclose(100 * net.ties.rating, [[3**0.5 * 380 * 2] * 2])

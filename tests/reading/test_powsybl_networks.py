@@ -107,6 +107,23 @@ def test_no_impedance_joins_buses(network):
     assert parts.node[rows(parts, "LE", "abroad", "LB")].tolist() == ties.to_node.tolist()
 
 
+def test_the_closed_switches_are_ties_that_make_the_buses_of_the_bus_view():
+    network = pp.network.create_four_substations_node_breaker_network()
+    breakers = network.get_switches().query("kind == 'BREAKER'").index
+    network.update_switches(id=list(breakers), retained=[True] * len(breakers))
+    network.update_switches(id="S1VL2_LD3_BREAKER", open=True)
+    net = sable.load(network)
+    switches = network.get_switches(all_attributes=True).loc[breakers].query("not open")
+    assert sorted(net.ties.text_id) == sorted(switches.index)
+    nodes = network.get_bus_breaker_view_buses()
+    ends = switches.loc[net.ties.text_id, ["bus_breaker_bus1_id", "bus_breaker_bus2_id"]]
+    assert (nodes.index.to_numpy()[np.c_[net.ties.from_node, net.ties.to_node]] == ends).all(
+        axis=None
+    )
+    in_view = nodes.query("bus_id != ''")
+    assert (net.bus_index(list(in_view.index)) == net.bus_index(list(in_view["bus_id"]))).all()
+
+
 def test_loads_that_vary_with_the_voltage(network):
     zip_model = 'zipModel c0p="0.5" c1p="0.2" c2p="0.3" c0q="0.1" c1q="0.3" c2q="0.6"'
     network.create_loads(id="opposite", p0=-220, q0=5, **at("B"))
@@ -215,6 +232,7 @@ def test_ids_names_areas_and_limits_are_kept(network):
     curve, svc = rows(gens, "GG", "svc")
     assert_allclose([gens.qg_min[curve], gens.qg_max[curve], gens.qg_max[svc]], [-0.8, 1.2, 5.0625])
     assert gens.kind[svc] == GeneratorKind.SVC
+    assert gens.text_id[net.dc_lines.from_gen].tolist() == ["V1", "L1"]
     assert gens.text_id[net.dc_lines.to_gen].tolist() == ["V2", "L2"]
 
 

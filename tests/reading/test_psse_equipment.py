@@ -5,6 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import sable
+from sable.grid.devices import PartKind
 from sable.grid.tables import BusKind
 from tests.reading.psse import (
     RING,
@@ -13,6 +14,7 @@ from tests.reading.psse import (
     UNMODELLED,
     raw,
     read,
+    region,
     ring,
     three_windings,
     voltages,
@@ -117,6 +119,18 @@ def test_a_tie_keeps_its_charging_and_an_open_one_joins_nothing(tmp_path):
     assert_allclose(ties.end_shunt, [[0.07j, 0.05j]])
     net = read(tmp_path, ring(35, switch=f"2,3,'1',0{',' * 13}0"))
     assert (net.n_bus, net.branches.on[-1]) == (3, False)
+
+
+def test_each_load_and_dc_line_of_the_file_is_an_element(tmp_path):
+    net = read(tmp_path, region(35))
+    loads = net.bus_parts.take(net.bus_parts.kind == PartKind.LOAD)
+    assert (loads.bus_id.tolist(), loads.text_id.tolist()) == ([2, 4, 4], ["1", "1", "2"])
+    assert_allclose(100 * loads.terms[0], [[80, 20], [10, 5], [8, 4]])
+    assert_allclose(100 * loads.value, [98 + 29j, 40 + 10j, 0])
+    ends = np.c_[net.dc_lines.from_gen, net.dc_lines.to_gen]
+    assert net.dc_lines.name.tolist() == ["LINK", "CABLE"]
+    assert net.gens.bus_id[ends].tolist() == [[1, 2], [1, 4]]
+    assert_allclose(100 * net.pg[[ends[0, 0], ends[1, 1]]], [-30, 10])
 
 
 def test_every_set_of_ratings_is_kept(tmp_path):

@@ -11,9 +11,9 @@ import sable
 from benchmarks.timing import interleaved
 from sable.arrays import Bools, Complexes, Floats, Ints
 from sable.formats.catalog import case_file
-from sable.formats.matlab.program import evaluate
+from sable.formats.matpower.program import evaluate
+from sable.formats.matpower.variables import find_case
 from sable.formats.text import decode
-from sable.formats.variables import find_case
 from sable.grid.tables import BusKind
 
 TOLERANCE = 1e-8

@@ -22,18 +22,29 @@ from sable.formats.pandapower.tables import (
     numbers,
     texts,
 )
-from sable.grid.assemble import assemble
+from sable.grid.assemble import AssemblyRules, assemble
 from sable.grid.attachment import sum_at
 from sable.grid.devices import DcLines
-from sable.grid.equipment import Equipment
+from sable.grid.equipment import Equipment, SourceRules
 from sable.grid.network import Network
 from sable.grid.tables import Buses, BusKind
+
+_SOURCE_RULES = SourceRules(
+    warns_of_idle_controls=True,
+    only_regulating_units_follow=True,
+    only_machines_trip=True,
+    trips_single_parts=True,
+    branch_tables=("line", "trafo", "trafo3w", "impedance", "switch", "xward"),
+    generator_tables=("ext_grid", "gen", "sgen", "storage", "asymmetric_sgen"),
+)
+_ASSEMBLY_RULES = AssemblyRules(buses_hold_sums=True, estimates_angles=True, bounds_tolerance=True)
 
 
 def from_net(net: Any, name: str) -> Network:
     """The grid that `runpp` would solve. The net is left as it is."""
     with blaming_the_net("convert the pandapower net"):
-        return assemble(_equipment(convert(net), name or str(net.get("name") or "net")))
+        equipment = _equipment(convert(net), name or str(net.get("name") or "net"))
+        return assemble(equipment, _ASSEMBLY_RULES)
 
 
 def _equipment(converted: Conversion, name: str) -> Equipment:
@@ -60,6 +71,7 @@ def _equipment(converted: Conversion, name: str) -> Equipment:
         branches,
         elements=elements,
         source_format="pandapower",
+        rules=_SOURCE_RULES,
         area_names=area_names,
         tap_changers=tap_changers,
         tap_steps=tap_steps,

@@ -25,7 +25,7 @@ class BesideSlack(NamedTuple):
     is_slack: Array
 
 
-def beside_slack(gens: Generators) -> BesideSlack | None:
+def _beside_slack(gens: Generators) -> BesideSlack | None:
     """A slack's bus never reaches a limit, but the other generators there can."""
     if gens.is_slack is None:
         return None
@@ -38,8 +38,8 @@ def beside_slack(gens: Generators) -> BesideSlack | None:
     return BesideSlack(low, high, has_low, has_high, gens.is_slack.astype(float))
 
 
-def fixed_output_range(gens: Generators, bus_ids: Ints) -> Floats:
-    """(2, n_gen): what `qg` is clipped to. It counts only for generators that hold no voltage."""
+def _fixed_range(gens: Generators, bus_ids: Ints) -> Floats:
+    """It counts only for generators that hold no voltage."""
     low, high = gens.enforced_q
     for row in np.flatnonzero(gens.on & ((low > high) | (low == np.inf) | (high == -np.inf)))[:1]:
         raise CaseError(
@@ -58,6 +58,18 @@ class Plants(NamedTuple):
     """Every plant's first generator, then the second of those that have one, and so on."""
     beside_slack: BesideSlack | None = None
     """Given if reactive limits are enforced and any generator needs it."""
+    fixed_range: Array | None = None
+    """(2, n_gen): what the input `qg` is clipped to, if reactive limits are enforced."""
+
+    def within_limits(self, gens: Generators, bus_ids: Ints) -> "Plants":
+        """With the reactive limits that need no control, as they change no bus's type."""
+        fixed_range = _fixed_range(gens, bus_ids)
+        return self._replace(beside_slack=_beside_slack(gens), fixed_range=fixed_range)
+
+    def fixed_output(self, qg: Array) -> Array:
+        """The reactive power of generators that hold no voltage, for this input."""
+        limits = self.fixed_range
+        return qg if limits is None else qg.clip(limits[0], limits[1])
 
     def total(self, values: Array) -> Array:
         """(..., n_gen) -> (..., n_plant), summed in a fixed order."""
@@ -121,7 +133,7 @@ def schedule(
     """Each plant's active power, fixed reactive power and voltage set point."""
     return (
         plants.total(pg * roles.running),
-        plants.total(qg * (roles.running - roles.regulating)),
+        plants.total(plants.fixed_output(qg) * (roles.running - roles.regulating)),
         plants.total(vg * roles.sets_voltage) + (1 - plants.total(roles.sets_voltage)),
     )
 

@@ -1,47 +1,34 @@
 """What a control is: a rule that looks at an operating point and changes some scenarios.
 
 To add one, subclass `Control` in a file of `controls/` and list it in `CONTROLS`. The solver, the
-margins, the derivatives and the layer then find it through these methods. Most controls need only
+margins, the derivatives and the layer then find it through this class. Most controls need only
 `of`, `start`, `update` and one entry in `changes`.
+
+A solve has three nested loops, and a control's base class says in which it acts. Innermost first:
+
+    EquationControl    adds equations, which every power flow meets
+    Control            starts after the first power flow; after a move, all go on from their state
+    RestartControl     after a move, the inner loops start afresh with its new settings
 """
 
-from collections.abc import Callable, Mapping, Sequence
-from enum import Enum, auto
-from typing import Any, ClassVar, Generic, Self, TypeAlias, TypeVar
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar
 
 import numpy as np
 
-from sable.arrays import Array, Ints, beside, on_device
+from sable.arrays import Ints, on_device
 from sable.backends.seam import Batch, Solution
 from sable.grid.network import Network
 from sable.grid.plants import Plants
 from sable.solving.border import InputBorder
 from sable.solving.fallbacks import Attempts
 from sable.solving.inputs import Inputs
-from sable.solving.jacobian import Jacobian
-from sable.solving.model import Model, OperatingPoint, Setup
+from sable.solving.jacobian import ArrayJacobian, Jacobian
+from sable.solving.model import Model, OperatingPoint, Setup, placed_state
 from sable.solving.options import Options
-from sable.solving.starts import Voltages
-from sable.solving.view import Field, Slope, View
+from sable.solving.view import Amendment, Change, Field, View
 
 State = TypeVar("State")
-
-Change: TypeAlias = Callable[[View, Any, Array], Array]
-"""From a view, the control's state and a quantity, the quantity as the control leaves it."""
-
-Amendment: TypeAlias = Callable[[View, Any, list[Slope]], list[Slope]]
-"""The same for the slopes of an input or an output."""
-
-
-class Loop(Enum):
-    """The three loops of a solve, innermost first. `solve.py` nests them."""
-
-    EQUATIONS = auto()
-    """The control adds equations to every power flow, and `Control.solve` meets them."""
-    ROUNDS = auto()
-    """It starts after the first power flow. After a move, all controls go on from their state."""
-    RESTARTS = auto()
-    """After a move it gives new `settings`, with which the inner loops start afresh."""
 
 
 class Control(Generic[State]):
@@ -49,17 +36,15 @@ class Control(Generic[State]):
 
     All that changes is in its state: a named tuple of arrays of fixed shape, with the batch first.
     An array that `update` writes to has a row for each scenario; others may have a single row.
-    The state lives where the voltages live, but for the arrays in `on_host`.
 
-    `changes`, the slopes, `fields` and `border` are formulas. They read only a `View`, the state
-    and `view.tables.controls[name]`, and must serve NumPy arrays, CuPy arrays and tensors alike.
+    `changes`, `slopes`, `fields` and `border` are formulas. They read only a `View`, the state and
+    `view.tables.controls[name]`, and must serve NumPy arrays, CuPy arrays and tensors alike.
     """
 
     name: ClassVar[str]
-    loop: ClassVar[Loop] = Loop.ROUNDS
     state_type: ClassVar[Any]
     on_host: ClassVar[tuple[str, ...]] = ()
-    """The state's arrays that no formula reads, and that always stay on the host."""
+    """The state lives where the voltages do, but for these arrays, which only the host reads."""
     tables: Any = ()
     """The constants that its formulas read, as a named tuple of arrays."""
 
@@ -68,13 +53,13 @@ class Control(Generic[State]):
 
         released        (B, n_plant) booleans, or None: plants that no longer hold a voltage
         plant_q         (1|B, n_plant): their fixed reactive power
+        extra_q         (B, n_plant): the reactive power that a power flow reports for them
         set_point       (1|B, n_plant): the voltage that the others hold
         p_share         `Roles.p_share`
         slack_weight    `seam.Balance.weight`, on the host
     """
-    input_slopes: ClassVar[Mapping[str, Amendment]] = {}
-    """For the inputs whose effect it changes. One to which it only adds needs no entry."""
-    output_slopes: ClassVar[Mapping[str, Amendment]] = {}
+    slopes: ClassVar[Mapping[str, Amendment]] = {}
+    """How it changes the slopes of an input, or of "extra_q". If it only adds, it needs none."""
     fields: ClassVar[Mapping[str, Field]] = {}
     """What it adds to `Result` and to the layer's `Output`."""
 
@@ -93,89 +78,76 @@ class Control(Generic[State]):
         They were just solved, and may have failed. They go on from their voltages in
         `point.solution`, where a control may also put another answer, or the status UNSETTLED.
         """
-        return rows[:0]
-
-    # Each power flow.
-
-    def solve(
-        self, model: Model, setup: Setup, state: State, batch: Batch, attempts: Attempts
-    ) -> Solution:
-        """One power flow with its own equations. Only the innermost control is asked."""
-        return attempts.solve(batch)
-
-    def finish(self, view: View, state: State, solution: Solution) -> None:
-        """Amend the answer of one power flow, in place."""
-
-    # The loop of rounds.
-
-    def shortcut(
-        self, model: Model, setup: Setup, start: Voltages, common: bool
-    ) -> tuple[State, Solution] | None:
-        """The settled batch, if there is a quicker way than rounds when it is the only control.
-
-        Rows that have not converged, or are doubtful, are solved again in rounds.
-        """
-        return None
-
-    def for_base_case(self) -> "Control[State] | None":
-        """The base case is solved without rounds, unless it is UNSETTLED. Then this one acts."""
-        return None
-
-    # The loop of restarts.
-
-    replaces: tuple[str, ...] = ()
-    """The inputs that `settings` may give."""
-
-    def settings(self, model: Model, setup: Setup, state: State) -> Inputs:
-        """The inputs that take the place of the given ones, in this state."""
-        return {}
-
-    def groups(self, setup: Setup, state: State, rows: Ints) -> list[tuple[Ints, bool]]:
-        """Split the rows that moved into batches, and say which have the same settings in all."""
-        return [(rows, False)]
-
-    # Derivatives.
+        raise NotImplementedError
 
     def for_derivatives(self, point: OperatingPoint, state: State) -> State:
-        """The state with what only the slopes read. An array that nothing reads may be None."""
+        """The state with what only `slopes` and `border` read. What nothing reads may be None."""
         return state
-
-    def jacobian(self, model: Model, state: State, inner: Any) -> Jacobian:
-        """The Jacobian with the equations that `solve` adds, from that without them."""
-        found: Jacobian = inner
-        return found
 
     @staticmethod
     def border(view: View, state: Any) -> InputBorder | None:
         """Inputs that it moves smoothly, so as to keep some outputs where they are."""
         return None
 
-    # Advice.
+    def explain(self, point: OperatingPoint, state: State) -> str:
+        """A further line for the warning about failed scenarios, or nothing."""
+        return ""
 
     @classmethod
     def warn_if_idle(cls, net: Network, options: Options) -> None:
         """Warn of an option that has nothing to act on. It is asked once, for every solver."""
 
-    def explain(self, point: OperatingPoint, state: State) -> str:
-        """A further line for the warning about failed scenarios, or nothing."""
-        return ""
 
-    def warn(self, point: OperatingPoint, state: State) -> None:
-        """Warn of anything else that the user would not expect in a solved batch."""
+class EquationControl(Control[State]):
+    """It has `solve` in place of `update`, so only one such control can act on a grid."""
 
-    def placed(self, like: Array, state: Any) -> State:
-        """The state for voltages that are where `like` is."""
-        moved = {
-            name: beside(like, values)
-            for name, values in state._asdict().items()
-            if values is not None and name not in self.on_host
-        }
-        found: State = state._replace(**moved)
-        return found
+    def solve(self, model: Model, state: State, batch: Batch, attempts: Attempts) -> Solution:
+        """One power flow that also meets its equations."""
+        raise NotImplementedError
+
+    def jacobian(self, model: Model, state: State, inner: ArrayJacobian) -> Jacobian:
+        """The Jacobian with its equations, from that without them."""
+        raise NotImplementedError
 
 
-def controls_in(model: Model, loop: Loop) -> list[Control[Any]]:
-    return [control for control in model.controls if control.loop is loop]
+class RestartControl(Control[State]):
+    """Its answer is that of a solve that is given its final settings."""
+
+    replaces: tuple[str, ...]
+    """The inputs that `settings` may give."""
+
+    def settings(self, setup: Setup, state: State) -> Inputs:
+        """The inputs that take the place of the given ones, in this state."""
+        raise NotImplementedError
+
+    def groups(self, state: State, rows: Ints) -> list[tuple[Ints, bool]]:
+        """Split the rows that moved into batches, and say which have the same settings in all."""
+        return [(rows, False)]
+
+
+class Loops(NamedTuple):
+    """A model's controls, by the loop in which they act. Use `model.once(loops_of)`."""
+
+    equations: list[EquationControl[Any]]
+    rounds: list[Control[Any]]
+    restarts: list[RestartControl[Any]]
+
+    def started(self, states: Mapping[str, Any]) -> list[tuple[Control[Any], Any]]:
+        """The controls that have one of these states, each with it."""
+        controls = *self.equations, *self.rounds, *self.restarts
+        return [(each, states[each.name]) for each in controls if each.name in states]
+
+
+def loops_of(model: Model) -> Loops:
+    loops = Loops([], [], [])
+    for control in model.controls:
+        if isinstance(control, EquationControl):
+            loops.equations.append(control)
+        elif isinstance(control, RestartControl):
+            loops.restarts.append(control)
+        elif isinstance(control, Control):
+            loops.rounds.append(control)
+    return loops
 
 
 def with_started(model: Model, setup: Setup, controls: Sequence[Control[Any]]) -> Setup:
@@ -183,19 +155,17 @@ def with_started(model: Model, setup: Setup, controls: Sequence[Control[Any]]) -
     for control in controls:
         state = control.start(model, setup)
         if on_device(setup.like):
-            state = control.placed(setup.like, state)
+            state = placed_state(setup.like, control, state)
         setup = setup.with_state(control.name, state)
     return setup
 
 
-def updates(
-    point: OperatingPoint, controls: Sequence[Control[Any]], rows: Ints
-) -> list[tuple[Control[Any], Ints]]:
-    """Each control with the rows that it moved. It is asked only where those before it rest."""
+def updates(point: OperatingPoint, controls: Sequence[Control[Any]], rows: Ints) -> list[Ints]:
+    """The rows that each control moved. It is asked only where those before it rest."""
     found = []
     for control in controls:
         moved = control.update(point, point.setup.states[control.name], rows)
-        found.append((control, moved))
+        found.append(moved)
         if len(moved) == len(rows):
             break
         if len(moved):

@@ -14,6 +14,7 @@ from sable.backends.seam import Flows, Point
 from sable.branches import FLOWS
 from sable.libraries import is_tensor, library, total
 from sable.solving.border import RANK_TOLERANCE, InputBorder, correction
+from sable.solving.control import loops_of
 from sable.solving.fallbacks import Attempts
 from sable.solving.jacobian import ArrayJacobian, Jacobian, adjoint, tangent
 from sable.solving.model import PLACEHOLDER_VA, PLACEHOLDER_VM, Model, OperatingPoint
@@ -214,15 +215,15 @@ def linearisation_of(
 
 
 def with_equations(model: Model, states: dict[str, Any], inner: ArrayJacobian) -> Jacobian:
-    """The Jacobian with the equations that the controls add."""
-    jacobian: Jacobian = inner
-    for control, state in model.started(states):
-        jacobian = control.jacobian(model, state, jacobian)
-    return jacobian
+    """The Jacobian with the equations that a control adds."""
+    for control in model.once(loops_of).equations:
+        if control.name in states:
+            return control.jacobian(model, states[control.name], inner)
+    return inner
 
 
 def states_for_derivatives(point: OperatingPoint) -> dict[str, Any]:
-    started = point.model.started(point.setup.states)
+    started = point.model.once(loops_of).started(point.setup.states)
     return {control.name: control.for_derivatives(point, state) for control, state in started}
 
 
@@ -252,7 +253,8 @@ def linearise(
     at = Point(va, vm, conditions_of(model, setup, view))
     balance = balance_of(model, setup, view)
     inner = ArrayJacobian(attempts or model.attempts, at, balance, point.converged, refine, strict)
-    jacobian, flows = with_equations(model, setup.states, inner), model.flows(vm)
+    jacobian = with_equations(model, setup.states, inner) if setup.states else inner
+    flows = model.flows(vm)
     if borders and as_given:
         return linearisation_of(view, jacobian, flows)
     return Linearisation(view, jacobian, flows, as_given=as_given)

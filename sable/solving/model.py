@@ -6,7 +6,7 @@ A `Model` is one grid, analysed once. A `Setup` is a batch before its solve, and
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Any, Generic, NamedTuple, TypeAlias, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -18,7 +18,7 @@ from sable.grid.attachment import attached
 from sable.grid.circuit import circuit_of, flow_tables
 from sable.grid.criteria import working_tolerance
 from sable.grid.network import Network
-from sable.grid.plants import Plants, Roles, beside_slack, fixed_output_range, plants_of, schedule
+from sable.grid.plants import Plants, Roles, plants_of, schedule
 from sable.libraries import Bundle
 from sable.solving.fallbacks import Attempts
 from sable.solving.inputs import INPUTS, PARAMETERS, Inputs, counts_of
@@ -27,16 +27,13 @@ from sable.solving.rows import all_converged, copy_rows, placed, take_each
 from sable.solving.slack import share_slack
 from sable.solving.starts import Starts
 from sable.solving.topology import BatchTopology, Topologies
-from sable.solving.view import Tables, View
+from sable.solving.view import Formulas, Tables, View
 from sable.status import CONVERGED
 
 # What stands in for a voltage that is not known, wherever a NaN would spread.
 PLACEHOLDER_VA, PLACEHOLDER_VM = 0.0, 1.0
 
 _OWN_ITERATIONS = 20
-
-AnyControl: TypeAlias = Any
-"""A `control.Control`. That class is written in terms of this module, and so is not named here."""
 
 Derived = TypeVar("Derived")
 
@@ -71,8 +68,8 @@ class Model:
     kept_tables: Constant[Tables]
     case_schedule: Constant[tuple[Array, Array, Array]]
     """The case's `plants.schedule`."""
-    controls: tuple[AnyControl, ...]
-    """Those that act on this grid with these options, innermost first."""
+    controls: tuple[Formulas, ...]
+    """The `Control`s that act on this grid with these options, innermost first."""
     expects_batches: bool = False
     """Whether small calls will be too few to repay compiling code of their own."""
     _derived: dict[Any, Any] = field(default_factory=dict)
@@ -116,7 +113,7 @@ class Model:
         """The branch flows for arrays that are where `like` is."""
         return open_flows(self.tables_at(like).flows, self.options.threads)
 
-    def started(self, states: dict[str, Any]) -> list[tuple[AnyControl, Any]]:
+    def started(self, states: dict[str, Any]) -> list[tuple[Formulas, Any]]:
         """The controls that have one of these states, each with it."""
         return [(each, states[each.name]) for each in self.controls if each.name in states]
 
@@ -126,12 +123,11 @@ def _backend_of(model: Model) -> Backend:
     return open_backend(model.grid, options.device, options.threads, options.linear_solver)
 
 
-def build_model(net: Network, options: Options, control_types: Sequence[AnyControl]) -> Model:
+def build_model(net: Network, options: Options, control_types: Sequence[Any]) -> Model:
     """Analyse a grid, with each of these controls that has something to do."""
-    plants, qg_range = plants_of(net.gens.bus), None
+    plants = plants_of(net.gens.bus)
     if options.q_limits:
-        plants = plants._replace(beside_slack=beside_slack(net.gens))
-        qg_range = fixed_output_range(net.gens, net.bus_ids)
+        plants = plants.within_limits(net.gens, net.bus_ids)
     candidates = (each.of(net, options, plants) for each in control_types)
     controls = tuple(control for control in candidates if control is not None)
 
@@ -156,13 +152,12 @@ def build_model(net: Network, options: Options, control_types: Sequence[AnyContr
         energised=intact.energised,
         available=circuit.closable[None] > 0,
         stored=None if intact.energised.all() else np.stack([net.buses.va, net.buses.vm]),
-        qg_range=qg_range,
         zip_share=net.buses.zip_share,
         identity=np.eye(2),
         controls={control.name: control.tables for control in controls},
     )
 
-    case_schedule = schedule(plants, roles, case["pg"], tables.fixed_output(case["qg"]), case["vg"])
+    case_schedule = schedule(plants, roles, case["pg"], case["qg"], case["vg"])
     return Model(
         net=net,
         options=options,
@@ -175,6 +170,12 @@ def build_model(net: Network, options: Options, control_types: Sequence[AnyContr
         case_schedule=Constant(case_schedule),
         controls=controls,
     )
+
+
+def placed_state(like: Array, control: Formulas, state: Any) -> Any:
+    """A control's state for voltages that are where `like` is."""
+    moved = {name: part for name, part in state._asdict().items() if name not in control.on_host}
+    return state._replace(**placed(like, moved))
 
 
 class Setup(NamedTuple):
@@ -221,7 +222,8 @@ class Setup(NamedTuple):
         return self._replace(states=self.states | {control_name: state})
 
     def take(self, rows: Ints) -> "Setup":
-        return take_each(self, rows)._replace(size=len(rows))
+        others = take_each(self[2:], rows)  # `case` has a single row
+        return Setup(len(rows), self.case, *others)
 
     def view(
         self,
@@ -246,7 +248,7 @@ class Setup(NamedTuple):
             zip_share=self.zip_share,
             controls=model.started(self.states) if self.states else (),
         )
-        return view.with_slack_shares()
+        return view.with_slack_shares() if self.balance else view
 
 
 class OperatingPoint(NamedTuple):
@@ -300,7 +302,7 @@ class OperatingPoint(NamedTuple):
             case=self.model.tables_at(like).case,
             given=placed(like, setup.given),
             roles=placed(like, setup.roles),
-            states={control.name: control.placed(like, state) for control, state in started},
+            states={each.name: placed_state(like, each, state) for each, state in started},
         )
         solution = Solution(*placed(like, self.solution[:4]), *self.solution[4:])
         return self._replace(setup=setup, solution=solution)

@@ -14,7 +14,7 @@ from sable.backends.seam import Balance, Conditions, Point, Workload
 from sable.grid.attachment import Attachment
 from sable.grid.plants import Roles
 from sable.grid.tables import BusKind
-from sable.solving.control import Loop, controls_in, with_started
+from sable.solving.control import loops_of, with_started
 from sable.solving.controls import CONTROLS
 from sable.solving.derivatives import states_for_derivatives, with_equations
 from sable.solving.inputs import INPUTS, parameters_of
@@ -23,7 +23,7 @@ from sable.solving.model import Model, OperatingPoint, Setup
 from sable.solving.power_flow import free_coordinates, prepare, released_plants
 from sable.solving.rows import blank_solution
 from sable.solving.topology import distinct_rows
-from sable.solving.view import Tables, View
+from sable.solving.view import Formulas, Tables, View
 from sable.status import CONVERGED
 
 SWITCHING = ("kind", "stranded", "available", "roles", "reference", "weight")
@@ -46,9 +46,8 @@ class Slot(NamedTuple):
 
 def layout(model: Model) -> dict[str, Slot]:
     """What `control_arrays` gives for any batch, in its order."""
-    setup = prepare(model, {}, 1)
-    for loop in (Loop.ROUNDS, Loop.RESTARTS):
-        setup = with_started(model, setup, controls_in(model, loop))
+    loops = model.once(loops_of)
+    setup = with_started(model, prepare(model, {}, 1), [*loops.rounds, *loops.restarts])
     point = OperatingPoint(model, setup, blank_solution(model.grid, 1, None), np.zeros(1, bool))
     on_host = {_key(control, name) for control in model.controls for name in control.on_host}
     return {
@@ -65,9 +64,10 @@ def control_arrays(point: OperatingPoint) -> dict[str, Array]:
     """
     model, setup = point.model, point.setup
     case, found = model.tables_at(setup.like).flows.circuit.case, {}
-    for control, state in model.started(states_for_derivatives(point)):
-        for name in control.replaces:
+    for outer in model.once(loops_of).restarts:
+        for name in outer.replaces:
             found[name] = setup.inputs[name] if name in setup.inputs else getattr(case, name)
+    for control, state in model.started(states_for_derivatives(point)):
         for name, values in state._asdict().items():
             if values is not None:
                 found[_key(control, name)] = values
@@ -150,7 +150,8 @@ def jacobian_from(
         balance = Balance(host.get("reference", balance.reference), weight)
     point = Point(arrays["va"], arrays["vm"], conditions)
     inner = ArrayJacobian(model.attempts, point, balance, converged, refine)
-    return with_equations(model, {control.name: state for control, state in started}, inner)
+    states = {control.name: state for control, state in started}
+    return with_equations(model, states, inner) if states else inner
 
 
 def for_tensors(bundle: Any) -> Any:
@@ -165,11 +166,11 @@ def for_tensors(bundle: Any) -> Any:
     return bundle
 
 
-def _key(control: Any, field: str) -> str:
+def _key(control: Formulas, field: str) -> str:
     return f"{control.name}.{field}"
 
 
-def _started(controls: Any, arrays: Mapping[str, Array]) -> list[tuple[Any, Any]]:
+def _started(controls: Any, arrays: Mapping[str, Array]) -> list[tuple[Formulas, Any]]:
     """Those of the controls whose state is among the arrays, each with it."""
     found = []
     for control in controls:

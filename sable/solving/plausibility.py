@@ -11,15 +11,15 @@ import numpy as np
 
 from sable.arrays import Array, Bools, Floats, Ints, beside, namespace, take_rows, to_host
 from sable.backends import find_strained
-from sable.backends.seam import Screen, Solution, Workload
+from sable.backends.seam import Screen, Solution
 from sable.grid.network import Network
 from sable.solving.fallbacks import FROM_ANOTHER_START
-from sable.solving.model import Constant, Model, OperatingPoint, Setup
-from sable.solving.power_flow import named_start, newton, prepare, settle, solve_from
+from sable.solving.model import Constant, Model, Setup
+from sable.solving.power_flow import solve_from
 from sable.solving.rows import all_converged, put_chosen, take_each
 from sable.solving.starts import Voltages
 from sable.solving.walking import path_from, walk
-from sable.status import CONVERGED, Status
+from sable.status import CONVERGED
 
 # The verdicts of `check`. UNREACHED says that the walk ended before the scenario.
 SOUND, UNREACHED, WRONG = range(3)
@@ -74,49 +74,8 @@ def screen_around(net: Network, usual: Voltages) -> Screen:
 
 
 def idle_point(model: Model) -> KnownPoint:
-    """The grid with hardly any flow."""
-    return model.once(_idle_point)
-
-
-def base_case(model: Model, workload: Workload) -> Voltages | None:
-    """The case's own operating point, if it has one. `workload` is that of the user's call."""
-    return model.once(_solve_base_case, workload)
-
-
-def base_point(model: Model, workload: Workload) -> KnownPoint:
-    """The base case, or the idle grid if that has no solution."""
-    return model.once(_base_point, workload)
-
-
-def _idle_point(model: Model) -> KnownPoint:
+    """The grid with hardly any flow. Use `model.once(idle_point)`."""
     return KnownPoint(model.starts.idle, Constant(screen_around(model.net, model.starts.idle)))
-
-
-def _base_point(model: Model, workload: Workload) -> KnownPoint:
-    voltages = base_case(model, workload)
-    if voltages is None:
-        return idle_point(model)
-    return KnownPoint(voltages, Constant(screen_around(model.net, voltages)))
-
-
-def _solve_base_case(model: Model, workload: Workload) -> Voltages | None:
-    """From the stored voltages, then DC angles, then flat. It is checked against the idle grid."""
-    setup, starts = prepare(model, {}, 1)._replace(workload=workload), model.starts
-    for start in ("case", "dc", "flat"):
-        solution = newton(model, setup, named_start(model, setup, start), True, model.own_attempts)
-        point = OperatingPoint(model, setup, solution, np.zeros(1, bool))
-        if solution.status[0] == Status.UNSETTLED:  # as when a remote set point is out of reach
-            helpers = (control.for_base_case() for control in model.controls)
-            point = settle(point, [control for control in helpers if control is not None])
-        found = Voltages(solution.va.copy(), solution.vm.copy())
-        check(model, point.setup, solution, idle_point(model), mend=True)
-        # A walk from so far may fail by itself, which is no reason to doubt the case.
-        if solution.status[0] == CONVERGED and solution.vm.min() >= LOWEST_PLAUSIBLE_VM:
-            # Files often store angles between ±180°, and their owners expect them back so.
-            as_stored = starts.has_stored_state and np.array_equal(solution.vm, found.vm)
-            as_stored &= bool(abs(found.va - starts.case.va).max() < np.pi)
-            return found if as_stored and start == "case" else Voltages(solution.va, solution.vm)
-    return None
 
 
 def suspects(model: Model, setup: Setup, solution: Solution, known: KnownPoint) -> Bools:
@@ -130,17 +89,16 @@ def check(
     model: Model,
     setup: Setup,
     solution: Solution,
-    known: KnownPoint | None = None,
+    known: KnownPoint,
     *,
     mend: bool,
     among: Bools | bool = True,
 ) -> Ints:
-    """(B,) verdicts on the converged rows in the mask `among`, by default against the base case.
+    """(B,) verdicts on the converged rows in the mask `among`, against a known point.
 
     Whole turns are taken out of `solution`'s angles. With `mend`, a row that is another solution
     is replaced by the operating point.
     """
-    known = known or base_point(model, setup.workload)
     verdict = np.zeros(setup.size, int)  # all SOUND
     strained = suspects(model, setup, solution, known)
     if not np.count_nonzero(strained):

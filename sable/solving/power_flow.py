@@ -8,7 +8,7 @@ import numpy as np
 from sable.arrays import Array, Bools, Ints, namespace, on_device, own_rows, to_host
 from sable.backends.seam import Balance, Batch, Conditions, Point, Solution, Workload
 from sable.grid.plants import Roles, schedule
-from sable.solving.control import Control, Loop, controls_in, updates, with_started
+from sable.solving.control import Control, loops_of, updates, with_started
 from sable.solving.fallbacks import Attempts
 from sable.solving.inputs import (
     IN_JACOBIAN,
@@ -71,7 +71,7 @@ def prepare(model: Model, given: Inputs, size: int, solve_islanded: bool = False
         switched_apart=len(topology.kind) > 1 or len(topology.outage) > 1,
     )
     if model.controls:
-        setup = with_started(model, setup, controls_in(model, Loop.EQUATIONS))
+        setup = with_started(model, setup, model.once(loops_of).equations)
     return setup
 
 
@@ -112,8 +112,8 @@ def schedule_of(model: Model, setup: Setup, view: View | None = None) -> PlantSc
     else:
         tables = model.tables_at(setup.like)
         inputs = view.changed_inputs(_SCHEDULED) if view else setup.inputs
-        qg = tables.fixed_output(inputs["qg"])
-        p, q, set_point = schedule(tables.plants, setup.roles, inputs["pg"], qg, inputs["vg"])
+        pg, qg, vg = inputs["pg"], inputs["qg"], inputs["vg"]
+        p, q, set_point = schedule(tables.plants, setup.roles, pg, qg, vg)
     if view:
         q, set_point = view.changed("plant_q", q), view.changed("set_point", set_point)
     return PlantSchedule(p, q, set_point)
@@ -202,10 +202,16 @@ def newton(
         return attempts.solve(batch_of(model, setup, start, common))
     view = setup.view(model)
     batch = batch_of(model, setup, start, common, view)
-    innermost, its_state = view.controls[0]
-    solution: Solution = innermost.solve(model, setup, its_state, batch, attempts)
-    for control, state in view.controls:
-        control.finish(view, state, solution)
+    equations = model.once(loops_of).equations
+    if equations:
+        (control,) = equations
+        solution = control.solve(model, setup.states[control.name], batch, attempts)
+    else:
+        solution = attempts.solve(batch)
+    for each, state in view.controls:
+        if "extra_q" in each.changes:
+            solved = view._replace(vm=solution.vm)
+            solution.extra_q[...] = each.changes["extra_q"](solved, state, solution.extra_q)
     return solution
 
 
@@ -226,10 +232,10 @@ def settle(point: OperatingPoint, controls: Sequence[Control[Any]]) -> Operating
     in_turn = [*controls, *controls[:-1]]
     rows = np.arange(point.setup.size)
     while len(rows):
-        moves = updates(point, in_turn, rows)
-        rows = np.sort(np.concatenate([moved for _, moved in moves]))
+        rows = np.sort(np.concatenate(updates(point, in_turn, rows)))
         if len(rows):
-            again = solve_from(model, point.setup.take(rows), point.solution, rows)
+            setup = point.setup if len(rows) == point.setup.size else point.setup.take(rows)
+            again = solve_from(model, setup, point.solution, rows)
             put_rows(point.solution, rows, again)
     return point
 

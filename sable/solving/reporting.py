@@ -7,7 +7,9 @@ import numpy as np
 from sable.arrays import Ints, take_rows, to_host
 from sable.errors import ConvergenceWarning, LowVoltageWarning, some_of, warn
 from sable.grid.network import Network
+from sable.solving.control import loops_of
 from sable.solving.controls import CONTROLS
+from sable.solving.controls.reactive import warn_of_stuck_plants
 from sable.solving.inputs import why_invalid
 from sable.solving.model import OperatingPoint
 from sable.solving.options import Options
@@ -47,7 +49,7 @@ def looks_like_mw(net: Network, ratio: float) -> bool:
 def hints(point: OperatingPoint) -> str:
     """What the inputs add to `describe_batch`, as further lines."""
     setup, lines = point.setup, [_unit_hint(point)]
-    for control, state in point.model.started(setup.states):
+    for control, state in point.model.once(loops_of).started(setup.states):
         lines.append(control.explain(point, state))
     for row in np.flatnonzero(point.solution.status == INVALID_INPUT)[:1]:
         fault = why_invalid(point.model.net, setup.inputs, setup.roles, row)
@@ -76,8 +78,8 @@ def warn_of_trouble(point: OperatingPoint) -> None:
     """One warning for the scenarios that failed, and one for those that are doubtful."""
     if not all_converged(point.solution):
         warn(describe_batch(point.solution.status) + hints(point), ConvergenceWarning)
-    for control, state in point.model.started(point.setup.states):
-        control.warn(point, state)
+    if point.setup.states:
+        warn_of_stuck_plants(point)
     rows = point.doubtful.nonzero()[0]
     if len(rows):
         first = point.take(rows[:1])

@@ -19,7 +19,7 @@ class _Index:
         self._uploaded: Array | None = None
 
     def of(self, array: Array) -> Array:
-        if not on_device(array):
+        if type(array) is np.ndarray or not on_device(array):  # the first test is far quicker
             return self._rows
         if self._uploaded is None:
             self._uploaded = beside(array, self._rows)

@@ -8,7 +8,7 @@ lead to and from these quantities at the buses, which `jacobian` relates to each
     va, vm            the solved voltages
     more_p, more_q    the power that generators give beyond their schedule
 
-A control amends them through its `input_slopes` and `output_slopes`.
+A control amends them through its `slopes`.
 """
 
 from collections.abc import Callable, Container
@@ -42,9 +42,8 @@ def input_slopes(
     Unless `as_given`, they are the slopes in the value that the controls made of it.
     """
     slopes = _INPUTS[name](view, name, wanted)
-    for control, state in view.controls:
-        if as_given and name in control.input_slopes:
-            slopes = control.input_slopes[name](view, state, slopes)
+    if as_given and view.controls:
+        slopes = view.amended(name, slopes)
     return [slope for slope in slopes if slope.other in wanted]
 
 
@@ -76,8 +75,8 @@ def _active_schedule(view: View, name: str, wanted: Container[str]) -> list[Slop
 
 def _reactive_schedule(view: View, name: str, wanted: Container[str]) -> list[Slope]:
     fixed = view.roles.running - view.roles.regulating
-    if view.tables.qg_range is not None:
-        fixed = fixed * (view.tables.fixed_output(view.inputs["qg"]) == view.inputs["qg"])
+    if view.tables.plants.fixed_range is not None:
+        fixed = fixed * (view.tables.plants.fixed_output(view.inputs["qg"]) == view.inputs["qg"])
     return [Slope("q", fixed, writes=view.tables.at_generators), Slope("qg", fixed)]
 
 
@@ -129,18 +128,23 @@ _INPUTS: dict[str, Callable[[View, str, Container[str]], list[Slope]]] = {
 
 def output_slopes(view: View, name: str) -> list[Slope]:
     """How this output follows the solution. The flows' slopes come from behind the seam."""
-    tables, slopes = view.tables, []
-    if name in ("extra_p", "extra_q"):
-        slopes = [Slope(f"more_{name[-1]}", view.converged, reads=tables.at_plants)]
-    elif name == "pg":
-        slopes = [Slope("more_p", view.roles.p_share, reads=tables.at_generators)]
-    elif name == "qg":
-        more = Dual(view.extra_q, library(view.extra_q).ones_like(view.extra_q))
-        share = reactive_outputs(tables.plants, view.roles, 0.0, more).slope
-        slopes = [Slope("more_q", share, reads=tables.at_generators)]
-    for control, state in view.controls:
-        if name in control.output_slopes:
-            slopes = control.output_slopes[name](view, state, slopes)
+    tables = view.tables
+    if name == "extra_p":
+        return [Slope("more_p", view.converged, reads=tables.at_plants)]
+    if name == "pg":
+        return [Slope("more_p", view.roles.p_share, reads=tables.at_generators)]
+    if name not in ("extra_q", "qg"):
+        return []
+    of_plants = view.amended("extra_q", [Slope("more_q", view.converged, reads=tables.at_plants)])
+    if name == "extra_q":
+        return of_plants
+    # Each generator takes its share of whatever its plant follows.
+    more = Dual(view.extra_q, library(view.extra_q).ones_like(view.extra_q))
+    share = reactive_outputs(tables.plants, view.roles, 0.0, more).slope
+    slopes = [Slope("more_q", share, reads=tables.at_generators)]
+    for added in of_plants[1:]:
+        weight = share * added.weight[:, tables.plants.of_gen]
+        slopes.append(Slope(added.other, weight, reads=tables.at_generators))
     return slopes
 
 

@@ -1,6 +1,6 @@
 """The one driver of a solve: `analyse` a grid once, `prepare` each batch, and `solve` it.
 
-It nests the three `Loop`s, and knows no control but through `CONTROLS`:
+It nests the three loops in which the `CONTROLS` act:
 
     restarts     move, then solve those scenarios afresh with the new settings
       first power flow, checked and if need be tried again from other starts
@@ -18,8 +18,10 @@ import numpy as np
 from sable.arrays import Bools, Ints, on_device, take_rows, to_host
 from sable.backends.seam import Solution
 from sable.grid.network import Network
-from sable.solving.control import Control, Loop, controls_in, updates, with_started
+from sable.solving.control import Loops, RestartControl, loops_of, updates, with_started
 from sable.solving.controls import CONTROLS
+from sable.solving.controls.base_case import base_case, base_point
+from sable.solving.controls.reactive import solve_within_limits
 from sable.solving.fallbacks import FROM_ANOTHER_START
 from sable.solving.model import Constant, Model, OperatingPoint, Setup, build_model
 from sable.solving.options import Options
@@ -28,8 +30,6 @@ from sable.solving.plausibility import (
     SOUND,
     UNREACHED,
     WRONG,
-    base_case,
-    base_point,
     check,
     idle_point,
     suspects,
@@ -39,6 +39,7 @@ from sable.solving.power_flow import fitted_start, named_start, newton, settle
 from sable.solving.rows import (
     all_converged,
     blank_solution,
+    continued,
     placed,
     put_chosen,
     put_rows,
@@ -59,61 +60,57 @@ def analyse(net: Network, options: Options) -> Model:
 @np.errstate(invalid="ignore", over="ignore")  # such rows end as INVALID_INPUT or DIVERGED
 def solve(model: Model, setup: Setup, start: Start = "auto") -> OperatingPoint:
     """Solve a batch, and let the controls settle."""
-    controls = controls_in(model, Loop.RESTARTS)
-    if controls:
-        return _solve_with_restarts(model, setup, start, controls)
-    return _solve_at_settings(model, setup, start)
+    loops = model.once(loops_of)
+    if loops.restarts:
+        return _solve_with_restarts(model, loops, setup, start)
+    return _solve_at_settings(model, loops, setup, start)
 
 
-def _solve_with_restarts(
-    model: Model, setup: Setup, start: Start, controls: Sequence[Control[Any]]
-) -> OperatingPoint:
-    """The inner controls start afresh after each move, so the answer is that of a solve that is
-    given the final settings."""
+def _solve_with_restarts(model: Model, loops: Loops, setup: Setup, start: Start) -> OperatingPoint:
+    """After each move, the scenarios that moved are solved afresh with their new settings."""
+    controls = loops.restarts
     asked = with_started(model, setup, controls)
-    whole = _solve_at_settings(model, asked, start)
+    whole = _solve_at_settings(model, loops, asked, start)
     waiting = _groups_that_move(whole, controls, np.arange(asked.size))
     is_patched = False
     while waiting:
         rows, alike = waiting.pop()
         is_all = len(rows) == asked.size
-        again = _with_settings(model, asked if is_all else asked.take(rows), controls)
+        again = _with_settings(asked if is_all else asked.take(rows), controls)
         # Scenarios with the same settings share their factors only if they share their start too.
         shares_start = alike and isinstance(start, str) and start == "auto"
         earlier = start if shares_start else Voltages.of(whole.solution, rows)
-        part = _solve_at_settings(model, again, earlier)
+        part = _solve_at_settings(model, loops, again, earlier)
         waiting += _groups_that_move(part, controls, rows)
 
-        part.solution.iterations[...] += whole.solution.iterations[rows]
-        part.solution.fallback[...] = np.maximum(
-            part.solution.fallback, whole.solution.fallback[rows]
-        )
+        continued(part.solution, whole.solution, rows)
         if is_all:
             whole = part
         else:
             _put_point(whole, rows, part)
         is_patched = not is_all
     if is_patched:  # the inputs of `whole` are still those of an earlier round
-        settled = _with_settings(model, asked, controls)
+        settled = _with_settings(asked, controls)
         whole = whole._replace(setup=settled._replace(states=whole.setup.states))
     return whole
 
 
 def _groups_that_move(
-    part: OperatingPoint, controls: Sequence[Control[Any]], numbers: Ints
+    part: OperatingPoint, controls: Sequence[RestartControl[Any]], numbers: Ints
 ) -> list[tuple[Ints, bool]]:
-    """`Control.groups` of what moves in a part of the batch, whose rows have these `numbers`."""
+    """The `groups` of what moves in a part of the batch, whose rows have these `numbers`."""
     found = []
-    for control, moved in updates(part, controls, np.arange(part.setup.size)):
+    moves = updates(part, controls, np.arange(part.setup.size))
+    for control, moved in zip(controls, moves, strict=False):
         if len(moved):
-            groups = control.groups(part.setup, part.setup.states[control.name], moved)
+            groups = control.groups(part.setup.states[control.name], moved)
             found += [(numbers[rows], alike) for rows, alike in groups]
     return found
 
 
-def _with_settings(model: Model, setup: Setup, controls: Sequence[Control[Any]]) -> Setup:
+def _with_settings(setup: Setup, controls: Sequence[RestartControl[Any]]) -> Setup:
     for control in controls:
-        setup = setup.with_inputs(control.settings(model, setup, setup.states[control.name]))
+        setup = setup.with_inputs(control.settings(setup, setup.states[control.name]))
     return setup
 
 
@@ -128,20 +125,18 @@ def _put_point(whole: OperatingPoint, rows: Ints, part: OperatingPoint) -> None:
     put_rows(targets, rows, parts)
 
 
-def _solve_at_settings(model: Model, setup: Setup, start: Start) -> OperatingPoint:
-    """The two inner loops, by a control's shortcut if it has one."""
+def _solve_at_settings(model: Model, loops: Loops, setup: Setup, start: Start) -> OperatingPoint:
+    """The two inner loops, by the backend's shortcut for reactive limits if it serves."""
     voltages = starting_voltages(model, setup, start)
     common = _is_common(start, voltages, setup)
-    controls = controls_in(model, Loop.ROUNDS)
     quick = None
-    if len(controls) == 1 and setup.size and not controls_in(model, Loop.EQUATIONS):
-        quick = controls[0].shortcut(model, setup, voltages, common)
+    if loops.rounds and setup.size:
+        quick = solve_within_limits(model, setup, voltages, common)
     if quick is None:
         return solve_in_rounds(model, setup, start, voltages, common)
 
-    state, solution = quick
-    settled = setup.with_state(controls[0].name, state)
-    doubtful = check(model, settled, solution, mend=False) != SOUND
+    settled, solution = quick
+    doubtful = check(model, settled, solution, base_point(model, setup), mend=False) != SOUND
     point = OperatingPoint(model, settled, solution, doubtful)
     rows = np.flatnonzero(doubtful | (solution.status != CONVERGED))
     if len(rows):
@@ -156,12 +151,12 @@ def solve_in_rounds(
     """From the `voltages` of this start, and then again whenever a control has moved."""
     solution = _solve_admitted(model, setup, voltages, common)
     point = OperatingPoint(model, setup, solution, _mend(model, setup, solution, start))
-    controls = controls_in(model, Loop.ROUNDS)
+    controls = model.once(loops_of).rounds
     if controls:
         point = settle(point, controls)
         # A walk with the controls fixed where they ended is not the grid's own way, so its failing
         # proves nothing.
-        verdict = check(model, point.setup, solution, mend=False)
+        verdict = check(model, point.setup, solution, base_point(model, setup), mend=False)
         point.doubtful[:] = (verdict == WRONG) | (point.doubtful & (verdict == UNREACHED))
     return point
 
@@ -181,7 +176,7 @@ def _solve_admitted(model: Model, setup: Setup, start: Voltages, common: bool) -
 
 def _simplified(model: Model, setup: Setup, rows: Ints) -> Setup:
     """With the intact grid's buses and roles, if they are right for these rows."""
-    if setup.balance or controls_in(model, Loop.EQUATIONS):  # these depend on the islands too
+    if setup.balance or model.once(loops_of).equations:  # these depend on the islands too
         return setup
     topology, intact = setup.topology, model.topologies.intact
     pairs = (topology.kind, intact.kind), (topology.running, intact.running)
@@ -198,11 +193,13 @@ def _mend(model: Model, setup: Setup, solution: Solution, start: Start) -> Bools
     doubtful tries the base case and then its own DC angles.
     """
     if isinstance(start, str) and start != "auto":
-        among = suspects(model, setup, solution, idle_point(model))
+        among = suspects(model, setup, solution, model.once(idle_point))
         if not among.any():  # which spares solving the base case
             return among
-        return np.asarray(check(model, setup, solution, mend=False, among=among) != SOUND)
-    doubtful: Bools = check(model, setup, solution, mend=True) != SOUND
+        verdict = check(model, setup, solution, base_point(model, setup), mend=False, among=among)
+        return np.asarray(verdict != SOUND)
+    known = base_point(model, setup)
+    doubtful: Bools = check(model, setup, solution, known, mend=True) != SOUND
     if all_converged(solution) and not np.count_nonzero(doubtful):
         return doubtful
 
@@ -211,15 +208,15 @@ def _mend(model: Model, setup: Setup, solution: Solution, start: Start) -> Bools
         if len(rows):
             part = setup.take(rows)
             again = newton(model, part, starting_voltages(model, part, other))
-            won = check(model, part, again, mend=True) == SOUND
+            won = check(model, part, again, known, mend=True) == SOUND
             won &= again.status == CONVERGED
             again.fallback[:] = FROM_ANOTHER_START
             doubtful[rows[won]] = False
             put_chosen(solution, rows, again, won)
     # Extra unknowns start at their usual values, which under heavy load may leave no power flow.
     rows = np.flatnonzero(unsolved(solution))
-    if len(rows) and controls_in(model, Loop.EQUATIONS):
-        walked, arrived = walk_to(model, setup.take(rows), base_point(model, setup.workload))
+    if len(rows) and model.once(loops_of).equations:
+        walked, arrived = walk_to(model, setup.take(rows), known)
         walked.fallback[:] = FROM_ANOTHER_START
         put_chosen(solution, rows, walked, arrived)
         doubtful[rows] = arrived & (to_host(walked.vm.min(axis=1)) < LOWEST_PLAUSIBLE_VM)
@@ -244,7 +241,7 @@ def starting_voltages(model: Model, setup: Setup, start: Start) -> Voltages:
 
 
 def _usual_start(model: Model, first: Setup) -> tuple[Constant[Voltages], Constant[Anchors]]:
-    voltages = base_case(model, first.workload) or model.starts.case
+    voltages = base_case(model, first) or model.starts.case
     return Constant(voltages), Constant(model.starts.anchors)
 
 

@@ -1,7 +1,7 @@
 """An operating point in the form that formulas read, be its arrays NumPy's, CuPy's or torch's."""
 
-from collections.abc import Callable, Collection, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Collection, Mapping, Sequence
+from typing import Any, ClassVar, NamedTuple, Protocol, TypeAlias
 
 from sable.arrays import Array
 from sable.branches import FlowPoint, FlowTables
@@ -33,17 +33,11 @@ class Tables(NamedTuple):
     available: Array
     stored: Array | None
     """(2, n_bus): the (va, vm) that isolated buses report, if there are any."""
-    qg_range: Array | None
-    """(2, n_gen): what the input `qg` is clipped to, with the option `q_limits`."""
     zip_share: Array | None
     identity: Array
     """(2, 2)"""
     controls: dict[str, Any]
     """The `Control.tables` of each control that acts on this grid, by its name."""
-
-    def fixed_output(self, qg: Array) -> Array:
-        """The reactive power of generators that hold no voltage, for this input."""
-        return qg if self.qg_range is None else qg.clip(self.qg_range[0], self.qg_range[1])
 
     def zip_load(self, pd: Array, qd: Array) -> Array:
         """The case's shares of these loads, in a case that has such shares."""
@@ -51,6 +45,27 @@ class Tables(NamedTuple):
         shape = (qd if pd.shape[0] == 1 else pd).shape
         load = xp.stack([xp.broadcast_to(pd, shape), xp.broadcast_to(qd, shape)], -1)
         return load[:, :, None, :] * self.zip_share
+
+
+Change: TypeAlias = Callable[["View", Any, Array], Array]
+"""From a view, a control's state and a quantity, the quantity as the control leaves it."""
+
+Amendment: TypeAlias = Callable[["View", Any, list["Slope"]], list["Slope"]]
+"""The same for a quantity's slopes."""
+
+
+class Formulas(Protocol):
+    """The part of a `control.Control` that a view and a model need. That class explains each."""
+
+    name: ClassVar[str]
+    state_type: ClassVar[Any]
+    on_host: ClassVar[tuple[str, ...]]
+    tables: Any
+    changes: ClassVar[Mapping[str, Change]]
+    slopes: ClassVar[Mapping[str, Amendment]]
+
+    @staticmethod
+    def border(view: "View", state: Any) -> Any: ...
 
 
 class View(NamedTuple):
@@ -78,7 +93,7 @@ class View(NamedTuple):
     """As in `BatchTopology`; None if no bus can be lost."""
     zip_share: bool = False
     """As in `Setup`."""
-    controls: Sequence[tuple[Any, Any]] = ()
+    controls: Sequence[tuple[Formulas, Any]] = ()
     """Each `Control` that has started, innermost first, with its state."""
 
     def with_slack_shares(self) -> "View":
@@ -102,6 +117,13 @@ class View(NamedTuple):
             if name in control.changes:
                 value = control.changes[name](self, state, value)
         return value
+
+    def amended(self, name: str, slopes: list["Slope"]) -> list["Slope"]:
+        """What the controls make of these slopes of a quantity."""
+        for control, state in self.controls:
+            if name in control.slopes:
+                slopes = control.slopes[name](self, state, slopes)
+        return slopes
 
     def changed_inputs(self, names: Collection[str]) -> Inputs:
         """These inputs as the equations see them. One that is as in the case may be left out."""
@@ -153,7 +175,7 @@ def active_power(view: View) -> Array:
 
 def reactive_power(view: View) -> Array:
     """(B, n_gen)"""
-    qg = view.tables.fixed_output(view.changed("qg", view.inputs["qg"]))
+    qg = view.tables.plants.fixed_output(view.changed("qg", view.inputs["qg"]))
     return reactive_outputs(view.tables.plants, view.roles, qg, view.extra_q)
 
 

@@ -29,7 +29,7 @@ class Shedding(Control):
     name = "shedding"
     state_type = Tripped
     changes: ClassVar = {"pd": lambda view, state, pd: pd * (1 - state.share)}
-    input_slopes: ClassVar = {
+    slopes: ClassVar = {
         "pd": lambda view, state, slopes: [slope.times(1 - state.share) for slope in slopes]
     }
     fields: ClassVar = {"shed": Field("bus", formula=lambda view: view.state("shedding").share)}

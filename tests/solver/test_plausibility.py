@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import sable
 from sable.solving import plausibility
+from sable.solving.controls import base_case
 from tests import oracle
 from tests.grids import random_case
 
@@ -140,7 +141,7 @@ def test_old_factors_do_not_lead_astray_from_a_distant_start(name):
 
 def test_whole_turns_that_the_file_does_not_have_are_taken_out_of_the_base_case(monkeypatch):
     net = sable.load("case14")
-    expected, newton = sable.Solver(net).solve().va, plausibility.newton
+    expected, newton = sable.Solver(net).solve().va, base_case.newton
 
     def once_a_turn_away(*arguments):
         monkeypatch.undo()
@@ -148,7 +149,7 @@ def test_whole_turns_that_the_file_does_not_have_are_taken_out_of_the_base_case(
         solution.va[:, 1:] += 2 * np.pi
         return solution
 
-    monkeypatch.setattr(plausibility, "newton", once_a_turn_away)
+    monkeypatch.setattr(base_case, "newton", once_a_turn_away)
     assert_allclose(sable.Solver(net).solve().va, expected, atol=1e-7)
 
 

@@ -63,13 +63,14 @@ class ActiveLimits(Control[ActiveState]):
 
     name = _NAME
     state_type = ActiveState
+    # The seam takes the weights on the host, which also decides when to give up.
     on_host = ("slack_weight", "rounds")
     changes: ClassVar = {
         "pg": _within_limits,
         "p_share": lambda view, state, usual: state.p_share,
         "slack_weight": lambda view, state, usual: state.slack_weight,
     }
-    input_slopes: ClassVar = {"pg": _schedule_slopes}
+    slopes: ClassVar = {"pg": _schedule_slopes}
     fields: ClassVar = {"p_limited": Field("generator", formula=_p_limited, blank=0, dtype="int8")}
 
     def __init__(self, net: Network, weights: Floats) -> None:

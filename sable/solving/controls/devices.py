@@ -22,7 +22,7 @@ from sable.grid.plants import Plants
 from sable.grid.regulators import SETTINGS, Regulators
 from sable.libraries import is_tensor
 from sable.solving.border import InputBorder, unit_steps
-from sable.solving.control import Control, Loop
+from sable.solving.control import RestartControl
 from sable.solving.controls.moves import Aims, ContinuousRule, DiscreteRule, StepHistory
 from sable.solving.derivatives import linearise, unit_errors
 from sable.solving.inputs import Inputs
@@ -44,7 +44,12 @@ _FEWEST_ALIKE = 1000
 
 
 class DeviceState(NamedTuple):
-    """All but the last two are on the host. n counts the devices."""
+    """n counts the devices.
+
+    All but the last two are on the host. It has to know after each round which scenarios move, so
+    it reads the regulated values once, and decides there. On a device each branch of that decision
+    would be a further wait.
+    """
 
     start: Floats
     """(1|B, n): the positions that the given inputs imply. One row says that all scenarios were
@@ -127,15 +132,14 @@ def hunting_devices(point: OperatingPoint, rows: Any = slice(None)) -> list[str]
     return [point.model.once(_regulators).name(device) for device in devices]
 
 
-class TapsAndShunts(Control[DeviceState]):
+class TapsAndShunts(RestartControl[DeviceState]):
     """Discrete devices wait until the continuous ones rest. One that hunts makes its scenario
     UNSETTLED."""
 
     name = _NAME
-    loop = Loop.RESTARTS
     state_type = DeviceState
     on_host = DeviceState._fields[:-2]
-    input_slopes: ClassVar = {name: partial(_given_slopes, name) for name in SETTINGS}
+    slopes: ClassVar = {name: partial(_given_slopes, name) for name in SETTINGS}
     fields: ClassVar = {
         "tap_position": Field("tap changer", of_point=partial(_positions, of_taps=True)),
         "shunt_position": Field("switched shunt", of_point=partial(_positions, of_taps=False)),
@@ -271,7 +275,7 @@ class TapsAndShunts(Control[DeviceState]):
         acts = alive & ~(by_voltage & _held(point, view, bus)) & point.converged[:, None]
         return np.where(acts, values, np.nan)
 
-    def groups(self, setup: Setup, state: DeviceState, rows: Ints) -> list[tuple[Ints, bool]]:
+    def groups(self, state: DeviceState, rows: Ints) -> list[tuple[Ints, bool]]:
         """Each large group of rows with equal positions, and then all the other rows."""
         if len(rows) < _FEWEST_ALIKE or len(state.start) > 1:
             return [(rows, False)]
@@ -286,7 +290,7 @@ class TapsAndShunts(Control[DeviceState]):
             left[alike] = False
         return [*groups, (rows[left], False)] if left.any() else groups
 
-    def settings(self, model: Model, setup: Setup, state: DeviceState) -> Inputs:
+    def settings(self, setup: Setup, state: DeviceState) -> Inputs:
         """It also notes the `damping` of these settings in the state."""
         regulators, given, like = self._regulators, _given(setup), setup.like
         positions = state.positions

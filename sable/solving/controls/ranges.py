@@ -9,9 +9,9 @@ from sable.arrays import Array, Bools, Floats, Ints, beside, take_rows, to_host
 from sable.backends.seam import Solution
 from sable.grid.tables import BusKind, GeneratorKind, Generators
 from sable.solving.controls.regulation import regulation_in
-from sable.solving.model import Model, Setup
+from sable.solving.model import Model, OperatingPoint, Setup
 from sable.solving.power_flow import schedule_of
-from sable.solving.rows import placed, take_each
+from sable.solving.rows import copy_rows, placed, put_rows, take_each
 from sable.solving.topology import BatchTopology
 from sable.status import CONVERGED, Status
 
@@ -165,6 +165,33 @@ def standing_of(
         wanted[stuck] = np.where(blamed, towards, side)[stuck]
         excess[stuck] = (strain * blamed)[stuck]
     return PlantStanding(wanted, excess, overshoot)
+
+
+def solved_rows(point: OperatingPoint, rows: Ints) -> Ints:
+    return rows[holds_power_flow(point.model, point.setup, point.solution.status[rows])]
+
+
+def ranges_and_sides(
+    point: OperatingPoint, state: ReactiveState, rows: Ints
+) -> tuple[Ranges, Ints]:
+    ranges = ranges_of(point.model, take_each(point.setup.topology, rows))
+    return ranges, to_host(copy_rows(state.side, rows))
+
+
+def switch_one_way(
+    point: OperatingPoint, state: ReactiveState, rows: Ints, with_compensators: bool = False
+) -> Ints:
+    """Hold every plant that is beyond its range there for good. Returns the rows that changed."""
+    rows = solved_rows(point, rows)
+    if not len(rows):
+        return rows
+    ranges, side = ranges_and_sides(point, state, rows)
+    ranges = ranges._replace(watched=with_compensators or ~ranges.only_compensators)
+    standing = standing_of(point.model, point.setup, ranges, point.solution, rows, side, False)
+    changed = np.flatnonzero((standing.wanted != side).any(axis=1))
+    if len(changed):
+        put_rows(state, rows[changed], ranges.take(changed).state_at(standing.wanted[changed]))
+    return rows[changed]
 
 
 def above_set_point(

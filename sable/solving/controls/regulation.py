@@ -21,7 +21,7 @@ from sable.grid.attachment import Attachment, attached
 from sable.grid.network import Network
 from sable.grid.plants import Plants
 from sable.solving.border import Secants, inverse_of, unit_steps
-from sable.solving.control import Control, Loop
+from sable.solving.control import EquationControl
 from sable.solving.controls.groups import (
     AS_USUAL,
     OWN_BUS,
@@ -87,15 +87,15 @@ def _set_point_slopes(view: View, groups: Groups, slopes: list[Slope]) -> list[S
     return [usual._replace(weight=locally), Slope("held", remotely, writes=at_held_buses), *others]
 
 
-class RemoteRegulation(Control[Groups]):
+class RemoteRegulation(EquationControl[Groups]):
     """A scenario whose equations stay unmet is UNSETTLED, and holds its last power flow."""
 
     name = _NAME
-    loop = Loop.EQUATIONS
     state_type = Groups
+    # The groups follow from the topology, which is on the host, and so is their small system.
     on_host = ("bus", "weight", "setter")
     changes: ClassVar = {"set_point": _with_targets}
-    input_slopes: ClassVar = {"vg": _set_point_slopes}
+    slopes: ClassVar = {"vg": _set_point_slopes}
 
     def __init__(self, net: Network, members: Members) -> None:
         self.members = members
@@ -109,9 +109,7 @@ class RemoteRegulation(Control[Groups]):
     def start(self, model: Model, setup: Setup) -> Groups:
         return self.members.groups(setup.topology.running, setup.topology.reference)
 
-    def solve(
-        self, model: Model, setup: Setup, state: Groups, batch: Batch, attempts: Attempts
-    ) -> Solution:
+    def solve(self, model: Model, state: Groups, batch: Batch, attempts: Attempts) -> Solution:
         equations, shared = self._linear_parts(model, state, batch.start.conditions)
         return _RegulatedFlow(self.members, attempts, batch, equations).solve(shared)
 

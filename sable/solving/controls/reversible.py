@@ -10,6 +10,7 @@ import numpy as np
 
 from sable.arrays import Bools, Floats, Ints
 from sable.backends.seam import Solution
+from sable.solving.controls.base_case import base_point
 from sable.solving.controls.ranges import (
     Ranges,
     holds_power_flow,
@@ -19,7 +20,6 @@ from sable.solving.controls.ranges import (
 )
 from sable.solving.fallbacks import FROM_ANOTHER_START
 from sable.solving.model import Model, Setup
-from sable.solving.plausibility import base_point
 from sable.solving.power_flow import solve_from
 from sable.solving.rows import copy_rows, put_chosen
 from sable.solving.starts import Voltages
@@ -53,7 +53,7 @@ def find_consistent_sides(
         if not len(left):
             break
         if from_base_case:
-            origin = base_point(model, setup.workload).voltages
+            origin = base_point(model, setup).voltages
         else:
             origin = Voltages.of(first, left)
         walked, settled[left] = search.take(left).walk(origin, reached.side[left])

@@ -11,18 +11,15 @@ from sable.errors import ConvergenceWarning, InputError, SableWarning, some_of, 
 from sable.grid.criteria import Criteria, criteria_of
 from sable.grid.network import Network
 from sable.libraries import mapped
-from sable.result import Result, result_of
+from sable.result import Result, result_of, row_of
 from sable.solving.continuation.bounds import Bounds, bounds_of
 from sable.solving.continuation.ending import describe_end, weak_buses
 from sable.solving.continuation.line import line_of
 from sable.solving.continuation.tracing import Traced, trace
-from sable.solving.inputs import DIFFERENTIABLE, INPUTS, Inputs, batch_size, checked_inputs
+from sable.solving.inputs import CHANGES, Inputs, batch_size, checked_inputs
 from sable.solving.model import Model
 from sable.solving.power_flow import prepare
 from sable.status import Status
-
-# A direction is no set point, and need not be a possible value.
-_DIRECTIONS = {name: INPUTS[name].direction() for name in DIFFERENTIABLE}
 
 
 class Margin:
@@ -31,6 +28,8 @@ class Margin:
     value: Array
     """(batch,): the largest λ with a solution at scenario + λ·along. It is negative where the
     scenario has none, infinite where nothing ends the line, and NaN where no solution was found."""
+    status: Array
+    """(batch,): CONVERGED, or why `value` is NaN."""
     limit: np.ndarray
     """(batch,) on the host: "nose", "reactive limit", "voltage", "loading", "input" or "none"."""
     element: Ints
@@ -44,12 +43,7 @@ class Margin:
         if on_device(like):
             point = point.moved_to(like)
         self.value, self.result = beside(like, traced.value), result_of(point)
-        self.limit, self.element = traced.limit, traced.element
-
-    @property
-    def status(self) -> Array:
-        """(batch,): CONVERGED, or why `value` is NaN."""
-        return self.result.status
+        self.status, self.limit, self.element = self.result.status, traced.limit, traced.element
 
     def __len__(self) -> int:
         return len(self.limit)
@@ -62,17 +56,12 @@ class Margin:
     def weak_buses(self, scenario: int, count: int = 5) -> Ints:
         """The labels of the buses whose voltage moves most with λ at the end, weakest first."""
         count = whole_number("count", count, least=1)
-        labels: Ints = self.result.net.bus_ids[
-            weak_buses(self._traced, self._row(scenario))[:count]
-        ]
-        return labels
+        weakest = weak_buses(self._traced, row_of(scenario, len(self)))[:count]
+        return np.asarray(self.result.net.bus_ids[weakest])
 
     def describe(self, scenario: int) -> str:
         """What ended this scenario, with the element by its name."""
-        return describe_end(self._traced, self._row(scenario))
-
-    def _row(self, scenario: int) -> int:
-        return whole_number("scenario", scenario, least=-len(self), most=len(self) - 1) % len(self)
+        return describe_end(self._traced, row_of(scenario, len(self)))
 
 
 def traced_of(margin: Margin) -> Traced:
@@ -120,7 +109,7 @@ def checked_along(model: Model, along: Any) -> Inputs | None:
             f"not a {type(along).__name__}"
         )
     try:
-        return checked_inputs(model.net, along, model.backend.adopt, _DIRECTIONS)
+        return checked_inputs(model.net, along, model.backend.adopt, CHANGES)
     except InputError as error:
         raise InputError(f"along: {error}") from None
 

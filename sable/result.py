@@ -1,8 +1,9 @@
 """The answers for one batch."""
 
+import inspect
 from collections.abc import Callable, Iterable, Mapping
 from functools import wraps
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -16,16 +17,16 @@ from sable.grid.network import Network
 from sable.solving.controls.devices import hunting_devices
 from sable.solving.derivatives import linearise
 from sable.solving.diagnosis import diagnose
-from sable.solving.fields import FIELDS, LOST, RECORDS, VOLTAGES, fields_of
-from sable.solving.inputs import DIFFERENTIABLE, INPUTS, Input, batch_size, checked_inputs
+from sable.solving.fields import FIELDS, LOST, RECORDS, VOLTAGES
+from sable.solving.inputs import CHANGES, DIFFERENTIABLE, INPUTS, Input, batch_size, checked_inputs
 from sable.solving.model import OperatingPoint
 from sable.solving.reporting import describe_batch, hints
 from sable.solving.view import Field, View
 
 Answer = TypeVar("Answer")
 
-# A change of an input is no set point, and need not be a possible value.
-_CHANGES = {name: INPUTS[name].direction() for name in DIFFERENTIABLE}
+_OUTPUTS = {name: Input(field.item) for name, field in FIELDS.items() if field.differentiable}
+"""The shapes of the differentiable fields."""
 
 
 def _on_its_device(compute: Callable[..., Answer]) -> Callable[..., Answer]:
@@ -47,75 +48,22 @@ class Result:
     the inputs did, on the host or on the device.
     """
 
-    # `solving.fields.FIELDS` says how each array is made. Most are computed when first read.
-    net: Network
-    va: Array
-    """(batch, n_bus), like vm."""
-    vm: Array
-    pg: Array
-    """(batch, n_gen), like qg."""
-    qg: Array
-    pf: Array
-    """(batch, n_branch): active power into the from end; qf is reactive, pt and qt the to end's."""
-    qf: Array
-    pt: Array
-    qt: Array
-    loading: Array
-    """(batch, n_branch): the fuller end over its rating, so 1 is full; 0 with no rating."""
-    lost_load: Array
-    """(batch,): active load at the buses that an outage cut off."""
-    lost_generation: Array
-    """(batch,): scheduled active power of the generators at those buses."""
-    status: Array
-    """(batch,) `Status` values."""
-    converged: Array
-    """(batch,)"""
-    iterations: Array
-    """(batch,): steps of the last attempt, summed over the rounds of reactive limits."""
-    mismatch: Array
-    """(batch,): the largest power mismatch at the last step."""
-    fallback: Array
-    """(batch,): 0 where the first attempt served, otherwise which later one did."""
-    doubtful: Array
-    """(batch,): converged, but probably to another solution than the operating point."""
-    energised: Array
-    """(batch, n_bus): connected to a slack. From the graph, so it holds for ISLANDED too."""
-    gen_on: Array
-    """(batch, n_gen): in service in this scenario, at a bus with supply."""
-    branch_on: Array
-    """(batch, n_branch): closed in this scenario, between buses with supply."""
-    tap: Array
-    """(batch, n_branch) as the controls left it, like shift; gs and bs are (batch, n_bus)."""
-    shift: Array
-    gs: Array
-    bs: Array
-    p_limited: Array
-    """(batch, n_gen): with `p_limits`, 1 at Pmax and -1 at Pmin; otherwise 0."""
-    q_limited: Array
-    """(batch, n_bus): 1 at the upper reactive limit, -1 at the lower, otherwise 0."""
-    tap_position: Array
-    """(batch, net.tap_changers.n_rows): where each ended, in the source's numbering."""
-    shunt_position: Array
-    """(batch, net.switched_shunts.n_rows)"""
-
     def __init__(
         self, point: OperatingPoint, lost: Iterable[Array], hint: str, origin: Origin
     ) -> None:
         self._point, self._hint, self._origin = point, hint, origin
-        self.net, self.va, self.vm = point.model.net, point.solution.va, point.solution.vm
+        self.net: Network = point.model.net
+        self.va, self.vm = point.solution.va, point.solution.vm
         self.lost_load, self.lost_generation = lost
 
-    if not TYPE_CHECKING:  # so that a type checker still knows a misspelt field
-
-        def __getattr__(self, name):
-            if name.startswith("_") or (name not in FIELDS and name not in self._fields):
-                raise AttributeError(
-                    f"'Result' object has no attribute {name!r}", name=name, obj=self
-                )
-            return vars(self).setdefault(name, self._compute(name))
+    def __getattr__(self, name: str) -> Array:
+        """Python calls this only for one of the `FIELDS` that has not been computed yet."""
+        if name not in FIELDS:
+            raise AttributeError(f"'Result' object has no attribute {name!r}", name=name, obj=self)
+        return vars(self).setdefault(name, self._compute(name))
 
     def __dir__(self) -> list[str]:
-        return sorted({*super().__dir__(), *self._fields})
+        return sorted({*super().__dir__(), *FIELDS})
 
     def __len__(self) -> int:
         return self._point.setup.size
@@ -150,16 +98,16 @@ class Result:
 
         It takes some hundred solves' time, since it names only options that it has tried.
         """
-        row = self._row(scenario)
+        row = row_of(scenario, len(self))
         return diagnose(self._point.take(np.array([row])), f"Scenario {row}")
 
     def hunting(self, scenario: int) -> list[str]:
         """The tap changers and shunts that made this scenario UNSETTLED."""
-        return hunting_devices(self._point, [self._row(scenario)])
+        return hunting_devices(self._point, [row_of(scenario, len(self))])
 
     def lost_buses(self, scenario: int) -> Ints:
         """The labels of the buses that this scenario's outage cut off."""
-        lost = take_rows(self._point.lost, np.array([self._row(scenario)]))[0]
+        lost = take_rows(self._point.lost, np.array([row_of(scenario, len(self))]))[0]
         labels: Ints = self.net.bus_ids[lost & (self.net.bus_ids >= 0)]
         return labels
 
@@ -170,7 +118,7 @@ class Result:
         Each scenario gets its own, also for an input that they share. A failed one gets NaN.
         """
         wrt = _names("wrt", wrt, DIFFERENTIABLE)
-        given = self._checked("gradients", gradients, self._outputs)
+        given = self._checked("gradients", gradients, _OUTPUTS)
         for name in given.keys() & VOLTAGES:  # a loss may well be NaN where these are
             given[name] = namespace(self.vm).where(self._view.energised, given[name], 0)
         found = linearise(self._point).pull(given, wrt)
@@ -182,23 +130,14 @@ class Result:
 
         They are NaN where the fields are.
         """
-        of = _names("of", of, tuple(self._outputs))
-        given = self._checked("changes", changes, _CHANGES)
+        of = _names("of", of, tuple(_OUTPUTS))
+        given = self._checked("changes", changes, CHANGES)
         found = linearise(self._point).push(given, of)
-        found = {name: self._derivative(found[name], self._outputs[name]) for name in of}
+        found = {name: self._derivative(found[name], _OUTPUTS[name]) for name in of}
         for name in found.keys() & VOLTAGES:
             voltages = getattr(self, name)
             found[name][voltages != voltages] = np.nan
         return found
-
-    @cached_property
-    def _fields(self) -> dict[str, Field]:
-        return FIELDS | fields_of(self._point.model.controls)
-
-    @cached_property
-    def _outputs(self) -> dict[str, Input]:
-        """The shapes of the differentiable fields."""
-        return {name: Input(row.item) for name, row in self._fields.items() if row.differentiable}
 
     @cached_property
     @_on_its_device
@@ -218,7 +157,7 @@ class Result:
         if name in RECORDS:
             holder = point.solution if name in point.solution._fields else point
             return beside(self.vm, getattr(holder, name))
-        return self._by_formula(FIELDS.get(name) or self._fields[name])
+        return self._by_formula(FIELDS[name])
 
     @_on_its_device
     def _by_formula(self, field: Field) -> Array:
@@ -234,9 +173,6 @@ class Result:
             if not field.differentiable:
                 values = own_rows(values, len(self))
         return values if field.blank is None else point.blank(values, field.blank)
-
-    def _row(self, scenario: int) -> int:
-        return whole_number("scenario", scenario, least=-len(self), most=len(self) - 1) % len(self)
 
     def _checked(self, what: str, given: Any, table: Mapping[str, Input]) -> dict[str, Array]:
         """(1, 1|batch, ...) arrays beside this result's."""
@@ -254,6 +190,20 @@ class Result:
         if found is not None:
             full[...] = found[0]
         return self._point.blank(full)
+
+
+def _described(name: str, field: Field) -> str:
+    shape = "(batch,)" if field.item is None else f"(batch, {field.item})"
+    return f"\n    {name} {shape}: {field.about}"
+
+
+Result.__doc__ = inspect.cleandoc(Result.__doc__ or "") + "\n\nAttributes:"
+Result.__doc__ += "".join(_described(name, field) for name, field in FIELDS.items())
+
+
+def row_of(scenario: int, size: int) -> int:
+    """A user's number of a scenario, which may count from the end."""
+    return whole_number("scenario", scenario, least=-size, most=size - 1) % size
 
 
 def result_of(point: OperatingPoint, given: Iterable[Any] = ()) -> Result:

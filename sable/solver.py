@@ -92,26 +92,10 @@ class Solver:
             closed: (batch, n_branch) booleans, or numbers from 0 to 1 that scale the whole branch.
             gs, bs: (batch, n_bus) shunt conductance and susceptance.
         """
-        given = {
-            "pd": pd,
-            "qd": qd,
-            "pg": pg,
-            "qg": qg,
-            "vg": vg,
-            "zip_load": zip_load,
-            "r": r,
-            "x": x,
-            "b": b,
-            "g": g,
-            "tap": tap,
-            "tap_to": tap_to,
-            "shift": shift,
-            "closed": closed,
-            "gs": gs,
-            "bs": bs,
-            "outage": outage,
-            "gen_outage": gen_outage,
-        }
+        powers = {"pd": pd, "qd": qd, "pg": pg, "qg": qg, "vg": vg, "zip_load": zip_load}
+        branches = {"r": r, "x": x, "b": b, "g": g, "tap": tap, "tap_to": tap_to, "shift": shift}
+        others = {"closed": closed, "gs": gs, "bs": bs, "outage": outage, "gen_outage": gen_outage}
+        given = powers | branches | others
         given = {name: value for name, value in given.items() if value is not None}
         return _result(self._model, start, solve_islanded, given, warns=True)
 

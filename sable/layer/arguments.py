@@ -9,7 +9,7 @@ from torch import Tensor
 from sable.arguments import plain_numbers
 from sable.errors import DeviceError, InputError
 from sable.solving.inputs import (
-    DIFFERENTIABLE,
+    CHANGES,
     INPUTS,
     Counts,
     Input,
@@ -24,10 +24,10 @@ _REQUIRED = {
     **dict.fromkeys(("va", "vm"), Input("bus")),
     **dict.fromkeys(("rhs", "vector"), Input("bus", parts=(2,))),
 }
-ALONG = {name: f"along[{name!r}]" for name in DIFFERENTIABLE}
+ALONG = {name: f"along[{name!r}]" for name in CHANGES}
 """What the parts of a margin's direction are called among a call's arguments."""
 _TABLE = INPUTS | START_PARTS | _REQUIRED
-_TABLE |= {key: Input(INPUTS[name].item, parts=INPUTS[name].parts) for name, key in ALONG.items()}
+_TABLE |= {key: CHANGES[name] for name, key in ALONG.items()}
 
 
 class Arguments(NamedTuple):

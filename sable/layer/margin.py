@@ -3,48 +3,27 @@
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from sable.arrays import Ints
 from sable.errors import SableError
 from sable.layer.internals import only_reverse_mode
 from sable.layer.models import as_array, as_tensor, models_of
 from sable.layer.rules import fold_into_batch, forward_rule, save
 from sable.libraries import total
 from sable.margin import Margin, find_margin, traced_of, warn_of_missing
-from sable.result import Result
 from sable.solving.continuation.ending import margin_gradient
 from sable.solving.inputs import OUTAGES, Inputs
 
 
-class MarginOutput:
-    """What `PowerFlow.margin` returns: a `sable.Margin` whose `value` and `status` are tensors."""
+class MarginOutput(Margin):
+    """What `PowerFlow.margin` returns: a `sable.Margin` whose `value` and `status` are tensors.
 
-    value: Tensor
-    """(batch,). Where it is NaN or infinite, its gradient is zero."""
-    status: Tensor
-    limit: np.ndarray
-    element: Ints
-    result: Result
-    """The state at `value`, as arrays with no gradient."""
+    Where `value` is NaN or infinite, its gradient is zero. `result` holds arrays with no gradient.
+    """
 
     def __init__(self, value: Tensor, status: Tensor, margin: Margin) -> None:
-        self.value, self.status, self._margin = value, status, margin
-        self.limit, self.element, self.result = margin.limit, margin.element, margin.result
-
-    def __len__(self) -> int:
-        return len(self.value)
-
-    def __repr__(self) -> str:
-        return repr(self._margin)
-
-    def weak_buses(self, scenario: int, count: int = 5) -> Ints:
-        return self._margin.weak_buses(scenario, count)
-
-    def describe(self, scenario: int) -> str:
-        return self._margin.describe(scenario)
+        vars(self).update(vars(margin), value=value, status=status)
 
 
 class _Call:

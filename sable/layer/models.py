@@ -114,16 +114,20 @@ class OnEachDevice(Generic[Bundle]):
     """Host tensors that never change, and their copy on each device that has needed them."""
 
     def __init__(self, bundle: Bundle) -> None:
-        self._copies = {HOST: bundle}
+        self.host = bundle
+        self._copies = {"cpu": bundle}
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), (self._copies[HOST],)
+        return type(self), (self.host,)
 
     def on(self, device: torch.device) -> Bundle:
-        if device not in self._copies:
+        name = str(device)
+        if name not in self._copies:
+            if torch.compiler.is_compiling():  # whose tensors could not serve later calls
+                return mapped(self.host, lambda tensor: tensor.to(device))
             with making_constants():
-                self._copies[device] = mapped(self._copies[HOST], lambda tensor: tensor.to(device))
-        return self._copies[device]
+                self._copies[name] = mapped(self.host, lambda tensor: tensor.to(device))
+        return self._copies[name]
 
 
 def tensor_tables(tables: Tables) -> Tables:

@@ -15,14 +15,12 @@ from sable.grid.network import Network
 from sable.layer import operators
 from sable.layer.arguments import ALONG, Arguments, gather
 from sable.layer.flows import flows_of
-from sable.layer.internals import making_constants
 from sable.layer.jacobian import TensorJacobian
 from sable.layer.margin import MarginOutput, margin_of
-from sable.layer.models import Models, handle_for, tensor_tables
+from sable.layer.models import Models, OnEachDevice, handle_for, tensor_tables
 from sable.layer.operators import in_order, layouts_of
 from sable.layer.output import Output, Solved, output_of
 from sable.layer.solution import SWITCHES, is_switched, solve, with_zip_load
-from sable.libraries import mapped
 from sable.options import takes_options
 from sable.result import Result
 from sable.solving.continuation.line import GROWING
@@ -238,24 +236,15 @@ class PowerFlow(torch.nn.Module):
         models = Models(self.net, self._options, self._refine)
         self._handle = handle_for(models)
         self._layouts = layouts_of(models.for_host)
-        self._tables = {"cpu": tensor_tables(models.for_host.tables)}
-
-    def _tables_on(self, device: torch.device) -> Tables:
-        name = str(device)
-        if name not in self._tables:
-            if torch.compiler.is_compiling():
-                return mapped(self._tables["cpu"], lambda tensor: tensor.to(device))
-            with making_constants():
-                self._tables[name] = mapped(self._tables["cpu"], lambda tensor: tensor.to(device))
-        return self._tables[name]
+        self._tables = OnEachDevice(tensor_tables(models.for_host.tables))
 
     def _gather(self, **given: Any) -> tuple[Arguments, Tables]:
         if not torch.compiler.is_compiling():  # which takes no masked or labelled array anyway
             for name, value in given.items():
                 if value is not None and type(value) is not Tensor:
                     check_plain(self.net, name, value)
-        arguments = gather(self._tables["cpu"].counts, given)
-        return arguments, self._tables_on(arguments.device)
+        arguments = gather(self._tables.host.counts, given)
+        return arguments, self._tables.on(arguments.device)
 
     def _at(
         self, va: Any, vm: Any, parameters: Any, **given: Any

@@ -9,10 +9,13 @@ Solving with u = 0 leaves errors e in the extra equations. A step in u changes t
 K = D - C A⁻¹ B is the Schur complement. So the step -K⁻¹ e removes them, and the answer changes by
 its response. The transposed system is a border too, with B and C exchanged.
 
-    border               unknowns                     equations
-    distributed slack    each island's imbalance      its reference bus's active power
-    remote regulation    the plants' own voltages     the regulated voltages, and the sharing
-    `InputBorder`        such as a tap's position     an output that stays where it is
+    border              unknowns                   equations                      K
+    distributed slack   each island's imbalance    its reference bus's power      diagonal
+    remote regulation   the plants' own voltages   regulated voltages, sharing    regular
+    `InputBorder`       such as a tap's position   an output that stays put       may lack rank
+
+`responses` forms K. A diagonal one takes a single step in all unknowns at once, which the slack
+solves beside its right-hand sides.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -21,7 +24,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from sable.arrays import Array, Bools, Floats
-from sable.libraries import total
+from sable.libraries import is_tensor, library, total
 from sable.solving.view import Slope
 
 # Unit steps are taken for as many unknowns at a time as keep an array within this many numbers.
@@ -32,7 +35,7 @@ _DROOP = 1e-9
 
 # Unknowns that serve one equation, such as two taps for one bus, are not independent. They then
 # move as little as they can.
-RANK_TOLERANCE = 1e-7
+_RANK_TOLERANCE = 1e-7
 
 _SECANT_DEPTH = 8
 
@@ -57,10 +60,11 @@ def correction(border: Border, answer: Any, inverse: Callable[[Array], Array]) -
     return None if errors is None else border.response(-inverse(errors))
 
 
-def unit_steps(count: int, numbers_for_each: int) -> list[Floats]:
-    """The rows of an identity matrix, in pieces. Their errors are the columns of K."""
-    pieces = 1 + count * numbers_for_each // _NUMBERS_AT_ONCE
-    return np.array_split(np.eye(count), min(pieces, count))
+def responses(respond: Callable[[Array], Floats], steps: Array, numbers_for_each: int) -> Floats:
+    """What `respond` makes of (k, n) steps, as (B, k, m). For unit steps, their errors are Kᵀ."""
+    at_once = max(1, _NUMBERS_AT_ONCE // max(1, numbers_for_each))
+    pieces = [respond(steps[first : first + at_once]) for first in range(0, len(steps), at_once)]
+    return np.concatenate(pieces, axis=1)
 
 
 def inverse_of(matrices: Floats) -> Floats:
@@ -71,6 +75,13 @@ def inverse_of(matrices: Floats) -> Floats:
         if len(matrices) == 1:
             return np.full(matrices.shape, np.nan)
         return np.concatenate([inverse_of(one[None]) for one in matrices])
+
+
+def least_norm_inverse(matrices: Array) -> Array:
+    """Of (B, m, m) host arrays or tensors. An unknown with a zero row and column keeps them."""
+    if is_tensor(matrices):
+        return library(matrices).linalg.pinv(matrices, rtol=_RANK_TOLERANCE)
+    return np.linalg.pinv(np.nan_to_num(matrices), _RANK_TOLERANCE)
 
 
 class InputBorder(NamedTuple):

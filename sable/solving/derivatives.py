@@ -7,13 +7,11 @@ through `slopes` to the outputs. `pull` is its transpose.
 from collections.abc import Callable, Collection, Mapping
 from typing import Any, Protocol, TypeAlias
 
-import numpy as np
-
 from sable.arrays import Array, beside, namespace, to_host
 from sable.backends.seam import Flows, Point
 from sable.branches import FLOWS
 from sable.libraries import is_tensor, library, total
-from sable.solving.border import RANK_TOLERANCE, InputBorder, correction
+from sable.solving.border import InputBorder, correction, least_norm_inverse, responses
 from sable.solving.control import loops_of
 from sable.solving.fallbacks import Attempts
 from sable.solving.jacobian import ArrayJacobian, Jacobian, adjoint, tangent
@@ -176,22 +174,18 @@ class _Bordered:
         return (errors[..., None, :] @ self._inverse)[..., 0, :]
 
 
-def unit_errors(moving: Derivatives, border: InputBorder, steps: Array) -> Array:
-    """The errors that (..., 1, n) steps of a border's unknowns leave: columns of its K."""
-    read = [each.other for each in border.reads]
-    return border.errors(moving.push(border.response(steps), read))
+def schur_complement(moving: Derivatives, border: InputBorder, steps: Array) -> Array:
+    """(B, n, k): a border's K times these (k, n) steps, as a tensor or else on the host."""
+    view, read = moving.view, [each.other for each in border.reads]
 
+    def errors(piece: Array) -> Array:
+        return border.errors(moving.push(border.response(piece), read))
 
-def _least_norm_inverse(moving: Derivatives, border: InputBorder) -> Array:
-    """K⁻¹. An unknown that is at rest has a zero row and column, and keeps them."""
-    identity = border.identity
-    # Arrays have a leading axis of directions, and tensors have none.
-    steps = identity[:, None] if is_tensor(identity) else identity[:, None, None]
-    columns = [unit_errors(moving, border, steps[k]) for k in range(len(identity))]
-    matrices = library(identity).stack(columns, -1)
-    if is_tensor(matrices):
-        return library(matrices).linalg.pinv(matrices, rtol=RANK_TOLERANCE)
-    return beside(matrices, np.linalg.pinv(np.nan_to_num(to_host(matrices)), RANK_TOLERANCE))
+    if is_tensor(steps):  # which take one direction at a time
+        return library(steps).stack([errors(steps[k, None]) for k in range(len(steps))], -1)
+    numbers = len(view.vm) * max(view.tables.counts.values())
+    found = responses(lambda piece: to_host(errors(piece[:, None])).swapaxes(0, 1), steps, numbers)
+    return found.swapaxes(1, 2)
 
 
 def linearisation_of(
@@ -208,7 +202,8 @@ def linearisation_of(
     for control, state in view.controls:
         border = control.border(view, state)
         if border is not None:
-            inverse = _least_norm_inverse(moving, border)
+            inverse = least_norm_inverse(schur_complement(moving, border, border.identity))
+            inverse = inverse if is_tensor(inverse) else beside(view.vm, inverse)
             found = _Bordered(found, moving, border, inverse)
             moving = _Bordered(moving, moving, border, inverse)
     return found

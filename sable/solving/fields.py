@@ -1,14 +1,14 @@
 """The table of a solve's results, which gives `Result`, the layer's `Output` and result files.
 
-To add a field, give it a row here or in a control's `fields`, and a line in `Result`.
+To add a field, give it a row here or in a control's `fields`.
 """
 
-from collections.abc import Iterable
 from functools import partial
 from typing import Any
 
 from sable.arrays import Array, beside, own_rows
 from sable.solving.controls import CONTROLS
+from sable.solving.inputs import INPUTS
 from sable.solving.model import OperatingPoint
 from sable.solving.view import Field, View, active_power, branch_on, reactive_power
 
@@ -26,51 +26,52 @@ def _parameter_as_stored(name: str, point: OperatingPoint) -> Array:
     return own_rows(values, setup.size)
 
 
-def _setting(name: str, item: str, unit: str) -> Field:
-    """One of the grid's inputs, as the controls left it."""
-    formula, of_point = partial(_parameter, name), partial(_parameter_as_stored, name)
-    return Field(item, unit, formula=formula, of_point=of_point)
+def _output(item: str, unit: str, column: str, about: str, formula: Any = None) -> Field:
+    return Field(item, about, unit, column, differentiable=True, formula=formula)
 
 
-def _mask(item: str, formula: Any) -> Field:
+def _lost(about: str) -> Field:
+    return Field(None, about, "MW", differentiable=True, blank=None)
+
+
+def _record(dtype: str, about: str) -> Field:
+    return Field(None, about, blank=None, dtype=dtype)
+
+
+def _mask(item: str, about: str, formula: Any) -> Field:
     """It follows from the graph, so it holds in a scenario that failed too."""
-    return Field(item, "share", formula=formula, blank=None, dtype="bool")
+    return Field(item, about, "share", formula=formula, blank=None, dtype="bool")
 
 
-def _record(dtype: str) -> Field:
-    return Field(None, blank=None, dtype=dtype)
-
-
-def fields_of(controls: Iterable[Any]) -> dict[str, Field]:
-    return {name: field for control in controls for name, field in control.fields.items()}
+def _setting(name: str) -> Field:
+    formula, of_point = partial(_parameter, name), partial(_parameter_as_stored, name)
+    item, unit, about = INPUTS[name].item, INPUTS[name].unit, "the input, as the controls left it"
+    return Field(item, about, unit, formula=formula, of_point=of_point)
 
 
 FIELDS = {
-    "va": Field("bus", "deg", "va_deg", differentiable=True),
-    "vm": Field("bus", "pu", "vm_pu", differentiable=True),
-    "pg": Field("generator", "MW", "pg_mw", differentiable=True, formula=active_power),
-    "qg": Field("generator", "MVAr", "qg_mvar", differentiable=True, formula=reactive_power),
-    "pf": Field("branch", "MW", "pf_mw", differentiable=True),
-    "qf": Field("branch", "MVAr", "qf_mvar", differentiable=True),
-    "pt": Field("branch", "MW", "pt_mw", differentiable=True),
-    "qt": Field("branch", "MVAr", "qt_mvar", differentiable=True),
-    "loading": Field("branch", "share", "loading", differentiable=True),
-    "lost_load": Field(None, "MW", differentiable=True, blank=None),
-    "lost_generation": Field(None, "MW", differentiable=True, blank=None),
-    "status": _record("int8"),
-    "converged": _record("bool"),
-    "iterations": _record("int32"),
-    "mismatch": _record("float64"),
-    "fallback": _record("int8"),
-    "doubtful": _record("bool"),
-    "energised": _mask("bus", lambda view: view.energised),
-    "gen_on": _mask("generator", lambda view: view.roles.running > 0),
-    "branch_on": _mask("branch", branch_on),
-    "tap": _setting("tap", "branch", "pu"),
-    "shift": _setting("shift", "branch", "deg"),
-    "gs": _setting("gs", "bus", "MW"),
-    "bs": _setting("bs", "bus", "MVAr"),
-    **fields_of(CONTROLS),
+    "va": _output("bus", "deg", "va_deg", "the voltage's angle"),
+    "vm": _output("bus", "pu", "vm_pu", "the voltage's magnitude"),
+    "pg": _output("generator", "MW", "pg_mw", "active power", active_power),
+    "qg": _output("generator", "MVAr", "qg_mvar", "reactive power", reactive_power),
+    "pf": _output("branch", "MW", "pf_mw", "active power into the from end"),
+    "qf": _output("branch", "MVAr", "qf_mvar", "reactive power into the from end"),
+    "pt": _output("branch", "MW", "pt_mw", "active power into the to end"),
+    "qt": _output("branch", "MVAr", "qt_mvar", "reactive power into the to end"),
+    "loading": _output("branch", "share", "loading", "the fuller end over its rating; 0 with none"),
+    "lost_load": _lost("active load at the buses that an outage cut off"),
+    "lost_generation": _lost("scheduled active power of the generators at those buses"),
+    "status": _record("int8", "a `Status` value"),
+    "converged": _record("bool", "whether that is CONVERGED"),
+    "iterations": _record("int32", "steps of the last attempt, summed over the controls' rounds"),
+    "mismatch": _record("float64", "the largest power mismatch at the last step"),
+    "fallback": _record("int8", "0 where the first attempt served, otherwise which later one did"),
+    "doubtful": _record("bool", "converged, but probably not to the operating point"),
+    "energised": _mask("bus", "connected to a slack", lambda view: view.energised),
+    "gen_on": _mask("generator", "in service, with supply", lambda view: view.roles.running > 0),
+    "branch_on": _mask("branch", "closed, between buses with supply", branch_on),
+    **{name: _setting(name) for name in ("tap", "shift", "gs", "bs")},
+    **{name: field for control in CONTROLS for name, field in control.fields.items()},
 }
 
 VOLTAGES = ("va", "vm")

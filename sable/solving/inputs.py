@@ -51,10 +51,6 @@ class Input(NamedTuple):
         """How many of `unit` make one of the units that Python takes."""
         return file_scale(net, self.unit)
 
-    def direction(self) -> "Input":
-        """The row for a change of this input, which is no set point and may be any number."""
-        return Input(self.item, parts=self.parts)
-
 
 def file_scale(net: Network, unit: str) -> float:
     """How many of a file's unit make 1 per unit, or one radian."""
@@ -92,6 +88,8 @@ DIFFERENTIABLE = tuple(name for name in INPUTS if name not in OUTAGES)
 PARAMETERS = tuple(name for name in INPUTS if name in Parameters._fields)
 """The grid's own inputs. One that is left out stays out of `Inputs`, so that it costs nothing."""
 IN_JACOBIAN = tuple(name for name, row in INPUTS.items() if row.in_jacobian)
+CHANGES = {name: Input(INPUTS[name].item, parts=INPUTS[name].parts) for name in DIFFERENTIABLE}
+"""The rows for changes of inputs, which are no set points and may be any number."""
 
 Inputs: TypeAlias = dict[str, Array]
 """By name, each with one row or a row for each scenario: float64, or int64 for `OUTAGES`."""

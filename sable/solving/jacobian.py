@@ -13,12 +13,13 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from sable.arrays import Array, Bools, Ints, beside, namespace, own_rows, take_rows, to_host
+from sable.arrays import Array, Bools, Ints, beside, namespace, take_rows, to_host
 from sable.backends.seam import Balance, Memo, Point, select
 from sable.errors import ConvergenceError, some_of
 from sable.forking import cached_property
 from sable.solving.border import correction
 from sable.solving.fallbacks import Attempts
+from sable.solving.slack import island_numbers, island_totals
 
 
 class Jacobian(Protocol):
@@ -178,7 +179,9 @@ class ArrayJacobian:
             sides = xp.concatenate([rhs, self._multiply(unit, True)], axis=1)
             both, solved = self._solve_free(sides, True)
             both[:, -1:] -= unit  # now Jᵀ maps it to zero, so any multiple of it may be added
-            errors = _island_totals(balance, to_host(both[..., 0]))
+            weighted = to_host(both[..., 0]) * balance.weight[:, None]
+            reference = np.broadcast_to(balance.reference[:, None], weighted.shape)
+            errors = island_totals(island_numbers(reference, rhs.shape[2]), weighted)
         else:
             sides = xp.concatenate([rhs, _as_active_power(balance.weight, rhs)], axis=1)
             both, solved = self._solve_free(sides, False)
@@ -233,11 +236,3 @@ def _as_active_power(values: Array, like: Array) -> Array:
     power = namespace(like).zeros((len(like), 1, *like.shape[2:]))
     power[:, 0, :, 0] = beside(like, values)
     return power
-
-
-def _island_totals(balance: Balance, values: Array) -> Array:
-    """(B, k, n_bus): at each bus, the weighted sum of `values` over its island."""
-    size, k, n_bus = values.shape
-    firsts = n_bus * np.arange(size * k).reshape(size, k, 1)
-    island = firsts + own_rows(np.maximum(balance.reference, 0), size)[:, None]
-    return np.bincount(island.ravel(), (values * balance.weight[:, None]).ravel())[island]

@@ -1,10 +1,11 @@
 """Who makes up the difference between the schedule and the load with its losses."""
 
+import math
 from typing import Any
 
 import numpy as np
 
-from sable.arrays import Bools, Floats, own_rows, take_rows
+from sable.arrays import Bools, Floats, Ints, own_rows, take_rows
 from sable.backends.seam import Balance
 from sable.errors import InputError
 from sable.grid.network import Network
@@ -83,6 +84,20 @@ def changed_roles(
     return Roles(*tables)
 
 
+def island_numbers(reference: Ints, n_bus: int) -> Ints:
+    """A number for each island of each row, from the (..., n) reference buses of some items.
+
+    Items without supply count towards the island of bus 0, so their values must be zero.
+    """
+    rows = np.arange(math.prod(reference.shape[:-1])).reshape(*reference.shape[:-1], 1)
+    return np.asarray(rows * n_bus + np.maximum(reference, 0))
+
+
+def island_totals(island: Ints, values: Floats | Bools) -> Floats:
+    """For each item, the sum of the values in its island."""
+    return np.asarray(np.bincount(island.ravel(), values.ravel()), float)[island]
+
+
 def share_slack(
     net: Network, plants: Plants, topology: BatchTopology, weights: Floats | None
 ) -> tuple[Roles, Balance | None]:
@@ -95,11 +110,7 @@ def share_slack(
 
     weight, reference = np.broadcast_arrays(weights * running, topology.reference[:, gens.bus])
     share = own_rows(share, len(weight))
-    # An island is named by its scenario and reference; stranded generators add zero to bus 0.
-    _, island = np.unique(
-        np.arange(len(weight))[:, None] * net.n_bus + np.maximum(reference, 0), return_inverse=True
-    )
-    island_weight = np.bincount(island.ravel(), weight.ravel())[island].reshape(weight.shape)
+    island_weight = island_totals(island_numbers(reference, net.n_bus), weight)
     np.divide(weight, island_weight, out=share, where=island_weight > 0)
     bus_share = np.zeros((len(share), net.n_bus))
     bus_share[:, plants.bus] = plants.total(share)

@@ -190,6 +190,8 @@ class Field(NamedTuple):
 
     item: str | None
     """It has a value for each "bus", "generator", "branch" or device, or with None just one."""
+    about: str
+    """A phrase for `help(Result)`."""
     unit: str = "pu"
     """In files, as for an `Input`."""
     column: str | None = None
@@ -212,6 +214,11 @@ class Field(NamedTuple):
     def per_unit(self, net: Network) -> float:
         """How many of `unit` make one of the units that Python gives."""
         return file_scale(net, self.unit)
+
+
+def limit_field(item: str, high: str, low: str, formula: Callable[[View], Array | None]) -> Field:
+    about = f"1 where it is held at {high}, -1 at {low}, otherwise 0"
+    return Field(item, about, formula=formula, blank=0, dtype="int8")
 
 
 class Slope(NamedTuple):

@@ -42,3 +42,20 @@ def test_a_jacobian_by_torch_func_is_that_of_the_solver(net, device):
     wanted = sable.Solver(net).solve(qd=qd).vjp({"vm": 1.0 * (np.arange(net.n_bus) == 10)}, "vg")
     assert_allclose(found[1], wanted["vg"][0], atol=1e-7)
     assert_allclose(found[0], np.arange(net.n_gen) == 4, atol=1e-7)
+
+
+def test_the_compiler_carries_the_states_of_all_inner_controls(net):
+    net = net.edited(gens={"pg_max": np.where(np.arange(net.n_gen) == 1, 0.26, net.gens.pg_max)})
+    layer = PowerFlow(net, q_limits="reversible", distributed_slack="pmax", p_limits=True)
+    pd = torch.tensor(np.outer([1.0, 1.2], net.pd), requires_grad=True)
+    qd = torch.tensor(np.outer([0.6, 1.7], net.qd))
+
+    def loss(pd):
+        out = layer(pd, qd)
+        return (out.pg * out.qg).sum(), out.q_limited, out.p_limited
+
+    found, wanted = torch.compile(loss, backend="aot_eager", fullgraph=True)(pd), loss(pd)
+    for limited, expected in zip(found[1:], wanted[1:], strict=True):
+        assert expected.any()
+        assert limited.equal(expected)
+    assert_allclose(*(torch.autograd.grad(each[0], pd)[0] for each in (found, wanted)), atol=1e-9)

@@ -12,6 +12,7 @@ from sable.arrays import namespace, to_host
 from sable.solving.control import Control
 from sable.solving.controls import CONTROLS
 from sable.solving.controls.devices import TapsAndShunts
+from sable.solving.fields import FIELDS
 from sable.solving.rows import copy_rows, put_rows
 from sable.solving.view import Field
 
@@ -23,6 +24,10 @@ class Tripped(NamedTuple):
     """(B, n_bus): what is shed of each bus's active load."""
 
 
+def shed(view):
+    return view.state("shedding").share
+
+
 class Shedding(Control):
     """Each bus whose voltage is too low sheds a share of its active load, for good."""
 
@@ -32,7 +37,7 @@ class Shedding(Control):
     slopes: ClassVar = {
         "pd": lambda view, state, slopes: [slope.times(1 - state.share) for slope in slopes]
     }
-    fields: ClassVar = {"shed": Field("bus", formula=lambda view: view.state("shedding").share)}
+    fields: ClassVar = {"shed": Field("bus", "its share that is shed", formula=shed)}
 
     @classmethod
     def of(cls, net, options, plants):
@@ -50,7 +55,9 @@ class Shedding(Control):
 
 
 @pytest.fixture
-def listed():
+def listed(monkeypatch):
+    """Sable's own controls are listed before `FIELDS` collects their fields."""
+    monkeypatch.setitem(FIELDS, "shed", Shedding.fields["shed"])
     CONTROLS.insert(CONTROLS.index(TapsAndShunts), Shedding)
     yield
     CONTROLS.remove(Shedding)
@@ -99,7 +106,7 @@ def test_its_field_is_like_any_other():
     assert np.isnan(found.shed[1]).all()
     assert found.shed[2].any()
     assert_array_equal(found[2].shed, found.shed[2:])
-    assert_array_equal(pickle.loads(pickle.dumps(found[:])).shed, found.shed)
+    assert_array_equal(pickle.loads(pickle.dumps(found)).shed, found.shed)
     assert "shed" in dir(found)
     with pytest.raises(AttributeError, match="no attribute 'shedding'"):
         found.shedding  # noqa: B018

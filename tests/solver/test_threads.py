@@ -17,6 +17,8 @@ import sable
 from sable.backends.cpu import backend, tiling
 from sable.backends.cpu.threads import share
 from sable.solver import expect_batches
+from sable.solving.fields import FIELDS
+from tests.solver.regulated import with_compensator
 
 NET = sable.load("case118")
 PD, QD = sable.sample_loads(NET, 100, spread=0.5)
@@ -152,6 +154,47 @@ def test_solvers_and_results_can_be_copied_and_pickled():
     for twin in (copy.deepcopy(solver), pickle.loads(pickle.dumps(solver))):
         assert_array_equal(twin.solve(PD[:2], QD[:2]).pg, wanted.pg)
     assert_array_equal(pickle.loads(pickle.dumps(wanted)).loading, wanted.loading)
+
+
+def with_every_control():
+    """A solver, and loads at which each of its controls acts."""
+    net = with_compensator("SVC", remote=True)
+    net = net.edited(gens={"pg_max": np.where(np.arange(net.n_gen) == 1, 0.26, net.gens.pg_max)})
+    net = net.with_shunt_control(1, vm=(1.02, 1.03), limits=(0, 0.4), continuous=True)
+    options = {"q_limits": "reversible", "distributed_slack": "pmax", "p_limits": True}
+    solver = sable.Solver(net, controls=True, **options)
+    return solver, np.outer([1.0, 1.2], net.pd), np.outer([1.0, 1.7], net.qd)
+
+
+def test_what_has_been_used_can_still_be_pickled():
+    solver, pd, qd = with_every_control()
+    result, margin = solver.solve(pd, qd), solver.margin(pd=pd[0], max_loading=1)
+    assert all(each.any() for each in (result.q_limited, result.p_limited, result.shunt_position))
+    gradient = result.vjp({"qg": result.qg}, "pd")["pd"]
+    fields = {name: getattr(result, name) for name in dir(result) if name in FIELDS}
+    assert fields.keys() == FIELDS.keys()
+
+    twin, copied, its_margin = pickle.loads(pickle.dumps((solver, result, margin)))
+    for each in (copied, copied[:], twin.solve(pd, qd)):
+        for name, values in fields.items():
+            assert_array_equal(getattr(each, name), values, err_msg=name)
+        assert_array_equal(each.vjp({"qg": result.qg}, "pd")["pd"], gradient)
+    assert_array_equal(its_margin.result.qg, margin.result.qg)
+    assert its_margin.describe(0) == margin.describe(0)
+
+
+def test_threads_may_all_make_a_solvers_first_call_with_controls():
+    (solver, pd, qd), ready = with_every_control(), threading.Barrier(4)
+
+    def solve(row):
+        ready.wait(60)
+        return solver.solve(pd[row], qd[row])
+
+    with ThreadPoolExecutor(4) as pool:
+        together = list(pool.map(solve, [0, 1, 0, 1]))
+    alone = with_every_control()[0]
+    for row, found in zip([0, 1, 0, 1], together, strict=True):
+        assert_array_equal(found.qg, alone.solve(pd[row], qd[row]).qg)
 
 
 def test_an_interrupt_stops_every_thread_after_its_current_piece():

@@ -13,8 +13,8 @@ from sable.solving.control import Control
 from sable.solving.model import Model, OperatingPoint, Setup
 from sable.solving.options import Options
 from sable.solving.rows import put_rows, take_each
-from sable.solving.slack import share_slack
-from sable.solving.view import Field, Slope, View, active_power
+from sable.solving.slack import island_numbers, island_totals, share_slack
+from sable.solving.view import Slope, View, active_power, limit_field
 from sable.status import Status
 
 _NAME = "active_limits"
@@ -71,7 +71,7 @@ class ActiveLimits(Control[ActiveState]):
         "slack_weight": lambda view, state, usual: state.slack_weight,
     }
     slopes: ClassVar = {"pg": _schedule_slopes}
-    fields: ClassVar = {"p_limited": Field("generator", formula=_p_limited, blank=0, dtype="int8")}
+    fields: ClassVar = {"p_limited": limit_field("generator", "Pmax", "Pmin", _p_limited)}
 
     def __init__(self, net: Network, weights: Floats) -> None:
         self._weights = weights
@@ -122,14 +122,12 @@ class ActiveLimits(Control[ActiveState]):
         return rows
 
     def _sharing(self, point: OperatingPoint, rows: Ints) -> "Sharing":
-        topology, gen_bus = point.setup.topology, point.model.net.gens.bus
-        tables = point.setup.inputs["pg"], topology.running, topology.reference[:, gen_bus].clip(0)
-        schedule, running, reference = (
-            own_rows(to_host(take_rows(table, rows)), len(rows)) for table in tables
-        )
-        buses, island = np.unique(reference, return_inverse=True)
-        island = island.reshape(reference.shape) + len(buses) * np.arange(len(rows))[:, None]
-        return Sharing(schedule, running * self._weights, island, *self.tables)
+        topology, net = point.setup.topology, point.model.net
+        tables = point.setup.inputs["pg"], topology.running, topology.reference[:, net.gens.bus]
+        schedule, running, reference = (to_host(take_rows(table, rows)) for table in tables)
+        island = island_numbers(own_rows(reference, len(rows)), net.n_bus)
+        weight = own_rows(running * self._weights, len(rows))
+        return Sharing(schedule, weight, island, *self.tables)
 
     @classmethod
     def warn_if_idle(cls, net: Network, options: Options) -> None:
@@ -166,21 +164,21 @@ def _active_range(net: Network, weights: Floats) -> Floats:
 
 
 class Sharing(NamedTuple):
-    """Host arrays of shape (B, n_gen), apart from the (n_gen,) limits."""
+    """Host arrays of shape (B, n_gen), apart from the (n_gen,) limits and a shared schedule."""
 
     schedule: Floats
     weight: Floats
     """0 for a generator that takes no part."""
     island: Ints
-    """A number for each island of each scenario."""
+    """As from `island_numbers`."""
     low: Floats
     high: Floats
 
     def wanted(self, output: Floats, side: Ints) -> Floats:
         """What each would give without limits, at the κ with which the free make up `output`."""
         given = np.where(side > 0, self.high, np.where(side < 0, self.low, self.schedule))
-        missing = self._total((output - given) * (self.weight > 0))
-        free = self._total(self.weight * (side == 0))
+        missing = island_totals(self.island, (output - given) * (self.weight > 0))
+        free = island_totals(self.island, self.weight * (side == 0))
         return np.asarray(self.schedule + self.weight * missing / np.where(free > 0, free, np.inf))
 
     def excess(self, wanted: Floats) -> Floats:
@@ -196,9 +194,9 @@ class Sharing(NamedTuple):
             free = (side == 0) & (self.weight > 0)
             excess = self.excess(self.wanted(output, side)) * free
             # Clipping would leave a shortage or a surplus, and κ then moves further that way.
-            direction = np.where(self._total(excess) >= 0, 1, -1)
+            direction = np.where(island_totals(self.island, excess) >= 0, 1, -1)
             held = excess * direction > 0
-            nobody_left = self._total(free & ~held) == 0
+            nobody_left = island_totals(self.island, free & ~held) == 0
             beyond = np.divide(
                 abs(excess), self.weight, out=np.full(held.shape, np.inf), where=held
             )
@@ -208,6 +206,3 @@ class Sharing(NamedTuple):
             if not held.any():
                 return side
             side[held] = direction[held]
-
-    def _total(self, values: Floats | Bools) -> Floats:
-        return np.asarray(np.bincount(self.island.ravel(), values.ravel()), float)[self.island]

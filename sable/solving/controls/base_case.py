@@ -63,10 +63,9 @@ def _limit_stuck_plants(model: Model, setup: Setup, solution: Solution) -> Setup
     ranges, row = ranges_of(model, setup.topology), np.arange(1)
     setup = with_sides(setup, ranges, np.zeros(ranges.low.shape, np.int8))
     point = OperatingPoint(model, setup, solution, np.zeros(1, bool))
+    state = setup.states[REACTIVE_LIMITS]
     while solution.status[0] == Status.UNSETTLED:
-        if not len(
-            switch_one_way(point, setup.states[REACTIVE_LIMITS], row, with_compensators=True)
-        ):
+        if not len(switch_one_way(point, state, row, with_compensators=True)):
             break
         put_rows(solution, row, solve_from(model, setup, solution, row))
     return setup

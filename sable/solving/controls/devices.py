@@ -21,10 +21,10 @@ from sable.grid.network import Network
 from sable.grid.plants import Plants
 from sable.grid.regulators import SETTINGS, Regulators
 from sable.libraries import is_tensor
-from sable.solving.border import InputBorder, unit_steps
+from sable.solving.border import InputBorder
 from sable.solving.control import RestartControl
 from sable.solving.controls.moves import Aims, ContinuousRule, DiscreteRule, StepHistory
-from sable.solving.derivatives import linearise, unit_errors
+from sable.solving.derivatives import linearise, schur_complement
 from sable.solving.inputs import Inputs
 from sable.solving.model import Model, OperatingPoint, Setup
 from sable.solving.options import Options
@@ -141,8 +141,14 @@ class TapsAndShunts(RestartControl[DeviceState]):
     on_host = DeviceState._fields[:-2]
     slopes: ClassVar = {name: partial(_given_slopes, name) for name in SETTINGS}
     fields: ClassVar = {
-        "tap_position": Field("tap changer", of_point=partial(_positions, of_taps=True)),
-        "shunt_position": Field("switched shunt", of_point=partial(_positions, of_taps=False)),
+        "tap_position": Field(
+            "tap changer",
+            "where each ended, in the source's numbering",
+            of_point=partial(_positions, of_taps=True),
+        ),
+        "shunt_position": Field(
+            "switched shunt", "where each ended", of_point=partial(_positions, of_taps=False)
+        ),
     }
 
     def __init__(self, regulators: Regulators) -> None:
@@ -203,10 +209,8 @@ class TapsAndShunts(RestartControl[DeviceState]):
         """The continuous devices' next positions, and which of them have not met their target."""
         rule, devices = self._continuous, self._continuous.devices
         tolerance = 10 * part.model.attempts.method.tol
-        start, positions = (
-            take_rows(state.start, rows)[:, devices],
-            state.positions[rows][:, devices],
-        )
+        start = take_rows(state.start, rows)[:, devices]
+        positions = state.positions[rows][:, devices]
         aims = rule.aims(self._measured(part, devices), start, positions, tolerance)
         state.holding[np.ix_(rows, devices)] = aims.holding
         # A step too small to change the solution was as near as the tolerance can resolve.
@@ -229,7 +233,7 @@ class TapsAndShunts(RestartControl[DeviceState]):
 
         Only the setting by which a device regulates counts, which is near enough to steer by.
         """
-        net, regulators, like = point.model.net, self._regulators, point.setup.like
+        regulators, like = self._regulators, point.setup.like
         tables = point.model.tables_at(like).controls[_NAME]
         writes = [
             Slope(name, steers, writes=tables.writes[name])
@@ -239,18 +243,12 @@ class TapsAndShunts(RestartControl[DeviceState]):
         others = {name: state for name, state in point.setup.states.items() if name != _NAME}
         at_settings = point._replace(setup=point.setup._replace(states=others))
         moving = linearise(at_settings, as_given=False)
-        pieces = unit_steps(len(used), point.setup.size * max(net.n_bus, net.n_branch))
-        among_all = self.tables.identity[used]
-        columns = [
-            to_host(unit_errors(moving, border, beside(like, (piece @ among_all)[:, None])))
-            for piece in pieces
-        ]
+        by_setting = schur_complement(moving, border, tables.identity[beside(like, used)])
         devices, per_position = self._continuous.devices[used], np.zeros(positions.shape)
         for name in tables.is_steering:
             own = regulators.writes[devices] == name
             per_position[:, own] = regulators.steps.slope(name, devices[own], positions[:, own])
-        by_setting = np.concatenate(columns)[:, :, used].transpose(1, 2, 0)
-        return np.asarray(by_setting * per_position[:, None])
+        return np.asarray(by_setting[:, used] * per_position[:, None])
 
     def _measured(self, point: OperatingPoint, devices: Ints) -> Floats:
         """(B, len(devices)): the voltage or power that each regulates; NaN where it must stay put.

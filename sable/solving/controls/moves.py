@@ -11,7 +11,7 @@ import numpy as np
 
 from sable.arrays import Bools, Floats, Ints
 from sable.grid.regulators import Regulators
-from sable.solving.border import RANK_TOLERANCE
+from sable.solving.border import least_norm_inverse
 
 # Devices that move together can overshoot a band that one alone would hit. So after this many
 # changes of direction a device moves alone, and after the second number it is locked.
@@ -160,7 +160,7 @@ def _newton_step(
     while True:
         system = np.where(free[:, :, None] & free[:, None, :], slopes * scale[:, :, None], 0)
         left = error - (slopes @ np.where(free, 0, step)[:, :, None])[:, :, 0]
-        found = np.linalg.pinv(system, RANK_TOLERANCE) @ (left * scale)[:, :, None]
+        found = least_norm_inverse(system) @ (left * scale)[:, :, None]
         step = np.where(free, found[:, :, 0], step)
         beyond = free & ((step < low) | (step > high))
         if not beyond.any():

@@ -187,10 +187,11 @@ def switch_one_way(
         return rows
     ranges, side = ranges_and_sides(point, state, rows)
     ranges = ranges._replace(watched=with_compensators or ~ranges.only_compensators)
-    standing = standing_of(point.model, point.setup, ranges, point.solution, rows, side, False)
-    changed = np.flatnonzero((standing.wanted != side).any(axis=1))
+    model, setup, solution, _ = point
+    wanted = standing_of(model, setup, ranges, solution, rows, side, may_return=False).wanted
+    changed = np.flatnonzero((wanted != side).any(axis=1))
     if len(changed):
-        put_rows(state, rows[changed], ranges.take(changed).state_at(standing.wanted[changed]))
+        put_rows(state, rows[changed], ranges.take(changed).state_at(wanted[changed]))
     return rows[changed]
 
 

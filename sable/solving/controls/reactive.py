@@ -38,7 +38,7 @@ from sable.solving.options import Options
 from sable.solving.power_flow import batch_of
 from sable.solving.rows import copy_rows, put_rows
 from sable.solving.starts import Voltages
-from sable.solving.view import Field, Slope, View
+from sable.solving.view import Slope, View, limit_field
 from sable.status import Status
 
 
@@ -113,7 +113,7 @@ class ReactiveLimits(Control[ReactiveState]):
         "zip_load": _with_varying_output,
     }
     slopes: ClassVar = {"extra_q": _slopes_at_limit}
-    fields: ClassVar = {"q_limited": Field("bus", formula=_q_limited, blank=0, dtype="int8")}
+    fields: ClassVar = {"q_limited": limit_field("bus", "Qmax", "Qmin", _q_limited)}
 
     def __init__(
         self, rule: bool | Literal["reversible"], tables: ReactiveTables, regulated: bool

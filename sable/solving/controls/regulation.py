@@ -20,7 +20,7 @@ from sable.errors import ConvergenceError, some_of
 from sable.grid.attachment import Attachment, attached
 from sable.grid.network import Network
 from sable.grid.plants import Plants
-from sable.solving.border import Secants, inverse_of, unit_steps
+from sable.solving.border import Secants, inverse_of, responses
 from sable.solving.control import EquationControl
 from sable.solving.controls.groups import (
     AS_USUAL,
@@ -193,9 +193,12 @@ class _MemberBorder(NamedTuple):
 
     def sensitivity(self, size: int) -> Floats:
         """(size, n_member, n_z): ∂z/∂u, by one right-hand side for each member."""
-        pieces = unit_steps(len(self.members.bus), size * self.inner.point.vm.shape[1])
-        steps = (np.broadcast_to(piece, (size, *piece.shape)) for piece in pieces)
-        return np.concatenate([self.observed(self.response(each)) for each in steps], axis=1)
+
+        def observe(steps: Floats) -> Floats:
+            return self.observed(self.response(np.broadcast_to(steps, (size, *steps.shape))))
+
+        n_bus = self.inner.point.vm.shape[1]
+        return responses(observe, np.eye(len(self.members.bus)), size * n_bus)
 
     def _at_members(self, vectors: Array) -> Array:
         return vectors[..., 1][..., beside(vectors, self.members.bus)]

@@ -52,10 +52,7 @@ def find_consistent_sides(
         left = np.flatnonzero(~settled & (first.status == CONVERGED))
         if not len(left):
             break
-        if from_base_case:
-            origin = base_point(model, setup).voltages
-        else:
-            origin = Voltages.of(first, left)
+        origin = base_point(model, setup).voltages if from_base_case else Voltages.of(first, left)
         walked, settled[left] = search.take(left).walk(origin, reached.side[left])
         reached.put(left, walked, settled[left])
     reached.solution.status[~settled] = Status.UNSETTLED

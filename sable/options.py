@@ -89,7 +89,7 @@ def defaults_of(record: Any) -> dict[str, Any]:
 
 def manifest_entries(record: Any) -> dict[str, Any]:
     """The values in a record that decide the results."""
-    known = options_of(type(record))
+    known = options_of(record.__class__)
     return {name: value for name, value in record._asdict().items() if known[name].changes_results}
 
 

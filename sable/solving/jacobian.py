@@ -180,8 +180,8 @@ class ArrayJacobian:
             both, solved = self._solve_free(sides, True)
             both[:, -1:] -= unit  # now Jᵀ maps it to zero, so any multiple of it may be added
             weighted = to_host(both[..., 0]) * balance.weight[:, None]
-            reference = np.broadcast_to(balance.reference[:, None], weighted.shape)
-            errors = island_totals(island_numbers(reference, rhs.shape[2]), weighted)
+            island = island_numbers(balance.reference[:, None], weighted.shape)
+            errors = island_totals(island, weighted)
         else:
             sides = xp.concatenate([rhs, _as_active_power(balance.weight, rhs)], axis=1)
             both, solved = self._solve_free(sides, False)

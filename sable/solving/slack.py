@@ -84,13 +84,15 @@ def changed_roles(
     return Roles(*tables)
 
 
-def island_numbers(reference: Ints, n_bus: int) -> Ints:
-    """A number for each island of each row, from the (..., n) reference buses of some items.
+def island_numbers(reference: Ints, shape: tuple[int, ...]) -> Ints:
+    """A number for each island of each row, from items' reference buses that broadcast to `shape`.
 
     Items without supply count towards the island of bus 0, so their values must be zero.
     """
-    rows = np.arange(math.prod(reference.shape[:-1])).reshape(*reference.shape[:-1], 1)
-    return np.asarray(rows * n_bus + np.maximum(reference, 0))
+    buses = np.maximum(reference, 0)
+    rank = np.cumsum(np.bincount(buses.ravel(), minlength=1) > 0)
+    rows = np.arange(math.prod(shape[:-1])).reshape(*shape[:-1], 1)
+    return np.asarray(rows * rank[-1] + rank[buses])
 
 
 def island_totals(island: Ints, values: Floats | Bools) -> Floats:
@@ -110,7 +112,7 @@ def share_slack(
 
     weight, reference = np.broadcast_arrays(weights * running, topology.reference[:, gens.bus])
     share = own_rows(share, len(weight))
-    island_weight = island_totals(island_numbers(reference, net.n_bus), weight)
+    island_weight = island_totals(island_numbers(reference, weight.shape), weight)
     np.divide(weight, island_weight, out=share, where=island_weight > 0)
     bus_share = np.zeros((len(share), net.n_bus))
     bus_share[:, plants.bus] = plants.total(share)

@@ -160,7 +160,7 @@ def with_every_control():
     """A solver, and loads at which each of its controls acts."""
     net = with_compensator("SVC", remote=True)
     net = net.edited(gens={"pg_max": np.where(np.arange(net.n_gen) == 1, 0.26, net.gens.pg_max)})
-    net = net.with_shunt_control(1, vm=(1.02, 1.03), limits=(0, 0.4), continuous=True)
+    net = net.with_shunt_control(2, vm=(1.02, 1.03), limits=(0, 0.4), continuous=True)
     options = {"q_limits": "reversible", "distributed_slack": "pmax", "p_limits": True}
     solver = sable.Solver(net, controls=True, **options)
     return solver, np.outer([1.0, 1.2], net.pd), np.outer([1.0, 1.7], net.qd)

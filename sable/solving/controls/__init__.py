@@ -1,4 +1,12 @@
-"""The controls. `sable.solving.control` says what one is."""
+"""The controls. `sable.solving.control` says what one is.
+
+    regulation    remote voltage regulation; `groups` says which plants hold which bus
+    active        the active limits of a distributed slack
+    reactive      the reactive limits; `ranges` has them, and `reversible` lets plants return
+    devices       tap changers, phase shifters and switched shunts; `moves` says where each goes
+
+`base_case` is no control. It is here because solving it may take a reactive limit.
+"""
 
 from typing import Any
 

@@ -125,9 +125,8 @@ class ActiveLimits(Control[ActiveState]):
         topology, net = point.setup.topology, point.model.net
         tables = point.setup.inputs["pg"], topology.running, topology.reference[:, net.gens.bus]
         schedule, running, reference = (to_host(take_rows(table, rows)) for table in tables)
-        island = island_numbers(own_rows(reference, len(rows)), net.n_bus)
         weight = own_rows(running * self._weights, len(rows))
-        return Sharing(schedule, weight, island, *self.tables)
+        return Sharing(schedule, weight, island_numbers(reference, weight.shape), *self.tables)
 
     @classmethod
     def warn_if_idle(cls, net: Network, options: Options) -> None:

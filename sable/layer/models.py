@@ -132,5 +132,4 @@ class OnEachDevice(Generic[Bundle]):
 
 def tensor_tables(tables: Tables) -> Tables:
     """The constants as tensors. They are no module buffers, which `.float()` would round."""
-    tables = for_tensors(tables)
-    return mapped(tables, lambda array: torch.from_numpy(np.array(array)))
+    return mapped(for_tensors(tables), lambda array: torch.from_numpy(np.array(array)))

@@ -116,7 +116,7 @@ class Output(_Fields):
         names = _GROUP_OF[name]
         with torch.inference_mode(self._inference), torch.set_grad_enabled(self._grad):
             found = dict(zip(names, self._compute(names), strict=True))
-        vars(self).update(found)
+        self.__dict__.update(found)
         return found[name]
 
     def __dir__(self) -> list[str]:

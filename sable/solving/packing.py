@@ -14,6 +14,7 @@ from sable.backends.seam import Balance, Conditions, Point, Workload
 from sable.grid.attachment import Attachment
 from sable.grid.plants import Roles
 from sable.grid.tables import BusKind
+from sable.libraries import Bundle
 from sable.solving.control import loops_of, with_started
 from sable.solving.controls import CONTROLS
 from sable.solving.derivatives import states_for_derivatives, with_equations
@@ -154,16 +155,17 @@ def jacobian_from(
     return with_equations(model, states, inner) if states else inner
 
 
-def for_tensors(bundle: Any) -> Any:
+def for_tensors(bundle: Bundle) -> Bundle:
     """Tables without the groups of their attachments, since tensors add by `index_add`."""
+    found: Any = bundle
     if isinstance(bundle, Attachment):
-        return bundle._replace(groups=None)
-    if isinstance(bundle, dict):
-        return {name: for_tensors(part) for name, part in bundle.items()}
-    if isinstance(bundle, tuple):
+        found = bundle._replace(groups=None)
+    elif isinstance(bundle, dict):
+        found = {name: for_tensors(part) for name, part in bundle.items()}
+    elif isinstance(bundle, tuple):
         parts = [for_tensors(part) for part in bundle]
-        return tuple(parts) if type(bundle) is tuple else type(bundle)(*parts)
-    return bundle
+        found = tuple(parts) if type(bundle) is tuple else type(bundle)(*parts)
+    return found  # type: ignore[no-any-return]
 
 
 def _key(control: Formulas, field: str) -> str:

@@ -26,11 +26,12 @@ def add_flags(
     """Add a flag for each of a record's options, or only for those named.
 
     `changes` adapts a flag to one command with keywords of `add_argument`, as in
-    `out={"help": "a folder", "required": True}`.
+    `out={"help": "a folder", "required": True}`. That also gives a flag to an option which has
+    none of its own. `given` leaves such a flag out, as the command must interpret it.
     """
     options, defaults = options_of(record), defaults_of(record)
     for name in names or options:
-        if options[name].flag and name not in without:
+        if (options[name].flag or name in changes) and name not in without:
             keywords = _argparse_keywords(options[name], defaults.get(name))
             group.add_argument(flag_of(name), **{**keywords, **changes.get(name, {})})
 
@@ -44,11 +45,15 @@ def given(arguments: argparse.Namespace, *records: Any) -> dict[str, Any]:
     return {name: values[name] for name in names if values.get(name) is not None}
 
 
+def is_given(arguments: argparse.Namespace, *names: str) -> bool:
+    """Whether the command line sets any of these flags. The command need not have them."""
+    return any(getattr(arguments, name, None) is not None for name in names)
+
+
 def check_needs(arguments: argparse.Namespace, **needs: str) -> None:
     """Refuse a flag that does nothing without another, as in `seed="samples"`."""
-    values = vars(arguments)
     for name, needed in needs.items():
-        if values.get(name) is not None and values.get(needed) is None:
+        if is_given(arguments, name) and not is_given(arguments, needed):
             raise InputError(f"{flag_of(name)} needs {flag_of(needed)}")
 
 
@@ -80,6 +85,8 @@ def _help(option: Option, default: Any) -> str:
     text = option.help
     if default is not None and default is not False and default != ():
         text += f" (default: {_as_typed(default)})"
+    if isinstance(option.bare, str):
+        text += f" (alone: {option.bare})"
     return text.replace("%", "%%")
 
 

@@ -15,20 +15,50 @@ examples:
 """
 
 import argparse
-from typing import Any
+from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 
 import sable
 from sable import studies
 from sable.cli.common import add_case
-from sable.cli.flags import check_needs, given
+from sable.cli.flags import add_flags, check_needs, given, is_given
 from sable.cli.study_options import add_scenario_flags, add_study_flags, run_study, show
 from sable.errors import InputError
+from sable.options import option
 from sable.solving.options import Options
 from sable.studies.loading_margins import MarginOptions
 
-_SIDES = ("from_area", "to_area", "from_buses", "to_buses")
+
+def _labels(text: str) -> list[int | str]:
+    words = [word.strip() for word in text.split(",")]
+    return [int(word) if word.isascii() and word.isdigit() else word for word in words]
+
+
+class _HostingFlags(NamedTuple):
+    buses: Annotated[
+        Any, option("only at these buses, as in 4,7,12", parse=_labels, metavar="LIST")
+    ] = None
+    power_factor: Annotated[
+        float,
+        option("below 1 it draws reactive power; if negative, gives it", parse=float, metavar="X"),
+    ] = 1.0
+
+
+class _TransferFlags(NamedTuple):
+    from_area: Annotated[
+        Any, option("the sending areas, by number or name", parse=_labels, metavar="LIST")
+    ] = None
+    from_buses: Annotated[Any, option("the sending buses", parse=_labels, metavar="LIST")] = None
+    to_area: Annotated[Any, option("the receiving areas", parse=_labels, metavar="LIST")] = None
+    to_buses: Annotated[Any, option("the receiving buses", parse=_labels, metavar="LIST")] = None
+    by: Annotated[
+        str,
+        option(
+            "whether the receiving side raises its load or lowers its generation",
+            choices=("load", "generation"),
+        ),
+    ] = "load"
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -36,57 +66,48 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add_case(parser)
     add_scenario_flags(parser)
 
-    add = parser.add_argument_group("hosting capacity").add_argument
-    add(
+    group = parser.add_argument_group("hosting capacity")
+    group.add_argument(
         "--hosting",
         nargs="?",
         const="generation",
         choices=("generation", "load"),
-        help="the most new generation (default) or load at each bus",
+        help="find the most new generation or load at each bus (alone: generation)",
     )
-    add("--buses", type=_labels, metavar="LIST", help="only at these buses, as in 4,7,12")
-    add("--power-factor", type=float, metavar="X", help="it draws reactive power; negative: gives")
+    add_flags(group, _HostingFlags)
 
     group = parser.add_argument_group("transfer capability")
-    for side in ("from", "to"):
-        add = group.add_mutually_exclusive_group().add_argument
-        add(f"--{side}-area", type=_labels, metavar="LIST", help="areas by number or name")
-        add(f"--{side}-buses", type=_labels, metavar="LIST", help="or buses")
-    group.add_argument(
-        "--by",
-        choices=("load", "generation"),
-        help="the receiving side raises its load (default) or lowers its generation",
-    )
+    add_flags(group.add_mutually_exclusive_group(), _TransferFlags, "from_area", "from_buses")
+    add_flags(group.add_mutually_exclusive_group(), _TransferFlags, "to_area", "to_buses")
+    add_flags(group, _TransferFlags, "by")
 
-    add = parser.add_argument_group("limits").add_argument
-    add(
-        "--vm-limits",
-        type=float,
-        nargs="*",
-        metavar="PU",
-        help="stop at a voltage limit: LOW HIGH for all buses, or alone for the case's own",
-    )
-    add("--no-limits", action="store_true", help="go on to the nose")
-    add_study_flags(parser, MarginOptions, out="a .csv for every entry, or a folder")
+    band = "stop at a voltage limit: LOW HIGH for all buses, or alone for the case's own"
+    add_study_flags(
+        parser,
+        MarginOptions,
+        out="a .csv for every entry, or a folder",
+        vm_limits={"type": float, "nargs": "*", "metavar": "PU", "help": band},
+    ).add_argument("--no-limits", action="store_true", help="go on to the nose")
 
 
 def run(arguments: argparse.Namespace) -> int:
     def study(net: sable.Network, scenarios: Any, **options: Any) -> studies.MarginReport:
         if arguments.hosting:
-            site = _chosen(arguments, "buses", "power_factor")
+            site = given(arguments, _HostingFlags)
             return studies.hosting_capacity(net, kind=arguments.hosting, **site, **options)
-        if _chosen(arguments, *_SIDES):
-            return studies.transfer_capability(net, **_chosen(arguments, *_SIDES, "by"), **options)
+        if transfer:
+            return studies.transfer_capability(net, **transfer, **options)
         return studies.margins(net, scenarios, **options)
 
     def pv_curve() -> Any:
-        options = given(arguments, Options) | _chosen(arguments, "max_loading", "ignore_existing")
-        return studies.pv_curve(report.net, **options | limits).plot()
+        options = given(arguments, Options, MarginOptions) | limits
+        options.pop("solve_islanded", None)
+        return studies.pv_curve(report.net, **options).plot()
 
     _check(arguments)
-    limits = _limits(arguments)
+    transfer, limits = given(arguments, _TransferFlags), _limits(arguments)
     report = run_study(arguments, study, MarginOptions, **limits)
-    is_one_margin = not _chosen(arguments, "hosting", *_SIDES, "samples", "scenarios")
+    is_one_margin = not transfer and not is_given(arguments, "hosting", "samples", "scenarios")
     has_curve = is_one_margin and np.isfinite(report.value).all()
     show(arguments, report, plot=pv_curve if has_curve else None)
     return int(np.isnan(report.value).any())
@@ -94,18 +115,18 @@ def run(arguments: argparse.Namespace) -> int:
 
 def _check(arguments: argparse.Namespace) -> None:
     check_needs(arguments, buses="hosting", power_factor="hosting")
-    is_transfer = bool(_chosen(arguments, *_SIDES))
+    is_transfer = is_given(arguments, "from_area", "to_area", "from_buses", "to_buses")
     if arguments.hosting and is_transfer:
         raise InputError("ask either for --hosting or for a transfer")
     if arguments.by and not is_transfer:
         raise InputError("--by needs a transfer, such as --from-area and --to-area")
-    has_scenarios = _chosen(arguments, "samples", "scenarios", "solve_islanded")
+    has_scenarios = is_given(arguments, "samples", "scenarios", "solve_islanded")
     if (arguments.hosting or is_transfer) and has_scenarios:
         raise InputError(
             "hosting capacity and transfers are for the case as it stands, without scenarios"
         )
     for side in ("from", "to"):
-        if is_transfer and not _chosen(arguments, f"{side}_area", f"{side}_buses"):
+        if is_transfer and not is_given(arguments, f"{side}_area", f"{side}_buses"):
             raise InputError(f"a transfer needs --{side}-area or --{side}-buses too")
 
 
@@ -114,18 +135,7 @@ def _limits(arguments: argparse.Namespace) -> dict[str, Any]:
     if len(arguments.vm_limits or ()) not in (0, 2):
         raise InputError("--vm-limits takes LOW and HIGH, or nothing")
     if arguments.no_limits:
-        if _chosen(arguments, "vm_limits", "max_loading"):
+        if is_given(arguments, "vm_limits", "max_loading"):
             raise InputError("--no-limits takes no --vm-limits or --max-loading")
         return {"vm_limits": None, "max_loading": None}
     return {} if arguments.vm_limits is None else {"vm_limits": arguments.vm_limits or "case"}
-
-
-def _chosen(arguments: argparse.Namespace, *names: str) -> dict[str, Any]:
-    """Those of these flags that the command line sets."""
-    values = vars(arguments)
-    return {name: values[name] for name in names if values[name] is not None}
-
-
-def _labels(text: str) -> list[int | str]:
-    words = [word.strip() for word in text.split(",")]
-    return [int(word) if word.isascii() and word.isdigit() else word for word in words]

@@ -15,28 +15,36 @@ examples:
 import argparse
 import re
 import sys
-from typing import Any
+from pathlib import Path
+from typing import Annotated, Any, NamedTuple
 
 import sable
 from sable import studies
 from sable.arguments import whole_number
 from sable.cli.common import add_case
-from sable.cli.flags import as_path
+from sable.cli.flags import add_flags
 from sable.cli.study_options import add_scenario_flags, add_study_flags, run_study, show
+from sable.options import option
 from sable.studies.contingency import N1Options
 from sable.studies.n1_tables import TOP
+
+_Rows = Annotated[str | None, option("all, none, or rows such as 1-20,37", metavar="ROWS")]
+
+
+class _Outages(NamedTuple):
+    branches: _Rows = None
+    generators: _Rows = None
+    contingencies: Annotated[
+        Path | None, option("a CSV, xlsx or PSS/E .con list", parse=Path, metavar="FILE")
+    ] = None
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.usage = "%(prog)s CASE [--contingencies FILE] [--samples N | --scenarios FILE] [options]"
     add_case(parser)
-    parser.add_argument(
-        "--top", type=int, default=TOP, metavar="N", help=f"rows of each table (default: {TOP})"
-    )
-    add = parser.add_argument_group("outages (default: each branch and generator)").add_argument
-    for flag in ("--branches", "--generators"):
-        add(flag, metavar="ROWS", help="all, none, or rows such as 1-20,37")
-    add("--contingencies", type=as_path, metavar="FILE", help="a CSV, xlsx or PSS/E .con list")
+    top = f"the rows that are printed of each table (default: {TOP})"
+    parser.add_argument("--top", type=int, default=TOP, metavar="N", help=top)
+    add_flags(parser.add_argument_group("outages (default: each branch and generator)"), _Outages)
     add_scenario_flags(parser)
     add_study_flags(parser, N1Options, out="a .csv for every finding, or a folder")
 

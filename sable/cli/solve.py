@@ -33,11 +33,14 @@ _DIAGNOSED = 3
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.usage = "%(prog)s CASE [--samples N | --scenarios FILE] [--out PATH] [options]"
     add_case(parser)
-    add_scenario_flags(parser).add_argument(
+    group, sources = add_scenario_flags(parser)
+    sources.add_argument(
         "--template", type=as_path, metavar="FILE", help="only write a scenario file to fill in"
     )
-    parser.add_argument(
-        "--inputs", metavar="LIST", help="of the template: all, or some such as pd,tap,outage"
+    group.add_argument(
+        "--inputs",
+        metavar="LIST",
+        help="the template's columns: all, or some such as pd,tap,outage",
     )
     add_study_flags(parser, SolveOptions, out="a folder for Parquet parts, .npz or .csv")
 
@@ -54,10 +57,10 @@ def run(arguments: argparse.Namespace) -> int:
 
 
 def _write_template(arguments: argparse.Namespace) -> None:
-    if arguments.out or arguments.plot or arguments.json:
-        raise InputError("--template solves nothing, so it takes no --out, --plot or --json")
-    if arguments.report:
-        raise InputError("--template solves nothing, so it takes no --report")
+    if arguments.out or arguments.plot or arguments.json or arguments.report:
+        raise InputError(
+            "--template solves nothing, so it takes no --out, --plot, --json or --report"
+        )
     check_study_flags(arguments)
     path, overwrite = arguments.template, bool(arguments.overwrite)
     studies.write_template(load_case(arguments), path, overwrite=overwrite, inputs=arguments.inputs)

@@ -14,7 +14,7 @@ from typing import Annotated, Any, NamedTuple, TypeVar
 
 from sable import studies
 from sable.cli.common import add_json, load_case, print_json
-from sable.cli.flags import Group, add_flags, as_path, check_needs, given
+from sable.cli.flags import Group, add_flags, as_path, check_needs, given, is_given
 from sable.errors import InputError
 from sable.options import option
 from sable.reports.files import check_plot, check_report, save_plot
@@ -37,30 +37,35 @@ class ScenarioChoice(NamedTuple):
     spread: Annotated[
         float, option("each P and Q varies by up to X of itself", parse=float, metavar="X")
     ] = 0.1
-    seed: Annotated[int, option("of the samples", parse=int, metavar="N")] = 0
+    seed: Annotated[int, option("the seed of the random samples", parse=int, metavar="N")] = 0
     decimal: Annotated[
-        str | None, option("the file's mark, if it is ambiguous", choices=tuple(DECIMAL_MARKS))
+        str | None,
+        option("the file's decimal mark, if it is in doubt", choices=tuple(DECIMAL_MARKS)),
     ] = None
     sheet: Annotated[
         str | None, option("the worksheet, if several hold scenarios", metavar="NAME")
     ] = None
 
 
-def add_scenario_flags(parser: argparse.ArgumentParser) -> Group:
-    """Returns the group of the sources of scenarios, which exclude each other."""
+def add_scenario_flags(parser: argparse.ArgumentParser) -> tuple[Group, Group]:
+    """Returns their group, and within it the sources of scenarios, which exclude each other."""
     group = parser.add_argument_group("scenarios (default: the case as it stands)")
     sources = group.add_mutually_exclusive_group()
     add_flags(sources, ScenarioChoice, "samples", "scenarios")
     add_flags(group, ScenarioChoice, without=("samples", "scenarios"))
-    return sources
+    return group, sources
 
 
-def add_study_flags(parser: argparse.ArgumentParser, record: Any, out: str) -> None:
+def add_study_flags(
+    parser: argparse.ArgumentParser, record: Any, out: str, **changes: Mapping[str, Any]
+) -> Group:
     """Those of the study's own `record`, its output, the solver and the run.
 
-    `out` is the help of --out, since each study stores something else.
+    `out` is the help of --out, since each study stores something else. `changes` is as in
+    `add_flags`. Returns the group of the study's own flags.
     """
-    add_flags(parser.add_argument_group("study"), record)
+    own = parser.add_argument_group("study")
+    add_flags(own, record, **changes)
 
     output = parser.add_argument_group("output")
     add_flags(output, RunOptions, without=["chunk_size"], out={"help": out})
@@ -78,6 +83,7 @@ def add_study_flags(parser: argparse.ArgumentParser, record: Any, out: str) -> N
     running = parser.add_argument_group("running")
     add_flags(running, RunOptions, "chunk_size")
     add_cluster_flags(running)
+    return own
 
 
 def add_cluster_flags(group: Group) -> None:
@@ -90,8 +96,7 @@ def check_study_flags(arguments: argparse.Namespace) -> None:
     """Refuse, before the study, a flag without effect or a file that could not be written."""
     check_needs(arguments, spread="samples", seed="samples")
     check_needs(arguments, decimal="scenarios", sheet="scenarios", timezone="scenarios")
-    has_scenarios = arguments.samples is not None or arguments.scenarios is not None
-    if getattr(arguments, "follow_load", None) and not has_scenarios:
+    if is_given(arguments, "follow_load") and not is_given(arguments, "samples", "scenarios"):
         raise InputError("--follow-load needs --samples or --scenarios")
 
     overwrite = bool(arguments.overwrite or arguments.resume)

@@ -3,15 +3,12 @@
 import itertools
 import math
 from collections.abc import Iterable, Iterator, Sequence
-from decimal import Decimal
 from typing import Any
 
 import numpy as np
-import pyarrow
-import pyarrow.compute as pc
 
 from sable.arrays import Floats
-from sable.errors import InputError, SableWarning, warn
+from sable.errors import SableWarning, warn
 from sable.scenarios.cells import (
     Missing,
     Row,
@@ -27,6 +24,7 @@ from sable.scenarios.table import Block
 from sable.solving.inputs import OUTAGES
 
 _BLOCK_CELLS = 100_000
+_SWITCH_WORDS = {"true": "1", "false": "0"}
 
 
 class BlockReader:
@@ -34,90 +32,53 @@ class BlockReader:
 
     def __init__(self, header: Header, decimal: str | None, separator: str = "") -> None:
         self.header = header
-        self._numbers = NumberReader(decimal, separator)
+        self.numbers = NumberReader(header, decimal, separator)
         self._last_row = header.row or 0
-        self._large = header.columns.may_be_thousands
         self._is_outage = np.isin(header.columns.argument, OUTAGES)
-        self._is_switch = np.isin(header.columns.argument, ["closed"])
-
-    def from_text(
-        self, rows: Sequence[int], columns: Sequence[pyarrow.Array], stored: Floats | None = None
-    ) -> Block:
-        """`columns` has the text under each header cell.
-
-        `stored` is (B, k): the values that the file holds as numbers, and NaN where it has text.
-        """
-        header = self.header
-        for position in header.blank:
-            for row, text in zip(rows, _stripped(columns[position]), strict=True):
-                if text:
-                    raise header.error(row, position, outside_the_columns(text))
-
-        def blame(index: int, problem: str) -> InputError:
-            row, column = divmod(index, len(header.numbers))
-            return header.error(rows[row], header.numbers[column], problem)
-
-        cells = self._number_cells(columns)
-        if stored is not None:
-            self._numbers.note_stored(stored, self._large)
-            cells = pc.if_else(np.isnan(stored).ravel(), cells, "0")
-        values = self._numbers.read(cells, np.tile(self._large, len(rows)), blame)
-        values = values.reshape(len(rows), -1)
-        if stored is not None:
-            values = np.where(np.isnan(stored), values, stored)
-        labels = self._labels(rows, [_stripped(columns[position]) for position in header.labels])
-        return self._checked(rows, values, labels)
+        self._outages = list(itertools.compress(header.numbers, self._is_outage))
+        self._switches = list(
+            itertools.compress(header.numbers, np.isin(header.columns.argument, ["closed"]))
+        )
 
     def from_rows(self, rows: Iterable[Row]) -> Iterator[Block]:
-        """For rows in which each cell has a type of its own, as in a worksheet."""
+        """For cells of any type and spelling, which are read one at a time."""
         size = 1 + _BLOCK_CELLS // (len(self.header.names) + 10)
         remaining = iter(rows)
         while batch := list(itertools.islice(remaining, size)):
-            table = [self._full_row(number, cells) for number, cells in batch]
-            columns = [
-                pyarrow.array(map(_text, column), pyarrow.string(), size=len(table))
-                for column in zip(*table, strict=True)
-            ]
-            stored = [[_stored_number(cells[k]) for k in self.header.numbers] for cells in table]
-            yield self.from_text([number for number, _ in batch], columns, np.array(stored))
+            table = {number: self._regular(number, cells) for number, cells in batch}
+            values = np.array([self.numbers.read(*row) for row in table.items()])
+            labels = [[cells[place] for cells in table.values()] for place in self.header.labels]
+            yield self.from_numbers(list(table), values, labels)
 
     def from_numbers(
         self, rows: Sequence[int], values: Floats, label_columns: Sequence[Sequence[Any]]
     ) -> Block:
-        """For a table that holds all of its (B, k) values as numbers."""
+        """For (B, k) values that are numbers already. An empty cell is NaN."""
         labels = self._labels(rows, [list(map(cell_text, column)) for column in label_columns])
-        # pandas holds an empty cell as NaN, which in a column of outages means none.
         values = np.where(self._is_outage & np.isnan(values), 0, values)
-        return self._checked(rows, values, labels)
+        fault = self.header.columns.first_fault(values)
+        if fault:
+            row, column, problem = fault
+            raise self.header.error(rows[row], self.header.numbers[column], problem)
+        return Block(self.header.columns, values, labels)
 
-    def finish(self) -> None:
-        """Refuse what only the whole table shows to be wrong."""
-        self._numbers.finish()
-
-    def _full_row(self, number: int, cells: Sequence[Any]) -> list[Any]:
-        """One cell for each of the header's."""
-        width = len(self.header.names)
-        for position, cell in enumerate(cells):
-            if isinstance(cell, Missing):
-                raise self.header.error(number, position, cell.problem)
-            if position >= width and not is_empty(cell):
-                raise self.header.error(number, position, outside_the_columns(cell))
-        return [*cells[:width], *[None] * (width - len(cells))]
-
-    def _number_cells(self, columns: Sequence[pyarrow.Array]) -> pyarrow.Array:
-        """The text of the columns of numbers, row after row, with words put in digits."""
-        chosen = [columns[position] for position in self.header.numbers]
-        count = len(chosen[0])
-        by_row = np.arange(len(chosen) * count).reshape(len(chosen), count).T.ravel()
-        cells = pc.utf8_trim_whitespace(pyarrow.concat_arrays(chosen).take(by_row))
-        for applies, word, digit in (
-            (self._is_outage, "", "0"),
-            (self._is_switch, "false", "0"),
-            (self._is_switch, "true", "1"),
-        ):
-            if applies.any():
-                is_word = pc.equal(pc.ascii_lower(cells), word)
-                cells = pc.if_else(pc.and_(is_word, np.tile(applies, count)), digit, cells)
+    def _regular(self, number: int, row: Sequence[Any]) -> list[Any]:
+        """A cell under each of the header's, with digits for "no outage", TRUE and FALSE."""
+        header, width = self.header, len(self.header.names)
+        cells = [*row, *[None] * (width - len(row))]
+        if Missing in map(type, cells):
+            position = list(map(type, cells)).index(Missing)
+            raise header.error(number, position, cells[position].problem)
+        for position in (*header.blank, *range(width, len(cells))):
+            if not is_empty(cells[position]):
+                raise header.error(number, position, outside_the_columns(cells[position]))
+        for position in self._outages:
+            cell = cells[position]
+            if is_empty(cell) or (isinstance(cell, float) and math.isnan(cell)):
+                cells[position] = "0"
+        for position in self._switches:
+            cell = cells[position]
+            cells[position] = _SWITCH_WORDS.get(str(cell).strip().lower(), cell)
         return cells
 
     def _labels(self, rows: Sequence[int], columns: Sequence[list[str]]) -> list[str]:
@@ -148,25 +109,3 @@ class BlockReader:
                 remedy = "write 0 for no outage" if only_outages else "fill it in"
                 problem = f"the cell is empty; {remedy}, or delete the row if it is no scenario"
                 raise self.header.error(int(previous[index]) + 1, self.header.numbers[0], problem)
-
-    def _checked(self, rows: Sequence[int], values: Floats, labels: list[str]) -> Block:
-        fault = self.header.columns.first_fault(values)
-        if fault:
-            row, column, problem = fault
-            raise self.header.error(rows[row], self.header.numbers[column], problem)
-        return Block(self.header.columns, values, labels)
-
-
-def _stripped(column: pyarrow.Array) -> list[str]:
-    return list(map(str.strip, column.to_numpy(zero_copy_only=False)))
-
-
-def _text(cell: Any) -> str:
-    """pandas holds an empty cell as NaN."""
-    return "" if isinstance(cell, float) and math.isnan(cell) else cell_text(cell)
-
-
-def _stored_number(cell: Any) -> float:
-    """NaN for a cell that is no number. A whole number too large for a float is infinite."""
-    is_number = isinstance(cell, int | float | Decimal) and not isinstance(cell, bool)
-    return float(str(cell)) if is_number else math.nan

@@ -1,120 +1,164 @@
 """Tables in text files, with any common separator, encoding and line end.
 
-One line is one row. The lines are numbered here, so that a message names the row that an editor
-shows, and `pyarrow.csv` splits them into cells one batch at a time.
+One line is one row, and keeps the number that an editor shows. `pyarrow.csv` reads whole batches
+of ordinary lines as numbers. Any line can also be split into cells of text, which is slower.
 """
 
-import functools
+import contextlib
+import csv
 import io
 import re
-from collections.abc import Iterator, Sequence
-from typing import IO, Any
+from collections.abc import Iterable, Iterator
 
-import pyarrow
-import pyarrow.csv
+import numpy as np
 
+from sable.arrays import Floats
 from sable.errors import InputError
 from sable.formats.text import encoding_of
-from sable.scenarios.cells import HeaderRule, Row, outside_the_columns, split_at_header
+from sable.scenarios.cells import HeaderRule, Missing, Row, split_at_header
+from sable.scenarios.header import Header
 
 MAX_LINE_LENGTH = 16 * 2**20
 
 _NO_SEPARATOR = "\x1f"
 """Stands in for the separator of a file of one column, whose cells may hold any of the others."""
 _SEPARATORS = (_NO_SEPARATOR, ",", ";", "\t", "|", " ")
-
-_SAMPLE_BYTES = 2**16
-_FIRST_BATCH_CHARACTERS = 2**16
-_BATCH_CHARACTERS = 2**21
-_LARGEST_BATCH_CHARACTERS = 2**24
-
-_QUOTED = '(?:"[^"]*")+'
+_NOT_UTF_8 = re.compile("[\udc80-\udcff]")
+_WORD = re.compile(r'(?:"[^"]*")+|\S+')
 
 Line = tuple[int, str]
 """Its number from 1, and its text."""
 
 
 class TextTable:
-    """The table below the header that `rule` finds in a seekable file. It can be read once."""
+    """The table below the header that `rule` finds in a file. It can be read once."""
 
     separator: str
     header: Row
     titles: list[Row]
+    lines: Iterator[Line]
+    """Those below the header that are not empty."""
 
-    def __init__(self, file: IO[bytes], rule: HeaderRule) -> None:
-        as_header = functools.cache(lambda line: _as_header(line, rule))
-        top, body = split_at_header(_lines(file), lambda line: as_header(line)[1], rule)
+    def __init__(self, file: io.BufferedReader, rule: HeaderRule) -> None:
+        top, body = split_at_header(_lines(file), lambda line: _as_header(line, rule)[1], rule)
         if body is None:
             raise rule.not_found(top[0][1] if top else "")
         *titles, header = top
-        self._body = body
-        self.separator, names = as_header(header)
+        self.separator, names = _as_header(header, rule)
         self.header = header[0], names
         self.titles = [(title[0], _title_cells(title, self.separator)) for title in titles]
-
-    def batches(self) -> Iterator[tuple[list[int], list[pyarrow.Array]]]:
-        """The numbers of some rows that are not empty, and their text under each header cell."""
-        width = len(self.header[1])
-        for lines in self._batches_of_lines(width):
-            yield [number for number, _ in lines], _columns(lines, self.separator, width)
-
-    def rows(self) -> Iterator[Row]:
-        for numbers, columns in self.batches():
-            cells = zip(*(column.to_pylist() for column in columns), strict=True)
-            yield from zip(numbers, cells, strict=True)
-
-    def _batches_of_lines(self, width: int) -> Iterator[list[Line]]:
-        """The first batch is small, as numbers are read faster once it has shown their form."""
         is_empty = re.compile(rf'(?:[\s{re.escape(self.separator)}]|"\s*")*').fullmatch
-        # Each column of a batch takes time to set up, so a wide table gets larger batches.
-        size = min(_BATCH_CHARACTERS + 1000 * width, _LARGEST_BATCH_CHARACTERS)
-        batch, room = [], _FIRST_BATCH_CHARACTERS
-        for number, text in self._body:
-            # pandas writes a missing value as "" if it is alone in its row.
-            if is_empty(text) and not (width == 1 and text == '""'):
-                continue
-            batch.append((number, text))
+        self.lines = (line for line in body if not is_empty(line[1]) or self._is_missing(line))
+
+    def next_lines(self, characters: int) -> list[Line]:
+        """About so much of the table, and at least one line until it ends."""
+        batch, width = [], len(self.header[1])
+        for line in self.lines:
+            batch.append(line)
             # Each cell and each line takes memory, however short it is.
-            room -= len(text) + width + 100
-            if room < 0:
-                yield batch
-                batch, room = [], size
-        if batch:
-            yield batch
+            characters -= len(line[1]) + width + 100
+            if characters < 0:
+                break
+        return batch
+
+    def rows(self, lines: Iterable[Line]) -> Iterator[Row]:
+        for line in lines:
+            yield line[0], [Missing()] if self._is_missing(line) else _cells(line, self.separator)
+
+    def _is_missing(self, line: Line) -> bool:
+        """pandas writes a missing value as "" if it is alone in its row."""
+        return line[1] == '""' and len(self.header[1]) == 1
 
 
-def _lines(file: IO[bytes]) -> Iterator[Line]:
-    """The lines that hold anything."""
-    encoding, number = encoding_of(_telling_sample(file)), 0
+def parse_ordinary(
+    lines: list[Line], separator: str, header: Header, mark: str
+) -> tuple[Floats, list[list[str]]] | None:
+    """The (B, k) numbers, with NaN for empty cells, and the columns of labels.
+
+    It gives None if a line has anything unusual, such as grouped digits, a stray quote or an error.
+    """
+    import pyarrow.csv
+
+    content = _ordinary_text([text for _, text in lines], separator)
+    if content is None:
+        return None
+    types = {
+        "number": pyarrow.float64(),
+        "switch": pyarrow.bool_(),
+        "text": pyarrow.string(),
+        "blank": pyarrow.null(),
+    }
+    kinds = _kinds_of_columns(header, _cells(lines[0], separator))
     try:
-        with io.TextIOWrapper(file, encoding) as text:
-            for number, line in enumerate(iter(lambda: text.readline(MAX_LINE_LENGTH), ""), 1):
-                if len(line) == MAX_LINE_LENGTH:
-                    raise InputError(
-                        f"row {number} passes the limit of {MAX_LINE_LENGTH:,} characters"
-                    )
-                # DOS tools end a file with Ctrl-Z.
-                line = line.removeprefix("\ufeff").rstrip("\n\x1a")
-                if line.strip():
-                    yield number, line
-    except UnicodeError:
-        raise InputError(
-            f"is not {encoding} text throughout, from row {number + 1} or a little later; "
-            "save it as UTF-8"
-        ) from None
+        table = pyarrow.csv.read_csv(
+            pyarrow.BufferReader(content),
+            pyarrow.csv.ReadOptions(column_names=kinds, block_size=len(content), use_threads=False),
+            pyarrow.csv.ParseOptions(delimiter=separator),
+            pyarrow.csv.ConvertOptions(
+                column_types=types,
+                decimal_point=mark,
+                null_values=[""],
+                quoted_strings_can_be_null=False,
+            ),
+        )
+    except pyarrow.ArrowInvalid:
+        return None
+    (batch,) = table.combine_chunks().to_batches()
+    numbers = batch.select(header.numbers)
+    if "switch" in kinds:
+        numbers = numbers.cast(pyarrow.schema([(n, types["number"]) for n in numbers.column_names]))
+    # Unlike a column's own to_numpy, a tensor's does not import pandas.
+    values = numbers.to_tensor(null_to_nan=True).to_numpy()
+    if (~np.isfinite(values)).sum() > sum(column.null_count for column in numbers.columns):
+        return None  # PyArrow takes "nan" and "inf" for numbers.
+    return values, [batch.column(position).to_pylist() for position in header.labels]
 
 
-def _telling_sample(file: IO[bytes]) -> bytes:
-    """The first piece of a file that is not ASCII, which all encodings but the wide ones share."""
-    sample = file.read(_SAMPLE_BYTES)
-    if sample.isascii():
-        pieces = iter(lambda: file.read(_SAMPLE_BYTES), b"")
-        sample = next((piece for piece in pieces if not piece.isascii()), sample)
-    file.seek(0)
-    return sample
+def _ordinary_text(texts: list[str], separator: str) -> bytes | None:
+    """The lines for PyArrow; None unless each pair of quotes encloses one whole cell."""
+    content = "\n".join(texts)
+    inside_a_cell = f"[^{re.escape(separator)}\n]"
+    quoted_cell = f'"(?<!{inside_a_cell}")[^"\n]*"(?:"[^"\n]*")*(?!{inside_a_cell})'
+    if '"' in content and '"' in re.sub(quoted_cell, "", content):
+        return None
+    if separator == " ":  # Spaces may align the columns.
+        words_of = _WORD.findall if '"' in content else str.split
+        content = "\n".join(" ".join(words_of(text)) for text in texts)
+    return f"{content}\n".encode()
 
 
-def _as_header(line: Line, rule: HeaderRule) -> tuple[str, Sequence[str]]:
+def _kinds_of_columns(header: Header, cells: list[str]) -> list[str]:
+    """What each column holds, in lines like the one that has these cells."""
+    kinds = ["text"] * len(header.names) + ["blank"] * (len(cells) - len(header.names))
+    for position in header.blank:
+        kinds[position] = "blank"
+    for position, argument in zip(header.numbers, header.columns.argument, strict=True):
+        is_word = position < len(cells) and cells[position].isalpha()
+        kinds[position] = "switch" if argument == "closed" and is_word else "number"
+    return kinds
+
+
+def _lines(file: io.BufferedReader) -> Iterator[Line]:
+    """The lines that hold anything."""
+    start = file.peek()
+    if b"\0" in start:  # It is probably UTF-16 or UTF-32.
+        text = io.TextIOWrapper(file, encoding_of(start), "replace")
+    else:
+        text = io.TextIOWrapper(file, "utf-8-sig", "surrogateescape")
+    with text:
+        for number, line in enumerate(iter(lambda: text.readline(MAX_LINE_LENGTH), ""), 1):
+            if len(line) == MAX_LINE_LENGTH:
+                raise InputError(f"row {number} passes the limit of {MAX_LINE_LENGTH:,} characters")
+            # Each line is judged alone, since files are joined from the exports of several tools.
+            if not line.isascii() and _NOT_UTF_8.search(line):
+                line = line.encode("utf-8", "surrogateescape").decode("cp1252", "replace")
+            # DOS tools end a file with Ctrl-Z.
+            line = line.removeprefix("\ufeff").rstrip("\n\x1a")
+            if line.strip():
+                yield number, line
+
+
+def _as_header(line: Line, rule: HeaderRule) -> tuple[str, list[str]]:
     """The separator that reveals the most column names, and the line's cells with it."""
     readings = {separator: _title_cells(line, separator) for separator in _SEPARATORS}
     separator = max(readings, key=lambda each: rule.score(readings[each]))
@@ -124,82 +168,23 @@ def _as_header(line: Line, rule: HeaderRule) -> tuple[str, Sequence[str]]:
     return separator, cells
 
 
-def _title_cells(line: Line, separator: str) -> Sequence[str]:
-    """All the cells of a line that may be a title; none if its quotes are not in order."""
+def _title_cells(line: Line, separator: str) -> list[str]:
+    """A title may have stray quotes, and then it has no cells."""
+    with contextlib.suppress(InputError):
+        return _cells(line, separator)
+    return []
+
+
+def _cells(line: Line, separator: str) -> list[str]:
+    number, text = line
+    if '"' not in text:
+        return text.split() if separator == " " else text.split(separator)
+    if separator == _NO_SEPARATOR:  # A spreadsheet may leave tabs after a lone column.
+        separator = "\t"
+    if separator != " ":  # The csv module allows spaces before a quoted cell, but none after it.
+        text = re.sub(f'" +(?={re.escape(separator)}|$)', '"', text)
     try:
-        text = _regular(*line, separator)
-    except InputError:
-        return []
-    if '"' not in text:
-        return text.split(separator)
-    _, other_widths = _parse([text], separator, width=1)
-    return [column[0].as_py() for column in _columns([line], separator, other_widths.get(0, 1))]
-
-
-def _columns(lines: Sequence[Line], separator: str, width: int) -> list[pyarrow.Array]:
-    """The text of these lines in `width` columns. A short line ends in empty cells."""
-    texts = [_regular(number, text, separator) for number, text in lines]
-    table, other_widths = _parse(texts, separator, width)
-    if other_widths:
-        for index, found in other_widths.items():
-            texts[index] = _resized(lines[index][0], texts[index], separator, found, width)
-        table, _ = _parse(texts, separator, width)
-    return list(table.combine_chunks().to_batches()[0].columns)
-
-
-def _parse(texts: list[str], separator: str, width: int) -> tuple[pyarrow.Table, dict[int, int]]:
-    """The lines of `width` cells as a table of text, and the widths of the others by index."""
-    other_widths: dict[int, int] = {}
-
-    def set_aside(row: Any) -> str:
-        other_widths[row.number - 1] = row.actual_columns
-        return "skip"
-
-    content = "\n".join([*texts, ""]).encode()
-    table = pyarrow.csv.read_csv(
-        pyarrow.BufferReader(content),
-        pyarrow.csv.ReadOptions(
-            column_names=["cell"] * width, block_size=len(content) + 1, use_threads=False
-        ),
-        pyarrow.csv.ParseOptions(
-            delimiter=separator, ignore_empty_lines=False, invalid_row_handler=set_aside
-        ),
-        pyarrow.csv.ConvertOptions(column_types={"cell": pyarrow.string()}, check_utf8=False),
-    )
-    return table, other_widths
-
-
-def _resized(number: int, text: str, separator: str, found: int, width: int) -> str:
-    """A line of `found` cells, with empty cells added or removed to make `width`."""
-    if found < width:
-        return text + separator * (width - found)
-    kept, *beyond = text.rsplit(separator, found - width)
-    for column, cell in enumerate(beyond, width + 1):
-        if cell.strip() not in ("", '""'):
-            raise InputError(f"row {number}, column {column}: {outside_the_columns(cell)}")
-    return kept
-
-
-def _regular(number: int, text: str, separator: str) -> str:
-    """A line as PyArrow expects it: no padding around quotes, and one space as a separator."""
-    if '"' not in text:
-        return " ".join(text.split()) if separator == " " else text
-    if separator == " ":
-        text = " ".join(re.findall(r'(?:"[^"]*"|\S)+', text))
-    whole_line, padded_cell = _quoting_patterns(separator)
-    if whole_line.fullmatch(text):
-        return text
-    text = padded_cell.sub(r"\1\2", text)
-    if not whole_line.fullmatch(text):
-        raise InputError(f"row {number} has a quote that does not enclose one cell on one line")
-    return text
-
-
-@functools.cache
-def _quoting_patterns(separator: str) -> tuple[re.Pattern[str], re.Pattern[str]]:
-    """A line whose quotes each enclose a whole cell, and a quoted cell with spaces around it."""
-    mark = re.escape(separator)
-    cell = f'(?:{_QUOTED}|(?! *")[^{mark}]*)'
-    whole_line = f"{cell}(?:{mark}{cell})*"
-    padded_cell = f"(^|{mark}) *({_QUOTED}) *(?={mark}|$)"
-    return re.compile(whole_line), re.compile(padded_cell)
+        return next(csv.reader([text], delimiter=separator, skipinitialspace=True, strict=True))
+    except csv.Error:
+        problem = "has a quote that does not enclose one cell on one line"
+        raise InputError(f"row {number} {problem}") from None

@@ -1,11 +1,10 @@
 """Read a table of scenarios from a DataFrame or a file, whose content decides its format.
 
-The readers are imported when they are needed, since they load PyArrow and pandas.
+`parquet.py` is imported only when it is needed, since it loads PyArrow and pandas.
 """
 
+import io
 import os
-import shutil
-import tempfile
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass
@@ -15,12 +14,16 @@ from typing import IO, Any
 from sable.arguments import one_of
 from sable.errors import InputError, SableWarning, some_of, warn
 from sable.grid.network import Network
+from sable.scenarios.blocks import BlockReader
+from sable.scenarios.delimited import MAX_LINE_LENGTH, TextTable, parse_ordinary
 from sable.scenarios.header import SCENARIO_HEADER, read_header
 from sable.scenarios.table import Block, ScenarioTable
 from sable.scenarios.workbook import WORKBOOK_START, SheetTable, sheets_of, tables_in
 
 DECIMAL_MARKS = {"point": ".", "comma": ","}
 
+_FIRST_CHARACTERS = 2**16
+_BATCH_CHARACTERS = 2**21
 _OTHER_FORMATS = {
     b"\xd0\xcf\x11\xe0": "is an old or encrypted Excel file; save it as plain .xlsx or .csv",
     b"\x1f\x8b": "is compressed with gzip; unpack it first",
@@ -47,21 +50,15 @@ def read_table(
 ) -> ScenarioTable:
     """Check a `ScenarioFile` or a DataFrame in full. `advance` is told of each block's rows."""
     if isinstance(source, ScenarioFile):
-        name, blocks = str(source.path), read_file(net, source)
+        name, blocks = str(source.path), _read_file(net, source)
     else:
         from sable.scenarios.parquet import read_frame
 
         name, blocks = "scenarios", read_frame(net, source)
-    return ScenarioTable(name, _counted(blocks, advance), resources)
+    return ScenarioTable(name, blocks, resources, advance)
 
 
-def _counted(blocks: Iterator[Block], advance: Callable[[int], Any]) -> Iterator[Block]:
-    for block in blocks:
-        advance(len(block.values))
-        yield block
-
-
-def read_file(net: Network, source: ScenarioFile) -> Iterator[Block]:
+def _read_file(net: Network, source: ScenarioFile) -> Iterator[Block]:
     named = one_of("decimal", source.decimal, [None, *DECIMAL_MARKS])
     decimal = DECIMAL_MARKS[named] if named else None
     path = Path(os.path.expanduser(source.path))
@@ -71,22 +68,16 @@ def read_file(net: Network, source: ScenarioFile) -> Iterator[Block]:
 
             yield from read_folder(net, path, decimal)
             return
-        with ExitStack() as files:
-            file: IO[bytes] = files.enter_context(path.open("rb"))
-            if not file.seekable():  # A pipe is copied, since every reader looks ahead.
-                pipe, file = file, files.enter_context(tempfile.TemporaryFile())
-                shutil.copyfileobj(pipe, file)
-                file.seek(0)
+        with path.open("rb") as file:
             yield from _read_open_file(net, file, decimal, source.sheet)
     except OSError as error:
         raise InputError(f"cannot be read: {error.strerror}") from error
 
 
 def _read_open_file(
-    net: Network, file: IO[bytes], decimal: str | None, sheet: str | None
+    net: Network, file: io.BufferedReader, decimal: str | None, sheet: str | None
 ) -> Iterator[Block]:
-    start = file.read(4)
-    file.seek(0)
+    start = file.peek(4)[:4]
     for signature, problem in _OTHER_FORMATS.items():
         if start.startswith(signature):
             raise InputError(problem)
@@ -101,28 +92,34 @@ def _read_open_file(
     return _read_text(net, file, decimal)
 
 
-def _read_text(net: Network, file: IO[bytes], decimal: str | None) -> Iterator[Block]:
-    from sable.scenarios.blocks import BlockReader
-    from sable.scenarios.delimited import TextTable
+def _read_text(net: Network, file: io.BufferedReader, decimal: str | None) -> Iterator[Block]:
+    """PyArrow takes over once the first rows have shown the decimal mark.
 
+    A batch that it does not read is read cell by cell, which names any error's place.
+    """
     table = TextTable(file, SCENARIO_HEADER)
-    number, cells = table.header
-    reader = BlockReader(read_header(net, cells, number, table.titles), decimal, table.separator)
-    for rows, columns in table.batches():
-        yield reader.from_text(rows, columns)
-    reader.finish()
+    header = read_header(net, *table.header, table.titles)
+    reader = BlockReader(header, decimal, table.separator)
+    # Each column of a batch takes time to set up, so a wide table gets larger batches.
+    full_batch = min(_BATCH_CHARACTERS + 1000 * len(header.names), MAX_LINE_LENGTH)
+    mark = None
+    while lines := table.next_lines(full_batch if mark else _FIRST_CHARACTERS):
+        parsed = parse_ordinary(lines, table.separator, header, mark) if mark else None
+        if parsed:
+            yield reader.from_numbers([number for number, _ in lines], *parsed)
+        else:
+            yield from reader.from_rows(table.rows(lines))
+        mark = reader.numbers.certain_mark
+    reader.numbers.finish()
 
 
 def _read_workbook(
     net: Network, file: IO[bytes], decimal: str | None, sheet: str | None
 ) -> Iterator[Block]:
-    from sable.scenarios.blocks import BlockReader
-
     table = _chosen_sheet(file, sheet)
-    number, cells = table.header
-    reader = BlockReader(read_header(net, cells, number, table.titles), decimal)
+    reader = BlockReader(read_header(net, *table.header, table.titles), decimal)
     yield from reader.from_rows(table.rows)
-    reader.finish()
+    reader.numbers.finish()
 
 
 def _chosen_sheet(file: IO[bytes], title: str | None) -> SheetTable:

@@ -57,7 +57,7 @@ class Header(NamedTuple):
 
 
 def read_header(
-    net: Network, cells: Sequence[Any], row: int | None = None, titles: Iterable[Row] = ()
+    net: Network, row: int | None, cells: Sequence[Any], titles: Iterable[Row] = ()
 ) -> Header:
     """Look the columns up in the grid. `titles` are the rows above the header."""
     names = [_name(cell) for cell in cells]

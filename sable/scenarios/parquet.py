@@ -29,18 +29,18 @@ _BATCH_CELLS = 1_000_000
 def read_parquet(net: Network, file: IO[bytes], decimal: str | None) -> Iterator[Block]:
     with reading("Parquet file"):
         table = _ParquetTable(file, {})
-        reader = BlockReader(read_header(net, table.names), decimal)
+        reader = BlockReader(read_header(net, None, table.names), decimal)
         yield from _blocks(reader, table.batches())
-    reader.finish()
+    reader.numbers.finish()
 
 
 def read_frame(net: Network, frame: pandas.DataFrame) -> Iterator[Block]:
     with reading("table"):
         is_labelled = is_label(frame.index.name) and frame.index.name not in frame.columns
         table = pyarrow.Table.from_pandas(_unmixed(frame), preserve_index=is_labelled or None)
-        reader = BlockReader(read_header(net, table.schema.names), None)
+        reader = BlockReader(read_header(net, None, table.schema.names), None)
         yield from _blocks(reader, table.to_batches(_batch_size(table.num_columns)))
-    reader.finish()
+    reader.numbers.finish()
 
 
 def read_folder(net: Network, folder: Path, decimal: str | None) -> Iterator[Block]:
@@ -53,7 +53,7 @@ def read_folder(net: Network, folder: Path, decimal: str | None) -> Iterator[Blo
                 table = _ParquetTable(file, {key: keys[key] for key in keys if is_column(key)})
                 if reader is None:
                     names = table.names
-                    reader = BlockReader(read_header(net, names), decimal)
+                    reader = BlockReader(read_header(net, None, names), decimal)
                 if sorted(table.names) != sorted(names):
                     differing = some_of(sorted(set(names) ^ set(table.names)))
                     raise InputError(f"its columns differ from those of {first}: {differing}")
@@ -61,7 +61,7 @@ def read_folder(net: Network, folder: Path, decimal: str | None) -> Iterator[Blo
         except InputError as error:
             raise InputError(f"{part}: {error}") from None
     assert reader is not None
-    reader.finish()
+    reader.numbers.finish()
     _warn_of_what_is_lost(folder, parts, labelled=bool(reader.header.labels))
 
 

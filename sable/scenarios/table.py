@@ -8,7 +8,7 @@ import hashlib
 import itertools
 import json
 import tempfile
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack
 from typing import NamedTuple
 
@@ -37,7 +37,13 @@ class ScenarioTable:
     digest: str
     """A hash of the columns, numbers and labels, however the file spelled them."""
 
-    def __init__(self, name: str, blocks: Iterable[Block], resources: ExitStack) -> None:
+    def __init__(
+        self,
+        name: str,
+        blocks: Iterable[Block],
+        resources: ExitStack,
+        advance: Callable[[int], object],
+    ) -> None:
         self._values = resources.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
         self._labels = resources.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
         self.count, self._labelled = 0, False
@@ -53,6 +59,7 @@ class ScenarioTable:
                 self.columns = block.columns
                 self.count += len(block.values)
                 self._labelled |= any(block.labels)
+                advance(len(block.values))
         except InputError as error:
             raise InputError(f"{name}: {error}") from None
         except OSError as error:

@@ -1,11 +1,16 @@
 """Read the scenarios' labels as times, in the forms that exports and spreadsheets give them.
 
-A pattern finds the date, the time of day and the zone in a label, and pandas reads each of them.
+Python reads ISO 8601 itself. In other labels a pattern finds the date, the time of day and the
+zone. pandas reads those dates and knows the zones. It is imported only then, as that is slow.
 Times are in seconds from the start of 1970. A wall time is what a local clock shows.
 """
 
+import contextlib
+import functools
 import re
-from collections.abc import Callable, Sequence
+from calendar import FRIDAY, SUNDAY
+from collections.abc import Callable, Iterator
+from datetime import datetime, timedelta
 from typing import Any, NamedTuple
 from zoneinfo import ZoneInfo
 
@@ -21,6 +26,8 @@ _ZONES = {"Z": 0, "UTC": 0, "GMT": 0, "WET": 0, "WEST": 1, "BST": 1, "CET": 1, "
 _ZONES |= {"MEZ": 1, "MESZ": 2, "EET": 2, "EEST": 3, "EST": -5, "EDT": -4, "CST": -6, "CDT": -5}
 _ZONES |= {"MST": -7, "MDT": -6, "PST": -8, "PDT": -7, "AEST": 10, "AEDT": 11}
 
+_EPOCH = datetime(1970, 1, 1)
+_ISO = re.compile(r"\d{4}-\d\d-\d\d(?:[ T]\d\d:|$)")
 _STAMP = re.compile(
     r"""(?<![\w.:/-])
     (?P<date>
@@ -37,11 +44,6 @@ _STAMP = re.compile(
 )
 _DAY_FIRST = ("%Y-%m-%d", "%d-%m-%Y", "%d-%m-%y", "%d-%b-%Y", "%d-%b-%y")
 _MONTH_FIRST = ("%Y-%m-%d", "%m-%d-%Y", "%m-%d-%y", "%d-%b-%Y", "%d-%b-%y")
-_TIMES = [
-    f"{hour}{rest}{half}"
-    for hour, half in (("%H", ""), ("%I", "%p"), ("%H", "%p"))  # The last is for "13:00 PM".
-    for rest in (":%M:%S", ":%M", ":%M:%S.%f", "")
-]
 
 
 class Stamps(NamedTuple):
@@ -80,6 +82,9 @@ def series_of(label: str) -> str:
 
 def read_stamps(labels: list[str], day_first: bool) -> Stamps:
     """Of a period, such as "01.01.2030 00:00 - 01.01.2030 01:00", the start counts."""
+    if _ISO.match(labels[0]):
+        with contextlib.suppress(ValueError, TypeError):  # A later label has another form.
+            return _read_iso(labels)
     parts = [
         match.group("date", "time", "offset", "zone") if match else ("", None, None, None)
         for match in map(_STAMP.search, labels)
@@ -87,8 +92,19 @@ def read_stamps(labels: list[str], day_first: bool) -> Stamps:
     dates = [date for date, _, _, _ in parts]
     times = [time or "00:00" for _, time, _, _ in parts]
     zones = [offset or zone or "" for _, _, offset, zone in parts]
-    wall = _each_once(dates, lambda texts: _dates(texts, day_first)) + _each_once(times, _times)
-    return Stamps(wall, _each_once(zones, lambda texts: np.array(list(map(_offset, texts)))))
+    wall = _dates(dates, day_first) + _each_once(_time_of_day, times)
+    return Stamps(wall, _each_once(_offset, zones))
+
+
+def _read_iso(labels: list[str]) -> Stamps:
+    """It raises a TypeError if only some of the labels have an offset."""
+    times = list(map(datetime.fromisoformat, labels))
+    if times[0].tzinfo is None:
+        wall = [(time - _EPOCH).total_seconds() for time in times]
+        return Stamps(np.array(wall), np.full(len(times), np.nan))
+    ahead: Iterator[Any] = map(datetime.utcoffset, times)
+    offset = np.fromiter(map(timedelta.total_seconds, ahead), float)
+    return Stamps(np.fromiter(map(datetime.timestamp, times), float) + offset, offset)
 
 
 def zone_named(name: Any) -> ZoneInfo:
@@ -122,11 +138,9 @@ def offsets_in(zone: ZoneInfo, wall: Floats, previous: float) -> Floats:
 
 def may_follow_clock_change(wall: float) -> bool:
     """Whether this is in a night when clocks go forward: early on a Friday or Sunday in spring."""
-    import pandas
-
-    time = pandas.Timestamp(wall, unit="s")
+    time = _EPOCH + timedelta(seconds=wall)
     in_either_spring = time.month in (3, 4, 9, 10)
-    return in_either_spring and time.day_name() in ("Friday", "Sunday") and time.hour <= 5
+    return in_either_spring and time.weekday() in (FRIDAY, SUNDAY) and time.hour <= 5
 
 
 def _both_offsets(zone: ZoneInfo, wall: Floats) -> Floats:
@@ -141,26 +155,35 @@ def _both_offsets(zone: ZoneInfo, wall: Floats) -> Floats:
     return np.sort(offsets, axis=0)
 
 
-def _each_once(texts: list[str], read: Callable[[list[str]], Floats]) -> Floats:
-    """What `read` gives for the texts. Most of them repeat, so it sees each only once."""
-    import pandas
-
-    positions, distinct = pandas.factorize(np.array(texts, object))
-    return np.asarray(read(distinct.tolist())[positions])
+def _each_once(read: Callable[[str], float], texts: list[str]) -> Floats:
+    """What `read` gives for each text. Most of them repeat, so it sees each only once."""
+    return np.array(list(map(functools.cache(read), texts)))
 
 
 def _dates(texts: list[str], day_first: bool) -> Floats:
-    with_hyphens = [re.sub("[/. ]", "-", text) for text in texts]
-    return _parsed(with_hyphens, _DAY_FIRST if day_first else _MONTH_FIRST)
+    """The start of each day, by the first format that fits it, or NaN."""
+    import pandas
+
+    positions, distinct = pandas.factorize(np.array(texts, object))
+    with_hyphens = [re.sub("[/. ]", "-", text) for text in distinct]
+    seconds = np.full(len(distinct), np.nan)
+    for form in _DAY_FIRST if day_first else _MONTH_FIRST:
+        unread = np.isnan(seconds)
+        if unread.any():
+            days = pandas.to_datetime(with_hyphens, format=form, errors="coerce").to_numpy()
+            seconds[unread] = (days[unread] - np.datetime64(0, "s")) / np.timedelta64(1, "s")
+    return np.asarray(seconds[positions])
 
 
-def _times(texts: list[str]) -> Floats:
-    """The seconds since midnight. Files that label each hour by its end have 24:00."""
-    texts = ["".join(text.split()).replace(",", ".") for text in texts]
-    is_end_of_day = [re.fullmatch("24[:.0]*", text) is not None for text in texts]
-    on_first_day = [f"1970 {text}" for text in texts]
-    seconds = _parsed(on_first_day, [f"%Y {each}" for each in _TIMES])
-    return np.where(is_end_of_day, DAY, seconds)
+def _time_of_day(text: str) -> float:
+    """The seconds since midnight, or NaN. Files that label each hour by its end have 24:00."""
+    numbers = re.findall(r"[\d.]+", text.replace(",", "."))
+    hour, minute, second = map(float, [*numbers, "0", "0"][:3])
+    half = text[-2:].lower()
+    if half in ("am", "pm"):
+        hour = hour % 12 + (12 if half == "pm" else 0)
+    seconds = hour * HOUR + minute * 60 + second
+    return seconds if minute < 60 and seconds <= DAY else np.nan
 
 
 def _offset(zone: str) -> float:
@@ -169,17 +192,3 @@ def _offset(zone: str) -> float:
         return _ZONES.get(zone.upper(), np.nan) * HOUR
     seconds = int(zone[1:3]) * HOUR + int(zone[3:].lstrip(":") or 0) * 60
     return float(-seconds if zone[0] == "-" else seconds)
-
-
-def _parsed(texts: list[str], formats: Sequence[str]) -> Floats:
-    """Each text's time by the first format that fits it, or NaN."""
-    import pandas
-
-    seconds = np.full(len(texts), np.nan)
-    for each in formats:
-        unread = np.isnan(seconds)
-        if unread.any():
-            times = pandas.to_datetime(texts, format=each, errors="coerce").to_numpy()
-            since_1970 = times.astype("datetime64[us]") - np.datetime64(0, "us")
-            seconds[unread] = since_1970[unread] / np.timedelta64(1, "s")
-    return seconds

@@ -133,6 +133,7 @@ def test_each_spelling_means_the_same(net, spelling):
     [
         ("pd_mw:3\n1.234\n", None, [1.234]),
         ("pd_mw:3\n1,5\n2\n", None, [1.5, 2]),
+        ('pd_mw:3\t\n"1,5"\t\n', None, [1.5]),
         ("time,pd_mw:3\na,1.234\nb,950\n", None, [1.234, 950]),
         ("time;pd_mw:3\na;1,234\nb;2,500\n", None, [1.234, 2.5]),
         ("time;pd_mw:3\na;1.234\nb;950\nc;0.5\n", None, [1.234, 950, 0.5]),
@@ -347,10 +348,39 @@ def test_the_encoding_may_show_only_late_in_a_file(net, encoding):
     assert read(net, text.encode(encoding))[1][-1] == "März"
 
 
-def test_a_file_that_changes_its_encoding_is_refused(net):
-    start = "time,load_scale\nMärz,1\n" + "April,1\n" * 20_000
-    with pytest.raises(sable.InputError, match=r"from row \d{5} .*save it as UTF-8"):
-        read(net, start.encode() + "März,1\n".encode("cp1252"))
+def test_a_file_may_be_joined_from_exports_in_two_encodings(net):
+    start = "time,load_scale\nMärz,1.0\n" + "April,1\n" * 20_000
+    labels = read(net, start.encode() + "März,1\n".encode("cp1252"))[1]
+    assert labels[0] == labels[-1] == "März"
+
+
+LONG = "time,pd_mw:3,outage,closed:2\n" + "a,0.5,,TRUE\n" * 1000
+"""So long that PyArrow reads the line that follows it."""
+
+
+@pytest.mark.parametrize("line", ["b,2,3,FALSE", '"b","2",3,0', 'b, "2" ,3,fAlse,,', "b,2e0,3,0.0"])
+@pytest.mark.parametrize("separator", [",", "\t"])
+def test_a_late_line_is_read_like_an_early_one(net, line, separator):
+    inputs, labels = read(net, (LONG + line).replace(",", separator))
+    assert labels[-2:] == ["a", "b"]
+    assert inputs["pd"][-2:, 2].tolist() == [0.005, 0.02]
+    assert inputs["outage"][-2:, 0].tolist() == [-1, 2]
+    assert inputs["closed"][-2:, 1].tolist() == [1, 0]
+
+
+@pytest.mark.parametrize(
+    ("line", "words"),
+    [
+        ('b,"4"25,3,TRUE', " has a quote"),
+        ('"b\nc",2,3,TRUE', " has a quote"),
+        ("b,2,nan,TRUE", ", column 3.*not a finite number"),
+        ("b,,3,TRUE", ", column 2.*empty"),
+        ("b,2,3,TRUE,5", ", column 5.*no name"),
+    ],
+)
+def test_a_late_line_is_refused_like_an_early_one(net, line, words):
+    with pytest.raises(sable.InputError, match=f"row 1002{words}"):
+        read(net, LONG + line)
 
 
 @pytest.mark.skipif(not hasattr(os, "mkfifo"), reason="it needs a named pipe")

@@ -22,6 +22,7 @@ from sable.scenarios.contingencies.lookup import (
 )
 from sable.scenarios.contingencies.request import Requests, from_mapping
 from sable.scenarios.contingencies.table import CONTINGENCY_HEADER, from_table
+from sable.scenarios.delimited import TextTable
 from sable.scenarios.workbook import WORKBOOK_START, sheets_of, tables_in
 
 __all__ = ["Contingency", "able_to_trip", "read_contingencies", "whole_branch", "whole_generator"]
@@ -55,7 +56,5 @@ def _from_file(path: str) -> Requests:
         return from_table(sheet.header, sheet.rows)
     if path.lower().endswith(".con") or looks_like_con(decode(content[: 2**16], whole=False)):
         return from_con(decode(content))
-    from sable.scenarios.delimited import TextTable  # It loads PyArrow.
-
-    table = TextTable(io.BytesIO(content), CONTINGENCY_HEADER)
-    return from_table(table.header, table.rows())
+    table = TextTable(io.BufferedReader(io.BytesIO(content)), CONTINGENCY_HEADER)
+    return from_table(table.header, table.rows(table.lines))

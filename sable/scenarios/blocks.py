@@ -65,7 +65,7 @@ class BlockReader:
     def _regular(self, number: int, row: Sequence[Any]) -> list[Any]:
         """A cell under each of the header's, with digits for "no outage", TRUE and FALSE."""
         header, width = self.header, len(self.header.names)
-        cells = [*row, *[None] * (width - len(row))]
+        cells: list[Any] = [*row, *[None] * (width - len(row))]
         if Missing in map(type, cells):
             position = list(map(type, cells)).index(Missing)
             raise header.error(number, position, cells[position].problem)

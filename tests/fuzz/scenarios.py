@@ -19,7 +19,6 @@ import numpy as np
 
 with atheris.instrument_imports(include=["sable.scenarios"], enable_loader_override=False):
     import sable
-    import sable.scenarios.delimited
     import sable.scenarios.parquet
     from sable.scenarios.files import ScenarioFile, read_table
 

@@ -243,11 +243,13 @@ def test_the_bar_shows_on_a_terminal_only(net, capsys, monkeypatch):
 
 
 BARE = """
-import sys
+import pathlib, sys
 extras = "dask distributed matplotlib openpyxl torch pandapower"
 sys.modules.update(dict.fromkeys(extras.split()))
 from sable.cli import main
 main(["solve", "demo"])
+pathlib.Path("day.csv").write_text("time,load_scale\\n2030-01-01 00:00,1\\n2030-01-01 01:00,0.9\\n")
+main(["solve", "demo", "--scenarios", "day.csv"])
 assert not {"pandas", "pyarrow"} & set(sys.modules), "they are slow to import"
 print([main(line.split()) for line in sys.argv[1:]])
 """

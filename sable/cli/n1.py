@@ -26,7 +26,7 @@ from sable.cli.flags import add_flags
 from sable.cli.study_options import add_scenario_flags, add_study_flags, run_study, show
 from sable.options import option
 from sable.studies.contingency import N1Options
-from sable.studies.n1_tables import TOP
+from sable.studies.contingency.tables import TOP
 
 _Rows = Annotated[str | None, option("all, none, or rows such as 1-20,37", metavar="ROWS")]
 

@@ -1,4 +1,8 @@
-"""What a report holds: a title, sentences, tables with typed columns, and a figure."""
+"""What a report holds: a title, sentences, tables with typed columns, and a figure.
+
+A study lists each column once. Its heading and unit are for people, who get it in the terminal, on
+a page or in a workbook. Its name is for programs, which get it through `records` or `lists_of`.
+"""
 
 import math
 from collections.abc import Callable, Iterator, Sequence
@@ -26,7 +30,7 @@ class Unit(NamedTuple):
     scale: float = 1
     """People see the value times this. Programs get the value itself."""
     text: Callable[[float], str] | None = None
-    """For the terminal, if each value carries the symbol there in place of the heading."""
+    """Words a value with its symbol. The terminal then leaves the symbol out of the heading."""
 
 
 MW = Unit("MW", 2)
@@ -39,7 +43,7 @@ COUNT = Unit("", 0)
 
 
 class Room(IntEnum):
-    """Where a table is shown, from the narrowest to the widest."""
+    """The places that show tables, from the one with room for the fewest columns."""
 
     TERMINAL = 0
     PAGE = 1
@@ -56,7 +60,7 @@ class Column(NamedTuple):
     name: str = ""
     """Its key in JSON and CSV. A column that has no name is for people alone."""
     room: Room = Room.TERMINAL
-    """The narrowest place that shows it."""
+    """It is shown there, and in every place with more room."""
     convert: Callable[[Any], Any] | None = None
     """Makes a cell of a value, such as a branch's name of its row. Only cells in use are made."""
     text: str | Callable[[Any], str] | None = None
@@ -109,7 +113,7 @@ class Table(NamedTuple):
     long_title: str = ""
     """For the terminal, where the title has to explain the table without the note."""
     digest: Positions | None = None
-    """The rows that stand for the table in the terminal; by default all."""
+    """The rows that the terminal may list, in its order. By default they are all."""
 
     @property
     def n_rows(self) -> int:

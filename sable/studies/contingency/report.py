@@ -1,4 +1,4 @@
-"""What `studies.n1` returns, and the sentences of its report."""
+"""What `studies.n1` returns, and the sentences and the figure of its report."""
 
 import os
 from collections.abc import Iterator
@@ -20,7 +20,7 @@ from sable.studies.contingency.tables import N1Tables, already
 from sable.studies.shared import wording
 from sable.studies.shared.time_plots import SERIES_ROWS, CriticalBranch, draw_series
 from sable.studies.shared.timeline import Timeline
-from sable.studies.shared.wording import QUANTITIES, VIOLATIONS, GridWording, Topics
+from sable.studies.shared.wording import PLURALS, QUANTITIES, VIOLATIONS, GridWording, Topics
 
 _NAMED_SCENARIOS, _NAMED_OUTAGES = 5, 3
 _BARS = 10
@@ -46,6 +46,7 @@ class N1Report(N1Findings, Reportable):
             title += f"\nunsolved and not shown: {counted(len(self.unsolved), 'outage')}"
         if len(self.islanding()):
             title += f"\nsupply is lost {_lost_supply(self, GridWording(self.net, self.names))}"
+
         worst = {}
         for quantity, (new, _, _) in self.violations.items():
             worst[quantity] = new[first_of_each(new)[:_BARS]]
@@ -208,14 +209,16 @@ def _unchecked(report: N1Findings, grid: GridWording) -> Iterator[str]:
     if len(report.doubtful):
         count = counted(len(report.doubtful), "outage")
         yield f"{count} whose solution is probably not the operating point."
-    for one, several, on in (
-        ("branch", "branches", net.branches.on),
-        ("generator", "generators", net.gens.on),
+    branches = {row for each in report.contingencies for row in each.branches}
+    generators = {row for each in report.contingencies for row in each.generators}
+    for kind, on, taken in (
+        ("branch", net.branches.on, branches),
+        ("generator", net.gens.on, generators),
     ):
-        taken = {row for each in report.contingencies for row in getattr(each, several)}
         left = int(on.sum() - on[list(taken)].sum())
         if left:
-            yield f"The outage of {left:,} of {counted(int(on.sum()), one, several)} in service."
+            in_service = counted(int(on.sum()), kind, PLURALS[kind])
+            yield f"The outage of {left:,} of {in_service} in service."
     yield "Outages of several elements at once, beyond those listed, and any corrective action."
     ratings = net.branches.ratings
     unrated = (ratings[:, "ABC".index(report.rating)] == 0) & (ratings[:, 0] > 0)

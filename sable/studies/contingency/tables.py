@@ -39,6 +39,8 @@ _OF_CONTINGENCIES = (
 
 
 class N1Tables:
+    """Each table is built once, with the columns for people and those for programs."""
+
     def __init__(self, report: N1Findings) -> None:
         self._report = report
         self.grid = GridWording(report.base.net, report.names)  # That grid has the chosen rating.
@@ -77,6 +79,7 @@ class N1Tables:
         ]
 
     def json_entries(self) -> dict[str, Any]:
+        """JSON has the same columns as CSV, but in another order."""
         names = [
             *("outage", "outage_branch", *self._fact_names("branch", "outage_")),
             *("outage_generator", *self._fact_names("generator", "outage_")),

@@ -1,4 +1,4 @@
-"""What `studies.solve` returns, and its report."""
+"""What `studies.solve` returns: its sentences, tables, JSON and figure."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -93,6 +93,11 @@ class Summary(Statistics, Reportable):
         """What `sable solve --json` prints: in MW, with branch rows from 1."""
         net, grid = self.net, GridWording(self.net, self.names)
         extreme = {name: rows[0].value if rows else np.nan for name, rows in self.worst.items()}
+        worst = {
+            measure: [_worst_entry(self, measure, each) for each in scenarios]
+            for measure, scenarios in self.worst.items()
+        }
+        worst["losses_mw"] = worst.pop("losses")
         return {
             "format_version": 1,
             "case": net.name,
@@ -113,12 +118,7 @@ class Summary(Statistics, Reportable):
             "time": self.time and self.time.to_dict(),
             "mean_iterations": self.mean_iterations,
             "seconds": self.seconds,
-            "worst": {
-                "losses_mw" if measure == "losses" else measure: [
-                    _worst_entry(self, measure, each) for each in scenarios
-                ]
-                for measure, scenarios in self.worst.items()
-            },
+            "worst": worst,
             "failed": list(_unsolved(self).records()),
             "buses": _element_entry(self, grid, "vm", np.flatnonzero(self.criteria.watched)),
             "branches": _element_entry(self, grid, "loading", np.arange(net.n_branch)),
@@ -368,7 +368,8 @@ def _worst_entry(summary: Statistics, measure: str, scenario: Scenario) -> dict[
     entry = {"scenario": scenario.number, "label": scenario.label, "value": scenario.value}
     if measure == "losses":
         return entry | {"value": scenario.value * summary.net.base_mva}
-    kind, where = "branch" if measure == "loading" else "bus", scenario.where
+    kind = "branch" if measure == "loading" else "bus"
+    where = scenario.where
     number = where + 1 if kind == "branch" else int(summary.net.bus_ids[where])
     return entry | {kind: number} | summary.names.facts(kind, where, f"{kind}_")
 

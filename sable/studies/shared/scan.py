@@ -14,7 +14,8 @@ from sable.jit import as_argument, compiled, subroutine
 LOWEST, HIGHEST, TOTAL, OUTSIDE = range(4)
 """The rows of `Scan.columns`."""
 SECONDS, LONGEST, LONGEST_FROM, CURRENT, CURRENT_FROM = range(5)
-"""The rows of an array of spells: their total, and the length and start of two of them."""
+"""The rows of an array of spells beyond a limit: the seconds of all, the seconds and the start of
+the longest, and those of the one that still goes on."""
 _ALL_BUT_SIGN = 2**63 - 1
 
 

@@ -43,9 +43,9 @@ from sable.store.results import (
     result_tables,
 )
 from sable.studies.options import RunOptions, split_options
+from sable.studies.power_flows.statistics import reduce_chunk
 from sable.studies.run import Run, Study, run
 from sable.studies.sources import Chunk
-from sable.studies.statistics import reduce_chunk
 
 
 @dataclass(frozen=True)

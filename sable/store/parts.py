@@ -14,6 +14,7 @@ from pathlib import Path
 from typing import Any, BinaryIO, TypeVar
 
 import numpy as np
+from numpy.lib.format import descr_to_dtype, dtype_to_descr
 from numpy.typing import NDArray
 
 from sable.atomic import start_writing_back
@@ -43,7 +44,6 @@ _Group = TypeVar("_Group", bound=tuple[Any, ...])
 _FOOTER_KEY, _CHECKSUM_KEY = "sable_footer", "sable_checksum"
 _MARK, _DIGITS = b"crc32:", 8
 _BYTES_AT_ONCE = 2**21
-_LONGEST_NPY_HEADER = 2**16  # That of a partial result describes all its arrays.
 
 
 def to_part(name: str, group: Any) -> Part:
@@ -208,23 +208,29 @@ def _checksum(content: memoryview, place: int, before: int = 0) -> bytes:
 
 
 def write_part(file: BinaryIO, part: Part, footer: Footer) -> None:
-    """Write an .npz file. The arrays are the fields of one record, as each member takes time."""
-    record = np.empty((), [(name, array.dtype, array.shape) for name, array in part.items()])
-    assert not record.dtype.hasobject  # NumPy would pickle them.
-    for name, array in part.items():
-        record[name] = array
+    """Write an .npz file with the bytes of all arrays in one member, as each member takes time."""
+    assert not any(array.dtype.hasobject for array in part.values())
+    layout = [(name, dtype_to_descr(array.dtype), array.shape) for name, array in part.items()]
+    joined = b"".join(array.tobytes() for array in part.values())
     content = io.BytesIO()  # zipfile goes back to each member's header, which is slow in a file.
-    np.savez(content, footer=json.dumps(footer), part=record)
+    np.savez(content, about=json.dumps([footer, layout]), arrays=np.frombuffer(joined, np.uint8))
     file.write(content.getbuffer())
 
 
 def read_part(path: Path, footer: Footer) -> Part | None:
     """None if the file is missing or damaged, or if it has another footer."""
     stored = read_archive(path)
-    if stored.keys() != {"footer", "part"} or json.loads(stored["footer"].item()) != footer:
+    if stored.keys() != {"about", "arrays"}:
         return None
-    record = stored["part"]
-    return {name: record[name].copy() for name in record.dtype.names or ()}
+    its_footer, layout = json.loads(stored["about"].item())
+    if its_footer != footer:
+        return None
+    part, joined = {}, io.BytesIO(stored["arrays"].tobytes())
+    for name, description, shape in layout:
+        dtype = descr_to_dtype(description)
+        content = bytearray(joined.read(math.prod(shape) * dtype.itemsize))
+        part[name] = np.frombuffer(content, dtype).reshape(shape)
+    return part
 
 
 def read_archive(path: Path) -> dict[str, NDArray[Any]]:
@@ -241,10 +247,7 @@ def read_archive(path: Path) -> dict[str, NDArray[Any]]:
 @contextlib.contextmanager
 def open_archive(path: Path) -> Iterator[Any]:
     """An `NpzFile` that unpickles nothing, and whose checksums are right."""
-    with (
-        path.open("rb") as file,
-        np.lib.npyio.NpzFile(file, allow_pickle=False, max_header_size=_LONGEST_NPY_HEADER) as npz,
-    ):
+    with path.open("rb") as file, np.lib.npyio.NpzFile(file, allow_pickle=False) as npz:
         assert npz.zip is not None
         damaged = npz.zip.testzip()  # NumPy checks only what it reads to the end.
         if damaged:

@@ -15,7 +15,7 @@ import pytest
 import sable
 from sable import datasets, studies
 from sable.store import folder
-from sable.store.parts import open_table
+from sable.store.parts import open_table, read_part, write_part
 from tests.studies.helpers import (
     assert_same_report,
     assert_same_results,
@@ -71,6 +71,24 @@ def test_a_damaged_partial_result_is_solved_again(net):
         victim.write_bytes(damaged)
         assert_same_report(studies.solve(net, out="run", resume=True, **RUN), whole)
     assert (victim.read_bytes(), first.stat().st_mtime_ns) == (content, kept)
+
+
+def test_a_partial_result_keeps_every_kind_of_array():
+    part = {
+        "number": np.array(np.nan),
+        "transposed": np.arange(6, dtype=np.int8).reshape(2, 3).T,
+        "empty": np.empty((4, 0), bool),
+        "texts": np.array(["", "Zürich"]),
+        "records": np.array([(1, [2, 3j])], [("row", "i4"), ("ends", "c16", (2,))]),
+    }
+    with Path("part.npz").open("wb") as file:
+        write_part(file, part, {"first": 0})
+    found = read_part(Path("part.npz"), {"first": 0})
+    assert list(found) == list(part)
+    for name, array in part.items():
+        np.testing.assert_array_equal(found[name], array, strict=True)
+        assert found[name].flags.writeable
+    assert read_part(Path("part.npz"), {"first": 1}) is None
 
 
 def test_a_manifest_cannot_name_a_file_outside_its_folder(net):

@@ -69,7 +69,7 @@ class Nodes:
             from_node=first,
             to_node=second,
             rating=np.c_[mva, mva].clip(0) / BASE_MVA,
-            rated_by_current=True,
+            rated_by_current=np.ones(len(first), bool),
             name=names(switches, "elementName"),
             text_id=switches.index,
         )

@@ -66,7 +66,7 @@ class BusList:
         rows = self.rows(records, "ibus")
         return BusParts(
             bus=rows,
-            kind=kind,
+            kind=np.full(len(rows), kind),
             value=mva * records.status() / self.base_mva,
             bus_id=self.table.id[rows],
             text_id=records.text(id_field, "1"),

@@ -51,8 +51,6 @@ _USUAL_RULES = AssemblyRules()
 
 def assemble(equipment: Equipment, rules: AssemblyRules = _USUAL_RULES) -> Network:
     """Join buses, sum their loads and shunts, and find which are supplied and what they hold."""
-    if equipment.source_format == "pandapower":  # FORWARD: its reader is to pass these.
-        rules = AssemblyRules(buses_hold_sums=True, estimates_angles=True, bounds_tolerance=True)
     if equipment.ties.n_rows:
         equipment = _with_joined_buses(equipment)
     if not rules.buses_hold_sums:

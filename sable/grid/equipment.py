@@ -51,19 +51,6 @@ class SourceRules(NamedTuple):
     """The same for the generators."""
 
 
-# FORWARD: this goes once the pandapower reader and the migration of checkpoints give their rules.
-_RULES_BY_FORMAT = {
-    "psse": SourceRules(trips_single_parts=True, lists_all_parts=True),
-    "pandapower": SourceRules(
-        warns_of_idle_controls=True,
-        only_regulating_units_follow=True,
-        only_machines_trip=True,
-        trips_single_parts=True,
-        branch_tables=("line", "trafo", "trafo3w", "impedance", "switch", "xward"),
-        generator_tables=("ext_grid", "gen", "sgen", "storage", "asymmetric_sgen"),
-    ),
-}
-
 TABLES: dict[str, type[ColumnTable]] = {
     "buses": Buses,
     "gens": Generators,
@@ -122,10 +109,6 @@ class Equipment:
     ties: Ties = field(default_factory=Ties.none)
     further_limits: Limits = field(default_factory=Limits.none)
     """The limits that the source gives a branch besides the ratings in `branches`."""
-
-    def __post_init__(self) -> None:  # FORWARD
-        if self.rules == SourceRules() and self.source_format in _RULES_BY_FORMAT:
-            vars(self)["rules"] = _RULES_BY_FORMAT[self.source_format]
 
     @property
     def n_bus(self) -> int:

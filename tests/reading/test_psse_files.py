@@ -202,3 +202,12 @@ def test_a_damaged_file_gives_a_grid_or_a_case_error(tmp_path):
         except sable.CaseError:
             refused += 1
     assert 10 < refused < 90
+
+
+def test_rawx_may_hold_anything_in_its_unused_ratings(tmp_path):
+    content = json.loads(region_rawx())
+    lines = content["network"]["acline"]
+    lines["fields"] = ["rate4", "rate5", "rate5", *lines["fields"]]
+    lines["data"] = [["none", 7, 8, *row] for row in lines["data"]]
+    net = load_content(tmp_path, json.dumps(content), "case.rawx")
+    assert set(net.limits.rating_set) == {1, 2, 3}

@@ -5,7 +5,7 @@ from typing import Any
 
 from sable.errors import CaseError
 from sable.formats.limits import MAX_ARRAY_CELLS, MAX_RAW_LINES, MAX_ROWS, Budget, check_depth
-from sable.formats.psse.records import VERSIONS, Case, Records, empty_case, layouts
+from sable.formats.psse.records import UNUSED_RATING, VERSIONS, Case, Records, empty_case, layouts
 
 _SYNONYMS = {"dgenf": "dgenm", "remot1": "vsreg1", "remot2": "vsreg2", "swrem": "swreg"}
 
@@ -34,6 +34,8 @@ def _records(section: str, table: Any, wanted: set[str]) -> Records:
         if not isinstance(row, list) or len(row) > len(names):
             raise CaseError(f'row {number} of "{section}" does not fit its {len(names)} fields')
     names = [_SYNONYMS.get(str(name).lower(), str(name).lower()) for name in names]
+    # A rating that no verdict uses is no reason to refuse a file.
+    wanted -= {name for name in wanted if UNUSED_RATING.fullmatch(name) and names.count(name) > 1}
     fields = [name if name in wanted else "_" for name in names]
     repeated = [name for name in sorted(wanted - {"_"}) if fields.count(name) > 1]
     if repeated:

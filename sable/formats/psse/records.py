@@ -42,7 +42,7 @@ SECTION_TITLES = {
 }
 _TEXT_FIELDS = {"name", "arname", "ckt", "loadid", "shntid", "machid", "imid", "type", "eqid"}
 _MAY_BE_INFINITE = re.compile(r"q[tb]|p[tb]|(wdg\d)?rate\d+|(max|min)q\d|nv(hi|lo)|shmx")
-_UNUSED_RATING = re.compile(r"(wdg\d)?rate([4-9]|1\d)")
+UNUSED_RATING = re.compile(r"(wdg\d)?rate([4-9]|1\d)")
 _LARGEST = 1e15
 
 
@@ -244,7 +244,7 @@ class Records:
                 numbers.append(float(text.lower().replace("d", "e")) if text else math.nan)
             except ValueError:
                 numbers.append(math.nan)
-            if text and not abs(numbers[-1]) <= largest and not _UNUSED_RATING.fullmatch(field):
+            if text and not abs(numbers[-1]) <= largest and not UNUSED_RATING.fullmatch(field):
                 raise self._error(place, field, f"must be a finite number, not {text[:40]!r}")
         return np.array(numbers)
 

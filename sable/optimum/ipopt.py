@@ -15,7 +15,6 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-import joblib
 import numpy as np
 from tqdm import tqdm
 
@@ -198,6 +197,8 @@ def _answer_here(ipopt: Any, arguments: Vectors) -> Vectors:
 
 def _in_processes(ipopt: Any, samples: Iterable[Vectors], count: int) -> Iterator[Vectors]:
     """The program is large, so it reaches each process once, through a file."""
+    import joblib  # It is slow to import, and the command line imports this module.
+
     with joblib.parallel_config("loky", inner_max_num_threads=1):
         parallel = joblib.Parallel(count, return_as="generator", max_nbytes=None)
     with tempfile.TemporaryDirectory() as folder:

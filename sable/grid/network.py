@@ -179,24 +179,11 @@ def to_plain(net: Network) -> tuple[dict[str, Any], PlainTables]:
     return facts, tables
 
 
-_OLD_RULES = {  # FORWARD: this belongs in store/migrate.py.
-    "psse": {"trips_single_parts": True, "lists_all_parts": True},
-    "pandapower": {
-        "warns_of_idle_controls": True,
-        "only_regulating_units_follow": True,
-        "only_machines_trip": True,
-        "trips_single_parts": True,
-    },
-}
-
-
 def from_plain(facts: Mapping[str, Any], tables: Mapping[str, Mapping[str, Any]]) -> Network:
     """The inverse of `to_plain`. Facts, tables and columns that have a default may be missing."""
     arguments = dict(facts)
     for name in ("aliases", "area_names"):
         arguments[name] = dict(facts.get(name, ()))
-    if "rules" not in facts:  # FORWARD: `store.migrate.checkpoint` is to add them.
-        facts = {**facts, "rules": _OLD_RULES.get(facts.get("source_format", ""), {})}
     rules: dict[str, Any] = {  # JSON has turned their tuples into lists.
         name: tuple(rule) if isinstance(rule, list) else rule
         for name, rule in facts.get("rules", {}).items()

@@ -168,7 +168,7 @@ class Folder:
     def read_grid(self) -> Network:
         try:
             _, footer = self._open(self._grid_file("buses"), "buses")
-            facts = dict(footer["grid"])
+            facts = migrate.grid_facts(footer["grid"])
             tables = {name: self._read_grid_table(name) for name in facts.pop("tables")}
         except DamagedPart:
             if any(map(self._wrote, self.path.rglob("*.parquet"))):

@@ -305,8 +305,23 @@ def _trace(name: str, stored: Json, series: Part) -> Part:
 
 # Checkpoints
 
+_RULES_BY_FORMAT = {
+    "psse": {"trips_single_parts": True, "lists_all_parts": True},
+    "pandapower": {
+        "warns_of_idle_controls": True,
+        "only_regulating_units_follow": True,
+        "only_machines_trip": True,
+        "trips_single_parts": True,
+    },
+}
+
 _ADMITTANCE_ROUNDING = 2e-15  # As a share of a branch's largest admittance.
 _NO_COUPLING = 1e30  # The reactance of a closed branch that is only its shunts.
+
+
+def grid_facts(facts: Json) -> Json:
+    """A stored grid's facts with its `SourceRules`, which release 0.2 told from its format."""
+    return {"rules": _RULES_BY_FORMAT.get(facts.get("source_format", ""), {})} | facts
 
 
 def checkpoint(stored: Json) -> Json:
@@ -314,7 +329,7 @@ def checkpoint(stored: Json) -> Json:
 
     `known_columns` lists those that its release stored, which alone say whether a grid is its own.
     """
-    grid = dict(stored["grid"])
+    grid = grid_facts(stored["grid"])
     grid["aliases"] = list(grid["aliases"].items())
     known = ["base_mva", "branches.emergency_ratings"]
     for table in grid.keys() & TABLES.keys():

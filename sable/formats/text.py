@@ -3,7 +3,8 @@
 import codecs
 import math
 
-_ENCODINGS = ["utf_8", "utf_16", "utf_32", "cp1252"]
+_ENCODINGS = ["utf_8", "utf_16", "utf_32", "cp1252", "latin_1"]
+"""Latin-1 is for a file with one of the five bytes that Windows-1252 lacks."""
 
 
 def decode(content: bytes, whole: bool = True) -> str:
@@ -37,14 +38,13 @@ def encoding_of(content: bytes, whole: bool = False) -> str:
         threshold=math.inf,
         preemptive_behaviour=False,
     ).best()
-    if match is None:  # Windows-1252 lacks five bytes, and Latin-1 has them all.
-        return "latin_1"
+    assert match is not None  # Any bytes are Latin-1.
     return "utf-8-sig" if match.encoding == "utf_8" else match.encoding
 
 
 def _whole_characters(start: bytes) -> bytes:
-    """Cut back to an ASCII byte, four bytes at a time so that UTF-16 and UTF-32 stay in step."""
+    """Cut back to ASCII, four bytes at a time so that UTF-16 and UTF-32 stay in step."""
     end = len(start)
-    while end > 4 and start[end - 1] > 127:
+    while end > 4 and not start[end - 2 : end].isascii():
         end -= 4
     return start[:end]

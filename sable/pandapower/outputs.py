@@ -137,6 +137,8 @@ class _ChosenScenarios:
 
 
 class _ResultColumns(_ChosenScenarios):
+    """The formulas for the columns of each `res_*` table."""
+
     def of(self, table: str) -> _Formulas:
         if table == "bus":
             return self._bus()

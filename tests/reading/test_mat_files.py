@@ -38,7 +38,7 @@ def test_files_written_by_matlab_in_both_byte_orders():
     if not files:
         pytest.skip("this SciPy ships without its test data")
     for file in files:
-        ((name, ours),) = read_variables(file.read_bytes()).items()
+        ((name, ours),) = read_variables(io.BytesIO(file.read_bytes())).items()
         theirs = scipy.io.loadmat(file, simplify_cells=True)[name]
         if isinstance(ours, dict):
             ours, theirs = ours["one"], theirs["one"]
@@ -81,7 +81,8 @@ def test_what_loadmat_returns_is_a_case(tmp_path, options):
     assert_same_grid(sable.load(variables), expected)
     assert_same_grid(sable.load(variables["mpc"]), expected)
     assert find_case(variables)["bus_name"] == list(with_names()["bus_name"])
-    assert read_variables(content)["mpc"]["bus_name"] == list(with_names()["bus_name"])
+    ours = read_variables(io.BytesIO(content))
+    assert ours["mpc"]["bus_name"] == list(with_names()["bus_name"])
 
 
 @pytest.mark.parametrize("compressed", [False, True])

@@ -36,10 +36,12 @@ def test_the_only_accent_may_lie_at_the_end_of_a_large_file(encoding):
 def test_bytes_that_fit_no_encoding_spoil_only_their_own_characters():
     assert decode(b"Z\xfcrich \x81") == "Zürich \x81"
     assert decode(codecs.BOM_UTF8 + b"Z\xfcrich") == "Zürich"
+    assert decode(b"1 2 3\n" * 2_000_000 + b"Z\xfcrich \x81").endswith("Zürich \x81")
 
 
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-32"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16-le", "utf-16-be", "utf-32"])
 def test_a_start_may_end_within_a_character(encoding):
-    content = ("time,name\n" + "1,東京🔌\n" * 9).encode(encoding)
+    mark = "\ufeff" if encoding.startswith("utf-16") else ""
+    content = (mark + "time,name\n" + "1,東京🔌\n" * 9).encode(encoding)
     for end in range(60, 120, 4):
         assert content.decode(encoding_of(content[:end])).endswith("\n1,東京🔌\n")

@@ -39,12 +39,11 @@ _BUILT_IN_FILTERS = {1, 2, 3}  # deflate, shuffle and checksum; others would loa
 _Element = tuple[int, memoryview]
 
 
-def read_variables(source: bytes | IO[bytes]) -> dict[str, Any]:
+def read_variables(file: IO[bytes]) -> dict[str, Any]:
     """Each variable as a 2-D array, a dict, text, or a short description of what else it is.
 
     A large variable that cannot be the case is left out, and counts towards no limit.
     """
-    file = io.BytesIO(source) if isinstance(source, bytes) else source
     header = file.read(_HEADER_BYTES)
     if header.startswith(b"\x89HDF") or header[124:] in (b"\0\2IM", b"\2\0MI"):
         return _read_hdf5(file)

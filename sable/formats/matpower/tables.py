@@ -134,12 +134,8 @@ def _with_dc_lines(equipment: Equipment, table: Floats) -> Equipment:
     """
     buses, base_mva = equipment.buses, equipment.base_mva
     ends = np.stack([_columns_of(labels, buses.id, "dcline") for labels in table.T[:2]], axis=1)
-    for column, what in {
-        _STATUS: "the status",
-        _PF: "PF",
-        _LOSS0: "LOSS0",
-        _LOSS1: "LOSS1",
-    }.items():
+    needed = {_STATUS: "the status", _PF: "PF", _LOSS0: "LOSS0", _LOSS1: "LOSS1"}
+    for column, what in needed.items():
         _refuse_rows("dcline", what, table[:, column], ~np.isfinite(table[:, column]))
     drawn = table[:, _PF]
     delivered = drawn - table[:, _LOSS0] - table[:, _LOSS1] * drawn

@@ -18,6 +18,7 @@ from sable.formats.pandapower.tables import (
     indices,
     mention,
     numbers,
+    reference_columns,
     refuse,
     texts,
 )
@@ -82,17 +83,13 @@ def read_branches(converted: Conversion) -> tuple[Branches, dict[str, BranchElem
         **_parameters(branch),
         **_descriptions(tables, rows, len(branch)),
     )
-    elements = {
-        name: BranchElements(
-            index[name],
-            rows[name],
-            closable=_closable(converted, name) if name in _SWITCHABLE else None,
-            unrated_loading=_unrated_loading(mva[rows[name]])
-            if name in ("line", "trafo")
-            else None,
+    elements = {}
+    for name, own in rows.items():
+        closable = _closable(converted, name) if name in _SWITCHABLE else None
+        unrated = _unrated_loading(mva[own]) if name in ("line", "trafo") else None
+        elements[name] = BranchElements(
+            index[name], own, closable=closable, unrated_loading=unrated
         )
-        for name in _KINDS
-    }
     return branches, elements
 
 
@@ -128,8 +125,7 @@ def _end_nodes(
     """(n_branch, 2): the bus that a branch's table names, unless an open switch lies between."""
     nodes = converted.first_node[ends]
     for name, table in tables.items():
-        columns = ("bus", "element") if name == "switch" else BUS_COLUMNS[name]
-        for side, column in enumerate(columns):
+        for side, column in enumerate(reference_columns(name)):
             own = rows[name][:, side] if name == "trafo3w" else rows[name]
             end = min(side, 1)  # The mv and lv windings both run from the star point to their bus.
             named = table[column].to_numpy(np.int64)

@@ -24,6 +24,7 @@ from sable.formats.pandapower.tables import (
     flags,
     mention,
     numbers,
+    reference_columns,
     refuse,
     running,
     status_column,
@@ -73,9 +74,9 @@ _ALSO_READ = {
 }
 """Columns that pandapower's conversion needs, though their values may be missing."""
 _OPTIONAL_NUMBERS = re.compile(
-    r"(min|max)_(p_mw|q_(from_|to_)?mvar|vm_pu|i_ka|step|angle_degree|loading_percent)|const_\w+_percent"
+    r"(min|max)_(p_mw|q_(from_|to_)?mvar|vm_pu|i_ka|step|angle_degree|loading_percent)"
     r"|tap2?_(pos|neutral|min|max|step_percent|step_degree)|leakage_\w+_ratio_hv|p_mw|q_mvar"
-    r"|set_vm_pu"
+    r"|const_\w+_percent|set_vm_pu"
     r"|vn_kv|df|slack_weight|z_ohm|in_ka|alpha|temperature_degree_celsius|id_characteristic_table"
 )
 _OPTIONAL_FLAGS = re.compile(
@@ -121,7 +122,7 @@ def check_cells(net: Any) -> None:
             raise CaseError(f"net.{name} has the column {repeated[0]} more than once")
         needed = f"{_FINITE.get(name, '')} {_POSITIVE.get(name, '')}".split()
         for column in map(str, table.columns):
-            if column in _references(name):
+            if column in reference_columns(name):
                 _as_numbers(name, table, column)
                 whole = numbers(table, column) % 1 == 0
                 refuse(name, table.index, ~whole, f"its {column} must be an index")
@@ -143,7 +144,7 @@ def _check_values(net: Any) -> None:
     refuse("bus", net.bus.index, net.bus.index < 0, "an index cannot be negative")
     refuse("bus", net.bus.index, ~(numbers(net.bus, "vn_kv") > 0), "vn_kv must be positive")
     for name, columns in BUS_COLUMNS.items():
-        _require(net, name, (*_references(name), status_column(name)))
+        _require(net, name, (*reference_columns(name), status_column(name)))
         if len(net[name]):
             _require(net, name, _ALSO_READ.get(name, "").split())
         for column in columns:
@@ -156,10 +157,6 @@ def _check_values(net: Any) -> None:
     cos_phi = abs(numbers(net.motor, "cos_phi"))
     wrong = running(net, "motor") & ((cos_phi == 0) | (cos_phi > 1))
     refuse("motor", net.motor.index, wrong, "cos_phi must be above 0 and at most 1")
-
-
-def _references(name: str) -> tuple[str, ...]:
-    return ("bus", "element") if name == "switch" else BUS_COLUMNS.get(name, ())
 
 
 def _require(net: Any, name: str, columns: Any) -> None:
@@ -249,13 +246,10 @@ def warn_of_ignored(net: Any, options: dict[str, Any]) -> None:
         for name in ("gen", "sgen"):
             remark(name, flags(net[name], "reactive_capability_curve"), text)
     for name in WINDINGS:
-        if "tap_dependency_table" not in net[name]:
-            continue
-        text = "tap_dependent_impedance has no effect beside a column tap_dependency_table"
-        unused = flags(net[name], "tap_dependent_impedance") & ~flags(
-            net[name], "tap_dependency_table"
-        )
-        remark(name, unused, text)
+        if "tap_dependency_table" in net[name]:
+            text = "tap_dependent_impedance has no effect beside a column tap_dependency_table"
+            has_table = flags(net[name], "tap_dependency_table")
+            remark(name, flags(net[name], "tap_dependent_impedance") & ~has_table, text)
     if options["trafo3w_losses"] != "star" and "loss_side" in net.trafo3w:
         lossy = flags(net.trafo3w, "pfe_kw") | flags(net.trafo3w, "i0_percent")
         nowhere = ~np.isin(texts(net.trafo3w, "loss_side"), WINDINGS["trafo3w"])

@@ -59,6 +59,7 @@ def read_generators(converted: Conversion) -> tuple[Generators, dict[str, Source
 
 
 def _rows(converted: Conversion, name: str, elements: Injections) -> Generators:
+    """One for each element of a table. Only a controllable one has limits beyond its own power."""
     table = converted.net[name]
     regulates = name in ("ext_grid", "gen")
     power = elements.per_unit(elements.power)

@@ -8,7 +8,7 @@ import numpy as np
 from sable.arrays import Floats
 from sable.formats.pandapower.conversion import Conversion
 from sable.formats.pandapower.elements import Injections, ShuntElements
-from sable.formats.pandapower.tables import element_names, indices, numbers, refuse
+from sable.formats.pandapower.tables import element_names, indices, numbers, refuse, running
 from sable.grid.columns import stacked
 from sable.grid.devices import BusParts, PartKind
 
@@ -30,7 +30,7 @@ def read_injections(converted: Conversion, name: str) -> Injections:
         power = numbers(table, "p_mw") + 1j * (0 if name == "gen" else numbers(table, "q_mvar"))
         scale = numbers(table, "scaling")
     bus = table.bus.to_numpy(np.int64)
-    running = table.in_service.to_numpy(bool) & net.bus.in_service.to_numpy()[bus]
+    on = running(net, name)
     sign = -1 if name in _CONSUMING_GENERATOR_ROWS else 1
     index = indices(converted.source[name]) if len(table) else np.arange(0)
     if name == "gen":  # It also holds both ends of each DC line.
@@ -40,12 +40,12 @@ def read_injections(converted: Conversion, name: str) -> Injections:
         converted.column[bus],
         bus=bus,
         power=power,
-        scale=np.where(running, sign * scale / net.sn_mva, 0),
+        scale=np.where(on, sign * scale / net.sn_mva, 0),
         zip_share=_zip_shares(converted) if name == "load" else None,
     )
     if name.endswith("ward"):
         drawn = (numbers(table, "pz_mw") + 1j * numbers(table, "qz_mvar")) / net.sn_mva
-        return replace(elements, shunt=np.where(running, drawn, 0))
+        return replace(elements, shunt=np.where(on, drawn, 0))
     return elements
 
 

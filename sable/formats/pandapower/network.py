@@ -86,7 +86,8 @@ def _equipment(converted: Conversion, name: str) -> Equipment:
 def _buses(converted: Conversion, loads: dict[str, Injections]) -> tuple[Buses, dict[int, str]]:
     """A row for each node, and the names of the areas.
 
-    Of the nodes that ties join, the first holds the sums of their loads and shunts.
+    Loads are summed here and not by `assemble`, so that a scenario which repeats the net's own
+    powers gets the very same sums. Of the nodes that ties join, the first holds them.
     """
     net, column = converted.net, converted.column
     n_bus, n_auxiliary = len(converted.bus), len(column) - len(net.bus)

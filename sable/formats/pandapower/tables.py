@@ -78,6 +78,11 @@ def running(net: Any, name: str) -> Bools:
     return np.asarray(on & net.bus.in_service.loc[net[name].bus].to_numpy(bool))
 
 
+def reference_columns(name: str) -> tuple[str, ...]:
+    """The columns of a table that hold indices of buses, or of a switch's element."""
+    return ("bus", "element") if name == "switch" else BUS_COLUMNS.get(name, ())
+
+
 def status_column(name: str) -> str:
     return "closed" if name == "switch" else "in_service"
 

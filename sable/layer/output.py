@@ -116,7 +116,8 @@ class Output(_Fields):
         names = _GROUP_OF[name]
         with torch.inference_mode(self._inference), torch.set_grad_enabled(self._grad):
             found = dict(zip(names, self._compute(names), strict=True))
-        self.__dict__.update(found)
+        for each in names:  # one by one, since torch 2.9 cannot compile an update of `__dict__`
+            setattr(self, each, found[each])
         return found[name]
 
     def __dir__(self) -> list[str]:

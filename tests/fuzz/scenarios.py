@@ -32,7 +32,8 @@ def seeds(kind):
         if isinstance(sample, str | bytes):
             content = sample.encode() if isinstance(sample, str) else sample
             if kind == "xlsx" and zipfile.is_zipfile(io.BytesIO(content)):
-                yield zipfile.ZipFile(io.BytesIO(content)).read(SHEET)
+                book = zipfile.ZipFile(io.BytesIO(content))
+                yield from (book.read(name) for name in book.namelist() if "/sheet" in name)
             elif kind == {b"PAR1": "parquet", b"PK\x03\x04": None}.get(content[:4], "csv"):
                 yield content
 

@@ -13,6 +13,7 @@ from sable.grid.devices import BusParts, PartKind, Ties
 from sable.grid.equipment import TABLES, Equipment, SourceRules, fixed_units
 from sable.grid.network import from_plain, to_plain
 from sable.grid.tables import Branches, Buses, BusKind, GeneratorKind
+from sable.store import migrate
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -140,3 +141,12 @@ def test_plain_tables_give_the_grid_back():
     for table in TABLES:
         for column, values in getattr(net, table).columns().items():
             assert_array_equal(getattr(getattr(back, table), column), values, strict=True)
+
+
+@pytest.mark.parametrize("source_format", ["matpower", "psse", "pandapower"])
+def test_a_grid_that_release_0_2_stored_gets_the_rules_of_its_format(source_format):
+    facts, tables = to_plain(sable.load("demo"))
+    del facts["rules"]
+    rules = from_plain(migrate.grid_facts(facts | {"source_format": source_format}), tables).rules
+    assert rules.trips_single_parts == (source_format != "matpower")
+    assert rules.only_regulating_units_follow == (source_format == "pandapower")

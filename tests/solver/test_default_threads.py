@@ -75,3 +75,30 @@ for size in (3, 1000):
 """
     done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
     assert done.stdout.split() == ["False", "True"], done.stderr
+
+
+def test_the_count_follows_the_cores_that_the_process_may_use(machine, monkeypatch):
+    machine(16, "")
+    monkeypatch.setattr(joblib, "cpu_count", threads.usable_cores)
+    for cores in (1, 4):
+        monkeypatch.setattr(os, "sched_getaffinity", lambda _, cores=cores: range(cores))
+        assert threads.default_threads() == (cores, "one for each usable core")
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
+def test_a_fork_while_joblib_is_being_imported_does_not_hang():
+    program = """
+import os, signal, sys, threading, time
+from sable.backends import default_threads
+importing = threading.Thread(target=default_threads)
+importing.start()
+while "joblib" not in sys.modules:
+    time.sleep(0.001)
+if not os.fork():
+    signal.alarm(20)
+    default_threads()
+    os._exit(0)
+importing.join()
+sys.exit(os.wait()[1] != 0)
+"""
+    subprocess.run([sys.executable, "-c", program], check=True, timeout=120)

@@ -24,7 +24,7 @@ from sable.backends.cpu.jobs import (
 from sable.backends.cpu.limits import load_limits, review_limits
 from sable.backends.cpu.linear import apply_jacobian
 from sable.backends.cpu.newton import factorise_start, load_balance, share_imbalance, solve_tiles
-from sable.backends.cpu.threads import default_threads, share, threads_in_environment, usable_cores
+from sable.backends.cpu.threads import default_threads, share, threads_in_environment
 from sable.backends.cpu.tiles import Tile
 from sable.backends.cpu.tiling import Tiling
 from sable.backends.cpu.workspace import (
@@ -62,6 +62,10 @@ from sable.status import RUNNING
 _DLPACK_HOST = (1, 3)
 
 
+def _room_for_workspaces(threads: int) -> deque[tuple[TileShape, Workspace]]:
+    return deque(maxlen=3 * threads + 2)
+
+
 class CpuBackend:
     """Implements `seam.Backend`."""
 
@@ -85,12 +89,15 @@ class CpuBackend:
         self._recent_starts: deque[tuple[Any, SharedStart]] = deque(maxlen=2)
         # Workspaces are kept between calls, since fresh memory costs as much as a small solve.
         # Each operation on a deque is atomic, so there is no lock that a fork could leave held.
-        most_idle = 3 * (threads or usable_cores()) + 2
-        self._idle: deque[tuple[TileShape, Workspace]] = deque(maxlen=most_idle)
+        self._idle = _room_for_workspaces(threads or 1)
 
     @cached_property
     def threads(self) -> int:
-        return self._chosen_threads or default_threads().number
+        if self._chosen_threads:
+            return self._chosen_threads
+        count = default_threads().number
+        self._idle = _room_for_workspaces(count)
+        return count
 
     def placement(self) -> contextlib.AbstractContextManager[None]:
         return contextlib.nullcontext()

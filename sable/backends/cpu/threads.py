@@ -14,10 +14,14 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple, TypeVar
 
 from sable.errors import SableWarning, warn
+from sable.forking import free_after_fork
 
 Piece = TypeVar("Piece")
 
 _NUMBERS_IN_A_SLICE = 200_000
+
+# A child that was forked in the middle of an import would wait for that module for ever.
+_IMPORTING = free_after_fork(threading.Lock())
 
 
 @functools.cache
@@ -37,7 +41,7 @@ class ThreadCount(NamedTuple):
 def default_threads() -> ThreadCount:
     """The least of the usable cores, a container's quota rounded up, and OMP_NUM_THREADS."""
     count = ThreadCount(usable_cores(), "one for each usable core")
-    quota = _cores_within_quota()
+    quota = _cores_within_quota(count.number)
     if quota < count.number:
         count = ThreadCount(quota, f"the CPU quota of {quota} {'core' if quota == 1 else 'cores'}")
     asked = threads_in_environment()
@@ -56,13 +60,17 @@ def threads_in_environment() -> ThreadCount | None:
 
 
 @functools.cache
-def _cores_within_quota() -> int:
-    """Importing joblib takes far longer than a small solve, so only large calls come here."""
+def _cores_within_quota(usable: int) -> int:
+    """Importing joblib takes far longer than a small solve, so only large calls come here.
+
+    joblib counts only the `usable` cores, so its answer is kept for each number of them.
+    """
     if not threading.main_thread().is_alive():
         return 1  # Python is shutting down, and refuses both that import and new threads
-    import joblib
+    with _IMPORTING:
+        import joblib
 
-    return int(joblib.cpu_count())
+        return int(joblib.cpu_count())
 
 
 def usable_cores() -> int:

@@ -95,10 +95,53 @@ def small(name: str) -> Calls:
     return {"solve": lambda: solver.solve(pd=pd, qd=qd).vm, "layer": step}
 
 
+def features(name: str) -> Calls:
+    """Each control, gradients, margins and small studies, on 16 scenarios. Needs release 0.2."""
+    import sable
+    from sable import studies
+
+    def solved(grid: sable.Network, **options: Any) -> Callable[[], Any]:
+        solver = sable.Solver(grid, threads=1, **options)
+        return lambda: solver.solve(pd=pd, qd=qd).vm
+
+    def with_tap(continuous: bool) -> sable.Network:
+        branch = np.flatnonzero(net.tap != 1)[0]
+        vm = result.vm[0, net.branches.to_bus[branch]]
+        return net.with_tap_control(branch, vm=(vm + 0.003, vm + 0.01), continuous=continuous)
+
+    def stored_study() -> Any:
+        with tempfile.TemporaryDirectory() as folder:
+            return studies.solve(net, samples, out=Path(folder, "run"), **quiet).vm.mean
+
+    net = sable.load(name)
+    pd, qd = sable.sample_loads(net, 16, seed=0)
+    solver, samples = sable.Solver(net, threads=1), studies.Samples(16)
+    result, quiet = solver.solve(pd=pd, qd=qd), {"threads": 1, "progress": False}
+    held = np.full(net.n_gen, -1)
+    held[1] = net.branches.to_bus[net.branches.from_bus == net.gens.bus[1]][-1]
+    return {
+        "load": lambda: sable.load(name).pd,
+        "new solver": lambda: sable.Solver(net, threads=1).solve().vm,
+        "flows": lambda: solver.solve(pd=pd, qd=qd).loading,
+        "vjp": lambda: result.vjp({"vm": result.vm}, "pd")["pd"],
+        "reversible limits": solved(net, q_limits="reversible"),
+        "active limits": solved(net, distributed_slack="pmax", p_limits=True),
+        "remote regulation": solved(net.edited(gens={"regulated_bus": held})),
+        "tap steps": solved(with_tap(False), controls=True),
+        "continuous tap": solved(with_tap(True), controls=True),
+        "margins": lambda: solver.margin(pd=pd, qd=qd).value,
+        "studies.solve": lambda: studies.solve(net, samples, **quiet).vm.mean,
+        "the same into a folder": stored_study,
+        "studies.n1": lambda: studies.n1(net, **quiet).outages["vm_min"],
+        "hosting capacity": lambda: studies.hosting_capacity(net, net.bus_ids[2:6], **quiet).mw,
+    }
+
+
 WORK = {
     "general": (general, ("case1354pegase", "case9241pegase")),
     "limits": (limits, ("case118", "case1354pegase", "case3120sp", "case9241pegase")),
     "small": (small, ("case14",)),
+    "features": (features, ("case14", "case118")),
 }
 
 

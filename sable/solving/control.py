@@ -161,7 +161,7 @@ def with_started(model: Model, setup: Setup, controls: Sequence[Control[Any]]) -
 
 
 def updates(point: OperatingPoint, controls: Sequence[Control[Any]], rows: Ints) -> list[Ints]:
-    """The rows that each control moved. It is asked only where those before it rest."""
+    """The rows that each control moved. It sees only the rows that no earlier one moved."""
     found = []
     for control in controls:
         moved = control.update(point, point.setup.states[control.name], rows)

@@ -139,33 +139,34 @@ class Linearisation:
 class _Bordered:
     """The `Derivatives` while a control moves inputs so as to keep some outputs unchanged.
 
-    `held` are those without its moves, and `moving` the same in the inputs as it leaves them.
+    Both `by_given` and `by_settled` leave out its moves. The first are with respect to the inputs
+    as the user gave them, and the second to the inputs as the controls left them.
     """
 
     def __init__(
-        self, held: Derivatives, moving: Derivatives, border: InputBorder, inverse: Array
+        self, by_given: Derivatives, by_settled: Derivatives, border: InputBorder, inverse: Array
     ) -> None:
-        self.view, self._held, self._moving = held.view, held, moving
+        self.view, self._by_given, self._by_settled = by_given.view, by_given, by_settled
         self._border, self._inverse = border, inverse
 
     def push(self, changes: Mapping[str, Array], of: Collection[str]) -> Named:
         read = [each.other for each in self._border.reads]
-        found = self._held.push(changes, {*of, *read})
+        found = self._by_given.push(changes, {*of, *read})
         moves = correction(self._border, found, self._times_inverse)
         if moves is None:
             return {name: found[name] for name in of}
-        moved = self._moving.push(moves, of) | moves
+        moved = self._by_settled.push(moves, of) | moves
         return {name: total(found[name], moved[name]) for name in of}
 
     def pull(self, gradients: Mapping[str, Array], wrt: Collection[str]) -> Named:
         written = [each.other for each in self._border.writes]
-        pulled = self._moving.pull(gradients, written)
+        pulled = self._by_settled.pull(gradients, written)
         by_input = {name: total(pulled[name], gradients.get(name)) for name in written}
         by_output = correction(self._border.transposed(), by_input, self._times_transposed_inverse)
         found = dict(gradients)
         for name, gradient in (by_output or {}).items():
             found[name] = total(found.get(name), gradient)
-        return self._held.pull(found, wrt)
+        return self._by_given.pull(found, wrt)
 
     def _times_inverse(self, errors: Array) -> Array:
         return (self._inverse @ errors[..., None])[..., 0]
@@ -174,12 +175,12 @@ class _Bordered:
         return (errors[..., None, :] @ self._inverse)[..., 0, :]
 
 
-def schur_complement(moving: Derivatives, border: InputBorder, steps: Array) -> Array:
+def schur_complement(by_settled: Derivatives, border: InputBorder, steps: Array) -> Array:
     """(B, n, k): a border's K times these (k, n) steps, as a tensor or else on the host."""
-    view, read = moving.view, [each.other for each in border.reads]
+    view, read = by_settled.view, [each.other for each in border.reads]
 
     def errors(piece: Array) -> Array:
-        return border.errors(moving.push(border.response(piece), read))
+        return border.errors(by_settled.push(border.response(piece), read))
 
     if is_tensor(steps):  # which take one direction at a time
         return library(steps).stack([errors(steps[k, None]) for k in range(len(steps))], -1)
@@ -198,14 +199,14 @@ def linearisation_of(
     found: Derivatives = Linearisation(view, jacobian, flows, adjoint)
     if not view.controls:
         return found
-    moving: Derivatives = Linearisation(view, jacobian, flows, adjoint, as_given=False)
+    by_settled: Derivatives = Linearisation(view, jacobian, flows, adjoint, as_given=False)
     for control, state in view.controls:
         border = control.border(view, state)
         if border is not None:
-            inverse = least_norm_inverse(schur_complement(moving, border, border.identity))
+            inverse = least_norm_inverse(schur_complement(by_settled, border, border.identity))
             inverse = inverse if is_tensor(inverse) else beside(view.vm, inverse)
-            found = _Bordered(found, moving, border, inverse)
-            moving = _Bordered(moving, moving, border, inverse)
+            found = _Bordered(found, by_settled, border, inverse)
+            by_settled = _Bordered(by_settled, by_settled, border, inverse)
     return found
 
 

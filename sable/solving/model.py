@@ -78,7 +78,10 @@ class Model:
         return build_model, (self.net, self.options, tuple(map(type, self.controls)))
 
     def once(self, compute: Callable[..., Derived], *hints: Any) -> Derived:
-        """`compute(model, *hints)`, worked out on first use. The hints must not change it."""
+        """`compute(model, *hints)`, worked out on first use and kept for each `compute`.
+
+        The hints are not part of the key, so they may affect only its speed.
+        """
         if compute not in self._derived:
             self._derived.setdefault(compute, compute(self, *hints))
         found: Derived = self._derived[compute]

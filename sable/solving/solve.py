@@ -89,7 +89,8 @@ def _solve_with_restarts(model: Model, loops: Loops, setup: Setup, start: Start)
         else:
             _put_point(whole, rows, part)
         is_patched = not is_all
-    if is_patched:  # the inputs of `whole` are still those of an earlier round
+    if is_patched:
+        # Only solutions and states were put into `whole`, so its settings are out of date.
         settled = _with_settings(asked, controls)
         whole = whole._replace(setup=settled._replace(states=whole.setup.states))
     return whole
@@ -154,8 +155,8 @@ def solve_in_rounds(
     controls = model.once(loops_of).rounds
     if controls:
         point = settle(point, controls)
-        # A walk with the controls fixed where they ended is not the grid's own way, so its failing
-        # proves nothing.
+        # This check walks with the controls fixed where they ended, which the grid would not do.
+        # So a walk that does not arrive adds no doubt. Only one that finds another solution does.
         verdict = check(model, point.setup, solution, base_point(model, setup), mend=False)
         point.doubtful[:] = (verdict == WRONG) | (point.doubtful & (verdict == UNREACHED))
     return point
@@ -235,7 +236,7 @@ def starting_voltages(model: Model, setup: Setup, start: Start) -> Voltages:
         return fitted_start(model, setup, usual.host, turns=shift is None or len(shift) == 1)
     earlier = model.starts.repaired(placed(setup.like, start), usual.beside(setup.like))
     if on_device(earlier.va) and setup.topology.keeps_buses:
-        # Turning costs less there than finding out whether it is needed.
+        # On a GPU the angles are always turned, since checking the need would make the host wait.
         return anchors.beside(earlier.va).applied(earlier)
     return model.starts.anchored(earlier, setup.topology)
 

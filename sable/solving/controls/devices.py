@@ -69,8 +69,8 @@ class DeviceState(NamedTuple):
     last_way: Ints
     reversals: Ints
     turn: Ints
-    damping: Array
-    """(B, n_setting, n): 1 less the derivative of a setting in the value that was given for it.
+    absorbed: Array
+    """(B, n_setting, n): the share of a change in a given setting that the devices cancel.
     It is listed under one of the devices of that branch or bus."""
     moves: Array = None
     """(B, n_setting, n_continuous), for derivatives: the settings' changes over each continuous
@@ -100,7 +100,7 @@ def _given_slopes(name: str, view: View, state: DeviceState, slopes: list[Slope]
     items = view.tables.controls[_NAME].items
     if name not in items:
         return slopes
-    follows = 1 - items[name].add(state.damping[:, list(items).index(name)])
+    follows = 1 - items[name].add(state.absorbed[:, list(items).index(name)])
     return [*(slope.times(follows) for slope in slopes), Slope(name, follows)]
 
 
@@ -171,11 +171,11 @@ class TapsAndShunts(RestartControl[DeviceState]):
         count = start.shape[1]
         hunting, holding = np.zeros((2, size, count), bool)
         rounds, newton_steps = np.zeros((2, size), np.int64)
-        damping = namespace(setup.like).zeros((size, len(self.replaces), count))
+        absorbed = namespace(setup.like).zeros((size, len(self.replaces), count))
         history = self._discrete.no_history(size)
         positions = own_rows(start, size)
         return DeviceState(
-            start, positions, hunting, holding, rounds, newton_steps, *history, damping
+            start, positions, hunting, holding, rounds, newton_steps, *history, absorbed
         )
 
     def update(self, point: OperatingPoint, state: DeviceState, rows: Ints) -> Ints:
@@ -289,18 +289,18 @@ class TapsAndShunts(RestartControl[DeviceState]):
         return [*groups, (rows[left], False)] if left.any() else groups
 
     def settings(self, setup: Setup, state: DeviceState) -> Inputs:
-        """It also notes the `damping` of these settings in the state."""
+        """It also notes the `absorbed` of these settings in the state."""
         regulators, given, like = self._regulators, _given(setup), setup.like
         positions = state.positions
         if setup.size >= _FEWEST_ALIKE and len(state.start) == 1:
             positions = positions[:1] if (positions == positions[0]).all() else positions
-        found, damping = {}, np.zeros((len(positions), *state.damping.shape[1:]))
+        found, absorbed = {}, np.zeros((len(positions), *state.absorbed.shape[1:]))
         for name, adjusted in regulators.applied(given, state.start, positions).items():
             values = given[name] if name in given else beside(like, regulators.case[name][None])
             found[name] = own_rows(values, len(positions))
             found[name][:, beside(like, adjusted.items)] = beside(like, adjusted.values)
-            damping[:, self.replaces.index(name), adjusted.devices] = 1 - adjusted.slope
-        state.damping[...] = beside(like, damping)
+            absorbed[:, self.replaces.index(name), adjusted.devices] = 1 - adjusted.slope
+        state.absorbed[...] = beside(like, absorbed)
         return found
 
     def for_derivatives(self, point: OperatingPoint, state: DeviceState) -> DeviceState:

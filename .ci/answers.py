@@ -32,7 +32,7 @@ INPUTS = ["pd", "qd", "pg", "vg", "qg", "x", "tap", "shift", "bs"]
 OUTPUTS = ["vm", "va", "pg", "qg", "pf", "loading"]
 
 # These differ from run to run, or are allowed to change.
-UNSTABLE = re.compile(r"seconds|per_second|speed|/mismatch|sable_version|/versions?(/|$)")
+UNSTABLE = re.compile(r"seconds|per_second|_s$|speed|/mismatch|sable_version|/versions?(/|$)")
 
 
 def attributes(thing, names):

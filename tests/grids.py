@@ -1,10 +1,14 @@
 """Random, solvable grids as MATPOWER-style dicts."""
 
 import dataclasses
+import warnings
 
 import numpy as np
 from hypothesis import strategies as st
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
 
+import sable
 from sable.grid.circuit import Parameters
 
 
@@ -136,3 +140,21 @@ def spare_outages(net, size):
     closed = np.flatnonzero(net.branches.on)
     spare = np.delete(closed, np.unique(ends[closed], axis=0, return_index=True)[1])
     return np.resize(np.append(spare, -1), (size, 1))
+
+
+def bridges(net):
+    """The branches whose opening splits an island, found by opening each in turn."""
+
+    def count_islands(closed):
+        ends = net.branches.from_bus[closed], net.branches.to_bus[closed]
+        graph = coo_array((np.ones(closed.sum()), ends), shape=(net.n_bus, net.n_bus))
+        return connected_components(graph, directed=False)[0]
+
+    on, rows = net.branches.on, np.arange(net.n_branch)
+    return np.array([count_islands(on & (rows != row)) for row in rows]) > count_islands(on)
+
+
+def solve_quietly(solver, start="auto", solve_islanded=False, **inputs):
+    """For a test that expects some scenarios to fail, and looks at them itself."""
+    with warnings.catch_warnings(action="ignore", category=sable.SableWarning):
+        return solver.solve(start=start, solve_islanded=solve_islanded, **inputs)

@@ -8,7 +8,6 @@ import torch
 from numpy.testing import assert_allclose
 
 import sable
-from sable.grid.connectivity import bridges
 from sable.learn import (
     DC3,
     DeepLDE,
@@ -21,6 +20,7 @@ from sable.learn import (
     train,
 )
 from sable.learn.network import build_network
+from tests.grids import bridges
 from tests.learn.helpers import edit, scattered, solve_again, worst_violation
 
 QUICK = Settings(epochs=2, batch_size=24, width=8)

@@ -6,8 +6,8 @@ import torch
 from numpy.testing import assert_allclose
 
 import sable
-from sable.grid.connectivity import bridges
 from sable.learn import Problem, sample_outages
+from tests.grids import bridges
 from tests.learn.helpers import edit, public_case, worst_violation
 
 

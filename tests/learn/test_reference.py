@@ -7,8 +7,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import sable
-from sable.grid.connectivity import bridges
 from sable.learn import Problem
+from tests.grids import bridges
 from tests.learn.helpers import edit, public_case
 
 # The AC objectives in PGLib-OPF's BASELINE.md, to the five figures it gives. Thermal limits bind

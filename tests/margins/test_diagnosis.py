@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import sable
-from sable.solver import solve_quietly
+from tests.grids import solve_quietly
 from tests.margins.noses import two_bus_margin, two_buses
 
 

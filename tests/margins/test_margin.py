@@ -7,9 +7,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 import sable
 from sable import Status
 from sable.arrays import on_device, to_host
-from sable.solver import solve_quietly
 from tests.cuda.conftest import cupy, stand_in  # noqa: F401
-from tests.grids import random_case, scenarios
+from tests.grids import random_case, scenarios, solve_quietly
 from tests.margins.noses import dense_margin, two_bus_margin, two_buses
 
 pytestmark = pytest.mark.filterwarnings("error::sable.SableWarning")

@@ -11,8 +11,8 @@ from numpy.testing import assert_allclose
 
 import sable
 from sable import cli, studies
-from sable.solver import solve_quietly
 from sable.studies import loading_margins
+from tests.grids import solve_quietly
 from tests.margins.noses import two_bus_margin, two_buses
 
 pytestmark = pytest.mark.filterwarnings("error::sable.SableWarning")

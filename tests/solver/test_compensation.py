@@ -6,10 +6,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import sable
 from sable.backends.cpu import backend
-from sable.grid.connectivity import bridges
 from sable.solver import model_of
 from sable.solving.power_flow import batch_of, prepare
 from sable.solving.solve import starting_voltages
+from tests.grids import bridges
 
 pytestmark = pytest.mark.filterwarnings("ignore::sable.SableWarning")
 

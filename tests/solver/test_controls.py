@@ -12,10 +12,9 @@ import sable
 from sable.backends.cpu import CpuBackend
 from sable.grid.circuit import Parameters
 from sable.grid.devices import TapSteps
-from sable.solver import solve_quietly
 from tests import oracle
 from tests.controlled import LEVELS, SHIFTER, TAP, TAPS, TWIN, case, controlled, loads
-from tests.grids import rebuilt
+from tests.grids import rebuilt, solve_quietly
 
 NET = sable.load(case())
 

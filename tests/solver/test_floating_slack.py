@@ -5,8 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import sable
-from sable.grid.connectivity import bridges
-from tests.grids import random_case
+from tests.grids import bridges, random_case
 
 
 @pytest.fixture(scope="module")

@@ -12,9 +12,8 @@ from sable import physics
 from sable.backends.cpu import tiling
 from sable.backends.cpu.lanes import split
 from sable.backends.cpu.tiles import Tile
-from sable.grid.connectivity import bridges
 from sable.solving import solve as driver
-from tests.grids import scenarios
+from tests.grids import bridges, scenarios
 
 pytestmark = pytest.mark.filterwarnings("ignore::sable.SableWarning")
 RULES = [True, "reversible"]

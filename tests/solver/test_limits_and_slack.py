@@ -10,9 +10,8 @@ from hypothesis import given, settings
 from numpy.testing import assert_allclose
 
 import sable
-from sable.grid.connectivity import bridges
 from tests import oracle
-from tests.grids import cases, random_case, scenarios
+from tests.grids import bridges, cases, random_case, scenarios
 
 
 @pytest.mark.filterwarnings("ignore::FutureWarning")

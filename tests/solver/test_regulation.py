@@ -6,8 +6,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import sable
 from sable import Status
-from sable.solver import solve_quietly
 from sable.solving.controls import regulation
+from tests.grids import solve_quietly
 from tests.solver.regulated import regulated_net, solve_dense, with_compensator
 
 pytestmark = pytest.mark.filterwarnings("ignore::sable.CaseWarning")

@@ -11,9 +11,9 @@ from numpy.testing import assert_allclose
 import sable
 from sable import studies
 from sable.grid.tables import GeneratorKind
-from sable.solver import solve_quietly
 from sable.studies.shared.generation import generator_outputs
 from tests import grids
+from tests.grids import solve_quietly
 
 
 def test_outputs_count_only_where_a_generator_runs(net):

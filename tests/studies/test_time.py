@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import sable
 from sable import studies
 from sable.scenarios import clock
-from sable.solver import solve_quietly
+from tests.grids import solve_quietly
 from tests.studies.helpers import assert_same_report, parts, spells_by_loop
 
 LIMITS = {"vm_limits": (1.0, 1.06), "max_loading": 0.7}

@@ -21,7 +21,7 @@ from typing import NamedTuple
 
 from benchmarks import PAPER_CASES
 from benchmarks.gpu_kit import KIT
-from benchmarks.steps import Report, Step, run_together
+from benchmarks.steps import STOP_SIGNALS, Report, Step, run_together
 
 ROOT = Path(__file__).parent.parent
 
@@ -222,6 +222,6 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 if __name__ == "__main__":
-    for stop in (signal.SIGTERM, signal.SIGHUP, signal.SIGINT):
+    for stop in STOP_SIGNALS:
         signal.signal(stop, signal.default_int_handler)
     sys.exit(main())

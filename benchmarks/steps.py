@@ -7,12 +7,13 @@ import signal
 import subprocess
 import tempfile
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import IO
 
 SKIPPED_EXIT_CODE = 77
+STOP_SIGNALS = signal.SIGTERM, signal.SIGHUP, signal.SIGINT
 
 _POLL_S, _SAVE_S = 0.05, 0.5
 _GRACE_S = 4.0
@@ -113,6 +114,20 @@ class Report:
         draft.replace(self.path)
 
 
+@contextlib.contextmanager
+def _stops_postponed() -> Iterator[None]:
+    """A stop between a process's start and its being listed would leave that process running."""
+    arrived: list[int] = []
+    handlers = [signal.signal(stop, lambda got, _: arrived.append(got)) for stop in STOP_SIGNALS]
+    try:
+        yield
+    finally:
+        for stop, handler in zip(STOP_SIGNALS, handlers, strict=True):
+            signal.signal(stop, handler)
+        if arrived:
+            signal.raise_signal(arrived[0])
+
+
 def run_together(
     steps: Sequence[Step], deadline: float, folder: Path, report: Report, at_once: int
 ) -> None:
@@ -134,7 +149,8 @@ def run_together(
                 if waiting and len(running) < at_once:
                     step, log = waiting.pop(0), logs.enter_context(tempfile.TemporaryFile())
                     try:
-                        running.append(_Process(step, folder, log))
+                        with _stops_postponed():
+                            running.append(_Process(step, folder, log))
                     except OSError as error:
                         step.verdict, step.output = "FAILED to start", str(error)
                         record(step)

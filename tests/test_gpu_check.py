@@ -11,7 +11,7 @@ import psutil
 import pytest
 
 from benchmarks import PAPER_CASES, gpu_check, gpu_kit
-from benchmarks.steps import Step
+from benchmarks.steps import Report, Step, run_together
 
 pytestmark = pytest.mark.skipif(os.name != "posix", reason="needs process groups")
 
@@ -146,6 +146,27 @@ def test_a_terminated_check_leaves_its_report_and_no_process(tmp_path):
     assert "| case1354pegase | STOPPED |" in report.read_text()
     assert "Nothing ran on a GPU" in report.read_text()
     assert not psutil.wait_procs(children[:1], timeout=20)[1] or has_ended(children[0].pid)
+
+
+def test_a_stop_while_a_step_is_starting_ends_that_step(tmp_path, monkeypatch):
+    def start_and_interrupt(*arguments, **options):
+        started.append(popen(*arguments, **options))
+        signal.raise_signal(signal.SIGINT)
+        return started[0]
+
+    started, popen = [], subprocess.Popen
+    monkeypatch.setattr(subprocess, "Popen", start_and_interrupt)
+    step = Step("sleeper", [sys.executable, "-c", "import time; time.sleep(30)"])
+    report = Report(tmp_path / "report.md", "", [step])
+    # A shell starts its background jobs with SIGINT ignored.
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            run_together([step], time.monotonic() + 60, tmp_path, report, at_once=1)
+    finally:
+        signal.signal(signal.SIGINT, before)
+    assert step.verdict == "STOPPED"
+    assert started[0].wait(20) == -signal.SIGKILL
 
 
 def test_the_kit_holds_the_papers_cases_within_its_limit(tmp_path):

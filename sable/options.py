@@ -39,34 +39,54 @@ class Option(NamedTuple):
     """Whether the commands have a flag for it."""
     changes_results: bool = True
     """If so, it is stored with the results, and a run resumes only with the same value."""
+    automatic: bool = False
+    """Its keyword defaults to `AUTO`, which the record's owner resolves. No record holds that."""
+    off_flag: tuple[str, str] | None = None
+    """A further flag, which sets it to False, and that flag's help."""
 
     def checked(self, name: str, value: Any) -> Any:
         if self.choices:
-            return one_of(name, value, self.choices)
+            return one_of(name, value, (*self.choices, AUTO) if self.automatic else self.choices)
         return self.check(name, value) if self.check else value
 
 
 option = Option
 
 SWITCH = (False, True)
+AUTO = "auto"
 
 
 @functools.cache
 def options_of(record: Any) -> dict[str, Option]:
     """The options of a class of records, by name."""
     hints = get_type_hints(record, include_extras=True)
-    annotated = [name for name in defaults_of(record) if hasattr(hints[name], "__metadata__")]
+    annotated = [name for name in _field_defaults(record) if hasattr(hints[name], "__metadata__")]
     return {name: hints[name].__metadata__[0] for name in annotated}
 
 
 def from_keywords(record: type[Record], keywords: Mapping[str, Any]) -> Record:
-    """A record with these values, checked. None passes wherever it is the default."""
-    known, defaults = options_of(record), defaults_of(record)
+    """A record with these values, checked. None passes wherever it is the field's default.
+
+    An option that is left to `AUTO` keeps the field's default.
+    """
+    known, defaults = options_of(record), _field_defaults(record)
+    automatic = left_to_auto(record, keywords)
     values = {}
     for name, value in split_keywords(keywords, record)[0].items():
         left_out = value is None and defaults[name] is None
-        values[name] = None if left_out else known[name].checked(name, value)
+        if not left_out and name not in automatic:
+            values[name] = known[name].checked(name, value)
     return record(**values)
+
+
+def left_to_auto(record: Any, keywords: Mapping[str, Any]) -> list[str]:
+    """The automatic options of a class of records that these keywords do not decide."""
+    values = {
+        name: keywords.get(name, AUTO)
+        for name, each in options_of(record).items()
+        if each.automatic
+    }
+    return [name for name, value in values.items() if isinstance(value, str) and value == AUTO]
 
 
 def split_keywords(keywords: Mapping[str, Any], *records: Any) -> list[dict[str, Any]]:
@@ -82,6 +102,11 @@ def split_keywords(keywords: Mapping[str, Any], *records: Any) -> list[dict[str,
 
 
 def defaults_of(record: Any) -> dict[str, Any]:
+    """Those of the keywords."""
+    return _field_defaults(record) | dict.fromkeys(left_to_auto(record, {}), AUTO)
+
+
+def _field_defaults(record: Any) -> dict[str, Any]:
     if dataclasses.is_dataclass(record):
         return {field.name: field.default for field in dataclasses.fields(record)}
     return dict(record._field_defaults)

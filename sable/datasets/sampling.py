@@ -24,6 +24,7 @@ from sable.scenarios.outages import OutageCandidates, in_service
 from sable.scenarios.sampling import varied
 from sable.solver import Solver
 from sable.solving.inputs import Inputs
+from sable.solving.options import UNLIMITED
 
 DISPATCH_SPREAD = 0.1
 
@@ -211,9 +212,9 @@ class Sampler:
 
 
 def _case_solves(net: Network) -> bool:
-    """With the default options, so that the user's do not change the samples."""
+    """With fixed options, so that the user's do not change the samples."""
     with warnings.catch_warnings(action="ignore", category=SableWarning):
-        return bool(Solver(net, threads=1).solve().converged[0])
+        return bool(Solver(net, threads=1, **UNLIMITED).solve().converged[0])
 
 
 def _outage_candidates(net: Network, recipe: Recipe) -> OutageCandidates:

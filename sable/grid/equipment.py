@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple, Self
+from typing import Any, Literal, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -49,6 +49,14 @@ class SourceRules(NamedTuple):
     """The `elements` by which users know the branches, as in "line 4"."""
     generator_tables: tuple[str, ...] = ()
     """The same for the generators."""
+    q_limits: bool | Literal["reversible"] = False
+    """What `q_limits="auto"` means in a plain solve."""
+    shares_slack: bool = False
+    """`distributed_slack="auto"` shares the slack, by the source's own weights."""
+    p_limits: bool = False
+    """`p_limits="auto"` keeps a shared slack within the generators' limits."""
+    slack_takes_outages: bool = False
+    """The slack stands for a larger grid, so it makes up alone for what an outage loses."""
 
 
 TABLES: dict[str, type[ColumnTable]] = {

@@ -13,6 +13,7 @@ from sable.grid.network import Network
 from sable.grid.tables import BusKind
 from sable.optimum.ipopt import IpoptSolver
 from sable.solver import Solver
+from sable.solving.options import UNLIMITED
 
 STARTS = ("optimum", "balanced", "case")
 
@@ -62,7 +63,7 @@ def _balanced(net: Network) -> Network:
 
 def _solved(net: Network) -> Network | None:
     with warnings.catch_warnings(action="ignore", category=SableWarning):
-        result = Solver(net).solve()
+        result = Solver(net, **UNLIMITED).solve()
     return _store(net, result.pg[0], result.vm[0], result.va[0]) if result.converged[0] else None
 
 

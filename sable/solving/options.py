@@ -1,4 +1,4 @@
-"""A solver's options, checked."""
+"""A solver's options, checked, and what "auto" means for them."""
 
 import re
 from collections.abc import Mapping
@@ -10,14 +10,22 @@ from sable.backends import default_threads
 from sable.backends.seam import LinearSolver, Method, Precision
 from sable.errors import InputError
 from sable.grid.network import Network
-from sable.options import SWITCH, from_keywords, option
+from sable.options import SWITCH, from_keywords, left_to_auto, option
 from sable.solving.slack import slack_weights
+
+UNLIMITED: Mapping[str, Any] = {"q_limits": False, "distributed_slack": None}
+"""The keywords of a solve without limits and with a single slack, whatever the grid's format."""
 
 
 def _device(name: str, value: Any) -> str:
     if not re.fullmatch(r"cpu|cuda(:\d+)?", str(value)):
         raise InputError(f'{name} must be "cpu", "cuda" or "cuda:N", not {value!r}')
     return str(value)
+
+
+def _shared_slack(name: str, value: Any) -> Any:
+    """`slack_weights` checks the weights, once the grid is known."""
+    return None if value is False else value
 
 
 def _parse_limits(text: str) -> str:
@@ -33,7 +41,10 @@ def _parse_weights(text: str) -> str | list[str]:
 
 
 class Options(NamedTuple):
-    """The options of `Solver`, which the layer, the studies and the commands take too."""
+    """The options of `Solver`, which the layer, the studies and the commands take too.
+
+    They are resolved. The keywords of the automatic ones default to "auto", not to the values here.
+    """
 
     device: Annotated[str, option("cpu, cuda or cuda:N", check=_device)] = "cpu"
     precision: Annotated[
@@ -66,15 +77,20 @@ class Options(NamedTuple):
             parse=_parse_limits,
             metavar="reversible",
             bare=True,
+            automatic=True,
+            off_flag=("--no-q-limits", "enforce no reactive limits"),
         ),
     ] = False
     distributed_slack: Annotated[
         Floats | None,
         option(
             "share each island's imbalance by 'pmax', or by a weight for each generator",
+            check=_shared_slack,
             parse=_parse_weights,
             metavar="WEIGHTS",
             bare="pmax",
+            automatic=True,
+            off_flag=("--single-slack", "let each island's slack take all of its imbalance"),
         ),
     ] = None
     linear_solver: Annotated[
@@ -88,7 +104,16 @@ class Options(NamedTuple):
         bool, option("let the grid's taps, shifters and shunts regulate", choices=SWITCH)
     ] = False
     p_limits: Annotated[
-        bool, option("keep a distributed slack within Pmin and Pmax", choices=SWITCH)
+        bool,
+        option("keep the units that share within Pmin and Pmax", choices=SWITCH, automatic=True),
+    ] = False
+    share_outages: Annotated[
+        bool,
+        option(
+            "with a single slack, let the running units share the power that an outage loses",
+            choices=SWITCH,
+            automatic=True,
+        ),
     ] = False
 
     @property
@@ -100,9 +125,44 @@ class Options(NamedTuple):
         return self.threads or default_threads().number
 
 
-def solver_options(net: Any, keywords: Mapping[str, Any]) -> Options:
-    """These keywords, checked against the grid. A distributed slack becomes an array of weights."""
+def solver_options(net: Any, keywords: Mapping[str, Any], security: bool = False) -> Options:
+    """These keywords, checked against the grid. A distributed slack becomes an array of weights.
+
+    "auto" gives what the grid's own tool does by default. A verdict on `security` also respects
+    the machines' limits, whatever the format.
+    """
     if not isinstance(net, Network):
         raise InputError(f"net must come from sable.load, but is a {type(net).__name__}")
     options = from_keywords(Options, keywords)
-    return options._replace(distributed_slack=slack_weights(net, options.distributed_slack))
+    options = options._replace(distributed_slack=slack_weights(net, options.distributed_slack))
+    return _automatic(net, options, left_to_auto(Options, keywords), security)
+
+
+def _automatic(net: Network, options: Options, undecided: list[str], security: bool) -> Options:
+    rules = net.rules
+    if "q_limits" in undecided:
+        options = options._replace(q_limits="reversible" if security else rules.q_limits)
+
+    slack_is_open = "distributed_slack" in undecided
+    if slack_is_open and rules.shares_slack:
+        options = options._replace(distributed_slack=_source_weights(net))
+    is_shared = options.distributed_slack is not None
+
+    if "share_outages" in undecided:
+        shares = security and slack_is_open and not is_shared and not rules.slack_takes_outages
+        options = options._replace(share_outages=shares)
+
+    if "p_limits" in undecided:
+        # The source's own sharing stays as its tool does it, in every study.
+        limited = rules.p_limits or (security and not slack_is_open)
+        options = options._replace(p_limits=(is_shared and limited) or options.share_outages)
+    return options
+
+
+def _source_weights(net: Network) -> Floats | None:
+    """None if no running generator takes a share."""
+    own = net.gens.slack_weight
+    try:
+        return slack_weights(net, "pmax" if own is None else own)
+    except InputError:
+        return None

@@ -8,7 +8,7 @@ from typing import Annotated, Any, NamedTuple
 from sable.arguments import real_from, whole_from
 from sable.grid.network import Network
 from sable.options import SWITCH, Record, from_keywords, option, split_keywords
-from sable.solving.options import Options
+from sable.solving.options import Options, solver_options
 from sable.solving.starts import STARTS
 from sable.store.destination import FOLDER, Outlets, Store
 from sable.studies.executors import Executor, LocalExecutor
@@ -42,7 +42,11 @@ class RunOptions(NamedTuple):
         bool | None, option("whether to show a bar; by default only on a terminal", flag=False)
     ] = None
 
-    def executor(self, net: Network, solver_keywords: Mapping[str, Any]) -> Executor:
+    def executor(
+        self, net: Network, solver_keywords: Mapping[str, Any], security: bool = False
+    ) -> Executor:
+        """`security` says that the study is a verdict on it, which decides what "auto" means."""
+        solver_keywords = solver_options(net, solver_keywords, security)._asdict()
         if self.client is None:
             return LocalExecutor(net, solver_keywords, self.progress)
         from sable.studies.cluster import ClusterExecutor  # Dask is optional, and slow to import.

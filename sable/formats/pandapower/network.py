@@ -36,6 +36,7 @@ _SOURCE_RULES = SourceRules(
     trips_single_parts=True,
     branch_tables=("line", "trafo", "trafo3w", "impedance", "switch", "xward"),
     generator_tables=("ext_grid", "gen", "sgen", "storage", "asymmetric_sgen"),
+    slack_takes_outages=True,
 )
 _ASSEMBLY_RULES = AssemblyRules(buses_hold_sums=True, estimates_angles=True, bounds_tolerance=True)
 

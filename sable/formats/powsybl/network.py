@@ -19,7 +19,7 @@ from sable.formats.powsybl.units import dc_line_table, emulated_ac_lines, read_u
 from sable.grid.assemble import AssemblyRules, assemble
 from sable.grid.columns import stacked
 from sable.grid.connectivity import components
-from sable.grid.equipment import Equipment
+from sable.grid.equipment import Equipment, SourceRules
 from sable.grid.estimates import stored_mismatch
 from sable.grid.network import Network
 from sable.grid.tables import BusKind
@@ -33,6 +33,7 @@ _ASSEMBLY = AssemblyRules(
     "no supply",
     fills_voltages=True,
 )
+_OPENLOADFLOW = SourceRules(q_limits="reversible", shares_slack=True, p_limits=True)
 _CONVERTERS = ("LINE_COMMUTATED_CONVERTER", "VOLTAGE_SOURCE_CONVERTER")
 _UNIT_TABLES = ("generators", "batteries", "static_var_compensators", "vsc_converter_stations")
 
@@ -69,6 +70,7 @@ def _read(source: IidmTables, name: str) -> Network:
         branches,
         aliases=nodes.aliases(),
         source_format="powsybl",
+        rules=_OPENLOADFLOW,
         area_names=nodes.area_names,
         switched_shunts=switched_shunts,
         shunt_steps=shunt_steps,

@@ -130,7 +130,7 @@ def with_solved_converters(net: Network, bridges: Bridges, rows: Ints) -> Networ
     if not on.any():
         return net
     with warnings.catch_warnings(action="ignore", category=SableWarning):
-        solver = Solver(net)
+        solver = Solver(net, q_limits=False)
         start: dict[str, Any] = {}
         for _ in range(_MOST_ROUNDS):
             vm = np.where(on & (vm > 0), vm, 1)

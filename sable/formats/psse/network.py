@@ -78,7 +78,7 @@ def _ac_equipment(case: Case, buses: BusList, name: str) -> Equipment:
         machines,
         branches,
         source_format="psse",
-        rules=SourceRules(trips_single_parts=True, lists_all_parts=True),
+        rules=SourceRules(trips_single_parts=True, lists_all_parts=True, q_limits="reversible"),
         area_names=dict(zip(areas.integer("iarea").tolist(), areas.text("arname"), strict=True)),
         tap_changers=transformers.tap_changers,
         tap_steps=transformers.tap_steps,

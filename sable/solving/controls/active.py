@@ -130,7 +130,7 @@ class ActiveLimits(Control[ActiveState]):
 
     @classmethod
     def warn_if_idle(cls, net: Network, options: Options) -> None:
-        if options.p_limits and options.distributed_slack is None:
+        if options.p_limits and options.distributed_slack is None and not options.share_outages:
             warn("p_limits=True has no effect without distributed_slack", CaseWarning)
 
     def explain(self, point: OperatingPoint, state: ActiveState) -> str:

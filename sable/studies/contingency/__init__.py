@@ -93,7 +93,7 @@ def n1(
             path of a CSV, xlsx or .con file.
     """
     own, running, solving = split_options(options, N1Options)
-    executor = running.executor(_rated(net, own.rating), solving)
+    executor = running.executor(_rated(net, own.rating), solving, security=True)
     before = after = criteria_of(net, own.vm_limits, own.max_loading)
     if own.vm_limits_after is not None:
         after = criteria_of(net, own.vm_limits_after, own.max_loading, "vm_limits_after")

@@ -126,7 +126,7 @@ def margins(
     `out` is a .csv file, or a folder, which gets that file at the end.
     """
     own, running, solving = split_options(options, MarginOptions)
-    executor = running.executor(net, solving)
+    executor = running.executor(net, solving, security=True)
     directions = mapped(checked_along(model_of(executor.solver), along), to_host)
     study = MarginStudy(
         "margins", "margin", net, own, directions, solve_islanded=own.solve_islanded

@@ -59,7 +59,7 @@ def hosting_capacity(
         scenario: One scenario's inputs, as `Solver.solve` takes them; by default the case.
     """
     own, running, solving = split_options(options, CapacityOptions)
-    executor = running.executor(net, solving)
+    executor = running.executor(net, solving, security=True)
     inputs = one_scenario(executor.solver, scenario)
     columns: Ints = np.flatnonzero(watched_buses(net))
     if buses is not None:
@@ -118,7 +118,7 @@ def transfer_capability(
         scenario: As in `hosting_capacity`.
     """
     own, running, solving = split_options(options, CapacityOptions)
-    executor = running.executor(net, solving)
+    executor = running.executor(net, solving, security=True)
     sending = _region(net, "from", from_area, from_buses)
     receiving = _region(net, "to", to_area, to_buses)
     inputs = one_scenario(executor.solver, scenario)

@@ -64,8 +64,8 @@ class ConvergenceWarning(SableWarning):
     """Some scenarios of a batch have no solution."""
 
 
-class LowVoltageWarning(SableWarning):
-    """A solution is probably not the operating point, most often as it is on the lower branch."""
+class LowVoltageWarning(ConvergenceWarning):
+    """Some of the scenarios that failed are DOUBTFUL, most often for a very low voltage."""
 
 
 def warn(message: str, category: type[SableWarning]) -> None:

@@ -13,6 +13,7 @@ class Status(IntEnum):
     ISLANDED = 4
     INVALID_INPUT = 5
     UNSETTLED = 6
+    DOUBTFUL = 7
 
     @property
     def advice(self) -> str:
@@ -35,6 +36,7 @@ _ADVICE = {
         "or a closed branch has no impedance"
     ),
     Status.UNSETTLED: f"limits or controls found no consistent state; {_WHY}",
+    Status.DOUBTFUL: f"the only solution found is one at which no grid operates; {_WHY}",
 }
 
 # Compiled code works with plain integers. RUNNING never leaves a backend.

@@ -10,7 +10,7 @@ from sable.datasets.layout import CONTROLLED, DUALS, FLOWS, SOLVED, VARIABLES, B
 from sable.datasets.sampling import Recipe, Stream
 from sable.grid.network import Network
 from sable.margin import find_margin
-from sable.result import point_of
+from sable.result import Result, point_of
 from sable.scenarios.outages import in_service
 from sable.solver import Solver, model_of, solve_quietly
 from sable.solving.inputs import INPUTS, Inputs, parameters_of
@@ -19,8 +19,8 @@ from sable.store.results import status_names
 # A margin's last digits may differ between batches and processors. A sample's inputs must not.
 _MARGIN_DIGITS = 5
 
-# Even at the least margin, the voltages above and below the nose differ by far more than this.
-_SAME_VOLTAGE = 1e-5
+# A continuation that stops this near its goal has reached it.
+_ARRIVED = 1e-8
 
 
 def with_power_flows(recipe: Recipe, solver: Solver, rows: range, inputs: Inputs) -> Batch:
@@ -33,21 +33,29 @@ def with_power_flows(recipe: Recipe, solver: Solver, rows: range, inputs: Inputs
     result = solve_quietly(solver, **inputs)
 
     status = status_names(result.status)
+    outputs |= _outputs(result)
     doubtful = np.flatnonzero(result.doubtful)
     if margins and len(doubtful):
+        # The solver doubts every very low voltage, but near the nose that can be the true one.
         theirs = {name: values[doubtful] for name, values in inputs.items()}
-        doubtful = doubtful[~is_operating_state(solver, theirs, result.vm[doubtful])]
-    status[doubtful] = "DOUBTFUL"
+        arrived, reached = _from_half_the_load(solver, theirs)
+        status[doubtful[arrived]] = SOLVED
+        for name, values in _outputs(reached).items():
+            outputs[name][doubtful] = values
     if margins:
         status[np.isnan(outputs["margin"])] = "NO_NOSE"
+    return _batch(rows, status, inputs, outputs)
 
-    outputs |= {name: getattr(result, name) for name in (*VARIABLES, *FLOWS)}
-    if solver.options.controls:
-        settled = point_of(result).setup.inputs
+
+def _outputs(result: Result) -> dict[str, Floats]:
+    outputs = {name: getattr(result, name) for name in (*VARIABLES, *FLOWS)}
+    point = point_of(result)
+    if point.model.options.controls:
         for name in CONTROLLED:
             case: Any = INPUTS[name].case
-            outputs[name] = settled.get(name, case(solver.net)) + np.zeros((len(rows), 1))
-    return _batch(rows, status, inputs, outputs)
+            settled = point.setup.inputs.get(name, case(result.net))
+            outputs[name] = settled + np.zeros((len(result), 1))
+    return outputs
 
 
 def _near_nose(solver: Solver, inputs: Inputs, wanted: Floats) -> tuple[Inputs, Floats]:
@@ -69,15 +77,11 @@ def _near_nose(solver: Solver, inputs: Inputs, wanted: Floats) -> tuple[Inputs, 
     return inputs, np.where(np.isfinite(margins), margins, np.nan)
 
 
-def is_operating_state(solver: Solver, inputs: Inputs, vm: Floats) -> Bools:
-    """Whether these voltages are the ones that the grid reaches gradually, from half the load.
-
-    The solver doubts every very low voltage, but near the nose that can be the true one.
-    """
-    whole_way = np.ones(len(vm))
-    halved = _scaled(inputs, whole_way / 2)
-    reached = find_margin(model_of(solver), halved, until=whole_way).result.vm
-    return np.asarray(np.isclose(vm, reached, 0, _SAME_VOLTAGE, equal_nan=True).all(axis=1))
+def _from_half_the_load(solver: Solver, inputs: Inputs) -> tuple[Bools, Result]:
+    """Which samples the grid reaches gradually from half their load, and where it then operates."""
+    whole_way = np.ones(len(inputs["pd"]))
+    reached = find_margin(model_of(solver), _scaled(inputs, whole_way / 2), until=whole_way)
+    return np.asarray(np.isclose(reached.value, 1, rtol=0, atol=_ARRIVED)), reached.result
 
 
 def _scaled(inputs: Inputs, factors: Floats) -> Inputs:

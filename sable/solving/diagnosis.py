@@ -74,7 +74,7 @@ def _diagnosis(*findings: str | _Way) -> Diagnosis:
 def diagnose(point: OperatingPoint, label: str) -> Diagnosis:
     """`point` holds one scenario, with all its inputs. The trials run on the CPU."""
     status = Status(point.solution.status[0])
-    if status == Status.CONVERGED and not point.doubtful[0]:
+    if status == Status.CONVERGED:
         return _diagnosis(f"{label} converged.")
     scenario = _Scenario(point)
     if status == Status.INVALID_INPUT:
@@ -83,8 +83,7 @@ def diagnose(point: OperatingPoint, label: str) -> Diagnosis:
         findings = scenario.islands()
     else:
         findings = scenario.failure()
-    ending = "converged to a doubtful state" if status == Status.CONVERGED else f"is {status.name}"
-    return _diagnosis(f"{label} {ending}.", *findings)
+    return _diagnosis(f"{label} is {status.name}.", *findings)
 
 
 class _Scenario:
@@ -113,7 +112,7 @@ class _Scenario:
             return False
         start = value if option == "start" else "auto"
         point = solve(model, prepare(model, self.given, 1, solve_islanded=True), start)
-        return bool(point.converged[0] and not point.doubtful[0])
+        return bool(point.converged[0])
 
     def invalid_input(self) -> _Findings:
         setup = self.point.setup

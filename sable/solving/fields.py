@@ -66,7 +66,7 @@ FIELDS = {
     "iterations": _record("int32", "steps of the last attempt, summed over the controls' rounds"),
     "mismatch": _record("float64", "the largest power mismatch at the last step"),
     "fallback": _record("int8", "0 where the first attempt served, otherwise which later one did"),
-    "doubtful": _record("bool", "converged, but probably not to the operating point"),
+    "doubtful": _record("bool", "whether the status is DOUBTFUL"),
     "energised": _mask("bus", "connected to a slack", lambda view: view.energised),
     "gen_on": _mask("generator", "in service, with supply", lambda view: view.roles.running > 0),
     "branch_on": _mask("branch", "closed, between buses with supply", branch_on),

@@ -28,7 +28,7 @@ from sable.solving.slack import share_slack
 from sable.solving.starts import Starts
 from sable.solving.topology import BatchTopology, Topologies
 from sable.solving.view import Formulas, Tables, View
-from sable.status import CONVERGED
+from sable.status import CONVERGED, Status
 
 # What stands in for a voltage that is not known, wherever a NaN would spread.
 PLACEHOLDER_VA, PLACEHOLDER_VM = 0.0, 1.0
@@ -261,17 +261,14 @@ class OperatingPoint(NamedTuple):
     setup: Setup
     """As the controls left it."""
     solution: Solution
-    doubtful: Bools
-    """(B,): converged, but probably not to the state in which the grid would operate."""
 
     @property
     def converged(self) -> Bools:
         return np.asarray(self.solution.status == CONVERGED)
 
     @property
-    def has_trouble(self) -> bool:
-        """Whether any scenario has failed or is doubtful."""
-        return not all_converged(self.solution) or bool(np.count_nonzero(self.doubtful))
+    def doubtful(self) -> Bools:
+        return np.asarray(self.solution.status == Status.DOUBTFUL)
 
     @property
     def is_whole(self) -> bool:
@@ -296,7 +293,7 @@ class OperatingPoint(NamedTuple):
     def take(self, rows: Ints) -> "OperatingPoint":
         """These scenarios, with a solution of their own."""
         solution = copy_rows(self.solution, rows)
-        return OperatingPoint(self.model, self.setup.take(rows), solution, self.doubtful[rows])
+        return OperatingPoint(self.model, self.setup.take(rows), solution)
 
     def moved_to(self, like: Array) -> "OperatingPoint":
         """A point that was solved on the host, as if it had been solved where `like` is."""
@@ -315,7 +312,7 @@ class OperatingPoint(NamedTuple):
 
         The others are dropped, unless the batch has a scenario to diagnose.
         """
-        keeps_all = self.has_trouble
+        keeps_all = not all_converged(self.solution)
         case, given = dict(self.setup.case), {}
         for name, values in self.setup.given.items():
             if keeps_all or INPUTS[name].read_later:
@@ -323,7 +320,7 @@ class OperatingPoint(NamedTuple):
             else:
                 del case[name]  # so that nobody takes the case's value for the given one
         setup = self.setup._replace(case=case, given=given)
-        return OperatingPoint(self.model, setup, self.solution, self.doubtful)
+        return OperatingPoint(self.model, setup, self.solution)
 
     def blank(self, values: Array, placeholder: float = np.nan) -> Array:
         """Overwrite the rows of failed scenarios, in place."""

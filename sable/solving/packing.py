@@ -49,7 +49,7 @@ def layout(model: Model) -> dict[str, Slot]:
     """What `control_arrays` gives for any batch, in its order."""
     loops = model.once(loops_of)
     setup = with_started(model, prepare(model, {}, 1), [*loops.rounds, *loops.restarts])
-    point = OperatingPoint(model, setup, blank_solution(model.grid, 1, None), np.zeros(1, bool))
+    point = OperatingPoint(model, setup, blank_solution(model.grid, 1, None))
     on_host = {_key(control, name) for control in model.controls for name in control.on_host}
     return {
         key: Slot(array.shape[1:], array.dtype.name, key in on_host, key in INPUTS)

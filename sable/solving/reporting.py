@@ -48,7 +48,7 @@ def looks_like_mw(net: Network, ratio: float) -> bool:
 
 def hints(point: OperatingPoint) -> str:
     """What the inputs add to `describe_batch`, as further lines."""
-    setup, lines = point.setup, [_unit_hint(point)]
+    setup, lines = point.setup, [_unit_hint(point), _doubt_hint(point)]
     for control, state in point.model.once(loops_of).started(setup.states):
         lines.append(control.explain(point, state))
     for row in np.flatnonzero(point.solution.status == INVALID_INPUT)[:1]:
@@ -74,28 +74,26 @@ def _unit_hint(point: OperatingPoint) -> str:
     return ""
 
 
+def _doubt_hint(point: OperatingPoint) -> str:
+    """A further line on the first doubtful scenario, whose voltages the user does not get."""
+    rows = np.flatnonzero(point.doubtful)[:1]
+    if not len(rows):
+        return ""
+    supplied = take_rows(point.setup.topology.energised, rows)[0]
+    vm = np.where(supplied, to_host(take_rows(point.solution.vm, rows))[0], np.inf)
+    lowest = f"{vm.min():.3f} pu at bus {point.model.net.bus_ids[vm.argmin()]}"
+    if vm.min() < LOWEST_PLAUSIBLE_VM:
+        return f"the first doubtful solution has an implausibly low voltage ({lowest})"
+    return f"the grid does not reach the first doubtful solution from its base case ({lowest})"
+
+
 def warn_of_trouble(point: OperatingPoint) -> None:
-    """One warning for the scenarios that failed, and one for those that are doubtful."""
+    """One warning for all the scenarios that failed."""
     if not all_converged(point.solution):
-        warn(describe_batch(point.solution.status) + hints(point), ConvergenceWarning)
+        warn_of_failures(describe_batch(point.solution.status) + hints(point), point.doubtful.any())
     if point.setup.states:
         warn_of_stuck_plants(point)
-    rows = point.doubtful.nonzero()[0]
-    if len(rows):
-        first = point.take(rows[:1])
-        vm = to_host(first.fill(first.solution.vm, np.inf))[0]
-        place = f"bus {point.model.net.bus_ids[vm.argmin()]}"
-        warn_of_doubt(f"scenario {some_of(rows)}", vm.min(), place)
 
 
-def warn_of_doubt(subject: str, lowest: float, place: str) -> None:
-    """`lowest` is the lowest voltage in a doubtful scenario, and `place` its bus if known."""
-    voltage = f"{lowest:.3f} pu at {place}" if place else f"{lowest:.3f} pu"
-    symptom = f"a solution that the grid does not reach from its base case (down to {voltage})"
-    if lowest < LOWEST_PLAUSIBLE_VM:
-        symptom = f"an implausibly low voltage ({voltage})"
-    warn(
-        f"{subject} converged to {symptom}, which is probably not the operating point; "
-        "try another start",
-        LowVoltageWarning,
-    )
+def warn_of_failures(message: str, any_doubtful: bool | np.bool_) -> None:
+    warn(message, LowVoltageWarning if any_doubtful else ConvergenceWarning)

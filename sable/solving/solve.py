@@ -47,7 +47,7 @@ from sable.solving.rows import (
     unsolved,
 )
 from sable.solving.starts import Anchors, Voltages
-from sable.status import CONVERGED
+from sable.status import CONVERGED, Status
 
 Start = str | Voltages
 """One of `STARTS`, or earlier voltages."""
@@ -117,7 +117,7 @@ def _with_settings(setup: Setup, controls: Sequence[RestartControl[Any]]) -> Set
 
 def _put_point(whole: OperatingPoint, rows: Ints, part: OperatingPoint) -> None:
     """Overwrite these scenarios' solutions and their controls' states."""
-    targets, parts = [*whole.solution, whole.doubtful], [*part.solution, part.doubtful]
+    targets, parts = list(whole.solution), list(part.solution)
     for name, state in whole.setup.states.items():
         for target, values in zip(state, part.setup.states[name], strict=True):
             if target is not None and len(target) == whole.setup.size:
@@ -138,7 +138,7 @@ def _solve_at_settings(model: Model, loops: Loops, setup: Setup, start: Start) -
 
     settled, solution = quick
     doubtful = check(model, settled, solution, base_point(model, setup), mend=False) != SOUND
-    point = OperatingPoint(model, settled, solution, doubtful)
+    point = OperatingPoint(model, settled, solution)
     rows = np.flatnonzero(doubtful | (solution.status != CONVERGED))
     if len(rows):
         again = solve_in_rounds(model, setup.take(rows), start, take_each(voltages, rows), common)
@@ -151,14 +151,16 @@ def solve_in_rounds(
 ) -> OperatingPoint:
     """From the `voltages` of this start, and then again whenever a control has moved."""
     solution = _solve_admitted(model, setup, voltages, common)
-    point = OperatingPoint(model, setup, solution, _mend(model, setup, solution, start))
+    doubtful = _mend(model, setup, solution, start)
+    point = OperatingPoint(model, setup, solution)
     controls = model.once(loops_of).rounds
     if controls:
         point = settle(point, controls)
         # This check walks with the controls fixed where they ended, which the grid would not do.
         # So a walk that does not arrive adds no doubt. Only one that finds another solution does.
         verdict = check(model, point.setup, solution, base_point(model, setup), mend=False)
-        point.doubtful[:] = (verdict == WRONG) | (point.doubtful & (verdict == UNREACHED))
+        doubtful = (verdict == WRONG) | (doubtful & (verdict == UNREACHED))
+    solution.status[doubtful] = Status.DOUBTFUL
     return point
 
 

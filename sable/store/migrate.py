@@ -204,24 +204,36 @@ def _packed_footer(metadata: Any) -> Json:
 _SERIES = ("vm_min", "vm_max", "loading_max", "losses_mw", "load_mw")
 """The series that a partial result left to the table of scenarios."""
 
+_DOUBTFUL_COUNT = 2  # Its place in a part's "counts".
 _RANKED = np.dtype([("key", "f8"), ("scenario", "i8"), ("value", "f8"), ("where", "i8")])
 _RANKING_SIGNS = {"vm_min": 1, "vm_max": -1, "loading": -1, "losses": -1}
 _FOUND = ("outages", "overloads", "voltages", "base_overloads", "base_voltages", "scenarios")
 
 
 def partial_result(folder: Path, stored: Json, rows: range, scenarios: Any) -> Part | None:
-    """That of a task, if version 1 stored one. `scenarios` is its open file of that table."""
+    """That of a task, if version 1 stored one. `scenarios` is its open file of that table.
+
+    Version 1 counted doubtful scenarios as solved, so a task that has one must be computed again.
+    """
     if VERSION_1_RUN not in stored:
         return None
     if stored["study"] == "n1":
         arrays = read_archive(folder / f"part-{rows.start:012}.npz")
-        return _n1_part(arrays) if _is_n1_part(arrays, stored[VERSION_1_RUN], rows) else None
+        is_whole = _is_n1_part(arrays, stored[VERSION_1_RUN], rows)
+        return _n1_part(arrays) if is_whole and not _has_doubt(arrays) else None
     if b"sable" not in scenarios.metadata.metadata:
         return None
     note = _packed_footer(scenarios.metadata)["note"]
     if stored["study"] == "dataset":
         return {"status": np.array(list(note)), "count": np.array(list(note.values()))}
+    if note["counts"][_DOUBTFUL_COUNT]:
+        return None
     return _solve_part(note, read_columns(scenarios, _SERIES) if "trace" in note else None)
+
+
+def _has_doubt(arrays: Part) -> bool:
+    base = json.loads(arrays["observed"].tobytes())[0]
+    return bool(arrays["outages"]["doubtful"].any() or (base and base["counts"][_DOUBTFUL_COUNT]))
 
 
 def _is_n1_part(arrays: Part, run: str, rows: range) -> bool:
@@ -232,9 +244,9 @@ def _is_n1_part(arrays: Part, run: str, rows: range) -> bool:
 
 def _solve_part(note: Json, series: Part | None = None) -> Part:
     """From the JSON in a footer. If that has a "trace", `series` holds the part's `_SERIES`."""
-    violations, overloads, doubtful, steps = note["counts"]
+    violations, overloads, _, steps = note["counts"]
     cut_off, with_lost_supply, lost_load = note["supply"]
-    counts = [violations, overloads, doubtful, note["fallbacks"][0], with_lost_supply, steps]
+    counts = [violations, overloads, note["fallbacks"][0], with_lost_supply, steps]
     part = {
         "sums.statuses": np.pad(note["statuses"], (0, len(Status) - len(note["statuses"]))),
         "sums.counts": np.array(counts),

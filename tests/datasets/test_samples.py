@@ -7,7 +7,6 @@ import pytest
 
 import sable
 from sable import datasets
-from sable.datasets.labels import is_operating_state
 from tests import controlled, oracle
 from tests.datasets.helpers import CASES, EVERYTHING, assert_same, case_of
 from tests.grids import random_case
@@ -140,8 +139,9 @@ def test_a_low_voltage_near_the_nose_counts_only_on_the_operating_branch():
     assert batch.solved.all()
     nose = solver.margin(**batch.inputs).result.vm
     assert (batch.outputs["vm"].min(axis=1) > nose.min(axis=1)).all()
-    below = 2 * nose - batch.outputs["vm"]
-    assert not is_operating_state(solver, batch.inputs, below).any()
+    v = batch.outputs["vm"] * np.exp(1j * batch.outputs["va"])
+    drawn = -v * np.conj(v @ solver.net.ybus.toarray().T)
+    np.testing.assert_allclose(drawn.real[:, 1:], batch.inputs["pd"][:, 1:], atol=1e-7)
 
 
 @pytest.mark.parametrize("q_limits", [True, "reversible"])

@@ -133,12 +133,12 @@ def test_a_singular_jacobian_is_reported(device):
         sable.Solver(sable.load(chain([0.125, -0.25, 0.125])), device).solve(start="flat")
 
 
-def test_a_solution_on_the_lower_branch_is_warned_of(device):
+def test_a_solution_on_the_lower_branch_is_no_answer(device):
     case = chain([0.1, 0.1, 0.1])
     case["bus"][1:, 7:9] = 0.02, -70
     solver = sable.Solver(sable.load(case), device)
     with pytest.warns(sable.LowVoltageWarning, match="at bus [23]"):
-        assert solver.solve(start="case").converged.all()
+        assert solver.solve(start="case").status.tolist() == [sable.Status.DOUBTFUL]
     assert solver.solve().vm.min() > 0.99
 
 

@@ -78,15 +78,33 @@ def test_a_warm_start_on_the_lower_branch_with_healthy_voltages_is_mended(device
     assert found.fallback.tolist() == [ANOTHER_START, ANOTHER_START, 0]
 
 
-def test_another_solution_from_a_named_start_is_flagged_and_kept():
+def test_another_solution_from_a_named_start_is_no_answer(device):
     case, vm, va = line(2.4, -1.0)
-    case["bus"][1, [2, 3, 7, 8]] = 240, -100, vm[1, 0], np.degrees(va[1, 0])
-    solver = sable.Solver(sable.load(case))
-    with pytest.warns(sable.LowVoltageWarning, match="scenario 0 .*not the operating point"):
+    case["bus"][1, [2, 3, 7, 8]] = 240, -100, vm[1, 0] - 0.02, np.degrees(va[1, 0])
+    solver = sable.Solver(sable.load(case), device)
+    with pytest.warns(sable.LowVoltageWarning, match=r"does not reach.*0\.613 pu at bus 2"):
         stored = solver.solve(start="case")
+    assert stored.status.tolist() == [7]
     assert stored.doubtful.tolist() == [True]
-    assert_allclose(stored.vm[0, 1], vm[1], atol=1e-7)
+    assert not stored.converged.any()
+    assert np.isnan(stored.vm).all()
+    assert 'With start="auto" it solves' in stored.diagnose(0)
     assert_allclose(solver.solve().vm[0, 1], vm[0], atol=1e-7)
+
+
+@pytest.mark.parametrize("start", ["auto", "case"])
+def test_a_stored_state_that_solves_the_equations_is_the_base_case(start):
+    case, vm, va = line(np.array([2.4, 2.42]), -1.0)
+    case["bus"][1, [2, 3, 7, 8]] = 240, -100, vm[1, 0].round(3), np.degrees(va[1, 0]).round(2)
+    found = sable.Solver(sable.load(case)).solve(pd=[[0, 2.4], [0, 2.42]], start=start)
+    assert_allclose(found.vm[:, 1], vm[1], atol=1e-7)
+
+
+def test_a_bus_at_zero_volts_is_no_solution():
+    """Any current balances the powers there, so Kirchhoff's law need not hold."""
+    with pytest.warns(sable.LowVoltageWarning, match="implausibly low"):
+        found = sable.Solver(sable.load("case145")).solve(outage=[57, -1])
+    assert found.status.tolist() == [sable.Status.DOUBTFUL, sable.Status.CONVERGED]
 
 
 def test_whole_turns_are_taken_out_with_outages_too():
@@ -164,12 +182,9 @@ def test_the_lower_branch_is_told_by_its_voltages_where_no_angle_is_wide():
     assert_allclose(found.vm[0, -1], vm[0], atol=1e-7)
 
 
-def test_a_limit_that_leads_to_the_lower_branch_is_flagged():
+def test_a_limit_that_leads_to_the_lower_branch_is_no_answer():
     net = sable.load("case9")
     loaded = {name: np.outer([2.5, 2.58], getattr(net, name)) for name in ("pd", "qd", "pg")}
-    with pytest.warns(sable.LowVoltageWarning, match="scenario 1 "):
+    with pytest.warns(sable.LowVoltageWarning, match="DOUBTFUL in scenario 1:"):
         result = sable.Solver(net, q_limits=True).solve(**loaded)
-    assert result.doubtful.tolist() == [False, True]
-    free = np.stack([net.buses.kind < 3, (net.buses.kind == 1) | (result.q_limited[1] != 0)], 1)
-    jacobian = oracle.jacobian(net.ybus.toarray(), result.va[1], result.vm[1])
-    assert np.linalg.eigvals(jacobian[np.ix_(free.ravel(), free.ravel())]).real.min() < 0
+    assert result.converged.tolist() == [True, False]

@@ -120,7 +120,7 @@ def test_an_implausibly_low_voltage_is_reported_once(net):
         "qd": 0 * net.qd,
         "pg": 0 * net.pg,
     }
-    with pytest.warns(sable.LowVoltageWarning, match="scenario 0 and 3 more") as caught:
+    with pytest.warns(sable.LowVoltageWarning, match="DOUBTFUL in scenario 0") as caught:
         studies.solve(net, low, chunk_size=1)
     assert len(caught) == 1
 
@@ -196,10 +196,12 @@ def test_compiling_is_not_reported_as_solving(monkeypatch, tmp_path):
 
 def test_a_study_names_a_doubtful_solution_with_healthy_voltages():
     case, vm, va = line(2.4, -1.0)
-    case["bus"][1, [2, 3, 7, 8]] = 240, -100, vm[1, 0], np.degrees(va[1, 0])
+    case["bus"][1, [2, 3, 7, 8]] = 240, -100, vm[1, 0] - 0.02, np.degrees(va[1, 0])
     net = sable.load(case)
-    with pytest.warns(sable.LowVoltageWarning, match="scenario 0 and 1 more .*0.613 pu at bus 2"):
-        studies.solve(net, {"pd": np.outer([1, 1.02], net.pd)}, start="case", chunk_size=1)
+    with pytest.warns(sable.LowVoltageWarning, match="DOUBTFUL in scenario 0, 1"):
+        found = studies.solve(net, {"pd": np.outer([1, 1.02], net.pd)}, start="case", chunk_size=1)
+    assert found.statuses == {sable.Status.DOUBTFUL: 2}
+    assert np.isnan(found.vm.min).all()
 
 
 def test_a_scan_finds_each_rows_extremes_whatever_their_sign():

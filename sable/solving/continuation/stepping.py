@@ -66,7 +66,7 @@ class Corrector:
         solution = newton(model, setup, Voltages(*np.hsplit(start, 2)), attempts=self._attempt)
         if REACTIVE_LIMITS in setup.states:
             self._switch(setup, setup.states[REACTIVE_LIMITS], solution, first)
-        return OperatingPoint(model, setup, solution, np.zeros(setup.size, bool)), first
+        return OperatingPoint(model, setup, solution), first
 
     def _switch(self, setup: Setup, limits: ReactiveState, solution: Solution, first: Ints) -> None:
         """Under MATPOWER's rule a limit holds for good, but only from the end of this step: a

@@ -104,7 +104,7 @@ def _first_points(
 
 @np.errstate(all="ignore")  # failed rows hold anything
 def _serves(point: OperatingPoint, value: Floats, bounds: Bounds) -> Bools:
-    return point.converged & ~point.doubtful & ~bounds.broken(bounds.room(point, value)).any(axis=1)
+    return point.converged & ~bounds.broken(bounds.room(point, value)).any(axis=1)
 
 
 class _Step(NamedTuple):

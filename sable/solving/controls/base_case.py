@@ -18,8 +18,11 @@ from sable.solving.plausibility import (
 )
 from sable.solving.power_flow import named_start, newton, prepare, solve_from
 from sable.solving.rows import put_rows
-from sable.solving.starts import Voltages
+from sable.solving.starts import Starts, Voltages
 from sable.status import CONVERGED, Status
+
+# Files round their voltages and powers, so a stored solution is only this near an exact one.
+_ROUNDING = 5e-3
 
 
 def base_case(model: Model, setup: Setup) -> Voltages | None:
@@ -40,7 +43,11 @@ def _base_point(model: Model, setup: Setup) -> KnownPoint:
 
 
 def _solve_base_case(model: Model, workload: Workload) -> Voltages | None:
-    """From the stored voltages, then DC angles, then flat. It is checked against the idle grid."""
+    """From the stored voltages, then DC angles, then flat.
+
+    A stored state that solves the equations is the user's word on where the grid operates. Any
+    other solution is checked against the idle grid.
+    """
     setup, starts = prepare(model, {}, 1)._replace(workload=workload), model.starts
     for start in ("case", "dc", "flat"):
         solution = newton(model, setup, named_start(model, setup, start), True, model.own_attempts)
@@ -48,7 +55,8 @@ def _solve_base_case(model: Model, workload: Workload) -> Voltages | None:
         if solution.status[0] == Status.UNSETTLED and regulation_in(model, setup):
             settled = _limit_stuck_plants(model, setup, solution)
         found = Voltages(solution.va.copy(), solution.vm.copy())
-        check(model, settled, solution, model.once(idle_point), mend=True)
+        if not _is_stored_state(starts, found):
+            check(model, settled, solution, model.once(idle_point), mend=True)
         # A walk from so far may fail by itself, which is no reason to doubt the case.
         if solution.status[0] == CONVERGED and solution.vm.min() >= LOWEST_PLAUSIBLE_VM:
             # Files often store angles between ±180°, and their owners expect them back so.
@@ -58,11 +66,16 @@ def _solve_base_case(model: Model, workload: Workload) -> Voltages | None:
     return None
 
 
+def _is_stored_state(starts: Starts, found: Voltages) -> bool:
+    apart = max(abs(own - stored).max() for own, stored in zip(found, starts.case, strict=True))
+    return starts.has_stored_state and bool(apart < _ROUNDING)
+
+
 def _limit_stuck_plants(model: Model, setup: Setup, solution: Solution) -> Setup:
     """Hold the plants that cannot reach their set points at a limit, and solve again in place."""
     ranges, row = ranges_of(model, setup.topology), np.arange(1)
     setup = with_sides(setup, ranges, np.zeros(ranges.low.shape, np.int8))
-    point = OperatingPoint(model, setup, solution, np.zeros(1, bool))
+    point = OperatingPoint(model, setup, solution)
     state = setup.states[REACTIVE_LIMITS]
     while solution.status[0] == Status.UNSETTLED:
         if not len(switch_one_way(point, state, row, with_compensators=True)):

@@ -202,7 +202,6 @@ class TapsAndShunts(RestartControl[DeviceState]):
         state.positions[rows[moved]] = ahead[moved]
         unsettled = rows[~moved & state.hunting[rows].any(axis=1)]
         point.solution.status[unsettled] = Status.UNSETTLED
-        point.doubtful[unsettled] = False
         return rows[moved]
 
     def _slide(self, part: OperatingPoint, state: DeviceState, rows: Ints) -> tuple[Floats, Bools]:

@@ -187,7 +187,7 @@ def switch_one_way(
         return rows
     ranges, side = ranges_and_sides(point, state, rows)
     ranges = ranges._replace(watched=with_compensators or ~ranges.only_compensators)
-    model, setup, solution, _ = point
+    model, setup, solution = point
     wanted = standing_of(model, setup, ranges, solution, rows, side, may_return=False).wanted
     changed = np.flatnonzero((wanted != side).any(axis=1))
     if len(changed):

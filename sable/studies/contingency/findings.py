@@ -95,7 +95,7 @@ class N1Findings:
     fallbacks: int
     """How many power flows converged only in a later attempt; see `Result.fallback`."""
     doubtful: Ints
-    """The outages with a solution that is probably not the operating point."""
+    """Those of `unsolved` that are DOUBTFUL in some scenario."""
     base: Summary
     """That of the scenarios with no outage."""
     generators: Outputs

@@ -13,7 +13,7 @@ from sable.reports import Report, Reportable, plots
 from sable.reports.csv_files import write_csv
 from sable.reports.plots import BAND, LIMIT, LINE, NAMED, fitted
 from sable.reports.words import counted, hours, percent, printable
-from sable.solving.reporting import warn_of_doubt
+from sable.solving.reporting import warn_of_failures
 from sable.store.parts import Records
 from sable.studies.contingency.findings import N1Findings, first_of_each
 from sable.studies.contingency.tables import N1Tables, already
@@ -115,12 +115,8 @@ def warn_of_outages(report: N1Findings) -> None:
     if len(report.unsolved):
         count = f"{len(report.unsolved):,} of {counted(len(report.outages), 'outage')}"
         which = naming(report.unsolved)
-        warn(
-            f"{count} did not converge, so their limits are unchecked: {which}", ConvergenceWarning
-        )
-    if len(report.doubtful):
-        lowest = report.outages["vm_min"][report.doubtful].min()
-        warn_of_doubt(f"the outage of {naming(report.doubtful)}", lowest, "")
+        message = f"{count} did not converge, so their limits are unchecked: {which}"
+        warn_of_failures(message, len(report.doubtful) > 0)
 
 
 def _title(report: N1Findings) -> str:
@@ -206,9 +202,6 @@ def _unchecked(report: N1Findings, grid: GridWording) -> Iterator[str]:
     if len(report.unsolved_scenarios):
         count = counted(len(report.unsolved_scenarios), "scenario")
         yield f"{count} without a solution even with no outage."
-    if len(report.doubtful):
-        count = counted(len(report.doubtful), "outage")
-        yield f"{count} whose solution is probably not the operating point."
     branches = {row for each in report.contingencies for row in each.branches}
     generators = {row for each in report.contingencies for row in each.generators}
     for kind, on, taken in (

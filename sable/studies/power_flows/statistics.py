@@ -45,14 +45,13 @@ class Measures(NamedTuple):
 
 
 class Rankings(NamedTuple):
-    """The worst scenarios by four measures, and the first that failed or are doubtful."""
+    """The worst scenarios by four measures, and the first that failed."""
 
     vm_min: Records
     vm_max: Records
     loading: Records
     losses: Records
     failed: Records
-    doubtful: Records
 
     def merged(self, other: "Rankings") -> "Rankings":
         merged = []
@@ -69,8 +68,8 @@ class Sums(NamedTuple):
     statuses: Ints
     """How many ended with each `Status`."""
     counts: Ints
-    """How many have a voltage violation, an overload, a doubtful solution, a solution that a
-    fallback found, and buses without supply; and the Newton steps of the solved ones."""
+    """How many have a voltage violation, an overload, a solution that a fallback found, and
+    buses without supply; and the Newton steps of the solved ones."""
     totals: Floats
     """(4, 4), as `Scan.columns`: the load, losses and lost load of the solved scenarios, and the
     load of those that failed."""
@@ -127,7 +126,6 @@ def reduce_chunk(
     counts = [
         np.count_nonzero(buses.scan.outside),
         np.count_nonzero(branches.scan.outside),
-        np.count_nonzero(result.doubtful),
         np.count_nonzero(result.fallback[solved]),
         with_lost_supply,
         result.iterations[solved].sum(),
@@ -185,14 +183,13 @@ def _rankings(
     def worst(values: Floats, sign: int, among: Floats | None) -> Records:
         return listed(_lowest_rows(sign * values), values, sign, among)
 
-    failed, doubtful = np.flatnonzero(~result.converged), np.flatnonzero(result.doubtful)
+    failed = np.flatnonzero(~result.converged)
     return Rankings(
         vm_min=worst(measures.vm_min, 1, vm),
         vm_max=worst(measures.vm_max, -1, vm),
         loading=worst(measures.loading, -1, loading),
         losses=worst(measures.losses, -1, None),
         failed=listed(failed[:_KEPT], result.status, 0, None),
-        doubtful=listed(doubtful[:_KEPT], measures.vm_min, 0, vm),
     )
 
 
@@ -264,8 +261,6 @@ class Statistics:
     with_violation: int
     """The number of scenarios with a voltage violation."""
     with_overload: int
-    with_doubt: int
-    """How many have a solution that is probably not the operating point."""
     with_lost_supply: int
     """How many were solved without some buses; see `solve_islanded`."""
     lost_load: Range
@@ -274,8 +269,6 @@ class Statistics:
     """The ten worst scenarios by "vm_min", "vm_max", "loading" and "losses"."""
     failed: list[Scenario]
     """The first ten that did not converge."""
-    doubtful: list[Scenario]
-    """The first ten with a doubtful solution, each with its lowest voltage."""
     generators: Outputs
     """The outputs of the slack and the other generators, beside their limits."""
     time: Timeline | None
@@ -295,8 +288,8 @@ class Statistics:
         self.statuses = {Status(code): int(n) for code, n in enumerate(sums.statuses) if n}
         self.scenarios = sum(self.statuses.values())
         self.converged = solved = self.statuses.get(Status.CONVERGED, 0)
-        self.with_violation, self.with_overload, self.with_doubt = sums.counts[:3].tolist()
-        self.fallbacks, self.with_lost_supply, steps = sums.counts[3:].tolist()
+        self.with_violation, self.with_overload = sums.counts[:2].tolist()
+        self.fallbacks, self.with_lost_supply, steps = sums.counts[2:].tolist()
         self.mean_iterations = float(ratio(steps, solved))
         self.load, self.losses, self.lost_load = (
             range_of(column, solved) for column in sums.totals.T[:3]
@@ -313,7 +306,7 @@ class Statistics:
         self.generators = Outputs(net, sums.generation)
 
         self.worst = {name: self._listed(each) for name, each in sums.rankings._asdict().items()}
-        self.doubtful, failed = self.worst.pop("doubtful"), self.worst.pop("failed")
+        failed = self.worst.pop("failed")
         self.failed = [each._replace(value=Status(int(each.value))) for each in failed]
         if not is_rated:
             self.worst["loading"] = []

@@ -6,13 +6,12 @@ from typing import Any
 import numpy as np
 
 from sable.arrays import Ints
-from sable.errors import ConvergenceWarning, warn
 from sable.reports import Column, Report, Reportable, Room, Table, plots
 from sable.reports.model import COUNT, MW, PERCENT, PU
 from sable.reports.plots import BAND, LIMIT, LINE, fitted
-from sable.reports.words import counted, hours, percent, printable
+from sable.reports.words import counted, hours, percent
 from sable.solving.diagnosis import Diagnosis
-from sable.solving.reporting import describe_failures, warn_of_doubt
+from sable.solving.reporting import describe_failures, warn_of_failures
 from sable.status import Status
 from sable.studies.power_flows.statistics import Scenario, Statistics
 from sable.studies.shared import wording
@@ -139,11 +138,7 @@ def warn_of_concerns(summary: Statistics, units: str) -> None:
         ratio = summary.highest_failed_load / usual if usual else 0
         if ratio > _SUSPICIOUS_LOAD_RATIO:
             lines.append(f"the load is up to {ratio:.4g} times the case's; {units}")
-        warn("\n  ".join(lines), ConvergenceWarning)
-    if summary.doubtful:
-        first = summary.doubtful[0]
-        place = printable(summary.names.bus(first.where))
-        warn_of_doubt(wording.some_scenarios([first.label], summary.with_doubt), first.value, place)
+        warn_of_failures("\n  ".join(lines), Status.DOUBTFUL in summary.statuses)
 
 
 def _run_topics(summary: Statistics) -> Topics:
@@ -203,9 +198,6 @@ def _unchecked(summary: Statistics, grid: GridWording) -> Iterator[str]:
             f"{failed}{lasting} without a solution. No figure here includes them, and they may be "
             "the worst."
         )
-    if summary.with_doubt:
-        count = counted(summary.with_doubt, "scenario")
-        yield f"{count} whose solution is probably not the operating point, but is counted."
     yield "Outages, beyond any that the scenarios set: an N-1 study checks those."
     yield from wording.unchecked_limits(grid, summary.criteria, summary.settings)
 

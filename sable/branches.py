@@ -82,9 +82,8 @@ class FlowTables(NamedTuple):
 
     from_bus: Array
     to_bus: Array
-    per_rating: Array
-    """(2, n_branch): 1/rating at each end, or 0."""
-    by_current: Array
+    per_limit: Array
+    """(2, 3, n_branch): for each end, the argument of `physics.squared_loadings`."""
     admittance: Array
     """(4, 2, n_branch): the case's (g, b) of y_ff, y_ft, y_tf and y_tt."""
     circuit: Circuit
@@ -100,6 +99,15 @@ class FlowPoint(NamedTuple):
     available: Array
     """(1|B, n_branch) booleans. The other branches carry nothing, closed or not."""
     parameters: Parameters | None = None
+    rating_scale: Array | None = None
+    """(1|B, n_branch): a factor on all of a branch's limits."""
+
+    def rerated(self, loading: Array) -> Array:
+        """A loading against the case's limits, or its slope, against the scenarios' limits."""
+        if self.rating_scale is None:
+            return loading
+        # A scenario with any other factor has failed, and its NaN must not reach a gradient.
+        return loading / library(loading).where(self.rating_scale > 0, self.rating_scale, 1)
 
 
 def has_own_branches(at: FlowPoint) -> bool:
@@ -131,22 +139,30 @@ def branch_flows(y: Any, at_from: Any, at_to: Any) -> tuple[Array, Array, Array,
 
 
 def squared_loadings(tables: FlowTables, vm: Array, flows: tuple[Array, ...]) -> list[Array]:
-    """The squared loading at the from ends and at the to ends."""
+    """The squared loading against each kind of limit, at the from ends and at the to ends."""
     ends = zip((tables.from_bus, tables.to_bus), flows[::2], flows[1::2], strict=True)
     return [
-        physics.squared_loading(p, q, vm[:, bus] ** 2, tables.per_rating[end], tables.by_current)
+        squared
         for end, (bus, p, q) in enumerate(ends)
+        for squared in physics.squared_loadings(p, q, vm[:, bus] ** 2, tables.per_limit[end])
     ]
+
+
+def loading_of(tables: FlowTables, at: FlowPoint, flows: tuple[Array, ...]) -> Array:
+    """(B, n_branch): the loading that pf, qf, pt and qt give, by the limit that is nearest."""
+    xp = library(at.vm)
+    squared, *others = squared_loadings(tables, at.vm, flows)
+    for other in others:
+        squared = xp.where(other > squared, other, squared)
+    loaded = squared > 0  # the root's slope is infinite at zero
+    return at.rerated(xp.where(loaded, xp.sqrt(xp.where(loaded, squared, 1)), 0))
 
 
 def flows_and_loading(tables: FlowTables, at: FlowPoint) -> tuple[Array, ...]:
     """The `FLOWS`, each (B, n_branch)."""
-    xp = library(at.vm)
     found = branch_flows(admittances(tables, at), *end_voltages(tables, at))
-    flows = tuple(xp.where(at.available, flow, 0) for flow in found)
-    squared = xp.maximum(*squared_loadings(tables, at.vm, flows))
-    loaded = squared > 0  # the root's slope is infinite at zero
-    return *flows, xp.where(loaded, xp.sqrt(xp.where(loaded, squared, 1)), 0)
+    flows = tuple(library(at.vm).where(at.available, flow, 0) for flow in found)
+    return *flows, loading_of(tables, at, flows)
 
 
 def weights_by_row(
@@ -158,6 +174,8 @@ def weights_by_row(
     None becomes one row of zeros.
     """
     xp = namespace(at.va)
+    *of_flows, of_loading = weights
+    weights = [*of_flows, None if of_loading is None else at.rerated(of_loading)]
     given = [weight.shape for weight in weights if weight is not None]
     shape = np.broadcast_shapes((len(at.va), n_branch), *given)
     zeros, flat = xp.zeros((1, n_branch)), []
@@ -170,45 +188,66 @@ def weights_by_row(
 
 @register_jitable(forceinline=True)
 def branch_gradient(
-    y: Any, at_from: Any, at_to: Any, per_rating: Any, by_current: Real, weights: Any
+    y: Any, at_from: Any, at_to: Any, per_limit: Any, weights: Any
 ) -> tuple[Real, Real, Real, Real]:
     """The gradient of one branch's pf, qf, pt, qt and loading, summed with these `weights`.
 
     Returns the slopes by θ and by log Vm at the from bus, and then those at the to bus.
     """
-    from_flow, from_squared = loaded_flow(y[0], y[1], at_from, at_to, per_rating[0], by_current)
-    to_flow, to_squared = loaded_flow(y[3], y[2], at_to, at_from, per_rating[1], by_current)
-    # Loading follows the fuller end, where its log is log |S| - by_current·log Vm + a constant.
+    from_flow, from_squares = loaded_flow(y[0], y[1], at_from, at_to, per_limit[0])
+    to_flow, to_squares = loaded_flow(y[3], y[2], at_to, at_from, per_limit[1])
+    from_squared, to_squared = largest(from_squares), largest(to_squares)
     by_log = weights[4] * math.sqrt(max(from_squared, to_squared))
-    from_log = by_log * (from_squared >= to_squared)
-    to_log = by_log - from_log
-    a = _end_gradient(y[1], at_from, at_to, from_flow, (weights[0], weights[1]), from_log)
-    b = _end_gradient(y[2], at_to, at_from, to_flow, (weights[2], weights[3]), to_log)
+    from_log = by_log * (from_squared >= to_squared)  # Loading follows the fuller end.
+    from_p, from_q, from_vm = _loading_gradient(from_flow, from_squares, from_log)
+    to_p, to_q, to_vm = _loading_gradient(to_flow, to_squares, by_log - from_log)
+    a = _end_gradient(y[1], at_from, at_to, from_flow, (weights[0] + from_p, weights[1] + from_q))
+    b = _end_gradient(y[2], at_to, at_from, to_flow, (weights[2] + to_p, weights[3] + to_q))
+    return a[0] + b[2], a[1] + b[3] + from_vm, a[2] + b[0], a[3] + b[1] + to_vm
+
+
+@register_jitable(forceinline=True)
+def limits_of(per_limit: Array, k: int) -> Any:
+    """Branch k's column of `FlowTables.per_limit`, as numbers."""
     return (
-        a[0] + b[2],
-        a[1] + b[3] - by_current * from_log,
-        a[2] + b[0],
-        a[3] + b[1] - by_current * to_log,
+        (per_limit[0, 0, k], per_limit[0, 1, k], per_limit[0, 2, k]),
+        (per_limit[1, 0, k], per_limit[1, 1, k], per_limit[1, 2, k]),
     )
 
 
 @register_jitable(forceinline=True)
-def loaded_flow(
-    own: Any, mutual: Any, near: Any, far: Any, per_rating: Real, by_current: Real
-) -> Any:
-    """One end's (P, Q), and its squared loading."""
-    p, q = physics.end_flow(own, mutual, near, far)
-    vm_squared = near[0] * near[0] + near[1] * near[1]
-    return (p, q), physics.squared_loading(p, q, vm_squared, per_rating, by_current)
+def largest(squares: Any) -> Real:
+    """Of one end's `physics.squared_loadings`."""
+    active, apparent, current = squares
+    of_power = apparent if apparent > active else active
+    return current if current > of_power else of_power
 
 
 @register_jitable(forceinline=True)
-def _end_gradient(mutual: Any, near: Any, far: Any, flow: Any, weights: Any, by_log: Real) -> Any:
-    """The gradient of weights·flow + by_log·log |flow|, at the near bus and at the far one."""
-    p, q = flow
+def loaded_flow(own: Any, mutual: Any, near: Any, far: Any, per_limit: Any) -> Any:
+    """One end's (P, Q), and its `physics.squared_loadings`."""
+    p, q = physics.end_flow(own, mutual, near, far)
+    vm_squared = near[0] * near[0] + near[1] * near[1]
+    return (p, q), physics.squared_loadings(p, q, vm_squared, per_limit)
+
+
+@register_jitable(forceinline=True)
+def _loading_gradient(flow: Any, squares: Any, by_log: Real) -> tuple[Real, Real, Real]:
+    """The slopes of by_log·log(one end's loading) by P, by Q and by log Vm.
+
+    But for a constant, that log is log |P|, log |S| or log |S| - log Vm, by the nearest limit.
+    """
+    active, apparent, current = squares
+    p, q = flow[0], flow[1] * (largest(squares) > active)
     size = p * p + q * q
     along = by_log / (size + (size == 0))
-    weights = weights[0] + along * p, weights[1] + along * q
+    return along * p, along * q, -by_log * (current > max(active, apparent))
+
+
+@register_jitable(forceinline=True)
+def _end_gradient(mutual: Any, near: Any, far: Any, flow: Any, weights: Any) -> Any:
+    """The gradient of weights·flow, at the near bus and at the far one."""
+    p, q = flow
     real, imag = physics.current(mutual[0], mutual[1], far[0], far[1])
     far_p, far_q = physics.power(near[0], near[1], real, imag)
     own = _pulled(physics.own_block(p, q), weights)

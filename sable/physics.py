@@ -121,9 +121,17 @@ def end_flow(own: Any, mutual: Any, near: Any, far: Any) -> tuple[Real, Real]:
 
 
 @register_jitable
-def squared_loading(p: Real, q: Real, vm_squared: Real, per_rating: Real, by_current: Real) -> Real:
-    """One end's loading, squared. `by_current` is 1 where the rating is a current, else 0."""
-    return (p * p + q * q) * per_rating * per_rating / (1.0 + by_current * (vm_squared - 1.0))
+def squared_loadings(p: Real, q: Real, vm_squared: Real, per_limit: Any) -> tuple[Real, Real, Real]:
+    """One end's active power, apparent power and current, each over its limit and squared.
+
+    `per_limit` has the reciprocals of those three limits, with 0 where there is none.
+    """
+    apparent = p * p + q * q
+    return (
+        p * p * (per_limit[0] * per_limit[0]),
+        apparent * (per_limit[1] * per_limit[1]),
+        apparent * (per_limit[2] * per_limit[2] / (vm_squared + (vm_squared == 0))),
+    )
 
 
 @register_jitable

@@ -71,6 +71,9 @@ class Solver:
         closed: Any = None,
         gs: Any = None,
         bs: Any = None,
+        rating_scale: Any = None,
+        pg_min: Any = None,
+        pg_max: Any = None,
     ) -> Result:
         """Solve a batch. An input left out takes the case's value; a 1-D one serves every scenario.
 
@@ -91,11 +94,14 @@ class Solver:
             tap_to: (batch, n_branch) a further ideal ratio at the to end; by default 1.
             closed: (batch, n_branch) booleans, or numbers from 0 to 1 that scale the whole branch.
             gs, bs: (batch, n_bus) shunt conductance and susceptance.
+            rating_scale: (batch, n_branch) a factor on all of a branch's ratings.
+            pg_min, pg_max: (batch, n_gen) active limits, for sharing the slack and for studies.
         """
         powers = {"pd": pd, "qd": qd, "pg": pg, "qg": qg, "vg": vg, "zip_load": zip_load}
         branches = {"r": r, "x": x, "b": b, "g": g, "tap": tap, "tap_to": tap_to, "shift": shift}
         others = {"closed": closed, "gs": gs, "bs": bs, "outage": outage, "gen_outage": gen_outage}
-        given = powers | branches | others
+        limits = {"rating_scale": rating_scale, "pg_min": pg_min, "pg_max": pg_max}
+        given = powers | branches | others | limits
         given = {name: value for name, value in given.items() if value is not None}
         return _result(self._model, start, solve_islanded, given, warns=True)
 

@@ -6,11 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from sable.arrays import Bools, Complexes, Floats, Ints
-from sable.errors import CaseError, CaseWarning, some_of, warn
+from sable.errors import CaseError, some_of
 from sable.grid.equipment import fixed_units
 from sable.grid.estimates import scheduled_part, stored_mismatch
 from sable.grid.network import Network
 from sable.grid.tables import BusKind, GeneratorKind, Generators
+from sable.grid.unmodelled import leave_out
 
 _VOLTAGE_ROUNDING = 2e-5  # Files give five decimals, for the voltages at both ends of a branch.
 _WITHOUT_STORED_Q = (GeneratorKind.STATCOM, GeneratorKind.DC_TERMINAL)
@@ -42,10 +43,9 @@ def stand_ins(net: Network, devices: list[HeldDevice]) -> Generators:
     if (net.buses.kind[buses] != BusKind.ISOLATED).any():
         check_solution(net, devices, mismatch)
         for name in dict.fromkeys(device.name for device in devices):
-            warn(
+            leave_out(
                 f"Sable does not model the {name}, and holds it at the power that the stored "
-                "voltages imply",
-                CaseWarning,
+                "voltages imply"
             )
     return fixed_units(
         GeneratorKind.EQUIVALENT,

@@ -15,6 +15,7 @@ from sable.formats.detection import HEAD_BYTES, detect
 from sable.formats.limits import read_bytes
 from sable.formats.table import FORMATS, CaseFile, FileFormat, ObjectFormat
 from sable.grid.network import Network
+from sable.grid.unmodelled import collecting
 
 
 def load(
@@ -34,6 +35,13 @@ def load(
         if dc_lines and source.source_format == "matpower" and not source.dc_lines.n_rows:
             warn("dc_lines=True has no effect on a grid that is already loaded", CaseWarning)
         return source
+    with collecting() as remarks:
+        net = _read_source(source, dc_lines)
+    vars(net)["unmodelled"] = tuple(remarks)  # A copy would be validated, and warn, once more.
+    return net
+
+
+def _read_source(source: Any, dc_lines: bool) -> Network:
     in_memory = [each for each in FORMATS if isinstance(each, ObjectFormat)]
     for each in in_memory:
         if each.recognises(source):

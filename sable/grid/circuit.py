@@ -4,9 +4,10 @@ from typing import Any
 
 import numpy as np
 
+from sable.arrays import Floats
 from sable.branches import Circuit, EndsByBus, FlowTables, Parameters
 from sable.grid.network import Network
-from sable.grid.tables import Branches, BusKind
+from sable.grid.tables import BusKind
 
 
 def circuit_of(net: Network) -> Circuit:
@@ -38,15 +39,20 @@ def circuit_of(net: Network) -> Circuit:
     )
 
 
-def flow_tables(branches: Branches, circuit: Circuit, n_bus: int) -> FlowTables:
+def per_limit(limits: Floats) -> Floats:
+    """`FlowTables.per_limit`, from limits such as `Network.end_limits`."""
+    return np.ascontiguousarray(1 / limits.transpose(1, 2, 0))
+
+
+def flow_tables(net: Network, circuit: Circuit) -> FlowTables:
+    branches, n_bus = net.branches, net.n_bus
     bus = np.append(branches.from_bus, branches.to_bus)
     ends = np.argsort(bus, kind="stable")
-    y, rating = branches.admittance.T, np.ascontiguousarray(branches.rating.T)
+    y = branches.admittance.T
     return FlowTables(
         branches.from_bus.astype(np.int64),
         branches.to_bus.astype(np.int64),
-        np.divide(1, rating, out=np.zeros(rating.shape), where=rating > 0),
-        branches.rated_by_current.astype(float),
+        per_limit(net.end_limits),
         np.ascontiguousarray(np.stack([y.real, y.imag], axis=1)),
         circuit,
         EndsByBus(np.searchsorted(bus[ends], np.arange(n_bus + 1)), ends),

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from sable.arrays import Floats
 from sable.forking import cached_property
-from sable.grid import editing
+from sable.grid import editing, ratings
 from sable.grid.columns import read_only, stacked
 from sable.grid.devices import DEVICE_TABLES, LimitKind, Limits
 from sable.grid.equipment import TABLES, Equipment, SourceRules
@@ -31,6 +31,8 @@ class Network(Equipment):
 
     resolution: float = np.inf
     """The mismatch within which its smallest loads are still resolved, if the source tells."""
+    unmodelled: tuple[str, ...] = ()
+    """Remarks on what the source holds and Sable leaves out. Reports list them as not checked."""
 
     def __post_init__(self) -> None:
         buses, gens, branches = settle(self)
@@ -118,6 +120,22 @@ class Network(Equipment):
         return np.asarray(rating * np.where(rating > 0, self.max_loading[:, None], 0))
 
     @cached_property
+    def end_limits(self) -> Floats:
+        """(n_branch, 2, 3): the limits that `loading` is measured against; infinite means none.
+
+        They are for the from and to ends, and bound |P|, |S| and the current |S| / Vm.
+        """
+        limits: Floats = read_only(ratings.end_limits(self))
+        return limits
+
+    @property
+    def allowed_limits(self) -> Floats:
+        """`end_limits` times `max_loading`: what a dispatch must keep to."""
+        limits, allowed = self.end_limits, self.max_loading[:, None, None]
+        binding = (limits < np.inf) & (allowed > 0)
+        return np.multiply(limits, allowed, out=np.full(limits.shape, np.inf), where=binding)
+
+    @cached_property
     def limits(self) -> Limits:
         """Every limit of the branches: ratings A, B and C as they are in use, then the others."""
         branches = self.branches
@@ -168,6 +186,7 @@ def to_plain(net: Network) -> tuple[dict[str, Any], PlainTables]:
         "source_format": net.source_format,
         "rules": net.rules._asdict(),
         "resolution": float(net.resolution),
+        "unmodelled": list(net.unmodelled),
         "aliases": _pairs(net.aliases),
         "area_names": _pairs(net.area_names),
     }
@@ -182,6 +201,7 @@ def to_plain(net: Network) -> tuple[dict[str, Any], PlainTables]:
 def from_plain(facts: Mapping[str, Any], tables: Mapping[str, Mapping[str, Any]]) -> Network:
     """The inverse of `to_plain`. Facts, tables and columns that have a default may be missing."""
     arguments = dict(facts)
+    arguments["unmodelled"] = tuple(facts.get("unmodelled", ()))
     for name in ("aliases", "area_names"):
         arguments[name] = dict(facts.get(name, ()))
     rules: dict[str, Any] = {  # JSON has turned their tuples into lists.

@@ -8,19 +8,18 @@ from numba import cuda
 from numba.extending import register_jitable
 
 from sable.arrays import Array
-from sable.branches import branch_gradient, loaded_flow
+from sable.branches import branch_gradient, largest, limits_of, loaded_flow
 from sable.kernels.assembly import is_among
 from sable.kernels.threads import my_items, my_scenarios, row_of, unsigned
 from sable.sparse.operators import Csr
 
 
 class BranchArrays(NamedTuple):
-    """What the flows need of each branch. The first four are those of `FlowTables`."""
+    """What the flows need of each branch. The first three are those of `FlowTables`."""
 
     from_bus: Array
     to_bus: Array
-    per_rating: Array
-    by_current: Array
+    per_limit: Array
     admittance: Array
     """(1|B, 4, 2, n_branch)"""
     available: Array
@@ -46,9 +45,10 @@ def find_flows(branches: BranchArrays, va: Array, vm: Array, flows: FlowArrays) 
             loading = 0.0
             if branches.available[row_of(branches.available, s), k]:
                 y, near, far = _branch(branches, va, vm, s, k)
-                rating, by_current = branches.per_rating[:, k], branches.by_current[k]
-                into_from, first = loaded_flow(y[0], y[1], near, far, rating[0], by_current)
-                into_to, second = loaded_flow(y[3], y[2], far, near, rating[1], by_current)
+                limits = limits_of(branches.per_limit, k)
+                into_from, first = loaded_flow(y[0], y[1], near, far, limits[0])
+                into_to, second = loaded_flow(y[3], y[2], far, near, limits[1])
+                first, second = largest(first), largest(second)
                 loading = math.sqrt(first if first > second else second)
             flows.pf[s, k], flows.qf[s, k] = into_from
             flows.pt[s, k], flows.qt[s, k] = into_to
@@ -79,8 +79,7 @@ def pull_back_flows(
                 if not on[k] or given == (0.0, 0.0, 0.0, 0.0, 0.0):
                     continue
                 y, near, far = _branch(branches, va, vm, row, k)
-                ratings = branches.per_rating[0, k], branches.per_rating[1, k]
-                slopes = branch_gradient(y, near, far, ratings, branches.by_current[k], given)
+                slopes = branch_gradient(y, near, far, limits_of(branches.per_limit, k), given)
                 bus = branches.to_bus[k] if is_to else branches.from_bus[k]
                 by_va += slopes[2] if is_to else slopes[0]
                 by_vm += (slopes[3] if is_to else slopes[1]) / vm[row, bus]

@@ -30,7 +30,9 @@ def flows_of(handle: Tensor, view: View) -> tuple[Tensor, ...]:
         return flows_and_loading(view.tables.flows, view.finite().flow_point())
     branches = view.changed_inputs(_BRANCH_PARAMETERS)
     point = view.va, view.vm, view.available, *map(branches.get, _BRANCH_PARAMETERS)
-    return tuple(_Compiled.apply(handle, view.tables, view.converged, *point))
+    *flows, loading = _Compiled.apply(handle, view.tables, view.converged, *point)
+    at = FlowPoint(view.va, view.vm, view.available, None, view.inputs.get("rating_scale"))
+    return *flows, at.rerated(loading)
 
 
 class _Compiled(torch.autograd.Function):

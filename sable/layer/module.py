@@ -94,11 +94,15 @@ class PowerFlow(torch.nn.Module):
         closed: Any = None,
         gs: Any = None,
         bs: Any = None,
+        rating_scale: Any = None,
+        pg_min: Any = None,
+        pg_max: Any = None,
     ) -> Output:
-        """As `Solver.solve`, and differentiable in every input but the outages and the start."""
+        """As `Solver.solve`, and differentiable in all but outages, active limits and the start."""
         named, earlier = named_or_given(_earlier_voltages(start))
         given = {"pd": pd, "qd": qd, "pg": pg, "qg": qg, "vg": vg, "zip_load": zip_load}
         grid = {"r": r, "x": x, "b": b, "g": g, "tap": tap, "tap_to": tap_to, "shift": shift}
+        grid |= {"rating_scale": rating_scale, "pg_min": pg_min, "pg_max": pg_max}
         outages = {"closed": closed, "outage": outage, "gen_outage": gen_outage}
         arguments, tables = self._gather(**given, **grid, gs=gs, bs=bs, **outages, **earlier)
         islanded = one_of("solve_islanded", solve_islanded, (False, True))

@@ -11,6 +11,7 @@ import numpy as np
 from sable.arrays import Bools, Floats, Ints
 from sable.grid.network import Network
 from sable.grid.plants import plants_of
+from sable.grid.ratings import is_rated
 from sable.grid.tables import BusKind, GeneratorKind
 from sable.solving.inputs import INPUTS, OUTAGES, counts_of
 
@@ -31,7 +32,8 @@ _BRANCH_INPUTS = ("r", "x", "b", "g", "tap", "tap_to", "shift")
 
 WHY_NO_EFFECT = {
     **dict.fromkeys(_BUS_INPUTS, "the bus has no supply"),
-    "pg": "the generator is out of service",
+    **dict.fromkeys(("pg", "pg_min", "pg_max"), "the generator is out of service"),
+    "rating_scale": "the branch has no rating, or is open",
     "qg": "the generator is out of service, or holds a voltage",
     "vg": "a bus's voltage is held only by its last running generator, and never on a PQ bus",
     **dict.fromkeys(_BRANCH_INPUTS, "the branch is open, and nothing closes it"),
@@ -129,6 +131,8 @@ class Columns(NamedTuple):
             return fits, f"a voltage in per unit, between 0 and {_HIGHEST_VG:g}"
         if name in ("tap", "tap_to"):
             return values > 0, "a ratio above 0; a line has 1, and a tap's position is no ratio"
+        if name == "rating_scale":
+            return values > 0, "a factor above 0 on the branch's ratings"
         if name == COST_SCALE:
             return values >= 0, "a factor of 0 or more"
         if name == "shift":
@@ -161,7 +165,8 @@ def effective(net: Network, switched: Sequence[int] = ()) -> dict[str, Bools]:
     carrying = net.branches.on | (closable & np.isin(np.arange(net.n_branch), switched))
     return {
         **dict.fromkeys(_BUS_INPUTS, supplied),
-        "pg": gens.on,
+        **dict.fromkeys(("pg", "pg_min", "pg_max"), gens.on),
+        "rating_scale": carrying & is_rated(net.end_limits),
         "qg": gens.on & ~gens.regulates,
         "vg": holds,
         "closed": closable,

@@ -92,7 +92,7 @@ def _row(net: Network, inputs: list[str]) -> dict[str, Any]:
             continue
         values = case(net) * INPUTS[name].per_unit(net)
         numbers = net.bus_ids if INPUTS[name].item == "bus" else np.arange(1, len(values) + 1)
-        chosen = has_effect[name] & present.get(name, True) & (numbers >= 0)
+        chosen = has_effect[name] & present.get(name, True) & (numbers >= 0) & np.isfinite(values)
         for number, value in zip(numbers[chosen], values[chosen], strict=True):
             # Rounding removes the noise of the conversion from per unit.
             row[f"{INPUTS[name].column}:{number}"] = float(f"{value:.14g}")

@@ -85,7 +85,7 @@ class Linearisation:
         injected = jacobian.pair(found.get("p"), found.get("q"))
         held = jacobian.pair(None, found.get("held"))
         if injected is None and held is None:
-            return dict.fromkeys(of)
+            return {name: found.get(name) for name in of}
         wants_extra = any(s.other.startswith("more") for each in slopes.values() for s in each)
         voltage, extra = tangent(jacobian, 0.0 if injected is None else injected, held, wants_extra)
         found["va"], found["vm"] = jacobian.parts(voltage)

@@ -82,9 +82,17 @@ INPUTS = {
     "bs": _parameter("bus", "MVAr", "bs_mvar", lambda net: net.bs),
     "outage": Input("branch", "row", "outage"),
     "gen_outage": Input("generator", "row", "gen_outage"),
+    "rating_scale": Input(
+        "branch", "pu", "rating_scale", lambda net: np.ones(net.n_branch), read_later=True
+    ),
+    "pg_min": Input("generator", "MW", "pg_min_mw", lambda net: net.gens.pg_min, read_later=True),
+    "pg_max": Input("generator", "MW", "pg_max_mw", lambda net: net.gens.pg_max, read_later=True),
 }
+ACTIVE_LIMITS = ("pg_min", "pg_max")
+LIMITS = ("rating_scale", *ACTIVE_LIMITS)
+"""A scenario's own limits. Like the `PARAMETERS`, one that is left out stays out of `Inputs`."""
 OUTAGES = tuple(name for name, row in INPUTS.items() if row.unit == "row")
-DIFFERENTIABLE = tuple(name for name in INPUTS if name not in OUTAGES)
+DIFFERENTIABLE = tuple(name for name in INPUTS if name not in (*OUTAGES, *ACTIVE_LIMITS))
 PARAMETERS = tuple(name for name in INPUTS if name in Parameters._fields)
 """The grid's own inputs. One that is left out stays out of `Inputs`, so that it costs nothing."""
 IN_JACOBIAN = tuple(name for name, row in INPUTS.items() if row.in_jacobian)
@@ -210,7 +218,7 @@ def warn_of_half_precision(name: str, dtype: str) -> None:
 def invalid_rows(given: Inputs, roles: Roles) -> Array | None:
     """(1|B,) beside the inputs: the scenarios with a fault that a backend would not see."""
     valid = None
-    for name in given.keys() & {"pg", "qg", "vg", "closed"}:
+    for name in given.keys() & {"pg", "qg", "vg", "closed", *LIMITS}:
         fits = _fits(name, given[name], roles).all(axis=1)
         valid = fits if valid is None else valid & fits
     return None if valid is None else ~valid
@@ -237,7 +245,9 @@ def _fits(name: str, values: Array, roles: Roles) -> Array:
         return finite & ((values > 0) | (roles.sets_voltage == 0))
     if name == "closed":
         return (values >= 0) & (values <= _MOST_CLOSED)
-    return finite & (values > 0) if name in ("tap", "tap_to") else finite
+    if name in ACTIVE_LIMITS:
+        return ~namespace(values).isnan(values)
+    return finite & (values > 0) if name in ("tap", "tap_to", "rating_scale") else finite
 
 
 def check_branches(circuit: Circuit, given: Inputs, has_isolated_buses: bool) -> None:

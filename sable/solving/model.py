@@ -21,7 +21,7 @@ from sable.grid.network import Network
 from sable.grid.plants import Plants, Roles, plants_of, schedule
 from sable.libraries import Bundle
 from sable.solving.fallbacks import Attempts
-from sable.solving.inputs import INPUTS, PARAMETERS, Inputs, counts_of
+from sable.solving.inputs import INPUTS, LIMITS, PARAMETERS, Inputs, counts_of
 from sable.solving.options import Options
 from sable.solving.rows import all_converged, copy_rows, placed, take_each
 from sable.solving.slack import share_slack
@@ -141,7 +141,7 @@ def build_model(net: Network, options: Options, control_types: Sequence[Any]) ->
     case = {
         name: row.case(net)[None]
         for name, row in INPUTS.items()
-        if row.case and name not in PARAMETERS
+        if row.case and name not in (*PARAMETERS, *LIMITS)
     }
     tables = Tables(
         counts=counts_of(net),
@@ -150,7 +150,7 @@ def build_model(net: Network, options: Options, control_types: Sequence[Any]) ->
         at_plants=attached(plants.bus, n_bus),
         at_generators=attached(net.gens.bus, n_bus),
         at_ends=(attached(branches.from_bus, n_bus), attached(branches.to_bus, n_bus)),
-        flows=flow_tables(branches, circuit, n_bus),
+        flows=flow_tables(net, circuit),
         roles=roles,
         energised=intact.energised,
         available=circuit.closable[None] > 0,

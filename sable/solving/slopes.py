@@ -16,7 +16,14 @@ from typing import NamedTuple
 
 from sable import physics
 from sable.arrays import Array
-from sable.branches import FLOWS, admittances, branch_flows, end_voltages, squared_loadings
+from sable.branches import (
+    FLOWS,
+    admittances,
+    branch_flows,
+    end_voltages,
+    flows_and_loading,
+    squared_loadings,
+)
 from sable.grid.plants import reactive_outputs
 from sable.libraries import Dual, library
 from sable.solving.view import Slope, View
@@ -106,12 +113,22 @@ def _branch(view: View, name: str, wanted: Container[str]) -> list[Slope]:
         slopes += [Slope("p", -p, writes=end), Slope("q", -q, writes=end)]
     if "loading" in wanted:
         moving = map(Dual, branch_flows(admittances(tables, at), *voltages), flows)
-        near, far = squared_loadings(tables, view.vm, tuple(moving))
-        xp, is_near = library(view.vm), near.value >= far.value
-        loading = xp.sqrt(xp.where(is_near, near.value, far.value))
-        change = xp.where(is_near, near.slope, far.slope)
-        slopes.append(Slope("loading", change / (2 * loading + (loading == 0))))
+        first, *others = squared_loadings(tables, view.vm, tuple(moving))
+        xp, squared, change = library(view.vm), first.value, first.slope
+        for other in others:
+            is_nearer = other.value > squared
+            squared = xp.where(is_nearer, other.value, squared)
+            change = xp.where(is_nearer, other.slope, change)
+        loading = xp.sqrt(squared)
+        slopes.append(Slope("loading", at.rerated(change / (2 * loading + (loading == 0)))))
     return slopes
+
+
+def _rating_scale(view: View, name: str, wanted: Container[str]) -> list[Slope]:
+    if "loading" not in wanted:
+        return []
+    at = view.finite().flow_point()
+    return [Slope("loading", -at.rerated(flows_and_loading(view.tables.flows, at)[-1]))]
 
 
 _INPUTS: dict[str, Callable[[View, str, Container[str]], list[Slope]]] = {
@@ -123,6 +140,7 @@ _INPUTS: dict[str, Callable[[View, str, Container[str]], list[Slope]]] = {
     "zip_load": _zip_load,
     **dict.fromkeys(("gs", "bs"), _shunt),
     **dict.fromkeys(("r", "x", "b", "g", "tap", "tap_to", "shift", "closed"), _branch),
+    "rating_scale": _rating_scale,
 }
 
 

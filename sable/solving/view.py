@@ -20,7 +20,7 @@ class Tables(NamedTuple):
 
     counts: Counts
     case: Inputs
-    """The defaults of the inputs but the `PARAMETERS`, each with one row."""
+    """The defaults of the inputs but the `PARAMETERS` and `LIMITS`, each with one row."""
     plants: Plants
     at_plants: Attachment
     at_generators: Attachment
@@ -142,7 +142,8 @@ class View(NamedTuple):
 
     def flow_point(self) -> FlowPoint:
         inputs = self.changed_inputs(PARAMETERS) if self.controls else self.inputs
-        return FlowPoint(self.va, self.vm, self.available, parameters_of(inputs))
+        rating_scale = self.inputs.get("rating_scale")
+        return FlowPoint(self.va, self.vm, self.available, parameters_of(inputs), rating_scale)
 
     def finite(self) -> "View":
         """With the case's branches in failed scenarios, where a NaN would survive a zero weight."""

@@ -19,8 +19,8 @@ def flow_problem(own_branches):
     """Tables, a point, and two sets of weights for each scenario."""
     net, rng = sable.load(random_case(3, n_loops=2)), np.random.default_rng(0)
     branches = SIZE, net.n_branch
-    tables = flow_tables(net.branches, circuit_of(net), net.n_bus)._replace(
-        per_rating=rng.uniform(0.5, 2, (2, net.n_branch)), by_current=np.arange(net.n_branch) % 2.0
+    tables = flow_tables(net, circuit_of(net))._replace(
+        per_limit=rng.uniform(0.5, 2, (2, 3, net.n_branch))
     )
     own = Parameters(x=net.x * rng.uniform(1, 2, branches), shift=net.shift[None] + 0.1)
     va, vm = rng.normal(0, 0.1, (SIZE, net.n_bus)), rng.uniform(0.9, 1.1, (SIZE, net.n_bus))

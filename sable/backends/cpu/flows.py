@@ -11,7 +11,15 @@ from sable import physics
 from sable.arrays import Floats, Ints
 from sable.backends.cpu.algebra import rectangular
 from sable.backends.cpu.threads import share_rows
-from sable.branches import FlowPoint, FlowTables, branch_gradient, has_own_branches, weights_by_row
+from sable.branches import (
+    FlowPoint,
+    FlowTables,
+    branch_gradient,
+    has_own_branches,
+    largest,
+    limits_of,
+    weights_by_row,
+)
 from sable.jit import as_argument, compiled, subroutine
 
 # Scenarios' own admittances are worked out this many at a time, and used while in the cache.
@@ -28,7 +36,7 @@ class CpuFlows(NamedTuple):
         # All five share one allocation, which is then large enough for huge pages.
         out = tuple(np.empty((5, len(point.va), len(self.tables.from_bus))))
         self._run(partial(_fill, out, np.empty(0)), point, len(point.va))
-        return out
+        return *out[:4], point.rerated(out[4])
 
     def loading_and_losses(self, point: FlowPoint) -> tuple[Floats, Floats]:
         size, n_branch = len(point.va), len(self.tables.from_bus)
@@ -38,7 +46,7 @@ class CpuFlows(NamedTuple):
             _fill((*np.empty((4, 1, n_branch)), loading), losses, *where)
 
         self._run(task, point, size)
-        return loading, losses
+        return point.rerated(loading), losses
 
     def gradient(
         self, point: FlowPoint, weights: Sequence[Floats | None], by_end: bool = False
@@ -73,7 +81,7 @@ class CpuFlows(NamedTuple):
                 y, last = shared, min(first + step, stop)
                 if varies:
                     y = _own_admittances(own, circuit.extras, circuit.closable, first, last)
-                task(self.tables[:4], scenarios, y, first, last)
+                task(self.tables[:3], scenarios, y, first, last)
 
         share_rows(on_slice, size, n_branch, self.threads)
 
@@ -120,7 +128,7 @@ def _fill_rows(
     Flows that have a single row are only scratch space. Each loop is simple enough for LLVM to
     vectorise.
     """
-    (from_bus, to_bus, per_rating, by_current), (va, vm, available) = branches, scenarios
+    (from_bus, to_bus, per_limit), (va, vm, available) = branches, scenarios
     n_bus, n_branch = va.shape[1], len(from_bus)
     e, f, at_from, at_to = room
     for row in range(first, last):
@@ -137,8 +145,9 @@ def _fill_rows(
         for k in range(n_branch):
             near = at_from[0, k] ** 2 + at_from[1, k] ** 2
             far = at_to[0, k] ** 2 + at_to[1, k] ** 2
-            near = physics.squared_loading(pf[k], qf[k], near, per_rating[0, k], by_current[k])
-            far = physics.squared_loading(pt[k], qt[k], far, per_rating[1, k], by_current[k])
+            limits = limits_of(per_limit, k)
+            near = largest(physics.squared_loadings(pf[k], qf[k], near, limits[0]))
+            far = largest(physics.squared_loadings(pt[k], qt[k], far, limits[1]))
             fuller = math.sqrt(near if near > far else far)
             loading[k] = fuller if on[k] else 0.0
         if len(losses):
@@ -179,7 +188,7 @@ def _pull_back(
     last: int,
 ) -> None:
     """`columns` says where in a row of `out` each from end and each to end adds its slopes."""
-    (from_bus, to_bus, per_rating, by_current), (va, vm, available) = branches, scenarios
+    (from_bus, to_bus, per_limit), (va, vm, available) = branches, scenarios
     e, f, per_vm = np.empty(va.shape[1]), np.empty(va.shape[1]), np.empty(va.shape[1])
     for row in range(first, last):
         y, on = admittances[(row - first) % len(admittances)], available[row % len(available)]
@@ -200,10 +209,8 @@ def _pull_back(
                 (y[2, 0, k], y[2, 1, k]),
                 (y[3, 0, k], y[3, 1, k]),
             )
-            ratings = per_rating[0, k], per_rating[1, k]
-            slopes = branch_gradient(
-                admittance, (e[i], f[i]), (e[j], f[j]), ratings, by_current[k], given
-            )
+            limits = limits_of(per_limit, k)
+            slopes = branch_gradient(admittance, (e[i], f[i]), (e[j], f[j]), limits, given)
             near, far = np.uint64(columns[0][k]), np.uint64(columns[1][k])
             by_va[near] += slopes[0]
             by_vm[near] += slopes[1] * per_vm[i]

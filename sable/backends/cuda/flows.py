@@ -29,7 +29,7 @@ class CudaFlows(NamedTuple):
         flows = FlowArrays(*(namespace(point.va).empty(shape) for _ in FlowArrays._fields))
         if math.prod(shape):
             bind(find_flows, shape, *self._given(point), flows)()
-        return flows
+        return flows._replace(loading=point.rerated(flows.loading))
 
     def loading_and_losses(self, point: FlowPoint) -> tuple[Array, Array]:
         pf, _, pt, _, loading = self.at(point)
@@ -57,7 +57,7 @@ class CudaFlows(NamedTuple):
             y = xp.stack(xp.broadcast_arrays(*parts), axis=1).reshape(-1, *y.shape[1:])
             y = xp.where(xp.isfinite(y), y, 0.0)  # a failed scenario may hold anything
         y, available, va, vm = map(xp.ascontiguousarray, (y, point.available, point.va, point.vm))
-        return BranchArrays(*self.tables[:4], y, available), va, vm
+        return BranchArrays(*self.tables[:3], y, available), va, vm
 
 
 def strained_on_device(screen: Screen, va: Array, vm: Array, outage: Ints) -> Bools:

@@ -69,6 +69,8 @@ def line_of(model: Model, setup: Setup, along: Inputs | None) -> InputLine:
             return np.zeros_like(along[name][:1])
         if name in setup.inputs:
             return setup.inputs[name]
+        if name == "rating_scale":
+            return np.ones_like(along[name][:1])
         return getattr(model.tables.flows.circuit.case, name)
 
     return InputLine({name: base(name) for name in along}, along)

@@ -11,7 +11,7 @@ from sable.errors import some_of
 from sable.grid.criteria import Criteria
 from sable.grid.names import Names
 from sable.grid.network import Network
-from sable.grid.tables import lower_end
+from sable.grid.ratings import is_rated
 from sable.reports import Column, Room, Table
 from sable.reports.model import HOURS, MVA, MVAR, MW, PERCENT, PU, Unit, lists_of
 from sable.reports.words import counted, hours, printable, time_text
@@ -80,7 +80,8 @@ class GridWording:
     def __init__(self, net: Network, names: Names) -> None:
         self.net, self.names = net, names
         self._kv = _empty_if_zero(net.buses.base_kv)
-        self._rating = _empty_if_zero(lower_end(net.branches.rating) * net.base_mva)
+        lowest = net.end_limits.min(axis=(1, 2)) * net.base_mva
+        self._rating = np.nan_to_num(lowest, posinf=np.nan)
         self._is_small = abs(net.pd).sum() * net.base_mva < _SMALL_GRID_MW
 
     def elements(self, kind: str, rows: Ints) -> list[Column]:
@@ -353,8 +354,9 @@ def unchecked_limits(
             count = f"{len(rows):,} of {counted(int(among.sum()), kind, PLURALS[kind])}"
             yield f"{count} without {what}{', such as' if len(rows) > 3 else ':'} {which}."
 
-    rating = net.branches.rating
-    rated = ((rating > 0) & np.isfinite(rating)).any(axis=1) & np.isfinite(criteria.loading_limit)
+    for remark in net.unmodelled:
+        yield f"{remark[:1].upper()}{printable(remark[1:])}."
+    rated = is_rated(net.end_limits) & np.isfinite(criteria.loading_limit)
     yield from lacking("branch", net.branches.on, rated, "a rating")
     for side, limit in (("a lower", criteria.vm_min), ("an upper", criteria.vm_max)):
         what = f"{side} voltage limit"

@@ -10,6 +10,7 @@ from sable.arrays import Array, Floats, Ints, beside, on_device, to_host
 from sable.errors import ConvergenceWarning, InputError, SableWarning, some_of, warn
 from sable.grid.criteria import Criteria, criteria_of
 from sable.grid.network import Network
+from sable.grid.ratings import is_rated
 from sable.libraries import mapped
 from sable.result import Result, result_of, row_of
 from sable.solving.continuation.bounds import Bounds, bounds_of
@@ -144,7 +145,7 @@ def _criteria(net: Network, vm_limits: Any, max_loading: Any) -> Criteria:
 
 
 def _loading_limits(net: Network, criteria: Criteria) -> Floats:
-    return np.where(net.branches.rating.any(axis=1), criteria.loading_limit, np.inf)
+    return np.where(is_rated(net.end_limits), criteria.loading_limit, np.inf)
 
 
 def warn_of_missing(margin: Margin) -> None:

@@ -22,6 +22,7 @@ from sable.branches import (
     branch_flows,
     end_voltages,
     flows_and_loading,
+    loading_of,
     squared_loadings,
 )
 from sable.grid.plants import reactive_outputs
@@ -120,7 +121,10 @@ def _branch(view: View, name: str, wanted: Container[str]) -> list[Slope]:
             squared = xp.where(is_nearer, other.value, squared)
             change = xp.where(is_nearer, other.slope, change)
         loading = xp.sqrt(squared)
-        slopes.append(Slope("loading", at.rerated(change / (2 * loading + (loading == 0)))))
+        slope = at.rerated(change / (2 * loading + (loading == 0)))
+        if name == "closed":  # An open branch can only close, and its flows then grow from zero.
+            slope = xp.where(own.closed == 0, loading_of(tables, at, tuple(flows)), slope)
+        slopes.append(Slope("loading", slope))
     return slopes
 
 

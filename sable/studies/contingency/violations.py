@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sable.arrays import Floats, Ints
+from sable.arrays import Bools, Floats, Ints
 from sable.grid.criteria import MARGIN, Band, Criteria
 from sable.grid.network import Network
 from sable.result import Result, loading_and_losses, point_of
@@ -143,6 +143,7 @@ class TaskFindings:
         generation, generators, _ = generation_of(result, pairs)
         self._generation = self._generation.merged(generation)
         if self._worst:
+            self._worst.is_unsolved[self.solved] |= ~result.converged.reshape(shape).all(axis=0)
             self._worst.add("loading", loading, self._criteria.loading_band)
             self._worst.add("vm", vm, self._criteria.vm_band)
             for quantity, (values, band, _) in generators.items():
@@ -160,6 +161,7 @@ class TaskFindings:
         part = self._base | to_part("found", found) | to_part("generation", self._generation)
         if self._worst and self._outages:
             part |= to_part("worst", self._worst.trace())
+            part["is_unsolved"] = self._worst.is_unsolved
         return part
 
     def _lost(self, result: Result) -> dict[str, Floats | Ints]:
@@ -267,6 +269,8 @@ class _WorstOutcomes:
         self._low: dict[str, Floats] = {}
         self._high: dict[str, Floats] = {}
         self._bands: dict[str, Band] = {}
+        self.is_unsolved = np.zeros(n_scenarios, bool)
+        """Whether some contingency has no solution, so that the true extremes are not known."""
 
     def add(self, quantity: str, values: Floats, band: Band) -> None:
         """`values` is (C, solved scenarios, n)."""
@@ -318,6 +322,7 @@ class RunningFindings:
         self._blocks: dict[int, Found] = {}  # Each is under the first of its contingencies.
         self._whole: Found | None = None
         self._traces: dict[str, Trace] = {}  # These are of the current scenarios.
+        self._is_unsolved: Bools = np.zeros(1, bool)
 
     def add(self, part: Part) -> None:
         first, found = self._next_contingency, from_part(part, "found", Found)
@@ -352,12 +357,15 @@ class RunningFindings:
         """Scenarios enter the timeline once they have been through all the contingencies."""
         if is_first:
             self._traces = {"base": from_part(part, "trace", Trace)}
+            self._is_unsolved = np.zeros(1, bool)
+        self._is_unsolved = self._is_unsolved | part.get("is_unsolved", False)
         traces = self._traces
         if "worst.series" in part:  # It is missing if none of the scenarios has a solution.
             worst = from_part(part, "worst", Trace)
             traces["worst"] = traces["worst"].worse(worst) if "worst" in traces else worst
         if self._next_contingency == 0:
-            time.add(traces.get("worst", traces["base"]).completed_by(traces["base"]))
+            trace = traces.get("worst", traces["base"]).completed_by(traces["base"])
+            time.add(trace, partly_unsolved=self._is_unsolved)
 
 
 def _merged_outages(earlier: Records, later: Records) -> Records:

@@ -122,7 +122,10 @@ def _draw_limit(pair: Any, limits: Floats) -> None:
 
 
 def _mark_unsolved(axes: Any, envelope: Envelope, labelled: bool) -> None:
-    x = as_time(envelope.start[envelope.failed])
-    if len(x):
-        style = {"color": LIMIT, "label": "unsolved" if labelled else None}
-        axes.plot(x, np.full(len(x), 0.97), "|", transform=axes.get_xaxis_transform(), **style)
+    """Shade those times, since the curves leave them out and they may be the worst."""
+    start, end = as_time(envelope.start[envelope.failed]), as_time(envelope.end[envelope.failed])
+    if len(start):
+        label = "unsolved" if labelled else None
+        style = {"color": LIMIT, "transform": axes.get_xaxis_transform()}
+        axes.plot(start, np.full(len(start), 0.97), "|", label=label, **style)
+        axes.broken_barh(list(zip(start, end - start, strict=True)), (0, 1), alpha=0.15, **style)

@@ -190,8 +190,8 @@ class Timeline:
     def __repr__(self) -> str:
         return f"<Timeline: {self.hours:g} h from {time_text(self.start)}>"
 
-    def add(self, trace: Trace) -> None:
-        """Take in the next scenarios."""
+    def add(self, trace: Trace, partly_unsolved: Bools | bool = False) -> None:
+        """Take in the next scenarios. Plots mark those that failed, and the `partly_unsolved`."""
         assert self._clock is not None
         failed = np.isnan(trace.series["load_mw"])
         rows = range(self._done, self._done + len(failed))
@@ -208,7 +208,7 @@ class Timeline:
         for row, levels in zip(trace.levels.elements.tolist(), trace.levels.values.T, strict=True):
             seconds = np.asarray(np.bincount(levels, steps.seconds, LEVELS), float)
             self.seconds_by_level[row] = self.seconds_by_level.get(row, 0) + seconds
-        self.envelope.add(steps, trace.series, failed)
+        self.envelope.add(steps, trace.series, failed | partly_unsolved)
         for name, curve in self.duration_curves.items():
             curve.add(trace.series[name], steps.seconds)
 

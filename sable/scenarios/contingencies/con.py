@@ -4,9 +4,10 @@ import re
 
 from sable.errors import InputError
 from sable.formats.limits import MAX_RAW_LINE_LENGTH
-from sable.scenarios.contingencies.request import Request, Requests, bus_label
+from sable.scenarios.contingencies.request import DistinctNames, Request, Requests, bus_label
 
-_WORD = re.compile(r"""'.*?'(?=[\s/]|$)|"[^"]*"|/.*|[^\s,/]+""")
+# A quoted text has a bounded length, or each quote that never closes would be sought to the end.
+_WORD = re.compile(r"""'.{0,200}?'(?=[\s/]|$)|"[^"]{0,200}"|/.*|[^\s,/]+""")
 _TEXT = r"""(?:'[^']*'|"[^"]*"|[^\s'"]+)"""
 _OUT = "(?:OPEN|TRIP|DISCONNECT|REMOVE)"
 _AT = rf"(?: (?!FROM |AT )(?P<id>{_TEXT}))? (?:FROM|AT) BUS (?P<i>{_TEXT})"
@@ -32,12 +33,13 @@ _NO_EFFECT = ("COM", "BUSNAMES", "BUSNUMBERS", "ECHO")
 
 
 def looks_like_con(text: str) -> bool:
-    return bool(re.search(r"(?im)^[ \t]*CONTINGENCY\b.*\n(?:.*\n){0,200}?[ \t]*END[ \t]*$", text))
+    opening = re.search(r"(?im)^[ \t]*CONTINGENCY\b", text)
+    return bool(opening and re.search(r"(?im)^[ \t]*END[ \t]*$", text[opening.end() :]))
 
 
 def from_con(text: str) -> Requests:
     requests: Requests = {}
-    uses: dict[str, int] = {}
+    names = DistinctNames()  # Labels are cut to twelve characters, so they may repeat.
     name, opened = None, 0
     for number, line in enumerate(text.rstrip("\x1a").split("\n"), 1):
         place = f"line {number}"
@@ -53,10 +55,7 @@ def from_con(text: str) -> Requests:
             if name is not None:
                 raise InputError(f"{place}: the contingency of line {opened} has no END")
             label = " ".join(map(_unquoted, words[1:])) or f"line {number}"
-            name, opened = label, number
-            while name in requests:  # Labels are cut to twelve characters, so they may repeat.
-                uses[label] = uses.get(label, 1) + 1
-                name = f"{label} ({uses[label]})"
+            name, opened = names.of(label), number
             requests[name] = []
         elif name is None:
             raise _not_read(place, words, "outside a CONTINGENCY")

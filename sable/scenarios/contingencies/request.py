@@ -5,6 +5,7 @@ The dict has the form {"name": {"branches": [3, 4], "generators": [1]}}.
 
 import re
 import unicodedata
+from collections import Counter
 from collections.abc import Iterable, Mapping
 from numbers import Integral
 from typing import Any, NamedTuple
@@ -49,6 +50,21 @@ class Request(NamedTuple):
 
 Requests = dict[str, list[Request]]
 """By the contingency's name."""
+
+
+class DistinctNames:
+    """Gives a name that is taken a number, as in "A (2)"."""
+
+    def __init__(self) -> None:
+        self._uses: Counter[str] = Counter()
+
+    def of(self, label: str) -> str:
+        name = label
+        while self._uses[name]:
+            self._uses[label] += 1
+            name = f"{label} ({self._uses[label]})"
+        self._uses[name] = 1
+        return name
 
 
 def spelled_alike(text: Any) -> str:

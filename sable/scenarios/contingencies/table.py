@@ -8,6 +8,7 @@ from typing import Any
 
 from sable.errors import InputError, SableWarning, warn
 from sable.scenarios.cells import (
+    REMARKS,
     HeaderRule,
     Missing,
     Row,
@@ -19,6 +20,7 @@ from sable.scenarios.cells import (
 )
 from sable.scenarios.contingencies.request import (
     PLURALS,
+    DistinctNames,
     Request,
     Requests,
     bus_label,
@@ -34,7 +36,7 @@ _SPELLINGS = {
     "to_bus": "to_bus to",
     "third_bus": "third_bus",
     "id": "id circuit ckt circuit_id",
-    "notes": "notes note comment comments description remarks",
+    "notes": " ".join(REMARKS),
     **{plural: f"{plural} {singular}" for plural, singular in PLURALS.items() if singular != "bus"},
     "buses": "buses",
 }
@@ -74,6 +76,9 @@ def from_table(header: Row, rows: Iterator[Row]) -> Requests:
     columns = _columns(*header)
     requests: Requests = {}
     names: dict[str, str] = {}
+    distinct = DistinctNames()
+    singular = [cell for cell in map(_text, header[1]) if cell.lower() in PLURALS.values()]
+    singular = [cell for cell in singular if cell.lower() != "bus"]
     for number, cells in rows:
         record = _record(number, columns, cells)
         place = f"row {number}"
@@ -81,14 +86,27 @@ def from_table(header: Row, rows: Iterator[Row]) -> Requests:
         if not label:
             raise InputError(f"{place}: the contingency has no name; repeat it in each of its rows")
         found = [each for plural in PLURALS for each in _listed(place, plural, record[plural])]
+        is_whole = bool(found)
         if not found or any(record[column] for column in ("kind", *_ELEMENT_COLUMNS)):
             found.append(_element(place, record))
         if is_total(label):
             warn(f"{place} is read as a contingency, but is labelled {shown(label)}", SableWarning)
-        # A slip in its capitals must not split a double outage into two single ones.
-        name = names.setdefault(spelled_alike(label), label)
+        if is_whole and "kind" not in columns:  # The list has a row for each contingency.
+            name = distinct.of(label)
+            if name != label and singular:
+                raise InputError(f"{place}: {_repeated(label, singular[0])}")
+        else:  # A slip in its capitals must not split a double outage into two single ones.
+            name = names.setdefault(spelled_alike(label), label)
         requests.setdefault(name, []).extend(found)
     return requests
+
+
+def _repeated(label: str, column: str) -> str:
+    """A column "branch" suits a row for each element as well as a row for each contingency."""
+    return (
+        f"{shown(label)} repeats, which under {shown(column)} could mean one contingency or two; "
+        "list what goes out together in one cell, or use different names"
+    )
 
 
 def _columns(number: int, cells: Sequence[Any]) -> list[str]:

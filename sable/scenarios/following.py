@@ -26,9 +26,10 @@ def follow_load(
     pd: Floats,
     pg: Floats,
     follows: Bools,
-    limits: tuple[Floats, Floats] | None = None,
+    limits: tuple[Floats, Floats],
     generation_per_load: float | None = None,
     island: Ints | None = None,
+    surplus: Floats | float = 0.0,
 ) -> Floats:
     """(batch, n_gen): `pg`, with the generators in `follows` scaled by a factor for each island.
 
@@ -38,16 +39,18 @@ def follow_load(
             the island's other generators.
         generation_per_load: The ratio that each island is to have; by default that of the case.
         island: `supplied_islands(net)`, from a caller that has it.
+        surplus: The part of each generator's schedule in the case that its load does not need.
     """
     island = supplied_islands(net) if island is None else island
     gens = net.gens
-    pg = np.array(np.broadcast_to(pg, (max(len(pd), len(pg)), net.n_gen)), order="C")
+    pg = np.array(np.broadcast_to(pg, (max(map(len, (pd, pg, *limits))), net.n_gen)), order="C")
     for label in np.unique(island[gens.bus[follows]]):
         buses = island == label
         running = gens.on & buses[gens.bus]
         load, usual_load = _total(pd, buses), net.pd[buses].sum()
         if generation_per_load is None:
-            wanted = net.pg[running].sum() * (load / usual_load if usual_load > 0 else 1.0)
+            needed = (net.pg - surplus)[running].sum()
+            wanted = needed * (load / usual_load if usual_load > 0 else 1.0)
         else:
             wanted = generation_per_load * load
         left = np.maximum(wanted - _total(pg, running & ~follows), 0)[:, None]
@@ -55,10 +58,8 @@ def follow_load(
         moving = running & follows
         power = pg.compress(moving, axis=1)
         power *= _ratio(left, power.sum(axis=1, keepdims=True))
-        if limits is not None:
-            lowest, highest = (limit.compress(moving, axis=1) for limit in limits)
-            power = _within_limits(power, left, lowest, highest)
-        pg[:, moving] = power
+        lowest, highest = (limit.compress(moving, axis=1) for limit in limits)
+        pg[:, moving] = _within_limits(power, left, np.maximum(lowest, 0), highest)
     return pg
 
 

@@ -3,6 +3,7 @@
 import contextlib
 import hashlib
 import os
+import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -13,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sable.arguments import real_number, whole_number
-from sable.arrays import Bools, Ints
+from sable.arrays import Bools, Floats, Ints
 from sable.errors import InputError, SableWarning, warn
 from sable.grid.labels import origin_of
 from sable.grid.network import Network
@@ -24,6 +25,7 @@ from sable.scenarios.files import ScenarioFile, read_table
 from sable.scenarios.following import can_follow, follow_load, supplied_islands
 from sable.scenarios.sampling import sample_loads
 from sable.scenarios.table import ScenarioTable
+from sable.solver import Solver
 from sable.solving.inputs import (
     INPUTS,
     OUTAGES,
@@ -319,7 +321,8 @@ class _TableSource(Source):
 class _FollowingSource(Source):
     """A source in which each island's generation keeps the case's proportion to its load.
 
-    Generators that the scenarios set stay as set. The others make up the rest by one factor.
+    Generators that the scenarios set stay as set. The others make up the rest by one factor,
+    within their limits.
     """
 
     def __init__(self, net: Network, source: Source) -> None:
@@ -335,24 +338,47 @@ class _FollowingSource(Source):
         # An island that has no load in the case has no proportion to keep.
         usual_load = np.bincount(self._island + 1, net.pd)[self._island + 1]
         self._follows = follows & (usual_load[net.gens.bus] > 0)
+        self._surplus = _added_on_top(net, self._island, source.scheduled_generators())
 
     def identity(self) -> dict[str, Any]:
         return self._source.identity()
 
     def chunks(self, size: int) -> Iterator[Chunk]:
         for chunk in self._source.chunks(size):
-            inputs = partial(_following, chunk.inputs, self._follows, self._island)
+            inputs = partial(_following, chunk.inputs, self._follows, self._island, self._surplus)
             yield chunk._replace(inputs=inputs)
 
     def label_blocks(self, size: int) -> Iterator[list[str]]:
         return self._source.label_blocks(size)
 
 
+def _added_on_top(net: Network, island: Ints, is_set: Bools) -> Floats:
+    """(n_gen,): at each slack, the power that it is scheduled to give but does not.
+
+    A planner adds a project to a solved case without lowering any other schedule. That surplus is
+    no part of what the load needs, or the others would have to replace the project at night. A
+    surplus that is small beside any generator that the scenarios set has another cause, and stays.
+    """
+    surplus, is_set = np.zeros(net.n_gen), is_set & net.gens.on & (net.pg > 0)
+    if is_set.any():
+        with warnings.catch_warnings(action="ignore", category=SableWarning):
+            solved = Solver(net, q_limits=False, distributed_slack=None).solve()
+        unused = np.nan_to_num(net.pg - solved.pg[0]) * net.gens.on
+        for label in np.unique(island[net.gens.bus[is_set]]):
+            here = island[net.gens.bus] == label
+            if unused[here].sum() > net.pg[here & is_set].min() / 2:
+                surplus[here] = unused[here]
+    return surplus
+
+
 @np.errstate(invalid="ignore", over="ignore")  # Such a scenario ends as INVALID_INPUT.
 def _following(
-    given: Callable[[Network], Inputs], follows: Bools, island: Ints, net: Network
+    given: Callable[[Network], Inputs], follows: Bools, island: Ints, surplus: Floats, net: Network
 ) -> Inputs:
     inputs = given(net)
     pd = inputs.get("pd", net.pd[None])
     pg = np.where(follows, net.pg, inputs.get("pg", net.pg[None]))
-    return inputs | {"pg": follow_load(net, pd, pg, follows, island=island)}
+    lowest = inputs.get("pg_min", net.gens.pg_min[None])
+    highest = inputs.get("pg_max", net.gens.pg_max[None])
+    pg = follow_load(net, pd, pg, follows, (lowest, highest), island=island, surplus=surplus)
+    return inputs | {"pg": pg}

@@ -151,9 +151,11 @@ def test_generation_follows_the_load_around_what_is_set(net, as_arrays):
     scenarios = read(net, scenarios)[0] if as_arrays else scenarios
     studies.solve(net, scenarios, out="run", fields="inputs", follow_load=True)
     pg = studies.read_results("run")["pg_set_mw"].to_numpy()
+    least = net.gens.pg_min[:4] * net.base_mva
     assert_allclose(pg[:, 4], wind)
-    assert_allclose(pg.sum(axis=1), [395 * 0.5, 395 * 1.2, 60])
-    assert_allclose(pg[:, :4], np.outer(pg[:, 1] / net.pg[1], net.pg[:4]))
+    assert_allclose(pg.sum(axis=1), [395 * 0.5, 395 * 1.2, 60 + least.sum()])
+    assert_allclose(pg[:2, :4], np.outer(pg[:2, 1] / net.pg[1], net.pg[:4]))
+    assert_allclose(pg[2, :4], least)
     with pytest.raises(sable.InputError, match="follow_load was True"):
         studies.solve(net, scenarios, out="run", fields="inputs", resume=True)
 

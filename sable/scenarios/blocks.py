@@ -15,6 +15,7 @@ from sable.scenarios.cells import (
     cell_text,
     is_empty,
     is_total,
+    is_words,
     outside_the_columns,
     shown,
 )
@@ -39,6 +40,8 @@ class BlockReader:
         self._switches = list(
             itertools.compress(header.numbers, np.isin(header.columns.argument, ["closed"]))
         )
+        self.undecided = dict(header.unknown)
+        """The unknown columns that have been empty so far. Only `from_rows` judges them."""
 
     def from_rows(self, rows: Iterable[Row]) -> Iterator[Block]:
         """For cells of any type and spelling, which are read one at a time."""
@@ -67,11 +70,18 @@ class BlockReader:
         header, width = self.header, len(self.header.names)
         cells: list[Any] = [*row, *[None] * (width - len(row))]
         if Missing in map(type, cells):
-            position = list(map(type, cells)).index(Missing)
-            raise header.error(number, position, cells[position].problem)
+            for position in sorted([*header.numbers, *header.labels]):
+                if isinstance(cells[position], Missing):
+                    raise header.error(number, position, cells[position].problem)
         for position in (*header.blank, *range(width, len(cells))):
-            if not is_empty(cells[position]):
+            if not (is_empty(cells[position]) or self._is_remark(cells, position)):
                 raise header.error(number, position, outside_the_columns(cells[position]))
+        for position in [each for each in self.undecided if not is_empty(cells[each])]:
+            problem = self.undecided.pop(position)
+            if not is_words(cells[position]):
+                raise header.error(number, position, problem)
+            name = shown(header.names[position])
+            warn(f"the column {name} holds words, and is not read", SableWarning)
         for position in self._outages:
             cell = cells[position]
             if is_empty(cell) or (isinstance(cell, float) and math.isnan(cell)):
@@ -80,6 +90,16 @@ class BlockReader:
             cell = cells[position]
             cells[position] = _SWITCH_WORDS.get(str(cell).strip().lower(), cell)
         return cells
+
+    def _is_remark(self, cells: Sequence[Any], position: int) -> bool:
+        """Words beside the table, unless a number has slipped into the remarks before them.
+
+        A decimal comma in a comma-separated file does that.
+        """
+        before = position - 1
+        is_read = before in self.header.numbers or before in self.header.labels
+        has_slipped = not (is_read or is_empty(cells[before]) or is_words(cells[before]))
+        return is_words(cells[position]) and not has_slipped
 
     def _labels(self, rows: Sequence[int], columns: Sequence[list[str]]) -> list[str]:
         header = self.header

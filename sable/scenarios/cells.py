@@ -3,6 +3,7 @@
 import contextlib
 import datetime
 import itertools
+import re
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeVar
@@ -11,6 +12,10 @@ from sable.errors import InputError, SableError
 
 MOST_TITLE_ROWS = 100
 
+REMARKS = ("notes", "note", "comments", "comment", "remarks", "remark", "description")
+"""Names of columns that are for people, and are not read."""
+
+_WORD = re.compile(r"(?!true|false|nan|inf)\b[^\W\d_]{2}", re.IGNORECASE)
 _TOTALS = {"total", "totals", "grand total", "sum", "summe", "mean", "average"}
 
 Row = tuple[int, Sequence[Any]]
@@ -58,6 +63,11 @@ def split_at_header(
 
 def is_empty(cell: Any) -> bool:
     return cell is None or (isinstance(cell, str) and not cell.strip())
+
+
+def is_words(cell: Any) -> bool:
+    """Whether this is text for people, and so no number, switch or time."""
+    return isinstance(cell, str) and not cell.lstrip()[:1].isdigit() and bool(_WORD.search(cell))
 
 
 def is_total(label: str) -> bool:

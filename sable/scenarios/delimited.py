@@ -1,12 +1,13 @@
 """Tables in text files, with any common separator, encoding and line end.
 
-One line is one row, and keeps the number that an editor shows. `pyarrow.csv` reads whole batches
+A row keeps the number that a spreadsheet shows. `pyarrow.csv` reads whole batches
 of ordinary lines as numbers. Any line can also be split into cells of text, which is slower.
 """
 
 import contextlib
 import csv
 import io
+import itertools
 import re
 from collections.abc import Iterable, Iterator
 
@@ -20,6 +21,7 @@ from sable.scenarios.header import Header
 
 MAX_LINE_LENGTH = 16 * 2**20
 
+_MOST_LINES_IN_A_CELL = 100
 _NO_SEPARATOR = "\x1f"
 """Stands in for the separator of a file of one column, whose cells may hold any of the others."""
 _SEPARATORS = (_NO_SEPARATOR, ",", ";", "\t", "|", " ")
@@ -48,7 +50,8 @@ class TextTable:
         self.header = header[0], names
         self.titles = [(title[0], _title_cells(title, self.separator)) for title in titles]
         is_empty = re.compile(rf'(?:[\s{re.escape(self.separator)}]|"\s*")*').fullmatch
-        self.lines = (line for line in body if not is_empty(line[1]) or self._is_missing(line))
+        rows = _with_whole_cells(body, self.separator)
+        self.lines = (line for line in rows if not is_empty(line[1]) or self._is_missing(line))
 
     def next_lines(self, characters: int) -> list[Line]:
         """About so much of the table, and at least one line until it ends."""
@@ -158,6 +161,20 @@ def _lines(file: io.BufferedReader) -> Iterator[Line]:
                 yield number, line
 
 
+def _with_whole_cells(lines: Iterator[Line], separator: str) -> Iterator[Line]:
+    """Join the lines of a quoted cell, as a spreadsheet writes a remark with line breaks."""
+    is_cut = re.compile(rf'(?:^|{re.escape(separator)})"(?:[^"]|"")*+$').search
+    joined = 0
+    for line, text in lines:
+        number = line - joined
+        if text.count('"') % 2 and is_cut(text):
+            for last, more in itertools.islice(lines, _MOST_LINES_IN_A_CELL):
+                text, joined = f"{text} {more}", last - number
+                if text.count('"') % 2 == 0 or len(text) > MAX_LINE_LENGTH:
+                    break
+        yield number, text
+
+
 def _as_header(line: Line, rule: HeaderRule) -> tuple[str, list[str]]:
     """The separator that reveals the most column names, and the line's cells with it."""
     readings = {separator: _title_cells(line, separator) for separator in _SEPARATORS}
@@ -186,5 +203,5 @@ def _cells(line: Line, separator: str) -> list[str]:
     try:
         return next(csv.reader([text], delimiter=separator, skipinitialspace=True, strict=True))
     except csv.Error:
-        problem = "has a quote that does not enclose one cell on one line"
+        problem = "has a quote that does not enclose one cell"
         raise InputError(f"row {number} {problem}") from None

@@ -109,7 +109,7 @@ def _read_text(net: Network, file: io.BufferedReader, decimal: str | None) -> It
             yield reader.from_numbers([number for number, _ in lines], *parsed)
         else:
             yield from reader.from_rows(table.rows(lines))
-        mark = reader.numbers.certain_mark
+        mark = None if reader.undecided else reader.numbers.certain_mark
     reader.numbers.finish()
 
 

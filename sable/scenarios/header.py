@@ -9,7 +9,7 @@ import numpy as np
 
 from sable.errors import InputError, SableWarning, some_of, warn
 from sable.grid.network import Network
-from sable.scenarios.cells import HeaderRule, Row, shown
+from sable.scenarios.cells import REMARKS, HeaderRule, Row, shown
 from sable.scenarios.columns import (
     AREA_SCALES,
     COST_SCALE,
@@ -49,7 +49,9 @@ class Header(NamedTuple):
     labels: list[int]
     """The positions of the columns that make up a scenario's label."""
     blank: list[int]
-    """The positions of the columns without a name, which must be empty."""
+    """The positions of the columns without a name, which may hold only words."""
+    unknown: dict[int, str]
+    """By position, what is wrong with each other column, unless it proves to hold words."""
     columns: Columns
 
     def error(self, row: int, position: int, problem: str) -> InputError:
@@ -63,8 +65,12 @@ def read_header(
     names = [_name(cell) for cell in cells]
     unnamed = [position for position, name in enumerate(names) if name.lower() in UNNAMED]
     positions: dict[tuple[str, int], int] = {}
+    unknown: dict[int, str] = {}
     for position, name in enumerate(names):
-        if name.lower() in UNNAMED:
+        if name.lower() in UNNAMED or _is_for_remarks(name):
+            continue
+        if not (is_column(name) or ":" in name or _hint(name.lower())):
+            unknown[position] = f"is not one of {_EXPECTED}; if it is not to be read, call it notes"
             continue
         try:
             earlier = positions.setdefault(_meaning(net, name.lower()), position)
@@ -81,7 +87,7 @@ def read_header(
     blank = [position for position in unnamed if position and not names[position]]
     # Without a column of labels, pandas' unnamed index is the label.
     labels = labels or [position for position in unnamed if not position or names[position]][:1]
-    return Header(row, names, numbers, labels, blank, Columns.of(net, positions))
+    return Header(row, names, numbers, labels, blank, unknown, Columns.of(net, positions))
 
 
 def is_label(name: Any) -> bool:
@@ -93,6 +99,11 @@ def is_column(name: str) -> bool:
     return is_label(name) or _holds_numbers(name)
 
 
+def _is_for_remarks(cell: Any) -> bool:
+    """A name may have a number, as in "note 2", or the "notes.1" that pandas makes of a repeat."""
+    return _name(cell).lower().rstrip("0123456789 _.:") in REMARKS
+
+
 def _holds_numbers(cell: Any) -> bool:
     name = _name(cell).lower()
     return name in SCALES or bool(_NUMBERED.fullmatch(name) or _OUTAGE.fullmatch(name))
@@ -101,7 +112,8 @@ def _holds_numbers(cell: Any) -> bool:
 def _score(cells: Sequence[Any]) -> int:
     """How many cells name a column. 0 unless one names numbers: a title may well be "Time"."""
     numbers = sum(map(_holds_numbers, cells))
-    return numbers + sum(map(is_label, cells)) if numbers else 0
+    others = sum(map(is_label, cells)) + sum(map(_is_for_remarks, cells))
+    return numbers + others if numbers else 0
 
 
 def _has_only_outages(cells: Sequence[Any]) -> bool:

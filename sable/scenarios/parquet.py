@@ -143,7 +143,7 @@ def _blocks(reader: BlockReader, batches: Iterable[pyarrow.RecordBatch]) -> Iter
     for batch in filter(len, batches):
         rows = range(rows.stop, rows.stop + len(batch))
         numbers = [batch.column(position) for position in header.numbers]
-        if not header.blank and all(map(_is_numeric, numbers)):
+        if not (header.blank or reader.undecided) and all(map(_is_numeric, numbers)):
             values = np.stack([each.to_numpy(zero_copy_only=False) for each in numbers], axis=1)
             labels = [_cells(batch.column(position)) for position in header.labels]
             yield reader.from_numbers(rows, values.astype(np.float64, copy=False), labels)

@@ -372,7 +372,7 @@ def test_a_late_line_is_read_like_an_early_one(net, line, separator):
     ("line", "words"),
     [
         ('b,"4"25,3,TRUE', " has a quote"),
-        ('"b\nc",2,3,TRUE', " has a quote"),
+        ('"b\nc,2,3,TRUE', " has a quote"),
         ("b,2,nan,TRUE", ", column 3.*not a finite number"),
         ("b,,3,TRUE", ", column 2.*empty"),
         ("b,2,3,TRUE,5", ", column 5.*no name"),

@@ -20,6 +20,7 @@ from sable.options import option
 from sable.reports.files import check_plot, check_report, save_plot
 from sable.scenarios.files import DECIMAL_MARKS
 from sable.solving.options import Options
+from sable.store.folder import is_own_output, record_output
 from sable.studies.options import RunOptions
 
 Answer = TypeVar("Answer")
@@ -99,15 +100,23 @@ def check_study_flags(arguments: argparse.Namespace) -> None:
     if is_given(arguments, "follow_load") and not is_given(arguments, "samples", "scenarios"):
         raise InputError("--follow-load needs --samples or --scenarios")
 
-    overwrite = bool(arguments.overwrite or arguments.resume)
     if arguments.plot:
-        check_plot(arguments.plot, overwrite)
+        check_plot(arguments.plot, _may_replace(arguments, arguments.plot))
     inputs = [vars(arguments).get(name) for name in ("case", "scenarios", "contingencies")]
     files = [each for each in inputs if each and os.path.exists(each)]
     for path in arguments.report or ():
         if path.exists() and any(map(path.samefile, files)):
             raise InputError(f"{path} is an input of the study, so it cannot take the report")
-        check_report(path, overwrite)
+        check_report(path, _may_replace(arguments, path))
+
+
+def _may_replace(arguments: argparse.Namespace, path: Path) -> bool:
+    """A resumed run replaces only what it wrote itself."""
+    if arguments.resume and arguments.out and path.exists():
+        if not is_own_output(Path(arguments.out).expanduser(), path):
+            raise InputError(f"{path} exists, and this run did not write it; choose another name")
+        return True
+    return bool(arguments.overwrite)
 
 
 def run_study(
@@ -140,6 +149,9 @@ def show(
         save_plot((plot or result.plot)(), arguments.plot)
     for path in arguments.report or ():
         result.write_report(path, overwrite=True)
+    if arguments.out and (folder := Path(arguments.out).expanduser()).is_dir():
+        for path in filter(None, (arguments.plot, *(arguments.report or ()))):
+            record_output(folder, path)
     if arguments.json:
         print_json({**result.to_dict(), **paragraphs})
     else:

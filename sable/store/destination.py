@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import re
 import sys
 import tempfile
 from collections.abc import Callable, Iterator, Mapping
@@ -17,7 +18,10 @@ from sable.store.parts import Part, Tables
 from sable.store.results import FILE_WRITERS
 
 _LOCK = ".sable-lock"
-_NOT_FOLDERS = (".xlsx", ".xls", ".json", ".txt", ".tsv", ".mat", ".m", ".npy", ".h5", ".pkl")
+# Whoever gives a name such as solved.raw expects that file, and would not look for a folder.
+_FILE_ENDING = re.compile(
+    r"\.([a-z]{1,4}|[a-z]iidm|h5|hdf5|bz2|7z|arrow|feather|pickle|sqlite|duckdb)"
+)
 
 
 class Outlets(NamedTuple):
@@ -118,7 +122,7 @@ class Store:
 
     def _check(self, path: Path, inputs: Mapping[str, Any]) -> None:
         check_local(path)
-        if self._is_folder and path.suffix.lower() in (*_NOT_FOLDERS, *FILE_WRITERS):
+        if self._is_folder and _FILE_ENDING.fullmatch(path.suffix.lower()) and not path.is_dir():
             raise InputError(f"{path}: {self.outlets.advice}")
         for name, given in inputs.items():
             if _is_same_file(path, getattr(given, "path", given)):

@@ -8,6 +8,7 @@ a run got.
 """
 
 import contextlib
+import hashlib
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -36,6 +37,23 @@ from sable.store.parts import (
 
 _PARTIAL, _GRID = "partial", "grid"
 _COSTS = "costs"  # They are apart from the generators, which may have two rows of costs each.
+
+
+def record_output(folder: Path, file: Path) -> None:
+    """Note that the run in this folder wrote a report or plot, which it may then replace."""
+    with contextlib.suppress(OSError):  # A finished folder may be read-only.
+        _record_of(folder, file).touch()
+
+
+def is_own_output(folder: Path, file: Path) -> bool:
+    """Whether the run in this folder wrote the file, and nobody has changed it since."""
+    return file.is_file() and _record_of(folder, file).exists()
+
+
+def _record_of(folder: Path, file: Path) -> Path:
+    with file.open("rb") as content:
+        digest = hashlib.file_digest(content, "sha256").hexdigest()
+    return folder / f"_{_PARTIAL}" / f"wrote-{digest}"
 
 
 class DamagedPart(InputError):
@@ -83,7 +101,8 @@ class Folder:
                 path.unlink(missing_ok=True)
         # No other program reads partial results, and `read` passes over those of another run.
         if not resuming:
-            for path in (*self._files("part-*.npz"), *self._place(_GRID).glob("*.parquet")):
+            grid = self._place(_GRID).glob("*.parquet")
+            for path in (*self._files("part-*.npz"), *self._files("wrote-*"), *grid):
                 path.unlink(missing_ok=True)
         for table in (*self._widths, _PARTIAL):
             self._place(table).mkdir(exist_ok=True)

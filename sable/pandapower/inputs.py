@@ -86,7 +86,7 @@ def scenarios(
         units = elements_of(grid, table, Injections)
         active, reactive = given.power(table, p_mw, q_mvar)
         if p_mw is not None:
-            _overwrite(arguments, "pg", grid.pg, units.row, units.per_unit(active))
+            _overwrite(arguments, "pg", grid.pg, units.row, units.per_unit(units.clipped(active)))
         if q_mvar is not None:
             _overwrite(arguments, "qg", grid.gens.qg, units.row, units.per_unit(reactive))
     for table, vm_pu in (("gen", gen_vm_pu), ("ext_grid", ext_grid_vm_pu)):

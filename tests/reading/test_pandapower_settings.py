@@ -95,7 +95,7 @@ def setting(table, index, **values):
         (setting("line", 5, max_i_ka=np.nan, max_loading_percent=60), "line 5: max_loading"),
         (setting("impedance", 0, max_loading_percent=60), "impedance 0: max_loading"),
         (lambda net: pp.create_poly_cost(net, 8, "load", 3), "poly_cost 0: it is left out"),
-        (lambda net: pp.set_user_pf_options(net, delta_q=0.1), "sets delta_q"),
+        (lambda net: pp.set_user_pf_options(net, run_control=True), "sets run_control"),
         (lambda net: net.update(heater=net.load.loc[[8]]), "heater 8: .* does not know"),
     ],
 )

@@ -32,12 +32,14 @@ _MODEL_OPTIONS = {
     "voltage_depend_loads": True,
 }
 """runpp's defaults, which `net.user_pf_options` may override."""
-_SOLVER_OPTIONS = {
-    "enforce_q_lims": "q_limits",
-    "distributed_slack": "distributed_slack",
-    "tolerance_mva": "tol",
-    "max_iteration": "max_iter",
+_LIMIT_OPTIONS = {
+    "enforce_q_lims": False,
+    "enforce_p_lims": False,
+    "distributed_slack": False,
+    "delta_q": 0.0,
 }
+"""As those, but Sable applies them itself, after the conversion."""
+_SOLVER_OPTIONS = {"tolerance_mva": "tol", "max_iteration": "max_iter"}
 _METHOD_OPTIONS = (
     *("algorithm", "init", "init_vm_pu", "init_va_degree", "check_connectivity", "recycle"),
     *("numba", "lightsim2grid", "use_umfpack", "permc_spec", "v_debug", "only_v_results"),
@@ -169,6 +171,7 @@ def _renumber(net: Any) -> None:
 
 def _run_conversion(source: Any, net: Any, options: dict[str, Any]) -> Any:
     """pandapower's case with every element, and the one with only those in service."""
+    of_model = {name: options[name] for name in _MODEL_OPTIONS}
     _init_runpp_options(
         net,
         algorithm="nr",
@@ -180,7 +183,7 @@ def _run_conversion(source: Any, net: Any, options: dict[str, Any]) -> Any:
         check_connectivity=True,
         numba=False,
         lightsim2grid=False,
-        **(options | {"voltage_depend_loads": False}),  # Each load keeps its own dependence.
+        **(of_model | {"voltage_depend_loads": False}),  # Each load keeps its own dependence.
     )
     _add_dcline_gens(net)
     try:
@@ -211,15 +214,19 @@ def _refuse_differing_set_points(source: Any, net: Any) -> None:
 
 
 def _options(chosen: dict[str, Any]) -> dict[str, Any]:
-    for name in ("tdpf", "enforce_p_lims"):
-        if chosen.get(name):
-            raise CaseError(f"Sable cannot model {name}, which net.user_pf_options sets")
+    if chosen.get("tdpf"):
+        raise CaseError("Sable cannot model tdpf, which net.user_pf_options sets")
+    chosen = dict(chosen)
+    if "delta" in chosen:  # This is pandapower's inner name for it, and comes first.
+        chosen["delta_q"] = chosen.pop("delta")
+    defaults = _MODEL_OPTIONS | _LIMIT_OPTIONS
     for name, value in chosen.items():
-        if value and name not in (*_MODEL_OPTIONS, *_METHOD_OPTIONS):
+        if value and name not in (*defaults, *_METHOD_OPTIONS):
             ours = _SOLVER_OPTIONS.get(name)
             remedy = f"; pass {ours} to the Solver for that" if ours else ", which has no effect"
             warn(f"user_pf_options sets {name!s:.40}{remedy}", CaseWarning)
-    options = {name: chosen.get(name, default) for name, default in _MODEL_OPTIONS.items()}
+    options = {name: chosen.get(name, default) for name, default in defaults.items()}
     if options["trafo_loading"] not in ("current", "power"):
         raise CaseError("trafo_loading must be 'current' or 'power'")
+    options["delta_q"] = float(options["delta_q"] or 0)
     return options

@@ -48,6 +48,11 @@ class Injections(OneBusElements):
     """Whether its reactive limits were read from a capability curve."""
     gen_row: Ints | None = None
     """The generator row of an xward, whose `row` is its branch."""
+    p_range: Floats | None = None
+    """(n, 2): under `enforce_p_lims`, what p_mw is clipped to before it is scaled."""
+
+    def clipped(self, p_mw: Floats) -> Floats:
+        return p_mw if self.p_range is None else np.clip(p_mw, *self.p_range.T)
 
     def per_unit(self, power: Any) -> Any:
         """What these powers amount to. An element that is out of service gives 0, even for NaN."""

@@ -102,17 +102,20 @@ def _rows(converted: Conversion, name: str, elements: Injections) -> Generators:
         name=texts(table, "name").astype(object),
         kind=kind,
         keeps_set_points=keeps,
-        **_reactive_ranges(table, name, converted.net.sn_mva),
+        **_reactive_ranges(converted, name),
     )
 
 
-def _reactive_ranges(table: Any, name: str, base_mva: float) -> dict[str, Any]:
+def _reactive_ranges(converted: Conversion, name: str) -> dict[str, Any]:
     """As `runpp` uses the limits: it enforces only a gen's or an sgen's, and never a slack's.
 
     An ext_grid gives only the reactive power that the gens beside it cannot.
     """
+    table, base_mva = converted.net[name], converted.net.sn_mva
     unlimited = np.tile([-np.inf, np.inf], (len(table), 1))
     given = np.stack([numbers(table, "min_q_mvar"), numbers(table, "max_q_mvar")], axis=1)
+    if name == "gen":
+        given += converted.options["delta_q"] * np.array([-1, 1])
     if name == "sgen":
         scaling = numbers(table, "scaling", 1)[:, None]
         given = np.where(scaling < 0, given[:, ::-1], given) * scaling

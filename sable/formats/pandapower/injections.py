@@ -43,6 +43,10 @@ def read_injections(converted: Conversion, name: str) -> Injections:
         scale=np.where(on, sign * scale / net.sn_mva, 0),
         zip_share=_zip_shares(converted) if name == "load" else None,
     )
+    if name in ("gen", "sgen") and converted.options["enforce_p_lims"]:
+        limits = numbers(table, "min_p_mw", -np.inf), numbers(table, "max_p_mw", np.inf)
+        elements = replace(elements, p_range=np.stack(limits, axis=1))
+        return replace(elements, power=elements.clipped(power.real) + 1j * power.imag)
     if name.endswith("ward"):
         drawn = (numbers(table, "pz_mw") + 1j * numbers(table, "qz_mvar")) / net.sn_mva
         return replace(elements, shunt=np.where(on, drawn, 0))

@@ -36,7 +36,6 @@ _SOURCE_RULES = SourceRules(
     trips_single_parts=True,
     branch_tables=("line", "trafo", "trafo3w", "impedance", "switch", "xward"),
     generator_tables=("ext_grid", "gen", "sgen", "storage", "asymmetric_sgen"),
-    slack_takes_outages=True,
 )
 _ASSEMBLY_RULES = AssemblyRules(buses_hold_sums=True, estimates_angles=True, bounds_tolerance=True)
 
@@ -72,7 +71,11 @@ def _equipment(converted: Conversion, name: str) -> Equipment:
         branches,
         elements=elements,
         source_format="pandapower",
-        rules=_SOURCE_RULES,
+        rules=_SOURCE_RULES._replace(
+            q_limits=bool(converted.options["enforce_q_lims"]),
+            shares_slack=bool(converted.options["distributed_slack"]),
+            slack_takes_outages=bool(net.ext_grid.in_service.any()),
+        ),
         area_names=area_names,
         tap_changers=tap_changers,
         tap_steps=tap_steps,

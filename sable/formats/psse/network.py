@@ -78,7 +78,7 @@ def _ac_equipment(case: Case, buses: BusList, name: str) -> Equipment:
         machines,
         branches,
         source_format="psse",
-        rules=SourceRules(trips_single_parts=True, lists_all_parts=True, q_limits="reversible"),
+        rules=_rules(case),
         area_names=dict(zip(areas.integer("iarea").tolist(), areas.text("arname"), strict=True)),
         tap_changers=transformers.tap_changers,
         tap_steps=transformers.tap_steps,
@@ -87,6 +87,16 @@ def _ac_equipment(case: Case, buses: BusList, name: str) -> Equipment:
         bus_parts=stacked(loads, read_fixed_shunts(case, buses), switched.parts),
         ties=stacked(lines.ties, switches.ties),
         further_limits=_further_limits(branches, ratings),
+    )
+
+
+def _rules(case: Case) -> SourceRules:
+    """PSS/E applies reactive limits, unless the file's VARLIM is -1."""
+    ignores_limits = (case["solver"].number("varlim", 0) < 0).any()
+    return SourceRules(
+        trips_single_parts=True,
+        lists_all_parts=True,
+        q_limits=False if ignores_limits else "reversible",
     )
 
 

@@ -9,6 +9,7 @@ from sable.errors import CaseError
 from sable.formats.limits import MAX_RAW_LINE_LENGTH, MAX_RAW_LINES, Budget
 from sable.formats.psse.records import (
     SECTION_TITLES,
+    SETTINGS,
     VERSIONS,
     Case,
     Records,
@@ -178,9 +179,10 @@ class _RecordReader:
             return  # It is left out, and this is a bus.
         for line in self._records():
             settings = " ".join(filter(None, line.fields))
-            if found := re.match(r"GENERAL\b.*\bTHRSHZ *= *(\S+)", settings, re.IGNORECASE):
-                self._case["general"] = Records("general")
-                self._case["general"].add(["thrshz"], [[found[1]]], [line.number])
+            for record, field in SETTINGS.items():
+                if found := re.match(rf"{record}\b.*\b{field} *= *(\S+)", settings, re.IGNORECASE):
+                    self._case[record] = Records(record)
+                    self._case[record].add([field], [[found[1]]], [line.number])
 
     def _records(self) -> Iterator[Line]:
         """The first line of each record, up to the zero that ends a section or the closing Q."""

@@ -5,7 +5,15 @@ from typing import Any
 
 from sable.errors import CaseError
 from sable.formats.limits import MAX_ARRAY_CELLS, MAX_RAW_LINES, MAX_ROWS, Budget, check_depth
-from sable.formats.psse.records import UNUSED_RATING, VERSIONS, Case, Records, empty_case, layouts
+from sable.formats.psse.records import (
+    SETTINGS,
+    UNUSED_RATING,
+    VERSIONS,
+    Case,
+    Records,
+    empty_case,
+    layouts,
+)
 
 _SYNONYMS = {"dgenf": "dgenm", "remot1": "vsreg1", "remot2": "vsreg2", "swrem": "swreg"}
 
@@ -16,7 +24,8 @@ def parse_rawx(text: str) -> Case:
     if not isinstance(network, dict):
         raise CaseError('not a RAWX file: it has no "network"')
     case = empty_case()
-    for section, lines in (layouts(VERSIONS[-1]) | {"general": [["thrshz"]]}).items():
+    settings = {record: [[field]] for record, field in SETTINGS.items()}
+    for section, lines in (layouts(VERSIONS[-1]) | settings).items():
         if network.get(section):
             wanted = {field for line in lines for field in line}
             case[section] = _records(section, network[section], wanted)
@@ -40,7 +49,7 @@ def _records(section: str, table: Any, wanted: set[str]) -> Records:
     repeated = [name for name in sorted(wanted - {"_"}) if fields.count(name) > 1]
     if repeated:
         raise CaseError(f'the table "{section}" has the field "{repeated[0]}" twice')
-    if rows and set(fields) <= {"_"} and section != "general":
+    if rows and set(fields) <= {"_"} and section not in SETTINGS:
         raise CaseError(f'the table "{section}" has none of the fields that it should')
     Budget(MAX_RAW_LINES, "rows in a table").spend(len(rows))
     Budget(2 * MAX_ARRAY_CELLS, "values").spend(len(rows) * len(fields))

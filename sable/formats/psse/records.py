@@ -21,6 +21,7 @@ RATING_SETS = range(1, 13)
 SECTION_TITLES = {
     "caseid": "case identification",
     "general": "system-wide",
+    "solver": "system-wide",
     "fixshunt": "fixed shunt",
     "acline": "branch",
     "sysswd": "system switching device",
@@ -40,6 +41,8 @@ SECTION_TITLES = {
     "subswd": "substation switching device",
     "subterm": "substation terminal",
 }
+SETTINGS = {"general": "thrshz", "solver": "varlim"}
+"""The one field that Sable reads in each of these records of the system-wide data."""
 _TEXT_FIELDS = {"name", "arname", "ckt", "loadid", "shntid", "machid", "imid", "type", "eqid"}
 _MAY_BE_INFINITE = re.compile(r"q[tb]|p[tb]|(wdg\d)?rate\d+|(max|min)q\d|nv(hi|lo)|shmx")
 UNUSED_RATING = re.compile(r"(wdg\d)?rate([4-9]|1\d)")

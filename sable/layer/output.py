@@ -11,8 +11,8 @@ from torch import Tensor
 from sable.branches import FLOWS
 from sable.errors import ConvergenceError
 from sable.layer.flows import flows_of
+from sable.layer.internals import nothing_intercepts
 from sable.solving.fields import FIELDS, LOST, RECORDS
-from sable.solving.model import PLACEHOLDER_VA, PLACEHOLDER_VM
 from sable.solving.reporting import describe_batch
 from sable.solving.view import Field, View
 
@@ -27,20 +27,33 @@ class Solved:
         self.lost = None if view.stranded is None else view.lost_power()
 
 
-def _voltage(solved: Solved, part: int, placeholder: float) -> tuple[Tensor, ...]:
+def _blank(solved: Solved, values: Tensor) -> Tensor:
+    """With NaN in the scenarios that failed.
+
+    Inside the layer these hold finite placeholders. `where` selects, in every derivative too, so
+    not even a NaN in their gradient gets to those.
+    """
+    status = solved.results["status"]  # It is on the host, so looking at it waits for nothing.
+    if nothing_intercepts([status]) and not status.any():
+        return values
+    return torch.where(solved.view.converged, values, torch.nan)
+
+
+def _voltage(solved: Solved, part: int) -> tuple[Tensor, ...]:
     """A copy, so that a change in place reaches neither the flows nor the backward pass."""
     view = solved.view
     values = (view.va, view.vm)[part]
+    if view.stranded is not None:
+        values = torch.where(view.energised, values, torch.nan)
     if view.tables.stored is not None:
-        stored = view.tables.stored[part].nan_to_num(placeholder, placeholder, placeholder)
-        values = torch.where(view.converged & ~view.tables.energised, stored, values)
-    return (values.to(solved.dtype, copy=True),)
+        values = torch.where(view.tables.energised, values, view.tables.stored[part])
+    return (_blank(solved, values).to(solved.dtype, copy=True),)
 
 
 def _flows(solved: Solved) -> tuple[Tensor, ...]:
     view = solved.view
     flows = flows_of(solved.handle, view._replace(available=view.available & view.converged))
-    return tuple(flow.to(solved.dtype) for flow in flows)
+    return tuple(_blank(solved, flow).to(solved.dtype) for flow in flows)
 
 
 def _lost(solved: Solved) -> tuple[Tensor, ...]:
@@ -62,17 +75,17 @@ def _by_formula(solved: Solved, field: Field) -> tuple[Tensor, ...]:
     dtype = solved.dtype if field.dtype == "float64" else getattr(torch, field.dtype)
     shape = (view.vm.shape[0], *field.shape(view.tables.counts))
     if values is None:
-        return (torch.zeros(shape, dtype=dtype, device=view.vm.device),)
+        values = torch.zeros(shape, dtype=dtype, device=view.vm.device)
     if field.blank is None:
         return (values.expand(shape).clone(),)
-    return (torch.where(view.converged, values, 0).to(dtype),)
+    return (torch.where(view.converged, values, field.blank).to(dtype),)
 
 
 def _groups() -> dict[tuple[str, ...], Callable[[Solved], tuple[Tensor, ...]]]:
     """The `FIELDS` that are computed together, and how. Only a `Result` has the others."""
     groups: dict[tuple[str, ...], Callable[[Solved], tuple[Tensor, ...]]] = {
-        ("va",): partial(_voltage, part=0, placeholder=PLACEHOLDER_VA),
-        ("vm",): partial(_voltage, part=1, placeholder=PLACEHOLDER_VM),
+        ("va",): partial(_voltage, part=0),
+        ("vm",): partial(_voltage, part=1),
         FLOWS: _flows,
         LOST: _lost,
     }
@@ -99,8 +112,8 @@ _Fields: Any = dataclasses.make_dataclass(
 class Output(_Fields):
     """What `PowerFlow` returns: the arrays of `sable.Result`, as tensors.
 
-    Where a `Result` has NaN for a voltage or a power, this has a constant: 1 for vm, otherwise 0.
-    So select with `converged` and `energised`.
+    A scenario that failed is NaN, and so is the voltage of a bus that an outage cut off. Their
+    gradient is exactly zero. Select with `converged` and `energised` before reducing over a batch.
 
     A field is computed on first use, as if during the call.
     """

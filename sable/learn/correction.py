@@ -11,7 +11,7 @@ from torch import Tensor
 
 from sable import physics
 from sable.layer.rules import pair
-from sable.learn.points import Dispatch
+from sable.learn.points import Dispatch, blank
 from sable.learn.problem import Problem
 from sable.solving.derivatives import Linearisation
 from sable.solving.fields import View
@@ -34,14 +34,14 @@ class Tangent:
     def __init__(self, problem: Problem, point: Dispatch) -> None:
         self._set_points = problem._set_points
         tables = problem._grid_tables.on(point.vm.device)
-        # A failed scenario's placeholder may have a singular Jacobian; the start's is not.
+        # A failed scenario takes the start's Jacobian. An isolated bus may be NaN even there.
         va, vm = (
-            torch.where(point.converged[:, None], own, stored)
+            torch.where(point.converged[:, None], own, stored).nan_to_num(1.0)
             for own, stored in zip((point.va, point.vm), problem._start_voltages, strict=True)
         )
         view = View(tables, tables.case, va, vm, tables.available, tables.roles)
         converged = point.converged[:, None]
-        extra_q = tables.plants.total(point.qg * tables.roles.regulating)
+        extra_q = tables.plants.total(blank(point.qg, point.converged, 0) * tables.roles.regulating)
         loads = {} if tables.zip_share is None else _loads_at(problem.layer, view, point)
         self._linearised = Linearisation(
             view._replace(converged=converged, extra_q=extra_q),
@@ -109,7 +109,8 @@ def correct(
     lower, upper = set_points.lower, set_points.lower + set_points.span
 
     def penalty(variables: Variables) -> tuple[Tensor, Tensor]:
-        excess = problem.constraints(_with(point, variables), margin).relu()
+        excess = problem.constraints(_with(point, variables), margin)
+        excess = blank(excess, point.converged, 0).relu()
         return excess.square().sum(), excess
 
     step = torch.zeros_like(set_points.select(point.pg, point.vm))
@@ -119,8 +120,8 @@ def correct(
         if not moving.any():
             break
         tangent = Tangent(problem, point)
-        z = set_points.select(point.pg, point.vm)
-        direction = tangent.pull(gradient)
+        z = blank(set_points.select(point.pg, point.vm), point.converged, 0)
+        direction = tangent.pull(tuple(blank(part, point.converged, 0) for part in gradient))
         blocked = torch.where(direction > 0, z <= lower + AT_LIMIT, z >= upper - AT_LIMIT)
         direction = torch.where(blocked, 0.0, direction)
         slope = direction.square().sum(dim=1, keepdim=True)

@@ -13,7 +13,7 @@ from sable.arguments import one_of
 from sable.errors import ConvergenceWarning, InputError, explaining_full_device, warn
 from sable.learn.methods import DC3, Method
 from sable.learn.network import DispatchNetwork
-from sable.learn.points import Dispatch
+from sable.learn.points import Dispatch, blank
 from sable.learn.problem import Problem
 from sable.learn.repair import repaired
 from sable.learn.samples import SampleSet, with_conditions
@@ -65,7 +65,7 @@ class Model:
         failed = int((~converged).sum())
         if failed:
             warn(f"{failed} of {len(samples)} predictions have no power flow", ConvergenceWarning)
-        pg, qg, vm, va = (torch.where(converged[:, None], x, torch.nan) for x in values)
+        pg, qg, vm, va = (blank(x, converged) for x in values)
         return Dispatch(pg, qg, vm, va, converged)
 
 

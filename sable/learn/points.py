@@ -13,7 +13,7 @@ from sable.layer.internals import making_constants
 from sable.layer.models import OnEachDevice, tensor_tables
 from sable.learn.samples import SampleSet
 from sable.solving.inputs import PARAMETERS
-from sable.solving.model import Model
+from sable.solving.model import PLACEHOLDER_VM, Model
 from sable.solving.options import Options
 from sable.solving.power_flow import prepare
 from sable.solving.solve import analyse
@@ -30,14 +30,15 @@ class Dispatch(NamedTuple):
     """(batch, n_bus), like `va`."""
     va: Tensor
     converged: Tensor
-    """(batch,). The other fields mean nothing where this is false."""
+    """(batch,). The other fields are NaN where this is false."""
 
 
 class Outcome(NamedTuple):
     """What comes of some decisions, in each sample as it is and then after each contingency."""
 
     dispatch: Dispatch
-    """Before any contingency. It has converged only if every state has."""
+    """Before any contingency. It has converged only if every state has. Otherwise it is NaN,
+    and so are the sample's `cost` and `excess`."""
     cost: Tensor
     """(batch,), in $/h."""
     excess: Tensor
@@ -53,6 +54,11 @@ class Outcome(NamedTuple):
     def violation(self) -> Tensor:
         """(batch,): the largest in any state; infinite where not converged."""
         return torch.where(self.converged, self.excess.amax(dim=(1, 2)).relu(), torch.inf)
+
+
+def blank(values: Tensor, converged: Tensor, otherwise: float = torch.nan) -> Tensor:
+    """With NaN for each sample that failed. No gradient passes there, not even a NaN."""
+    return torch.where(converged.view(-1, *[1] * (values.ndim - 1)), values, otherwise)
 
 
 class SwitchedDispatch(NamedTuple):
@@ -112,7 +118,7 @@ def switched(
 
 def imbalance(tables: Tables, point: Output | SwitchedDispatch, pd: Tensor, qd: Tensor) -> Tensor:
     """(batch, n_bus, 2), from the point's own flows and shunts, so on whatever grid it has."""
-    load, vm = torch.stack([pd, qd], dim=2), point.vm[..., None]
+    load, vm = torch.stack([pd, qd], dim=2), point.vm.nan_to_num(PLACEHOLDER_VM)[..., None]
     error = load + vm**2 * torch.stack([point.gs, -point.bs], dim=2)
     if tables.zip_share is not None:
         linear, square = tables.zip_share.unbind(1)

@@ -8,6 +8,7 @@ of this package start with an underscore, although other modules use them.
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -22,7 +23,7 @@ from sable.grid.criteria import watched_buses
 from sable.grid.network import Network
 from sable.layer import Output, PowerFlow
 from sable.layer.models import HOST
-from sable.learn.points import Dispatch, GridTables, Outcome, imbalance, switched
+from sable.learn.points import Dispatch, GridTables, Outcome, blank, imbalance, switched
 from sable.learn.samples import SampleSet, States, contingencies_of, samples_of
 from sable.learn.terms import Constraints, CostFunction, SetPoints
 from sable.optimum.formulation import check_regulation, decisions_in, posed_grid, remote_regulators
@@ -77,7 +78,9 @@ class Problem(torch.nn.Module):
         check_regulation(self._remote, bool(self.contingencies))
         self.branch_limits = branch_limits
 
-        net = posed_grid(net)
+        # The limits are constraints here, so whatever the format, no power flow enforces them.
+        rules = net.rules._replace(q_limits=False, shares_slack=False, p_limits=False)
+        net = posed_grid(replace(net, rules=rules))
         self._states = States(net, self.contingencies)
         self._decisions = decisions = decisions_in(net)
         self._set_points = SetPoints(net, decisions)
@@ -255,12 +258,12 @@ class Problem(torch.nn.Module):
             is_whole = (point.energised[::count] | ~self._supplied).all(dim=1, keepdim=True)
             solved = solved & is_whole
             running = point.gen_on[::count]
-        return Outcome(
-            Dispatch(pg, qg, vm, va, solved.all(dim=1)),
-            self._cost(pg, qg, running, samples.tensors.get(COST_SCALE)),
-            self._excess(point, limits).unflatten(0, (len(samples), count)),
-            solved,
-        )
+        converged = solved.all(dim=1)
+        cost = self._cost(pg, qg, running, samples.tensors.get(COST_SCALE))
+        excess = self._excess(point, limits).unflatten(0, (len(samples), count))
+        # A failed state's NaN must not reach the gradient of its sample's other states.
+        pg, qg, vm, va, cost, excess = (blank(x, converged) for x in (pg, qg, vm, va, cost, excess))
+        return Outcome(Dispatch(pg, qg, vm, va, converged), cost, excess, solved)
 
     @cached_property
     def _ipopt(self) -> IpoptSolver:

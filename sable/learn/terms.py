@@ -193,7 +193,8 @@ class Constraints(_Term):
         power = (p * p + q * q + TINY_SQUARE).sqrt()
         if not self.has_currents:
             return power
-        return power / torch.where(self.by_current, _take(vm, bus), 1.0)
+        # A bus without supply is NaN, which the gradient of its open branches would spread.
+        return power / torch.where(self.by_current, _take(vm.nan_to_num(1.0), bus), 1.0)
 
 
 def _take(values: Tensor, columns: Tensor) -> Tensor:

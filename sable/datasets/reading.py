@@ -16,9 +16,8 @@ from sable.errors import CaseWarning, InputError, SableWarning, require, warn
 from sable.forking import cached_property
 from sable.grid.network import Network
 from sable.libraries import mapped
-from sable.options import defaults_of
 from sable.solving.inputs import counts_of
-from sable.solving.options import Options
+from sable.solving.options import solver_options
 from sable.store.folder import Folder
 from sable.store.manifest import MANIFEST
 from sable.store.parts import SCENARIOS
@@ -62,6 +61,16 @@ def read(path: str | os.PathLike[str], *, partial: bool = False) -> "Dataset":
     return Dataset(folder, net, parts)
 
 
+def _beyond_defaults(net: Network, used: dict[str, Any]) -> dict[str, Any]:
+    """Those of these options that a solver of this grid would not choose by itself."""
+    needed: dict[str, Any] = {}
+    # What "auto" means for p_limits depends on the others.
+    for name in sorted(used, key=lambda name: name == "p_limits"):
+        if not np.array_equal(used[name], getattr(solver_options(net, needed), name)):
+            needed[name] = used[name]
+    return needed
+
+
 class Dataset:
     """What `read` and `write` return. `data[rows]` gives a `Batch` of those samples."""
 
@@ -76,8 +85,7 @@ class Dataset:
         self._folder, self.net, self._parts = folder, net, parts
         self.recipe = {k: v for k, v in folder.manifest["scenarios"].items() if k != "count"}
         used = {} if self.recipe["optimum"] else folder.manifest["options"]
-        usual = defaults_of(Options)
-        self.options = {name: value for name, value in used.items() if value != usual.get(name)}
+        self.options = _beyond_defaults(net, used)
         self._starts = np.cumsum([0, *map(len, parts)])
         self._kept: OrderedDict[int, Batch] = OrderedDict()
         self._columns: dict[str, list[str]] = {}

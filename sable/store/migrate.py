@@ -45,6 +45,7 @@ _SOLVER_DEFAULTS = {
     "distributed_slack": None,
     "controls": False,
     "p_limits": False,
+    "share_outages": False,
 }
 _STUDY_DEFAULTS = _SOLVER_DEFAULTS | {"linear_solver": "auto", "follow_load": False}
 _DEFAULTS = {
@@ -317,13 +318,15 @@ def _trace(name: str, stored: Json, series: Part) -> Part:
 
 # Checkpoints
 
-_RULES_BY_FORMAT = {
-    "psse": {"trips_single_parts": True, "lists_all_parts": True},
+_RULES_BY_FORMAT: dict[str, Json] = {
+    "psse": {"trips_single_parts": True, "lists_all_parts": True, "q_limits": "reversible"},
+    "powsybl": {"q_limits": "reversible", "shares_slack": True, "p_limits": True},
     "pandapower": {
         "warns_of_idle_controls": True,
         "only_regulating_units_follow": True,
         "only_machines_trip": True,
         "trips_single_parts": True,
+        "slack_takes_outages": True,
     },
 }
 
@@ -333,7 +336,8 @@ _NO_COUPLING = 1e30  # The reactance of a closed branch that is only its shunts.
 
 def grid_facts(facts: Json) -> Json:
     """A stored grid's facts with its `SourceRules`, which release 0.2 told from its format."""
-    return {"rules": _RULES_BY_FORMAT.get(facts.get("source_format", ""), {})} | facts
+    of_format = _RULES_BY_FORMAT.get(facts.get("source_format", ""), {})
+    return facts | {"rules": of_format | facts.get("rules", {})}
 
 
 def checkpoint(stored: Json) -> Json:

@@ -5,12 +5,15 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Any, NamedTuple
 
+import numpy as np
+
 from sable.arguments import real_from, whole_from
 from sable.grid.network import Network
-from sable.options import SWITCH, Record, from_keywords, option, split_keywords
+from sable.options import SWITCH, Record, from_keywords, left_to_auto, option, split_keywords
 from sable.solving.options import Options, solver_options
 from sable.solving.starts import STARTS
 from sable.store.destination import FOLDER, Outlets, Store
+from sable.store.manifest import MANIFEST, read_manifest
 from sable.studies.executors import Executor, LocalExecutor
 from sable.studies.sources import default_chunk_size
 
@@ -46,12 +49,26 @@ class RunOptions(NamedTuple):
         self, net: Network, solver_keywords: Mapping[str, Any], security: bool = False
     ) -> Executor:
         """`security` says that the study is a verdict on it, which decides what "auto" means."""
-        solver_keywords = solver_options(net, solver_keywords, security)._asdict()
+        kept = self._begun_with(net, left_to_auto(Options, solver_keywords))
+        solver_keywords = solver_options(net, {**solver_keywords, **kept}, security)._asdict()
         if self.client is None:
             return LocalExecutor(net, solver_keywords, self.progress)
         from sable.studies.cluster import ClusterExecutor  # Dask is optional, and slow to import.
 
         return ClusterExecutor(net, solver_keywords, self.progress, self.client)
+
+    def _begun_with(self, net: Network, names: list[str]) -> dict[str, Any]:
+        """These options as the run that is resumed has them, whatever "auto" means by now."""
+        if not (self.resume and isinstance(self.out, str | os.PathLike)):
+            return {}
+        folder = Path(self.out).expanduser()
+        if not (isinstance(net, Network) and (folder / MANIFEST).exists()):
+            return {}
+        stored = read_manifest(folder)["options"]
+        weights = stored.get("distributed_slack")
+        if weights is not None and np.shape(weights) != (net.n_gen,):
+            return {}  # The store will say that the case changed.
+        return {name: stored[name] for name in names if name in stored}
 
     def store(
         self,

@@ -12,10 +12,10 @@ from sable.errors import ConvergenceError, InputError
 from sable.grid.network import Network
 from sable.libraries import mapped
 from sable.margin import checked_along, checked_limits, find_margin, traced_of
-from sable.options import SWITCH, manifest_entries, option, split_keywords, takes_options
+from sable.options import SWITCH, manifest_entries, option, takes_options
 from sable.solver import Solver, model_of
 from sable.solving.inputs import Inputs, batch_size, checked_inputs
-from sable.solving.options import Options
+from sable.solving.options import Options, solver_options
 from sable.store.destination import Outlets, Store
 from sable.store.parts import Part, Tables
 from sable.studies.executors import Extent, study_solver
@@ -152,7 +152,7 @@ def pv_curve(
     **options: Any,
 ) -> PvCurve:
     """One scenario's states on the operating branch, from λ = 0 or below up to its margin."""
-    solver = study_solver(net, *split_keywords(options, Options))
+    solver = study_solver(net, solver_options(net, options, security=True)._asdict())
     points = whole_number("points", points, least=2)
     inputs, limits = one_scenario(solver, scenario), (vm_limits, max_loading, ignore_existing)
     end = find_margin(model_of(solver), inputs, along, *limits)

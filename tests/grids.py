@@ -11,6 +11,9 @@ from scipy.sparse.csgraph import connected_components
 import sable
 from sable.grid.circuit import Parameters
 
+UNLIMITED = {"q_limits": False, "distributed_slack": None}
+"""The options for no limits and a single slack, in every format and study."""
+
 
 def random_case(seed, n_bus=8, n_loops=4, n_extra_gens=3):
     """Scrambled labels, taps, shifters, shunts, parallel branches and shared generator buses."""

@@ -1,10 +1,11 @@
-"""OpenLoadFlow, set up to solve the same problem as Sable's defaults."""
+"""OpenLoadFlow, set up to solve without limits and with a single slack."""
 
 import numpy as np
 import pypowsybl as pp
 from numpy.testing import assert_allclose
 
 import sable
+from tests.grids import UNLIMITED
 
 PROVIDER = {
     "newtonRaphsonConvEpsPerEq": "1e-10",
@@ -44,7 +45,7 @@ def run(network, net, **settings):
 def assert_agrees(network, net=None, atol=1e-7):
     """Voltages at every node, and flows in every line and two-winding transformer."""
     net = net or sable.load(network)
-    result = sable.Solver(net, tol=1e-10).solve()
+    result = sable.Solver(net, tol=1e-10, **UNLIMITED).solve()
     assert result.converged.all()
     run(network, net)
     nodes = network.get_bus_breaker_view_buses().query("bus_id != ''")

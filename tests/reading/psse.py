@@ -42,7 +42,7 @@ def read(folder, text):
 
 
 def voltages(net, buses=None):
-    result = sable.Solver(net).solve()
+    result = sable.Solver(net, q_limits=False).solve()
     assert result.converged.all()
     voltage = result.vm[0] * np.exp(1j * result.va[0])
     return voltage if buses is None else voltage[net.bus_index(buses)]

@@ -9,6 +9,7 @@ import sable
 from sable.grid.devices import Regulates
 from sable.grid.estimates import scheduled_part, stored_mismatch
 from sable.grid.tables import BranchKind, BusKind, GeneratorKind
+from tests.grids import UNLIMITED
 from tests.reading import iidm, openloadflow
 from tests.reading.iidm import at, between
 from tests.reading.openloadflow import assert_agrees
@@ -135,7 +136,7 @@ def test_loads_that_vary_with_the_voltage(network):
 
 def test_an_exponential_load_draws_what_its_formula_says(network):
     """OpenLoadFlow 2.4's voltages do not balance such a load, so it is no oracle here."""
-    vm = sable.Solver(assert_agrees(network)).solve().vm[0, 4]
+    vm = sable.Solver(assert_agrees(network), **UNLIMITED).solve().vm[0, 4]
     network = iidm.with_load_models(
         network, LF='exponentialModel np="1" nq="2"', LE='exponentialModel np="1.4" nq="2.6"'
     )
@@ -317,7 +318,7 @@ def test_a_dc_grid_is_held_at_its_stored_power_or_refused():
     assert pp.loadflow.run_ac(network, settings)[0].status.name == "CONVERGED"
     with pytest.warns(sable.CaseWarning, match="does not model the DC grid's converter 'conv"):
         net = sable.load(network)
-    assert_allclose(sable.Solver(net).solve().vm[0], net.buses.vm, atol=1e-5)
+    assert_allclose(sable.Solver(net, **UNLIMITED).solve().vm[0], net.buses.vm, atol=1e-5)
     assert abs(net.gens.pg[-2:]).min() > 0.1
 
 
@@ -365,7 +366,7 @@ def test_a_control_ends_where_openloadflows_does(network, aim):
     network.update_ratio_tap_changers(id="AD", regulating=False)
     settings = aim(network)
     net = sable.load(network)
-    result = sable.Solver(net, controls=True, tol=1e-10).solve()
+    result = sable.Solver(net, controls=True, tol=1e-10, **UNLIMITED).solve()
     found = [*result.tap_position[0], *result.shunt_position[0]]
     assert found != [*net.tap_changers.position, *net.switched_shunts.position]
 

@@ -100,6 +100,7 @@ def test_the_solver_options_arrive(cli):
             "linear_solver": "auto",
             "controls": False,
             "p_limits": False,
+            "share_outages": False,
             "follow_load": False,
             "solve_islanded": False,
         }
@@ -120,7 +121,9 @@ def test_n1_takes_the_chosen_outages(cli, flags, count):
 
 
 def test_n1_counts_rows_from_1(net, cli):
-    code, output, _ = cli("n1 demo --branches 9,17 --out f.csv --plot f.svg")
+    code, output, _ = cli(
+        "n1 demo --branches 9,17 --no-q-limits --single-slack --out f.csv --plot f.svg"
+    )
     loading = sable.Solver(net).solve(outage=[8]).loading[0]
     overload, lost = pandas.read_csv("f.csv").itertuples()
     assert code == 0

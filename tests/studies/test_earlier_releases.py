@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose
 
 import sable
 from sable import studies
+from tests.grids import UNLIMITED
 from tests.studies.helpers import STORED, parts
 from tests.studies.stored.write import GRIDS, RESULTS, UNFINISHED, grid
 
@@ -78,13 +79,13 @@ def test_what_is_written_today_has_the_same_columns(net, release):
 
 @each_release
 def test_findings_have_the_same_content(net, release):
-    studies.n1(net, vm_limits=(1, 1.06), out="n1.csv")
+    studies.n1(net, vm_limits=(1, 1.06), out="n1.csv", **UNLIMITED)
     now, stored = (pandas.read_csv(path) for path in ("n1.csv", release / "n1.csv"))
     pandas.testing.assert_frame_equal(now, stored, atol=1e-6)
 
 
 def test_margins_have_the_same_content(net):
-    studies.margins(net, studies.Samples(3), vm_limits="case", out="margins.csv")
+    studies.margins(net, studies.Samples(3), vm_limits="case", out="margins.csv", **UNLIMITED)
     now, stored = (pandas.read_csv(path) for path in ("margins.csv", SECOND / "margins.csv"))
     pandas.testing.assert_frame_equal(now, stored, atol=1e-6)
 
@@ -116,7 +117,8 @@ def test_an_unfinished_run_resumes_with_the_tasks_that_are_left(net, name):
         with pytest.raises(sable.InputError, match=f"resumed: {next(iter(change))} was [^;]*$"):
             study(net, out="run", resume=True, **keywords | change)
 
-    whole = study(net, out="whole", **keywords)
+    # The resumed run is told nothing of the defaults under which it began.
+    whole = study(net, out="whole", **UNLIMITED | keywords)
     # The first of these renews the manifest, and the second finds parts of both versions.
     for _ in range(2):
         assert_close(study(net, out="run", resume=True, **keywords).to_dict(), whole.to_dict())

@@ -15,6 +15,7 @@ from scipy.sparse.csgraph import connected_components
 import sable
 from sable import studies
 from tests import grids, oracle
+from tests.grids import UNLIMITED
 
 
 def what_remains(case, branch=None):
@@ -39,7 +40,9 @@ def what_remains(case, branch=None):
 def test_every_finding_matches_the_rebuilt_grid(case):
     limits, rows = [(1.0, 1.03), (0, 0.4)], np.flatnonzero(case["branch"][:, 10])
     net = sable.load(case)
-    report = studies.n1(net, branches="all", vm_limits=limits[0], max_loading=0.4, chunk_size=3)
+    report = studies.n1(
+        net, branches="all", vm_limits=limits[0], max_loading=0.4, chunk_size=3, **UNLIMITED
+    )
     base, after = what_remains(case), [what_remains(case, row) for row in rows]
     assert report.outages["branch"].tolist() == rows.tolist()
     lost = report.outages[["lost_load", "lost_generation"]].tolist()
@@ -77,7 +80,7 @@ def test_generator_outages_match_the_rebuilt_grid():
     case = grids.random_case(5, n_bus=10)
     slack = case["bus"][case["bus"][:, 1] == 3, 0]
     rows = np.flatnonzero((case["gen"][:, 7] > 0) & (case["gen"][:, 0] != slack))
-    outages = studies.n1(sable.load(case), generators=rows).outages
+    outages = studies.n1(sable.load(case), generators=rows, **UNLIMITED).outages
     assert outages["generator"].tolist() == rows.tolist() != []
     for row, found in zip(rows, outages, strict=True):
         vm, loading, _ = what_remains(case | {"gen": np.delete(case["gen"], row, axis=0)})
@@ -108,7 +111,7 @@ def test_the_text_lists_each_overloaded_branch_once_with_its_worst_outage(net):
     loading = sable.Solver(net).solve(outage=np.arange(16)).loading
     listed = re.findall(
         r"^  branch (\d+) .* % +branch (\d+) \S+ +(\d+)$",
-        str(studies.n1(net, branches=range(16), max_loading=0.75)),
+        str(studies.n1(net, branches=range(16), max_loading=0.75, **UNLIMITED)),
         re.MULTILINE,
     )
     counts = (loading > 0.75).sum(axis=0)
@@ -120,7 +123,7 @@ def test_the_text_lists_each_overloaded_branch_once_with_its_worst_outage(net):
 
 
 def test_overloads_that_a_lone_slack_may_cause_are_pointed_out(net):
-    report = studies.n1(net, max_loading=0.75)
+    report = studies.n1(net, max_loading=0.75, **UNLIMITED)
     count = (report.overloads["outage"] >= net.n_branch).sum()
     assert f"in {count} of {len(report.overloads)} overloads the slack alone" in str(report)
     shared = studies.n1(net, max_loading=0.75, distributed_slack="pmax")

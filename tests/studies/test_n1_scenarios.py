@@ -17,6 +17,7 @@ import sable
 from sable import studies
 from sable.grid.devices import SwitchedShunts
 from sable.studies.contingency import sweep
+from tests.grids import UNLIMITED
 from tests.studies.helpers import assert_same_report
 
 LIST = {
@@ -93,7 +94,9 @@ def test_every_finding_matches_a_plain_loop(grid, hours, loop, monkeypatch, chun
         monkeypatch.setattr(sweep, "_SHARING_SCENARIOS", 1)
         monkeypatch.setattr(sweep, "_SHARING_ELEMENTS", 1)
     limits = {"vm_limits": BEFORE, "vm_limits_after": AFTER, "max_loading": MOST, "rating": "C"}
-    report = studies.n1(grid, hours, contingencies=LIST, chunk_size=chunk_size, **limits)
+    report = studies.n1(
+        grid, hours, contingencies=LIST, chunk_size=chunk_size, **limits, **UNLIMITED
+    )
 
     assert [report.name(k) for k in range(len(LIST))] == list(LIST)
     assert report.unsolved_scenarios["scenario"].tolist() == [2]
@@ -165,7 +168,7 @@ def test_the_worst_loadings_and_voltages_are_those_of_run_contingency():
 
 
 def test_groups_of_rows_go_out_together(net):
-    report = studies.n1(net, branches=[[3, 8], [0, 1]], generators=[[1], [3]])
+    report = studies.n1(net, branches=[[3, 8], [0, 1]], generators=[[1], [3]], **UNLIMITED)
     loading = sable.Solver(net).solve(outage=[[3, 8], [0, 1]]).loading
     assert_allclose(report.outages["loading_max"][:2], loading.max(axis=1), atol=1e-7)
     assert report.name(1) == "branch 1 (1-2) + branch 2 (1-3)"
@@ -197,7 +200,7 @@ def test_a_three_winding_transformer_goes_out_as_a_whole():
 def test_a_contingency_that_fails_in_some_scenarios_is_judged_in_the_others(net):
     table = pandas.DataFrame({"time": list("abcd"), "load_scale": [1, 3.3, 1.2, 3.5]})
     with pytest.warns(sable.ConvergenceWarning, match="1 of 1 outage"):
-        report = studies.n1(net, table, branches=[[3, 8, 9]], chunk_size=1)
+        report = studies.n1(net, table, branches=[[3, 8, 9]], chunk_size=1, **UNLIMITED)
     loads = (np.outer(table.load_scale, load) for load in (net.pd, net.qd))
     with pytest.warns(sable.ConvergenceWarning):
         solved = sable.Solver(net).solve(*loads, outage=[[3, 8, 9]])
@@ -293,7 +296,7 @@ def test_unsolved_contingencies_are_ranked_by_their_margins(net):
     scales = np.array([[1], [1.5], [3], [4.2]])
     given = {name: scales * getattr(net, name) for name in ("pd", "qd")}
     listed = {"a": {"branches": [5]}, "b": {"branches": [0, 1]}, "c": {"branches": [3, 8, 9]}}
-    report = studies.n1(net, given, contingencies=listed, chunk_size=3)
+    report = studies.n1(net, given, contingencies=listed, chunk_size=3, **UNLIMITED)
     entries = {each["outage"]: each for each in report.to_dict()["unsolved"]}
     margins = [each["margin"] for each in entries.values()]
     assert margins == sorted(report.margins)

@@ -15,6 +15,7 @@ import pytest
 import sable
 from sable import studies
 from sable.backends.cpu import CpuBackend
+from tests.grids import UNLIMITED
 from tests.studies.helpers import (
     assert_same_report,
     assert_same_results,
@@ -151,7 +152,7 @@ def test_fallbacks_are_counted_across_a_resume(net, cli, monkeypatch):
     assert f"solved {expected} scenarios" in cli(line)[1]
     parts("run")[1].unlink()
     assert 8 < json.loads(cli(f"{line} --json")[1])["fallbacks"] == expected < 24
-    report = studies.n1(net, branches=[0, 1, 2], chunk_size=2)
+    report = studies.n1(net, branches=[0, 1, 2], chunk_size=2, **UNLIMITED)
     assert report.to_dict()["fallbacks"] == 3
     assert "solved 3 outages" in str(report)
     with pytest.warns(sable.ConvergenceWarning):

@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import sable
 from sable import studies
 from sable.scenarios import clock
-from tests.grids import solve_quietly
+from tests.grids import UNLIMITED, solve_quietly
 from tests.studies.helpers import assert_same_report, parts, spells_by_loop
 
 LIMITS = {"vm_limits": (1.0, 1.06), "max_loading": 0.7}
@@ -257,7 +257,7 @@ def test_the_hours_of_an_n1_match_a_plain_loop(net, chunk_size):
     year, after = uneven(45), (0.96, 1.06)
     run = {"vm_limits_after": after, "chunk_size": chunk_size, "out": "run", "resume": True}
     with pytest.warns(sable.ConvergenceWarning):
-        report = studies.n1(net, year, **run)
+        report = studies.n1(net, year, **run, **UNLIMITED)
 
     hours = (np.diff(year.index) / pandas.Timedelta("1h")).astype(float)
     hours, scale, solver = np.append(hours, hours[-1]), year.to_numpy(), sable.Solver(net)

@@ -91,7 +91,7 @@ class _Finder:
         self._net = net
         self._branches = _RowFinder(net, "branch", first_row)
         self._generators = _RowFinder(net, "generator", first_row)
-        self._parts = _PartFinder(net)
+        self._parts, self._buses = _PartFinder(net), _BusFinder(net)
 
     def contingency(self, name: str, requests: list[Request]) -> Contingency:
         # The dicts serve as sets that keep their order.
@@ -132,7 +132,7 @@ class _Finder:
         elif request.kind in ("generator", "DC line"):
             yield "generators", self._generators.find(request)
         elif request.kind == "bus":  # Its load is then lost, like that of any bus that is cut off.
-            bus = _bus_column(net, request.buses[0])
+            bus = self._buses.column(request.buses[0])
             at_bus = (net.branches.from_bus == bus) | (net.branches.to_bus == bus)
             yield "branches", np.flatnonzero(at_bus).tolist()
             for row in np.flatnonzero(net.gens.bus == bus).tolist():
@@ -146,7 +146,7 @@ class _RowFinder:
 
     def __init__(self, net: Network, kind: str, first_row: int) -> None:
         self._net, self._kind, self._first_row = net, kind, first_row
-        self._is_branch = kind == "branch"
+        self._is_branch, self._buses = kind == "branch", _BusFinder(net)
         self._table: Any = net.branches if self._is_branch else net.gens
 
     def find(self, request: Request) -> list[int]:
@@ -180,7 +180,7 @@ class _RowFinder:
         return row
 
     def _at_buses(self, request: Request) -> list[int]:
-        columns = sorted(_bus_column(self._net, label) for label in request.buses)
+        columns = sorted(map(self._buses.column, request.buses))
         rows = self._by_columns.get(tuple(columns), [])
         if all(isinstance(label, int) for label in request.buses):  # Joined buses share a column.
             rows = [row for row in rows if self._ends_at(row, request.buses)]
@@ -269,7 +269,7 @@ class _PartFinder:
     """Finds loads and shunts. Unless the source lists them, a bus has one of each."""
 
     def __init__(self, net: Network) -> None:
-        self._net = net
+        self._net, self._buses = net, _BusFinder(net)
         self._parts: list[_Part] = []
         if net.rules.trips_single_parts:
             columns = [getattr(net.bus_parts, name).tolist() for name in _Part._fields]
@@ -287,7 +287,7 @@ class _PartFinder:
         kinds = _PART_KINDS[request.kind]
         if request.buses:
             (label,) = request.buses
-            found = self._of_bus(_bus_column(self._net, label), kinds)
+            found = self._of_bus(self._buses.column(label), kinds)
             if isinstance(label, int):  # Joined buses share a column.
                 found = [k for k in found if self._parts[k].bus_id in (-1, label)]
             ids = [spelled_alike(self._parts[k].text_id) or str(n) for n, k in enumerate(found, 1)]
@@ -361,18 +361,32 @@ def _whole_shunt(net: Network, bus: int) -> list[_Part]:
     return parts
 
 
-def _bus_column(net: Network, label: Any) -> int:
-    try:
-        return int(net.bus_index([label])[0])
-    except InputError:
-        # PSS/E's long form of a name is twelve characters and then the base voltage.
-        name, _, kv = spelled_alike(label).rpartition(" ")
-        names = np.array(list(map(spelled_alike, net.buses.name)))
-        found = names == spelled_alike(label)
-        if not found.any() and kv.replace(".", "", 1).isdecimal():
-            found = (names == name) & np.isclose(net.buses.base_kv, float(kv), rtol=1e-3)
-        if found.sum() > 1:
-            raise InputError(f"{label!r} could be bus {some_of(net.bus_ids[found])}") from None
-        if isinstance(label, int) or not found.any():
-            raise
-        return int(found.argmax())
+class _BusFinder:
+    """Finds a bus by its number, text id or name."""
+
+    def __init__(self, net: Network) -> None:
+        self._net = net
+
+    def column(self, label: Any) -> int:
+        net = self._net
+        try:
+            return int(net.bus_index([label])[0])
+        except InputError:
+            found = self._by_name.get(spelled_alike(label), [])
+            # PSS/E's long form of a name is twelve characters and then the base voltage.
+            name, _, kv = spelled_alike(label).rpartition(" ")
+            if not found and kv.replace(".", "", 1).isdecimal():
+                named = self._by_name.get(name, [])
+                found = [k for k in named if np.isclose(net.buses.base_kv[k], float(kv), rtol=1e-3)]
+            if len(found) > 1:
+                raise InputError(f"{label!r} could be bus {some_of(net.bus_ids[found])}") from None
+            if isinstance(label, int) or not found:
+                raise
+            return found[0]
+
+    @cached_property
+    def _by_name(self) -> dict[str, list[int]]:
+        found = defaultdict(list)
+        for column, name in enumerate(self._net.buses.name):
+            found[spelled_alike(name)].append(column)
+        return found

@@ -8,10 +8,22 @@ from typing import Any, TypeVar
 import numpy as np
 
 from sable.arguments import one_of, whole_number
-from sable.arrays import Array, Ints, beside, device_of, namespace, own_rows, take_rows, to_host
+from sable.arrays import (
+    Array,
+    Floats,
+    Ints,
+    beside,
+    device_of,
+    namespace,
+    own_rows,
+    take_rows,
+    to_host,
+)
+from sable.backends import open_flows
 from sable.branches import FLOWS
 from sable.errors import ConvergenceError, InputError
 from sable.forking import cached_property
+from sable.grid.circuit import per_limit
 from sable.grid.labels import Origin, origin_of
 from sable.grid.network import Network
 from sable.solving.controls.devices import hunting_devices
@@ -234,10 +246,17 @@ def element_values(result: Result) -> Mapping[str, Array]:
     return result._origin.columns
 
 
-def loading_and_losses(result: Result) -> tuple[Array, Array]:
-    """`result.loading` and each scenario's sum of `pf + pt`, quicker than by way of the flows."""
+def loading_and_losses(result: Result, limits: Floats | None = None) -> tuple[Array, Array]:
+    """`result.loading` and each scenario's sum of `pf + pt`, quicker than by way of the flows.
+
+    `limits` take the place of the grid's `end_limits`.
+    """
     point = result._point
-    loading, losses = point.model.flows(result.vm).loading_and_losses(result._view.flow_point())
+    flows = point.model.flows(result.vm)
+    if limits is not None:
+        tables = result._view.tables.flows._replace(per_limit=beside(result.vm, per_limit(limits)))
+        flows = open_flows(tables, point.model.options.threads)
+    loading, losses = flows.loading_and_losses(result._view.flow_point())
     return point.blank(loading), point.blank(losses)
 
 

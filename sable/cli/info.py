@@ -19,6 +19,7 @@ from sable.errors import some_of
 from sable.grid.connectivity import islands
 from sable.grid.estimates import scheduled_part, stored_mismatch
 from sable.grid.names import Names
+from sable.grid.ratings import is_rated, stated_limits
 from sable.grid.tables import RATINGS, BusKind
 from sable.reports import Column, Report, Table
 from sable.reports.terminal import as_text
@@ -66,8 +67,8 @@ def _facts(net: sable.Network) -> dict[str, Any]:
         "bus_types": {kind.name.lower(): int((net.buses.kind == kind).sum()) for kind in BusKind},
         "generators_running": net.gens.on.sum(),
         "branches_closed": net.branches.on.sum(),
-        "branches_rated": net.branches.rating.any(axis=1).sum(),
-        "ratings": dict(zip(RATINGS, (net.branches.ratings > 0).sum(axis=0), strict=True)),
+        "branches_rated": is_rated(net.end_limits).sum(),
+        "ratings": {each: is_rated(stated_limits(net, each)).sum() for each in RATINGS},
         **{table: getattr(net, table).n_rows for table in _DEVICES},
         "islands": len(np.unique(islands(net.n_bus, net.branches)[alive])),
         "areas": [
@@ -136,7 +137,8 @@ def _element_tables(net: sable.Network) -> list[Table]:
     """What `--rows` lists: each element with its names, ratings and ranges."""
     names, taps, shunts = Names(net), net.tap_changers, net.switched_shunts
     buses = np.flatnonzero(net.bus_ids >= 0)
-    ratings = net.branches.ratings * net.base_mva
+    lowest = np.transpose([stated_limits(net, each).min(axis=(1, 2)) for each in RATINGS])
+    ratings = np.nan_to_num(lowest, posinf=0) * net.base_mva
     bus_columns = [
         Column("bus", buses, convert=names.bus_in_area),
         Column("kV", net.buses.base_kv[buses], name="bus_base_kv", text=_if_positive),

@@ -209,6 +209,7 @@ def fixed_units(kind: GeneratorKind, bus: Ints, pg: ArrayLike = 0.0, **columns: 
         "pg_max": pg,
         "qg_min": -np.inf,
         "qg_max": np.inf,
+        "fixed": True,
     }
     return Generators(bus=bus, **usual | columns)
 

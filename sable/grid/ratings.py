@@ -4,15 +4,20 @@ Limits come as (n_branch, 2, 3) arrays: for the from and to ends, and for each `
 are infinite where there is none.
 """
 
+from dataclasses import replace
+from typing import TypeVar
+
 import numpy as np
 
-from sable.arrays import Bools, Floats
+from sable.arrays import Bools, Floats, Ints
 from sable.grid.devices import LimitKind, Limits
 from sable.grid.equipment import Equipment
 from sable.grid.tables import RATINGS, lower_end
 
 RATING_SETS = (*RATINGS, *map(str, range(4, 13)))
 """PSS/E has twelve."""
+
+_Grid = TypeVar("_Grid", bound=Equipment)
 
 
 def end_limits(grid: Equipment, rating: str = "A") -> Floats:
@@ -32,14 +37,31 @@ def is_rated(limits: Floats) -> Bools:
     return np.asarray((limits < np.inf).any(axis=(1, 2)))
 
 
+def lacking(grid: Equipment, rating: str) -> Bools:
+    """(n_branch,): those that have only other ratings, which then stand in for this one."""
+    return is_rated(end_limits(grid, rating)) & ~is_rated(stated_limits(grid, rating))
+
+
+def with_rating(grid: _Grid, rating: str) -> _Grid:
+    """The grid with this rating in the place of A, and no other."""
+    limits, rows, kind = end_limits(grid, rating), np.arange(grid.n_branch), _kind_in_table(grid)
+    in_table = np.nan_to_num(limits[rows, :, kind], posinf=0)
+    limits[rows, :, kind] = np.inf
+    branch, end, other_kind = places = np.nonzero(limits < np.inf)
+    return replace(
+        grid,
+        branches=replace(grid.branches, rating=in_table, emergency_ratings=0.0),
+        further_limits=Limits(branch, limits[places], other_kind, end, duration=np.inf),
+    )
+
+
 def stated_limits(grid: Equipment, rating: str) -> Floats:
     """The limits that the source gives for this rating itself."""
     branches, number = grid.branches, RATING_SETS.index(rating) + 1
     limits = listed_limits(grid.further_limits, grid.n_branch, number)
     if rating not in RATINGS:
         return limits
-    rows = np.arange(grid.n_branch)
-    kind = np.where(branches.rated_by_current, LimitKind.CURRENT, LimitKind.APPARENT_POWER)
+    rows, kind = np.arange(grid.n_branch), _kind_in_table(grid)
     listed, normal = limits[rows, :, kind], _or_none(branches.rating)
     if rating == "A":
         limits[rows, :, kind] = np.minimum(listed, normal)
@@ -62,6 +84,8 @@ def listed_limits(limits: Limits, n_branch: int, rating_set: int) -> Floats:
     may last longest, and C the briefest.
     """
     found = np.full((n_branch, 2, len(LimitKind)), np.inf)
+    if not limits.n_rows:
+        return found
     for end in (0, 1):
         own = (limits.end != 1 - end) & (limits.value > 0)
         place = limits.branch, limits.kind
@@ -76,6 +100,10 @@ def listed_limits(limits: Limits, n_branch: int, rating_set: int) -> Floats:
             chosen |= preference == best[place]
         np.minimum.at(found[:, end], place, np.where(own & chosen, limits.value, np.inf))
     return found
+
+
+def _kind_in_table(grid: Equipment) -> Ints:
+    return np.where(grid.branches.rated_by_current, LimitKind.CURRENT, LimitKind.APPARENT_POWER)
 
 
 def _or_none(values: Floats) -> Floats:

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from sable.arrays import Floats, Ints, to_host
 from sable.errors import InputError, some_of
+from sable.formats.pypsa.branches import varying_share
 from sable.formats.pypsa.components import (
     Components,
     Port,
@@ -21,11 +22,13 @@ from sable.formats.pypsa.components import (
     parts_of,
     ports_of,
 )
+from sable.formats.pypsa.network import active_limits
 from sable.grid.attachment import sum_at
 from sable.grid.devices import SourceTable
 from sable.grid.labels import Origin, with_origin
 from sable.grid.network import Network
 from sable.result import Result
+from sable.solving.inputs import ACTIVE_LIMITS
 
 
 def scenarios(grid: Network, network: Any, snapshots: Any = None) -> dict[str, Floats]:
@@ -55,7 +58,28 @@ def scenarios(grid: Network, network: Any, snapshots: Any = None) -> dict[str, F
         arrays["shift"] = np.tile(grid.shift, (len(chosen), 1))
         degrees = transformers.over_time("phase_shift", 0)[:, turning]
         arrays["shift"][:, grid.elements["transformers"].row[turning]] = np.deg2rad(degrees)
+    arrays |= _varying_limits(grid, network, parts, len(chosen))
     return with_origin(arrays, Origin(network.snapshots[chosen]))
+
+
+def _varying_limits(
+    grid: Network, network: Any, parts: dict[str, Components], size: int
+) -> dict[str, Floats]:
+    """The ratings and the generators' limits, where they have time series."""
+    arrays = {}
+    first = parts_of(network, np.zeros(1, np.int64))  # The grid has this snapshot's ratings.
+    for kind in ("lines", "transformers"):
+        if parts[kind].varies("s_max_pu").any():
+            scale = arrays.setdefault("rating_scale", np.ones((size, grid.n_branch)))
+            own = varying_share(parts[kind]) / varying_share(first[kind])
+            scale[:, grid.elements[kind].row] = own
+    generators = parts["generators"]
+    varies = generators.varies("p_min_pu") | generators.varies("p_max_pu")
+    if varies.any() or generators.numbers("committable", 0).any():
+        for name, mw in zip(ACTIVE_LIMITS, active_limits(generators), strict=True):
+            arrays[name] = np.tile(getattr(grid.gens, name), (size, 1))
+            arrays[name][:, grid.elements["generators"].row] = mw / grid.base_mva
+    return arrays
 
 
 def _positions(known: Any, snapshots: Any) -> Ints:

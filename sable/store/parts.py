@@ -57,11 +57,16 @@ def to_part(name: str, group: Any) -> Part:
 
 
 def from_part(part: Part, name: str, kind: type[_Group]) -> _Group:
-    """The inverse of `to_part`."""
+    """The inverse of `to_part`. A member that has a default may be missing."""
     members = []
     for field, annotation in kind.__annotations__.items():
         key = f"{name}.{field}"
-        members.append(part[key] if key in part else from_part(part, key, annotation))
+        if key in part:
+            members.append(part[key])
+        elif field in kind._field_defaults:  # type: ignore[attr-defined]
+            members.append(kind._field_defaults[field])  # type: ignore[attr-defined]
+        else:
+            members.append(from_part(part, key, annotation))
     return kind(*members)
 
 

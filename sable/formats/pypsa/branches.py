@@ -8,6 +8,8 @@ from sable.arrays import Complexes, Floats
 from sable.formats.pypsa.components import Components
 from sable.grid.tables import Branches, BranchKind
 
+_LEAST_SHARE = 1e-6
+
 
 def read_branches(parts: dict[str, Components], base_mva: float) -> Branches:
     lines, transformers = _lines(parts), _transformers(parts)
@@ -15,14 +17,16 @@ def read_branches(parts: dict[str, Components], base_mva: float) -> Branches:
     for each, (z, y, *_) in zip(both, (lines, transformers), strict=True):
         wrong = each.active & ((z == 0) | ~np.isfinite(z) | ~np.isfinite(y))
         each.refuse(wrong, "its impedance is zero or not a number; check r, x, s_nom and type")
-        each.mention(each.varies("s_max_pu"), "only the first snapshot's s_max_pu is used")
     columns: Any = map(np.concatenate, zip(lines, transformers, strict=True))
     z, y, tap, shift, s_nom = columns
 
     def joined(column: Any) -> Any:
         return np.concatenate([column(each) for each in both])
 
-    allowed = joined(lambda each: each.over_time("s_max_pu", 1)[0])
+    # A share that varies is part of the rating, so that scenarios can scale it.
+    varies = joined(lambda each: each.varies("s_max_pu"))
+    allowed = np.where(varies, 1, joined(lambda each: each.numbers("s_max_pu", 1)))
+    s_nom = s_nom * joined(lambda each: varying_share(each)[0])
     return Branches(
         from_bus=joined(lambda each: each.buses("bus0", parts["buses"])),
         to_bus=joined(lambda each: each.buses("bus1", parts["buses"])),
@@ -38,6 +42,16 @@ def read_branches(parts: dict[str, Components], base_mva: float) -> Branches:
         name=joined(lambda each: each.names),
         kind=np.repeat([BranchKind.LINE, BranchKind.TRANSFORMER], list(map(len, both))),
     )
+
+
+def varying_share(branches: Components) -> Floats:
+    """(snapshots or 1, n): `s_max_pu` where it has a time series, and otherwise 1.
+
+    A gap takes the static value. A share of 0 allows next to nothing, as a rating of 0 means none.
+    """
+    share = branches.over_time("s_max_pu", 1)
+    share = np.where(np.isnan(share), branches.numbers("s_max_pu", 1), share)
+    return np.where(branches.varies("s_max_pu"), share.clip(_LEAST_SHARE, 1 / _LEAST_SHARE), 1)
 
 
 _Parameters = tuple[Complexes, Complexes, Floats, Floats, Floats]

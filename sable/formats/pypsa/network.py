@@ -172,9 +172,9 @@ def _generators(
     parts["buses"].mention(np.isin(np.arange(len(live)), added), remark)
 
     machines, *others = map(_port_rows, ports)
-    limits = np.sort([_limit(own, "p_min_pu", 0), _limit(own, "p_max_pu", 1)], axis=0) / BASE_MVA
+    low, high = active_limits(own)[:, 0] / BASE_MVA
     gens = stacked(
-        replace(machines, pg_min=limits[0], pg_max=limits[1]),
+        replace(machines, pg_min=low, pg_max=high, fixed=np.tile([False, True], (len(own), 1))),
         *others,
         fixed_units(GeneratorKind.EQUIVALENT, added, pg_min=-np.inf, pg_max=np.inf),
     )
@@ -231,9 +231,18 @@ def _first_in(group: Ints, chosen: Bools, preferring: Bools) -> Bools:
     return np.isin(np.arange(len(group)), best_in_each(group, np.flatnonzero(chosen), preferring))
 
 
-def _limit(own: Components, attribute: str, default: float) -> Floats:
-    share = own.over_time(attribute, default)[0]
-    return np.where(share == 0, 0, share * own.capacity("p_nom") * own.numbers("sign", 1))
+def active_limits(generators: Components) -> Floats:
+    """(2, snapshots or 1, n): the lowest and the highest output in MW."""
+    limits = []
+    for attribute, default in (("p_min_pu", 0), ("p_max_pu", 1)):
+        share = generators.over_time(attribute, default)
+        share = np.where(np.isnan(share), generators.numbers(attribute, default), share)
+        capacity = generators.capacity("p_nom") * generators.numbers("sign", 1)
+        limits.append(share * np.where(share == 0, 0, capacity))
+    low, high = np.sort(np.broadcast_arrays(*limits), axis=0)
+    # A unit that may be shut down has no lower limit while it gives nothing.
+    is_off = (generators.numbers("committable", 0) != 0) & (generators.over_time("p_set", 0) == 0)
+    return np.array(np.broadcast_arrays(np.where(is_off, np.minimum(low, 0), low), high))
 
 
 def _costs(own: Components, n_gen: int) -> Floats | None:

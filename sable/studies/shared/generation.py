@@ -10,10 +10,12 @@ from sable.grid.network import Network
 from sable.grid.tables import BusKind, GeneratorKind
 from sable.result import Result, point_of
 from sable.solving.fields import active_power, reactive_power
+from sable.solving.inputs import ACTIVE_LIMITS
 from sable.studies.shared.extremes import Extremes, Observed, Range, Watched, range_of
 from sable.studies.shared.scan import OUTSIDE, affine, merged_columns, no_columns, unbounded
 
 _VOLTAGE_EXPONENTS = {GeneratorKind.SVC: 2, GeneratorKind.STATCOM: 1}
+_AS_IN_THE_CASE = np.empty((0, 0))
 
 
 class Generation(NamedTuple):
@@ -28,6 +30,8 @@ class Generation(NamedTuple):
     as_slack: Ints
     counts: Ints
     """The power flows; those with a generator beyond a P limit; and beyond a Q limit."""
+    pg_limits: Floats = _AS_IN_THE_CASE
+    """(2, n_gen), if scenarios have their own: those at a generator's peak, or else its widest."""
 
     @classmethod
     def none(cls, n_gen: int) -> "Generation":
@@ -35,14 +39,23 @@ class Generation(NamedTuple):
         return cls(outputs, outputs, no_columns(2), never, never, np.zeros(3, np.int64))
 
     def merged(self, other: "Generation") -> "Generation":
+        pg = self.pg.merged(other.pg)
         return Generation(
-            self.pg.merged(other.pg),
+            pg,
             self.qg.merged(other.qg),
             merged_columns(self.slack, other.slack),
             self.running + other.running,
             self.as_slack + other.as_slack,
             self.counts + other.counts,
+            self._merged_limits(other, pg.peak_in),
         )
+
+    def _merged_limits(self, other: "Generation", peak_in: Ints) -> Floats:
+        ours, theirs = self.pg_limits, other.pg_limits
+        if not ours.size or not theirs.size:
+            return ours if ours.size else theirs
+        widest = np.array([np.fmin(ours[0], theirs[0]), np.fmax(ours[1], theirs[1])])
+        return np.select([peak_in < 0, peak_in == self.pg.peak_in], [widest, ours], theirs)
 
 
 def generator_limits(net: Network) -> dict[str, Band]:
@@ -51,7 +64,45 @@ def generator_limits(net: Network) -> dict[str, Band]:
     enforced_min, enforced_max = gens.enforced_q
     qg_min = np.where(np.isfinite(enforced_min), enforced_min, gens.qg_min)
     qg_max = np.where(np.isfinite(enforced_max), enforced_max, gens.qg_max)
-    return {"pg": (gens.pg_min, gens.pg_max), "qg": (qg_min, qg_max)}
+    return {
+        "pg": _unless_fixed(gens.fixed[:, 0], gens.pg_min, gens.pg_max),
+        "qg": _unless_fixed(gens.fixed[:, 1], qg_min, qg_max),
+    }
+
+
+def _unless_fixed(fixed: Bools, low: Floats, high: Floats) -> Band:
+    is_schedule = fixed & (low == high)
+    return np.where(is_schedule, -np.inf, low), np.where(is_schedule, np.inf, high)
+
+
+def _own_limits(result: Result) -> Floats | None:
+    """(2, B, n_gen): the lowest and highest active power, if the scenarios give either."""
+    gens, given = result.net.gens, point_of(result).setup.given
+    if given.keys().isdisjoint(ACTIVE_LIMITS):
+        return None
+    low, high = given.get("pg_min", gens.pg_min), given.get("pg_max", gens.pg_max)
+    limits = _unless_fixed(gens.fixed[:, 0], low, high)
+    return np.array([np.broadcast_to(each, (len(result), gens.n_rows)) for each in limits])
+
+
+def _within_own_limits(
+    pg: Floats, limits: Floats, numbers: Ints
+) -> tuple[Watched, Extremes, Floats]:
+    """What is watched is the excess over each scenario's `limits`. The last is `pg_limits`."""
+    margin = np.full(pg.shape[1], MARGIN)
+    watched = Watched.of(pg - np.clip(pg, *limits), (-margin, margin))
+    found = _with_range_of(pg, Extremes.of(watched, numbers))
+    shown = np.array([np.fmin.reduce(limits[0]), np.fmax.reduce(limits[1])])
+    beyond = np.flatnonzero(found.peak_in >= 0)
+    rows = np.searchsorted(numbers, found.peak_in[beyond])
+    found.peak[beyond], shown[:, beyond] = pg[rows, beyond], limits[:, rows, beyond]
+    return watched, found, shown
+
+
+def _with_range_of(outputs: Floats, extremes: Extremes) -> Extremes:
+    """For extremes that were found on something other than the true outputs."""
+    columns = np.vstack([unbounded(outputs)[:OUTSIDE], extremes.columns[OUTSIDE]])
+    return extremes._replace(columns=columns)
 
 
 def generation_of(result: Result, numbers: Ints) -> tuple[Generation, dict[str, Watched], Floats]:
@@ -77,9 +128,11 @@ def generation_of(result: Result, numbers: Ints) -> tuple[Generation, dict[str, 
         for quantity, (low, high) in generator_limits(result.net).items()
     }
     active, reactive = Extremes.of(watched["pg"], numbers), Extremes.of(watched["qg"], numbers)
-    if checked["qg"] is not qg:  # The range is that of the true output.
-        columns = np.vstack([unbounded(qg)[:OUTSIDE], reactive.columns[OUTSIDE]])
-        reactive = reactive._replace(columns=columns)
+    if checked["qg"] is not qg:
+        reactive = _with_range_of(qg, reactive)
+    own_limits, pg_limits = _own_limits(result), _AS_IN_THE_CASE
+    if own_limits is not None:
+        watched["pg"], active, pg_limits = _within_own_limits(pg, own_limits, numbers)
     beyond = [np.count_nonzero(each.scan.outside) for each in watched.values()]
     generation = Generation(
         active,
@@ -88,6 +141,7 @@ def generation_of(result: Result, numbers: Ints) -> tuple[Generation, dict[str, 
         _times_true(running, solved),
         _times_true(is_slack, solved),
         np.array([solved.sum(), *beyond]),
+        pg_limits,
     )
     return generation, watched, slack[:, 0]
 
@@ -157,7 +211,10 @@ class Outputs:
     def __init__(self, net: Network, generation: Generation) -> None:
         self.solved, self.with_p_violation, self.with_q_violation = generation.counts.tolist()
         self.observed, running = {}, generation.running
-        for quantity, limits in generator_limits(net).items():
+        bands = generator_limits(net)
+        if generation.pg_limits.size:
+            bands["pg"] = generation.pg_limits[0], generation.pg_limits[1]
+        for quantity, limits in bands.items():
             is_checked = bool(np.isfinite(limits)[:, running > 0].any())
             extremes = getattr(generation, quantity)
             self.observed[quantity] = Observed.of(

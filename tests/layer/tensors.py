@@ -11,8 +11,11 @@ def leaves(arrays, dtype=torch.float64):
 
 
 def everything(out):
-    """(batch, m): every differentiable field side by side."""
-    return torch.column_stack([getattr(out, name) for name in samples.FIELDS])
+    """(batch, m): every differentiable field side by side, with 0 for a voltage without supply."""
+    fields = {name: getattr(out, name) for name in samples.FIELDS}
+    dead = out.converged[:, None] & ~out.energised
+    fields |= {name: torch.where(dead, 0, fields[name]) for name in ("va", "vm")}
+    return torch.column_stack(list(fields.values()))
 
 
 def loss_of(values):

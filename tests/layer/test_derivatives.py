@@ -19,7 +19,7 @@ every_feature = pytest.mark.parametrize("feature", samples.FEATURES)
 
 
 @every_feature
-def test_fields_are_the_solvers_with_constants_for_nan(feature):
+def test_fields_are_the_solvers(feature):
     layer, given, arguments = with_feature(feature)
     solver = sable.Solver(layer.net, tol=1e-12, **samples.FEATURES[feature][1])
     result, out = (
@@ -30,8 +30,8 @@ def test_fields_are_the_solvers_with_constants_for_nan(feature):
     assert result.q_limited.any() == ("q_limits" in samples.FEATURES[feature][1])
     assert result.lost_load.any() == ("solve_islanded" in arguments)
     for name in (*samples.FIELDS, "status", "converged", "iterations", "energised", "q_limited"):
-        wanted = np.nan_to_num(getattr(result, name), nan=name == "vm")
-        assert_close(getattr(out, name), torch.tensor(wanted), rtol=0, atol=1e-12, msg=name)
+        wanted = torch.tensor(getattr(result, name))
+        assert_close(getattr(out, name), wanted, rtol=0, atol=1e-12, equal_nan=True, msg=name)
 
 
 def test_gradcheck_passes_with_default_options(net, given):
@@ -123,7 +123,9 @@ def test_random_features_on_random_grids_match_differences(case, seed):
     weights = torch.tensor(rng.normal(size=up.shape)) * converged[:, None]
     found = torch.autograd.grad(function(*tensors), tensors, weights)
     slope = sum((gradient * step).sum() for gradient, step in zip(found, steps, strict=True))
-    assert_close(slope / 1e-7, (weights * (up - down)).sum() / 2e-7, rtol=1e-5, atol=1e-4)
+    assert_close(
+        slope / 1e-7, (weights * (up - down))[converged].sum() / 2e-7, rtol=1e-5, atol=1e-4
+    )
 
 
 @hypothesis.given(grids.cases(most_buses=8))

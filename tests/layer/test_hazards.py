@@ -36,7 +36,7 @@ def test_lazy_negation_keeps_its_sign(layer, given):
 
 
 @pytest.mark.parametrize("feature", ["plain", "slack+zip"])
-def test_a_failed_scenario_is_constant_and_leaves_its_neighbours(feature):
+def test_a_failed_scenario_is_nan_and_leaves_its_neighbours(feature):
     layer = with_feature(feature)[0]
     arrays = samples.inputs(layer.net, 7)
     good, bad = [1, 4], [0, 2, 3, 5, 6]
@@ -50,9 +50,9 @@ def test_a_failed_scenario_is_constant_and_leaves_its_neighbours(feature):
     assert out.status[bad].tolist()[1:] == [Status.INVALID_INPUT] * 3 + [Status.ISLANDED]
     assert out.converged.nonzero().ravel().tolist() == good
     values = everything(out)
-    assert values.isfinite().all()
-    assert (out.vm[bad] == 1).all()
-    assert not out.pf[bad].any()
+    assert values[good].isfinite().all()
+    for name in ("va", "vm", "pg", "qg", "pf", "qf", "pt", "qt", "loading", "tap", "bs"):
+        assert getattr(out, name)[bad].isnan().all(), name
     with pytest.raises(sable.ConvergenceError, match="ISLANDED in scenario 6"):
         out.raise_for_status()
 
@@ -73,6 +73,47 @@ def test_a_failed_scenario_is_constant_and_leaves_its_neighbours(feature):
         change = torch.func.jvp(function, tensors, tuple(x.detach() + 1 for x in tensors))[1]
     assert (change[bad] == 0).all()
     assert change[good].isfinite().all()
+
+
+@pytest.mark.filterwarnings("ignore::sable.ConvergenceWarning")
+@pytest.mark.parametrize("poison", [torch.nan, torch.inf])
+def test_no_transform_lets_a_failed_scenarios_gradient_through(layer, given, poison):
+    pd, x = given["pd"].detach(), torch.tensor(layer.net.x)
+    outage = torch.tensor([-1, samples.SPUR, -1])
+
+    def loss(pd, x, outage):
+        out = layer(pd=pd, x=x, outage=outage)
+        weight = torch.where(out.converged, 1, poison)[:, None]
+        return (weight * everything(out) ** 3).sum()
+
+    def eagerly(function):
+        tensors = pd.clone().requires_grad_(), x.clone().requires_grad_()
+        return torch.autograd.grad(function(*tensors, outage), tensors)
+
+    slope, good = torch.func.grad(loss, (0, 1)), [0, 2]
+    wanted = torch.zeros_like(pd)
+    wanted[good], by_x = slope(pd[good], x, outage[good])
+    each = torch.func.vmap(slope, (0, None, 0))(pd[:, None], x, outage[:, None])
+    compiled = torch.compile(loss, fullgraph=True, backend="aot_eager")
+    mapped = each[0][:, 0], each[1].sum(dim=0)
+    for found in (eagerly(loss), eagerly(compiled), slope(pd, x, outage), mapped):
+        assert not found[0][1].any()
+        assert_close(found, (wanted, by_x))
+    _, curvature = torch.func.jvp(lambda pd: slope(pd, x, outage), (pd,), (torch.ones_like(pd),))
+    assert not curvature[0][1].any()
+    assert all(part.isfinite().all() for part in curvature)
+
+
+def test_a_lost_bus_is_nan_and_passes_no_gradient(layer, given):
+    out = layer(**given, outage=samples.SPUR, solve_islanded=True)
+    assert not out.energised.all()
+    assert torch.equal(out.vm.isnan(), ~out.energised)
+    assert torch.equal(out.va.isnan(), ~out.energised)
+    whole, supplied = (
+        torch.autograd.grad(vm.square().sum(), given["pd"], retain_graph=True)
+        for vm in (out.vm, out.vm[out.energised])
+    )
+    assert_close(whole, supplied)
 
 
 def test_a_batch_in_which_all_fail_has_zero_gradient(layer, given):

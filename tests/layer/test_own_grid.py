@@ -28,7 +28,7 @@ def test_values_and_gradients_are_the_solvers(feature):
     assert result.converged.all()
     weights = {name: torch.randn_like(getattr(out, name)) for name in samples.FIELDS}
     for name in (*samples.FIELDS, "branch_on"):
-        wanted = np.nan_to_num(getattr(result, name), nan=name == "vm")
+        wanted = getattr(result, name)
         assert_allclose(getattr(out, name).detach(), wanted, atol=1e-12, err_msg=name)
     loss = sum((getattr(out, name) * weight).sum() for name, weight in weights.items())
     pulled = result.vjp(weights, given)
@@ -92,11 +92,13 @@ def test_the_equations_hold_for_a_scenarios_own_grid():
     assert layer.mismatch(out.va, out.vm, pg=out.pg, qg=out.qg, **given).abs().max() < 1e-10
     assert_close(layer.flows(out.va, out.vm, **given), (out.pf, out.qf, out.pt, out.qt))
 
-    def equations(va, x, bs):
-        errors = layer.mismatch(va, out.vm.detach(), x=x, bs=bs)
-        return layer.solve_jacobian(va, out.vm.detach(), errors, x=x, bs=bs)
+    vm = out.vm.detach().nan_to_num(1)  # The equations below are those of the intact grid.
 
-    tensors = out.va.detach().requires_grad_(), given["x"], given["bs"]
+    def equations(va, x, bs):
+        errors = layer.mismatch(va, vm, x=x, bs=bs)
+        return layer.solve_jacobian(va, vm, errors, x=x, bs=bs)
+
+    tensors = out.va.detach().nan_to_num(0).requires_grad_(), given["x"], given["bs"]
     assert gradcheck(equations, tensors, fast_mode=True, check_forward_ad=True)
     with pytest.raises(TypeError, match="'ratio'"):
         layer.flows(out.va, out.vm, ratio=given["tap"])
@@ -125,7 +127,7 @@ def test_an_invalid_grid_passes_no_gradient_and_leaves_its_neighbours(layer):
     given = leaves(arrays | shared)
     with pytest.warns(sable.ConvergenceWarning, match="INVALID_INPUT in scenario 0, 2, 3"):
         out = layer(**given)
-    assert everything(out).isfinite().all()
+    assert torch.equal(everything(out).isfinite().all(dim=1), out.converged)
 
     def derivatives(values, given):
         loss, tensors = loss_of(values), list(given.values())

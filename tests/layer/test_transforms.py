@@ -59,7 +59,9 @@ def test_vmap_over_batches_with_an_unmapped_batched_input(setting):
     out = func.vmap(lambda pd: layer(pd=pd, qd=given["qd"], **arguments), in_dims=1)(loads)
     for k in range(2):
         alone = layer(pd=loads[:, k], qd=given["qd"], **arguments)
-        assert_close((out.vm[k], out.qg[k], out.pf[k]), (alone.vm, alone.qg, alone.pf))
+        assert_close(
+            (out.vm[k], out.qg[k], out.pf[k]), (alone.vm, alone.qg, alone.pf), equal_nan=True
+        )
         assert out.converged[k].all()
 
 

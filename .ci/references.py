@@ -24,7 +24,7 @@ from tests.answers import assert_matches_matpower
 
 def check_matpower(file):
     name, _, variant = file.stem.partition(".")
-    result = sable.Solver(sable.load(name), q_limits=variant == "qlim").solve()
+    result = sable.Solver(sable.load(name, dc_lines=False), q_limits=variant == "qlim").solve()
     assert_matches_matpower(result, np.load(file))
     return "matches"
 
@@ -53,7 +53,7 @@ def check_margins(answers):
     for answer in answers:
         name, q_limits = answer["case"], answer["q_limits"]
         for rule in (True, "reversible") if q_limits else (False,):
-            found = sable.Solver(sable.load(name), q_limits=rule).margin().value[0]
+            found = sable.Solver(sable.load(name, dc_lines=False), q_limits=rule).margin().value[0]
             assert abs(found - answer["margin"]) <= 1e-4, f"{name}, q_limits={rule}: {found}"
             gaps[q_limits] = max(gaps[q_limits], abs(found - answer["margin"]))
     return f"within {gaps[False]:.0e}, and {gaps[True]:.0e} with reactive limits"

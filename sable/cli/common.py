@@ -18,7 +18,10 @@ def add_case(parser: argparse.ArgumentParser) -> None:
         "file",
     )
     parser.add_argument(
-        "--dc-lines", action="store_true", help="include a MATPOWER case's DC lines"
+        "--dc-lines",
+        action=argparse.BooleanOptionalAction,
+        default=True,
+        help="include a MATPOWER case's DC lines, or leave them out as MATPOWER's runpf does",
     )
 
 

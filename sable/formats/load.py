@@ -19,7 +19,7 @@ from sable.grid.unmodelled import collecting
 
 
 def load(
-    source: str | os.PathLike[str] | Mapping[str, Any] | Network, *, dc_lines: bool = False
+    source: str | os.PathLike[str] | Mapping[str, Any] | Network, *, dc_lines: bool = True
 ) -> Network:
     """Read a grid. The source is never modified, and nothing in a file is executed.
 
@@ -28,12 +28,13 @@ def load(
     dict, or a network of pandapower, PyPSA or pypowsybl. A `Network` is returned as it is. A broken
     grid raises `CaseError`.
 
-    `dc_lines` includes a MATPOWER case's DC lines. Other formats always carry theirs.
+    `dc_lines=False` leaves a MATPOWER case's DC lines out, as MATPOWER's `runpf` does. Other
+    formats always carry theirs.
     """
     one_of("dc_lines", dc_lines, (False, True))
     if isinstance(source, Network):
-        if dc_lines and source.source_format == "matpower" and not source.dc_lines.n_rows:
-            warn("dc_lines=True has no effect on a grid that is already loaded", CaseWarning)
+        if not dc_lines and source.source_format == "matpower" and source.dc_lines.n_rows:
+            warn("dc_lines=False has no effect on a grid that is already loaded", CaseWarning)
         return source
     with collecting() as remarks:
         net = _read_source(source, dc_lines)

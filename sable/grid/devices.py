@@ -122,31 +122,32 @@ class DcLines(ColumnTable):
     from_gen: Ints
     to_gen: Ints
     name: Texts = optional("")
+    p_min: Floats = optional(np.nan)
+    p_max: Floats = optional(np.nan)
+    """Bounds on its flow, or NaN if the source gives none. The flow is what the sending end draws,
+    and is negative if that is the to end."""
+    loss: Floats = optional(np.nan, 3)
+    """(n, 3): the losses that vary with 1, P and P², where the from end draws P. If they are NaN,
+    each end gives what a scenario says."""
+    reverse_loss: Floats = optional(np.nan, 3)
+    """The same where the to end draws P."""
+    standby: Floats = optional(np.nan, 2)
+    """(n, 2): what each end draws once it has lost the other, if it then goes on with its reactive
+    power. NaN for one that stops."""
+    q_per_p: Floats = optional(np.nan, 2, 2)
+    """(n, 2, 2): for each end with a power factor, qg / pg while it draws and while it gives."""
+    bridges: Floats = optional(np.nan, 2, 3)
+    """(n, 2, 3): for each end whose reactive power follows the bridge equations, the constants of
+    `converters.reactive_demand`."""
+    droop: Floats = optional(0.0)
+    """Unless this is 0, the line emulates an AC line. Within its bounds, its flow is
+    p0 + droop·(va[from] - va[to])."""
+    p0: Floats = optional(0.0)
 
-
-@dataclass(frozen=True, eq=False, repr=False)
-class CapabilityPoints(ColumnTable):
-    """The points of the generators' capability curves, together and in ascending active power.
-
-    Straight lines join them, and beyond the ends the limits stay level. A curve takes the place of
-    its generator's `qg_min` and `qg_max`.
-    """
-
-    gen: Ints
-    p: Floats = optional(0.0)
-    q_min: Floats = optional(0.0)
-    q_max: Floats = optional(0.0)
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class StandbyUnits(ColumnTable):
-    """The SVCs that give nothing until the voltage that they regulate leaves a band."""
-
-    gen: Ints
-    band: Floats = optional(np.nan, 2)
-    """(n, 2): the lowest and highest voltage at which it stays on standby."""
-    vg: Floats = optional(np.nan, 2)
-    """(n, 2): the set point that it then holds, if the voltage was too low or too high."""
+    @property
+    def gens(self) -> Ints:
+        """(n, 2): `from_gen` and `to_gen`."""
+        return np.c_[self.from_gen, self.to_gen]
 
 
 class PartKind(IntEnum):

@@ -173,13 +173,14 @@ class Equipment:
         *,
         from_ends_first: bool = False,
         terminal_names: ArrayLike | None = None,
+        of_lines: Mapping[str, Any] | None = None,
         **columns: ArrayLike,
     ) -> Self:
         """With further DC lines, each of whose two terminals becomes a generator row.
 
-        `name` has one entry for each line. The other arrays are columns of `Generators`, which
-        broadcast to (n, 2) for the from and to ends. A line's two rows follow one another, unless
-        `from_ends_first` is set.
+        `name` has one entry for each line, and `of_lines` holds further columns of `DcLines`. The
+        other arrays are columns of `Generators`, which broadcast to (n, 2) for the from and to
+        ends. A line's two rows follow one another, unless `from_ends_first` is set.
         """
         order: Any = "F" if from_ends_first else "C"
         own_names = np.asarray(name, object)[:, None] if terminal_names is None else terminal_names
@@ -188,7 +189,7 @@ class Equipment:
             for column, values in {"bus": bus, "pg": pg, "name": own_names, **columns}.items()
         }
         rows = self.n_gen + np.arange(bus.size).reshape(bus.shape, order=order)
-        lines = DcLines(rows[:, 0], rows[:, 1], np.asarray(name, object))
+        lines = DcLines(rows[:, 0], rows[:, 1], np.asarray(name, object), **(of_lines or {}))
         extended = self.with_gens(fixed_units(GeneratorKind.DC_TERMINAL, **flat))
         return replace(extended, dc_lines=stacked(self.dc_lines, lines))
 

@@ -118,6 +118,9 @@ class Generators(ColumnTable):
     says. Such a source's generators that do not regulate are held by their limits instead."""
     node: Ints = optional(-1)
     """Where its bus was joined from several, the one that it is on, as in `Ties`; otherwise -1."""
+    group: Ints = optional(-1)
+    """A number for rows that stop together and are not in `DcLines`, such as the terminals of a
+    multi-terminal DC line; otherwise -1."""
     fixed: Bools = optional(False, 2)
     """(n_gen, 2): for P and Q, whether equal limits only keep an optimiser from moving it. Such a
     fixed injection has no limit to break."""

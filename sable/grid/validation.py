@@ -11,6 +11,7 @@ from sable.arrays import Bools, Ints
 from sable.errors import CaseError, CaseWarning, some_of, warn
 from sable.grid.columns import AnyTable
 from sable.grid.connectivity import islands
+from sable.grid.dc_lines import without_broken_lines
 from sable.grid.equipment import POINTERS, Equipment
 from sable.grid.tables import Branches, Buses, BusKind, Generators
 from sable.physics import LEAST_IMPEDANCE
@@ -31,6 +32,7 @@ def settle(equipment: Equipment) -> tuple[Buses, Generators, Branches]:
     closed = branches.on & alive[branches.from_bus] & alive[branches.to_bus]
     branches = _with_column(branches, "on", closed)
     gens = _with_column(gens, "on", gens.on & alive[gens.bus])
+    gens = without_broken_lines(equipment, gens)
     buses = _with_bare_buses_isolated(buses, gens, branches)
     buses = _with_column(buses, "kind", _working_kinds(buses, gens))
     held = np.isin(buses.kind, (BusKind.PV, BusKind.SLACK))

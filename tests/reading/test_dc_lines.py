@@ -31,7 +31,7 @@ def case():
 
 
 def test_a_line_moves_power_and_holds_both_voltages(case):
-    net = sable.load(case, dc_lines=True)
+    net = sable.load(case)
     by_hand, n_gen = demo_dict(), len(case["gen"])
     for bus, mw, vg in ((3, -20, 1.01), (12, 18, 1.0), (1, 5.5, net.vg[0]), (10, -5.5, 0.99)):
         row = np.zeros(case["gen"].shape[1])
@@ -47,22 +47,32 @@ def test_a_line_moves_power_and_holds_both_voltages(case):
 
 
 def test_a_terminal_takes_no_share_of_the_slack(case):
-    net = sable.load(case, dc_lines=True)
+    net = sable.load(case)
     result = sable.Solver(net, distributed_slack="pmax").solve(pd=1.1 * net.pd)
     assert_allclose(result.pg[0, net.dc_lines.to_gen], [0.18, 0, -0.055])
 
 
-def test_without_the_option_the_warning_gives_the_power_left_out(case):
-    with pytest.warns(sable.CaseWarning, match=r"'dcline'.* 25\.5 MW.*dc_lines=True"):
-        net = sable.load(case)
-    assert net.n_gen == len(case["gen"])
+def test_the_lines_can_be_left_out(case):
+    assert sable.load(case, dc_lines=False).n_gen == len(case["gen"])
     with pytest.warns(sable.CaseWarning, match="already loaded"):
-        sable.load(net, dc_lines=True)
+        sable.load(sable.load(case), dc_lines=False)
+
+
+def test_bounds_losses_and_costs_are_kept(case):
+    case["dclinecost"] = np.array(
+        [[2, 0, 0, 3, 0.1, 7, 2, 0], [1, 0, 0, 2, 0, 0, 90, 450], [2, 0, 0, 1, 3, 0, 0, 0]]
+    )
+    net = sable.load(case)
+    lines = net.dc_lines
+    assert_allclose([lines.p_min, lines.p_max], [[0, 0, -0.09], [0.5, 0.9, 0.09]])
+    assert_allclose(lines.loss[0], [0.01, 0.05, 0])
+    costs = net.gens.cost[lines.from_gen, 3:]
+    assert costs.tolist() == [[3, 0.1, -7, 2, 0], [2, -90, 450, 0, 0], [1, 3, 0, 0, 0]]
 
 
 def test_a_line_to_an_isolated_bus_carries_nothing(case):
     case["dcline"][0, 1], case["bus"][12, 1] = 13, 4
-    net = sable.load(case, dc_lines=True)
+    net = sable.load(case)
     assert not net.gens.on[net.dc_lines.from_gen[0]]
 
 
@@ -73,10 +83,11 @@ def test_a_line_to_an_isolated_bus_carries_nothing(case):
 def test_a_broken_line_is_refused(case, column, value, words):
     case["dcline"][0, column] = value
     with pytest.raises(sable.CaseError, match=words):
-        sable.load(case, dc_lines=True)
+        sable.load(case)
 
 
 def test_the_commands_take_the_flag(case, tmp_path, capsys):
     scipy.io.savemat(tmp_path / "case.mat", {"mpc": case})
-    assert main(["info", str(tmp_path / "case.mat"), "--dc-lines", "--json"]) == 0
-    assert json.loads(capsys.readouterr().out)["n_gen"] == len(case["gen"]) + 6
+    for flags, added in ([], 6), (["--dc-lines"], 6), (["--no-dc-lines"], 0):
+        assert main(["info", str(tmp_path / "case.mat"), *flags, "--json"]) == 0
+        assert json.loads(capsys.readouterr().out)["n_gen"] == len(case["gen"]) + added

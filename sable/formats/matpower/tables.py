@@ -1,6 +1,7 @@
 """Give MATPOWER's tables their meaning."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,13 +10,16 @@ from sable.arrays import Bools, Floats, Ints
 from sable.errors import CaseError, CaseWarning, warn
 from sable.formats.matpower.variables import REQUIRED_TABLES, UNMODELLED_TABLES
 from sable.grid.assemble import assemble
+from sable.grid.dc_lines import loss_for_either_sign
 from sable.grid.equipment import Equipment
 from sable.grid.network import Network
 from sable.grid.tables import Branches, BranchKind, Buses, BusKind, Generators
 
 # The columns of `dcline`. A pair is for the from and to ends.
-_STATUS, _PF, _LOSS0, _LOSS1 = 2, 3, 15, 16
+_STATUS, _PF, _PMIN, _PMAX, _LOSS0, _LOSS1 = 2, 3, 9, 10, 15, 16
 _QG, _VG, _QMIN, _QMAX = [5, 6], [7, 8], [11, 13], [12, 14]
+
+_PIECEWISE = 1  # a model of `gencost`
 
 
 def from_tables(case: Mapping[str, Any], name: str, dc_lines: bool) -> Network:
@@ -34,9 +38,9 @@ def from_tables(case: Mapping[str, Any], name: str, dc_lines: bool) -> Network:
         equipment = Equipment(name, base_mva, buses, gens, branches, source_format="matpower")
         if dc_lines and _has_rows(case, "dcline"):
             equipment = _with_dc_lines(equipment, _table(case, "dcline", 17))
+            if _has_rows(case, "dclinecost"):
+                equipment = _with_dc_costs(equipment, _table(case, "dclinecost", 4))
         network = assemble(equipment)
-    if not dc_lines and _has_rows(case, "dcline"):
-        _warn_of_dc_lines(case, name)
     for table in UNMODELLED_TABLES:
         if _has_rows(case, table):
             warn(f"{name}: ignoring the table '{table}', as MATPOWER's runpf does", CaseWarning)
@@ -141,12 +145,14 @@ def _with_dc_lines(equipment: Equipment, table: Floats) -> Equipment:
     delivered = drawn - table[:, _LOSS0] - table[:, _LOSS1] * drawn
     on = (table[:, _STATUS] > 0) & (buses.kind[ends] != BusKind.ISOLATED).all(axis=1)
     names = [f"DC line {row + 1}" for row in range(len(table))]
+    bounds = {"p_min": table[:, _PMIN] / base_mva, "p_max": table[:, _PMAX] / base_mva}
     return equipment.with_dc_lines(
         names,
         ends,
         np.stack([-drawn, delivered], axis=1) / base_mva,
         from_ends_first=True,
         terminal_names=[[f"{name} from", f"{name} to"] for name in names],
+        of_lines=bounds | loss_for_either_sign(table[:, [_LOSS0, _LOSS1]] / [base_mva, 1]),
         on=on[:, None],
         regulates=True,
         vg=table[:, _VG],
@@ -156,18 +162,26 @@ def _with_dc_lines(equipment: Equipment, table: Floats) -> Equipment:
     )
 
 
-def _warn_of_dc_lines(case: Mapping[str, Any], name: str) -> None:
-    try:
-        table = _table(case, "dcline", 4)
-        carried = np.nansum(abs(table[table[:, _STATUS] > 0, _PF]))
-        amount = f", which leaves out {carried:,.6g} MW"
-    except CaseError:  # A table that is not used need not be sound.
-        amount = ""
-    warn(
-        f"{name}: ignoring the table 'dcline', as MATPOWER's runpf does{amount}; "
-        "include it with dc_lines=True or --dc-lines",
-        CaseWarning,
-    )
+def _with_dc_costs(equipment: Equipment, table: Floats) -> Equipment:
+    """Each from end gets its line's cost, mirrored, because that end's power is -PF."""
+    gens, rows = equipment.gens, equipment.dc_lines.from_gen
+    if gens.cost is None or len(gens.cost) < gens.n_rows:
+        return equipment
+    if len(table) != len(rows):
+        raise CaseError(f"dclinecost has {len(table)} rows for {len(rows)} DC lines")
+    count = _whole(table[:, 3], "dclinecost", "NCOST")
+    is_piecewise = table[:, 0] == _PIECEWISE
+    width = count * (1 + is_piecewise)
+    _refuse_rows("dclinecost", "NCOST", table[:, 3], 4 + width > table.shape[1])
+    cost = np.pad(gens.cost, [(0, 0), (0, max(0, table.shape[1] - gens.cost.shape[1]))])
+    for k, row in enumerate(rows):
+        numbers = table[k, 4 : 4 + width[k]]
+        if is_piecewise[k]:
+            mirrored = (numbers.reshape(-1, 2)[::-1] * [-1, 1]).ravel()
+        else:
+            mirrored = numbers * (-1.0) ** np.arange(count[k])[::-1]
+        cost[row, : 4 + width[k]] = np.append(table[k, :4], mirrored)
+    return replace(equipment, gens=replace(gens, cost=cost))
 
 
 def _has_rows(case: Mapping[str, Any], name: str) -> bool:

@@ -9,7 +9,7 @@ import numpy as np
 from sable.errors import CaseError
 
 REQUIRED_TABLES = ("baseMVA", "bus", "gen", "branch")
-TABLES = (*REQUIRED_TABLES, "gencost", "dcline")
+TABLES = (*REQUIRED_TABLES, "gencost", "dcline", "dclinecost")
 UNMODELLED_TABLES = ("branchdc", "dcbranch", "bus3p", "branch_g", "branch_r_asym")
 NAME_LISTS = ("bus_name", "gen_name", "branch_name")
 CASE_FIELDS = (*TABLES, *UNMODELLED_TABLES, *NAME_LISTS, "version")

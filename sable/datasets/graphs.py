@@ -81,7 +81,7 @@ def _edges(
         return np.append(forward[closed], backward[closed])
 
     shared = given.get("r", net.r), given.get("x", net.x), net.b, net.tap, net.shift
-    rating = np.where(np.isfinite(net.allowed_flow), net.allowed_flow, 0).T
+    rating = net.allowed_flow.T
     ends, ones = (branches.from_bus, branches.to_bus), np.ones(net.n_branch)
     return {
         "edge_index": torch.from_numpy(np.stack([both_ways(*ends), both_ways(*ends[::-1])])).long(),

@@ -115,9 +115,8 @@ class Network(Equipment):
 
     @property
     def allowed_flow(self) -> Floats:
-        """(n_branch, 2): each end's rating times `max_loading`; 0 or infinite means no limit."""
-        rating = self.branches.rating
-        return np.asarray(rating * np.where(rating > 0, self.max_loading[:, None], 0))
+        """(n_branch, 2): each end's lowest of `allowed_limits`; 0 means no limit."""
+        return np.asarray(np.nan_to_num(self.allowed_limits.min(axis=2), posinf=0))
 
     @cached_property
     def end_limits(self) -> Floats:

@@ -37,6 +37,18 @@ def is_rated(limits: Floats) -> Bools:
     return np.asarray((limits < np.inf).any(axis=(1, 2)))
 
 
+def in_groups(limits: Floats) -> tuple[Floats, Ints]:
+    """(n_groups, n_branch) limits and their `LimitKind`, for the from and to ends by turns.
+
+    There are more than two groups only if some end has limits of several kinds.
+    """
+    by_kind = limits.transpose(2, 1, 0)
+    depth = np.isfinite(by_kind).sum(axis=0).max(initial=1)
+    kind = np.argsort(by_kind, axis=0, kind="stable")[:depth]
+    shape = 2 * depth, len(limits)
+    return np.take_along_axis(by_kind, kind, axis=0).reshape(shape), kind.reshape(shape)
+
+
 def lacking(grid: Equipment, rating: str) -> Bools:
     """(n_branch,): those that have only other ratings, which then stand in for this one."""
     return is_rated(end_limits(grid, rating)) & ~is_rated(stated_limits(grid, rating))

@@ -7,7 +7,9 @@ import torch
 from torch import Tensor
 
 from sable.errors import CaseError, InputError
+from sable.grid.devices import LimitKind
 from sable.grid.network import Network
+from sable.grid.ratings import in_groups
 from sable.grid.tables import BusKind
 from sable.optimum.formulation import Decisions, is_regulated, polynomial, read_costs
 
@@ -113,6 +115,8 @@ class Constraints(_Term):
     width: Tensor
     from_bus: Tensor
     to_bus: Tensor
+    counts_q: Tensor
+    """(n_ends, n_branch), like `by_current`: for each group of ratings, what they bound."""
     by_current: Tensor
     of_branch: Tensor
     """(n_constraints,): whether it limits a branch, and in `of_rating` by a rating."""
@@ -121,11 +125,13 @@ class Constraints(_Term):
     def __init__(self, net: Network, decisions: Decisions, branch_limits: bool) -> None:
         super().__init__()
         gens, buses, branches = net.gens, net.buses, net.branches
-        rating = net.allowed_flow
-        rated = branches.on[:, None] & (rating > 0) & np.isfinite(rating)
+        rating, kind = in_groups(net.allowed_limits)
+        rated = branches.on & np.isfinite(rating)
         self.has_angles = branch_limits
         self.has_ratings = branch_limits and bool(rated.any())
-        self.has_currents = bool(branches.rated_by_current.any())
+        self.has_currents = bool((rated & (kind == LimitKind.CURRENT)).any())
+        self.has_active_limits = bool((rated & (kind == LimitKind.ACTIVE_POWER)).any())
+        self._n_ends = len(rating) if self.has_ratings else 0
 
         # Each group has its name, which of its rows count, and their lower and upper limits.
         self._groups = [
@@ -138,8 +144,8 @@ class Constraints(_Term):
             self._groups.append(("the angle of branch", branches.on, *angles))
         if self.has_ratings:
             unbounded = np.full(net.n_branch, -np.inf)
-            for end in (0, 1):
-                self._groups.append(("branch", rated[:, end], unbounded, rating[:, end]))
+            for counts, upper in zip(rated, rating, strict=True):
+                self._groups.append(("branch", counts, unbounded, upper))
         _, *of_groups = zip(*self._groups, strict=True)
         counts, lower, upper = map(np.concatenate, of_groups)
 
@@ -157,7 +163,8 @@ class Constraints(_Term):
             of_rating=columns >= first_angle + net.n_branch,
             from_bus=branches.from_bus,
             to_bus=branches.to_bus,
-            by_current=branches.rated_by_current,
+            counts_q=kind != LimitKind.ACTIVE_POWER,
+            by_current=kind == LimitKind.CURRENT,
         )
 
     def check(self) -> None:
@@ -176,25 +183,27 @@ class Constraints(_Term):
         if self.has_angles:
             parts += [_take(point.va, self.from_bus) - _take(point.va, self.to_bus)]
         if flows is not None:
-            pf, qf, pt, qt = flows
-            parts += [self._load(pf, qf, point.vm, self.from_bus)]
-            parts += [self._load(pt, qt, point.vm, self.to_bus)]
+            parts += [self._load(flows, point.vm, group) for group in range(self._n_ends)]
         values = _take(torch.cat(parts, dim=1), self.columns)
         above, below = values - self.upper, self.lower - values
         return torch.where(above >= below, above, below)
 
     def in_service(self, out: Any) -> Tensor:
         """(batch, n_constraints): whether each column's generator, bus or branch is in service."""
-        branch_groups = self.has_angles + 2 * self.has_ratings
+        branch_groups = self.has_angles + self._n_ends
         parts = [out.gen_on, out.gen_on, out.energised, *[out.branch_on] * branch_groups]
         return _take(torch.cat(parts, dim=1), self.columns)
 
-    def _load(self, p: Tensor, q: Tensor, vm: Tensor, bus: Tensor) -> Tensor:
+    def _load(self, flows: tuple[Tensor, ...], vm: Tensor, group: int) -> Tensor:
+        is_to = group % 2
+        p, q = flows[2 * is_to], flows[2 * is_to + 1]
+        if self.has_active_limits:
+            q = q * self.counts_q[group]
         power = (p * p + q * q + TINY_SQUARE).sqrt()
         if not self.has_currents:
             return power
-        # A bus without supply is NaN, which the gradient of its open branches would spread.
-        return power / torch.where(self.by_current, _take(vm.nan_to_num(1.0), bus), 1.0)
+        at_end = _take(vm, self.to_bus if is_to else self.from_bus)
+        return power / torch.where(self.by_current[group], at_end, 1.0)
 
 
 def _take(values: Tensor, columns: Tensor) -> Tensor:

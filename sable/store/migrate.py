@@ -49,7 +49,7 @@ _SOLVER_DEFAULTS = {
 }
 _STUDY_DEFAULTS = _SOLVER_DEFAULTS | {"linear_solver": "auto", "follow_load": False}
 _DEFAULTS = {
-    "solve": _STUDY_DEFAULTS | {"solve_islanded": False},
+    "solve": _STUDY_DEFAULTS | {"solve_islanded": False, "rating": "A"},
     "n1": _STUDY_DEFAULTS | {"rating": "A", "vm_limits_after": None},
     "dataset": _SOLVER_DEFAULTS,
 }

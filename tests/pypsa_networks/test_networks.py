@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 import sable
+from sable import studies
 from sable.pypsa import results, rows, scenarios
 
 pypsa = pytest.importorskip("pypsa", reason="PyPSA has an environment of its own; run .ci/pypsa")
@@ -238,3 +239,48 @@ def test_wrong_arguments(own):
     own.set_scenarios(["wet", "dry"])
     with pytest.raises(sable.CaseError, match="stochastic"):
         sable.load(own)
+
+
+def three_hours():
+    network = pypsa.Network()
+    network.set_snapshots(pd.date_range("2030-01-01", periods=3, freq="h"))
+    network.add("Bus", ["plant", "town"], v_nom=110)
+    network.add("Line", "line", bus0="plant", bus1="town", r=1, x=4, s_nom=100)
+    network.add("Generator", "gas", bus="plant", control="Slack", p_nom=500)
+    network.add("Load", "homes", bus="town", p_set=70)
+    return network, lambda *values: pd.Series(values, network.snapshots, float)
+
+
+def summary_of(network, **options):
+    grid = sable.load(network)
+    return studies.solve(grid, scenarios(grid, network), **options)
+
+
+@pytest.mark.parametrize("shares", [(1, 0.5, 0.5), (0.5, 1, 0.6), (0, 0.8, 0.7)])
+def test_a_rating_follows_each_snapshot(shares):
+    network, series = three_hours()
+    network.lines_t.s_max_pu["line"] = series(*shares)
+    summary = summary_of(network)
+    assert summary.with_overload == 2
+    network.pf()
+    mva = np.hypot(network.lines_t.p0["line"], network.lines_t.q0["line"]).to_numpy()
+    assert summary.loading.min[0] == pytest.approx(mva[0] / (100 * max(shares)))
+
+
+@pytest.mark.parametrize("chunk_size", [1, 3])
+def test_a_generator_is_judged_by_its_own_hours_limits(chunk_size):
+    network, series = three_hours()
+    sun = {"p_nom": 50, "p_max_pu": series(0, 0.5, 1)}
+    network.add(
+        "Generator", "sun", bus="town", p_set=series(0, 20, 40), q_set=series(0, 1, 2), **sun
+    )
+    network.add("Generator", "too much", bus="town", p_set=series(0, 30, 40), **sun)
+    network.add("StorageUnit", "store", bus="town", p_nom=20, p_set=series(0, -20, -20))
+    coal = {"p_nom": 20, "p_min_pu": 0.4, "committable": True}
+    network.add("Generator", "coal", bus="town", p_set=series(10, 0, 0), **coal)
+    outputs = summary_of(network, chunk_size=chunk_size).generators
+    assert (outputs.with_p_violation, outputs.with_q_violation) == (1, 0)
+    observed = outputs.observed["pg"]
+    assert observed.extremes.beyond().tolist() == [2]
+    found = observed.extremes.peak[2], *observed.limits[1][1:3], outputs.pg.max[2]
+    np.testing.assert_allclose(found, [0.3, 0.5, 0.25, 0.4])

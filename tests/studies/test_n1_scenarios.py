@@ -69,17 +69,20 @@ def loop(grid, hours):
     return plain_loop(grid, hours)
 
 
-def expected_findings(loop, values_of, before, after):
-    """By (contingency, element) and by element: the (excess, value, hour, contingency) of each."""
+def expected_findings(loop, values_of, before, after, rerating):
+    """By (contingency, element) and by element: the (excess, value, hour, contingency) of each.
+
+    `rerating` is the ratio of the rating after a contingency to that before.
+    """
     new, already = defaultdict(list), defaultdict(list)
     for (hour, k), result in loop.items():
         pairs = zip(values_of(result), values_of(loop[hour, -1]), strict=True)
         for element, (value, base) in enumerate(pairs):
             for side, usual, limit in zip((-1, 1), before, after, strict=True):
-                was_beyond = side * (base - usual) > 1e-6
-                if was_beyond and not np.isnan(value):
-                    already[element].append((side * (value - usual), value, hour, k))
+                was_beyond = side * (base * rerating - usual) > 1e-6
                 is_old = was_beyond and side * (base - limit) > 1e-6
+                if was_beyond and not np.isnan(value) and (k < 0 or is_old or rerating == 1):
+                    already[element].append((side * (value * rerating - usual), value, hour, k))
                 if k >= 0 and side * (value - limit) > 1e-6 and not is_old:
                     new[k, element].append((side * (value - limit), value, hour, k))
     return new, already
@@ -106,14 +109,14 @@ def test_every_finding_matches_a_plain_loop(grid, hours, loop, monkeypatch, chun
             report.base_overloads,
             0,
             lambda r: r.loading[0] / 1.25,
-            [(0, MOST)] * 2,
+            [(0, MOST), (0, MOST), 1.25],
         ),
         (
             report.voltage_violations,
             report.base_voltage_violations,
             1,
             lambda r: r.vm[0],
-            [BEFORE, AFTER],
+            [BEFORE, AFTER, 1],
         ),
     ):
         wanted_new, wanted_already = expected_findings(loop, values_of, *bands)
@@ -127,7 +130,8 @@ def test_every_finding_matches_a_plain_loop(grid, hours, loop, monkeypatch, chun
         for k, element, value, _, limit, hour, count in already.tolist():
             cases = wanted_already[element - first]
             assert abs(value - limit) == pytest.approx(max(cases)[0], abs=2e-6)
-            assert value == pytest.approx(values_of(loop[hour, k])[element - first], abs=1e-6)
+            rerated = values_of(loop[hour, k])[element - first]
+            assert value == pytest.approx(rerated * bands[2], abs=1e-6)
             assert count == sum(case[3] == -1 for case in cases)
     for k, record in enumerate(report.outages):
         results = [result for (_, each), result in loop.items() if each == k]

@@ -102,6 +102,7 @@ def _rows(converted: Conversion, name: str, elements: Injections) -> Generators:
         name=texts(table, "name").astype(object),
         kind=kind,
         keeps_set_points=keeps,
+        fixed=np.c_[~free, ~free],
         **_reactive_ranges(converted, name),
     )
 

@@ -9,9 +9,7 @@ import numpy as np
 from sable.arrays import Bools, Floats
 from sable.errors import ConvergenceError, InputError, SableWarning, some_of, warn
 from sable.grid.criteria import criteria_of
-from sable.grid.names import Names
 from sable.grid.network import Network
-from sable.grid.tables import RATINGS
 from sable.margin import find_margin
 from sable.options import manifest_entries, option, takes_options
 from sable.scenarios.contingencies import (
@@ -43,6 +41,7 @@ from sable.studies.options import (
 )
 from sable.studies.power_flows import study_settings
 from sable.studies.run import Run, Study, run
+from sable.studies.shared.rating import RatingOption, rated
 from sable.studies.sources import Chunk, Source, open_source, split
 
 _OUTLETS = Outlets(
@@ -52,9 +51,7 @@ _OUTLETS = Outlets(
 
 class N1Options(NamedTuple):
     start: StartOption = "auto"
-    rating: Annotated[
-        str, option("the rating that loadings are multiples of", choices=RATINGS, parse=str.upper)
-    ] = "A"
+    rating: RatingOption = "A"
     follow_load: FollowLoadOption = False
     vm_limits: VmLimitsOption = None
     vm_limits_after: Annotated[
@@ -93,7 +90,8 @@ def n1(
             path of a CSV, xlsx or .con file.
     """
     own, running, solving = split_options(options, N1Options)
-    executor = running.executor(_rated(net, own.rating), solving, security=True)
+    executor = running.executor(net, solving, security=True)
+    limits = None if own.rating == "A" else rated(net, own.rating).end_limits
     before = after = criteria_of(net, own.vm_limits, own.max_loading)
     if own.vm_limits_after is not None:
         after = criteria_of(net, own.vm_limits_after, own.max_loading, "vm_limits_after")
@@ -113,7 +111,9 @@ def n1(
     ) as source:
         scope = Scope(net, chosen, None if scenarios is None else source.count, own.rating)
         sweep = ContingencySweep(net, chosen, source.count, store.chunk_size)
-        study = _N1(scope, own, N1Criteria(before, after), sweep, timed=source.clock is not None)
+        study = _N1(
+            scope, own, N1Criteria(before, after, limits), sweep, timed=source.clock is not None
+        )
         report = run(study, source, store, executor)
     warn_of_outages(report)
     return report
@@ -220,25 +220,6 @@ def _labels(run: Run, wanted: set[int]) -> dict[int, str]:
     """A second pass, so that memory holds only the labels that the findings mention."""
     labels = (label for block in run.scenarios.label_blocks(run.chunk_size) for label in block)
     return {number: label for number, label in enumerate(labels) if number in wanted}
-
-
-def _rated(net: Network, which: str) -> Network:
-    """The grid with rating "B" or "C" in the place of A. A branch that lacks it keeps A."""
-    if which == "A" or not isinstance(net, Network):  # The solver says what a net must be.
-        return net
-    ratings = net.branches.ratings.copy()
-    chosen = ratings[:, RATINGS.index(which)]
-    if not chosen.any():
-        raise InputError(
-            f"{net.name} has no rating {which}; for a multiple of rating A, raise max_loading"
-        )
-    lacking = np.flatnonzero((chosen == 0) & (ratings[:, 0] > 0))
-    if len(lacking):
-        names = Names(net)
-        listed = some_of([names.branch_label(row) for row in lacking.tolist()], most=3)
-        warn(f"rating A is used where there is no rating {which}: {listed}", SableWarning)
-    ratings[:, 0] = np.where(chosen > 0, chosen, ratings[:, 0])
-    return net.edited(ratings=ratings)
 
 
 def _chosen_contingencies(

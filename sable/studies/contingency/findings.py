@@ -68,7 +68,7 @@ class N1Findings:
     scenarios: int
     """Their number; 1 for the case alone."""
     rating: str
-    """The one that loadings are multiples of."""
+    """The one that applies after a contingency. `base` and `base_overloads` are against A."""
     outages: Records
     """One record for each contingency: branch, generator (its row, if it is that one element,
     else -1), status, lost_buses, lost_load, lost_generation, vm_min, vm_max, loading_max. With

@@ -213,12 +213,10 @@ def _unchecked(report: N1Findings, grid: GridWording) -> Iterator[str]:
             in_service = counted(int(on.sum()), kind, PLURALS[kind])
             yield f"The outage of {left:,} of {in_service} in service."
     yield "Outages of several elements at once, beyond those listed, and any corrective action."
-    ratings = net.branches.ratings
-    unrated = (ratings[:, "ABC".index(report.rating)] == 0) & (ratings[:, 0] > 0)
-    if unrated.any():
-        lacking = counted(int(unrated.sum()), "branch", "branches")
-        yield f"Rating {report.rating} of {lacking} without one. Rating A was used instead."
-    yield from wording.unchecked_limits(grid, report.criteria, report.base.settings)
+    if report.rating != "A":
+        yield from wording.substitute_ratings(net, report.rating)
+    base = report.base
+    yield from wording.unchecked_limits(grid, report.criteria, base.settings, base.generators)
 
 
 def _draw_new_violations(axes: Any, report: N1Findings, quantity: str, worst: Records) -> None:

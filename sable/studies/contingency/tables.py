@@ -43,7 +43,10 @@ class N1Tables:
 
     def __init__(self, report: N1Findings) -> None:
         self._report = report
-        self.grid = GridWording(report.base.net, report.names)  # That grid has the chosen rating.
+        self.grid, self._intact = (
+            GridWording(report.net, report.names, rating, report.base.settings.scales_ratings)
+            for rating in (report.rating, "A")
+        )
         self._name, self._title = functools.cache(report.name), functools.cache(report.title)
         self.findings = {
             "overloads": self._new("loading"),
@@ -140,14 +143,17 @@ class N1Tables:
 
     def _existing(self, quantity: str) -> Table:
         found, what = self._report.violations[quantity].existing, VIOLATIONS[quantity]
+        if quantity == "loading" and self._report.rating != "A":
+            what += " of rating A"
+        what = what[0].upper() + what[1:]
         return Table(
-            f"Base {what}",
+            f"Base {VIOLATIONS[quantity]}",
             self._finding_columns(quantity, found),
             _BASE_NOTE,
             TOP,
             _PAIRS_ON_PAGE,
             self._if_empty(quantity),
-            long_title=f"{what.capitalize()} {already(self._report)}, each with its worst outage",
+            long_title=f"{what} {already(self._report)}, each with its worst outage",
         )
 
     def _critical(self, quantity: str) -> Table:
@@ -276,17 +282,25 @@ class N1Tables:
         return Table("Contingencies", columns, in_terminal=0, on_page=0)
 
     def _violation_columns(self, quantity: str, found: Records) -> list[Column]:
-        columns = self.grid.elements(QUANTITIES[quantity].kind, found["element"])
         if quantity == "vm":
             return [
-                *columns,
+                *self.grid.elements("bus", found["element"]),
                 Column("voltage", found["value"], PU, "vm_pu"),
                 Column("no outage", found["base"], PU, "base"),
                 Column("limit", found["limit"], PU, "limit", text="g"),
             ]
+        # What is overloaded with no outage is against rating A.
+        is_existing = np.isin(found, self._report.violations["loading"].existing)
+        rows = found["element"]
+        *columns, rating = self.grid.elements("branch", rows)
+        flow = self.grid.flow("flow", rows, found["value"])
+        normal = self._intact.rating(rows), self._intact.flow("flow", rows, found["value"])
         return [
             *columns,
-            self.grid.flow("flow", found["element"], found["value"]),
+            *(
+                after._replace(values=np.where(is_existing, before.values, after.values))
+                for before, after in zip(normal, (rating, flow), strict=True)
+            ),
             Column("loading", found["value"], PERCENT, "loading"),
             Column("no outage", found["base"], PERCENT, "base"),
             wording.loading_limit_column(self._report.criteria, found["limit"]),

@@ -63,6 +63,8 @@ class N1Criteria(NamedTuple):
 
     before: Criteria
     after: Criteria
+    end_limits: Floats | None = None
+    """The branches' limits after one, unless they are the grid's own."""
 
 
 class Found(NamedTuple):
@@ -101,7 +103,7 @@ class TaskFindings:
         timed: bool,
     ) -> None:
         """`n_scenarios` is the whole study's number. The last three are as in `reduce_chunk`."""
-        before, after = criteria
+        before, after, self._end_limits = criteria
         self._criteria, self._n_scenarios = after, n_scenarios
         self._n_contingencies, is_first = len(contingencies), contingencies.start == 0
         self.solved = np.flatnonzero(base.converged)
@@ -109,10 +111,12 @@ class TaskFindings:
         lost = self._lost(base)
         self._lost_before = {name: values[self.solved] for name, values in lost.items()}
         usual, limits = limits_of(before), limits_of(after)
-        self._branches, self._buses = (
-            _Baseline(values[self.solved], self._numbers, usual[quantity], limits[quantity])
-            for quantity, values in (("loading", loading_and_losses(base)[0]), ("vm", base.vm))
-        )
+        self._buses = _Baseline(base.vm[self.solved], self._numbers, usual["vm"], limits["vm"])
+        loading, rerated = loading_and_losses(base)[0][self.solved], None
+        if self._end_limits is not None:
+            rerated = loading_and_losses(base, self._end_limits)[0][self.solved]
+        bands = usual["loading"], limits["loading"]
+        self._branches = _Baseline(loading, self._numbers, *bands, rerated)
         self._outages: list[Records] = []
         self._generation = Generation.none(base.net.n_gen)
         self._worst = _WorstOutcomes(after, self.solved, len(scenarios)) if timed else None
@@ -131,11 +135,16 @@ class TaskFindings:
     def add(self, result: Result, contingencies: range) -> None:
         """`result` holds all the `solved` scenarios under one contingency after the other."""
         shape, first = (len(contingencies), len(self.solved)), contingencies.start
-        loading = loading_and_losses(result)[0].reshape(*shape, result.net.n_branch)
+        loading = loading_and_losses(result, self._end_limits)[0].reshape(
+            *shape, result.net.n_branch
+        )
+        by_rating_a = None
+        if self._end_limits is not None and self._branches.has_existing:
+            by_rating_a = loading_and_losses(result)[0].reshape(loading.shape)
         vm = result.vm.reshape(*shape, result.net.n_bus)
         highest = _over_scenarios(np.fmax, loading)
         vm_range = _over_scenarios(np.fmin, vm), _over_scenarios(np.fmax, vm)
-        self._branches.add(loading, (highest, highest), first)
+        self._branches.add(loading, (highest, highest), first, by_rating_a)
         self._buses.add(vm, vm_range, first)
         self._outages.append(self._outage_records(result, highest, vm_range))
 
@@ -198,8 +207,19 @@ class TaskFindings:
 class _Baseline:
     """One quantity in S scenarios with no outage, and the violations found against that."""
 
-    def __init__(self, base: Floats, scenarios: Ints, before: Band, after: Band) -> None:
-        """`base` is (S, n), and `scenarios` holds their numbers."""
+    def __init__(
+        self,
+        base: Floats,
+        scenarios: Ints,
+        before: Band,
+        after: Band,
+        rerated: Floats | None = None,
+    ) -> None:
+        """`base` is (S, n), and `scenarios` holds their numbers.
+
+        `rerated` is the same loading against the rating that applies after a contingency.
+        """
+        self._rerated = base if rerated is None else rerated
         self.new: list[Records] = []
         self.existing: list[Records] = []
         self._base, self._scenarios, self._before, self._after = base, scenarios, before, after
@@ -211,31 +231,42 @@ class _Baseline:
         self._limit = np.where(self._side > 0, high[already], low[already])
         self._excess = self._side * (base[:, already] - self._limit)
 
+    @property
+    def has_existing(self) -> bool:
+        return len(self._already) > 0
+
     def add_own_violations(self) -> None:
         found = self._worst_existing(self._base[None, :, self._already], self._excess[None], -1)
         found["scenarios"] = np.isfinite(self._side).sum(axis=0)
         self.existing.append(found)
 
-    def add(self, values: Floats, extremes: Band, first: int) -> None:
+    def add(
+        self, values: Floats, extremes: Band, first: int, as_before: Floats | None = None
+    ) -> None:
         """Judge (C, S, n) values under the contingencies from `first` on.
 
-        `extremes` are those of `values` over the scenarios, which rule most elements out.
+        `extremes` are those of `values` over the scenarios, which rule most elements out. If
+        another rating applies to `values`, `as_before` has them against that of the base.
         """
         self.new.append(self._new_violations(values, extremes, first))
-        values = values[:, :, self._already]
+        values = (values if as_before is None else as_before)[:, :, self._already]
         excess = self._side * (values - self._limit)
         worsened = np.where(excess > self._excess + MARGIN, excess, np.nan)
+        if as_before is not None:  # On any other branch, what passes that rating counts as new.
+            was_beyond = self._rerated > self._after[1] + MARGIN
+            worsened = np.where(was_beyond[:, self._already], worsened, np.nan)
         self.existing.append(self._worst_existing(values, worsened, first))
 
     def _new_violations(self, values: Floats, extremes: Band, first: int) -> Records:
         (low, high), (usual_low, usual_high) = self._after, self._before
         beyond = (extremes[0] < low - MARGIN) | (extremes[1] > high + MARGIN)
         outage, element = np.divmod(np.flatnonzero(beyond), max(1, len(low)))
-        values, base = values[outage, :, element], self._base.T[element]  # (pairs, S)
+        values, base = values[outage, :, element], self._rerated.T[element]  # (pairs, S)
+        as_before = self._base.T[element]
         low, high = low[element, None], high[element, None]
         # What is already beyond both limits is the scenario's doing, not the contingency's.
-        was_low = base < np.minimum(low, usual_low[element, None]) - MARGIN
-        was_high = base > np.maximum(high, usual_high[element, None]) + MARGIN
+        was_low = (base < low - MARGIN) & (as_before < usual_low[element, None] - MARGIN)
+        was_high = (base > high + MARGIN) & (as_before > usual_high[element, None] + MARGIN)
         is_new = ((values < low - MARGIN) & ~was_low) | ((values > high + MARGIN) & ~was_high)
         excess = np.where(is_new, np.maximum(low - values, values - high), -np.inf)
         scenario = excess.argmax(axis=1)

@@ -37,6 +37,7 @@ from sable.studies.options import (
 from sable.studies.power_flows.statistics import RunningStatistics, reduce_chunk
 from sable.studies.power_flows.summary import Summary, warn_of_concerns
 from sable.studies.run import Run, Study, run
+from sable.studies.shared.rating import RatingOption, rated
 from sable.studies.shared.wording import StudySettings
 from sable.studies.sources import Chunk, open_source
 
@@ -61,6 +62,7 @@ class SolveOptions(NamedTuple):
         ),
     ] = None
     start: StartOption = "auto"
+    rating: RatingOption = "A"
     vm_limits: VmLimitsOption = None
     max_loading: MaxLoadingOption = 1.0
     solve_islanded: SolveIslandedOption = False
@@ -91,7 +93,7 @@ def solve(net: Network, scenarios: Any = None, **options: Any) -> Summary:
     for name in sorted(options.keys() & set(INPUTS)):
         raise InputError(f"arrays go in one dict, as in solve(net, {{{name!r}: ...}}), without **")
     own, running, solving = split_options(options, SolveOptions)
-    executor = running.executor(net, solving)
+    executor = running.executor(rated(net, own.rating), solving)
     criteria = criteria_of(net, own.vm_limits, own.max_loading)
     store = running.store(net, RESULTS, {"scenarios": scenarios})
     with open_source(
@@ -147,7 +149,7 @@ class _PowerFlows(Study[RunningStatistics, Summary]):
         return total
 
     def report(self, total: RunningStatistics, run: Run) -> Summary:
-        summary = Summary(total, study_settings(self.own, run), run.elapsed())
+        summary = Summary(total, study_settings(self.own, run), run.elapsed(), self.own.rating)
         failed = {each.number: each.label for each in summary.failed[: self.own.diagnose]}
         summary.diagnoses = list(self._diagnoses(failed, run))
         return summary
@@ -165,7 +167,10 @@ def study_settings(own: Any, run: Run) -> StudySettings:
     """What a report repeats of a run. `own` is the study's record of options."""
     options = run.options._asdict() | manifest_entries(own)
     options |= {"timezone": own.timezone, "chunk_size": run.chunk_size}
-    return StudySettings(options, run.scenarios.description, run.scenarios.untimed)
+    source = run.scenarios
+    return StudySettings(
+        options, source.description, source.untimed, "rating_scale" in source.inputs
+    )
 
 
 def _printable_lines(text: str) -> str:

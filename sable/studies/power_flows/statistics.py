@@ -274,9 +274,14 @@ class Statistics:
     time: Timeline | None
     """Energy, hours beyond limits and spells; None unless the scenarios have timestamps."""
     seconds: float
+    rating: str
+    """The one that loadings are multiples of."""
 
-    def __init__(self, total: RunningStatistics, settings: StudySettings, elapsed: Elapsed) -> None:
+    def __init__(
+        self, total: RunningStatistics, settings: StudySettings, elapsed: Elapsed, rating: str = "A"
+    ) -> None:
         """The clock of `total` must still be open."""
+        self.rating = rating
         net, criteria, sums = total.net, total.criteria, total.sums
         assert sums is not None  # No source of scenarios is empty.
         self.net, self.criteria, self.names, self.sums = net, criteria, Names(net), sums
@@ -297,7 +302,7 @@ class Statistics:
         self.highest_failed_load = float(sums.totals[HIGHEST, 3])
 
         supplied = (solved - sums.cut_off) * criteria.watched
-        limits, is_rated = limits_of(criteria), bool(net.branches.rating.any())
+        limits, is_rated = limits_of(criteria), bool(np.isfinite(net.end_limits).any())
         loading = Observed.of(sums.loading, solved, solved, limits["loading"], is_rated)
         vm = Observed.of(sums.vm, supplied, supplied, limits["vm"], criteria.bounds_voltage)
         self.observed = {"loading": loading, "vm": vm}

@@ -58,7 +58,7 @@ class Summary(Statistics, Reportable):
         return figure
 
     def to_report(self) -> Report:
-        net, grid = self.net, GridWording(self.net, self.names)
+        net, grid = self.net, _wording(self)
         sizes = (
             counted(int((net.bus_ids >= 0).sum()), "bus", "buses"),
             counted(net.n_gen, "generator"),
@@ -90,7 +90,7 @@ class Summary(Statistics, Reportable):
 
     def to_dict(self) -> dict[str, Any]:
         """What `sable solve --json` prints: in MW, with branch rows from 1."""
-        net, grid = self.net, GridWording(self.net, self.names)
+        net, grid = self.net, _wording(self)
         extreme = {name: rows[0].value if rows else np.nan for name, rows in self.worst.items()}
         worst = {
             measure: [_worst_entry(self, measure, each) for each in scenarios]
@@ -185,9 +185,14 @@ def _result_topics(summary: Statistics, grid: GridWording) -> Topics:
     if summary.worst["loading"]:
         limit = "a limit" if criteria.has_own_loading_limits else f"{100 * criteria.loading:g} %"
         verdict = how_often(summary.with_overload, f"above {limit}", "loading")
-        loading = f"up to {percent(summary.worst['loading'][0].value)}, {verdict}"
+        of_rating = "" if summary.rating == "A" else f" of rating {summary.rating}"
+        loading = f"up to {percent(summary.worst['loading'][0].value)}{of_rating}, {verdict}"
     topics.append(("loading", loading))
     return topics + wording.generator_topics(grid, summary.generators, "scenario")
+
+
+def _wording(summary: Statistics) -> GridWording:
+    return GridWording(summary.net, summary.names, summary.rating, summary.settings.scales_ratings)
 
 
 def _unchecked(summary: Statistics, grid: GridWording) -> Iterator[str]:
@@ -199,7 +204,11 @@ def _unchecked(summary: Statistics, grid: GridWording) -> Iterator[str]:
             "the worst."
         )
     yield "Outages, beyond any that the scenarios set: an N-1 study checks those."
-    yield from wording.unchecked_limits(grid, summary.criteria, summary.settings)
+    if summary.rating != "A":
+        yield from wording.substitute_ratings(summary.net, summary.rating)
+    yield from wording.unchecked_limits(
+        grid, summary.criteria, summary.settings, summary.generators
+    )
 
 
 def _branch_tables(summary: Statistics, grid: GridWording) -> tuple[Table, Table]:

@@ -11,16 +11,16 @@ from sable.errors import some_of
 from sable.grid.criteria import Criteria
 from sable.grid.names import Names
 from sable.grid.network import Network
-from sable.grid.ratings import is_rated
+from sable.grid.ratings import end_limits, is_rated, lacking
 from sable.reports import Column, Room, Table
 from sable.reports.model import HOURS, MVA, MVAR, MW, PERCENT, PU, Unit, lists_of
 from sable.reports.words import counted, hours, printable, time_text
 from sable.studies.shared.extremes import Observed
-from sable.studies.shared.generation import Outputs, generator_limits
+from sable.studies.shared.generation import Outputs
 from sable.studies.shared.timeline import Timeline
 
 NOT_CHECKED = "Not checked."
-FLOW_NOTE = "The flow is the loading times the rating: for a rating of current, at nominal voltage."
+FLOW_NOTE = "The flow is the loading times the lowest rating: for a current, at nominal voltage."
 
 Topics = list[tuple[str, str]]
 """Rows of a report's overview."""
@@ -45,6 +45,8 @@ class StudySettings(NamedTuple):
     """In words."""
     untimed: str
     """Why there are no hours or energy; empty if there are."""
+    scales_ratings: bool = False
+    """Whether the scenarios have ratings of their own."""
 
 
 class Quantity(NamedTuple):
@@ -75,12 +77,15 @@ PLURALS = {"branch": "branches", "bus": "buses", "generator": "generators"}
 
 
 class GridWording:
-    """How reports speak of one grid's elements. Loadings are against its rating A."""
+    """How reports speak of one grid's elements."""
 
-    def __init__(self, net: Network, names: Names) -> None:
-        self.net, self.names = net, names
+    def __init__(
+        self, net: Network, names: Names, rating: str = "A", scales_ratings: bool = False
+    ) -> None:
+        """Loadings are against this rating. Where scenarios scale it, they do not tell a flow."""
+        self.net, self.names, self._scales_ratings = net, names, scales_ratings
         self._kv = _empty_if_zero(net.buses.base_kv)
-        lowest = net.end_limits.min(axis=(1, 2)) * net.base_mva
+        lowest = end_limits(net, rating).min(axis=(1, 2)) * net.base_mva
         self._rating = np.nan_to_num(lowest, posinf=np.nan)
         self._is_small = abs(net.pd).sum() * net.base_mva < _SMALL_GRID_MW
 
@@ -103,8 +108,11 @@ class GridWording:
             *(ends | facts).values(),
             Column("from kV", self._kv[start], room=Room.PAGE),
             Column("to kV", self._kv[end], room=Room.PAGE),
-            Column("rating", self._rating[rows], MVA, room=Room.PAGE),
+            self.rating(rows),
         ]
+
+    def rating(self, rows: Ints) -> Column:
+        return Column("rating", self._rating[rows], MVA, room=Room.PAGE)
 
     def number(self, kind: str, rows: Ints) -> Column:
         """A bus's id, or another element's row from 1."""
@@ -133,7 +141,8 @@ class GridWording:
         return columns
 
     def flow(self, heading: str, rows: Ints, loading: Floats) -> Column:
-        return Column(heading, loading * self._rating[rows], MVA, room=Room.PAGE)
+        rating = np.nan if self._scales_ratings else self._rating[rows]
+        return Column(heading, loading * rating, MVA, room=Room.PAGE)
 
     def power(
         self, heading: str, pu: Floats, unit: Unit = MW, decimals: int = 1, name: str = ""
@@ -342,12 +351,12 @@ def _option_text(name: str, value: Any) -> str:
 
 
 def unchecked_limits(
-    grid: GridWording, criteria: Criteria, settings: StudySettings
+    grid: GridWording, criteria: Criteria, settings: StudySettings, outputs: Outputs
 ) -> Iterator[str]:
     """What the grid and the options leave open, whatever the study."""
     net, options = grid.net, settings.options
 
-    def lacking(kind: str, among: Bools, has: Bools, what: str) -> Iterator[str]:
+    def without(kind: str, among: Bools, has: Bools, what: str) -> Iterator[str]:
         rows = np.flatnonzero(among & ~has)
         if len(rows):
             which = ", ".join(map(getattr(grid.names, kind), rows[:3].tolist()))
@@ -357,13 +366,14 @@ def unchecked_limits(
     for remark in net.unmodelled:
         yield f"{remark[:1].upper()}{printable(remark[1:])}."
     rated = is_rated(net.end_limits) & np.isfinite(criteria.loading_limit)
-    yield from lacking("branch", net.branches.on, rated, "a rating")
+    yield from without("branch", net.branches.on, rated, "a rating")
+    yield from substitute_ratings(net, "A")
     for side, limit in (("a lower", criteria.vm_min), ("an upper", criteria.vm_max)):
         what = f"{side} voltage limit"
-        yield from lacking("bus", criteria.watched, np.isfinite(limit), what)
-    for quantity, (low, high) in generator_limits(net).items():
-        limited = np.isfinite(low) | np.isfinite(high)
-        yield from lacking("generator", net.gens.on, limited, QUANTITIES[quantity].limits)
+        yield from without("bus", criteria.watched, np.isfinite(limit), what)
+    for quantity, observed in outputs.observed.items():
+        limited = np.isfinite(observed.limits).any(axis=0)
+        yield from without("generator", net.gens.on, limited, QUANTITIES[quantity].limits)
     if not options["q_limits"]:
         yield (
             "Reactive limits were not enforced (q_limits), so a generator beyond them holds a "
@@ -376,6 +386,14 @@ def unchecked_limits(
     if settings.untimed:
         yield f"Hours and energy, since {settings.untimed}."
     yield "Angle differences, stability and short circuits: this is a steady-state power flow."
+
+
+def substitute_ratings(net: Network, rating: str) -> Iterator[str]:
+    count = np.count_nonzero(lacking(net, rating))
+    if count:
+        branches = counted(count, "branch", "branches")
+        other = "B or C" if rating == "A" else "A"
+        yield f"Rating {rating} of {branches} without one. Rating {other} was used instead."
 
 
 def some_scenarios(labels: list[str], count: int) -> str:

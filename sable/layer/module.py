@@ -137,9 +137,10 @@ class PowerFlow(torch.nn.Module):
         inputs = {n: arguments.tensors[n] for n in INPUTS if n in arguments.tensors}
         inputs = {name: tables.case[name] for name in GROWING} | inputs
         moves = {n: arguments.tensors[key] for n, key in ALONG.items() if key in arguments.tensors}
+        growing = {name: inputs[name] for name in (*GROWING, "zip_load") if name in inputs}
         return margin_of(
             *(arguments.size, self._handle, arguments.dtype, inputs),
-            {name: inputs[name] for name in GROWING} if along is None else moves,
+            growing if along is None else moves,
             vm_limits=vm_limits,
             max_loading=max_loading,
             ignore_existing=ignore_existing,

@@ -206,11 +206,12 @@ def _with_arrays(grid: dict[str, Any]) -> dict[str, Any]:
 
 def _grid_from(grid: dict[str, Any]) -> Network:
     facts = {name: value for name, value in grid.items() if name not in TABLES}
-    return from_plain(facts, {name: grid[name] for name in TABLES if name in grid})
+    tables = {name: grid[name] for name in TABLES if name in grid}
+    return from_plain(migrate.grid_facts(facts), tables)
 
 
 def _stored_contingency(contingency: Contingency) -> dict[str, Any]:
-    rows = ("branches", "generators", "switched_shunts")
+    rows = ("branches", "generators", "switched_shunts", "single_loads")
     return {
         "name": str(contingency.name),
         **{name: [int(row) for row in getattr(contingency, name)] for name in rows},
@@ -227,6 +228,7 @@ def _contingency_from(plain: dict[str, Any]) -> Contingency:
         tuple((bus, p, q) for bus, p, q in plain["loads"]),
         tuple((bus, complex(g, b)) for bus, g, b in plain["shunts"]),
         tuple(plain["switched_shunts"]),
+        tuple(plain.get("single_loads", ())),
     )
 
 

@@ -17,6 +17,7 @@ from sable.libraries import mapped
 from sable.scenarios.applying import applied, changes_of
 from sable.scenarios.columns import COST_SCALE
 from sable.scenarios.contingencies import Contingency, read_contingencies
+from sable.scenarios.single_parts import refuse_opposed_loads
 from sable.solving.inputs import (
     INPUTS,
     OUTAGES,
@@ -139,7 +140,9 @@ def contingencies_of(net: Network, source: Any) -> tuple[Contingency, ...]:
         return ()
     if isinstance(source, tuple | list) and all(isinstance(each, Contingency) for each in source):
         return tuple(source)
-    return tuple(read_contingencies(net, source))
+    contingencies = tuple(read_contingencies(net, source))
+    refuse_opposed_loads(net, contingencies)
+    return contingencies
 
 
 class States:

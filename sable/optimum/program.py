@@ -58,6 +58,8 @@ class Program:
         # As in CasADi, x holds the variables, p the parameters and g the constraints.
         x = symbols(net.n_gen, "pg", "qg") | symbols(net.n_bus, "vm", "va")
         p = symbols(net.n_bus, "pd", "qd", "gs", "bs") | symbols(8 * net.n_branch, "admittance")
+        if net.buses.zip_share is not None:
+            p |= symbols(4 * net.n_bus, "zip_load")
         of_states = [
             self._state({name: rows[state] for name, rows in (x | p).items()})
             for state in range(states)
@@ -108,6 +110,8 @@ class Program:
             "admittance": np.hstack([part for pair in admittances for part in pair]),
             "weight": np.tile(cost_scale * topology.running[0], 2),
         }
+        if "zip_load" in setup.inputs:
+            p["zip_load"] = setup.inputs["zip_load"].reshape(-1, 4 * net.n_bus)
         x, g = self._bounds(setup, closed > 0)
         lbx, ubx = self._packed_bounds("x", x)
         lbg, ubg = self._packed_bounds("g", g)
@@ -164,9 +168,9 @@ class Program:
         balances = ("pd", "pg", own["gs"]), ("qd", "qg", -own["bs"])
         for part, (load, generation, shunt) in enumerate(balances):
             leaving = own[load] + vm**2 * shunt
-            if net.buses.zip_share is not None:
-                linear, square = net.buses.zip_share[:, :, part].T
-                leaving += own[load] * zip_excess(linear, square, vm)
+            if "zip_load" in own:
+                places = np.arange(4 * net.n_bus).reshape(-1, 2, 2)[:, :, part].T
+                leaving += zip_excess(*(_take(own["zip_load"], rows) for rows in places), vm)
             for bus, flow in zip(self._ends, flows, strict=True):
                 leaving += self._sum_at(bus, flow[part])
             rows[load] = leaving - self._sum_at(net.gens.bus, own[generation])

@@ -17,6 +17,7 @@ from sable.formats.pypsa.components import (
     Components,
     Port,
     demand,
+    drawn_power,
     generation,
     is_network,
     parts_of,
@@ -59,7 +60,11 @@ def scenarios(grid: Network, network: Any, snapshots: Any = None) -> dict[str, F
         degrees = transformers.over_time("phase_shift", 0)[:, turning]
         arrays["shift"][:, grid.elements["transformers"].row[turning]] = np.deg2rad(degrees)
     arrays |= _varying_limits(grid, network, parts, len(chosen))
-    return with_origin(arrays, Origin(network.snapshots[chosen]))
+    loads = {
+        "load_p_mw": drawn_power(parts["loads"], "p_set"),
+        "load_q_mvar": drawn_power(parts["loads"], "q_set"),
+    }
+    return with_origin(arrays, Origin(network.snapshots[chosen], loads))
 
 
 def _varying_limits(

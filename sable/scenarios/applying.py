@@ -9,6 +9,10 @@ from sable.arrays import Array, Ints
 from sable.grid.network import Network
 from sable.libraries import library
 from sable.scenarios.contingencies import Contingency
+from sable.scenarios.single_parts import load_trips
+from sable.solving.view import shares_of
+
+_VARYING = np.s_[:, :, 1:]
 
 
 class Changes(NamedTuple):
@@ -25,6 +29,8 @@ class Changes(NamedTuple):
     """What is then subtracted."""
     case: dict[str, Array]
     """The values of a scenario that leaves the input out."""
+    zip_share: Array | None = None
+    """The case's, if a trip changes how a bus's load varies with the voltage."""
 
 
 def changes_of(net: Network, contingencies: Sequence[Contingency]) -> Changes:
@@ -36,13 +42,7 @@ def changes_of(net: Network, contingencies: Sequence[Contingency]) -> Changes:
     shape = len(contingencies), net.n_bus
 
     if any(each.loads for each in contingencies):
-        kept = np.ones((2, *shape))
-        for row, each in enumerate(contingencies):
-            for bus, *shares in each.loads:
-                kept[:, row, bus] -= shares
-        # The parts of a load that vary with voltage shrink with it.
-        changes.kept.update(pd=kept[0], qd=kept[1], zip_load=kept.transpose(1, 2, 0)[:, :, None])
-        changes.case.update(pd=net.pd[None], qd=net.qd[None])
+        changes = _with_loads(changes, net, contingencies)
 
     if any(each.shunts for each in contingencies):
         kept, lost = np.ones(shape), np.zeros(shape, complex)
@@ -59,6 +59,23 @@ def changes_of(net: Network, contingencies: Sequence[Contingency]) -> Changes:
     return changes
 
 
+def _with_loads(changes: Changes, net: Network, contingencies: Sequence[Contingency]) -> Changes:
+    shape = len(contingencies), net.n_bus, 3, 2  # The last two axes are as in a `LoadTrip`.
+    kept, lost = np.ones(shape), np.zeros(shape)
+    for row, each in enumerate(contingencies):
+        for bus, *shares in each.loads:
+            kept[row, bus] -= shares
+        for trip in load_trips(net, each):
+            kept[row, trip.bus], lost[row, trip.bus] = trip.kept, trip.lost
+    for name, place in (("pd", np.s_[..., 0, 0]), ("qd", np.s_[..., 0, 1]), ("zip_load", _VARYING)):
+        changes.kept[name] = kept[place]
+        if lost.any():
+            changes.lost[name] = lost[place]
+    changes.case.update(pd=net.pd[None], qd=net.qd[None])
+    keeps_dependence = (kept[_VARYING] == kept[:, :, :1]).all() and not lost.any()
+    return changes if keeps_dependence else changes._replace(zip_share=net.buses.zip_share)
+
+
 def applied(changes: Changes, inputs: Mapping[str, Array], which: Array) -> dict[str, Array]:
     """Each scenario's inputs after the contingency whose position `which` gives.
 
@@ -67,13 +84,17 @@ def applied(changes: Changes, inputs: Mapping[str, Array], which: Array) -> dict
     changed = dict(inputs)
     for name, rows in changes.opened.items():
         changed[name] = _side_by_side(inputs[name], rows[which]) if name in inputs else rows[which]
+    if changes.zip_share is not None and "zip_load" not in inputs:
+        pd, qd = (inputs.get(name, changes.case[name]) for name in ("pd", "qd"))
+        changed["zip_load"] = shares_of(changes.zip_share, pd, qd)
     for name, share in changes.kept.items():
-        if name in inputs:
-            changed[name] = inputs[name] * share[which]
+        if name in changed:
+            changed[name] = changed[name] * share[which]
         elif name in changes.case:
             changed[name] = changes.case[name] * share[which]
     for name, lost in changes.lost.items():
-        changed[name] = changed[name] - lost[which]
+        if name in changed:
+            changed[name] = changed[name] - lost[which]
     return changed
 
 

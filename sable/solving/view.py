@@ -41,10 +41,15 @@ class Tables(NamedTuple):
 
     def zip_load(self, pd: Array, qd: Array) -> Array:
         """The case's shares of these loads, in a case that has such shares."""
-        xp = library(pd)
-        shape = (qd if pd.shape[0] == 1 else pd).shape
-        load = xp.stack([xp.broadcast_to(pd, shape), xp.broadcast_to(qd, shape)], -1)
-        return load[:, :, None, :] * self.zip_share
+        return shares_of(self.zip_share, pd, qd)
+
+
+def shares_of(zip_share: Array, pd: Array, qd: Array) -> Array:
+    """The input `zip_load` for loads that have these (n_bus, 2, 2) shares."""
+    xp = library(pd)
+    shape = (qd if pd.shape[0] == 1 else pd).shape
+    load = xp.stack([xp.broadcast_to(pd, shape), xp.broadcast_to(qd, shape)], -1)
+    return load[:, :, None, :] * zip_share
 
 
 Change: TypeAlias = Callable[["View", Any, Array], Array]

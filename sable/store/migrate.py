@@ -319,13 +319,12 @@ def _trace(name: str, stored: Json, series: Part) -> Part:
 # Checkpoints
 
 _RULES_BY_FORMAT: dict[str, Json] = {
-    "psse": {"trips_single_parts": True, "lists_all_parts": True, "q_limits": "reversible"},
+    "psse": {"lists_all_parts": True, "q_limits": "reversible"},
     "powsybl": {"q_limits": "reversible", "shares_slack": True, "p_limits": True},
     "pandapower": {
         "warns_of_idle_controls": True,
         "only_regulating_units_follow": True,
         "only_machines_trip": True,
-        "trips_single_parts": True,
         "slack_takes_outages": True,
     },
 }
@@ -337,7 +336,9 @@ _NO_COUPLING = 1e30  # The reactance of a closed branch that is only its shunts.
 def grid_facts(facts: Json) -> Json:
     """A stored grid's facts with its `SourceRules`, which release 0.2 told from its format."""
     of_format = _RULES_BY_FORMAT.get(facts.get("source_format", ""), {})
-    return facts | {"rules": of_format | facts.get("rules", {})}
+    rules = of_format | facts.get("rules", {})
+    rules.pop("trips_single_parts", None)  # Every source's single loads and shunts now trip.
+    return facts | {"rules": rules}
 
 
 def checkpoint(stored: Json) -> Json:

@@ -33,7 +33,6 @@ _SOURCE_RULES = SourceRules(
     warns_of_idle_controls=True,
     only_regulating_units_follow=True,
     only_machines_trip=True,
-    trips_single_parts=True,
     branch_tables=("line", "trafo", "trafo3w", "impedance", "switch", "xward"),
     generator_tables=("ext_grid", "gen", "sgen", "storage", "asymmetric_sgen"),
 )

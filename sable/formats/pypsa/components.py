@@ -166,6 +166,11 @@ def generation(ports: list[Port], attribute: str) -> Floats:
 def demand(parts: dict[str, Components], attribute: str) -> Floats:
     """(snapshots or 1, n_bus)"""
     loads, buses = parts["loads"], parts["buses"]
-    weights = -loads.numbers("sign", -1) * loads.active
-    power = loads.over_time(attribute, 0)
-    return np.asarray(sum_at(loads.buses("bus", buses), power, len(buses), weights))
+    power = drawn_power(loads, attribute)
+    return np.asarray(sum_at(loads.buses("bus", buses), power, len(buses)))
+
+
+def drawn_power(loads: Components, attribute: str) -> Floats:
+    """(snapshots or 1, n_load). One that is not active draws nothing, whatever its series."""
+    power = -loads.numbers("sign", -1) * loads.over_time(attribute, 0)
+    return np.where(loads.active, power, 0)

@@ -40,6 +40,8 @@ class Contingency(NamedTuple):
     """For each bus that loses a shunt: its column, and the admittance per unit."""
     switched_shunts: tuple[int, ...] = ()
     """The rows of `net.switched_shunts` among those, which a control may no longer switch."""
+    single_loads: tuple[int, ...] = ()
+    """The rows of `net.bus_parts` that go out at the buses that keep other loads."""
 
 
 def able_to_trip(net: Network) -> tuple[Bools, Bools]:
@@ -83,6 +85,7 @@ def _has_effect(net: Network, contingency: Contingency) -> bool:
         or any(p or q for _, p, q in contingency.loads)
         or any(admittance for _, admittance in contingency.shunts)
         or contingency.switched_shunts
+        or net.bus_parts.terms[list(contingency.single_loads)].any()
     )
 
 
@@ -103,13 +106,12 @@ class _Finder:
                 self._refuse_grouped_digits(request)
                 for table, found in self._find(request):
                     rows[table] |= dict.fromkeys(found)
-            branches, generators, parts = map(tuple, rows.values())
-            loads, shunts = self._parts.loads(parts), self._parts.shunts(parts)
         except InputError as error:
             raise InputError(f"{place}: {error}") from None
-        return Contingency(
-            name, branches, generators, loads, shunts, self._parts.switched_shunts(parts)
-        )
+        branches, generators, parts = map(tuple, rows.values())
+        loads, single_loads = self._parts.loads(parts)
+        shunts, switched_shunts = self._parts.shunts(parts), self._parts.switched_shunts(parts)
+        return Contingency(name, branches, generators, loads, shunts, switched_shunts, single_loads)
 
     def _refuse_grouped_digits(self, request: Request) -> None:
         """A spreadsheet may write row 1200 as "1,200", which is also a list of two rows."""
@@ -270,10 +272,8 @@ class _PartFinder:
 
     def __init__(self, net: Network) -> None:
         self._net, self._buses = net, _BusFinder(net)
-        self._parts: list[_Part] = []
-        if net.rules.trips_single_parts:
-            columns = [getattr(net.bus_parts, name).tolist() for name in _Part._fields]
-            self._parts = list(map(_Part, *columns))
+        columns = [getattr(net.bus_parts, name).tolist() for name in _Part._fields]
+        self._parts = list(map(_Part, *columns))
         self._lists_all = net.rules.lists_all_parts and bool(self._parts)
         self._at_bus: dict[int, list[int]] = defaultdict(list)
         self._by_name: dict[str, list[int]] = defaultdict(list)
@@ -304,18 +304,18 @@ class _PartFinder:
             raise InputError(f"{self._net.name} has no {request.describe()}")
         return found
 
-    def loads(self, numbers: Collection[int]) -> tuple[tuple[int, float, float], ...]:
-        shares = []
+    def loads(self, numbers: Collection[int]) -> tuple[tuple[Any, ...], tuple[int, ...]]:
+        """A contingency's `loads` and `single_loads`."""
+        shares, single = [], []
         for bus, lost in self._sums(numbers, _PART_KINDS["load"]).items():
             everything = self._of_bus(bus, _PART_KINDS["load"])
             total = sum(self._parts[k].value for k in everything)
             if set(everything) <= set(numbers):
                 shares.append((bus, 1.0, 1.0))
-            elif (lost.real and not total.real) or (lost.imag and not total.imag):
-                raise InputError(f"the loads at bus {self._net.bus_ids[bus]} add up to zero")
             else:
                 shares.append((bus, lost.real / (total.real or 1), lost.imag / (total.imag or 1)))
-        return tuple(shares)
+                single += [k for k in everything if k in numbers]
+        return tuple(shares), tuple(single)
 
     def shunts(self, numbers: Collection[int]) -> tuple[tuple[int, complex], ...]:
         return tuple(self._sums(numbers, _PART_KINDS["shunt"]).items())

@@ -10,7 +10,7 @@ from sable.solving.inputs import Inputs
 from sable.solving.model import Model, Setup
 
 GROWING = ("pd", "qd", "pg")
-"""What grows in proportion unless a direction is given."""
+"""What grows in proportion unless a direction is given. So does a `zip_load` that is given."""
 
 
 class InputLine(NamedTuple):
@@ -63,6 +63,8 @@ def _of_one(values: Floats) -> tuple[int, ...]:
 def line_of(model: Model, setup: Setup, along: Inputs | None) -> InputLine:
     if along is None:
         along = {name: setup.inputs[name] for name in GROWING}
+        if "zip_load" in setup.inputs and not setup.zip_share:
+            along["zip_load"] = setup.inputs["zip_load"]
 
     def base(name: str) -> Array:
         if name == "zip_load" and (setup.zip_share or name not in setup.inputs):

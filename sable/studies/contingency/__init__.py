@@ -1,6 +1,6 @@
 """N-1: every contingency, in the case or in every scenario."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Annotated, Any, NamedTuple
 
@@ -9,6 +9,7 @@ import numpy as np
 from sable.arrays import Bools, Floats
 from sable.errors import ConvergenceError, InputError, SableWarning, some_of, warn
 from sable.grid.criteria import criteria_of
+from sable.grid.labels import origin_of
 from sable.grid.network import Network
 from sable.margin import find_margin
 from sable.options import manifest_entries, option, takes_options
@@ -19,6 +20,7 @@ from sable.scenarios.contingencies import (
     whole_branch,
     whole_generator,
 )
+from sable.scenarios.single_parts import SingleTrips
 from sable.solver import Solver, model_of, solve_quietly
 from sable.solving.options import Options
 from sable.status import Status
@@ -42,7 +44,7 @@ from sable.studies.options import (
 from sable.studies.power_flows import study_settings
 from sable.studies.run import Run, Study, run
 from sable.studies.shared.rating import RatingOption, rated
-from sable.studies.sources import Chunk, Source, open_source, split
+from sable.studies.sources import Chunk, Samples, Source, open_source, split
 
 _OUTLETS = Outlets(
     "a file of findings must end in .csv; see also --json", (".csv",), report_file="findings.csv"
@@ -110,7 +112,10 @@ def n1(
         timezone=own.timezone,
     ) as source:
         scope = Scope(net, chosen, None if scenarios is None else source.count, own.rating)
-        sweep = ContingencySweep(net, chosen, source.count, store.chunk_size)
+        arrays = scenarios.values() if isinstance(scenarios, Mapping) else ()
+        columns = origin_of(arrays, source.count).columns
+        trips = SingleTrips(net, chosen, columns, scaled=isinstance(scenarios, Samples))
+        sweep = ContingencySweep(net, chosen, source.count, store.chunk_size, trips)
         study = _N1(
             scope, own, N1Criteria(before, after, limits), sweep, timed=source.clock is not None
         )
@@ -158,7 +163,7 @@ class _N1(Study[RunningFindings, N1Report]):
         if len(solved) < len(scenarios):
             given = {name: each if len(each) == 1 else each[solved] for name, each in given.items()}
         for block in sweep.calls(contingencies, len(solved)) if len(solved) else ():
-            inputs = sweep.inputs(net, given, len(solved), block)
+            inputs = sweep.inputs(net, given, scenarios.start + solved, block)
             findings.add(solve_quietly(solver, start, True, **inputs), block)
         return findings.part(), {}
 
@@ -190,11 +195,11 @@ class _N1(Study[RunningFindings, N1Report]):
         numbers = np.unique(failed_in).tolist()
         for number, given in zip(numbers, run.scenarios.pick(net, numbers, size), strict=True):
             chosen = unsolved[failed_in == number]
-            failures = ContingencySweep(net, [self.scope.contingencies[k] for k in chosen], 1, size)
             for block in split(len(chosen), size):
-                inputs = failures.inputs(net, given, 1, block)
+                failures = chosen[block.start : block.stop].tolist()
+                inputs = self.sweep.inputs(net, given, np.array([number]), failures)
                 margin = find_margin(model_of(run.solver), inputs, solve_islanded=True)
-                margins[chosen[block.start : block.stop]] = margin.value
+                margins[failures] = margin.value
         return margins
 
 

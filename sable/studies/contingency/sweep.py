@@ -12,9 +12,11 @@ from typing import Any
 
 import numpy as np
 
+from sable.arrays import Ints
 from sable.grid.network import Network
 from sable.scenarios.applying import applied, changes_of
 from sable.scenarios.contingencies import Contingency
+from sable.scenarios.single_parts import SingleTrips
 from sable.solving.inputs import Inputs
 from sable.studies.sources import Chunk, split
 
@@ -29,8 +31,14 @@ class ContingencySweep:
     """`size` is the most power flows in one call."""
 
     def __init__(
-        self, net: Network, contingencies: Sequence[Contingency], scenarios: int, size: int
+        self,
+        net: Network,
+        contingencies: Sequence[Contingency],
+        scenarios: int,
+        size: int,
+        trips: SingleTrips,
     ) -> None:
+        self._trips = trips
         self.contingencies, self.count = contingencies, scenarios * len(contingencies)
         self.n_scenarios, self._size, self._elements = scenarios, size, net.n_bus + net.n_branch
         self.scenario_block = min(scenarios, size)
@@ -44,9 +52,12 @@ class ContingencySweep:
 
     def identity(self) -> dict[str, Any]:
         """JSON that differs whenever the tasks do. A name changes no result."""
-        members = json.dumps([each[1:] for each in self.contingencies], default=_in_digits)
+        listed = [each[1:] if each.single_loads else each[1:-1] for each in self.contingencies]
+        digest = hashlib.sha256(json.dumps(listed, default=_in_digits).encode())
+        for series in self._trips.series.values():
+            digest.update(series.tobytes())
         return {
-            "contingencies_hash": hashlib.sha256(members.encode()).hexdigest(),
+            "contingencies_hash": digest.hexdigest(),
             "contingency_block": self.contingency_block,
         }
 
@@ -71,18 +82,22 @@ class ContingencySweep:
         for block in split(len(contingencies), 1 if sharing else max(1, self._size // scenarios)):
             yield contingencies[block.start : block.stop]
 
-    def inputs(self, net: Network, given: Inputs, scenarios: int, block: range) -> Inputs:
-        """All the scenarios under the first contingency, then under the second, and so on."""
-        changes = changes_of(net, self.contingencies[block.start : block.stop])
+    def inputs(self, net: Network, given: Inputs, scenarios: Ints, block: Sequence[int]) -> Inputs:
+        """All these scenarios under the first contingency, then under the second, and so on."""
+        changes = changes_of(net, [self.contingencies[number] for number in block])
         if len(block) == 1:
-            return applied(changes, given, np.zeros(1, np.int64))
-        which = np.repeat(np.arange(len(block)), scenarios)
-        inputs = {
-            name: values if len(values) == 1 else np.concatenate([values] * len(block))
-            for name, values in given.items()
-        }
-        # An empty list of outages gives the batch its size, even if nothing else changes.
-        return {"outage": np.empty((len(which), 0), np.int64)} | applied(changes, inputs, which)
+            changed = applied(changes, given, np.zeros(1, np.int64))
+        else:
+            which = np.repeat(np.arange(len(block)), len(scenarios))
+            inputs = {
+                name: values if len(values) == 1 else np.concatenate([values] * len(block))
+                for name, values in given.items()
+            }
+            # An empty list of outages gives the batch its size, even if nothing else changes.
+            no_outage = np.empty((len(which), 0), np.int64)
+            changed = {"outage": no_outage} | applied(changes, inputs, which)
+        self._trips.mend(net, given, changed, scenarios, block)
+        return changed
 
 
 def _in_digits(number: Any) -> Any:

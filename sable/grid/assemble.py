@@ -15,9 +15,6 @@ from sable.grid.estimates import dc_angles, filled_voltages
 from sable.grid.network import Network
 from sable.grid.tables import Buses, BusKind, GeneratorKind
 
-_SHARE_OF_A_LOAD = 1e-6
-_FINEST_MVA = 1e-8
-
 
 class AssemblyRules(NamedTuple):
     """How a source's own tool makes a grid of its equipment. The defaults are MATPOWER's."""
@@ -42,8 +39,6 @@ class AssemblyRules(NamedTuple):
     """A stored voltage of NaN means that the source has none, and is not an error."""
     estimates_angles: bool = False
     """The source holds no solution, so the stored angles come from a DC power flow."""
-    bounds_tolerance: bool = False
-    """Loads may be tiny beside the base power, so the grid gets a `resolution`."""
 
 
 _USUAL_RULES = AssemblyRules()
@@ -65,7 +60,7 @@ def assemble(equipment: Equipment, rules: AssemblyRules = _USUAL_RULES) -> Netwo
         equipment = _with_buses(equipment, **filled_voltages(equipment))
 
     tables = {each.name: getattr(equipment, each.name) for each in fields(Equipment)}
-    net = Network(**tables, resolution=_resolution(equipment) if rules.bounds_tolerance else np.inf)
+    net = Network(**tables)
     if rules.estimates_angles:
         net = replace(net, buses=replace(net.buses, va=dc_angles(net)))
     return net
@@ -243,12 +238,3 @@ def _with_pv_buses(equipment: Equipment, rules: AssemblyRules) -> Equipment:
     kind = buses.kind.copy()
     kind[gens.bus[holding]] = BusKind.PV
     return _with_buses(equipment, kind=kind)
-
-
-def _resolution(equipment: Equipment) -> float:
-    """A small share of the typical power at any voltage level, per unit."""
-    buses, gens = equipment.buses, equipment.gens
-    power = np.abs(np.append(buses.pd + 1j * buses.qd, (gens.pg + 1j * gens.qg) * gens.on))
-    level = np.append(buses.base_kv, buses.base_kv[gens.bus])[power > 0]
-    typical = [np.median(power[power > 0][level == kv]) for kv in np.unique(level)]
-    return float(max(_SHARE_OF_A_LOAD * min(typical, default=0), _FINEST_MVA / equipment.base_mva))

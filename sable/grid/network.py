@@ -17,6 +17,9 @@ from sable.grid.equipment import TABLES, Equipment, SourceRules
 from sable.grid.tables import BusKind
 from sable.grid.validation import settle
 
+_SHARE_OF_A_LOAD = 1e-6
+_FINEST_MVA = 1e-8
+
 PlainTables = dict[str, dict[str, NDArray[Any]]]
 """A grid's columns, by table and name."""
 
@@ -28,11 +31,6 @@ class Network(Equipment):
     It is equipment that has been assembled: `buses` holds the sums of `bus_parts`, and the buses
     that `ties` join are one.
     """
-
-    resolution: float = np.inf
-    """The mismatch within which its smallest loads are still resolved, if the source tells."""
-    unmodelled: tuple[str, ...] = ()
-    """Remarks on what the source holds and Sable leaves out. Reports list them as not checked."""
 
     def __post_init__(self) -> None:
         buses, gens, branches = settle(self)
@@ -51,6 +49,15 @@ class Network(Equipment):
             f"<Network {self.name}: {self.n_bus} buses, {self.n_gen} generators, "
             f"{self.n_branch} branches>"
         )
+
+    @cached_property
+    def resolution(self) -> float:
+        """The mismatch within which the typical power at any voltage level is still resolved."""
+        buses, gens = self.buses, self.gens
+        power = np.abs(np.append(buses.pd + 1j * buses.qd, (gens.pg + 1j * gens.qg) * gens.on))
+        level = np.append(buses.base_kv, buses.base_kv[gens.bus])[power > 0]
+        typical = [np.median(power[power > 0][level == kv]) for kv in np.unique(level)]
+        return float(max(_SHARE_OF_A_LOAD * min(typical, default=0), _FINEST_MVA / self.base_mva))
 
     @property
     def pd(self) -> Floats:
@@ -184,7 +191,6 @@ def to_plain(net: Network) -> tuple[dict[str, Any], PlainTables]:
         "base_mva": float(net.base_mva),
         "source_format": net.source_format,
         "rules": net.rules._asdict(),
-        "resolution": float(net.resolution),
         "unmodelled": list(net.unmodelled),
         "aliases": _pairs(net.aliases),
         "area_names": _pairs(net.area_names),

@@ -18,7 +18,7 @@ _HASHED_BITS = 36  # Processors differ in the last bits of what a reader compute
 
 def column_hashes(net: Network) -> Hashes:
     """Of the grid's numbers. Names change no result, so they are no part of its identity."""
-    columns = {"base_mva": np.array([net.base_mva]), "resolution": np.array([net.resolution])}
+    columns = {"base_mva": np.array([net.base_mva])}
     for table in TABLES:
         rows = getattr(net, table)
         for column in fields(rows):

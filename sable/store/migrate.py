@@ -157,8 +157,8 @@ def _case_hash(net: Network) -> str:
 
 def _column(net: Network, name: str) -> Any:
     """A column such as "branches.x", as version 1 hashed it."""
-    if name == "resolution":
-        return [net.resolution]
+    if name == "resolution":  # Only these two readers gave one.
+        return [net.resolution if net.source_format in ("pandapower", "pypsa") else np.inf]
     if name == "branches.shift":
         return np.where(net.branches.on, net.shift, 0.0)
     table, column = name.split(".")
@@ -338,7 +338,8 @@ def grid_facts(facts: Json) -> Json:
     of_format = _RULES_BY_FORMAT.get(facts.get("source_format", ""), {})
     rules = of_format | facts.get("rules", {})
     rules.pop("trips_single_parts", None)  # Every source's single loads and shunts now trip.
-    return facts | {"rules": rules}
+    # The resolution follows from the loads.
+    return {name: fact for name, fact in facts.items() if name != "resolution"} | {"rules": rules}
 
 
 def checkpoint(stored: Json) -> Json:

@@ -131,7 +131,7 @@ def test_a_dc_line_knows_both_its_terminals(from_ends_first):
 def test_plain_tables_give_the_grid_back():
     rules = SourceRules(only_machines_trip=True, branch_tables=("cable",))
     equipment = chain(source_format="new", rules=rules, area_names={np.int64(1): "North"})
-    net = assemble(equipment, AssemblyRules(bounds_tolerance=True))
+    net = assemble(equipment)
     net = net.edited(rating=[[2.0, 1.0], [0, 3.0]], emergency_ratings=[[4.0, 5.0], [0, 6.0]])
     facts, tables = to_plain(net)
     back = from_plain(json.loads(json.dumps(facts)), tables)

@@ -107,6 +107,11 @@ def test_a_bus_at_zero_volts_is_no_solution():
     assert found.status.tolist() == [sable.Status.DOUBTFUL, sable.Status.CONVERGED]
 
 
+def test_a_feeder_with_tiny_loads_is_solved_as_finely_as_any_other():
+    net = sable.load("case1197")
+    assert_allclose(sable.Solver(net).solve().vm, sable.Solver(net, tol=1e-13).solve().vm, 0, 1e-8)
+
+
 def test_whole_turns_are_taken_out_with_outages_too():
     net = sable.load("demo")
     solver, outage = sable.Solver(net), [-1, 1, 2]

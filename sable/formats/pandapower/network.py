@@ -36,7 +36,7 @@ _SOURCE_RULES = SourceRules(
     branch_tables=("line", "trafo", "trafo3w", "impedance", "switch", "xward"),
     generator_tables=("ext_grid", "gen", "sgen", "storage", "asymmetric_sgen"),
 )
-_ASSEMBLY_RULES = AssemblyRules(buses_hold_sums=True, estimates_angles=True, bounds_tolerance=True)
+_ASSEMBLY_RULES = AssemblyRules(buses_hold_sums=True, estimates_angles=True)
 
 
 def from_net(net: Any, name: str) -> Network:

@@ -22,9 +22,7 @@ from sable.grid.tables import Buses, BusKind, GeneratorKind, Generators
 BASE_MVA = 100.0
 """On PyPSA's own 1 MVA, rounding in a 380 kV grid would come close to the tolerance."""
 
-_ASSEMBLY = AssemblyRules(
-    buses_hold_sums=True, states_bus_kinds=False, estimates_angles=True, bounds_tolerance=True
-)
+_ASSEMBLY = AssemblyRules(buses_hold_sums=True, states_bus_kinds=False, estimates_angles=True)
 
 
 @np.errstate(all="ignore")  # What is not finite is refused by name.

@@ -32,6 +32,9 @@ class Network(Equipment):
     that `ties` join are one.
     """
 
+    unmodelled: tuple[str, ...] = ()
+    """Remarks on what the source holds and Sable leaves out. Reports list them as not checked."""
+
     def __post_init__(self) -> None:
         buses, gens, branches = settle(self)
         vars(self).update(buses=buses, gens=gens, branches=branches)

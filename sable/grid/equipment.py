@@ -57,6 +57,8 @@ class SourceRules(NamedTuple):
     """`p_limits="auto"` keeps a shared slack within the generators' limits."""
     slack_takes_outages: bool = False
     """The slack stands for a larger grid, so it makes up alone for what an outage loses."""
+    replaces_named_slack: bool = False
+    """Any generator may take over from those of `Generators.is_slack`, and then holds a voltage."""
 
 
 TABLES: dict[str, type[ColumnTable]] = {

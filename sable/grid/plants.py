@@ -110,9 +110,14 @@ class Roles(NamedTuple):
     no_q_max: Array
 
 
-def assign_roles(gens: Generators, plants: Plants, running: Bools, p_weight: Floats) -> Roles:
-    """`p_weight` (1|B, n_gen) says how a plant's generators share its extra active power."""
-    regulating = running & gens.regulates
+def assign_roles(
+    gens: Generators, plants: Plants, running: Bools, p_weight: Floats, heirs: Bools | None = None
+) -> Roles:
+    """`p_weight` (1|B, n_gen) says how a plant's generators share its extra active power.
+
+    `heirs` replace a lost slack, and so hold their voltage even if they usually do not.
+    """
+    regulating = running & (gens.regulates if heirs is None else gens.regulates | heirs)
     sharing = regulating & (plants.total(regulating.astype(int)) > 1)[:, plants.of_gen]
     plant_weight = plants.total(p_weight)[:, plants.of_gen]
     limits = (gens.qg_min, gens.qg_max) if gens.q_sharing is None else gens.q_sharing.T

@@ -11,6 +11,7 @@ from sable.arrays import Bools, Complexes, Floats, Ints
 from sable.grid.columns import ColumnTable, Texts, optional
 
 RATINGS = ("A", "B", "C")
+USUAL_DROOP = 4.0
 
 _ROUNDING = 1e-14  # as a share of a branch's largest admittance
 
@@ -124,6 +125,12 @@ class Generators(ColumnTable):
     fixed: Bools = optional(False, 2)
     """(n_gen, 2): for P and Q, whether equal limits only keep an optimiser from moving it. Such a
     fixed injection has no limit to break."""
+    participates: Bools = optional(True)
+    """Whether the source lets it take a share of the slack."""
+    droop: Floats = optional(USUAL_DROOP)
+    """In per cent. Where the source's own tool shares the slack, it does so by Pmax over this."""
+    target_range: Floats = optional(np.nan, 2)
+    """(n_gen, 2): the range that its share must keep it in, if narrower than Pmin to Pmax."""
 
     @property
     def can_be_slack(self) -> Bools:

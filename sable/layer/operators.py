@@ -59,10 +59,10 @@ def layouts_of(model: Model) -> Layouts:
         "fallback": Slot((), "int8", on_host=True),
         "doubtful": Slot((), "bool", on_host=True),
         "converged": Slot((), "bool"),
-        **packing.layout(model),
     }
     switching = packing.switching_layout(model)
-    all_slots = solved, solved | switching, switching
+    intact, switched = (packing.layout(model, switched) for switched in (False, True))
+    all_slots = solved | intact, solved | switched | switching, switching
     return Layouts(*(Layout(tuple(slots), json.dumps(slots)) for slots in all_slots))
 
 
@@ -105,7 +105,7 @@ def power_flow(
                 point.fill(extra, 0.0, at_plants=True)
         arrays = solution._asdict() | {"doubtful": point.doubtful}
         if model.controls:
-            arrays |= packing.control_arrays(point)
+            arrays |= packing.control_arrays(point, switched="kind" in wanted)
         if "kind" in wanted:
             arrays |= packing.switching_arrays(model, point.setup)
         device = like.device

@@ -8,6 +8,7 @@ A solve has three nested loops, and a control's base class says in which it acts
 
     EquationControl    adds equations, which every power flow meets
     Control            starts after the first power flow; after a move, all go on from their state
+    EarlyControl       the same, but it starts before that flow, in the batches that need it
     RestartControl     after a move, the inner loops start afresh with its new settings
 """
 
@@ -56,7 +57,7 @@ class Control(Generic[State]):
         extra_q         (B, n_plant): the reactive power that a power flow reports for them
         set_point       (1|B, n_plant): the voltage that the others hold
         p_share         `Roles.p_share`
-        slack_weight    `seam.Balance.weight`, on the host
+        balance         `seam.Balance`, on the host
     """
     slopes: ClassVar[Mapping[str, Amendment]] = {}
     """How it changes the slopes of an input, or of "extra_q". If it only adds, it needs none."""
@@ -110,6 +111,17 @@ class EquationControl(Control[State]):
         raise NotImplementedError
 
 
+class EarlyControl(Control[State]):
+    """It acts first in the rounds, and may make its likely moves before the first power flow."""
+
+    def acts_on(self, setup: Setup) -> bool:
+        """Whether it has work in this batch. Otherwise it does not start, and costs nothing."""
+        raise NotImplementedError
+
+    def anticipate(self, model: Model, setup: Setup, state: State) -> None:
+        """Make the moves that seem likely, in place. `update` may take them back."""
+
+
 class RestartControl(Control[State]):
     """Its answer is that of a solve that is given its final settings."""
 
@@ -129,20 +141,26 @@ class Loops(NamedTuple):
     """A model's controls, by the loop in which they act. Use `model.once(loops_of)`."""
 
     equations: list[EquationControl[Any]]
+    early: list[EarlyControl[Any]]
     rounds: list[Control[Any]]
     restarts: list[RestartControl[Any]]
 
+    def early_in(self, setup: Setup) -> list[EarlyControl[Any]]:
+        return [each for each in self.early if each.acts_on(setup)]
+
     def started(self, states: Mapping[str, Any]) -> list[tuple[Control[Any], Any]]:
         """The controls that have one of these states, each with it."""
-        controls = *self.equations, *self.rounds, *self.restarts
+        controls = *self.equations, *self.early, *self.rounds, *self.restarts
         return [(each, states[each.name]) for each in controls if each.name in states]
 
 
 def loops_of(model: Model) -> Loops:
-    loops = Loops([], [], [])
+    loops = Loops([], [], [], [])
     for control in model.controls:
         if isinstance(control, EquationControl):
             loops.equations.append(control)
+        elif isinstance(control, EarlyControl):
+            loops.early.append(control)
         elif isinstance(control, RestartControl):
             loops.restarts.append(control)
         elif isinstance(control, Control):

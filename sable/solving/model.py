@@ -24,6 +24,7 @@ from sable.solving.fallbacks import Attempts
 from sable.solving.inputs import INPUTS, LIMITS, PARAMETERS, Inputs, counts_of
 from sable.solving.options import Options
 from sable.solving.rows import all_converged, copy_rows, placed, take_each
+from sable.solving.shares import Shares, Units
 from sable.solving.slack import share_slack
 from sable.solving.starts import Starts
 from sable.solving.topology import BatchTopology, Topologies
@@ -63,6 +64,7 @@ class Model:
     grid: Grid
     topologies: Topologies
     starts: Starts
+    units: Units
     balance: Balance | None
     """How the intact grid shares its slack, if it does."""
     kept_tables: Constant[Tables]
@@ -136,7 +138,8 @@ def build_model(net: Network, options: Options, control_types: Sequence[Any]) ->
 
     topologies = Topologies(net, plants, options.distributed_slack is not None)
     intact, circuit = topologies.intact, circuit_of(net)
-    roles, balance = share_slack(net, plants, intact, options.distributed_slack)
+    units = Units(net, options, plants, intact)
+    roles, balance = share_slack(net, plants, intact, units.usual and units.usual.weight)
     branches, n_bus = net.branches, net.n_bus
     case = {
         name: row.case(net)[None]
@@ -168,6 +171,7 @@ def build_model(net: Network, options: Options, control_types: Sequence[Any]) ->
         grid=Grid(net.ybus, plants.bus, topologies.free_coordinates(intact.kind)[0], circuit),
         topologies=topologies,
         starts=Starts(net, intact, plants.bus, set_point=case_schedule[2]),
+        units=units,
         balance=balance,
         kept_tables=Constant(tables),
         case_schedule=Constant(case_schedule),
@@ -207,6 +211,8 @@ class Setup(NamedTuple):
     """(1|B,): scenarios for the backend to refuse, as reading this would make the host wait."""
     switched_apart: bool = False
     """The seam's `Batch.switched_apart`, which stays true of any subset."""
+    shares: Shares | None = None
+    """Who shares the slack, if that has limits or is not as in the case."""
 
     @property
     def inputs(self) -> Inputs:

@@ -11,7 +11,7 @@ from sable.backends.seam import LinearSolver, Method, Precision
 from sable.errors import InputError
 from sable.grid.network import Network
 from sable.options import SWITCH, from_keywords, left_to_auto, option
-from sable.solving.slack import slack_weights
+from sable.solving.slack import slack_weights, source_weights
 
 UNLIMITED: Mapping[str, Any] = {"q_limits": False, "distributed_slack": None}
 """The keywords of a solve without limits and with a single slack, whatever the grid's format."""
@@ -115,6 +115,15 @@ class Options(NamedTuple):
             automatic=True,
         ),
     ] = False
+    unit_rules: Annotated[
+        bool,
+        option(
+            "give idle units and pumps no share, and keep a new slack within its limits",
+            choices=SWITCH,
+            automatic=True,
+            flag=False,
+        ),
+    ] = False
 
     @property
     def method(self) -> Method:
@@ -134,8 +143,15 @@ def solver_options(net: Any, keywords: Mapping[str, Any], security: bool = False
     if not isinstance(net, Network):
         raise InputError(f"net must come from sable.load, but is a {type(net).__name__}")
     options = from_keywords(Options, keywords)
+    undecided = left_to_auto(Options, keywords)
+    if "unit_rules" in undecided:
+        # Weights that the user or the source gives are taken as they are.
+        has_own_weights = net.rules.shares_slack and net.gens.slack_weight is not None
+        by_source = "distributed_slack" in undecided and not has_own_weights
+        by_size = isinstance(options.distributed_slack, str)
+        options = options._replace(unit_rules=by_source or by_size)
     options = options._replace(distributed_slack=slack_weights(net, options.distributed_slack))
-    return _automatic(net, options, left_to_auto(Options, keywords), security)
+    return _automatic(net, options, undecided, security)
 
 
 def _automatic(net: Network, options: Options, undecided: list[str], security: bool) -> Options:
@@ -145,7 +161,7 @@ def _automatic(net: Network, options: Options, undecided: list[str], security: b
 
     slack_is_open = "distributed_slack" in undecided
     if slack_is_open and rules.shares_slack:
-        options = options._replace(distributed_slack=_source_weights(net))
+        options = options._replace(distributed_slack=source_weights(net))
     is_shared = options.distributed_slack is not None
 
     if "share_outages" in undecided:
@@ -157,12 +173,3 @@ def _automatic(net: Network, options: Options, undecided: list[str], security: b
         limited = rules.p_limits or (security and not slack_is_open)
         options = options._replace(p_limits=(is_shared and limited) or options.share_outages)
     return options
-
-
-def _source_weights(net: Network) -> Floats | None:
-    """None if no running generator takes a share."""
-    own = net.gens.slack_weight
-    try:
-        return slack_weights(net, "pmax" if own is None else own)
-    except InputError:
-        return None

@@ -45,7 +45,7 @@ class Slot(NamedTuple):
     differentiable: bool = False
 
 
-def layout(model: Model) -> dict[str, Slot]:
+def layout(model: Model, switched: bool) -> dict[str, Slot]:
     """What `control_arrays` gives for any batch, in its order."""
     loops = model.once(loops_of)
     setup = with_started(model, prepare(model, {}, 1), [*loops.rounds, *loops.restarts])
@@ -53,17 +53,20 @@ def layout(model: Model) -> dict[str, Slot]:
     on_host = {_key(control, name) for control in model.controls for name in control.on_host}
     return {
         key: Slot(array.shape[1:], array.dtype.name, key in on_host, key in INPUTS)
-        for key, array in control_arrays(point).items()
+        for key, array in control_arrays(point, switched).items()
     }
 
 
-def control_arrays(point: OperatingPoint) -> dict[str, Array]:
+def control_arrays(point: OperatingPoint, switched: bool) -> dict[str, Array]:
     """All that the controls add to a point, each fresh and with a row for each scenario.
 
     The inputs that they replace are results of the solve, so that the flows and the Jacobian
-    depend on them in the ordinary way, to any order.
+    depend on them in the ordinary way, to any order. `switched` says that the call has outages.
     """
     model, setup = point.model, point.setup
+    if switched or model.balance:  # Other batches of this kind may need the early controls.
+        idle = [each for each in model.once(loops_of).early if each.name not in setup.states]
+        point = point._replace(setup=with_started(model, setup, idle))
     case, found = model.tables_at(setup.like).flows.circuit.case, {}
     for outer in model.once(loops_of).restarts:
         for name in outer.replaces:
@@ -90,7 +93,7 @@ def switching_arrays(model: Model, setup: Setup) -> dict[str, Array]:
         "available": model.topologies.available(topology),
         "roles": np.stack(np.broadcast_arrays(*map(to_host, setup.roles)), axis=1),
     }
-    if setup.balance is not None:
+    if setup.balance is not None and model.balance is not None:
         found |= setup.balance._asdict()
     return {key: own_rows(values, setup.size) for key, values in found.items()}
 
@@ -145,10 +148,11 @@ def jacobian_from(
     )
     balance, converged = None, None
     if "status" in host:
-        converged, balance = own_rows(host["status"] == CONVERGED, size), model.balance
-    if balance is not None:
-        weight = view.changed("slack_weight", host.get("weight", balance.weight))
-        balance = Balance(host.get("reference", balance.reference), weight)
+        converged = own_rows(host["status"] == CONVERGED, size)
+        balance = Balance(host["reference"], host["weight"]) if "weight" in host else model.balance
+        balance = view.changed("balance", balance)
+    if balance is not None and model.balance is None and not (balance.weight * free[..., 0]).any():
+        balance = None  # Only slacks balance, which needs no border.
     point = Point(arrays["va"], arrays["vm"], conditions)
     inner = ArrayJacobian(model.attempts, point, balance, converged, refine)
     states = {control.name: state for control, state in started}

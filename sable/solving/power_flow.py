@@ -8,7 +8,7 @@ import numpy as np
 from sable.arrays import Array, Bools, Ints, namespace, on_device, own_rows, to_host
 from sable.backends.seam import Balance, Batch, Conditions, Point, Solution, Workload
 from sable.grid.plants import Roles, schedule
-from sable.solving.control import Control, loops_of, updates, with_started
+from sable.solving.control import Control, EarlyControl, loops_of, updates, with_started
 from sable.solving.fallbacks import Attempts
 from sable.solving.inputs import (
     IN_JACOBIAN,
@@ -20,8 +20,10 @@ from sable.solving.inputs import (
 )
 from sable.solving.model import Model, OperatingPoint, Setup
 from sable.solving.rows import continued, placed, put_rows
+from sable.solving.shares import Shares
 from sable.solving.slack import changed_roles, share_slack
 from sable.solving.starts import Voltages
+from sable.solving.takeover import find_heirs
 from sable.solving.topology import BatchTopology
 from sable.solving.view import View
 from sable.status import INVALID_INPUT, Status
@@ -30,8 +32,17 @@ _SCHEDULED = ("pg", "qg", "vg")
 
 
 @np.errstate(invalid="ignore", over="ignore")  # such rows end as INVALID_INPUT or DIVERGED
-def prepare(model: Model, given: Inputs, size: int, solve_islanded: bool = False) -> Setup:
-    """Work out what checked inputs mean, which includes the one search of the graph."""
+def prepare(
+    model: Model,
+    given: Inputs,
+    size: int,
+    solve_islanded: bool = False,
+    trips_load: Bools | None = None,
+) -> Setup:
+    """Work out what checked inputs mean, which includes the one search of the graph.
+
+    `trips_load` (1|B,) marks the scenarios whose `pd` lacks a load that a contingency has tripped.
+    """
     values = {name: array for name, array in given.items() if name not in OUTAGES}
     like = next(filter(on_device, values.values()), None)
     tables = model.tables
@@ -40,12 +51,16 @@ def prepare(model: Model, given: Inputs, size: int, solve_islanded: bool = False
     check_branches(tables.flows.circuit, values, has_isolated_buses=tables.stored is not None)
 
     closed = to_host(values["closed"] != 0) if "closed" in values else None
-    topology = model.topologies.after(given.get("outage"), given.get("gen_outage"), size, closed)
+    topology = _topology_of(model, given, size, closed)
+    shares = model.units.shares(topology, values, trips_load) if size else model.units.usual
+    if shares and not model.balance:
+        topology = model.topologies.with_one_slack(topology, shares.weight > 0)
     roles, balance = tables.roles, model.balance
     refusal: Ints = np.zeros(1, np.int8)
-    if not topology.keeps_generators:
-        roles, balance = _roles_after(model, topology)
+    if not topology.keeps_generators or not model.units.is_usual(shares):
+        roles, balance = _roles_after(model, topology, shares)
         roles = placed(like, roles)
+    if not topology.keeps_generators:
         refusal = np.asarray(_islanded(model, topology, solve_islanded) * Status.ISLANDED)
     invalid = invalid_rows(values, roles)
     if invalid is not None and (not on_device(invalid) or refusal.any()):
@@ -69,16 +84,25 @@ def prepare(model: Model, given: Inputs, size: int, solve_islanded: bool = False
         workload=Workload(size, model.expects_batches),
         invalid=invalid,
         switched_apart=len(topology.kind) > 1 or len(topology.outage) > 1,
+        shares=shares if model.units.needs_control(shares) else None,
     )
     if model.controls:
         setup = with_started(model, setup, model.once(loops_of).equations)
     return setup
 
 
-def _roles_after(model: Model, topology: BatchTopology) -> tuple[Roles, Balance | None]:
-    weights = model.options.distributed_slack
-    if weights is not None:
-        return share_slack(model.net, model.plants, topology, weights)
+def _topology_of(model: Model, given: Inputs, size: int, closed: Bools | None) -> BatchTopology:
+    outages = given.get("outage"), given.get("gen_outage")
+    topology = model.topologies.after(*outages, size, closed)
+    heirs = find_heirs(model, topology, closed, given)
+    return topology if heirs is None else model.topologies.after(*outages, size, closed, heirs)
+
+
+def _roles_after(
+    model: Model, topology: BatchTopology, shares: Shares | None
+) -> tuple[Roles, Balance | None]:
+    if shares is not None:
+        return share_slack(model.net, model.plants, topology, shares.weight)
     intact, usual = model.topologies.intact, model.tables.roles
     return changed_roles(model.net.gens, model.plants, topology, intact, usual), None
 
@@ -165,8 +189,8 @@ def balance_of(model: Model, setup: Setup, view: View | None = None) -> Balance 
     if setup.balance is None or not setup.states:
         return setup.balance
     view = view or setup.view(model)
-    weight = view.changed("slack_weight", setup.balance.weight)
-    return Balance(setup.balance.reference, weight)
+    balance: Balance = view.changed("balance", setup.balance)
+    return balance
 
 
 def batch_of(
@@ -226,7 +250,8 @@ def solve_from(
 def settle(point: OperatingPoint, controls: Sequence[Control[Any]]) -> OperatingPoint:
     """Start these controls, and solve again, in place, until none of them moves."""
     model = point.model
-    point = point._replace(setup=with_started(model, point.setup, controls))
+    waiting = [each for each in controls if not isinstance(each, EarlyControl)]
+    point = point._replace(setup=with_started(model, point.setup, waiting))
     # A control may do its own solving, which changes what those inside it have seen. So they look
     # once more: reactive limits change the losses, for one, and then the slack is shared again.
     in_turn = [*controls, *controls[:-1]]

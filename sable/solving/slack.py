@@ -10,8 +10,11 @@ from sable.backends.seam import Balance
 from sable.errors import InputError
 from sable.grid.network import Network
 from sable.grid.plants import Plants, Roles, assign_roles
-from sable.grid.tables import BusKind, GeneratorKind, Generators
+from sable.grid.tables import USUAL_DROOP, BusKind, GeneratorKind, Generators
 from sable.solving.topology import BatchTopology
+
+# OpenLoadFlow takes a larger Pmax for a placeholder, and gives that unit no share.
+_HIGHEST_PLAUSIBLE_MW = 10_000
 
 
 def slack_weights(net: Network, option: Any) -> Floats | None:
@@ -21,7 +24,7 @@ def slack_weights(net: Network, option: Any) -> Floats | None:
     expected = f'distributed_slack must be "pmax" or {net.n_gen} weights, one for each generator'
     try:
         by_size = isinstance(option, str) and option == "pmax"
-        weights = _sizes(net.gens) if by_size else np.array(option, float)
+        weights = sizes(net.gens, net.gens.pg_max) if by_size else np.array(option, float)
     except (TypeError, ValueError) as error:
         raise InputError(f"{expected}, not {option!r}") from error
     if weights.shape != (net.n_gen,):
@@ -37,11 +40,20 @@ def slack_weights(net: Network, option: Any) -> Floats | None:
     return weights
 
 
-def _sizes(gens: Generators) -> Floats:
-    """Pmax, except for fixed injections such as a pandapower net's static generators."""
-    fixed = ~gens.regulates & (gens.pg_min == gens.pg_max)
-    fixed |= gens.kind == GeneratorKind.DC_TERMINAL
-    return np.where(fixed, 0, np.maximum(gens.pg_max, 0))
+def sizes(gens: Generators, pg_max: Floats) -> Floats:
+    """Pmax, except for units that the file excludes, and for fixed injections."""
+    fixed = ~gens.regulates & (gens.pg_min == pg_max)
+    fixed |= (gens.kind == GeneratorKind.DC_TERMINAL) | ~gens.participates
+    return np.where(fixed, 0, np.fmax(pg_max, 0))
+
+
+def source_weights(net: Network) -> Floats | None:
+    """The source's own weights, or else OpenLoadFlow's. None if no running generator has one."""
+    gens, weights = net.gens, net.gens.slack_weight
+    if weights is None:
+        plausible = gens.pg_max * net.base_mva <= _HIGHEST_PLAUSIBLE_MW
+        weights = sizes(gens, np.where(plausible, gens.pg_max, 0)) * USUAL_DROOP / gens.droop
+    return slack_weights(net, weights) if weights[gens.on].any() else None
 
 
 def _at_one_bus(gens: Generators, plants: Plants, at_slack: Bools) -> Floats:
@@ -58,9 +70,17 @@ def _at_one_bus(gens: Generators, plants: Plants, at_slack: Bools) -> Floats:
     return equally if gens.slack_weight is None else or_else(named * gens.slack_weight, equally)
 
 
-def _at_slack(gens: Generators, topology: BatchTopology) -> Bools:
+def _at_slack(gens: Generators, plants: Plants, topology: BatchTopology) -> Bools:
     is_slack = topology.kind.take(gens.bus, axis=1) == BusKind.SLACK.value
-    return np.asarray(topology.running & gens.can_be_slack & is_slack)
+    able, heirs = gens.can_be_slack, topology.heirs
+    if heirs is not None:
+        able = np.where(plants.total(heirs)[:, plants.of_gen], heirs, able)
+    return np.asarray(topology.running & able & is_slack)
+
+
+def slack_units(gens: Generators, plants: Plants, topology: BatchTopology) -> Floats:
+    """(1|B, n_gen): each unit's part of what its bus gives as a single slack."""
+    return _at_one_bus(gens, plants, _at_slack(gens, plants, topology))
 
 
 def changed_roles(
@@ -70,14 +90,15 @@ def changed_roles(
 
     Most outages change no role, and most others only a few tables. The rest keep their one row.
     """
-    running, at_slack = topology.running, _at_slack(gens, topology)
-    changed = (running != intact.running) | (at_slack != _at_slack(gens, intact))
+    running, at_slack = topology.running, _at_slack(gens, plants, topology)
+    changed = (running != intact.running) | (at_slack != _at_slack(gens, plants, intact))
     rows = np.flatnonzero(changed.any(axis=1))
     if not len(rows):
         return usual
     share = _at_one_bus(gens, plants, at_slack[rows])
     tables = list(usual)
-    for k, own in enumerate(assign_roles(gens, plants, take_rows(running, rows), share)):
+    heirs = take_rows(topology.heirs, rows)
+    for k, own in enumerate(assign_roles(gens, plants, take_rows(running, rows), share, heirs)):
         if (own != usual[k]).any():
             tables[k] = own_rows(usual[k], len(changed))
             tables[k][rows] = own
@@ -100,15 +121,26 @@ def island_totals(island: Ints, values: Floats | Bools) -> Floats:
     return np.asarray(np.bincount(island.ravel(), values.ravel()), float)[island]
 
 
+def totals_at(labels: Ints, values: Floats | Bools, wanted: Ints) -> Floats:
+    """For each of the `wanted` labels, the sum of the values that have it in the same row.
+
+    All three have one row or a row for each scenario. Labels are buses, or -1 for none.
+    """
+    size, width = max(map(len, (labels, values, wanted))), max(labels.max(), wanted.max()) + 2
+    first = width * np.arange(size)[:, None] + 1
+    places = first + labels
+    sums = np.bincount(places.ravel(), np.broadcast_to(values, places.shape).ravel(), size * width)
+    return np.asarray(sums[first + wanted], float)
+
+
 def share_slack(
     net: Network, plants: Plants, topology: BatchTopology, weights: Floats | None
 ) -> tuple[Roles, Balance | None]:
     """The generators at a slack bus balance, unless its island has weights."""
     gens, running = net.gens, topology.running
-    at_slack = _at_slack(gens, topology)
-    share = _at_one_bus(gens, plants, at_slack)
+    share = slack_units(gens, plants, topology)
     if weights is None:
-        return assign_roles(gens, plants, running, share), None
+        return assign_roles(gens, plants, running, share, topology.heirs), None
 
     weight, reference = np.broadcast_arrays(weights * running, topology.reference[:, gens.bus])
     share = own_rows(share, len(weight))
@@ -116,4 +148,5 @@ def share_slack(
     np.divide(weight, island_weight, out=share, where=island_weight > 0)
     bus_share = np.zeros((len(share), net.n_bus))
     bus_share[:, plants.bus] = plants.total(share)
-    return assign_roles(gens, plants, running, share), Balance(topology.reference, bus_share)
+    roles = assign_roles(gens, plants, running, share, topology.heirs)
+    return roles, Balance(topology.reference, bus_share)

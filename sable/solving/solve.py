@@ -118,8 +118,8 @@ def _with_settings(setup: Setup, controls: Sequence[RestartControl[Any]]) -> Set
 def _put_point(whole: OperatingPoint, rows: Ints, part: OperatingPoint) -> None:
     """Overwrite these scenarios' solutions and their controls' states."""
     targets, parts = list(whole.solution), list(part.solution)
-    for name, state in whole.setup.states.items():
-        for target, values in zip(state, part.setup.states[name], strict=True):
+    for name, state in part.setup.states.items():
+        for target, values in zip(whole.setup.states[name], state, strict=True):
             if target is not None and len(target) == whole.setup.size:
                 targets.append(target)
                 parts.append(values)
@@ -127,11 +127,39 @@ def _put_point(whole: OperatingPoint, rows: Ints, part: OperatingPoint) -> None:
 
 
 def _solve_at_settings(model: Model, loops: Loops, setup: Setup, start: Start) -> OperatingPoint:
-    """The two inner loops, by the backend's shortcut for reactive limits if it serves."""
+    if setup.shares and not model.balance:
+        shares = setup.shares.weight.any(axis=1)
+        if not shares.all():
+            return _solve_apart(model, loops, setup, start, shares)
+    for control in loops.early_in(setup):
+        setup = with_started(model, setup, [control])
+        control.anticipate(model, setup, setup.states[control.name])
+    return _solve_inner_loops(model, loops, setup, start)
+
+
+def _solve_apart(
+    model: Model, loops: Loops, setup: Setup, start: Start, shares: Bools
+) -> OperatingPoint:
+    """Scenarios with a single slack keep their quicker path beside those that share it."""
+    started = with_started(model, setup, [*loops.early, *loops.rounds])
+    whole = OperatingPoint(model, started, blank_solution(model.grid, setup.size, setup.like))
+    for chosen, own in ((~shares, setup._replace(balance=None, shares=None)), (shares, setup)):
+        rows = np.flatnonzero(chosen)
+        _put_point(whole, rows, _solve_at_settings(model, loops, own.take(rows), _of(start, rows)))
+    return whole
+
+
+def _of(start: Start, rows: Ints) -> Start:
+    return start if isinstance(start, str) else take_each(start, rows)
+
+
+def _solve_inner_loops(model: Model, loops: Loops, setup: Setup, start: Start) -> OperatingPoint:
+    """By the backend's shortcut for reactive limits if it serves."""
     voltages = starting_voltages(model, setup, start)
     common = _is_common(start, voltages, setup)
-    quick = None
-    if loops.rounds and setup.size:
+    quick, early = None, loops.early_in(setup)
+    # Limits that hold for good depend on the order, so they must wait for the early controls.
+    if loops.rounds and setup.size and not (early and model.options.q_limits is True):
         quick = solve_within_limits(model, setup, voltages, common)
     if quick is None:
         return solve_in_rounds(model, setup, start, voltages, common)
@@ -139,7 +167,12 @@ def _solve_at_settings(model: Model, loops: Loops, setup: Setup, start: Start) -
     settled, solution = quick
     doubtful = check(model, settled, solution, base_point(model, setup), mend=False) != SOUND
     point = OperatingPoint(model, settled, solution)
-    rows = np.flatnonzero(doubtful | (solution.status != CONVERGED))
+    failed = doubtful | (solution.status != CONVERGED)
+    for rows in updates(point, early, np.flatnonzero(~failed)):
+        if len(rows):
+            again = _solve_inner_loops(model, loops, setup.take(rows), _of(start, rows))
+            _put_point(point, rows, again)
+    rows = np.flatnonzero(failed)
     if len(rows):
         again = solve_in_rounds(model, setup.take(rows), start, take_each(voltages, rows), common)
         _put_point(point, rows, again)
@@ -153,7 +186,8 @@ def solve_in_rounds(
     solution = _solve_admitted(model, setup, voltages, common)
     doubtful = _mend(model, setup, solution, start)
     point = OperatingPoint(model, setup, solution)
-    controls = model.once(loops_of).rounds
+    loops = model.once(loops_of)
+    controls = [*loops.early_in(setup), *loops.rounds]
     if controls:
         point = settle(point, controls)
         # This check walks with the controls fixed where they ended, which the grid would not do.

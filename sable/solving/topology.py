@@ -9,7 +9,7 @@ from sable.forking import cached_property
 from sable.grid.connectivity import Sides, find_references, graph_of, sides_of
 from sable.grid.network import Network
 from sable.grid.plants import Plants
-from sable.grid.tables import BusKind
+from sable.grid.tables import BusKind, GeneratorKind
 from sable.grid.validation import floating_slacks
 from sable.jit import as_argument
 
@@ -31,6 +31,8 @@ class BatchTopology(NamedTuple):
     """Whether `kind` and `reference` are known to be the intact grid's."""
     keeps_generators: bool = True
     """Whether all but `outage` is known to be."""
+    heirs: Bools | None = None
+    """(1|B, n_gen): the units that hold the angle in place of their island's slacks, if any do."""
 
     @property
     def energised(self) -> Bools:
@@ -52,11 +54,17 @@ class Topologies:
         self.intact = BatchTopology(kind, reference, running, np.zeros_like(running), none)
 
     def after(
-        self, outage: Ints | None, gen_outage: Ints | None, size: int, closed: Bools | None = None
+        self,
+        outage: Ints | None,
+        gen_outage: Ints | None,
+        size: int,
+        closed: Bools | None = None,
+        heirs: Bools | None = None,
     ) -> BatchTopology:
         """The topology with these (1|B, k) branch rows open and generator rows out.
 
-        `closed` (1|B, n_branch) says which branches conduct otherwise, if not the case's.
+        `closed` (1|B, n_branch) says which branches conduct otherwise, if not the case's. Without
+        `heirs`, which `takeover` chooses, a part that has lost its slack has no supply.
         """
         if outage is None and gen_outage is None and closed is None:
             return self.intact
@@ -65,14 +73,17 @@ class Topologies:
             return topology
         if outage.size:
             topology = topology._replace(outage=outage)
-        conducting = self._net.branches.on[None] if closed is None else closed & self._closable
-        size = max(map(len, (outage, gen_outage, conducting)))
+        conducting = self._conducting(closed)
+        size = max(
+            len(each) for each in (outage, gen_outage, conducting, heirs) if each is not None
+        )
         outage, running, kind = own_rows(outage, size), topology.running, self._kind
         may_change = self._may_split_or_join(outage, None if closed is None else conducting)
-        retyped = np.zeros(size, bool)
         if gen_outage.size:
-            running, kind = self._without_generators(own_rows(gen_outage, size), conducting, outage)
-            retyped = (kind != self._kind).any(axis=1)
+            running, kind = self._without_generators(own_rows(gen_outage, size))
+        if heirs is not None:
+            kind = self._with_heirs(own_rows(kind, size), own_rows(heirs, size))
+        retyped = np.broadcast_to((kind != self._kind).any(axis=1), size)
         may_change |= retyped
         if may_change.any():
             kinds, references = own_rows(topology.kind, size), own_rows(topology.reference, size)
@@ -90,7 +101,36 @@ class Topologies:
             return topology
         supplied = topology.reference[:, self._net.gens.bus] >= 0
         return topology._replace(
-            running=running & supplied, stranded=running & ~supplied, keeps_generators=False
+            running=running & supplied,
+            stranded=running & ~supplied,
+            keeps_generators=False,
+            heirs=heirs,
+        )
+
+    def parts(self, topology: BatchTopology, closed: Bools | None) -> Ints:
+        """(1|B, n_bus): the first bus of the part that each bus is connected to."""
+        conducting = self._conducting(closed)
+        size = max(len(conducting), len(topology.outage))
+        every_bus = np.ones((size, self._net.n_bus), bool)
+        return self._references(conducting, own_rows(topology.outage, size), every_bus)
+
+    def with_one_slack(self, topology: BatchTopology, sharing: Bools) -> BatchTopology:
+        """In the islands of the `sharing` (1|B, n_gen) units, only the first slack stays one."""
+        buses, reference = self._net.gens.bus, self.intact.reference
+        further = (self.intact.kind == BusKind.SLACK) & (reference != np.arange(self._net.n_bus))
+        if not further.any():
+            return topology
+        size = max(len(topology.kind), len(sharing))
+        kind, reference = own_rows(topology.kind, size), own_rows(topology.reference, size)
+        row, gen = np.nonzero(np.broadcast_to(sharing, (size, len(buses))))
+        shares = np.zeros(kind.shape, bool)
+        shares[row, reference[row, buses[gen]]] = True
+        shares = np.take_along_axis(shares, reference, axis=1)
+        kind[shares & (kind == BusKind.SLACK) & (reference != np.arange(kind.shape[1]))] = (
+            BusKind.PV
+        )
+        return topology._replace(
+            kind=kind, reference=reference, keeps_buses=False, keeps_generators=False
         )
 
     def free_coordinates(self, kind: Ints) -> Bools:
@@ -127,6 +167,19 @@ class Topologies:
         """The bridges that cut off just their `Sides`, as no slack is there."""
         return self._bridges & ~self._sides.holding(self._kind[0] == BusKind.SLACK)
 
+    @cached_property
+    def _keep_a_slack(self) -> Bools:
+        """The units of which a slack bus needs one. A converter or an SVC has no energy to give."""
+        gens, plants = self._net.gens, self._plants
+        if gens.is_slack is not None:
+            return gens.is_slack
+        has_energy = np.isin(gens.kind, (GeneratorKind.GENERATOR, GeneratorKind.EQUIVALENT))
+        able = gens.on & gens.can_be_slack
+        return np.where(plants.total(able & has_energy)[plants.of_gen], able & has_energy, able)
+
+    def _conducting(self, closed: Bools | None) -> Bools:
+        return self._net.branches.on[None] if closed is None else closed & self._closable
+
     def _cut_spurs(self, outage: Ints, among: Bools, kind: Ints, reference: Ints) -> Ints:
         """Isolate the lost buses of the scenarios that only open one spur, and give their rows."""
         branch, alone = outage.max(axis=1), (outage >= 0).sum(axis=1) == 1
@@ -146,9 +199,7 @@ class Topologies:
             found |= (changed & (self._bridges | conducting)).any(axis=1)
         return np.asarray(found | (opened > 1))
 
-    def _without_generators(
-        self, gen_outage: Ints, conducting: Bools, outage: Ints
-    ) -> tuple[Bools, Ints]:
+    def _without_generators(self, gen_outage: Ints) -> tuple[Bools, Ints]:
         gens, plants = self._net.gens, self._plants
         running = np.tile(np.append(gens.on, False), (len(gen_outage), 1))
         np.put_along_axis(running, gen_outage, False, axis=1)  # -1 lands in the spare column
@@ -157,22 +208,19 @@ class Topologies:
         at_plants = kind[:, plants.bus]
         keeps_kind = plants.total(running & gens.can_be_slack) | (at_plants == BusKind.ISOLATED)
         kind[:, plants.bus] = np.where(keeps_kind, at_plants, BusKind.PQ)
-        if gens.is_slack is None:
-            for row, bus in np.argwhere((self._kind == BusKind.SLACK) & (kind != BusKind.SLACK)):
-                self._replace_slack(bus, kind[row], conducting[row % len(conducting)], outage[row])
-        else:
-            demoted = np.zeros(kind.shape, bool)
-            demoted[:, plants.bus] = ~plants.total(running & gens.is_slack)
-            kind[demoted & (kind == BusKind.SLACK)] = BusKind.PV
+        demoted = np.zeros(kind.shape, bool)
+        demoted[:, plants.bus] = ~plants.total(running & self._keep_a_slack)
+        kind[demoted & (kind == BusKind.SLACK)] = BusKind.PV
         return running, kind
 
-    def _replace_slack(self, lost: int, kind: Ints, conducting: Bools, outage: Ints) -> None:
-        """As in MATPOWER, the first PV bus takes over: that of the largest part, after a split."""
-        island = self.intact.reference[0]
-        left = np.where(island == island[lost], kind, BusKind.PQ)
-        if BusKind.SLACK not in left and BusKind.PV in left:
-            first_pv = self._references(conducting[None], outage[None], (left == BusKind.PV)[None])
-            kind[np.bincount(first_pv[first_pv >= 0]).argmax()] = BusKind.SLACK
+    def _with_heirs(self, kind: Ints, heirs: Bools) -> Ints:
+        """Each heir's bus becomes the only slack of what is one island in the case."""
+        row, gen = np.nonzero(heirs)
+        island, bus = self.intact.reference[0], self._net.gens.bus[gen]
+        which, replaced = np.nonzero((island == island[bus, None]) & (kind[row] == BusKind.SLACK))
+        kind[row[which], replaced] = BusKind.PV
+        kind[row, bus] = BusKind.SLACK
+        return kind
 
     def _references(self, conducting: Bools, outage: Ints, slack: Bools) -> Ints:
         return find_references(self._graph, as_argument(conducting, np.bool_), outage, slack)

@@ -46,6 +46,7 @@ _SOLVER_DEFAULTS = {
     "controls": False,
     "p_limits": False,
     "share_outages": False,
+    "unit_rules": False,
 }
 _STUDY_DEFAULTS = _SOLVER_DEFAULTS | {"linear_solver": "auto", "follow_load": False}
 _DEFAULTS = {

@@ -1,132 +1,149 @@
-"""Active limits of a distributed slack: each generator gives clip(pg + weight·κ, Pmin, Pmax)."""
+"""Active limits of a shared slack: each generator gives clip(pg + weight·κ, Pmin, Pmax).
+
+`sable.solving.shares` says which generators take part in a scenario.
+"""
 
 from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 
 from sable.arrays import Array, Bools, Floats, Ints, namespace, own_rows, take_rows, to_host
+from sable.backends.seam import Balance
 from sable.errors import CaseError, CaseWarning, warn
 from sable.grid.network import Network
 from sable.grid.plants import Plants
 from sable.libraries import library
-from sable.solving.control import Control
+from sable.solving.control import EarlyControl
+from sable.solving.controls.base_case import base_case
 from sable.solving.model import Model, OperatingPoint, Setup
 from sable.solving.options import Options
 from sable.solving.rows import put_rows, take_each
-from sable.solving.slack import island_numbers, island_totals, share_slack
+from sable.solving.slack import island_numbers, island_totals, share_slack, totals_at
 from sable.solving.view import Slope, View, active_power, limit_field
 from sable.status import Status
 
-_NAME = "active_limits"
+ACTIVE_LIMITS = "active_limits"
 
 # Only the losses change from one round to the next, so two or three are usual.
 _MOST_ROUNDS = 20
 _LEAST_MARGIN = 1e-10
 
+# The mismatches of all buses add up in the last free unit. So it may pass its limit by this many
+# times the tolerance before its island counts as beyond its means.
+_LAST_UNITS_MARGIN = 100
+
 
 class ActiveState(NamedTuple):
     side: Array
     """(B, n_gen) int8: 1 at Pmax, -1 at Pmin, otherwise 0."""
+    held: Array
+    """(B, n_gen): whether it gives `limit` in place of its schedule."""
+    limit: Array
     p_share: Array
     """As in `Roles`, among the generators that are not at a limit."""
     slack_weight: Floats
     """As `Balance.weight`, for the same."""
+    reference: Ints
+    """As in `Balance`."""
     rounds: Ints
     """(B,)"""
-
-
-class ActiveRange(NamedTuple):
-    """(n_gen,): Pmin and Pmax of the generators that have a weight; infinite for the others."""
-
-    low: Array
-    high: Array
-
-
-def _within_limits(view: View, state: ActiveState, pg: Array) -> Array:
-    where, limits = library(pg).where, view.tables.controls[_NAME]
-    return where(state.side > 0, limits.high, where(state.side < 0, limits.low, pg))
+    is_short: Bools
+    """(B,): the generators cannot balance the scenario within their limits."""
 
 
 def _schedule_slopes(view: View, state: ActiveState, slopes: list[Slope]) -> list[Slope]:
     """A generator at a limit no longer follows its schedule."""
-    free = state.side == 0
-    return [slope.times(free) if slope.other in ("p", "pg") else slope for slope in slopes]
+    return [slope.times(~state.held) if slope.other in ("p", "pg") else slope for slope in slopes]
 
 
 def _p_limited(view: View) -> Array | None:
-    state = view.state(_NAME)
+    state = view.state(ACTIVE_LIMITS)
     return None if state is None else state.side
 
 
-class ActiveLimits(Control[ActiveState]):
+class ActiveLimits(EarlyControl[ActiveState]):
     """A scenario that its generators cannot balance within their limits is UNSETTLED."""
 
-    name = _NAME
+    name = ACTIVE_LIMITS
     state_type = ActiveState
-    # The seam takes the weights on the host, which also decides when to give up.
-    on_host = ("slack_weight", "rounds")
+    # The seam takes the balance on the host, which also decides when to give up.
+    on_host = ("slack_weight", "reference", "rounds", "is_short")
     changes: ClassVar = {
-        "pg": _within_limits,
+        "pg": lambda view, state, pg: library(pg).where(state.held, state.limit, pg),
         "p_share": lambda view, state, usual: state.p_share,
-        "slack_weight": lambda view, state, usual: state.slack_weight,
+        "balance": lambda view, state, usual: Balance(state.reference, state.slack_weight),
     }
     slopes: ClassVar = {"pg": _schedule_slopes}
     fields: ClassVar = {"p_limited": limit_field("generator", "Pmax", "Pmin", _p_limited)}
 
-    def __init__(self, net: Network, weights: Floats) -> None:
-        self._weights = weights
-        self.tables = ActiveRange(*_active_range(net, weights))
-
     @classmethod
     def of(cls, net: Network, options: Options, plants: Plants) -> Self | None:
-        if not options.p_limits or options.distributed_slack is None:
-            return None
-        return cls(net, options.distributed_slack)
+        if options.distributed_slack is None:
+            return cls() if options.share_outages or options.unit_rules else None
+        if options.p_limits:
+            _check_ranges(net, options.distributed_slack)
+        return cls() if options.p_limits or options.unit_rules else None
+
+    def acts_on(self, setup: Setup) -> bool:
+        return setup.shares is not None
 
     def start(self, model: Model, setup: Setup) -> ActiveState:
-        assert setup.balance
-        p_share = own_rows(setup.roles.p_share, setup.size)
+        size, reference = setup.size, setup.topology.reference
+        weight = setup.balance.weight if setup.balance else reference == np.arange(model.net.n_bus)
+        p_share = own_rows(setup.roles.p_share, size)
+        xp = namespace(p_share)
         return ActiveState(
-            side=namespace(p_share).zeros(p_share.shape, np.int8),
+            side=xp.zeros(p_share.shape, np.int8),
+            held=xp.zeros(p_share.shape, bool),
+            limit=xp.zeros(p_share.shape),
             p_share=p_share,
-            slack_weight=own_rows(setup.balance.weight, setup.size),
-            rounds=np.zeros(setup.size, np.int64),
+            slack_weight=own_rows(weight.astype(float), size),
+            reference=own_rows(reference, size),
+            rounds=np.zeros(size, np.int64),
+            is_short=np.zeros(size, bool),
         )
 
+    def anticipate(self, model: Model, setup: Setup, state: ActiveState) -> None:
+        """Hold the units that will be at a limit if the losses are as in the base case."""
+        rows = _limited(setup, np.flatnonzero(np.broadcast_to(setup.refusal == 0, setup.size)))
+        if not len(rows):
+            return
+        topology, sharing = take_each(setup.topology, rows), _sharing(model, setup, rows)
+        islands = topology.reference[:, model.net.gens.bus]
+        pd = to_host(take_rows(setup.inputs["pd"], rows))
+        load = totals_at(topology.reference, pd, islands) * (1 + model.once(_loss_ratio, setup))
+        side = sharing.sides(
+            load - totals_at(islands, sharing.schedule * topology.running, islands)
+        )
+        reached = side.any(axis=1)
+        _hold(model, setup, state, rows[reached], side[reached])
+
     def update(self, point: OperatingPoint, state: ActiveState, rows: Ints) -> Ints:
-        model, status = point.model, point.solution.status
-        rows = rows[point.converged[rows]]
+        model, setup = point.model, point.setup
+        rows = _limited(setup, rows[point.converged[rows]])
         if not len(rows):
             return rows
         output, side = map(to_host, take_each((active_power(point.view()), state.side), rows))
-        sharing = self._sharing(point, rows)
-        wanted = sharing.wanted(output, side)
+        sharing = _sharing(model, setup, rows)
+        need = sharing.need(output)
+        wanted = sharing.wanted(need, side)
         inside = np.where(side > 0, sharing.high - wanted, wanted - sharing.low)
-        error = np.where(side == 0, abs(sharing.excess(wanted)), inside)
+        error = np.where(side == 0, abs(sharing.excess(wanted)), inside).max(axis=1)
         margin = max(model.attempts.method.tol, _LEAST_MARGIN)
-        wrong = np.flatnonzero((error > margin).any(axis=1))
+        wrong = error > margin
         rows = rows[wrong]
         if not len(rows):
             return rows
 
-        after = self._sharing(point, rows).sides(output[wrong])
+        after = _sharing(model, setup, rows).sides(need[wrong])
         state.rounds[rows] += 1
-        stuck: Bools = (after == side[wrong]).all(axis=1) | (state.rounds[rows] > _MOST_ROUNDS)
-        status[rows[stuck]] = Status.UNSETTLED
-        rows, after = rows[~stuck], after[~stuck]
-        if len(rows):
-            topology, weights = take_each(point.setup.topology, rows), (after == 0) * self._weights
-            roles, balance = share_slack(model.net, model.plants, topology, weights)
-            assert balance
-            put_rows(state[:3], rows, (after, roles.p_share, balance.weight))
-        return rows
-
-    def _sharing(self, point: OperatingPoint, rows: Ints) -> "Sharing":
-        topology, net = point.setup.topology, point.model.net
-        tables = point.setup.inputs["pg"], topology.running, topology.reference[:, net.gens.bus]
-        schedule, running, reference = (to_host(take_rows(table, rows)) for table in tables)
-        weight = own_rows(running * self._weights, len(rows))
-        return Sharing(schedule, weight, island_numbers(reference, weight.shape), *self.tables)
+        stays: Bools = (after == side[wrong]).all(axis=1)
+        state.is_short[rows] = stays & (error[wrong] > _LAST_UNITS_MARGIN * margin)
+        cycles = ~stays & (state.rounds[rows] > _MOST_ROUNDS)
+        point.solution.status[rows[state.is_short[rows] | cycles]] = Status.UNSETTLED
+        moves = ~stays & ~cycles
+        _hold(model, setup, state, rows[moves], after[moves])
+        return rows[moves]
 
     @classmethod
     def warn_if_idle(cls, net: Network, options: Options) -> None:
@@ -134,36 +151,77 @@ class ActiveLimits(Control[ActiveState]):
             warn("p_limits=True has no effect without distributed_slack", CaseWarning)
 
     def explain(self, point: OperatingPoint, state: ActiveState) -> str:
-        rows = np.flatnonzero(point.solution.status == Status.UNSETTLED)
+        rows = np.flatnonzero(lacks_reserve(point))
         if not len(rows):
             return ""
         output = to_host(take_rows(active_power(point.view()), rows))
-        excess = self._sharing(point, rows).excess(output).sum(axis=1) * point.model.net.base_mva
+        excess = _sharing(point.model, point.setup, rows).excess(output).sum(axis=1)
         worst = abs(excess).argmax()
-        if abs(excess[worst]) < 1e-6:
-            return ""
         side = "more than their Pmax" if excess[worst] > 0 else "less than their Pmin"
         return (
-            f"in scenario {rows[worst]} the generators would have to give "
-            f"{abs(excess[worst]):.4g} MW {side}"
+            f"in scenario {rows[worst]} the generators that share the slack would have to give "
+            f"{abs(excess[worst]) * point.model.net.base_mva:.4g} MW {side}"
         )
 
 
-def _active_range(net: Network, weights: Floats) -> Floats:
-    gens, none = net.gens, np.array([[-np.inf], [np.inf]])
-    limits = np.where(
-        (weights > 0) & ~np.isnan([gens.pg_min, gens.pg_max]), [gens.pg_min, gens.pg_max], none
-    )
-    for row in np.flatnonzero((limits[0] > limits[1]) | (limits == -none).any(axis=0))[:1]:
+def lacks_reserve(point: OperatingPoint) -> Bools:
+    """(B,): the scenarios that failed because their generators cannot balance them."""
+    state = point.setup.states.get(ACTIVE_LIMITS)
+    failed = point.solution.status == Status.UNSETTLED
+    return np.asarray(failed & (state is not None and state.is_short))
+
+
+def _check_ranges(net: Network, weights: Floats) -> None:
+    gens = net.gens
+    empty = (gens.pg_min > gens.pg_max) | (gens.pg_min == np.inf) | (gens.pg_max == -np.inf)
+    for row in np.flatnonzero(empty & (weights > 0))[:1]:
         raise CaseError(
             f"generator {row + 1} (at bus {net.bus_ids[gens.bus[row]]}) has no active output "
             "between its Pmin and Pmax, so p_limits cannot be enforced"
         )
-    return limits
+
+
+def _loss_ratio(model: Model, setup: Setup) -> float:
+    """The base case's losses as a share of its load."""
+    voltages, supplied = base_case(model, setup), model.topologies.intact.energised[0]
+    load = model.net.pd[supplied].sum()
+    if voltages is None or load <= 0:
+        return 0.0
+    v = np.where(supplied, voltages.vm[0] * np.exp(1j * voltages.va[0]), 0)
+    return float(np.vdot(model.net.ybus @ v, v).real / load)
+
+
+def _limited(setup: Setup, rows: Ints) -> Ints:
+    """Those of these scenarios in which a unit may reach a limit."""
+    assert setup.shares
+    return rows[np.broadcast_to(setup.shares.limited, setup.size)[rows]]
+
+
+def _sharing(model: Model, setup: Setup, rows: Ints) -> "Sharing":
+    assert setup.shares
+    weight, low, high = take_each(setup.shares, rows)
+    weight = own_rows(weight, len(rows))
+    reference = take_rows(setup.topology.reference, rows)[:, model.net.gens.bus]
+    schedule = to_host(take_rows(setup.inputs["pg"], rows))
+    return Sharing(schedule, weight, island_numbers(reference, weight.shape), low, high)
+
+
+def _hold(model: Model, setup: Setup, state: ActiveState, rows: Ints, side: Ints) -> None:
+    """Put these scenarios' units at these sides, and share the slack among the others."""
+    if not len(rows):
+        return
+    sharing, topology = _sharing(model, setup, rows), take_each(setup.topology, rows)
+    roles, balance = share_slack(model.net, model.plants, topology, sharing.weight * (side == 0))
+    assert balance
+    limit, held = sharing.given(side), side != 0
+    if model.options.distributed_slack is None:
+        # After an outage, a unit that was beyond a limit stops at its schedule, and follows that.
+        held &= limit != sharing.schedule
+    put_rows(state[:5], rows, (side, held, limit * held, roles.p_share, balance.weight))
 
 
 class Sharing(NamedTuple):
-    """Host arrays of shape (B, n_gen), apart from the (n_gen,) limits and a shared schedule."""
+    """Host arrays of shape (B, n_gen). The schedule and the limits may have a single row."""
 
     schedule: Floats
     weight: Floats
@@ -173,25 +231,34 @@ class Sharing(NamedTuple):
     low: Floats
     high: Floats
 
-    def wanted(self, output: Floats, side: Ints) -> Floats:
-        """What each would give without limits, at the κ with which the free make up `output`."""
-        given = np.where(side > 0, self.high, np.where(side < 0, self.low, self.schedule))
-        missing = island_totals(self.island, (output - given) * (self.weight > 0))
+    def need(self, output: Floats) -> Floats:
+        """What each one's island gives beyond the schedule, with these outputs."""
+        return island_totals(self.island, np.where(self.weight > 0, output - self.schedule, 0))
+
+    def given(self, side: Ints) -> Floats:
+        """What each gives at these sides before the free ones take their shares."""
+        return np.where(side > 0, self.high, np.where(side < 0, self.low, self.schedule))
+
+    def wanted(self, need: Floats, side: Ints) -> Floats:
+        """What each would give without limits, at the κ with which the free ones meet the need."""
+        missing = need - self.need(self.given(side))
         free = island_totals(self.island, self.weight * (side == 0))
         return np.asarray(self.schedule + self.weight * missing / np.where(free > 0, free, np.inf))
 
     def excess(self, wanted: Floats) -> Floats:
-        return np.asarray((wanted - wanted.clip(self.low, self.high)) * (self.weight > 0))
+        return np.where(self.weight > 0, wanted - wanted.clip(self.low, self.high), 0)
 
-    def sides(self, output: Floats) -> Ints:
-        """Who is at which limit if the islands' total outputs stay, by Bitran and Hax's method.
+    def sides(self, need: Floats) -> Ints:
+        """Who is at which limit when the islands meet this need, by Bitran and Hax's method.
 
         An island's last generator to reach its limit stays free, as somebody has to balance.
         """
-        side = np.zeros(output.shape, np.int8)
+        side = np.zeros(self.weight.shape, np.int8)
         while True:
             free = (side == 0) & (self.weight > 0)
-            excess = self.excess(self.wanted(output, side)) * free
+            excess = self.excess(self.wanted(need, side)) * free
+            if not excess.any():
+                return side
             # Clipping would leave a shortage or a surplus, and κ then moves further that way.
             direction = np.where(island_totals(self.island, excess) >= 0, 1, -1)
             held = excess * direction > 0

@@ -2,8 +2,10 @@
 
 import gzip
 import io
+import re
 import subprocess
 import sys
+import warnings
 import zipfile
 
 import pypowsybl as pp
@@ -139,6 +141,54 @@ def test_cgmes_flat_or_as_archives_within_an_archive(load, profiles):
         {f"day/{k}.zip": zipped({name: data}) for k, (name, data) in enumerate(profiles.items())}
     )
     assert_allclose(load("b.zip", nested).ybus.toarray(), net.ybus.toarray())
+
+
+def at_time(profiles, time, keeps=("EQ",)):
+    """These profiles as the state of another time, with ids and names of their own."""
+    changed = {}
+    for name, content in profiles.items():
+        if not any(kind in name for kind in keeps):
+            content = re.sub(rb"(?<=scenarioTime>)[^<\s]+", time.encode(), content)
+            content = content.replace(
+                b'FullModel rdf:about="', f'FullModel rdf:about="{time}'.encode()
+            )
+            name = f"{time.replace(':', '')}/{name}"
+        changed[name] = content
+    return changed
+
+
+@pytest.mark.parametrize("keeps", [("EQ",), ("EQ", "TP", "SV"), ("EQ", "SSH"), ()])
+def test_cgmes_with_several_hours_is_refused_with_their_list(load, profiles, monkeypatch, keeps):
+    monkeypatch.setattr(pp.network, "load_from_binary_buffer", None)
+    hours = [f"2030-01-01T{hour:02}:30:00Z" for hour in range(24)]
+    day = {k: v for hour in hours for k, v in at_time(profiles, hour, keeps).items()}
+    with pytest.raises(sable.CaseError, match="several states.*" + ".*".join(hours)):
+        load("day.zip", zipped(day))
+
+
+def test_cgmes_with_two_versions_of_one_hour_needs_one_to_supersede_the_other(load, profiles):
+    (name,) = (each for each in profiles if "SSH" in each)
+    old = profiles[name].decode()
+    model = re.search(r'FullModel rdf:about="([^"]+)', old)[1]
+    new = old.replace(model, "urn:uuid:new").replace("Consumer.p>260<", "Consumer.p>200<")
+    with pytest.raises(sable.CaseError, match="several states"):
+        load("grid.zip", zipped(profiles | {"new_SSH.xml": new}))
+    tag = f'<md:Model.Supersedes rdf:resource="{model}"/></md:FullModel>'
+    files = profiles | {"new_SSH.xml": new.replace("</md:FullModel>", tag), "copy/" + name: old}
+    assert load("grid.zip", zipped(files)).pd.sum() == pytest.approx(3.4)
+
+
+def test_cgmes_with_two_areas_opens_only_if_they_are_of_one_hour(load, profiles):
+    other = pp.network.create_ieee9()
+    authority = {"iidm.export.cgmes.modeling-authority-set": "other.example"}
+    with zipfile.ZipFile(other.save_to_binary_buffer("CGMES", authority)) as archive:
+        theirs = {f"other_{name}": archive.read(name) for name in archive.namelist()}
+    noon = at_time(profiles, "2030-01-01T12:00:00Z")
+    with pytest.raises(sable.CaseError, match="several states"):
+        load("grid.zip", zipped(noon | at_time(theirs, "2030-01-01T12:15:00Z")))
+    with warnings.catch_warnings(action="ignore", category=sable.CaseWarning):
+        net = load("grid.zip", zipped(noon | at_time(theirs, "2030-01-01T13:00:00+01:00")))
+    assert net.n_bus == 3 + 9
 
 
 def test_cgmes_without_its_set_points_says_what_is_missing(load, profiles):

@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from sable.arrays import Floats
 from sable.formats.powsybl.nodes import Nodes, node_kv
 from sable.formats.powsybl.source import (
     BASE_MVA,
@@ -21,6 +20,7 @@ from sable.formats.powsybl.source import (
     warn_of,
 )
 from sable.grid.devices import LimitKind, Limits, Ties
+from sable.grid.ratings import listed_limits
 from sable.grid.tables import Branches, BranchKind
 
 _NO_IMPEDANCE = 1e-8  # Per unit. As in OpenLoadFlow, less than this counts as none.
@@ -295,35 +295,16 @@ def make_ties(branches: Branches) -> Ties:
 def read_limits(source: IidmTables, rows: Frame) -> tuple[dict[str, Any], Limits]:
     """The ratings as columns of `Branches`, and the limits that those do not fully state.
 
-    Of a branch's limits, those of the current count, or else of the apparent or active power.
+    The columns hold a branch's limits on current, or else those on apparent power.
     """
-    limits, count = _selected_limits(source, rows), len(rows)
-    kind = np.full(count, -1)
-    np.maximum.at(kind, limits.branch, limits.kind)
-    warn_of(
-        rows.index[kind == LimitKind.ACTIVE_POWER],
-        "branch {} has limits only in MW, which are taken as MVA",
-    )
-    counts, is_permanent = limits.kind == kind[limits.branch], limits.duration == np.inf
-    temporary = limits.take(counts & ~is_permanent)
-    # A is the permanent limit, B the temporary one that may last longest, and C the briefest.
-    a = _lowest_at_ends(limits.take(counts & is_permanent), count, np.maximum)
-    b = _lowest_at_ends(temporary, count, np.maximum)
-    c = _lowest_at_ends(temporary, count, np.minimum)
+    limits, branch = _selected_limits(source, rows), np.arange(len(rows))
+    by_current = np.isin(branch, limits.branch[limits.kind == LimitKind.CURRENT])
+    kind = np.where(by_current, LimitKind.CURRENT, LimitKind.APPARENT_POWER)
+    a, b, c = (listed_limits(limits, len(rows), number)[branch, :, kind] for number in (1, 2, 3))
     ratings = {
-        "rating": np.nan_to_num(a),
-        "emergency_ratings": np.nan_to_num(np.c_[np.fmin(*b.T), np.fmin(*c.T)]),
-        "rated_by_current": kind == LimitKind.CURRENT,
+        "rating": np.nan_to_num(a, posinf=0),
+        "emergency_ratings": np.nan_to_num(np.c_[b.min(axis=1), c.min(axis=1)], posinf=0),
+        "rated_by_current": by_current,
     }
-    is_rating_a = counts & is_permanent & (limits.kind != LimitKind.ACTIVE_POWER)
+    is_rating_a = (limits.kind == kind[limits.branch]) & (limits.duration == np.inf)
     return ratings, limits.take(~is_rating_a)
-
-
-def _lowest_at_ends(limits: Limits, n_branch: int, extreme: np.ufunc) -> Floats:
-    """(n_branch, 2): the lowest of each end's limits that have the `extreme` duration, or NaN."""
-    duration, lowest = np.full((2, n_branch, 2), np.nan)
-    duration[limits.branch, limits.end] = limits.duration
-    extreme.at(duration, (limits.branch, limits.end), limits.duration)
-    chosen = limits.take(limits.duration == duration[limits.branch, limits.end])
-    np.fmin.at(lowest, (chosen.branch, chosen.end), chosen.value)
-    return np.asarray(lowest)

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 from sable.errors import CaseError, require
 from sable.formats.limits import MAX_ROWS, Budget, check_xml
 from sable.formats.powsybl import CGMES_ADVICE
+from sable.formats.powsybl.states import one_state
 from sable.formats.text import decode
 from sable.grid.network import Network
 
@@ -33,6 +34,7 @@ def read_network(network: Any, name: str = "") -> Network:
 
 def read_cgmes(files: Mapping[str, bytes], name: str) -> Network:
     """`files` are the profiles, by their paths."""
+    files = one_state(files)
     for path, content in files.items():
         try:
             check_xml(content)

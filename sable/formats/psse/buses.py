@@ -31,9 +31,6 @@ class BusList:
         records.refuse(number <= 0, "ibus", "must be a positive bus number, not {}")
         self._order = np.argsort(number, kind="stable")
         self._sorted = number[self._order]
-        repeated = np.zeros(len(number), bool)
-        repeated[self._order[1:]] = np.diff(self._sorted) == 0
-        records.refuse(repeated, "ibus", "repeats bus {}")
         self.table = Buses(
             id=number,
             kind=records.code("ide", list(map(int, BusKind)), 1),

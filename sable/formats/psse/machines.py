@@ -76,6 +76,24 @@ def read_statcoms(records: Records, buses: BusList) -> Generators:
     return devices.take(is_shunt)
 
 
+def swing_sources(machines: Generators, buses: BusList) -> Generators:
+    """A row for each swing bus that has no machine, which holds its stored voltage all the same."""
+    table = buses.table
+    bare = np.setdiff1d(np.flatnonzero(table.kind == BusKind.SLACK), machines.bus)
+    if len(bare):
+        listed = some_of(table.id[bare])
+        warn(f"swing bus {listed} has no machine, so it holds its stored voltage", CaseWarning)
+    return fixed_units(
+        GeneratorKind.EQUIVALENT,
+        bare,
+        regulates=True,
+        vg=np.where(table.vm[bare] > 0, table.vm[bare], 1),
+        pg_min=-np.inf,
+        pg_max=np.inf,
+        name="swing",
+    )
+
+
 def at_power_factor(records: Records, field: str, p: Floats, used: Bools) -> Floats:
     """The reactive power that goes with `p`: of the opposite sign if the factor is negative."""
     factor = records.number(field, 1)

@@ -1,13 +1,16 @@
 """Cut a RAW file into lines of fields, and sort those into sections and records."""
 
+import contextlib
 import math
 import re
+from collections import defaultdict
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 from sable.errors import CaseError
 from sable.formats.limits import MAX_RAW_LINE_LENGTH, MAX_RAW_LINES, Budget
 from sable.formats.psse.records import (
+    BUS_FIELDS,
     SECTION_TITLES,
     SETTINGS,
     VERSIONS,
@@ -21,7 +24,7 @@ from sable.formats.psse.records import (
 _CHUNK_ROWS = 250  # Text takes more memory than numbers, and slows the garbage collector.
 _VERSION_IN_COMMENT = re.compile(r"(?:PSS.{0,5}E[- ]*|rawd)(\d\d)(?!\d)", re.IGNORECASE)
 _ANNOUNCED = re.compile(
-    r"BEGIN +(?:(?P<load>LOAD)|(?P<fixshunt>FIXED)|(?P<generator>GENERATOR)"
+    r"(?:BEGIN|START OF) +(?:(?P<load>LOAD)|(?P<fixshunt>FIXED)|(?P<generator>GEN(?:ERATOR)?\b)"
     r"|(?P<acline>BRANCH|NON.?TRANSFORMER)|(?P<sysswd>(?:SYSTEM )?SWITCHING)"
     r"|(?P<impcor>(?:TRANSFORMER )?IMPEDANCE)|(?P<transformer>TRANSFORMER DATA)|(?P<area>AREA)"
     r"|(?P<twotermdc>TWO.TERMINAL)|(?P<vscdc>VSC|VOLTAGE SOURCE)|(?P<ntermdc>MULTI.TERMINAL)"
@@ -30,13 +33,27 @@ _ANNOUNCED = re.compile(
     r"|(?P<sub>SUBSTATION))",
     re.IGNORECASE,
 )
-_FIELD = re.compile(
-    r"""[^\s,/'"]+
-    | '.{0,200}?'(?![^\s,/]) | '[^']*' | "[^"]*"   # 'O'HARE' is one name
-    | ,(?=\s*,)                                    # an empty field
-    | /.* | ['"]""",
-    re.VERBOSE,
-)
+_END_OF_SECTION = re.compile(r"0+(\.0*)?")
+
+
+def _fields_pattern(after_name: str) -> re.Pattern[str]:
+    """A name may hold apostrophes, as 'O'HARE' does, so it ends at one that has this after it."""
+    return re.compile(
+        rf"""[^\s,/'"]+
+        | '.{{0,200}}?'(?={after_name}) | '[^']*' | "[^"]*"
+        | ,(?=\s*,)                                    # an empty field
+        | /.* | ['"]""",
+        re.VERBOSE,
+    )
+
+
+_DELIMITER, _NUMBER = r"\s*(?:[,/]|$)", r"\s+[-+]?\.?\d[-+.\deEdD]*(?![^\s,/])"
+_FIELDS = [
+    _fields_pattern(rf"""{_DELIMITER}|{_NUMBER}|\s+['"](?!\s*(?:,|$))"""),
+    _fields_pattern(_DELIMITER),
+    _fields_pattern(f"{_DELIMITER}|{_NUMBER}"),
+]
+"""The first that leaves no quote open cuts a line. The others are for names such as 'PIER' 12'."""
 
 
 def parse_raw(text: str) -> Case:
@@ -99,7 +116,7 @@ def _plain_fields(text: str) -> list[str] | None:
     first, *parts = text.split("'")
     fields = first.replace(",", " ").split()
     while parts:
-        if len(parts) < 2 or not (parts[1].startswith((",", " ")) or parts[1:] == [""]):
+        if len(parts) < 2 or not (parts[1].lstrip().startswith(",") or parts[1:] == [""]):
             return None
         fields += [f"'{parts[0]}'", *parts[1].replace(",", " ").split()]
         del parts[:2]
@@ -111,7 +128,11 @@ def _split(number: int, text: str) -> Line:
         raise CaseError(f"line {number} passes the limit of {MAX_RAW_LINE_LENGTH:,} characters")
     if plain := _plain_fields(text):
         return Line(number, plain, "")
-    fields: list[Any] = _FIELD.findall(text)
+    fields: list[Any] = []
+    for pattern in _FIELDS:
+        fields = pattern.findall(text)
+        if "'" not in fields:
+            break
     comment = fields.pop() if fields and fields[-1][0] == "/" else ""
     if "'" in fields or '"' in fields:
         position = next(k for k, field in enumerate(fields, 1) if field in ("'", '"'))
@@ -133,6 +154,7 @@ class _RecordReader:
         self._closer: Line | None = None
         """The line that ended the last section; None at the end of the file."""
         self._quit = False
+        self._extended_names: dict[tuple[str, float], list[int]] | None = None
         header = self._continuation()
         lines.skip_titles()
         self._stated = _stated_version(header)
@@ -188,7 +210,7 @@ class _RecordReader:
         """The first line of each record, up to the zero that ends a section or the closing Q."""
         while not self._quit and (line := self._lines.next()):
             self._quit = line.fields[0] in ("Q", "q")
-            if self._quit or line.fields[0] == "0":
+            if self._quit or _END_OF_SECTION.fullmatch(line.fields[0] or ""):
                 self._closer = line
                 return
             yield line
@@ -287,7 +309,33 @@ class _RecordReader:
 
     def _flush(self, section: str, part: int) -> None:
         records = self._case.setdefault(section, Records(section))
-        records.add(self._layouts[section][part], *self._waiting.pop((section, part)))
+        layout, (rows, places) = self._layouts[section][part], self._waiting.pop((section, part))
+        if section != "bus":
+            for position in (k for k, field in enumerate(layout) if BUS_FIELDS.fullmatch(field)):
+                for row in rows:
+                    if len(row) > position and str(row[position])[0] in "'\"":
+                        row[position] = self._bus_number(row[position])
+        records.add(layout, rows, places)
+
+    def _bus_number(self, quoted: str) -> str:
+        """Of an extended bus name, which is a name and then a base voltage, if one bus has it."""
+        if self._extended_names is None:
+            if ("bus", 0) in self._waiting:
+                self._flush("bus", 0)
+            buses = self._case["bus"]
+            self._extended_names = defaultdict(list)
+            names, numbers = buses.text("name").tolist(), buses.integer("ibus", 0).tolist()
+            for name, kv, number in zip(names, buses.number("baskv", 0), numbers, strict=True):
+                self._extended_names[name.upper(), round(kv, 2)].append(number)
+        text = quoted[1:-1].upper()
+        sign = "-" if text.startswith("-") else ""  # It marks the metered end.
+        text = text.removeprefix(sign)
+        # A name that fills its 12 places has no blank after it.
+        for name, kv in (text.rstrip().rpartition(" ")[::2], (text[:12], text[12:])):
+            with contextlib.suppress(ValueError):
+                (number,) = self._extended_names[name.strip(), round(float(kv), 2)]
+                return f"{sign}{number}"
+        return quoted
 
     def _refuse_leftovers(self) -> None:
         while not self._quit and self._closer:

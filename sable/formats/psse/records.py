@@ -46,6 +46,7 @@ SETTINGS = {"general": "thrshz", "solver": "varlim"}
 _TEXT_FIELDS = {"name", "arname", "ckt", "loadid", "shntid", "machid", "imid", "type", "eqid"}
 _MAY_BE_INFINITE = re.compile(r"q[tb]|p[tb]|(wdg\d)?rate\d+|(max|min)q\d|nv(hi|lo)|shmx")
 UNUSED_RATING = re.compile(r"(wdg\d)?rate([4-9]|1\d)")
+BUS_FIELDS = re.compile(r"[ijk]bus\d?|bus\d|ip[ri]|ib|(i|sw|fc)reg|(vsreg|cont)\d")
 _LARGEST = 1e15
 
 
@@ -140,7 +141,7 @@ class Records:
     """
 
     def __init__(self, section: str, unit: str = "line") -> None:
-        self._title, self._unit = SECTION_TITLES.get(section, section), unit
+        self.title, self._unit = SECTION_TITLES.get(section, section), unit
         self._chunks: dict[str, list[Any]] = defaultdict(list)
         self._places: dict[str, list[Any]] = defaultdict(list)
 
@@ -156,7 +157,8 @@ class Records:
                 self._chunks[field].append(np.array([_text(cell) for cell in cells], object))
             elif field != "_":
                 self._chunks[field].append(self._parsed(field, cells, places))
-            self._places[field].append(where)
+            if field != "_":
+                self._places[field].append(where)
 
     def text(self, field: str, default: str = "") -> Texts:
         values = self._column(field, "")
@@ -205,6 +207,12 @@ class Records:
             for chunks in columns.values():
                 chunks.append(np.concatenate(chunks)[rows])
 
+    def keep(self, rows: Bools) -> None:
+        """Drop the other records."""
+        for columns in (self._chunks, self._places):
+            for chunks in columns.values():
+                chunks[:] = [_whole(chunks)[rows]]
+
     def refuse(self, wrong: Any, field: str, problem: str) -> None:
         """Blame the first wrong record. `{}` in the problem stands for the field's value."""
         for row in np.flatnonzero(wrong)[:1]:
@@ -220,7 +228,7 @@ class Records:
         return int(_whole(chunks)[row])
 
     def _error(self, place: int, field: str, problem: str) -> CaseError:
-        return CaseError(f"{self._unit} {place} ({self._title} data): {_label(field)} {problem}")
+        return CaseError(f"{self._unit} {place} ({self.title} data): {_label(field)} {problem}")
 
     def _column(self, field: str, absent: Any) -> Any:
         chunks = self._chunks.get(field)
@@ -229,7 +237,7 @@ class Records:
         return _whole(chunks)
 
     def _parsed(self, field: str, cells: Sequence[Any], places: Sequence[int]) -> Floats:
-        """NaN where a cell is empty. A rating that no verdict uses may hold anything."""
+        """NaN where a cell is empty. A rating after the first three may hold anything."""
         if len(cells) > 1 and cells[0] == cells[-1] and cells.count(cells[0]) == len(cells):
             return np.repeat(self._parsed(field, cells[:1], places[:1]), len(cells))  # for speed
         largest = math.inf if _MAY_BE_INFINITE.fullmatch(field) else _LARGEST

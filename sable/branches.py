@@ -44,7 +44,7 @@ class Circuit(NamedTuple):
     case: Parameters
     """Each with one row."""
     extras: Array
-    """(8, n_branch): the `extras` of `physics.pi_model`."""
+    """(10, n_branch): the `extras` of `physics.pi_model`."""
     closable: Array
     """(n_branch,): 0 for a branch at an isolated bus, which stays open; otherwise 1."""
     rows: Ints

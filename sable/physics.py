@@ -72,7 +72,7 @@ def pi_model(
     A π section, of series impedance r + jx and half of g + jb at each end, lies between ideal
     transformers of ratio tap·turn at the from end and `tap_to` at the to end. `turn` is the cosine
     and sine of the phase shift, and `closed` scales all four. `extras` holds the real and imaginary
-    parts of `Branches`' two end shunts, magnetising admittance and asymmetry.
+    parts of `Branches`' two end shunts, magnetising admittance, asymmetry and skew.
     """
     forward_g, forward_b = reciprocal(r, x)
     backward_g, backward_b = reciprocal(r + extras[6], x + extras[7])
@@ -80,11 +80,15 @@ def pi_model(
     at_from, at_to = closed * per_tap * per_tap, closed * per_tap_to * per_tap_to
     across = -closed * per_tap * per_tap_to
     cos, sin = across * turn[0], across * turn[1]
+    more_g, more_b = current(g, b, extras[8], extras[9])
     y_ff = (
-        (forward_g + 0.5 * g + extras[0]) * at_from + closed * extras[4],
-        (forward_b + 0.5 * b + extras[1]) * at_from + closed * extras[5],
+        (forward_g + 0.5 * g + more_g + extras[0]) * at_from + closed * extras[4],
+        (forward_b + 0.5 * b + more_b + extras[1]) * at_from + closed * extras[5],
     )
-    y_tt = (backward_g + 0.5 * g + extras[2]) * at_to, (backward_b + 0.5 * b + extras[3]) * at_to
+    y_tt = (
+        (backward_g + 0.5 * g - more_g + extras[2]) * at_to,
+        (backward_b + 0.5 * b - more_b + extras[3]) * at_to,
+    )
     y_ft, y_tf = current(forward_g, forward_b, cos, sin), current(backward_g, backward_b, cos, -sin)
     return y_ff, y_ft, y_tf, y_tt
 

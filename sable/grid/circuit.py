@@ -30,10 +30,11 @@ def circuit_of(net: Network) -> Circuit:
         gs=net.gs * alive,
         bs=net.bs * alive,
     )
-    extras = known(np.array([*branches.end_shunt.T, branches.magnetising, branches.asymmetry]))
+    parts = *branches.end_shunt.T, branches.magnetising, branches.asymmetry, branches.skew
+    extras = known(np.array(parts))
     return Circuit(
         Parameters(*(np.ascontiguousarray(values, float)[None] for values in case)),
-        np.stack([extras.real, extras.imag], axis=1).reshape(8, -1),
+        np.stack([extras.real, extras.imag], axis=1).reshape(10, -1),
         (alive[branches.from_bus] & alive[branches.to_bus]).astype(float),
         *branches.stamp_positions(),
     )

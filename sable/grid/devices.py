@@ -73,6 +73,9 @@ class TapSteps(ColumnTable):
     x: Floats = optional(np.nan)
     b: Floats = optional(np.nan)
     g: Floats = optional(np.nan)
+    branch: Ints = optional(-1)
+    """-1 for the changer's own branch, or the row of another that its position changes, such as a
+    further leg of a three-winding transformer."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)

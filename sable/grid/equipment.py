@@ -76,6 +76,7 @@ POINTERS = (
     ("tap_changers", "branch", "branches", 0),
     ("tap_changers", "regulated_bus", "buses", -1),
     ("tap_steps", "changer", "tap_changers", 0),
+    ("tap_steps", "branch", "branches", -1),
     ("switched_shunts", "bus", "buses", 0),
     ("switched_shunts", "regulated_bus", "buses", -1),
     ("shunt_steps", "shunt", "switched_shunts", 0),

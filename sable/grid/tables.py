@@ -205,6 +205,9 @@ class Branches(ColumnTable):
     source_admittance: Complexes | None = None
     """`admittance` as the source's own tool worked it out. A row counts only while it differs by no
     more than rounding from what the parameters give."""
+    skew: Complexes = optional(0j)
+    """The share of g + jb that the from end has beyond its half, and the to end lacks. Unlike
+    `end_shunt`, it varies with them, as a magnetising admittance may with the tap."""
 
     def stamp_positions(self) -> tuple[Ints, Ints]:
         """The Ybus row and column of each branch's four admittances, both (n_branch, 4)."""
@@ -230,7 +233,8 @@ class Branches(ColumnTable):
         impedance = self.r + 1j * self.x
         forward = 1 / impedance
         backward = 1 / (impedance + self.asymmetry)
-        at_from, at_to = 0.5 * (self.g + 1j * self.b) + self.end_shunt.T
+        shares = 0.5 + np.stack([self.skew, -self.skew])
+        at_from, at_to = shares * (self.g + 1j * self.b) + self.end_shunt.T
         ratio = self.tap * np.exp(1j * self.shift)
         y_ff = (forward + at_from) / self.tap**2 + self.magnetising
         y = np.stack([y_ff, -forward / ratio.conj(), -backward / ratio, backward + at_to], axis=1)

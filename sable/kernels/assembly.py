@@ -20,7 +20,7 @@ class Stamping(NamedTuple):
     """(nnz + 1,): entry e is the sum of `stamp[start[e] : start[e + 1]]`."""
     stamp: Array
     extras: Array
-    """(n_branch, 8), as `physics.pi_model` takes them."""
+    """(n_branch, 10), as `physics.pi_model` takes them."""
     closable: Array
     """(n_branch,)"""
     intact: Array

@@ -84,7 +84,7 @@ def _stamp_run(point: TilePoint, constants: Tile, first: int, count: int) -> Non
         r, x, b, g = run[k], run[n + k], run[2 * n + k], run[3 * n + k]
         tap, tap_to, shift = run[4 * n + k], run[5 * n + k], run[6 * n + k]
         extras = split(as_in(run, constants[first + k]))
-        closed = run[_CLOSED * n + k] * extras[8]
+        closed = run[_CLOSED * n + k] * extras[10]
         closed = where(physics.is_usable(r, x, b, g, tap, tap_to, shift, closed), closed, np.nan)
         x = where(physics.is_short(r, x), 1, x)  # an open branch may have no impedance
         cos, sin = as_in(run, 1), as_in(run, 0)

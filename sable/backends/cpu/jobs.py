@@ -38,7 +38,7 @@ class BranchChanges(NamedTuple):
     """Every field of `Parameters`."""
     outage: Ints
     constants: Tile
-    """Each branch's eight `Circuit.extras`, then whether it is closable."""
+    """Each branch's ten `Circuit.extras`, then whether it is closable."""
     bus: Ints
     """The bus in whose row of Ybus each stamp lies."""
     entry: Ints

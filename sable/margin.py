@@ -20,6 +20,7 @@ from sable.solving.continuation.tracing import Traced, trace
 from sable.solving.inputs import CHANGES, Inputs, batch_size, checked_inputs
 from sable.solving.model import Model
 from sable.solving.power_flow import prepare
+from sable.solving.reporting import base_case_hint
 from sable.status import Status
 
 
@@ -154,6 +155,7 @@ def warn_of_missing(margin: Margin) -> None:
     if len(rows):
         warn(
             f"{len(rows):,} of {len(margin):,} margins are NaN, in scenario {some_of(rows)}. "
-            f"In the first, {margin.describe(int(rows[0]))}",
+            f"In the first, {margin.describe(int(rows[0]))}"
+            + base_case_hint(margin._traced.point.model),
             ConvergenceWarning,
         )

@@ -32,7 +32,8 @@ from sable.solving.diagnosis import diagnose
 from sable.solving.fields import FIELDS, LOST, RECORDS, VOLTAGES
 from sable.solving.inputs import CHANGES, DIFFERENTIABLE, INPUTS, Input, batch_size, checked_inputs
 from sable.solving.model import OperatingPoint
-from sable.solving.reporting import describe_batch, hints
+from sable.solving.options import Options
+from sable.solving.reporting import describe_trouble, hints
 from sable.solving.view import Field, View
 
 Answer = TypeVar("Answer")
@@ -97,7 +98,12 @@ class Result:
     def raise_for_status(self) -> None:
         """Raise `ConvergenceError` unless every scenario converged."""
         if not self._point.converged.all():
-            raise ConvergenceError(describe_batch(self._point.solution.status) + self._hint, self)
+            raise ConvergenceError(describe_trouble(self._point, self._hint), self)
+
+    @property
+    def options(self) -> Options:
+        """Those with which it was solved, with "auto" resolved."""
+        return self._point.model.options
 
     @property
     def labels(self) -> Any:

@@ -24,6 +24,8 @@ from sable.grid.tables import RATINGS, BusKind
 from sable.reports import Column, Report, Table
 from sable.reports.terminal import as_text
 from sable.reports.words import counted
+from sable.solving.options import solver_options
+from sable.solving.reporting import describe_options, option_entries
 from sable.store.results import axes_of
 
 _DEVICES = {
@@ -79,6 +81,8 @@ def _facts(net: sable.Network) -> dict[str, Any]:
         "qd_mvar": net.qd[alive].sum() * net.base_mva,
         "pg_mw": net.pg[net.gens.on].sum() * net.base_mva,
         "has_costs": net.gens.cost is not None,
+        "solve_options": option_entries(solver_options(net, {})),
+        "security_options": option_entries(solver_options(net, {}, security=True)),
         "stored_mismatch": _largest(net, scheduled_part(net, mismatch)),
         "stored_mismatch_with_outputs": _largest(net, mismatch),
     }
@@ -115,6 +119,8 @@ def _overview(net: sable.Network, facts: dict[str, Any]) -> dict[str, str]:
         "scheduled": "{pg_mw:,.2f} MW".format(**facts),
         "base": f"{net.base_mva:g} MVA",
         "costs": "yes" if facts["has_costs"] else "no",
+        "solved with": describe_options(solver_options(net, {})),
+        "N-1 and margins": describe_options(solver_options(net, {}, security=True)),
         **_stored_state(net, facts),
     }
     return {label: text for label, text in rows.items() if text}

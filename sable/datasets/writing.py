@@ -18,9 +18,10 @@ from sable.datasets.sampling import Recipe, Sampler
 from sable.errors import CaseWarning, ConvergenceWarning, InputError, warn
 from sable.grid.network import Network
 from sable.options import manifest_entries, takes_options
-from sable.solver import Solver
+from sable.solver import Solver, model_of
 from sable.solving.inputs import Inputs, counts_of
 from sable.solving.options import Options
+from sable.solving.reporting import base_case_hint
 from sable.store.destination import DATASET
 from sable.store.parts import SCENARIOS, Part, Tables
 from sable.studies.options import RunOptions, split_options
@@ -73,7 +74,7 @@ def write(
     sampler = Sampler(executor.solver.net, recipe)
     study = _DatasetStudy(sampler, labels, recorded, concurrent=not recipe.optimum)
     statuses = run(study, _SampleNumbers(count, recipe), store, executor)
-    _warn_of_unsolved(out, statuses)
+    _warn_of_unsolved(out, statuses, executor.solver)
     return read(out)
 
 
@@ -145,12 +146,12 @@ def _part_size(net: Network, recipe: Recipe) -> int:
     return min(size, _MOST_OPTIMA_IN_A_PART) if recipe.optimum else size
 
 
-def _warn_of_unsolved(out: str | os.PathLike[str], statuses: Counter[str]) -> None:
+def _warn_of_unsolved(out: str | os.PathLike[str], statuses: Counter[str], solver: Solver) -> None:
     unsolved = statuses.total() - statuses[SOLVED]
     if unsolved:
         kinds = [f"{count:,} {name}" for name, count in statuses.most_common() if name != SOLVED]
         warn(
             f"{unsolved:,} of the {statuses.total():,} samples in {os.fspath(out)} are not solved "
-            f"({', '.join(kinds)}); their outputs are NaN",
+            f"({', '.join(kinds)}); their outputs are NaN{base_case_hint(model_of(solver))}",
             ConvergenceWarning,
         )

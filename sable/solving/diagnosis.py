@@ -10,16 +10,16 @@ from sable.errors import SableError, some_of
 from sable.grid.names import Names
 from sable.grid.tables import BusKind
 from sable.libraries import mapped
-from sable.options import flag_of
+from sable.options import flag_of, options_of
 from sable.solving.continuation.bounds import REACTIVE, bounds_of
 from sable.solving.continuation.ending import describe_end, weak_buses
 from sable.solving.continuation.line import line_of
 from sable.solving.continuation.tracing import Traced, trace
 from sable.solving.inputs import Inputs, why_invalid
 from sable.solving.model import Model, OperatingPoint
-from sable.solving.options import solver_options
+from sable.solving.options import Options, solver_options
 from sable.solving.power_flow import prepare
-from sable.solving.reporting import hints
+from sable.solving.reporting import flag_to_lift, hints
 from sable.solving.solve import analyse, solve
 from sable.status import Status
 
@@ -53,6 +53,8 @@ class _Way(NamedTuple):
     def spelled(self, as_flag: bool) -> str:
         if not as_flag:
             way = f"with {self.name}={self.value!r}".replace("'", '"')
+        elif not self.value and options_of(Options)[self.name].automatic:
+            way = f"with {flag_to_lift(self.name)}"
         elif isinstance(self.value, bool):
             way = f"{'with' if self.value else 'without'} {flag_of(self.name)}"
         else:
@@ -189,6 +191,13 @@ class _Scenario:
         ):
             if getattr(self.options, option) and self.solves_with(option, False):
                 yield _Way(what + " stand in the way: {way} it solves.", option, False)
+        is_shared = self.options.distributed_slack is not None
+        if is_shared and self.solves_with("distributed_slack", None):
+            sentence = "Sharing the slack stands in the way: {way} it solves."
+            yield _Way(sentence, "distributed_slack", None)
+        if self.options.share_outages and self.solves_with("share_outages", False):
+            sentence = "Sharing the lost power stands in the way: {way} it solves."
+            yield _Way(sentence, "share_outages", False)
         if self.options.q_limits is True and self.solves_with("q_limits", "reversible"):
             yield _Way("{Way} it solves too, within the limits.", "q_limits", "reversible")
 

@@ -1,21 +1,97 @@
-"""What to tell the user about options without effect, and about a batch that did not go well."""
+"""What to tell the user about the options that apply, and about a batch that did not go well."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
 from sable.arrays import Ints, take_rows, to_host
+from sable.backends.seam import Workload
 from sable.errors import ConvergenceWarning, LowVoltageWarning, some_of, warn
 from sable.grid.network import Network
+from sable.options import flag_of, options_of
 from sable.solving.control import loops_of
 from sable.solving.controls import CONTROLS
 from sable.solving.controls.reactive import warn_of_stuck_plants
 from sable.solving.inputs import why_invalid
-from sable.solving.model import OperatingPoint
+from sable.solving.model import Model, OperatingPoint
 from sable.solving.options import Options
 from sable.solving.plausibility import LOWEST_PLAUSIBLE_VM
+from sable.solving.power_flow import prepare
 from sable.solving.rows import all_converged
-from sable.status import DIVERGED, INVALID_INPUT, MAX_ITERATIONS, Status
+from sable.solving.solve import analyse, solve
+from sable.status import CONVERGED, DIVERGED, INVALID_INPUT, MAX_ITERATIONS, Status
+
+_Q_LIMITS = {
+    False: "no reactive limits",
+    True: "one-way reactive limits",
+    "reversible": "reversible reactive limits",
+}
+_RELAXED: dict[str, tuple[str, Any]] = {
+    "q_limits": ("without reactive limits", False),
+    "p_limits": ("without active limits", False),
+    "distributed_slack": ("with a single slack", None),
+}
+"""The options that may keep a case from solving, each with its words and value when lifted."""
+
+
+def describe_options(options: Options) -> str:
+    """Which limits apply and who balances, in a phrase."""
+    within = " within P limits" if options.p_limits else ""
+    phrases = [_Q_LIMITS[options.q_limits]]
+    if options.distributed_slack is None:
+        phrases.append("a single slack")
+    else:
+        count = np.count_nonzero(options.distributed_slack)
+        phrases.append(f"a slack shared by {count:,} generator{'' if count == 1 else 's'}{within}")
+    if options.share_outages and options.distributed_slack is None:
+        phrases.append(f"lost power shared by running units{within}")
+    if options.controls:
+        phrases.append("controls")
+    return ", ".join(phrases)
+
+
+def option_entries(options: Options) -> dict[str, Any]:
+    """The same for JSON, as keywords that give these options again."""
+    names = "q_limits", "distributed_slack", "p_limits", "share_outages", "controls"
+    return {name: np.asarray(getattr(options, name)).tolist() for name in names}
+
+
+def flag_to_lift(name: str) -> str:
+    """The flag that turns this automatic option off."""
+    own = options_of(Options)[name].off_flag
+    return own[0] if own else flag_of(f"no_{name}")
+
+
+def base_case_hint(model: Model, workload: Workload | None = None) -> str:
+    """A further line for a failure, if the case itself solves only with an option lifted.
+
+    The `workload` of the call that failed spares compiling other code for the trials.
+    """
+    return model.once(_base_case_hint, workload or Workload(1, model.expects_batches))
+
+
+def _base_case_hint(model: Model, workload: Workload) -> str:
+    def solves(trial: Model) -> bool:
+        with trial.backend.placement():
+            setup = prepare(trial, {}, 1)._replace(workload=workload)
+            return bool(solve(trial, setup, "auto").converged[0])
+
+    options = model.options
+    in_force = [name for name, (_, off) in _RELAXED.items() if getattr(options, name) is not off]
+    if not in_force or solves(model):
+        return ""
+    choices = [[name] for name in in_force]
+    if {"q_limits", "distributed_slack"} <= set(in_force):
+        choices.append(["q_limits", "distributed_slack"])
+    for names in choices:
+        lifted = {name: _RELAXED[name][1] for name in names}
+        if solves(analyse(model.net, options._replace(**lifted))):
+            how = " and ".join(_RELAXED[name][0] for name in names)
+            keywords = ", ".join(f"{name}={value}" for name, value in lifted.items())
+            flags = " ".join(map(flag_to_lift, names))
+            return f"\n  the base case solves only {how}: pass {keywords} or {flags}"
+    return ""
 
 
 def warn_of_idle_controls(net: Network, options: Options) -> None:
@@ -58,6 +134,15 @@ def hints(point: OperatingPoint) -> str:
     return "".join(f"\n  {line}" for line in lines if line)
 
 
+def describe_trouble(point: OperatingPoint, known_hints: str | None = None) -> str:
+    """All that is said of a batch in which some scenarios failed."""
+    status = point.solution.status
+    text = describe_batch(status) + (hints(point) if known_hints is None else known_hints)
+    if np.isin(status, (CONVERGED, Status.ISLANDED, INVALID_INPUT)).all():
+        return text
+    return text + base_case_hint(point.model, point.setup.workload)
+
+
 def _unit_hint(point: OperatingPoint) -> str:
     """A further line if the failed scenarios' powers are about baseMVA times the case's."""
     net, status = point.model.net, point.solution.status
@@ -90,7 +175,7 @@ def _doubt_hint(point: OperatingPoint) -> str:
 def warn_of_trouble(point: OperatingPoint) -> None:
     """One warning for all the scenarios that failed."""
     if not all_converged(point.solution):
-        warn_of_failures(describe_batch(point.solution.status) + hints(point), point.doubtful.any())
+        warn_of_failures(describe_trouble(point), point.doubtful.any())
     if point.setup.states:
         warn_of_stuck_plants(point)
 

@@ -109,7 +109,7 @@ class MarginStudy(Study[list[Part], MarginReport]):
         return total
 
     def report(self, total: list[Part], run: Run) -> MarginReport:
-        return MarginReport(self.net, self.question, total, generation_room=self.generation_room)
+        return MarginReport(run.solver, self.question, total, generation_room=self.generation_room)
 
 
 def margin_store(net: Network, running: RunOptions, scenarios: Any = None) -> Store:

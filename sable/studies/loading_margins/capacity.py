@@ -95,7 +95,7 @@ class _Hosting(MarginStudy):
 
     def report(self, total: list[Part], run: Run) -> MarginReport:
         parts = [part | {n: part[n].clip(min=0) for n in ("value", "power")} for part in total]
-        return MarginReport(self.net, self.question, parts, buses=self.net.bus_ids[self.columns])
+        return MarginReport(run.solver, self.question, parts, buses=self.net.bus_ids[self.columns])
 
 
 @takes_options(CapacityOptions, RunOptions, Options)

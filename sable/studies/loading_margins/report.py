@@ -12,7 +12,6 @@ from numpy.typing import NDArray
 from sable.arrays import Floats, Ints, to_host
 from sable.errors import InputError
 from sable.grid.names import Names
-from sable.grid.network import Network
 from sable.margin import Margin, traced_of
 from sable.reports import Column, Report, Reportable, Table
 from sable.reports.csv_files import write_csv
@@ -20,8 +19,11 @@ from sable.reports.model import MW
 from sable.reports.plots import fitted, keep_as_text, new_figure
 from sable.reports.words import counted
 from sable.result import Result
+from sable.solver import Solver, model_of
 from sable.solving.continuation.ending import describe_end, weak_buses
 from sable.solving.continuation.tracing import Traced
+from sable.solving.options import Options
+from sable.solving.reporting import base_case_hint, describe_options, option_entries
 from sable.status import Status
 from sable.store.parts import Part, packed_texts, unpacked_texts
 
@@ -81,10 +83,12 @@ class MarginReport(Reportable):
     """The limit in words."""
     buses: Ints | None
     """The labels of a hosting capacity's buses."""
+    options: Options
+    """Those of the solver, with "auto" resolved."""
 
     def __init__(
         self,
-        net: Network,
+        solver: Solver,
         question: str,
         parts: Sequence[Part],
         buses: Ints | None = None,
@@ -98,12 +102,14 @@ class MarginReport(Reportable):
         def texts(name: str) -> NDArray[np.object_]:
             return np.array([text for part in parts for text in unpacked_texts(part[name])], object)
 
-        self.net, self.buses, self._room = net, buses, generation_room
+        self.net = net = solver.net
+        self.options, self.buses, self._room = solver.options, buses, generation_room
         self._question, self._is_margin = question, question == "margin"
         self.label, self.ended_by = texts("label"), texts("ended_by")
         self.value, self.mw = joined("value"), joined("power") * net.base_mva
         self.limit, self.element = joined("limit"), joined("element")
         self._status, self._weak_buses = joined("status"), joined("weak_buses")
+        self._hint = "" if (self.value > 0).all() else base_case_hint(model_of(solver)).strip()
 
     def __len__(self) -> int:
         return len(self.value)
@@ -115,6 +121,7 @@ class MarginReport(Reportable):
         lowest_first = np.argsort(np.nan_to_num(self.value, nan=-np.inf), kind="stable")
         return Report(
             f"{self.net.name}: {self._question}",
+            [("solved with", describe_options(self.options))],
             tables=[self._table(lowest_first)],
             notes=self._notes(),
             verdict=self._verdict() if len(self) > 1 else (),
@@ -127,6 +134,7 @@ class MarginReport(Reportable):
             "format_version": 1,
             "case": self.net.name,
             "question": self._question,
+            "options": option_entries(self.options),
             "notes": self._notes(),
             "entries": list(self._table(np.arange(len(self))).records()),
         }
@@ -188,7 +196,7 @@ class MarginReport(Reportable):
         return f"λ = {amount:.4f}" if self._is_margin else f"{_megawatts(amount)} MW"
 
     def _notes(self) -> list[str]:
-        notes = []
+        notes = [f"{self._hint[0].upper()}{self._hint[1:]}."] if self._hint else []
         if ((self.value <= 0) & np.isin(self.limit, ("voltage", "loading"))).any():
             notes.append(
                 "A limit is broken before anything is added. To look past such limits, pass "

@@ -28,6 +28,7 @@ CASES, PUBLIC_GRIDS = ROOT / "tests/cases", ROOT.parent / "shared/grids"
 TABLES = "buses gens branches tap_changers tap_steps switched_shunts shunt_steps dc_lines"
 FIELDS = """vm va pg qg pf qf pt qt loading converged status doubtful iterations fallback energised
     gen_on branch_on lost_load lost_generation q_limited p_limited tap shift gs bs"""
+UNLIMITED = {"q_limits": False, "distributed_slack": None}
 INPUTS = ["pd", "qd", "pg", "vg", "qg", "x", "tap", "shift", "bs"]
 OUTPUTS = ["vm", "va", "pg", "qg", "pf", "loading"]
 
@@ -51,7 +52,10 @@ def tables_of(net):
 
 def read(source):
     net = sable.load(source)
-    return tables_of(net) | {"solved": attributes(sable.Solver(net).solve(), "vm status")}
+    found = tables_of(net)
+    for name, options in {"solved": UNLIMITED, "by default": {}}.items():
+        found[name] = attributes(sable.Solver(net, **options).solve(), "vm status")
+    return found
 
 
 def files(folder, *suffixes):
@@ -121,7 +125,8 @@ def problems():
         if (PUBLIC_GRIDS / name).exists():
             with warnings.catch_warnings(action="ignore"):
                 net = sable.load(PUBLIC_GRIDS / name)
-            yield name, net, {"q_limits": "reversible"}
+            yield name, net, UNLIMITED | {"q_limits": "reversible"}
+            yield f"{name}, by default", net, {}
 
 
 def scenarios(net, outages):
@@ -248,6 +253,7 @@ def studies():
         "solve case30 --scenarios hours.csv --distributed-slack --p-limits --out hours.npz",
         "solve grid.raw --scenarios hours.csv --controls --out solved.csv",
         "n1 case118 --out findings.csv",
+        "n1 case118 --no-q-limits --single-slack",
         "n1 case30 --q-limits --generators all",
         "n1 case30 --scenarios hours.csv --follow-load --out n1",
         "margin case118 --q-limits",

@@ -25,6 +25,9 @@ import numpy as np
 RELEASE = "d362008"
 _SHORTEST_SAMPLE_S = 0.05
 
+# Studies of security have other defaults in some commits, and both sides must do the same work.
+_UNLIMITED = {"q_limits": False, "distributed_slack": None}
+
 # Each call uses only released names, and gives arrays that both commits must agree on.
 Calls = dict[str, Callable[[], Any]]
 
@@ -50,7 +53,8 @@ def general(name: str) -> Calls:
     solver, limited = (sable.Solver(net, threads=1, q_limits=rule) for rule in (False, True))
     pd, qd = sable.sample_loads(net, 256, seed=0)
     layer, loads = PowerFlow(net, threads=1), torch.tensor(pd[:128], requires_grad=True)
-    options, outages = {"threads": 1, "progress": False}, np.arange(min(256, net.n_branch))
+    options = {"threads": 1, "progress": False, **_UNLIMITED}
+    outages = np.arange(min(256, net.n_branch))
     return {
         "default start": lambda: solver.solve(pd=pd, qd=qd).vm[0],
         "flat start": lambda: solver.solve(pd=pd, qd=qd, start="flat").vm[0],
@@ -116,7 +120,7 @@ def features(name: str) -> Calls:
     net = sable.load(name)
     pd, qd = sable.sample_loads(net, 16, seed=0)
     solver, samples = sable.Solver(net, threads=1), studies.Samples(16)
-    result, quiet = solver.solve(pd=pd, qd=qd), {"threads": 1, "progress": False}
+    result, quiet = solver.solve(pd=pd, qd=qd), {"threads": 1, "progress": False, **_UNLIMITED}
     held = np.full(net.n_gen, -1)
     held[1] = net.branches.to_bus[net.branches.from_bus == net.gens.bus[1]][-1]
     return {

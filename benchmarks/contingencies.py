@@ -17,6 +17,7 @@ import numpy as np
 import sable
 from benchmarks.timing import emit, interleaved
 from sable import studies
+from sable.solving.options import UNLIMITED
 
 CASES = {"case118": (4096, 64), "case1354pegase": (512, 48)}
 """The scenarios of a long run, and how many contingencies are drawn from all the single ones."""
@@ -33,7 +34,8 @@ def ratios(name: str) -> dict[str, float]:
     }
 
     def n1(count: int) -> studies.N1Report:
-        return studies.n1(net, studies.Samples(count), threads=1, progress=False, **chosen)
+        options = {"threads": 1, "progress": False, **UNLIMITED}  # as `solve` below is
+        return studies.n1(net, studies.Samples(count), **options, **chosen)
 
     def solve() -> studies.Summary:
         return studies.solve(net, studies.Samples(8 * long_run), threads=1, progress=False)

@@ -30,7 +30,8 @@ CALLS = {
     "solve": "answer = sable.Solver(net, threads=1).solve(*sable.sample_loads(net, 256)).vm.mean()",
     "n1": """
 from sable import studies
-vm_min = studies.n1(net, threads=1, progress=False).outages["vm_min"]
+report = studies.n1(net, threads=1, progress=False, q_limits=False, distributed_slack=None)
+vm_min = report.outages["vm_min"]
 answer = vm_min[vm_min > 0].mean()
 """,
     "backward": """

@@ -12,6 +12,7 @@ from sable.backends.cuda.device import Device
 from sable.grid.connectivity import bridges
 from sable.result import point_of
 from sable.solver import solve_quietly
+from sable.solving.options import UNLIMITED
 
 Job = Callable[[], object]
 """It returns an array or tensor by which the CPU's answers and the GPU's can be compared."""
@@ -107,7 +108,7 @@ class Jobs:
 
         def job() -> object:
             with warnings.catch_warnings(action="ignore", category=sable.SableWarning):
-                report = studies.n1(self.net, branches=branches, **options)
+                report = studies.n1(self.net, branches=branches, **options, **UNLIMITED)
             return report.outages["vm_min"]
 
         return job

@@ -13,6 +13,7 @@ import pandas
 import sable
 from benchmarks.timing import emit, interleaved
 from sable import studies
+from sable.solving.options import UNLIMITED
 from sable.studies.shared.generation import generation_of
 from sable.studies.sources import default_chunk_size
 
@@ -24,7 +25,7 @@ def ratios(case: str, hours: int) -> dict[str, float]:
     net, times = sable.load(case), pandas.date_range("2030", periods=hours, freq="h")
     scale = 1 + 0.03 * np.sin(np.arange(hours) / 4)
     labels = {"timed": times.astype(str), "untimed": times.strftime("%Yy%jd%Hh")}
-    options = {"threads": 1, "follow_load": True, "progress": False}
+    options = {"threads": 1, "follow_load": True, "progress": False, **UNLIMITED}
     figures = {}
     for name, study in (("solve", studies.solve), ("n1", partial(studies.n1, branches=OUTAGES))):
         calls = {

@@ -136,6 +136,11 @@ class _Scenario:
         setup = prepare(self.model, self.given, 1, solve_islanded=True)
         line = line_of(self.model, setup, None)
         traced = trace(self.model, setup, line, bounds_of(None, None, None, None))
+        is_unsettled = self.point.solution.status[0] == Status.UNSETTLED
+        if is_unsettled and self.options.p_limits and self.solves_with("p_limits", False):
+            # The margin is of the grid, and says nothing of generators that have run out.
+            yield from self._restrictions()
+            return
         if traced.value[0] >= 0:
             yield from self._missed_solution(traced)
             return

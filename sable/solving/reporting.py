@@ -7,7 +7,7 @@ import numpy as np
 
 from sable.arrays import Ints, take_rows, to_host
 from sable.backends.seam import Workload
-from sable.errors import ConvergenceWarning, LowVoltageWarning, some_of, warn
+from sable.errors import ConvergenceWarning, DeviceError, LowVoltageWarning, some_of, warn
 from sable.grid.network import Network
 from sable.options import flag_of, options_of
 from sable.solving.control import loops_of
@@ -68,7 +68,10 @@ def base_case_hint(model: Model, workload: Workload | None = None) -> str:
 
     The `workload` of the call that failed spares compiling other code for the trials.
     """
-    return model.once(_base_case_hint, workload or Workload(1, model.expects_batches))
+    try:
+        return model.once(_base_case_hint, workload or Workload(1, model.expects_batches))
+    except DeviceError:  # A pickled result may have left its GPU behind.
+        return ""
 
 
 def _base_case_hint(model: Model, workload: Workload) -> str:

@@ -1,5 +1,7 @@
 """Training finds its way out of failure by the margin, and says why when it cannot."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
@@ -70,3 +72,38 @@ def test_other_dead_starts_name_their_cause(problem, loads, scale, control, word
     network, (pd, qd) = Constant(torch.full_like(problem.start, control)), loads
     with pytest.raises(sable.ConvergenceError, match=f"epoch 1: .*{words}"):
         train(problem, DC3(), scale * pd[:4], scale * qd[:4], Settings(), network=network)
+
+
+@pytest.mark.filterwarnings("ignore::sable.ConvergenceWarning")
+@pytest.mark.parametrize(
+    "listed", [None, {"spur": {"branches": [16]}, "two": {"branches": [3, 8]}}]
+)
+def test_a_failed_sample_is_nan_and_teaches_nothing(demo, listed):
+    """With the list, the last sample fails only after a contingency, and the spur loses a bus."""
+    by_current = {"rated_by_current": np.ones(demo.n_branch, bool)}
+    problem = Problem(demo.edited(branches=by_current), start="case", contingencies=listed)
+    pd, qd = (torch.tensor(np.outer([1, 30, 2.8], load)) for load in (demo.pd, demo.qd))
+
+    def judged(rows):
+        controls = problem.start.expand(len(rows), -1).clone().requires_grad_()
+        method, loads = DC3(train_steps=0 if listed else 2), (pd[rows], qd[rows])
+        point = (problem.assess if listed else problem.complete)(controls, *loads)
+        (gradient,) = torch.autograd.grad(method.loss(problem, point, *loads).value.sum(), controls)
+        return point, gradient
+
+    point, gradient = judged([0, 1, 2])
+    failed = ~point.converged
+    assert failed.tolist() == [False, True, bool(listed)]
+    assert not listed or point.solved[2, 0]
+    assert torch.equal(problem.cost(point).isnan(), failed)
+    assert not gradient[failed].any()
+    torch.testing.assert_close(gradient[:1], judged([0])[1])
+
+
+def test_a_problems_power_flows_enforce_no_limits_whatever_the_format(demo):
+    rules = demo.rules._replace(q_limits="reversible", shares_slack=True, p_limits=True)
+    pd, qd = 1.5 * demo.pd[None], 2.5 * demo.qd[None]
+    problems = (Problem(net, start="case") for net in (demo, replace(demo, rules=rules)))
+    plain, ruled = (each.complete(each.start[None], pd, qd) for each in problems)
+    assert (plain.qg.numpy() > demo.gens.qg_max).any()
+    torch.testing.assert_close(ruled, plain)

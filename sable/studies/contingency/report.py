@@ -13,7 +13,8 @@ from sable.reports import Report, Reportable, plots
 from sable.reports.csv_files import write_csv
 from sable.reports.plots import BAND, LIMIT, LINE, NAMED, fitted
 from sable.reports.words import counted, hours, percent, printable
-from sable.solving.reporting import warn_of_failures
+from sable.solving.options import Options
+from sable.solving.reporting import describe_options, option_entries, warn_of_failures
 from sable.store.parts import Records
 from sable.studies.contingency.findings import N1Findings, first_of_each
 from sable.studies.contingency.tables import N1Tables, already
@@ -38,6 +39,11 @@ class N1Report(N1Findings, Reportable):
             f"<N1Report {self.net.name}: {len(self.outages)} outages, {len(self.overloads)} "
             f"overloads, {len(self.voltage_violations)} voltage violations>"
         )
+
+    @property
+    def options(self) -> Options:
+        """Those of the solver, with "auto" resolved."""
+        return self.base.options
 
     def plot(self) -> Any:
         """A Matplotlib figure of the worst new violations, and of any time series."""
@@ -80,6 +86,7 @@ class N1Report(N1Findings, Reportable):
         return {
             "format_version": 1,
             "case": self.net.name,
+            "options": option_entries(self.options),
             "outages": len(self.outages),
             "converged": len(self.outages) - len(self.unsolved),
             "fallbacks": self.fallbacks,
@@ -135,6 +142,7 @@ def _overview(report: N1Findings, grid: GridWording) -> Topics:
     topics = _run_topics(report)
     if report.fallbacks:
         topics.append(("fallbacks", f"solved {counted(report.fallbacks, noun)}"))
+    topics.append(("solved with", describe_options(report.base.options)))
     topics += [(what, _violations(report, each)) for each, what in VIOLATIONS.items()]
     topics.append(("lost supply", _lost_supply(report, grid)))
     if report.time:

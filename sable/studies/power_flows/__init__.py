@@ -11,7 +11,7 @@ from sable.grid.network import Network
 from sable.options import manifest_entries, option, takes_options
 from sable.reports.words import printable
 from sable.result import point_of
-from sable.solver import Solver, solve_quietly
+from sable.solver import Solver, model_of, solve_quietly
 from sable.solving.diagnosis import Diagnosis, diagnose
 from sable.solving.inputs import INPUTS
 from sable.solving.options import Options
@@ -108,7 +108,7 @@ def solve(net: Network, scenarios: Any = None, **options: Any) -> Summary:
         fields = None if running.out is None else chosen_fields(own.fields, varying)
         study = _PowerFlows(net, own, criteria, fields, timed=source.clock is not None)
         summary = run(study, source, store, executor)
-    warn_of_concerns(summary, source.units)
+    warn_of_concerns(summary, source.units, model_of(executor.solver))
     return summary
 
 

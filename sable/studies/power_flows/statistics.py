@@ -14,6 +14,7 @@ from sable.grid.names import Names
 from sable.grid.network import Network
 from sable.result import Result, loading_and_losses, point_of
 from sable.scenarios.clock import Clock
+from sable.solving.options import Options
 from sable.status import Status
 from sable.store.parts import Part, Records, from_part, packed_texts, to_part, unpacked_texts
 from sable.studies.progress import Elapsed
@@ -273,6 +274,8 @@ class Statistics:
     """The outputs of the slack and the other generators, beside their limits."""
     time: Timeline | None
     """Energy, hours beyond limits and spells; None unless the scenarios have timestamps."""
+    options: Options
+    """Those of the solver, with "auto" resolved."""
     seconds: float
     rating: str
     """The one that loadings are multiples of."""
@@ -286,6 +289,7 @@ class Statistics:
         assert sums is not None  # No source of scenarios is empty.
         self.net, self.criteria, self.names, self.sums = net, criteria, Names(net), sums
         self.settings, self.elapsed, self.seconds = settings, elapsed, elapsed.seconds
+        self.options = settings.solver_options
         self.time, self._labels = total.time, total.labels
         if self.time:
             self.time.close(sums.mentioned_scenarios())

@@ -11,7 +11,14 @@ from sable.reports.model import COUNT, MW, PERCENT, PU
 from sable.reports.plots import BAND, LIMIT, LINE, fitted
 from sable.reports.words import counted, hours, percent
 from sable.solving.diagnosis import Diagnosis
-from sable.solving.reporting import describe_failures, warn_of_failures
+from sable.solving.model import Model
+from sable.solving.reporting import (
+    base_case_hint,
+    describe_failures,
+    describe_options,
+    option_entries,
+    warn_of_failures,
+)
 from sable.status import Status
 from sable.studies.power_flows.statistics import Scenario, Statistics
 from sable.studies.shared import wording
@@ -100,6 +107,7 @@ class Summary(Statistics, Reportable):
         return {
             "format_version": 1,
             "case": net.name,
+            "options": option_entries(self.options),
             "scenarios": self.scenarios,
             "converged": self.converged,
             "statuses": {status.name: count for status, count in self.statuses.items()},
@@ -125,7 +133,7 @@ class Summary(Statistics, Reportable):
         }
 
 
-def warn_of_concerns(summary: Statistics, units: str) -> None:
+def warn_of_concerns(summary: Statistics, units: str, model: Model) -> None:
     """The warnings of `Solver.solve`, once for a whole study. `units` names the scenarios'."""
 
     def naming(status: Status) -> str:
@@ -138,7 +146,8 @@ def warn_of_concerns(summary: Statistics, units: str) -> None:
         ratio = summary.highest_failed_load / usual if usual else 0
         if ratio > _SUSPICIOUS_LOAD_RATIO:
             lines.append(f"the load is up to {ratio:.4g} times the case's; {units}")
-        warn_of_failures("\n  ".join(lines), Status.DOUBTFUL in summary.statuses)
+        message = "\n  ".join(lines) + base_case_hint(model)
+        warn_of_failures(message, Status.DOUBTFUL in summary.statuses)
 
 
 def _run_topics(summary: Statistics) -> Topics:
@@ -149,6 +158,7 @@ def _run_topics(summary: Statistics) -> Topics:
         topics.append(("failed", ", ".join(failures)))
     if summary.fallbacks:
         topics.append(("fallbacks", f"solved {counted(summary.fallbacks, 'scenario')}"))
+    topics.append(("solved with", describe_options(summary.options)))
     return topics + (wording.period_topics(summary.time) if summary.time else [])
 
 

@@ -15,6 +15,7 @@ from sable.grid.ratings import end_limits, is_rated, lacking
 from sable.reports import Column, Room, Table
 from sable.reports.model import HOURS, MVA, MVAR, MW, PERCENT, PU, Unit, lists_of
 from sable.reports.words import counted, hours, printable, time_text
+from sable.solving.options import Options
 from sable.studies.shared.extremes import Observed
 from sable.studies.shared.generation import Outputs
 from sable.studies.shared.timeline import Timeline
@@ -47,6 +48,10 @@ class StudySettings(NamedTuple):
     """Why there are no hours or energy; empty if there are."""
     scales_ratings: bool = False
     """Whether the scenarios have ratings of their own."""
+
+    @property
+    def solver_options(self) -> Options:
+        return Options(*(self.options[name] for name in Options._fields))
 
 
 class Quantity(NamedTuple):

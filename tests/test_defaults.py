@@ -124,7 +124,8 @@ def test_a_pandapower_net_and_its_file_keep_their_options(options):
 @pytest.mark.filterwarnings("error")
 def test_a_verdict_on_security_respects_limits_in_a_format_whose_solve_does_not():
     net = sable.load("demo")
-    assert sable.Solver(net).options == sable.Solver(net, **UNLIMITED).options
+    plain = sable.Solver(net).options
+    assert (plain.q_limits, plain.distributed_slack, plain.share_outages) == (False, None, False)
     assert studies.solve(net).options.q_limits is False
     verdicts = [
         studies.n1(net, branches=[0]),

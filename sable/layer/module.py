@@ -60,6 +60,11 @@ class PowerFlow(torch.nn.Module):
     def net(self) -> Network:
         return self._net
 
+    @property
+    def options(self) -> Options:
+        """As `Solver.options`."""
+        return self._options
+
     def extra_repr(self) -> str:
         return f"{self.net.name}, {self._options.precision} precision"
 
@@ -289,10 +294,7 @@ def _earlier_voltages(start: Any) -> Any:
     if isinstance(start, Result):
         return to_host(start.va), to_host(start.vm)
     if isinstance(start, Output):
-        start = (
-            start.va,
-            torch.where(start.converged.unsqueeze(1) & start.energised, start.vm, torch.nan),
-        )
+        start = start.va, start.vm
     if isinstance(start, (tuple, list)):
         return tuple(part.detach() if isinstance(part, Tensor) else part for part in start)
     return start

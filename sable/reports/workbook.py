@@ -31,7 +31,7 @@ def write_workbook(report: Report, file: BinaryIO) -> None:
         book.add("Not checked", [Column("not checked", report.unchecked)])
     for table in report.tables:
         columns = table.columns_in(Room.WORKBOOK) if table.n_rows else [Column(table.if_empty, [])]
-        book.add(table.title, columns)
+        book.add(table.title, columns, MOST_ROWS)
     book.add("Options", _pairs("option", "value", options))
     book.save(file)
 
@@ -59,10 +59,10 @@ class _Workbook:
         self._book = self._openpyxl.Workbook(write_only=True)
         self._book.properties.creator = "Sable"
 
-    def add(self, title: str, columns: Sequence[Column]) -> None:
+    def add(self, title: str, columns: Sequence[Column], most_rows: int | None = None) -> None:
         sheet = self._book.create_sheet(title)
         letter = self._openpyxl.utils.get_column_letter
-        positions = range(min(len(columns[0].values), MOST_ROWS))
+        positions = range(len(columns[0].values))[:most_rows]
         widest = _WIDEST if len(columns) > 2 else _WIDEST_ALONE
         for number, column in enumerate(columns, 1):
             width = _width(column, positions[:_SAMPLED_ROWS])

@@ -15,6 +15,7 @@ from sable.solving.continuation.bounds import REACTIVE, bounds_of
 from sable.solving.continuation.ending import describe_end, weak_buses
 from sable.solving.continuation.line import line_of
 from sable.solving.continuation.tracing import Traced, trace
+from sable.solving.controls.active import lacks_reserve
 from sable.solving.inputs import Inputs, why_invalid
 from sable.solving.model import Model, OperatingPoint
 from sable.solving.options import Options, solver_options
@@ -133,14 +134,12 @@ class _Scenario:
         hint = hints(self.point).strip()
         if hint:
             yield f"{hint}."
+        if lacks_reserve(self.point)[0]:  # The margin is the grid's, and would not explain this.
+            yield from self._restrictions()
+            return
         setup = prepare(self.model, self.given, 1, solve_islanded=True)
         line = line_of(self.model, setup, None)
         traced = trace(self.model, setup, line, bounds_of(None, None, None, None))
-        is_unsettled = self.point.solution.status[0] == Status.UNSETTLED
-        if is_unsettled and self.options.p_limits and self.solves_with("p_limits", False):
-            # The margin is of the grid, and says nothing of generators that have run out.
-            yield from self._restrictions()
-            return
         if traced.value[0] >= 0:
             yield from self._missed_solution(traced)
             return

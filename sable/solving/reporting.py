@@ -53,7 +53,7 @@ def describe_options(options: Options) -> str:
 
 def option_entries(options: Options) -> dict[str, Any]:
     """The same for JSON, as keywords that give these options again."""
-    names = "q_limits", "distributed_slack", "p_limits", "share_outages", "controls"
+    names = "q_limits", "distributed_slack", "p_limits", "share_outages", "unit_rules", "controls"
     return {name: np.asarray(getattr(options, name)).tolist() for name in names}
 
 

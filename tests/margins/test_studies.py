@@ -231,7 +231,7 @@ def test_solve_prints_why_its_first_failures_failed(capsys, tmp_path):
     code, out, _ = run(capsys, f"solve case14 --scenarios {path} --q-limits")
     assert code == 1
     assert "Scenario peak is" in out
-    assert "without --q-limits it solves" in out
+    assert "with --no-q-limits it solves" in out
     assert "Scenario usual" not in out
     net = sable.load("case14")
     assert solve_quietly(sable.Solver(net), pd=1.9 * net.pd, qd=1.9 * net.qd).converged.all()

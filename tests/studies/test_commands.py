@@ -101,6 +101,8 @@ def test_the_solver_options_arrive(cli):
             "controls": False,
             "p_limits": False,
             "share_outages": False,
+            "unit_rules": False,
+            "rating": "A",
             "follow_load": False,
             "solve_islanded": False,
         }

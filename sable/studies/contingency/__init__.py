@@ -23,6 +23,7 @@ from sable.scenarios.contingencies import (
 from sable.scenarios.single_parts import SingleTrips
 from sable.solver import Solver, model_of, solve_quietly
 from sable.solving.options import Options
+from sable.solving.reporting import base_case_hint
 from sable.status import Status
 from sable.store.destination import Outlets
 from sable.store.parts import Part, Tables
@@ -120,7 +121,7 @@ def n1(
             scope, own, N1Criteria(before, after, limits), sweep, timed=source.clock is not None
         )
         report = run(study, source, store, executor)
-    warn_of_outages(report)
+    warn_of_outages(report, model_of(executor.solver))
     return report
 
 
@@ -180,7 +181,7 @@ class _N1(Study[RunningFindings, N1Report]):
         return total
 
     def report(self, total: RunningFindings, run: Run) -> N1Report:
-        _check_some_solution(total.found, run.scenarios)
+        _check_some_solution(total.found, run)
         margins = self._unsolved_margins(total.found, run)
         labels = _labels(run, total.mentioned_scenarios())
         settings = study_settings(self.own, run)
@@ -209,15 +210,17 @@ def _check_base_case(solver: Solver, own: N1Options) -> None:
     base = solve_quietly(solver, own.start)
     if not base.converged[0]:
         status = Status(base.status[0])
-        raise ConvergenceError(f"the base case is {status.name}: {status.advice}", base)
+        hint = base_case_hint(model_of(solver))
+        raise ConvergenceError(f"the base case is {status.name}: {status.advice}{hint}", base)
 
 
-def _check_some_solution(found: Found, source: Source) -> None:
+def _check_some_solution(found: Found, run: Run) -> None:
+    source = run.scenarios
     if np.count_nonzero(found.scenarios["status"]) == source.count:
         status = Status(found.scenarios["status"][0])
         raise ConvergenceError(
             f"no scenario has a solution, even with no contingency; the first is {status.name}: "
-            f"{status.advice}; {source.units}"
+            f"{status.advice}; {source.units}{base_case_hint(model_of(run.solver))}"
         )
 
 

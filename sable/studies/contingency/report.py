@@ -13,8 +13,14 @@ from sable.reports import Report, Reportable, plots
 from sable.reports.csv_files import write_csv
 from sable.reports.plots import BAND, LIMIT, LINE, NAMED, fitted
 from sable.reports.words import counted, hours, percent, printable
+from sable.solving.model import Model
 from sable.solving.options import Options
-from sable.solving.reporting import describe_options, option_entries, warn_of_failures
+from sable.solving.reporting import (
+    base_case_hint,
+    describe_options,
+    option_entries,
+    warn_of_failures,
+)
 from sable.store.parts import Records
 from sable.studies.contingency.findings import N1Findings, first_of_each
 from sable.studies.contingency.tables import N1Tables, already
@@ -104,7 +110,7 @@ class N1Report(N1Findings, Reportable):
         write_csv(Path(path).expanduser(), tables.csv_columns(), tables.csv_records(), overwrite)
 
 
-def warn_of_outages(report: N1Findings) -> None:
+def warn_of_outages(report: N1Findings, model: Model) -> None:
     """The warnings of `Solver.solve`, once for a whole study."""
 
     def naming(outages: Ints) -> str:
@@ -116,7 +122,7 @@ def warn_of_outages(report: N1Findings) -> None:
         which = wording.some_scenarios(labels, len(failed))
         warn(
             f"{len(failed):,} of {counted(report.scenarios, 'scenario')} did not converge even "
-            f"with no outage, so no contingency is checked in {which}",
+            f"with no outage, so no contingency is checked in {which}{base_case_hint(model)}",
             ConvergenceWarning,
         )
     if len(report.unsolved):

@@ -10,12 +10,13 @@ from sable.grid.network import Network
 from sable.margin import Margin, find_margin, warn_of_missing
 from sable.options import takes_options
 from sable.result import Result, result_of
+from sable.solving.chronology import solve_in_order, without_origin
 from sable.solving.inputs import batch_size, checked_inputs
-from sable.solving.model import Model, OperatingPoint
+from sable.solving.model import Model, Setup
 from sable.solving.options import Options, solver_options
 from sable.solving.power_flow import prepare
 from sable.solving.reporting import warn_of_idle_controls, warn_of_trouble
-from sable.solving.solve import analyse, solve
+from sable.solving.solve import Start, analyse, solve
 from sable.solving.starts import START_PARTS, Voltages, named_or_given
 
 
@@ -74,6 +75,7 @@ class Solver:
         rating_scale: Any = None,
         pg_min: Any = None,
         pg_max: Any = None,
+        chronological: bool = False,
     ) -> Result:
         """Solve a batch. An input left out takes the case's value; a 1-D one serves every scenario.
 
@@ -96,6 +98,8 @@ class Solver:
             gs, bs: (batch, n_bus) shunt conductance and susceptance.
             rating_scale: (batch, n_branch) a factor on all of a branch's ratings.
             pg_min, pg_max: (batch, n_gen) active limits, for sharing the slack and for studies.
+            chronological: The rows follow one another. With `controls`, each starts from the taps
+                and shunts that the one before left.
         """
         powers = {"pd": pd, "qd": qd, "pg": pg, "qg": qg, "vg": vg, "zip_load": zip_load}
         branches = {"r": r, "x": x, "b": b, "g": g, "tap": tap, "tap_to": tap_to, "shift": shift}
@@ -103,7 +107,8 @@ class Solver:
         limits = {"rating_scale": rating_scale, "pg_min": pg_min, "pg_max": pg_max}
         given = powers | branches | others | limits
         given = {name: value for name, value in given.items() if value is not None}
-        return _result(self._model, start, solve_islanded, given, warns=True)
+        in_order = one_of("chronological", chronological, (False, True))
+        return _result(self._model, start, solve_islanded, given, warns=True, in_order=in_order)
 
     def margin(
         self,
@@ -150,9 +155,18 @@ def solve_quietly(
     return _result(solver._model, start, solve_islanded, given, warns=False)
 
 
-def _result(model: Model, start: Any, solve_islanded: bool, given: Any, *, warns: bool) -> Result:
+def _result(
+    model: Model,
+    start: Any,
+    solve_islanded: bool,
+    given: Any,
+    *,
+    warns: bool,
+    in_order: bool = False,
+) -> Result:
     with model.backend.placement():
-        point = _solve(model, start, solve_islanded, given)
+        setup, voltages = checked_setup(model, start, solve_islanded, given)
+        point = (solve_in_order if in_order else solve)(model, setup, voltages)
         if warns:
             warn_of_trouble(point)
         result = result_of(point, given.values())
@@ -161,8 +175,12 @@ def _result(model: Model, start: Any, solve_islanded: bool, given: Any, *, warns
         return result
 
 
-def _solve(model: Model, start: Any, solve_islanded: bool, given: Any) -> OperatingPoint:
+def checked_setup(
+    model: Model, start: Any, solve_islanded: bool, given: Any
+) -> tuple[Setup, Start]:
+    """What `solve` takes, from a user's arguments. Use it inside `backend.placement()`."""
     net, adopt = model.net, model.backend.adopt
+    given, origin = without_origin(given)
     inputs = checked_inputs(net, given, adopt)
     if not isinstance(start, Result):
         name, earlier = named_or_given(start)
@@ -173,4 +191,4 @@ def _solve(model: Model, start: Any, solve_islanded: bool, given: Any) -> Operat
         raise InputError(f"start has {start.net.n_bus} buses, but {net.name} has {net.n_bus}")
     islanded = one_of("solve_islanded", solve_islanded, (False, True))
     setup = prepare(model, inputs, batch_size(inputs | earlier), islanded)
-    return solve(model, setup, name or Voltages(*earlier.values()))
+    return setup._replace(origin=origin), name or Voltages(*earlier.values())

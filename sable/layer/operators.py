@@ -19,6 +19,7 @@ from sable.layer.models import HOST, as_array, as_tensor, models_of
 from sable.layer.registry import library, operator
 from sable.layer.rules import fold_into_batch
 from sable.solving import packing
+from sable.solving.chronology import solve_in_order
 from sable.solving.inputs import OUTAGES, checked_rows
 from sable.solving.jacobian import adjoint
 from sable.solving.model import PLACEHOLDER_VA, PLACEHOLDER_VM, Model, OperatingPoint
@@ -87,14 +88,22 @@ def power_flow(
     arguments: list[Tensor],
     start: str,
     solve_islanded: bool,
+    series: int,
 ) -> list[Tensor]:
-    """The results that `slots` lists, beside `like`. Voltages and powers are always finite."""
+    """The results that `slots` lists, beside `like`. Voltages and powers are always finite.
+
+    Unless `series` is 0, the batch consists of that many chronological series of equal length.
+    """
     wanted = slots_in(slots)
     with models_of(handle).serving(like.device) as model:
         inputs = _inputs(model, names, arguments)
         earlier = [inputs.pop(name) for name in START_PARTS if name in inputs]
         setup = prepare(model, inputs, size, solve_islanded)
-        point = solve(model, setup, start or Voltages(*earlier))
+        voltages = start or Voltages(*earlier)
+        if series and size:
+            point = solve_in_order(model, setup, voltages, np.arange(size) % (size // series) == 0)
+        else:
+            point = solve(model, setup, voltages)
         warn_of_trouble(point)
 
         solution = point.solution

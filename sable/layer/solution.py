@@ -34,6 +34,8 @@ class _Request(NamedTuple):
     """Whether `zip_load` is the case's shares of the loads."""
     start: str
     solve_islanded: bool
+    series: int
+    """As for `operators.power_flow`."""
 
 
 def solve(
@@ -44,12 +46,15 @@ def solve(
     given: dict[str, Tensor],
     start: str,
     solve_islanded: bool,
+    chronological: bool = False,
 ) -> tuple[View, dict[str, Tensor]]:
     """The solved batch as formulas read it, and the results of `operators.power_flow` by name."""
     zip_share = "zip_load" not in given and tables.zip_share is not None
     given = with_zip_load(tables, given)
     layout = layouts.switched_solve if is_switched(given) else layouts.solve
-    request = _Request(tables, layout, tuple(given), zip_share, start, solve_islanded)
+    request = _Request(
+        tables, layout, tuple(given), zip_share, start, solve_islanded, int(chronological)
+    )
     results = dict(zip(layout.names, _solve(size, handle, request, *given.values()), strict=True))
     return view_from(tables, {**given, **results}, zip_share), results
 
@@ -71,7 +76,7 @@ class _Solve(torch.autograd.Function):
     def forward(size: int, handle: Tensor, request: _Request, *given: Tensor) -> Any:
         like, names = request.tables.identity, in_order(request.names)
         power_flow = quickest(operators.power_flow, (like, *given))
-        how = request.start, request.solve_islanded
+        how = request.start, request.solve_islanded, request.series
         return tuple(power_flow(size, handle, like, request.layout.slots, names, list(given), *how))
 
     @staticmethod
@@ -112,7 +117,9 @@ class _Solve(torch.autograd.Function):
 
     @staticmethod
     def vmap(info: Any, dims: tuple[Any, ...], *arguments: Any) -> Any:
-        return fold_into_batch(_solve, info.batch_size, dims, arguments)
+        size, handle, request, *given = arguments
+        request = request._replace(series=request.series * info.batch_size)
+        return fold_into_batch(_solve, info.batch_size, dims, (size, handle, request, *given))
 
 
 def _derivatives(ctx: Any, saved: Sequence[Tensor]) -> Derivatives:

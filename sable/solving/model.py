@@ -213,6 +213,8 @@ class Setup(NamedTuple):
     """The seam's `Batch.switched_apart`, which stays true of any subset."""
     shares: Shares | None = None
     """Who shares the slack, if that has limits or is not as in the case."""
+    origin: Array | None = None
+    """(1|B, n_device) on the host: where taps and shunts begin, in place of the inputs' own."""
 
     @property
     def inputs(self) -> Inputs:

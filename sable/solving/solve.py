@@ -70,13 +70,13 @@ def _solve_with_restarts(model: Model, loops: Loops, setup: Setup, start: Start)
     """After each move, the scenarios that moved are solved afresh with their new settings."""
     controls = loops.restarts
     asked = with_started(model, setup, controls)
-    whole = _solve_at_settings(model, loops, asked, start)
+    whole = _solve_at_settings(model, loops, with_settings(asked, controls), start)
     waiting = _groups_that_move(whole, controls, np.arange(asked.size))
     is_patched = False
     while waiting:
         rows, alike = waiting.pop()
         is_all = len(rows) == asked.size
-        again = _with_settings(asked if is_all else asked.take(rows), controls)
+        again = with_settings(asked if is_all else asked.take(rows), controls)
         # Scenarios with the same settings share their factors only if they share their start too.
         shares_start = alike and isinstance(start, str) and start == "auto"
         earlier = start if shares_start else Voltages.of(whole.solution, rows)
@@ -87,11 +87,11 @@ def _solve_with_restarts(model: Model, loops: Loops, setup: Setup, start: Start)
         if is_all:
             whole = part
         else:
-            _put_point(whole, rows, part)
+            put_point(whole, rows, part)
         is_patched = not is_all
     if is_patched:
         # Only solutions and states were put into `whole`, so its settings are out of date.
-        settled = _with_settings(asked, controls)
+        settled = with_settings(asked, controls)
         whole = whole._replace(setup=settled._replace(states=whole.setup.states))
     return whole
 
@@ -109,13 +109,13 @@ def _groups_that_move(
     return found
 
 
-def _with_settings(setup: Setup, controls: Sequence[RestartControl[Any]]) -> Setup:
+def with_settings(setup: Setup, controls: Sequence[RestartControl[Any]]) -> Setup:
     for control in controls:
         setup = setup.with_inputs(control.settings(setup, setup.states[control.name]))
     return setup
 
 
-def _put_point(whole: OperatingPoint, rows: Ints, part: OperatingPoint) -> None:
+def put_point(whole: OperatingPoint, rows: Ints, part: OperatingPoint) -> None:
     """Overwrite these scenarios' solutions and their controls' states."""
     targets, parts = list(whole.solution), list(part.solution)
     for name, state in part.setup.states.items():
@@ -145,7 +145,7 @@ def _solve_apart(
     whole = OperatingPoint(model, started, blank_solution(model.grid, setup.size, setup.like))
     for chosen, own in ((~shares, setup._replace(balance=None, shares=None)), (shares, setup)):
         rows = np.flatnonzero(chosen)
-        _put_point(whole, rows, _solve_at_settings(model, loops, own.take(rows), _of(start, rows)))
+        put_point(whole, rows, _solve_at_settings(model, loops, own.take(rows), _of(start, rows)))
     return whole
 
 
@@ -171,11 +171,11 @@ def _solve_inner_loops(model: Model, loops: Loops, setup: Setup, start: Start) -
     for rows in updates(point, early, np.flatnonzero(~failed)):
         if len(rows):
             again = _solve_inner_loops(model, loops, setup.take(rows), _of(start, rows))
-            _put_point(point, rows, again)
+            put_point(point, rows, again)
     rows = np.flatnonzero(failed)
     if len(rows):
         again = solve_in_rounds(model, setup.take(rows), start, take_each(voltages, rows), common)
-        _put_point(point, rows, again)
+        put_point(point, rows, again)
     return point
 
 

@@ -1,7 +1,8 @@
 """Tap changers, phase shifters and switched shunts: the *devices* of `grid.regulators`.
 
 They are the outermost control. Each move gives new settings, with which every other control starts
-afresh. `moves` says where a device goes next.
+afresh. `moves` says where a device goes next. They begin where the scenario's inputs put them, or
+at the setup's `origin`.
 
 A continuous device that holds a target moves with every input, by whatever keeps its reading
 unchanged. For derivatives that is an `InputBorder`, and the same border's K steers it there.
@@ -13,27 +14,36 @@ from typing import Any, ClassVar, NamedTuple, Self
 import numpy as np
 import scipy.sparse as sp
 
-from sable.arrays import Array, Bools, Floats, Ints, beside, namespace, own_rows, take_rows, to_host
+from sable.arrays import Array, Bools, Floats, Ints, beside, namespace, own_rows, to_host
 from sable.branches import FLOWS
 from sable.errors import CaseWarning, some_of, warn
 from sable.grid.attachment import Attachment, attached
 from sable.grid.network import Network
 from sable.grid.plants import Plants
-from sable.grid.regulators import SETTINGS, Regulators
+from sable.grid.regulators import LEADING, SETTINGS, Regulators
 from sable.libraries import is_tensor
 from sable.solving.border import InputBorder
 from sable.solving.control import RestartControl
-from sable.solving.controls.moves import Aims, ContinuousRule, DiscreteRule, StepHistory
+from sable.solving.controls.moves import (
+    Aims,
+    ContinuousRule,
+    DiscreteRule,
+    StepHistory,
+    has_no_effect,
+)
 from sable.solving.derivatives import linearise, schur_complement
 from sable.solving.inputs import Inputs
 from sable.solving.model import Model, OperatingPoint, Setup
 from sable.solving.options import Options
 from sable.solving.power_flow import released_plants
-from sable.solving.rows import put_rows
+from sable.solving.rows import placed, put_rows
+from sable.solving.slopes import input_slopes
 from sable.solving.view import Field, Slope, View, branch_on
 from sable.status import Status
 
-_NAME = "devices"
+DEVICES = "devices"
+
+_READ = (*SETTINGS, "tap_to")
 
 # Each device's steps and reversals are bounded too, but a large grid has many devices.
 _MOST_ROUNDS = 1000
@@ -46,7 +56,7 @@ _FEWEST_ALIKE = 1000
 class DeviceState(NamedTuple):
     """n counts the devices.
 
-    All but the last two are on the host. It has to know after each round which scenarios move, so
+    All but the last three are on the host. It has to know after each round which scenarios move, so
     it reads the regulated values once, and decides there. On a device each branch of that decision
     would be a further wait.
     """
@@ -54,8 +64,14 @@ class DeviceState(NamedTuple):
     start: Floats
     """(1|B, n): the positions that the given inputs imply. One row says that all scenarios were
     given the same settings, so that equal positions mean equal grids."""
+    is_given: Bools
+    """(1, len(_READ)): which settings the scenarios gave."""
+    origin: Floats
+    """(B, n): where they began to move."""
     positions: Floats
     """(B, n)"""
+    idle: Bools
+    """(B, n): the discrete ones that were found to have no effect."""
     hunting: Bools
     """(B, n): a device that wants to move counts as hunting, until a round finds it at rest."""
     holding: Bools
@@ -70,10 +86,12 @@ class DeviceState(NamedTuple):
     reversals: Ints
     turn: Ints
     absorbed: Array
-    """(B, n_setting, n): the share of a change in a given setting that the devices cancel.
-    It is listed under one of the devices of that branch or bus."""
+    """(B, n_setting, n_link): the share of a change in a given setting that the devices cancel.
+    It is listed under one of the links to that branch or bus."""
+    crossed: Array = None
+    """For derivatives: `Regulators.cross_slopes`."""
     moves: Array = None
-    """(B, n_setting, n_continuous), for derivatives: the settings' changes over each continuous
+    """(B, n_setting, n_sliding_link), for derivatives: the settings' changes over each continuous
     device's whole range; 0 unless it holds a target."""
 
     @property
@@ -81,33 +99,75 @@ class DeviceState(NamedTuple):
         return StepHistory(self.stride, self.last_way, self.reversals, self.turn)
 
 
+class Readings(NamedTuple):
+    """Where some devices read what they regulate."""
+
+    places: dict[str, Attachment]
+    """For each field that any of them regulates."""
+    is_reading: dict[str, Array]
+    """Which of them read that field."""
+
+    def slopes(self, among: Array) -> list[Slope]:
+        """From the fields to the values that the devices in this mask regulate."""
+        return [
+            Slope(name, self.is_reading[name] & among, reads=place)
+            for name, place in self.places.items()
+        ]
+
+
 class DeviceTables(NamedTuple):
     items: dict[str, Attachment]
-    """For each setting that devices change, the branch or bus of every device."""
+    """For each setting that devices change, the branch or bus of every link."""
+    sources: dict[str, Attachment]
+    """For each input that tells a start, the branch or bus of every link's device."""
+    crossings: dict[str, dict[str, Array]]
+    """For each such input and each setting that depends on it, the links through which it does."""
     writes: dict[str, Attachment]
-    """The same for the continuous devices, like all that follows."""
-    reads: dict[str, Attachment]
-    """For each field that any regulates, the places that they read."""
-    is_reading: dict[str, Array]
-    """(n_continuous,): which of them read that field."""
-    is_steering: dict[str, Array]
-    """For each setting by which any regulates, which of them do."""
+    """As `items`, for the continuous devices, like all that follows."""
+    owners: Attachment
+    """The device of each of their links."""
+    readings: Readings
     identity: Array
 
 
-def _given_slopes(name: str, view: View, state: DeviceState, slopes: list[Slope]) -> list[Slope]:
-    """A setting that was given is only where some devices started."""
-    items = view.tables.controls[_NAME].items
-    if name not in items:
-        return slopes
-    follows = 1 - items[name].add(state.absorbed[:, list(items).index(name)])
-    return [*(slope.times(follows) for slope in slopes), Slope(name, follows)]
+class _Chain(NamedTuple):
+    """Two `Slope`s, one after the other."""
+
+    first: Slope
+    then: Slope
+
+    @property
+    def other(self) -> str:
+        return self.then.other
+
+    def push(self, change: Array) -> Array:
+        return self.then.push(self.first.push(change))
+
+    def pull(self, gradient: Array) -> Array:
+        return self.first.pull(self.then.pull(gradient))
+
+
+def _given_slopes(name: str, view: View, state: DeviceState, slopes: list[Slope]) -> list[Any]:
+    """A setting that was given is only where some devices started, and others may follow it."""
+    tables = view.tables.controls[DEVICES]
+    found: list[Any] = list(slopes)
+    settings = list(tables.items)
+    if name in settings:
+        follows = 1 - tables.items[name].add(state.absorbed[:, settings.index(name)])
+        found = [*(slope.times(follows) for slope in slopes), Slope(name, follows)]
+    wanted = [slope.other for slope in slopes]
+    for other, links in tables.crossings.get(name, {}).items():
+        weight = state.crossed[:, int(name == "tap_to"), settings.index(other)] * links
+        first = Slope(other, weight, reads=tables.sources[name], writes=tables.items[other])
+        effects = input_slopes(view, other, wanted, as_given=False)
+        found += [first, *(_Chain(first, effect) for effect in effects)]
+    return found
 
 
 def _positions(point: OperatingPoint, of_taps: bool) -> Array:
     """Without the control, they are where the scenarios' inputs put them."""
     model, setup = point.model, point.setup
-    state = setup.states.get(_NAME)
+    state = setup.states.get(DEVICES)
     found = model.once(_regulators).start(_given(setup)) if state is None else state.positions
     n_taps = model.net.tap_changers.n_rows
     chosen = found[:, :n_taps] if of_taps else found[:, n_taps:]
@@ -120,12 +180,12 @@ def _regulators(model: Model) -> Regulators:
 
 def _given(setup: Setup) -> Inputs:
     """Those inputs that `Regulators` reads."""
-    return {name: setup.given[name] for name in (*SETTINGS, "tap_to") if name in setup.given}
+    return {name: setup.given[name] for name in _READ if name in setup.given}
 
 
 def hunting_devices(point: OperatingPoint, rows: Any = slice(None)) -> list[str]:
     """The names of the devices that found no rest in any of these scenarios."""
-    state = point.setup.states.get(_NAME)
+    state = point.setup.states.get(DEVICES)
     if state is None:
         return []
     devices = np.flatnonzero(state.hunting[rows].any(axis=0))
@@ -136,10 +196,10 @@ class TapsAndShunts(RestartControl[DeviceState]):
     """Discrete devices wait until the continuous ones rest. One that hunts makes its scenario
     UNSETTLED."""
 
-    name = _NAME
+    name = DEVICES
     state_type = DeviceState
-    on_host = DeviceState._fields[:-2]
-    slopes: ClassVar = {name: partial(_given_slopes, name) for name in SETTINGS}
+    on_host = DeviceState._fields[:-3]
+    slopes: ClassVar = {name: partial(_given_slopes, name) for name in _READ}
     fields: ClassVar = {
         "tap_position": Field(
             "tap changer",
@@ -152,9 +212,10 @@ class TapsAndShunts(RestartControl[DeviceState]):
     }
 
     def __init__(self, regulators: Regulators) -> None:
-        self._regulators, self.replaces = regulators, regulators.settings
+        self.regulators, self.replaces = regulators, regulators.settings
         self._continuous, self._discrete = ContinuousRule(regulators), DiscreteRule(regulators)
-        self.tables = _tables_of(regulators, self._continuous.devices)
+        self._sliding_links = np.flatnonzero(np.isin(regulators.owner, self._continuous.devices))
+        self.tables = _tables_of(regulators, self._continuous.devices, self._sliding_links)
 
     @classmethod
     def of(cls, net: Network, options: Options, plants: Plants) -> Self | None:
@@ -165,17 +226,29 @@ class TapsAndShunts(RestartControl[DeviceState]):
 
     def start(self, model: Model, setup: Setup) -> DeviceState:
         size, given = setup.size, _given(setup)
-        start = self._regulators.start(given)
+        start = self.regulators.start(given)
         if any(len(values) > 1 for values in given.values()):
             start = own_rows(start, size)
-        count = start.shape[1]
-        hunting, holding = np.zeros((2, size, count), bool)
+        origin = own_rows(start, size)
+        if setup.origin is not None:
+            np.copyto(
+                origin, setup.origin, where=self.regulators.enabled & np.isfinite(setup.origin)
+            )
+        idle, hunting, holding = np.zeros((3, *origin.shape), bool)
         rounds, newton_steps = np.zeros((2, size), np.int64)
-        absorbed = namespace(setup.like).zeros((size, len(self.replaces), count))
-        history = self._discrete.no_history(size)
-        positions = own_rows(start, size)
+        shape = size, len(self.replaces), len(self.regulators.owner)
         return DeviceState(
-            start, positions, hunting, holding, rounds, newton_steps, *history, absorbed
+            start=start,
+            is_given=np.array([[name in given for name in _READ]]),
+            origin=origin,
+            positions=origin.copy(),
+            idle=idle,
+            hunting=hunting,
+            holding=holding,
+            rounds=rounds,
+            newton_steps=newton_steps,
+            absorbed=namespace(setup.like).zeros(shape),
+            **self._discrete.no_history(size)._asdict(),
         )
 
     def update(self, point: OperatingPoint, state: DeviceState, rows: Ints) -> Ints:
@@ -186,14 +259,10 @@ class TapsAndShunts(RestartControl[DeviceState]):
             ahead[:, devices], unmet = self._slide(part, state, rows)
             state.hunting[np.ix_(rows, devices)] = unmet
             resting[:] = ~unmet.any(axis=1)
-        devices = self._discrete.devices
-        if len(devices):
-            now = ahead[:, devices]
-            wanted = self._discrete.wanted(self._measured(part, devices), now) * resting[:, None]
-            state.hunting[np.ix_(rows, devices)] = wanted != 0
-            history = StepHistory._make(each[rows] for each in state.history)
-            ahead[:, devices], history = self._discrete.step(history, wanted, now)
-            put_rows(state.history, rows, history)
+        if len(self._discrete.devices):
+            self._step(part, state, rows, ahead, resting)
+        if point.setup.origin is None and not part.converged.all():
+            self._support_failures(point, state, rows, ahead)
 
         state.rounds[rows] += 1
         differs = (ahead != state.positions[rows]) & np.isfinite(ahead)
@@ -204,59 +273,111 @@ class TapsAndShunts(RestartControl[DeviceState]):
         point.solution.status[unsettled] = Status.UNSETTLED
         return rows[moved]
 
+    def _step(
+        self, part: OperatingPoint, state: DeviceState, rows: Ints, ahead: Floats, resting: Bools
+    ) -> None:
+        """Write the discrete devices' next positions into `ahead`."""
+        rule, devices = self._discrete, self._discrete.devices
+        place, now = np.ix_(rows, devices), ahead[:, devices]
+        values = np.where(state.idle[place], np.nan, self.measured(part, devices))
+        wanted = rule.wanted(values, now) * resting[:, None]
+        state.hunting[place] = wanted != 0
+        history = StepHistory._make(each[rows] for each in state.history)
+        ahead[:, devices], history = rule.step(history, wanted, now)
+        put_rows(state.history, rows, history)
+
+        # A device without effect runs to its end stop. Asking only there spares the other scenarios
+        # a solve with the Jacobian. If it has none, the scenario begins again without it.
+        at_rest = resting & (ahead[:, devices] == now).all(axis=1)
+        stopped = (rule.needed(values) != wanted) & (now != state.origin[place])
+        stopped &= at_rest[:, None] & ~self.regulators.is_blind[devices]
+        chosen, used = np.flatnonzero(stopped.any(axis=1)), np.flatnonzero(stopped.any(axis=0))
+        if len(chosen):
+            among = np.ix_(chosen, used)
+            slopes = self._sensitivities(part.take(chosen), devices[used], now[among])
+            idle = stopped[among] & has_no_effect(self.regulators, devices[used], slopes)
+            state.idle[np.ix_(rows[chosen], devices[used])] |= idle
+            again = chosen[idle.any(axis=1)]
+            ahead[again] = state.origin[rows[again]]
+            put_rows(state.history, rows[again], rule.no_history(len(again)))
+
+    def _support_failures(
+        self, point: OperatingPoint, state: DeviceState, rows: Ints, ahead: Floats
+    ) -> None:
+        """Where the first power flow failed, try with every device raising its voltage all it can.
+
+        The positions were only a start, and a heavy load may need the devices to have a solution.
+        """
+        regulators, solution = self.regulators, point.solution
+        hopeless = np.isin(solution.status[rows], (Status.ISLANDED, Status.INVALID_INPUT))
+        failed = np.flatnonzero(~point.converged[rows] & ~hopeless & (state.rounds[rows] == 0))
+        if not len(failed):
+            return
+        devices = np.flatnonzero(regulators.enabled & (regulators.reads == "vm"))
+        highest = regulators.range[devices, (regulators.direction[devices] > 0).astype(int)]
+        place = np.ix_(failed, devices)
+        can_act = self._in_service(point.take(rows[failed]), devices)
+        raised = can_act & (ahead[place] != highest) & ~regulators.is_blind[devices]
+        ahead[place] = np.where(raised, highest, ahead[place])
+        # A failure's voltages are no start for the next power flow.
+        put_rows([solution.vm], rows[failed[raised.any(axis=1)]], [np.array(np.nan)])
+
     def _slide(self, part: OperatingPoint, state: DeviceState, rows: Ints) -> tuple[Floats, Bools]:
         """The continuous devices' next positions, and which of them have not met their target."""
         rule, devices = self._continuous, self._continuous.devices
         tolerance = 10 * part.model.attempts.method.tol
-        start = take_rows(state.start, rows)[:, devices]
-        positions = state.positions[rows][:, devices]
-        aims = rule.aims(self._measured(part, devices), start, positions, tolerance)
-        state.holding[np.ix_(rows, devices)] = aims.holding
+        origin, positions = state.origin[rows][:, devices], state.positions[rows][:, devices]
+        aims = rule.aims(self.measured(part, devices), origin, positions, tolerance)
         # A step too small to change the solution was as near as the tolerance can resolve.
         resolved = (state.newton_steps[rows] > 0) & (part.solution.iterations == 0)
         unmet = abs(aims.error) > tolerance * np.where(resolved, 100, 1)[:, None]
 
-        going = unmet.any(axis=1)
-        state.newton_steps[rows] = np.where(going, state.newton_steps[rows] + 1, 0)
-        chosen = np.flatnonzero(going & (state.newton_steps[rows] <= _MOST_NEWTON_STEPS))
+        has_steps_left = state.newton_steps[rows] < _MOST_NEWTON_STEPS
+        chosen = np.flatnonzero(unmet.any(axis=1) & has_steps_left)
         if len(chosen):
             used = np.flatnonzero(aims.holding[chosen].any(axis=0))
             place = np.ix_(chosen, used)
-            slopes = self._sensitivities(part.take(chosen), used, positions[place])
-            aims = Aims._make(each[place] for each in aims)
-            positions[place] = rule.step(used, aims, slopes, positions[place])
+            slopes = self._sensitivities(part.take(chosen), devices[used], positions[place])
+            aims.holding[place] &= ~has_no_effect(self.regulators, devices[used], slopes)
+            unmet &= aims.holding
+            ahead = rule.step(
+                used, Aims._make(each[place] for each in aims), slopes, positions[place]
+            )
+            positions[place] = np.where(unmet[chosen].any(axis=1)[:, None], ahead, positions[place])
+        state.holding[np.ix_(rows, devices)] = aims.holding
+        state.newton_steps[rows] = np.where(unmet.any(axis=1), state.newton_steps[rows] + 1, 0)
         return positions, unmet
 
-    def _sensitivities(self, point: OperatingPoint, used: Ints, positions: Floats) -> Floats:
-        """(B, n, n): how the value of continuous device i changes with the position of device j.
+    def _sensitivities(self, point: OperatingPoint, devices: Ints, positions: Floats) -> Floats:
+        """(B, n, n): how the value of device i changes with the position of device j.
 
         Only the setting by which a device regulates counts, which is near enough to steer by.
         """
-        regulators, like = self._regulators, point.setup.like
-        tables = point.model.tables_at(like).controls[_NAME]
-        writes = [
-            Slope(name, steers, writes=tables.writes[name])
-            for name, steers in tables.is_steering.items()
-        ]
-        border = InputBorder(writes, _readings(tables, True), tables.identity)
-        others = {name: state for name, state in point.setup.states.items() if name != _NAME}
-        at_settings = point._replace(setup=point.setup._replace(states=others))
-        moving = linearise(at_settings, as_given=False)
-        by_setting = schur_complement(moving, border, tables.identity[beside(like, used)])
-        devices, per_position = self._continuous.devices[used], np.zeros(positions.shape)
-        for name in tables.is_steering:
+        regulators, per_position, writes = self.regulators, np.zeros(positions.shape), []
+        for name in map(str, np.unique(regulators.writes[devices])):
             own = regulators.writes[devices] == name
             per_position[:, own] = regulators.steps.slope(name, devices[own], positions[:, own])
-        return np.asarray(by_setting[:, used] * per_position[:, None])
+            place = attached(regulators.item[devices] * own, len(regulators.case[name]))
+            writes.append(Slope(name, own, writes=place))
+        parts = tuple(writes), _readings(regulators, devices), np.eye(len(devices))
+        steering, readings, identity = placed(point.setup.like, parts)
+        border = InputBorder(steering, readings.slopes(True), identity)
+        others = {name: state for name, state in point.setup.states.items() if name != DEVICES}
+        at_settings = point._replace(setup=point.setup._replace(states=others))
+        by_setting = schur_complement(linearise(at_settings, as_given=False), border, identity)
+        return np.asarray(by_setting * np.nan_to_num(per_position)[:, None])
 
-    def _measured(self, point: OperatingPoint, devices: Ints) -> Floats:
+    def measured(self, point: OperatingPoint, devices: Ints) -> Floats:
         """(B, len(devices)): the voltage or power that each regulates; NaN where it must stay put.
 
         It must in a scenario that failed, out of service, and where a generator holds its voltage.
         """
-        regulators, view, energised = self._regulators, point.view(), point.setup.topology.energised
-        bus, item = regulators.bus[devices], regulators.item[devices]
-        is_tap, reads = regulators.is_tap[devices], regulators.reads[devices]
+        regulators, view = self.regulators, point.view()
+        bus, item, reads = (
+            regulators.bus[devices],
+            regulators.item[devices],
+            regulators.reads[devices],
+        )
         by_voltage, fields = reads == "vm", {"vm": view.vm}
         if not by_voltage.all():
             fields |= zip(FLOWS, point.model.flows(view.vm).at(view.flow_point()), strict=True)
@@ -264,13 +385,22 @@ class TapsAndShunts(RestartControl[DeviceState]):
         for name in np.unique(reads):
             field, own = fields[name], reads == name
             values[:, own] = to_host(field[:, beside(field, places[own])])
+        acts = self._in_service(point, devices) & ~(by_voltage & _held(point, view, bus))
+        return np.where(acts & point.converged[:, None], values, np.nan)
 
+    def _in_service(self, point: OperatingPoint, devices: Ints) -> Bools:
+        """(1|B, len(devices)): with supply, and on a closed branch."""
+        regulators, energised = self.regulators, point.setup.topology.energised
+        bus, item, is_tap = (
+            regulators.bus[devices],
+            regulators.item[devices],
+            regulators.is_tap[devices],
+        )
         alive = energised[:, bus] & energised[:, np.where(is_tap, bus, item)]
         if is_tap.any():
-            on = branch_on(view)
+            on = branch_on(point.view())
             alive = alive & (to_host(on[:, beside(on, item * is_tap)]) | ~is_tap)
-        acts = alive & ~(by_voltage & _held(point, view, bus)) & point.converged[:, None]
-        return np.where(acts, values, np.nan)
+        return np.asarray(alive)
 
     def groups(self, state: DeviceState, rows: Ints) -> list[tuple[Ints, bool]]:
         """Each large group of rows with equal positions, and then all the other rows."""
@@ -289,54 +419,55 @@ class TapsAndShunts(RestartControl[DeviceState]):
 
     def settings(self, setup: Setup, state: DeviceState) -> Inputs:
         """It also notes the `absorbed` of these settings in the state."""
-        regulators, given, like = self._regulators, _given(setup), setup.like
+        regulators, given, like = self.regulators, _given(setup), setup.like
         positions = state.positions
-        if setup.size >= _FEWEST_ALIKE and len(state.start) == 1:
-            positions = positions[:1] if (positions == positions[0]).all() else positions
+        may_share = setup.size >= _FEWEST_ALIKE or setup.origin is not None
+        if len(state.start) == 1 and (may_share or not state.rounds.any()):
+            positions = positions[:1] if (positions == positions[:1]).all() else positions
         found, absorbed = {}, np.zeros((len(positions), *state.absorbed.shape[1:]))
         for name, adjusted in regulators.applied(given, state.start, positions).items():
             values = given[name] if name in given else beside(like, regulators.case[name][None])
             found[name] = own_rows(values, len(positions))
             found[name][:, beside(like, adjusted.items)] = beside(like, adjusted.values)
-            absorbed[:, self.replaces.index(name), adjusted.devices] = 1 - adjusted.slope
+            absorbed[:, self.replaces.index(name), adjusted.links] = 1 - adjusted.slope
         state.absorbed[...] = beside(like, absorbed)
         return found
 
     def for_derivatives(self, point: OperatingPoint, state: DeviceState) -> DeviceState:
+        like, settled = point.setup.like, _given(point.setup)
+        given = [name for name, is_given in zip(_READ, state.is_given[0], strict=True) if is_given]
+        crossed = self.regulators.cross_slopes(given, settled, state.start, state.positions)
+        state = state._replace(crossed=beside(like, crossed))
         if len(self._continuous.devices):
-            state = state._replace(moves=beside(point.setup.like, self._moves(point.setup, state)))
+            state = state._replace(moves=beside(like, self._moves(settled, state)))
         unread: Any = dict.fromkeys(name for name in self.on_host if name != "holding")
         return state._replace(**unread)
 
     @np.errstate(all="ignore")  # failed rows hold anything
-    def _moves(self, setup: Setup, state: DeviceState) -> Floats:
-        regulators, devices = self._regulators, self._continuous.devices
-        steps, at = regulators.steps, np.nan_to_num(state.positions[:, devices])
-        given = _given(setup)
-        found = np.zeros((setup.size, len(self.replaces), len(devices)))
+    def _moves(self, settled: Inputs, state: DeviceState) -> Floats:
+        regulators, links = self.regulators, self._sliding_links
+        devices = regulators.owner[links]
+        at = np.nan_to_num(state.positions[:, devices])
+        found = np.zeros((len(at), len(self.replaces), len(links)))
         for k, name in enumerate(self.replaces):
-            sets = steps.sets(name)[devices]
-            slope, items = steps.slope(name, devices, at), regulators.item[devices] * sets
-            if name in ("tap", "r", "x"):  # as in `Regulators.applied`, these change in proportion
-                listed, now = steps.at(name, devices, at), regulators.values(given, name, items)
-                slope = slope * np.where(listed != 0, now / listed, 1)
-            elif name in ("b", "g"):
-                slope = slope * regulators.values(given, "tap_to", items) ** 2
-            found[:, k] = np.where(sets & state.holding[:, devices], slope, 0)
-        return np.asarray(np.nan_to_num(found) * self._continuous.span)
+            sets = regulators.steps.sets(name)[links]
+            found[:, k, sets] = regulators.rates(settled, name, links[sets], at[:, sets])
+        span = np.diff(regulators.range[devices])[:, 0]
+        return np.asarray(np.nan_to_num(found) * (state.holding[:, devices] * span)[:, None])
 
     @staticmethod
     def border(view: View, state: DeviceState) -> InputBorder | None:
         # A compiler cannot branch on a tensor's values, so tensors always take the border.
         if state.moves is None or not (is_tensor(state.moves) or state.holding.any()):
             return None
-        tables = view.tables.controls[_NAME]
-        holding = (state.moves != 0).any(1) & view.converged
+        tables = view.tables.controls[DEVICES]
+        moves = state.moves * view.converged[:, None]
+        holding = tables.owners.add(abs(moves).sum(1)) > 0
         writes = [
-            Slope(name, state.moves[:, k] * holding, writes=place)
+            Slope(name, moves[:, k], reads=tables.owners, writes=place)
             for k, (name, place) in enumerate(tables.writes.items())
         ]
-        return InputBorder(writes, _readings(tables, holding), tables.identity)
+        return InputBorder(writes, tables.readings.slopes(holding), tables.identity)
 
     @classmethod
     def warn_if_idle(cls, net: Network, options: Options) -> None:
@@ -365,31 +496,38 @@ class TapsAndShunts(RestartControl[DeviceState]):
         return f"these hunt, and may need a wider band: {some_of(names)}" if names else ""
 
 
-def _tables_of(regulators: Regulators, continuous: Ints) -> DeviceTables:
-    net, steps = regulators.net, regulators.steps
-    items, writes, is_steering = {}, {}, {}
+def devices_of(model: Model) -> TapsAndShunts | None:
+    """The control, if it acts on this grid."""
+    return next((each for each in model.controls if isinstance(each, TapsAndShunts)), None)
+
+
+def _tables_of(regulators: Regulators, continuous: Ints, sliding_links: Ints) -> DeviceTables:
+    steps, owner = regulators.steps, regulators.owner
+    items, writes = {}, {}
     for name in regulators.settings:
-        places, count = regulators.item * steps.sets(name), len(regulators.case[name])
-        items[name], writes[name] = attached(places, count), attached(places[continuous], count)
-        steers = (steps.sets(name) & (regulators.writes == name))[continuous]
-        if steers.any():
-            is_steering[name] = steers
-    reads, is_reading = {}, {}
-    for name in map(str, np.unique(regulators.reads[continuous])):
-        is_reading[name] = regulators.reads[continuous] == name
+        places, count = regulators.target * steps.sets(name), len(regulators.case[name])
+        items[name], writes[name] = attached(places, count), attached(places[sliding_links], count)
+    sources, crossings = {}, {}
+    for name in (*LEADING, "tap_to"):
+        told = regulators.is_tap if name == "tap_to" else regulators.leading == name
+        links = (told & regulators.enabled)[owner]
+        sources[name] = attached(regulators.item[owner] * links, len(regulators.case[name]))
+        through = {other: links & steps.sets(other) for other in items if other != name}
+        crossings[name] = {other: mask for other, mask in through.items() if mask.any()}
+    owners = attached(np.searchsorted(continuous, owner[sliding_links]), len(continuous))
+    readings, identity = _readings(regulators, continuous), np.eye(len(continuous))
+    return DeviceTables(items, sources, crossings, writes, owners, readings, identity)
+
+
+def _readings(regulators: Regulators, devices: Ints) -> Readings:
+    net, readings = regulators.net, Readings({}, {})
+    for name in map(str, np.unique(regulators.reads[devices])):
+        readings.is_reading[name] = own = regulators.reads[devices] == name
         if name == "vm":
-            reads[name] = attached(regulators.bus[continuous], net.n_bus)
+            readings.places[name] = attached(regulators.bus[devices], net.n_bus)
         else:
-            reads[name] = attached(regulators.item[continuous] * is_reading[name], net.n_branch)
-    return DeviceTables(items, writes, reads, is_reading, is_steering, np.eye(len(continuous)))
-
-
-def _readings(tables: DeviceTables, among: Array) -> list[Slope]:
-    """From the fields to the values that the continuous devices in this mask regulate."""
-    return [
-        Slope(name, tables.is_reading[name] & among, reads=place)
-        for name, place in tables.reads.items()
-    ]
+            readings.places[name] = attached(regulators.item[devices] * own, net.n_branch)
+    return readings
 
 
 def _held(point: OperatingPoint, view: View, buses: Ints) -> Bools:

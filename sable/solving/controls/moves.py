@@ -24,6 +24,17 @@ _BAND_MARGIN = 1e-9
 
 _LONGEST_STEP = 0.25  # as a share of the range
 _LEAST_EFFECT = 1e-6  # of the whole range on the regulated value, per unit
+_LEAST_EFFECT_ON_VOLTAGE = 1e-4
+
+
+def has_no_effect(regulators: Regulators, devices: Ints, slopes: Floats) -> Bools:
+    """(B, n): the devices that stay put, since their whole range would not change their value.
+
+    `slopes` (B, n, n) says how the value of device i changes with the position of device j.
+    """
+    effect = np.diagonal(slopes, axis1=1, axis2=2) * np.diff(regulators.range[devices])[:, 0]
+    least = np.where(regulators.reads[devices] == "vm", _LEAST_EFFECT_ON_VOLTAGE, _LEAST_EFFECT)
+    return np.asarray((abs(effect) < least) & ~regulators.is_blind[devices])
 
 
 class StepHistory(NamedTuple):
@@ -54,10 +65,14 @@ class DiscreteRule:
         strides = np.tile(np.maximum(stride, self._increment), (size, 1))
         return StepHistory(strides, last_way, reversals, np.zeros(size, np.int64))
 
-    def wanted(self, values: Floats, positions: Floats) -> Ints:
-        """1 or -1 for a device that is outside its band and has a position left that way."""
+    def needed(self, values: Floats) -> Ints:
+        """1 or -1 for a device that is outside its band."""
         low, high = values < self._band[0] - _BAND_MARGIN, values > self._band[1] + _BAND_MARGIN
-        way = (low.astype(np.int8) - high) * self._direction
+        return np.asarray((low.astype(np.int8) - high) * self._direction)
+
+    def wanted(self, values: Floats, positions: Floats) -> Ints:
+        """As `needed`, for a device that has a position left that way."""
+        way = self.needed(values)
         return np.asarray(
             way * np.where(way > 0, positions < self._range[1], positions > self._range[0])
         )
@@ -150,7 +165,7 @@ def _newton_step(
 ) -> Floats:
     """(B, n) shares of the ranges. Where one meets `low` or `high`, the others make up for it.
 
-    A device that achieves nothing heads for its limit.
+    A device that gets no nearer to its target heads for its limit.
     """
     slopes = np.nan_to_num(slopes)
     own = direction * np.diagonal(slopes, axis1=1, axis2=2)

@@ -102,6 +102,7 @@ class PowerFlow(torch.nn.Module):
         rating_scale: Any = None,
         pg_min: Any = None,
         pg_max: Any = None,
+        chronological: bool = False,
     ) -> Output:
         """As `Solver.solve`, and differentiable in all but outages, active limits and the start."""
         named, earlier = named_or_given(_earlier_voltages(start))
@@ -111,8 +112,9 @@ class PowerFlow(torch.nn.Module):
         outages = {"closed": closed, "outage": outage, "gen_outage": gen_outage}
         arguments, tables = self._gather(**given, **grid, gs=gs, bs=bs, **outages, **earlier)
         islanded = one_of("solve_islanded", solve_islanded, (False, True))
+        how = named, islanded, one_of("chronological", chronological, (False, True))
         view, results = solve(
-            arguments.size, self._handle, tables, self._layouts, arguments.tensors, named, islanded
+            arguments.size, self._handle, tables, self._layouts, arguments.tensors, *how
         )
         return output_of(Solved(self._handle, view, results, arguments.dtype))
 

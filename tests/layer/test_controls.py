@@ -60,3 +60,17 @@ def test_it_works_under_torch_func_and_the_compiler(net, given):
     assert_allclose(torch.func.vmap(torch.func.jacfwd(losses))(pd), expected, atol=1e-7)
     compiled = torch.compile(losses, backend="aot_eager", fullgraph=True)
     assert_allclose(torch.autograd.grad(compiled(given["pd"]), given["pd"])[0], expected, atol=1e-9)
+
+
+def test_chronological_rows_follow_one_another_also_under_vmap(net):
+    pd, qd = (torch.tensor(each) for each in loads([0.5, 1.3, 1.0]))
+    layer, solver = PowerFlow(net, controls=True), sable.Solver(net, controls=True)
+    result = solver.solve(pd.numpy(), qd.numpy(), chronological=True)
+    assert (result.tap != solver.solve(pd.numpy(), qd.numpy()).tap).any()
+
+    def run(pd):
+        return layer(pd, qd, chronological=True).vm
+
+    for series in torch.vmap(run)(torch.stack([pd, pd])):
+        assert_allclose(series, result.vm, atol=1e-7)
+    assert torch.autograd.gradcheck(run, pd.requires_grad_(), eps=1e-4, fast_mode=True)

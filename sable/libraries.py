@@ -98,6 +98,17 @@ class Dual:
     def __eq__(self, other: Any) -> Array:
         return self.value == other
 
+    def __pow__(self, exponent: float) -> "Dual":
+        return Dual(self.value**exponent, exponent * self.value ** (exponent - 1) * self.slope)
+
+    def clip(self, low: float, high: float | None) -> "Dual":
+        clipped = self.value.clip(low, high)
+        return Dual(clipped, self.slope * (clipped == self.value))
+
+    def arccos(self) -> "Dual":
+        angle = library(self.value).arccos(self.value)
+        return Dual(angle, -self.slope / library(angle).sin(angle))
+
     def cos(self) -> "Dual":
         xp = library(self.value)
         return Dual(xp.cos(self.value), -xp.sin(self.value) * self.slope)

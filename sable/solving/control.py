@@ -6,14 +6,16 @@ margins, the derivatives and the layer then find it through this class. Most con
 
 A solve has three nested loops, and a control's base class says in which it acts. Innermost first:
 
+    StandingControl    never moves, but its formulas change the inputs of every power flow
     EquationControl    adds equations, which every power flow meets
+    IteratingControl   has formulas that read the voltages, and repeats a power flow until they hold
     Control            starts after the first power flow; after a move, all go on from their state
     EarlyControl       the same, but it starts before that flow, in the batches that need it
     RestartControl     after a move, the inner loops start afresh with its new settings
 """
 
-from collections.abc import Mapping, Sequence
-from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeAlias, TypeVar
 
 import numpy as np
 
@@ -27,9 +29,13 @@ from sable.solving.inputs import Inputs
 from sable.solving.jacobian import ArrayJacobian, Jacobian
 from sable.solving.model import Model, OperatingPoint, Setup, placed_state
 from sable.solving.options import Options
+from sable.solving.starts import Voltages
 from sable.solving.view import Amendment, Change, Field, View
 
 State = TypeVar("State")
+
+PowerFlow: TypeAlias = Callable[[Model, Setup, Voltages, bool, Attempts], Solution]
+"""As `power_flow.newton`."""
 
 
 class Control(Generic[State]):
@@ -60,7 +66,14 @@ class Control(Generic[State]):
         balance         `seam.Balance`, on the host
     """
     slopes: ClassVar[Mapping[str, Amendment]] = {}
-    """How it changes the slopes of an input, or of "extra_q". If it only adds, it needs none."""
+    """How it changes the slopes of an input. If it only adds, it needs none. Other keys are:
+
+        extra_q     the slopes of that output
+        fixed_q     those of the output qg, for generators that hold no voltage
+        schedule    those of pg, once all the controls have amended them
+    """
+    always_moves: ClassVar[bool] = False
+    """Whether its `border` holds even where the other controls stand still."""
     fields: ClassVar[Mapping[str, Field]] = {}
     """What it adds to `Result` and to the layer's `Output`."""
 
@@ -97,6 +110,28 @@ class Control(Generic[State]):
     @classmethod
     def warn_if_idle(cls, net: Network, options: Options) -> None:
         """Warn of an option that has nothing to act on. It is asked once, for every solver."""
+
+
+class StandingControl(Control[State]):
+    """It starts before the first power flow, and has no `update`."""
+
+
+class IteratingControl(StandingControl[State]):
+    """Any number of these can act on a grid, each around those before it."""
+
+    always_moves = True
+
+    def iterate(
+        self,
+        inner: PowerFlow,
+        model: Model,
+        setup: Setup,
+        start: Voltages,
+        common: bool,
+        attempts: Attempts,
+    ) -> Solution:
+        """Repeat the `inner` power flow until its formulas hold at the voltages found."""
+        raise NotImplementedError
 
 
 class EquationControl(Control[State]):
@@ -140,7 +175,8 @@ class RestartControl(Control[State]):
 class Loops(NamedTuple):
     """A model's controls, by the loop in which they act. Use `model.once(loops_of)`."""
 
-    equations: list[EquationControl[Any]]
+    standing: list[StandingControl[Any]]
+    equations: list[EquationControl[Any] | IteratingControl[Any]]
     early: list[EarlyControl[Any]]
     rounds: list[Control[Any]]
     restarts: list[RestartControl[Any]]
@@ -150,15 +186,24 @@ class Loops(NamedTuple):
 
     def started(self, states: Mapping[str, Any]) -> list[tuple[Control[Any], Any]]:
         """The controls that have one of these states, each with it."""
-        controls = *self.equations, *self.early, *self.rounds, *self.restarts
+        controls = *self.standing, *self.equations, *self.early, *self.rounds, *self.restarts
         return [(each, states[each.name]) for each in controls if each.name in states]
+
+    def jacobian(self, model: Model, states: Mapping[str, Any], inner: ArrayJacobian) -> Jacobian:
+        """With the equations that a control adds."""
+        for control in self.equations:
+            if isinstance(control, EquationControl) and control.name in states:
+                return control.jacobian(model, states[control.name], inner)
+        return inner
 
 
 def loops_of(model: Model) -> Loops:
-    loops = Loops([], [], [], [])
+    loops = Loops([], [], [], [], [])
     for control in model.controls:
-        if isinstance(control, EquationControl):
+        if isinstance(control, EquationControl | IteratingControl):
             loops.equations.append(control)
+        elif isinstance(control, StandingControl):
+            loops.standing.append(control)
         elif isinstance(control, EarlyControl):
             loops.early.append(control)
         elif isinstance(control, RestartControl):

@@ -14,6 +14,7 @@ from sable.libraries import is_tensor, library, total
 from sable.solving.border import InputBorder, correction, least_norm_inverse, responses
 from sable.solving.control import loops_of
 from sable.solving.fallbacks import Attempts
+from sable.solving.inputs import PARAMETERS
 from sable.solving.jacobian import ArrayJacobian, Jacobian, adjoint, tangent
 from sable.solving.model import PLACEHOLDER_VA, PLACEHOLDER_VM, Model, OperatingPoint
 from sable.solving.power_flow import balance_of, conditions_of
@@ -155,13 +156,14 @@ class _Bordered:
         moves = correction(self._border, found, self._times_inverse)
         if moves is None:
             return {name: found[name] for name in of}
-        moved = self._by_settled.push(moves, of) | moves
+        moved = self._by_settled.push(moves, of) | _settings(moves)
         return {name: total(found[name], moved[name]) for name in of}
 
     def pull(self, gradients: Mapping[str, Array], wrt: Collection[str]) -> Named:
         written = [each.other for each in self._border.writes]
         pulled = self._by_settled.pull(gradients, written)
-        by_input = {name: total(pulled[name], gradients.get(name)) for name in written}
+        direct = _settings(gradients)
+        by_input = {name: total(pulled[name], direct.get(name)) for name in written}
         by_output = correction(self._border.transposed(), by_input, self._times_transposed_inverse)
         found = dict(gradients)
         for name, gradient in (by_output or {}).items():
@@ -173,6 +175,11 @@ class _Bordered:
 
     def _times_transposed_inverse(self, errors: Array) -> Array:
         return (errors[..., None, :] @ self._inverse)[..., 0, :]
+
+
+def _settings(values: Mapping[str, Array]) -> Named:
+    """Those for the inputs that are also results. The output pg is not the input of that name."""
+    return {name: each for name, each in values.items() if name in PARAMETERS}
 
 
 def schur_complement(by_settled: Derivatives, border: InputBorder, steps: Array) -> Array:
@@ -194,14 +201,20 @@ def linearisation_of(
     jacobian: Jacobian,
     flows: Flows | None = None,
     adjoint: Callable[..., tuple[Array, Array | None]] = adjoint,
+    *,
+    borders: bool = True,
+    as_given: bool = True,
 ) -> Derivatives:
-    """As `Linearisation`, with the moves of the controls that have a `border`."""
-    found: Derivatives = Linearisation(view, jacobian, flows, adjoint)
+    """As `Linearisation`, with the moves of the controls that have a `border`.
+
+    Without `borders`, only a control that `always_moves` does.
+    """
+    found: Derivatives = Linearisation(view, jacobian, flows, adjoint, as_given)
     if not view.controls:
         return found
     by_settled: Derivatives = Linearisation(view, jacobian, flows, adjoint, as_given=False)
     for control, state in view.controls:
-        border = control.border(view, state)
+        border = control.border(view, state) if borders or control.always_moves else None
         if border is not None:
             inverse = least_norm_inverse(schur_complement(by_settled, border, border.identity))
             inverse = inverse if is_tensor(inverse) else beside(view.vm, inverse)
@@ -212,10 +225,7 @@ def linearisation_of(
 
 def with_equations(model: Model, states: dict[str, Any], inner: ArrayJacobian) -> Jacobian:
     """The Jacobian with the equations that a control adds."""
-    for control in model.once(loops_of).equations:
-        if control.name in states:
-            return control.jacobian(model, states[control.name], inner)
-    return inner
+    return model.once(loops_of).jacobian(model, states, inner)
 
 
 def states_for_derivatives(point: OperatingPoint) -> dict[str, Any]:
@@ -251,6 +261,4 @@ def linearise(
     inner = ArrayJacobian(attempts or model.attempts, at, balance, point.converged, refine, strict)
     jacobian = with_equations(model, setup.states, inner) if setup.states else inner
     flows = model.flows(vm)
-    if borders and as_given:
-        return linearisation_of(view, jacobian, flows)
-    return Linearisation(view, jacobian, flows, as_given=as_given)
+    return linearisation_of(view, jacobian, flows, borders=borders and as_given, as_given=as_given)

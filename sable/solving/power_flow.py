@@ -1,6 +1,7 @@
 """From inputs to a `Setup`, from that to the seam's `Batch`, and power flows across the seam."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,7 +9,17 @@ import numpy as np
 from sable.arrays import Array, Bools, Ints, namespace, on_device, own_rows, to_host
 from sable.backends.seam import Balance, Batch, Conditions, Point, Solution, Workload
 from sable.grid.plants import Roles, schedule
-from sable.solving.control import Control, EarlyControl, loops_of, updates, with_started
+from sable.solving.control import (
+    Control,
+    EarlyControl,
+    EquationControl,
+    IteratingControl,
+    PowerFlow,
+    loops_of,
+    updates,
+    with_started,
+)
+from sable.solving.dc_outages import with_dc_lines_stopped
 from sable.solving.fallbacks import Attempts
 from sable.solving.inputs import (
     IN_JACOBIAN,
@@ -87,15 +98,19 @@ def prepare(
         shares=shares if model.units.needs_control(shares) else None,
     )
     if model.controls:
-        setup = with_started(model, setup, model.once(loops_of).equations)
+        loops = model.once(loops_of)
+        setup = with_started(model, setup, [*loops.standing, *loops.equations])
     return setup
 
 
 def _topology_of(model: Model, given: Inputs, size: int, closed: Bools | None) -> BatchTopology:
-    outages = given.get("outage"), given.get("gen_outage")
-    topology = model.topologies.after(*outages, size, closed)
-    heirs = find_heirs(model, topology, closed, given)
-    return topology if heirs is None else model.topologies.after(*outages, size, closed, heirs)
+    def without(gen_outage: Ints | None) -> BatchTopology:
+        after = partial(model.topologies.after, given.get("outage"), gen_outage, size, closed)
+        topology = after()
+        heirs = find_heirs(model, topology, closed, given)
+        return topology if heirs is None else after(heirs)
+
+    return with_dc_lines_stopped(model, without, given.get("gen_outage"))
 
 
 def _roles_after(
@@ -224,9 +239,19 @@ def newton(
     attempts = attempts or model.attempts
     if not setup.states:
         return attempts.solve(batch_of(model, setup, start, common))
+    flow: PowerFlow = _one_flow
+    for control in model.once(loops_of).equations:
+        if isinstance(control, IteratingControl):
+            flow = partial(control.iterate, flow)
+    return flow(model, setup, start, common, attempts)
+
+
+def _one_flow(
+    model: Model, setup: Setup, start: Voltages, common: bool, attempts: Attempts
+) -> Solution:
     view = setup.view(model)
     batch = batch_of(model, setup, start, common, view)
-    equations = model.once(loops_of).equations
+    equations = [c for c in model.once(loops_of).equations if isinstance(c, EquationControl)]
     if equations:
         (control,) = equations
         solution = control.solve(model, setup.states[control.name], batch, attempts)

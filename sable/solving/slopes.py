@@ -52,6 +52,8 @@ def input_slopes(
     slopes = _INPUTS[name](view, name, wanted)
     if as_given and view.controls:
         slopes = view.amended(name, slopes)
+        if name == "pg":
+            slopes = view.amended("schedule", slopes)
     return [slope for slope in slopes if slope.other in wanted]
 
 
@@ -167,7 +169,7 @@ def output_slopes(view: View, name: str) -> list[Slope]:
     for added in of_plants[1:]:
         weight = share * added.weight[:, tables.plants.of_gen]
         slopes.append(Slope(added.other, weight, reads=tables.at_generators))
-    return slopes
+    return view.amended("fixed_q", slopes)
 
 
 def flow_slopes(view: View, name: str) -> list[Slope]:

@@ -68,6 +68,7 @@ class Formulas(Protocol):
     tables: Any
     changes: ClassVar[Mapping[str, Change]]
     slopes: ClassVar[Mapping[str, Amendment]]
+    always_moves: ClassVar[bool]
 
     @staticmethod
     def border(view: "View", state: Any) -> Any: ...

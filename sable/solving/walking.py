@@ -40,9 +40,10 @@ class Path(NamedTuple):
 
 
 def path_from(model: Model, origin: Voltages, setup: Setup) -> Path:
-    conditions, (pd, qd) = conditions_of(model, setup), loads_of(model, setup)
-    origin = placed(pd, model.starts.anchored(origin, setup.topology))
+    origin = placed(setup.like, model.starts.anchored(origin, setup.topology))
     va, vm = (own_rows(part, setup.size) for part in origin)
+    view = setup.view(model, va, vm)
+    conditions, (pd, qd) = conditions_of(model, setup, view), loads_of(model, setup, view)
     # S has degree two in Vm, so Euler's theorem gives it as J·(0, Vm/2).
     xp, without_loads = namespace(vm), Point(va, vm, conditions._replace(zip_load=None))
     halved = xp.stack([0 * vm, vm / 2], axis=-1)[:, None]
@@ -51,7 +52,7 @@ def path_from(model: Model, origin: Voltages, setup: Setup) -> Path:
     if zip_load is not None:
         drawn += physics.zip_excess(zip_load[:, :, 0], zip_load[:, :, 1], vm[..., None])
     p, q = drawn[..., 0] + pd, drawn[..., 1] + qd
-    plants, generation = model.tables_at(vm).plants.bus, schedule_of(model, setup)
+    plants, generation = model.tables_at(vm).plants.bus, schedule_of(model, setup, view)
     p[:, plants] -= generation.p
     q[:, plants] -= generation.q
     changes = {

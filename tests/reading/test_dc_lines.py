@@ -91,3 +91,20 @@ def test_the_commands_take_the_flag(case, tmp_path, capsys):
     for flags, added in ([], 6), (["--dc-lines"], 6), (["--no-dc-lines"], 0):
         assert main(["info", str(tmp_path / "case.mat"), *flags, "--json"]) == 0
         assert json.loads(capsys.readouterr().out)["n_gen"] == len(case["gen"]) + added
+
+
+def test_the_other_end_follows_the_one_that_a_scenario_changes(case):
+    net = sable.load(case)
+    ends, pg = net.dc_lines.gens[0], np.tile(net.pg, (5, 1))
+    pg[:, ends] = [[-0.3, 0.18], [-0.2, 0.275], [-0.3, 0.9], [0.1, 0.18], [-0.2, -0.105]]
+    expected = [[-0.3, 0.275]] * 3 + [[0.1, -0.105]] * 2
+    assert_allclose(sable.Solver(net).solve(pg=pg).pg[:, ends], expected)
+
+
+def test_either_end_takes_the_line_out(case):
+    net = sable.load(case)
+    result = sable.Solver(net).solve(gen_outage=net.dc_lines.gens[0])
+    case["dcline"][0, 2] = 0
+    expected = sable.Solver(sable.load(case)).solve()
+    for name in ("vm", "pg", "qg", "gen_on"):
+        assert_allclose(getattr(result, name), getattr(expected, name)[[0, 0]], atol=1e-7)

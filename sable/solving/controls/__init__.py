@@ -1,5 +1,8 @@
 """The controls. `sable.solving.control` says what one is.
 
+    dc_lines      one schedule for both ends of a DC line, and none once it has lost an end
+    emulation     DC lines whose flow follows the angle across them
+    commutation   the reactive power of line-commutated converters
     regulation    remote voltage regulation; `groups` says which plants hold which bus
     active        the active limits of a distributed slack
     reactive      the reactive limits; `ranges` has them, and `reversible` lets plants return
@@ -12,12 +15,18 @@ from typing import Any
 
 from sable.solving.control import Control
 from sable.solving.controls.active import ActiveLimits
+from sable.solving.controls.commutation import LineCommutation
+from sable.solving.controls.dc_lines import DcSchedules
 from sable.solving.controls.devices import TapsAndShunts
+from sable.solving.controls.emulation import AcEmulation
 from sable.solving.controls.reactive import ReactiveLimits
 from sable.solving.controls.regulation import RemoteRegulation
 
 CONTROLS: list[type[Control[Any]]] = [
+    DcSchedules,
     RemoteRegulation,
+    AcEmulation,
+    LineCommutation,
     ActiveLimits,
     ReactiveLimits,
     TapsAndShunts,

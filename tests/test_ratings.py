@@ -9,8 +9,9 @@ from numpy.testing import assert_allclose
 
 import sable
 from sable import Status
-from sable.grid.devices import Limits
+from sable.grid.devices import LimitKind, Limits
 from sable.layer import PowerFlow
+from sable.learn import Problem
 
 
 def with_all_limits():
@@ -74,3 +75,22 @@ def test_a_margin_ends_at_the_scenarios_own_rating():
     assert list(margin.limit) == ["loading"] * 2
     grown = {name: np.outer(1 + margin.value, getattr(net, name)) for name in ("pd", "qd", "pg")}
     assert_allclose((solver.solve(**grown).loading / scale).max(axis=1), 1, atol=1e-6)
+
+
+@pytest.mark.parametrize("binding", list(LimitKind))
+def test_an_optimum_and_learning_keep_to_every_kind_of_limit(binding):
+    pytest.importorskip("casadi")
+    demo = sable.load("demo")
+    values = np.where(np.arange(3) == binding, 0.7, 0.8)
+    net = replace(demo, further_limits=Limits([1] * 3, values, list(LimitKind), duration=np.inf))
+    loads, problem = (net.pd[None], net.qd[None]), Problem(net, branch_limits=True)
+
+    def loading_and_violation(best):
+        vg = best.vm[:, net.gens.bus]
+        point = PowerFlow(net)(pg=best.pg, vg=vg)
+        return float(point.loading[0, 1]), float(problem.violation(point, *loads)[0])
+
+    assert loading_and_violation(problem.optimum(*loads)) == pytest.approx((1, 0), abs=1e-5)
+    loading, violation = loading_and_violation(Problem(demo, branch_limits=True).optimum(*loads))
+    assert violation == pytest.approx(0.7 * (loading - 1), abs=1e-5)
+    assert loading > 1.01

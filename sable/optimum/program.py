@@ -12,6 +12,7 @@ import scipy.sparse as sp
 from sable.arrays import Floats, Ints
 from sable.branches import branch_admittances
 from sable.errors import require
+from sable.grid.devices import LimitKind
 from sable.grid.tables import BusKind
 from sable.optimum.formulation import kept_voltages, polynomial, read_costs
 from sable.physics import end_flow, zip_excess
@@ -42,15 +43,13 @@ class Program:
         self._casadi = require("casadi", "learn")
         branches = net.branches
         self._ends = branches.from_bus, branches.to_bus
-        is_rated = (net.allowed_flow > 0) & np.isfinite(net.allowed_flow)
-        has_limit = {
-            "from_end": is_rated[:, 0],
-            "to_end": is_rated[:, 1],
-            "angle": np.isfinite(branches.angle_min) | np.isfinite(branches.angle_max),
-        }
-        self._limited = {
-            name: np.flatnonzero(has & branch_limits) for name, has in has_limit.items()
-        }
+        # An end has a constraint for each kind of limit, so its rows may repeat a branch.
+        self._limited, self._kinds, self._ratings = {}, {}, {}
+        for name, limits in zip(ENDS, net.allowed_limits.transpose(1, 0, 2), strict=True):
+            rows, self._kinds[name] = places = np.nonzero(np.isfinite(limits) & branch_limits)
+            self._limited[name], self._ratings[name] = rows, limits[places]
+        has_angle_limit = np.isfinite(branches.angle_min) | np.isfinite(branches.angle_max)
+        self._limited["angle"] = np.flatnonzero(has_angle_limit & branch_limits)
 
         def symbols(count: int, *names: str, rows: int = states) -> Blocks:
             return {name: [self._casadi.SX.sym(name, count) for _ in range(rows)] for name in names}
@@ -135,11 +134,11 @@ class Program:
         ):
             found[name] = found[name] * used
         duals = {name: found[name].sum(axis=0) for name in ("pd", "qd", "pg", "qg", "vm")}
+        for name, rating in self._ratings.items():
+            found[name] = found[name] * 2 * rating  # It bounds a square.
         for name, rows in self._limited.items():
             duals[name] = np.zeros(self._net.n_branch)
-            duals[name][rows] = found[name].sum(axis=0)
-        for name, rating in zip(ENDS, self._net.allowed_flow.T, strict=True):
-            duals[name][self._limited[name]] *= 2 * rating[self._limited[name]]  # it bounds |S|²
+            np.add.at(duals[name], rows, found[name].sum(axis=0))
         return duals
 
     def _cost(self, pg: Any, qg: Any, curve_cost: Any, weight: Any) -> tuple[Any, list[Any]]:
@@ -175,8 +174,11 @@ class Program:
                 leaving += self._sum_at(bus, flow[part])
             rows[load] = leaving - self._sum_at(net.gens.bus, own[generation])
         for name, bus, (p, q) in zip(ENDS, self._ends, flows, strict=True):
-            divisor = 1 + (_take(vm, bus) ** 2 - 1) * net.branches.rated_by_current.astype(float)
-            rows[name] = _take((p**2 + q**2) / divisor, self._limited[name])
+            limited, kind = self._limited[name], self._kinds[name]
+            counts_q = (kind != LimitKind.ACTIVE_POWER).astype(float)
+            by_current = (kind == LimitKind.CURRENT).astype(float)
+            squared = _take(p, limited) ** 2 + _take(q, limited) ** 2 * counts_q
+            rows[name] = squared / (1 + (_take(vm, bus[limited]) ** 2 - 1) * by_current)
         angle = _take(va, net.branches.from_bus) - _take(va, net.branches.to_bus)
         return rows | {"angle": _take(angle, self._limited["angle"])}
 
@@ -212,10 +214,10 @@ class Program:
             "same_vg": _only(keeps_vm[1:, plants.bus], 0, 0),
             "curves": (0, np.inf),
         }
-        limits: list[Any] = [(-np.inf, rating**2) for rating in self._net.allowed_flow.T]
-        limits.append((branches.angle_min, branches.angle_max))
-        for (name, rows), limit in zip(self._limited.items(), limits, strict=True):
-            g[name] = tuple(side[:, rows] for side in _only(closed, *limit))
+        for name, rating in self._ratings.items():
+            g[name] = _only(closed[:, self._limited[name]], -np.inf, rating**2)
+        angles = _only(closed, branches.angle_min, branches.angle_max)
+        g["angle"] = tuple(side[:, self._limited["angle"]] for side in angles)
         return x, g
 
     def _packed(self, vector: str, blocks: Blocks) -> Floats:

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 
 import sable
 from sable.formats.psse.raw import LineReader, _plain_fields
-from tests.reading.psse import ORDER, RING, raw, read, region, region_rawx, ring, samples
+from tests.reading.psse import ORDER, RING, raw, read, region, region_rawx, ring, samples, voltages
 from tests.reading.samples import assert_same_grid, load_content
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -54,6 +54,15 @@ SPELLINGS = {
     "sections left out": re.sub(
         r"(?m)^(0\n){7}", "0 / END OF TABLES, BEGIN SWITCHED SHUNT DATA\n", V33, count=1
     ),
+    "sections that start": re.sub(
+        r"(?m)^(0\n){7}", "0 / Start of Switched Shunt Data\n", V33, count=1
+    ),
+    "other zeros": V33.replace("\n0\n", "\n0.0,\n"),
+    "extended bus names": V33.replace("\n2,'1',1,1,1,80", "\n'east 230.00','1',1,1,1,80").replace(
+        "1,-2,'A'", "'NORTH       230','-EAST 230','A'"
+    ),
+    "codes for a boundary": V33.replace("230,2", "230,6").replace("230,3", "230,7"),
+    "codes of zero": V33.replace("'T',1,1,1", "'T',0,0,0"),
     "no system-wide data": region(35).replace("Title\n\n0\n", "Title\n\n"),
 }
 
@@ -74,10 +83,65 @@ def test_a_file_that_states_no_version(tmp_path, expected, version):
     np.testing.assert_allclose(net.ybus.toarray(), expected.ybus.toarray())
 
 
-@pytest.mark.parametrize("name", ["O'HARE", "A, B / C", 'THE "Y"', "Zürich", "0"])
-def test_names_may_hold_anything(tmp_path, name):
-    net = read(tmp_path, ring().replace("EAST", name).encode("cp1252"))
+NAMES = [
+    "O'HARE",
+    "A, B / C",
+    'THE "Y"',
+    "Zürich",
+    "0",
+    "KINGS' MILL",
+    "KINGS'",
+    "10' A'S",
+    "'T ZAND",
+]
+
+
+@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize("delimiter", [",", " , ", " "])
+def test_names_may_hold_anything(tmp_path, name, delimiter):
+    text = ring().replace(",", delimiter).replace("EAST", f"{name:12}")
+    net = read(tmp_path, text.encode("cp1252"))
     assert net.bus_index(name) == 1
+    assert net.buses.base_kv[1] == 230
+
+
+STALE = {
+    "load": "77,'1',0,1,1,50",
+    "shunt": "77,'1',0,0,50",
+    "gen": "77,'1',50,0,9,-9,1,0,100,0,1,0,0,1,0",
+    "line": "2,-77,'1',0.02,0.08,0,0,0,0,0,0,0,0,0",
+    "xf": "2,3,77,'1',1,1,1,0,0,2,'T',0\n0,0.1,100,0,0.1,100,0,0.1,100\n1\n1\n1",
+    "lcc": "'DC',0,5,200,500\n2,2,90,5,0,10,230\n77,2,90,5,0,10,230",
+    "vsc": "'DC',0,1\n2,1,2,200\n77,2,2,30",
+    "facts": "'F',77,0,0",
+    "switched": "77,1,0,0,1.05,0.95,0,100,'',50,1,50",
+}
+
+
+@pytest.mark.parametrize("section", STALE)
+def test_what_is_out_of_service_may_name_a_bus_that_is_gone(tmp_path, section):
+    with pytest.warns(sable.CaseWarning, match=r"line \d+ is passed over: it is out of service"):
+        net = read(tmp_path, ring(**{section: STALE[section]}))
+    assert_same_grid(net, read(tmp_path, ring()))
+
+
+@pytest.mark.parametrize(
+    ("section", "earlier"),
+    [("bus", "1,'OLD',110,1"), ("load", "2,'1 ',1,1,1,999"), ("gen", "1,'1',50,0,9,-9,0.9")],
+)
+def test_a_later_record_replaces_one_with_its_bus_and_id(tmp_path, section, earlier):
+    with pytest.warns(sable.CaseWarning, match="a later record"):
+        net = read(tmp_path, raw(**RING | {section: f"{earlier}\n{RING[section]}"}))
+    assert_same_grid(net, read(tmp_path, ring()))
+
+
+def test_a_swing_without_a_machine_holds_its_stored_voltage(tmp_path):
+    plant = {"bus": RING["bus"].replace("SOUTH',230,1", "SOUTH',230,2")}
+    machine = "3,'1',30,0,900,-900,1.01"
+    with pytest.warns(sable.CaseWarning, match="swing bus 1 has no machine"):
+        found = voltages(read(tmp_path, raw(**RING | plant | {"gen": machine})))
+    expected = voltages(read(tmp_path, raw(**RING | plant | {"gen": f"{RING['gen']}\n{machine}"})))
+    np.testing.assert_allclose(found, expected, atol=1e-8)
 
 
 def test_names_ratings_and_ranges_are_kept(expected):
@@ -112,8 +176,8 @@ REFUSALS = [
     (V33.replace("80,20", "8O,20"), r"line 9 \(load data\): PL must be a finite number, not '8O'"),
     (V33.replace("80,20", "80,nan"), "line 9 .*QL must be a finite"),
     (V33.replace("80,20", "1e999,20"), "line 9 .*PL must be a finite"),
-    (V33.replace("230,2", "230,7"), "line 6 .*IDE must be one of 1, 2, 3, 4, not 7"),
-    (V33.replace("4,'TOWN'", "3,'TOWN'"), "line 7 .*I repeats bus 3"),
+    (V33.replace("230,2", "230,9"), "line 6 .*IDE must be one of 1, 2, 3, 4, not 9"),
+    (V33.replace("1,-2,'A'", "1,'WEST 230','A'"), "line 19 .*J must be a finite number"),
     (V33.replace("4,'TOWN'", "4.5,'TOWN'"), "line 7 .*I must be a whole number"),
     (V33.replace("'TOWN'", "'TOWN"), "line 7: the quote in field 2 is not closed"),
     (V33.replace("1,-2,'A'", "1,-9,'A'"), r"line 19 \(branch data\): J names bus -9"),
@@ -149,7 +213,8 @@ def test_a_broken_file_is_refused_with_its_line_and_field(tmp_path, text, words)
 
 
 def test_a_long_section_keeps_its_line_numbers(tmp_path):
-    text = raw(**RING | {"load": "2,'1',1,1,1,0.001\n" * 25_000 + "9,'1'"})
+    loads = "".join(f"2,'{k}',1,1,1,0.001\n" for k in range(25_000))
+    text = raw(**RING | {"load": loads + "9,'1'"})
     with pytest.raises(sable.CaseError, match=r"line 25008 .*I names bus 9"):
         read(tmp_path, text)
     assert read(tmp_path, text.replace("9,'1'\n", "")).pd[1] == pytest.approx(0.25)

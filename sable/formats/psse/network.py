@@ -13,11 +13,12 @@ from sable.formats.held import HeldDevice, regulating_devices, stand_ins, stored
 from sable.formats.psse.buses import BusList, read_fixed_shunts, read_loads, read_switched_shunts
 from sable.formats.psse.dc_lines import Bridges, with_solved_converters, with_vsc_lines
 from sable.formats.psse.lines import read_lines
-from sable.formats.psse.machines import read_machines, read_statcoms
+from sable.formats.psse.machines import read_machines, read_statcoms, swing_sources
 from sable.formats.psse.raw import parse_raw
 from sable.formats.psse.rawx import parse_rawx
 from sable.formats.psse.records import Case, Records
 from sable.formats.psse.substations import split_buses
+from sable.formats.psse.tidying import tidy
 from sable.formats.psse.transformers import read_transformers
 from sable.grid.assemble import AssemblyRules, assemble
 from sable.grid.columns import stacked
@@ -46,14 +47,16 @@ def read_rawx(text: str, name: str) -> Network:
 
 @np.errstate(all="ignore")  # Records that are out of service may hold anything.
 def _from_case(case: Case, name: str) -> Network:
+    tidy(case)
     split_buses(case)
     buses = BusList(case)
     equipment = _ac_equipment(case, buses, name)
+    swings = swing_sources(equipment.gens, buses)
     bridges = Bridges(case["twotermdc"], buses)
     converter_rows = equipment.n_gen + np.arange(bridges.bus.size).reshape(-1, 2)
     equipment = bridges.added_to(equipment)
     equipment = with_vsc_lines(equipment, case["vscdc"], buses)
-    gens = stacked(equipment.gens, read_statcoms(case["facts"], buses))
+    gens = stacked(equipment.gens, read_statcoms(case["facts"], buses), swings)
     devices = _unmodelled_devices(case, buses, bridges)
     equipment = replace(equipment, gens=replace(gens, bus_id=buses.table.id[gens.bus]))
 

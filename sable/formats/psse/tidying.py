@@ -35,7 +35,7 @@ def tidy(case: Case) -> None:
     for section, id_field in _IDS.items():
         replaced = _replaced(case[section], id_field)
         _drop(case[section], replaced, "a later record has the same bus and id, and replaces it")
-    numbers = np.append(case["bus"].number("ibus", 0), 0)
+    numbers = np.append(case["bus"].integer("ibus"), 0)
     for section, (status, *ends) in _STATUS_AND_BUSES.items():
         records = case[section]
         is_stale = ~np.isin(abs(records.numbers("{}", ends, 0)), numbers).all(axis=1)

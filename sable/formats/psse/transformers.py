@@ -9,13 +9,14 @@ from typing import NamedTuple
 import numpy as np
 
 from sable.arrays import Bools, Complexes, Floats, Ints
-from sable.errors import CaseWarning, some_of, warn
+from sable.errors import some_of
 from sable.formats.limits import MAX_ROWS, Budget
 from sable.formats.psse.buses import BusList
 from sable.formats.psse.lines import rating_columns, read_ratings
 from sable.formats.psse.records import Case, Records
 from sable.grid.devices import Regulates, TapChangers, TapSteps
 from sable.grid.tables import Branches, BranchKind, Buses, BusKind
+from sable.grid.unmodelled import leave_out
 
 _WATTS_PER_MW = 1e6
 _LEAST_LEG = 1e-7
@@ -177,10 +178,9 @@ class Corrections:
     def check(self, tables: Ints) -> None:
         missing = sorted(set(tables.tolist()) - {0, *self._tables})
         if missing:
-            warn(
+            leave_out(
                 f"transformers name the impedance correction table {some_of(missing)}, which the "
-                "file lacks, so they are not corrected",
-                CaseWarning,
+                "file lacks, so they are not corrected"
             )
 
     def factors(self, tables: Ints, at: Floats) -> Complexes:
@@ -287,7 +287,7 @@ class Taps:
     def _warn(self, rows: Ints, remark: str) -> None:
         places = [self._windings.records.where(row) for row in rows]
         if places:
-            warn(f"the transformer of {some_of(places)} {remark}", CaseWarning)
+            leave_out(f"the transformer of {some_of(places)} {remark}")
 
 
 def _stars(windings: Windings, buses: Buses, branches: Branches, legs: Ints) -> Buses:

@@ -15,6 +15,7 @@ from sable.errors import InputError, some_of
 from sable.formats.pypsa.branches import varying_share
 from sable.formats.pypsa.components import (
     Components,
+    OnePorts,
     Port,
     demand,
     drawn_power,
@@ -159,7 +160,7 @@ def _elements_of(grid: Network, component: str) -> SourceTable:
 def _formulas(result: Result, component: str, own: Ints) -> dict[str, Callable[[], Floats]]:
     grid, mva = result.net, result.net.base_mva
 
-    def field(name: str, columns: Ints, unit: float = 1) -> Floats:
+    def field(name: str, columns: Ints, unit: float | Floats = 1) -> Floats:
         return np.asarray(to_host(getattr(result, name))[:, columns] * (unit * (columns >= 0)))
 
     def injected(kind: str) -> Floats:
@@ -178,4 +179,7 @@ def _formulas(result: Result, component: str, own: Ints) -> dict[str, Callable[[
         return {**flows, "loading": partial(field, "loading", own)}
     if own.ndim == 2:
         return {f"p{port}": partial(field, "pg", each, -mva) for port, each in enumerate(own.T)}
-    return {kind: partial(field, kind + "g", own, mva) for kind in "pq"}
+    units = grid.elements[component]
+    assert isinstance(units, OnePorts)
+    per_sign = np.divide(mva, units.sign, out=np.zeros(len(own)), where=units.sign != 0)
+    return {kind: partial(field, kind + "g", own, per_sign) for kind in "pq"}

@@ -8,6 +8,7 @@ import pytest
 
 import sable
 from sable import studies
+from sable.grid.network import from_plain, to_plain
 from tests.reading.psse import read, ring
 
 
@@ -90,3 +91,13 @@ def test_a_fixed_injection_has_no_limit_to_break():
     given = scenarios(net, sgen_p_mw=np.array([[0, 1], [2, 1], [2, 2]]), sgen_q_mvar=[0, 0])
     outputs = studies.solve(net, given).generators
     assert (outputs.with_p_violation, outputs.with_q_violation) == (1, 0)
+
+
+def test_what_a_reader_leaves_out_is_listed_as_not_checked():
+    network = pytest.importorskip("pypowsybl").network.create_ieee14()
+    network.create_grounds(id="G", voltage_level_id="VL2", bus_id="B2")
+    with pytest.warns(sable.CaseWarning, match="ground 'G'"):
+        net = sable.load(network)
+    stored = from_plain(*to_plain(net.edited(pd=net.pd)))
+    for report in (studies.solve(stored), studies.n1(stored, branches=[3])):
+        assert "The connected ground 'G' is left out." in report.to_report().unchecked

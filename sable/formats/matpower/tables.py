@@ -14,6 +14,7 @@ from sable.grid.dc_lines import loss_for_either_sign
 from sable.grid.equipment import Equipment
 from sable.grid.network import Network
 from sable.grid.tables import Branches, BranchKind, Buses, BusKind, Generators
+from sable.grid.unmodelled import leave_out
 
 # The columns of `dcline`. A pair is for the from and to ends.
 _STATUS, _PF, _PMIN, _PMAX, _LOSS0, _LOSS1 = 2, 3, 9, 10, 15, 16
@@ -43,7 +44,7 @@ def from_tables(case: Mapping[str, Any], name: str, dc_lines: bool) -> Network:
         network = assemble(equipment)
     for table in UNMODELLED_TABLES:
         if _has_rows(case, table):
-            warn(f"{name}: ignoring the table '{table}', as MATPOWER's runpf does", CaseWarning)
+            leave_out(f"ignoring the table '{table}' of {name}, as MATPOWER's runpf does")
     return network
 
 

@@ -22,6 +22,7 @@ from sable.formats.pandapower.tables import (
     SWITCH_CODES,
     WINDINGS,
     flags,
+    leave_out_of,
     mention,
     numbers,
     reference_columns,
@@ -273,7 +274,7 @@ def _warn_of_unknown_tables(net: Any) -> None:
             continue
         if {"bus", "from_bus", "hv_bus"} & set(table.columns):
             on = table.in_service.isin([True])
-            mention(name, table.index, on, "Sable does not know this table, and leaves it out")
+            leave_out_of(name, table.index, on, "Sable does not know this table, and leaves it out")
 
 
 def _warn_of_switches(net: Any) -> None:
@@ -282,9 +283,8 @@ def _warn_of_switches(net: Any) -> None:
     for concerned, remark in (
         (between_buses & np.isnan(ohm), "it counts as open, since z_ohm is missing; set that to 0"),
         (~between_buses & (ohm > 0), "z_ohm has an effect only between two buses"),
-        (
-            ~(between_buses & (ohm > 0)) & (numbers(switch, "in_ka") > 0),
-            "in_ka is watched only between two buses and with a z_ohm above 0",
-        ),
     ):
         mention("switch", switch.index, closed & concerned, remark)
+    unwatched = closed & ~(between_buses & (ohm > 0)) & (numbers(switch, "in_ka") > 0)
+    remark = "in_ka is watched only between two buses and with a z_ohm above 0"
+    leave_out_of("switch", switch.index, unwatched, remark)

@@ -10,6 +10,7 @@ from sable.arrays import Floats, Ints
 from sable.errors import CaseError, CaseWarning, some_of, warn
 from sable.formats.pandapower.tables import WINDINGS, flags, numbers, texts
 from sable.grid.devices import Regulates
+from sable.grid.unmodelled import leave_out
 
 _TAPS, _SHUNT = ("DiscreteTapControl", "ContinuousTapControl"), "DiscreteShuntController"
 _EARLIER_NAMES = {
@@ -86,7 +87,7 @@ def read_controls(net: Any) -> list[ControlRequest]:
                 remark(each.owner, f"it is not run where {first.owner} already acts")
     if others:
         kinds = f"{', '.join(_TAPS)} and {_SHUNT}"
-        remark(f"controller {some_of(others)}", f"controllers other than {kinds} are not run")
+        leave_out(f"controller {some_of(others)}: controllers other than {kinds} are not run")
     return list(controls.values())
 
 

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from sable.arrays import Bools, Complexes, Floats, Ints
 from sable.errors import CaseError, CaseWarning, SableError, SableWarning, some_of, warn
 from sable.grid.columns import Texts
+from sable.grid.unmodelled import leave_out
 
 Strings = NDArray[np.str_]
 
@@ -113,6 +114,12 @@ def mention(
     """Warn of the elements for which `concerned` holds, if there are any."""
     if np.any(concerned):
         warn(f"{table} {some_of(np.asarray(index)[np.asarray(concerned)])}: {remark}", category)
+
+
+def leave_out_of(table: str, index: Any, concerned: Any, remark: str) -> None:
+    """As `mention`, for what stays unmodelled, so that reports repeat it."""
+    if np.any(concerned):
+        leave_out(f"{table} {some_of(np.asarray(index)[np.asarray(concerned)])}: {remark}")
 
 
 class Characteristics(NamedTuple):

@@ -10,7 +10,14 @@ import pandas as pd
 from sable.arrays import Floats, Ints
 from sable.formats.powsybl.branches import boundary_node, unpaired_boundary_lines
 from sable.formats.powsybl.nodes import Nodes
-from sable.formats.powsybl.source import BASE_MVA, Frame, IidmTables, needed, target_kv, warn_of
+from sable.formats.powsybl.source import (
+    BASE_MVA,
+    Frame,
+    IidmTables,
+    leave_out_of,
+    needed,
+    target_kv,
+)
 from sable.grid.columns import stacked
 from sable.grid.devices import BusParts, PartKind, Regulates, ShuntSteps, SwitchedShunts
 
@@ -56,7 +63,7 @@ def _shares(source: IidmTables, loads: Frame, stored_vm: Floats) -> Floats:
                 fitted.append(load)
         elif model:
             shares[row] = [[float(model[f"c{power}{part}"]) for part in "pq"] for power in range(3)]
-    warn_of(
+    leave_out_of(
         fitted,
         "load {} varies with a power of the voltage other than 0, 1 or 2; it becomes the ZIP load "
         "that fits at the stored voltage",

@@ -13,7 +13,7 @@ from sable.formats.powsybl.branches import make_branches, make_ties, read_limits
 from sable.formats.powsybl.bus_parts import read_loads, read_shunts
 from sable.formats.powsybl.generators import choose_slacks, make_generators, place
 from sable.formats.powsybl.nodes import Nodes
-from sable.formats.powsybl.source import BASE_MVA, IidmTables, warn_of
+from sable.formats.powsybl.source import BASE_MVA, IidmTables, leave_out_of, warn_of
 from sable.formats.powsybl.taps import read_taps
 from sable.formats.powsybl.units import dc_line_table, emulated_ac_lines, read_units
 from sable.grid.assemble import AssemblyRules, assemble
@@ -134,7 +134,7 @@ def _as_solved(net: Network, source: IidmTables) -> Network:
 
 def _warn_of_what_is_left_out(source: IidmTables) -> None:
     grounds = source["grounds"]
-    warn_of(grounds.index[grounds["bus_id"] != ""], "the connected ground {} is left out")
+    leave_out_of(grounds.index[grounds["bus_id"] != ""], "the connected ground {} is left out")
     with contextlib.suppress(PyPowsyblError):  # which is how it says that there are none
         zones = source.network.get_extensions("secondaryVoltageControl", "zones")
-        warn_of(zones.index, "the secondary voltage control of zone {} is left out")
+        leave_out_of(zones.index, "the secondary voltage control of zone {} is left out")

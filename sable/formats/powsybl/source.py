@@ -10,6 +10,7 @@ from pypowsybl import PyPowsyblError
 from sable.arrays import Floats
 from sable.errors import CaseError, CaseWarning, some_of, warn
 from sable.formats.powsybl import CGMES_ADVICE
+from sable.grid.unmodelled import leave_out
 
 Frame: TypeAlias = Any
 """A pandas DataFrame."""
@@ -117,6 +118,12 @@ def warn_of(ids: Any, message: str) -> None:
     """Warn if there are any. The message has {} where they are named."""
     if len(ids):
         warn(message.format(quoted(ids)), CaseWarning)
+
+
+def leave_out_of(ids: Any, message: str) -> None:
+    """As `warn_of`, for what stays unmodelled, so that reports repeat it."""
+    if len(ids):
+        leave_out(message.format(quoted(ids)))
 
 
 def stacked_frames(parts: list[Frame]) -> Frame:

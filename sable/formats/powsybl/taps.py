@@ -7,7 +7,7 @@ import pandas as pd
 
 from sable.arrays import Ints
 from sable.formats.powsybl.nodes import Nodes
-from sable.formats.powsybl.source import BASE_MVA, Frame, IidmTables, warn_of
+from sable.formats.powsybl.source import BASE_MVA, Frame, IidmTables, leave_out_of
 from sable.grid.devices import Regulates, TapChangers, TapSteps
 from sable.grid.tables import Branches
 
@@ -111,7 +111,7 @@ def _flow_control(changers: Frame, branches: Branches, nodes: Nodes) -> Frame:
 
 def _with_control(changers: Frame, usable: Any, regulates: Regulates) -> Frame:
     moves = changers["regulating"].astype(bool) & changers["oltc"].astype(bool)
-    warn_of(
+    leave_out_of(
         changers.index.get_level_values("id")[moves & ~usable],
         "a tap changer of {} regulates neither a live bus's voltage nor its own active power, so "
         "it stays where it is even with controls=True",

@@ -4,6 +4,7 @@ Set points are in MW and MVAr. The grid and its scenarios both take theirs from 
 """
 
 import re
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,6 +12,8 @@ import numpy as np
 from sable.arrays import Bools, Floats, Ints
 from sable.errors import CaseError, CaseWarning, some_of, warn
 from sable.grid.attachment import sum_at
+from sable.grid.devices import SourceTable
+from sable.grid.unmodelled import leave_out
 
 ONE_PORT = ("generators", "storage_units", "stores")
 MANY_PORTS = ("links", "processes")
@@ -99,6 +102,11 @@ class Components:
         if concerned.any():
             warn(f"{self._listed(concerned)}: {remark}", CaseWarning)
 
+    def leave_out(self, concerned: Bools, remark: str) -> None:
+        """As `mention`, for what stays unmodelled, so that reports repeat it."""
+        if concerned.any():
+            leave_out(f"{self._listed(concerned)}: {remark}")
+
     def _listed(self, chosen: Bools) -> str:
         return f"{self.kind} {some_of([repr(name) for name in self.names[chosen]])}"
 
@@ -114,6 +122,14 @@ def parts_of(network: Any, snapshots: Ints) -> dict[str, Components]:
     if parts["buses"].static.index.nlevels > 1:
         raise CaseError("the network is stochastic; load one network.get_scenario(name) at a time")
     return parts
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class OnePorts(SourceTable):
+    """Generators, storage units or stores."""
+
+    sign: Floats
+    """What one unit of its own power puts into the bus."""
 
 
 class Port(NamedTuple):

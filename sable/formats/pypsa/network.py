@@ -9,7 +9,16 @@ import numpy as np
 from sable.arrays import Bools, Complexes, Floats, Ints
 from sable.errors import CaseError
 from sable.formats.pypsa.branches import read_branches
-from sable.formats.pypsa.components import MANY_PORTS, Components, Port, demand, parts_of, ports_of
+from sable.formats.pypsa.components import (
+    MANY_PORTS,
+    ONE_PORT,
+    Components,
+    OnePorts,
+    Port,
+    demand,
+    parts_of,
+    ports_of,
+)
 from sable.grid.assemble import AssemblyRules, assemble
 from sable.grid.attachment import sum_at
 from sable.grid.columns import stacked
@@ -94,7 +103,7 @@ def _live_buses(parts: dict[str, Components], ports: list[Port], island: Ints) -
     is_ac = (carrier == "AC") | (joined & (carrier != "DC"))
     mixed = np.isin(island, island[is_ac]) & ~is_ac
     buses.refuse(mixed, "it is a DC bus, but lines or transformers join it to an AC bus")
-    buses.mention(
+    buses.leave_out(
         ~is_ac, "it is left out, since its carrier is not AC; links to it keep their p_set"
     )
     loads = parts["loads"]
@@ -152,7 +161,10 @@ def _elements(parts: dict[str, Components], ports: list[Port]) -> dict[str, Sour
             rows[port.components.kind] = own_rows
         else:
             rows[port.components.kind][port.chosen, port.number] = own_rows
-    return {kind: SourceTable(parts[kind].names, each) for kind, each in rows.items()}
+    tables = {kind: SourceTable(parts[kind].names, each) for kind, each in rows.items()}
+    for kind in ONE_PORT:
+        tables[kind] = OnePorts(parts[kind].names, rows[kind], parts[kind].numbers("sign", 1))
+    return tables
 
 
 def _generators(

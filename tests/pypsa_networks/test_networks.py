@@ -246,7 +246,7 @@ def three_hours():
     network.set_snapshots(pd.date_range("2030-01-01", periods=3, freq="h"))
     network.add("Bus", ["plant", "town"], v_nom=110)
     network.add("Line", "line", bus0="plant", bus1="town", r=1, x=4, s_nom=100)
-    network.add("Generator", "gas", bus="plant", control="Slack", p_nom=500)
+    network.add("Generator", "gas", bus="plant", control="Slack", p_nom=500, p_set=0)
     network.add("Load", "homes", bus="town", p_set=70)
     return network, lambda *values: pd.Series(values, network.snapshots, float)
 
@@ -284,3 +284,16 @@ def test_a_generator_is_judged_by_its_own_hours_limits(chunk_size):
     assert observed.extremes.beyond().tolist() == [2]
     found = observed.extremes.peak[2], *observed.limits[1][1:3], outputs.pg.max[2]
     np.testing.assert_allclose(found, [0.3, 0.5, 0.25, 0.4])
+
+
+def test_a_units_results_are_in_its_own_sign():
+    network, series = three_hours()
+    network.add("Generator", "in kW", bus="town", sign=1e-3, p_set=series(0, 900, 500), q_set=40)
+    network.add("StorageUnit", "draws", bus="town", sign=-1, p_set=series(1, 2, 3))
+    grid = sable.load(network)
+    result = sable.Solver(grid).solve(**scenarios(grid, network))
+    network.pf()
+    for kind in ("generators", "storage_units"):
+        for power in "pq":
+            expected = getattr(network, f"{kind}_t")[power]
+            np.testing.assert_allclose(results(result, kind, power), expected, atol=1e-5)

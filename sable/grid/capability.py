@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from sable.arrays import Array, Bools
 from sable.grid.devices import CapabilityPoints
+from sable.grid.equipment import Equipment
 from sable.libraries import library
 
 
@@ -56,3 +57,17 @@ def listed_points(curves: Mapping[int, ArrayLike]) -> CapabilityPoints:
     parts = [np.insert(np.asarray(rows, float), 0, gen, axis=1) for gen, rows in curves.items()]
     gen, p, q_min, q_max = np.vstack(parts).T
     return CapabilityPoints(gen.astype(np.int64), p, q_min, q_max).take(np.lexsort((p, gen)))
+
+
+def follows_curve(grid: Equipment, q_limits: bool | str) -> Bools:
+    """(n_gen,): whose range a solve with this option reads from a curve."""
+    if grid.rules.ignores_curves and q_limits != "reversible":
+        return np.zeros(grid.n_gen, bool)
+    return np.asarray(np.bincount(grid.capability.gen, minlength=grid.n_gen) > 0)
+
+
+def keeps_to_curve(grid: Equipment, q_limits: bool | str) -> Bools:
+    """(n_gen,): those of them for which the curve is a limit that the solve enforces."""
+    gens = grid.gens
+    exempt = False if gens.q_limits is None else np.isinf(gens.q_limits).all(axis=1)
+    return np.asarray(follows_curve(grid, q_limits) & ~np.asarray(exempt) & bool(q_limits))

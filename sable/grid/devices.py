@@ -153,6 +153,31 @@ class DcLines(ColumnTable):
         return np.c_[self.from_gen, self.to_gen]
 
 
+@dataclass(frozen=True, eq=False, repr=False)
+class CapabilityPoints(ColumnTable):
+    """The points of the generators' capability curves, together and in ascending active power.
+
+    Straight lines join them, and beyond the ends the limits stay level. A curve takes the place of
+    its generator's `qg_min` and `qg_max`.
+    """
+
+    gen: Ints
+    p: Floats = optional(0.0)
+    q_min: Floats = optional(0.0)
+    q_max: Floats = optional(0.0)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class StandbyUnits(ColumnTable):
+    """The SVCs that give nothing until the voltage that they regulate leaves a band."""
+
+    gen: Ints
+    band: Floats = optional(np.nan, 2)
+    """(n, 2): the lowest and highest voltage at which it stays on standby."""
+    vg: Floats = optional(np.nan, 2)
+    """(n, 2): the set point that it then holds, if the voltage was too low or too high."""
+
+
 class PartKind(IntEnum):
     LOAD = 0
     FIXED_SHUNT = 1
@@ -259,5 +284,7 @@ DEVICE_TABLES: dict[str, type[ColumnTable]] = {
     "bus_parts": BusParts,
     "ties": Ties,
     "further_limits": Limits,
+    "capability": CapabilityPoints,
+    "standby": StandbyUnits,
 }
 """The tables that a grid may lack, by their names in `Equipment`."""

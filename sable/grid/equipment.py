@@ -15,10 +15,12 @@ from sable.grid.columns import ColumnTable, stacked
 from sable.grid.devices import (
     DEVICE_TABLES,
     BusParts,
+    CapabilityPoints,
     DcLines,
     Limits,
     ShuntSteps,
     SourceTable,
+    StandbyUnits,
     SwitchedShunts,
     TapChangers,
     TapSteps,
@@ -59,6 +61,10 @@ class SourceRules(NamedTuple):
     """The slack stands for a larger grid, so it makes up alone for what an outage loses."""
     replaces_named_slack: bool = False
     """Any generator may take over from those of `Generators.is_slack`, and then holds a voltage."""
+    limits_slack_q: bool = False
+    """A slack is a machine like any other, so reversible reactive limits hold for it too."""
+    ignores_curves: bool = False
+    """The source's power flow ignores capability curves, so only reversible limits follow them."""
 
 
 TABLES: dict[str, type[ColumnTable]] = {
@@ -87,6 +93,8 @@ POINTERS = (
     ("ties", "bus", "buses", -1),
     ("ties", "branch", "branches", -1),
     ("further_limits", "branch", "branches", 0),
+    ("capability", "gen", "gens", 0),
+    ("standby", "gen", "gens", 0),
 )
 """Each column that holds rows: its table, its name, the table of those rows, its lowest value."""
 
@@ -120,6 +128,8 @@ class Equipment:
     ties: Ties = field(default_factory=Ties.none)
     further_limits: Limits = field(default_factory=Limits.none)
     """The limits that the source gives a branch besides the ratings in `branches`."""
+    capability: CapabilityPoints = field(default_factory=CapabilityPoints.none)
+    standby: StandbyUnits = field(default_factory=StandbyUnits.none)
 
     @property
     def n_bus(self) -> int:

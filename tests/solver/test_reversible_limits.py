@@ -53,14 +53,15 @@ def has_consistent_state(case):
 
 
 @pytest.mark.filterwarnings("ignore")
-def test_unsettled_means_that_no_choice_of_limited_plants_is_consistent():
+def test_a_failure_means_that_no_choice_of_limited_plants_is_consistent():
     pypower = pytest.importorskip("pypower.api")
     case, factors = pypower.case9(), [2.3, 2.5, 2.56, 2.58, 2.6]
     case["gen"] = case["gen"].astype(float)
     case["gen"][:, 5] = 1.04, 1.025, 1.025
     net = sable.load(case)
     result = sable.Solver(net, q_limits="reversible").solve(**scaled(net, factors))
-    assert set(result.status) == {Status.CONVERGED, Status.UNSETTLED}
+    assert result.converged.any()
+    assert not result.converged.all()
     assert np.isnan(result.vm[~result.converged]).all()
     assert_consistent(result[np.flatnonzero(result.converged)])
     for factor, converged in zip(factors, result.converged, strict=True):
@@ -70,18 +71,21 @@ def test_unsettled_means_that_no_choice_of_limited_plants_is_consistent():
         assert has_consistent_state(loaded) == converged
 
 
-def test_a_plant_that_can_only_cycle_is_unsettled(device):
+def test_a_plant_that_can_only_cycle_is_locked_at_its_limit(device):
     case = random_case(0, n_bus=2, n_loops=0, n_extra_gens=0)
     case["bus"][:, 1:6] = [[3, 0, 0, 0, 0], [2, 10, 20, 0, 0]]
     case["gen"] = np.array([[bus, 0, 0, 5, -5, 1, 100, 1, 99, 0] for bus in case["bus"][:, 0]])
     case["branch"][0, 2:10] = 0, -0.1, 0, 0, 0, 0, 0, 0  # capacitive: less Q raises the voltage
     case["gen"][1, 4] = -np.inf
-    with pytest.warns(sable.ConvergenceWarning, match="UNSETTLED in scenario 0"):
+    with pytest.warns(sable.CaseWarning, match="bus 20 .* in scenario 0, so it is locked"):
         result = sable.Solver(sable.load(case), device, q_limits="reversible").solve(
             qd=[[0, 0.2], [0, 0.01]]
         )
-    assert result.converged.tolist() == [False, True]
-    assert not result.q_limited.any()
+    assert result.q_limited.tolist() == [[0, 1], [0, 0]]
+    assert result.qg[0, 1] == 0.05
+    # A load p + jq behind the reactance x has V⁴ - (1 - 2qx) V² + x² (p² + q²) = 0.
+    squared = np.roots([1, -(1 + 2 * 0.15 * 0.1), 0.1**2 * (0.1**2 + 0.15**2)]).max()
+    assert_allclose(result.vm[0, 1], np.sqrt(squared), atol=1e-8)
 
 
 def test_limits_settle_when_set_points_vary():

@@ -7,11 +7,15 @@ import numpy as np
 from sable import physics
 from sable.arrays import Array, Bools, Floats, Ints, beside, take_rows, to_host
 from sable.backends.seam import Solution
+from sable.grid.capability import keeps_to_curve
 from sable.grid.tables import BusKind, GeneratorKind, Generators
+from sable.solving.controls.capability import CAPABILITY, plant_limits
 from sable.solving.controls.regulation import regulation_in
+from sable.solving.controls.standby import STANDBY, sleeping_plants
 from sable.solving.model import Model, OperatingPoint, Setup
 from sable.solving.power_flow import schedule_of
 from sable.solving.rows import copy_rows, placed, put_rows, take_each
+from sable.solving.slack import island_numbers, island_totals
 from sable.solving.topology import BatchTopology
 from sable.status import CONVERGED, Status
 
@@ -26,22 +30,29 @@ class ReactiveState(NamedTuple):
     side: Array
     """int8: 1 at the upper limit, -1 at the lower, otherwise 0."""
     q: Array
-    """The limit at which a plant is held, taken at a voltage of 1; otherwise 0."""
+    """The limit at which a plant is held, as in `Ranges`; otherwise 0."""
 
 
 class Ranges(NamedTuple):
     """Host arrays of shape (1|B, n_plant)."""
 
     low: Floats
-    """Infinite unless the plant is a PV bus, like `high`."""
+    """Like `high`, at a voltage of 1 and without what capability curves add. It is infinite for a
+    plant that is never limited."""
     high: Floats
     margin: float
     """By how much a plant may pass a limit."""
     bus: Ints
     varying: Floats | None
-    """(1|B, 2, 2, n_plant), as `varying_limits`. `low` and `high` are at Vm = 1."""
+    """(1|B, 2, 2, n_plant), as `varying_limits`."""
     only_compensators: Bools
     """Whether no ordinary generator regulates there."""
+    has_range: Bools
+    """False for a plant whose two limits are always the same."""
+    holds: Bools
+    """Whether any generator regulates there."""
+    island: Ints | None
+    """The reference bus of each plant's island. None if slacks are never limited."""
     watched: Any = True
     """The plants that may switch."""
 
@@ -52,14 +63,18 @@ class Ranges(NamedTuple):
         """With these plants at their limits."""
         return ReactiveState(side, np.where(side > 0, self.high, np.where(side < 0, self.low, 0)))
 
-    def at_voltage(self, solution: Solution, rows: Ints) -> tuple[Floats, Floats, Floats]:
-        """Each plant's reactive power, and its lower and upper limits at its voltage."""
-        q = to_host(take_rows(solution.extra_q, rows))
-        if self.varying is None:
-            return q, self.low, self.high
-        vm = _at_buses(solution, rows, self.bus[0])[:, None]
-        growth = physics.zip_excess(self.varying[:, 0], self.varying[:, 1], vm)
-        return q, self.low + growth[:, 0], self.high + growth[:, 1]
+    def at(self, model: Model, setup: Setup, solution: Solution, rows: Ints) -> tuple[Floats, ...]:
+        """For these rows of a solution: each plant's reactive power, and its two limits there."""
+        q, low, high = to_host(take_rows(solution.extra_q, rows)), self.low, self.high
+        if self.varying is not None:
+            vm = _at_buses(solution, rows, self.bus[0])[:, None]
+            growth = physics.zip_excess(self.varying[:, 0], self.varying[:, 1], vm)
+            low, high = low + growth[:, 0], high + growth[:, 1]
+        if CAPABILITY in setup.states:
+            view = setup.take(rows).view(model, extra_p=take_rows(solution.extra_p, rows))
+            least, most = map(to_host, plant_limits(view))
+            low, high = low + least, high + most
+        return q, low, high
 
 
 def is_compensator(gens: Generators) -> Bools:
@@ -86,8 +101,8 @@ def _intact_ranges(model: Model) -> Ranges:
 
 def _ranges(model: Model, topology: BatchTopology) -> Ranges:
     gens, plants = model.net.gens, model.plants
-    is_pv = topology.kind[:, plants.bus] == BusKind.PV
     regulating = topology.running & gens.regulates
+    curved = keeps_to_curve(model.net, model.options.q_limits)
 
     def total(values: Floats | Bools) -> Floats:
         return np.asarray(plants.total(np.where(regulating, values, 0)))
@@ -96,16 +111,57 @@ def _ranges(model: Model, topology: BatchTopology) -> Ranges:
     if varying is not None:
         varying = np.stack([np.stack([*map(total, part)], axis=1) for part in varying], axis=1)
     only_compensators = total(~is_compensator(gens)) == 0
-    low, high = gens.enforced_q
+    holds, kind = total(regulating) > 0, topology.kind[:, plants.bus]
+    limited_slack = holds & (kind == BusKind.SLACK) & _keeps_limits_as_slack(model)
+    is_limited = (kind == BusKind.PV) | limited_slack
+    low, high = (total(np.where(curved, 0, limit)) for limit in gens.enforced_q)
+    low, high = np.where(is_limited, low, -np.inf), np.where(is_limited, high, np.inf)
     return Ranges(
-        low=np.where(is_pv, total(low), -np.inf),
-        high=np.where(is_pv, total(high), np.inf),
+        low=low,
+        high=high,
         margin=physics.Q_MARGIN_MVAR / model.net.base_mva,
         bus=plants.bus[None],
         varying=varying,
         only_compensators=only_compensators,
+        has_range=(low < high) | (total(curved) > 0),
+        holds=holds,
+        island=topology.reference[:, plants.bus] if limited_slack.any() else None,
         watched=bool(model.options.q_limits) or only_compensators,
     )
+
+
+def _keeps_limits_as_slack(model: Model) -> Bools:
+    """(1, n_plant): a plant that takes over from a lost slack is still the same machines."""
+    is_machine = model.topologies.intact.kind[:, model.plants.bus] != BusKind.SLACK
+    is_reversible = model.options.q_limits == "reversible"
+    return np.asarray((is_machine | model.net.rules.limits_slack_q) & is_reversible)
+
+
+def without_support(ranges: Ranges, holding: Bools) -> Bools:
+    """(B, n_plant): the plants of those islands in which none of `holding` holds a voltage."""
+    assert ranges.island is not None
+    island = island_numbers(ranges.island, holding.shape)
+    return (island_totals(island, holding & ranges.holds) == 0) & ranges.holds
+
+
+def _last_supports(model: Model, ranges: Ranges, side: Ints, wanted: Ints, awake: Any) -> Bools:
+    """The plants that stay at their set points, as their islands would have no other that does.
+
+    Of those that are about to leave it is the one at the highest level, then the largest.
+    """
+    leaving = without_support(ranges, (wanted == 0) & awake) & (side == 0) & (wanted != 0)
+    if not leaving.any():
+        return leaving
+    assert ranges.island is not None
+    net, plants = model.net, model.plants
+    kv = np.zeros(len(plants.bus))
+    kv[plants.of_gen] = net.buses.base_kv[net.gens.held_bus]
+    merit = 1 + np.argsort(np.lexsort((-plants.bus, plants.total(net.pg * net.gens.on), kv)))
+    merit = (merit + len(merit) * ranges.has_range) * leaving
+    island = island_numbers(ranges.island, side.shape)
+    best = np.zeros(island.max() + 1, merit.dtype)
+    np.maximum.at(best, island, merit)
+    return np.asarray(leaving & (merit == best[island]))
 
 
 def with_sides(setup: Setup, ranges: Ranges, side: Ints) -> Setup:
@@ -139,18 +195,28 @@ def standing_of(
     rows: Ints,
     side: Ints,
     may_return: Bools | bool,
+    may_exceed: bool = True,
 ) -> PlantStanding:
-    """For these rows of a setup and its solution. `ranges` and `side` are of those rows only."""
-    q, low, high = ranges.at_voltage(solution, rows)
+    """For these rows of a setup and its solution. `ranges` and `side` are of those rows only.
+
+    The last plant that holds a voltage in an island stays even below its range, and above it too
+    if it `may_exceed`.
+    """
+    q, low, high = ranges.at(model, setup, solution, rows)
+    awake: Any = True
+    if STANDBY in setup.states:
+        awake = ~to_host(take_rows(sleeping_plants(setup.view(model)), rows))
     regulation = regulation_in(model, setup)
     stuck = solution.status[rows] == Status.UNSETTLED
     blames = regulation is not None and stuck.any()
     above: Floats | float = 0.0
     if blames or (np.any(may_return) and side.any()):
         above = above_set_point(model, setup, solution, rows, side)
-    margin = np.where(ranges.watched, ranges.margin, np.inf)
+    margin = np.where(ranges.watched & awake, ranges.margin, np.inf)
     voltage_margin = np.where(may_return, physics.VOLTAGE_MARGIN, np.inf)
     wanted = physics.wanted_side(side, q, low, high, above, margin, voltage_margin)
+    if ranges.island is not None:
+        wanted[_last_supports(model, ranges, side, wanted, awake) & (may_exceed | (wanted < 0))] = 0
     excess = np.where((side == 0) & (wanted != 0), abs(q - q.clip(low, high)), 0)
     overshoot = np.where((side != 0) & (wanted == 0), side * above, 0)
 
@@ -216,6 +282,18 @@ def above_set_point(
     sharing = (side[:, plants] != 0) & np.isfinite(excess)
     above[:, plants] = np.where(sharing, excess, held - set_point[:, plants])
     return above
+
+
+def locked_plants(point: OperatingPoint, rows: Ints) -> Bools:
+    """(len(rows), n_plant): at a limit under the reversible rule, but beyond the set point."""
+    model, setup, solution = point
+    state = setup.states.get(REACTIVE_LIMITS)
+    if state is None or not len(rows):
+        return np.zeros((len(rows), len(model.plants.bus)), bool)
+    ranges, side = ranges_and_sides(point, state, rows)
+    reversible = (model.options.q_limits == "reversible") | ranges.only_compensators
+    beyond = side * above_set_point(model, setup, solution, rows, side) > physics.VOLTAGE_MARGIN
+    return np.asarray(beyond & reversible & ranges.has_range & point.converged[rows, None])
 
 
 def stiffness(model: Model) -> Floats:

@@ -4,7 +4,8 @@ Under MATPOWER's one-way rule it stays there for good. Under the reversible rule
 STATCOMs always follow, it may return to its set point: see `reversible`.
 
 The reactive power of an SVC or a STATCOM at its limit varies with its voltage. The state holds the
-limit at 1 per unit, and the rest enters as a voltage-dependent load.
+limit at 1 per unit, and the rest enters as a voltage-dependent load. What capability curves add
+to a limit is not in the state either, since it follows the active power.
 """
 
 from typing import ClassVar, Literal, NamedTuple, Self
@@ -21,18 +22,22 @@ from sable.grid.tables import BusKind
 from sable.libraries import library
 from sable.solving.control import Control, loops_of
 from sable.solving.controls.base_case import base_point
+from sable.solving.controls.capability import CAPABILITY, plant_limits
 from sable.solving.controls.groups import members_of
 from sable.solving.controls.ranges import (
     REACTIVE_LIMITS,
     ReactiveState,
+    locked_plants,
     ranges_and_sides,
     ranges_of,
     solved_rows,
     switch_one_way,
     varying_limits,
+    without_support,
 )
 from sable.solving.controls.regulation import regulation_in
 from sable.solving.controls.reversible import find_consistent_sides
+from sable.solving.fallbacks import FROM_ANOTHER_START
 from sable.solving.model import Model, OperatingPoint, Setup
 from sable.solving.options import Options
 from sable.solving.power_flow import batch_of
@@ -75,9 +80,17 @@ def _with_varying_output(view: View, state: ReactiveState, zip_load: Array | Non
     return load if zip_load is None else zip_load + load
 
 
+def _held_output(view: View, state: ReactiveState) -> Array:
+    """The limited plants' reactive power at a voltage of 1."""
+    if view.state(CAPABILITY) is None:
+        return state.q
+    where, (low, high) = library(state.q).where, plant_limits(view)
+    return state.q + where(state.side > 0, high, where(state.side < 0, low, 0))
+
+
 def _exactly_at_limit(view: View, state: ReactiveState, extra_q: Array) -> Array:
     """A limited plant gives its limit, not the limit and a mismatch."""
-    q, parts = state.q, _varying_output(view, state)
+    q, parts = _held_output(view, state), _varying_output(view, state)
     if parts is not None:
         q = q + physics.zip_excess(parts[0], parts[1], view.tables.at_plants.take(view.vm))
     return library(q).where(state.side != 0, q, extra_q)
@@ -108,7 +121,8 @@ class ReactiveLimits(Control[ReactiveState]):
     state_type = ReactiveState
     changes: ClassVar = {
         "released": _released,
-        "plant_q": lambda view, state, q: q + state.q,
+        "plant_q": lambda view, state, q: q + _held_output(view, state),
+        "q_side": lambda view, state, usual: state.side,
         "extra_q": _exactly_at_limit,
         "zip_load": _with_varying_output,
     }
@@ -163,6 +177,9 @@ def solve_within_limits(
     batch = batch_of(model, setup, start, common)
     solution, side, q = solve_with_limits(batch, model.attempts.method, limits, admitted)
     np.copyto(solution.extra_q, q, where=side != 0)  # as in `_exactly_at_limit`
+    if ranges.island is not None:  # The backend does not know that some plant must hold a voltage.
+        unsupported = without_support(ranges, side == 0).any(axis=1)
+        solution.status[unsupported & (solution.status == Status.CONVERGED)] = Status.UNSETTLED
     return setup.with_state(REACTIVE_LIMITS, ReactiveState(side, q)), solution
 
 
@@ -171,13 +188,27 @@ def _has_only_fixed_limits(model: Model) -> bool:
     loops = model.once(loops_of)
     if loops.equations or [control.name for control in loops.rounds] != [REACTIVE_LIMITS]:
         return False
+    if CAPABILITY in model.tables.controls:
+        return False
     has_pv = (model.topologies.intact.kind == BusKind.PV).any()
     return bool(has_pv) and model.tables.controls[REACTIVE_LIMITS].varying is None
 
 
 def warn_of_stuck_plants(point: OperatingPoint) -> None:
-    """Without `q_limits`, nobody expects a plant at its limit."""
+    """Nobody expects a plant to be locked, nor without `q_limits` to be at a limit at all."""
     model, setup = point.model, point.setup
+    if REACTIVE_LIMITS not in setup.states:
+        return
+    rows = np.flatnonzero(point.solution.fallback == FROM_ANOTHER_START)
+    locked = locked_plants(point, rows)
+    if locked.any():
+        buses = model.net.bus_ids[model.plants.bus[locked.any(axis=0)]]
+        warn(
+            f"the plant at bus {some_of(buses)} keeps leaving its reactive limit and returning in "
+            f"scenario {some_of(rows[locked.any(axis=1)])}, so it is locked there; that is "
+            "typical of a grid at the edge of voltage collapse",
+            CaseWarning,
+        )
     if model.options.q_limits or regulation_in(model, setup) is None:
         return
     machines = ~ranges_of(model, setup.topology).only_compensators

@@ -2,6 +2,9 @@
 
 In that state each plant either holds its set point within its range, or is at its upper limit with
 a voltage too low, or at its lower limit with a voltage too high.
+
+There may be none. At the edge of collapse, or behind a series capacitor, less reactive power raises
+a plant's voltage, so it goes back and forth. It is then locked at its limit, as in OpenLoadFlow.
 """
 
 from typing import NamedTuple
@@ -37,6 +40,9 @@ _RETREATS = 6
 _RETREATS_IN_A_STEP = 2
 _SHORTEST_STEP = 2.0**-4
 
+# A plant that has reached a limit this often is locked there. OpenLoadFlow counts as many.
+_MOST_SWITCHES = 3
+
 
 def find_consistent_sides(
     model: Model, setup: Setup, ranges: Ranges, first: Solution, side: Ints
@@ -44,9 +50,10 @@ def find_consistent_sides(
     """From a `first` solution with the plants at these sides. A scenario that fails is UNSETTLED.
 
     Switching comes first, then a walk from the base case, then one from the first solution.
+    Locking is the last resort.
     """
     search = _Search(model, setup, ranges)
-    reached = _Reached(copy_rows(first, np.arange(setup.size)), side)
+    reached = _Reached(copy_rows(first, np.arange(setup.size)), side.copy())
     settled = search.switch(reached, _RETREATS)
     for from_base_case in (True, False):
         left = np.flatnonzero(~settled & (first.status == CONVERGED))
@@ -55,6 +62,11 @@ def find_consistent_sides(
         origin = base_point(model, setup).voltages if from_base_case else Voltages.of(first, left)
         walked, settled[left] = search.take(left).walk(origin, reached.side[left])
         reached.put(left, walked, settled[left])
+    left = np.flatnonzero(~settled)
+    if len(left):
+        locked = _Reached(copy_rows(first, left), side[left])
+        settled[left] = search.take(left).lock(locked)
+        reached.put(left, locked, settled[left])
     reached.solution.status[~settled] = Status.UNSETTLED
     return reached
 
@@ -113,12 +125,31 @@ class _Search(NamedTuple):
             rows = rows[failures[rows] <= retreats]
         return settled
 
+    def lock(self, reached: _Reached) -> Bools:
+        """As `switch`, but all switch at once, and one that keeps doing so stays at its limit."""
+        settled, switches = np.zeros(len(reached.side), bool), np.zeros(reached.side.shape, int)
+        rows = np.arange(len(settled))
+        for _ in range(_MOST_ROUNDS):
+            rows = rows[holds_power_flow(self.model, self.setup, reached.solution.status[rows])]
+            if not len(rows):
+                break
+            urgency, wanted = self._inconsistent(reached, rows)
+            moves = (urgency > 0) & (switches[rows] < _MOST_SWITCHES)
+            switches[rows] += moves & (wanted != 0)
+            going, side = moves.any(axis=1), np.where(moves, wanted, reached.side[rows])
+            settled[rows] = ~going & (reached.solution.status[rows] == CONVERGED)
+            rows = rows[going]
+            if len(rows):
+                reached.put(rows, self.take(rows).solve(reached, rows, side[going]), going[going])
+        reached.solution.fallback[:] = FROM_ANOTHER_START
+        return settled
+
     def walk(self, origin: Voltages, side: Ints) -> tuple[_Reached, Bools]:
         """Come from `origin` in short steps, as ranges that are wide enough for it close in."""
         side = np.where(self.ranges.watched, 0, side).astype(np.int8)
         path = path_from(self.model, origin, with_sides(self.setup, self.ranges, side))
         reached = _Reached(path.start, side)
-        q, low, high = self.ranges.at_voltage(path.start, np.arange(len(side)))
+        q, low, high = self.ranges.at(self.model, self.setup, path.start, np.arange(len(side)))
         excess = (q - q.clip(low, high)) * self.ranges.watched
 
         def step(rows: Ints, t: Floats) -> Bools:

@@ -1,0 +1,252 @@
+"""Capability curves: a generator's reactive range follows the active power that it gives.
+
+That power includes its share of the slack, which is known only after a power flow. So
+`power_flow.newton` repeats a power flow until the two agree, and `_Loop` closes the same
+loop in the derivatives.
+"""
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple, Self
+
+import numpy as np
+
+from sable.arrays import Array, Ints
+from sable.grid.attachment import Attachment, attached
+from sable.grid.capability import Curves, curves_of, follows_curve, keeps_to_curve
+from sable.grid.network import Network
+from sable.grid.plants import Plants, Roles, plants_of, reactive_outputs
+from sable.libraries import Dual, is_tensor, library, total
+from sable.solving.control import EarlyControl
+from sable.solving.derivatives import Derivatives, Named
+from sable.solving.model import Model, OperatingPoint, Setup
+from sable.solving.options import Options
+from sable.solving.view import Slope, View, active_power
+
+CAPABILITY = "capability"
+
+
+class CurveTables(NamedTuple):
+    curves: Curves
+    of_plants: Attachment
+    """Of the generators, to their plants."""
+    mates: tuple[tuple[Array, Attachment], ...]
+    """Groups of regulating generators that have curves, with at most one of each plant. Each is a
+    (1, n_gen) mask, and for every generator the member at its plant."""
+
+
+class CurveState(NamedTuple):
+    """Nothing in it changes, since all follows from the active power."""
+
+    enforced: Array
+    """(1, n_gen) floats: 1 where the curve is a limit. Others only guide a plant's sharing."""
+
+
+def _limits(view: View) -> tuple[Array, Array]:
+    """`Curves.at` each generator's output, or at its schedule in a view without `extra_p`."""
+    known = view.extra_p is not None
+    pg = active_power(view) if known else view.changed("pg", view.inputs["pg"])
+    curves: Curves = view.tables.controls[CAPABILITY].curves
+    return curves.at(pg)
+
+
+def plant_limits(view: View) -> list[Array]:
+    """What curves add to the plants' lower and upper limits, each (1|B, n_plant)."""
+    limits, counted = _limits(view)[0], view.roles.regulating * view.state(CAPABILITY).enforced
+    return [view.tables.plants.total(limits[k] * counted) for k in (0, 1)]
+
+
+def _fixed_side(view: View, state: CurveState, qg: Array, limits: Array) -> tuple[Array, Array]:
+    """Which generators that hold no voltage are scheduled below their curve, and which above."""
+    fixed = (view.roles.running - view.roles.regulating) * state.enforced > 0
+    return fixed & (qg <= limits[0]), fixed & (qg > limits[0]) & (qg >= limits[1])
+
+
+def _within_curve(view: View, state: CurveState, qg: Array) -> Array:
+    where, limits = library(qg).where, _limits(view)[0]
+    below, above = _fixed_side(view, state, qg, limits)
+    return where(below, limits[0], where(above, limits[1], qg))
+
+
+def _schedule_slopes(view: View, state: CurveState, slopes: list[Slope]) -> list[Slope]:
+    """A generator on its curve no longer follows its `qg`."""
+    below, above = _fixed_side(view, state, view.inputs["qg"], _limits(view)[0])
+    return [slope.times(~(below | above)) for slope in slopes]
+
+
+def _sharing(view: View, state: CurveState, usual: tuple[Plants, Roles]) -> tuple[Plants, Roles]:
+    limits = _limits(view)[0]
+    return _with_ranges(view, state, usual, limits[0], limits[1])
+
+
+def _with_ranges(
+    view: View, state: CurveState, usual: tuple[Plants, Roles], low: Array, high: Array
+) -> tuple[Plants, Roles]:
+    """What `reactive_outputs` takes, with these limits for the generators that have curves."""
+    plants, roles = usual
+    curved = roles.regulating * view.tables.controls[CAPABILITY].curves.has_curve
+    plain = 1 - curved
+    roles = roles._replace(
+        q_min=low * curved + roles.q_min * plain,
+        q_max=high * curved + roles.q_max * plain,
+        no_q_min=roles.no_q_min * plain,
+        no_q_max=roles.no_q_max * plain,
+    )
+    beside = plants.beside_slack
+    if beside is not None:
+        curved, plain = state.enforced, 1 - state.enforced
+        low, high = low * curved + beside.low * plain, high * curved + beside.high * plain
+        plants = plants._replace(beside_slack=beside._replace(low=low, high=high))
+    return plants, roles
+
+
+class CapabilityCurves(EarlyControl[CurveState]):
+    """It keeps fixed outputs within their curves. `ReactiveLimits` switches the plants."""
+
+    name = CAPABILITY
+    state_type = CurveState
+    reads_extra_p = True
+    changes: ClassVar = {"qg": _within_curve, "q_sharing": _sharing}
+    slopes: ClassVar = {"qg": _schedule_slopes}
+
+    def __init__(self, tables: CurveTables, state: CurveState) -> None:
+        self.tables, self._state = tables, state
+
+    @classmethod
+    def of(cls, net: Network, options: Options, plants: Plants) -> Self | None:
+        curves = curves_of(net.capability, net.n_gen)
+        rows = np.flatnonzero(follows_curve(net, options.q_limits))
+        if curves is None or not len(rows):
+            return None
+        mates, rows = [], rows[net.gens.regulates[rows]]
+        for rank in plants_of(net.gens.bus[rows]).ranks:
+            member = np.zeros(len(plants.bus), np.int64)
+            member[plants.of_gen[rows[rank]]] = rows[rank]
+            mask = np.isin(np.arange(net.n_gen), rows[rank])[None].astype(float)
+            mates.append((mask, attached(member[plants.of_gen], net.n_gen)))
+        tables = CurveTables(curves, attached(plants.of_gen, len(plants.bus)), tuple(mates))
+        return cls(tables, CurveState(keeps_to_curve(net, options.q_limits)[None].astype(float)))
+
+    def acts_on(self, setup: Setup) -> bool:
+        return True
+
+    def start(self, model: Model, setup: Setup) -> CurveState:
+        return CurveState(self._state.enforced.copy())
+
+    def update(self, point: OperatingPoint, state: CurveState, rows: Ints) -> Ints:
+        return rows[:0]
+
+    @staticmethod
+    def around(
+        view: View, state: CurveState, by_given: Derivatives, by_settled: Derivatives
+    ) -> tuple[Derivatives, Derivatives]:
+        loop = _Loop(view, state, by_settled)
+        return _AlongCurves(view, by_given, loop), _AlongCurves(view, by_settled, loop)
+
+
+@dataclass
+class _AlongCurves:
+    """The `Derivatives` while the generators that are on their curves stay there."""
+
+    view: View
+    inner: Derivatives
+    """In which their reactive power stands still."""
+    loop: "_Loop"
+
+    def push(self, changes: Mapping[str, Array], of: Collection[str]) -> Named:
+        found = self.inner.push(changes, {*of, "pg"})
+        added = {} if found["pg"] is None else self.loop.push(found["pg"], of)
+        return {name: total(found[name], added.get(name)) for name in of}
+
+    def pull(self, gradients: Mapping[str, Array], wrt: Collection[str]) -> Named:
+        by_pg = total(self.loop.pull(gradients), gradients.get("pg"))
+        return self.inner.pull(gradients if by_pg is None else {**gradients, "pg": by_pg}, wrt)
+
+
+class _Loop:
+    """From the generators' active power through their curves to the outputs.
+
+    A change dP of the generators' outputs injects the reactive power S·dP, where S holds the
+    curves' slopes. That changes the losses, and so dP once more through the shares of the slack.
+    Within an island each such echo is the same multiple ρ of the one before, so together they are
+    1 / (1 - ρ) times the first.
+    """
+
+    def __init__(self, view: View, state: CurveState, settled: Derivatives) -> None:
+        self.view, self._state, self._settled = view, state, settled
+        self._limits, self._slopes = _limits(view)
+        below, above = _fixed_side(view, state, view.inputs["qg"], self._limits)
+        self._fixed = self._on_curve(below, above)
+        side = view.changed("q_side", None)
+        self._limited = 0 * self._fixed
+        if side is not None:
+            side = side[:, view.tables.plants.of_gen] * view.roles.regulating * state.enforced
+            self._limited = self._on_curve(side < 0, side > 0)
+        # A shunt's susceptance is the one input that injects reactive power and does nothing else.
+        at_generators = view.tables.at_generators
+        weight = (self._fixed + self._limited) / at_generators.take(view.vm) ** 2
+        self._injection = Slope("bs", weight, writes=at_generators)
+        # Tensors never take the shortcuts, since a compiler cannot branch on their values.
+        self._injects = is_tensor(weight) or bool(weight.any())
+        echoes = is_tensor(weight) or bool((weight * view.roles.p_share).any())
+        self._gain = self._sum_of_echoes() if echoes else None
+
+    def push(self, dp: Array, of: Collection[str]) -> Named:
+        """What the curves add to these outputs, for a change of the generators' power."""
+        if self._gain is not None:
+            dp = dp + self._gain * self._echo(dp)
+        moved = self._settled.push({"bs": self._injection.push(dp)}, of) if self._injects else {}
+        return {
+            name: total(moved.get(name), *(slope.push(dp) for slope in self._explicit(name)))
+            for name in of
+        }
+
+    def pull(self, gradients: Mapping[str, Array]) -> Array | None:
+        """The transpose of `push`."""
+        parts = [s.pull(each) for name, each in gradients.items() for s in self._explicit(name)]
+        by_pg = total(*parts, self._through_injection(gradients) if self._injects else None)
+        if by_pg is None or self._gain is None:
+            return by_pg
+        return total(by_pg, self._through_injection({"pg": self._gain * by_pg}))
+
+    def _on_curve(self, at_low: Array, at_high: Array) -> Array:
+        """(B, n_gen): dQ/dP of the generators that are at these limits."""
+        return (self._slopes[0] * at_low + self._slopes[1] * at_high) * self.view.converged
+
+    def _echo(self, dp: Array) -> Array:
+        return self._settled.push({"bs": self._injection.push(dp)}, ["pg"])["pg"]
+
+    def _through_injection(self, gradients: Mapping[str, Array]) -> Array | None:
+        by_bs = self._settled.pull(gradients, ["bs"])["bs"]
+        return None if by_bs is None else self._injection.pull(by_bs)
+
+    def _sum_of_echoes(self) -> Array:
+        """(B, n_gen): 1 / (1 - ρ), from the echo of any change in the slack."""
+        vm = self.view.vm
+        xp, one_direction = library(vm), is_tensor(vm)
+        # The changes of arrays have a first axis for several directions, and those of tensors none.
+        losses = xp.ones_like(vm if one_direction else vm[None])
+        shares = self._settled.push({"gs": losses}, ["pg"])["pg"]
+        shares = xp.where(self.view.converged, shares, 0)
+        ratio = xp.where(shares != 0, self._echo(shares), 0) / xp.where(shares != 0, shares, 1)
+        gain = 1 / (1 - ratio)
+        return gain if one_direction else gain[0]
+
+    def _explicit(self, name: str) -> list[Slope]:
+        """How an output follows the generators' active power at unchanged voltages."""
+        view, tables = self.view, self.view.tables.controls[CAPABILITY]
+        if name == "extra_q":
+            return [Slope("pg", self._limited, writes=tables.of_plants)]
+        if name != "qg":
+            return []
+        # Moving one range shifts the shares of its whole plant, so each needs a slope of its own.
+        found, usual = [Slope("pg", self._fixed)], (view.tables.plants, view.roles)
+        for moves, member in tables.mates:
+            low, high = (Dual(self._limits[k], self._slopes[k] * moves) for k in (0, 1))
+            q = Dual(view.extra_q, view.tables.plants.total(self._limited * moves))
+            plants, roles = _with_ranges(view, self._state, usual, low, high)
+            shares = reactive_outputs(plants, roles, 0.0, q).slope
+            found.append(
+                Slope("pg", library(shares).where(view.converged, shares, 0), reads=member)
+            )
+        return found

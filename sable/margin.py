@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from sable.arguments import one_of, whole_number
-from sable.arrays import Array, Floats, Ints, beside, on_device, to_host
+from sable.arrays import Array, Bools, Floats, Ints, beside, on_device, to_host
 from sable.errors import ConvergenceWarning, InputError, SableWarning, some_of, warn
 from sable.grid.criteria import Criteria, criteria_of
 from sable.grid.network import Network
@@ -80,8 +80,12 @@ def find_margin(
     ignore_existing: bool = False,
     solve_islanded: bool = False,
     until: Floats | None = None,
+    trips_load: Bools | None = None,
 ) -> Margin:
-    """`Solver.margin` without its warning. `until` (batch,) stops each scenario at that λ."""
+    """`Solver.margin` without its warning. `until` (batch,) stops each scenario at that λ.
+
+    `trips_load` is as for `prepare`.
+    """
     net, adopt = model.net, model.backend.adopt
     inputs, directions = checked_inputs(net, given, adopt), checked_along(model, along)
     named = inputs | {f"along[{name!r}]": change for name, change in (directions or {}).items()}
@@ -91,7 +95,7 @@ def find_margin(
     for name, flag in (("ignore_existing", ignore_existing), ("solve_islanded", solve_islanded)):
         one_of(name, flag, (False, True))
 
-    setup = prepare(model, inputs, size, solve_islanded)
+    setup = prepare(model, inputs, size, solve_islanded, trips_load)
     line = line_of(model, setup, directions)
     unusable = ~np.isfinite(line.pace(size))
     setup = setup._replace(refusal=np.where(unusable, Status.INVALID_INPUT, setup.refusal))

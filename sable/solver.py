@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any, Literal
 
 from sable.arguments import one_of
+from sable.arrays import Bools
 from sable.errors import InputError
 from sable.grid.network import Network
 from sable.margin import Margin, find_margin, warn_of_missing
@@ -149,10 +150,17 @@ def expect_batches(solver: Solver) -> None:
 
 
 def solve_quietly(
-    solver: Solver, start: Any = "auto", solve_islanded: bool = False, **given: Any
+    solver: Solver,
+    start: Any = "auto",
+    solve_islanded: bool = False,
+    trips_load: Bools | None = None,
+    **given: Any,
 ) -> Result:
-    """`solver.solve` without its warnings, for a caller that reports failures itself."""
-    return _result(solver._model, start, solve_islanded, given, warns=False)
+    """`solver.solve` without its warnings, for a caller that reports failures itself.
+
+    `trips_load` is as for `prepare`.
+    """
+    return _result(solver._model, start, solve_islanded, given, warns=False, trips_load=trips_load)
 
 
 def _result(
@@ -163,9 +171,10 @@ def _result(
     *,
     warns: bool,
     in_order: bool = False,
+    trips_load: Bools | None = None,
 ) -> Result:
     with model.backend.placement():
-        setup, voltages = checked_setup(model, start, solve_islanded, given)
+        setup, voltages = checked_setup(model, start, solve_islanded, given, trips_load)
         point = (solve_in_order if in_order else solve)(model, setup, voltages)
         if warns:
             warn_of_trouble(point)
@@ -176,7 +185,7 @@ def _result(
 
 
 def checked_setup(
-    model: Model, start: Any, solve_islanded: bool, given: Any
+    model: Model, start: Any, solve_islanded: bool, given: Any, trips_load: Bools | None = None
 ) -> tuple[Setup, Start]:
     """What `solve` takes, from a user's arguments. Use it inside `backend.placement()`."""
     net, adopt = model.net, model.backend.adopt
@@ -190,5 +199,5 @@ def checked_setup(
     else:
         raise InputError(f"start has {start.net.n_bus} buses, but {net.name} has {net.n_bus}")
     islanded = one_of("solve_islanded", solve_islanded, (False, True))
-    setup = prepare(model, inputs, batch_size(inputs | earlier), islanded)
+    setup = prepare(model, inputs, batch_size(inputs | earlier), islanded, trips_load)
     return setup._replace(origin=origin), name or Voltages(*earlier.values())

@@ -14,7 +14,10 @@ from sable.solving.slack import sizes, slack_units, totals_at
 from sable.solving.topology import BatchTopology
 
 # A unit that is scheduled below this many MW is idle, as in OpenLoadFlow.
-_IDLE_MW = 1e-4
+IDLE_MW = 1e-4
+
+# No pump draws this much. Such a Pmin is a placeholder, for a unit that stands for an export.
+_NO_PUMP_MW = 9000
 
 # Beside another unit's weight, a weight scaled by this is lost in rounding. Its unit therefore
 # moves only once the others are at their limits.
@@ -44,7 +47,7 @@ class Units:
 
     def __init__(self, net: Network, options: Options, plants: Plants, intact: BatchTopology):
         self._net, self._options, self._plants, self._intact = net, options, plants, intact
-        self._idle = _IDLE_MW / net.base_mva
+        self._idle = IDLE_MW / net.base_mva
         self._usual_slacks = slack_units(net.gens, plants, intact) > 0
         self._external = self._usual_slacks & net.rules.slack_takes_outages
         """These stand for a larger grid, and have no schedule."""
@@ -77,9 +80,14 @@ class Units:
             )
             willing = (pg > self._idle) | self._external
             may_absorb = self._usual_slacks
-            if self._net.rules.p_limits:  # OpenLoadFlow leaves a unit outside its range alone.
-                willing &= (low - self._idle < pg) & (pg < high + self._idle)
-                may_absorb = np.zeros_like(may_absorb)
+            if self._net.rules.p_limits:
+                # OpenLoadFlow leaves a unit outside its range alone, and changes no unit's sign.
+                may_absorb = (pg < -self._idle) & (low * self._net.base_mva <= -_NO_PUMP_MW)
+                willing = (
+                    (willing | may_absorb) & (low - self._idle < pg) & (pg < high + self._idle)
+                )
+                may_absorb = _one_row_if_alike(may_absorb)
+                high = np.where(may_absorb, high.clip(max=0), high)
             weight = weight * _one_row_if_alike(willing)
             low = np.where(may_absorb, low, low.clip(min=0))
         if options.distributed_slack is None:  # An outage drives no unit further beyond a limit.

@@ -128,8 +128,8 @@ def put_point(whole: OperatingPoint, rows: Ints, part: OperatingPoint) -> None:
 
 def _solve_at_settings(model: Model, loops: Loops, setup: Setup, start: Start) -> OperatingPoint:
     if setup.shares and not model.balance:
-        shares = setup.shares.weight.any(axis=1)
-        if not shares.all():
+        shares = np.broadcast_to(setup.shares.weight.any(axis=1), setup.size)
+        if shares.any() and not shares.all():
             return _solve_apart(model, loops, setup, start, shares)
     for control in loops.early_in(setup):
         setup = with_started(model, setup, [control])

@@ -23,7 +23,7 @@ def test_too_much_load_gets_its_margin_and_weakest_bus_and_no_option(device):
 
 def test_a_surplus_at_half_load_is_no_overload_and_sharing_it_is_tried():
     case = two_buses(p=5.0, q=0.0, held=(100.0, 1.0))
-    case["gen"][1, [1, 8]] = 1000, 1e5
+    case["gen"][:, 1], case["gen"][1, 8] = (1, 999), 1e5
     text = diagnosis(case)
     assert "500 MW above the load of 500 MW" in text
     assert 'with distributed_slack="pmax" it solves' in text

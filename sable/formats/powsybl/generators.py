@@ -1,5 +1,7 @@
 """Units as our generators: which bus each holds, at what voltage and share, and the slacks."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
@@ -9,7 +11,7 @@ from sable.formats.powsybl.nodes import Nodes
 from sable.formats.powsybl.source import BASE_MVA, Frame, IidmTables, warn_of
 from sable.formats.powsybl.units import OWN_BUS
 from sable.grid.connectivity import best_in_each
-from sable.grid.tables import GeneratorKind, Generators
+from sable.grid.tables import USUAL_DROOP, GeneratorKind, Generators
 
 _PLAUSIBLE_Q_RANGE = (1, 10_000)  # Mvar, as in OpenLoadFlow
 _POWERS = ("pg", "qg", "pg_min", "pg_max", "qg_min", "qg_max")
@@ -102,8 +104,21 @@ def make_generators(source: IidmTables, units: Frame) -> Generators:
         balances=units["balances"],
         regulated_bus=np.where(units["held"] == units["bus"], -1, units["held"]),
         q_share=_shares(source, units),
+        **_active_power_control(source, units),
         **{name: units[name].to_numpy(float) / BASE_MVA for name in _POWERS},
     )
+
+
+def _active_power_control(source: IidmTables, units: Frame) -> dict[str, Any]:
+    """As in OpenLoadFlow, generators and batteries take part unless their extension says no."""
+    control = source.extension("activePowerControl").reindex(units.index)
+    droop = control["droop"].astype(float).fillna(USUAL_DROOP)
+    is_willing = control["participate"].ne(False) & (droop > 0)
+    return {
+        "participates": is_willing & (units["kind"] == GeneratorKind.GENERATOR),
+        "droop": droop.where(droop > 0, USUAL_DROOP),
+        "target_range": control[["min_target_p", "max_target_p"]].to_numpy(float) / BASE_MVA,
+    }
 
 
 def _without_contradictions(units: Frame) -> Frame:

@@ -8,6 +8,7 @@ from sable.arrays import Floats, Ints
 from sable.grid.names import Names
 from sable.solving.continuation.bounds import INPUT, LOADING, NOSE, REACTIVE, VOLTAGE
 from sable.solving.continuation.tracing import Traced
+from sable.solving.controls.active import lacks_reserve
 from sable.solving.derivatives import linearise
 from sable.solving.fallbacks import Attempts
 from sable.solving.inputs import INPUTS
@@ -31,6 +32,8 @@ def describe_end(traced: Traced, row: int) -> str:
     limit, element = traced.limit[row], int(traced.element[row])
     if status in (Status.ISLANDED, Status.INVALID_INPUT):
         return status.advice
+    if lacks_reserve(traced.point)[row]:
+        return "the generators cannot balance the scenario within their Pmin and Pmax"
     if status != Status.CONVERGED:
         return f"no solution was found along the line ({status.name})"
     vm = traced.point.solution.vm[row]

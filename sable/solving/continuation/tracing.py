@@ -17,6 +17,7 @@ from sable.solving.continuation.bounds import (
 from sable.solving.continuation.curve import Curves, size_of
 from sable.solving.continuation.line import InputLine
 from sable.solving.continuation.stepping import Corrector
+from sable.solving.controls.active import lacks_reserve
 from sable.solving.controls.ranges import REACTIVE_LIMITS
 from sable.solving.model import Model, OperatingPoint, Setup
 from sable.solving.rows import copy_rows, put_chosen
@@ -89,6 +90,7 @@ def _first_points(
     if ignore_broken:
         bounds = bounds.without(bounds.broken(bounds.room(point, value)) & point.converged[:, None])
     hopeless = np.isin(point.solution.status, (Status.ISLANDED, Status.INVALID_INPUT))
+    hopeless |= lacks_reserve(point)  # A trace from further back would pass the active limits.
     rows = np.flatnonzero(~_serves(point, value, bounds) & ~hopeless & np.isfinite(unit))
     for retreat in _RETREATS:
         if not len(rows):

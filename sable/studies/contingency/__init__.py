@@ -6,12 +6,12 @@ from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 
-from sable.arrays import Bools, Floats
+from sable.arrays import Bools
 from sable.errors import ConvergenceError, InputError, SableWarning, some_of, warn
 from sable.grid.criteria import criteria_of
 from sable.grid.labels import origin_of
 from sable.grid.network import Network
-from sable.margin import find_margin
+from sable.margin import find_margin, traced_of
 from sable.options import manifest_entries, option, takes_options
 from sable.scenarios.contingencies import (
     Contingency,
@@ -22,13 +22,14 @@ from sable.scenarios.contingencies import (
 )
 from sable.scenarios.single_parts import SingleTrips
 from sable.solver import Solver, model_of, solve_quietly
+from sable.solving.controls.active import lacks_reserve
 from sable.solving.options import Options
 from sable.solving.reporting import base_case_hint
 from sable.status import Status
 from sable.store.destination import Outlets
 from sable.store.parts import Part, Tables
 from sable.store.results import axes_of
-from sable.studies.contingency.findings import MOST_MARGINS, Scope
+from sable.studies.contingency.findings import MOST_MARGINS, Scope, UnsolvedMargins
 from sable.studies.contingency.report import N1Report, warn_of_outages
 from sable.studies.contingency.sweep import ContingencySweep
 from sable.studies.contingency.violations import Found, N1Criteria, RunningFindings, TaskFindings
@@ -44,6 +45,7 @@ from sable.studies.options import (
 )
 from sable.studies.power_flows import study_settings
 from sable.studies.run import Run, Study, run
+from sable.studies.shared.dispatch import as_dispatched, before_own_outages
 from sable.studies.shared.rating import RatingOption, rated
 from sable.studies.sources import Chunk, Samples, Source, open_source, split
 
@@ -148,10 +150,11 @@ class _N1(Study[RunningFindings, N1Report]):
     def compute(self, solver: Solver, task: Chunk) -> tuple[Part, Tables]:
         net, start, sweep = solver.net, self.own.start, self.sweep
         scenarios, contingencies = sweep.locate(task.rows)
-        given = task.inputs(net)
+        given = before_own_outages(solver, task.inputs(net), start)
+        before = solve_quietly(solver, start, True, **given)
         findings = TaskFindings(
             self.criteria,
-            solve_quietly(solver, start, True, **given),
+            before,
             scenarios,
             contingencies,
             sweep.n_scenarios,
@@ -160,13 +163,19 @@ class _N1(Study[RunningFindings, N1Report]):
             self.timed,
         )
         # A scenario that has no solution by itself has no contingencies to judge.
-        solved = findings.solved
+        solved, given = findings.solved, as_dispatched(solver, given, before)
         if len(solved) < len(scenarios):
             given = {name: each if len(each) == 1 else each[solved] for name, each in given.items()}
         for block in sweep.calls(contingencies, len(solved)) if len(solved) else ():
             inputs = sweep.inputs(net, given, scenarios.start + solved, block)
-            findings.add(solve_quietly(solver, start, True, **inputs), block)
+            trips_load = self._trips_load(block, len(solved))
+            findings.add(solve_quietly(solver, start, True, trips_load, **inputs), block)
         return findings.part(), {}
+
+    def _trips_load(self, block: Iterable[int], scenarios: int) -> Bools:
+        """For each row of `ContingencySweep.inputs`."""
+        trips = np.array([bool(self.scope.contingencies[number].loads) for number in block])
+        return trips[:1] if (trips == trips[0]).all() else np.repeat(trips, scenarios)
 
     def accepts(self, part: Part) -> bool:
         """A run that is resumed with a time zone may be the first to know the scenarios' times."""
@@ -187,21 +196,27 @@ class _N1(Study[RunningFindings, N1Report]):
         settings = study_settings(self.own, run)
         return N1Report(run.solver, self.scope, total, margins, labels, settings, run.elapsed())
 
-    def _unsolved_margins(self, found: Found, run: Run) -> Floats:
-        """(C,): the margin of the first that failed, each where it failed first; otherwise NaN."""
-        net, size = run.solver.net, run.chunk_size
-        margins = np.full(len(found.outages), np.nan)
+    def _unsolved_margins(self, found: Found, run: Run) -> UnsolvedMargins:
+        """Those of the first contingencies that failed, each where it failed first."""
+        solver, net, size = run.solver, run.solver.net, run.chunk_size
+        margins, is_short = np.full(len(found.outages), np.nan), np.zeros(len(found.outages), bool)
         unsolved = np.flatnonzero(found.outages["status"])[:MOST_MARGINS]
         failed_in = found.outages["first_unsolved"][unsolved]
         numbers = np.unique(failed_in).tolist()
         for number, given in zip(numbers, run.scenarios.pick(net, numbers, size), strict=True):
             chosen = unsolved[failed_in == number]
+            own = before_own_outages(solver, given)
+            own = as_dispatched(solver, own, solve_quietly(solver, "auto", True, **own))
             for block in split(len(chosen), size):
                 failures = chosen[block.start : block.stop].tolist()
-                inputs = self.sweep.inputs(net, given, np.array([number]), failures)
-                margin = find_margin(model_of(run.solver), inputs, solve_islanded=True)
+                inputs = self.sweep.inputs(net, own, np.array([number]), failures)
+                trips_load = self._trips_load(failures, 1)
+                margin = find_margin(
+                    model_of(solver), inputs, solve_islanded=True, trips_load=trips_load
+                )
                 margins[failures] = margin.value
-        return margins
+                is_short[failures] = lacks_reserve(traced_of(margin).point)
+        return UnsolvedMargins(margins, is_short)
 
 
 def _check_base_case(solver: Solver, own: N1Options) -> None:

@@ -6,12 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sable.arrays import Floats, Ints
+from sable.arrays import Bools, Floats, Ints
 from sable.grid.names import Names
 from sable.grid.network import Network
 from sable.grid.tables import BusKind
 from sable.scenarios.contingencies import Contingency, whole_branch, whole_generator
 from sable.solver import Solver, model_of
+from sable.solving.power_flow import prepare
 from sable.status import CONVERGED
 from sable.store.parts import Records, records_of
 from sable.studies.contingency.violations import RunningFindings
@@ -35,6 +36,14 @@ class Scope(NamedTuple):
     scenarios: int | None
     """Their number; None for the case alone."""
     rating: str
+
+
+class UnsolvedMargins(NamedTuple):
+    """Each has a value for each contingency."""
+
+    value: Floats
+    lacks_reserve: Bools
+    """Whether it failed because the running units cannot make up for it within their limits."""
 
 
 class Violations(NamedTuple):
@@ -88,6 +97,8 @@ class N1Findings:
     margins: Floats
     """For each of `unsolved`, its loading margin where it failed first: negative if it has no
     solution there. NaN if none was found, and after the first `MOST_MARGINS`."""
+    without_reserve: Ints
+    """Those of `unsolved` that the running units cannot make up for within their active limits."""
     unsolved_scenarios: Records
     """Those that have no solution even with no contingency: scenario, status."""
     cut_off_scenarios: Records
@@ -109,15 +120,14 @@ class N1Findings:
         solver: Solver,
         scope: Scope,
         total: RunningFindings,
-        margins: Floats,
+        margins: UnsolvedMargins,
         labels: Mapping[int, str],
         settings: StudySettings,
         elapsed: Elapsed,
     ) -> None:
         """The clock of `total` must still be open.
 
-        `margins` has a value for each contingency, and `labels` those of the scenarios that `total`
-        mentions, if they have any.
+        `labels` has those of the scenarios that `total` mentions, if they have any.
         """
         self.net = net = scope.net
         self.contingencies, self.rating = scope.contingencies, scope.rating
@@ -126,13 +136,15 @@ class N1Findings:
         self.names, self.criteria = Names(net), total.criteria.after
         self.base = Summary(total.base, settings, elapsed)
         self.generators = Outputs(net, total.generation)
-        self.shares_slack = model_of(solver).options.distributed_slack is not None
+        options = solver.options
+        self.shares_slack = options.distributed_slack is not None or options.share_outages
         self.new_slacks = [] if self.shares_slack else _new_slacks(solver, self.contingencies)
 
         found = total.found
         self.outages = self._outage_records(found.outages)
         self.unsolved = np.flatnonzero(found.outages["status"] != CONVERGED)
-        self.margins = margins[self.unsolved]
+        self.margins = margins.value[self.unsolved]
+        self.without_reserve = np.flatnonzero(margins.lacks_reserve)
         self.doubtful = np.flatnonzero(found.outages["doubtful"])
         self.fallbacks = int(found.outages["fallbacks"].sum())
         is_solved = found.scenarios["status"] == CONVERGED
@@ -212,13 +224,15 @@ def _sole_element(net: Network, contingency: Contingency) -> tuple[int, int]:
 
 
 def _new_slacks(solver: Solver, contingencies: Sequence[Contingency]) -> list[tuple[int, int]]:
-    """Each outage after which a PV bus is the slack, and that bus's column."""
+    """Each outage at a slack after which another bus is the slack, and that bus's column."""
     net, found = solver.net, []
-    was_slack, topologies = net.buses.kind == BusKind.SLACK, model_of(solver).topologies
-    at_slack = set(np.flatnonzero(was_slack[net.gens.bus]).tolist())
+    was_slack, branches = net.buses.kind == BusKind.SLACK, net.branches
+    its_gens = set(np.flatnonzero(was_slack[net.gens.bus]).tolist())
+    its_branches = set(np.flatnonzero(was_slack[branches.from_bus] | was_slack[branches.to_bus]))
     for k, each in enumerate(contingencies):
-        if at_slack.intersection(each.generators):
-            branches, gens = (np.array([x], np.int64) for x in (each.branches, each.generators))
-            kind = topologies.after(branches, gens, 1).kind[0]
-            found += [(k, int(bus)) for bus in np.flatnonzero((kind == BusKind.SLACK) & ~was_slack)]
+        if its_gens.intersection(each.generators) or its_branches.intersection(each.branches):
+            outage, gen_outage = (np.array([x], np.int64) for x in (each.branches, each.generators))
+            setup = prepare(model_of(solver), {"outage": outage, "gen_outage": gen_outage}, 1)
+            is_new = (setup.topology.kind[0] == BusKind.SLACK) & ~was_slack
+            found += [(k, int(bus)) for bus in np.flatnonzero(is_new)]
     return found

@@ -158,7 +158,7 @@ def _overview(report: N1Findings, grid: GridWording) -> Topics:
     topics += wording.generator_topics(grid, report.generators, noun)
     for outage, column in report.new_slacks:
         bus, cause = report.names.bus(column), report.title(outage)
-        topics.append(("new slack", f"{bus}, whatever its limits, without {cause}"))
+        topics.append(("new slack", f"{bus}, without {cause}"))
     return topics
 
 

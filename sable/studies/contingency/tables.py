@@ -195,11 +195,11 @@ class N1Tables:
             power("lost generation", cut["lost_generation"], name="lost_generation_mw"),
         ]
         most = positions[2 * cut["lost_buses"] > report.criteria.watched.sum()].tolist()
-        parting = [self._title(k) for k in most if report.contingencies[k].branches]
+        parting = [self._title(k) for k in most]
         remarks = []
         if parting:
             who = parting[0] if len(parting) == 1 else f"each of {some_of(parting, TOP)}"
-            remarks.append(f"{who} parts the slack from most of the grid, which counts as lost")
+            remarks.append(f"{who} leaves most of the grid with no slack that can carry it")
         return Table("Lost supply", columns, "", TOP, _PAIRS_ON_PAGE, self._if_empty(), remarks)
 
     def _unsolved(self) -> Table:
@@ -219,6 +219,12 @@ class N1Tables:
                 failed["first_unsolved"], failed["unsolved_scenarios"]
             )
         remarks = self._slack_remarks(positions, "failure")
+        if len(report.without_reserve):
+            causes = some_of([self._title(k) for k in report.without_reserve.tolist()], TOP)
+            remarks.append(
+                f"the running units cannot make up for {causes} within their Pmin and Pmax; "
+                "--no-p-limits lets them go beyond"
+            )
         if len(positions) > MOST_MARGINS:
             remarks.insert(0, f"only the first {MOST_MARGINS:,} have a margin")
         table = Table(
@@ -369,7 +375,8 @@ class N1Tables:
         report = self._report
         trips = np.array([bool(each.generators) for each in report.contingencies])
         count = np.count_nonzero((trips | (report.outages["lost_generation"] > 0))[causes])
-        if not count or report.shares_slack or not (report.net.buses.kind == BusKind.PV).any():
+        is_as_meant = report.shares_slack or report.net.rules.slack_takes_outages
+        if not count or is_as_meant or not (report.net.buses.kind == BusKind.PV).any():
             return []
         return [
             f"in {count:,} of {counted(len(causes), finding)} the slack alone makes up lost "

@@ -22,6 +22,7 @@ from sable.studies.executors import Extent, study_solver
 from sable.studies.loading_margins.report import MarginReport, PvCurve, margin_part
 from sable.studies.options import FollowLoadOption, RunOptions, SolveIslandedOption, split_options
 from sable.studies.run import Run, Study, run
+from sable.studies.shared.dispatch import before_own_outages
 from sable.studies.sources import (
     Chunk,
     Source,
@@ -92,7 +93,7 @@ class MarginStudy(Study[list[Part], MarginReport]):
     def compute(self, solver: Solver, task: Chunk) -> tuple[Part, Tables]:
         margin = find_margin(
             model_of(solver),
-            task.inputs(self.net),
+            before_own_outages(solver, task.inputs(self.net)),
             self.direction(task.rows),
             *self._limits,
             self.own.ignore_existing,
@@ -155,6 +156,7 @@ def pv_curve(
     solver = study_solver(net, solver_options(net, options, security=True)._asdict())
     points = whole_number("points", points, least=2)
     inputs, limits = one_scenario(solver, scenario), (vm_limits, max_loading, ignore_existing)
+    inputs = before_own_outages(solver, inputs)
     end = find_margin(model_of(solver), inputs, along, *limits)
     if len(end) != 1:
         raise InputError(f"a PV curve follows one direction, but along has {len(end)}")

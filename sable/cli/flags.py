@@ -34,8 +34,9 @@ def add_flags(
         if (options[name].flag or name in changes) and name not in without:
             keywords = _argparse_keywords(options[name], defaults.get(name))
             group.add_argument(flag_of(name), **{**keywords, **changes.get(name, {})})
-            if options[name].off_flag:
-                flag, text = options[name].off_flag
+            off_flag = options[name].off_flag
+            if off_flag:
+                flag, text = off_flag
                 group.add_argument(flag, dest=name, action="store_const", const=False, help=text)
 
 

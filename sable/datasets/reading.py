@@ -64,6 +64,9 @@ def read(path: str | os.PathLike[str], *, partial: bool = False) -> "Dataset":
 def _beyond_defaults(net: Network, used: dict[str, Any]) -> dict[str, Any]:
     """Those of these options that a solver of this grid would not choose by itself."""
     needed: dict[str, Any] = {}
+    if used.get("distributed_slack") is None and not used.get("share_outages"):
+        # No sample loses its slack, so these rules have nothing to act on.
+        used = {name: value for name, value in used.items() if name != "unit_rules"}
     # What "auto" means for p_limits depends on the others.
     for name in sorted(used, key=lambda name: name == "p_limits"):
         if not np.array_equal(used[name], getattr(solver_options(net, needed), name)):

@@ -226,12 +226,12 @@ def test_an_unfinished_data_set_of_release_e4a1dae_opens_and_resumes(capsys):
     expected, net = dict(np.load(STORED / "unfinished.npz")), sable.load(CASES / "controls.raw")
     with pytest.warns(sable.SableWarning, match="has 1 of its 2 parts"):
         begun = datasets.read("data", partial=True)
-    assert begun.options == {"controls": True}
+    assert begun.options == {"controls": True, "q_limits": False}
     again = sable.Solver(begun.net, **begun.options).solve(**begun[:].inputs)
     np.testing.assert_allclose(again.vm, expected["vm"][:2], atol=1e-7)
 
     before = files("data")
-    options = {"resume": True, "progress": True, **begun.recipe, **begun.options}
+    options = {"resume": True, "progress": True, "controls": True, **begun.recipe}
     batch = datasets.write(net, "data", 4, **options)[:]
     assert "sampling" in capsys.readouterr().err
     assert before.items() < files("data").items()

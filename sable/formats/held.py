@@ -7,6 +7,7 @@ import numpy as np
 
 from sable.arrays import Bools, Complexes, Floats, Ints
 from sable.errors import CaseError, some_of
+from sable.grid.connectivity import components, islands
 from sable.grid.equipment import fixed_units
 from sable.grid.estimates import scheduled_part, stored_mismatch
 from sable.grid.network import Network
@@ -25,6 +26,8 @@ class HeldDevice(NamedTuple):
     buses: list[int]
     passive: bool
     """Whether it only moves active power, so that its terminals cannot add up to a source."""
+    label: str = ""
+    """Its own name in the source. Devices that share one are parts of a whole."""
 
 
 def stand_ins(net: Network, devices: list[HeldDevice]) -> Generators:
@@ -36,12 +39,13 @@ def stand_ins(net: Network, devices: list[HeldDevice]) -> Generators:
     for device in devices:
         for bus in device.buses:
             names[bus][device.name] = None
+    labels = {bus: device.label for device in devices for bus in device.buses}
     buses = np.array(list(names), np.int64)
     mismatch = stored_mismatch(net)
     change = stored_reactive_power(net, devices) - net.gens.qg
     np.subtract.at(mismatch, net.gens.bus, 1j * change)
     if (net.buses.kind[buses] != BusKind.ISOLATED).any():
-        check_solution(net, devices, mismatch)
+        _check_solution(net, devices, mismatch)
         for name in dict.fromkeys(device.name for device in devices):
             leave_out(
                 f"Sable does not model the {name}, and holds it at the power that the stored "
@@ -53,7 +57,23 @@ def stand_ins(net: Network, devices: list[HeldDevice]) -> Generators:
         pg=mismatch.real[buses],
         qg=mismatch.imag[buses],
         name=[some_of(list(each)) for each in names.values()],
+        text_id=[labels[bus] for bus in names],
+        group=_groups(net, devices)[buses],
     )
+
+
+def _groups(net: Network, devices: list[HeldDevice]) -> Ints:
+    """(n_bus,): `Generators.group`. What one terminal gives, another takes, so all stop at once."""
+    alive = net.buses.kind != BusKind.ISOLATED
+    wholes: dict[str, list[int]] = defaultdict(list)
+    for device in devices:
+        if device.passive:
+            wholes[device.label] += [bus for bus in device.buses if alive[bus]]
+    pairs = [(own[0], bus) for own in wholes.values() for bus in own]
+    first, second = np.array(pairs, np.int64).reshape(-1, 2).T
+    group = np.full(net.n_bus, -1)
+    group[second] = components(net.n_bus, first, second)[second]
+    return group
 
 
 def regulating_devices(gens: Generators) -> Bools:
@@ -83,7 +103,18 @@ def _terminals(devices: list[HeldDevice]) -> Ints:
     return np.array(sorted({bus for device in devices for bus in device.buses}), np.int64)
 
 
-def check_solution(net: Network, devices: list[HeldDevice], mismatch: Complexes) -> None:
+def _is_flat(net: Network, terminals: Ints) -> bool:
+    """Whether the angles in any of these buses' islands are all alike, or 0 but for a slack's."""
+    buses, island = net.buses, islands(net.n_bus, net.branches)
+    for number in np.unique(island[terminals]):
+        own = (island == number) & (buses.id >= 0)
+        va, is_slack = buses.va[own], buses.kind[own] == BusKind.SLACK
+        if not is_slack.all() and len(va) > 1 and (np.ptp(va) == 0 or not va[~is_slack].any()):
+            return True
+    return False
+
+
+def _check_solution(net: Network, devices: list[HeldDevice], mismatch: Complexes) -> None:
     """Refuse the devices by name unless the stored voltages balance every other bus."""
     terminals = _terminals(devices)
     rounding = _VOLTAGE_ROUNDING * abs(net.ybus).sum(axis=1)
@@ -98,6 +129,8 @@ def check_solution(net: Network, devices: list[HeldDevice], mismatch: Complexes)
         why = f"bus {label} is {abs(mismatch[worst]) * net.base_mva:,.1f} MVA off"
     elif all(device.passive for device in devices) and made > min(most, allowed):
         why = f"they imply that it makes {made * net.base_mva:,.1f} MW"
+    elif _is_flat(net, terminals):
+        why = "they are flat or absent"
     else:
         return
     places = {device.name: device.place for device in reversed(devices)}

@@ -9,6 +9,7 @@ import numpy as np
 from sable.arrays import Bools, Floats, Ints
 from sable.errors import CaseError, CaseWarning, some_of, warn
 from sable.grid.connectivity import best_in_each, components, islands
+from sable.grid.dc_lines import leave_out_slack_converters
 from sable.grid.devices import PartKind
 from sable.grid.equipment import POINTERS, Equipment
 from sable.grid.estimates import dc_angles, filled_voltages
@@ -61,6 +62,7 @@ def assemble(equipment: Equipment, rules: AssemblyRules = _USUAL_RULES) -> Netwo
 
     tables = {each.name: getattr(equipment, each.name) for each in fields(Equipment)}
     net = Network(**tables)
+    leave_out_slack_converters(net)
     if rules.estimates_angles:
         net = replace(net, buses=replace(net.buses, va=dc_angles(net)))
     return net

@@ -9,10 +9,12 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from sable.arrays import Array, Bools, Floats, Ints
+from sable.errors import some_of
 from sable.grid.attachment import Attachment, attached
 from sable.grid.connectivity import components
 from sable.grid.equipment import Equipment
-from sable.grid.tables import Generators
+from sable.grid.tables import BusKind, GeneratorKind, Generators
+from sable.grid.unmodelled import leave_out
 from sable.libraries import library
 
 _Grid = TypeVar("_Grid", bound=Equipment)
@@ -69,7 +71,24 @@ def without_broken_lines(net: Equipment, gens: Generators) -> Generators:
     on, pg, pg_min, pg_max = (each.copy() for each in (gens.on, gens.pg, gens.pg_min, gens.pg_max))
     on[terminals.row[left & ~stays]] = False
     pg[rows] = pg_min[rows] = pg_max[rows] = 0 - terminals.standby[stays]
-    return replace(gens, on=on, pg=pg, pg_min=pg_min, pg_max=pg_max)
+    ends, q_per_p = net.dc_lines.gens, net.dc_lines.q_per_p[..., 0]
+    follows, qg = np.isin(ends, rows) & np.isfinite(q_per_p), gens.qg.copy()
+    qg[ends[follows]] = q_per_p[follows] * pg[ends[follows]]
+    return replace(gens, on=on, pg=pg, qg=qg, pg_min=pg_min, pg_max=pg_max)
+
+
+def leave_out_slack_converters(net: Equipment) -> None:
+    """Name the converters that balance an island, as their lines do not carry that power."""
+    gens = net.gens
+    is_terminal = gens.kind == GeneratorKind.DC_TERMINAL
+    at_slack = gens.on & gens.can_be_slack & (net.buses.kind[gens.bus] == BusKind.SLACK)
+    buses = np.setdiff1d(gens.bus[at_slack & is_terminal], gens.bus[at_slack & ~is_terminal])
+    if len(buses):
+        labels = [net.buses.text_id[bus] or net.bus_ids[bus] for bus in buses]
+        leave_out(
+            f"the converter at bus {some_of(labels)} balances its island, but the other end of "
+            "its DC line keeps to the schedule"
+        )
 
 
 def delivered(loss: Array, sent: Array) -> tuple[Array, Array]:

@@ -17,6 +17,7 @@ from sable.arguments import one_of, whole_number
 from sable.arrays import Floats, Ints
 from sable.errors import CaseError, CaseWarning, InputError, some_of, warn
 from sable.grid.columns import stacked
+from sable.grid.dc_lines import ends_of
 from sable.grid.devices import Regulates
 from sable.grid.equipment import Equipment
 from sable.grid.labels import check_plain
@@ -54,6 +55,8 @@ def edited(net: _Grid, /, **columns: Any) -> _Grid:
                 raise InputError(f"{column} is given twice")
             edits[table][column] = _checked(net, table, column, values)
     _merge_shunt(net, edits["buses"])
+    if "pg" in edits["gens"] and net.dc_lines.n_rows:
+        edits["gens"]["pg"] = ends_of(net).agreeing(edits["gens"]["pg"])
     _split_ratings(net.branches, edits["branches"])
     closed = edits["branches"].pop("closed", None)
     if closed is not None and "on" in edits["branches"]:

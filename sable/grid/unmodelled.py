@@ -12,6 +12,11 @@ _remarks: ContextVar[list[str] | None] = ContextVar("remarks", default=None)
 def leave_out(remark: str) -> None:
     """Warn of what is not modelled, and add it to `unmodelled` of the grid that is being read."""
     warn(remark, CaseWarning)
+    note(remark)
+
+
+def note(remark: str) -> None:
+    """Add it to `unmodelled` without a warning, since it leaves the case's own solution right."""
     remarks = _remarks.get()
     if remarks is not None and remark not in remarks:
         remarks.append(remark)

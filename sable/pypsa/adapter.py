@@ -26,6 +26,7 @@ from sable.formats.pypsa.components import (
 )
 from sable.formats.pypsa.network import active_limits
 from sable.grid.attachment import sum_at
+from sable.grid.dc_lines import ends_of
 from sable.grid.devices import SourceTable
 from sable.grid.labels import Origin, with_origin
 from sable.grid.network import Network
@@ -52,6 +53,7 @@ def scenarios(grid: Network, network: Any, snapshots: Any = None) -> dict[str, F
         arrays[power + "d"] = demand(parts, f"{power}_set") / grid.base_mva
         own = generation(ports, f"{power}_set") / grid.base_mva
         arrays[power + "g"] = np.pad(own, [(0, 0), (0, grid.n_gen - own.shape[1])])
+    _check_same_efficiencies(grid, arrays["pg"])
     arrays["vg"] = parts["buses"].over_time("v_mag_pu_set", 1)[:, grid.gens.bus]
     arrays["pd"] = np.broadcast_to(arrays["pd"], (len(chosen), grid.n_bus)).copy()
     transformers = parts["transformers"]
@@ -115,6 +117,15 @@ def _check_same_components(grid: Network, parts: dict[str, Components], ports: l
         differing = ["generators or links"]
     if differing:
         raise InputError(f"the network's {differing[0]} are not the grid's; load it again")
+
+
+def _check_same_efficiencies(grid: Network, pg: Floats) -> None:
+    """In a solve, a link's bus1 follows its bus0 by the efficiency that the grid has."""
+    differs = (abs(ends_of(grid).agreeing(pg) - pg) > 1e-9 * (1 + abs(pg))) & grid.gens.on
+    changed = differs.any(axis=0)[grid.dc_lines.gens].any(axis=1)
+    if changed.any():
+        listed = some_of(list(map(repr, grid.dc_lines.name[changed])))
+        raise InputError(f"the efficiency of link {listed} is not the grid's; load it again")
 
 
 def rows(grid: Network, component: str, names: ArrayLike | None = None) -> Ints:

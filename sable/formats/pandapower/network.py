@@ -61,7 +61,6 @@ def _equipment(converted: Conversion, name: str) -> Equipment:
     elements = {"bus": _bus_elements(converted), **loads, **sources, **connections, **transformers}
     elements["xward"] = replace(xwards, row=connections["xward"].row, gen_row=xwards.row)
     elements["shunt"] = shunts
-    to_gen, from_gen = sources["dcline"].row.T
     return Equipment(
         name,
         float(converted.source.sn_mva),  # The copy would fill in a default for a missing one.
@@ -80,10 +79,20 @@ def _equipment(converted: Conversion, name: str) -> Equipment:
         tap_steps=tap_steps,
         switched_shunts=switched_shunts,
         shunt_steps=shunt_steps,
-        dc_lines=DcLines(from_gen, to_gen, texts(net.dcline, "name").astype(object)),
+        dc_lines=_dc_lines(net, sources["dcline"].row),
         bus_parts=single_parts(loads, shunts),
         ties=read_ties(converted),
     )
+
+
+def _dc_lines(net: Any, rows: Ints) -> DcLines:
+    """As in `runopp`, a line's flow keeps the direction of its `p_mw`."""
+    table, (to_gen, from_gen) = net.dcline, rows.T
+    most, is_forward = numbers(table, "max_p_mw") / net.sn_mva, numbers(table, "p_mw") > 0
+    fixed, linear = numbers(table, "loss_mw") / net.sn_mva, numbers(table, "loss_percent") / 100
+    loss = np.c_[fixed, linear, np.zeros(len(table))]
+    p_min, p_max = np.where(is_forward, [0 * most, most], [-most, 0 * most])
+    return DcLines(from_gen, to_gen, texts(table, "name").astype(object), p_min, p_max, loss, loss)
 
 
 def _buses(converted: Conversion, loads: dict[str, Injections]) -> tuple[Buses, dict[int, str]]:

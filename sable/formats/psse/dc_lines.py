@@ -1,8 +1,8 @@
 """Two-terminal DC lines, with line-commutated or voltage source converters."""
 
 import warnings
+from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -11,17 +11,15 @@ from sable.errors import CaseWarning, SableWarning, some_of, warn
 from sable.formats.psse.buses import BusList
 from sable.formats.psse.machines import at_power_factor, remote_buses
 from sable.formats.psse.records import Records
+from sable.grid.converters import bridge_constants, cosines, reactive_demand
 from sable.grid.equipment import Equipment
 from sable.grid.network import Network
+from sable.grid.unmodelled import note
 
 _BLOCKED, _HOLDS_CURRENT = 0, 2
 _DRAWS = np.array([1, -1])  # The rectifier takes active power, and the inverter gives it.
 _NEGLIGIBLE_CAPACITOR = 0.01  # as a share of the commutating reactance
-_LEAST_OVERLAP = 1e-6
 _ANGLE_MARGIN = 0.5  # degrees
-_MOST_ROUNDS = 12
-_SETTLED = 1e-8  # per unit of voltage
-_NUDGE = 1e-6
 
 _OUT, _HOLDS_VOLTAGE, _HOLDS_POWER = 0, 1, 2
 _LOSS_ROUNDS = 30  # Losses are a few per cent, so each round gains more than a digit.
@@ -29,16 +27,6 @@ _LOSS_ROUNDS = 30  # Losses are a few per cent, so each round gains more than a 
 
 class Bridges:
     """Lines with line-commutated converters, whose taps stay as stored.
-
-    With N bridges, a valve-side voltage E and a direct current I (Kimbark, Direct Current
-    Transmission), a converter's firing or extinction angle a and its overlap u follow from
-
-        V_dc = N (3√2/π E cos a − 3/π X I ∓ 2 R I)      (− at the rectifier)
-        cos(a + u) = cos a − √2 X I / E
-
-    and it draws the reactive power P tan φ, where
-
-        tan φ = (2u + sin 2a − sin 2(a + u)) / (cos 2a − cos 2(a + u)).
 
     Arrays are (n_line, 2): the rectifier, then the inverter. Units are kV, kA, ohms and MW.
     """
@@ -63,40 +51,37 @@ class Bridges:
         current = _dc_current(abs(setting), kv, np.where(setting > 0, ohms[:, 0], ohms[:, 1]))
         current = np.where(mode == _HOLDS_CURRENT, abs(setting) / 1000, current)
         records.refuse(self.on & ~np.isfinite(current), "setvl", "is {}, too much for the line")
-        self._current = np.where(self.on, current, 0)[:, None]
-        drop = 2 * self._count * self._both("rc", 0) * self._current
-        self._behind_resistance = kv[:, None] + ohms * self._current + _DRAWS * drop
-        self._valve_kv = self._both("ebas", 0) * self._both("tr", 1) / self._both("tap", 1)
+        self._kv, self._current = kv, np.where(self.on, current, 0)
+        self._ohms = ohms + _DRAWS * 2 * self._count * self._both("rc", 0)
+        valve_kv = self._both("ebas", 0) * self._both("tr", 1) / self._both("tap", 1)
+        parts = kv[:, None], self._ohms, self._count, self._reactance, valve_kv
+        self._constants = bridge_constants(*parts, self._base_mva)
+        self._constants[~self.on] = np.nan
 
     def added_to(self, equipment: Equipment) -> Equipment:
-        """The converters draw the reactive power of the stored voltages."""
-        vm = equipment.buses.vm[self.bus]
-        p = -_DRAWS * self._behind_resistance * self._current / self._base_mva
+        """Their `qg` is that of the stored voltages."""
+        names, vm = self.records.text("name"), equipment.buses.vm[self.bus]
+        p = np.nan_to_num(self._powers(self._current))
+        demand = reactive_demand(np.moveaxis(self._constants, 2, 0), p, np.where(vm > 0, vm, 1))
+        loss = _fitted_loss(self._powers, self._current, sender=0)
+        if self.on.any():
+            note(
+                f"the converters of DC line {some_of(list(map(repr, names[self.on])))} keep their "
+                "taps and their schedule, even beyond the limits of their angles"
+            )
         return equipment.with_dc_lines(
-            self.records.text("name"),
+            names,
             self.bus,
-            pg=np.nan_to_num(p),
-            qg=-self.reactive_demand(np.where(vm > 0, vm, 1)),
+            pg=p,
+            qg=np.nan_to_num(-demand),
             on=self.on[:, None],
+            of_lines={"loss": loss, "reverse_loss": loss, "bridges": self._constants},
         )
 
-    def reactive_demand(self, vm: Floats) -> Floats:
-        """Per unit, at the AC voltages `vm` (n_line, 2)."""
-        cosine = self._cosine(vm).clip(-1, 1)
-        after_overlap = cosine - np.sqrt(2) * self._reactance * self._current / (
-            self._valve_kv * vm
-        )
-        start = np.arccos(cosine)
-        end = np.maximum(np.arccos(after_overlap.clip(-1, 1)), start + _LEAST_OVERLAP)
-        tangent = (2 * (end - start) + np.sin(2 * start) - np.sin(2 * end)) / (
-            np.cos(2 * start) - np.cos(2 * end)
-        )
-        demand = self._behind_resistance * self._current * tangent / self._base_mva
-        return np.where(self.on[:, None], demand, 0)
-
-    def warn_of_small_angles(self, vm: Floats) -> None:
+    def warn_of_small_angles(self, p: Floats, vm: Floats) -> None:
         least = np.minimum(self._both("anmn", 0), self._both("anmx", 90)) - _ANGLE_MARGIN
-        short = self.on & (self._cosine(vm) > np.cos(np.deg2rad(least.clip(0)))).any(axis=1)
+        cosine = cosines(np.moveaxis(self._constants, 2, 0), p, vm)[0]
+        short = (cosine > np.cos(np.deg2rad(least.clip(0)))).any(axis=1)
         names = list(map(repr, self.records.text("name")[short]))
         if names:
             warn(
@@ -106,64 +91,47 @@ class Bridges:
                 CaseWarning,
             )
 
-    def _cosine(self, vm: Floats) -> Floats:
-        per_bridge = self._behind_resistance / self._count
-        commutation = 3 / np.pi * self._reactance * self._current
-        return np.asarray(
-            (per_bridge + commutation) / (3 * np.sqrt(2) / np.pi * self._valve_kv * vm)
-        )
+    def _powers(self, current: Floats) -> Floats:
+        """What the ends give, per unit, at these (n_line,) currents."""
+        kv = self._kv[:, None] + self._ohms * current[:, None]
+        return np.asarray(-_DRAWS * kv * current[:, None] / self._base_mva)
 
     def _both(self, field: str, default: float) -> Floats:
         return self.records.numbers(field + "{}", "ri", default)
 
 
 def with_solved_converters(net: Network, bridges: Bridges, rows: Ints) -> Network:
-    """The converters, generator `rows` (n_line, 2), draw what they do in the case's own solution.
+    """The converters, generator `rows` (n_line, 2), have the `qg` of the case's own solution.
 
-    Each round solves the case with their demand as a straight line in the voltage, which is
-    Newton's method on the bridge equations.
+    A power flow does not read that, but an optimiser holds it.
     """
     from sable.solver import Solver  # Reading any other file needs no compiled code.
 
-    bus, on = net.gens.bus[rows], net.gens.on[rows]
-    vm, qg = net.buses.vm[bus], net.gens.qg.copy()
+    on = net.gens.on[rows]
     if not on.any():
         return net
     with warnings.catch_warnings(action="ignore", category=SableWarning):
-        solver = Solver(net, q_limits=False)
-        start: dict[str, Any] = {}
-        for _ in range(_MOST_ROUNDS):
-            vm = np.where(on & (vm > 0), vm, 1)
-            demand = bridges.reactive_demand(vm)
-            slope = on * (bridges.reactive_demand(vm + _NUDGE) - demand) / _NUDGE
-            qg[rows] = -(demand + slope * (1 - vm))
-            result = solver.solve(qg=qg, zip_load=_zip_load(net, bus, slope), **start)
-            if not result.converged[0]:
-                break
-            change = (on * abs(result.vm[0, bus] - vm)).max()
-            vm = result.vm[0, bus]
-            start = {"start": result}
-            if change < _SETTLED:
-                break
-    if not result.converged[0] or change >= _SETTLED:
-        warn(
-            "the case has no solution with its two-terminal DC lines at their stored taps, so "
-            "their converters draw the reactive power of the stored voltages",
-            CaseWarning,
-        )
+        result = Solver(net).solve()
+    if not result.converged[0]:
         return net
-    vm = np.where(on, vm, 1)
-    bridges.warn_of_small_angles(vm)
-    qg[rows] = -bridges.reactive_demand(vm)
+    vm = np.where(on, result.vm[0, net.gens.bus[rows]], np.nan)
+    bridges.warn_of_small_angles(result.pg[0, rows], vm)
+    qg = net.gens.qg.copy()
+    qg[rows] = result.qg[0, rows]
     return replace(net, gens=replace(net.gens, qg=qg))
 
 
-def _zip_load(net: Network, bus: Ints, slope: Floats) -> Floats:
-    parts = np.zeros((net.n_bus, 2, 2))
-    if net.buses.zip_share is not None:
-        parts += net.buses.zip_share * np.c_[net.pd, net.qd][:, None]
-    np.add.at(parts[:, 0, 1], bus, slope)
-    return parts
+def _fitted_loss(powers: Callable[[Floats], Floats], current: Floats, sender: int) -> Floats:
+    """`DcLines.loss`, as the parabola that is exact at none, half and all of this current.
+
+    `powers` gives what both ends inject at a current.
+    """
+    points = np.array([powers(share * current) for share in (0, 0.5, 1)])
+    sent, lost = -points[..., sender], -points.sum(axis=2)
+    chords = np.diff(lost, axis=0) / np.diff(sent, axis=0)
+    square = (chords[1] - chords[0]) / (sent[2] - sent[0])
+    linear = chords[0] - square * (sent[0] + sent[1])
+    return np.c_[lost[0] - (linear + square * sent[0]) * sent[0], linear, square]
 
 
 def with_vsc_lines(equipment: Equipment, records: Records, buses: BusList) -> Equipment:
@@ -204,24 +172,43 @@ def with_vsc_lines(equipment: Equipment, records: Records, buses: BusList) -> Eq
         drawn = mw + (losses_mw(current) * holds_power).sum(axis=1)
         current = np.where(linked, _dc_current(drawn, kv, -ohms), 0)
     records.refuse(~np.isfinite(current), "rdc", "is {} ohms, too much to carry the line's power")
-    p = -losses_mw(current) - (kv * current)[:, None]
-    p = np.where(holds_power & linked[:, None], mw[:, None], p)
-
-    q, remote = np.zeros_like(p), np.zeros_like(bus)
-    for k in (0, 1):
-        q[:, k] = at_power_factor(records, f"acset{k + 1}", p[:, k], on[:, k] & ~regulates[:, k])
-        remote[:, k] = remote_buses(records, f"vsreg{k + 1}", buses, bus[:, k], on[:, k])
     base = buses.base_mva
+
+    def powers(kiloamperes: Floats) -> Floats:
+        far_end = (kv - ohms * kiloamperes)[:, None]
+        dc = np.where(holds_power, far_end, -kv[:, None]) * kiloamperes[:, None]
+        return np.asarray((dc - losses_mw(kiloamperes)) / base)
+
+    p = np.where(holds_power & linked[:, None], mw[:, None] / base, powers(current))
+    usual = np.where(current != 0, abs(current), base / kv) * np.where(holds_power[:, 1], 1, -1)
+
+    q_per_p, remote = np.zeros_like(p), np.zeros_like(bus)
+    for k in (0, 1):
+        is_used = on[:, k] & ~regulates[:, k]
+        q_per_p[:, k] = at_power_factor(records, f"acset{k + 1}", np.ones(len(p)), is_used)
+        remote[:, k] = remote_buses(records, f"vsreg{k + 1}", buses, bus[:, k], on[:, k])
+    names = records.text("name")
+    is_rated = (on & ((both("smax", 0) > 0) | (both("imax", 0) > 0))).any(axis=1)
+    if is_rated.any():
+        listed = some_of(list(map(repr, names[is_rated])))
+        note(f"the converters of DC line {listed} may go beyond their SMAX and IMAX")
     return equipment.with_dc_lines(
-        records.text("name"),
+        names,
         bus,
-        pg=p / base,
+        pg=p,
+        of_lines={
+            "loss": _fitted_loss(powers, usual, sender=0),
+            "reverse_loss": _fitted_loss(powers, -usual, sender=1),
+            "standby": -powers(0 * current),
+            "q_per_p": np.where(regulates, np.nan, q_per_p)[..., None].repeat(2, axis=2),
+        },
         on=on,
         regulates=regulates,
-        qg=np.where(regulates, 0, q) / base,
+        qg=np.where(regulates, 0, q_per_p * p),
         vg=np.where(regulates, ac_setting, 1),
-        qg_min=both("minq", -9999) / base,
-        qg_max=both("maxq", 9999) / base,
+        # MINQ and MAXQ count only where a converter holds a voltage.
+        qg_min=np.where(regulates, both("minq", -9999) / base, -np.inf),
+        qg_max=np.where(regulates, both("maxq", 9999) / base, np.inf),
         regulated_bus=remote,
         q_share=both("rmpct", 100),
     )

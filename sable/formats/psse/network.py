@@ -131,9 +131,8 @@ def _unmodelled_devices(case: Case, buses: BusList, bridges: Bridges) -> list[He
             live = [int(buses.table.id[bus]) for bus in ends[row] if bus >= 0 and buses.alive[bus]]
             if live:
                 passive = kind not in ("GNE device", "induction machine")
-                devices.append(
-                    HeldDevice(f"{kind} {names[row]}", records.where(row), live, passive)
-                )
+                name, label = f"{kind} {names[row]}", names[row][1:-1] if passive else ""
+                devices.append(HeldDevice(name, records.where(row), live, passive, label))
 
     def quoted(records: Records, field: str = "name") -> list[str]:
         return list(map(repr, records.text(field)))

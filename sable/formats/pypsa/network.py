@@ -22,7 +22,8 @@ from sable.formats.pypsa.components import (
 from sable.grid.assemble import AssemblyRules, assemble
 from sable.grid.attachment import sum_at
 from sable.grid.columns import stacked
-from sable.grid.connectivity import best_in_each, islands
+from sable.grid.connectivity import best_in_each, components, islands
+from sable.grid.dc_lines import loss_for_either_sign
 from sable.grid.devices import BusParts, DcLines, PartKind, SourceTable
 from sable.grid.equipment import Equipment, fixed_units
 from sable.grid.network import Network
@@ -51,6 +52,11 @@ def read_network(network: Any) -> Network:
     shunts = _shunts(parts["shunt_impedances"], own)
     area_names, area = np.unique(np.append("", own.texts("country")), return_inverse=True)
     elements = _elements(parts, ports)
+    dc_lines = _dc_lines(parts["links"], elements["links"].row, live[gens.bus])
+    dc_grid = np.where(own.texts("carrier") == "DC", island, -1)
+    group = _groups(elements, gens, live, dc_grid)
+    group[dc_lines.gens] = -1
+    gens = replace(gens, group=group)
     equipment = Equipment(
         str(getattr(network, "name", "") or "network"),
         BASE_MVA,
@@ -60,17 +66,37 @@ def read_network(network: Any) -> Network:
         elements=elements,
         source_format="pypsa",
         area_names=dict(enumerate(area_names[1:].tolist(), 1)),
-        dc_lines=_dc_lines(elements["links"], live[gens.bus]),
+        dc_lines=dc_lines,
         bus_parts=stacked(loads, shunts),
     )
     return assemble(equipment, _ASSEMBLY)
 
 
-def _dc_lines(links: SourceTable, is_live: Bools) -> DcLines:
+def _dc_lines(links: Components, rows: Ints, is_live: Bools) -> DcLines:
     """The links that have just two ports, both among the generator rows that are live."""
-    ends, further = links.row[:, :2], links.row[:, 2:]
-    chosen = (further < 0).all(axis=1) & is_live[ends].all(axis=1)
-    return DcLines(ends[chosen, 0], ends[chosen, 1], links.index[chosen])
+    ends, further = rows[:, :2], rows[:, 2:]
+    efficiency = np.where(links.varies("efficiency"), np.nan, links.numbers("efficiency", 1))
+    # PyPSA bounds the power at bus0 in both directions.
+    bounds = active_limits(links)[:, 0] / BASE_MVA
+    p_min, p_max = np.where(bounds < 0, bounds * efficiency, bounds)
+    loss = loss_for_either_sign(np.c_[np.zeros(len(links)), 1 - efficiency])
+    lines = DcLines(ends[:, 0], ends[:, 1], links.names, p_min, p_max, **loss)
+    return lines.take((further < 0).all(axis=1) & is_live[ends].all(axis=1))
+
+
+def _groups(elements: dict[str, SourceTable], gens: Generators, live: Bools, dc_grid: Ints) -> Ints:
+    """`Generators.group`: the ports of one link or process, and all that one DC grid joins.
+
+    `dc_grid` has a label for each bus of the carrier DC, and -1 for the others.
+    """
+    is_port = gens.on & (gens.kind == GeneratorKind.DC_TERMINAL)
+    at_dc = np.flatnonzero(is_port & (dc_grid[gens.bus] >= 0))
+    pairs = [np.c_[at_dc, gens.n_rows + dc_grid[gens.bus[at_dc]]]]
+    for rows in (elements[kind].row for kind in MANY_PORTS):
+        link, port = np.nonzero(rows >= 0)
+        pairs.append(np.c_[rows[link, 0], rows[link, port]])
+    group = components(gens.n_rows + len(live), *np.concatenate(pairs).T)[: gens.n_rows]
+    return np.where(is_port & live[gens.bus], group, -1)
 
 
 def _loads(loads: Components, buses: Components) -> BusParts:

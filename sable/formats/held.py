@@ -45,7 +45,7 @@ def stand_ins(net: Network, devices: list[HeldDevice]) -> Generators:
     change = stored_reactive_power(net, devices) - net.gens.qg
     np.subtract.at(mismatch, net.gens.bus, 1j * change)
     if (net.buses.kind[buses] != BusKind.ISOLATED).any():
-        _check_solution(net, devices, mismatch)
+        check_solution(net, devices, mismatch)
         for name in dict.fromkeys(device.name for device in devices):
             leave_out(
                 f"Sable does not model the {name}, and holds it at the power that the stored "
@@ -114,7 +114,7 @@ def _is_flat(net: Network, terminals: Ints) -> bool:
     return False
 
 
-def _check_solution(net: Network, devices: list[HeldDevice], mismatch: Complexes) -> None:
+def check_solution(net: Network, devices: list[HeldDevice], mismatch: Complexes) -> None:
     """Refuse the devices by name unless the stored voltages balance every other bus."""
     terminals = _terminals(devices)
     rounding = _VOLTAGE_ROUNDING * abs(net.ybus).sum(axis=1)

@@ -28,7 +28,7 @@ _ADVICE = {
     Status.DIVERGED: f"the mismatch grows; {_WHY}",
     Status.SINGULAR: f"the Jacobian is singular; {_WHY}",
     Status.ISLANDED: (
-        "the outage cuts buses off from every slack, and no units of theirs take over; "
+        "the outage cuts buses off from every slack, and no units there can take over; "
         "Solver.solve(solve_islanded=True) solves the rest, if any is left"
     ),
     Status.INVALID_INPUT: (

@@ -22,6 +22,7 @@ from sable.solving.options import Options, solver_options
 from sable.solving.power_flow import prepare
 from sable.solving.reporting import flag_to_lift, hints
 from sable.solving.solve import analyse, solve
+from sable.solving.takeover import may_replace_slack
 from sable.status import Status
 
 _MORE_ITERATIONS = 100
@@ -127,6 +128,10 @@ class _Scenario:
         load = self._mw(self.given["pd"][0, lost].sum())
         buses = some_of(self.net.bus_ids[lost])
         yield f"It cuts off bus {buses} from every slack, with {load} of load."
+        stranded = self.point.setup.topology.stranded
+        if 2 * lost.sum() > self.net.n_bus and stranded.any() and may_replace_slack(self.net):
+            _, most = self.model.units.reach(stranded, self.given)
+            yield f"The units that run there can give {self._mw(most.sum())} at most."
         if self.point.setup.topology.energised.any() and self.solves_with("solve_islanded", True):
             yield _Way("{Way} the rest solves.", "solve_islanded", True)
 

@@ -94,6 +94,13 @@ class Units:
             low, high = np.minimum(low, pg), np.maximum(high, pg)
         return Shares(weight, low, high)
 
+    def reach(self, on: Bools, inputs: Inputs) -> tuple[Floats, Floats]:
+        """(1|B, n_gen): the least and the most that each would give, if these units ran."""
+        weight, low, high = self.able(inputs)
+        pg, takes_part = self.schedule(inputs), weight > 0
+        least, most = (np.where(on, np.where(takes_part, each, pg), 0) for each in (low, high))
+        return least, most
+
     def shares(
         self, topology: BatchTopology, inputs: Inputs, trips_load: Bools | None = None
     ) -> Shares | None:

@@ -4,6 +4,7 @@ import numpy as np
 
 from sable.arrays import Bools, Floats, Ints, own_rows, take_rows, to_host
 from sable.grid.connectivity import best_in_each
+from sable.grid.network import Network
 from sable.grid.tables import BusKind, GeneratorKind
 from sable.solving.inputs import Inputs
 from sable.solving.model import Model
@@ -15,6 +16,11 @@ from sable.solving.topology import BatchTopology
 _SPARE = 1e-9  # for the rounding of sums, per unit
 
 
+def may_replace_slack(net: Network) -> bool:
+    """A pandapower net has only the slacks that it names."""
+    return net.gens.is_slack is None or net.rules.replaces_named_slack
+
+
 def find_heirs(
     model: Model, topology: BatchTopology, closed: Bools | None, inputs: Inputs
 ) -> Bools | None:
@@ -24,7 +30,7 @@ def find_heirs(
     is left of its island. Parts are measured by their buses, and then by their load.
     """
     net = model.net
-    if topology.keeps_buses or not (net.gens.is_slack is None or net.rules.replaces_named_slack):
+    if topology.keeps_buses or not may_replace_slack(net):
         return None
     in_need = _loses_half_an_island(model, topology)
     if not in_need.any():
@@ -58,7 +64,7 @@ def _choose(model: Model, topology: BatchTopology, part: Ints, inputs: Inputs) -
     net, gens, options = model.net, model.net.gens, model.options
     island, lost = model.topologies.intact.reference, ~topology.energised
     on, pg = topology.stranded, model.units.schedule(inputs)
-    weight, low, high = model.units.able(inputs)
+    weight, _, high = model.units.able(inputs)
     able = on & (weight > 0)
 
     def in_part(values: Floats | Bools, bus: Ints | None = None) -> Floats:
@@ -73,7 +79,7 @@ def _choose(model: Model, topology: BatchTopology, part: Ints, inputs: Inputs) -
     buses_left, load_left = left_of_island(every_bus), left_of_island(inputs["pd"])
     is_larger = (buses > buses_left) | ((buses == buses_left) & (load > load_left))
 
-    least, most = (in_part(np.where(able, each, pg * on), gens.bus) for each in (low, high))
+    least, most = (in_part(each, gens.bus) for each in model.units.reach(on, inputs))
     can_carry = (in_part(able, gens.bus) > 0) & (least <= load + _SPARE) & (load <= most + _SPARE)
     if not (options.unit_rules or options.p_limits):  # Any slack is then better than none.
         can_carry |= buses_left == 0

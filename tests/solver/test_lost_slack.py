@@ -35,6 +35,7 @@ def test_the_unit_with_most_room_takes_over_and_the_others_share_what_it_cannot_
     assert_allclose(result.va[:3, 2], 0, atol=1e-12)
     assert_allclose(result.lost_load, [0, 0, 0, 4.4, 0])
     assert [result.lost_buses(row).tolist() for row in range(3)] == [[], [], [1]]
+    assert "can give 420 MW at most" in result.diagnose(3)
     assert result.p_limited[:2].tolist() == [[0, 0, 0, 0], [0, 1, 1, 0]]
 
 

@@ -40,6 +40,7 @@ def what_remains(case, branch=None):
 def test_every_finding_matches_the_rebuilt_grid(case):
     limits, rows = [(1.0, 1.03), (0, 0.4)], np.flatnonzero(case["branch"][:, 10])
     net = sable.load(case)
+    net = net.edited(gens={"pg_max": np.zeros(net.n_gen)})  # so that no unit replaces the slack
     report = studies.n1(
         net, branches="all", vm_limits=limits[0], max_loading=0.4, chunk_size=3, **UNLIMITED
     )
@@ -103,8 +104,10 @@ def test_unsolved_outages_are_listed_and_give_no_findings(net):
 def test_cutting_the_slack_off_is_pointed_out(net):
     on = net.branches.on & (np.arange(net.n_branch) >= 2)
     radial = dataclasses.replace(net, branches=dataclasses.replace(net.branches, on=on))
-    assert "branch 3 (1-5) parts the slack" in str(studies.n1(radial, branches=[2]))
-    assert "parts the slack" not in str(studies.n1(net))
+    assert "branch 3 (1-5) leaves most of the grid with no slack" in str(
+        studies.n1(radial, branches=[2])
+    )
+    assert "leaves most" not in str(studies.n1(net, branches="all"))
 
 
 def test_the_text_lists_each_overloaded_branch_once_with_its_worst_outage(net):
@@ -133,8 +136,9 @@ def test_overloads_that_a_lone_slack_may_cause_are_pointed_out(net):
 
 
 def test_a_new_slack_is_named(net):
-    assert re.search(r"new slack +bus 2,.* generator 1 \(bus 1\)", str(studies.n1(net)))
-    assert "new slack" not in str(studies.n1(net, generators=[1, 2]))
+    report = studies.n1(net, **UNLIMITED)
+    assert re.search(r"new slack +bus 5, without generator 1 \(bus 1\)", str(report))
+    assert "new slack" not in str(studies.n1(net, generators=[1, 2], **UNLIMITED))
 
 
 def test_the_plot_does_not_look_secure_where_nothing_was_checked_or_supply_is_lost():
@@ -144,7 +148,7 @@ def test_the_plot_does_not_look_secure_where_nothing_was_checked_or_supply_is_lo
 
 
 def test_the_plot_shows_each_overloaded_branch_once(net):
-    report = studies.n1(net)
+    report = studies.n1(net, **UNLIMITED)
     labels = [label.get_text() for label in report.plot().axes[0].get_yticklabels()]
     assert len(labels) == len(set(report.overloads["branch"])) < len(report.overloads)
     assert labels[0] == "branch 16 (11-12), without branch 9 (5-8)"

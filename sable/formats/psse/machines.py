@@ -51,6 +51,7 @@ def read_machines(records: Records, buses: BusList) -> Generators:
         text_id=records.text("machid", "1"),
         regulated_bus=remote_buses(records, "ireg", buses, bus, on & regulates),
         q_share=records.number("rmpct", 100) / in_plant,  # RMPCT is the whole plant's.
+        participates=records.integer("baslod", 0) == 0,  # A base-load unit keeps its output.
     )
 
 

@@ -105,7 +105,7 @@ def layouts(version: int) -> dict[str, list[list[str]]]:
         "fixshunt": ["ibus shntid stat gl bl"],
         "generator": [
             f"ibus machid pg qg qt qb vs ireg {since(35, '_')} mbase zr zx rt xt gtap stat rmpct "
-            f"pt pb {since(35, '_')} {since(31, '_ ' * 8 + 'wmod wpf')}"
+            f"pt pb {since(35, 'baslod')} {since(31, '_ ' * 8 + 'wmod wpf')}"
         ],
         "acline": [f"ibus jbus ckt rpu xpu bpu {since(34, 'name')} {ratings()} gi bi gj bj stat"],
         "sysswd": [f"ibus jbus ckt xpu {ratings()} stat _ _ _ name"],

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sable.arrays import Ints
+from sable.arrays import Floats, Ints
 from sable.errors import CaseError
 from sable.formats.powsybl.nodes import Nodes
 from sable.formats.powsybl.source import BASE_MVA, Frame, IidmTables, warn_of
@@ -14,6 +14,7 @@ from sable.grid.connectivity import best_in_each
 from sable.grid.tables import USUAL_DROOP, GeneratorKind, Generators
 
 _PLAUSIBLE_Q_RANGE = (1, 10_000)  # Mvar, as in OpenLoadFlow
+_PLAUSIBLE_VG, _UNCHECKED_KV = (0.8, 1.2), 20  # OpenLoadFlow checks set points above this level.
 _POWERS = ("pg", "qg", "pg_min", "pg_max", "qg_min", "qg_max")
 
 
@@ -28,6 +29,13 @@ def place(units: Frame, nodes: Nodes, island: Ints) -> Frame:
         "the bus that {} regulates is not connected to it, so it injects a fixed reactive power",
     )
     vg = np.where(out_of_reach, np.nan, units["target_kv"] / nodes.kv[held])
+    implausible = (vg < _PLAUSIBLE_VG[0]) | (vg > _PLAUSIBLE_VG[1])
+    implausible &= nodes.kv[held] > _UNCHECKED_KV
+    warn_of(
+        units.index[implausible & units["on"] & units["regulates"]],
+        "the voltage set point of {} is implausible, so it injects a fixed reactive power",
+    )
+    vg = np.where(implausible, np.nan, vg)
     return units.assign(
         row=row,
         bus=bus,
@@ -92,6 +100,9 @@ def _slack_unit(units: Frame, references: Frame, bus: int, nodes: Nodes) -> tupl
 
 
 def make_generators(source: IidmTables, units: Frame) -> Generators:
+    is_narrow = _is_narrow(units)
+    able = units["bus"][units["on"] & units["regulates"] & ~is_narrow]
+    units = units.assign(regulates=units["regulates"] & ~(is_narrow & units["bus"].isin(able)))
     units = _without_contradictions(units)
     return Generators(
         bus=units["row"].to_numpy(np.int64),
@@ -104,6 +115,8 @@ def make_generators(source: IidmTables, units: Frame) -> Generators:
         balances=units["balances"],
         regulated_bus=np.where(units["held"] == units["bus"], -1, units["held"]),
         q_share=_shares(source, units),
+        q_limits=_enforced_limits(units),
+        fixed=np.outer(units["kind"] != GeneratorKind.GENERATOR, [True, True]),
         **_active_power_control(source, units),
         **{name: units[name].to_numpy(float) / BASE_MVA for name in _POWERS},
     )
@@ -119,6 +132,20 @@ def _active_power_control(source: IidmTables, units: Frame) -> dict[str, Any]:
         "droop": droop.where(droop > 0, USUAL_DROOP),
         "target_range": control[["min_target_p", "max_target_p"]].to_numpy(float) / BASE_MVA,
     }
+
+
+def _enforced_limits(units: Frame) -> Floats | None:
+    """OpenLoadFlow limits only what holds a voltage, and keeps a narrow unit at its target."""
+    own = units[["qg_min", "qg_max"]].to_numpy(float)
+    regulates = units["regulates"].to_numpy(bool)[:, None]
+    limits = np.where(_is_narrow(units).to_numpy(bool)[:, None], units[["qg"]].to_numpy(float), own)
+    limits = np.where(regulates, limits, [-np.inf, np.inf])
+    return None if np.array_equal(limits, own) else limits / BASE_MVA
+
+
+def _is_narrow(units: Frame) -> Frame:
+    """Whether its reactive range is too small to hold a voltage with."""
+    return (units["q_range"] < _PLAUSIBLE_Q_RANGE[0]) & (units["kind"] != GeneratorKind.SVC)
 
 
 def _without_contradictions(units: Frame) -> Frame:

@@ -15,6 +15,7 @@ from sable.formats.powsybl.source import (
     VOLTAGE_MODES,
     Frame,
     IidmTables,
+    leave_out_of,
     limit,
     needed,
     stacked_frames,
@@ -60,24 +61,28 @@ def _units(rows: Frame, kind: GeneratorKind, **columns: Any) -> Frame:
 
 
 def _control(rows: Frame, what: str, q_sign: int = 1) -> dict[str, Any]:
-    """Voltage control, or else a fixed reactive power."""
+    """Voltage control, or else a fixed reactive power, as OpenLoadFlow has them.
+
+    A regulation value counts as a load's does, and a local target has the sign `q_sign`.
+    """
     active, mode = rows["regulating"].to_numpy(bool), rows["regulation_mode"]
     regulates = active & mode.isin(VOLTAGE_MODES).to_numpy()
     is_remote = (rows["regulated_element_id"] != "") & (rows["regulated_element_id"] != rows.index)
-    warn_of(
-        rows.index[rows["on"] & active & (mode == "REACTIVE_POWER") & is_remote],
-        f"{what} {{}} regulates the reactive power elsewhere, which is not modelled; it injects "
-        "its own set point",
+    holds_q = active & (mode == "REACTIVE_POWER")
+    leave_out_of(
+        rows.index[rows["on"] & holds_q & is_remote],
+        f"{what} {{}} regulates the reactive power elsewhere, which is not modelled; it gives a "
+        "fixed reactive power",
     )
-    own_q = rows["regulation_value"].where((mode == "REACTIVE_POWER") & active & ~is_remote)
-    own_q = own_q.where(own_q.notna(), rows["local_target_q"])
+    regulated, local = -rows["regulation_value"].where(holds_q), q_sign * rows["local_target_q"]
+    own_q = local.fillna(regulated) if what == "generator" else regulated.fillna(local)
     rows = rows.assign(target_v=target_kv(rows), target_q=own_q)
     needed(rows, "target_v", what, regulates)
     return {
         "regulates": regulates,
         "regulated": rows["regulated_bus_id"].where(is_remote, OWN_BUS),
         "target_kv": rows["target_v"],
-        "qg": q_sign * needed(rows, "target_q", what, ~regulates) + 0.0,
+        "qg": needed(rows, "target_q", what, ~regulates) + 0.0,
     }
 
 
@@ -121,7 +126,9 @@ def _svcs(source: IidmTables) -> Frame:
     warn_of(rows.index[standby], "SVC {} is on standby, and stays so at any voltage")
     active = rows["regulating"].astype(bool) & ~standby
     sloped = rows["on"] & active & (rows["slope"].fillna(0) != 0)
-    warn_of(rows.index[sloped], "SVC {} has a slope, which is left out: it holds its set point")
+    leave_out_of(
+        rows.index[sloped], "SVC {} has a slope, which is left out: it holds its set point"
+    )
     rows = rows.assign(regulating=active, local_target_q=rows["local_target_q"].where(active, 0.0))
     squared_kv = node_kv(source)[rows["node"]].to_numpy() ** 2
     return _units(

@@ -202,7 +202,7 @@ class Regulators:
         devices, own = self.owner[links], self.target[links]
         new, stored = self.steps.at(name, links, positions), self._reference[name][links]
         old = np.where(start == self._stored[devices], stored, self.steps.at(name, links, start))
-        leads, weight = self.leading[devices] == name, self._weight(given, name, own)
+        leads, weight = self.leading[devices] == name, self._weight(given, name, links)
         if not _is_given(given, name):  # it is still that of the stored position
             old = np.where(leads, old, stored / weight)
         by_ratio = acts & self._in_proportion(name, links, old)
@@ -217,10 +217,11 @@ class Regulators:
         np.multiply.at(slope.T, column, np.where(acts & leads, 0, factor).T)
         return Adjustment(items, links[first], values, slope)
 
-    def _weight(self, given: Mapping[str, Array], name: str, items: Ints) -> Floats | float:
+    def _weight(self, given: Mapping[str, Array], name: str, links: Ints) -> Floats | float:
         if name not in _POWER_OF_TAP_TO:
             return 1.0
-        return self.values(given, "tap_to", items) ** _POWER_OF_TAP_TO[name]
+        power = _POWER_OF_TAP_TO[name] * (links == self.owner[links])
+        return np.asarray(self.values(given, "tap_to", self.target[links]) ** power)
 
     def _in_proportion(self, name: str, links: Ints, listed: Floats) -> Bools:
         """A star's legs are sums of impedances, so a change of another leg adds."""
@@ -232,7 +233,7 @@ class Regulators:
         scale = np.where(
             self._in_proportion(name, links, listed),
             self.values(settled, name, items) / listed,
-            self._weight(settled, name, items),
+            self._weight(settled, name, links),
         )
         return np.asarray(self.steps.slope(name, links, at) * scale)
 

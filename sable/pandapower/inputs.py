@@ -294,7 +294,7 @@ def _move_taps(grid: Network, table: str, positions: list[Floats], arguments: _A
     first, second = np.broadcast_arrays(*(each[:, chosen] for each in positions))
     _check_listed(table, "tap_pos", elements.index, model.short_circuit_steps, chosen, first)
     change = [each.reshape(len(first), -1) for each in model.change(chosen, first, second)]
-    at_from, at_to, shift, factor, added_b = change
+    at_from, at_to, shift, factor, added = change
     own_rows = elements.row[chosen].ravel()
     impedance = (grid.r + 1j * grid.x)[own_rows] * factor
     for name, stored, values in (
@@ -303,7 +303,8 @@ def _move_taps(grid: Network, table: str, positions: list[Floats], arguments: _A
         ("shift", grid.shift, grid.shift[own_rows] + shift),
         ("r", grid.r, impedance.real),
         ("x", grid.x, impedance.imag),
-        ("b", grid.b, grid.b[own_rows] + added_b),
+        ("b", grid.b, grid.b[own_rows] + added.imag),
+        ("g", grid.branches.g, grid.branches.g[own_rows] + added.real),
     ):
         if name == "tap" or (values != stored[own_rows]).any():
             _overwrite(arguments, name, stored, own_rows, values)

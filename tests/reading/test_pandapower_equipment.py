@@ -105,7 +105,7 @@ def test_the_grid_lists_the_parameters_at_each_position():
     grid = sable.load(net)
     net.trafo["tap_pos"] = net.trafo3w["tap_pos"] = -3
     moved, steps = sable.load(net), grid.tap_steps
-    chosen = steps.position == -3
+    chosen = (steps.position == -3) & (steps.branch < 0)
     branch = grid.tap_changers.branch[steps.changer[chosen]]
     assert len(branch) == len(net.trafo) + len(net.trafo3w) - 2  # Two have even steps.
     for name in ("tap", "shift", "r", "x"):

@@ -166,6 +166,30 @@ def test_a_device_stays_put_out_of_service_or_behind_a_generator():
     assert sable.Solver(held, controls=True).solve().tap_position[0, 0] == 16
 
 
+@pytest.mark.parametrize("continuous", [False, True])
+def test_a_device_without_effect_stays_put(device, continuous):
+    """With branch 0 out, the shifter is the only path. The tap beside it must not be disturbed."""
+    net = NET.with_tap_control(TAP, vm=(0.99, 1.02), positions=9, continuous=continuous)
+    shifting = net.with_tap_control(
+        SHIFTER, pf=(0.2, 0.4), limits=(-0.06, 0.06), positions=5, continuous=continuous
+    )
+    result = sable.Solver(shifting, device, controls=True).solve(outage=[0, -1])
+    assert result.converged.all()
+    assert result.pf[0, SHIFTER] > 1
+    assert (result.shift[:, SHIFTER] != 0).tolist() == [False, True]
+    assert_allclose(result.vm[:1], sable.Solver(net, controls=True).solve(outage=[0]).vm, atol=1e-6)
+
+
+def test_a_load_that_needs_the_devices_to_have_a_solution_gets_it():
+    net = NET.with_shunt_control(4, vm=(0.98, 1.02), limits=(0, 3), positions=31)
+    pd, qd = loads([3.5])
+    assert not solve_quietly(sable.Solver(net), pd=pd, qd=qd).converged[0]
+    result = sable.Solver(net, controls=True).solve(pd, qd)
+    assert 0.98 <= result.vm[0, 3] <= 1.02
+    plain = sable.Solver(net).solve(pd, qd, bs=result.bs)
+    assert_allclose(result.vm, plain.vm, atol=1e-7)
+
+
 def test_reactive_limits_start_afresh_after_each_move():
     own = case()
     own["bus"][3, 1], own["gen"] = 2, own["gen"][[0, 0]]

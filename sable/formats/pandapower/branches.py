@@ -80,7 +80,7 @@ def read_branches(converted: Conversion) -> tuple[Branches, dict[str, BranchElem
         rating=rating,
         rated_by_current=by_current,
         max_loading=_max_loading(net, rows, rating),
-        **_parameters(branch),
+        **_parameters(branch, rows["trafo"]),
         **_descriptions(tables, rows, len(branch)),
     )
     elements = {}
@@ -138,13 +138,20 @@ def _complex(branch: Floats, real: int, imaginary: int) -> Complexes:
     return np.asarray(branch[:, real] + 1j * branch[:, imaginary])
 
 
-def _parameters(branch: Floats) -> dict[str, Any]:
+def _parameters(branch: Floats, transformers: Ints) -> dict[str, Any]:
+    shunt = _complex(branch, idx_brch.BR_G, idx_brch.BR_B)
     more_at_to = _complex(branch, idx_brch.BR_G_ASYM, idx_brch.BR_B_ASYM) / 2
+    # Only `g` and `b` can follow a tap, so they hold all of a transformer's uneven shunts.
+    uneven = transformers[more_at_to[transformers] != 0]
+    shunt[uneven] += more_at_to[uneven]
+    skew = np.zeros(len(branch), complex)
+    skew[uneven], more_at_to[uneven] = -more_at_to[uneven] / (2 * shunt[uneven]), 0
     return {
         "r": branch[:, BR_R],
         "x": branch[:, BR_X],
-        "b": branch[:, idx_brch.BR_B],
-        "g": branch[:, idx_brch.BR_G],
+        "b": shunt.imag,
+        "g": shunt.real,
+        "skew": skew,
         "tap": branch[:, TAP],
         "shift": np.deg2rad(branch[:, SHIFT]),
         "asymmetry": _complex(branch, idx_brch.BR_R_ASYM, idx_brch.BR_X_ASYM),

@@ -1,6 +1,7 @@
 """How far taps and shunt steps can move, and what moves them, as the grid's device tables."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -57,15 +58,12 @@ def _tap_changers(
     chosen = np.flatnonzero(obstacle == "")
     controls = _runnable(converted, name, obstacle) if which == 0 else []
     changes_impedance = model.short_circuit_steps.listed
-    for control in controls:
-        if name == "trafo3w" and changes_impedance[control.element]:
-            text = "only the tapped winding's impedance follows the positions it takes"
-            remark(control.owner, text)
-
     continuous = np.isin(chosen, [control.element for control in controls if control.continuous])
     in_a_step = np.where(continuous & ~changes_impedance[chosen], _POINTS_IN_A_STEP, 1)
     device, position = _every_position(ends[chosen], in_a_step)
-    branch, parameters = _at_positions(model, which, chosen[device], position, rows, branches)
+    winding = own.side[chosen[device]] if name == "trafo3w" else np.zeros(len(device), np.int64)
+    at_winding = partial(_at_positions, model, which, chosen[device], position, rows, branches)
+    branch, parameters = at_winding(winding)
     lowest = np.searchsorted(device, np.arange(len(chosen)), side="left")
     highest = np.searchsorted(device, np.arange(len(chosen)), side="right") - 1
     extremes = np.stack([lowest, highest], axis=1)
@@ -80,8 +78,13 @@ def _tap_changers(
     )
     # A plain ratio at the from end moves in even steps, which its range describes in full.
     even = (own.side == 0) & (own.angle == 0) & ~own.ideal & ~own.at_star_point & ~changes_impedance
-    steps = TapSteps(device, position, **parameters)
-    return chosen, changers, steps.take(~even[chosen][device])
+    steps = [TapSteps(device, position, **parameters).take(~even[chosen][device])]
+    # A table of short-circuit voltages changes all three legs of a star.
+    for further in range(1, rows.shape[1]):
+        branch, parameters = at_winding((winding + further) % rows.shape[1])
+        listed = TapSteps(device, position, branch=branch, **parameters)
+        steps.append(listed.take(changes_impedance[chosen][device] & (which == 0)))
+    return chosen, changers, stacked(*steps)
 
 
 def _runnable(converted: Conversion, name: str, obstacle: Strings) -> list[ControlRequest]:
@@ -107,12 +110,12 @@ def _at_positions(
     position: Floats,
     rows: Ints,
     branches: Branches,
+    winding: Ints,
 ) -> tuple[Ints, dict[str, Floats]]:
-    """The tapped branch and its parameters, with any ratio at its to end moved to its from end."""
+    """A winding's branch and its parameters, with any ratio at its to end moved to its from end."""
     positions = [changers.position[elements] for changers in model.changers]
     positions[which] = position
-    winding = model.changers[which].side[elements] if rows.shape[1] == 3 else 0
-    at_from, at_to, shift, factor, added_b = (
+    at_from, at_to, shift, factor, added = (
         part[np.arange(len(elements)), winding] for part in model.change(elements, *positions)
     )
     row = rows[elements, winding]
@@ -122,8 +125,8 @@ def _at_positions(
         "shift": branches.shift[row] + shift,
         "r": impedance.real,
         "x": impedance.imag,
-        "b": (branches.b[row] + added_b) / at_to**2,
-        "g": branches.g[row] / at_to**2,
+        "b": (branches.b[row] + added.imag) / at_to**2,
+        "g": (branches.g[row] + added.real) / at_to**2,
     }
 
 

@@ -86,8 +86,8 @@ class Change(NamedTuple):
     """The added phase shift."""
     impedance: Complexes
     """The factor on the series impedance."""
-    b: Floats
-    """The added susceptance: in a T model it depends slightly on the impedance."""
+    shunt: Complexes
+    """What is added to g + jb: in a T model it depends slightly on the impedance."""
 
 
 class Transformers(NamedTuple):
@@ -117,9 +117,9 @@ class Transformers(NamedTuple):
         at_from = np.where(at_from == 0, np.nan, at_from)
         z, y = self._pi(elements, first)
         old_z, old_y = self._pi(elements, stored[0])
-        added_b = (y - old_y).imag / np.abs(old_to) ** 2
+        added = (y - old_y) / np.abs(old_to) ** 2
         factor = np.where(z == old_z, 1, z / old_z)
-        return Change(np.abs(at_from), np.abs(at_to), np.angle(at_from / at_to), factor, added_b)
+        return Change(np.abs(at_from), np.abs(at_to), np.angle(at_from / at_to), factor, added)
 
     def _ratios(self, elements: Ints, *positions: Floats) -> tuple[Complexes, Complexes]:
         """The complex ratios at the from and to ends."""
@@ -308,7 +308,7 @@ def _mend_t_model(table: Any, name: str, model: Transformers) -> None:
         table["leakage_resistance_ratio_hv"], table["leakage_reactance_ratio_hv"] = shares.T
     every = np.arange(len(table))
     stored = model.change(every, *(changers.position for changers in model.changers))
-    unknown = ~on & (one_sided | ~np.isfinite(stored.b).all(axis=1))
+    unknown = ~on & (one_sided | ~np.isfinite(stored.shunt).all(axis=1))
     table.loc[unknown, ["pfe_kw", "i0_percent"]] = 0.0
 
 

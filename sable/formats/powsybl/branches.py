@@ -255,6 +255,8 @@ def make_branches(
     is_line = (rows["kind"] == BranchKind.LINE).to_numpy()
     # A line's whole charging goes in `b`. A transformer's does only if both ends have half.
     even = np.where(is_line | (y1 == y2), (y1 + y2) / 2, 0)
+    # Only `g` and `b` can follow a tap, so a shunt that does is all in them, skewed to its end.
+    skewed = _has_stepped_shunt(source, rows) & (y1 != y2)
     is_ucte = source.network.source_format == "UCTE"
     return Branches(
         from_bus=nodes.row(rows["node1"]),
@@ -262,9 +264,10 @@ def make_branches(
         on=on & ~joins,
         r=z.real,
         x=z.imag,
-        g=2 * even.real,
-        b=2 * even.imag,
-        end_shunt=np.stack([y1 - even, y2 - even], axis=1),
+        g=np.where(skewed, y1, 2 * even).real,
+        b=np.where(skewed, y1, 2 * even).imag,
+        skew=0.5 * skewed,
+        end_shunt=np.stack([y1 * ~skewed - even, y2 - even], axis=1),
         tap=(rows["kv2"] / rows["kv1"] / rows["rho"]).to_numpy(float),
         shift=0.0 - rows["alpha"].to_numpy(float),
         name=rows["name"],
@@ -275,6 +278,17 @@ def make_branches(
         group=rows["group"],
         **ratings,
     )
+
+
+def _has_stepped_shunt(source: IidmTables, rows: Frame) -> Any:
+    """Which sections have a tap changer whose steps change g or b."""
+    sections, found = pd.MultiIndex.from_frame(rows[["element", "side"]]), np.zeros(len(rows), bool)
+    for kind in ("ratio", "phase"):
+        if not source[f"{kind}_tap_changers"].empty:
+            steps = source[f"{kind}_tap_changer_steps"].reset_index()
+            varies = (steps.groupby(["id", "side"])[["g", "b"]].nunique() > 1).any(axis=1)
+            found |= sections.isin(varies.index[varies])
+    return found
 
 
 def make_ties(branches: Branches) -> Ties:

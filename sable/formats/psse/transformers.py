@@ -14,11 +14,13 @@ from sable.formats.limits import MAX_ROWS, Budget
 from sable.formats.psse.buses import BusList
 from sable.formats.psse.lines import rating_columns, read_ratings
 from sable.formats.psse.records import Case, Records
+from sable.grid.columns import stacked
 from sable.grid.devices import Regulates, TapChangers, TapSteps
 from sable.grid.tables import Branches, BranchKind, Buses, BusKind
 from sable.grid.unmodelled import leave_out
 
 _WATTS_PER_MW = 1e6
+_ON_A_STEP = 1e-9
 _LEAST_LEG = 1e-7
 """The reactance that stands in for a star leg of zero, so that its winding still has a flow."""
 _REGULATES = np.array(  # by |COD|
@@ -80,8 +82,13 @@ def read_transformers(case: Case, buses: BusList, first_branch: int) -> Transfor
         **rating_columns(ratings, case, "xfrrat"),
     )
     stars = _stars(windings, buses.table, branches, np.flatnonzero(three[row]).reshape(-1, 3))
-    stepped = np.where(between_buses[row, 0], np.nan, uncorrected)
-    return TransformerTables(branches, ratings, stars, *taps.changers(buses, first_branch, stepped))
+    # A table between two buses scales their impedance. Half of that lies in each of their legs,
+    # and the third leg loses as much.
+    in_legs = uncorrected[:, None] * [1, 0, 0]
+    shared = between_buses[row, 0]
+    in_legs[shared] = windings.pair_impedances()[row, leg][shared, None] * [0.5, 0.5, -0.5]
+    changers = taps.changers(buses, first_branch, impedance, in_legs)
+    return TransformerTables(branches, ratings, stars, *changers)
 
 
 class Windings:
@@ -183,6 +190,10 @@ class Corrections:
                 "file lacks, so they are not corrected"
             )
 
+    def corners(self, table: int) -> Floats:
+        """The ratios or angles that a table lists."""
+        return self._tables[table][0] if table in self._tables else np.empty(0)
+
     def factors(self, tables: Ints, at: Floats) -> Complexes:
         """For each table at that ratio or angle. Beyond a table's ends, the end's factor holds."""
         factors = np.ones(tables.size, complex)
@@ -220,9 +231,10 @@ class Taps:
         return self._corrections.factors(self._table, at)
 
     def changers(
-        self, buses: BusList, first_branch: int, impedance: Complexes
+        self, buses: BusList, first_branch: int, impedance: Complexes, in_legs: Complexes
     ) -> tuple[TapChangers, TapSteps]:
-        """`impedance` is each branch's before correction; NaN where its tap leaves it alone."""
+        """`impedance` is each branch's as stored. `in_legs` (n_branch, 3) is the part that its
+        table scales, in its own leg and in the next two of its star."""
         windings, places = self._windings, (self._row, self._leg)
         shifts = self._shifts[places]
         unit = np.where(shifts, 1, windings.ratio_unit[places])  # Phase shifts stay in degrees.
@@ -266,23 +278,51 @@ class Taps:
             name=windings.records.text("name")[at[0]],
         )
 
-        corrected = (self._table[at] != 0) & np.isfinite(impedance[branch])
-        Budget(MAX_ROWS, "tap positions").spend(int(count[corrected].sum()))
-        counts = np.where(corrected, count, 0).astype(np.int64)
-        changer = np.repeat(np.arange(len(counts)), counts)
-        taken = np.arange(len(changer)) - (np.cumsum(counts) - counts)[changer]
-        setting = limits[changer, 0] + taken * step[changer]
-        z = impedance[branch][changer] * self._corrections.factors(
-            self._table[at][changer], setting
-        )
-        return changers, TapSteps(
-            changer=changer,
-            position=1 + taken,
-            tap=np.where(shifts[changer], np.nan, setting / self.second_ratio[branch][changer]),
-            shift=np.where(shifts[changer], np.deg2rad(setting), np.nan),
-            r=z.real,
-            x=z.imag,
-        )
+        tables = self._table[at]
+        changer, position = self._corrected_positions(tables, count, changers.position, limits)
+        setting = limits[changer, 0] + (position - 1) * step[changer]
+        factors = self._corrections.factors(tables[changer], setting)
+        change = factors - self.stored_factors()[at][changer]
+        own, shifts = branch[changer], shifts[changer]
+        z = impedance[own] + in_legs[own, 0] * change
+        steps = [
+            TapSteps(
+                changer=changer,
+                position=position,
+                tap=np.where(shifts, np.nan, setting / self.second_ratio[own]),
+                shift=np.where(shifts, np.deg2rad(setting), np.nan),
+                r=z.real,
+                x=z.imag,
+            )
+        ]
+        for further in (1, 2):
+            rows = np.flatnonzero(in_legs[own, further])
+            leg = self._leg[own[rows]]
+            other = own[rows] - leg + (leg + further) % 3
+            z = impedance[other] + in_legs[own[rows], further] * change[rows]
+            columns = {"r": z.real, "x": z.imag, "branch": first_branch + other}
+            steps.append(TapSteps(changer[rows], position[rows], **columns))
+        return changers, stacked(*steps)
+
+    def _corrected_positions(
+        self, tables: Ints, count: Floats, stored: Floats, limits: Floats
+    ) -> tuple[Ints, Floats]:
+        """Each changer that has a table, repeated for each position to list, and those.
+
+        The solver joins them by straight lines, so the table's corners and the stored position
+        are listed too where they lie between steps.
+        """
+        budget, changers, positions = Budget(MAX_ROWS, "tap positions"), [np.arange(0)], [[]]
+        for k in np.flatnonzero(tables).tolist():
+            corners = self._corrections.corners(int(tables[k]))
+            budget.spend(int(count[k]) + len(corners))
+            inner = corners[(corners > limits[k, 0]) & (corners < limits[k, 1])]
+            further = np.append(np.interp(inner, limits[k], [1, count[k]]), stored[k])
+            on_a_step = abs(further - further.round().clip(1, count[k])) < _ON_A_STEP
+            between = np.unique(further[~on_a_step].round(12))
+            positions.append(np.union1d(np.arange(1, count[k] + 1), between))
+            changers.append(np.full(len(positions[-1]), k))
+        return np.concatenate(changers), np.concatenate(positions)
 
     def _warn(self, rows: Ints, remark: str) -> None:
         places = [self._windings.records.where(row) for row in rows]

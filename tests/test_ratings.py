@@ -68,6 +68,26 @@ def test_a_rating_scale_that_is_not_positive_fails_only_its_scenario():
     assert list(result.status) == [Status.CONVERGED, Status.INVALID_INPUT, Status.INVALID_INPUT]
 
 
+def test_a_failed_rating_scale_passes_no_gradient():
+    net = sable.load("demo")
+    scale = torch.tensor(np.outer([1, 0, np.nan], np.ones(net.n_branch)), requires_grad=True)
+    pd = torch.tensor(net.pd, requires_grad=True)
+    with pytest.warns(sable.ConvergenceWarning):
+        out = PowerFlow(net)(pd=pd, rating_scale=scale)
+    out.loading[out.converged].sum().backward()
+    assert pd.grad.isfinite().all()
+    assert_allclose(scale.grad, np.outer([-1, 0, 0], out.loading[0].detach()))
+
+
+def test_a_shared_slack_keeps_to_the_scenarios_own_active_limits():
+    net = sable.load("demo")
+    solver = sable.Solver(net, distributed_slack="pmax", p_limits=True)
+    highest = np.tile(net.gens.pg_max, (2, 1))
+    highest[1, 1] = net.pg[1]
+    pg = solver.solve(pd=1.2 * net.pd, pg_max=highest).pg[:, 1]
+    assert pg[0] > pg[1] == pytest.approx(net.pg[1])
+
+
 def test_a_margin_ends_at_the_scenarios_own_rating():
     net, _ = with_all_limits()
     solver, scale = sable.Solver(net), 3 * rating_scales(net)

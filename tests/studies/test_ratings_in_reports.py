@@ -99,5 +99,9 @@ def test_what_a_reader_leaves_out_is_listed_as_not_checked():
     with pytest.warns(sable.CaseWarning, match="ground 'G'"):
         net = sable.load(network)
     stored = from_plain(*to_plain(net.edited(pd=net.pd)))
-    for report in (studies.solve(stored), studies.n1(stored, branches=[3])):
+    for report in (
+        studies.solve(stored),
+        studies.n1(stored, branches=[3]),
+        studies.margins(stored),
+    ):
         assert "The connected ground 'G' is left out." in report.to_report().unchecked

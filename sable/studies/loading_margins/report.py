@@ -26,6 +26,7 @@ from sable.solving.options import Options
 from sable.solving.reporting import base_case_hint, describe_options, option_entries
 from sable.status import Status
 from sable.store.parts import Part, packed_texts, unpacked_texts
+from sable.studies.shared.wording import unmodelled
 
 _WEAK_BUSES, _CURVES, _MOST_BARS = 3, 5, 15
 _WIDTH, _LONGEST_NAME, _LONGEST_TITLE = 9, 34, 90
@@ -125,6 +126,7 @@ class MarginReport(Reportable):
             tables=[self._table(lowest_first)],
             notes=self._notes(),
             verdict=self._verdict() if len(self) > 1 else (),
+            unchecked=unmodelled(self.net),
             figure=self.plot,
         )
 

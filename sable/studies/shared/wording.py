@@ -368,8 +368,7 @@ def unchecked_limits(
             count = f"{len(rows):,} of {counted(int(among.sum()), kind, PLURALS[kind])}"
             yield f"{count} without {what}{', such as' if len(rows) > 3 else ':'} {which}."
 
-    for remark in net.unmodelled:
-        yield f"{remark[:1].upper()}{printable(remark[1:])}."
+    yield from unmodelled(net)
     rated = is_rated(net.end_limits) & np.isfinite(criteria.loading_limit)
     yield from without("branch", net.branches.on, rated, "a rating")
     yield from substitute_ratings(net, "A")
@@ -391,6 +390,11 @@ def unchecked_limits(
     if settings.untimed:
         yield f"Hours and energy, since {settings.untimed}."
     yield "Angle differences, stability and short circuits: this is a steady-state power flow."
+
+
+def unmodelled(net: Network) -> list[str]:
+    """What the grid's reader left out, in sentences."""
+    return [printable(f"{remark[:1].upper()}{remark[1:]}.") for remark in net.unmodelled]
 
 
 def substitute_ratings(net: Network, rating: str) -> Iterator[str]:

@@ -45,7 +45,7 @@ def stand_ins(net: Network, devices: list[HeldDevice]) -> Generators:
     change = stored_reactive_power(net, devices) - net.gens.qg
     np.subtract.at(mismatch, net.gens.bus, 1j * change)
     if (net.buses.kind[buses] != BusKind.ISOLATED).any():
-        check_solution(net, devices, mismatch)
+        _check_solution(net, devices, mismatch)
         for name in dict.fromkeys(device.name for device in devices):
             leave_out(
                 f"Sable does not model the {name}, and holds it at the power that the stored "
@@ -114,7 +114,7 @@ def _is_flat(net: Network, terminals: Ints) -> bool:
     return False
 
 
-def check_solution(net: Network, devices: list[HeldDevice], mismatch: Complexes) -> None:
+def _check_solution(net: Network, devices: list[HeldDevice], mismatch: Complexes) -> None:
     """Refuse the devices by name unless the stored voltages balance every other bus."""
     terminals = _terminals(devices)
     rounding = _VOLTAGE_ROUNDING * abs(net.ybus).sum(axis=1)
@@ -130,12 +130,16 @@ def check_solution(net: Network, devices: list[HeldDevice], mismatch: Complexes)
     elif all(device.passive for device in devices) and made > min(most, allowed):
         why = f"they imply that it makes {made * net.base_mva:,.1f} MW"
     elif _is_flat(net, terminals):
-        why = "they are flat or absent"
+        why = "they are flat"
     else:
         return
+    raise refusal(devices, why)
+
+
+def refusal(devices: list[HeldDevice], why: str) -> CaseError:
     places = {device.name: device.place for device in reversed(devices)}
     listed = some_of([f"{name} ({place})" for name, place in reversed(places.items())], most=10)
-    raise CaseError(
+    return CaseError(
         f"Sable does not model the {listed}. It could hold such a device at its stored power, but "
         f"the stored voltages are no solution: {why}. Save the case solved, or take the device "
         "out of service"

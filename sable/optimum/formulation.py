@@ -7,6 +7,7 @@ import numpy as np
 
 from sable.arrays import Bools, Floats, Ints
 from sable.errors import CaseError, CaseWarning, some_of, warn
+from sable.grid.dc_lines import as_scheduled
 from sable.grid.names import source_places
 from sable.grid.network import Network
 from sable.grid.tables import BusKind, GeneratorKind
@@ -22,7 +23,7 @@ SLOPE_ROUNDING = 1e-3
 
 def posed_grid(net: Network) -> Network:
     """The grid as an optimal power flow sees it, with what may not move held by its limits."""
-    return _hold_set_points(_regulate_generators(_hold_dc_lines(net)))
+    return _hold_set_points(_regulate_generators(_hold_dc_lines(as_scheduled(net))))
 
 
 def _hold_dc_lines(net: Network) -> Network:

@@ -296,18 +296,6 @@ def test_a_slack_need_not_hold_its_voltage(network, terminal):
     assert net.buses.kind[net.bus_index(terminal[1])] == BusKind.SLACK
 
 
-def test_ac_emulation_is_held_at_its_stored_power_or_refused(network):
-    net = sable.load(network)
-    network.create_extensions(
-        "hvdcAngleDroopActivePowerControl", id="DC_V", droop=9, p0=-40, enabled=True
-    )
-    with pytest.raises(sable.CaseError, match=r"AC emulation of DC line 'DC_V'.*no solution"):
-        sable.load(network)
-    openloadflow.run(network, net)
-    with pytest.warns(sable.CaseWarning, match="AC emulation of DC line 'DC_V'"):
-        assert_agrees(network)
-
-
 def test_a_dc_grid_is_held_at_its_stored_power_or_refused():
     network = pp.network.create_ac_dc_monopolar_network()
     with pytest.raises(sable.CaseError, match=r"converter 'conv23'.*no solution"):

@@ -8,19 +8,19 @@ import numpy as np
 from pypowsybl import PyPowsyblError
 
 from sable.errors import CaseError
-from sable.formats.held import HeldDevice, check_solution, stand_ins
+from sable.formats.held import HeldDevice, refusal, stand_ins
 from sable.formats.powsybl.branches import make_branches, make_ties, read_limits, read_sections
 from sable.formats.powsybl.bus_parts import read_loads, read_shunts
+from sable.formats.powsybl.dc_lines import dc_line_table, without_stranded_converters
 from sable.formats.powsybl.generators import choose_slacks, make_generators, place
 from sable.formats.powsybl.nodes import Nodes
-from sable.formats.powsybl.source import BASE_MVA, IidmTables, leave_out_of, warn_of
+from sable.formats.powsybl.source import BASE_MVA, IidmTables, leave_out_of
 from sable.formats.powsybl.taps import read_taps
-from sable.formats.powsybl.units import dc_line_table, emulated_ac_lines, read_units
+from sable.formats.powsybl.units import read_units
 from sable.grid.assemble import AssemblyRules, assemble
 from sable.grid.columns import stacked
 from sable.grid.connectivity import components
 from sable.grid.equipment import Equipment, SourceRules
-from sable.grid.estimates import stored_mismatch
 from sable.grid.network import Network
 from sable.grid.tables import BusKind
 
@@ -61,6 +61,7 @@ def _read(source: IidmTables, name: str) -> Network:
     ends = nodes.leader[np.stack([branches.from_bus, branches.to_bus])[:, branches.on]]
     island = components(len(nodes), *ends)
     units = place(read_units(source), nodes, island)
+    units = without_stranded_converters(units, island, nodes.leader[loads.bus[loads.value != 0]])
     units, slacks = choose_slacks(source, units, nodes, island)
     equipment = Equipment(
         name,
@@ -84,42 +85,34 @@ def _read(source: IidmTables, name: str) -> Network:
 
 
 def _with_unmodelled_devices(net: Network, source: IidmTables, nodes: Nodes) -> Network:
-    """Hold DC grids and AC emulation at their stored power, or refuse them by name."""
+    """Hold the converters of DC grids at their stored power, or refuse them by name."""
     _warn_of_what_is_left_out(source)
-
-    def connected(kind: str, terminals: dict[str, Any]) -> list[HeldDevice]:
-        """`terminals` has the ids of each device's buses in the bus view."""
-        devices = []
-        for name, bus_ids in terminals.items():
-            rows = nodes.row_in_view(bus_ids)
-            columns = net.bus_index(nodes.labels()[rows[rows >= 0]])
-            columns = columns[net.buses.kind[columns] != BusKind.ISOLATED]
-            if len(columns):
-                where = f"at bus {' and '.join(net.buses.text_id[columns])}"
-                devices.append(
-                    HeldDevice(f"{kind} {name!r}", where, columns.tolist(), passive=True)
-                )
-        return devices
-
     kinds = source.network.get_identifiables()["type"]
-    names = kinds.index[kinds.isin(_CONVERTERS)]
-    terminals = {name: source["terminals"].loc[[name], "bus_id"] for name in names}
-    converters = connected("DC grid's converter", terminals)
-    if converters:
-        net = net.with_gens(stand_ins(_as_solved(net, source), converters))
+    converters = kinds.index[kinds.isin(_CONVERTERS)]
+    if not len(converters):
+        return net
+    devices, has_voltages = [], True
+    for name, label in _dc_grids(source, converters).items():
+        rows = nodes.row_in_view(source["terminals"].loc[[name], "bus_id"])
+        rows = rows[rows >= 0]
+        columns = net.bus_index(nodes.labels()[rows])
+        is_alive = net.buses.kind[columns] != BusKind.ISOLATED
+        if is_alive.any():
+            has_voltages &= bool((nodes.vm[rows[is_alive]] > 0).all())
+            buses = columns[is_alive].tolist()
+            where = f"at bus {' and '.join(net.buses.text_id[buses])}"
+            devices.append(HeldDevice(f"DC grid's converter {name!r}", where, buses, True, label))
+    if not has_voltages:
+        raise refusal(devices, "they are absent")
+    return net.with_gens(stand_ins(_as_solved(net, source), devices)) if devices else net
 
-    lines = emulated_ac_lines(source)
-    terminals = {name: ends for name, *ends in lines[["bus1", "bus2"]].itertuples()}
-    emulating = connected("AC emulation of DC line", terminals)
-    if emulating:
-        solved_net = _as_solved(net, source)
-        check_solution(solved_net, emulating, stored_mismatch(solved_net))
-        warn_of(
-            lines.index,
-            "Sable does not model the AC emulation of DC line {}, and holds it at the power that "
-            "the stored voltages imply",
-        )
-    return net
+
+def _dc_grids(source: IidmTables, converters: Any) -> Any:
+    """A label for each converter's DC grid. pypowsybl tells that only for voltage source ones."""
+    nodes = source["voltage_source_converters"]["dc_node1_id"].reindex(converters)
+    buses = source["dc_nodes"]["dc_bus_id"].reindex(nodes)
+    numbers = source["dc_buses"]["dc_component"].reindex(buses).set_axis(converters)
+    return numbers.map(lambda number: f"DC grid {number}" if numbers.notna().all() else "DC grid")
 
 
 def _as_solved(net: Network, source: IidmTables) -> Network:

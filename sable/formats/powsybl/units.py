@@ -1,7 +1,7 @@
 """Everything that becomes a row of our generator table, in MW, Mvar and kV.
 
 Beside `Generators`' own columns, a unit has its `node`, and the bus-view id `regulated` of the bus
-that it would hold at `target_kv`. A DC line is a fixed power at each end.
+that it would hold at `target_kv`.
 """
 
 from typing import Any
@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from sable.formats.powsybl.branches import boundary_node, unpaired_boundary_lines
+from sable.formats.powsybl.dc_lines import converter_powers, reactive_ratios
 from sable.formats.powsybl.nodes import node_kv
 from sable.formats.powsybl.source import (
     VOLTAGE_MODES,
@@ -22,7 +23,6 @@ from sable.formats.powsybl.source import (
     target_kv,
     warn_of,
 )
-from sable.grid.devices import DcLines
 from sable.grid.tables import GeneratorKind
 
 OWN_BUS = "its own"
@@ -30,7 +30,7 @@ OWN_BUS = "its own"
 
 def read_units(source: IidmTables) -> Frame:
     """Generators, batteries, SVCs, VSC and LCC stations, then the generation at boundaries."""
-    dc_power = _converter_powers(source)
+    dc_power = converter_powers(source)
     parts = [
         _machines(source, source.attached("generators"), "generator"),
         _machines(source, _batteries(source), "battery"),
@@ -155,9 +155,9 @@ def _lcc_stations(source: IidmTables, dc_power: Any) -> Frame:
     """Both ends draw reactive power, at their power factor."""
     rows = source.attached("lcc_converter_stations")
     pg = dc_power.reindex(rows.index).fillna(0).to_numpy(float)
-    power_factor = needed(rows, "power_factor", "converter", pg != 0)
-    qg = 0.0 - abs(pg * np.tan(np.arccos(power_factor)))
-    return _units(rows, GeneratorKind.DC_TERMINAL, pg=pg, qg=qg, qg_min=qg, qg_max=qg)
+    needed(rows, "power_factor", "converter", pg != 0)
+    qg = 0.0 - abs(pg) * np.nan_to_num(reactive_ratios(rows))
+    return _units(rows, GeneratorKind.DC_TERMINAL, pg=pg, qg=qg)
 
 
 def _boundary_generation(source: IidmTables) -> Frame:
@@ -175,58 +175,3 @@ def _boundary_generation(source: IidmTables) -> Frame:
         pg_min=limit(rows["min_p"], -np.inf),
         pg_max=limit(rows["max_p"], np.inf),
     )
-
-
-def _converter_powers(source: IidmTables) -> Any:
-    """The MW that each station injects. A line with an end out of service carries nothing.
-
-    The set point is what the rectifier draws. Each station loses its `loss_factor` in per cent, and
-    the line R·(P/V)² at its nominal voltage.
-    """
-    lines, stations = _dc_lines(source), _stations(source)
-    forward = lines["converters_mode"] == "SIDE_1_RECTIFIER_SIDE_2_INVERTER"
-    sent = needed(lines, "target_p", "DC line") * np.where(forward, 1, -1)
-    emulating = emulated_ac_lines(source)
-    sent = np.where(lines.index.isin(emulating.index), emulating["p"].reindex(lines.index), sent)
-    sent = np.where(lines["on"], np.nan_to_num(sent), 0)
-
-    ends = lines[["converter_station1_id", "converter_station2_id"]].to_numpy()
-    rectifier, inverter = np.where((sent >= 0)[:, None], ends, ends[:, ::-1]).T
-    kept = 1 - stations["loss_factor"] / 100
-    on_line = abs(sent) * kept[rectifier].to_numpy(float)
-    lost = lines["r"].to_numpy(float) * (on_line / lines["nominal_v"].to_numpy(float)) ** 2
-    delivered = (on_line - lost) * kept[inverter].to_numpy(float)
-    return pd.Series(np.append(0.0 - abs(sent), delivered), np.append(rectifier, inverter))
-
-
-def emulated_ac_lines(source: IidmTables) -> Frame:
-    """The lines whose power follows the angle across them, and that power `p` as stored."""
-    lines, buses = _dc_lines(source).query("on"), source["buses"]
-    droop = source.extension("hvdcAngleDroopActivePowerControl").query("enabled")
-    rows = lines.join(droop[["droop", "p0"]], how="inner")
-    first, second = (buses.loc[rows[f"bus{end}"]].set_axis(rows.index) for end in "12")
-    power = rows["p0"] + rows["droop"] * (first["v_angle"] - second["v_angle"])
-    rows = rows.assign(p=power.clip(-rows["max_p"], rows["max_p"]))
-    return rows[first["synchronous_component"] == second["synchronous_component"]]
-
-
-def dc_line_table(source: IidmTables, units: Frame) -> DcLines:
-    lines = source["hvdc_lines"]
-    return DcLines(
-        from_gen=units.index.get_indexer(lines["converter_station1_id"]),
-        to_gen=units.index.get_indexer(lines["converter_station2_id"]),
-        name=lines.index,
-    )
-
-
-def _stations(source: IidmTables) -> Frame:
-    tables = [
-        source[f"{kind}_converter_stations"][["bus_id", "loss_factor"]] for kind in ("vsc", "lcc")
-    ]
-    return stacked_frames(tables)
-
-
-def _dc_lines(source: IidmTables) -> Frame:
-    lines, bus = source["hvdc_lines"], _stations(source)["bus_id"]
-    ends = {f"bus{end}": bus[lines[f"converter_station{end}_id"]].to_numpy() for end in "12"}
-    return lines.assign(**ends, on=(ends["bus1"] != "") & (ends["bus2"] != ""))

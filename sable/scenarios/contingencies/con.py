@@ -25,7 +25,7 @@ _FORMS = [
         ("fixed shunt", rf"{_OUT} SHUNT{_AT}"),
         ("switched shunt", rf"{_OUT} (?:SWSHUNT|SWITCHED SHUNT){_AT}"),
         ("bus", rf"{_OUT} BUS (?P<i>{_TEXT})"),
-        ("DC line", rf"BLOCK (?:TWOTERMDC|VSCDC|DCLINE) (?P<name>{_TEXT})"),
+        ("DC line", rf"BLOCK (?:TWOTERMDC|MULTITERMDC|VSCDC|DCLINE) (?P<name>{_TEXT})"),
         ("generator", rf"BLOCK FACTS (?P<name>{_TEXT})"),
     )
 ]

@@ -12,7 +12,7 @@ from sable.errors import InputError, SableWarning, some_of, warn
 from sable.forking import cached_property
 from sable.grid.devices import PartKind
 from sable.grid.network import Network
-from sable.grid.tables import BranchKind, GeneratorKind
+from sable.grid.tables import BranchKind, BusKind, GeneratorKind
 from sable.scenarios.contingencies.request import Request, Requests, spelled_alike
 
 _NAMED_BY_INDEX = {
@@ -49,8 +49,8 @@ def able_to_trip(net: Network) -> tuple[Bools, Bools]:
     branches = net.branches.on & (net.branches.kind != BranchKind.EQUIVALENT)
     generators = net.gens.on & (net.gens.kind != GeneratorKind.EQUIVALENT)
     if net.rules.only_machines_trip:
-        generators &= net.gens.kind == GeneratorKind.GENERATOR
-    return branches, generators
+        generators &= np.isin(net.gens.kind, (GeneratorKind.GENERATOR, GeneratorKind.DC_TERMINAL))
+    return branches, generators | (net.gens.on & (net.gens.group >= 0))
 
 
 def whole_branch(net: Network, row: int) -> list[int]:
@@ -60,8 +60,10 @@ def whole_branch(net: Network, row: int) -> list[int]:
 
 
 def whole_generator(net: Network, row: int) -> list[int]:
-    """The rows that go out with this one: both ends of a DC line."""
-    lines = net.dc_lines
+    """The rows that go out with this one: all terminals of a DC line."""
+    lines, group = net.dc_lines, net.gens.group
+    if group[row] >= 0:
+        return list(map(int, np.flatnonzero(group == group[row])))
     (found,) = np.nonzero((lines.from_gen == row) | (lines.to_gen == row))
     return [int(lines.from_gen[found[0]]), int(lines.to_gen[found[0]])] if len(found) else [row]
 
@@ -160,7 +162,8 @@ class _RowFinder:
         else:
             rows, what = self._by_name.get(spelled_alike(request.name), []), request.describe()
         if request.kind == "DC line":
-            rows = [row for row in rows if self._table.kind[row] == GeneratorKind.DC_TERMINAL]
+            kind, group = self._table.kind, self._table.group
+            rows = [r for r in rows if kind[r] == GeneratorKind.DC_TERMINAL or group[r] >= 0]
         whole = whole_branch if self._is_branch else whole_generator
         elements = sorted({tuple(whole(self._net, row)) for row in rows})
         if not elements:
@@ -242,7 +245,7 @@ class _RowFinder:
     @cached_property
     def _by_name(self) -> dict[str, list[int]]:
         """A pandapower table and index, as in "line 5", outranks an id, which outranks a name."""
-        found: dict[str, list[int]] = {}
+        found: dict[str, list[int]] = {} if self._is_branch else _named_dc_lines(self._net)
         for texts in (self._table.name, self._table.text_id):
             rows = defaultdict(list)
             for row in np.flatnonzero(texts != "").tolist():
@@ -253,6 +256,20 @@ class _RowFinder:
             for index, own in zip(table.index.tolist(), table.row, strict=True):
                 found[spelled_alike(f"{name} {index}")] = [int(r) for r in np.ravel(own) if r >= 0]
         return found
+
+
+def _named_dc_lines(net: Network) -> dict[str, list[int]]:
+    """The terminals of DC lines and of PyPSA's links, by the name of the whole."""
+    named = [(net.dc_lines.name, net.dc_lines.gens)]
+    if "links" in net.elements:
+        named.append((net.elements["links"].index, net.elements["links"].row))
+    is_alive = net.buses.kind[net.gens.bus] != BusKind.ISOLATED
+    found = defaultdict(list)
+    for names, terminals in named:
+        for name, rows in zip(names, terminals.tolist(), strict=True):
+            found[spelled_alike(name)] += [row for row in rows if row >= 0 and is_alive[row]]
+    found.pop("", None)
+    return dict(found)
 
 
 class _Part(NamedTuple):

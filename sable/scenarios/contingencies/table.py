@@ -46,6 +46,7 @@ _KINDS = {
     **dict.fromkeys(("line", "transformer", "trafo", "switch"), "branch"),
     **{each: each for each in ("fixed shunt", "switched shunt")},
     **dict.fromkeys(("gen", "machine", "unit"), "generator"),
+    **dict.fromkeys(("dc line", "dc_line", "dcline", "hvdc", "link"), "DC line"),
 }
 _ELEMENT_COLUMNS = ("row", "name", "bus", "to_bus", "third_bus", "id")
 _WHOLE_NUMBER = re.compile("[0-9]{1,18}")

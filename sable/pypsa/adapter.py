@@ -74,7 +74,7 @@ def _varying_limits(
     grid: Network, network: Any, parts: dict[str, Components], size: int
 ) -> dict[str, Floats]:
     """The ratings and the generators' limits, where they have time series."""
-    arrays = {}
+    arrays: dict[str, Floats] = {}
     first = parts_of(network, np.zeros(1, np.int64))  # The grid has this snapshot's ratings.
     for kind in ("lines", "transformers"):
         if parts[kind].varies("s_max_pu").any():

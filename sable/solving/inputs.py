@@ -246,7 +246,7 @@ def _fits(name: str, values: Array, roles: Roles) -> Array:
     if name == "closed":
         return (values >= 0) & (values <= _MOST_CLOSED)
     if name in ACTIVE_LIMITS:
-        return ~namespace(values).isnan(values)
+        return values == values  # They may be infinite, but not NaN.
     return finite & (values > 0) if name in ("tap", "tap_to", "rating_scale") else finite
 
 

@@ -376,7 +376,7 @@ def unchecked_limits(
         what = f"{side} voltage limit"
         yield from without("bus", criteria.watched, np.isfinite(limit), what)
     for quantity, observed in outputs.observed.items():
-        limited = np.isfinite(observed.limits).any(axis=0)
+        limited = np.isfinite(observed.limits[0]) | np.isfinite(observed.limits[1])
         yield from without("generator", net.gens.on, limited, QUANTITIES[quantity].limits)
     if not options["q_limits"]:
         yield (
@@ -398,7 +398,7 @@ def unmodelled(net: Network) -> list[str]:
 
 
 def substitute_ratings(net: Network, rating: str) -> Iterator[str]:
-    count = np.count_nonzero(lacking(net, rating))
+    count = int(lacking(net, rating).sum())
     if count:
         branches = counted(count, "branch", "branches")
         other = "B or C" if rating == "A" else "A"

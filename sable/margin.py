@@ -18,9 +18,11 @@ from sable.solving.continuation.ending import describe_end, weak_buses
 from sable.solving.continuation.line import line_of
 from sable.solving.continuation.tracing import Traced, trace
 from sable.solving.inputs import CHANGES, Inputs, batch_size, checked_inputs
-from sable.solving.model import Model
+from sable.solving.model import Model, OperatingPoint
 from sable.solving.power_flow import prepare
 from sable.solving.reporting import base_case_hint
+from sable.solving.rows import stitched_each
+from sable.solving.wirings import Wired, gathered, wirings
 from sable.status import Status
 
 
@@ -95,13 +97,25 @@ def find_margin(
     for name, flag in (("ignore_existing", ignore_existing), ("solve_islanded", solve_islanded)):
         one_of(name, flag, (False, True))
 
-    setup = prepare(model, inputs, size, solve_islanded, trips_load)
-    line = line_of(model, setup, directions)
-    unusable = ~np.isfinite(line.pace(size))
-    setup = setup._replace(refusal=np.where(unusable, Status.INVALID_INPUT, setup.refusal))
     bounds = _bounds(model, vm_limits, max_loading, until)
+    ends: list[tuple[Any, tuple[Any, ...]]] = []
+
+    def traced_point(wiring: Wired) -> tuple[Wired, OperatingPoint]:
+        own, count = wiring.model, wiring.size
+        setup = prepare(own, wiring.inputs(inputs), count, solve_islanded, wiring.take(trips_load))
+        line = line_of(own, setup, wiring.take(directions))
+        unusable = ~np.isfinite(line.pace(count))
+        setup = setup._replace(refusal=np.where(unusable, Status.INVALID_INPUT, setup.refusal))
+        within = bounds._replace(level=wiring.take(bounds.level))
+        traced = trace(own, setup, line, within, ignore_existing)
+        ends.append((wiring.rows, traced[1:]))
+        return wiring, traced.point
+
     with model.backend.placement():
-        margin = Margin(trace(model, setup, line, bounds, ignore_existing), like)
+        point = gathered(model, map(traced_point, wirings(model, inputs, size)))
+        rows, found = zip(*ends, strict=True)
+        end = stitched_each(rows, found) if len(found) > 1 else found[0]
+        margin = Margin(Traced(point, *end), like)
         model.backend.wait()  # as in `Solver.solve`
         return margin
 

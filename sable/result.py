@@ -19,13 +19,12 @@ from sable.arrays import (
     take_rows,
     to_host,
 )
-from sable.backends import open_flows
 from sable.branches import FLOWS
 from sable.errors import ConvergenceError, InputError
 from sable.forking import cached_property
-from sable.grid.circuit import per_limit
 from sable.grid.labels import Origin, origin_of
 from sable.grid.network import Network
+from sable.grid.ties import as_loaded
 from sable.solving.controls.devices import hunting_devices
 from sable.solving.derivatives import linearise
 from sable.solving.diagnosis import diagnose
@@ -35,6 +34,7 @@ from sable.solving.model import OperatingPoint
 from sable.solving.options import Options
 from sable.solving.reporting import describe_trouble, hints
 from sable.solving.view import Field, View
+from sable.solving.wirings import PointInParts
 
 Answer = TypeVar("Answer")
 
@@ -65,7 +65,7 @@ class Result:
         self, point: OperatingPoint, lost: Iterable[Array], hint: str, origin: Origin
     ) -> None:
         self._point, self._hint, self._origin = point, hint, origin
-        self.net: Network = point.model.net
+        self.net: Network = as_loaded(point.model.net)
         self.va, self.vm = point.solution.va, point.solution.vm
         self.lost_load, self.lost_generation = lost
 
@@ -121,7 +121,7 @@ class Result:
 
     def hunting(self, scenario: int) -> list[str]:
         """The tap changers and shunts that made this scenario UNSETTLED."""
-        return hunting_devices(self._point, [row_of(scenario, len(self))])
+        return hunting_devices(self._point.take(np.array([row_of(scenario, len(self))])), [0])
 
     def lost_buses(self, scenario: int) -> Ints:
         """The labels of the buses that this scenario's outage cut off."""
@@ -138,7 +138,7 @@ class Result:
         wrt = _names("wrt", wrt, DIFFERENTIABLE)
         given = self._checked("gradients", gradients, _OUTPUTS)
         for name in given.keys() & VOLTAGES:  # a loss may well be NaN where these are
-            given[name] = namespace(self.vm).where(self._view.energised, given[name], 0)
+            given[name] = namespace(self.vm).where(self.energised, given[name], 0)
         found = linearise(self._point).pull(given, wrt)
         return {name: self._derivative(found[name], INPUTS[name]) for name in wrt}
 
@@ -165,11 +165,25 @@ class Result:
     @cached_property
     @_on_its_device
     def _flows(self) -> dict[str, Array]:
-        flows = self._point.model.flows(self.vm).at(self._view.flow_point())
+        flows = self._point.flows(self._view)
         return dict(zip(FLOWS, map(self._point.blank, flows), strict=True))
+
+    @cached_property
+    @_on_its_device
+    def _of_parts(self) -> dict[str, Array]:
+        """All fields at once, since going through the parts may mean analysing each again."""
+        names = FIELDS.keys() - {*RECORDS, *VOLTAGES, *LOST}
+
+        def fields_of(part: OperatingPoint) -> dict[str, Array]:
+            result = result_of(part)
+            return {name: getattr(result, name) for name in names}
+
+        return dict(self._point.each(fields_of))
 
     def _compute(self, name: str) -> Array:
         point = self._point
+        if isinstance(point, PointInParts) and name not in RECORDS:
+            return self._of_parts[name]
         if name in FLOWS:
             return self._flows[name]
         if name in RECORDS:
@@ -204,7 +218,7 @@ class Result:
         return {name: beside(self.vm, array)[None] for name, array in arrays.items()}
 
     def _derivative(self, found: Array | None, row: Input) -> Array:
-        full = namespace(self.vm).zeros((len(self), *row.shape(self._view.tables.counts)))
+        full = namespace(self.vm).zeros((len(self), *row.shape(self._point.model.tables.counts)))
         if found is not None:
             full[...] = found[0]
         return self._point.blank(full)
@@ -258,11 +272,7 @@ def loading_and_losses(result: Result, limits: Floats | None = None) -> tuple[Ar
     `limits` take the place of the grid's `end_limits`.
     """
     point = result._point
-    flows = point.model.flows(result.vm)
-    if limits is not None:
-        tables = result._view.tables.flows._replace(per_limit=beside(result.vm, per_limit(limits)))
-        flows = open_flows(tables, point.model.options.threads)
-    loading, losses = flows.loading_and_losses(result._view.flow_point())
+    loading, losses = point.loading_and_losses(limits)
     return point.blank(loading), point.blank(losses)
 
 

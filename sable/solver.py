@@ -1,6 +1,6 @@
 """The batched power-flow solver."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Any, Literal
 
@@ -8,17 +8,20 @@ from sable.arguments import one_of
 from sable.arrays import Bools
 from sable.errors import InputError
 from sable.grid.network import Network
+from sable.grid.ties import as_loaded
 from sable.margin import Margin, find_margin, warn_of_missing
 from sable.options import takes_options
 from sable.result import Result, result_of
-from sable.solving.chronology import solve_in_order, without_origin
+from sable.solving.chronology import passed_on, solve_in_order, without_origin
+from sable.solving.controls.devices import devices_of
 from sable.solving.inputs import batch_size, checked_inputs
-from sable.solving.model import Model, Setup
+from sable.solving.model import Model, OperatingPoint
 from sable.solving.options import Options, solver_options
 from sable.solving.power_flow import prepare
 from sable.solving.reporting import warn_of_idle_controls, warn_of_trouble
-from sable.solving.solve import Start, analyse, solve
+from sable.solving.solve import analyse, solve
 from sable.solving.starts import START_PARTS, Voltages, named_or_given
+from sable.solving.wirings import Wired, gathered, wirings
 
 
 class Solver:
@@ -39,7 +42,7 @@ class Solver:
 
     @property
     def net(self) -> Network:
-        return self._model.net
+        return as_loaded(self._model.net)
 
     @property
     def options(self) -> Options:
@@ -174,8 +177,7 @@ def _result(
     trips_load: Bools | None = None,
 ) -> Result:
     with model.backend.placement():
-        setup, voltages = checked_setup(model, start, solve_islanded, given, trips_load)
-        point = (solve_in_order if in_order else solve)(model, setup, voltages)
+        point = gathered(model, _solved(model, start, solve_islanded, given, in_order, trips_load))
         if warns:
             warn_of_trouble(point)
         result = result_of(point, given.values())
@@ -184,10 +186,15 @@ def _result(
         return result
 
 
-def checked_setup(
-    model: Model, start: Any, solve_islanded: bool, given: Any, trips_load: Bools | None = None
-) -> tuple[Setup, Start]:
-    """What `solve` takes, from a user's arguments. Use it inside `backend.placement()`."""
+def _solved(
+    model: Model,
+    start: Any,
+    solve_islanded: bool,
+    given: Any,
+    in_order: bool,
+    trips_load: Bools | None,
+) -> Iterator[tuple[Wired, OperatingPoint]]:
+    """Check a user's arguments, and solve the scenarios of each wiring."""
     net, adopt = model.net, model.backend.adopt
     given, origin = without_origin(given)
     inputs = checked_inputs(net, given, adopt)
@@ -199,5 +206,13 @@ def checked_setup(
     else:
         raise InputError(f"start has {start.net.n_bus} buses, but {net.name} has {net.n_bus}")
     islanded = one_of("solve_islanded", solve_islanded, (False, True))
-    setup = prepare(model, inputs, batch_size(inputs | earlier), islanded, trips_load)
-    return setup._replace(origin=origin), name or Voltages(*earlier.values())
+    in_order = in_order and devices_of(model) is not None
+    for wiring in wirings(model, inputs, batch_size(inputs | earlier), in_order):
+        own = wiring.model
+        setup = prepare(own, wiring.inputs(inputs), wiring.size, islanded, wiring.take(trips_load))
+        setup = setup._replace(origin=wiring.take(origin))
+        voltages = name or wiring.take(Voltages(*earlier.values()))
+        point = (solve_in_order if in_order else solve)(own, setup, voltages)
+        yield wiring, point
+        if in_order:
+            origin = passed_on(point)[-1:]

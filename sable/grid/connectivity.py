@@ -8,7 +8,7 @@ from scipy.sparse.csgraph import connected_components
 
 from sable.arrays import Bools, Floats, Ints
 from sable.grid.equipment import Equipment
-from sable.grid.tables import Branches
+from sable.grid.tables import Branches, BusKind
 from sable.jit import as_argument, compiled
 
 
@@ -33,6 +33,19 @@ def best_in_each(group: Ints, candidates: Ints, *merits: Floats | Bools) -> Ints
     keys = [-np.asarray(merit, float)[candidates] for merit in merits]
     ranked = candidates[np.lexsort([np.arange(len(candidates)), *reversed(keys)])]
     return ranked[np.unique(group[ranked], return_index=True)[1]]
+
+
+def leading_buses(grid: Equipment, joining: Bools | None = None) -> Ints:
+    """For each bus, the one that stands for all that it is tied to: a slack, or else the first.
+
+    `joining` marks the ties that count; by default those that are closed.
+    """
+    branches = grid.branches
+    joining = branches.is_tie & branches.on if joining is None else joining
+    if not joining.any():
+        return np.arange(grid.n_bus)
+    group = components(grid.n_bus, branches.from_bus[joining], branches.to_bus[joining])
+    return best_in_each(group, np.arange(grid.n_bus), grid.buses.kind == BusKind.SLACK)[group]
 
 
 class Graph(NamedTuple):

@@ -43,8 +43,6 @@ class SourceRules(NamedTuple):
     """The other generators are wind, sun and the like, which do not follow the load."""
     only_machines_trip: bool = False
     """SVCs and the ends of DC lines are not among the generator outages."""
-    trips_single_parts: bool = False
-    """A contingency may name a row of `bus_parts`, and not only a bus's whole load or shunt."""
     lists_all_parts: bool = False
     """A bus without a row in `bus_parts` has no load or shunt that a contingency could name."""
     branch_tables: tuple[str, ...] = ()

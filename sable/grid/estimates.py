@@ -9,6 +9,7 @@ from sable.arrays import Complexes, Floats
 from sable.grid.equipment import Equipment
 from sable.grid.network import Network
 from sable.grid.tables import BusKind
+from sable.grid.ties import merged
 from sable.grid.validation import floating_slacks
 
 _SWEEPS = 8  # of Gauss-Seidel, for buses that each hang on a few stiff branches
@@ -108,8 +109,9 @@ def filled_voltages(equipment: Equipment) -> dict[str, Floats]:
 def stored_mismatch(net: Network) -> Complexes:
     """(n_bus,): the power that each bus sends out or consumes, less what its generators store.
 
-    It is zero at an isolated bus.
+    It is zero at an isolated bus. Of buses that ties join, the leader has the sum.
     """
+    net = merged(net)
     buses, gens = net.buses, net.gens
     alive = buses.kind != BusKind.ISOLATED
     vm, va = np.where(alive, buses.vm, 0.0), np.where(alive, buses.va, 0.0)

@@ -14,6 +14,7 @@ RATINGS = ("A", "B", "C")
 USUAL_DROOP = 4.0
 
 _ROUNDING = 1e-14  # as a share of a branch's largest admittance
+_TIE_REACTANCE = 1e-7  # so that `admittance` is finite; a power flow does not use it
 
 
 class BusKind(IntEnum):
@@ -202,12 +203,25 @@ class Branches(ColumnTable):
     """(n_branch, 2): as `Generators.node`, for the from and to ends."""
     emergency_ratings: Floats = optional(0.0, 2)
     """(n_branch, 2): ratings B and C."""
+    tie_x: Floats = optional(np.nan)
+    """NaN, but for a tie: the negligible reactance, often 0, that the source gives it. Its own `r`
+    and `x` are 0, and its charging is all in `end_shunt`."""
     source_admittance: Complexes | None = None
     """`admittance` as the source's own tool worked it out. A row counts only while it differs by no
     more than rounding from what the parameters give."""
     skew: Complexes = optional(0j)
     """The share of g + jb that the from end has beyond its half, and the to end lacks. Unlike
     `end_shunt`, it varies with them, as a magnetising admittance may with the tap."""
+
+    @property
+    def is_tie(self) -> Bools:
+        """The connections without impedance, closed or not."""
+        return np.asarray(~np.isnan(self.tie_x) & (self.r == 0) & (self.x == 0))
+
+    @property
+    def ties(self) -> Ints:
+        """Their rows."""
+        return np.flatnonzero(self.is_tie)
 
     def stamp_positions(self) -> tuple[Ints, Ints]:
         """The Ybus row and column of each branch's four admittances, both (n_branch, 4)."""
@@ -230,7 +244,7 @@ class Branches(ColumnTable):
 
         Stored runs know their grid by a hash of the result, so its rounding must stay as it is.
         """
-        impedance = self.r + 1j * self.x
+        impedance = self.r + 1j * np.where(self.is_tie, _TIE_REACTANCE, self.x)
         forward = 1 / impedance
         backward = 1 / (impedance + self.asymmetry)
         shares = 0.5 + np.stack([self.skew, -self.skew])

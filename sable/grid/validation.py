@@ -10,7 +10,7 @@ import numpy as np
 from sable.arrays import Bools, Ints
 from sable.errors import CaseError, CaseWarning, some_of, warn
 from sable.grid.columns import AnyTable
-from sable.grid.connectivity import islands
+from sable.grid.connectivity import islands, leading_buses
 from sable.grid.dc_lines import without_broken_lines
 from sable.grid.equipment import POINTERS, Equipment
 from sable.grid.tables import Branches, Buses, BusKind, Generators
@@ -39,7 +39,7 @@ def settle(equipment: Equipment) -> tuple[Buses, Generators, Branches]:
     gens = _with_column(gens, "regulates", gens.regulates & held[gens.bus])
     _check_values(buses, gens, branches)
     _check_supply(buses, branches)
-    _warn_of_differing_set_points(buses, gens)
+    _warn_of_differing_set_points(buses, gens, leading_buses(equipment))
     return buses, gens, branches
 
 
@@ -125,6 +125,9 @@ def _check_values(buses: Buses, gens: Generators, branches: Branches) -> None:
     _refuse(gens.on & gens.regulates & (gens.vg <= 0), generator, "Vg", gens.vg)
     for name, values in (("Qmin", gens.qg_min), ("Qmax", gens.qg_max)):
         _refuse(gens.on & np.isnan(values), generator, name, values)
+    is_plain = (branches.b == 0) & (branches.g == 0) & (branches.tap == 1) & (branches.shift == 0)
+    for row in np.flatnonzero(branches.is_tie & ~is_plain)[:1]:
+        raise CaseError(f"{branch(row)} has no impedance, so it can have no b, g, tap or shift")
     for row in np.flatnonzero(~np.isfinite(branches.admittance).all(axis=1))[:1]:
         raise CaseError(f"{branch(row)} is closed, but its impedance is zero or not a number")
     for row in np.flatnonzero((abs(branches.admittance) > 1 / LEAST_IMPEDANCE).any(axis=1))[:1]:
@@ -150,9 +153,9 @@ def _check_supply(buses: Buses, branches: Branches) -> None:
         )
 
 
-def _warn_of_differing_set_points(buses: Buses, gens: Generators) -> None:
+def _warn_of_differing_set_points(buses: Buses, gens: Generators, leader: Ints) -> None:
     holding = gens.on & gens.regulates
-    own, held, vg = gens.bus[holding], gens.held_bus[holding], gens.vg[holding]
+    own, held, vg = leader[gens.bus[holding]], leader[gens.held_bus[holding]], gens.vg[holding]
     for bus, values, relation, what in (
         (held, vg, "at" if (held == own).all() else "that hold", "Vg"),
         (own, held, "at", "the bus that they hold"),

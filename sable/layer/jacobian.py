@@ -18,6 +18,7 @@ from sable.libraries import total
 from sable.solving.derivatives import pull_inputs, push_inputs
 from sable.solving.inputs import IN_JACOBIAN, INPUTS
 from sable.solving.jacobian import adjoint
+from sable.solving.ties import as_solved
 from sable.solving.view import Tables, View
 
 # A solve's other results and inputs say nothing about its Jacobian.
@@ -37,7 +38,7 @@ class TensorJacobian(NamedTuple):
     def at(size: int, handle: Tensor, view: View, tensors: dict[str, Tensor]) -> "TensorJacobian":
         """At a view that was made from these tensors."""
         point = {name: tensor for name, tensor in tensors.items() if name not in _UNUSED}
-        point.update(view.changed_inputs(IN_JACOBIAN))
+        point.update(as_solved(view.tables, view.changed_inputs(IN_JACOBIAN)))
         return TensorJacobian(size, handle, view.tables, point)
 
     def multiply(self, vectors: Tensor, transpose: bool = False) -> Tensor:

@@ -1,17 +1,21 @@
 """The power-flow layer."""
 
-from collections.abc import Mapping
-from typing import Any, Literal
+import inspect
+from collections.abc import Callable, Iterator, Mapping
+from functools import lru_cache, partial, wraps
+from typing import Any, Literal, TypeVar, cast
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from sable import physics
 from sable.arguments import one_of
-from sable.arrays import to_host
+from sable.arrays import Bools, Ints, to_host
 from sable.errors import InputError
 from sable.grid.labels import check_plain
 from sable.grid.network import Network
+from sable.grid.ties import joined
 from sable.layer import operators
 from sable.layer.arguments import ALONG, Arguments, gather
 from sable.layer.flows import flows_of
@@ -19,18 +23,51 @@ from sable.layer.jacobian import TensorJacobian
 from sable.layer.margin import MarginOutput, margin_of
 from sable.layer.models import Models, OnEachDevice, handle_for, tensor_tables
 from sable.layer.operators import in_order, layouts_of
-from sable.layer.output import Output, Solved, output_of
+from sable.layer.output import Output, Solved, joint_output, output_of
 from sable.layer.solution import SWITCHES, is_switched, solve, with_zip_load
+from sable.layer.wirings import in_order_of_call, taken, wirings_of
 from sable.options import takes_options
 from sable.result import Result
 from sable.solving.continuation.line import GROWING
 from sable.solving.inputs import DIFFERENTIABLE, INPUTS, PARAMETERS
-from sable.solving.model import PLACEHOLDER_VA, PLACEHOLDER_VM
+from sable.solving.model import KEPT_WIRINGS, PLACEHOLDER_VA, PLACEHOLDER_VM
 from sable.solving.options import Options, solver_options
 from sable.solving.packing import view_from
 from sable.solving.reporting import warn_of_idle_controls
 from sable.solving.starts import named_or_given
+from sable.solving.ties import as_solved
 from sable.solving.view import Tables, View
+
+_Method = TypeVar("_Method", bound=Callable[..., Any])
+
+
+def _for_each_wiring(method: _Method) -> _Method:
+    """Let a method that gives tensors for given voltages take scenarios that open ties."""
+    signature = inspect.signature(method)
+
+    @wraps(method)
+    def call(layer: "PowerFlow", *positional: Any, **keywords: Any) -> Any:
+        if layer._tables.host.ties is None or torch.compiler.is_compiling():
+            return method(layer, *positional, **keywords)
+        given = signature.bind(layer, *positional, **keywords).arguments
+        given |= given.pop("parameters", {})
+        flags = {name: given.pop(name) for name in ("transpose",) if name in given}
+        del given["self"]
+        arguments, _ = layer._gather(**given)
+        wirings = layer._wirings(arguments.tensors)
+        if wirings is None:
+            return method(layer, *positional, **keywords)
+        found = [
+            method(each, **own.tensors, **flags) for each, own in layer._parts(arguments, wirings)
+        ]
+
+        def join(parts: Any) -> Tensor:
+            return in_order_of_call([rows for _, rows in wirings], parts).to(arguments.dtype)
+
+        is_tuple = isinstance(found[0], tuple)
+        return tuple(map(join, zip(*found, strict=True))) if is_tuple else join(found)
+
+    return cast(_Method, call)
 
 
 class PowerFlow(torch.nn.Module):
@@ -69,7 +106,7 @@ class PowerFlow(torch.nn.Module):
         return f"{self.net.name}, {self._options.precision} precision"
 
     def __getstate__(self) -> dict[str, Any]:
-        built = "_handle", "_tables", "_layouts"
+        built = "_handle", "_tables", "_layouts", "_twin"
         return {name: value for name, value in super().__getstate__().items() if name not in built}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -113,6 +150,18 @@ class PowerFlow(torch.nn.Module):
         arguments, tables = self._gather(**given, **grid, gs=gs, bs=bs, **outages, **earlier)
         islanded = one_of("solve_islanded", solve_islanded, (False, True))
         how = named, islanded, one_of("chronological", chronological, (False, True))
+        wirings = self._wirings(arguments.tensors)
+        if wirings is None:
+            return self._solve(arguments, tables, how)
+        if len(wirings) > 1 and chronological and self._options.controls:
+            raise InputError("the layer cannot open ties in only some of its chronological rows")
+        outputs = [
+            layer._solve(own, layer._tables.on(own.device), how)
+            for layer, own in self._parts(arguments, wirings)
+        ]
+        return joint_output(outputs, partial(in_order_of_call, [rows for _, rows in wirings]))
+
+    def _solve(self, arguments: Arguments, tables: Tables, how: Any) -> Output:
         view, results = solve(
             arguments.size, self._handle, tables, self._layouts, arguments.tensors, *how
         )
@@ -154,11 +203,13 @@ class PowerFlow(torch.nn.Module):
             solve_islanded=solve_islanded,
         )
 
+    @_for_each_wiring
     def injections(self, va: Any, vm: Any, *, outage: Any = None, **parameters: Any) -> Tensor:
         """(batch, n_bus, 2): the (P, Q) that these voltages push into the grid at each bus."""
         view, jacobian, arguments = self._at(va, vm, parameters, outage=outage)
         return _where_energised(view, jacobian.injections().squeeze(1), 0).to(arguments.dtype)
 
+    @_for_each_wiring
     def mismatch(
         self,
         va: Any,
@@ -178,16 +229,17 @@ class PowerFlow(torch.nn.Module):
         """
         given = {"pd": pd, "qd": qd, "pg": pg, "qg": qg, "zip_load": zip_load, "outage": outage}
         view, jacobian, arguments = self._at(va, vm, parameters, **given)
-        inputs, buses = view.inputs, view.tables.at_generators.bus
+        inputs, buses = as_solved(view.tables, view.inputs), view.tables.at_generators.bus
         load = torch.stack(torch.broadcast_tensors(inputs["pd"], inputs["qd"]), -1)
         if "zip_load" in inputs:
             linear, square = inputs["zip_load"].unbind(2)
             load = load + physics.zip_excess(linear, square, view.vm.unsqueeze(2))
-        taken = torch.stack(torch.broadcast_tensors(inputs["pg"], inputs["qg"]), -1)
-        taken = (taken * -view.roles.running.unsqueeze(2)).expand(arguments.size, -1, -1)
-        error = (jacobian.injections().squeeze(1) + load).index_add(1, buses, taken)
+        drawn = torch.stack(torch.broadcast_tensors(inputs["pg"], inputs["qg"]), -1)
+        drawn = (drawn * -view.roles.running.unsqueeze(2)).expand(arguments.size, -1, -1)
+        error = (jacobian.injections().squeeze(1) + load).index_add(1, buses, drawn)
         return _where_energised(view, error, 0).to(arguments.dtype)
 
+    @_for_each_wiring
     def multiply_jacobian(
         self,
         va: Any,
@@ -210,6 +262,7 @@ class PowerFlow(torch.nn.Module):
         vectors = _where_energised(view, arguments.tensors["vector"], 0).unsqueeze(1)
         return jacobian.multiply(vectors, bool(transpose)).squeeze(1).to(arguments.dtype)
 
+    @_for_each_wiring
     def solve_jacobian(
         self,
         va: Any,
@@ -233,13 +286,19 @@ class PowerFlow(torch.nn.Module):
         x = jacobian.solve(arguments.tensors["rhs"].unsqueeze(1), bool(transpose))
         return x.squeeze(1).to(arguments.dtype)
 
+    @_for_each_wiring
     def flows(
         self, va: Any, vm: Any, *, outage: Any = None, **parameters: Any
     ) -> tuple[Tensor, ...]:
-        """pf, qf, pt and qt at these voltages, each (batch, n_branch)."""
+        """pf, qf, pt and qt at these voltages, each (batch, n_branch).
+
+        Voltages do not tell what a closed tie carries, so that is NaN. An `Output` has it.
+        """
         view, _, arguments = self._at(va, vm, parameters, outage=outage)
         va, vm = view.va.expand(arguments.size, -1), view.vm.expand(arguments.size, -1)
         flows = flows_of(self._handle, view._replace(va=va, vm=vm))
+        if view.tables.ties is not None:
+            flows = tuple(torch.where(view.tables.ties.joining, torch.nan, flow) for flow in flows)
         return tuple(flow.to(arguments.dtype) for flow in flows[:4])
 
     @torch.compiler.disable
@@ -249,6 +308,27 @@ class PowerFlow(torch.nn.Module):
         self._handle = handle_for(models)
         self._layouts = layouts_of(models.for_host)
         self._tables = OnEachDevice(tensor_tables(models.for_host.tables))
+        self._twin = None
+        if len(self.net.branches.ties):
+            self._twin = lru_cache(KEPT_WIRINGS)(partial(_twin_of, self.__getstate__()))
+
+    def _wirings(self, tensors: dict[str, Tensor]) -> list[tuple[Bools, Ints | None]] | None:
+        """None unless some scenario opens a tie."""
+        return None if self._tables.host.ties is None else wirings_of(self.net, tensors)
+
+    def _parts(
+        self, arguments: Arguments, wirings: list[tuple[Bools, Ints | None]]
+    ) -> Iterator[tuple["PowerFlow", Arguments]]:
+        """For each wiring, a layer that has it and the arguments of its scenarios."""
+        assert self._twin is not None
+        tensors = arguments.tensors
+        if "r" in tensors and "x" not in tensors:  # as in `Wired.inputs`
+            tensors = tensors | {"x": tensors["r"].new_tensor(self.net.x[None])}
+        for joining, rows in wirings:
+            is_own = np.array_equal(joining, self._tables.host.ties.joining)
+            size = arguments.size if rows is None else len(rows)
+            own = arguments._replace(tensors=taken(tensors, rows), size=size)
+            yield self if is_own else self._twin(joining.tobytes()), own
 
     def _gather(self, **given: Any) -> tuple[Arguments, Tables]:
         if not torch.compiler.is_compiling():  # which takes no masked or labelled array anyway
@@ -281,6 +361,13 @@ class PowerFlow(torch.nn.Module):
         tensors["vm"] = _where_energised(view, view.vm, PLACEHOLDER_VM)
         view = view._replace(va=tensors["va"], vm=tensors["vm"])
         return view, TensorJacobian.at(size, self._handle, view, tensors), arguments
+
+
+def _twin_of(state: dict[str, Any], joining: bytes) -> PowerFlow:
+    """A layer's like, in which just these ties join their buses."""
+    twin = PowerFlow.__new__(PowerFlow)
+    twin.__setstate__(state | {"_net": joined(state["_net"], np.frombuffer(joining, bool))})
+    return twin
 
 
 def _where_energised(view: View, values: Tensor, otherwise: float) -> Tensor:

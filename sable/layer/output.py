@@ -14,6 +14,7 @@ from sable.layer.flows import flows_of
 from sable.layer.internals import nothing_intercepts
 from sable.solving.fields import FIELDS, LOST, RECORDS
 from sable.solving.reporting import describe_batch
+from sable.solving.ties import own_loads, with_tie_flows
 from sable.solving.view import Field, View
 
 
@@ -25,6 +26,7 @@ class Solved:
     ) -> None:
         self.handle, self.view, self.results, self.dtype = handle, view, results, dtype
         self.lost = None if view.stranded is None else view.lost_power()
+        self.own_loads = () if view.tables.ties is None else own_loads(view)
 
 
 def _blank(solved: Solved, values: Tensor) -> Tensor:
@@ -52,7 +54,8 @@ def _voltage(solved: Solved, part: int) -> tuple[Tensor, ...]:
 
 def _flows(solved: Solved) -> tuple[Tensor, ...]:
     view = solved.view
-    flows = flows_of(solved.handle, view._replace(available=view.available & view.converged))
+    view = view._replace(available=view.available & view.converged)
+    flows = with_tie_flows(view, flows_of(solved.handle, view), solved.own_loads)
     return tuple(_blank(solved, flow).to(solved.dtype) for flow in flows)
 
 
@@ -167,6 +170,11 @@ torch.export.register_dataclass(Output, serialized_type_name="sable.layer.Output
 
 def output_of(solved: Solved) -> Output:
     return _deferred(lambda names: _GROUPS[names](solved))
+
+
+def joint_output(outputs: Sequence[Output], join: Callable[[list[Tensor]], Tensor]) -> Output:
+    """Each of its fields is what `join` makes of the outputs' own."""
+    return _deferred(lambda names: [join([getattr(out, n) for out in outputs]) for n in names])
 
 
 def _deferred(compute: _Compute) -> Output:

@@ -5,12 +5,13 @@ through `slopes` to the outputs. `pull` is its transpose.
 """
 
 from collections.abc import Callable, Collection, Mapping
+from functools import partial
 from typing import Any, Protocol, TypeAlias
 
 from sable.arrays import Array, beside, namespace, to_host
 from sable.backends.seam import Flows, Point
 from sable.branches import FLOWS
-from sable.libraries import is_tensor, library, total
+from sable.libraries import is_tensor, library, mapped, total
 from sable.solving.border import InputBorder, correction, least_norm_inverse, responses
 from sable.solving.control import loops_of
 from sable.solving.fallbacks import Attempts
@@ -18,8 +19,11 @@ from sable.solving.inputs import PARAMETERS
 from sable.solving.jacobian import ArrayJacobian, Jacobian, adjoint, tangent
 from sable.solving.model import PLACEHOLDER_VA, PLACEHOLDER_VM, Model, OperatingPoint
 from sable.solving.power_flow import balance_of, conditions_of
+from sable.solving.rows import take_each
 from sable.solving.slopes import flow_slopes, input_slopes, output_slopes
+from sable.solving.ties import AT_BUSES, tie_flows, tie_slopes
 from sable.solving.view import Slope, View
+from sable.solving.wirings import PointInParts
 
 Named: TypeAlias = dict[str, Any]
 """Changes or gradients by name, each (..., 1|B, n). One that is absent or None is zero."""
@@ -137,6 +141,91 @@ class Linearisation:
         ]
 
 
+class _WithTies:
+    """The `Derivatives` of a joined grid, with those of its ties' flows put in."""
+
+    _SOURCES = (*FLOWS[:4], "pg", "qg", "vm")
+
+    def __init__(self, inner: Derivatives, flows: Flows | None, as_given: bool) -> None:
+        self.view, self._inner, self._flows, self._as_given = inner.view, inner, flows, as_given
+        self._known: dict[bool, dict[str, list[Slope]]] = {}
+
+    def push(self, changes: Mapping[str, Array], of: Collection[str]) -> Named:
+        flows, ties = [name for name in of if name in FLOWS], self.view.tables.ties
+        if not flows:
+            return self._inner.push(changes, of)
+        found = self._inner.push(changes, {*of, *self._SOURCES})
+        at_buses = {name: changes[name] for name in AT_BUSES if name in changes}
+        found |= push_inputs(self.view, at_buses, ("own p", "own q"), self._as_given)
+        found["own scale"] = changes.get("rating_scale")
+        for name, slopes in self._slopes("loading" in of).items():
+            known = [each for each in slopes if found.get(each.other) is not None]
+            found[name] = total(*(each.push(found[each.other]) for each in known))
+        for name in flows:
+            of_others, of_ties = found[name], found[f"tie {name}"]
+            found[name] = total(
+                None if of_others is None else Slope(name, ~ties.joining).push(of_others),
+                None if of_ties is None else ties.row.add(of_ties),
+            )
+        return {name: found[name] for name in of}
+
+    def pull(self, gradients: Mapping[str, Array], wrt: Collection[str]) -> Named:
+        flows, ties = [name for name in gradients if name in FLOWS], self.view.tables.ties
+        if not flows:
+            return self._inner.pull(gradients, wrt)
+        found = dict(gradients)
+        for name in flows:
+            found[f"tie {name}"] = ties.row.take(gradients[name])
+            found[name] = Slope(name, ~ties.joining).pull(gradients[name])
+        for name, slopes in reversed(self._slopes("loading" in gradients).items()):
+            gradient = found.pop(name, None)
+            for each in () if gradient is None else slopes:
+                found[each.other] = total(found.get(each.other), each.pull(gradient))
+        own = {name: found.pop(name) for name in ("own p", "own q") if name in found}
+        direct = pull_inputs(self.view, own, set(wrt) & set(AT_BUSES), self._as_given)
+        direct["rating_scale"] = found.pop("own scale", None)
+        pulled = self._inner.pull(found, wrt)
+        return {name: total(pulled[name], direct.get(name)) for name in wrt}
+
+    def _slopes(self, of_loading: bool) -> dict[str, list[Slope]]:
+        if of_loading not in self._known:
+            view, of_ties = self.view, None
+            if of_loading:
+                assert self._flows is not None
+                of_ties = tie_flows(view, self._flows.at(view.flow_point()))
+            self._known[of_loading] = tie_slopes(view, of_ties)
+        return self._known[of_loading]
+
+
+class _InParts:
+    """The `Derivatives` of a `PointInParts`. Each part is linearised anew for every call."""
+
+    view: Any = None
+
+    def __init__(
+        self, point: PointInParts, linearise: Callable[[OperatingPoint], Derivatives]
+    ) -> None:
+        self._point, self._linearise = point, linearise
+
+    def push(self, changes: Mapping[str, Array], of: Collection[str]) -> Named:
+        return self._in_each(changes, lambda part, own: part.push(own, of))
+
+    def pull(self, gradients: Mapping[str, Array], wrt: Collection[str]) -> Named:
+        return self._in_each(gradients, lambda part, own: part.pull(own, wrt))
+
+    def _in_each(
+        self, given: Mapping[str, Array], apply: Callable[[Derivatives, Named], Named]
+    ) -> Named:
+        def turned(arrays: Named) -> Named:
+            """Between having the directions first and having the scenarios first."""
+            return mapped(arrays, lambda array: array.swapaxes(0, 1))
+
+        by_scenario, found = turned(dict(given)), []
+        for rows, part in self._point.pieces():
+            found.append(turned(apply(self._linearise(part), turned(take_each(by_scenario, rows)))))
+        return turned(self._point.whole(found))
+
+
 class _Bordered:
     """The `Derivatives` while a control moves inputs so as to keep some outputs unchanged.
 
@@ -209,10 +298,15 @@ def linearisation_of(
 
     Without `borders`, only a control that `always_moves` does.
     """
-    found: Derivatives = Linearisation(view, jacobian, flows, adjoint, as_given)
+
+    def with_states_held(as_given: bool) -> Derivatives:
+        inner = Linearisation(view, jacobian, flows, adjoint, as_given)
+        return inner if view.tables.ties is None else _WithTies(inner, flows, as_given)
+
+    found = with_states_held(as_given)
     if not view.controls:
         return found
-    by_settled: Derivatives = Linearisation(view, jacobian, flows, adjoint, as_given=False)
+    by_settled = with_states_held(as_given=False)
     for control, state in view.controls:
         border = control.border(view, state) if borders or control.always_moves else None
         if border is not None:
@@ -249,6 +343,9 @@ def linearise(
         borders: Whether the controls go on moving smoothly. Otherwise they stand still.
         as_given: As for `input_slopes`. False also makes the controls stand still.
     """
+    if isinstance(point, PointInParts):
+        how = {"refine": refine, "strict": strict, "borders": borders, "as_given": as_given}
+        return _InParts(point, partial(linearise, attempts=None, **how))
     model, setup, solution = point.model, point.setup, point.solution
     if setup.states:
         setup = setup._replace(states=states_for_derivatives(point))

@@ -5,20 +5,24 @@ A `Model` is one grid, analysed once. A `Setup` is a batch before its solve, and
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import lru_cache, partial
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
-from sable.arrays import Array, Bools, Ints, beside, namespace, on_device, take_rows
+from sable.arrays import Array, Bools, Floats, Ints, beside, namespace, on_device, take_rows
 from sable.backends import open_backend, open_flows
 from sable.backends.seam import Backend, Balance, Flows, Grid, Solution, Workload
 from sable.forking import cached_property
 from sable.grid.attachment import attached
-from sable.grid.circuit import circuit_of, flow_tables
+from sable.grid.circuit import circuit_of, flow_tables, per_limit
 from sable.grid.criteria import working_tolerance
 from sable.grid.network import Network
 from sable.grid.plants import Plants, Roles, plants_of, schedule
+from sable.grid.ratings import is_rated
+from sable.grid.tables import BusKind
+from sable.grid.ties import JoinedNetwork, as_loaded, joined, merged
 from sable.libraries import Bundle
 from sable.solving.fallbacks import Attempts
 from sable.solving.inputs import INPUTS, LIMITS, PARAMETERS, Inputs, counts_of
@@ -27,6 +31,7 @@ from sable.solving.rows import all_converged, copy_rows, placed, take_each
 from sable.solving.shares import Shares, Units
 from sable.solving.slack import share_slack
 from sable.solving.starts import Starts
+from sable.solving.ties import tie_tables, with_tie_flows
 from sable.solving.topology import BatchTopology, Topologies
 from sable.solving.view import Formulas, Tables, View
 from sable.status import CONVERGED, Status
@@ -35,6 +40,9 @@ from sable.status import CONVERGED, Status
 PLACEHOLDER_VA, PLACEHOLDER_VM = 0.0, 1.0
 
 _OWN_ITERATIONS = 20
+
+KEPT_WIRINGS = 16
+"""A solver keeps the models for this many ways of opening ties."""
 
 Derived = TypeVar("Derived")
 
@@ -59,6 +67,7 @@ class Model:
     """One grid with a solver's options, analysed once. Use it inside `backend.placement()`."""
 
     net: Network
+    """Joined, if it has ties. Users get to see only what `as_loaded` makes of it."""
     options: Options
     plants: Plants
     grid: Grid
@@ -72,12 +81,14 @@ class Model:
     """The case's `plants.schedule`."""
     controls: tuple[Formulas, ...]
     """The `Control`s that act on this grid with these options, innermost first."""
+    control_types: tuple[Any, ...]
+    """All that were asked. With a tie open, others may have work to do."""
     expects_batches: bool = False
     """Whether small calls will be too few to repay compiling code of their own."""
     _derived: dict[Any, Any] = field(default_factory=dict)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return build_model, (self.net, self.options, tuple(map(type, self.controls)))
+        return build_model, (self.net, self.options, self.control_types)
 
     def once(self, compute: Callable[..., Derived], *hints: Any) -> Derived:
         """`compute(model, *hints)`, worked out on first use and kept for each `compute`.
@@ -130,6 +141,8 @@ def _backend_of(model: Model) -> Backend:
 
 def build_model(net: Network, options: Options, control_types: Sequence[Any]) -> Model:
     """Analyse a grid, with each of these controls that has something to do."""
+    net = joined(net)
+    solved = merged(net)
     plants = plants_of(net.gens.bus)
     if options.q_limits:
         plants = plants.within_limits(net.gens, net.bus_ids)
@@ -161,22 +174,44 @@ def build_model(net: Network, options: Options, control_types: Sequence[Any]) ->
         zip_share=net.buses.zip_share,
         identity=np.eye(2),
         controls={control.name: control.tables for control in controls},
+        ties=tie_tables(net),
     )
+    free = topologies.free_coordinates(intact.kind)[0]
 
     case_schedule = schedule(plants, roles, case["pg"], case["qg"], case["vg"])
     return Model(
         net=net,
         options=options,
         plants=plants,
-        grid=Grid(net.ybus, plants.bus, topologies.free_coordinates(intact.kind)[0], circuit),
+        grid=Grid(solved.ybus, plants.bus, free, circuit if solved is net else circuit_of(solved)),
         topologies=topologies,
-        starts=Starts(net, intact, plants.bus, set_point=case_schedule[2]),
+        starts=Starts(solved, intact, plants.bus, set_point=case_schedule[2]),
         units=units,
         balance=balance,
         kept_tables=Constant(tables),
         case_schedule=Constant(case_schedule),
         controls=controls,
+        control_types=tuple(control_types),
     )
+
+
+def rewired(model: Model, joining: Bools) -> Model:
+    """The model of a grid with ties in which just these join their buses."""
+    if isinstance(model.net, JoinedNetwork) and np.array_equal(model.net.joining, joining):
+        return model
+    return model.once(_rewirer)(joining.tobytes())
+
+
+def _rewirer(model: Model) -> Callable[[bytes], Model]:
+    kept = as_loaded(model.net), model.options, model.control_types, model.expects_batches
+    return lru_cache(KEPT_WIRINGS)(partial(_wired, *kept))
+
+
+def _wired(
+    net: Network, options: Options, control_types: Any, expects_batches: bool, joining: bytes
+) -> Model:
+    model = build_model(joined(net, np.frombuffer(joining, bool)), options, control_types)
+    return replace(model, expects_batches=expects_batches)
 
 
 def placed_state(like: Array, control: Formulas, state: Any) -> Any:
@@ -270,6 +305,19 @@ class OperatingPoint(NamedTuple):
     """As the controls left it."""
     solution: Solution
 
+    def each(self, compute: Callable[["OperatingPoint"], Any]) -> Any:
+        """`compute(point)`. A `wirings.PointInParts` puts together what its parts give."""
+        return compute(self)
+
+    @property
+    def at_slack(self) -> Bools:
+        """(1|B, n_gen): at a slack bus, or tied to one."""
+
+        def of_part(point: OperatingPoint) -> Any:
+            return point.setup.topology.kind[:, point.model.net.gens.bus] == BusKind.SLACK
+
+        return np.asarray(self.each(of_part))
+
     @property
     def converged(self) -> Bools:
         return np.asarray(self.solution.status == CONVERGED)
@@ -313,14 +361,15 @@ class OperatingPoint(NamedTuple):
             states={each.name: placed_state(like, each, state) for each, state in started},
         )
         solution = Solution(*placed(like, self.solution[:4]), *self.solution[4:])
-        return self._replace(setup=setup, solution=solution)
+        return OperatingPoint(self.model, setup, solution)
 
     def detached(self) -> "OperatingPoint":
         """With copies of the inputs that are read later, as the caller may reuse its arrays.
 
-        The others are dropped, unless the batch has a scenario to diagnose.
+        The others are dropped, unless the batch has a scenario to diagnose, or the grid has ties,
+        whose flows follow from the loads.
         """
-        keeps_all = not all_converged(self.solution)
+        keeps_all = not all_converged(self.solution) or self.model.tables.ties is not None
         case, given = dict(self.setup.case), {}
         for name, values in self.setup.given.items():
             if keeps_all or INPUTS[name].read_later:
@@ -352,6 +401,28 @@ class OperatingPoint(NamedTuple):
             rows, columns = placed(values, places)
             values[slice(None) if len(dead) == 1 else rows, columns] = placeholder
         return self.blank(values, placeholder)
+
+    def flows(self, view: View | None = None) -> Sequence[Array]:
+        """The `FLOWS`, fresh. A caller that has the `view` passes it."""
+        view = view or self.view()
+        return with_tie_flows(view, self.model.flows(view.vm).at(view.flow_point()))
+
+    def loading_and_losses(self, limits: Floats | None = None) -> Sequence[Array]:
+        """The loading and the sum of `pf + pt`, quicker than by way of the `flows`.
+
+        `limits` take the place of the grid's `end_limits`.
+        """
+        view, net, ties = self.view(), self.model.net, self.model.tables.ties
+        tables = view.tables.flows
+        if limits is not None:
+            tables = tables._replace(per_limit=beside(view.vm, per_limit(limits)))
+        flows = open_flows(tables, self.model.options.threads)
+        limits = net.end_limits if limits is None else limits
+        if ties is None or not (is_rated(limits[ties.row.bus]).any() or ties.charging[0].any()):
+            return flows.loading_and_losses(view.flow_point())
+        view = view._replace(tables=view.tables._replace(flows=tables))
+        pf, _, pt, _, loading = with_tie_flows(view, flows.at(view.flow_point()))
+        return loading, (pf + pt).sum(axis=1)
 
     def view(self) -> View:
         topology, solution = self.setup.topology, self.solution

@@ -35,8 +35,10 @@ from sable.solving.shares import Shares
 from sable.solving.slack import changed_roles, share_slack
 from sable.solving.starts import Voltages
 from sable.solving.takeover import find_heirs
+from sable.solving.ties import as_solved
 from sable.solving.topology import BatchTopology
 from sable.solving.view import View
+from sable.solving.wirings import check_wiring
 from sable.status import INVALID_INPUT, Status
 
 _SCHEDULED = ("pg", "qg", "vg")
@@ -54,6 +56,7 @@ def prepare(
 
     `trips_load` (1|B,) marks the scenarios whose `pd` lacks a load that a contingency has tripped.
     """
+    check_wiring(model, given)
     values = {name: array for name, array in given.items() if name not in OUTAGES}
     like = next(filter(on_device, values.values()), None)
     tables = model.tables
@@ -163,6 +166,8 @@ def loads_of(model: Model, setup: Setup, view: View | None = None) -> tuple[Arra
     inputs = setup.inputs
     if setup.states:
         inputs = (view or setup.view(model)).changed_inputs(("pd", "qd"))
+    if model.tables.ties is not None:
+        inputs = as_solved(model.tables_at(setup.like), {"pd": inputs["pd"], "qd": inputs["qd"]})
     return inputs["pd"], inputs["qd"]
 
 
@@ -190,6 +195,9 @@ def conditions_of(model: Model, setup: Setup, view: View | None = None) -> Condi
     if setup.states:
         view = view or setup.view(model)
         inputs, released = view.changed_inputs(IN_JACOBIAN), released_plants(view)
+    if model.tables.ties is not None:
+        inputs = {name: inputs[name] for name in IN_JACOBIAN if name in inputs}
+        inputs = as_solved(model.tables_at(setup.like), inputs)
     kind = None if topology.keeps_buses else topology.kind
     return Conditions(
         free_coordinates(model, kind, released, setup.size),
@@ -297,7 +305,7 @@ def named_start(model: Model, setup: Setup, name: str) -> Voltages:
         return fitted_start(model, setup, starts.flat, turns=False)
     if name == "case":
         return fitted_start(model, setup, starts.case)
-    start = starts.dc(schedule_of(model, setup).p, setup.inputs["pd"])
+    start = starts.dc(schedule_of(model, setup).p, loads_of(model, setup)[0])
     return starts.anchored(starts.turned(start, setup.given.get("shift")), setup.topology)
 
 

@@ -61,6 +61,30 @@ def put_chosen(whole: tuple[Any, ...], rows: Ints, part: tuple[Any, ...], chosen
         put_rows(whole, rows[chosen], copy_rows(part, np.flatnonzero(chosen)))
 
 
+def stitched(rows: Sequence[Ints], parts: Sequence[Array | None]) -> Array:
+    """One array from parts that hold these rows of it. A part that is None stands for zeros."""
+    known = [part for part in parts if part is not None]
+    if not known:
+        return None
+    shape = sum(map(len, rows)), *known[0].shape[1:]
+    whole = namespace(known[0]).zeros(shape, np.result_type(*(part.dtype for part in known)))
+    for own, part in zip(rows, parts, strict=True):
+        if part is not None:
+            whole[beside(whole, own)] = part
+    return whole
+
+
+def stitched_each(rows: Sequence[Ints], parts: Sequence[Any]) -> Any:
+    """`stitched` for arrays, or for those in tuples, lists and dicts that are built alike."""
+    first = parts[0]
+    if isinstance(first, dict):
+        return {name: stitched_each(rows, [part[name] for part in parts]) for name in first}
+    if not isinstance(first, tuple | list):
+        return stitched(rows, parts)
+    found = [stitched_each(rows, each) for each in zip(*parts, strict=True)]
+    return type(first)(*found) if hasattr(first, "_fields") else found
+
+
 def all_converged(solution: Solution) -> bool:
     return not np.count_nonzero(solution.status)  # CONVERGED is 0
 

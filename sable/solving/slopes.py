@@ -27,6 +27,7 @@ from sable.branches import (
 )
 from sable.grid.plants import reactive_outputs
 from sable.libraries import Dual, library
+from sable.solving.ties import slopes_as_solved
 from sable.solving.view import Slope, View
 
 
@@ -54,6 +55,8 @@ def input_slopes(
         slopes = view.amended(name, slopes)
         if name == "pg":
             slopes = view.amended("schedule", slopes)
+    if view.tables.ties is not None:
+        slopes = slopes_as_solved(view.tables.ties, name, slopes)
     return [slope for slope in slopes if slope.other in wanted]
 
 

@@ -62,8 +62,13 @@ def solve(model: Model, setup: Setup, start: Start = "auto") -> OperatingPoint:
     """Solve a batch, and let the controls settle."""
     loops = model.once(loops_of)
     if loops.restarts:
-        return _solve_with_restarts(model, loops, setup, start)
-    return _solve_at_settings(model, loops, setup, start)
+        point = _solve_with_restarts(model, loops, setup, start)
+    else:
+        point = _solve_at_settings(model, loops, setup, start)
+    if model.tables.ties is not None:  # Newton's method makes them equal only to its tolerance.
+        for voltages in (point.solution.va, point.solution.vm):
+            voltages[...] = model.tables_at(voltages).ties.at_leaders.take(voltages)
+    return point
 
 
 def _solve_with_restarts(model: Model, loops: Loops, setup: Setup, start: Start) -> OperatingPoint:

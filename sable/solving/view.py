@@ -38,6 +38,8 @@ class Tables(NamedTuple):
     """(2, 2)"""
     controls: dict[str, Any]
     """The `Control.tables` of each control that acts on this grid, by its name."""
+    ties: Any = None
+    """`ties.TieTables`, in a grid that has any."""
 
     def zip_load(self, pd: Array, qd: Array) -> Array:
         """The case's shares of these loads, in a case that has such shares."""

@@ -53,8 +53,7 @@ class Bounds(NamedTuple):
         """(B, n_bounds): negative beyond a bound, and infinite at a bus without supply."""
         fields = {"vm": point.solution.vm}
         if "loading" in self.outputs:
-            flows = point.model.flows(point.solution.vm)
-            fields["loading"] = flows.loading_and_losses(point.view().flow_point())[0]
+            fields["loading"] = point.loading_and_losses()[0]
         room = self.level - self.signed(fields, value)
         at_buses = np.flatnonzero(self.limit == VOLTAGE)
         supplied = point.setup.topology.energised[:, self.element[at_buses]]

@@ -12,6 +12,8 @@ from sable.solving.controls.active import lacks_reserve
 from sable.solving.derivatives import linearise
 from sable.solving.fallbacks import Attempts
 from sable.solving.inputs import INPUTS
+from sable.solving.rows import take_each
+from sable.solving.wirings import PointInParts
 from sable.status import Status
 
 # Where the magnitudes move less than this share of the angles, generators hold them all.
@@ -32,7 +34,7 @@ def describe_end(traced: Traced, row: int) -> str:
     limit, element = traced.limit[row], int(traced.element[row])
     if status in (Status.ISLANDED, Status.INVALID_INPUT):
         return status.advice
-    if lacks_reserve(traced.point)[row]:
+    if status != Status.CONVERGED and lacks_reserve(traced.point.take(np.array([row])))[0]:
         return "the generators cannot balance the scenario within their Pmin and Pmax"
     if status != Status.CONVERGED:
         return f"no solution was found along the line ({status.name})"
@@ -83,6 +85,9 @@ def margin_gradient(traced: Traced, wrt: Sequence[str]) -> list[Floats]:
     """Each scenario's dλ/du for these inputs, with the direction held; zero where there is none."""
     if not wrt:
         return []
+    if isinstance(traced.point, PointInParts):
+        parts = (Traced(part, *take_each(traced[1:], rows)) for rows, part in traced.point.pieces())
+        return list(traced.point.whole([margin_gradient(part, wrt) for part in parts]))
     along, size = traced.line.along, len(traced.value)
     model = traced.point.model
     # FP32 cannot factorise the Jacobian this close to the nose.

@@ -7,10 +7,11 @@ import numpy as np
 from sable.arrays import Bools, Floats, Ints
 from sable.grid.criteria import MARGIN, Band
 from sable.grid.network import Network
-from sable.grid.tables import BusKind, GeneratorKind
+from sable.grid.tables import GeneratorKind
 from sable.result import Result, point_of
 from sable.solving.fields import active_power, reactive_power
 from sable.solving.inputs import ACTIVE_LIMITS
+from sable.solving.wirings import PointInParts
 from sable.studies.shared.extremes import Extremes, Observed, Range, Watched, range_of
 from sable.studies.shared.scan import OUTSIDE, affine, merged_columns, no_columns, unbounded
 
@@ -112,7 +113,7 @@ def generation_of(result: Result, numbers: Ints) -> tuple[Generation, dict[str, 
     """
     gens, topology, solved = result.net.gens, point_of(result).setup.topology, result.converged
     running = topology.running
-    is_slack = running & (topology.kind[:, gens.bus] == BusKind.SLACK) & gens.regulates
+    is_slack = running & point_of(result).at_slack & gens.regulates
     if gens.is_slack is not None:
         is_slack &= gens.is_slack
     slacks = np.flatnonzero(is_slack.any(axis=0))
@@ -153,6 +154,8 @@ def generator_outputs(result: Result) -> tuple[Floats, Floats]:
     Its formula is then needed at two points only.
     """
     point = point_of(result)
+    if isinstance(point, PointInParts):
+        return result.pg, result.qg
     view = point.view()
     roles, plants = view.roles, view.tables.plants
     if any(len(table) > 1 for table in roles):

@@ -73,7 +73,7 @@ class Corrector:
         plant may seem to reach one merely because the others have not been switched yet."""
         model, rows = self._model, np.arange(setup.size)
         ranges = ranges_of(model, setup.topology)
-        for_good = (ranges.low == ranges.high) | (model.options.q_limits is True)
+        for_good = ~ranges.has_range | (model.options.q_limits is True)
         for_good = for_good & (limits.side != 0)
         for _ in range(_MOST_SWITCHING_ROUNDS):
             rows = rows[solution.status[rows] == CONVERGED]
@@ -81,7 +81,7 @@ class Corrector:
                 return
             side, own = limits.side[rows], ranges.take(rows)
             wanted, excess, overshoot = standing_of(
-                model, setup, own, solution, rows, side, ~for_good[rows]
+                model, setup, own, solution, rows, side, ~for_good[rows], may_exceed=False
             )
             # Releasing only once no other plant reaches a limit avoids most cycles.
             stays = (side != 0) & excess.any(axis=1, keepdims=True)
@@ -123,5 +123,5 @@ class Corrector:
         later = solution._replace(vm=solution.vm + nudge[:, None] * np.hsplit(tangent, 2)[1])
         change = above_set_point(model, line.at(model, setup, value + nudge), later, rows, side)
         change -= above_set_point(model, setup, solution, rows, side)
-        new = (side != before) & (ranges.low < ranges.high)
+        new = (side != before) & ranges.has_range
         return np.asarray((new & (side * change > 0)).any(axis=1))

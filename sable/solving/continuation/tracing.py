@@ -12,13 +12,15 @@ from sable.solving.continuation.bounds import (
     NOSE,
     REACHED,
     REACTIVE,
+    VOLTAGE,
     Bounds,
 )
 from sable.solving.continuation.curve import Curves, size_of
 from sable.solving.continuation.line import InputLine
 from sable.solving.continuation.stepping import Corrector
 from sable.solving.controls.active import lacks_reserve
-from sable.solving.controls.ranges import REACTIVE_LIMITS
+from sable.solving.controls.ranges import REACTIVE_LIMITS, strained_plants
+from sable.solving.controls.regulation import HIGHEST_OWN_VM, LOWEST_OWN_VM, regulation_in
 from sable.solving.model import Model, OperatingPoint, Setup
 from sable.solving.rows import copy_rows, put_chosen
 from sable.solving.solve import solve
@@ -26,6 +28,9 @@ from sable.status import CONVERGED, Status
 
 # How far back to look, in `InputLine.unit`s and in this order. By default 1 is no load at all.
 _RETREATS = (1 / 4, 1 / 2, 3 / 4, 1 / 16, 9 / 10, 1, 1 / 64, 1 / 512, 2)
+
+# A plant may also be locked because the load is too light, and the curve then begins further on.
+_ADVANCES = (-1 / 64, -1 / 16, -1 / 4)
 
 # The lengths of steps are moves of the voltages, as `size_of` measures them.
 _FIRST_MOVE, _LONGEST_MOVE = 0.1, 0.25
@@ -46,6 +51,9 @@ _SHORTEST_MOVE = 1e-9
 # An input that has grown this far, in per unit, or a voltage this high, will meet no limit.
 _ENDLESS_INPUT, _ENDLESS_VM = 1e6, 1e2
 _MOST_ROUNDS = 400
+
+# Power flows become unreliable this close to the voltages at which regulating plants give up.
+_INSIDE_REACH = 1e-3
 
 
 class Traced(NamedTuple):
@@ -74,7 +82,23 @@ def trace(
 ) -> Traced:
     """Follow each scenario of a host setup along the line."""
     point, value, bounds = _first_points(model, setup, line, bounds, ignore_broken)
-    return _Tracer(line, point, value, bounds).run()
+    return _Tracer(line, point, value, _with_reach_of_plants(point, bounds)).run()
+
+
+def _with_reach_of_plants(point: OperatingPoint, bounds: Bounds) -> Bounds:
+    """A plant gives up a remote set point at some voltage of its own, where the curve ends."""
+    regulation = regulation_in(point.model, point.setup)
+    if regulation is None:
+        return bounds
+    buses = regulation[0].bus
+    sign = np.repeat([-1.0, 1.0], len(buses))
+    level = np.repeat([-LOWEST_OWN_VM, HIGHEST_OWN_VM], len(buses)) - _INSIDE_REACH
+    return Bounds(
+        limit=np.append(bounds.limit, [VOLTAGE] * len(sign)),
+        element=np.concatenate([bounds.element, buses, buses]),
+        sign=np.append(bounds.sign, sign),
+        level=np.hstack([bounds.level, np.tile(level, (len(bounds.level), 1))]),
+    )
 
 
 def _first_points(
@@ -92,7 +116,9 @@ def _first_points(
     hopeless = np.isin(point.solution.status, (Status.ISLANDED, Status.INVALID_INPUT))
     hopeless |= lacks_reserve(point)  # A trace from further back would pass the active limits.
     rows = np.flatnonzero(~_serves(point, value, bounds) & ~hopeless & np.isfinite(unit))
-    for retreat in _RETREATS:
+    is_strained = point.converged & ~bounds.broken(bounds.room(point, value)).any(axis=1)
+    for retreat in (*_RETREATS, *_ADVANCES):
+        rows = rows if retreat > 0 else rows[is_strained[rows]]
         if not len(rows):
             break
         tried = -retreat * unit[rows]
@@ -106,7 +132,13 @@ def _first_points(
 
 @np.errstate(all="ignore")  # failed rows hold anything
 def _serves(point: OperatingPoint, value: Floats, bounds: Bounds) -> Bools:
-    return point.converged & ~bounds.broken(bounds.room(point, value)).any(axis=1)
+    serves = point.converged & ~bounds.broken(bounds.room(point, value)).any(axis=1)
+    rows = np.flatnonzero(serves)
+    if REACTIVE_LIMITS in point.setup.states and len(rows):
+        # A state that needed a rule of last resort lies beyond the end of the curve.
+        _, excess, overshoot = strained_plants(point, rows)
+        serves[rows] = ~(excess + overshoot).any(axis=1)
+    return serves
 
 
 class _Step(NamedTuple):

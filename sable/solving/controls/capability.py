@@ -1,8 +1,7 @@
 """Capability curves: a generator's reactive range follows the active power that it gives.
 
-That power includes its share of the slack, which is known only after a power flow. So
-`power_flow.newton` repeats a power flow until the two agree, and `_Loop` closes the same
-loop in the derivatives.
+That power includes its share of the slack, which is known only after a power flow. So the
+power flow is repeated until the two agree, and `_Loop` closes the same loop in the derivatives.
 """
 
 from collections.abc import Collection, Mapping
@@ -11,19 +10,31 @@ from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 
-from sable.arrays import Array, Ints
+from sable.arrays import Array, Floats, beside, take_rows, to_host
+from sable.backends.seam import Solution
 from sable.grid.attachment import Attachment, attached
 from sable.grid.capability import Curves, curves_of, follows_curve, keeps_to_curve
 from sable.grid.network import Network
 from sable.grid.plants import Plants, Roles, plants_of, reactive_outputs
 from sable.libraries import Dual, is_tensor, library, total
-from sable.solving.control import EarlyControl
+from sable.solving.border import Secants
+from sable.solving.control import IteratingControl, PowerFlow
 from sable.solving.derivatives import Derivatives, Named
-from sable.solving.model import Model, OperatingPoint, Setup
+from sable.solving.fallbacks import Attempts
+from sable.solving.model import Model, Setup
 from sable.solving.options import Options
+from sable.solving.power_flow import balance_of, schedule_of
+from sable.solving.rows import continued, put_rows
+from sable.solving.slack import totals_at
+from sable.solving.starts import Voltages
 from sable.solving.view import Slope, View, active_power
+from sable.solving.walking import path_from
+from sable.status import CONVERGED, Status
 
 CAPABILITY = "capability"
+
+# Only the losses change from one repeat to the next, so one or two are usual.
+_MOST_REPEATS = 20
 
 
 class CurveTables(NamedTuple):
@@ -36,14 +47,16 @@ class CurveTables(NamedTuple):
 
 
 class CurveState(NamedTuple):
-    """Nothing in it changes, since all follows from the active power."""
-
     enforced: Array
     """(1, n_gen) floats: 1 where the curve is a limit. Others only guide a plant's sharing."""
+    extra_p: Array | None = None
+    """(B, n_plant): what one power flow assumes. A solution has its own."""
 
 
 def _limits(view: View) -> tuple[Array, Array]:
-    """`Curves.at` each generator's output, or at its schedule in a view without `extra_p`."""
+    """`Curves.at` each generator's output, or at its schedule if no extra power is known."""
+    if view.extra_p is None:
+        view = view._replace(extra_p=view.state(CAPABILITY).extra_p)
     known = view.extra_p is not None
     pg = active_power(view) if known else view.changed("pg", view.inputs["pg"])
     curves: Curves = view.tables.controls[CAPABILITY].curves
@@ -100,12 +113,11 @@ def _with_ranges(
     return plants, roles
 
 
-class CapabilityCurves(EarlyControl[CurveState]):
+class CapabilityCurves(IteratingControl[CurveState]):
     """It keeps fixed outputs within their curves. `ReactiveLimits` switches the plants."""
 
     name = CAPABILITY
     state_type = CurveState
-    reads_extra_p = True
     changes: ClassVar = {"qg": _within_curve, "q_sharing": _sharing}
     slopes: ClassVar = {"qg": _schedule_slopes}
 
@@ -127,14 +139,45 @@ class CapabilityCurves(EarlyControl[CurveState]):
         tables = CurveTables(curves, attached(plants.of_gen, len(plants.bus)), tuple(mates))
         return cls(tables, CurveState(keeps_to_curve(net, options.q_limits)[None].astype(float)))
 
-    def acts_on(self, setup: Setup) -> bool:
-        return True
-
     def start(self, model: Model, setup: Setup) -> CurveState:
         return CurveState(self._state.enforced.copy())
 
-    def update(self, point: OperatingPoint, state: CurveState, rows: Ints) -> Ints:
-        return rows[:0]
+    def iterate(
+        self,
+        inner: PowerFlow,
+        model: Model,
+        setup: Setup,
+        start: Voltages,
+        common: bool,
+        attempts: Attempts,
+    ) -> Solution:
+        view = setup.view(model)
+        on_curves = view.roles.p_share * setup.states[CAPABILITY].enforced
+        if not on_curves.any():
+            return inner(model, setup, start, common, attempts)
+        # The other plants' extra power is only their mismatch, which would mislead the secants.
+        shares = to_host(view.tables.plants.total(on_curves)) > 0
+        assumed = _likely_extra_p(model, setup, start) * shares
+        solution = inner(model, _assuming(setup, assumed), start, common, attempts)
+        rows, secants = np.arange(setup.size), Secants()
+        for _ in range(_MOST_REPEATS):
+            part = setup.take(rows)
+            found = np.where(take_rows(shares, rows), to_host(take_rows(solution.extra_p, rows)), 0)
+            before, after = (
+                schedule_of(model, _assuming(part, p)).q for p in (assumed[rows], found)
+            )
+            going = to_host(abs(after - before).max(axis=1)) > attempts.method.tol
+            going &= solution.status[rows] == CONVERGED
+            secants.keep(going)
+            rows = rows[going]
+            if not len(rows):
+                break
+            assumed[rows] += secants.step((found[going] - assumed[rows])[:, None])[:, 0]
+            part = _assuming(setup.take(rows), assumed[rows])
+            again = inner(model, part, Voltages.of(solution, rows), False, attempts)
+            put_rows(solution, rows, continued(again, solution, rows))
+        solution.status[rows[solution.status[rows] == CONVERGED]] = Status.MAX_ITERATIONS
+        return solution
 
     @staticmethod
     def around(
@@ -142,6 +185,20 @@ class CapabilityCurves(EarlyControl[CurveState]):
     ) -> tuple[Derivatives, Derivatives]:
         loop = _Loop(view, state, by_settled)
         return _AlongCurves(view, by_given, loop), _AlongCurves(view, by_settled, loop)
+
+
+def _assuming(setup: Setup, extra_p: Floats) -> Setup:
+    state = setup.states[CAPABILITY]._replace(extra_p=beside(setup.like, extra_p))
+    return setup.with_state(CAPABILITY, state)
+
+
+def _likely_extra_p(model: Model, setup: Setup, start: Voltages) -> Floats:
+    """(B, n_plant): each plant's share of the slack if the losses were those of the start."""
+    reference, buses = setup.topology.reference, model.plants.bus
+    surplus = np.nan_to_num(to_host(path_from(model, start, setup).changes["pd"]))
+    balance = balance_of(model, setup)
+    weight = balance.weight[:, buses] if balance else reference[:, buses] == buses
+    return np.asarray(-weight * totals_at(reference, surplus, reference[:, buses]))
 
 
 @dataclass

@@ -71,7 +71,7 @@ class Ranges(NamedTuple):
             growth = physics.zip_excess(self.varying[:, 0], self.varying[:, 1], vm)
             low, high = low + growth[:, 0], high + growth[:, 1]
         if CAPABILITY in setup.states:
-            view = setup.take(rows).view(model, extra_p=take_rows(solution.extra_p, rows))
+            view = setup.take(rows).view(model, *take_each(solution[:3], rows))
             least, most = map(to_host, plant_limits(view))
             low, high = low + least, high + most
         return q, low, high
@@ -284,16 +284,15 @@ def above_set_point(
     return above
 
 
-def locked_plants(point: OperatingPoint, rows: Ints) -> Bools:
-    """(len(rows), n_plant): at a limit under the reversible rule, but beyond the set point."""
+def strained_plants(point: OperatingPoint, rows: Ints) -> PlantStanding:
+    """How these converged scenarios stand without the rules of last resort.
+
+    A plant that is locked has an `overshoot`, and an island's last support may have an `excess`.
+    """
     model, setup, solution = point
-    state = setup.states.get(REACTIVE_LIMITS)
-    if state is None or not len(rows):
-        return np.zeros((len(rows), len(model.plants.bus)), bool)
-    ranges, side = ranges_and_sides(point, state, rows)
-    reversible = (model.options.q_limits == "reversible") | ranges.only_compensators
-    beyond = side * above_set_point(model, setup, solution, rows, side) > physics.VOLTAGE_MARGIN
-    return np.asarray(beyond & reversible & ranges.has_range & point.converged[rows, None])
+    ranges, side = ranges_and_sides(point, setup.states[REACTIVE_LIMITS], rows)
+    may_return = (model.options.q_limits == "reversible") | ranges.only_compensators
+    return standing_of(model, setup, ranges, solution, rows, side, may_return, may_exceed=False)
 
 
 def stiffness(model: Model) -> Floats:

@@ -27,10 +27,10 @@ from sable.solving.controls.groups import members_of
 from sable.solving.controls.ranges import (
     REACTIVE_LIMITS,
     ReactiveState,
-    locked_plants,
     ranges_and_sides,
     ranges_of,
     solved_rows,
+    strained_plants,
     switch_one_way,
     varying_limits,
     without_support,
@@ -188,8 +188,6 @@ def _has_only_fixed_limits(model: Model) -> bool:
     loops = model.once(loops_of)
     if loops.equations or [control.name for control in loops.rounds] != [REACTIVE_LIMITS]:
         return False
-    if CAPABILITY in model.tables.controls:
-        return False
     has_pv = (model.topologies.intact.kind == BusKind.PV).any()
     return bool(has_pv) and model.tables.controls[REACTIVE_LIMITS].varying is None
 
@@ -199,8 +197,8 @@ def warn_of_stuck_plants(point: OperatingPoint) -> None:
     model, setup = point.model, point.setup
     if REACTIVE_LIMITS not in setup.states:
         return
-    rows = np.flatnonzero(point.solution.fallback == FROM_ANOTHER_START)
-    locked = locked_plants(point, rows)
+    rows = np.flatnonzero(point.converged & (point.solution.fallback == FROM_ANOTHER_START))
+    locked = strained_plants(point, rows).overshoot > 0 if len(rows) else np.zeros((0, 0), bool)
     if locked.any():
         buses = model.net.bus_ids[model.plants.bus[locked.any(axis=0)]]
         warn(

@@ -47,7 +47,7 @@ _MOST_STEPS = 20
 _LONGEST_STEP = 0.1
 
 # A plant that needs a voltage beyond these cannot reach its set point.
-_LOWEST_VM, _HIGHEST_VM = 0.3, 2.0
+LOWEST_OWN_VM, HIGHEST_OWN_VM = 0.3, 2.0
 _MISSED_SET_POINT = 1e-5
 
 # As shares of `tol`. The power flows must be closer than the equations that are read from them.
@@ -359,7 +359,7 @@ class _RegulatedFlow:
     def _move(self, solution: Solution, rows: Ints, step: Floats) -> Bools:
         """Solve these rows again with the members' voltages moved, and say which could be."""
         u = to_host(solution.vm[:, beside(solution.vm, self._members.bus)])[rows] + step[:, 0]
-        moved = np.asarray(((u > _LOWEST_VM) & (u < _HIGHEST_VM)).all(axis=1))
+        moved = np.asarray(((u > LOWEST_OWN_VM) & (u < HIGHEST_OWN_VM)).all(axis=1))
         rows = rows[moved]
         if len(rows):
             again = self._inner.solve(self._holding(self._from(solution, rows), u[moved]))

@@ -52,8 +52,8 @@ def describe_options(options: Options) -> str:
 
 
 def option_entries(options: Options) -> dict[str, Any]:
-    """The same for JSON, as keywords that give these options again."""
-    names = "q_limits", "distributed_slack", "p_limits", "share_outages", "unit_rules", "controls"
+    """The same for JSON, by their keywords."""
+    names = "q_limits", "distributed_slack", "p_limits", "share_outages", "controls"
     return {name: np.asarray(getattr(options, name)).tolist() for name in names}
 
 

@@ -216,8 +216,9 @@ def partial_result(folder: Path, stored: Json, rows: range, scenarios: Any) -> P
     """That of a task, if version 1 stored one. `scenarios` is its open file of that table.
 
     Version 1 counted doubtful scenarios as solved, so a task that has one must be computed again.
+    So must all that followed the load, as version 1 scaled generators beyond their limits.
     """
-    if VERSION_1_RUN not in stored:
+    if VERSION_1_RUN not in stored or stored["options"].get("follow_load"):
         return None
     if stored["study"] == "n1":
         arrays = read_archive(folder / f"part-{rows.start:012}.npz")

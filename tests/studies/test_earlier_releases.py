@@ -81,6 +81,8 @@ def test_what_is_written_today_has_the_same_columns(net, release):
 def test_findings_have_the_same_content(net, release):
     studies.n1(net, vm_limits=(1, 1.06), out="n1.csv", **UNLIMITED)
     now, stored = (pandas.read_csv(path) for path in ("n1.csv", release / "n1.csv"))
+    # Another unit now takes over from a lost slack.
+    now, stored = (t[t.outage_generator != 1].reset_index(drop=True) for t in (now, stored))
     pandas.testing.assert_frame_equal(now, stored, atol=1e-6)
 
 
@@ -122,8 +124,11 @@ def test_an_unfinished_run_resumes_with_the_tasks_that_are_left(net, name):
     # The first of these renews the manifest, and the second finds parts of both versions.
     for _ in range(2):
         assert_close(study(net, out="run", resume=True, **keywords).to_dict(), whole.to_dict())
-        assert contents("run").items() > contents(SECOND / f"unfinished_{name}").items()
-        assert len(contents("run/_partial")) == len(contents("whole/_partial")) - 2
+        # Generators followed the load beyond their limits then, so such parts are not kept.
+        is_kept = not keywords.get("follow_load")
+        earlier = contents(SECOND / f"unfinished_{name}")
+        assert (contents("run").items() > earlier.items()) == is_kept
+        assert len(contents("run/_partial")) == len(contents("whole/_partial")) - 2 * is_kept
     assert json.loads(Path("run/_manifest.json").read_text())["format_version"] == 2
     if study is studies.solve:
         resumed, unbroken = map(studies.read_results, ("run", "whole"))

@@ -24,7 +24,7 @@ def test_a_later_column_counts_once_a_run_has_stored_it(net):
     ramp, owner = np.arange(5.0), np.array(list("abcde"))
     resume(ramp=ramp, inertia=None, owner=owner)
     written = parts("run")[0].stat().st_mtime_ns
-    resume(ramp=ramp, inertia=None, owner=owner[::-1], droop=ramp)
+    resume(ramp=ramp, inertia=None, owner=owner[::-1], wear=ramp)
     assert parts("run")[0].stat().st_mtime_ns == written
     for change in ({"ramp": ramp + 1e-6}, {"ramp": None}, {"inertia": ramp}):
         with pytest.raises(sable.InputError, match="the case changed"):

@@ -260,7 +260,11 @@ def test_the_hours_of_an_n1_match_a_plain_loop(net, chunk_size):
         report = studies.n1(net, year, **run, **UNLIMITED)
 
     hours = (np.diff(year.index) / pandas.Timedelta("1h")).astype(float)
-    hours, scale, solver = np.append(hours, hours[-1]), year.to_numpy(), sable.Solver(net)
+    hours, scale, solver = (
+        np.append(hours, hours[-1]),
+        year.to_numpy(),
+        sable.Solver(net, **UNLIMITED),
+    )
     outages = [{"outage": [k]} for k in range(17)] + [{"gen_outage": [k]} for k in range(5)]
     loads = {"pd": scale * net.pd, "qd": scale * net.qd}
     results = [solve_quietly(solver, "auto", True, **loads, **each) for each in outages]

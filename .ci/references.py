@@ -1,10 +1,10 @@
-"""Check default solves of public cases against a folder of answers.
+"""Check solves of public cases against a folder of answers.
 
 usage: python .ci/references.py FOLDER [PATTERN], from the repository's root
 
 NAME.npz holds MATPOWER's answer for a named case. NAME.json holds another program's answer for a
-grid file beside it, or says that the state stored in the file balances. margins.json holds
-MATPOWER's loading margins.
+grid file beside it, without limits and with a single slack, or says that the state stored in the
+file balances. margins.json holds MATPOWER's loading margins.
 """
 
 import importlib.util
@@ -20,6 +20,7 @@ sys.path.insert(0, ".")
 import sable
 from sable.grid.estimates import stored_mismatch
 from tests.answers import assert_matches_matpower
+from tests.grids import UNLIMITED
 
 
 def check_matpower(file):
@@ -36,7 +37,7 @@ def check_grid_file(file):
     if answer["kind"] == "stored":
         return check_stored_state(answer)
     net, tolerance = sable.load(file.with_name(answer["file"])), answer["tolerance"]
-    result, columns = sable.Solver(net).solve(), net.bus_index(answer["bus"])
+    result, columns = sable.Solver(net, **UNLIMITED).solve(), net.bus_index(answer["bus"])
     assert result.converged[0], "it does not converge"
     angles = np.rad2deg(result.va[0, columns]) - answer["va_deg"]
     if "slack" in answer:

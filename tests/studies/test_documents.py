@@ -194,7 +194,7 @@ def test_a_workbook_has_a_sheet_for_each_kind_of_finding(named, findings):
 
 
 def test_a_workbook_repeats_the_remarks_of_the_terminal(net):
-    report = studies.n1(net, generators=[1, 2, 3], max_loading=0.7, distributed_slack=None)
+    report = studies.n1(net, q_limits=False, distributed_slack=None, max_loading=0.75)
     report.write_report("r.xlsx")
     remark = str(report).partition("note: ")[2].splitlines()[0]
     assert "the slack alone" in remark

@@ -15,6 +15,8 @@ from sable.errors import (
 from sable.formats.load import load
 from sable.grid.network import Network
 from sable.margin import Margin
+from sable.optimum.optima import Optima
+from sable.optimum.solver import OptimalPowerFlow
 from sable.result import Result
 from sable.scenarios.sampling import sample_loads
 from sable.sensitivity import Sensitivity, sensitivities
@@ -34,6 +36,8 @@ __all__ = [
     "Margin",
     "MissingExtraError",
     "Network",
+    "Optima",
+    "OptimalPowerFlow",
     "Result",
     "SableError",
     "SableWarning",

@@ -14,6 +14,7 @@ class Status(IntEnum):
     INVALID_INPUT = 5
     UNSETTLED = 6
     DOUBTFUL = 7
+    INFEASIBLE = 8
 
     @property
     def advice(self) -> str:
@@ -37,6 +38,7 @@ _ADVICE = {
     ),
     Status.UNSETTLED: f"limits or controls found no consistent state; {_WHY}",
     Status.DOUBTFUL: f"the only solution found is one at which no grid operates; {_WHY}",
+    Status.INFEASIBLE: "no dispatch meets every limit; Optima.unmet(scenario) says which",
 }
 
 # Compiled code works with plain integers. RUNNING never leaves a backend.

@@ -9,8 +9,9 @@ from contextlib import AbstractContextManager
 from sable.arrays import Array, Bools, Ints, on_device
 from sable.backends.cpu.backend import CpuBackend
 from sable.backends.cpu.flows import CpuFlows
+from sable.backends.cpu.interior import InteriorPoint
 from sable.backends.cpu.screening import strained_on_host
-from sable.backends.cpu.threads import ThreadCount, default_threads, usable_cores
+from sable.backends.cpu.threads import ThreadCount, default_threads, share, usable_cores
 from sable.backends.cpu.tiling import tile_width, vector_bits
 from sable.backends.pivoting import solve as solve_with_pivoting
 from sable.backends.pivoting import solve_linear as solve_linear_with_pivoting
@@ -18,6 +19,7 @@ from sable.backends.seam import Backend, Flows, Grid, LinearSolver, Screen
 from sable.branches import FlowTables
 
 __all__ = [
+    "InteriorPoint",
     "ThreadCount",
     "default_threads",
     "find_strained",
@@ -25,6 +27,7 @@ __all__ = [
     "gpu_names",
     "open_backend",
     "open_flows",
+    "share",
     "solve_linear_with_pivoting",
     "solve_with_pivoting",
     "tile_width",

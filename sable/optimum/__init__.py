@@ -1,1 +1,1 @@
-"""The AC optimal power flow in NumPy: its formulation, and its solution by Ipopt."""
+"""The AC optimal power flow: how a grid poses it, and its solution by our method or by Ipopt."""

@@ -1,0 +1,232 @@
+"""What an optimal power flow may move on a grid, and how far. No objective plays a part here."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from sable.arrays import Bools, Floats, Ints
+from sable.errors import CaseError, CaseWarning, some_of, warn
+from sable.grid.capability import curves_of
+from sable.grid.dc_lines import as_scheduled, delivered
+from sable.grid.names import Names
+from sable.grid.network import Network
+from sable.grid.tables import BusKind, GeneratorKind
+from sable.optimum.formulation import kept_voltages
+
+# Where a unit can set the voltage and the source gives no limit, these stand in for it.
+ASSUMED_BAND = 0.9, 1.1
+
+# Rounded curves may bend the wrong way by this much, per unit, without a warning.
+_DENT = 1e-4
+
+
+class Facets(NamedTuple):
+    """The straight pieces of the capability curves: normal · (pg, qg) ≤ bound."""
+
+    gen: Ints
+    normal: Floats
+    """(n, 2), with 1 or -1 for qg."""
+    bound: Floats
+
+
+class Links(NamedTuple):
+    """The DC lines whose flow can be chosen."""
+
+    sender: Ints
+    receiver: Ints
+    loss: Floats
+    """(3, n): as `dc_lines.delivered` takes it."""
+
+
+class Freedom(NamedTuple):
+    low: Floats
+    """(n_gen, 2): the least pg and qg. A compensator's qg is that at a voltage of 1."""
+    high: Floats
+    scheduled: Bools
+    """(n_gen, 2): what is not chosen, and stays at a scenario's `pg` or `qg`."""
+    q_per_p: Floats
+    """(n_gen,): where this is not 0, qg is its only allowed value plus this much of pg."""
+    vm_power: Ints
+    """(n_gen,): qg varies with Vm to this power."""
+    keeps_voltage: Bools
+    """(n_gen,): while it runs, its bus stays at a scenario's `vg`, whatever the band."""
+    band: Floats
+    """(2, n_bus)"""
+    facets: Facets
+    links: Links
+
+    @property
+    def movable(self) -> Bools:
+        """(n_gen, 2)"""
+        return np.asarray((self.low < self.high) & ~self.scheduled)
+
+
+def freedom_of(net: Network) -> Freedom:
+    gens = as_scheduled(net).gens
+    low, high = np.c_[gens.pg_min, gens.qg_min], np.c_[gens.pg_max, gens.qg_max]
+    links = _links(net, low[:, 0], high[:, 0])
+    _check_ranges(net, low, high)
+    scheduled = (low == high) & (low == np.c_[gens.pg, gens.qg]) | _left_to_schedule(net, links)
+    q_per_p = np.zeros(net.n_gen)
+    _tie_dispatchable_loads(net, low, high, q_per_p)
+    facets = _facets(net, low, high, q_per_p, scheduled)
+    scheduled[q_per_p != 0, 1] = False
+
+    is_set = gens.on & ~scheduled[:, 1]
+    vm_power = np.select(
+        [gens.kind == GeneratorKind.SVC, gens.kind == GeneratorKind.STATCOM], [2, 1]
+    )
+    keeps_voltage = gens.on & gens.regulates & np.isfinite(kept_voltages(net))[gens.bus]
+    if gens.keeps_set_points is not None:
+        keeps_voltage &= gens.keeps_set_points
+    band = _band(net, is_set)
+    return Freedom(
+        low, high, scheduled, q_per_p, vm_power * is_set, keeps_voltage, band, facets, links
+    )
+
+
+def _check_ranges(net: Network, low: Floats, high: Floats) -> None:
+    empty = net.gens.on[:, None] & ~((low <= high) & (low < np.inf) & (high > -np.inf))
+    for gen, part in np.argwhere(empty)[:1]:
+        limits = net.base_mva * low[gen, part], net.base_mva * high[gen, part]
+        raise CaseError(
+            f"{Names(net).generator(gen)} has the limits {limits[0]:g} to {limits[1]:g} "
+            f"{('MW', 'MVAr')[part]}, which leave it no output"
+        )
+
+
+def _left_to_schedule(net: Network, links: Links) -> Bools:
+    """(n_gen, 2): what the source does not let an optimiser choose, whatever its limits."""
+    gens = net.gens
+    p = gens.kind == GeneratorKind.DC_TERMINAL
+    p[links.sender] = p[links.receiver] = False
+    is_injection = gens.kind != GeneratorKind.GENERATOR
+    if gens.keeps_set_points is None:
+        is_injection |= np.isinf(gens.qg_min) & np.isinf(gens.qg_max)
+    else:
+        at_slack = net.buses.kind[gens.bus] == BusKind.SLACK
+        p |= gens.keeps_set_points & ~(at_slack if gens.is_slack is None else gens.is_slack)
+    return np.c_[p, is_injection & ~gens.can_be_slack]
+
+
+def _links(net: Network, low: Floats, high: Floats) -> Links:
+    """This also gives the ends of these lines their ranges of pg, in `low` and `high`."""
+    lines, gens = net.dc_lines, net.gens
+    follows_voltage = np.isfinite(lines.bridges[..., 0]) | np.isfinite(lines.q_per_p[..., 0])
+    is_known = np.isfinite(lines.loss + lines.reverse_loss).all(axis=1)
+    is_free = (lines.p_min < lines.p_max) & is_known & gens.on[lines.gens].all(axis=1)
+    lines = lines.take(is_free & ~follows_voltage.any(axis=1) & (lines.droop == 0))
+
+    # Unless one formula gives the losses in both directions, a line keeps to that of its schedule.
+    probes = np.array([[-1.0], [-2.0], [-3.0]])
+    drawn_back = -delivered(lines.loss.T, probes)[0]
+    is_either = np.isclose(delivered(lines.reverse_loss.T, drawn_back)[0], -probes).all(axis=0)
+    is_back = ~is_either & (lines.p_min < 0) & ((gens.pg[lines.from_gen] > 0) | (lines.p_max <= 0))
+    least = np.where(is_either | is_back, lines.p_min, lines.p_min.clip(0))
+    most = np.where(is_back, lines.p_max.clip(max=0), lines.p_max)
+
+    # A bound on the flow holds at whichever end sends.
+    low[lines.from_gen] = np.where((most >= 0) & ~is_back, -most, -np.inf)
+    high[lines.to_gen] = np.where((most < 0) | is_back, most, np.inf)
+    high[lines.from_gen] = np.where(least >= 0, -least, np.inf)
+    low[lines.to_gen] = np.where(least < 0, least, -np.inf)
+    sender, receiver = np.where(is_back, lines.gens.T[::-1], lines.gens.T)
+    return Links(sender, receiver, np.where(is_back, lines.reverse_loss.T, lines.loss.T))
+
+
+def _tie_dispatchable_loads(net: Network, low: Floats, high: Floats, q_per_p: Floats) -> None:
+    """MATPOWER's rule: a unit with Pmin < Pmax = 0 keeps the power factor that its limits imply.
+
+    That takes a reactive limit of 0. With a range on both sides of 0 it is a pump, as in PGLib.
+    """
+    gens = net.gens
+    if net.source_format != "matpower":
+        return
+    is_load = gens.on & (gens.kind == GeneratorKind.GENERATOR) & (low[:, 0] < 0) & (high[:, 0] == 0)
+    rows = np.flatnonzero(is_load & ((low[:, 1] == 0) != (high[:, 1] == 0)))
+    q_limit = low[rows, 1] + high[rows, 1]
+    for gen in rows[~np.isfinite(q_limit + low[rows, 0])][:1]:
+        raise CaseError(
+            f"{Names(net).generator(gen)} is a dispatchable load, as its Pmax is 0. "
+            "Its limits set its power factor, so they must be finite"
+        )
+    q_per_p[rows] = q_limit / low[rows, 0]
+    low[rows, 1] = high[rows, 1] = 0
+
+
+def _facets(net: Network, low: Floats, high: Floats, q_per_p: Floats, scheduled: Bools) -> Facets:
+    """A curve replaces a unit's range of qg. One without width ties qg to pg."""
+    curves, points = curves_of(net.capability, net.n_gen), net.capability
+    rows, dented = [], []
+    has_curve = curves is not None and curves.has_curve & ~scheduled[:, 1] | False
+    for gen in np.flatnonzero(has_curve & net.gens.on & (q_per_p == 0)):
+        own = points.take(points.gen == gen)
+        ends = low[gen, 0], high[gen, 0]
+        if scheduled[gen, 0] or ends[0] == ends[1]:
+            continue
+        reach = np.nan_to_num(ends, neginf=own.p[0] - 1, posinf=own.p[-1] + 1)
+        p = np.unique(np.r_[reach, own.p].clip(*reach))
+        q_min, q_max = np.interp(p, own.p, own.q_min), np.interp(p, own.p, own.q_max)
+        at = np.searchsorted(p[1:-1], net.gens.pg[gen])
+        sides = [_concave_lines(p, sign * q, at) for sign, q in ((1, q_max), (-1, q_min))]
+        if max(dent for _, dent in sides) > _DENT:
+            dented.append(Names(net).generator_label(gen))
+        if (q_min == q_max).all():
+            q_per_p[gen] = (q_max[at + 1] - q_max[at]) / (p[at + 1] - p[at])
+            low[gen, 1] = high[gen, 1] = q_max[at] - q_per_p[gen] * p[at]
+            on_line = np.flatnonzero(np.isclose(q_max, low[gen, 1] + q_per_p[gen] * p))
+            low[gen, 0], high[gen, 0] = p[on_line[[0, -1]]]
+            continue
+        low[gen, 1], high[gen, 1] = -np.inf, np.inf
+        for sign, (lines, _) in zip((1, -1), sides, strict=True):
+            rows += [(gen, -slope, sign, level) for slope, level in lines]
+    if dented:
+        warn(
+            f"the capability curve of {some_of(dented)} is not convex. The optimal power flow "
+            "keeps to a convex part of it around the scheduled power",
+            CaseWarning,
+        )
+    table = np.array(rows).reshape(-1, 4)
+    return Facets(table[:, 0].astype(np.int64), table[:, 1:3], table[:, 3])
+
+
+def _concave_lines(p: Floats, q: Floats, at: int) -> tuple[list[tuple[float, float]], float]:
+    """The (slope, level) of lines whose least is nowhere above a curve, and is it on piece `at`.
+
+    Also returns by how much that least falls short of the curve, which is 0 if it is concave.
+    """
+    if not np.isfinite(q).all():
+        return [], 0.0
+    own_slope = (q[at + 1] - q[at]) / (p[at + 1] - p[at])
+    lines = [(own_slope, q[at] - own_slope * p[at])]
+    for side, onwards in ((1, range(at + 1, len(p) - 1)), (-1, range(at, 0, -1))):
+        slope, level = lines[0]
+        for k in onwards:
+            here = slope * p[k] + level
+            to_next = (q[k + side] - here) / (p[k + side] - p[k])
+            if side * (to_next - slope) < -1e-12:
+                slope, level = to_next, here - to_next * p[k]
+                lines.append((slope, level))
+    least = np.min([slope * p + level for slope, level in lines], axis=0)
+    return lines, float((q - least).max())
+
+
+def _band(net: Network, sets_voltage: Bools) -> Floats:
+    """Without any limit, an optimiser would drive the voltages as far as it pleased."""
+    buses, gens = net.buses, net.gens
+    low = np.where(buses.vm_min > 0, buses.vm_min, 0.0)
+    high = np.where(buses.vm_max > 0, buses.vm_max, np.inf)
+    for bus in np.flatnonzero((low > high) & (buses.kind != BusKind.ISOLATED))[:1]:
+        raise CaseError(
+            f"{Names(net).bus(bus)} has the voltage limits {low[bus]:g} to {high[bus]:g}, "
+            "which leave it no voltage"
+        )
+    at = gens.bus[sets_voltage]
+    set_point = np.where(gens.regulates & (gens.held_bus == gens.bus), gens.vg, np.nan)
+    usual = np.tile(np.array(ASSUMED_BAND)[:, None], net.n_bus)
+    for seen in (set_point[sets_voltage], np.where(buses.vm > 0, buses.vm, np.nan)[at]):
+        np.fmin.at(usual[0], at, seen)
+        np.fmax.at(usual[1], at, seen)
+    is_open = (high == np.inf) & np.isin(np.arange(net.n_bus), at)
+    low = np.where(is_open & (low == 0), usual[0], low)
+    return np.array([low, np.where(is_open, np.maximum(usual[1], low + 0.1), high)])

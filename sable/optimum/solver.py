@@ -1,0 +1,132 @@
+"""The batched optimal power flow."""
+
+from collections.abc import Mapping
+from typing import Any, Literal
+
+import numpy as np
+
+from sable.arguments import one_of, real_number
+from sable.errors import ConvergenceWarning, DeviceError, InputError, warn
+from sable.grid.network import Network
+from sable.grid.tables import GeneratorKind
+from sable.optimum.attempts import Call, solve
+from sable.optimum.freedom import freedom_of
+from sable.optimum.goals import Goal, LeastCost, LeastMoved
+from sable.optimum.optima import Optima
+from sable.optimum.posing import Posed
+from sable.scenarios.columns import COST_SCALE
+from sable.solving.inputs import (
+    ACTIVE_LIMITS,
+    INPUTS,
+    Input,
+    batch_size,
+    check_branches,
+    checked_inputs,
+)
+from sable.solving.options import UNLIMITED, solver_options
+from sable.solving.reporting import describe_batch
+from sable.solving.solve import analyse
+
+GoalName = Literal["cost", "redispatch"]
+
+OPTIMUM_INPUTS = INPUTS | {COST_SCALE: Input("generator")}
+
+# Below this, rounding keeps the method from reaching the tolerance on ordinary grids.
+_LEAST_TOL = 1e-10
+
+
+class OptimalPowerFlow:
+    """Solves batches of AC optimal power flows on one grid, which it analyses once.
+
+    It runs on the CPU only. It may be shared between threads, copied and pickled.
+    """
+
+    def __init__(
+        self, net: Network, tol: float = 1e-6, threads: int | None = None, *, device: str = "cpu"
+    ) -> None:
+        """
+        Args:
+            net: The grid, from `sable.load`.
+            tol: The most by which a solution may miss a balance or a limit, per unit.
+            threads: By default one for each core that the process may use.
+            device: Only "cpu".
+        """
+        options = solver_options(net, {"threads": threads, "device": device, **UNLIMITED})
+        if options.device != "cpu":
+            raise DeviceError(f"the optimal power flow runs on the CPU only, not on {device}")
+        self.tol = real_number("tol", tol, least=_LEAST_TOL)
+        self._model, self._freedom = analyse(net, options), freedom_of(net)
+        self._posed: dict[tuple[GoalName, bool], Posed] = {}
+
+    @property
+    def net(self) -> Network:
+        return self._model.net
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return OptimalPowerFlow, (self.net, self.tol, self._model.options.threads)
+
+    def __repr__(self) -> str:
+        return f"<OptimalPowerFlow {self.net.name}>"
+
+    def solve(
+        self,
+        pd: Any = None,
+        qd: Any = None,
+        *,
+        cost_scale: Any = None,
+        solve_islanded: bool = False,
+        **scenarios: Any,
+    ) -> Optima:
+        """The cheapest dispatch that meets every limit, for each scenario.
+
+        Args:
+            pd, qd: (batch, n_bus) loads, per unit.
+            cost_scale: (batch, n_gen) a factor on each generator's cost.
+            solve_islanded, **scenarios: As in `Solver.solve`, such as `outage`, `gen_outage`, `x`
+                and `pg_max`. `pg`, `qg` and `vg` count only for units that may not be moved.
+        """
+        given = {"pd": pd, "qd": qd, COST_SCALE: cost_scale, **scenarios}
+        return _with_warning(solve(call_of(self, "cost", given, solve_islanded)).optima)
+
+    def redispatch(
+        self, pg: Any = None, *, solve_islanded: bool = False, **scenarios: Any
+    ) -> Optima:
+        """The dispatch that meets every limit with the least MW moved from `pg`. It needs no costs.
+
+        Args:
+            pg: (batch, n_gen) the schedule, per unit; by default the case's.
+            solve_islanded, **scenarios: As in `Solver.solve`.
+        """
+        given = {"pg": pg, **scenarios}
+        return _with_warning(solve(call_of(self, "redispatch", given, solve_islanded)).optima)
+
+
+def call_of(
+    opf: OptimalPowerFlow, goal: GoalName, given: Mapping[str, Any], solve_islanded: bool = False
+) -> Call:
+    """Check a batch, for `attempts.solve`. That gives no warnings, and can keep its points."""
+    model, net = opf._model, opf.net
+    inputs = checked_inputs(net, given, table=OPTIMUM_INPUTS if goal == "cost" else INPUTS)
+    check_branches(model.tables.flows.circuit, inputs, has_isolated_buses=False)
+    islanded = one_of("solve_islanded", solve_islanded, (False, True))
+    if COST_SCALE in inputs and (inputs[COST_SCALE] < 0).any():
+        scenario, gen = np.argwhere(inputs[COST_SCALE] < 0)[0]
+        raise InputError(f"{COST_SCALE} is negative for generator row {gen} in scenario {scenario}")
+
+    has_own_limits = not inputs.keys().isdisjoint(ACTIVE_LIMITS)
+    if (goal, has_own_limits) not in opf._posed:
+        freedom = opf._freedom
+        may_move = freedom.movable[:, 0] | (
+            has_own_limits & (net.gens.kind != GeneratorKind.DC_TERMINAL)
+        )
+        may_move &= net.gens.on
+        chosen: Goal = LeastCost(net, freedom) if goal == "cost" else LeastMoved(net, may_move)
+        opf._posed[goal, has_own_limits] = Posed(model, freedom, chosen, may_move)
+    posed = opf._posed[goal, has_own_limits]
+    return Call(posed, inputs, batch_size(inputs), islanded, opf.tol, model.options.thread_count)
+
+
+def _with_warning(optima: Optima) -> Optima:
+    if not optima.converged.all():
+        warn(describe_batch(optima.status), ConvergenceWarning)
+    return optima

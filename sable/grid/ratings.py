@@ -62,8 +62,10 @@ def with_rating(grid: _Grid, rating: str) -> _Grid:
     branch, end, other_kind = places = np.nonzero(limits < np.inf)
     return replace(
         grid,
-        branches=replace(grid.branches, rating=in_table, emergency_ratings=0.0),
-        further_limits=Limits(branch, limits[places], other_kind, end, duration=np.inf),
+        branches=replace(grid.branches, rating=in_table, emergency_ratings=0 * in_table),
+        further_limits=Limits(
+            branch, limits[places], other_kind, end, duration=np.full(len(branch), np.inf)
+        ),
     )
 
 

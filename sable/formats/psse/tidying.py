@@ -30,7 +30,7 @@ def tidy(case: Case) -> None:
     for section, fields in _USUAL_CODES.items():
         for field, meanings in fields.items():
             written = case[section].number(field, np.nan)
-            for row in np.flatnonzero(np.isin(written, list(meanings))):
+            for row in np.flatnonzero(np.isin(written, list(meanings))).tolist():
                 case[section].change(field, row, meanings[written[row]])
     for section, id_field in _IDS.items():
         replaced = _replaced(case[section], id_field)

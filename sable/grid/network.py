@@ -142,7 +142,9 @@ class Network(Equipment):
         """`end_limits` times `max_loading`: what a dispatch must keep to."""
         limits, allowed = self.end_limits, self.max_loading[:, None, None]
         binding = (limits < np.inf) & (allowed > 0)
-        return np.multiply(limits, allowed, out=np.full(limits.shape, np.inf), where=binding)
+        found = np.full(limits.shape, np.inf)
+        np.multiply(limits, allowed, out=found, where=binding)
+        return found
 
     @cached_property
     def limits(self) -> Limits:

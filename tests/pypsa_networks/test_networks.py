@@ -297,3 +297,17 @@ def test_a_units_results_are_in_its_own_sign():
         for power in "pq":
             expected = getattr(network, f"{kind}_t")[power]
             np.testing.assert_allclose(results(result, kind, power), expected, atol=1e-5)
+
+
+def test_a_generator_that_holds_no_voltage_replaces_a_lost_slack():
+    network = pypsa.Network()
+    network.add("Bus", ["plant", "town"], v_nom=110)
+    network.add("Line", "line", bus0="plant", bus1="town", x=4, s_nom=100)
+    network.add("Generator", "gas", bus="plant", control="Slack", p_nom=500, p_set=0)
+    network.add("Generator", ["sun", "coal"], bus="town", p_nom=[10, 200], p_set=[5, 20])
+    network.add("Load", "homes", bus="town", p_set=70, q_set=10)
+    grid = sable.load(network)
+    result = sable.Solver(grid).solve(gen_outage=[0, -1], outage=[-1, 0], solve_islanded=True)
+    np.testing.assert_allclose(result.pg * grid.base_mva, [[0, 5, 65]] * 2, atol=1e-5)
+    np.testing.assert_allclose(result.qg * grid.base_mva, [[0, 0, 10]] * 2, atol=1e-5)
+    np.testing.assert_allclose(result.vm[:, 1], 1)

@@ -22,9 +22,9 @@ def test_outputs_count_only_where_a_generator_runs(net):
     inputs = {"pd": pd, "qd": qd, "gen_outage": np.arange(24) % 6 - 1}
     inputs["pd"][7] = np.nan
     with pytest.warns(sable.ConvergenceWarning):
-        found = studies.solve(net, inputs, chunk_size=5).generators
+        found = studies.solve(net, inputs, chunk_size=5, distributed_slack=None).generators
     with pytest.warns(sable.ConvergenceWarning):
-        r = sable.Solver(net).solve(**inputs)[np.arange(24) != 7]
+        r = sable.Solver(net, distributed_slack=None).solve(**inputs)[np.arange(24) != 7]
     assert r.converged.all()
     for name in "pq":
         values = np.where(r.gen_on, getattr(r, f"{name}g"), np.nan)
@@ -36,7 +36,7 @@ def test_outputs_count_only_where_a_generator_runs(net):
         assert_allclose(getattr(found, f"{name}_violation_chance"), beyond.mean(axis=0))
         assert getattr(found, f"with_{name}_violation") == beyond.any(axis=1).sum()
     first, *heirs = found.slack
-    assert (first, len(set(net.gens.bus[heirs]))) == (0, 1)
+    assert (first, len(heirs)) == (0, 1)
     slack = np.where(r.gen_on[:, first], r.pg[:, first], r.pg[:, heirs].sum(axis=1))
     assert_allclose(found.slack_pg, [slack.min(), slack.mean(), slack.max()], atol=1e-7)
 

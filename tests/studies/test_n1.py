@@ -148,7 +148,7 @@ def test_the_plot_does_not_look_secure_where_nothing_was_checked_or_supply_is_lo
 
 
 def test_the_plot_shows_each_overloaded_branch_once(net):
-    report = studies.n1(net, **UNLIMITED)
+    report = studies.n1(net, max_loading=0.85, **UNLIMITED)
     labels = [label.get_text() for label in report.plot().axes[0].get_yticklabels()]
     assert len(labels) == len(set(report.overloads["branch"])) < len(report.overloads)
     assert labels[0] == "branch 16 (11-12), without branch 9 (5-8)"

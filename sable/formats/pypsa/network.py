@@ -25,7 +25,7 @@ from sable.grid.columns import stacked
 from sable.grid.connectivity import best_in_each, components, islands
 from sable.grid.dc_lines import loss_for_either_sign
 from sable.grid.devices import BusParts, DcLines, PartKind, SourceTable
-from sable.grid.equipment import Equipment, fixed_units
+from sable.grid.equipment import Equipment, SourceRules, fixed_units
 from sable.grid.network import Network
 from sable.grid.tables import Buses, BusKind, GeneratorKind, Generators
 
@@ -65,6 +65,7 @@ def read_network(network: Any) -> Network:
         branches,
         elements=elements,
         source_format="pypsa",
+        rules=SourceRules(replaces_named_slack=True),
         area_names=dict(enumerate(area_names[1:].tolist(), 1)),
         dc_lines=dc_lines,
         bus_parts=stacked(loads, shunts),

@@ -29,7 +29,7 @@ class Solved:
         self.own_loads = () if view.tables.ties is None else own_loads(view)
 
 
-def _blank(solved: Solved, values: Tensor) -> Tensor:
+def _blank(solved: Solved, *fields: Tensor) -> tuple[Tensor, ...]:
     """With NaN in the scenarios that failed.
 
     Inside the layer these hold finite placeholders. `where` selects, in every derivative too, so
@@ -37,8 +37,8 @@ def _blank(solved: Solved, values: Tensor) -> Tensor:
     """
     status = solved.results["status"]  # It is on the host, so looking at it waits for nothing.
     if nothing_intercepts([status]) and not status.any():
-        return values
-    return torch.where(solved.view.converged, values, torch.nan)
+        return fields
+    return tuple(torch.where(solved.view.converged, values, torch.nan) for values in fields)
 
 
 def _voltage(solved: Solved, part: int) -> tuple[Tensor, ...]:
@@ -49,14 +49,14 @@ def _voltage(solved: Solved, part: int) -> tuple[Tensor, ...]:
         values = torch.where(view.energised, values, torch.nan)
     if view.tables.stored is not None:
         values = torch.where(view.tables.energised, values, view.tables.stored[part])
-    return (_blank(solved, values).to(solved.dtype, copy=True),)
+    return _blank(solved, values.to(solved.dtype, copy=True))
 
 
 def _flows(solved: Solved) -> tuple[Tensor, ...]:
     view = solved.view
     view = view._replace(available=view.available & view.converged)
     flows = with_tie_flows(view, flows_of(solved.handle, view), solved.own_loads)
-    return tuple(_blank(solved, flow).to(solved.dtype) for flow in flows)
+    return _blank(solved, *(flow.to(solved.dtype) for flow in flows))
 
 
 def _lost(solved: Solved) -> tuple[Tensor, ...]:

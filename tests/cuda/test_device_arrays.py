@@ -21,6 +21,8 @@ from sable.solving.starts import Voltages
 from tests.cuda.problems import MIXED, random_problem
 from tests.cuda.test_backend import cut_off_last_bus, vectors_for
 from tests.grids import random_case, scenarios
+from tests.reading.psse import read, ring
+from tests.reading.test_converters import CABLE, LINK, SPUR
 from tests.solver.regulated import with_compensator
 
 pytestmark = pytest.mark.filterwarnings("ignore::sable.SableWarning")
@@ -187,6 +189,19 @@ def test_remote_regulation_and_its_gradient_stay_on_the_device(upload, last):
     assert_same(found, expected)
     pulled, wanted = found.vjp({"qg": upload(weights)}, "vg"), expected.vjp({"qg": weights}, "vg")
     np.testing.assert_allclose(to_host(pulled["vg"]), wanted["vg"], atol=1e-5)
+
+
+def test_converters_follow_the_voltages_on_the_device(tmp_path, upload, last):
+    net = read(tmp_path, ring(lcc=LINK, vsc=CABLE, **SPUR))
+    net = dataclasses.replace(net, dc_lines=dataclasses.replace(net.dc_lines, droop=[0, 5.0]))
+    pg, weights = np.outer([0.9, 1.1], net.pg), np.arange(1.0 * net.n_gen)
+    switching = {"outage": [1, 3], "solve_islanded": True}
+    expected = sable.Solver(net).solve(pg=pg, **switching)
+    found = sable.Solver(net, f"cuda:{last}").solve(pg=upload(pg), **switching)
+    assert expected.converged.all()
+    assert_same(found, expected)
+    pulled, wanted = (each.vjp({"qg": weights}, "pg")["pg"] for each in (found, expected))
+    np.testing.assert_allclose(to_host(pulled), wanted, atol=1e-5)
 
 
 def test_active_limits_and_a_continuous_tap_are_followed_on_the_device(net, upload, last):

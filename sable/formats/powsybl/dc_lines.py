@@ -17,15 +17,13 @@ _STATIONS = ["converter_station1_id", "converter_station2_id"]
 def converter_powers(source: IidmTables) -> Any:
     """The MW that each station injects. A line with an end out of service carries nothing.
 
-    The set point is what the rectifier draws. A line in AC emulation gets the power of the stored
-    angles, which a power flow does not read.
+    The set point is what the rectifier draws. A line in AC emulation has its `p0` for now.
     """
     lines, buses = _lines(source), source["buses"]
     forward = lines["converters_mode"] == "SIDE_1_RECTIFIER_SIDE_2_INVERTER"
     flow = needed(lines, "target_p", "DC line") * np.where(forward, 1, -1)
     first, second = (buses.reindex(lines[f"bus{end}"]).set_axis(lines.index) for end in "12")
-    angle = (first["v_angle"] - second["v_angle"]).fillna(0)
-    emulated = (lines["p0"] + lines["droop"] * angle).clip(lines["p_min"], lines["p_max"])
+    emulated = lines["p0"].clip(lines["p_min"], lines["p_max"])
     is_meshed = first["synchronous_component"] == second["synchronous_component"]
     flow = np.where(lines["emulates"] & is_meshed, emulated, flow) * lines["on"].to_numpy(bool)
 

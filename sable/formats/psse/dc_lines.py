@@ -1,19 +1,16 @@
 """Two-terminal DC lines, with line-commutated or voltage source converters."""
 
-import warnings
 from collections.abc import Callable
-from dataclasses import replace
 
 import numpy as np
 
-from sable.arrays import Bools, Floats, Ints
-from sable.errors import CaseWarning, SableWarning, some_of, warn
+from sable.arrays import Bools, Floats
+from sable.errors import CaseWarning, some_of, warn
 from sable.formats.psse.buses import BusList
 from sable.formats.psse.machines import at_power_factor, remote_buses
 from sable.formats.psse.records import Records
 from sable.grid.converters import bridge_constants, cosines, reactive_demand
 from sable.grid.equipment import Equipment
-from sable.grid.network import Network
 from sable.grid.unmodelled import note
 
 _BLOCKED, _HOLDS_CURRENT = 0, 2
@@ -79,9 +76,10 @@ class Bridges:
         )
 
     def warn_of_small_angles(self, p: Floats, vm: Floats) -> None:
+        """At these (n_line, 2) powers and voltages."""
         least = np.minimum(self._both("anmn", 0), self._both("anmx", 90)) - _ANGLE_MARGIN
         cosine = cosines(np.moveaxis(self._constants, 2, 0), p, vm)[0]
-        short = (cosine > np.cos(np.deg2rad(least.clip(0)))).any(axis=1)
+        short = (p != 0).all(axis=1) & (cosine > np.cos(np.deg2rad(least.clip(0)))).any(axis=1)
         names = list(map(repr, self.records.text("name")[short]))
         if names:
             warn(
@@ -98,27 +96,6 @@ class Bridges:
 
     def _both(self, field: str, default: float) -> Floats:
         return self.records.numbers(field + "{}", "ri", default)
-
-
-def with_solved_converters(net: Network, bridges: Bridges, rows: Ints) -> Network:
-    """The converters, generator `rows` (n_line, 2), have the `qg` of the case's own solution.
-
-    A power flow does not read that, but an optimiser holds it.
-    """
-    from sable.solver import Solver  # Reading any other file needs no compiled code.
-
-    on = net.gens.on[rows]
-    if not on.any():
-        return net
-    with warnings.catch_warnings(action="ignore", category=SableWarning):
-        result = Solver(net).solve()
-    if not result.converged[0]:
-        return net
-    vm = np.where(on, result.vm[0, net.gens.bus[rows]], np.nan)
-    bridges.warn_of_small_angles(result.pg[0, rows], vm)
-    qg = net.gens.qg.copy()
-    qg[rows] = result.qg[0, rows]
-    return replace(net, gens=replace(net.gens, qg=qg))
 
 
 def _fitted_loss(powers: Callable[[Floats], Floats], current: Floats, sender: int) -> Floats:

@@ -9,9 +9,10 @@ from dataclasses import replace
 import numpy as np
 
 from sable.arrays import Bools, Floats, Ints
+from sable.formats.converters import with_solved_converters
 from sable.formats.held import HeldDevice, regulating_devices, stand_ins, stored_reactive_power
 from sable.formats.psse.buses import BusList, read_fixed_shunts, read_loads, read_switched_shunts
-from sable.formats.psse.dc_lines import Bridges, with_solved_converters, with_vsc_lines
+from sable.formats.psse.dc_lines import Bridges, with_vsc_lines
 from sable.formats.psse.lines import read_lines
 from sable.formats.psse.machines import read_machines, read_statcoms, swing_sources
 from sable.formats.psse.raw import parse_raw
@@ -61,7 +62,11 @@ def _from_case(case: Case, name: str) -> Network:
     equipment = replace(equipment, gens=replace(gens, bus_id=buses.table.id[gens.bus]))
 
     net = _with_stored_power(assemble(equipment, _ASSEMBLY), devices)
-    return with_solved_converters(net, bridges, converter_rows)
+    net, vm = with_solved_converters(net)
+    if vm is not None:
+        powers = (net.pg * net.gens.on)[converter_rows]
+        bridges.warn_of_small_angles(powers, vm[net.gens.bus[converter_rows]])
+    return net
 
 
 def _ac_equipment(case: Case, buses: BusList, name: str) -> Equipment:

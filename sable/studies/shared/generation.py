@@ -66,9 +66,18 @@ def generator_limits(net: Network) -> dict[str, Band]:
     qg_min = np.where(np.isfinite(enforced_min), enforced_min, gens.qg_min)
     qg_max = np.where(np.isfinite(enforced_max), enforced_max, gens.qg_max)
     return {
-        "pg": _unless_fixed(gens.fixed[:, 0], gens.pg_min, gens.pg_max),
+        "pg": _with_dc_bounds(net, *_unless_fixed(gens.fixed[:, 0], gens.pg_min, gens.pg_max)),
         "qg": _unless_fixed(gens.fixed[:, 1], qg_min, qg_max),
     }
+
+
+def _with_dc_bounds(net: Network, low: Floats, high: Floats) -> Band:
+    """Each end of a DC line may draw no more than the line's bound in that direction."""
+    lines = net.dc_lines.take(net.dc_lines.p_min < net.dc_lines.p_max)
+    low = low.copy()
+    for rows, most in ((lines.from_gen, lines.p_max), (lines.to_gen, -lines.p_min)):
+        low[..., rows] = np.maximum(low[..., rows], np.where(most > 0, -most, -np.inf))
+    return low, high
 
 
 def _unless_fixed(fixed: Bools, low: Floats, high: Floats) -> Band:
@@ -82,7 +91,7 @@ def _own_limits(result: Result) -> Floats | None:
     if given.keys().isdisjoint(ACTIVE_LIMITS):
         return None
     low, high = given.get("pg_min", gens.pg_min), given.get("pg_max", gens.pg_max)
-    limits = _unless_fixed(gens.fixed[:, 0], low, high)
+    limits = _with_dc_bounds(result.net, *_unless_fixed(gens.fixed[:, 0], low, high))
     return np.array([np.broadcast_to(each, (len(result), gens.n_rows)) for each in limits])
 
 

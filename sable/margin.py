@@ -13,6 +13,7 @@ from sable.grid.network import Network
 from sable.grid.ratings import is_rated
 from sable.libraries import mapped
 from sable.result import Result, result_of, row_of
+from sable.solving.chronology import split_positions
 from sable.solving.continuation.bounds import Bounds, bounds_of
 from sable.solving.continuation.ending import describe_end, weak_buses
 from sable.solving.continuation.line import line_of
@@ -89,6 +90,7 @@ def find_margin(
     `trips_load` is as for `prepare`.
     """
     net, adopt = model.net, model.backend.adopt
+    given, positions = split_positions(given)
     inputs, directions = checked_inputs(net, given, adopt), checked_along(model, along)
     named = inputs | {f"along[{name!r}]": change for name, change in (directions or {}).items()}
     size = batch_size(named if until is None else named | {"until": until})
@@ -103,6 +105,7 @@ def find_margin(
     def traced_point(wiring: Wired) -> tuple[Wired, OperatingPoint]:
         own, count = wiring.model, wiring.size
         setup = prepare(own, wiring.inputs(inputs), count, solve_islanded, wiring.take(trips_load))
+        setup = setup._replace(**wiring.take(positions))
         line = line_of(own, setup, wiring.take(directions))
         unusable = ~np.isfinite(line.pace(count))
         setup = setup._replace(refusal=np.where(unusable, Status.INVALID_INPUT, setup.refusal))

@@ -12,7 +12,7 @@ from sable.grid.ties import as_loaded
 from sable.margin import Margin, find_margin, warn_of_missing
 from sable.options import takes_options
 from sable.result import Result, result_of
-from sable.solving.chronology import passed_on, solve_in_order, without_origin
+from sable.solving.chronology import passed_on, solve_in_order, split_positions
 from sable.solving.controls.devices import devices_of
 from sable.solving.inputs import batch_size, checked_inputs
 from sable.solving.model import Model, OperatingPoint
@@ -177,7 +177,8 @@ def _result(
     trips_load: Bools | None = None,
 ) -> Result:
     with model.backend.placement():
-        point = gathered(model, _solved(model, start, solve_islanded, given, in_order, trips_load))
+        parts = solved_parts(model, start, solve_islanded, given, in_order, trips_load)
+        point = gathered(model, parts)
         if warns:
             warn_of_trouble(point)
         result = result_of(point, given.values())
@@ -186,17 +187,21 @@ def _result(
         return result
 
 
-def _solved(
+def solved_parts(
     model: Model,
     start: Any,
     solve_islanded: bool,
     given: Any,
     in_order: bool,
-    trips_load: Bools | None,
+    trips_load: Bools | None = None,
+    begins: Bools | None = None,
 ) -> Iterator[tuple[Wired, OperatingPoint]]:
-    """Check a user's arguments, and solve the scenarios of each wiring."""
+    """Check a user's arguments, and solve the scenarios of each wiring.
+
+    Use it inside `backend.placement()`. `begins` is as for `solve_in_order`.
+    """
     net, adopt = model.net, model.backend.adopt
-    given, origin = without_origin(given)
+    given, positions = split_positions(given)
     inputs = checked_inputs(net, given, adopt)
     if not isinstance(start, Result):
         name, earlier = named_or_given(start)
@@ -210,9 +215,11 @@ def _solved(
     for wiring in wirings(model, inputs, batch_size(inputs | earlier), in_order):
         own = wiring.model
         setup = prepare(own, wiring.inputs(inputs), wiring.size, islanded, wiring.take(trips_load))
-        setup = setup._replace(origin=wiring.take(origin))
+        setup = setup._replace(**wiring.take(positions))
         voltages = name or wiring.take(Voltages(*earlier.values()))
-        point = (solve_in_order if in_order else solve)(own, setup, voltages)
-        yield wiring, point
         if in_order:
-            origin = passed_on(point)[-1:]
+            point = solve_in_order(own, setup, voltages, wiring.take(begins))
+            positions["origin"] = passed_on(point)[-1:]
+        else:
+            point = solve(own, setup, voltages)
+        yield wiring, point

@@ -102,6 +102,7 @@ def run(arguments: argparse.Namespace) -> int:
     def pv_curve() -> Any:
         options = given(arguments, Options, MarginOptions) | limits
         options.pop("solve_islanded", None)
+        options.pop("chronological", None)
         return studies.pv_curve(report.net, **options).plot()
 
     _check(arguments)
@@ -120,7 +121,7 @@ def _check(arguments: argparse.Namespace) -> None:
         raise InputError("ask either for --hosting or for a transfer")
     if arguments.by and not is_transfer:
         raise InputError("--by needs a transfer, such as --from-area and --to-area")
-    has_scenarios = is_given(arguments, "samples", "scenarios", "solve_islanded")
+    has_scenarios = is_given(arguments, "samples", "scenarios", "solve_islanded", "chronological")
     if (arguments.hosting or is_transfer) and has_scenarios:
         raise InputError(
             "hosting capacity and transfers are for the case as it stands, without scenarios"

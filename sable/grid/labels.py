@@ -16,6 +16,9 @@ from sable.arrays import Floats
 from sable.errors import InputError
 from sable.grid.equipment import Equipment
 
+POSITIONS = "device_positions"
+"""The key in `Origin.columns` of the positions of all tap changers and switched shunts, or NaN."""
+
 _PER_BUS = ("pd", "qd", "va", "vm", "gs", "bs")
 _PER_GENERATOR = ("pg", "qg", "vg")
 _PER_BRANCH = ("r", "x", "b", "g", "tap", "tap_to", "shift", "closed")
@@ -120,6 +123,20 @@ def origin_of(arrays: Iterable[Any], size: int) -> Origin:
     agreed = labels and all(each is labels[0] or each.equals(labels[0]) for each in labels)
     fitting = {name: each for name, each in columns.items() if len(each) in (1, size)}
     return Origin(labels[0] if agreed else None, fitting)
+
+
+def stated_positions(arrays: Mapping[str, Any]) -> Floats | None:
+    """(1|B, n_device): the positions from which these taps and shunts were made, if they say."""
+    made = [
+        getattr(arrays.get(name), "origin", None)
+        for name in ("tap", "bs")
+        if arrays.get(name) is not None
+    ]
+    if not made or any(each is None for each in made):
+        return None
+    positions: Floats | None = made[0].columns.get(POSITIONS)
+    size = max(len(each) if getattr(each, "batched", False) else 1 for each in arrays.values())
+    return positions if positions is not None and len(positions) in (1, size) else None
 
 
 def row_labels(table: Any) -> Any:

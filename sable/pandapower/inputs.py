@@ -22,7 +22,7 @@ from sable.formats.pandapower.tables import LOAD_TABLES, Characteristics, mentio
 from sable.formats.pandapower.transformers import TAP_PREFIXES
 from sable.grid.attachment import sum_at
 from sable.grid.devices import SourceTable
-from sable.grid.labels import Origin, row_labels, with_origin
+from sable.grid.labels import POSITIONS, Origin, row_labels, with_origin
 from sable.grid.network import Network
 from sable.grid.tables import BusKind
 
@@ -119,7 +119,24 @@ def scenarios(
         if values is not None:
             stored = _in_service(grid, table).astype(float)
             _switch(grid, table, given.column(table, "in_service", values, stored), arguments)
-    return with_origin(arguments, Origin(given.labels, kept))
+    return with_origin(arguments, Origin(given.labels, kept | _device_positions(grid, kept)))
+
+
+def _device_positions(grid: Network, kept: dict[str, Floats]) -> dict[str, Floats]:
+    """Where devices share a branch or bus, the arguments alone do not tell their positions."""
+    taps, shunts = grid.tap_changers, grid.switched_shunts
+    found: _Arguments = {}
+    unknown = np.full(taps.n_rows + shunts.n_rows, np.nan)
+    for table, column, first in (
+        ("trafo", "tap_pos", 0),
+        ("trafo3w", "tap_pos", 0),
+        ("shunt", "step", taps.n_rows),
+    ):
+        if f"{table}_{column}" in kept:
+            device = np.asarray(vars(grid.elements[table])["device"])
+            positions = kept[f"{table}_{column}"][:, device >= 0]
+            _overwrite(found, POSITIONS, unknown, first + device[device >= 0], positions)
+    return found
 
 
 class _GivenValues:
@@ -306,7 +323,9 @@ def _move_taps(grid: Network, table: str, positions: list[Floats], arguments: _A
         ("b", grid.b, grid.b[own_rows] + added.imag),
         ("g", grid.branches.g, grid.branches.g[own_rows] + added.real),
     ):
-        if name == "tap" or (values != stored[own_rows]).any():
+        # With the second changer moved, the solver could not tell these from the first's steps.
+        is_needed = name == "tap" or (name in ("r", "x", "b", "g") and moved[1].any())
+        if is_needed or (values != stored[own_rows]).any():
             _overwrite(arguments, name, stored, own_rows, values)
 
 

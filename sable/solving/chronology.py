@@ -15,13 +15,15 @@ from typing import Any
 import numpy as np
 
 from sable.arrays import Bools, Floats, Ints
+from sable.grid.labels import stated_positions
 from sable.solving.controls.devices import DEVICES, TapsAndShunts, devices_of
+from sable.solving.inputs import Inputs
 from sable.solving.model import Model, OperatingPoint, Setup
 from sable.solving.rows import take_each
 from sable.solving.solve import Start, put_point, solve, with_settings
 
-ORIGIN = "devices' origin"
-"""The name under which a study passes `Setup.origin` along with its scenarios' inputs."""
+ORIGIN, STATED = "devices' origin", "devices' stated positions"
+"""The names under which `Setup.origin` and `Setup.stated` travel beside the scenarios' inputs."""
 
 # Solving fewer rows than this at a time would hardly be quicker.
 _SHORTEST_WINDOW = 64
@@ -79,10 +81,22 @@ def solve_in_order(
     return whole._replace(setup=with_settings(settled, [control]))
 
 
-def without_origin(given: Mapping[str, Any]) -> tuple[dict[str, Any], Floats | None]:
-    """The true inputs, and the `ORIGIN` if there is one."""
+def split_positions(given: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The true inputs, and the fields of `Setup` that came with them."""
     inputs = dict(given)
-    return inputs, inputs.pop(ORIGIN, None)
+    origin, stated = inputs.pop(ORIGIN, None), inputs.pop(STATED, None)
+    return inputs, {
+        "origin": origin,
+        "stated": stated_positions(inputs) if stated is None else stated,
+    }
+
+
+def with_stated(model: Model, given: Inputs) -> Inputs:
+    """These inputs, such that a later change of `bs` is no move of a switched shunt."""
+    control = devices_of(model)
+    if control is None:
+        return given
+    return {STATED: control.regulators.start(given)} | given
 
 
 def passed_on(point: OperatingPoint) -> Floats:
@@ -98,7 +112,7 @@ class _Chain:
         self, model: Model, control: TapsAndShunts, setup: Setup, begins: Bools | None
     ) -> None:
         regulators = control.regulators
-        self._begins = np.zeros(setup.size, bool) if begins is None else begins
+        self._begins = np.zeros(setup.size, bool) if begins is None else begins[: setup.size]
         stated = control.start(model, setup._replace(origin=None)).origin
         # A row whose own settings are not numbers must not pass that on.
         self._stated = np.where(np.isfinite(stated), stated, regulators.start({}))

@@ -250,6 +250,8 @@ class Setup(NamedTuple):
     """Who shares the slack, if that has limits or is not as in the case."""
     origin: Array | None = None
     """(1|B, n_device) on the host: where taps and shunts begin, in place of the inputs' own."""
+    stated: Array | None = None
+    """The same for the positions that the inputs stand for. Where it is NaN they are inferred."""
 
     @property
     def inputs(self) -> Inputs:

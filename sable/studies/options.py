@@ -13,7 +13,7 @@ from sable.options import SWITCH, Record, from_keywords, left_to_auto, option, s
 from sable.solving.options import Options, solver_options
 from sable.solving.starts import STARTS
 from sable.store.destination import FOLDER, Outlets, Store
-from sable.store.manifest import MANIFEST, read_manifest
+from sable.store.manifest import MANIFEST, Manifest, read_manifest
 from sable.studies.executors import Executor, LocalExecutor
 from sable.studies.sources import default_chunk_size
 
@@ -57,14 +57,19 @@ class RunOptions(NamedTuple):
 
         return ClusterExecutor(net, solver_keywords, self.progress, self.client)
 
+    def resumed_manifest(self) -> Manifest | None:
+        """That of the run in `out`, if one is there and is to be resumed."""
+        if not (self.resume and isinstance(self.out, str | os.PathLike)):
+            return None
+        folder = Path(self.out).expanduser()
+        return read_manifest(folder) if (folder / MANIFEST).exists() else None
+
     def _begun_with(self, net: Network, names: list[str]) -> dict[str, Any]:
         """These options as the run that is resumed has them, whatever "auto" means by now."""
-        if not (self.resume and isinstance(self.out, str | os.PathLike)):
+        manifest = self.resumed_manifest()
+        if manifest is None or not isinstance(net, Network):
             return {}
-        folder = Path(self.out).expanduser()
-        if not (isinstance(net, Network) and (folder / MANIFEST).exists()):
-            return {}
-        stored = read_manifest(folder)["options"]
+        stored = manifest["options"]
         weights = stored.get("distributed_slack")
         if weights is not None and np.shape(weights) != (net.n_gen,):
             return {}  # The store will say that the case changed.
@@ -123,6 +128,15 @@ SolveIslandedOption = Annotated[
 ]
 FollowLoadOption = Annotated[
     bool, option("scale the generators that the scenarios do not set with the load", choices=SWITCH)
+]
+ChronologicalOption = Annotated[
+    bool | None,
+    option(
+        "with controls, start each scenario from the taps and shunts of the one before; "
+        "by default if the scenarios have timestamps, in order",
+        choices=SWITCH,
+        changes_results=False,  # The scenarios' own entry in the manifest says what applied.
+    ),
 ]
 TimezoneOption = Annotated[
     str | None,

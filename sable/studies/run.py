@@ -94,12 +94,15 @@ def run(study: Study[Any, Answer], scenarios: Source, store: Store, executor: Ex
         part = store.read(task.rows)
         if part is None or not study.accepts(part):
             return None
+        scenarios.pass_over(task, part)
         return lambda: _Done(task.rows, part, {}, is_stored=True)
 
     with store.opened(describe), contextlib.ExitStack() as running:
         # The workers are checked first, so that an unfit cluster costs no earlier results.
         job = partial(_compute, study, store.folder)
         workers = running.enter_context(executor.start(job, extent, study.concurrent))
+        send = workers.submit
+        workers = workers._replace(submit=lambda task: send(scenarios.prepared(task)))
         store.begin(executor.solver.net)
         with _advising_to_resume(store.folder):
             total = study.start(this_run)
@@ -124,6 +127,7 @@ class _Done(NamedTuple):
 def _compute(study: Study[Any, Any], folder: Folder | None, solver: Solver, task: Chunk) -> _Done:
     """What a worker does with a task."""
     part, tables = study.compute(solver, task)
+    part = part | (task.notes or {})
     # Tables are large, so they are written here. A part alone goes back to the driver, and then
     # the workers need no shared disk.
     if tables and folder:

@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 from sable.arguments import real_number, whole_number
 from sable.arrays import Bools, Floats, Ints
 from sable.errors import InputError, SableWarning, warn
-from sable.grid.labels import origin_of
+from sable.grid.labels import origin_of, stated_positions
 from sable.grid.network import Network
 from sable.scenarios.cells import cell_text
 from sable.scenarios.clock import Clock, open_clock
@@ -26,6 +26,7 @@ from sable.scenarios.following import can_follow, follow_load, supplied_islands
 from sable.scenarios.sampling import sample_loads
 from sable.scenarios.table import ScenarioTable
 from sable.solver import Solver
+from sable.solving.chronology import STATED
 from sable.solving.inputs import (
     INPUTS,
     OUTAGES,
@@ -37,6 +38,7 @@ from sable.solving.inputs import (
     counts_of,
     refuse_degrees,
 )
+from sable.store.parts import Part
 from sable.studies.progress import progress_bar
 
 _ELEMENTS_IN_CHUNK = 2**21
@@ -51,6 +53,8 @@ class Chunk(NamedTuple):
     inputs: Callable[[Network], Inputs]
     """Makes the keywords of `Solver.solve`, wherever the chunk is solved."""
     labels: list[str] | None = None
+    notes: Part | None = None
+    """What the source wants stored with the part, for `Source.pass_over`."""
 
     @classmethod
     def of_arrays(cls, rows: range, arrays: Inputs, labels: list[str] | None = None) -> "Chunk":
@@ -100,6 +104,13 @@ class Source(ABC):
         """(n_gen,), or one value for all: those whose active power the scenarios set."""
         return np.zeros(1, bool)
 
+    def prepared(self, task: Chunk) -> Chunk:
+        """A task as it is sent off. Each comes here or to `pass_over`, in their order."""
+        return task
+
+    def pass_over(self, task: Chunk, part: Part) -> None:  # noqa: B027
+        """Take note of a task whose part is stored already."""
+
     def pick(self, net: Network, numbers: Collection[int], size: int) -> Iterator[Inputs]:
         """The inputs of single scenarios, in the order of their numbers."""
         waiting = sorted(numbers)
@@ -139,19 +150,21 @@ def open_source(
     timed: bool = False,
     timezone: str | None = None,
     costs: bool = False,
+    controls: bool = False,
 ) -> Iterator[Source]:
     """Check a user's scenarios in full, and give a source that lasts as long as the block.
 
     Args:
         timed: Read the labels as timestamps, in `timezone` where they name no zone.
         costs: Let the scenarios set the generators' costs.
+        controls: Pass on the positions that arrays of taps and shunts were made from.
     """
     with contextlib.ExitStack() as resources:
         source: Source
         if isinstance(scenarios, Samples):
             source = _SampleSource(scenarios)
         elif scenarios is None or isinstance(scenarios, Mapping):
-            source = ArraySource(net, scenarios or {}, costs=costs)
+            source = ArraySource(net, scenarios or {}, costs=costs, controls=controls)
         else:
             source = _table_source(net, scenarios, progress, costs, resources)
         if follow_load:
@@ -199,6 +212,7 @@ class ArraySource(Source):
         given: Mapping[str, Any],
         labels: Sequence[str] | None = None,
         costs: bool = False,
+        controls: bool = False,
     ) -> None:
         known = INPUTS | ({COST_SCALE: Input("generator")} if costs else {})
         for name in given:
@@ -222,6 +236,8 @@ class ArraySource(Source):
         self._labels = labels or origin_of(given.values(), self.count).labels
         self._flat = [name for name in OUTAGES if name in given and np.ndim(given[name]) < 2]
         self._case_pg = net.pg
+        stated = stated_positions(given) if controls else None
+        self._stated = {} if stated is None else {STATED: stated}
 
     def identity(self) -> dict[str, Any]:
         # A list of single outages is hashed in the shape in which it was given.
@@ -235,7 +251,8 @@ class ArraySource(Source):
     def chunks(self, size: int) -> Iterator[Chunk]:
         labels = self.label_blocks(size)
         for rows in split(self.count, size):
-            yield Chunk.of_arrays(rows, sliced(self._arrays, rows), next(labels, None))
+            arrays = sliced(self._arrays | self._stated, rows)
+            yield Chunk.of_arrays(rows, arrays, next(labels, None))
 
     def label_blocks(self, size: int) -> Iterator[list[str]]:
         if self._labels is not None:

@@ -112,7 +112,7 @@ def random_grid(rng, n_bus, islands):
     case = Parameters(**case, b=0 * ones, g=0 * ones, tap_to=ones, closed=ones, gs=shunt, bs=shunt)
     places = np.stack([start, start, to, to], axis=1), np.stack([start, to, start, to], axis=1)
     circuit = Circuit(
-        Parameters(*(each[None] for each in case)), np.zeros((8, len(to))), ones, *places
+        Parameters(*(each[None] for each in case)), np.zeros((10, len(to))), ones, *places
     )
     is_reference = np.arange(n_bus) < islands
     is_plant = is_reference | (rng.random(n_bus) < 0.3)

@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 import sable
+from sable import studies
 from sable.pandapower import result_table, results, rows, scenarios
 from tests.reading.nets import CABLE, assert_matches, pp, solved
 from tests.reading.samples import load_content
@@ -166,3 +167,34 @@ def test_an_svc_at_its_limit_is_a_fixed_susceptance(net):
     result = sable.Solver(sable.load(net), tol=1e-10).solve()
     net.svc["controllable"], net.svc["thyristor_firing_angle_degree"] = False, 135.0
     assert_matches(result, solved(net))
+
+
+def test_given_positions_of_devices_that_share_a_branch_or_a_bus(net, tmp_path):
+    second = {"side": "lv", "neutral": 0, "min": -4, "max": 4, "pos": 0, "step_percent": 1.0}
+    net.trafo = net.trafo.assign(**{f"tap2_{name}": value for name, value in second.items()})
+    net.trafo["tap2_changer_type"] = "Ratio"
+    pp.create_shunt(net, 13, -0.3, step=0, max_step=6, index=5)
+    control.DiscreteTapControl(net, 4, 0.98, 1.03)
+    control.DiscreteShuntController(net, 3, 1.0, tol=0.02)
+    profiles = {"trafo_tap2_pos": {4: [2, -1, 0]}, "shunt_step": {5: [4, 0, 6]}}
+    profiles = {name: pd.DataFrame(values) for name, values in profiles.items()}
+    assert_follows_pandapower(net, grid := sable.load(net), **profiles)
+    given = scenarios(grid, **profiles)
+    studies.solve(grid, given, controls=True, out=tmp_path / "run", chunk_size=2)
+    expected = sable.Solver(grid, controls=True).solve(**given).vm[:, grid.bus_ids >= 0]
+    np.testing.assert_allclose(studies.read_results(tmp_path / "run")["vm_pu"], expected, atol=1e-7)
+
+
+def test_a_chronological_series_is_a_loop_of_run_control(net):
+    control.DiscreteTapControl(net, [4, 2], 0.99, 1.02)
+    control.DiscreteTapControl(net, 7, 0.99, 1.02, side="mv", element="trafo3w")
+    control.DiscreteShuntController(net, 3, 1.0, tol=0.02)
+    grid, profile = sable.load(net), LOADS.iloc[[0, 2, 1, 0, 1, 2]].reset_index(drop=True)
+    solver, given = sable.Solver(grid, tol=1e-10, controls=True), scenarios(grid, load_p_mw=profile)
+    result = solver.solve(**given, chronological=True)
+    assert (result.tap_position != solver.solve(**given).tap_position).any()
+    for step, power in profile.iterrows():
+        net.load["p_mw"] = power
+        net = solved(net, run_control=True, max_iter=200)
+        assert results(result, "trafo", "tap_pos").loc[step].tolist() == net.trafo.tap_pos.tolist()
+        assert_matches(result, net, step)

@@ -270,3 +270,10 @@ def test_a_local_cluster_leaves_the_environment_as_it_was(monkeypatch):
     with local_client(1):
         assert os.environ["OMP_NUM_THREADS"] == "1"
     assert {n: v for n, v in os.environ.items() if n in before or "DASK" not in n} == before
+
+
+@pytest.mark.filterwarnings("ignore::sable.SableWarning")
+def test_taps_carry_over_between_the_workers_chunks(client, tmp_path):
+    from tests.studies.test_chronological import assert_taps, expected, taps
+
+    assert_taps(taps(tmp_path / "run", chunk_size=2, client=client), expected())

@@ -168,7 +168,7 @@ def _positions(point: OperatingPoint, of_taps: bool) -> Array:
     """Without the control, they are where the scenarios' inputs put them."""
     model, setup = point.model, point.setup
     state = setup.states.get(DEVICES)
-    found = model.once(_regulators).start(_given(setup)) if state is None else state.positions
+    found = _start(model.once(_regulators), setup) if state is None else state.positions
     n_taps = model.net.tap_changers.n_rows
     chosen = found[:, :n_taps] if of_taps else found[:, n_taps:]
     return beside(setup.like, own_rows(chosen, setup.size))
@@ -176,6 +176,13 @@ def _positions(point: OperatingPoint, of_taps: bool) -> Array:
 
 def _regulators(model: Model) -> Regulators:
     return Regulators(model.net)
+
+
+def _start(regulators: Regulators, setup: Setup) -> Floats:
+    inferred = regulators.start(_given(setup))
+    if setup.stated is None:
+        return inferred
+    return np.where(np.isnan(setup.stated), inferred, setup.stated)
 
 
 def _given(setup: Setup) -> Inputs:
@@ -226,7 +233,7 @@ class TapsAndShunts(RestartControl[DeviceState]):
 
     def start(self, model: Model, setup: Setup) -> DeviceState:
         size, given = setup.size, _given(setup)
-        start = self.regulators.start(given)
+        start = _start(self.regulators, setup)
         if any(len(values) > 1 for values in given.values()):
             start = own_rows(start, size)
         origin = own_rows(start, size)

@@ -22,6 +22,7 @@ from sable.scenarios.contingencies import (
 )
 from sable.scenarios.single_parts import SingleTrips
 from sable.solver import Solver, model_of, solve_quietly
+from sable.solving.chronology import with_stated
 from sable.solving.controls.active import lacks_reserve
 from sable.solving.options import Options
 from sable.solving.reporting import base_case_hint
@@ -29,12 +30,14 @@ from sable.status import Status
 from sable.store.destination import Outlets
 from sable.store.parts import Part, Tables
 from sable.store.results import axes_of
+from sable.studies.chronology import in_order
 from sable.studies.contingency.findings import MOST_MARGINS, Scope, UnsolvedMargins
 from sable.studies.contingency.report import N1Report, warn_of_outages
 from sable.studies.contingency.sweep import ContingencySweep
 from sable.studies.contingency.violations import Found, N1Criteria, RunningFindings, TaskFindings
 from sable.studies.executors import Extent
 from sable.studies.options import (
+    ChronologicalOption,
     FollowLoadOption,
     MaxLoadingOption,
     RunOptions,
@@ -69,6 +72,7 @@ class N1Options(NamedTuple):
     ] = None
     max_loading: MaxLoadingOption = 1.0
     timezone: TimezoneOption = None
+    chronological: ChronologicalOption = None
 
 
 @takes_options(N1Options, RunOptions, Options)
@@ -113,6 +117,7 @@ def n1(
         follow_load=own.follow_load,
         timed=True,
         timezone=own.timezone,
+        controls=executor.options.controls,
     ) as source:
         scope = Scope(net, chosen, None if scenarios is None else source.count, own.rating)
         arrays = scenarios.values() if isinstance(scenarios, Mapping) else ()
@@ -122,7 +127,8 @@ def n1(
         study = _N1(
             scope, own, N1Criteria(before, after, limits), sweep, timed=source.clock is not None
         )
-        report = run(study, source, store, executor)
+        steps = in_order(source, own.chronological, executor.solver, running, own.start)
+        report = run(study, steps, store, executor)
     warn_of_outages(report, model_of(executor.solver))
     return report
 
@@ -164,6 +170,8 @@ class _N1(Study[RunningFindings, N1Report]):
         )
         # A scenario that has no solution by itself has no contingencies to judge.
         solved, given = findings.solved, as_dispatched(solver, given, before)
+        if any(self.scope.contingencies[number].shunts for number in contingencies):
+            given = with_stated(model_of(solver), given)
         if len(solved) < len(scenarios):
             given = {name: each if len(each) == 1 else each[solved] for name, each in given.items()}
         for block in sweep.calls(contingencies, len(solved)) if len(solved) else ():

@@ -18,9 +18,16 @@ from sable.solving.inputs import Inputs, batch_size, checked_inputs
 from sable.solving.options import Options, solver_options
 from sable.store.destination import Outlets, Store
 from sable.store.parts import Part, Tables
+from sable.studies.chronology import in_order
 from sable.studies.executors import Extent, study_solver
 from sable.studies.loading_margins.report import MarginReport, PvCurve, margin_part
-from sable.studies.options import FollowLoadOption, RunOptions, SolveIslandedOption, split_options
+from sable.studies.options import (
+    ChronologicalOption,
+    FollowLoadOption,
+    RunOptions,
+    SolveIslandedOption,
+    split_options,
+)
 from sable.studies.run import Run, Study, run
 from sable.studies.shared.dispatch import before_own_outages
 from sable.studies.sources import (
@@ -52,6 +59,7 @@ class MarginOptions(NamedTuple):
     ignore_existing: IgnoreExistingOption = False
     solve_islanded: SolveIslandedOption = False
     follow_load: FollowLoadOption = False
+    chronological: ChronologicalOption = None
 
 
 @dataclass
@@ -133,11 +141,20 @@ def margins(
         "margins", "margin", net, own, directions, solve_islanded=own.solve_islanded
     )
     store = margin_store(net, running, scenarios)
-    with open_source(net, scenarios, running.progress, follow_load=own.follow_load) as source:
+    with open_source(
+        net,
+        scenarios,
+        running.progress,
+        follow_load=own.follow_load,
+        controls=executor.options.controls,
+    ) as source:
         size = batch_size(directions or {})
         if size not in (1, source.count):
             raise InputError(f"along has {size} rows, but there are {source.count} scenarios")
-        return run(study, source, store, executor)
+        steps = in_order(
+            source, own.chronological, executor.solver, running, "auto", own.solve_islanded
+        )
+        return run(study, steps, store, executor)
 
 
 @takes_options(Options)

@@ -24,7 +24,9 @@ from sable.store.results import (
     result_settings,
     result_tables,
 )
+from sable.studies.chronology import in_order
 from sable.studies.options import (
+    ChronologicalOption,
     FollowLoadOption,
     MaxLoadingOption,
     RunOptions,
@@ -68,6 +70,7 @@ class SolveOptions(NamedTuple):
     solve_islanded: SolveIslandedOption = False
     follow_load: FollowLoadOption = False
     timezone: TimezoneOption = None
+    chronological: ChronologicalOption = None
     diagnose: Annotated[
         int,
         option(
@@ -103,11 +106,14 @@ def solve(net: Network, scenarios: Any = None, **options: Any) -> Summary:
         follow_load=own.follow_load,
         timed=True,
         timezone=own.timezone,
+        controls=executor.options.controls,
     ) as source:
         varying = {*source.inputs, *(_CONTROLLED if executor.options.controls else ())}
         fields = None if running.out is None else chosen_fields(own.fields, varying)
         study = _PowerFlows(net, own, criteria, fields, timed=source.clock is not None)
-        summary = run(study, source, store, executor)
+        how = own.start, own.solve_islanded
+        steps = in_order(source, own.chronological, executor.solver, running, *how)
+        summary = run(study, steps, store, executor)
     warn_of_concerns(summary, source.units, model_of(executor.solver))
     return summary
 

@@ -12,7 +12,7 @@ from types import ModuleType, SimpleNamespace
 
 import numpy as np
 
-FUNCTIONS = """abs arange broadcast_arrays broadcast_to concatenate copyto cos
+FUNCTIONS = """abs arange arccos broadcast_arrays broadcast_to concatenate copyto cos
 full isfinite maximum minimum ones rint ones_like sign sin sqrt stack swapaxes take
 take_along_axis where zeros""".split()  # noqa: SIM905
 METHODS = "all any astype clip copy max min reshape sum swapaxes view".split()  # noqa: SIM905

@@ -79,6 +79,7 @@ def _dc_lines(links: Components, rows: Ints, is_live: Bools) -> DcLines:
     efficiency = np.where(links.varies("efficiency"), np.nan, links.numbers("efficiency", 1))
     # PyPSA bounds the power at bus0 in both directions.
     bounds = active_limits(links)[:, 0] / BASE_MVA
+    bounds[:, links.varies("p_min_pu") | links.varies("p_max_pu")] = np.nan
     p_min, p_max = np.where(bounds < 0, bounds * efficiency, bounds)
     loss = loss_for_either_sign(np.c_[np.zeros(len(links)), 1 - efficiency])
     lines = DcLines(ends[:, 0], ends[:, 1], links.names, p_min, p_max, **loss)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any, Literal
 
 from sable.arguments import one_of
@@ -14,12 +15,13 @@ from sable.options import takes_options
 from sable.result import Result, result_of
 from sable.solving.chronology import passed_on, solve_in_order, split_positions
 from sable.solving.controls.devices import devices_of
-from sable.solving.inputs import batch_size, checked_inputs
-from sable.solving.model import Model, OperatingPoint
+from sable.solving.inputs import Inputs, batch_size, checked_inputs
+from sable.solving.model import Model, OperatingPoint, Setup
 from sable.solving.options import Options, solver_options
 from sable.solving.power_flow import prepare
+from sable.solving.relief import solve_relieving_slacks
 from sable.solving.reporting import warn_of_idle_controls, warn_of_trouble
-from sable.solving.solve import analyse, solve
+from sable.solving.solve import analyse
 from sable.solving.starts import START_PARTS, Voltages, named_or_given
 from sable.solving.wirings import Wired, gathered, wirings
 
@@ -214,12 +216,19 @@ def solved_parts(
     in_order = in_order and devices_of(model) is not None
     for wiring in wirings(model, inputs, batch_size(inputs | earlier), in_order):
         own = wiring.model
-        setup = prepare(own, wiring.inputs(inputs), wiring.size, islanded, wiring.take(trips_load))
-        setup = setup._replace(**wiring.take(positions))
+        prepared = partial(_prepared, wiring, inputs, islanded, positions)
+        sharing = wiring.take(trips_load)
         voltages = name or wiring.take(Voltages(*earlier.values()))
         if in_order:
-            point = solve_in_order(own, setup, voltages, wiring.take(begins))
+            point = solve_in_order(own, prepared(sharing), voltages, wiring.take(begins))
             positions["origin"] = passed_on(point)[-1:]
         else:
-            point = solve(own, setup, voltages)
+            point = solve_relieving_slacks(own, prepared, sharing, voltages)
         yield wiring, point
+
+
+def _prepared(
+    wiring: Wired, inputs: Inputs, islanded: bool, positions: Any, sharing: Bools | None
+) -> Setup:
+    setup = prepare(wiring.model, wiring.inputs(inputs), wiring.size, islanded, sharing)
+    return setup._replace(**wiring.take(positions))

@@ -48,8 +48,9 @@ class Units:
     def __init__(self, net: Network, options: Options, plants: Plants, intact: BatchTopology):
         self._net, self._options, self._plants, self._intact = net, options, plants, intact
         self._idle = IDLE_MW / net.base_mva
-        self._usual_slacks = slack_units(net.gens, plants, intact) > 0
-        self._external = self._usual_slacks & net.rules.slack_takes_outages
+        self.usual_slacks = slack_units(net.gens, plants, intact) > 0
+        """(1, n_gen): the units that balance the intact grid if nobody shares."""
+        self._external = self.usual_slacks & net.rules.slack_takes_outages
         """These stand for a larger grid, and have no schedule."""
         self.usual: Shares | None = None
         """The shares in the case itself."""
@@ -79,7 +80,7 @@ class Units:
                 np.fmin(high, gens.target_range[:, 1]),
             )
             willing = (pg > self._idle) | self._external
-            may_absorb = self._usual_slacks
+            may_absorb = self.usual_slacks
             if self._net.rules.p_limits:
                 # OpenLoadFlow leaves a unit outside its range alone, and changes no unit's sign.
                 may_absorb = (pg < -self._idle) & (low * self._net.base_mva <= -_NO_PUMP_MW)
@@ -134,7 +135,7 @@ class Units:
         if topology.keeps_generators:
             return np.zeros(1, bool)
         pd = to_host(inputs["pd"]) if "pd" in inputs else self._net.pd[None]
-        giving = (abs(self.schedule(inputs)) > self._idle) | self._usual_slacks
+        giving = (abs(self.schedule(inputs)) > self._idle) | self.usual_slacks
         lost_units = self._intact.running & ~topology.running & giving
         lost_loads = self._intact.energised & ~topology.energised & (pd != 0)
         return np.asarray(lost_units.any(axis=1) | lost_loads.any(axis=1))
@@ -151,7 +152,7 @@ class Units:
     def _after_a_loss(self, topology: BatchTopology, inputs: Inputs, loses: Bools) -> Shares:
         """All units share by their sizes. A slack that has no share is the last resort."""
         weight, low, high = self.able(inputs)
-        slack = self._usual_slacks & topology.running
+        slack = self.usual_slacks & topology.running
         weight = weight * topology.running
         others = self._in_island(topology, (weight > 0) & ~slack)
         weight = np.where(slack & (weight == 0), _LAST_RESORT, weight) * loses[:, None]
@@ -167,9 +168,9 @@ class Units:
 
     def _behind_new_slacks(self, topology: BatchTopology, inputs: Inputs) -> Shares | None:
         """A unit that replaces a slack goes as far as its limits, and the others share the rest."""
-        if not (self._usual_slacks & ~topology.running).any():
+        if not (self.usual_slacks & ~topology.running).any():
             return None
-        is_new = (slack_units(self._net.gens, self._plants, topology) > 0) & ~self._usual_slacks
+        is_new = (slack_units(self._net.gens, self._plants, topology) > 0) & ~self.usual_slacks
         if not is_new.any():
             return None
         weight, low, high = self.able(inputs)

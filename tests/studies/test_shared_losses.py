@@ -52,6 +52,19 @@ def test_the_change_of_losses_falls_to_the_slack_only_if_nothing_else_is_lost():
     assert 100 * balanced.generation[0].real == pytest.approx(after[0], abs=1e-5)
 
 
+@pytest.mark.parametrize("others_have_room", [True, False])
+def test_a_slack_at_its_limit_is_relieved_of_the_change_of_losses(others_have_room):
+    case = star(pg_max=(400, 20, 400, 400), r=0.01)
+    case["branch"] = case["branch"][[0, 1, 2, 3, 2, 3]]
+    before = 100 * sable.Solver(sable.load(case)).solve().pg[0]
+    case["gen"][:, 8] = before + np.array([0.3, 0, 50, 50]) * [1, 1, *[others_have_room] * 2]
+    report = studies.n1(sable.load(case), branches=[5, 4], threads=1)
+    assert not len(report.unsolved)
+    assert report.generators.with_p_violation == (0 if others_have_room else 1)
+    assert (100 * report.generators.pg.max[2] > before[2] + 0.1) == others_have_room
+    assert 100 * report.generators.pg.min[2] == pytest.approx(before[2])
+
+
 def test_a_loss_beyond_the_reserve_has_no_answer_and_no_margin():
     net = sable.load(star(pg_max=(250, 20, 250, 80)))
     report = studies.n1(net, generators=[2, 3], threads=1)

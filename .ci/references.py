@@ -4,7 +4,8 @@ usage: python .ci/references.py FOLDER [PATTERN], from the repository's root
 
 NAME.npz holds MATPOWER's answer for a named case. NAME.json holds another program's answer for a
 grid file beside it, without limits and with a single slack, or says that the state stored in the
-file balances. margins.json holds MATPOWER's loading margins.
+file balances. margins.json holds MATPOWER's loading margins. The `SOLVED` files must also give
+their own stored voltages, with no options.
 """
 
 import importlib.util
@@ -21,6 +22,12 @@ import sable
 from sable.grid.estimates import stored_mismatch
 from tests.answers import assert_matches_matpower
 from tests.grids import UNLIMITED
+
+# RAW files that were saved solved, with their machines within their limits.
+SOLVED = {
+    *("activsg2000_v34", "illinois200_v33", "polish3120_v33", "ieee14_v33", "ieee14_vsc_v35"),
+    *("ieee57_repeated_ckt_v33", "remote_control_v33", "ten_bus_v29", "phase_shifter_v33"),
+}
 
 
 def check_matpower(file):
@@ -46,7 +53,15 @@ def check_grid_file(file):
     gap = f"{vm:.0e} pu and {va:.0e} degrees"
     assert vm <= tolerance["vm"], f"off by {gap}"
     assert va <= tolerance["va_deg"], f"off by {gap}"
-    return f"within {gap}"
+    return f"within {gap}" + (check_own_voltages(net) if file.stem in SOLVED else "")
+
+
+def check_own_voltages(net):
+    result = sable.Solver(net).solve()
+    assert result.converged[0], "it does not converge with no options"
+    gap = np.nanmax(abs(result.vm[0] - net.buses.vm))
+    assert gap <= 1e-3, f"with no options it is {gap:.0e} pu from its stored voltages"
+    return f", and with no options within {gap:.0e} pu of its stored voltages"
 
 
 def check_margins(answers):

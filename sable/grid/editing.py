@@ -65,8 +65,17 @@ def edited(net: _Grid, /, **columns: Any) -> _Grid:
     if closed is not None:
         tables["branches"] = _scaled(tables.get("branches", net.branches), closed)
     result = replace(net, **tables)
+    if "gens" in tables and net.capability.n_rows:
+        result = _without_replaced_curves(net, result)
     _warn_of_idle_edits(net, tables, result)
     return result
+
+
+def _without_replaced_curves(before: Equipment, after: _Grid) -> _Grid:
+    """A generator whose reactive limits were edited keeps to those, and not to its curve."""
+    old, new = (np.c_[g.qg_min, g.qg_max, *g.enforced_q] for g in (before.gens, after.gens))
+    kept = (old == new).all(axis=1)[after.capability.gen]
+    return after if kept.all() else replace(after, capability=after.capability.take(kept))
 
 
 def _table_of(net: Equipment, column: str, tables: tuple[str, ...]) -> str:

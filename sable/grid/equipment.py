@@ -61,6 +61,8 @@ class SourceRules(NamedTuple):
     """Any generator may take over from those of `Generators.is_slack`, and then holds a voltage."""
     limits_slack_q: bool = False
     """A slack is a machine like any other, so reversible reactive limits hold for it too."""
+    most_overshoot: float = 0.02
+    """How far beyond its set point the voltage of a plant that is locked at a limit may lie."""
     ignores_curves: bool = False
     """The source's power flow ignores capability curves, so only reversible limits follow them."""
 

@@ -38,7 +38,7 @@ def _beside_slack(gens: Generators) -> BesideSlack | None:
     return BesideSlack(low, high, has_low, has_high, gens.is_slack.astype(float))
 
 
-def _fixed_range(gens: Generators, bus_ids: Ints) -> Floats:
+def _fixed_range(gens: Generators, bus_ids: Ints, curved: Bools) -> Floats:
     """It counts only for generators that hold no voltage."""
     low, high = gens.enforced_q
     for row in np.flatnonzero(gens.on & ((low > high) | (low == np.inf) | (high == -np.inf)))[:1]:
@@ -46,7 +46,7 @@ def _fixed_range(gens: Generators, bus_ids: Ints) -> Floats:
             f"generator {row + 1} (at bus {bus_ids[gens.bus[row]]}) has no reactive output "
             "between its Qmin and Qmax, so q_limits cannot be enforced"
         )
-    return np.where(gens.on & ~gens.regulates, [low, high], [[-np.inf], [np.inf]])
+    return np.where(gens.on & ~gens.regulates & ~curved, [low, high], [[-np.inf], [np.inf]])
 
 
 class Plants(NamedTuple):
@@ -61,9 +61,12 @@ class Plants(NamedTuple):
     fixed_range: Array | None = None
     """(2, n_gen): what the input `qg` is clipped to, if reactive limits are enforced."""
 
-    def within_limits(self, gens: Generators, bus_ids: Ints) -> "Plants":
-        """With the reactive limits that need no control, as they change no bus's type."""
-        fixed_range = _fixed_range(gens, bus_ids)
+    def within_limits(self, gens: Generators, bus_ids: Ints, curved: Bools) -> "Plants":
+        """With the reactive limits that need no control, as they change no bus's type.
+
+        The generators that are `curved` keep to their capability curves instead.
+        """
+        fixed_range = _fixed_range(gens, bus_ids, curved)
         return self._replace(beside_slack=_beside_slack(gens), fixed_range=fixed_range)
 
     def fixed_output(self, qg: Array) -> Array:

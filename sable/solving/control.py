@@ -61,6 +61,8 @@ class Control(Generic[State]):
         released        (B, n_plant) booleans, or None: plants that no longer hold a voltage
         plant_q         (1|B, n_plant): their fixed reactive power
         extra_q         (B, n_plant): the reactive power that a power flow reports for them
+        q_side          (B, n_plant), or None: the limit at which each is held
+        q_sharing       the `Plants` and `Roles` by which generators share reactive power
         set_point       (1|B, n_plant): the voltage that the others hold
         p_share         `Roles.p_share`
         balance         `seam.Balance`, on the host
@@ -102,6 +104,11 @@ class Control(Generic[State]):
     def border(view: View, state: Any) -> InputBorder | None:
         """Inputs that it moves smoothly, so as to keep some outputs where they are."""
         return None
+
+    @staticmethod
+    def around(view: View, state: Any, by_given: Any, by_settled: Any) -> tuple[Any, Any]:
+        """Both kinds of `Derivatives`, with what it moves inside every power flow."""
+        return by_given, by_settled
 
     def explain(self, point: OperatingPoint, state: State) -> str:
         """A further line for the warning about failed scenarios, or nothing."""

@@ -314,6 +314,7 @@ def linearisation_of(
             inverse = inverse if is_tensor(inverse) else beside(view.vm, inverse)
             found = _Bordered(found, by_settled, border, inverse)
             by_settled = _Bordered(by_settled, by_settled, border, inverse)
+        found, by_settled = control.around(view, state, found, by_settled)
     return found
 
 

@@ -16,6 +16,7 @@ from sable.backends import open_backend, open_flows
 from sable.backends.seam import Backend, Balance, Flows, Grid, Solution, Workload
 from sable.forking import cached_property
 from sable.grid.attachment import attached
+from sable.grid.capability import keeps_to_curve
 from sable.grid.circuit import circuit_of, flow_tables, per_limit
 from sable.grid.criteria import working_tolerance
 from sable.grid.network import Network
@@ -145,7 +146,7 @@ def build_model(net: Network, options: Options, control_types: Sequence[Any]) ->
     solved = merged(net)
     plants = plants_of(net.gens.bus)
     if options.q_limits:
-        plants = plants.within_limits(net.gens, net.bus_ids)
+        plants = plants.within_limits(net.gens, net.bus_ids, keeps_to_curve(net, options.q_limits))
     candidates = (each.of(net, options, plants) for each in control_types)
     controls = tuple(control for control in candidates if control is not None)
 

@@ -28,7 +28,7 @@ from sable.branches import (
 from sable.grid.plants import reactive_outputs
 from sable.libraries import Dual, library
 from sable.solving.ties import slopes_as_solved
-from sable.solving.view import Slope, View
+from sable.solving.view import Slope, View, reactive_sharing
 
 
 class Summed(NamedTuple):
@@ -167,7 +167,7 @@ def output_slopes(view: View, name: str) -> list[Slope]:
         return of_plants
     # Each generator takes its share of whatever its plant follows.
     more = Dual(view.extra_q, library(view.extra_q).ones_like(view.extra_q))
-    share = reactive_outputs(tables.plants, view.roles, 0.0, more).slope
+    share = reactive_outputs(*reactive_sharing(view), 0.0, more).slope
     slopes = [Slope("more_q", share, reads=tables.at_generators)]
     for added in of_plants[1:]:
         weight = share * added.weight[:, tables.plants.of_gen]

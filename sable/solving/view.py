@@ -75,6 +75,9 @@ class Formulas(Protocol):
     @staticmethod
     def border(view: "View", state: Any) -> Any: ...
 
+    @staticmethod
+    def around(view: "View", state: Any, by_given: Any, by_settled: Any) -> tuple[Any, Any]: ...
+
 
 class View(NamedTuple):
     """An operating point with all its arrays in one library and on one device.
@@ -185,7 +188,13 @@ def active_power(view: View) -> Array:
 def reactive_power(view: View) -> Array:
     """(B, n_gen)"""
     qg = view.tables.plants.fixed_output(view.changed("qg", view.inputs["qg"]))
-    return reactive_outputs(view.tables.plants, view.roles, qg, view.extra_q)
+    return reactive_outputs(*reactive_sharing(view), qg, view.extra_q)
+
+
+def reactive_sharing(view: View) -> tuple[Plants, Roles]:
+    """The tables by which each plant's generators share its reactive power."""
+    found: tuple[Plants, Roles] = view.changed("q_sharing", (view.tables.plants, view.roles))
+    return found
 
 
 def branch_on(view: View) -> Array:

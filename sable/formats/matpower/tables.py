@@ -8,10 +8,11 @@ import numpy as np
 
 from sable.arrays import Bools, Floats, Ints
 from sable.errors import CaseError, CaseWarning, warn
+from sable.formats.matpower.curves import read_curves
 from sable.formats.matpower.variables import REQUIRED_TABLES, UNMODELLED_TABLES
 from sable.grid.assemble import assemble
 from sable.grid.dc_lines import loss_for_either_sign
-from sable.grid.equipment import Equipment
+from sable.grid.equipment import Equipment, SourceRules
 from sable.grid.network import Network
 from sable.grid.tables import Branches, BranchKind, Buses, BusKind, Generators
 from sable.grid.unmodelled import leave_out
@@ -37,6 +38,10 @@ def from_tables(case: Mapping[str, Any], name: str, dc_lines: bool) -> Network:
         gens = _generators(case, buses.id, base_mva)
         branches = _branches(case, buses.id, base_mva)
         equipment = Equipment(name, base_mva, buses, gens, branches, source_format="matpower")
+        curves = read_curves(_table(case, "gen", 10), base_mva)
+        if curves.n_rows:
+            rules = SourceRules(ignores_curves=True)
+            equipment = replace(equipment, capability=curves, rules=rules)
         if dc_lines and _has_rows(case, "dcline"):
             equipment = _with_dc_lines(equipment, _table(case, "dcline", 17))
             if _has_rows(case, "dclinecost"):

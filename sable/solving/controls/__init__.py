@@ -3,8 +3,10 @@
     dc_lines      one schedule for both ends of a DC line, and none once it has lost an end
     emulation     DC lines whose flow follows the angle across them
     commutation   the reactive power of line-commutated converters
+    capability    reactive ranges that follow the active power
     regulation    remote voltage regulation; `groups` says which plants hold which bus
     active        the active limits of a distributed slack
+    standby       SVCs that wake at a threshold
     reactive      the reactive limits; `ranges` has them, and `reversible` lets plants return
     devices       tap changers, phase shifters and switched shunts; `moves` says where each goes
 
@@ -15,19 +17,23 @@ from typing import Any
 
 from sable.solving.control import Control
 from sable.solving.controls.active import ActiveLimits
+from sable.solving.controls.capability import CapabilityCurves
 from sable.solving.controls.commutation import LineCommutation
 from sable.solving.controls.dc_lines import DcSchedules
 from sable.solving.controls.devices import TapsAndShunts
 from sable.solving.controls.emulation import AcEmulation
 from sable.solving.controls.reactive import ReactiveLimits
 from sable.solving.controls.regulation import RemoteRegulation
+from sable.solving.controls.standby import StandbySvcs
 
 CONTROLS: list[type[Control[Any]]] = [
     DcSchedules,
     RemoteRegulation,
     AcEmulation,
     LineCommutation,
+    CapabilityCurves,
     ActiveLimits,
+    StandbySvcs,
     ReactiveLimits,
     TapsAndShunts,
 ]

@@ -112,8 +112,8 @@ def _ranges(model: Model, topology: BatchTopology) -> Ranges:
         varying = np.stack([np.stack([*map(total, part)], axis=1) for part in varying], axis=1)
     only_compensators = total(~is_compensator(gens)) == 0
     holds, kind = total(regulating) > 0, topology.kind[:, plants.bus]
-    limited_slack = holds & (kind == BusKind.SLACK) & _keeps_limits_as_slack(model)
-    is_limited = (kind == BusKind.PV) | limited_slack
+    may_float = (kind == BusKind.SLACK) & _keeps_limits_as_slack(model)
+    is_limited = (kind == BusKind.PV) | (may_float & holds)
     low, high = (total(np.where(curved, 0, limit)) for limit in gens.enforced_q)
     low, high = np.where(is_limited, low, -np.inf), np.where(is_limited, high, np.inf)
     return Ranges(
@@ -125,7 +125,7 @@ def _ranges(model: Model, topology: BatchTopology) -> Ranges:
         only_compensators=only_compensators,
         has_range=(low < high) | (total(curved) > 0),
         holds=holds,
-        island=topology.reference[:, plants.bus] if limited_slack.any() else None,
+        island=topology.reference[:, plants.bus] if may_float.any() else None,
         watched=bool(model.options.q_limits) or only_compensators,
     )
 

@@ -5,6 +5,7 @@ a voltage too low, or at its lower limit with a voltage too high.
 
 There may be none. At the edge of collapse, or behind a series capacitor, less reactive power raises
 a plant's voltage, so it goes back and forth. It is then locked at its limit, as in OpenLoadFlow.
+If that leaves its voltage far beyond its set point, no regulator would rest there.
 """
 
 from typing import NamedTuple
@@ -16,6 +17,7 @@ from sable.backends.seam import Solution
 from sable.solving.controls.base_case import base_point
 from sable.solving.controls.ranges import (
     Ranges,
+    above_set_point,
     holds_power_flow,
     standing_of,
     stiffness,
@@ -142,6 +144,12 @@ class _Search(NamedTuple):
             if len(rows):
                 reached.put(rows, self.take(rows).solve(reached, rows, side[going]), going[going])
         reached.solution.fallback[:] = FROM_ANOTHER_START
+        rows = np.flatnonzero(settled)
+        if len(rows):
+            side = reached.side[rows]
+            above = above_set_point(self.model, self.setup, reached.solution, rows, side)
+            overshoot = np.where((side != 0) & self.ranges.take(rows).watched, side * above, 0)
+            settled[rows] = overshoot.max(axis=1) <= self.model.net.rules.most_overshoot
         return settled
 
     def walk(self, origin: Voltages, side: Ints) -> tuple[_Reached, Bools]:

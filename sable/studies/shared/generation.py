@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sable.arrays import Bools, Floats, Ints
+from sable.grid.capability import curves_of
 from sable.grid.criteria import MARGIN, Band
 from sable.grid.network import Network
 from sable.grid.tables import GeneratorKind
@@ -33,6 +34,8 @@ class Generation(NamedTuple):
     """The power flows; those with a generator beyond a P limit; and beyond a Q limit."""
     pg_limits: Floats = _AS_IN_THE_CASE
     """(2, n_gen), if scenarios have their own: those at a generator's peak, or else its widest."""
+    qg_limits: Floats = _AS_IN_THE_CASE
+    """The same, in a grid with capability curves."""
 
     @classmethod
     def none(cls, n_gen: int) -> "Generation":
@@ -40,23 +43,25 @@ class Generation(NamedTuple):
         return cls(outputs, outputs, no_columns(2), never, never, np.zeros(3, np.int64))
 
     def merged(self, other: "Generation") -> "Generation":
-        pg = self.pg.merged(other.pg)
+        pg, qg = self.pg.merged(other.pg), self.qg.merged(other.qg)
         return Generation(
             pg,
-            self.qg.merged(other.qg),
+            qg,
             merged_columns(self.slack, other.slack),
             self.running + other.running,
             self.as_slack + other.as_slack,
             self.counts + other.counts,
-            self._merged_limits(other, pg.peak_in),
+            _merged_limits(self.pg_limits, other.pg_limits, self.pg, pg),
+            _merged_limits(self.qg_limits, other.qg_limits, self.qg, qg),
         )
 
-    def _merged_limits(self, other: "Generation", peak_in: Ints) -> Floats:
-        ours, theirs = self.pg_limits, other.pg_limits
-        if not ours.size or not theirs.size:
-            return ours if ours.size else theirs
-        widest = np.array([np.fmin(ours[0], theirs[0]), np.fmax(ours[1], theirs[1])])
-        return np.select([peak_in < 0, peak_in == self.pg.peak_in], [widest, ours], theirs)
+
+def _merged_limits(ours: Floats, theirs: Floats, before: Extremes, merged: Extremes) -> Floats:
+    if not ours.size or not theirs.size:
+        return ours if ours.size else theirs
+    widest = np.array([np.fmin(ours[0], theirs[0]), np.fmax(ours[1], theirs[1])])
+    peak_in = merged.peak_in
+    return np.select([peak_in < 0, peak_in == before.peak_in], [widest, ours], theirs)
 
 
 def generator_limits(net: Network) -> dict[str, Band]:
@@ -95,17 +100,27 @@ def _own_limits(result: Result) -> Floats | None:
     return np.array([np.broadcast_to(each, (len(result), gens.n_rows)) for each in limits])
 
 
+def _limits_by_curves(net: Network, pg: Floats) -> Floats | None:
+    """(2, B, n_gen): the lowest and highest reactive power, if any generator has a curve."""
+    curves = curves_of(net.capability, net.n_gen)
+    if curves is None:
+        return None
+    usual = np.array(generator_limits(net)["qg"])[:, None]
+    limits = np.where(curves.has_curve, curves.at(pg)[0], usual)
+    return np.where(np.isnan(pg), np.nan, limits)
+
+
 def _within_own_limits(
-    pg: Floats, limits: Floats, numbers: Ints
+    power: Floats, limits: Floats, numbers: Ints
 ) -> tuple[Watched, Extremes, Floats]:
-    """What is watched is the excess over each scenario's `limits`. The last is `pg_limits`."""
-    margin = np.full(pg.shape[1], MARGIN)
-    watched = Watched.of(pg - np.clip(pg, *limits), (-margin, margin))
-    found = _with_range_of(pg, Extremes.of(watched, numbers))
+    """It watches the excess over each scenario's `limits`. The last is as `pg_limits`."""
+    margin = np.full(power.shape[1], MARGIN)
+    watched = Watched.of(power - np.clip(power, *limits), (-margin, margin))
+    found = _with_range_of(power, Extremes.of(watched, numbers))
     shown = np.array([np.fmin.reduce(limits[0]), np.fmax.reduce(limits[1])])
     beyond = np.flatnonzero(found.peak_in >= 0)
     rows = np.searchsorted(numbers, found.peak_in[beyond])
-    found.peak[beyond], shown[:, beyond] = pg[rows, beyond], limits[:, rows, beyond]
+    found.peak[beyond], shown[:, beyond] = power[rows, beyond], limits[:, rows, beyond]
     return watched, found, shown
 
 
@@ -143,6 +158,10 @@ def generation_of(result: Result, numbers: Ints) -> tuple[Generation, dict[str, 
     own_limits, pg_limits = _own_limits(result), _AS_IN_THE_CASE
     if own_limits is not None:
         watched["pg"], active, pg_limits = _within_own_limits(pg, own_limits, numbers)
+    by_curves, qg_limits = _limits_by_curves(result.net, pg), _AS_IN_THE_CASE
+    if by_curves is not None:
+        watched["qg"], reactive, qg_limits = _within_own_limits(checked["qg"], by_curves, numbers)
+        reactive = _with_range_of(qg, reactive)
     beyond = [np.count_nonzero(each.scan.outside) for each in watched.values()]
     generation = Generation(
         active,
@@ -152,6 +171,7 @@ def generation_of(result: Result, numbers: Ints) -> tuple[Generation, dict[str, 
         _times_true(is_slack, solved),
         np.array([solved.sum(), *beyond]),
         pg_limits,
+        qg_limits,
     )
     return generation, watched, slack[:, 0]
 
@@ -173,7 +193,7 @@ def generator_outputs(result: Result) -> tuple[Floats, Floats]:
     at_zero, at_one = (view._replace(extra_p=each, extra_q=each) for each in (zero, one))
     pg = affine(active_power(at_zero), roles.p_share[0], view.extra_p, plants.of_gen)
     bends = plants.beside_slack is not None or roles.no_q_min.any() or roles.no_q_max.any()
-    if bends or len(view.inputs["qg"]) > 1:
+    if bends or result.net.capability.n_rows or len(view.inputs["qg"]) > 1:
         return point.blank(pg), result.qg
     offset = reactive_power(at_zero)
     qg = affine(offset, (reactive_power(at_one) - offset)[0], view.extra_q, plants.of_gen)
@@ -224,8 +244,9 @@ class Outputs:
         self.solved, self.with_p_violation, self.with_q_violation = generation.counts.tolist()
         self.observed, running = {}, generation.running
         bands = generator_limits(net)
-        if generation.pg_limits.size:
-            bands["pg"] = generation.pg_limits[0], generation.pg_limits[1]
+        for quantity, own in (("pg", generation.pg_limits), ("qg", generation.qg_limits)):
+            if own.size:
+                bands[quantity] = own[0], own[1]
         for quantity, limits in bands.items():
             is_checked = bool(np.isfinite(limits)[:, running > 0].any())
             extremes = getattr(generation, quantity)

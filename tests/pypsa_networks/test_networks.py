@@ -311,3 +311,19 @@ def test_a_generator_that_holds_no_voltage_replaces_a_lost_slack():
     np.testing.assert_allclose(result.pg * grid.base_mva, [[0, 5, 65]] * 2, atol=1e-5)
     np.testing.assert_allclose(result.qg * grid.base_mva, [[0, 0, 10]] * 2, atol=1e-5)
     np.testing.assert_allclose(result.vm[:, 1], 1)
+
+
+def test_a_link_stops_as_a_whole_and_keeps_its_efficiency(own):
+    own.add("Link", "fork", bus0="east", bus1="far", bus2="village", p_set=2, efficiency2=0.3)
+    own.add("Link", "back", bus0="east", bus1="far", p_set=-1, efficiency=0.8)
+    grid = sable.load(own)
+    result = solve(own, gen_outage=rows(grid, "links", ["fork"])[:, 2])
+    own.links.loc["fork", "p_set"] = 0
+    assert_matches(result, own)
+
+    pg, ends = grid.pg.copy(), rows(grid, "links", "back")[:2]
+    pg[ends[0]] = -0.05
+    assert sable.Solver(grid).solve(pg=pg).pg[0, ends].tolist() == pytest.approx([-0.05, 0.04])
+    own.links.loc["back", "efficiency"] = 0.7
+    with pytest.raises(sable.InputError, match="efficiency of link 'back'"):
+        scenarios(grid, own)

@@ -122,6 +122,24 @@ def test_a_vsc_holds_its_voltage_when_its_partner_is_cut_off(rectifier_regulates
     assert_as_openloadflow(network, from_the_start)
 
 
+@pytest.mark.filterwarnings("ignore::sable.CaseWarning")
+def test_a_pandapower_line_stops_and_follows_as_its_own_table_says():
+    pp = pytest.importorskip("pandapower")
+    source = pytest.importorskip("pandapower.networks").case30()
+    pp.create_dcline(source, 10, 29, 8, 2, 0.1, 1, 0.99, max_p_mw=20)
+    pp.create_dcline(source, 3, 20, -6, 3, 0.2, 1, 0.99)
+    net, spur = sable.load(source), source.line.query("to_bus == 10").index[0]
+    assert_allclose([net.dc_lines.p_min, net.dc_lines.p_max], [[0, np.nan], [0.2, np.nan]])
+    pg = net.pg.copy()
+    pg[net.dc_lines.to_gen[1]] = -0.11
+    result = sable.Solver(net).solve(pg=pg, outage=[spur], solve_islanded=True)
+    source.line.loc[spur, "in_service"] = source.dcline.loc[0, "in_service"] = False
+    source.dcline.loc[1, "p_mw"] = -11
+    pp.runpp(source, lightsim2grid=False, numba=False)
+    assert_allclose(result.vm[0], source.res_bus["vm_pu"], atol=1e-7)
+    assert_allclose(-100 * result.pg[0, net.dc_lines.from_gen], source.res_dcline["p_from_mw"])
+
+
 def test_a_bridge_draws_the_reactive_power_of_its_voltage_and_power(tmp_path, device):
     net = read(
         tmp_path,

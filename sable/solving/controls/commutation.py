@@ -11,6 +11,7 @@ import numpy as np
 
 from sable.arrays import Array, beside, to_host
 from sable.backends.seam import Solution
+from sable.grid.attachment import Attachment, attached
 from sable.grid.converters import reactive_demand
 from sable.grid.network import Network
 from sable.grid.plants import Plants
@@ -37,6 +38,8 @@ class BridgeTables(NamedTuple):
     converters: Converters
     constants: Array
     """(3, n), as in `DcLines.bridges`."""
+    in_zip_load: Attachment
+    """To a flattened `zip_load`: the Q that varies with Vm at each one's bus."""
 
 
 class Commutation(NamedTuple):
@@ -68,9 +71,8 @@ def _reactive_power(view: View, state: Commutation, qg: Array) -> Array:
 
 
 def _with_slope(view: View, state: Commutation, zip_load: Array | None) -> Array:
-    slope = view.tables.controls[_NAME].converters.buses.add(_tangent(view, state)[0].slope)
-    first, second = view.tables.identity[0], view.tables.identity[1]
-    load = slope[..., None, None] * (first[:, None] * second)
+    flat = view.tables.controls[_NAME].in_zip_load.add(_tangent(view, state)[0].slope)
+    load = flat.reshape(flat.shape[0], view.tables.counts["bus"], 2, 2)
     return load if zip_load is None else zip_load + load
 
 
@@ -112,7 +114,8 @@ class LineCommutation(IteratingControl[Commutation]):
         if not chosen.any():
             return None
         converters = converters_at(net, lines.gens[chosen])
-        return cls(BridgeTables(converters, lines.bridges[chosen].T.copy()))
+        in_zip_load = attached(4 * converters.buses.bus + 1, 4 * net.n_bus)
+        return cls(BridgeTables(converters, lines.bridges[chosen].T.copy(), in_zip_load))
 
     def start(self, model: Model, setup: Setup) -> Commutation:
         return Commutation(self.tables.converters.rows.take(setup.topology.running))

@@ -12,6 +12,7 @@ from sable.layer import PowerFlow
 from tests.controlled import controlled
 from tests.layer import samples
 from tests.layer.tensors import leaves
+from tests.margins.test_controls import feeder
 
 # The options, the call's other arguments, how much the loads are scaled, and what ends the margin.
 SETTINGS = {
@@ -114,17 +115,24 @@ def test_the_gradient_where_a_reactive_limit_ends_the_curve():
     assert_allclose(found.numpy() @ step, (up - down) / 2, rtol=5e-3)
 
 
-@pytest.mark.parametrize("continuous", [False, True])
-def test_the_gradient_holds_devices_where_they_settled(continuous):
-    net = controlled(continuous)
-    settled = sable.Solver(net, controls=True).solve()
-    held = {name: getattr(settled, name) for name in ("tap", "shift", "bs")}
-    pd = torch.tensor(net.pd, requires_grad=True)
-    found, wanted = (
-        torch.autograd.grad(margin.value.sum(), pd)
-        for margin in (
-            PowerFlow(net, controls=True).margin(pd=pd),
-            PowerFlow(net).margin(pd=pd, **held),
-        )
-    )
-    assert_close(found, wanted, rtol=1e-3, atol=1e-5)
+@pytest.mark.parametrize(
+    ("net", "keywords"),
+    [
+        (controlled(False), {}),
+        (controlled(True), {"vm_limits": (0.96, 1.1)}),
+        (
+            feeder(band=(0.9, 0.985), neighbour_mw=1.48),
+            {"along": {"pd": -1.0 * (np.arange(5) == 3)}, "vm_limits": "case"},
+        ),
+    ],
+    ids=["nose", "continuous devices hold their targets", "a move breaks a limit"],
+)
+def test_the_gradient_follows_the_devices(net, keywords):
+    keywords = {"along": {"pd": net.pd, "qd": net.qd}} | keywords
+    qd = torch.tensor(net.qd, requires_grad=True)
+    margin = PowerFlow(net, controls=True).margin(qd=qd, **keywords)
+    (found,) = torch.autograd.grad(margin.value.sum(), qd)
+    step = 1e-3 * net.qd.max() * np.random.default_rng(0).normal(size=net.n_bus)
+    solver = sable.Solver(net, controls=True, tol=1e-10)
+    up, down = solver.margin(qd=[net.qd + step, net.qd - step], **keywords).value
+    assert_allclose(found.numpy() @ step, (up - down) / 2, rtol=5e-3)

@@ -9,6 +9,7 @@ from sable.grid.names import Names
 from sable.solving.continuation.bounds import INPUT, LOADING, NOSE, REACTIVE, VOLTAGE
 from sable.solving.continuation.tracing import Traced
 from sable.solving.controls.active import lacks_reserve
+from sable.solving.controls.devices import regulators_of
 from sable.solving.derivatives import linearise
 from sable.solving.fallbacks import Attempts
 from sable.solving.inputs import INPUTS
@@ -39,6 +40,14 @@ def describe_end(traced: Traced, row: int) -> str:
     if status != Status.CONVERGED:
         return f"no solution was found along the line ({status.name})"
     vm = traced.point.solution.vm[row]
+    if traced.device[row] >= 0:
+        device = traced.point.model.once(regulators_of).name(traced.device[row])
+        move = f"the next move of the {device}"
+        if limit == VOLTAGE:
+            return f"the voltage limit of {names.bus(element)}, which {move} breaks"
+        if limit == LOADING:
+            return f"the rating of {names.branch(element)}, which {move} breaks"
+        return f"{move}, which leaves no solution"
     if limit == NOSE:
         weak = weak_buses(traced, row)
         if not len(weak):
@@ -60,10 +69,13 @@ def end_weights(traced: Traced) -> dict[str, Floats]:
     As an input u changes, the end moves so as to keep c, and so dλ/du = -(∂c/∂u) / (∂c/∂λ).
     At a bound c is the quantity that it bounds, and at a reactive limit the plant's power. At the
     nose any c that moves with the tangent serves: both derivatives grow without limit there, along
-    the Jacobian's left null vector. Scenarios whose margin has no gradient get no weights.
+    the Jacobian's left null vector. Where a device's next move ends it, c is what that device
+    regulates. Scenarios whose margin has no gradient get no weights.
     """
     model, size = traced.point.model, len(traced.value)
     has_one = np.isfinite(traced.value) & ~traced.already
+    by_device = has_one & (traced.device >= 0)
+    has_one &= ~by_device
     at_nose = has_one & (traced.limit == NOSE)
     tangent = np.where(at_nose[:, None], np.nan_to_num(traced.tangent), 0)
     tangent /= np.maximum(np.square(tangent).sum(axis=1, keepdims=True), np.finfo(float).tiny)
@@ -77,6 +89,14 @@ def end_weights(traced: Traced) -> dict[str, Floats]:
         rows = np.flatnonzero(has_one & (traced.limit == limit))
         if len(rows):
             weights.setdefault(name, np.zeros((size, count)))[rows, places[rows]] = 1
+    for row in np.flatnonzero(by_device):
+        regulators, device = model.once(regulators_of), traced.device[row]
+        name = str(regulators.reads[device])
+        if name == "vm":
+            weights[name][row, regulators.bus[device]] = 1
+        else:
+            flows = weights.setdefault(name, np.zeros((size, model.net.n_branch)))
+            flows[row, regulators.item[device]] = 1
     return weights
 
 
@@ -94,8 +114,7 @@ def margin_gradient(traced: Traced, wrt: Sequence[str]) -> list[Floats]:
     method = model.options.method._replace(precision="double")
     attempts = Attempts(model.grid, model.backend, method)
     weights = {name: weight[None] for name, weight in end_weights(traced).items()}
-    # No device moves along the line, so none does here.
-    derivatives = linearise(traced.point, attempts, refine=False, strict=False, borders=False)
+    derivatives = linearise(traced.point, attempts, refine=False, strict=False)
     pulled = derivatives.pull(weights, {*wrt, *along})
     found = {name: np.zeros((size, *INPUTS[name].shape(model.tables.counts))) for name in pulled}
     for name, gradient in pulled.items():

@@ -98,8 +98,7 @@ class Corrector:
 
     def slopes(self, point: OperatingPoint, line: InputLine, bounds: Bounds) -> Slopes:
         size, names = point.setup.size, ["va", *bounds.outputs]
-        # No device moves along the line.
-        linearised = linearise(point, self._attempt, refine=False, strict=False, borders=False)
+        linearised = linearise(point, self._attempt, refine=False, strict=False)
         pushed = linearised.push({name: change[None] for name, change in line.along.items()}, names)
         counts = {"loading": self._model.net.n_branch}
         found = {

@@ -17,8 +17,10 @@ from sable.solving.continuation.bounds import (
 )
 from sable.solving.continuation.curve import Curves, size_of
 from sable.solving.continuation.line import InputLine
+from sable.solving.continuation.moving import MovingDevices
 from sable.solving.continuation.stepping import Corrector
 from sable.solving.controls.active import lacks_reserve
+from sable.solving.controls.devices import devices_of
 from sable.solving.controls.ranges import REACTIVE_LIMITS, strained_plants
 from sable.solving.controls.regulation import HIGHEST_OWN_VM, LOWEST_OWN_VM, regulation_in
 from sable.solving.model import Model, OperatingPoint, Setup
@@ -74,6 +76,8 @@ class Traced(NamedTuple):
     line: InputLine
     first: Floats
     """(B,): the λ at which it began."""
+    device: Ints
+    """(B,): the tap changer or shunt whose next move would pass that limit, or -1."""
 
 
 @np.errstate(all="ignore")  # failed rows hold anything, and no limit is an infinite one
@@ -82,7 +86,9 @@ def trace(
 ) -> Traced:
     """Follow each scenario of a host setup along the line."""
     point, value, bounds = _first_points(model, setup, line, bounds, ignore_broken)
-    return _Tracer(line, point, value, _with_reach_of_plants(point, bounds)).run()
+    control = devices_of(model)
+    moving = None if control is None else MovingDevices(control, setup, line, point)
+    return _Tracer(line, point, value, _with_reach_of_plants(point, bounds), moving).run()
 
 
 def _with_reach_of_plants(point: OperatingPoint, bounds: Bounds) -> Bounds:
@@ -160,6 +166,8 @@ class _Step(NamedTuple):
     """Whether a cubic may be fitted across it."""
     solved: Bools
     """Whether it ended on the same branch of the curve."""
+    jumped: Ints
+    """A discrete device that moved at its end, or -1."""
 
 
 class _Tracer:
@@ -170,7 +178,12 @@ class _Tracer:
     """
 
     def __init__(
-        self, line: InputLine, point: OperatingPoint, value: Floats, bounds: Bounds
+        self,
+        line: InputLine,
+        point: OperatingPoint,
+        value: Floats,
+        bounds: Bounds,
+        moving: MovingDevices | None,
     ) -> None:
         size = point.setup.size
         self.line, self.point, self.value = line, point, value
@@ -178,6 +191,9 @@ class _Tracer:
         self.limit = np.full(size, NO_LIMIT, np.array(LIMITS).dtype)
         self.element, self.endless = np.full(size, -1), np.zeros(size, bool)
         self.going = point.converged.copy()
+        self.moving, self.device, self.resolution = moving, np.full(size, -1), REACHED
+        if moving is not None:
+            bounds, self.resolution = moving.eased(bounds), moving.resolution
 
         self.room = bounds.room(point, value)
         self.already = bounds.broken(self.room).any(axis=1) & self.going
@@ -210,11 +226,22 @@ class _Tracer:
             self._advance(np.flatnonzero(self.going))
         status = self.point.solution.status
         status[self.going] = Status.MAX_ITERATIONS
-        setup = self.line.at(self.point.model, self.point.setup, self.value)
+        if self.moving is None:
+            setup = self.line.at(self.point.model, self.point.setup, self.value)
+        else:
+            setup = self.moving.final(self.point.setup, self.value)
         value = np.where(status == CONVERGED, np.where(self.endless, np.inf, self.value), np.nan)
         point, tangent = self.point._replace(setup=setup), self.curves.tangent.copy()
         return Traced(
-            point, value, self.limit, self.element, tangent, self.already, self.line, first
+            point,
+            value,
+            self.limit,
+            self.element,
+            tangent,
+            self.already,
+            self.line,
+            first,
+            self.device,
         )
 
     def _end(self, rows: Ints, limit: object, element: object = -1) -> None:
@@ -226,7 +253,7 @@ class _Tracer:
     def _end_arrivals(self, rows: Ints) -> None:
         """End those of these scenarios that are at a bound, at the nose, or will meet neither."""
         approaching = self.closing[rows] > REACHED * self.speed[rows, None]
-        reached = approaching & (self.room[rows] <= REACHED)
+        reached = approaching & (self.room[rows] <= self.resolution)
         at_bound = reached.any(axis=1)
         if at_bound.any():
             self._end_at_bound(rows[at_bound], reached[at_bound].argmax(axis=1))
@@ -279,11 +306,58 @@ class _Tracer:
             shares = np.where(step.room < 0, (before - REACHED / 2) / (before - step.room), 1)
             crossing = self.value[rows] + shares.min(axis=1).clip(min=0.01) * step.rise
             self.crossing[rows[passed]] = crossing[passed]
+        if self.moving is not None:
+            # No straight line leads to a bound that a device defended until its range ran out.
+            bent = passed & self.moving.has_turned(rows, step.point)
+            self.crossing[rows[bent]], self.successes[rows[bent]] = np.inf, 0
+            self.ceiling[rows[bent]] = np.minimum(self.ceiling[rows[bent]], step.value[bent])
         failed, status = ~step.solved, step.point.solution.status
         self._fail(rows[failed], step.value[failed], status[failed], step.switched[failed])
         good = step.solved & ~passed
+        if self.moving is not None:
+            step = self._with_jumps(self.moving, rows, step, good)
+            good &= ~self._reject_jumps(rows, step)
         if good.any():
             self._keep(rows, step, good)
+
+    def _with_jumps(self, moving: MovingDevices, rows: Ints, step: _Step, good: Bools) -> _Step:
+        """The step after the discrete devices of its `good` scenarios have moved."""
+        point, device = moving.jump(rows, step.point, step.value, np.flatnonzero(good))
+        if not (device >= 0).any():
+            return step
+        bounds = self.bounds.take(rows)
+        tangent, closing = self.corrector.slopes(point, self.line.take(rows), bounds)
+        speed = size_of(tangent)
+        onwards = np.einsum("ij,ij->i", tangent, step.tangent) >= 0
+        return step._replace(
+            point=point,
+            voltages=np.hstack([point.solution.va, point.solution.vm]),
+            tangent=tangent,
+            speed=speed,
+            room=bounds.room(point, step.value),
+            closing=closing,
+            smooth=step.smooth & (device < 0),
+            solved=point.converged
+            & np.isfinite(speed)
+            & (onwards | moving.has_turned(rows, point)),
+            jumped=device,
+        )
+
+    def _reject_jumps(self, rows: Ints, step: _Step) -> Bools:
+        """Fail the steps whose devices left no solution or broke a bound, and say which those are.
+
+        A device moved somewhere within the step, so a bound must hold all the way back.
+        """
+        least_room = step.room + step.closing.clip(max=0) * step.rise[:, None]
+        breaks = step.solved & (least_room < -REACHED / 10).any(axis=1)
+        rejected = (step.jumped >= 0) & (breaks | ~step.solved)
+        none = np.full(np.count_nonzero(rejected), -1)
+        self._fail(rows[rejected], step.value[rejected], step.point.solution.status[rejected], none)
+        ended = rejected & ~self.going[rows]
+        self.device[rows[ended]] = step.jumped[ended]
+        if (ended & breaks).any():
+            self._end_at_bound(rows[ended & breaks], least_room[ended & breaks].argmin(axis=1))
+        return np.asarray(rejected)
 
     def _try_step(self, rows: Ints, sigma: Floats) -> _Step:
         line, bounds = self.line.take(rows), self.bounds.take(rows)
@@ -293,22 +367,41 @@ class _Tracer:
             setup = before.with_state(REACTIVE_LIMITS, copy_rows(limits, rows))
         rise = self.curves.rise(rows)(sigma)
         value, predicted = self.value[rows] + rise, self.curves.predict(rows, sigma)
-        point, switched = self.corrector.solve(line.at(self.point.model, setup, value), predicted)
+        if self.moving is None:
+            point, switched = self.corrector.solve(
+                line.at(self.point.model, setup, value), predicted
+            )
+            has_turned = switched >= 0
+        else:
+            point, switched = self.moving.held(rows, setup, value, predicted)
+            has_turned = (switched >= 0) | self.moving.has_turned(rows, point)
 
         voltages = np.hstack([point.solution.va, point.solution.vm])
         tangent, closing = self.corrector.slopes(point, line, bounds)
-        speed, move, has_switched = size_of(tangent), sigma * self.speed[rows], switched >= 0
+        speed, move = size_of(tangent), sigma * self.speed[rows]
         # Past the nose the tangent points backwards. A far answer may be on another branch.
         onwards = np.einsum("ij,ij->i", tangent, self.curves.tangent[rows]) >= 0
-        furthest = np.where(has_switched, _LONGEST_MOVE, move + _FIRST_MOVE)
+        furthest = np.where(has_turned, _LONGEST_MOVE, move + _FIRST_MOVE)
         near = size_of(voltages - predicted) <= furthest
-        solved = point.converged & np.isfinite(speed) & near & (onwards | has_switched)
-        if has_switched.any():
+        solved = point.converged & np.isfinite(speed) & near & (onwards | has_turned)
+        if (switched >= 0).any():
             sides = before.states[REACTIVE_LIMITS].side
             solved &= ~self.corrector.turns_back(point, sides, line, value, tangent)
-        room, smooth = bounds.room(point, value), ~has_switched & (move > _SHORTEST_FIT)
+        room, smooth = bounds.room(point, value), ~has_turned & (move > _SHORTEST_FIT)
+        jumped = np.full(len(rows), -1)
         return _Step(
-            point, value, rise, voltages, tangent, speed, room, closing, switched, smooth, solved
+            point,
+            value,
+            rise,
+            voltages,
+            tangent,
+            speed,
+            room,
+            closing,
+            switched,
+            smooth,
+            solved,
+            jumped,
         )
 
     def _keep(self, rows: Ints, step: _Step, good: Bools) -> None:
@@ -320,6 +413,8 @@ class _Tracer:
         limits = self.point.setup.states.get(REACTIVE_LIMITS)
         if limits is not None:
             put_chosen(limits, rows, step.point.setup.states[REACTIVE_LIMITS], good)
+        if self.moving is not None:
+            self.moving.keep(rows, step.point, good)
 
         kept = slice(None) if good.all() else good  # a slice spares copies of the large arrays
         self.curves.extend(

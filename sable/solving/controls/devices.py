@@ -168,13 +168,13 @@ def _positions(point: OperatingPoint, of_taps: bool) -> Array:
     """Without the control, they are where the scenarios' inputs put them."""
     model, setup = point.model, point.setup
     state = setup.states.get(DEVICES)
-    found = _start(model.once(_regulators), setup) if state is None else state.positions
+    found = _start(model.once(regulators_of), setup) if state is None else state.positions
     n_taps = model.net.tap_changers.n_rows
     chosen = found[:, :n_taps] if of_taps else found[:, n_taps:]
     return beside(setup.like, own_rows(chosen, setup.size))
 
 
-def _regulators(model: Model) -> Regulators:
+def regulators_of(model: Model) -> Regulators:
     return Regulators(model.net)
 
 
@@ -196,7 +196,7 @@ def hunting_devices(point: OperatingPoint, rows: Any = slice(None)) -> list[str]
     if state is None:
         return []
     devices = np.flatnonzero(state.hunting[rows].any(axis=0))
-    return [point.model.once(_regulators).name(device) for device in devices]
+    return [point.model.once(regulators_of).name(device) for device in devices]
 
 
 class TapsAndShunts(RestartControl[DeviceState]):

@@ -4,7 +4,7 @@ The formulas for power serve NumPy arrays, CuPy arrays and tensors alike.
 """
 
 from dataclasses import replace
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -57,7 +57,8 @@ def terminals_of(net: Equipment) -> Terminals:
     pairs = np.r_[lines.gens, np.c_[grouped, grouped[first][number]]]
     standby = np.full(net.n_gen, np.nan)
     standby[lines.gens] = lines.standby
-    return Terminals(row, components(len(row), *np.searchsorted(row, pairs).T), standby[row])
+    places = np.asarray(np.searchsorted(row, pairs))
+    return Terminals(row, components(len(row), places[:, 0], places[:, 1]), standby[row])
 
 
 def without_broken_lines(net: Equipment, gens: Generators) -> Generators:
@@ -68,7 +69,8 @@ def without_broken_lines(net: Equipment, gens: Generators) -> Generators:
         return gens
     stays = left & ~np.isnan(terminals.standby)
     rows = terminals.row[stays]
-    on, pg, pg_min, pg_max = (each.copy() for each in (gens.on, gens.pg, gens.pg_min, gens.pg_max))
+    on = gens.on.copy()
+    pg, pg_min, pg_max = np.array([gens.pg, gens.pg_min, gens.pg_max], float)
     on[terminals.row[left & ~stays]] = False
     pg[rows] = pg_min[rows] = pg_max[rows] = 0 - terminals.standby[stays]
     ends, q_per_p = net.dc_lines.gens, net.dc_lines.q_per_p[..., 0]
@@ -147,7 +149,7 @@ def _differs(power: Array, case: Array) -> Array:
 
 def ends_of(net: Equipment) -> Ends:
     lines = net.dc_lines
-    lines = lines.take(np.isfinite(lines.loss + lines.reverse_loss).all(axis=1))
+    lines = lines.take(np.flatnonzero(np.isfinite(lines.loss + lines.reverse_loss).all(axis=1)))
     own, other = np.r_[lines.from_gen, lines.to_gen], np.r_[lines.to_gen, lines.from_gen]
     ends = Ends(
         own=attached(own, net.n_gen),
@@ -180,8 +182,9 @@ def as_scheduled(net: _Grid) -> _Grid:
         return net
     is_fixed = np.isin(np.arange(net.n_gen), lines.gens[follows])
     qg_min, qg_max = np.where(is_fixed, gens.qg, [gens.qg_min, gens.qg_max])
+    left_out: dict[str, Any] = dict.fromkeys(("bridges", "q_per_p", "droop"))
     return replace(
         net,
         gens=replace(gens, qg_min=qg_min, qg_max=qg_max),
-        dc_lines=replace(lines, bridges=None, q_per_p=None, droop=None),
+        dc_lines=replace(lines, **left_out),
     )

@@ -108,7 +108,7 @@ def _fitted_loss(powers: Callable[[Floats], Floats], current: Floats, sender: in
     chords = np.diff(lost, axis=0) / np.diff(sent, axis=0)
     square = (chords[1] - chords[0]) / (sent[2] - sent[0])
     linear = chords[0] - square * (sent[0] + sent[1])
-    return np.c_[lost[0] - (linear + square * sent[0]) * sent[0], linear, square]
+    return np.column_stack([lost[0] - (linear + square * sent[0]) * sent[0], linear, square])
 
 
 def with_vsc_lines(equipment: Equipment, records: Records, buses: BusList) -> Equipment:

@@ -83,7 +83,7 @@ def _dc_lines(links: Components, rows: Ints, is_live: Bools) -> DcLines:
     p_min, p_max = np.where(bounds < 0, bounds * efficiency, bounds)
     loss = loss_for_either_sign(np.c_[np.zeros(len(links)), 1 - efficiency])
     lines = DcLines(ends[:, 0], ends[:, 1], links.names, p_min, p_max, **loss)
-    return lines.take((further < 0).all(axis=1) & is_live[ends].all(axis=1))
+    return lines.take(np.flatnonzero((further < 0).all(axis=1) & is_live[ends].all(axis=1)))
 
 
 def _groups(elements: dict[str, SourceTable], gens: Generators, live: Bools, dc_grid: Ints) -> Ints:

@@ -81,6 +81,7 @@ def _choose(model: Model, topology: BatchTopology, part: Ints, inputs: Inputs) -
 
     least, most = (in_part(each, gens.bus) for each in model.units.reach(on, inputs))
     can_carry = (in_part(able, gens.bus) > 0) & (least <= load + _SPARE) & (load <= most + _SPARE)
+    can_carry |= ~np.isfinite(load)  # The solve then finds that input invalid, and says so.
     if not (options.unit_rules or options.p_limits):  # Any slack is then better than none.
         can_carry |= buses_left == 0
 
@@ -90,7 +91,7 @@ def _choose(model: Model, topology: BatchTopology, part: Ints, inputs: Inputs) -
     room = np.nan_to_num(high - pg, nan=-np.inf)
     groups = net.n_bus * np.arange(len(part))[:, None] + island[:, gens.bus]
     merits = (buses, load, holds_voltage, able, room)
-    flat = [np.broadcast_to(merit, groups.shape).ravel() for merit in merits]
+    flat = [np.broadcast_to(np.asarray(merit, float), groups.shape).ravel() for merit in merits]
     heirs = np.zeros(groups.shape, bool)
     heirs.flat[best_in_each(groups.ravel(), candidates, *flat)] = True
     return heirs

@@ -75,6 +75,12 @@ def test_losses_that_the_units_cannot_cover_leave_no_answer_and_a_reason():
         assert solver.solve(gen_outage=[0]).status[0] == Status.UNSETTLED
 
 
+def test_an_invalid_load_is_not_taken_for_one_that_cannot_be_carried():
+    net = sable.load(star())
+    result = solve_quietly(sable.Solver(net), pd=[net.pd, np.nan * net.pd], gen_outage=[0])
+    assert result.status.tolist() == [Status.CONVERGED, Status.INVALID_INPUT]
+
+
 def test_a_small_unit_beside_the_slack_does_not_replace_it_alone():
     case = star()
     case["gen"][1, 0] = 1

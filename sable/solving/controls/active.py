@@ -130,7 +130,7 @@ class ActiveLimits(EarlyControl[ActiveState]):
         inside = np.where(side > 0, sharing.high - wanted, wanted - sharing.low)
         error = np.where(side == 0, abs(sharing.excess(wanted)), inside).max(axis=1)
         margin = max(model.attempts.method.tol, _LEAST_MARGIN)
-        wrong = error > margin
+        wrong: Bools = error > margin
         rows = rows[wrong]
         if not len(rows):
             return rows
@@ -141,7 +141,7 @@ class ActiveLimits(EarlyControl[ActiveState]):
         state.is_short[rows] = stays & (error[wrong] > _LAST_UNITS_MARGIN * margin)
         cycles = ~stays & (state.rounds[rows] > _MOST_ROUNDS)
         point.solution.status[rows[state.is_short[rows] | cycles]] = Status.UNSETTLED
-        moves = ~stays & ~cycles
+        moves: Bools = ~stays & ~cycles
         _hold(model, setup, state, rows[moves], after[moves])
         return rows[moves]
 

@@ -50,10 +50,10 @@ class Optima:
         self.folder, self.solve = folder, Problem.optimum
         self.seconds = self.saved_seconds = 0.0
 
-    def __call__(self, problem, pd, qd, progress=False, max_iter=500, **conditions):
+    def __call__(self, problem, pd, qd, progress=False, max_iter=None, **conditions):
         if np.ndim(pd) == 1:  # not the test set, but a step in preparing to train
             return self.solve(problem, pd, qd, **conditions)
-        net, inputs = problem.net, problem._samples(pd, qd, conditions).tensors
+        net, inputs = problem.net, problem._checked_samples(pd, qd, conditions).tensors
         key = case_hash(net), problem.branch_limits, problem.contingencies, max_iter
         digest = hashlib.sha256(repr(key).encode())
         for name in sorted(inputs):

@@ -44,7 +44,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     out = {"help": "for the data set", "metavar": "FOLDER", "required": True}
     add_flags(group, RunOptions, out=out)
     add_cluster_flags(group)
-    max_iter = {"help": "the most Newton steps (default: 20), or with --optimum Ipopt's (500)"}
+    max_iter = {"help": "the most Newton steps (default: 20), or an optimum's iterations"}
     add_flags(parser.add_argument_group("solver"), Options, max_iter=max_iter)
 
 

@@ -1,4 +1,4 @@
-"""Learn a case's AC optimal power flow, then test the model on new loads against Ipopt.
+"""Learn a case's AC optimal power flow, then test the model on new loads against the optimum.
 
 examples:
   sable train demo --method dc3
@@ -25,7 +25,6 @@ from sable.cli.flags import add_flags, check_needs, given
 from sable.cli.study_options import ScenarioChoice
 from sable.errors import ConvergenceError, InputError, SableWarning, require, warn
 from sable.learning_options import Settings, count, number
-from sable.optimum.ipopt import MAX_ITER
 from sable.optimum.start import STARTS
 from sable.options import SWITCH, flag_of, option, options_of
 from sable.reports import Report
@@ -36,7 +35,7 @@ from sable.studies.sources import default_chunk_size
 
 SAMPLES, TEST_SAMPLES = 32768, 200
 
-# Each of the recipe's samples costs an Ipopt solve.
+# Each of the recipe's samples costs an optimal power flow.
 RECIPE_SAMPLES = 1000
 
 # On a large grid the default training set shrinks to fit in this many bytes.
@@ -106,7 +105,7 @@ class TrainOptions(NamedTuple):
             choices=SWITCH,
         ),
     ] = None
-    ipopt_max_iter: Annotated[int, count("for each test sample", least=1)] = MAX_ITER
+    ipopt_max_iter: Annotated[int | None, count("for each test sample's optimum", least=1)] = None
 
     checkpoint: Annotated[str | None, option("written after every epoch", metavar="FILE")] = None
     resume: Annotated[bool, option("carry on from --checkpoint, if any", choices=SWITCH)] = False
@@ -143,9 +142,6 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     options = _checked_options(arguments)
-    # Ipopt judges the model after the training, so find out now whether it is missing.
-    if options.ipopt is not False:
-        require("casadi", "learn")
     from sable import learn  # torch is slow to import, and --help needs none of it.
     from sable.learn.checkpoints import prepare
     from sable.learn.problem import placement
@@ -167,6 +163,8 @@ def run(arguments: argparse.Namespace) -> int:
     with_ipopt = options.ipopt
     if with_ipopt is None:
         with_ipopt = not problem.contingencies or buses <= IPOPT_BUSES
+    if with_ipopt and problem.contingencies:
+        require("casadi", "ipopt")  # It judges the model after the training, which is too late.
     if arguments.ipopt_max_iter is not None and not with_ipopt:
         raise InputError("--ipopt-max-iter needs --ipopt")
 
@@ -265,7 +263,7 @@ def _method(name: str, settings: list[str]) -> Any:
     return kind(**values)
 
 
-def _warn_if_insecure(problem: Any, test: Arrays, max_iter: int) -> None:
+def _warn_if_insecure(problem: Any, test: Arrays, max_iter: int | None) -> None:
     """A long list often leaves no feasible dispatch, which is better known before training."""
     first = {name: values[:PROBED] for name, values in test.items()}
     if not problem.optimum(max_iter=max_iter, **first).solved.any():
@@ -286,9 +284,7 @@ def _report(facts: dict[str, Any]) -> Report:
     }
     unrepaired = "{unrepaired_feasible_share:.1%} feasible"
     if facts["ipopt"]:
-        texts["left out"] = (
-            "{infeasible} with no feasible point, {unsolved} that Ipopt did not solve"
-        )
+        texts["left out"] = "{infeasible} with no feasible point, {unsolved} with no optimum found"
         texts["gap"] = "{gap_percent:.3f} % ({cost:,.2f} against {optimal_cost:,.2f} $/h)"
         unrepaired += ", gap {unrepaired_gap_percent:.3f} %"
     else:

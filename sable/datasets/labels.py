@@ -10,6 +10,9 @@ from sable.datasets.layout import CONTROLLED, DUALS, FLOWS, SOLVED, VARIABLES, B
 from sable.datasets.sampling import Recipe, Stream
 from sable.grid.network import Network
 from sable.margin import find_margin
+from sable.optimum.formulation import regulated_grid
+from sable.optimum.reference import Reference
+from sable.optimum.start import with_start
 from sable.result import Result, point_of
 from sable.scenarios.outages import in_service
 from sable.solver import Solver, model_of, solve_quietly
@@ -89,29 +92,19 @@ def _scaled(inputs: Inputs, factors: Floats) -> Inputs:
 
 
 class OptimumLabels:
-    """Finds each sample's optimum, with these options of `Problem.optimum`.
+    """Finds each sample's optimum, with these options of `Problem.optimum`."""
 
-    Only this needs torch and CasADi. Each process builds its own program, once.
-    """
-
-    def __init__(self, options: dict[str, Any]) -> None:
-        self._options = options
-        self._problem: Any = None
+    def __init__(self, net: Network, options: dict[str, Any]) -> None:
+        self._reference, self._options = Reference(net), options
 
     @staticmethod
     def grid_for(net: Network) -> Network:
         """The grid as an optimum sees it: its generators regulate, and its state is the optimum."""
-        from sable.learn import Problem
-
-        return Problem(net).net
+        return with_start(regulated_grid(net), "optimum", branch_limits=True)
 
     def __call__(self, solver: Solver, rows: range, inputs: Inputs) -> Batch:
-        from sable.learn import Problem
-
         net = solver.net
-        if self._problem is None:
-            self._problem = Problem(net, start="case")
-        best = self._problem.optimum(**inputs, **self._options)
+        best = self._reference.solve(inputs, **self._options)
         status = np.select([best.solved, best.infeasible], [SOLVED, "INFEASIBLE"], "NO_OPTIMUM")
 
         closed = in_service(net.branches.on, inputs.get("outage"), len(rows))

@@ -49,7 +49,7 @@ def write(
 
     Sample k depends only on the seed and k. Samples without a solution are kept, and marked.
     A spread s multiplies each value by its own 1 + U[-s, s]. Of the solver's options, an optimum
-    takes only `threads`, and `max_iter` for Ipopt.
+    takes only `threads` and `max_iter`.
     """
     if out is None:
         raise InputError("out must be the path of a folder, not None")
@@ -59,9 +59,9 @@ def write(
 
     labels: Labels
     if recipe.optimum:
-        recorded = _ipopt_options(solving)
+        recorded = _optimum_options(solving)
         workers = recorded.pop("threads", None if running.client is None else 1)
-        labels = OptimumLabels(recorded | {"workers": workers})
+        labels = OptimumLabels(net, recorded | {"workers": workers})
         with warnings.catch_warnings(action="ignore", category=CaseWarning):  # of idle controls
             executor = running.executor(OptimumLabels.grid_for(net), {"threads": 1})
     else:
@@ -131,7 +131,7 @@ class _DatasetStudy(Study[Counter[str], Counter[str]]):
         return total
 
 
-def _ipopt_options(solving: dict[str, Any]) -> dict[str, Any]:
+def _optimum_options(solving: dict[str, Any]) -> dict[str, Any]:
     for name in solving:
         if name not in ("threads", "max_iter"):
             raise InputError(

@@ -15,7 +15,7 @@ from sable.learn.problem import Problem
 from sable.learn.sampling import dc3_loads, sample_outages
 from sable.learn.training import train
 from sable.learning_options import Settings
-from sable.optimum.ipopt import Optimum
+from sable.optimum.reference import Optimum
 
 __all__ = [
     "DC3",

@@ -21,7 +21,7 @@ from sable.learn.model import (
 from sable.learn.points import Dispatch
 from sable.learn.problem import Problem
 from sable.learn.samples import SampleSet
-from sable.optimum.ipopt import Optimum
+from sable.optimum.reference import Optimum
 
 Totals = dict[str, Any]
 """Counts, sums and, under names that start with "worst", maxima over some samples."""
@@ -34,9 +34,9 @@ class Report:
     samples: int
     """How many were compared."""
     infeasible: int
-    """Left out: Ipopt found that they have no feasible point."""
+    """Left out: they have no feasible point."""
     unsolved: int
-    """Left out: Ipopt gave up on them, or their outages cut buses off."""
+    """Left out: the search for an optimum gave up, or their outages cut buses off."""
     failed: int
     """Among `samples`, those whose predicted dispatch has no power flow."""
     gap_percent: float
@@ -69,9 +69,9 @@ def evaluate(
     optimum: Optimum | bool | None = None,
     **conditions: Any,
 ) -> Report:
-    """Compare predictions with Ipopt. Pass `model.problem.optimum(...)` to use it again.
+    """Compare predictions with the optimum. Pass `model.problem.optimum(...)` to use it again.
 
-    With `optimum=False` Ipopt is not run: every sample is judged, and the gap is NaN.
+    With `optimum=False` none is sought: every sample is judged, and the gap is NaN.
     """
     problem = model.problem
     samples = samples_for(model, pd, qd, conditions)

@@ -8,7 +8,6 @@ of this package start with an underscore, although other modules use them.
 """
 
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -18,7 +17,6 @@ from torch import Tensor
 from sable.backends import gpu_index
 from sable.backends.seam import LinearSolver
 from sable.errors import DeviceError, InputError, explaining_full_device
-from sable.forking import cached_property
 from sable.grid.criteria import watched_buses
 from sable.grid.network import Network
 from sable.layer import Output, PowerFlow
@@ -27,7 +25,7 @@ from sable.learn.points import Dispatch, GridTables, Outcome, blank, imbalance, 
 from sable.learn.samples import SampleSet, States, contingencies_of, samples_of
 from sable.learn.terms import Constraints, CostFunction, SetPoints
 from sable.optimum.formulation import check_regulation, decisions_in, posed_grid, remote_regulators
-from sable.optimum.ipopt import MAX_ITER, IpoptSolver, Optimum
+from sable.optimum.reference import Optimum, Reference
 from sable.optimum.start import with_start
 from sable.scenarios.columns import COST_SCALE
 
@@ -40,8 +38,8 @@ class Problem(torch.nn.Module):
     The controls are the active power of each running generator but the slack's first, then the
     voltage of each generator bus. Each is given from 0 (its lower limit) to 1 (its upper one).
 
-    `start` names the dispatch at the case's own loads that training begins with: "optimum"
-    (one Ipopt solve), "balanced" or "case". `layer` builds the power-flow layer from the grid.
+    `start` names the dispatch at the case's own loads that training begins with: "optimum",
+    "balanced" or "case". `layer` builds the power-flow layer from the grid.
     `contingencies` is a file or a dict, as for `studies.n1`. The controls must also keep every
     limit after each of them, with the slack making up the difference.
     On `device` "cuda" or "cuda:N", the samples, the network, the loss and the repair are all there.
@@ -77,10 +75,9 @@ class Problem(torch.nn.Module):
         self._remote = remote_regulators(net)
         check_regulation(self._remote, bool(self.contingencies))
         self.branch_limits = branch_limits
+        self._reference = Reference(net, branch_limits)
 
-        # The limits are constraints here, so whatever the format, no power flow enforces them.
-        rules = net.rules._replace(q_limits=False, shares_slack=False, p_limits=False)
-        net = posed_grid(replace(net, rules=rules))
+        net = posed_grid(net)
         self._states = States(net, self.contingencies)
         self._decisions = decisions = decisions_in(net)
         self._set_points = SetPoints(net, decisions)
@@ -188,18 +185,19 @@ class Problem(torch.nn.Module):
         progress: bool = False,
         contingencies: Any = None,
         solve_islanded: bool = False,
-        max_iter: int = MAX_ITER,
+        max_iter: int | None = None,
         workers: int | None = None,
         **conditions: Any,
     ) -> Optimum:
-        """Ipopt's solution of this same problem for each row of loads.
+        """The optimum for each row of loads, from `sable.OptimalPowerFlow`.
+
+        With contingencies it is from Ipopt, which needs CasADi.
 
         Args:
             contingencies: Others than the problem's own; an empty list means none.
             solve_islanded: Whether a sample whose own outages cut buses off is solved without them.
-            max_iter: Ipopt gives a sample up after this many iterations.
-            workers: How many processes share the samples. By default one for each core, if the
-                work is long enough to repay starting them.
+            max_iter: A sample is given up after this many iterations.
+            workers: How many cores share the samples; by default all.
         """
         listed = self.contingencies
         if contingencies is not None:
@@ -207,7 +205,7 @@ class Problem(torch.nn.Module):
             if listed:
                 check_regulation(self._remote, True)
         samples = samples_of(self.net, pd, qd, conditions, HOST)
-        return self._ipopt.solve(
+        return self._reference.solve(
             {name: values.numpy(force=True) for name, values in samples.tensors.items()},
             listed,
             solve_islanded=solve_islanded,
@@ -264,13 +262,6 @@ class Problem(torch.nn.Module):
         # A failed state's NaN must not reach the gradient of its sample's other states.
         pg, qg, vm, va, cost, excess = (blank(x, converged) for x in (pg, qg, vm, va, cost, excess))
         return Outcome(Dispatch(pg, qg, vm, va, converged), cost, excess, solved)
-
-    @cached_property
-    def _ipopt(self) -> IpoptSolver:
-        return IpoptSolver(self.net, self.branch_limits)
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_ipopt"}
 
     def _shown(self, point: Any, conditions: dict[str, Any]) -> Any:
         """The point with all that it is judged by. A `Dispatch` does not know its own grid."""

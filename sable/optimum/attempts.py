@@ -10,10 +10,9 @@ import numpy as np
 from sable.arrays import Floats, Ints, take_rows
 from sable.backends import share
 from sable.backends.nonlinear import Answers, Iterate, Method
-from sable.grid.tables import BusKind
 from sable.optimum.cases import Cases, cases_of
 from sable.optimum.checking import check
-from sable.optimum.optima import Optima, blank_optima
+from sable.optimum.optima import Optima, blank_optima, shown_voltages
 from sable.optimum.posing import Point, Posed
 from sable.solving.inputs import Inputs
 from sable.status import CONVERGED, DIVERGED, RUNNING, Status
@@ -54,6 +53,8 @@ class Call(NamedTuple):
     solve_islanded: bool
     tol: float
     threads: int
+    max_iter: int | None = None
+    """For all of a scenario's attempts together."""
 
     def cases(self, rows: Ints) -> Cases:
         own = {name: take_rows(values, rows) for name, values in self.inputs.items()}
@@ -83,12 +84,21 @@ def solve(call: Call, keeps_points: bool = False) -> Solved:
     # The status that a scenario gets if no later attempt does better.
     failure = np.full(call.size, DIVERGED, np.int8)
     may_be_infeasible = np.ones(call.size, bool)
-    for attempt in ATTEMPTS:
+    for attempt in _within(call.max_iter):
         is_open = (status == RUNNING) & (may_be_infeasible | (not attempt.is_elastic))
         if is_open.any():
             _try(solved, attempt, np.flatnonzero(is_open), failure, may_be_infeasible)
     np.copyto(status, failure, where=status == RUNNING)
     return solved
+
+
+def _within(max_iter: int | None) -> Iterator[Attempt]:
+    """The attempts for which there are iterations left."""
+    left = sum(each.max_iter for each in ATTEMPTS) if max_iter is None else max_iter
+    for attempt in ATTEMPTS:
+        if left > 0:
+            yield attempt._replace(max_iter=min(attempt.max_iter, left))
+        left -= attempt.max_iter
 
 
 def _try(
@@ -158,13 +168,9 @@ def _put_optima(
     chosen: Ints,
 ) -> None:
     posed, optima = solved.call.posed, solved.optima
-    buses = posed.model.net.buses
     fields = point._asdict() | {"loading": loading}
     fields["cost"] = posed.goal.values(cases, point.pg, point.qg).sum(axis=1)
-    if not cases.energised.all():
-        for name in ("vm", "va"):
-            without_supply = np.where(buses.kind == BusKind.ISOLATED, getattr(buses, name), np.nan)
-            fields[name] = np.where(cases.energised, fields[name], without_supply)
+    fields |= shown_voltages(posed.model.net, cases.energised, point)
 
     pairs = [(getattr(optima, name), values) for name, values in fields.items()]
     duals = posed.duals(cases, answers, point.vm)

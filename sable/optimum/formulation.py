@@ -1,4 +1,4 @@
-"""What an optimal power flow decides on a grid, within which bounds, and at what cost."""
+"""The set points that a learned model chooses on a grid, their bounds, and the costs."""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -22,23 +22,51 @@ SLOPE_ROUNDING = 1e-3
 
 
 def posed_grid(net: Network) -> Network:
-    """The grid as an optimal power flow sees it, with what may not move held by its limits."""
-    return _hold_set_points(_regulate_generators(_hold_dc_lines(as_scheduled(net))))
+    """The grid as a learned model sees it. A model holds DC lines at their schedules."""
+    return regulated_grid(_hold_dc_lines(as_scheduled(net)))
+
+
+def regulated_grid(net: Network) -> Network:
+    """The grid whose power flow gives an optimum back, from its `pg` and its generators' voltages.
+
+    What may not move is held by its limits.
+    """
+    # The limits are constraints here, so whatever the format, no power flow enforces them.
+    rules = net.rules._replace(q_limits=False, shares_slack=False, p_limits=False)
+    return _hold_set_points(_regulate_generators(as_scheduled(replace(net, rules=rules))))
+
+
+def without_branch_limits(net: Network) -> Network:
+    """The ratings stay, so that loadings are still known."""
+    far = np.full(net.n_branch, np.inf)
+    return replace(
+        net, branches=replace(net.branches, max_loading=far, angle_min=-far, angle_max=far)
+    )
 
 
 def _hold_dc_lines(net: Network) -> Network:
-    """Nothing ties a DC line's ends together, so an optimiser that moved them would make power."""
+    """A model does not tie a DC line's ends together, so moving them would make power."""
     gens = net.gens
     is_end = gens.kind == GeneratorKind.DC_TERMINAL
     movable = np.flatnonzero(is_end & gens.on & (gens.pg_min < gens.pg_max))
     if len(movable):
         warn(
             f"the generators in rows {some_of((movable + 1).tolist())} are ends of DC lines. "
-            "The optimal power flow holds them at their scheduled power",
+            "A learned model holds them at their scheduled power, but the optimum may move them",
             CaseWarning,
         )
     lower, upper = np.where(is_end, gens.pg, [gens.pg_min, gens.pg_max])
-    return replace(net, gens=replace(gens, pg_min=lower, pg_max=upper))
+    lines = replace(net.dc_lines, p_min=None, p_max=None)
+    return replace(net, gens=replace(gens, pg_min=lower, pg_max=upper), dc_lines=lines)
+
+
+def holds_voltage(net: Network) -> Bools:
+    """(n_gen,): whose voltage is a set point of a dispatch."""
+    gens = net.gens
+    if gens.keeps_set_points is None:
+        return gens.on
+    # A unit with a fixed Q holds no voltage, since no set point would give exactly that Q.
+    return np.asarray(gens.on & (gens.regulates | (gens.qg_min != gens.qg_max)))
 
 
 def _regulate_generators(net: Network) -> Network:
@@ -47,11 +75,9 @@ def _regulate_generators(net: Network) -> Network:
     An SVC becomes a generator, so that its limits are constraints like any other's.
     """
     buses, gens = net.buses, net.gens
-    regulates = gens.on
+    regulates = holds_voltage(net)
     if gens.keeps_set_points is not None:
-        # A unit with a fixed Q holds no voltage, since no set point would give exactly that Q.
-        fixed = gens.on & ~gens.regulates & (gens.qg_min == gens.qg_max)
-        regulates = gens.on & ~fixed
+        fixed = gens.on & ~regulates
         # The source's rule for sharing Q leaves static generators out, whatever their range.
         gens = replace(gens, qg=np.where(fixed, gens.qg_min, gens.qg), q_sharing=None)
     kind = buses.kind.copy()

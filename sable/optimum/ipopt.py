@@ -11,27 +11,31 @@ import time
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from concurrent.futures import BrokenExecutor
 from contextlib import closing
-from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from tqdm import tqdm
 
-from sable import physics
-from sable.arguments import one_of, whole_number
-from sable.arrays import Bools, Floats, Ints
+from sable.arguments import whole_number
+from sable.arrays import Bools, Ints, take_rows
 from sable.backends import default_threads
 from sable.errors import SableError
 from sable.forking import free_after_fork
 from sable.grid.network import Network
-from sable.optimum.program import ENDS, Program
+from sable.grid.ties import with_stiff_ties
+from sable.optimum.cases import Cases, cases_of
+from sable.optimum.checking import check
+from sable.optimum.formulation import without_branch_limits
+from sable.optimum.freedom import freedom_of
+from sable.optimum.goals import Goal, LeastCost
+from sable.optimum.optima import Optima, blank_optima, shown_voltages
+from sable.optimum.program import Program
 from sable.scenarios.applying import applied, changes_of
 from sable.scenarios.columns import COST_SCALE
 from sable.scenarios.contingencies import Contingency
-from sable.solving.inputs import Inputs, parameters_of
-from sable.solving.model import Setup
-from sable.solving.options import Options
+from sable.solving.inputs import Inputs, batch_size
+from sable.solving.options import UNLIMITED, solver_options
 from sable.solving.power_flow import prepare
 from sable.solving.solve import analyse
 from sable.status import Status
@@ -53,36 +57,17 @@ Vectors = dict[str, Any]
 """What CasADi's solver takes or gives for one sample, by name."""
 
 
-@dataclass(frozen=True, eq=False)
-class Optimum:
-    """Ipopt's local optimum for each sample, per unit. A sample without one holds NaN."""
-
-    cost: Floats
-    """(batch,), in $/h."""
-    pg: Floats
-    qg: Floats
-    vm: Floats
-    va: Floats
-    solved: Bools
-    infeasible: Bools
-    """Ipopt ended at a point of least violation."""
-    islanded: Bools = field(default_factory=lambda: np.zeros(1, bool))
-    """Not tried, as its outages cut buses off. A sample that is none of the three ran into the
-    iteration cap or another of Ipopt's limits, or has an input that is not valid."""
-    iterations: Ints = field(default_factory=lambda: np.zeros(1, np.int64))
-    duals: dict[str, Floats] = field(default_factory=dict)
-    """In $/h for each per-unit or radian. "pd" and "qd" are the prices at each bus. "pg", "qg",
-    "vm", "from_end", "to_end" and "angle" are what moving a limit up would save: positive at an
-    upper limit, negative at a lower one."""
-
-
 class IpoptSolver:
-    """Solves any sample of one `posed_grid`. A program is built once for each number of states."""
+    """Solves any sample of one grid. A program is built once for each number of states."""
 
-    def __init__(self, net: Network, branch_limits: bool) -> None:
-        self._net, self._branch_limits = net, branch_limits
-        self._model = analyse(net, Options())
-        self._programs: dict[int, Program] = {}
+    def __init__(
+        self, net: Network, branch_limits: bool = True, goal: Goal | None = None, tol: float = 1e-6
+    ) -> None:
+        """The goal is by default the least cost."""
+        self._net = net = with_stiff_ties(net if branch_limits else without_branch_limits(net))
+        self._model, self._freedom = analyse(net, solver_options(net, UNLIMITED)), freedom_of(net)
+        self._goal, self._tol = goal or LeastCost(net, self._freedom), tol
+        self._programs: dict[tuple[int, bool], Program] = {}
 
     def solve(
         self,
@@ -93,82 +78,87 @@ class IpoptSolver:
         max_iter: int = MAX_ITER,
         workers: int | None = None,
         progress: bool = False,
-    ) -> Optimum:
-        """`samples` holds checked loads and conditions, each with a row for every sample."""
-        one_of("solve_islanded", solve_islanded, (False, True))
+    ) -> Optima:
+        """`samples` holds checked inputs. One dispatch must hold in all the contingencies."""
         max_iter = whole_number("max_iter", max_iter, least=1)
         workers = None if workers is None else whole_number("workers", workers, least=1)
-        inputs = {name: values for name, values in samples.items() if name != COST_SCALE}
-        n_states = 1 + len(contingencies)
+        model, freedom, n_states = self._model, self._freedom, 1 + len(contingencies)
         changes = changes_of(self._net, [Contingency("intact"), *contingencies])
-        if n_states not in self._programs:
-            self._programs[n_states] = Program(self._model, self._branch_limits, n_states)
-        program = self._programs[n_states]
+        shape = n_states, "zip_load" in samples or self._net.buses.zip_share is not None
+        if shape not in self._programs:
+            self._programs[shape] = Program(model, freedom, self._goal, *shape, self._tol)
+        program = self._programs[shape]
 
-        def states_of(row: int) -> Setup:
-            repeated = {name: values[[row] * n_states] for name, values in inputs.items()}
-            states = applied(changes, repeated, np.arange(n_states))
-            return prepare(self._model, states, n_states, solve_islanded=True)
+        def inputs_of(row: int) -> Inputs:
+            repeated = _rows_of(samples, np.full(n_states, row))
+            return applied(changes, repeated, np.arange(n_states))
+
+        def states_of(row: int) -> Cases:
+            return cases_of(model, freedom, inputs_of(row), n_states, solve_islanded=True)
 
         def arguments(row: int) -> Vectors:
-            cost_scale = samples[COST_SCALE][row] if COST_SCALE in samples else 1.0
-            return program.arguments(states_of(row), cost_scale)
+            balances = self._balances(inputs_of(row), n_states)
+            return program.arguments(states_of(row), balances)
 
-        refusals = self._refusals(inputs, solve_islanded)
-        best = self._blank(islanded=refusals == Status.ISLANDED)
-        rows = np.flatnonzero(refusals == 0).tolist()
+        best = blank_optima(self._net, batch_size(samples))
+        best.status[:] = self._refusals(samples, solve_islanded)
+        rows = np.flatnonzero(best.status == 0).tolist()
+        best.fallback[rows] = 1
         with closing(_answers(program.ipopt(max_iter), arguments, rows, workers)) as answers:
             bar = tqdm(rows, "Ipopt", unit="sample", disable=not progress, leave=False)
             for row, answer in zip(bar, answers, strict=True):
                 if answer["return_status"] in INTERRUPTED:
                     raise KeyboardInterrupt
-                best.iterations[row] = answer["iter_count"]
-                best.infeasible[row] = answer["return_status"] == "Infeasible_Problem_Detected"
-                if not answer["success"]:
-                    continue
-                best.solved[row] = True
-                best.cost[row] = answer["f"][0]
-                for name, values in program.point(answer).items():
-                    getattr(best, name)[row] = values
-                for name, values in program.duals(answer, states_of(row).topology).items():
-                    best.duals[name][row] = values
+                self._put(best, row, program, states_of(row), answer)
         return best
 
-    @np.errstate(invalid="ignore")
-    def _refusals(self, inputs: Inputs, solve_islanded: bool) -> Ints:
+    def _refusals(self, samples: Inputs, solve_islanded: bool) -> Ints:
         """(batch,): the status of a sample that Ipopt is not to try, otherwise 0."""
-        refusals = np.zeros(len(inputs["pd"]), np.int64)
+        refusals = np.zeros(batch_size(samples), np.int64)
         for first in range(0, len(refusals), CHECKED_AT_ONCE):
-            rows = slice(first, first + CHECKED_AT_ONCE)
-            part = {name: values[rows] for name, values in inputs.items()}
-            setup = prepare(self._model, part, len(part["pd"]), solve_islanded)
-            given: Any = self._model.tables.flows.circuit.completed(parameters_of(setup.inputs))
-            *branches, gs, bs = given
-            valid = np.isfinite(part["pd"] + part["qd"] + gs + bs).all(axis=1)
-            valid &= physics.is_usable(*branches).all(axis=1)
-            refusals[rows] = np.where(valid, setup.refusal, Status.INVALID_INPUT)
+            rows = np.arange(first, min(first + CHECKED_AT_ONCE, len(refusals)))
+            part = _rows_of(samples, rows)
+            cases = cases_of(self._model, self._freedom, part, len(rows), solve_islanded)
+            refusals[rows] = cases.refusal
         return refusals
 
-    def _blank(self, islanded: Bools) -> Optimum:
-        net, size = self._net, len(islanded)
-
-        def unknown(width: int, *names: str) -> dict[str, Any]:
-            return {name: np.full((size, width), np.nan) for name in names}
-
-        return Optimum(
-            cost=np.full(size, np.nan),
-            **unknown(net.n_gen, "pg", "qg"),
-            **unknown(net.n_bus, "vm", "va"),
-            solved=np.zeros(size, bool),
-            infeasible=np.zeros(size, bool),
-            islanded=islanded,
-            iterations=np.zeros(size, np.int64),
-            duals={
-                **unknown(net.n_bus, "pd", "qd", "vm"),
-                **unknown(net.n_gen, "pg", "qg"),
-                **unknown(net.n_branch, *ENDS, "angle"),
-            },
+    def _balances(self, states: Inputs, count: int) -> Bools:
+        """(1|count, n_gen): the generators that make up for each contingency."""
+        if count == 1:
+            return np.zeros((1, self._net.n_gen), bool)
+        inputs = {name: values for name, values in states.items() if name != COST_SCALE}
+        return np.asarray(
+            prepare(self._model, inputs, count, solve_islanded=True).roles.p_share != 0
         )
+
+    @np.errstate(all="ignore")  # The last point of a failure may hold anything.
+    def _put(
+        self, best: Optima, row: int, program: Program, states: Cases, answer: Vectors
+    ) -> None:
+        """Ipopt's word is not enough: its point must pass the same check as our own method's."""
+        point, ending = program.point(answer), answer["return_status"]
+        loading, violations = check(self._model, self._freedom, states, point)
+        worst = np.max([abs(each).max(initial=0) for each in violations.values()])
+        best.iterations[row] = answer["iter_count"]
+        if answer["success"] and worst <= self._tol:
+            fields = point._asdict() | shown_voltages(self._net, states.energised, point)
+            cost = self._goal.values(states, point.pg, point.qg).sum(axis=1)
+            for name, values in (fields | {"cost": cost, "loading": loading}).items():
+                getattr(best, name)[row] = values[0]
+            for name, values in program.duals(answer, states).items():
+                best.duals[name][row] = values
+        elif ending == "Infeasible_Problem_Detected" and worst > self._tol:
+            best.status[row] = Status.INFEASIBLE
+            for name, values in violations.items():
+                largest = np.take_along_axis(values, abs(values).argmax(axis=0)[None], axis=0)[0]
+                best.violations[name][row] = np.where(abs(largest) > self._tol, largest, 0)
+        else:
+            ran_out = ending == "Maximum_Iterations_Exceeded"
+            best.status[row] = Status.MAX_ITERATIONS if ran_out else Status.DIVERGED
+
+
+def _rows_of(samples: Inputs, rows: Ints) -> Inputs:
+    return {name: take_rows(values, rows) for name, values in samples.items()}
 
 
 def _answers(

@@ -7,7 +7,8 @@ import numpy as np
 from sable.arrays import Bools, Floats, Ints
 from sable.grid.names import Names
 from sable.grid.network import Network
-from sable.optimum.posing import ITEM_OF_DUAL
+from sable.grid.tables import BusKind
+from sable.optimum.posing import ITEM_OF_DUAL, Point
 from sable.solving.inputs import counts_of
 from sable.status import RUNNING, Status
 
@@ -36,7 +37,7 @@ class Optima:
     iterations: Ints
     """Of all attempts together."""
     fallback: Ints
-    """0 where Sable's own method answered."""
+    """0 where Sable's own method answered, and 1 where Ipopt did."""
 
     @property
     def converged(self) -> Bools:
@@ -70,6 +71,19 @@ _WORDS = {
     "vm": (1.0, "is {} pu above its highest voltage", "is {} pu below its lowest voltage"),
     "angle": (180 / np.pi, "is {}° above its highest angle", "is {}° below its lowest angle"),
 }
+
+
+def shown_voltages(net: Network, energised: Bools, point: Point) -> dict[str, Floats]:
+    """`vm` and `va` as in a `Result`: NaN at a bus that an outage has cut off."""
+    if energised.all():
+        return {}
+    is_isolated = net.buses.kind == BusKind.ISOLATED
+    return {
+        name: np.where(
+            energised, getattr(point, name), np.where(is_isolated, getattr(net.buses, name), np.nan)
+        )
+        for name in ("vm", "va")
+    }
 
 
 def blank_optima(net: Network, size: int) -> Optima:

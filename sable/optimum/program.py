@@ -1,7 +1,7 @@
-"""The AC optimal power flow in polar form, as a nonlinear program for CasADi.
+"""A grid's `Freedom` and a `Goal` in polar form, as a nonlinear program for CasADi.
 
-Loads, admittances and cost factors are its parameters, and what is out of service changes only
-bounds. So one program serves every sample of a grid.
+Loads, admittances and costs are its parameters, and what is out of service changes only bounds.
+So one program serves every sample of a grid.
 """
 
 from typing import Any
@@ -9,16 +9,19 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from sable.arrays import Floats, Ints
+from sable.arrays import Bools, Floats, Ints
 from sable.branches import branch_admittances
 from sable.errors import require
+from sable.grid.dc_lines import delivered
 from sable.grid.devices import LimitKind
-from sable.grid.tables import BusKind
-from sable.optimum.formulation import kept_voltages, polynomial, read_costs
+from sable.optimum.cases import Cases
+from sable.optimum.formulation import holds_voltage, polynomial
+from sable.optimum.freedom import Freedom
+from sable.optimum.goals import Goal
+from sable.optimum.posing import ENDS, Point
 from sable.physics import end_flow, zip_excess
-from sable.solving.inputs import parameters_of
-from sable.solving.model import Model, Setup
-from sable.solving.topology import BatchTopology
+from sable.solving.model import Model
+from sable.solving.plausibility import LOWEST_PLAUSIBLE_VM
 
 OPTIONS = {"print_time": False, "show_eval_warnings": False, "calc_lam_p": False}
 IPOPT_OPTIONS = {
@@ -28,28 +31,40 @@ IPOPT_OPTIONS = {
     "option_file_name": "",  # or Ipopt obeys any ipopt.opt in the working folder
 }
 
-ENDS = ("from_end", "to_end")
+# Ipopt widens every bound by this share of the tolerance.
+_WIDENING = 0.01
 
 Blocks = dict[str, Any]
 """The parts of one of the program's vectors by name, each with a row for each state."""
 
 
 class Program:
-    """Minimises the cost of the first of some `states` of a grid, which share one dispatch."""
+    """Minimises a goal in the first of some `states` of a grid, which share one dispatch."""
 
-    def __init__(self, model: Model, branch_limits: bool, states: int) -> None:
+    def __init__(
+        self,
+        model: Model,
+        freedom: Freedom,
+        goal: Goal,
+        states: int,
+        has_zip_load: bool,
+        tol: float,
+    ) -> None:
         self._model, net = model, model.net
-        self._net, self._states, self._costs = net, states, read_costs(net)
-        self._casadi = require("casadi", "learn")
+        self._net, self._freedom, self._goal = net, freedom, goal
+        self._states, self._tol = states, tol
+        self._casadi = require("casadi", "ipopt")
+        # The reactive range of these units moves with their power or their voltage.
+        self._tied = np.flatnonzero((freedom.q_per_p != 0) | (freedom.vm_power != 0))
         branches = net.branches
         self._ends = branches.from_bus, branches.to_bus
         # An end has a constraint for each kind of limit, so its rows may repeat a branch.
         self._limited, self._kinds, self._ratings = {}, {}, {}
         for name, limits in zip(ENDS, net.allowed_limits.transpose(1, 0, 2), strict=True):
-            rows, self._kinds[name] = places = np.nonzero(np.isfinite(limits) & branch_limits)
+            rows, self._kinds[name] = places = np.nonzero(np.isfinite(limits))
             self._limited[name], self._ratings[name] = rows, limits[places]
         has_angle_limit = np.isfinite(branches.angle_min) | np.isfinite(branches.angle_max)
-        self._limited["angle"] = np.flatnonzero(has_angle_limit & branch_limits)
+        self._limited["angle"] = np.flatnonzero(has_angle_limit)
 
         def symbols(count: int, *names: str, rows: int = states) -> Blocks:
             return {name: [self._casadi.SX.sym(name, count) for _ in range(rows)] for name in names}
@@ -57,7 +72,7 @@ class Program:
         # As in CasADi, x holds the variables, p the parameters and g the constraints.
         x = symbols(net.n_gen, "pg", "qg") | symbols(net.n_bus, "vm", "va")
         p = symbols(net.n_bus, "pd", "qd", "gs", "bs") | symbols(8 * net.n_branch, "admittance")
-        if net.buses.zip_share is not None:
+        if has_zip_load:
             p |= symbols(4 * net.n_bus, "zip_load")
         of_states = [
             self._state({name: rows[state] for name, rows in (x | p).items()})
@@ -66,9 +81,18 @@ class Program:
         g = {name: [state[name] for state in of_states] for name in of_states[0]}
         g["same_pg"] = [pg - x["pg"][0] for pg in x["pg"][1:]]
         g["same_vg"] = [_take(vm - x["vm"][0], np.unique(net.gens.bus)) for vm in x["vm"][1:]]
-        x |= symbols(len(self._costs.piecewise), "curve_cost", rows=1)
-        p |= symbols(2 * net.n_gen, "weight", rows=1)
-        cost, g["curves"] = self._cost(x["pg"][0], x["qg"][0], x["curve_cost"][0], p["weight"][0])
+        pg, qg, links = x["pg"][0], x["qg"][0], freedom.links
+        arriving = delivered(links.loss, -_take(pg, links.sender))[0]
+        g["links"] = [_take(pg, links.receiver) - arriving]
+
+        # The goal is a polynomial in the outputs, which rises faster beyond each kink.
+        x |= symbols(len(goal.kink_gen), "beyond", rows=1)
+        p |= symbols(2 * net.n_gen, "coefficients", rows=goal.n_term)
+        p |= symbols(len(goal.kink_gen), "rise", rows=1)
+        outputs, beyond = self._casadi.vertcat(pg, qg), x["beyond"][0]
+        g["kinks"] = [_take(outputs, goal.kink_part * net.n_gen + goal.kink_gen) - beyond]
+        cost = self._casadi.sum1(polynomial(p["coefficients"], outputs))
+        cost += self._casadi.dot(p["rise"][0], beyond)
 
         vectors = {"x": x, "p": p, "g": g}
         self._shapes = {
@@ -85,7 +109,11 @@ class Program:
     def ipopt(self, max_iter: int) -> Any:
         """The solver. Another cap makes a new one, but the derivatives are worked out only once."""
         if self._latest is None or self._latest[0] != max_iter:
-            of_ipopt = IPOPT_OPTIONS | {"max_iter": max_iter}
+            of_ipopt = IPOPT_OPTIONS | {
+                "max_iter": max_iter,
+                "constr_viol_tol": self._tol / 2,
+                "bound_relax_factor": _WIDENING * self._tol,
+            }
             options = OPTIONS | self._derivatives | {"ipopt": of_ipopt}
             solver = self._casadi.nlpsol("opf", "ipopt", self._program, options)
             known = {"grad_f": "nlp_grad_f", "jac_g": "nlp_jac_g", "hess_lag": "nlp_hess_l"}
@@ -95,66 +123,60 @@ class Program:
             self._latest = max_iter, solver
         return self._latest[1]
 
-    def arguments(self, setup: Setup, cost_scale: Floats | float) -> dict[str, Any]:
-        """What the solver takes for one sample, whose states are the scenarios of `setup`."""
-        net, model = self._net, self._model
-        circuit, topology = model.tables.flows.circuit, setup.topology
-        given: Any = circuit.completed(parameters_of(setup.inputs))
-        closed = given.closed * model.topologies.available(topology)
-        admittances = branch_admittances(circuit, given._replace(closed=closed))
+    def arguments(self, cases: Cases, balances: Bools) -> dict[str, Any]:
+        """What the solver takes for one sample, whose states are the scenarios of `cases`.
+
+        `balances` marks, in each state, the generators that make up for a contingency.
+        """
+        net, given, terms = self._net, cases.parameters, self._goal.terms(cases)
+        admittances = branch_admittances(self._model.tables.flows.circuit, given)
+        coefficients = terms.coefficients[0].transpose(1, 2, 0).reshape(self._goal.n_term, -1)
         p = {
-            **{name: setup.inputs[name] for name in ("pd", "qd")},
+            **{name: cases.inputs[name] for name in ("pd", "qd")},
             "gs": given.gs,
             "bs": given.bs,
             "admittance": np.hstack([part for pair in admittances for part in pair]),
-            "weight": np.tile(cost_scale * topology.running[0], 2),
+            "coefficients": terms.unit[0] * coefficients,
+            "rise": terms.unit[0] * np.where(terms.rise[0] > 0, terms.rise[0], 1),
         }
-        if "zip_load" in setup.inputs:
-            p["zip_load"] = setup.inputs["zip_load"].reshape(-1, 4 * net.n_bus)
-        x, g = self._bounds(setup, closed > 0)
+        if "zip_load" in cases.inputs:
+            p["zip_load"] = cases.inputs["zip_load"].reshape(-1, 4 * net.n_bus)
+        x, g = self._bounds(cases, balances)
+        g["kinks"] = _only(terms.rise[0] > 0, -np.inf, terms.kink[0])
         lbx, ubx = self._packed_bounds("x", x)
         lbg, ubg = self._packed_bounds("g", g)
         guess = {"pg": net.pg, "qg": net.gens.qg, "vm": net.buses.vm, "va": net.buses.va}
-        x0 = np.clip(np.nan_to_num(self._packed("x", guess | {"curve_cost": 0.0})), lbx, ubx)
+        x0 = np.clip(np.nan_to_num(self._packed("x", guess | {"beyond": 0.0})), lbx, ubx)
         return {"x0": x0, "p": self._packed("p", p), "lbx": lbx, "ubx": ubx, "lbg": lbg, "ubg": ubg}
 
-    def point(self, answer: dict[str, Any]) -> dict[str, Floats]:
-        """`pg`, `qg`, `vm` and `va` in the first state."""
+    def point(self, answer: dict[str, Any]) -> Point:
+        """With a row for each state."""
         x = self._unpacked("x", answer["x"])
-        return {name: x[name][0] for name in ("pg", "qg", "vm", "va")}
+        return Point(*(x[name] for name in Point._fields))
 
-    def duals(self, answer: dict[str, Any], topology: BatchTopology) -> dict[str, Floats]:
+    def duals(self, answer: dict[str, Any], cases: Cases) -> dict[str, Floats]:
         """The multipliers of the balances and limits, summed over the states."""
         found = self._unpacked("x", answer["lam_x"]) | self._unpacked("g", answer["lam_g"])
+        facets = self._freedom.facets
+        found["qg"][:, self._tied] += found["tied"]
+        np.add.at(found["qg"].T, facets.gen, (found["facets"] * facets.normal[:, 1]).T)
         # What is out of service is held by its bounds, and their multipliers mean nothing.
-        for name, used in (
-            ("pg", topology.running),
-            ("qg", topology.running),
-            ("vm", topology.energised),
-        ):
+        for name, used in (("pg", cases.running), ("qg", cases.running), ("vm", cases.energised)):
             found[name] = found[name] * used
         duals = {name: found[name].sum(axis=0) for name in ("pd", "qd", "pg", "qg", "vm")}
-        for name, rating in self._ratings.items():
-            found[name] = found[name] * 2 * rating  # It bounds a square.
+        for name, rating in self._scaled_ratings(cases).items():
+            found[name] = found[name] * 2 * np.nan_to_num(rating, posinf=0)  # It bounds a square.
         for name, rows in self._limited.items():
             duals[name] = np.zeros(self._net.n_branch)
             np.add.at(duals[name], rows, found[name].sum(axis=0))
         return duals
 
-    def _cost(self, pg: Any, qg: Any, curve_cost: Any, weight: Any) -> tuple[Any, list[Any]]:
-        """The objective, and by how much each piecewise cost lies above each of its lines."""
-        ca, costs = self._casadi, self._costs
-        outputs = ca.vertcat(pg, qg)
-        curved = _take(outputs, costs.piecewise)
-        above_lines = [
-            curve_cost - _take(weight, costs.piecewise) * (curved * slope + intercept)
-            for slope, intercept in zip(costs.slopes, costs.intercepts, strict=True)
-        ]
-        cost = ca.dot(weight, polynomial(costs.coefficients, outputs)) + ca.sum1(curve_cost)
-        return cost, above_lines
+    def _scaled_ratings(self, cases: Cases) -> dict[str, Floats]:
+        scale = cases.inputs.get("rating_scale", np.ones((1, self._net.n_branch)))
+        return {name: self._ratings[name] * scale[:, self._limited[name]] for name in ENDS}
 
     def _state(self, own: dict[str, Any]) -> dict[str, Any]:
-        """One state's balances, then what its branch limits bound."""
+        """One state's balances, then what its other limits bound."""
         net, vm, va = self._net, own["vm"], own["va"]
         e, f = vm * self._casadi.cos(va), vm * self._casadi.sin(va)
         near, far = ((_take(e, bus), _take(f, bus)) for bus in self._ends)
@@ -180,43 +202,50 @@ class Program:
             squared = _take(p, limited) ** 2 + _take(q, limited) ** 2 * counts_q
             rows[name] = squared / (1 + (_take(vm, bus[limited]) ** 2 - 1) * by_current)
         angle = _take(va, net.branches.from_bus) - _take(va, net.branches.to_bus)
-        return rows | {"angle": _take(angle, self._limited["angle"])}
+        rows["angle"] = _take(angle, self._limited["angle"])
 
-    def _bounds(self, setup: Setup, closed: Any) -> tuple[Blocks, Blocks]:
+        freedom, tied, pg, qg = self._freedom, self._tied, own["pg"], own["qg"]
+        at_one = _take(qg, tied) / _take(vm, net.gens.bus[tied]) ** (1.0 * freedom.vm_power[tied])
+        rows["tied"] = at_one - _take(pg, tied) * freedom.q_per_p[tied]
+        gen, normal, _ = freedom.facets
+        return rows | {"facets": _take(pg, gen) * normal[:, 0] + _take(qg, gen) * normal[:, 1]}
+
+    def _bounds(self, cases: Cases, balances: Bools) -> tuple[Blocks, Blocks]:
         """The (lower, upper) bounds of the variables, and of the constraints."""
-        buses, gens, branches = self._net.buses, self._net.gens, self._net.branches
-        plants, topology = self._model.plants, setup.topology
-        running, alive = topology.running, topology.energised
-        later = np.arange(self._states)[:, None] > 0
-        # A set point that a contingency keeps is bounded once, in the first state.
-        keeps_pg = later & running & (setup.roles.p_share == 0)
-        regulated = np.zeros((self._states, self._net.n_bus), bool)
-        regulated[:, plants.bus] = plants.total(running & gens.regulates)
-        keeps_vm = later & regulated
-        kept = kept_voltages(self._net)
+        net, plants, facets = self._net, self._model.plants, self._freedom.facets
+        running, alive, closed = cases.running, cases.energised, cases.parameters.closed > 0
+        (p_low, q_low), (p_high, q_high) = (np.moveaxis(a, 2, 0) for a in (cases.low, cases.high))
+        is_tied = running & np.isin(np.arange(net.n_gen), self._tied)
 
-        # What is out of service is held at 0, or for a voltage at 1.
-        pg_range = np.where(running, gens.pg_min, 0), np.where(running, gens.pg_max, 0)
-        qg_range = np.where(running, gens.qg_min, 0), np.where(running, gens.qg_max, 0)
-        band = np.where(alive, buses.vm_min.clip(0), 1), np.where(alive, buses.vm_max, 1)
-        vm_range = np.where(regulated & (kept > 0), kept, band)
-        angle = np.nan_to_num(buses.va)
+        # A set point that a contingency keeps is bounded once, in the first state.
+        later = np.arange(self._states)[:, None] > 0
+        keeps_pg = later & ~balances & (p_low < p_high)
+        regulated = np.zeros((self._states, net.n_bus), bool)
+        regulated[:, plants.bus] = plants.total(holds_voltage(net) & (q_low < q_high))
+        keeps_vm = later & regulated
+
+        vm_min = np.where(cases.vm_min > 0, cases.vm_min, LOWEST_PLAUSIBLE_VM)
+        angle = np.nan_to_num(net.buses.va)
         x = {
-            "pg": _only(~keeps_pg, *pg_range),
-            "qg": qg_range,
-            "vm": _only(~keeps_vm, *vm_range),
-            "va": _only(~alive | (topology.kind == BusKind.SLACK), angle, angle),
-            "curve_cost": (-np.inf, np.inf),
+            "pg": _only(~keeps_pg, p_low, p_high),
+            "qg": _only(~is_tied, q_low, q_high),
+            "vm": _only(~keeps_vm, vm_min, cases.vm_max),
+            "va": _only(~alive | cases.holds_angle, angle, angle),
+            "beyond": (0, np.inf),
         }
         g: Blocks = {
             **dict.fromkeys(("pd", "qd"), _only(alive, 0, 0)),
             "same_pg": _only(keeps_pg[1:], 0, 0),
             "same_vg": _only(keeps_vm[1:, plants.bus], 0, 0),
-            "curves": (0, np.inf),
+            "tied": tuple(side[:, self._tied] for side in _only(is_tied, q_low, q_high)),
+            "facets": _only(running[:, facets.gen], -np.inf, facets.bound),
+            "links": _only(cases.linked[0], 0, 0),
         }
-        for name, rating in self._ratings.items():
-            g[name] = _only(closed[:, self._limited[name]], -np.inf, rating**2)
-        angles = _only(closed, branches.angle_min, branches.angle_max)
+        for name, rating in self._scaled_ratings(cases).items():
+            # Widening the square of a small rating would let the flow exceed the tolerance.
+            squared = np.maximum(rating**2 - _WIDENING * self._tol, 0)
+            g[name] = _only(closed[:, self._limited[name]], -np.inf, squared)
+        angles = _only(closed, net.branches.angle_min, net.branches.angle_max)
         g["angle"] = tuple(side[:, self._limited["angle"]] for side in angles)
         return x, g
 

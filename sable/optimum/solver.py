@@ -9,7 +9,8 @@ from sable.arguments import one_of, real_number
 from sable.errors import ConvergenceWarning, DeviceError, InputError, warn
 from sable.grid.network import Network
 from sable.grid.tables import GeneratorKind
-from sable.optimum.attempts import Call, solve
+from sable.optimum.attempts import Call
+from sable.optimum.fallback import solve_with_fallback
 from sable.optimum.freedom import freedom_of
 from sable.optimum.goals import Goal, LeastCost, LeastMoved
 from sable.optimum.optima import Optima
@@ -86,7 +87,7 @@ class OptimalPowerFlow:
                 and `pg_max`. `pg`, `qg` and `vg` count only for units that may not be moved.
         """
         given = {"pd": pd, "qd": qd, COST_SCALE: cost_scale, **scenarios}
-        return _with_warning(solve(call_of(self, "cost", given, solve_islanded)).optima)
+        return _with_warning(solve_with_fallback(call_of(self, "cost", given, solve_islanded)))
 
     def redispatch(
         self, pg: Any = None, *, solve_islanded: bool = False, **scenarios: Any
@@ -98,7 +99,9 @@ class OptimalPowerFlow:
             solve_islanded, **scenarios: As in `Solver.solve`.
         """
         given = {"pg": pg, **scenarios}
-        return _with_warning(solve(call_of(self, "redispatch", given, solve_islanded)).optima)
+        return _with_warning(
+            solve_with_fallback(call_of(self, "redispatch", given, solve_islanded))
+        )
 
 
 def call_of(

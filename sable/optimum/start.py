@@ -11,7 +11,7 @@ from sable.arrays import Floats
 from sable.errors import ConvergenceError, ConvergenceWarning, SableWarning, warn
 from sable.grid.network import Network
 from sable.grid.tables import BusKind
-from sable.optimum.ipopt import IpoptSolver
+from sable.optimum.reference import Reference
 from sable.solver import Solver
 from sable.solving.options import UNLIMITED
 
@@ -46,7 +46,7 @@ def with_start(net: Network, start: str, branch_limits: bool) -> Network:
 
 
 def _optimal(net: Network, branch_limits: bool) -> Network | None:
-    best = IpoptSolver(net, branch_limits).solve({"pd": net.pd[None], "qd": net.qd[None]})
+    best = Reference(net, branch_limits).solve({})
     return _store(net, best.pg[0], best.vm[0], best.va[0]) if best.solved[0] else None
 
 

@@ -1,7 +1,6 @@
 import pytest
 
 torch = pytest.importorskip("torch", reason="needs the learn extra")
-pytest.importorskip("casadi", reason="needs the learn extra")
 
 import sable  # noqa: E402
 from sable.learn import Problem  # noqa: E402

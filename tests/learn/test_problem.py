@@ -159,7 +159,7 @@ def test_a_problem_can_be_copied_after_use(problem, demo):
     assert_allclose(copy.deepcopy(problem).optimum(demo.pd, demo.qd).cost, cost)
 
 
-def test_a_dc_line_keeps_its_schedule_and_makes_no_power():
+def test_a_model_holds_a_dc_line_and_the_optimum_moves_it_without_making_power():
     networks = pytest.importorskip("pandapower.networks")
     source = networks.case9()
     limits = {
@@ -173,5 +173,7 @@ def test_a_dc_line_keeps_its_schedule_and_makes_no_power():
         problem = Problem(net)
     ends = [net.dc_lines.from_gen[0], net.dc_lines.to_gen[0]]
     point = problem.complete(scattered(problem, 1), net.pd, net.qd)
-    for pg in (problem.optimum(net.pd, net.qd).pg, point.pg):
-        assert_allclose(pg[0, ends], [-0.1, 0.098], atol=1e-7)
+    assert_allclose(point.pg[0, ends], [-0.1, 0.098], atol=1e-7)
+    at_from, at_to = problem.optimum(net.pd, net.qd).pg[0, ends]
+    assert at_from > -0.05
+    assert at_to == pytest.approx(-0.99 * at_from - 0.001, abs=1e-6)

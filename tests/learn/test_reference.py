@@ -1,5 +1,3 @@
-import os
-import subprocess
 import sys
 
 import numpy as np
@@ -65,15 +63,6 @@ def test_a_sample_with_no_feasible_point_is_marked(problem, demo):
     assert best.infeasible.tolist() == [False, True, False, False]
     assert np.isnan(best.vm[1:3]).all()
     assert best.cost[3] < best.cost[0]
-
-
-def test_an_ipopt_file_in_the_working_folder_changes_nothing(demo, tmp_path, monkeypatch):
-    wanted = own_optimum(demo).cost[0]
-    monkeypatch.chdir(tmp_path)
-    loose = "tol 1e3\ndual_inf_tol 1e9\nconstr_viol_tol 1e3\ncompl_inf_tol 1e9\n"
-    (tmp_path / "ipopt.opt").write_text(loose + "output_file stray.txt\n")
-    assert own_optimum(demo).cost[0] == wanted
-    assert not (tmp_path / "stray.txt").exists()
 
 
 def pypower_optimum(case):
@@ -145,57 +134,6 @@ def test_the_iteration_cap_can_change_from_call_to_call(problem, demo):
     assert problem.optimum(demo.pd, demo.qd).solved[0]
 
 
-def test_other_processes_give_the_same_answers(problem, demo, monkeypatch):
-    pd = np.outer([1, 3, np.nan, 0.9, 0.8], demo.pd)
-    here = problem.optimum(pd, demo.qd, workers=1)
-    monkeypatch.delattr("sable.optimum.ipopt._answer_here")  # so that this process cannot answer
-    there = problem.optimum(pd, demo.qd, workers=2)
-    assert_allclose(there.cost, here.cost, rtol=1e-9)
-    assert there.infeasible.tolist() == here.infeasible.tolist()
-
-
-# It has no `__main__` guard. It prints the processes that answered, and waits to be killed.
-SCRIPT = """
-import os, numpy as np, sable
-from sable.optimum import formulation, ipopt
-
-task_for = ipopt._task_for
-
-def watched(path):
-    def answer(given):
-        found = task(given)
-        assert "sable" not in __import__("sys").modules
-        return found | {"iter_count": os.getpid()}
-
-    task = task_for(path)
-    return answer
-
-ipopt._task_for = watched
-net = formulation.posed_grid(sable.load("demo"))
-loads = {name: np.tile(getattr(net, name), (4, 1)) for name in ("pd", "qd")}
-print(*set(ipopt.IpoptSolver(net, True).solve(loads, workers=2).iterations), flush=True)
-input()
-"""
-
-
-@pytest.mark.skipif(os.name == "nt", reason="a process there keeps the id of a dead parent")
-def test_the_processes_do_not_import_sable_and_end_with_their_caller(tmp_path):
-    psutil = pytest.importorskip("psutil")
-    (tmp_path / "script.py").write_text(SCRIPT)
-    command = [sys.executable, tmp_path / "script.py"]
-    with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as script:
-        workers = [psutil.Process(int(word)) for word in script.stdout.readline().split()]
-        script.kill()
-    assert workers
-    assert not psutil.wait_procs(workers, timeout=30)[1]
-
-
-def test_a_process_that_dies_is_an_error_with_advice(problem, loads, monkeypatch):
-    monkeypatch.setattr("sable.optimum.ipopt._task_for", lambda _: lambda _: os._exit(1))
-    with pytest.raises(sable.SableError, match=r"an Ipopt process ended.*fewer workers"):
-        problem.optimum(*loads, workers=2)
-
-
 @pytest.mark.parametrize(
     ("given", "words"),
     [
@@ -208,3 +146,12 @@ def test_a_process_that_dies_is_an_error_with_advice(problem, loads, monkeypatch
 def test_what_an_optimum_cannot_take_is_refused(problem, demo, given, words):
     with pytest.raises(sable.InputError, match=words):
         problem.optimum(demo.pd, demo.qd, **given)
+
+
+def test_neither_the_start_nor_the_optimum_needs_casadi(demo, problem, monkeypatch):
+    monkeypatch.setitem(sys.modules, "casadi", None)
+    bare = Problem(demo)
+    assert_allclose(bare.start, problem.start)
+    assert bare.optimum(demo.pd, demo.qd).fallback.tolist() == [0]
+    with pytest.raises(ImportError, match=r"sable-powerflow\[ipopt\]"):
+        bare.optimum(demo.pd, demo.qd, contingencies={"line": {"branches": [1]}})

@@ -1,0 +1,48 @@
+"""Ipopt as a second attempt, where it is installed, for what our own method leaves open."""
+
+from dataclasses import fields
+from importlib.util import find_spec
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from sable.arrays import take_rows
+from sable.optimum.attempts import Call, solve
+from sable.optimum.ipopt import MAX_ITER, IpoptSolver
+from sable.optimum.optima import Optima
+from sable.optimum.posing import Posed
+from sable.status import Status
+
+_GAVE_UP = Status.MAX_ITERATIONS, Status.DIVERGED, Status.SINGULAR
+
+# Ipopt's program is slow to build, so it is kept for as long as the problem is.
+_SOLVERS: WeakKeyDictionary[Posed, IpoptSolver] = WeakKeyDictionary()
+
+
+def solve_with_fallback(call: Call, progress: bool = False) -> Optima:
+    """As `attempts.solve`, which never uses Ipopt."""
+    optima, posed = solve(call).optima, call.posed
+    has_iterations_left = optima.iterations < (call.max_iter or np.inf)
+    rows = np.flatnonzero(np.isin(optima.status, _GAVE_UP) & has_iterations_left)
+    if not len(rows) or find_spec("casadi") is None:
+        return optima
+    if posed not in _SOLVERS:
+        _SOLVERS[posed] = IpoptSolver(posed.model.net, goal=posed.goal, tol=call.tol)
+    second = _SOLVERS[posed].solve(
+        {name: take_rows(values, rows) for name, values in call.inputs.items()},
+        solve_islanded=call.solve_islanded,
+        max_iter=call.max_iter or MAX_ITER,
+        workers=1 if call.threads == 1 else None,
+        progress=progress,
+    )
+    second.iterations[:] += optima.iterations[rows]
+    optima.iterations[rows] = second.iterations
+    answered = ~np.isin(second.status, _GAVE_UP)
+    for field in fields(Optima):
+        whole, part = getattr(optima, field.name), getattr(second, field.name)
+        if isinstance(whole, dict):
+            for name, values in whole.items():
+                values[rows[answered]] = part[name][answered]
+        elif isinstance(whole, np.ndarray):
+            whole[rows[answered]] = part[answered]
+    return optima

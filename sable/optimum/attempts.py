@@ -27,19 +27,20 @@ _LONGEST_RUN, _NUMBERS_IN_A_RUN = 128, 2**22
 
 class Attempt(NamedTuple):
     is_elastic: bool
-    barrier: float | None
-    """It starts from the case's own solution for this barrier, or with None from no solution."""
+    is_warm: bool
+    """Whether it starts from the case's own solution, or from none."""
     predicts: bool
     max_iter: int
-    highest_multiplier: float = 1e12
+    growth: float = 1e9
+    """It is given up when a multiplier is this many times as high as the start's highest."""
 
 
 ATTEMPTS = (
-    Attempt(False, 1e-3, True, 40, 1e5),
-    Attempt(True, None, True, 60),
-    Attempt(True, None, False, 150),
-    Attempt(False, None, True, 80, 1e9),
-    Attempt(False, None, False, 250),
+    Attempt(is_elastic=False, is_warm=True, predicts=True, max_iter=80, growth=100),
+    Attempt(is_elastic=True, is_warm=True, predicts=True, max_iter=80),
+    Attempt(is_elastic=True, is_warm=False, predicts=False, max_iter=200),
+    Attempt(is_elastic=False, is_warm=False, predicts=True, max_iter=150),
+    Attempt(is_elastic=False, is_warm=False, predicts=False, max_iter=300),
 )
 
 
@@ -106,13 +107,13 @@ def _try(
 ) -> None:
     call, optima, stop = solved.call, solved.optima, Event()
     posed = call.posed.elastic if attempt.is_elastic else call.posed
-    start = posed.start(attempt.barrier)
+    start = posed.warm_start if attempt.is_warm else posed.cold_start
     method = Method(
         call.tol,
         attempt.max_iter,
         _LAST_BARRIER * call.tol,
         attempt.predicts,
-        attempt.highest_multiplier,
+        attempt.growth * max(start.slack[..., 1].max(), 10),
     )
 
     def run(rows: Ints) -> None:

@@ -24,6 +24,9 @@ class Terms(NamedTuple):
 
 
 class Goal(Protocol):
+    warm_barrier: float
+    """Scenarios start from the case's solution for this barrier. A lower one saves steps where the
+    same limits bind as in the case, and a higher one where others do."""
     n_term: int
     kink_gen: Ints
     kink_part: Ints
@@ -37,6 +40,8 @@ class Goal(Protocol):
 
 class LeastCost:
     """The generators' costs in $/h, each times its `cost_scale`."""
+
+    warm_barrier = 5e-5
 
     def __init__(self, net: Network, freedom: Freedom) -> None:
         costs = read_costs(net)
@@ -102,6 +107,7 @@ def _upper_envelope(slopes: Floats, intercepts: Floats) -> Floats:
 class LeastMoved:
     """Σ |pg - schedule| over the generators that run, in MW. That is -pg, with a kink of 2."""
 
+    warm_barrier = 1e-2
     n_term = 2
 
     def __init__(self, net: Network, may_move: Bools) -> None:
@@ -122,6 +128,7 @@ class LeastMoved:
 class LeastViolation:
     """No output costs anything. What counts is the penalties of a problem that is `elastic`."""
 
+    warm_barrier = 1e-2
     n_term = 2
     kink_gen = kink_part = np.zeros(0, np.int64)
 

@@ -114,7 +114,6 @@ class Posed:
         )
         self.method = InteriorPoint(self.structure)
         self._p_may_move, self._intact = p_may_move, cases_of(model, freedom, {}, 1, False)
-        self._starts: dict[float, Iterate] = {}
 
     @cached_property
     def elastic(self) -> "Posed":
@@ -258,15 +257,13 @@ class Posed:
             penalty=_joined(*map(penalty, soft)),
         )
 
-    def start(self, barrier: float | None) -> Iterate:
-        """The case's own solution for this barrier. Without either, it is the `cold_start`."""
-        if barrier is None:
-            return self.cold_start
-        if barrier not in self._starts:
-            method = Method(10 * barrier, _STEPS_TO_A_START, barrier, False, 1e9)
-            found = self.method.solve(1, self.values(self._intact), self.cold_start, method)
-            self._starts[barrier] = found.point if found.status[0] == CONVERGED else self.cold_start
-        return self._starts[barrier]
+    @cached_property
+    def warm_start(self) -> Iterate:
+        """The case's own solution for the goal's `warm_barrier`, or failing that the cold start."""
+        barrier = self.goal.warm_barrier
+        method = Method(10 * barrier, _STEPS_TO_A_START, barrier, False, 1e7)
+        found = self.method.solve(1, self.values(self._intact), self.cold_start, method)
+        return found.point if found.status[0] == CONVERGED else self.cold_start
 
     @cached_property
     def cold_start(self) -> Iterate:

@@ -9,6 +9,7 @@ from sable.arguments import one_of, real_number
 from sable.errors import ConvergenceWarning, DeviceError, InputError, warn
 from sable.grid.network import Network
 from sable.grid.tables import GeneratorKind
+from sable.grid.ties import with_stiff_ties
 from sable.optimum.attempts import Call
 from sable.optimum.fallback import solve_with_fallback
 from sable.optimum.freedom import freedom_of
@@ -56,7 +57,7 @@ class OptimalPowerFlow:
         if options.device != "cpu":
             raise DeviceError(f"the optimal power flow runs on the CPU only, not on {device}")
         self.tol = real_number("tol", tol, least=_LEAST_TOL)
-        self._model, self._freedom = analyse(net, options), freedom_of(net)
+        self._model, self._freedom = analyse(with_stiff_ties(net), options), freedom_of(net)
         self._posed: dict[tuple[GoalName, bool], Posed] = {}
 
     @property

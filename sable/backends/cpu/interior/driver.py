@@ -8,8 +8,9 @@ from threading import Event
 import numpy as np
 
 from sable.arrays import Floats, Ints
-from sable.backends.cpu.interior.iteration import Job, Transfer, iterate
+from sable.backends.cpu.interior.iteration import Job, iterate
 from sable.backends.cpu.interior.responding import respond
+from sable.backends.cpu.interior.transfer import Transfer
 from sable.backends.cpu.interior.workspace import Workspace, allocate, arranged
 from sable.backends.cpu.tiles import Tile
 from sable.backends.cpu.tiling import vector_bits

@@ -26,6 +26,10 @@ HOLDING = 1e10
 _LEAST_COMPLIANCE = 1e-14
 _LEAST_STIFFNESS = 1e-10
 
+# Damping resists the change of voltage across each branch, in proportion to its admittance, since
+# that is where the curvature lies. It also resists each unknown a little by itself.
+_REACTIVE_DAMPING, _OWN_DAMPING = 0.3, 0.01
+
 # A rating bounds the root of loading² + this. Without it, the root has a tip where no power flows.
 _ROUNDING_OF_TIP = 0.1
 _ROOT_AT_RATING = (1 + _ROUNDING_OF_TIP) ** 0.5
@@ -34,15 +38,15 @@ _ACTIVE_POWER, _, _CURRENT, _ANGLE = map(int, Bounded)
 
 
 @subroutine
-def linearise(layout: Layout, work: Workspace, shift: Lanes, fresh: Any) -> Any:
-    """Fill `gradient` and `matrix`, whose curvatures are raised by `shift`.
+def linearise(layout: Layout, work: Workspace, damping: Lanes, fresh: Any) -> Any:
+    """Fill `gradient` and `matrix`.
 
     Returns the largest errors of the limits and of the outputs' gradient, and the number of
     directions in which a unit's cost is concave.
     """
-    limit_error = _nodes(layout, work, shift, fresh)
-    unit_error, output_error, concave = _units(layout, work, shift, fresh)
-    limit_error = larger(larger(limit_error, unit_error), _branches(layout, work, fresh))
+    limit_error = _nodes(layout, work, _OWN_DAMPING * damping, fresh)
+    unit_error, output_error, concave = _units(layout, work, _OWN_DAMPING * damping, fresh)
+    limit_error = larger(larger(limit_error, unit_error), _branches(layout, work, damping, fresh))
     return limit_error, output_error, concave
 
 
@@ -61,7 +65,7 @@ def _limits_on_pair(layout: Layout, work: Workspace, pair: int, fresh: Any) -> A
 
 
 @subroutine
-def _nodes(layout: Layout, work: Workspace, shift: Lanes, fresh: Any) -> Lanes:
+def _nodes(layout: Layout, work: Workspace, damping: Lanes, fresh: Any) -> Lanes:
     """Start each node's rows with its loads and its own limits."""
     matrix, n = work.matrix, work.vm.rows
     prices, zero = work.x.rows - n, as_in(work.x, 0)
@@ -80,7 +84,7 @@ def _nodes(layout: Layout, work: Workspace, shift: Lanes, fresh: Any) -> Lanes:
         work.gradient[i] = force + join((zero, dot(price, slope)))
         work.gradient[prices + i] = work.given.load[i] + vm * (linear + square * vm)
         held, own = work.given.held[i], own_block(layout.plan, i)
-        added = where(held == held, HOLDING, join((shift, shift + curvature)))
+        added = where(held == held, HOLDING, join((damping, damping + curvature)))
         p_slope, q_slope = split(slope)
         matrix[own] = stiffness + diagonal(added)
         matrix[own + 2] = join((zero, p_slope, zero, q_slope))
@@ -91,7 +95,7 @@ def _nodes(layout: Layout, work: Workspace, shift: Lanes, fresh: Any) -> Lanes:
 
 
 @subroutine
-def _units(layout: Layout, work: Workspace, shift: Lanes, fresh: Any) -> Any:
+def _units(layout: Layout, work: Workspace, damping: Lanes, fresh: Any) -> Any:
     """Add what each unit gives, and how it follows its node's prices."""
     matrix, n = work.matrix, work.vm.rows
     prices, zero = work.x.rows - n, as_in(work.x, 0)
@@ -101,7 +105,7 @@ def _units(layout: Layout, work: Workspace, shift: Lanes, fresh: Any) -> Any:
         output, price, own = work.x[n + unit], work.x[prices + i], own_block(layout.plan, i)
         force, stiffness, error = _limits_on_pair(layout, work, n + unit, fresh)
         slope, curvature = _cost(work, unit, output)
-        stiffness += diagonal(curvature + shift + _LEAST_STIFFNESS)
+        stiffness += diagonal(curvature + damping + _LEAST_STIFFNESS)
         factor, drawn = join((zero + 1, zero + 1)), zero_pair(matrix)
         if layout.vm_power[unit]:
             factor = join((zero + 1, _follow_voltage(layout, work, unit)))
@@ -184,15 +188,15 @@ def _follow_voltage(layout: Layout, work: Workspace, unit: int) -> Lanes:
 
 
 @subroutine
-def _branches(layout: Layout, work: Workspace, fresh: Any) -> Lanes:
+def _branches(layout: Layout, work: Workspace, damping: Lanes, fresh: Any) -> Lanes:
     worst = as_in(work.x, 0)
     for end in range(len(layout.end_node)):
-        worst = larger(worst, _end(layout, work, end, fresh))
+        worst = larger(worst, _end(layout, work, end, damping, fresh))
     return worst
 
 
 @inlined
-def _end(layout: Layout, work: Workspace, end: int, fresh: Any) -> Lanes:
+def _end(layout: Layout, work: Workspace, end: int, damping: Lanes, fresh: Any) -> Lanes:
     """Add the power into one end of a branch, and the limits there.
 
     That power is `own` + `across`, which vary as exp(2 u) and as exp(u + v + jδ). Here u and v are
@@ -211,7 +215,8 @@ def _end(layout: Layout, work: Workspace, end: int, fresh: Any) -> Lanes:
     # `worth` is what a unit of that power costs, at the node's prices and at the limits.
     worth, zero = work.x[prices + i], as_in(work.x, 0)
     force = dot(worth, slopes[0]), dot(worth, slopes[1]), dot(worth, slopes[2])
-    curvature, worst = (zero, zero, zero, zero, zero, zero), zero
+    drag = damping * (abs(mutual_g) + _REACTIVE_DAMPING * abs(mutual_b))
+    curvature, worst = (drag, zero, zero, drag, -drag, drag), zero
     first_on_end = np.int64(layout.limit_start[prices])
     for limit in range(
         np.int64(layout.limit_start[prices + end]), np.int64(layout.limit_start[prices + end + 1])

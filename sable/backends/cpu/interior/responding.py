@@ -1,9 +1,9 @@
 """One more solve with the matrix at a solution, which is what its derivatives take."""
 
-from sable.backends.cpu.interior.iteration import Transfer, load, store
 from sable.backends.cpu.interior.ldl import factorise
 from sable.backends.cpu.interior.linearising import linearise
 from sable.backends.cpu.interior.stepping import change_of, solve
+from sable.backends.cpu.interior.transfer import Transfer, load, store
 from sable.backends.cpu.interior.workspace import Layout, Workspace
 from sable.backends.cpu.lanes import split
 from sable.backends.cpu.tiles import as_in

@@ -98,9 +98,6 @@ class Workspace(NamedTuple):
     """One number: how many scenarios have entered a lane."""
 
 
-N_PROGRESS = 8
-
-
 def arranged(structure: Structure) -> tuple[Layout, Places]:
     n, units, n_chosen = structure.n_node, structure.units, structure.n_chosen
     dc_node = np.where(units.dc_node < 0, units.node, units.dc_node)
@@ -189,7 +186,7 @@ def allocate(layout: Layout, places: Places, width: int) -> Workspace:
         compliance=tile(n_unit, 2),
         terminals=tile(2 * n_unit, 2),
         matrix=tile(4 * (n + len(layout.plan.upper_column)), 4),
-        progress=tile(N_PROGRESS, 1),
+        progress=tile(4, 1),
         scenario=np.full(width, -1, np.int64),
         taken=np.zeros(1, np.int64),
     )

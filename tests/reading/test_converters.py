@@ -273,6 +273,19 @@ def test_a_margin_ends_where_the_solutions_do(grid):
     assert result.status[1] not in (sable.Status.CONVERGED, sable.Status.DOUBTFUL)
 
 
+def test_a_margins_gradient_includes_ac_emulation(network):
+    torch = pytest.importorskip("torch")
+    from sable.layer import PowerFlow
+
+    net = sable.load(network)
+    net = replace(net, dc_lines=replace(net.dc_lines, p_min=-np.inf, p_max=np.inf))
+    layer, along = PowerFlow(net, q_limits=False, distributed_slack=None), {"pd": net.pd}
+    pd = torch.tensor(net.pd + np.outer([0, 1e-3, -1e-3], np.eye(14)[3]), requires_grad=True)
+    value = layer.margin(pd=pd, along=along).value
+    value[0].backward()
+    assert pd.grad[0, 3].item() == pytest.approx((value[1] - value[2]).item() / 2e-3, rel=1e-3)
+
+
 def test_a_study_names_a_line_beyond_its_bound(network):
     net = sable.load(network)
     pg = np.tile(net.pg, (2, 1))

@@ -85,7 +85,12 @@ def test_an_open_feeder_of_a_node_breaker_substation():
     network = pp.network.create_four_substations_node_breaker_network()
     network.update_loads(id="LD2", connected=False)
     network.update_switches(id="S1VL2_COUPLER", open=True)
-    assert_agrees(network)
+    with pytest.warns(sable.CaseWarning, match="'S1VL2_1', so it has no supply"):
+        net = sable.load(network)
+    # That busbar has two rectifiers and no source. OpenLoadFlow would still let them deliver.
+    network.update_vsc_converter_stations(id="VSC1", connected=False)
+    network.update_lcc_converter_stations(id="LCC1", connected=False)
+    assert_agrees(network, net)
 
 
 def test_an_island_without_a_generator_has_no_supply(network):

@@ -29,7 +29,7 @@ from sable.solving.fallbacks import Attempts
 from sable.solving.inputs import INPUTS, LIMITS, PARAMETERS, Inputs, counts_of
 from sable.solving.options import Options
 from sable.solving.rows import all_converged, copy_rows, placed, take_each
-from sable.solving.shares import Shares, Units
+from sable.solving.shares import Shares, UnitRules
 from sable.solving.slack import share_slack
 from sable.solving.starts import Starts
 from sable.solving.ties import tie_tables, with_tie_flows
@@ -74,7 +74,7 @@ class Model:
     grid: Grid
     topologies: Topologies
     starts: Starts
-    units: Units
+    units: UnitRules
     balance: Balance | None
     """How the intact grid shares its slack, if it does."""
     kept_tables: Constant[Tables]
@@ -152,7 +152,7 @@ def build_model(net: Network, options: Options, control_types: Sequence[Any]) ->
 
     topologies = Topologies(net, plants, options.distributed_slack is not None)
     intact, circuit = topologies.intact, circuit_of(net)
-    units = Units(net, options, plants, intact)
+    units = UnitRules(net, options, plants, intact)
     roles, balance = share_slack(net, plants, intact, units.usual and units.usual.weight)
     branches, n_bus = net.branches, net.n_bus
     case = {

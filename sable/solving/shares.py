@@ -42,7 +42,7 @@ class Shares(NamedTuple):
         return np.asarray((bounded & (self.weight > 0)).any(axis=1))
 
 
-class Units:
+class UnitRules:
     """The rules by which one grid's units balance it, under a solver's options."""
 
     def __init__(self, net: Network, options: Options, plants: Plants, intact: BatchTopology):

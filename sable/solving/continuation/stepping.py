@@ -16,6 +16,7 @@ from sable.solving.controls.ranges import (
     ranges_of,
     standing_of,
 )
+from sable.solving.controls.standby import STANDBY, StandbySvcs
 from sable.solving.derivatives import linearise
 from sable.solving.fallbacks import Attempts
 from sable.solving.model import Model, OperatingPoint, Setup
@@ -26,6 +27,9 @@ from sable.status import CONVERGED, Status
 
 # Near the nose a mismatch moves the voltages by its square root, and FP32 factors lose the tangent.
 _METHOD = Method("double", tol=1e-10, max_iter=12)
+
+SWITCHING = (REACTIVE_LIMITS, STANDBY)
+"""The controls whose states a step may change."""
 
 _MOST_SWITCHING_ROUNDS = 12
 _NUDGE = 1e-6
@@ -60,13 +64,32 @@ class Corrector:
     def solve(self, setup: Setup, start: Floats) -> tuple[OperatingPoint, Ints]:
         """Solve from (B, 2·n_bus) voltages, and switch the plants that reach or leave a limit.
 
-        Also returns each scenario's first plant to switch, or -1. It overwrites the limits' state.
+        Also returns each scenario's first plant to switch, or -1. It overwrites `SWITCHING`.
         """
         model, first = self._model, np.full(setup.size, -1)
         solution = newton(model, setup, Voltages(*np.hsplit(start, 2)), attempts=self._attempt)
-        if REACTIVE_LIMITS in setup.states:
+        point = OperatingPoint(model, setup, solution)
+        while REACTIVE_LIMITS in setup.states:
             self._switch(setup, setup.states[REACTIVE_LIMITS], solution, first)
-        return OperatingPoint(model, setup, solution), first
+            if not self._wake(point, first):
+                break
+        return point, first
+
+    def _wake(self, point: OperatingPoint, first: Ints) -> bool:
+        """Solve again where an SVC on standby wakes, and say whether any did."""
+        model, setup, solution = point
+        for control in model.controls:
+            if isinstance(control, StandbySvcs):
+                state = setup.states[STANDBY]
+                before = state.woken.copy()
+                rows = control.update(point, state, np.flatnonzero(point.converged))
+                if len(rows):
+                    woken = (state.woken != before)[rows].argmax(axis=1)
+                    first[rows] = np.where(first[rows] < 0, woken, first[rows])
+                    again = solve_from(model, setup.take(rows), solution, rows, self._attempt)
+                    put_rows(solution, rows, again)
+                    return True
+        return False
 
     def _switch(self, setup: Setup, limits: ReactiveState, solution: Solution, first: Ints) -> None:
         """Under MATPOWER's rule a limit holds for good, but only from the end of this step: a

@@ -18,7 +18,7 @@ from sable.solving.continuation.bounds import (
 from sable.solving.continuation.curve import Curves, size_of
 from sable.solving.continuation.line import InputLine
 from sable.solving.continuation.moving import MovingDevices
-from sable.solving.continuation.stepping import Corrector
+from sable.solving.continuation.stepping import SWITCHING, Corrector
 from sable.solving.controls.active import lacks_reserve
 from sable.solving.controls.devices import devices_of
 from sable.solving.controls.ranges import REACTIVE_LIMITS, strained_plants
@@ -362,9 +362,8 @@ class _Tracer:
     def _try_step(self, rows: Ints, sigma: Floats) -> _Step:
         line, bounds = self.line.take(rows), self.bounds.take(rows)
         setup = before = self.point.setup.take(rows)
-        limits = self.point.setup.states.get(REACTIVE_LIMITS)
-        if limits is not None:  # the step overwrites them, and may yet fail
-            setup = before.with_state(REACTIVE_LIMITS, copy_rows(limits, rows))
+        for name in setup.states.keys() & SWITCHING:  # the step overwrites them, and may yet fail
+            setup = setup.with_state(name, copy_rows(self.point.setup.states[name], rows))
         rise = self.curves.rise(rows)(sigma)
         value, predicted = self.value[rows] + rise, self.curves.predict(rows, sigma)
         if self.moving is None:
@@ -410,9 +409,8 @@ class _Tracer:
         solution.iterations[...] += self.point.solution.iterations[rows]
         solution.fallback[...] = self.point.solution.fallback[rows]
         put_chosen(self.point.solution, rows, solution, good)
-        limits = self.point.setup.states.get(REACTIVE_LIMITS)
-        if limits is not None:
-            put_chosen(limits, rows, step.point.setup.states[REACTIVE_LIMITS], good)
+        for name in self.point.setup.states.keys() & SWITCHING:
+            put_chosen(self.point.setup.states[name], rows, step.point.setup.states[name], good)
         if self.moving is not None:
             self.moving.keep(rows, step.point, good)
 

@@ -147,7 +147,8 @@ def without_support(ranges: Ranges, holding: Bools) -> Bools:
 def _last_supports(model: Model, ranges: Ranges, side: Ints, wanted: Ints, awake: Any) -> Bools:
     """The plants that stay at their set points, as their islands would have no other that does.
 
-    Of those that are about to leave it is the one at the highest level, then the largest.
+    Of those that are about to leave, OpenLoadFlow keeps the one at the highest voltage level, and
+    then the one that exports most in the case.
     """
     leaving = without_support(ranges, (wanted == 0) & awake) & (side == 0) & (wanted != 0)
     if not leaving.any():
@@ -156,7 +157,8 @@ def _last_supports(model: Model, ranges: Ranges, side: Ints, wanted: Ints, awake
     net, plants = model.net, model.plants
     kv = np.zeros(len(plants.bus))
     kv[plants.of_gen] = net.buses.base_kv[net.gens.held_bus]
-    merit = 1 + np.argsort(np.lexsort((-plants.bus, plants.total(net.pg * net.gens.on), kv)))
+    export = plants.total(net.pg * net.gens.on) - net.pd[plants.bus]
+    merit = 1 + np.argsort(np.lexsort((-plants.bus, export, kv)))
     merit = (merit + len(merit) * ranges.has_range) * leaving
     island = island_numbers(ranges.island, side.shape)
     best = np.zeros(island.max() + 1, merit.dtype)

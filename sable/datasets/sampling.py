@@ -4,7 +4,6 @@ Sample k depends only on the grid, the recipe and k.
 """
 
 import warnings
-from collections.abc import Callable
 from enum import IntEnum
 from functools import partial
 from typing import Annotated, Any, NamedTuple
@@ -21,7 +20,7 @@ from sable.options import SWITCH, Option, option
 from sable.scenarios.contingencies import able_to_trip
 from sable.scenarios.following import can_follow, follow_load
 from sable.scenarios.outages import OutageCandidates, in_service
-from sable.scenarios.sampling import varied
+from sable.scenarios.sampling import LOAD_RANGE, ordered_pair, sample_loads, uniform, varied
 from sable.solver import Solver
 from sable.solving.inputs import Inputs
 from sable.solving.options import UNLIMITED
@@ -34,11 +33,8 @@ GENERATION_PER_LOAD = 1.02
 
 
 class Stream(IntEnum):
-    """The numbers decide what a seed gives, so they never change. 0 and 1 are `sample_loads`'s."""
+    """The numbers decide what a seed gives, so they never change. 0 to 2 are `sample_loads`'s."""
 
-    PD = 0
-    QD = 1
-    LOAD_LEVEL = 2
     PG = 3
     VG = 4
     R = 5
@@ -57,20 +53,9 @@ def _share(name: str, value: Any) -> float:
     return share
 
 
-def _pair(name: str, pair: Any, number: Callable[..., Any], least: float) -> tuple[Any, Any]:
-    try:
-        low, high = pair
-    except (TypeError, ValueError):
-        raise InputError(f"{name} must be a pair (lowest, highest), not {pair!r}") from None
-    low, high = number(name, low, least=least), number(name, high, least=least)
-    if low > high:
-        raise InputError(f"{name} must give its lowest value first, not {low} and then {high}")
-    return low, high
-
-
 def _outage_counts(name: str, value: Any) -> tuple[int, int]:
     is_pair = isinstance(value, list | tuple | np.ndarray)
-    return _pair(name, value if is_pair else (0, value), whole_number, least=0)
+    return ordered_pair(name, value if is_pair else (0, value), whole_number, least=0)
 
 
 def _spread(meaning: str) -> Option:
@@ -78,7 +63,7 @@ def _spread(meaning: str) -> Option:
 
 
 def _range(meaning: str, least: float) -> Option:
-    check = partial(_pair, number=real_number, least=least)
+    check = partial(ordered_pair, number=real_number, least=least)
     return option(meaning, check=check, parse=float, metavar=("LOW", "HIGH"))
 
 
@@ -96,7 +81,7 @@ class Recipe(NamedTuple):
     ] = 0
     load_range: Annotated[
         tuple[float, float], _range("of the factor that all of a sample's loads share", least=0)
-    ] = (0.9, 1.1)
+    ] = LOAD_RANGE
     spread: Annotated[float, _spread("of each bus's P and Q, on top of that factor")] = 0.1
     dispatch_spread: Annotated[
         float | None,
@@ -142,8 +127,7 @@ class Recipe(NamedTuple):
         return varied(base, spread, self.seed, rows, int(stream))
 
     def uniform(self, low: float, high: float, rows: range, stream: int) -> Floats:
-        """(len(rows),), from `low` up to `high`."""
-        return low + (high - low) * self.varied(np.full(1, 0.5), 1, rows, stream)[:, 0]
+        return uniform(low, high, self.seed, rows, int(stream))
 
 
 class Sampler:
@@ -158,11 +142,15 @@ class Sampler:
     def draw(self, rows: range) -> Inputs:
         """The keywords of `Solver.solve`, or for an optimum those of `Problem.optimum`."""
         net, recipe = self.net, self.recipe
-        level = recipe.uniform(*recipe.load_range, rows, Stream.LOAD_LEVEL)[:, None]
-        inputs: Inputs = {}
-        for name, stream in (("pd", Stream.PD), ("qd", Stream.QD)):
-            inputs[name] = recipe.varied(getattr(net, name), recipe.spread, rows, stream)
-            inputs[name] *= level
+        pd, qd = sample_loads(
+            net,
+            len(rows),
+            recipe.spread,
+            recipe.seed,
+            first=rows.start,
+            load_range=recipe.load_range,
+        )
+        inputs: Inputs = {"pd": pd, "qd": qd}
         if self._candidates:
             inputs |= self._outages(self._candidates, rows)
         if recipe.impedance_spread:

@@ -1,5 +1,8 @@
 """Random load scenarios in which scenario k depends only on the seed and k."""
 
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
 
 from sable.arguments import real_number, whole_number
@@ -8,26 +11,59 @@ from sable.errors import InputError
 from sable.grid.network import Network
 from sable.jit import as_argument, compiled, inlined
 
+LOAD_RANGE = (0.9, 1.1)
+"""The factor that all loads share, by default, in data sets and in `sable train`."""
+
 # SplitMix64 (Steele, Lea and Flood, 2014): the hash of a counter that steps by the golden ratio.
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 _MULTIPLIERS = np.uint64(0xBF58476D1CE4E5B9), np.uint64(0x94D049BB133111EB)
 
 
 def sample_loads(
-    net: Network, n: int, spread: float = 0.1, seed: int = 0, *, first: int = 0
+    net: Network,
+    n: int,
+    spread: float = 0.1,
+    seed: int = 0,
+    *,
+    first: int = 0,
+    load_range: tuple[float, float] = (1.0, 1.0),
 ) -> tuple[Floats, Floats]:
     """Scenarios `first` to `first + n - 1`, as pd and qd of shape (n, n_bus), per unit.
 
-    Each bus's P and each bus's Q is multiplied by its own 1 + U[-spread, spread].
+    Each bus's P and each bus's Q is multiplied by its own 1 + U[-spread, spread], and all of a
+    scenario's loads by one factor that is drawn from `load_range`.
     """
     if not isinstance(net, Network):
         raise InputError(f"net must come from sable.load, but is a {type(net).__name__}")
     n, spread = whole_number("n", n, least=0), real_number("spread", spread, least=0)
     seed = whole_number("seed", seed, least=0, most=2**64 - 1)
     first = whole_number("first", first, least=0, most=2**62)
+    low, high = ordered_pair("load_range", load_range, real_number, least=0)
     rows = range(first, first + n)
     pd = varied(net.pd, spread, seed, rows, stream=0)
-    return pd, varied(net.qd, spread, seed, rows, stream=1)
+    qd = varied(net.qd, spread, seed, rows, stream=1)
+    if (low, high) != (1, 1):
+        level = uniform(low, high, seed, rows, stream=2)[:, None]
+        pd *= level
+        qd *= level
+    return pd, qd
+
+
+def ordered_pair(name: str, pair: Any, number: Callable[..., Any], least: float) -> tuple[Any, Any]:
+    """The ends of a range, each checked by `number`."""
+    try:
+        low, high = pair
+    except (TypeError, ValueError):
+        raise InputError(f"{name} must be a pair (lowest, highest), not {pair!r}") from None
+    low, high = number(name, low, least=least), number(name, high, least=least)
+    if low > high:
+        raise InputError(f"{name} must give its lowest value first, not {low} and then {high}")
+    return low, high
+
+
+def uniform(low: float, high: float, seed: int, rows: range, stream: int) -> Floats:
+    """(len(rows),), from `low` up to `high`."""
+    return low + (high - low) * varied(np.full(1, 0.5), 1, seed, rows, stream)[:, 0]
 
 
 def varied(base: Floats, spread: float, seed: int, rows: range, stream: int) -> Floats:

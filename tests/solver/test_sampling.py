@@ -41,3 +41,14 @@ def test_the_sequence_is_splitmix64_and_so_never_changes():
 def test_wrong_arguments_are_named(wrong):
     with pytest.raises(sable.InputError, match=f"^{next(iter(wrong))} must"):
         sable.sample_loads(NET, **{"n": 1} | wrong)
+
+
+def test_a_load_range_gives_all_of_a_scenarios_loads_one_factor():
+    net = sable.load("demo")
+    plain = np.hstack(sable.sample_loads(net, 500, seed=3))
+    scaled = np.hstack(sable.sample_loads(net, 500, seed=3, load_range=(0.5, 0.8)))
+    factor = scaled.sum(axis=1) / plain.sum(axis=1)
+    np.testing.assert_allclose(scaled, factor[:, None] * plain)
+    np.testing.assert_allclose(np.quantile(factor, [0, 0.5, 1]), [0.5, 0.65, 0.8], atol=0.02)
+    with pytest.raises(sable.InputError, match="load_range must give its lowest value first"):
+        sable.sample_loads(net, 1, load_range=(1.1, 0.9))

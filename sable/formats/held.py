@@ -7,11 +7,12 @@ import numpy as np
 
 from sable.arrays import Bools, Complexes, Floats, Ints
 from sable.errors import CaseError, some_of
-from sable.grid.connectivity import components, islands
+from sable.grid.connectivity import components, islands, leading_buses
 from sable.grid.equipment import fixed_units
 from sable.grid.estimates import scheduled_part, stored_mismatch
 from sable.grid.network import Network
 from sable.grid.tables import BusKind, GeneratorKind, Generators
+from sable.grid.ties import merged
 from sable.grid.unmodelled import leave_out
 
 _VOLTAGE_ROUNDING = 2e-5  # Files give five decimals, for the voltages at both ends of a branch.
@@ -41,6 +42,8 @@ def stand_ins(net: Network, devices: list[HeldDevice]) -> Generators:
             names[bus][device.name] = None
     labels = {bus: device.label for device in devices for bus in device.buses}
     buses = np.array(list(names), np.int64)
+    groups, leader = _groups(net, devices)[buses], leading_buses(net)[buses]
+    net, devices = _at_leaders(net, devices)
     mismatch = stored_mismatch(net)
     change = stored_reactive_power(net, devices) - net.gens.qg
     np.subtract.at(mismatch, net.gens.bus, 1j * change)
@@ -51,15 +54,24 @@ def stand_ins(net: Network, devices: list[HeldDevice]) -> Generators:
                 f"Sable does not model the {name}, and holds it at the power that the stored "
                 "voltages imply"
             )
+    # Of several buses that ties join, the first gets the power that balances them all.
+    is_first = np.isin(np.arange(len(buses)), np.unique(leader, return_index=True)[1])
+    power = np.where(is_first, mismatch[leader], 0)
     return fixed_units(
         GeneratorKind.EQUIVALENT,
         buses,
-        pg=mismatch.real[buses],
-        qg=mismatch.imag[buses],
+        pg=power.real,
+        qg=power.imag,
         name=[some_of(list(each)) for each in names.values()],
         text_id=[labels[bus] for bus in names],
-        group=_groups(net, devices)[buses],
+        group=groups,
     )
+
+
+def _at_leaders(net: Network, devices: list[HeldDevice]) -> tuple[Network, list[HeldDevice]]:
+    """The stored voltages tell only what all the buses that ties join exchange together."""
+    leader = leading_buses(net)
+    return merged(net), [each._replace(buses=leader[each.buses].tolist()) for each in devices]
 
 
 def _groups(net: Network, devices: list[HeldDevice]) -> Ints:
@@ -86,6 +98,7 @@ def stored_reactive_power(net: Network, devices: list[HeldDevice]) -> Floats:
 
     One that shares its bus with a held device is at a limit if its stored voltage shows so.
     """
+    net, devices = _at_leaders(net, devices)
     gens, vm = net.gens, net.buses.vm
     regulating = regulating_devices(gens)
     scale = np.where(gens.kind == GeneratorKind.STATCOM, vm[gens.bus], 1)

@@ -1,6 +1,6 @@
 """Make a `Network` of the equipment that a reader found, by the rules of its source."""
 
-from collections import Counter, defaultdict
+from collections import defaultdict
 from dataclasses import fields, replace
 from typing import Any, NamedTuple
 
@@ -8,13 +8,13 @@ import numpy as np
 
 from sable.arrays import Bools, Floats, Ints
 from sable.errors import CaseError, CaseWarning, some_of, warn
-from sable.grid.connectivity import best_in_each, components, islands
+from sable.grid.connectivity import best_in_each, islands, leading_buses
 from sable.grid.dc_lines import leave_out_slack_converters
 from sable.grid.devices import PartKind
 from sable.grid.equipment import POINTERS, Equipment
 from sable.grid.estimates import dc_angles, filled_voltages
 from sable.grid.network import Network
-from sable.grid.tables import Buses, BusKind, GeneratorKind
+from sable.grid.tables import BusKind, GeneratorKind
 
 
 class AssemblyRules(NamedTuple):
@@ -46,9 +46,9 @@ _USUAL_RULES = AssemblyRules()
 
 
 def assemble(equipment: Equipment, rules: AssemblyRules = _USUAL_RULES) -> Network:
-    """Join buses, sum their loads and shunts, and find which are supplied and what they hold."""
-    if equipment.ties.n_rows:
-        equipment = _with_joined_buses(equipment)
+    """Sum each bus's loads and shunts, and find which buses are supplied and what they hold."""
+    if equipment.branches.is_tie.any():
+        equipment = _with_tied_kinds(_with_followers_last(equipment))
     if not rules.buses_hold_sums:
         equipment = _with_sums(equipment)
     equipment = _with_zip_shares(equipment, rules)
@@ -68,69 +68,44 @@ def assemble(equipment: Equipment, rules: AssemblyRules = _USUAL_RULES) -> Netwo
     return net
 
 
-def leading_buses(is_slack: Bools, from_node: Ints, to_node: Ints) -> Ints:
-    """For each bus, the one that stands for all it is tied to: a slack, or else the first."""
-    group = components(len(is_slack), from_node, to_node)
-    return best_in_each(group, np.arange(len(group)), is_slack)[group]
-
-
 def _with_buses(equipment: Equipment, **columns: Any) -> Equipment:
     return replace(equipment, buses=replace(equipment.buses, **columns))
 
 
-def _with_joined_buses(equipment: Equipment) -> Equipment:
-    """Merge the buses that ties join. Each element remembers its own `node`."""
-    buses, gens, branches, ties = (
-        equipment.buses,
-        equipment.gens,
-        equipment.branches,
-        equipment.ties,
-    )
-    leader = leading_buses(buses.kind == BusKind.SLACK, ties.from_node, ties.to_node)
-    kept, column = np.unique(leader, return_inverse=True)
-    others = np.flatnonzero(leader != np.arange(buses.n_rows))
-
-    def merged(operation: np.ufunc, values: Any) -> Any:
-        result = values[kept]
-        operation.at(result, column[others], values[others])
-        return result
-
-    joined = replace(
-        buses.take(kept),
-        kind=merged(np.maximum, buses.kind),
-        pd=merged(np.add, buses.pd),
-        qd=merged(np.add, buses.qd),
-        shunt=merged(np.add, buses.shunt),
-        vm_min=merged(np.maximum, buses.vm_min),
-        vm_max=merged(np.minimum, buses.vm_max),
-    )
-
+def _with_followers_last(equipment: Equipment) -> Equipment:
+    """Of the buses that ties join, only the leader keeps its place. The others go to the end."""
+    order = np.argsort(leading_buses(equipment) != np.arange(equipment.n_bus), kind="stable")
+    column = np.argsort(order)
     changes: dict[str, dict[str, Ints]] = defaultdict(dict)
     for table, pointer, target, _ in POINTERS:
         if target == "buses":
             rows = getattr(getattr(equipment, table), pointer)
             changes[table][pointer] = np.where(rows < 0, -1, column[rows])
-    node = np.where(np.isin(column, column[others]), np.arange(buses.n_rows), -1)
-    changes["gens"]["node"] = node[gens.bus]
-    changes["branches"]["nodes"] = node[np.c_[branches.from_bus, branches.to_bus]]
-    changes["bus_parts"]["node"] = node[equipment.bus_parts.bus]
-    changes["ties"]["bus"] = column[ties.from_node]
     tables = {name: replace(getattr(equipment, name), **new) for name, new in changes.items()}
-
-    labels = {**_lost_labels(buses, leader), **equipment.aliases}
-    aliases = {label: int(column[row]) for label, row in labels.items()}
-    return replace(equipment, buses=joined, aliases=aliases, **tables)
+    aliases = {label: int(column[row]) for label, row in equipment.aliases.items()}
+    return replace(equipment, buses=equipment.buses.take(order), aliases=aliases, **tables)
 
 
-def _lost_labels(buses: Buses, leader: Ints) -> dict[Any, int]:
-    """The rows of the numbers and unique names that joining would take from the buses."""
-    rows = np.flatnonzero(buses.id != buses.id[leader]).tolist()
-    uses = Counter(buses.name.tolist())
-    labels: dict[Any, int] = {int(buses.id[row]): row for row in rows}
-    for row in rows:
-        if buses.name[row] and uses[buses.name[row]] == 1:
-            labels[buses.name[row]] = row
-    return labels
+def _with_tied_kinds(equipment: Equipment) -> Equipment:
+    """A source may give the kind to any bus of a tied group. It goes to those with generators."""
+    buses, gens, leader = equipment.buses, equipment.gens, leading_buses(equipment)
+    of_group = buses.kind.copy()
+    np.maximum.at(of_group, leader, buses.kind)
+    of_group = of_group[leader]
+
+    def having(chosen: Bools) -> Bools:
+        return np.isin(np.arange(buses.n_rows), gens.bus[gens.on & chosen])
+
+    able = having(gens.can_be_slack)
+    stated = buses.kind == BusKind.SLACK if gens.is_slack is None else having(gens.is_slack)
+    is_slack = able & stated
+    is_slack[best_in_each(leader, np.flatnonzero(able), is_slack)] = True
+    is_slack &= of_group == BusKind.SLACK
+    is_pv = having(gens.regulates) & (of_group != BusKind.PQ)
+    choices = [of_group == BusKind.ISOLATED, is_slack, is_pv]
+    kind = np.select(choices, [BusKind.ISOLATED, BusKind.SLACK, BusKind.PV], BusKind.PQ)
+    is_tied = np.bincount(leader)[leader] > 1
+    return _with_buses(equipment, kind=np.where(is_tied, kind, buses.kind))
 
 
 def _load_terms(equipment: Equipment) -> Floats:
@@ -141,16 +116,15 @@ def _load_terms(equipment: Equipment) -> Floats:
 
 
 def _with_sums(equipment: Equipment) -> Equipment:
-    """Add the single loads and shunts to their buses, and the ties' own charging too."""
-    buses, parts, ties = equipment.buses, equipment.bus_parts, equipment.ties
-    if not parts.n_rows and not ties.n_rows:
+    """Add the single loads and shunts to their buses."""
+    buses, parts = equipment.buses, equipment.bus_parts
+    if not parts.n_rows:
         return equipment
     pd, qd = _load_terms(equipment).sum(axis=1).T
     is_shunt = parts.kind != PartKind.LOAD
-    of_parts, of_ties = np.zeros((2, equipment.n_bus), complex)
+    of_parts = np.zeros(equipment.n_bus, complex)
     np.add.at(of_parts, parts.bus[is_shunt], parts.value[is_shunt])
-    np.add.at(of_ties, ties.bus, ties.end_shunt.sum(axis=1))
-    shunt = buses.shunt + of_parts + of_ties
+    shunt = buses.shunt + of_parts
     return _with_buses(equipment, pd=buses.pd + pd, qd=buses.qd + qd, shunt=shunt)
 
 
@@ -222,7 +196,7 @@ def _with_one_target_per_bus(equipment: Equipment) -> Equipment:
             CaseWarning,
         )
     island = islands(buses.n_rows, equipment.branches)
-    is_slack = buses.kind == BusKind.SLACK
+    is_slack = buses.kind[leading_buses(equipment)] == BusKind.SLACK
     holds_own = is_slack[gens.bus] | is_slack[remote] | (remote == gens.bus)
     holds_own |= island[remote] != island[gens.bus]
     gens = replace(gens, vg=vg, regulated_bus=np.where(holds_own, -1, remote))

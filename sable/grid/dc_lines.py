@@ -11,7 +11,7 @@ import numpy as np
 from sable.arrays import Array, Bools, Floats, Ints
 from sable.errors import some_of
 from sable.grid.attachment import Attachment, attached
-from sable.grid.connectivity import components
+from sable.grid.connectivity import components, leading_buses
 from sable.grid.equipment import Equipment
 from sable.grid.tables import BusKind, GeneratorKind, Generators
 from sable.grid.unmodelled import leave_out
@@ -83,8 +83,9 @@ def leave_out_slack_converters(net: Equipment) -> None:
     """Name the converters that balance an island, as their lines do not carry that power."""
     gens = net.gens
     is_terminal = gens.kind == GeneratorKind.DC_TERMINAL
-    at_slack = gens.on & gens.can_be_slack & (net.buses.kind[gens.bus] == BusKind.SLACK)
-    buses = np.setdiff1d(gens.bus[at_slack & is_terminal], gens.bus[at_slack & ~is_terminal])
+    at = leading_buses(net)[gens.bus]
+    at_slack = gens.on & gens.can_be_slack & (net.buses.kind[at] == BusKind.SLACK)
+    buses = np.setdiff1d(at[at_slack & is_terminal], at[at_slack & ~is_terminal])
     if len(buses):
         labels = [net.buses.text_id[bus] or net.bus_ids[bus] for bus in buses]
         leave_out(

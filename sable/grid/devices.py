@@ -204,8 +204,6 @@ class BusParts(ColumnTable):
     terms: Floats = optional(0.0, 3, 2)
     """(n, 3, 2): a load's power that varies with 1, Vm and Vm², each for (P, Q); 0 for a shunt.
     If this is left out, every load has a constant power."""
-    node: Ints = optional(-1)
-    """As `Generators.node`."""
 
     def _derived(self, left_out: set[str]) -> dict[str, Any]:
         if "terms" not in left_out:
@@ -214,32 +212,6 @@ class BusParts(ColumnTable):
         terms = np.zeros((self.n_rows, 3, 2))
         terms[:, 0] = np.c_[power.real, power.imag]
         return {"terms": terms}
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class Ties(ColumnTable):
-    """The closed connections without impedance, each of which joins two buses of the source.
-
-    Those buses are called nodes, and are numbered by their rows before any were joined. Branches,
-    generators, loads and shunts keep their nodes, so a tie knows what lies on each of its sides.
-    """
-
-    from_node: Ints
-    to_node: Ints
-    bus: Ints = optional(-1)
-    """The column of the bus that they became, which `assemble` fills in."""
-    branch: Ints = optional(-1)
-    """The open row of `Branches` that stands for it and holds its ratings, or -1 if it has none."""
-    end_shunt: Complexes = optional(0j, 2)
-    """(n, 2): its whole admittance to ground at each end, which is part of `Buses.shunt`."""
-    rating: Floats = optional(0.0, 2)
-    """From here on, the columns are as in `Branches`."""
-    emergency_ratings: Floats = optional(0.0, 2)
-    rated_by_current: Bools = optional(False)
-    name: Texts = optional("")
-    text_id: Texts = optional("")
-    circuit: Texts = optional("")
-    bus_ids: Ints = optional(-1, 2)
 
 
 class LimitKind(IntEnum):
@@ -282,7 +254,6 @@ DEVICE_TABLES: dict[str, type[ColumnTable]] = {
     "shunt_steps": ShuntSteps,
     "dc_lines": DcLines,
     "bus_parts": BusParts,
-    "ties": Ties,
     "further_limits": Limits,
     "capability": CapabilityPoints,
     "standby": StandbyUnits,

@@ -24,7 +24,6 @@ from sable.grid.devices import (
     SwitchedShunts,
     TapChangers,
     TapSteps,
-    Ties,
 )
 from sable.grid.tables import Branches, Buses, GeneratorKind, Generators
 
@@ -90,8 +89,6 @@ POINTERS = (
     ("dc_lines", "to_gen", "gens", 0),
     ("bus_parts", "bus", "buses", 0),
     ("bus_parts", "switched_shunt", "switched_shunts", -1),
-    ("ties", "bus", "buses", -1),
-    ("ties", "branch", "branches", -1),
     ("further_limits", "branch", "branches", 0),
     ("capability", "gen", "gens", 0),
     ("standby", "gen", "gens", 0),
@@ -103,7 +100,7 @@ POINTERS = (
 class Equipment:
     """A grid as its source lists it, per unit and radians. `assemble` makes a `Network` of it.
 
-    Nothing is checked yet, and the buses that `ties` join are still apart.
+    Nothing is checked yet.
     """
 
     name: str
@@ -125,7 +122,6 @@ class Equipment:
     shunt_steps: ShuntSteps = field(default_factory=ShuntSteps.none)
     dc_lines: DcLines = field(default_factory=DcLines.none)
     bus_parts: BusParts = field(default_factory=BusParts.none)
-    ties: Ties = field(default_factory=Ties.none)
     further_limits: Limits = field(default_factory=Limits.none)
     """The limits that the source gives a branch besides the ratings in `branches`."""
     capability: CapabilityPoints = field(default_factory=CapabilityPoints.none)

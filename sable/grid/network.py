@@ -28,8 +28,7 @@ PlainTables = dict[str, dict[str, NDArray[Any]]]
 class Network(Equipment):
     """A frozen, validated grid, per unit and radians. `sable.load` makes one.
 
-    It is equipment that has been assembled: `buses` holds the sums of `bus_parts`, and the buses
-    that `ties` join are one.
+    It is equipment that has been assembled: `buses` holds the sums of `bus_parts`.
     """
 
     unmodelled: tuple[str, ...] = ()

@@ -1,17 +1,20 @@
 """A grid's three tables, per unit and radians, in the row order of the source."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from enum import IntEnum
 from typing import Any, Self
 
 import numpy as np
 
 from sable.arrays import Bools, Complexes, Floats, Ints
-from sable.grid.columns import ColumnTable, Texts, optional
+from sable.grid.columns import ColumnTable, Texts, optional, stacked
 
 RATINGS = ("A", "B", "C")
 USUAL_DROOP = 4.0
+
+TIE_PARAMETERS = {"b": 0.0, "g": 0.0, "tap": 1.0, "shift": 0.0}
+"""What a tie has, whatever an edit or a scenario gives it."""
 
 _ROUNDING = 1e-14  # as a share of a branch's largest admittance
 _TIE_REACTANCE = 1e-7  # so that `admittance` is finite; a power flow does not use it
@@ -118,8 +121,6 @@ class Generators(ColumnTable):
     keeps_set_points: Bools | None = None
     """Where an optimal power flow must leave `vg` alone, and but for a slack `pg`, if the source
     says. Such a source's generators that do not regulate are held by their limits instead."""
-    node: Ints = optional(-1)
-    """Where its bus was joined from several, the one that it is on, as in `Ties`; otherwise -1."""
     group: Ints = optional(-1)
     """A number for rows that stop together and are not in `DcLines`, such as the terminals of a
     multi-terminal DC line; otherwise -1."""
@@ -199,8 +200,6 @@ class Branches(ColumnTable):
     """The multiple of its rating that the source allows, if it says."""
     bus_ids: Ints = optional(-1, 2)
     """(n_branch, 2): as `Generators.bus_id`, for the from and to ends."""
-    nodes: Ints = optional(-1, 2)
-    """(n_branch, 2): as `Generators.node`, for the from and to ends."""
     emergency_ratings: Floats = optional(0.0, 2)
     """(n_branch, 2): ratings B and C."""
     tie_x: Floats = optional(np.nan)
@@ -212,6 +211,12 @@ class Branches(ColumnTable):
     skew: Complexes = optional(0j)
     """The share of g + jb that the from end has beyond its half, and the to end lacks. Unlike
     `end_shunt`, it varies with them, as a magnetising admittance may with the tap."""
+
+    def with_ties(self, ties: "Branches") -> "Branches":
+        """With these rows after the others."""
+        if self.max_loading is not None:
+            ties = replace(ties, max_loading=np.ones(ties.n_rows))
+        return stacked(self, ties) if ties.n_rows else self
 
     @property
     def is_tie(self) -> Bools:

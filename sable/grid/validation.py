@@ -13,7 +13,7 @@ from sable.grid.columns import AnyTable
 from sable.grid.connectivity import islands, leading_buses
 from sable.grid.dc_lines import without_broken_lines
 from sable.grid.equipment import POINTERS, Equipment
-from sable.grid.tables import Branches, Buses, BusKind, Generators
+from sable.grid.tables import TIE_PARAMETERS, Branches, Buses, BusKind, Generators
 from sable.physics import LEAST_IMPEDANCE
 
 
@@ -31,6 +31,9 @@ def settle(equipment: Equipment) -> tuple[Buses, Generators, Branches]:
     alive = buses.kind != BusKind.ISOLATED
     closed = branches.on & alive[branches.from_bus] & alive[branches.to_bus]
     branches = _with_column(branches, "on", closed)
+    for name, usual in TIE_PARAMETERS.items() if branches.is_tie.any() else ():
+        values = np.where(branches.is_tie, usual, getattr(branches, name))
+        branches = _with_column(branches, name, values)
     gens = _with_column(gens, "on", gens.on & alive[gens.bus])
     gens = without_broken_lines(equipment, gens)
     buses = _with_bare_buses_isolated(buses, gens, branches)
@@ -43,7 +46,7 @@ def settle(equipment: Equipment) -> tuple[Buses, Generators, Branches]:
     return buses, gens, branches
 
 
-def _with_column(table: AnyTable, name: str, values: Bools | Ints) -> AnyTable:
+def _with_column(table: AnyTable, name: str, values: Any) -> AnyTable:
     """The table itself if nothing changes, since a new one copies and checks every column."""
     old = getattr(table, name)
     if old.dtype == values.dtype and np.array_equal(old, values):
@@ -125,9 +128,6 @@ def _check_values(buses: Buses, gens: Generators, branches: Branches) -> None:
     _refuse(gens.on & gens.regulates & (gens.vg <= 0), generator, "Vg", gens.vg)
     for name, values in (("Qmin", gens.qg_min), ("Qmax", gens.qg_max)):
         _refuse(gens.on & np.isnan(values), generator, name, values)
-    is_plain = (branches.b == 0) & (branches.g == 0) & (branches.tap == 1) & (branches.shift == 0)
-    for row in np.flatnonzero(branches.is_tie & ~is_plain)[:1]:
-        raise CaseError(f"{branch(row)} has no impedance, so it can have no b, g, tap or shift")
     for row in np.flatnonzero(~np.isfinite(branches.admittance).all(axis=1))[:1]:
         raise CaseError(f"{branch(row)} is closed, but its impedance is zero or not a number")
     for row in np.flatnonzero((abs(branches.admittance) > 1 / LEAST_IMPEDANCE).any(axis=1))[:1]:

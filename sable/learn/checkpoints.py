@@ -205,9 +205,9 @@ def _with_arrays(grid: dict[str, Any]) -> dict[str, Any]:
 
 
 def _grid_from(grid: dict[str, Any]) -> Network:
-    facts = {name: value for name, value in grid.items() if name not in TABLES}
+    facts = {name: value for name, value in grid.items() if name not in (*TABLES, "ties")}
     tables = {name: grid[name] for name in TABLES if name in grid}
-    return from_plain(migrate.grid_facts(facts), tables)
+    return from_plain(migrate.grid_facts(facts), migrate.grid_tables(tables))
 
 
 def _stored_contingency(contingency: Contingency) -> dict[str, Any]:

@@ -21,6 +21,7 @@ from sable.formats.pandapower.elements import (
 from sable.formats.pandapower.tables import LOAD_TABLES, Characteristics, mention
 from sable.formats.pandapower.transformers import TAP_PREFIXES
 from sable.grid.attachment import sum_at
+from sable.grid.connectivity import leading_buses
 from sable.grid.devices import SourceTable
 from sable.grid.labels import POSITIONS, Origin, row_labels, with_origin
 from sable.grid.network import Network
@@ -34,8 +35,9 @@ _SAME_VOLTAGE = 1e-8
 def rows(grid: Network, table: str, indices: ArrayLike | None = None) -> Ints:
     """Where elements lie in the grid, in the shape of `indices` (default: the whole table).
 
-    "line", "trafo" and "impedance" give branch rows, for `outage=`; "trafo3w" adds a last axis
-    for its three windings. "gen", "sgen", "storage" and "ext_grid" give generator rows, for
+    "line", "trafo", "impedance" and "switch" give branch rows, for `outage=`; "trafo3w" adds a
+    last axis for its three windings.
+    "gen", "sgen", "storage" and "ext_grid" give generator rows, for
     `gen_outage=`. "bus", "load" and "shunt" give bus columns.
     """
     elements = elements_of(grid, table, SourceTable)
@@ -270,13 +272,14 @@ def _loads(grid: Network, p_mw: Floats, q_mvar: Floats) -> _Arguments:
 
 
 def _share_set_points(grid: Network, vg: Floats) -> None:
-    """Generators at one bus hold one voltage, so copy a new set point to the others, in place."""
+    """Generators at one bus, or tied ones, hold one voltage. So copy a set point to the others."""
     gens = grid.gens
+    at = leading_buses(grid)[gens.bus]
     holding = gens.on & gens.regulates
     moved = holding & (vg != grid.vg).any(axis=0)
-    shared = np.bincount(gens.bus[holding], minlength=grid.n_bus) > 1
-    for bus in np.unique(gens.bus[moved & shared[gens.bus]]):
-        wanted = vg[:, moved & (gens.bus == bus)]
+    shared = np.bincount(at[holding], minlength=grid.n_bus) > 1
+    for bus in np.unique(at[moved & shared[at]]):
+        wanted = vg[:, moved & (at == bus)]
         differ = np.ptp(wanted, axis=1) > _SAME_VOLTAGE
         if differ.any():
             scenario = differ.argmax()
@@ -284,7 +287,7 @@ def _share_set_points(grid: Network, vg: Floats) -> None:
                 f"the generators at bus {grid.bus_ids[bus]} get different values of vm_pu in "
                 f"scenario {scenario}: {some_of(wanted[scenario])}"
             )
-        vg[:, holding & ~moved & (gens.bus == bus)] = wanted[:, :1]
+        vg[:, holding & ~moved & (at == bus)] = wanted[:, :1]
 
 
 def _warn_of_idle_powers(grid: Network, pg: Floats) -> None:

@@ -284,14 +284,7 @@ class _Demand(_ChosenScenarios):
 
     def of_buses(self) -> Floats:
         buses = elements_of(self._grid, "bus", BusElements)
-        demand = self._of_columns[:, buses.row] * buses.share
-        shared = np.isnan(buses.share) & (np.bincount(buses.row)[buses.row] > 1)
-        if shared.any():
-            count = len(buses.row)
-            assumed: Any = sum(sum_at(bus, power, count) for bus, power in self._assumed)
-            movable = np.isin(np.arange(count), self._movable)
-            demand[:, shared] = self._corrected(assumed, buses.row, movable)[:, shared]
-        return np.asarray(demand)
+        return np.asarray(self._of_columns[:, buses.row] * buses.share)
 
     def of_elements(self, table: str) -> Floats:
         own = self._tables[table].row

@@ -21,7 +21,6 @@ from sable.grid.circuit import circuit_of, flow_tables, per_limit
 from sable.grid.criteria import working_tolerance
 from sable.grid.network import Network
 from sable.grid.plants import Plants, Roles, plants_of, schedule
-from sable.grid.ratings import is_rated
 from sable.grid.tables import BusKind
 from sable.grid.ties import JoinedNetwork, as_loaded, joined, merged
 from sable.libraries import Bundle
@@ -32,7 +31,7 @@ from sable.solving.rows import all_converged, copy_rows, placed, take_each
 from sable.solving.shares import Shares, UnitRules
 from sable.solving.slack import share_slack
 from sable.solving.starts import Starts
-from sable.solving.ties import tie_tables, with_tie_flows
+from sable.solving.ties import matter, tie_tables, with_tie_flows
 from sable.solving.topology import BatchTopology, Topologies
 from sable.solving.view import Formulas, Tables, View
 from sable.status import CONVERGED, Status
@@ -421,7 +420,7 @@ class OperatingPoint(NamedTuple):
             tables = tables._replace(per_limit=beside(view.vm, per_limit(limits)))
         flows = open_flows(tables, self.model.options.threads)
         limits = net.end_limits if limits is None else limits
-        if ties is None or not (is_rated(limits[ties.row.bus]).any() or ties.charging[0].any()):
+        if ties is None or not matter(ties, limits, self.setup.given):
             return flows.loading_and_losses(view.flow_point())
         view = view._replace(tables=view.tables._replace(flows=tables))
         pf, _, pt, _, loading = with_tie_flows(view, flows.at(view.flow_point()))

@@ -11,10 +11,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sable import physics
-from sable.arrays import Array, Ints, namespace
+from sable.arrays import Array, Floats, Ints, namespace
 from sable.branches import FLOWS, FlowPoint, loading_of
 from sable.grid.attachment import Attachment, attached
 from sable.grid.network import Network
+from sable.grid.ratings import is_rated
+from sable.grid.tables import TIE_PARAMETERS
 from sable.grid.ties import JoinedNetwork, flow_shares
 from sable.libraries import Dual, is_tensor, library
 from sable.solving.inputs import Inputs
@@ -24,6 +26,7 @@ AT_BUSES = ("pd", "qd", "zip_load", "gs", "bs")
 """The inputs that `as_solved` moves."""
 
 _POWERS = FLOWS[:4]
+_NOT_OF_TIES = (*TIE_PARAMETERS, "tap_to")
 
 
 class TieTables(NamedTuple):
@@ -96,6 +99,10 @@ def as_solved(tables: Any, inputs: Mapping[str, Array]) -> Inputs:
             found[name] = (
                 summed if is_tensor(summed) else namespace(summed).ascontiguousarray(summed)
             )
+    for name in _NOT_OF_TIES:
+        if name in found:
+            usual = getattr(tables.flows.circuit.case, name)
+            found[name] = library(usual).where(ties.joining, usual, found[name])
     if "x" in found:
         is_short = ties.is_tie & (found["x"] == 0)
         if "r" in found:
@@ -119,7 +126,7 @@ class _Then(NamedTuple):
 
 def slopes_as_solved(ties: TieTables, name: str, slopes: list[Slope]) -> list[Slope]:
     """An input's slopes with `as_solved` in them. A tie that joins has no parameters to vary."""
-    if name in ("b", "g", "tap", "tap_to", "shift"):
+    if name in _NOT_OF_TIES:
         return [slope.times(~ties.joining) for slope in slopes]
     if name not in AT_BUSES:
         return slopes
@@ -190,6 +197,12 @@ def with_tie_flows(view: View, flows: Sequence[Array], loads: Sequence[Array] = 
         else:
             found[k][..., ties.row.bus] = values
     return found
+
+
+def matter(ties: TieTables, limits: Floats, given: Inputs) -> bool:
+    """Whether the backend's loading and losses need the ties' own flows. These are on the host."""
+    has_losses = ties.charging[0].any() or not given.keys().isdisjoint(_NOT_OF_TIES)
+    return bool(has_losses or is_rated(limits[ties.row.bus]).any())
 
 
 def tie_slopes(view: View, flows: Sequence[Array] | None) -> dict[str, list[Slope]]:

@@ -21,8 +21,7 @@ from sable.solving.inputs import INPUTS, Inputs
 from sable.solving.model import Model, OperatingPoint, Setup, rewired
 from sable.solving.rows import copy_rows, stitched, stitched_each, take_each
 
-_OF_AN_IMPEDANCE = ("b", "g", "tap", "tap_to", "shift")
-REWIRING = ("outage", "closed", "r", "x", *_OF_AN_IMPEDANCE)
+REWIRING = ("outage", "closed", "r", "x")
 """The inputs that `joining_of` reads."""
 
 
@@ -42,25 +41,19 @@ def joining_of(net: Network, inputs: Mapping[str, Array]) -> Bools:
         out = np.zeros((len(inputs["outage"]), net.n_branch + 1), bool)
         np.put_along_axis(out, inputs["outage"], True, axis=1)  # -1 lands in the spare column
         joining = joining & ~out[:, rows]
-    for name in inputs.keys() & _OF_AN_IMPEDANCE:
-        values, usual = of_ties(name), float(name.startswith("tap"))
-        for _, tie in np.argwhere(joining & np.isfinite(values) & (values != usual))[:1]:
-            raise InputError(
-                f"branch row {rows[tie]} is a tie without impedance, so its {name} must be "
-                f"{usual:g} unless it is given an r or an x too"
-            )
     return np.asarray(joining)
 
 
 def check_wiring(model: Model, inputs: Inputs) -> None:
-    """Refuse scenarios that open a tie which this model has for good."""
+    """Refuse scenarios that need another model's wiring."""
     net = model.net
     if isinstance(net, JoinedNetwork) and not inputs.keys().isdisjoint(REWIRING):
         rows = net.source.branches.ties
-        opened = net.joining[rows] & ~joining_of(net.source, inputs)
-        for _, tie in np.argwhere(opened)[:1]:
+        joins, wanted = net.joining[rows], joining_of(net.source, inputs)
+        differs = (joins & ~wanted) | (wanted & ~net.branches.on[rows])
+        for _, tie in np.argwhere(differs)[:1]:
             raise InputError(
-                f"branch row {rows[tie]} is a tie, which cannot be opened or given an impedance "
+                f"branch row {rows[tie]} is a tie, which cannot be switched or given an impedance "
                 "here, such as under torch.compile or vmap; do that with net.edited instead"
             )
 

@@ -198,7 +198,7 @@ class Folder:
                 "write the data set again with --overwrite"
             ) from None
         tables["gens"] |= tables.pop(_COSTS, {})
-        return from_plain(facts, tables)
+        return from_plain(facts, migrate.grid_tables(tables))
 
     def _read_grid_table(self, name: str) -> Columns:
         table, footer = self._open(self._grid_file(name), name)

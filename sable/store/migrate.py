@@ -344,6 +344,16 @@ def grid_facts(facts: Json) -> Json:
     return {name: fact for name, fact in facts.items() if name != "resolution"} | {"rules": rules}
 
 
+def grid_tables(tables: Json) -> Json:
+    """A stored grid's tables, without what it kept of ties whose buses it had made into one."""
+    gone = {"gens": "node", "branches": "nodes", "bus_parts": "node"}
+    return {
+        table: {name: values for name, values in columns.items() if name != gone.get(table)}
+        for table, columns in tables.items()
+        if table != "ties"
+    }
+
+
 def checkpoint(stored: Json) -> Json:
     """A checkpoint of version 1 or 2 in today's form. Its grid's columns are NumPy arrays.
 

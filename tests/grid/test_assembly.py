@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import sable
 from sable.grid.assemble import AssemblyRules, assemble
-from sable.grid.devices import BusParts, PartKind, Ties
+from sable.grid.devices import BusParts, PartKind
 from sable.grid.equipment import TABLES, Equipment, SourceRules, fixed_units
 from sable.grid.network import from_plain, to_plain
 from sable.grid.tables import Branches, Buses, BusKind, GeneratorKind
@@ -30,13 +30,14 @@ def chain(**tables):
             name=["A", "B", "C", "D"],
         ),
         "gens": fixed_units(GeneratorKind.GENERATOR, np.array([0, 2]), regulates=[True, False]),
-        "branches": Branches([0, 2], [1, 3], [True, True], x=[0.1, 0.1]),
+        "branches": Branches(
+            [0, 2, 1], [1, 3, 2], [True] * 3, x=[0.1, 0.1, 0], tie_x=[np.nan, np.nan, 0]
+        ),
         "bus_parts": BusParts(
             bus=[1, 2, 3],
             kind=[PartKind.LOAD, PartKind.FIXED_SHUNT, PartKind.LOAD],
             value=[0.25 + 0.1j, 0.05j, 0.5],
         ),
-        "ties": Ties([1], [2], end_shunt=[[0.01j, 0.02j]]),
     }
     return Equipment("chain", 100.0, **usual | tables)
 
@@ -47,23 +48,20 @@ def varying_loads(*terms):
     return BusParts([3] * len(terms), value=terms[:, :, 0].sum(axis=1), terms=terms)
 
 
-def test_a_tie_makes_one_bus_and_remembers_what_lies_on_each_side():
+def test_of_two_tied_buses_the_second_goes_last_with_all_that_it_has():
     net = assemble(chain())
-    assert net.bus_ids.tolist() == [10, 20, 40]
-    assert net.bus_index([20, 30, "C", "D"]).tolist() == [1, 1, 1, 2]
-    assert_allclose([net.pd, net.qd, net.bs], [[0, 0.25, 0.5], [0, 0.1, 0], [0, 0.08, 0]])
-    assert (net.buses.vm_min[1], net.buses.vm_max[1]) == (0.95, 1.05)
-    assert (net.ties.bus[0], net.ties.from_node[0], net.ties.to_node[0]) == (1, 1, 2)
-    assert net.branches.nodes.tolist() == [[-1, 1], [2, -1]]
-    assert (net.gens.bus.tolist(), net.gens.node.tolist()) == ([0, 1], [-1, 2])
-    assert (net.bus_parts.bus.tolist(), net.bus_parts.node.tolist()) == ([1, 1, 2], [1, 2, -1])
-    assert sable.Solver(net).solve().pg[0, 0] == pytest.approx(0.75)
+    assert net.bus_ids.tolist() == [10, 20, 40, 30]
+    assert net.bus_index([20, 30, "C", "D"]).tolist() == [1, 3, 3, 2]
+    assert_allclose([net.pd, net.qd, net.bs], [[0, 0.25, 0.5, 0], [0, 0.1, 0, 0], [0, 0, 0, 0.05]])
+    assert (net.branches.from_bus.tolist(), net.branches.to_bus.tolist()) == ([0, 3, 1], [1, 2, 3])
+    assert (net.gens.bus.tolist(), net.bus_parts.bus.tolist()) == ([0, 3], [1, 3, 2])
+    assert sable.Solver(net).solve().pf[0] == pytest.approx([0.75, 0.5, 0.5])
 
 
-def test_a_slack_stands_for_the_buses_that_it_is_tied_to():
+def test_a_slack_moves_to_the_tied_bus_that_has_its_generator():
     equipment = chain(gens=fixed_units(GeneratorKind.GENERATOR, np.array([1]), regulates=True))
     net = assemble(replace(equipment, buses=replace(equipment.buses, kind=[1, 1, 3, 1])))
-    assert (net.bus_ids.tolist(), net.buses.kind.tolist()) == ([10, 30, 40], [1, 3, 1])
+    assert (net.bus_ids.tolist(), net.buses.kind.tolist()) == ([10, 30, 40, 20], [1, 1, 1, 3])
 
 
 def test_a_bus_has_the_shares_of_its_loads_and_each_load_keeps_its_own():

@@ -59,7 +59,7 @@ def test_files_give_the_results_of_the_version_that_wrote_them(version):
     }
     assert_matches(sable.Solver(grid, tol=1e-10).solve(), stored)
     assert grid.max_loading[rows(grid, "line")].tolist() == [0.8] * 3
-    assert grid.bus_index("Süd 4") == grid.bus_index(3)
+    assert grid.bus_index("Süd 4") == grid.bus_index(4)
 
 
 @pytest.mark.parametrize("name", ["case9", "case33bw", "case5_demo_gridcal"])

@@ -68,8 +68,7 @@ def test_dc_lines_and_an_island_with_a_slack_generator():
 def test_labels_of_fused_auxiliary_and_unsupplied_buses():
     net = mixed_net()
     grid = sable.load(net)
-    assert grid.bus_index(12) == grid.bus_index(13) != grid.bus_index(7)
-    assert grid.bus_ids[grid.bus_ids >= 0].tolist() == net.bus.index.drop(13).tolist()
+    assert grid.bus_ids[grid.bus_ids >= 0].tolist() == [*net.bus.index.drop(13), 13]
     assert (grid.bus_ids < 0).sum() == 5  # xward, trafo3w, two open switches, a dead bus's line
     assert grid.bus_ids[np.isnan(grid.buses.vm)].tolist() == [25, 26]
     assert grid.buses.vm_max[grid.bus_index(13)] == 1.12
@@ -80,16 +79,20 @@ def test_a_closed_switch_is_a_tie_that_knows_what_lies_on_each_side():
     net = mixed_net()
     net.switch.loc[0, ["name", "in_ka"]] = "coupler", 2.0
     pp.create_sgen(net, 13, 1, index=50)
-    with pytest.warns(sable.CaseWarning, match="in_ka is watched only"):
-        grid = sable.load(net)
-    ties, (near, far) = grid.ties, net.bus.index.get_indexer([12, 13])
-    assert (ties.name.tolist(), ties.text_id.tolist()) == (["coupler"], ["0"])
-    assert (ties.from_node[0], ties.to_node[0], ties.bus[0]) == (near, far, grid.bus_index(13))
-    assert ties.bus_ids.tolist() == [[12, 13]]
-    np.testing.assert_allclose(ties.rating * 10, np.full((1, 2), np.sqrt(3) * 110 * 2))
-    assert grid.branches.nodes[rows(grid, "line", [2, 5])].tolist() == [[-1, near], [far, -1]]
-    assert grid.gens.node[rows(grid, "sgen", 50)] == far
-    assert grid.bus_parts.node[grid.bus_parts.name == "load 11"] == far
+    grid = sable.load(net)
+    branches, (near, far) = grid.branches, grid.bus_index([12, 13])
+    tie = rows(grid, "switch", 0)
+    assert branches.ties.tolist() == [tie] == [grid.n_branch - 1]
+    assert (branches.name[tie], branches.from_bus[tie], branches.to_bus[tie]) == (
+        "coupler",
+        near,
+        far,
+    )
+    np.testing.assert_allclose(branches.rating[tie] * 10, np.full(2, np.sqrt(3) * 110 * 2))
+    lines = rows(grid, "line", [2, 5])
+    assert (branches.to_bus[lines[0]], branches.from_bus[lines[1]]) == (near, far)
+    assert grid.gens.bus[rows(grid, "sgen", 50)] == far
+    assert grid.bus_parts.bus[grid.bus_parts.name == "load 11"] == far
 
 
 def test_each_load_and_shunt_is_kept_with_its_own_dependence_on_the_voltage():

@@ -151,7 +151,7 @@ def test_coupled_busbars_keep_their_own_power():
     assert_matches(result, solved(net), 1)
     # The solver's own `pd` does not say whose load grew, unless a column has only one.
     result = solver.solve(pd=1.1 * grid.pd)
-    assert result_table(result, "bus").p_mw[[12, 13]].isna().all()
+    assert result_table(result, "bus").p_mw[[12, 13]].notna().all()
     assert result_table(result, "load").p_mw[[20, 8]].tolist() == pytest.approx(
         [np.nan, 1.1 * 4.5], nan_ok=True
     )

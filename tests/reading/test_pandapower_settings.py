@@ -217,7 +217,7 @@ def test_names_areas_and_ranges_are_kept():
     net.bus["zone"] = np.where(net.bus.vn_kv > 100, "north", "city")
     net.line.loc[5, "name"], net.gen.loc[3, "name"], net.trafo3w["name"] = "ring", "mill", "star"
     grid = sable.load(net)
-    assert grid.bus_index(["bar 13", "bar 22"]).tolist() == grid.bus_index([12, 22]).tolist()
+    assert grid.bus_index(["bar 13", "bar 22"]).tolist() == grid.bus_index([13, 22]).tolist()
     assert [grid.area_names[k] for k in grid.buses.area[grid.bus_index([7, 3])]] == [
         "north",
         "city",

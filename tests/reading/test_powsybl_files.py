@@ -246,6 +246,7 @@ def test_a_ucte_coupler_is_a_tie_with_its_limit(tmp_path):
     path = tmp_path / "case.uct"
     path.write_text(UCTE.replace("##ZXX", node + "##ZXX").replace("##T", coupler + "##T"), "utf-8")
     net = sable.load(path)
-    assert net.ties.name.tolist() == ["Coupler"]
-    assert net.ties.bus[0] == net.bus_index("SBETA_1") == net.bus_index("SBETA_11")
-    assert_allclose(100 * net.ties.rating, [[3**0.5 * 380 * 2] * 2])
+    ties = net.branches.take(net.branches.ties)
+    assert ties.name.tolist() == ["Coupler"]
+    assert [*ties.from_bus, *ties.to_bus] == net.bus_index(["SBETA_1", "SBETA_11"]).tolist()
+    assert_allclose(100 * ties.rating, [[3**0.5 * 380 * 2] * 2])

@@ -6,6 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import sable
+from sable.grid.connectivity import leading_buses
 from sable.grid.devices import Regulates
 from sable.grid.estimates import scheduled_part, stored_mismatch
 from sable.grid.tables import BranchKind, BusKind, GeneratorKind
@@ -105,12 +106,13 @@ def test_no_impedance_joins_buses(network):
     network.update_boundary_lines(id="abroad", r=0, x=0, g=0, b=0)
     network.update_3_windings_transformers(id="CEF", r2=0, x2=0)
     net = assert_agrees(network, sable.load(network), atol=1e-6)
-    assert net.bus_index("D") == net.bus_index("E") == net.bus_index("abroad boundary")
-    assert net.branches.kind[rows(net.branches, "DE")] == BranchKind.SWITCH
-    ties, parts = net.ties, net.bus_parts
+    ties = net.branches.take(net.branches.ties)
     assert ties.text_id.tolist() == ["DE", "abroad", "coupler"]
-    assert ties.branch.tolist() == [*rows(net.branches, "DE", "abroad"), -1]
-    assert parts.node[rows(parts, "LE", "abroad", "LB")].tolist() == ties.to_node.tolist()
+    assert ties.kind.tolist() == [BranchKind.LINE, BranchKind.LINE, BranchKind.SWITCH]
+    assert (
+        net.bus_parts.bus[rows(net.bus_parts, "LE", "abroad", "LB")].tolist()
+        == ties.to_bus.tolist()
+    )
 
 
 def test_the_closed_switches_are_ties_that_make_the_buses_of_the_bus_view():
@@ -120,14 +122,13 @@ def test_the_closed_switches_are_ties_that_make_the_buses_of_the_bus_view():
     network.update_switches(id="S1VL2_LD3_BREAKER", open=True)
     net = sable.load(network)
     switches = network.get_switches(all_attributes=True).loc[breakers].query("not open")
-    assert sorted(net.ties.text_id) == sorted(switches.index)
-    nodes = network.get_bus_breaker_view_buses()
-    ends = switches.loc[net.ties.text_id, ["bus_breaker_bus1_id", "bus_breaker_bus2_id"]]
-    assert (nodes.index.to_numpy()[np.c_[net.ties.from_node, net.ties.to_node]] == ends).all(
-        axis=None
-    )
-    in_view = nodes.query("bus_id != ''")
-    assert (net.bus_index(list(in_view.index)) == net.bus_index(list(in_view["bus_id"]))).all()
+    ties = net.branches.take(net.branches.ties)
+    assert sorted(ties.text_id) == sorted(switches.index)
+    ends = switches.loc[ties.text_id, ["bus_breaker_bus1_id", "bus_breaker_bus2_id"]]
+    assert (net.buses.text_id[np.c_[ties.from_bus, ties.to_bus]] == ends).all(axis=None)
+    in_view = network.get_bus_breaker_view_buses().query("bus_id != ''")
+    own, named = (net.bus_index(list(ids)) for ids in (in_view.index, in_view["bus_id"]))
+    assert (leading_buses(net)[own] == leading_buses(net)[named]).all()
 
 
 def test_loads_that_vary_with_the_voltage(network):
@@ -212,7 +213,7 @@ def test_ids_names_areas_and_limits_are_kept(network):
     )
     net = sable.load(network)
     buses, gens, branches = net.buses, net.gens, net.branches
-    assert net.bus_index("B") == net.bus_index("B2") == net.bus_index("VL_B_0") == 1
+    assert net.bus_index(["B", "VL_B_0", "B2"]).tolist() == [1, 1, net.n_bus - 1]
     assert (buses.text_id[1], buses.name[1], buses.base_kv[1], buses.id[1]) == (
         "B",
         "Bus B",

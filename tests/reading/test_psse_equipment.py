@@ -105,16 +105,14 @@ def test_a_load_follows_its_voltage(tmp_path, parts):
 )
 def test_a_tie_joins_its_buses(tmp_path, version, tie, joined):
     net = read(tmp_path, ring(version, bus="4,'BAR'", load="4,'1',1,1,1,10,5", **tie))
-    assert (net.bus_index(4) == net.bus_index("BAR") == net.bus_index(3)) == joined
+    assert net.branches.is_tie.any() == joined
     moved = voltages(read(tmp_path, ring(load="3,'2',1,1,1,10,5")))
     assert_allclose(voltages(net, [1, 2, 4]), moved, atol=1e-8 if joined else 1e-4)
 
 
 def test_a_tie_keeps_its_charging_and_an_open_one_joins_nothing(tmp_path):
-    with pytest.warns(sable.CaseWarning, match="2-3 'Z' joins its buses"):
-        net = read(tmp_path, ring(line="2,3,'Z',0,0,0.1,50,0,0,0,0.02"))
-    assert net.bs[1] == pytest.approx(0.12)
-    ties = net.ties
+    net = read(tmp_path, ring(line="2,3,'Z',0,0,0.1,50,0,0,0,0.02"))
+    ties = net.branches.take(net.branches.ties)
     assert (ties.bus_ids.tolist(), ties.circuit[0], ties.rating[0, 0]) == ([[2, 3]], "Z", 0.5)
     assert_allclose(ties.end_shunt, [[0.07j, 0.05j]])
     net = read(tmp_path, ring(35, switch=f"2,3,'1',0{',' * 13}0"))

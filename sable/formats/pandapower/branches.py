@@ -22,7 +22,6 @@ from sable.formats.pandapower.tables import (
     refuse,
     texts,
 )
-from sable.grid.devices import Ties
 from sable.grid.tables import Branches, BranchKind
 
 _PARAMETER_COLUMNS = [
@@ -83,6 +82,9 @@ def read_branches(converted: Conversion) -> tuple[Branches, dict[str, BranchElem
         **_parameters(branch, rows["trafo"]),
         **_descriptions(tables, rows, len(branch)),
     )
+    ties = _ties(converted)
+    index["switch"] = np.append(index["switch"], indices(converted.tie_switches))
+    rows["switch"] = np.append(rows["switch"], len(branch) + np.arange(ties.n_rows))
     elements = {}
     for name, own in rows.items():
         closable = _closable(converted, name) if name in _SWITCHABLE else None
@@ -90,21 +92,22 @@ def read_branches(converted: Conversion) -> tuple[Branches, dict[str, BranchElem
         elements[name] = BranchElements(
             index[name], own, closable=closable, unrated_loading=unrated
         )
-    return branches, elements
+    return branches.with_ties(ties), elements
 
 
-def read_ties(converted: Conversion) -> Ties:
+def _ties(converted: Conversion) -> Branches:
     switches = converted.tie_switches
     nodes = switches[["bus", "element"]].to_numpy(np.int64)
     mva = _carried_mva(numbers(switches, "in_ka"), numbers(converted.net.bus, "vn_kv")[nodes])
-    return Ties(
-        from_node=nodes[:, 0],
-        to_node=nodes[:, 1],
+    return Branches(
+        from_bus=nodes[:, 0],
+        to_bus=nodes[:, 1],
+        on=np.ones(len(nodes), bool),
+        tie_x=0.0,
+        kind=BranchKind.SWITCH,
         rating=_per_unit_rating(mva, converted.net.sn_mva),
         rated_by_current=np.ones(len(nodes), bool),
         name=texts(switches, "name").astype(object),
-        text_id=indices(switches).astype(object),
-        bus_ids=indices(converted.source.bus)[nodes],
     )
 
 

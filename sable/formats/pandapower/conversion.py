@@ -79,8 +79,14 @@ class Conversion:
         return np.unique(self.column, return_index=True)[1]
 
     @property
+    def place(self) -> Ints:
+        """Each node's column in the grid: the first nodes in their order, and then the others."""
+        follows = ~np.isin(np.arange(len(self.column)), self.first_node)
+        return np.where(follows, len(self.bus) + np.cumsum(follows) - 1, self.column)
+
+    @property
     def tie_switches(self) -> Any:
-        """The closed switches that join two buses into one."""
+        """The closed switches without impedance, which join their buses."""
         return self.net.switch[self.net._fused_bb_switches]
 
     @property

@@ -163,7 +163,7 @@ def read_switched_shunts(converted: Conversion) -> tuple[SwitchedShunts, ShuntSt
     steps = ShuntSteps(device, position, admittance.real, admittance.imag)
     elements = ShuntElements(
         indices(table),
-        converted.column[bus],
+        converted.place[bus],
         bus=bus,
         shunt=model.all_power(model.step),
         model=model,

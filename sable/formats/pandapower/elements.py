@@ -23,13 +23,13 @@ _AnyElements = TypeVar("_AnyElements", bound=SourceTable)
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class BusElements(SourceTable):
     share: Floats
-    """Its part of its column's demand: 1 or 0. NaN if it is out of service, or one of several."""
+    """1 if anything is connected to it, otherwise 0. NaN if it is out of service."""
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class OneBusElements(SourceTable):
     bus: Ints
-    """The place of its bus in `net.bus`. Several of those may share a column."""
+    """The place of its bus in `net.bus`."""
     shunt: Complexes | None = None
     """The power that its constant admittance draws at 1 p.u., per unit."""
 

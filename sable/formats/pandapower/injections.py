@@ -37,7 +37,7 @@ def read_injections(converted: Conversion, name: str) -> Injections:
         index = np.append(index, np.repeat(indices(net.dcline), 2))
     elements = Injections(
         index,
-        converted.column[bus],
+        converted.place[bus],
         bus=bus,
         power=power,
         scale=np.where(on, sign * scale / net.sn_mva, 0),

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 from pandapower.pypower.idx_bus import BASE_KV, BS, BUS_TYPE, GS, VA, VM
 
-from sable.arrays import Floats, Ints
-from sable.formats.pandapower.branches import read_branches, read_ties
+from sable.arrays import Complexes, Floats, Ints
+from sable.formats.pandapower.branches import read_branches
 from sable.formats.pandapower.conversion import Conversion, convert
 from sable.formats.pandapower.devices import read_switched_shunts, read_tap_changers
 from sable.formats.pandapower.elements import BusElements, Injections, bus_demand
@@ -53,7 +53,7 @@ def _equipment(converted: Conversion, name: str) -> Equipment:
     branches, connections = read_branches(converted)
     tap_changers, tap_steps, transformers = read_tap_changers(converted, connections, branches)
     switched_shunts, shunt_steps, shunts = read_switched_shunts(converted)
-    buses, area_names = _buses(converted, loads)
+    buses, area_names = _buses(converted, loads, [shunts, sources["ward"], sources["xward"]])
 
     # An xward is both a generator row and a branch, and its `row` is the branch.
     xwards = sources.pop("xward")
@@ -81,7 +81,6 @@ def _equipment(converted: Conversion, name: str) -> Equipment:
         shunt_steps=shunt_steps,
         dc_lines=_dc_lines(net, sources["dcline"].row),
         bus_parts=single_parts(loads, shunts),
-        ties=read_ties(converted),
     )
 
 
@@ -95,26 +94,21 @@ def _dc_lines(net: Any, rows: Ints) -> DcLines:
     return DcLines(from_gen, to_gen, texts(table, "name").astype(object), p_min, p_max, loss, loss)
 
 
-def _buses(converted: Conversion, loads: dict[str, Injections]) -> tuple[Buses, dict[int, str]]:
+def _buses(
+    converted: Conversion, loads: dict[str, Injections], with_shunts: list[Any]
+) -> tuple[Buses, dict[int, str]]:
     """A row for each node, and the names of the areas.
 
     Loads are summed here and not by `assemble`, so that a scenario which repeats the net's own
-    powers gets the very same sums. Of the nodes that ties join, the first holds them.
+    powers gets the very same sums.
     """
-    net, column = converted.net, converted.column
-    n_bus, n_auxiliary = len(converted.bus), len(column) - len(net.bus)
-    is_first = np.isin(np.arange(len(column)), converted.first_node)
-
-    def at_first_node(sums: Any) -> Any:
-        return np.where(is_first, sums[0, column], 0)
+    net, column, place = converted.net, converted.column, converted.place
+    n_bus, n_auxiliary = len(column), len(column) - len(net.bus)
 
     def padded(values: Any) -> Any:
         return np.append(values, np.zeros(n_auxiliary, values.dtype))
 
     active, reactive = bus_demand(n_bus, loads)
-    svc_columns = column[net.svc.bus.to_numpy(np.int64)]
-    shunt = (converted.bus[:, GS] + 1j * converted.bus[:, BS]) / net.sn_mva
-    shunt = shunt + sum_at(svc_columns, converted.svcs.fixed_power.conj()[None], n_bus)
     mean_share = _mean_zip_share(loads["load"], n_bus)
 
     vm_min, vm_max = np.zeros(len(column)), np.full(len(column), np.inf)
@@ -131,20 +125,33 @@ def _buses(converted: Conversion, loads: dict[str, Injections]) -> tuple[Buses, 
     buses = Buses(
         id=np.append(indices(converted.source.bus), -np.arange(1, n_auxiliary + 1)),
         kind=bus[:, BUS_TYPE].astype(np.int64),
-        pd=at_first_node(active),
-        qd=at_first_node(reactive),
-        shunt=at_first_node(shunt),
+        pd=active[0, place],
+        qd=reactive[0, place],
+        shunt=_shunts(converted, with_shunts),
         vm=np.where(alive, bus[:, VM], np.nan),
         va=np.where(alive, np.deg2rad(bus[:, VA]), np.nan),
         vm_min=vm_min,
         vm_max=vm_max,
         base_kv=bus[:, BASE_KV],
-        zip_share=None if mean_share is None else mean_share[column],
+        zip_share=None if mean_share is None else mean_share[place],
         name=padded(texts(net.bus, "name")),
         area=padded(area),
         zone=padded(zone),
     )
     return buses, area_names
+
+
+def _shunts(converted: Conversion, tables: list[Any]) -> Complexes:
+    """Each node's admittance to ground. pandapower gives only the sum of those that ties join."""
+    net, column, first = converted.net, converted.column, converted.first_node
+    own = np.zeros(len(column), complex)
+    for table in tables:
+        np.add.at(own, table.bus, np.conj(table.shunt))
+    own[first] = 0
+    total = (converted.bus[:, GS] + 1j * converted.bus[:, BS]) / net.sn_mva
+    own[first] = total - sum_at(column, own[None], len(total))[0]
+    svcs = sum_at(net.svc.bus.to_numpy(np.int64), converted.svcs.fixed_power.conj()[None], len(own))
+    return np.asarray(own + svcs[0])
 
 
 def _mean_zip_share(loads: Injections, n_bus: int) -> Floats | None:
@@ -168,11 +175,10 @@ def _numbered(table: Any, column: str) -> tuple[Ints, dict[int, str]]:
 
 def _bus_elements(converted: Conversion) -> BusElements:
     net = converted.net
-    column = converted.column[: len(net.bus)]
+    column = converted.place[: len(net.bus)]
     occupied = np.zeros(len(net.bus), bool)
     for table in AT_ONE_BUS:
         on = converted.svcs.on if table == "svc" else net[table].in_service
         occupied[net[table].bus[on].to_numpy(np.int64)] = True
-    crowded = np.bincount(column, occupied)[column] > 1
-    share = np.where((occupied & crowded) | ~net.bus.in_service, np.nan, occupied)
+    share = np.where(net.bus.in_service, occupied, np.nan)
     return BusElements(indices(converted.source.bus), column, share=share)

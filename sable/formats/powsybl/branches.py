@@ -19,7 +19,7 @@ from sable.formats.powsybl.source import (
     stacked_frames,
     warn_of,
 )
-from sable.grid.devices import LimitKind, Limits, Ties
+from sable.grid.devices import LimitKind, Limits
 from sable.grid.ratings import listed_limits
 from sable.grid.tables import Branches, BranchKind
 
@@ -32,7 +32,7 @@ _SIDES = ("ONE", "TWO", "THREE")
 class Sections(NamedTuple):
     rows: Frame
     """Beside the above: `element` and `side` for tap changers, and the same, numbered by end, for
-    limits. `on` is whether current flows, and `joins` whether its two nodes are one bus."""
+    limits. `on` is whether current flows, and `joins` whether it has no impedance."""
     added_nodes: Frame
 
 
@@ -246,24 +246,25 @@ def _selected_limits(source: IidmTables, rows: Frame) -> Limits:
 def make_branches(
     source: IidmTables, rows: Frame, nodes: Nodes, ratings: dict[str, Any]
 ) -> Branches:
-    """A line that joins its buses keeps its row, as an open switch."""
+    """A line that `joins` its buses is a tie."""
     ohms = rows["kv2"].to_numpy(float) ** 2 / BASE_MVA
     on, joins = rows["on"].to_numpy(bool), rows["joins"].to_numpy(bool)
     z = rows["z"].to_numpy(complex) / ohms
-    z = np.where((abs(z) < _NO_IMPEDANCE) & ~joins, 1j * _LEAST_REACTANCE, z)
+    z = np.select([joins, abs(z) < _NO_IMPEDANCE], [0, 1j * _LEAST_REACTANCE], z)
     y1, y2 = (rows[end].to_numpy(complex) * ohms for end in ("y1", "y2"))
     is_line = (rows["kind"] == BranchKind.LINE).to_numpy()
     # A line's whole charging goes in `b`. A transformer's does only if both ends have half.
-    even = np.where(is_line | (y1 == y2), (y1 + y2) / 2, 0)
+    even = np.where((is_line | (y1 == y2)) & ~joins, (y1 + y2) / 2, 0)
     # Only `g` and `b` can follow a tap, so a shunt that does is all in them, skewed to its end.
     skewed = _has_stepped_shunt(source, rows) & (y1 != y2)
     is_ucte = source.network.source_format == "UCTE"
     return Branches(
         from_bus=nodes.row(rows["node1"]),
         to_bus=nodes.row(rows["node2"]),
-        on=on & ~joins,
+        on=on,
         r=z.real,
         x=z.imag,
+        tie_x=np.where(joins, 0, np.nan),
         g=np.where(skewed, y1, 2 * even).real,
         b=np.where(skewed, y1, 2 * even).imag,
         skew=0.5 * skewed,
@@ -274,7 +275,7 @@ def make_branches(
         text_id=rows.index,
         # A UCTE id reads "NODE1 NODE2 1".
         circuit=np.array([each[18:19] if is_ucte else "" for each in rows.index], object),
-        kind=np.where(joins, BranchKind.SWITCH, rows["kind"]),
+        kind=rows["kind"],
         group=rows["group"],
         **ratings,
     )
@@ -289,21 +290,6 @@ def _has_stepped_shunt(source: IidmTables, rows: Frame) -> Any:
             varies = (steps.groupby(["id", "side"])[["g", "b"]].nunique() > 1).any(axis=1)
             found |= sections.isin(varies.index[varies])
     return found
-
-
-def make_ties(branches: Branches) -> Ties:
-    """The lines that join their buses, which are the only switches among the branches."""
-    rows = np.flatnonzero(branches.kind == BranchKind.SWITCH)
-    lines = branches.take(rows)
-    return Ties(
-        from_node=lines.from_bus,
-        to_node=lines.to_bus,
-        branch=rows,
-        end_shunt=lines.end_shunt + (lines.g + 1j * lines.b)[:, None] / 2,
-        name=lines.name,
-        text_id=lines.text_id,
-        circuit=lines.circuit,
-    )
 
 
 def read_limits(source: IidmTables, rows: Frame) -> tuple[dict[str, Any], Limits]:

@@ -9,7 +9,7 @@ from pypowsybl import PyPowsyblError
 
 from sable.errors import CaseError
 from sable.formats.held import HeldDevice, refusal, stand_ins
-from sable.formats.powsybl.branches import make_branches, make_ties, read_limits, read_sections
+from sable.formats.powsybl.branches import make_branches, read_limits, read_sections
 from sable.formats.powsybl.bus_parts import read_loads, read_shunts
 from sable.formats.powsybl.dc_lines import dc_line_table, without_stranded_converters
 from sable.formats.powsybl.generators import choose_slacks, make_generators, place
@@ -68,7 +68,7 @@ def _read(source: IidmTables, name: str) -> Network:
         BASE_MVA,
         nodes.buses(slacks),
         make_generators(source, units),
-        branches,
+        branches.with_ties(nodes.switches),
         aliases=nodes.aliases(),
         source_format="powsybl",
         rules=_OPENLOADFLOW,
@@ -77,7 +77,6 @@ def _read(source: IidmTables, name: str) -> Network:
         shunt_steps=shunt_steps,
         dc_lines=dc_line_table(source, units),
         bus_parts=stacked(loads, shunts),
-        ties=stacked(make_ties(branches), nodes.switches),
         further_limits=further_limits,
         **read_taps(source, sections, branches, nodes),
     )

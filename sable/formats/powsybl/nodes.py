@@ -14,9 +14,8 @@ from sable.arrays import Floats, Ints
 from sable.errors import CaseError
 from sable.formats.powsybl import CGMES_ADVICE
 from sable.formats.powsybl.source import BASE_MVA, Frame, IidmTables, limit, names, quoted
-from sable.grid.assemble import leading_buses
-from sable.grid.devices import Ties
-from sable.grid.tables import Buses, BusKind
+from sable.grid.connectivity import best_in_each, components
+from sable.grid.tables import Branches, BranchKind, Buses, BusKind
 
 
 class Nodes:
@@ -48,13 +47,14 @@ class Nodes:
 
         self.kv: Floats = nodes["kv"].to_numpy(float)
         self.switches = self._closed_switches(source)
-        from_node = np.append(self.switches.from_node, self.row(lines["node1"]))
-        to_node = np.append(self.switches.to_node, self.row(lines["node2"]))
-        self.leader = leading_buses(np.zeros(len(self), bool), from_node, to_node)
+        from_node = np.append(self.switches.from_bus, self.row(lines["node1"]))
+        to_node = np.append(self.switches.to_bus, self.row(lines["node2"]))
+        group = components(len(self), from_node, to_node)
+        self.leader = best_in_each(group, np.arange(len(self)))[group]
         self.vm: Floats = nodes["vm"].to_numpy(float)[self.leader]
         """The stored magnitude, or NaN."""
 
-    def _closed_switches(self, source: IidmTables) -> Ties:
+    def _closed_switches(self, source: IidmTables) -> Branches:
         """Those between two nodes, which are then one bus in IIDM's bus view."""
         switches, view = source["switches"], self._nodes["view"].to_numpy()
         first, second = (
@@ -65,9 +65,12 @@ class Nodes:
         # Only UCTE gives a coupler a limit, and pypowsybl keeps that as a property.
         amperes = pd.to_numeric(switches.get("currentLimit", np.nan), errors="coerce")
         mva = np.nan_to_num(np.asarray(np.sqrt(3) * self.kv[first] * amperes / 1000))
-        ties = Ties(
-            from_node=first,
-            to_node=second,
+        ties = Branches(
+            from_bus=first,
+            to_bus=second,
+            on=is_tie,
+            tie_x=0.0,
+            kind=BranchKind.SWITCH,
             rating=np.c_[mva, mva].clip(0) / BASE_MVA,
             rated_by_current=np.ones(len(first), bool),
             name=names(switches, "elementName"),
@@ -93,13 +96,13 @@ class Nodes:
         return list(self._nodes.index[rows])
 
     def labels(self) -> Ints:
-        """1, 2, 3... for the source's buses, and -1, -2, -3... for the added ones, once joined."""
-        leads = self.leader == np.arange(len(self))
-        added = self._nodes["added"].to_numpy(bool)
-        return np.where(added, -np.cumsum(leads & added), np.cumsum(leads & ~added))[self.leader]
+        """1, 2, 3... for the source's buses, and -1, -2, -3... for added ones; leaders first."""
+        order = np.argsort(self.leader != np.arange(len(self)), kind="stable")
+        added = self._nodes["added"].to_numpy(bool)[order]
+        return np.where(added, -np.cumsum(added), np.cumsum(~added))[np.argsort(order)]
 
     def buses(self, slacks: Ints) -> Buses:
-        """Without loads and shunts. Joined buses have their leader's voltage limits."""
+        """Without loads and shunts."""
         buses = self._nodes
         kind = np.full(len(self), BusKind.PQ)
         kind[slacks] = BusKind.SLACK
@@ -108,8 +111,8 @@ class Nodes:
             kind=kind,
             vm=self.vm,
             va=buses["va"].to_numpy(float)[self.leader],
-            vm_min=buses["vm_min"].fillna(0).to_numpy(float)[self.leader],
-            vm_max=buses["vm_max"].fillna(np.inf).to_numpy(float)[self.leader],
+            vm_min=buses["vm_min"].fillna(0).to_numpy(float),
+            vm_max=buses["vm_max"].fillna(np.inf).to_numpy(float),
             base_kv=self.kv,
             name=buses["name"],
             text_id=buses.index,
@@ -123,9 +126,7 @@ class Nodes:
         found |= zip(self._busbars.index, self.row(self._busbars).tolist(), strict=True)
         # UCTE pads its ids with blanks.
         found |= zip(ids.str.strip(), rows, strict=True)
-        found |= zip(ids, rows, strict=True)
-        text_ids = set(self.names(self.leader))
-        return {name: row for name, row in found.items() if name not in text_ids}
+        return {name: row for name, row in found.items() if name not in ids}
 
 
 def node_kv(source: IidmTables) -> Any:

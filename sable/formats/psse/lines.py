@@ -1,14 +1,12 @@
-"""Lines and switching devices. One of next to no impedance is a tie, which joins its buses."""
+"""Lines and switching devices. One that is closed and has next to no impedance is a tie."""
 
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from sable.arrays import Floats
-from sable.errors import CaseWarning, some_of, warn
 from sable.formats.psse.buses import BusList
 from sable.formats.psse.records import RATING_SETS, Case, Records
-from sable.grid.devices import Ties
 from sable.grid.tables import Branches, BranchKind
 
 _DEFAULT_THRESHOLD = 1e-4
@@ -18,11 +16,10 @@ class Lines(NamedTuple):
     branches: Branches
     ratings: Floats
     """(n_branch, 12): all sets."""
-    ties: Ties
 
 
-def read_lines(case: Case, section: str, buses: BusList) -> Lines:
-    """`section` is "acline" or "sysswd"."""
+def read_lines(case: Case, section: str, buses: BusList) -> tuple[Lines, Lines]:
+    """The ordinary ones and the ties. `section` is "acline" or "sysswd"."""
     records, is_switch = case[section], section == "sysswd"
     threshold = next(iter(case["general"].number("thrshz", _DEFAULT_THRESHOLD)), _DEFAULT_THRESHOLD)
     ends = np.stack([buses.rows(records, "ibus"), buses.rows(records, "jbus")], axis=1)
@@ -33,44 +30,25 @@ def read_lines(case: Case, section: str, buses: BusList) -> Lines:
     x = records.number("xpu", _DEFAULT_THRESHOLD if is_switch else None)
     end_shunt = np.stack([records.complex("gi", "bi"), records.complex("gj", "bj")], axis=1)
     ratings = read_ratings(records, "", buses.base_mva)
-    description = {
-        "bus_ids": buses.table.id[ends],
-        "name": records.text("name"),
-        "circuit": records.text("ckt", "1"),
-        **rating_columns(ratings, case, "nxfrat"),
-    }
+    is_tie = closed & (r == 0) & (abs(x) <= max(threshold, 0))
+    closable_x = np.where((r == 0) & (x == 0), _DEFAULT_THRESHOLD, x)
     branches = Branches(
         from_bus=ends[:, 0],
         to_bus=ends[:, 1],
         on=closed,
         r=r,
-        x=np.where((r == 0) & (x == 0), _DEFAULT_THRESHOLD, x),  # so that it can be closed
-        b=b,
-        end_shunt=end_shunt,
+        x=np.where(is_tie, 0, closable_x),
+        tie_x=np.where(is_tie, x, np.nan),
+        b=np.where(is_tie, 0, b),
+        end_shunt=np.where(is_tie[:, None], end_shunt + 0.5j * b[:, None], end_shunt),
         kind=np.full(len(r), BranchKind.SWITCH if is_switch else BranchKind.LINE),
-        **description,
+        bus_ids=buses.table.id[ends],
+        name=records.text("name"),
+        circuit=records.text("ckt", "1"),
+        **rating_columns(ratings, case, "nxfrat"),
     )
-
-    is_tie = closed & (r == 0) & (abs(x) <= max(threshold, 0))
-    ties = Ties(
-        from_node=ends[is_tie, 0],
-        to_node=ends[is_tie, 1],
-        end_shunt=(end_shunt + 0.5j * b[:, None])[is_tie],
-        **{name: values[is_tie] for name, values in description.items()},
-    )
-    rated = np.flatnonzero(ratings[is_tie, :3].any(axis=1))
-    _warn_of_ratings(ties.take(rated))
-    return Lines(branches.take(~is_tie), ratings[~is_tie], ties)
-
-
-def _warn_of_ratings(rated: Ties) -> None:
-    names = [f"{i}-{j} '{ckt}'" for (i, j), ckt in zip(rated.bus_ids, rated.circuit, strict=True)]
-    if names:
-        warn(
-            f"the zero-impedance branch {some_of(names)} joins its buses, so its flow is not "
-            "checked against its rating",
-            CaseWarning,
-        )
+    ordinary, ties = (Lines(branches.take(rows), ratings[rows]) for rows in (~is_tie, is_tie))
+    return ordinary, ties
 
 
 def read_ratings(records: Records, prefix: str, base_mva: float) -> Floats:

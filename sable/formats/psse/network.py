@@ -1,7 +1,7 @@
 """Turn the records of a PSS/E case into equipment, and assemble that.
 
 Generator rows are the machines, then the converters of two-terminal and of VSC DC lines, the
-STATCOMs, and stand-ins. Branch rows are the lines, the switching devices and the transformers.
+STATCOMs, and stand-ins. Branch rows are the lines, switching devices, transformers and ties.
 """
 
 from dataclasses import replace
@@ -72,11 +72,12 @@ def _from_case(case: Case, name: str) -> Network:
 def _ac_equipment(case: Case, buses: BusList, name: str) -> Equipment:
     loads = read_loads(case["load"], buses)
     machines = read_machines(case["generator"], buses)
-    lines = read_lines(case, "acline", buses)
-    switches = read_lines(case, "sysswd", buses)
+    lines, line_ties = read_lines(case, "acline", buses)
+    switches, switch_ties = read_lines(case, "sysswd", buses)
     transformers = read_transformers(case, buses, lines.branches.n_rows + switches.branches.n_rows)
-    branches = stacked(lines.branches, switches.branches, transformers.branches)
-    ratings = np.vstack([lines.ratings, switches.ratings, transformers.ratings])
+    parts = lines, switches, transformers, line_ties, switch_ties
+    branches = stacked(*(part.branches for part in parts))
+    ratings = np.vstack([part.ratings for part in parts])
     switched = read_switched_shunts(case["swshunt"], buses)
     areas = case["area"]
     return Equipment(
@@ -93,7 +94,6 @@ def _ac_equipment(case: Case, buses: BusList, name: str) -> Equipment:
         switched_shunts=switched.table,
         shunt_steps=switched.steps,
         bus_parts=stacked(loads, read_fixed_shunts(case, buses), switched.parts),
-        ties=stacked(lines.ties, switches.ties),
         further_limits=_further_limits(branches, ratings),
     )
 

@@ -45,8 +45,12 @@ class Contingency(NamedTuple):
 
 
 def able_to_trip(net: Network) -> tuple[Bools, Bools]:
-    """The rows in service, without those that stand in for other grids and cannot trip."""
+    """The rows in service, without those that stand in for other grids and cannot trip.
+
+    A switch without impedance is not among them either. It goes out only where it is named.
+    """
     branches = net.branches.on & (net.branches.kind != BranchKind.EQUIVALENT)
+    branches &= ~(net.branches.is_tie & (net.branches.kind == BranchKind.SWITCH))
     generators = net.gens.on & (net.gens.kind != GeneratorKind.EQUIVALENT)
     if net.rules.only_machines_trip:
         generators &= np.isin(net.gens.kind, (GeneratorKind.GENERATOR, GeneratorKind.DC_TERMINAL))
@@ -203,8 +207,6 @@ class _RowFinder:
     def _hint(self, request: Request) -> str:
         if not request.buses:
             return ""
-        if len(request.buses) == 2 and len(set(self._net.bus_index(request.buses))) == 1:
-            return ": these buses are joined into one, and Sable cannot open the tie between them"
         others = self._at_buses(request._replace(id=""))
         ids = [repr(self._ids[row] or str(number)) for number, row in enumerate(others, 1)]
         return f", only {some_of(ids)}" if ids else ""

@@ -327,7 +327,7 @@ def test_what_is_left_out_is_named(network):
     )
     with pytest.warns(sable.CaseWarning) as caught:
         assert_agrees(network)
-    assert {str(each.message).split("'")[1] for each in caught} == {"earth", "loop", "svc"}
+    assert {str(each.message).split("'")[1] for each in caught} == {"earth", "loop"}
 
 
 def test_a_network_without_set_points_or_buses_is_refused(network):

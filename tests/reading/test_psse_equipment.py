@@ -165,7 +165,7 @@ def test_which_generators_hold_a_voltage(tmp_path):
     )
     with pytest.warns(sable.CaseWarning, match=r"bus 3 is of type 1.* 7.0 MW"):
         net = read(tmp_path, text.replace("900,-900", "0,0"))
-    assert_allclose(voltages(net), voltages(read(tmp_path, ring(load="2,'2',1,1,1,-10,-5"))))
+    assert_allclose(voltages(net), voltages(read(tmp_path, ring(load="2,'2',1,1,1,-10,-9"))))
     wind = read(tmp_path, ring(gen=f"2,'1',40{',' * 24}3,-0.8").replace("'EAST',230,1", "'',230,2"))
     assert (wind.gens.regulates[1], wind.gens.qg[1]) == (False, pytest.approx(-0.3))
 

@@ -14,6 +14,7 @@ from sable.formats.powsybl.bus_parts import read_loads, read_shunts
 from sable.formats.powsybl.dc_lines import dc_line_table, without_stranded_converters
 from sable.formats.powsybl.generators import choose_slacks, make_generators, place
 from sable.formats.powsybl.nodes import Nodes
+from sable.formats.powsybl.reactive import with_curves, with_standby
 from sable.formats.powsybl.source import BASE_MVA, IidmTables, leave_out_of
 from sable.formats.powsybl.taps import read_taps
 from sable.formats.powsybl.units import read_units
@@ -33,7 +34,10 @@ _ASSEMBLY = AssemblyRules(
     "no supply",
     fills_voltages=True,
 )
-_OPENLOADFLOW = SourceRules(q_limits="reversible", shares_slack=True, p_limits=True)
+# OpenLoadFlow locks a plant at any distance from its set point.
+_OPENLOADFLOW = SourceRules(
+    q_limits="reversible", shares_slack=True, p_limits=True, limits_slack_q=True, most_overshoot=1.0
+)
 _CONVERTERS = ("LINE_COMMUTATED_CONVERTER", "VOLTAGE_SOURCE_CONVERTER")
 _UNIT_TABLES = ("generators", "batteries", "static_var_compensators", "vsc_converter_stations")
 
@@ -80,6 +84,7 @@ def _read(source: IidmTables, name: str) -> Network:
         further_limits=further_limits,
         **read_taps(source, sections, branches, nodes),
     )
+    equipment = with_curves(with_standby(equipment, source, units, nodes), source)
     return _with_unmodelled_devices(assemble(equipment, _ASSEMBLY), source, nodes)
 
 

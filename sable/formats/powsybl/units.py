@@ -21,7 +21,6 @@ from sable.formats.powsybl.source import (
     needed,
     stacked_frames,
     target_kv,
-    warn_of,
 )
 from sable.grid.tables import GeneratorKind
 
@@ -119,15 +118,15 @@ def _batteries(source: IidmTables) -> Frame:
 
 
 def _svcs(source: IidmTables) -> Frame:
-    """IIDM counts an SVC's reactive power as a load's."""
+    """IIDM counts an SVC's reactive power as a load's. `with_standby` wakes those that wait."""
     rows = source.attached("static_var_compensators")
     standby = rows.index.isin(source.extension("standbyAutomaton").query("standby").index)
     standby &= rows["on"] & rows["regulating"].astype(bool)
-    warn_of(rows.index[standby], "SVC {} is on standby, and stays so at any voltage")
     active = rows["regulating"].astype(bool) & ~standby
     sloped = rows["on"] & active & (rows["slope"].fillna(0) != 0)
     leave_out_of(
-        rows.index[sloped], "SVC {} has a slope, which is left out: it holds its set point"
+        rows.index[sloped],
+        "SVC {} has a slope, which is left out: it holds its set point",
     )
     rows = rows.assign(regulating=active, local_target_q=rows["local_target_q"].where(active, 0.0))
     squared_kv = node_kv(source)[rows["node"]].to_numpy() ** 2

@@ -6,6 +6,8 @@ from sable.arrays import Bools, Floats, Ints
 from sable.errors import CaseWarning, some_of, warn
 from sable.formats.psse.buses import BusList
 from sable.formats.psse.records import Records
+from sable.grid.capability import listed_points
+from sable.grid.devices import CapabilityPoints
 from sable.grid.equipment import fixed_units
 from sable.grid.tables import BusKind, GeneratorKind, Generators
 
@@ -31,7 +33,7 @@ def read_machines(records: Records, buses: BusList) -> Generators:
     q = at_power_factor(records, "wpf", pg, on & by_factor)
     q_max = np.select([mode == 2, mode == 3], [abs(q), q], q_max)
     q_min = np.select([mode == 2, mode == 3], [-abs(q), q], q_min)
-    has_range = q_max != q_min
+    has_range = (q_max != q_min) | ((mode == 2) & (abs(records.number("wpf", 1)) < 1))
     plant_has_range = np.bincount(bus, on & has_range, buses.table.n_rows)[bus] > 0
     regulates = has_range | plant_has_range | (kind == BusKind.SLACK)
     vg = records.number("vs", 1)
@@ -42,7 +44,7 @@ def read_machines(records: Records, buses: BusList) -> Generators:
         on=on,
         regulates=regulates,
         pg=pg / base,
-        qg=np.where(mode == 3, q, qg) / base,
+        qg=np.where(has_range | ((kind == BusKind.SLACK) & (mode != 3)), qg, q_max) / base,
         vg=vg,
         pg_min=records.number("pb", -_NO_LIMIT) / base,
         pg_max=records.number("pt", _NO_LIMIT) / base,
@@ -53,6 +55,17 @@ def read_machines(records: Records, buses: BusList) -> Generators:
         q_share=records.number("rmpct", 100) / in_plant,  # RMPCT is the whole plant's.
         participates=records.integer("baslod", 0) == 0,  # A base-load unit keeps its output.
     )
+
+
+def read_wind_curves(records: Records, base_mva: float) -> CapabilityPoints:
+    """The limits that wind machines' power factors set, for the rows of `read_machines`."""
+    mode = records.code("wmod", range(5), 0)
+    ratio = at_power_factor(records, "wpf", np.ones(len(mode)), np.zeros(len(mode), bool))
+    p, curves = np.array([-1, 0, 1]) * _NO_LIMIT / base_mva, {}
+    for row in np.flatnonzero(np.isin(mode, (2, 3)) & (ratio != 0)):
+        q = ratio[row] * p
+        curves[row] = np.c_[p, -abs(q), abs(q)] if mode[row] == 2 else np.c_[p, q, q]
+    return listed_points(curves)
 
 
 def read_statcoms(records: Records, buses: BusList) -> Generators:

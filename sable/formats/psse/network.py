@@ -14,7 +14,12 @@ from sable.formats.held import HeldDevice, regulating_devices, stand_ins, stored
 from sable.formats.psse.buses import BusList, read_fixed_shunts, read_loads, read_switched_shunts
 from sable.formats.psse.dc_lines import Bridges, with_vsc_lines
 from sable.formats.psse.lines import read_lines
-from sable.formats.psse.machines import read_machines, read_statcoms, swing_sources
+from sable.formats.psse.machines import (
+    read_machines,
+    read_statcoms,
+    read_wind_curves,
+    swing_sources,
+)
 from sable.formats.psse.raw import parse_raw
 from sable.formats.psse.rawx import parse_rawx
 from sable.formats.psse.records import Case, Records
@@ -89,6 +94,7 @@ def _ac_equipment(case: Case, buses: BusList, name: str) -> Equipment:
         source_format="psse",
         rules=_rules(case),
         area_names=dict(zip(areas.integer("iarea").tolist(), areas.text("arname"), strict=True)),
+        capability=read_wind_curves(case["generator"], buses.base_mva),
         tap_changers=transformers.tap_changers,
         tap_steps=transformers.tap_steps,
         switched_shunts=switched.table,

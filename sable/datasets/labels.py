@@ -5,10 +5,13 @@ from typing import Any
 import numpy as np
 
 from sable.arrays import Bools, Floats
+from sable.backends import open_flows
 from sable.branches import FlowPoint
 from sable.datasets.layout import CONTROLLED, DUALS, FLOWS, SOLVED, VARIABLES, Batch
 from sable.datasets.sampling import Recipe, Stream
+from sable.grid.circuit import circuit_of, flow_tables
 from sable.grid.network import Network
+from sable.grid.ties import for_stiff_ties, with_stiff_ties
 from sable.margin import find_margin
 from sable.optimum.formulation import regulated_grid
 from sable.optimum.reference import Reference
@@ -107,9 +110,12 @@ class OptimumLabels:
         best = self._reference.solve(inputs, **self._options)
         status = np.select([best.solved, best.infeasible], [SOLVED, "INFEASIBLE"], "NO_OPTIMUM")
 
+        stiff = with_stiff_ties(net)  # as the optimum was found
         closed = in_service(net.branches.on, inputs.get("outage"), len(rows))
-        point = FlowPoint(best.va, best.vm, closed, parameters_of(inputs))
-        flows = model_of(solver).flows(best.vm).at(point)
+        point = FlowPoint(
+            best.va, best.vm, closed, parameters_of(for_stiff_ties(net, stiff, inputs))
+        )
+        flows = open_flows(flow_tables(stiff, circuit_of(stiff)), solver.options.threads).at(point)
         outputs = {name: getattr(best, name) for name in ("cost", *VARIABLES)}
         outputs |= dict(zip(FLOWS, flows[:4], strict=True))
         outputs |= {f"dual_{name}": best.duals[name] for name in DUALS}

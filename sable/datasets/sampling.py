@@ -209,6 +209,7 @@ def _outage_candidates(net: Network, recipe: Recipe) -> OutageCandidates:
     """Single lines, windings and generators. Every island must stay whole."""
     gens = net.gens
     lines = able_to_trip(net)[0] & (net.branches.kind != BranchKind.SWITCH) & ~bridges(net)
+    lines &= ~net.branches.is_tie
     lines &= recipe.outage_of != "generators"
     units = ~np.isin(gens.kind, (GeneratorKind.DC_TERMINAL, GeneratorKind.EQUIVALENT))
     units &= gens.on & (net.buses.kind[gens.bus] != BusKind.SLACK)

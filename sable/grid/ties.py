@@ -8,6 +8,7 @@ voltage. What the ties really carry follows afterwards from the balance at each 
 """
 
 from collections import defaultdict
+from collections.abc import Mapping
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
@@ -21,7 +22,7 @@ from sable.grid.attachment import sum_at
 from sable.grid.connectivity import leading_buses
 from sable.grid.equipment import POINTERS
 from sable.grid.network import Network
-from sable.grid.tables import BusKind
+from sable.grid.tables import TIE_PARAMETERS, BusKind
 
 # The admittance that stands in for a tie, as a multiple of that of the branches around it. An empty
 # follower needs little. A tie that scenarios open is stiffer, so the base case starts them well.
@@ -143,7 +144,28 @@ def with_stiff_ties(net: Network) -> Network:
     largest = np.zeros(net.n_bus)
     np.maximum.at(largest, group, own)
     x = _NEAR_TIE_REACTANCE * (own / largest[group]).clip(0.01)
-    return replace(net, branches=replace(branches, x=np.where(branches.is_tie, x, branches.x)))
+    # Two slacks that are tied would hold one angle, and so let no power pass between them.
+    is_second = (net.buses.kind == BusKind.SLACK) & (leading_buses(net) != np.arange(net.n_bus))
+    return replace(
+        net,
+        buses=replace(net.buses, kind=np.where(is_second, BusKind.PV, net.buses.kind)),
+        branches=replace(branches, x=np.where(branches.is_tie, x, branches.x)),
+    )
+
+
+def for_stiff_ties(net: Network, stiff: Network, inputs: Mapping[str, Any]) -> dict[str, Any]:
+    """Host inputs for a grid with ties, as `with_stiff_ties` must take them."""
+    found, is_tie = dict(inputs), net.branches.is_tie
+    if not is_tie.any():
+        return found
+    for name in found.keys() & {"r", "x"}:
+        is_tie = is_tie & (found[name] == 0)
+    if found.keys() & {"r", "x"}:
+        found["x"] = np.where(is_tie, stiff.x, found.get("x", net.x))
+    for name, usual in (TIE_PARAMETERS | {"tap_to": 1.0}).items():
+        if name in found:
+            found[name] = np.where(is_tie, usual, found[name])
+    return found
 
 
 def flow_shares(net: JoinedNetwork) -> sp.coo_array:

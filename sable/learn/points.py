@@ -112,6 +112,11 @@ def switched(
     gs, bs, closed = (inputs.get(name, getattr(case, name)) for name in ("gs", "bs", "closed"))
     grid = {name: inputs[name] for name in ("outage", *PARAMETERS) if name in inputs}
     flows = layer.flows(point.va, point.vm, **grid)
+    ties = tables.on(point.pg.device).ties
+    if ties is not None:  # Voltages tell only their charging.
+        charging = ties.own_power[:, None] * ties.bus.take(point.vm) ** 2
+        pairs = zip(flows, charging.expand(-1, len(flows[0]), -1), strict=True)
+        flows = [flow.index_copy(1, ties.row.bus, own) for flow, own in pairs]
     parts = *flows, gs, bs, running, available & (closed > 0), energised
     return SwitchedDispatch(*point, *(part.expand(len(samples), -1) for part in parts))
 
@@ -130,4 +135,7 @@ def imbalance(tables: Tables, point: Output | SwitchedDispatch, pd: Tensor, qd: 
     ):
         leaving = torch.where(in_service[..., None], torch.stack([p, q], dim=2), 0.0).to(error)
         error = error.index_add(1, attached.bus, leaving)
-    return torch.where(point.energised[..., None], error, 0.0)
+    error = torch.where(point.energised[..., None], error, 0.0)
+    if tables.ties is not None:
+        error = tables.ties.at_leaders.add(error.swapaxes(1, 2)).swapaxes(1, 2)
+    return error

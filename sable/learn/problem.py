@@ -19,6 +19,7 @@ from sable.backends.seam import LinearSolver
 from sable.errors import DeviceError, InputError, explaining_full_device
 from sable.grid.criteria import watched_buses
 from sable.grid.network import Network
+from sable.grid.ratings import is_rated
 from sable.layer import Output, PowerFlow
 from sable.layer.models import HOST
 from sable.learn.points import Dispatch, GridTables, Outcome, blank, imbalance, switched
@@ -78,6 +79,8 @@ class Problem(torch.nn.Module):
         self._reference = Reference(net, branch_limits)
 
         net = posed_grid(net)
+        self._has_ties = bool(net.branches.is_tie.any())
+        self._has_rated_ties = bool(is_rated(net.end_limits)[net.branches.ties].any())
         self._states = States(net, self.contingencies)
         self._decisions = decisions = decisions_in(net)
         self._set_points = SetPoints(net, decisions)
@@ -171,7 +174,7 @@ class Problem(torch.nn.Module):
         """
         shown = self._shown(point, conditions)
         errors = [self.constraints(shown), self.mismatch(shown, pd, qd).abs()]
-        if self.contingencies and isinstance(point, Dispatch):
+        if (self.contingencies or self._has_rated_ties) and isinstance(point, Dispatch):
             samples = self._checked_samples(pd, qd, conditions, point.pg)
             set_points = self._set_points.select(point.pg, point.vm).expand(len(samples), -1)
             errors.append(self._outcome_at(set_points, samples).violation[:, None])
@@ -226,8 +229,9 @@ class Problem(torch.nn.Module):
         return SampleSet({name: x.expand(len(beside), -1) for name, x in samples.tensors.items()})
 
     def _is_one_grid(self, samples: SampleSet) -> bool:
-        """Whether every power flow of these samples is on the case's own grid."""
-        return not self.contingencies and samples.inputs.keys() == {"pd", "qd"}
+        """Whether every power flow of these samples is a `Dispatch` on the case's own grid."""
+        needs_more = self.contingencies or self._has_rated_ties
+        return not needs_more and samples.inputs.keys() == {"pd", "qd"}
 
     def _dispatch_at(self, set_points: Tensor, pd: Tensor, qd: Tensor, **grid: Tensor) -> Dispatch:
         out = self.layer(pd=pd, qd=qd, **grid, **self._set_points.as_inputs(set_points))
@@ -236,7 +240,7 @@ class Problem(torch.nn.Module):
     def _point_at(self, set_points: Tensor, samples: SampleSet) -> Any:
         """One power flow for each sample: an `Output`, or on the case's own grid a `Dispatch`."""
         inputs = samples.inputs
-        if inputs.keys() == {"pd", "qd"}:
+        if inputs.keys() == {"pd", "qd"} and not self._has_rated_ties:
             return self._dispatch_at(set_points, **inputs)
         islands = {"solve_islanded": True} if self.contingencies else {}
         return self.layer(**inputs, **self._set_points.as_inputs(set_points), **islands)
@@ -280,6 +284,8 @@ class Problem(torch.nn.Module):
         limits, flows = limits or self._limits, None
         if limits.has_ratings and isinstance(point, Dispatch):
             flows = self.layer.flows(point.va, point.vm)
+            if self._has_ties:  # Their flows are NaN here, but not in an `Output`.
+                flows = tuple(flow.nan_to_num() for flow in flows)
         elif limits.has_ratings:
             flows = point.pf, point.qf, point.pt, point.qt
         excess: Tensor = limits(point, flows)

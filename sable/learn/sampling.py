@@ -130,6 +130,7 @@ def sample_outages(
 def _outage_candidates(problem: Problem) -> OutageCandidates:
     net = problem.net
     branches, generators = able_to_trip(net)
+    branches &= ~net.branches.is_tie
     generators &= net.gens.kind == GeneratorKind.GENERATOR
     generators[problem._decisions.balancing] = False
     if not (generators.any() or (branches & ~bridges(net)).any()):

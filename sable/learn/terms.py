@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from sable.errors import CaseError, InputError
+from sable.grid.connectivity import leading_buses
 from sable.grid.devices import LimitKind
 from sable.grid.network import Network
 from sable.grid.ratings import in_groups
@@ -50,7 +51,7 @@ class SetPoints(_Term):
             span=decisions.upper - decisions.lower,
             dispatched=decisions.dispatched,
             regulated=decisions.regulated,
-            voltage_column=column_of_bus[net.gens.bus],
+            voltage_column=column_of_bus[leading_buses(net)[net.gens.bus]],
         )
 
     def from_decisions(self, decisions: Tensor) -> Tensor:

@@ -7,10 +7,12 @@ import numpy as np
 
 from sable.arrays import Bools, Floats, Ints
 from sable.errors import CaseError, CaseWarning, some_of, warn
+from sable.grid.connectivity import leading_buses
 from sable.grid.dc_lines import as_scheduled
 from sable.grid.names import source_places
 from sable.grid.network import Network
 from sable.grid.tables import BusKind, GeneratorKind
+from sable.grid.ties import joined
 from sable.physics import Real
 from sable.solving.controls.ranges import is_compensator
 
@@ -84,11 +86,12 @@ def _regulate_generators(net: Network) -> Network:
     kind[np.intersect1d(gens.bus[regulates], np.flatnonzero(kind == BusKind.PQ))] = BusKind.PV
     vm = np.where(buses.vm > 0, buses.vm, 1.0)
     holding = gens.on & gens.regulates & (gens.held_bus == gens.bus)
-    vm[gens.bus[holding]] = gens.vg[holding]
+    at = leading_buses(net)[gens.bus]
+    vm[at[holding]] = gens.vg[holding]
     gens = replace(
         gens,
         regulates=regulates,
-        vg=vm[gens.bus],
+        vg=vm[at],
         regulated_bus=np.full(net.n_gen, -1),
         kind=np.where(is_compensator(gens), GeneratorKind.GENERATOR, gens.kind),
     )
@@ -167,8 +170,12 @@ class Decisions(NamedTuple):
 
 
 def decisions_in(net: Network) -> Decisions:
-    """The decisions in a `posed_grid`."""
+    """The decisions in a `posed_grid`. Buses that ties join have one voltage."""
+    leader, net = leading_buses(net), joined(net)
     gens, buses = net.gens, net.buses
+    band = np.array([buses.vm_min, buses.vm_max])
+    np.maximum.at(band[0], leader, buses.vm_min)
+    np.minimum.at(band[1], leader, buses.vm_max)
     running = np.flatnonzero(gens.on)
     regulated, first = np.unique(gens.bus[running], return_index=True)
     balancing = running[first[buses.kind[regulated] == BusKind.SLACK]]
@@ -176,7 +183,7 @@ def decisions_in(net: Network) -> Decisions:
 
     # A voltage that is kept, or that has no effect, gets no range.
     fixed = np.where(is_regulated(net), kept_voltages(net), 1.0)
-    vm_min, vm_max = np.where(np.isnan(fixed), [buses.vm_min, buses.vm_max], fixed)
+    vm_min, vm_max = np.where(np.isnan(fixed), band, fixed)
     lower = np.append(gens.pg_min[dispatched], vm_min[regulated])
     upper = np.append(gens.pg_max[dispatched], vm_max[regulated])
     decisions = Decisions(dispatched, regulated, balancing, lower, upper)

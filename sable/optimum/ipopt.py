@@ -23,7 +23,7 @@ from sable.backends import default_threads
 from sable.errors import SableError
 from sable.forking import free_after_fork
 from sable.grid.network import Network
-from sable.grid.ties import with_stiff_ties
+from sable.grid.ties import for_stiff_ties, with_stiff_ties
 from sable.optimum.cases import Cases, cases_of
 from sable.optimum.checking import check
 from sable.optimum.formulation import without_branch_limits
@@ -64,6 +64,7 @@ class IpoptSolver:
         self, net: Network, branch_limits: bool = True, goal: Goal | None = None, tol: float = 1e-6
     ) -> None:
         """The goal is by default the least cost."""
+        self._with_ties = net
         self._net = net = with_stiff_ties(net if branch_limits else without_branch_limits(net))
         self._model, self._freedom = analyse(net, solver_options(net, UNLIMITED)), freedom_of(net)
         self._goal, self._tol = goal or LeastCost(net, self._freedom), tol
@@ -82,6 +83,7 @@ class IpoptSolver:
         """`samples` holds checked inputs. One dispatch must hold in all the contingencies."""
         max_iter = whole_number("max_iter", max_iter, least=1)
         workers = None if workers is None else whole_number("workers", workers, least=1)
+        samples = for_stiff_ties(self._with_ties, self._net, samples)
         model, freedom, n_states = self._model, self._freedom, 1 + len(contingencies)
         changes = changes_of(self._net, [Contingency("intact"), *contingencies])
         shape = n_states, "zip_load" in samples or self._net.buses.zip_share is not None

@@ -9,7 +9,7 @@ from sable.arguments import one_of, real_number
 from sable.errors import ConvergenceWarning, DeviceError, InputError, warn
 from sable.grid.network import Network
 from sable.grid.tables import GeneratorKind
-from sable.grid.ties import with_stiff_ties
+from sable.grid.ties import for_stiff_ties, with_stiff_ties
 from sable.optimum.attempts import Call
 from sable.optimum.fallback import solve_with_fallback
 from sable.optimum.freedom import freedom_of
@@ -57,12 +57,13 @@ class OptimalPowerFlow:
         if options.device != "cpu":
             raise DeviceError(f"the optimal power flow runs on the CPU only, not on {device}")
         self.tol = real_number("tol", tol, least=_LEAST_TOL)
-        self._model, self._freedom = analyse(with_stiff_ties(net), options), freedom_of(net)
+        self._net, stiff = net, with_stiff_ties(net)
+        self._model, self._freedom = analyse(stiff, options), freedom_of(stiff)
         self._posed: dict[tuple[GoalName, bool], Posed] = {}
 
     @property
     def net(self) -> Network:
-        return self._model.net
+        return self._net
 
     def __reduce__(self) -> tuple[Any, ...]:
         return OptimalPowerFlow, (self.net, self.tol, self._model.options.threads)
@@ -111,6 +112,7 @@ def call_of(
     """Check a batch, for `attempts.solve`. That gives no warnings, and can keep its points."""
     model, net = opf._model, opf.net
     inputs = checked_inputs(net, given, table=OPTIMUM_INPUTS if goal == "cost" else INPUTS)
+    inputs = for_stiff_ties(net, model.net, inputs)
     check_branches(model.tables.flows.circuit, inputs, has_isolated_buses=False)
     islanded = one_of("solve_islanded", solve_islanded, (False, True))
     if COST_SCALE in inputs and (inputs[COST_SCALE] < 0).any():

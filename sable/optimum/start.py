@@ -9,6 +9,7 @@ import numpy as np
 from sable.arguments import one_of
 from sable.arrays import Floats
 from sable.errors import ConvergenceError, ConvergenceWarning, SableWarning, warn
+from sable.grid.connectivity import leading_buses
 from sable.grid.network import Network
 from sable.grid.tables import BusKind
 from sable.optimum.reference import Reference
@@ -73,5 +74,5 @@ def _store(net: Network, pg: Floats, vm: Floats, va: Floats) -> Network:
     return replace(
         net,
         buses=replace(net.buses, vm=vm, va=va),
-        gens=replace(net.gens, pg=pg, vg=vm[net.gens.bus]),
+        gens=replace(net.gens, pg=pg, vg=vm[leading_buses(net)[net.gens.bus]]),
     )

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sable.arrays import Bools, Floats, Ints
+from sable.grid.connectivity import leading_buses
 from sable.grid.network import Network
 from sable.grid.plants import plants_of
 from sable.grid.ratings import is_rated
@@ -160,7 +161,8 @@ def effective(net: Network, switched: Sequence[int] = ()) -> dict[str, Bools]:
     Scenarios may close the branches in `switched`.
     """
     gens, supplied = net.gens, np.asarray(net.buses.kind != BusKind.ISOLATED)
-    holds = plants_of(gens.bus).first((gens.on & gens.regulates)[None], from_end=True)[0]
+    plants = plants_of(leading_buses(net)[gens.bus])
+    holds = plants.first((gens.on & gens.regulates)[None], from_end=True)[0]
     closable = supplied[net.branches.from_bus] & supplied[net.branches.to_bus]
     carrying = net.branches.on | (closable & np.isin(np.arange(net.n_branch), switched))
     return {

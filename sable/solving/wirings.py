@@ -112,6 +112,11 @@ def wirings(model: Model, inputs: Inputs, size: int, in_order: bool = False) -> 
         yield Wired(rewired(model, joining), size if rows is None else len(rows), rows)
 
 
+def model_for(model: Model, scenario: Inputs) -> Model:
+    """The model that has one scenario's wiring."""
+    return next(wirings(model, scenario, 1)).model
+
+
 class Part(NamedTuple):
     """The scenarios of a batch that have one wiring. Their model is made again if it is needed."""
 

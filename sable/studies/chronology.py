@@ -14,6 +14,7 @@ import numpy as np
 
 from sable.arrays import Bools, Floats, own_rows
 from sable.grid.network import Network
+from sable.grid.ties import as_loaded
 from sable.scenarios import timestamps
 from sable.scenarios.clock import Labels
 from sable.solver import Solver, model_of, solved_parts
@@ -138,7 +139,7 @@ class _ChronologicalSource(Source):
         if self._latest is not None and self._latest[0] == steps.rows:
             return self._latest[1]
         model, size = self._model, len(steps.rows)
-        given = steps.given(model.net) | {ORIGIN: self._before[steps.rows.start]}
+        given = steps.given(as_loaded(model.net)) | {ORIGIN: self._before[steps.rows.start]}
         begins = np.isin(steps.rows, self._firsts)
         with model.backend.placement():
             parts = solved_parts(model, *self._how, given, in_order=True, begins=begins)

@@ -87,17 +87,19 @@ def test_loads_that_cancel_but_for_rounding(cancel_below, total):
 
 def test_an_island_without_a_slack_follows_the_rule_of_its_source():
     def cut(on, **rules):
-        return assemble(chain(branches=replace(chain().branches, on=on)), AssemblyRules(**rules))
+        return assemble(
+            chain(branches=replace(chain().branches, on=[*on, True])), AssemblyRules(**rules)
+        )
 
     with pytest.raises(sable.CaseError, match="no slack bus is connected to bus 40;"):
         cut([True, False])
     with pytest.warns(sable.CaseWarning, match="^40 loses 50.0 MW$"):
         net = cut([True, False], most_unsupplied=0.5, unsupplied_warning="{buses} loses {load} MW")
-    assert net.buses.kind.tolist() == [3, 1, 4]
-    with pytest.raises(sable.CaseError, match="no slack bus is connected to bus 20, 40;"):
+    assert net.buses.kind.tolist() == [3, 1, 4, 1]
+    with pytest.raises(sable.CaseError, match="no slack bus is connected to bus 20, 40, 30;"):
         cut([False, True], most_unsupplied=0.5)
     with pytest.warns(sable.CaseWarning, match="no slack supplies bus 20, 40, so it is isolated"):
-        assert cut([False, True], most_unsupplied=1).buses.kind.tolist() == [3, 4, 4]
+        assert cut([False, True], most_unsupplied=1).buses.kind.tolist() == [3, 4, 4, 4]
 
 
 @pytest.mark.parametrize(
@@ -120,7 +122,7 @@ def test_a_dc_line_knows_both_its_terminals(from_ends_first):
     net = assemble(chain().with_dc_lines(["X", "Y"], bus, pg, from_ends_first=from_ends_first))
     ends = np.c_[net.dc_lines.from_gen, net.dc_lines.to_gen]
     assert ends.tolist() == ([[2, 4], [3, 5]] if from_ends_first else [[2, 3], [4, 5]])
-    assert net.bus_ids[net.gens.bus[ends]].tolist() == [[10, 40], [40, 20]]
+    assert net.bus_ids[net.gens.bus[ends]].tolist() == [[10, 40], [40, 30]]
     assert_array_equal([net.pg[ends], net.gens.pg_min[ends], net.gens.pg_max[ends]], [pg] * 3)
     assert net.gens.name[ends].tolist() == [["X", "X"], ["Y", "Y"]]
     assert (net.gens.kind[ends] == GeneratorKind.DC_TERMINAL).all()
@@ -130,7 +132,9 @@ def test_plain_tables_give_the_grid_back():
     rules = SourceRules(only_machines_trip=True, branch_tables=("cable",))
     equipment = chain(source_format="new", rules=rules, area_names={np.int64(1): "North"})
     net = assemble(equipment)
-    net = net.edited(rating=[[2.0, 1.0], [0, 3.0]], emergency_ratings=[[4.0, 5.0], [0, 6.0]])
+    net = net.edited(
+        rating=[[2.0, 1.0], [0, 3.0], [0, 0]], emergency_ratings=[[4.0, 5.0], [0, 6.0], [0, 0]]
+    )
     facts, tables = to_plain(net)
     back = from_plain(json.loads(json.dumps(facts)), tables)
     assert back.rules == rules

@@ -71,7 +71,7 @@ def test_labels_of_fused_auxiliary_and_unsupplied_buses():
     assert grid.bus_ids[grid.bus_ids >= 0].tolist() == [*net.bus.index.drop(13), 13]
     assert (grid.bus_ids < 0).sum() == 5  # xward, trafo3w, two open switches, a dead bus's line
     assert grid.bus_ids[np.isnan(grid.buses.vm)].tolist() == [25, 26]
-    assert grid.buses.vm_max[grid.bus_index(13)] == 1.12
+    assert grid.buses.vm_max[grid.bus_index([12, 13])].tolist() == [1.12, 1.13]
     assert grid.pd[grid.bus_index([20, 22])] * 10 == pytest.approx([0.9 * 5.5, 0.9 * 5])
 
 

@@ -7,12 +7,14 @@ from typing import NamedTuple
 import numpy as np
 
 from sable.arrays import Bools, Floats, Ints
+from sable.grid.connectivity import leading_buses
 from sable.grid.names import Names
 from sable.grid.network import Network
 from sable.grid.tables import BusKind
 from sable.scenarios.contingencies import Contingency, whole_branch, whole_generator
 from sable.solver import Solver, model_of
 from sable.solving.power_flow import prepare
+from sable.solving.wirings import model_for
 from sable.status import CONVERGED
 from sable.store.parts import Records, records_of
 from sable.studies.contingency.violations import RunningFindings
@@ -227,12 +229,14 @@ def _new_slacks(solver: Solver, contingencies: Sequence[Contingency]) -> list[tu
     """Each outage at a slack after which another bus is the slack, and that bus's column."""
     net, found = solver.net, []
     was_slack, branches = net.buses.kind == BusKind.SLACK, net.branches
-    its_gens = set(np.flatnonzero(was_slack[net.gens.bus]).tolist())
-    its_branches = set(np.flatnonzero(was_slack[branches.from_bus] | was_slack[branches.to_bus]))
+    at_slack = was_slack[leading_buses(net)]
+    its_gens = set(np.flatnonzero(at_slack[net.gens.bus]).tolist())
+    its_branches = set(np.flatnonzero(at_slack[branches.from_bus] | at_slack[branches.to_bus]))
     for k, each in enumerate(contingencies):
         if its_gens.intersection(each.generators) or its_branches.intersection(each.branches):
             outage, gen_outage = (np.array([x], np.int64) for x in (each.branches, each.generators))
-            setup = prepare(model_of(solver), {"outage": outage, "gen_outage": gen_outage}, 1)
+            inputs = {"outage": outage, "gen_outage": gen_outage}
+            setup = prepare(model_for(model_of(solver), inputs), inputs, 1)
             is_new = (setup.topology.kind[0] == BusKind.SLACK) & ~was_slack
             found += [(k, int(bus)) for bus in np.flatnonzero(is_new)]
     return found

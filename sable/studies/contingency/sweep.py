@@ -8,6 +8,7 @@ import hashlib
 import json
 import math
 from collections.abc import Iterable, Iterator, Sequence
+from itertools import groupby
 from typing import Any
 
 import numpy as np
@@ -38,7 +39,8 @@ class ContingencySweep:
         size: int,
         trips: SingleTrips,
     ) -> None:
-        self._trips = trips
+        self._trips, ties = trips, set(net.branches.ties.tolist())
+        self._opening_ties = {k for k, each in enumerate(contingencies) if ties & {*each.branches}}
         self.contingencies, self.count = contingencies, scenarios * len(contingencies)
         self.n_scenarios, self._size, self._elements = scenarios, size, net.n_bus + net.n_branch
         self.scenario_block = min(scenarios, size)
@@ -80,7 +82,11 @@ class ContingencySweep:
         """The contingencies of each call."""
         sharing = scenarios >= max(_SHARING_SCENARIOS, _SHARING_ELEMENTS / self._elements)
         for block in split(len(contingencies), 1 if sharing else max(1, self._size // scenarios)):
-            yield contingencies[block.start : block.stop]
+            # One that opens a tie has a model of its own, so nothing is gained by sharing its call.
+            numbers = contingencies[block.start : block.stop]
+            for _, alike in groupby(numbers, lambda k: k if k in self._opening_ties else -1):
+                own = list(alike)
+                yield range(own[0], own[-1] + 1)
 
     def inputs(self, net: Network, given: Inputs, scenarios: Ints, block: Sequence[int]) -> Inputs:
         """All these scenarios under the first contingency, then under the second, and so on."""

@@ -17,6 +17,7 @@ from sable.solver import model_of
 from sable.solving.inputs import Inputs
 from sable.solving.options import Options
 from sable.solving.power_flow import prepare
+from sable.solving.wirings import model_for
 from sable.store.parts import Part
 from sable.studies.loading_margins import (
     IgnoreExistingOption,
@@ -122,7 +123,7 @@ def transfer_capability(
     sending = _region(net, "from", from_area, from_buses)
     receiving = _region(net, "to", to_area, to_buses)
     inputs = one_scenario(executor.solver, scenario)
-    setup = prepare(model_of(executor.solver), inputs, 1)
+    setup = prepare(model_for(model_of(executor.solver), inputs), inputs, 1)
     along, room = _transfer(net, setup.inputs, setup.topology.running[0], sending, receiving, by)
     study = MarginStudy(
         "transfer_capability",

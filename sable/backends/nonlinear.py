@@ -120,6 +120,8 @@ class Response(NamedTuple):
 class Method(NamedTuple):
     tol: float
     """The largest mismatch or excess that a solution may have, per unit."""
+    dual_tol: float
+    """The same for the Lagrangian's gradient, as a share of the mean price."""
     max_iter: int
     least_barrier: float
     """The mean of s·z at which to end. Far above zero, it gives a start for similar scenarios."""

@@ -3,44 +3,51 @@
 import math
 from collections.abc import Iterator
 from threading import Event
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
-from sable.arrays import Floats, Ints, take_rows
+from sable.arrays import Bools, Floats, Ints, take_rows
 from sable.backends import share
-from sable.backends.nonlinear import Answers, Iterate, Method
+from sable.backends.nonlinear import FAR, Answers, Iterate, Method
 from sable.optimum.cases import Cases, cases_of
 from sable.optimum.checking import check
 from sable.optimum.optima import Optima, blank_optima, shown_voltages
 from sable.optimum.posing import Point, Posed
+from sable.optimum.starts import StartName, start_of
 from sable.solving.inputs import Inputs
 from sable.status import CONVERGED, DIVERGED, RUNNING, Status
-
-# The mean of s·z at a solution, as a share of the tolerance.
-_LAST_BARRIER = 1e-3
 
 # A thread takes this many scenarios at a time, at most. On a large grid it takes fewer, so that
 # their arrays have about this many numbers.
 _LONGEST_RUN, _NUMBERS_IN_A_RUN = 128, 2**22
 
 
+# A rough search for the least violation is believed if that costs more than this in penalties.
+_CLEAR_VIOLATION = 0.02
+
+
 class Attempt(NamedTuple):
-    is_elastic: bool
-    is_warm: bool
-    """Whether it starts from the case's own solution, or from none."""
+    seeks: Literal["optimum", "least violation"]
+    start: StartName
     predicts: bool
+    """As in `Method`."""
     max_iter: int
+    is_rough: bool = False
+    """It ends when the objective is known to a few digits."""
     growth: float = 1e9
     """It is given up when a multiplier is this many times as high as the start's highest."""
 
 
+# Nearly every scenario that has an optimum ends with the first, and every other with the second.
 ATTEMPTS = (
-    Attempt(is_elastic=False, is_warm=True, predicts=True, max_iter=80, growth=100),
-    Attempt(is_elastic=True, is_warm=True, predicts=True, max_iter=80),
-    Attempt(is_elastic=True, is_warm=False, predicts=False, max_iter=200),
-    Attempt(is_elastic=False, is_warm=False, predicts=True, max_iter=150),
-    Attempt(is_elastic=False, is_warm=False, predicts=False, max_iter=300),
+    Attempt("optimum", "warm", True, 100, growth=100),
+    Attempt("least violation", "warm", True, 80, is_rough=True),
+    Attempt("optimum", "idle", True, 150, growth=1e6),
+    Attempt("least violation", "warm", True, 100),
+    Attempt("least violation", "stored", False, 200),
+    Attempt("optimum", "stored", False, 300),
+    Attempt("optimum", "idle", False, 300),
 )
 
 
@@ -76,20 +83,26 @@ class Solved(NamedTuple):
     """The method's own solutions, if they were kept for derivatives."""
 
 
+class _Findings(NamedTuple):
+    """What the attempts so far have shown of each scenario that is still RUNNING."""
+
+    failure: Ints
+    """The status that it gets if no later attempt does better."""
+    is_feasible: Bools
+
+
 def solve(call: Call, keeps_points: bool = False) -> Solved:
     posed, points = call.posed, None
     if keeps_points:
-        points = Iterate(*(np.zeros((call.size, *part.shape[1:])) for part in posed.cold_start))
+        points = Iterate(*(np.zeros((call.size, *x.shape[1:])) for x in start_of(posed, "idle")))
     solved = Solved(call, blank_optima(posed.model.net, call.size), points)
+    findings = _Findings(np.full(call.size, DIVERGED, np.int8), np.zeros(call.size, bool))
     status = solved.optima.status
-    # The status that a scenario gets if no later attempt does better.
-    failure = np.full(call.size, DIVERGED, np.int8)
-    may_be_infeasible = np.ones(call.size, bool)
     for attempt in _within(call.max_iter):
-        is_open = (status == RUNNING) & (may_be_infeasible | (not attempt.is_elastic))
+        is_open = (status == RUNNING) & (~findings.is_feasible | (attempt.seeks == "optimum"))
         if is_open.any():
-            _try(solved, attempt, np.flatnonzero(is_open), failure, may_be_infeasible)
-    np.copyto(status, failure, where=status == RUNNING)
+            _try(solved, findings, attempt, np.flatnonzero(is_open))
+    np.copyto(status, findings.failure, where=status == RUNNING)
     return solved
 
 
@@ -102,41 +115,44 @@ def _within(max_iter: int | None) -> Iterator[Attempt]:
         left -= attempt.max_iter
 
 
-def _try(
-    solved: Solved, attempt: Attempt, rows: Ints, failure: Ints, may_be_infeasible: Ints
-) -> None:
+def _try(solved: Solved, findings: _Findings, attempt: Attempt, rows: Ints) -> None:
     call, optima, stop = solved.call, solved.optima, Event()
-    posed = call.posed.elastic if attempt.is_elastic else call.posed
-    start = posed.warm_start if attempt.is_warm else posed.cold_start
-    method = Method(
-        call.tol,
-        attempt.max_iter,
-        _LAST_BARRIER * call.tol,
-        attempt.predicts,
-        attempt.growth * max(start.slack[..., 1].max(), 10),
-    )
+    posed = call.posed if attempt.seeks == "optimum" else call.posed.elastic
+    start = start_of(posed, attempt.start)
+    method = _method(posed, attempt, call.tol, start)
 
     def run(rows: Ints) -> None:
         cases = call.cases(rows)
         is_refused = cases.refusal != 0
         if is_refused.any():
             optima.status[rows[is_refused]] = cases.refusal[is_refused]
-            rows = rows[~is_refused]
-            if not len(rows):
-                return
-            cases = call.cases(rows)
+            if not is_refused.all():
+                run(rows[~is_refused])
+            return
         answers = posed.method.solve(len(rows), posed.values(cases), start, method, stop)
         optima.iterations[rows] += answers.iterations
         point = posed.point(answers.point.x)
         loading, violations = check(posed.model, posed.freedom, cases, point)
         worst = np.max([abs(each).max(axis=1, initial=0) for each in violations.values()], axis=0)
-        has_ended, is_within = answers.status == CONVERGED, worst <= call.tol
-        if attempt.is_elastic:
-            may_be_infeasible[rows[has_ended | is_within]] = False
-            _put_violations(optima, rows, violations, has_ended & ~is_within, call.tol)
-        else:
-            failure[rows] = np.where(has_ended, DIVERGED, answers.status)
-            _put_optima(solved, rows, cases, answers, point, loading, has_ended & is_within)
+        has_ended, is_within = answers.status == CONVERGED, worst <= method.tol
+        findings.is_feasible[rows] |= is_within
+        if attempt.seeks == "optimum":
+            # Only the limit that stands for none can stop a cost that falls without end.
+            is_bounded = abs(np.c_[point.pg, point.qg]).max(axis=1, initial=0) < FAR / 2
+            findings.failure[rows] = np.where(has_ended, DIVERGED, answers.status)
+            is_optimal = has_ended & is_within & is_bounded
+            _put_optima(solved, rows, cases, answers, point, loading, is_optimal)
+            return
+        is_infeasible = has_ended & ~is_within
+        if attempt.is_rough:
+            paid = [
+                each * abs(violations[name]).sum(axis=1) for name, each in posed.penalties.items()
+            ]
+            is_infeasible &= np.sum(paid, axis=0) > posed.scale * _CLEAR_VIOLATION
+        # What is far smaller than the worst violation is the barrier's doing.
+        least = np.where(is_infeasible, np.maximum(method.tol, 1e-4 * worst), np.inf)
+        optima.status[rows[is_infeasible]] = Status.INFEASIBLE
+        _put_violations(optima, rows, violations, least)
 
     def worker(runs: Iterator[Ints]) -> None:
         try:
@@ -150,12 +166,18 @@ def _try(
     share(worker, call.runs(rows), call.threads)
 
 
-def _put_violations(
-    optima: Optima, rows: Ints, violations: dict[str, Floats], chosen: Ints, tol: float
-) -> None:
-    optima.status[rows[chosen]] = Status.INFEASIBLE
-    for name, values in violations.items():
-        row, item = np.nonzero((abs(values) > tol) & chosen[:, None])
+def _method(posed: Posed, attempt: Attempt, tol: float, start: Iterate) -> Method:
+    # No tolerance can be met that is below what rounding leaves of a mismatch.
+    primal = max(posed.scale * tol, 4 * posed.model.grid.rounding_floor().max())
+    dual, barrier = (1e-2, 1e-7) if attempt.is_rough else (100 * tol, 1e-3 * tol)
+    highest = attempt.growth * max(start.slack[..., 1].max(), 10)
+    return Method(primal, dual, attempt.max_iter, posed.scale * barrier, attempt.predicts, highest)
+
+
+def _put_violations(optima: Optima, rows: Ints, found: dict[str, Floats], least: Floats) -> None:
+    """Those that pass each scenario's `least`."""
+    for name, values in found.items():
+        row, item = np.nonzero(abs(values) > least[:, None])
         optima.violations[name][rows[row], item] = values[row, item]
 
 

@@ -27,9 +27,8 @@ _STEPS, _BARRIER, _DAMPING, _REACH = range(4)
 # A step takes at most this share of any slack or multiplier.
 _TO_BOUNDARY = 0.995
 
-# At a solution, the dual error is within this multiple of the tolerance, and the gap within that of
-# the least barrier.
-_DUAL_ROOM, _GAP_ROOM = 100, 3
+# At a solution, the gap is within this multiple of the least barrier.
+_GAP_ROOM = 3
 
 
 class Job(NamedTuple):
@@ -78,7 +77,7 @@ def _step(
         moved = work.slack[row] + reach * work.slack_step[row]
         work.slack[row] = where(is_convex, moved, work.slack[row])
 
-    is_ending = (barrier < _GAP_ROOM * method.least_barrier) & (errors.dual < 1e-3)
+    is_ending = (barrier < _GAP_ROOM * method.least_barrier) & (errors.dual < method.dual_tol)
     progress[_REACH] = where(is_convex, smaller(forward, back), 1)
     progress[_DAMPING] = next_damping(progress[_DAMPING], is_convex, progress[_REACH], is_ending)
     progress[_BARRIER] = barrier
@@ -113,7 +112,7 @@ def _errors(work: Workspace, limit_error: Lanes, output_error: Lanes) -> Any:
 def _verdict(work: Workspace, method: Method, errors: Errors) -> Lanes:
     status = where(work.progress[_STEPS] < method.max_iter, as_in(work.x, RUNNING), MAX_ITERATIONS)
     is_bounded = (errors.highest < method.highest_multiplier) & (errors.primal < 1e12)
-    is_solved = (errors.primal < method.tol) & (errors.dual < _DUAL_ROOM * method.tol)
+    is_solved = (errors.primal < method.tol) & (errors.dual < method.dual_tol)
     is_solved = is_solved & (errors.gap < _GAP_ROOM * method.least_barrier)
     return where(is_solved, CONVERGED, where(is_bounded, status, DIVERGED))
 

@@ -72,5 +72,5 @@ def next_damping(damping: Lanes, is_convex: Lanes, reach: Lanes, is_ending: Lane
     """
     after_step = where(reach > _FREE, damping / 3, where(reach < _BLOCKED, 2 * damping, damping))
     after_step = where(after_step > _LEAST_DAMPING, after_step, 0)
-    after_step = where(is_ending, larger(after_step, _LIGHT_DAMPING), after_step)
+    after_step = where(is_ending, larger(10 * damping, _LIGHT_DAMPING), after_step)
     return where(is_convex, after_step, larger(8 * damping, _FIRST_DAMPING))

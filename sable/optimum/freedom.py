@@ -64,6 +64,9 @@ class Freedom(NamedTuple):
 def freedom_of(net: Network) -> Freedom:
     gens = as_scheduled(net).gens
     low, high = np.c_[gens.pg_min, gens.qg_min], np.c_[gens.pg_max, gens.qg_max]
+    if net.source_format == "pypsa":  # The slack of an island without generators has no energy.
+        low[gens.kind == GeneratorKind.EQUIVALENT, 0] = 0
+        high[gens.kind == GeneratorKind.EQUIVALENT, 0] = 0
     links = _links(net, low[:, 0], high[:, 0])
     _check_ranges(net, low, high)
     scheduled = (low == high) & (low == np.c_[gens.pg, gens.qg]) | _left_to_schedule(net, links)
@@ -85,6 +88,14 @@ def freedom_of(net: Network) -> Freedom:
     )
 
 
+def refuse_unposed(net: Network, unposed: tuple[str, ...]) -> None:
+    if unposed:
+        raise CaseError(
+            f"Sable's optimal power flow cannot pose this of {net.name}: {'; '.join(unposed)}. "
+            "To solve without it, take it out of the source"
+        )
+
+
 def _check_ranges(net: Network, low: Floats, high: Floats) -> None:
     empty = net.gens.on[:, None] & ~((low <= high) & (low < np.inf) & (high > -np.inf))
     for gen, part in np.argwhere(empty)[:1]:
@@ -104,6 +115,7 @@ def _left_to_schedule(net: Network, links: Links) -> Bools:
     if gens.keeps_set_points is None:
         is_injection |= np.isinf(gens.qg_min) & np.isinf(gens.qg_max)
     else:
+        is_injection[:] = False  # Such a source holds them by their limits.
         at_slack = net.buses.kind[gens.bus] == BusKind.SLACK
         p |= gens.keeps_set_points & ~(at_slack if gens.is_slack is None else gens.is_slack)
     return np.c_[p, is_injection & ~gens.can_be_slack]

@@ -1,4 +1,4 @@
-"""The power flow as a differentiable torch module."""
+"""The power flow and the optimal power flow as differentiable torch modules."""
 
 from sable.errors import require
 
@@ -6,6 +6,7 @@ require("torch", "torch")
 
 from sable.layer.margin import MarginOutput  # noqa: E402
 from sable.layer.module import PowerFlow  # noqa: E402
+from sable.layer.optimum import OptimalPowerFlow, OptimumOutput  # noqa: E402
 from sable.layer.output import Output  # noqa: E402
 
-__all__ = ["MarginOutput", "Output", "PowerFlow"]
+__all__ = ["MarginOutput", "OptimalPowerFlow", "OptimumOutput", "Output", "PowerFlow"]

@@ -1,0 +1,100 @@
+import copy
+import pickle
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+from numpy.testing import assert_allclose
+
+import sable
+from sable.layer import OptimalPowerFlow
+from sable.optimum import attempts
+from sable.optimum.derivatives import DIFFERENTIABLE, OUTPUTS
+from sable.solving.inputs import INPUTS
+from tests.optimum.test_ipopt import whole  # noqa: F401
+
+
+@pytest.fixture(scope="module")
+def opf(whole):  # noqa: F811
+    """Without a cost on reactive power, some of the optimum's `qg` would not be unique."""
+    reactive = np.tile([2, 0, 0, 3, 0.01, 0, 0, 0, 0, 0], (whole.n_gen, 1))
+    gens = replace(whole.gens, cost=np.vstack([whole.gens.cost, reactive]))
+    return OptimalPowerFlow(replace(whole, gens=gens), tol=1e-9)
+
+
+def loads(opf, *factors, dtype=torch.float64):
+    return torch.tensor(np.outer(factors, opf.net.pd), dtype=dtype, requires_grad=True)
+
+
+@pytest.mark.parametrize("name", DIFFERENTIABLE)
+def test_each_gradient_is_that_of_finite_differences(opf, name):
+    net, random = opf.net, np.random.default_rng(0)
+    others = {"cost_scale": np.ones(net.n_gen), "zip_load": np.zeros((net.n_bus, 2, 2))}
+    value = 0.98 * (others[name] if name in others else INPUTS[name].case(net))
+    value = torch.tensor(value, requires_grad=True)
+    direction = torch.tensor(random.normal(size=value.shape))
+    fixed = {"rating_scale": np.full(net.n_branch, 0.6), "pd": np.outer([1, 0.9], net.pd)}
+    out, above, below = (opf(**fixed | {name: value + h * direction}) for h in (0, 1e-5, -1e-5))
+    for field in OUTPUTS:
+        weight = torch.tensor(random.normal(size=getattr(out, field).shape))
+        (found,) = torch.autograd.grad(getattr(out, field), value, weight, retain_graph=True)
+        wanted = ((getattr(above, field) - getattr(below, field)) * weight).sum() / 2e-5
+        assert (found * direction).sum().item() == pytest.approx(wanted.item(), rel=2e-3, abs=1e-3)
+
+
+def test_gradcheck(opf):
+    def answers(pd, cost_scale):
+        out = opf(pd, cost_scale=cost_scale, gen_outage=[-1, 4])
+        return out.cost / 1000, *out[1:5]
+
+    scale = torch.ones(opf.net.n_gen, dtype=torch.float64, requires_grad=True)
+    assert torch.autograd.gradcheck(answers, (loads(opf, 1, 0.8), scale), eps=1e-5, atol=1e-4)
+
+
+def test_a_failed_scenario_is_nan_with_no_gradient_and_leaves_the_others_alone(opf):
+    found = []
+    for factors in ([1, 0.9], [1, 0.9, 5, np.nan]):
+        pd, x = loads(opf, *factors), torch.tensor(opf.net.x, requires_grad=True)
+        out = opf(pd, x=x)
+        sum((each**2).sum() for each in out[:5]).backward()
+        found.append((pd.grad[:2], x.grad))
+    assert out.status.tolist() == [0, 0, sable.Status.INFEASIBLE, sable.Status.INVALID_INPUT]
+    assert all(each[2:].isnan().all() for each in out[:5])
+    assert not pd.grad[2:].any()
+    for alone, beside in zip(*found, strict=True):
+        assert_allclose(beside, alone, rtol=1e-9, equal_nan=False)
+
+
+def test_what_only_ipopt_could_answer_fails(opf, monkeypatch):
+    monkeypatch.setattr(attempts, "ATTEMPTS", [attempts.ATTEMPTS[0]._replace(max_iter=1)])
+    out = opf(loads(opf, 1))
+    assert not out.converged[0]
+    assert out.cost.isnan().all()
+
+
+def test_the_gradient_of_the_cost_is_the_price_in_float32_and_after_copying(opf):
+    for layer in (opf, copy.deepcopy(opf), pickle.loads(pickle.dumps(opf))):
+        pd, qd = loads(opf, 1, 0.9, dtype=torch.float32), opf.net.qd.copy()
+        out = layer(pd, qd)
+        qd[:] = np.nan
+        out.cost.sum().backward()
+        assert out.cost.dtype == pd.grad.dtype == torch.float32
+        assert_allclose(pd.grad, out.optima.duals["pd"], rtol=1e-6)
+    by_func = torch.func.grad(lambda pd: opf(pd).cost.sum())(pd.detach())
+    assert_allclose(by_func, pd.grad)
+
+
+def test_what_it_cannot_do_is_an_error(opf):
+    pd = loads(opf, 1)
+    (gradient,) = torch.autograd.grad(opf(pd).cost.sum(), pd, create_graph=True)
+    with pytest.raises(sable.SableError, match="only first derivatives"):
+        (gradient.sum() + pd.sum()).backward()
+    with pytest.raises(sable.SableError, match="in reverse mode"):
+        torch.func.jvp(lambda pd: opf(pd).cost, (pd,), (pd,))
+    with pytest.raises(sable.InputError, match="no gradient in pg_max"):
+        opf(pg_max=torch.tensor(opf.net.gens.pg_max, requires_grad=True))
+    with pytest.raises(sable.DeviceError, match="CPU only, but pd is on meta"):
+        opf(pd.to("meta"))
+    with pytest.raises(sable.DeviceError, match="CPU only"):
+        OptimalPowerFlow(opf.net, device="cuda")

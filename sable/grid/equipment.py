@@ -64,6 +64,10 @@ class SourceRules(NamedTuple):
     """How far beyond its set point the voltage of a plant that is locked at a limit may lie."""
     ignores_curves: bool = False
     """The source's power flow ignores capability curves, so only reversible limits follow them."""
+    unposed: tuple[str, ...] = ()
+    """What the source asks of every optimal power flow, and Sable cannot pose."""
+    unposed_costs: tuple[str, ...] = ()
+    """The same for the cheapest dispatch alone. A redispatch needs none of it."""
 
 
 TABLES: dict[str, type[ColumnTable]] = {

@@ -8,6 +8,7 @@ from sable.arrays import Bools, Floats, Ints
 from sable.errors import CaseError, CaseWarning, some_of, warn
 from sable.grid.capability import curves_of
 from sable.grid.dc_lines import as_scheduled, delivered
+from sable.grid.devices import CapabilityPoints
 from sable.grid.names import Names
 from sable.grid.network import Network
 from sable.grid.tables import BusKind, GeneratorKind
@@ -18,6 +19,9 @@ ASSUMED_BAND = 0.9, 1.1
 
 # Rounded curves may bend the wrong way by this much, per unit, without a warning.
 _DENT = 1e-4
+
+# A reactive range of this width is only rounding.
+_CLOSED = 1e-12
 
 
 class Facets(NamedTuple):
@@ -62,6 +66,7 @@ class Freedom(NamedTuple):
 
 
 def freedom_of(net: Network) -> Freedom:
+    refuse_unposed(net, net.rules.unposed)
     gens = as_scheduled(net).gens
     low, high = np.c_[gens.pg_min, gens.qg_min], np.c_[gens.pg_max, gens.qg_max]
     if net.source_format == "pypsa":  # The slack of an island without generators has no energy.
@@ -173,6 +178,8 @@ def _facets(net: Network, low: Floats, high: Floats, q_per_p: Floats, scheduled:
     has_curve = curves is not None and curves.has_curve & ~scheduled[:, 1] | False
     for gen in np.flatnonzero(has_curve & net.gens.on & (q_per_p == 0)):
         own = points.take(points.gen == gen)
+        if net.source_format == "matpower" and not scheduled[gen, 0]:
+            low[gen, 0], high[gen, 0] = np.clip([low[gen, 0], high[gen, 0]], *_open_part(own))
         ends = low[gen, 0], high[gen, 0]
         if scheduled[gen, 0] or ends[0] == ends[1]:
             continue
@@ -200,6 +207,15 @@ def _facets(net: Network, low: Floats, high: Floats, q_per_p: Floats, scheduled:
         )
     table = np.array(rows).reshape(-1, 4)
     return Facets(table[:, 0].astype(np.int64), table[:, 1:3], table[:, 3])
+
+
+def _open_part(curve: CapabilityPoints) -> tuple[float, float]:
+    """MATPOWER's curve is two lines. Beyond the power at which they cross, no output is allowed."""
+    is_open = np.flatnonzero(curve.q_max - curve.q_min > _CLOSED)
+    if not len(is_open):
+        return -np.inf, np.inf
+    p = np.r_[-np.inf, curve.p, np.inf]
+    return p[is_open[0]], p[is_open[-1] + 2]
 
 
 def _concave_lines(p: Floats, q: Floats, at: int) -> tuple[list[tuple[float, float]], float]:

@@ -8,7 +8,7 @@ from sable.arrays import Array, Bools, Floats, Ints
 from sable.grid.network import Network
 from sable.optimum.cases import Cases
 from sable.optimum.formulation import polynomial, read_costs
-from sable.optimum.freedom import Freedom
+from sable.optimum.freedom import Freedom, refuse_unposed
 
 
 class Terms(NamedTuple):
@@ -44,6 +44,7 @@ class LeastCost:
     warm_barrier = 5e-5
 
     def __init__(self, net: Network, freedom: Freedom) -> None:
+        refuse_unposed(net, net.rules.unposed_costs)
         costs = read_costs(net)
         padding = max(0, 2 - len(costs.coefficients))
         coefficients = np.pad(costs.coefficients, [(padding, 0), (0, 0)])

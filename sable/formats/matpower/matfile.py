@@ -25,7 +25,13 @@ from sable.formats.limits import (
     check_array_size,
     check_depth,
 )
-from sable.formats.matpower.variables import CASE_FIELDS, NAME_LISTS, REQUIRED_TABLES, Unknown
+from sable.formats.matpower.variables import (
+    CASE_FIELDS,
+    NAME_LISTS,
+    OPF_EXTENSIONS,
+    REQUIRED_TABLES,
+    Unknown,
+)
 
 _HEADER_BYTES = 128
 _PREVIEW_BYTES = 2**14
@@ -228,11 +234,16 @@ class _Hdf5Reader:
 
     def _fields(self, group: Any) -> dict[str, Any]:
         items = {name: self._member(group, name) for name in CASE_FIELDS}
-        return {
+        noted = [name for name in OPF_EXTENSIONS if self._has_content(group, name)]
+        return dict.fromkeys(noted, True) | {
             name: self._value(item, cells=name in NAME_LISTS)
             for name, item in items.items()
             if item is not None
         }
+
+    def _has_content(self, group: Any, name: str) -> bool:
+        item = self._member(group, name)
+        return item is not None and not item.attrs.get("MATLAB_empty")
 
     def _value(self, item: Any, cells: bool = False) -> Any:
         if not isinstance(item, self._h5py.Dataset):

@@ -39,9 +39,8 @@ def from_tables(case: Mapping[str, Any], name: str, dc_lines: bool) -> Network:
         branches = _branches(case, buses.id, base_mva)
         equipment = Equipment(name, base_mva, buses, gens, branches, source_format="matpower")
         curves = read_curves(_table(case, "gen", 10), base_mva)
-        if curves.n_rows:
-            rules = SourceRules(ignores_curves=True)
-            equipment = replace(equipment, capability=curves, rules=rules)
+        rules = _rules_of_optima(case)._replace(ignores_curves=bool(curves.n_rows))
+        equipment = replace(equipment, capability=curves, rules=rules)
         if dc_lines and _has_rows(case, "dcline"):
             equipment = _with_dc_lines(equipment, _table(case, "dcline", 17))
             if _has_rows(case, "dclinecost"):
@@ -51,6 +50,31 @@ def from_tables(case: Mapping[str, Any], name: str, dc_lines: bool) -> Network:
         if _has_rows(case, table):
             leave_out(f"ignoring the table '{table}' of {name}, as MATPOWER's runpf does")
     return network
+
+
+def _rules_of_optima(case: Mapping[str, Any]) -> SourceRules:
+    """The extensions of MATPOWER's optimal power flow that the case has."""
+
+    def has(*names: str) -> bool:
+        """Whether any is there and is not empty. It may be sparse, a struct, or unknown."""
+        values = [case[name] for name in names if case.get(name) is not None]
+        shapes = [getattr(each, "shape", ()) for each in values]
+        lengths = [len(each) if isinstance(each, list | dict) else 1 for each in values]
+        return any(n and 0 not in shape for n, shape in zip(lengths, shapes, strict=True))
+
+    # One letter alone may be any variable of a script. `toggle_dcline` sets userfcn too.
+    limits = {
+        "the linear constraints A, l and u": has("A") and has("l", "u"),
+        "the reserves": has("reserves"),
+        "the interface limits (if)": has("if"),
+        "the soft limits (softlims)": has("softlims"),
+    }
+    limits["the callbacks (userfcn)"] = has("userfcn") and not has("dcline", "reserves", "if")
+    has_costs = has("N") and has("fparm", "H", "Cw")
+    return SourceRules(
+        unposed=tuple(name for name, is_there in limits.items() if is_there),
+        unposed_costs=("the user costs N, fparm, H and Cw",) if has_costs else (),
+    )
 
 
 def _buses(case: Mapping[str, Any], base_mva: float) -> Buses:

@@ -12,8 +12,9 @@ REQUIRED_TABLES = ("baseMVA", "bus", "gen", "branch")
 TABLES = (*REQUIRED_TABLES, "gencost", "dcline", "dclinecost")
 UNMODELLED_TABLES = ("branchdc", "dcbranch", "bus3p", "branch_g", "branch_r_asym")
 NAME_LISTS = ("bus_name", "gen_name", "branch_name")
+OPF_EXTENSIONS = ("A", "l", "u", "N", "fparm", "H", "Cw", "reserves", "if", "softlims", "userfcn")
 CASE_FIELDS = (*TABLES, *UNMODELLED_TABLES, *NAME_LISTS, "version")
-"""All that Sable looks at."""
+"""All that Sable reads. Of the `OPF_EXTENSIONS` it only notes that they are there."""
 
 
 @dataclass(frozen=True)

@@ -262,8 +262,6 @@ def warn_of_ignored(net: Any, options: dict[str, Any]) -> None:
     beyond = (q < numbers(net.storage, "min_q_mvar")) | (q > numbers(net.storage, "max_q_mvar"))
     remark("storage", beyond, "q_mvar is beyond its limits, which a power flow does not enforce")
     if len(net.poly_cost) or len(net.pwl_cost):
-        text = "controllable has no effect, since an optimal power flow in Sable moves no load"
-        remark("load", flags(net.load, "controllable"), text)
         text = "it is a slack, so in an optimal power flow controllable=False holds only its vm_pu"
         remark("gen", ~flags(net.gen, "controllable", True) & flags(net.gen, "slack"), text)
 

@@ -6,12 +6,13 @@ from typing import Any
 import numpy as np
 
 from sable.arrays import Floats, Ints
+from sable.errors import some_of
 from sable.formats.pandapower.conversion import Conversion
 from sable.formats.pandapower.elements import Injections, SvcElements
 from sable.formats.pandapower.injections import read_injections
 from sable.formats.pandapower.tables import (
-    DISPATCHED_TABLES,
     GENERATOR_TABLES,
+    element_names,
     flags,
     indices,
     mention,
@@ -23,6 +24,8 @@ from sable.grid.columns import stacked
 from sable.grid.devices import SourceTable
 from sable.grid.equipment import fixed_units
 from sable.grid.tables import GeneratorKind, Generators
+
+CONTROLLABLE_LOADS = "controllable_load"
 
 _UNLIMITED_MVAR = 1e9  # what runpp shares by in place of a missing limit
 _PIECEWISE, _POLYNOMIAL = 1, 2
@@ -39,6 +42,9 @@ def read_generators(converted: Conversion) -> tuple[Generators, dict[str, Source
     parts = {name: _rows(converted, name, table) for name, table in tables.items()}
     parts["xward source"] = _xward_sources(converted, parts["xward"])
     parts["svc"] = _svc_rows(converted)
+    controllable = np.flatnonzero(flags(net.load, "controllable"))
+    loads = read_injections(converted, "load").take(controllable)
+    parts["load"] = _reliefs(net.load.iloc[controllable], loads, net.sn_mva)
 
     # The first generator on a slack bus takes up the balance, so the slacks come first.
     gens = stacked(*parts.values())
@@ -55,7 +61,22 @@ def read_generators(converted: Conversion) -> tuple[Generators, dict[str, Source
     elements["gen"] = elements["gen"].take(np.arange(n_own))
     elements["dcline"] = SourceTable(indices(net.dcline), rows["gen"][n_own:].reshape(-1, 2))
     elements["svc"] = _svc_elements(converted, gens, rows["svc"])
-    return replace(gens, cost=_costs(net, elements, gens.n_rows)), elements
+    if loads.n_rows:
+        elements[CONTROLLABLE_LOADS] = SourceTable(loads.index, rows["load"])
+    # The costs are in the element's own power, which is this much at an output of 0.
+    at_zero = np.zeros((2, gens.n_rows))
+    drawn = loads.per_unit(loads.power) * net.sn_mva
+    at_zero[:, rows["load"]] = drawn.real, drawn.imag
+    return replace(gens, cost=_costs(net, _owners(net, elements), at_zero)), elements
+
+
+def unposed_loads(net: Any) -> tuple[str, ...]:
+    """A relief is a constant power, so it cannot cancel a load that varies with the voltage."""
+    load = net.load
+    varies = [flags(load, f"const_{law}_{part}_percent") for law in "iz" for part in "pq"]
+    concerned = flags(load, "controllable") & flags(load, "in_service") & np.any(varies, axis=0)
+    words = "which is controllable and varies with the voltage"
+    return (f"load {some_of(indices(load)[concerned])}, {words}",) if concerned.any() else ()
 
 
 def _rows(converted: Conversion, name: str, elements: Injections) -> Generators:
@@ -104,6 +125,30 @@ def _rows(converted: Conversion, name: str, elements: Injections) -> Generators:
         keeps_set_points=keeps,
         fixed=np.c_[~free, ~free],
         **_reactive_ranges(converted, name),
+    )
+
+
+def _reliefs(table: Any, loads: Injections, base_mva: float) -> Generators:
+    """A controllable load stays in its bus's load. Its row gives how much less than that it draws.
+
+    That is 0 in a power flow, which therefore does not change.
+    """
+    drawn, limits = loads.per_unit(loads.power), {}
+    for output, column, power in (("pg", "p_mw", drawn.real), ("qg", "q_mvar", drawn.imag)):
+        limits[f"{output}_min"] = power - numbers(table, f"max_{column}", np.inf) / base_mva
+        limits[f"{output}_max"] = power - numbers(table, f"min_{column}", -np.inf) / base_mva
+    return fixed_units(
+        GeneratorKind.EQUIVALENT,
+        loads.bus,
+        on=flags(table, "in_service"),
+        name=element_names("relief of load", loads.index),
+        q_limits=np.tile([-np.inf, np.inf], (loads.n_rows, 1)),
+        q_sharing=np.zeros((loads.n_rows, 2)),
+        slack_weight=0.0,
+        is_slack=False,
+        participates=False,
+        keeps_set_points=False,
+        **limits,
     )
 
 
@@ -179,25 +224,38 @@ def _svc_elements(converted: Conversion, gens: Generators, rows: Ints) -> SvcEle
     return SvcElements(indices(table), row, bus=bus, shunt=svcs.fixed_power, model=svcs)
 
 
-def _costs(net: Any, elements: dict[str, SourceTable], n_gen: int) -> Floats | None:
+def _owners(net: Any, elements: dict[str, SourceTable]) -> _RowOf:
+    """The elements whose costs count in `runopp`. A DC line's are those of its from end."""
+    tables = {name: elements[name] for name in ("ext_grid", "gen")}
+    for name in ("sgen", "storage"):
+        tables[name] = elements[name].take(np.flatnonzero(flags(net[name], "controllable")))
+    tables["dcline"] = SourceTable(elements["dcline"].index, elements["dcline"].row[:, 1])
+    if CONTROLLABLE_LOADS in elements:
+        tables["load"] = elements[CONTROLLABLE_LOADS]
+    return {
+        (name, index): row
+        for name, table in tables.items()
+        for index, row in zip(table.index, table.row, strict=True)
+    }
+
+
+def _costs(net: Any, row_of: _RowOf, at_zero: Floats) -> Floats | None:
     """The net's costs as MATPOWER's `gencost` table: those of P, then any of Q."""
     if not len(net.poly_cost) and not len(net.pwl_cost):
         return None
-    row_of = {
-        (name, index): row
-        for name in DISPATCHED_TABLES
-        for index, row in zip(elements[name].index, elements[name].row, strict=True)
-    }
-    curves = _curves(net.pwl_cost, row_of)
+    n_gen = at_zero.shape[1]
+    curves = _curves(net.pwl_cost, row_of, at_zero)
     n_numbers = max([3, *(points.size for points in curves.values())])
     # A row holds the model, two unused costs, a count, and then the coefficients or points.
     cost = np.zeros((2, n_gen, 4 + n_numbers))
     cost[..., 0], cost[..., 3] = _POLYNOMIAL, 3
     given, rows, sign = _of_generators("poly_cost", net.poly_cost, row_of)
-    for block, (kind, unit) in zip(cost, (("cp", "mw"), ("cq", "mvar")), strict=True):
-        block[rows, 4] = numbers(given, f"{kind}2_eur_per_{unit}2", 0)
-        block[rows, 5] = numbers(given, f"{kind}1_eur_per_{unit}", 0) * sign
-        block[rows, 6] = numbers(given, f"{kind}0_eur", 0)
+    for part, (kind, unit) in enumerate((("cp", "mw"), ("cq", "mvar"))):
+        columns = f"{kind}2_eur_per_{unit}2", f"{kind}1_eur_per_{unit}", f"{kind}0_eur"
+        c2, c1, c0 = (numbers(given, column, 0) for column in columns)
+        power = at_zero[part, rows]
+        slope, value = 2 * c2 * power + c1, (c2 * power + c1) * power + c0
+        cost[part, rows, 4:7] = np.c_[c2, slope * sign[:, part], value]
     replaced = [any((k, row) in curves and cost[k, row, 4:].any() for k in (0, 1)) for row in rows]
     mention("poly_cost", given.index, replaced, "its element's pwl_cost is used instead")
     for place, points in curves.items():
@@ -207,16 +265,18 @@ def _costs(net: Any, elements: dict[str, SourceTable], n_gen: int) -> Floats | N
 
 
 def _of_generators(name: str, table: Any, row_of: _RowOf) -> tuple[Any, Ints, Floats]:
-    """The costs that are kept, their generator rows, and -1 where power counts as consumed."""
+    """The costs that are kept, their generator rows, and for P and Q -1 where it is consumed."""
     owners = zip(texts(table, "et"), numbers(table, "element"), strict=True)
     rows = np.array([row_of.get(owner, -1) for owner in owners], np.int64)
-    remark = "it is left out, since its element is no ext_grid, gen, sgen or storage"
+    remark = "it is left out, since its element does not exist or is not controllable"
     mention(name, table.index, rows < 0, remark)
     given = table[rows >= 0]
-    return given, rows[rows >= 0], np.where(texts(given, "et") == "storage", -1.0, 1.0)
+    kinds, consumers = texts(given, "et"), ["storage", "load"]
+    consumes = np.c_[np.isin(kinds, [*consumers, "dcline"]), np.isin(kinds, consumers)]
+    return given, rows[rows >= 0], np.where(consumes, -1.0, 1.0)
 
 
-def _curves(table: Any, row_of: _RowOf) -> dict[tuple[int, int], Floats]:
+def _curves(table: Any, row_of: _RowOf, at_zero: Floats) -> dict[tuple[int, int], Floats]:
     """(n_point, 2) outputs and costs, by (0 for P or 1 for Q, generator row)."""
     given, rows, sign = _of_generators("pwl_cost", table, row_of)
     curves = {}
@@ -229,6 +289,7 @@ def _curves(table: Any, row_of: _RowOf) -> dict[tuple[int, int], Floats]:
         reason = "points must be a list of [from, to, slope], each starting where the last ends"
         refuse("pwl_cost", [given.index[k]], [not joined], reason)
         costs = low[0] * slope[0] + np.append(0, np.cumsum((high - low) * slope))
-        points = np.stack([sign[k] * np.append(low[0], high), costs], axis=1)
-        curves[int(reactive), rows[k]] = points[:: int(sign[k])]
+        place, direction = (int(reactive), rows[k]), int(sign[k, int(reactive)])
+        outputs = direction * (np.append(low[0], high) - at_zero[place])
+        curves[place] = np.stack([outputs, costs], axis=1)[::direction]
     return curves

@@ -12,7 +12,7 @@ from sable.formats.pandapower.branches import read_branches
 from sable.formats.pandapower.conversion import Conversion, convert
 from sable.formats.pandapower.devices import read_switched_shunts, read_tap_changers
 from sable.formats.pandapower.elements import BusElements, Injections, bus_demand
-from sable.formats.pandapower.generators import read_generators
+from sable.formats.pandapower.generators import read_generators, unposed_loads
 from sable.formats.pandapower.injections import read_injections, single_parts
 from sable.formats.pandapower.tables import (
     AT_ONE_BUS,
@@ -72,6 +72,7 @@ def _equipment(converted: Conversion, name: str) -> Equipment:
         rules=_SOURCE_RULES._replace(
             q_limits=bool(converted.options["enforce_q_lims"]),
             shares_slack=bool(converted.options["distributed_slack"]),
+            unposed=unposed_loads(net),
             slack_takes_outages=bool(net.ext_grid.in_service.any()),
         ),
         area_names=area_names,

@@ -19,6 +19,7 @@ from sable.formats.pypsa.components import (
     parts_of,
     ports_of,
 )
+from sable.formats.pypsa.unposed import unposed_costs
 from sable.grid.assemble import AssemblyRules, assemble
 from sable.grid.attachment import sum_at
 from sable.grid.columns import stacked
@@ -56,7 +57,7 @@ def read_network(network: Any) -> Network:
     dc_grid = np.where(own.texts("carrier") == "DC", island, -1)
     group = _groups(elements, gens, live, dc_grid)
     group[dc_lines.gens] = -1
-    gens = replace(gens, group=group)
+    gens = replace(gens, group=group, cost=_costs(parts, elements, gens.n_rows))
     equipment = Equipment(
         str(getattr(network, "name", "") or "network"),
         BASE_MVA,
@@ -65,7 +66,9 @@ def read_network(network: Any) -> Network:
         branches,
         elements=elements,
         source_format="pypsa",
-        rules=SourceRules(replaces_named_slack=True),
+        rules=SourceRules(
+            replaces_named_slack=True, unposed_costs=unposed_costs(network, parts, dc_lines)
+        ),
         area_names=dict(enumerate(area_names[1:].tolist(), 1)),
         dc_lines=dc_lines,
         bus_parts=stacked(loads, shunts),
@@ -229,7 +232,6 @@ def _generators(
         vg=parts["buses"].over_time("v_mag_pu_set", 1)[0, gens.bus],
         qg_min=np.where(holds, -np.inf, gens.qg),
         qg_max=np.where(holds, np.inf, gens.qg),
-        cost=_costs(own, gens.n_rows),
         is_slack=with_added(is_slack),
         q_limits=np.tile([-np.inf, np.inf], (gens.n_rows, 1)),
         q_sharing=np.outer(with_added(leads), [-1.0, 1.0]),
@@ -283,10 +285,17 @@ def active_limits(generators: Components) -> Floats:
     return np.array(np.broadcast_arrays(np.where(is_off, np.minimum(low, 0), low), high))
 
 
-def _costs(own: Components, n_gen: int) -> Floats | None:
-    """MATPOWER's `gencost`."""
+def _costs(
+    parts: dict[str, Components], elements: dict[str, SourceTable], n_gen: int
+) -> Floats | None:
+    """MATPOWER's `gencost`. A link pays for what it draws at bus0."""
     cost = np.zeros((n_gen, 7))
     cost[:, 0], cost[:, 3] = 2, 3  # polynomials with three coefficients
-    cost[: len(own), 4] = own.over_time("marginal_cost_quadratic", 0)[0]
-    cost[: len(own), 5] = own.over_time("marginal_cost", 0)[0] * own.numbers("sign", 1)
+    generators, links = parts["generators"], parts["links"]
+    for own, rows, sign in (
+        (generators, elements["generators"].row, generators.numbers("sign", 1)),
+        (links, elements["links"].row[:, 0], -1),
+    ):
+        cost[rows, 4] = own.over_time("marginal_cost_quadratic", 0)[0]
+        cost[rows, 5] = own.over_time("marginal_cost", 0)[0] * sign
     return cost if cost[:, 4:].any() else None

@@ -5,7 +5,7 @@ examples:
   sable train pglib_opf_case118_ieee --method deeplde --checkpoint model.pt --resume
   sable train pglib_opf_case118_ieee --method deeplde --outages 1
   sable train grid.m --method deeplde --scenarios year.csv --contingencies list.csv
-  sable train case57 --method dc3 --loads dc3 --option train_steps=5
+  sable train case57 --method dc3 --no-branch-limits --loads dc3 --option train_steps=5
 """
 
 import argparse
@@ -23,6 +23,7 @@ from sable.arguments import real_number
 from sable.cli.common import add_case, add_json, load_case, print_json
 from sable.cli.flags import add_flags, check_needs, given
 from sable.cli.study_options import ScenarioChoice
+from sable.datasets.sampling import Recipe
 from sable.errors import ConvergenceError, InputError, SableWarning, require, warn
 from sable.learning_options import Settings, count, number
 from sable.optimum.start import STARTS
@@ -30,6 +31,7 @@ from sable.options import SWITCH, flag_of, option, options_of
 from sable.reports import Report
 from sable.reports.terminal import as_text
 from sable.scenarios.files import ScenarioFile
+from sable.scenarios.sampling import LOAD_RANGE
 from sable.solving.options import Options
 from sable.studies.sources import default_chunk_size
 
@@ -76,12 +78,12 @@ class TrainOptions(NamedTuple):
     """What the command decides beside the `Settings`."""
 
     branch_limits: Annotated[
-        bool | None,
+        bool,
         option(
-            "thermal and angle limits; by default on for deeplde and off for dc3, as published",
+            "thermal and angle limits; without them the problem is relaxed, as DC3 published it",
             choices=SWITCH,
         ),
-    ] = None
+    ] = True
     start: Annotated[str, option("the untrained network's dispatch", choices=STARTS)] = "optimum"
     contingencies: Annotated[
         Path | None, option("each dispatch must hold in all", parse=Path, metavar="FILE")
@@ -89,9 +91,10 @@ class TrainOptions(NamedTuple):
 
     loads: Annotated[
         str,
-        option("drawn within --spread, or by the DC3 paper's recipe", choices=("uniform", "dc3")),
+        option("drawn as in a data set, or by the DC3 paper's recipe", choices=("uniform", "dc3")),
     ] = "uniform"
-    spread: Annotated[float, number("of each uniform load")] = 0.1
+    load_range: Annotated[tuple[float, float], options_of(Recipe)["load_range"]] = LOAD_RANGE
+    spread: Annotated[float, number("of each uniform load, on top of that factor")] = 0.1
     outages: Annotated[int, count("up to K random branches or generators are out", metavar="K")] = 0
     cost_spread: Annotated[float, number("each cost varies by up to X of itself", _cost_spread)] = 0
     samples: Annotated[int | None, count(f"to train on; by default {SAMPLES} or fewer", 1)] = None
@@ -122,7 +125,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("samples")
     own = {"help": "your own, as CSV, xlsx or Parquet"}
     add_flags(group, ScenarioChoice, "scenarios", "decimal", "sheet", scenarios=own)
-    add_flags(group, TrainOptions, "loads", "spread", "outages", "cost_spread")
+    add_flags(group, TrainOptions, "loads", "load_range", "spread", "outages", "cost_spread")
     add_flags(group, TrainOptions, "samples", "test_samples", "test_share")
     add_flags(parser.add_argument_group("reference"), TrainOptions, "ipopt", "ipopt_max_iter")
 
@@ -150,11 +153,10 @@ def run(arguments: argparse.Namespace) -> int:
     method = _method(arguments.method, arguments.option)
     settings = Settings(**given(arguments, Settings))
     prepare(options.checkpoint, options.resume)
-    limits = method.name == "deeplde" if options.branch_limits is None else options.branch_limits
     on_device = placement(**given(arguments, Options))
     problem = learn.Problem(
         load_case(arguments),
-        branch_limits=limits,
+        branch_limits=options.branch_limits,
         start=options.start,
         contingencies=options.contingencies,
         **on_device,
@@ -200,7 +202,7 @@ def run(arguments: argparse.Namespace) -> int:
     facts = {
         "case": problem.net.name,
         "method": method.name,
-        "branch_limits": limits,
+        "branch_limits": options.branch_limits,
         "contingencies": len(problem.contingencies),
         "conditions": list(model.conditions),
         "ipopt": with_ipopt,
@@ -235,12 +237,13 @@ def _checked_options(arguments: argparse.Namespace) -> TrainOptions:
     """Refuses a value that cannot be meant, and a flag that would do nothing."""
     known, typed = options_of(TrainOptions), given(arguments, TrainOptions)
     checked = {name: known[name].checked(flag_of(name), value) for name, value in typed.items()}
-    if arguments.loads == "dc3" and "spread" in typed:
-        raise InputError("--spread does not apply to --loads dc3")
+    for name in ("load_range", "spread"):
+        if name in typed and arguments.loads == "dc3":
+            raise InputError(f"{flag_of(name)} does not apply to --loads dc3")
     if "test_share" in typed and "test_samples" in typed:
         raise InputError("choose either --test-share or --test-samples")
     check_needs(arguments, test_share="scenarios", decimal="scenarios", sheet="scenarios")
-    for name in ("loads", "spread", "samples"):
+    for name in ("loads", "load_range", "spread", "samples"):
         if name in typed and arguments.scenarios:
             raise InputError(f"{flag_of(name)} does not apply to --scenarios")
     return TrainOptions(**checked)
@@ -297,8 +300,8 @@ def _report(facts: dict[str, Any]) -> Report:
         rows += quality_rows(facts)
         if facts["repair"]:
             rows.append(("before repair", unrepaired.format(**facts)))
-    limits = "with" if facts["branch_limits"] else "without"
-    return Report(f"{facts['method']} on {facts['case']}, {limits} branch limits", rows)
+    limits = "with branch limits" if facts["branch_limits"] else "relaxed: no branch limits"
+    return Report(f"{facts['method']} on {facts['case']}, {limits}", rows)
 
 
 def _chosen_samples(
@@ -339,7 +342,9 @@ def _drawn(problem: Any, options: TrainOptions, size: int, seed: int, progress: 
     if options.loads == "dc3":
         pd, qd = dc3_loads(problem, size, seed=seed, progress=progress)
     else:
-        pd, qd = sable.sample_loads(problem.net, size, options.spread, seed)
+        pd, qd = sable.sample_loads(
+            problem.net, size, options.spread, seed, load_range=options.load_range
+        )
     return {"pd": pd, "qd": qd}
 
 

@@ -20,10 +20,10 @@ def test_the_report_is_that_of_the_saved_model_on_unseen_loads(capsys, tmp_path,
     path = tmp_path / "model.pt"
     code, out, err = run(capsys, f"{SMALL} --method {method} --seed 3 --json --checkpoint", path)
     facts = json.loads(out)
-    report = evaluate(load_model(path), *sable.sample_loads(demo, 4, seed=7))
+    report = evaluate(load_model(path), *sable.sample_loads(demo, 4, seed=7, load_range=(0.9, 1.1)))
     assert code == 0
     assert "2/2" in err
-    assert facts["branch_limits"] == (method == "deeplde")
+    assert facts["branch_limits"]
     assert facts["samples_per_s"] == pytest.approx(64 / facts["training_s"])
     for name in ("gap_percent", "max_violation", "feasible_share", "infeasible"):
         assert facts[name] == pytest.approx(getattr(report, name), abs=1e-5)
@@ -31,12 +31,12 @@ def test_the_report_is_that_of_the_saved_model_on_unseen_loads(capsys, tmp_path,
 
 def test_options_reach_the_run_and_it_resumes(capsys, tmp_path):
     path = tmp_path / "model.pt"
-    words = f"{SMALL} --method dc3 --branch-limits --option train_steps=1 --quiet --resume"
+    words = f"{SMALL} --method dc3 --no-branch-limits --option train_steps=1 --quiet --resume"
     run(capsys, words, "--checkpoint", path)
     first = load_model(path)
     code, out, err = run(capsys, words, "--epochs", 3, "--checkpoint", path)
     assert (code, err) == (0, "")
-    assert "dc3 on demo, with branch limits" in out
+    assert "dc3 on demo, relaxed: no branch limits" in out
     assert "3 epochs of 32 samples" in out
     assert first.method.train_steps == 1
     assert load_model(path).history[:2] == first.history
@@ -63,6 +63,7 @@ def test_dc3s_recipe_leaves_no_sample_out(capsys):
         ("--seed -1", "seed must be"),
         ("--spread nan", "spread"),
         ("--loads dc3 --spread 0.2", "--spread does not apply"),
+        ("--load-range 1.1 0.9", "--load-range must give its lowest value first"),
         ("--option period=2", "dc3 has no option 'period'"),
         ("--option penalty=high", "penalty must be a finite number"),
         ("--resume", "needs a checkpoint"),

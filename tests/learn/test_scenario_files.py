@@ -123,7 +123,8 @@ def test_without_a_power_flow_nothing_is_said_of_limits(cli):
 def test_branch_limits_that_were_not_trained_for_are_reported(cli, demo, monkeypatch):
     net = edit(demo, "branches", rating={1: 0.4})
     monkeypatch.setattr("sable.cli.train.load_case", lambda arguments: net)
-    words = f"{TRAIN} --method dc3 --samples 8 --test-samples 4 --checkpoint model.pt --resume"
+    words = f"{TRAIN} --method dc3 --no-branch-limits --load-range 1 1"
+    words += " --samples 8 --test-samples 4 --checkpoint model.pt --resume"
     facts, text = json.loads(cli(f"{words} --json")[1]), cli(words)[1]
     model, test = learn.load_model("model.pt"), sable.sample_loads(net, 4, seed=1)
     loading = solve_again(model.problem.net, model.predict(*test), *test).loading.max()

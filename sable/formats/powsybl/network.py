@@ -8,6 +8,7 @@ import numpy as np
 from pypowsybl import PyPowsyblError
 
 from sable.errors import CaseError
+from sable.formats.converters import with_solved_converters
 from sable.formats.held import HeldDevice, refusal, stand_ins
 from sable.formats.powsybl.branches import make_branches, read_limits, read_sections
 from sable.formats.powsybl.bus_parts import read_loads, read_shunts
@@ -85,7 +86,8 @@ def _read(source: IidmTables, name: str) -> Network:
         **read_taps(source, sections, branches, nodes),
     )
     equipment = with_curves(with_standby(equipment, source, units, nodes), source)
-    return _with_unmodelled_devices(assemble(equipment, _ASSEMBLY), source, nodes)
+    net = _with_unmodelled_devices(assemble(equipment, _ASSEMBLY), source, nodes)
+    return with_solved_converters(net)[0]
 
 
 def _with_unmodelled_devices(net: Network, source: IidmTables, nodes: Nodes) -> Network:

@@ -266,7 +266,7 @@ def _named_dc_lines(net: Network) -> dict[str, list[int]]:
     if "links" in net.elements:
         named.append((net.elements["links"].index, net.elements["links"].row))
     is_alive = net.buses.kind[net.gens.bus] != BusKind.ISOLATED
-    found = defaultdict(list)
+    found: dict[str, list[int]] = defaultdict(list)
     for names, terminals in named:
         for name, rows in zip(names, terminals.tolist(), strict=True):
             found[spelled_alike(name)] += [row for row in rows if row >= 0 and is_alive[row]]

@@ -1,4 +1,4 @@
-"""Time a SimBench year with tap control, beside the year without and pandapower's time series."""
+"""Time a SimBench year with tap control, chronological or not, beside pandapower's time series."""
 
 import argparse
 import copy
@@ -53,6 +53,32 @@ def check_against_pandapower(net: Any, profiles: Profiles, result: sable.Result)
     return worst
 
 
+def check_against_a_loop(net: Any, profiles: Profiles, result: sable.Result) -> int:
+    """How many steps of a chronological year were checked: those around changes of the taps.
+
+    pandapower solves each from the positions that Sable left in the step before.
+    """
+    net, positions = copy.deepcopy(net), spp.results(result, "trafo", "tap_pos")
+    changes = np.flatnonzero(positions.diff().fillna(0).any(axis=1))
+    changes = changes[:: max(1, len(changes) // CHECKED_STEPS)]
+    spread = np.linspace(0, len(result) - 1, CHECKED_STEPS).astype(int)
+    steps = np.unique(np.concatenate([spread, changes - 1, changes]))
+    for step in steps:
+        for (table, column), values in profiles.items():
+            net[table][column] = values.loc[step]
+        if step:
+            net.trafo["tap_pos"] = positions.loc[step - 1]
+        pp.runpp(net, run_control=True, lightsim2grid=False)
+        if not np.array_equal(net.trafo.tap_pos, positions.loc[step]):
+            raise SystemExit(f"the chronological taps differ from pandapower's in step {step}")
+    return len(steps)
+
+
+def tap_changes(result: sable.Result) -> int:
+    """The steps in which any tap stands elsewhere than in the step before."""
+    return int(np.diff(result.tap_position, axis=0).any(axis=1).sum())
+
+
 def pandapower_seconds(net: Any, profiles: Profiles, steps: range) -> dict[str, float]:
     """For one step, with either solver. Each step starts from the last one's taps and voltages."""
     net, seconds = copy.deepcopy(net), {}
@@ -82,10 +108,14 @@ def main() -> None:
     plain, controlled = (sable.Solver(grid, threads=1, controls=on) for on in (False, True))
     result = controlled.solve(**given)
     result.raise_for_status()
-    timings = interleaved(
-        {"plain": lambda: plain.solve(**given), "controlled": lambda: controlled.solve(**given)},
-        arguments.rounds,
-    )
+    in_order = controlled.solve(**given, chronological=True)
+    in_order.raise_for_status()
+    years = {
+        "plain": lambda: plain.solve(**given),
+        "controlled": lambda: controlled.solve(**given),
+        "chronological": lambda: controlled.solve(**given, chronological=True),
+    }
+    timings = interleaved(years, arguments.rounds)
     midsummer = len(result) // 2
     peer = pandapower_seconds(net, profiles, range(midsummer, midsummer + PEER_STEPS))
     moved = (spp.results(result, "trafo", "tap_pos") != net.trafo.tap_pos).any(axis=1)
@@ -101,6 +131,14 @@ def main() -> None:
         "cost_of_control": year / timings["plain"].median,
         "pandapower_step_s": peer,
         "speed_up": min(peer.values()) * len(result) / year,
+        "tap_changes": tap_changes(result),
+        "chronological_year_s": timings["chronological"].median,
+        "chronological_cost": timings["chronological"].median / timings["plain"].median,
+        "chronological_speed_up": min(peer.values())
+        * len(result)
+        / timings["chronological"].median,
+        "chronological_tap_changes": tap_changes(in_order),
+        "chronological_steps_checked": check_against_a_loop(net, profiles, in_order),
         "largest_vm_difference": check_against_pandapower(net, profiles, result),
     }
     emit(figures, arguments.out)

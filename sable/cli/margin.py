@@ -2,7 +2,8 @@
 
 A margin λ says that load and generation can all grow by the factor 1 + λ. It is negative for a
 scenario that has no solution, and it ends at the nose unless limits are given. Hosting capacity
-and transfers end at the first voltage limit or rating, unless --no-limits is given.
+and transfers end at the first voltage limit or rating, unless --no-limits is given. Where the case
+has no voltage limit, they keep to 0.9 to 1.1.
 
 Exits with 0 if every entry has an answer, 1 if some have none, and 2 on bad input.
 

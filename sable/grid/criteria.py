@@ -21,6 +21,29 @@ Band = tuple[Floats, Floats]
 """The (n,) lowest and highest values allowed."""
 
 
+USUAL_BAND = 0.9, 1.1
+"""For a study that needs voltage limits where the grid gives none."""
+
+
+class BusBands(NamedTuple):
+    """A value of `vm_limits` with a limit for each bus."""
+
+    low: Floats
+    high: Floats
+
+
+def with_usual_band(net: Network) -> BusBands | None:
+    """The grid's voltage limits, with `USUAL_BAND` where one is missing; None if none is.
+
+    pandapower writes 0 and 2 for a bus without limits.
+    """
+    low, high = net.buses.vm_min, net.buses.vm_max
+    has_low, has_high = low > 0, (high > 0) & (high < _SURELY_NOT_PER_UNIT)
+    if (has_low & has_high)[watched_buses(net)].all():
+        return None
+    return BusBands(np.where(has_low, low, USUAL_BAND[0]), np.where(has_high, high, USUAL_BAND[1]))
+
+
 class Criteria(NamedTuple):
     watched: Bools
     """(n_bus,): neither auxiliary nor isolated."""
@@ -70,7 +93,9 @@ def criteria_of(
     """The case's own voltage limits, unless `vm_limits` gives one pair for all buses."""
     low: Any = net.buses.vm_min
     high: Any = net.buses.vm_max
-    if vm_limits is not None:
+    if isinstance(vm_limits, BusBands):
+        low, high = vm_limits
+    elif vm_limits is not None:
         if not isinstance(vm_limits, tuple | list | np.ndarray) or len(vm_limits) != 2:
             raise InputError(f"{name} must be a pair such as (0.95, 1.05), not {vm_limits!r}")
         low = real_number(f"the lower of {name}", vm_limits[0], least=0)

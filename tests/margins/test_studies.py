@@ -235,3 +235,21 @@ def test_solve_prints_why_its_first_failures_failed(capsys, tmp_path):
     assert "Scenario usual" not in out
     net = sable.load("case14")
     assert solve_quietly(sable.Solver(net), pd=1.9 * net.pd, qd=1.9 * net.qd).converged.all()
+
+
+def test_hosting_capacity_keeps_to_a_usual_band_where_the_case_has_no_limit(tmp_path):
+    from tests.margins.test_controls import feeder
+
+    net = feeder().edited(vm_min=np.zeros(5), vm_max=np.array([np.inf, 2, 0, 2, 1.08]))
+    solver, rated = sable.Solver(net), {"max_loading": None}
+
+    def voltage(bus, kind, **options):
+        report = studies.hosting_capacity(net, [bus], kind=kind, **rated, **options)
+        added = (1 if kind == "load" else -1) * report.value[0] * (net.bus_ids == bus)
+        return solver.solve(pd=net.pd + added).vm[0, bus - 1], "0.9 to 1.1 pu" in str(report)
+
+    assert voltage(4, "generation") == (pytest.approx(1.1), True)
+    assert voltage(5, "generation") == (pytest.approx(1.08), True)
+    assert voltage(4, "generation", vm_limits=(0.9, 1.03)) == (pytest.approx(1.03), False)
+    for _ in range(2):
+        assert voltage(4, "load", out=tmp_path / "run", resume=True) == (pytest.approx(0.9), True)

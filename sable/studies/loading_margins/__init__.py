@@ -9,6 +9,7 @@ import numpy as np
 from sable.arguments import whole_number
 from sable.arrays import to_host
 from sable.errors import ConvergenceError, InputError
+from sable.grid.criteria import USUAL_BAND, BusBands
 from sable.grid.network import Network
 from sable.libraries import mapped
 from sable.margin import checked_along, checked_limits, find_margin, traced_of
@@ -78,12 +79,15 @@ class MarginStudy(Study[list[Part], MarginReport]):
     """The power that a λ of 1 stands for, if that is not the load which it adds."""
     solve_islanded: bool = False
     generation_room: float = np.inf
+    band: BusBands | None = None
+    """The case's voltage limits with the usual band filled in, if they need it."""
 
     action = "tracing"
 
     def __post_init__(self) -> None:
         # The limits are checked here, as a worker's warnings would not reach the user.
-        self._limits = checked_limits(self.net, self.own.vm_limits, self.own.max_loading)
+        vm_limits = self.band or self.own.vm_limits
+        self._limits = checked_limits(self.net, vm_limits, self.own.max_loading)
 
     def direction(self, rows: range) -> Inputs | None:
         return None if self.along is None else sliced(self.along, rows)
@@ -93,7 +97,8 @@ class MarginStudy(Study[list[Part], MarginReport]):
 
     def settings(self, options: Options) -> dict[str, Any]:
         entries = manifest_entries(options) | manifest_entries(self.own)
-        return {"options": entries, "direction_hash": self.direction_hash()}
+        usual = {"usual_band": USUAL_BAND} if self.band else {}
+        return {"options": entries, "direction_hash": self.direction_hash()} | usual
 
     def extent(self, scenarios: Source, size: int) -> Extent:
         return Extent(scenarios.count, scenarios.count // size, size * _POWER_FLOWS_IN_A_MARGIN)
@@ -118,7 +123,7 @@ class MarginStudy(Study[list[Part], MarginReport]):
         return total
 
     def report(self, total: list[Part], run: Run) -> MarginReport:
-        return MarginReport(run.solver, self.question, total, generation_room=self.generation_room)
+        return MarginReport(run.solver, self.question, total, None, self.generation_room, self.band)
 
 
 def margin_store(net: Network, running: RunOptions, scenarios: Any = None) -> Store:

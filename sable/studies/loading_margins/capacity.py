@@ -9,7 +9,7 @@ import numpy as np
 from sable.arguments import one_of, real_number
 from sable.arrays import Bools, Floats, Ints
 from sable.errors import InputError, some_of
-from sable.grid.criteria import watched_buses
+from sable.grid.criteria import BusBands, watched_buses, with_usual_band
 from sable.grid.names import Names
 from sable.grid.network import Network
 from sable.options import option, takes_options
@@ -35,7 +35,11 @@ class CapacityOptions(NamedTuple):
     """The limits of `Solver.margin`, which here are on by default."""
 
     vm_limits: Annotated[
-        Any, option('stop at a voltage limit: a pair, "case" or None', flag=False)
+        Any,
+        option(
+            'stop at a voltage limit: a pair, None, or "case" (0.9 to 1.1 where it has none)',
+            flag=False,
+        ),
     ] = "case"
     max_loading: Annotated[float | None, option("stop at this loading, or None", flag=False)] = 1.0
     ignore_existing: IgnoreExistingOption = False
@@ -67,9 +71,19 @@ def hosting_capacity(
         columns = _columns_of(net, "buses", buses)
     power = _new_power(kind, power_factor)
     question = f"hosting capacity for {kind}"
-    study = _Hosting("hosting_capacity", question, net, own, unit=1.0, columns=columns, power=power)
+    band = _usual_band(net, own, running)
+    study = _Hosting(
+        "hosting_capacity", question, net, own, unit=1.0, columns=columns, power=power, band=band
+    )
     source = ArraySource(net, inputs, labels=list(map(Names(net).bus, columns)))
     return run(study, source, margin_store(net, running), executor)
+
+
+def _usual_band(net: Network, own: CapacityOptions, running: RunOptions) -> BusBands | None:
+    """Without a band, the answer would be a power that no grid could be run at."""
+    begun = running.resumed_manifest()
+    is_wanted = isinstance(own.vm_limits, str) and own.vm_limits == "case"
+    return with_usual_band(net) if is_wanted and (begun is None or "usual_band" in begun) else None
 
 
 @dataclass(kw_only=True)
@@ -96,7 +110,8 @@ class _Hosting(MarginStudy):
 
     def report(self, total: list[Part], run: Run) -> MarginReport:
         parts = [part | {n: part[n].clip(min=0) for n in ("value", "power")} for part in total]
-        return MarginReport(run.solver, self.question, parts, buses=self.net.bus_ids[self.columns])
+        buses = self.net.bus_ids[self.columns]
+        return MarginReport(run.solver, self.question, parts, buses, band=self.band)
 
 
 @takes_options(CapacityOptions, RunOptions, Options)
@@ -133,6 +148,7 @@ def transfer_capability(
         along,
         unit=1.0,
         generation_room=room,
+        band=_usual_band(net, own, running),
     )
     label = f"{_side_name(net, from_area, sending)} to {_side_name(net, to_area, receiving)}"
     return run(study, ArraySource(net, inputs, [label]), margin_store(net, running), executor)

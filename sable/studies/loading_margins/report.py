@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from sable.arrays import Floats, Ints, to_host
 from sable.errors import InputError
+from sable.grid.criteria import USUAL_BAND, BusBands, watched_buses
 from sable.grid.names import Names
 from sable.margin import Margin, traced_of
 from sable.reports import Column, Report, Reportable, Table
@@ -94,8 +95,9 @@ class MarginReport(Reportable):
         parts: Sequence[Part],
         buses: Ints | None = None,
         generation_room: float = np.inf,
+        band: BusBands | None = None,
     ) -> None:
-        """`parts` come from `margin_part`."""
+        """`parts` come from `margin_part`. `band` is as in `MarginStudy`."""
 
         def joined(name: str) -> NDArray[Any]:
             return np.concatenate([part[name] for part in parts])
@@ -105,6 +107,7 @@ class MarginReport(Reportable):
 
         self.net = net = solver.net
         self.options, self.buses, self._room = solver.options, buses, generation_room
+        self._band = band
         self._question, self._is_margin = question, question == "margin"
         self.label, self.ended_by = texts("label"), texts("ended_by")
         self.value, self.mw = joined("value"), joined("power") * net.base_mva
@@ -199,6 +202,14 @@ class MarginReport(Reportable):
 
     def _notes(self) -> list[str]:
         notes = [f"{self._hint[0].upper()}{self._hint[1:]}."] if self._hint else []
+        if self._band:
+            own = self.net.buses
+            filled = (self._band.low != own.vm_min) | (self._band.high != own.vm_max)
+            count = counted(int(filled[watched_buses(self.net)].sum()), "bus", "buses")
+            notes.append(
+                f"The case lacks a voltage limit at {count}, where {USUAL_BAND[0]} to "
+                f"{USUAL_BAND[1]} pu applies. For another band, pass vm_limits or --vm-limits."
+            )
         if ((self.value <= 0) & np.isin(self.limit, ("voltage", "loading"))).any():
             notes.append(
                 "A limit is broken before anything is added. To look past such limits, pass "

@@ -291,12 +291,11 @@ def linearisation_of(
     flows: Flows | None = None,
     adjoint: Callable[..., tuple[Array, Array | None]] = adjoint,
     *,
-    borders: bool = True,
     as_given: bool = True,
 ) -> Derivatives:
     """As `Linearisation`, with the moves of the controls that have a `border`.
 
-    Without `borders`, only a control that `always_moves` does.
+    Unless `as_given`, only a control that `always_moves` does.
     """
 
     def with_states_held(as_given: bool) -> Derivatives:
@@ -308,7 +307,7 @@ def linearisation_of(
         return found
     by_settled = with_states_held(as_given=False)
     for control, state in view.controls:
-        border = control.border(view, state) if borders or control.always_moves else None
+        border = control.border(view, state) if as_given or control.always_moves else None
         if border is not None:
             inverse = least_norm_inverse(schur_complement(by_settled, border, border.identity))
             inverse = inverse if is_tensor(inverse) else beside(view.vm, inverse)
@@ -334,18 +333,16 @@ def linearise(
     *,
     refine: bool = True,
     strict: bool = True,
-    borders: bool = True,
     as_given: bool = True,
 ) -> Derivatives:
     """A point's derivatives. What comes out for a scenario that failed means nothing.
 
     Args:
         refine, strict: As for `ArrayJacobian`.
-        borders: Whether the controls go on moving smoothly. Otherwise they stand still.
         as_given: As for `input_slopes`. False also makes the controls stand still.
     """
     if isinstance(point, PointInParts):
-        how = {"refine": refine, "strict": strict, "borders": borders, "as_given": as_given}
+        how = {"refine": refine, "strict": strict, "as_given": as_given}
         return _InParts(point, partial(linearise, attempts=None, **how))
     model, setup, solution = point.model, point.setup, point.solution
     if setup.states:
@@ -359,4 +356,4 @@ def linearise(
     inner = ArrayJacobian(attempts or model.attempts, at, balance, point.converged, refine, strict)
     jacobian = with_equations(model, setup.states, inner) if setup.states else inner
     flows = model.flows(vm)
-    return linearisation_of(view, jacobian, flows, borders=borders and as_given, as_given=as_given)
+    return linearisation_of(view, jacobian, flows, as_given=as_given)

@@ -193,7 +193,10 @@ def grid(request, tmp_path):
     """A grid, and a branch outage for each of three scenarios."""
     if request.param == "bridges":
         return read(tmp_path, ring(lcc=LINK, vsc=CABLE, **SPUR)), [-1, 1, 3]
-    net = sable.load(request.getfixturevalue("network"))
+    network = request.getfixturevalue("network")
+    network.create_curve_reactive_limits(id=["H2"] * 2, p=[-80, 80], min_q=[-1, -9], max_q=[1, 19])
+    network.update_vsc_converter_stations(id="H2", target_v=145, voltage_regulator_on=True)
+    net = sable.load(network)
     return net, [-1, row(net.branches, "L2-3-1"), row(net.branches, "L7-8-1")]
 
 
@@ -220,7 +223,7 @@ def test_derivatives_match_finite_differences(grid):
         pushed, along = result.jvp({name: change}, FIELDS), 0
         for field in FIELDS:
             slope = (getattr(up, field) - getattr(down, field)) / 2e-6
-            assert_allclose(pushed[field], slope, atol=3e-5, rtol=1e-5)
+            assert_allclose(pushed[field], slope, atol=1e-5, rtol=1e-6)
             along += np.nansum(weights[field] * pushed[field], axis=1)
         assert_allclose((pulled[name] * change).sum(axis=1), along, atol=1e-7)
 

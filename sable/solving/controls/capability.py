@@ -4,7 +4,7 @@ That power includes its share of the slack, which is known only after a power fl
 power flow is repeated until the two agree, and `_Loop` closes the same loop in the derivatives.
 """
 
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple, Self
 
@@ -19,6 +19,7 @@ from sable.grid.plants import Plants, Roles, plants_of, reactive_outputs
 from sable.libraries import Dual, is_tensor, library, total
 from sable.solving.border import Secants
 from sable.solving.control import IteratingControl, PowerFlow
+from sable.solving.controls.emulation import AC_EMULATION
 from sable.solving.derivatives import Derivatives, Named
 from sable.solving.fallbacks import Attempts
 from sable.solving.model import Model, Setup
@@ -35,6 +36,9 @@ CAPABILITY = "capability"
 
 # Only the losses change from one repeat to the next, so one or two are usual.
 _MOST_REPEATS = 20
+
+# Each leaves about a hundredth of the error.
+_REFINEMENTS = 3
 
 
 class CurveTables(NamedTuple):
@@ -226,7 +230,8 @@ class _Loop:
     A change dP of the generators' outputs injects the reactive power S·dP, where S holds the
     curves' slopes. That changes the losses, and so dP once more through the shares of the slack.
     Within an island each such echo is the same multiple ρ of the one before, so together they are
-    1 / (1 - ρ) times the first.
+    1 / (1 - ρ) times the first. A DC line in AC emulation echoes in a way of its own, so that sum
+    is then only near, and is refined.
     """
 
     def __init__(self, view: View, state: CurveState, settled: Derivatives) -> None:
@@ -245,13 +250,15 @@ class _Loop:
         self._injection = Slope("bs", weight, writes=at_generators)
         # Tensors never take the shortcuts, since a compiler cannot branch on their values.
         self._injects = is_tensor(weight) or bool(weight.any())
-        echoes = is_tensor(weight) or bool((weight * view.roles.p_share).any())
+        self._refinements = 0 if view.state(AC_EMULATION) is None else _REFINEMENTS
+        echoing = weight if self._refinements else weight * view.roles.p_share
+        echoes = is_tensor(weight) or bool(echoing.any())
         self._gain = self._sum_of_echoes() if echoes else None
 
     def push(self, dp: Array, of: Collection[str]) -> Named:
         """What the curves add to these outputs, for a change of the generators' power."""
         if self._gain is not None:
-            dp = dp + self._gain * self._echo(dp)
+            dp = self._refined(dp, self._echo, lambda x: x + self._gain * self._echo(x))
         moved = self._settled.push({"bs": self._injection.push(dp)}, of) if self._injects else {}
         return {
             name: total(moved.get(name), *(slope.push(dp) for slope in self._explicit(name)))
@@ -264,7 +271,20 @@ class _Loop:
         by_pg = total(*parts, self._through_injection(gradients) if self._injects else None)
         if by_pg is None or self._gain is None:
             return by_pg
-        return total(by_pg, self._through_injection({"pg": self._gain * by_pg}))
+
+        def echo(gradient: Array) -> Array:
+            return self._through_injection({"pg": gradient})
+
+        return self._refined(by_pg, echo, lambda x: x + echo(self._gain * x))
+
+    def _refined(
+        self, first: Array, echo: Callable[[Array], Array], nearly: Callable[[Array], Array]
+    ) -> Array:
+        """The x with x = first + echo(x), from a function that `nearly` gives it."""
+        found = nearly(first)
+        for _ in range(self._refinements):
+            found = found + nearly(first + echo(found) - found)
+        return found
 
     def _on_curve(self, at_low: Array, at_high: Array) -> Array:
         """(B, n_gen): dQ/dP of the generators that are at these limits."""
@@ -285,7 +305,8 @@ class _Loop:
         losses = xp.ones_like(vm if one_direction else vm[None])
         shares = self._settled.push({"gs": losses}, ["pg"])["pg"]
         shares = xp.where(self.view.converged, shares, 0)
-        ratio = xp.where(shares != 0, self._echo(shares), 0) / xp.where(shares != 0, shares, 1)
+        takes_share = (shares != 0) & (self.view.roles.p_share != 0)
+        ratio = xp.where(takes_share, self._echo(shares), 0) / xp.where(takes_share, shares, 1)
         gain = 1 / (1 - ratio)
         return gain if one_direction else gain[0]
 

@@ -29,7 +29,7 @@ from sable.solving.starts import Voltages
 from sable.solving.view import Slope, View
 from sable.status import CONVERGED, Status
 
-_NAME = "ac_emulation"
+AC_EMULATION = "ac_emulation"
 
 _MOST_STEPS = 20
 
@@ -77,7 +77,7 @@ class Emulation(NamedTuple):
 
 
 def _power(view: View, state: Emulation, pg: Array) -> Array:
-    lines, flow = view.tables.controls[_NAME], state.flow
+    lines, flow = view.tables.controls[AC_EMULATION], state.flow
     if flow is None and view.va is None:
         return pg
     if flow is None:
@@ -86,12 +86,12 @@ def _power(view: View, state: Emulation, pg: Array) -> Array:
 
 
 def _schedule_slopes(view: View, state: Emulation, slopes: list[Slope]) -> list[Slope]:
-    lines = view.tables.controls[_NAME]
+    lines = view.tables.controls[AC_EMULATION]
     return ignoring(slopes, lines.ends.rows, lines.of_end.take(state.acts))
 
 
 class AcEmulation(IteratingControl[Emulation]):
-    name = _NAME
+    name = AC_EMULATION
     state_type = Emulation
     changes: ClassVar = {"pg": _power}
     slopes: ClassVar = {"schedule": _schedule_slopes}
@@ -127,7 +127,7 @@ class AcEmulation(IteratingControl[Emulation]):
     @staticmethod
     def border(view: View, state: Emulation) -> InputBorder:
         """Each flow within its bounds moves so that its from end's power keeps to the droop."""
-        lines = view.tables.controls[_NAME]
+        lines = view.tables.controls[AC_EMULATION]
         wanted = lines.wanted(view.va, state.acts)
         is_free = state.acts & view.converged & (wanted > lines.low) & (wanted < lines.high)
         flow = library(wanted).where(is_free, wanted, 0)
@@ -153,7 +153,7 @@ class AcEmulation(IteratingControl[Emulation]):
         attempts: Attempts,
     ) -> Solution:
         lines, method = self.tables, attempts.method
-        acts = to_host(setup.states[_NAME].acts)
+        acts = to_host(setup.states[AC_EMULATION].acts)
         closer = replace(attempts, method=method._replace(tol=_INNER_TOLERANCE * method.tol))
         tolerance = max(method.tol, 4 * attempts.grid.rounding_floor().max())
 
@@ -182,7 +182,7 @@ class AcEmulation(IteratingControl[Emulation]):
         point = Point(at.va, at.vm, conditions_of(model, setup))
         held = ArrayJacobian(attempts, point, balance_of(model, setup), refine=False, strict=False)
         jacobian = model.once(loops_of).jacobian(model, setup.states, held)
-        lines: Emulators = model.tables_at(at.va).controls[_NAME]
+        lines: Emulators = model.tables_at(at.va).controls[AC_EMULATION]
         by_flow = lines.powers(beside(at.va, flow))[1]
 
         def respond(steps: Array) -> Floats:
@@ -216,8 +216,10 @@ class AcEmulation(IteratingControl[Emulation]):
 
 def _wanted(model: Model, va: Array, acts: Bools) -> Floats:
     """`Emulators.wanted`, on the host."""
-    return to_host(model.tables_at(va).controls[_NAME].wanted(va, beside(va, acts)))
+    return to_host(model.tables_at(va).controls[AC_EMULATION].wanted(va, beside(va, acts)))
 
 
 def _holding(setup: Setup, flow: Floats) -> Setup:
-    return setup.with_state(_NAME, setup.states[_NAME]._replace(flow=beside(setup.like, flow)))
+    return setup.with_state(
+        AC_EMULATION, setup.states[AC_EMULATION]._replace(flow=beside(setup.like, flow))
+    )

@@ -296,11 +296,6 @@ def _warn_of_idle_powers(grid: Network, pg: Floats) -> None:
     is_slack = np.asarray(grid.gens.is_slack)
     text = "it is a slack, so gen_p_mw has an effect only with distributed_slack"
     mention("gen", gens.index, (moved & is_slack)[gens.row], text, SableWarning)
-    text = "its reactive limits stay those of its capability curve at the net's own p_mw"
-    for table in ("gen", "sgen"):
-        units = elements_of(grid, table, Injections)
-        if units.has_curve is not None:
-            mention(table, units.index, moved[units.row] & units.has_curve, text, SableWarning)
 
 
 def _move_taps(grid: Network, table: str, positions: list[Floats], arguments: _Arguments) -> None:

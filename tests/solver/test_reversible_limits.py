@@ -71,12 +71,17 @@ def test_a_failure_means_that_no_choice_of_limited_plants_is_consistent():
         assert has_consistent_state(loaded) == converged
 
 
-def test_a_plant_that_can_only_cycle_is_locked_at_its_limit(device):
+def behind_a_capacitor():
     case = random_case(0, n_bus=2, n_loops=0, n_extra_gens=0)
     case["bus"][:, 1:6] = [[3, 0, 0, 0, 0], [2, 10, 20, 0, 0]]
     case["gen"] = np.array([[bus, 0, 0, 5, -5, 1, 100, 1, 99, 0] for bus in case["bus"][:, 0]])
     case["branch"][0, 2:10] = 0, -0.1, 0, 0, 0, 0, 0, 0  # capacitive: less Q raises the voltage
     case["gen"][1, 4] = -np.inf
+    return case
+
+
+def test_a_plant_that_can_only_cycle_is_locked_at_its_limit(device):
+    case = behind_a_capacitor()
     with pytest.warns(sable.CaseWarning, match="bus 20 .* in scenario 0, so it is locked"):
         result = sable.Solver(sable.load(case), device, q_limits="reversible").solve(
             qd=[[0, 0.2], [0, 0.01]]
@@ -127,3 +132,25 @@ def test_a_switch_that_leaves_no_power_flow_is_taken_back_without_a_walk():
     rescued = result.converged & (once.status == Status.DIVERGED) & (result.fallback < 3)
     assert rescued.all()
     assert_consistent(result[rescued])
+
+
+@pytest.mark.filterwarnings("ignore::sable.ConvergenceWarning")
+def test_a_plant_is_not_locked_far_from_its_set_point():
+    solver = sable.Solver(sable.load(behind_a_capacitor()), q_limits="reversible")
+    assert solver.solve(qd=[[0, 0.2], [0, 0.5]]).status.tolist() == [0, Status.UNSETTLED]
+
+
+def test_a_locked_plant_lies_beyond_the_margin():
+    solver = sable.Solver(sable.load(behind_a_capacitor()), q_limits="reversible")
+    margin = solver.margin(qd=[[0, 0.01], [0, 0.2]], along={"qd": [0, 1.0]})
+    assert_allclose(margin.value + np.array([0.01, 0.2]), 0.05, atol=1e-3)
+
+
+def test_a_unit_that_takes_over_from_the_slack_keeps_its_limits():
+    net = sable.load("case30")
+    free = sable.Solver(net, q_limits=False, distributed_slack=None).solve(gen_outage=[0])
+    heir = (free.pg[0] - net.pg).argmax()
+    tight = net.edited(qg_max=np.where(np.arange(net.n_gen) == heir, free.qg[0] - 0.1, 9))
+    result = sable.Solver(tight, q_limits="reversible").solve(gen_outage=[0])
+    assert result.qg[0, heir] == pytest.approx(tight.gens.qg_max[heir])
+    assert result.va[0, net.gens.bus[heir]] == free.va[0, net.gens.bus[heir]]

@@ -18,7 +18,7 @@ def read_curves(gen: Floats, base_mva: float) -> CapabilityPoints:
         return CapabilityPoints.none()
     given = gen[:, _CURVE]
     rows = np.flatnonzero((given[:, 0] != given[:, 1]) & np.isfinite(given).all(axis=1))
-    curves = {row: _points(gen[row]) for row in rows}
+    curves = {row: _points(gen[row]) for row in rows.tolist()}
     return listed_points({row: each / base_mva for row, each in curves.items() if len(each)})
 
 
@@ -36,4 +36,4 @@ def _points(row: Floats) -> Floats:
     if (low == lines[2]).all() and (high == lines[3]).all():
         return np.empty((0, 3))
     middle = (low + high) / 2  # where the lines have crossed, nothing is left but this
-    return np.c_[p, np.minimum(low, middle), np.maximum(high, middle)]
+    return np.column_stack([p, np.minimum(low, middle), np.maximum(high, middle)])

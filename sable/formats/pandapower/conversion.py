@@ -102,11 +102,11 @@ class Conversion:
             p, q = _get_symmetric_pq_of_unsymetric_element(self.net, table)
         return np.asarray(p + 1j * q, complex)
 
-    def apply_capability_curves(self, name: str) -> Bools:
-        """Set reactive limits from the curves, at the scheduled power. Returns which have one."""
+    def apply_capability_curves(self, name: str) -> None:
+        """Set reactive limits from the curves, at the scheduled power."""
         table = self.net[name]
         if "q_capability_characteristic" not in self.net:
-            return np.zeros(len(table), bool)
+            return
         curved = flags(table, "reactive_capability_curve") & flags(table, "in_service")
         if curved.any():
             ids = numbers(table, "id_q_capability_characteristic")
@@ -118,7 +118,6 @@ class Conversion:
             curves = _calculate_qmin_qmax_from_q_capability_characteristics(self.net, name)
             for limit in curves:
                 table[limit] = curves[limit].reindex(table.index).fillna(table.get(limit, np.nan))
-        return curved
 
 
 def convert(source: Any) -> Conversion:

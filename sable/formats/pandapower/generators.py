@@ -38,7 +38,7 @@ def read_generators(converted: Conversion) -> tuple[Generators, dict[str, Source
     net = converted.net
     tables = {name: read_injections(converted, name) for name in GENERATOR_TABLES}
     for name in ("gen", "sgen"):
-        tables[name] = replace(tables[name], has_curve=converted.apply_capability_curves(name))
+        converted.apply_capability_curves(name)
     parts = {name: _rows(converted, name, table) for name, table in tables.items()}
     parts["xward source"] = _xward_sources(converted, parts["xward"])
     parts["svc"] = _svc_rows(converted)

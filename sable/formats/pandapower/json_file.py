@@ -8,12 +8,11 @@ import json
 import re
 from collections.abc import Callable
 from contextlib import suppress
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from pandapower.control.util.characteristic import SplineCharacteristic
+from pandapower.control.util.characteristic import Characteristic, SplineCharacteristic
 from pandapower.convert_format import convert_format
 
 from sable.arrays import Bools, Floats
@@ -195,8 +194,7 @@ def _points(content: dict[str, Any]) -> tuple[Floats, Floats]:
 
 
 def _straight_curve(content: dict[str, Any], _: Any) -> Any:
-    x, y = _points(content)
-    return partial(np.interp, xp=x, fp=y)
+    return Characteristic(None, *_points(content))
 
 
 def _spline(content: dict[str, Any], _: Any) -> Any:

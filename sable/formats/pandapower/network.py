@@ -10,6 +10,7 @@ from pandapower.pypower.idx_bus import BASE_KV, BS, BUS_TYPE, GS, VA, VM
 from sable.arrays import Complexes, Floats, Ints
 from sable.formats.pandapower.branches import read_branches
 from sable.formats.pandapower.conversion import Conversion, convert
+from sable.formats.pandapower.curves import read_curves
 from sable.formats.pandapower.devices import read_switched_shunts, read_tap_changers
 from sable.formats.pandapower.elements import BusElements, Injections, bus_demand
 from sable.formats.pandapower.generators import read_generators, unposed_loads
@@ -76,6 +77,7 @@ def _equipment(converted: Conversion, name: str) -> Equipment:
             slack_takes_outages=bool(net.ext_grid.in_service.any()),
         ),
         area_names=area_names,
+        capability=read_curves(converted, sources),
         tap_changers=tap_changers,
         tap_steps=tap_steps,
         switched_shunts=switched_shunts,

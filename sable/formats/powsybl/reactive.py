@@ -29,7 +29,7 @@ def with_curves(equipment: Equipment, source: IidmTables) -> Equipment:
             curves[rows[name]] = values.clip(-_VAST, _VAST)
 
     stopped = _not_started(gens, source) & ~is_pinned
-    for row in np.flatnonzero(stopped):
+    for row in np.flatnonzero(stopped).tolist():
         level = np.array([[0, *limits[row].clip(-_VAST, _VAST)]])
         curves[row] = _from_standstill(curves.get(row, level), gens.qg[row])
     if stopped.any():
@@ -76,6 +76,7 @@ def with_standby(equipment: Equipment, source: IidmTables, units: Frame, nodes: 
         band=own[["low_voltage_threshold", "high_voltage_threshold"]].to_numpy(float) / kv,
         vg=own[["low_voltage_setpoint", "high_voltage_setpoint"]].to_numpy(float) / kv,
     )
-    limits = np.where(acts[:, None], np.c_[gens.qg_min, gens.qg_max], np.c_[gens.enforced_q])
+    own_limits = np.column_stack([gens.qg_min, gens.qg_max])
+    limits = np.where(acts[:, None], own_limits, np.column_stack(gens.enforced_q))
     gens = replace(gens, regulates=gens.regulates | acts, q_limits=limits)
     return replace(equipment, gens=gens, standby=standby)

@@ -62,7 +62,7 @@ def read_wind_curves(records: Records, base_mva: float) -> CapabilityPoints:
     mode = records.code("wmod", range(5), 0)
     ratio = at_power_factor(records, "wpf", np.ones(len(mode)), np.zeros(len(mode), bool))
     p, curves = np.array([-1, 0, 1]) * _NO_LIMIT / base_mva, {}
-    for row in np.flatnonzero(np.isin(mode, (2, 3)) & (ratio != 0)):
+    for row in np.flatnonzero(np.isin(mode, (2, 3)) & (ratio != 0)).tolist():
         q = ratio[row] * p
         curves[row] = np.c_[p, -abs(q), abs(q)] if mode[row] == 2 else np.c_[p, q, q]
     return listed_points(curves)

@@ -141,7 +141,7 @@ def without_support(ranges: Ranges, holding: Bools) -> Bools:
     """(B, n_plant): the plants of those islands in which none of `holding` holds a voltage."""
     assert ranges.island is not None
     island = island_numbers(ranges.island, holding.shape)
-    return (island_totals(island, holding & ranges.holds) == 0) & ranges.holds
+    return np.asarray((island_totals(island, holding & ranges.holds) == 0) & ranges.holds)
 
 
 def _last_supports(model: Model, ranges: Ranges, side: Ints, wanted: Ints, awake: Any) -> Bools:
@@ -150,7 +150,7 @@ def _last_supports(model: Model, ranges: Ranges, side: Ints, wanted: Ints, awake
     Of those that are about to leave, OpenLoadFlow keeps the one at the highest voltage level, and
     then the one that exports most in the case.
     """
-    leaving = without_support(ranges, (wanted == 0) & awake) & (side == 0) & (wanted != 0)
+    leaving: Bools = without_support(ranges, (wanted == 0) & awake) & (side == 0) & (wanted != 0)
     if not leaving.any():
         return leaving
     assert ranges.island is not None

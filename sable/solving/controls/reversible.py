@@ -138,11 +138,13 @@ class _Search(NamedTuple):
             urgency, wanted = self._inconsistent(reached, rows)
             moves = (urgency > 0) & (switches[rows] < _MOST_SWITCHES)
             switches[rows] += moves & (wanted != 0)
-            going, side = moves.any(axis=1), np.where(moves, wanted, reached.side[rows])
+            going = np.asarray(moves.any(axis=1))
+            side = np.where(moves, wanted, reached.side[rows])[going]
             settled[rows] = ~going & (reached.solution.status[rows] == CONVERGED)
             rows = rows[going]
             if len(rows):
-                reached.put(rows, self.take(rows).solve(reached, rows, side[going]), going[going])
+                trial = self.take(rows).solve(reached, rows, side)
+                reached.put(rows, trial, np.ones(len(rows), bool))
         reached.solution.fallback[:] = FROM_ANOTHER_START
         rows = np.flatnonzero(settled)
         if len(rows):

@@ -110,4 +110,4 @@ class StandbySvcs(EarlyControl[StandbyState]):
         wakes = np.select([vm < low, vm > high], [-1, 1]) * (running & (woken[:, self._plant] == 0))
         woken[:, self._plant] += wakes.astype(np.int8)
         put_rows(state, rows, [woken])
-        return rows[wakes.any(axis=1)]
+        return np.asarray(rows[wakes.any(axis=1)])

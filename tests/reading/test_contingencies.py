@@ -16,7 +16,7 @@ pytestmark = pytest.mark.filterwarnings("error::sable.SableWarning")
 
 @pytest.fixture(scope="module")
 def net(tmp_path_factory):
-    """Branches 0-4 are lines and 5-7 windings. Bus 6 is tied to bus 2."""
+    """Branches 0-4 are lines and 5-7 windings. Branch 8 ties bus 6 to bus 2."""
     parts = {name: text.format(stat=1) for name, text in psse.THREE_WINDINGS.items()}
     text = psse.ring(
         bus=parts["bus"] + "\n6,'BAR',230",
@@ -34,7 +34,7 @@ def net(tmp_path_factory):
 EXPECTED = [
     ("Double", (0, 3), (), (), (), ()),
     ("O'Hare", (5, 6, 7), (1,), (), (), ()),
-    ("Parts", (4,), (), ((1, 0.1, 0.3),), ((2, 0.25j),), (0,)),
+    ("Parts", (4,), (), ((1, 0.2, 0.6),), ((2, 0.25j),), (0,)),
 ]
 CON = """/PSS(R)E 35
 COM a comment
@@ -106,8 +106,8 @@ def test_a_dict_counts_rows_from_0_and_a_file_from_1(net, tmp_path):
         "b": {"buses": ["SOUTH"], "shunts": [3], "loads": [6, (2, "1"), (2, "M")]},
     }
     expected = [
-        ("a", (0, 1, 5, 6, 7, 3), (2, 3), ((1, 0.5, 0.5), (2, 1, 1)), (), ()),
-        ("b", (1, 2), (2, 3), ((1, 1, 1),), ((2, 0.01 + 0.35j),), (0,)),
+        ("a", (0, 1, 5, 6, 7, 3), (2, 3), ((1, 1, 1), (2, 1, 1)), (), ()),
+        ("b", (1, 2), (2, 3), ((1, 1, 1), (6, 1, 1)), ((2, 0.01 + 0.35j),), (0,)),
     ]
     assert flat(read_contingencies(net, given)) == flat(expected)
     text = (
@@ -157,7 +157,6 @@ REFUSALS = [
     ),
     (one("OPEN BRANCH FROM BUS 1 TO BUS 99"), "line 2: .*no bus 99"),
     (one("OPEN BRANCH FROM BUS 6 TO BUS 3"), "line 2: .*no branch between buses 6 and 3"),
-    (one("OPEN BRANCH FROM BUS 2 TO BUS 6"), "line 2: .*cannot open the tie"),
     (one("REMOVE MACHINE 9 FROM BUS 1"), "line 2: .*no generator at bus 1 with id '9'"),
     (one("REMOVE LOAD 9 FROM BUS 2"), "line 2: .*no load at bus 2 with id '9'"),
     (one("BLOCK VSCDC 'WIRE'"), "line 2: .*no DC line named 'WIRE'"),
@@ -165,7 +164,7 @@ REFUSALS = [
     (one("CONTINGENCY Y"), "line 2: the contingency of line 1 has no END"),
     (one("") + "SINGLE BRANCH IN SUBSYSTEM A", "line 5: .*needs a subsystem"),
     (one("") + "CONTINGENCY Z\nDISCONNECT BUS 3", "line 5: .*cut short"),
-    (LONG.replace("line,1", "line,9"), "row 2: .*no branch row 9; rows run from 1 to 8"),
+    (LONG.replace("line,1", "line,10"), "row 2: .*no branch row 10; rows run from 1 to 9"),
     (LONG.replace("line,1", "line,1.5"), "row 2: the row must be a number"),
     (LONG.replace("t3", "t4"), "row 3: .*no branch named 't4'"),
     (LONG.replace("2,B", "2,"), "row 5: .*any of the rows 1, 4; give its id"),
@@ -231,7 +230,7 @@ def test_numbers_that_cannot_be_one_are_a_list(chain, tmp_path, cell):
         ({"a": [1, 2]}, "contingency 'a' must be a dict"),
         ({"a": {"lines": [1]}}, "has the key 'lines'"),
         ({"a": {"branches": [[1, 2]]}}, "a branch is given as"),
-        ({"a": {"branches": [-1]}}, "contingency 'a': .*rows run from 0 to 7"),
+        ({"a": {"branches": [-1]}}, "contingency 'a': .*rows run from 0 to 8"),
         ({"a": {"generators": [True]}}, "a generator is given as"),
         ({"a": {"shunts": [1]}}, "no shunt at bus 1"),
     ],
@@ -243,4 +242,4 @@ def test_a_wrong_dict_is_refused(net, given, words):
 
 def test_a_contingency_without_effect_is_pointed_out(net):
     with pytest.warns(sable.SableWarning, match="'a' takes out nothing"):
-        read_contingencies(net.edited(closed=np.arange(8) > 0), {"a": {"branches": [0]}})
+        read_contingencies(net.edited(closed=np.arange(9) > 0), {"a": {"branches": [0]}})

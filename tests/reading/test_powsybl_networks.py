@@ -86,7 +86,7 @@ def test_an_open_feeder_of_a_node_breaker_substation():
     network = pp.network.create_four_substations_node_breaker_network()
     network.update_loads(id="LD2", connected=False)
     network.update_switches(id="S1VL2_COUPLER", open=True)
-    with pytest.warns(sable.CaseWarning, match="'S1VL2_1', so it has no supply"):
+    with pytest.warns(sable.CaseWarning, match="'S1VL2_15', 'S1VL2_17', so it has no supply"):
         net = sable.load(network)
     # That busbar has two rectifiers and no source. OpenLoadFlow would still let them deliver.
     network.update_vsc_converter_stations(id="VSC1", connected=False)

@@ -256,7 +256,7 @@ def test_a_device_that_is_not_modelled_is_held_or_refused_by_name(tmp_path, sect
     with pytest.warns(sable.CaseWarning, match=name):
         net = read(tmp_path, tied.replace(f"{RING['bus']}\n{others['bus']}", "9\n" + stored))
     assert_allclose(100 * (net.pg + 1j * net.gens.qg)[-2:], [-20 - 6j, 19 - 4j], atol=0.05)
-    assert_allclose(voltages(net), solved, atol=2e-5)
+    assert_allclose(voltages(net, [1, 2, 3, 4]), solved, atol=2e-5)
 
 
 def test_a_flat_start_does_not_make_a_device_supply_the_load(tmp_path):

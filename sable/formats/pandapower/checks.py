@@ -283,6 +283,6 @@ def _warn_of_switches(net: Any) -> None:
         (~between_buses & (ohm > 0), "z_ohm has an effect only between two buses"),
     ):
         mention("switch", switch.index, closed & concerned, remark)
-    unwatched = closed & ~(between_buses & (ohm > 0)) & (numbers(switch, "in_ka") > 0)
-    remark = "in_ka is watched only between two buses and with a z_ohm above 0"
+    unwatched = closed & ~between_buses & (numbers(switch, "in_ka") > 0)
+    remark = "in_ka is watched only between two buses"
     leave_out_of("switch", switch.index, unwatched, remark)

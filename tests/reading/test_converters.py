@@ -306,6 +306,12 @@ def test_n1_trips_each_line_once_and_lists_name_it(network):
     assert len(report.outages) == len(network.get_generators()) + 3
 
 
+def test_a_line_may_have_a_machines_id_as_its_name(tmp_path):
+    net = read(tmp_path, ring(lcc=LINK.replace("LINK", "1")))
+    (tmp_path / "list.csv").write_text("contingency,kind,name\nx,DC line,1\n")
+    assert read_contingencies(net, tmp_path / "list.csv")[0].generators == (1, 2)
+
+
 def test_a_multi_terminal_line_stops_as_a_whole_and_needs_stored_voltages(tmp_path):
     converters = "\n".join(f"{bus},2,40,15,0,8,230,0.4,1,1.5,0.5,0.01,10" for bus in (2, 4))
     mtdc = f"'GRID',2,2,1,1,2\n{converters}\n1,2\n2,4\n1,2,'1',1,1"

@@ -165,7 +165,8 @@ class _RowFinder:
             rows, what = self._at_buses(request), request.describe()
         else:
             rows, what = self._by_name.get(spelled_alike(request.name), []), request.describe()
-        if request.kind == "DC line":
+        if request.kind == "DC line":  # A machine's id may be the same as a line's name.
+            rows = [*rows, *self._dc_lines.get(spelled_alike(request.name), [])]
             kind, group = self._table.kind, self._table.group
             rows = [r for r in rows if kind[r] == GeneratorKind.DC_TERMINAL or group[r] >= 0]
         whole = whole_branch if self._is_branch else whole_generator
@@ -245,9 +246,13 @@ class _RowFinder:
         return found
 
     @cached_property
+    def _dc_lines(self) -> dict[str, list[int]]:
+        return _named_dc_lines(self._net)
+
+    @cached_property
     def _by_name(self) -> dict[str, list[int]]:
         """A pandapower table and index, as in "line 5", outranks an id, which outranks a name."""
-        found: dict[str, list[int]] = {} if self._is_branch else _named_dc_lines(self._net)
+        found: dict[str, list[int]] = {} if self._is_branch else dict(self._dc_lines)
         for texts in (self._table.name, self._table.text_id):
             rows = defaultdict(list)
             for row in np.flatnonzero(texts != "").tolist():

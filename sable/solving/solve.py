@@ -67,7 +67,8 @@ def solve(model: Model, setup: Setup, start: Start = "auto") -> OperatingPoint:
         point = _solve_at_settings(model, loops, setup, start)
     if model.tables.ties is not None:  # Newton's method makes them equal only to its tolerance.
         for voltages in (point.solution.va, point.solution.vm):
-            voltages[...] = model.tables_at(voltages).ties.at_leaders.take(voltages)
+            ties = model.tables_at(voltages).ties
+            voltages[:, ties.follower.bus] = ties.leader.take(voltages)
     return point
 
 

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sable import physics
-from sable.arrays import Array, Floats, Ints, namespace
+from sable.arrays import Array, Floats, Ints
 from sable.branches import FLOWS, FlowPoint, loading_of
 from sable.grid.attachment import Attachment, attached
 from sable.grid.network import Network
@@ -34,6 +34,8 @@ class TieTables(NamedTuple):
     """Of the buses."""
     follower: Attachment
     """The followers' own buses. Surpluses are in this order."""
+    leader: Attachment
+    """Their leaders."""
     joining: Array
     """(n_branch,) booleans"""
     is_tie: Array
@@ -70,6 +72,7 @@ def tie_tables(net: Network) -> TieTables | None:
     return TieTables(
         at_leaders=attached(net.leader, net.n_bus),
         follower=attached(followers, net.n_bus),
+        leader=attached(net.leader[followers], net.n_bus),
         joining=net.joining,
         is_tie=branches.is_tie,
         charging=np.array([net.charging.real, net.charging.imag]),
@@ -95,10 +98,7 @@ def as_solved(tables: Any, inputs: Mapping[str, Array]) -> Inputs:
             found[name] = found[name] + ties.charging[part]
     for name in AT_BUSES:
         if name in found:
-            summed = ties.at_leaders.add(found[name].swapaxes(1, -1)).swapaxes(1, -1)
-            found[name] = (
-                summed if is_tensor(summed) else namespace(summed).ascontiguousarray(summed)
-            )
+            found[name] = _at_leaders(ties, found[name])
     for name in _NOT_OF_TIES:
         if name in found:
             usual = getattr(tables.flows.circuit.case, name)
@@ -109,6 +109,19 @@ def as_solved(tables: Any, inputs: Mapping[str, Array]) -> Inputs:
             is_short = is_short & (found["r"] == 0)
         found["x"] = library(is_short).where(is_short, tables.flows.circuit.case.x, found["x"])
     return found
+
+
+def _at_leaders(ties: TieTables, values: Array) -> Array:
+    """(1|B, n_bus, ...) values, with each follower's added to its leader's."""
+    if is_tensor(values):
+        return ties.at_leaders.add(values.swapaxes(1, -1)).swapaxes(1, -1)
+    # Most buses are no followers, so a copy with a few changes is far quicker than a sum.
+    summed, groups = values.copy(), ties.leader.groups
+    if groups is not None and len(groups.bus):
+        moved = groups.total(ties.follower.take(values.swapaxes(1, -1)))
+        summed[:, groups.bus] += moved.swapaxes(1, -1)
+        summed[:, ties.follower.bus] = 0
+    return summed
 
 
 class _Then(NamedTuple):

@@ -127,11 +127,8 @@ def origin_of(arrays: Iterable[Any], size: int) -> Origin:
 
 def stated_positions(arrays: Mapping[str, Any]) -> Floats | None:
     """(1|B, n_device): the positions from which these taps and shunts were made, if they say."""
-    made = [
-        getattr(arrays.get(name), "origin", None)
-        for name in ("tap", "bs")
-        if arrays.get(name) is not None
-    ]
+    settings = [arrays[name] for name in ("tap", "bs") if arrays.get(name) is not None]
+    made: list[Any] = [getattr(each, "origin", None) for each in settings]
     if not made or any(each is None for each in made):
         return None
     positions: Floats | None = made[0].columns.get(POSITIONS)

@@ -178,8 +178,8 @@ class Regulators:
             acts = moved | (displaced & self._follows(given, name))
             links = np.flatnonzero(acts.any(axis=0) & self._changes[name])
             if len(links):
-                parts = (each[:, self.owner[links]] for each in (start, positions))
-                found[name] = self._adjusted(given, name, links, *parts, acts[:, links])
+                first, last = (each[:, self.owner[links]] for each in (start, positions))
+                found[name] = self._adjusted(given, name, links, first, last, acts[:, links])
         return found
 
     def _follows(self, given: Collection[str], name: str) -> Bools:

@@ -102,7 +102,7 @@ def with_stated(model: Model, given: Inputs) -> Inputs:
 def passed_on(point: OperatingPoint) -> Floats:
     """(B, n): where each scenario leaves the devices. One that failed leaves them as they were."""
     state = point.setup.states[DEVICES]
-    return np.where(point.converged[:, None], state.positions, state.origin)
+    return np.asarray(np.where(point.converged[:, None], state.positions, state.origin))
 
 
 class _Chain:
@@ -116,8 +116,8 @@ class _Chain:
         stated = control.start(model, setup._replace(origin=None)).origin
         # A row whose own settings are not numbers must not pass that on.
         self._stated = np.where(np.isfinite(stated), stated, regulators.start({}))
-        is_carried = setup.origin is not None and not self._begins[0]
-        self.first: Floats = setup.origin[0] if is_carried else self._stated[0]
+        is_fresh = setup.origin is None or self._begins[0]
+        self.first: Floats = np.asarray(self._stated if is_fresh else setup.origin)[0]
 
         self._enabled = regulators.enabled
         slides = regulators.enabled & regulators.continuous

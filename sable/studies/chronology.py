@@ -7,8 +7,9 @@ Its part keeps the last positions, so a resumed run need not solve a finished ch
 
 import itertools
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -68,7 +69,8 @@ def _series_firsts(labels: Labels) -> list[int] | None:
 
 def _firsts_as_read(labels: Labels, day_first: bool) -> list[int] | None:
     firsts: list[int] = []
-    number, last = 0, []
+    last: list[str] = []
+    number = 0
     for block in labels(_LABELS_AT_ONCE):
         joined = last + block
         steps = np.diff(timestamps.read_stamps(joined, day_first).wall)
@@ -82,7 +84,8 @@ def _firsts_as_read(labels: Labels, day_first: bool) -> list[int] | None:
     return firsts
 
 
-class _Steps(NamedTuple):
+@dataclass(frozen=True)
+class _Steps:
     """A chunk's `inputs`, which only the driving process can make."""
 
     source: "_ChronologicalSource"
@@ -143,6 +146,6 @@ class _ChronologicalSource(Source):
         begins = np.isin(steps.rows, self._firsts)
         with model.backend.placement():
             parts = solved_parts(model, *self._how, given, in_order=True, begins=begins)
-            positions = own_rows(np.vstack([passed_on(point) for _, point in parts]), size)
+            positions: Floats = own_rows(np.vstack([passed_on(point) for _, point in parts]), size)
         self._before[steps.rows.stop], self._latest = positions[-1:].copy(), (steps.rows, positions)
         return positions

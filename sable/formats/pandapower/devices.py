@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -111,7 +112,7 @@ def _at_positions(
     rows: Ints,
     branches: Branches,
     winding: Ints,
-) -> tuple[Ints, dict[str, Floats]]:
+) -> tuple[Ints, dict[str, Any]]:
     """A winding's branch and its parameters, with any ratio at its to end moved to its from end."""
     positions = [changers.position[elements] for changers in model.changers]
     positions[which] = position

@@ -312,7 +312,9 @@ class Taps:
         The solver joins them by straight lines, so the table's corners and the stored position
         are listed too where they lie between steps.
         """
-        budget, changers, positions = Budget(MAX_ROWS, "tap positions"), [np.arange(0)], [[]]
+        budget = Budget(MAX_ROWS, "tap positions")
+        changers: list[Ints] = [np.arange(0)]
+        positions: list[Floats] = [np.empty(0)]
         for k in np.flatnonzero(tables).tolist():
             corners = self._corrections.corners(int(tables[k]))
             budget.spend(int(count[k]) + len(corners))

@@ -146,7 +146,7 @@ class MovingDevices:
         """Solve a `_placed` setup, and again until its devices rest."""
         controls, state = [self._control], setup.states[DEVICES]
         point, switched = self._corrector.solve(with_settings(setup, controls), start)
-        rows = np.flatnonzero(point.converged)
+        rows: Ints = np.flatnonzero(point.converged)
         while len(rows):
             moved = self._control.update(point, state, rows)
             # A device that hunts leaves a sound power flow, which is no end of the curve.

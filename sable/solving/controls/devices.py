@@ -350,7 +350,9 @@ class TapsAndShunts(RestartControl[DeviceState]):
             ahead = rule.step(
                 used, Aims._make(each[place] for each in aims), slopes, positions[place]
             )
-            positions[place] = np.where(unmet[chosen].any(axis=1)[:, None], ahead, positions[place])
+            positions[place] = np.where(
+                unmet[chosen].any(axis=1, keepdims=True), ahead, positions[place]
+            )
         state.holding[np.ix_(rows, devices)] = aims.holding
         state.newton_steps[rows] = np.where(unmet.any(axis=1), state.newton_steps[rows] + 1, 0)
         return positions, unmet
@@ -505,7 +507,8 @@ class TapsAndShunts(RestartControl[DeviceState]):
 
 def devices_of(model: Model) -> TapsAndShunts | None:
     """The control, if it acts on this grid."""
-    return next((each for each in model.controls if isinstance(each, TapsAndShunts)), None)
+    controls: Any = model.controls
+    return next((each for each in controls if each.name == DEVICES), None)
 
 
 def _tables_of(regulators: Regulators, continuous: Ints, sliding_links: Ints) -> DeviceTables:

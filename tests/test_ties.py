@@ -273,3 +273,50 @@ def test_a_pypowsybl_line_and_switch_against_openloadflow():
     network.update_lines(id="DE", connected1=True, connected2=True)
     network.update_switches(id="coupler", open=True)
     assert_agrees(2)
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
+def test_a_bypassed_reactor_carries_the_flow_when_its_bypass_opens():
+    from tests.reading.iidm import between, sampler
+
+    network = sampler()
+    network.create_lines(id="coil", r=0.1, x=5, g1=0, b1=0, g2=0, b2=0, **between("B", "B2"))
+    net = sable.load(network)
+    row, (bypass,) = net.branches.text_id.tolist().index("coil"), net.branches.ties
+    result = sable.Solver(net, **UNLIMITED).solve(outage=[-1, bypass])
+    assert abs(result.pf[0, row]) < 1e-9
+    assert result.pf[1, row] == pytest.approx(result.pf[0, bypass], rel=0.05)
+
+
+def test_a_compiled_layer_has_the_flows_and_refuses_to_open_a_tie(tmp_path):
+    import torch
+
+    from sable.layer import PowerFlow
+
+    net = yard(tmp_path)
+    layer, pd = PowerFlow(net), torch.tensor(net.pd, requires_grad=True)
+
+    def loss(pd, outage):
+        return layer(pd=pd, outage=outage).loading.sum()
+
+    compiled = torch.compile(loss, fullgraph=True, backend="aot_eager")
+    assert_allclose(
+        *(torch.autograd.grad(f(pd, torch.tensor([2])), pd)[0] for f in (compiled, loss))
+    )
+    with pytest.raises(sable.InputError, match="branch row 5 is a tie"):
+        compiled(pd, torch.tensor([5]))
+
+
+def test_a_shunt_behind_a_tie_keeps_its_position_while_the_tie_is_switched(tmp_path):
+    def controlled(on):
+        return yard(tmp_path, on).with_shunt_control(
+            7, vm=(0.999, 1.03), limits=(0, 0.4), positions=9
+        )
+
+    net = controlled((1, 1, 1))
+    pd, qd = (np.outer([1.6, 1, 1], values) for values in (net.pd, net.qd))
+    solver, column = sable.Solver(net, controls=True), net.bus_index(7)
+    result = solver.solve(pd, qd, outage=[-1, 5, -1], chronological=True)
+    bs = result.bs[:, column]
+    assert bs[0] == bs[1] == bs[2] > solver.solve().bs[0, column]
+    assert_allclose(result.qf[:, 7], qd[:, column] - bs * result.vm[:, column] ** 2, atol=1e-12)

@@ -24,6 +24,7 @@ from tests.grids import random_case, scenarios
 from tests.reading.psse import read, ring
 from tests.reading.test_converters import CABLE, LINK, SPUR
 from tests.solver.regulated import with_compensator
+from tests.test_ties import yard
 
 pytestmark = pytest.mark.filterwarnings("ignore::sable.SableWarning")
 
@@ -217,3 +218,15 @@ def test_active_limits_and_a_continuous_tap_are_followed_on_the_device(net, uplo
     assert_same(found, expected)
     pulled, wanted = (each.vjp({"qg": weights}, "pd")["pd"] for each in (found, expected))
     np.testing.assert_allclose(to_host(pulled), wanted, atol=1e-5)
+
+
+def test_ties_that_some_scenarios_open(tmp_path, upload, last):
+    net, outage = yard(tmp_path), [6, -1, 6, 0]
+    given = {"pd": np.outer([1, 0.9, 0.8, 0.7], net.pd), "bs": net.bs, "x": net.x}
+    on_host, on_gpu = sable.Solver(net), sable.Solver(net, f"cuda:{last}")
+    expected = on_host.solve(**given, outage=outage)
+    found = on_gpu.solve(**mapped(given, upload), outage=outage)
+    assert_same(found, expected)
+    weights = {"loading": np.ones(net.n_branch)}
+    slopes = found.vjp(mapped(weights, upload), "pd")["pd"]
+    np.testing.assert_allclose(to_host(slopes), expected.vjp(weights, "pd")["pd"], atol=1e-5)

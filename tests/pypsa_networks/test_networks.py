@@ -327,3 +327,19 @@ def test_a_link_stops_as_a_whole_and_keeps_its_efficiency(own):
     own.links.loc["back", "efficiency"] = 0.7
     with pytest.raises(sable.InputError, match="efficiency of link 'back'"):
         scenarios(grid, own)
+
+
+def test_a_tripped_load_takes_its_own_series_with_it():
+    n = pypsa.Network()
+    n.set_snapshots(HOURS)
+    n.add("Bus", ["a", "b"], v_nom=110)
+    n.add("Line", "ab", bus0="a", bus1="b", r=2, x=10, s_nom=100)
+    n.add("Generator", "g", bus="a", control="Slack")
+    n.add("Load", "town", bus="b", p_set=pd.Series([50, 20, 70, 40], HOURS))
+    n.add("Load", "solar", bus="b", p_set=pd.Series([-49, -23, -5, 0], HOURS))
+    grid = sable.load(n)
+    report = studies.n1(grid, scenarios(grid, n), contingencies={"sun": {"loads": ["solar"]}})
+    n.remove("Load", "solar")
+    n.pf()
+    wanted = np.hypot(n.lines_t.p0, n.lines_t.q0).to_numpy().max() / 100
+    assert report.outages["loading_max"][0] == pytest.approx(wanted, abs=1e-6)

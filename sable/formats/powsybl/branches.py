@@ -206,6 +206,9 @@ def _short_circuited(source: IidmTables, rows: Frame) -> Any:
     view = source["bus_breaker_view_buses"]["bus_id"]
     first, second = (rows[end].map(view) for end in ("node1", "node2"))
     looped = (first == second) & rows["on1"] & rows["on2"] & ~rows["joins"]
+    # A bypassed line without charging changes nothing, and must be there when its bypass opens.
+    is_plain = (rows["kind"] == BranchKind.LINE) & (rows["y1"] == 0) & (rows["y2"] == 0)
+    looped &= ~(is_plain & (rows["node1"] != rows["node2"]))
     warn_of(rows.index[looped], "branch {} has both ends on one bus, so it is left open")
     return looped
 

@@ -87,6 +87,8 @@ class UnitRules:
                 willing = (
                     (willing | may_absorb) & (low - self._idle < pg) & (pg < high + self._idle)
                 )
+                # A unit that the network leaves idle keeps to whatever a scenario gives it.
+                willing = willing & (abs(gens.pg) > self._idle)
                 may_absorb = _one_row_if_alike(may_absorb)
                 high = np.where(may_absorb, high.clip(max=0), high)
             weight = weight * _one_row_if_alike(willing)

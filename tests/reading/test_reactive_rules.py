@@ -78,7 +78,9 @@ def test_a_unit_holds_no_voltage_until_it_is_started():
     result = sable.Solver(net).solve(pg=[net.pg, net.pg + 0.5 * (net.gens.text_id == "B3-G")])
     assert result.qg[0, row(net, "B3-G")] == pytest.approx(0.03)
     assert_as_openloadflow(network, result, 0)
+    assert result.pg[1, row(net, "B3-G")] == 0.5  # It was idle, so it takes no share of the slack.
     network.update_generators(id="B3-G", target_p=50.0)
+    network.create_extensions("activePowerControl", id="B3-G", participate=False, droop=4.0)
     assert_as_openloadflow(network, result, 1)
 
 

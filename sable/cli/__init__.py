@@ -24,6 +24,7 @@ _COMMANDS = {
     "solve": "solve a case, or many scenarios on it",
     "n1": "check contingencies, in the case or in many scenarios",
     "margin": "find the distance to voltage collapse, hosting capacity or a transfer limit",
+    "opf": "find the cheapest dispatch, or the least redispatch, that meets every limit",
     "train": "learn the AC optimal power flow of a case",
     "dataset": "write sampled power flows or optima as a graph data set",
     "predict": "apply a trained model to a file of scenarios",

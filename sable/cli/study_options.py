@@ -58,12 +58,17 @@ def add_scenario_flags(parser: argparse.ArgumentParser) -> tuple[Group, Group]:
 
 
 def add_study_flags(
-    parser: argparse.ArgumentParser, record: Any, out: str, **changes: Mapping[str, Any]
+    parser: argparse.ArgumentParser,
+    record: Any,
+    out: str,
+    solver: Any = Options,
+    **changes: Mapping[str, Any],
 ) -> Group:
     """Those of the study's own `record`, its output, the solver and the run.
 
     `out` is the help of --out, since each study stores something else. `changes` is as in
-    `add_flags`. Returns the group of the study's own flags.
+    `add_flags`. `solver` is the record of the solver's options. Returns the group of the study's
+    own flags.
     """
     own = parser.add_argument_group("study")
     add_flags(own, record, **changes)
@@ -80,7 +85,7 @@ def add_study_flags(
         help="write an .html page or an .xlsx workbook; may be repeated",
     )
 
-    add_flags(parser.add_argument_group("solver"), Options)
+    add_flags(parser.add_argument_group("solver"), solver)
     running = parser.add_argument_group("running")
     add_flags(running, RunOptions, "chunk_size")
     add_cluster_flags(running)

@@ -136,7 +136,7 @@ class _Solve(torch.autograd.Function):
         pulled = _Pull.apply(call, wrt, *ctx.saved_tensors, *gradients)
         found = dict(zip(wrt, pulled, strict=True))
         return None, *(
-            found[name].reshape(shape).to(dtype) if name in found else None
+            found[name].sum_to_size(shape).to(dtype) if name in found else None
             for name, (shape, dtype) in zip(call.names, ctx.forms, strict=True)
         )
 
@@ -151,8 +151,6 @@ class _Pull(torch.autograd.Function):
     @staticmethod
     def forward(call: _Call, wrt: list[str], cost: Tensor, *gradients: Tensor) -> Any:
         found = pull(call.solved, dict(zip(OUTPUTS, map(_as_array, gradients), strict=True)), wrt)
-        shared = [name for name in wrt if len(call.solved.call.inputs[name]) == 1]
-        found |= {name: found[name].sum(axis=0) for name in shared}
         return tuple(torch.from_numpy(found[name]) for name in wrt)
 
     @staticmethod

@@ -27,6 +27,9 @@ from sable.solving.inputs import PARAMETERS
 OUTPUTS = ("cost", *Point._fields)
 DIFFERENTIABLE = ("pd", "qd", "zip_load", COST_SCALE, "rating_scale", *PARAMETERS)
 
+# A limit that binds acts as a spring. One that is stiffer than this costs the solve its accuracy.
+_STIFFEST = 1e8
+
 
 class _Moving(NamedTuple):
     """A solution in the method's units, as dual numbers."""
@@ -72,7 +75,7 @@ def _moving(posed: Posed, cases: Cases, at: Iterate, gradients: Mapping[str, Flo
 
     step, multiplier_step = np.zeros(at.x.shape), np.zeros((len(force), len(posed.structure.soft)))
     if force.any():
-        step, multiplier_step = posed.method.respond(posed.values(cases), at, force)
+        step, multiplier_step = posed.method.respond(posed.values(cases), _eased(at), force)
     outputs = np.zeros((len(force), net.n_gen, 2))
     outputs[:, gens] = step[:, pairs]
     q_step = outputs[..., 1] * point.vm[:, net.gens.bus] ** power
@@ -81,6 +84,13 @@ def _moving(posed: Posed, cases: Cases, at: Iterate, gradients: Mapping[str, Flo
     prices = Dual(at.x, step)[:, posed.structure.n_chosen :][:, :n_bus] * cases.energised[..., None]
     multiplier = Dual(at.slack[:, : multiplier_step.shape[1], 1], multiplier_step)
     return _Moving(Point(*map(Dual, point, steps)), (prices[..., 0], prices[..., 1]), multiplier)
+
+
+def _eased(at: Iterate) -> Iterate:
+    """A limit's stiffness is its multiplier over its slack, which a tight tolerance makes tiny."""
+    slack, multiplier = np.moveaxis(at.slack, 2, 0)
+    eased = np.maximum(slack, multiplier / _STIFFEST)
+    return at._replace(slack=np.stack([eased, multiplier], axis=2))
 
 
 def _input_slope(posed: Posed, cases: Cases, moving: _Moving, name: str) -> Dual:

@@ -12,15 +12,18 @@ from sable.atomic import check_local
 from sable.errors import InputError, SableError, SableWarning, warn
 from sable.solving.inputs import OUTAGES
 from sable.store.folder import DamagedPart, Folder
-from sable.store.manifest import MANIFEST, check_version
+from sable.store.manifest import MANIFEST, Manifest, check_version
 from sable.store.parts import ELEMENTS, SCENARIOS, Columns, open_archive
 from sable.store.results import (
     INPUT_FIELDS,
     MEASURES,
     NPZ_VERSION,
+    OPTIMA_VERSION,
+    OPTIMUM_MEASURES,
     PREDICTION_MEASURES,
-    STORED_FIELDS,
+    TABLE_OF_FIELD,
     chosen_fields,
+    optimum_fields,
     status_names,
 )
 
@@ -72,7 +75,7 @@ def read_results(
     scenarios = pandas.DataFrame(found.scenarios).set_index(index)
     tables = {SCENARIOS: scenarios}
     for field, values in found.fields.items():
-        columns = pandas.Index(found.axes[STORED_FIELDS[field]], name=STORED_FIELDS[field])
+        columns = pandas.Index(found.axes[TABLE_OF_FIELD[field]], name=TABLE_OF_FIELD[field])
         tables[field] = pandas.DataFrame(values, scenarios.index, columns, copy=False)
     for table in ELEMENTS if names else ():
         prefix = f"{table}_"
@@ -81,13 +84,18 @@ def read_results(
     return tables
 
 
-def _wanted(fields: Fields, stored: list[str], path: Path) -> Sequence[str]:
+def _wanted(fields: Fields, manifest: Manifest, path: Path) -> Sequence[str]:
+    stored: list[str] = manifest["fields"]
+    if "optima_version" in manifest:
+        check_version(manifest["optima_version"], OPTIMA_VERSION, path)
     for field in stored:
-        if field not in STORED_FIELDS:
+        if field not in TABLE_OF_FIELD:
             raise InputError(f"{path} has the field {field!r}; a later Sable can read it")
     names = fields if fields is None or isinstance(fields, str) else list(fields)
     if names in (None, "all", ["all"]):
         return stored
+    if "optima_version" in manifest:
+        return optimum_fields(names or (), stored)
     inputs = [INPUT_FIELDS[field] for field in stored if field in INPUT_FIELDS]
     wanted = chosen_fields(names, inputs)
     for field in wanted:
@@ -99,13 +107,17 @@ def _wanted(fields: Fields, stored: list[str], path: Path) -> Sequence[str]:
 def _read_npz(path: Path, fields: Fields) -> _Contents:
     with open_archive(path) as stored:
         check_version(stored["format_version"].tolist(), NPZ_VERSION, path)
-        wanted = _wanted(fields, json.loads(stored["manifest"].item())["fields"], path)
+        manifest = json.loads(stored["manifest"].item())
+        wanted = _wanted(fields, manifest, path)
         scenarios = {"scenario": stored["scenario"]}
         if "label" in stored:
             scenarios["label"] = stored["label"].astype(object)
         scenarios["status"] = status_names(stored["status"])
-        scenarios |= {name: stored[name] for name in MEASURES}
-        scenarios |= {name: stored[name] for name in PREDICTION_MEASURES if name in stored}
+        if "optima_version" in manifest:
+            scenarios |= {name: stored[name] for name in OPTIMUM_MEASURES if name in stored}
+        else:
+            scenarios |= {name: stored[name] for name in MEASURES}
+            scenarios |= {name: stored[name] for name in PREDICTION_MEASURES if name in stored}
         axes = {key: stored[key] for key in stored if key.partition("_")[0] in ELEMENTS}
         return _Contents(scenarios, {field: stored[field] for field in wanted}, axes)
 
@@ -119,8 +131,8 @@ def _read_folder(path: Path, fields: Fields, partial: bool) -> _Contents:
         raise InputError(f"{path} is a data set; open it with sable.datasets.read")
     chunks, axes = folder.complete_chunks(partial), folder.manifest["axes"]
     total, arrays = sum(map(len, chunks)), {}
-    for field in _wanted(fields, folder.manifest["fields"], path):
-        shape = total, len(axes[STORED_FIELDS[field]])
+    for field in _wanted(fields, folder.manifest, path):
+        shape = total, len(axes[TABLE_OF_FIELD[field]])
         arrays[field] = np.empty(shape, bool if field in OUTAGES else float)
 
     pieces, damage, filled = [], [], 0
@@ -143,8 +155,8 @@ def _read_folder(path: Path, fields: Fields, partial: bool) -> _Contents:
 
 def _fill(arrays: Columns, folder: Folder, rows: range) -> None:
     """Put a chunk in the first rows of each field's array."""
-    for table in sorted({STORED_FIELDS[field] for field in arrays}):
-        fields = [field for field in arrays if STORED_FIELDS[field] == table]
+    for table in sorted({TABLE_OF_FIELD[field] for field in arrays}):
+        fields = [field for field in arrays if TABLE_OF_FIELD[field] == table]
         columns = folder.read_table(rows, table, [table, *fields], threads=True)
         if columns[table][0].tolist() != folder.manifest["axes"][table]:
             raise ValueError(f"its parts and {MANIFEST} differ in each {table}'s label")

@@ -51,6 +51,21 @@ _USUAL_FIELDS = sorted(
 STORED_FIELDS = {field: _TABLE_OF[field] for field in (*_USUAL_FIELDS, *INPUT_FIELDS)}
 """Each field in the order of the files, and the table that holds it."""
 
+OPTIMA_VERSION = 1
+"""That of what `sable opf` stores: its parts, its tables and its single files."""
+
+OPTIMUM_FIELDS = {
+    **dict.fromkeys(("vm_pu", "va_deg", "pd_mw", "qd_mvar", "price_mwh", "price_mvarh"), "bus"),
+    **dict.fromkeys(("pg_mw", "qg_mvar", "moved_mw"), "generator"),
+    **dict.fromkeys(("loading", "rating_worth"), "branch"),
+}
+TABLE_OF_FIELD = STORED_FIELDS | OPTIMUM_FIELDS
+OPTIMUM_MEASURES = (
+    *("iterations", "fallback", "cost", "moved_mw_total", "load_mw", "price_min", "price_max"),
+    *("vm_min", "vm_max", "loading_max", "unmet"),
+)
+"""A scenario has `cost` and prices, or after a redispatch `moved_mw_total`."""
+
 DEFAULT_FIELDS = ("vm_pu", "va_deg", "pg_mw", "qg_mvar", "loading")
 MEASURES = ("iterations", "mismatch", "vm_min", "vm_max", "loading_max", "losses_mw", "load_mw")
 PREDICTION_MEASURES = ("cost", "feasible", "violation", "branch_violation")
@@ -84,6 +99,20 @@ def chosen_fields(
     return tuple(name for name in STORED_FIELDS if name in names)
 
 
+def optimum_fields(fields: Iterable[str] | str, known: Collection[str]) -> tuple[str, ...]:
+    """As `chosen_fields`, among these of the `OPTIMUM_FIELDS`."""
+    listed = fields.split(",") if isinstance(fields, str) else fields
+    names = [str(name).strip() for name in listed]
+    if names in (["all"], ["none"]):
+        return tuple(known) if names == ["all"] else ()
+    for name in names:
+        if name not in known:
+            raise InputError(
+                f"{name!r} is not a field here; choose all, none or {', '.join(known)}"
+            )
+    return tuple(name for name in known if name in names)
+
+
 def axes_of(net: Network) -> dict[str, list[Any]]:
     """The labels of a field's values: bus ids without auxiliary buses, and rows from 1.
 
@@ -108,7 +137,7 @@ def _labels(net: Network) -> dict[str, Ints]:
 def result_settings(net: Network, fields: Collection[str]) -> dict[str, Any]:
     """The entries of a manifest that describe `result_tables`."""
     axes = axes_of(net)
-    widths = {STORED_FIELDS[field]: len(axes[STORED_FIELDS[field]]) for field in fields}
+    widths = {TABLE_OF_FIELD[field]: len(axes[TABLE_OF_FIELD[field]]) for field in fields}
     return {"tables": {SCENARIOS: 1} | widths, "fields": list(fields), "axes": axes}
 
 
@@ -125,21 +154,35 @@ def result_tables(
     fields: Collection[str],
 ) -> Tables:
     """A solved chunk's rows. `measures` has further (B,) columns for the table of scenarios."""
+    measures = {"mismatch": result.mismatch, **measures}
+    values = {
+        field: _input(field, inputs, result) if field in INPUT_FIELDS else _output(field, result)
+        for field in fields
+    }
+    return tables_of(result, rows, labels, measures, values)
+
+
+def tables_of(
+    answers: Any,
+    rows: range,
+    labels: list[str] | None,
+    measures: Mapping[str, NDArray[Any]],
+    fields: Mapping[str, NDArray[Any]],
+) -> Tables:
+    """`answers` is a `Result` or `Optima`, and `fields` holds (B, n) values in the files' units."""
     numbers = np.arange(rows.start, rows.stop, dtype=np.int64)
     scenarios: Columns = {"scenario": numbers}
     if labels is not None:
         scenarios["label"] = np.array(labels, object)
-    scenarios["status"] = status_names(result.status)
-    scenarios["iterations"] = result.iterations.astype(np.int32)
-    scenarios["mismatch"] = result.mismatch
+    scenarios["status"] = status_names(answers.status)
+    scenarios["iterations"] = answers.iterations.astype(np.int32)
     tables = {SCENARIOS: scenarios | dict(measures)}
 
-    net, is_named = result.net, result.net.bus_ids >= 0
-    for field in fields:
-        table = STORED_FIELDS[field]
+    net, is_named = answers.net, answers.net.bus_ids >= 0
+    for field, values in fields.items():
+        table = TABLE_OF_FIELD[field]
         if table not in tables:
             tables[table] = {"scenario": numbers[:, None], table: _labels(net)[table]}
-        values = _input(field, inputs, result) if field in INPUT_FIELDS else _output(field, result)
         has_auxiliary = table == "bus" and not is_named.all()
         tables[table][field] = values[:, is_named] if has_auxiliary else values
     return tables
@@ -177,12 +220,12 @@ Append = Callable[[Tables], None]
 @contextlib.contextmanager
 def _csv_writer(path: Path, manifest: Manifest) -> Iterator[Append]:
     fields, axes = manifest["fields"], manifest["axes"]
-    names = [f"{field}:{label}" for field in fields for label in axes[STORED_FIELDS[field]]]
+    names = [f"{field}:{label}" for field in fields for label in axes[TABLE_OF_FIELD[field]]]
     with csv_table(path) as write:
 
         def append(tables: Tables) -> None:
             leading = tables[SCENARIOS]
-            blocks = [tables[STORED_FIELDS[field]][field] for field in fields]
+            blocks = [tables[TABLE_OF_FIELD[field]][field] for field in fields]
             values = np.hstack([np.empty((len(leading["scenario"]), 0)), *blocks])
             lines = zip(*(column.tolist() for column in leading.values()), values, strict=True)
             write([*leading, *names], ([*start, *rest.tolist()] for *start, rest in lines))
@@ -199,9 +242,9 @@ def _npz_writer(path: Path, manifest: Manifest) -> Iterator[Append]:
         def append(tables: Tables) -> None:
             arrays = dict(tables[SCENARIOS])
             arrays["status"] = np.array([_STATUS_CODES[name] for name in arrays["status"]], np.int8)
-            if "label" in arrays:
-                arrays["label"] = arrays["label"].astype(str)
-            arrays |= {field: tables[STORED_FIELDS[field]][field] for field in manifest["fields"]}
+            for name in arrays.keys() & {"label", "unmet"}:
+                arrays[name] = arrays[name].astype(str)
+            arrays |= {field: tables[TABLE_OF_FIELD[field]][field] for field in manifest["fields"]}
             for name, array in arrays.items():
                 if name not in waiting:
                     scratch = resources.enter_context(tempfile.TemporaryFile(dir=path.parent))

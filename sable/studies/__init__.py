@@ -12,6 +12,8 @@ from sable.studies.contingency.report import N1Report
 from sable.studies.loading_margins import margins, pv_curve
 from sable.studies.loading_margins.capacity import hosting_capacity, transfer_capability
 from sable.studies.loading_margins.report import MarginReport, PvCurve
+from sable.studies.optima import opf
+from sable.studies.optima.report import OpfReport
 from sable.studies.power_flows import solve
 from sable.studies.power_flows.summary import Summary
 from sable.studies.sources import Samples
@@ -19,6 +21,7 @@ from sable.studies.sources import Samples
 __all__ = [
     "MarginReport",
     "N1Report",
+    "OpfReport",
     "PvCurve",
     "Samples",
     "ScenarioFile",
@@ -26,6 +29,7 @@ __all__ = [
     "hosting_capacity",
     "margins",
     "n1",
+    "opf",
     "pv_curve",
     "read_results",
     "solve",

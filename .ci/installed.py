@@ -1,4 +1,4 @@
-"""Check that an installed Sable solves a MATPOWER case file and a RAW file.
+"""Check that an installed Sable solves a MATPOWER case file, a RAW file and an optimum.
 
 .ci/run copies this script and those files of tests/cases to a folder outside the checkout.
 """
@@ -23,4 +23,10 @@ result = sable.Solver(net, controls=True).solve()
 vm3, vm4 = result.vm[0, net.bus_index([3, 4])]
 assert 0.98 <= vm3 <= 1.03, "the file's tap changer missed its band"
 assert 0.97 <= vm4 <= 1.03, "the file's switched shunt missed its band"
-print("The installed Sable solves a MATPOWER case file and a RAW file.")
+
+net = sable.load("demo")
+best = sable.OptimalPowerFlow(net).solve()
+assert best.converged[0], "the optimal power flow found no optimum"
+assert not best.fallback[0], "Ipopt answered in place of Sable's own method"
+np.testing.assert_allclose(best.cost[0], 12372.368, rtol=1e-6)  # PYPOWER's runopf
+print("The installed Sable solves a MATPOWER case file, a RAW file and an optimal power flow.")

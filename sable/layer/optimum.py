@@ -52,7 +52,7 @@ class OptimalPowerFlow(torch.nn.Module):
     def extra_repr(self) -> str:
         return self.net.name
 
-    @torch.compiler.disable  # type: ignore[untyped-decorator]
+    @torch.compiler.disable
     def forward(
         self,
         pd: Any = None,
@@ -70,8 +70,8 @@ class OptimalPowerFlow(torch.nn.Module):
         tensors = {name: value for name, value in given.items() if isinstance(value, Tensor)}
         for name, tensor in tensors.items():
             _check(name, tensor)
-        call = _Call(self._solver, given, list(tensors), solve_islanded)
-        found = _Solve.apply(call, *tensors.values())
+        call = _OptimumCall(self._solver, given, list(tensors), solve_islanded)
+        found = _Optimise.apply(call, *tensors.values())
 
         types = {tensor.dtype for tensor in tensors.values() if tensor.is_floating_point()}
         dtype = torch.float32 if types and torch.float64 not in types else torch.float64
@@ -96,8 +96,8 @@ def _check(name: str, tensor: Tensor) -> None:
         )
 
 
-class _Call:
-    """All that `_Solve` takes and gives besides tensors, whose `names` it has in their order."""
+class _OptimumCall:
+    """All that `_Optimise` takes and gives besides tensors, whose `names` it has in their order."""
 
     solved: Solved
 
@@ -113,9 +113,9 @@ class _Call:
         self.keeps_points = torch.is_grad_enabled() and any(given[n].requires_grad for n in names)
 
 
-class _Solve(torch.autograd.Function):
+class _Optimise(torch.autograd.Function):
     @staticmethod
-    def forward(call: _Call, *tensors: Tensor) -> Any:
+    def forward(call: _OptimumCall, *tensors: Tensor) -> Any:
         given = call.arrays | dict(zip(call.names, map(_as_array, tensors), strict=True))
         checked = solver.call_of(call.opf, "cost", given, call.solve_islanded)
         # The backward pass reads the inputs again, and the caller may have changed its own by then.
@@ -149,7 +149,7 @@ class _Pull(torch.autograd.Function):
     """It takes the cost, and so depends on the inputs. A second derivative is then noticed."""
 
     @staticmethod
-    def forward(call: _Call, wrt: list[str], cost: Tensor, *gradients: Tensor) -> Any:
+    def forward(call: _OptimumCall, wrt: list[str], cost: Tensor, *gradients: Tensor) -> Any:
         found = pull(call.solved, dict(zip(OUTPUTS, map(_as_array, gradients), strict=True)), wrt)
         return tuple(torch.from_numpy(found[name]) for name in wrt)
 

@@ -83,7 +83,8 @@ def _moving(posed: Posed, cases: Cases, at: Iterate, gradients: Mapping[str, Flo
     steps = outputs[..., 0], q_step, point.vm * step[:, :n_bus, 1], step[:, :n_bus, 0]
     prices = Dual(at.x, step)[:, posed.structure.n_chosen :][:, :n_bus] * cases.energised[..., None]
     multiplier = Dual(at.slack[:, : multiplier_step.shape[1], 1], multiplier_step)
-    return _Moving(Point(*map(Dual, point, steps)), (prices[..., 0], prices[..., 1]), multiplier)
+    moved: Any = map(Dual, point, steps)
+    return _Moving(Point(*moved), (prices[..., 0], prices[..., 1]), multiplier)
 
 
 def _eased(at: Iterate) -> Iterate:
@@ -93,8 +94,8 @@ def _eased(at: Iterate) -> Iterate:
     return at._replace(slack=np.stack([eased, multiplier], axis=2))
 
 
-def _input_slope(posed: Posed, cases: Cases, moving: _Moving, name: str) -> Dual:
-    """G for one input."""
+def _input_slope(posed: Posed, cases: Cases, moving: _Moving, name: str) -> Any:
+    """G for one input, as a `Dual`."""
     net, price = posed.model.net, moving.price
     vm: Any = moving.point.vm
     if name in ("pd", "qd"):
@@ -102,7 +103,8 @@ def _input_slope(posed: Posed, cases: Cases, moving: _Moving, name: str) -> Dual
         if not cases.shares_zip_load:
             return price[part]
         assert net.buses.zip_share is not None
-        return price[part] * (1 + physics.zip_excess(*net.buses.zip_share[:, :, part].T, vm))
+        current, impedance = net.buses.zip_share[:, :, part].T
+        return price[part] * (1 + physics.zip_excess(current, impedance, vm))
     if name == "zip_load":
         first, second = np.eye(2)
         excess = physics.zip_excess(first[:, None], second[:, None], vm[..., None, None])
@@ -112,7 +114,7 @@ def _input_slope(posed: Posed, cases: Cases, moving: _Moving, name: str) -> Dual
     if name == COST_SCALE:
         unscaled = cases._replace(inputs={COST_SCALE: np.ones((1, net.n_gen))})
         spent: Any = posed.goal.values(unscaled, moving.point.pg, moving.point.qg)
-        return spent * (1 / posed.goal.terms(cases).unit[:, None])  # type: ignore[no-any-return]
+        return spent * (1 / posed.goal.terms(cases).unit[:, None])
     return _branch_slope(posed, cases, moving, name)
 
 

@@ -1,3 +1,6 @@
+import subprocess
+import sys
+
 import numpy as np
 import pytest
 from pypower.api import case9, ppoption, runopf
@@ -61,3 +64,12 @@ def test_a_graph_shows_the_costs_and_hides_the_answer(case, data):
     shown = graph.gen_x[:, 5:].numpy()
     np.testing.assert_allclose(shown / shown.max(), terms / terms.max(), atol=1e-6)
     assert not graph.x[:, 2:4].any()
+
+
+def test_optima_need_neither_torch_nor_casadi():
+    script = (
+        "import sys; sys.modules.update(torch=None, casadi=None); from sable.cli import main; "
+        "sys.exit(main('dataset demo --optimum --samples 2 --out bare'.split()))"
+    )
+    subprocess.run([sys.executable, "-c", script], check=True)
+    assert datasets.read("bare").solved.all()

@@ -108,8 +108,9 @@ def opf(net: Network, scenarios: Any = None, **options: Any) -> OpfReport:
     """
     for name in sorted(options.keys() & set(OPTIMUM_INPUTS)):
         raise InputError(f"arrays go in one dict, as in opf(net, {{{name!r}: ...}}), without **")
-    records = OpfOptions, MethodOptions, RunOptions
-    own, method, running = map(from_keywords, records, split_keywords(options, *records))
+    of_study, of_method, of_run = split_keywords(options, OpfOptions, MethodOptions, RunOptions)
+    own, method = from_keywords(OpfOptions, of_study), from_keywords(MethodOptions, of_method)
+    running = from_keywords(RunOptions, of_run)
     if own.fields is not None and running.out is None:
         raise InputError("--fields needs --out")
     if own.follow_load and not own.redispatch:

@@ -230,7 +230,7 @@ class OpfReport(Reportable):
         found = [
             counted(count, noun)
             for noun, kinds in counts.items()
-            if (count := sum(np.count_nonzero(each.scenarios) for each in kinds))
+            if (count := sum(int((each.scenarios > 0).sum()) for each in kinds))
         ]
         return [*topics, ("binding", ", ".join(found) or "no limit")]
 
@@ -250,10 +250,10 @@ class OpfReport(Reportable):
             yield f"{failed} without an optimum. No cost, price or dispatch here includes them."
         yield "Outages, beyond any that the scenarios set: the dispatch may not withstand one."
         yield from wording.unmodelled(net)
-        if unrated := np.count_nonzero(net.branches.on & ~is_rated(net.end_limits)):
+        if unrated := int((net.branches.on & ~is_rated(net.end_limits)).sum()):
             yield f"{counted(unrated, 'branch', 'branches')} without a rating."
         is_open = watched & ~((net.buses.vm_max > 0) & (net.buses.vm_max < np.inf))
-        if open_buses := np.count_nonzero(is_open):
+        if open_buses := int(is_open.sum()):
             assumed = np.count_nonzero(is_open & (self._band[1] < np.inf))
             yield (
                 f"{counted(open_buses, 'bus', 'buses')} without an upper voltage limit. At "

@@ -92,6 +92,12 @@ def test_a_redispatch_keeps_to_the_limits_that_are_asked_for(net):
     assert found.cost.mean > 0.1
 
 
+def test_load_that_is_cut_off_is_reported_and_has_no_price(net):
+    found = studies.opf(net, {"outage": [-1, 33]}, solve_islanded=True)
+    assert "in 1 scenario, up to 3.5 MW of load" in str(found)
+    assert found.price.scenarios[24:27].tolist() == [2, 1, 2]
+
+
 def without_time(report):
     return json.dumps(report.to_dict() | {"seconds": 0})
 

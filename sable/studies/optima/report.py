@@ -77,7 +77,7 @@ class OpfReport(Reportable):
         self.statuses = {Status(code): int(n) for code, n in enumerate(totals.statuses) if n}
         self.scenarios, self.converged = int(totals.statuses.sum()), int(totals.statuses[0])
         self.fallbacks = int(totals.fallbacks[0])
-        self.cost, self._load, self._raised, self._lowered = map(
+        self.cost, self._raised, self._lowered, self._load, self._lost = map(
             Spread._make, zip(*totals.whole, strict=True)
         )
         self.price, self.pg, self.moved = totals.price, totals.pg, totals.moved
@@ -131,6 +131,8 @@ class OpfReport(Reportable):
             "seconds": self._elapsed.seconds,
             "moved_mw" if self.redispatch else "cost": _entry(self.cost),
             "load_mw": _entry(self._load, net.base_mva),
+            "with_lost_supply": int(self._lost.scenarios),
+            "lost_load_mw": _entry(self._lost, net.base_mva),
         }
         if self.redispatch:
             outputs += self._columns("moved_mw", self.moved, gens, MW, net.base_mva)
@@ -207,6 +209,12 @@ class OpfReport(Reportable):
         dearest = f"; most in scenario {unpacked_texts(self._totals.dearest)[0]}"
         dearest = dearest if self.converged > 1 else ""
         topics = [("load", _span(self._load, amount, "MW"))]
+        if self._lost.scenarios:
+            count, most = (
+                counted(int(self._lost.scenarios), "scenario"),
+                amount(float(self._lost.max)),
+            )
+            topics.append(("lost supply", f"in {count}, up to {most} MW of load"))
         if self.redispatch:
             topics += [
                 ("moved", _span(self.cost, lambda mw: amount(mw / base), "MW") + dearest),

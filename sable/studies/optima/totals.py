@@ -74,7 +74,8 @@ class OptimaTotals(NamedTuple):
     """How many scenarios have each."""
     fallbacks: Ints
     whole: Spread
-    """Four columns: the objective, then per unit the load, the power raised and that lowered."""
+    """Its columns are the objective, then per unit the power raised and lowered, the load, and the
+    load that is cut off in the scenarios that lose buses."""
     price: Spread
     pg: Spread
     moved: Spread
@@ -136,6 +137,13 @@ class ChunkOfOptima:
         return np.asarray(np.where(self._cases.energised, self.given("pd"), 0).sum(axis=1))
 
     @property
+    def lost_load(self) -> Floats:
+        """(B,): at the buses that outages cut off, and NaN if there are none."""
+        is_lost = watched_buses(self.optima.net) & ~self._cases.energised
+        lost = np.where(is_lost, self.given("pd"), 0).sum(axis=1)
+        return np.where(is_lost.any(axis=1), lost, np.nan)
+
+    @property
     def is_chosen(self) -> Bools:
         """(1|B, n_gen, 2): what has no range is no limit that binds."""
         return np.asarray(self._cases.low < self._cases.high)
@@ -169,7 +177,8 @@ def totals_of(solved: ChunkOfOptima, rows: range, labels: list[str] | None) -> O
     optima, prices, moved = solved.optima, solved.prices("pd"), solved.moved
     labels = labels or list(map(str, rows))
     raised, lowered = moved.clip(min=0).sum(axis=1), (-moved).clip(min=0).sum(axis=1)
-    whole = np.c_[optima.cost, np.where(optima.converged, solved.load, np.nan), raised, lowered]
+    loads = np.where(optima.converged[:, None], np.c_[solved.load, solved.lost_load], np.nan)
+    whole = np.c_[optima.cost, raised, lowered, loads]
 
     duals, violations = optima.duals, optima.violations
     worth = duals | {"rating": duals["from_end"] + duals["to_end"]}

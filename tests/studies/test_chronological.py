@@ -95,12 +95,14 @@ def test_contingencies_start_from_their_hours_positions(chunk_size):
 
 
 def test_margins_start_from_their_hours_positions():
-    intact, (pd_, qd) = expected(), loads(LEVELS)
-    good, limits = intact.converged, {"vm_limits": (0.97, 1.1)}
-    settings = {name: getattr(intact, name)[good] for name in ("tap", "shift", "bs")}
-    wanted = sable.Solver(NET, **OPTIONS).margin(pd=pd_[good], qd=qd[good], **settings, **limits)
-    report = studies.margins(NET, SERIES, chunk_size=4, **limits, **OPTIONS)
-    assert_allclose(report.value[good], wanted.value, atol=1e-6)
+    intact, (pd_, qd) = expected(levels=LEVELS[:3]), loads(LEVELS[:3])
+    settings = {name: getattr(intact, name) for name in ("tap", "shift", "bs")}
+    options = {"vm_limits": (0.97, 1.1), "along": {"qd": NET.qd}}
+    wanted = sable.Solver(NET, **OPTIONS).margin(pd=pd_, qd=qd, **settings, **options)
+    report = studies.margins(NET, SERIES[:3], chunk_size=2, **options, **OPTIONS)
+    assert_allclose(report.value, wanted.value, atol=1e-6)
+    apart = studies.margins(NET, SERIES[:3], chronological=False, **options, **OPTIONS)
+    assert abs(apart.value - report.value).max() > 1e-4
 
 
 def test_the_flag(tmp_path, capsys):

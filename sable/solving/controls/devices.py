@@ -130,7 +130,7 @@ class DeviceTables(NamedTuple):
     identity: Array
 
 
-class _Chain(NamedTuple):
+class _TwoSlopes(NamedTuple):
     """Two `Slope`s, one after the other."""
 
     first: Slope
@@ -160,7 +160,7 @@ def _given_slopes(name: str, view: View, state: DeviceState, slopes: list[Slope]
         weight = state.crossed[:, int(name == "tap_to"), settings.index(other)] * links
         first = Slope(other, weight, reads=tables.sources[name], writes=tables.items[other])
         effects = input_slopes(view, other, wanted, as_given=False)
-        found += [first, *(_Chain(first, effect) for effect in effects)]
+        found += [first, *(_TwoSlopes(first, effect) for effect in effects)]
     return found
 
 

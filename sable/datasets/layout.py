@@ -64,11 +64,19 @@ class Batch:
     """By name. They are NaN in a sample that is not solved."""
     cost_scale: Any = None
     """(batch, n_gen) in a set of optima: the factor on each generator's cost."""
+    net: Network | None = None
+    """The grid of the data set that they were read from."""
 
     @property
     def solved(self) -> Bools:
         """(batch,)"""
         return np.asarray(self.status == SOLVED)
+
+    @property
+    def scenarios(self) -> dict[str, Any]:
+        """The loads and conditions without the set points, as `sable.learn` takes them."""
+        given = {name: x for name, x in self.inputs.items() if name not in ("pg", "vg")}
+        return given if self.cost_scale is None else given | {"cost_scale": self.cost_scale}
 
     def __len__(self) -> int:
         return len(self.sample)
@@ -95,7 +103,7 @@ def as_tables(net: Network, batch: Batch) -> Tables:
     return tables
 
 
-def as_batch(tables: Tables) -> Batch:
+def as_batch(net: Network, tables: Tables) -> Batch:
     """The inverse of `as_tables`."""
     inputs = {
         name: tables[table][column]
@@ -106,7 +114,7 @@ def as_batch(tables: Tables) -> Batch:
         name: tables[table][name] for name, table in _OUTPUTS.items() if name in tables[table]
     }
     samples, cost_scale = tables[SCENARIOS], tables["generator"].get("cost_scale")
-    return Batch(samples["sample"], samples["status"], inputs, outputs, cost_scale)
+    return Batch(samples["sample"], samples["status"], inputs, outputs, cost_scale, net)
 
 
 def columns_in_batch(tables: Tables) -> dict[str, list[str]]:

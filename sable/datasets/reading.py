@@ -200,7 +200,7 @@ class Dataset:
             for table in self._folder.manifest["tables"]
         }
         self._columns = columns_in_batch(tables)
-        return as_batch(tables)
+        return as_batch(self.net, tables)
 
 
 def _arrays(batch: Batch) -> list[Any]:

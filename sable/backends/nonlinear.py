@@ -129,3 +129,5 @@ class Method(NamedTuple):
     """Whether Mehrotra's predictor chooses the barrier. Otherwise it falls in cautious stages."""
     highest_multiplier: float
     """A scenario is given up when a multiplier passes this, as it does if limits cannot be met."""
+    patience: int
+    """It is also given up when this many steps together have not made up one whole step."""

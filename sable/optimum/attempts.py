@@ -14,7 +14,7 @@ from sable.optimum.cases import Cases, cases_of
 from sable.optimum.checking import check
 from sable.optimum.optima import Optima, blank_optima, shown_voltages
 from sable.optimum.posing import Point, Posed
-from sable.optimum.starts import StartName, start_of
+from sable.optimum.starts import StartName, restored, start_of
 from sable.solving.inputs import Inputs
 from sable.status import CONVERGED, DIVERGED, RUNNING, Status
 
@@ -29,7 +29,7 @@ _CLEAR_VIOLATION = 0.02
 
 class Attempt(NamedTuple):
     seeks: Literal["optimum", "least violation"]
-    start: StartName
+    start: StartName | Literal["restored"]
     predicts: bool
     """As in `Method`."""
     max_iter: int
@@ -37,14 +37,17 @@ class Attempt(NamedTuple):
     """It ends when the objective is known to a few digits."""
     growth: float = 1e9
     """It is given up when a multiplier is this many times as high as the start's highest."""
+    patience: int = 1000
+    """As in `Method`."""
 
 
 # Nearly every scenario that has an optimum ends with the first, and every other with the second.
 ATTEMPTS = (
-    Attempt("optimum", "warm", True, 100, growth=100),
+    Attempt("optimum", "warm", True, 100, growth=30, patience=20),
     Attempt("least violation", "warm", True, 80, is_rough=True),
-    Attempt("optimum", "idle", True, 150, growth=1e6),
     Attempt("least violation", "warm", True, 100),
+    Attempt("optimum", "restored", True, 150, growth=1e6, patience=40),
+    Attempt("optimum", "idle", True, 150, growth=1e6, patience=40),
     Attempt("least violation", "stored", False, 200),
     Attempt("optimum", "stored", False, 300),
     Attempt("optimum", "idle", False, 300),
@@ -118,7 +121,7 @@ def _within(max_iter: int | None) -> Iterator[Attempt]:
 def _try(solved: Solved, findings: _Findings, attempt: Attempt, rows: Ints) -> None:
     call, optima, stop = solved.call, solved.optima, Event()
     posed = call.posed if attempt.seeks == "optimum" else call.posed.elastic
-    start = start_of(posed, attempt.start)
+    start = start_of(posed, "idle" if attempt.start == "restored" else attempt.start)
     method = _method(posed, attempt, call.tol, start)
 
     def run(rows: Ints) -> None:
@@ -129,7 +132,8 @@ def _try(solved: Solved, findings: _Findings, attempt: Attempt, rows: Ints) -> N
             if not is_refused.all():
                 run(rows[~is_refused])
             return
-        answers = posed.method.solve(len(rows), posed.values(cases), start, method, stop)
+        own = restored(posed, cases) if attempt.start == "restored" else start
+        answers = posed.method.solve(len(rows), posed.values(cases), own, method, stop)
         optima.iterations[rows] += answers.iterations
         point = posed.point(answers.point.x)
         loading, violations = check(posed.model, posed.freedom, cases, point)
@@ -169,9 +173,17 @@ def _try(solved: Solved, findings: _Findings, attempt: Attempt, rows: Ints) -> N
 def _method(posed: Posed, attempt: Attempt, tol: float, start: Iterate) -> Method:
     # No tolerance can be met that is below what rounding leaves of a mismatch.
     primal = max(posed.scale * tol, 4 * posed.model.grid.rounding_floor().max())
-    dual, barrier = (1e-2, 1e-7) if attempt.is_rough else (100 * tol, 1e-3 * tol)
+    dual, barrier = (1e-2, 1e-7) if attempt.is_rough else (tol, 1e-4 * tol)
     highest = attempt.growth * max(start.slack[..., 1].max(), 10)
-    return Method(primal, dual, attempt.max_iter, posed.scale * barrier, attempt.predicts, highest)
+    return Method(
+        primal,
+        dual,
+        attempt.max_iter,
+        posed.scale * barrier,
+        attempt.predicts,
+        highest,
+        attempt.patience,
+    )
 
 
 def _put_violations(optima: Optima, rows: Ints, found: dict[str, Floats], least: Floats) -> None:

@@ -1,6 +1,7 @@
 """The batched optimal power flow."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, Literal
 
 import numpy as np
@@ -8,12 +9,13 @@ import numpy as np
 from sable.arguments import one_of, real_number
 from sable.errors import ConvergenceWarning, DeviceError, InputError, warn
 from sable.grid.network import Network
+from sable.grid.ratings import lacking
 from sable.grid.tables import GeneratorKind
 from sable.grid.ties import for_stiff_ties, with_stiff_ties
 from sable.optimum.attempts import Call
 from sable.optimum.fallback import solve_with_fallback
-from sable.optimum.freedom import freedom_of
-from sable.optimum.goals import Goal, LeastCost, LeastMoved
+from sable.optimum.freedom import Freedom, freedom_of
+from sable.optimum.goals import LeastCost, LeastMoved
 from sable.optimum.optima import Optima
 from sable.optimum.posing import Posed
 from sable.scenarios.columns import COST_SCALE
@@ -25,6 +27,7 @@ from sable.solving.inputs import (
     check_branches,
     checked_inputs,
 )
+from sable.solving.model import Model
 from sable.solving.options import UNLIMITED, solver_options
 from sable.solving.reporting import describe_batch
 from sable.solving.solve import analyse
@@ -100,10 +103,8 @@ class OptimalPowerFlow:
             pg: (batch, n_gen) the schedule, per unit; by default the case's.
             solve_islanded, **scenarios: As in `Solver.solve`.
         """
-        given = {"pg": pg, **scenarios}
-        return _with_warning(
-            solve_with_fallback(call_of(self, "redispatch", given, solve_islanded))
-        )
+        call = call_of(self, "redispatch", {"pg": pg, **scenarios}, solve_islanded)
+        return _with_warning(solve_with_fallback(call))
 
 
 def call_of(
@@ -121,15 +122,25 @@ def call_of(
 
     has_own_limits = not inputs.keys().isdisjoint(ACTIVE_LIMITS)
     if (goal, has_own_limits) not in opf._posed:
-        freedom = opf._freedom
-        may_move = freedom.movable[:, 0] | (
-            has_own_limits & (net.gens.kind != GeneratorKind.DC_TERMINAL)
-        )
-        may_move &= net.gens.on
-        chosen: Goal = LeastCost(net, freedom) if goal == "cost" else LeastMoved(net, may_move)
-        opf._posed[goal, has_own_limits] = Posed(model, freedom, chosen, may_move)
+        opf._posed[goal, has_own_limits] = _posed(model, opf._freedom, goal, has_own_limits)
     posed = opf._posed[goal, has_own_limits]
     return Call(posed, inputs, batch_size(inputs), islanded, opf.tol, model.options.thread_count)
+
+
+def _posed(model: Model, freedom: Freedom, goal: GoalName, has_own_limits: bool) -> Posed:
+    net = model.net
+    may_move = freedom.movable[:, 0]
+    if has_own_limits:
+        may_move = may_move | (net.gens.kind != GeneratorKind.DC_TERMINAL)
+    may_move = may_move & net.gens.on
+    if goal == "redispatch":
+        return Posed(model, freedom, LeastMoved(net, may_move), may_move)
+    is_unrated = lacking(net, "A")
+    if net.source_format == "matpower" and is_unrated.any():
+        # A study lets rating B stand in for a rating A of 0. MATPOWER's optimum has no limit there.
+        branches = replace(net.branches, max_loading=np.where(is_unrated, np.inf, net.max_loading))
+        model = analyse(replace(net, branches=branches), model.options)
+    return Posed(model, freedom, LeastCost(net, freedom), may_move)
 
 
 def _with_warning(optima: Optima) -> Optima:

@@ -8,6 +8,7 @@ from scipy.sparse.linalg import spsolve
 
 from sable.arrays import Floats
 from sable.backends.nonlinear import Iterate, Method
+from sable.optimum.cases import Cases
 from sable.optimum.posing import Posed
 from sable.status import CONVERGED
 
@@ -22,6 +23,7 @@ _ROOM = 0.05
 
 _LOSS_GUESS = 0.02
 _STEPS_TO_A_START = 100
+_RESTORING_BARRIER = 1e-5
 
 
 def start_of(posed: Posed, name: StartName) -> Iterate:
@@ -32,16 +34,31 @@ def start_of(posed: Posed, name: StartName) -> Iterate:
 
 def _warm(posed: Posed) -> Iterate:
     """The case's own solution for the goal's `warm_barrier`, or the idle start if it has none."""
-    barrier, values = posed.scale * posed.goal.warm_barrier, posed.values(posed.intact)
-    method = Method(
-        10 * barrier, 1000 * posed.goal.warm_barrier, _STEPS_TO_A_START, barrier, False, 1e9
-    )
+    method, values = _to_barrier(posed, posed.goal.warm_barrier), posed.values(posed.intact)
     names: list[StartName] = ["idle", "stored"]
     for name in names:
         found = posed.method.solve(1, values, start_of(posed, name), method)
         if found.status[0] == CONVERGED:
             return found.point
     return start_of(posed, "idle")
+
+
+def restored(posed: Posed, cases: Cases) -> Iterate:
+    """For each scenario, a point well within its limits. Steps from outside them can get stuck."""
+    elastic, idle, n_chosen = posed.elastic, start_of(posed, "idle"), posed.structure.n_chosen
+    method = _to_barrier(elastic, _RESTORING_BARRIER)
+    found = elastic.method.solve(
+        cases.size, elastic.values(cases), start_of(elastic, "warm"), method
+    )
+    x = np.repeat(idle.x, cases.size, axis=0)
+    x[:, :n_chosen] = found.point.x[:, :n_chosen]
+    return Iterate(x, idle.slack * 0.1)
+
+
+def _to_barrier(posed: Posed, barrier: float) -> Method:
+    """It ends near the solution for this barrier."""
+    scaled, steps = posed.scale * barrier, _STEPS_TO_A_START
+    return Method(10 * scaled, 1000 * barrier, steps, scaled, False, 1e9, steps)
 
 
 def _idle(posed: Posed) -> Iterate:

@@ -25,11 +25,8 @@ def case9():
     return pypower_case("case9")
 
 
-def assert_is_pypowers(case, **options):
-    best, theirs = (
-        optimum(case if "net" not in options else options.pop("net")),
-        runopf(case, **options),
-    )
+def assert_is_pypowers(case, net=None, **options):
+    best, theirs = optimum(net or case), runopf(case, **options)
     base = case["baseMVA"]
     assert best.cost[0] == pytest.approx(theirs["f"], rel=1e-6)
     assert_allclose(best.pg[0] * base, theirs["gen"][:, 1], atol=2e-3)
@@ -58,19 +55,18 @@ def test_the_dispatch_and_every_multiplier_are_pypowers():
 
 def test_the_multiplier_of_a_fixed_unit_or_voltage_is_what_moving_it_saves(case9):
     case9["gen"][1, 8:10], case9["bus"][2, 11:13] = 90, 1.02
-    net = sable.load(case9)
-    duals, step = optimum(net).duals, 1e-3
+    duals, step = optimum(case9).duals, 1e-3
 
-    def saving(table, row, *columns):
+    def saving(table, row, columns, unit):
         costs = []
         for change in (-step, step):
-            moved = getattr(getattr(net, table), columns[0]).copy()
-            moved[row] += change
-            costs.append(optimum(net.edited(**dict.fromkeys(columns, moved))).cost[0])
+            moved = case9[table].copy()
+            moved[row, columns] += unit * change
+            costs.append(optimum(case9 | {table: moved}).cost[0])
         return (costs[0] - costs[1]) / (2 * step)
 
-    assert duals["pg"][0, 1] == pytest.approx(saving("gens", 1, "pg_min", "pg_max"), rel=1e-3)
-    assert duals["vm"][0, 2] == pytest.approx(saving("buses", 2, "vm_min", "vm_max"), rel=1e-3)
+    assert duals["pg"][0, 1] == pytest.approx(saving("gen", 1, [8, 9], 100), rel=1e-3)
+    assert duals["vm"][0, 2] == pytest.approx(saving("bus", 2, [11, 12], 1), rel=1e-3)
 
 
 def test_a_cost_of_the_fourth_degree(case9):
@@ -179,8 +175,9 @@ def test_a_dc_line_whose_losses_grow_with_the_square_of_its_flow(case9):
 def test_an_svc_at_its_limit_is_a_shunt(case9):
     with_svc = with_costs(case9, *case9["gencost"], [2, 0, 0, 1, 0])
     svc = np.pad([9, 0, 0, 10, -10, 1, 100, 1, 0, 0], (0, 11))
+    case9["bus"][8, 1] = 2
     net = sable.load(with_svc | {"gen": np.vstack([case9["gen"], svc])})
-    net = net.edited(gens={"kind": [0, 0, 0, GeneratorKind.SVC], "regulates": True})
+    net = net.edited(gens={"kind": [0, 0, 0, GeneratorKind.SVC]})
     best = optimum(net)
     case9["bus"][8, 5] = 10
     assert best.cost[0] == pytest.approx(runopf(case9)["f"], rel=1e-7)

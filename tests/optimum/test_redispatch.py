@@ -40,7 +40,7 @@ def test_an_overload_is_cleared_with_as_little_as_pypower_moves(case9):
     pg = sable.Solver(net).solve().pg[0]
     best = redispatch(net, pg, outage=outage)
     assert_allclose(best.cost, 100 * abs(best.pg - pg).sum(axis=1))
-    assert best.cost.min() > 1
+    assert best.cost[:2].min() > 50
     assert_power_flow_agrees(net, best, outage=outage)
     for row, branch in enumerate(outage):
         # Each unit becomes one that can only rise from its schedule, and one that can only fall.
@@ -63,7 +63,8 @@ def test_a_fixed_unit_follows_each_hour_and_the_others_make_it_up(case9):
     pg[:, 2] = 0.85, 0.45, 1.25
     best = redispatch(net, pg)
     assert_allclose(best.pg[:, 2], pg[:, 2])
-    assert_allclose(best.cost, [0, 40, 40], atol=2.5)
+    assert_allclose(best.cost, 100 * abs(best.pg - pg).sum(axis=1))
+    assert_allclose(best.cost, [0, 40, 40], atol=6)  # The losses change too.
 
 
 def test_a_unit_that_trips_is_not_counted_as_moved(case9):

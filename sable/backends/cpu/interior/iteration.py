@@ -22,7 +22,7 @@ from sable.jit import compiled, subroutine
 from sable.status import CONVERGED, DIVERGED, MAX_ITERATIONS, RUNNING
 
 # The rows of `Workspace.progress`.
-_STEPS, _BARRIER, _DAMPING, _REACH = range(4)
+_STEPS, _BARRIER, _DAMPING, _REACH, _TRAVELLED, _WAITED = range(6)
 
 # A step takes at most this share of any slack or multiplier.
 _TO_BOUNDARY = 0.995
@@ -82,6 +82,9 @@ def _step(
     progress[_DAMPING] = next_damping(progress[_DAMPING], is_convex, progress[_REACH], is_ending)
     progress[_BARRIER] = barrier
     progress[_STEPS] += 1
+    travelled = progress[_TRAVELLED] + where(is_convex, forward, 0)
+    progress[_TRAVELLED] = where(travelled < 1, travelled, 0)
+    progress[_WAITED] = where(travelled < 1, progress[_WAITED] + 1, 0)
 
 
 @subroutine
@@ -112,6 +115,7 @@ def _errors(work: Workspace, limit_error: Lanes, output_error: Lanes) -> Any:
 def _verdict(work: Workspace, method: Method, errors: Errors) -> Lanes:
     status = where(work.progress[_STEPS] < method.max_iter, as_in(work.x, RUNNING), MAX_ITERATIONS)
     is_bounded = (errors.highest < method.highest_multiplier) & (errors.primal < 1e12)
+    is_bounded = is_bounded & (work.progress[_WAITED] < method.patience)
     is_solved = (errors.primal < method.tol) & (errors.dual < method.dual_tol)
     is_solved = is_solved & (errors.gap < _GAP_ROOM * method.least_barrier)
     return where(is_solved, CONVERGED, where(is_bounded, status, DIVERGED))

@@ -186,7 +186,7 @@ def allocate(layout: Layout, places: Places, width: int) -> Workspace:
         compliance=tile(n_unit, 2),
         terminals=tile(2 * n_unit, 2),
         matrix=tile(4 * (n + len(layout.plan.upper_column)), 4),
-        progress=tile(4, 1),
+        progress=tile(6, 1),
         scenario=np.full(width, -1, np.int64),
         taken=np.zeros(1, np.int64),
     )

@@ -144,6 +144,10 @@ class _Optimise(torch.autograd.Function):
     def jvp(ctx: Any, *tangents: Any) -> Any:
         raise SableError(_ONLY_FIRST)
 
+    @staticmethod
+    def vmap(info: Any, dims: tuple[Any, ...], *arguments: Any) -> Any:
+        raise SableError("the optimal power flow takes a batch itself; pass one in place of vmap")
+
 
 class _Pull(torch.autograd.Function):
     """It takes the cost, and so depends on the inputs. A second derivative is then noticed."""
@@ -160,6 +164,15 @@ class _Pull(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, *gradients: Tensor) -> Any:
         raise SableError(_ONLY_FIRST)
+
+    @staticmethod
+    def vmap(info: Any, dims: tuple[Any, ...], call: Any, wrt: list[str], *tensors: Tensor) -> Any:
+        """For `torch.func.jacrev`, which pulls many gradients back through one solve."""
+        pairs, found = list(zip(tensors, dims[2:], strict=True)), []
+        for k in range(info.batch_size):
+            own = (tensor if dim is None else tensor.select(dim, k) for tensor, dim in pairs)
+            found.append(_Pull.apply(call, wrt, *own))
+        return tuple(map(torch.stack, zip(*found, strict=True))), (0,) * len(wrt)
 
 
 def _as_array(tensor: Tensor) -> np.ndarray[Any, Any]:

@@ -81,8 +81,8 @@ def test_the_gradient_of_the_cost_is_the_price_in_float32_and_after_copying(opf)
         out.cost.sum().backward()
         assert out.cost.dtype == pd.grad.dtype == torch.float32
         assert_allclose(pd.grad, out.optima.duals["pd"], rtol=1e-6)
-    by_func = torch.func.grad(lambda pd: opf(pd).cost.sum())(pd.detach())
-    assert_allclose(by_func, pd.grad)
+    jacobian = torch.func.jacrev(lambda pd: opf(pd).cost)(pd.detach())
+    assert_allclose(jacobian, torch.eye(2)[:, :, None] * pd.grad)
 
 
 def test_what_it_cannot_do_is_an_error(opf):
@@ -92,6 +92,8 @@ def test_what_it_cannot_do_is_an_error(opf):
         (gradient.sum() + pd.sum()).backward()
     with pytest.raises(sable.SableError, match="in reverse mode"):
         torch.func.jvp(lambda pd: opf(pd).cost, (pd,), (pd,))
+    with pytest.raises(sable.SableError, match="in place of vmap"):
+        torch.vmap(lambda pd: opf(pd).cost)(pd)
     with pytest.raises(sable.InputError, match="no gradient in pg_max"):
         opf(pg_max=torch.tensor(opf.net.gens.pg_max, requires_grad=True))
     with pytest.raises(sable.DeviceError, match="CPU only, but pd is on meta"):

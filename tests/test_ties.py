@@ -278,6 +278,7 @@ def test_a_pypowsybl_line_and_switch_against_openloadflow():
 @pytest.mark.filterwarnings("ignore::DeprecationWarning")
 def test_a_bypassed_reactor_carries_the_flow_when_its_bypass_opens():
     from tests.reading.iidm import between, sampler
+    from tests.reading.openloadflow import run
 
     network = sampler()
     network.create_lines(id="coil", r=0.1, x=5, g1=0, b1=0, g2=0, b2=0, **between("B", "B2"))
@@ -285,7 +286,9 @@ def test_a_bypassed_reactor_carries_the_flow_when_its_bypass_opens():
     row, (bypass,) = net.branches.text_id.tolist().index("coil"), net.branches.ties
     result = sable.Solver(net, **UNLIMITED).solve(outage=[-1, bypass])
     assert abs(result.pf[0, row]) < 1e-9
-    assert result.pf[1, row] == pytest.approx(result.pf[0, bypass], rel=0.05)
+    network.update_switches(id="coupler", open=True)
+    run(network, net)
+    assert 100 * result.pf[1, row] == pytest.approx(network.get_lines().p1["coil"], abs=1e-4)
 
 
 def test_a_compiled_layer_has_the_flows_and_refuses_to_open_a_tie(tmp_path):

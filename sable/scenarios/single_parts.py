@@ -46,7 +46,7 @@ def load_trips(net: Network, contingency: Contingency) -> list[LoadTrip]:
         own, total = terms[tripped].sum(axis=0), terms.sum(axis=0)
         cancel = abs(total) <= _ROUNDING * abs(terms).sum(axis=0)
         kept = 1 - np.divide(own, total, out=np.zeros(own.shape), where=~cancel)
-        opposed = (terms[:, 0] > 0).any(axis=0) & (terms[:, 0] < 0).any(axis=0)
+        opposed = np.asarray((terms[:, 0] > 0).any(axis=0) & (terms[:, 0] < 0).any(axis=0))
         trips.append(LoadTrip(bus, listed, tripped, kept, own * cancel, opposed))
     return trips
 

@@ -181,7 +181,7 @@ class _WithTies:
             gradient = found.pop(name, None)
             for each in () if gradient is None else slopes:
                 found[each.other] = total(found.get(each.other), each.pull(gradient))
-        own = {name: found.pop(name) for name in ("own p", "own q") if name in found}
+        own: Named = {name: found.pop(name) for name in ("own p", "own q") if name in found}
         direct = pull_inputs(self.view, own, set(wrt) & set(AT_BUSES), self._as_given)
         direct["rating_scale"] = found.pop("own scale", None)
         pulled = self._inner.pull(found, wrt)
@@ -342,7 +342,7 @@ def linearise(
         as_given: As for `input_slopes`. False also makes the controls stand still.
     """
     if isinstance(point, PointInParts):
-        how = {"refine": refine, "strict": strict, "as_given": as_given}
+        how: Named = {"refine": refine, "strict": strict, "as_given": as_given}
         return _InParts(point, partial(linearise, attempts=None, **how))
     model, setup, solution = point.model, point.setup, point.solution
     if setup.states:

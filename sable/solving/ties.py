@@ -167,7 +167,8 @@ def _varying_power(view: View, vm: Any) -> list[Any]:
         power = vm * vm * _solved_only(view, sign * ties.follower.take(shunt))
         if "zip_load" in inputs:
             terms = [ties.follower.take(inputs["zip_load"][..., law, part]) for law in (0, 1)]
-            power = power + physics.zip_excess(*(_solved_only(view, each) for each in terms), vm)
+            linear, square = (_solved_only(view, each) for each in terms)
+            power = power + physics.zip_excess(linear, square, vm)
         found.append(power)
     return found
 

@@ -236,9 +236,9 @@ class OpfReport(Reportable):
             "generator limit": (binding.pg, binding.qg),
         }
         found = [
-            counted(count, noun)
+            counted(n, noun)
             for noun, kinds in counts.items()
-            if (count := sum(int((each.scenarios > 0).sum()) for each in kinds))
+            if (n := sum(int((each.scenarios > 0).sum()) for each in kinds))
         ]
         return [*topics, ("binding", ", ".join(found) or "no limit")]
 

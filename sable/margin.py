@@ -36,9 +36,10 @@ class Margin:
     status: Array
     """(batch,): CONVERGED, or why `value` is NaN."""
     limit: np.ndarray
-    """(batch,) on the host: "nose", "reactive limit", "voltage", "loading", "input" or "none"."""
+    """(batch,) on the host: "nose", "reactive limit", "active limit", "voltage", "loading",
+    "input" or "none"."""
     element: Ints
-    """(batch,) on the host: the bus's column or the branch's row whose limit that is, or -1."""
+    """(batch,) on the host: that limit's bus (a column), or branch or unit (a row); or -1."""
     result: Result
     """The state at `value`; where that is infinite, the last state that was reached."""
 

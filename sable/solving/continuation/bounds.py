@@ -8,13 +8,14 @@ from sable.arrays import Bools, Floats, Ints, take_rows
 from sable.grid.criteria import MARGIN
 from sable.solving.model import OperatingPoint
 
-NO_LIMIT, NOSE, REACTIVE, VOLTAGE, LOADING, INPUT = LIMITS = (
+NO_LIMIT, NOSE, REACTIVE, VOLTAGE, LOADING, INPUT, ACTIVE = LIMITS = (
     "none",
     "nose",
     "reactive limit",
     "voltage",
     "loading",
     "input",
+    "active limit",
 )
 
 # A bound counts as reached when this little room is left.

@@ -6,7 +6,7 @@ import numpy as np
 
 from sable.arrays import Floats, Ints
 from sable.grid.names import Names
-from sable.solving.continuation.bounds import INPUT, LOADING, NOSE, REACTIVE, VOLTAGE
+from sable.solving.continuation.bounds import ACTIVE, INPUT, LOADING, NOSE, REACTIVE, VOLTAGE
 from sable.solving.continuation.tracing import Traced
 from sable.solving.controls.active import lacks_reserve
 from sable.solving.controls.devices import regulators_of
@@ -55,6 +55,10 @@ def describe_end(traced: Traced, row: int) -> str:
         return f"the nose, weakest at {names.bus(int(weak[0]))} at {vm[weak[0]]:.3f} pu"
     if limit == REACTIVE:
         return f"the reactive limit at {names.bus(element)}"
+    if limit == ACTIVE and element < 0:
+        return "the active limits of the generators that make the transfer"
+    if limit == ACTIVE:
+        return f"the active limits of the generators, of which {names.generator(element)} is last"
     already = ", which is broken already" if traced.already[row] else ""
     if limit == VOLTAGE:
         return f"the voltage limit of {names.bus(element)}, at {vm[element]:.3f} pu{already}"
@@ -67,7 +71,7 @@ def end_weights(traced: Traced) -> dict[str, Floats]:
     """Weights for the outputs, (B, n) each, whose weighted sum c stands still at the end.
 
     As an input u changes, the end moves so as to keep c, and so dλ/du = -(∂c/∂u) / (∂c/∂λ).
-    At a bound c is the quantity that it bounds, and at a reactive limit the plant's power. At the
+    At a bound c is the quantity that it bounds, and at a limit the plant's or unit's power. At the
     nose any c that moves with the tangent serves: both derivatives grow without limit there, along
     the Jacobian's left null vector. Where a device's next move ends it, c is what that device
     regulates. Scenarios whose margin has no gradient get no weights.
@@ -84,6 +88,7 @@ def end_weights(traced: Traced) -> dict[str, Floats]:
     for name, limit, count, places in (
         ("vm", VOLTAGE, model.net.n_bus, traced.element),
         ("loading", LOADING, model.net.n_branch, traced.element),
+        ("pg", ACTIVE, model.net.n_gen, traced.element),
         ("extra_q", REACTIVE, len(model.plants.bus), plant),
     ):
         rows = np.flatnonzero(has_one & (traced.limit == limit))

@@ -1,4 +1,4 @@
-"""One step of a continuation: the power flow at a new λ, with its reactive limits and tangent."""
+"""One step of a continuation: the power flow at a new λ, with its units' limits and tangent."""
 
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -9,6 +9,7 @@ from sable.arrays import Array, Bools, Floats, Ints
 from sable.backends.seam import Batch, Method, Point, Solution
 from sable.solving.continuation.bounds import Bounds
 from sable.solving.continuation.line import InputLine
+from sable.solving.controls.active import ACTIVE_LIMITS, move_units, resume_units
 from sable.solving.controls.ranges import (
     REACTIVE_LIMITS,
     ReactiveState,
@@ -28,7 +29,7 @@ from sable.status import CONVERGED, Status
 # Near the nose a mismatch moves the voltages by its square root, and FP32 factors lose the tangent.
 _METHOD = Method("double", tol=1e-10, max_iter=12)
 
-SWITCHING = (REACTIVE_LIMITS, STANDBY)
+SWITCHING = (ACTIVE_LIMITS, REACTIVE_LIMITS, STANDBY)
 """The controls whose states a step may change."""
 
 _MOST_SWITCHING_ROUNDS = 12
@@ -64,16 +65,36 @@ class Corrector:
     def solve(self, setup: Setup, start: Floats) -> tuple[OperatingPoint, Ints]:
         """Solve from (B, 2·n_bus) voltages, and switch the plants that reach or leave a limit.
 
-        Also returns each scenario's first plant to switch, or -1. It overwrites `SWITCHING`.
+        Also returns each scenario's first plant to switch its reactive power, or -1. It overwrites
+        `SWITCHING`.
         """
         model, first = self._model, np.full(setup.size, -1)
+        if ACTIVE_LIMITS in setup.states:
+            resume_units(model, setup, setup.states[ACTIVE_LIMITS])
         solution = newton(model, setup, Voltages(*np.hsplit(start, 2)), attempts=self._attempt)
         point = OperatingPoint(model, setup, solution)
+        # Reactive limits change the losses, so the reserve is judged only once they have settled.
+        self._share(point, np.inf)
         while REACTIVE_LIMITS in setup.states:
             self._switch(setup, setup.states[REACTIVE_LIMITS], solution, first)
-            if not self._wake(point, first):
+            if not (self._wake(point, first) or self._share(point, np.inf)):
                 break
+        self._share(point, last_margin=1)
         return point, first
+
+    def _share(self, point: OperatingPoint, last_margin: float) -> bool:
+        """Solve again until no unit reaches or leaves an active limit, and say whether any did."""
+        model, setup, solution = point
+        state, rows, moved = setup.states.get(ACTIVE_LIMITS), np.arange(setup.size), False
+        while state is not None:
+            rows = move_units(point, state, rows, last_margin)
+            if not len(rows):
+                break
+            put_rows(
+                solution, rows, solve_from(model, setup.take(rows), solution, rows, self._attempt)
+            )
+            moved = True
+        return moved
 
     def _wake(self, point: OperatingPoint, first: Ints) -> bool:
         """Solve again where an SVC on standby wakes, and say whether any did."""

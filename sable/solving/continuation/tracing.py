@@ -6,6 +6,7 @@ import numpy as np
 
 from sable.arrays import Bools, Floats, Ints
 from sable.solving.continuation.bounds import (
+    ACTIVE,
     INPUT,
     LIMITS,
     NO_LIMIT,
@@ -19,7 +20,7 @@ from sable.solving.continuation.curve import Curves, size_of
 from sable.solving.continuation.line import InputLine
 from sable.solving.continuation.moving import MovingDevices
 from sable.solving.continuation.stepping import SWITCHING, Corrector
-from sable.solving.controls.active import lacks_reserve
+from sable.solving.controls.active import ACTIVE_LIMITS, lacks_reserve, last_units
 from sable.solving.controls.devices import devices_of
 from sable.solving.controls.ranges import REACTIVE_LIMITS, strained_plants
 from sable.solving.controls.regulation import HIGHEST_OWN_VM, LOWEST_OWN_VM, regulation_in
@@ -68,7 +69,7 @@ class Traced(NamedTuple):
     limit: np.ndarray
     """(B,): one of `LIMITS`."""
     element: Ints
-    """(B,): the column of the bus or the row of the branch whose limit it is, or -1."""
+    """(B,): the column of the bus, or the row of the branch or unit, whose limit it is; or -1."""
     tangent: Floats
     """(B, 2·n_bus): dθ/dλ, then dVm/dλ."""
     already: Bools
@@ -120,7 +121,7 @@ def _first_points(
     if ignore_broken:
         bounds = bounds.without(bounds.broken(bounds.room(point, value)) & point.converged[:, None])
     hopeless = np.isin(point.solution.status, (Status.ISLANDED, Status.INVALID_INPUT))
-    hopeless |= lacks_reserve(point)  # A trace from further back would pass the active limits.
+    hopeless |= lacks_reserve(point)  # Its reserve, and not the grid, is what it lacks.
     rows = np.flatnonzero(~_serves(point, value, bounds) & ~hopeless & np.isfinite(unit))
     is_strained = point.converged & ~bounds.broken(bounds.room(point, value)).any(axis=1)
     for retreat in (*_RETREATS, *_ADVANCES):
@@ -311,8 +312,7 @@ class _Tracer:
             bent = passed & self.moving.has_turned(rows, step.point)
             self.crossing[rows[bent]], self.successes[rows[bent]] = np.inf, 0
             self.ceiling[rows[bent]] = np.minimum(self.ceiling[rows[bent]], step.value[bent])
-        failed, status = ~step.solved, step.point.solution.status
-        self._fail(rows[failed], step.value[failed], status[failed], step.switched[failed])
+        self._fail(rows, step, ~step.solved)
         good = step.solved & ~passed
         if self.moving is not None:
             step = self._with_jumps(self.moving, rows, step, good)
@@ -351,8 +351,7 @@ class _Tracer:
         least_room = step.room + step.closing.clip(max=0) * step.rise[:, None]
         breaks = step.solved & (least_room < -REACHED / 10).any(axis=1)
         rejected = (step.jumped >= 0) & (breaks | ~step.solved)
-        none = np.full(np.count_nonzero(rejected), -1)
-        self._fail(rows[rejected], step.value[rejected], step.point.solution.status[rejected], none)
+        self._fail(rows, step._replace(switched=np.full(len(rows), -1)), rejected)
         ended = rejected & ~self.going[rows]
         self.device[rows[ended]] = step.jumped[ended]
         if (ended & breaks).any():
@@ -374,6 +373,9 @@ class _Tracer:
         else:
             point, switched = self.moving.held(rows, setup, value, predicted)
             has_turned = (switched >= 0) | self.moving.has_turned(rows, point)
+        if ACTIVE_LIMITS in setup.states:
+            sides = (each.states[ACTIVE_LIMITS].side for each in (before, point.setup))
+            has_turned |= np.not_equal(*sides).any(axis=1)
 
         voltages = np.hstack([point.solution.va, point.solution.vm])
         tangent, closing = self.corrector.slopes(point, line, bounds)
@@ -425,15 +427,21 @@ class _Tracer:
         longest = _LONGEST_MOVE * np.maximum(1, solution.vm.max(axis=1)[kept])
         self.reach[moved] = np.minimum(2 * self.reach[moved], longest)
 
-    def _fail(self, rows: Ints, value: Floats, status: Ints, switched: Ints) -> None:
+    def _fail(self, rows: Ints, step: _Step, failed: Bools) -> None:
         """Note the steps that failed, and end the scenarios whose step could not be shorter."""
+        rows, value, switched = rows[failed], step.value[failed], step.switched[failed]
         self.ceiling[rows], self.successes[rows] = np.minimum(self.ceiling[rows], value), 0
         gap = value - self.value[rows]
         stuck = gap * np.maximum(self.speed[rows], 1e-3 * self.pace[rows]) <= _SHORTEST_MOVE
         stuck |= gap <= 1e-12 * abs(value)
-        limit = np.select([status == Status.INVALID_INPUT, switched >= 0], [INPUT, REACTIVE], NOSE)
-        bus = np.where(switched >= 0, self.point.model.plants.bus[switched], -1)
-        self._end(rows[stuck], limit[stuck], bus[stuck])
+        if not stuck.any():
+            return
+        is_invalid = step.point.solution.status[failed] == Status.INVALID_INPUT
+        unit = last_units(step.point)[failed]
+        limit = np.select([is_invalid, unit >= 0, switched >= 0], [INPUT, ACTIVE, REACTIVE], NOSE)
+        bus = self.point.model.plants.bus[switched]
+        element = np.select([unit >= 0, switched >= 0], [unit, bus], -1)
+        self._end(rows[stuck], limit[stuck], element[stuck])
         at_limit = np.flatnonzero(stuck & (limit == REACTIVE))
         if len(at_limit):
             # The plant is both at its limit and at its set point. The margin's gradient needs it

@@ -119,31 +119,7 @@ class ActiveLimits(EarlyControl[ActiveState]):
         _hold(model, setup, state, rows[reached], side[reached])
 
     def update(self, point: OperatingPoint, state: ActiveState, rows: Ints) -> Ints:
-        model, setup = point.model, point.setup
-        rows = _limited(setup, rows[point.converged[rows]])
-        if not len(rows):
-            return rows
-        output, side = map(to_host, take_each((active_power(point.view()), state.side), rows))
-        sharing = _sharing(model, setup, rows)
-        need = sharing.need(output)
-        wanted = sharing.wanted(need, side)
-        inside = np.where(side > 0, sharing.high - wanted, wanted - sharing.low)
-        error = np.where(side == 0, abs(sharing.excess(wanted)), inside).max(axis=1)
-        margin = max(model.attempts.method.tol, _LEAST_MARGIN)
-        wrong: Bools = error > margin
-        rows = rows[wrong]
-        if not len(rows):
-            return rows
-
-        after = _sharing(model, setup, rows).sides(need[wrong])
-        state.rounds[rows] += 1
-        stays: Bools = (after == side[wrong]).all(axis=1)
-        state.is_short[rows] = stays & (error[wrong] > _LAST_UNITS_MARGIN * margin)
-        cycles = ~stays & (state.rounds[rows] > _MOST_ROUNDS)
-        point.solution.status[rows[state.is_short[rows] | cycles]] = Status.UNSETTLED
-        moves: Bools = ~stays & ~cycles
-        _hold(model, setup, state, rows[moves], after[moves])
-        return rows[moves]
+        return move_units(point, state, rows, _LAST_UNITS_MARGIN)
 
     @classmethod
     def warn_if_idle(cls, net: Network, options: Options) -> None:
@@ -154,14 +130,66 @@ class ActiveLimits(EarlyControl[ActiveState]):
         rows = np.flatnonzero(lacks_reserve(point))
         if not len(rows):
             return ""
-        output = to_host(take_rows(active_power(point.view()), rows))
-        excess = _sharing(point.model, point.setup, rows).excess(output).sum(axis=1)
+        excess = _excess(point, rows).sum(axis=1)
         worst = abs(excess).argmax()
         side = "more than their Pmax" if excess[worst] > 0 else "less than their Pmin"
         return (
             f"in scenario {rows[worst]} the generators that share the slack would have to give "
             f"{abs(excess[worst]) * point.model.net.base_mva:.4g} MW {side}"
         )
+
+
+def move_units(point: OperatingPoint, state: ActiveState, rows: Ints, last_margin: float) -> Ints:
+    """Let units reach and leave their limits, and give the scenarios in which any did.
+
+    An island's last free unit may pass its limit by `last_margin` times the tolerance.
+    """
+    model, setup = point.model, point.setup
+    rows = _limited(setup, rows[point.converged[rows]])
+    if not len(rows):
+        return rows
+    output, side = map(to_host, take_each((active_power(point.view()), state.side), rows))
+    sharing = _sharing(model, setup, rows)
+    need = sharing.need(output)
+    wanted = sharing.wanted(need, side)
+    inside = np.where(side > 0, sharing.high - wanted, wanted - sharing.low)
+    error = np.where(side == 0, abs(sharing.excess(wanted)), inside).max(axis=1)
+    margin = max(model.attempts.method.tol, _LEAST_MARGIN)
+    wrong: Bools = error > margin
+    rows = rows[wrong]
+    if not len(rows):
+        return rows
+
+    after = _sharing(model, setup, rows).sides(need[wrong])
+    state.rounds[rows] += 1
+    stays: Bools = (after == side[wrong]).all(axis=1)
+    state.is_short[rows] = stays & (error[wrong] > last_margin * margin)
+    cycles = ~stays & (state.rounds[rows] > _MOST_ROUNDS)
+    point.solution.status[rows[state.is_short[rows] | cycles]] = Status.UNSETTLED
+    moves: Bools = ~stays & ~cycles
+    _hold(model, setup, state, rows[moves], after[moves])
+    return rows[moves]
+
+
+def resume_units(model: Model, setup: Setup, state: ActiveState) -> None:
+    """Carry a state over to other inputs, at which the same units are at their limits."""
+    state.rounds[:] = 0
+    rows = np.flatnonzero(((state.side != 0) & ~state.held).any(axis=1))
+    _hold(model, setup, state, rows, state.side[rows])
+
+
+def _excess(point: OperatingPoint, rows: Ints) -> Floats:
+    """(rows, n_gen): by how much each unit that shares is above its Pmax, or below its Pmin."""
+    output = to_host(take_rows(active_power(point.view()), rows))
+    return _sharing(point.model, point.setup, rows).excess(output)
+
+
+def last_units(point: OperatingPoint) -> Ints:
+    """(B,): where a scenario `lacks_reserve`, the unit that was the last to have some; else -1."""
+    found, rows = np.full(point.setup.size, -1), np.flatnonzero(lacks_reserve(point))
+    if len(rows):
+        found[rows] = abs(_excess(point, rows)).argmax(axis=1)
+    return found
 
 
 def lacks_reserve(point: OperatingPoint) -> Bools:

@@ -15,6 +15,7 @@ from sable.libraries import mapped
 from sable.margin import checked_along, checked_limits, find_margin, traced_of
 from sable.options import SWITCH, manifest_entries, option, takes_options
 from sable.solver import Solver, model_of
+from sable.solving.continuation.bounds import ACTIVE, NO_LIMIT
 from sable.solving.inputs import Inputs, batch_size, checked_inputs
 from sable.solving.options import Options, solver_options
 from sable.store.destination import Outlets, Store
@@ -104,6 +105,10 @@ class MarginStudy(Study[list[Part], MarginReport]):
         return Extent(scenarios.count, scenarios.count // size, size * _POWER_FLOWS_IN_A_MARGIN)
 
     def compute(self, solver: Solver, task: Chunk) -> tuple[Part, Tables]:
+        # Beyond the room of a transfer's generators, a slack that is shared within limits would
+        # give the power from elsewhere.
+        is_held = solver.options.distributed_slack is not None and solver.options.p_limits
+        ends = is_held and np.isfinite(self.generation_room)
         margin = find_margin(
             model_of(solver),
             before_own_outages(solver, task.inputs(self.net)),
@@ -111,9 +116,13 @@ class MarginStudy(Study[list[Part], MarginReport]):
             *self._limits,
             self.own.ignore_existing,
             self.solve_islanded,
+            np.full(len(task.rows), self.generation_room) if ends else None,
         )
+        traced = traced_of(margin)
+        if ends:
+            traced.limit[(traced.limit == NO_LIMIT) & np.isfinite(traced.value)] = ACTIVE
         labels = task.labels or [f"scenario {row}" for row in task.rows]
-        return margin_part(traced_of(margin), labels, self.unit), {}
+        return margin_part(traced, labels, self.unit), {}
 
     def start(self, run: Run) -> list[Part]:
         return []

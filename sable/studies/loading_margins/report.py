@@ -2,7 +2,7 @@
 
 import os
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -34,6 +34,7 @@ _WIDTH, _LONGEST_NAME, _LONGEST_TITLE = 9, 34, 90
 _COLOURS = {
     "nose": "#08519c",
     "reactive limit": "#6a51a3",
+    "active limit": "#a50f15",
     "voltage": "#d94801",
     "loading": "#238b45",
     "input": "#636363",
@@ -129,7 +130,7 @@ class MarginReport(Reportable):
             tables=[self._table(lowest_first)],
             notes=self._notes(),
             verdict=self._verdict() if len(self) > 1 else (),
-            unchecked=unmodelled(self.net),
+            unchecked=[*self._unchecked_machines(), *unmodelled(self.net)],
             figure=self.plot,
         )
 
@@ -199,6 +200,15 @@ class MarginReport(Reportable):
 
     def _amount(self, amount: float) -> str:
         return f"λ = {amount:.4f}" if self._is_margin else f"{_megawatts(amount)} MW"
+
+    def _unchecked_machines(self) -> Iterator[str]:
+        options = self.options
+        if options.distributed_slack is None:
+            yield "Pmin and Pmax, unless units share an outage's loss. A single slack has no limit."
+        elif not options.p_limits:
+            yield "Pmin and Pmax."
+        if not options.q_limits:
+            yield "Reactive limits."
 
     def _notes(self) -> list[str]:
         notes = [f"{self._hint[0].upper()}{self._hint[1:]}."] if self._hint else []

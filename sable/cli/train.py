@@ -35,7 +35,14 @@ from sable.scenarios.sampling import LOAD_RANGE
 from sable.solving.options import Options
 from sable.studies.sources import default_chunk_size
 
-SAMPLES, TEST_SAMPLES = 32768, 200
+SAMPLES, TEST_SAMPLES = 32768, 2000
+
+# The test set shrinks to about this many buses in all, but not below the least. That is also its
+# size if each sample takes Ipopt or DC3's recipe.
+TEST_BUSES, LEAST_TEST_SAMPLES = 600_000, 200
+
+# This share of the elements never goes out in training, so that the test meets new outages.
+HELD_OUT = 0.1
 
 # Each of the recipe's samples costs an optimal power flow.
 RECIPE_SAMPLES = 1000
@@ -68,6 +75,12 @@ def _test_share(name: str, value: float) -> float:
     return value
 
 
+def _held_out(name: str, value: float) -> float:
+    if real_number(name, value, least=0) >= 1:
+        raise InputError(f"{name} must be below 1; it is a fraction, so 0.1 means 10 %")
+    return value
+
+
 def _cost_spread(name: str, value: float) -> float:
     if real_number(name, value, least=0) > 1:
         raise InputError(f"{name} must be at most 1; it is a fraction, so 0.1 means 10 %")
@@ -96,9 +109,14 @@ class TrainOptions(NamedTuple):
     load_range: Annotated[tuple[float, float], options_of(Recipe)["load_range"]] = LOAD_RANGE
     spread: Annotated[float, number("of each uniform load, on top of that factor")] = 0.1
     outages: Annotated[int, count("up to K random branches or generators are out", metavar="K")] = 0
+    held_out: Annotated[
+        float, number("the share of those elements that go out only in the test", _held_out)
+    ] = HELD_OUT
     cost_spread: Annotated[float, number("each cost varies by up to X of itself", _cost_spread)] = 0
     samples: Annotated[int | None, count(f"to train on; by default {SAMPLES} or fewer", 1)] = None
-    test_samples: Annotated[int | None, count(f"to test on; by default {TEST_SAMPLES}", 1)] = None
+    test_samples: Annotated[
+        int | None, count(f"to test on; by default {TEST_SAMPLES} or fewer", 1)
+    ] = None
     test_share: Annotated[float, number("of --scenarios, held out to test on", _test_share)] = 0.1
 
     ipopt: Annotated[
@@ -125,8 +143,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("samples")
     own = {"help": "your own, as CSV, xlsx or Parquet"}
     add_flags(group, ScenarioChoice, "scenarios", "decimal", "sheet", scenarios=own)
-    add_flags(group, TrainOptions, "loads", "load_range", "spread", "outages", "cost_spread")
-    add_flags(group, TrainOptions, "samples", "test_samples", "test_share")
+    add_flags(group, TrainOptions, "loads", "load_range", "spread", "outages", "held_out")
+    add_flags(group, TrainOptions, "cost_spread", "samples", "test_samples", "test_share")
     add_flags(parser.add_argument_group("reference"), TrainOptions, "ipopt", "ipopt_max_iter")
 
     group = parser.add_argument_group("training")
@@ -194,14 +212,14 @@ def run(arguments: argparse.Namespace) -> int:
         # A scenario file is meant to be in MW, unlike the arrays that `learn.train` takes.
         raise ConvergenceError(error.finding) from None
 
-    optimum: learn.Optimum | bool = False
-    if with_ipopt:
-        optimum = problem.optimum(progress=progress, max_iter=options.ipopt_max_iter, **test)
-    evaluation = learn.evaluate(model, optimum=optimum, **test)
+    evaluation = learn.evaluate(
+        model, optimum=with_ipopt, max_iter=options.ipopt_max_iter, progress=progress, **test
+    )
     seconds = sum(epoch.seconds for epoch in model.history)
     facts = {
         "case": problem.net.name,
         "method": method.name,
+        **asdict(evaluation),
         "branch_limits": options.branch_limits,
         "contingencies": len(problem.contingencies),
         "conditions": list(model.conditions),
@@ -212,13 +230,12 @@ def run(arguments: argparse.Namespace) -> int:
         "training_failures": sum(epoch.failed for epoch in model.history),
         "training_s": seconds,
         "samples_per_s": size * len(model.history) / seconds,
-        **asdict(evaluation),
     }
     if arguments.json:
         print_json(facts)
     else:
         print(as_text(_report(facts)))
-    return 0 if evaluation.samples > evaluation.failed else 1
+    return 1 if math.isnan(evaluation.gap_percent if with_ipopt else evaluation.cost) else 0
 
 
 @contextmanager
@@ -243,6 +260,7 @@ def _checked_options(arguments: argparse.Namespace) -> TrainOptions:
     if "test_share" in typed and "test_samples" in typed:
         raise InputError("choose either --test-share or --test-samples")
     check_needs(arguments, test_share="scenarios", decimal="scenarios", sheet="scenarios")
+    check_needs(arguments, held_out="outages")
     for name in ("loads", "load_range", "spread", "samples"):
         if name in typed and arguments.scenarios:
             raise InputError(f"{flag_of(name)} does not apply to --scenarios")
@@ -278,30 +296,61 @@ def _warn_if_insecure(problem: Any, test: Arrays, max_iter: int | None) -> None:
 
 
 def _report(facts: dict[str, Any]) -> Report:
-    from sable.learn.evaluation import quality_rows
+    from sable.learn.evaluation import meaning_of_feasible, violation_rows
 
-    texts = {
-        "training": "{epochs} epochs of {training_samples:,} samples in {training_s:.0f} s "
-        "({samples_per_s:,.0f} a second); {training_failures:,} did not converge",
-        "test": "{samples:,} samples, of which {failed} did not converge",
-    }
-    unrepaired = "{unrepaired_feasible_share:.1%} feasible"
+    answers = {"network alone": "unrepaired_"}
+    if facts["repair"]:
+        answers["with the repair"] = ""
+    rows = [(topic, _quality(facts, prefix)) for topic, prefix in answers.items()]
+    rows.append(("constant + repair", _quality(facts, "constant_")))
+    for name in ("seen", "unseen"):
+        part = facts[name]
+        if part:
+            rows.append((f"{name} outages", f"{part['samples']:,} of the test samples"))
+            rows += [(f"  {topic}", _quality(part, prefix)) for topic, prefix in answers.items()]
+
+    texts = {"test": "{samples:,} samples; the network has no power flow in {unrepaired_failed:,}"}
+    times = ["{unrepaired_s_per_sample:.2e} s for the network"]
+    if facts["repair"]:
+        times.append("{s_per_sample:.2e} s with the repair")
     if facts["ipopt"]:
-        texts["left out"] = "{infeasible} with no feasible point, {unsolved} with no optimum found"
-        texts["gap"] = "{gap_percent:.3f} % ({cost:,.2f} against {optimal_cost:,.2f} $/h)"
-        unrepaired += ", gap {unrepaired_gap_percent:.3f} %"
-    else:
-        texts["gap"] = "unknown without --ipopt; the cost is {cost:,.2f} $/h"
-    if facts["samples"] == facts["failed"]:
-        texts["gap"] = "unknown, as no test sample could be compared"
-
-    rows = [(topic, text.format(**facts)) for topic, text in texts.items()]
+        texts["no feasible point"] = "{infeasible_share:.1%} of the samples"
+        if facts["unsolved"]:
+            texts["no feasible point"] += "; for {unsolved:,} more no optimum was found"
+        times.append("{optimum_s_per_sample:.2e} s for the optimum")
+    texts["time for a sample"] = ", ".join(times)
+    texts["cost"] = "{cost:,.2f} against {optimal_cost:,.2f} $/h, in {compared:,} samples"
+    if not facts["ipopt"]:
+        texts["cost"] = "{cost:,.2f} $/h; the gap is unknown without --ipopt"
+    elif math.isnan(facts["gap_percent"]):
+        texts["cost"] = "unknown, as no test sample could be compared"
+    if facts["relaxed"]:
+        texts["relaxed problem"] = "the network alone keeps its limits in {relaxed_met_share:.1%}"
+        if not math.isnan(facts["relaxed_gap_percent"]):
+            texts["relaxed problem"] += ", {relaxed_gap_percent:.3f} % above its optimum"
+    rows += [(topic, text.format(**facts)) for topic, text in texts.items()]
     if facts["samples"] > facts["failed"]:
-        rows += quality_rows(facts)
-        if facts["repair"]:
-            rows.append(("before repair", unrepaired.format(**facts)))
-    limits = "with branch limits" if facts["branch_limits"] else "relaxed: no branch limits"
-    return Report(f"{facts['method']} on {facts['case']}, {limits}", rows)
+        rows += violation_rows(facts)
+    training = (
+        "{epochs} epochs of {training_samples:,} samples in {training_s:.0f} s "
+        "({samples_per_s:,.0f} a second); {training_failures:,} did not converge"
+    )
+    rows.append(("training", training.format(**facts)))
+
+    notes = [meaning_of_feasible(facts)]
+    if facts["repair"]:
+        notes[0] += " The cost and the violations are those with the repair."
+    limits = "relaxed: no branch limits in training" if facts["relaxed"] else "with branch limits"
+    return Report(f"{facts['method']} on {facts['case']}, {limits}", rows, notes=notes)
+
+
+def _quality(facts: dict[str, Any], prefix: str) -> str:
+    """The gap and the feasibility of the answer whose figures have this prefix."""
+    gap, possible = facts[f"{prefix}gap_percent"], facts[f"{prefix}feasible_of_possible"]
+    text = f"{facts[f'{prefix}feasible_share']:.1%} feasible"
+    if facts["compared"] < facts["samples"] and not math.isnan(possible):
+        text += f" ({possible:.1%} of those that can be)"
+    return text if math.isnan(gap) else f"gap {gap:.3f} %, {text}"
 
 
 def _chosen_samples(
@@ -314,9 +363,16 @@ def _chosen_samples(
     else:
         usual = RECIPE_SAMPLES if options.loads == "dc3" else _fitting_count(problem)
         training = _drawn(problem, options, options.samples or usual, training_seed, progress)
-        test = _drawn(problem, options, options.test_samples or TEST_SAMPLES, test_seed, progress)
-    training = _varied(problem, options, training, training_seed)
+        size = options.test_samples or _test_count(problem, options)
+        test = _drawn(problem, options, size, test_seed, progress)
+    training = _varied(problem, options, training, training_seed, options.held_out)
     return training, _varied(problem, options, test, test_seed)
+
+
+def _test_count(problem: Any, options: TrainOptions) -> int:
+    if problem.contingencies or options.loads == "dc3":
+        return LEAST_TEST_SAMPLES
+    return int(np.clip(TEST_BUSES // problem.net.n_bus, LEAST_TEST_SAMPLES, TEST_SAMPLES))
 
 
 def _usual_epochs(problem: Any, options: TrainOptions, size: int, epochs: int) -> int:
@@ -375,13 +431,16 @@ def _from_file(
     return [{name: values[rows] for name, values in whole.items()} for rows in (training, test)]
 
 
-def _varied(problem: Any, options: TrainOptions, samples: Arrays, seed: int) -> Arrays:
+def _varied(
+    problem: Any, options: TrainOptions, samples: Arrays, seed: int, held_out: float = 0.0
+) -> Arrays:
     """With the random outages and costs that were asked for."""
     from sable.learn import sample_outages
 
     size, spread = len(samples["pd"]), options.cost_spread
     if options.outages:
-        samples = samples | sample_outages(problem, size, options.outages, seed=seed)
+        drawn = sample_outages(problem, size, options.outages, seed=seed, held_out=held_out)
+        samples = samples | drawn
     if spread:
         random, shape = np.random.default_rng([seed, 2]), (size, problem.net.n_gen)
         samples = samples | {"cost_scale": random.uniform(1 - spread, 1 + spread, shape)}

@@ -1,5 +1,6 @@
 """Checkpoints: one file of tensors and plain values that holds a whole run, grid included."""
 
+import io
 import os
 import warnings
 import zipfile
@@ -14,13 +15,14 @@ import torch
 from torch import Tensor
 
 from sable.atomic import atomic_file, check_local
-from sable.errors import CaseWarning, DeviceError, InputError, explaining_full_device
+from sable.errors import CaseWarning, DeviceError, InputError, explaining_full_device, some_of
 from sable.grid.network import TABLES, Network, from_plain, to_plain
 from sable.layer import PowerFlow
 from sable.learn.methods import METHODS
-from sable.learn.model import Epoch, Model
+from sable.learn.model import Epoch, Model, Seen
 from sable.learn.network import DispatchNetwork, move_to, seeded, widths_of
 from sable.learn.problem import Problem, tensor_device
+from sable.learn.questions import NOT_COMPARED
 from sable.learn.trainer import Trainer
 from sable.libraries import mapped
 from sable.optimum.formulation import kept_voltages
@@ -30,10 +32,6 @@ from sable.store import migrate
 from sable.store.identity import changed_columns, column_hashes
 
 FORMAT, VERSION = "sable-checkpoint", 3
-
-# The first four hold the starting dispatch, in whose last digits Ipopt differs between machines.
-# A stored grid always has the last, which only repeats the branches' parameters.
-_NOT_COMPARED = ("buses.vm", "buses.va", "gens.pg", "gens.vg", "branches.source_admittance")
 
 FilePath = str | os.PathLike[str]
 
@@ -76,7 +74,13 @@ def load_model(
         history = [Epoch(**row) for row in stored["history"]]
         network.eval()
         return Model(
-            problem, method, network, history, conditions=conditions, repairs=stored["repairs"]
+            problem,
+            method,
+            network,
+            history,
+            conditions=conditions,
+            repairs=stored["repairs"],
+            outages={name: Seen(*seen) for name, seen in stored.get("outages", {}).items()},
         )
 
 
@@ -108,6 +112,7 @@ def save(path: FilePath, trainer: Trainer, data: str) -> None:
         "version": VERSION,
         **_identity(trainer, data),
         "repairs": trainer.model.repairs,
+        "outages": {name: tuple(seen) for name, seen in trainer.model.outages.items()},
         "grid": _stored_grid(trainer.model.problem.net),
         "weights": dict(network.state_dict()),
         "example": network.example if isinstance(network, DispatchNetwork) else None,
@@ -115,8 +120,16 @@ def save(path: FilePath, trainer: Trainer, data: str) -> None:
         "multipliers": trainer.multipliers,
         "history": [epoch._asdict() for epoch in trainer.model.history],
     }
-    with atomic_file(Path(path)) as file:
-        torch.save(mapped(contents, Tensor.cpu), file)  # so that it opens without a GPU
+    # Writing to the file itself, torch would turn a full disk into an error that names no cause.
+    archive = io.BytesIO()
+    torch.save(mapped(contents, Tensor.cpu), archive)  # so that it opens without a GPU
+    try:
+        with atomic_file(Path(path)) as file:
+            file.write(archive.getbuffer())
+    except OSError as error:
+        if os.path.exists(path):
+            error.add_note("the last checkpoint is whole, and the run can be resumed from it")
+        raise
 
 
 def restore(path: FilePath, trainer: Trainer, data: str) -> None:
@@ -154,8 +167,9 @@ def _other_grid(stored: dict[str, Any], net: Network) -> str | None:
         earlier = _grid_from(stored["grid"])
     hashes = column_hashes(earlier)
     known = stored.get("known_columns", hashes)
-    if changed_columns({n: hashes[n] for n in hashes if n in known}, net, _NOT_COMPARED):
-        return f"another grid, {earlier.name}"
+    changed = changed_columns({n: hashes[n] for n in hashes if n in known}, net, NOT_COMPARED)
+    if changed:
+        return f"another grid, {earlier.name}, which has other {some_of(changed)}"
     if (abs(kept_voltages(net)[net.gens.bus] - earlier.vg) > 1e-9).any():
         return "another voltage at a generator that is not controllable"
     return None
@@ -172,7 +186,7 @@ def _other_run(stored: dict[str, Any], trainer: Trainer, data: str) -> str | Non
     for name, value in now.items():
         if name != "epochs" and before[name] != value:
             return f"{name}={before[name]}, not {value}"
-    if stored["contingencies"] != wanted["contingencies"]:
+    if tuple(map(_contingency_from, stored["contingencies"])) != model.problem.contingencies:
         return "other contingencies"
     if stored["data"] != data:
         return "other loads or conditions" if model.conditions else "other loads"

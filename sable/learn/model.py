@@ -13,10 +13,11 @@ from sable.arguments import one_of
 from sable.errors import ConvergenceWarning, InputError, explaining_full_device, warn
 from sable.learn.methods import DC3, Method
 from sable.learn.network import DispatchNetwork
-from sable.learn.points import Dispatch, blank
+from sable.learn.points import Dispatch, blank, remembering
 from sable.learn.problem import Problem
 from sable.learn.repair import repaired
-from sable.learn.samples import SampleSet, with_conditions
+from sable.learn.samples import SampleSet, in_order, with_conditions
+from sable.solving.inputs import LIMITS, OUTAGES
 
 PREDICTION_BATCH = 256
 
@@ -34,6 +35,13 @@ class Epoch(NamedTuple):
     seconds: float
 
 
+class Seen(NamedTuple):
+    """What training met of `outage` or of `gen_outage`."""
+
+    width: int
+    rows: tuple[int, ...]
+
+
 @dataclass(eq=False)
 class Model:
     """What `train` and `load_model` return."""
@@ -47,6 +55,16 @@ class Model:
     """What the network is told beside the loads, such as "outage"."""
     repairs: bool = False
     """Whether `predict` repairs, unless it is told otherwise."""
+    outages: dict[str, Seen] = field(default_factory=dict, repr=False)
+    """By the condition's name. A checkpoint of an earlier release does not say."""
+
+    def note_outages(self, samples: SampleSet) -> None:
+        """Remember that training meets these samples."""
+        for name in OUTAGES:
+            if name in samples.tensors:
+                given, seen = samples.tensors[name], self.outages.get(name, Seen(0, ()))
+                rows = {*seen.rows, *given.unique().tolist()} - {-1}
+                self.outages[name] = Seen(max(seen.width, given.shape[1]), tuple(sorted(rows)))
 
     @explaining_full_device()
     def predict(
@@ -66,7 +84,7 @@ class Model:
         if failed:
             warn(f"{failed} of {len(samples)} predictions have no power flow", ConvergenceWarning)
         pg, qg, vm, va = (blank(x, converged) for x in values)
-        return Dispatch(pg, qg, vm, va, converged)
+        return remembering(Dispatch(pg, qg, vm, va, converged), samples.conditions)
 
 
 def samples_for(model: Model, pd: Any, qd: Any, conditions: dict[str, Any]) -> SampleSet:
@@ -77,8 +95,9 @@ def samples_for(model: Model, pd: Any, qd: Any, conditions: dict[str, Any]) -> S
 
 
 def check_told(model: Model, conditions: Iterable[str]) -> None:
+    """A sample's own limits need no training: the repair and the verdict know them anyway."""
     for name in conditions:
-        if name not in model.conditions:
+        if name not in (*model.conditions, *LIMITS):
             known = ", ".join(["loads", *model.conditions])
             raise InputError(f"the model was not trained with {name}, only with {known}")
 
@@ -100,7 +119,7 @@ def prediction_for(model: Model, samples: SampleSet, repair: bool) -> Prediction
     was_training = network.training
     one_grid = problem._is_one_grid(samples)
     try:
-        decisions: Tensor = network.eval()(pd, qd, **samples.conditions).double()
+        decisions: Tensor = network.eval()(pd, qd, **_as_in_training(model, samples)).double()
     finally:
         network.train(was_training)
 
@@ -117,9 +136,32 @@ def prediction_for(model: Model, samples: SampleSet, repair: bool) -> Prediction
             if not repair:
                 return Prediction(decisions, point)
         if repair:
-            basis = network.basis if isinstance(network, DispatchNetwork) else None
-            decisions = repaired(problem, decisions, samples, basis)
+            decisions = repaired(problem, decisions, samples, basis_of(model))
         return Prediction(decisions, solved(decisions))
+
+
+def basis_of(model: Model) -> Tensor | None:
+    """The axes in which its repair measures a change."""
+    return model.network.basis if isinstance(model.network, DispatchNetwork) else None
+
+
+def _as_in_training(model: Model, samples: SampleSet) -> dict[str, Tensor]:
+    """The conditions that the network is told, with outages in as many columns as it knows."""
+    network = model.network
+    told = {name: samples.tensors[name] for name in model.conditions}
+    takes_any = isinstance(network, DispatchNetwork) or getattr(network, "takes_any_outages", False)
+    for name, (width, _) in model.outages.items():
+        given = told[name]
+        if given.shape[1] <= width:
+            told[name] = torch.nn.functional.pad(given, (0, width - given.shape[1]), value=-1)
+        elif not takes_any:
+            if ((given >= 0).sum(dim=1) > width).any():
+                raise InputError(
+                    f"a sample has more than the {width} rows in {name} that the network was "
+                    "trained with. If it can take any number, set its takes_any_outages = True"
+                )
+            told[name] = in_order(given, width)
+    return told
 
 
 def ignoring_failures() -> AbstractContextManager[None]:

@@ -33,6 +33,27 @@ class Dispatch(NamedTuple):
     """(batch,). The other fields are NaN where this is false."""
 
 
+class ConditionedDispatch(Dispatch):
+    """A `Dispatch` that remembers what it was solved under. It unpacks like any other."""
+
+    conditions: dict[str, Tensor]
+    output: Output | None
+    """The layer's whole answer, if it holds flows that the voltages do not tell."""
+
+    def _replace(self, **fields: Any) -> Dispatch:  # type: ignore[misc, override]
+        return remembering(Dispatch(*self)._replace(**fields), self.conditions)
+
+
+def remembering(
+    point: Dispatch, conditions: dict[str, Tensor], output: Output | None = None
+) -> Dispatch:
+    if not conditions and output is None:
+        return point
+    told = ConditionedDispatch(*point)
+    told.conditions, told.output = conditions, output
+    return told
+
+
 class Outcome(NamedTuple):
     """What comes of some decisions, in each sample as it is and then after each contingency."""
 
@@ -59,6 +80,13 @@ class Outcome(NamedTuple):
 def blank(values: Tensor, converged: Tensor, otherwise: float = torch.nan) -> Tensor:
     """With NaN for each sample that failed. No gradient passes there, not even a NaN."""
     return torch.where(converged.view(-1, *[1] * (values.ndim - 1)), values, otherwise)
+
+
+def with_placeholders(point: Dispatch) -> Dispatch:
+    """With numbers for each sample that failed, whose NaN would spoil other tensors' gradients."""
+    pairs = zip(point[:4], (0.0, 0.0, PLACEHOLDER_VM, 0.0), strict=True)
+    pg, qg, vm, va = (blank(values, point.converged, number) for values, number in pairs)
+    return Dispatch(pg, qg, vm, va, point.converged)
 
 
 class SwitchedDispatch(NamedTuple):
@@ -104,7 +132,7 @@ def switched(
     point: Dispatch, samples: SampleSet, layer: Any, tables: GridTables
 ) -> SwitchedDispatch:
     """The point on each sample's own grid."""
-    inputs, model = samples.inputs, tables.model
+    inputs, model, point = samples.inputs, tables.model, with_placeholders(point)
     case = tables.on(point.pg.device).flows.circuit.case
     topology = prepare(model, samples.on_host(), len(samples)).topology
     masks = topology.running, model.topologies.available(topology), topology.energised

@@ -17,10 +17,11 @@ from sable.learn.evaluation import (
     Totals,
     figures_of,
     joined,
+    meaning_of_feasible,
     merged,
-    quality_rows,
     scores_of,
     totals_of,
+    violation_rows,
 )
 from sable.learn.model import Model, batches_for, prediction_for, samples_for
 from sable.learn.network import DispatchNetwork
@@ -55,6 +56,7 @@ class PredictionSummary(Reportable):
     case: str
     method: str
     branch_limits: bool
+    relaxed: bool
     contingencies: int
     repair: bool
     samples: int
@@ -73,11 +75,15 @@ class PredictionSummary(Reportable):
 
     def to_report(self) -> Report:
         title = f"{self.method} on {self.case}, {'with' if self.repair else 'no'} repair"
+        if self.relaxed:
+            title += ", relaxed: trained without branch limits"
         rows = [("scenarios", f"{self.samples:,}, of which {self.failed:,} have no power flow")]
-        if self.samples > self.failed:
-            rows.append(("cost", f"{self.cost:,.2f} $/h on average"))
-            rows += quality_rows(self.to_dict())
-        return Report(title, rows)
+        if self.samples == self.failed:
+            return Report(title, rows)
+        rows.append(("cost", f"{self.cost:,.2f} $/h on average"))
+        rows.append(("feasible", f"{self.feasible_share:.1%}"))
+        rows += violation_rows(self.to_dict())
+        return Report(title, rows, notes=[meaning_of_feasible(self.to_dict())])
 
 
 @takes_options(PredictOptions, RunOptions)
@@ -124,6 +130,8 @@ class _PredictionStudy(Study[Totals, PredictionSummary]):
 
     def settings(self, options: Options) -> dict[str, Any]:
         own = {"repair": self.repair, "model_hash": _model_hash(self.model)}
+        if not self.model.problem.branch_limits:
+            own["relaxed"] = True
         tables = result_settings(self.model.problem.net, self.fields or ())
         return {"options": self.recorded | own} | tables
 
@@ -169,6 +177,7 @@ class _PredictionStudy(Study[Totals, PredictionSummary]):
             case=problem.net.name,
             method=self.model.method.name,
             branch_limits=problem.branch_limits,
+            relaxed=not problem.branch_limits,
             contingencies=len(problem.contingencies),
             repair=self.repair,
             **figures_of(total),

@@ -7,10 +7,12 @@ Users subclass `Problem` and give it attributes such as `limits`. So the members
 of this package start with an underscore, although other modules use them.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -22,15 +24,36 @@ from sable.grid.network import Network
 from sable.grid.ratings import is_rated
 from sable.layer import Output, PowerFlow
 from sable.layer.models import HOST
-from sable.learn.points import Dispatch, GridTables, Outcome, blank, imbalance, switched
-from sable.learn.samples import SampleSet, States, contingencies_of, samples_of
-from sable.learn.terms import Constraints, CostFunction, SetPoints
+from sable.learn.points import (
+    ConditionedDispatch,
+    Dispatch,
+    GridTables,
+    Outcome,
+    blank,
+    imbalance,
+    remembering,
+    switched,
+    with_placeholders,
+)
+from sable.learn.questions import Question
+from sable.learn.samples import CRITERIA, SampleSet, States, contingencies_of, samples_of
+from sable.learn.terms import (
+    Constraints,
+    CostFunction,
+    SetPoints,
+    power_factors_of,
+    with_power_factors,
+)
 from sable.optimum.formulation import check_regulation, decisions_in, posed_grid, remote_regulators
 from sable.optimum.reference import Optimum, Reference
 from sable.optimum.start import with_start
 from sable.scenarios.columns import COST_SCALE
+from sable.solving.inputs import ACTIVE_LIMITS
 
 Point = Dispatch | Output | Outcome
+
+# A limit that passes the case's by less, per unit, was only rounded.
+ROUNDING = 1e-6
 
 
 class Problem(torch.nn.Module):
@@ -46,7 +69,11 @@ class Problem(torch.nn.Module):
     On `device` "cuda" or "cuda:N", the samples, the network, the loss and the repair are all there.
 
     Beside its loads a sample may have `conditions`: `outage`, `gen_outage`, `r`, `x` and the grid's
-    other parameters, as for `Solver.solve`, and `cost_scale`, a factor on each generator's cost.
+    other parameters and the limits `rating_scale`, `pg_min` and `pg_max`, as for `Solver.solve`,
+    and `cost_scale`, a factor on each generator's cost. A point remembers its own.
+
+    A sample that failed, or whose own outages cut a bus off, has NaN for its cost, constraints and
+    mismatch, and a gradient of exactly zero.
     """
 
     start: Tensor
@@ -76,17 +103,22 @@ class Problem(torch.nn.Module):
         self._remote = remote_regulators(net)
         check_regulation(self._remote, bool(self.contingencies))
         self.branch_limits = branch_limits
-        self._reference = Reference(net, branch_limits)
 
         net = posed_grid(net)
+        factors = power_factors_of(net)
+        net = with_power_factors(net, factors)
+        self._references = {limited: Reference(net, limited) for limited in (False, True)}
+        """The optimum may move only what a network may. The key is `branch_limits`."""
         self._has_ties = bool(net.branches.is_tie.any())
         self._has_rated_ties = bool(is_rated(net.end_limits)[net.branches.ties].any())
         self._states = States(net, self.contingencies)
         self._decisions = decisions = decisions_in(net)
-        self._set_points = SetPoints(net, decisions)
-        self._limits = Constraints(net, decisions, branch_limits)
+        self._set_points = SetPoints(net, decisions, factors)
+        self._limits = Constraints(net, decisions, factors, branch_limits)
         self._limits.check()
-        self._all_limits = self._limits if branch_limits else Constraints(net, decisions, True)
+        self._all_limits = (
+            self._limits if branch_limits else Constraints(net, decisions, factors, True)
+        )
         """With those of the branches, which a report covers even if the problem does not."""
         self.n_controls = self._set_points.count
         self.n_constraints = len(self._limits.dependent)
@@ -115,7 +147,10 @@ class Problem(torch.nn.Module):
     def complete(self, controls: Tensor, pd: Any, qd: Any, **conditions: Any) -> Dispatch:
         """Solve the power flow for (batch, n_controls) controls and (batch, n_bus) loads."""
         set_points = self._set_points.from_decisions(controls)
-        return self._dispatch_at(set_points, **self._checked_samples(pd, qd, conditions).inputs)
+        samples = self._checked_samples(pd, qd, conditions)
+        out = self.layer(**samples.inputs, **self._set_points.as_inputs(set_points))
+        point = Dispatch(out.pg, out.qg, out.vm, out.va, out.converged)
+        return remembering(point, samples.conditions, out if self._has_rated_ties else None)
 
     def assess(self, controls: Tensor, pd: Any, qd: Any, **conditions: Any) -> Outcome:
         """As `complete`, and also after each contingency. `cost` and `constraints` take this."""
@@ -135,14 +170,16 @@ class Problem(torch.nn.Module):
 
     def cost(self, point: Point, **conditions: Any) -> Tensor:
         """(batch,) generation cost in $/h. A generator that is out costs nothing."""
-        shown = self._shown(point, conditions)
+        shown, own = self._shown(point, conditions)
         if isinstance(shown, Outcome):
             return shown.cost
-        scale = conditions.get(COST_SCALE)
-        if scale is not None:
-            scale = self._checked_samples(self.net.pd, self.net.qd, conditions).tensors[COST_SCALE]
-        cost: Tensor = self._cost(shown.pg, shown.qg, getattr(shown, "gen_on", None), scale)
-        return cost
+        if isinstance(shown, Dispatch) and not own:
+            plain: Tensor = self._cost(shown.pg, shown.qg)
+            return plain
+        counts = self._counts(shown)
+        pg, qg = blank(shown.pg, counts, 0), blank(shown.qg, counts, 0)
+        cost = self._cost(pg, qg, getattr(shown, "gen_on", None), own.get(COST_SCALE))
+        return blank(cost, counts)
 
     def constraints(self, point: Point, margin: float = 0.0, **conditions: Any) -> Tensor:
         """(batch, n_constraints): how far each limited quantity lies beyond its nearer limit.
@@ -151,34 +188,40 @@ class Problem(torch.nn.Module):
         What is out of service breaks no limit: its columns are zero. An `Outcome` gives the worst
         of its states.
         """
-        shown = self._shown(point, conditions)
-        excess = shown.excess.amax(dim=1) if isinstance(shown, Outcome) else self._excess(shown)
+        shown, own = self._shown(point, conditions)
+        is_outcome = isinstance(shown, Outcome)
+        excess = shown.excess.amax(dim=1) if is_outcome else self._excess(shown, own)
         if margin:
             excess = excess + margin * self._limits.dependent
-        return excess if isinstance(shown, Dispatch) else torch.where(excess.isneginf(), 0, excess)
+        if isinstance(shown, Dispatch) and not own:
+            return excess
+        return blank(torch.where(excess.isneginf(), 0, excess), self._counts(shown))
 
     def mismatch(self, point: Dispatch | Output, pd: Any, qd: Any, **conditions: Any) -> Tensor:
         """(batch, 2 n_bus) errors in the power balances, which `complete` leaves at zero."""
-        loads, shown = self._checked_samples(pd, qd, {}), self._shown(point, conditions)
-        if not isinstance(shown, Dispatch):
-            tables = self._grid_tables.on(self.start.device)
-            return imbalance(tables, shown, loads.pd, loads.qd).flatten(1)
-        given = {"pd": loads.pd, "qd": loads.qd, "pg": point.pg, "qg": point.qg}
-        intact: Tensor = self.layer.mismatch(point.va, point.vm, **given)
-        return intact.flatten(1)
+        loads, (shown, _) = self._checked_samples(pd, qd, {}), self._shown(point, conditions)
+        if isinstance(shown, Dispatch):
+            pg, qg, vm, va, _ = with_placeholders(shown)
+            errors = self.layer.mismatch(va, vm, pd=loads.pd, qd=loads.qd, pg=pg, qg=qg)
+        else:
+            errors = imbalance(self._grid_tables.on(self.start.device), shown, loads.pd, loads.qd)
+        return blank(errors.flatten(1), self._counts(shown))
 
     def violation(self, point: Dispatch | Output, pd: Any, qd: Any, **conditions: Any) -> Tensor:
-        """(batch,) largest violation of any limit or balance; infinite where not converged.
+        """(batch,) largest violation of any limit or balance; infinite for a sample that failed.
 
         The set points of a `Dispatch` are also tried in each of the problem's contingencies.
         """
-        shown = self._shown(point, conditions)
-        errors = [self.constraints(shown), self.mismatch(shown, pd, qd).abs()]
-        if (self.contingencies or self._has_rated_ties) and isinstance(point, Dispatch):
-            samples = self._checked_samples(pd, qd, conditions, point.pg)
+        told = point
+        if isinstance(point, Dispatch) and _given(conditions):
+            told, conditions = remembering(point, self._conditions_of(point, conditions)), {}
+        errors = [self.constraints(told, **conditions), self.mismatch(told, pd, qd).abs()]
+        if (self.contingencies or self._has_rated_ties) and isinstance(told, Dispatch):
+            samples = self._checked_samples(pd, qd, self._conditions_of(told, {}), point.pg)
             set_points = self._set_points.select(point.pg, point.vm).expand(len(samples), -1)
             errors.append(self._outcome_at(set_points, samples).violation[:, None])
-        return torch.where(point.converged, torch.cat(errors, dim=1).amax(dim=1), torch.inf)
+        largest = torch.cat(errors, dim=1).nan_to_num(torch.inf, torch.inf).amax(dim=1)
+        return torch.where(point.converged, largest, torch.inf)
 
     def optimum(
         self,
@@ -190,6 +233,7 @@ class Problem(torch.nn.Module):
         solve_islanded: bool = False,
         max_iter: int | None = None,
         workers: int | None = None,
+        branch_limits: bool | None = None,
         **conditions: Any,
     ) -> Optimum:
         """The optimum for each row of loads, from `sable.OptimalPowerFlow`.
@@ -201,6 +245,7 @@ class Problem(torch.nn.Module):
             solve_islanded: Whether a sample whose own outages cut buses off is solved without them.
             max_iter: A sample is given up after this many iterations.
             workers: How many cores share the samples; by default all.
+            branch_limits: Whether they hold; by default as in the problem.
         """
         listed = self.contingencies
         if contingencies is not None:
@@ -208,7 +253,9 @@ class Problem(torch.nn.Module):
             if listed:
                 check_regulation(self._remote, True)
         samples = samples_of(self.net, pd, qd, conditions, HOST)
-        return self._reference.solve(
+        self._check_limits(samples)
+        limited = bool(self.branch_limits if branch_limits is None else branch_limits)
+        best = self._references[limited].solve(
             {name: values.numpy(force=True) for name, values in samples.tensors.items()},
             listed,
             solve_islanded=solve_islanded,
@@ -216,12 +263,31 @@ class Problem(torch.nn.Module):
             workers=workers,
             progress=progress,
         )
+        kept = SampleSet({name: x.detach().clone() for name, x in samples.tensors.items()})
+        return replace(best, question=Question(self.net, limited, listed, kept))
+
+    def _check_limits(self, samples: SampleSet) -> None:
+        """Refuse active limits that would give the optimum more freedom than the controls have."""
+        gens = self.net.gens
+        for name in samples.tensors.keys() & set(ACTIVE_LIMITS):
+            given, usual = samples.tensors[name].numpy(force=True), getattr(gens, name)
+            beyond = given - ROUNDING > usual if name == "pg_max" else given + ROUNDING < usual
+            beyond[:, self._decisions.balancing] = False
+            unlimited = np.isinf(gens.pg_min) & np.isinf(gens.pg_max)  # These have no column.
+            refused = gens.on & (beyond | np.isnan(given) | unlimited & np.isfinite(given))
+            for sample, gen in np.argwhere(refused)[:1]:
+                raise InputError(
+                    f"{name} is {given[sample, gen]:g} for generator row {gen} in sample {sample}, "
+                    f"but the problem's range is {gens.pg_min[gen]:g} to {gens.pg_max[gen]:g} per "
+                    "unit. A sample can only narrow a finite range, so give the grid its widest"
+                )
 
     def _checked_samples(
         self, pd: Any, qd: Any, conditions: dict[str, Any], beside: Tensor | None = None
     ) -> SampleSet:
         """`beside` is another tensor of the call, whose batch a single sample serves."""
         samples = samples_of(self.net, pd, qd, conditions, self.start.device)
+        self._check_limits(samples)
         if beside is None or len(beside) in (1, len(samples)):
             return samples
         if len(samples) != 1:
@@ -230,7 +296,7 @@ class Problem(torch.nn.Module):
 
     def _is_one_grid(self, samples: SampleSet) -> bool:
         """Whether every power flow of these samples is a `Dispatch` on the case's own grid."""
-        needs_more = self.contingencies or self._has_rated_ties
+        needs_more = self.contingencies or self._has_rated_ties or self._set_points.sets_q
         return not needs_more and samples.inputs.keys() == {"pd", "qd"}
 
     def _dispatch_at(self, set_points: Tensor, pd: Tensor, qd: Tensor, **grid: Tensor) -> Dispatch:
@@ -251,35 +317,63 @@ class Problem(torch.nn.Module):
         """The power flows of every state, judged by `limits` or else by the problem's own."""
         count = self._states.count
         repeated = set_points.repeat_interleave(count, dim=0)
-        point = self._point_at(repeated, self._states.every(samples))
+        in_states = self._states.every(samples)
+        point = self._point_at(repeated, in_states)
         pg, qg, vm, va = (x[::count] for x in (point.pg, point.qg, point.vm, point.va))
         solved = point.converged.view(-1, count)
         running = None
         if not isinstance(point, Dispatch):
             # A contingency may cut buses off, but a sample's own outages may not.
-            is_whole = (point.energised[::count] | ~self._supplied).all(dim=1, keepdim=True)
-            solved = solved & is_whole
+            solved = solved & self._is_whole(point)[::count, None]
             running = point.gen_on[::count]
         converged = solved.all(dim=1)
-        cost = self._cost(pg, qg, running, samples.tensors.get(COST_SCALE))
-        excess = self._excess(point, limits).unflatten(0, (len(samples), count))
+        outputs = blank(pg, converged, 0), blank(qg, converged, 0)
+        cost = self._cost(*outputs, running, samples.tensors.get(COST_SCALE))
+        excess = self._excess(point, in_states.tensors, limits).unflatten(0, (len(samples), count))
         # A failed state's NaN must not reach the gradient of its sample's other states.
         pg, qg, vm, va, cost, excess = (blank(x, converged) for x in (pg, qg, vm, va, cost, excess))
-        return Outcome(Dispatch(pg, qg, vm, va, converged), cost, excess, solved)
+        dispatch = remembering(Dispatch(pg, qg, vm, va, converged), samples.conditions)
+        return Outcome(dispatch, cost, excess, solved)
 
-    def _shown(self, point: Any, conditions: dict[str, Any]) -> Any:
-        """The point with all that it is judged by. A `Dispatch` does not know its own grid."""
-        given = [name for name, value in conditions.items() if value is not None]
-        if not given or (given == [COST_SCALE] and not isinstance(point, Outcome)):
-            return point
-        if not isinstance(point, Dispatch):
-            raise InputError(
-                f"an {type(point).__name__} has its own conditions, so drop {given[0]}"
-            )
-        samples = self._checked_samples(self.net.pd, self.net.qd, conditions, point.pg)
-        return switched(point, samples, self.layer, self._grid_tables)
+    def _conditions_of(self, point: Any, given: dict[str, Any]) -> dict[str, Tensor]:
+        """Those that the point remembers, unless they are `given` again."""
+        conditions = point.conditions if isinstance(point, ConditionedDispatch) else {}
+        if not _given(given):
+            return conditions
+        both = conditions | _given(given)
+        return self._checked_samples(self.net.pd, self.net.qd, both, point.pg).conditions
 
-    def _excess(self, point: Any, limits: Constraints | None = None) -> Tensor:
+    def _shown(self, point: Any, given: dict[str, Any]) -> tuple[Any, dict[str, Tensor]]:
+        """The point on its own grid, and the conditions that it is judged by."""
+        for name in _given(given):
+            if isinstance(point, Outcome) or not (name in CRITERIA or isinstance(point, Dispatch)):
+                raise InputError(
+                    f"an {type(point).__name__} has its own conditions, so drop {name}"
+                )
+        own = self._conditions_of(point, given)
+        if isinstance(point, ConditionedDispatch) and point.output is not None and not given:
+            return point.output, own
+        if own.keys() <= set(CRITERIA):
+            return point, own
+        loads = self._checked_samples(self.net.pd, self.net.qd, {}, point.pg).tensors
+        size = max(len(values) for values in (point.pg, *own.values()))
+        samples = SampleSet({name: x.expand(size, -1) for name, x in (loads | own).items()})
+        return switched(point, samples, self.layer, self._grid_tables), own
+
+    def _counts(self, point: Any) -> Tensor:
+        """(batch,): whether it is solved with all its buses. Losing one would only look cheap."""
+        converged: Tensor = point.converged
+        if isinstance(point, Dispatch | Outcome):
+            return converged
+        return converged & self._is_whole(point)
+
+    def _is_whole(self, point: Any) -> Tensor:
+        whole: Tensor = (point.energised | ~self._supplied).all(dim=1)
+        return whole
+
+    def _excess(
+        self, point: Any, own: Mapping[str, Tensor], limits: Constraints | None = None
+    ) -> Tensor:
         """(batch, n_constraints) without a margin, and -inf for what is out of service."""
         limits, flows = limits or self._limits, None
         if limits.has_ratings and isinstance(point, Dispatch):
@@ -288,10 +382,14 @@ class Problem(torch.nn.Module):
                 flows = tuple(flow.nan_to_num() for flow in flows)
         elif limits.has_ratings:
             flows = point.pf, point.qf, point.pt, point.qt
-        excess: Tensor = limits(point, flows)
+        excess: Tensor = limits(point, flows, own)
         if isinstance(point, Dispatch):
             return excess
         return torch.where(limits.in_service(point), excess, -torch.inf)
+
+
+def _given(conditions: dict[str, Any]) -> dict[str, Any]:
+    return {name: value for name, value in conditions.items() if value is not None}
 
 
 def redefines_limits(problem: Problem) -> bool:

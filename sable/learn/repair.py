@@ -128,7 +128,7 @@ def _linearised(
             own = decisions[row].clone().requires_grad_()
             in_state = problem._states.apply(samples[row], state)
             point = problem._point_at(problem._set_points.from_decisions(own), in_state)
-            limited = problem.constraints(point).gather(1, column[:, None])
+            limited = problem._excess(point, in_state.tensors).gather(1, column[:, None])
             gradients += torch.autograd.grad(limited.sum(), own)
     return KnownLimits(place, torch.cat(gradients).nan_to_num(0, 0, 0))
 

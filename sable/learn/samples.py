@@ -20,6 +20,7 @@ from sable.scenarios.contingencies import Contingency, read_contingencies
 from sable.scenarios.single_parts import refuse_opposed_loads
 from sable.solving.inputs import (
     INPUTS,
+    LIMITS,
     OUTAGES,
     PARAMETERS,
     Input,
@@ -30,8 +31,11 @@ from sable.solving.inputs import (
     counts_of,
 )
 
-CONDITIONS = (*OUTAGES, COST_SCALE, *PARAMETERS)
+CONDITIONS = (*OUTAGES, COST_SCALE, *PARAMETERS, *LIMITS)
 """What a sample may have beside its loads."""
+
+CRITERIA = (COST_SCALE, *LIMITS)
+"""The conditions that change how a power flow is judged, but not the power flow itself."""
 
 # Samples stray from the case if most of their total loads differ from its own by this share.
 STRAYING = 0.05
@@ -114,6 +118,12 @@ def with_conditions(net: Network, samples: SampleSet, names: Iterable[str]) -> S
             values = torch.tensor(case(net) if case else np.ones(net.n_gen), dtype=pd.dtype)
         tensors[name] = values.to(pd.device).expand(len(pd), -1)
     return SampleSet(tensors)
+
+
+def in_order(outages: Tensor, width: int) -> Tensor:
+    """(batch, width): each sample's rows, highest first, then -1 for none. What is left is cut."""
+    ordered = outages.sort(dim=1, descending=True).values
+    return torch.nn.functional.pad(ordered, (0, width - outages.shape[1]), value=-1)
 
 
 def _cost_scale(net: Network, given: Any) -> Tensor:

@@ -1,6 +1,8 @@
 """Where samples come from: a user's scenarios, the DC3 paper's loads, and random outages."""
 
 import contextlib
+import itertools
+import math
 import os
 from collections.abc import Iterator
 from typing import Any
@@ -8,7 +10,7 @@ from typing import Any
 import numpy as np
 from tqdm import tqdm
 
-from sable.arguments import whole_number
+from sable.arguments import real_number, whole_number
 from sable.arrays import Floats, Ints
 from sable.errors import InputError
 from sable.grid.connectivity import bridges
@@ -107,17 +109,21 @@ def draw_loads(net: Network, random: np.random.Generator) -> tuple[Floats, Float
 
 
 def sample_outages(
-    problem: Problem, count: int, most: int = 1, *, seed: int = 0
+    problem: Problem, count: int, most: int = 1, *, seed: int = 0, held_out: float = 0.0
 ) -> dict[str, Ints]:
     """`outage` and `gen_outage` for `count` samples: rows, with -1 for none.
 
     A tenth of the samples are intact, and the others have 1 to `most` branches or generators out,
     each as likely as another. None cuts a bus off or takes out the generator that balances.
+    The share `held_out` of those elements, chosen by the seed, never goes out. Samples without it
+    then test a model on outages that it never saw.
     """
     count = whole_number("count", count, least=0)
     most = whole_number("most", most, least=1)
     random = np.random.default_rng([_checked_seed(seed), 1])
-    candidates = _outage_candidates(problem)
+    if real_number("held_out", held_out, least=0) >= 1:
+        raise InputError(f"held_out must be below 1, as in 0.1 for 10 %, not {held_out!r}")
+    candidates = _outage_candidates(problem, held_out, np.random.default_rng([seed, 3]))
     if most > candidates.count:
         raise InputError(
             f"{problem.net.name} has {candidates.count} elements that can go out, not {most}"
@@ -127,21 +133,30 @@ def sample_outages(
     return candidates.as_inputs(candidates.draw_whole_sets(sizes, most, random))
 
 
-def _outage_candidates(problem: Problem) -> OutageCandidates:
+def _outage_candidates(
+    problem: Problem, held_out: float, random: np.random.Generator
+) -> OutageCandidates:
     net = problem.net
     branches, generators = able_to_trip(net)
     branches &= ~net.branches.is_tie
     generators &= net.gens.kind == GeneratorKind.GENERATOR
     generators[problem._decisions.balancing] = False
-    if not (generators.any() or (branches & ~bridges(net)).any()):
+    in_loop = branches & ~bridges(net)
+    if not (generators.any() or in_loop.any()):
         raise InputError(
             f"nothing in {net.name} can go out without cutting a bus off or tripping the slack"
         )
-    groups = {tuple(whole_branch(net, row)) for row in np.flatnonzero(branches).tolist()}
+    groups = sorted({tuple(whole_branch(net, row)) for row in np.flatnonzero(branches).tolist()})
+    units = np.flatnonzero(generators)
+    # A branch whose loss cuts a bus off is never drawn, so holding it out would test nothing.
+    is_drawn = np.array([in_loop[list(rows)].any() for rows in groups] + [True] * len(units))
+    drawn = random.permutation(np.flatnonzero(is_drawn))
+    held = drawn[: min(math.ceil(held_out * len(drawn)), len(drawn) - 1)]
+    stays = ~np.isin(np.arange(len(is_drawn)), held)
     return OutageCandidates(
         net,
-        sorted(groups),
-        np.flatnonzero(generators),
+        list(itertools.compress(groups, stays)),
+        units[stays[len(groups) :]],
         anchors=net.buses.kind == BusKind.SLACK,
         watched=net.bus_ids >= 0,  # a transformer's star point goes out with its windings
     )

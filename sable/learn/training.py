@@ -66,6 +66,7 @@ def train(
     # The repair knows only Sable's own limits, and could break those of a subclass.
     repairs = not (uncorrected or redefines_limits(problem))
     model = Model(problem, method, network, conditions=tuple(conditions), repairs=repairs)
+    model.note_outages(samples)
     trainer = Trainer(model, settings)
     data = "" if checkpoint is None else _digest(samples)
     if checkpoint is not None and resuming:

@@ -54,7 +54,7 @@ def _hold_dc_lines(net: Network) -> Network:
     if len(movable):
         warn(
             f"the generators in rows {some_of((movable + 1).tolist())} are ends of DC lines. "
-            "A learned model holds them at their scheduled power, but the optimum may move them",
+            "A learned model holds them at their scheduled power, and so does its optimum",
             CaseWarning,
         )
     lower, upper = np.where(is_end, gens.pg, [gens.pg_min, gens.pg_max])

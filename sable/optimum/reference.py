@@ -1,5 +1,7 @@
 """The optima that label data sets and judge learned models."""
 
+import math
+import time
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -41,6 +43,10 @@ class Optimum:
     duals: dict[str, Floats] = field(default_factory=dict)
     """As in `sable.Optima`, like `fallback`."""
     fallback: Ints = field(default_factory=lambda: np.zeros(1, np.int8))
+    seconds: float = math.nan
+    """By the clock, for all samples together."""
+    question: Any = field(default=None, repr=False)
+    """What `Problem.optimum` was asked, so that it is never compared with something else."""
 
 
 class Reference:
@@ -66,6 +72,7 @@ class Reference:
         one_of("solve_islanded", solve_islanded, (False, True))
         max_iter = None if max_iter is None else whole_number("max_iter", max_iter, least=1)
         workers = None if workers is None else whole_number("workers", workers, least=1)
+        began = time.perf_counter()
         if contingencies:
             optima = self._ipopt.solve(
                 samples,
@@ -79,7 +86,7 @@ class Reference:
             call = call_of(self._own, "cost", samples, solve_islanded)
             call = call._replace(max_iter=max_iter, threads=workers or call.threads)
             optima = solve_with_fallback(call, progress)
-        return _as_optimum(optima)
+        return _as_optimum(optima, time.perf_counter() - began)
 
     @cached_property
     def _own(self) -> OptimalPowerFlow:
@@ -90,7 +97,7 @@ class Reference:
         return IpoptSolver(self._net)
 
 
-def _as_optimum(optima: Optima) -> Optimum:
+def _as_optimum(optima: Optima, seconds: float) -> Optimum:
     is_cut_off = optima.converged[:, None] & ~(optima.vm > 0)
     optima.vm[is_cut_off], optima.va[is_cut_off] = 1, 0
     same = "cost", "pg", "qg", "vm", "va", "iterations", "duals", "fallback"
@@ -99,4 +106,5 @@ def _as_optimum(optima: Optima) -> Optimum:
         solved=optima.converged,
         infeasible=optima.status == Status.INFEASIBLE,
         islanded=optima.status == Status.ISLANDED,
+        seconds=seconds,
     )

@@ -90,7 +90,8 @@ def test_the_command_resumes_the_last_releases_run_as_that_release_would(path):
     """Release e4a1dae wrote the file with `--epochs 2`, and gave these costs with 3."""
     path.write_bytes((STORED / "command_v2.pt").read_bytes())
     words = "train demo --method deeplde --samples 32 --test-samples 4 --width 8 --epochs 3"
-    more = "--outages 1 --cost-spread 0.1 --load-range 1 1 --no-ipopt --quiet --resume --checkpoint"
+    more = "--outages 1 --held-out 0 --cost-spread 0.1 --load-range 1 1"
+    more += " --no-ipopt --quiet --resume --checkpoint"
     assert main([*words.split(), *more.split(), str(path)]) == 0
     costs = [epoch.cost for epoch in load_model(path).history]
     assert_allclose(costs, [12383.647659, 12382.645034, 12382.437970], atol=1e-3)

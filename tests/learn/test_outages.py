@@ -40,13 +40,19 @@ def test_an_outage_is_judged_like_the_grid_built_without_it(tight, table, argume
         assert_allclose(cost[k], np.dot(each, without.gens.on), rtol=1e-7)
 
 
-def test_what_an_outage_cuts_off_breaks_no_limit_even_with_a_margin(tight):
+def test_losing_a_bus_earns_nothing(tight):
     net = tight.net
-    out = tight.layer(outage=torch.tensor(np.flatnonzero(bridges(net))), solve_islanded=True)
-    voltages = tight.constraints(out, margin=0.01)[:, 2 * net.n_gen :][:, : net.n_bus]
-    assert not out.energised.all(dim=1).any()
-    assert ((voltages == 0) == ~out.energised).all()
-    assert tight.mismatch(out, net.pd, net.qd).abs().max() < 1e-7
+    pg = torch.tensor(net.pg).repeat(2, 1).requires_grad_()
+    out = tight.layer(pg=pg, outage=[-1, np.flatnonzero(bridges(net))[0]], solve_islanded=True)
+    assert out.converged.all()
+    terms = tight.cost(out)[:, None], tight.constraints(out), tight.mismatch(out, net.pd, net.qd)
+    terms = torch.cat(terms, dim=1)
+    assert terms[0].isfinite().all()
+    assert terms[1].isnan().all()
+    assert tight.violation(out, net.pd, net.qd).isinf().tolist() == [False, True]
+    (slope,) = torch.autograd.grad(terms.square().sum(), pg)
+    assert slope[0].any()
+    assert (slope[1] == 0).all()
 
 
 def test_a_grid_in_which_nothing_can_go_out_is_refused():

@@ -60,7 +60,7 @@ def test_chunks_add_up_to_the_evaluation_of_the_whole(scenarios, capsys):
     model.repairs = False
     whole = vars(learn.evaluate(model, optimum=False, **scenarios))
     shared = {name: value for name, value in summary.to_dict().items() if name in whole}
-    assert len(shared) == 9
+    assert len(shared) == 10
     assert shared == pytest.approx({name: whole[name] for name in shared}, rel=1e-6)
 
 

@@ -114,8 +114,9 @@ def test_a_curve_that_is_not_convex_gets_a_warning(demo):
         ("gens", {"cost": {(4, 5): np.inf}}, "row 5 holds a value"),
         ("gens", {"cost": {(0, 0): 1, (0, 3): 1}}, "row 1 needs two or more points"),
         ("gens", {"pg_max": {3: np.inf}}, "Pg of generator 4 is a control"),
-        ("buses", {"vm_min": {4: 1.2}}, "Vm of bus 5 is a control"),
-        ("gens", {"qg_min": {2: 5}}, "Qg of generator 3 has limits 5 to 0.35"),
+        ("buses", {"vm_min": {4: 1.2}}, "bus 5 has the voltage limits 1.2 to 1.06"),
+        ("gens", {"qg_min": {2: 5}}, "generator 3 .* has the limits 500 to 35 MVAr"),
+        ("branches", {"angle_min": {2: 5}, "angle_max": {2: 1}}, "angle of branch 3 has limits"),
     ],
 )
 def test_a_broken_problem_is_refused(demo, table, change, words):
@@ -159,7 +160,7 @@ def test_a_problem_can_be_copied_after_use(problem, demo):
     assert_allclose(copy.deepcopy(problem).optimum(demo.pd, demo.qd).cost, cost)
 
 
-def test_a_model_holds_a_dc_line_and_the_optimum_moves_it_without_making_power():
+def test_a_model_holds_a_dc_line_and_so_does_its_optimum():
     networks = pytest.importorskip("pandapower.networks")
     source = networks.case9()
     limits = {
@@ -174,6 +175,7 @@ def test_a_model_holds_a_dc_line_and_the_optimum_moves_it_without_making_power()
     ends = [net.dc_lines.from_gen[0], net.dc_lines.to_gen[0]]
     point = problem.complete(scattered(problem, 1), net.pd, net.qd)
     assert_allclose(point.pg[0, ends], [-0.1, 0.098], atol=1e-7)
-    at_from, at_to = problem.optimum(net.pd, net.qd).pg[0, ends]
+    assert_allclose(problem.optimum(net.pd, net.qd).pg[0, ends], [-0.1, 0.098], atol=1e-7)
+    at_from, at_to = sable.OptimalPowerFlow(net).solve().pg[0, ends]
     assert at_from > -0.05
     assert at_to == pytest.approx(-0.99 * at_from - 0.001, abs=1e-6)

@@ -109,8 +109,9 @@ def test_a_sample_that_cuts_buses_off_is_solved_only_on_request(problem, demo):
     out = problem.layer(
         pg=best.pg, vg=best.vm[:, demo.gens.bus], outage=outage, solve_islanded=True
     )
-    assert_allclose(problem.cost(out), best.cost, rtol=1e-6)
-    assert problem.violation(out, demo.pd, demo.qd).max() < 1e-5
+    assert_allclose(out.pg, best.pg, atol=1e-5)
+    assert_allclose(out.vm[out.energised], best.vm[out.energised.numpy()], atol=1e-6)
+    assert best.cost[1] < best.cost[0]
 
 
 def test_the_secure_optimum_holds_in_every_contingency_and_costs_more():

@@ -5,6 +5,7 @@ import re
 from pathlib import Path
 
 import numpy as np
+import pandas
 import pytest
 from numpy.testing import assert_allclose
 
@@ -129,10 +130,18 @@ def test_branch_limits_that_were_not_trained_for_are_reported(cli, demo, monkeyp
     model, test = learn.load_model("model.pt"), sable.sample_loads(net, 4, seed=1)
     loading = solve_again(model.problem.net, model.predict(*test), *test).loading.max()
     assert loading > 1.2
-    assert (facts["feasible_share"], facts["branch_violation_share"]) == (1, 1)
+    assert (facts["feasible_share"], facts["branch_violation_share"]) == (0, 1)
+    full = sable.OptimalPowerFlow(net).solve(*test).cost
+    assert facts["optimal_cost"] == pytest.approx(full.mean())
+    assert facts["gap_percent"] < facts["relaxed_gap_percent"] - 0.1
     assert facts["worst_loading"] == pytest.approx(loading)
     assert facts["worst_branch_violation"] == pytest.approx(0.4 * (loading - 1))
-    assert "100.0%, not counting branch limits" in text
+    assert facts["relaxed"]
+    assert "relaxed: no branch limits" in text
+    Path("one.csv").write_text("load_scale\n1\n")
+    out = cli("predict model.pt --scenarios one.csv --out dispatch.csv")[1]
+    assert "relaxed: trained without branch limits" in out
+    assert not pandas.read_csv("dispatch.csv").feasible[0]
     assert f"highest loading {loading:.1%}" in text
 
 
@@ -150,7 +159,7 @@ def test_outages_costs_and_contingencies_reach_the_run(cli, monkeypatch):
     code, out, _ = cli(words)
     assert code == 0
     assert "unknown without --ipopt" in out
-    assert "% with every contingency" in out
+    assert "every limit of the grid, also after each contingency" in out
 
 
 @pytest.mark.parametrize(

@@ -34,7 +34,7 @@ def test_sparse_and_dense_loss_curves_coincide(demo, loads, method):
 @pytest.mark.parametrize("method", [DC3(), DeepLDE()], ids=["dc3", "deeplde"])
 def test_a_short_run_learns_pglib_case57(method):
     net = public_case("pglib_opf_case57_ieee")
-    problem = Problem(net, branch_limits=isinstance(method, DeepLDE))
+    problem = Problem(net)
     training, test = sable.sample_loads(net, 4096, seed=1), sable.sample_loads(net, 16, seed=2)
     model = train(problem, method, *training, Settings(epochs=6))
     model.repairs = False  # or it would hide what training achieves
@@ -94,11 +94,12 @@ def test_predictions_and_reports_own_up_to_failures(problem, demo, loads, method
     assert model.predict(pd[:0], demo.qd).vm.shape == (0, 13)
 
     report = evaluate(model, pd, demo.qd)
-    assert (report.samples, report.infeasible, report.unsolved, report.failed) == (2, 1, 1, 0)
+    assert (report.samples, report.infeasible, report.unsolved, report.failed) == (4, 1, 1, 2)
+    assert (report.compared, report.feasible_share, report.infeasible_share) == (2, 0.5, 0.25)
     assert np.isnan(evaluate(model, pd[1], demo.qd).gap_percent)
     model.network.start[:] = torch.nan
     report = evaluate(model, pd, demo.qd)
-    assert (report.failed, report.feasible_share) == (2, 0)
+    assert (report.failed, report.feasible_share) == (4, 0)
 
 
 def test_multipliers_rise_on_schedule():

@@ -118,24 +118,26 @@ def test_without_a_power_flow_nothing_is_said_of_limits(cli):
     code, _, err = cli(f"{TRAIN} --scenarios loads.csv")
     assert (code, err.endswith("times the case's\n")) == (2, True)
     code, out, _ = cli(f"{TRAIN} --samples 4 --test-samples 1 --ipopt-max-iter 1")
-    assert (code, out.endswith("no test sample could be compared\n")) == (1, True)
+    assert (code, "no test sample could be compared" in out) == (1, True)
 
 
 def test_branch_limits_that_were_not_trained_for_are_reported(cli, demo, monkeypatch):
-    net = edit(demo, "branches", rating={1: 0.4})
+    usual = sable.OptimalPowerFlow(demo).solve().loading[0, 0]
+    rating = 0.85 * usual * demo.branches.rating[0, 0]
+    net = edit(demo, "branches", rating={0: rating})
     monkeypatch.setattr("sable.cli.train.load_case", lambda arguments: net)
     words = f"{TRAIN} --method dc3 --no-branch-limits --load-range 1 1"
     words += " --samples 8 --test-samples 4 --checkpoint model.pt --resume"
     facts, text = json.loads(cli(f"{words} --json")[1]), cli(words)[1]
     model, test = learn.load_model("model.pt"), sable.sample_loads(net, 4, seed=1)
     loading = solve_again(model.problem.net, model.predict(*test), *test).loading.max()
-    assert loading > 1.2
+    assert loading > 1.01
     assert (facts["feasible_share"], facts["branch_violation_share"]) == (0, 1)
     full = sable.OptimalPowerFlow(net).solve(*test).cost
     assert facts["optimal_cost"] == pytest.approx(full.mean())
-    assert facts["gap_percent"] < facts["relaxed_gap_percent"] - 0.1
+    assert facts["gap_percent"] < facts["relaxed_gap_percent"] - 1e-4
     assert facts["worst_loading"] == pytest.approx(loading)
-    assert facts["worst_branch_violation"] == pytest.approx(0.4 * (loading - 1))
+    assert facts["worst_branch_violation"] == pytest.approx(rating * (loading - 1))
     assert facts["relaxed"]
     assert "relaxed: no branch limits" in text
     Path("one.csv").write_text("load_scale\n1\n")

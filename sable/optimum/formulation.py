@@ -58,7 +58,8 @@ def _hold_dc_lines(net: Network) -> Network:
             CaseWarning,
         )
     lower, upper = np.where(is_end, gens.pg, [gens.pg_min, gens.pg_max])
-    lines = replace(net.dc_lines, p_min=None, p_max=None)
+    unknown = np.full(net.dc_lines.n_rows, np.nan)
+    lines = replace(net.dc_lines, p_min=unknown, p_max=unknown)
     return replace(net, gens=replace(gens, pg_min=lower, pg_max=upper), dc_lines=lines)
 
 

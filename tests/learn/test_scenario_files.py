@@ -5,7 +5,6 @@ import re
 from pathlib import Path
 
 import numpy as np
-import pandas
 import pytest
 from numpy.testing import assert_allclose
 

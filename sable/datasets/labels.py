@@ -8,6 +8,7 @@ from sable.arrays import Bools, Floats
 from sable.backends import open_flows
 from sable.branches import FlowPoint
 from sable.datasets.layout import CONTROLLED, DUALS, FLOWS, SOLVED, VARIABLES, Batch
+from sable.datasets.ranges import beyond_range, brought_within_range
 from sable.datasets.sampling import Recipe, Stream
 from sable.grid.circuit import circuit_of, flow_tables
 from sable.grid.network import Network
@@ -40,6 +41,8 @@ def with_power_flows(recipe: Recipe, solver: Solver, rows: range, inputs: Inputs
 
     status = status_names(result.status)
     outputs |= _outputs(result)
+    if recipe.within_range:
+        inputs = _keep_within_range(solver, inputs, result, status, outputs)
     doubtful = np.flatnonzero(result.doubtful)
     if margins and len(doubtful):
         # The solver doubts every very low voltage, but near the nose that can be the true one.
@@ -51,6 +54,23 @@ def with_power_flows(recipe: Recipe, solver: Solver, rows: range, inputs: Inputs
     if margins:
         status[np.isnan(outputs["margin"])] = "NO_NOSE"
     return _batch(rows, status, inputs, outputs)
+
+
+def _keep_within_range(
+    solver: Solver, inputs: Inputs, result: Result, status: Any, outputs: dict[str, Floats]
+) -> Inputs:
+    """The inputs with other schedules where needed. `status` and `outputs` change in place."""
+    pg, is_moved = brought_within_range(solver, inputs, result)
+    inputs = inputs | {"pg": pg}
+    if is_moved.any():
+        again = solve_quietly(solver, **{name: values[is_moved] for name, values in inputs.items()})
+        status[is_moved] = status_names(again.status)
+        for name, values in _outputs(again).items():
+            outputs[name][is_moved] = values
+    running = in_service(solver.net.gens.on, inputs.get("gen_outage"), len(pg))
+    is_beyond = beyond_range(solver.net, outputs["pg"], running).any(axis=1)
+    status[is_beyond & (status == SOLVED)] = "OUT_OF_RANGE"
+    return inputs
 
 
 def _outputs(result: Result) -> dict[str, Floats]:

@@ -41,10 +41,10 @@ def read(path: str | os.PathLike[str], *, partial: bool = False) -> "Dataset":
     if manifest.get("study") != "dataset":
         raise InputError(f"{path} is not a data set; a study's results open with read_results")
     version = manifest.get("dataset_version")
-    if version != DATASET_VERSION:
+    if version not in range(1, DATASET_VERSION + 1):
         raise InputError(
-            f"{path} is a data set of version {version}, but this Sable reads version "
-            f"{DATASET_VERSION}"
+            f"{path} is a data set of version {version}, but this Sable reads "
+            f"versions up to {DATASET_VERSION}"
         )
     with warnings.catch_warnings(action="ignore", category=CaseWarning):  # given when it was loaded
         net = folder.read_grid()

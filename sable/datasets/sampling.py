@@ -12,6 +12,7 @@ import numpy as np
 
 from sable.arguments import real_number, whole_number
 from sable.arrays import Bools, Floats, Ints
+from sable.datasets.ranges import beyond_range, has_range
 from sable.errors import InputError, SableWarning
 from sable.grid.connectivity import bridges, islands
 from sable.grid.network import Network
@@ -30,6 +31,9 @@ DISPATCH_SPREAD = 0.1
 # Where the case has no solution, its dispatch is usually far from its load, as in much of PGLib.
 # Generation is then this multiple of the load, which allows for the losses.
 GENERATION_PER_LOAD = 1.02
+
+# The same goes for a case whose generators pass their ranges by this share of its load.
+_MOST_EXCESS = 0.02
 
 
 class Stream(IntEnum):
@@ -109,19 +113,31 @@ class Recipe(NamedTuple):
         bool, option("store each sample's optimal power flow, not its power flow", choices=SWITCH)
     ] = False
     cost_spread: Annotated[float, _spread("of each generator's cost, in an optimum")] = 0.0
+    within_range: Annotated[
+        bool | None,
+        option(
+            "keep every generator's P within its range, the slack's too, or mark the sample; "
+            "by default unless near the nose",
+            choices=SWITCH,
+        ),
+    ] = None
 
     def completed(self) -> "Recipe":
-        """With its `dispatch_spread`. An option that would have no effect is refused."""
-        for name in ("dispatch_spread", "voltage_spread", "near_nose"):
+        """With its defaults filled in. An option that would have no effect is refused."""
+        for name in ("dispatch_spread", "voltage_spread", "near_nose", "within_range"):
             if self.optimum and getattr(self, name):
                 raise InputError(f"{name} is for power flows; an optimum finds its own set points")
         if self.cost_spread and not self.optimum:
             raise InputError("cost_spread needs optimum, since a power flow has no costs")
         if self.outage_of != "both" and not self.outages[1]:
             raise InputError("outage_of needs outages, to say how many")
-        if self.dispatch_spread is not None:
-            return self
-        return self._replace(dispatch_spread=0.0 if self.optimum else DISPATCH_SPREAD)
+        if self.near_nose and self.within_range:
+            raise InputError("near_nose scales generators past their ranges, so drop within_range")
+        defaults: dict[str, Any] = {
+            "dispatch_spread": 0.0 if self.optimum else DISPATCH_SPREAD,
+            "within_range": not (self.optimum or self.near_nose),
+        }
+        return self._replace(**{k: v for k, v in defaults.items() if getattr(self, k) is None})
 
     def varied(self, base: Floats, spread: float, rows: range, stream: int) -> Floats:
         return varied(base, spread, self.seed, rows, int(stream))
@@ -136,7 +152,7 @@ class Sampler:
     def __init__(self, net: Network, recipe: Recipe) -> None:
         self.net, self.recipe = net, recipe
         self._candidates = _outage_candidates(net, recipe) if recipe.outages[1] else None
-        keeps_proportion = recipe.optimum or _case_solves(net)
+        keeps_proportion = recipe.optimum or _case_solves(net, bool(recipe.within_range))
         self._generation_per_load = None if keeps_proportion else GENERATION_PER_LOAD
 
     def draw(self, rows: range) -> Inputs:
@@ -185,7 +201,11 @@ class Sampler:
         # A case may itself be beyond a limit.
         lowest = np.clip(net.gens.pg_min, 0, np.abs(net.pg))
         highest = np.maximum(net.gens.pg_max, net.pg)
-        limits = np.where(running, lowest, 0), np.where(running, highest, 0)
+        limits: Any = np.where(running, lowest, 0), np.where(running, highest, 0)
+        if recipe.within_range:
+            ranges = net.gens.pg_min, net.gens.pg_max
+            pg = np.where(running & has_range(net), np.clip(pg, *ranges), pg)
+            limits = tuple(np.where(running, np.clip(side, *ranges), 0) for side in limits)
         return follow_load(net, pd, pg, follows, limits, self._generation_per_load)
 
     def _voltages(self, rows: range) -> Floats:
@@ -199,10 +219,12 @@ class Sampler:
         return np.asarray(np.clip(net.vg * factors.take(held, 1), *limits))
 
 
-def _case_solves(net: Network) -> bool:
+def _case_solves(net: Network, within_range: bool) -> bool:
     """With fixed options, so that the user's do not change the samples."""
     with warnings.catch_warnings(action="ignore", category=SableWarning):
-        return bool(Solver(net, threads=1, **UNLIMITED).solve().converged[0])
+        result = Solver(net, threads=1, **UNLIMITED).solve()
+    excess = abs(beyond_range(net, result.pg, net.gens.on)).sum() if within_range else 0
+    return bool(result.converged[0] and excess <= _MOST_EXCESS * abs(net.pd).sum())
 
 
 def _outage_candidates(net: Network, recipe: Recipe) -> OutageCandidates:

@@ -54,6 +54,9 @@ def write(
     if out is None:
         raise InputError("out must be the path of a folder, not None")
     recipe, running, solving = split_options(options | {"out": out}, Recipe)
+    begun = running.resumed_manifest()
+    if begun and recipe.within_range is None and not begun["scenarios"].get("within_range"):
+        recipe = recipe._replace(within_range=False)  # A run keeps what it began with.
     recipe = recipe.completed()
     count = whole_number("samples", samples, least=1, most=MOST_SAMPLES)
 
@@ -150,8 +153,11 @@ def _warn_of_unsolved(out: str | os.PathLike[str], statuses: Counter[str], solve
     unsolved = statuses.total() - statuses[SOLVED]
     if unsolved:
         kinds = [f"{count:,} {name}" for name, count in statuses.most_common() if name != SOLVED]
+        hint = base_case_hint(model_of(solver))
+        if "OUT_OF_RANGE" in statuses:
+            hint += "; within_range=False (--no-within-range) lets generators pass their ranges"
         warn(
             f"{unsolved:,} of the {statuses.total():,} samples in {os.fspath(out)} are not solved "
-            f"({', '.join(kinds)}); their outputs are NaN{base_case_hint(model_of(solver))}",
+            f"({', '.join(kinds)}); their outputs are NaN{hint}",
             ConvergenceWarning,
         )

@@ -75,6 +75,8 @@ def manifest(stored: Json) -> Json:
     }
     if study != "solve":
         del migrated["fields"]
+    if study == "dataset":
+        migrated["scenarios"] = stored["scenarios"] | {"within_range": False}
     return migrated
 
 

@@ -74,6 +74,39 @@ def test_a_case_whose_dispatch_is_far_from_its_load_is_balanced():
     assert datasets.write(net, "data", 20).solved.all()
 
 
+@pytest.mark.parametrize(
+    ("name", "options"),
+    [
+        ("case57_ieee", {}),
+        ("case57_ieee", {"outages": 1, "distributed_slack": "pmax", "p_limits": False}),
+        ("case118_ieee", {"outages": 2}),
+        ("case24_ieee_rts", {"load_range": (0.4, 1.1)}),
+    ],
+)
+def test_every_generator_stays_within_its_range_with_the_losses(name, options):
+    net = sable.load(name)
+    data = datasets.write(net, "data", 40, **options)
+    batch = data[:]
+    assert batch.solved.mean() > 0.8
+    pg = sable.Solver(net, **data.options).solve(**batch.inputs).pg
+    np.testing.assert_allclose(pg[batch.solved], batch.outputs["pg"][batch.solved], atol=1e-7)
+    lost = batch.inputs.get("gen_outage", np.full((40, 1), -1))
+    running = (lost[:, :, None] != np.arange(net.n_gen)).all(axis=1)
+    beyond = (np.maximum(pg - net.gens.pg_max, net.gens.pg_min - pg) * running).max(axis=1)
+    assert beyond[batch.solved].max() <= 1e-6
+    assert_same(batch, datasets.write(net, "singly", 40, chunk_size=7, **options)[:], atol=1e-6)
+
+
+def test_a_load_that_the_generators_cannot_carry_is_marked(net):
+    recipe = {"load_range": (1, 2.5), "samples": 60}
+    with pytest.warns(sable.ConvergenceWarning, match="OUT_OF_RANGE"):
+        batch = datasets.write(net, "data", **recipe)[:]
+    share = batch.inputs["pd"].sum(axis=1) / net.gens.pg_max.sum()
+    assert batch.solved[share < 0.9].all()
+    assert set(batch.status[share > 1]) == {"OUT_OF_RANGE"}
+    assert datasets.write(net, "free", within_range=False, **recipe).solved.all()
+
+
 def test_outages_are_distinct_and_even_and_cut_no_bus_off(net):
     data = datasets.write(net, "data", 1500, outages=(1, 4))
     assert "ISLANDED" not in data.status

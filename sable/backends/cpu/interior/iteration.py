@@ -27,7 +27,7 @@ _STEPS, _BARRIER, _DAMPING, _REACH, _TRAVELLED, _WAITED = range(6)
 # A step takes at most this share of any slack or multiplier.
 _TO_BOUNDARY = 0.995
 
-# At a solution, the gap is within this multiple of the least barrier.
+# At a solution, every s·z is within this multiple of the least barrier.
 _GAP_ROOM = 3
 
 
@@ -100,15 +100,15 @@ def _errors(work: Workspace, limit_error: Lanes, output_error: Lanes) -> Any:
         total_price += abs(work.x[prices + i])
         not_finite += 0 * (work.gradient[i] + work.gradient[prices + i])  # `larger` hides a NaN
     price = largest_part(total_price) / n
-    gap, highest = as_in(work.x, 0), price
+    gap, widest_gap, highest = as_in(work.x, 0), as_in(work.x, 0), price
     for row in range(work.slack.rows):
         s, z = split(work.slack[row])
         gap += s * z
-        highest = larger(highest, z)
+        widest_gap, highest = larger(widest_gap, s * z), larger(highest, z)
     first, second = split(not_finite)
     primal = larger(largest_part(mismatch), limit_error) + first + second
     dual = larger(largest_part(force), output_error) / larger(price, 1)
-    return Errors(primal, dual, gap / work.slack.rows, highest)
+    return Errors(primal, dual, gap / work.slack.rows, widest_gap, highest)
 
 
 @subroutine
@@ -117,7 +117,7 @@ def _verdict(work: Workspace, method: Method, errors: Errors) -> Lanes:
     is_bounded = (errors.highest < method.highest_multiplier) & (errors.primal < 1e12)
     is_bounded = is_bounded & (work.progress[_WAITED] < method.patience)
     is_solved = (errors.primal < method.tol) & (errors.dual < method.dual_tol)
-    is_solved = is_solved & (errors.gap < _GAP_ROOM * method.least_barrier)
+    is_solved = is_solved & (errors.widest_gap < _GAP_ROOM * method.least_barrier)
     return where(is_solved, CONVERGED, where(is_bounded, status, DIVERGED))
 
 

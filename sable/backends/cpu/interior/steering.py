@@ -26,6 +26,7 @@ class Errors(NamedTuple):
     """The largest part of the Lagrangian's gradient, over the mean price if that is above 1."""
     gap: Lanes
     """The mean of s·z."""
+    widest_gap: Lanes
     highest: Lanes
     """The largest multiplier."""
 

@@ -22,8 +22,7 @@ from sable.scenarios.sampling import sample_loads
 from sable.sensitivity import Sensitivity, sensitivities
 from sable.solver import Solver
 from sable.status import Status
-
-__version__ = "0.2.0"
+from sable.version import __version__ as __version__
 
 __all__ = [
     "CaseError",

@@ -88,7 +88,7 @@ class Values(NamedTuple):
     """(1|B, n_soft), positive."""
 
 
-class Iterate(NamedTuple):
+class PrimalDual(NamedTuple):
     """A point of the interior-point method, for one scenario or for each."""
 
     x: Floats
@@ -101,7 +101,7 @@ class Iterate(NamedTuple):
 class Answers(NamedTuple):
     """Where each scenario ended, solved or not."""
 
-    point: Iterate
+    point: PrimalDual
     gradient: Floats
     """(B, n_chosen, 2): the Lagrangian's. At a solution it is zero for all that is not held."""
     status: Ints
@@ -117,7 +117,7 @@ class Response(NamedTuple):
     """(B, n_limit)"""
 
 
-class Method(NamedTuple):
+class Strategy(NamedTuple):
     tol: float
     """The largest mismatch or excess that a solution may have, per unit."""
     dual_tol: float

@@ -10,7 +10,7 @@ from sable.errors import DeviceError, InputError, SableError
 from sable.grid.network import Network
 from sable.layer.arguments import kind_of
 from sable.optimum import solver
-from sable.optimum.attempts import Solved, solve
+from sable.optimum.attempts import Optimised, solve
 from sable.optimum.derivatives import DIFFERENTIABLE, OUTPUTS, pull
 from sable.optimum.optima import Optima
 from sable.scenarios.columns import COST_SCALE
@@ -99,7 +99,7 @@ def _check(name: str, tensor: Tensor) -> None:
 class _OptimumCall:
     """All that `_Optimise` takes and gives besides tensors, whose `names` it has in their order."""
 
-    solved: Solved
+    solved: Optimised
 
     def __init__(
         self,

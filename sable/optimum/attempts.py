@@ -9,11 +9,11 @@ import numpy as np
 
 from sable.arrays import Bools, Floats, Ints, take_rows
 from sable.backends import share
-from sable.backends.nonlinear import FAR, Answers, Iterate, Method
+from sable.backends.nonlinear import FAR, Answers, PrimalDual, Strategy
 from sable.optimum.cases import Cases, cases_of
 from sable.optimum.checking import check
 from sable.optimum.optima import Optima, blank_optima, shown_voltages
-from sable.optimum.posing import Point, Posed
+from sable.optimum.posing import Dispatch, Posed
 from sable.optimum.starts import StartName, restored, start_of
 from sable.solving.inputs import Inputs
 from sable.status import CONVERGED, DIVERGED, RUNNING, Status
@@ -31,14 +31,14 @@ class Attempt(NamedTuple):
     seeks: Literal["optimum", "least violation"]
     start: StartName | Literal["restored"]
     predicts: bool
-    """As in `Method`."""
+    """As in `Strategy`."""
     max_iter: int
     is_rough: bool = False
     """It ends when the objective is known to a few digits."""
     growth: float = 1e9
     """It is given up when a multiplier is this many times as high as the start's highest."""
     patience: int = 1000
-    """As in `Method`."""
+    """As in `Strategy`."""
 
 
 # Nearly every scenario that has an optimum ends with the first, and every other with the second.
@@ -79,10 +79,10 @@ class Call(NamedTuple):
         return np.array_split(rows, min(count, math.ceil(len(rows) / width))) if len(rows) else []
 
 
-class Solved(NamedTuple):
+class Optimised(NamedTuple):
     call: Call
     optima: Optima
-    points: Iterate | None
+    points: PrimalDual | None
     """The method's own solutions, if they were kept for derivatives."""
 
 
@@ -94,11 +94,11 @@ class _Findings(NamedTuple):
     is_feasible: Bools
 
 
-def solve(call: Call, keeps_points: bool = False) -> Solved:
+def solve(call: Call, keeps_points: bool = False) -> Optimised:
     posed, points = call.posed, None
     if keeps_points:
-        points = Iterate(*(np.zeros((call.size, *x.shape[1:])) for x in start_of(posed, "idle")))
-    solved = Solved(call, blank_optima(posed.model.net, call.size), points)
+        points = PrimalDual(*(np.zeros((call.size, *x.shape[1:])) for x in start_of(posed, "idle")))
+    solved = Optimised(call, blank_optima(posed.model.net, call.size), points)
     findings = _Findings(np.full(call.size, DIVERGED, np.int8), np.zeros(call.size, bool))
     status = solved.optima.status
     for attempt in _within(call.max_iter):
@@ -118,7 +118,7 @@ def _within(max_iter: int | None) -> Iterator[Attempt]:
         left -= attempt.max_iter
 
 
-def _try(solved: Solved, findings: _Findings, attempt: Attempt, rows: Ints) -> None:
+def _try(solved: Optimised, findings: _Findings, attempt: Attempt, rows: Ints) -> None:
     call, optima, stop = solved.call, solved.optima, Event()
     posed = call.posed if attempt.seeks == "optimum" else call.posed.elastic
     start = start_of(posed, "idle" if attempt.start == "restored" else attempt.start)
@@ -170,12 +170,12 @@ def _try(solved: Solved, findings: _Findings, attempt: Attempt, rows: Ints) -> N
     share(worker, call.runs(rows), call.threads)
 
 
-def _method(posed: Posed, attempt: Attempt, tol: float, start: Iterate) -> Method:
+def _method(posed: Posed, attempt: Attempt, tol: float, start: PrimalDual) -> Strategy:
     # No tolerance can be met that is below what rounding leaves of a mismatch.
     primal = max(posed.scale * tol, 4 * posed.model.grid.rounding_floor().max())
     dual, barrier = (1e-2, 1e-7) if attempt.is_rough else (tol, 1e-4 * tol)
     highest = attempt.growth * max(start.slack[..., 1].max(), 10)
-    return Method(
+    return Strategy(
         primal,
         dual,
         attempt.max_iter,
@@ -194,11 +194,11 @@ def _put_violations(optima: Optima, rows: Ints, found: dict[str, Floats], least:
 
 
 def _put_optima(
-    solved: Solved,
+    solved: Optimised,
     rows: Ints,
     cases: Cases,
     answers: Answers,
-    point: Point,
+    point: Dispatch,
     loading: Floats,
     chosen: Ints,
 ) -> None:

@@ -5,10 +5,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sable import physics
-from sable.arrays import Bools, Floats, Ints, own_rows
-from sable.branches import Parameters
-from sable.grid.capability import curves_of
-from sable.grid.dc_lines import ends_of, terminals_of
+from sable.arrays import Bools, Floats, Ints
+from sable.grid.capability import Curves, curves_of
+from sable.grid.dc_lines import Ends, Terminals, ends_of, terminals_of
 from sable.grid.tables import BusKind, GeneratorKind
 from sable.optimum.freedom import Freedom
 from sable.scenarios.columns import COST_SCALE
@@ -24,8 +23,8 @@ class Cases(NamedTuple):
     size: int
     inputs: Inputs
     """With the case's loads and set points filled in, and without the outages."""
-    parameters: Parameters
-    """Complete. A branch that is out or has no supply is not `closed`."""
+    parameters: Any
+    """`Parameters`, all filled in. A branch that is out or has no supply is not `closed`."""
     available: Bools
     energised: Bools
     holds_angle: Bools
@@ -53,7 +52,6 @@ def cases_of(
     model: Model, freedom: Freedom, given: Inputs, size: int, solve_islanded: bool
 ) -> Cases:
     """`given` holds checked inputs, and perhaps `cost_scale`."""
-    net, gens = model.net, model.net.gens
     flow_inputs = {name: values for name, values in given.items() if name != COST_SCALE}
     setup = prepare(model, flow_inputs, size, solve_islanded)
     topology, inputs = setup.topology, setup.inputs
@@ -62,28 +60,11 @@ def cases_of(
     available, energised = model.topologies.available(topology), topology.energised
     parameters: Any = model.tables.flows.circuit.completed(parameters_of(inputs))
 
-    is_valid = physics.is_usable(*parameters[:-2]).all(axis=1)
-    for values in (
-        inputs["pd"],
-        inputs["qd"],
-        parameters.gs,
-        parameters.bs,
-        inputs.get("zip_load"),
-    ):
-        if values is not None:
-            is_valid = is_valid & np.isfinite(values).reshape(len(values), -1).all(axis=1)
-    if COST_SCALE in given:
-        is_valid = is_valid & ((given[COST_SCALE] >= 0) & (given[COST_SCALE] < np.inf)).all(axis=1)
-
-    low, high, linked = _ranges(model, freedom, inputs, topology.running)
-    is_valid = is_valid & ((low <= high) & (low < np.inf) & (high > -np.inf)).all(axis=(1, 2))
-    vm_min, vm_max = freedom.band[:, None]
-    if freedom.keeps_voltage.any():
-        rows = np.flatnonzero(freedom.keeps_voltage)
-        set_point = np.where(topology.running[:, rows], inputs["vg"][:, rows], np.nan)
-        kept = np.full((len(set_point), net.n_bus), np.nan)
-        np.fmax.at(kept.T, gens.bus[rows], set_point.T)
-        vm_min, vm_max = (np.where(kept > 0, kept, side) for side in (vm_min, vm_max))
+    low, high = _ranges(model, freedom, inputs, topology.running)
+    vm_min, vm_max = _band(model, freedom, inputs, topology.running)
+    has_outputs = ((low <= high) & (low < np.inf) & (high > -np.inf)).all(axis=(1, 2))
+    is_valid = has_outputs & _are_usable(inputs, parameters)
+    sends, receives = (topology.running[:, ends] for ends in freedom.links[:2])
     return Cases(
         size=size,
         inputs=inputs,
@@ -92,7 +73,7 @@ def cases_of(
         energised=energised,
         holds_angle=topology.kind == BusKind.SLACK,
         running=topology.running,
-        linked=linked,
+        linked=sends & receives,
         low=low,
         high=high,
         vm_min=np.where(energised, vm_min, 1.0),
@@ -102,56 +83,67 @@ def cases_of(
     )
 
 
-def _ranges(
-    model: Model, freedom: Freedom, inputs: Inputs, running: Bools
-) -> tuple[Floats, Floats, Bools]:
-    """`Cases.low`, `high` and `linked`."""
-    net, links, pg = model.net, freedom.links, inputs["pg"]
-    is_terminal = net.gens.kind == GeneratorKind.DC_TERMINAL
-    p_range = [freedom.low[None, :, 0], freedom.high[None, :, 0]]
-    p_scheduled = freedom.scheduled[None, :, 0]
-    for side, (name, usual) in enumerate(
-        zip(ACTIVE_LIMITS, (net.gens.pg_min, net.gens.pg_max), strict=True)
-    ):
-        if name in inputs:
-            differs = (inputs[name] != usual) & ~is_terminal
-            p_range[side] = np.where(differs, inputs[name], p_range[side])
-            p_scheduled = p_scheduled & ~(differs & (net.gens.pg_min == net.gens.pg_max))
+def _are_usable(inputs: Inputs, parameters: Any) -> Bools:
+    """(1|B,), for the inputs that a power flow leaves its backend to check, and `cost_scale`."""
+    *branches, gs, bs = parameters
+    scale = inputs.get(COST_SCALE, np.ones((1, 1)))
+    usable: Bools = physics.is_usable(*branches).all(axis=1)
+    for values in (inputs["pd"], inputs["qd"], gs, bs, inputs.get("zip_load", gs), scale):
+        usable = usable & np.isfinite(values).reshape(len(values), -1).all(axis=1)
+    return usable
 
-    if is_terminal.any():
-        terminals = model.once(_terminals)
-        pg = own_rows(model.once(_ends).agreeing(pg), max(len(pg), len(running)))
-        is_blocked = np.zeros(running.shape, bool)
-        is_blocked[:, terminals.row] = terminals.blocked(running)
-        standing_by = 0 - np.nan_to_num(terminals.standby)
-        pg[:, terminals.row] = np.where(
-            is_blocked[:, terminals.row], standing_by, pg[:, terminals.row]
-        )
-        p_scheduled = p_scheduled | is_blocked
-    p_range = [np.where(p_scheduled, pg, side) for side in p_range]
 
+def _band(model: Model, freedom: Freedom, inputs: Inputs, running: Bools) -> tuple[Floats, Floats]:
+    """The lowest and highest voltages, which are one where a running generator keeps its own."""
+    low, high = freedom.band[:, None]
+    rows = np.flatnonzero(freedom.keeps_voltage)
+    if not len(rows):
+        return low, high
+    set_point = np.where(running[:, rows], inputs["vg"][:, rows], np.nan)
+    kept = np.full((len(set_point), model.net.n_bus), np.nan)
+    np.fmax.at(kept.T, model.net.gens.bus[rows], set_point.T)
+    return np.where(kept > 0, kept, low), np.where(kept > 0, kept, high)
+
+
+def _ranges(model: Model, freedom: Freedom, inputs: Inputs, running: Bools) -> list[Floats]:
+    """`Cases.low` and `high`."""
+    p_range = _active_ranges(model, freedom, inputs, running)
     q_range = [freedom.low[None, :, 1], freedom.high[None, :, 1]]
-    curves = model.once(_curves)
+    curves = model.once(capability_of)
     if curves is not None:
         # A curve has no facets where pg is not chosen, as it then gives a plain range.
         at_pg = curves.has_curve & ~freedom.movable[:, 0] & (freedom.q_per_p == 0)
         on_curve = curves.at(p_range[0])[0]
         q_range = [np.where(at_pg, *each) for each in zip(on_curve, q_range, strict=True)]
     q_range = [np.where(freedom.scheduled[:, 1], inputs["qg"], side) for side in q_range]
-    low, high = (
-        np.where(running[..., None], np.stack(np.broadcast_arrays(p, q), axis=-1), 0.0)
-        for p, q in zip(p_range, q_range, strict=True)
-    )
-    return low, high, running[:, links.sender] & running[:, links.receiver]
+    sides = (np.broadcast_arrays(p, q) for p, q in zip(p_range, q_range, strict=True))
+    return [np.where(running[..., None], np.stack(side, axis=-1), 0.0) for side in sides]
 
 
-def _terminals(model: Model) -> Any:
-    return terminals_of(model.net)
+def _active_ranges(model: Model, freedom: Freedom, inputs: Inputs, running: Bools) -> list[Floats]:
+    gens, pg = model.net.gens, inputs["pg"]
+    is_terminal = gens.kind == GeneratorKind.DC_TERMINAL
+    sides = [freedom.low[None, :, 0], freedom.high[None, :, 0]]
+    is_scheduled = freedom.scheduled[None, :, 0]
+    for side, name in enumerate(ACTIVE_LIMITS):
+        if name in inputs:
+            differs = (inputs[name] != getattr(gens, name)) & ~is_terminal
+            sides[side] = np.where(differs, inputs[name], sides[side])
+            is_scheduled = is_scheduled & ~(differs & (gens.pg_min == gens.pg_max))
+
+    if is_terminal.any():
+        terminals, ends = model.once(_dc_lines_of)
+        is_blocked, standing_by = np.zeros(running.shape, bool), np.zeros(len(is_terminal))
+        is_blocked[:, terminals.row] = terminals.blocked(running)
+        standing_by[terminals.row] -= np.nan_to_num(terminals.standby)
+        pg = np.where(is_blocked, standing_by, ends.agreeing(pg))
+        is_scheduled = is_scheduled | is_blocked
+    return [np.where(is_scheduled, pg, side) for side in sides]
 
 
-def _ends(model: Model) -> Any:
-    return ends_of(model.net)
+def _dc_lines_of(model: Model) -> tuple[Terminals, Ends]:
+    return terminals_of(model.net), ends_of(model.net)
 
 
-def _curves(model: Model) -> Any:
+def capability_of(model: Model) -> Curves | None:
     return curves_of(model.net.capability, model.net.n_gen)

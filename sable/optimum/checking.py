@@ -9,17 +9,16 @@ from sable import physics
 from sable.arrays import Floats
 from sable.backends import open_flows
 from sable.branches import FlowPoint
-from sable.grid.capability import curves_of
 from sable.grid.dc_lines import delivered
-from sable.optimum.cases import Cases
+from sable.optimum.cases import Cases, capability_of
 from sable.optimum.freedom import Freedom
-from sable.optimum.posing import ENDS, Point
+from sable.optimum.posing import ENDS, Dispatch
 from sable.solving.inputs import parameters_of
 from sable.solving.model import Model
 
 
 def check(
-    model: Model, freedom: Freedom, cases: Cases, point: Point
+    model: Model, freedom: Freedom, cases: Cases, point: Dispatch
 ) -> tuple[Floats, dict[str, Floats]]:
     """The branches' loading, and the violations as `Optima.violations` has them."""
     net, tables, inputs = model.net, model.tables, cases.inputs
@@ -32,7 +31,8 @@ def check(
     for part, (name, given, shunt, at_from, at_to) in enumerate(balances):
         taken = inputs[name] + shunt * vm**2
         if "zip_load" in inputs:
-            taken += physics.zip_excess(*np.moveaxis(inputs["zip_load"][..., part], 2, 0), vm)
+            linear, square = np.moveaxis(inputs["zip_load"][..., part], 2, 0)
+            taken += physics.zip_excess(linear, square, vm)
         taken += tables.at_ends[0].add(at_from) + tables.at_ends[1].add(at_to)
         found[name] = (taken - tables.at_generators.add(given)) * cases.energised
     found["vm"] = _outside(vm, cases.vm_min, cases.vm_max)
@@ -53,12 +53,13 @@ def check(
     return loading, found | {"angle": angle * (cases.parameters.closed > 0)}
 
 
-def _of_generators(model: Model, freedom: Freedom, cases: Cases, point: Point) -> dict[str, Floats]:
+def _of_generators(
+    model: Model, freedom: Freedom, cases: Cases, point: Dispatch
+) -> dict[str, Floats]:
     net, links, pg, qg = model.net, freedom.links, point.pg, point.qg
     (p_low, q_low), (p_high, q_high) = np.moveaxis(cases.low, 2, 0), np.moveaxis(cases.high, 2, 0)
-    if len(freedom.facets.gen):
-        curves = curves_of(net.capability, net.n_gen)
-        assert curves is not None
+    curves = model.once(capability_of)
+    if curves is not None:
         on_curve = curves.has_curve & cases.running & (q_low < q_high)
         q_low, q_high = np.where(on_curve, curves.at(pg)[0], np.array([q_low, q_high]))
     if freedom.vm_power.any():

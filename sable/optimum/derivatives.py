@@ -14,17 +14,17 @@ import numpy as np
 from sable import physics
 from sable.arrays import Floats, Ints
 from sable.backends import share
-from sable.backends.nonlinear import Bounded, Iterate
+from sable.backends.nonlinear import Bounded, PrimalDual
 from sable.branches import FlowPoint, branch_admittances, branch_flows, end_voltages
 from sable.libraries import Dual
-from sable.optimum.attempts import Solved
+from sable.optimum.attempts import Optimised
 from sable.optimum.cases import Cases
-from sable.optimum.posing import ENDS, Point, Posed
+from sable.optimum.posing import ENDS, Dispatch, Posed
 from sable.optimum.solver import OPTIMUM_INPUTS
 from sable.scenarios.columns import COST_SCALE
 from sable.solving.inputs import PARAMETERS
 
-OUTPUTS = ("cost", *Point._fields)
+OUTPUTS = ("cost", *Dispatch._fields)
 DIFFERENTIABLE = ("pd", "qd", "zip_load", COST_SCALE, "rating_scale", *PARAMETERS)
 
 # A limit that binds acts as a spring. One that is stiffer than this costs the solve its accuracy.
@@ -34,12 +34,14 @@ _STIFFEST = 1e8
 class _Moving(NamedTuple):
     """A solution in the method's units, as dual numbers."""
 
-    point: Point
+    point: Dispatch
     price: tuple[Dual, Dual]
     multiplier: Dual
 
 
-def pull(solved: Solved, gradients: Mapping[str, Floats], wrt: Sequence[str]) -> dict[str, Floats]:
+def pull(
+    solved: Optimised, gradients: Mapping[str, Floats], wrt: Sequence[str]
+) -> dict[str, Floats]:
     """From gradients for `OUTPUTS` to those for `DIFFERENTIABLE` inputs, all with a row for each
     scenario. A scenario that has failed gives zeros. The solve must have kept its points."""
     call, points = solved.call, solved.points
@@ -50,7 +52,7 @@ def pull(solved: Solved, gradients: Mapping[str, Floats], wrt: Sequence[str]) ->
     def worker(runs: Iterator[Ints]) -> None:
         for rows in runs:
             cases, own = call.cases(rows), {name: each[rows] for name, each in gradients.items()}
-            moving = _moving(posed, cases, Iterate(points.x[rows], points.slack[rows]), own)
+            moving = _moving(posed, cases, PrimalDual(points.x[rows], points.slack[rows]), own)
             by_cost = own.get("cost", 0.0) * posed.goal.terms(cases).unit
             for name, whole in found.items():
                 slope = _input_slope(posed, cases, moving, name)
@@ -61,7 +63,7 @@ def pull(solved: Solved, gradients: Mapping[str, Floats], wrt: Sequence[str]) ->
 
 
 @np.errstate(divide="ignore")
-def _moving(posed: Posed, cases: Cases, at: Iterate, gradients: Mapping[str, Floats]) -> _Moving:
+def _moving(posed: Posed, cases: Cases, at: PrimalDual, gradients: Mapping[str, Floats]) -> _Moving:
     net, n_bus, power = posed.model.net, posed.model.net.n_bus, posed.freedom.vm_power
     point, gens, pairs = posed.point(at.x), posed.gens, posed.pair_of_gen[posed.gens]
     by = {name: gradients.get(name, np.zeros_like(each)) for name, each in point._asdict().items()}
@@ -84,10 +86,10 @@ def _moving(posed: Posed, cases: Cases, at: Iterate, gradients: Mapping[str, Flo
     prices = Dual(at.x, step)[:, posed.structure.n_chosen :][:, :n_bus] * cases.energised[..., None]
     multiplier = Dual(at.slack[:, : multiplier_step.shape[1], 1], multiplier_step)
     moved: Any = map(Dual, point, steps)
-    return _Moving(Point(*moved), (prices[..., 0], prices[..., 1]), multiplier)
+    return _Moving(Dispatch(*moved), (prices[..., 0], prices[..., 1]), multiplier)
 
 
-def _eased(at: Iterate) -> Iterate:
+def _eased(at: PrimalDual) -> PrimalDual:
     """A limit's stiffness is its multiplier over its slack, which a tight tolerance makes tiny."""
     slack, multiplier = np.moveaxis(at.slack, 2, 0)
     eased = np.maximum(slack, multiplier / _STIFFEST)

@@ -5,32 +5,16 @@ from typing import NamedTuple
 import numpy as np
 
 from sable.arrays import Bools, Floats, Ints
-from sable.errors import CaseError, CaseWarning, some_of, warn
-from sable.grid.capability import curves_of
+from sable.errors import CaseError
 from sable.grid.dc_lines import as_scheduled, delivered
-from sable.grid.devices import CapabilityPoints
 from sable.grid.names import Names
 from sable.grid.network import Network
 from sable.grid.tables import BusKind, GeneratorKind
+from sable.optimum.facets import Facets, facets_of
 from sable.optimum.formulation import kept_voltages
 
 # Where a unit can set the voltage and the source gives no limit, these stand in for it.
 ASSUMED_BAND = 0.9, 1.1
-
-# Rounded curves may bend the wrong way by this much, per unit, without a warning.
-_DENT = 1e-4
-
-# A reactive range of this width is only rounding.
-_CLOSED = 1e-12
-
-
-class Facets(NamedTuple):
-    """The straight pieces of the capability curves: normal · (pg, qg) ≤ bound."""
-
-    gen: Ints
-    normal: Floats
-    """(n, 2), with 1 or -1 for qg."""
-    bound: Floats
 
 
 class Links(NamedTuple):
@@ -77,20 +61,19 @@ def freedom_of(net: Network) -> Freedom:
     scheduled = (low == high) & (low == np.c_[gens.pg, gens.qg]) | _left_to_schedule(net, links)
     q_per_p = np.zeros(net.n_gen)
     _tie_dispatchable_loads(net, low, high, q_per_p)
-    facets = _facets(net, low, high, q_per_p, scheduled)
+    is_chosen = gens.on & ~scheduled.any(axis=1) & (q_per_p == 0)
+    facets = facets_of(net, low, high, q_per_p, is_chosen)
     scheduled[q_per_p != 0, 1] = False
 
     is_set = gens.on & ~scheduled[:, 1]
-    vm_power = np.select(
-        [gens.kind == GeneratorKind.SVC, gens.kind == GeneratorKind.STATCOM], [2, 1]
+    vm_power = is_set * (
+        2 * (gens.kind == GeneratorKind.SVC) + (gens.kind == GeneratorKind.STATCOM)
     )
     keeps_voltage = gens.on & gens.regulates & np.isfinite(kept_voltages(net))[gens.bus]
     if gens.keeps_set_points is not None:
         keeps_voltage &= gens.keeps_set_points
     band = _band(net, is_set)
-    return Freedom(
-        low, high, scheduled, q_per_p, vm_power * is_set, keeps_voltage, band, facets, links
-    )
+    return Freedom(low, high, scheduled, q_per_p, vm_power, keeps_voltage, band, facets, links)
 
 
 def refuse_unposed(net: Network, unposed: tuple[str, ...]) -> None:
@@ -123,7 +106,7 @@ def _left_to_schedule(net: Network, links: Links) -> Bools:
         is_injection[:] = False  # Such a source holds them by their limits.
         at_slack = net.buses.kind[gens.bus] == BusKind.SLACK
         p |= gens.keeps_set_points & ~(at_slack if gens.is_slack is None else gens.is_slack)
-    return np.c_[p, is_injection & ~gens.can_be_slack]
+    return np.column_stack([p, is_injection & ~gens.can_be_slack])
 
 
 def _links(net: Network, low: Floats, high: Floats) -> Links:
@@ -169,74 +152,6 @@ def _tie_dispatchable_loads(net: Network, low: Floats, high: Floats, q_per_p: Fl
         )
     q_per_p[rows] = q_limit / low[rows, 0]
     low[rows, 1] = high[rows, 1] = 0
-
-
-def _facets(net: Network, low: Floats, high: Floats, q_per_p: Floats, scheduled: Bools) -> Facets:
-    """A curve replaces a unit's range of qg. One without width ties qg to pg."""
-    curves, points = curves_of(net.capability, net.n_gen), net.capability
-    rows, dented = [], []
-    has_curve = curves is not None and curves.has_curve & ~scheduled[:, 1] | False
-    for gen in np.flatnonzero(has_curve & net.gens.on & (q_per_p == 0)):
-        own = points.take(points.gen == gen)
-        if net.source_format == "matpower" and not scheduled[gen, 0]:
-            low[gen, 0], high[gen, 0] = np.clip([low[gen, 0], high[gen, 0]], *_open_part(own))
-        ends = low[gen, 0], high[gen, 0]
-        if scheduled[gen, 0] or ends[0] == ends[1]:
-            continue
-        reach = np.nan_to_num(ends, neginf=own.p[0] - 1, posinf=own.p[-1] + 1)
-        p = np.unique(np.r_[reach, own.p].clip(*reach))
-        q_min, q_max = np.interp(p, own.p, own.q_min), np.interp(p, own.p, own.q_max)
-        at = np.searchsorted(p[1:-1], net.gens.pg[gen])
-        sides = [_concave_lines(p, sign * q, at) for sign, q in ((1, q_max), (-1, q_min))]
-        if max(dent for _, dent in sides) > _DENT:
-            dented.append(Names(net).generator_label(gen))
-        if (q_min == q_max).all():
-            q_per_p[gen] = (q_max[at + 1] - q_max[at]) / (p[at + 1] - p[at])
-            low[gen, 1] = high[gen, 1] = q_max[at] - q_per_p[gen] * p[at]
-            on_line = np.flatnonzero(np.isclose(q_max, low[gen, 1] + q_per_p[gen] * p))
-            low[gen, 0], high[gen, 0] = p[on_line[[0, -1]]]
-            continue
-        low[gen, 1], high[gen, 1] = -np.inf, np.inf
-        for sign, (lines, _) in zip((1, -1), sides, strict=True):
-            rows += [(gen, -slope, sign, level) for slope, level in lines]
-    if dented:
-        warn(
-            f"the capability curve of {some_of(dented)} is not convex. The optimal power flow "
-            "keeps to a convex part of it around the scheduled power",
-            CaseWarning,
-        )
-    table = np.array(rows).reshape(-1, 4)
-    return Facets(table[:, 0].astype(np.int64), table[:, 1:3], table[:, 3])
-
-
-def _open_part(curve: CapabilityPoints) -> tuple[float, float]:
-    """MATPOWER's curve is two lines. Beyond the power at which they cross, no output is allowed."""
-    is_open = np.flatnonzero(curve.q_max - curve.q_min > _CLOSED)
-    if not len(is_open):
-        return -np.inf, np.inf
-    p = np.r_[-np.inf, curve.p, np.inf]
-    return p[is_open[0]], p[is_open[-1] + 2]
-
-
-def _concave_lines(p: Floats, q: Floats, at: int) -> tuple[list[tuple[float, float]], float]:
-    """The (slope, level) of lines whose least is nowhere above a curve, and is it on piece `at`.
-
-    Also returns by how much that least falls short of the curve, which is 0 if it is concave.
-    """
-    if not np.isfinite(q).all():
-        return [], 0.0
-    own_slope = (q[at + 1] - q[at]) / (p[at + 1] - p[at])
-    lines = [(own_slope, q[at] - own_slope * p[at])]
-    for side, onwards in ((1, range(at + 1, len(p) - 1)), (-1, range(at, 0, -1))):
-        slope, level = lines[0]
-        for k in onwards:
-            here = slope * p[k] + level
-            to_next = (q[k + side] - here) / (p[k + side] - p[k])
-            if side * (to_next - slope) < -1e-12:
-                slope, level = to_next, here - to_next * p[k]
-                lines.append((slope, level))
-    least = np.min([slope * p + level for slope, level in lines], axis=0)
-    return lines, float((q - least).max())
 
 
 def _band(net: Network, sets_voltage: Bools) -> Floats:

@@ -23,7 +23,7 @@ class Terms(NamedTuple):
     """(1|B,): what one of those units is worth."""
 
 
-class Goal(Protocol):
+class Objective(Protocol):
     warm_barrier: float
     """Scenarios start from the case's solution for this barrier. A lower one saves steps where the
     same limits bind as in the case, and a higher one where others do."""
@@ -113,7 +113,8 @@ class LeastMoved:
 
     def __init__(self, net: Network, may_move: Bools) -> None:
         gens = np.flatnonzero(may_move)
-        self.kink_gen, self.kink_part = gens, np.zeros(len(gens), np.int64)
+        self.kink_gen: Ints = gens
+        self.kink_part: Ints = 0 * gens
         self._base_mva = net.base_mva
         self._coefficients = np.zeros((1, net.n_gen, 2, 2))
         self._coefficients[0, gens, 0, 0] = -1
@@ -131,7 +132,8 @@ class LeastViolation:
 
     warm_barrier = 1e-2
     n_term = 2
-    kink_gen = kink_part = np.zeros(0, np.int64)
+    kink_gen: Ints = np.zeros(0, np.int64)
+    kink_part: Ints = kink_gen
 
     def terms(self, cases: Cases) -> Terms:
         none = np.zeros((1, 0))

@@ -28,7 +28,7 @@ from sable.optimum.cases import Cases, cases_of
 from sable.optimum.checking import check
 from sable.optimum.formulation import without_branch_limits
 from sable.optimum.freedom import freedom_of
-from sable.optimum.goals import Goal, LeastCost
+from sable.optimum.goals import LeastCost, Objective
 from sable.optimum.optima import Optima, blank_optima, shown_voltages
 from sable.optimum.program import Program
 from sable.scenarios.applying import applied, changes_of
@@ -61,7 +61,11 @@ class IpoptSolver:
     """Solves any sample of one grid. A program is built once for each number of states."""
 
     def __init__(
-        self, net: Network, branch_limits: bool = True, goal: Goal | None = None, tol: float = 1e-6
+        self,
+        net: Network,
+        branch_limits: bool = True,
+        goal: Objective | None = None,
+        tol: float = 1e-6,
     ) -> None:
         """The goal is by default the least cost."""
         self._with_ties = net

@@ -10,7 +10,7 @@ from sable.backends.nonlinear import Bounded
 from sable.grid.network import Network
 from sable.optimum.cases import Cases
 from sable.optimum.freedom import Freedom
-from sable.optimum.goals import Goal, Terms
+from sable.optimum.goals import Objective, Terms
 from sable.solving.plausibility import LOWEST_PLAUSIBLE_VM
 
 OfScenarios = Callable[[Cases, Terms], Floats]
@@ -19,7 +19,7 @@ OfScenarios = Callable[[Cases, Terms], Floats]
 _UP, _DOWN = (0, 1), (0, -1)
 
 
-class Limits(NamedTuple):
+class LimitGroup(NamedTuple):
     """Some limits of one kind."""
 
     name: str
@@ -37,11 +37,11 @@ class Limits(NamedTuple):
     penalty: OfScenarios | None = None
     """Only soft limits have one."""
 
-    def softened(self, penalty: float) -> "Limits":
+    def softened(self, penalty: float) -> "LimitGroup":
         return self._replace(penalty=lambda *_: np.full((1, len(self.item)), penalty))
 
 
-def on_voltages(freedom: Freedom, is_held: Callable[[Cases], Bools]) -> Iterator[Limits]:
+def on_voltages(freedom: Freedom, is_held: Callable[[Cases], Bools]) -> Iterator[LimitGroup]:
     def upper(cases: Cases, _: Terms) -> Floats:
         return np.where(is_held(cases), np.inf, np.log(cases.vm_max))[:, capped]
 
@@ -51,41 +51,43 @@ def on_voltages(freedom: Freedom, is_held: Callable[[Cases], Bools]) -> Iterator
         return np.where(is_held(cases), np.inf, -np.log(least))
 
     buses, capped = np.arange(freedom.band.shape[1]), np.flatnonzero(freedom.band[1] < np.inf)
-    yield Limits("vm", capped, 1, capped, _UP, upper)
-    yield Limits("vm", buses, -1, buses, _DOWN, lower)
+    yield LimitGroup("vm", capped, 1, capped, _UP, upper)
+    yield LimitGroup("vm", buses, -1, buses, _DOWN, lower)
 
 
-def at_set_points(net: Network, penalty: float) -> Iterator[Limits]:
+def at_set_points(net: Network, penalty: float) -> Iterator[LimitGroup]:
     """Soft limits that draw each regulated voltage to its set point, from both sides."""
     regulating = np.flatnonzero(net.gens.on & net.gens.regulates)
     buses, first = np.unique(net.gens.held_bus[regulating], return_index=True)
     gens = regulating[first]
 
-    def side(sign: int, normal: Any) -> Limits:
+    def side(sign: int, normal: Any) -> LimitGroup:
         def bound(cases: Cases, _: Terms) -> Floats:
             set_point = cases.inputs["vg"][:, gens]
             return np.where(
                 cases.running[:, gens] & (set_point > 0), sign * np.log(set_point), np.inf
             )
 
-        return Limits("set point", buses, sign, buses, normal, bound).softened(penalty)
+        return LimitGroup("set point", buses, sign, buses, normal, bound).softened(penalty)
 
     yield side(1, _UP)
     yield side(-1, _DOWN)
 
 
-def on_outputs(net: Network, freedom: Freedom, p_may_move: Bools, pair: Ints) -> Iterator[Limits]:
+def on_outputs(
+    net: Network, freedom: Freedom, p_may_move: Bools, pair: Ints
+) -> Iterator[LimitGroup]:
     """`pair` is each generator's output in the program."""
     facets = freedom.facets
     has_facets = np.isin(np.arange(net.n_gen), facets.gen)
     q_may_move = net.gens.on & ~freedom.scheduled[:, 1] & (freedom.q_per_p == 0) & ~has_facets
 
-    def side(name: str, part: int, gens: Ints, sign: int) -> Limits:
+    def side(name: str, part: int, gens: Ints, sign: int) -> LimitGroup:
         def bound(cases: Cases, _: Terms) -> Floats:
             low, high = cases.low[:, gens, part], cases.high[:, gens, part]
             return np.where(low < high, high if sign > 0 else -low, np.inf)
 
-        return Limits(name, gens, sign, pair[gens], sign * np.eye(2)[part], bound)
+        return LimitGroup(name, gens, sign, pair[gens], sign * np.eye(2)[part], bound)
 
     def on_curve(cases: Cases, _: Terms) -> Floats:
         return np.where(cases.running[:, facets.gen], facets.bound, np.inf)
@@ -93,10 +95,12 @@ def on_outputs(net: Network, freedom: Freedom, p_may_move: Bools, pair: Ints) ->
     for sign in (1, -1):
         yield side("pg", 0, np.flatnonzero(p_may_move), sign)
         yield side("qg", 1, np.flatnonzero(q_may_move), sign)
-    yield Limits("qg", facets.gen, facets.normal[:, 1], pair[facets.gen], facets.normal, on_curve)
+    yield LimitGroup(
+        "qg", facets.gen, facets.normal[:, 1], pair[facets.gen], facets.normal, on_curve
+    )
 
 
-def at_kinks(goal: Goal, pair: Ints) -> Limits:
+def at_kinks(goal: Objective, pair: Ints) -> LimitGroup:
     def bound(_: Cases, terms: Terms) -> Floats:
         return np.where(terms.rise > 0, terms.kink, np.inf)
 
@@ -104,35 +108,37 @@ def at_kinks(goal: Goal, pair: Ints) -> Limits:
         return np.where(terms.rise > 0, terms.rise, 1.0)
 
     normal = np.eye(2)[goal.kink_part]
-    return Limits("kink", goal.kink_gen, 1, pair[goal.kink_gen], normal, bound, penalty)
+    return LimitGroup("kink", goal.kink_gen, 1, pair[goal.kink_gen], normal, bound, penalty)
 
 
-def on_spares(pair: Ints, prices: Floats) -> Iterator[Limits]:
+def on_spares(pair: Ints, prices: Floats) -> Iterator[LimitGroup]:
     """Spare p and q cost these prices in either direction: their negatives, with a kink at 0."""
     buses, at_zero = np.arange(len(pair)), np.zeros((1, len(pair)))
     for normal, price in zip(np.eye(2), prices, strict=True):
-        yield Limits("spare", buses, 1, pair, normal, lambda *_: at_zero).softened(2 * price)
+        yield LimitGroup("spare", buses, 1, pair, normal, lambda *_: at_zero).softened(2 * price)
 
 
-def on_branches(net: Network, branches: Ints) -> Iterator[Limits]:
+def on_branches(net: Network, branches: Ints) -> Iterator[LimitGroup]:
     """`branches` are the rows that the program has."""
 
-    def rating(name: str, end: int, bounded: Bounded) -> Limits:
+    def rating(name: str, end: int, bounded: Bounded) -> LimitGroup:
         def bound(cases: Cases, _: Terms) -> Floats:
             scale = cases.inputs.get("rating_scale")
-            return limit[None, chosen] * (1 if scale is None else scale[:, branches[chosen]])
+            return np.asarray(
+                limit[None, chosen] * (1 if scale is None else scale[:, branches[chosen]])
+            )
 
         limit = net.allowed_limits[branches, end, bounded]
         chosen = np.flatnonzero(limit < np.inf)
-        return Limits(name, branches[chosen], 1, 2 * chosen + end, bounded, bound)
+        return LimitGroup(name, branches[chosen], 1, 2 * chosen + end, bounded, bound)
 
-    def angle(end: int, sign: int, widest: Floats) -> Limits:
+    def angle(end: int, sign: int, widest: Floats) -> LimitGroup:
         def bound(cases: Cases, _: Terms) -> Floats:
             return np.where(cases.parameters.closed[:, rows] > 0, sign * widest[rows], np.inf)
 
         chosen = np.flatnonzero(np.isfinite(widest[branches]))
         rows = branches[chosen]
-        return Limits("angle", rows, sign, 2 * chosen + end, Bounded.ANGLE, bound)
+        return LimitGroup("angle", rows, sign, 2 * chosen + end, Bounded.ANGLE, bound)
 
     for bounded in (Bounded.ACTIVE_POWER, Bounded.APPARENT_POWER, Bounded.CURRENT):
         yield rating("from_end", 0, bounded)

@@ -8,7 +8,7 @@ from sable.arrays import Bools, Floats, Ints
 from sable.grid.names import Names
 from sable.grid.network import Network
 from sable.grid.tables import BusKind
-from sable.optimum.posing import ITEM_OF_DUAL, Point
+from sable.optimum.posing import ITEM_OF_DUAL, Dispatch
 from sable.solving.inputs import counts_of
 from sable.status import RUNNING, Status
 
@@ -57,7 +57,9 @@ class Optima:
         violations["from_end"] = np.maximum(violations["from_end"], violations.pop("to_end"))
         for name, (factor, above, below) in _WORDS.items():
             values = violations[name] * (base if factor is None else factor)
-            for item in sorted(np.flatnonzero(values), key=lambda item: -abs(values[item])):
+            for item in sorted(
+                np.flatnonzero(values).tolist(), key=lambda item: -abs(values[item])
+            ):
                 words = (above if values[item] > 0 else below).format(f"{abs(values[item]):.4g}")
                 found.append(f"{titles[ITEM_OF_DUAL[name]](item)} {words}")
         return found
@@ -73,7 +75,7 @@ _WORDS = {
 }
 
 
-def shown_voltages(net: Network, energised: Bools, point: Point) -> dict[str, Floats]:
+def shown_voltages(net: Network, energised: Bools, point: Dispatch) -> dict[str, Floats]:
     """`vm` and `va` as in a `Result`: NaN at a bus that an outage has cut off."""
     if energised.all():
         return {}

@@ -13,14 +13,14 @@ import scipy.sparse as sp
 
 from sable.arrays import Bools, Floats
 from sable.backends import InteriorPoint
-from sable.backends.nonlinear import FAR, Answers, Iterate, Structure, Units, Values
+from sable.backends.nonlinear import FAR, Answers, PrimalDual, Structure, Units, Values
 from sable.branches import branch_admittances
 from sable.forking import cached_property
 from sable.optimum import limits
 from sable.optimum.cases import Cases, cases_of
 from sable.optimum.freedom import Freedom
-from sable.optimum.goals import Goal, LeastMoved, LeastViolation
-from sable.optimum.limits import Limits
+from sable.optimum.goals import LeastMoved, LeastViolation, Objective
+from sable.optimum.limits import LimitGroup
 from sable.solving.model import Model
 
 ITEM_OF_DUAL = {
@@ -42,7 +42,7 @@ _VOLTAGE_PENALTY = 15.0
 _SET_POINT_PENALTY = 1e-3
 
 
-class Point(NamedTuple):
+class Dispatch(NamedTuple):
     """A solution in the grid's terms, each (B, n). What is out of service is 0, and its vm 1."""
 
     pg: Floats
@@ -54,7 +54,7 @@ class Point(NamedTuple):
 class Posed:
     """One goal on one grid, analysed once for all scenarios."""
 
-    def __init__(self, model: Model, freedom: Freedom, goal: Goal, p_may_move: Bools) -> None:
+    def __init__(self, model: Model, freedom: Freedom, goal: Objective, p_may_move: Bools) -> None:
         """`p_may_move` marks the generators whose pg has a range in some scenario."""
         net = model.net
         self.model, self.freedom, self.goal = model, freedom, goal
@@ -66,7 +66,7 @@ class Posed:
         self._spare = np.arange(net.n_bus * self.is_elastic)
         self._p_may_move = p_may_move
         self.intact = cases_of(model, freedom, {}, 1, False)
-        self.starts: dict[str, Iterate] = {}
+        self.starts: dict[str, PrimalDual] = {}
 
         powers = abs(net.pd + 1j * net.qd)[self.intact.energised[0]], abs(net.pg[net.gens.on])
         self.total_power: float = max(each.sum() for each in powers) or 1.0
@@ -99,14 +99,14 @@ class Posed:
     def elastic(self) -> "Posed":
         return Posed(self.model, self.freedom, LeastViolation(), self._p_may_move)
 
-    def numbered_limits(self) -> Iterator[tuple[Limits, slice]]:
+    def numbered_limits(self) -> Iterator[tuple[LimitGroup, slice]]:
         """Each kind of limits, with their numbers in the program."""
         first = 0
         for each in self.limits:
             yield each, slice(first, first + len(each.item))
             first += len(each.item)
 
-    def _on_pairs(self) -> Iterator[Limits]:
+    def _on_pairs(self) -> Iterator[LimitGroup]:
         net = self.model.net
         yield from limits.on_voltages(self.freedom, self._holds_voltage)
         yield from limits.on_outputs(net, self.freedom, self._p_may_move, self.pair_of_gen)
@@ -115,7 +115,7 @@ class Posed:
         if isinstance(self.goal, LeastMoved):
             yield from limits.at_set_points(net, _SET_POINT_PENALTY * self._mean_power)
 
-    def _softened(self, kinds: Iterator[Limits]) -> list[Limits]:
+    def _softened(self, kinds: Iterator[LimitGroup]) -> list[LimitGroup]:
         soft = self.penalties if self.is_elastic else {}
         return [each.softened(soft[each.name]) if each.name in soft else each for each in kinds]
 
@@ -125,7 +125,7 @@ class Posed:
         if not self.is_elastic:
             return is_fixed
         has_unit = self.model.tables.at_generators.add(cases.running * 1.0) > 0
-        return is_fixed & (has_unit | ~cases.energised)
+        return np.asarray(is_fixed & (has_unit | ~cases.energised))
 
     def _units(self) -> Units:
         net, freedom, links = self.model.net, self.freedom, self.freedom.links
@@ -173,14 +173,14 @@ class Posed:
             penalty=_joined(*(each.penalty(cases, terms) for each in self.limits if each.penalty)),
         )
 
-    def point(self, x: Floats) -> Point:
+    def point(self, x: Floats) -> Dispatch:
         net = self.model.net
         va, vm = x[:, : net.n_bus, 0], np.exp(x[:, : net.n_bus, 1])
         pg, qg = np.zeros((2, len(x), net.n_gen))
         pg[:, self.gens], qg[:, self.gens] = np.moveaxis(x[:, self.pair_of_gen[self.gens]], 2, 0)
         if self.freedom.vm_power.any():
             qg *= vm[:, net.gens.bus] ** self.freedom.vm_power
-        return Point(pg, qg, vm, va)
+        return Dispatch(pg, qg, vm, va)
 
     def duals(self, cases: Cases, answers: Answers, vm: Floats) -> dict[str, Floats]:
         """As `Optima.duals`."""

@@ -1,4 +1,4 @@
-"""A grid's `Freedom` and a `Goal` in polar form, as a nonlinear program for CasADi.
+"""A grid's `Freedom` and an `Objective` in polar form, as a nonlinear program for CasADi.
 
 Loads, admittances and costs are its parameters, and what is out of service changes only bounds.
 So one program serves every sample of a grid.
@@ -17,8 +17,8 @@ from sable.grid.devices import LimitKind
 from sable.optimum.cases import Cases
 from sable.optimum.formulation import holds_voltage, polynomial
 from sable.optimum.freedom import Freedom
-from sable.optimum.goals import Goal
-from sable.optimum.posing import ENDS, Point
+from sable.optimum.goals import Objective
+from sable.optimum.posing import ENDS, Dispatch
 from sable.physics import end_flow, zip_excess
 from sable.solving.model import Model
 from sable.solving.plausibility import LOWEST_PLAUSIBLE_VM
@@ -45,7 +45,7 @@ class Program:
         self,
         model: Model,
         freedom: Freedom,
-        goal: Goal,
+        goal: Objective,
         states: int,
         has_zip_load: bool,
         tol: float,
@@ -149,10 +149,10 @@ class Program:
         x0 = np.clip(np.nan_to_num(self._packed("x", guess | {"beyond": 0.0})), lbx, ubx)
         return {"x0": x0, "p": self._packed("p", p), "lbx": lbx, "ubx": ubx, "lbg": lbg, "ubg": ubg}
 
-    def point(self, answer: dict[str, Any]) -> Point:
+    def point(self, answer: dict[str, Any]) -> Dispatch:
         """With a row for each state."""
         x = self._unpacked("x", answer["x"])
-        return Point(*(x[name] for name in Point._fields))
+        return Dispatch(*(x[name] for name in Dispatch._fields))
 
     def duals(self, answer: dict[str, Any], cases: Cases) -> dict[str, Floats]:
         """The multipliers of the balances and limits, summed over the states."""

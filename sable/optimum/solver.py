@@ -1,5 +1,6 @@
 """The batched optimal power flow."""
 
+import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, Literal
@@ -7,7 +8,8 @@ from typing import Any, Literal
 import numpy as np
 
 from sable.arguments import one_of, real_number
-from sable.errors import ConvergenceWarning, DeviceError, InputError, warn
+from sable.errors import ConvergenceWarning, DeviceError, InputError, SableWarning, some_of, warn
+from sable.forking import cached_property
 from sable.grid.network import Network
 from sable.grid.ratings import lacking
 from sable.grid.tables import GeneratorKind
@@ -18,7 +20,9 @@ from sable.optimum.freedom import Freedom, freedom_of
 from sable.optimum.goals import LeastCost, LeastMoved
 from sable.optimum.optima import Optima
 from sable.optimum.posing import Posed
+from sable.optimum.schedules import lacks_schedule, with_slack_power
 from sable.scenarios.columns import COST_SCALE
+from sable.solver import Solver
 from sable.solving.inputs import (
     ACTIVE_LIMITS,
     INPUTS,
@@ -29,8 +33,8 @@ from sable.solving.inputs import (
 )
 from sable.solving.model import Model
 from sable.solving.options import UNLIMITED, solver_options
-from sable.solving.reporting import describe_batch
 from sable.solving.solve import analyse
+from sable.status import Status
 
 GoalName = Literal["cost", "redispatch"]
 
@@ -38,6 +42,14 @@ OPTIMUM_INPUTS = INPUTS | {COST_SCALE: Input("generator")}
 
 # Below this, rounding keeps the method from reaching the tolerance on ordinary grids.
 _LEAST_TOL = 1e-10
+
+_GAVE_UP = "neither an optimum nor a limit that cannot be met was found; try a larger tol"
+_ADVICE = {
+    Status.MAX_ITERATIONS: _GAVE_UP,
+    Status.DIVERGED: f"{_GAVE_UP}, and check that no cost can fall without end",
+    Status.ISLANDED: "the outage cuts buses off; solve_islanded=True solves what is left",
+    Status.INVALID_INPUT: f"{Status.INVALID_INPUT.advice}, or pg_min is above pg_max",
+}
 
 
 class OptimalPowerFlow:
@@ -67,6 +79,11 @@ class OptimalPowerFlow:
     @property
     def net(self) -> Network:
         return self._net
+
+    @cached_property
+    def _power_flow(self) -> Solver:
+        with warnings.catch_warnings(action="ignore", category=SableWarning):
+            return Solver(self.net, threads=self._model.options.threads)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return OptimalPowerFlow, (self.net, self.tol, self._model.options.threads)
@@ -113,6 +130,9 @@ def call_of(
     """Check a batch, for `attempts.solve`. That gives no warnings, and can keep its points."""
     model, net = opf._model, opf.net
     inputs = checked_inputs(net, given, table=OPTIMUM_INPUTS if goal == "cost" else INPUTS)
+    size = batch_size(inputs)
+    if goal == "redispatch" and lacks_schedule(net, inputs):
+        inputs["pg"] = with_slack_power(opf._power_flow, inputs)
     inputs = for_stiff_ties(net, model.net, inputs)
     check_branches(model.tables.flows.circuit, inputs, has_isolated_buses=False)
     islanded = one_of("solve_islanded", solve_islanded, (False, True))
@@ -124,7 +144,7 @@ def call_of(
     if (goal, has_own_limits) not in opf._posed:
         opf._posed[goal, has_own_limits] = _posed(model, opf._freedom, goal, has_own_limits)
     posed = opf._posed[goal, has_own_limits]
-    return Call(posed, inputs, batch_size(inputs), islanded, opf.tol, model.options.thread_count)
+    return Call(posed, inputs, size, islanded, opf.tol, model.options.thread_count)
 
 
 def _posed(model: Model, freedom: Freedom, goal: GoalName, has_own_limits: bool) -> Posed:
@@ -144,6 +164,11 @@ def _posed(model: Model, freedom: Freedom, goal: GoalName, has_own_limits: bool)
 
 
 def _with_warning(optima: Optima) -> Optima:
-    if not optima.converged.all():
-        warn(describe_batch(optima.status), ConvergenceWarning)
+    failed = optima.status[~optima.converged]
+    if len(failed):
+        lines = [f"{len(failed):,} of {len(optima):,} scenarios have no optimum:"]
+        for status in map(Status, np.unique(failed)):
+            rows = some_of(np.flatnonzero(optima.status == status))
+            lines.append(f"{status.name} in scenario {rows}: {_ADVICE.get(status, status.advice)}")
+        warn("\n  ".join(lines), ConvergenceWarning)
     return optima

@@ -7,7 +7,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import spsolve
 
 from sable.arrays import Floats
-from sable.backends.nonlinear import Iterate, Method
+from sable.backends.nonlinear import PrimalDual, Strategy
 from sable.optimum.cases import Cases
 from sable.optimum.posing import Posed
 from sable.status import CONVERGED
@@ -26,13 +26,13 @@ _STEPS_TO_A_START = 100
 _RESTORING_BARRIER = 1e-5
 
 
-def start_of(posed: Posed, name: StartName) -> Iterate:
+def start_of(posed: Posed, name: StartName) -> PrimalDual:
     if name not in posed.starts:
         posed.starts[name] = {"warm": _warm, "idle": _idle, "stored": _stored}[name](posed)
     return posed.starts[name]
 
 
-def _warm(posed: Posed) -> Iterate:
+def _warm(posed: Posed) -> PrimalDual:
     """The case's own solution for the goal's `warm_barrier`, or the idle start if it has none."""
     method, values = _to_barrier(posed, posed.goal.warm_barrier), posed.values(posed.intact)
     names: list[StartName] = ["idle", "stored"]
@@ -43,7 +43,7 @@ def _warm(posed: Posed) -> Iterate:
     return start_of(posed, "idle")
 
 
-def restored(posed: Posed, cases: Cases) -> Iterate:
+def restored(posed: Posed, cases: Cases) -> PrimalDual:
     """For each scenario, a point well within its limits. Steps from outside them can get stuck."""
     elastic, idle, n_chosen = posed.elastic, start_of(posed, "idle"), posed.structure.n_chosen
     method = _to_barrier(elastic, _RESTORING_BARRIER)
@@ -52,16 +52,16 @@ def restored(posed: Posed, cases: Cases) -> Iterate:
     )
     x = np.repeat(idle.x, cases.size, axis=0)
     x[:, :n_chosen] = found.point.x[:, :n_chosen]
-    return Iterate(x, idle.slack * 0.1)
+    return PrimalDual(x, idle.slack * 0.1)
 
 
-def _to_barrier(posed: Posed, barrier: float) -> Method:
+def _to_barrier(posed: Posed, barrier: float) -> Strategy:
     """It ends near the solution for this barrier."""
     scaled, steps = posed.scale * barrier, _STEPS_TO_A_START
-    return Method(10 * scaled, 1000 * barrier, steps, scaled, False, 1e9, steps)
+    return Strategy(10 * scaled, 1000 * barrier, steps, scaled, False, 1e9, steps)
 
 
-def _idle(posed: Posed) -> Iterate:
+def _idle(posed: Posed) -> PrimalDual:
     """Voltages that drive little current, and all units at one share of their ranges."""
     net, intact = posed.model.net, posed.intact
     voltage = _idle_voltages(posed)
@@ -76,14 +76,14 @@ def _idle(posed: Posed) -> Iterate:
     return _inside(posed, va, abs(voltage), low + share * (high - low))
 
 
-def _stored(posed: Posed) -> Iterate:
+def _stored(posed: Posed) -> PrimalDual:
     """The voltages and outputs that the case has."""
     buses, gens = posed.model.net.buses, posed.model.net.gens
     vm = np.where(buses.vm > 0, buses.vm, 1.0)
     return _inside(posed, np.nan_to_num(buses.va), vm, np.nan_to_num(np.c_[gens.pg, gens.qg]))
 
 
-def _inside(posed: Posed, va: Floats, vm: Floats, outputs: Floats) -> Iterate:
+def _inside(posed: Posed, va: Floats, vm: Floats, outputs: Floats) -> PrimalDual:
     """The start at these values, moved inside their ranges."""
 
     def moved(values: Floats, low: Floats, high: Floats) -> Floats:
@@ -97,7 +97,7 @@ def _inside(posed: Posed, va: Floats, vm: Floats, outputs: Floats) -> Iterate:
     x[structure.n_chosen :, 0] = 0 if posed.is_elastic else 1
     counts = len(structure.pair), len(structure.end) + structure.soft.sum()
     least = posed.scale * np.repeat(_LEAST_SLACKS, counts)
-    return Iterate(x[None], np.c_[least, posed.scale * _FIRST_BARRIER / least][None])
+    return PrimalDual(x[None], np.c_[least, posed.scale * _FIRST_BARRIER / least][None])
 
 
 def _useful_ranges(posed: Posed) -> tuple[Floats, Floats]:

@@ -9,12 +9,12 @@ from typing import Any
 
 import numpy as np
 
-import sable
 from sable.errors import InputError
 from sable.grid.network import Network
 from sable.store import migrate
 from sable.store.identity import changed_columns, column_hashes, combined_hash
 from sable.store.parts import ELEMENTS, SCENARIOS
+from sable.version import __version__
 
 FOLDER_VERSION = 2
 
@@ -38,7 +38,7 @@ def new_manifest(
     hashes = column_hashes(net)
     manifest = {
         "format_version": FOLDER_VERSION,
-        "sable_version": sable.__version__,
+        "sable_version": __version__,
         "study": study,
         "case_name": net.name,
         "case_hash": combined_hash(hashes),

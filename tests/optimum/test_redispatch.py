@@ -92,3 +92,11 @@ def test_every_outage_of_a_raw_file_is_cleared_or_shown_to_be_beyond_help():
     assert set(best.status) <= {sable.Status.CONVERGED, sable.Status.INFEASIBLE}
     assert not best.fallback.any()
     assert_power_flow_agrees(net, best, outage=outage, solve_islanded=True)
+
+
+def test_an_ext_grid_is_scheduled_at_what_it_gives_before_the_outage():
+    net = sable.load(pytest.importorskip("pandapower.networks").case9())
+    before = sable.Solver(net).solve().pg
+    best = redispatch(net, None, outage=[-1, 2])
+    assert best.cost[0] < 1e-3
+    assert best.cost[1] == pytest.approx(100 * abs(best.pg[1] - before).sum(), abs=1e-4)

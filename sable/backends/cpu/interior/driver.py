@@ -11,10 +11,10 @@ from sable.arrays import Floats, Ints
 from sable.backends.cpu.interior.iteration import Job, iterate
 from sable.backends.cpu.interior.responding import respond
 from sable.backends.cpu.interior.transfer import Transfer
-from sable.backends.cpu.interior.workspace import Workspace, allocate, arranged
+from sable.backends.cpu.interior.workspace import Scratch, allocate, arranged
 from sable.backends.cpu.tiles import Tile
 from sable.backends.cpu.tiling import vector_bits
-from sable.backends.nonlinear import Answers, Iterate, Method, Response, Structure, Values
+from sable.backends.nonlinear import Answers, PrimalDual, Response, Strategy, Structure, Values
 from sable.jit import call_directly
 from sable.status import RUNNING
 
@@ -29,10 +29,15 @@ class InteriorPoint:
         self.width = vector_bits() // 64
         """How many scenarios are solved side by side."""
         self._layout, self._places = arranged(structure)
-        self._idle: deque[Workspace] = deque()
+        self._idle: deque[Scratch] = deque()
 
     def solve(
-        self, size: int, values: Values, start: Iterate, method: Method, stop: Event | None = None
+        self,
+        size: int,
+        values: Values,
+        start: PrimalDual,
+        method: Strategy,
+        stop: Event | None = None,
     ) -> Answers:
         """Solve `size` scenarios. Once `stop` is set, those that are left stay RUNNING.
 
@@ -55,9 +60,9 @@ class InteriorPoint:
             rounds = 1 + _WORK_OF_A_CALL // len(places.node)
             while RUNNING in status and not (stop and stop.is_set()):
                 call_directly(iterate, self.width, self._layout, work, job, method, rounds)
-        return Answers(Iterate(x, slack), gradient, status, iterations)
+        return Answers(PrimalDual(x, slack), gradient, status, iterations)
 
-    def respond(self, values: Values, point: Iterate, force: Floats) -> Response:
+    def respond(self, values: Values, point: PrimalDual, force: Floats) -> Response:
         """K⁻¹ force, where K is the Lagrangian's second derivative by x at these solutions.
 
         `force` has the shape of `point.x`. K holds the limits as springs, and is symmetric.
@@ -73,14 +78,14 @@ class InteriorPoint:
                 call_directly(respond, self.width, self._layout, work, loaded, stored, first, count)
         return Response(x, twice[:, :, 0])
 
-    def _inputs(self, work: Workspace) -> tuple[list[Tile], list[Ints]]:
-        """The tiles and places of the `Values`, and then of an `Iterate`."""
+    def _inputs(self, work: Scratch) -> tuple[list[Tile], list[Ints]]:
+        """The tiles and places of the `Values`, and then of a `PrimalDual`."""
         at = self._places
         places = [at.end, at.node, at.node, at.chosen, at.term, at.limit, at.soft, at.x, at.slack]
         return [*work.given, work.x, work.slack], places
 
     @contextlib.contextmanager
-    def _workspace(self) -> Iterator[Workspace]:
+    def _workspace(self) -> Iterator[Scratch]:
         try:
             work = self._idle.pop()
         except IndexError:
@@ -91,7 +96,9 @@ class InteriorPoint:
 
 def _transfer(arrays: Sequence[Floats], tiles: Sequence[Tile], places: Sequence[Ints]) -> Transfer:
     shaped = [
-        np.require(array, float, "CAW").reshape(len(array), len(rows), tile.values.shape[1])
+        np.require(array, float, ["C", "A", "W"]).reshape(
+            len(array), len(rows), tile.values.shape[1]
+        )
         for array, tile, rows in zip(arrays, tiles, places, strict=True)
     ]
     return Transfer(tuple(shaped), tuple(tile.values for tile in tiles), tuple(places))

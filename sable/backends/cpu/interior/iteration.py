@@ -14,14 +14,14 @@ from sable.backends.cpu.interior.pairs import smaller
 from sable.backends.cpu.interior.steering import Errors, next_damping, predicted_aim, staged_barrier
 from sable.backends.cpu.interior.stepping import find_step
 from sable.backends.cpu.interior.transfer import Transfer, load, store
-from sable.backends.cpu.interior.workspace import Layout, Workspace
+from sable.backends.cpu.interior.workspace import Arrangement, Scratch
 from sable.backends.cpu.lanes import Lanes, any_lane, lane, larger, split, where
 from sable.backends.cpu.tiles import as_in, zero_pair
-from sable.backends.nonlinear import Method
+from sable.backends.nonlinear import Strategy
 from sable.jit import compiled, subroutine
 from sable.status import CONVERGED, DIVERGED, MAX_ITERATIONS, RUNNING
 
-# The rows of `Workspace.progress`.
+# The rows of `Scratch.progress`.
 _STEPS, _BARRIER, _DAMPING, _REACH, _TRAVELLED, _WAITED = range(6)
 
 # A step takes at most this share of any slack or multiplier.
@@ -40,7 +40,7 @@ class Job(NamedTuple):
 
 
 @compiled
-def iterate(layout: Layout, work: Workspace, job: Job, method: Method, rounds: int) -> None:
+def iterate(layout: Arrangement, work: Scratch, job: Job, method: Strategy, rounds: int) -> None:
     """Take up to this many steps in every lane."""
     for _ in range(rounds):
         if not _refill(layout, work, job):
@@ -56,7 +56,7 @@ def iterate(layout: Layout, work: Workspace, job: Job, method: Method, rounds: i
 
 @subroutine
 def _step(
-    layout: Layout, work: Workspace, method: Method, errors: Errors, is_convex: Lanes
+    layout: Arrangement, work: Scratch, method: Strategy, errors: Errors, is_convex: Lanes
 ) -> None:
     progress, zero = work.progress, as_in(work.x, 0)
     if method.predicts:
@@ -88,7 +88,7 @@ def _step(
 
 
 @subroutine
-def _errors(work: Workspace, limit_error: Lanes, output_error: Lanes) -> Any:
+def _errors(work: Scratch, limit_error: Lanes, output_error: Lanes) -> Any:
     n = work.vm.rows
     prices = work.x.rows - n
     mismatch, force = zero_pair(work.x), zero_pair(work.x)
@@ -112,7 +112,7 @@ def _errors(work: Workspace, limit_error: Lanes, output_error: Lanes) -> Any:
 
 
 @subroutine
-def _verdict(work: Workspace, method: Method, errors: Errors) -> Lanes:
+def _verdict(work: Scratch, method: Strategy, errors: Errors) -> Lanes:
     status = where(work.progress[_STEPS] < method.max_iter, as_in(work.x, RUNNING), MAX_ITERATIONS)
     is_bounded = (errors.highest < method.highest_multiplier) & (errors.primal < 1e12)
     is_bounded = is_bounded & (work.progress[_WAITED] < method.patience)
@@ -122,7 +122,7 @@ def _verdict(work: Workspace, method: Method, errors: Errors) -> Lanes:
 
 
 @subroutine
-def _refill(layout: Layout, work: Workspace, job: Job) -> bool:
+def _refill(layout: Arrangement, work: Scratch, job: Job) -> bool:
     """Give each free lane the next scenario. Returns whether any lane has one."""
     loaded, is_busy = job.loaded, False
     for k in range(len(work.scenario)):
@@ -141,7 +141,7 @@ def _refill(layout: Layout, work: Workspace, job: Job) -> bool:
 
 
 @subroutine
-def _hold(layout: Layout, work: Workspace, k: int) -> None:
+def _hold(layout: Arrangement, work: Scratch, k: int) -> None:
     """Put what is held in lane k at its value."""
     for row in range(work.given.held.rows):
         for part in range(2):
@@ -153,7 +153,7 @@ def _hold(layout: Layout, work: Workspace, k: int) -> None:
 
 
 @subroutine
-def _retire(work: Workspace, job: Job, status: Lanes) -> bool:
+def _retire(work: Scratch, job: Job, status: Lanes) -> bool:
     """Store the scenarios that have ended. Returns whether any lane goes on."""
     is_busy = False
     for k in range(len(work.scenario)):

@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from sable.backends.cpu.algebra import minus_product, transposed
-from sable.backends.cpu.interior.workspace import Layout
+from sable.backends.cpu.interior.workspace import Arrangement
 from sable.backends.cpu.lanes import Lanes, join, split, where
 from sable.backends.cpu.tiles import Tile, as_in, zero_pair
 from sable.jit import inlined, subroutine
@@ -32,7 +32,7 @@ def own_block(plan: EliminationPlan, i: int) -> int:
 
 
 @subroutine
-def factorise(layout: Layout, matrix: Tile) -> Lanes:
+def factorise(layout: Arrangement, matrix: Tile) -> Lanes:
     """In place. Returns how many positive eigenvalues the matrix has beyond a half of all."""
     plan, update, surplus = layout.plan, 0, as_in(matrix, 0)
     for i in range(len(plan.position)):

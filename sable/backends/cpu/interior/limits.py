@@ -13,14 +13,14 @@ from typing import Any
 
 import numpy as np
 
-from sable.backends.cpu.interior.workspace import Layout, Workspace
+from sable.backends.cpu.interior.workspace import Arrangement, Scratch
 from sable.backends.cpu.lanes import Lanes, join, larger, split, square_root, where
 from sable.jit import inlined, subroutine
 
 
 @inlined
 def spring(
-    layout: Layout, work: Workspace, limit: int, excess: Lanes, fresh: Any
+    layout: Arrangement, work: Scratch, limit: int, excess: Lanes, fresh: Any
 ) -> tuple[Lanes, Lanes, Lanes]:
     """Note a limit's excess, and give its multiplier, its weight and the error of its slack.
 
@@ -40,7 +40,7 @@ def spring(
 
 
 @subroutine
-def _fit(layout: Layout, work: Workspace, limit: int, excess: Lanes, fresh: Lanes) -> None:
+def _fit(layout: Arrangement, work: Scratch, limit: int, excess: Lanes, fresh: Lanes) -> None:
     """Fit a start's slack to a scenario's own limit, and keep the product s·z."""
     s, z = split(work.slack[limit])
     product, row = s * z, np.int64(layout.violation[limit])
@@ -57,7 +57,7 @@ def _fit(layout: Layout, work: Workspace, limit: int, excess: Lanes, fresh: Lane
 
 
 @inlined
-def _aim(work: Workspace, row: int, aim: Any) -> Lanes:
+def _aim(work: Scratch, row: int, aim: Any) -> Lanes:
     """`aim` is the barrier, and how much of the last step's error of second order to make up."""
     barrier, correction, corrects = aim
     if not corrects:
@@ -67,7 +67,7 @@ def _aim(work: Workspace, row: int, aim: Any) -> Lanes:
 
 
 @inlined
-def push(layout: Layout, work: Workspace, limit: int, aim: Any) -> Lanes:
+def push(layout: Arrangement, work: Scratch, limit: int, aim: Any) -> Lanes:
     """dz if the excess stayed as it is. This leaves aim/z and that push in `slack_step`."""
     excess, weight = split(work.excess[limit])
     wanted_slack = _aim(work, limit, aim) / split(work.slack[limit])[1]
@@ -81,7 +81,7 @@ def push(layout: Layout, work: Workspace, limit: int, aim: Any) -> Lanes:
 
 
 @inlined
-def follow(layout: Layout, work: Workspace, limit: int, change: Lanes, tally: Any) -> Any:
+def follow(layout: Arrangement, work: Scratch, limit: int, change: Lanes, tally: Any) -> Any:
     """After `push`: the step of a limit whose excess moves by `change`. It adds to the tally."""
     wanted_slack, dz = split(work.slack_step[limit])
     dz += split(work.excess[limit])[1] * change
@@ -93,7 +93,7 @@ def follow(layout: Layout, work: Workspace, limit: int, change: Lanes, tally: An
 
 
 @inlined
-def _move(work: Workspace, row: int, wanted_slack: Lanes, dz: Lanes, tally: Any) -> Any:
+def _move(work: Scratch, row: int, wanted_slack: Lanes, dz: Lanes, tally: Any) -> Any:
     """The tally has the largest shares of (s, z) lost, and the sums of s·z, ds·z, s·dz, ds·dz."""
     s, z = split(work.slack[row])
     per_product = 1 / (s * z)

@@ -13,7 +13,7 @@ from sable.backends.cpu.algebra import largest_part, rectangular, transposed
 from sable.backends.cpu.interior.ldl import own_block
 from sable.backends.cpu.interior.limits import spring
 from sable.backends.cpu.interior.pairs import diagonal, dot, exponential, outer
-from sable.backends.cpu.interior.workspace import Layout, Workspace
+from sable.backends.cpu.interior.workspace import Arrangement, Scratch
 from sable.backends.cpu.lanes import Lanes, join, larger, split, square_root, where
 from sable.backends.cpu.tiles import as_in, zero_pair, zero_row
 from sable.backends.nonlinear import Bounded
@@ -38,7 +38,7 @@ _ACTIVE_POWER, _, _CURRENT, _ANGLE = map(int, Bounded)
 
 
 @subroutine
-def linearise(layout: Layout, work: Workspace, damping: Lanes, fresh: Any) -> Any:
+def linearise(layout: Arrangement, work: Scratch, damping: Lanes, fresh: Any) -> Any:
     """Fill `gradient` and `matrix`.
 
     Returns the largest errors of the limits and of the outputs' gradient, and the number of
@@ -51,7 +51,7 @@ def linearise(layout: Layout, work: Workspace, damping: Lanes, fresh: Any) -> An
 
 
 @inlined
-def _limits_on_pair(layout: Layout, work: Workspace, pair: int, fresh: Any) -> Any:
+def _limits_on_pair(layout: Arrangement, work: Scratch, pair: int, fresh: Any) -> Any:
     """The force and stiffness of the limits on a voltage or output, and their largest error."""
     force, stiffness, worst = zero_pair(work.x), zero_row(work.matrix), as_in(work.x, 0)
     for limit in range(np.int64(layout.limit_start[pair]), np.int64(layout.limit_start[pair + 1])):
@@ -65,7 +65,7 @@ def _limits_on_pair(layout: Layout, work: Workspace, pair: int, fresh: Any) -> A
 
 
 @subroutine
-def _nodes(layout: Layout, work: Workspace, damping: Lanes, fresh: Any) -> Lanes:
+def _nodes(layout: Arrangement, work: Scratch, damping: Lanes, fresh: Any) -> Lanes:
     """Start each node's rows with its loads and its own limits."""
     matrix, n = work.matrix, work.vm.rows
     prices, zero = work.x.rows - n, as_in(work.x, 0)
@@ -95,7 +95,7 @@ def _nodes(layout: Layout, work: Workspace, damping: Lanes, fresh: Any) -> Lanes
 
 
 @subroutine
-def _units(layout: Layout, work: Workspace, damping: Lanes, fresh: Any) -> Any:
+def _units(layout: Arrangement, work: Scratch, damping: Lanes, fresh: Any) -> Any:
     """Add what each unit gives, and how it follows its node's prices."""
     matrix, n = work.matrix, work.vm.rows
     prices, zero = work.x.rows - n, as_in(work.x, 0)
@@ -141,7 +141,7 @@ def _units(layout: Layout, work: Workspace, damping: Lanes, fresh: Any) -> Any:
 
 
 @inlined
-def _cost(work: Workspace, unit: int, output: Lanes) -> tuple[Lanes, Lanes]:
+def _cost(work: Scratch, unit: int, output: Lanes) -> tuple[Lanes, Lanes]:
     """The slope and the curvature of a unit's polynomials, by Horner's rule."""
     n_term = work.given.cost.rows // work.modes.rows
     value, slope, curvature = zero_pair(work.x), zero_pair(work.x), zero_pair(work.x)
@@ -170,7 +170,7 @@ def _modes(stiffness: Lanes, free: Lanes, q_per_p: float) -> tuple[Lanes, Lanes]
 
 
 @subroutine
-def _follow_voltage(layout: Layout, work: Workspace, unit: int) -> Lanes:
+def _follow_voltage(layout: Arrangement, work: Scratch, unit: int) -> Lanes:
     """A compensator's power varies with Vm as a load's does. Returns the factor on its q.
 
     The curvature between its q and Vm is left out. That is a multiple of the price of Q, which is
@@ -188,7 +188,7 @@ def _follow_voltage(layout: Layout, work: Workspace, unit: int) -> Lanes:
 
 
 @subroutine
-def _branches(layout: Layout, work: Workspace, damping: Lanes, fresh: Any) -> Lanes:
+def _branches(layout: Arrangement, work: Scratch, damping: Lanes, fresh: Any) -> Lanes:
     worst = as_in(work.x, 0)
     for end in range(len(layout.end_node)):
         worst = larger(worst, _end(layout, work, end, damping, fresh))
@@ -196,7 +196,7 @@ def _branches(layout: Layout, work: Workspace, damping: Lanes, fresh: Any) -> La
 
 
 @inlined
-def _end(layout: Layout, work: Workspace, end: int, damping: Lanes, fresh: Any) -> Lanes:
+def _end(layout: Arrangement, work: Scratch, end: int, damping: Lanes, fresh: Any) -> Lanes:
     """Add the power into one end of a branch, and the limits there.
 
     That power is `own` + `across`, which vary as exp(2 u) and as exp(u + v + jδ). Here u and v are

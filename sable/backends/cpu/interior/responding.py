@@ -4,7 +4,7 @@ from sable.backends.cpu.interior.ldl import factorise
 from sable.backends.cpu.interior.linearising import linearise
 from sable.backends.cpu.interior.stepping import change_of, solve
 from sable.backends.cpu.interior.transfer import Transfer, load, store
-from sable.backends.cpu.interior.workspace import Layout, Workspace
+from sable.backends.cpu.interior.workspace import Arrangement, Scratch
 from sable.backends.cpu.lanes import split
 from sable.backends.cpu.tiles import as_in
 from sable.jit import compiled
@@ -12,7 +12,7 @@ from sable.jit import compiled
 
 @compiled
 def respond(
-    layout: Layout, work: Workspace, loaded: Transfer, stored: Transfer, first: int, count: int
+    layout: Arrangement, work: Scratch, loaded: Transfer, stored: Transfer, first: int, count: int
 ) -> None:
     """For one tile of scenarios. The forces are loaded into `x_step`, and solved for in place."""
     for k in range(count):

@@ -9,14 +9,14 @@ from sable.backends.cpu.interior.ldl import substitute
 from sable.backends.cpu.interior.limits import follow, push
 from sable.backends.cpu.interior.linearising import HOLDING
 from sable.backends.cpu.interior.pairs import dot
-from sable.backends.cpu.interior.workspace import Layout, Workspace
+from sable.backends.cpu.interior.workspace import Arrangement, Scratch
 from sable.backends.cpu.lanes import Lanes, where
 from sable.backends.cpu.tiles import zero_pair, zero_row
 from sable.jit import inlined, subroutine
 
 
 @subroutine
-def find_step(layout: Layout, work: Workspace, aim: Any) -> Any:
+def find_step(layout: Arrangement, work: Scratch, aim: Any) -> Any:
     """Fill `x_step` and `slack_step`, for an aim as in `limits.py`. Returns the limits' tally."""
     step, n_on_pairs = work.x_step, layout.normal.rows
     for row in range(step.rows):
@@ -42,7 +42,7 @@ def find_step(layout: Layout, work: Workspace, aim: Any) -> Any:
 
 
 @inlined
-def change_of(layout: Layout, work: Workspace, limit: int) -> Lanes:
+def change_of(layout: Arrangement, work: Scratch, limit: int) -> Lanes:
     """How far `x_step` moves a limit's excess, to first order."""
     step, owner, row = work.x_step, np.int64(layout.owner[limit]), 2 * (limit - layout.normal.rows)
     if row < 0:
@@ -52,7 +52,7 @@ def change_of(layout: Layout, work: Workspace, limit: int) -> Lanes:
 
 
 @subroutine
-def solve(layout: Layout, work: Workspace) -> None:
+def solve(layout: Arrangement, work: Scratch) -> None:
     """Turn the forces in `x_step` into the movement that they cause."""
     step, n = work.x_step, work.vm.rows
     prices = step.rows - n
@@ -70,6 +70,6 @@ def solve(layout: Layout, work: Workspace) -> None:
 
 
 @inlined
-def _yielded(work: Workspace, unit: int, force: Lanes) -> Lanes:
+def _yielded(work: Scratch, unit: int, force: Lanes) -> Lanes:
     modes = work.modes[unit]
     return modes @ (work.compliance[unit] * (transposed(modes) @ force))

@@ -12,7 +12,7 @@ from sable.jit import as_argument
 from sable.sparse.elimination import EliminationPlan, plan_elimination
 
 
-class Layout(NamedTuple):
+class Arrangement(NamedTuple):
     """A `Structure` whose nodes, units, branches and limits lie in the order of their use.
 
     The matrix is stored by rows of 4x4 blocks: a node's own, then those with later nodes.
@@ -38,7 +38,7 @@ class Layout(NamedTuple):
     normal: Tile
     bounded: Ints
     violation: Ints
-    """For a soft limit, the row of `Workspace.slack` that holds its violation; otherwise 0."""
+    """For a soft limit, the row of `Scratch.slack` that holds its violation; otherwise 0."""
 
 
 class Places(NamedTuple):
@@ -66,11 +66,11 @@ class Given(NamedTuple):
     penalty: Tile
 
 
-class Workspace(NamedTuple):
+class Scratch(NamedTuple):
     given: Given
     x: Tile
     slack: Tile
-    """With `x`, the `Iterate`."""
+    """With `x`, the `PrimalDual`."""
     x_step: Tile
     slack_step: Tile
     gradient: Tile
@@ -98,7 +98,7 @@ class Workspace(NamedTuple):
     """One number: how many scenarios have entered a lane."""
 
 
-def arranged(structure: Structure) -> tuple[Layout, Places]:
+def arranged(structure: Structure) -> tuple[Arrangement, Places]:
     n, units, n_chosen = structure.n_node, structure.units, structure.n_chosen
     dc_node = np.where(units.dc_node < 0, units.node, units.dc_node)
     plan = plan_elimination(_pattern(n, np.vstack([structure.ends, np.c_[units.node, dc_node]])))
@@ -127,7 +127,7 @@ def arranged(structure: Structure) -> tuple[Layout, Places]:
     def rows(values: Any) -> Any:
         return as_argument(values, np.uint32)
 
-    layout = Layout(
+    layout = Arrangement(
         plan=plan,
         mirror=rows(np.searchsorted(upper_key, plan.lower_column.astype(np.int64) * n + lower_row)),
         end_node=rows(ends.ravel()[end]),
@@ -157,13 +157,13 @@ def _pattern(n: int, links: Ints) -> sp.csr_array:
     return pattern
 
 
-def allocate(layout: Layout, places: Places, width: int) -> Workspace:
+def allocate(layout: Arrangement, places: Places, width: int) -> Scratch:
     n, n_unit, n_limit = len(places.node), len(layout.unit_node), len(places.limit)
 
     def tile(rows: int, parts: int) -> Tile:
         return Tile(float, rows, parts, width)
 
-    return Workspace(
+    return Scratch(
         given=Given(
             admittance=tile(len(places.end), 4),
             load=tile(n, 2),

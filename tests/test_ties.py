@@ -211,7 +211,8 @@ def test_an_optimum_and_a_training_problem_keep_a_tie_within_its_rating(tmp_path
     net = net.edited(ratings=ratings)
     best = sable.OptimalPowerFlow(net).solve(x=net.x)
     result = sable.Solver(net).solve(pg=best.pg, vg=best.vm[:, net.gens.bus])
-    assert_allclose([best.loading[0, 6], result.loading[0, 6]], 1, atol=1e-4)
+    assert_allclose(best.loading[0, 6], 1, atol=1e-4)
+    assert_allclose(result.loading[0, 6], 1, atol=1e-4)
 
     problem = Problem(net)
     assert (

@@ -22,6 +22,7 @@ from sable.grid.attachment import sum_at
 from sable.grid.connectivity import leading_buses
 from sable.grid.equipment import POINTERS
 from sable.grid.network import Network
+from sable.grid.ratings import is_rated
 from sable.grid.tables import TIE_PARAMETERS, BusKind
 
 # The admittance that stands in for a tie, as a multiple of that of the branches around it. An empty
@@ -30,7 +31,9 @@ _HOLDING, _OPENING = 0.1, 10.0
 _MOST_ADMITTANCE = 1e4
 
 _LEAST_REACTANCE = 1e-12  # Ties that have none then share a loop's flow equally.
-_NEAR_TIE_REACTANCE = 1e-6
+
+# What an optimiser takes for a tie. A limit on the flow of a stiffer one would stall its steps.
+_UNRATED_REACTANCE, _RATED_REACTANCE = 1e-6, 3e-5
 
 _STAYING = {("bus_parts", "bus"), ("switched_shunts", "bus")}
 """Loads and shunts stay at their own buses, where scenarios give them."""
@@ -138,12 +141,19 @@ def with_stiff_ties(net: Network) -> Network:
     branches = net.branches
     if not branches.is_tie.any():
         return net
-    # The largest reactance of a loop scales its others, so that they keep their shares of its flow.
+    leader = leading_buses(net, branches.is_tie)
+    group = leader[branches.from_bus]
+
+    def over_group(values: Any) -> Any:
+        return np.bincount(group, values * branches.is_tie, net.n_bus)[group]
+
+    # Ties in loops keep the proportion of their reactances, and so their shares of the flow.
     own = np.where(branches.is_tie, abs(branches.tie_x), 0).clip(_LEAST_REACTANCE)
-    group = leading_buses(net, branches.is_tie)[branches.from_bus]
     largest = np.zeros(net.n_bus)
     np.maximum.at(largest, group, own)
-    x = _NEAR_TIE_REACTANCE * (own / largest[group]).clip(0.01)
+    has_loop = over_group(1) >= np.bincount(leader)[group]
+    x = np.where(over_group(is_rated(net.end_limits)) > 0, _RATED_REACTANCE, _UNRATED_REACTANCE)
+    x = x * np.where(has_loop, (own / largest[group]).clip(0.01), 1)
     # Two slacks that are tied would hold one angle, and so let no power pass between them.
     is_second = (net.buses.kind == BusKind.SLACK) & (leading_buses(net) != np.arange(net.n_bus))
     return replace(

@@ -90,7 +90,7 @@ def setting(table, index, **values):
         (setting("gen", 5, reactive_capability_curve=True), "gen 5: reactive_capability_curve"),
         (setting("storage", 2, max_q_mvar=0), "storage 2: q_mvar"),
         (setting("shunt", 0, id_characteristic_table=0), "shunt 0: id_characteristic_table"),
-        (setting("switch", 0, in_ka=1), "switch 0: in_ka"),
+        (setting("switch", 1, closed=True, in_ka=1), "switch 1: in_ka"),
         (setting("switch", 0, z_ohm=np.nan), "switch 0: it counts as open"),
         (setting("line", 5, max_i_ka=np.nan, max_loading_percent=60), "line 5: max_loading"),
         (setting("impedance", 0, max_loading_percent=60), "impedance 0: max_loading"),

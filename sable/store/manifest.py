@@ -23,7 +23,13 @@ MANIFEST = "_manifest.json"
 
 Manifest = dict[str, Any]
 
-_DESCRIPTIVE = ("sable_version", "case_name", "axes", migrate.VERSION_1_RUN)
+_DESCRIPTIVE = (
+    "sable_version",
+    "case_name",
+    "axes",
+    migrate.VERSION_1_RUN,
+    migrate.VERSION_1_PARTS,
+)
 """No part depends on these."""
 
 _OF_THE_GRID = ("case_hash", "case_columns")

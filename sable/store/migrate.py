@@ -8,6 +8,7 @@ Stored files depend on every name and formula here, so none of them may follow t
 
 import hashlib
 import json
+import math
 import zlib
 from base64 import b64decode
 from pathlib import Path
@@ -16,7 +17,9 @@ from typing import Any
 import numpy as np
 
 from sable.errors import InputError
+from sable.grid.connectivity import islands
 from sable.grid.network import TABLES, Network
+from sable.grid.tables import BusKind
 from sable.status import Status
 from sable.store.identity import column_hash, rounded_bytes
 from sable.store.parts import (
@@ -33,6 +36,9 @@ Json = dict[str, Any]
 
 VERSION_1_RUN = "version_1_run"
 """The entry of a manifest with the hash that the run's parts of version 1 carry."""
+
+VERSION_1_PARTS = "version_1_parts"
+"""The entry that says which of those parts a resumed run may keep. See `_parts_to_keep`."""
 
 
 # Manifests of version 1
@@ -118,9 +124,48 @@ def for_resuming(stored: Json, wanted: Json, net: Network, folder: Path) -> Json
     renewed = ("format_version", "case_hash", "case_columns")
     upgraded = stored | {key: wanted[key] for key in renewed}
     upgraded.pop("checksum", None)
+    upgraded[VERSION_1_PARTS] = _parts_to_keep(stored, net, folder)
     if not _is_same_grid(stored, net):
         upgraded["case_columns"] = dict.fromkeys(wanted["case_columns"], "unknown")
     return upgraded
+
+
+def _parts_to_keep(stored: Json, net: Network, folder: Path) -> Json:
+    """No part is kept beside new ones if today's answers to the same options might differ.
+
+    Unless "keep" is false, a part stays if none of its power flows has lost one of the `slacks`
+    (rows of generators), or as many buses as `too_many_lost`. Another unit now takes over there.
+    """
+    options = stored["options"]
+    # Generators followed the load beyond their limits, and rating B judged the intact grid too.
+    if options.get("follow_load") or options.get("rating", "A") != "A":
+        return {"keep": False}
+    if _is_finished(stored, folder):
+        return {"keep": True, "slacks": [], "too_many_lost": net.n_bus + 1}
+    new_devices = [net.dc_lines, net.capability, net.standby]
+    if options.get("controls"):
+        new_devices += [net.tap_changers, net.switched_shunts]
+    is_limited = np.isfinite(net.end_limits)
+    differs = (
+        options.get("q_limits") == "reversible"
+        or any(table.n_rows for table in new_devices)
+        or net.gens.fixed.any()
+        or (is_limited.sum(axis=2) > 1).any()
+    )
+    at_slack = net.buses.kind == BusKind.SLACK
+    island = islands(net.n_bus, net.branches)
+    return {
+        "keep": not differs,
+        "slacks": np.flatnonzero(net.gens.on & at_slack[net.gens.bus]).tolist(),
+        "too_many_lost": math.ceil(np.bincount(island)[island[at_slack]].min() / 2),
+    }
+
+
+def _is_finished(stored: Json, folder: Path) -> bool:
+    if stored["report_file"]:
+        return bool((folder / stored["report_file"]).exists())
+    parts = len(list(folder.glob("part-*.parquet")))
+    return bool(parts * stored["chunk_size"] >= stored["scenarios"]["count"])
 
 
 # The identity of a grid in version 1
@@ -218,14 +263,24 @@ def partial_result(folder: Path, stored: Json, rows: range, scenarios: Any) -> P
     """That of a task, if version 1 stored one. `scenarios` is its open file of that table.
 
     Version 1 counted doubtful scenarios as solved, so a task that has one must be computed again.
-    So must all that followed the load, as version 1 scaled generators beyond their limits.
+    So must those that `_parts_to_keep` rules out.
     """
-    if VERSION_1_RUN not in stored or stored["options"].get("follow_load"):
+    rule = stored.get(VERSION_1_PARTS)
+    if not (rule and rule["keep"]):
         return None
+
+    def unless_slack_is_lost(part: Part, generation: str, lost_buses: int) -> Part | None:
+        running, flows = part[f"{generation}.running"], part[f"{generation}.counts"][0]
+        is_lost = (running[rule["slacks"]] < flows).any() or lost_buses >= rule["too_many_lost"]
+        return None if is_lost else part
+
     if stored["study"] == "n1":
         arrays = read_archive(folder / f"part-{rows.start:012}.npz")
         is_whole = _is_n1_part(arrays, stored[VERSION_1_RUN], rows)
-        return _n1_part(arrays) if is_whole and not _has_doubt(arrays) else None
+        if not is_whole or _has_doubt(arrays):
+            return None
+        lost_buses = arrays["outages"]["lost_buses"].max()
+        return unless_slack_is_lost(_n1_part(arrays), "generation", lost_buses)
     if b"sable" not in scenarios.metadata.metadata:
         return None
     note = _packed_footer(scenarios.metadata)["note"]
@@ -233,7 +288,8 @@ def partial_result(folder: Path, stored: Json, rows: range, scenarios: Any) -> P
         return {"status": np.array(list(note)), "count": np.array(list(note.values()))}
     if note["counts"][_DOUBTFUL_COUNT]:
         return None
-    return _solve_part(note, read_columns(scenarios, _SERIES) if "trace" in note else None)
+    part = _solve_part(note, read_columns(scenarios, _SERIES) if "trace" in note else None)
+    return unless_slack_is_lost(part, "sums.generation", np.count_nonzero(part["sums.cut_off"]))
 
 
 def _has_doubt(arrays: Part) -> bool:

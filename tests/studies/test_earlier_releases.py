@@ -166,6 +166,14 @@ def test_a_finished_n1_resumes_without_solving_and_can_be_replaced(net):
     assert pandas.read_parquet("replaced").scenario.tolist() == [0]
 
 
+def test_an_unfinished_run_solves_a_lost_slack_again(net):
+    shutil.copytree(SECOND / "n1", "run")
+    for name in ("findings.csv", "part-000000000000.npz"):
+        Path("run", name).unlink()
+    resumed = studies.n1(net, vm_limits=(1, 1.06), out="run", resume=True)
+    assert_close(resumed.to_dict(), studies.n1(net, vm_limits=(1, 1.06), **UNLIMITED).to_dict())
+
+
 @pytest.mark.filterwarnings("ignore::sable.CaseWarning")
 @pytest.mark.parametrize("name", GRIDS)
 def test_a_run_still_knows_its_grid(name):

@@ -276,3 +276,61 @@ def test_rawx_may_hold_anything_in_its_unused_ratings(tmp_path):
     lines["data"] = [["none", 7, 8, *row] for row in lines["data"]]
     net = load_content(tmp_path, json.dumps(content), "case.rawx")
     assert set(net.limits.rating_set) == {1, 2, 3}
+
+
+def version_36(droop=0, bypass=0):
+    twelve = ",".join("0" * 12)
+    return f"""0, 100, 36 / PSS(R)E-36.1
+
+
+SWDRATNAM, 1, "RATE1 ", 0, "MVA", "SET 1"
+0 / END OF SYSTEM-WIDE DATA, BEGIN BUS DATA
+1,'A',110,3
+2,'B',110,1
+3,'C',110,1
+0 / END OF BUS DATA, BEGIN LOAD DATA
+3,'1',1,1,1,80,10,0,0,0,0,1,1,0,0,0,0,'HOMES','TOWN'
+0 / END OF LOAD DATA, BEGIN FIXED SHUNT DATA
+0 / END OF FIXED SHUNT DATA, BEGIN VOLTAGE DROOP CONTROL DATA
+'SLOPE',{droop},1,0,-10,10,0.99,1.01,0.95,1.05
+0 / END OF VOLTAGE DROOP CONTROL DATA, BEGIN GENERATOR DATA
+1,'1',0,0,99,-99,1.02,0,0,100,0,1,0,0,1,1,100,200,0,0,1,1,0,1,0,1,0,1,0,1,'SLOPE','UNIT'
+0 / END OF GENERATOR DATA, BEGIN SWITCHING DEVICE RATING SET DATA
+'SF6','BREAKERS',{twelve}
+0 / END OF SWITCHING DEVICE RATING SET DATA, BEGIN BRANCH DATA
+1,2,'1',0.01,0.1,0,'LINE',{twelve},0,0,0,0,1,{bypass},1,20
+0 / END OF BRANCH DATA, BEGIN SYSTEM SWITCHING DEVICE DATA
+2,3,'1',0.0001,'SF6',1,1,1,2,'CLOSED'
+1,3,'1',0.0001,'',0,1,1,2,'OPEN'
+0 / END OF SYSTEM SWITCHING DEVICE DATA, BEGIN TRANSFORMER DATA
+0 / END OF TRANSFORMER DATA, BEGIN SWITCHED SHUNT DATA
+2,'1',1,0,1,1.05,0.95,0,0,100,'',10,'BANK',1,3,5
+0 / END OF SWITCHED SHUNT DATA, BEGIN LOAD TYPE DATA
+'HOMES','RESIDENTIAL'
+0 / END OF LOAD TYPE DATA, BEGIN INTERFACE DATA
+'EAST',1,1
+0 / END OF INTERFACE DATA, BEGIN INTERFACE ELEMENT DATA
+0 / END OF INTERFACE ELEMENT DATA, BEGIN SUBSTATION DATA
+0 / END OF SUBSTATION DATA
+Q
+"""
+
+
+def test_version_36_has_new_sections_and_fields(tmp_path):
+    (tmp_path / "grid.raw").write_text(version_36())
+    with pytest.warns(sable.CaseWarning, match="rating sets of switching devices"):
+        net = sable.load(tmp_path / "grid.raw")
+    closed = dict(zip(net.branches.name, net.branches.on, strict=True))
+    assert closed == {"LINE": True, "CLOSED": True, "OPEN": False}
+    assert (net.pd.sum(), net.gens.pg_max[0], net.bs.sum()) == pytest.approx((0.8, 2, 0.1))
+    assert net.switched_shunts.n_rows == 1
+    assert sable.Solver(net, controls=True).solve().converged[0]
+
+
+@pytest.mark.parametrize(
+    ("change", "words"), [("droop", "line 15 .*droop control 'SLOPE'"), ("bypass", "line 19 .*BP")]
+)
+def test_what_version_36_would_solve_otherwise_is_refused(tmp_path, change, words):
+    (tmp_path / "grid.raw").write_text(version_36(**{change: 1}))
+    with pytest.raises(sable.CaseError, match=words):
+        sable.load(tmp_path / "grid.raw")

@@ -1,4 +1,4 @@
-"""PSS/E power-flow data: RAW files of versions 29 to 35, and RAWX."""
+"""PSS/E power-flow data: RAW files of versions 29 to 36, and RAWX."""
 
 from sable.formats.psse.network import read_raw, read_rawx
 

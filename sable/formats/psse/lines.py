@@ -8,6 +8,7 @@ from sable.arrays import Floats
 from sable.formats.psse.buses import BusList
 from sable.formats.psse.records import RATING_SETS, Case, Records
 from sable.grid.tables import Branches, BranchKind
+from sable.grid.unmodelled import leave_out
 
 _DEFAULT_THRESHOLD = 1e-4
 
@@ -26,6 +27,10 @@ def read_lines(case: Case, section: str, buses: BusList) -> tuple[Lines, Lines]:
     # A switching device's status 2 means stuck closed.
     closed = records.code("stat", (0, 1, 2), 1) > 0 if is_switch else records.status()
     closed &= buses.alive[ends].all(axis=1)
+    is_bypassed = closed & (records.integer("bp", 0) != 0)
+    records.refuse(is_bypassed, "bp", "bypasses the branch; give it the impedance that is left")
+    if (closed & (records.text("rsetnam") != "")).any():
+        leave_out("the rating sets of switching devices are not read")
     r, b = records.number("rpu", 0), records.number("bpu", 0)
     x = records.number("xpu", _DEFAULT_THRESHOLD if is_switch else None)
     end_shunt = np.stack([records.complex("gi", "bi"), records.complex("gj", "bj")], axis=1)

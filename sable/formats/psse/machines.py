@@ -5,7 +5,7 @@ import numpy as np
 from sable.arrays import Bools, Floats, Ints
 from sable.errors import CaseWarning, some_of, warn
 from sable.formats.psse.buses import BusList
-from sable.formats.psse.records import Records
+from sable.formats.psse.records import Case, Records
 from sable.grid.capability import listed_points
 from sable.grid.devices import CapabilityPoints
 from sable.grid.equipment import fixed_units
@@ -55,6 +55,15 @@ def read_machines(records: Records, buses: BusList) -> Generators:
         q_share=records.number("rmpct", 100) / in_plant,  # RMPCT is the whole plant's.
         participates=records.integer("baslod", 0) == 0,  # A base-load unit keeps its output.
     )
+
+
+def refuse_voltage_droop(case: Case) -> None:
+    """PSS/E would not hold VS at such a machine."""
+    machines, controls = case["generator"], case["voltagedroop"]
+    acting = controls.text("name")[controls.integer("status", 1) != 0]
+    has_droop = machines.status() & np.isin(machines.text("droopname"), acting[acting != ""])
+    problem = "names the voltage droop control {}, which Sable does not model; switch that off"
+    machines.refuse(has_droop, "droopname", problem)
 
 
 def read_wind_curves(records: Records, base_mva: float) -> CapabilityPoints:

@@ -18,6 +18,7 @@ from sable.formats.psse.machines import (
     read_machines,
     read_statcoms,
     read_wind_curves,
+    refuse_voltage_droop,
     swing_sources,
 )
 from sable.formats.psse.raw import parse_raw
@@ -76,6 +77,7 @@ def _from_case(case: Case, name: str) -> Network:
 
 def _ac_equipment(case: Case, buses: BusList, name: str) -> Equipment:
     loads = read_loads(case["load"], buses)
+    refuse_voltage_droop(case)
     machines = read_machines(case["generator"], buses)
     lines, line_ties = read_lines(case, "acline", buses)
     switches, switch_ties = read_lines(case, "sysswd", buses)

@@ -24,7 +24,9 @@ from sable.formats.psse.records import (
 _CHUNK_ROWS = 250  # Text takes more memory than numbers, and slows the garbage collector.
 _VERSION_IN_COMMENT = re.compile(r"(?:PSS.{0,5}E[- ]*|rawd)(\d\d)(?!\d)", re.IGNORECASE)
 _ANNOUNCED = re.compile(
-    r"(?:BEGIN|START OF) +(?:(?P<load>LOAD)|(?P<fixshunt>FIXED)|(?P<generator>GEN(?:ERATOR)?\b)"
+    r"(?:BEGIN|START OF) +(?:(?P<voltagedroop>VOLTAGE DROOP)|(?P<swdratset>SWITCHING DEVICE RATING)"
+    r"|(?P<loadtype>LOAD TYPE)|(?P<ifelement>INTERFACE ELEMENT)|(?P<interface>INTERFACE)"
+    r"|(?P<load>LOAD)|(?P<fixshunt>FIXED)|(?P<generator>GEN(?:ERATOR)?\b)"
     r"|(?P<acline>BRANCH|NON.?TRANSFORMER)|(?P<sysswd>(?:SYSTEM )?SWITCHING)"
     r"|(?P<impcor>(?:TRANSFORMER )?IMPEDANCE)|(?P<transformer>TRANSFORMER DATA)|(?P<area>AREA)"
     r"|(?P<twotermdc>TWO.TERMINAL)|(?P<vscdc>VSC|VOLTAGE SOURCE)|(?P<ntermdc>MULTI.TERMINAL)"
@@ -366,6 +368,7 @@ def _stated_version(header: Line) -> int | None:
     if text and text.partition(".")[0] not in map(str, VERSIONS):
         raise CaseError(
             f"line {header.number}: REV is {text[:40]}, but Sable reads RAW versions "
-            f"{VERSIONS[0]} to {VERSIONS[-1]}; save the case as one of those"
+            f"{VERSIONS[0]} to {VERSIONS[-2]} and most of {VERSIONS[-1]}; "
+            "save the case as one of those"
         )
     return int(text[:2]) if text else None

@@ -15,6 +15,7 @@ from sable.formats.psse.records import (
     layouts,
 )
 
+_FIRST_VERSION = 35  # Its switching devices have ratings of their own, which later ones lack.
 _SYNONYMS = {"dgenf": "dgenm", "remot1": "vsreg1", "remot2": "vsreg2", "swrem": "swreg"}
 
 
@@ -25,9 +26,10 @@ def parse_rawx(text: str) -> Case:
         raise CaseError('not a RAWX file: it has no "network"')
     case = empty_case()
     settings = {record: [[field]] for record, field in SETTINGS.items()}
+    earlier = layouts(_FIRST_VERSION)
     for section, lines in (layouts(VERSIONS[-1]) | settings).items():
         if network.get(section):
-            wanted = {field for line in lines for field in line}
+            wanted = {field for line in [*lines, *earlier.get(section, ())] for field in line}
             case[section] = _records(section, network[section], wanted)
     return case
 

@@ -15,7 +15,7 @@ from sable.arrays import Bools, Complexes, Floats, Ints
 from sable.errors import CaseError
 from sable.grid.columns import Texts
 
-VERSIONS = range(29, 36)
+VERSIONS = range(29, 37)
 RATING_SETS = range(1, 13)
 
 SECTION_TITLES = {
@@ -23,6 +23,8 @@ SECTION_TITLES = {
     "general": "system-wide",
     "solver": "system-wide",
     "fixshunt": "fixed shunt",
+    "voltagedroop": "voltage droop control",
+    "swdratset": "switching device rating set",
     "acline": "branch",
     "sysswd": "system switching device",
     "twotermdc": "two-terminal DC",
@@ -36,6 +38,8 @@ SECTION_TITLES = {
     "swshunt": "switched shunt",
     "gne": "GNE",
     "indmach": "induction machine",
+    "loadtype": "load type",
+    "ifelement": "interface element",
     "sub": "substation",
     "subnode": "substation node",
     "subswd": "substation switching device",
@@ -43,7 +47,10 @@ SECTION_TITLES = {
 }
 SETTINGS = {"general": "thrshz", "solver": "varlim"}
 """The one field that Sable reads in each of these records of the system-wide data."""
-_TEXT_FIELDS = {"name", "arname", "ckt", "loadid", "shntid", "machid", "imid", "type", "eqid"}
+_TEXT_FIELDS = {
+    *("name", "arname", "ckt", "loadid", "shntid", "machid", "imid", "type", "eqid"),
+    *("droopname", "rsetnam"),
+}
 _MAY_BE_INFINITE = re.compile(r"q[tb]|p[tb]|(wdg\d)?rate\d+|(max|min)q\d|nv(hi|lo)|shmx")
 UNUSED_RATING = re.compile(r"(wdg\d)?rate([4-9]|1\d)")
 BUS_FIELDS = re.compile(r"[ijk]bus\d?|bus\d|ip[ri]|ib|(i|sw|fc)reg|(vsreg|cont)\d")
@@ -57,10 +64,11 @@ def section_order(version: int) -> list[str]:
         return sections if version >= first else ""
 
     return (
-        f"bus load {since(31, 'fixshunt')} generator acline {since(34, 'sysswd')} transformer area "
+        f"bus load {since(31, 'fixshunt')} {since(36, 'voltagedroop')} generator "
+        f"{since(36, 'swdratset')} acline {since(34, 'sysswd')} transformer area "
         f"twotermdc vscdc {'swshunt' if version < 31 else ''} impcor ntermdc msline zone iatrans "
         f"owner facts {since(31, 'swshunt')} {since(32, 'gne')} {since(33, 'indmach')} "
-        f"{since(34, 'sub')}"
+        f"{since(36, 'loadtype interface ifelement')} {since(34, 'sub')}"
     ).split()
 
 
@@ -103,12 +111,17 @@ def layouts(version: int) -> dict[str, list[list[str]]]:
             f"ibus loadid stat area zone pl ql ip iq yp yq {since(34, '_ _ _ dgenp dgenq dgenm')}"
         ],
         "fixshunt": ["ibus shntid stat gl bl"],
+        "voltagedroop": ["name status"],
         "generator": [
             f"ibus machid pg qg qt qb vs ireg {since(35, '_')} mbase zr zx rt xt gtap stat rmpct "
-            f"pt pb {since(35, 'baslod')} {since(31, '_ ' * 8 + 'wmod wpf')}"
+            f"pt pb {since(35, 'baslod')} {since(31, '_ ' * 8 + 'wmod wpf')} "
+            + since(36, "droopname")
         ],
-        "acline": [f"ibus jbus ckt rpu xpu bpu {since(34, 'name')} {ratings()} gi bi gj bj stat"],
-        "sysswd": [f"ibus jbus ckt xpu {ratings()} stat _ _ _ name"],
+        "acline": [
+            f"ibus jbus ckt rpu xpu bpu {since(34, 'name')} {ratings()} gi bi gj bj stat "
+            + since(36, "bp")
+        ],
+        "sysswd": [f"ibus jbus ckt xpu {since(36, 'rsetnam', ratings())} stat _ _ _ name"],
         "transformer": [
             f"ibus jbus kbus ckt cw cz cm mag1 mag2 _ name stat {since(34, '_ ' * 9 + 'zcod')}",
             "r1_2 x1_2 sbase1_2 r2_3 x2_3 sbase2_3 r3_1 x3_1 sbase3_1",
@@ -123,7 +136,7 @@ def layouts(version: int) -> dict[str, list[list[str]]]:
         "facts": ["name ibus jbus mode pdes qdes vset shmx _ _ _ _ _ _ rmpct _ _ _ _ fcreg"],
         "swshunt": [
             f"ibus {since(35, 'shntid')} modsw {since(32, 'adjm stat')} vswhi vswlo swreg "
-            f"{since(35, '_')} {since(30, 'rmpct')} _ binit {blocks}"
+            f"{since(35, '_')} {since(30, 'rmpct')} _ binit {since(36, '_')} {blocks}"
         ],
         "gne": ["name stat bus1 bus2"],
         "indmach": ["ibus imid stat"],

@@ -1,6 +1,7 @@
 """Reversible reactive limits end in a consistent state wherever there is one."""
 
 import itertools
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -138,6 +139,16 @@ def test_a_switch_that_leaves_no_power_flow_is_taken_back_without_a_walk():
 def test_a_plant_is_not_locked_far_from_its_set_point():
     solver = sable.Solver(sable.load(behind_a_capacitor()), q_limits="reversible")
     assert solver.solve(qd=[[0, 0.2], [0, 0.5]]).status.tolist() == [0, Status.UNSETTLED]
+
+
+def test_locking_comes_before_a_walk_that_leaves_the_last_plant_beyond_its_range():
+    net = sable.load("case39")
+    net = replace(net, rules=net.rules._replace(limits_slack_q=True, most_overshoot=1.0))
+    solver = sable.Solver(net, q_limits="reversible", distributed_slack="pmax")
+    with pytest.warns(sable.CaseWarning, match="locked"):
+        result = solver.solve(pd=0.4 * net.pd, qd=0.4 * net.qd, pg=0.4 * net.pg)
+    assert (result.qg >= net.gens.qg_min - 1e-6).all()
+    assert_allclose([result.vm.min(), result.vm.max()], [0.668, 1.026], atol=2e-3)  # OpenLoadFlow's
 
 
 def test_a_locked_plant_lies_beyond_the_margin():

@@ -52,11 +52,13 @@ def find_consistent_sides(
     """From a `first` solution with the plants at these sides. A scenario that fails is UNSETTLED.
 
     Switching comes first, then a walk from the base case, then one from the first solution.
-    Locking is the last resort.
+    Locking is the last resort. As in OpenLoadFlow, it still comes before a walk's answer in which
+    an island's last support is beyond its range.
     """
     search = _Search(model, setup, ranges)
     reached = _Reached(copy_rows(first, np.arange(setup.size)), side.copy())
     settled = search.switch(reached, _RETREATS)
+    switched = settled.copy()
     for from_base_case in (True, False):
         left = np.flatnonzero(~settled & (first.status == CONVERGED))
         if not len(left):
@@ -64,11 +66,12 @@ def find_consistent_sides(
         origin = base_point(model, setup).voltages if from_base_case else Voltages.of(first, left)
         walked, settled[left] = search.take(left).walk(origin, reached.side[left])
         reached.put(left, walked, settled[left])
-    left = np.flatnonzero(~settled)
+    left = np.flatnonzero(~settled | search.exceeds(reached, settled & ~switched))
     if len(left):
         locked = _Reached(copy_rows(first, left), side[left])
-        settled[left] = search.take(left).lock(locked)
-        reached.put(left, locked, settled[left])
+        is_locked = search.take(left).lock(locked)
+        reached.put(left, locked, is_locked)
+        settled[left] |= is_locked
     reached.solution.status[~settled] = Status.UNSETTLED
     return reached
 
@@ -126,6 +129,16 @@ class _Search(NamedTuple):
             stalled[rows] -= ~solved
             rows = rows[failures[rows] <= retreats]
         return settled
+
+    def exceeds(self, reached: _Reached, among: Bools) -> Bools:
+        """Which of these settled scenarios have a plant beyond its range."""
+        found, rows = np.zeros(len(among), bool), np.flatnonzero(among)
+        if len(rows):
+            ranges = self.ranges.take(rows)
+            q, low, high = ranges.at(self.model, self.setup, reached.solution, rows)
+            is_beyond = abs(q - q.clip(low, high)) > ranges.margin
+            found[rows] = (is_beyond & ranges.watched & (reached.side[rows] == 0)).any(axis=1)
+        return found
 
     def lock(self, reached: _Reached) -> Bools:
         """As `switch`, but all switch at once, and one that keeps doing so stays at its limit."""

@@ -80,8 +80,11 @@ def _choose(model: Model, topology: BatchTopology, part: Ints, inputs: Inputs) -
     is_larger = (buses > buses_left) | ((buses == buses_left) & (load > load_left))
 
     least, most = (in_part(each, gens.bus) for each in model.units.reach(on, inputs))
-    can_carry = (in_part(able, gens.bus) > 0) & (least <= load + _SPARE) & (load <= most + _SPARE)
-    can_carry |= ~np.isfinite(load)  # The solve then finds that input invalid, and says so.
+    can_carry = in_part(able, gens.bus) > 0
+    is_shared = options.share_outages or options.distributed_slack is not None
+    if options.p_limits or not is_shared:
+        can_carry = can_carry & (least <= load + _SPARE) & (load <= most + _SPARE)
+    can_carry = can_carry | ~np.isfinite(load)  # The solve then says that the input is invalid.
     if not (options.unit_rules or options.p_limits):  # Any slack is then better than none.
         can_carry |= buses_left == 0
 

@@ -121,3 +121,23 @@ def test_an_ext_grid_takes_it_all_and_nothing_replaces_it():
     report = studies.n1(net, generators=[2], threads=1)
     assert report.generators.pg.max[1] * net.base_mva == pytest.approx(10)
     assert studies.n1(net, branches=[0], threads=1).outages["lost_load"] * net.base_mva == 50
+
+
+@pytest.mark.filterwarnings("ignore::sable.ConvergenceWarning")
+@pytest.mark.parametrize("lost", [0, 6], ids=["the slack", "another unit"])
+def test_a_report_says_that_idle_units_are_no_reserve(lost):
+    net = sable.load("case57")
+    report = studies.n1(net, generators=[lost], progress=False)
+    assert report.unsolved.tolist() == [0]
+    assert "leaves 300.0 MW of Pmax in 3 units unused" in str(report)
+    by_weights = studies.n1(net, generators=[lost], distributed_slack=net.gens.pg_max)
+    assert not len(by_weights.unsolved)
+
+
+@pytest.mark.filterwarnings("ignore::sable.ConvergenceWarning")
+def test_the_flag_that_a_blackout_names_lets_a_unit_take_over():
+    net = sable.load("demo")
+    assert "--no-p-limits" in str(studies.n1(net, generators=[0], progress=False))
+    lifted = studies.n1(net, generators=[0], p_limits=False, progress=False)
+    assert lifted.outages[["status", "lost_load"]].tolist() == [(0, 0)]
+    assert lifted.generators.with_p_violation == 1

@@ -13,6 +13,9 @@ from sable.reports import Column, Room, Table
 from sable.reports.model import COUNT, HOURS, PERCENT, PU, lists_of
 from sable.reports.words import counted
 from sable.scenarios.contingencies import Contingency
+from sable.solving.shares import IDLE_MW
+from sable.solving.slack import sizes
+from sable.solving.takeover import may_replace_slack
 from sable.status import Status
 from sable.store.parts import Records
 from sable.studies.contingency.findings import MOST_MARGINS, N1Findings, first_of_each
@@ -200,6 +203,13 @@ class N1Tables:
         if parting:
             who = parting[0] if len(parting) == 1 else f"each of {some_of(parting, TOP)}"
             remarks.append(f"{who} leaves most of the grid with no slack that can carry it")
+            has_units = (report.outages["lost_generation"][most] > 0).any()
+            if has_units and report.base.options.p_limits and may_replace_slack(report.net):
+                remarks.append(
+                    "a running unit becomes the slack only if those left can carry the load "
+                    "within their Pmin and Pmax; --no-p-limits lets them go beyond"
+                )
+                remarks += self._reserve_remarks()
         return Table("Lost supply", columns, "", TOP, _PAIRS_ON_PAGE, self._if_empty(), remarks)
 
     def _unsolved(self) -> Table:
@@ -225,6 +235,7 @@ class N1Tables:
                 f"the running units cannot make up for {causes} within their Pmin and Pmax; "
                 "--no-p-limits lets them go beyond"
             )
+            remarks += self._reserve_remarks()
         if len(positions) > MOST_MARGINS:
             remarks.insert(0, f"only the first {MOST_MARGINS:,} have a margin")
         table = Table(
@@ -369,6 +380,20 @@ class N1Tables:
             return wording.NOT_CHECKED
         is_partial = len(report.unsolved) or len(report.unsolved_scenarios)
         return "None in what was solved." if is_partial else "None."
+
+    def _reserve_remarks(self) -> list[str]:
+        """Whoever adds up every unit's Pmax expects more reserve than the grid has."""
+        report, gens = self._report, self._report.net.gens
+        output = report.base.generators.pg
+        is_idle = np.maximum(output.max, -output.min) * report.net.base_mva <= IDLE_MW
+        reserve = (sizes(gens, gens.pg_max) * gens.on)[is_idle]
+        if not (report.base.options.unit_rules and reserve.any()):
+            return []
+        mw, units = self.grid.amount(reserve.sum(), 1), counted(np.count_nonzero(reserve), "unit")
+        return [
+            f"a unit scheduled at 0 MW takes no share, which leaves {mw} MW of Pmax in {units} "
+            "unused; --distributed-slack with a weight for each generator lets them share"
+        ]
 
     def _slack_remarks(self, causes: Ints, finding: str) -> list[str]:
         """One slack that makes up a whole power station strains a grid as no real response does."""

@@ -191,7 +191,8 @@ def evaluate(
     )
     unseen = _has_unseen_outage(model, samples)
     parts = {"seen": ~unseen, "unseen": unseen} if unseen.any() else {}
-    return report(~nowhere, **{name: report(rows) for name, rows in parts.items() if rows.any()})
+    apart: dict[str, Any] = {name: report(rows) for name, rows in parts.items() if rows.any()}
+    return report(~nowhere, **apart)
 
 
 def _optima(
@@ -279,7 +280,7 @@ def _has_unseen_outage(model: Model, samples: SampleSet) -> Bools:
     return found
 
 
-def _report(findings: _Findings, rows: Bools, is_sought: bool, **facts: Any) -> Report:
+def _report(findings: _Findings, rows: Bools, *, is_sought: bool, **facts: Any) -> Report:
     """Of these samples."""
     best, possible = findings.best[rows], findings.possible[rows]
 
@@ -296,7 +297,8 @@ def _report(findings: _Findings, rows: Bools, is_sought: bool, **facts: Any) -> 
 
     own, final = chosen(findings.own), chosen(findings.final)
     constant = None if findings.constant is None else chosen(findings.constant)
-    figures = figures_of(totals_of(final)) | quality("", final)
+    figures: dict[str, Any] = figures_of(totals_of(final))
+    figures |= quality("", final)
     figures |= quality("unrepaired_", own) | quality("constant_", constant)
     compared, infeasible = np.isfinite(best), findings.infeasible[rows]
     if compared.any():

@@ -40,7 +40,7 @@ class ConditionedDispatch(Dispatch):
     output: Output | None
     """The layer's whole answer, if it holds flows that the voltages do not tell."""
 
-    def _replace(self, **fields: Any) -> Dispatch:  # type: ignore[misc, override]
+    def _replace(self, **fields: Any) -> Dispatch:  # type: ignore[override]
         return remembering(Dispatch(*self)._replace(**fields), self.conditions)
 
 

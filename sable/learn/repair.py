@@ -20,6 +20,10 @@ from sable.learn.samples import SampleSet
 # and fro, so the later ones take the shortest step from where they are.
 MOST_ROUNDS, ANCHORED_ROUNDS = 30, 10
 
+# Once those later rounds have had a few tries, a sample is given up if its least violation has
+# not fallen below this share in so many rounds. It has no feasible point, and costs the most time.
+FIRST_GIVING_UP, PROGRESS, PATIENCE = 15, 0.99, 6
+
 # A tenth of the tolerance within which a prediction is called feasible.
 REPAIRED = 1e-5
 
@@ -84,6 +88,7 @@ def repaired(
     solvable = problem.start.expand_as(decisions).clone()
     known = KnownLimits(decisions.new_empty(0, dtype=torch.int64), decisions.new_empty(0, count))
     rows = decisions.isfinite().all(dim=1).nonzero()[:, 0]
+    earlier: list[Tensor] = []
     for done in range(MOST_ROUNDS + 1):
         set_points = problem._set_points.from_decisions(current[rows])
         outcome = problem._outcome_at(set_points, samples[rows])
@@ -91,10 +96,14 @@ def repaired(
         improved = violation < least[rows]
         best[rows[improved]] = current[rows[improved]]
         least[rows[improved]] = violation[improved]
-        broken = outcome.converged & (violation > REPAIRED)
+        earlier.append(least.clone())
+        going = violation > REPAIRED
+        if done >= FIRST_GIVING_UP:
+            going &= least[rows] <= PROGRESS * earlier[done - PATIENCE][rows]
+        broken = outcome.converged & going
         failed = rows[~outcome.converged]
         moving, excess = rows[broken], outcome.excess[broken]
-        rows = rows[violation > REPAIRED]
+        rows = rows[going]
         if done == MOST_ROUNDS or not len(rows):
             break
         current[failed] = (current[failed] + solvable[failed]) / 2

@@ -5,6 +5,7 @@ import itertools
 import math
 import os
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -18,9 +19,12 @@ from sable.grid.network import Network
 from sable.grid.tables import BusKind, GeneratorKind
 from sable.learn.model import Model, check_told
 from sable.learn.problem import Problem
+from sable.learn.questions import check_grid
 from sable.scenarios.contingencies import able_to_trip, whole_branch
 from sable.scenarios.outages import OutageCandidates
 from sable.solving.inputs import Inputs
+from sable.store.folder import Folder
+from sable.store.manifest import MANIFEST
 from sable.studies.sources import Chunk, Source, open_source
 
 # DC3's recipe for loads, which its authors took from Zamzam and Baker.
@@ -47,6 +51,8 @@ def open_samples(
     """A user's scenarios, checked in full, and against the `model` that is to take them."""
     path = getattr(scenarios, "path", scenarios)
     name = os.fspath(path) if isinstance(path, str | os.PathLike) else "scenarios"
+    if isinstance(path, str | os.PathLike):
+        _refuse_data_set(net, Path(path))
     with contextlib.ExitStack() as resources:
         try:
             source = resources.enter_context(open_source(net, scenarios, progress, costs=True))
@@ -65,6 +71,19 @@ def open_samples(
             except InputError as error:
                 raise InputError(f"{name}: {error}") from None
         yield source
+
+
+def _refuse_data_set(net: Network, path: Path) -> None:
+    """Its first table is no scenario file, and the error about that would mislead."""
+    if not (path / MANIFEST).is_file():
+        return
+    folder = Folder.open(path)
+    if folder.manifest["study"] == "dataset":
+        check_grid(net, folder.read_grid(), f"the data set {path}")
+        raise InputError(
+            f"{path} is a data set, not a scenario file; in Python, pass "
+            "datasets.read(path)[:].scenarios"
+        )
 
 
 def samples_in(net: Network, chunk: Chunk) -> Inputs:

@@ -10,6 +10,7 @@ import torch
 from numpy.testing import assert_allclose
 
 import sable
+from sable import datasets
 from sable.cli import main
 from sable.grid.capability import listed_points
 from sable.learn import (
@@ -21,10 +22,10 @@ from sable.learn import (
     Settings,
     evaluate,
     load_model,
+    predict,
     sample_outages,
     train,
 )
-from sable.learn.questions import check_grid
 from tests.learn.helpers import edit, scattered, solve_again, worst_violation
 
 QUICK = Settings(epochs=1, width=8)
@@ -186,10 +187,23 @@ def test_an_optimum_of_something_else_is_refused(problem, demo, told):
             evaluate(model, *loads, best)
 
 
-def test_a_grid_is_known_before_and_after_it_is_posed(problem, demo):
-    check_grid(problem.net, demo, "it")
-    with pytest.raises(sable.InputError, match=r"it is for another grid .* other branches\.x"):
-        check_grid(problem.net, edit(demo, "branches", x={0: 0.3}), "it")
+def test_a_data_set_of_another_grid_is_refused_with_the_reason(problem, demo, tmp_path):
+    model, other = constant_model(problem), edit(demo, "branches", x={0: 0.3})
+    data = datasets.write(demo, tmp_path / "own", 2)
+    datasets.write(other, tmp_path / "other", 2)
+    with pytest.raises(sable.InputError, match=r"is for another grid .* other branches\.x"):
+        predict(model, tmp_path / "other")
+    with pytest.raises(sable.InputError, match="is a data set, not a scenario file"):
+        predict(model, tmp_path / "own")
+    assert predict(model, data[:].scenarios).feasible_share == 1
+
+
+def test_the_repair_gives_up_where_it_makes_no_progress(problem, demo, monkeypatch):
+    rounds, solve = [], Problem._outcome_at
+    monkeypatch.setattr(Problem, "_outcome_at", lambda *given: rounds.append(1) or solve(*given))
+    point = constant_model(problem).predict(1.9 * demo.pd, 1.9 * demo.qd)
+    assert point.converged.all()
+    assert 15 < len(rounds) < 25
 
 
 def test_outages_that_training_never_saw_are_reported_apart(problem, demo, told):

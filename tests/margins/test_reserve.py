@@ -72,3 +72,16 @@ def test_the_gradient_where_the_reserve_ends_a_margin():
         sable.Solver(net, **SHARED).margin(pd=[net.pd + step, net.pd - step], along=along).value
     )
     assert_allclose(found.numpy() @ step, (up - down) / 2, rtol=1e-3)
+
+
+def test_units_reach_their_limits_while_taps_move():
+    net = sable.load("demo")
+    net = net.edited(gens={"pg_max": np.add(net.pg, [0.6, 0.05, 0.2, 0.1, 0.15])})
+    net = net.with_tap_control(np.flatnonzero(net.branches.kind == 1)[0], vm=(1.02, 1.04))
+    solver = sable.Solver(net, controls=True, **SHARED)
+    margin = solver.margin(along={"pd": net.pd})
+    assert margin.limit.tolist() == ["active limit"]
+    there = solver.solve(pd=(1 + margin.value[0]) * net.pd)
+    assert_allclose(margin.result.vm, there.vm, atol=1e-6)
+    beyond = solve_quietly(solver, pd=np.outer([1, 2], net.pd)).diagnose(1)
+    assert "\n  the generators that share the slack would have to give" in beyond

@@ -133,8 +133,10 @@ class ActiveLimits(EarlyControl[ActiveState]):
         excess = _excess(point, rows).sum(axis=1)
         worst = abs(excess).argmax()
         side = "more than their Pmax" if excess[worst] > 0 else "less than their Pmin"
+        # A diagnosis has one scenario, whose row says nothing of its place in the batch.
+        where = f"in scenario {rows[worst]} " if point.setup.size > 1 else ""
         return (
-            f"in scenario {rows[worst]} the generators that share the slack would have to give "
+            f"{where}the generators that share the slack would have to give "
             f"{abs(excess[worst]) * point.model.net.base_mva:.4g} MW {side}"
         )
 

@@ -44,7 +44,8 @@ class CheckedOptions:
         known = options_of(declaring)
         for field in fields(self):
             value = getattr(self, field.name)
-            if field.name in known:
+            is_left_open = value is None and field.default is None
+            if field.name in known and not is_left_open:
                 value = known[field.name].checked(field.name, value)
             elif isinstance(value, np.generic):
                 value = value.item()
@@ -53,12 +54,17 @@ class CheckedOptions:
 
 @dataclass(frozen=True, kw_only=True)
 class Settings(CheckedOptions):
-    """How long and how fast to train. Adam's rate rises briefly, then falls as a cosine."""
+    """How long and how fast to train. The rate rises briefly, then falls evenly to zero."""
 
-    epochs: Annotated[int, count("passes over the samples", least=1)] = 10
-    batch_size: Annotated[int, count("samples in one step", least=1)] = 64
-    learning_rate: Annotated[float, number("Adam's peak rate", above_zero)] = 2e-3
-    width: Annotated[int, count("of the network's hidden layers", least=1)] = 200
+    epochs: Annotated[
+        int | None, count("passes over the samples; by default 10 to 200, for 3,000 steps", least=1)
+    ] = None
+    batch_size: Annotated[int, count("samples in one step", least=1)] = 128
+    learning_rate: Annotated[
+        float | None,
+        number("the peak rate; by default 0.02, or 0.002 for your own network", above_zero),
+    ] = None
+    width: Annotated[int, count("of the network's hidden layers", least=1)] = 128
     seed: Annotated[int, count("of all that is drawn at random")] = 0
 
 

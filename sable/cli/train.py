@@ -12,7 +12,7 @@ import argparse
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from pathlib import Path
 from typing import Annotated, Any, NamedTuple
 
@@ -35,11 +35,11 @@ from sable.scenarios.sampling import LOAD_RANGE
 from sable.solving.options import Options
 from sable.studies.sources import default_chunk_size
 
-SAMPLES, TEST_SAMPLES = 32768, 2000
+SAMPLES, TEST_SAMPLES = 32768, 1000
 
 # The test set shrinks to about this many buses in all, but not below the least. That is also its
 # size if each sample takes Ipopt or DC3's recipe.
-TEST_BUSES, LEAST_TEST_SAMPLES = 600_000, 200
+TEST_BUSES, LEAST_TEST_SAMPLES = 300_000, 200
 
 # This share of the elements never goes out in training, so that the test meets new outages.
 HELD_OUT = 0.1
@@ -52,9 +52,6 @@ LOAD_BYTES = 2**29
 
 # With contingencies it shrinks to about this many power flows in an epoch, but not below the least.
 POWER_FLOWS, LEAST_SAMPLES = 4 * SAMPLES, 2048
-
-# A smaller training set is passed over more often, up to this many times.
-MOST_EPOCHS = 200
 
 # With contingencies, Ipopt is run unasked only if all states together have at most so many buses.
 IPOPT_BUSES = 3000
@@ -148,8 +145,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add_flags(parser.add_argument_group("reference"), TrainOptions, "ipopt", "ipopt_max_iter")
 
     group = parser.add_argument_group("training")
-    more = "or more on a large grid, a short file or with --loads dc3"
-    add_flags(group, Settings, epochs={"help": f"(default: {Settings.epochs}, {more})"})
+    add_flags(group, Settings)
     group.add_argument(
         "--option",
         action="append",
@@ -193,8 +189,6 @@ def run(arguments: argparse.Namespace) -> int:
     file = ScenarioFile(path, arguments.decimal, arguments.sheet) if path else None
     training, test = _chosen_samples(problem, file, options, settings.seed, progress)
     size = len(training["pd"])
-    if arguments.epochs is None:
-        settings = replace(settings, epochs=_usual_epochs(problem, options, size, settings.epochs))
     if problem.contingencies and with_ipopt:
         _warn_if_insecure(problem, test, options.ipopt_max_iter)
     try:
@@ -212,9 +206,10 @@ def run(arguments: argparse.Namespace) -> int:
         # A scenario file is meant to be in MW, unlike the arrays that `learn.train` takes.
         raise ConvergenceError(error.finding) from None
 
-    evaluation = learn.evaluate(
-        model, optimum=with_ipopt, max_iter=options.ipopt_max_iter, progress=progress, **test
-    )
+    with _torch_threads(settings.batch_size * buses):
+        evaluation = learn.evaluate(
+            model, optimum=with_ipopt, max_iter=options.ipopt_max_iter, progress=progress, **test
+        )
     seconds = sum(epoch.seconds for epoch in model.history)
     facts = {
         "case": problem.net.name,
@@ -373,15 +368,6 @@ def _test_count(problem: Any, options: TrainOptions) -> int:
     if problem.contingencies or options.loads == "dc3":
         return LEAST_TEST_SAMPLES
     return int(np.clip(TEST_BUSES // problem.net.n_bus, LEAST_TEST_SAMPLES, TEST_SAMPLES))
-
-
-def _usual_epochs(problem: Any, options: TrainOptions, size: int, epochs: int) -> int:
-    """So many that `size` samples give as many steps as `epochs` of a full training set."""
-    if options.loads == "dc3":
-        return MOST_EPOCHS
-    if options.samples:
-        return epochs
-    return min(max(math.ceil(epochs * _full_count(problem) / size), epochs), MOST_EPOCHS)
 
 
 def _full_count(problem: Any) -> int:

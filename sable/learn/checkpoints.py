@@ -6,7 +6,7 @@ import warnings
 import zipfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
@@ -18,12 +18,13 @@ from sable.atomic import atomic_file, check_local
 from sable.errors import CaseWarning, DeviceError, InputError, explaining_full_device, some_of
 from sable.grid.network import TABLES, Network, from_plain, to_plain
 from sable.layer import PowerFlow
-from sable.learn.methods import METHODS
+from sable.learn.methods import METHODS, Method
 from sable.learn.model import Epoch, Model, Seen
 from sable.learn.network import DispatchNetwork, move_to, seeded, widths_of
 from sable.learn.problem import Problem, tensor_device
 from sable.learn.questions import NOT_COMPARED
 from sable.learn.trainer import Trainer
+from sable.learning_options import Settings
 from sable.libraries import mapped
 from sable.optimum.formulation import kept_voltages
 from sable.options import defaults_of
@@ -63,11 +64,7 @@ def load_model(
         )
         conditions = tuple(stored["conditions"])
         if network is None:
-            width, n_inputs = weights["hidden.0.weight"].shape
-            with seeded(0):  # the weights that it draws are replaced
-                told = widths_of(problem, conditions)
-                network = DispatchNetwork(n_inputs, problem.n_controls, width, told)
-            network.example = stored.get("example")
+            network = _default_network(stored, problem)
         network.load_state_dict(weights)
         move_to(problem.start.device, network)
         method = METHODS[stored["method"]](**stored["options"])
@@ -82,6 +79,43 @@ def load_model(
             repairs=stored["repairs"],
             outages={name: Seen(*seen) for name, seen in stored.get("outages", {}).items()},
         )
+
+
+def _default_network(stored: dict[str, Any], problem: Problem) -> DispatchNetwork:
+    """One that the stored weights fit."""
+    weights = stored["weights"]
+    width, n_inputs = weights["hidden.0.weight"].shape
+    with seeded(0):  # the weights that it draws are replaced
+        told = widths_of(problem, stored["conditions"])
+        network = DispatchNetwork(n_inputs, len(weights["start"]), width, told)
+    network.shape_like(weights)
+    network.example = stored.get("example")
+    return network
+
+
+def as_begun(
+    path: FilePath,
+    problem: Problem,
+    method: Method,
+    settings: Settings,
+    network: torch.nn.Module | None,
+) -> tuple[Method, Settings, torch.nn.Module | None]:
+    """What a resumed run goes on with. One of an earlier release keeps that release's defaults."""
+    stored = _read(path)
+
+    def with_stored(record: Any, values: dict[str, Any]) -> Any:
+        defaults = defaults_of(type(record))
+        known = values.keys() & defaults.keys()
+        left_open = [name for name in known if getattr(record, name) == defaults[name]]
+        return replace(record, **{name: values[name] for name in left_open})
+
+    with _understanding(path):
+        if network is None and stored["default_network"]:
+            network = _default_network(stored, problem)
+        if "weighing" not in stored:
+            method = with_stored(method, stored["options"])
+            settings = with_stored(settings, stored["settings"])
+    return method, settings, network
 
 
 def prepare(path: FilePath | None, resume: bool) -> bool:
@@ -118,6 +152,7 @@ def save(path: FilePath, trainer: Trainer, data: str) -> None:
         "example": network.example if isinstance(network, DispatchNetwork) else None,
         "optimizer": trainer.optimizer.state_dict()["state"],
         "multipliers": trainer.multipliers,
+        "weighing": trainer.weighing.state_dict(),
         "history": [epoch._asdict() for epoch in trainer.model.history],
     }
     # Writing to the file itself, torch would turn a full disk into an error that names no cause.
@@ -139,8 +174,10 @@ def restore(path: FilePath, trainer: Trainer, data: str) -> None:
         difference = _other_grid(stored, model.problem.net) or _other_run(stored, trainer, data)
         if difference is None:
             model.network.load_state_dict(stored["weights"])
-            optimizer = trainer.optimizer.state_dict() | {"state": stored["optimizer"]}
-            trainer.optimizer.load_state_dict(optimizer)
+            if "weighing" in stored:  # Earlier releases had another optimiser, and no weighing.
+                optimizer = trainer.optimizer.state_dict() | {"state": stored["optimizer"]}
+                trainer.optimizer.load_state_dict(optimizer)
+                trainer.weighing.load_state_dict(stored["weighing"])
             trainer.multipliers.copy_(stored["multipliers"])
             model.history[:] = [Epoch(**row) for row in stored["history"]]
             return

@@ -4,9 +4,10 @@ Both count cost in units of the starting dispatch's average price, so that a pen
 a per-unit violation like a per-unit of generation, on any grid.
 """
 
+import copy
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Annotated, ClassVar, NamedTuple
+from typing import Annotated, ClassVar, NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -26,7 +27,14 @@ CORRECTED = FEASIBILITY_TOLERANCE / 2
 STEPS_BETWEEN_SOLVES = 5
 
 
-_MARGIN = number("training tightens the limits by this much, per unit")
+# Outside training, nothing sets the margins. They are then this wide, per unit.
+PLAIN_MARGIN = 2e-3
+
+# DeepLDE raises a multiplier while more than this share of samples breaks its limit: at first, at
+# last. Dozens of limits bind at once, and one broken limit makes a sample infeasible.
+FIRST_SHARE, LAST_SHARE = 0.03, 0.002
+
+_MARGIN = number("training tightens every limit by this, per unit; by default each has its own")
 
 
 class Loss(NamedTuple):
@@ -40,23 +48,46 @@ class Loss(NamedTuple):
     """(batch, n_constraints): violations of the limits tightened by the margin."""
 
 
-def _loss(
-    problem: Problem, point: Dispatch | Outcome, margin: float, penalty: Callable[[Tensor], Tensor]
-) -> Loss:
-    excess = torch.where(point.converged[:, None], problem.constraints(point, margin), 0.0).relu()
-    cost = torch.where(point.converged, problem.cost(point), 0.0)
-    value = torch.where(point.converged, cost / problem.price + penalty(excess), 0.0)
-    return Loss(value, cost, excess)
+class _Penalising:
+    """What both losses share: each limit's margin, and what a violation of it weighs."""
+
+    margin: float | None
+    _margins: Tensor | None = None
+    _worth: Tensor | float = 1.0
+
+    def _scaled(self, margins: Tensor, worth: Tensor) -> Self:
+        """This method with a run's scales. A subclass's own `loss` need not know of them."""
+        scaled = copy.copy(self)
+        vars(scaled).update(_margins=margins, _worth=worth)
+        return scaled
+
+    def _loss(
+        self, problem: Problem, point: Dispatch | Outcome, penalty: Callable[[Tensor], Tensor]
+    ) -> Loss:
+        margins = self._margins
+        if margins is None:
+            margins = (
+                PLAIN_MARGIN if self.margin is None else self.margin
+            ) * problem._limits.dependent
+        converged = point.converged
+        excess = torch.where(converged[:, None], problem.constraints(point) + margins, 0.0).relu()
+        cost = torch.where(converged, problem.cost(point), 0.0)
+        # The penalty's slope rises evenly across the margin. At a sharp corner, the gradient
+        # would only say on which side a sample lies, and not how far.
+        inside = torch.minimum(excess, margins)
+        rounded = excess - inside + inside.square() * (0.5 / (margins + 1e-30))
+        value = torch.where(converged, cost / problem.price + penalty(rounded), 0.0)
+        return Loss(value, cost, excess)
 
 
 @dataclass(frozen=True, kw_only=True)
-class DC3(CheckedOptions):
+class DC3(_Penalising, CheckedOptions):
     """Cost plus a fixed penalty on the norm of the violations, and a correction of the answer."""
 
     name: ClassVar[str] = "dc3"
 
-    penalty: Annotated[float, number("the weight of the violations")] = 10.0
-    margin: Annotated[float, _MARGIN] = 2e-3
+    penalty: Annotated[float, number("a violation's weight, in what its limit is worth")] = 10.0
+    margin: Annotated[float | None, _MARGIN] = None
     train_steps: Annotated[int, count("correction steps that training differentiates through")] = 0
     test_steps: Annotated[int, count("the most correction steps in a prediction")] = 20
     correction_rate: Annotated[float, number("the largest length of a step", above_zero)] = 1.0
@@ -68,10 +99,10 @@ class DC3(CheckedOptions):
         if self.train_steps:
             if isinstance(point, Outcome):
                 raise InputError("train_steps does not apply with conditions or contingencies")
-            point = self._correct(problem, point, self.train_steps, self.margin, 0.0)
+            point = self._correct(problem, point, self.train_steps, self.margin or 0.0, 0.0)
             imbalance = problem.mismatch(point, pd, qd).norm(dim=1)
-        return _loss(
-            problem, point, self.margin, lambda g: self.penalty * (g.norm(dim=1) + imbalance)
+        return self._loss(
+            problem, point, lambda g: self.penalty * ((g * self._worth).norm(dim=1) + imbalance)
         )
 
     def refine(self, problem: Problem, point: Dispatch, pd: Tensor, qd: Tensor) -> Dispatch:
@@ -109,28 +140,38 @@ class DC3(CheckedOptions):
 
 
 @dataclass(frozen=True, kw_only=True)
-class DeepLDE(CheckedOptions):
+class DeepLDE(_Penalising, CheckedOptions):
     """Cost plus one multiplier for each constraint, raised while the constraint is violated."""
 
     name: ClassVar[str] = "deeplde"
 
-    multiplier: Annotated[float, number("every multiplier's first value")] = 5.0
-    margin: Annotated[float, _MARGIN] = 2e-3
-    dual_rate: Annotated[float, number("ρ in λ ← λ + ρ / (1 + β t) · mean violation")] = 100.0
-    dual_decay: Annotated[float, number("β, where t counts the updates")] = 0.0
+    multiplier: Annotated[float, number("the first values, in what each limit is worth")] = 5.0
+    margin: Annotated[float | None, _MARGIN] = None
+    dual_rate: Annotated[float, number("a multiplier can gain this many times itself")] = 100.0
+    dual_decay: Annotated[float, number("β: update t is 1 + β t times smaller")] = 0.0
     warm_up: Annotated[int, count("epochs before the first update")] = 1
     period: Annotated[int, count("epochs between updates", least=1)] = 1
 
     def loss(self, problem: Problem, point: Dispatch | Outcome, multipliers: Tensor) -> Loss:
         """The Lagrangian of a completed point, for (n_constraints,) multipliers."""
-        return _loss(problem, point, self.margin, lambda g: g @ multipliers)
+        return self._loss(problem, point, lambda g: g @ multipliers)
 
-    def update(self, multipliers: Tensor, violation: Tensor, epoch: int) -> Tensor:
-        """The multipliers after `epoch` (from 1), given each constraint's mean violation in it."""
+    def update(self, multipliers: Tensor, broken: Tensor, epoch: int, epochs: int) -> Tensor:
+        """The multipliers after `epoch` (from 1), given the share of it that broke each limit.
+
+        A rise is in proportion to the multiplier, since limits differ so much in worth. Its size
+        is such that a run can raise them equally far however its steps are split into epochs.
+        """
         updates, waiting = divmod(epoch - self.warm_up, self.period)
         if updates < 0 or waiting:
             return multipliers
-        return multipliers + self.dual_rate / (1 + self.dual_decay * updates) * violation
+        allowed = FIRST_SHARE * (LAST_SHARE / FIRST_SHARE) ** (epoch / epochs)
+        pressure = ((broken - allowed) / (broken + allowed)).relu()
+        part = self.period / epochs / (1 + self.dual_decay * updates)
+        growth = (1 + self.dual_rate) ** (pressure * part) - 1
+        return multipliers + growth * torch.maximum(
+            multipliers, multipliers.new_ones(()) * self._worth
+        )
 
 
 Method = DC3 | DeepLDE

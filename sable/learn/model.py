@@ -12,7 +12,7 @@ from torch import Tensor
 from sable.arguments import one_of
 from sable.errors import ConvergenceWarning, InputError, explaining_full_device, warn
 from sable.learn.methods import DC3, Method
-from sable.learn.network import DispatchNetwork
+from sable.learn.network import AnchoredNetwork, DispatchNetwork
 from sable.learn.points import Dispatch, blank, remembering
 from sable.learn.problem import Problem
 from sable.learn.repair import repaired
@@ -142,7 +142,7 @@ def prediction_for(model: Model, samples: SampleSet, repair: bool) -> Prediction
 
 def basis_of(model: Model) -> Tensor | None:
     """The axes in which its repair measures a change."""
-    return model.network.basis if isinstance(model.network, DispatchNetwork) else None
+    return model.network.basis if isinstance(model.network, AnchoredNetwork) else None
 
 
 def _as_in_training(model: Model, samples: SampleSet) -> dict[str, Tensor]:

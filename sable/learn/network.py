@@ -8,26 +8,20 @@ import torch
 from torch import Tensor, nn
 
 from sable.layer.models import HOST
+from sable.learn import probing
 from sable.learn.problem import Problem
 from sable.learn.samples import SampleSet
 from sable.solving.inputs import INPUTS, OUTAGES, counts_of
 
-# Limits are probed with this many scenarios at a time, by steps of this share of a range.
-PROBE_BATCH = 64
-PROBE_STEP = 1e-4
+# A network sees at most this many sums of loads, and the total load.
+PATTERNS = 96
 
-# A unit of output moves a decision by at most this share of its range.
-REACH = 0.2
-
-# The least room, per unit, that a constraint is taken to have.
-LEAST_ROOM = 3e-3
+# The typical size of those inputs.
+PATTERN_INPUT, TOTAL_INPUT = 0.5, 2.0
 
 # The input for something that is out. An outage is met seldom and changes much, so it has to
-# weigh more than a load, whose inputs are about 1.
-OUTAGE_INPUT = 10.0
-
-# With conditions, no sample's gradient is longer than this many times the median of its batch.
-LONGEST_GRADIENT = 3.0
+# weigh more than a load, whose inputs are below 1.
+OUTAGE_INPUT = 5.0
 
 # Loads are far from those of training at this many times their usual distance from the mean.
 FAR = 5.0
@@ -39,13 +33,44 @@ Widths = dict[str, int]
 """For each condition that a network is told, how many features it makes."""
 
 
-class DispatchNetwork(nn.Module):
-    """A two-layer perceptron beside a linear map, which starts out with one answer for all.
+class AnchoredNetwork(nn.Module):
+    """A network whose outputs are changes of the first answer, scaled to the limits.
 
-    Takes (batch, n_bus) `pd` and `qd`, and the conditions that it was built for, and gives
-    (batch, n_controls) FP64 decisions in [0, 1].
     Its derivatives are exact in `eval` mode. In `train` mode a gradient also passes a decision
-    that is beyond a limit, if descent would lead it back, and with conditions it is `_evened`.
+    that is beyond a limit, if descent would lead it back.
+    """
+
+    start: Tensor
+    following: Tensor | None
+    """With `start` as in `FirstAnswer`, at the load `total`. Earlier releases had neither."""
+    total: Tensor | None
+    basis: Tensor
+
+    def __init__(self, n_outputs: int) -> None:
+        super().__init__()
+        self.register_buffer("start", torch.zeros(n_outputs, dtype=torch.float64))
+        self.register_buffer("following", torch.zeros(n_outputs, dtype=torch.float64))
+        self.register_buffer("total", torch.zeros((), dtype=torch.float64))
+        self.register_buffer("basis", torch.eye(n_outputs))
+
+    def anchor(self, problem: Problem, survey: probing.Survey) -> None:
+        answer = survey.answer
+        self.start, self.following, self.total = answer.start, answer.following, answer.pd.sum()
+        self.basis = probing.output_basis(problem, survey).to(self.basis.dtype)
+
+    def decisions(self, output: Tensor, pd: Tensor) -> Tensor:
+        """(batch, n_controls) in [0, 1] and FP64, from an `output` of that shape."""
+        unclipped = self.start + output @ self.basis
+        if self.following is not None and self.total is not None:
+            unclipped = unclipped + (pd.sum(dim=1, keepdim=True) - self.total) * self.following
+        decisions: Tensor = _Clip.apply(unclipped) if self.training else unclipped.clamp(0, 1)
+        return decisions
+
+
+class DispatchNetwork(AnchoredNetwork):
+    """A two-layer perceptron beside a linear map, which starts out with the first answer.
+
+    Takes (batch, n_bus) `pd` and `qd`, and the conditions that it was built for.
     """
 
     columns: Tensor
@@ -54,20 +79,18 @@ class DispatchNetwork(nn.Module):
     """The `features` of one training sample, which shows those that never varied."""
     mean: Tensor
     scale: Tensor
-    start: Tensor
-    basis: Tensor
+    patterns: Tensor | None
+    """The sums that stand in for the loads among the inputs. Earlier releases had none."""
 
     def __init__(
         self, n_inputs: int, n_outputs: int, width: int, told: Widths | None = None
     ) -> None:
-        super().__init__()
+        """`n_inputs` are those of the layers. `build_network` or a checkpoint sets the buffers."""
+        super().__init__(n_outputs)
         self.told = told or {}
         self.register_buffer("example", None, persistent=False)
-        self.register_buffer("columns", torch.zeros(n_inputs, dtype=torch.int64))
-        self.register_buffer("mean", torch.zeros(n_inputs, dtype=torch.float64))
-        self.register_buffer("scale", torch.ones(n_inputs if told else (), dtype=torch.float64))
-        self.register_buffer("start", torch.zeros(n_outputs, dtype=torch.float64))
-        self.register_buffer("basis", torch.eye(n_outputs))
+        for name in ("columns", "mean", "scale", "patterns"):
+            self.register_buffer(name, None)
         self.hidden = nn.Sequential(
             nn.Linear(n_inputs, width), nn.SiLU(), nn.Linear(width, width), nn.SiLU()
         )
@@ -76,15 +99,18 @@ class DispatchNetwork(nn.Module):
         for parameter in (*self.head.parameters(), self.linear.weight):
             nn.init.zeros_(parameter)
 
+    def shape_like(self, weights: dict[str, Tensor]) -> None:
+        """Make room for this state dictionary's buffers, and drop those that it lacks."""
+        for name in ("columns", "mean", "scale", "patterns", "following", "total"):
+            setattr(self, name, torch.empty_like(weights[name]) if name in weights else None)
+
     def forward(self, pd: Tensor, qd: Tensor, **conditions: Tensor) -> Tensor:
         inputs = torch.cat(features(pd, qd, conditions, self.told), 1).index_select(1, self.columns)
         x = ((inputs - self.mean) / self.scale).to(self.basis.dtype)
-        output = self.head(self.hidden(x)) + self.linear(x)
-        if self.told and self.training and output.requires_grad:
-            output.register_hook(_evened)
-        unclipped = self.start + output @ self.basis
-        decisions: Tensor = _Clip.apply(unclipped) if self.training else unclipped.clamp(0, 1)
-        return decisions
+        if self.patterns is not None:
+            n_loads = len(self.patterns)
+            x = torch.cat([x[:, :n_loads] @ self.patterns.to(x.dtype), x[:, n_loads:]], dim=1)
+        return self.decisions(self.head(self.hidden(x)) + self.linear(x), pd)
 
     def unfamiliar(self, samples: SampleSet) -> Tensor:
         """(batch,): whether it has loads far from training's, or changes what training did not."""
@@ -114,15 +140,6 @@ def features(pd: Tensor, qd: Tensor, conditions: dict[str, Tensor], told: Widths
             values = pd.new_zeros(len(pd), width + 1).scatter(1, values + 1, 1.0)[:, 1:]
         parts.append(values)
     return parts
-
-
-def _evened(gradient: Tensor) -> Tensor:
-    """A sample that no dispatch can make feasible would otherwise drown out all the others."""
-    length = gradient.norm(dim=1, keepdim=True)
-    # `nanmedian` would make the host wait for a GPU, and `nanquantile` takes no half precision.
-    known = torch.where(length > 0, length, torch.nan).double()
-    longest = LONGEST_GRADIENT * known.nanquantile(0.5, interpolation="lower").to(length.dtype)
-    return torch.where(length > longest, gradient * longest / length, gradient)
 
 
 class _Clip(torch.autograd.Function):
@@ -160,71 +177,52 @@ def build_network(
     variances = [part.var(dim=0, correction=0) for part in parts]
     varies = torch.cat([part.amax(dim=0) > part.amin(dim=0) for part in parts])
     columns = (varies if varies.any() else ~varies).nonzero()[:, 0]
-    network = DispatchNetwork(len(columns), problem.n_controls, width, told).to(pd.device)
-    network.columns = columns
-    network.example = torch.cat([part[0] for part in parts])
-    network.mean = torch.cat([part.mean(dim=0) for part in parts])[columns]
+    mean = torch.cat([part.mean(dim=0) for part in parts])[columns]
     # One scale for all keeps a large load more important than a small one.
     n_loads = 2 * pd.shape[1]
     of_loads = torch.cat(variances[:2])[varies[:n_loads]]
     scale = of_loads.mean().sqrt() if len(of_loads) else pd.new_ones(())
-    network.scale = scale
-    if told:
-        own = [
-            torch.full_like(variance, 1 / OUTAGE_INPUT) if name in OUTAGES else variance.sqrt()
-            for name, variance in zip(told, variances[2:], strict=True)
-        ]
-        network.scale = torch.where(varies, torch.cat([scale.expand(n_loads), *own]), 1.0)[columns]
-    samples = SampleSet({"pd": pd, "qd": qd, **conditions})
-    network.start, loads = _first_answer(problem, samples)
-    network.basis = _whitening(problem, network.start[None], loads, samples[:PROBE_BATCH]).float()
+    own = [
+        torch.full_like(variance, 1 / OUTAGE_INPUT) if name in OUTAGES else variance.sqrt()
+        for name, variance in zip(told, variances[2:], strict=True)
+    ]
+    scale = torch.where(varies, torch.cat([scale.expand(n_loads), *own]), 1.0)[columns]
+
+    survey = probing.survey(problem, SampleSet({"pd": pd, "qd": qd, **conditions}))
+    loads = columns[columns < n_loads]
+    seen = torch.cat([survey.samples.pd, survey.samples.qd], dim=1)[:, loads]
+    patterns = _scaled_patterns(
+        (seen - mean[: len(loads)]) / scale[: len(loads)],
+        total=(loads < pd.shape[1]).to(pd.dtype),
+        others=probing.load_patterns(problem, survey, min(PATTERNS, len(loads)))[loads],
+    )
+    n_inputs = patterns.shape[1] + len(columns) - len(loads)
+    network = DispatchNetwork(n_inputs, problem.n_controls, width, told).to(pd.device)
+    network.columns, network.mean, network.scale = columns, mean, scale
+    network.example = torch.cat([part[0] for part in parts])
+    network.patterns = patterns.to(network.basis.dtype)
+    network.anchor(problem, survey)
     return network
 
 
-def _first_answer(problem: Problem, samples: SampleSet) -> tuple[Tensor, tuple[Any, Any]]:
-    """The untrained network's controls, and the loads that they are meant for."""
-    net = problem.net
-    if problem._starts_optimal and samples.stray_from(net):
-        loads = samples.pd.median(dim=0).values, samples.qd.median(dim=0).values
-        intact: dict[str, Any] = {"contingencies": []} if problem.contingencies else {}
-        best = problem.optimum(*loads, **intact)
-        if best.solved[0]:
-            pg, vm = (torch.tensor(x, device=samples.pd.device) for x in (best.pg, best.vm))
-            return problem._set_points.decisions_for(pg, vm)[0].clamp(0, 1), loads
-    return problem.start.clone(), (samples.pd.new_tensor(net.pd), samples.pd.new_tensor(net.qd))
+def _scaled_patterns(loads: Tensor, total: Tensor, others: Tensor) -> Tensor:
+    """The total, then the other patterns without it, as inputs for these (batch, count) loads.
 
-
-def _whitening(
-    problem: Problem, start: Tensor, loads: tuple[Any, Any], samples: SampleSet
-) -> Tensor:
-    """H^(-1/2), where H sums a aᵀ / room² over the constraints' gradients a at the start.
-
-    Two close generators trade reactive power a thousand times faster than their voltages
-    move, and no one learning rate suits both that and the cost. In this basis a unit step in
-    any direction uses up about the room of the constraints that it moves.
+    Inputs of one size would let the loads that matter least bury the few that decide the dispatch.
+    So each keeps the square root of its own size.
     """
 
-    def probe(decisions: Tensor, pd: Any, qd: Any, **grid: Tensor) -> tuple[Tensor, Tensor]:
-        point = problem.complete(decisions, pd, qd, **grid)
-        return problem.constraints(point, 0.0, **grid), point.converged[:, None]
+    def sizes(patterns: Tensor) -> Tensor:
+        return (loads @ patterns).square().mean(dim=0).sqrt()
 
-    at_start, _ = probe(start, *loads)
-    sampled, solved = probe(start.expand(len(samples), -1), **samples.inputs)
-    spread = torch.where(solved, sampled - at_start, 0.0).square().mean(dim=0).sqrt()
-    room = at_start.abs() + spread + LEAST_ROOM
-    weight = problem._limits.dependent / room
+    def inverse(size: Tensor) -> Tensor:
+        return torch.where(size > 1e-6, 1 / size, 0.0)
 
-    identity = torch.eye(problem.n_controls, dtype=start.dtype, device=start.device)
-    slopes = start.new_empty(problem.n_controls, problem.n_constraints, dtype=torch.float32)
-    for steps, rows in zip(identity.split(PROBE_BATCH), slopes.split(PROBE_BATCH), strict=True):
-        moved, solved = probe(start + PROBE_STEP * steps, *loads)
-        rows[:] = torch.where(solved, (moved - at_start) * weight / PROBE_STEP, 0.0)
-    hessian = identity / REACH**2
-    for part in slopes.split(4096, dim=1):
-        hessian += part.double() @ part.double().T
-    values, vectors = torch.linalg.eigh(hessian)
-    whitening: Tensor = (vectors * values.rsqrt()) @ vectors.T
-    return whitening
+    total = total[:, None] * inverse(sizes(total[:, None]))
+    others = others - total * ((loads @ total) * (loads @ others)).mean(dim=0)
+    others = others * inverse(sizes(others)).sqrt()
+    others = others * inverse(sizes(others).square().mean().sqrt())
+    return torch.cat([TOTAL_INPUT * total, PATTERN_INPUT * others], dim=1)
 
 
 def move_to(device: torch.device, network: torch.nn.Module) -> None:

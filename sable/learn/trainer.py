@@ -2,29 +2,34 @@
 
 import math
 import time
+from dataclasses import replace
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from sable.errors import ConvergenceError
-from sable.learn.methods import DeepLDE, Loss
+from sable.learn.methods import CORRECTED, DeepLDE, Loss
 from sable.learn.model import Epoch, Model, ignoring_failures
-from sable.learn.network import seeded
+from sable.learn.network import AnchoredNetwork, seeded
+from sable.learn.optimiser import Soap
 from sable.learn.points import Dispatch, Outcome
 from sable.learn.problem import Problem
 from sable.learn.samples import SampleSet
+from sable.learn.weighing import Weighing
 from sable.learning_options import Settings
 from sable.solving.reporting import looks_like_mw
 
-# The learning rate rises during this share of the steps, and falls to this share of its peak.
-RISE = 0.03
-FINAL_RATE = 0.003
+# By default a run sees about this many samples, or with contingencies this many power flows.
+SAMPLES_SEEN = 12 * 2**15
+POWER_FLOWS = 4 * SAMPLES_SEEN
+LEAST_EPOCHS, MOST_EPOCHS = 10, 200
 
-# Some outages leave no feasible dispatch, and loads far from the case's begin with huge violations.
-# Either would raise the multipliers until cost no longer mattered. So in such runs a violation
-# counts as at most this, per unit.
-MOST_COUNTED = 0.01
+# The peak learning rates. Only Sable's own networks have outputs that are scaled to the limits.
+OWN_RATE, USERS_RATE = 0.02, 0.002
+
+# The learning rate rises during this share of the steps, and then falls evenly to zero.
+RISE = 0.03
 
 # A per-unit of load that cannot be carried costs as much as this many generated, like a violation.
 SHORTFALL_PENALTY = 10.0
@@ -38,22 +43,34 @@ SAMPLES_EXAMINED = 8
 
 
 class Trainer:
-    """Adam on a model's network and, for DeepLDE, ascent on the multipliers."""
+    """Descent on a model's network and, for DeepLDE, ascent on the multipliers."""
 
-    def __init__(self, model: Model, settings: Settings) -> None:
-        self.model, self.settings = model, settings
-        self.optimizer = torch.optim.Adam(
-            model.network.parameters(), settings.learning_rate, betas=(0.9, 0.99), fused=True
-        )
+    def __init__(self, model: Model, settings: Settings, size: int = 1) -> None:
+        """`size` is the number of samples, which the default number of epochs depends on."""
+        self.epochs = settings.epochs or usual_epochs(model.problem, size)
+        usual_rate = OWN_RATE if isinstance(model.network, AnchoredNetwork) else USERS_RATE
+        self._peak_rate = settings.learning_rate or usual_rate
+        self.model = model
+        self.settings = replace(settings, epochs=self.epochs, learning_rate=self._peak_rate)
+        self.optimizer = Soap(model.network.parameters(), self._peak_rate)
+        self.weighing = Weighing(model.problem)
         first = model.method.multiplier if isinstance(model.method, DeepLDE) else 0.0
-        self.multipliers = model.problem.start.new_full((model.problem.n_constraints,), first)
+        self.multipliers = first * self.weighing.worth
+        self._progress = 0.0
         self._guided = 0
         """The failed scenarios of this epoch whose margin gave a gradient."""
+        self._totals = self.multipliers.new_zeros(3)
+        """This epoch's sums of the loss, the cost and the largest violation."""
+        self._broken = torch.zeros_like(self.multipliers)
+        """This epoch's weighted count of the samples that broke each limit."""
 
     def step(self, pd: Tensor, qd: Tensor, **conditions: Tensor) -> tuple[Loss, int]:
         """One update on a batch. Returns its loss and how many scenarios converged."""
-        problem, method = self.model.problem, self.model.method
+        problem = self.model.problem
         samples = SampleSet({"pd": pd, "qd": qd, **conditions})
+        self.weighing.measure(samples)
+        margins = self._margins()
+        method = self.model.method._scaled(margins, self.weighing.worth)
         decisions = self.model.network(pd, qd, **conditions)
         point: Dispatch | Outcome
         if conditions or problem.contingencies:
@@ -65,16 +82,40 @@ class Trainer:
         else:
             loss = method.loss(problem, point, pd, qd)
         solved = int(point.converged.sum())
+        weights = self._tally(loss, margins, point.converged, solved)
         missing: Tensor | float = 0.0
         guided = 0
         if solved < len(samples):
             missing, guided = _shortfall(problem, decisions, samples, point)
+            if solved:  # Having no power flow is worse than any violation, and so weighs least.
+                missing = missing * solved * weights[point.converged].min()
         self._guided += guided
         if solved + guided:
+            if loss.excess.requires_grad:
+                loss.excess.register_hook(lambda slopes: self.weighing.note_slopes(slopes.sum(0)))
             self.optimizer.zero_grad()
-            ((loss.value.sum() + missing) / (solved + guided)).backward()
+            ((solved * weights @ loss.value + missing) / (solved or guided)).backward()
             self.optimizer.step()
         return loss, solved
+
+    def _margins(self) -> Tensor:
+        margin = self.model.method.margin
+        if margin is None:
+            return self.weighing.margins(self._progress)
+        return margin * self.model.problem._limits.dependent
+
+    @torch.no_grad()
+    def _tally(self, loss: Loss, margins: Tensor, converged: Tensor, solved: int) -> Tensor:
+        """Add a batch to the epoch's sums, and return its samples' weights."""
+        method = self.model.method
+        prices = self.multipliers
+        if not isinstance(method, DeepLDE):
+            prices = method.penalty * self.weighing.worth
+        violations = (loss.excess - margins).relu()
+        weights = self.weighing.sample_weights(violations @ prices, converged, self._progress)
+        self._totals += torch.stack([loss.value, loss.cost, violations.amax(dim=1)]).sum(dim=1)
+        self._broken += solved * weights @ (violations > CORRECTED).to(weights.dtype)
+        return weights
 
     def run_epoch(self, samples: SampleSet) -> Epoch:
         """The next pass over the loads. Its randomness depends only on the seed and its number."""
@@ -84,39 +125,39 @@ class Trainer:
         random = np.random.default_rng([self.settings.seed, done])
         order = torch.from_numpy(random.permutation(len(samples))).to(model.problem.start.device)
         batches = order.split(self.settings.batch_size)
-        margins = method.margin * model.problem._limits.dependent
-        totals = margins.new_zeros(3)  # of the loss, the cost and the largest violation
-        excess = torch.zeros_like(margins)
         solved = 0
-        varied = samples.conditions or samples.stray_from(model.problem.net)
-        most_counted = MOST_COUNTED if varied else math.inf
+        self._totals.zero_()
+        self._broken.zero_()
         model.network.train()
         self._guided = 0
         # A user's network may be on a GPU even if the problem is not, and draws its numbers there.
         device = next(model.network.parameters()).device
         with seeded(int(random.integers(2**63)), device), ignoring_failures():
+            self.weighing.measure(samples)
             for number, rows in enumerate(batches):
-                self._set_rate((done + (number + 0.5) / len(batches)) / self.settings.epochs)
-                loss, count = self.step(**samples[rows].tensors)
-                with torch.no_grad():
-                    largest = (loss.excess - margins).amax(dim=1).relu()
-                    totals += torch.stack([loss.value, loss.cost, largest]).sum(dim=1)
-                    excess += loss.excess.clamp(max=most_counted).sum(dim=0)
-                solved += count
-        if not solved and (not self._guided or done + 1 == self.settings.epochs):
+                self._advance_to((done + (number + 0.5) / len(batches)) / self.epochs)
+                solved += self.step(**samples[rows].tensors)[1]
+        if not solved and (not self._guided or done + 1 == self.epochs):
             raise _none_converged(model, samples[batches[0]], done + 1)
         if isinstance(method, DeepLDE) and solved:
-            self.multipliers = method.update(self.multipliers, excess / solved, done + 1)
-        mean_loss, cost, violation = (totals / solved).tolist()
+            scaled = method._scaled(self._margins(), self.weighing.worth)
+            broken = self._broken / solved
+            self.multipliers = scaled.update(self.multipliers, broken, done + 1, self.epochs)
+        mean_loss, cost, violation = (self._totals / solved).tolist()
         failed = len(samples) - solved
         epoch = Epoch(mean_loss, cost, violation, failed, time.perf_counter() - began)
         model.history.append(epoch)
         return epoch
 
-    def _set_rate(self, progress: float) -> None:
-        fall = FINAL_RATE + (1 - FINAL_RATE) * (1 + math.cos(math.pi * progress)) / 2
+    def _advance_to(self, progress: float) -> None:
+        self._progress = progress
         for group in self.optimizer.param_groups:
-            group["lr"] = self.settings.learning_rate * min(progress / RISE, 1) * fall
+            group["lr"] = self._peak_rate * min(progress / RISE, 1) * (1 - progress)
+
+
+def usual_epochs(problem: Problem, size: int) -> int:
+    to_see = min(SAMPLES_SEEN, POWER_FLOWS // (1 + len(problem.contingencies)))
+    return min(max(math.ceil(to_see / size), LEAST_EPOCHS), MOST_EPOCHS)
 
 
 class UnitsSuspected(ConvergenceError):

@@ -58,6 +58,10 @@ def train(
     if isinstance(method, DC3) and not problem._is_one_grid(samples):
         method._check_without_correction()
     resuming = checkpoints.prepare(checkpoint, resume)
+    if checkpoint is not None and resuming:
+        method, settings, network = checkpoints.as_begun(
+            checkpoint, problem, method, settings, network
+        )
     if network is None:
         with seeded(settings.seed), ignoring_failures():
             network = build_network(problem, pd, qd, settings.width, **conditions)
@@ -67,12 +71,12 @@ def train(
     repairs = not (uncorrected or redefines_limits(problem))
     model = Model(problem, method, network, conditions=tuple(conditions), repairs=repairs)
     model.note_outages(samples)
-    trainer = Trainer(model, settings)
+    trainer = Trainer(model, settings, len(samples))
     data = "" if checkpoint is None else _digest(samples)
     if checkpoint is not None and resuming:
         checkpoints.restore(checkpoint, trainer, data)
 
-    epochs, done = settings.epochs, len(model.history)
+    epochs, done = trainer.epochs, len(model.history)
     if done > epochs:
         warn(
             f"epochs is {epochs}, but {checkpoint} has finished {done}, so its model is kept as it "

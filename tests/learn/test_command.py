@@ -5,7 +5,7 @@ import pytest
 
 import sable
 from sable.cli import main
-from sable.learn import Settings, evaluate, load_model
+from sable.learn import Settings, evaluate, load_model, trainer
 
 SMALL = "train demo --samples 32 --test-samples 4 --epochs 2 --width 8"
 
@@ -45,6 +45,7 @@ def test_options_reach_the_run_and_it_resumes(capsys, tmp_path):
 def test_a_training_set_that_shrinks_to_fit_is_passed_over_more_often(capsys, monkeypatch):
     monkeypatch.setattr("sable.cli.train.SAMPLES", 6)
     monkeypatch.setattr("sable.cli.train.LOAD_BYTES", 4 * 16 * 13)
+    monkeypatch.setattr("sable.learn.trainer.SAMPLES_SEEN", 60)
     facts = json.loads(run(capsys, "train demo --method dc3 --test-samples 1 --json")[1])
     assert (facts["training_samples"], facts["epochs"]) == (4, 15)
 
@@ -79,7 +80,9 @@ def test_the_help_gives_the_true_defaults(capsys):
     with pytest.raises(SystemExit):
         main(["train", "--help"])
     text = " ".join(capsys.readouterr().out.split()).partition("training:")[2]
-    for name in ("epochs", "batch_size", "learning_rate", "width"):
+    assert f"by default {trainer.OWN_RATE}, or {trainer.USERS_RATE} for" in text
+    assert f"by default {trainer.LEAST_EPOCHS} to {trainer.MOST_EPOCHS}" in text
+    for name in ("batch_size", "width"):
         stated = re.search(rf"--{name.replace('_', '-')} .*?default: ([\d.]+)", text)[1]
         assert float(stated) == getattr(Settings(), name)
 

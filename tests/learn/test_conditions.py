@@ -42,6 +42,7 @@ def untrained(problem, loads, **conditions):
     """A model that answers everything with the starting dispatch."""
     conditions = {name: torch.as_tensor(values) for name, values in conditions.items()}
     network = build_network(problem, *loads, 8, **conditions)
+    network.following = None
     return Model(problem, DeepLDE(), network, conditions=tuple(conditions), repairs=True)
 
 

@@ -45,7 +45,7 @@ def test_a_random_network_under_which_nothing_converges_trains_its_way_out(case3
     network = Untuned(problem)
     with pytest.warns(sable.ConvergenceWarning):
         assert not problem.complete(network(pd, qd), pd, qd).converged.any()
-    settings = Settings(epochs=8, batch_size=4, learning_rate=0.01)
+    settings = Settings(epochs=12, batch_size=4, learning_rate=0.01)
     with pytest.warns(sable.ConvergenceWarning, match="training scenarios did not converge"):
         model = train(problem, DC3(), pd, qd, settings, network=network)
     assert model.history[0].failed == len(pd)

@@ -183,7 +183,7 @@ def test_outages_costs_and_contingencies_reach_the_run(cli, monkeypatch):
 )
 def test_a_file_that_does_not_fit_is_refused_with_the_reason(cli, header, command, words):
     write("in.csv", {header: [1, 1]})
-    command = command.replace("predict", f"predict {PINNED}").replace("train", TRAIN)
+    command = command.replace("train", TRAIN).replace("predict", f"predict {PINNED}")
     code, out, err = cli(f"{command} --scenarios in.csv")
     assert (code, out) == (2, "")
     assert re.search(words, err), err

@@ -20,7 +20,9 @@ def losses(model):
 
 
 @pytest.mark.parametrize("method", METHODS, ids=["dc3", "dc3 corrected", "deeplde"])
-def test_sparse_and_dense_loss_curves_coincide(demo, loads, method):
+def test_sparse_and_dense_loss_curves_coincide(demo, loads, method, monkeypatch):
+    # This compares the layers, whose rounding the default optimiser would magnify.
+    monkeypatch.setattr("sable.learn.trainer.Soap", torch.optim.Adam)
     net = edit(demo, "branches", rating={1: 0.7})
     settings = replace(QUICK, epochs=5, learning_rate=0.01)
     sparse, dense = (
@@ -33,17 +35,20 @@ def test_sparse_and_dense_loss_curves_coincide(demo, loads, method):
 
 @pytest.mark.parametrize("method", [DC3(), DeepLDE()], ids=["dc3", "deeplde"])
 def test_a_short_run_learns_pglib_case57(method):
-    net = public_case("pglib_opf_case57_ieee")
+    """Its angle limits are tight, and a third of the samples have no feasible point."""
+    net = public_case("pglib_opf_case57_ieee__sad")
     problem = Problem(net)
-    training, test = sable.sample_loads(net, 4096, seed=1), sable.sample_loads(net, 16, seed=2)
-    model = train(problem, method, *training, Settings(epochs=6))
+    training = sable.sample_loads(net, 8192, seed=1, load_range=(0.9, 1.1))
+    test = sable.sample_loads(net, 64, seed=2, load_range=(0.9, 1.1))
+    possible = problem.optimum(*test).solved
+    assert possible.mean() < 0.75
+    test = [load[possible] for load in test]
+    model = train(problem, method, *training, Settings(epochs=3, batch_size=64, width=32))
     model.repairs = False  # or it would hide what training achieves
     best = problem.optimum(*test)
     report = evaluate(model, *test, best)
-    untrained = problem.complete(problem.start.expand(16, -1), *test)
-    assert problem.violation(untrained, *test).mean() > 0.02
-    assert abs(report.gap_percent) < 1
-    assert report.max_violation < 5e-3
+    assert abs(report.gap_percent) < 0.3
+    assert report.feasible_share > 0.8
 
     result = solve_again(problem.net, model.predict(*test), *test)
     violation = worst_violation(net, result, problem.branch_limits)
@@ -102,11 +107,12 @@ def test_predictions_and_reports_own_up_to_failures(problem, demo, loads, method
     assert (report.failed, report.feasible_share) == (4, 0)
 
 
-def test_multipliers_rise_on_schedule():
-    method = DeepLDE(dual_rate=2, dual_decay=1, warm_up=3, period=2)
-    violation = torch.tensor([0.0, 3.0])
-    rises = [method.update(torch.ones(2), violation, epoch) - 1 for epoch in range(1, 8)]
-    assert torch.stack(rises).T.tolist() == [[0] * 7, [0, 0, 6, 0, 3, 0, 2]]
+def test_multipliers_rise_on_schedule_while_their_limits_are_broken():
+    method = DeepLDE(dual_rate=255, dual_decay=1, warm_up=3, period=2)
+    broken = torch.tensor([0.001, 1e9])  # rarely, and as often as can be
+    rises = [method.update(torch.ones(2), broken, epoch, 8) - 1 for epoch in range(1, 8)]
+    expected = [[0] * 7, [0, 0, 3, 0, 1, 0, 4 ** (1 / 3) - 1]]
+    assert_allclose(torch.stack(rises).T, expected, atol=1e-6)
 
 
 def test_dual_updates_enforce_a_thermal_limit(demo, loads):
@@ -114,7 +120,7 @@ def test_dual_updates_enforce_a_thermal_limit(demo, loads):
     settings = replace(QUICK, epochs=25, learning_rate=0.01)
     fixed, raised = (
         train(problem, DeepLDE(multiplier=0, dual_rate=rate), *loads, settings).history[-1]
-        for rate in (0, 10)
+        for rate in (0, 1000)
     )
     assert raised.max_violation < 0.1 * fixed.max_violation
     assert raised.cost > fixed.cost
@@ -131,14 +137,16 @@ def test_hopeless_samples_raise_a_multiplier_by_a_bounded_step(problem, demo, tm
     path, settings = tmp_path / "run.pt", replace(QUICK, epochs=2)
     model = train(problem, DeepLDE(), 2 * demo.pd, demo.qd, settings, checkpoint=path)
     assert model.history[-1].max_violation > 0.5
-    assert torch.load(path)["multipliers"].max() == pytest.approx(5 + 2 * 100 * 0.01)
+    stored = torch.load(path)
+    assert 50 < (stored["multipliers"] / (5 * stored["weighing"]["worth"])).max() < 101
 
 
 def test_a_network_of_ones_own_trains(problem, loads):
     torch.manual_seed(0)
     settings = replace(QUICK, epochs=10, learning_rate=0.02)
     model = train(problem, DC3(), *loads, settings, network=OwnNetwork(problem))
-    assert losses(model)[-1] < 0.8 * losses(model)[0]
+    least = problem.optimum(*loads).cost.mean() / problem.price
+    assert losses(model)[-1] - least < 0.3 * (losses(model)[0] - least)
     model.network.train()
     assert torch.equal(model.predict(*loads).pg, model.predict(*loads).pg)
     assert model.network.training

@@ -25,6 +25,12 @@ SLOPE_ROUNDING = 1e-3
 
 def posed_grid(net: Network) -> Network:
     """The grid as a learned model sees it. A model holds DC lines at their schedules."""
+    gens = net.gens
+    at = leading_buses(net)[gens.bus]
+    has_mates = np.bincount(at, gens.on)[at] > 1
+    if has_mates[net.capability.gen].any():
+        # Sharing by their boxes would push a unit past its curve while its mates have room.
+        net = replace(net, rules=net.rules._replace(ignores_curves=False))
     return regulated_grid(_hold_dc_lines(as_scheduled(net)))
 
 

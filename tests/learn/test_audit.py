@@ -154,6 +154,17 @@ def test_a_capability_curve_is_a_limit(problem, demo):
     assert point.qg[0, 3] <= q - 0.05 - 0.1 * (point.pg[0, 3] - p) + 1e-4
 
 
+def test_units_on_one_bus_share_by_their_curves_so_the_optimum_is_within_reach(demo, loads):
+    narrow = listed_points({1: [(0, -0.01, 0.01), (9, -0.01, 0.01)]})
+    net = replace(demo, capability=narrow, rules=demo.rules._replace(ignores_curves=True))
+    curved = Problem(net)
+    best = curved.complete(curved.start[None], demo.pd, demo.qd)
+    assert abs(best.qg[0, 2]) > 0.05
+    assert curved.violation(best, demo.pd, demo.qd) < 1e-6
+    model = train(curved, DC3(), *loads, QUICK)
+    assert evaluate(model, *(load[:4] for load in loads)).feasible_share == 1
+
+
 @pytest.mark.parametrize("method", [DC3(), DeepLDE()], ids=["dc3", "deeplde"])
 def test_a_dispatchable_load_keeps_its_power_factor(demo, loads, method, tmp_path):
     limits = {"pg_min": {4: -0.2}, "pg_max": {4: 0}, "qg_min": {4: -0.1}, "qg_max": {4: 0}}

@@ -289,7 +289,7 @@ def partial_result(folder: Path, stored: Json, rows: range, scenarios: Any) -> P
     if note["counts"][_DOUBTFUL_COUNT]:
         return None
     part = _solve_part(note, read_columns(scenarios, _SERIES) if "trace" in note else None)
-    return unless_slack_is_lost(part, "sums.generation", np.count_nonzero(part["sums.cut_off"]))
+    return unless_slack_is_lost(part, "sums.generation", int((part["sums.cut_off"] > 0).sum()))
 
 
 def _has_doubt(arrays: Part) -> bool:

@@ -88,7 +88,8 @@ def test_a_run_and_its_report_are_the_cpus(net, method, varied):
         assert model.predict(*loads, repair=False, **own).vm.device.type == device
         model.repairs = False
         report = asdict(learn.evaluate(model, *loads, optimum=False, **own))
-        return [*(epoch.loss for epoch in model.history), *report.values()]
+        figures = [x for name, x in report.items() if x is not None and "s_per_sample" not in name]
+        return [*(epoch.loss for epoch in model.history), *figures]
 
     np.testing.assert_allclose(run("cuda"), run("cpu"), rtol=1e-6, atol=1e-6)
 

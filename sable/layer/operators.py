@@ -25,9 +25,9 @@ from sable.solving.jacobian import adjoint
 from sable.solving.model import PLACEHOLDER_VA, PLACEHOLDER_VM, Model, OperatingPoint
 from sable.solving.packing import Slot
 from sable.solving.power_flow import prepare
+from sable.solving.relief import solve_relieving_slacks
 from sable.solving.reporting import warn_of_trouble
 from sable.solving.rows import all_converged
-from sable.solving.solve import solve
 from sable.solving.starts import START_PARTS, Voltages
 
 
@@ -98,12 +98,13 @@ def power_flow(
     with models_of(handle).serving(like.device) as model:
         inputs = _inputs(model, names, arguments)
         earlier = [inputs.pop(name) for name in START_PARTS if name in inputs]
-        setup = prepare(model, inputs, size, solve_islanded)
+        prepared = functools.partial(prepare, model, inputs, size, solve_islanded)
         voltages = start or Voltages(*earlier)
         if series and size:
-            point = solve_in_order(model, setup, voltages, np.arange(size) % (size // series) == 0)
+            begins = np.arange(size) % (size // series) == 0
+            point = solve_in_order(model, prepared(None), voltages, begins)
         else:
-            point = solve(model, setup, voltages)
+            point = solve_relieving_slacks(model, prepared, None, voltages)
         warn_of_trouble(point)
 
         solution = point.solution

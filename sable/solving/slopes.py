@@ -140,6 +140,9 @@ def _rating_scale(view: View, name: str, wanted: Container[str]) -> list[Slope]:
     return [Slope("loading", -at.rerated(flows_and_loading(view.tables.flows, at)[-1]))]
 
 
+SHOWN_QG = "shown qg"
+"""No real input: it changes the output qg, and the ties' flows with it, but injects nothing."""
+
 _INPUTS: dict[str, Callable[[View, str, Container[str]], list[Slope]]] = {
     "pd": _load,
     "qd": _load,
@@ -150,6 +153,7 @@ _INPUTS: dict[str, Callable[[View, str, Container[str]], list[Slope]]] = {
     **dict.fromkeys(("gs", "bs"), _shunt),
     **dict.fromkeys(("r", "x", "b", "g", "tap", "tap_to", "shift", "closed"), _branch),
     "rating_scale": _rating_scale,
+    SHOWN_QG: lambda view, name, wanted: [Slope("qg", 1.0)],
 }
 
 

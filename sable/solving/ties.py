@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sable import physics
-from sable.arrays import Array, Floats, Ints
+from sable.arrays import Array, Floats, Ints, on_device
 from sable.branches import FLOWS, FlowPoint, loading_of
 from sable.grid.attachment import Attachment, attached
 from sable.grid.network import Network
@@ -47,6 +47,10 @@ class TieTables(NamedTuple):
     bus: Attachment
     own_power: Array
     """(4, n_joining): the pf, qf, pt and qt that their charging draws at 1 per unit."""
+    is_charged: bool
+    """Whether any of that is not zero."""
+    rated: Attachment
+    """Those of the joining ties that have a limit of any rating."""
     carried: Slope
     """From surpluses to what they carry."""
     brought: tuple[Slope, Slope, Slope]
@@ -69,6 +73,7 @@ def tie_tables(net: Network) -> TieTables | None:
 
     shares, drawn = flow_shares(net), branches.end_shunt[rows].conj().T
     reads, writes = attached(place[shares.col], len(followers)), attached(shares.row, len(rows))
+    has_limit = is_rated(net.end_limits)[rows] | np.isin(rows, net.limits.branch)
     return TieTables(
         at_leaders=attached(net.leader, net.n_bus),
         follower=attached(followers, net.n_bus),
@@ -79,6 +84,8 @@ def tie_tables(net: Network) -> TieTables | None:
         row=attached(rows, net.n_branch),
         bus=attached(branches.from_bus[rows], net.n_bus),
         own_power=np.array([drawn[0].real, drawn[0].imag, drawn[1].real, drawn[1].imag]),
+        is_charged=bool(drawn.any()),
+        rated=attached(np.flatnonzero(has_limit), len(rows)),
         carried=Slope("", shares.data, reads, writes),
         brought=(
             to_surplus(net.source.gens.bus, True, 1.0),
@@ -115,12 +122,16 @@ def _at_leaders(ties: TieTables, values: Array) -> Array:
     """(1|B, n_bus, ...) values, with each follower's added to its leader's."""
     if is_tensor(values):
         return ties.at_leaders.add(values.swapaxes(1, -1)).swapaxes(1, -1)
-    # Most buses are no followers, so a copy with a few changes is far quicker than a sum.
-    summed, groups = values.copy(), ties.leader.groups
-    if groups is not None and len(groups.bus):
-        moved = groups.total(ties.follower.take(values.swapaxes(1, -1)))
-        summed[:, groups.bus] += moved.swapaxes(1, -1)
-        summed[:, ties.follower.bus] = 0
+    followers, leaders = ties.follower.bus, ties.leader
+    if not on_device(values):  # Most followers are bare switchgear, with nothing to move.
+        has_any = values.any(axis=0).reshape(values.shape[1], -1).any(axis=1)[followers]
+        followers, leaders = followers[has_any], attached(leaders.bus[has_any], leaders.n_bus)
+    if not len(followers):
+        return values
+    summed, groups = values.copy(), leaders.groups
+    assert groups is not None
+    summed[:, groups.bus] += groups.total(values[:, followers].swapaxes(1, -1)).swapaxes(1, -1)
+    summed[:, followers] = 0
     return summed
 
 
@@ -189,17 +200,23 @@ def tie_flows(view: View, flows: Sequence[Array], loads: Sequence[Array] = ()) -
         surplus = surplus + from_first.push(flows[part]) + from_second.push(flows[2 + part])
         carried.append(ties.carried.push(surplus))
 
-    vm, available = ties.bus.take(view.vm), ties.row.take(view.available)
-    through = *carried, -carried[0], -carried[1]
-    powers = [
-        xp.where(available, power + ties.own_power[k] * vm * vm, 0)
-        for k, power in enumerate(through)
-    ]
+    available = ties.row.take(view.available)
+    pf, qf = (xp.where(available, power, 0) for power in carried)
+    powers = [pf, qf, 0 - pf, 0 - qf]
+    if ties.is_charged:
+        squared = xp.where(available, ties.bus.take(view.vm) ** 2, 0)
+        powers = [power + ties.own_power[k] * squared for k, power in enumerate(powers)]
+    return [*powers, _loading(view, powers)]
+
+
+def _loading(view: View, powers: Sequence[Array]) -> Array:
+    """A grid may have thousands of switches, and few of them a rating."""
+    ties, tables = view.tables.ties, view.tables.flows
+    rows, buses = ties.rated.take(ties.row.bus), ties.rated.take(ties.bus.bus)
     scale = view.inputs.get("rating_scale")
-    at = FlowPoint(None, view.vm, None, None, None if scale is None else ties.row.take(scale))
-    limits = ties.row.take(view.tables.flows.per_limit)
-    own = view.tables.flows._replace(from_bus=ties.bus.bus, to_bus=ties.bus.bus, per_limit=limits)
-    return [*powers, loading_of(own, at, tuple(powers))]
+    at = FlowPoint(None, view.vm, None, None, None if scale is None else scale[:, rows])
+    own = tables._replace(from_bus=buses, to_bus=buses, per_limit=tables.per_limit[..., rows])
+    return ties.rated.add(loading_of(own, at, tuple(map(ties.rated.take, powers))))
 
 
 def with_tie_flows(view: View, flows: Sequence[Array], loads: Sequence[Array] = ()) -> list[Array]:

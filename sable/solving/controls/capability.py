@@ -12,6 +12,7 @@ import numpy as np
 
 from sable.arrays import Array, Floats, beside, take_rows, to_host
 from sable.backends.seam import Solution
+from sable.branches import FLOWS
 from sable.grid.attachment import Attachment, attached
 from sable.grid.capability import Curves, curves_of, follows_curve, keeps_to_curve
 from sable.grid.network import Network
@@ -27,8 +28,9 @@ from sable.solving.options import Options
 from sable.solving.power_flow import balance_of, schedule_of
 from sable.solving.rows import continued, put_rows
 from sable.solving.slack import totals_at
+from sable.solving.slopes import SHOWN_QG
 from sable.solving.starts import Voltages
-from sable.solving.view import Slope, View, active_power
+from sable.solving.view import Slope, View, active_power, reactive_sharing
 from sable.solving.walking import path_from
 from sable.status import CONVERGED, Status
 
@@ -248,6 +250,8 @@ class _Loop:
         at_generators = view.tables.at_generators
         weight = (self._fixed + self._limited) / at_generators.take(view.vm) ** 2
         self._injection = Slope("bs", weight, writes=at_generators)
+        of_plants = view.tables.controls[CAPABILITY].of_plants
+        self._of_plants = Slope("pg", self._limited, writes=of_plants)
         # Tensors never take the shortcuts, since a compiler cannot branch on their values.
         self._injects = is_tensor(weight) or bool(weight.any())
         self._refinements = 0 if view.state(AC_EMULATION) is None else _REFINEMENTS
@@ -259,16 +263,26 @@ class _Loop:
         """What the curves add to these outputs, for a change of the generators' power."""
         if self._gain is not None:
             dp = self._refined(dp, self._echo, lambda x: x + self._gain * self._echo(x))
-        moved = self._settled.push({"bs": self._injection.push(dp)}, of) if self._injects else {}
-        return {
-            name: total(moved.get(name), *(slope.push(dp) for slope in self._explicit(name)))
-            for name in of
-        }
+        slopes = self._as_inputs(of)
+        changes = {name: total(*(each.push(dp) for each in slopes[name])) for name in slopes}
+        found = self._settled.push(changes, of) if changes else {}
+        if "extra_q" in of:
+            found["extra_q"] = total(found.get("extra_q"), self._of_plants.push(dp))
+        return found
 
     def pull(self, gradients: Mapping[str, Array]) -> Array | None:
         """The transpose of `push`."""
-        parts = [s.pull(each) for name, each in gradients.items() for s in self._explicit(name)]
-        by_pg = total(*parts, self._through_injection(gradients) if self._injects else None)
+        slopes = self._as_inputs(gradients)
+        pulled = self._settled.pull(gradients, slopes) if slopes else {}
+        parts = [
+            each.pull(gradient)
+            for name, gradient in pulled.items()
+            if gradient is not None
+            for each in slopes[name]
+        ]
+        if "extra_q" in gradients:
+            parts.append(self._of_plants.pull(gradients["extra_q"]))
+        by_pg = total(*parts)
         if by_pg is None or self._gain is None:
             return by_pg
 
@@ -310,15 +324,20 @@ class _Loop:
         gain = 1 / (1 - ratio)
         return gain if one_direction else gain[0]
 
-    def _explicit(self, name: str) -> list[Slope]:
-        """How an output follows the generators' active power at unchanged voltages."""
+    def _as_inputs(self, outputs: Collection[str]) -> dict[str, list[Slope]]:
+        """The changes of inputs that do to these outputs what the curves do."""
+        found = {"bs": [self._injection]} if self._injects else {}
+        # A tie carries the reactive power of the generators beyond it.
+        shown = ("qg",) if self.view.tables.ties is None else ("qg", *FLOWS)
+        if any(name in shown for name in outputs):
+            found[SHOWN_QG] = self._of_generators()
+        return found
+
+    def _of_generators(self) -> list[Slope]:
+        """How qg follows the generators' active power at unchanged voltages."""
         view, tables = self.view, self.view.tables.controls[CAPABILITY]
-        if name == "extra_q":
-            return [Slope("pg", self._limited, writes=tables.of_plants)]
-        if name != "qg":
-            return []
         # Moving one range shifts the shares of its whole plant, so each needs a slope of its own.
-        found, usual = [Slope("pg", self._fixed)], (view.tables.plants, view.roles)
+        found, usual = [Slope("pg", self._fixed)], reactive_sharing(view)
         for moves, member in tables.mates:
             low, high = (Dual(self._limits[k], self._slopes[k] * moves) for k in (0, 1))
             q = Dual(view.extra_q, view.tables.plants.total(self._limited * moves))

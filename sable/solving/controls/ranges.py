@@ -21,7 +21,7 @@ from sable.status import CONVERGED, Status
 
 REACTIVE_LIMITS = "reactive_limits"
 
-_BY_POWER_OF_VM = (GeneratorKind.STATCOM, GeneratorKind.SVC)
+BY_POWER_OF_VM = (GeneratorKind.STATCOM, GeneratorKind.SVC)
 
 
 class ReactiveState(NamedTuple):
@@ -79,7 +79,7 @@ class Ranges(NamedTuple):
 
 def is_compensator(gens: Generators) -> Bools:
     """An SVC or a STATCOM, whose reactive power at its limit varies with its voltage."""
-    return np.isin(gens.kind, _BY_POWER_OF_VM)
+    return np.isin(gens.kind, BY_POWER_OF_VM)
 
 
 def varying_limits(gens: Generators) -> Floats | None:
@@ -87,7 +87,7 @@ def varying_limits(gens: Generators) -> Floats | None:
     if not (is_compensator(gens) & gens.on & gens.regulates).any():
         return None
     limits = np.nan_to_num(gens.enforced_q, posinf=0, neginf=0)
-    return np.array([limits * (gens.kind == kind) for kind in _BY_POWER_OF_VM])
+    return np.array([limits * (gens.kind == kind) for kind in BY_POWER_OF_VM])
 
 
 def ranges_of(model: Model, topology: BatchTopology) -> Ranges:

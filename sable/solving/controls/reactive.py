@@ -8,7 +8,7 @@ limit at 1 per unit, and the rest enters as a voltage-dependent load. What capab
 to a limit is not in the state either, since it follows the active power.
 """
 
-from typing import ClassVar, Literal, NamedTuple, Self
+from typing import Any, ClassVar, Literal, NamedTuple, Self
 
 import numpy as np
 
@@ -17,14 +17,15 @@ from sable.arrays import Array, Ints, namespace, to_host
 from sable.backends.seam import PlantLimits, Solution
 from sable.errors import CaseWarning, some_of, warn
 from sable.grid.network import Network
-from sable.grid.plants import Plants
+from sable.grid.plants import Plants, Roles, reactive_outputs
 from sable.grid.tables import BusKind
-from sable.libraries import library
+from sable.libraries import Dual, library
 from sable.solving.control import Control, loops_of
 from sable.solving.controls.base_case import base_point
 from sable.solving.controls.capability import CAPABILITY, plant_limits
 from sable.solving.controls.groups import members_of
 from sable.solving.controls.ranges import (
+    BY_POWER_OF_VM,
     REACTIVE_LIMITS,
     ReactiveState,
     ranges_and_sides,
@@ -43,13 +44,15 @@ from sable.solving.options import Options
 from sable.solving.power_flow import batch_of
 from sable.solving.rows import copy_rows, put_rows
 from sable.solving.starts import Voltages
-from sable.solving.view import Slope, View, limit_field
+from sable.solving.view import Slope, View, limit_field, reactive_sharing
 from sable.status import Status
 
 
 class ReactiveTables(NamedTuple):
     varying: Array | None
     """`ranges.varying_limits`"""
+    sharing: Array | None
+    """(2, n_gen): 1 for each STATCOM, and for each SVC, if any of them shares its plant."""
 
 
 def _varying_output(view: View, state: ReactiveState) -> list[Array] | None:
@@ -105,6 +108,34 @@ def _slopes_at_limit(view: View, state: ReactiveState, slopes: list[Slope]) -> l
     return [*slopes, Slope("vm", physics.zip_slope(parts[0], parts[1], vm) / vm, reads=at_plants)]
 
 
+def _sharing(view: View, state: ReactiveState, usual: tuple[Plants, Roles]) -> tuple[Plants, Roles]:
+    """A compensator shares by its range at its voltage, so that all reach their limits together."""
+    if view.tables.controls[REACTIVE_LIMITS].sharing is None:
+        return usual
+    return _with_ranges_at(view, usual, _at_generators(view))
+
+
+def _at_generators(view: View) -> Array:
+    vm = view.tables.at_generators.take(view.vm)
+    return library(vm).where(vm > 0, vm, 1)  # A bus without supply has NaN.
+
+
+def _with_ranges_at(view: View, usual: tuple[Plants, Roles], vm: Any) -> tuple[Plants, Roles]:
+    (plants, roles), kinds = usual, view.tables.controls[REACTIVE_LIMITS].sharing
+    growth = physics.zip_excess(kinds[0], kinds[1], vm) + 1
+    return plants, roles._replace(q_min=growth * roles.q_min, q_max=growth * roles.q_max)
+
+
+def _sharing_slopes(view: View, state: ReactiveState, slopes: list[Slope]) -> list[Slope]:
+    if view.tables.controls[REACTIVE_LIMITS].sharing is None:
+        return slopes
+    others = view._replace(controls=[each for each in view.controls if each[1] is not state])
+    sharing = _with_ranges_at(view, reactive_sharing(others), Dual(_at_generators(view), 1.0))
+    by_vm = reactive_outputs(*sharing, 0.0, Dual(view.extra_q, 0 * view.extra_q)).slope
+    by_vm = library(by_vm).where(view.converged, by_vm, 0)
+    return [*slopes, Slope("vm", by_vm, reads=view.tables.at_generators)]
+
+
 def _q_limited(view: View) -> Array | None:
     state = view.state(REACTIVE_LIMITS)
     return None if state is None else view.tables.at_plants.add(state.side)
@@ -123,10 +154,11 @@ class ReactiveLimits(Control[ReactiveState]):
         "released": _released,
         "plant_q": lambda view, state, q: q + _held_output(view, state),
         "q_side": lambda view, state, usual: state.side,
+        "q_sharing": _sharing,
         "extra_q": _exactly_at_limit,
         "zip_load": _with_varying_output,
     }
-    slopes: ClassVar = {"extra_q": _slopes_at_limit}
+    slopes: ClassVar = {"extra_q": _slopes_at_limit, "fixed_q": _sharing_slopes}
     fields: ClassVar = {"q_limited": limit_field("bus", "Qmax", "Qmin", _q_limited)}
 
     def __init__(
@@ -139,7 +171,11 @@ class ReactiveLimits(Control[ReactiveState]):
         varying, regulated = varying_limits(net.gens), members_of(net, plants) is not None
         if not (options.q_limits or regulated or varying is not None):
             return None
-        return cls(options.q_limits, ReactiveTables(varying), regulated)
+        holds = net.gens.on & net.gens.regulates
+        has_mates = holds & (plants.total(holds.astype(int)) > 1)[plants.of_gen]
+        sharing = np.array([has_mates & (net.gens.kind == kind) for kind in BY_POWER_OF_VM], float)
+        tables = ReactiveTables(varying, sharing if sharing.any() else None)
+        return cls(options.q_limits, tables, regulated)
 
     def start(self, model: Model, setup: Setup) -> ReactiveState:
         xp, shape = namespace(setup.like), (setup.size, len(model.plants.bus))

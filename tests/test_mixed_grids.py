@@ -108,7 +108,9 @@ def test_power_is_conserved(trial):
     assert_allclose(result.pg[:, has_no_power], 0, atol=1e-9)
     for row in net.branches.ties:
         ends = result.vm[result.branch_on[:, row]]
-        assert_array_equal(*(ends[:, bus[row]] for bus in (net.branches.from_bus, net.branches.to_bus)))
+        assert_array_equal(
+            *(ends[:, bus[row]] for bus in (net.branches.from_bus, net.branches.to_bus))
+        )
 
 
 def test_units_keep_their_limits(trial):

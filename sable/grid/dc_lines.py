@@ -79,13 +79,38 @@ def without_broken_lines(net: Equipment, gens: Generators) -> Generators:
     return replace(gens, on=on, pg=pg, qg=qg, pg_min=pg_min, pg_max=pg_max)
 
 
-def leave_out_slack_converters(net: Equipment) -> None:
-    """Name the converters that balance an island, as their lines do not carry that power."""
+def _is_lone_slack(net: Equipment) -> Bools:
+    """(n_gen,): the converters at a slack bus that has no other unit to balance the island."""
     gens = net.gens
     is_terminal = gens.kind == GeneratorKind.DC_TERMINAL
+    if not is_terminal.any():
+        return np.asarray(is_terminal)
     at = leading_buses(net)[gens.bus]
     at_slack = gens.on & gens.can_be_slack & (net.buses.kind[at] == BusKind.SLACK)
-    buses = np.setdiff1d(at[at_slack & is_terminal], at[at_slack & ~is_terminal])
+    return np.asarray(at_slack & ~np.isin(at, at[at_slack & ~is_terminal]))
+
+
+def _has_known_losses(net: Equipment) -> Bools:
+    return np.asarray(np.isfinite(net.dc_lines.loss + net.dc_lines.reverse_loss).all(axis=1))
+
+
+def balancing_lines(net: Equipment) -> Bools:
+    """(n_line, 2): the ends that balance their island with power from or to another island."""
+    rows, branches = net.dc_lines.gens, net.branches
+    is_slack = _is_lone_slack(net)[rows]
+    if not is_slack.any():
+        return is_slack
+    island = components(net.n_bus, branches.from_bus[branches.on], branches.to_bus[branches.on])
+    first, second = island[net.gens.bus[rows]].T
+    can_follow = (first != second) & ~is_slack.all(axis=1) & _has_known_losses(net)
+    return np.asarray(is_slack & can_follow[:, None])
+
+
+def leave_out_slack_converters(net: Equipment) -> None:
+    """Name the converters that balance an island with power that their lines do not carry."""
+    is_left_out = _is_lone_slack(net)
+    is_left_out[net.dc_lines.gens[balancing_lines(net)]] = False
+    buses = np.unique(net.gens.bus[is_left_out])
     if len(buses):
         labels = [net.buses.text_id[bus] or net.bus_ids[bus] for bus in buses]
         leave_out(
@@ -148,18 +173,19 @@ def _differs(power: Array, case: Array) -> Array:
     return abs(power - case) > _ROUNDING * (1 + abs(case))
 
 
-def ends_of(net: Equipment) -> Ends:
+def ends_of(net: Equipment, chosen: Bools | bool = True) -> Ends:
+    """Those among these (n_line, 2) ends, with the from ends first."""
     lines = net.dc_lines
-    lines = lines.take(np.flatnonzero(np.isfinite(lines.loss + lines.reverse_loss).all(axis=1)))
-    own, other = np.r_[lines.from_gen, lines.to_gen], np.r_[lines.to_gen, lines.from_gen]
+    chosen = (np.broadcast_to(chosen, lines.gens.shape).T & _has_known_losses(net)).ravel()
+    own, other = lines.gens.T.ravel()[chosen], lines.gens.T[::-1].ravel()[chosen]
     ends = Ends(
         own=attached(own, net.n_gen),
         other=attached(other, net.n_gen),
-        is_from=np.arange(len(own)) < lines.n_rows,
+        is_from=np.flatnonzero(chosen) < lines.n_rows,
         own_case=net.gens.pg[own],
         other_case=net.gens.pg[other],
-        inward_loss=np.r_[lines.reverse_loss, lines.loss].T.copy(),
-        outward_loss=np.r_[lines.loss, lines.reverse_loss].T.copy(),
+        inward_loss=np.r_[lines.reverse_loss, lines.loss][chosen].T.copy(),
+        outward_loss=np.r_[lines.loss, lines.reverse_loss][chosen].T.copy(),
         offset=np.zeros(len(own)),
     )
     return ends._replace(offset=ends.own_case - ends.following(net.gens.pg)[0])

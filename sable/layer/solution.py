@@ -12,6 +12,7 @@ from sable.layer.operators import Layout, Layouts, in_order, slots_in
 from sable.layer.registry import quickest
 from sable.layer.rules import entry_point, fold_into_batch, forward_rule, named, save
 from sable.solving.controls.capability import CAPABILITY
+from sable.solving.controls.dc_slacks import DC_SLACKS
 from sable.solving.derivatives import Derivatives, linearisation_of
 from sable.solving.inputs import DIFFERENTIABLE, INPUTS, OUTAGES
 from sable.solving.packing import view_from
@@ -92,7 +93,7 @@ class _Solve(torch.autograd.Function):
         given_by_name = named(request.names, given)
         kept = {name: x for name, x in given_by_name.items() if name in _INPUTS_FOR_DERIVATIVES}
         kept |= {name: x for name, x in results.items() if name not in _NOT_FOR_DERIVATIVES}
-        if CAPABILITY in request.tables.controls:  # which are read at each generator's output
+        if request.tables.controls.keys() & {CAPABILITY, DC_SLACKS}:  # These read the output pg.
             kept["extra_p"] = results["extra_p"]
         ctx.kept = tuple(kept)
         save(ctx, handle, *kept.values())

@@ -108,3 +108,52 @@ def test_either_end_takes_the_line_out(case):
     expected = sable.Solver(sable.load(case)).solve()
     for name in ("vm", "pg", "qg", "gen_on"):
         assert_allclose(getattr(result, name), getattr(expected, name)[[0, 0]], atol=1e-7)
+
+
+@pytest.fixture
+def offshore():
+    """Two wind units of 40 MW, behind a converter that is their island's slack."""
+    bus = [[k, kind, pd, pd / 8, 0, 0, 1, 1, 0, 220, 1, 1.1, 0.9]
+           for k, kind, pd in ((1, 3, 0), (2, 1, 150), (3, 3, 0), (4, 1, 5))]  # fmt: skip
+    gen = [
+        [at, p, 0, 99, -99, 1, 100, 1, most, 0]
+        for at, p, most in ((1, 70, 300), *[(4, 40, 40)] * 2)
+    ]
+    branch = [[a, a + 1, 0.01, 0.05, 0, 100, 0, 0, 0, 0, 1, -360, 360] for a in (1, 3)]
+    dcline = [[3, 2, 1, 80, 0, 0, 0, 1, 1, -100, 100, -50, 50, -50, 50, 1, 0.02]]
+    tables = {"bus": bus, "gen": gen, "branch": branch, "dcline": dcline}
+    tables = {name: np.array(rows, float) for name, rows in tables.items()}
+    return sable.load({"version": "2", "baseMVA": 100.0, **tables})
+
+
+def test_a_line_carries_what_balances_the_island_of_its_converter(offshore, device):
+    outages = {"gen_outage": [[-1, -1], [1, -1], [1, 2], [3, -1]], "solve_islanded": True}
+    solver = sable.Solver(offshore, device, tol=1e-11)
+    result = solver.solve(**outages)
+    drawn, delivered = -result.pg[:3, 3], result.pg[:3, 4]
+    assert_allclose(drawn, [0.75, 0.35, -0.05], atol=0.01)
+    assert_allclose(delivered, 0.98 * drawn - 0.01, atol=1e-9)
+    assert_allclose(result.pg[:, 4] - result.pt[:, 0], 1.5, atol=1e-9)
+    assert not offshore.unmodelled
+
+    change = np.array([0, 1.0, 0, 2])
+    above, below = (solver.solve(offshore.pd + step * change, **outages) for step in (1e-6, -1e-6))
+    for name, slope in result.jvp({"pd": change}, ["pg", "pf"]).items():
+        assert_allclose(slope, (getattr(above, name) - getattr(below, name)) / 2e-6, atol=1e-4)
+
+
+def test_the_layer_margins_and_an_n1_follow_a_converter_that_is_a_slack(offshore):
+    import torch
+
+    from sable import studies
+    from sable.layer import PowerFlow
+
+    layer, pd = PowerFlow(offshore, tol=1e-12), torch.tensor(offshore.pd, requires_grad=True)
+    assert torch.autograd.gradcheck(lambda pd: layer(pd=pd).pg, pd)
+    assert torch.autograd.gradgradcheck(lambda pd: layer(pd=pd).pf, pd, fast_mode=True)
+
+    # Load offshore takes the wind's power from the shore, whose line then reaches its rating.
+    margin = sable.Solver(offshore).margin({"pd": [0, 0, 0, 1]}, max_loading=1)
+    assert (margin.element[0], margin.value[0]) == (0, pytest.approx(0.17, abs=0.04))
+    report = studies.n1(offshore, generators=[1])
+    assert report.overloads["loading"] == pytest.approx([1.2], abs=0.05)

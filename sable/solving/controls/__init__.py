@@ -2,6 +2,7 @@
 
     dc_lines      one schedule for both ends of a DC line, and none once it has lost an end
     emulation     DC lines whose flow follows the angle across them
+    dc_slacks     DC lines whose flow is what balances an island
     commutation   the reactive power of line-commutated converters
     capability    reactive ranges that follow the active power
     regulation    remote voltage regulation; `groups` says which plants hold which bus
@@ -20,6 +21,7 @@ from sable.solving.controls.active import ActiveLimits
 from sable.solving.controls.capability import CapabilityCurves
 from sable.solving.controls.commutation import LineCommutation
 from sable.solving.controls.dc_lines import DcSchedules
+from sable.solving.controls.dc_slacks import DcSlacks
 from sable.solving.controls.devices import TapsAndShunts
 from sable.solving.controls.emulation import AcEmulation
 from sable.solving.controls.reactive import ReactiveLimits
@@ -30,6 +32,7 @@ CONTROLS: list[type[Control[Any]]] = [
     DcSchedules,
     RemoteRegulation,
     AcEmulation,
+    DcSlacks,
     LineCommutation,
     CapabilityCurves,
     ActiveLimits,

@@ -87,6 +87,13 @@ def _cost_spread(name: str, value: float) -> float:
 class TrainOptions(NamedTuple):
     """What the command decides beside the `Settings`."""
 
+    model: Annotated[
+        str,
+        option(
+            "the network: graph passes messages along the branches, to cope with new outages",
+            choices=("plain", "graph"),
+        ),
+    ] = "plain"
     branch_limits: Annotated[
         bool,
         option(
@@ -145,6 +152,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add_flags(parser.add_argument_group("reference"), TrainOptions, "ipopt", "ipopt_max_iter")
 
     group = parser.add_argument_group("training")
+    add_flags(group, TrainOptions, "model")
     add_flags(group, Settings)
     group.add_argument(
         "--option",
@@ -197,6 +205,7 @@ def run(arguments: argparse.Namespace) -> int:
                 problem,
                 method,
                 settings=settings,
+                network=options.model,
                 checkpoint=options.checkpoint,
                 resume=options.resume,
                 progress=progress,
@@ -214,6 +223,7 @@ def run(arguments: argparse.Namespace) -> int:
     facts = {
         "case": problem.net.name,
         "method": method.name,
+        "model": options.model,
         **asdict(evaluation),
         "branch_limits": options.branch_limits,
         "contingencies": len(problem.contingencies),
@@ -336,7 +346,8 @@ def _report(facts: dict[str, Any]) -> Report:
     if facts["repair"]:
         notes[0] += " The cost and the violations are those with the repair."
     limits = "relaxed: no branch limits in training" if facts["relaxed"] else "with branch limits"
-    return Report(f"{facts['method']} on {facts['case']}, {limits}", rows, notes=notes)
+    network = " with the graph network" if facts["model"] == "graph" else ""
+    return Report(f"{facts['method']}{network} on {facts['case']}, {limits}", rows, notes=notes)
 
 
 def _quality(facts: dict[str, Any], prefix: str) -> str:

@@ -18,9 +18,11 @@ from sable.atomic import atomic_file, check_local
 from sable.errors import CaseWarning, DeviceError, InputError, explaining_full_device, some_of
 from sable.grid.network import TABLES, Network, from_plain, to_plain
 from sable.layer import PowerFlow
+from sable.learn.graph_network import NETWORKS, OnGraphs, takes_graphs
 from sable.learn.methods import METHODS, Method
 from sable.learn.model import Epoch, Model, Seen
 from sable.learn.network import DispatchNetwork, move_to, seeded, widths_of
+from sable.learn.own_parts import OwnMethod, described, other_optimizer, storable
 from sable.learn.problem import Problem, tensor_device
 from sable.learn.questions import NOT_COMPARED
 from sable.learn.trainer import Trainer
@@ -65,9 +67,13 @@ def load_model(
         conditions = tuple(stored["conditions"])
         if network is None:
             network = _default_network(stored, problem)
+        elif takes_graphs(network):
+            network = OnGraphs(problem, network)
         network.load_state_dict(weights)
         move_to(problem.start.device, network)
-        method = METHODS[stored["method"]](**stored["options"])
+        method: Method | OwnMethod = OwnMethod(stored["method"])
+        if stored.get("own_method") is None:
+            method = METHODS[stored["method"]](**stored["options"])
         history = [Epoch(**row) for row in stored["history"]]
         network.eval()
         return Model(
@@ -77,7 +83,7 @@ def load_model(
             history,
             conditions=conditions,
             repairs=stored["repairs"],
-            outages={name: Seen(*seen) for name, seen in stored.get("outages", {}).items()},
+            outages=_outages_in(stored),
         )
 
 
@@ -86,8 +92,9 @@ def _default_network(stored: dict[str, Any], problem: Problem) -> DispatchNetwor
     weights = stored["weights"]
     width, n_inputs = weights["hidden.0.weight"].shape
     with seeded(0):  # the weights that it draws are replaced
-        told = widths_of(problem, stored["conditions"])
-        network = DispatchNetwork(n_inputs, len(weights["start"]), width, told)
+        kind = NETWORKS[_network_in(stored)]
+        told = widths_of(problem, kind.numbered(stored["conditions"]))
+        network = kind.for_problem(problem, n_inputs, width, told)
     network.shape_like(weights)
     network.example = stored.get("example")
     return network
@@ -96,10 +103,10 @@ def _default_network(stored: dict[str, Any], problem: Problem) -> DispatchNetwor
 def as_begun(
     path: FilePath,
     problem: Problem,
-    method: Method,
+    method: Method | OwnMethod,
     settings: Settings,
-    network: torch.nn.Module | None,
-) -> tuple[Method, Settings, torch.nn.Module | None]:
+    network: torch.nn.Module | str,
+) -> tuple[Method | OwnMethod, Settings, torch.nn.Module | str]:
     """What a resumed run goes on with. One of an earlier release keeps that release's defaults."""
     stored = _read(path)
 
@@ -110,9 +117,9 @@ def as_begun(
         return replace(record, **{name: values[name] for name in left_open})
 
     with _understanding(path):
-        if network is None and stored["default_network"]:
+        if network == _network_in(stored):
             network = _default_network(stored, problem)
-        if "weighing" not in stored:
+        if "weighing" not in stored and isinstance(method, Method):
             method = with_stored(method, stored["options"])
             settings = with_stored(settings, stored["settings"])
     return method, settings, network
@@ -140,7 +147,10 @@ def prepare(path: FilePath | None, resume: bool) -> bool:
 
 def save(path: FilePath, trainer: Trainer, data: str) -> None:
     """Replace the file in one step, so that a crash leaves the last epoch's."""
-    network = trainer.model.network
+    network, method = trainer.model.network, trainer.model.method
+    optimizer = trainer.optimizer.state_dict()["state"]
+    if trainer.has_own_optimizer:
+        storable(optimizer, f"the state of {type(trainer.optimizer).__name__}")
     contents = {
         "format": FORMAT,
         "version": VERSION,
@@ -150,7 +160,8 @@ def save(path: FilePath, trainer: Trainer, data: str) -> None:
         "grid": _stored_grid(trainer.model.problem.net),
         "weights": dict(network.state_dict()),
         "example": network.example if isinstance(network, DispatchNetwork) else None,
-        "optimizer": trainer.optimizer.state_dict()["state"],
+        "optimizer": optimizer,
+        "own_method": method.state() if isinstance(method, OwnMethod) else None,
         "multipliers": trainer.multipliers,
         "weighing": trainer.weighing.state_dict(),
         "history": [epoch._asdict() for epoch in trainer.model.history],
@@ -172,6 +183,8 @@ def restore(path: FilePath, trainer: Trainer, data: str) -> None:
     stored, model = _read(path), trainer.model
     with _understanding(path):
         difference = _other_grid(stored, model.problem.net) or _other_run(stored, trainer, data)
+        if difference is None and isinstance(model.method, OwnMethod):
+            difference = model.method.restore(stored["own_method"])
         if difference is None:
             model.network.load_state_dict(stored["weights"])
             if "weighing" in stored:  # Earlier releases had another optimiser, and no weighing.
@@ -179,9 +192,19 @@ def restore(path: FilePath, trainer: Trainer, data: str) -> None:
                 trainer.optimizer.load_state_dict(optimizer)
                 trainer.weighing.load_state_dict(stored["weighing"])
             trainer.multipliers.copy_(stored["multipliers"])
+            model.outages |= _outages_in(stored)
             model.history[:] = [Epoch(**row) for row in stored["history"]]
             return
     raise InputError(f"cannot resume {path}: it was trained with {difference}")
+
+
+def _outages_in(stored: dict[str, Any]) -> dict[str, Seen]:
+    return {name: Seen(*seen) for name, seen in stored.get("outages", {}).items()}
+
+
+def _network_in(stored: dict[str, Any]) -> str:
+    """Earlier releases had only the plain network."""
+    return str(stored.get("network", "plain" if stored.get("default_network", True) else "own"))
 
 
 def _identity(trainer: Trainer, data: str) -> dict[str, Any]:
@@ -190,7 +213,10 @@ def _identity(trainer: Trainer, data: str) -> dict[str, Any]:
         "method": model.method.name,
         "branch_limits": bool(model.problem.branch_limits),
         "default_network": isinstance(model.network, DispatchNetwork),
-        "options": asdict(model.method),
+        "network": model.network.kind if isinstance(model.network, DispatchNetwork) else "own",
+        "options": {} if isinstance(model.method, OwnMethod) else asdict(model.method),
+        "own_optimizer": described(trainer.optimizer) if trainer.has_own_optimizer else None,
+        "label_weight": trainer.label_weight,
         "settings": asdict(trainer.settings),
         "conditions": list(model.conditions),
         "contingencies": [_stored_contingency(each) for each in model.problem.contingencies],
@@ -215,7 +241,15 @@ def _other_grid(stored: dict[str, Any], net: Network) -> str | None:
 def _other_run(stored: dict[str, Any], trainer: Trainer, data: str) -> str | None:
     """The first thing beside the grid and the epochs in which the checkpoint's run differs."""
     wanted, model = _identity(trainer, data), trainer.model
-    names = "method", "branch_limits", "default_network", "conditions"
+    if stored["method"] != wanted["method"]:
+        return f"method={stored['method']}, not {wanted['method']}"
+    if isinstance(model.method, OwnMethod) == (stored.get("own_method") is None):
+        return f"another method that is also called {stored['method']}"
+    difference = other_optimizer(stored.get("own_optimizer"), wanted["own_optimizer"])
+    if difference:
+        return difference
+    stored = {"label_weight": 0.0} | stored | {"network": _network_in(stored)}
+    names = "branch_limits", "default_network", "network", "conditions", "label_weight"
     now = {name: wanted[name] for name in names} | wanted["options"] | wanted["settings"]
     # An option that the checkpoint's release lacked was at its default.
     before = defaults_of(type(model.method)) | defaults_of(type(trainer.settings))
@@ -233,11 +267,11 @@ def _other_run(stored: dict[str, Any], trainer: Trainer, data: str) -> str | Non
 def _stored_grid(net: Network) -> dict[str, Any]:
     """Tensors and lists of text are what torch reads without unpickling."""
 
-    def storable(values: Any) -> Any:
+    def as_stored(values: Any) -> Any:
         return values.tolist() if values.dtype.kind in "OU" else torch.tensor(values)
 
     facts, tables = to_plain(net)
-    return facts | mapped(tables, storable)
+    return facts | mapped(tables, as_stored)
 
 
 def _with_arrays(grid: dict[str, Any]) -> dict[str, Any]:

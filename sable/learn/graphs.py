@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch_geometric.data import Data
+from torch_geometric.data import Batch, Data
 
 from sable.arrays import Bools, Floats
 from sable.grid.network import Network
@@ -91,6 +91,12 @@ class GraphMaker:
             scenario=Scenario(self._grid, tensors, answers, costs),
             **more,
         )
+
+    def batch(self, samples: dict[str, Any]) -> Any:
+        """Graphs without labels, for loads and conditions that have a row for each."""
+        rows = [slice(row, row + 1) for row in range(len(samples["pd"]))]
+        each = [self.graph({name: x[row] for name, x in samples.items()}, {}) for row in rows]
+        return Batch.from_data_list(each)
 
     def _generator_features(self, given: Row, running: Bools) -> torch.Tensor:
         low, high, *reactive = self._limits

@@ -13,6 +13,7 @@ from sable.arguments import one_of
 from sable.errors import ConvergenceWarning, InputError, explaining_full_device, warn
 from sable.learn.methods import DC3, Method
 from sable.learn.network import AnchoredNetwork, DispatchNetwork
+from sable.learn.own_parts import OwnMethod
 from sable.learn.points import Dispatch, blank, remembering
 from sable.learn.problem import Problem
 from sable.learn.repair import repaired
@@ -47,7 +48,7 @@ class Model:
     """What `train` and `load_model` return."""
 
     problem: Problem = field(repr=False)
-    method: Method
+    method: Method | OwnMethod
     network: torch.nn.Module = field(repr=False)
     history: list[Epoch] = field(default_factory=list, repr=False)
     _: KW_ONLY

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
@@ -73,6 +73,8 @@ class DispatchNetwork(AnchoredNetwork):
     Takes (batch, n_bus) `pd` and `qd`, and the conditions that it was built for.
     """
 
+    kind = "plain"
+
     columns: Tensor
     """Which of the `features` vary, and so are inputs."""
     example: Tensor | None
@@ -99,18 +101,36 @@ class DispatchNetwork(AnchoredNetwork):
         for parameter in (*self.head.parameters(), self.linear.weight):
             nn.init.zeros_(parameter)
 
+    @classmethod
+    def for_problem(cls, problem: Problem, n_inputs: int, width: int, told: Widths) -> Self:
+        return cls(n_inputs, problem.n_controls, width, told)
+
+    @staticmethod
+    def numbered(names: Iterable[str]) -> list[str]:
+        """Those of these conditions that are among its `features`."""
+        return list(names)
+
+    @staticmethod
+    def further_inputs(problem: Problem) -> int:
+        """How many a subclass gives the layers after the `inputs`."""
+        return 0
+
     def shape_like(self, weights: dict[str, Tensor]) -> None:
         """Make room for this state dictionary's buffers, and drop those that it lacks."""
         for name in ("columns", "mean", "scale", "patterns", "following", "total"):
             setattr(self, name, torch.empty_like(weights[name]) if name in weights else None)
 
     def forward(self, pd: Tensor, qd: Tensor, **conditions: Tensor) -> Tensor:
+        x = self.inputs(pd, qd, conditions)
+        return self.decisions(self.head(self.hidden(x)) + self.linear(x), pd)
+
+    def inputs(self, pd: Tensor, qd: Tensor, conditions: dict[str, Tensor]) -> Tensor:
         inputs = torch.cat(features(pd, qd, conditions, self.told), 1).index_select(1, self.columns)
         x = ((inputs - self.mean) / self.scale).to(self.basis.dtype)
         if self.patterns is not None:
             n_loads = len(self.patterns)
             x = torch.cat([x[:, :n_loads] @ self.patterns.to(x.dtype), x[:, n_loads:]], dim=1)
-        return self.decisions(self.head(self.hidden(x)) + self.linear(x), pd)
+        return x
 
     def unfamiliar(self, samples: SampleSet) -> Tensor:
         """(batch,): whether it has loads far from training's, or changes what training did not."""
@@ -169,10 +189,15 @@ class _Clip(torch.autograd.Function):
 
 @torch.no_grad()
 def build_network(
-    problem: Problem, pd: Tensor, qd: Tensor, width: int, **conditions: Tensor
+    problem: Problem,
+    pd: Tensor,
+    qd: Tensor,
+    width: int,
+    kind: type[DispatchNetwork] = DispatchNetwork,
+    **conditions: Tensor,
 ) -> DispatchNetwork:
     """An untrained network whose inputs are scaled to these samples and outputs to the limits."""
-    told = widths_of(problem, conditions)
+    told = widths_of(problem, kind.numbered(conditions))
     parts = features(pd, qd, conditions, told)
     variances = [part.var(dim=0, correction=0) for part in parts]
     varies = torch.cat([part.amax(dim=0) > part.amin(dim=0) for part in parts])
@@ -196,8 +221,8 @@ def build_network(
         total=(loads < pd.shape[1]).to(pd.dtype),
         others=probing.load_patterns(problem, survey, min(PATTERNS, len(loads)))[loads],
     )
-    n_inputs = patterns.shape[1] + len(columns) - len(loads)
-    network = DispatchNetwork(n_inputs, problem.n_controls, width, told).to(pd.device)
+    n_inputs = patterns.shape[1] + len(columns) - len(loads) + kind.further_inputs(problem)
+    network = kind.for_problem(problem, n_inputs, width, told).to(pd.device)
     network.columns, network.mean, network.scale = columns, mean, scale
     network.example = torch.cat([part[0] for part in parts])
     network.patterns = patterns.to(network.basis.dtype)

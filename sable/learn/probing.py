@@ -134,6 +134,18 @@ def output_basis(problem: Problem, survey: Survey) -> Tensor:
     move, and no one learning rate suits both that and the cost. In this basis a unit step in
     any direction uses up about the room of the constraints that it moves.
     """
+    slopes = slopes_of(problem, survey)
+    hessian = torch.eye(len(slopes), dtype=torch.float64, device=slopes.device) / REACH**2
+    for part in slopes.split(4096, dim=1):
+        hessian += part.double() @ part.double().T
+    values, vectors = torch.linalg.eigh(hessian)
+    basis: Tensor = (vectors * values.rsqrt()) @ vectors.T
+    return basis
+
+
+@torch.no_grad()
+def slopes_of(problem: Problem, survey: Survey) -> Tensor:
+    """(n_controls, n_constraints): the constraints' gradients at the start, over their room."""
     answer, tightness = survey.answer, survey.tightness
     start, loads = answer.start[None], (answer.pd, answer.qd)
     at_start = _constraints(problem, start, *loads)
@@ -142,12 +154,7 @@ def output_basis(problem: Problem, survey: Survey) -> Tensor:
     for steps, rows in zip(identity.split(PROBE_BATCH), slopes.split(PROBE_BATCH), strict=True):
         moved = _constraints(problem, start + PROBE_STEP * steps, *loads)
         rows[:] = ((moved - at_start) * tightness / PROBE_STEP).nan_to_num(0)
-    hessian = identity / REACH**2
-    for part in slopes.split(4096, dim=1):
-        hessian += part.double() @ part.double().T
-    values, vectors = torch.linalg.eigh(hessian)
-    basis: Tensor = (vectors * values.rsqrt()) @ vectors.T
-    return basis
+    return slopes
 
 
 def load_patterns(problem: Problem, survey: Survey, count: int) -> Tensor:

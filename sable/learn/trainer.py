@@ -9,15 +9,19 @@ import torch
 from torch import Tensor
 
 from sable.errors import ConvergenceError
-from sable.learn.methods import CORRECTED, DeepLDE, Loss
+from sable.layer.graphs import Tensors
+from sable.learn.batches import Batches, Labelled
+from sable.learn.methods import CORRECTED, DeepLDE, Loss, Method
 from sable.learn.model import Epoch, Model, ignoring_failures
 from sable.learn.network import AnchoredNetwork, seeded
 from sable.learn.optimiser import Soap
+from sable.learn.own_parts import OwnMethod, Step, label_error
 from sable.learn.points import Dispatch, Outcome
 from sable.learn.problem import Problem
 from sable.learn.samples import SampleSet
 from sable.learn.weighing import Weighing
 from sable.learning_options import Settings
+from sable.libraries import mapped
 from sable.solving.reporting import looks_like_mw
 
 # By default a run sees about this many samples, or with contingencies this many power flows.
@@ -45,14 +49,25 @@ SAMPLES_EXAMINED = 8
 class Trainer:
     """Descent on a model's network and, for DeepLDE, ascent on the multipliers."""
 
-    def __init__(self, model: Model, settings: Settings, size: int = 1) -> None:
-        """`size` is the number of samples, which the default number of epochs depends on."""
+    def __init__(
+        self,
+        model: Model,
+        settings: Settings,
+        size: int = 1,
+        optimizer: torch.optim.Optimizer | None = None,
+        label_weight: float = 0.0,
+    ) -> None:
+        """`size` is the number of samples, which the default number of epochs depends on.
+
+        A user's `optimizer` keeps its own learning rate.
+        """
         self.epochs = settings.epochs or usual_epochs(model.problem, size)
         usual_rate = OWN_RATE if isinstance(model.network, AnchoredNetwork) else USERS_RATE
         self._peak_rate = settings.learning_rate or usual_rate
         self.model = model
         self.settings = replace(settings, epochs=self.epochs, learning_rate=self._peak_rate)
-        self.optimizer = Soap(model.network.parameters(), self._peak_rate)
+        self.label_weight, self.has_own_optimizer = label_weight, optimizer is not None
+        self.optimizer = optimizer or Soap(model.network.parameters(), self._peak_rate)
         self.weighing = Weighing(model.problem)
         first = model.method.multiplier if isinstance(model.method, DeepLDE) else 0.0
         self.multipliers = first * self.weighing.worth
@@ -64,25 +79,28 @@ class Trainer:
         self._broken = torch.zeros_like(self.multipliers)
         """This epoch's weighted count of the samples that broke each limit."""
 
-    def step(self, pd: Tensor, qd: Tensor, **conditions: Tensor) -> tuple[Loss, int]:
+    def step(
+        self, pd: Tensor, qd: Tensor, labels: Tensors | None = None, **conditions: Tensor
+    ) -> tuple[Loss, int]:
         """One update on a batch. Returns its loss and how many scenarios converged."""
         problem = self.model.problem
         samples = SampleSet({"pd": pd, "qd": qd, **conditions})
-        self.weighing.measure(samples)
-        margins = self._margins()
-        method = self.model.method._scaled(margins, self.weighing.worth)
+        batch = Labelled(samples, labels or {})
         decisions = self.model.network(pd, qd, **conditions)
         point: Dispatch | Outcome
         if conditions or problem.contingencies:
             point = problem._outcome_at(problem._set_points.from_decisions(decisions), samples)
         else:
             point = problem.complete(decisions, pd, qd)
-        if isinstance(method, DeepLDE):
-            loss = method.loss(problem, point, self.multipliers)
+        solved, method = int(point.converged.sum()), self.model.method
+        if isinstance(method, OwnMethod):
+            loss, weights = self._own_loss(method, decisions, point, batch, solved)
         else:
-            loss = method.loss(problem, point, pd, qd)
-        solved = int(point.converged.sum())
-        weights = self._tally(loss, margins, point.converged, solved)
+            loss, weights = self._weighed_loss(method, point, samples, solved)
+        if self.label_weight:
+            error = torch.where(point.converged, label_error(problem, decisions, batch), 0.0)
+            loss = loss._replace(value=loss.value + self.label_weight * error)
+        self._totals[:2] += torch.stack([loss.value, loss.cost]).detach().sum(dim=1)
         missing: Tensor | float = 0.0
         guided = 0
         if solved < len(samples):
@@ -98,34 +116,71 @@ class Trainer:
             self.optimizer.step()
         return loss, solved
 
-    def _margins(self) -> Tensor:
-        margin = self.model.method.margin
-        if margin is None:
+    def _weighed_loss(
+        self, method: Method, point: Dispatch | Outcome, samples: SampleSet, solved: int
+    ) -> tuple[Loss, Tensor]:
+        """The loss of DC3 or DeepLDE at this run's scales, and each sample's weight."""
+        problem = self.model.problem
+        self.weighing.measure(samples)
+        margins = self._margins(method)
+        scaled = method._scaled(margins, self.weighing.worth)
+        if isinstance(scaled, DeepLDE):
+            loss = scaled.loss(problem, point, self.multipliers)
+        else:
+            loss = scaled.loss(problem, point, samples.pd, samples.qd)
+        return loss, self._tally(method, loss, margins, point.converged, solved)
+
+    def _own_loss(
+        self,
+        method: OwnMethod,
+        decisions: Tensor,
+        point: Dispatch | Outcome,
+        batch: Labelled,
+        solved: int,
+    ) -> tuple[Loss, Tensor]:
+        """A user's loss has no margins, and weighs alike all samples that converged."""
+        problem, converged = self.model.problem, point.converged
+        value = batch.samples.pd.new_zeros(len(batch))
+        if solved:
+            own, controls = mapped(point, lambda x: x[converged]), decisions[converged]
+            given = batch[converged]
+            loads, conditions = (given.samples.pd, given.samples.qd), given.samples.conditions
+            epoch = len(self.model.history) + 1
+            step = Step(problem, controls, own, *loads, conditions, given.labels, epoch)
+            value = value.index_put((converged,), method.loss(step).to(value))
+        with torch.no_grad():
+            cost = torch.where(converged, problem.cost(point), 0.0)
+            excess = torch.where(converged[:, None], problem.constraints(point), 0.0).relu()
+            self._totals[2] += excess.amax(dim=1).sum()
+        return Loss(value, cost, excess), converged.to(value) / max(solved, 1)
+
+    def _margins(self, method: Method) -> Tensor:
+        if method.margin is None:
             return self.weighing.margins(self._progress)
-        return margin * self.model.problem._limits.dependent
+        return method.margin * self.model.problem._limits.dependent
 
     @torch.no_grad()
-    def _tally(self, loss: Loss, margins: Tensor, converged: Tensor, solved: int) -> Tensor:
+    def _tally(
+        self, method: Method, loss: Loss, margins: Tensor, converged: Tensor, solved: int
+    ) -> Tensor:
         """Add a batch to the epoch's sums, and return its samples' weights."""
-        method = self.model.method
         prices = self.multipliers
         if not isinstance(method, DeepLDE):
             prices = method.penalty * self.weighing.worth
         violations = (loss.excess - margins).relu()
         weights = self.weighing.sample_weights(violations @ prices, converged, self._progress)
-        self._totals += torch.stack([loss.value, loss.cost, violations.amax(dim=1)]).sum(dim=1)
+        self._totals[2] += violations.amax(dim=1).sum()
         self._broken += solved * weights @ (violations > CORRECTED).to(weights.dtype)
         return weights
 
-    def run_epoch(self, samples: SampleSet) -> Epoch:
+    def run_epoch(self, batches: Batches) -> Epoch:
         """The next pass over the loads. Its randomness depends only on the seed and its number."""
         began = time.perf_counter()
         model, method = self.model, self.model.method
         done = len(model.history)
         random = np.random.default_rng([self.settings.seed, done])
-        order = torch.from_numpy(random.permutation(len(samples))).to(model.problem.start.device)
-        batches = order.split(self.settings.batch_size)
-        solved = 0
+        in_order, examples = batches.epoch(random), batches.examples.samples
+        solved = met = 0
         self._totals.zero_()
         self._broken.zero_()
         model.network.train()
@@ -133,24 +188,31 @@ class Trainer:
         # A user's network may be on a GPU even if the problem is not, and draws its numbers there.
         device = next(model.network.parameters()).device
         with seeded(int(random.integers(2**63)), device), ignoring_failures():
-            self.weighing.measure(samples)
-            for number, rows in enumerate(batches):
-                self._advance_to((done + (number + 0.5) / len(batches)) / self.epochs)
-                solved += self.step(**samples[rows].tensors)[1]
+            self.weighing.measure(examples)
+            for number, batch in enumerate(in_order):
+                # A loader may give more batches than it did at first.
+                share = (min(number, batches.steps - 1) + 0.5) / batches.steps
+                self._advance_to((done + share) / self.epochs)
+                solved += self.step(labels=batch.labels, **batch.samples.tensors)[1]
+                met += len(batch)
         if not solved and (not self._guided or done + 1 == self.epochs):
-            raise _none_converged(model, samples[batches[0]], done + 1)
+            raise _none_converged(model, examples, done + 1)
         if isinstance(method, DeepLDE) and solved:
-            scaled = method._scaled(self._margins(), self.weighing.worth)
+            scaled = method._scaled(self._margins(method), self.weighing.worth)
             broken = self._broken / solved
             self.multipliers = scaled.update(self.multipliers, broken, done + 1, self.epochs)
         mean_loss, cost, violation = (self._totals / solved).tolist()
-        failed = len(samples) - solved
+        failed = met - solved
         epoch = Epoch(mean_loss, cost, violation, failed, time.perf_counter() - began)
         model.history.append(epoch)
+        if isinstance(method, OwnMethod):
+            method.end_epoch(model)
         return epoch
 
     def _advance_to(self, progress: float) -> None:
         self._progress = progress
+        if self.has_own_optimizer:
+            return
         for group in self.optimizer.param_groups:
             group["lr"] = self._peak_rate * min(progress / RISE, 1) * (1 - progress)
 

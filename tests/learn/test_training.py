@@ -20,13 +20,13 @@ def losses(model):
 
 
 @pytest.mark.parametrize("method", METHODS, ids=["dc3", "dc3 corrected", "deeplde"])
-def test_sparse_and_dense_loss_curves_coincide(demo, loads, method, monkeypatch):
+def test_sparse_and_dense_loss_curves_coincide(demo, loads, method):
     # This compares the layers, whose rounding the default optimiser would magnify.
-    monkeypatch.setattr("sable.learn.trainer.Soap", torch.optim.Adam)
+    adam = {"optimizer": lambda parameters: torch.optim.Adam(parameters, 0.005)}
     net = edit(demo, "branches", rating={1: 0.7})
-    settings = replace(QUICK, epochs=5, learning_rate=0.01)
+    settings = replace(QUICK, epochs=5)
     sparse, dense = (
-        losses(train(Problem(net, start="balanced", **layer), method, *loads, settings))
+        losses(train(Problem(net, start="balanced", **layer), method, *loads, settings, **adam))
         for layer in ({}, {"layer": DenseLayer})
     )
     assert np.ptp(sparse) > 0.01

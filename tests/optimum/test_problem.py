@@ -116,6 +116,17 @@ def test_a_rating_of_active_power_or_of_current(case9, kind, option):
     assert best.iterations[0] < 8
 
 
+def test_a_rating_binds_on_a_branch_of_next_to_no_impedance(case9):
+    costs = []
+    for x in (1e-4, 1e-7):
+        case9["branch"][7, 2:8] = 0, x, 0, 50, 50, 50
+        best = optimum(case9)
+        assert best.loading[0, 7] == pytest.approx(1, abs=1e-5)
+        assert best.iterations[0] < 15
+        costs.append(best.cost[0])
+    assert costs[1] == pytest.approx(costs[0], rel=1e-4)
+
+
 def test_matpower_puts_no_limit_on_a_branch_whose_rating_a_is_zero(case9):
     case9["branch"][7, 5:8] = 0, 30, 30
     best, _ = assert_is_pypowers(case9)

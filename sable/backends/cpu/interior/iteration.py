@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from sable.arrays import Ints
 from sable.backends.cpu.algebra import largest_part
-from sable.backends.cpu.interior.ldl import factorise
+from sable.backends.cpu.interior.ldl import factorise, own_block
 from sable.backends.cpu.interior.linearising import linearise
 from sable.backends.cpu.interior.pairs import smaller
 from sable.backends.cpu.interior.steering import Errors, next_damping, predicted_aim, staged_barrier
@@ -30,6 +30,9 @@ _TO_BOUNDARY = 0.995
 # At a solution, every s·z is within this multiple of the least barrier.
 _GAP_ROOM = 3
 
+# Where a rating binds, rounding leaves this much of the gradient, times the admittance squared.
+_ROUNDING = 2e-15
+
 
 class Job(NamedTuple):
     loaded: Transfer
@@ -48,7 +51,7 @@ def iterate(layout: Arrangement, work: Scratch, job: Job, method: Strategy, roun
         is_fresh = work.progress[_STEPS] == 0
         fresh, damping = (any_lane(is_fresh), is_fresh), work.progress[_DAMPING]
         limit_error, output_error, concave = linearise(layout, work, damping, fresh)
-        errors = _errors(work, limit_error, output_error)
+        errors = _errors(layout, work, limit_error, output_error)
         if _retire(work, job, _verdict(work, method, errors)):
             is_convex = factorise(layout, work.matrix) == concave
             _step(layout, work, method, errors, is_convex)
@@ -88,7 +91,7 @@ def _step(
 
 
 @subroutine
-def _errors(work: Scratch, limit_error: Lanes, output_error: Lanes) -> Any:
+def _errors(layout: Arrangement, work: Scratch, limit_error: Lanes, output_error: Lanes) -> Any:
     n = work.vm.rows
     prices = work.x.rows - n
     mismatch, force = zero_pair(work.x), zero_pair(work.x)
@@ -96,7 +99,9 @@ def _errors(work: Scratch, limit_error: Lanes, output_error: Lanes) -> Any:
     for i in range(n):
         held = work.given.held[i]
         mismatch = larger(mismatch, larger(abs(work.gradient[prices + i]), abs(held - work.x[i])))
-        force = larger(force, where(held == held, 0, abs(work.gradient[i])))
+        admittance = split(work.matrix[own_block(layout.plan, i) + 2])[0]
+        beyond_rounding = abs(work.gradient[i]) - _ROUNDING * admittance * admittance
+        force = larger(force, where(held == held, 0, beyond_rounding))
         total_price += abs(work.x[prices + i])
         not_finite += 0 * (work.gradient[i] + work.gradient[prices + i])  # `larger` hides a NaN
     price = largest_part(total_price) / n

@@ -20,10 +20,11 @@ from sable.jit import inlined, subroutine
 
 @inlined
 def spring(
-    layout: Arrangement, work: Scratch, limit: int, excess: Lanes, fresh: Any
+    layout: Arrangement, work: Scratch, limit: int, excess: Lanes, give: Any, fresh: Any
 ) -> tuple[Lanes, Lanes, Lanes]:
     """Note a limit's excess, and give its multiplier, its weight and the error of its slack.
 
+    The weight stays below 1 / `give`, which changes the steps but not the solution.
     `fresh` says whether any lane has a new scenario, and which.
     """
     if fresh[0]:
@@ -32,9 +33,9 @@ def spring(
     error = excess + s
     if layout.violation[limit]:
         e, y = split(work.slack[layout.violation[limit]])
-        weight, error = z * y / (s * y + e * z), error - e
+        weight, error = z * y / ((s + give * z) * y + e * z), error - e
     else:
-        weight = z / s
+        weight = z / (s + give * z)
     work.excess[limit] = join((excess, weight))
     return z, weight, abs(error)
 

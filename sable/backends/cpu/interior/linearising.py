@@ -22,6 +22,10 @@ from sable.jit import inlined, subroutine
 # A spring this stiff keeps a voltage where it is held.
 HOLDING = 1e10
 
+# A rating on a branch of tiny impedance must not be stiffer than this towards the voltages, or its
+# rounding would swamp the rest of the matrix.
+_STIFFEST = 1e14
+
 # These keep the matrix regular where a node has no supply, or an output no cost and no limit.
 _LEAST_COMPLIANCE = 1e-14
 _LEAST_STIFFNESS = 1e-10
@@ -57,7 +61,7 @@ def _limits_on_pair(layout: Arrangement, work: Scratch, pair: int, fresh: Any) -
     for limit in range(np.int64(layout.limit_start[pair]), np.int64(layout.limit_start[pair + 1])):
         normal = as_in(work.x, layout.normal[limit])
         excess = dot(normal, work.x[pair]) - work.given.bound[limit]
-        z, weight, error = spring(layout, work, limit, excess, fresh)
+        z, weight, error = spring(layout, work, limit, excess, 0.0, fresh)
         force += z * normal
         stiffness += outer(weight * normal, normal)
         worst = larger(worst, error)
@@ -224,7 +228,7 @@ def _end(layout: Arrangement, work: Scratch, end: int, damping: Lanes, fresh: An
         bound, bounded = work.given.bound[limit], layout.bounded[limit]
         if bounded == _ANGLE:
             excess = split(work.x[i] - work.x[j])[0] - bound
-            z, weight, error = spring(layout, work, limit, excess, fresh)
+            z, weight, error = spring(layout, work, limit, excess, 0.0, fresh)
             normal = zero + 1, zero, zero
         else:
             # The loading² is power·(counted·power), and `steep` is the excess's slope by that.
@@ -233,7 +237,8 @@ def _end(layout: Arrangement, work: Scratch, end: int, damping: Lanes, fresh: An
             loading = dot(power, counted * power)
             root = square_root(loading + _ROUNDING_OF_TIP)
             excess = bound * _ROOT_AT_RATING * (root - _ROOT_AT_RATING)
-            z, weight, error = spring(layout, work, limit, excess, fresh)
+            give = dot(across, across) * (1 / _STIFFEST)
+            z, weight, error = spring(layout, work, limit, excess, give, fresh)
             per_root = 1 / root
             counted *= bound * _ROOT_AT_RATING * per_root
             along = counted * power

@@ -45,8 +45,8 @@ def predicted_aim(tally: Any, errors: Errors, damping: Lanes, last_reach: Lanes)
     barrier = errors.gap * left * left * left
 
     # A damped step is short, so its success does not show that the barrier may fall.
-    slowly = smaller(1e-3 * errors.dual, errors.gap)
-    barrier = where(damping > _LIGHT_DAMPING, larger(barrier, slowly), barrier)
+    slowly = errors.dual * smaller(damping, 1e-3)
+    barrier = larger(barrier, smaller(slowly, errors.gap))
     # Two blocked steps in a row show that the point is too near to limits that it must leave.
     reach = smaller(forward, back)
     raised = smaller(30 * errors.gap, 0.01 * errors.primal)

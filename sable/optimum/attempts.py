@@ -86,6 +86,27 @@ class Optimised(NamedTuple):
     """The method's own solutions, if they were kept for derivatives."""
 
 
+class _Checked(NamedTuple):
+    """Where an attempt has left some scenarios, and what the independent check says of that."""
+
+    rows: Ints
+    cases: Cases
+    answers: Answers
+    point: Dispatch
+    loading: Floats
+    violations: dict[str, Floats]
+    worst: Floats
+    tol: float
+
+    @property
+    def has_ended(self) -> Bools:
+        return np.asarray(self.answers.status == CONVERGED)
+
+    @property
+    def is_feasible(self) -> Bools:
+        return self.worst <= self.tol
+
+
 class _Findings(NamedTuple):
     """What the attempts so far have shown of each scenario that is still RUNNING."""
 
@@ -121,8 +142,8 @@ def _within(max_iter: int | None) -> Iterator[Attempt]:
 def _try(solved: Optimised, findings: _Findings, attempt: Attempt, rows: Ints) -> None:
     call, optima, stop = solved.call, solved.optima, Event()
     posed = call.posed if attempt.seeks == "optimum" else call.posed.elastic
-    start = start_of(posed, "idle" if attempt.start == "restored" else attempt.start)
-    method = _method(posed, attempt, call.tol, start)
+    shared_start = start_of(posed, "idle" if attempt.start == "restored" else attempt.start)
+    strategy = _strategy(posed, attempt, call.tol, shared_start)
 
     def run(rows: Ints) -> None:
         cases = call.cases(rows)
@@ -132,31 +153,16 @@ def _try(solved: Optimised, findings: _Findings, attempt: Attempt, rows: Ints) -
             if not is_refused.all():
                 run(rows[~is_refused])
             return
-        own = restored(posed, cases) if attempt.start == "restored" else start
-        answers = posed.method.solve(len(rows), posed.values(cases), own, method, stop)
+        start = restored(posed, cases) if attempt.start == "restored" else shared_start
+        answers = posed.method.solve(len(rows), posed.values(cases), start, strategy, stop)
+        checked = _checked(posed, rows, cases, answers, strategy.tol)
         optima.iterations[rows] += answers.iterations
-        point = posed.point(answers.point.x)
-        loading, violations = check(posed.model, posed.freedom, cases, point)
-        worst = np.max([abs(each).max(axis=1, initial=0) for each in violations.values()], axis=0)
-        has_ended, is_within = answers.status == CONVERGED, worst <= method.tol
-        findings.is_feasible[rows] |= is_within
+        findings.is_feasible[rows] |= checked.is_feasible
         if attempt.seeks == "optimum":
-            # Only the limit that stands for none can stop a cost that falls without end.
-            is_bounded = abs(np.c_[point.pg, point.qg]).max(axis=1, initial=0) < FAR / 2
-            findings.failure[rows] = np.where(has_ended, DIVERGED, answers.status)
-            is_optimal = has_ended & is_within & is_bounded
-            _put_optima(solved, rows, cases, answers, point, loading, is_optimal)
-            return
-        is_infeasible = has_ended & ~is_within
-        if attempt.is_rough:
-            paid = [
-                each * abs(violations[name]).sum(axis=1) for name, each in posed.penalties.items()
-            ]
-            is_infeasible &= np.sum(paid, axis=0) > posed.scale * _CLEAR_VIOLATION
-        # What is far smaller than the worst violation is the barrier's doing.
-        least = np.where(is_infeasible, np.maximum(method.tol, 1e-4 * worst), np.inf)
-        optima.status[rows[is_infeasible]] = Status.INFEASIBLE
-        _put_violations(optima, rows, violations, least)
+            findings.failure[rows] = np.where(checked.has_ended, DIVERGED, answers.status)
+            _put_optima(solved, checked)
+        else:
+            _put_violations(optima, posed, checked, attempt.is_rough)
 
     def worker(runs: Iterator[Ints]) -> None:
         try:
@@ -170,39 +176,47 @@ def _try(solved: Optimised, findings: _Findings, attempt: Attempt, rows: Ints) -
     share(worker, call.runs(rows), call.threads)
 
 
-def _method(posed: Posed, attempt: Attempt, tol: float, start: PrimalDual) -> Strategy:
-    # No tolerance can be met that is below what rounding leaves of a mismatch.
-    primal = max(posed.scale * tol, 4 * posed.model.grid.rounding_floor().max())
-    dual, barrier = (1e-2, 1e-7) if attempt.is_rough else (tol, 1e-4 * tol)
-    highest = attempt.growth * max(start.slack[..., 1].max(), 10)
+def _strategy(posed: Posed, attempt: Attempt, tol: float, start: PrimalDual) -> Strategy:
+    # No tolerance can be met that is below what rounding leaves of a mismatch or a gradient.
+    dual_tol = 1e-2 if attempt.is_rough else max(tol, 1e-8)
     return Strategy(
-        primal,
-        dual,
-        attempt.max_iter,
-        posed.scale * barrier,
-        attempt.predicts,
-        highest,
-        attempt.patience,
+        tol=max(posed.scale * tol, 4 * posed.model.grid.rounding_floor().max()),
+        dual_tol=dual_tol,
+        max_iter=attempt.max_iter,
+        least_barrier=posed.scale * (1e-7 if attempt.is_rough else 1e-4 * dual_tol),
+        predicts=attempt.predicts,
+        highest_multiplier=attempt.growth * max(start.slack[..., 1].max(), 10),
+        patience=attempt.patience,
     )
 
 
-def _put_violations(optima: Optima, rows: Ints, found: dict[str, Floats], least: Floats) -> None:
-    """Those that pass each scenario's `least`."""
+def _checked(posed: Posed, rows: Ints, cases: Cases, answers: Answers, tol: float) -> _Checked:
+    point = posed.point(answers.point.x)
+    loading, violations = check(posed.model, posed.freedom, cases, point)
+    worst = np.max([abs(each).max(axis=1, initial=0) for each in violations.values()], axis=0)
+    return _Checked(rows, cases, answers, point, loading, violations, worst, tol)
+
+
+def _put_violations(optima: Optima, posed: Posed, checked: _Checked, is_rough: bool) -> None:
+    rows, found = checked.rows, checked.violations
+    is_infeasible = checked.has_ended & ~checked.is_feasible
+    if is_rough:
+        paid = sum(each * abs(found[name]).sum(axis=1) for name, each in posed.penalties.items())
+        is_infeasible &= paid > posed.scale * _CLEAR_VIOLATION
+    optima.status[rows[is_infeasible]] = Status.INFEASIBLE
+    # What is far smaller than the worst violation is the barrier's doing.
+    least = np.where(is_infeasible, np.maximum(checked.tol, 1e-4 * checked.worst), np.inf)
     for name, values in found.items():
         row, item = np.nonzero(abs(values) > least[:, None])
         optima.violations[name][rows[row], item] = values[row, item]
 
 
-def _put_optima(
-    solved: Optimised,
-    rows: Ints,
-    cases: Cases,
-    answers: Answers,
-    point: Dispatch,
-    loading: Floats,
-    chosen: Ints,
-) -> None:
+def _put_optima(solved: Optimised, checked: _Checked) -> None:
     posed, optima = solved.call.posed, solved.optima
+    rows, cases, answers, point, loading = checked[:5]
+    # A cost that falls without end comes to rest only at the limit that stands for none.
+    is_bounded = abs(np.c_[point.pg, point.qg]).max(axis=1, initial=0) < FAR / 2
+    chosen = checked.has_ended & checked.is_feasible & is_bounded
     fields = point._asdict() | {"loading": loading}
     fields["cost"] = posed.goal.values(cases, point.pg, point.qg).sum(axis=1)
     fields |= shown_voltages(posed.model.net, cases.energised, point)

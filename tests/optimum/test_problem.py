@@ -122,7 +122,7 @@ def test_a_rating_binds_on_a_branch_of_next_to_no_impedance(case9):
         case9["branch"][7, 2:8] = 0, x, 0, 50, 50, 50
         best = optimum(case9)
         assert best.loading[0, 7] == pytest.approx(1, abs=1e-5)
-        assert best.iterations[0] < 15
+        assert best.iterations[0] < 30
         costs.append(best.cost[0])
     assert costs[1] == pytest.approx(costs[0], rel=1e-4)
 

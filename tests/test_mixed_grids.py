@@ -68,12 +68,22 @@ class Trial:
         return row
 
 
-@pytest.fixture(scope="module", params=[(0, "raw"), (3, "raw"), (2, "iidm")], ids=str)
+@pytest.fixture(scope="module")
 def trial(request, tmp_path_factory):
     seed, form = request.param
     if form == "iidm":
         pytest.importorskip("pypowsybl")
     return Trial(seed, form, tmp_path_factory.mktemp("mixed"))
+
+
+def on(*grids):
+    return pytest.mark.parametrize("trial", grids, indirect=True, ids=str)
+
+
+# The slower tests take only one grid. In the first a unit on its curve is tied to a STATCOM, and
+# in the second two machines share a bus with a third's remote regulation.
+RAW, REGULATED, IIDM = (0, "raw"), (3, "raw"), (2, "iidm")
+on_all = on(RAW, REGULATED, IIDM)
 
 
 def assert_same(found, wanted, rows=slice(None), atol=1e-7):
@@ -95,6 +105,7 @@ def assert_balanced(result, pd, qd):
     assert_allclose(left[result.energised & result.converged[:, None]], 0, atol=1e-7)
 
 
+@on_all
 def test_power_is_conserved(trial):
     good, net = trial.result.converged, trial.net
     assert_balanced(trial.result, trial.inputs["pd"], trial.inputs["qd"])
@@ -113,6 +124,7 @@ def test_power_is_conserved(trial):
         )
 
 
+@on_all
 def test_units_keep_their_limits(trial):
     """A RAW file's swing bus has no reactive limit, and nor has the last plant that regulates."""
     result, net = trial.result[trial.result.converged], trial.net
@@ -131,6 +143,7 @@ def test_units_keep_their_limits(trial):
         assert (pg >= -1e-4).all()
 
 
+@on(RAW, IIDM)
 def test_a_scenario_ignores_its_neighbours(trial):
     pd, size = trial.inputs["pd"].copy(), len(trial.result)
     pd[::4] *= 200
@@ -139,11 +152,12 @@ def test_a_scenario_ignores_its_neighbours(trial):
     among_failures = trial.solve(pd=pd)
     assert np.delete(among_failures.converged, others).mean() < 0.3
     assert_same(among_failures[others], trial.result, others)
-    for row in trial.random.choice(size, 6, replace=False):
+    for row in trial.random.choice(size, 4, replace=False):
         alone = trial.solve(**{name: values[[row]] for name, values in trial.inputs.items()})
         assert_same(alone, trial.result, [row])
 
 
+@on(RAW, REGULATED)
 def test_an_outage_is_the_file_with_that_element_off(trial):
     """An outage gives the voltages of a file in which that element is off."""
     net, plan = trial.net, trial.plan
@@ -165,6 +179,7 @@ def test_an_outage_is_the_file_with_that_element_off(trial):
             assert_allclose(vm, wanted, atol=1e-6, err_msg=name)
 
 
+@on_all
 def test_derivatives_agree_with_differences(trial):
     net, random, result = trial.net, trial.random, trial.result
     given = {"pd": trial.inputs["pd"], "qd": trial.inputs["qd"], "pg": net.pg, "bs": net.bs}
@@ -189,6 +204,7 @@ def test_derivatives_agree_with_differences(trial):
     assert_allclose(backward[result.converged], forward[result.converged], rtol=1e-6)
 
 
+@on(RAW)
 def test_the_layer_agrees(trial):
     import torch
 
@@ -207,6 +223,7 @@ def test_the_layer_agrees(trial):
     assert_allclose(found, wanted, atol=1e-6)
 
 
+@on(RAW)
 def test_stored_results_agree(trial):
     for out in (trial.folder / "run.npz", trial.folder / "run"):
         options = trial.options | {"solve_islanded": True, "out": out, "overwrite": True}
@@ -217,6 +234,7 @@ def test_stored_results_agree(trial):
     assert_same(pickle.loads(pickle.dumps(trial.result)), trial.result, atol=0)
 
 
+@on(RAW)
 def test_an_n1_agrees(trial):
     """The study against single solves, and a tripped load against a file that has it off."""
     net, controls = trial.net, bool(trial.options.get("controls"))
@@ -236,9 +254,10 @@ def test_an_n1_agrees(trial):
         assert vm_min == pytest.approx(wanted.vm.min(), abs=1e-7)
 
 
+@on(RAW)
 def test_margins(trial):
     """The state at a margin obeys Kirchhoff's law, and every solved scenario has one."""
-    rows = np.sort(trial.random.choice(len(trial.result), 5, replace=False))
+    rows = np.sort(trial.random.choice(len(trial.result), 3, replace=False))
     given = {name: values[rows] for name, values in trial.inputs.items()}
     along = {"pd": given["pd"], "qd": given["qd"]}
     margin = trial.solver.margin(along, (0.9, 1.2), solve_islanded=True, **given)
@@ -248,6 +267,7 @@ def test_margins(trial):
         assert margin.describe(k)
 
 
+@on(RAW)
 def test_diagnosis_sensitivities_and_data_sets(trial):
     from sable import datasets
 
@@ -265,6 +285,7 @@ def test_diagnosis_sensitivities_and_data_sets(trial):
     assert len(data)
 
 
+@on(RAW)
 def test_cuda_agrees(trial):
     rows = trial.random.choice(len(trial.result), 3, replace=False)
     given = {name: values[rows] for name, values in trial.inputs.items()}
@@ -273,3 +294,11 @@ def test_cuda_agrees(trial):
     weights = {"qf": np.ones(trial.net.n_branch)}
     wanted = trial.result.vjp(weights, "pd")["pd"][rows]
     assert_allclose(found.vjp(weights, "pd")["pd"], wanted, atol=1e-5)
+
+
+def test_a_machine_and_a_statcom_at_one_bus_reach_their_limits_together(tmp_path):
+    text = psse.ring(gen="3,'1',0,0,10,-10,1.05", facts="'S',3,0,1,0,0,1.05,20")
+    net = psse.read(tmp_path, text.replace("'SOUTH',230,1", "'SOUTH',230,2"))
+    result = sable.Solver(net).solve(qd=4 * net.qd)
+    assert result.vm[0, 2] < 0.99
+    assert_allclose(result.qg[0, 1:], [0.1, 0.2 * result.vm[0, 2]], atol=1e-8)

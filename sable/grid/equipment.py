@@ -60,6 +60,8 @@ class SourceRules(NamedTuple):
     """Any generator may take over from those of `Generators.is_slack`, and then holds a voltage."""
     limits_slack_q: bool = False
     """A slack is a machine like any other, so reversible reactive limits hold for it too."""
+    plants_keep_q_share: bool = False
+    """A bus's machines have one `q_share` between them, which the loss of some leaves whole."""
     most_overshoot: float = 0.02
     """How far beyond its set point the voltage of a plant that is locked at a limit may lie."""
     ignores_curves: bool = False

@@ -65,6 +65,19 @@ def test_a_slack_at_its_limit_is_relieved_of_the_change_of_losses(others_have_ro
     assert 100 * report.generators.pg.min[2] == pytest.approx(before[2])
 
 
+def test_the_layer_relieves_a_slack_as_the_solver_does():
+    from sable.layer import PowerFlow
+
+    case = star(pg_max=(400, 20, 400, 400), r=0.01)
+    case["branch"] = case["branch"][[0, 1, 2, 3, 2, 3]]
+    before = sable.Solver(sable.load(case)).solve().pg[0]
+    case["gen"][0, 8] = 100 * before[0] + 0.3
+    net, given = sable.load(case), {"pg": before, "outage": [-1, 4]}
+    wanted = sable.Solver(net, share_outages=True).solve(**given).pg
+    assert wanted[1, 2] > before[2] + 1e-3
+    assert_allclose(PowerFlow(net, share_outages=True)(**given).pg, wanted, atol=1e-7)
+
+
 def test_a_loss_beyond_the_reserve_has_no_answer_and_no_margin():
     net = sable.load(star(pg_max=(250, 20, 250, 80)))
     report = studies.n1(net, generators=[2, 3], threads=1)

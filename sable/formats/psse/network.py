@@ -110,6 +110,7 @@ def _rules(case: Case) -> SourceRules:
     """PSS/E applies reactive limits, unless the file's VARLIM is -1."""
     ignores_limits = (case["solver"].number("varlim", 0) < 0).any()
     return SourceRules(
+        plants_keep_q_share=True,
         lists_all_parts=True,
         q_limits=False if ignores_limits else "reversible",
     )

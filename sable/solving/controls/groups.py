@@ -8,6 +8,8 @@ from sable.arrays import Array, Bools, Floats, Ints, beside, own_rows, to_host
 from sable.errors import CaseError
 from sable.grid.network import Network
 from sable.grid.plants import Plants, plants_of
+from sable.grid.tables import GeneratorKind
+from sable.grid.ties import as_loaded
 
 # A plant without a share still has this much of one, so that it can hold a bus when left alone.
 _LEAST_WEIGHT = 1e-9
@@ -73,6 +75,13 @@ class Members:
         self._n_gen = net.n_gen
         self._wanted = wanted[self.gens]
         self._weights = _weights(net, self.gens, self._wanted)
+        # The generators of one station take over each other's weights.
+        has_share = np.isfinite(gens.q_share) & (gens.kind == GeneratorKind.GENERATOR)
+        alone = net.n_bus + np.arange(net.n_gen)
+        station = np.where(
+            has_share & net.rules.plants_keep_q_share, as_loaded(net).gens.bus, alone
+        )
+        self._stations = plants_of(station[self.gens])
 
     def groups(self, running: Bools, reference: Ints) -> Groups:
         """For these parts of a topology. A plant cut off from its bus holds its own instead."""
@@ -83,9 +92,14 @@ class Members:
         size = max(len(running), len(reference))
         island = np.take_along_axis(own_rows(reference, size), own_rows(wanted, size), 1)
         bus = np.where(present & (island == reference[:, self.bus]), wanted, self.bus)
-        weight = own_rows(plants.total(running * self._weights), size)
+        weight = own_rows(plants.total(self._weights_of(running)), size)
         setter = np.where(present, plants.total(last * self.gens), -1)
         return Groups(bus, weight, np.where(present, self.over_group(bus, setter), -1))
+
+    def _weights_of(self, running: Bools) -> Floats:
+        stations, weights = self._stations, running * self._weights
+        whole, left = stations.total(self._weights), stations.total(weights)
+        return np.asarray(weights * (whole / np.where(left > 0, left, 1))[:, stations.of_gen])
 
     def equations(self, groups: Groups, released: Bools | None) -> Equations:
         """`released` is (1|B, n_plant): the plants that hold no voltage, as at a limit."""

@@ -62,7 +62,7 @@ class Scenario:
 def scenarios_in(batch: Any) -> list[Scenario]:
     """One for each graph of a batch, or that of a single graph."""
     found = getattr(batch, "scenario", None)
-    scenarios = found if isinstance(found, list) else [found]
+    scenarios: list[Any] = found if isinstance(found, list) else [found]
     if not all(isinstance(each, Scenario) for each in scenarios):
         raise InputError(f"expected graphs of a Sable data set, not this {type(batch).__name__}")
     return scenarios
@@ -199,7 +199,7 @@ def _column(name: str, values: Tensor) -> Tensor:
 
 def _places(counts: list[int], device: torch.device) -> tuple[Tensor, ...]:
     """For each graph, where its items lie among those of the whole batch."""
-    return torch.arange(sum(counts), device=device).split(counts)
+    return torch.split(torch.arange(sum(counts), device=device), counts)
 
 
 def _edge_places(batch: Any, branches: tuple[Tensor, ...]) -> Tensor:
@@ -267,10 +267,10 @@ def _of_generators(net: Network, name: str, at_buses: Tensor, outages: Tensor | 
         has_range = np.isfinite(span) & (span > 0)
         share = np.where(has_range, (high - low) / span, 1 / of_bus(1))
         offset = np.where(has_range, low - share * of_bus(low), 0)
-    share, offset = (
+    slope, base = (
         torch.tensor(np.where(running, x, 0), device=at_buses.device) for x in (share, offset)
     )
-    return offset + share * at_buses[:, gens.bus.tolist()]
+    return base + slope * at_buses[:, gens.bus.tolist()]
 
 
 def _in_order_of_batch(
@@ -285,8 +285,8 @@ def _in_order_of_batch(
         return torch.cat([getattr(out, name).flatten() for _, out in solved])[orders[item]]
 
     def at_first_end(from_end: str, to_end: str) -> Tensor:
-        ends = (of_each("branch", name)[edges] for name in (from_end, to_end))
-        return torch.where(batch.edge_is_from, *ends)
+        at_from, at_to = (of_each("branch", name)[edges] for name in (from_end, to_end))
+        return torch.where(batch.edge_is_from, at_from, at_to)
 
     return GraphOutput(
         vm=of_each("bus", "vm"),

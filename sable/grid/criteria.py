@@ -32,13 +32,16 @@ class BusBands(NamedTuple):
     high: Floats
 
 
-def with_usual_band(net: Network) -> BusBands | None:
-    """The grid's voltage limits, with `USUAL_BAND` where one is missing; None if none is.
-
-    pandapower writes 0 and 2 for a bus without limits.
-    """
+def has_voltage_limits(net: Network) -> tuple[Bools, Bools]:
+    """(n_bus,): a lower one, and an upper one. pandapower writes 0 and 2 for a bus without."""
     low, high = net.buses.vm_min, net.buses.vm_max
-    has_low, has_high = low > 0, (high > 0) & (high < _SURELY_NOT_PER_UNIT)
+    return low > 0, (high > 0) & (high < _SURELY_NOT_PER_UNIT)
+
+
+def with_usual_band(net: Network) -> BusBands | None:
+    """The grid's voltage limits, with `USUAL_BAND` where one is missing; None if none is."""
+    low, high = net.buses.vm_min, net.buses.vm_max
+    has_low, has_high = has_voltage_limits(net)
     if (has_low & has_high)[watched_buses(net)].all():
         return None
     return BusBands(np.where(has_low, low, USUAL_BAND[0]), np.where(has_high, high, USUAL_BAND[1]))

@@ -6,13 +6,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from sable.errors import DeviceError, InputError, SableError
+from sable.errors import CaseError, DeviceError, InputError, SableError
 from sable.grid.network import Network
 from sable.layer.arguments import kind_of
 from sable.optimum import solver
 from sable.optimum.attempts import Optimised, solve
-from sable.optimum.derivatives import DIFFERENTIABLE, OUTPUTS, pull
+from sable.optimum.derivatives import DIFFERENTIABLE, OUTPUTS, check_differentiable, pull
 from sable.optimum.optima import Optima
+from sable.optimum.schedules import following_converters
 from sable.scenarios.columns import COST_SCALE
 
 _ONLY_FIRST = "the optimal power flow has only first derivatives, in reverse mode"
@@ -44,6 +45,11 @@ class OptimalPowerFlow(torch.nn.Module):
         """The arguments are those of `sable.OptimalPowerFlow`."""
         super().__init__()
         self._solver = solver.OptimalPowerFlow(net, tol, threads, device=str(device))
+        if len(following_converters(net)):
+            raise CaseError(
+                f"{net.name} has a DC line with AC emulation or line-commutated converters, so "
+                "its optimum has no gradient. sable.OptimalPowerFlow solves it"
+            )
 
     @property
     def net(self) -> Network:
@@ -110,7 +116,7 @@ class _OptimumCall:
     ) -> None:
         self.opf, self.names, self.solve_islanded = opf, names, solve_islanded
         self.arrays = {name: value for name, value in given.items() if name not in names}
-        self.keeps_points = torch.is_grad_enabled() and any(given[n].requires_grad for n in names)
+        self.wrt = [name for name in names if torch.is_grad_enabled() and given[name].requires_grad]
 
 
 class _Optimise(torch.autograd.Function):
@@ -120,7 +126,9 @@ class _Optimise(torch.autograd.Function):
         checked = solver.call_of(call.opf, "cost", given, call.solve_islanded)
         # The backward pass reads the inputs again, and the caller may have changed its own by then.
         checked = checked._replace(inputs={n: each.copy() for n, each in checked.inputs.items()})
-        call.solved = solve(checked, call.keeps_points)
+        for name in call.wrt:
+            check_differentiable(checked.posed, name)
+        call.solved = solve(checked, keeps_points=bool(call.wrt))
         return tuple(torch.tensor(getattr(call.solved.optima, name)) for name in OUTPUTS)
 
     @staticmethod

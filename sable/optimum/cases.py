@@ -34,6 +34,8 @@ class Cases(NamedTuple):
     low: Floats
     """(1|B, n_gen, 2): as in `Freedom`, and equal to `high` for what is held."""
     high: Floats
+    is_scheduled: Bools
+    """(1|B, n_gen, 2): what a running unit gives because `pg` or `qg` says so."""
     vm_min: Floats
     vm_max: Floats
     shares_zip_load: bool
@@ -60,7 +62,9 @@ def cases_of(
     available, energised = model.topologies.available(topology), topology.energised
     parameters: Any = model.tables.flows.circuit.completed(parameters_of(inputs))
 
-    low, high = _ranges(model, freedom, inputs, topology.running)
+    p_range, keeps_pg = _active_ranges(model, freedom, inputs, topology.running)
+    low, high = _ranges(model, freedom, inputs, topology.running, p_range)
+    is_scheduled = np.stack(np.broadcast_arrays(keeps_pg, freedom.scheduled[:, 1]), axis=-1)
     vm_min, vm_max = _band(model, freedom, inputs, topology.running)
     has_outputs = ((low <= high) & (low < np.inf) & (high > -np.inf)).all(axis=(1, 2))
     is_valid = has_outputs & _are_usable(inputs, parameters)
@@ -76,6 +80,7 @@ def cases_of(
         linked=sends & receives,
         low=low,
         high=high,
+        is_scheduled=is_scheduled & topology.running[..., None],
         vm_min=np.where(energised, vm_min, 1.0),
         vm_max=np.where(energised, vm_max, 1.0),
         shares_zip_load=setup.zip_share,
@@ -105,9 +110,10 @@ def _band(model: Model, freedom: Freedom, inputs: Inputs, running: Bools) -> tup
     return np.where(kept > 0, kept, low), np.where(kept > 0, kept, high)
 
 
-def _ranges(model: Model, freedom: Freedom, inputs: Inputs, running: Bools) -> list[Floats]:
+def _ranges(
+    model: Model, freedom: Freedom, inputs: Inputs, running: Bools, p_range: list[Floats]
+) -> list[Floats]:
     """`Cases.low` and `high`."""
-    p_range = _active_ranges(model, freedom, inputs, running)
     q_range = [freedom.low[None, :, 1], freedom.high[None, :, 1]]
     curves = model.once(capability_of)
     if curves is not None:
@@ -120,7 +126,10 @@ def _ranges(model: Model, freedom: Freedom, inputs: Inputs, running: Bools) -> l
     return [np.where(running[..., None], np.stack(side, axis=-1), 0.0) for side in sides]
 
 
-def _active_ranges(model: Model, freedom: Freedom, inputs: Inputs, running: Bools) -> list[Floats]:
+def _active_ranges(
+    model: Model, freedom: Freedom, inputs: Inputs, running: Bools
+) -> tuple[list[Floats], Bools]:
+    """The least and the most pg, and the units that stay at their schedule."""
     gens, pg = model.net.gens, inputs["pg"]
     is_terminal = gens.kind == GeneratorKind.DC_TERMINAL
     sides = [freedom.low[None, :, 0], freedom.high[None, :, 0]]
@@ -138,7 +147,7 @@ def _active_ranges(model: Model, freedom: Freedom, inputs: Inputs, running: Bool
         standing_by[terminals.row] -= np.nan_to_num(terminals.standby)
         pg = np.where(is_blocked, standing_by, ends.agreeing(pg))
         is_scheduled = is_scheduled | is_blocked
-    return [np.where(is_scheduled, pg, side) for side in sides]
+    return [np.where(is_scheduled, pg, side) for side in sides], is_scheduled
 
 
 def _dc_lines_of(model: Model) -> tuple[Terminals, Ends]:

@@ -16,16 +16,20 @@ from sable.arrays import Floats, Ints
 from sable.backends import share
 from sable.backends.nonlinear import Bounded, PrimalDual
 from sable.branches import FlowPoint, branch_admittances, branch_flows, end_voltages
+from sable.errors import InputError, some_of
+from sable.grid.names import Names
+from sable.grid.tables import GeneratorKind
 from sable.libraries import Dual
 from sable.optimum.attempts import Optimised
-from sable.optimum.cases import Cases
+from sable.optimum.cases import Cases, capability_of
 from sable.optimum.posing import ENDS, Dispatch, Posed
 from sable.optimum.solver import OPTIMUM_INPUTS
 from sable.scenarios.columns import COST_SCALE
-from sable.solving.inputs import PARAMETERS
+from sable.solving.inputs import ACTIVE_LIMITS, PARAMETERS
 
 OUTPUTS = ("cost", *Dispatch._fields)
-DIFFERENTIABLE = ("pd", "qd", "zip_load", COST_SCALE, "rating_scale", *PARAMETERS)
+_OF_UNITS = ("pg", "qg", *ACTIVE_LIMITS)
+DIFFERENTIABLE = ("pd", "qd", "zip_load", COST_SCALE, "rating_scale", *_OF_UNITS, *PARAMETERS)
 
 # A limit that binds acts as a spring. One that is stiffer than this costs the solve its accuracy.
 _STIFFEST = 1e8
@@ -55,11 +59,70 @@ def pull(
             moving = _moving(posed, cases, PrimalDual(points.x[rows], points.slack[rows]), own)
             by_cost = own.get("cost", 0.0) * posed.goal.terms(cases).unit
             for name, whole in found.items():
-                slope = _input_slope(posed, cases, moving, name)
-                whole[rows] = (by_cost * slope.value.T - slope.slope.T).T
+                if name in _OF_UNITS:
+                    whole[rows] = _unit_gradient(posed, cases, moving, name, own)
+                else:
+                    whole[rows] = _total(_input_slope(posed, cases, moving, name), by_cost)
 
     share(worker, call.runs(np.flatnonzero(solved.optima.converged)), call.threads)
     return found
+
+
+def check_differentiable(posed: Posed, name: str) -> None:
+    """Refuse a gradient that would miss what else a unit's power decides."""
+    if name not in _OF_UNITS:
+        return
+    net, freedom, curves = posed.model.net, posed.freedom, posed.model.once(capability_of)
+    is_left_out = (net.gens.kind == GeneratorKind.DC_TERMINAL) & (name == "pg")
+    if curves is not None and name != "qg":
+        is_left_out |= curves.has_curve
+    rows = np.flatnonzero(is_left_out & net.gens.on & ~freedom.movable[:, 0])
+    if len(rows):
+        raise InputError(
+            f"this optimum has no gradient in {name}, since a DC line or a capability curve "
+            f"follows the fixed power of {some_of(list(map(Names(net).generator, rows)))}"
+        )
+
+
+def _total(slope: Any, by_cost: Any) -> Floats:
+    """The gradient that an input's G gives."""
+    return np.asarray((by_cost * slope.value.T - slope.slope.T).T)
+
+
+def _unit_gradient(
+    posed: Posed, cases: Cases, moving: _Moving, name: str, gradients: Mapping[str, Floats]
+) -> Floats:
+    """For one of `_OF_UNITS`. Each either holds a unit's output, or is a limit on it."""
+    net, freedom, part = posed.model.net, posed.freedom, int(name == "qg")
+    unit = posed.goal.terms(cases).unit
+    by_cost, nothing = gradients.get("cost", 0.0) * unit, np.zeros((cases.size, net.n_gen))
+
+    # A held output moves the answer as less load would, and it has a cost of its own.
+    along = (0.0, 1.0) if part else (1.0, freedom.q_per_p)
+    outputs: Any = [Dual(moving.point[k].value, along[k] + nothing) for k in (0, 1)]
+    spent: Any = posed.goal.values(cases, *outputs)
+    holding = Dual(spent.slope / unit[:, None], nothing.copy())
+    limit = Dual(nothing.copy(), nothing.copy())
+    for price, change in zip(moving.price, along, strict=True):
+        holding = holding - price[:, net.gens.bus] * change
+    for limits, rows in posed.numbered_limits():
+        z = moving.multiplier[:, rows]
+        if limits.name == "pg" and name == ("pg_max" if limits.sign > 0 else "pg_min"):
+            limit[:, limits.item] -= z * limits.sign
+        elif limits.name == "qg" and np.ndim(limits.form) == 2 and not part:
+            on_facets = np.eye(net.n_gen)[limits.item] * limits.form[:, :1]
+            holding = holding + Dual(z.value @ on_facets, z.slope @ on_facets)
+    direct = gradients.get("pg", 0.0) * along[0] + gradients.get("qg", 0.0) * along[1]
+    held = _total(holding, by_cost) + direct  # The output itself moves too.
+
+    if name not in ACTIVE_LIMITS:
+        return np.asarray(held * cases.is_scheduled[..., part])
+    # Of two equal limits, the one that the unit presses against has the gradient.
+    presses = (holding.value < 0) == (name == "pg_max")
+    heeds_limits = ~cases.is_scheduled[..., 0] | (net.gens.pg_min == net.gens.pg_max)
+    is_held = (cases.low == cases.high)[..., 0] & heeds_limits & presses
+    is_limited = cases.running & (net.gens.kind != GeneratorKind.DC_TERMINAL)
+    return np.asarray((_total(limit, by_cost) + held * is_held) * is_limited)
 
 
 @np.errstate(divide="ignore")

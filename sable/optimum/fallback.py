@@ -1,6 +1,5 @@
 """Ipopt as a second attempt, where it is installed, for what our own method leaves open."""
 
-from dataclasses import fields
 from importlib.util import find_spec
 from weakref import WeakKeyDictionary
 
@@ -9,7 +8,7 @@ import numpy as np
 from sable.arrays import take_rows
 from sable.optimum.attempts import Call, solve
 from sable.optimum.ipopt import MAX_ITER, IpoptSolver
-from sable.optimum.optima import Optima
+from sable.optimum.optima import Optima, put_optima
 from sable.optimum.posing import Posed
 from sable.status import Status
 
@@ -37,12 +36,5 @@ def solve_with_fallback(call: Call, progress: bool = False) -> Optima:
     )
     second.iterations[:] += optima.iterations[rows]
     optima.iterations[rows] = second.iterations
-    answered = ~np.isin(second.status, _GAVE_UP)
-    for field in fields(Optima):
-        whole, part = getattr(optima, field.name), getattr(second, field.name)
-        if isinstance(whole, dict):
-            for name, values in whole.items():
-                values[rows[answered]] = part[name][answered]
-        elif isinstance(whole, np.ndarray):
-            whole[rows[answered]] = part[answered]
+    put_optima(optima, rows, second, ~np.isin(second.status, _GAVE_UP))
     return optima

@@ -6,15 +6,13 @@ import numpy as np
 
 from sable.arrays import Bools, Floats, Ints
 from sable.errors import CaseError
+from sable.grid.criteria import USUAL_BAND, has_voltage_limits
 from sable.grid.dc_lines import as_scheduled, delivered
 from sable.grid.names import Names
 from sable.grid.network import Network
 from sable.grid.tables import BusKind, GeneratorKind
 from sable.optimum.facets import Facets, facets_of
 from sable.optimum.formulation import kept_voltages
-
-# Where a unit can set the voltage and the source gives no limit, these stand in for it.
-ASSUMED_BAND = 0.9, 1.1
 
 
 class Links(NamedTuple):
@@ -155,7 +153,8 @@ def _tie_dispatchable_loads(net: Network, low: Floats, high: Floats, q_per_p: Fl
 
 
 def _band(net: Network, sets_voltage: Bools) -> Floats:
-    """Without any limit, an optimiser would drive the voltages as far as it pleased."""
+    """The buses' limits. Where a unit sets the voltage, `USUAL_BAND` stands in for a missing one,
+    since an optimiser would otherwise drive that voltage as far as it pleased."""
     buses, gens = net.buses, net.gens
     low = np.where(buses.vm_min > 0, buses.vm_min, 0.0)
     high = np.where(buses.vm_max > 0, buses.vm_max, np.inf)
@@ -166,10 +165,10 @@ def _band(net: Network, sets_voltage: Bools) -> Floats:
         )
     at = gens.bus[sets_voltage]
     set_point = np.where(gens.regulates & (gens.held_bus == gens.bus), gens.vg, np.nan)
-    usual = np.tile(np.array(ASSUMED_BAND)[:, None], net.n_bus)
+    usual = np.tile(np.array(USUAL_BAND)[:, None], net.n_bus)
     for seen in (set_point[sets_voltage], np.where(buses.vm > 0, buses.vm, np.nan)[at]):
         np.fmin.at(usual[0], at, seen)
         np.fmax.at(usual[1], at, seen)
-    is_open = (high == np.inf) & np.isin(np.arange(net.n_bus), at)
-    low = np.where(is_open & (low == 0), usual[0], low)
-    return np.array([low, np.where(is_open, np.maximum(usual[1], low + 0.1), high)])
+    lacks_low, lacks_high = np.isin(np.arange(net.n_bus), at) & ~np.array(has_voltage_limits(net))
+    low = np.where(lacks_low, np.minimum(usual[0], 0.9 * high), low)
+    return np.array([low, np.where(lacks_high, np.maximum(usual[1], low + 0.1), high)])

@@ -74,6 +74,22 @@ def at_set_points(net: Network, penalty: float) -> Iterator[LimitGroup]:
     yield side(-1, _DOWN)
 
 
+def at_reactive_schedules(
+    net: Network, freedom: Freedom, pair: Ints, penalty: float
+) -> Iterator[LimitGroup]:
+    """Soft limits that draw each unit that holds no voltage to its `qg`, from both sides."""
+    gens = np.flatnonzero(net.gens.on & ~net.gens.regulates & freedom.movable[:, 1])
+
+    def side(sign: int, normal: Any) -> LimitGroup:
+        def bound(cases: Cases, _: Terms) -> Floats:
+            return np.where(cases.running[:, gens], sign * cases.inputs["qg"][:, gens], np.inf)
+
+        return LimitGroup("set point", gens, sign, pair[gens], normal, bound).softened(penalty)
+
+    yield side(1, _UP)
+    yield side(-1, _DOWN)
+
+
 def on_outputs(
     net: Network, freedom: Freedom, p_may_move: Bools, pair: Ints
 ) -> Iterator[LimitGroup]:

@@ -1,6 +1,6 @@
 """The answers of an optimal power flow."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 
 import numpy as np
 
@@ -86,6 +86,17 @@ def shown_voltages(net: Network, energised: Bools, point: Dispatch) -> dict[str,
         )
         for name in ("vm", "va")
     }
+
+
+def put_optima(whole: Optima, rows: Ints, part: Optima, chosen: Bools | slice = np.s_[:]) -> None:
+    """`part` has these rows of `whole`. Write the chosen ones into it."""
+    for field in fields(Optima):
+        old, new = getattr(whole, field.name), getattr(part, field.name)
+        if isinstance(old, dict):
+            for name, values in old.items():
+                values[rows[chosen]] = new[name][chosen]
+        elif isinstance(old, np.ndarray):
+            old[rows[chosen]] = new[chosen]
 
 
 def blank_optima(net: Network, size: int) -> Optima:

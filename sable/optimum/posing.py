@@ -41,6 +41,9 @@ _VOLTAGE_PENALTY = 15.0
 # is only enough to leave a voltage alone if moving it would gain nothing.
 _SET_POINT_PENALTY = 1e-3
 
+# The same for the reactive power of a unit that holds no voltage, in MW for each MVAr.
+_REACTIVE_PENALTY = 1e-4
+
 
 class Dispatch(NamedTuple):
     """A solution in the grid's terms, each (B, n). What is out of service is 0, and its vm 1."""
@@ -114,6 +117,9 @@ class Posed:
         yield from limits.on_spares(self.n_node + len(self.gens) + self._spare, self._spare_prices)
         if isinstance(self.goal, LeastMoved):
             yield from limits.at_set_points(net, _SET_POINT_PENALTY * self._mean_power)
+            yield from limits.at_reactive_schedules(
+                net, self.freedom, self.pair_of_gen, _REACTIVE_PENALTY
+            )
 
     def _softened(self, kinds: Iterator[LimitGroup]) -> list[LimitGroup]:
         soft = self.penalties if self.is_elastic else {}

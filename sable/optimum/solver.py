@@ -20,9 +20,14 @@ from sable.optimum.freedom import Freedom, freedom_of
 from sable.optimum.goals import LeastCost, LeastMoved
 from sable.optimum.optima import Optima
 from sable.optimum.posing import Posed
-from sable.optimum.schedules import lacks_schedule, with_slack_power
+from sable.optimum.schedules import (
+    before_outages,
+    following_converters,
+    solve_with_converters,
+    unscheduled_slacks,
+)
 from sable.scenarios.columns import COST_SCALE
-from sable.solver import Solver
+from sable.solver import Solver, expect_batches
 from sable.solving.inputs import (
     ACTIVE_LIMITS,
     INPUTS,
@@ -48,6 +53,7 @@ _ADVICE = {
     Status.MAX_ITERATIONS: _GAVE_UP,
     Status.DIVERGED: f"{_GAVE_UP}, and check that no cost can fall without end",
     Status.ISLANDED: "the outage cuts buses off; solve_islanded=True solves what is left",
+    Status.UNSETTLED: "no dispatch was found at which the DC converters give the power assumed",
     Status.INVALID_INPUT: f"{Status.INVALID_INPUT.advice}, or pg_min is above pg_max",
 }
 
@@ -83,7 +89,9 @@ class OptimalPowerFlow:
     @cached_property
     def _power_flow(self) -> Solver:
         with warnings.catch_warnings(action="ignore", category=SableWarning):
-            return Solver(self.net, threads=self._model.options.threads)
+            solver = Solver(self.net, threads=self._model.options.threads)
+        expect_batches(solver)  # One code serves every size of batch, so each rounds alike.
+        return solver
 
     def __reduce__(self) -> tuple[Any, ...]:
         return OptimalPowerFlow, (self.net, self.tol, self._model.options.threads)
@@ -109,7 +117,7 @@ class OptimalPowerFlow:
                 and `pg_max`. `pg`, `qg` and `vg` count only for units that may not be moved.
         """
         given = {"pd": pd, "qd": qd, COST_SCALE: cost_scale, **scenarios}
-        return _with_warning(solve_with_fallback(call_of(self, "cost", given, solve_islanded)))
+        return _with_warning(answered(self, call_of(self, "cost", given, solve_islanded))[1])
 
     def redispatch(
         self, pg: Any = None, *, solve_islanded: bool = False, **scenarios: Any
@@ -117,22 +125,30 @@ class OptimalPowerFlow:
         """The dispatch that meets every limit with the least MW moved from `pg`. It needs no costs.
 
         Args:
-            pg: (batch, n_gen) the schedule, per unit; by default the case's.
+            pg: (batch, n_gen) the schedule, per unit. By default it is what the units give in each
+                scenario's power flow, before any outage.
             solve_islanded, **scenarios: As in `Solver.solve`.
         """
-        call = call_of(self, "redispatch", {"pg": pg, **scenarios}, solve_islanded)
-        return _with_warning(solve_with_fallback(call))
+        call = call_of(self, "redispatch", {"pg": pg, **scenarios}, solve_islanded, pg is None)
+        return _with_warning(answered(self, call)[1])
 
 
 def call_of(
-    opf: OptimalPowerFlow, goal: GoalName, given: Mapping[str, Any], solve_islanded: bool = False
+    opf: OptimalPowerFlow,
+    goal: GoalName,
+    given: Mapping[str, Any],
+    solve_islanded: bool = False,
+    from_flow: bool = False,
 ) -> Call:
-    """Check a batch, for `attempts.solve`. That gives no warnings, and can keep its points."""
+    """Check a batch, for `answered` or `attempts.solve`. Neither gives warnings.
+
+    With `from_flow`, a redispatch starts from the scenarios' power flows, not from their `pg`.
+    """
     model, net = opf._model, opf.net
     inputs = checked_inputs(net, given, table=OPTIMUM_INPUTS if goal == "cost" else INPUTS)
     size = batch_size(inputs)
-    if goal == "redispatch" and lacks_schedule(net, inputs):
-        inputs["pg"] = with_slack_power(opf._power_flow, inputs)
+    if goal == "redispatch" and (from_flow or unscheduled_slacks(net, inputs).any()):
+        inputs |= before_outages(opf._power_flow, opf._freedom, inputs, from_flow)
     inputs = for_stiff_ties(net, model.net, inputs)
     check_branches(model.tables.flows.circuit, inputs, has_isolated_buses=False)
     islanded = one_of("solve_islanded", solve_islanded, (False, True))
@@ -145,6 +161,13 @@ def call_of(
         opf._posed[goal, has_own_limits] = _posed(model, opf._freedom, goal, has_own_limits)
     posed = opf._posed[goal, has_own_limits]
     return Call(posed, inputs, size, islanded, opf.tol, model.options.thread_count)
+
+
+def answered(opf: OptimalPowerFlow, call: Call) -> tuple[Call, Optima]:
+    """The optima, and the call with the powers that its converters have in them."""
+    if len(following_converters(opf.net)):
+        return solve_with_converters(call, opf._power_flow)
+    return call, solve_with_fallback(call)
 
 
 def _posed(model: Model, freedom: Freedom, goal: GoalName, has_own_limits: bool) -> Posed:

@@ -56,7 +56,7 @@ OPTIMA_VERSION = 1
 
 OPTIMUM_FIELDS = {
     **dict.fromkeys(("vm_pu", "va_deg", "pd_mw", "qd_mvar", "price_mwh", "price_mvarh"), "bus"),
-    **dict.fromkeys(("pg_mw", "qg_mvar", "moved_mw"), "generator"),
+    **dict.fromkeys(("pg_mw", "qg_mvar", "vg_pu", "moved_mw"), "generator"),
     **dict.fromkeys(("loading", "rating_worth"), "branch"),
 }
 TABLE_OF_FIELD = STORED_FIELDS | OPTIMUM_FIELDS

@@ -12,6 +12,7 @@ from sable.layer import OptimalPowerFlow
 from sable.optimum import attempts
 from sable.optimum.derivatives import DIFFERENTIABLE, OUTPUTS
 from sable.solving.inputs import INPUTS
+from tests.optimum.helpers import pypower_case
 from tests.optimum.test_ipopt import whole  # noqa: F401
 
 
@@ -27,20 +28,57 @@ def loads(opf, *factors, dtype=torch.float64):
     return torch.tensor(np.outer(factors, opf.net.pd), dtype=dtype, requires_grad=True)
 
 
-@pytest.mark.parametrize("name", DIFFERENTIABLE)
-def test_each_gradient_is_that_of_finite_differences(opf, name):
-    net, random = opf.net, np.random.default_rng(0)
-    others = {"cost_scale": np.ones(net.n_gen), "zip_load": np.zeros((net.n_bus, 2, 2))}
-    value = 0.98 * (others[name] if name in others else INPUTS[name].case(net))
+def assert_finite_differences_agree(opf, name, value, fixed, where=1.0):
+    """Along a random direction in the entries `where`. Gives the slope of the cost."""
+    random = np.random.default_rng(0)
     value = torch.tensor(value, requires_grad=True)
-    direction = torch.tensor(random.normal(size=value.shape))
-    fixed = {"rating_scale": np.full(net.n_branch, 0.6), "pd": np.outer([1, 0.9], net.pd)}
+    direction = torch.tensor(random.normal(size=value.shape) * where)
     out, above, below = (opf(**fixed | {name: value + h * direction}) for h in (0, 1e-5, -1e-5))
     for field in OUTPUTS:
         weight = torch.tensor(random.normal(size=getattr(out, field).shape))
         (found,) = torch.autograd.grad(getattr(out, field), value, weight, retain_graph=True)
         wanted = ((getattr(above, field) - getattr(below, field)) * weight).sum() / 2e-5
         assert (found * direction).sum().item() == pytest.approx(wanted.item(), rel=2e-3, abs=1e-3)
+    return (above.cost - below.cost).detach() / 2e-5
+
+
+@pytest.mark.parametrize("name", sorted(set(DIFFERENTIABLE) - {"pg", "qg", "pg_min", "pg_max"}))
+def test_each_gradient_is_that_of_finite_differences(opf, name):
+    net = opf.net
+    others = {"cost_scale": np.ones(net.n_gen), "zip_load": np.zeros((net.n_bus, 2, 2))}
+    value = 0.98 * (others[name] if name in others else INPUTS[name].case(net))
+    fixed = {"rating_scale": np.full(net.n_branch, 0.6), "pd": np.outer([1, 0.9], net.pd)}
+    assert_finite_differences_agree(opf, name, value, fixed)
+
+
+@pytest.mark.parametrize(("name", "rows"), [("pg_min", [0, 3]), ("pg_max", [1, 2])])
+def test_a_limit_that_binds_has_a_gradient(opf, name, rows):
+    value = getattr(opf.net.gens, name).copy()
+    value[rows] = {"pg_min": (1.5, -0.05), "pg_max": (0.9, 0.6)}[name]
+    fixed = {"pd": np.outer([1, 0.9], opf.net.pd), "gen_outage": [-1, rows[1]]}
+    where = np.isin(np.arange(len(value)), rows)
+    assert assert_finite_differences_agree(opf, name, value, fixed, where).abs().min() > 1
+
+
+@pytest.mark.parametrize("name", ["pg", "qg"])
+def test_the_power_of_a_unit_that_may_not_move_has_a_gradient(name):
+    case = pypower_case("case9")
+    case["gen"][2, [1, 8, 9]], case["gen"][2, 2:5], case["bus"][2, 1] = 60, 5, 1
+    opf = OptimalPowerFlow(sable.load(case), tol=1e-9)
+    value, fixed = np.outer([1, 1.2], getattr(opf.net.gens, name)), {}
+    assert assert_finite_differences_agree(opf, name, value, fixed).abs().min() > 0.01
+
+
+def test_equal_limits_that_move_together_have_the_gradient_of_the_power_they_hold(opf):
+    def answers(power):
+        row = torch.arange(opf.net.n_gen) == 1  # It has a capability curve.
+        low, high = (torch.tensor(each) for each in (opf.net.gens.pg_min, opf.net.gens.pg_max))
+        out = opf(pg_min=torch.where(row, power, low), pg_max=torch.where(row, power, high))
+        return out.cost / 1000, *out[1:5]
+
+    for power in (0.8, 1.99):
+        held = torch.tensor(power, dtype=torch.float64, requires_grad=True)
+        assert torch.autograd.gradcheck(answers, held, eps=1e-5, atol=1e-3)
 
 
 def test_gradcheck(opf):
@@ -94,8 +132,15 @@ def test_what_it_cannot_do_is_an_error(opf):
         torch.func.jvp(lambda pd: opf(pd).cost, (pd,), (pd,))
     with pytest.raises(sable.SableError, match="in place of vmap"):
         torch.vmap(lambda pd: opf(pd).cost)(pd)
-    with pytest.raises(sable.InputError, match="no gradient in pg_max"):
-        opf(pg_max=torch.tensor(opf.net.gens.pg_max, requires_grad=True))
+    with pytest.raises(sable.InputError, match="no gradient in vg"):
+        opf(vg=torch.tensor(opf.net.gens.vg, requires_grad=True))
+    lines = replace(opf.net.dc_lines, p_min=np.array([np.nan]), p_max=np.array([np.nan]))
+    with pytest.raises(sable.InputError, match="no gradient in pg, since a DC line"):
+        OptimalPowerFlow(replace(opf.net, dc_lines=lines))(
+            pg=torch.tensor(opf.net.pg, requires_grad=True)
+        )
+    with pytest.raises(sable.CaseError, match="AC emulation"):
+        OptimalPowerFlow(replace(opf.net, dc_lines=replace(lines, droop=np.array([2.0]))))
     with pytest.raises(sable.DeviceError, match="CPU only, but pd is on meta"):
         opf(pd.to("meta"))
     with pytest.raises(sable.DeviceError, match="CPU only"):

@@ -7,7 +7,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import sable
+from sable.optimum import schedules
 from tests.optimum.helpers import assert_power_flow_agrees, pypower_case, runopf
+from tests.reading.test_converters import network  # noqa: F401
 
 pytestmark = pytest.mark.filterwarnings("ignore::sable.SableWarning", "ignore::DeprecationWarning")
 
@@ -32,6 +34,47 @@ def test_a_secure_state_is_left_as_it_is(case9):
     best = redispatch(net, flow.pg)
     assert best.cost[0] < 1e-4
     assert_allclose(best.vm, flow.vm, atol=1e-4)
+
+
+def test_without_a_schedule_each_secure_hour_stays_as_its_power_flow_has_it(case9):
+    case9["gen"][0, 1] = 20  # The slack's entry is far from what it gives.
+    case9["bus"][2, 1], case9["gen"][2, 2] = 1, -8  # This unit holds no voltage.
+    net = sable.load(case9)
+    pd = np.outer([1, 0.9, 1.1], net.pd)
+    flow, best = sable.Solver(net).solve(pd), redispatch(net, None, pd=pd)
+    assert best.cost.max() < 1e-4
+    assert_allclose(best.qg, flow.qg, atol=1e-4)
+    assert_allclose(best.vm, flow.vm, atol=1e-5)
+
+
+def test_a_slack_that_may_not_move_gets_no_power_from_the_power_flow(case9):
+    case9["gen"][0, [1, 8, 9]] = 0
+    assert redispatch(sable.load(case9), None).pg[0, 0] == 0
+
+
+@pytest.mark.parametrize(("band", "factor", "reached"), [((2, 0), 1.3, 1.1), ((1.1, 0), 0.7, 0.9)])
+def test_a_missing_side_of_a_band_lets_no_set_point_run_away(case9, band, factor, reached):
+    """pandapower writes 2 for no upper limit."""
+    case9["bus"][:, 11:13] = band
+    net = sable.load(case9)
+    vm = redispatch(net, sable.Solver(net).solve().pg, pd=factor * net.pd).vm[0, :3]
+    assert (vm.max() if factor > 1 else vm.min()) == pytest.approx(reached, abs=1e-4)
+
+
+def test_converters_that_follow_the_grid_give_what_a_power_flow_has(network, monkeypatch):  # noqa: F811
+    net, outage = sable.load(network), np.array([0, 2, 7, 15])
+    best = redispatch(net, None, outage=outage)
+    vg = best.vm[:, net.gens.held_bus]
+    flow = sable.Solver(net).solve(pg=best.pg, qg=best.qg, vg=vg, outage=outage)
+    assert_allclose(flow.pg, best.pg, atol=1e-4)
+    assert_allclose(flow.vm, best.vm, atol=1e-5)
+    assert np.ptp(best.pg[:, net.dc_lines.from_gen[0]]) > 0.05
+    assert_allclose(redispatch(net, None, outage=outage[2:3]).pg[0], best.pg[2], atol=1e-6)
+
+    monkeypatch.setattr(schedules, "_MOST_ROUNDS", 1)
+    stopped = sable.OptimalPowerFlow(net).redispatch(outage=[-1, 7])
+    assert stopped.status.tolist() == [0, sable.Status.UNSETTLED]
+    assert np.isnan(stopped.pg[1]).all()
 
 
 def test_an_overload_is_cleared_with_as_little_as_pypower_moves(case9):

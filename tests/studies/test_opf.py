@@ -1,4 +1,5 @@
 import json
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -7,6 +8,7 @@ from numpy.testing import assert_allclose
 
 import sable
 from sable import studies
+from tests.optimum.helpers import pypower_case
 
 pandas = pytest.importorskip("pandas")
 pypower = pytest.importorskip("pypower.api")
@@ -92,6 +94,27 @@ def test_a_redispatch_keeps_to_the_limits_that_are_asked_for(net):
     assert found.cost.mean > 0.1
 
 
+def test_a_remedy_that_moves_only_set_points_is_reported_in_full():
+    case = pypower_case("case9")
+    case["gen"][1, 5] = 1.15
+    net = sable.load(case)
+    found = studies.opf(net, {"pg": 1.02 * net.pg}, redispatch=True, out="run")
+    assert found.cost.mean < 1e-3
+    assert "Voltage set points that move" in str(found)
+    stored = studies.read_results("run")
+    flow = sable.Solver(net).solve(pg=np.array(stored["pg_mw"]) / 100, vg=stored["vg_pu"])
+    assert flow.vm.max() < 1.1 + 1e-6
+    assert flow.vm == pytest.approx(np.array(stored["vm_pu"]), abs=1e-5)
+
+
+def test_the_report_says_that_plants_do_not_share_a_remote_bus_as_in_a_power_flow():
+    net = sable.load(pypower_case("case9"))
+    for regulated, is_named in (([-1, 7, 5], False), ([-1, 6, 6], True)):
+        shared = replace(net, gens=replace(net.gens, regulated_bus=np.array(regulated)))
+        unchecked = " ".join(studies.opf(shared).to_report().unchecked)
+        assert ("1 bus that several of them regulate" in unchecked) == is_named
+
+
 def test_load_that_is_cut_off_is_reported_and_has_no_price(net):
     found = studies.opf(net, {"outage": [-1, 33]}, solve_islanded=True)
     assert "in 1 scenario, up to 3.5 MW of load" in str(found)
@@ -105,9 +128,9 @@ def without_time(report):
 def test_a_resumed_run_solves_only_what_is_missing_and_refuses_another_question(net, monkeypatch):
     whole = studies.opf(net, "hours.csv", out="run", chunk_size=2)
     sorted(Path("run").rglob("*.npz"))[1].unlink()
-    solve, sizes = studies.optima.solve_with_fallback, []
+    solve, sizes = studies.optima.answered, []
     monkeypatch.setattr(
-        studies.optima, "solve_with_fallback", lambda call: sizes.append(call.size) or solve(call)
+        studies.optima, "answered", lambda opf, call: sizes.append(call.size) or solve(opf, call)
     )
     assert without_time(studies.opf(net, "hours.csv", out="run", resume=True)) == without_time(
         whole

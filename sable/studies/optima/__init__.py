@@ -11,9 +11,8 @@ from sable.arrays import Floats
 from sable.errors import ConvergenceWarning, InputError, warn
 from sable.grid.criteria import criteria_of
 from sable.grid.network import Network
-from sable.optimum.fallback import solve_with_fallback
 from sable.optimum.optima import Optima
-from sable.optimum.solver import OPTIMUM_INPUTS, GoalName, OptimalPowerFlow, call_of
+from sable.optimum.solver import OPTIMUM_INPUTS, GoalName, OptimalPowerFlow, answered, call_of
 from sable.options import (
     SWITCH,
     from_keywords,
@@ -43,7 +42,7 @@ from sable.studies.shared.wording import StudySettings
 from sable.studies.sources import Chunk, default_chunk_size, open_source
 
 _NOT_FOR = {"cost": ("moved_mw",), "redispatch": ("price_mwh", "price_mvarh")}
-_USUAL_FIELDS = "vm_pu", "va_deg", "price_mwh", "pg_mw", "qg_mvar", "moved_mw", "loading"
+_USUAL_FIELDS = "vm_pu", "va_deg", "price_mwh", "pg_mw", "qg_mvar", "vg_pu", "moved_mw", "loading"
 
 # An optimum holds several times the numbers of a power flow, and takes far longer.
 _CHUNKS_IN_A_USUAL_ONE, _SMALLEST_CHUNK = 8, 32
@@ -173,9 +172,10 @@ class _Optima(Study[OptimaTotals | None, OpfReport]):
         return {"options": entries, "optima_version": OPTIMA_VERSION, **stored}
 
     def compute(self, solver: Solver, task: Chunk) -> tuple[Part, Tables]:
-        call = call_of(self.opf, self.goal, task.inputs(self.opf.net), self.own.solve_islanded)
+        inputs = task.inputs(self.opf.net)
+        call = call_of(self.opf, self.goal, inputs, self.own.solve_islanded, from_flow=True)
         call = call._replace(size=len(task.rows), threads=solver.options.thread_count)
-        solved = ChunkOfOptima(call, solve_with_fallback(call), self.own.redispatch)
+        solved = ChunkOfOptima(*answered(self.opf, call), self.own.redispatch)
         part = to_part("totals", totals_of(solved, task.rows, task.labels))
         if self.fields is None:
             return part, {}
@@ -214,6 +214,8 @@ def _field(name: str, solved: ChunkOfOptima) -> Floats:
             return optima.pg * base
         case "qg_mvar":
             return optima.qg * base
+        case "vg_pu":
+            return optima.vm[:, optima.net.gens.held_bus]
         case "moved_mw":
             return solved.moved * base
         case "rating_worth":

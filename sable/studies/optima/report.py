@@ -6,16 +6,23 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sable.arrays import Floats, Ints
-from sable.grid.criteria import watched_buses
+from sable.grid.connectivity import leading_buses
+from sable.grid.criteria import has_voltage_limits, watched_buses
 from sable.grid.names import Names
 from sable.grid.network import Network
 from sable.grid.ratings import is_rated
 from sable.reports import Column, Report, Reportable, Room, Table, plots
-from sable.reports.model import COUNT, MW, PERCENT, Unit
+from sable.reports.model import COUNT, MVAR, MW, PERCENT, PU, Unit
 from sable.reports.words import counted, percent
 from sable.status import Status
 from sable.store.parts import unpacked_texts
-from sable.studies.optima.totals import LEAST_MOVE, ByLimit, OptimaTotals, Spread
+from sable.studies.optima.totals import (
+    LEAST_MOVE,
+    LEAST_SET_POINT_MOVE,
+    ByLimit,
+    OptimaTotals,
+    Spread,
+)
 from sable.studies.progress import Elapsed
 from sable.studies.shared import wording
 from sable.studies.shared.wording import GridWording, StudySettings, Topics
@@ -103,7 +110,9 @@ class OpfReport(Reportable):
 
     def to_report(self) -> Report:
         goal = "least redispatch" if self.redispatch else "optimal power flow"
-        changes = [self._moved_table()] if self.redispatch else [self._price_table()]
+        changes = [self._price_table()]
+        if self.redispatch:
+            changes = [self._moved_table(), *self._set_point_tables()]
         tables = [self._unmet_table(), self._failed_table(), *changes, *self._binding_tables()]
         return Report(
             f"{self.net.name}: {goal}",
@@ -120,6 +129,8 @@ class OpfReport(Reportable):
         net, grid = self.net, self._grid
         gens, buses = np.arange(net.n_gen), np.flatnonzero(watched_buses(net))
         outputs = self._columns("pg_mw", self.pg, gens, MW, net.base_mva)
+        outputs += self._columns("vg_pu", self._totals.vg, gens, PU)
+        outputs += self._columns("qg_mvar", self._totals.qg, gens, MVAR, net.base_mva)
         found = {
             "format_version": JSON_VERSION,
             "case": net.name,
@@ -176,7 +187,7 @@ class OpfReport(Reportable):
         plots.head(axes, "Prices")
 
     def _draw_moves(self, axes: Any) -> None:
-        gens, moved, base = self._by_move()[:_BARS], self.moved, self.net.base_mva
+        gens, moved, base = _by_move(self.moved)[:_BARS], self.moved, self.net.base_mva
         if len(gens):
             y, low, high = -np.arange(len(gens)), moved.min[gens] * base, moved.max[gens] * base
             axes.hlines(y, low.clip(max=0), high.clip(min=0), color=plots.BAND, linewidth=8)
@@ -220,6 +231,7 @@ class OpfReport(Reportable):
                 ("moved", _span(self.cost, lambda mw: amount(mw / base), "MW") + dearest),
                 ("raised", _span(self._raised, amount, "MW")),
                 ("lowered", _span(self._lowered, amount, "MW")),
+                ("set points", self._moved_set_points()),
             ]
         else:
             price, name = self.price, self._grid.names.bus
@@ -242,13 +254,20 @@ class OpfReport(Reportable):
         ]
         return [*topics, ("binding", ", ".join(found) or "no limit")]
 
+    def _moved_set_points(self) -> str:
+        spreads = {"voltage": self._totals.vg_moved, "reactive power": self._totals.qg_moved}
+        counts = {noun: len(_by_move(each, LEAST_SET_POINT_MOVE)) for noun, each in spreads.items()}
+        moved = [counted(count, noun) for noun, count in counts.items() if count]
+        return f"{' and '.join(moved) or 'none'} moved"
+
     def _notes(self) -> Iterator[str]:
         if Status.ISLANDED in self.statuses:
             yield "ISLANDED: an outage cuts buses off. --solve-islanded solves the rest."
         if self.redispatch and self.converged:
             yield (
-                "The MW moved include those that balance the schedule with the load and losses. "
-                "Voltage set points move freely; --out stores them."
+                "Moves are from each scenario's power flow before its outages, and include what "
+                "makes up for a lost unit and for a change in the losses. The set points that "
+                "move are part of the remedy."
             )
 
     def _unchecked(self) -> Iterator[str]:
@@ -260,12 +279,18 @@ class OpfReport(Reportable):
         yield from wording.unmodelled(net)
         if unrated := int((net.branches.on & ~is_rated(net.end_limits)).sum()):
             yield f"{counted(unrated, 'branch', 'branches')} without a rating."
-        is_open = watched & ~((net.buses.vm_max > 0) & (net.buses.vm_max < np.inf))
+        is_open = watched & ~has_voltage_limits(net)[1]
         if open_buses := int(is_open.sum()):
-            assumed = np.count_nonzero(is_open & (self._band[1] < np.inf))
+            is_assumed = (self._band[1] < np.inf) & (self._band[1] != net.buses.vm_max)
+            assumed = np.count_nonzero(is_open & is_assumed)
             yield (
                 f"{counted(open_buses, 'bus', 'buses')} without an upper voltage limit. At "
                 f"{assumed:,} of them a generator sets the voltage, within about 0.9 to 1.1 pu."
+            )
+        if shared := _shared_remote_buses(self.net):
+            yield (
+                f"How plants share the reactive power for {counted(shared, 'bus', 'buses')} that "
+                "several of them regulate. Here each gives what suits the optimum."
             )
         yield "Taps, phase shifters and switched shunts stay where they are, and running units run."
         yield "Ramps and stored energy: each scenario is solved by itself."
@@ -284,10 +309,6 @@ class OpfReport(Reportable):
     def _by_price(self) -> Ints:
         return np.argsort(-self.price.mean, kind="stable")[: np.count_nonzero(self.price.scenarios)]
 
-    def _by_move(self) -> Ints:
-        furthest = np.fmax(self.moved.max, -self.moved.min)
-        return np.argsort(-furthest, kind="stable")[: np.count_nonzero(furthest > LEAST_MOVE)]
-
     def _price_table(self) -> Table:
         buses = self._by_price()
         figures = self._columns("price_mwh", self.price, buses, _PRICE, one="price")
@@ -300,13 +321,26 @@ class OpfReport(Reportable):
         return table._replace(digest=ends, long_title="Prices at the dearest and cheapest buses")
 
     def _moved_table(self) -> Table:
-        gens, base = self._by_move(), self.net.base_mva
+        gens, base = _by_move(self.moved), self.net.base_mva
         columns = self._grid.elements("generator", gens)
         columns += self._columns("moved_mw", self.moved, gens, MW, base, one="moved")
         if self.converged == 1:
             columns.append(Column("new output", self.pg.mean[gens] * base, MW))
         note = "From the schedule. A positive value raises the output."
         return Table("Generators that move", columns, note)
+
+    def _set_point_tables(self) -> Iterator[Table]:
+        totals, base = self._totals, self.net.base_mva
+        for title, name, new, moved, unit, factor in (
+            ("Voltage set points that move", "vg_moved_pu", totals.vg, totals.vg_moved, PU, 1),
+            ("Reactive power that moves", "qg_moved_mvar", totals.qg, totals.qg_moved, MVAR, base),
+        ):
+            gens = _by_move(moved, LEAST_SET_POINT_MOVE)
+            columns = self._grid.elements("generator", gens)
+            columns += self._columns(name, moved, gens, unit, factor, one="moved")
+            if self.converged == 1:
+                columns.append(Column("new set point", new.mean[gens] * factor, unit))
+            yield Table(title, columns)
 
     def _dispatch_table(self) -> Table:
         gens = np.flatnonzero(self.pg.scenarios * self.net.gens.on)
@@ -397,6 +431,20 @@ class OpfReport(Reportable):
         note = "" if is_whole else "Only the first are kept. Stored results have them all."
         shown = _SHOWN if self.scenarios > 1 else 0
         return Table("Scenarios without an optimum", columns, note, in_terminal=shown)
+
+
+def _shared_remote_buses(net: Network) -> int:
+    """How many are regulated from more than one bus."""
+    gens = net.gens
+    pairs = np.c_[gens.held_bus, gens.bus][gens.on & gens.regulates]
+    held = np.unique(leading_buses(net)[pairs], axis=0)[:, 0]
+    return int((np.bincount(held) > 1).sum())
+
+
+def _by_move(moved: Spread, least: float = LEAST_MOVE) -> Ints:
+    """The generators that move, the furthest first."""
+    furthest = np.fmax(moved.max, -moved.min)
+    return np.argsort(-furthest, kind="stable")[: np.count_nonzero(furthest > least)]
 
 
 def _column(rows: list[dict[str, Any]], heading: str, key: str, unit: Unit | None = None) -> Column:

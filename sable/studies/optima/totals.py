@@ -20,6 +20,9 @@ _UNMET_LISTED = 5
 LEAST_MOVE = 1e-5
 """A unit has been moved if by more than this, per unit."""
 
+LEAST_SET_POINT_MOVE = 1e-4
+"""The same for its voltage and its reactive power."""
+
 # The method leaves a trace of a multiplier on every limit. One binds above this share of a price.
 _BINDS = 1e-4
 
@@ -79,6 +82,11 @@ class OptimaTotals(NamedTuple):
     price: Spread
     pg: Spread
     moved: Spread
+    vg: Spread
+    vg_moved: Spread
+    """Of the units that hold a voltage, as `qg_moved` is of the others."""
+    qg: Spread
+    qg_moved: Spread
     binding: ByLimit
     """What a limit is worth, in the scenarios in which it binds."""
     unmet: ByLimit
@@ -101,6 +109,10 @@ class OptimaTotals(NamedTuple):
             self.price.merged(other.price),
             self.pg.merged(other.pg),
             self.moved.merged(other.moved),
+            self.vg.merged(other.vg),
+            self.vg_moved.merged(other.vg_moved),
+            self.qg.merged(other.qg),
+            self.qg_moved.merged(other.qg_moved),
             self.binding.merged(other.binding),
             self.unmet.merged(other.unmet),
             other.dearest if theirs > ours or np.isnan(ours) else self.dearest,
@@ -131,6 +143,14 @@ class ChunkOfOptima:
     def moved(self) -> Floats:
         """(B, n_gen): from the schedule. A unit that is out has not been moved."""
         return np.asarray((self.optima.pg - self.given("pg")) * self._cases.running)
+
+    def set_points(self) -> dict[str, Floats]:
+        """As `OptimaTotals` names them. They are NaN for a unit that does not use them."""
+        gens, running = self.optima.net.gens, self._cases.running
+        vg = np.where(running & gens.regulates, self.optima.vm[:, gens.held_bus], np.nan)
+        qg = np.where(self.is_chosen[..., 1] & ~gens.regulates, self.optima.qg, np.nan)
+        moved = {"vg_moved": vg - self.given("vg"), "qg_moved": qg - self.given("qg")}
+        return {"vg": vg, "qg": qg} | moved
 
     @cached_property
     def load(self) -> Floats:
@@ -198,6 +218,7 @@ def totals_of(solved: ChunkOfOptima, rows: range, labels: list[str] | None) -> O
         price=Spread.of(prices),
         pg=Spread.of(optima.pg),
         moved=Spread.of(moved),
+        **{name: Spread.of(values) for name, values in solved.set_points().items()},
         binding=ByLimit.of(worth, _BINDS * usual_price[:, None]),
         unmet=ByLimit.of(missed, 0),
         dearest=packed_texts(dearest),

@@ -85,14 +85,14 @@ class Corrector:
     def _share(self, point: OperatingPoint, last_margin: float) -> bool:
         """Solve again until no unit reaches or leaves an active limit, and say whether any did."""
         model, setup, solution = point
-        state, rows, moved = setup.states.get(ACTIVE_LIMITS), np.arange(setup.size), False
+        state, moved = setup.states.get(ACTIVE_LIMITS), False
+        rows: Ints = np.arange(setup.size)
         while state is not None:
             rows = move_units(point, state, rows, last_margin)
             if not len(rows):
                 break
-            put_rows(
-                solution, rows, solve_from(model, setup.take(rows), solution, rows, self._attempt)
-            )
+            again = solve_from(model, setup.take(rows), solution, rows, self._attempt)
+            put_rows(solution, rows, again)
             moved = True
         return moved
 

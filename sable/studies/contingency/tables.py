@@ -389,7 +389,7 @@ class N1Tables:
         reserve = (sizes(gens, gens.pg_max) * gens.on)[is_idle]
         if not (report.base.options.unit_rules and reserve.any()):
             return []
-        mw, units = self.grid.amount(reserve.sum(), 1), counted(np.count_nonzero(reserve), "unit")
+        mw, units = self.grid.amount(reserve.sum(), 1), counted(int((reserve > 0).sum()), "unit")
         return [
             f"a unit scheduled at 0 MW takes no share, which leaves {mw} MW of Pmax in {units} "
             "unused; --distributed-slack with a weight for each generator lets them share"

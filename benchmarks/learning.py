@@ -1,90 +1,60 @@
-"""The quality table of docs/learning.md.
+"""The quality table of docs/learning.md: the networks' own figures, before any repair.
 
-    python -m benchmarks.learning [--only case118] [--methods dc3] [--cache FOLDER]
+    python -m benchmarks.learning [CASE ...] [--methods dc3] [--samples N] [--epochs N]
 
-Each row is one `sable train CASE --method METHOD --json`, in this process and on one thread. Other
-flags, such as `--seed 1`, are passed on to it. Times are processor time.
+A case is a PGLib name without `pglib_opf_`. Samples and settings are those of `sable train`, unless
+a flag says otherwise. All runs on one thread, and times are processor time.
 """
 
 import argparse
-import contextlib
-import hashlib
-import io
-import json
-import os
 import time
-from dataclasses import fields
-from pathlib import Path
-from unittest import mock
+from functools import partial
 
-import numpy as np
 import torch
 
+import sable
 from benchmarks.timing import machine
-from sable.cli import main as sable_command
-from sable.learn import Optimum, Problem
+from sable.cli.train import LOAD_BYTES, SAMPLES
+from sable.layer import PowerFlow
+from sable.learn import Problem, Settings, evaluate, sample_outages, train
 from sable.learn.methods import METHODS
-from sable.store.identity import case_hash
+from sable.scenarios.sampling import LOAD_RANGE
 
-BOTH, LISTED = tuple(METHODS), "benchmarks/case57_contingencies.csv"
-
-# A case with its flags; the methods; the largest gap in % and least feasible share aimed at.
-RUNS = {
-    "pglib_opf_case793_goc": (BOTH, 0.1, 0.99),
-    "pglib_opf_case2312_goc --test-samples 100": (BOTH, 0.2, 0.95),
-    "pglib_opf_case57_ieee --outages 1": (BOTH, 0.3, 0.95),
-    "pglib_opf_case118_ieee --outages 1": (BOTH, 0.3, 0.95),
-    "pglib_opf_case73_ieee_rts --outages 1": (BOTH, 0.3, 0.95),
-    "pglib_opf_case30_ieee --outages 1": (["deeplde"], 0.3, 0.95),
-    "pglib_opf_case118_ieee --cost-spread 0.2": (["deeplde"], 0.3, 0.95),
-    f"pglib_opf_case57_ieee --contingencies {LISTED}": (["deeplde"], 0.3, 0.95),
-    "case57 --loads dc3": (["dc3"], 0.3, 0.95),
-}
-STORED = [field.name for field in fields(Optimum) if field.name != "duals"]
+SMALL = [f"case{size}_ieee{form}" for size in (57, 118) for form in ("", "__api", "__sad")]
+LARGE = ["case793_goc", "case2312_goc", "case5658_epigrids", "case7336_epigrids"]
 
 
-class Optima:
-    """Stands in for `Problem.optimum`, to time it and to keep its answers in a folder."""
+def drawn(problem, count, seed, arguments):
+    load_range = tuple(arguments.load_range)
+    pd, qd = sable.sample_loads(problem.net, count, seed=seed, load_range=load_range)
+    samples = {"pd": pd, "qd": qd}
+    if arguments.outages:
+        samples |= sample_outages(problem, count, arguments.outages, seed=seed)
+    return samples
 
-    def __init__(self, folder):
-        self.folder, self.solve = folder, Problem.optimum
-        self.seconds = self.saved_seconds = 0.0
 
-    def __call__(self, problem, pd, qd, progress=False, max_iter=None, **conditions):
-        if np.ndim(pd) == 1:  # not the test set, but a step in preparing to train
-            return self.solve(problem, pd, qd, **conditions)
-        net, inputs = problem.net, problem._checked_samples(pd, qd, conditions).tensors
-        key = case_hash(net), problem.branch_limits, problem.contingencies, max_iter
-        digest = hashlib.sha256(repr(key).encode())
-        for name in sorted(inputs):
-            digest.update(name.encode() + inputs[name].numpy().tobytes())
-        path = self.folder and self.folder / f"{net.name}-{digest.hexdigest()[:16]}.npz"
-        if path and path.exists():
-            with np.load(path) as stored:
-                self.seconds += float(stored["seconds"])
-                self.saved_seconds += float(stored["seconds"])
-                return Optimum(**{name: stored[name] for name in STORED})
+def measure(case, arguments):
+    problem = Problem(sable.load(f"pglib_opf_{case}"), layer=partial(PowerFlow, threads=1))
+    count = arguments.samples or min(SAMPLES, LOAD_BYTES // (16 * problem.net.n_bus))
+    training = drawn(problem, count, 2 * arguments.seed, arguments)
+    test = drawn(problem, arguments.test_samples, 2 * arguments.seed + 1, arguments)
+    best = problem.optimum(workers=1, **test)
+    given = {name: getattr(arguments, name) for name in ("epochs", "batch_size", "seed")}
+    for name in arguments.methods:
         began = time.process_time()
-        best = self.solve(problem, pd, qd, max_iter=max_iter, workers=1, **conditions)
-        self.seconds += (seconds := time.process_time() - began)
-        if path:
-            self.folder.mkdir(parents=True, exist_ok=True)
-            np.savez(path, seconds=seconds, **{name: getattr(best, name) for name in STORED})
-        return best
-
-
-def measure(run, method, flags, cache):
-    """The command's report, with the seconds of the whole run and of Ipopt's part."""
-    words = ["train", *run.split(), "--method", method, "--json", "--quiet", *flags]
-    optima, began = Optima(cache), time.process_time()
-    with (
-        mock.patch.object(Problem, "optimum", lambda *given, **named: optima(*given, **named)),
-        contextlib.redirect_stdout(io.StringIO()) as printed,
-    ):
-        if code := sable_command(words):
-            raise SystemExit(f"sable {' '.join(words)} ended with code {code}")
-    seconds = time.process_time() - began + optima.saved_seconds
-    return json.loads(printed.getvalue()) | {"seconds": seconds, "ipopt_seconds": optima.seconds}
+        model = train(problem, METHODS[name](), settings=Settings(**given), **training)
+        seconds = time.process_time() - began
+        model.repairs = False
+        report = evaluate(model, optimum=best, baseline=False, **test)
+        row(
+            f"`{case}`",
+            name,
+            f"{report.samples - report.infeasible:,} of {report.samples:,}",
+            f"{report.unrepaired_gap_percent:.3f}",
+            f"{100 * report.unrepaired_feasible_of_possible:.1f}",
+            f"{len(model.history)} × {count:,}",
+            f"{seconds:.0f}",
+        )
 
 
 def row(*cells):
@@ -93,31 +63,23 @@ def row(*cells):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0], allow_abbrev=False)
-    parser.add_argument("--only", default="", help="the runs whose name holds this")
+    parser.add_argument("cases", nargs="*", default=SMALL + LARGE)
     parser.add_argument("--methods", nargs="+", choices=METHODS, default=list(METHODS))
-    parser.add_argument("--cache", type=Path, help="a folder that keeps Ipopt's optima")
-    arguments, flags = parser.parse_known_args()
-    os.environ["OMP_NUM_THREADS"] = "1"
+    parser.add_argument("--samples", type=int)
+    parser.add_argument("--test-samples", type=int, default=1000)
+    parser.add_argument("--load-range", type=float, nargs=2, default=LOAD_RANGE)
+    parser.add_argument("--outages", type=int, default=0)
+    parser.add_argument("--epochs", type=int)
+    parser.add_argument("--batch-size", type=int, default=Settings.batch_size)
+    parser.add_argument("--seed", type=int, default=0)
+    arguments = parser.parse_args()
     torch.set_num_threads(1)
 
-    print(machine("torch", "casadi"), end="\n\n")
-    quality = "compared", "gap, %", "feasible", "before repair", "highest loading"
-    row("case", "method", *quality, "seconds", "of which Ipopt")
-    row(*["---"] * 9)
-    for run, (methods, most_gap, least_feasible) in RUNS.items():
-        for method in (m for m in methods if m in arguments.methods and arguments.only in run):
-            facts = measure(run, method, flags, arguments.cache)
-            gap, feasible = facts["gap_percent"], facts["feasible_share"]
-            row(
-                f"`{run}`",
-                method,
-                facts["samples"],
-                f"{gap:.3f}" + " (miss)" * (gap > most_gap),
-                f"{100 * feasible:.4g} %" + " (miss)" * (feasible < least_feasible),
-                f"{100 * facts['unrepaired_feasible_share']:.4g} %",
-                f"{100 * facts['worst_loading']:.0f} %" if facts["worst_loading"] else "no ratings",
-                *(f"{facts[name]:.0f}" for name in ("seconds", "ipopt_seconds")),
-            )
+    print(machine("torch"), end="\n\n")
+    row("case", "method", "can be feasible", "gap, %", "feasible, %", "epochs × samples", "seconds")
+    row(*["---"] * 7)
+    for case in arguments.cases:
+        measure(case, arguments)
 
 
 if __name__ == "__main__":

@@ -24,6 +24,9 @@ Variables = tuple[Tensor, ...]
 # A set point this close to a limit is on it, whatever rounding did.
 AT_LIMIT = 1e-9
 
+# In a network's basis, no step moves a set point by more than this share of its range.
+LONGEST_STEP = 0.3
+
 # Keeps the step finite where no set point can reduce the violation.
 FLAT_SLOPE = 1e-30
 
@@ -99,11 +102,13 @@ def correct(
     momentum: float,
     margin: float = 0.0,
     tolerance: float = 0.0,
+    basis: Tensor | None = None,
 ) -> Dispatch:
     """Take up to `steps` differentiable steps; a sample rests once it is within `tolerance`.
 
     Polyak's step, which ends a lone violation exactly, caps `rate`: a fixed rate that suits one
-    grid diverges on a stiffer one.
+    grid diverges on a stiffer one. With a network's `basis` the descent is in those axes, where
+    no limit is much stiffer than another, and `rate` scales `LONGEST_STEP` instead.
     """
     set_points = problem._set_points
     lower, upper = set_points.lower, set_points.lower + set_points.span
@@ -121,12 +126,21 @@ def correct(
             break
         tangent = Tangent(problem, point)
         z = blank(set_points.select(point.pg, point.vm), point.converged, 0)
-        direction = tangent.pull(tuple(blank(part, point.converged, 0) for part in gradient))
-        blocked = torch.where(direction > 0, z <= lower + AT_LIMIT, z >= upper - AT_LIMIT)
-        direction = torch.where(blocked, 0.0, direction)
-        slope = direction.square().sum(dim=1, keepdim=True)
+        slopes = tangent.pull(tuple(blank(part, point.converged, 0) for part in gradient))
+        at_lower, at_upper = z <= lower + AT_LIMIT, z >= upper - AT_LIMIT
+        free = ~torch.where(slopes > 0, at_lower, at_upper)
+        direction = slopes * free
+        longest: Tensor | float = rate
+        if basis is not None:
+            axes = basis.to(z.dtype) * set_points.span
+            # The axes mix the set points, and so may lead further ones against their limits.
+            free = free & ~torch.where(direction @ axes.T @ axes > 0, at_lower, at_upper)
+            direction = (slopes * free) @ axes.T @ axes * free
+            shares = direction.abs() / set_points.span.clamp(min=AT_LIMIT)
+            longest = rate * LONGEST_STEP / (shares.amax(dim=1, keepdim=True) + FLAT_SLOPE)
+        slope = (direction * slopes).sum(dim=1, keepdim=True)
         polyak = 2 * excess.square().sum(dim=1, keepdim=True) / (slope + FLAT_SLOPE)
-        step = torch.where(moving, polyak.clamp(max=rate) * direction + momentum * step, 0.0)
+        step = torch.where(moving, polyak.clamp(max=longest) * direction + momentum * step, 0.0)
         change = tangent.push(torch.clamp(z - step, lower, upper) - z)
         moved = zip(point[:4], change, strict=True)
         point = _with(point, tuple(torch.where(moving, x + dx, x) for x, dx in moved))

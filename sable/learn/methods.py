@@ -54,6 +54,7 @@ class _Penalising:
     margin: float | None
     _margins: Tensor | None = None
     _worth: Tensor | float = 1.0
+    _basis: Tensor | None = None
 
     def _scaled(self, margins: Tensor, worth: Tensor) -> Self:
         """This method with a run's scales. A subclass's own `loss` need not know of them."""
@@ -89,7 +90,7 @@ class DC3(_Penalising, CheckedOptions):
     penalty: Annotated[float, number("a violation's weight, in what its limit is worth")] = 10.0
     margin: Annotated[float | None, _MARGIN] = None
     train_steps: Annotated[int, count("correction steps that training differentiates through")] = 0
-    test_steps: Annotated[int, count("the most correction steps in a prediction")] = 20
+    test_steps: Annotated[int, count("the most correction steps in a prediction")] = 30
     correction_rate: Annotated[float, number("the largest length of a step", above_zero)] = 1.0
     momentum: Annotated[float, number("the share of the last step that is kept")] = 0.5
 
@@ -136,7 +137,13 @@ class DC3(_Penalising, CheckedOptions):
         self, problem: Problem, point: Dispatch, steps: int, margin: float, tolerance: float
     ) -> Dispatch:
         rate, momentum = self.correction_rate, self.momentum
-        return correct(problem, point, steps, rate, momentum, margin, tolerance)
+        return correct(problem, point, steps, rate, momentum, margin, tolerance, self._basis)
+
+    def _in_basis(self, basis: Tensor | None) -> Self:
+        """This method, correcting in a network's axes. A subclass's `refine` need not know."""
+        turned = copy.copy(self)
+        vars(turned).update(_basis=basis)
+        return turned
 
 
 @dataclass(frozen=True, kw_only=True)

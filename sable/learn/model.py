@@ -131,7 +131,10 @@ def prediction_for(model: Model, samples: SampleSet, repair: bool) -> Prediction
 
     with ignoring_failures():
         if isinstance(model.method, DC3) and one_grid:
-            point = model.method.refine(problem, solved(decisions), pd, qd)
+            # The networks of earlier releases, which do not follow the load, predict as they did.
+            is_new = isinstance(network, AnchoredNetwork) and network.following is not None
+            method = model.method._in_basis(basis_of(model) if is_new else None)
+            point = method.refine(problem, solved(decisions), pd, qd)
             corrected = problem._set_points.decisions_for(point.pg, point.vm)
             decisions = torch.where(point.converged[:, None], corrected, decisions)
             if not repair:

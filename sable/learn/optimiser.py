@@ -15,8 +15,8 @@ from torch import Tensor
 # How much of the mean gradient, and of the mean squares, a step keeps.
 MOMENTUM, MEMORY = 0.95, 0.99
 
-# The axes are found again after so many steps, and more often at first.
-REFRESH, EARLY_REFRESHES = 20, (2, 5, 10)
+# The axes are found again after so many steps. On a GPU, only those steps make the host wait.
+REFRESH = 20
 
 # A longer side of a matrix keeps its own axes, as in Adam, since finding others is too slow.
 LONGEST_SIDE = 1536
@@ -64,7 +64,7 @@ def _direction(state: dict[str, Any], gradient: Tensor) -> Tensor:
     direction: Tensor = unbiasing * state["mean"] / (size + (DAMPING * size.max() + _TINY))
     direction = direction if rows is None else rows @ direction
     direction = direction if columns is None else direction @ columns.T
-    if step % REFRESH == 0 or step in EARLY_REFRESHES:
+    if step % REFRESH == 0:
         _find_axes(state)
     return direction
 

@@ -18,6 +18,9 @@ PROBED, PROBE_BATCH, PROBE_STEP = 256, 64, 1e-4
 # A control this close to a limit, as a share of its range, is on it.
 AT_LIMIT = 1e-3
 
+# A way in which the constraints vary is ignored below this share of the largest.
+NEGLIGIBLE = 1e-5
+
 # A unit of output moves a decision by at most this share of its range.
 REACH = 0.2
 
@@ -163,9 +166,12 @@ def load_patterns(problem: Problem, survey: Survey, count: int) -> Tensor:
     Each is the gradient, by `pd` and `qd`, of one principal component of the constraints.
     """
     answer, tightness = survey.answer, survey.tightness
-    components = torch.linalg.svd(survey.deviation * tightness, full_matrices=False).Vh[:count]
+    _, sizes, components = torch.linalg.svd(survey.deviation * tightness, full_matrices=False)
+    # Rounding would choose the components that nothing varies along, and the sign of each.
+    components = components[sizes > NEGLIGIBLE * sizes[0]][:count]
+    components = components * components.pow(3).sum(dim=1, keepdim=True).sign()
     patterns = [answer.pd.new_zeros(0, 2 * problem.net.n_bus)]
-    for part in components.split(PROBE_BATCH) if count else ():
+    for part in components.split(PROBE_BATCH) if len(components) else ():
         with torch.enable_grad():
             loads = [load.repeat(len(part), 1).requires_grad_() for load in (answer.pd, answer.qd)]
             values = _constraints(problem, answer.start.expand(len(part), -1), *loads)

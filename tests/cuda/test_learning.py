@@ -19,6 +19,7 @@ from torch.utils._pytree import tree_leaves  # noqa: E402
 from sable import learn  # noqa: E402
 from sable.layer import PowerFlow  # noqa: E402
 from sable.learn import DC3, DeepLDE, Problem, Settings  # noqa: E402
+from sable.learn.optimiser import REFRESH, Soap  # noqa: E402
 
 pytestmark = pytest.mark.usefixtures("cuda_tensors")
 
@@ -274,3 +275,17 @@ def recording(function, found):
         return answer
 
     return recorded
+
+
+def test_the_optimiser_finds_the_cpus_axes():
+    def weights(device):
+        random = torch.Generator().manual_seed(0)
+        weight = torch.zeros(3, 4, dtype=torch.float64).to(device).requires_grad_()
+        optimiser = Soap([weight], 0.1)
+        for _ in range(REFRESH + 5):
+            weight.grad = torch.randn(3, 4, dtype=torch.float64, generator=random).to(device)
+            optimiser.step()
+        assert optimiser.state[weight]["rows"].device.type == device
+        return weight.detach().cpu()
+
+    assert_close(weights("cuda"), weights("cpu"), rtol=0, atol=1e-6)

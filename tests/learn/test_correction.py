@@ -5,9 +5,11 @@ import pytest
 import torch
 from numpy.testing import assert_allclose
 
+import sable
 from sable.learn import DC3, Problem
 from sable.learn.correction import Tangent, correct
-from tests.learn.helpers import edit, scattered, solve_again
+from sable.learn.network import build_network
+from tests.learn.helpers import edit, public_case, scattered, solve_again
 from tests.learn.test_problem import VARIANTS
 
 
@@ -89,3 +91,16 @@ def test_refining_gives_true_power_flows_with_smaller_violations(demo, loads, va
     assert torch.equal(refined.pg[before < 1e-6], point.pg[before < 1e-6])
     assert_allclose(refined.qg, solve_again(problem.net, refined, *loads).qg, atol=1e-6)
     assert problem.constraints(refined)[:, problem._limits.dependent == 0].max() < 1e-12
+
+
+def test_a_networks_basis_lets_the_correction_meet_stiff_limits():
+    problem = Problem(public_case("pglib_opf_case118_ieee__sad"))
+    loads = sable.sample_loads(problem.net, 16, load_range=(0.93, 0.97))
+    pd, qd = map(torch.from_numpy, loads)
+    network = build_network(problem, pd, qd, 4).eval().requires_grad_(False)
+    point = problem.complete(network(pd, qd), pd, qd)
+    plain, turned = (
+        problem.violation(method.refine(problem, point, pd, qd), pd, qd).median()
+        for method in (DC3(), DC3()._in_basis(network.basis))
+    )
+    assert turned < 0.1 * plain

@@ -39,7 +39,8 @@ def test_a_prediction_is_completed_by_the_subclass(demo, loads, method):
     model = train(problem, method, *loads, SETTINGS)
     with torch.no_grad():
         point = problem.complete(model.network(*loads), *loads)
-        point = method.refine(problem, point, *loads) if isinstance(method, DC3) else point
+        if isinstance(method, DC3):
+            point = method._in_basis(model.network.basis).refine(problem, point, *loads)
     assert_allclose(model.predict(*loads).pg, point.pg, atol=1e-9)
 
 

@@ -41,9 +41,10 @@ def slack_weights(net: Network, option: Any) -> Floats | None:
 
 
 def sizes(gens: Generators, pg_max: Floats) -> Floats:
-    """Pmax, except for units that the file excludes, and for fixed injections."""
+    """Pmax, except for units that the file excludes, fixed injections, SVCs and DC lines."""
     fixed = ~gens.regulates & (gens.pg_min == pg_max)
-    fixed |= (gens.kind == GeneratorKind.DC_TERMINAL) | ~gens.participates
+    fixed |= ~np.isin(gens.kind, (GeneratorKind.GENERATOR, GeneratorKind.EQUIVALENT))
+    fixed |= ~gens.participates
     return np.where(fixed, 0, np.fmax(pg_max, 0))
 
 

@@ -50,7 +50,8 @@ def test_near_collapse_nothing_is_falsely_solved_and_nothing_solvable_fails(name
             )
         except pandapower.LoadflowNotConverged:
             continue
-        assert solved, f"pandapower solves {factor} times the load"
+        is_plausible = loaded.res_bus.vm_pu.min() >= 0.5  # Below that, the status is DOUBTFUL.
+        assert solved == is_plausible, f"pandapower solves {factor} times the load"
 
 
 @pytest.mark.parametrize("name", ["case118", "case141", "case16am", "case1354pegase"])

@@ -121,6 +121,11 @@ def for_resuming(stored: Json, wanted: Json, net: Network, folder: Path) -> Json
             f"{folder} cannot be resumed: release 0.1 began it, and some of that release's answers "
             "differ from today's. Read it as it is, or start again with --overwrite"
         )
+    if not _is_same_grid(stored, net) and len(net.branches.ties):
+        raise InputError(
+            f"{folder} cannot be resumed: release 0.2 began it, and had no rows for ties and the "
+            "buses that they join. Read it as it is, or start again with --overwrite"
+        )
     renewed = ("format_version", "case_hash", "case_columns")
     upgraded = stored | {key: wanted[key] for key in renewed}
     upgraded.pop("checksum", None)

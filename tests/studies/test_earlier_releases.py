@@ -14,7 +14,7 @@ import sable
 from sable import studies
 from tests.grids import UNLIMITED
 from tests.studies.helpers import STORED, parts
-from tests.studies.stored.write import GRIDS, RESULTS, UNFINISHED, grid
+from tests.studies.stored.write import RESULTS, UNFINISHED, grid
 
 FIRST, SECOND = STORED / "0.1.0", STORED / "0.2.0"
 each_release = pytest.mark.parametrize("release", [FIRST, SECOND], ids=lambda path: path.name)
@@ -175,7 +175,16 @@ def test_an_unfinished_run_solves_a_lost_slack_again(net):
 
 
 @pytest.mark.filterwarnings("ignore::sable.CaseWarning")
-@pytest.mark.parametrize("name", GRIDS)
+def test_a_run_on_a_grid_with_ties_opens_but_does_not_resume():
+    shutil.copytree(SECOND / "grid_pandapower", "run")
+    with pytest.raises(sable.InputError, match="had no rows for ties"):
+        studies.solve(grid("pandapower"), out="run", fields="none", controls=True, resume=True)
+    assert contents("run") == contents(SECOND / "grid_pandapower")
+    assert studies.read_results("run")["scenarios"].status.tolist() == ["CONVERGED"]
+
+
+@pytest.mark.filterwarnings("ignore::sable.CaseWarning")
+@pytest.mark.parametrize("name", ["psse", "matpower"])
 def test_a_run_still_knows_its_grid(name):
     net, run = grid(name), {"out": "run", "fields": "none", "controls": True, "resume": True}
     shutil.copytree(SECOND / f"grid_{name}", "run")

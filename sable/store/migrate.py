@@ -126,8 +126,8 @@ def for_resuming(stored: Json, wanted: Json, net: Network, folder: Path) -> Json
             f"{folder} cannot be resumed: release 0.2 began it, and had no rows for ties and the "
             "buses that they join. Read it as it is, or start again with --overwrite"
         )
-    renewed = ("format_version", "case_hash", "case_columns")
-    upgraded = stored | {key: wanted[key] for key in renewed}
+    renewed = ("format_version", "dataset_version", "case_hash", "case_columns")
+    upgraded = stored | {key: wanted[key] for key in renewed if key in wanted}
     upgraded.pop("checksum", None)
     upgraded[VERSION_1_PARTS] = _parts_to_keep(stored, net, folder)
     if not _is_same_grid(stored, net):

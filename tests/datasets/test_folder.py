@@ -166,7 +166,7 @@ def test_each_reader_refuses_the_others_folder_and_a_later_version(net):
         datasets.read("run")
     manifest = Path("data/_manifest.json")
     manifest.write_text(json.dumps(json.loads(manifest.read_text()) | {"dataset_version": 3}))
-    with pytest.raises(sable.InputError, match="of version 2"):
+    with pytest.raises(sable.InputError, match="of version 3"):
         datasets.read("data")
 
 

@@ -74,7 +74,7 @@ def test_a_later_version_is_refused(net):
     manifest.write_text(json.dumps(json.loads(manifest.read_text()) | {"format_version": 4}))
     np.savez("run.npz", format_version=4)
     for path in ("run", "run.npz"):
-        with pytest.raises(sable.InputError, match="format version 3"):
+        with pytest.raises(sable.InputError, match="format version 4"):
             studies.read_results(path)
 
 

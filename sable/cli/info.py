@@ -22,6 +22,7 @@ from sable.grid.names import Names
 from sable.grid.ratings import is_rated, stated_limits
 from sable.grid.tables import RATINGS, BusKind
 from sable.reports import Column, Report, Table
+from sable.reports.json_text import JSON_VERSION
 from sable.reports.terminal import as_text
 from sable.reports.words import counted
 from sable.solving.options import solver_options
@@ -59,7 +60,7 @@ def _facts(net: sable.Network) -> dict[str, Any]:
     alive, mismatch = net.buses.kind != BusKind.ISOLATED, stored_mismatch(net)
     areas, sizes = np.unique(net.buses.area[net.bus_ids >= 0], return_counts=True)
     return {
-        "format_version": 1,
+        "format_version": JSON_VERSION,
         "name": net.name,
         "source_format": net.source_format,
         "base_mva": net.base_mva,

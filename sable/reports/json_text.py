@@ -7,6 +7,9 @@ from typing import Any
 
 import numpy as np
 
+JSON_VERSION = 2
+"""The `format_version` of what the commands print with --json."""
+
 
 def as_json(value: Any) -> str:
     """Arrays become lists, and a NaN or an infinity becomes null."""

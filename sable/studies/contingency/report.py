@@ -11,6 +11,7 @@ from sable.arrays import Ints
 from sable.errors import ConvergenceWarning, some_of, warn
 from sable.reports import Report, Reportable, plots
 from sable.reports.csv_files import write_csv
+from sable.reports.json_text import JSON_VERSION
 from sable.reports.plots import BAND, LIMIT, LINE, NAMED, fitted
 from sable.reports.words import counted, hours, percent, printable
 from sable.solving.model import Model
@@ -90,7 +91,7 @@ class N1Report(N1Findings, Reportable):
         """What `sable n1 --json` prints: in MW, with rows from 1."""
         tables = N1Tables(self)
         return {
-            "format_version": 1,
+            "format_version": JSON_VERSION,
             "case": self.net.name,
             "options": option_entries(self.options),
             "outages": len(self.outages),

@@ -16,6 +16,7 @@ from sable.grid.names import Names
 from sable.margin import Margin, traced_of
 from sable.reports import Column, Report, Reportable, Table
 from sable.reports.csv_files import write_csv
+from sable.reports.json_text import JSON_VERSION
 from sable.reports.model import MW
 from sable.reports.plots import fitted, keep_as_text, new_figure
 from sable.reports.words import counted
@@ -137,7 +138,7 @@ class MarginReport(Reportable):
     def to_dict(self) -> dict[str, Any]:
         """What `sable margin --json` prints. JSON has no infinity, so `limit` is "none" there."""
         return {
-            "format_version": 1,
+            "format_version": JSON_VERSION,
             "case": self.net.name,
             "question": self._question,
             "options": option_entries(self.options),

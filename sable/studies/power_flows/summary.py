@@ -7,6 +7,7 @@ import numpy as np
 
 from sable.arrays import Ints
 from sable.reports import Column, Report, Reportable, Room, Table, plots
+from sable.reports.json_text import JSON_VERSION
 from sable.reports.model import COUNT, MW, PERCENT, PU
 from sable.reports.plots import BAND, LIMIT, LINE, fitted
 from sable.reports.words import counted, hours, percent
@@ -105,7 +106,7 @@ class Summary(Statistics, Reportable):
         }
         worst["losses_mw"] = worst.pop("losses")
         return {
-            "format_version": 1,
+            "format_version": JSON_VERSION,
             "case": net.name,
             "options": option_entries(self.options),
             "scenarios": self.scenarios,

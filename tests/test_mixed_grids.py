@@ -179,7 +179,7 @@ def test_an_outage_is_the_file_with_that_element_off(trial):
             assert_allclose(vm, wanted, atol=1e-6, err_msg=name)
 
 
-@on_all
+@on(RAW, REGULATED, IIDM, (9, "raw"))  # In the last, an outage leaves a tie without supply.
 def test_derivatives_agree_with_differences(trial):
     net, random, result = trial.net, trial.random, trial.result
     given = {"pd": trial.inputs["pd"], "qd": trial.inputs["qd"], "pg": net.pg, "bs": net.bs}

@@ -253,10 +253,14 @@ def tie_slopes(view: View, flows: Sequence[Array] | None) -> dict[str, list[Slop
             Slope(f"own {kind}", 1.0, reads=ties.follower),
             Slope("vm", -drawn.slope, reads=ties.follower),
         ]
-    vm = ties.bus.take(view.vm)
+    vm, supplied = ties.bus.take(view.vm), ties.row.take(view.available)
+    for kind in "pq":
+        found[f"carried {kind}"] = [ties.carried._replace(other=f"surplus {kind}")]
     for k, name in enumerate(_POWERS):
-        carried = ties.carried._replace(other=f"surplus {name[0]}").times(1 if k < 2 else -1)
-        found[f"tie {name}"] = [carried, Slope("vm", 2 * ties.own_power[k] * vm, reads=ties.bus)]
+        found[f"tie {name}"] = [
+            Slope(f"carried {name[0]}", supplied * (1.0 if k < 2 else -1.0)),
+            Slope("vm", 2 * ties.own_power[k] * vm * supplied, reads=ties.bus),
+        ]
     if flows is not None:
         found["tie loading"] = _loading_slopes(view, flows, vm)
     return found

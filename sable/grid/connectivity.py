@@ -48,7 +48,7 @@ def leading_buses(grid: Equipment, joining: Bools | None = None) -> Ints:
     return best_in_each(group, np.arange(grid.n_bus), grid.buses.kind == BusKind.SLACK)[group]
 
 
-class Graph(NamedTuple):
+class BusGraph(NamedTuple):
     """The branches at each bus, in CSR form."""
 
     start: Ints
@@ -56,14 +56,14 @@ class Graph(NamedTuple):
     branch: Ints
 
 
-def graph_of(net: Equipment, included: Bools) -> Graph:
+def graph_of(net: Equipment, included: Bools) -> BusGraph:
     closed = np.flatnonzero(included)
     f, t = net.branches.from_bus[closed], net.branches.to_bus[closed]
     near, far = np.append(f, t), np.append(t, f)
     order = np.argsort(near, kind="stable")
     start = np.searchsorted(near[order], np.arange(net.n_bus + 1))
     parts = start, far[order], np.tile(closed, 2)[order]
-    return Graph(*(as_argument(part, np.int64) for part in parts))
+    return BusGraph(*(as_argument(part, np.int64) for part in parts))
 
 
 class Sides(NamedTuple):
@@ -102,7 +102,7 @@ def bridges(net: Equipment) -> Bools:
 
 @compiled
 def _mark_bridges(
-    graph: Graph,
+    graph: BusGraph,
     first: Ints,
     size: Ints,
     entered: Ints,
@@ -140,7 +140,7 @@ def _mark_bridges(
                 lowest[bus] = min(lowest[bus], entered[other])
 
 
-def find_references(graph: Graph, conducting: Bools, opened: Ints, slack: Bools) -> Ints:
+def find_references(graph: BusGraph, conducting: Bools, opened: Ints, slack: Bools) -> Ints:
     """(B, n_bus): the first slack in each bus's island, or -1 if there is none.
 
     Of the `conducting` (1|B, n_branch) branches, `opened` (B, k) holds rows to leave out, or -1.
@@ -153,7 +153,7 @@ def find_references(graph: Graph, conducting: Bools, opened: Ints, slack: Bools)
 
 @compiled
 def _flood(
-    graph: Graph, conducting: Bools, opened: Ints, slack: Bools, reference: Ints, queue: Ints
+    graph: BusGraph, conducting: Bools, opened: Ints, slack: Bools, reference: Ints, queue: Ints
 ) -> None:
     size, n = slack.shape
     for row in range(size):

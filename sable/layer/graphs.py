@@ -28,7 +28,7 @@ Tensors = dict[str, Tensor]
 _GIVEN = tuple(name for name in DIFFERENTIABLE if not INPUTS[name].parts)
 
 
-class Grid:
+class GraphGrid:
     """A grid with the options that solve its graphs. Its copies in workers have the same `key`."""
 
     def __init__(self, net: Network, options: dict[str, Any]) -> None:
@@ -41,7 +41,7 @@ class Grid:
 class Scenario:
     """What one graph's power flow takes and gives, as batches of one."""
 
-    grid: Grid
+    grid: GraphGrid
     inputs: Tensors
     outputs: Tensors
     costs: Tensors
@@ -166,7 +166,7 @@ class GraphPowerFlow(torch.nn.Module):
             solved.append((own | {"graph": torch.tensor(graphs)}, self._layer(grid)(**inputs)))
         return _in_order_of_batch(batch, solved, edges)
 
-    def _layer(self, grid: Grid) -> PowerFlow:
+    def _layer(self, grid: GraphGrid) -> PowerFlow:
         if grid.key not in self._layers:
             self._layers[grid.key] = PowerFlow(grid.net, **grid.options | self._options)
         return self._layers[grid.key]

@@ -119,7 +119,7 @@ class Scores(NamedTuple):
         return self.violation <= FEASIBILITY_TOLERANCE
 
 
-class _Findings(NamedTuple):
+class _Verdicts(NamedTuple):
     """For each sample: how three answers score, and what is known of its optimum."""
 
     own: Scores
@@ -176,7 +176,7 @@ def evaluate(
         else unknown
         for limited in (True, False)
     )
-    findings = _Findings(
+    findings = _Verdicts(
         own, final, constant, best, relaxed_best, infeasible & ~is_met, possible | is_met
     )
     count = len(samples) or math.nan
@@ -280,7 +280,7 @@ def _has_unseen_outage(model: Model, samples: SampleSet) -> Bools:
     return found
 
 
-def _report(findings: _Findings, rows: Bools, *, is_sought: bool, **facts: Any) -> Report:
+def _report(findings: _Verdicts, rows: Bools, *, is_sought: bool, **facts: Any) -> Report:
     """Of these samples."""
     best, possible = findings.best[rows], findings.possible[rows]
 

@@ -10,7 +10,7 @@ from torch_geometric.data import Batch, Data
 from sable.arrays import Bools, Floats
 from sable.grid.network import Network
 from sable.grid.tables import BusKind
-from sable.layer.graphs import Grid, Scenario, Tensors, stacked
+from sable.layer.graphs import GraphGrid, Scenario, Tensors, stacked
 from sable.learn.terms import CostFunction
 from sable.scenarios.columns import COST_SCALE
 from sable.scenarios.outages import in_service
@@ -58,7 +58,7 @@ class GraphMaker:
     """Makes the graphs of one grid. For `optima` they show costs, and hide the set points."""
 
     def __init__(self, net: Network, options: dict[str, Any], optima: bool) -> None:
-        self._grid, gens = Grid(net, options), net.gens
+        self._grid, gens = GraphGrid(net, options), net.gens
         # A network cannot take an infinity. No generator comes near twice the whole load.
         far = 2 * max(np.hypot(net.pd, net.qd).sum(), 1.0)
         limits = gens.pg_min, gens.pg_max, gens.qg_min, gens.qg_max

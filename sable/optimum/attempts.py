@@ -13,7 +13,7 @@ from sable.backends.nonlinear import FAR, Answers, PrimalDual, Strategy
 from sable.optimum.cases import Cases, cases_of
 from sable.optimum.checking import check
 from sable.optimum.optima import Optima, blank_optima, shown_voltages
-from sable.optimum.posing import Dispatch, Posed
+from sable.optimum.posing import Candidate, Posed
 from sable.optimum.starts import StartName, restored, start_of
 from sable.solving.inputs import Inputs
 from sable.status import CONVERGED, DIVERGED, RUNNING, Status
@@ -92,7 +92,7 @@ class _Checked(NamedTuple):
     rows: Ints
     cases: Cases
     answers: Answers
-    point: Dispatch
+    point: Candidate
     loading: Floats
     violations: dict[str, Floats]
     worst: Floats

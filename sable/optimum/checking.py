@@ -12,13 +12,13 @@ from sable.branches import FlowPoint
 from sable.grid.dc_lines import delivered
 from sable.optimum.cases import Cases, capability_of
 from sable.optimum.freedom import Freedom
-from sable.optimum.posing import ENDS, Dispatch
+from sable.optimum.posing import ENDS, Candidate
 from sable.solving.inputs import parameters_of
 from sable.solving.model import Model
 
 
 def check(
-    model: Model, freedom: Freedom, cases: Cases, point: Dispatch
+    model: Model, freedom: Freedom, cases: Cases, point: Candidate
 ) -> tuple[Floats, dict[str, Floats]]:
     """The branches' loading, and the violations as `Optima.violations` has them."""
     net, tables, inputs = model.net, model.tables, cases.inputs
@@ -54,7 +54,7 @@ def check(
 
 
 def _of_generators(
-    model: Model, freedom: Freedom, cases: Cases, point: Dispatch
+    model: Model, freedom: Freedom, cases: Cases, point: Candidate
 ) -> dict[str, Floats]:
     net, links, pg, qg = model.net, freedom.links, point.pg, point.qg
     (p_low, q_low), (p_high, q_high) = np.moveaxis(cases.low, 2, 0), np.moveaxis(cases.high, 2, 0)

@@ -22,12 +22,12 @@ from sable.grid.tables import GeneratorKind
 from sable.libraries import Dual
 from sable.optimum.attempts import Optimised
 from sable.optimum.cases import Cases, capability_of
-from sable.optimum.posing import ENDS, Dispatch, Posed
+from sable.optimum.posing import ENDS, Candidate, Posed
 from sable.optimum.solver import OPTIMUM_INPUTS
 from sable.scenarios.columns import COST_SCALE
 from sable.solving.inputs import ACTIVE_LIMITS, PARAMETERS
 
-OUTPUTS = ("cost", *Dispatch._fields)
+OUTPUTS = ("cost", *Candidate._fields)
 _OF_UNITS = ("pg", "qg", *ACTIVE_LIMITS)
 DIFFERENTIABLE = ("pd", "qd", "zip_load", COST_SCALE, "rating_scale", *_OF_UNITS, *PARAMETERS)
 
@@ -38,7 +38,7 @@ _STIFFEST = 1e8
 class _Moving(NamedTuple):
     """A solution in the method's units, as dual numbers."""
 
-    point: Dispatch
+    point: Candidate
     price: tuple[Dual, Dual]
     multiplier: Dual
 
@@ -149,7 +149,7 @@ def _moving(posed: Posed, cases: Cases, at: PrimalDual, gradients: Mapping[str, 
     prices = Dual(at.x, step)[:, posed.structure.n_chosen :][:, :n_bus] * cases.energised[..., None]
     multiplier = Dual(at.slack[:, : multiplier_step.shape[1], 1], multiplier_step)
     moved: Any = map(Dual, point, steps)
-    return _Moving(Dispatch(*moved), (prices[..., 0], prices[..., 1]), multiplier)
+    return _Moving(Candidate(*moved), (prices[..., 0], prices[..., 1]), multiplier)
 
 
 def _eased(at: PrimalDual) -> PrimalDual:

@@ -8,7 +8,7 @@ from sable.arrays import Bools, Floats, Ints
 from sable.grid.names import Names
 from sable.grid.network import Network
 from sable.grid.tables import BusKind
-from sable.optimum.posing import ITEM_OF_DUAL, Dispatch
+from sable.optimum.posing import ITEM_OF_DUAL, Candidate
 from sable.solving.inputs import counts_of
 from sable.status import RUNNING, Status
 
@@ -75,7 +75,7 @@ _WORDS = {
 }
 
 
-def shown_voltages(net: Network, energised: Bools, point: Dispatch) -> dict[str, Floats]:
+def shown_voltages(net: Network, energised: Bools, point: Candidate) -> dict[str, Floats]:
     """`vm` and `va` as in a `Result`: NaN at a bus that an outage has cut off."""
     if energised.all():
         return {}

@@ -45,7 +45,7 @@ _SET_POINT_PENALTY = 1e-3
 _REACTIVE_PENALTY = 1e-4
 
 
-class Dispatch(NamedTuple):
+class Candidate(NamedTuple):
     """A solution in the grid's terms, each (B, n). What is out of service is 0, and its vm 1."""
 
     pg: Floats
@@ -179,14 +179,14 @@ class Posed:
             penalty=_joined(*(each.penalty(cases, terms) for each in self.limits if each.penalty)),
         )
 
-    def point(self, x: Floats) -> Dispatch:
+    def point(self, x: Floats) -> Candidate:
         net = self.model.net
         va, vm = x[:, : net.n_bus, 0], np.exp(x[:, : net.n_bus, 1])
         pg, qg = np.zeros((2, len(x), net.n_gen))
         pg[:, self.gens], qg[:, self.gens] = np.moveaxis(x[:, self.pair_of_gen[self.gens]], 2, 0)
         if self.freedom.vm_power.any():
             qg *= vm[:, net.gens.bus] ** self.freedom.vm_power
-        return Dispatch(pg, qg, vm, va)
+        return Candidate(pg, qg, vm, va)
 
     def duals(self, cases: Cases, answers: Answers, vm: Floats) -> dict[str, Floats]:
         """As `Optima.duals`."""

@@ -18,7 +18,7 @@ from sable.optimum.cases import Cases
 from sable.optimum.formulation import holds_voltage, polynomial
 from sable.optimum.freedom import Freedom
 from sable.optimum.goals import Objective
-from sable.optimum.posing import ENDS, Dispatch
+from sable.optimum.posing import ENDS, Candidate
 from sable.physics import end_flow, zip_excess
 from sable.solving.model import Model
 from sable.solving.plausibility import LOWEST_PLAUSIBLE_VM
@@ -149,10 +149,10 @@ class Program:
         x0 = np.clip(np.nan_to_num(self._packed("x", guess | {"beyond": 0.0})), lbx, ubx)
         return {"x0": x0, "p": self._packed("p", p), "lbx": lbx, "ubx": ubx, "lbg": lbg, "ubg": ubg}
 
-    def point(self, answer: dict[str, Any]) -> Dispatch:
+    def point(self, answer: dict[str, Any]) -> Candidate:
         """With a row for each state."""
         x = self._unpacked("x", answer["x"])
-        return Dispatch(*(x[name] for name in Dispatch._fields))
+        return Candidate(*(x[name] for name in Candidate._fields))
 
     def duals(self, answer: dict[str, Any], cases: Cases) -> dict[str, Floats]:
         """The multipliers of the balances and limits, summed over the states."""

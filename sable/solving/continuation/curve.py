@@ -59,7 +59,7 @@ class Cubic(NamedTuple):
         return np.where(too_far, high, most)
 
 
-class Curves:
+class TracedCurves:
     """Vectors are (B, 2·n_bus): the angles, then the magnitudes."""
 
     def __init__(self, point: Floats, tangent: Floats) -> None:

@@ -16,7 +16,7 @@ from sable.solving.continuation.bounds import (
     VOLTAGE,
     Bounds,
 )
-from sable.solving.continuation.curve import Curves, size_of
+from sable.solving.continuation.curve import TracedCurves, size_of
 from sable.solving.continuation.line import InputLine
 from sable.solving.continuation.moving import MovingDevices
 from sable.solving.continuation.stepping import SWITCHING, Corrector
@@ -205,7 +205,7 @@ class _Tracer:
         for values, placeholder in ((point.solution.va, 0), (point.solution.vm, 1)):
             point.fill(values, placeholder)
         tangent, self.closing = self.corrector.slopes(point, line, self.bounds)
-        self.curves = Curves(np.hstack([point.solution.va, point.solution.vm]), tangent)
+        self.curves = TracedCurves(np.hstack([point.solution.va, point.solution.vm]), tangent)
         self.speed = size_of(tangent)
         self._end(np.flatnonzero(self.going & ~np.isfinite(self.speed)), NOSE)
 

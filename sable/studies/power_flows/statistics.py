@@ -26,7 +26,7 @@ from sable.studies.shared.wording import StudySettings
 
 _KEPT = 10
 _RANKED = np.dtype([("key", "f8"), ("scenario", "i8"), ("value", "f8"), ("where", "i8")])
-"""A ranking is by `key` and then by `scenario`. The other columns are as in `Scenario`."""
+"""A ranking is by `key` and then by `scenario`. The other columns are as in `RankedScenario`."""
 
 
 class Measures(NamedTuple):
@@ -222,7 +222,7 @@ class RunningStatistics:
             self.time.add(from_part(part, "trace", Trace))
 
 
-class Scenario(NamedTuple):
+class RankedScenario(NamedTuple):
     """One of the worst scenarios by some measure."""
 
     number: int
@@ -266,9 +266,9 @@ class Statistics:
     """How many were solved without some buses; see `solve_islanded`."""
     lost_load: Range
     """The active load at those buses, which `load` includes."""
-    worst: dict[str, list[Scenario]]
+    worst: dict[str, list[RankedScenario]]
     """The ten worst scenarios by "vm_min", "vm_max", "loading" and "losses"."""
-    failed: list[Scenario]
+    failed: list[RankedScenario]
     """The first ten that did not converge."""
     generators: Outputs
     """The outputs of the slack and the other generators, beside their limits."""
@@ -336,9 +336,9 @@ class Statistics:
         order: Ints = np.lexsort((-self.loading.max, self.overload_chance == 0))
         return order[np.flatnonzero(self.loading.max[order] > 0)]
 
-    def _listed(self, ranked: Records) -> list[Scenario]:
+    def _listed(self, ranked: Records) -> list[RankedScenario]:
         return [
-            Scenario(number, self.label(number), value, where)
+            RankedScenario(number, self.label(number), value, where)
             for _, number, value, where in ranked.tolist()
         ]
 

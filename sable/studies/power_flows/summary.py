@@ -21,7 +21,7 @@ from sable.solving.reporting import (
     warn_of_failures,
 )
 from sable.status import Status
-from sable.studies.power_flows.statistics import Scenario, Statistics
+from sable.studies.power_flows.statistics import RankedScenario, Statistics
 from sable.studies.shared import wording
 from sable.studies.shared.extremes import Range, largest_first
 from sable.studies.shared.time_plots import SERIES_ROWS, CriticalBranch, draw_series
@@ -376,7 +376,7 @@ def _worst_scenarios(summary: Statistics) -> Table:
     )
 
 
-def _worst_entry(summary: Statistics, measure: str, scenario: Scenario) -> dict[str, Any]:
+def _worst_entry(summary: Statistics, measure: str, scenario: RankedScenario) -> dict[str, Any]:
     entry = {"scenario": scenario.number, "label": scenario.label, "value": scenario.value}
     if measure == "losses":
         return entry | {"value": scenario.value * summary.net.base_mva}

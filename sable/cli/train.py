@@ -26,7 +26,7 @@ from sable.cli.study_options import ScenarioChoice
 from sable.datasets.sampling import Recipe
 from sable.errors import ConvergenceError, InputError, SableWarning, require, warn
 from sable.learning_options import Settings, count, number
-from sable.optimum.start import STARTS
+from sable.optimum.first_dispatch import STARTS
 from sable.options import SWITCH, flag_of, option, options_of
 from sable.reports import Report
 from sable.reports.terminal import as_text

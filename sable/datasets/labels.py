@@ -14,9 +14,9 @@ from sable.grid.circuit import circuit_of, flow_tables
 from sable.grid.network import Network
 from sable.grid.ties import for_stiff_ties, with_stiff_ties
 from sable.margin import find_margin
+from sable.optimum.first_dispatch import with_start
 from sable.optimum.formulation import regulated_grid
 from sable.optimum.reference import Reference
-from sable.optimum.start import with_start
 from sable.result import Result, point_of
 from sable.scenarios.outages import in_service
 from sable.solver import Solver, model_of, solve_quietly

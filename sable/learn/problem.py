@@ -44,9 +44,9 @@ from sable.learn.terms import (
     power_factors_of,
     with_power_factors,
 )
+from sable.optimum.first_dispatch import with_start
 from sable.optimum.formulation import check_regulation, decisions_in, posed_grid, remote_regulators
 from sable.optimum.reference import Optimum, Reference
-from sable.optimum.start import with_start
 from sable.scenarios.columns import COST_SCALE
 from sable.solving.inputs import ACTIVE_LIMITS
 

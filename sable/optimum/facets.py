@@ -34,7 +34,7 @@ def facets_of(net: Network, low: Floats, high: Floats, q_per_p: Floats, chosen: 
     points, rows, dented = net.capability, [], []
     for gen in np.intersect1d(points.gen, np.flatnonzero(chosen)).tolist():
         own = points.take(points.gen == gen)
-        if net.source_format == "matpower":
+        if net.rules.poses_as_runopf:
             low[gen, 0], high[gen, 0] = np.clip([low[gen, 0], high[gen, 0]], *_open_part(own))
         if low[gen, 0] == high[gen, 0]:
             continue

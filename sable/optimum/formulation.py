@@ -110,11 +110,19 @@ def _hold_set_points(net: Network) -> Network:
     buses, gens = net.buses, net.gens
     if gens.keeps_set_points is None:
         return net
-    is_slack = buses.kind[gens.bus] == BusKind.SLACK if gens.is_slack is None else gens.is_slack
-    lower, upper = np.where(gens.keeps_set_points & ~is_slack, gens.pg, [gens.pg_min, gens.pg_max])
+    lower, upper = np.where(keeps_power(net), gens.pg, [gens.pg_min, gens.pg_max])
     kept = kept_voltages(net)
     buses = replace(buses, vm_min=np.fmin(buses.vm_min, kept), vm_max=np.fmax(buses.vm_max, kept))
     return replace(net, buses=buses, gens=replace(gens, pg_min=lower, pg_max=upper))
+
+
+def keeps_power(net: Network) -> Bools:
+    """(n_gen,): the units that their source calls not controllable, but for the slacks."""
+    gens = net.gens
+    at_slack = net.buses.kind[gens.bus] == BusKind.SLACK
+    return np.asarray(
+        gens.keeps_set_points & ~(at_slack if gens.is_slack is None else gens.is_slack)
+    )
 
 
 def kept_voltages(net: Network) -> Floats:

@@ -12,7 +12,7 @@ from sable.grid.names import Names
 from sable.grid.network import Network
 from sable.grid.tables import BusKind, GeneratorKind
 from sable.optimum.facets import Facets, facets_of
-from sable.optimum.formulation import kept_voltages
+from sable.optimum.formulation import keeps_power, kept_voltages
 
 
 class Links(NamedTuple):
@@ -102,8 +102,7 @@ def _left_to_schedule(net: Network, links: Links) -> Bools:
         is_injection |= np.isinf(gens.qg_min) & np.isinf(gens.qg_max)
     else:
         is_injection[:] = False  # Such a source holds them by their limits.
-        at_slack = net.buses.kind[gens.bus] == BusKind.SLACK
-        p |= gens.keeps_set_points & ~(at_slack if gens.is_slack is None else gens.is_slack)
+        p |= keeps_power(net)
     return np.column_stack([p, is_injection & ~gens.can_be_slack])
 
 
@@ -138,7 +137,7 @@ def _tie_dispatchable_loads(net: Network, low: Floats, high: Floats, q_per_p: Fl
     That takes a reactive limit of 0. With a range on both sides of 0 it is a pump, as in PGLib.
     """
     gens = net.gens
-    if net.source_format != "matpower":
+    if not net.rules.poses_as_runopf:
         return
     is_load = gens.on & (gens.kind == GeneratorKind.GENERATOR) & (low[:, 0] < 0) & (high[:, 0] == 0)
     rows = np.flatnonzero(is_load & ((low[:, 1] == 0) != (high[:, 1] == 0)))

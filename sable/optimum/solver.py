@@ -179,7 +179,7 @@ def _posed(model: Model, freedom: Freedom, goal: GoalName, has_own_limits: bool)
     if goal == "redispatch":
         return Posed(model, freedom, LeastMoved(net, may_move), may_move)
     is_unrated = lacking(net, "A")
-    if net.source_format == "matpower" and is_unrated.any():
+    if net.rules.poses_as_runopf and is_unrated.any():
         # A study lets rating B stand in for a rating A of 0. MATPOWER's optimum has no limit there.
         branches = replace(net.branches, max_loading=np.where(is_unrated, np.inf, net.max_loading))
         model = analyse(replace(net, branches=branches), model.options)

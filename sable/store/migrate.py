@@ -384,6 +384,7 @@ def _trace(name: str, stored: Json, series: Part) -> Part:
 # Checkpoints
 
 _RULES_BY_FORMAT: dict[str, Json] = {
+    "matpower": {"poses_as_runopf": True},
     "psse": {"lists_all_parts": True, "q_limits": "reversible"},
     "powsybl": {"q_limits": "reversible", "shares_slack": True, "p_limits": True},
     "pandapower": {

@@ -150,5 +150,6 @@ def test_a_grid_that_release_0_2_stored_gets_the_rules_of_its_format(source_form
     facts, tables = to_plain(sable.load("demo"))
     del facts["rules"]
     rules = from_plain(migrate.grid_facts(facts | {"source_format": source_format}), tables).rules
+    assert rules.poses_as_runopf == (source_format == "matpower")
     assert rules.lists_all_parts == (source_format == "psse")
     assert rules.only_regulating_units_follow == (source_format == "pandapower")

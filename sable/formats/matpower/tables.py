@@ -72,6 +72,7 @@ def _rules_of_optima(case: Mapping[str, Any]) -> SourceRules:
     limits["the callbacks (userfcn)"] = has("userfcn") and not has("dcline", "reserves", "if")
     has_costs = has("N") and has("fparm", "H", "Cw")
     return SourceRules(
+        poses_as_runopf=True,
         unposed=tuple(name for name, is_there in limits.items() if is_there),
         unposed_costs=("the user costs N, fparm, H and Cw",) if has_costs else (),
     )

@@ -107,7 +107,7 @@ class _Checked(NamedTuple):
         return self.worst <= self.tol
 
 
-class _Findings(NamedTuple):
+class _Clues(NamedTuple):
     """What the attempts so far have shown of each scenario that is still RUNNING."""
 
     failure: Ints
@@ -120,13 +120,13 @@ def solve(call: Call, keeps_points: bool = False) -> Optimised:
     if keeps_points:
         points = PrimalDual(*(np.zeros((call.size, *x.shape[1:])) for x in start_of(posed, "idle")))
     solved = Optimised(call, blank_optima(posed.model.net, call.size), points)
-    findings = _Findings(np.full(call.size, DIVERGED, np.int8), np.zeros(call.size, bool))
+    clues = _Clues(np.full(call.size, DIVERGED, np.int8), np.zeros(call.size, bool))
     status = solved.optima.status
     for attempt in _within(call.max_iter):
-        is_open = (status == RUNNING) & (~findings.is_feasible | (attempt.seeks == "optimum"))
+        is_open = (status == RUNNING) & (~clues.is_feasible | (attempt.seeks == "optimum"))
         if is_open.any():
-            _try(solved, findings, attempt, np.flatnonzero(is_open))
-    np.copyto(status, findings.failure, where=status == RUNNING)
+            _try(solved, clues, attempt, np.flatnonzero(is_open))
+    np.copyto(status, clues.failure, where=status == RUNNING)
     return solved
 
 
@@ -139,7 +139,7 @@ def _within(max_iter: int | None) -> Iterator[Attempt]:
         left -= attempt.max_iter
 
 
-def _try(solved: Optimised, findings: _Findings, attempt: Attempt, rows: Ints) -> None:
+def _try(solved: Optimised, clues: _Clues, attempt: Attempt, rows: Ints) -> None:
     call, optima, stop = solved.call, solved.optima, Event()
     posed = call.posed if attempt.seeks == "optimum" else call.posed.elastic
     shared_start = start_of(posed, "idle" if attempt.start == "restored" else attempt.start)
@@ -157,9 +157,9 @@ def _try(solved: Optimised, findings: _Findings, attempt: Attempt, rows: Ints) -
         answers = posed.method.solve(len(rows), posed.values(cases), start, strategy, stop)
         checked = _checked(posed, rows, cases, answers, strategy.tol)
         optima.iterations[rows] += answers.iterations
-        findings.is_feasible[rows] |= checked.is_feasible
+        clues.is_feasible[rows] |= checked.is_feasible
         if attempt.seeks == "optimum":
-            findings.failure[rows] = np.where(checked.has_ended, DIVERGED, answers.status)
+            clues.failure[rows] = np.where(checked.has_ended, DIVERGED, answers.status)
             _put_optima(solved, checked)
         else:
             _put_violations(optima, posed, checked, attempt.is_rough)

@@ -26,7 +26,7 @@ _CROSSWISE_BELOW = 0.1
 
 
 @inlined
-def own_block(plan: EliminationPlan, i: int) -> int:
+def own_block(plan: EliminationPlan, i: Any) -> Any:
     """The first of the four rows of the matrix that hold node i's own block."""
     return 4 * (np.int64(plan.upper_start[i]) + np.int64(i))
 
@@ -34,7 +34,7 @@ def own_block(plan: EliminationPlan, i: int) -> int:
 @subroutine
 def factorise(layout: Arrangement, matrix: Tile) -> Lanes:
     """In place. Returns how many positive eigenvalues the matrix has beyond a half of all."""
-    plan, update, surplus = layout.plan, 0, as_in(matrix, 0)
+    plan, update, surplus = layout.plan, np.int64(0), as_in(matrix, 0)
     for i in range(len(plan.position)):
         left, right = np.int64(plan.lower_start[i]), np.int64(plan.lower_start[i + 1])
         slot_zero = own_block(plan, i) - 4 * (right - left)
@@ -61,7 +61,7 @@ def factorise(layout: Arrangement, matrix: Tile) -> Lanes:
 
 
 @inlined
-def _subtract(matrix: Tile, row: int, left: Any, right: Any) -> None:
+def _subtract(matrix: Tile, row: Any, left: Any, right: Any) -> None:
     matrix[row] = minus_product(minus_product(matrix[row], left[0], right[0]), left[1], right[1])
 
 

@@ -110,7 +110,7 @@ def arranged(structure: Structure) -> tuple[Arrangement, Places]:
 
     def block(first: Ints, second: Ints) -> Ints:
         key = np.minimum(first, second) * n + np.maximum(first, second)
-        return np.searchsorted(stored_key, key)
+        return np.asarray(np.searchsorted(stored_key, key))
 
     ends = position[structure.ends]
     branch_block = block(*ends.T)

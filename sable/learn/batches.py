@@ -163,10 +163,10 @@ def batches_of(problem: Problem, data: Any, batch_size: int) -> Batches:
     reader = Reader(problem)
     if hasattr(data, "recipe"):  # `sable.datasets` builds on this package, so it is not imported.
         return Shuffled(_together(problem.net, list(reader.each(data.batches()))), batch_size)
-    if isinstance(data, Mapping) or hasattr(data, "scenarios") or hasattr(data, "scenario"):
-        return Shuffled(reader.read(data), batch_size)
     if isinstance(data, Dataset) and not isinstance(data, IterableDataset):
         data = _Indexed(data)
+    if isinstance(data, Mapping) or hasattr(data, "scenarios") or hasattr(data, "scenario"):
+        return Shuffled(reader.read(data), batch_size)
     if isinstance(data, str | bytes) or not isinstance(data, Iterable):
         raise InputError(
             "train takes pd and qd, a data set from sable.datasets.read, or an iterable of "

@@ -218,7 +218,7 @@ def _centre_and_scale(readings: Tensor) -> tuple[Tensor, Tensor]:
 
 def _inputs(readings: Tensor, broken: Tensor) -> Tensor:
     """(elements, batch, inputs). An outage moves a few by far more than loads do, hence asinh."""
-    of_limits = broken.view(*readings.shape[:2], -1)
+    of_limits = broken.unflatten(1, (readings.shape[1], -1))
     known = readings.nan_to_num(0).to(broken.dtype)
     return torch.cat([known, of_limits], dim=2).asinh().transpose(0, 1)
 

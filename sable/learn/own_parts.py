@@ -5,6 +5,7 @@ import inspect
 import io
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -104,9 +105,14 @@ class OwnMethod:
 
 
 def _fingerprints(method: Any) -> dict[str, str]:
-    """A hash of each attribute, or of each variable that a function closes over."""
-    named = inspect.getclosurevars(method).nonlocals if inspect.isfunction(method) else {}
-    named = {**named, **getattr(method, "__dict__", {})}
+    """A hash of each attribute, or of each variable and number that a function uses."""
+    named = dict(getattr(method, "__dict__", {}))
+    if isinstance(method, partial):
+        named |= {"argument": method.args, **method.keywords}
+    if inspect.isfunction(method):
+        variables = inspect.getclosurevars(method)
+        named |= {**variables.globals, **variables.nonlocals}
+        named["constant"] = method.__code__.co_consts, method.__defaults__
     texts = {name: repr(_as_numbers(value)) for name, value in named.items()}
     return {name: hashlib.sha256(text.encode()).hexdigest()[:16] for name, text in texts.items()}
 

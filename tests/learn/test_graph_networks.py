@@ -44,6 +44,7 @@ def test_a_sample_that_fails_affects_no_other(model, loads):
     together = model.predict(pd, qd, repair=False)
     assert together.converged.tolist() == [True, True, False]
     torch.testing.assert_close(together.pg[:2], alone.pg, atol=1e-6, rtol=0)
+    assert len(model.predict(pd[:0], qd[:0]).pg) == 0
 
 
 def test_its_derivatives_pass_through_its_own_power_flow(problem, loads, outages, tmp_path):

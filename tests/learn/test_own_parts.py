@@ -241,6 +241,18 @@ def test_a_state_that_a_checkpoint_lacks_or_cannot_hold_is_refused(problem, load
     with pytest.raises(sable.InputError, match="give the method state_dict"):
         train(problem, Recording(), *loads, SHORT, checkpoint=path, resume=True)
 
+    other = tmp_path / "function.pt"
+    train(problem, lambda step: 2 * step.controls.sum(), *loads, SHORT, checkpoint=other)
+    with pytest.raises(sable.InputError, match="a method that had another constant"):
+        train(
+            problem,
+            lambda step: 3 * step.controls.sum(),
+            *loads,
+            SHORT,
+            checkpoint=other,
+            resume=True,
+        )
+
     method = Resumable()
     method.state_dict = lambda: {"itself": Stop()}
     with pytest.raises(sable.InputError, match="cannot hold the state of Resumable"):

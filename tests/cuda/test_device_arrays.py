@@ -21,8 +21,10 @@ from sable.solving.starts import Voltages
 from tests.cuda.problems import MIXED, random_problem
 from tests.cuda.test_backend import cut_off_last_bus, vectors_for
 from tests.grids import random_case, scenarios
+from tests.mixed_grids import plan_of, raw_text
 from tests.reading.psse import read, ring
 from tests.reading.test_converters import CABLE, LINK, SPUR
+from tests.reading.test_dc_lines import wind_farm
 from tests.solver.regulated import with_compensator
 from tests.test_ties import yard
 
@@ -218,6 +220,17 @@ def test_active_limits_and_a_continuous_tap_are_followed_on_the_device(net, uplo
     assert_same(found, expected)
     pulled, wanted = (each.vjp({"qg": weights}, "pd")["pd"] for each in (found, expected))
     np.testing.assert_allclose(to_host(pulled), wanted, atol=1e-5)
+
+
+@pytest.mark.parametrize("grid", ["mixed", "offshore"])
+def test_ties_curves_and_converters_together(tmp_path, upload, last, grid):
+    net = read(tmp_path, raw_text(plan_of(0))) if grid == "mixed" else wind_farm()
+    pd, weights = np.outer([1, 1.1], net.pd), {"qf": np.ones(net.n_branch), "pg": net.pg}
+    expected = sable.Solver(net).solve(pd, gen_outage=[-1, 2])
+    found = sable.Solver(net, f"cuda:{last}").solve(upload(pd), gen_outage=[-1, 2])
+    assert_same(found, expected)
+    slopes = [to_host(each.vjp(weights, "pd")["pd"]) for each in (found, expected)]
+    np.testing.assert_allclose(*slopes, atol=1e-5)
 
 
 def test_ties_that_some_scenarios_open(tmp_path, upload, last):

@@ -110,8 +110,7 @@ def test_either_end_takes_the_line_out(case):
         assert_allclose(getattr(result, name), getattr(expected, name)[[0, 0]], atol=1e-7)
 
 
-@pytest.fixture
-def offshore():
+def wind_farm():
     """Two wind units of 40 MW, behind a converter that is their island's slack."""
     bus = [[k, kind, pd, pd / 8, 0, 0, 1, 1, 0, 220, 1, 1.1, 0.9]
            for k, kind, pd in ((1, 3, 0), (2, 1, 150), (3, 3, 0), (4, 1, 5))]  # fmt: skip
@@ -126,7 +125,8 @@ def offshore():
     return sable.load({"version": "2", "baseMVA": 100.0, **tables})
 
 
-def test_a_line_carries_what_balances_the_island_of_its_converter(offshore, device):
+def test_a_line_carries_what_balances_the_island_of_its_converter(device):
+    offshore = wind_farm()
     outages = {"gen_outage": [[-1, -1], [1, -1], [1, 2], [3, -1]], "solve_islanded": True}
     solver = sable.Solver(offshore, device, tol=1e-11)
     result = solver.solve(**outages)
@@ -142,12 +142,13 @@ def test_a_line_carries_what_balances_the_island_of_its_converter(offshore, devi
         assert_allclose(slope, (getattr(above, name) - getattr(below, name)) / 2e-6, atol=1e-4)
 
 
-def test_the_layer_margins_and_an_n1_follow_a_converter_that_is_a_slack(offshore):
+def test_the_layer_margins_and_an_n1_follow_a_converter_that_is_a_slack():
     import torch
 
     from sable import studies
     from sable.layer import PowerFlow
 
+    offshore = wind_farm()
     layer, pd = PowerFlow(offshore, tol=1e-12), torch.tensor(offshore.pd, requires_grad=True)
     assert torch.autograd.gradcheck(lambda pd: layer(pd=pd).pg, pd)
     assert torch.autograd.gradgradcheck(lambda pd: layer(pd=pd).pf, pd, fast_mode=True)

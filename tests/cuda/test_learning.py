@@ -95,6 +95,28 @@ def test_a_run_and_its_report_are_the_cpus(net, method, varied):
     np.testing.assert_allclose(run("cuda"), run("cpu"), rtol=1e-6, atol=1e-6)
 
 
+@pytest.mark.parametrize("whose", ["sable's", "the user's"])
+def test_a_graph_network_learns_from_a_stream_of_labelled_batches_as_on_the_cpu(net, whose):
+    def loss(step):
+        return step.problem.cost(step.point) / step.problem.price
+
+    def losses(device):
+        network = "graph"
+        if whose == "the user's":
+            torch.manual_seed(0)
+            network = pytest.importorskip("torch_geometric.nn").GINConv(torch.nn.Linear(10, 2))
+        pd, qd = sable.sample_loads(net, 2, seed=0)
+        labels = {"pg": np.tile(net.pg, (2, 1)), "vm": np.ones_like(pd)}
+        batch = {"pd": pd, "qd": qd, "outage": [4, -1], "gen_outage": [-1, 2], "labels": labels}
+        own = {"network": network, "optimizer": partial(torch.optim.SGD, lr=0.01)}
+        problem = problem_on(device, net)
+        model = learn.train(problem, loss, iter([batch]), SHORT, label_weight=1, **own)
+        assert {weight.device.type for weight in model.network.parameters()} == {device}
+        return [epoch.loss for epoch in model.history]
+
+    np.testing.assert_allclose(losses("cuda"), losses("cpu"), rtol=1e-5)
+
+
 def test_the_repair_is_the_cpus_and_uses_no_scipy(net, monkeypatch):
     def repaired(device):
         problem, loads = problem_on(device, net), sable.sample_loads(net, 3, seed=0)

@@ -25,7 +25,9 @@ from sable.layer import PowerFlow
 from sable.learn import DC3, Model, Problem, Settings
 from sable.learn.methods import METHODS
 from sable.learn.network import build_network
+from sable.learn.samples import SampleSet
 from sable.learn.trainer import Trainer
+from sable.learn.weighing import Weighing
 
 # Buses: the case, the paper's batch size, and its ratios for DC3 and DeepLDE.
 SYSTEMS = {
@@ -50,10 +52,14 @@ def measure(case, method, batch, dense):
     pd, qd = map(torch.from_numpy, sable.sample_loads(problem.net, max(2 * batch, 64)))
     torch.manual_seed(0)
     network = build_network(problem, pd, qd, Settings().width)
+    weighing = Weighing(problem)
+    weighing.measure(SampleSet({"pd": pd, "qd": qd}))  # now, so that no timed step does it
     if dense:
         problem = Problem(problem.net, layer=dense, **options)
-    # The rate of a run's first steps: the peak rate with no rise would throw the dispatch away.
-    trainer = Trainer(Model(problem, method, network), Settings(learning_rate=1e-5))
+    # Adam, as in the paper. A higher rate with no rise would throw the dispatch away.
+    adam = torch.optim.Adam(network.parameters(), 1e-5, fused=True)
+    trainer = Trainer(Model(problem, method, network), Settings(), optimizer=adam)
+    trainer.weighing = weighing
 
     batches, times, first = list(zip(pd.split(batch), qd.split(batch), strict=True)), [], None
     # Sable's first step loads compiled code, so it never counts. The dense layer has none.

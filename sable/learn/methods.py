@@ -175,7 +175,7 @@ class DeepLDE(_Penalising, CheckedOptions):
         allowed = FIRST_SHARE * (LAST_SHARE / FIRST_SHARE) ** (epoch / epochs)
         pressure = ((broken - allowed) / (broken + allowed)).relu()
         part = self.period / epochs / (1 + self.dual_decay * updates)
-        growth = (1 + self.dual_rate) ** (pressure * part) - 1
+        growth: Tensor = (1 + self.dual_rate) ** (pressure * part) - 1
         return multipliers + growth * torch.maximum(
             multipliers, multipliers.new_ones(()) * self._worth
         )

@@ -76,7 +76,7 @@ def check_differentiable(posed: Posed, name: str) -> None:
     is_left_out = (net.gens.kind == GeneratorKind.DC_TERMINAL) & (name == "pg")
     if curves is not None and name != "qg":
         is_left_out |= curves.has_curve
-    rows = np.flatnonzero(is_left_out & net.gens.on & ~freedom.movable[:, 0])
+    rows = np.flatnonzero(is_left_out & net.gens.on & ~freedom.movable[:, 0]).tolist()
     if len(rows):
         raise InputError(
             f"this optimum has no gradient in {name}, since a DC line or a capability curve "
@@ -99,7 +99,8 @@ def _unit_gradient(
 
     # A held output moves the answer as less load would, and it has a cost of its own.
     along = (0.0, 1.0) if part else (1.0, freedom.q_per_p)
-    outputs: Any = [Dual(moving.point[k].value, along[k] + nothing) for k in (0, 1)]
+    point: Any = moving.point
+    outputs: Any = [Dual(point[k].value, along[k] + nothing) for k in (0, 1)]
     spent: Any = posed.goal.values(cases, *outputs)
     holding = Dual(spent.slope / unit[:, None], nothing.copy())
     limit = Dual(nothing.copy(), nothing.copy())

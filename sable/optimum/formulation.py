@@ -119,6 +119,7 @@ def _hold_set_points(net: Network) -> Network:
 def keeps_power(net: Network) -> Bools:
     """(n_gen,): the units that their source calls not controllable, but for the slacks."""
     gens = net.gens
+    assert gens.keeps_set_points is not None
     at_slack = net.buses.kind[gens.bus] == BusKind.SLACK
     return np.asarray(
         gens.keeps_set_points & ~(at_slack if gens.is_slack is None else gens.is_slack)

@@ -191,7 +191,8 @@ class Program:
             leaving = own[load] + vm**2 * shunt
             if "zip_load" in own:
                 places = np.arange(4 * net.n_bus).reshape(-1, 2, 2)[:, :, part].T
-                leaving += zip_excess(*(_take(own["zip_load"], rows) for rows in places), vm)
+                linear, square = (_take(own["zip_load"], each) for each in places)
+                leaving += zip_excess(linear, square, vm)
             for bus, flow in zip(self._ends, flows, strict=True):
                 leaving += self._sum_at(bus, flow[part])
             rows[load] = leaving - self._sum_at(net.gens.bus, own[generation])

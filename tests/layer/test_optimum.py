@@ -69,14 +69,18 @@ def test_the_power_of_a_unit_that_may_not_move_has_a_gradient(name):
     assert assert_finite_differences_agree(opf, name, value, fixed).abs().min() > 0.01
 
 
-def test_equal_limits_that_move_together_have_the_gradient_of_the_power_they_hold(opf):
+def test_equal_limits_that_move_together_have_the_gradient_of_the_power_they_hold():
+    case = pypower_case("case9")
+    case["gen"][1, 10:16] = 0, 200, -200, 200, -60, -40  # The curve binds at high powers.
+    opf = OptimalPowerFlow(sable.load(case), tol=1e-9)
+
     def answers(power):
-        row = torch.arange(opf.net.n_gen) == 1  # It has a capability curve.
+        row = torch.arange(opf.net.n_gen) == 1
         low, high = (torch.tensor(each) for each in (opf.net.gens.pg_min, opf.net.gens.pg_max))
         out = opf(pg_min=torch.where(row, power, low), pg_max=torch.where(row, power, high))
         return out.cost / 1000, *out[1:5]
 
-    for power in (0.8, 1.99):
+    for power in (0.8, 1.9):
         held = torch.tensor(power, dtype=torch.float64, requires_grad=True)
         assert torch.autograd.gradcheck(answers, held, eps=1e-5, atol=1e-3)
 

@@ -43,6 +43,7 @@ def test_no_package_imports_a_module_that_imports_the_package():
 def test_no_two_classes_have_one_name():
     source = "\n".join(file.read_text("utf-8") for file in PACKAGE.rglob("*.py"))
     counts = collections.Counter(re.findall(r"(?m)^class (\w+)", source))
-    # Users know these as `datasets.Batch`, `learn.Model`, `learn.Report` and the layer.
-    counts.subtract(["Batch", "Model", "Report", "OptimalPowerFlow"])
+    # Users know these as `datasets.Batch`, `learn.Model`, `learn.Report`, `learn.Step` and the
+    # layer.
+    counts.subtract(["Batch", "Model", "Report", "Step", "OptimalPowerFlow"])
     assert [name for name, count in counts.items() if count > 1] == []

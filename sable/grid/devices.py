@@ -150,7 +150,7 @@ class DcLines(ColumnTable):
     @property
     def gens(self) -> Ints:
         """(n, 2): `from_gen` and `to_gen`."""
-        return np.c_[self.from_gen, self.to_gen]
+        return np.stack([self.from_gen, self.to_gen], axis=1)
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -234,7 +234,9 @@ def test_an_unfinished_data_set_of_release_e4a1dae_opens_and_resumes(capsys):
     options = {"resume": True, "progress": True, "controls": True, **begun.recipe}
     batch = datasets.write(net, "data", 4, **options)[:]
     assert "sampling" in capsys.readouterr().err
-    assert before.items() < files("data").items()
+    # Its taps move, and might now settle elsewhere. So the old part is solved again.
+    assert before.keys() < files("data").keys()
+    assert not before.items() <= files("data").items()
     np.testing.assert_allclose(batch.outputs["vm"], expected.pop("vm"), atol=1e-7)
     assert batch.inputs.keys() == expected.keys()
     for name, values in expected.items():

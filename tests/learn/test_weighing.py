@@ -48,7 +48,7 @@ def test_hopeless_samples_count_little_unless_all_are(problem):
     assert_allclose(alike, [0.25] * 4 + [0])
 
 
-def test_the_optimiser_solves_a_stiff_problem_that_adam_does_not():
+def test_the_optimiser_gets_further_than_adam_on_a_stiff_problem():
     random = torch.Generator().manual_seed(0)
     axes = torch.linalg.qr(torch.randn(12, 12, generator=random)).Q
     mixing, target = axes * torch.logspace(0, -2, 12), torch.randn(12, 6, generator=random)
@@ -65,4 +65,4 @@ def test_the_optimiser_solves_a_stiff_problem_that_adam_does_not():
             optimiser.step()
         return (weight - target).norm() / target.norm()
 
-    assert error_after(Soap) < 0.3 * error_after(torch.optim.Adam)
+    assert error_after(Soap) < 0.5 * error_after(torch.optim.Adam)

@@ -83,8 +83,9 @@ def solve_with_converters(call: Call, solver: Solver) -> tuple[Call, Optima]:
     last = np.nan_to_num(gaps(rows, {}))
     move(rows, last)
     share, has_settled = np.ones(call.size), np.zeros(call.size, bool)
+    anchor: Inputs = {}
     for number in range(_MOST_ROUNDS):
-        own = {name: take_rows(values, rows) for name, values in call.inputs.items()}
+        own = {name: take_rows(values, rows) for name, values in (call.inputs | anchor).items()}
         found = solve_with_fallback(call._replace(inputs=own, size=len(rows)))
         found.iterations[:] += optima.iterations[rows]
         put_optima(optima, rows, found)
@@ -98,6 +99,8 @@ def solve_with_converters(call: Call, solver: Solver) -> tuple[Call, Optima]:
         if not len(rows):
             break
         if number:
+            # A redispatch could otherwise jump between set points that move equally few MW.
+            anchor = {"vg": vg}
             share[rows] = _relaxed(share[rows], last[rows], gap)
         last[rows] = gap
         move(rows, share[rows, None] * gap)

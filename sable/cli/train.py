@@ -303,19 +303,20 @@ def _warn_if_insecure(problem: Any, test: Arrays, max_iter: int | None) -> None:
 def _report(facts: dict[str, Any]) -> Report:
     from sable.learn.evaluation import meaning_of_feasible, violation_rows
 
-    answers = {"network alone": "unrepaired_"}
+    own = "network + correction" if facts["corrected"] else "network alone"
+    answers = {own: "unrepaired_"}
     if facts["repair"]:
         answers["with the repair"] = ""
     rows = [(topic, _quality(facts, prefix)) for topic, prefix in answers.items()]
     rows.append(("constant + repair", _quality(facts, "constant_")))
-    for name in ("seen", "unseen"):
+    for name, heading in (("seen", "seen or no outages"), ("unseen", "unseen outages")):
         part = facts[name]
         if part:
-            rows.append((f"{name} outages", f"{part['samples']:,} of the test samples"))
+            rows.append((heading, f"{part['samples']:,} of the test samples"))
             rows += [(f"  {topic}", _quality(part, prefix)) for topic, prefix in answers.items()]
 
     texts = {"test": "{samples:,} samples; the network has no power flow in {unrepaired_failed:,}"}
-    times = ["{unrepaired_s_per_sample:.2e} s for the network"]
+    times = ["{unrepaired_s_per_sample:.2e} s for the " + own]
     if facts["repair"]:
         times.append("{s_per_sample:.2e} s with the repair")
     if facts["ipopt"]:
@@ -330,7 +331,7 @@ def _report(facts: dict[str, Any]) -> Report:
     elif math.isnan(facts["gap_percent"]):
         texts["cost"] = "unknown, as no test sample could be compared"
     if facts["relaxed"]:
-        texts["relaxed problem"] = "the network alone keeps its limits in {relaxed_met_share:.1%}"
+        texts["relaxed problem"] = f"the {own} keeps its limits in " + "{relaxed_met_share:.1%}"
         if not math.isnan(facts["relaxed_gap_percent"]):
             texts["relaxed problem"] += ", {relaxed_gap_percent:.3f} % above its optimum"
     rows += [(topic, text.format(**facts)) for topic, text in texts.items()]
@@ -345,6 +346,8 @@ def _report(facts: dict[str, Any]) -> Report:
     notes = [meaning_of_feasible(facts)]
     if facts["repair"]:
         notes[0] += " The cost and the violations are those with the repair."
+    if facts["corrected"]:
+        notes.append("The correction is DC3's own. For the network alone: --option test_steps=0.")
     limits = "relaxed: no branch limits in training" if facts["relaxed"] else "with branch limits"
     network = " with the graph network" if facts["model"] == "graph" else ""
     return Report(f"{facts['method']}{network} on {facts['case']}, {limits}", rows, notes=notes)
@@ -352,10 +355,12 @@ def _report(facts: dict[str, Any]) -> Report:
 
 def _quality(facts: dict[str, Any], prefix: str) -> str:
     """The gap and the feasibility of the answer whose figures have this prefix."""
+    from sable.learn.evaluation import share_text
+
     gap, possible = facts[f"{prefix}gap_percent"], facts[f"{prefix}feasible_of_possible"]
-    text = f"{facts[f'{prefix}feasible_share']:.1%} feasible"
+    text = f"{share_text(facts[f'{prefix}feasible_share'])} feasible"
     if facts["compared"] < facts["samples"] and not math.isnan(possible):
-        text += f" ({possible:.1%} of those that can be)"
+        text += f" ({share_text(possible)} of those that can be)"
     return text if math.isnan(gap) else f"gap {gap:.3f} %, {text}"
 
 

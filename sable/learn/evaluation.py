@@ -15,7 +15,7 @@ import torch
 
 from sable.arrays import Bools, Floats
 from sable.errors import InputError, explaining_full_device, some_of
-from sable.learn.methods import FEASIBILITY_TOLERANCE
+from sable.learn.methods import DC3, FEASIBILITY_TOLERANCE
 from sable.learn.model import (
     Model,
     basis_of,
@@ -55,6 +55,8 @@ class Report:
     """The mean of each sample's largest violation, per unit."""
     unrepaired_failed: int
     """Predictions without a power flow."""
+    corrected: bool
+    """Whether these include DC3's correction, which is part of that method."""
 
     gap_percent: float
     """As `predict` answers by default, like the figures down to `branch_violation_share`."""
@@ -180,10 +182,12 @@ def evaluate(
         own, final, constant, best, relaxed_best, infeasible & ~is_met, possible | is_met
     )
     count = len(samples) or math.nan
+    corrects = isinstance(model.method, DC3) and model.method.test_steps > 0
     report = partial(
         _report,
         findings,
         is_sought=full is not None,
+        corrected=corrects and problem._is_one_grid(samples),
         relaxed=not problem.branch_limits,
         unrepaired_s_per_sample=own_seconds / count,
         s_per_sample=seconds / count,
@@ -391,10 +395,18 @@ def figures_of(totals: Totals) -> dict[str, Any]:
     }
 
 
+def share_text(share: float) -> str:
+    """Rounding must not turn a few samples into none, or nearly all into all."""
+    text = f"{share:.1%}"
+    if 0 < share < 1:
+        return {"0.0%": "<0.1%", "100.0%": ">99.9%"}.get(text, text)
+    return text
+
+
 def violation_rows(facts: Mapping[str, Any]) -> list[tuple[str, str]]:
     """A report's lines on what is broken, from `figures_of`."""
     largest = "{max_violation:.1e} p.u. on average, {worst_violation:.1e} at worst"
-    branches = "broken in {branch_violation_share:.1%}"
+    branches = "broken in " + share_text(facts["branch_violation_share"])
     if facts["branch_violation_share"]:
         branches += ", by up to {worst_branch_violation:.1e} p.u."
     if facts["worst_loading"]:

@@ -20,6 +20,7 @@ from sable.learn.evaluation import (
     meaning_of_feasible,
     merged,
     scores_of,
+    share_text,
     totals_of,
     violation_rows,
 )
@@ -81,7 +82,7 @@ class PredictionSummary(Reportable):
         if self.samples == self.failed:
             return Report(title, rows)
         rows.append(("cost", f"{self.cost:,.2f} $/h on average"))
-        rows.append(("feasible", f"{self.feasible_share:.1%}"))
+        rows.append(("feasible", share_text(self.feasible_share)))
         rows += violation_rows(self.to_dict())
         return Report(title, rows, notes=[meaning_of_feasible(self.to_dict())])
 

@@ -2,12 +2,15 @@
 
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from sable.errors import InputError, some_of
 from sable.grid.network import Network
+from sable.grid.tables import GeneratorKind
 from sable.learn.samples import SampleSet, in_order, with_conditions
+from sable.optimum.formulation import regulated_grid
 from sable.scenarios.contingencies import Contingency
 from sable.solving.inputs import OUTAGES, counts_of
 from sable.store.identity import changed_columns, column_hashes
@@ -40,17 +43,34 @@ class Question(NamedTuple):
 def check_grid(net: Network, other: Network, owner: str, is_posed: bool = False) -> None:
     """Refuse the grid of `owner`, such as a data set, unless it is a problem's `net`.
 
-    If it `is_posed`, it is a problem's too, and its limits must also be the same.
+    If it `is_posed`, it is a problem's too, and what posing rewrites must also be the same.
     """
     if other is net:
         return
     ours, theirs = counts_of(net), counts_of(other)
     reasons = [f"{theirs[k]:,} {k} rows, not {n:,}" for k, n in ours.items() if theirs[k] != n]
     ignored = NOT_COMPARED if is_posed else NOT_COMPARED + _POSED
-    changed = changed_columns(column_hashes(other), net, ignored)
+    changed = changed_columns(column_hashes(other), net, ignored) or _other_limits(net, other)
     if changed:
         reason = reasons[0] if reasons else f"other {some_of(changed)}"
         raise InputError(f"{owner} is for another grid than {net.name}: {other.name} has {reason}")
+
+
+def _other_limits(net: Network, other: Network) -> list[str]:
+    """The limits of voltages and generators that still differ once both grids are posed."""
+    other = regulated_grid(other)
+    is_unit = net.gens.kind != GeneratorKind.DC_TERMINAL  # Only a problem holds DC lines.
+    compared = {
+        "buses": (slice(None), ("vm_min", "vm_max")),
+        "gens": (is_unit, ("pg_min", "pg_max", "qg_min", "qg_max")),
+    }
+    changed = []
+    for table, (rows, names) in compared.items():
+        for name in names:
+            ours, theirs = (getattr(getattr(grid, table), name)[rows] for grid in (net, other))
+            if not np.allclose(ours, theirs, _ROUNDING, _ROUNDING, equal_nan=True):
+                changed.append(f"{table}.{name}")
+    return changed
 
 
 def check_answers(asked: Question, wanted: Question) -> None:

@@ -209,6 +209,22 @@ def test_a_data_set_of_another_grid_is_refused_with_the_reason(problem, demo, tm
     assert predict(model, data[:].scenarios).feasible_share == 1
 
 
+@pytest.mark.parametrize(("table", "name"), [("gens", "pg_max"), ("buses", "vm_max")])
+def test_optima_within_other_limits_are_no_labels(problem, demo, tmp_path, table, name):
+    wider = demo.edited(**{table: {name: 1.05 * getattr(getattr(demo, table), name)}})
+    data = datasets.write(wider, tmp_path / "wider", 2, optimum=True)
+    with pytest.raises(sable.InputError, match=f"another grid .* other {table}.{name}"):
+        train(problem, DeepLDE(), data, QUICK, label_weight=1)
+
+
+def test_a_report_rounds_no_broken_limit_away(problem, demo):
+    summary = predict(constant_model(problem), {"pd": demo.pd[None]})
+    year = replace(summary, feasible_share=8759 / 8760, branch_violation_share=1 / 8760)
+    assert "100.0%" in summary.text()
+    assert ">99.9%" in year.text()
+    assert "broken in <0.1%" in year.text()
+
+
 def test_the_repair_gives_up_where_it_makes_no_progress(problem, demo, monkeypatch):
     rounds, solve = [], Problem._outcome_at
     monkeypatch.setattr(Problem, "_outcome_at", lambda *given: rounds.append(1) or solve(*given))

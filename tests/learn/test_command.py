@@ -42,6 +42,20 @@ def test_options_reach_the_run_and_it_resumes(capsys, tmp_path):
     assert load_model(path).history[:2] == first.history
 
 
+@pytest.mark.parametrize(
+    ("flags", "heading"),
+    [
+        ("dc3", "network + correction"),
+        ("dc3 --option test_steps=0", "network alone"),
+        ("dc3 --outages 1", "network alone"),
+        ("deeplde", "network alone"),
+    ],
+)
+def test_the_report_says_whether_the_networks_answer_was_corrected(capsys, flags, heading):
+    out = run(capsys, f"{SMALL} --no-ipopt --method {flags}")[1]
+    assert re.search(r"network (alone|\+ correction)", out)[0] == heading
+
+
 def test_a_training_set_that_shrinks_to_fit_is_passed_over_more_often(capsys, monkeypatch):
     monkeypatch.setattr("sable.cli.train.SAMPLES", 6)
     monkeypatch.setattr("sable.cli.train.LOAD_BYTES", 4 * 16 * 13)

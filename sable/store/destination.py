@@ -122,11 +122,11 @@ class Store:
 
     def _check(self, path: Path, inputs: Mapping[str, Any]) -> None:
         check_local(path)
-        if self._is_folder and _FILE_ENDING.fullmatch(path.suffix.lower()) and not path.is_dir():
-            raise InputError(f"{path}: {self.outlets.advice}")
         for name, given in inputs.items():
             if _is_same_file(path, getattr(given, "path", given)):
                 raise InputError(f"{path} holds the {name}, so it cannot take the results")
+        if self._is_folder and _FILE_ENDING.fullmatch(path.suffix.lower()) and not path.is_dir():
+            raise InputError(f"{path}: {self.outlets.advice}")
         if self._is_folder:
             self._check_folder(path)
         else:

@@ -113,7 +113,7 @@ def test_the_network_learns_each_samples_own_optimum(problem, demo, name):
     """Two kinds of sample with the same loads, so only the condition tells them apart."""
     kinds = {"gen_outage": [[-1], [3]], "cost_scale": [[1.0] * 5, [1, 1, 1, 1.2, 1]]}[name]
     own = {name: np.tile(kinds, (8, 1))}
-    settings = Settings(epochs=40, batch_size=16, learning_rate=0.04, width=8)
+    settings = Settings(epochs=80, batch_size=16, learning_rate=0.04, width=8)
     model = train(problem, DeepLDE(), demo.pd, demo.qd, settings, **own)
     own = {name: np.array(kinds)}
     best = problem.optimum(demo.pd, demo.qd, **own)

@@ -227,7 +227,9 @@ def test_a_run_of_own_parts_resumes_as_if_unbroken(problem, loads, tmp_path):
     resumed = run(checkpoint=path, resume=True)
     assert torch.equal(weights_of(resumed), weights_of(run()))
 
-    assert evaluate(load_model(path), *loads).gap_percent == evaluate(resumed, *loads).gap_percent
+    # A loaded model solves its starting dispatch again, so its power flows differ by rounding.
+    gaps = [evaluate(each, *loads).gap_percent for each in (load_model(path), resumed)]
+    assert gaps[0] == pytest.approx(gaps[1], abs=1e-10)
     assert predict(path, dict(zip(("pd", "qd"), loads, strict=True))).method == "Resumable"
     with zipfile.ZipFile(path) as archive:
         (pickled,) = (name for name in archive.namelist() if name.endswith(".pkl"))

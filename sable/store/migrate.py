@@ -419,12 +419,12 @@ def grid_tables(tables: Json) -> Json:
 
 
 def checkpoint(stored: Json) -> Json:
-    """A checkpoint of version 1 or 2 in today's form. Its grid's columns are NumPy arrays.
+    """An earlier checkpoint in today's form. Its grid's columns are NumPy arrays.
 
     `known_columns` lists those that its release stored, which alone say whether a grid is its own.
     """
     grid = grid_facts(stored["grid"])
-    grid["aliases"] = list(grid["aliases"].items())
+    grid["aliases"] = list(dict(grid["aliases"]).items())
     known = ["base_mva", "branches.emergency_ratings"]
     for table in grid.keys() & TABLES.keys():
         columns = {name: values for name, values in grid[table].items() if values is not None}

@@ -109,9 +109,14 @@ def layout(value):
     return (value.dtype, value.shape) if torch.is_tensor(value) else type(value)
 
 
+def test_a_checkpoint_of_version_3_predicts_what_it_did(demo):
+    pg = load_model(STORED / "finished_v3.pt").predict(1.05 * demo.pd, demo.qd, repair=False).pg
+    assert_allclose(pg[0], [1.7389504, 0.829656, 0.4498326, 0.7435675, 0.3664093], atol=1e-6)
+
+
 def test_the_version_changes_with_the_layout(problem, path):
     """If this fails, raise the version, migrate the old one and store a file of the new one."""
-    path.write_bytes((STORED / "finished_v3.pt").read_bytes())
+    path.write_bytes((STORED / "finished_v4.pt").read_bytes())
     stored, old = load_model(path), torch.load(path, weights_only=True)
     settings = Settings(**old["settings"] | {"epochs": 2})
     loads = sable.sample_loads(problem.net, 8, seed=1)
@@ -244,7 +249,7 @@ def test_other_files_are_refused(path):
         (whole.replace(weight, weight[::-1]), "damaged"),
         (Touch(trace), "not a Sable checkpoint"),
         ({"weights": torch.ones(3)}, "not a Sable checkpoint"),
-        (stored | {"version": 4}, "version 4, and this Sable reads versions up to 3"),
+        (stored | {"version": 5}, "version 5, and this Sable reads versions up to 4"),
         (stored | {"weights": {}}, "incomplete"),
         (stored | {"grid": None}, "incomplete"),
     ]:

@@ -9,7 +9,7 @@ from sable.learn.checkpoints import load_model
 from sable.learn.evaluation import Report, evaluate
 from sable.learn.methods import DC3, DeepLDE, Loss
 from sable.learn.model import Epoch, Model
-from sable.learn.own_parts import Step
+from sable.learn.own_parts import TrainingStep
 from sable.learn.points import Dispatch, Outcome
 from sable.learn.prediction import PredictionSummary, predict
 from sable.learn.problem import Problem
@@ -31,7 +31,7 @@ __all__ = [
     "Problem",
     "Report",
     "Settings",
-    "Step",
+    "TrainingStep",
     "dc3_loads",
     "evaluate",
     "load_model",

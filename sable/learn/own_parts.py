@@ -20,7 +20,7 @@ from sable.learn.points import Dispatch, Outcome
 from sable.learn.problem import Problem
 
 
-class Step(NamedTuple):
+class TrainingStep(NamedTuple):
     """What a method of your own makes a loss of: the samples of one batch that converged."""
 
     problem: Problem
@@ -39,7 +39,7 @@ class Step(NamedTuple):
 
 @dataclass(frozen=True)
 class OwnMethod:
-    """A function of a `Step`, or an object that has one as `loss`."""
+    """A function of a `TrainingStep`, or an object that has one as `loss`."""
 
     name: str
     given: Any = field(default=None, repr=False)
@@ -59,7 +59,7 @@ class OwnMethod:
         """A worker only predicts, and a user's function need not be one that can be sent."""
         return OwnMethod, (self.name,)
 
-    def loss(self, step: Step) -> Tensor:
+    def loss(self, step: TrainingStep) -> Tensor:
         """(batch,)"""
         value, size = getattr(self.given, "loss", self.given)(step), len(step.controls)
         if not isinstance(value, Tensor) or value.shape not in ((), (size,)):

@@ -15,7 +15,7 @@ from sable.learn.methods import CORRECTED, DeepLDE, Loss, Method
 from sable.learn.model import Epoch, Model, ignoring_failures
 from sable.learn.network import AnchoredNetwork, seeded
 from sable.learn.optimiser import Soap
-from sable.learn.own_parts import OwnMethod, Step, label_error
+from sable.learn.own_parts import OwnMethod, TrainingStep, label_error
 from sable.learn.points import Dispatch, Outcome
 from sable.learn.problem import Problem
 from sable.learn.samples import SampleSet
@@ -146,7 +146,7 @@ class Trainer:
             given = batch[converged]
             loads, conditions = (given.samples.pd, given.samples.qd), given.samples.conditions
             epoch = len(self.model.history) + 1
-            step = Step(problem, controls, own, *loads, conditions, given.labels, epoch)
+            step = TrainingStep(problem, controls, own, *loads, conditions, given.labels, epoch)
             value = value.index_put((converged,), method.loss(step).to(value))
         with torch.no_grad():
             cost = torch.where(converged, problem.cost(point), 0.0)

@@ -52,7 +52,7 @@ def train(
     `train(problem, method, data, settings)`.
 
     Args:
-        method: `DC3()`, `DeepLDE()`, or a function that gives the loss of a `Step`.
+        method: `DC3()`, `DeepLDE()`, or a function that gives the loss of a `TrainingStep`.
         network: "plain" (the default), "graph", or your own. That takes graphs, or else FP64
             `(pd, qd, **conditions)` and gives controls in [0, 1]. It is moved to the problem's GPU.
         optimizer: One of torch's, or a function that makes one from the network's parameters.

@@ -1,5 +1,6 @@
 """Whether a grid, or an optimum, belongs to what a model is asked."""
 
+from dataclasses import fields
 from typing import NamedTuple
 
 import numpy as np
@@ -7,6 +8,7 @@ import torch
 from torch import Tensor
 
 from sable.errors import InputError, some_of
+from sable.grid.devices import StandbyUnits
 from sable.grid.network import Network
 from sable.grid.tables import GeneratorKind
 from sable.learn.samples import SampleSet, in_order, with_conditions
@@ -25,6 +27,7 @@ _POSED = (
     *("gens.regulates", "gens.regulated_bus", "gens.kind", "gens.q_sharing", "gens.qg"),
     *("gens.pg_min", "gens.pg_max", "gens.qg_min", "gens.qg_max"),
     *("dc_lines.p_min", "dc_lines.p_max", "dc_lines.bridges", "dc_lines.q_per_p", "dc_lines.droop"),
+    *(f"standby.{column.name}" for column in fields(StandbyUnits)),
 )
 
 # Values that differ by less, per unit or as a share, were only rounded to FP32.

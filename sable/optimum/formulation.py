@@ -9,6 +9,7 @@ from sable.arrays import Bools, Floats, Ints
 from sable.errors import CaseError, CaseWarning, some_of, warn
 from sable.grid.connectivity import leading_buses
 from sable.grid.dc_lines import as_scheduled
+from sable.grid.devices import StandbyUnits
 from sable.grid.names import source_places
 from sable.grid.network import Network
 from sable.grid.tables import BusKind, GeneratorKind
@@ -41,7 +42,9 @@ def regulated_grid(net: Network) -> Network:
     """
     # The limits are constraints here, so whatever the format, no power flow enforces them.
     rules = net.rules._replace(q_limits=False, shares_slack=False, p_limits=False)
-    return _hold_set_points(_regulate_generators(as_scheduled(replace(net, rules=rules))))
+    # An SVC on standby would hold its automaton's voltage, and not the optimum's.
+    net = replace(net, rules=rules, standby=StandbyUnits.none())
+    return _hold_set_points(_regulate_generators(as_scheduled(net)))
 
 
 def without_branch_limits(net: Network) -> Network:

@@ -13,6 +13,8 @@ import sable
 from sable import datasets
 from sable.cli import main
 from sable.grid.capability import listed_points
+from sable.grid.devices import StandbyUnits
+from sable.grid.tables import GeneratorKind
 from sable.learn import (
     DC3,
     DeepLDE,
@@ -176,6 +178,19 @@ def test_a_dispatchable_load_keeps_its_power_factor(demo, loads, method, tmp_pat
     assert_allclose(point.qg[:, 4], point.pg[:, 4] / 2, atol=1e-9)
     best = sable.OptimalPowerFlow(net).solve(*(load.numpy() for load in test))
     assert (report.feasible_share, report.optimal_cost) == (1, pytest.approx(best.cost.mean()))
+
+
+def test_an_svc_on_standby_holds_the_voltage_that_is_chosen(demo, tmp_path):
+    band, targets = np.array([[0.98, 0.99]]), np.array([[0.985, 0.985]])
+    kinds = np.where(np.arange(demo.n_gen) == 4, GeneratorKind.SVC, demo.gens.kind)
+    net = replace(demo.edited(gens={"kind": kinds}), standby=StandbyUnits(np.r_[4], band, targets))
+    problem, optima = Problem(net), datasets.write(net, tmp_path / "optima", 2, optimum=True)
+    point = problem.complete(problem.start[None], net.pd, net.qd)
+    assert_allclose(point.vm, problem.optimum(net.pd, net.qd).vm, atol=1e-5)
+    again = sable.Solver(optima.net).solve(**optima[:].inputs)
+    assert_allclose(again.vm, optima[:].outputs["vm"], atol=1e-5)
+    flows = datasets.write(net, tmp_path / "flows", 2)
+    assert train(problem, DeepLDE(), flows, QUICK).history[0].failed == 0
 
 
 def test_an_optimum_of_something_else_is_refused(problem, demo, told):

@@ -10,8 +10,8 @@ from tests import first_attempt
 
 torch = pytest.importorskip("torch")
 
-# An epoch is one step. Adam magnifies the rounding of the FP32 network, so two runs drift apart
-# by more than the solver's error. They are therefore compared from the same weights.
+# An epoch is one step. The optimiser magnifies the rounding of the FP32 network, so two runs
+# drift apart by more than the solver's error. So they are compared from the same weights.
 TRAIN = """train case1354pegase --method dc3 --option test_steps=0 --samples 3 --test-samples 1
 --start case --no-ipopt --json --quiet --resume"""
 
@@ -28,7 +28,7 @@ def test_the_loss_and_its_gradient_are_the_cpus(stand_in, monkeypatch, tmp_path,
         assert main([*TRAIN.split(), *flags.split()]) == 0
         assert json.loads(capsys.readouterr().out)["training_failures"] == 0
         stored = torch.load(f"{device}.pt")
-        gradients = [state["exp_avg"].ravel() for state in stored["optimizer"].values()]
+        gradients = [state["mean"].ravel() for state in stored["optimizer"].values()]
         return [epoch["loss"] for epoch in stored["history"]], torch.cat(gradients)
 
     train("cpu", epochs=2)

@@ -40,6 +40,18 @@ def _parse_weights(text: str) -> str | list[str]:
     return text if text == "pmax" else text.split(",")
 
 
+ThreadsOption = Annotated[
+    int | None,
+    option(
+        "CPU threads; by default one for each core that the process may use",
+        check=whole_from(1),
+        parse=int,
+        metavar="N",
+        changes_results=False,
+    ),
+]
+
+
 class Options(NamedTuple):
     """The options of `Solver`, which the layer, the studies and the commands take too.
 
@@ -59,16 +71,7 @@ class Options(NamedTuple):
         int,
         option("the most Newton steps in an attempt", check=whole_from(0), parse=int, metavar="N"),
     ] = 20
-    threads: Annotated[
-        int | None,
-        option(
-            "CPU threads; by default one for each core that the process may use",
-            check=whole_from(1),
-            parse=int,
-            metavar="N",
-            changes_results=False,
-        ),
-    ] = None
+    threads: ThreadsOption = None
     q_limits: Annotated[
         bool | Literal["reversible"],
         option(

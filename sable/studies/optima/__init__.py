@@ -6,7 +6,7 @@ from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 
-from sable.arguments import real_from, whole_from
+from sable.arguments import real_from
 from sable.arrays import Floats
 from sable.errors import ConvergenceWarning, InputError, warn
 from sable.grid.criteria import criteria_of
@@ -23,7 +23,7 @@ from sable.options import (
 )
 from sable.reports.words import counted
 from sable.solver import Solver
-from sable.solving.options import UNLIMITED, Options
+from sable.solving.options import UNLIMITED, Options, ThreadsOption
 from sable.store.destination import RESULTS
 from sable.store.parts import Part, Tables, from_part, to_part
 from sable.store.results import (
@@ -82,16 +82,7 @@ class MethodOptions(NamedTuple):
     tol: Annotated[
         float, option("the most by which a balance or a limit is missed, per unit", parse=float)
     ] = 1e-6
-    threads: Annotated[
-        int | None,
-        option(
-            "CPU threads; by default one for each core that the process may use",
-            check=whole_from(1),
-            parse=int,
-            metavar="N",
-            changes_results=False,
-        ),
-    ] = None
+    threads: ThreadsOption = None
     device: Annotated[str, option("only cpu", changes_results=False)] = "cpu"
 
 

@@ -1,5 +1,6 @@
 """The batched power-flow solver."""
 
+import warnings
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from functools import partial
@@ -7,7 +8,7 @@ from typing import Any, Literal
 
 from sable.arguments import one_of
 from sable.arrays import Bools
-from sable.errors import InputError
+from sable.errors import InputError, SableWarning
 from sable.grid.network import Network
 from sable.grid.ties import as_loaded
 from sable.margin import Margin, find_margin, warn_of_missing
@@ -17,7 +18,7 @@ from sable.solving.chronology import passed_on, solve_in_order, split_positions
 from sable.solving.controls.devices import devices_of
 from sable.solving.inputs import Inputs, batch_size, checked_inputs
 from sable.solving.model import Model, OperatingPoint, Setup
-from sable.solving.options import Options, solver_options
+from sable.solving.options import UNLIMITED, Options, solver_options
 from sable.solving.power_flow import prepare
 from sable.solving.relief import solve_relieving_slacks
 from sable.solving.reporting import warn_of_idle_controls, warn_of_trouble
@@ -152,6 +153,12 @@ def model_of(solver: Solver) -> Model:
 def expect_batches(solver: Solver) -> None:
     """Say that small calls will be too few to repay compiling code of their own."""
     solver._model = replace(solver._model, expects_batches=True)
+
+
+def solve_case_unlimited(net: Network) -> Result:
+    """The case as it stands, with no limits, a single slack and no warnings."""
+    with warnings.catch_warnings(action="ignore", category=SableWarning):
+        return Solver(net, threads=1, **UNLIMITED).solve()
 
 
 def solve_quietly(

@@ -3,7 +3,6 @@
 Sample k depends only on the grid, the recipe and k.
 """
 
-import warnings
 from enum import IntEnum
 from functools import partial
 from typing import Annotated, Any, NamedTuple
@@ -13,7 +12,7 @@ import numpy as np
 from sable.arguments import real_number, whole_number
 from sable.arrays import Bools, Floats, Ints
 from sable.datasets.ranges import beyond_range, has_range
-from sable.errors import InputError, SableWarning
+from sable.errors import InputError
 from sable.grid.connectivity import bridges, islands
 from sable.grid.network import Network
 from sable.grid.tables import BranchKind, BusKind, GeneratorKind
@@ -22,9 +21,8 @@ from sable.scenarios.contingencies import able_to_trip
 from sable.scenarios.following import can_follow, follow_load
 from sable.scenarios.outages import OutageCandidates, in_service
 from sable.scenarios.sampling import LOAD_RANGE, ordered_pair, sample_loads, uniform, varied
-from sable.solver import Solver
+from sable.solver import solve_case_unlimited
 from sable.solving.inputs import Inputs
-from sable.solving.options import UNLIMITED
 
 DISPATCH_SPREAD = 0.1
 
@@ -221,8 +219,7 @@ class Sampler:
 
 def _case_solves(net: Network, within_range: bool) -> bool:
     """With fixed options, so that the user's do not change the samples."""
-    with warnings.catch_warnings(action="ignore", category=SableWarning):
-        result = Solver(net, threads=1, **UNLIMITED).solve()
+    result = solve_case_unlimited(net)
     excess = abs(beyond_range(net, result.pg, net.gens.on)).sum() if within_range else 0
     return bool(result.converged[0] and excess <= _MOST_EXCESS * abs(net.pd).sum())
 

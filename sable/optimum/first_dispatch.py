@@ -1,6 +1,5 @@
 """A dispatch that converges, for training to start from."""
 
-import warnings
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -8,13 +7,12 @@ import numpy as np
 
 from sable.arguments import one_of
 from sable.arrays import Floats
-from sable.errors import ConvergenceError, ConvergenceWarning, SableWarning, warn
+from sable.errors import ConvergenceError, ConvergenceWarning, warn
 from sable.grid.connectivity import leading_buses
 from sable.grid.network import Network
 from sable.grid.tables import BusKind
 from sable.optimum.reference import Reference
-from sable.solver import Solver
-from sable.solving.options import UNLIMITED
+from sable.solver import solve_case_unlimited
 
 STARTS = ("optimum", "balanced", "case")
 
@@ -63,8 +61,7 @@ def _balanced(net: Network) -> Network:
 
 
 def _solved(net: Network) -> Network | None:
-    with warnings.catch_warnings(action="ignore", category=SableWarning):
-        result = Solver(net, **UNLIMITED).solve()
+    result = solve_case_unlimited(net)
     return _store(net, result.pg[0], result.vm[0], result.va[0]) if result.converged[0] else None
 
 

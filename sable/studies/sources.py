@@ -3,7 +3,6 @@
 import contextlib
 import hashlib
 import os
-import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -25,7 +24,7 @@ from sable.scenarios.files import ScenarioFile, read_table
 from sable.scenarios.following import can_follow, follow_load, supplied_islands
 from sable.scenarios.sampling import sample_loads
 from sable.scenarios.table import ScenarioTable
-from sable.solver import Solver
+from sable.solver import solve_case_unlimited
 from sable.solving.chronology import STATED
 from sable.solving.inputs import (
     INPUTS,
@@ -378,9 +377,7 @@ def _added_on_top(net: Network, island: Ints, is_set: Bools) -> Floats:
     """
     surplus, is_set = np.zeros(net.n_gen), is_set & net.gens.on & (net.pg > 0)
     if is_set.any():
-        with warnings.catch_warnings(action="ignore", category=SableWarning):
-            solved = Solver(net, q_limits=False, distributed_slack=None).solve()
-        unused = np.nan_to_num(net.pg - solved.pg[0]) * net.gens.on
+        unused = np.nan_to_num(net.pg - solve_case_unlimited(net).pg[0]) * net.gens.on
         for label in np.unique(island[net.gens.bus[is_set]]):
             here = island[net.gens.bus] == label
             if unused[here].sum() > net.pg[here & is_set].min() / 2:

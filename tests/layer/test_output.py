@@ -74,6 +74,9 @@ def test_distributed_data_parallel_finds_the_unused_parameters(layer, given, tmp
             assert_close(weight_gradient(model, parallel, pd), wanted)
         assert model.unused.weight.grad is None
     finally:
+        # If the wrapper outlives the group, it ends gloo's threads while it holds the GIL, which
+        # they may still need. The process then hangs for good.
+        parallel = None
         distributed.destroy_process_group()
 
 

@@ -35,13 +35,15 @@ class Plants(Reportable):
     def to_report(self):
         empty = Table("Faults", [Column("fault", [])], if_empty="Not checked.")
         overview = [("topic", MARKUP)]
-        return Report(MARKUP, overview, [self.table, empty], ["Last."], verdict=["It holds."])
+        tables = [self.table, empty]
+        return Report(MARKUP, overview, tables, ["Last."], ["It holds."], findings=[MARKUP])
 
 
 def test_the_terminal_shows_the_first_rows_and_the_columns_that_say_something():
     assert str(Plants(in_terminal=2)).splitlines() == [
         "<b>&?",
         "  It holds.",
+        "",
         "  topic  <b>&?",
         "",
         "Plants",
@@ -72,12 +74,14 @@ def test_a_page_opens_with_the_verdict_and_escapes_all_text(tmp_path):
     texts = [text for text in re.findall(">([^<]+)<", page.partition("<body>")[2]) if text.strip()]
     escaped = "&lt;b&gt;&amp;?"
     assert texts == [
-        *(escaped, "It holds.", "topic", escaped, "Last.", "Plants", "Faults", "Plants", "A note."),
+        *(escaped, "It holds.", "Last.", "Main findings", escaped),
+        *("Plants", "The study in figures", "Plants", "A note."),
         *("plant", "output (MW)", "limit (MW)", "share (%)", "trips", "since"),
         *("=north", "1,234.50", "2,000.00", "50.0", "1200", "2030-01-02 03:00"),
         *(escaped, "0.004", "0.01", "0"),
         *("The first 2 of 3. An .xlsx report has them all.", f"Note: {escaped}."),
-        *("Faults", "Not checked."),
+        *("Tables without rows", "Faults", "Not checked."),
+        *("The study in figures", "topic", escaped),
     ]
 
 

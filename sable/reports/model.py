@@ -157,12 +157,14 @@ def lists_of(columns: Sequence[Column]) -> dict[str, list[Any]]:
 class Report(NamedTuple):
     title: str
     overview: Sequence[tuple[str, str]] = ()
-    """Topics, each with what was found."""
+    """Topics, each with what was found. A page has them last, so they are no place for news."""
     tables: Sequence[Table] = ()
     notes: Sequence[str] = ()
     """Sentences on the result as a whole."""
     verdict: Sequence[str] = ()
-    """The sentences that it opens with."""
+    """The sentences that it opens with. The first one answers the reader's question."""
+    findings: Sequence[str] = ()
+    """The few that decide the verdict, in sentences. The terminal shows its tables instead."""
     unchecked: Sequence[str] = ()
     """What the result does not cover. The terminal has no room for this and the next two."""
     options: Sequence[tuple[str, str]] = ()

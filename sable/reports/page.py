@@ -28,7 +28,8 @@ def write_page(report: Report, file: BinaryIO) -> None:
     templates = jinja2.Environment(
         loader=jinja2.PackageLoader("sable.reports", "."),
         autoescape=True,
-        finalize=lambda value: printable(str(value)),
+        # A macro of the template gives markup, whose texts have been through this already.
+        finalize=lambda value: value if hasattr(value, "__html__") else printable(str(value)),
         undefined=jinja2.StrictUndefined,
         trim_blocks=True,
         lstrip_blocks=True,
@@ -39,9 +40,11 @@ def write_page(report: Report, file: BinaryIO) -> None:
             image = _as_png(report.figure)
         except MissingExtraError as error:
             why_no_image = str(error)
+    tables = [(table, _columns(table)) for table in report.tables if table.on_page]
     page = templates.get_template("page.html").render(
         report=report,
-        tables=[(table, _columns(table)) for table in report.tables if table.on_page],
+        tables=[(table, columns) for table, columns in tables if columns],
+        empty=[(table.title, table.if_empty) for table, columns in tables if not columns],
         image=image,
         why_no_image=why_no_image,
         format_version=FORMAT_VERSION,

@@ -12,6 +12,8 @@ def as_text(report: Report, most_rows: int | None = None) -> str:
     """`most_rows` takes the place of each table's own number of rows."""
     lines = [printable(report.title)]
     lines += [f"  {printable(sentence)}" for sentence in report.verdict]
+    if report.verdict and report.overview:
+        lines.append("")
     lines += aligned(report.overview, "<<")
     for table in report.tables:
         lines += table_lines(table, most_rows)

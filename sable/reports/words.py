@@ -1,6 +1,7 @@
 """Counts, shares and times as people read them."""
 
 import datetime
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -33,3 +34,13 @@ def time_text(time: np.datetime64 | datetime.datetime) -> str | None:
     if np.isnat(moment):
         return None
     return str(moment).replace("T", " ").removesuffix(".000").removesuffix(":00")
+
+
+def listed(parts: Sequence[str], conjunction: str = "and") -> str:
+    """Such as "a, b and c"."""
+    return f" {conjunction} ".join(filter(None, [", ".join(parts[:-1]), *parts[-1:]]))
+
+
+def sentence(text: str) -> str:
+    """With a capital and a full stop."""
+    return f"{text[:1].upper()}{text[1:]}."

@@ -19,6 +19,7 @@ _LIKE_AN_ESCAPE = re.compile(r"_(?=x[0-9A-Fa-f]{4}_)")
 def write_workbook(report: Report, file: BinaryIO) -> None:
     overview = [("study", report.title)]
     overview += [("verdict", sentence) for sentence in report.verdict]
+    overview += [("finding", sentence) for sentence in report.findings]
     overview += report.overview
     overview += [("note", note) for note in report.notes]
     for table in report.tables:

@@ -23,9 +23,10 @@ NAMES = [
 ]
 TIGHT = {"vm_limits": (1.04, 1.1), "max_loading": 0.1}
 TAGS = (
-    "html head meta title style body h1 h2 table thead tbody tr th td nav p a section ul li img div"
+    "html head meta title style body header h1 h2 table thead tbody tr th td nav p a section ul li "
+    "img div"
 )
-ATTRIBUTES = "lang charset http-equiv content name scope href id class alt src"
+ATTRIBUTES = "lang charset http-equiv content name scope href id class alt src tabindex"
 
 
 @pytest.fixture(scope="module")
@@ -169,6 +170,14 @@ def test_a_browser_shows_findings_with_names_as_text(findings):
     ]
     assert table_in(page, "Lost supply")["outage"].tolist() == [NAMES[7]]
     assert "The outage of 9 of 17 branches" in page["sections"]["Not checked"]["text"]
+
+
+def test_a_page_opens_with_its_verdict_and_ends_with_how_it_was_run(findings):
+    findings.write_report("r.html")
+    text = Path("r.html").read_text("utf-8").partition("<body>")[2]
+    parts = ["<h1>", "The grid is not secure.", "Main findings", "<table>", "solved with"]
+    places = [text.index(part) for part in parts]
+    assert places == sorted(places)
 
 
 def test_a_workbook_has_a_sheet_for_each_kind_of_finding(named, findings):

@@ -25,6 +25,7 @@ from sable.solving.reporting import (
 from sable.store.parts import Records
 from sable.studies.contingency.findings import N1Findings, first_of_each
 from sable.studies.contingency.tables import N1Tables, already
+from sable.studies.contingency.verdict import findings, verdict
 from sable.studies.shared import wording
 from sable.studies.shared.time_plots import SERIES_ROWS, CriticalBranch, draw_series
 from sable.studies.shared.timeline import Timeline
@@ -78,13 +79,16 @@ class N1Report(N1Findings, Reportable):
 
     def to_report(self) -> Report:
         tables = N1Tables(self)
+        has_news = any(len(each.new) for each in self.violations.values())
         return Report(
             _title(self),
             _overview(self, tables.grid),
             tables.for_people(),
+            verdict=list(verdict(self, tables.grid)),
+            findings=list(findings(self, tables.grid)),
             unchecked=list(_unchecked(self, tables.grid)),
             options=wording.options_used(self.net, self.base.settings),
-            figure=self.plot,
+            figure=self.plot if self.time or has_news else None,
         )
 
     def to_dict(self) -> dict[str, Any]:

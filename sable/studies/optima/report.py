@@ -13,7 +13,7 @@ from sable.grid.network import Network
 from sable.grid.ratings import is_rated
 from sable.reports import Column, Report, Reportable, Room, Table, plots
 from sable.reports.model import COUNT, MVAR, MW, PERCENT, PU, Unit
-from sable.reports.words import counted, percent
+from sable.reports.words import counted, percent, sentence
 from sable.status import Status
 from sable.store.parts import unpacked_texts
 from sable.studies.optima.totals import (
@@ -30,7 +30,7 @@ from sable.studies.shared.wording import GridWording, StudySettings, Topics
 JSON_VERSION = 1
 
 _PRICE = Unit("$/MWh", 2)
-_SHOWN, _BARS = 5, 10
+_SHOWN, _BARS, _FINDINGS = 5, 10, 3
 _LISTED_IN_FULL = 30
 
 
@@ -119,6 +119,8 @@ class OpfReport(Reportable):
             list(self._topics()),
             [*tables, self._dispatch_table()],
             notes=list(self._notes()),
+            verdict=list(self._verdict()),
+            findings=list(self._findings()),
             unchecked=list(self._unchecked()),
             options=wording.options_used(self.net, self._settings),
             figure=self.plot,
@@ -197,6 +199,35 @@ class OpfReport(Reportable):
         else:
             plots.say(axes, "none")
         plots.head(axes, "Generators that move")
+
+    def _verdict(self) -> Iterator[str]:
+        several, failed = self.scenarios > 1, self.scenarios - self.converged
+        if failed:
+            where = f" in {failed:,} of {self.scenarios:,} scenarios" if several else ""
+            yield f"No dispatch that meets every limit was found{where}."
+        if not self.converged:
+            return
+        where = " in the others" if failed else f" in all {self.scenarios:,} scenarios"
+        yield f"Every limit can be met{where if several else ''}."
+        if self.redispatch:
+            moved = _span(self.cost, lambda mw: self._grid.amount(mw / self.net.base_mva), "MW")
+            yield f"The generators have to move by {moved}."
+        else:
+            yield f"The least cost is {_span(self.cost, '{:z,.2f}'.format, '$/h')}."
+        if self._lost.scenarios and self._lost.max > 0:
+            yield f"Load is cut off, up to {self._grid.amount(float(self._lost.max))} MW."
+
+    def _findings(self) -> Iterator[str]:
+        """The limits that cannot be met, and those of the grid that cost the most."""
+
+        def where(limit: dict[str, Any]) -> str:
+            return f" in {counted(limit['scenarios'], 'scenario')}" if self.scenarios > 1 else ""
+
+        for limit in self.unmet[:_FINDINGS]:
+            amount = f"{limit['max']:.4g} {limit['unit']}"
+            yield sentence(f"{limit['element']} fails{where(limit)}: {limit['limit']}, by {amount}")
+        for limit in [each for each in self.binding if each["kind"] != "generator"][:_FINDINGS]:
+            yield sentence(f"{limit['element']} is held at its {limit['limit']}{where(limit)}")
 
     def _topics(self) -> Iterator[tuple[str, str]]:
         scenarios = counted(self.scenarios, "scenario")

@@ -22,6 +22,7 @@ from sable.solving.reporting import (
 )
 from sable.status import Status
 from sable.studies.power_flows.statistics import RankedScenario, Statistics
+from sable.studies.power_flows.verdict import findings, verdict
 from sable.studies.shared import wording
 from sable.studies.shared.extremes import Range, largest_first
 from sable.studies.shared.time_plots import SERIES_ROWS, CriticalBranch, draw_series
@@ -91,6 +92,8 @@ class Summary(Statistics, Reportable):
                 branches,
                 _worst_scenarios(self),
             ],
+            verdict=list(verdict(self, grid)),
+            findings=list(findings(self, grid)),
             unchecked=list(_unchecked(self, grid)),
             options=wording.options_used(net, self.settings),
             figure=self.plot,
@@ -188,16 +191,16 @@ def _result_topics(summary: Statistics, grid: GridWording) -> Topics:
         topics.append(("energy", wording.energy(time)))
     if summary.worst["vm_min"]:
         low, high = summary.worst["vm_min"][0].value, summary.worst["vm_max"][0].value
-        verdict = QUANTITIES["vm"].if_unchecked
+        judged = QUANTITIES["vm"].if_unchecked
         if criteria.bounds_voltage:
-            verdict = how_often(summary.with_violation, "outside limits", "vm")
-        topics.append(("voltage", f"{low:.4f} to {high:.4f} pu, {verdict}"))
+            judged = how_often(summary.with_violation, "outside limits", "vm")
+        topics.append(("voltage", f"{low:.4f} to {high:.4f} pu, {judged}"))
     loading = QUANTITIES["loading"].if_unchecked
     if summary.worst["loading"]:
         limit = "a limit" if criteria.has_own_loading_limits else f"{100 * criteria.loading:g} %"
-        verdict = how_often(summary.with_overload, f"above {limit}", "loading")
+        judged = how_often(summary.with_overload, f"above {limit}", "loading")
         of_rating = "" if summary.rating == "A" else f" of rating {summary.rating}"
-        loading = f"up to {percent(summary.worst['loading'][0].value)}{of_rating}, {verdict}"
+        loading = f"up to {percent(summary.worst['loading'][0].value)}{of_rating}, {judged}"
     topics.append(("loading", loading))
     return topics + wording.generator_topics(grid, summary.generators, "scenario")
 

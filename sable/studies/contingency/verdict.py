@@ -1,0 +1,115 @@
+"""Whether a grid withstands its outages, and the few findings that decide it, in sentences."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from sable.arrays import Ints
+from sable.errors import some_of
+from sable.reports.words import counted, percent, sentence
+from sable.store.parts import Records
+from sable.studies.contingency.findings import N1Findings, first_of_each
+from sable.studies.shared import verdicts
+from sable.studies.shared.wording import GridWording
+
+_NAMED_OUTAGES = 3
+
+
+def verdict(report: N1Findings, grid: GridWording) -> Iterator[str]:
+    """The first sentence is the answer."""
+    is_checked = {quantity: each.is_checked for quantity, each in report.violations.items()}
+    broken, unsolved = list(_broken_limits(report)), list(_unsolved(report))
+    if broken:
+        yield "The grid is not secure."
+    elif unsolved:
+        yield "The grid cannot be called secure."
+    yield from broken
+    yield from unsolved
+    if not broken and any(is_checked.values()) and _has_a_solution(report):
+        which = "the others" if unsolved else _all_outages(report)
+        yield f"After {which}, the grid stays {verdicts.within_limits(is_checked)}."
+    yield from verdicts.lacking_limits(is_checked)
+    shedding = _shedding(report)
+    if len(shedding):
+        most = grid.amount(report.outages["lost_load"][shedding[0]])
+        yield f"{counted(len(shedding), 'outage cuts', 'outages cut')} off load, up to {most} MW."
+    yield from verdicts.strained_generators(report.base.generators, report.generators)
+
+
+def findings(report: N1Findings, grid: GridWording) -> Iterator[str]:
+    """Each branch and bus is named once, with its worst outage."""
+    for quantity, (new, existing, _) in report.violations.items():
+        most = verdicts.MOST_NAMED[quantity]
+        for found in new[first_of_each(new)[:most]]:
+            yield violation_sentence(report, grid, quantity, found)
+        for found in existing[:1]:
+            yield violation_sentence(report, grid, quantity, found)
+    if len(report.unsolved):
+        titles = [report.title(outage) for outage in report.unsolved.tolist()]
+        yield f"These outages have no solution: {some_of(titles, _NAMED_OUTAGES)}."
+    for outage in _shedding(report)[:1].tolist():
+        lost = grid.amount(report.outages["lost_load"][outage])
+        yield sentence(f"{lost} MW of load has no supply {after_outage(report, outage)}")
+    yield from verdicts.generator_findings(grid, report.generators)
+
+
+def violation_sentence(report: N1Findings, grid: GridWording, quantity: str, found: Records) -> str:
+    """`found` is one record of `Violations`."""
+    state = verdicts.beyond_limit(grid, quantity, found["element"], found["value"], found["limit"])
+    when = f" in scenario {report.label(found['scenario'])}" if report.has_scenarios else ""
+    text = sentence(f"{state}, {after_outage(report, found['outage'])}{when}")
+    if found["outage"] < 0 or np.isnan(found["base"]):
+        return text
+    base = percent(found["base"]) if quantity == "loading" else f"{found['base']:.4f} pu"
+    return f"{text} With no outage it is at {base}."
+
+
+def after_outage(report: N1Findings, outage: int) -> str:
+    """A contingency that has a name may also close a branch or move power."""
+    if outage < 0:
+        return "with no outage"
+    if report.contingencies[outage].name:
+        return f"after contingency {report.title(outage)}"
+    return f"after the loss of {report.title(outage)}"
+
+
+def _broken_limits(report: N1Findings) -> Iterator[str]:
+    violations = report.violations
+    existing = {quantity: len(each.existing) for quantity, each in violations.items()}
+    if any(existing.values()):
+        yield f"Even with no outage, {verdicts.broken_limits(existing)}."
+    causes = np.unique(np.concatenate([each.new["outage"] for each in violations.values()]))
+    if len(causes):
+        new = {quantity: len(first_of_each(each.new)) for quantity, each in violations.items()}
+        verb = "breaks" if len(causes) == 1 else "break"
+        limit = "a further limit" if any(existing.values()) else "a limit"
+        yield f"{_some_outages(report, len(causes))} {verb} {limit}: {verdicts.broken_limits(new)}."
+
+
+def _unsolved(report: N1Findings) -> Iterator[str]:
+    if count := len(report.unsolved_scenarios):
+        which = f"{count:,} of {counted(report.scenarios, 'scenario')}"
+        yield f"Even with no outage, there is no solution in {which}."
+    if count := len(report.unsolved):
+        where = " in some scenario" if report.has_scenarios else ""
+        yield f"There is no solution after {_some_outages(report, count)}{where}."
+
+
+def _has_a_solution(report: N1Findings) -> bool:
+    has_scenario = len(report.unsolved_scenarios) < report.scenarios
+    return has_scenario and len(report.unsolved) < len(report.outages)
+
+
+def _some_outages(report: N1Findings, count: int) -> str:
+    return f"{count:,} of {counted(len(report.outages), 'outage')}"
+
+
+def _all_outages(report: N1Findings) -> str:
+    count = len(report.outages)
+    return "the outage" if count == 1 else f"each of the {count:,} outages"
+
+
+def _shedding(report: N1Findings) -> Ints:
+    """The outages that cut off load, with the most first."""
+    cut = report.islanding()
+    return cut[report.outages["lost_load"][cut] > 0]

@@ -94,7 +94,7 @@ def test_a_workbook_has_every_row_and_column_for_people(tmp_path):
     assert rows[2] == ("south", None, 30, 25, 3, "city", None, 9)
     assert (book["Plants"]["A2"].value, book["Plants"]["A2"].data_type) == ("=north", "s")
     assert [text for _, text in book["Overview"].values][2:] == [
-        *("It holds.", "<b>&?", "Last.", "A note.", "<b>&?")
+        *("It holds.", "<b>&?", "<b>&?", "Last.", "A note.", "<b>&?")
     ]
 
 

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from sable.arrays import Floats
 from sable.forking import cached_property
-from sable.grid import editing, ratings
+from sable.grid import adding, editing, ratings
 from sable.grid.columns import read_only, stacked
 from sable.grid.devices import DEVICE_TABLES, LimitKind, Limits
 from sable.grid.equipment import TABLES, Equipment, SourceRules
@@ -42,6 +42,7 @@ class Network(Equipment):
         """Without what is cached."""
         return {each.name: getattr(self, each.name) for each in fields(self)}
 
+    added = adding.added
     edited = editing.edited
     with_tap_control = editing.with_tap_control
     with_shunt_control = editing.with_shunt_control

@@ -79,7 +79,8 @@ class Conditions(NamedTuple):
     """What the Jacobian depends on, besides the voltages."""
 
     free: Bools
-    """(1|B, n_bus, 2): whether θ and Vm are unknowns, and so P and Q equations."""
+    """(1|B, n_bus, 2): whether θ and Vm are unknowns, and so P and Q equations. It may be on the
+    device with the `Array`s."""
     zip_load: Array | None = None
     """(1|B, n_bus, 2, 2): the parts of the load that vary with (Vm, Vm²), each for (P, Q)."""
     outage: Ints | None = None
@@ -248,6 +249,39 @@ class Switched(NamedTuple):
 SolveWithLimits: TypeAlias = Callable[[Batch, Method, PlantLimits, Ints], Switched]
 
 
+class Strides(NamedTuple):
+    """The bounds on a walk's steps."""
+
+    first: float
+    """Like `shortest`, a share of the whole way."""
+    shortest: float
+    most: int
+    longest_vm: float
+    """A step that moves any magnitude further is taken back."""
+    longest_angle: float
+    """The same for the angle across any branch."""
+
+
+class Shortcuts(Protocol):
+    """What a backend with a memory of its own offers, so that a batch need not leave it."""
+
+    def upload(self, array: Array) -> Array:
+        """A host array in that memory, only to be read."""
+
+    def walk(self, batch: Batch, method: Method, screen: Screen, strides: Strides) -> Solution:
+        """Walk from the batch's start to its scenarios, as `solving.walking` describes.
+
+        A scenario that does not arrive is UNSETTLED, or SINGULAR if it met a bad pivot. The
+        `screen`, which is on the host, says which branches' angles count.
+        """
+
+    def real_inverse(self, matrix: sp.csr_array, free: Bools) -> Callable[[Array], Array]:
+        """What solves with a real matrix within Ybus's pattern, on the (n_bus,) `free` buses.
+
+        That takes and gives (B, n_bus) `Array`s. An answer is NaN if a pivot was bad.
+        """
+
+
 class Memo:
     """Where a backend may keep the Jacobian that it has built, for later calls at that `Point`."""
 
@@ -279,6 +313,10 @@ class Backend(Protocol):
         It takes the rows to solve as its last argument, and leaves the others RUNNING. It is only
         a shortcut: a scenario that it does not bring to CONVERGED must be solved again without it.
         """
+
+    @property
+    def shortcuts(self) -> Shortcuts | None:
+        """None for a backend that works in host memory."""
 
     def solve_linear(
         self,

@@ -1,14 +1,30 @@
 """Take some scenarios out of a batch, and put their answers back, on the host or the device."""
 
+import math
 from collections.abc import Sequence
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
 
-from sable.arrays import Array, Bools, Ints, beside, namespace, on_device, to_host
+from sable.arrays import (
+    SMALL_BYTES,
+    Array,
+    Bools,
+    Ints,
+    beside,
+    device_of,
+    namespace,
+    on_device,
+    shared_beside,
+    to_host,
+)
 from sable.backends.seam import Grid, Solution
 from sable.libraries import Bundle, mapped
 from sable.status import DIVERGED, MAX_ITERATIONS, SINGULAR
+
+# The kernels read up to this many bytes at once, so each array must begin at a multiple of it.
+_ALIGNMENT = 16
 
 
 class _Index:
@@ -22,13 +38,70 @@ class _Index:
         if type(array) is np.ndarray or not on_device(array):  # the first test is far quicker
             return self._rows
         if self._uploaded is None:
-            self._uploaded = beside(array, self._rows)
+            self._uploaded = shared_beside(array, self._rows)
         return self._uploaded
 
 
 def placed(like: Array, bundle: Bundle) -> Bundle:
-    """Arrays, or tuples and dicts of them, in the memory where `like` is."""
-    return mapped(bundle, lambda array: beside(like, array))
+    """Arrays, or tuples and dicts of them, in the memory where `like` is.
+
+    Each copy makes the host wait, so the small arrays cross together in one buffer.
+    """
+    if not on_device(like):
+        return mapped(bundle, to_host)
+    small = _small_arrays(bundle, on_the_device=False)
+    moved = {}
+    if len(small) > 1:
+        starts = _starts(small)
+        buffer = np.zeros(starts[-1], np.uint8)
+        for array, room in zip(small, _views(buffer, starts, small), strict=True):
+            room[...] = array
+        with device_of(like):
+            there = _views(beside(like, buffer), starts, small)
+        moved = dict(zip(map(id, small), there, strict=True))
+    return mapped(bundle, lambda array: beside(like, moved.get(id(array), array)))
+
+
+def fetched(bundle: Bundle) -> Bundle:
+    """The same in host memory, likewise with one copy for all the small arrays."""
+    small = _small_arrays(bundle, on_the_device=True)
+    moved = {}
+    if len(small) > 1:
+        starts = _starts(small)
+        with device_of(small[0]):
+            buffer = namespace(small[0]).empty(starts[-1], np.uint8)
+            for array, room in zip(small, _views(buffer, starts, small), strict=True):
+                room[...] = array
+            here = _views(to_host(buffer), starts, small)
+        moved = dict(zip(map(id, small), here, strict=True))
+    return mapped(bundle, lambda array: to_host(moved.get(id(array), array)))
+
+
+def _small_arrays(bundle: Any, on_the_device: bool) -> list[Array]:
+    found = []
+
+    def note(array: Array) -> None:
+        if on_device(array) == on_the_device and array.nbytes <= SMALL_BYTES:
+            found.append(array)
+
+    mapped(bundle, note)
+    return found
+
+
+def _starts(arrays: Sequence[Array]) -> list[int]:
+    """Where each array begins in a buffer that holds them all, and then that buffer's size."""
+    sizes = (_ALIGNMENT * math.ceil(array.nbytes / _ALIGNMENT) for array in arrays)
+    return list(accumulate(sizes, initial=0))
+
+
+def _views(buffer: Array, starts: Sequence[int], arrays: Sequence[Array]) -> list[Array]:
+    """Views of a buffer of bytes, with the types and shapes of these arrays."""
+    return [
+        buffer[start : start + array.nbytes].view(array.dtype).reshape(array.shape)
+        if array.size
+        else namespace(buffer).empty(array.shape, array.dtype)
+        for start, array in zip(starts, arrays, strict=False)
+    ]
 
 
 def take_each(bundle: Bundle, rows: Ints) -> Bundle:
@@ -46,11 +119,15 @@ def copy_rows(bundle: Bundle, rows: Ints) -> Bundle:
 def put_rows(whole: Sequence[Array], rows: Ints, part: Sequence[Array]) -> None:
     """Overwrite these rows of each array of a solution, or of any other sequence."""
     index = _Index(rows)
+    there = []
     for target, values in zip(whole, part, strict=True):
         if on_device(target):
-            target[index.of(target)] = beside(target, values)
+            there.append((target, values))
         else:
             target[rows] = to_host(values)
+    if there:
+        for target, values in placed(there[0][0], tuple(there)):
+            target[index.of(target)] = values
 
 
 def put_chosen(whole: tuple[Any, ...], rows: Ints, part: tuple[Any, ...], chosen: Bools) -> None:
@@ -70,7 +147,7 @@ def stitched(rows: Sequence[Ints], parts: Sequence[Array | None]) -> Array:
     whole = namespace(known[0]).zeros(shape, np.result_type(*(part.dtype for part in known)))
     for own, part in zip(rows, parts, strict=True):
         if part is not None:
-            whole[beside(whole, own)] = part
+            whole[shared_beside(whole, own)] = part
     return whole
 
 

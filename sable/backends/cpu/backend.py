@@ -70,6 +70,7 @@ class CpuBackend:
     """Implements `seam.Backend`."""
 
     device = "cpu"
+    shortcuts = None
 
     def __init__(self, grid: Grid, threads: int | None = None) -> None:
         if threads is None:

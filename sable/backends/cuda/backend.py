@@ -44,7 +44,7 @@ _USABLE_SHARE = 0.8
 class CudaBackend:
     """`seam.Backend` on "cuda" or "cuda:N", on the stream that is CuPy's current one."""
 
-    solve_with_limits = None
+    solve_with_limits = shortcuts = None
 
     def __init__(self, grid: Grid, device: str, linear_solver: LinearSolver = "auto") -> None:
         self._device, self._linear_solver = open_device(device), linear_solver

@@ -33,6 +33,8 @@ class Option(NamedTuple):
     """Turns the text after the flag into a value, or raises a ValueError."""
     metavar: str | tuple[str, ...] | None = None
     """What `--help` calls the value. With a tuple, the flag takes that many values."""
+    several: bool = False
+    """Whether the flag takes one value or more."""
     bare: Any = None
     """What the flag means on its own, if its value may be left out."""
     flag: bool = True

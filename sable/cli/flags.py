@@ -77,6 +77,8 @@ def _argparse_keywords(option: Option, default: Any) -> dict[str, Any]:
     keywords["type"] = as_path if option.parse is Path else option.parse
     if isinstance(option.metavar, tuple):
         keywords["nargs"] = len(option.metavar)
+    if option.several:
+        keywords |= {"nargs": "+", "action": "extend"}
     if option.bare is not None:
         keywords |= {"nargs": "?", "const": option.bare, "type": _optional_value(option.parse)}
     words = [choice for choice in option.choices if isinstance(choice, str)]

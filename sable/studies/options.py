@@ -1,13 +1,16 @@
 """The options of every run, and those that several studies share."""
 
 import os
-from collections.abc import Mapping
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from numbers import Integral
 from pathlib import Path
 from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 
 from sable.arguments import real_from, whole_from
+from sable.errors import InputError
 from sable.grid.network import Network
 from sable.options import SWITCH, Record, from_keywords, left_to_auto, option, split_keywords
 from sable.solving.options import Options, solver_options
@@ -103,6 +106,20 @@ def split_options(
     return from_keywords(record, own), from_keywords(RunOptions, running), solving
 
 
+def _area_list(name: str, given: Any) -> list[str]:
+    """One area or several, of which numbers may also come as "1,2"."""
+    is_single = isinstance(given, str) or not isinstance(given, Iterable)
+    areas: list[str] = []
+    for each in [given] if is_single else given:
+        if isinstance(each, bool) or not isinstance(each, str | Integral):
+            raise InputError(f"{name} takes the numbers or names of areas, not {each!r:.60}")
+        text = str(each)
+        areas += re.findall("[0-9]+", text) if re.fullmatch("[0-9, ]+", text) else [text]
+    if not areas:
+        raise InputError(f"{name} is empty; leave it out to monitor every area")
+    return sorted(set(areas))
+
+
 StartOption = Annotated[
     str, option("where Newton's method starts; auto is the solved base case", choices=STARTS)
 ]
@@ -118,6 +135,32 @@ MaxLoadingOption = Annotated[
     float,
     option(
         "a branch is overloaded above this multiple of its rating, or of its own limit",
+        check=real_from(0),
+        parse=float,
+        metavar="X",
+    ),
+]
+MonitorAreasOption = Annotated[
+    Sequence[int | str] | None,
+    option(
+        "judge only the buses in these areas, by number or name, and the branches that touch them",
+        check=_area_list,
+        metavar="AREA",
+        several=True,
+    ),
+]
+MonitorKvOption = Annotated[
+    tuple[float, float] | None,
+    option(
+        "judge only the buses of these nominal voltages, and the branches that touch them",
+        parse=float,
+        metavar=("LOW", "HIGH"),
+    ),
+]
+VmChangeOption = Annotated[
+    float | None,
+    option(
+        "how far a contingency may move a voltage, per unit, such as 0.05",
         check=real_from(0),
         parse=float,
         metavar="X",

@@ -8,7 +8,7 @@ import numpy as np
 
 from sable.arrays import Bools
 from sable.errors import ConvergenceError, InputError, SableWarning, some_of, warn
-from sable.grid.criteria import criteria_of
+from sable.grid.criteria import Monitoring, criteria_of, monitoring_of
 from sable.grid.labels import origin_of
 from sable.grid.network import Network
 from sable.margin import find_margin, traced_of
@@ -40,9 +40,12 @@ from sable.studies.options import (
     ChronologicalOption,
     FollowLoadOption,
     MaxLoadingOption,
+    MonitorAreasOption,
+    MonitorKvOption,
     RunOptions,
     StartOption,
     TimezoneOption,
+    VmChangeOption,
     VmLimitsOption,
     split_options,
 )
@@ -73,6 +76,22 @@ class N1Options(NamedTuple):
     max_loading: MaxLoadingOption = 1.0
     timezone: TimezoneOption = None
     chronological: ChronologicalOption = None
+    monitor_areas: MonitorAreasOption = None
+    monitor_kv: MonitorKvOption = None
+    vm_change: VmChangeOption = None
+
+    def criteria(self, net: Network, monitoring: Monitoring) -> N1Criteria:
+        limits = None if self.rating == "A" else rated(net, self.rating).end_limits
+        before = criteria_of(net, self.vm_limits, self.max_loading, monitoring=monitoring)
+        after = criteria_of(
+            net,
+            self.vm_limits if self.vm_limits_after is None else self.vm_limits_after,
+            self.max_loading,
+            "vm_limits_after",
+            monitoring=monitoring,
+            vm_change=self.vm_change,
+        )
+        return N1Criteria(before, after, limits)
 
 
 @takes_options(N1Options, RunOptions, Options)
@@ -100,10 +119,7 @@ def n1(
     """
     own, running, solving = split_options(options, N1Options)
     executor = running.executor(net, solving, security=True)
-    limits = None if own.rating == "A" else rated(net, own.rating).end_limits
-    before = after = criteria_of(net, own.vm_limits, own.max_loading)
-    if own.vm_limits_after is not None:
-        after = criteria_of(net, own.vm_limits_after, own.max_loading, "vm_limits_after")
+    criteria = own.criteria(net, monitoring_of(net, own.monitor_areas, own.monitor_kv))
     chosen = _chosen_contingencies(net, branches, generators, contingencies)
     if executor.options.controls:
         _refuse_regulating_shunts(net, chosen)
@@ -124,9 +140,7 @@ def n1(
         columns = origin_of(arrays, source.count).columns
         trips = SingleTrips(net, chosen, columns, scaled=isinstance(scenarios, Samples))
         sweep = ContingencySweep(net, chosen, source.count, store.chunk_size, trips)
-        study = _N1(
-            scope, own, N1Criteria(before, after, limits), sweep, timed=source.clock is not None
-        )
+        study = _N1(scope, own, criteria, sweep, timed=source.clock is not None)
         steps = in_order(source, own.chronological, executor.solver, running, own.start)
         report = run(study, steps, store, executor)
     warn_of_outages(report, model_of(executor.solver))

@@ -89,6 +89,8 @@ class N1Findings:
     scenarios, the worst `scenario` and the number of `scenarios` follow, as in the next three."""
     voltage_violations: Records
     """Those that the base case does not have: outage, bus (its id), vm, base, limit."""
+    voltage_changes: Records
+    """Those beyond `vm_change`: outage, bus (its id), change, base, limit, and last vm."""
     base_overloads: Records
     """One for each branch that the base case overloads, with the outage that loads it most, or
     -1 if none makes it worse."""
@@ -164,6 +166,12 @@ class N1Findings:
         self.base_overloads = of_branches(loading.existing)
         self.voltage_violations = of_buses(vm.new)
         self.base_voltage_violations = of_buses(vm.existing)
+        changes = _ranked(found.changes)
+        self.vm_change: float | None = settings.options["vm_change"]
+        self.changes = Violations(changes, changes[:0], self.vm_change is not None)
+        moved = self._violation_records("bus", net.bus_ids, "change", changes)
+        columns = {name: moved[name] for name in moved.dtype.names or ()}
+        self.voltage_changes = records_of(columns | {"vm": moved["base"] + moved["change"]})
 
         self.time = total.time
         if self.time:

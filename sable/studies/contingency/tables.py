@@ -62,6 +62,8 @@ class N1Tables:
             "base_lost_supply": self._cut_off_scenarios(),
         }
         """By the names that JSON and CSV give each kind."""
+        if report.changes.is_checked:
+            self.findings["voltage_changes"] = self._changes()
 
     def for_people(self) -> list[Table]:
         """What the outages cause comes before what is wrong without them."""
@@ -72,6 +74,7 @@ class N1Tables:
             self._critical("vm"),
             found["overloads"],
             found["voltage_violations"],
+            *([found["voltage_changes"]] if report.changes.is_checked else []),
             found["lost_supply"],
             found["unsolved"],
             *(of_scenarios if report.has_scenarios else []),
@@ -89,7 +92,7 @@ class N1Tables:
         names = [
             *("outage", "outage_branch", *self._fact_names("branch", "outage_")),
             *("outage_generator", *self._fact_names("generator", "outage_")),
-            *(*_VALUES, "margin", *_OF_SCENARIOS),
+            *(*_VALUES, "margin", "change", *_OF_SCENARIOS),
             *(*self._fact_names("branch"), *self._fact_names("bus")),
         ]
         time = self._report.time
@@ -104,6 +107,8 @@ class N1Tables:
         names = ["finding", "outage", "outage_branch", "outage_generator", *_VALUES]
         if len(self._report.unsolved):
             names.append("margin")
+        if self._report.changes.is_checked:
+            names.append("change")
         if self._report.has_scenarios:
             names += _OF_SCENARIOS
         names += self._fact_names("branch", "outage_") + self._fact_names("generator", "outage_")
@@ -118,7 +123,7 @@ class N1Tables:
     def _time_entry(self, time: Timeline) -> dict[str, Any]:
         entry = time.to_dict()
         branches = np.arange(self._report.net.n_branch)
-        buses = np.flatnonzero(self._report.criteria.watched)
+        buses = np.flatnonzero(self._report.criteria.monitoring.buses)
         for quantity, kind, rows in (("loading", "branch", branches), ("vm", "bus", buses)):
             columns = [self.grid.number(kind, rows), *wording.spell_columns(quantity, time, rows)]
             entry[PLURALS[kind]] = lists_of(columns)
@@ -141,6 +146,29 @@ class N1Tables:
             self._if_empty(quantity),
             remarks=self._slack_remarks(found["outage"], "overload") if of_branches else (),
             long_title=f"New {what}, each {QUANTITIES[quantity].kind} with its worst outage",
+            digest=first_of_each(found),
+        )
+
+    def _changes(self) -> Table:
+        found = self._report.changes.new
+        columns = [
+            *self.grid.elements("bus", found["element"]),
+            Column("change", found["value"], PU, "change", text="+.4f"),
+            Column("voltage", found["base"] + found["value"], PU, "vm_pu"),
+            Column("no outage", found["base"], PU, "base"),
+            Column("limit", found["limit"], PU, "limit", text="g"),
+            *self._outage_columns(found["outage"]),
+        ]
+        if self._report.has_scenarios:
+            columns += self._scenario_columns(found["scenario"], found["scenarios"])
+        return Table(
+            "Voltage changes",
+            columns,
+            "The outage moves the voltage further than the limit, up or down.",
+            TOP,
+            _PAIRS_ON_PAGE,
+            self._if_empty(),
+            long_title="Voltage changes beyond the limit, each bus with its worst outage",
             digest=first_of_each(found),
         )
 

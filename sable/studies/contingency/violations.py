@@ -80,6 +80,9 @@ class Found(NamedTuple):
     base_voltages: Records
     scenarios: Records
     """A `_SCENARIO` for each that has no solution, or lacks supply, even with no outage."""
+    changes: Records = np.empty(0, _VIOLATION)
+    """A `_VIOLATION` for each contingency and each bus whose voltage it moves too far. Its value is
+    the change, and its base is the voltage with no outage."""
 
 
 class TaskFindings:
@@ -117,6 +120,7 @@ class TaskFindings:
             rerated = loading_and_losses(base, self._end_limits)[0][self.solved]
         bands = usual["loading"], limits["loading"]
         self._branches = _Baseline(loading, self._numbers, *bands, rerated)
+        self._changes: list[Records] = []
         self._outages: list[Records] = []
         self._generation = Generation.none(base.net.n_gen)
         self._worst = _WorstOutcomes(after, self.solved, len(scenarios)) if timed else None
@@ -146,6 +150,8 @@ class TaskFindings:
         vm_range = _over_scenarios(np.fmin, vm), _over_scenarios(np.fmax, vm)
         self._branches.add(loading, (highest, highest), first, by_rating_a)
         self._buses.add(vm, vm_range, first)
+        if np.isfinite(self._criteria.vm_change).any():
+            self._changes.append(self._buses.changes(vm, self._criteria.vm_change, first))
         self._outages.append(self._outage_records(result, highest, vm_range))
 
         pairs = np.add.outer(np.array(contingencies) * self._n_scenarios, self._numbers).ravel()
@@ -166,6 +172,7 @@ class TaskFindings:
             _worst_of(self._branches.existing, "element"),
             _worst_of(self._buses.existing, "element"),
             self._scenarios,
+            _worst_of(self._changes, "outage", "element"),
         )
         part = self._base | to_part("found", found) | to_part("generation", self._generation)
         if self._worst and self._outages:
@@ -197,6 +204,7 @@ class TaskFindings:
         outages["vm_min"] = np.fmin.reduce(self._criteria.of_watched(vm[0]), axis=1)
         outages["vm_max"] = np.fmax.reduce(self._criteria.of_watched(vm[1]), axis=1)
         is_solved = outages["unsolved_scenarios"] < status.shape[1]
+        loading = self._criteria.of_monitored(loading)
         outages["loading_max"] = np.where(is_solved, np.fmax.reduce(loading, 1, initial=0), np.nan)
         first = (status != CONVERGED).argmax(axis=1)
         outages["status"] = status[np.arange(len(status)), first]
@@ -256,6 +264,21 @@ class _Baseline:
             was_beyond = self._rerated > self._after[1] + MARGIN
             worsened = np.where(was_beyond[:, self._already], worsened, np.nan)
         self.existing.append(self._worst_existing(values, worsened, first))
+
+    def changes(self, values: Floats, most: Floats, first: int) -> Records:
+        """Where (C, S, n) values are further from the base than the (n,) `most`."""
+        is_beyond = abs(values - self._base) > most + MARGIN
+        outage, element = np.nonzero(is_beyond.any(axis=1))
+        change = values[outage, :, element] - self._base.T[element]  # (pairs, S)
+        scenario = np.nan_to_num(abs(change)).argmax(axis=1)
+        found = np.empty(len(element), _VIOLATION)
+        found["outage"], found["element"] = first + outage, element
+        found["scenario"] = self._scenarios[scenario]
+        found["scenarios"] = is_beyond[outage, :, element].sum(axis=1)
+        found["value"] = change[np.arange(len(element)), scenario]
+        found["base"], found["limit"] = self._base[scenario, element], most[element]
+        found["excess"] = abs(found["value"]) - found["limit"]
+        return found
 
     def _new_violations(self, values: Floats, extremes: Band, first: int) -> Records:
         (low, high), (usual_low, usual_high) = self._after, self._before
@@ -323,8 +346,9 @@ class _WorstOutcomes:
             if quantity in low:
                 worst = np.where(low[quantity] < band[0], low[quantity], worst)
             watched[quantity] = Watched.of(worst, band)
+        loading = self._criteria.of_monitored(high["loading"])
         series = {
-            "loading_max": np.fmax.reduce(high["loading"], axis=1, initial=np.nan),
+            "loading_max": np.fmax.reduce(loading, axis=1, initial=np.nan),
             "vm_min": np.fmin.reduce(self._criteria.of_watched(low["vm"]), axis=1),
             "vm_max": np.fmax.reduce(self._criteria.of_watched(high["vm"]), axis=1),
         }
@@ -415,6 +439,7 @@ def _joined(outages: Records, parts: list[Found]) -> Found:
         _worst_of([each.base_overloads for each in parts], "element"),
         _worst_of([each.base_voltages for each in parts], "element"),
         np.concatenate([each.scenarios for each in parts]),
+        _worst_of([each.changes for each in parts], "outage", "element"),
     )
 
 

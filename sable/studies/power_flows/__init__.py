@@ -6,7 +6,7 @@ from typing import Annotated, Any, NamedTuple
 
 from sable.arguments import whole_from
 from sable.errors import InputError
-from sable.grid.criteria import Criteria, criteria_of
+from sable.grid.criteria import Criteria, criteria_of, monitoring_of
 from sable.grid.network import Network
 from sable.options import manifest_entries, option, takes_options
 from sable.reports.words import printable
@@ -29,6 +29,8 @@ from sable.studies.options import (
     ChronologicalOption,
     FollowLoadOption,
     MaxLoadingOption,
+    MonitorAreasOption,
+    MonitorKvOption,
     RunOptions,
     SolveIslandedOption,
     StartOption,
@@ -80,6 +82,8 @@ class SolveOptions(NamedTuple):
             changes_results=False,
         ),
     ] = 0
+    monitor_areas: MonitorAreasOption = None
+    monitor_kv: MonitorKvOption = None
 
 
 @takes_options(SolveOptions, RunOptions, Options)
@@ -97,7 +101,8 @@ def solve(net: Network, scenarios: Any = None, **options: Any) -> Summary:
         raise InputError(f"arrays go in one dict, as in solve(net, {{{name!r}: ...}}), without **")
     own, running, solving = split_options(options, SolveOptions)
     executor = running.executor(rated(net, own.rating), solving)
-    criteria = criteria_of(net, own.vm_limits, own.max_loading)
+    monitoring = monitoring_of(net, own.monitor_areas, own.monitor_kv)
+    criteria = criteria_of(net, own.vm_limits, own.max_loading, monitoring=monitoring)
     store = running.store(net, RESULTS, {"scenarios": scenarios})
     with open_source(
         net,

@@ -112,6 +112,7 @@ def reduce_chunk(
     """`pd` is the (1|B, n_bus) load that was solved for. The part has a trace if `timed`."""
     net, solved, numbers = result.net, result.converged, np.arange(scenarios.start, scenarios.stop)
     loading, losses = loading_and_losses(result)
+    loading = criteria.of_monitored(loading)
     buses = Watched.of(criteria.of_watched(result.vm), criteria.vm_band)
     branches = Watched.of(loading, criteria.loading_band)
     generation, generators, slack = generation_of(result, numbers)
@@ -305,9 +306,10 @@ class Statistics:
         )
         self.highest_failed_load = float(sums.totals[HIGHEST, 3])
 
-        supplied = (solved - sums.cut_off) * criteria.watched
-        limits, is_rated = limits_of(criteria), bool(np.isfinite(net.end_limits).any())
-        loading = Observed.of(sums.loading, solved, solved, limits["loading"], is_rated)
+        monitoring, limits = criteria.monitoring, limits_of(criteria)
+        supplied, judged = (solved - sums.cut_off) * monitoring.buses, solved * monitoring.branches
+        is_rated = bool(np.isfinite(net.end_limits[monitoring.branches]).any())
+        loading = Observed.of(sums.loading, judged, judged, limits["loading"], is_rated)
         vm = Observed.of(sums.vm, supplied, supplied, limits["vm"], criteria.bounds_voltage)
         self.observed = {"loading": loading, "vm": vm}
         self.vm, self.violation_chance = vm.range, vm.chance

@@ -33,7 +33,12 @@ _OUTPUT_KEYS = {
     "lower limit": "lower_limit",
     "upper limit": "upper_limit",
 }
-_OPTION_IF_NONE = {"vm_limits": "the case's own", "threads": "automatic"}
+_OPTION_IF_NONE = {
+    "vm_limits": "the case's own",
+    "threads": "automatic",
+    "monitor_areas": "all",
+    "monitor_kv": "all",
+}
 _SMALL_GRID_MW = 10
 
 
@@ -352,7 +357,23 @@ def _option_text(name: str, value: Any) -> str:
         weights = np.ravel(value)
         shares = [f"{k + 1}: {weights[k]:.4g}" for k in np.flatnonzero(weights)]
         return f"weights by generator, {some_of(shares, 10)}"
-    return " to ".join(map(str, value)) if name.endswith("vm_limits") else str(value)
+    if name == "monitor_areas":
+        return ", ".join(value)
+    is_range = "vm_limits" in name or name == "monitor_kv"
+    return " to ".join(map(str, value)) if is_range else str(value)
+
+
+def criteria_topics(criteria: Criteria) -> Topics:
+    buses, branches, _, _, text = criteria.monitoring
+    counts = counted(int(buses.sum()), "bus", "buses")
+    counts += f" and {counted(int(branches.sum()), 'branch', 'branches')}"
+    return [("monitored", f"{printable(text)}: {counts}")] if text else []
+
+
+def criteria_entry(criteria: Criteria) -> dict[str, Any]:
+    """For JSON, by their keywords. None means all."""
+    areas, kv = criteria.monitoring.areas, criteria.monitoring.kv
+    return {"monitor_areas": areas and list(areas), "monitor_kv": kv and list(kv)}
 
 
 def unchecked_limits(
@@ -369,12 +390,17 @@ def unchecked_limits(
             yield f"{count} without {what}{', such as' if len(rows) > 3 else ':'} {which}."
 
     yield from unmodelled(net)
+    buses, branches, _, _, monitored = criteria.monitoring
+    if monitored:
+        others = counted(int((criteria.watched & ~buses).sum()), "bus", "buses")
+        others += f" and {counted(int((net.branches.on & ~branches).sum()), 'branch', 'branches')}"
+        yield f"The limits of {others} outside what is monitored: {printable(monitored)}."
     rated = is_rated(net.end_limits) & np.isfinite(criteria.loading_limit)
-    yield from without("branch", net.branches.on, rated, "a rating")
+    yield from without("branch", net.branches.on & branches, rated, "a rating")
     yield from substitute_ratings(net, "A")
     for side, limit in (("a lower", criteria.vm_min), ("an upper", criteria.vm_max)):
         what = f"{side} voltage limit"
-        yield from without("bus", criteria.watched, np.isfinite(limit), what)
+        yield from without("bus", buses, np.isfinite(limit), what)
     for quantity, observed in outputs.observed.items():
         limited = np.isfinite(observed.limits[0]) | np.isfinite(observed.limits[1])
         yield from without("generator", net.gens.on, limited, QUANTITIES[quantity].limits)

@@ -98,6 +98,8 @@ class N1Report(N1Findings, Reportable):
             "format_version": JSON_VERSION,
             "case": self.net.name,
             "options": option_entries(self.options),
+            **wording.criteria_entries(self.criteria),
+            **({} if self.vm_change is None else {"vm_change": self.vm_change}),
             "outages": len(self.outages),
             "converged": len(self.outages) - len(self.unsolved),
             "fallbacks": self.fallbacks,
@@ -154,7 +156,11 @@ def _overview(report: N1Findings, grid: GridWording) -> Topics:
     if report.fallbacks:
         topics.append(("fallbacks", f"solved {counted(report.fallbacks, noun)}"))
     topics.append(("solved with", describe_options(report.base.options)))
+    topics += wording.criteria_topics(report.criteria)
     topics += [(what, _violations(report, each)) for each, what in VIOLATIONS.items()]
+    if report.changes.is_checked:
+        count = f"{len(report.changes.new):,}" if len(report.changes.new) else "none"
+        topics.append(("voltage changes", f"{count} beyond {report.vm_change:g} pu"))
     topics.append(("lost supply", _lost_supply(report, grid)))
     if report.time:
         topics += _time_topics(report, report.time)

@@ -28,6 +28,9 @@ def verdict(report: N1Findings, grid: GridWording) -> Iterator[str]:
     if not broken and any(is_checked.values()) and _has_a_solution(report):
         which = "the others" if unsolved else _all_outages(report)
         yield f"After {which}, the grid stays {verdicts.within_limits(is_checked)}."
+    if report.changes.is_checked and not len(report.changes.new) and _has_a_solution(report):
+        yield f"No solved outage moves a voltage by more than {report.vm_change:g} pu."
+    yield from verdicts.monitored_part(report.criteria)
     yield from verdicts.lacking_limits(is_checked)
     shedding = _shedding(report)
     if len(shedding):
@@ -44,6 +47,9 @@ def findings(report: N1Findings, grid: GridWording) -> Iterator[str]:
             yield violation_sentence(report, grid, quantity, found)
         for found in existing[:1]:
             yield violation_sentence(report, grid, quantity, found)
+    for found in report.changes.new[:1]:
+        bus, when = report.names.bus(found["element"]), after_outage(report, found["outage"])
+        yield f"The voltage of {bus} moves by {found['value']:+.4f} pu {when}."
     if len(report.unsolved):
         titles = [report.title(outage) for outage in report.unsolved.tolist()]
         yield f"These outages have no solution: {some_of(titles, _NAMED_OUTAGES)}."
@@ -84,6 +90,9 @@ def _broken_limits(report: N1Findings) -> Iterator[str]:
         verb = "breaks" if len(causes) == 1 else "break"
         limit = "a further limit" if any(existing.values()) else "a limit"
         yield f"{_some_outages(report, len(causes))} {verb} {limit}: {verdicts.broken_limits(new)}."
+    if count := len(np.unique(report.changes.new["outage"])):
+        moves = f"{_some_outages(report, count)} {'moves' if count == 1 else 'move'}"
+        yield f"{moves} a voltage by more than {report.vm_change:g} pu."
 
 
 def _unsolved(report: N1Findings) -> Iterator[str]:

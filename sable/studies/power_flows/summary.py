@@ -112,6 +112,7 @@ class Summary(Statistics, Reportable):
             "format_version": JSON_VERSION,
             "case": net.name,
             "options": option_entries(self.options),
+            **wording.criteria_entries(self.criteria),
             "scenarios": self.scenarios,
             "converged": self.converged,
             "statuses": {status.name: count for status, count in self.statuses.items()},
@@ -163,6 +164,7 @@ def _run_topics(summary: Statistics) -> Topics:
     if summary.fallbacks:
         topics.append(("fallbacks", f"solved {counted(summary.fallbacks, 'scenario')}"))
     topics.append(("solved with", describe_options(summary.options)))
+    topics += wording.criteria_topics(summary.criteria)
     return topics + (wording.period_topics(summary.time) if summary.time else [])
 
 

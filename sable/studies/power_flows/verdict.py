@@ -26,6 +26,7 @@ def verdict(summary: Statistics, grid: GridWording) -> Iterator[str]:
         yield f"The grid breaks its limits: {verdicts.broken_limits(counts)}{when}."
     elif any(is_checked.values()):
         yield f"The grid stays {verdicts.within_limits(is_checked)}{where if several else ''}."
+    yield from verdicts.monitored_part(summary.criteria)
     yield from verdicts.lacking_limits(is_checked)
     if summary.with_lost_supply and summary.lost_load.max > 0:
         yield f"Load is cut off, up to {grid.amount(summary.lost_load.max)} MW."

@@ -4,6 +4,7 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
+from sable.grid.criteria import Criteria
 from sable.reports.words import counted, listed, percent, sentence
 from sable.studies.shared.extremes import Observed
 from sable.studies.shared.generation import Outputs
@@ -28,6 +29,11 @@ def lacking_limits(is_checked: Mapping[str, bool]) -> Iterator[str]:
         limits = listed([_LIMITS[each] for each in lacking], "or")
         quantities = listed([f"{QUANTITIES[each].word}s" for each in lacking])
         yield f"The grid has no {limits}, so its {quantities} are not judged."
+
+
+def monitored_part(criteria: Criteria) -> Iterator[str]:
+    if criteria.monitoring.text:
+        yield f"Only part of the grid is monitored: {criteria.monitoring.text}."
 
 
 def broken_limits(counts: Mapping[str, int]) -> str:

@@ -370,10 +370,10 @@ def criteria_topics(criteria: Criteria) -> Topics:
     return [("monitored", f"{printable(text)}: {counts}")] if text else []
 
 
-def criteria_entry(criteria: Criteria) -> dict[str, Any]:
-    """For JSON, by their keywords. None means all."""
-    areas, kv = criteria.monitoring.areas, criteria.monitoring.kv
-    return {"monitor_areas": areas and list(areas), "monitor_kv": kv and list(kv)}
+def criteria_entries(criteria: Criteria) -> dict[str, Any]:
+    """For JSON, by their keywords. Those that were not given are left out."""
+    asked = {"monitor_areas": criteria.monitoring.areas, "monitor_kv": criteria.monitoring.kv}
+    return {name: list(value) for name, value in asked.items() if value}
 
 
 def unchecked_limits(

@@ -82,6 +82,10 @@ class Solver:
         rating_scale: Any = None,
         pg_min: Any = None,
         pg_max: Any = None,
+        volt_var_vm: Any = None,
+        volt_var_q: Any = None,
+        volt_watt_vm: Any = None,
+        volt_watt_share: Any = None,
         chronological: bool = False,
     ) -> Result:
         """Solve a batch. An input left out takes the case's value; a 1-D one serves every scenario.
@@ -105,6 +109,8 @@ class Solver:
             gs, bs: (batch, n_bus) shunt conductance and susceptance.
             rating_scale: (batch, n_branch) a factor on all of a branch's ratings.
             pg_min, pg_max: (batch, n_gen) active limits, for sharing the slack and for studies.
+            volt_var_vm, volt_var_q: (batch, curves, points), for the rows of `net.volt_var`.
+            volt_watt_vm, volt_watt_share: The same for `net.volt_watt`. All need `controls`.
             chronological: The rows follow one another. With `controls`, each starts from the taps
                 and shunts that the one before left.
         """
@@ -112,7 +118,9 @@ class Solver:
         branches = {"r": r, "x": x, "b": b, "g": g, "tap": tap, "tap_to": tap_to, "shift": shift}
         others = {"closed": closed, "gs": gs, "bs": bs, "outage": outage, "gen_outage": gen_outage}
         limits = {"rating_scale": rating_scale, "pg_min": pg_min, "pg_max": pg_max}
-        given = powers | branches | others | limits
+        curves = {"volt_var_vm": volt_var_vm, "volt_var_q": volt_var_q}
+        curves |= {"volt_watt_vm": volt_watt_vm, "volt_watt_share": volt_watt_share}
+        given = powers | branches | others | limits | curves
         given = {name: value for name, value in given.items() if value is not None}
         in_order = one_of("chronological", chronological, (False, True))
         return _result(self._model, start, solve_islanded, given, warns=True, in_order=in_order)

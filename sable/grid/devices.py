@@ -178,6 +178,72 @@ class StandbyUnits(ColumnTable):
     """(n, 2): the set point that it then holds, if the voltage was too low or too high."""
 
 
+@dataclass(frozen=True, eq=False, repr=False)
+class Inverters(ColumnTable):
+    """One row for each generator whose power follows curves under the option `controls`."""
+
+    gen: Ints
+    s_max: Floats = optional(np.inf)
+    """The most apparent power."""
+    keeps_p: Bools = optional(False)
+    """Whether the reactive power gives way at `s_max`. Otherwise the active power does."""
+    never_draws: Bools = optional(False)
+    """Whether a negative schedule counts as 0, as in pandapower."""
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class VoltVar(ColumnTable):
+    """One row for each volt/var curve. It is straight between its points, and level beyond them."""
+
+    gen: Ints
+    vm: Floats
+    """(n, points), rising."""
+    q: Floats
+    """(n, points): the generator's reactive power there."""
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class VoltWatt(ColumnTable):
+    """The same for the active power."""
+
+    gen: Ints
+    vm: Floats
+    share: Floats
+    """(n, points): the share of its schedule that the generator gives."""
+    rated: Floats = optional(np.nan)
+    """Unless this is NaN, the generator gives its schedule, but at most that share of this."""
+
+
+class InverterCurveKind(IntEnum):
+    """A range of reactive power or a power factor, and what it follows.
+
+    A power factor runs from 0 to 2. Below 1 the inverter delivers reactive power, and above 1 it
+    absorbs it, so that 1.05 stands for 0.95 absorbing.
+    """
+
+    RANGE_BY_POWER = 0
+    RANGE_BY_VOLTAGE = 1
+    FACTOR_BY_POWER = 2
+    FACTOR_BY_VOLTAGE = 3
+
+    @property
+    def by_voltage(self) -> bool:
+        return self.name.endswith("VOLTAGE")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class InverterPoints(ColumnTable):
+    """The points of the inverters' curves that are no inputs. Each curve's are in ascending `x`."""
+
+    gen: Ints
+    kind: Ints = optional(InverterCurveKind.RANGE_BY_POWER)
+    x: Floats = optional(0.0)
+    """An active power or a voltage. Two points at the same one make a jump."""
+    low: Floats = optional(0.0)
+    """The lowest reactive power, or the power factor."""
+    high: Floats = optional(0.0)
+
+
 class PartKind(IntEnum):
     LOAD = 0
     FIXED_SHUNT = 1
@@ -257,5 +323,9 @@ DEVICE_TABLES: dict[str, type[ColumnTable]] = {
     "further_limits": Limits,
     "capability": CapabilityPoints,
     "standby": StandbyUnits,
+    "inverters": Inverters,
+    "volt_var": VoltVar,
+    "volt_watt": VoltWatt,
+    "inverter_points": InverterPoints,
 }
 """The tables that a grid may lack, by their names in `Equipment`."""

@@ -17,6 +17,8 @@ from sable.grid.devices import (
     BusParts,
     CapabilityPoints,
     DcLines,
+    InverterPoints,
+    Inverters,
     Limits,
     ShuntSteps,
     SourceTable,
@@ -24,6 +26,8 @@ from sable.grid.devices import (
     SwitchedShunts,
     TapChangers,
     TapSteps,
+    VoltVar,
+    VoltWatt,
 )
 from sable.grid.tables import Branches, Buses, GeneratorKind, Generators
 
@@ -101,6 +105,10 @@ POINTERS = (
     ("further_limits", "branch", "branches", 0),
     ("capability", "gen", "gens", 0),
     ("standby", "gen", "gens", 0),
+    ("inverters", "gen", "gens", 0),
+    ("volt_var", "gen", "gens", 0),
+    ("volt_watt", "gen", "gens", 0),
+    ("inverter_points", "gen", "gens", 0),
 )
 """Each column that holds rows: its table, its name, the table of those rows, its lowest value."""
 
@@ -135,6 +143,10 @@ class Equipment:
     """The limits that the source gives a branch besides the ratings in `branches`."""
     capability: CapabilityPoints = field(default_factory=CapabilityPoints.none)
     standby: StandbyUnits = field(default_factory=StandbyUnits.none)
+    inverters: Inverters = field(default_factory=Inverters.none)
+    volt_var: VoltVar = field(default_factory=VoltVar.none)
+    volt_watt: VoltWatt = field(default_factory=VoltWatt.none)
+    inverter_points: InverterPoints = field(default_factory=InverterPoints.none)
 
     @property
     def n_bus(self) -> int:

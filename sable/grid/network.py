@@ -14,6 +14,7 @@ from sable.grid import adding, editing, ratings
 from sable.grid.columns import read_only, stacked
 from sable.grid.devices import DEVICE_TABLES, LimitKind, Limits
 from sable.grid.equipment import TABLES, Equipment, SourceRules
+from sable.grid.inverters import with_volt_var, with_volt_watt
 from sable.grid.tables import BusKind
 from sable.grid.validation import settle
 
@@ -46,6 +47,8 @@ class Network(Equipment):
     edited = editing.edited
     with_tap_control = editing.with_tap_control
     with_shunt_control = editing.with_shunt_control
+    with_volt_var = with_volt_var
+    with_volt_watt = with_volt_watt
 
     def __repr__(self) -> str:
         return (

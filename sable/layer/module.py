@@ -139,6 +139,10 @@ class PowerFlow(torch.nn.Module):
         rating_scale: Any = None,
         pg_min: Any = None,
         pg_max: Any = None,
+        volt_var_vm: Any = None,
+        volt_var_q: Any = None,
+        volt_watt_vm: Any = None,
+        volt_watt_share: Any = None,
         chronological: bool = False,
     ) -> Output:
         """As `Solver.solve`, and differentiable in all but outages, active limits and the start."""
@@ -147,7 +151,10 @@ class PowerFlow(torch.nn.Module):
         grid = {"r": r, "x": x, "b": b, "g": g, "tap": tap, "tap_to": tap_to, "shift": shift}
         grid |= {"rating_scale": rating_scale, "pg_min": pg_min, "pg_max": pg_max}
         outages = {"closed": closed, "outage": outage, "gen_outage": gen_outage}
-        arguments, tables = self._gather(**given, **grid, gs=gs, bs=bs, **outages, **earlier)
+        curves = {"volt_var_vm": volt_var_vm, "volt_var_q": volt_var_q}
+        curves |= {"volt_watt_vm": volt_watt_vm, "volt_watt_share": volt_watt_share}
+        grid |= {"gs": gs, "bs": bs}
+        arguments, tables = self._gather(**given, **grid, **curves, **outages, **earlier)
         islanded = one_of("solve_islanded", solve_islanded, (False, True))
         how = named, islanded, one_of("chronological", chronological, (False, True))
         wirings = self._wirings(arguments.tensors)

@@ -59,6 +59,7 @@ class Control(Generic[State]):
     """How its state changes the equations. A key is an input's name, or one of these:
 
         released        (B, n_plant) booleans, or None: plants that no longer hold a voltage
+        plant_p         (1|B, n_plant): the active power of all plants
         plant_q         (1|B, n_plant): their fixed reactive power
         extra_q         (B, n_plant): the reactive power that a power flow reports for them
         q_side          (B, n_plant), or None: the limit at which each is held
@@ -73,6 +74,7 @@ class Control(Generic[State]):
         extra_q     the slopes of that output
         fixed_q     those of the output qg, for generators that hold no voltage
         schedule    those of pg, once all the controls have amended them
+        output NAME those of the output pg, or of a differentiable field of its own
     """
     always_moves: ClassVar[bool] = False
     """Whether its `border` holds even where the other controls stand still."""

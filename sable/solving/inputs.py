@@ -14,9 +14,11 @@ from sable.arguments import plain_numbers
 from sable.arrays import Array, Bools, Ints, namespace, take_rows, to_host
 from sable.errors import InputError, SableError, SableWarning, some_of, warn
 from sable.grid.circuit import Circuit, Parameters
+from sable.grid.inverters import not_rising
 from sable.grid.labels import check_plain
 from sable.grid.network import Network
 from sable.grid.plants import Roles
+from sable.libraries import library
 
 # A little above 1, so that a central difference can be taken at a closed branch.
 _MOST_CLOSED = 1.01
@@ -26,7 +28,7 @@ _WHOLE_TURN, _WIDEST_SHIFT = 2 * np.pi, np.pi / 2
 
 class Input(NamedTuple):
     item: str | None
-    """It has a value for each "bus", "generator" or "branch", or with None just one."""
+    """It has a value for each "bus", "generator", "branch" or curve, or with None just one."""
     unit: str = "pu"
     """In files: "MW", "MVAr", "deg", "pu", or "share", which may also be a boolean.
     With "row" it lists items, and -1 means none."""
@@ -34,8 +36,8 @@ class Input(NamedTuple):
     """Its name in a file's header."""
     case: Callable[[Network], Array] | None = None
     """Its value when it is left out."""
-    parts: tuple[int, ...] = ()
-    """The shape of one item's value."""
+    parts: tuple[int | str, ...] = ()
+    """The shape of one item's value. A length that depends on the grid is named, as `item` is."""
     set_point: bool = False
     """A model's output, so that half precision would spoil it."""
     read_later: bool = False
@@ -45,7 +47,8 @@ class Input(NamedTuple):
 
     def shape(self, counts: "Counts") -> tuple[int, ...]:
         """Of one scenario's values."""
-        return () if self.item is None else (counts[self.item], *self.parts)
+        axes = () if self.item is None else (self.item, *self.parts)
+        return tuple([counts.get(axis, 0) if isinstance(axis, str) else axis for axis in axes])
 
     def per_unit(self, net: Network) -> float:
         """How many of `unit` make one of the units that Python takes."""
@@ -59,6 +62,15 @@ def file_scale(net: Network, unit: str) -> float:
 
 def _parameter(item: str, unit: str, column: str, case: Any, set_point: bool = False) -> Input:
     return Input(item, unit, column, case, (), set_point, read_later=True, in_jacobian=True)
+
+
+def _curve(table: str, column: str, unit: str) -> Input:
+    kind = table.replace("_", "/")
+
+    def case(net: Network) -> Array:
+        return getattr(getattr(net, table), column)
+
+    return Input(f"{kind} curve", unit, None, case, (f"{kind} point",), True, read_later=True)
 
 
 INPUTS = {
@@ -88,6 +100,14 @@ INPUTS = {
     "pg_min": Input("generator", "MW", "pg_min_mw", lambda net: net.gens.pg_min, read_later=True),
     "pg_max": Input("generator", "MW", "pg_max_mw", lambda net: net.gens.pg_max, read_later=True),
 }
+CURVE_INPUTS = {
+    "volt_var_vm": _curve("volt_var", "vm", "pu"),
+    "volt_var_q": _curve("volt_var", "q", "MVAr"),
+    "volt_watt_vm": _curve("volt_watt", "vm", "pu"),
+    "volt_watt_share": _curve("volt_watt", "share", "pu"),
+}
+"""The points of the inverters' curves. A grid without such curves has no value for them."""
+INPUTS |= CURVE_INPUTS
 ACTIVE_LIMITS = ("pg_min", "pg_max")
 LIMITS = ("rating_scale", *ACTIVE_LIMITS)
 """A scenario's own limits. Like the `PARAMETERS`, one that is left out stays out of `Inputs`."""
@@ -110,6 +130,15 @@ def counts_of(net: Network) -> Counts:
     return {"bus": net.n_bus, "generator": net.n_gen, "branch": net.n_branch}
 
 
+def axes_of(net: Network) -> Counts:
+    """`counts_of`, and the lengths of the further axes that the grid's inputs have."""
+    counts = dict(counts_of(net))
+    for kind, curves in (("volt/var", net.volt_var), ("volt/watt", net.volt_watt)):
+        if curves.vm.size:
+            counts[f"{kind} curve"], counts[f"{kind} point"] = curves.vm.shape
+    return counts
+
+
 def parameters_of(inputs: Mapping[str, Array]) -> Parameters | None:
     given = {name: inputs[name] for name in PARAMETERS if name in inputs}
     return Parameters(**given) if len(given) else None
@@ -125,7 +154,7 @@ def checked_inputs(
 
     `adopt` is a backend's. Outages go to the host; other arrays stay where they are.
     """
-    counts, inputs = counts_of(net), {}
+    counts, inputs = axes_of(net), {}
     for name, value in given.items():
         if name not in table:
             raise InputError(f"expected one of {', '.join(table)}, not {name!r}")
@@ -156,7 +185,7 @@ def checked_array(
         raise InputError(f"{name} is not an array of numbers: {error}") from error
     if row.set_point and array.dtype == np.float16:
         warn_of_half_precision(name, "float16")
-    return batched(counts_of(net), name, row, array, array.dtype.kind)
+    return batched(axes_of(net), name, row, array, array.dtype.kind)
 
 
 def batched(counts: Counts, name: str, row: Input, array: Array, kind: str) -> Array:
@@ -174,6 +203,12 @@ def batched(counts: Counts, name: str, row: Input, array: Array, kind: str) -> A
     shape = row.shape(counts)
     if found == shape:
         return array[None]
+    if row.parts and isinstance(row.parts[0], str):
+        if not shape[0]:
+            raise InputError(f"{name} was given, but the grid has no {row.item}")
+        if found in (shape[1:], (1, *shape[1:])) or found[1:] == (1, *shape[1:]):
+            one_for_all = array.reshape(-1, 1, *shape[1:])
+            return library(array).broadcast_to(one_for_all, (len(one_for_all), *shape))
     if found[1:] != shape:
         hint = "; the batch axis comes first" if found[:-1] == shape else ""
         raise InputError(
@@ -218,8 +253,8 @@ def warn_of_half_precision(name: str, dtype: str) -> None:
 def invalid_rows(given: Inputs, roles: Roles) -> Array | None:
     """(1|B,) beside the inputs: the scenarios with a fault that a backend would not see."""
     valid = None
-    for name in given.keys() & {"pg", "qg", "vg", "closed", *LIMITS}:
-        fits = _fits(name, given[name], roles).all(axis=1)
+    for name in given.keys() & {"pg", "qg", "vg", "closed", *LIMITS, *CURVE_INPUTS}:
+        fits = _fits(name, given[name], roles).all(axis=tuple(range(1, given[name].ndim)))
         valid = fits if valid is None else valid & fits
     return None if valid is None else ~valid
 
@@ -245,6 +280,8 @@ def _fits(name: str, values: Array, roles: Roles) -> Array:
         return finite & ((values > 0) | (roles.sets_voltage == 0))
     if name == "closed":
         return (values >= 0) & (values <= _MOST_CLOSED)
+    if name == "volt_watt_share":
+        return (values >= 1 - _MOST_CLOSED) & (values <= _MOST_CLOSED)
     if name in ACTIVE_LIMITS:
         return values == values  # They may be infinite, but not NaN.
     return finite & (values > 0) if name in ("tap", "tap_to", "rating_scale") else finite
@@ -263,6 +300,21 @@ def check_branches(circuit: Circuit, given: Inputs, has_isolated_buses: bool) ->
         if len(rows):
             message = f"closed cannot close branch row {some_of(rows)}, at an isolated bus"
             warn(message, SableWarning)
+
+
+def check_curves(given: Inputs, controls: bool, first: int = 0) -> None:
+    """Refuse curves that would not act or are none, in the scenarios from number `first` on."""
+    for name in sorted(given.keys() & CURVE_INPUTS.keys()):
+        if not controls:
+            raise InputError(f"{name} has no effect, as curves act only with controls=True")
+        points = given[name]
+        if name.endswith("_vm") and (points[..., 1:] <= points[..., :-1]).any():
+            points = to_host(points)
+            scenario, curve, _ = np.argwhere(np.diff(points) <= 0)[0]
+            raise InputError(
+                f"{name} {not_rising(points[scenario, curve])} "
+                f"in curve {curve} of scenario {first + scenario}"
+            )
 
 
 def refuse_degrees(net: Network, shift: Array, first: int) -> None:

@@ -25,7 +25,7 @@ from sable.grid.tables import BusKind
 from sable.grid.ties import JoinedNetwork, as_loaded, joined, merged
 from sable.libraries import Bundle
 from sable.solving.fallbacks import Attempts
-from sable.solving.inputs import INPUTS, LIMITS, PARAMETERS, Inputs, counts_of
+from sable.solving.inputs import INPUTS, LIMITS, PARAMETERS, Inputs, axes_of
 from sable.solving.options import Options
 from sable.solving.rows import all_converged, copy_rows, placed, take_each
 from sable.solving.shares import Shares, UnitRules
@@ -157,10 +157,10 @@ def build_model(net: Network, options: Options, control_types: Sequence[Any]) ->
     case = {
         name: row.case(net)[None]
         for name, row in INPUTS.items()
-        if row.case and name not in (*PARAMETERS, *LIMITS)
+        if row.case and name not in (*PARAMETERS, *LIMITS) and row.case(net).size
     }
     tables = Tables(
-        counts=counts_of(net),
+        counts=axes_of(net),
         case=case,
         plants=plants,
         at_plants=attached(plants.bus, n_bus),

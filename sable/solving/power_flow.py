@@ -26,6 +26,7 @@ from sable.solving.inputs import (
     OUTAGES,
     Inputs,
     check_branches,
+    check_curves,
     invalid_rows,
     parameters_of,
 )
@@ -63,6 +64,7 @@ def prepare(
     if like is not None:
         tables, values = model.tables_at(like), placed(like, values)
     check_branches(tables.flows.circuit, values, has_isolated_buses=tables.stored is not None)
+    check_curves(values, model.options.controls)
 
     closed = to_host(values["closed"] != 0) if "closed" in values else None
     topology = _topology_of(model, given, size, closed)
@@ -157,7 +159,8 @@ def schedule_of(model: Model, setup: Setup, view: View | None = None) -> PlantSc
         pg, qg, vg = inputs["pg"], inputs["qg"], inputs["vg"]
         p, q, set_point = schedule(tables.plants, setup.roles, pg, qg, vg)
     if view:
-        q, set_point = view.changed("plant_q", q), view.changed("set_point", set_point)
+        p, q = view.changed("plant_p", p), view.changed("plant_q", q)
+        set_point = view.changed("set_point", set_point)
     return PlantSchedule(p, q, set_point)
 
 

@@ -27,6 +27,7 @@ from sable.branches import (
 )
 from sable.grid.plants import reactive_outputs
 from sable.libraries import Dual, library
+from sable.solving.inputs import CURVE_INPUTS
 from sable.solving.ties import slopes_as_solved
 from sable.solving.view import Slope, View, reactive_sharing
 
@@ -153,6 +154,7 @@ _INPUTS: dict[str, Callable[[View, str, Container[str]], list[Slope]]] = {
     **dict.fromkeys(("gs", "bs"), _shunt),
     **dict.fromkeys(("r", "x", "b", "g", "tap", "tap_to", "shift", "closed"), _branch),
     "rating_scale": _rating_scale,
+    **dict.fromkeys(CURVE_INPUTS, lambda view, name, wanted: []),  # Their control adds the slopes.
     SHOWN_QG: lambda view, name, wanted: [Slope("qg", 1.0)],
 }
 
@@ -163,9 +165,10 @@ def output_slopes(view: View, name: str) -> list[Slope]:
     if name == "extra_p":
         return [Slope("more_p", view.converged, reads=tables.at_plants)]
     if name == "pg":
-        return [Slope("more_p", view.roles.p_share, reads=tables.at_generators)]
+        share = Slope("more_p", view.roles.p_share, reads=tables.at_generators)
+        return view.amended("output pg", [share])
     if name not in ("extra_q", "qg"):
-        return []
+        return view.amended(f"output {name}", [])
     of_plants = view.amended("extra_q", [Slope("more_q", view.converged, reads=tables.at_plants)])
     if name == "extra_q":
         return of_plants

@@ -4,6 +4,7 @@
     emulation     DC lines whose flow follows the angle across them
     dc_slacks     DC lines whose flow is what balances an island
     commutation   the reactive power of line-commutated converters
+    inverters     volt/var and volt/watt curves; `inverter_law` has their formulas
     capability    reactive ranges that follow the active power
     regulation    remote voltage regulation; `groups` says which plants hold which bus
     active        the active limits of a distributed slack
@@ -24,6 +25,7 @@ from sable.solving.controls.dc_lines import DcSchedules
 from sable.solving.controls.dc_slacks import DcSlacks
 from sable.solving.controls.devices import TapsAndShunts
 from sable.solving.controls.emulation import AcEmulation
+from sable.solving.controls.inverters import InverterCurves
 from sable.solving.controls.reactive import ReactiveLimits
 from sable.solving.controls.regulation import RemoteRegulation
 from sable.solving.controls.standby import StandbySvcs
@@ -34,6 +36,7 @@ CONTROLS: list[type[Control[Any]]] = [
     AcEmulation,
     DcSlacks,
     LineCommutation,
+    InverterCurves,
     CapabilityCurves,
     ActiveLimits,
     StandbySvcs,

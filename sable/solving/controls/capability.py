@@ -15,6 +15,7 @@ from sable.backends.seam import Solution
 from sable.branches import FLOWS
 from sable.grid.attachment import Attachment, attached
 from sable.grid.capability import Curves, curves_of, follows_curve, keeps_to_curve
+from sable.grid.inverters import is_inverter
 from sable.grid.network import Network
 from sable.grid.plants import Plants, Roles, plants_of, reactive_outputs
 from sable.libraries import Dual, is_tensor, library, total
@@ -143,7 +144,9 @@ class CapabilityCurves(IteratingControl[CurveState]):
             mask = np.isin(np.arange(net.n_gen), rows[rank])[None].astype(float)
             mates.append((mask, attached(member[plants.of_gen], net.n_gen)))
         tables = CurveTables(curves, attached(plants.of_gen, len(plants.bus)), tuple(mates))
-        return cls(tables, CurveState(keeps_to_curve(net, options.q_limits)[None].astype(float)))
+        # An inverter's own law keeps it within its curve.
+        enforced = keeps_to_curve(net, options.q_limits) & ~(is_inverter(net) & options.controls)
+        return cls(tables, CurveState(enforced[None].astype(float)))
 
     def start(self, model: Model, setup: Setup) -> CurveState:
         return CurveState(self._state.enforced.copy())

@@ -482,10 +482,10 @@ class TapsAndShunts(RestartControl[DeviceState]):
     def warn_if_idle(cls, net: Network, options: Options) -> None:
         asked = np.append(net.tap_changers.enabled, net.switched_shunts.enabled)
         if not asked.any():
-            if options.controls:
+            if options.controls and not net.inverters.n_rows:
                 warn(
                     f"controls=True has no effect, as {net.name} has no controls; "
-                    "add some with net.with_tap_control or net.with_shunt_control",
+                    "add some with net.with_tap_control, with_shunt_control or with_volt_var",
                     CaseWarning,
                 )
         elif options.controls:

@@ -1,0 +1,402 @@
+"""Inverters whose power follows their voltage. `inverter_law` says how.
+
+A power flow holds the tangent to each inverter's law at some voltage: a constant, and a load that
+varies with Vm. The next one takes the tangent where the last ended, which is Newton's method. At a
+solution the tangent gives the Jacobian its right slope, so the derivatives need no border.
+
+On a steep curve such steps would jump from one level part to the other for ever. So a step that
+overshoots is cut back to where the curves are met best.
+"""
+
+from collections.abc import Mapping
+from functools import partial
+from typing import Any, ClassVar, NamedTuple, Self
+
+import numpy as np
+
+from sable.arrays import Array, Floats, Ints, beside, to_host
+from sable.backends.seam import Solution
+from sable.errors import CaseError, CaseWarning, some_of, warn
+from sable.grid.attachment import Attachment, attached
+from sable.grid.inverters import unfit_inverter
+from sable.grid.names import Names
+from sable.grid.network import Network
+from sable.grid.plants import Plants
+from sable.libraries import Dual, library
+from sable.physics import EPSILON
+from sable.solving.control import IteratingControl, PowerFlow
+from sable.solving.controls.inverter_law import (
+    CURVES,
+    Law,
+    curve_height,
+    law_of,
+    outputs,
+    point_weights,
+    slope_of,
+    value_of,
+)
+from sable.solving.fallbacks import Attempts
+from sable.solving.inputs import CURVE_INPUTS, Inputs
+from sable.solving.model import Model, Setup
+from sable.solving.options import Options
+from sable.solving.rows import continued, put_rows, take_each
+from sable.solving.starts import Voltages
+from sable.solving.view import Field, Slope, View
+from sable.status import CONVERGED, Status
+
+INVERTERS = "inverters"
+
+_MOST_STEPS = 100
+_MOST_HALVINGS = 40
+
+# The tangent must be this near to the law, as a share of `tol`.
+_TOLERANCE = 0.1
+
+# A step may end where this share of its first `_pull` is left, in either direction.
+_PULL_LEFT = 0.3
+
+
+class InverterTables(NamedTuple):
+    law: Law
+    rows: Attachment
+    """To the generator rows."""
+    buses: Attachment
+    at_plants: Attachment
+    in_zip_load: tuple[Attachment, Attachment]
+    """To a flattened `zip_load`: the P and the Q that vary with Vm at each one's bus."""
+    of_gens: Attachment
+    """Each generator's inverter, or any if it is none."""
+
+
+class LocalPower(NamedTuple):
+    """The active or the reactive power of each inverter, near some voltages."""
+
+    value: Array
+    slope: Array | None
+    """None if no inverter's power of this kind depends on its voltage."""
+
+
+class InverterState(NamedTuple):
+    acts: Array
+    """(1|B, n): it runs, and has not taken over from a slack."""
+    held: tuple[Array, LocalPower, LocalPower] | None = None
+    """The voltages and tangents that one power flow holds. A solution has its own voltages."""
+
+
+def _given(view: View, state: InverterState) -> Inputs:
+    """What the law reads, without the NaN of a failed scenario, which would spoil its gradient."""
+    rows = view.tables.controls[INVERTERS].rows
+    found = {name: view.inputs[name] for name in CURVE_INPUTS if name in view.inputs}
+    found |= {name: rows.take(view.inputs[name]) for name in ("pg", "qg")}
+    if view.converged is not None:
+        xp, case = library(view.converged), view.tables.case
+        for name, values in found.items():
+            usual = case[name] if name in CURVE_INPUTS else 0
+            found[name] = xp.where(xp.isfinite(values), values, usual)
+    return found | {"acts": state.acts}
+
+
+def _voltages(view: View, state: InverterState) -> Array:
+    """One that does not act stands at 1 per unit. So does any before a solve."""
+    tables = view.tables.controls[INVERTERS]
+    if view.vm is None:
+        return 0 * tables.rows.take(view.tables.case["pg"]) + 1
+    vm = tables.buses.take(view.vm)
+    return library(vm).where(state.acts & (vm > 0), vm, 1)
+
+
+def _outputs(law: Law, given: Mapping[str, Array], vm: Any, varied: str = "") -> tuple[Any, Any]:
+    """P and Q, with their slopes in the `varied` schedule or curve's height, if there is one."""
+    values = {name: curve_height(law, name, given, vm) for name in law.members}
+    values |= {"pg": given["pg"], "qg": given["qg"]}
+    if varied:
+        values[varied] = Dual(values[varied], library(vm).ones_like(values[varied]))
+    return outputs(law, vm, values["pg"], values["qg"], values)
+
+
+def _tangents(
+    law: Law, given: Mapping[str, Array], vm: Array
+) -> tuple[Array, LocalPower, LocalPower]:
+    p, q = (
+        LocalPower(value_of(each), each.slope * given["acts"] if isinstance(each, Dual) else None)
+        for each in _outputs(law, given, Dual(vm, 1.0))
+    )
+    return vm, p, q
+
+
+def _held(view: View, state: InverterState) -> tuple[Array, LocalPower, LocalPower]:
+    if state.held is not None:
+        return state.held
+    law = view.tables.controls[INVERTERS].law
+    return _tangents(law, _given(view, state), _voltages(view, state))
+
+
+def _power(part: int, view: View, state: InverterState, schedule: Array) -> Array:
+    tables, own = view.tables.controls[INVERTERS], _held(view, state)[1:][part].value
+    acts = tables.rows.add(state.acts * 1.0) > 0
+    return library(own).where(acts, tables.of_gens.take(own), schedule)
+
+
+def _with_slopes(view: View, state: InverterState, zip_load: Array | None) -> Array | None:
+    places = view.tables.controls[INVERTERS].in_zip_load
+    for place, tangent in zip(places, _held(view, state)[1:], strict=True):
+        if tangent.slope is not None:
+            flat = place.add(-tangent.slope)
+            load = flat.reshape(flat.shape[0], view.tables.counts["bus"], 2, 2)
+            zip_load = load if zip_load is None else zip_load + load
+    return zip_load
+
+
+def _with_offset(part: int, view: View, state: InverterState, power: Array) -> Array:
+    """The load that varies vanishes at 1 per unit, but it should at the tangent's voltage."""
+    vm, *tangents = _held(view, state)
+    slope = tangents[part].slope
+    if slope is None:
+        return power
+    return power + view.tables.controls[INVERTERS].at_plants.add(slope * (1 - vm))
+
+
+def _curtailed(view: View) -> Array | None:
+    state = view.state(INVERTERS)
+    if state is None:
+        return None
+    tables, given = view.tables.controls[INVERTERS], _given(view, state)
+    p = _outputs(tables.law, given, _voltages(view, state))[0]
+    return tables.rows.add((given["pg"] - p) * (state.acts & _has_power(given, state)))
+
+
+def _has_power(given: Mapping[str, Array], state: InverterState) -> Array:
+    """Only what an inverter could have delivered counts as curtailed."""
+    return given["pg"] > 0
+
+
+def _effects(view: View, state: InverterState, varied: str) -> list[Slope]:
+    """What a schedule or a curve's height does at unchanged voltages, for each inverter."""
+    tables, given = view.tables.controls[INVERTERS], _given(view, state)
+    p, q = _outputs(tables.law, given, _voltages(view, state), varied)
+    acts = state.acts * library(view.vm).ones_like(value_of(p))
+    dp, dq = slope_of(p) * acts, slope_of(q) * acts
+    lost = (float(varied == "pg") * acts - dp) * _has_power(given, state)
+    return [
+        Slope("p", dp, writes=tables.buses),
+        Slope("q", dq, writes=tables.buses),
+        Slope("pg", dp, writes=tables.rows),
+        Slope("qg", dq, writes=tables.rows),
+        Slope("curtailed", lost, writes=tables.rows),
+    ]
+
+
+def _schedule_slopes(
+    name: str, view: View, state: InverterState, slopes: list[Slope]
+) -> list[Slope]:
+    rows = view.tables.controls[INVERTERS].rows
+    is_plain = rows.add(state.acts * 1.0) == 0
+    own = [each._replace(reads=rows) for each in _effects(view, state, name)]
+    return [*(each.times(is_plain) for each in slopes), *own]
+
+
+class _OverPoints(NamedTuple):
+    """Like an `Attachment`, for (..., points, n) values, whose points are summed first."""
+
+    then: Attachment
+
+    def take(self, values: Array) -> Array:
+        return self.then.take(values)[..., None, :]
+
+    def add(self, values: Array) -> Array:
+        return self.then.add(values.sum(-2))
+
+
+def _point_slopes(name: str, view: View, state: InverterState, none: list[Slope]) -> list[Slope]:
+    """Moving a point to the right lowers the curve by its slope."""
+    law, curve = view.tables.controls[INVERTERS].law, name.rpartition("_")[0]
+    if curve not in law.members:
+        return none
+    members, given, vm = law.members[curve], _given(view, state), _voltages(view, state)
+    weights = point_weights(members.take(given[f"{curve}_vm"]), vm)
+    if name not in CURVES.values():
+        weights = weights * -curve_height(law, curve, given, Dual(vm, 1.0)).slope[:, None]
+    return [
+        Slope(each.other, each.weight[:, None] * weights, members, _OverPoints(each.writes))
+        for each in _effects(view, state, curve)
+    ]
+
+
+def _voltage_slopes(
+    name: str, view: View, state: InverterState, slopes: list[Slope]
+) -> list[Slope]:
+    tables, (_, p, q) = view.tables.controls[INVERTERS], _held(view, state)
+    weight = q.slope if name == "qg" else p.slope
+    if weight is None:
+        return slopes
+    if name == "curtailed":
+        weight = -weight * _has_power(_given(view, state), state)
+    return [*slopes, Slope("vm", weight, reads=tables.buses, writes=tables.rows)]
+
+
+class InverterCurves(IteratingControl[InverterState]):
+    name = INVERTERS
+    state_type = InverterState
+    tables: InverterTables
+    changes: ClassVar = {
+        "pg": partial(_power, 0),
+        "qg": partial(_power, 1),
+        "plant_p": partial(_with_offset, 0),
+        "plant_q": partial(_with_offset, 1),
+        "zip_load": _with_slopes,
+    }
+    slopes: ClassVar = {
+        **{name: partial(_schedule_slopes, name) for name in ("pg", "qg")},
+        **{name: partial(_point_slopes, name) for name in CURVE_INPUTS},
+        "fixed_q": partial(_voltage_slopes, "qg"),
+        "output pg": partial(_voltage_slopes, "pg"),
+        "output curtailed": partial(_voltage_slopes, "curtailed"),
+    }
+    fields: ClassVar = {
+        "curtailed": Field(
+            "generator",
+            "scheduled active power that an inverter held back",
+            "MW",
+            differentiable=True,
+            formula=_curtailed,
+        )
+    }
+
+    def __init__(self, net: Network, options: Options, plants: Plants) -> None:
+        rows = net.inverters.gen
+        buses, of_gens = net.gens.bus[rows], np.zeros(net.n_gen, np.int64)
+        of_gens[rows] = np.arange(len(rows))
+        self.tables = InverterTables(
+            law=law_of(net, plants, options.q_limits),
+            rows=attached(rows, net.n_gen),
+            buses=attached(buses, net.n_bus),
+            at_plants=attached(plants.of_gen[rows], len(plants.bus)),
+            in_zip_load=(
+                attached(4 * buses, 4 * net.n_bus),
+                attached(4 * buses + 1, 4 * net.n_bus),
+            ),
+            of_gens=attached(of_gens, len(rows)),
+        )
+
+    @classmethod
+    def of(cls, net: Network, options: Options, plants: Plants) -> Self | None:
+        if not options.controls or not net.inverters.n_rows:
+            return None
+        fault = unfit_inverter(net, net.inverters.gen)
+        if fault:
+            raise CaseError(fault)
+        return cls(net, options, plants)
+
+    @classmethod
+    def warn_if_idle(cls, net: Network, options: Options) -> None:
+        if net.inverters.n_rows and not options.controls:
+            names = some_of([Names(net).generator(row) for row in net.inverters.gen.tolist()], 3)
+            message = "inverter curves act only with controls=True, so these keep their schedule"
+            warn(f"{message}: {names}", CaseWarning)
+
+    def start(self, model: Model, setup: Setup) -> InverterState:
+        rows, roles = model.tables_at(setup.like).controls[INVERTERS].rows, setup.roles
+        return InverterState(rows.take(roles.running) > rows.take(roles.regulating))
+
+    def iterate(
+        self,
+        inner: PowerFlow,
+        model: Model,
+        setup: Setup,
+        start: Voltages,
+        common: bool,
+        attempts: Attempts,
+    ) -> Solution:
+        tolerance = _TOLERANCE * max(attempts.method.tol, attempts.grid.rounding_floor().max())
+        view, state = setup.view(model, vm=beside(setup.like, start.vm)), setup.states[INVERTERS]
+        tables, given = view.tables.controls[INVERTERS], _given(view, state)
+        held = _tangents(tables.law, given, _voltages(view, state))
+        part = setup.with_state(INVERTERS, state._replace(held=held))
+        solution = again = inner(model, part, start, common, attempts)
+        rows, last = np.arange(setup.size), None
+        for _ in range(_MOST_STEPS):
+            vm = _voltages(view._replace(vm=again.vm), InverterState(given["acts"]))
+            wanted = _tangents(tables.law, given, vm)
+            reached, error = _compared(held, wanted, given["acts"])
+            going = np.flatnonzero((again.status == CONVERGED) & (error > tolerance))
+            rows = rows[going]
+            if not len(rows):
+                break
+            given, held, reached, last = take_each((given, wanted, reached, last), going)
+            if last is not None:
+                held, reached = _cut_back(tables.law, given, last, reached, held)
+            last = reached
+            part = setup.take(rows).with_state(INVERTERS, InverterState(given["acts"], held))
+            again = inner(model, part, Voltages.of(solution, rows), False, attempts)
+            put_rows(solution, rows, continued(again, solution, rows))
+        solution.status[rows[solution.status[rows] == CONVERGED]] = Status.UNSETTLED
+        return solution
+
+
+class _GridState(NamedTuple):
+    """A state of the grid, as the inverters see it. Active and reactive power both raise the
+    voltage, so their sum serves to judge a step."""
+
+    vm: Array
+    power: Array
+    surplus: Array
+    """How much of that the law would not give at this voltage."""
+
+
+def _compared(held: Any, wanted: Any, acts: Array) -> tuple[_GridState, Floats]:
+    """What a power flow with the `held` tangents reached, and (B,) how far that is from the law."""
+    vm, moved = wanted[0], wanted[0] - held[0]
+    power, surplus, error = 0 * vm, 0 * vm, np.zeros(len(vm))
+    for tangent, true in zip(held[1:], wanted[1:], strict=True):
+        if tangent.slope is not None:
+            own = tangent.value + tangent.slope * moved
+            excess = own - true.value
+            power, surplus = power + own, surplus + excess
+            rounding = 8 * EPSILON * abs(tangent.slope)
+            error = np.maximum(error, to_host((abs(excess) - rounding).max(axis=1)))
+    return _GridState(vm, power, surplus), error
+
+
+def _pull(step: Array, surplus: Array) -> Floats:
+    """(B,): negative while the curves would take the voltages further along the step."""
+    return to_host((step * surplus).sum(axis=1))
+
+
+def _cut_back(
+    law: Law, given: Inputs, last: _GridState, reached: _GridState, held: Any
+) -> tuple[Any, _GridState]:
+    """Shorten the steps that overshot, and give the tangents and the state at their ends.
+
+    The grid is nearly linear over one step, so the states in between need no power flow. For
+    falling curves `_pull` is the slope of a convex potential, whose least value is the solution.
+    """
+    step = reached.vm - last.vm
+    first, final = _pull(step, last.surplus), _pull(step, reached.surplus)
+    rows: Ints = np.flatnonzero((first < 0) & (final > -_PULL_LEFT * first))
+    if not len(rows):
+        return held, reached
+    size = len(step)
+    low, high, length = np.zeros(size), np.ones(size), np.ones(size)
+    for _ in range(_MOST_HALVINGS):
+        length[rows] = (low[rows] + high[rows]) / 2
+        own, before, after = take_each((given, last, reached), rows)
+        between, _ = _between(law, own, before, after, length[rows])
+        pull = _pull(after.vm - before.vm, between.surplus)
+        low[rows] = np.where(pull < 0, length[rows], low[rows])
+        high[rows] = np.where(pull < 0, high[rows], length[rows])
+        rows = rows[abs(pull) > -_PULL_LEFT * first[rows]]
+        if not len(rows):
+            break
+    reached, held = _between(law, given, last, reached, length)
+    return held, reached
+
+
+def _between(
+    law: Law, given: Inputs, last: _GridState, reached: _GridState, length: Floats
+) -> tuple[_GridState, Any]:
+    share = beside(last.vm, length[:, None])
+    vm = last.vm + share * (reached.vm - last.vm)
+    power = last.power + share * (reached.power - last.power)
+    tangents = _tangents(law, given, vm)
+    true = sum(each.value for each in tangents[1:] if each.slope is not None)
+    return _GridState(vm, power, power - true), tangents

@@ -20,7 +20,7 @@ from typing import Any, Literal, NamedTuple, Protocol, TypeAlias, TypeVar
 import numpy as np
 import scipy.sparse as sp
 
-from sable.arrays import Array, Bools, Floats, Ints, on_device, take_rows
+from sable.arrays import Array, Bools, Floats, Ints, on_device, own_rows, take_rows
 from sable.branches import Circuit, FlowPoint, Parameters
 from sable.physics import HIGHEST_FLOOR, ROUNDING_FLOOR
 from sable.reuse import Goal
@@ -115,6 +115,30 @@ class Balance(NamedTuple):
     """(1|B, n_bus): this bus's share of κ. Each island's shares sum to 1."""
 
 
+class Regulation(NamedTuple):
+    """Remote regulation: plants, its *members*, that hold another bus in place of their own.
+
+    Those that hold the same bus share their reactive power by their weights.
+    """
+
+    own: Ints
+    """(1, n_member): each one's own bus."""
+    held: Ints
+    """(1, n_member)"""
+    weight: Floats
+    """(1|B, n_member). It is 0 for one that holds nothing, as where its magnitude is `free`."""
+    set_point: Floats
+    """(1|B, n_member)"""
+
+    def unknowns(self, free: Bools) -> Bools:
+        """`Conditions.free` with the members' magnitudes free, and those of their buses held."""
+        free = own_rows(free, max(len(free), len(self.weight)))
+        rows, members = np.nonzero(np.broadcast_to(self.weight > 0, (len(free), self.own.size)))
+        free[rows, self.own[0, members], 1] = True
+        free[rows, self.held[0, members], 1] = False
+        return free
+
+
 class Batch(NamedTuple):
     """Scenarios to solve."""
 
@@ -141,6 +165,8 @@ class Batch(NamedTuple):
     switched_apart: bool = False
     """The user gave the scenarios outages of their own, so at best they share the intact grid's
     factors. A common start may then have a row for each scenario, as some have another slack."""
+    regulation: Regulation | None = None
+    """Only for a backend that `regulates_remotely`."""
 
 
 class Method(NamedTuple):
@@ -293,6 +319,9 @@ class Backend(Protocol):
 
     device: str
     """Its device's full name: "cpu" or "cuda:N"."""
+    regulates_remotely: bool
+    """Whether it meets a `Batch.regulation`. That is only a shortcut: a scenario that it does not
+    bring to CONVERGED must be solved again without it."""
 
     def placement(self) -> AbstractContextManager[Any]:
         """The context in which work on this backend's arrays is done."""

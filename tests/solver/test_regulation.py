@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import sable
 from sable import Status
+from sable.solving import solve as driver
 from sable.solving.controls import regulation
 from tests.grids import solve_quietly
 from tests.solver.regulated import regulated_net, solve_dense, with_compensator
@@ -38,6 +39,13 @@ def assert_consistent(result, row, net, wanted):
     assert (at * wrong < 1e-7).all()
 
 
+def by_outer_iteration(net, **options):
+    """A solver that regulates as on a GPU, and as where the CPU's own way fails."""
+    solver = sable.Solver(net, **options)
+    solver._model.backend.regulates_remotely = False
+    return solver
+
+
 def test_plants_share_the_buses_that_they_hold(device):
     net, factors = regulated_net(), np.array([[0.6], [1.5]])
     vg = net.vg + np.array([[0.0], [0.01]])
@@ -56,9 +64,32 @@ def test_every_start_leads_there(start):
 def test_each_scenarios_own_newton_steps_serve_where_the_shared_ones_do_not(monkeypatch):
     monkeypatch.setattr(regulation._RegulatedFlow, "_step_by_secants", lambda *_: None)
     net = regulated_net()
-    result = sable.Solver(net).solve(pd=np.outer([1.2, 0.7], net.pd))
+    result = by_outer_iteration(net).solve(pd=np.outer([1.2, 0.7], net.pd))
     assert result.fallback.tolist() == [1, 1]
     assert_solves(result, 1, net.edited(pd=0.7 * net.pd))
+
+
+@pytest.mark.parametrize("slack", [None, "pmax"])
+@pytest.mark.parametrize("rule", [False, True, "reversible"])
+def test_the_cpu_needs_no_outer_iteration_and_gives_its_answers(rule, slack, monkeypatch):
+    net, options = regulated_net(), {"q_limits": rule, "distributed_slack": slack}
+    rng = np.random.default_rng(0)
+    given = {
+        "qd": np.outer(rng.uniform(0.3, 1.8, 40), net.qd),
+        "vg": net.vg + rng.uniform(-0.01, 0.01, (40, net.n_bus))[:, net.gens.held_bus],
+        "outage": rng.integers(-1, 7, 40),
+        "gen_outage": rng.choice([-1, -1, 4, 6], 40),
+    }
+    wanted = by_outer_iteration(net, **options).solve(**given)
+    monkeypatch.setattr(regulation, "_RegulatedFlow", None)
+    if rule == "reversible":
+        monkeypatch.setattr(driver, "solve_in_rounds", None)
+    result = sable.Solver(net, **options).solve(**given)
+    assert result.converged.all()
+    assert result.q_limited.any() == bool(rule)
+    assert_array_equal(result.q_limited, wanted.q_limited)
+    for name in FIELDS:
+        assert_allclose(getattr(result, name), getattr(wanted, name), atol=1e-7)
 
 
 def test_outages_are_like_the_grid_built_without():
@@ -201,6 +232,8 @@ def test_differing_set_points_for_one_bus_are_warned_of():
 
 def test_a_load_that_the_plants_first_voltages_cannot_carry_is_reached_by_a_walk():
     net = regulated_net()
-    result = sable.Solver(net).solve(pd=net.pd + np.outer([10, 15], np.arange(net.n_bus) == 5))
+    pd = net.pd + np.outer([10, 15], np.arange(net.n_bus) == 5)
+    result = by_outer_iteration(net).solve(pd=pd)
+    assert_allclose(sable.Solver(net).solve(pd=pd).vm, result.vm, atol=1e-7)
     assert result.fallback.tolist() == [0, 3]
     assert_allclose(result.vm[:, 5], 1.01, atol=1e-8)

@@ -17,6 +17,7 @@ from sable.backends.cpu.jobs import (
     NewtonJob,
     PointArrays,
     limit_arrays,
+    member_rows,
     newton_job,
     no_changes,
     point_arrays,
@@ -24,6 +25,12 @@ from sable.backends.cpu.jobs import (
 from sable.backends.cpu.limits import load_limits, review_limits
 from sable.backends.cpu.linear import apply_jacobian
 from sable.backends.cpu.newton import factorise_start, load_balance, share_imbalance, solve_tiles
+from sable.backends.cpu.regulation import (
+    evaluate_sharing,
+    hold_buses,
+    load_regulation,
+    regulate_step,
+)
 from sable.backends.cpu.threads import default_threads, share, threads_in_environment
 from sable.backends.cpu.tiles import Tile
 from sable.backends.cpu.tiling import Tiling
@@ -47,10 +54,12 @@ from sable.backends.seam import (
     PlantLimits,
     Point,
     Precision,
+    Regulation,
     Solution,
     Switched,
     common_part,
     content_of,
+    select,
 )
 from sable.errors import DeviceError
 from sable.forking import cached_property
@@ -70,6 +79,7 @@ class CpuBackend:
     """Implements `seam.Backend`."""
 
     device = "cpu"
+    regulates_remotely = True
     shortcuts = None
 
     def __init__(self, grid: Grid, threads: int | None = None) -> None:
@@ -158,7 +168,7 @@ class CpuBackend:
         self, batch: Batch, method: Method, rows: Ints, limits: LimitArrays | None
     ) -> Solution:
         """Solve these rows, sharing the factors of their start where that pays."""
-        point = batch.start
+        point, regulation = _with_unknowns(batch.start, batch.regulation), batch.regulation
         model, start = self._prepared(point, batch.size)
         job = newton_job(batch, method, start, limits or NO_LIMITS)
         may_share = batch.common_start and not method.careful
@@ -166,6 +176,9 @@ class CpuBackend:
         shape = self._shape(start, FACTOR_TYPE[method.precision], width)
         if batch.balance or limits:
             shape = shape._replace(balance=bool(batch.balance), switching=bool(limits))
+        if regulation:
+            model = model._replace(members=member_rows(regulation, self._grid, model.plan))
+            shape = shape._replace(regulating=True)
         shared = no_start(shape.dtype)
         if may_share and not _has_own_impedances(point):
             if not batch.switched_apart:
@@ -177,6 +190,7 @@ class CpuBackend:
                     self._solve_rows(model, shape, rows[~served], shared, job)
                     rows = rows[served]
                     point = self._intact(point, rows[0])
+                    point = _with_unknowns(point, regulation and select(regulation, rows[:1]))
                     free = as_argument(point.conditions.free.reshape(1, -1), bool)
                     job = job._replace(start=start._replace(free=free))
                     shared = self._shared_start(point, shape)
@@ -320,9 +334,20 @@ class CpuBackend:
         if job and shape.switching:
             needed[load_limits] = model, work, job
             needed[review_limits] = model, work, job, 0, False
+        if job and shape.regulating:
+            needed[load_regulation] = model, work, job
+            needed[hold_buses] = needed[evaluate_sharing] = model, work
+            needed[regulate_step] = model, work, no_start(shape.dtype), False, False
         for function, given in needed.items():
             found[function.__name__] = address_of(function, variant, *given)
         return Features(**found)
+
+
+def _with_unknowns(point: Point, regulation: Regulation | None) -> Point:
+    if regulation is None:
+        return point
+    free = regulation.unknowns(point.conditions.free)
+    return point._replace(conditions=point.conditions._replace(free=free))
 
 
 def _has_own_impedances(point: Point) -> bool:

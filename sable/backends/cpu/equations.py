@@ -8,7 +8,7 @@ from sable.backends.cpu.algebra import SMALL_ANGLE, largest_part, rectangular, t
 from sable.backends.cpu.lanes import Lanes, any_lane, join, larger, split, where
 from sable.backends.cpu.tiles import Tile, as_in, zero_pair
 from sable.backends.cpu.workspace import CpuModel, TilePoint, Workspace
-from sable.jit import inlined, subroutine
+from sable.jit import call_at, inlined, subroutine
 
 # This stands in for Vm = 0, where the derivative exists but dVm/Vm does not.
 _ALMOST_ZERO = 1e-150
@@ -113,7 +113,20 @@ def evaluate(model: CpuModel, work: Workspace, tol: float) -> tuple[Lanes, Lanes
         floor = rounding_floor(model, work.point, i, work.step)
         above_floor = larger(above_floor, where(size > floor, size, 0))
     norm, above_floor = as_in(work.given, norm), as_in(work.given, above_floor)
+    if work.regulation.largest.rows:
+        norm, above_floor = with_sharing(model, work, norm, above_floor)
     return where(norm < _HUGE, norm, _HUGE) + poison, above_floor * _ROUNDED_UP <= tol
+
+
+@inlined
+def with_sharing(
+    model: CpuModel, work: Workspace, norm: Lanes, above_floor: Lanes
+) -> tuple[Lanes, Lanes]:
+    """Add remote regulation's equations to `work.step`, and to these two sizes of it."""
+    work.regulation.largest[0] = join((norm, above_floor))
+    call_at(work.features.evaluate_sharing, model, work)
+    norm, above_floor = split(work.regulation.largest[0])
+    return norm, above_floor
 
 
 @inlined

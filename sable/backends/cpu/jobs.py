@@ -10,6 +10,7 @@ import numpy as np
 
 from sable.arrays import Bools, Floats, Ints
 from sable.backends.cpu.tiles import Tile
+from sable.backends.cpu.workspace import MemberRows
 from sable.backends.seam import (
     Batch,
     Conditions,
@@ -17,6 +18,7 @@ from sable.backends.seam import (
     Method,
     PlantLimits,
     Point,
+    Regulation,
     Screen,
     Solution,
 )
@@ -142,6 +144,14 @@ def _no_limits() -> LimitArrays:
 NO_LIMITS = _no_limits()
 
 
+def member_rows(regulation: Regulation, grid: Grid, plan: EliminationPlan) -> MemberRows:
+    own, held = regulation.own[0], plan.position[regulation.held[0]]
+    count = np.bincount(held)
+    rows = plan.position[own], held, np.flatnonzero(count), np.flatnonzero(count[held] > 1)
+    stiffness = as_argument(abs(grid.ybus.diagonal()[own]))
+    return MemberRows(*(as_argument(each, np.uint32) for each in rows), stiffness)
+
+
 class NewtonJob(NamedTuple):
     """A `Batch` and its `Method`, with the arrays that the answers go to."""
 
@@ -154,6 +164,8 @@ class NewtonJob(NamedTuple):
     set_point: Floats
     reference: Ints
     weight: Floats
+    member_weight: Floats
+    member_set_point: Floats
     limits: LimitArrays
     out: Solution
     rises: Ints
@@ -161,7 +173,7 @@ class NewtonJob(NamedTuple):
 
 
 def newton_job(batch: Batch, method: Method, start: PointArrays, limits: LimitArrays) -> NewtonJob:
-    balance = batch.balance
+    balance, regulation = batch.balance, batch.regulation
     return NewtonJob(
         goal=method.goal(),
         start=start,
@@ -172,6 +184,8 @@ def newton_job(batch: Batch, method: Method, start: PointArrays, limits: LimitAr
         set_point=as_argument(batch.set_point),
         reference=as_argument(balance.reference, np.int64) if balance else _NO_INTS,
         weight=as_argument(balance.weight) if balance else _NO_FLOATS,
+        member_weight=as_argument(regulation.weight) if regulation else _NO_FLOATS,
+        member_set_point=as_argument(regulation.set_point) if regulation else _NO_FLOATS,
         limits=limits,
         out=Solution.empty(batch.size, batch.pd.shape[1], batch.plant_p.shape[1]),
         rises=np.zeros(batch.size, np.int32),

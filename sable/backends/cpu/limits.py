@@ -12,14 +12,14 @@ import math
 from typing import NamedTuple
 
 from sable import physics
-from sable.backends.cpu.equations import bus_mismatch, evaluate, refresh_bus
+from sable.backends.cpu.equations import bus_mismatch, evaluate, refresh_bus, with_sharing
 from sable.backends.cpu.jobs import LimitArrays, NewtonJob
 from sable.backends.cpu.lanes import Lanes, any_lane, join, lane, larger, split, square_root, where
 from sable.backends.cpu.newton import count_waiting, direct_lane, stop
 from sable.backends.cpu.tiles import as_in, zero_pair
 from sable.backends.cpu.transfer import load_pairs
 from sable.backends.cpu.workspace import CpuModel, Workspace
-from sable.jit import compiled, inlined, subroutine
+from sable.jit import call_at, compiled, inlined, subroutine
 from sable.reuse import NEW, Goal, next_factors
 from sable.status import DIVERGED, RUNNING
 
@@ -163,6 +163,8 @@ def _begin_round(model: CpuModel, work: Workspace, job: NewtonJob, norm: Lanes) 
         work.plants.watched[i] = join((split(work.plants.watched[i])[0], split(mismatch)[1]))
         work.step[i] = where(work.equations[i], mismatch, 0)
         norm = larger(norm, abs(split(work.step[i])[1]))
+    if work.regulation.largest.rows:
+        norm = with_sharing(model, work, norm, norm)[0]
     for k in range(len(work.stale)):
         if work.stale[k]:
             job.out.mismatch[work.scenario[k]] = lane(norm, k)
@@ -188,6 +190,8 @@ def _switch(model: CpuModel, work: Workspace, limits: LimitArrays, lanes: Lanes)
             point.polar[i] = join((va, where(back, split(plants.watched[i])[0], vm)))
             refresh_bus(point, i)
             returned = True
+    if work.regulation.largest.rows:
+        call_at(work.features.hold_buses, model, work)
     return returned
 
 

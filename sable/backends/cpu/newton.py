@@ -98,6 +98,8 @@ def load_job(model: CpuModel, work: Workspace, shared: SharedStart, job: NewtonJ
         call_at(work.features.prepare_compensation, model, work, shared, job.start.changes)
     if work.plants.norm.rows:
         call_at(work.features.load_limits, model, work, job)
+    if work.regulation.largest.rows:
+        call_at(work.features.load_regulation, model, work, job)
 
 
 @subroutine
@@ -122,6 +124,7 @@ def _iterate(
     # Small steps may turn the voltages and be relaxed. With a distributed slack or with limits
     # they do neither, since κ is not relaxed and switching must not depend on parking.
     accelerates = not switching and not work.weight.rows
+    regulating = work.regulation.largest.rows > 0
     factors = SHARED if shared.rectangular.rows else NEW  # those of the last step, or the first
     taken, turning = 0, False
     norm = earlier_norm = as_in(work.given, 0)
@@ -135,14 +138,17 @@ def _iterate(
 
         if any_lane(work.moving[0]):
             factors = SHARED if factors == SHARED else OWN
-            _solve_in_place(model, work, shared, factors == SHARED, work.step)
+            solve_in_place(model, work, shared, factors == SHARED, work.step)
         elif _is_finished(work, may_park and taken > 0, turning):
             return
         else:
             factors = NEW
-            _factorise_and_solve(model, work, goal, norm, not accelerates)
+            _factorise_and_solve(model, work, goal, norm, regulating or not accelerates)
         if work.weight.rows:
             _balance_step(model, work, shared, job, factors, taken > 0)
+        if regulating:
+            sharing, fresh = factors == SHARED, factors == NEW or taken == 0
+            call_at(work.features.regulate_step, model, work, shared, sharing, fresh)
         if goal.careful:
             accurate = _step_error(model, work) <= physics.BAD_STEP_RESIDUAL * norm
             stop(work, job.out, ~accurate, SINGULAR)
@@ -220,7 +226,7 @@ def _factorise_and_solve(
 
 
 @subroutine
-def _solve_in_place(
+def solve_in_place(
     model: CpuModel, work: Workspace, shared: SharedStart, sharing: bool, x: Tile
 ) -> None:
     if sharing:
@@ -245,7 +251,7 @@ def _balance_step(
     if factors == NEW or not stepped:
         for i in range(work.weight.rows):
             work.response[i] = join((work.weight[i], as_in(work.weight, 0)))
-        _solve_in_place(model, work, shared, factors == SHARED, work.response)
+        solve_in_place(model, work, shared, factors == SHARED, work.response)
     call_at(work.features.share_imbalance, model, work, job.reference)
 
 

@@ -5,9 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sable.arrays import Bools, Ints
+from sable.arrays import Bools, Floats, Ints
 from sable.backends.cpu.tiles import Tile
 from sable.branches import Parameters
+from sable.jit import as_argument
 from sable.sparse.elimination import EliminationPlan
 
 # This many branches are turned into admittances at a time, to stay in the first-level cache.
@@ -15,6 +16,24 @@ BRANCH_RUN = 32
 
 # The most branches that a scenario may have out and still share the intact grid's factors.
 MOST_COMPENSATED = 2
+
+
+class MemberRows(NamedTuple):
+    """The members of a `seam.Regulation`, in elimination order."""
+
+    row: Ints
+    held: Ints
+    """The row of the bus that each one holds."""
+    buses: Ints
+    """Those rows, once each."""
+    sharing: Ints
+    """The numbers of the members that are not alone in their group."""
+    stiffness: Floats
+    """Roughly the reactive power that raises each one's voltage by 1."""
+
+
+_NO_ROWS = as_argument(np.empty(0), np.uint32)
+_NO_MEMBERS = MemberRows(_NO_ROWS, _NO_ROWS, _NO_ROWS, _NO_ROWS, as_argument(np.empty(0)))
 
 
 class CpuModel(NamedTuple):
@@ -27,6 +46,7 @@ class CpuModel(NamedTuple):
     """Each bus's rounding floor."""
     plant: Ints
     """Where each plant comes in the order."""
+    members: MemberRows = _NO_MEMBERS
 
 
 class Factors(NamedTuple):
@@ -96,6 +116,10 @@ class Features(NamedTuple):
     compensate: int = 0
     load_limits: int = 0
     review_limits: int = 0
+    load_regulation: int = 0
+    hold_buses: int = 0
+    evaluate_sharing: int = 0
+    regulate_step: int = 0
 
 
 class TilePlants(NamedTuple):
@@ -116,11 +140,40 @@ class TilePlants(NamedTuple):
     """One row: the largest mismatch before the last step."""
 
 
+class TileRegulation(NamedTuple):
+    """The state of remote regulation, which has no rows in a call without it.
+
+    The first three are in the rows of the members, and the next five in those of the held buses.
+    """
+
+    given: Tile
+    """The weight and the set point."""
+    share: Tile
+    """The part of its group's reactive power that a member gives; 0 if it is out or at a limit."""
+    own: Tile
+    """Its reactive power and its rounding floor."""
+    weight: Tile
+    """The sum over the members that have a share, like `total`, which is that of `own`."""
+    total: Tile
+    missing: Tile
+    """The reactive mismatch that the step leaves."""
+    change: Tile
+    """Of the group's reactive power."""
+    gain: Tile
+    """How `missing` follows `change`."""
+    rows: Tile
+    """For each Ybus entry of a held bus, the slopes of its reactive power."""
+    response: Tile
+    largest: Tile
+    """One row: the largest mismatch, and the largest that is above its rounding floor."""
+
+
 class Workspace(NamedTuple):
     features: Features
     point: TilePoint
     compensation: Compensation
     plants: TilePlants
+    regulation: TileRegulation
     factors: Factors
     row: Tile
     """The row being eliminated."""
@@ -161,12 +214,13 @@ class TileShape(NamedTuple):
     balance: bool = False
     compensated: bool = False
     switching: bool = False
+    regulating: bool = False
 
 
 def allocate(plan: EliminationPlan, n_branch: int, shape: TileShape) -> Workspace:
     n, fill = len(plan.position), len(plan.lower_column)
     balanced, switched = n * shape.balance, n * shape.switching
-    patched = shape.patches > 0
+    patched, regulated = shape.patches > 0, n * shape.regulating
     terms = 2 * MOST_COMPENSATED * shape.compensated
 
     def tile(dtype: Any, rows: int, parts: int) -> Tile:
@@ -200,6 +254,19 @@ def allocate(plan: EliminationPlan, n_branch: int, shape: TileShape) -> Workspac
             watched=tile(float, switched, 2),
             given=tile(float, switched, 2),
             norm=tile(float, int(shape.switching), 1),
+        ),
+        regulation=TileRegulation(
+            given=tile(float, regulated, 2),
+            share=tile(float, regulated, 1),
+            own=tile(float, regulated, 2),
+            weight=tile(float, regulated, 1),
+            total=tile(float, regulated, 2),
+            missing=tile(shape.dtype, regulated, 1),
+            change=tile(shape.dtype, regulated, 1),
+            gain=tile(shape.dtype, regulated, 1),
+            rows=tile(shape.dtype, len(plan.column) * shape.regulating, 2),
+            response=tile(shape.dtype, regulated, 2),
+            largest=tile(float, int(shape.regulating), 2),
         ),
         factors=Factors(*(tile(shape.dtype, rows, 4) for rows in (fill, n, fill))),
         row=tile(shape.dtype, plan.widest_row, 4),

@@ -82,6 +82,8 @@ class Members:
             has_share & net.rules.plants_keep_q_share, as_loaded(net).gens.bus, alone
         )
         self._stations = plants_of(station[self.gens])
+        self.usually_held = self.groups(gens.on[None], np.zeros((1, net.n_bus), int)).bus
+        """(1, n_member): `Groups.bus` without an outage."""
 
     def groups(self, running: Bools, reference: Ints) -> Groups:
         """For these parts of a topology. A plant cut off from its bus holds its own instead."""

@@ -36,7 +36,12 @@ from sable.solving.controls.ranges import (
     varying_limits,
     without_support,
 )
-from sable.solving.controls.regulation import regulation_in
+from sable.solving.controls.regulation import (
+    RemoteRegulation,
+    is_regulated,
+    regulation_in,
+    with_regulation,
+)
 from sable.solving.controls.reversible import find_consistent_sides
 from sable.solving.fallbacks import FROM_ANOTHER_START
 from sable.solving.model import Model, OperatingPoint, Setup
@@ -211,8 +216,13 @@ def solve_within_limits(
     limits = PlantLimits(ranges.low, ranges.high, ranges.margin, voltage_margin, screen)
     admitted = np.flatnonzero(np.broadcast_to(setup.refusal == 0, setup.size))
     batch = batch_of(model, setup, start, common)
+    regulation = regulation_in(model, setup)
+    if regulation is not None:
+        batch = with_regulation(*regulation, batch)
     solution, side, q = solve_with_limits(batch, model.attempts.method, limits, admitted)
     np.copyto(solution.extra_q, q, where=side != 0)  # as in `_exactly_at_limit`
+    if regulation is not None:
+        solution.status[~is_regulated(*regulation, solution)] = Status.UNSETTLED
     if ranges.island is not None:  # The backend does not know that some plant must hold a voltage.
         unsupported = without_support(ranges, side == 0).any(axis=1)
         solution.status[unsupported & (solution.status == Status.CONVERGED)] = Status.UNSETTLED
@@ -220,10 +230,13 @@ def solve_within_limits(
 
 
 def _has_only_fixed_limits(model: Model) -> bool:
-    """Whether all there is to settle is fixed limits of plants that hold their own bus."""
+    """Whether only fixed limits are to settle, beside equations that the backend can meet."""
     loops = model.once(loops_of)
-    if loops.equations or [control.name for control in loops.rounds] != [REACTIVE_LIMITS]:
+    if not model.options.q_limits or [each.name for each in loops.rounds] != [REACTIVE_LIMITS]:
         return False
+    for control in loops.equations:
+        if not (isinstance(control, RemoteRegulation) and model.backend.regulates_remotely):
+            return False
     has_pv = (model.topologies.intact.kind == BusKind.PV).any()
     return bool(has_pv) and model.tables.controls[REACTIVE_LIMITS].varying is None
 

@@ -1,8 +1,11 @@
 """Remote voltage regulation, by one plant or shared among several, on the fixed pattern.
 
-To the backends each such plant, or *member*, is an ordinary PV bus. Its own voltage u is an unknown
-of a `Border`, with one equation for each member: the leader of a group brings the regulated bus to
-its set point, and each of the others matches its reactive power to the leader's by their weights.
+A backend that `regulates_remotely` meets it as it iterates. What follows serves the scenarios which
+that does not solve, the other backends, and all derivatives.
+
+Each such plant, or *member*, is an ordinary PV bus here. Its own voltage u is an unknown of a
+`Border`, with one equation for each member: the leader of a group brings the regulated bus to its
+set point, and each of the others matches its reactive power to the leader's by their weights.
 
 A scenario's own K costs a solve for each member. So both the power flow and its derivatives first
 step with the base case's K, corrected by `Secants`.
@@ -15,7 +18,7 @@ import numpy as np
 
 from sable import physics
 from sable.arrays import Array, Bools, Floats, Ints, beside, namespace, own_rows, take_rows, to_host
-from sable.backends.seam import Batch, Conditions, Point, Solution, Workload, select
+from sable.backends.seam import Batch, Conditions, Point, Regulation, Solution, Workload, select
 from sable.errors import ConvergenceError, some_of
 from sable.grid.attachment import Attachment, attached
 from sable.grid.network import Network
@@ -37,7 +40,7 @@ from sable.solving.model import Model, OperatingPoint, Setup
 from sable.solving.options import Options
 from sable.solving.plausibility import LOWEST_PLAUSIBLE_VM
 from sable.solving.power_flow import batch_of, named_start, prepare, released_plants, schedule_of
-from sable.solving.rows import continued, put_chosen
+from sable.solving.rows import continued, put_chosen, put_rows
 from sable.solving.view import Slope, View
 from sable.status import CONVERGED, Status
 
@@ -110,6 +113,17 @@ class RemoteRegulation(EquationControl[Groups]):
         return self.members.groups(setup.topology.running, setup.topology.reference)
 
     def solve(self, model: Model, state: Groups, batch: Batch, attempts: Attempts) -> Solution:
+        if not attempts.backend.regulates_remotely:
+            return self._iterate(model, state, batch, attempts)
+        regulated = with_regulation(self.members, state, batch)
+        solution = attempts.backend.solve(regulated, attempts.method)
+        rows = np.flatnonzero(~is_regulated(self.members, state, solution))
+        if len(rows):
+            again = self._iterate(model, select(state, rows), select(batch, rows), attempts)
+            put_rows(solution, rows, again)
+        return solution
+
+    def _iterate(self, model: Model, state: Groups, batch: Batch, attempts: Attempts) -> Solution:
         equations, shared = self._linear_parts(model, state, batch.start.conditions)
         return _RegulatedFlow(self.members, attempts, batch, equations).solve(shared)
 
@@ -156,6 +170,22 @@ def regulation_in(model: Model, setup: Setup) -> tuple[Members, Groups] | None:
         if isinstance(control, RemoteRegulation):
             return control.members, setup.states[_NAME]
     return None
+
+
+def with_regulation(members: Members, groups: Groups, batch: Batch) -> Batch:
+    """For a backend that `regulates_remotely`. Check its answers with `is_regulated`."""
+    weight = groups.weight * ~batch.start.conditions.free[:, members.bus, 1]
+    set_point = batch.set_point[:, members.plant]
+    regulation = Regulation(members.bus[None], members.usually_held, weight, set_point)
+    return batch._replace(regulation=regulation)
+
+
+def is_regulated(members: Members, groups: Groups, solution: Solution) -> Bools:
+    """(B,): the answers to `with_regulation` that count. An outage may have changed the groups."""
+    as_usual = ((groups.bus == members.usually_held) | (groups.weight == 0)).all(axis=1)
+    u = solution.vm[:, members.bus]
+    within = ((u > LOWEST_OWN_VM) & (u < HIGHEST_OWN_VM)) | (groups.weight == 0)
+    return np.asarray((solution.status == CONVERGED) & as_usual & within.all(axis=1))
 
 
 class _MemberBorder(NamedTuple):

@@ -152,6 +152,12 @@ def contingencies_of(net: Network, source: Any) -> tuple[Contingency, ...]:
         return tuple(source)
     contingencies = tuple(read_contingencies(net, source))
     refuse_opposed_loads(net, contingencies)
+    for each in contingencies:
+        if not each.only_trips:
+            raise InputError(
+                f"contingency {each.name!r} closes a branch or changes generation or load; "
+                "training and its optima take only contingencies that put elements out of service"
+            )
     return contingencies
 
 

@@ -1,14 +1,16 @@
 """Apply contingencies to the inputs of scenarios, which may be NumPy arrays or tensors."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from sable.arrays import Array, Ints
+from sable.arrays import Array, Ints, to_host
 from sable.grid.network import Network
 from sable.libraries import library
 from sable.scenarios.contingencies import Contingency
+from sable.scenarios.power_changes import with_power_changes
 from sable.scenarios.single_parts import load_trips
 from sable.solving.view import shares_of
 
@@ -31,6 +33,9 @@ class Changes(NamedTuple):
     """The values of a scenario that leaves the input out."""
     zip_share: Array | None = None
     """The case's, if a trip changes how a bus's load varies with the voltage."""
+    closed: Array | None = None
+    """The branches that close, as a mask. This and the next are only for NumPy arrays."""
+    change_power: Callable[..., dict[str, Array]] | None = None
 
 
 def changes_of(net: Network, contingencies: Sequence[Contingency]) -> Changes:
@@ -56,6 +61,16 @@ def changes_of(net: Network, contingencies: Sequence[Contingency]) -> Changes:
         changes.kept.update(gs=kept, bs=kept)
         changes.lost.update(gs=lost.real, bs=lost.imag)
         changes.case.update(gs=net.gs[None], bs=net.bs[None])
+
+    if any(each.closed for each in contingencies):
+        closed = np.zeros((len(contingencies), net.n_branch), bool)
+        for row, each in enumerate(contingencies):
+            closed[row, list(each.closed)] = True
+        changes.case.update(closed=net.branches.on[None])
+        changes = changes._replace(closed=closed)
+
+    if any(each.power_changes for each in contingencies):
+        changes = changes._replace(change_power=partial(with_power_changes, net, contingencies))
     return changes
 
 
@@ -95,6 +110,11 @@ def applied(changes: Changes, inputs: Mapping[str, Array], which: Array) -> dict
     for name, lost in changes.lost.items():
         if name in changed:
             changed[name] = changed[name] - lost[which]
+    if changes.closed is not None:
+        before = to_host(inputs.get("closed", changes.case["closed"]))
+        changed["closed"] = np.where(changes.closed[which], 1.0, before)
+    if changes.change_power is not None:
+        changed = changes.change_power(changed, which, inputs.get("gen_outage"))
     return changed
 
 

@@ -74,6 +74,9 @@ class UnitRules:
             weight = sizes(gens, np.where(high < np.inf, high, abs(self._net.pd).sum() or 1.0))
         else:
             weight = options.distributed_slack[None]
+        if not options.p_limits and "pg_min" in inputs and "pg_max" in inputs:
+            # A scenario can hold a unit at its schedule, even where limits do not count.
+            weight = weight * ~((low == pg) & (high == pg) & (gens.pg_min < gens.pg_max))
         if options.unit_rules:
             low, high = (
                 np.fmax(low, gens.target_range[:, 0]),

@@ -15,6 +15,7 @@ from sable.grid.network import Network
 from sable.scenarios.contingencies.con import from_con, looks_like_con
 from sable.scenarios.contingencies.lookup import (
     Contingency,
+    PowerChange,
     able_to_trip,
     find_contingencies,
     whole_branch,
@@ -25,7 +26,14 @@ from sable.scenarios.contingencies.table import CONTINGENCY_HEADER, from_table
 from sable.scenarios.delimited import TextTable
 from sable.scenarios.workbook import WORKBOOK_START, sheets_of, tables_in
 
-__all__ = ["Contingency", "able_to_trip", "read_contingencies", "whole_branch", "whole_generator"]
+__all__ = [
+    "Contingency",
+    "PowerChange",
+    "able_to_trip",
+    "read_contingencies",
+    "whole_branch",
+    "whole_generator",
+]
 
 
 def read_contingencies(net: Network, source: Any) -> list[Contingency]:

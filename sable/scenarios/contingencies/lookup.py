@@ -3,6 +3,7 @@
 import re
 from collections import defaultdict
 from collections.abc import Collection, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,10 +11,18 @@ import numpy as np
 from sable.arrays import Bools
 from sable.errors import InputError, SableWarning, some_of, warn
 from sable.forking import cached_property
+from sable.grid.criteria import area_numbers, watched_buses
 from sable.grid.devices import PartKind
 from sable.grid.network import Network
 from sable.grid.tables import BranchKind, BusKind, GeneratorKind
-from sable.scenarios.contingencies.request import Request, Requests, spelled_alike
+from sable.scenarios.contingencies.request import (
+    Region,
+    Request,
+    Requests,
+    Singles,
+    bus_label,
+    spelled_alike,
+)
 
 _NAMED_BY_INDEX = {
     "branch": ("line", "trafo", "trafo3w", "impedance", "switch"),
@@ -28,8 +37,28 @@ _PART_KINDS = {
 }
 
 
+class Taker(NamedTuple):
+    """A bus that makes up for a share of a `PowerChange`, with its units if it has any."""
+
+    bus: int
+    generators: tuple[int, ...]
+    share: float
+
+
+class PowerChange(NamedTuple):
+    """A `PowerRequest` in a grid: per unit, for a bus's load or for some of its generators."""
+
+    of: str
+    bus: int
+    generators: tuple[int, ...]
+    scale: float
+    amount: float
+    takers: tuple[Taker, ...] = ()
+    is_move: bool = False
+
+
 class Contingency(NamedTuple):
-    """A named set of elements that go out together."""
+    """A named set of elements that go out together, and what else changes with that."""
 
     name: str
     branches: tuple[int, ...] = ()
@@ -42,6 +71,19 @@ class Contingency(NamedTuple):
     """The rows of `net.switched_shunts` among those, which a control may no longer switch."""
     single_loads: tuple[int, ...] = ()
     """The rows of `net.bus_parts` that go out at the buses that keep other loads."""
+    closed: tuple[int, ...] = ()
+    """The branches that it closes."""
+    power_changes: tuple[PowerChange, ...] = ()
+    """The generation and load that it sets or moves, in order."""
+
+    @property
+    def upsets_balance(self) -> bool:
+        """Whether the units have something to share that its outages alone do not show."""
+        return bool(self.loads or self.power_changes)
+
+    @property
+    def only_trips(self) -> bool:
+        return not (self.closed or self.power_changes)
 
 
 def able_to_trip(net: Network) -> tuple[Bools, Bools]:
@@ -77,7 +119,10 @@ def find_contingencies(net: Network, requests: Requests, first_row: int) -> list
     if not requests:
         raise InputError("the list has no contingencies")
     finder = _Finder(net, first_row)
-    found = [finder.contingency(name, elements) for name, elements in requests.items()]
+    listed = [each for name, asked in requests.items() for each in finder.all_of(name, asked)]
+    found = list(dict.fromkeys(listed))  # Two regions may share an element.
+    if not found:
+        raise InputError("the list gives no contingency in this grid")
     idle = [repr(each.name) for each in found if not _has_effect(net, each)]
     if idle:
         warn(f"contingency {some_of(idle)} takes out nothing that is in service", SableWarning)
@@ -88,6 +133,8 @@ def _has_effect(net: Network, contingency: Contingency) -> bool:
     return bool(
         net.branches.on[list(contingency.branches)].any()
         or net.gens.on[list(contingency.generators)].any()
+        or not net.branches.on[list(contingency.closed)].all()
+        or contingency.power_changes
         or any(p or q for _, p, q in contingency.loads)
         or any(admittance for _, admittance in contingency.shunts)
         or contingency.switched_shunts
@@ -102,22 +149,102 @@ class _Finder:
         self._generators = _RowFinder(net, "generator", first_row)
         self._parts, self._buses = _PartFinder(net), _BusFinder(net)
 
-    def contingency(self, name: str, requests: list[Request]) -> Contingency:
+    def all_of(self, name: str, asked: list[Request] | Singles) -> list[Contingency]:
+        if not isinstance(asked, Singles):
+            return [self._contingency(name, asked)]
+        skipped = self._contingency("", asked.skipped).branches
+        with _naming(asked.place):
+            return _singles(self._net, asked, list(map(self._region, asked.regions)), skipped)
+
+    def _contingency(self, name: str, requests: Sequence[Request]) -> Contingency:
         # The dicts serve as sets that keep their order.
-        rows: dict[str, dict[int, None]] = {"branches": {}, "generators": {}, "parts": {}}
-        place = ""
-        try:
-            for request in requests:
-                place = request.place
+        rows: dict[str, dict[int, None]] = defaultdict(dict)
+        changes: list[PowerChange] = []
+        for request in requests:
+            with _naming(request.place):
                 self._refuse_grouped_digits(request)
+                if request.power:
+                    changes.append(self._power_change(request, out=rows["generators"]))
                 for table, found in self._find(request):
+                    if table == "parts" and request.kind == "load":
+                        emptied = self._emptied(found, changes)
+                        changes, found = changes + emptied, [] if emptied else found
                     rows[table] |= dict.fromkeys(found)
-        except InputError as error:
-            raise InputError(f"{place}: {error}") from None
-        branches, generators, parts = map(tuple, rows.values())
+                    for row in found if table == "closed" else ():  # The later statement counts.
+                        rows["branches"].pop(row, None)
+                if changes:
+                    self._refuse_single_loads(rows["parts"], changes)
+        branches, generators, parts = (tuple(rows[k]) for k in ("branches", "generators", "parts"))
         loads, single_loads = self._parts.loads(parts)
         shunts, switched_shunts = self._parts.shunts(parts), self._parts.switched_shunts(parts)
-        return Contingency(name, branches, generators, loads, shunts, switched_shunts, single_loads)
+        closed = tuple(row for row in rows["closed"] if row not in branches)
+        trips = branches, generators, loads, shunts, switched_shunts, single_loads
+        return Contingency(name, *trips, closed, tuple(changes))
+
+    def _power_change(self, request: Request, out: Collection[int]) -> PowerChange:
+        """`out` holds the generators that earlier statements have taken out."""
+        net, power = self._net, request.power
+        assert power is not None
+        is_unit = net.gens.on & (net.gens.kind == GeneratorKind.GENERATOR)
+        is_unit[list(out)] = False
+
+        def place(label: Any) -> tuple[int, tuple[int, ...]]:
+            bus = self._buses.column(label)
+            _check_in_service(net, [bus])
+            return bus, tuple(np.flatnonzero(is_unit & (net.gens.bus == bus)).tolist())
+
+        bus, units = place(request.buses[0])
+        if request.kind == "generator":
+            units = tuple(row for row in self._generators.find(request) if row in units)
+        if power.of != "generation":
+            units = ()
+        elif request.action == "change" and net.buses.kind[bus] == BusKind.SLACK:
+            raise InputError(
+                f"bus {net.bus_ids[bus]} is the slack, whose generation follows from the balance; "
+                "change that of other buses, or remove its machine"
+            )
+        elif request.action == "change" and not units:
+            raise InputError(f"there is no {request._replace(kind='running unit').describe()}")
+        takers = tuple(Taker(*place(label), share) for label, share in power.takers)
+        if request.action == "open":  # The unit that goes out cannot make up for itself.
+            takers = tuple(
+                each._replace(generators=tuple(k for k in each.generators if k not in units))
+                for each in takers
+            )
+        amount = power.mw / net.base_mva
+        return PowerChange(power.of, bus, units, power.scale, amount, takers, power.is_move)
+
+    def _emptied(self, parts: list[int], changes: list[PowerChange]) -> list[PowerChange]:
+        """Trips act before changes. So the trip of a load that was changed is itself a change."""
+        loads, single_loads = self._parts.loads(parts)
+        buses = [] if single_loads else [bus for bus, *_ in loads]
+        return [PowerChange("load", bus, (), -1.0, 0.0) for bus in buses if bus in _loads(changes)]
+
+    def _refuse_single_loads(self, parts: Collection[int], changes: list[PowerChange]) -> None:
+        for row in self._parts.loads(parts)[1]:
+            bus = self._net.bus_parts.bus[row]
+            if bus in _loads(changes):
+                raise InputError(
+                    f"the contingency both removes some of the loads at bus "
+                    f"{self._net.bus_ids[bus]} and changes their total; do only one of the two"
+                )
+
+    def _region(self, region: Region) -> Bools:
+        """(n_bus,)"""
+        net, (by, which) = self._net, region
+        if by == "bus":
+            return np.asarray(np.arange(net.n_bus) == self._buses.column(bus_label(which)))
+        if by == "area":
+            return np.isin(net.buses.area, area_numbers(net, [which])) & watched_buses(net)
+        values = net.buses.zone if by == "zone" else net.buses.base_kv
+        wanted = [float(which)] if which.replace(".", "", 1).isdecimal() else []
+        inside = np.isin(values.round(3), wanted) & watched_buses(net)
+        if not inside.any():
+            known = [f"{each:.10g}" for each in np.unique(values[watched_buses(net)])]
+            raise InputError(
+                f"{net.name} has no bus in {by.upper()} {which[:40]}; it has {some_of(known, 12)}"
+            )
+        return np.asarray(inside)
 
     def _refuse_grouped_digits(self, request: Request) -> None:
         """A spreadsheet may write row 1200 as "1,200", which is also a list of two rows."""
@@ -135,7 +262,13 @@ class _Finder:
 
     def _find(self, request: Request) -> Iterator[tuple[str, list[int]]]:
         net = self._net
-        if request.kind == "branch":
+        if request.action == "change":
+            return
+        if request.action == "close":
+            rows = self._branches.find(request)
+            _check_in_service(net, [*net.branches.from_bus[rows], *net.branches.to_bus[rows]])
+            yield "closed", rows
+        elif request.kind == "branch":
             yield "branches", self._branches.find(request)
         elif request.kind in ("generator", "DC line"):
             yield "generators", self._generators.find(request)
@@ -147,6 +280,54 @@ class _Finder:
                 yield "generators", whole_generator(net, row)
         else:
             yield "parts", self._parts.find(request)
+
+
+@contextmanager
+def _naming(place: str) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{place}: {error}") from None
+
+
+def _check_in_service(net: Network, buses: Sequence[int]) -> None:
+    for bus in buses:
+        if net.buses.kind[bus] == BusKind.ISOLATED:
+            what = f"bus {net.bus_ids[bus]}" if net.bus_ids[bus] >= 0 else "the star point"
+            raise InputError(
+                f"{what} is isolated in the case, and a contingency cannot put it into service"
+            )
+
+
+def _loads(changes: Sequence[PowerChange]) -> set[int]:
+    """The buses whose load these may change."""
+    buses = {each.bus for each in changes if each.of != "generation"}
+    return buses | {taker.bus for each in changes for taker in each.takers}
+
+
+def _singles(
+    net: Network, asked: Singles, regions: list[Bools], skipped: Collection[int]
+) -> list[Contingency]:
+    """They have no names, like the outages that a study chooses itself."""
+    real_branches, real_generators = able_to_trip(net)
+    inside, beyond = regions[0], regions[1] if len(regions) > 1 else ~regions[0]
+    found = []
+    if asked.kind == "generator":
+        is_unit = real_generators & (net.gens.kind == GeneratorKind.GENERATOR)
+        for row in np.flatnonzero(is_unit & inside[net.gens.bus]).tolist():
+            found.append(Contingency("", generators=tuple(sorted(whole_generator(net, row)))))
+    else:
+        ends = np.c_[net.branches.from_bus, net.branches.to_bus]
+        for row in np.flatnonzero(real_branches & inside[ends].any(axis=1)).tolist():
+            rows = whole_branch(net, row)
+            buses = ends[rows][net.bus_ids[ends[rows]] >= 0]  # without a star point
+            fits = beyond[buses].any() if asked.kind == "tie" else inside[buses].all()
+            if fits and row not in skipped:
+                found.append(Contingency("", branches=tuple(rows)))
+    if not found:
+        where = " to ".join(f"{by} {which}" for by, which in asked.regions)
+        warn(f"{asked.place}: {where} has no such {asked.kind} in service", SableWarning)
+    return found
 
 
 class _RowFinder:

@@ -23,6 +23,19 @@ PLURALS = {
 }
 
 
+class PowerRequest(NamedTuple):
+    """A power is to rise by `scale` times itself, and by `mw`."""
+
+    of: str
+    """It is "generation", "load", "active load" or "reactive load"."""
+    scale: float
+    mw: float
+    takers: tuple[tuple[Any, float], ...] = ()
+    """The buses that make up for it, each with its share."""
+    is_move: bool = False
+    """Whether they take a load over. Otherwise they change their generation."""
+
+
 class Request(NamedTuple):
     """One of `row`, `name` and `buses` is given."""
 
@@ -38,6 +51,9 @@ class Request(NamedTuple):
     """The circuit of a branch, or what tells the generators, loads or shunts at a bus apart."""
     grouped: tuple[str, ...] = ()
     """Texts in its cell, such as "1,200", that were read as lists but look like one number."""
+    action: str = "open"
+    """Or "close" for a branch, or "change" for the power of a bus or generator."""
+    power: PowerRequest | None = None
 
     def describe(self) -> str:
         """Such as "branch between buses 1 and 2 with id '3'"."""
@@ -48,7 +64,24 @@ class Request(NamedTuple):
         return f"{self.kind} {where}" + (f" with id {self.id[:20]!r}" if self.id else "")
 
 
-Requests = dict[str, list[Request]]
+class Region(NamedTuple):
+    by: str
+    """It is "area", "zone", "kv" or "bus"."""
+    which: str
+
+
+class Singles(NamedTuple):
+    """A contingency for each element of one kind in a region."""
+
+    place: str
+    kind: str
+    """It is "generator", "branch" for those inside, or "tie" for the branches that lead out."""
+    regions: tuple[Region, ...]
+    """A second one is where the ties must lead."""
+    skipped: tuple[Request, ...]
+
+
+Requests = dict[str, list[Request] | Singles]
 """By the contingency's name."""
 
 
@@ -85,13 +118,13 @@ def from_mapping(contingencies: Mapping[Any, Any]) -> Requests:
             raise InputError(f"{place} must be a dict with any of {keys}, not {groups!r:.60}")
         if str(key) in requests:
             raise InputError(f"{place} is there twice")
-        requests[str(key)] = []
+        requests[str(key)] = listed = []
         for plural, items in groups.items():
             if plural not in PLURALS:
                 raise InputError(f"{place} has the key {plural!r}, but takes {keys}")
             if isinstance(items, str) or not isinstance(items, Iterable):
                 items = [] if items is None else [items]
-            requests[str(key)] += [_request(place, PLURALS[plural], _plain(each)) for each in items]
+            listed += [_request(place, PLURALS[plural], _plain(each)) for each in items]
     return requests
 
 

@@ -75,7 +75,7 @@ CONTINGENCY_HEADER = HeaderRule(_score, _no_header)
 
 def from_table(header: Row, rows: Iterator[Row]) -> Requests:
     columns = _columns(*header)
-    requests: Requests = {}
+    requests: dict[str, list[Request]] = {}
     names: dict[str, str] = {}
     distinct = DistinctNames()
     singular = [cell for cell in map(_text, header[1]) if cell.lower() in PLURALS.values()]
@@ -99,7 +99,7 @@ def from_table(header: Row, rows: Iterator[Row]) -> Requests:
         else:  # A slip in its capitals must not split a double outage into two single ones.
             name = names.setdefault(spelled_alike(label), label)
         requests.setdefault(name, []).extend(found)
-    return requests
+    return {**requests}
 
 
 def _repeated(label: str, column: str) -> str:

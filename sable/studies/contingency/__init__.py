@@ -196,7 +196,7 @@ class _N1(Study[RunningFindings, N1Report]):
 
     def _trips_load(self, block: Iterable[int], scenarios: int) -> Bools:
         """For each row of `ContingencySweep.inputs`."""
-        trips = np.array([bool(self.scope.contingencies[number].loads) for number in block])
+        trips = np.array([self.scope.contingencies[number].upsets_balance for number in block])
         return trips[:1] if (trips == trips[0]).all() else np.repeat(trips, scenarios)
 
     def accepts(self, part: Part) -> bool:

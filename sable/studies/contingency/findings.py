@@ -226,7 +226,8 @@ def _ranked(violations: Records) -> Records:
 def _sole_element(net: Network, contingency: Contingency) -> tuple[int, int]:
     """Its first row under branch or generator, if it is one piece of equipment, and else -1."""
     branches, generators = contingency.branches, contingency.generators
-    if contingency.loads or contingency.shunts or bool(branches) == bool(generators):
+    does_more = contingency.loads or contingency.shunts or not contingency.only_trips
+    if does_more or bool(branches) == bool(generators):
         return -1, -1
     rows, whole = (branches, whole_branch) if branches else (generators, whole_generator)
     row = min(rows) if len(rows) == 1 or set(rows) == set(whole(net, rows[0])) else -1

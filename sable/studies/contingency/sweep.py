@@ -40,7 +40,9 @@ class ContingencySweep:
         trips: SingleTrips,
     ) -> None:
         self._trips, ties = trips, set(net.branches.ties.tolist())
-        self._opening_ties = {k for k, each in enumerate(contingencies) if ties & {*each.branches}}
+        self._apart = {
+            k for k, each in enumerate(contingencies) if ties & {*each.branches} or each.closed
+        }
         self.contingencies, self.count = contingencies, scenarios * len(contingencies)
         self.n_scenarios, self._size, self._elements = scenarios, size, net.n_bus + net.n_branch
         self.scenario_block = min(scenarios, size)
@@ -54,7 +56,11 @@ class ContingencySweep:
 
     def identity(self) -> dict[str, Any]:
         """JSON that differs whenever the tasks do. A name changes no result."""
-        listed = [each[1:] if each.single_loads else each[1:-1] for each in self.contingencies]
+        # The later fields count only where they are used, so that stored runs keep their hash.
+        listed = [
+            each[1:] if not each.only_trips else each[1:7] if each.single_loads else each[1:6]
+            for each in self.contingencies
+        ]
         digest = hashlib.sha256(json.dumps(listed, default=_in_digits).encode())
         for series in self._trips.series.values():
             digest.update(series.tobytes())
@@ -82,9 +88,9 @@ class ContingencySweep:
         """The contingencies of each call."""
         sharing = scenarios >= max(_SHARING_SCENARIOS, _SHARING_ELEMENTS / self._elements)
         for block in split(len(contingencies), 1 if sharing else max(1, self._size // scenarios)):
-            # One that opens a tie has a model of its own, so nothing is gained by sharing its call.
+            # One that opens a tie or closes a branch needs a model of its own, and so its own call.
             numbers = contingencies[block.start : block.stop]
-            for _, alike in groupby(numbers, lambda k: k if k in self._opening_ties else -1):
+            for _, alike in groupby(numbers, lambda k: k if k in self._apart else -1):
                 own = list(alike)
                 yield range(own[0], own[-1] + 1)
 

@@ -303,6 +303,10 @@ class N1Tables:
             parts += map(names.generator, contingency.generators)
             parts += [f"load at {names.bus(bus)}" for bus, *_ in contingency.loads]
             parts += [f"shunt at {names.bus(bus)}" for bus, *_ in contingency.shunts]
+            parts += [f"closes {names.branch(row)}" for row in contingency.closed]
+            for change in contingency.power_changes:
+                verb = "moves" if change.is_move else "changes"
+                parts.append(f"{verb} the {change.of} at {names.bus(change.bus)}")
             return "; ".join(parts)
 
         def from_one(rows: Sequence[int]) -> list[int]:

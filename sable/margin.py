@@ -11,11 +11,12 @@ from sable.errors import ConvergenceWarning, InputError, SableWarning, some_of, 
 from sable.grid.criteria import Criteria, criteria_of
 from sable.grid.network import Network
 from sable.grid.ratings import is_rated
+from sable.grid.ties import as_loaded
 from sable.libraries import mapped
 from sable.result import Result, result_of, row_of
 from sable.solving.chronology import split_positions
 from sable.solving.continuation.bounds import Bounds, bounds_of
-from sable.solving.continuation.ending import describe_end, weak_buses
+from sable.solving.continuation.ending import describe_end, in_rows_of_user, weak_buses
 from sable.solving.continuation.line import line_of
 from sable.solving.continuation.tracing import Traced, trace
 from sable.solving.inputs import CHANGES, Inputs, batch_size, checked_inputs
@@ -100,16 +101,17 @@ def find_margin(
     for name, flag in (("ignore_existing", ignore_existing), ("solve_islanded", solve_islanded)):
         one_of(name, flag, (False, True))
 
-    bounds = _bounds(model, vm_limits, max_loading, until)
+    limits = checked_limits(as_loaded(net), vm_limits, max_loading)
     ends: list[tuple[Any, tuple[Any, ...]]] = []
 
     def traced_point(wiring: Wired) -> tuple[Wired, OperatingPoint]:
         own, count = wiring.model, wiring.size
         setup = prepare(own, wiring.inputs(inputs), count, solve_islanded, wiring.take(trips_load))
-        setup = setup._replace(**wiring.take(positions))
-        line = line_of(own, setup, wiring.take(directions))
+        setup = setup._replace(**wiring.positions(positions))
+        line = line_of(own, setup, wiring.changes(directions))
         unusable = ~np.isfinite(line.pace(count))
         setup = setup._replace(refusal=np.where(unusable, Status.INVALID_INPUT, setup.refusal))
+        bounds = _bounds(own.net, *limits, until)
         within = bounds._replace(level=wiring.take(bounds.level))
         traced = trace(own, setup, line, within, ignore_existing)
         ends.append((wiring.rows, traced[1:]))
@@ -119,7 +121,7 @@ def find_margin(
         point = gathered(model, map(traced_point, wirings(model, inputs, size)))
         rows, found = zip(*ends, strict=True)
         end = stitched_each(rows, found) if len(found) > 1 else found[0]
-        margin = Margin(Traced(point, *end), like)
+        margin = Margin(in_rows_of_user(Traced(point, *end)), like)
         model.backend.wait()  # as in `Solver.solve`
         return margin
 
@@ -153,9 +155,7 @@ def checked_limits(net: Network, vm_limits: Any, max_loading: Any) -> tuple[Any,
     return vm_limits, max_loading
 
 
-def _bounds(model: Model, vm_limits: Any, max_loading: Any, until: Floats | None) -> Bounds:
-    net = model.net
-    vm_limits, max_loading = checked_limits(net, vm_limits, max_loading)
+def _bounds(net: Network, vm_limits: Any, max_loading: Any, until: Floats | None) -> Bounds:
     criteria = _criteria(net, vm_limits, max_loading)
     vm_min, vm_max = (None, None) if vm_limits is None else (criteria.vm_min, criteria.vm_max)
     loading = None if max_loading is None else _loading_limits(net, criteria)

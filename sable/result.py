@@ -29,6 +29,7 @@ from sable.solving.controls.devices import hunting_devices
 from sable.solving.derivatives import linearise
 from sable.solving.diagnosis import diagnose
 from sable.solving.fields import FIELDS, LOST, RECORDS, VOLTAGES
+from sable.solving.folding import FoldedPoint, folded
 from sable.solving.inputs import CHANGES, DIFFERENTIABLE, INPUTS, Input, batch_size, checked_inputs
 from sable.solving.model import OperatingPoint
 from sable.solving.options import Options
@@ -79,7 +80,7 @@ class Result:
         return sorted({*super().__dir__(), *FIELDS})
 
     def __len__(self) -> int:
-        return self._point.setup.size
+        return len(self.vm)
 
     def __repr__(self) -> str:
         return f"<Result {self.net.name}: {self._point.converged.sum()} of {len(self)} converged>"
@@ -98,7 +99,7 @@ class Result:
     def raise_for_status(self) -> None:
         """Raise `ConvergenceError` unless every scenario converged."""
         if not self._point.converged.all():
-            raise ConvergenceError(describe_trouble(self._point, self._hint), self)
+            raise ConvergenceError(describe_trouble(self._point.solved, self._hint), self)
 
     @property
     def options(self) -> Options:
@@ -121,7 +122,8 @@ class Result:
 
     def hunting(self, scenario: int) -> list[str]:
         """The tap changers and shunts that made this scenario UNSETTLED."""
-        return hunting_devices(self._point.take(np.array([row_of(scenario, len(self))])), [0])
+        point = self._point.solved.take(np.array([row_of(scenario, len(self))]))
+        return hunting_devices(point, [0])
 
     def lost_buses(self, scenario: int) -> Ints:
         """The labels of the buses that this scenario's outage cut off."""
@@ -180,8 +182,17 @@ class Result:
 
         return dict(self._point.each(fields_of))
 
+    @cached_property
+    def _as_solved(self) -> "Result":
+        """With the rows of the spread grid."""
+        lost = self.lost_load, self.lost_generation
+        return Result(self._point.solved, lost, self._hint, self._origin)
+
     def _compute(self, name: str) -> Array:
         point = self._point
+        if isinstance(point, FoldedPoint):
+            with device_of(self.vm):
+                return point.split.fold(FIELDS[name].item, self._as_solved._compute(name))
         if isinstance(point, PointInParts) and name not in RECORDS:
             return self._of_parts[name]
         if name in FLOWS:
@@ -240,6 +251,7 @@ def row_of(scenario: int, size: int) -> int:
 
 def result_of(point: OperatingPoint, given: Iterable[Any] = ()) -> Result:
     """Show a point just solved for the `given` arrays. Its voltages become the result's."""
+    model, point = point.model, point.solved
     solution, size, xp = point.solution, point.setup.size, namespace(point.solution.vm)
     hint, lost = "", [xp.zeros(size), xp.zeros(size)]
     if not point.is_whole:
@@ -253,7 +265,7 @@ def result_of(point: OperatingPoint, given: Iterable[Any] = ()) -> Result:
             if tables.stored is not None:
                 xp.copyto(values, tables.stored[k], where=~tables.energised)
                 point.blank(values)
-    return Result(point.detached(), lost, hint, origin_of(given, size))
+    return Result(folded(model, point.detached()), lost, hint, origin_of(given, size))
 
 
 def point_of(result: Result) -> OperatingPoint:

@@ -86,6 +86,7 @@ class Solver:
         volt_var_q: Any = None,
         volt_watt_vm: Any = None,
         volt_watt_share: Any = None,
+        busbar: Any = None,
         chronological: bool = False,
     ) -> Result:
         """Solve a batch. An input left out takes the case's value; a 1-D one serves every scenario.
@@ -111,6 +112,7 @@ class Solver:
             pg_min, pg_max: (batch, n_gen) active limits, for sharing the slack and for studies.
             volt_var_vm, volt_var_q: (batch, curves, points), for the rows of `net.volt_var`.
             volt_watt_vm, volt_watt_share: The same for `net.volt_watt`. All need `controls`.
+            busbar: (batch, terminals): 0 or 1, the busbar of each of `net.terminals`.
             chronological: The rows follow one another. With `controls`, each starts from the taps
                 and shunts that the one before left.
         """
@@ -120,7 +122,7 @@ class Solver:
         limits = {"rating_scale": rating_scale, "pg_min": pg_min, "pg_max": pg_max}
         curves = {"volt_var_vm": volt_var_vm, "volt_var_q": volt_var_q}
         curves |= {"volt_watt_vm": volt_watt_vm, "volt_watt_share": volt_watt_share}
-        given = powers | branches | others | limits | curves
+        given = powers | branches | others | limits | curves | {"busbar": busbar}
         given = {name: value for name, value in given.items() if value is not None}
         in_order = one_of("chronological", chronological, (False, True))
         return _result(self._model, start, solve_islanded, given, warns=True, in_order=in_order)
@@ -197,7 +199,7 @@ def _result(
         parts = solved_parts(model, start, solve_islanded, given, in_order, trips_load)
         point = gathered(model, parts)
         if warns:
-            warn_of_trouble(point)
+            warn_of_trouble(point.solved)
         result = result_of(point, given.values())
         # The caller may now read the result, or overwrite the inputs, on any stream.
         model.backend.wait()
@@ -246,4 +248,4 @@ def _prepared(
     wiring: Wired, inputs: Inputs, islanded: bool, positions: Any, sharing: Bools | None
 ) -> Setup:
     setup = prepare(wiring.model, wiring.inputs(inputs), wiring.size, islanded, sharing)
-    return setup._replace(**wiring.take(positions))
+    return setup._replace(**wiring.positions(positions))

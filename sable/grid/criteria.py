@@ -194,8 +194,9 @@ def working_tolerance(net: Network, tol: float) -> float:
 
 
 def watched_buses(net: Network) -> Bools:
-    """(n_bus,): the buses that the user knows, and that are in service."""
-    return np.asarray((net.bus_ids >= 0) & (net.buses.kind != BusKind.ISOLATED))
+    """(n_bus,): the buses that the user knows, and that are in service or are a second busbar."""
+    may_serve = (net.buses.kind != BusKind.ISOLATED) | (net.buses.busbar_of >= 0)
+    return np.asarray((net.bus_ids >= 0) & may_serve)
 
 
 def criteria_of(

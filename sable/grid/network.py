@@ -16,6 +16,7 @@ from sable.grid.devices import DEVICE_TABLES, LimitKind, Limits
 from sable.grid.equipment import TABLES, Equipment, SourceRules
 from sable.grid.inverters import with_volt_var, with_volt_watt
 from sable.grid.tables import BusKind
+from sable.grid.terminals import BusbarTerminals, terminals_of, with_busbars
 from sable.grid.validation import settle
 
 _SHARE_OF_A_LOAD = 1e-6
@@ -47,6 +48,7 @@ class Network(Equipment):
     edited = editing.edited
     with_tap_control = editing.with_tap_control
     with_shunt_control = editing.with_shunt_control
+    with_busbars = with_busbars
     with_volt_var = with_volt_var
     with_volt_watt = with_volt_watt
 
@@ -64,6 +66,11 @@ class Network(Equipment):
         level = np.append(buses.base_kv, buses.base_kv[gens.bus])[power > 0]
         typical = [np.median(power[power > 0][level == kv]) for kv in np.unique(level)]
         return float(max(_SHARE_OF_A_LOAD * min(typical, default=0), _FINEST_MVA / self.base_mva))
+
+    @cached_property
+    def terminals(self) -> BusbarTerminals:
+        """What the input `busbar` places, at the buses that have a second busbar."""
+        return terminals_of(self)
 
     @property
     def pd(self) -> Floats:

@@ -78,6 +78,8 @@ class Buses(ColumnTable):
     """The source's own id, where that is not a number."""
     area: Ints = optional(0)
     zone: Ints = optional(0)
+    busbar_of: Ints = optional(-1)
+    """For a second busbar, which the case leaves isolated, the column of the first; else -1."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)

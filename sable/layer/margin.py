@@ -13,7 +13,7 @@ from sable.layer.rules import fold_into_batch, forward_rule, save
 from sable.libraries import total
 from sable.margin import Margin, find_margin, traced_of, warn_of_missing
 from sable.solving.continuation.ending import margin_gradient
-from sable.solving.inputs import ACTIVE_LIMITS, OUTAGES, Inputs
+from sable.solving.inputs import DIFFERENTIABLE, Inputs
 
 
 class MarginOutput(Margin):
@@ -36,7 +36,7 @@ class _Call:
         named = [*inputs.items(), *along.items()]
         if only_reverse_mode():
             named = [pair for pair in named if pair[1].requires_grad and torch.is_grad_enabled()]
-        self.wrt = [name for name in dict(named) if name not in (*OUTAGES, *ACTIVE_LIMITS)]
+        self.wrt = [name for name in dict(named) if name in DIFFERENTIABLE]
 
 
 def margin_of(

@@ -23,13 +23,15 @@ from sable.layer.jacobian import TensorJacobian
 from sable.layer.margin import MarginOutput, margin_of
 from sable.layer.models import Models, OnEachDevice, handle_for, tensor_tables
 from sable.layer.operators import in_order, layouts_of
-from sable.layer.output import Output, Solved, joint_output, output_of
+from sable.layer.output import Output, Solved, folded_output, joint_output, output_of
 from sable.layer.solution import SWITCHES, is_switched, solve, with_zip_load
 from sable.layer.wirings import in_order_of_call, taken, wirings_of
 from sable.options import takes_options
 from sable.result import Result
+from sable.solving.busbars import Split, split_of
 from sable.solving.continuation.line import GROWING
-from sable.solving.inputs import DIFFERENTIABLE, INPUTS, PARAMETERS
+from sable.solving.folding import spread_grid
+from sable.solving.inputs import BUSBAR, DIFFERENTIABLE, INPUTS, PARAMETERS
 from sable.solving.model import KEPT_WIRINGS, PLACEHOLDER_VA, PLACEHOLDER_VM
 from sable.solving.options import Options, solver_options
 from sable.solving.packing import view_from
@@ -42,11 +44,23 @@ _Method = TypeVar("_Method", bound=Callable[..., Any])
 
 
 def _for_each_wiring(method: _Method) -> _Method:
-    """Let a method that gives tensors for given voltages take scenarios that open ties."""
+    """Let a method that gives tensors for given voltages take open ties and `busbar`."""
     signature = inspect.signature(method)
+    names = list(signature.parameters)[1:]
+
+    def with_busbars(layer: "PowerFlow", given: dict[str, Any]) -> Any:
+        flags = {name: given.pop(name) for name in ("transpose",) if name in given}
+        layer, split, arguments = layer._spread(layer._gather(**given)[0])
+        known = {n: x for n, x in arguments.tensors.items() if n in names or n not in ("pd", "qd")}
+        found = call(layer, **known, **flags)
+        if isinstance(found, tuple):
+            return tuple([split.fold("branch", flow).to(arguments.dtype) for flow in found])
+        return found.to(arguments.dtype)
 
     @wraps(method)
     def call(layer: "PowerFlow", *positional: Any, **keywords: Any) -> Any:
+        if keywords.get(BUSBAR) is not None and layer._tables.host.busbars is None:
+            return with_busbars(layer, dict(zip(names, positional, strict=False)) | keywords)
         if layer._tables.host.ties is None or torch.compiler.is_compiling():
             return method(layer, *positional, **keywords)
         given = signature.bind(layer, *positional, **keywords).arguments
@@ -106,7 +120,7 @@ class PowerFlow(torch.nn.Module):
         return f"{self.net.name}, {self._options.precision} precision"
 
     def __getstate__(self) -> dict[str, Any]:
-        built = "_handle", "_tables", "_layouts", "_twin"
+        built = "_handle", "_tables", "_layouts", "_twin", "_on_spread_grid"
         return {name: value for name, value in super().__getstate__().items() if name not in built}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -143,6 +157,7 @@ class PowerFlow(torch.nn.Module):
         volt_var_q: Any = None,
         volt_watt_vm: Any = None,
         volt_watt_share: Any = None,
+        busbar: Any = None,
         chronological: bool = False,
     ) -> Output:
         """As `Solver.solve`, and differentiable in all but outages, active limits and the start."""
@@ -150,13 +165,29 @@ class PowerFlow(torch.nn.Module):
         given = {"pd": pd, "qd": qd, "pg": pg, "qg": qg, "vg": vg, "zip_load": zip_load}
         grid = {"r": r, "x": x, "b": b, "g": g, "tap": tap, "tap_to": tap_to, "shift": shift}
         grid |= {"rating_scale": rating_scale, "pg_min": pg_min, "pg_max": pg_max}
-        outages = {"closed": closed, "outage": outage, "gen_outage": gen_outage}
+        outages = {"closed": closed, "outage": outage, "gen_outage": gen_outage, "busbar": busbar}
         curves = {"volt_var_vm": volt_var_vm, "volt_var_q": volt_var_q}
         curves |= {"volt_watt_vm": volt_watt_vm, "volt_watt_share": volt_watt_share}
         grid |= {"gs": gs, "bs": bs}
         arguments, tables = self._gather(**given, **grid, **curves, **outages, **earlier)
         islanded = one_of("solve_islanded", solve_islanded, (False, True))
         how = named, islanded, one_of("chronological", chronological, (False, True))
+        if busbar is None:
+            return self._solve_each_wiring(arguments, tables, how)
+        layer, split, arguments = self._spread(arguments)
+        output = layer._solve_each_wiring(arguments, layer._tables.on(arguments.device), how)
+        return folded_output(output, split)
+
+    def _spread(self, arguments: Arguments) -> tuple["PowerFlow", Split, Arguments]:
+        """The layer on the spread grid, and a call with `busbar` as that takes it."""
+        (layer,), tensors = self._on_spread_grid, arguments.tensors
+        tables = layer._tables.on(arguments.device).busbars
+        # The operators refuse any number but 0 and 1, which a compiler cannot look at here.
+        split = split_of(tables, (tensors[BUSBAR] == 1).long())
+        return layer, split, arguments._replace(tensors=split.inputs(tensors))
+
+    def _solve_each_wiring(self, arguments: Arguments, tables: Tables, how: Any) -> Output:
+        *_, chronological = how
         wirings = self._wirings(arguments.tensors)
         if wirings is None:
             return self._solve(arguments, tables, how)
@@ -315,6 +346,10 @@ class PowerFlow(torch.nn.Module):
         self._handle = handle_for(models)
         self._layouts = layouts_of(models.for_host)
         self._tables = OnEachDevice(tensor_tables(models.for_host.tables))
+        self._on_spread_grid: tuple[PowerFlow, ...] = ()  # A tuple keeps it from being a submodule.
+        if type(self.net) is Network and len(self.net.terminals):
+            net, options = spread_grid(self.net, self._options)
+            self._on_spread_grid = (_like(self.__getstate__(), _net=net, _options=options),)
         self._twin = None
         if len(self.net.branches.ties):
             self._twin = lru_cache(KEPT_WIRINGS)(partial(_twin_of, self.__getstate__()))
@@ -350,7 +385,7 @@ class PowerFlow(torch.nn.Module):
     ) -> tuple[View, TensorJacobian, Arguments]:
         """The grid at voltages that need not be a solution."""
         for name in parameters:
-            if name not in PARAMETERS:
+            if name not in (*PARAMETERS, BUSBAR):
                 raise TypeError(
                     f"unexpected keyword {name!r}; the grid's are {', '.join(PARAMETERS)}"
                 )
@@ -372,9 +407,13 @@ class PowerFlow(torch.nn.Module):
 
 def _twin_of(state: dict[str, Any], joining: bytes) -> PowerFlow:
     """A layer's like, in which just these ties join their buses."""
-    twin = PowerFlow.__new__(PowerFlow)
-    twin.__setstate__(state | {"_net": joined(state["_net"], np.frombuffer(joining, bool))})
-    return twin
+    return _like(state, _net=joined(state["_net"], np.frombuffer(joining, bool)))
+
+
+def _like(state: dict[str, Any], **changes: Any) -> PowerFlow:
+    layer = PowerFlow.__new__(PowerFlow)
+    layer.__setstate__(state | changes)
+    return layer
 
 
 def _where_energised(view: View, values: Tensor, otherwise: float) -> Tensor:

@@ -19,8 +19,9 @@ from sable.layer.models import HOST, as_array, as_tensor, models_of
 from sable.layer.registry import library, operator
 from sable.layer.rules import fold_into_batch
 from sable.solving import packing
+from sable.solving.busbars import checked_outages
 from sable.solving.chronology import solve_in_order
-from sable.solving.inputs import OUTAGES, checked_rows
+from sable.solving.inputs import BUSBAR, OUTAGES, checked_busbars
 from sable.solving.jacobian import adjoint
 from sable.solving.model import PLACEHOLDER_VA, PLACEHOLDER_VM, Model, OperatingPoint
 from sable.solving.packing import Slot
@@ -231,7 +232,9 @@ def _inputs(model: Model, names: str, arguments: Sequence[Tensor]) -> dict[str, 
     """Their shapes are checked already, but a compiler could not look at an outage's values."""
     inputs = _arrays(model, names, arguments)
     for name in inputs.keys() & OUTAGES:
-        inputs[name] = checked_rows(model.tables.counts, name, to_host(inputs[name]))
+        inputs[name] = checked_outages(model.net, name, to_host(inputs[name]))
+    if BUSBAR in inputs:
+        inputs[BUSBAR] = checked_busbars(to_host(inputs[BUSBAR]))
     return inputs
 
 

@@ -12,6 +12,7 @@ from sable.branches import FLOWS
 from sable.errors import ConvergenceError
 from sable.layer.flows import flows_of
 from sable.layer.internals import nothing_intercepts
+from sable.solving.busbars import Split
 from sable.solving.fields import FIELDS, LOST, RECORDS
 from sable.solving.reporting import describe_batch
 from sable.solving.ties import own_loads, with_tie_flows
@@ -175,6 +176,11 @@ def output_of(solved: Solved) -> Output:
 def joint_output(outputs: Sequence[Output], join: Callable[[list[Tensor]], Tensor]) -> Output:
     """Each of its fields is what `join` makes of the outputs' own."""
     return _deferred(lambda names: [join([getattr(out, n) for out in outputs]) for n in names])
+
+
+def folded_output(output: Output, split: Split) -> Output:
+    """That of a spread grid, in the user's rows."""
+    return _deferred(lambda names: [split.fold(FIELDS[n].item, getattr(output, n)) for n in names])
 
 
 def _deferred(compute: _Compute) -> Output:

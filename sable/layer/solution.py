@@ -14,11 +14,11 @@ from sable.layer.rules import entry_point, fold_into_batch, forward_rule, named,
 from sable.solving.controls.capability import CAPABILITY
 from sable.solving.controls.dc_slacks import DC_SLACKS
 from sable.solving.derivatives import Derivatives, linearisation_of
-from sable.solving.inputs import DIFFERENTIABLE, INPUTS, OUTAGES
+from sable.solving.inputs import DIFFERENTIABLE, DISCRETE, INPUTS
 from sable.solving.packing import view_from
 from sable.solving.view import Tables, View
 
-SWITCHES = (*OUTAGES, "closed")
+SWITCHES = (*DISCRETE, "closed")
 """The inputs that can cut buses off."""
 
 _INPUTS_FOR_DERIVATIVES = ("outage", *(name for name, row in INPUTS.items() if row.read_later))

@@ -17,6 +17,7 @@ import numpy as np
 from sable.arrays import Bools, Floats, Ints
 from sable.grid.labels import stated_positions
 from sable.solving.controls.devices import DEVICES, TapsAndShunts, devices_of
+from sable.solving.folding import split_at
 from sable.solving.inputs import Inputs
 from sable.solving.model import Model, OperatingPoint, Setup
 from sable.solving.rows import take_each
@@ -55,7 +56,7 @@ def solve_in_order(
     # The stored positions may be far from those of the series, so the first row goes ahead.
     origin = chain.first[None]
     if setup.size > _SHORTEST_WINDOW:
-        origin = np.repeat(passed_on(solved(everyone[:1], origin)), setup.size, axis=0)
+        origin = np.repeat(_for_every_copy(solved(everyone[:1], origin)), setup.size, axis=0)
         origin[0] = chain.first
     whole = solved(everyone, origin)
     state = whole.setup.states[DEVICES]
@@ -101,8 +102,15 @@ def with_stated(model: Model, given: Inputs) -> Inputs:
 
 def passed_on(point: OperatingPoint) -> Floats:
     """(B, n): where each scenario leaves the devices. One that failed leaves them as they were."""
-    state = point.setup.states[DEVICES]
-    return np.asarray(np.where(point.converged[:, None], state.positions, state.origin))
+    state, busbar = point.setup.states[DEVICES], point.setup.topology.busbar
+    found: Floats = np.where(point.converged[:, None], state.positions, state.origin)
+    return found if busbar is None else split_at(point.model, busbar).fold("device", found)
+
+
+def _for_every_copy(point: OperatingPoint) -> Floats:
+    """`passed_on` in the point's own rows, as a device keeps its position on another busbar."""
+    found, tables = passed_on(point), point.model.tables.busbars
+    return found if tables is None else np.asarray(tables.copies["devices"].origin.take(found))
 
 
 class _Chain:
@@ -130,7 +138,7 @@ class _Chain:
 
     def learn(self, rows: Ints, point: OperatingPoint) -> None:
         """Fit the ranges so that they take each origin to where this solve left it."""
-        origin, end = point.setup.states[DEVICES].origin, passed_on(point)
+        origin, end = point.setup.states[DEVICES].origin, _for_every_copy(point)
         self._origin[rows], self._end[rows] = origin, end
         moved = self._enabled & (end != origin) & np.isfinite(origin)
         is_pinned = moved & self._has_set_point

@@ -13,8 +13,10 @@ from sable.backends.seam import Flows, Point
 from sable.branches import FLOWS
 from sable.libraries import is_tensor, library, mapped, total
 from sable.solving.border import InputBorder, correction, least_norm_inverse, responses
+from sable.solving.busbars import Split
 from sable.solving.control import loops_of
 from sable.solving.fallbacks import Attempts
+from sable.solving.folding import FoldedPoint
 from sable.solving.inputs import PARAMETERS
 from sable.solving.jacobian import ArrayJacobian, Jacobian, adjoint, tangent
 from sable.solving.model import PLACEHOLDER_VA, PLACEHOLDER_VM, Model, OperatingPoint
@@ -27,6 +29,9 @@ from sable.solving.wirings import PointInParts
 
 Named: TypeAlias = dict[str, Any]
 """Changes or gradients by name, each (..., 1|B, n). One that is absent or None is zero."""
+
+
+_OF_GENERATORS = ("pg", "qg", "curtailed")
 
 
 class Derivatives(Protocol):
@@ -226,6 +231,31 @@ class _InParts:
         return turned(self._point.whole(found))
 
 
+class _Folded:
+    """The `Derivatives` of a `FoldedPoint`, from those of the point that was solved."""
+
+    view: Any = None
+
+    def __init__(self, inner: Derivatives, split: Split) -> None:
+        self._inner, self._split = inner, split
+
+    def push(self, changes: Mapping[str, Array], of: Collection[str]) -> Named:
+        split = self._split
+        found = self._inner.push({name: split.spread(name, x) for name, x in changes.items()}, of)
+        return {name: x if x is None else split.fold(_item(name), x) for name, x in found.items()}
+
+    def pull(self, gradients: Mapping[str, Array], wrt: Collection[str]) -> Named:
+        split = self._split
+        unfolded = {name: split.unfold(_item(name), x) for name, x in gradients.items()}
+        found = self._inner.pull(unfolded, wrt)
+        return {name: x if x is None else split.pulled(name, x) for name, x in found.items()}
+
+
+def _item(output: str) -> str | None:
+    """Of an output that has copies. `FIELDS` lies above this module."""
+    return "branch" if output in FLOWS else "generator" if output in _OF_GENERATORS else None
+
+
 class _Bordered:
     """The `Derivatives` while a control moves inputs so as to keep some outputs unchanged.
 
@@ -341,8 +371,10 @@ def linearise(
         refine, strict: As for `ArrayJacobian`.
         as_given: As for `input_slopes`. False also makes the controls stand still.
     """
+    how: Named = {"refine": refine, "strict": strict, "as_given": as_given}
+    if isinstance(point, FoldedPoint):
+        return _Folded(linearise(point.solved, **how), point.split)
     if isinstance(point, PointInParts):
-        how: Named = {"refine": refine, "strict": strict, "as_given": as_given}
         return _InParts(point, partial(linearise, attempts=None, **how))
     model, setup, solution = point.model, point.setup, point.solution
     if setup.states:

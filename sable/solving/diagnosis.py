@@ -16,7 +16,7 @@ from sable.solving.continuation.ending import describe_end, weak_buses
 from sable.solving.continuation.line import line_of
 from sable.solving.continuation.tracing import Traced, trace
 from sable.solving.controls.active import lacks_reserve
-from sable.solving.inputs import Inputs, why_invalid
+from sable.solving.inputs import BUSBAR, Inputs, why_invalid
 from sable.solving.model import Model, OperatingPoint
 from sable.solving.options import Options, solver_options
 from sable.solving.power_flow import prepare
@@ -80,7 +80,7 @@ def diagnose(point: OperatingPoint, label: str) -> Diagnosis:
     status = Status(point.solution.status[0])
     if status == Status.CONVERGED:
         return _diagnosis(f"{label} converged.")
-    scenario = _Scenario(point)
+    scenario = _Scenario(point.solved)
     if status == Status.INVALID_INPUT:
         findings = scenario.invalid_input()
     elif status == Status.ISLANDED:
@@ -103,6 +103,8 @@ class _Scenario:
             del self.given["zip_load"]
         tripped = self.net.gens.on & ~(topology.running | topology.stranded)[0]
         self.given |= {"outage": topology.outage, "gen_outage": np.flatnonzero(tripped)[None]}
+        if topology.busbar is not None:
+            self.given[BUSBAR] = topology.busbar
         self.model = point.model if point.model.options.device == "cpu" else self._model()
 
     def _model(self, **changed: Any) -> Model:

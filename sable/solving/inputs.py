@@ -18,6 +18,7 @@ from sable.grid.inverters import not_rising
 from sable.grid.labels import check_plain
 from sable.grid.network import Network
 from sable.grid.plants import Roles
+from sable.grid.ties import as_loaded
 from sable.libraries import library
 
 # A little above 1, so that a central difference can be taken at a closed branch.
@@ -108,11 +109,15 @@ CURVE_INPUTS = {
 }
 """The points of the inverters' curves. A grid without such curves has no value for them."""
 INPUTS |= CURVE_INPUTS
+BUSBAR = "busbar"
+INPUTS[BUSBAR] = Input("terminal", "share", read_later=True)
 ACTIVE_LIMITS = ("pg_min", "pg_max")
 LIMITS = ("rating_scale", *ACTIVE_LIMITS)
 """A scenario's own limits. Like the `PARAMETERS`, one that is left out stays out of `Inputs`."""
 OUTAGES = tuple(name for name, row in INPUTS.items() if row.unit == "row")
-DIFFERENTIABLE = tuple(name for name in INPUTS if name not in (*OUTAGES, *ACTIVE_LIMITS))
+DISCRETE = (*OUTAGES, BUSBAR)
+"""These hold integers, stay on the host, and become part of the topology."""
+DIFFERENTIABLE = tuple(name for name in INPUTS if name not in (*DISCRETE, *ACTIVE_LIMITS))
 PARAMETERS = tuple(name for name in INPUTS if name in Parameters._fields)
 """The grid's own inputs. One that is left out stays out of `Inputs`, so that it costs nothing."""
 IN_JACOBIAN = tuple(name for name, row in INPUTS.items() if row.in_jacobian)
@@ -120,7 +125,7 @@ CHANGES = {name: Input(INPUTS[name].item, parts=INPUTS[name].parts) for name in 
 """The rows for changes of inputs, which are no set points and may be any number."""
 
 Inputs: TypeAlias = dict[str, Array]
-"""By name, each with one row or a row for each scenario: float64, or int64 for `OUTAGES`."""
+"""By name, each with one row or a row for each scenario: float64, or integers if `DISCRETE`."""
 
 Counts: TypeAlias = Mapping[str, int]
 """How many the grid has of each item."""
@@ -132,7 +137,7 @@ def counts_of(net: Network) -> Counts:
 
 def axes_of(net: Network) -> Counts:
     """`counts_of`, and the lengths of the further axes that the grid's inputs have."""
-    counts = dict(counts_of(net))
+    counts = {**counts_of(net), "terminal": len(as_loaded(net).terminals)}
     for kind, curves in (("volt/var", net.volt_var), ("volt/watt", net.volt_watt)):
         if curves.vm.size:
             counts[f"{kind} curve"], counts[f"{kind} point"] = curves.vm.shape
@@ -167,6 +172,8 @@ def checked_inputs(
             array = checked_array(net, name, row, value, adopt)
         if row.unit == "row":
             inputs[name] = checked_rows(counts, name, to_host(array))
+        elif name == BUSBAR:
+            inputs[name] = checked_busbars(to_host(array))
         else:
             inputs[name] = namespace(array).ascontiguousarray(array, dtype=np.float64)
     return inputs
@@ -201,6 +208,8 @@ def batched(counts: Counts, name: str, row: Input, array: Array, kind: str) -> A
     if kind not in ("fiub" if row.unit == "share" else "fiu"):
         raise InputError(f"{name} must hold real numbers, not {array.dtype}")
     shape = row.shape(counts)
+    if name == BUSBAR and not shape[0]:
+        raise InputError("busbar was given, but the grid has no terminals; use net.with_busbars")
     if found == shape:
         return array[None]
     if row.parts and isinstance(row.parts[0], str):
@@ -227,6 +236,18 @@ def checked_rows(counts: Counts, name: str, rows: Ints) -> Ints:
             f"but rows run from 0 to {counts[item] - 1}, and -1 means none"
         )
     return rows.astype(np.int64)
+
+
+def checked_busbars(busbar: Array, first: int = 0) -> Ints:
+    """A copy of (1|B, n_terminal) numbers of busbars, in the scenarios from number `first` on."""
+    is_second = busbar == 1
+    if np.count_nonzero(is_second) != np.count_nonzero(busbar):
+        scenario, terminal = np.argwhere(~is_second & (busbar != 0))[0]
+        raise InputError(
+            f"busbar is {busbar[scenario, terminal]:g} for terminal {terminal} in scenario "
+            f"{first + scenario}, but a substation's busbars are 0 and 1"
+        )
+    return np.ascontiguousarray(is_second).view(np.int8)
 
 
 def batch_size(arrays: Mapping[str, Array]) -> int:

@@ -16,6 +16,7 @@ from sable.backends import open_backend, open_flows
 from sable.backends.seam import Backend, Balance, Flows, Grid, Solution, Workload
 from sable.forking import cached_property
 from sable.grid.attachment import attached
+from sable.grid.busbars import busbar_tables
 from sable.grid.capability import keeps_to_curve
 from sable.grid.circuit import circuit_of, flow_tables, per_limit
 from sable.grid.criteria import working_tolerance
@@ -30,6 +31,7 @@ from sable.solving.options import Options
 from sable.solving.rows import all_converged, copy_rows, placed, take_each
 from sable.solving.shares import Shares, UnitRules
 from sable.solving.slack import share_slack
+from sable.solving.split_topology import SplitTopologies
 from sable.solving.starts import Starts
 from sable.solving.ties import matter, tie_tables, with_tie_flows
 from sable.solving.topology import BatchTopology, Topologies
@@ -149,7 +151,9 @@ def build_model(net: Network, options: Options, control_types: Sequence[Any]) ->
     candidates = (each.of(net, options, plants) for each in control_types)
     controls = tuple(control for control in candidates if control is not None)
 
-    topologies = Topologies(net, plants, options.distributed_slack is not None)
+    busbars = busbar_tables(net)
+    kind = Topologies if busbars is None else SplitTopologies
+    topologies = kind(net, plants, options.distributed_slack is not None)
     intact, circuit = topologies.intact, circuit_of(net)
     units = UnitRules(net, options, plants, intact)
     roles, balance = share_slack(net, plants, intact, units.usual and units.usual.weight)
@@ -175,6 +179,7 @@ def build_model(net: Network, options: Options, control_types: Sequence[Any]) ->
         identity=np.eye(2),
         controls={control.name: control.tables for control in controls},
         ties=tie_tables(net),
+        busbars=busbars,
     )
     free = topologies.free_coordinates(intact.kind)[0]
 
@@ -310,6 +315,11 @@ class OperatingPoint(NamedTuple):
     def each(self, compute: Callable[["OperatingPoint"], Any]) -> Any:
         """`compute(point)`. A `wirings.PointInParts` puts together what its parts give."""
         return compute(self)
+
+    @property
+    def solved(self) -> "OperatingPoint":
+        """The point that has the controls' states. Only a `folding.FoldedPoint` gives another."""
+        return self
 
     @property
     def at_slack(self) -> Bools:

@@ -1,6 +1,6 @@
 """From inputs to a `Setup`, from that to the seam's `Batch`, and power flows across the seam."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -8,7 +8,9 @@ import numpy as np
 
 from sable.arrays import Array, Bools, Ints, namespace, on_device, own_rows, to_host
 from sable.backends.seam import Balance, Batch, Conditions, Point, Solution, Workload
+from sable.errors import InputError
 from sable.grid.plants import Roles, schedule
+from sable.solving.busbars import split_of
 from sable.solving.control import (
     Control,
     EarlyControl,
@@ -22,8 +24,9 @@ from sable.solving.control import (
 from sable.solving.dc_outages import with_dc_lines_stopped
 from sable.solving.fallbacks import Attempts
 from sable.solving.inputs import (
+    BUSBAR,
+    DISCRETE,
     IN_JACOBIAN,
-    OUTAGES,
     Inputs,
     check_branches,
     check_curves,
@@ -34,6 +37,7 @@ from sable.solving.model import Model, OperatingPoint, Setup
 from sable.solving.rows import continued, placed, put_rows
 from sable.solving.shares import Shares
 from sable.solving.slack import changed_roles, share_slack
+from sable.solving.split_topology import SplitTopologies
 from sable.solving.starts import Voltages
 from sable.solving.takeover import find_heirs
 from sable.solving.ties import as_solved
@@ -57,8 +61,10 @@ def prepare(
 
     `trips_load` (1|B,) marks the scenarios whose `pd` lacks a load that a contingency has tripped.
     """
+    if (BUSBAR in given) != (model.tables.busbars is not None):
+        given = _unsplit(model, given)
     check_wiring(model, given)
-    values = {name: array for name, array in given.items() if name not in OUTAGES}
+    values = {name: array for name, array in given.items() if name not in DISCRETE}
     like = next(filter(on_device, values.values()), None)
     tables = model.tables
     if like is not None:
@@ -108,9 +114,25 @@ def prepare(
     return setup
 
 
+def _unsplit(model: Model, given: Inputs) -> Inputs:
+    """A spread grid's own case has every terminal on its first busbar."""
+    if model.tables.busbars is None:
+        raise InputError(
+            "busbar serves power flows, margins and their studies, but not an optimum, "
+            "a data set or training; build that grid with net.edited instead"
+        )
+    busbar = np.zeros((1, model.tables.counts["terminal"]), np.int8)
+    return split_of(model.tables.busbars, busbar).inputs({BUSBAR: busbar}) | given
+
+
 def _topology_of(model: Model, given: Inputs, size: int, closed: Bools | None) -> BatchTopology:
+    topologies = model.topologies
+    search: Callable[..., BatchTopology] = topologies.after
+    if isinstance(topologies, SplitTopologies):
+        search = partial(topologies.after_split, topologies.placed(given[BUSBAR], given))
+
     def without(gen_outage: Ints | None) -> BatchTopology:
-        after = partial(model.topologies.after, given.get("outage"), gen_outage, size, closed)
+        after = partial(search, given.get("outage"), gen_outage, size, closed)
         topology = after()
         heirs = find_heirs(model, topology, closed, given)
         return topology if heirs is None else after(heirs)

@@ -55,7 +55,8 @@ def _loses_half_an_island(model: Model, topology: BatchTopology) -> Bools:
     pairs, lost = np.unique(row * len(island) + island[bus], return_counts=True)
     row, reference = np.divmod(pairs, len(island))
     found = np.zeros(len(topology.kind), bool)
-    found[row[2 * lost >= np.bincount(island[island >= 0])[reference]]] = True
+    counted = (island >= 0) & (model.net.buses.busbar_of < 0)  # A second busbar may be empty.
+    found[row[2 * lost >= np.bincount(island[counted], minlength=len(island))[reference]]] = True
     return found
 
 

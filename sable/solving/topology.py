@@ -33,6 +33,10 @@ class BatchTopology(NamedTuple):
     """Whether all but `outage` is known to be."""
     heirs: Bools | None = None
     """(1|B, n_gen): the units that hold the angle in place of their island's slacks, if any do."""
+    busbar: Ints | None = None
+    """(1|B, n_terminal), in a spread grid."""
+    empty: Bools | None = None
+    """(1|B, n_bus), likewise: the busbars with nothing on them. They have no supply to lose."""
 
     @property
     def energised(self) -> Bools:
@@ -80,7 +84,8 @@ class Topologies:
         outage, running, kind = own_rows(outage, size), topology.running, self._kind
         may_change = self._may_split_or_join(outage, None if closed is None else conducting)
         if gen_outage.size:
-            running, kind = self._without_generators(own_rows(gen_outage, size))
+            running = self._running(own_rows(gen_outage, size))
+            kind = self._kinds_with(running)
         if heirs is not None:
             kind = self._with_heirs(own_rows(kind, size), own_rows(heirs, size))
         retyped = np.broadcast_to((kind != self._kind).any(axis=1), size)
@@ -152,7 +157,8 @@ class Topologies:
 
     def lost_buses(self, topology: BatchTopology) -> Bools:
         """(1|B, n_bus): supplied in the case, but not in the scenario."""
-        return np.asarray(~topology.energised & self.intact.energised)
+        lost: Bools = ~topology.energised & self.intact.energised
+        return lost if topology.empty is None else lost & ~topology.empty
 
     @cached_property
     def _sides(self) -> Sides:
@@ -199,11 +205,14 @@ class Topologies:
             found |= (changed & (self._bridges | conducting)).any(axis=1)
         return np.asarray(found | (opened > 1))
 
-    def _without_generators(self, gen_outage: Ints) -> tuple[Bools, Ints]:
-        gens, plants = self._net.gens, self._plants
-        running = np.tile(np.append(gens.on, False), (len(gen_outage), 1))
+    def _running(self, gen_outage: Ints) -> Bools:
+        running = np.tile(np.append(self._net.gens.on, False), (len(gen_outage), 1))
         np.put_along_axis(running, gen_outage, False, axis=1)  # -1 lands in the spare column
-        running = running[:, :-1]
+        return running[:, :-1]
+
+    def _kinds_with(self, running: Bools) -> Ints:
+        """(B, n_bus): the bus types if only these generators run."""
+        gens, plants = self._net.gens, self._plants
         kind = own_rows(self._kind, len(running))
         at_plants = kind[:, plants.bus]
         keeps_kind = plants.total(running & gens.can_be_slack) | (at_plants == BusKind.ISOLATED)
@@ -211,7 +220,7 @@ class Topologies:
         demoted = np.zeros(kind.shape, bool)
         demoted[:, plants.bus] = ~plants.total(running & self._keep_a_slack)
         kind[demoted & (kind == BusKind.SLACK)] = BusKind.PV
-        return running, kind
+        return kind
 
     def _with_heirs(self, kind: Ints, heirs: Bools) -> Ints:
         """Each heir's bus becomes the only slack of what is one island in the case."""

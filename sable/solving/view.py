@@ -40,6 +40,8 @@ class Tables(NamedTuple):
     """The `Control.tables` of each control that acts on this grid, by its name."""
     ties: Any = None
     """`ties.TieTables`, in a grid that has any."""
+    busbars: Any = None
+    """`BusbarTables`, in a spread grid."""
 
     def zip_load(self, pd: Array, qd: Array) -> Array:
         """The case's shares of these loads, in a case that has such shares."""

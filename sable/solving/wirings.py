@@ -10,16 +10,17 @@ from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 
-from sable.arrays import Array, Bools, Floats, Ints, beside, to_host
+from sable.arrays import Array, Bools, Floats, Ints, beside, on_device, to_host
 from sable.backends.seam import Solution
 from sable.errors import InputError
 from sable.grid.network import Network
 from sable.grid.tables import BusKind
 from sable.grid.ties import JoinedNetwork, as_loaded
 from sable.libraries import Bundle
-from sable.solving.inputs import INPUTS, Inputs
+from sable.solving.folding import folded, split_at, spread_model
+from sable.solving.inputs import BUSBAR, DISCRETE, INPUTS, Inputs
 from sable.solving.model import Model, OperatingPoint, Setup, rewired
-from sable.solving.rows import copy_rows, stitched, stitched_each, take_each
+from sable.solving.rows import copy_rows, placed, stitched, stitched_each, take_each
 
 REWIRING = ("outage", "closed", "r", "x")
 """The inputs that `joining_of` reads."""
@@ -91,6 +92,8 @@ class Wired(NamedTuple):
     size: int
     rows: Ints | None = None
     """None for all."""
+    busbar: Ints | None = None
+    """The whole call's, if it has any. The model is then that of the spread grid."""
 
     def take(self, bundle: Bundle) -> Bundle:
         return bundle if self.rows is None else take_each(bundle, self.rows)
@@ -98,18 +101,52 @@ class Wired(NamedTuple):
     def inputs(self, given: Inputs) -> Inputs:
         """A tie that is given only a resistance must lose the reactance that stands in for it."""
         net = self.model.net
+        if self.busbar is not None:
+            given = _spread(self.model, given)
         if isinstance(net, JoinedNetwork) and "r" in given and "x" not in given:
             given = given | {"x": beside(given["r"], net.source.x[None])}
         return self.take(given)
 
+    def changes(self, along: Inputs | None) -> Inputs | None:
+        """Of the inputs, on the host."""
+        if along is not None and self.busbar is not None:
+            split = split_at(self.model, self.busbar)
+            along = {name: split.spread(name, change) for name, change in along.items()}
+        return self.take(along)
+
+    def positions(self, positions: Mapping[str, Floats | None]) -> dict[str, Any]:
+        """Of the taps and shunts, from `split_positions`."""
+        found, tables = dict(positions), self.model.tables.busbars
+        for name, values in positions.items():
+            if values is not None and tables is not None:
+                found[name] = tables.copies["devices"].origin.take(values)
+        return self.take(found)
+
+
+def _spread(model: Model, given: Inputs) -> Inputs:
+    """The outages stay on the host, wherever the other inputs are."""
+    like = next(filter(on_device, given.values()), None)
+    on_host, busbar = {name: given[name] for name in DISCRETE if name in given}, given[BUSBAR]
+    split = split_at(model, busbar)
+    found = {name: split.spread(name, rows) for name, rows in on_host.items()}
+    values = {name: array for name, array in given.items() if name not in on_host}
+    if like is not None:
+        split, values = split_at(model, busbar, like), placed(like, values)
+    return split.inputs(values) | found
+
 
 def wirings(model: Model, inputs: Inputs, size: int, in_order: bool = False) -> Iterator[Wired]:
     """One at a time, since there may be more models than fit in memory."""
+    busbar = inputs.get(BUSBAR)
+    if busbar is not None:
+        model = model.once(spread_model)
+        if model.tables.ties is not None:
+            inputs = _spread(model, {n: inputs[n] for n in (*REWIRING, BUSBAR) if n in inputs})
     if model.tables.ties is None or inputs.keys().isdisjoint(REWIRING):
-        yield Wired(model, size)
+        yield Wired(model, size, None, busbar)
         return
     for joining, rows in by_wiring(as_loaded(model.net), inputs, in_order):
-        yield Wired(rewired(model, joining), size if rows is None else len(rows), rows)
+        yield Wired(rewired(model, joining), size if rows is None else len(rows), rows, busbar)
 
 
 def model_for(model: Model, scenario: Inputs) -> Model:
@@ -187,10 +224,15 @@ def gathered(model: Model, solved: Iterable[tuple[Wired, OperatingPoint]]) -> Op
     parts = []
     for wiring, point in solved:
         if wiring.rows is None:
-            return point
+            return folded(model, point)
         assert isinstance(point.model.net, JoinedNetwork)
         own = point.detached()
         parts.append(Part(wiring.rows, point.model.net.joining, own.setup, own.solution))
+    is_split = parts[0].setup.topology.busbar is not None
+    return folded(model, _whole(model.once(spread_model) if is_split else model, parts))
+
+
+def _whole(model: Model, parts: Sequence[Part]) -> PointInParts:
     rows, setups = [part.rows for part in parts], [part.setup for part in parts]
     like, topologies = setups[0].like, [setup.topology for setup in setups]
 
@@ -207,7 +249,7 @@ def gathered(model: Model, solved: Iterable[tuple[Wired, OperatingPoint]]) -> Op
         np.pad(each.outage, [(0, 0), (0, width - each.outage.shape[1])], constant_values=-1)
         for each in topologies
     ]
-    masks = ("kind", "reference", "running", "stranded", "heirs")
+    masks = ("kind", "reference", "running", "stranded", "heirs", "busbar", "empty")
     topology = topologies[0]._replace(
         **{name: of_topology(name) for name in masks},
         outage=stitched(rows, outages),

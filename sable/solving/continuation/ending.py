@@ -1,6 +1,6 @@
 """What the end of a continuation says: in words, as weak buses, and as the margin's gradient."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from sable.solving.controls.active import lacks_reserve
 from sable.solving.controls.devices import regulators_of
 from sable.solving.derivatives import linearise
 from sable.solving.fallbacks import Attempts
+from sable.solving.folding import FoldedPoint
 from sable.solving.inputs import INPUTS
 from sable.solving.rows import take_each
 from sable.solving.wirings import PointInParts
@@ -19,6 +20,24 @@ from sable.status import Status
 
 # Where the magnitudes move less than this share of the angles, generators hold them all.
 _ANGLES_RULE = 1e-3
+
+
+def in_rows_of_user(traced: Traced) -> Traced:
+    """With busbars, the branch, unit or device that ended a scenario was one of its copies."""
+    point = traced.point
+    if not isinstance(point, FoldedPoint):
+        return traced
+    return _renumbered(traced, point.host_split.origins)
+
+
+def _renumbered(traced: Traced, number: Callable[[str, Ints], Ints]) -> Traced:
+    """`number` gives other rows for (B, 1) rows of an item, and leaves -1 as it is."""
+    element = traced.element
+    for limit, item in ((LOADING, "branch"), (ACTIVE, "generator")):
+        is_own = traced.limit == limit
+        rows = number(item, np.where(is_own, element, -1)[:, None])[:, 0]
+        element = np.where(is_own, rows, element)
+    return traced._replace(element=element, device=number("device", traced.device[:, None])[:, 0])
 
 
 def weak_buses(traced: Traced, row: int) -> Ints:
@@ -35,7 +54,7 @@ def describe_end(traced: Traced, row: int) -> str:
     limit, element = traced.limit[row], int(traced.element[row])
     if status in (Status.ISLANDED, Status.INVALID_INPUT):
         return status.advice
-    if status != Status.CONVERGED and lacks_reserve(traced.point.take(np.array([row])))[0]:
+    if status != Status.CONVERGED and lacks_reserve(traced.point.take(np.array([row])).solved)[0]:
         return "the generators cannot balance the scenario within their Pmin and Pmax"
     if status != Status.CONVERGED:
         return f"no solution was found along the line ({status.name})"
@@ -110,6 +129,10 @@ def margin_gradient(traced: Traced, wrt: Sequence[str]) -> list[Floats]:
     """Each scenario's dλ/du for these inputs, with the direction held; zero where there is none."""
     if not wrt:
         return []
+    if isinstance(traced.point, FoldedPoint):
+        split = traced.point.host_split
+        as_solved = _renumbered(traced, split.rows)._replace(point=traced.point.solved)
+        return list(map(split.pulled, wrt, margin_gradient(as_solved, wrt)))
     if isinstance(traced.point, PointInParts):
         parts = (Traced(part, *take_each(traced[1:], rows)) for rows, part in traced.point.pieces())
         return list(traced.point.whole([margin_gradient(part, wrt) for part in parts]))

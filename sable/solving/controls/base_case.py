@@ -54,6 +54,9 @@ def _solve_base_case(model: Model, workload: Workload) -> Voltages | None:
         settled = setup
         if solution.status[0] == Status.UNSETTLED and regulation_in(model, setup):
             settled = _limit_stuck_plants(model, setup, solution)
+        if model.tables.busbars is not None:  # A second busbar starts from its first one.
+            for part in (solution.va, solution.vm):
+                part[:, model.tables.busbars.second.bus] = model.tables.busbars.first.take(part)
         found = Voltages(solution.va.copy(), solution.vm.copy())
         if not _is_stored_state(starts, found):
             check(model, settled, solution, model.once(idle_point), mend=True)

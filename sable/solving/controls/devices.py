@@ -18,11 +18,13 @@ from sable.arrays import Array, Bools, Floats, Ints, beside, namespace, own_rows
 from sable.branches import FLOWS
 from sable.errors import CaseWarning, some_of, warn
 from sable.grid.attachment import Attachment, attached
+from sable.grid.busbars import busbar_tables
 from sable.grid.network import Network
 from sable.grid.plants import Plants
 from sable.grid.regulators import LEADING, SETTINGS, Regulators
 from sable.libraries import is_tensor
 from sable.solving.border import InputBorder
+from sable.solving.busbars import split_of
 from sable.solving.control import RestartControl
 from sable.solving.controls.moves import (
     Aims,
@@ -406,10 +408,18 @@ class TapsAndShunts(RestartControl[DeviceState]):
             regulators.is_tap[devices],
         )
         alive = energised[:, bus] & energised[:, np.where(is_tap, bus, item)]
+        if point.setup.topology.busbar is not None:
+            alive = alive & self._present(point.setup)[:, devices]
         if is_tap.any():
             on = branch_on(point.view())
             alive = alive & (to_host(on[:, beside(on, item * is_tap)]) | ~is_tap)
         return np.asarray(alive)
+
+    def _present(self, setup: Setup) -> Bools:
+        """(1|B, n): in a spread grid, the copies of the devices that the scenarios keep."""
+        tables = busbar_tables(self.regulators.net)
+        assert tables is not None
+        return np.asarray(split_of(tables, setup.topology.busbar).present("device"))
 
     def groups(self, state: DeviceState, rows: Ints) -> list[tuple[Ints, bool]]:
         """Each large group of rows with equal positions, and then all the other rows."""
@@ -430,6 +440,8 @@ class TapsAndShunts(RestartControl[DeviceState]):
         """It also notes the `absorbed` of these settings in the state."""
         regulators, given, like = self.regulators, _given(setup), setup.like
         positions = state.positions
+        if setup.topology.busbar is not None:
+            positions = np.where(self._present(setup), positions, state.start)
         may_share = setup.size >= _FEWEST_ALIKE or setup.origin is not None
         if len(state.start) == 1 and (may_share or not state.rounds.any()):
             positions = positions[:1] if (positions == positions[:1]).all() else positions

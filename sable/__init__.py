@@ -13,6 +13,7 @@ from sable.errors import (
     SableWarning,
 )
 from sable.formats.load import load
+from sable.formats.save import save
 from sable.grid.network import Network
 from sable.margin import Margin
 from sable.optimum.optima import Optima
@@ -45,5 +46,6 @@ __all__ = [
     "Status",
     "load",
     "sample_loads",
+    "save",
     "sensitivities",
 ]

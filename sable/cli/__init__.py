@@ -28,6 +28,7 @@ _COMMANDS = {
     "train": "learn the AC optimal power flow of a case",
     "dataset": "write sampled power flows or optima as a graph data set",
     "predict": "apply a trained model to a file of scenarios",
+    "save": "write a case of any format, perhaps with added equipment, for MATPOWER",
     "info": "describe a case",
     "cases": "list the cases that can be loaded by name",
     "doctor": "report versions and devices, and check each GPU",

@@ -5,7 +5,8 @@ from collections.abc import Mapping
 from typing import Any
 
 import sable
-from sable.cli.flags import Group
+from sable.cli.flags import Group, as_path
+from sable.formats.additions import with_additions
 from sable.reports.json_text import as_json
 from sable.reports.terminal import aligned
 
@@ -23,11 +24,21 @@ def add_case(parser: argparse.ArgumentParser) -> None:
         default=True,
         help="include a MATPOWER case's DC lines, or leave them out as MATPOWER's runpf does",
     )
+    parser.add_argument(
+        "--add",
+        type=as_path,
+        action="append",
+        metavar="FILE",
+        help="add the buses, branches, generators, loads and shunts of a TOML file to CASE",
+    )
 
 
 def load_case(arguments: argparse.Namespace) -> sable.Network:
     """The grid that `add_case`'s arguments name."""
-    return sable.load(arguments.case, dc_lines=arguments.dc_lines)
+    net = sable.load(arguments.case, dc_lines=arguments.dc_lines)
+    for path in arguments.add or ():
+        net = with_additions(net, path)
+    return net
 
 
 def add_json(group: Group) -> None:

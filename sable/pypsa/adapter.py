@@ -30,6 +30,7 @@ from sable.grid.dc_lines import ends_of
 from sable.grid.devices import SourceTable
 from sable.grid.labels import Origin, with_origin
 from sable.grid.network import Network
+from sable.grid.tables import GeneratorKind
 from sable.result import Result
 from sable.solving.inputs import ACTIVE_LIMITS
 
@@ -49,12 +50,18 @@ def scenarios(grid: Network, network: Any, snapshots: Any = None) -> dict[str, F
     ports = ports_of(parts)
     _check_same_components(grid, parts, ports)
     arrays = {}
-    for power in "pq":
-        arrays[power + "d"] = demand(parts, f"{power}_set") / grid.base_mva
-        own = generation(ports, f"{power}_set") / grid.base_mva
-        arrays[power + "g"] = np.pad(own, [(0, 0), (0, grid.n_gen - own.shape[1])])
+    # What `Network.added` put into the grid keeps its own values in every snapshot.
+    added = grid.bus_parts.take(np.arange(len(parts["loads"]), grid.bus_parts.n_rows))
+    added_load = sum_at(added.bus, added.terms[:, 0].T, grid.n_bus)
+    for power, load, schedule in zip("pq", added_load, (grid.pg, grid.gens.qg), strict=True):
+        drawn = demand(parts, f"{power}_set") / grid.base_mva
+        arrays[power + "d"] = _widened(drawn, np.zeros(grid.n_bus)) + load
+        arrays[power + "g"] = _widened(generation(ports, f"{power}_set") / grid.base_mva, schedule)
     _check_same_efficiencies(grid, arrays["pg"])
-    arrays["vg"] = parts["buses"].over_time("v_mag_pu_set", 1)[:, grid.gens.bus]
+    is_added = grid.gens.kind == GeneratorKind.GENERATOR
+    is_added[: sum(len(port.bus) for port in ports)] = False
+    set_points = parts["buses"].over_time("v_mag_pu_set", 1)
+    arrays["vg"] = np.where(is_added, grid.vg, set_points[:, grid.gens.bus * ~is_added])
     arrays["pd"] = np.broadcast_to(arrays["pd"], (len(chosen), grid.n_bus)).copy()
     transformers = parts["transformers"]
     turning = transformers.varies("phase_shift")
@@ -68,6 +75,11 @@ def scenarios(grid: Network, network: Any, snapshots: Any = None) -> dict[str, F
         "load_q_mvar": drawn_power(parts["loads"], "q_set"),
     }
     return with_origin(arrays, Origin(network.snapshots[chosen], loads))
+
+
+def _widened(values: Floats, usual: Floats) -> Floats:
+    """With the usual values in the columns that it lacks."""
+    return np.hstack([values, np.tile(usual[values.shape[1] :], (len(values), 1))])
 
 
 def _varying_limits(

@@ -146,6 +146,23 @@ def test_the_grid_is_the_first_snapshot_and_keeps_names_and_limits(network):
     )
 
 
+def test_added_equipment_is_there_in_every_snapshot(own):
+    grid = sable.load(own)
+    base = grid.base_mva
+    grid = grid.added(
+        buses={"id": "farm"},
+        branches={"from_bus": "east", "to_bus": "farm", "x": 5 * base / 110**2},
+        gens={"bus": "farm", "pg": 7 / base, "vg": 1.015},
+        loads={"bus": ["farm", "east"], "pd": 2 / base},
+    )
+    result = sable.Solver(grid, tol=1e-11).solve(**scenarios(grid, own))
+    own.add("Bus", "farm", v_nom=110, v_mag_pu_set=1.015)
+    own.add("Line", "spur", bus0="east", bus1="farm", x=5)
+    own.add("Generator", "panels", bus="farm", p_set=7, control="PV")
+    own.add("Load", ["barn", "mill"], bus=["farm", "east"], p_set=2)
+    assert_matches(result, own, {"buses": ["v_mag_pu"], "lines": ["p0", "q0"]})
+
+
 def test_an_outage(own):
     result = solve(own, outage=rows(sable.load(own), "lines", ["es"]))
     own.lines.loc["es", "active"] = False

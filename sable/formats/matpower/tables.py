@@ -9,7 +9,13 @@ import numpy as np
 from sable.arrays import Bools, Floats, Ints
 from sable.errors import CaseError, CaseWarning, warn
 from sable.formats.matpower.curves import read_curves
-from sable.formats.matpower.variables import REQUIRED_TABLES, UNMODELLED_TABLES
+from sable.formats.matpower.sources import with_source_fields
+from sable.formats.matpower.variables import (
+    REQUIRED_TABLES,
+    SOURCE_NUMBERS,
+    SOURCE_TEXTS,
+    UNMODELLED_TABLES,
+)
 from sable.grid.assemble import assemble
 from sable.grid.dc_lines import loss_for_either_sign
 from sable.grid.equipment import Equipment, SourceRules
@@ -41,6 +47,7 @@ def from_tables(case: Mapping[str, Any], name: str, dc_lines: bool) -> Network:
         curves = read_curves(_table(case, "gen", 10), base_mva)
         rules = _rules_of_optima(case)._replace(ignores_curves=bool(curves.n_rows))
         equipment = replace(equipment, capability=curves, rules=rules)
+        equipment = _with_source_fields(equipment, case)
         if dc_lines and _has_rows(case, "dcline"):
             equipment = _with_dc_lines(equipment, _table(case, "dcline", 17))
             if _has_rows(case, "dclinecost"):
@@ -50,6 +57,18 @@ def from_tables(case: Mapping[str, Any], name: str, dc_lines: bool) -> Network:
         if _has_rows(case, table):
             leave_out(f"ignoring the table '{table}' of {name}, as MATPOWER's runpf does")
     return network
+
+
+def _with_source_fields(equipment: Equipment, case: Mapping[str, Any]) -> Equipment:
+    """With what `sable.save` kept of a grid beside MATPOWER's own tables."""
+    counts = {"bus": equipment.n_bus, "gen": equipment.n_gen, "branch": equipment.n_branch}
+    found = {name: _names(case, name, counts[name.split("_")[0]]) for name in SOURCE_TEXTS}
+    for name in case.keys() & {*SOURCE_NUMBERS, "bus_labels", "bus_at_limit"}:
+        values = _numbers(case, name)
+        _refuse_rows(name, "an entry", values.ravel(), ~(abs(values.ravel()) <= 2**53))
+        found[name] = values.astype(np.int64)
+    given = {name: values for name, values in found.items() if values is not None}
+    return with_source_fields(equipment, given) if given else equipment
 
 
 def _rules_of_optima(case: Mapping[str, Any]) -> SourceRules:

@@ -11,9 +11,26 @@ from sable.errors import CaseError
 REQUIRED_TABLES = ("baseMVA", "bus", "gen", "branch")
 TABLES = (*REQUIRED_TABLES, "gencost", "dcline", "dclinecost")
 UNMODELLED_TABLES = ("branchdc", "dcbranch", "bus3p", "branch_g", "branch_r_asym")
-NAME_LISTS = ("bus_name", "gen_name", "branch_name")
+SOURCE_TEXTS = ("bus_text_id", "gen_text_id", "branch_text_id", "branch_circuit")
+SOURCE_NUMBERS = (
+    "gen_group",
+    "gen_bus_id",
+    "branch_group",
+    "branch_bus_ids",
+    "branch_rated_by_current",
+)
+"""With these, `sable.save` keeps columns of another format's grid. `sources.py` says more."""
+NAME_LISTS = ("bus_name", "gen_name", "branch_name", *SOURCE_TEXTS)
 OPF_EXTENSIONS = ("A", "l", "u", "N", "fparm", "H", "Cw", "reserves", "if", "softlims", "userfcn")
-CASE_FIELDS = (*TABLES, *UNMODELLED_TABLES, *NAME_LISTS, "version")
+CASE_FIELDS = (
+    *TABLES,
+    *UNMODELLED_TABLES,
+    *NAME_LISTS,
+    *SOURCE_NUMBERS,
+    "bus_labels",
+    "bus_at_limit",
+    "version",
+)
 """All that Sable reads. Of the `OPF_EXTENSIONS` it only notes that they are there."""
 
 

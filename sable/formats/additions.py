@@ -1,0 +1,58 @@
+"""A TOML file of equipment to add to a grid, which the commands take with --add.
+
+It has the tables and columns of `Network.added`, but in a planner's units, as in `pg_mw = 200`.
+"""
+
+import tomllib
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from sable.errors import CaseError, InputError
+from sable.formats.limits import read_bytes
+from sable.formats.text import decode
+from sable.grid.network import Network
+
+_TABLES = ("buses", "branches", "gens", "loads", "shunts")
+_UNITS = {
+    **dict.fromkeys(("pg", "pg_min", "pg_max", "target_range", "pd", "gs"), "mw"),
+    **dict.fromkeys(("qg", "qg_min", "qg_max", "qd", "bs"), "mvar"),
+    **dict.fromkeys(("rating", "emergency_ratings"), "mva"),
+    **dict.fromkeys(("shift", "va", "angle_min", "angle_max"), "deg"),
+}
+
+
+def with_additions(net: Network, path: Path) -> Network:
+    try:
+        with path.open("rb") as file:
+            tables = tomllib.loads(decode(read_bytes(file)))
+        if not tables:
+            raise InputError("it adds nothing")
+        for name in tables.keys() - _TABLES:
+            raise InputError(f"there is no table {name!r}; use {', '.join(_TABLES)}")
+        return net.added(**{name: _rows(net, name, rows) for name, rows in tables.items()})
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read: {error.strerror}") from None
+    except (InputError, CaseError, tomllib.TOMLDecodeError) as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+def _rows(net: Network, table: str, rows: Any) -> list[dict[str, Any]]:
+    rows = rows if isinstance(rows, list) else [rows]
+    if not all(isinstance(row, dict) for row in rows):
+        raise InputError(f"begin each of the {table} with the line [[{table}]]")
+    return [dict(_per_unit(net, *cell) for cell in row.items()) for row in rows]
+
+
+def _per_unit(net: Network, key: str, value: Any) -> tuple[str, Any]:
+    name, _, unit = key.rpartition("_")
+    if key in _UNITS or (name in _UNITS and unit in ("mw", "mvar", "mva") and unit != _UNITS[name]):
+        column = key if key in _UNITS else name
+        raise InputError(f"{key} must name its unit: write {column}_{_UNITS[column]}")
+    if unit != _UNITS.get(name):
+        return key.removesuffix("_pu"), value
+    try:
+        return name, np.divide(value, 180 / np.pi if unit == "deg" else net.base_mva)
+    except (TypeError, ValueError):
+        raise InputError(f"{key} must be a number, not {value!r}") from None

@@ -76,7 +76,8 @@ class Plants(NamedTuple):
 
     def total(self, values: Array) -> Array:
         """(..., n_gen) -> (..., n_plant), summed in a fixed order."""
-        total = values[..., self.ranks[0]]
+        is_host = type(values) is np.ndarray  # NumPy's `take` is far quicker than its indexing.
+        total = values.take(self.ranks[0], axis=-1) if is_host else values[..., self.ranks[0]]
         for gens in self.ranks[1:]:
             total[..., self.of_gen[gens]] += values[..., gens]
         return total

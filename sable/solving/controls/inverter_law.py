@@ -69,12 +69,17 @@ class Law(NamedTuple):
     q_range: Array | None
     """(2, n): the reactive limits, if the solve enforces them."""
     s_max: Array | None
-    keeps_p: Array
+    keeps_p: Array | bool
+    """A boolean if all are alike."""
+
+    @property
+    def changes_p(self) -> bool:
+        return "volt_watt" in self.members or self.least_p is not None or self.s_max is not None
 
 
 def law_of(net: Network, plants: Plants, q_limits: bool | str) -> Law:
     inverters, points, curve = net.inverters, net.inverter_points, net.capability
-    gens, kinds = inverters.gen, InverterCurveKind
+    gens, keeps_p, kinds = inverters.gen, inverters.keeps_p, InverterCurveKind
     tables = {name: getattr(net, name) for name in CURVES}
     members = {name: _members(gens, each.gen) for name, each in tables.items() if each.n_rows}
     rated = None
@@ -98,7 +103,7 @@ def law_of(net: Network, plants: Plants, q_limits: bool | str) -> Law:
         ranges=tuple(ranges),
         q_range=None if plants.fixed_range is None else _limits(plants.fixed_range[:, gens]),
         s_max=_limits(inverters.s_max),
-        keeps_p=inverters.keeps_p.copy(),
+        keeps_p=bool(keeps_p[0]) if (keeps_p == keeps_p[0]).all() else keeps_p.copy(),
     )
 
 
@@ -149,8 +154,12 @@ def _most(a: Any, b: Any) -> Any:
 
 def _root(squared: Any) -> Any:
     """With a slope of 0 at 0, where the true one is infinite."""
-    is_positive = value_of(squared) > 0
-    return where(is_positive, where(is_positive, squared, 1.0) ** 0.5, 0.0)
+    value = value_of(squared)
+    xp, is_positive = library(value), value > 0
+    root = xp.sqrt(xp.where(is_positive, value, 1))
+    if isinstance(squared, Dual):
+        return Dual(root * is_positive, squared.slope * is_positive / (2 * root))
+    return root * is_positive
 
 
 def interpolated(x: Array, y: Array, at: Any) -> Any:
@@ -158,14 +167,20 @@ def interpolated(x: Array, y: Array, at: Any) -> Any:
     xp, place = library(x), value_of(at)
     run = x[:, 1:] - x[:, :-1]
     slopes = xp.where(run > 0, y[:, 1:] - y[:, :-1], 0) / xp.where(run > 0, run, 1)
-    at_zero = y[:, :-1] - slopes * x[:, :-1]
-    offset, slope = y[:, 0], 0 * y[:, 0]
-    for k in range(run.shape[1]):
-        is_beyond = place >= x[:, k]
-        offset = xp.where(is_beyond, at_zero[:, k], offset)
-        slope = xp.where(is_beyond, slopes[:, k], slope)
-    is_beyond = place >= x[:, -1]
-    return at * xp.where(is_beyond, 0, slope) + xp.where(is_beyond, y[:, -1], offset)
+    level = 0 * slopes[:, :1]
+    offsets = xp.concatenate(
+        [y[:, :1] + level, y[:, :-1] - slopes * x[:, :-1], y[:, -1:] + level], 1
+    )
+    slopes = xp.concatenate([level, slopes, level], 1)
+    # Each value's piece of its curve is found by counting, and then looked up in the flat tables.
+    pieces = xp.ones_like(slopes[:, 0], dtype=xp.int64)
+    index = (pieces.reshape(-1).cumsum(0) - 1).reshape(pieces.shape) * slopes.shape[1]
+    passed = xp.zeros_like(place >= x[:, 0], dtype=xp.int16)
+    for k in range(x.shape[1]):
+        passed = passed + (place >= x[:, k])
+    index = index + passed
+    slope, offset = (table.swapaxes(1, 2).reshape(-1)[index] for table in (slopes, offsets))
+    return at * slope + offset
 
 
 def point_weights(x: Array, vm: Array) -> Array:
@@ -223,8 +238,17 @@ def _within_ranges(law: Law, vm: Any, p: Any, q: Any) -> Any:
 
 def _within_circle(law: Law, p: Any, q: Any) -> tuple[Any, Any]:
     s_max, keeps_p = law.s_max, law.keeps_p
-    kept, other = where(keeps_p, p, q), where(keeps_p, q, p)
-    kept = _least(_most(kept, -s_max), s_max)
-    room = _root(s_max * s_max - kept * kept)
-    other = _least(_most(other, -room), room)
+    if isinstance(keeps_p, bool):
+        return _giving_way(s_max, p, q) if keeps_p else _giving_way(s_max, q, p)[::-1]
+    kept, other = _giving_way(s_max, where(keeps_p, p, q), where(keeps_p, q, p))
     return where(keeps_p, kept, other), where(keeps_p, other, kept)
+
+
+def _giving_way(s_max: Array, kept: Any, other: Any) -> tuple[Any, Any]:
+    kept = _within(kept, s_max)
+    return kept, _within(other, _root(s_max * s_max - kept * kept))
+
+
+def _within(x: Any, most: Any) -> Any:
+    value = value_of(x)
+    return where(abs(value) > value_of(most), most * library(value).sign(value), x)

@@ -10,11 +10,11 @@ overshoots is cut back to where the curves are met best.
 
 from collections.abc import Mapping
 from functools import partial
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self, TypeAlias
 
 import numpy as np
 
-from sable.arrays import Array, Floats, Ints, beside, to_host
+from sable.arrays import Array, Floats, Ints, beside, on_device, to_host
 from sable.backends.seam import Solution
 from sable.errors import CaseError, CaseWarning, some_of, warn
 from sable.grid.attachment import Attachment, attached
@@ -22,7 +22,7 @@ from sable.grid.inverters import unfit_inverter
 from sable.grid.names import Names
 from sable.grid.network import Network
 from sable.grid.plants import Plants
-from sable.libraries import Dual, library
+from sable.libraries import Dual, library, total
 from sable.physics import EPSILON
 from sable.solving.control import IteratingControl, PowerFlow
 from sable.solving.controls.inverter_law import (
@@ -39,21 +39,25 @@ from sable.solving.fallbacks import Attempts
 from sable.solving.inputs import CURVE_INPUTS, Inputs
 from sable.solving.model import Model, Setup
 from sable.solving.options import Options
-from sable.solving.rows import continued, put_rows, take_each
+from sable.solving.rows import blank_solution, continued, put_rows, take_each
 from sable.solving.starts import Voltages
 from sable.solving.view import Field, Slope, View
 from sable.status import CONVERGED, Status
 
 INVERTERS = "inverters"
 
-_MOST_STEPS = 100
+_MOST_STEPS = 200
 _MOST_HALVINGS = 40
 
 # The tangent must be this near to the law, as a share of `tol`.
 _TOLERANCE = 0.1
 
-# A step may end where this share of its first `_pull` is left, in either direction.
-_PULL_LEFT = 0.3
+# A step that was cut back may end this far short, on the scale of `_overshoot`.
+_SHORTFALL = 0.3
+
+# The host settles a large batch in pieces, whose arrays of about this size stay in its cache.
+_NUMBERS_AT_ONCE = 2**18
+_FEWEST_ROWS = 256
 
 
 class InverterTables(NamedTuple):
@@ -76,10 +80,14 @@ class LocalPower(NamedTuple):
     """None if no inverter's power of this kind depends on its voltage."""
 
 
+Tangents: TypeAlias = tuple[Array, LocalPower, LocalPower]
+"""Voltages, and the active and the reactive power near them."""
+
+
 class InverterState(NamedTuple):
     acts: Array
     """(1|B, n): it runs, and has not taken over from a slack."""
-    held: tuple[Array, LocalPower, LocalPower] | None = None
+    held: Tangents | None = None
     """The voltages and tangents that one power flow holds. A solution has its own voltages."""
 
 
@@ -114,9 +122,7 @@ def _outputs(law: Law, given: Mapping[str, Array], vm: Any, varied: str = "") ->
     return outputs(law, vm, values["pg"], values["qg"], values)
 
 
-def _tangents(
-    law: Law, given: Mapping[str, Array], vm: Array
-) -> tuple[Array, LocalPower, LocalPower]:
+def _tangents(law: Law, given: Mapping[str, Array], vm: Array) -> Tangents:
     p, q = (
         LocalPower(value_of(each), each.slope * given["acts"] if isinstance(each, Dual) else None)
         for each in _outputs(law, given, Dual(vm, 1.0))
@@ -124,7 +130,7 @@ def _tangents(
     return vm, p, q
 
 
-def _held(view: View, state: InverterState) -> tuple[Array, LocalPower, LocalPower]:
+def _held(view: View, state: InverterState) -> Tangents:
     if state.held is not None:
         return state.held
     law = view.tables.controls[INVERTERS].law
@@ -132,6 +138,8 @@ def _held(view: View, state: InverterState) -> tuple[Array, LocalPower, LocalPow
 
 
 def _power(part: int, view: View, state: InverterState, schedule: Array) -> Array:
+    if state.held is not None:  # A power flow gets it sooner by way of `_at_plants`.
+        return schedule
     tables, own = view.tables.controls[INVERTERS], _held(view, state)[1:][part].value
     acts = tables.rows.add(state.acts * 1.0) > 0
     return library(own).where(acts, tables.of_gens.take(own), schedule)
@@ -147,13 +155,15 @@ def _with_slopes(view: View, state: InverterState, zip_load: Array | None) -> Ar
     return zip_load
 
 
-def _with_offset(part: int, view: View, state: InverterState, power: Array) -> Array:
+def _at_plants(part: int, view: View, state: InverterState, power: Array) -> Array:
     """The load that varies vanishes at 1 per unit, but it should at the tangent's voltage."""
     vm, *tangents = _held(view, state)
-    slope = tangents[part].slope
-    if slope is None:
-        return power
-    return power + view.tables.controls[INVERTERS].at_plants.add(slope * (1 - vm))
+    tables, (value, slope) = view.tables.controls[INVERTERS], tangents[part]
+    added = None if slope is None else slope * (1 - vm)
+    if state.held is not None and (part or tables.law.changes_p):
+        schedule = view.tables.plants.fixed_output(view.inputs["qg"]) if part else view.inputs["pg"]
+        added = total(added, (value - tables.rows.take(schedule)) * state.acts)
+    return power if added is None else power + tables.at_plants.add(added)
 
 
 def _curtailed(view: View) -> Array | None:
@@ -162,10 +172,10 @@ def _curtailed(view: View) -> Array | None:
         return None
     tables, given = view.tables.controls[INVERTERS], _given(view, state)
     p = _outputs(tables.law, given, _voltages(view, state))[0]
-    return tables.rows.add((given["pg"] - p) * (state.acts & _has_power(given, state)))
+    return tables.rows.add((given["pg"] - p) * (state.acts & _has_power(given)))
 
 
-def _has_power(given: Mapping[str, Array], state: InverterState) -> Array:
+def _has_power(given: Mapping[str, Array]) -> Array:
     """Only what an inverter could have delivered counts as curtailed."""
     return given["pg"] > 0
 
@@ -176,7 +186,7 @@ def _effects(view: View, state: InverterState, varied: str) -> list[Slope]:
     p, q = _outputs(tables.law, given, _voltages(view, state), varied)
     acts = state.acts * library(view.vm).ones_like(value_of(p))
     dp, dq = slope_of(p) * acts, slope_of(q) * acts
-    lost = (float(varied == "pg") * acts - dp) * _has_power(given, state)
+    lost = (float(varied == "pg") * acts - dp) * _has_power(given)
     return [
         Slope("p", dp, writes=tables.buses),
         Slope("q", dq, writes=tables.buses),
@@ -230,7 +240,7 @@ def _voltage_slopes(
     if weight is None:
         return slopes
     if name == "curtailed":
-        weight = -weight * _has_power(_given(view, state), state)
+        weight = -weight * _has_power(_given(view, state))
     return [*slopes, Slope("vm", weight, reads=tables.buses, writes=tables.rows)]
 
 
@@ -241,8 +251,8 @@ class InverterCurves(IteratingControl[InverterState]):
     changes: ClassVar = {
         "pg": partial(_power, 0),
         "qg": partial(_power, 1),
-        "plant_p": partial(_with_offset, 0),
-        "plant_q": partial(_with_offset, 1),
+        "plant_p": partial(_at_plants, 0),
+        "plant_q": partial(_at_plants, 1),
         "zip_load": _with_slopes,
     }
     slopes: ClassVar = {
@@ -307,35 +317,56 @@ class InverterCurves(IteratingControl[InverterState]):
         common: bool,
         attempts: Attempts,
     ) -> Solution:
-        tolerance = _TOLERANCE * max(attempts.method.tol, attempts.grid.rounding_floor().max())
-        view, state = setup.view(model, vm=beside(setup.like, start.vm)), setup.states[INVERTERS]
-        tables, given = view.tables.controls[INVERTERS], _given(view, state)
-        held = _tangents(tables.law, given, _voltages(view, state))
-        part = setup.with_state(INVERTERS, state._replace(held=held))
-        solution = again = inner(model, part, start, common, attempts)
-        rows, last = np.arange(setup.size), None
-        for _ in range(_MOST_STEPS):
-            vm = _voltages(view._replace(vm=again.vm), InverterState(given["acts"]))
-            wanted = _tangents(tables.law, given, vm)
-            reached, error = _compared(held, wanted, given["acts"])
-            going = np.flatnonzero((again.status == CONVERGED) & (error > tolerance))
-            rows = rows[going]
-            if not len(rows):
-                break
-            given, held, reached, last = take_each((given, wanted, reached, last), going)
-            if last is not None:
-                held, reached = _cut_back(tables.law, given, last, reached, held)
-            last = reached
-            part = setup.take(rows).with_state(INVERTERS, InverterState(given["acts"], held))
-            again = inner(model, part, Voltages.of(solution, rows), False, attempts)
-            put_rows(solution, rows, continued(again, solution, rows))
-        solution.status[rows[solution.status[rows] == CONVERGED]] = Status.UNSETTLED
+        at_once = max(_FEWEST_ROWS, _NUMBERS_AT_ONCE // model.net.n_gen)
+        if on_device(setup.like) or setup.size < 2 * at_once:
+            return _settled(inner, model, setup, start, common, attempts)
+        solution = blank_solution(model.grid, setup.size, setup.like)
+        for rows in np.array_split(np.arange(setup.size), setup.size // at_once):
+            part = setup.take(rows), take_each(start, rows)
+            put_rows(solution, rows, _settled(inner, model, *part, common, attempts))
         return solution
 
 
+def _settled(
+    inner: PowerFlow, model: Model, setup: Setup, start: Voltages, common: bool, attempts: Attempts
+) -> Solution:
+    tolerance = _TOLERANCE * max(attempts.method.tol, attempts.grid.rounding_floor().max())
+    view, state = setup.view(model, vm=beside(setup.like, start.vm)), setup.states[INVERTERS]
+    law, given = view.tables.controls[INVERTERS].law, _given(view, state)
+    held = _tangents(law, given, _voltages(view, state))
+    part = setup.with_state(INVERTERS, state._replace(held=held))
+    solution = again = inner(model, part, start, common, attempts)
+    rows, last = np.arange(setup.size), None
+    least_error = np.full(setup.size, np.inf)
+    for _ in range(_MOST_STEPS):
+        vm = _voltages(view._replace(vm=again.vm), InverterState(given["acts"]))
+        wanted = _tangents(law, given, vm)
+        reached, error = _compared(held, wanted)
+        going = np.flatnonzero((again.status == CONVERGED) & (error > tolerance))
+        if not len(going):
+            return solution
+        held = wanted
+        if len(going) < len(rows):
+            rows, error = rows[going], error[going]
+            given, held, reached, last = take_each((given, held, reached, last), going)
+        # A step that halves the least error so far is taken whole, as such steps cannot cycle.
+        doubted = np.flatnonzero(error > least_error[rows] / 2)
+        least_error[rows] = np.minimum(least_error[rows], error)
+        if len(doubted):
+            shorter = _cut_back(law, *take_each((given, last, reached), doubted))
+            put_rows(_varying(reached, held), doubted, _varying(*shorter))
+        last = reached
+        part = setup if len(rows) == setup.size else setup.take(rows)
+        part = part.with_state(INVERTERS, InverterState(given["acts"], held))
+        again = inner(model, part, Voltages.of(solution, rows), False, attempts)
+        put_rows(solution, rows, continued(again, solution, rows))
+    solution.status[rows[solution.status[rows] == CONVERGED]] = Status.UNSETTLED
+    return solution
+
+
 class _GridState(NamedTuple):
-    """A state of the grid, as the inverters see it. Active and reactive power both raise the
-    voltage, so their sum serves to judge a step."""
+    """What the inverters see and give. Active and reactive power both raise the voltage, so their
+    sum serves to judge a step."""
 
     vm: Array
     power: Array
@@ -343,60 +374,73 @@ class _GridState(NamedTuple):
     """How much of that the law would not give at this voltage."""
 
 
-def _compared(held: Any, wanted: Any, acts: Array) -> tuple[_GridState, Floats]:
+def _compared(held: Tangents, wanted: Tangents) -> tuple[_GridState, Floats]:
     """What a power flow with the `held` tangents reached, and (B,) how far that is from the law."""
     vm, moved = wanted[0], wanted[0] - held[0]
-    power, surplus, error = 0 * vm, 0 * vm, np.zeros(len(vm))
+    powers, excesses, error = [], [], np.zeros(len(vm))
     for tangent, true in zip(held[1:], wanted[1:], strict=True):
         if tangent.slope is not None:
-            own = tangent.value + tangent.slope * moved
-            excess = own - true.value
-            power, surplus = power + own, surplus + excess
-            rounding = 8 * EPSILON * abs(tangent.slope)
-            error = np.maximum(error, to_host((abs(excess) - rounding).max(axis=1)))
-    return _GridState(vm, power, surplus), error
+            powers.append(tangent.value + tangent.slope * moved)
+            excesses.append(powers[-1] - true.value)
+            beyond_rounding = abs(excesses[-1]) - 8 * EPSILON * abs(tangent.slope)
+            error = np.maximum(error, to_host(beyond_rounding.max(axis=1)))
+    return _GridState(vm, total(*powers), total(*excesses)), error
 
 
-def _pull(step: Array, surplus: Array) -> Floats:
-    """(B,): negative while the curves would take the voltages further along the step."""
-    return to_host((step * surplus).sum(axis=1))
+def _dot(a: Array, b: Array) -> Floats:
+    return to_host((a * b).sum(axis=1))
 
 
-def _cut_back(
-    law: Law, given: Inputs, last: _GridState, reached: _GridState, held: Any
-) -> tuple[Any, _GridState]:
-    """Shorten the steps that overshot, and give the tangents and the state at their ends.
+def _overshoot(last: _GridState, there: _GridState, length: Floats) -> Floats:
+    """(B,): -1 at the start of a step, and positive once this share of it goes too far.
 
-    The grid is nearly linear over one step, so the states in between need no power flow. For
-    falling curves `_pull` is the slope of a convex potential, whose least value is the solution.
+    For falling curves the solution is the least value of a convex potential, and the surplus times
+    the step is its slope. Where active and reactive power work against each other, a step may not
+    lower that. It then ends soon after the surplus has left the course that the tangents foresaw.
     """
-    step = reached.vm - last.vm
-    first, final = _pull(step, last.surplus), _pull(step, reached.surplus)
-    rows: Ints = np.flatnonzero((first < 0) & (final > -_PULL_LEFT * first))
-    if not len(rows):
-        return held, reached
-    size = len(step)
-    low, high, length = np.zeros(size), np.ones(size), np.ones(size)
+    step = there.vm - last.vm
+    at_start = _dot(step, last.surplus)
+    unforeseen = there.surplus - last.surplus * beside(step, 1 - length[:, None])
+    bend = np.sqrt(_dot(unforeseen, unforeseen) / _dot(last.surplus, last.surplus)) / length
+    return np.where(at_start < 0, _dot(step, there.surplus) / -at_start, 2 * bend - 1)
+
+
+@np.errstate(all="ignore")
+def _cut_back(
+    law: Law, given: Inputs, last: _GridState, reached: _GridState
+) -> tuple[_GridState, Tangents]:
+    """Where the steps should end, by bisection.
+
+    The grid is nearly linear over one step, so the states in between need no power flow.
+    """
+    rows: Ints = np.arange(len(last.vm))
+    low, high, length = np.zeros(len(rows)), np.ones(len(rows)), np.ones(len(rows))
+    overshoot = _overshoot(last, reached, length)
     for _ in range(_MOST_HALVINGS):
-        length[rows] = (low[rows] + high[rows]) / 2
-        own, before, after = take_each((given, last, reached), rows)
-        between, _ = _between(law, own, before, after, length[rows])
-        pull = _pull(after.vm - before.vm, between.surplus)
-        low[rows] = np.where(pull < 0, length[rows], low[rows])
-        high[rows] = np.where(pull < 0, high[rows], length[rows])
-        rows = rows[abs(pull) > -_PULL_LEFT * first[rows]]
+        low[rows] = np.where(overshoot > 0, low[rows], length[rows])
+        high[rows] = np.where(overshoot > 0, length[rows], high[rows])
+        rows = rows[(overshoot > 0) | ((overshoot < -_SHORTFALL) & (length[rows] < 1))]
         if not len(rows):
             break
-    reached, held = _between(law, given, last, reached, length)
-    return held, reached
+        length[rows] = (low[rows] + high[rows]) / 2
+        own, before, after = take_each((given, last, reached), rows)
+        there = _between(law, own, before, after, length[rows])[0]
+        overshoot = _overshoot(before, there, length[rows])
+    return _between(law, given, last, reached, length)
 
 
 def _between(
     law: Law, given: Inputs, last: _GridState, reached: _GridState, length: Floats
-) -> tuple[_GridState, Any]:
+) -> tuple[_GridState, Tangents]:
     share = beside(last.vm, length[:, None])
     vm = last.vm + share * (reached.vm - last.vm)
     power = last.power + share * (reached.power - last.power)
     tangents = _tangents(law, given, vm)
-    true = sum(each.value for each in tangents[1:] if each.slope is not None)
+    true = total(*(each.value for each in tangents[1:] if each.slope is not None))
     return _GridState(vm, power, power - true), tangents
+
+
+def _varying(state: _GridState, tangents: Tangents) -> list[Array]:
+    """The arrays that follow the voltages, and so have a row for each scenario."""
+    parts = [part for each in tangents[1:] if each.slope is not None for part in each]
+    return [*state, tangents[0], *parts]

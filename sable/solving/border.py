@@ -23,7 +23,7 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from sable.arrays import Array, Bools, Floats
+from sable.arrays import Array, Floats
 from sable.libraries import is_tensor, library, total
 from sable.solving.view import Slope
 
@@ -114,7 +114,7 @@ class InputBorder(NamedTuple):
         return InputBorder(backwards(self.reads), backwards(self.writes), self.identity)
 
 
-class Secants:
+class Secants(NamedTuple):
     """Anderson's acceleration of u ← u + f(u), where f is -K⁻¹ e with a K that is only near.
 
     It learns from the steps so far how f changes with u, for each scenario by itself. Where f is
@@ -122,43 +122,39 @@ class Secants:
     (B, k, n).
     """
 
-    def __init__(self) -> None:
-        self._pairs: list[tuple[Floats, Floats]] = []
-        self._last: tuple[Floats, Floats] | None = None
+    step: Any = None
+    """The next change of u, which the caller must make."""
+    f: Any = None
+    pairs: tuple[tuple[Floats, Floats], ...] = ()
+    """The earlier changes of u and of f."""
 
-    def step(self, f: Floats, longest: float = np.inf) -> Floats:
-        """The next change of u, which the caller must make. `f` is at the present u."""
-        if self._last is not None:
-            last_step, last_f = self._last
-            self._pairs = [(last_step, f - last_f), *self._pairs][:_SECANT_DEPTH]
+    def after(self, f: Floats, longest: float = np.inf) -> "Secants":
+        """With the `step` from the present u, where f has this value."""
+        pairs = () if self.f is None else ((self.step, f - self.f), *self.pairs)[:_SECANT_DEPTH]
         step, left = np.zeros_like(f), f
-        for du, df in self._orthonormal(_dot(f, f)):
+        for du, df in _orthonormal(pairs, _dot(f, f)):
             along = _dot(df, left)
             step = step - along * du
             left = left - along * df
         step += left
         step /= np.maximum(1, abs(step).max(axis=2, keepdims=True) / longest)
-        self._last = step, f
-        return step
+        return Secants(step, f, pairs)
 
-    def keep(self, rows: Bools) -> None:
-        """Forget the other scenarios."""
-        self._pairs = [(du[rows], df[rows]) for du, df in self._pairs]
-        if self._last is not None:
-            self._last = self._last[0][rows], self._last[1][rows]
 
-    def _orthonormal(self, f_squared: Floats) -> list[tuple[Floats, Floats]]:
-        """The newest first, since the older ones were taken further from the solution."""
-        basis: list[tuple[Floats, Floats]] = []
-        for du, df in self._pairs:
-            whole = np.maximum(_dot(df, df), f_squared)
-            for earlier_du, earlier_df in basis:
-                along = _dot(earlier_df, df)
-                du, df = du - along * earlier_du, df - along * earlier_df
-            new = _dot(df, df)
-            length = np.where(new > _LEAST_NOVELTY**2 * whole, np.sqrt(new), np.inf)
-            basis.append((du / length, df / length))
-        return basis
+def _orthonormal(
+    pairs: Sequence[tuple[Floats, Floats]], f_squared: Floats
+) -> list[tuple[Floats, Floats]]:
+    """The newest first, since the older ones were taken further from the solution."""
+    basis: list[tuple[Floats, Floats]] = []
+    for du, df in pairs:
+        whole = np.maximum(_dot(df, df), f_squared)
+        for earlier_du, earlier_df in basis:
+            along = _dot(earlier_df, df)
+            du, df = du - along * earlier_du, df - along * earlier_df
+        new = _dot(df, df)
+        length = np.where(new > _LEAST_NOVELTY**2 * whole, np.sqrt(new), np.inf)
+        basis.append((du / length, df / length))
+    return basis
 
 
 def _dot(a: Floats, b: Floats) -> Floats:

@@ -15,11 +15,13 @@ A solve has three nested loops, and a control's base class says in which it acts
 """
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from itertools import count
 from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeAlias, TypeVar
 
 import numpy as np
 
-from sable.arrays import Ints, on_device
+from sable.arrays import Array, Ints, on_device, to_host
 from sable.backends.seam import Batch, Solution
 from sable.grid.network import Network
 from sable.grid.plants import Plants
@@ -29,8 +31,10 @@ from sable.solving.inputs import Inputs
 from sable.solving.jacobian import ArrayJacobian, Jacobian
 from sable.solving.model import Model, OperatingPoint, Setup, placed_state
 from sable.solving.options import Options
+from sable.solving.rows import continued, put_rows
 from sable.solving.starts import Voltages
 from sable.solving.view import Amendment, Change, Field, View
+from sable.status import Status
 
 State = TypeVar("State")
 
@@ -126,9 +130,29 @@ class StandingControl(Control[State]):
 
 
 class IteratingControl(StandingControl[State]):
-    """Any number of these can act on a grid, each around those before it."""
+    """A power flow holds what it assumes, and is repeated until its formulas agree with that.
+
+    Any number of these can act on a grid, each around those before it. What they assume and
+    remember is in fields of their state that are None outside `iterate`.
+    """
 
     always_moves = True
+    most_repeats: ClassVar[int] = 20
+    """A scenario that needs more is UNSETTLED."""
+    inner_tolerance: ClassVar[float] = 1.0
+    """That of the power flows, as a share of `tol`."""
+
+    def assume(self, model: Model, setup: Setup, state: State, start: Voltages) -> State | None:
+        """The state for the first power flow, or None if this batch needs no repeats."""
+        raise NotImplementedError
+
+    def compare(self, point: OperatingPoint, state: State, tol: float) -> tuple[State, Array]:
+        """The state with what a power flow found, and (B,) whether that is too far off."""
+        raise NotImplementedError
+
+    def corrected(self, point: OperatingPoint, state: State, attempts: Attempts) -> State:
+        """The state for the next power flow, of only the scenarios that need one."""
+        return state
 
     def iterate(
         self,
@@ -139,8 +163,35 @@ class IteratingControl(StandingControl[State]):
         common: bool,
         attempts: Attempts,
     ) -> Solution:
-        """Repeat the `inner` power flow until its formulas hold at the voltages found."""
-        raise NotImplementedError
+        """Repeat the `inner` power flow until the formulas hold at the voltages found."""
+        state = self.assume(model, setup, setup.states[self.name], start)
+        if state is None:
+            return inner(model, setup, start, common, attempts)
+        tol = attempts.method.tol
+        closer = replace(attempts, method=attempts.method._replace(tol=self.inner_tolerance * tol))
+        setup, rows = setup.with_state(self.name, state), np.arange(setup.size)
+        solution = last = inner(model, setup, start, common, closer)
+        for repeats in count():
+            with np.errstate(all="ignore"):  # Failed rows hold anything.
+                state, is_off = self.compare(OperatingPoint(model, setup, last), state, tol)
+            point = OperatingPoint(model, setup.with_state(self.name, state), last)
+            going = np.flatnonzero(point.converged & to_host(is_off))
+            rows = rows[going]
+            if not len(rows) or repeats == self.most_repeats:
+                break
+            if len(rows) < setup.size:
+                point = point.take(going)
+            state = self.corrected(point, point.setup.states[self.name], attempts)
+            setup = point.setup.with_state(self.name, state)
+            last = inner(model, setup, Voltages(*point.solution[:2]), False, closer)
+            put_rows(solution, rows, continued(last, solution, rows))
+        solution.status[rows] = Status.UNSETTLED
+        return solution
+
+
+def highest_floor(model: Model) -> float:
+    """The largest mismatch that rounding can leave. Use `model.once(highest_floor)`."""
+    return float(model.grid.rounding_floor().max())
 
 
 class EquationControl(Control[State]):

@@ -33,9 +33,9 @@ from sable.solving.controls.standby import StandbySvcs
 CONTROLS: list[type[Control[Any]]] = [
     DcSchedules,
     RemoteRegulation,
+    LineCommutation,
     AcEmulation,
     DcSlacks,
-    LineCommutation,
     InverterCurves,
     CapabilityCurves,
     ActiveLimits,

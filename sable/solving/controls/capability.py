@@ -6,12 +6,11 @@ power flow is repeated until the two agree, and `_Loop` closes the same loop in 
 
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
-from typing import ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
-from sable.arrays import Array, Floats, beside, take_rows, to_host
-from sable.backends.seam import Solution
+from sable.arrays import Array, Floats, beside, to_host
 from sable.branches import FLOWS
 from sable.grid.attachment import Attachment, attached
 from sable.grid.capability import Curves, curves_of, follows_curve, keeps_to_curve
@@ -20,25 +19,20 @@ from sable.grid.network import Network
 from sable.grid.plants import Plants, Roles, plants_of, reactive_outputs
 from sable.libraries import Dual, is_tensor, library, total
 from sable.solving.border import Secants
-from sable.solving.control import IteratingControl, PowerFlow
+from sable.solving.control import IteratingControl
 from sable.solving.controls.emulation import AC_EMULATION
 from sable.solving.derivatives import Derivatives, Named
 from sable.solving.fallbacks import Attempts
-from sable.solving.model import Model, Setup
+from sable.solving.model import Model, OperatingPoint, Setup
 from sable.solving.options import Options
 from sable.solving.power_flow import balance_of, schedule_of
-from sable.solving.rows import continued, put_rows
 from sable.solving.slack import totals_at
 from sable.solving.slopes import SHOWN_QG
 from sable.solving.starts import Voltages
 from sable.solving.view import Slope, View, active_power, reactive_sharing
 from sable.solving.walking import path_from
-from sable.status import CONVERGED, Status
 
 CAPABILITY = "capability"
-
-# Only the losses change from one repeat to the next, so one or two are usual.
-_MOST_REPEATS = 20
 
 # Each leaves about a hundredth of the error.
 _REFINEMENTS = 3
@@ -58,6 +52,10 @@ class CurveState(NamedTuple):
     """(1, n_gen) floats: 1 where the curve is a limit. Others only guide a plant's sharing."""
     extra_p: Array | None = None
     """(B, n_plant): what one power flow assumes. A solution has its own."""
+    shares: Array = None
+    """(1|B, n_plant): the plants that take a share of the slack and keep to a curve."""
+    secants: Any = None
+    """The `Secants` that correct `extra_p`."""
 
 
 def _limits(view: View) -> tuple[Array, Array]:
@@ -151,42 +149,30 @@ class CapabilityCurves(IteratingControl[CurveState]):
     def start(self, model: Model, setup: Setup) -> CurveState:
         return CurveState(self._state.enforced.copy())
 
-    def iterate(
-        self,
-        inner: PowerFlow,
-        model: Model,
-        setup: Setup,
-        start: Voltages,
-        common: bool,
-        attempts: Attempts,
-    ) -> Solution:
+    def assume(
+        self, model: Model, setup: Setup, state: CurveState, start: Voltages
+    ) -> CurveState | None:
         view = setup.view(model)
-        on_curves = view.roles.p_share * setup.states[CAPABILITY].enforced
-        if not on_curves.any():
-            return inner(model, setup, start, common, attempts)
-        # The other plants' extra power is only their mismatch, which would mislead the secants.
-        shares = to_host(view.tables.plants.total(on_curves)) > 0
-        assumed = _likely_extra_p(model, setup, start) * shares
-        solution = inner(model, _assuming(setup, assumed), start, common, attempts)
-        rows, secants = np.arange(setup.size), Secants()
-        for _ in range(_MOST_REPEATS):
-            part = setup.take(rows)
-            found = np.where(take_rows(shares, rows), to_host(take_rows(solution.extra_p, rows)), 0)
-            before, after = (
-                schedule_of(model, _assuming(part, p)).q for p in (assumed[rows], found)
-            )
-            going = to_host(abs(after - before).max(axis=1)) > attempts.method.tol
-            going &= solution.status[rows] == CONVERGED
-            secants.keep(going)
-            rows = rows[going]
-            if not len(rows):
-                break
-            assumed[rows] += secants.step((found[going] - assumed[rows])[:, None])[:, 0]
-            part = _assuming(setup.take(rows), assumed[rows])
-            again = inner(model, part, Voltages.of(solution, rows), False, attempts)
-            put_rows(solution, rows, continued(again, solution, rows))
-        solution.status[rows[solution.status[rows] == CONVERGED]] = Status.MAX_ITERATIONS
-        return solution
+        shares = to_host(view.tables.plants.total(view.roles.p_share * state.enforced)) > 0
+        if not shares.any():
+            return None
+        likely = beside(setup.like, _likely_extra_p(model, setup, start) * shares)
+        return state._replace(extra_p=likely, shares=beside(likely, shares), secants=Secants())
+
+    def compare(
+        self, point: OperatingPoint, state: CurveState, tol: float
+    ) -> tuple[CurveState, Array]:
+        """Only the losses change from one repeat to the next, so one or two are usual."""
+        found = state._replace(extra_p=_extra_p_on_curves(point, state))
+        before = schedule_of(point.model, point.setup).q
+        after = schedule_of(point.model, point.setup.with_state(CAPABILITY, found)).q
+        return state, abs(after - before).max(axis=1) > tol
+
+    def corrected(self, point: OperatingPoint, state: CurveState, attempts: Attempts) -> CurveState:
+        error = _extra_p_on_curves(point, state) - state.extra_p
+        secants = state.secants.after(to_host(error)[:, None])
+        extra_p = state.extra_p + beside(error, secants.step[:, 0])
+        return state._replace(extra_p=extra_p, secants=secants)
 
     @staticmethod
     def around(
@@ -196,9 +182,9 @@ class CapabilityCurves(IteratingControl[CurveState]):
         return _AlongCurves(view, by_given, loop), _AlongCurves(view, by_settled, loop)
 
 
-def _assuming(setup: Setup, extra_p: Floats) -> Setup:
-    state = setup.states[CAPABILITY]._replace(extra_p=beside(setup.like, extra_p))
-    return setup.with_state(CAPABILITY, state)
+def _extra_p_on_curves(point: OperatingPoint, state: CurveState) -> Array:
+    """The other plants' extra power is only their mismatch, which would mislead the secants."""
+    return library(state.shares).where(state.shares, point.solution.extra_p, 0)
 
 
 def _likely_extra_p(model: Model, setup: Setup, start: Voltages) -> Floats:

@@ -7,26 +7,19 @@ from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 
-from sable.arrays import Array, Floats, beside, take_rows, to_host
-from sable.backends.seam import Solution
+from sable.arrays import Array, namespace
 from sable.grid.dc_lines import Ends, balancing_lines, ends_of
 from sable.grid.network import Network
 from sable.grid.plants import Plants
 from sable.libraries import library
 from sable.solving.border import InputBorder
-from sable.solving.control import IteratingControl, PowerFlow
-from sable.solving.fallbacks import Attempts
-from sable.solving.model import Model, Setup
+from sable.solving.control import IteratingControl
+from sable.solving.model import Model, OperatingPoint, Setup
 from sable.solving.options import Options
-from sable.solving.rows import continued, put_rows
 from sable.solving.starts import Voltages
 from sable.solving.view import Slope, View, active_power
-from sable.status import CONVERGED, Status
 
 DC_SLACKS = "dc_slacks"
-
-# One repeat serves, unless an island feeds another that feeds a third.
-_MOST_REPEATS = 20
 
 
 class Followers(NamedTuple):
@@ -41,7 +34,7 @@ class Following(NamedTuple):
     acts: Array
     """(1|B, n): the line runs."""
     beyond: Array | None = None
-    """(B, n): what one power flow assumes that each slack gives beyond its schedule."""
+    """(1|B, n): what one power flow assumes that each slack gives beyond its schedule."""
 
 
 def _beyond_schedule(view: View) -> Array:
@@ -94,34 +87,12 @@ class DcSlacks(IteratingControl[Following]):
             identity=identity,
         )
 
-    def iterate(
-        self,
-        inner: PowerFlow,
-        model: Model,
-        setup: Setup,
-        start: Voltages,
-        common: bool,
-        attempts: Attempts,
-    ) -> Solution:
-        assumed = np.zeros((setup.size, len(self.tables.identity)))
-        solution = inner(model, _assuming(setup, assumed), start, common, attempts)
-        rows = np.arange(setup.size)
-        for _ in range(_MOST_REPEATS):
-            view = setup.view(model, extra_p=solution.extra_p)
-            found = to_host(take_rows(_beyond_schedule(view), rows))
-            differs = abs(found - assumed[rows]).max(axis=1) > attempts.method.tol
-            going = differs & (solution.status[rows] == CONVERGED)
-            rows = rows[going]
-            if not len(rows):
-                break
-            assumed[rows] = found[going]
-            part = _assuming(setup.take(rows), assumed[rows])
-            again = inner(model, part, Voltages.of(solution, rows), False, attempts)
-            put_rows(solution, rows, continued(again, solution, rows))
-        solution.status[rows[solution.status[rows] == CONVERGED]] = Status.UNSETTLED
-        return solution
+    def assume(self, model: Model, setup: Setup, state: Following, start: Voltages) -> Following:
+        return state._replace(beyond=namespace(setup.like).zeros(state.acts.shape))
 
-
-def _assuming(setup: Setup, beyond: Floats) -> Setup:
-    state = setup.states[DC_SLACKS]._replace(beyond=beside(setup.like, beyond))
-    return setup.with_state(DC_SLACKS, state)
+    def compare(
+        self, point: OperatingPoint, state: Following, tol: float
+    ) -> tuple[Following, Array]:
+        """One repeat serves, unless an island feeds another that feeds a third."""
+        found = _beyond_schedule(point.setup.view(point.model, extra_p=point.solution.extra_p))
+        return state._replace(beyond=found), abs(found - state.beyond).max(axis=1) > tol

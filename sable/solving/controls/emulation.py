@@ -4,37 +4,29 @@ No entry of the Jacobian joins the line's two buses. So each flow is an unknown 
 power flow holds it, and Newton's method on the flows alone then corrects it.
 """
 
-from dataclasses import replace
 from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 
 from sable.arrays import Array, Bools, Floats, beside, own_rows, to_host
-from sable.backends.seam import Point, Solution
+from sable.backends.seam import Point
 from sable.grid.attachment import Attachment, attached
 from sable.grid.dc_lines import delivered
 from sable.grid.network import Network
 from sable.grid.plants import Plants
 from sable.libraries import library
 from sable.solving.border import InputBorder, inverse_of, responses
-from sable.solving.control import IteratingControl, PowerFlow, loops_of
+from sable.solving.control import IteratingControl, highest_floor, loops_of
 from sable.solving.controls.dc_lines import Converters, converters_at, ignoring
 from sable.solving.fallbacks import Attempts
 from sable.solving.jacobian import ArrayJacobian
-from sable.solving.model import Model, Setup
+from sable.solving.model import Model, OperatingPoint, Setup
 from sable.solving.options import Options
 from sable.solving.power_flow import balance_of, conditions_of
-from sable.solving.rows import continued, put_rows
 from sable.solving.starts import Voltages
 from sable.solving.view import Slope, View
-from sable.status import CONVERGED, Status
 
 AC_EMULATION = "ac_emulation"
-
-_MOST_STEPS = 20
-
-# As a share of `tol`. The power flows must be closer than the flows that are read from them.
-_INNER_TOLERANCE = 0.01
 
 
 class Emulators(NamedTuple):
@@ -95,6 +87,7 @@ class AcEmulation(IteratingControl[Emulation]):
     state_type = Emulation
     changes: ClassVar = {"pg": _power}
     slopes: ClassVar = {"schedule": _schedule_slopes}
+    inner_tolerance = 0.01  # The power flows must be closer than the flows that are read from them.
     tables: Emulators
 
     def __init__(self, net: Network) -> None:
@@ -143,47 +136,34 @@ class AcEmulation(IteratingControl[Emulation]):
             identity=lines.identity,
         )
 
-    def iterate(
-        self,
-        inner: PowerFlow,
-        model: Model,
-        setup: Setup,
-        start: Voltages,
-        common: bool,
-        attempts: Attempts,
-    ) -> Solution:
-        lines, method = self.tables, attempts.method
-        acts = to_host(setup.states[AC_EMULATION].acts)
-        closer = replace(attempts, method=method._replace(tol=_INNER_TOLERANCE * method.tol))
-        tolerance = max(method.tol, 4 * attempts.grid.rounding_floor().max())
+    def assume(self, model: Model, setup: Setup, state: Emulation, start: Voltages) -> Emulation:
+        lines = model.tables_at(setup.like).controls[AC_EMULATION]
+        wanted = lines.wanted(beside(setup.like, start.va), state.acts)
+        return state._replace(flow=wanted.clip(lines.low, lines.high))
 
-        flow = _wanted(model, start.va, acts).clip(lines.low, lines.high)
-        solution = inner(model, _holding(setup, flow), start, common, closer)
-        flow, acts = own_rows(flow, setup.size), own_rows(acts, setup.size)
-        rows = np.arange(setup.size)
-        for _ in range(_MOST_STEPS):
-            wanted = _wanted(model, solution.va, acts)
-            error = abs(wanted.clip(lines.low, lines.high) - flow).max(axis=1)
-            rows = rows[(solution.status[rows] == CONVERGED) & (error[rows] > tolerance)]
-            if not len(rows):
-                break
-            part, last = setup.take(rows), Voltages.of(solution, rows)
-            slopes = self._slopes(model, part, last, flow[rows], attempts)
-            flow[rows] = self._next_flows(flow[rows], wanted[rows], slopes, acts[rows])
-            again = inner(model, _holding(part, flow[rows]), last, False, closer)
-            put_rows(solution, rows, continued(again, solution, rows))
-        solution.status[rows[solution.status[rows] == CONVERGED]] = Status.UNSETTLED
-        return solution
+    def compare(
+        self, point: OperatingPoint, state: Emulation, tol: float
+    ) -> tuple[Emulation, Array]:
+        model, setup, solution = point
+        found = self.assume(model, setup, state, Voltages(solution.va, solution.vm))
+        tolerance = max(tol, 4 * model.once(highest_floor))
+        return state, abs(found.flow - state.flow).max(axis=1) > tolerance
 
-    def _slopes(
-        self, model: Model, setup: Setup, at: Voltages, flow: Floats, attempts: Attempts
-    ) -> Floats:
+    def corrected(self, point: OperatingPoint, state: Emulation, attempts: Attempts) -> Emulation:
+        va = point.solution.va
+        wanted = point.model.tables_at(va).controls[AC_EMULATION].wanted(va, state.acts)
+        flow, slopes = own_rows(to_host(state.flow), len(va)), self._slopes(point, state, attempts)
+        flow = self._next_flows(flow, to_host(wanted), slopes, to_host(state.acts))
+        return state._replace(flow=beside(va, flow))
+
+    def _slopes(self, point: OperatingPoint, state: Emulation, attempts: Attempts) -> Floats:
         """(B, n, n): how each wanted flow changes with each held one."""
-        point = Point(at.va, at.vm, conditions_of(model, setup))
-        held = ArrayJacobian(attempts, point, balance_of(model, setup), refine=False, strict=False)
+        model, setup, solution = point
+        at = Point(solution.va, solution.vm, conditions_of(model, setup))
+        held = ArrayJacobian(attempts, at, balance_of(model, setup), refine=False, strict=False)
         jacobian = model.once(loops_of).jacobian(model, setup.states, held)
         lines: Emulators = model.tables_at(at.va).controls[AC_EMULATION]
-        by_flow = lines.powers(beside(at.va, flow))[1]
+        by_flow = lines.powers(state.flow)[1]
 
         def respond(steps: Array) -> Floats:
             injected = lines.ends.buses.add(by_flow * lines.of_end.take(steps[:, None]))
@@ -212,14 +192,3 @@ class AcEmulation(IteratingControl[Emulation]):
                 break
             is_free = is_free & (goal == unbounded)
         return goal
-
-
-def _wanted(model: Model, va: Array, acts: Bools) -> Floats:
-    """`Emulators.wanted`, on the host."""
-    return to_host(model.tables_at(va).controls[AC_EMULATION].wanted(va, beside(va, acts)))
-
-
-def _holding(setup: Setup, flow: Floats) -> Setup:
-    return setup.with_state(
-        AC_EMULATION, setup.states[AC_EMULATION]._replace(flow=beside(setup.like, flow))
-    )

@@ -40,7 +40,7 @@ from sable.solving.model import Model, OperatingPoint, Setup
 from sable.solving.options import Options
 from sable.solving.plausibility import LOWEST_PLAUSIBLE_VM
 from sable.solving.power_flow import batch_of, named_start, prepare, released_plants, schedule_of
-from sable.solving.rows import continued, put_chosen, put_rows
+from sable.solving.rows import continued, copy_rows, put_chosen, put_rows
 from sable.solving.view import Slope, View
 from sable.status import CONVERGED, Status
 
@@ -345,15 +345,14 @@ class _RegulatedFlow:
         rows, secants = np.flatnonzero(solution.status == Status.UNSETTLED), Secants()
         for _ in range(_MOST_STEPS):
             error, going = self._errors(solution, rows)
-            secants.keep(going)
             rows = rows[going]
             if not len(rows):
                 break
             active = take_rows(self._equations.active, rows)[:, None]
             f = -inverse.solve(rows, error[going]) * active
-            moved = self._move(solution, rows, secants.step(f, _LONGEST_STEP))
-            secants.keep(moved)
-            rows = rows[moved]
+            secants = copy_rows(secants, np.flatnonzero(going)).after(f, _LONGEST_STEP)
+            moved = np.flatnonzero(self._move(solution, rows, secants.step))
+            rows, secants = rows[moved], copy_rows(secants, moved)
 
     def _step_by_newton(self, solution: Solution) -> None:
         """These steps are dear, so a scenario ends as soon as one does not help."""
@@ -371,7 +370,7 @@ class _RegulatedFlow:
             batch = self._from(solution, rows)
             inner = ArrayJacobian(self._attempts, batch.start, batch.balance, strict=False)
             inverse = _OwnSchur(self._members, inner, self._equations, rows)
-            step = Secants().step(-inverse.solve(rows, error[going]), _LONGEST_STEP)
+            step = Secants().after(-inverse.solve(rows, error[going]), _LONGEST_STEP).step
             rows = rows[self._move(solution, rows, step)]
 
     def _errors(self, solution: Solution, rows: Ints) -> tuple[Floats, Bools]:
@@ -468,13 +467,13 @@ class _RegulatedJacobian(NamedTuple):
             if not taken:
                 first[rows] = size
             going = ~(size <= tolerance * first[rows]).all(axis=1)
-            secants.keep(going)
             rows = rows[going]
             if not len(rows):
                 break
             equations = select(self.equations, rows)
             border = _MemberBorder(self.members, self.inner.take(rows), equations, transpose)
-            response = border.response(secants.step(f[going]))
+            secants = copy_rows(secants, np.flatnonzero(going)).after(f[going])
+            response = border.response(secants.step)
             x[beside(x, rows)] += response[0]
             error[rows] += border.errors(response) * equations.active[:, None]
         return rows

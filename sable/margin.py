@@ -20,7 +20,7 @@ from sable.solving.continuation.ending import describe_end, in_rows_of_user, wea
 from sable.solving.continuation.line import line_of
 from sable.solving.continuation.tracing import Traced, trace
 from sable.solving.inputs import CHANGES, Inputs, batch_size, checked_inputs
-from sable.solving.model import Model, OperatingPoint
+from sable.solving.model import Model, OperatingPoint, Setup
 from sable.solving.power_flow import prepare
 from sable.solving.reporting import base_case_hint
 from sable.solving.rows import stitched_each
@@ -111,6 +111,7 @@ def find_margin(
         line = line_of(own, setup, wiring.changes(directions))
         unusable = ~np.isfinite(line.pace(count))
         setup = setup._replace(refusal=np.where(unusable, Status.INVALID_INPUT, setup.refusal))
+        setup = _unless_at_empty_busbars(as_loaded(own.net), setup, line.along)
         bounds = _bounds(own.net, *limits, until)
         within = bounds._replace(level=wiring.take(bounds.level))
         traced = trace(own, setup, line, within, ignore_existing)
@@ -124,6 +125,16 @@ def find_margin(
         margin = Margin(in_rows_of_user(Traced(point, *end)), like)
         model.backend.wait()  # as in `Solver.solve`
         return margin
+
+
+def _unless_at_empty_busbars(net: Network, setup: Setup, along: Inputs) -> Setup:
+    """A load that grows on an empty busbar is cut off, and must not seem to have no limit."""
+    empty = setup.topology.empty
+    empty = net.buses.busbar_of[None] >= 0 if empty is None else empty
+    for name in along.keys() & {"pd", "qd"} if empty.any() else ():
+        is_cut_off = ((along[name] != 0) & empty).any(axis=1) & (setup.refusal == 0)
+        setup = setup._replace(refusal=np.where(is_cut_off, Status.ISLANDED, setup.refusal))
+    return setup
 
 
 def checked_along(model: Model, along: Any) -> Inputs | None:

@@ -273,6 +273,15 @@ def point_of(result: Result) -> OperatingPoint:
     return result._point
 
 
+def refuse_split(result: Result, tool: str) -> None:
+    """For an adapter whose tables have each element at the bus where the case has it."""
+    if isinstance(result._point, FoldedPoint):
+        raise InputError(
+            f"{tool}'s tables have no second busbars, so they cannot show a result that was "
+            "solved with busbar; read its own arrays, such as result.vm and result.loading"
+        )
+
+
 def element_values(result: Result) -> Mapping[str, Array]:
     """`Origin.columns` of the arrays that were solved."""
     return result._origin.columns

@@ -9,14 +9,16 @@ from typing import Any, Literal
 from sable.arguments import one_of
 from sable.arrays import Bools
 from sable.errors import InputError, SableWarning
+from sable.grid.labels import origin_of
 from sable.grid.network import Network
+from sable.grid.terminals import refuse_parted_series
 from sable.grid.ties import as_loaded
 from sable.margin import Margin, find_margin, warn_of_missing
 from sable.options import takes_options
 from sable.result import Result, result_of
 from sable.solving.chronology import passed_on, solve_in_order, split_positions
 from sable.solving.controls.devices import devices_of
-from sable.solving.inputs import Inputs, batch_size, checked_inputs
+from sable.solving.inputs import BUSBAR, Inputs, batch_size, checked_inputs
 from sable.solving.model import Model, OperatingPoint, Setup
 from sable.solving.options import UNLIMITED, Options, solver_options
 from sable.solving.power_flow import prepare
@@ -222,6 +224,9 @@ def solved_parts(
     net, adopt = model.net, model.backend.adopt
     given, positions = split_positions(given)
     inputs = checked_inputs(net, given, adopt)
+    if BUSBAR in inputs:
+        columns = origin_of(given.values(), batch_size(inputs)).columns
+        refuse_parted_series(as_loaded(net), inputs[BUSBAR], columns)
     if not isinstance(start, Result):
         name, earlier = named_or_given(start)
         earlier = earlier and checked_inputs(net, earlier, adopt, START_PARTS)

@@ -1,5 +1,6 @@
 """Substations with a second busbar, and the terminals that a scenario can move onto it."""
 
+from collections.abc import Container
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, TypeVar
 
@@ -75,6 +76,25 @@ def substations(net: Equipment) -> tuple[Ints, Ints]:
     """The columns of the first busbars, and those of the second."""
     second = np.flatnonzero(net.buses.busbar_of >= 0)
     return net.buses.busbar_of[second], second
+
+
+def parted(terminals: BusbarTerminals, busbar: NDArray[Any], kind: str) -> Ints:
+    """The buses whose loads, or shunts, one of these scenarios puts on both busbars."""
+    own = np.flatnonzero(terminals.kind == kind)
+    bus = terminals.bus[own]
+    differs = (busbar[:, own[1:]] != busbar[:, own[:-1]]).any(axis=0)
+    return np.unique(bus[1:][differs & (bus[1:] == bus[:-1])])
+
+
+def refuse_parted_series(net: Any, busbar: NDArray[Any], columns: Container[str]) -> None:
+    """The solver sees only each bus's total of the loads that `Origin.columns` give one by one."""
+    buses = parted(net.terminals, busbar, "load") if "load_p_mw" in columns else ()
+    if len(buses):
+        raise InputError(
+            f"busbar parts the loads at bus {some_of(net.bus_ids[buses])}, but the scenarios give "
+            "each load a power of its own; leave those terminals at 0, and move that power to the "
+            "second busbar's column of pd and qd"
+        )
 
 
 class _Movable(NamedTuple):

@@ -23,7 +23,7 @@ from sable.formats.pandapower.elements import (
 from sable.formats.pandapower.tables import DISPATCHED_TABLES, GENERATOR_TABLES, LOAD_TABLES
 from sable.grid.attachment import sum_at
 from sable.grid.tables import BusKind
-from sable.result import Result, element_values, point_of
+from sable.result import Result, element_values, point_of, refuse_split
 
 _Formulas = dict[str, Callable[[], Floats]]
 """By column. Each gives (batch, n_elements)."""
@@ -90,6 +90,7 @@ def _formulas(result: Result, table: str, chosen: slice) -> tuple[str, _Formulas
     if not isinstance(result, Result):
         raise InputError(f"expected a Result, not {type(result).__name__}")
     elements_of(result.net, "bus", BusElements)
+    refuse_split(result, "pandapower")
     name = table.removeprefix("res_")
     if name not in TABLES:
         raise InputError(f"there are no results for {table!r}; choose from {', '.join(TABLES)}")

@@ -140,6 +140,8 @@ class Columns(NamedTuple):
             return abs(values) <= 360, "an angle between -360 and 360 degrees"
         if name == "closed":
             return (values >= 0) & (values <= 1), "between 0 (open) and 1 (closed)"
+        if name == "busbar":
+            return (values == 0) | (values == 1), "a busbar, which is 0 or 1"
         if name in OUTAGES:
             item = str(INPUTS[name].item)
             fits = (values == np.rint(values)) & (values >= 0) & (values <= self.counts[item])
@@ -172,5 +174,6 @@ def effective(net: Network, switched: Sequence[int] = ()) -> dict[str, Bools]:
         "qg": gens.on & ~gens.regulates,
         "vg": holds,
         "closed": closable,
+        "busbar": np.ones(len(net.terminals), bool),
         **dict.fromkeys(_BRANCH_INPUTS, carrying),
     }

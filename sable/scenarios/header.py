@@ -19,7 +19,7 @@ from sable.scenarios.columns import (
     Columns,
     effective,
 )
-from sable.solving.inputs import INPUTS, OUTAGES, counts_of
+from sable.solving.inputs import INPUTS, OUTAGES, axes_of
 
 LABELS = ("scenario", "time")
 UNNAMED = ("", "__index_level_0__", "unnamed: 0")
@@ -175,7 +175,7 @@ def _meaning(net: Network, name: str) -> tuple[str, int]:
     item = "generator" if argument == COST_SCALE else str(INPUTS[argument].item)
     if item == "bus":
         return argument, int(net.bus_index(number))
-    count = counts_of(net)[item]
+    count = axes_of(net)[item]
     if not 1 <= number <= count:
         raise InputError(f"{net.name} has no {item} row {number}; rows run from 1 to {count}")
     return argument, number - 1

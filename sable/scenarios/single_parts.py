@@ -15,6 +15,7 @@ from sable.errors import InputError
 from sable.formats.pandapower.elements import Injections
 from sable.grid.devices import PartKind
 from sable.grid.network import Network
+from sable.grid.terminals import parted
 from sable.scenarios.contingencies import Contingency
 
 _POWERS = ("pd", "qd")
@@ -103,6 +104,7 @@ class SingleTrips:
         for place, number in enumerate(chosen):
             contingency = self._contingencies[number]
             _check_shunts(net, contingency, given)
+            _check_busbars(net, contingency, given)
             for trip in load_trips(net, contingency):
                 known = np.zeros((len(scenarios), 2), bool)
                 if self.series:
@@ -172,6 +174,22 @@ def _series(net: Network, columns: Mapping[str, Floats], row: int) -> Floats:
     if table.zip_share is not None:
         shares[1:] = table.zip_share[row]
     return np.where(table.scale[row] != 0, power[:, None] * shares * table.scale[row], 0)
+
+
+def _check_busbars(net: Network, contingency: Contingency, given: Mapping[str, Floats]) -> None:
+    """A trip lowers a bus's total, which the terminals would then divide by their old shares."""
+    if "busbar" not in given:
+        return
+    loads = [trip.bus for trip in load_trips(net, contingency) if not trip.tripped.all()]
+    total = net.buses.shunt
+    shunts = [bus for bus, y in contingency.shunts if y and not np.isclose(y, total[bus], atol=0)]
+    for kind, buses in (("load", loads), ("shunt", shunts)):
+        for bus in np.intersect1d(buses, parted(net.terminals, given["busbar"], kind))[:1]:
+            raise InputError(
+                f"contingency {contingency.name!r} trips some of the {kind}s at bus "
+                f"{net.bus_ids[int(bus)]}, which a scenario puts on different busbars; "
+                "trip them all, or keep them on one busbar"
+            )
 
 
 def _check_shunts(net: Network, contingency: Contingency, given: Mapping[str, Floats]) -> None:

@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sable.arrays import Array, Ints, namespace
+from sable.arrays import Array, Bools, Ints, namespace
 from sable.grid.attachment import Attachment
-from sable.grid.busbars import BusbarTables, SpreadNetwork
+from sable.grid.busbars import BusbarTables, SpreadNetwork, busbar_tables
 from sable.grid.network import Network
 from sable.grid.ties import as_loaded
 from sable.libraries import is_tensor, library
@@ -148,6 +148,13 @@ def split_of(tables: BusbarTables, busbar: Array) -> Split:
         digit.take(busbar) * tables.weights[k] for k, digit in enumerate(tables.digits)
     )
     return Split(tables, busbar, sum(others, first))
+
+
+def present_in(net: Network, busbar: Ints, item: str) -> Bools:
+    """`Split.present` on the host, for a spread grid."""
+    tables = busbar_tables(net)
+    assert tables is not None
+    return np.asarray(split_of(tables, busbar).present(item))
 
 
 def checked_outages(net: Network, name: str, rows: Ints) -> Ints:

@@ -110,7 +110,13 @@ CURVE_INPUTS = {
 """The points of the inverters' curves. A grid without such curves has no value for them."""
 INPUTS |= CURVE_INPUTS
 BUSBAR = "busbar"
-INPUTS[BUSBAR] = Input("terminal", "share", read_later=True)
+INPUTS[BUSBAR] = Input(
+    "terminal",
+    "share",
+    "busbar",
+    lambda net: np.zeros(len(as_loaded(net).terminals)),
+    read_later=True,
+)
 ACTIVE_LIMITS = ("pg_min", "pg_max")
 LIMITS = ("rating_scale", *ACTIVE_LIMITS)
 """A scenario's own limits. Like the `PARAMETERS`, one that is left out stays out of `Inputs`."""

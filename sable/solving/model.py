@@ -26,7 +26,7 @@ from sable.grid.tables import BusKind
 from sable.grid.ties import JoinedNetwork, as_loaded, joined, merged
 from sable.libraries import Bundle
 from sable.solving.fallbacks import Attempts
-from sable.solving.inputs import INPUTS, LIMITS, PARAMETERS, Inputs, axes_of
+from sable.solving.inputs import BUSBAR, INPUTS, LIMITS, PARAMETERS, Inputs, axes_of
 from sable.solving.options import Options
 from sable.solving.rows import all_converged, copy_rows, placed, take_each
 from sable.solving.shares import Shares, UnitRules
@@ -161,7 +161,7 @@ def build_model(net: Network, options: Options, control_types: Sequence[Any]) ->
     case = {
         name: row.case(net)[None]
         for name, row in INPUTS.items()
-        if row.case and name not in (*PARAMETERS, *LIMITS) and row.case(net).size
+        if row.case and name not in (*PARAMETERS, *LIMITS, BUSBAR) and row.case(net).size
     }
     tables = Tables(
         counts=axes_of(net),

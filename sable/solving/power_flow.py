@@ -122,7 +122,10 @@ def _unsplit(model: Model, given: Inputs) -> Inputs:
             "a data set or training; build that grid with net.edited instead"
         )
     busbar = np.zeros((1, model.tables.counts["terminal"]), np.int8)
-    return split_of(model.tables.busbars, busbar).inputs({BUSBAR: busbar}) | given
+    case = split_of(model.tables.busbars, busbar).inputs({BUSBAR: busbar})
+    if model.tables.ties is not None:  # The model's wiring may join buses by a tie's copy.
+        case["closed"] = np.where(model.tables.ties.joining, 1, case["closed"])
+    return case | given
 
 
 def _topology_of(model: Model, given: Inputs, size: int, closed: Bools | None) -> BatchTopology:

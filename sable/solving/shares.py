@@ -8,6 +8,7 @@ from sable.arrays import Bools, Floats, to_host
 from sable.grid.network import Network
 from sable.grid.plants import Plants
 from sable.grid.tables import GeneratorKind
+from sable.solving.busbars import present_in
 from sable.solving.inputs import Inputs
 from sable.solving.options import Options
 from sable.solving.slack import sizes, slack_units, totals_at
@@ -142,6 +143,8 @@ class UnitRules:
         pd = to_host(inputs["pd"]) if "pd" in inputs else self._net.pd[None]
         giving = (abs(self.schedule(inputs)) > self._idle) | self.usual_slacks
         lost_units = self._intact.running & ~topology.running & giving
+        if topology.busbar is not None:  # A unit that has only changed its busbar is not lost.
+            lost_units = lost_units & present_in(self._net, topology.busbar, "generator")
         lost_loads = self._intact.energised & ~topology.energised & (pd != 0)
         return np.asarray(lost_units.any(axis=1) | lost_loads.any(axis=1))
 

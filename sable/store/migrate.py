@@ -90,7 +90,7 @@ def _tables(stored: Json, study: str) -> dict[str, int]:
     if study == "n1":
         return {}
     if study == "dataset":
-        return {SCENARIOS: 1} | {table: stored["axes"][table] for table in ELEMENTS}
+        return {SCENARIOS: 1} | {n: stored["axes"][n] for n in ELEMENTS if n in stored["axes"]}
     tables = {SCENARIOS: 1}
     for field in stored["fields"]:
         table = "generator" if field.startswith(_GENERATOR_FIELDS) else "branch"

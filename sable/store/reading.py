@@ -77,7 +77,7 @@ def read_results(
     for field, values in found.fields.items():
         columns = pandas.Index(found.axes[TABLE_OF_FIELD[field]], name=TABLE_OF_FIELD[field])
         tables[field] = pandas.DataFrame(values, scenarios.index, columns, copy=False)
-    for table in ELEMENTS if names else ():
+    for table in filter(found.axes.__contains__, ELEMENTS) if names else ():
         prefix = f"{table}_"
         known = {k.removeprefix(prefix): v for k, v in found.axes.items() if k.startswith(prefix)}
         tables[table] = pandas.DataFrame(known, pandas.Index(found.axes[table], name=table))

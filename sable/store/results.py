@@ -21,7 +21,7 @@ from sable.grid.network import Network
 from sable.reports.csv_files import csv_table
 from sable.result import Result, point_of
 from sable.solving.fields import COLUMNS, FIELDS
-from sable.solving.inputs import INPUTS, OUTAGES, Inputs, counts_of
+from sable.solving.inputs import BUSBAR, INPUTS, OUTAGES, Inputs, counts_of
 from sable.status import Status
 from sable.store.manifest import Manifest
 from sable.store.parts import ELEMENTS, SCENARIOS, Columns, Tables
@@ -123,20 +123,30 @@ def axes_of(net: Network) -> dict[str, list[Any]]:
         for name, values in columns.items():
             shown = compress(values, net.bus_ids >= 0) if table == "bus" else values
             axes[f"{table}_{name}"] = list(shown)
+    terminals = net.terminals
+    if len(terminals):
+        axes["terminal_kind"] = terminals.kind.tolist()
+        axes["terminal_row"] = (terminals.row + 1).tolist()
+        axes["terminal_bus"] = net.bus_ids[terminals.bus].tolist()
     return axes
 
 
 def _labels(net: Network) -> dict[str, Ints]:
-    return {
+    labels = {
         "bus": net.bus_ids[net.bus_ids >= 0].astype(np.int64),
         "generator": np.arange(1, net.n_gen + 1, dtype=np.int64),
         "branch": np.arange(1, net.n_branch + 1, dtype=np.int64),
     }
+    if len(net.terminals):
+        labels["terminal"] = np.arange(1, len(net.terminals) + 1, dtype=np.int64)
+    return labels
 
 
 def result_settings(net: Network, fields: Collection[str]) -> dict[str, Any]:
     """The entries of a manifest that describe `result_tables`."""
     axes = axes_of(net)
+    if BUSBAR in fields and not len(net.terminals):
+        raise InputError(f"busbar cannot be stored, as {net.name} has no second busbars")
     widths = {TABLE_OF_FIELD[field]: len(axes[TABLE_OF_FIELD[field]]) for field in fields}
     return {"tables": {SCENARIOS: 1} | widths, "fields": list(fields), "axes": axes}
 
@@ -198,7 +208,7 @@ def _output(field: str, result: Result) -> Floats:
 def _input(field: str, inputs: Inputs, result: Result) -> NDArray[Any]:
     """As controls left it, as given, or as in the case. An outage is true for what it takes out."""
     net, name = result.net, INPUT_FIELDS[field]
-    size, width = len(result), counts_of(net)[STORED_FIELDS[field]]
+    size, width = len(result), counts_of(net).get(STORED_FIELDS[field], len(net.terminals))
     if name in OUTAGES:
         is_out = np.zeros((size, width + 1), bool)  # -1, for none, marks the spare column.
         is_out[np.arange(size)[:, None], inputs.get(name, -1)] = True

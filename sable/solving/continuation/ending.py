@@ -54,7 +54,7 @@ def describe_end(traced: Traced, row: int) -> str:
     limit, element = traced.limit[row], int(traced.element[row])
     if status in (Status.ISLANDED, Status.INVALID_INPUT):
         return status.advice
-    if status != Status.CONVERGED and lacks_reserve(traced.point.take(np.array([row])).solved)[0]:
+    if status != Status.CONVERGED and lacks_reserve(traced.point.take(np.array([row])))[0]:
         return "the generators cannot balance the scenario within their Pmin and Pmax"
     if status != Status.CONVERGED:
         return f"no solution was found along the line ({status.name})"

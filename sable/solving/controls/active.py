@@ -196,7 +196,7 @@ def last_units(point: OperatingPoint) -> Ints:
 
 def lacks_reserve(point: OperatingPoint) -> Bools:
     """(B,): the scenarios that failed because their generators cannot balance them."""
-    state = point.setup.states.get(ACTIVE_LIMITS)
+    state = point.solved.setup.states.get(ACTIVE_LIMITS)
     failed = point.solution.status == Status.UNSETTLED
     return np.asarray(failed & (state is not None and state.is_short))
 

@@ -14,7 +14,7 @@ from sable.grid.names import Names
 from sable.grid.network import Network
 from sable.options import option, takes_options
 from sable.solver import model_of
-from sable.solving.inputs import Inputs
+from sable.solving.inputs import BUSBAR, Inputs
 from sable.solving.options import Options
 from sable.solving.power_flow import prepare
 from sable.solving.wirings import model_for
@@ -138,7 +138,8 @@ def transfer_capability(
     sending = _region(net, "from", from_area, from_buses)
     receiving = _region(net, "to", to_area, to_buses)
     inputs = one_scenario(executor.solver, scenario)
-    setup = prepare(model_for(model_of(executor.solver), inputs), inputs, 1)
+    unsplit = {name: values for name, values in inputs.items() if name != BUSBAR}
+    setup = prepare(model_for(model_of(executor.solver), unsplit), unsplit, 1)
     along, room = _transfer(net, setup.inputs, setup.topology.running[0], sending, receiving, by)
     study = MarginStudy(
         "transfer_capability",

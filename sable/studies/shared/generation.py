@@ -11,6 +11,7 @@ from sable.grid.network import Network
 from sable.grid.tables import GeneratorKind
 from sable.result import Result, point_of
 from sable.solving.fields import active_power, reactive_power
+from sable.solving.folding import FoldedPoint
 from sable.solving.inputs import ACTIVE_LIMITS
 from sable.solving.wirings import PointInParts
 from sable.studies.shared.extremes import Extremes, Observed, Range, Watched, range_of
@@ -183,7 +184,7 @@ def generator_outputs(result: Result) -> tuple[Floats, Floats]:
     Its formula is then needed at two points only.
     """
     point = point_of(result)
-    if isinstance(point, PointInParts):
+    if isinstance(point, PointInParts | FoldedPoint):
         return result.pg, result.qg
     view = point.view()
     roles, plants = view.roles, view.tables.plants
@@ -207,8 +208,17 @@ def _at_nominal_voltage(result: Result, qg: Floats) -> Floats:
         rows = np.flatnonzero(gens.kind == kind)
         if len(rows):
             qg = qg.copy()
-            qg[:, rows] /= result.vm[:, gens.bus[rows]] ** exponent
+            qg[:, rows] /= _vm_at(result, rows) ** exponent
     return qg
+
+
+def _vm_at(result: Result, rows: Ints) -> Floats:
+    """At these generators, on whichever busbar they are."""
+    point = point_of(result)
+    vm = result.vm
+    if isinstance(point, FoldedPoint):
+        return point.split.fold("generator", vm[:, point.solved.model.net.gens.bus])[:, rows]
+    return vm[:, result.net.gens.bus[rows]]
 
 
 def _times_true(mask: Bools, solved: Bools) -> Ints:

@@ -63,7 +63,8 @@ class Grid(NamedTuple):
 
 @dataclass(frozen=True)
 class Workload:
-    """The user's call that some work belongs to. It guides speed, and never changes an answer.
+    """The user's call that some work belongs to. It guides speed, and changes no answer
+    by more than the tolerance.
 
     The CPU has separate code for calls of a few scenarios. A few retries within a large call, or
     its base case, should not make the user wait for that code to compile.
@@ -73,6 +74,8 @@ class Workload:
     """How many scenarios the user asked for."""
     expects_batches: bool = False
     """Whether small calls will be too rare to repay compiling code of their own."""
+    in_order: bool = False
+    """Whether the rows follow one another in time, so that each may start from those before it."""
 
 
 class Conditions(NamedTuple):
@@ -260,6 +263,10 @@ class PlantLimits(NamedTuple):
     """Infinite if a plant that has reached a limit stays there."""
     screen: Screen
     """A scenario that is strained before its first switch is given up."""
+    side: Ints | None = None
+    """(1, n_plant), as in `Switched`: the plants that are limited in the batch's common start.
+
+    Only reversible limits have this, so a backend may as well begin with none limited."""
 
 
 class Switched(NamedTuple):

@@ -21,7 +21,7 @@ from sable.grid.network import Network
 from sable.solving.control import Loops, RestartControl, loops_of, updates, with_started
 from sable.solving.controls import CONTROLS
 from sable.solving.controls.base_case import base_case, base_point
-from sable.solving.controls.reactive import solve_within_limits
+from sable.solving.controls.shortcut import has_common_shift, solve_within_limits
 from sable.solving.fallbacks import FROM_ANOTHER_START
 from sable.solving.model import Constant, Model, OperatingPoint, Setup, build_model
 from sable.solving.options import Options
@@ -166,14 +166,12 @@ def _solve_inner_loops(model: Model, loops: Loops, setup: Setup, start: Start) -
     quick, early = None, loops.early_in(setup)
     # Limits that hold for good depend on the order, so they must wait for the early controls.
     if loops.rounds and setup.size and not (early and model.options.q_limits is True):
-        quick = solve_within_limits(model, setup, voltages, common)
+        is_usual = isinstance(start, str) and start == "auto"
+        quick = solve_within_limits(model, setup, voltages, common, is_usual)
     if quick is None:
         return solve_in_rounds(model, setup, start, voltages, common)
 
-    settled, solution = quick
-    doubtful = check(model, settled, solution, base_point(model, setup), mend=False) != SOUND
-    point = OperatingPoint(model, settled, solution)
-    failed = doubtful | (solution.status != CONVERGED)
+    point, failed = quick
     for rows in updates(point, early, np.flatnonzero(~failed)):
         if len(rows):
             again = _solve_inner_loops(model, loops, setup.take(rows), _of(start, rows))
@@ -274,8 +272,7 @@ def starting_voltages(model: Model, setup: Setup, start: Start) -> Voltages:
     if isinstance(start, str):
         # A start for each scenario would cost the whole batch its shared factors. So with a shift
         # for each, the turning is left to the second attempt.
-        shift = setup.given.get("shift")
-        return fitted_start(model, setup, usual.host, turns=shift is None or len(shift) == 1)
+        return fitted_start(model, setup, usual.host, turns=has_common_shift(setup))
     earlier = model.starts.repaired(placed(setup.like, start), usual.beside(setup.like))
     if on_device(earlier.va) and setup.topology.keeps_buses:
         # On a GPU the angles are always turned, since checking the need would make the host wait.

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import sable
 from sable import physics
-from sable.backends.cpu import tiling
+from sable.backends.cpu import backend, tiling
 from sable.backends.cpu.lanes import split
 from sable.backends.cpu.tiles import Tile
 from sable.solving import solve as driver
@@ -66,6 +66,48 @@ def test_it_limits_the_same_buses_in_fewer_steps(rule, variant, handed_over):
     assert found.iterations.sum() < wanted.iterations.sum()
 
 
+@pytest.fixture
+def with_own_factors(monkeypatch):
+    """The rows that were given to tiles without shared factors."""
+    rows, original = [], backend.call_directly
+
+    def spy(function, variant, *arguments):
+        if function is backend.solve_tiles and not arguments[2].rectangular.rows:
+            rows.extend(arguments[-1])
+        original(function, variant, *arguments)
+
+    monkeypatch.setattr(backend, "call_directly", spy)
+    return rows
+
+
+@pytest.mark.parametrize("slack", [None, "pmax"])
+@pytest.mark.parametrize("variant", ["loads", "generators", "spurs"])
+def test_the_limited_base_cases_factors_serve_other_plants(variant, slack, with_own_factors):
+    options = {"q_limits": "reversible", "distributed_slack": slack}
+    solver, small = sable.Solver(NET, **options), np.flatnonzero(NET.pg < 1)
+    given = {
+        "loads": scenarios(NET, 100),
+        "generators": {"gen_outage": small},
+        "spurs": {"outage": np.flatnonzero(bridges(NET))[2:], "solve_islanded": True},
+    }[variant]
+    base = solver.solve()
+    with_own_factors.clear()
+    found = solver.solve(**given)
+    assert len(with_own_factors) <= len(found) // 7
+    assert found.iterations.mean() < 7
+    differs = (abs(found.q_limited) != abs(base.q_limited)) | ~found.energised
+    assert differs.any(axis=1).mean() > 0.2
+    assert_same_state(found, in_rounds(NET, **options).solve(**given))
+
+
+def test_a_grid_with_too_many_plants_for_a_table_factorises_instead(monkeypatch, with_own_factors):
+    monkeypatch.setattr(backend, "_MOST_TABULATED", 0)
+    given = scenarios(NET, 40) | {"gen_outage": np.arange(40) % 4 - 1}
+    found = sable.Solver(NET, q_limits="reversible").solve(**given)
+    assert with_own_factors
+    assert_same_state(found, in_rounds(NET, q_limits="reversible").solve(**given))
+
+
 def test_the_narrower_tiles_of_a_large_grid_change_no_bit(handed_over, monkeypatch):
     monkeypatch.setattr(tiling, "tile_width", lambda: 16)
     solver, given = sable.Solver(NET, q_limits=True), scenarios(NET, 100)
@@ -117,7 +159,8 @@ def test_only_failed_refused_and_strained_scenarios_are_handed_over(rule, handed
     given["qd"][4, NET.bus_index(117)] = 1.2
     assert sable.Solver(NET).solve(**given).vm[4].min() < 0.85
     found = sable.Solver(NET, q_limits=rule).solve(**given)
-    assert handed_over == [4]
+    # Only the rounds from an unlimited start cannot do with the strained scenario.
+    assert handed_over == [4 if rule is True else 3]
     assert found.converged.tolist() == [True, False, False, False, True, True]
     assert_same_state(found, in_rounds(NET, q_limits=rule).solve(**given))
 

@@ -2,7 +2,7 @@
 
 import contextlib
 from collections import deque
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,6 @@ from sable.backends.cpu.assembly import load_changes
 from sable.backends.cpu.compensation import compensate, prepare_compensation
 from sable.backends.cpu.jobs import (
     NO_LIMITS,
-    LimitArrays,
     LinearJob,
     NewtonJob,
     PointArrays,
@@ -31,6 +30,8 @@ from sable.backends.cpu.regulation import (
     load_regulation,
     regulate_step,
 )
+from sable.backends.cpu.series import continue_series
+from sable.backends.cpu.switched import STIFFNESS, solve_switched, tabulate
 from sable.backends.cpu.threads import default_threads, share, threads_in_environment
 from sable.backends.cpu.tiles import Tile
 from sable.backends.cpu.tiling import Tiling
@@ -69,6 +70,9 @@ from sable.status import RUNNING
 
 # DLPack's device types kDLCPU and kDLCUDAHost, which is pinned memory.
 _DLPACK_HOST = (1, 3)
+
+# With more plants, the table of their effects on each other would take over 64 MiB.
+_MOST_TABULATED = 4096
 
 
 def _room_for_workspaces(threads: int) -> deque[tuple[TileShape, Workspace]]:
@@ -124,14 +128,13 @@ class CpuBackend:
         return np.asarray(array)
 
     def solve(self, batch: Batch, method: Method) -> Solution:
-        return self._serving(batch.start)._solve(batch, method, np.arange(batch.size), None)
+        return self._serving(batch.start)._solve(batch, method, np.arange(batch.size), None).out
 
     def solve_with_limits(
         self, batch: Batch, method: Method, limits: PlantLimits, rows: Ints
     ) -> Switched:
-        arrays = limit_arrays(limits, self._grid.plant_bus, batch.size)
-        solution = self._serving(batch.start)._solve(batch, method, rows, arrays)
-        return Switched(solution, arrays.side.astype(np.int8), arrays.held)
+        job = self._serving(batch.start)._solve(batch, method, rows, limits)
+        return Switched(job.out, job.limits.side.astype(np.int8), job.limits.held)
 
     def solve_linear(
         self,
@@ -165,12 +168,13 @@ class CpuBackend:
         return None if grid is None else CpuBackend(grid, self._chosen_threads)
 
     def _solve(
-        self, batch: Batch, method: Method, rows: Ints, limits: LimitArrays | None
-    ) -> Solution:
+        self, batch: Batch, method: Method, rows: Ints, limits: PlantLimits | None
+    ) -> NewtonJob:
         """Solve these rows, sharing the factors of their start where that pays."""
         point, regulation = _with_unknowns(batch.start, batch.regulation), batch.regulation
         model, start = self._prepared(point, batch.size)
-        job = newton_job(batch, method, start, limits or NO_LIMITS)
+        arrays = limit_arrays(limits, self._grid.plant_bus, batch.size) if limits else NO_LIMITS
+        job, side = newton_job(batch, method, start, arrays), limits.side if limits else None
         may_share = batch.common_start and not method.careful
         width = self._tiling.width_for(batch.size, int(not may_share), point.conditions.workload)
         shape = self._shape(start, FACTOR_TYPE[method.precision], width)
@@ -182,27 +186,37 @@ class CpuBackend:
         shared = no_start(shape.dtype)
         if may_share and not _has_own_impedances(point):
             if not batch.switched_apart:
-                shared = self._shared_start(point, shape)
+                shared = self._shared_start(point, shape, side)
             else:
-                served = self._nearly_intact(batch)[rows]
+                served = self._nearly_intact(batch, switches=side is not None)[rows]
                 if served.any():
                     shape = shape._replace(compensated=shape.patches > 0)
                     self._solve_rows(model, shape, rows[~served], shared, job)
                     rows = rows[served]
                     point = self._intact(point, rows[0])
                     point = _with_unknowns(point, regulation and select(regulation, rows[:1]))
-                    free = as_argument(point.conditions.free.reshape(1, -1), bool)
-                    job = job._replace(start=start._replace(free=free))
-                    shared = self._shared_start(point, shape)
+                    if side is None:
+                        free = as_argument(point.conditions.free.reshape(1, -1), bool)
+                        job = job._replace(start=start._replace(free=free))
+                    shared = self._shared_start(point, shape, side)
+        # Limits that hold for good, or that have no state to start from, must begin unlimited.
+        if point.conditions.workload.in_order and may_share and (not limits or side is not None):
+            shape = shape._replace(in_order=len(rows) > width)
         self._solve_rows(model, shape, rows, shared, job)
-        return job.out
+        return job
 
-    def _nearly_intact(self, batch: Batch) -> Bools:
-        """(B,): the scenarios that the intact grid's factors can serve, with compensation."""
+    def _nearly_intact(self, batch: Batch, switches: bool) -> Bools:
+        """(B,): the scenarios that the intact grid's factors can serve, with compensation.
+
+        If that `switches` plants too, they may also have lost generators, or the supply of buses.
+        """
         given = batch.start.conditions
         keeps_parameters = all(values is None for values in given.parameters or ())
         served: Bools = np.full(batch.size, keeps_parameters)
-        served &= (given.free == self._grid.usually_free).all(axis=(1, 2))
+        if switches:
+            served &= _keeps_slacks(given.free, self._grid.usually_free)
+        else:
+            served &= (given.free == self._grid.usually_free).all(axis=(1, 2))
         if given.outage is not None:
             served &= (given.outage >= 0).sum(axis=1) <= MOST_COMPENSATED
         return served
@@ -218,16 +232,16 @@ class CpuBackend:
     ) -> None:
         """Solve these rows, and resume those that their tiles parked until none is left."""
         out = job.out
-        if shape.switching:
-            shape = shape._replace(width=self._tiling.switching_width(shape.width))
         while len(rows):
-            # κ is not kept between calls, so a distributed slack cannot be parked.
+            if shape.switching and not len(shared.effect):
+                shape = shape._replace(width=self._tiling.switching_width(shape.width))
             may_park = len(rows) > shape.width and not shape.balance
             self._run(solve_tiles, model, shape, rows, (shared, job, may_park), job)
             rows = rows[out.status[rows] == RUNNING]
             if len(rows):
                 resumed = job.start._replace(va=as_argument(out.va), vm=as_argument(out.vm))
                 job, shared = job._replace(start=resumed), no_start(shape.dtype)
+                shape = shape._replace(in_order=False)
 
     def _apply(
         self, point: Point, vectors: Array, precision: Precision, **flags: bool
@@ -257,22 +271,57 @@ class CpuBackend:
         model = self.model._replace(admittance=admittance, floor=floor)
         return model, arrays._replace(changes=changes._replace(assemble=False))
 
-    def _shared_start(self, start: Point, shape: TileShape) -> SharedStart:
-        """Factorise a start that all scenarios share, and keep it for the next call that has it."""
+    def _shared_start(self, start: Point, shape: TileShape, side: Ints | None) -> SharedStart:
+        """Factorise a start that all scenarios share, and keep it for the next call that has it.
+
+        `side` is that of `PlantLimits`.
+        """
         start = common_part(start)
-        key = shape.dtype, content_of(start)
+        key = shape.dtype, content_of(start), None if side is None else side.tobytes()
         for known, shared in tuple(self._recent_starts):
             if known == key:
                 return shared
+        if side is None:
+            shared = self._factorised(start, shape)
+        else:
+            shared = self._switchable(start, shape, side[0])
+        self._recent_starts.append((key, shared))
+        return shared
+
+    def _factorised(self, start: Point, shape: TileShape) -> SharedStart:
+        with self._workspace_at(start, shape) as (work, point):
+            call_directly(factorise_start, (shape.dtype, shape.width), self.model, work, point)
+            factors = Factors(*(Tile.shared(tile.values[:, :, 0]) for tile in work.factors))
+            rectangular = Tile.shared(work.point.rectangular.values[:, :, 0])
+        return no_start(shape.dtype)._replace(factors=factors, rectangular=rectangular)
+
+    def _switchable(self, start: Point, shape: TileShape, side: Ints) -> SharedStart:
+        """As `switched.py` describes. The stiffness is a reactive load that grows with Vm."""
+        given, bus = start.conditions, self._grid.plant_bus
+        holds = ~given.free[0, bus, 1] & (side == 0)
+        free, load = given.free.copy(), np.zeros((*given.free.shape, 2))
+        free[0, bus, 1] = True
+        load[0, bus, 0, 1] = holds * STIFFNESS / start.vm[0, bus]
+        if given.zip_load is not None:
+            load += given.zip_load
+        stiffened = start._replace(conditions=given._replace(free=free, zip_load=load))
+        size = len(bus) if len(bus) <= _MOST_TABULATED else 0
+        shared = self._factorised(stiffened, shape)
+        shared = shared._replace(holds=holds, effect=np.empty((size, size), np.float32))
+        with self._workspace_at(start, shape) as (work, point):
+            call_directly(tabulate, (shape.dtype, shape.width), self.model, work, shared, point)
+        return shared
+
+    @contextlib.contextmanager
+    def _workspace_at(
+        self, start: Point, shape: TileShape
+    ) -> Iterator[tuple[Workspace, PointArrays]]:
+        """For a point of one row, in this shape's precision and width."""
         point = point_arrays(start, self._unchanged)
         shape = self._shape(point, shape.dtype, shape.width)
         work = self._borrow(shape)
-        call_directly(factorise_start, (shape.dtype, shape.width), self.model, work, point)
-        factors = Factors(*(Tile.shared(tile.values[:, :, 0]) for tile in work.factors))
-        shared = SharedStart(factors, Tile.shared(work.point.rectangular.values[:, :, 0]))
+        yield work, point
         self._idle.append((shape, work))
-        self._recent_starts.append((key, shared))
-        return shared
 
     def _shape(self, point: PointArrays, dtype: Any, width: int) -> TileShape:
         changes = point.changes
@@ -296,7 +345,9 @@ class CpuBackend:
                 call_directly(function, (shape.dtype, shape.width), model, work, *arguments, piece)
             self._idle.append((shape, work))  # not after an exception, which may leave it dirty
 
-        if self._tiling.is_one_piece(len(rows), shape.width):
+        if shape.in_order:
+            share(worker, self._tiling.stretches(rows, shape.width), self.threads)
+        elif self._tiling.is_one_piece(len(rows), shape.width):
             worker([rows])
         else:
             share(worker, self._tiling.pieces(rows, shape.width, self.threads), self.threads)
@@ -326,18 +377,21 @@ class CpuBackend:
             found["load_changes"] = address_of(load_changes, shape.width, *arguments)
         needed: dict[Callable[..., None], tuple[Any, ...]] = {}
         if job and shape.balance:
-            needed[load_balance] = model, work, job.reference, job.weight
+            needed[load_balance] = model, work, job
             needed[share_imbalance] = model, work, job.reference
         if shape.compensated:
             needed[prepare_compensation] = model, work, no_start(shape.dtype), changes
             needed[compensate] = work.compensation, work.step
         if job and shape.switching:
             needed[load_limits] = model, work, job
-            needed[review_limits] = model, work, job, 0, False
+            needed[review_limits] = model, work, no_start(shape.dtype), job, 0, False
+            needed[solve_switched] = model, work, no_start(shape.dtype), work.step
         if job and shape.regulating:
             needed[load_regulation] = model, work, job
             needed[hold_buses] = needed[evaluate_sharing] = model, work
             needed[regulate_step] = model, work, no_start(shape.dtype), False, False
+        if job and shape.in_order:
+            needed[continue_series] = model, work, job
         for function, given in needed.items():
             found[function.__name__] = address_of(function, variant, *given)
         return Features(**found)
@@ -348,6 +402,11 @@ def _with_unknowns(point: Point, regulation: Regulation | None) -> Point:
         return point
     free = regulation.unknowns(point.conditions.free)
     return point._replace(conditions=point.conditions._replace(free=free))
+
+
+def _keeps_slacks(free: Bools, usual: Bools) -> Bools:
+    """(1|B,): whether every angle that is usually fixed is so here."""
+    return np.asarray((free[:, :, 0] <= usual[:, 0]).all(axis=1))
 
 
 def _has_own_impedances(point: Point) -> bool:

@@ -9,6 +9,9 @@ the row of bus m,
 Each term of the sum is undone in turn, by the Sherman-Morrison formula in 2x2 blocks. aₘ and bₘ
 are zero off the *path* from those buses to the root of the elimination tree, so few rows take part.
 A tile works on all its lanes' paths at once; on another's path a lane only adds zeros.
+
+A bus that has lost its supply keeps its row. No other row refers to it any more, so it only
+follows them, and its part of a step is to be dropped.
 """
 
 from sable import physics
@@ -16,10 +19,11 @@ from sable.backends.cpu.algebra import minus_product, restricted_inverse
 from sable.backends.cpu.equations import admittance, coupling
 from sable.backends.cpu.jobs import BranchChanges
 from sable.backends.cpu.lanes import Lanes, any_lane, join, split, where
+from sable.backends.cpu.lu import substitute_back, substitute_forward
 from sable.backends.cpu.tiles import Tile, as_in, zero_pair, zero_row
 from sable.backends.cpu.transfer import row_of
 from sable.backends.cpu.workspace import Compensation, CpuModel, SharedStart, Workspace
-from sable.jit import compiled, inlined, subroutine
+from sable.jit import call_at, compiled, inlined, subroutine
 
 
 @compiled
@@ -38,6 +42,15 @@ def prepare_compensation(
         inverse = restricted_inverse(middle, zero_pair(terms.a) == 0)
         for k in range(terms.sizes[1]):
             terms.a[m * n + terms.path[k]] = terms.a[m * n + terms.path[k]] @ inverse
+
+
+@subroutine
+def substitute_shared(model: CpuModel, work: Workspace, shared: SharedStart, x: Tile) -> None:
+    """x ← J⁻¹ x with the shared factors, for the lanes' own outages if they are compensated."""
+    substitute_forward(model.plan, shared.factors, x)
+    if work.compensation.bus.rows:
+        call_at(work.features.compensate, work.compensation, x)
+    substitute_back(model.plan, shared.factors, x)
 
 
 @compiled
@@ -86,7 +99,8 @@ def _changed_rows(model: CpuModel, work: Workspace, shared: SharedStart, m: int)
         terms.b[first + terms.path[k]] = 0
     for k in range(terms.sizes[1]):
         i = terms.path[k]
-        own = terms.bus[m] == i
+        has_p, has_q = split(work.equations[i])
+        own = (terms.bus[m] == i) & (has_p | has_q)
         terms.a[first + i] = where(own, _identity(terms.a), 0)
         if not any_lane(own):
             continue

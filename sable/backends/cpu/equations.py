@@ -114,19 +114,10 @@ def evaluate(model: CpuModel, work: Workspace, tol: float) -> tuple[Lanes, Lanes
         above_floor = larger(above_floor, where(size > floor, size, 0))
     norm, above_floor = as_in(work.given, norm), as_in(work.given, above_floor)
     if work.regulation.largest.rows:
-        norm, above_floor = with_sharing(model, work, norm, above_floor)
+        work.regulation.largest[0] = join((norm, above_floor))
+        call_at(work.features.evaluate_sharing, model, work)
+        norm, above_floor = split(work.regulation.largest[0])
     return where(norm < _HUGE, norm, _HUGE) + poison, above_floor * _ROUNDED_UP <= tol
-
-
-@inlined
-def with_sharing(
-    model: CpuModel, work: Workspace, norm: Lanes, above_floor: Lanes
-) -> tuple[Lanes, Lanes]:
-    """Add remote regulation's equations to `work.step`, and to these two sizes of it."""
-    work.regulation.largest[0] = join((norm, above_floor))
-    call_at(work.features.evaluate_sharing, model, work)
-    norm, above_floor = split(work.regulation.largest[0])
-    return norm, above_floor
 
 
 @inlined
@@ -181,7 +172,7 @@ def advance(work: Workspace, factor: Lanes, turning: bool, small: Lanes) -> Lane
             point.rectangular[i] = join(turned(e, f, va - before, -as_in(point.polar, fall)))
             far = abs(angle) > limit
             if any_lane(far):
-                _refresh_lanes(point, i, far)
+                refresh_lanes(point, i, far)
     if not turning:
         for i in range(work.step.rows):
             point.rectangular[i] = _exact(point, i)
@@ -202,7 +193,7 @@ def refresh_bus(point: TilePoint, i: int) -> None:
 
 
 @inlined
-def _refresh_lanes(point: TilePoint, i: int, lanes: Lanes) -> None:
+def refresh_lanes(point: TilePoint, i: int, lanes: Lanes) -> None:
     point.rectangular[i] = where(lanes, _exact(point, i), point.rectangular[i])
 
 

@@ -98,7 +98,7 @@ def point_arrays(point: Point, unchanged: BranchChanges) -> PointArrays:
 
 
 class LimitArrays(NamedTuple):
-    """`PlantLimits` and its screen, with the arrays that the answers go to, which start at zero."""
+    """`PlantLimits` and its screen, with the arrays that the answers go to."""
 
     bus: Ints
     """(n_plant,)"""
@@ -111,14 +111,16 @@ class LimitArrays(NamedTuple):
     idle_angle: Floats
     widest_angle: Floats
     side: Floats
-    """This and the next are those of `Switched`."""
+    """This and the next are those of `Switched`. A scenario starts with the sides found here."""
     held: Floats
     round_began: Ints
     """(B,): the steps that each scenario had taken at its last switch."""
 
 
 def limit_arrays(limits: PlantLimits, plant_bus: Ints, size: int) -> LimitArrays:
-    screen = limits.screen
+    screen, side = limits.screen, np.zeros((size, len(plant_bus)))
+    if limits.side is not None:
+        side[:] = limits.side
     return LimitArrays(
         bus=as_argument(plant_bus, np.int64),
         low=as_argument(limits.low),
@@ -129,7 +131,7 @@ def limit_arrays(limits: PlantLimits, plant_bus: Ints, size: int) -> LimitArrays
         ends=as_argument(screen.ends, np.uint32),
         idle_angle=as_argument(screen.idle_angle),
         widest_angle=as_argument(screen.widest_angle),
-        side=np.zeros((size, len(plant_bus))),
+        side=side,
         held=np.zeros((size, len(plant_bus))),
         round_began=np.zeros(size, np.int32),
     )
@@ -166,6 +168,8 @@ class NewtonJob(NamedTuple):
     weight: Floats
     member_weight: Floats
     member_set_point: Floats
+    slack_power: Floats
+    """(B, n_plant) with a distributed slack: weight·κ of the scenarios that are parked."""
     limits: LimitArrays
     out: Solution
     rises: Ints
@@ -186,6 +190,7 @@ def newton_job(batch: Batch, method: Method, start: PointArrays, limits: LimitAr
         weight=as_argument(balance.weight) if balance else _NO_FLOATS,
         member_weight=as_argument(regulation.weight) if regulation else _NO_FLOATS,
         member_set_point=as_argument(regulation.set_point) if regulation else _NO_FLOATS,
+        slack_power=np.zeros((batch.size, batch.plant_p.shape[1] if balance else 0)),
         limits=limits,
         out=Solution.empty(batch.size, batch.pd.shape[1], batch.plant_p.shape[1]),
         rises=np.zeros(batch.size, np.int32),

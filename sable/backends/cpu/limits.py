@@ -4,6 +4,10 @@ A *round* solves the power flow and then switches every plant that is on the wro
 Only the last round has to meet the tolerance. The others end as soon as the remaining mismatch is
 too small to carry any plant across a limit, so they switch the same plants in fewer steps.
 
+Reversible limits may instead start from a state in which some plants are limited already, and whose
+factors all scenarios share. A switch then needs no new factors (`switched.py`), and a wrong one is
+taken back. So plants switch *eagerly*, after every step.
+
 `newton.py` calls the two compiled functions here. A scenario that shows any sign of trouble ends as
 DIVERGED, and is then solved again with every round in full.
 """
@@ -12,15 +16,16 @@ import math
 from typing import NamedTuple
 
 from sable import physics
-from sable.backends.cpu.equations import bus_mismatch, evaluate, refresh_bus, with_sharing
+from sable.backends.cpu.equations import bus_mismatch, evaluate, refresh_lanes
 from sable.backends.cpu.jobs import LimitArrays, NewtonJob
 from sable.backends.cpu.lanes import Lanes, any_lane, join, lane, larger, split, square_root, where
 from sable.backends.cpu.newton import count_waiting, direct_lane, stop
+from sable.backends.cpu.switched import factorise_differences, find_differences
 from sable.backends.cpu.tiles import as_in, zero_pair
-from sable.backends.cpu.transfer import load_pairs
-from sable.backends.cpu.workspace import CpuModel, Workspace
+from sable.backends.cpu.transfer import load_pairs, row_of
+from sable.backends.cpu.workspace import CpuModel, SharedStart, Workspace
 from sable.jit import call_at, compiled, inlined, subroutine
-from sable.reuse import NEW, Goal, next_factors
+from sable.reuse import NEW, SHARED, Goal, next_factors
 from sable.status import DIVERGED, RUNNING
 
 # A plant's reactive power may still move by this many times the sum of two things: the mismatch's
@@ -33,6 +38,10 @@ _DECIDING_MISMATCH = 1e-4
 
 # A scenario that still switches after so many steps may be going in circles.
 _MOST_STEPS = 40
+
+# Plants switch eagerly below this mismatch, and for this many steps. Then the rounds take over.
+_EAGER_MISMATCH = 1.0
+_EAGER_STEPS = 12
 
 
 class LaneStanding(NamedTuple):
@@ -50,21 +59,26 @@ class LaneStanding(NamedTuple):
 
 @compiled
 def load_limits(model: CpuModel, work: Workspace, job: NewtonJob) -> None:
-    """Fill `work.plants`, and let each parked scenario go on where it stopped."""
+    """Fill `work.plants` with the sides to start from. A parked scenario goes on where it was."""
     plants, limits, scenario = work.plants, job.limits, work.scenario
     plants.norm[0] = 0
     load_pairs(plants.range, model.plant, limits.low, limits.high, scenario)
-    load_pairs(plants.limit, model.plant, limits.side, limits.held, scenario)
+    load_pairs(plants.limit, model.plant, limits.side, limits.side, work.before)
     load_pairs(plants.watched, model.plant, job.set_point, job.set_point, scenario)
     for plant in range(len(model.plant)):
         i = model.plant[plant]
         plants.given[i] = work.given[i]
-        limited = split(plants.limit[i])[0] != 0
+        side = split(plants.limit[i])[0]
+        # After an outage, a plant may have no such limit.
+        limited = (side != 0) & (abs(_limit_at(work, i, side)) < math.inf)
+        plants.limit[i] = 0
         if any_lane(limited):
-            _hold(work, i, limited)
+            _hold(work, i, where(limited, side, 0), limited)
             for k in range(len(scenario)):
-                work.point.polar[i, 1, k] = job.start.vm[scenario[k], limits.bus[plant]]
-            refresh_bus(work.point, i)
+                if lane(limited, k):
+                    row = row_of(job.start.vm, scenario[k])
+                    work.point.polar[i, 1, k] = job.start.vm[row, limits.bus[plant]]
+            refresh_lanes(work.point, i, limited)
     for k in range(len(scenario)):
         # Only a parked scenario has a mismatch already, and it was waiting for new factors.
         if work.moving[0, 0, k] and not math.isnan(job.out.mismatch[scenario[k]]):
@@ -73,37 +87,52 @@ def load_limits(model: CpuModel, work: Workspace, job: NewtonJob) -> None:
 
 @compiled
 def review_limits(
-    model: CpuModel, work: Workspace, job: NewtonJob, used: int, stepped: bool
+    model: CpuModel, work: Workspace, shared: SharedStart, job: NewtonJob, used: int, stepped: bool
 ) -> None:
     """Put the mismatch in `work.step`, judge each moving lane, and switch where a round is over.
 
     The last step had the factors `used`, if the tile has `stepped` at all.
     """
-    found = _find_standing(model, work, job)
+    compensates = used == SHARED and len(shared.holds) > 0
+    eager = compensates and len(shared.effect) > 0
+    found = _find_standing(model, work, job, eager, stepped)
     first_switch = found.switching & ~found.limited
     if any_lane(first_switch):
         stop(work, job.out, first_switch & _strained(model, work, job.limits), DIVERGED)
-    _judge(work, job, found, used, stepped)
+    _judge(work, job, found, used, eager, stepped)
     norm = found.norm
-    if any_lane(found.switching) and _switch(model, work, job.limits, found.switching):
+    work.plants.switched[0] = switched = any_lane(found.switching)
+    if switched:
+        _switch(model, work, job.limits, found.switching)
         norm = evaluate(model, work, job.goal.tol)[0]
+        for k in range(len(work.stale)):
+            if work.moving[0, 0, k]:
+                job.out.mismatch[work.scenario[k]] = lane(norm, k)
+    if compensates and (switched or not stepped):
+        find_differences(model, work, shared)
+        stop(work, job.out, factorise_differences(work, shared), DIVERGED)
     if not any_lane(work.moving[0]) and count_waiting(work):
-        norm = _begin_round(model, work, job, norm)
+        _begin_round(model, work, job, norm)
     work.plants.norm[0] = norm
 
 
 @subroutine
-def _find_standing(model: CpuModel, work: Workspace, job: NewtonJob) -> LaneStanding:
+def _find_standing(
+    model: CpuModel, work: Workspace, job: NewtonJob, eager: bool, stepped: bool
+) -> LaneStanding:
     plants, moving = work.plants, work.moving[0]
     norm, solved = evaluate(model, work, job.goal.tol)
     rate = norm / plants.norm[0]
     squares = zero_pair(work.step)
-    for i in range(work.step.rows):
+    for i in range(0 if eager else work.step.rows):
         squares += work.step[i] * work.step[i]
     length = square_root(as_in(work.given, split(squares)[0] + split(squares)[1]))
     decided = rate < 0.5
     limited = misplaced = as_in(work.moving, False)
-    for i in model.plant:
+    if eager and not stepped and not any_lane(solved):
+        return LaneStanding(norm, solved, limited, misplaced, misplaced)
+    for plant in range(len(model.plant)):
+        i = model.plant[plant]
         q = split(bus_mismatch(model, work, i))[1]
         set_point, earlier = split(plants.watched[i])
         plants.watched[i] = join((set_point, q))
@@ -113,9 +142,12 @@ def _find_standing(model: CpuModel, work: Workspace, job: NewtonJob) -> LaneStan
         decided = decided & ((side != 0) | ((abs(q - low) > doubt) & (abs(q - high) > doubt)))
         wanted = _wanted_side(work, job.limits, i)
         limited = limited | (side != 0)
-        misplaced = misplaced | (abs(wanted) != abs(side))
+        moves = abs(wanted) != abs(side)
+        misplaced, plants.misplaced[plant] = misplaced | moves, any_lane(moves)
         # A plant without a range changes sides at once, since that changes no equation.
         plants.limit[i] = join((where(moving & (wanted * side < 0), wanted, side), held))
+    if eager:
+        decided = norm < (_EAGER_MISMATCH if stepped else 0.0)
     switching = moving & misplaced & (solved | decided) & (norm == norm)
     return LaneStanding(norm, solved, limited, misplaced, switching)
 
@@ -131,7 +163,9 @@ def _wanted_side(work: Workspace, limits: LimitArrays, i: int) -> Lanes:
 
 
 @inlined
-def _judge(work: Workspace, job: NewtonJob, found: LaneStanding, used: int, stepped: bool) -> None:
+def _judge(
+    work: Workspace, job: NewtonJob, found: LaneStanding, used: int, eager: bool, stepped: bool
+) -> None:
     """Apply the stopping rule to each moving lane. Steps and rises count within a round."""
     out, goal, round_began = job.out, job.goal, job.limits.round_began
     for k in range(len(work.stale)):
@@ -140,7 +174,7 @@ def _judge(work: Workspace, job: NewtonJob, found: LaneStanding, used: int, step
         row, now = work.scenario[k], lane(found.norm, k)
         if lane(found.switching, k):
             status = RUNNING if out.iterations[row] < _MOST_STEPS else DIVERGED
-            wanted = NEW
+            wanted = SHARED if eager and out.iterations[row] < _EAGER_STEPS else NEW
             round_began[row], job.rises[row] = out.iterations[row], 0
         else:
             before, steps = out.mismatch[row], out.iterations[row] - round_began[row]
@@ -156,49 +190,48 @@ def _judge(work: Workspace, job: NewtonJob, found: LaneStanding, used: int, step
 
 
 @inlined
-def _begin_round(model: CpuModel, work: Workspace, job: NewtonJob, norm: Lanes) -> Lanes:
-    """Add the switched plants' Q equations to `work.step`, and return the norm with them."""
+def _begin_round(model: CpuModel, work: Workspace, job: NewtonJob, norm: Lanes) -> None:
+    """Note where the waiting lanes stand after their switches."""
     for i in model.plant:
-        mismatch = bus_mismatch(model, work, i)
-        work.plants.watched[i] = join((split(work.plants.watched[i])[0], split(mismatch)[1]))
-        work.step[i] = where(work.equations[i], mismatch, 0)
-        norm = larger(norm, abs(split(work.step[i])[1]))
-    if work.regulation.largest.rows:
-        norm = with_sharing(model, work, norm, norm)[0]
+        q = split(bus_mismatch(model, work, i))[1]
+        work.plants.watched[i] = join((split(work.plants.watched[i])[0], q))
     for k in range(len(work.stale)):
         if work.stale[k]:
             job.out.mismatch[work.scenario[k]] = lane(norm, k)
-    return norm
 
 
 @subroutine
-def _switch(model: CpuModel, work: Workspace, limits: LimitArrays, lanes: Lanes) -> bool:
-    """Switch the plants of these lanes. Returns whether any went back to its set point."""
-    plants, point, returned = work.plants, work.point, False
-    for i in model.plant:
+def _switch(model: CpuModel, work: Workspace, limits: LimitArrays, lanes: Lanes) -> None:
+    """Switch the plants of these lanes."""
+    plants, point = work.plants, work.point
+    for plant in range(len(model.plant)):
+        if not plants.misplaced[plant]:
+            continue
+        i = model.plant[plant]
         side = split(plants.limit[i])[0]
         wanted = where(lanes, _wanted_side(work, limits, i), side)
         changed = wanted != side
-        if not any_lane(changed):
-            continue
-        low, high = split(plants.range[i])
-        plants.limit[i] = join((wanted, where(wanted > 0, high, where(wanted < 0, low, 0))))
-        _hold(work, i, changed)
+        _hold(work, i, wanted, changed)
         back = changed & (wanted == 0)
         if any_lane(back):
             va, vm = split(point.polar[i])
             point.polar[i] = join((va, where(back, split(plants.watched[i])[0], vm)))
-            refresh_bus(point, i)
-            returned = True
+            refresh_lanes(point, i, back)
     if work.regulation.largest.rows:
         call_at(work.features.hold_buses, model, work)
-    return returned
 
 
 @inlined
-def _hold(work: Workspace, i: int, lanes: Lanes) -> None:
-    """Bring row i's equations in line with `work.plants.limit`, in these lanes."""
-    side, held = split(work.plants.limit[i])
+def _limit_at(work: Workspace, i: int, side: Lanes) -> Lanes:
+    low, high = split(work.plants.range[i])
+    return where(side > 0, high, where(side < 0, low, 0))
+
+
+@inlined
+def _hold(work: Workspace, i: int, side: Lanes, lanes: Lanes) -> None:
+    """Put the plant in row i at this side, which is new to these lanes."""
+    held = _limit_at(work, i, side)
+    work.plants.limit[i] = join((side, held))
     work.given[i] = join((split(work.given[i])[0], split(work.plants.given[i])[1] - held))
     angle, magnitude = split(work.point.free[i])
     magnitude = where(lanes, side != 0, magnitude)

@@ -9,8 +9,9 @@ Factorising a whole tile for a few waiting lanes would waste most of the work. S
 """
 
 from sable import physics
-from sable.arrays import Floats, Ints
+from sable.arrays import Ints
 from sable.backends.cpu.algebra import largest_part
+from sable.backends.cpu.compensation import substitute_shared
 from sable.backends.cpu.equations import (
     advance,
     bus_mismatch,
@@ -21,7 +22,7 @@ from sable.backends.cpu.equations import (
 )
 from sable.backends.cpu.jobs import NewtonJob, PointArrays
 from sable.backends.cpu.lanes import Lanes, any_lane, join, lane, larger, split, where
-from sable.backends.cpu.lu import factorise, substitute, substitute_back, substitute_forward
+from sable.backends.cpu.lu import factorise, substitute, substitute_back
 from sable.backends.cpu.tiles import Tile, as_in, zero_pair
 from sable.backends.cpu.transfer import (
     assign_lanes,
@@ -35,7 +36,7 @@ from sable.backends.cpu.workspace import CpuModel, SharedStart, Workspace
 from sable.backends.seam import Solution
 from sable.jit import call_at, compiled, inlined, subroutine
 from sable.reuse import NEW, OWN, SHARED, Goal, is_near, next_factors, serves_again
-from sable.status import DIVERGED, RUNNING, SINGULAR
+from sable.status import CONVERGED, DIVERGED, RUNNING, SINGULAR
 
 # The first steps with shared factors say little about the later ones, so they are not relaxed.
 _PLAIN_STEPS = 2
@@ -55,12 +56,36 @@ def solve_tiles(
 ) -> None:
     """Solve these rows. `shared` has no rows unless they all have that start."""
     for first in range(0, len(rows), len(work.scenario)):
-        used = assign_lanes(work.scenario, rows, first)
+        if work.past.differences.rows:
+            used = _assign_stretches(work, job.out, rows, first // len(work.scenario))
+        else:
+            used = assign_lanes(work.scenario, rows, first)
+            for k in range(len(work.scenario)):
+                work.before[k] = work.scenario[k]
         for k in range(len(work.stale)):
             work.moving[0, 0, k], work.stale[k] = k < used, False
         load_job(model, work, shared, job)
         _iterate(model, work, shared, job, may_park)
         store_job(model, work, job)
+
+
+@inlined
+def _assign_stretches(work: Workspace, out: Solution, rows: Ints, turn: int) -> int:
+    """Cut a series into a stretch for each lane, and take this `turn`'s row of each.
+
+    Returns how many lanes have one. No lane goes on from a row that has failed.
+    """
+    length, used = -(-len(rows) // len(work.scenario)), 0
+    for k in range(len(work.scenario)):
+        place = k * length + turn
+        work.scenario[k] = work.before[k] = rows[place if place < len(rows) else turn]
+        used += place < len(rows)
+        if turn and place < len(rows):
+            last = rows[place - 1]
+            is_parked_near = out.status[last] == RUNNING and is_near(out.mismatch[last])
+            if out.status[last] == CONVERGED or is_parked_near:
+                work.before[k] = last
+    return used
 
 
 @compiled
@@ -93,13 +118,15 @@ def load_job(model: CpuModel, work: Workspace, shared: SharedStart, job: NewtonJ
     for i in range(point.free.rows):
         work.equations[i] = point.free[i]
     if work.weight.rows:
-        call_at(work.features.load_balance, model, work, job.reference, job.weight)
+        call_at(work.features.load_balance, model, work, job)
     if work.compensation.bus.rows and shared.rectangular.rows:
         call_at(work.features.prepare_compensation, model, work, shared, job.start.changes)
     if work.plants.norm.rows:
         call_at(work.features.load_limits, model, work, job)
     if work.regulation.largest.rows:
         call_at(work.features.load_regulation, model, work, job)
+    if work.past.differences.rows:
+        call_at(work.features.continue_series, model, work, job)
 
 
 @subroutine
@@ -111,6 +138,10 @@ def store_job(model: CpuModel, work: Workspace, job: NewtonJob) -> None:
         p, q = split(bus_mismatch(model, work, i))
         work.given[i] = join((p + work.slack_power[i] if work.weight.rows else p, q))
     store_pairs(work.given, model.plant, out.extra_p, out.extra_q, scenario)
+    for k in range(len(scenario)):
+        if work.weight.rows and work.stale[k]:
+            for plant in range(len(model.plant)):
+                job.slack_power[scenario[k], plant] = work.slack_power[model.plant[plant], 0, k]
     if work.plants.norm.rows:
         store_pairs(work.plants.limit, model.plant, job.limits.side, job.limits.held, scenario)
 
@@ -121,29 +152,31 @@ def _iterate(
 ) -> None:
     """Take steps until every lane has stopped or is parked."""
     goal, switching = job.goal, work.plants.norm.rows > 0
-    # Small steps may turn the voltages and be relaxed. With a distributed slack or with limits
-    # they do neither, since κ is not relaxed and switching must not depend on parking.
-    accelerates = not switching and not work.weight.rows
     regulating = work.regulation.largest.rows > 0
+    is_plain = not switching and not work.weight.rows
     factors = SHARED if shared.rectangular.rows else NEW  # those of the last step, or the first
     taken, turning = 0, False
     norm = earlier_norm = as_in(work.given, 0)
     earlier_factor = as_in(work.step, 0)
     while True:
         if switching:
-            call_at(work.features.review_limits, model, work, job, factors, taken > 0)
+            call_at(work.features.review_limits, model, work, shared, job, factors, taken > 0)
+            norm = work.plants.norm[0]
         else:
             norm, solved = evaluate(model, work, goal.tol)
             _judge(work, job, norm, solved, factors, taken > 0)
 
+        # Resuming changes the last bits of turned voltages and of a distributed slack. Such lanes
+        # are parked always or never, or their bits would depend on how many others wait.
+        must_park = turning or (work.weight.rows > 0 and factors == SHARED)
         if any_lane(work.moving[0]):
             factors = SHARED if factors == SHARED else OWN
             solve_in_place(model, work, shared, factors == SHARED, work.step)
-        elif _is_finished(work, may_park and taken > 0, turning):
+        elif _is_finished(work, may_park and taken > 0, must_park):
             return
         else:
             factors = NEW
-            _factorise_and_solve(model, work, goal, norm, regulating or not accelerates)
+            _factorise_and_solve(model, work, goal, norm, regulating or not is_plain)
         if work.weight.rows:
             _balance_step(model, work, shared, job, factors, taken > 0)
         if regulating:
@@ -153,6 +186,9 @@ def _iterate(
             accurate = _step_error(model, work) <= physics.BAD_STEP_RESIDUAL * norm
             stop(work, job.out, ~accurate, SINGULAR)
 
+        # Small steps may turn the voltages and be relaxed. Rounds of limits must be able to judge
+        # how far they are from their ends, which only plain steps show.
+        accelerates = is_plain or (factors == SHARED and len(shared.holds) > 0)
         factor, small = as_in(work.step, 1), work.moving[0] & is_near(norm)
         if accelerates and taken > 0 and factors != NEW:
             turning |= any_lane(small)
@@ -194,14 +230,10 @@ def direct_lane(
 
 
 @inlined
-def _is_finished(work: Workspace, may_park: bool, turning: bool) -> bool:
-    """Whether a tile in which no lane moves has none waiting, or should park those that wait.
-
-    Resuming computes the rectangular voltages anew, which changes their last bits if they were
-    turned. Such lanes are always parked, or their bits would depend on how many others wait.
-    """
+def _is_finished(work: Workspace, may_park: bool, must_park: bool) -> bool:
+    """Whether a tile in which no lane moves has none waiting, or should park those that wait."""
     waiting = count_waiting(work)
-    return waiting == 0 or turning or (may_park and 2 * waiting <= len(work.stale))
+    return waiting == 0 or must_park or (may_park and 2 * waiting <= len(work.stale))
 
 
 @inlined
@@ -229,11 +261,10 @@ def _factorise_and_solve(
 def solve_in_place(
     model: CpuModel, work: Workspace, shared: SharedStart, sharing: bool, x: Tile
 ) -> None:
-    if sharing:
-        substitute_forward(model.plan, shared.factors, x)
-        if work.compensation.bus.rows:
-            call_at(work.features.compensate, work.compensation, x)
-        substitute_back(model.plan, shared.factors, x)
+    if sharing and len(shared.holds):
+        call_at(work.features.solve_switched, model, work, shared, x)
+    elif sharing:
+        substitute_shared(model, work, shared, x)
     else:
         substitute(model.plan, work.factors, x)
 
@@ -247,8 +278,8 @@ def _balance_step(
     factors: int,
     stepped: bool,
 ) -> None:
-    """Correct `work.step` for a distributed slack, whose response lasts as long as the factors."""
-    if factors == NEW or not stepped:
+    """Correct `work.step` for a distributed slack, whose response lasts as long as the matrix."""
+    if factors == NEW or not stepped or (work.plants.norm.rows and work.plants.switched[0]):
         for i in range(work.weight.rows):
             work.response[i] = join((work.weight[i], as_in(work.weight, 0)))
         solve_in_place(model, work, shared, factors == SHARED, work.response)
@@ -295,17 +326,25 @@ def relaxation(work: Workspace, wanted: Lanes, earlier: Lanes) -> Lanes:
 
 
 @compiled
-def load_balance(model: CpuModel, work: Workspace, reference: Ints, weight: Floats) -> None:
+def load_balance(model: CpuModel, work: Workspace, job: NewtonJob) -> None:
     """Load a distributed slack's weights, and switch on each reference bus's P equation."""
-    position = model.plan.position
-    load_interleaved(work.weight, position, weight, work.scenario)
-    for i in range(work.weight.rows):
-        work.slack_power[i] = 0
+    position, reference = model.plan.position, job.reference
+    load_interleaved(work.weight, position, job.weight, work.scenario)
+    load_interleaved(work.slack_power, model.plant, job.slack_power, work.scenario)
+    for i in model.plant:
+        p, q = split(work.given[i])
+        work.given[i] = join((p - work.slack_power[i], q))
+    first = row_of(reference, work.scenario[0])
+    for bus in range(len(position)):
+        own = reference[first, bus]
+        work.reference[position[bus]] = position[own] if own >= 0 else -1
     for k in range(len(work.scenario)):
         row = row_of(reference, work.scenario[k])
         for bus in range(len(position)):
             if reference[row, bus] == bus:
                 work.equations[position[bus], 0, k] = True
+            if reference[row, bus] != reference[first, bus]:
+                work.reference[position[bus]] = -1
 
 
 @compiled
@@ -322,15 +361,21 @@ def share_imbalance(model: CpuModel, work: Workspace, reference: Ints) -> None:
             )
     for bus in range(len(position)):
         i = position[bus]
-        if len(reference) == 1 and reference[0, bus] >= 0:
-            change[i] = change[position[reference[0, bus]]]
-        else:
+        if work.reference[i] < 0:
             for k in range(len(work.scenario)):
                 own = reference[row_of(reference, work.scenario[k]), bus]
                 change[i, 0, k] = change[position[own], 0, k] if own >= 0 else 0.0
     for i in range(change.rows):
-        kappa = where(work.moving[0], split(change[i])[0], 0)
-        work.step[i] -= work.response[i] * kappa
+        work.step[i] -= work.response[i] * _change_of_kappa(work, i)
+    for i in model.plant:
+        kappa = _change_of_kappa(work, i)
         work.slack_power[i] += work.weight[i] * kappa
         p, q = split(work.given[i])
         work.given[i] = join((p - work.weight[i] * kappa, q))
+
+
+@inlined
+def _change_of_kappa(work: Workspace, i: int) -> Lanes:
+    """What `share_imbalance` has found for the island of row i."""
+    source = work.reference[i] if work.reference[i] >= 0 else i
+    return where(work.moving[0], split(work.residual[source])[0], 0)

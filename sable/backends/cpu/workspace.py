@@ -17,6 +17,12 @@ BRANCH_RUN = 32
 # The most branches that a scenario may have out and still share the intact grid's factors.
 MOST_COMPENSATED = 2
 
+# The most plants that may differ from those of the shared factors, in holding a voltage or not.
+_MOST_DIFFERENCES = 128
+
+# The start of a row in a series is extrapolated from the last solution and this many before it.
+REMEMBERED = 4
+
 
 class MemberRows(NamedTuple):
     """The members of a `seam.Regulation`, in elimination order."""
@@ -62,12 +68,17 @@ class SharedStart(NamedTuple):
 
     factors: Factors
     rectangular: Tile
+    holds: Bools
+    """(n_plant,): the plants that hold their voltages. Empty unless `switched.py` is to act."""
+    effect: Floats
+    """(n_plant, n_plant) in FP32: the table of `switched.py`. Empty if it would be too large."""
 
 
 @functools.cache
 def no_start(dtype: Any) -> SharedStart:
     """For scenarios that share no start: it has no rows."""
-    return SharedStart(Factors(*[Tile(dtype, 0, 4, 1)] * 3), Tile(float, 0, 2, 1))
+    factors, rectangular = Factors(*[Tile(dtype, 0, 4, 1)] * 3), Tile(float, 0, 2, 1)
+    return SharedStart(factors, rectangular, np.zeros(0, bool), np.zeros((0, 0), np.float32))
 
 
 class TilePoint(NamedTuple):
@@ -106,6 +117,29 @@ class Compensation(NamedTuple):
     """How many terms there are, and how many rows on the path."""
 
 
+class Differences(NamedTuple):
+    """The plants that are not as in the shared factors. See `switched.py`."""
+
+    count: Ints
+    """For each lane."""
+    plant: Ints
+    """(lanes, most)"""
+    matrix: Tile
+    """The LU factors of their part of `SharedStart.effect`, by rows."""
+    inputs: Tile
+
+
+class Past(NamedTuple):
+    """What each lane remembers of a series. See `series.py`."""
+
+    follows: Tile
+    """One row: the lanes that start from the row before."""
+    length: Tile
+    """One row: how many rows have converged since the last that did not."""
+    differences: Tile
+    """For each bus, `REMEMBERED` rows: a solution, and its backward differences."""
+
+
 class Features(NamedTuple):
     """The addresses of the code that only some calls need, or 0. See `sable.jit.calling`."""
 
@@ -120,12 +154,14 @@ class Features(NamedTuple):
     hold_buses: int = 0
     evaluate_sharing: int = 0
     regulate_step: int = 0
+    solve_switched: int = 0
+    continue_series: int = 0
 
 
 class TilePlants(NamedTuple):
     """The state of switching at reactive limits. It has no rows if nothing switches.
 
-    All but the last hold a pair for each plant, in the row of its bus.
+    The first four hold a pair for each plant, in the row of its bus.
     """
 
     range: Tile
@@ -138,6 +174,10 @@ class TilePlants(NamedTuple):
     """`Workspace.given` without any limit."""
     norm: Tile
     """One row: the largest mismatch before the last step."""
+    misplaced: Bools
+    """(n_plant,): whether some lane seemed to have it on the wrong side at the last review."""
+    switched: Bools
+    """One entry: whether the last review has switched any."""
 
 
 class TileRegulation(NamedTuple):
@@ -174,6 +214,8 @@ class Workspace(NamedTuple):
     compensation: Compensation
     plants: TilePlants
     regulation: TileRegulation
+    differences: Differences
+    past: Past
     factors: Factors
     row: Tile
     """The row being eliminated."""
@@ -193,6 +235,8 @@ class Workspace(NamedTuple):
     """J⁻¹ weight"""
     slack_power: Tile
     """weight·κ"""
+    reference: Ints
+    """The row of each row's reference bus, or -1 if the lanes have not all the same one."""
     equations: Tile
     """`point.free`, and the P of each reference bus of a distributed slack."""
     moving: Tile
@@ -201,6 +245,8 @@ class Workspace(NamedTuple):
     """The lanes that wait for new factors."""
     scenario: Ints
     """The batch row in each lane. Spare lanes repeat the first."""
+    before: Ints
+    """The row of a series that each lane goes on from, or else its own."""
 
 
 class TileShape(NamedTuple):
@@ -215,6 +261,7 @@ class TileShape(NamedTuple):
     compensated: bool = False
     switching: bool = False
     regulating: bool = False
+    in_order: bool = False
 
 
 def allocate(plan: EliminationPlan, n_branch: int, shape: TileShape) -> Workspace:
@@ -222,6 +269,7 @@ def allocate(plan: EliminationPlan, n_branch: int, shape: TileShape) -> Workspac
     balanced, switched = n * shape.balance, n * shape.switching
     patched, regulated = shape.patches > 0, n * shape.regulating
     terms = 2 * MOST_COMPENSATED * shape.compensated
+    most = min(switched, _MOST_DIFFERENCES)
 
     def tile(dtype: Any, rows: int, parts: int) -> Tile:
         return Tile(dtype, rows, parts, shape.width)
@@ -254,6 +302,19 @@ def allocate(plan: EliminationPlan, n_branch: int, shape: TileShape) -> Workspac
             watched=tile(float, switched, 2),
             given=tile(float, switched, 2),
             norm=tile(float, int(shape.switching), 1),
+            misplaced=np.zeros(switched, bool),
+            switched=np.zeros(1, bool),
+        ),
+        differences=Differences(
+            count=np.zeros(shape.width, np.int64),
+            plant=np.zeros((shape.width, most), np.uint32),
+            matrix=tile(shape.dtype, most * most, 1),
+            inputs=tile(shape.dtype, most, 1),
+        ),
+        past=Past(
+            follows=tile(bool, 1, 1),
+            length=tile(float, 1, 1),
+            differences=tile(float, REMEMBERED * n * shape.in_order, 2),
         ),
         regulation=TileRegulation(
             given=tile(float, regulated, 2),
@@ -279,8 +340,10 @@ def allocate(plan: EliminationPlan, n_branch: int, shape: TileShape) -> Workspac
         weight=tile(float, balanced, 1),
         response=tile(shape.dtype, balanced, 2),
         slack_power=tile(float, balanced, 1),
+        reference=np.zeros(balanced, np.int64),
         equations=tile(bool, n, 2),
         moving=tile(bool, 1, 1),
         stale=np.zeros(shape.width, bool),
         scenario=np.zeros(shape.width, np.int64),
+        before=np.zeros(shape.width, np.int64),
     )

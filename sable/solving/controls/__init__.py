@@ -12,7 +12,8 @@
     reactive      the reactive limits; `ranges` has them, and `reversible` lets plants return
     devices       tap changers, phase shifters and switched shunts; `moves` says where each goes
 
-`base_case` is no control. It is here because solving it may take a reactive limit.
+`base_case` and `shortcut` are no controls. Solving the first may take a reactive limit, and the
+second lets a backend switch those limits as it iterates.
 """
 
 from typing import Any

@@ -14,14 +14,11 @@ import numpy as np
 
 from sable import physics
 from sable.arrays import Array, Ints, namespace, to_host
-from sable.backends.seam import PlantLimits, Solution
 from sable.errors import CaseWarning, some_of, warn
 from sable.grid.network import Network
 from sable.grid.plants import Plants, Roles, reactive_outputs
-from sable.grid.tables import BusKind
 from sable.libraries import Dual, library
-from sable.solving.control import Control, loops_of
-from sable.solving.controls.base_case import base_point
+from sable.solving.control import Control
 from sable.solving.controls.capability import CAPABILITY, plant_limits
 from sable.solving.controls.groups import members_of
 from sable.solving.controls.ranges import (
@@ -34,21 +31,15 @@ from sable.solving.controls.ranges import (
     strained_plants,
     switch_one_way,
     varying_limits,
-    without_support,
 )
 from sable.solving.controls.regulation import (
-    RemoteRegulation,
-    is_regulated,
     regulation_in,
-    with_regulation,
 )
 from sable.solving.controls.reversible import find_consistent_sides
 from sable.solving.fallbacks import FROM_ANOTHER_START
 from sable.solving.model import Model, OperatingPoint, Setup
 from sable.solving.options import Options
-from sable.solving.power_flow import batch_of
 from sable.solving.rows import copy_rows, put_rows
-from sable.solving.starts import Voltages
 from sable.solving.view import Slope, View, limit_field, reactive_sharing
 from sable.status import Status
 
@@ -198,47 +189,6 @@ class ReactiveLimits(Control[ReactiveState]):
             stuck = rows[point.solution.status[rows] == Status.UNSETTLED]
             return switch_one_way(point, state, stuck)
         return rows[:0]
-
-
-def solve_within_limits(
-    model: Model, setup: Setup, start: Voltages, common: bool
-) -> tuple[Setup, Solution] | None:
-    """A shortcut through the rounds, if the backend can switch plants while it iterates.
-
-    Rows that have not converged, or are doubtful, must be solved again in rounds.
-    """
-    solve_with_limits = model.backend.solve_with_limits
-    if solve_with_limits is None or not model.once(_has_only_fixed_limits):
-        return None
-    ranges = ranges_of(model, setup.topology)
-    voltage_margin = physics.VOLTAGE_MARGIN if model.options.q_limits == "reversible" else np.inf
-    screen = base_point(model, setup).screen.host
-    limits = PlantLimits(ranges.low, ranges.high, ranges.margin, voltage_margin, screen)
-    admitted = np.flatnonzero(np.broadcast_to(setup.refusal == 0, setup.size))
-    batch = batch_of(model, setup, start, common)
-    regulation = regulation_in(model, setup)
-    if regulation is not None:
-        batch = with_regulation(*regulation, batch)
-    solution, side, q = solve_with_limits(batch, model.attempts.method, limits, admitted)
-    np.copyto(solution.extra_q, q, where=side != 0)  # as in `_exactly_at_limit`
-    if regulation is not None:
-        solution.status[~is_regulated(*regulation, solution)] = Status.UNSETTLED
-    if ranges.island is not None:  # The backend does not know that some plant must hold a voltage.
-        unsupported = without_support(ranges, side == 0).any(axis=1)
-        solution.status[unsupported & (solution.status == Status.CONVERGED)] = Status.UNSETTLED
-    return setup.with_state(REACTIVE_LIMITS, ReactiveState(side, q)), solution
-
-
-def _has_only_fixed_limits(model: Model) -> bool:
-    """Whether only fixed limits are to settle, beside equations that the backend can meet."""
-    loops = model.once(loops_of)
-    if not model.options.q_limits or [each.name for each in loops.rounds] != [REACTIVE_LIMITS]:
-        return False
-    for control in loops.equations:
-        if not (isinstance(control, RemoteRegulation) and model.backend.regulates_remotely):
-            return False
-    has_pv = (model.topologies.intact.kind == BusKind.PV).any()
-    return bool(has_pv) and model.tables.controls[REACTIVE_LIMITS].varying is None
 
 
 def warn_of_stuck_plants(point: OperatingPoint) -> None:

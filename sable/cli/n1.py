@@ -10,6 +10,7 @@ examples:
   sable n1 case_ACTIVSg2000 --q-limits --distributed-slack --plot n1.png
   sable n1 grid.raw --contingencies list.con --rating C --vm-limits-after 0.9 1.1
   sable n1 case118 --scenarios year.csv --follow-load --out run --resume --report n1.html
+  sable n1 with_plant.raw --against without.raw --report impact.html
 """
 
 import argparse
@@ -42,6 +43,8 @@ class _Outages(NamedTuple):
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.usage = "%(prog)s CASE [--contingencies FILE] [--samples N | --scenarios FILE] [options]"
     add_case(parser)
+    against = "the grid before a change, where CASE is that after it; reports the change's impact"
+    parser.add_argument("--against", metavar="CASE", help=against)
     top = f"the rows that are printed of each table (default: {TOP})"
     parser.add_argument("--top", type=int, default=TOP, metavar="N", help=top)
     add_flags(parser.add_argument_group("outages (default: each branch and generator)"), _Outages)
@@ -51,6 +54,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     def study(net: sable.Network, scenarios: Any, **options: Any) -> studies.N1Report:
+        if arguments.against is not None:
+            options["against"] = sable.load(arguments.against, dc_lines=arguments.dc_lines)
         return studies.n1(net, scenarios, **_outages(net, arguments), **options)
 
     top = whole_number("--top", arguments.top, least=0)

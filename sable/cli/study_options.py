@@ -107,7 +107,9 @@ def check_study_flags(arguments: argparse.Namespace) -> None:
 
     if arguments.plot:
         check_plot(arguments.plot, _may_replace(arguments, arguments.plot))
-    inputs = [vars(arguments).get(name) for name in ("case", "scenarios", "contingencies")]
+    inputs = [
+        vars(arguments).get(name) for name in ("case", "against", "scenarios", "contingencies")
+    ]
     files = [each for each in inputs if each and os.path.exists(each)]
     for path in arguments.report or ():
         if path.exists() and any(map(path.samefile, files)):

@@ -62,6 +62,10 @@ class Monitoring(NamedTuple):
     """Such as "area 2, from 100 to 230 kV". It is empty if nothing was left out on purpose."""
 
     @classmethod
+    def of_all(cls, net: Network) -> "Monitoring":
+        return cls(watched_buses(net), np.ones(net.n_branch, bool))
+
+    @classmethod
     def of_buses(cls, net: Network, buses: Bools, *asked: Any) -> "Monitoring":
         branches, buses = net.branches, buses & (net.bus_ids >= 0)
         touched = buses[branches.from_bus] | buses[branches.to_bus]
@@ -73,7 +77,7 @@ class Monitoring(NamedTuple):
 def monitoring_of(net: Network, areas: Sequence[int | str] | None, kv: Any) -> Monitoring:
     """The buses that are in one of these areas and within this range of nominal voltages."""
     if areas is None and kv is None:
-        return Monitoring(watched_buses(net), np.ones(net.n_branch, bool))
+        return Monitoring.of_all(net)
     numbers, phrases = None, []
     if areas is not None:
         numbers = area_numbers(net, areas)
@@ -229,7 +233,7 @@ def criteria_of(
         )
     if vm_change is not None and vm_change >= _SURELY_NO_CHANGE:
         raise InputError(f"vm_change is per unit, so for {vm_change:g} % give {vm_change / 100:g}")
-    monitoring = monitoring or monitoring_of(net, None, None)
+    monitoring = monitoring or Monitoring.of_all(net)
     return Criteria(
         watched_buses(net),
         np.where(monitoring.buses & (low > 0), low, -np.inf),

@@ -38,6 +38,15 @@ def canvas(title: str, bars: Sequence[float], series: int = 0) -> tuple[Any, Any
     return figure, of_bars, of_series
 
 
+def shifts(axes: Any, start: Any, end: Any, limit: Any, labels: tuple[str, str]) -> None:
+    """Bars from one value to another, each with its limit."""
+    y = range(0, -len(end), -1)
+    axes.hlines(y, start, end, color=BAND, linewidth=4)
+    axes.plot(start, y, "o", color=LINE, markerfacecolor="white", label=labels[0])
+    axes.plot(end, y, "o", color=LINE, label=labels[1])
+    axes.plot(limit, y, "|", color=LIMIT, markersize=14, label="limit")
+
+
 def name_bars(axes: Any, labels: Sequence[str]) -> None:
     """The bars lie at 0, -1, -2 and so on."""
     axes.set_yticks(range(0, -len(labels), -1), labels, fontsize=8, parse_math=False)

@@ -71,18 +71,22 @@ class ScenarioTable:
 
     def read(self, size: int) -> Iterator[tuple[Floats, list[str] | None]]:
         """The (size, k) numbers and the labels of each chunk in turn; the last may be shorter."""
-        self._values.seek(0)
         width, size = len(self.columns.target), min(size, self.count)
         labels = self.labels(size)
-        while content := self._values.read(size * width * 8):
+        for first in range(0, self.count, size):
+            self._values.seek(first * width * 8)  # Several readers may take turns.
+            content = self._values.read(size * width * 8)
             yield np.frombuffer(content, "<f8").reshape(-1, width), next(labels, None)
 
     def labels(self, size: int) -> Iterator[list[str]]:
         """The labels in blocks of this size; nothing if the scenarios have none."""
         if not self._labelled:
             return
-        self._labels.seek(0)
-        while lines := list(itertools.islice(self._labels, size)):
+        position = 0
+        for _ in range(0, self.count, size):
+            self._labels.seek(position)
+            lines = list(itertools.islice(self._labels, size))
+            position = self._labels.tell()
             yield json.loads(b"[" + b",".join(lines) + b"]")
 
 

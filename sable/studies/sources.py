@@ -161,35 +161,35 @@ def open_source(
     with contextlib.ExitStack() as resources:
         source: Source
         if isinstance(scenarios, Samples):
-            source = _SampleSource(scenarios)
+            source = SampleSource(scenarios)
         elif scenarios is None or isinstance(scenarios, Mapping):
             source = ArraySource(net, scenarios or {}, costs=costs, controls=controls)
         else:
             source = _table_source(net, scenarios, progress, costs, resources)
         if follow_load:
-            source = _FollowingSource(net, source)
+            source = FollowingSource(net, source)
         if timed:
             source.clock, source.untimed = open_clock(source.label_blocks, timezone, resources)
         yield source
 
 
-class _SampleSource(Source):
+class SampleSource(Source):
     units = "spread is a fraction, so 0.1 means 10 %"
     inputs = ("pd", "qd")
 
     def __init__(self, samples: Samples) -> None:
-        self._samples, self.count = samples, samples.n
+        self.samples, self.count = samples, samples.n
         self.description = f"random loads, with spread {samples.spread:g} and seed {samples.seed}"
         if samples.spread > 1:
             turned = f"a spread of {samples.spread:g} turns loads into generation"
             warn(f"{turned}; {self.units}", SableWarning)
 
     def identity(self) -> dict[str, Any]:
-        return {"kind": "samples", "spread": self._samples.spread, "seed": self._samples.seed}
+        return {"kind": "samples", "spread": self.samples.spread, "seed": self.samples.seed}
 
     def chunks(self, size: int) -> Iterator[Chunk]:
         for rows in split(self.count, size):
-            yield Chunk(rows, partial(_sample, self._samples, rows))
+            yield Chunk(rows, partial(_sample, self.samples, rows))
 
 
 def _sample(samples: Samples, rows: range, net: Network) -> Inputs:
@@ -308,33 +308,33 @@ def _table_source(
         table = read_table(net, scenarios, resources, advance)
     if COST_SCALE in table.columns.input_names and not costs:
         raise InputError(f"{name}: a power flow has no use for {COST_SCALE}; delete those columns")
-    return _TableSource(net, table, description)
+    return TableSource(net, table, description)
 
 
-class _TableSource(Source):
+class TableSource(Source):
     units = "the columns are in MW and MVAr, and a load_scale of 1 is the case's load"
 
     def __init__(self, net: Network, table: ScenarioTable, description: str) -> None:
-        self._net, self._table = net, table
+        self._net, self.table = net, table
         self.count, self.description = table.count, description
         self.inputs = table.columns.input_names
 
     def identity(self) -> dict[str, Any]:
-        return {"kind": "table", "hash": self._table.digest}
+        return {"kind": "table", "hash": self.table.digest}
 
     def chunks(self, size: int) -> Iterator[Chunk]:
-        blocks = self._table.read(size)
+        blocks = self.table.read(size)
         for rows, (values, labels) in zip(split(self.count, size), blocks, strict=True):
-            yield Chunk(rows, partial(self._table.columns.inputs, values=values), labels)
+            yield Chunk(rows, partial(self.table.columns.inputs, values=values), labels)
 
     def label_blocks(self, size: int) -> Iterator[list[str]]:
-        return self._table.labels(size)
+        return self.table.labels(size)
 
     def scheduled_generators(self) -> Bools:
-        return self._table.columns.scheduled_generators(self._net)
+        return self.table.columns.scheduled_generators(self._net)
 
 
-class _FollowingSource(Source):
+class FollowingSource(Source):
     """A source in which each island's generation keeps the case's proportion to its load.
 
     Generators that the scenarios set stay as set. The others make up the rest by one factor,
@@ -342,7 +342,7 @@ class _FollowingSource(Source):
     """
 
     def __init__(self, net: Network, source: Source) -> None:
-        self._source, self.inputs = source, {*source.inputs, "pg"}
+        self.source, self.inputs = source, {*source.inputs, "pg"}
         self.count, self.description, self.units = source.count, source.description, source.units
         able = can_follow(net)
         follows = able & ~source.scheduled_generators()
@@ -357,15 +357,15 @@ class _FollowingSource(Source):
         self._surplus = _added_on_top(net, self._island, source.scheduled_generators())
 
     def identity(self) -> dict[str, Any]:
-        return self._source.identity()
+        return self.source.identity()
 
     def chunks(self, size: int) -> Iterator[Chunk]:
-        for chunk in self._source.chunks(size):
+        for chunk in self.source.chunks(size):
             inputs = partial(_following, chunk.inputs, self._follows, self._island, self._surplus)
             yield chunk._replace(inputs=inputs)
 
     def label_blocks(self, size: int) -> Iterator[list[str]]:
-        return self._source.label_blocks(size)
+        return self.source.label_blocks(size)
 
 
 def _added_on_top(net: Network, island: Ints, is_set: Bools) -> Floats:

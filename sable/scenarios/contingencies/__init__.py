@@ -5,7 +5,7 @@ Each form of list becomes the requests of `request.py`, which `lookup.py` finds 
 
 import io
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 from sable.errors import CaseError, InputError, some_of
@@ -18,6 +18,7 @@ from sable.scenarios.contingencies.lookup import (
     PowerChange,
     able_to_trip,
     find_contingencies,
+    has_effect,
     whole_branch,
     whole_generator,
 )
@@ -30,23 +31,27 @@ __all__ = [
     "Contingency",
     "PowerChange",
     "able_to_trip",
+    "find_contingencies",
+    "has_effect",
     "read_contingencies",
     "whole_branch",
     "whole_generator",
 ]
 
 
-def read_contingencies(net: Network, source: Any) -> list[Contingency]:
+def read_contingencies(
+    net: Network, source: Any, find: Callable[..., list[Contingency]] = find_contingencies
+) -> list[Contingency]:
     """From a dict, whose rows count from 0, or a file, whose rows count from 1."""
     if isinstance(source, Mapping):
-        return find_contingencies(net, from_mapping(source), first_row=0)
+        return find(net, from_mapping(source), first_row=0)
     if not isinstance(source, str | os.PathLike):
         raise InputError(
             'contingencies must be a dict, as in {"name": {"branches": [3, 4]}}, or the path of a '
             f"CSV, xlsx or .con file, not {type(source).__name__}"
         )
     try:
-        return find_contingencies(net, _from_file(os.path.expanduser(source)), first_row=1)
+        return find(net, _from_file(os.path.expanduser(source)), first_row=1)
     except OSError as error:
         raise InputError(f"{source}: cannot be read: {error.strerror}") from error
     except (InputError, CaseError) as error:

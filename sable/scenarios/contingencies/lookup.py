@@ -118,18 +118,18 @@ def find_contingencies(net: Network, requests: Requests, first_row: int) -> list
     """The requests count branch and generator rows from `first_row`."""
     if not requests:
         raise InputError("the list has no contingencies")
-    finder = _Finder(net, first_row)
+    finder = Finder(net, first_row)
     listed = [each for name, asked in requests.items() for each in finder.all_of(name, asked)]
     found = list(dict.fromkeys(listed))  # Two regions may share an element.
     if not found:
         raise InputError("the list gives no contingency in this grid")
-    idle = [repr(each.name) for each in found if not _has_effect(net, each)]
+    idle = [repr(each.name) for each in found if not has_effect(net, each)]
     if idle:
         warn(f"contingency {some_of(idle)} takes out nothing that is in service", SableWarning)
     return found
 
 
-def _has_effect(net: Network, contingency: Contingency) -> bool:
+def has_effect(net: Network, contingency: Contingency) -> bool:
     return bool(
         net.branches.on[list(contingency.branches)].any()
         or net.gens.on[list(contingency.generators)].any()
@@ -142,12 +142,12 @@ def _has_effect(net: Network, contingency: Contingency) -> bool:
     )
 
 
-class _Finder:
+class Finder:
     def __init__(self, net: Network, first_row: int) -> None:
         self._net = net
         self._branches = _RowFinder(net, "branch", first_row)
         self._generators = _RowFinder(net, "generator", first_row)
-        self._parts, self._buses = _PartFinder(net), _BusFinder(net)
+        self._parts, self.buses = _PartFinder(net), _BusFinder(net)
 
     def all_of(self, name: str, asked: list[Request] | Singles) -> list[Contingency]:
         if not isinstance(asked, Singles):
@@ -189,7 +189,7 @@ class _Finder:
         is_unit[list(out)] = False
 
         def place(label: Any) -> tuple[int, tuple[int, ...]]:
-            bus = self._buses.column(label)
+            bus = self.buses.column(label)
             _check_in_service(net, [bus])
             return bus, tuple(np.flatnonzero(is_unit & (net.gens.bus == bus)).tolist())
 
@@ -233,7 +233,7 @@ class _Finder:
         """(n_bus,)"""
         net, (by, which) = self._net, region
         if by == "bus":
-            return np.asarray(np.arange(net.n_bus) == self._buses.column(bus_label(which)))
+            return np.asarray(np.arange(net.n_bus) == self.buses.column(bus_label(which)))
         if by == "area":
             return np.isin(net.buses.area, area_numbers(net, [which])) & watched_buses(net)
         values = net.buses.zone if by == "zone" else net.buses.base_kv
@@ -273,7 +273,7 @@ class _Finder:
         elif request.kind in ("generator", "DC line"):
             yield "generators", self._generators.find(request)
         elif request.kind == "bus":  # Its load is then lost, like that of any bus that is cut off.
-            bus = self._buses.column(request.buses[0])
+            bus = self.buses.column(request.buses[0])
             at_bus = (net.branches.from_bus == bus) | (net.branches.to_bus == bus)
             yield "branches", np.flatnonzero(at_bus).tolist()
             for row in np.flatnonzero(net.gens.bus == bus).tolist():

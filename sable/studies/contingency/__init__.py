@@ -16,13 +16,14 @@ from sable.options import manifest_entries, option, takes_options
 from sable.scenarios.contingencies import (
     Contingency,
     able_to_trip,
+    find_contingencies,
     read_contingencies,
     whole_branch,
     whole_generator,
 )
+from sable.scenarios.contingencies.paired import PairedLists
 from sable.scenarios.single_parts import SingleTrips
 from sable.solver import Solver, model_of, solve_quietly
-from sable.solving.chronology import with_stated
 from sable.solving.controls.active import lacks_reserve
 from sable.solving.options import Options
 from sable.solving.reporting import base_case_hint
@@ -31,7 +32,20 @@ from sable.store.destination import Outlets
 from sable.store.parts import Part, Tables
 from sable.store.results import axes_of
 from sable.studies.chronology import in_order
+from sable.studies.contingency.comparison import (
+    Comparison,
+    TaskComparison,
+    matched,
+    monitored_before,
+    options_before,
+    outcome_of,
+    single_loads,
+)
 from sable.studies.contingency.findings import MOST_MARGINS, Scope, UnsolvedMargins
+from sable.studies.contingency.flows import TaskFlows, upsets_balance
+from sable.studies.contingency.impact import RunningImpact
+from sable.studies.contingency.impact_report import Impact
+from sable.studies.contingency.paired_scenarios import PairedSource
 from sable.studies.contingency.report import N1Report, warn_of_outages
 from sable.studies.contingency.sweep import ContingencySweep
 from sable.studies.contingency.violations import Found, N1Criteria, RunningFindings, TaskFindings
@@ -102,6 +116,7 @@ def n1(
     branches: Any = None,
     generators: Any = None,
     contingencies: Any = None,
+    against: Network | None = None,
     **options: Any,
 ) -> N1Report:
     """Solve what stays supplied after each contingency, and report the violations.
@@ -116,11 +131,15 @@ def n1(
         branches, generators: "all", rows from 0, or a table with a group of rows in each line.
         contingencies: A dict such as {"name": {"branches": [3, 4], "generators": [1]}}, or the
             path of a CSV, xlsx or .con file.
+        against: The grid before a change, where `net` is that after it. The report's `impact`
+            then has what the change causes, worsens and relieves. Rows are those of `net`.
     """
     own, running, solving = split_options(options, N1Options)
     executor = running.executor(net, solving, security=True)
     criteria = own.criteria(net, monitoring_of(net, own.monitor_areas, own.monitor_kv))
-    chosen = _chosen_contingencies(net, branches, generators, contingencies)
+    matching = None if against is None else matched(net, against)
+    lists = matching and PairedLists(matching)
+    chosen = _chosen_contingencies(net, branches, generators, contingencies, lists)
     if executor.options.controls:
         _refuse_regulating_shunts(net, chosen)
     store = running.store(net, _OUTLETS, {"scenarios": scenarios, "contingencies": contingencies})
@@ -137,29 +156,57 @@ def n1(
     ) as source:
         scope = Scope(net, chosen, None if scenarios is None else source.count, own.rating)
         arrays = scenarios.values() if isinstance(scenarios, Mapping) else ()
-        columns = origin_of(arrays, source.count).columns
-        trips = SingleTrips(net, chosen, columns, scaled=isinstance(scenarios, Samples))
+        columns, is_sampled = (
+            origin_of(arrays, source.count).columns,
+            isinstance(scenarios, Samples),
+        )
+        trips = SingleTrips(net, chosen, columns, scaled=is_sampled)
         sweep = ContingencySweep(net, chosen, source.count, store.chunk_size, trips)
         study = _N1(scope, own, criteria, sweep, timed=source.clock is not None)
         steps = in_order(source, own.chronological, executor.solver, running, own.start)
+        if matching and lists:
+            before = matching.before
+            earlier = lists.before(chosen, _of_all(before, branches, generators, contingencies))
+            trips = SingleTrips(before, earlier, single_loads(matching, trips, columns), is_sampled)
+            study.comparison = comparison = Comparison(
+                matching,
+                options_before(matching, solving),
+                own.criteria(before, monitored_before(matching, criteria.after.monitoring)),
+                ContingencySweep(before, earlier, source.count, store.chunk_size, trips),
+                chosen,
+            )
+            solver = comparison.solver(executor.solver)
+            if executor.options.controls:
+                _refuse_regulating_shunts(before, earlier)
+            if scenarios is None:
+                _check_base_case(solver, own, "the base case before the change")
+            carried = comparison.carried(source)
+            steps = PairedSource(
+                steps, in_order(carried, own.chronological, solver, running, own.start)
+            )
         report = run(study, steps, store, executor)
     warn_of_outages(report, model_of(executor.solver))
     return report
 
 
+_Total = tuple[RunningFindings, RunningImpact]
+
+
 @dataclass
-class _N1(Study[RunningFindings, N1Report]):
+class _N1(Study[_Total, N1Report]):
     scope: Scope
     own: N1Options
     criteria: N1Criteria
     sweep: ContingencySweep
     timed: bool
+    comparison: Comparison | None = None
 
     name = "n1"
 
     def settings(self, options: Options) -> dict[str, Any]:
         entries = manifest_entries(options) | manifest_entries(self.own)
-        return {"options": entries, "axes": axes_of(self.scope.net)} | self.sweep.identity()
+        identity = self.sweep.identity() | (self.comparison.identity() if self.comparison else {})
+        return {"options": entries, "axes": axes_of(self.scope.net)} | identity
 
     def tasks(self, scenarios: Source, size: int) -> Iterable[Chunk]:
         return self.sweep.tasks(scenarios.chunks(self.sweep.scenario_block))
@@ -168,55 +215,65 @@ class _N1(Study[RunningFindings, N1Report]):
         return Extent(self.sweep.count, self.sweep.n_tasks, size)
 
     def compute(self, solver: Solver, task: Chunk) -> tuple[Part, Tables]:
-        net, start, sweep = solver.net, self.own.start, self.sweep
-        scenarios, contingencies = sweep.locate(task.rows)
-        given = before_own_outages(solver, task.inputs(net), start)
-        before = solve_quietly(solver, start, True, **given)
+        start, sweep = self.own.start, self.sweep
+        scenarios, contingencies = place = sweep.locate(task.rows)
+        flows = TaskFlows(solver, sweep, start, task.inputs(solver.net), *place)
         findings = TaskFindings(
             self.criteria,
-            before,
+            flows.intact,
             scenarios,
             contingencies,
             sweep.n_scenarios,
             task.labels,
-            given.get("pd", net.pd),
+            flows.pd,
             self.timed,
         )
-        # A scenario that has no solution by itself has no contingencies to judge.
-        solved, given = findings.solved, as_dispatched(solver, given, before)
-        if any(self.scope.contingencies[number].shunts for number in contingencies):
-            given = with_stated(model_of(solver), given)
-        if len(solved) < len(scenarios):
-            given = {name: each if len(each) == 1 else each[solved] for name, each in given.items()}
-        for block in sweep.calls(contingencies, len(solved)) if len(solved) else ():
-            inputs = sweep.inputs(net, given, scenarios.start + solved, block)
-            trips_load = self._trips_load(block, len(solved))
-            findings.add(solve_quietly(solver, start, True, trips_load, **inputs), block)
-        return findings.part(), {}
-
-    def _trips_load(self, block: Iterable[int], scenarios: int) -> Bools:
-        """For each row of `ContingencySweep.inputs`."""
-        trips = np.array([self.scope.contingencies[number].upsets_balance for number in block])
-        return trips[:1] if (trips == trips[0]).all() else np.repeat(trips, scenarios)
+        impact = self.comparison and TaskComparison(
+            self.comparison, solver, start, task, place, flows, self.criteria
+        )
+        for block in sweep.calls(contingencies, len(flows.solved)) if len(flows.solved) else ():
+            result = flows.under(block)
+            loading = findings.add(result, block)
+            outcome = impact and outcome_of(result, len(block), loading=loading)
+            del result  # Its flows would otherwise take up memory during the next solve.
+            if impact and outcome:
+                impact.add(block, outcome)
+            del loading, outcome
+        return findings.part() | (impact.part() if impact else {}), {}
 
     def accepts(self, part: Part) -> bool:
         """A run that is resumed with a time zone may be the first to know the scenarios' times."""
         return not self.timed or "trace.series" in part or "worst.series" in part
 
-    def start(self, run: Run) -> RunningFindings:
+    def start(self, run: Run) -> _Total:
         count = len(self.scope.contingencies)
-        return RunningFindings(run.solver.net, self.criteria, count, run.scenarios.clock)
+        findings = RunningFindings(run.solver.net, self.criteria, count, run.scenarios.clock)
+        return findings, RunningImpact()
 
-    def merge(self, total: RunningFindings, part: Part) -> RunningFindings:
-        total.add(part)
+    def merge(self, total: _Total, part: Part) -> _Total:
+        total[0].add(part)
+        if self.comparison:
+            total[1].add(part)
         return total
 
-    def report(self, total: RunningFindings, run: Run) -> N1Report:
-        _check_some_solution(total.found, run)
-        margins = self._unsolved_margins(total.found, run)
-        labels = _labels(run, total.mentioned_scenarios())
+    def report(self, total: _Total, run: Run) -> N1Report:
+        findings, impact = total[0], total[1].records()
+        _check_some_solution(findings.found, run)
+        if self.comparison and not total[1].solved_before:
+            raise ConvergenceError(
+                "no scenario has a solution before the change, even with no contingency"
+            )
+        margins = self._unsolved_margins(findings.found, run)
+        labels = _labels(
+            run, findings.mentioned_scenarios() | set(np.unique(impact["scenario"]).tolist())
+        )
         settings = study_settings(self.own, run)
-        return N1Report(run.solver, self.scope, total, margins, labels, settings, run.elapsed())
+        report = N1Report(
+            run.solver, self.scope, findings, margins, labels, settings, run.elapsed()
+        )
+        if self.comparison:
+            report.comparison = Impact(report, self.comparison, impact)
+        return report
 
     def _unsolved_margins(self, found: Found, run: Run) -> UnsolvedMargins:
         """Those of the first contingencies that failed, each where it failed first."""
@@ -232,7 +289,7 @@ class _N1(Study[RunningFindings, N1Report]):
             for block in split(len(chosen), size):
                 failures = chosen[block.start : block.stop].tolist()
                 inputs = self.sweep.inputs(net, own, np.array([number]), failures)
-                trips_load = self._trips_load(failures, 1)
+                trips_load = upsets_balance(self.scope.contingencies, failures, 1)
                 margin = find_margin(
                     model_of(solver), inputs, solve_islanded=True, trips_load=trips_load
                 )
@@ -241,14 +298,14 @@ class _N1(Study[RunningFindings, N1Report]):
         return UnsolvedMargins(margins, is_short)
 
 
-def _check_base_case(solver: Solver, own: N1Options) -> None:
+def _check_base_case(solver: Solver, own: N1Options, name: str = "the base case") -> None:
     if own.follow_load:
         raise InputError("follow_load needs scenarios")
     base = solve_quietly(solver, own.start)
     if not base.converged[0]:
         status = Status(base.status[0])
         hint = base_case_hint(model_of(solver))
-        raise ConvergenceError(f"the base case is {status.name}: {status.advice}{hint}", base)
+        raise ConvergenceError(f"{name} is {status.name}: {status.advice}{hint}", base)
 
 
 def _check_some_solution(found: Found, run: Run) -> None:
@@ -268,7 +325,7 @@ def _labels(run: Run, wanted: set[int]) -> dict[int, str]:
 
 
 def _chosen_contingencies(
-    net: Network, branches: Any, generators: Any, listed: Any
+    net: Network, branches: Any, generators: Any, listed: Any, lists: PairedLists | None = None
 ) -> list[Contingency]:
     """Those of the branches, then of the generators, then of the list. Only the last have names."""
     if branches is None and generators is None and listed is None:
@@ -286,11 +343,29 @@ def _chosen_contingencies(
     chosen = [
         *(Contingency("", branches=rows) for rows in of_branches),
         *(Contingency("", generators=rows) for rows in of_generators),
-        *([] if listed is None else read_contingencies(net, listed)),
     ]
+    if listed is not None:
+        chosen += read_contingencies(net, listed, lists.find if lists else find_contingencies)
     if not chosen:
         raise InputError("there is no outage to study")
     return chosen
+
+
+def _of_all(net: Network, branches: Any, generators: Any, listed: Any) -> list[Contingency]:
+    """The outages in another grid of each kind that the arguments ask for in full."""
+    is_default = branches is None and generators is None and listed is None
+    found = []
+    for name, chosen, real, whole in zip(
+        ("branches", "generators"),
+        (branches, generators),
+        able_to_trip(net),
+        (whole_branch, whole_generator),
+        strict=True,
+    ):
+        if is_default or (isinstance(chosen, str) and chosen == "all"):
+            groups: Any = _groups(net, name, "all", real, whole)
+            found += [Contingency("", **{name: rows}) for rows in groups]
+    return found
 
 
 def _refuse_regulating_shunts(net: Network, contingencies: list[Contingency]) -> None:

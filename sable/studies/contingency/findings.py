@@ -1,6 +1,6 @@
 """What an N-1 study found, ranked and by name."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -179,11 +179,11 @@ class N1Findings:
 
     def name(self, outage: int) -> str:
         """What reports call this position in `outages`, such as "branch 7 (3-6)"; rows from 1."""
-        return self._called(outage, self.names.branch_label, self.names.generator_label)
+        return self._called(outage, titled=False)
 
     def title(self, outage: int) -> str:
         """`name`, and then the source's own name for the element."""
-        return self._called(outage, self.names.branch, self.names.generator)
+        return self._called(outage, titled=True)
 
     def label(self, scenario: int) -> str:
         """That of a scenario which the findings mention, or else its number."""
@@ -195,17 +195,10 @@ class N1Findings:
         order: Ints = np.lexsort((-outages["lost_generation"], -outages["lost_load"]))
         return order[np.flatnonzero(outages["lost_buses"][order])]
 
-    def _called(
-        self, outage: int, of_branch: Callable[..., str], of_generator: Callable[[int], str]
-    ) -> str:
+    def _called(self, outage: int, titled: bool) -> str:
         if outage < 0:
             return "none"
-        contingency = self.contingencies[outage]
-        if contingency.name:
-            return contingency.name
-        firsts = dict.fromkeys(whole_branch(self.net, row)[0] for row in contingency.branches)
-        branches = [of_branch(row, whole=True) for row in firsts]
-        return " + ".join([*branches, *map(of_generator, contingency.generators)])
+        return contingency_title(self.net, self.names, self.contingencies[outage], titled)
 
     def _outage_records(self, found: Records) -> Records:
         rows = np.array([_sole_element(self.net, each) for each in self.contingencies], np.int64)
@@ -217,6 +210,17 @@ class N1Findings:
         columns = {"outage": found["outage"], kind: ids[found["element"]], quantity: found["value"]}
         further = ("scenario", "scenarios") if self.has_scenarios else ()
         return records_of(columns | {name: found[name] for name in ("base", "limit", *further)})
+
+
+def contingency_title(net: Network, names: Names, contingency: Contingency, titled: bool) -> str:
+    """Its name, or else the titles of what it takes out, or without `titled` only their labels."""
+    if contingency.name:
+        return contingency.name
+    of_branch = names.branch if titled else names.branch_label
+    of_generator = names.generator if titled else names.generator_label
+    firsts = dict.fromkeys(whole_branch(net, row)[0] for row in contingency.branches)
+    branches = [of_branch(row, whole=True) for row in firsts]
+    return " + ".join([*branches, *map(of_generator, contingency.generators)])
 
 
 def _ranked(violations: Records) -> Records:

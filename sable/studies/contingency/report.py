@@ -1,5 +1,6 @@
 """What `studies.n1` returns, and the sentences and the figure of its report."""
 
+import itertools
 import os
 from collections.abc import Iterator
 from pathlib import Path
@@ -12,7 +13,7 @@ from sable.errors import ConvergenceWarning, some_of, warn
 from sable.reports import Report, Reportable, plots
 from sable.reports.csv_files import write_csv
 from sable.reports.json_text import JSON_VERSION
-from sable.reports.plots import BAND, LIMIT, LINE, NAMED, fitted
+from sable.reports.plots import NAMED, fitted
 from sable.reports.words import counted, hours, percent, printable
 from sable.solving.model import Model
 from sable.solving.options import Options
@@ -24,6 +25,8 @@ from sable.solving.reporting import (
 )
 from sable.store.parts import Records
 from sable.studies.contingency.findings import N1Findings, first_of_each
+from sable.studies.contingency.impact_report import Impact
+from sable.studies.contingency.impact_tables import CSV_COLUMNS, ImpactTables
 from sable.studies.contingency.tables import N1Tables, already
 from sable.studies.contingency.verdict import findings, verdict
 from sable.studies.shared import wording
@@ -42,6 +45,9 @@ class N1Report(N1Findings, Reportable):
     position in `outages`, and their `base` is the value with no outage.
     """
 
+    comparison: Impact | None = None
+    """That with the grid of `against`, if one was given."""
+
     def __repr__(self) -> str:
         return (
             f"<N1Report {self.net.name}: {len(self.outages)} outages, {len(self.overloads)} "
@@ -53,8 +59,27 @@ class N1Report(N1Findings, Reportable):
         """Those of the solver, with "auto" resolved."""
         return self.base.options
 
+    @property
+    def impact(self) -> Records | None:
+        """What the change causes, worsens and relieves; None unless `against` was given.
+
+        Its columns are outage, branch, bus, before, after, limit, effect, quantity and
+        branch_before, and with scenarios also scenario and scenarios.
+        """
+        return self.comparison.records if self.comparison else None
+
+    def _called(self, outage: int, titled: bool) -> str:
+        if self.comparison and outage >= len(self.outages):
+            return self.comparison.outage_before(outage, titled)
+        return super()._called(outage, titled)
+
     def plot(self) -> Any:
-        """A Matplotlib figure of the worst new violations, and of any time series."""
+        """A Matplotlib figure of the worst new violations, and of any time series.
+
+        For a change that overloads a branch or harms a voltage, it shows that instead.
+        """
+        if self.comparison and self.comparison.has_bars():
+            return self.comparison.plot()
         title = f"{self.net.name}: the worst new violations under N-1"
         if len(self.unsolved):
             title += f"\nunsolved and not shown: {counted(len(self.unsolved), 'outage')}"
@@ -80,7 +105,7 @@ class N1Report(N1Findings, Reportable):
     def to_report(self) -> Report:
         tables = N1Tables(self)
         has_news = any(len(each.new) for each in self.violations.values())
-        return Report(
+        report = Report(
             _title(self),
             _overview(self, tables.grid),
             tables.for_people(),
@@ -90,10 +115,12 @@ class N1Report(N1Findings, Reportable):
             options=wording.options_used(self.net, self.base.settings),
             figure=self.plot if self.time or has_news else None,
         )
+        return _with_impact(report, self, self.comparison, tables) if self.comparison else report
 
     def to_dict(self) -> dict[str, Any]:
         """What `sable n1 --json` prints: in MW, with rows from 1."""
         tables = N1Tables(self)
+        impact = self.comparison and ImpactTables(self, self.comparison, tables)
         return {
             "format_version": JSON_VERSION,
             "case": self.net.name,
@@ -106,6 +133,7 @@ class N1Report(N1Findings, Reportable):
             "scenarios": self.scenarios,
             "rating": self.rating,
             "seconds": self.seconds,
+            **(impact.json_entries() if impact else {}),
             **tables.json_entries(),
             **wording.generator_entries(tables.grid, self.generators, self.time),
             "base": {key: value for key, value in self.base.to_dict().items() if key != "seconds"},
@@ -114,7 +142,27 @@ class N1Report(N1Findings, Reportable):
     def to_csv(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write every finding, as `sable n1 --out` does."""
         tables = N1Tables(self)
-        write_csv(Path(path).expanduser(), tables.csv_columns(), tables.csv_records(), overwrite)
+        columns, records = tables.csv_columns(), tables.csv_records()
+        if self.comparison:
+            impact = ImpactTables(self, self.comparison, tables).csv_records()
+            columns, records = [*columns, *CSV_COLUMNS], itertools.chain(impact, records)
+        write_csv(Path(path).expanduser(), columns, records, overwrite)
+
+
+def _with_impact(plain: Report, report: N1Report, impact: Impact, tables: N1Tables) -> Report:
+    """The change comes first, and then the security of the grid that has it."""
+    other, (answer, *rest) = impact.before.name, plain.verdict or ["its limits are not judged."]
+    against = "before and after a change" if other == report.net.name else f"compared with {other}"
+    return plain._replace(
+        title=f"{plain.title}, {against}",
+        verdict=[*impact.verdict(), f"With the change: {answer[0].lower()}{answer[1:]}", *rest],
+        findings=list(impact.findings()) or plain.findings,
+        overview=[*impact.topics(), *plain.overview],
+        tables=[*ImpactTables(report, impact, tables).for_people(), *plain.tables],
+        notes=[*impact.notes(), *plain.notes],
+        unchecked=[*impact.unchecked(), *plain.unchecked],
+        figure=report.plot if impact.has_bars() else None,
+    )
 
 
 def warn_of_outages(report: N1Findings, model: Model) -> None:
@@ -254,12 +302,8 @@ def _draw_new_violations(axes: Any, report: N1Findings, quantity: str, worst: Re
     if not len(worst):
         plots.say(axes, f"none new; {len(existing):,} with no outage" if len(existing) else "none")
         return
-    scale, y = words.unit.scale, -np.arange(len(worst))
-    value, base, limit = (scale * worst[column] for column in ("value", "base", "limit"))
-    axes.hlines(y, base, value, color=BAND, linewidth=4)
-    axes.plot(base, y, "o", color=LINE, markerfacecolor="white", label="base case")
-    axes.plot(value, y, "o", color=LINE, label="after the outage")
-    axes.plot(limit, y, "|", color=LIMIT, markersize=14, label="limit")
+    values = (words.unit.scale * worst[column] for column in ("base", "value", "limit"))
+    plots.shifts(axes, *values, ("base case", "after the outage"))
     name = getattr(report.names, words.kind)
     labels, notes = [], []
     for found in worst:

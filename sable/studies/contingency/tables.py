@@ -157,10 +157,10 @@ class N1Tables:
             Column("voltage", found["base"] + found["value"], PU, "vm_pu"),
             Column("no outage", found["base"], PU, "base"),
             Column("limit", found["limit"], PU, "limit", text="g"),
-            *self._outage_columns(found["outage"]),
+            *self.outage_columns(found["outage"]),
         ]
         if self._report.has_scenarios:
-            columns += self._scenario_columns(found["scenario"], found["scenarios"])
+            columns += self.scenario_columns(found["scenario"], found["scenarios"])
         return Table(
             "Voltage changes",
             columns,
@@ -220,7 +220,7 @@ class N1Tables:
         report, positions = self._report, self._report.islanding()
         cut, power = report.outages[positions], functools.partial(self.grid.power, decimals=2)
         columns = [
-            *self._outage_columns(positions),
+            *self.outage_columns(positions),
             Column("lost buses", cut["lost_buses"], COUNT, "lost_buses"),
             power("lost load", cut["lost_load"], name="lost_load_mw"),
             power("lost generation", cut["lost_generation"], name="lost_generation_mw"),
@@ -248,14 +248,12 @@ class N1Tables:
         positions = report.unsolved[order]
         failed = report.outages[positions]
         columns = [
-            *self._outage_columns(positions),
+            *self.outage_columns(positions),
             _status_column(failed),
             Column("margin", report.margins[order], name="margin", text=_margin_text),
         ]
         if report.has_scenarios:
-            columns += self._scenario_columns(
-                failed["first_unsolved"], failed["unsolved_scenarios"]
-            )
+            columns += self.scenario_columns(failed["first_unsolved"], failed["unsolved_scenarios"])
         remarks = self._slack_remarks(positions, "failure")
         if len(report.without_reserve):
             causes = some_of([self._title(k) for k in report.without_reserve.tolist()], TOP)
@@ -309,7 +307,7 @@ class N1Tables:
                 parts.append(f"{verb} the {change.of} at {names.bus(change.bus)}")
             return "; ".join(parts)
 
-        def from_one(rows: Sequence[int]) -> list[int]:
+        def counted_from_one(rows: Sequence[int]) -> list[int]:
             return [row + 1 for row in rows]
 
         def bus_ids(elements: Sequence[Any]) -> list[int]:
@@ -319,8 +317,15 @@ class N1Tables:
             Column("outage", positions, convert=self._title),
             Column("", positions, name="outage", convert=self._name),
             Column("takes out", listed, convert=members),
-            Column("", listed, name="branches", convert=lambda each: from_one(each.branches)),
-            Column("", listed, name="generators", convert=lambda each: from_one(each.generators)),
+            Column(
+                "", listed, name="branches", convert=lambda each: counted_from_one(each.branches)
+            ),
+            Column(
+                "",
+                listed,
+                name="generators",
+                convert=lambda each: counted_from_one(each.generators),
+            ),
             Column("", listed, name="load_buses", convert=lambda each: bus_ids(each.loads)),
             Column("", listed, name="shunt_buses", convert=lambda each: bus_ids(each.shunts)),
             _status_column(outages),
@@ -356,25 +361,26 @@ class N1Tables:
         ]
 
     def _finding_columns(self, quantity: str, found: Records) -> list[Column]:
-        columns = self._violation_columns(quantity, found) + self._outage_columns(found["outage"])
+        columns = self._violation_columns(quantity, found) + self.outage_columns(found["outage"])
         if self._report.has_scenarios:
-            columns += self._scenario_columns(found["scenario"], found["scenarios"])
+            columns += self.scenario_columns(found["scenario"], found["scenarios"])
         return columns
 
-    def _outage_columns(self, positions: Ints, room: Room = Room.TERMINAL) -> list[Column]:
-        """Position -1 is the base case."""
+    def outage_columns(self, positions: Ints, room: Room = Room.TERMINAL) -> list[Column]:
+        """Position -1 is the base case. Those beyond `outages` exist only before a change."""
+        outages = self._report.outages
         columns = [
             Column("outage", positions, room=room, convert=self._title),
             Column("", positions, name="outage", convert=self._name),
         ]
         for kind in ("branch", "generator"):
-            rows = np.append(self._report.outages[kind], -1)[positions]
+            rows = np.append(outages[kind], -1)[np.minimum(positions, len(outages))]
             heading, name = f"outage {kind}", f"outage_{kind}"
-            columns.append(Column(heading, rows, name=name, room=Room.WORKBOOK, convert=_from_one))
+            columns.append(Column(heading, rows, name=name, room=Room.WORKBOOK, convert=from_one))
             columns += self.grid.facts(kind, rows, "outage_").values()
         return columns
 
-    def _scenario_columns(self, numbers: Ints, counts: Ints | None = None) -> list[Column]:
+    def scenario_columns(self, numbers: Ints, counts: Ints | None = None) -> list[Column]:
         columns = [
             Column("scenario number", numbers, name="scenario", room=Room.WORKBOOK),
             Column("scenario", numbers, name="label", convert=self._report.label),
@@ -384,8 +390,8 @@ class N1Tables:
         return columns
 
     def _no_outage_columns(self, scenarios: Records) -> list[Column]:
-        none = self._outage_columns(np.full(len(scenarios), -1), Room.PAGE)
-        return none + self._scenario_columns(scenarios["scenario"])
+        none = self.outage_columns(np.full(len(scenarios), -1), Room.PAGE)
+        return none + self.scenario_columns(scenarios["scenario"])
 
     def _worst_columns(self, outages: Ints, scenarios: Ints) -> list[Column]:
         columns = [Column("worst outage", outages, convert=self._title)]
@@ -453,5 +459,5 @@ def _margin_text(margin: float) -> str:
     return "none" if np.isnan(margin) else f"{100 * margin:+.1f} %"
 
 
-def _from_one(row: int) -> int | None:
+def from_one(row: int) -> int | None:
     return row + 1 if row >= 0 else None

@@ -136,8 +136,11 @@ class TaskFindings:
                 self._branches.add_own_violations()
                 self._buses.add_own_violations()
 
-    def add(self, result: Result, contingencies: range) -> None:
-        """`result` holds all the `solved` scenarios under one contingency after the other."""
+    def add(self, result: Result, contingencies: range) -> Floats:
+        """`result` holds all the `solved` scenarios under one contingency after the other.
+
+        Returns its (C, S, n_branch) loading, which is too costly to compute twice.
+        """
         shape, first = (len(contingencies), len(self.solved)), contingencies.start
         loading = loading_and_losses(result, self._end_limits)[0].reshape(
             *shape, result.net.n_branch
@@ -163,16 +166,17 @@ class TaskFindings:
             self._worst.add("vm", vm, self._criteria.vm_band)
             for quantity, (values, band, _) in generators.items():
                 self._worst.add(quantity, values.reshape(*shape, values.shape[1]), band)
+        return loading
 
     def part(self) -> Part:
         found = Found(
             np.concatenate(self._outages or [_untried(self._n_contingencies)]),
-            _worst_of(self._branches.new, "outage", "element"),
-            _worst_of(self._buses.new, "outage", "element"),
-            _worst_of(self._branches.existing, "element"),
-            _worst_of(self._buses.existing, "element"),
+            worst_of(self._branches.new, "outage", "element"),
+            worst_of(self._buses.new, "outage", "element"),
+            worst_of(self._branches.existing, "element"),
+            worst_of(self._buses.existing, "element"),
             self._scenarios,
-            _worst_of(self._changes, "outage", "element"),
+            worst_of(self._changes, "outage", "element"),
         )
         part = self._base | to_part("found", found) | to_part("generation", self._generation)
         if self._worst and self._outages:
@@ -434,18 +438,18 @@ def _merged_outages(earlier: Records, later: Records) -> Records:
 def _joined(outages: Records, parts: list[Found]) -> Found:
     return Found(
         outages,
-        _worst_of([each.overloads for each in parts], "outage", "element"),
-        _worst_of([each.voltages for each in parts], "outage", "element"),
-        _worst_of([each.base_overloads for each in parts], "element"),
-        _worst_of([each.base_voltages for each in parts], "element"),
+        worst_of([each.overloads for each in parts], "outage", "element"),
+        worst_of([each.voltages for each in parts], "outage", "element"),
+        worst_of([each.base_overloads for each in parts], "element"),
+        worst_of([each.base_voltages for each in parts], "element"),
         np.concatenate([each.scenarios for each in parts]),
-        _worst_of([each.changes for each in parts], "outage", "element"),
+        worst_of([each.changes for each in parts], "outage", "element"),
     )
 
 
-def _worst_of(parts: list[Records], *keys: str) -> Records:
+def worst_of(parts: list[Records], *keys: str) -> Records:
     """One violation for each value of the keys: the first worst, with the sum of `scenarios`."""
-    found = np.concatenate([np.empty(0, _VIOLATION), *parts])
+    found = np.concatenate(parts) if parts else np.empty(0, _VIOLATION)
     found = found[np.lexsort((-found["excess"], *(found[key] for key in reversed(keys))))]
     is_first = np.arange(len(found)) == 0
     for key in keys:

@@ -1,0 +1,281 @@
+"""The impact of a change: its records, its verdict and its figure."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from sable.arrays import Ints
+from sable.grid.names import Names
+from sable.grid.ratings import is_rated
+from sable.reports import plots
+from sable.reports.plots import fitted
+from sable.reports.words import counted, listed, percent, sentence
+from sable.solving.reporting import describe_options
+from sable.store.parts import Records, records_of
+from sable.studies.contingency.comparison import Comparison, doubts
+from sable.studies.contingency.findings import N1Findings, contingency_title
+from sable.studies.contingency.impact import (
+    CAUSED,
+    EFFECTS,
+    LEAST_IMPACT,
+    QUANTITIES,
+    RELIEVED,
+    UNKNOWN,
+    WORSENED,
+)
+from sable.studies.shared.wording import PLURALS, Topics
+
+LOADING, VM, VM_CHANGE, LOST_LOAD, UNSOLVED = range(len(QUANTITIES))
+
+KINDS = ("branch", "bus", "bus", "", "")
+SUBJECTS = ("loadings", "voltages", "voltage changes", "lost load", "solvability")
+_COUNTED = (
+    ("an overload on {}", "branch", "branches"),
+    ("a voltage violation at {}", "bus", "buses"),
+    ("too large a voltage change at {}", "bus", "buses"),
+    ("a loss of load in {}", "case", "cases"),
+    ("the lack of a solution in {}", "case", "cases"),
+)
+_VERBS = {CAUSED: "causes", WORSENED: "worsens", RELIEVED: "relieves"}
+_MOST_NAMED = {LOADING: 3, VM: 1, VM_CHANGE: 1, LOST_LOAD: 1, UNSOLVED: 1}
+_BARS = 10
+
+
+class Impact:
+    """What a change causes, worsens and relieves. `report` is the N-1 of the grid after it."""
+
+    def __init__(self, report: N1Findings, comparison: Comparison, found: Records) -> None:
+        self._report, self.matching = report, comparison.matching
+        self.options, self._remarks = comparison.options, comparison.remarks
+        self.before, self.names_before = self.matching.before, Names(self.matching.before)
+        self.contingencies = comparison.sweep.contingencies
+        self._is_new, self._is_gone = comparison.is_new, comparison.is_gone
+        self.found = found = found[
+            np.lexsort((-found["excess"], found["quantity"], found["effect"]))
+        ]
+
+        of_branch, of_bus = (
+            found["quantity"] == LOADING,
+            np.isin(found["quantity"], (VM, VM_CHANGE)),
+        )
+        branch, branch_before = self.rows("branch", np.where(of_branch, found["element"], -1))
+        bus, bus_before = self.rows("bus", np.where(of_bus, found["element"], -1))
+        ids, ids_before = (np.append(net.bus_ids, -1) for net in (report.net, self.before))
+        # A branch without a rating has a loading of 0, which would look like no flow.
+        for name, net, rows in (
+            ("after", report.net, branch),
+            ("before", self.before, branch_before),
+        ):
+            found[name][~np.append(is_rated(net.end_limits), True)[rows]] = np.nan
+        columns = {
+            "outage": found["outage"],
+            "branch": branch,
+            "bus": np.where(bus < 0, ids_before[bus_before], ids[bus]),
+            **{name: found[name] for name in ("before", "after", "limit")},
+            "effect": np.array(EFFECTS)[found["effect"]],
+            "quantity": np.array(QUANTITIES)[found["quantity"]],
+            "branch_before": branch_before,
+        }
+        further = ("scenario", "scenarios") if report.has_scenarios else ()
+        self.records = records_of(columns | {name: found[name] for name in further})
+
+    def only_in(self, side: int) -> dict[str, Ints]:
+        """What only the grid after the change has, or with 1 only that before it."""
+        net, rows = (self._report.net, self.before)[side], self.matching.rows
+        lone = {kind: np.flatnonzero(rows[kind][side] < 0) for kind in PLURALS}
+        ids = net.bus_ids[lone["bus"]]
+        return {
+            "buses": ids[ids >= 0],
+            "branches": lone["branch"],
+            "generators": lone["generator"],
+            "outages": np.flatnonzero((self._is_new, self._is_gone)[side]),
+        }
+
+    def outage_before(self, outage: int, titled: bool) -> str:
+        """What reports call an outage that exists only before the change."""
+        text = contingency_title(self.before, self.names_before, self.contingencies[outage], titled)
+        return f"former {text}" if not self.contingencies[outage].name else text
+
+    def verdict(self) -> Iterator[str]:
+        """The first sentence is the answer."""
+        effects = {effect: self._counts(effect) for effect in range(len(EFFECTS))}
+        if effects[CAUSED] or effects[WORSENED]:
+            yield "The change harms the grid's security."
+        elif effects[UNKNOWN] or self._unjudged():
+            yield "The change does no harm that can be seen, but not all could be compared."
+        else:
+            yield "The change causes no violation and worsens none."
+        for effect, verb in _VERBS.items():
+            if effects[effect]:
+                yield f"It {verb} {effects[effect]}."
+        if effects[UNKNOWN]:
+            yield f"It is not known whether the change is to blame for {effects[UNKNOWN]}."
+        if self._remarks:
+            yield "The scenarios set what the change alters; see the note on that."
+
+    def findings(self) -> Iterator[str]:
+        """Each element is named once, at its worst. One relief follows the harm."""
+        worst = self._each_once(self.found)
+        harm = worst[worst["effect"] <= WORSENED]
+        for quantity, most in _MOST_NAMED.items():
+            own = harm[harm["quantity"] == quantity]
+            yield from map(self._sentence, own[firsts_of(self._subjects(own))][:most])
+        yield from map(self._sentence, worst[worst["effect"] == RELIEVED][:1])
+
+    def notes(self) -> list[str]:
+        """What may make the comparison say something other than what was meant."""
+        notes = [*self._remarks, doubts(self.matching)]
+        own, earlier = (
+            describe_options(each) for each in (self._report.base.options, self.options)
+        )
+        if own != earlier:
+            notes.append(
+                f"the grid before the change is solved with {earlier}, unlike that after it"
+            )
+        rows = self.matching.rows["branch"].in_before
+        own, earlier = (np.isfinite(net.end_limits).any(axis=1) for net in self.matching[:2])
+        own, earlier = own[rows >= 0], earlier[rows[rows >= 0]]
+        if count := int(
+            (own.any(axis=1) & earlier.any(axis=1) & (own != earlier).any(axis=1)).sum()
+        ):
+            notes.append(
+                f"the ratings of {counted(count, 'branch', 'branches')} bound a current in one "
+                "grid and a power in the other, which alone makes their loadings differ"
+            )
+        return [sentence(each) for each in notes if each]
+
+    def unchecked(self) -> Iterator[str]:
+        yield (
+            f"Changes of less than {100 * LEAST_IMPACT:g} % of a rating or {LEAST_IMPACT:g} pu to "
+            "a violation that was there before, and the change's impact on the generators' limits."
+        )
+
+    def topics(self) -> Topics:
+        topics = [
+            ("against", f"{self.before.name}, with buses matched by {self.matching.buses_by}")
+        ]
+        for side, topic in enumerate(("only after", "only before")):
+            lone = self.only_in(side)
+            nouns = {plural: kind for kind, plural in PLURALS.items()} | {"outages": "outage"}
+            parts = [
+                counted(len(rows), nouns[name], name) for name, rows in lone.items() if len(rows)
+            ]
+            topics.append((topic, listed(parts) or "nothing"))
+        return topics
+
+    def has_bars(self) -> bool:
+        return any(len(self._harm(quantity)) for quantity in (LOADING, VM))
+
+    def plot(self) -> Any:
+        """Each element that the change harms, from its value before to that after."""
+        worst = {quantity: self._harm(quantity) for quantity in (LOADING, VM)}
+        worst = {quantity: found for quantity, found in worst.items() if len(found)}
+        title = f"{self._report.net.name}: what the change causes and worsens"
+        figure, panels, _ = plots.canvas(title, [1.3 * len(found) for found in worst.values()])
+        for axes, (quantity, found) in zip(np.atleast_1d(panels), worst.items(), strict=True):
+            scale, axis = (100, "loading (%)") if quantity == LOADING else (1, "voltage (pu)")
+            labels = [
+                plots.joined(
+                    [
+                        fitted(self.element(quantity, each["element"])),
+                        fitted(self._cause(each["outage"])),
+                    ]
+                )
+                for each in found
+            ]
+            values = (scale * found[name] for name in ("before", "after", "limit"))
+            plots.shifts(axes, *values, ("before the change", "after it"))
+            plots.name_bars(axes, labels)
+            plots.note_bars(axes, [_value(quantity, each) for each in found["after"]])
+            plots.head(axes, SUBJECTS[quantity].capitalize())
+            axes.set_xlabel(axis)
+        return figure
+
+    def _harm(self, quantity: int) -> Records:
+        found = self.found[
+            (self.found["quantity"] == quantity) & (self.found["effect"] <= WORSENED)
+        ]
+        return found[firsts_of(found["element"])][:_BARS]
+
+    def _unjudged(self) -> bool:
+        return bool(len(self._report.unsolved) or len(self._report.unsolved_scenarios))
+
+    def rows(self, kind: str, elements: Ints) -> tuple[Ints, Ints]:
+        """The rows after the change and before it; -1 where there is none."""
+        rows = self.matching.rows[kind]
+        before = np.concatenate([rows.in_before, np.arange(len(rows.in_after)), [-1]])[elements]
+        return np.where(elements < len(rows.in_before), elements, -1), before
+
+    def element(self, quantity: int, element: int) -> str:
+        kind = KINDS[quantity]
+        count = len(self.matching.rows[kind].in_before)
+        if element < count:
+            return str(getattr(self._report.names, kind)(element))
+        return f"former {getattr(self.names_before, kind)(element - count)}"
+
+    def _subjects(self, found: Records) -> Ints:
+        """What each record is about: its element, or where it has none its outage."""
+        return np.where(found["quantity"] < LOST_LOAD, found["element"], found["outage"] + 1)
+
+    def _each_once(self, found: Records) -> Records:
+        kinds = found["quantity"].astype(int) * len(EFFECTS) + found["effect"]
+        return found[firsts_of(self._subjects(found) * len(QUANTITIES) * len(EFFECTS) + kinds)]
+
+    def _counts(self, effect: int) -> str:
+        found = self._each_once(self.found[self.found["effect"] == effect])
+        parts = []
+        for quantity, (phrase, one, several) in enumerate(_COUNTED):
+            own = found[found["quantity"] == quantity]
+            if len(own) and KINDS[quantity]:
+                parts.append(phrase.format(counted(len(own), one, several)))
+            elif len(own):
+                outages = int((own["outage"] >= 0).sum())
+                when = ["with no outage"] * (len(own) - outages)
+                when += [f"after {counted(outages, 'outage')}"] if outages else []
+                parts.append(f"{phrase.removesuffix(' in {}')} {listed(when)}")
+        return listed(parts)
+
+    def _cause(self, outage: int) -> str:
+        if outage < 0:
+            return "with no outage"
+        what = "contingency" if self.contingencies[outage].name else "the loss of"
+        return f"after {what} {self._report.title(outage)}"
+
+    def _sentence(self, found: Records) -> str:
+        report, quantity = self._report, int(found["quantity"])
+        when = self._cause(found["outage"])
+        if report.has_scenarios:
+            when += f" in scenario {report.label(found['scenario'])}"
+        if quantity == UNSOLVED:
+            now, then = ("has no solution", "one") if found["after"] else ("has a solution", "none")
+            return sentence(f"{when}, the grid {now}, and it had {then} before the change")
+        scale = report.net.base_mva if quantity == LOST_LOAD else 1
+        now, then = (_value(quantity, scale * found[name]) for name in ("after", "before"))
+        name = self.element(quantity, found["element"]) if KINDS[quantity] else ""
+        state = {
+            LOADING: f"{name} is loaded to {now}",
+            VM: f"{name} is at {now}",
+            VM_CHANGE: f"the voltage of {name} moves by {now}",
+            LOST_LOAD: f"{now} of load has no supply",
+        }[quantity]
+        if not now:
+            return sentence(f"{name} was at {then} {when}, and no longer breaks a limit")
+        earlier = (
+            f"Before the change it was {then}." if then else "It had no value before the change."
+        )
+        if found["outage"] >= 0 and self._is_new[found["outage"]] and then:
+            earlier = f"That outage is new, and with none it was {then} before the change."
+        return f"{sentence(f'{state} {when}')} {earlier}"
+
+
+def firsts_of(keys: Ints) -> Ints:
+    return np.sort(np.unique(keys, return_index=True)[1])
+
+
+def _value(quantity: int, value: float) -> str:
+    if np.isnan(value):
+        return ""
+    if quantity == LOADING:
+        return percent(value)
+    return f"{value:z,.2f} MW" if quantity == LOST_LOAD else f"{value:.4f} pu"

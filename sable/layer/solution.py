@@ -131,7 +131,8 @@ def _derivatives(ctx: Any, saved: Sequence[Tensor]) -> Derivatives:
     tensors = named(ctx.kept, kept)
     view = view_from(ctx.request.tables, tensors, ctx.request.zip_share)
     jacobian = TensorJacobian.at(view.va.shape[0], handle, view, tensors)
-    return linearisation_of(view, jacobian, adjoint=TensorJacobian.adjoint)
+    pinned = view.changed("pinned", None)
+    return linearisation_of(view, jacobian, adjoint=TensorJacobian.adjoint, pinned=pinned)
 
 
 def _independent(request: _Request, values: Iterable[Any]) -> dict[str, Any]:

@@ -19,6 +19,7 @@ solves beside its right-hand sides.
 """
 
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -36,6 +37,9 @@ _DROOP = 1e-9
 # Unknowns that serve one equation, such as two taps for one bus, are not independent. They then
 # move as little as they can.
 _RANK_TOLERANCE = 1e-7
+
+# Smaller matrices are quicker to invert all at once than one by one.
+_FEWEST_FOR_LU = 24
 
 _SECANT_DEPTH = 8
 
@@ -81,7 +85,23 @@ def least_norm_inverse(matrices: Array) -> Array:
     """Of (B, m, m) host arrays or tensors. An unknown with a zero row and column keeps them."""
     if is_tensor(matrices):
         return library(matrices).linalg.pinv(matrices, rtol=_RANK_TOLERANCE)
-    return np.linalg.pinv(np.nan_to_num(matrices), _RANK_TOLERANCE)
+    matrices = np.nan_to_num(matrices)
+    if matrices.shape[1] < _FEWEST_FOR_LU:
+        return np.linalg.pinv(matrices, _RANK_TOLERANCE)
+    inverse = np.zeros(matrices.shape)
+    for found, matrix in zip(inverse, matrices, strict=True):
+        used = np.flatnonzero(matrix.any(axis=0) | matrix.any(axis=1))
+        found[np.ix_(used, used)] = _large_inverse(matrix[np.ix_(used, used)])
+    return inverse
+
+
+def _large_inverse(matrix: Floats) -> Floats:
+    """The ordinary inverse is several times cheaper, and is the same where the rank is full."""
+    with suppress(np.linalg.LinAlgError):
+        inverse = np.linalg.inv(matrix)
+        if np.linalg.norm(matrix) * np.linalg.norm(inverse) * _RANK_TOLERANCE < 1:
+            return inverse
+    return np.linalg.pinv(matrix, _RANK_TOLERANCE)
 
 
 class InputBorder(NamedTuple):

@@ -69,6 +69,7 @@ class Control(Generic[State]):
         q_side          (B, n_plant), or None: the limit at which each is held
         q_sharing       the `Plants` and `Roles` by which generators share reactive power
         set_point       (1|B, n_plant): the voltage that the others hold
+        pinned          (B, n_bus) booleans, or None: for derivatives, buses that their `bs` holds
         p_share         `Roles.p_share`
         balance         `seam.Balance`, on the host
     """

@@ -8,8 +8,8 @@ from collections.abc import Callable, Collection, Mapping
 from functools import partial
 from typing import Any, Protocol, TypeAlias
 
-from sable.arrays import Array, beside, namespace, to_host
-from sable.backends.seam import Flows, Point
+from sable.arrays import Array, beside, namespace, own_rows, to_host
+from sable.backends.seam import Conditions, Flows, Point
 from sable.branches import FLOWS
 from sable.libraries import is_tensor, library, mapped, total
 from sable.solving.border import InputBorder, correction, least_norm_inverse, responses
@@ -22,7 +22,7 @@ from sable.solving.jacobian import ArrayJacobian, Jacobian, adjoint, tangent
 from sable.solving.model import PLACEHOLDER_VA, PLACEHOLDER_VM, Model, OperatingPoint
 from sable.solving.power_flow import balance_of, conditions_of
 from sable.solving.rows import take_each
-from sable.solving.slopes import flow_slopes, input_slopes, output_slopes
+from sable.solving.slopes import flow_slopes, input_slopes, output_slopes, with_pins
 from sable.solving.ties import AT_BUSES, tie_flows, tie_slopes
 from sable.solving.view import Slope, View
 from sable.solving.wirings import PointInParts
@@ -75,6 +75,7 @@ class Linearisation:
         flows: The quick way to the derivatives of the `FLOWS`.
         adjoint: A quicker form of `jacobian.adjoint` for this kind of Jacobian.
         as_given: As for `input_slopes`.
+        pinned: (B, n_bus) buses that their shunts hold. The Jacobian must hold them too.
     """
 
     def __init__(
@@ -84,9 +85,10 @@ class Linearisation:
         flows: Flows | None = None,
         adjoint: Callable[..., tuple[Array, Array | None]] = adjoint,
         as_given: bool = True,
+        pinned: Array | None = None,
     ) -> None:
         self.view, self._jacobian, self._flows, self._adjoint = view, jacobian, flows, adjoint
-        self._as_given = as_given
+        self._as_given, self._pinned = as_given, pinned
         self._known: dict[str, list[Slope]] = {}
 
     def push(self, changes: Mapping[str, Array], of: Collection[str]) -> Named:
@@ -128,8 +130,10 @@ class Linearisation:
 
     def _slopes(self, name: str) -> list[Slope]:
         if name not in self._known:
-            flow = name in FLOWS
-            self._known[name] = self._flow_slopes(name) if flow else output_slopes(self.view, name)
+            slopes = self._flow_slopes(name) if name in FLOWS else output_slopes(self.view, name)
+            if self._pinned is not None:
+                slopes = with_pins(self.view, name, slopes, self._pinned)
+            self._known[name] = slopes
         return self._known[name]
 
     def _flow_slopes(self, name: str) -> list[Slope]:
@@ -275,8 +279,8 @@ class _Bordered:
         moves = correction(self._border, found, self._times_inverse)
         if moves is None:
             return {name: found[name] for name in of}
-        moved = self._by_settled.push(moves, of) | _settings(moves)
-        return {name: total(found[name], moved[name]) for name in of}
+        moved, direct = self._by_settled.push(moves, of), _settings(moves)
+        return {name: total(found[name], moved[name], direct.get(name)) for name in of}
 
     def pull(self, gradients: Mapping[str, Array], wrt: Collection[str]) -> Named:
         written = [each.other for each in self._border.writes]
@@ -322,6 +326,7 @@ def linearisation_of(
     adjoint: Callable[..., tuple[Array, Array | None]] = adjoint,
     *,
     as_given: bool = True,
+    pinned: Array | None = None,
 ) -> Derivatives:
     """As `Linearisation`, with the moves of the controls that have a `border`.
 
@@ -329,7 +334,7 @@ def linearisation_of(
     """
 
     def with_states_held(as_given: bool) -> Derivatives:
-        inner = Linearisation(view, jacobian, flows, adjoint, as_given)
+        inner = Linearisation(view, jacobian, flows, adjoint, as_given, pinned)
         return inner if view.tables.ties is None else _WithTies(inner, flows, as_given)
 
     found = with_states_held(as_given)
@@ -352,6 +357,15 @@ def with_equations(model: Model, states: dict[str, Any], inner: ArrayJacobian) -
     return model.once(loops_of).jacobian(model, states, inner)
 
 
+def holding(conditions: Conditions, pinned: Array | None) -> Conditions:
+    """With the magnitudes of these (B, n_bus) buses held too."""
+    if pinned is None:
+        return conditions
+    free = own_rows(conditions.free, max(len(conditions.free), len(pinned)))
+    free[..., 1] &= ~beside(free, pinned)
+    return conditions._replace(free=free)
+
+
 def states_for_derivatives(point: OperatingPoint) -> dict[str, Any]:
     started = point.model.once(loops_of).started(point.setup.states)
     return {control.name: control.for_derivatives(point, state) for control, state in started}
@@ -364,12 +378,14 @@ def linearise(
     refine: bool = True,
     strict: bool = True,
     as_given: bool = True,
+    pinned: Array | None = None,
 ) -> Derivatives:
     """A point's derivatives. What comes out for a scenario that failed means nothing.
 
     Args:
         refine, strict: As for `ArrayJacobian`.
         as_given: As for `input_slopes`. False also makes the controls stand still.
+        pinned: Buses that shunts hold even so, as for `Linearisation`.
     """
     how: Named = {"refine": refine, "strict": strict, "as_given": as_given}
     if isinstance(point, FoldedPoint):
@@ -383,9 +399,11 @@ def linearise(
     va = point.fill(solution.va.copy(), PLACEHOLDER_VA)
     vm = point.fill(solution.vm.copy(), PLACEHOLDER_VM)
     view = point.view()._replace(va=va, vm=vm, converged=beside(vm, point.converged[:, None]))
-    at = Point(va, vm, conditions_of(model, setup, view))
+    if as_given:
+        pinned = view.changed("pinned", None)
+    at = Point(va, vm, holding(conditions_of(model, setup, view), pinned))
     balance = balance_of(model, setup, view)
     inner = ArrayJacobian(attempts or model.attempts, at, balance, point.converged, refine, strict)
     jacobian = with_equations(model, setup.states, inner) if setup.states else inner
     flows = model.flows(vm)
-    return linearisation_of(view, jacobian, flows, as_given=as_given)
+    return linearisation_of(view, jacobian, flows, as_given=as_given, pinned=pinned)

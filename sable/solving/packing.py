@@ -17,7 +17,7 @@ from sable.grid.tables import BusKind
 from sable.libraries import Bundle
 from sable.solving.control import loops_of, with_started
 from sable.solving.controls import CONTROLS
-from sable.solving.derivatives import states_for_derivatives, with_equations
+from sable.solving.derivatives import holding, states_for_derivatives, with_equations
 from sable.solving.inputs import INPUTS, parameters_of
 from sable.solving.jacobian import ArrayJacobian, Jacobian
 from sable.solving.model import Model, OperatingPoint, Setup
@@ -153,7 +153,7 @@ def jacobian_from(
         balance = view.changed("balance", balance)
     if balance is not None and model.balance is None and not (balance.weight * free[..., 0]).any():
         balance = None  # Only slacks balance, which needs no border.
-    point = Point(arrays["va"], arrays["vm"], conditions)
+    point = Point(arrays["va"], arrays["vm"], holding(conditions, view.changed("pinned", None)))
     inner = ArrayJacobian(model.attempts, point, balance, converged, refine)
     states = {control.name: state for control, state in started}
     return with_equations(model, states, inner) if states else inner

@@ -144,6 +144,9 @@ def _rating_scale(view: View, name: str, wanted: Container[str]) -> list[Slope]:
 SHOWN_QG = "shown qg"
 """No real input: it changes the output qg, and the ties' flows with it, but injects nothing."""
 
+PINNED_VM = "pinned vm"
+"""No real input: the voltage at which a shunt holds its bus."""
+
 _INPUTS: dict[str, Callable[[View, str, Container[str]], list[Slope]]] = {
     "pd": _load,
     "qd": _load,
@@ -156,6 +159,7 @@ _INPUTS: dict[str, Callable[[View, str, Container[str]], list[Slope]]] = {
     "rating_scale": _rating_scale,
     **dict.fromkeys(CURVE_INPUTS, lambda view, name, wanted: []),  # Their control adds the slopes.
     SHOWN_QG: lambda view, name, wanted: [Slope("qg", 1.0)],
+    PINNED_VM: lambda view, name, wanted: [Slope("held", 1.0)],
 }
 
 
@@ -180,6 +184,13 @@ def output_slopes(view: View, name: str) -> list[Slope]:
         weight = share * added.weight[:, tables.plants.of_gen]
         slopes.append(Slope(added.other, weight, reads=tables.at_generators))
     return view.amended("fixed_q", slopes)
+
+
+def with_pins(view: View, name: str, slopes: list[Slope], pinned: Array) -> list[Slope]:
+    """An output's slopes where shunts hold these buses, and so give all `more_q` there."""
+    if name == "bs":
+        return [*slopes, Slope("more_q", pinned / library(view.vm).where(pinned, view.vm, 1) ** 2)]
+    return [s.times(~s.reads.take(pinned)) if s.other == "more_q" else s for s in slopes]
 
 
 def flow_slopes(view: View, name: str) -> list[Slope]:

@@ -207,11 +207,12 @@ def test_converters_follow_the_voltages_on_the_device(tmp_path, upload, last):
     np.testing.assert_allclose(to_host(pulled), wanted, atol=1e-5)
 
 
-def test_active_limits_and_a_continuous_tap_are_followed_on_the_device(net, upload, last):
+def test_active_limits_and_continuous_devices_are_followed_on_the_device(net, upload, last):
     net = net.edited(gens={"pg_max": net.pg + np.geomspace(0.001, 1, net.n_gen)})
     tapped = np.flatnonzero(net.branches.on & (net.buses.kind[net.branches.to_bus] == 1))[0]
-    target = sable.Solver(net).solve().vm[0, net.branches.to_bus[tapped]] + 0.002
-    net = net.with_tap_control(int(tapped), vm=target, continuous=True)
+    target, bus = sable.Solver(net).solve().vm[0] + 0.002, np.flatnonzero(net.buses.kind == 1)[-1]
+    net = net.with_tap_control(int(tapped), vm=target[net.branches.to_bus[tapped]], continuous=True)
+    net = net.with_shunt_control(net.bus_ids[bus], vm=target[bus], limits=(-2, 2), continuous=True)
     options = {"distributed_slack": np.ones(net.n_gen), "p_limits": True, "controls": True}
     pd, weights = np.outer([1.6, 2], net.pd), np.arange(1.0 * net.n_gen)
     expected = sable.Solver(net, **options).solve(pd)

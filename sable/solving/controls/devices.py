@@ -5,7 +5,8 @@ afresh. `moves` says where a device goes next. They begin where the scenario's i
 at the setup's `origin`.
 
 A continuous device that holds a target moves with every input, by whatever keeps its reading
-unchanged. For derivatives that is an `InputBorder`, and the same border's K steers it there.
+unchanged. For derivatives a shunt that holds its own bus pins it, as `steering` explains. The other
+continuous devices are an `InputBorder`.
 """
 
 from functools import partial
@@ -33,12 +34,12 @@ from sable.solving.controls.moves import (
     StepHistory,
     has_no_effect,
 )
-from sable.solving.derivatives import linearise, schur_complement
+from sable.solving.controls.steering import Readings, Steering, local_shunts, readings_of
 from sable.solving.inputs import Inputs
 from sable.solving.model import Model, OperatingPoint, Setup
 from sable.solving.options import Options
 from sable.solving.power_flow import released_plants
-from sable.solving.rows import placed, put_rows
+from sable.solving.rows import put_rows
 from sable.solving.slopes import input_slopes
 from sable.solving.view import Field, Slope, View, branch_on
 from sable.status import Status
@@ -58,7 +59,7 @@ _FEWEST_ALIKE = 1000
 class DeviceState(NamedTuple):
     """n counts the devices.
 
-    All but the last three are on the host. It has to know after each round which scenarios move, so
+    All but the last four are on the host. It has to know after each round which scenarios move, so
     it reads the regulated values once, and decides there. On a device each branch of that decision
     would be a further wait.
     """
@@ -93,28 +94,14 @@ class DeviceState(NamedTuple):
     crossed: Array = None
     """For derivatives: `Regulators.cross_slopes`."""
     moves: Array = None
-    """(B, n_setting, n_sliding_link), for derivatives: the settings' changes over each continuous
-    device's whole range; 0 unless it holds a target."""
+    """(B, n_setting, n_sliding_link), for derivatives: the settings' changes over the whole range
+    of each device in the border; 0 unless it holds a target."""
+    pinned: Array = None
+    """(B, n_bus), for derivatives: the buses that their own shunts hold."""
 
     @property
     def history(self) -> StepHistory:
         return StepHistory(self.stride, self.last_way, self.reversals, self.turn)
-
-
-class Readings(NamedTuple):
-    """Where some devices read what they regulate."""
-
-    places: dict[str, Attachment]
-    """For each field that any of them regulates."""
-    is_reading: dict[str, Array]
-    """Which of them read that field."""
-
-    def slopes(self, among: Array) -> list[Slope]:
-        """From the fields to the values that the devices in this mask regulate."""
-        return [
-            Slope(name, self.is_reading[name] & among, reads=place)
-            for name, place in self.places.items()
-        ]
 
 
 class DeviceTables(NamedTuple):
@@ -125,7 +112,7 @@ class DeviceTables(NamedTuple):
     crossings: dict[str, dict[str, Array]]
     """For each such input and each setting that depends on it, the links through which it does."""
     writes: dict[str, Attachment]
-    """As `items`, for the continuous devices, like all that follows."""
+    """As `items`, for the devices in the border, like all that follows."""
     owners: Attachment
     """The device of each of their links."""
     readings: Readings
@@ -207,7 +194,8 @@ class TapsAndShunts(RestartControl[DeviceState]):
 
     name = DEVICES
     state_type = DeviceState
-    on_host = DeviceState._fields[:-3]
+    on_host = DeviceState._fields[:-4]
+    changes: ClassVar = {"pinned": lambda view, state, usual: state.pinned}
     slopes: ClassVar = {name: partial(_given_slopes, name) for name in _READ}
     fields: ClassVar = {
         "tap_position": Field(
@@ -223,8 +211,10 @@ class TapsAndShunts(RestartControl[DeviceState]):
     def __init__(self, regulators: Regulators) -> None:
         self.regulators, self.replaces = regulators, regulators.settings
         self._continuous, self._discrete = ContinuousRule(regulators), DiscreteRule(regulators)
-        self._sliding_links = np.flatnonzero(np.isin(regulators.owner, self._continuous.devices))
-        self.tables = _tables_of(regulators, self._continuous.devices, self._sliding_links)
+        self._local = local_shunts(regulators)
+        bordered = np.setdiff1d(self._continuous.devices, self._local)
+        self._sliding_links = np.flatnonzero(np.isin(regulators.owner, bordered))
+        self.tables = _tables_of(regulators, bordered, self._sliding_links)
 
     @classmethod
     def of(cls, net: Network, options: Options, plants: Plants) -> Self | None:
@@ -303,8 +293,8 @@ class TapsAndShunts(RestartControl[DeviceState]):
         chosen, used = np.flatnonzero(stopped.any(axis=1)), np.flatnonzero(stopped.any(axis=0))
         if len(chosen):
             among = np.ix_(chosen, used)
-            slopes = self._sensitivities(part.take(chosen), devices[used], now[among])
-            idle = stopped[among] & has_no_effect(self.regulators, devices[used], slopes)
+            effects = self._steering(part.take(chosen), devices[used], now[among]).effects
+            idle = stopped[among] & has_no_effect(self.regulators, devices[used], effects)
             state.idle[np.ix_(rows[chosen], devices[used])] |= idle
             again = chosen[idle.any(axis=1)]
             ahead[again] = state.origin[rows[again]]
@@ -346,12 +336,11 @@ class TapsAndShunts(RestartControl[DeviceState]):
         if len(chosen):
             used = np.flatnonzero(aims.holding[chosen].any(axis=0))
             place = np.ix_(chosen, used)
-            slopes = self._sensitivities(part.take(chosen), devices[used], positions[place])
-            aims.holding[place] &= ~has_no_effect(self.regulators, devices[used], slopes)
+            steering = self._steering(part.take(chosen), devices[used], positions[place])
+            aims.holding[place] &= ~has_no_effect(self.regulators, devices[used], steering.effects)
             unmet &= aims.holding
-            ahead = rule.step(
-                used, Aims._make(each[place] for each in aims), slopes, positions[place]
-            )
+            own = Aims._make(each[place] for each in aims)
+            ahead = rule.step(used, own, steering.effects, steering.completed, positions[place])
             positions[place] = np.where(
                 unmet[chosen].any(axis=1, keepdims=True), ahead, positions[place]
             )
@@ -359,24 +348,10 @@ class TapsAndShunts(RestartControl[DeviceState]):
         state.newton_steps[rows] = np.where(unmet.any(axis=1), state.newton_steps[rows] + 1, 0)
         return positions, unmet
 
-    def _sensitivities(self, point: OperatingPoint, devices: Ints, positions: Floats) -> Floats:
-        """(B, n, n): how the value of device i changes with the position of device j.
-
-        Only the setting by which a device regulates counts, which is near enough to steer by.
-        """
-        regulators, per_position, writes = self.regulators, np.zeros(positions.shape), []
-        for name in map(str, np.unique(regulators.writes[devices])):
-            own = regulators.writes[devices] == name
-            per_position[:, own] = regulators.steps.slope(name, devices[own], positions[:, own])
-            place = attached(regulators.item[devices] * own, len(regulators.case[name]))
-            writes.append(Slope(name, own, writes=place))
-        parts = tuple(writes), _readings(regulators, devices), np.eye(len(devices))
-        steering, readings, identity = placed(point.setup.like, parts)
-        border = InputBorder(steering, readings.slopes(True), identity)
+    def _steering(self, point: OperatingPoint, devices: Ints, positions: Floats) -> Steering:
         others = {name: state for name, state in point.setup.states.items() if name != DEVICES}
         at_settings = point._replace(setup=point.setup._replace(states=others))
-        by_setting = schur_complement(linearise(at_settings, as_given=False), border, identity)
-        return np.asarray(by_setting * np.nan_to_num(per_position)[:, None])
+        return Steering(self.regulators, at_settings, devices, positions)
 
     def measured(self, point: OperatingPoint, devices: Ints) -> Floats:
         """(B, len(devices)): the voltage or power that each regulates; NaN where it must stay put.
@@ -459,8 +434,12 @@ class TapsAndShunts(RestartControl[DeviceState]):
         given = [name for name, is_given in zip(_READ, state.is_given[0], strict=True) if is_given]
         crossed = self.regulators.cross_slopes(given, settled, state.start, state.positions)
         state = state._replace(crossed=beside(like, crossed))
-        if len(self._continuous.devices):
+        if len(self._sliding_links):
             state = state._replace(moves=beside(like, self._moves(settled, state)))
+        if len(self._local):
+            pinned = np.zeros((len(state.holding), point.model.net.n_bus), bool)
+            pinned[:, self.regulators.bus[self._local]] = state.holding[:, self._local]
+            state = state._replace(pinned=beside(like, pinned & point.converged[:, None]))
         unread: Any = dict.fromkeys(name for name in self.on_host if name != "holding")
         return state._replace(**unread)
 
@@ -537,19 +516,8 @@ def _tables_of(regulators: Regulators, continuous: Ints, sliding_links: Ints) ->
         through = {other: links & steps.sets(other) for other in items if other != name}
         crossings[name] = {other: mask for other, mask in through.items() if mask.any()}
     owners = attached(np.searchsorted(continuous, owner[sliding_links]), len(continuous))
-    readings, identity = _readings(regulators, continuous), np.eye(len(continuous))
+    readings, identity = readings_of(regulators, continuous), np.eye(len(continuous))
     return DeviceTables(items, sources, crossings, writes, owners, readings, identity)
-
-
-def _readings(regulators: Regulators, devices: Ints) -> Readings:
-    net, readings = regulators.net, Readings({}, {})
-    for name in map(str, np.unique(regulators.reads[devices])):
-        readings.is_reading[name] = own = regulators.reads[devices] == name
-        if name == "vm":
-            readings.places[name] = attached(regulators.bus[devices], net.n_bus)
-        else:
-            readings.places[name] = attached(regulators.item[devices] * own, net.n_branch)
-    return readings
 
 
 def _held(point: OperatingPoint, view: View, buses: Ints) -> Bools:

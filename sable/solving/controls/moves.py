@@ -5,13 +5,13 @@ if its band is met there. Otherwise it holds the nearer edge of the band, or sto
 range. The continuous ones get there together, by Newton's method.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from sable.arrays import Bools, Floats, Ints
 from sable.grid.regulators import Regulators
-from sable.solving.border import least_norm_inverse
 
 # Devices that move together can overshoot a band that one alone would hit. So after this many
 # changes of direction a device moves alone, and after the second number it is locked.
@@ -24,16 +24,16 @@ _BAND_MARGIN = 1e-9
 
 _LONGEST_STEP = 0.25  # as a share of the range
 _LEAST_EFFECT = 1e-6  # of the whole range on the regulated value, per unit
-_LEAST_EFFECT_ON_VOLTAGE = 1e-4
+LEAST_EFFECT_ON_VOLTAGE = 1e-4
 
 
-def has_no_effect(regulators: Regulators, devices: Ints, slopes: Floats) -> Bools:
+def has_no_effect(regulators: Regulators, devices: Ints, effects: Floats) -> Bools:
     """(B, n): the devices that stay put, since their whole range would not change their value.
 
-    `slopes` (B, n, n) says how the value of device i changes with the position of device j.
+    `effects` says how each one's value changes with its position.
     """
-    effect = np.diagonal(slopes, axis1=1, axis2=2) * np.diff(regulators.range[devices])[:, 0]
-    least = np.where(regulators.reads[devices] == "vm", _LEAST_EFFECT_ON_VOLTAGE, _LEAST_EFFECT)
+    effect = effects * np.diff(regulators.range[devices])[:, 0]
+    least = np.where(regulators.reads[devices] == "vm", LEAST_EFFECT_ON_VOLTAGE, _LEAST_EFFECT)
     return np.asarray((abs(effect) < least) & ~regulators.is_blind[devices])
 
 
@@ -144,40 +144,32 @@ class ContinuousRule:
         lowest, highest = (positions - longest).clip(*reach), (positions + longest).clip(*reach)
         return Aims(np.where(holding, error, 0), holding, lowest, highest)
 
-    def step(self, used: Ints, aims: Aims, slopes: Floats, positions: Floats) -> Floats:
+    def step(
+        self,
+        used: Ints,
+        aims: Aims,
+        effects: Floats,
+        completed: Callable[[Ints, Floats, Bools, Floats], Floats],
+        positions: Floats,
+    ) -> Floats:
         """The next positions of the devices `used`. All arguments are of those only.
 
-        `slopes` (B, n, n) says how the value of device i changes with the position of device j.
+        `effects` and `completed` are those of a `Steering`. Where one device meets a bound, the
+        others make up for it. One that gets no nearer to its target heads for its limit.
         """
-        span = self.span[used]
-        least, most = (aims.lowest - positions) / span, (aims.highest - positions) / span
-        direction = self._direction[used]
-        shares = _newton_step(slopes * span, aims.error, aims.holding, direction, least, most)
+        direction, span = self._direction[used], self.span[used]
+        least, most = aims.lowest - positions, aims.highest - positions
+        free = aims.holding & (direction * effects * span > _LEAST_EFFECT)
+        towards = (direction * span * np.sign(aims.error)).clip(least, most)
+        step, rows = np.where(aims.holding & ~free, towards, 0), np.flatnonzero(free.any(axis=1))
+        while len(rows):
+            found = completed(rows, aims.error[rows], free[rows], step[rows])
+            beyond = free[rows] & ((found < least[rows]) | (found > most[rows]))
+            step[rows] = np.where(beyond, found.clip(least[rows], most[rows]), found)
+            free[rows] &= ~beyond
+            rows = rows[beyond.any(axis=1) & free[rows].any(axis=1)]
         return np.select(
-            [~aims.holding, shares <= least, shares >= most],
+            [~aims.holding, step <= least, step >= most],
             [positions, aims.lowest, aims.highest],
-            positions + span * shares,
+            positions + step,
         )
-
-
-def _newton_step(
-    slopes: Floats, error: Floats, holding: Bools, direction: Ints, low: Floats, high: Floats
-) -> Floats:
-    """(B, n) shares of the ranges. Where one meets `low` or `high`, the others make up for it.
-
-    A device that gets no nearer to its target heads for its limit.
-    """
-    slopes = np.nan_to_num(slopes)
-    own = direction * np.diagonal(slopes, axis1=1, axis2=2)
-    free = holding & (own > _LEAST_EFFECT)
-    step = np.where(holding & ~free, (direction * np.sign(error)).clip(low, high), 0)
-    scale = 1 / np.where(free, own, 1)
-    while True:
-        system = np.where(free[:, :, None] & free[:, None, :], slopes * scale[:, :, None], 0)
-        left = error - (slopes @ np.where(free, 0, step)[:, :, None])[:, :, 0]
-        found = least_norm_inverse(system) @ (left * scale)[:, :, None]
-        step = np.where(free, found[:, :, 0], step)
-        beyond = free & ((step < low) | (step > high))
-        if not beyond.any():
-            return step
-        step, free = np.where(beyond, step.clip(low, high), step), free & ~beyond

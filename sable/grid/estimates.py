@@ -16,7 +16,10 @@ _SWEEPS = 8  # of Gauss-Seidel, for buses that each hang on a few stiff branches
 
 
 class DcFlow:
-    """The DC power flow: angles from active power, with lossless branches and phase shifts."""
+    """The DC power flow: angles from active power, with lossless branches and phase shifts.
+
+    At the buses where `is_free`, `laplacian` times the free angles is the injection and `constant`.
+    """
 
     def __init__(self, net: Network) -> None:
         branches, kind = net.branches, net.buses.kind
@@ -33,30 +36,35 @@ class DcFlow:
         laplacian = (incidence.T @ sp.diags_array(susceptance) @ incidence).tocsr()
 
         self._closed, self._per_shift = closed, incidence.T @ sp.diags_array(susceptance)
-        self._free = np.flatnonzero(np.isin(kind, (BusKind.PQ, BusKind.PV)))
-        self._fixed_angles = np.where(kind == BusKind.SLACK, net.buses.va, 0.0)
-        self._constant = (
+        self.laplacian, self.is_free = laplacian, np.isin(kind, (BusKind.PQ, BusKind.PV))
+        self._free = np.flatnonzero(self.is_free)
+        self.fixed_angles = np.where(kind == BusKind.SLACK, net.buses.va, 0.0)
+        self.constant = (
             incidence.T @ (susceptance * shift)
             - net.buses.shunt.real
-            - laplacian @ self._fixed_angles
+            - laplacian @ self.fixed_angles
         )
         try:
             self._factors = splu(laplacian[self._free][:, self._free].tocsc())
         except RuntimeError:  # series capacitors can cancel exactly
             self._factors = None
 
+    @property
+    def is_singular(self) -> bool:
+        return self._factors is None
+
     def angles(self, injection: Floats) -> Floats | None:
         """(B, n_bus) angles from net injections, or None if the DC model is singular."""
         if self._factors is None:
             return None
-        va = np.tile(self._fixed_angles, (len(injection), 1))
+        va = np.tile(self.fixed_angles, (len(injection), 1))
         for row, power in zip(va, injection, strict=True):  # together, their rounding would mix
-            row[self._free] = self._factors.solve((power + self._constant)[self._free])
+            row[self._free] = self._factors.solve((power + self.constant)[self._free])
         return va
 
     def turn(self, shift_change: Floats) -> Floats:
         """(n_bus,): how the angles move with these (n_branch,) changes of the phase shifts."""
-        va = np.zeros(len(self._fixed_angles))
+        va = np.zeros(len(self.fixed_angles))
         if self._factors is not None:
             power = self._per_shift @ shift_change[self._closed]
             va[self._free] = self._factors.solve(power[self._free])

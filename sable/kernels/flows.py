@@ -12,6 +12,7 @@ from sable.branches import branch_gradient, largest, limits_of, loaded_flow
 from sable.kernels.assembly import is_among
 from sable.kernels.threads import my_items, my_scenarios, row_of, unsigned
 from sable.sparse.operators import Csr
+from sable.status import CONVERGED
 
 
 class BranchArrays(NamedTuple):
@@ -113,10 +114,15 @@ class ScreenBounds(NamedTuple):
 
 @cuda.jit
 def find_strained(
-    bounds: ScreenBounds, va: Array, vm: Array, outage: Array, strained: Array
+    bounds: ScreenBounds, va: Array, vm: Array, outage: Array, status: Array, strained: Array
 ) -> None:
-    """Set `strained` (B,) where a bound is passed. Branches in `outage` (1|B, k) do not count."""
+    """Set `strained` (B,) where the `status` is CONVERGED and a bound is passed.
+
+    Branches in `outage` (1|B, k) do not count.
+    """
     for s in my_scenarios(strained.shape[0]):
+        if status[s] != CONVERGED:
+            continue
         for i in my_items(vm.shape[1]):
             if vm[s, i] < bounds.lowest_vm[i]:
                 strained[s] = True

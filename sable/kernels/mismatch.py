@@ -117,6 +117,8 @@ def judge_and_choose_factors(
             choice[s] = NO_FACTORS
         elif steps > 0:
             choice[s] = next_factors(goal, used, before, progress.norm[s], steps)
+        elif used == NO_FACTORS:  # It had stopped, and has begun another round.
+            choice[s] = NEW
 
 
 @register_jitable

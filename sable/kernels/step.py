@@ -12,6 +12,7 @@ from numba.extending import register_jitable
 
 from sable.arrays import Array
 from sable.kernels.bundles import Activity, Progress, Slack, Step, Topology
+from sable.kernels.compensation import Compensation, compensate
 from sable.kernels.jacobian import base_row_product, row_product
 from sable.kernels.lu import factorise, substitute
 from sable.kernels.mismatch import NO_FACTORS
@@ -46,6 +47,8 @@ class BlockSystem(NamedTuple):
     own: Factored
     shared: Factored
     """One row, at the start that the batch has in common."""
+    compensation: Compensation
+    """For the outages that `shared` lacks."""
     choice: Array
     """(B,): the factors that each scenario uses, from `judge_and_choose_factors`."""
     slot: Array
@@ -88,6 +91,10 @@ def find_step(
                 for c in (2 * i, 2 * i + 1):
                     answers[k, s, c] = _right_side(*sides, k, c) if free[c] else 0
         substitute(system.substitution, source.factors[row], False, answers, count, s)
+        ends = system.compensation.answers.shape[0] >> 1
+        for k in every(0, count if choice == SHARED else 0, 1):
+            for m in every(0, ends, 1):
+                compensate(system.compensation, s, m, answers[k, s])
 
         if careful:
             for c in team_items(0, 2 * n_bus):

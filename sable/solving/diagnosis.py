@@ -20,7 +20,7 @@ from sable.solving.inputs import BUSBAR, Inputs, why_invalid
 from sable.solving.model import Model, OperatingPoint
 from sable.solving.options import Options, solver_options
 from sable.solving.power_flow import prepare
-from sable.solving.reporting import flag_to_lift, hints
+from sable.solving.reporting import flag_to_lift, hints, unit_hint
 from sable.solving.solve import analyse, solve
 from sable.solving.takeover import may_replace_slack
 from sable.status import Status
@@ -141,7 +141,7 @@ class _Scenario:
             yield _Way("{Way} the rest solves.", "solve_islanded", True)
 
     def failure(self) -> _Findings:
-        hint = hints(self.point).strip()
+        hint = (unit_hint(self.point) + hints(self.point)).strip()
         if hint:
             yield f"{hint}."
         if lacks_reserve(self.point)[0]:  # The margin is the grid's, and would not explain this.

@@ -11,7 +11,17 @@ from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
-from sable.arrays import Array, Bools, Floats, Ints, beside, namespace, on_device, take_rows
+from sable.arrays import (
+    Array,
+    Bools,
+    Floats,
+    Ints,
+    beside,
+    namespace,
+    on_device,
+    shared_beside,
+    take_rows,
+)
 from sable.backends import open_backend, open_flows
 from sable.backends.seam import Backend, Balance, Flows, Grid, Solution, Workload
 from sable.forking import cached_property
@@ -127,6 +137,11 @@ class Model:
         """In the memory where `like` is."""
         return self.kept_tables.beside(like)
 
+    def shared_beside(self, like: Array, array: Array) -> Array:
+        """As `arrays.shared_beside`. An array with one row stays on the device for later calls."""
+        device = self.backend.shortcuts if on_device(like) else None
+        return device.upload(array) if device else array
+
     def flows(self, like: Array) -> Flows:
         """The branch flows for arrays that are where `like` is."""
         return open_flows(self.tables_at(like).flows, self.options.threads)
@@ -139,6 +154,17 @@ class Model:
 def _backend_of(model: Model) -> Backend:
     options = model.options
     return open_backend(model.grid, options.device, options.threads, options.linear_solver)
+
+
+def on_cpu(model: Model) -> Model:
+    """The same model with the CPU's backend. Use `model.once(on_cpu)`.
+
+    A few scenarios that each need a long chain of decisions are solved far sooner there.
+    """
+    if model.backend.shortcuts is None:
+        return model
+    options = model.options._replace(device="cpu", linear_solver="auto")
+    return replace(model, options=options, expects_batches=True, _derived={})
 
 
 def build_model(net: Network, options: Options, control_types: Sequence[Any]) -> Model:
@@ -394,7 +420,7 @@ class OperatingPoint(NamedTuple):
     def blank(self, values: Array, placeholder: float = np.nan) -> Array:
         """Overwrite the rows of failed scenarios, in place."""
         if not all_converged(self.solution):
-            values[beside(values, np.flatnonzero(~self.converged))] = placeholder
+            values[shared_beside(values, np.flatnonzero(~self.converged))] = placeholder
         return values
 
     def fill(self, values: Array, placeholder: float, at_plants: bool = False) -> Array:
@@ -427,7 +453,7 @@ class OperatingPoint(NamedTuple):
         view, net, ties = self.view(), self.model.net, self.model.tables.ties
         tables = view.tables.flows
         if limits is not None:
-            tables = tables._replace(per_limit=beside(view.vm, per_limit(limits)))
+            tables = tables._replace(per_limit=shared_beside(view.vm, per_limit(limits)))
         flows = open_flows(tables, self.model.options.threads)
         limits = net.end_limits if limits is None else limits
         if ties is None or not matter(ties, limits, self.setup.given):
@@ -441,8 +467,24 @@ class OperatingPoint(NamedTuple):
         view = self.setup.view(self.model, *solution[:4])
         if topology.keeps_generators and not topology.outage.size:
             return view
+        if on_device(solution.vm):
+            return _with_outages_on_device(view, topology)
+        available = self.model.topologies.available(topology)
         return view._replace(
-            available=beside(solution.vm, self.model.topologies.available(topology)),
-            energised=beside(solution.vm, topology.energised),
-            stranded=beside(solution.vm, topology.stranded),
+            available=available, energised=topology.energised, stranded=topology.stranded
         )
+
+
+def _with_outages_on_device(view: View, topology: BatchTopology) -> View:
+    """The device works out which branches are available, so only the outages' rows cross."""
+    xp, (at_from, at_to) = namespace(view.vm), view.tables.at_ends
+    energised, stranded = view.tables.energised, xp.zeros(topology.stranded.shape, bool)
+    if not topology.keeps_generators:
+        energised = shared_beside(view.vm, topology.energised)
+        stranded = shared_beside(view.vm, topology.stranded)
+    size = max(len(energised), len(topology.outage))
+    available = xp.empty((size, len(at_from.bus) + 1), bool)  # -1 lands in the spare column
+    available[:, :-1] = at_from.take(energised) & at_to.take(energised)
+    if topology.outage.size:
+        available[xp.arange(size)[:, None], shared_beside(view.vm, topology.outage)] = False
+    return view._replace(available=available[:, :-1], energised=energised, stranded=stranded)

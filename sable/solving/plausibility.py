@@ -5,21 +5,23 @@ case to the scenario. Most solutions are so near the base case that a `Screen` v
 For the others that move is made, and its end is compared with what Newton's method found.
 """
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from sable.arrays import Array, Bools, Floats, Ints, beside, namespace, take_rows, to_host
+from sable.arrays import Array, Bools, Floats, Ints, namespace, shared_beside, to_host
 from sable.backends import find_strained
-from sable.backends.seam import Screen, Solution
+from sable.backends.seam import Batch, Screen, Solution, Strides
 from sable.grid.network import Network
-from sable.solving.fallbacks import FROM_ANOTHER_START
+from sable.solving.control import loops_of
+from sable.solving.fallbacks import FROM_ANOTHER_START, Attempts
 from sable.solving.model import Constant, Model, Setup
-from sable.solving.power_flow import solve_from
-from sable.solving.rows import all_converged, put_chosen, take_each
+from sable.solving.power_flow import newton, solve_from
+from sable.solving.rows import all_converged, fetched, put_chosen, take_each
 from sable.solving.starts import Voltages
-from sable.solving.walking import path_from, walk
-from sable.status import CONVERGED
+from sable.solving.walking import FIRST_STEP, MOST_STEPS, path_from, walk
+from sable.status import CONVERGED, SINGULAR
 
 # The verdicts of `check`. UNREACHED says that the walk ended before the scenario.
 SOUND, UNREACHED, WRONG = range(3)
@@ -40,6 +42,7 @@ _ANGLE_ROOM = 0.1
 _LONGEST_VM_STEP = 0.1
 _LONGEST_ANGLE_STEP = 0.3
 _SHORTEST_STEP = 2.0**-9
+_STRIDES = Strides(FIRST_STEP, _SHORTEST_STEP, MOST_STEPS, _LONGEST_VM_STEP, _LONGEST_ANGLE_STEP)
 
 # Voltages this close are one solution, unless the tolerance is too loose to place them so well.
 _SAME_VOLTAGE = 1e-4
@@ -80,6 +83,8 @@ def idle_point(model: Model) -> KnownPoint:
 
 def suspects(model: Model, setup: Setup, solution: Solution, known: KnownPoint) -> Bools:
     """(B,): the converged rows that the screen around a known point does not vouch for."""
+    if np.count_nonzero(solution.status) == setup.size:  # None has converged.
+        return np.zeros(setup.size, bool)
     screen, outage = known.screen.beside(solution.vm), setup.topology.outage
     strained = find_strained(screen, solution.va, solution.vm, outage, model.options.threads)
     return strained if all_converged(solution) else strained & (solution.status == CONVERGED)
@@ -109,15 +114,19 @@ def check(
 
     setup, found = setup.take(rows), take_each(solution, rows)
     walked, arrived = walk_to(model, setup, known)
-    xp, supplied = namespace(walked.va), beside(walked.va, setup.topology.energised)
+    xp, supplied = namespace(walked.va), model.tables_at(walked.va).energised
+    if not setup.topology.keeps_buses:
+        supplied = shared_beside(walked.va, setup.topology.energised)
     va = found.va + 2 * np.pi * xp.rint((walked.va - found.va) / (2 * np.pi))
     apart = xp.where(supplied, xp.maximum(abs(walked.va - va), abs(walked.vm - found.vm)), 0)
-    same = arrived & (_largest(apart) <= max(_SAME_VOLTAGE, model.options.tol**0.5))
+    sagging = ((supplied & (vm < LOWEST_PLAUSIBLE_VM)).any(axis=1) for vm in (found.vm, walked.vm))
+    apart, low, walked_low = fetched((apart.max(axis=1), *sagging))
+    same = arrived & (apart <= max(_SAME_VOLTAGE, model.options.tol**0.5))
     put_chosen(solution, rows, found._replace(va=va), same)
     if mend:
         walked.fallback[:] = FROM_ANOTHER_START
         put_chosen(solution, rows, walked, arrived & ~same)
-    low = to_host((supplied & (take_rows(solution.vm, rows) < LOWEST_PLAUSIBLE_VM)).any(axis=1))
+        low = np.where(arrived & ~same, walked_low, low)
     verdict[rows] = np.select([low, ~arrived, same | mend], [WRONG, UNREACHED, SOUND], WRONG)
     return verdict
 
@@ -125,6 +134,12 @@ def check(
 def walk_to(model: Model, setup: Setup, known: KnownPoint) -> tuple[Solution, Bools]:
     """Each scenario's operating point, and whether the walk got there."""
     origin = model.starts.turned(known.voltages, setup.given.get("shift"))
+    if model.backend.shortcuts and not model.once(loops_of).equations:
+        own, start = model.own_attempts, model.starts.anchored(origin, setup.topology)
+        walking = _WalkOnDevice(own.grid, own.backend, own.method, known.screen.host)
+        walked = newton(model, setup, start, attempts=walking)
+        if SINGULAR not in walked.status:  # Otherwise the steps below fall back on pivoting.
+            return walked, walked.status == CONVERGED
     path = path_from(model, origin, setup)
     reached, screen = path.start, known.screen.beside(path.start.vm)
 
@@ -138,6 +153,19 @@ def walk_to(model: Model, setup: Setup, known: KnownPoint) -> tuple[Solution, Bo
         return np.asarray(moved)
 
     return reached, walk(setup.size, step, _SHORTEST_STEP)
+
+
+@dataclass(frozen=True)
+class _WalkOnDevice(Attempts):
+    """Solves a batch by a walk from its start, with no step at which the host must wait."""
+
+    screen: Screen
+
+    def solve(self, batch: Batch) -> Solution:
+        assert self.backend.shortcuts
+        # Few scenarios walk, so they can afford the method of the second attempt at once.
+        careful = self.method._replace(precision="double", careful=True)
+        return self.backend.shortcuts.walk(batch, careful, self.screen, _STRIDES)
 
 
 def _largest(values: Array) -> Floats:

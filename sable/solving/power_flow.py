@@ -66,7 +66,7 @@ def prepare(
     check_wiring(model, given)
     values = {name: array for name, array in given.items() if name not in DISCRETE}
     like = next(filter(on_device, values.values()), None)
-    tables = model.tables
+    tables, as_given = model.tables, values
     if like is not None:
         tables, values = model.tables_at(like), placed(like, values)
     check_branches(tables.flows.circuit, values, has_isolated_buses=tables.stored is not None)
@@ -74,7 +74,7 @@ def prepare(
 
     closed = to_host(values["closed"] != 0) if "closed" in values else None
     topology = _topology_of(model, given, size, closed)
-    shares = model.units.shares(topology, values, trips_load) if size else model.units.usual
+    shares = model.units.shares(topology, as_given, trips_load) if size else model.units.usual
     if shares and not model.balance:
         topology = model.topologies.with_one_slack(topology, shares.weight > 0)
     roles, balance = tables.roles, model.balance
@@ -206,23 +206,29 @@ def released_plants(view: View) -> Bools | None:
 
 
 def free_coordinates(model: Model, kind: Ints | None, released: Bools | None, size: int) -> Bools:
-    """`Conditions.free` for these bus types, or with None for those of the intact grid."""
+    """`Conditions.free` for these bus types, or with None for those of the intact grid.
+
+    It is in the memory where `released` is.
+    """
     if kind is None:
         free = model.grid.usually_free[None]
     else:
         free = model.topologies.free_coordinates(kind)
     if released is not None:
-        free = own_rows(free, size)
-        free[:, model.plants.bus, 1] |= released
+        free = own_rows(model.shared_beside(released, free), size)
+        free[:, model.tables_at(released).plants.bus, 1] |= released
     return free
 
 
-def conditions_of(model: Model, setup: Setup, view: View | None = None) -> Conditions:
+def conditions_of(
+    model: Model, setup: Setup, view: View | None = None, *, free_on_host: bool = True
+) -> Conditions:
     """What the Jacobian depends on, besides the voltages."""
     topology, inputs, released = setup.topology, setup.given, None
     if setup.states:
         view = view or setup.view(model)
-        inputs, released = view.changed_inputs(IN_JACOBIAN), released_plants(view)
+        inputs = view.changed_inputs(IN_JACOBIAN)
+        released = released_plants(view) if free_on_host else view.changed("released", None)
     if model.tables.ties is not None:
         inputs = {name: inputs[name] for name in IN_JACOBIAN if name in inputs}
         inputs = as_solved(model.tables_at(setup.like), inputs)
@@ -259,7 +265,9 @@ def batch_of(
     p, q, set_point = map(xp.ascontiguousarray, schedule_of(model, setup, view))
     if setup.invalid is not None:  # a backend gives INVALID_INPUT to a scenario with a NaN
         p = xp.where(setup.invalid[:, None], np.nan, p)
-    point = Point(va, vm, conditions_of(model, setup, view))
+    # Only a control that adds equations reads the bus types, so they can stay on a device.
+    is_read = xp is np or bool(model.once(loops_of).equations)
+    point = Point(va, vm, conditions_of(model, setup, view, free_on_host=is_read))
     balance = balance_of(model, setup, view)
     return Batch(setup.size, point, pd, qd, p, q, set_point, balance, common, setup.switched_apart)
 
@@ -333,8 +341,10 @@ def named_start(model: Model, setup: Setup, name: str) -> Voltages:
         return fitted_start(model, setup, starts.flat, turns=False)
     if name == "case":
         return fitted_start(model, setup, starts.case)
-    start = starts.dc(schedule_of(model, setup).p, loads_of(model, setup)[0])
-    return starts.anchored(starts.turned(start, setup.given.get("shift")), setup.topology)
+    powers = schedule_of(model, setup).p, loads_of(model, setup)[0]
+    device = model.backend.shortcuts if on_device(setup.like) else None
+    start = starts.dc_on_device(*powers, device) if device else starts.dc(*powers)
+    return fitted_start(model, setup, start)
 
 
 def fitted_start(model: Model, setup: Setup, start: Voltages, turns: bool = True) -> Voltages:

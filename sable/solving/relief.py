@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from sable.arrays import Bools, to_host
+from sable.arrays import Bools, shared_beside, to_host
 from sable.solving.control import loops_of, with_started
 from sable.solving.model import Model, OperatingPoint, Setup
 from sable.solving.rows import take_each
@@ -59,6 +59,7 @@ def _strained(point: OperatingPoint) -> Bools:
         return np.zeros(setup.size, bool)
     slacks = np.flatnonzero(model.units.usual_slacks)
     before, low, high = (model.units.schedule(setup.given, name)[:, slacks] for name in DISPATCH)
-    after = to_host(active_power(setup.view(model, *point.solution[:4])))[:, slacks]
+    output = active_power(setup.view(model, *point.solution[:4]))
+    after = to_host(output[:, shared_beside(output, slacks)])
     was_beyond, is_beyond = ((pg < low - _MARGIN) | (pg > high + _MARGIN) for pg in (before, after))
     return np.asarray(alone & (is_beyond & ~was_beyond).any(axis=1))

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from sable.arrays import Ints, take_rows, to_host
+from sable.arrays import Ints, namespace, shared_beside, take_rows
 from sable.backends.seam import Workload
 from sable.errors import ConvergenceWarning, DeviceError, LowVoltageWarning, some_of, warn
 from sable.grid.network import Network
@@ -18,7 +18,7 @@ from sable.solving.model import Model, OperatingPoint
 from sable.solving.options import Options
 from sable.solving.plausibility import LOWEST_PLAUSIBLE_VM
 from sable.solving.power_flow import prepare
-from sable.solving.rows import all_converged
+from sable.solving.rows import all_converged, fetched
 from sable.solving.solve import analyse, solve
 from sable.status import CONVERGED, DIVERGED, INVALID_INPUT, MAX_ITERATIONS, Status
 
@@ -126,8 +126,8 @@ def looks_like_mw(net: Network, ratio: float) -> bool:
 
 
 def hints(point: OperatingPoint) -> str:
-    """What the inputs add to `describe_batch`, as further lines."""
-    setup, lines = point.setup, [_unit_hint(point), _doubt_hint(point)]
+    """Further lines for `describe_batch`, from a point whose failed rows are not yet blanked."""
+    setup, lines = point.setup, [_doubt_hint(point)]
     for control, state in point.model.once(loops_of).started(setup.states):
         lines.append(control.explain(point, state))
     for row in np.flatnonzero(point.solution.status == INVALID_INPUT)[:1]:
@@ -140,23 +140,27 @@ def hints(point: OperatingPoint) -> str:
 def describe_trouble(point: OperatingPoint, known_hints: str | None = None) -> str:
     """All that is said of a batch in which some scenarios failed."""
     status = point.solution.status
-    text = describe_batch(status) + (hints(point) if known_hints is None else known_hints)
+    text = describe_batch(status) + unit_hint(point)
+    text += hints(point) if known_hints is None else known_hints
     if np.isin(status, (CONVERGED, Status.ISLANDED, INVALID_INPUT)).all():
         return text
     return text + base_case_hint(point.model, point.setup.workload)
 
 
-def _unit_hint(point: OperatingPoint) -> str:
+def unit_hint(point: OperatingPoint) -> str:
     """A further line if the failed scenarios' powers are about baseMVA times the case's."""
     net, status = point.model.net, point.solution.status
     rows = np.flatnonzero((status == DIVERGED) | (status == MAX_ITERATIONS))[:64]
-    for name, case in (("pd", net.pd), ("qd", net.qd), ("pg", net.pg)):
-        if len(rows) and case.any():
-            given = abs(to_host(take_rows(point.setup.inputs[name], rows))).sum(axis=1)
-            ratio = np.median(given) / abs(case).sum()
+    if not len(rows):
+        return ""
+    cases, inputs = {"pd": net.pd, "qd": net.qd, "pg": net.pg}, point.setup.inputs
+    totals = fetched({name: abs(take_rows(inputs[name], rows)).sum(axis=1) for name in cases})
+    for name, case in cases.items():
+        if case.any():
+            ratio = np.median(totals[name]) / abs(case).sum()
             if looks_like_mw(net, ratio):
                 return (
-                    f"{name} is {ratio:.0f} times the case's, which looks like MW or MVAr; "
+                    f"\n  {name} is {ratio:.0f} times the case's, which looks like MW or MVAr; "
                     f"Sable takes per unit, so divide by net.base_mva ({net.base_mva:g})"
                 )
     return ""
@@ -167,10 +171,12 @@ def _doubt_hint(point: OperatingPoint) -> str:
     rows = np.flatnonzero(point.doubtful)[:1]
     if not len(rows):
         return ""
-    supplied = take_rows(point.setup.topology.energised, rows)[0]
-    vm = np.where(supplied, to_host(take_rows(point.solution.vm, rows))[0], np.inf)
-    lowest = f"{vm.min():.3f} pu at bus {point.model.net.bus_ids[vm.argmin()]}"
-    if vm.min() < LOWEST_PLAUSIBLE_VM:
+    supplied = take_rows(point.setup.topology.energised, rows)
+    vm = point.solution.vm[int(rows[0])]
+    vm = namespace(vm).where(shared_beside(vm, supplied), vm, np.inf)
+    least, bus = fetched((vm.min(), vm.argmin()))
+    lowest = f"{least:.3f} pu at bus {point.model.net.bus_ids[bus]}"
+    if least < LOWEST_PLAUSIBLE_VM:
         return f"the first doubtful solution has an implausibly low voltage ({lowest})"
     return f"the grid does not reach the first doubtful solution from its base case ({lowest})"
 

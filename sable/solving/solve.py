@@ -20,10 +20,11 @@ from sable.backends.seam import Solution
 from sable.grid.network import Network
 from sable.solving.control import Loops, RestartControl, loops_of, updates, with_started
 from sable.solving.controls import CONTROLS
+from sable.solving.controls.active import lacks_reserve
 from sable.solving.controls.base_case import base_case, base_point
 from sable.solving.controls.shortcut import has_common_shift, solve_within_limits
 from sable.solving.fallbacks import FROM_ANOTHER_START
-from sable.solving.model import Constant, Model, OperatingPoint, Setup, build_model
+from sable.solving.model import Constant, Model, OperatingPoint, Setup, build_model, on_cpu
 from sable.solving.options import Options
 from sable.solving.plausibility import (
     LOWEST_PLAUSIBLE_VM,
@@ -40,6 +41,7 @@ from sable.solving.rows import (
     all_converged,
     blank_solution,
     continued,
+    fetched,
     placed,
     put_chosen,
     put_rows,
@@ -177,10 +179,31 @@ def _solve_inner_loops(model: Model, loops: Loops, setup: Setup, start: Start) -
             again = _solve_inner_loops(model, loops, setup.take(rows), _of(start, rows))
             put_point(point, rows, again)
     rows = np.flatnonzero(failed)
-    if len(rows):
+    if len(rows) and model.backend.shortcuts:
+        _finish_on_cpu(point, setup, rows, start)
+    elif len(rows):
         again = solve_in_rounds(model, setup.take(rows), start, take_each(voltages, rows), common)
         put_point(point, rows, again)
     return point
+
+
+def _finish_on_cpu(point: OperatingPoint, setup: Setup, rows: Ints, start: Start) -> None:
+    """Solve the rows that a device's switching has left, and put their answers in `point`.
+
+    They are near collapse, and each may take hundreds of power flows with a decision after each.
+    """
+    model, refusal = point.model.once(on_cpu), np.broadcast_to(setup.refusal, setup.size)
+    point.solution.status[rows] = refusal[rows]
+    rows = rows[refusal[rows] == 0]
+    if len(rows):
+        part, start = fetched((setup.take(rows)._replace(case={}), _of(start, rows)))
+        part = part._replace(case=model.tables.case)
+        again = _solve_inner_loops(model, model.once(loops_of), part, start)
+        put_rows(point.solution[4:], rows, again.solution[4:])
+        # Where Newton's method itself has failed, nothing reads the voltages.
+        kept = np.flatnonzero(again.converged | again.doubtful | lacks_reserve(again))
+        if len(kept):
+            put_point(point, rows[kept], again.take(kept))
 
 
 def solve_in_rounds(

@@ -1,11 +1,12 @@
 """Where Newton's method begins."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from sable.arrays import Array, Floats, Ints, beside, namespace, to_host
-from sable.backends.seam import Solution
+from sable.arrays import Array, Floats, Ints, beside, namespace, own_rows, to_host
+from sable.backends.seam import Shortcuts, Solution
 from sable.errors import InputError
 from sable.forking import cached_property
 from sable.grid.estimates import DcFlow
@@ -82,6 +83,7 @@ class Starts:
         self.case = Voltages(va, np.where(usable, net.buses.vm, held))
         self.flat = Voltages(np.where(slack | ~supplied, va, va[0, intact.reference]), held)
         self.anchors = self._anchors_of(intact)
+        self._dc_inverse: Callable[[Array], Array] | None = None
 
     @cached_property
     def _dc_flow(self) -> DcFlow:
@@ -106,6 +108,19 @@ class Starts:
         injection = np.nan_to_num(generation - to_host(pd), posinf=0, neginf=0)
         va = self._dc_flow.angles(injection)
         return self.flat if va is None else Voltages(va, self.flat.vm)
+
+    def dc_on_device(self, plant_p: Array, pd: Array, device: Shortcuts) -> Voltages:
+        """As `dc`, for loads that are on a device and should stay there."""
+        flow, xp = self._dc_flow, namespace(pd)
+        if flow.is_singular:
+            return self.flat
+        self._dc_inverse = self._dc_inverse or device.real_inverse(flow.laplacian, flow.is_free)
+        rows = self._plant_bus, flow.constant, flow.fixed_angles, *(part[0] for part in self.flat)
+        plant_bus, constant, fixed, flat_va, flat_vm = (device.upload(row[None]) for row in rows)
+        injection = own_rows(-pd, max(len(pd), len(plant_p)))
+        injection[:, plant_bus[0]] += plant_p
+        va = fixed + self._dc_inverse(xp.where(xp.isfinite(injection), injection, 0) + constant)
+        return Voltages(xp.where(xp.isfinite(va), va, flat_va), flat_vm)
 
     def turned(self, start: Voltages, shift: Array | None) -> Voltages:
         """A start made for the case's phase shifts, turned to suit these where they differ much."""

@@ -20,8 +20,8 @@ from sable.solving.power_flow import conditions_of, loads_of, schedule_of
 from sable.solving.rows import blank_solution, placed, take_each
 from sable.solving.starts import Voltages
 
-_FIRST_STEP = 0.5
-_MOST_STEPS = 100
+FIRST_STEP = 0.5
+MOST_STEPS = 100
 
 
 class Path(NamedTuple):
@@ -70,9 +70,9 @@ def walk(size: int, step: Callable[[Ints, Floats], Bools], shortest: float) -> B
     `step(rows, t)` tries to move these rows to their t, and says which did. A step that fails is
     halved, down to `shortest`, and two that succeed in a row double the next.
     """
-    t, length = np.zeros(size), np.full(size, _FIRST_STEP)
+    t, length = np.zeros(size), np.full(size, FIRST_STEP)
     rows, last_moved = np.arange(size), np.zeros(size, bool)
-    for _ in range(_MOST_STEPS):
+    for _ in range(MOST_STEPS):
         rows = rows[(t[rows] < 1) & (length[rows] >= shortest)]
         if not len(rows):
             break

@@ -7,7 +7,18 @@ import scipy.sparse as sp
 from hypothesis import Phase, settings
 from hypothesis import strategies as st
 
-from sable.backends.seam import Balance, Batch, Conditions, Grid, Method, Point
+from sable.backends.cuda import CudaBackend
+from sable.backends.seam import (
+    Balance,
+    Batch,
+    Conditions,
+    Grid,
+    Method,
+    PlantLimits,
+    Point,
+    Screen,
+    Strides,
+)
 from sable.grid.circuit import Circuit, Parameters
 
 MIXED = Method("mixed", 1e-8, 20)
@@ -30,6 +41,11 @@ class Problem(NamedTuple):
     def with_common_start(self):
         start = self.point._replace(va=self.point.va[:1], vm=self.point.vm[:1])
         return self._replace(batch=self.batch._replace(start=start, common_start=True))
+
+    def switched_apart(self):
+        """With one start, so that the intact grid's factors can serve the outages."""
+        common = self.with_common_start()
+        return common._replace(batch=common.batch._replace(switched_apart=True))
 
     def free(self, s):
         return row(self.point.conditions.free, s).ravel()
@@ -82,6 +98,24 @@ class Problem(NamedTuple):
             given[plants, 1] = row(self.batch.set_point, s)
             found = np.stack([va, vm], axis=1)
             np.testing.assert_array_equal(found.ravel()[~free], given.ravel()[~free])
+
+
+def in_rounds(problem, linear_solver="blocks"):
+    """Check a walk to the problem, and a solve within limits that half of the plants reach."""
+    backend, batch = CudaBackend(problem.grid, "cuda", linear_solver), problem.batch
+    n_bus, ends = len(problem.grid.usually_free), problem.grid.circuit.rows[:, 1:3].T.copy()
+    branches, wide = np.arange(ends.shape[1]), np.ones(ends.shape[1])
+    screen = Screen(np.zeros(n_bus), np.zeros(n_bus), ends, branches, 0 * wide, wide, [])
+    walked = backend.walk(batch, CAREFUL, screen, Strides(0.5, 0.01, 20, 0.1, 0.3))
+    problem.assert_solved(walked)
+
+    limited = problem.grid.usually_free[problem.grid.plant_bus, 0]
+    high = np.where(limited, np.median(walked.extra_q[:, limited]), np.inf)[None]
+    limits = PlantLimits(np.full(high.shape, -np.inf), high, 1e-8, 1e-9, screen)
+    solution, side, held = backend.solve_with_limits(batch, MIXED, limits, np.arange(batch.size))
+    assert not solution.status.any()
+    assert 0 < np.count_nonzero(side) < side.size
+    assert (solution.extra_q + held <= high + 2e-8).all()
 
 
 def row(array, s):

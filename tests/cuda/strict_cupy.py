@@ -15,7 +15,8 @@ import numpy as np
 FUNCTIONS = """abs arange arccos broadcast_arrays broadcast_to concatenate copyto cos
 full isfinite maximum minimum ones rint ones_like sign sin sqrt stack swapaxes take
 take_along_axis where zeros""".split()  # noqa: SIM905
-METHODS = "all any astype clip copy max min reshape sum swapaxes view".split()  # noqa: SIM905
+METHODS = """all any argmax argmin astype clip copy max min reshape sum swapaxes
+view""".split()  # noqa: SIM905
 DEVICES = 2
 
 events = []

@@ -10,7 +10,7 @@ from sable.kernels import SIMULATED, index_blocks
 from sable.solving.plausibility import screen_around
 from sable.solving.starts import Voltages
 from tests.cuda.discovery import KERNELS
-from tests.cuda.problems import CAREFUL, FEATURES, MIXED, random_problem
+from tests.cuda.problems import CAREFUL, FEATURES, MIXED, in_rounds, random_problem
 from tests.cuda.races import Detector, Race
 from tests.cuda.test_backend import vectors_for
 from tests.cuda.test_flows import flow_problem
@@ -26,6 +26,9 @@ def exercise(linear_solver, size=2):
     for transpose in (False, True):
         options = {"transpose": transpose, "precision": "double", "refine": True}
         assert backend.solve_linear(problem.point, vectors_for(problem), **options)[1].all()
+    apart = random_problem(n_bus=9, size=size, features=["outages"]).switched_apart()
+    apart.batch.start.conditions.outage[0] = 8, 9
+    apart.assert_solved(backend.solve(apart.batch, MIXED))
     return backend
 
 
@@ -35,6 +38,7 @@ def test_no_kernel_has_a_race(monkeypatch):
     exercise("blocks")
     shared = random_problem(size=3, features=["balance"]).with_common_start()
     shared.assert_solved(CudaBackend(shared.grid, "cuda").solve(shared.batch, MIXED))
+    in_rounds(shared)
     tables, point, weights = flow_problem(own_branches=False)
     CudaFlows(tables).at(point)
     CudaFlows(tables).gradient(point, weights)
@@ -50,7 +54,7 @@ def test_removing_any_barrier_is_caught(monkeypatch):
     with monkeypatch.context() as patch:
         detector = Detector(patch)
         exercise("blocks", size=1)
-    assert len(detector.barrier_sites) == 3
+    assert len(detector.barrier_sites) == 5
     for site in detector.barrier_sites:
         with monkeypatch.context() as patch:
             Detector(patch, removed=site)

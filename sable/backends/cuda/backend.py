@@ -9,9 +9,10 @@ from functools import partial
 from typing import Any, TypeAlias
 
 import numpy as np
+import scipy.sparse as sp
 
-from sable.arrays import Array, Bools, namespace, on_device, to_host
-from sable.backends.cuda import linear
+from sable.arrays import Array, Bools, Ints, namespace, on_device, to_host
+from sable.backends.cuda import linear, rounds
 from sable.backends.cuda.block_solver import BlockSolver
 from sable.backends.cuda.constants import Constants
 from sable.backends.cuda.cudss_solver import CudssSolver
@@ -25,14 +26,19 @@ from sable.backends.seam import (
     LinearSolver,
     Memo,
     Method,
+    PlantLimits,
     Point,
     Precision,
     Rows,
+    Screen,
     Solution,
+    Strides,
+    Switched,
     select,
 )
 from sable.errors import DeviceFullError
 from sable.forking import cached_property
+from sable.status import RUNNING
 
 # A function of a range of scenarios, which returns arrays with a row for each.
 Work: TypeAlias = Callable[[slice], Sequence[Array]]
@@ -42,9 +48,9 @@ _USABLE_SHARE = 0.8
 
 
 class CudaBackend:
-    """`seam.Backend` on "cuda" or "cuda:N", on the stream that is CuPy's current one."""
+    """`seam.Backend` and its `Shortcuts` on "cuda" or "cuda:N", on CuPy's current stream."""
 
-    solve_with_limits = shortcuts = None
+    regulates_remotely = False
 
     def __init__(self, grid: Grid, device: str, linear_solver: LinearSolver = "auto") -> None:
         self._device, self._linear_solver = open_device(device), linear_solver
@@ -54,7 +60,7 @@ class CudaBackend:
             self._constants = Constants(grid, self._device)
             chosen = CudssSolver if linear_solver == "cudss" else BlockSolver
             self._solver: SystemSolver = chosen(self._constants)
-        self._newton_paces: dict[tuple[Method, bool], Pace] = defaultdict(
+        self._newton_paces: dict[tuple[Method, bool | str], Pace] = defaultdict(
             partial(Pace, free=chosen.skips_stopped)
         )
         self._refinement_paces: dict[Precision, Pace] = defaultdict(partial(Pace, free=False))
@@ -84,6 +90,61 @@ class CudaBackend:
             return newton.run(self._newton_paces[method, batch.common_start])
 
         return Solution(*self._in_pieces(work, batch.size, kind, batch.pd))
+
+    def solve_with_limits(
+        self, batch: Batch, method: Method, limits: PlantLimits, rows: Ints
+    ) -> Switched:
+        if batch.start.conditions.may_close and self._closable:
+            return self._closable.solve_with_limits(batch, method, limits, rows)
+        kind, pace = SystemKind(True, method.precision), self._newton_paces[method, "limits"]
+
+        def work(rows: slice) -> Sequence[Array]:
+            piece = _piece(batch, rows, batch.size)
+            low, high = (each if len(each) == 1 else each[rows] for each in limits[:2])
+            own = limits._replace(low=low, high=high)
+            return rounds.solve_within_limits(
+                self._constants, self._solver, piece, method, own, pace
+            )
+
+        *found, side, held = self._in_pieces(work, batch.size, kind, batch.pd)
+        # The other rows were solved too, which costs less than gathering the wanted ones.
+        solution, others = Solution(*found), np.setdiff1d(np.arange(batch.size), rows)
+        solution.status[others], solution.iterations[others] = RUNNING, 0
+        solution.mismatch[others] = np.nan
+        return Switched(solution, side, held)
+
+    @property
+    def shortcuts(self) -> "CudaBackend":
+        return self
+
+    def upload(self, array: Array) -> Array:
+        with self.placement():
+            return self._constants.put(array)
+
+    def walk(self, batch: Batch, method: Method, screen: Screen, strides: Strides) -> Solution:
+        if batch.start.conditions.may_close and self._closable:
+            return self._closable.walk(batch, method, screen, strides)
+        kind = SystemKind(self._constants.needs_wide(batch.start.conditions.free), method.precision)
+        pace = self._newton_paces[method, "walk"]
+
+        def work(rows: slice) -> Solution:
+            given = self._constants, self._solver, kind, _piece(batch, rows, batch.size), method
+            return rounds.walk(*given, screen, strides, pace)
+
+        return Solution(*self._in_pieces(work, batch.size, kind, batch.pd))
+
+    def real_inverse(self, matrix: sp.csr_array, free: Bools) -> Callable[[Array], Array]:
+        with self.placement():
+            system = linear.real_system(self._constants, matrix, free)
+        kind = SystemKind(self._constants.needs_wide(system.point.conditions.free), "double")
+
+        def solve(rhs: Array) -> Array:
+            def work(rows: slice) -> list[Array]:
+                return [linear.solve_real(self._constants, self._solver, kind, system, rhs[rows])]
+
+            return self._in_pieces(work, len(rhs), kind, rhs, sides=1)[0]
+
+        return solve
 
     def solve_linear(
         self,

@@ -6,10 +6,10 @@ from typing import Any, Literal, TypeAlias
 
 import numpy as np
 
-from sable.arrays import Array, Bools, on_device
+from sable.arrays import Array, Bools, Ints, on_device, shared_beside
 from sable.backends.cuda.device import Device
-from sable.backends.seam import Grid
-from sable.branches import Parameters
+from sable.backends.seam import Grid, Screen
+from sable.branches import Parameters, branch_admittances
 from sable.forking import cached_property
 from sable.kernels import Slack, Topology
 from sable.kernels.assembly import Stamping
@@ -54,6 +54,8 @@ class Constants:
         self.floor = device.upload(grid.rounding_floor()[None])
         self.no_zip_load = device.upload(np.zeros((1, n_bus, 2, 2)))
         self.no_set_point = device.xp.empty((1, 0))
+        self._no_outage = device.xp.empty((1, 0), np.int64)
+        self._last_screen: tuple[Screen, Screen] | None = None
         self.no_slack = device.upload(
             Slack(np.full((1, n_bus), -1, dtype=np.int32), np.zeros((1, 1)), np.zeros((1, 1, 2)))
         )
@@ -71,20 +73,44 @@ class Constants:
         tables = upload(circuit.extras.T), upload(circuit.closable), self.admittance
         return Stamping(*wiring, *tables), upload(circuit.case)
 
+    @cached_property
+    def branch_ends(self) -> tuple[Array, Array]:
+        """The (n_branch, 2) buses of the ends, and each end's own and mutual (g, b), first."""
+        circuit = self.grid.circuit
+        assert circuit is not None
+        ff, ft, tf, tt = np.array(branch_admittances(circuit, None))[:, :, 0]
+        admittances = np.stack([[ff, ft], [tt, tf]], axis=-1)
+        return self.indices(circuit.rows[:, [0, 3]]), self.device.upload(admittances)
+
+    def screen(self, screen: Screen) -> Screen:
+        """A host screen on the device. Nearly every call brings the same one."""
+        if self._last_screen is None or self._last_screen[0] is not screen:
+            self._last_screen = screen, self.device.upload(screen)
+        return self._last_screen[1]
+
+    def outage(self, outage: Ints | None) -> Array:
+        """`Conditions.outage` on the device, with no columns for None."""
+        if outage is None or not outage.size:
+            return self._no_outage
+        return self.put(outage.astype(np.int64))
+
     def indices(self, array: Array) -> Array:
         """Upload indices in the one type that the kernels are compiled for."""
         return self.device.upload(array.astype(index_type(len(self.template.row))))
 
     def put(self, array: Array) -> Array:
         """A `1|B` array on the device, only to be read. A row seen lately is not uploaded again."""
-        if on_device(array) or len(array) != 1:
-            return self.device.upload(array)
+        if on_device(array) or self.device.xp is np or len(array) != 1:
+            return self.device.upload(shared_beside(self.floor, array))
         return self._recent_row(array.tobytes(), array.dtype, array.shape)
 
     def needs_wide(self, free: Bools) -> bool:
-        """Whether the paper's reduced J1 cannot serve: it lacks a free coordinate, or is empty."""
+        """Whether the paper's reduced J1 cannot serve: it lacks a free coordinate, or is empty.
+
+        A mask on the device is taken to need more, since looking would make the host wait.
+        """
         usual = self.grid.usually_free
-        return bool((free & ~usual).any() or not usual.any())
+        return on_device(free) or bool((free & ~usual).any() or not usual.any())
 
     def coordinates(self, wide: bool) -> Bools:
         """(n_bus, 2): the coordinates that J1 has."""

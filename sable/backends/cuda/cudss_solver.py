@@ -146,7 +146,10 @@ class CudssSolver:
     def _indexer(
         self, kind: SystemKind, jacobian: BaseJacobian, operator: Operator, system: CudssSystem
     ) -> Launch:
-        masked = bool((jacobian.conditions.free != self._constants.coordinates(kind.wide)).any())
+        # Reactive limits may change a wide system's mask between its steps.
+        masked = kind.wide or bool(
+            (jacobian.conditions.free != self._constants.grid.usually_free).any()
+        )
         values, status = system.values[: jacobian.size], jacobian.activity.status
         return jacobian.indexer(operator.position, values, status, masked=masked)
 

@@ -4,7 +4,9 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from sable.arrays import Array, Bools, Ints, namespace, to_host
+import numpy as np
+
+from sable.arrays import Array, Bools, Ints, namespace, shared_beside, to_host
 from sable.backends.seam import Screen
 from sable.branches import FlowPoint, FlowTables, admittances, has_own_branches, weights_by_row
 from sable.kernels import bind
@@ -16,6 +18,7 @@ from sable.kernels.flows import (
     find_strained,
     pull_back_flows,
 )
+from sable.kernels.launch import Launch
 from sable.sparse.operators import Csr
 
 
@@ -62,10 +65,19 @@ class CudaFlows(NamedTuple):
 
 def strained_on_device(screen: Screen, va: Array, vm: Array, outage: Ints) -> Bools:
     """`backends.find_strained`, in one launch and one wait."""
-    bounds = ScreenBounds(*(getattr(screen, name) for name in ScreenBounds._fields))
     xp = namespace(va)
-    found = xp.zeros(len(va), bool)
-    opened = xp.asarray(outage, "int64", "C") if outage.size else xp.empty((1, 0), "int64")
-    work = len(va), max(va.shape[1], len(bounds.branch))
-    bind(find_strained, work, bounds, va, vm, opened, found)()
+    found, all_converged = xp.zeros(len(va), bool), xp.zeros(len(va), np.int8)
+    opened = xp.empty((1, 0), np.int64)
+    if outage.size:
+        opened = shared_beside(va, np.ascontiguousarray(outage, np.int64))
+    screening(screen, va, vm, opened, all_converged, found)()
     return to_host(found)
+
+
+def screening(
+    screen: Screen, va: Array, vm: Array, outage: Array, status: Array, strained: Array
+) -> Launch:
+    """The launch of `find_strained`, for a screen that is on the device."""
+    bounds = ScreenBounds(*(getattr(screen, name) for name in ScreenBounds._fields))
+    work = len(va), max(va.shape[1], len(bounds.branch))
+    return bind(find_strained, work, bounds, va, vm, outage, status, strained)

@@ -13,8 +13,6 @@ from sable.kernels.launch import Launch
 from sable.kernels.state import load_voltages
 from sable.status import RUNNING
 
-_NO_OUTAGE = np.full((1, 1), -1)
-
 
 class BaseJacobian:
     """The base Jacobians of as many scenarios as `status` has, with a copy of their voltages.
@@ -32,7 +30,7 @@ class BaseJacobian:
         buses, pairs = (size, n_bus), (size, n_bus, 2)
         self.state = State(xp.empty(buses), xp.empty(buses), xp.empty(pairs), xp.empty(pairs))
         self.conditions = conditions = point.conditions
-        free = put(conditions.free.reshape(-1, 2 * n_bus))
+        free = put(conditions.free).reshape(-1, 2 * n_bus)
         self.activity = Activity(status, free, xp.zeros(size, np.bool_))
         self.zip_load = constants.no_zip_load
         if conditions.zip_load is not None:
@@ -72,18 +70,16 @@ def _admittances(constants: Constants, conditions: Conditions) -> tuple[Array, A
     """The (1|B, nnz, 2) values of Ybus, and the (1|B, n_bus) rounding floors."""
     given = conditions.parameters or Parameters()
     varied = [values for values in given if values is not None]
-    outage = conditions.outage
-    if outage is None or not outage.size:
-        if not varied:
-            return constants.admittance, constants.floor
-        outage = _NO_OUTAGE
+    outage = constants.outage(conditions.outage)
+    if not varied and not outage.size:
+        return constants.admittance, constants.floor
     xp, put, topology = constants.device.xp, constants.put, constants.topology
     stamping, case = constants.circuit
     pairs = zip(given, case, strict=True)
     parameters = Parameters(*(default if own is None else put(own) for own, default in pairs))
     rows = max(map(len, [outage, *varied]))  # a change that all scenarios share is assembled once
     values, floor = xp.empty((rows, constants.nnz, 2)), xp.empty((rows, constants.n_bus))
-    changes = stamping, parameters, bool(varied), put(outage.astype(np.int32))
+    changes = stamping, parameters, bool(varied), outage
     bind(assemble_admittance, (rows, constants.nnz), topology, *changes, values)()
     bind(find_rounding_floor, (rows, constants.n_bus), topology, values, floor)()
     return values, floor

@@ -2,17 +2,22 @@
 
 from collections.abc import Callable
 from itertools import accumulate
+from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 
 from sable import kernels
 from sable.arrays import Array, Bools, to_host
 from sable.backends.cuda.constants import Constants, OperatorName
 from sable.backends.cuda.jacobian import BaseJacobian
 from sable.backends.cuda.solvers import Pace, SystemKind, SystemSolver
+from sable.backends.seam import Conditions, Point
 from sable.kernels import bind
 from sable.physics import BAD_STEP_RESIDUAL, LINEAR_TOLERANCE, MOST_REFINEMENTS
-from sable.sparse.operators import Operator
+from sable.sparse.operators import P_ANGLE, Operator
+from sable.sparse.ybus import entry_rows
+from sable.status import RUNNING
 
 # Together these hold each entry of the four voltage blocks once.
 _TRANSPOSED_PARTS: tuple[OperatorName, ...] = ("J2ᵀ", "J3ᵀ", "restᵀ")
@@ -54,6 +59,37 @@ def solve_linear(
     answer = xp.zeros(flat.shape)
     answer[:, :, operator.columns] = xp.where(free, found, 0.0)
     return answer.reshape(rhs.shape), good
+
+
+class RealSystem(NamedTuple):
+    """A real matrix, posed as a Jacobian that has only ∂P/∂θ and no free magnitude."""
+
+    point: Point
+    base: Array
+
+
+def real_system(constants: Constants, matrix: sp.csr_array, free: Bools) -> RealSystem:
+    ybus, n_bus = constants.grid.ybus, constants.n_bus
+    base = np.zeros((4, constants.nnz))
+    base[P_ANGLE] = matrix[entry_rows(ybus), ybus.indices]
+    conditions = Conditions(np.stack([free, np.zeros_like(free)], axis=-1)[None])
+    point = Point(np.zeros((1, n_bus)), np.ones((1, n_bus)), conditions)
+    return RealSystem(point, constants.device.upload(base.ravel()))
+
+
+def solve_real(
+    constants: Constants, solver: SystemSolver, kind: SystemKind, system: RealSystem, rhs: Array
+) -> Array:
+    """For (B, n_bus) right-hand sides. The host does not wait for the answers."""
+    xp, operator = constants.device.xp, constants.operator("J1", kind.wide)
+    jacobian = BaseJacobian(constants, system.point, xp.full(len(rhs), RUNNING, np.int8))
+    jacobian.base[...] = system.base
+    inverse = solver.inverse(kind, jacobian, operator, False)
+    free = xp.take(jacobian.activity.free, operator.rows, axis=1)
+    wanted = xp.where(free, xp.take(constants.device.upload(rhs), operator.rows // 2, axis=1), 0.0)
+    answer = xp.zeros((len(rhs), 2 * constants.n_bus))
+    answer[:, operator.columns] = _apply_factors(constants, inverse, wanted[:, None])[:, 0]
+    return answer[:, ::2]
 
 
 def multiply(

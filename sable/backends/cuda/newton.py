@@ -4,40 +4,49 @@ Every buffer and launch is prepared first. Iterations are then queued several at
 allocate nothing. Between such bursts the host copies the `Outcomes`.
 """
 
+import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from sable import kernels
-from sable.arrays import Array, to_host
+from sable.arrays import Array, Bools, to_host
 from sable.backends.cuda.constants import Constants
 from sable.backends.cuda.jacobian import BaseJacobian
 from sable.backends.cuda.solvers import Iterate, Pace, SystemKind, SystemSolver
 from sable.backends.seam import Batch, Method, Solution
 from sable.kernels import Findings, Progress, Schedule, Slack, bind
 from sable.kernels.launch import Launch
-from sable.status import CONVERGED, INVALID_INPUT, RUNNING
+from sable.kernels.rounds import Rounds
+from sable.status import INVALID_INPUT, RUNNING
 
 
 class Outcomes(NamedTuple):
-    """How far each scenario has come. The three share one buffer, which one wait copies."""
+    """How far each scenario has come. The four share one buffer, which one wait copies."""
 
     norm: Array
     iterations: Array
+    rounds: Array
     status: Array
 
 
-_RECORD_BYTES = 8 + 4 + 1
+_RECORD_BYTES = 8 + 4 + 1 + 1
 
 
 def _record_in(buffer: Array) -> Outcomes:
     size = len(buffer) // _RECORD_BYTES
-    norm, iterations, status = buffer[: 8 * size], buffer[8 * size : -size], buffer[-size:]
-    return Outcomes(norm.view(np.float64), iterations.view(np.int32), status.view(np.int8))
+    norm, iterations = buffer[: 8 * size], buffer[8 * size : 12 * size]
+    rounds, status = buffer[12 * size :].view(np.int8).reshape(2, size)
+    return Outcomes(norm.view(np.float64), iterations.view(np.int32), rounds, status)
 
 
 class Newton:
-    """One batch's iteration. Each stage is a list of launches."""
+    """One batch's iteration. Each stage is a list of launches.
+
+    If it is solved `in_rounds`, they may overwrite its arrays. `shared_free` is the mask for the
+    factors that the scenarios share, if that is not the batch's own or the intact grid's.
+    """
 
     def __init__(
         self,
@@ -46,20 +55,30 @@ class Newton:
         kind: SystemKind,
         batch: Batch,
         method: Method,
+        *,
+        in_rounds: bool = False,
+        shared_free: Bools | None = None,
     ) -> None:
         self._constants, self._size, self._max_iter = constants, batch.size, method.max_iter
         xp, put, size, n_bus = constants.device.xp, constants.put, batch.size, constants.n_bus
-        self._record_bytes = xp.empty(size * _RECORD_BYTES, np.uint8)
+        self._record_bytes = xp.zeros(size * _RECORD_BYTES, np.uint8)
         record = _record_in(self._record_bytes)
-        record.norm[...], record.iterations[...], record.status[...] = np.nan, 0, RUNNING
-        jacobian = BaseJacobian(constants, batch.start, record.status, batch.set_point)
+        record.norm[...], record.status[...] = np.nan, RUNNING
+        status, iterations = record.status, record.iterations
+        if in_rounds:
+            self.rounds = Rounds(status, iterations, record.rounds)
+            status, iterations = status.copy(), iterations.copy()
+        jacobian = BaseJacobian(constants, batch.start, status, batch.set_point)
         state, activity, slack = jacobian.state, jacobian.activity, _slack(constants, batch)
         mismatch = xp.empty((size, 2 * n_bus))
         findings = Findings(xp.zeros(size), *xp.zeros((2, size), np.bool_))
-        progress = Progress(record.iterations, xp.zeros(size, np.int32), record.norm)
-        self._iterate = Iterate(jacobian, mismatch, slack, findings, progress)
+        progress = Progress(iterations, xp.zeros(size, np.int32), record.norm)
+        self.iterate = Iterate(jacobian, mismatch, slack, findings, progress)
         goal = method.goal()
-        self._stepper = solver.stepper(kind, batch, goal, self._iterate)
+        if shared_free is None and batch.switched_apart:
+            shared_free = constants.grid.usually_free[None]
+        shared = batch if shared_free is None else with_free(batch, shared_free)
+        self._stepper = solver.stepper(kind, shared, goal, self.iterate)
 
         loads = put(batch.pd), put(batch.qd), jacobian.zip_load
         schedule = Schedule(*loads, constants.plant, put(batch.plant_p), put(batch.plant_q))
@@ -70,21 +89,29 @@ class Newton:
         step = self._stepper.step
         self._advance = [bind(kernels.update_state, (size, n_bus), step, slack, activity, state)]
 
-    def run(self, pace: Pace) -> Solution:
-        """Iterate until every scenario has stopped."""
+    def first_mismatch(self) -> Array:
+        """A copy of the mismatch at the start. It changes no scenario's record."""
+        self.run_stage("mismatch", self._assess[:-1])
+        for found in self.iterate.findings:
+            found[...] = 0
+        return self.iterate.mismatch.copy()
+
+    def run(self, pace: Pace, review: Sequence[Launch] = ()) -> Solution:
+        """Iterate until every scenario has stopped. `review` ends the rounds, if there are any."""
         self.run_stage("mismatch", self._assess)
-        steps_left = self._max_iter
+        steps_left = math.inf if review else self._max_iter
         for burst in pace.bursts():
-            for _ in range(min(burst, steps_left)):
+            for _ in range(int(min(burst, steps_left))):
                 self.run_stage("jacobian", self._stepper.jacobian)
                 self.run_stage("linear solve", self._stepper.solve)
-                self.run_stage("update", self._advance)
+                self.run_stage("update", [*self._advance, *review])
                 self.run_stage("mismatch", self._assess)
             steps_left -= burst
             record = _record_in(to_host(self._record_bytes))
             if RUNNING not in record.status:
                 break
-        pace.note(int(record.iterations.max(where=record.status == CONVERGED, initial=0)))
+        # Each round takes one more turn of the loop, in which it is reviewed.
+        pace.note(int((record.iterations + record.rounds).max()))
         return self._solution(record)
 
     def run_stage(self, name: str, launches: list[Launch]) -> None:
@@ -93,7 +120,7 @@ class Newton:
             launch()
 
     def _solution(self, record: Outcomes) -> Solution:
-        jacobian, mismatch, slack, *_ = self._iterate
+        jacobian, mismatch, slack, *_ = self.iterate
         xp, plant_bus = self._constants.device.xp, self._constants.plant_bus
         plants = self._size, len(plant_bus)
         extra = xp.empty(plants), xp.empty(plants)
@@ -101,6 +128,11 @@ class Newton:
         record.norm[record.status == INVALID_INPUT] = np.nan  # as on the CPU
         outcome = record.status, record.iterations, record.norm, np.zeros(self._size, np.int8)
         return Solution(jacobian.state.va, jacobian.state.vm, *extra, *outcome)
+
+
+def with_free(batch: Batch, free: Array) -> Batch:
+    conditions = batch.start.conditions._replace(free=free)
+    return batch._replace(start=batch.start._replace(conditions=conditions))
 
 
 def _slack(constants: Constants, batch: Batch) -> Slack:

@@ -2,7 +2,7 @@
 
 from collections import deque
 from collections.abc import Callable, Iterator
-from itertools import chain, repeat
+from itertools import chain, count, repeat
 from typing import NamedTuple, Protocol
 
 from sable.arrays import Array
@@ -15,7 +15,10 @@ from sable.sparse.operators import Operator
 
 _CALLS_REMEMBERED = 4
 
-# Where rounds are free and the guess was too low, this many follow: the default `max_iter`.
+# Where rounds are free, this many serve most first calls.
+_FIRST_GUESS = 7
+
+# If the guess was too low, the default `max_iter` follows, and then each time twice as many.
 _FREE_ROUNDS = 20
 
 
@@ -93,10 +96,11 @@ class Pace:
 
     def bursts(self) -> Iterator[int]:
         """How many rounds to queue before each look."""
-        if self._free and self._recent:
-            return chain([max(self._recent) + 1], repeat(_FREE_ROUNDS))
+        if self._free:
+            guess = max(self._recent, default=_FIRST_GUESS) + 1
+            return chain([guess], (_FREE_ROUNDS << k for k in count()))
         return chain([min(self._recent, default=0)], repeat(1))
 
     def note(self, rounds: int) -> None:
-        """A call has ended, and the slowest scenario that succeeded needed this many rounds."""
+        """A call has ended, and its slowest scenario needed this many rounds."""
         self._recent.append(rounds)

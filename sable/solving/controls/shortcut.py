@@ -50,7 +50,7 @@ def solve_within_limits(
         near = fitted_start(model, setup, base.point.voltages, turns=has_common_shift(setup))
         state, solution = _switched(model, setup, near, common, base.side)
         rows = np.flatnonzero((solution.status != CONVERGED) & (setup.refusal == 0))
-        if len(rows):
+        if len(rows) and not model.backend.shortcuts:  # A device leaves these to the CPU.
             again = _switched(model, setup.take(rows), take_each(start, rows), common)
             put_rows((*state, *solution), rows, (*again[0], *again[1]))
     point = OperatingPoint(model, setup.with_state(REACTIVE_LIMITS, state), solution)

@@ -19,12 +19,12 @@ from sable.kernels import launch
 from sable.kernels.threads import MOST_WORKERS
 from tests.cuda import strict_cupy
 from tests.cuda.discovery import KERNELS
-from tests.cuda.problems import CAREFUL, FEATURES, MIXED, random_problem
+from tests.cuda.problems import CAREFUL, FEATURES, MIXED, in_rounds, random_problem
 from tests.cuda.toolchain import host_gpu
 from tests.cuda.toolchain.machine_code import MachineCode
 
 REGISTERS_IN_A_MULTIPROCESSOR = 65536
-TEAM_KERNELS = "find_step", "factorise_blocks", "solve_blocks"
+TEAM_KERNELS = "find_step", "factorise_blocks", "solve_blocks", "prepare_compensation"
 
 
 def use_everything():
@@ -36,6 +36,10 @@ def use_everything():
             options = {"transpose": True, "precision": method.precision, "refine": True}
             backend.solve_linear(problem.point, vectors, **options)
         backend.multiply(problem.point, vectors, transpose=True)
+    in_rounds(random_problem(features=["balance"]))
+    apart = random_problem(features=["outages"]).switched_apart()
+    for method in (MIXED, MIXED._replace(precision="double")):
+        apart.assert_solved(CudaBackend(apart.grid, "cuda").solve(apart.batch, method))
     net = sable.load("demo")
     pd = sys.modules["cupy"].asarray(net.pd)
     result = sable.Solver(net, "cuda", q_limits=True).solve(pd=pd, outage=[0, 1])

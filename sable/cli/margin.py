@@ -3,7 +3,8 @@
 A margin λ says that load and generation can all grow by the factor 1 + λ. It is negative for a
 scenario that has no solution, and it ends at the nose unless limits are given. Hosting capacity
 and transfers end at the first voltage limit or rating, unless --no-limits is given. Where the case
-has no voltage limit, they keep to 0.9 to 1.1.
+has no voltage limit, they keep to 0.9 to 1.1. With scenarios or outages, a hosting capacity is the
+lowest in any of them, and the report names the scenario, the outage and the limit that bind.
 
 Exits with 0 if every entry has an answer, 1 if some have none, and 2 on bad input.
 
@@ -12,6 +13,7 @@ examples:
   sable margin case118 --samples 100 --vm-limits 0.9 1.1 --out margins.csv
   sable margin case1354pegase --samples 10000 --out run --resume --workers 4
   sable margin case33bw --hosting --plot capacity.png
+  sable margin grid.raw --hosting --buses 25 --scenarios year.csv --branches all --generators all
   sable margin case24_ieee_rts --from-area 3 --to-area 1
 """
 
@@ -24,11 +26,16 @@ import sable
 from sable import studies
 from sable.cli.common import add_case
 from sable.cli.flags import add_flags, check_needs, given, is_given
+from sable.cli.n1 import OutageFlags, chosen_outages
 from sable.cli.study_options import add_scenario_flags, add_study_flags, run_study, show
 from sable.errors import InputError
 from sable.options import option
 from sable.solving.options import Options
 from sable.studies.loading_margins import MarginOptions
+from sable.studies.loading_margins.capacity import HostingOptions
+
+_CRITERIA = ("rating", "vm_limits_after", "vm_change", "monitor_areas", "monitor_kv")
+"""The options that only a hosting capacity has."""
 
 
 def _labels(text: str) -> list[int | str]:
@@ -76,6 +83,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
         help="find the most new generation or load at each bus (alone: generation)",
     )
     add_flags(group, _HostingFlags)
+    add_flags(group, OutageFlags)
+    add_flags(group, HostingOptions, *_CRITERIA)
 
     group = parser.add_argument_group("transfer capability")
     add_flags(group.add_mutually_exclusive_group(), _TransferFlags, "from_area", "from_buses")
@@ -94,8 +103,10 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> int:
     def study(net: sable.Network, scenarios: Any, **options: Any) -> studies.MarginReport:
         if arguments.hosting:
-            site = given(arguments, _HostingFlags)
-            return studies.hosting_capacity(net, kind=arguments.hosting, **site, **options)
+            asked = given(arguments, _HostingFlags, HostingOptions) | chosen_outages(net, arguments)
+            return studies.hosting_capacity(
+                net, kind=arguments.hosting, scenarios=scenarios, **asked | options
+            )
         if transfer:
             return studies.transfer_capability(net, **transfer, **options)
         return studies.margins(net, scenarios, **options)
@@ -116,17 +127,18 @@ def run(arguments: argparse.Namespace) -> int:
 
 
 def _check(arguments: argparse.Namespace) -> None:
-    check_needs(arguments, buses="hosting", power_factor="hosting")
+    of_hosting = (*_HostingFlags._fields, *OutageFlags._fields, *_CRITERIA)
+    check_needs(arguments, **dict.fromkeys(of_hosting, "hosting"))
     is_transfer = is_given(arguments, "from_area", "to_area", "from_buses", "to_buses")
     if arguments.hosting and is_transfer:
         raise InputError("ask either for --hosting or for a transfer")
     if arguments.by and not is_transfer:
         raise InputError("--by needs a transfer, such as --from-area and --to-area")
     has_scenarios = is_given(arguments, "samples", "scenarios", "solve_islanded", "chronological")
-    if (arguments.hosting or is_transfer) and has_scenarios:
-        raise InputError(
-            "hosting capacity and transfers are for the case as it stands, without scenarios"
-        )
+    if is_transfer and has_scenarios:
+        raise InputError("a transfer is for the case as it stands, without scenarios")
+    if arguments.hosting and arguments.solve_islanded:
+        raise InputError("--hosting solves what a contingency leaves, without --solve-islanded")
     for side in ("from", "to"):
         if is_transfer and not is_given(arguments, f"{side}_area", f"{side}_buses"):
             raise InputError(f"a transfer needs --{side}-area or --{side}-buses too")

@@ -32,7 +32,7 @@ from sable.studies.contingency.tables import TOP
 _Rows = Annotated[str | None, option("all, none, or rows such as 1-20,37", metavar="ROWS")]
 
 
-class _Outages(NamedTuple):
+class OutageFlags(NamedTuple):
     branches: _Rows = None
     generators: _Rows = None
     contingencies: Annotated[
@@ -47,7 +47,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--against", metavar="CASE", help=against)
     top = f"the rows that are printed of each table (default: {TOP})"
     parser.add_argument("--top", type=int, default=TOP, metavar="N", help=top)
-    add_flags(parser.add_argument_group("outages (default: each branch and generator)"), _Outages)
+    add_flags(
+        parser.add_argument_group("outages (default: each branch and generator)"), OutageFlags
+    )
     add_scenario_flags(parser)
     add_study_flags(parser, N1Options, out="a .csv for every finding, or a folder")
 
@@ -56,7 +58,7 @@ def run(arguments: argparse.Namespace) -> int:
     def study(net: sable.Network, scenarios: Any, **options: Any) -> studies.N1Report:
         if arguments.against is not None:
             options["against"] = sable.load(arguments.against, dc_lines=arguments.dc_lines)
-        return studies.n1(net, scenarios, **_outages(net, arguments), **options)
+        return studies.n1(net, scenarios, **chosen_outages(net, arguments), **options)
 
     top = whole_number("--top", arguments.top, least=0)
     try:
@@ -68,7 +70,7 @@ def run(arguments: argparse.Namespace) -> int:
     return 0
 
 
-def _outages(net: sable.Network, arguments: argparse.Namespace) -> dict[str, Any]:
+def chosen_outages(net: sable.Network, arguments: argparse.Namespace) -> dict[str, Any]:
     branches = _rows("--branches", arguments.branches, net.n_branch)
     generators = _rows("--generators", arguments.generators, net.n_gen)
     # "none" of one kind leaves all of the other.

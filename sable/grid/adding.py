@@ -27,7 +27,7 @@ NewRows = Mapping[str, Any] | Sequence[Mapping[str, Any]]
 
 _LABELS = {"id", "bus", "from_bus", "to_bus", "regulated_bus"}
 _NOT_GIVEN = {  # These follow from other columns or tables, or only a reader knows them.
-    Buses: {"kind", "pd", "qd", "shunt", "zip_share"},
+    Buses: {"kind", "pd", "qd", "shunt", "zip_share", "busbar_of"},
     Branches: {"bus_ids", "tie_x", "source_admittance", "group", "max_loading"},
     Generators: {"bus_id", "group", "balances", "is_slack", "q_limits", "q_sharing", "regulates"},
 }
@@ -121,6 +121,8 @@ class _Given:
             found = [-1 if label is None else grid.bus_index(label) for label in self.cells(name)]
         except InputError as error:
             raise InputError(f"{self.table}: {name}: {error}") from None
+        is_second = np.append(grid.buses.busbar_of, -1)[found] >= 0
+        self.refuse(is_second, f"its {name} is a second busbar; name the first, and use busbar=")
         return np.array(found, np.int64)
 
     def into(self, table: Any) -> Any:

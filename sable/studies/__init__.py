@@ -11,6 +11,7 @@ from sable.studies.contingency import n1
 from sable.studies.contingency.report import N1Report
 from sable.studies.loading_margins import margins, pv_curve
 from sable.studies.loading_margins.capacity import hosting_capacity, transfer_capability
+from sable.studies.loading_margins.hosting_report import HostingReport
 from sable.studies.loading_margins.report import MarginReport, PvCurve
 from sable.studies.optima import opf
 from sable.studies.optima.report import OpfReport
@@ -19,6 +20,7 @@ from sable.studies.power_flows.summary import Summary
 from sable.studies.sources import Samples
 
 __all__ = [
+    "HostingReport",
     "MarginReport",
     "N1Report",
     "OpfReport",

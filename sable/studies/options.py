@@ -131,6 +131,14 @@ VmLimitsOption = Annotated[
         metavar=("LOW", "HIGH"),
     ),
 ]
+VmLimitsAfterOption = Annotated[
+    tuple[float, float] | None,
+    option(
+        "the voltage limits after a contingency; by default as before it",
+        parse=float,
+        metavar=("LOW", "HIGH"),
+    ),
+]
 MaxLoadingOption = Annotated[
     float,
     option(

@@ -214,7 +214,8 @@ def test_the_command_answers_each_question(capsys, tmp_path, monkeypatch):
     [
         ("--buses 1", "--buses needs --hosting"),
         ("--from-area 1", "needs --to-area or --to-buses"),
-        ("--hosting --samples 3", "without scenarios"),
+        ("--from-buses 1 --to-buses 5 --samples 3", "without scenarios"),
+        ("--branches all", "--branches needs --hosting"),
         ("--hosting --buses 77", "no bus 77"),
         ("--vm-limits 0.9", "LOW and HIGH"),
         ("--out m.npz", "go to a .csv"),

@@ -106,6 +106,18 @@ def test_every_outage_of_a_grid_with_ties_dc_lines_and_controls(seed, path):
         )
 
 
+def test_a_scenario_with_a_split_substation(path):
+    net = sable.load("demo").with_busbars([2]).added(gens={"bus": 2, "pg": 0.1})
+    terminals = net.terminals
+    moved = np.isin(terminals.kind, ["from", "gen"]) & (terminals.row >= 2)
+    result = sable.Solver(net).solve(busbar=moved)
+    assert result.energised[0, -1]
+    sable.save(result, path)
+    solved = assert_solves_to(path, result)
+    assert solved["gen"][-1, 0] == solved["bus"][-1, 0]
+    assert_allclose(solved["branch"][:, 13], 100 * result.pf[0], atol=1e-4)
+
+
 def test_a_raw_grid_comes_back_with_its_identity_and_its_reactive_limits(path):
     text = psse.ring(
         bus="4,'TAP',110,2\n5,'AUX',20,1",

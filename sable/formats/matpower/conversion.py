@@ -16,7 +16,8 @@ from sable.grid.network import Network
 from sable.grid.ratings import end_limits, stated_limits
 from sable.grid.tables import BusKind, GeneratorKind
 from sable.grid.validation import floating_slacks
-from sable.result import Result, point_of
+from sable.result import Result, point_of, result_of
+from sable.solving.folding import FoldedPoint
 from sable.solving.inputs import PARAMETERS
 
 # A tie becomes a branch whose ends differ by no more than this angle. Its reactance stays within
@@ -85,6 +86,8 @@ def as_it_stands(net: Network) -> Equipment:
 def as_solved(result: Result) -> Equipment:
     """A bus that is at a reactive limit is PQ, and every generator is scheduled at its output."""
     net, point = result.net, point_of(result)
+    if isinstance(point, FoldedPoint):
+        return _with_own_busbars(net, point)
     view = point.view()
     given = {name: to_host(each)[0] for name, each in point.setup.given.items()}
     given |= {name: to_host(each)[0] for name, each in view.changed_inputs(PARAMETERS).items()}
@@ -133,6 +136,17 @@ def as_solved(result: Result) -> Equipment:
         gens=replace(gens, group=grid.gens.group),
     )
     return _with_plain_gens(_with_drawn_loads(grid, float(result.mismatch[0])))
+
+
+def _with_own_busbars(net: Network, point: FoldedPoint) -> Equipment:
+    """Of the copies that a solve with busbars makes of each element, keep those that it used."""
+    grid = as_solved(result_of(point.solved))
+    gen_rows, branch_rows = (
+        point.host_split.fold(item, np.arange(count)[None])[0]
+        for item, count in (("generator", grid.n_gen), ("branch", grid.n_branch))
+    )
+    gens = replace(grid.gens.take(gen_rows), cost=net.gens.cost, bus_id=None)
+    return replace(grid, gens=gens, branches=replace(grid.branches.take(branch_rows), bus_ids=None))
 
 
 def _stand_ins(

@@ -2,17 +2,17 @@
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
-from typing import Annotated, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from sable.arrays import Bools
+from sable.arrays import Bools, Floats
 from sable.errors import ConvergenceError, InputError, SableWarning, some_of, warn
 from sable.grid.criteria import Monitoring, criteria_of, monitoring_of
 from sable.grid.labels import origin_of
 from sable.grid.network import Network
 from sable.margin import find_margin, traced_of
-from sable.options import manifest_entries, option, takes_options
+from sable.options import manifest_entries, takes_options
 from sable.scenarios.contingencies import (
     Contingency,
     able_to_trip,
@@ -60,6 +60,7 @@ from sable.studies.options import (
     StartOption,
     TimezoneOption,
     VmChangeOption,
+    VmLimitsAfterOption,
     VmLimitsOption,
     split_options,
 )
@@ -79,14 +80,7 @@ class N1Options(NamedTuple):
     rating: RatingOption = "A"
     follow_load: FollowLoadOption = False
     vm_limits: VmLimitsOption = None
-    vm_limits_after: Annotated[
-        tuple[float, float] | None,
-        option(
-            "the voltage limits after a contingency; by default as before it",
-            parse=float,
-            metavar=("LOW", "HIGH"),
-        ),
-    ] = None
+    vm_limits_after: VmLimitsAfterOption = None
     max_loading: MaxLoadingOption = 1.0
     timezone: TimezoneOption = None
     chronological: ChronologicalOption = None
@@ -139,9 +133,9 @@ def n1(
     criteria = own.criteria(net, monitoring_of(net, own.monitor_areas, own.monitor_kv))
     matching = None if against is None else matched(net, against)
     lists = matching and PairedLists(matching)
-    chosen = _chosen_contingencies(net, branches, generators, contingencies, lists)
+    chosen = chosen_contingencies(net, branches, generators, contingencies, lists)
     if executor.options.controls:
-        _refuse_regulating_shunts(net, chosen)
+        refuse_regulating_shunts(net, chosen)
     store = running.store(net, _OUTLETS, {"scenarios": scenarios, "contingencies": contingencies})
     if scenarios is None:
         _check_base_case(executor.solver, own)
@@ -155,11 +149,7 @@ def n1(
         controls=executor.options.controls,
     ) as source:
         scope = Scope(net, chosen, None if scenarios is None else source.count, own.rating)
-        arrays = scenarios.values() if isinstance(scenarios, Mapping) else ()
-        columns, is_sampled = (
-            origin_of(arrays, source.count).columns,
-            isinstance(scenarios, Samples),
-        )
+        columns, is_sampled = load_columns(scenarios, source.count)
         trips = SingleTrips(net, chosen, columns, scaled=is_sampled)
         sweep = ContingencySweep(net, chosen, source.count, store.chunk_size, trips)
         study = _N1(scope, own, criteria, sweep, timed=source.clock is not None)
@@ -177,7 +167,7 @@ def n1(
             )
             solver = comparison.solver(executor.solver)
             if executor.options.controls:
-                _refuse_regulating_shunts(before, earlier)
+                refuse_regulating_shunts(before, earlier)
             if scenarios is None:
                 _check_base_case(solver, own, "the base case before the change")
             carried = comparison.carried(source)
@@ -187,6 +177,12 @@ def n1(
         report = run(study, steps, store, executor)
     warn_of_outages(report, model_of(executor.solver))
     return report
+
+
+def load_columns(scenarios: Any, count: int) -> tuple[Mapping[str, Floats], bool]:
+    """What a user's scenarios tell of single loads: the last two arguments of `SingleTrips`."""
+    arrays = scenarios.values() if isinstance(scenarios, Mapping) else ()
+    return origin_of(arrays, count).columns, isinstance(scenarios, Samples)
 
 
 _Total = tuple[RunningFindings, RunningImpact]
@@ -264,7 +260,7 @@ class _N1(Study[_Total, N1Report]):
                 "no scenario has a solution before the change, even with no contingency"
             )
         margins = self._unsolved_margins(findings.found, run)
-        labels = _labels(
+        labels = scenario_labels(
             run, findings.mentioned_scenarios() | set(np.unique(impact["scenario"]).tolist())
         )
         settings = study_settings(self.own, run)
@@ -318,13 +314,13 @@ def _check_some_solution(found: Found, run: Run) -> None:
         )
 
 
-def _labels(run: Run, wanted: set[int]) -> dict[int, str]:
+def scenario_labels(run: Run, wanted: set[int]) -> dict[int, str]:
     """A second pass, so that memory holds only the labels that the findings mention."""
     labels = (label for block in run.scenarios.label_blocks(run.chunk_size) for label in block)
     return {number: label for number, label in enumerate(labels) if number in wanted}
 
 
-def _chosen_contingencies(
+def chosen_contingencies(
     net: Network, branches: Any, generators: Any, listed: Any, lists: PairedLists | None = None
 ) -> list[Contingency]:
     """Those of the branches, then of the generators, then of the list. Only the last have names."""
@@ -368,7 +364,7 @@ def _of_all(net: Network, branches: Any, generators: Any, listed: Any) -> list[C
     return found
 
 
-def _refuse_regulating_shunts(net: Network, contingencies: list[Contingency]) -> None:
+def refuse_regulating_shunts(net: Network, contingencies: list[Contingency]) -> None:
     """With controls on, a shunt that regulates would switch itself back in."""
     for each in contingencies:
         if net.switched_shunts.enabled[list(each.switched_shunts)].any():

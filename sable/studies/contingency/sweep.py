@@ -84,9 +84,13 @@ class ContingencySweep:
         first = within // width
         return range(start, start + width), range(first, first + len(pairs) // width)
 
+    def shares_factors(self, scenarios: int) -> bool:
+        """Whether so many scenarios repay a call for each contingency."""
+        return scenarios >= max(_SHARING_SCENARIOS, _SHARING_ELEMENTS / self._elements)
+
     def calls(self, contingencies: range, scenarios: int) -> Iterator[range]:
         """The contingencies of each call."""
-        sharing = scenarios >= max(_SHARING_SCENARIOS, _SHARING_ELEMENTS / self._elements)
+        sharing = self.shares_factors(scenarios)
         for block in split(len(contingencies), 1 if sharing else max(1, self._size // scenarios)):
             # One that opens a tie or closes a branch needs a model of its own, and so its own call.
             numbers = contingencies[block.start : block.stop]

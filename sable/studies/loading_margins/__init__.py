@@ -41,7 +41,7 @@ from sable.studies.sources import (
     sliced,
 )
 
-_OUTLETS = Outlets("margins go to a .csv file or a folder", (".csv",), report_file="margins.csv")
+OUTLETS = Outlets("margins go to a .csv file or a folder", (".csv",), report_file="margins.csv")
 
 # A continuation keeps several vectors for each scenario, and takes some fifty solves' time.
 _POWER_FLOWS_IN_A_MARGIN = 8
@@ -137,7 +137,7 @@ class MarginStudy(Study[list[Part], MarginReport]):
 
 def margin_store(net: Network, running: RunOptions, scenarios: Any = None) -> Store:
     size = max(default_chunk_size(net) // _POWER_FLOWS_IN_A_MARGIN, 16)
-    return running.store(net, _OUTLETS, {"scenarios": scenarios}, size)
+    return running.store(net, OUTLETS, {"scenarios": scenarios}, size)
 
 
 @takes_options(MarginOptions, RunOptions, Options)

@@ -9,43 +9,87 @@ import numpy as np
 from sable.arguments import one_of, real_number
 from sable.arrays import Bools, Floats, Ints
 from sable.errors import InputError, some_of
-from sable.grid.criteria import BusBands, watched_buses, with_usual_band
+from sable.grid.criteria import BusBands, monitoring_of, watched_buses, with_usual_band
 from sable.grid.names import Names
 from sable.grid.network import Network
+from sable.margin import checked_limits
 from sable.options import option, takes_options
+from sable.scenarios.contingencies import Contingency
+from sable.scenarios.single_parts import SingleTrips
 from sable.solver import model_of
 from sable.solving.inputs import BUSBAR, Inputs
 from sable.solving.options import Options
 from sable.solving.power_flow import prepare
 from sable.solving.wirings import model_for
 from sable.store.parts import Part
+from sable.studies.chronology import in_order
+from sable.studies.contingency import (
+    N1Options,
+    chosen_contingencies,
+    load_columns,
+    refuse_regulating_shunts,
+)
+from sable.studies.contingency.sweep import ContingencySweep
+from sable.studies.contingency.violations import N1Criteria
 from sable.studies.loading_margins import (
+    OUTLETS,
     IgnoreExistingOption,
     MarginStudy,
     margin_store,
     one_scenario,
 )
+from sable.studies.loading_margins.hosting_report import Asked
+from sable.studies.loading_margins.hosting_search import Question
+from sable.studies.loading_margins.hosting_sweep import HostingSweep
 from sable.studies.loading_margins.report import MarginReport
-from sable.studies.options import RunOptions, split_options
+from sable.studies.options import (
+    ChronologicalOption,
+    FollowLoadOption,
+    MonitorAreasOption,
+    MonitorKvOption,
+    RunOptions,
+    VmChangeOption,
+    VmLimitsAfterOption,
+    split_options,
+)
 from sable.studies.run import Run, run
-from sable.studies.sources import ArraySource, arrays_hash
+from sable.studies.shared.rating import RatingOption
+from sable.studies.sources import ArraySource, arrays_hash, open_source
+
+_VmLimitsOption = Annotated[
+    Any,
+    option(
+        'stop at a voltage limit: a pair, None, or "case" (0.9 to 1.1 where it has none)',
+        flag=False,
+    ),
+]
+_MaxLoadingOption = Annotated[float | None, option("stop at this loading, or None", flag=False)]
 
 
 class CapacityOptions(NamedTuple):
     """The limits of `Solver.margin`, which here are on by default."""
 
-    vm_limits: Annotated[
-        Any,
-        option(
-            'stop at a voltage limit: a pair, None, or "case" (0.9 to 1.1 where it has none)',
-            flag=False,
-        ),
-    ] = "case"
-    max_loading: Annotated[float | None, option("stop at this loading, or None", flag=False)] = 1.0
+    vm_limits: _VmLimitsOption = "case"
+    max_loading: _MaxLoadingOption = 1.0
     ignore_existing: IgnoreExistingOption = False
 
 
-@takes_options(CapacityOptions, RunOptions, Options)
+class HostingOptions(NamedTuple):
+    """Those of `CapacityOptions`, and then those of an N-1 study."""
+
+    vm_limits: _VmLimitsOption = "case"
+    max_loading: _MaxLoadingOption = 1.0
+    ignore_existing: IgnoreExistingOption = False
+    rating: RatingOption = "A"
+    vm_limits_after: VmLimitsAfterOption = None
+    vm_change: VmChangeOption = None
+    monitor_areas: MonitorAreasOption = None
+    monitor_kv: MonitorKvOption = None
+    follow_load: FollowLoadOption = False
+    chronological: ChronologicalOption = None
+
+
+@takes_options(HostingOptions, RunOptions, Options)
 def hosting_capacity(
     net: Network,
     buses: Any = None,
@@ -53,30 +97,106 @@ def hosting_capacity(
     kind: str = "generation",
     power_factor: float = 1.0,
     scenario: Mapping[str, Any] | None = None,
+    scenarios: Any = None,
+    branches: Any = None,
+    generators: Any = None,
+    contingencies: Any = None,
     **options: Any,
 ) -> MarginReport:
     """The most active power that each bus can take by itself, while the slack makes up for it.
+
+    With scenarios, contingencies or a monitored part, the answer is a `HostingReport`.
 
     Args:
         buses: Their labels; by default every bus in service.
         kind: "generation" or "load".
         power_factor: Below 1 the plant or load draws reactive power; if negative it gives it.
         scenario: One scenario's inputs, as `Solver.solve` takes them; by default the case.
+        scenarios: Instead, any number of them, as for `solve`. The power must fit in each.
+        branches, generators, contingencies: The outages after which it must still fit, as for
+            `n1`; by default none. `contingencies="all"` takes out each branch and generator.
     """
-    own, running, solving = split_options(options, CapacityOptions)
+    own, running, solving = split_options(options, HostingOptions)
     executor = running.executor(net, solving, security=True)
+    if scenario is not None and scenarios is not None:
+        raise InputError("give either scenario or scenarios")
     inputs = one_scenario(executor.solver, scenario)
     columns: Ints = np.flatnonzero(watched_buses(net))
     if buses is not None:
         columns = _columns_of(net, "buses", buses)
-    power = _new_power(kind, power_factor)
-    question = f"hosting capacity for {kind}"
-    band = _usual_band(net, own, running)
-    study = _Hosting(
-        "hosting_capacity", question, net, own, unit=1.0, columns=columns, power=power, band=band
+    power, title = _new_power(kind, power_factor), f"hosting capacity for {kind}"
+    outages = _chosen_outages(net, own, branches, generators, contingencies)
+    if scenarios is None and own.follow_load:
+        raise InputError("follow_load needs scenarios")
+
+    if scenarios is None and not outages and not (own.monitor_areas or own.monitor_kv is not None):
+        limits = CapacityOptions(*own[: len(CapacityOptions._fields)])
+        band = _usual_band(net, limits, running)
+        study = _Hosting(
+            "hosting_capacity",
+            title,
+            net,
+            limits,
+            unit=1.0,
+            columns=columns,
+            power=power,
+            band=band,
+        )
+        source = ArraySource(net, inputs, labels=list(map(Names(net).bus, columns)))
+        return run(study, source, margin_store(net, running), executor)
+
+    if executor.options.controls:
+        refuse_regulating_shunts(net, outages)
+    band = (
+        with_usual_band(net) if isinstance(own.vm_limits, str) and own.vm_limits == "case" else None
     )
-    source = ArraySource(net, inputs, labels=list(map(Names(net).bus, columns)))
-    return run(study, source, margin_store(net, running), executor)
+    criteria = _criteria(net, own, band)
+    store = running.store(net, OUTLETS, {"scenarios": scenarios, "contingencies": contingencies})
+    given, controls = inputs if scenarios is None else scenarios, executor.options.controls
+    with open_source(
+        net, given, running.progress, follow_load=own.follow_load, controls=controls
+    ) as opened:
+        trips = SingleTrips(
+            net, outages, *load_columns(scenarios if scenario is None else scenario, opened.count)
+        )
+        sweep = ContingencySweep(net, outages, opened.count, store.chunk_size, trips)
+        question = Question(sweep, criteria, power, store.chunk_size)
+        asked = Asked(title, own, columns, question, scenarios is not None, band)
+        steps = in_order(opened, own.chronological, executor.solver, running)
+        return run(HostingSweep(asked), steps, store, executor)
+
+
+def _chosen_outages(
+    net: Network, own: HostingOptions, branches: Any, generators: Any, listed: Any
+) -> list[Contingency]:
+    if branches is None and generators is None and listed is None:
+        for name in ("rating", "vm_limits_after", "vm_change"):
+            if not np.array_equal(getattr(own, name), HostingOptions._field_defaults[name]):
+                raise InputError(f"{name} applies after a contingency, so it needs contingencies")
+        return []
+    is_all = isinstance(listed, str) and listed == "all"
+    return chosen_contingencies(net, branches, generators, None if is_all else listed)
+
+
+def _criteria(net: Network, own: HostingOptions, band: BusBands | None) -> N1Criteria:
+    """As in an N-1 study, but None lifts a kind of limit here, and "case" is the case's own."""
+    vm_limits, _ = checked_limits(net, band or own.vm_limits, own.max_loading)
+    if vm_limits is None:
+        vm_limits = BusBands(np.zeros(net.n_bus), np.zeros(net.n_bus))
+    as_n1 = N1Options(
+        rating=own.rating,
+        vm_limits=None if isinstance(vm_limits, str) else vm_limits,
+        vm_limits_after=own.vm_limits_after,
+        max_loading=1 if own.max_loading is None else own.max_loading,
+        vm_change=own.vm_change,
+    )
+    before, after, limits = as_n1.criteria(
+        net, monitoring_of(net, own.monitor_areas, own.monitor_kv)
+    )
+    if own.max_loading is None:
+        unlimited = np.full(net.n_branch, np.inf)
+        before, after = (each._replace(loading_limit=unlimited) for each in (before, after))
+    return N1Criteria(before, after, limits)
 
 
 def _usual_band(net: Network, own: CapacityOptions, running: RunOptions) -> BusBands | None:

@@ -181,7 +181,7 @@ class MarginReport(Reportable):
         of_value, of_power = ("λ", "added load") if self._is_margin else ("", "power")
         columns += [
             Column(of_value, self.value[rows], name="value", text=lambda x: _number(x, ".4f")),
-            Column(of_power, self.mw[rows], MW, "mw", text=_megawatts),
+            Column(of_power, self.mw[rows], MW, "mw", text=megawatts),
             Column("", self._status[rows], name="status", convert=lambda code: Status(code).name),
             Column("", self.limit[rows], name="limit"),
             Column("ended by", self.ended_by[rows], name="ended_by"),
@@ -200,7 +200,7 @@ class MarginReport(Reportable):
         return [*sentences, f"ended by {counts}"]
 
     def _amount(self, amount: float) -> str:
-        return f"λ = {amount:.4f}" if self._is_margin else f"{_megawatts(amount)} MW"
+        return f"λ = {amount:.4f}" if self._is_margin else f"{megawatts(amount)} MW"
 
     def _unchecked_machines(self) -> Iterator[str]:
         options = self.options
@@ -229,7 +229,7 @@ class MarginReport(Reportable):
         if (self.value > self._room).any():
             notes.append(
                 "The grid could carry more than the generators can give: their P limits allow "
-                f"{_megawatts(self._room * self.net.base_mva)} MW."
+                f"{megawatts(self._room * self.net.base_mva)} MW."
             )
         return notes
 
@@ -297,5 +297,5 @@ def _number(value: float, layout: str) -> str:
     return "no end" if value > 0 else "none"
 
 
-def _megawatts(value: float) -> str:
+def megawatts(value: float) -> str:
     return _number(value, ",.1f" if abs(value) >= 10 else ".3g")

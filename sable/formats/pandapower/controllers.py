@@ -13,6 +13,7 @@ from sable.grid.devices import Regulates
 from sable.grid.unmodelled import leave_out
 
 _TAPS, _SHUNT = ("DiscreteTapControl", "ContinuousTapControl"), "DiscreteShuntController"
+DER = "DERController"
 _EARLIER_NAMES = {
     "element": ("trafotable", "output_element"),
     "element_index": ("tid", "transformer_index", "shunt_index", "output_element_index"),
@@ -33,6 +34,10 @@ class Controller:
     def get(self, name: str, default: Any = None) -> Any:
         names = (name, *_EARLIER_NAMES.get(name, ()))
         return next((self.attributes[each] for each in names if each in self.attributes), default)
+
+    def is_one_of(self, *kinds: str) -> bool:
+        """A user's subclass is none of them, since it may do anything."""
+        return self.module.startswith("pandapower.") and self.kind in kinds
 
     @property
     def table(self) -> Any:
@@ -63,18 +68,24 @@ class ControlRequest(NamedTuple):
     level: float
 
 
-def read_controls(net: Any) -> list[ControlRequest]:
-    """`net` is checked, and has the user's indices."""
+def controllers_of(net: Any) -> Iterator[tuple[str, Controller, Any]]:
+    """Those in service, each with its name in messages and its level."""
     rows = net.controller[flags(net.controller, "in_service")]
     objects = rows.get("object", rows.get("controller", rows.index))  # its name before 2.2
     levels = rows.get("level", [0] * len(rows))
-    others = []
-    controls: dict[tuple[str, int], ControlRequest] = {}
     for index, given, level in zip(rows.index, objects, levels, strict=True):
         controller = given if isinstance(given, Controller) else _summary(given)
-        owner = f"{index} ({controller})"
-        is_pandapowers = controller.module.startswith("pandapower.")
-        if not is_pandapowers or controller.kind not in (*_TAPS, _SHUNT):
+        yield f"{index} ({controller})", controller, level
+
+
+def read_controls(net: Any) -> list[ControlRequest]:
+    """`net` is checked, and has the user's indices."""
+    others = []
+    controls: dict[tuple[str, int], ControlRequest] = {}
+    for owner, controller, level in controllers_of(net):
+        if controller.is_one_of(DER):  # `inverters` reads those.
+            continue
+        if not controller.is_one_of(*_TAPS, _SHUNT):
             others.append(owner)
             continue
         try:
@@ -86,7 +97,7 @@ def read_controls(net: Any) -> list[ControlRequest]:
             if first is not each:
                 remark(each.owner, f"it is not run where {first.owner} already acts")
     if others:
-        kinds = f"{', '.join(_TAPS)} and {_SHUNT}"
+        kinds = f"{', '.join(_TAPS)}, {_SHUNT} and {DER}"
         leave_out(f"controller {some_of(others)}: controllers other than {kinds} are not run")
     return list(controls.values())
 

@@ -15,6 +15,7 @@ from sable.formats.pandapower.devices import read_switched_shunts, read_tap_chan
 from sable.formats.pandapower.elements import BusElements, Injections, bus_demand
 from sable.formats.pandapower.generators import read_generators, unposed_loads
 from sable.formats.pandapower.injections import read_injections, single_parts
+from sable.formats.pandapower.inverters import with_inverters
 from sable.formats.pandapower.tables import (
     AT_ONE_BUS,
     LOAD_TABLES,
@@ -62,7 +63,7 @@ def _equipment(converted: Conversion, name: str) -> Equipment:
     elements = {"bus": _bus_elements(converted), **loads, **sources, **connections, **transformers}
     elements["xward"] = replace(xwards, row=connections["xward"].row, gen_row=xwards.row)
     elements["shunt"] = shunts
-    return Equipment(
+    equipment = Equipment(
         name,
         float(converted.source.sn_mva),  # The copy would fill in a default for a missing one.
         buses,
@@ -85,6 +86,9 @@ def _equipment(converted: Conversion, name: str) -> Equipment:
         dc_lines=_dc_lines(net, sources["dcline"].row),
         bus_parts=single_parts(loads, shunts),
     )
+    sgens = sources["sgen"]
+    assert isinstance(sgens, Injections)
+    return with_inverters(equipment, converted.source, sgens)
 
 
 def _dc_lines(net: Any, rows: Ints) -> DcLines:

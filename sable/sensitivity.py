@@ -12,10 +12,10 @@ from sable.grid.network import Network
 from sable.result import Result, point_of
 from sable.solver import Solver
 from sable.solving.derivatives import linearise
-from sable.solving.fields import OUTPUTS
-from sable.solving.inputs import DIFFERENTIABLE, INPUTS, counts_of
+from sable.solving.fields import FIELDS, OUTPUTS
+from sable.solving.inputs import DIFFERENTIABLE, INPUTS, axes_of
 
-_INPUTS = {name: INPUTS[name].item for name in DIFFERENTIABLE if not INPUTS[name].parts}
+_INPUTS = {name: INPUTS[name].item for name in DIFFERENTIABLE if name != "zip_load"}
 
 # Buses times right-hand sides in one call, which bounds the working memory.
 _PIECE_SIZE = 4_000_000
@@ -33,7 +33,7 @@ class Sensitivity:
     rows: Ints
     columns: Ints
     values: Floats
-    """(batch, len(rows), len(columns))"""
+    """(batch, len(rows), len(columns)), and for the inputs of curves a last axis of points."""
     result: Result
     """The solutions at which it holds."""
 
@@ -54,9 +54,9 @@ def sensitivities(
     Args:
         solver: Its options apply, and the derivatives hold for the final bus types.
         of: A field with a value for each bus, generator or branch.
-        wrt: Such an input.
+        wrt: Such an input, or one that holds the points of inverters' curves.
         rows: Which items of `of`, as bus labels or generator or branch rows; by default all.
-        columns: The same for `wrt`.
+        columns: The same for `wrt`. A curve goes by its row in `net.volt_var` or `net.volt_watt`.
         scenarios: The arguments of `Solver.solve`.
     """
     if not isinstance(solver, Solver):
@@ -65,6 +65,8 @@ def sensitivities(
     row_labels, row_items = _chosen(net, "rows", OUTPUTS[of], rows)
     column_labels, column_items = _chosen(net, "columns", _INPUTS[wrt], columns)
     result = solver.solve(**scenarios)
+    shape = INPUTS[wrt].shape(axes_of(net))
+    column_items = np.arange(np.prod(shape)).reshape(shape)[column_items].ravel()
     values = np.zeros((len(result), len(row_items), len(column_items)))
     with device_of(result.vm), np.errstate(all="ignore"):
         linearised = linearise(point_of(result))
@@ -75,12 +77,13 @@ def sensitivities(
             _fill(transposed, result, linearised.push, (wrt, column_items), (of, row_items))
     if OUTPUTS[of] == "bus":
         values[np.isnan(to_host(getattr(result, of))[:, row_items])] = np.nan
+    values = values.reshape(*values.shape[:2], len(column_labels), *shape[1:])
     return Sensitivity(of, wrt, row_labels, column_labels, point_of(result).blank(values), result)
 
 
 def _chosen(net: Network, argument: str, item: Any, given: Any) -> tuple[Ints, Ints]:
     """The labels of these items, and their columns in the field."""
-    at_buses, count = item == "bus", counts_of(net)[item]
+    at_buses, count = item == "bus", axes_of(net).get(item, 0)
     if given is None:
         return (net.bus_ids, np.arange(net.n_bus)) if at_buses else (np.arange(count),) * 2
     labels = np.array(given, ndmin=1)
@@ -103,11 +106,13 @@ def _fill(
 ) -> None:
     """Each `values[:, i]` is how the `probes` respond to a unit at the i-th of the `seeds`."""
     (seed, seeded), (probe, probed) = seeds, probes
-    count = counts_of(result.net)[str((OUTPUTS | _INPUTS)[seed])]
+    shape = (INPUTS[seed] if seed in INPUTS else FIELDS[seed]).shape(axes_of(result.net))
     step = max(1, _PIECE_SIZE // max(1, len(result) * result.net.n_bus))
     for done in range(0, len(seeded) if values.size else 0, step):
         items = seeded[done : done + step]
-        units = np.zeros((len(items), 1, count))
-        units[np.arange(len(items)), 0, items] = 1
+        units = np.zeros((len(items), 1, *shape))
+        units.reshape(len(items), -1)[np.arange(len(items)), items] = 1
         found = respond({seed: beside(result.vm, units)}, [probe])[probe]
-        values[:, done : done + step] = to_host(found).take(probed, axis=2).swapaxes(0, 1)
+        if found is not None:  # as for `curtailed` in a grid without inverters
+            flat = to_host(found).reshape(*found.shape[:2], -1)
+            values[:, done : done + step] = flat.take(probed, axis=2).swapaxes(0, 1)

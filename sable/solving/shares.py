@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sable.arrays import Bools, Floats, to_host
+from sable.grid.inverters import is_inverter
 from sable.grid.network import Network
 from sable.grid.plants import Plants
 from sable.grid.tables import GeneratorKind
@@ -75,6 +76,8 @@ class UnitRules:
             weight = sizes(gens, np.where(high < np.inf, high, abs(self._net.pd).sum() or 1.0))
         else:
             weight = options.distributed_slack[None]
+        if options.controls and self._net.inverters.n_rows:  # Their curves decide what they give.
+            weight = weight * ~is_inverter(self._net)
         if not options.p_limits and "pg_min" in inputs and "pg_max" in inputs:
             # A scenario can hold a unit at its schedule, even where limits do not count.
             weight = weight * ~((low == pg) & (high == pg) & (gens.pg_min < gens.pg_max))

@@ -7,6 +7,7 @@ pandapower's JSON keeps only the name of a Q model or an area, and for some a si
 import re
 from dataclasses import replace
 from functools import reduce
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -253,7 +254,7 @@ def _slices(x: Any, q: Any) -> tuple[Floats, Floats, Floats]:
     (x0, q0), (x1, q1) = corners, np.roll(corners, -1, axis=1)
     places = np.unique(x0)
     points = [(places[0], 0.0, 0.0)]
-    for left, right in zip(places, places[1:], strict=False):
+    for left, right in pairwise(places):
         spans = (np.minimum(x0, x1) <= left) & (np.maximum(x0, x1) >= right)
         if spans.sum() != 2:
             raise _NotHeld("its polygon allows several ranges of reactive power at once")

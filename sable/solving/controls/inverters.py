@@ -24,7 +24,8 @@ from sable.grid.network import Network
 from sable.grid.plants import Plants
 from sable.libraries import Dual, library, total
 from sable.physics import EPSILON
-from sable.solving.control import IteratingControl, PowerFlow
+from sable.solving.control import IteratingControl, PowerFlow, highest_floor
+from sable.solving.controls.dc_lines import ignoring
 from sable.solving.controls.inverter_law import (
     CURVES,
     Law,
@@ -37,17 +38,17 @@ from sable.solving.controls.inverter_law import (
 )
 from sable.solving.fallbacks import Attempts
 from sable.solving.inputs import CURVE_INPUTS, Inputs
-from sable.solving.model import Model, Setup
+from sable.solving.model import Model, OperatingPoint, Setup
 from sable.solving.options import Options
-from sable.solving.rows import blank_solution, continued, put_rows, take_each
+from sable.solving.rows import blank_solution, put_rows, take_each, unsolved
 from sable.solving.starts import Voltages
 from sable.solving.view import Field, Slope, View
-from sable.status import CONVERGED, Status
+from sable.status import Status
 
 INVERTERS = "inverters"
 
-_MOST_STEPS = 200
 _MOST_HALVINGS = 40
+_SOFTENING = 0.03, 0.03, 0.03, 0.0
 
 # The tangent must be this near to the law, as a share of `tol`.
 _TOLERANCE = 0.1
@@ -70,6 +71,8 @@ class InverterTables(NamedTuple):
     """To a flattened `zip_load`: the P and the Q that vary with Vm at each one's bus."""
     of_gens: Attachment
     """Each generator's inverter, or any if it is none."""
+    nominal: Array
+    """(1, n) ones"""
 
 
 class LocalPower(NamedTuple):
@@ -84,11 +87,28 @@ Tangents: TypeAlias = tuple[Array, LocalPower, LocalPower]
 """Voltages, and the active and the reactive power near them."""
 
 
+class _GridState(NamedTuple):
+    """What the inverters see and give. Active and reactive power both raise the voltage, so their
+    sum serves to judge a step."""
+
+    vm: Array
+    power: Array
+    surplus: Array
+    """How much of that the law would not give at this voltage."""
+
+
 class InverterState(NamedTuple):
     acts: Array
     """(1|B, n): it runs, and has not taken over from a slack."""
-    held: Tangents | None = None
-    """The voltages and tangents that one power flow holds. A solution has its own voltages."""
+    held: Any = None
+    """The `Tangents` that one power flow holds. A solution has its own voltages."""
+    given: Any = None
+    """With the rest, what the repeated power flows remember: here `_given`."""
+    reached: Any = None
+    last: Any = None
+    """The `_GridState` at the end of the last step, and at its start."""
+    errors: Array = None
+    """(1|B, 2) on the host: how far the last power flow was from the law, and the best before."""
 
 
 def _given(view: View, state: InverterState) -> Inputs:
@@ -104,12 +124,11 @@ def _given(view: View, state: InverterState) -> Inputs:
     return found | {"acts": state.acts}
 
 
-def _voltages(view: View, state: InverterState) -> Array:
+def _voltages(tables: InverterTables, state: InverterState, at_buses: Array | None) -> Array:
     """One that does not act stands at 1 per unit. So does any before a solve."""
-    tables = view.tables.controls[INVERTERS]
-    if view.vm is None:
-        return 0 * tables.rows.take(view.tables.case["pg"]) + 1
-    vm = tables.buses.take(view.vm)
+    if at_buses is None:
+        return tables.nominal
+    vm = tables.buses.take(at_buses)
     return library(vm).where(state.acts & (vm > 0), vm, 1)
 
 
@@ -132,9 +151,10 @@ def _tangents(law: Law, given: Mapping[str, Array], vm: Array) -> Tangents:
 
 def _held(view: View, state: InverterState) -> Tangents:
     if state.held is not None:
-        return state.held
-    law = view.tables.controls[INVERTERS].law
-    return _tangents(law, _given(view, state), _voltages(view, state))
+        held: Tangents = state.held
+        return held
+    tables = view.tables.controls[INVERTERS]
+    return _tangents(tables.law, _given(view, state), _voltages(tables, state, view.vm))
 
 
 def _power(part: int, view: View, state: InverterState, schedule: Array) -> Array:
@@ -171,7 +191,7 @@ def _curtailed(view: View) -> Array | None:
     if state is None:
         return None
     tables, given = view.tables.controls[INVERTERS], _given(view, state)
-    p = _outputs(tables.law, given, _voltages(view, state))[0]
+    p = _outputs(tables.law, given, _voltages(tables, state, view.vm))[0]
     return tables.rows.add((given["pg"] - p) * (state.acts & _has_power(given)))
 
 
@@ -183,7 +203,7 @@ def _has_power(given: Mapping[str, Array]) -> Array:
 def _effects(view: View, state: InverterState, varied: str) -> list[Slope]:
     """What a schedule or a curve's height does at unchanged voltages, for each inverter."""
     tables, given = view.tables.controls[INVERTERS], _given(view, state)
-    p, q = _outputs(tables.law, given, _voltages(view, state), varied)
+    p, q = _outputs(tables.law, given, _voltages(tables, state, view.vm), varied)
     acts = state.acts * library(view.vm).ones_like(value_of(p))
     dp, dq = slope_of(p) * acts, slope_of(q) * acts
     lost = (float(varied == "pg") * acts - dp) * _has_power(given)
@@ -199,10 +219,12 @@ def _effects(view: View, state: InverterState, varied: str) -> list[Slope]:
 def _schedule_slopes(
     name: str, view: View, state: InverterState, slopes: list[Slope]
 ) -> list[Slope]:
-    rows = view.tables.controls[INVERTERS].rows
-    is_plain = rows.add(state.acts * 1.0) == 0
-    own = [each._replace(reads=rows) for each in _effects(view, state, name)]
-    return [*(each.times(is_plain) for each in slopes), *own]
+    """The weights are by generator, as the controls that amend them next expect."""
+    rows, own = view.tables.controls[INVERTERS].rows, []
+    for each in _effects(view, state, name):
+        writes = view.tables.at_generators if each.other in ("p", "q") else None
+        own.append(Slope(each.other, rows.add(each.weight), writes=writes))
+    return [*ignoring(slopes, rows, state.acts), *own]
 
 
 class _OverPoints(NamedTuple):
@@ -219,10 +241,11 @@ class _OverPoints(NamedTuple):
 
 def _point_slopes(name: str, view: View, state: InverterState, none: list[Slope]) -> list[Slope]:
     """Moving a point to the right lowers the curve by its slope."""
-    law, curve = view.tables.controls[INVERTERS].law, name.rpartition("_")[0]
+    tables, curve = view.tables.controls[INVERTERS], name.rpartition("_")[0]
+    law = tables.law
     if curve not in law.members:
         return none
-    members, given, vm = law.members[curve], _given(view, state), _voltages(view, state)
+    members, given, vm = law.members[curve], _given(view, state), _voltages(tables, state, view.vm)
     weights = point_weights(members.take(given[f"{curve}_vm"]), vm)
     if name not in CURVES.values():
         weights = weights * -curve_height(law, curve, given, Dual(vm, 1.0)).slope[:, None]
@@ -248,6 +271,7 @@ class InverterCurves(IteratingControl[InverterState]):
     name = INVERTERS
     state_type = InverterState
     tables: InverterTables
+    most_repeats = 200
     changes: ClassVar = {
         "pg": partial(_power, 0),
         "qg": partial(_power, 1),
@@ -286,6 +310,7 @@ class InverterCurves(IteratingControl[InverterState]):
                 attached(4 * buses + 1, 4 * net.n_bus),
             ),
             of_gens=attached(of_gens, len(rows)),
+            nominal=np.ones((1, len(rows))),
         )
 
     @classmethod
@@ -304,9 +329,42 @@ class InverterCurves(IteratingControl[InverterState]):
             message = "inverter curves act only with controls=True, so these keep their schedule"
             warn(f"{message}: {names}", CaseWarning)
 
+    def explain(self, point: OperatingPoint, state: InverterState) -> str:
+        if not (point.solution.status == Status.UNSETTLED).any():
+            return ""
+        return "inverters may find no rest on a curve that rises, or is all but vertical"
+
     def start(self, model: Model, setup: Setup) -> InverterState:
         rows, roles = model.tables_at(setup.like).controls[INVERTERS].rows, setup.roles
         return InverterState(rows.take(roles.running) > rows.take(roles.regulating))
+
+    def assume(
+        self, model: Model, setup: Setup, state: InverterState, start: Voltages
+    ) -> InverterState:
+        view = setup.view(model, vm=beside(setup.like, start.vm))
+        errors = np.full((1, 2), np.inf)
+        return state._replace(held=_held(view, state), given=_given(view, state), errors=errors)
+
+    def compare(
+        self, point: OperatingPoint, state: InverterState, tol: float
+    ) -> tuple[InverterState, Array]:
+        tables = point.model.tables_at(point.solution.vm).controls[INVERTERS]
+        wanted = _tangents(tables.law, state.given, _voltages(tables, state, point.solution.vm))
+        reached, error = _compared(state.held, wanted)
+        errors = np.stack(np.broadcast_arrays(error, state.errors.min(axis=1)), axis=1)
+        state = state._replace(held=wanted, reached=reached, last=state.reached, errors=errors)
+        return state, error > _TOLERANCE * max(tol, point.model.once(highest_floor))
+
+    def corrected(
+        self, point: OperatingPoint, state: InverterState, attempts: Attempts
+    ) -> InverterState:
+        # A step that halves the least error so far is taken whole, as such steps cannot cycle.
+        rows = np.flatnonzero(state.errors[:, 0] > state.errors[:, 1] / 2)
+        if len(rows):
+            law = point.model.tables_at(point.solution.vm).controls[INVERTERS].law
+            shorter = _cut_back(law, *take_each((state.given, state.last, state.reached), rows))
+            put_rows(_varying(state.reached, state.held), rows, _varying(*shorter))
+        return state._replace(last=None)
 
     def iterate(
         self,
@@ -317,61 +375,34 @@ class InverterCurves(IteratingControl[InverterState]):
         common: bool,
         attempts: Attempts,
     ) -> Solution:
+        inner = partial(_with_softer_slopes, inner)
         at_once = max(_FEWEST_ROWS, _NUMBERS_AT_ONCE // model.net.n_gen)
         if on_device(setup.like) or setup.size < 2 * at_once:
-            return _settled(inner, model, setup, start, common, attempts)
+            return super().iterate(inner, model, setup, start, common, attempts)
         solution = blank_solution(model.grid, setup.size, setup.like)
         for rows in np.array_split(np.arange(setup.size), setup.size // at_once):
             part = setup.take(rows), take_each(start, rows)
-            put_rows(solution, rows, _settled(inner, model, *part, common, attempts))
+            put_rows(solution, rows, super().iterate(inner, model, *part, common, attempts))
         return solution
 
 
-def _settled(
+def _with_softer_slopes(
     inner: PowerFlow, model: Model, setup: Setup, start: Voltages, common: bool, attempts: Attempts
 ) -> Solution:
-    tolerance = _TOLERANCE * max(attempts.method.tol, attempts.grid.rounding_floor().max())
-    view, state = setup.view(model, vm=beside(setup.like, start.vm)), setup.states[INVERTERS]
-    law, given = view.tables.controls[INVERTERS].law, _given(view, state)
-    held = _tangents(law, given, _voltages(view, state))
-    part = setup.with_state(INVERTERS, state._replace(held=held))
-    solution = again = inner(model, part, start, common, attempts)
-    rows, last = np.arange(setup.size), None
-    least_error = np.full(setup.size, np.inf)
-    for _ in range(_MOST_STEPS):
-        vm = _voltages(view._replace(vm=again.vm), InverterState(given["acts"]))
-        wanted = _tangents(law, given, vm)
-        reached, error = _compared(held, wanted)
-        going = np.flatnonzero((again.status == CONVERGED) & (error > tolerance))
-        if not len(going):
-            return solution
-        held = wanted
-        if len(going) < len(rows):
-            rows, error = rows[going], error[going]
-            given, held, reached, last = take_each((given, held, reached, last), going)
-        # A step that halves the least error so far is taken whole, as such steps cannot cycle.
-        doubted = np.flatnonzero(error > least_error[rows] / 2)
-        least_error[rows] = np.minimum(least_error[rows], error)
-        if len(doubted):
-            shorter = _cut_back(law, *take_each((given, last, reached), doubted))
-            put_rows(_varying(reached, held), doubted, _varying(*shorter))
-        last = reached
-        part = setup if len(rows) == setup.size else setup.take(rows)
-        part = part.with_state(INVERTERS, InverterState(given["acts"], held))
-        again = inner(model, part, Voltages.of(solution, rows), False, attempts)
-        put_rows(solution, rows, continued(again, solution, rows))
-    solution.status[rows[solution.status[rows] == CONVERGED]] = Status.UNSETTLED
+    """A steep tangent holds its voltage with any power, which may leave a repeat without solution.
+
+    Such scenarios try again with gentler tangents, which are written into the setup's state.
+    """
+    solution, state = inner(model, setup, start, common, attempts), setup.states[INVERTERS]
+    for factor in _SOFTENING if state.reached is not None else ():
+        rows = np.flatnonzero(unsolved(solution))
+        if not len(rows):
+            break
+        slopes = [each.slope for each in state.held[1:] if each.slope is not None]
+        put_rows(slopes, rows, [factor * take_each(slope, rows) for slope in slopes])
+        again = inner(model, setup.take(rows), take_each(start, rows), False, attempts)
+        put_rows(solution, rows, again)
     return solution
-
-
-class _GridState(NamedTuple):
-    """What the inverters see and give. Active and reactive power both raise the voltage, so their
-    sum serves to judge a step."""
-
-    vm: Array
-    power: Array
-    surplus: Array
-    """How much of that the law would not give at this voltage."""
 
 
 def _compared(held: Tangents, wanted: Tangents) -> tuple[_GridState, Floats]:

@@ -10,6 +10,7 @@ from sable.grid.criteria import MARGIN, Band
 from sable.grid.network import Network
 from sable.grid.tables import GeneratorKind
 from sable.result import Result, point_of
+from sable.solving.controls.inverters import INVERTERS
 from sable.solving.fields import active_power, reactive_power
 from sable.solving.folding import FoldedPoint
 from sable.solving.inputs import ACTIVE_LIMITS
@@ -188,7 +189,7 @@ def generator_outputs(result: Result) -> tuple[Floats, Floats]:
         return result.pg, result.qg
     view = point.view()
     roles, plants = view.roles, view.tables.plants
-    if any(len(table) > 1 for table in roles):
+    if any(len(table) > 1 for table in roles) or view.state(INVERTERS) is not None:
         return result.pg, result.qg
     zero, one = np.zeros((1, len(plants.bus))), np.ones((1, len(plants.bus)))
     at_zero, at_one = (view._replace(extra_p=each, extra_q=each) for each in (zero, one))

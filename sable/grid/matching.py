@@ -5,7 +5,7 @@ whatever tells it from its neighbours there. What stays in doubt is marked, and 
 """
 
 from collections import Counter, defaultdict
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -46,7 +46,7 @@ class Matching(NamedTuple):
     rows: dict[str, Rows]
     """For "bus", "branch" and "generator"."""
     buses_by: str
-    """The label that the buses were matched by: "id", "number" or "name"."""
+    """What the buses were matched by, such as "id", "number" or "name"."""
 
     @property
     def is_reversed(self) -> Bools:
@@ -60,7 +60,7 @@ def match(after: Network, before: Network) -> Matching:
     """Raises `InputError` unless they are two states of one grid."""
     nets = after, before
     by, buses = max(
-        ((by, _match_buses(nets, by)) for by in ("id", "number", "name") if _can_use(nets, by)),
+        ((by, _match_buses(nets, by)) for by in _ways(after, before)),
         key=lambda found: _shared_branches(nets, found[1]),
     )
     places = _places(buses)
@@ -71,7 +71,7 @@ def match(after: Network, before: Network) -> Matching:
         "branch": _match_elements(*(_branches(*side) for side in sides), trusts_ids=trusts_ids),
         "generator": _match_elements(*(_units(*side) for side in sides), trusts_ids=trusts_ids),
     }
-    matching = Matching(after, before, rows, by)
+    matching = Matching(after, before, rows, " and ".join(dict.fromkeys(by)))
     _check_related(matching)
     return matching
 
@@ -138,19 +138,23 @@ class _Pairing:
         return [sides for sides in groups.values() if all(sides)]
 
 
-def _can_use(nets: Sequence[Network], by: str) -> bool:
-    """A source with text ids has no numbers of its own: Sable counts its buses, row by row."""
-    has_ids = all((net.buses.text_id != "").any() for net in nets)
-    if by == "name":
-        return any((net.buses.name != "").any() for net in nets)
-    if by == "id":
-        return has_ids
-    return not (has_ids and nets[0].source_format == nets[1].source_format)
+def _ways(after: Network, before: Network) -> Iterator[tuple[str, str]]:
+    """The labels that the buses of each might be matched by, the most trustworthy first."""
+    has_ids = all((net.buses.text_id != "").any() for net in (after, before))
+    if has_ids:
+        yield "id", "id"
+    # A source with text ids has no numbers of its own: Sable counts its buses, row by row.
+    if not (has_ids and after.source_format == before.source_format):
+        yield "number", "number"
+    yield "name", "name"
+    # Converters often keep a bus's number only as its name.
+    if after.source_format != before.source_format:
+        yield from (("name", "number"), ("number", "name"))
 
 
-def _match_buses(nets: Sequence[Network], by: str) -> Rows:
+def _match_buses(nets: Sequence[Network], by: tuple[str, str]) -> Rows:
     pairing = _Pairing(*(range(net.n_bus) for net in nets))
-    pairing.by(*(_bus_labels(net, by) for net in nets))
+    pairing.by(*map(_bus_labels, nets, by))
     if all((net.bus_ids >= 0).all() for net in nets):
         return pairing.rows()
 

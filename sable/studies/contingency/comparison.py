@@ -86,13 +86,19 @@ def monitored_before(matching: Matching, monitoring: Monitoring) -> Monitoring:
     return Monitoring.of_buses(before, np.where(columns < 0, own, after[columns]), *monitoring[2:])
 
 
-def options_before(matching: Matching, keywords: Mapping[str, Any]) -> Options:
-    """ "auto" means for each grid what it means in a study of that grid alone."""
-    weights = keywords.get("distributed_slack")
-    if np.ndim(weights) == 1:
-        rows = matching.rows["generator"].in_after
-        keywords = {**keywords, "distributed_slack": np.append(np.asarray(weights), 0)[rows]}
-    return solver_options(matching.before, keywords, security=True)
+def options_before(matching: Matching, keywords: Mapping[str, Any], after: Options) -> Options:
+    """Those of the grid after the change, or another format's defaults would look like an impact.
+
+    Only weights that follow from a rule, such as "pmax", are worked out for each grid.
+    """
+    if after.distributed_slack is None:
+        return after
+    weights = None
+    if np.ndim(keywords.get("distributed_slack")) == 0:
+        weights = solver_options(matching.before, keywords, security=True).distributed_slack
+    if weights is None:
+        weights = np.append(after.distributed_slack, 0)[matching.rows["generator"].in_after]
+    return after._replace(distributed_slack=weights)
 
 
 def single_loads(matching: Matching, trips: SingleTrips, columns: Mapping[str, Floats]) -> Any:

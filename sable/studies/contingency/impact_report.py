@@ -11,7 +11,6 @@ from sable.grid.ratings import is_rated
 from sable.reports import plots
 from sable.reports.plots import fitted
 from sable.reports.words import counted, listed, percent, sentence
-from sable.solving.reporting import describe_options
 from sable.store.parts import Records, records_of
 from sable.studies.contingency.comparison import Comparison, doubts
 from sable.studies.contingency.findings import N1Findings, contingency_title
@@ -126,12 +125,11 @@ class Impact:
     def notes(self) -> list[str]:
         """What may make the comparison say something other than what was meant."""
         notes = [*self._remarks, doubts(self.matching)]
-        own, earlier = (
-            describe_options(each) for each in (self._report.base.options, self.options)
-        )
-        if own != earlier:
+        formats = self._report.net.source_format, self.before.source_format
+        if formats[0] != formats[1] and len(self.found):
             notes.append(
-                f"the grid before the change is solved with {earlier}, unlike that after it"
+                f"the grids were read as {listed(formats)}, so whatever only one of those formats "
+                "can hold is part of the change"
             )
         rows = self.matching.rows["branch"].in_before
         own, earlier = (np.isfinite(net.end_limits).any(axis=1) for net in self.matching[:2])

@@ -68,6 +68,14 @@ def test_n1_gives_the_same_bits_as_in_one_process(net, client):
     assert_same_report(there, studies.n1(net, **options))
 
 
+def test_a_comparison_gives_the_same_bits_as_in_one_process(net, client):
+    after = net.added(gens={"bus": 13, "pg": 0.5})
+    options = {"against": net, "branches": [6, 9, 12], "chunk_size": 2}
+    there = studies.n1(after, studies.Samples(5), client=client, **options)
+    assert len(there.impact)
+    assert_same_report(there, studies.n1(after, studies.Samples(5), **options))
+
+
 def test_margins_give_the_same_bits_as_in_one_process(net, client):
     for study, options in (
         (studies.margins, {"scenarios": studies.Samples(5), "chunk_size": 2}),

@@ -27,7 +27,9 @@ MOST_RATIO = 2.2
 MEMORY_SCENARIOS = (8192, 32768)
 
 
-def arguments_of(name: str, scenarios: int | None, drawn: int | None) -> tuple[dict[str, Any], sable.Network]:
+def arguments_of(
+    name: str, scenarios: int | None, drawn: int | None
+) -> tuple[dict[str, Any], sable.Network]:
     """Those of the N-1 of the changed grid, and the grid before."""
     warnings.simplefilter("ignore", sable.SableWarning)
     before = sable.load(name)
@@ -39,7 +41,13 @@ def arguments_of(name: str, scenarios: int | None, drawn: int | None) -> tuple[d
     )
     rows = drawn and np.random.default_rng(0).choice(before.n_branch, drawn, replace=False)
     samples = scenarios and studies.Samples(scenarios)
-    return {"net": after, "scenarios": samples, "branches": rows, "threads": 1, "progress": False}, before
+    return {
+        "net": after,
+        "scenarios": samples,
+        "branches": rows,
+        "threads": 1,
+        "progress": False,
+    }, before
 
 
 def ratio(run: str, rounds: int) -> dict[str, float]:
@@ -51,7 +59,12 @@ def ratio(run: str, rounds: int) -> dict[str, float]:
             report = studies.n1(**given, against=against)
             times.append(time.process_time() - began)
     alone, compared = (statistics.median(times[1:]) for times in seconds.values())
-    return {"n1_s": alone, "ratio": compared / alone, "target": MOST_RATIO, "records": len(report.impact)}
+    return {
+        "n1_s": alone,
+        "ratio": compared / alone,
+        "target": MOST_RATIO,
+        "records": len(report.impact),
+    }
 
 
 def peak_mib(scenarios: int, compares: bool) -> float:
@@ -65,7 +78,9 @@ def memory() -> dict[str, float]:
     for scenarios in MEMORY_SCENARIOS:
         for name, compares in (("n1", False), ("comparison", True)):
             with multiprocessing.get_context("spawn").Pool(1) as pool:
-                figures[f"{name}, {scenarios} scenarios"] = pool.apply(peak_mib, (scenarios, compares))
+                figures[f"{name}, {scenarios} scenarios"] = pool.apply(
+                    peak_mib, (scenarios, compares)
+                )
     return figures
 
 

@@ -16,6 +16,10 @@ from tests.controlled import controlled, loads
 from tests.grids import UNLIMITED, solve_quietly
 from tests.reading import openloadflow, psse
 
+pytestmark = pytest.mark.filterwarnings(
+    "ignore::DeprecationWarning", "ignore::sable.ConvergenceWarning"
+)
+
 AMPERES, LOW, HIGH = 350.0, 1.02, 1.08
 
 
@@ -24,10 +28,21 @@ def ieee14(is_changed):
     network = pp.network.create_ieee14()
     if is_changed:
         network.remove_elements("L2-4-1")
-        unit = {"target_p": 70, "target_q": 0, "min_p": 0, "max_p": 99, "voltage_regulator_on": False}
+        unit = {
+            "target_p": 70,
+            "target_q": 0,
+            "min_p": 0,
+            "max_p": 99,
+            "voltage_regulator_on": False,
+        }
         network.create_generators(id="SOLAR", voltage_level_id="VL14", bus_id="B14", **unit)
     for line in network.get_lines().index:
-        limit = {"name": "permanent", "type": "CURRENT", "value": AMPERES, "acceptable_duration": -1}
+        limit = {
+            "name": "permanent",
+            "type": "CURRENT",
+            "value": AMPERES,
+            "acceptable_duration": -1,
+        }
         network.create_operational_limits(element_id=line, side="ONE", **limit)
     return network
 
@@ -55,6 +70,8 @@ def test_the_impact_is_what_openloadflow_finds():
             value, excess = now.get(name, (np.nan, -1))
             if max(excess, was) > 1e-6 and abs(excess - was) > 1e-4:
                 effect = "relieved" if excess < was else "worsened" if was > 0 else "caused"
+                if min(value, earlier) < LOW < HIGH < max(value, earlier) and name[0] == "B":
+                    effect = "caused"  # It passes the other limit now.
                 if line != "L2-4-1" or effect == "relieved":
                     expected[line, name, effect] = earlier, value
 
@@ -97,7 +114,7 @@ def test_circuit_ids_tell_equal_circuits_apart(tmp_path):
 def test_a_pandapower_net_matches_its_matpower_case_by_name_and_number():
     net, case = sable.load(pandapower.networks.case14()), sable.load("case14")
     report = studies.n1(net, against=case, branches=[3, 15], vm_limits=(1.03, 1.05), **UNLIMITED)
-    assert len(report.voltage_violations)
+    assert len(report.base_voltage_violations)
     assert report.impact.tolist() == []
     assert report.to_dict()["against"]["buses_matched_by"] == "name and number"
 
@@ -107,10 +124,19 @@ def test_each_grid_keeps_its_own_taps_through_time_and_through_a_resume():
     before, levels = controlled(continuous=False), np.array([0.9, 1.3, 1.1, 0.4, 0.7, 0.9])
     after = before.added(loads={"bus": before.bus_ids[-1], "pd": 0.1, "qd": 0.05})
     hours = pandas.date_range("2030-01-01", periods=len(levels), freq="h")
-    series, options = pandas.DataFrame({"time": hours, "load_scale": levels}), {"controls": True, **UNLIMITED}
+    series, options = (
+        pandas.DataFrame({"time": hours, "load_scale": levels}),
+        {"controls": True, **UNLIMITED},
+    )
 
     def impact():
-        further = {"branches": [0], "vm_limits": (1.3, 1.4), "chunk_size": 2, "out": "run", "resume": True}
+        further = {
+            "branches": [0],
+            "vm_limits": (1.3, 1.4),
+            "chunk_size": 2,
+            "out": "run",
+            "resume": True,
+        }
         return studies.n1(after, series, against=before, **further, **options).impact
 
     whole = impact()
@@ -118,7 +144,9 @@ def test_each_grid_keeps_its_own_taps_through_time_and_through_a_resume():
     pd, qd = loads(levels)
     places = intact["scenario"], before.bus_index(intact["bus"])
     solver = sable.Solver(before, **options)
-    in_order, apart = (solve_quietly(solver, pd=pd, qd=qd, chronological=k).vm for k in (True, False))
+    in_order, apart = (
+        solve_quietly(solver, pd=pd, qd=qd, chronological=k).vm for k in (True, False)
+    )
     assert_allclose(intact["before"], in_order[places], atol=1e-7)
     assert abs(in_order - apart)[places].max() > 1e-3
     sorted(Path("run/_partial").iterdir())[1].unlink()

@@ -70,10 +70,10 @@ def test_n1_gives_the_same_bits_as_in_one_process(net, client):
 
 def test_a_comparison_gives_the_same_bits_as_in_one_process(net, client):
     after = net.added(gens={"bus": 13, "pg": 0.5})
-    options = {"against": net, "branches": [6, 9, 12], "chunk_size": 2}
-    there = studies.n1(after, studies.Samples(5), client=client, **options)
+    options = {"against": net, "branches": [6, 9, 12], "chunk_size": 5}
+    there = studies.n1(after, studies.Samples(11), client=client, **options)
     assert len(there.impact)
-    assert_same_report(there, studies.n1(after, studies.Samples(5), **options))
+    assert_same_report(there, studies.n1(after, studies.Samples(11), **options))
 
 
 def test_margins_give_the_same_bits_as_in_one_process(net, client):

@@ -86,11 +86,12 @@ def monitored_before(matching: Matching, monitoring: Monitoring) -> Monitoring:
     return Monitoring.of_buses(before, np.where(columns < 0, own, after[columns]), *monitoring[2:])
 
 
-def options_before(matching: Matching, keywords: Mapping[str, Any], after: Options) -> Options:
+def options_before(matching: Matching, keywords: Mapping[str, Any]) -> Options:
     """Those of the grid after the change, or another format's defaults would look like an impact.
 
     Only weights that follow from a rule, such as "pmax", are worked out for each grid.
     """
+    after = solver_options(matching.after, keywords, security=True)
     if after.distributed_slack is None:
         return after
     weights = None

@@ -60,6 +60,8 @@ class _Side(NamedTuple):
     limit: Floats
     is_known: Bools
     """(C, S)"""
+    opposite: Floats | None = None
+    """The limit on the other side, if there is one."""
 
     def beyond(self, sign: int) -> Bools:
         """(C, n): whether it is above its limit in some scenario, or with -1 below."""
@@ -97,8 +99,8 @@ class Judged(NamedTuple):
         is_known, none = is_solved & has_base, np.zeros(1)
         found = {
             ("loading", 1): _Side(loading, criteria.loading_limit, is_known),
-            ("vm", 1): _Side(vm, criteria.vm_max, is_known),
-            ("vm", -1): _Side(vm, criteria.vm_min, is_known),
+            ("vm", 1): _Side(vm, criteria.vm_max, is_known, criteria.vm_min),
+            ("vm", -1): _Side(vm, criteria.vm_min, is_known, criteria.vm_max),
             ("lost_load", 1): _Side(lost_load * base_ratio, none, is_known),
             ("unsolved", 1): _Side(1.0 * ~is_solved[..., None], none, has_base),
         }
@@ -157,6 +159,8 @@ def _changes(after: _Side, before: _Side, rows: Rows, sign: int) -> Records:
         rise = excess - earlier_excess
     # A bus that has lost its supply has no voltage, and that is no relief.
     is_seen = is_known & (is_gone[:, None] | ~np.isnan(now))
+    if after.opposite is not None:  # Nor is it one to go from too low to too high.
+        is_seen &= ~(sign * (after.opposite[np.where(is_gone, 0, element), None] - now) > MARGIN)
     effects = {
         CAUSED: breaks & was_known & ~broke & ~(rise <= MARGIN),
         WORSENED: breaks & broke & (rise > LEAST_IMPACT),

@@ -80,6 +80,10 @@ def test_margins_give_the_same_bits_as_in_one_process(net, client):
     for study, options in (
         (studies.margins, {"scenarios": studies.Samples(5), "chunk_size": 2}),
         (studies.hosting_capacity, {"buses": [3, 4, 13], "chunk_size": 2}),
+        (
+            studies.hosting_capacity,
+            {"buses": [9], "scenarios": studies.Samples(3), "branches": [2, 4], "chunk_size": 2},
+        ),
         (studies.transfer_capability, {"from_buses": [2], "to_buses": [13]}),
     ):
         computed = client.cluster.scheduler.n_tasks

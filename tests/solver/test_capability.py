@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 import sable
 from sable import studies
 from sable.grid.capability import listed_points
+from sable.solving.control import IteratingControl
 from tests.solver.regulated import regulated_net
 
 pytestmark = pytest.mark.filterwarnings("ignore::sable.CaseWarning", "ignore:.*torch.jit.script")
@@ -136,3 +137,12 @@ def test_edited_limits_replace_the_curve():
     net = feeder(3.0).edited(qg_max=[9.99, 0.15])
     result = sable.Solver(net, q_limits="reversible").solve(pg=[0, 2.5], qd=[0, 0.2])
     assert result.qg[0, 1] == pytest.approx(0.15)
+
+
+def test_a_scenario_that_runs_out_of_repeats_is_unsettled(monkeypatch):
+    net = curved_net()
+    solver = sable.Solver(net, **SHARED)
+    assert solver.solve(**loads(net)).converged.all()
+    monkeypatch.setattr(IteratingControl, "most_repeats", 0)
+    with pytest.warns(sable.ConvergenceWarning):
+        assert sable.Status.UNSETTLED in solver.solve(**loads(net)).status

@@ -14,6 +14,8 @@ from sable.backends.cpu.lanes import split
 from sable.backends.cpu.tiles import Tile
 from sable.solving import solve as driver
 from tests.grids import bridges, scenarios
+from tests.solver.regulated import with_compensator
+from tests.solver.test_capability import SHARED, curved_net
 
 pytestmark = pytest.mark.filterwarnings("ignore::sable.SableWarning")
 RULES = [True, "reversible"]
@@ -64,6 +66,17 @@ def test_it_limits_the_same_buses_in_fewer_steps(rule, variant, handed_over):
     assert_same_state(found, wanted)
     assert len(np.unique(found.q_limited, axis=0)) > 50
     assert found.iterations.sum() < wanted.iterations.sum()
+
+
+@pytest.mark.parametrize("kind", ["curves", "SVC"])
+def test_it_guesses_the_limited_plants_where_limits_follow_the_solution(kind, handed_over):
+    net = curved_net(remote=True) if kind == "curves" else with_compensator(kind, remote=False)
+    rng = np.random.default_rng(0)
+    pd, qd = (np.outer(rng.uniform(0.3, 1.6, 300), load) for load in (net.pd, net.qd))
+    found = sable.Solver(net, **SHARED).solve(pd, qd)
+    assert not handed_over
+    assert len(np.unique(found.q_limited, axis=0)) > 3
+    assert_same_state(found, in_rounds(net, **SHARED).solve(pd, qd))
 
 
 @pytest.fixture

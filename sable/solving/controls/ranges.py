@@ -23,6 +23,8 @@ REACTIVE_LIMITS = "reactive_limits"
 
 BY_POWER_OF_VM = (GeneratorKind.STATCOM, GeneratorKind.SVC)
 
+_SET_POINTS = {"vg", "set_point"}
+
 
 class ReactiveState(NamedTuple):
     """The state of the reactive limits, each (B, n_plant)."""
@@ -270,7 +272,11 @@ def above_set_point(
 
     While others hold it, a limited plant counts instead how much its own is above its share's.
     """
-    set_point = to_host(take_rows(schedule_of(model, setup).set_point, rows))
+    # The other controls change only the powers of the schedule, which are dear to work out.
+    started = model.started(setup.states)
+    states = {each.name: state for each, state in started if each.changes.keys() & _SET_POINTS}
+    set_point = schedule_of(model, setup._replace(states=states)).set_point
+    set_point = to_host(take_rows(set_point, rows))
     above: Floats = _at_buses(solution, rows, model.plants.bus) - set_point
     regulation = regulation_in(model, setup)
     if regulation is None:

@@ -76,6 +76,16 @@ def find_consistent_sides(
     return reached
 
 
+def confirm_sides(
+    model: Model, setup: Setup, ranges: Ranges, near: Solution, side: Ints
+) -> tuple[Solution, Ints]:
+    """From a solution and sides that are nearly right. Where switching fails it is UNSETTLED."""
+    search = _Search(model, setup, ranges)
+    reached = search.solve(_Reached(near, side), np.arange(setup.size), side)
+    reached.solution.status[~search.switch(reached, retreats=0)] = Status.UNSETTLED
+    return reached
+
+
 class _Reached(NamedTuple):
     """Some scenarios in the middle of the search."""
 

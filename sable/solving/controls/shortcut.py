@@ -2,6 +2,10 @@
 
 Reversible limits end in the same consistent state wherever they begin. Most scenarios limit nearly
 the plants that the base case limits, so they begin with those, and at its voltages.
+
+The backend knows only fixed limits and fixed injections. Where a control has others, such as a
+converter or a capability curve, it is given their likely values. Its answer is then only a guess
+of the limited plants, which spares all rounds but the last.
 """
 
 from typing import NamedTuple
@@ -12,19 +16,27 @@ from sable import physics
 from sable.arrays import Bools, Ints, namespace, to_host
 from sable.backends.seam import PlantLimits, Solution
 from sable.grid.tables import BusKind
-from sable.solving.control import loops_of
+from sable.solving.control import IteratingControl, loops_of
 from sable.solving.controls.base_case import base_case, base_point
-from sable.solving.controls.ranges import REACTIVE_LIMITS, ReactiveState, ranges_of, without_support
+from sable.solving.controls.capability import CAPABILITY, plant_limits
+from sable.solving.controls.ranges import (
+    REACTIVE_LIMITS,
+    ReactiveState,
+    ranges_and_sides,
+    ranges_of,
+    without_support,
+)
 from sable.solving.controls.regulation import (
     RemoteRegulation,
     is_regulated,
     regulation_in,
     with_regulation,
 )
+from sable.solving.controls.reversible import confirm_sides
 from sable.solving.model import Constant, Model, OperatingPoint, Setup
 from sable.solving.plausibility import SOUND, KnownPoint, check, screen_around
 from sable.solving.power_flow import batch_of, fitted_start, prepare
-from sable.solving.rows import put_rows, take_each
+from sable.solving.rows import copy_rows, put_rows, take_each
 from sable.solving.starts import Voltages
 from sable.status import CONVERGED, Status
 
@@ -41,7 +53,7 @@ def solve_within_limits(
     model: Model, setup: Setup, start: Voltages, common: bool, is_usual_start: bool
 ) -> tuple[OperatingPoint, Bools] | None:
     """The batch, and the rows of it that must be solved again in rounds. None if all must."""
-    if model.backend.solve_with_limits is None or not model.once(_has_only_fixed_limits):
+    if model.backend.solve_with_limits is None or not model.once(_has_shortcut):
         return None
     base = model.once(_limited_base, setup) if is_usual_start and common else None
     if base is None:
@@ -87,12 +99,16 @@ def _switched(
 ) -> tuple[ReactiveState, Solution]:
     """One call of the backend. `side` is as in `PlantLimits`."""
     assert model.backend.solve_with_limits
-    ranges = ranges_of(model, setup.topology)
+    ranges, assumed = ranges_of(model, setup.topology), _with_assumptions(model, setup, start)
+    low, high = ranges.low, ranges.high
+    if CAPABILITY in setup.states:
+        least, most = map(to_host, plant_limits(assumed.view(model)))
+        low, high = low + least, high + most
     voltage_margin = physics.VOLTAGE_MARGIN if model.options.q_limits == "reversible" else np.inf
     screen = base_point(model, setup).screen.host
-    limits = PlantLimits(ranges.low, ranges.high, ranges.margin, voltage_margin, screen, side)
+    limits = PlantLimits(low, high, ranges.margin, voltage_margin, screen, side)
     admitted = np.flatnonzero(np.broadcast_to(setup.refusal == 0, setup.size))
-    batch = batch_of(model, setup, start, common)
+    batch = batch_of(model, assumed, start, common)
     regulation = regulation_in(model, setup)
     if regulation is not None:
         batch = with_regulation(*regulation, batch)
@@ -105,16 +121,47 @@ def _switched(
     if ranges.island is not None:  # The backend does not know that some plant must hold a voltage.
         unsupported = without_support(ranges, to_host(side) == 0).any(axis=1)
         solution.status[unsupported & (solution.status == CONVERGED)] = Status.UNSETTLED
-    return ReactiveState(side, q), solution
+    state = ReactiveState(side, q)
+    if model.once(_only_guesses):
+        _confirm(model, setup, state, solution)
+    return state, solution
 
 
-def _has_only_fixed_limits(model: Model) -> bool:
-    """Whether only fixed limits are to settle, beside equations that the backend can meet."""
-    loops = model.once(loops_of)
-    if not model.options.q_limits or [each.name for each in loops.rounds] != [REACTIVE_LIMITS]:
+def _with_assumptions(model: Model, setup: Setup, start: Voltages) -> Setup:
+    """As for the first power flow of each `IteratingControl`, from the outermost inwards."""
+    for control in reversed(model.once(loops_of).equations):
+        if isinstance(control, IteratingControl):
+            state = control.assume(model, setup, setup.states[control.name], start)
+            setup = setup if state is None else setup.with_state(control.name, state)
+    return setup
+
+
+def _confirm(model: Model, setup: Setup, state: ReactiveState, solution: Solution) -> None:
+    """Solve the converged rows in full, in place, and switch the plants that were guessed wrong."""
+    rows = np.flatnonzero(solution.status == CONVERGED)
+    if len(rows):
+        point = OperatingPoint(model, setup, solution)
+        ranges, side = ranges_and_sides(point, state, rows)
+        found, side = confirm_sides(
+            model, setup.take(rows), ranges, copy_rows(solution, rows), side
+        )
+        put_rows((*solution, *state), rows, (*found, *ranges.state_at(side)))
+
+
+def _only_guesses(model: Model) -> bool:
+    """Whether some limit or injection depends on the solution, in a way that no backend knows."""
+    iterates = any(isinstance(each, IteratingControl) for each in model.once(loops_of).equations)
+    return iterates or model.tables.controls[REACTIVE_LIMITS].varying is not None
+
+
+def _has_shortcut(model: Model) -> bool:
+    loops, rule = model.once(loops_of), model.options.q_limits
+    if not rule or [each.name for each in loops.rounds] != [REACTIVE_LIMITS]:
         return False
-    for control in loops.equations:
-        if not (isinstance(control, RemoteRegulation) and model.backend.regulates_remotely):
-            return False
-    has_pv = (model.topologies.intact.kind == BusKind.PV).any()
-    return bool(has_pv) and model.tables.controls[REACTIVE_LIMITS].varying is None
+    regulates = any(isinstance(each, RemoteRegulation) for each in loops.equations)
+    if regulates and not model.backend.regulates_remotely:
+        return False
+    # A wrong guess could not be taken back under the one-way rule.
+    if rule != "reversible" and model.once(_only_guesses):
+        return False
+    return bool((model.topologies.intact.kind == BusKind.PV).any())

@@ -52,7 +52,7 @@ def host_counts(case: str, most: int) -> dict[str, dict[str, Any]]:
 
     def of_study(study: Any, batch: int) -> list[int]:
         """A study makes its own solver, so count what a second batch adds to it."""
-        chunk_size = min(default_chunk_size(jobs.net), batch)
+        chunk_size = min(default_chunk_size(jobs.net, jobs.device), batch)
         once, twice = (counted(study(size, chunk_size)) for size in (batch, 2 * batch))
         return [more - less for more, less in zip(twice, once, strict=True)]
 

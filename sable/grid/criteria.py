@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sable.arguments import real_number
-from sable.arrays import Array, Bools, Floats, beside, device_of, namespace
+from sable.arrays import Array, Bools, Floats, device_of, namespace, shared_beside
 from sable.errors import InputError, some_of
 from sable.grid.network import Network
 from sable.grid.tables import BusKind
@@ -189,7 +189,7 @@ def _only(chosen: Bools, values: Array) -> Array:
     if chosen.all():
         return values
     with device_of(values):
-        return namespace(values).where(beside(values, chosen), values, np.nan)
+        return namespace(values).where(shared_beside(values, chosen), values, np.nan)
 
 
 def working_tolerance(net: Network, tol: float) -> float:

@@ -4,12 +4,13 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from numba.extending import register_jitable
 
 from sable.arguments import real_number, whole_number
-from sable.arrays import Floats
+from sable.arrays import Array, Floats, namespace, on_device
 from sable.errors import InputError
 from sable.grid.network import Network
-from sable.jit import as_argument, compiled, inlined
+from sable.jit import as_argument, compiled
 
 LOAD_RANGE = (0.9, 1.1)
 """The factor that all loads share, by default, in data sets and in `sable train`."""
@@ -66,19 +67,34 @@ def uniform(low: float, high: float, seed: int, rows: range, stream: int) -> Flo
     return low + (high - low) * varied(np.full(1, 0.5), 1, seed, rows, stream)[:, 0]
 
 
-def varied(base: Floats, spread: float, seed: int, rows: range, stream: int) -> Floats:
+def varied(base: Array, spread: float, seed: int, rows: range, stream: int) -> Array:
     """(len(rows), len(base)): each value times its own 1 + U[-spread, spread).
 
-    Each quantity that is drawn has a `stream` of its own, so that it changes no other.
+    Each quantity that is drawn has a `stream` of its own, so that it changes no other. If `base` is
+    on a device, the same numbers are drawn there, to the last bit.
     """
+    if on_device(base):
+        return _varied_on_device(base, float(spread), seed, rows, stream)
     out = np.empty((len(rows), len(base)))
     _fill(out, as_argument(base), float(spread), np.uint64(seed), rows.start, stream)
     return out
 
 
-@inlined
-def _hash(key: np.uint64, counter: int) -> np.uint64:
-    z = key + np.uint64(counter + 1) * _GOLDEN
+def _varied_on_device(base: Array, spread: float, seed: int, rows: range, part: int) -> Array:
+    """As `_fill`. Each operation is a kernel of its own, so no two are fused and rounded as one."""
+    xp = namespace(base)
+    with np.errstate(over="ignore"):
+        stream = _hash(_hash(np.uint64(seed), np.uint64(0)), np.uint64(part))
+    keys = _hash(stream, xp.arange(len(rows), dtype=np.uint64) + np.uint64(rows.start))
+    bits = _hash(keys[:, None], xp.arange(len(base), dtype=np.uint64))
+    uniform = (bits >> np.uint64(11)).astype(np.float64) * 2.0**-52 - 1.0
+    return base * (1.0 + spread * uniform)
+
+
+@register_jitable(forceinline=True)
+def _hash(key: Array, counter: Array) -> Array:
+    """Of unsigned 64-bit integers, or arrays of them."""
+    z = (counter + np.uint64(1)) * _GOLDEN + key
     z = (z ^ (z >> np.uint64(30))) * _MULTIPLIERS[0]
     z = (z ^ (z >> np.uint64(27))) * _MULTIPLIERS[1]
     return z ^ (z >> np.uint64(31))
@@ -86,9 +102,9 @@ def _hash(key: np.uint64, counter: int) -> np.uint64:
 
 @compiled
 def _fill(out: Floats, base: Floats, spread: float, seed: np.uint64, first: int, part: int) -> None:
-    stream = _hash(_hash(seed, 0), part)
+    stream = _hash(_hash(seed, np.uint64(0)), np.uint64(part))
     for row in range(len(out)):
-        key = _hash(stream, first + row)
+        key = _hash(stream, np.uint64(first + row))
         for bus in range(len(base)):
-            uniform = np.int64(_hash(key, bus) >> np.uint64(11)) * 2.0**-52 - 1.0
+            uniform = np.int64(_hash(key, np.uint64(bus)) >> np.uint64(11)) * 2.0**-52 - 1.0
             out[row, bus] = base[bus] * (1.0 + spread * uniform)

@@ -13,7 +13,7 @@ from typing import IO, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from sable.arrays import Floats, Ints
+from sable.arrays import Floats, Ints, to_host
 from sable.atomic import atomic_file
 from sable.errors import InputError
 from sable.grid.names import names_of
@@ -164,7 +164,7 @@ def result_tables(
     fields: Collection[str],
 ) -> Tables:
     """A solved chunk's rows. `measures` has further (B,) columns for the table of scenarios."""
-    measures = {"mismatch": result.mismatch, **measures}
+    measures = {"mismatch": point_of(result).solution.mismatch, **measures}
     values = {
         field: _input(field, inputs, result) if field in INPUT_FIELDS else _output(field, result)
         for field in fields
@@ -184,8 +184,8 @@ def tables_of(
     scenarios: Columns = {"scenario": numbers}
     if labels is not None:
         scenarios["label"] = np.array(labels, object)
-    scenarios["status"] = status_names(answers.status)
-    scenarios["iterations"] = answers.iterations.astype(np.int32)
+    scenarios["status"] = status_names(to_host(answers.status))
+    scenarios["iterations"] = to_host(answers.iterations).astype(np.int32)
     tables = {SCENARIOS: scenarios | dict(measures)}
 
     net, is_named = answers.net, answers.net.bus_ids >= 0
@@ -200,7 +200,7 @@ def tables_of(
 
 def _output(field: str, result: Result) -> Floats:
     name = COLUMNS[field]
-    values: Floats = getattr(result, name)
+    values: Floats = to_host(getattr(result, name))
     scale = FIELDS[name].per_unit(result.net)
     return values if scale == 1 else values * scale
 
@@ -221,7 +221,7 @@ def _input(field: str, inputs: Inputs, result: Result) -> NDArray[Any]:
     else:
         assert row.case is not None
         values = inputs.get(name, row.case(net))
-    return np.asarray(np.broadcast_to(values, (size, width)) * row.per_unit(net))
+    return np.asarray(np.broadcast_to(to_host(values), (size, width)) * row.per_unit(net))
 
 
 Append = Callable[[Tables], None]

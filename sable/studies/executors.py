@@ -2,16 +2,19 @@
 
 import contextlib
 import math
+import warnings
 from abc import ABC, abstractmethod
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
+from contextvars import copy_context
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from sable.errors import SableError
+from sable.backends import use_stream
+from sable.errors import SableError, SableWarning
 from sable.grid.network import Network
 from sable.solver import Solver, expect_batches, model_of, solve_quietly
 from sable.solving.options import Options
@@ -69,6 +72,8 @@ class Executor(ABC):
 
     options: Options
     """Those with which the tasks are solved."""
+    is_local = False
+    """Whether that happens in this process."""
 
     def __init__(self, net: Network, keywords: Mapping[str, Any], progress: bool | None) -> None:
         self.elapsed, self.progress = start_stopwatch(), progress
@@ -86,13 +91,19 @@ class Executor(ABC):
 class LocalExecutor(Executor):
     """Threads take whole tasks where memory allows, so that more than the solve is shared."""
 
+    is_local = True
+
     @contextlib.contextmanager
     def start(self, job: Job, extent: Extent, concurrent: bool) -> Iterator[Workers]:
         _keep_freed_memory()
+        if self.options.device != "cpu":
+            with _feeding_gpu(self.solver, job, concurrent) as workers:
+                yield workers
+            return
         net, threads = self.solver.net, self.options.thread_count
         task_bytes = extent.power_flows * (net.n_bus + net.n_branch) * _BYTES_PER_ELEMENT
         at_once = min(threads, _MEMORY_FOR_TASKS // task_bytes, extent.tasks // 2)
-        if at_once <= 1 or not concurrent or self.options.device != "cpu":
+        if at_once <= 1 or not concurrent:
             yield Workers(lambda task: partial(job, self.solver, task), lambda: 1)
             return
         threads_each = math.ceil(threads / at_once)
@@ -105,10 +116,49 @@ class LocalExecutor(Executor):
             pool.shutdown(cancel_futures=True)
 
 
+@contextlib.contextmanager
+def _feeding_gpu(solver: Solver, job: Job, concurrent: bool) -> Iterator[Workers]:
+    """Two threads take turns on the device, and one prepares its task while the other waits.
+
+    All use one stream, so the driver can merge their parts there. The block is a single
+    `placement`, so the limits that each task needs are uploaded only once.
+    """
+    backend, is_warm = model_of(solver).backend, False
+    on_stream = partial(use_stream, 0, int(backend.device.partition(":")[2]))
+
+    def in_thread(task: Chunk) -> Any:
+        with on_stream():
+            return job(solver, task)
+
+    def submit(task: Chunk) -> Pending:
+        nonlocal is_warm
+        if is_warm and concurrent:
+            return pool.submit(copy_context().run, in_thread, task).result
+        done, is_warm = job(solver, task), True  # This compiles in the thread that Ctrl-C reaches.
+        return lambda: done
+
+    pool = ThreadPoolExecutor(2, thread_name_prefix="sable-study")
+    backend.wait()  # for what the study has done so far, on the caller's stream
+    try:
+        with backend.placement(), on_stream():
+            yield Workers(submit, lambda: 3 if concurrent else 1)
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
 def study_solver(net: Network, keywords: Mapping[str, Any]) -> Solver:
     solver = Solver(net, **keywords)
     expect_batches(solver)
     return solver
+
+
+def solver_on_cpu(solver: Solver) -> Solver:
+    """This solver if it is on the CPU, and otherwise its twin there."""
+    if solver.options.device == "cpu":
+        return solver
+    options = solver.options._replace(device="cpu", linear_solver="auto")
+    with warnings.catch_warnings(action="ignore", category=SableWarning):  # They were given once.
+        return study_solver(solver.net, options._asdict())
 
 
 def _keep_freed_memory() -> None:

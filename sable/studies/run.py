@@ -7,8 +7,9 @@ from functools import partial
 from typing import Any, NamedTuple, Protocol, TypeVar
 
 from sable.options import manifest_entries
-from sable.solver import Solver
+from sable.solver import Solver, model_of
 from sable.solving.options import Options
+from sable.solving.rows import fetched
 from sable.store.destination import Store
 from sable.store.folder import Folder
 from sable.store.manifest import Manifest, new_manifest
@@ -99,7 +100,7 @@ def run(study: Study[Any, Answer], scenarios: Source, store: Store, executor: Ex
 
     with store.opened(describe), contextlib.ExitStack() as running:
         # The workers are checked first, so that an unfit cluster costs no earlier results.
-        job = partial(_compute, study, store.folder)
+        job = partial(_compute, study, store.folder, executor.is_local)
         workers = running.enter_context(executor.start(job, extent, study.concurrent))
         send = workers.submit
         workers = workers._replace(submit=lambda task: send(scenarios.prepared(task)))
@@ -124,9 +125,14 @@ class _Done(NamedTuple):
     is_stored: bool
 
 
-def _compute(study: Study[Any, Any], folder: Folder | None, solver: Solver, task: Chunk) -> _Done:
-    """What a worker does with a task."""
-    part, tables = study.compute(solver, task)
+def _compute(
+    study: Study[Any, Any], folder: Folder | None, is_local: bool, solver: Solver, task: Chunk
+) -> _Done:
+    """What a worker does with a task. A part stays on its GPU, unless it is stored or sent."""
+    with model_of(solver).backend.placement():
+        part, tables = study.compute(solver, task)
+        if folder or not is_local:
+            part = fetched(part)
     part = part | (task.notes or {})
     # Tables are large, so they are written here. A part alone goes back to the driver, and then
     # the workers need no shared disk.

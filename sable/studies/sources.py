@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sable.arguments import real_number, whole_number
-from sable.arrays import Bools, Floats, Ints
+from sable.arrays import Array, Bools, Floats, Ints
 from sable.errors import InputError, SableWarning, warn
 from sable.grid.labels import origin_of, stated_positions
 from sable.grid.network import Network
@@ -22,9 +22,9 @@ from sable.scenarios.clock import Clock, open_clock
 from sable.scenarios.columns import COST_SCALE
 from sable.scenarios.files import ScenarioFile, read_table
 from sable.scenarios.following import can_follow, follow_load, supplied_islands
-from sable.scenarios.sampling import sample_loads
+from sable.scenarios.sampling import varied
 from sable.scenarios.table import ScenarioTable
-from sable.solver import solve_case_unlimited
+from sable.solver import Solver, model_of, solve_case_unlimited
 from sable.solving.chronology import STATED
 from sable.solving.inputs import (
     INPUTS,
@@ -40,7 +40,9 @@ from sable.solving.inputs import (
 from sable.store.parts import Part
 from sable.studies.progress import progress_bar
 
-_ELEMENTS_IN_CHUNK = 2**21
+# A chunk should fit a CPU's caches, but must give each of a GPU's multiprocessors some scenarios.
+_ELEMENTS_IN_CHUNK, _FEWEST_IN_CHUNK = 2**21, 32
+_TIMES_ON_GPU = 8
 _ROWS_AT_ONCE = 256  # Arrays may be memory-mapped, so they are checked and hashed piece by piece.
 
 
@@ -68,10 +70,30 @@ def split(count: int, size: int) -> Iterator[range]:
     return (range(first, min(first + size, count)) for first in range(0, count, size))
 
 
-def default_chunk_size(net: Network) -> int:
-    """A power of two that depends on the grid alone, so that sums round alike on any machine."""
-    fitting = _ELEMENTS_IN_CHUNK // (net.n_bus + net.n_branch)
-    return 1 << (min(max(fitting, 32), 8192).bit_length() - 1)
+def default_chunk_size(net: Network, device: str = "cpu") -> int:
+    """A power of two that depends on no machine's size, so that sums round alike on any."""
+    fitting = max(_ELEMENTS_IN_CHUNK // (net.n_bus + net.n_branch), _FEWEST_IN_CHUNK)
+    fitting *= 1 if device == "cpu" else _TIMES_ON_GPU
+    return 1 << (min(fitting, 8192).bit_length() - 1)
+
+
+def inputs_for(solver: Solver, task: Chunk) -> Inputs:
+    """A task's inputs, in such a form that a GPU keeps their results. It draws samples itself."""
+    net, device = solver.net, model_of(solver).backend.shortcuts
+    if device and isinstance(task.inputs, _Drawn):
+        return task.inputs.around(*(device.upload(load[None])[0] for load in (net.pd, net.qd)))
+    return kept_on_device(solver, task.inputs(net))
+
+
+def kept_on_device(solver: Solver, inputs: Inputs) -> Inputs:
+    """With `qd` on the solver's GPU, if it has one.
+
+    Results live where any input does. The host never reads this one, as it may the others.
+    """
+    device = model_of(solver).backend.shortcuts
+    if device is None:
+        return inputs
+    return inputs | {"qd": device.upload(inputs.get("qd", solver.net.qd[None]))}
 
 
 class Source(ABC):
@@ -189,12 +211,22 @@ class SampleSource(Source):
 
     def chunks(self, size: int) -> Iterator[Chunk]:
         for rows in split(self.count, size):
-            yield Chunk(rows, partial(_sample, self.samples, rows))
+            yield Chunk(rows, _Drawn(self.samples, rows))
 
 
-def _sample(samples: Samples, rows: range, net: Network) -> Inputs:
-    pd, qd = sample_loads(net, len(rows), samples.spread, samples.seed, first=rows.start)
-    return {"pd": pd, "qd": qd}
+class _Drawn(NamedTuple):
+    """The `Chunk.inputs` of some samples."""
+
+    samples: Samples
+    rows: range
+
+    def __call__(self, net: Network) -> Inputs:
+        return self.around(net.pd, net.qd)
+
+    def around(self, pd: Array, qd: Array) -> Inputs:
+        """As `sample_loads`, in the memory where the case's (n_bus,) loads are."""
+        how = self.samples.spread, self.samples.seed, self.rows
+        return {"pd": varied(pd, *how, stream=0), "qd": varied(qd, *how, stream=1)}
 
 
 class ArraySource(Source):

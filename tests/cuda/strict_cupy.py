@@ -15,7 +15,7 @@ import numpy as np
 FUNCTIONS = """abs arange arccos broadcast_arrays broadcast_to concatenate copyto cos
 full isfinite maximum minimum ones rint ones_like sign sin sqrt stack swapaxes take
 take_along_axis where zeros""".split()  # noqa: SIM905
-METHODS = """all any argmax argmin astype clip copy max min reshape sum swapaxes
+METHODS = """all any argmax argmin astype clip copy max min ravel reshape sum swapaxes
 view""".split()  # noqa: SIM905
 DEVICES = 2
 
@@ -109,6 +109,10 @@ class ndarray(np.lib.mixins.NDArrayOperatorsMixin):
     @property
     def device(self):
         return Device(self._device)
+
+    @property
+    def T(self):
+        return _apply(np.transpose, self)
 
     def __dlpack_device__(self):
         return 2, self._device
@@ -216,6 +220,11 @@ def ascontiguousarray(a, dtype=None):
     return asarray(a, dtype, "C")
 
 
+def _flatnonzero(a):
+    events.append(("download", 4))  # the host must learn how many there are
+    return np.flatnonzero(a)
+
+
 def _memory_info():
     events.append("memGetInfo")
     return 2**34, 2**35
@@ -241,6 +250,7 @@ def module():
     for name in FUNCTIONS:
         setattr(cupy, name, _recorded(name, getattr(np, name)))
     cupy.empty = _recorded("empty", _garbage)
+    cupy.flatnonzero = _recorded("flatnonzero", _flatnonzero)
     cupy.empty_like = _recorded("empty_like", lambda like: _garbage(like.shape, like.dtype))
     cupy.ndarray, cupy.asarray, cupy.ascontiguousarray = ndarray, asarray, ascontiguousarray
     cupy.from_dlpack = lambda array: array.__dlpack__()

@@ -4,14 +4,17 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from sable.arrays import Bools, Ints
-from sable.result import Result
+from sable.arrays import Array, Bools, Ints, namespace, on_device
+from sable.forking import cached_property
+from sable.result import Result, point_of
 from sable.scenarios.contingencies import Contingency
 from sable.solver import Solver, model_of, solve_quietly
 from sable.solving.chronology import with_stated
 from sable.solving.inputs import Inputs
+from sable.solving.rows import fetched, placed, take_each
 from sable.studies.contingency.sweep import ContingencySweep
 from sable.studies.shared.dispatch import as_dispatched, before_own_outages
+from sable.studies.sources import kept_on_device
 
 
 class TaskFlows:
@@ -32,26 +35,45 @@ class TaskFlows:
         solved: Ints | None = None,
     ) -> None:
         self._solver, self._sweep, self._start = solver, sweep, start
-        given = before_own_outages(solver, given, start)
+        given = before_own_outages(solver, kept_on_device(solver, given), start)
         self.intact, self.pd = (
             solve_quietly(solver, start, True, **given),
             given.get("pd", solver.net.pd),
         )
         # A scenario that has no solution by itself has no contingencies to judge.
-        self.solved = np.flatnonzero(self.intact.converged) if solved is None else solved
+        self.solved = np.flatnonzero(point_of(self.intact).converged) if solved is None else solved
         self.numbers = scenarios.start + self.solved
         given = as_dispatched(solver, given, self.intact)
         if any(sweep.contingencies[number].shunts for number in contingencies):
-            given = with_stated(model_of(solver), given)
+            given = with_stated(model_of(solver), fetched(given))
         if len(self.solved) < len(scenarios):
-            given = {n: each if len(each) == 1 else each[self.solved] for n, each in given.items()}
+            given = take_each(given, self.solved)
         self._given = given
 
     def under(self, block: Sequence[int]) -> Result:
         """All the `solved` scenarios under one of these contingencies after the other."""
-        inputs = self._sweep.inputs(self._solver.net, self._given, self.numbers, block)
+        solver, given, loads = self._solver, self._given, {}
+        listed = [self._sweep.contingencies[number] for number in block]
+        changes_loads = any(each.upsets_balance or each.single_loads for each in listed)
+        if on_device(self.intact.vm) and not changes_loads:
+            loads = {name: _repeated(each, len(block)) for name, each in self._loads.items()}
+            given = {name: each for name, each in given.items() if name not in loads}
+        inputs = self._sweep.inputs(solver.net, fetched(given), self.numbers, block) | loads
         upsets = upsets_balance(self._sweep.contingencies, block, len(self.solved))
-        return solve_quietly(self._solver, self._start, True, upsets, **inputs)
+        return solve_quietly(solver, self._start, True, upsets, **kept_on_device(solver, inputs))
+
+    @cached_property
+    def _loads(self) -> Inputs:
+        """On the device, where they serve every contingency that leaves them as they are."""
+        loads = {name: each for name, each in self._given.items() if name in ("pd", "qd")}
+        return placed(self.intact.vm, loads)
+
+
+def _repeated(values: Array, times: int) -> Array:
+    """As in `ContingencySweep.inputs`."""
+    if len(values) == 1 or times == 1:
+        return values
+    return namespace(values).concatenate([values] * times)
 
 
 def upsets_balance(listed: Sequence[Contingency], block: Sequence[int], scenarios: int) -> Bools:

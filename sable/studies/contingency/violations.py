@@ -5,20 +5,24 @@ of findings. A power flow with an outage is numbered `contingency * scenarios + 
 """
 
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from sable.arrays import Bools, Floats, Ints
+from sable.arrays import Array, Bools, Floats, Ints, namespace, shared_beside
 from sable.grid.criteria import MARGIN, Band, Criteria
 from sable.grid.network import Network
+from sable.libraries import mapped
 from sable.result import Result, loading_and_losses, point_of
 from sable.scenarios.clock import Clock
+from sable.solving.rows import fetched
 from sable.status import CONVERGED
 from sable.store.parts import Part, Records, from_part, to_part
 from sable.studies.power_flows.statistics import RunningStatistics, limits_of, reduce_chunk
 from sable.studies.shared.extremes import Watched
 from sable.studies.shared.generation import Generation, generation_of
+from sable.studies.shared.scan import extreme
 from sable.studies.shared.timeline import Timeline, Trace
 
 _VIOLATION = np.dtype(
@@ -33,6 +37,9 @@ _VIOLATION = np.dtype(
         ("excess", "f8"),
     ]
 )
+
+_Columns = dict[str, Array]
+"""Those of `_VIOLATION`, in the memory where the scenarios were solved."""
 
 _OUTAGE_COLUMNS: dict[str, tuple[str, np.ufunc]] = {
     "lost_buses": ("i8", np.fmax),
@@ -102,33 +109,37 @@ class TaskFindings:
         contingencies: range,
         n_scenarios: int,
         labels: Sequence[str] | None,
-        pd: Floats,
+        pd: Array,
         timed: bool,
     ) -> None:
         """`n_scenarios` is the whole study's number. The last three are as in `reduce_chunk`."""
         before, after, self._end_limits = criteria
         self._criteria, self._n_scenarios = after, n_scenarios
         self._n_contingencies, is_first = len(contingencies), contingencies.start == 0
-        self.solved = np.flatnonzero(base.converged)
+        point = point_of(base)
+        self.solved = np.flatnonzero(point.converged)
         self._numbers = scenarios.start + self.solved
-        lost = self._lost(base)
+        rows = shared_beside(base.vm, self.solved)
+        self._numbers_there = numbers = scenarios.start + rows
+        lost = fetched(self._lost(base))
         self._lost_before = {name: values[self.solved] for name, values in lost.items()}
         usual, limits = limits_of(before), limits_of(after)
-        self._buses = _Baseline(base.vm[self.solved], self._numbers, usual["vm"], limits["vm"])
-        loading, rerated = loading_and_losses(base)[0][self.solved], None
+        self._buses = _Baseline(base.vm[rows], numbers, usual["vm"], limits["vm"])
+        loading, rerated = loading_and_losses(base)[0][rows], None
         if self._end_limits is not None:
-            rerated = loading_and_losses(base, self._end_limits)[0][self.solved]
+            rerated = loading_and_losses(base, self._end_limits)[0][rows]
         bands = usual["loading"], limits["loading"]
-        self._branches = _Baseline(loading, self._numbers, *bands, rerated)
-        self._changes: list[Records] = []
+        self._branches = _Baseline(loading, numbers, *bands, rerated)
+        self._changes: list[_Columns] = []
         self._outages: list[Records] = []
-        self._generation = Generation.none(base.net.n_gen)
+        self._generation: Generation | None = None
+        self._n_gen = base.net.n_gen
         self._worst = _WorstOutcomes(after, self.solved, len(scenarios)) if timed else None
 
         own = np.empty(len(scenarios), _SCENARIO)
-        own["scenario"], own["status"] = scenarios, base.status
+        own["scenario"], own["status"] = scenarios, point.solution.status
         own["lost_buses"] = lost["lost_buses"]
-        self._scenarios = own[is_first & (~base.converged | (own["lost_buses"] > 0))]
+        self._scenarios = own[is_first & (~point.converged | (own["lost_buses"] > 0))]
         self._base: Part = {}
         if is_first:
             self._base, _ = reduce_chunk(base, scenarios, labels, pd, before, timed)
@@ -136,7 +147,7 @@ class TaskFindings:
                 self._branches.add_own_violations()
                 self._buses.add_own_violations()
 
-    def add(self, result: Result, contingencies: range) -> Floats:
+    def add(self, result: Result, contingencies: range) -> Array:
         """`result` holds all the `solved` scenarios under one contingency after the other.
 
         Returns its (C, S, n_branch) loading, which is too costly to compute twice.
@@ -157,11 +168,13 @@ class TaskFindings:
             self._changes.append(self._buses.changes(vm, self._criteria.vm_change, first))
         self._outages.append(self._outage_records(result, highest, vm_range))
 
-        pairs = np.add.outer(np.array(contingencies) * self._n_scenarios, self._numbers).ravel()
+        outages = namespace(vm).arange(first, contingencies.stop)
+        pairs = (outages[:, None] * self._n_scenarios + self._numbers_there).ravel()
         generation, generators, _ = generation_of(result, pairs)
-        self._generation = self._generation.merged(generation)
+        self._generation = self._generation.merged(generation) if self._generation else generation
         if self._worst:
-            self._worst.is_unsolved[self.solved] |= ~result.converged.reshape(shape).all(axis=0)
+            converged = point_of(result).converged.reshape(shape)
+            self._worst.is_unsolved[self.solved] |= ~converged.all(axis=0)
             self._worst.add("loading", loading, self._criteria.loading_band)
             self._worst.add("vm", vm, self._criteria.vm_band)
             for quantity, (values, band, _) in generators.items():
@@ -169,22 +182,28 @@ class TaskFindings:
         return loading
 
     def part(self) -> Part:
+        branches, buses = self._branches, self._buses
+        kinds = branches.new, buses.new, branches.existing, buses.existing, self._changes
+        overloads, voltages, base_overloads, base_voltages, changes = (
+            list(map(_violations, kind)) for kind in fetched(tuple(map(tuple, kinds)))
+        )
         found = Found(
             np.concatenate(self._outages or [_untried(self._n_contingencies)]),
-            worst_of(self._branches.new, "outage", "element"),
-            worst_of(self._buses.new, "outage", "element"),
-            worst_of(self._branches.existing, "element"),
-            worst_of(self._buses.existing, "element"),
+            worst_of(overloads, "outage", "element"),
+            worst_of(voltages, "outage", "element"),
+            worst_of(base_overloads, "element"),
+            worst_of(base_voltages, "element"),
             self._scenarios,
-            worst_of(self._changes, "outage", "element"),
+            worst_of(changes, "outage", "element"),
         )
-        part = self._base | to_part("found", found) | to_part("generation", self._generation)
+        generation = self._generation or Generation.none(self._n_gen)
+        part = self._base | to_part("found", found) | to_part("generation", generation)
         if self._worst and self._outages:
             part |= to_part("worst", self._worst.trace())
             part["is_unsolved"] = self._worst.is_unsolved
         return part
 
-    def _lost(self, result: Result) -> dict[str, Floats | Ints]:
+    def _lost(self, result: Result) -> dict[str, Array]:
         buses = np.count_nonzero(point_of(result).lost & self._criteria.watched, axis=1)
         return {
             "lost_buses": np.broadcast_to(buses, len(result)),
@@ -192,24 +211,29 @@ class TaskFindings:
             "lost_generation": result.lost_generation,
         }
 
-    def _outage_records(self, result: Result, loading: Floats, vm: Band) -> Records:
+    def _outage_records(self, result: Result, loading: Array, vm: Band) -> Records:
         """`loading` and `vm` are (C, n) extremes over the scenarios."""
-        outages = _untried(len(loading))
-        status = result.status.reshape(len(outages), -1)
-        for name, lost in self._lost(result).items():
+        outages, point, criteria = _untried(len(loading)), point_of(result), self._criteria
+        extremes = (
+            extreme(np.fmin, criteria.of_watched(vm[0]), axis=1),
+            extreme(np.fmax, criteria.of_watched(vm[1]), axis=1),
+            extreme(np.fmax, criteria.of_monitored(loading), axis=1),
+        )
+        (outages["vm_min"], outages["vm_max"], highest), losses = fetched(
+            (extremes, self._lost(result))
+        )
+        status = point.solution.status.reshape(len(outages), -1)
+        for name, lost in losses.items():
             further = lost.reshape(status.shape) - self._lost_before[name]
             outages[name] = _over_scenarios(np.fmax, further)
         for name, applies in (
-            ("unsolved_scenarios", ~result.converged),
-            ("fallbacks", result.converged & (result.fallback != 0)),
-            ("doubtful", result.doubtful),
+            ("unsolved_scenarios", ~point.converged),
+            ("fallbacks", point.converged & (point.solution.fallback != 0)),
+            ("doubtful", point.doubtful),
         ):
             outages[name] = applies.reshape(status.shape).sum(axis=1)
-        outages["vm_min"] = np.fmin.reduce(self._criteria.of_watched(vm[0]), axis=1)
-        outages["vm_max"] = np.fmax.reduce(self._criteria.of_watched(vm[1]), axis=1)
         is_solved = outages["unsolved_scenarios"] < status.shape[1]
-        loading = self._criteria.of_monitored(loading)
-        outages["loading_max"] = np.where(is_solved, np.fmax.reduce(loading, 1, initial=0), np.nan)
+        outages["loading_max"] = np.where(is_solved, np.fmax(highest, 0), np.nan)
         first = (status != CONVERGED).argmax(axis=1)
         outages["status"] = status[np.arange(len(status)), first]
         outages["first_unsolved"] = np.where(outages["status"], self._numbers[first], -1)
@@ -217,30 +241,35 @@ class TaskFindings:
 
 
 class _Baseline:
-    """One quantity in S scenarios with no outage, and the violations found against that."""
+    """One quantity in S scenarios with no outage, and the violations found against that.
+
+    It works in the memory where the values are, so only the violations need leave a GPU.
+    """
 
     def __init__(
         self,
-        base: Floats,
-        scenarios: Ints,
+        base: Array,
+        scenarios: Array,
         before: Band,
         after: Band,
-        rerated: Floats | None = None,
+        rerated: Array | None = None,
     ) -> None:
         """`base` is (S, n), and `scenarios` holds their numbers.
 
         `rerated` is the same loading against the rating that applies after a contingency.
         """
+        self._xp = xp = namespace(base)
         self._rerated = base if rerated is None else rerated
-        self.new: list[Records] = []
-        self.existing: list[Records] = []
-        self._base, self._scenarios, self._before, self._after = base, scenarios, before, after
-        low, high = before
+        self.new: list[_Columns] = []
+        self.existing: list[_Columns] = []
+        self._base, self._scenarios = base, scenarios
+        self._before, self._after = mapped((before, after), partial(shared_beside, base))
+        low, high = self._before
         side = (base > high + MARGIN).astype(np.int8) - (base < low - MARGIN)
         # These m elements are beyond a limit with no outage. The next three arrays are (S, m).
-        self._already = already = np.flatnonzero(side.any(axis=0))
-        self._side = np.where(side[:, already] == 0, np.nan, side[:, already])
-        self._limit = np.where(self._side > 0, high[already], low[already])
+        self._already = already = xp.flatnonzero(side.any(axis=0))
+        self._side = xp.where(side[:, already] == 0, np.nan, side[:, already].astype(float))
+        self._limit = xp.where(self._side > 0, high[already], low[already])
         self._excess = self._side * (base[:, already] - self._limit)
 
     @property
@@ -249,11 +278,10 @@ class _Baseline:
 
     def add_own_violations(self) -> None:
         found = self._worst_existing(self._base[None, :, self._already], self._excess[None], -1)
-        found["scenarios"] = np.isfinite(self._side).sum(axis=0)
-        self.existing.append(found)
+        self.existing.append(found | {"scenarios": np.isfinite(self._side).sum(axis=0)})
 
     def add(
-        self, values: Floats, extremes: Band, first: int, as_before: Floats | None = None
+        self, values: Array, extremes: Band, first: int, as_before: Array | None = None
     ) -> None:
         """Judge (C, S, n) values under the contingencies from `first` on.
 
@@ -263,31 +291,34 @@ class _Baseline:
         self.new.append(self._new_violations(values, extremes, first))
         values = (values if as_before is None else as_before)[:, :, self._already]
         excess = self._side * (values - self._limit)
-        worsened = np.where(excess > self._excess + MARGIN, excess, np.nan)
+        worsened = self._xp.where(excess > self._excess + MARGIN, excess, np.nan)
         if as_before is not None:  # On any other branch, what passes that rating counts as new.
             was_beyond = self._rerated > self._after[1] + MARGIN
-            worsened = np.where(was_beyond[:, self._already], worsened, np.nan)
+            worsened = self._xp.where(was_beyond[:, self._already], worsened, np.nan)
         self.existing.append(self._worst_existing(values, worsened, first))
 
-    def changes(self, values: Floats, most: Floats, first: int) -> Records:
+    def changes(self, values: Array, most: Floats, first: int) -> _Columns:
         """Where (C, S, n) values are further from the base than the (n,) `most`."""
+        xp, most = self._xp, shared_beside(values, most)
         is_beyond = abs(values - self._base) > most + MARGIN
-        outage, element = np.nonzero(is_beyond.any(axis=1))
+        outage, element = _pairs(is_beyond.any(axis=1))
         change = values[outage, :, element] - self._base.T[element]  # (pairs, S)
-        scenario = np.nan_to_num(abs(change)).argmax(axis=1)
-        found = np.empty(len(element), _VIOLATION)
-        found["outage"], found["element"] = first + outage, element
-        found["scenario"] = self._scenarios[scenario]
-        found["scenarios"] = is_beyond[outage, :, element].sum(axis=1)
-        found["value"] = change[np.arange(len(element)), scenario]
-        found["base"], found["limit"] = self._base[scenario, element], most[element]
-        found["excess"] = abs(found["value"]) - found["limit"]
-        return found
+        scenario = xp.where(np.isnan(change), 0.0, abs(change)).argmax(axis=1)
+        value = change[xp.arange(len(element)), scenario]
+        return {
+            "outage": first + outage,
+            "element": element,
+            "scenario": self._scenarios[scenario],
+            "scenarios": is_beyond[outage, :, element].sum(axis=1),
+            "value": value,
+            "base": self._base[scenario, element],
+            "limit": most[element],
+            "excess": abs(value) - most[element],
+        }
 
-    def _new_violations(self, values: Floats, extremes: Band, first: int) -> Records:
-        (low, high), (usual_low, usual_high) = self._after, self._before
-        beyond = (extremes[0] < low - MARGIN) | (extremes[1] > high + MARGIN)
-        outage, element = np.divmod(np.flatnonzero(beyond), max(1, len(low)))
+    def _new_violations(self, values: Array, extremes: Band, first: int) -> _Columns:
+        xp, (low, high), (usual_low, usual_high) = self._xp, self._after, self._before
+        outage, element = _pairs((extremes[0] < low - MARGIN) | (extremes[1] > high + MARGIN))
         values, base = values[outage, :, element], self._rerated.T[element]  # (pairs, S)
         as_before = self._base.T[element]
         low, high = low[element, None], high[element, None]
@@ -295,28 +326,50 @@ class _Baseline:
         was_low = (base < low - MARGIN) & (as_before < usual_low[element, None] - MARGIN)
         was_high = (base > high + MARGIN) & (as_before > usual_high[element, None] + MARGIN)
         is_new = ((values < low - MARGIN) & ~was_low) | ((values > high + MARGIN) & ~was_high)
-        excess = np.where(is_new, np.maximum(low - values, values - high), -np.inf)
-        scenario = excess.argmax(axis=1)
-        worst = np.arange(len(element)), scenario
-        found = np.empty(len(element), _VIOLATION)
-        found["outage"], found["element"] = first + outage, element
-        found["scenario"], found["scenarios"] = self._scenarios[scenario], is_new.sum(axis=1)
-        found["value"], found["base"], found["excess"] = values[worst], base[worst], excess[worst]
-        found["limit"] = np.clip(values[worst], low[:, 0], high[:, 0])
-        return found[found["scenarios"] > 0]
+        excess = xp.where(is_new, np.maximum(low - values, values - high), -np.inf)
+        pair = xp.flatnonzero(is_new.any(axis=1))
+        worst = pair, excess[pair].argmax(axis=1)
+        return {
+            "outage": first + outage[pair],
+            "element": element[pair],
+            "scenario": self._scenarios[worst[1]],
+            "scenarios": is_new[pair].sum(axis=1),
+            "value": values[worst],
+            "base": base[worst],
+            "limit": np.minimum(np.maximum(values[worst], low[pair, 0]), high[pair, 0]),
+            "excess": excess[worst],
+        }
 
-    def _worst_existing(self, values: Floats, excess: Floats, first: int) -> Records:
+    def _worst_existing(self, values: Array, excess: Array, first: int) -> _Columns:
         """Both arrays are (C, S, m), and `excess` is NaN where it does not count."""
-        count, scenarios, m = excess.shape
-        flat = np.where(np.isnan(excess), -np.inf, excess).reshape(count * scenarios, m)
-        outage, scenario = np.divmod(flat.argmax(axis=0), scenarios)
-        worst = outage, scenario, np.arange(m)
-        found = np.zeros(m, _VIOLATION)
-        found["outage"], found["element"] = first + outage, self._already
-        found["scenario"], found["limit"] = self._scenarios[scenario], self._limit[worst[1:]]
-        found["value"], found["base"] = values[worst], self._base[scenario, self._already]
-        found["excess"] = excess[worst]
-        return found[~np.isnan(excess[worst])]
+        xp, (count, scenarios, m) = self._xp, excess.shape
+        flat = xp.where(np.isnan(excess), -np.inf, excess).reshape(count * scenarios, m)
+        row = flat.argmax(axis=0)
+        outage, scenario = row // scenarios, row % scenarios
+        worst = outage, scenario, xp.arange(m)
+        return {
+            "outage": first + outage,
+            "element": self._already,
+            "scenario": self._scenarios[scenario],
+            "value": values[worst],
+            "base": self._base[scenario, self._already],
+            "limit": self._limit[worst[1:]],
+            "excess": excess[worst],
+        }
+
+
+def _pairs(mask: Array) -> tuple[Array, Array]:
+    """The rows and columns where it is true. This is far quicker than `nonzero`."""
+    places, width = namespace(mask).flatnonzero(mask), max(1, mask.shape[1])
+    return places // width, places % width
+
+
+def _violations(columns: _Columns) -> Records:
+    """From host arrays, without the rows that have no excess. A missing column is zero."""
+    found = np.zeros(len(columns["excess"]), _VIOLATION)
+    for name, values in columns.items():
+        found[name] = values
+    return found[~np.isnan(found["excess"])]
 
 
 class _WorstOutcomes:
@@ -335,11 +388,11 @@ class _WorstOutcomes:
         self._bands[quantity] = band
         sides = [(self._high, np.fmax), (self._low, np.fmin)]
         for kept, fold in sides[:1] if quantity == "loading" else sides:  # It has no lower limit.
-            extreme = values[0] if len(values) == 1 else fold.reduce(values, axis=0)
+            worst = values[0] if len(values) == 1 else extreme(fold, values, axis=0)
             if quantity in kept:
-                fold(kept[quantity], extreme, out=kept[quantity])
+                fold(kept[quantity], worst, out=kept[quantity])
             else:
-                kept[quantity] = extreme.copy()
+                kept[quantity] = worst.copy()
 
     def trace(self) -> Trace:
         low = {quantity: self._padded(values) for quantity, values in self._low.items()}
@@ -348,22 +401,23 @@ class _WorstOutcomes:
         for quantity, band in self._bands.items():
             worst = high[quantity]
             if quantity in low:
-                worst = np.where(low[quantity] < band[0], low[quantity], worst)
+                is_low = low[quantity] < shared_beside(worst, band[0])
+                worst = namespace(worst).where(is_low, low[quantity], worst)
             watched[quantity] = Watched.of(worst, band)
         loading = self._criteria.of_monitored(high["loading"])
         series = {
-            "loading_max": np.fmax.reduce(loading, axis=1, initial=np.nan),
-            "vm_min": np.fmin.reduce(self._criteria.of_watched(low["vm"]), axis=1),
-            "vm_max": np.fmax.reduce(self._criteria.of_watched(high["vm"]), axis=1),
+            "loading_max": extreme(np.fmax, loading, axis=1),
+            "vm_min": extreme(np.fmin, self._criteria.of_watched(low["vm"]), axis=1),
+            "vm_max": extreme(np.fmax, self._criteria.of_watched(high["vm"]), axis=1),
         }
-        return Trace.of(series, watched)
+        return Trace.of(fetched(series), watched)
 
-    def _padded(self, values: Floats) -> Floats:
+    def _padded(self, values: Array) -> Array:
         """With rows of NaN for the scenarios that have no base case."""
         if len(values) == self._n_scenarios:
             return values
-        whole = np.full((self._n_scenarios, values.shape[1]), np.nan)
-        whole[self._solved] = values
+        whole = namespace(values).full((self._n_scenarios, values.shape[1]), np.nan)
+        whole[shared_beside(values, self._solved)] = values
         return whole
 
 
@@ -469,6 +523,6 @@ def _untried(count: int) -> Records:
     return outages
 
 
-def _over_scenarios(fold: np.ufunc, values: Floats) -> Floats:
+def _over_scenarios(fold: np.ufunc, values: Array) -> Array:
     """Reduce the second axis, which is that of the scenarios."""
-    return values[:, 0] if values.shape[1] == 1 else np.asarray(fold.reduce(values, axis=1))
+    return values[:, 0] if values.shape[1] == 1 else extreme(fold, values, axis=1)

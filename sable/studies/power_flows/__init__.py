@@ -43,7 +43,7 @@ from sable.studies.power_flows.summary import Summary, warn_of_concerns
 from sable.studies.run import Run, Study, run
 from sable.studies.shared.rating import RatingOption, rated
 from sable.studies.shared.wording import StudySettings
-from sable.studies.sources import Chunk, open_source
+from sable.studies.sources import Chunk, default_chunk_size, inputs_for, open_source
 
 _CONTROLLED = ("tap", "tap_to", "shift", "gs", "bs")
 
@@ -103,7 +103,8 @@ def solve(net: Network, scenarios: Any = None, **options: Any) -> Summary:
     executor = running.executor(rated(net, own.rating), solving)
     monitoring = monitoring_of(net, own.monitor_areas, own.monitor_kv)
     criteria = criteria_of(net, own.vm_limits, own.max_loading, monitoring=monitoring)
-    store = running.store(net, RESULTS, {"scenarios": scenarios})
+    size = default_chunk_size(net, executor.options.device)
+    store = running.store(net, RESULTS, {"scenarios": scenarios}, size)
     with open_source(
         net,
         scenarios,
@@ -139,7 +140,7 @@ class _PowerFlows(Study[RunningStatistics, Summary]):
         return {"options": entries} | result_settings(self.net, self.fields or ())
 
     def compute(self, solver: Solver, task: Chunk) -> tuple[Part, Tables]:
-        inputs = task.inputs(self.net)
+        inputs = inputs_for(solver, task)
         result = solve_quietly(solver, self.own.start, self.own.solve_islanded, **inputs)
         pd = inputs.get("pd", self.net.pd)
         part, measures = reduce_chunk(result, task.rows, task.labels, pd, self.criteria, self.timed)

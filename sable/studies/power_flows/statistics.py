@@ -8,13 +8,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sable.arrays import Floats, Ints
+from sable.arrays import Array, Floats, Ints, namespace, on_device, shared_beside, to_host
 from sable.grid.criteria import Band, Criteria
 from sable.grid.names import Names
 from sable.grid.network import Network
 from sable.result import Result, loading_and_losses, point_of
 from sable.scenarios.clock import Clock
 from sable.solving.options import Options
+from sable.solving.rows import fetched
 from sable.status import Status
 from sable.store.parts import Part, Records, from_part, packed_texts, to_part, unpacked_texts
 from sable.studies.progress import Elapsed
@@ -105,43 +106,50 @@ def reduce_chunk(
     result: Result,
     scenarios: range,
     labels: Sequence[str] | None,
-    pd: Floats,
+    pd: Array,
     criteria: Criteria,
     timed: bool,
 ) -> tuple[Part, Measures]:
     """`pd` is the (1|B, n_bus) load that was solved for. The part has a trace if `timed`."""
-    net, solved, numbers = result.net, result.converged, np.arange(scenarios.start, scenarios.stop)
+    net, solution, solved = result.net, point_of(result).solution, point_of(result).converged
+    numbers = namespace(result.vm).arange(scenarios.start, scenarios.stop)
     loading, losses = loading_and_losses(result)
     loading = criteria.of_monitored(loading)
     buses = Watched.of(criteria.of_watched(result.vm), criteria.vm_band)
     branches = Watched.of(loading, criteria.loading_band)
     generation, generators, slack = generation_of(result, numbers)
-    load = np.broadcast_to(_total_load(pd, criteria), len(result))
+    places = _places(buses, LOWEST), _places(buses, HIGHEST), _places(branches, HIGHEST)
+    beyond = tuple((each.scan.outside > 0).sum() for each in (buses, branches))
+    extremes = buses.scan.extremes, branches.scan.extremes[HIGHEST]
+    # Of all that a device has computed, only these few numbers for each scenario leave it.
+    (vm, highest), losses, load, beyond, places = fetched(
+        (extremes, losses, _total_load(pd, criteria), beyond, places)
+    )
+    load = np.broadcast_to(load, len(result))
     measures = Measures(
-        buses.scan.extremes[LOWEST],
-        buses.scan.extremes[HIGHEST],
-        np.where(solved, np.fmax(branches.scan.extremes[HIGHEST], 0), np.nan),
+        vm[LOWEST],
+        vm[HIGHEST],
+        np.where(solved, np.fmax(highest, 0), np.nan),
         losses,
         np.where(solved, load, np.nan),
     )
     cut_off, with_lost_supply, lost_load = _lost_supply(result, criteria)
     counts = [
-        np.count_nonzero(buses.scan.outside),
-        np.count_nonzero(branches.scan.outside),
-        np.count_nonzero(result.fallback[solved]),
+        *beyond,
+        np.count_nonzero(solution.fallback[solved]),
         with_lost_supply,
-        result.iterations[solved].sum(),
+        solution.iterations[solved].sum(),
     ]
     totals = [measures.load, losses, lost_load, np.where(solved, np.nan, load)]
     sums = Sums(
-        np.bincount(result.status, minlength=len(Status)),
+        np.bincount(solution.status, minlength=len(Status)),
         np.array(counts, np.int64),
         unbounded(np.stack(totals, axis=1)),
         cut_off,
         Extremes.of(buses, numbers),
         Extremes.of(branches, numbers),
         generation,
-        _rankings(result, numbers, measures, buses.values, loading),
+        _rankings(solution.status, scenarios.start, measures, places),
     )
 
     part = to_part("sums", sums)
@@ -156,42 +164,56 @@ def reduce_chunk(
     return part, measures
 
 
-def _total_load(pd: Floats, criteria: Criteria) -> Floats:
+def _places(watched: Watched, side: int) -> Array:
+    """The (B,) elements that have each scenario's LOWEST or HIGHEST value, on a device.
+
+    The host needs those of a few scenarios only. It gets the (B, n) values, to look them up.
+    """
+    if not on_device(watched.values) or not watched.values.size:
+        return watched.values
+    return (watched.values == watched.scan.extremes[side][:, None]).argmax(axis=1)
+
+
+def _total_load(pd: Array, criteria: Criteria) -> Array:
+    if on_device(pd):
+        return namespace(pd).where(shared_beside(pd, criteria.watched), pd, 0.0).sum(axis=-1)
     mask = True if criteria.watched.all() else criteria.watched  # A mask makes NumPy far slower.
     return np.asarray(np.add.reduce(pd, axis=-1, where=mask))
 
 
 def _lost_supply(result: Result, criteria: Criteria) -> tuple[Ints, int, Floats]:
     """How often each bus is cut off, how many solved scenarios lose a bus, and their lost load."""
-    lost, solved = point_of(result).lost, result.converged
+    lost, solved = point_of(result).lost, point_of(result).converged
     if not lost.any():
         return np.zeros(result.net.n_bus, np.int64), 0, np.where(solved, 0.0, np.nan)
     lost = lost & criteria.watched & solved[:, None]
-    return lost.sum(axis=0), int(lost.any(axis=1).sum()), np.where(solved, result.lost_load, np.nan)
+    lost_load = np.where(solved, to_host(result.lost_load), np.nan)
+    return lost.sum(axis=0), int(lost.any(axis=1).sum()), lost_load
 
 
-def _rankings(
-    result: Result, numbers: Ints, measures: Measures, vm: Floats, loading: Floats
-) -> Rankings:
+def _rankings(status: Ints, first: int, measures: Measures, places: Sequence[Array]) -> Rankings:
+    """`first` is the number of the first scenario, and `places` are for the first three."""
+
     def listed(rows: Ints, values: Floats, sign: int, among: Floats | None) -> Records:
-        """`among` is the (B, n) table in which each value is looked up, to say where it is."""
+        """`among` says where each value is, as `_places` does."""
         found = np.empty(len(rows), _RANKED)
-        found["key"], found["scenario"] = sign * values[rows] if sign else 0, numbers[rows]
+        found["key"], found["scenario"] = sign * values[rows] if sign else 0, first + rows
         found["value"], found["where"] = values[rows], -1
         if among is not None and among.size:
-            found["where"] = (among[rows] == values[rows, None]).argmax(axis=1)
+            own = among[rows]
+            found["where"] = own if own.ndim == 1 else (own == values[rows, None]).argmax(axis=1)
         return found
 
     def worst(values: Floats, sign: int, among: Floats | None) -> Records:
         return listed(_lowest_rows(sign * values), values, sign, among)
 
-    failed = np.flatnonzero(~result.converged)
+    failed = np.flatnonzero(status)
     return Rankings(
-        vm_min=worst(measures.vm_min, 1, vm),
-        vm_max=worst(measures.vm_max, -1, vm),
-        loading=worst(measures.loading, -1, loading),
+        vm_min=worst(measures.vm_min, 1, places[0]),
+        vm_max=worst(measures.vm_max, -1, places[1]),
+        loading=worst(measures.loading, -1, places[2]),
         losses=worst(measures.losses, -1, None),
-        failed=listed(failed[:_KEPT], result.status, 0, None),
+        failed=listed(failed[:_KEPT], status, 0, None),
     )
 
 
@@ -286,7 +308,7 @@ class Statistics:
     ) -> None:
         """The clock of `total` must still be open."""
         self.rating = rating
-        net, criteria, sums = total.net, total.criteria, total.sums
+        net, criteria, sums = total.net, total.criteria, fetched(total.sums)
         assert sums is not None  # No source of scenarios is empty.
         self.net, self.criteria, self.names, self.sums = net, criteria, Names(net), sums
         self.settings, self.elapsed, self.seconds = settings, elapsed, elapsed.seconds

@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from sable.arrays import to_host
-from sable.result import Result
+from sable.result import Result, point_of
 from sable.solver import Solver, solve_quietly
 from sable.solving.inputs import OUTAGES, Inputs
+from sable.solving.rows import fetched
 from sable.solving.shares import IDLE_MW
 
 _SWITCHES = (*OUTAGES, "closed")
@@ -24,11 +24,12 @@ def as_dispatched(solver: Solver, given: Inputs, before: Result) -> Inputs:
     """These scenarios, with each running unit scheduled at what it gives in their solution."""
     if not _starts_from_outputs(solver):
         return given
-    schedule, output = given.get("pg", solver.net.pg), to_host(before.pg)
+    schedule = given.get("pg", solver.net.pg)
+    output, is_on = fetched((before.pg, before.gen_on))
     # A unit that its share has driven to zero still runs, so it must not look idle.
     idle = IDLE_MW / solver.net.base_mva
     output = np.where((output == 0) & (abs(schedule) > idle), 1.01 * idle, output)
-    known = to_host(before.gen_on) & to_host(before.converged)[:, None]
+    known = is_on & point_of(before).converged[:, None]
     return given | {"pg": np.where(known, output, schedule)}
 
 

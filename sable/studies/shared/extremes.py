@@ -4,8 +4,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sable.arrays import Floats, Ints
+from sable.arrays import Array, Floats, Ints, namespace, on_device, shared_beside, to_host
 from sable.grid.criteria import Band
+from sable.solving.rows import placed
 from sable.studies.shared.scan import (
     HIGHEST,
     LOWEST,
@@ -22,19 +23,27 @@ from sable.studies.shared.scan import (
 class Watched(NamedTuple):
     """One quantity in a chunk's scenarios, beside its limits."""
 
-    values: Floats
+    values: Array
     """(B, n); NaN where there is nothing to check."""
     band: Band
     scan: Scan
 
     @classmethod
-    def of(cls, values: Floats, band: Band) -> "Watched":
-        values = np.ascontiguousarray(values)
+    def of(cls, values: Array, band: Band) -> "Watched":
+        values = namespace(values).ascontiguousarray(values)
         return cls(values, band, scan(values, *band))
+
+    def chosen(self, mask: Array) -> tuple[Ints, Floats]:
+        """The elements in an (n,) mask and their values, on the host."""
+        elements, values = np.flatnonzero(to_host(mask)), self.values
+        return elements, to_host(namespace(values).take(values, shared_beside(values, elements), 1))
 
 
 class Extremes(NamedTuple):
-    """Each element's range, and its peak: the value that is furthest beyond a limit."""
+    """Each element's range, and its peak: the value that is furthest beyond a limit.
+
+    The arrays stay where the scenarios were solved until a report or a file needs them.
+    """
 
     columns: Floats
     """(4, n), as `Scan.columns`."""
@@ -49,8 +58,10 @@ class Extremes(NamedTuple):
         return cls(no_columns(n), np.zeros(n), np.zeros(n), np.full(n, -1))
 
     @classmethod
-    def of(cls, watched: Watched, numbers: Ints) -> "Extremes":
+    def of(cls, watched: Watched, numbers: Array) -> "Extremes":
         """`numbers` are those of the chunk's scenarios."""
+        if on_device(watched.values):
+            return cls._on_device(watched, shared_beside(watched.values, numbers))
         columns, (low, high) = watched.scan.columns, watched.band
         n = columns.shape[1]
         found = cls(columns, np.zeros(n), np.zeros(n), np.full(n, -1))
@@ -63,15 +74,33 @@ class Extremes(NamedTuple):
         found.peak_in[elements] = numbers[first_rows(watched.values, elements, peak)]
         return found
 
+    @classmethod
+    def _on_device(cls, watched: Watched, numbers: Array) -> "Extremes":
+        """It looks at all elements, since picking some would make the host wait."""
+        values, columns = watched.values, watched.scan.columns
+        xp, (low, high) = namespace(values), (shared_beside(values, x) for x in watched.band)
+        below, above, passes = low - columns[LOWEST], columns[HIGHEST] - high, columns[OUTSIDE] > 0
+        peak = xp.where(below > above, columns[LOWEST], columns[HIGHEST])
+        return cls(
+            columns,
+            xp.where(passes, xp.maximum(below, above), 0.0),
+            xp.where(passes, peak, 0.0),
+            xp.where(passes, numbers[(values == peak).argmax(axis=0)], -1),
+        )
+
     def merged(self, other: "Extremes") -> "Extremes":
         """Of equal peaks, that of the lower number stays."""
+        if on_device(self.peak) != on_device(other.peak):  # as with a resumed run's stored parts
+            like = self.peak if on_device(self.peak) else other.peak
+            return placed(like, self).merged(placed(like, other))
+        where = namespace(self.peak).where
         is_earlier = (other.excess == self.excess) & (other.peak_in < self.peak_in)
         replaces = (other.excess > self.excess) | is_earlier
         return Extremes(
             merged_columns(self.columns, other.columns),
             np.maximum(self.excess, other.excess),
-            np.where(replaces, other.peak, self.peak),
-            np.where(replaces, other.peak_in, self.peak_in),
+            where(replaces, other.peak, self.peak),
+            where(replaces, other.peak_in, self.peak_in),
         )
 
     def beyond(self) -> Ints:
@@ -79,7 +108,8 @@ class Extremes(NamedTuple):
         return largest_first(self.excess)
 
     def peak_numbers(self) -> set[int]:
-        return set(self.peak_in[self.peak_in >= 0].tolist())
+        numbers = to_host(self.peak_in)
+        return set(numbers[numbers >= 0].tolist())
 
 
 class Range(NamedTuple):

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sable.arrays import Bools, Floats, Ints
+from sable.arrays import Array, Bools, Floats, Ints, namespace, on_device, shared_beside, to_host
 from sable.grid.capability import curves_of
 from sable.grid.criteria import MARGIN, Band
 from sable.grid.network import Network
@@ -14,6 +14,7 @@ from sable.solving.controls.inverters import INVERTERS
 from sable.solving.fields import active_power, reactive_power
 from sable.solving.folding import FoldedPoint
 from sable.solving.inputs import ACTIVE_LIMITS
+from sable.solving.rows import fetched
 from sable.solving.wirings import PointInParts
 from sable.studies.shared.extremes import Extremes, Observed, Range, Watched, range_of
 from sable.studies.shared.scan import OUTSIDE, affine, merged_columns, no_columns, unbounded
@@ -97,7 +98,7 @@ def _own_limits(result: Result) -> Floats | None:
     gens, given = result.net.gens, point_of(result).setup.given
     if given.keys().isdisjoint(ACTIVE_LIMITS):
         return None
-    low, high = given.get("pg_min", gens.pg_min), given.get("pg_max", gens.pg_max)
+    low, high = fetched((given.get("pg_min", gens.pg_min), given.get("pg_max", gens.pg_max)))
     limits = _with_dc_bounds(result.net, *_unless_fixed(gens.fixed[:, 0], low, high))
     return np.array([np.broadcast_to(each, (len(result), gens.n_rows)) for each in limits])
 
@@ -132,21 +133,28 @@ def _with_range_of(outputs: Floats, extremes: Extremes) -> Extremes:
     return extremes._replace(columns=columns)
 
 
-def generation_of(result: Result, numbers: Ints) -> tuple[Generation, dict[str, Watched], Floats]:
+def generation_of(result: Result, numbers: Array) -> tuple[Generation, dict[str, Watched], Floats]:
     """Also "pg" and "qg" beside their limits, and the slacks' (B,) active power.
 
     `numbers` are those by which the study knows the result's rows.
     """
-    gens, topology, solved = result.net.gens, point_of(result).setup.topology, result.converged
+    point = point_of(result)
+    gens, topology, solved = result.net.gens, point.setup.topology, point.converged
     running = topology.running
-    is_slack = running & point_of(result).at_slack & gens.regulates
+    is_slack = running & point.at_slack & gens.regulates
     if gens.is_slack is not None:
         is_slack &= gens.is_slack
     slacks = np.flatnonzero(is_slack.any(axis=0))
     pg, qg = generator_outputs(result)
-    slack = np.stack([(power[:, slacks] * is_slack[:, slacks]).sum(1) for power in (pg, qg)], 1)
+    own_limits = _own_limits(result)
+    if on_device(pg) and (own_limits is not None or _has_moving_ranges(result.net)):
+        # The host judges limits that differ by scenario.
+        pg, qg, numbers = fetched((pg, qg, numbers))
+    xp, columns = namespace(pg), shared_beside(pg, slacks)
+    counts = shared_beside(pg, is_slack[:, slacks])
+    slack = xp.stack([(power[:, columns] * counts).sum(1) for power in (pg, qg)], 1)
     if not running.all():
-        pg, qg = np.where(running, pg, np.nan), np.where(running, qg, np.nan)
+        pg, qg = (xp.where(shared_beside(pg, running), power, np.nan) for power in (pg, qg))
 
     # A generator that is held at a limit gives it only to the solver's tolerance.
     checked = {"pg": pg, "qg": _at_nominal_voltage(result, qg)}
@@ -157,14 +165,14 @@ def generation_of(result: Result, numbers: Ints) -> tuple[Generation, dict[str, 
     active, reactive = Extremes.of(watched["pg"], numbers), Extremes.of(watched["qg"], numbers)
     if checked["qg"] is not qg:
         reactive = _with_range_of(qg, reactive)
-    own_limits, pg_limits = _own_limits(result), _AS_IN_THE_CASE
+    pg_limits = _AS_IN_THE_CASE
     if own_limits is not None:
         watched["pg"], active, pg_limits = _within_own_limits(pg, own_limits, numbers)
     by_curves, qg_limits = _limits_by_curves(result.net, pg), _AS_IN_THE_CASE
     if by_curves is not None:
         watched["qg"], reactive, qg_limits = _within_own_limits(checked["qg"], by_curves, numbers)
         reactive = _with_range_of(qg, reactive)
-    beyond = [np.count_nonzero(each.scan.outside) for each in watched.values()]
+    slack, *beyond = fetched((slack, *((each.scan.outside > 0).sum() for each in watched.values())))
     generation = Generation(
         active,
         reactive,
@@ -178,6 +186,11 @@ def generation_of(result: Result, numbers: Ints) -> tuple[Generation, dict[str, 
     return generation, watched, slack[:, 0]
 
 
+def _has_moving_ranges(net: Network) -> bool:
+    """Whether any reactive range follows the active power or the voltage."""
+    return bool(net.capability.n_rows) or any(kind in net.gens.kind for kind in _VOLTAGE_EXPONENTS)
+
+
 def generator_outputs(result: Result) -> tuple[Floats, Floats]:
     """`result.pg` and `result.qg`, which as they are would add a tenth to a study's time.
 
@@ -185,7 +198,7 @@ def generator_outputs(result: Result) -> tuple[Floats, Floats]:
     Its formula is then needed at two points only.
     """
     point = point_of(result)
-    if isinstance(point, PointInParts | FoldedPoint):
+    if on_device(result.vm) or isinstance(point, PointInParts | FoldedPoint):
         return result.pg, result.qg
     view = point.view()
     roles, plants = view.roles, view.tables.plants
@@ -209,7 +222,7 @@ def _at_nominal_voltage(result: Result, qg: Floats) -> Floats:
         rows = np.flatnonzero(gens.kind == kind)
         if len(rows):
             qg = qg.copy()
-            qg[:, rows] /= _vm_at(result, rows) ** exponent
+            qg[:, rows] /= to_host(_vm_at(result, rows)) ** exponent
     return qg
 
 
@@ -252,6 +265,7 @@ class Outputs:
     """For "pg" and "qg"."""
 
     def __init__(self, net: Network, generation: Generation) -> None:
+        generation = fetched(generation)
         self.solved, self.with_p_violation, self.with_q_violation = generation.counts.tolist()
         self.observed, running = {}, generation.running
         bands = generator_limits(net)

@@ -1,6 +1,7 @@
 """The compiled loops behind a study's statistics.
 
 Each does in one pass over a chunk what would take NumPy several, and so slow every study down.
+A GPU has memory fast enough for several passes, so its arrays take CuPy's operations.
 """
 
 from typing import NamedTuple
@@ -8,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from sable.arrays import Bools, Floats, Ints
+from sable.arrays import Array, Bools, Floats, Ints, namespace, on_device, shared_beside
 from sable.jit import as_argument, compiled, subroutine
 
 LOWEST, HIGHEST, TOTAL, OUTSIDE = range(4)
@@ -20,7 +21,7 @@ _ALL_BUT_SIGN = 2**63 - 1
 
 
 class Scan(NamedTuple):
-    """A batch's statistics along both axes. NaN values are left out."""
+    """A batch's statistics along both axes, beside its values. NaN values are left out."""
 
     columns: Floats
     """(4, n): LOWEST, HIGHEST, TOTAL and how many values lie OUTSIDE their limits. A column
@@ -31,12 +32,42 @@ class Scan(NamedTuple):
     """(2, B): each row's LOWEST and HIGHEST value; NaN if it has none."""
 
 
-def scan(values: Floats, low: Floats, high: Floats) -> Scan:
-    """`values` is (B, n), and `low` and `high` are (n,) limits."""
+def scan(values: Array, low: Floats, high: Floats) -> Scan:
+    """`values` is (B, n), and `low` and `high` are (n,) limits on the host."""
+    if on_device(values):
+        return _scan_on_device(values, shared_beside(values, low), shared_beside(values, high))
     found = Scan(no_columns(values.shape[1]), np.zeros(len(values)), np.empty((2, len(values))))
     values, extremes = as_argument(values), found.extremes.view(np.int64)
     _scan(values, values.view(np.int64), as_argument(low), as_argument(high), found, extremes)
     return found
+
+
+def _scan_on_device(values: Array, low: Array, high: Array) -> Scan:
+    xp, is_known = namespace(values), values == values
+    beyond = (values < low) | (values > high)
+    columns = [
+        xp.where(is_known, values, np.inf).min(axis=0),
+        xp.where(is_known, values, -np.inf).max(axis=0),
+        xp.where(is_known, values, 0.0).sum(axis=0),
+        beyond.sum(axis=0, dtype=float),
+    ]
+    extremes = [extreme(fold, values, axis=1) for fold in (np.fmin, np.fmax)]
+    return Scan(xp.stack(columns), beyond.sum(axis=1, dtype=float), xp.stack(extremes))
+
+
+def extreme(fold: np.ufunc, values: Array, axis: int) -> Array:
+    """The least along an axis for `np.fmin`, or the most for `np.fmax`; NaN where all are NaN."""
+    if not on_device(values):
+        return fold.reduce(values, axis=axis, **({} if values.size else {"initial": np.nan}))
+    # CuPy's nanmin would make the host wait, to see whether it should warn.
+    xp, is_known = namespace(values), values == values
+    if not values.shape[axis]:
+        return values.sum(axis=axis) + np.nan
+    if fold is np.fmin:
+        found = xp.where(is_known, values, np.inf).min(axis=axis)
+    else:
+        found = xp.where(is_known, values, -np.inf).max(axis=axis)
+    return xp.where(is_known.any(axis=axis), found, np.nan)
 
 
 def no_columns(n: int) -> Floats:
@@ -52,7 +83,7 @@ def unbounded(values: Floats) -> Floats:
     return scan(values, -infinite, infinite).columns
 
 
-def merged_columns(a: Floats, b: Floats) -> Floats:
+def merged_columns(a: Array, b: Array) -> Array:
     """The `Scan.columns` of two batches together."""
     both = a.copy()
     both[LOWEST] = np.minimum(a[LOWEST], b[LOWEST])

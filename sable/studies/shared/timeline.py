@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from sable.arrays import Bools, Floats, Ints
+from sable.arrays import Bools, Floats, Ints, shared_beside
 from sable.grid.network import Network
 from sable.reports.words import time_text
 from sable.scenarios.clock import Clock, TimeSteps
@@ -81,16 +81,16 @@ class Trace(NamedTuple):
 
 
 def _outside(watched: Watched) -> SparseBytes:
-    elements = np.flatnonzero(watched.scan.columns[OUTSIDE])
-    values, (low, high) = watched.values.take(elements, axis=1), watched.band
+    elements, values = watched.chosen(watched.scan.columns[OUTSIDE] > 0)
+    low, high = watched.band
     is_outside = (values < low[elements]) | (values > high[elements])
     return SparseBytes(elements, np.packbits(is_outside, axis=0))
 
 
 def _levels(loading: Watched) -> SparseBytes:
-    limit = loading.band[1]
-    elements = np.flatnonzero(loading.scan.columns[HIGHEST] > FLOOR * limit)
-    levels = np.ceil((loading.values.take(elements, axis=1) / limit[elements] - FLOOR) / LEVEL)
+    limit, highest = loading.band[1], loading.scan.columns[HIGHEST]
+    elements, values = loading.chosen(highest > shared_beside(highest, FLOOR * limit))
+    levels = np.ceil((values / limit[elements] - FLOOR) / LEVEL)
     return SparseBytes(elements, np.minimum(np.fmax(levels, 0), LEVELS - 1).astype(np.uint8))
 
 

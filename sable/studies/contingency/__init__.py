@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from sable.grid.criteria import Monitoring, criteria_of, monitoring_of
 from sable.grid.labels import origin_of
 from sable.grid.network import Network
 from sable.margin import find_margin, traced_of
-from sable.options import manifest_entries, takes_options
+from sable.options import SWITCH, manifest_entries, option, takes_options
 from sable.scenarios.contingencies import (
     Contingency,
     able_to_trip,
@@ -46,6 +46,7 @@ from sable.studies.contingency.flows import TaskFlows, upsets_balance
 from sable.studies.contingency.impact import RunningImpact
 from sable.studies.contingency.impact_report import Impact
 from sable.studies.contingency.paired_scenarios import PairedSource
+from sable.studies.contingency.remedies.search import find_remedies
 from sable.studies.contingency.report import N1Report, warn_of_outages
 from sable.studies.contingency.sweep import ContingencySweep
 from sable.studies.contingency.violations import Found, N1Criteria, RunningFindings, TaskFindings
@@ -87,6 +88,14 @@ class N1Options(NamedTuple):
     monitor_areas: MonitorAreasOption = None
     monitor_kv: MonitorKvOption = None
     vm_change: VmChangeOption = None
+    remedies: Annotated[
+        bool,
+        option(
+            "seek the least redispatch and the single switching actions that clear each outage",
+            choices=SWITCH,
+            changes_results=False,  # They are sought after the stored parts, so any run may resume.
+        ),
+    ] = False
 
     def criteria(self, net: Network, monitoring: Monitoring) -> N1Criteria:
         limits = None if self.rating == "A" else rated(net, self.rating).end_limits
@@ -152,7 +161,7 @@ def n1(
         columns, is_sampled = load_columns(scenarios, source.count)
         trips = SingleTrips(net, chosen, columns, scaled=is_sampled)
         sweep = ContingencySweep(net, chosen, source.count, store.chunk_size, trips)
-        study = _N1(scope, own, criteria, sweep, timed=source.clock is not None)
+        study = _N1(scope, own, criteria, sweep, source.clock is not None, running.progress)
         steps = in_order(source, own.chronological, executor.solver, running, own.start)
         if matching and lists:
             before = matching.before
@@ -195,6 +204,7 @@ class _N1(Study[_Total, N1Report]):
     criteria: N1Criteria
     sweep: ContingencySweep
     timed: bool
+    progress: bool | None = None
     comparison: Comparison | None = None
 
     name = "n1"
@@ -269,6 +279,10 @@ class _N1(Study[_Total, N1Report]):
         )
         if self.comparison:
             report.comparison = Impact(report, self.comparison, impact)
+        if self.own.remedies:
+            how = self.criteria, self.sweep, self.own.start
+            report.sought = find_remedies(report, *how, run, self.progress)
+            labels |= scenario_labels(run, {each.scenario for each in report.sought.found})
         return report
 
     def _unsolved_margins(self, found: Found, run: Run) -> UnsolvedMargins:

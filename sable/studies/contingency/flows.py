@@ -50,6 +50,13 @@ class TaskFlows:
             given = take_each(given, self.solved)
         self._given = given
 
+    def inputs(self, outage: int) -> Inputs:
+        """On the host: those of the `solved` scenarios under one contingency, or with -1 none."""
+        given = fetched(self._given)
+        if outage < 0:
+            return given
+        return self._sweep.inputs(self._solver.net, given, self.numbers, [outage])
+
     def under(self, block: Sequence[int]) -> Result:
         """All the `solved` scenarios under one of these contingencies after the other."""
         solver, given, loads = self._solver, self._given, {}

@@ -23,6 +23,7 @@ from sable.studies.contingency.impact import (
     UNKNOWN,
     WORSENED,
 )
+from sable.studies.contingency.remedies.wording import remedy_sentence
 from sable.studies.shared.wording import PLURALS, Topics
 
 LOADING, VM, VM_CHANGE, LOST_LOAD, UNSOLVED = range(len(QUANTITIES))
@@ -119,7 +120,9 @@ class Impact:
         harm = worst[worst["effect"] <= WORSENED]
         for quantity, most in _MOST_NAMED.items():
             own = harm[harm["quantity"] == quantity]
-            yield from map(self._sentence, own[firsts_of(self._subjects(own))][:most])
+            for found in own[firsts_of(self._subjects(own))][:most]:
+                remedy = remedy_sentence(self._report, QUANTITIES[quantity], found)
+                yield self._sentence(found) + (remedy if KINDS[quantity] else "")
         yield from map(self._sentence, worst[worst["effect"] == RELIEVED][:1])
 
     def notes(self) -> list[str]:

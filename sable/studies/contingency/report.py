@@ -27,6 +27,7 @@ from sable.store.parts import Records
 from sable.studies.contingency.findings import N1Findings, first_of_each
 from sable.studies.contingency.impact_report import Impact
 from sable.studies.contingency.impact_tables import CSV_COLUMNS, ImpactTables
+from sable.studies.contingency.remedies.wording import RemedyTables, WithRemedies
 from sable.studies.contingency.tables import N1Tables, already
 from sable.studies.contingency.verdict import findings, verdict
 from sable.studies.shared import wording
@@ -38,7 +39,7 @@ _NAMED_SCENARIOS, _NAMED_OUTAGES = 5, 3
 _BARS = 10
 
 
-class N1Report(N1Findings, Reportable):
+class N1Report(WithRemedies, Reportable):
     """Tables as NumPy record arrays, per unit and with rows from 0. Print it for a report.
 
     `pandas.DataFrame` takes any of them. Violations are ranked worst first. Their `outage` is a
@@ -115,7 +116,9 @@ class N1Report(N1Findings, Reportable):
             options=wording.options_used(self.net, self.base.settings),
             figure=self.plot if self.time or has_news else None,
         )
-        return _with_impact(report, self, self.comparison, tables) if self.comparison else report
+        if self.comparison:
+            report = _with_impact(report, self, self.comparison, tables)
+        return RemedyTables(self, tables).added_to(report)
 
     def to_dict(self) -> dict[str, Any]:
         """What `sable n1 --json` prints: in MW, with rows from 1."""
@@ -135,6 +138,7 @@ class N1Report(N1Findings, Reportable):
             "seconds": self.seconds,
             **(impact.json_entries() if impact else {}),
             **tables.json_entries(),
+            **RemedyTables(self, tables).json_entries(),
             **wording.generator_entries(tables.grid, self.generators, self.time),
             "base": {key: value for key, value in self.base.to_dict().items() if key != "seconds"},
         }
@@ -146,6 +150,7 @@ class N1Report(N1Findings, Reportable):
         if self.comparison:
             impact = ImpactTables(self, self.comparison, tables).csv_records()
             columns, records = [*columns, *CSV_COLUMNS], itertools.chain(impact, records)
+        columns, records = RemedyTables(self, tables).added_to_csv(columns, records)
         write_csv(Path(path).expanduser(), columns, records, overwrite)
 
 
@@ -266,7 +271,7 @@ def _time_topics(report: N1Findings, time: Timeline) -> Topics:
     return topics
 
 
-def _unchecked(report: N1Findings, grid: GridWording) -> Iterator[str]:
+def _unchecked(report: N1Report, grid: GridWording) -> Iterator[str]:
     net = report.net
     if len(report.unsolved):
         count = counted(len(report.unsolved), "outage")
@@ -285,7 +290,8 @@ def _unchecked(report: N1Findings, grid: GridWording) -> Iterator[str]:
         if left:
             in_service = counted(int(on.sum()), kind, PLURALS[kind])
             yield f"The outage of {left:,} of {in_service} in service."
-    yield "Outages of several elements at once, beyond those listed, and any corrective action."
+    action = "" if report.sought else ", and any corrective action"
+    yield f"Outages of several elements at once, beyond those listed{action}."
     if report.rating != "A":
         yield from wording.substitute_ratings(net, report.rating)
     base = report.base

@@ -9,6 +9,7 @@ from sable.errors import some_of
 from sable.reports.words import counted, percent, sentence
 from sable.store.parts import Records
 from sable.studies.contingency.findings import N1Findings, first_of_each
+from sable.studies.contingency.remedies.wording import remedy_sentence, remedy_verdict
 from sable.studies.shared import verdicts
 from sable.studies.shared.wording import GridWording
 
@@ -25,6 +26,7 @@ def verdict(report: N1Findings, grid: GridWording) -> Iterator[str]:
         yield "The grid cannot be called secure."
     yield from broken
     yield from unsolved
+    yield from remedy_verdict(report)
     if not broken and any(is_checked.values()) and _has_a_solution(report):
         which = "the others" if unsolved else _all_outages(report)
         yield f"After {which}, the grid stays {verdicts.within_limits(is_checked)}."
@@ -49,7 +51,8 @@ def findings(report: N1Findings, grid: GridWording) -> Iterator[str]:
             yield violation_sentence(report, grid, quantity, found)
     for found in report.changes.new[:1]:
         bus, when = report.names.bus(found["element"]), after_outage(report, found["outage"])
-        yield f"The voltage of {bus} moves by {found['value']:+.4f} pu {when}."
+        remedy = remedy_sentence(report, "vm_change", found)
+        yield f"The voltage of {bus} moves by {found['value']:+.4f} pu {when}.{remedy}"
     if len(report.unsolved):
         titles = [report.title(outage) for outage in report.unsolved.tolist()]
         yield f"These outages have no solution: {some_of(titles, _NAMED_OUTAGES)}."
@@ -65,9 +68,9 @@ def violation_sentence(report: N1Findings, grid: GridWording, quantity: str, fou
     when = f" in scenario {report.label(found['scenario'])}" if report.has_scenarios else ""
     text = sentence(f"{state}, {after_outage(report, found['outage'])}{when}")
     if found["outage"] < 0 or np.isnan(found["base"]):
-        return text
+        return text + remedy_sentence(report, quantity, found)
     base = percent(found["base"]) if quantity == "loading" else f"{found['base']:.4f} pu"
-    return f"{text} With no outage it is at {base}."
+    return f"{text} With no outage it is at {base}.{remedy_sentence(report, quantity, found)}"
 
 
 def after_outage(report: N1Findings, outage: int) -> str:

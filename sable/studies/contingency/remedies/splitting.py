@@ -1,0 +1,102 @@
+"""Splits of one substation onto two busbars that clear a trouble. Each gets a full power flow."""
+
+import itertools
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from sable.arrays import Bools, Ints
+from sable.grid.network import Network
+from sable.solver import Solver
+from sable.solving.inputs import INPUTS
+from sable.studies.contingency.remedies.switching import most_candidates
+from sable.studies.contingency.remedies.trouble import Action, Trial, Trouble, nearest_first
+from sable.studies.executors import study_solver
+
+FARTHEST = 2
+"""The most branches between a violation and a substation that is tried."""
+_FEWEST_SUBSTATIONS, _MOST_SUBSTATIONS, _SPLITS_EACH = 4, 12, 50
+# With fewer terminals than this on a busbar, a split only opens a branch or drops something.
+_LEAST_ON_A_BUSBAR = 2
+
+
+def substations_near(trouble: Trouble) -> Ints:
+    """The columns of the nearest buses that have enough on them to be split.
+
+    A bus with ties is left out. Its busbars are modelled already, and opening a tie splits it.
+    """
+    net, branches = trouble.net, trouble.net.branches
+    ends = np.c_[branches.from_bus, branches.to_bus]
+    lines = np.bincount(ends[trouble.closed].ravel(), minlength=net.n_bus)
+    others = np.bincount(net.gens.bus[trouble.running], minlength=net.n_bus)
+    others += 1 * (trouble.given("pd", net.pd) != 0) + (net.buses.shunt != 0)
+    able = (lines >= 2) & (lines + others >= 2 * _LEAST_ON_A_BUSBAR) & (net.bus_ids >= 0)
+    able &= (trouble.distance <= FARTHEST) & (net.buses.busbar_of < 0) & trouble.energised
+    able[ends[branches.is_tie]] = False
+    able[net.terminals.bus[trouble.given("busbar", np.zeros(len(net.terminals))) != 0]] = False
+    return nearest_first(trouble.distance, np.flatnonzero(able))[: _most_substations(net)]
+
+
+def solver_with_busbars(solver: Solver, buses: Sequence[int]) -> Solver:
+    net = solver.net
+    lacking = np.setdiff1d(buses, net.buses.busbar_of).astype(np.int64)
+    if not len(lacking):
+        return solver
+    return study_solver(net.with_busbars(net.bus_ids[lacking]), solver.options._asdict())
+
+
+def best_splits(trouble: Trouble, solver: Solver, buses: Ints) -> tuple[list[Action], int]:
+    """For each substation the clearing split that moves least, and the number that were tried."""
+    net, terminals, trial = solver.net, solver.net.terminals, _widened(trouble.trial, solver)
+    most = most_candidates(trouble.net) // _most_substations(trouble.net)
+    splits = [each for bus in buses for each in itertools.islice(_splits(trouble, net, bus), most)]
+    if not splits:
+        return [], 0
+    busbar = np.zeros((len(splits), len(terminals))) + trial.inputs.get("busbar", 0)
+    for row, moved in enumerate(splits):
+        busbar[row, moved] = 1
+    result = trial.changed(busbar=busbar).solved()
+    values = trouble.values_of(result)
+    excess = trouble.excess(values, net).max(axis=1)
+    clears = np.flatnonzero(trouble.keeps_supply(result) & (excess <= 0))
+    best: dict[int, Action] = {}
+    for k in sorted(clears.tolist(), key=lambda k: (len(splits[k]), excess[k])):
+        moved, own = splits[k], trial.changed(busbar=busbar[[k]])
+        bus = int(terminals.bus[moved[0]])
+        what = tuple(
+            zip(terminals.kind[moved].tolist(), terminals.row[moved].tolist(), strict=True)
+        )
+        best.setdefault(bus, Action("busbar", own, values[k].copy(), bus=bus, terminals=what))
+    return list(best.values()), len(splits)
+
+
+def _most_substations(net: Network) -> int:
+    return min(max(most_candidates(net) // _SPLITS_EACH, _FEWEST_SUBSTATIONS), _MOST_SUBSTATIONS)
+
+
+def _widened(trial: Trial, solver: Solver) -> Trial:
+    """The same power flow on a grid with further busbars, which are empty."""
+    counts, inputs = {"bus": solver.net.n_bus, "terminal": len(solver.net.terminals)}, {}
+    for name, values in trial.inputs.items():
+        count = counts.get(str(INPUTS[name].item)) if name in INPUTS else None
+        widths = [(0, 0)] * values.ndim
+        widths[1] = 0, 0 if count is None else count - values.shape[1]
+        inputs[name] = np.pad(values, widths)
+    return trial._replace(solver=solver, inputs=inputs)
+
+
+def _splits(trouble: Trouble, net: Network, bus: int) -> Iterator[list[int]]:
+    """The terminals that could move: the fewest first, and overloaded branches first."""
+    terminals = net.terminals
+    is_end: Bools = np.isin(terminals.kind, ("from", "to"))
+    is_live = terminals.bus == bus
+    is_live[is_end] &= trouble.closed[terminals.row[is_end]]
+    is_live[terminals.kind == "gen"] &= trouble.running[terminals.row[terminals.kind == "gen"]]
+    is_overloaded = is_end & np.isin(terminals.row, trouble.violated)
+    live = nearest_first(-1.0 * is_overloaded, np.flatnonzero(is_live)).tolist()
+    ends = set(np.flatnonzero(is_live & is_end).tolist())
+    for size in range(_LEAST_ON_A_BUSBAR, len(live) // 2 + 1):
+        for moved in itertools.combinations(live, size):
+            is_mirror = 2 * size == len(live) and moved[0] != live[0]
+            if not is_mirror and 0 < len(ends.intersection(moved)) < len(ends):
+                yield list(moved)

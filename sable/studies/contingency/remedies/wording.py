@@ -1,0 +1,339 @@
+"""Remedies as a report's attributes, sentences and tables."""
+
+import itertools
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from sable.arguments import whole_number
+from sable.errors import InputError
+from sable.forking import cached_property
+from sable.reports import Column, Report, Room, Table
+from sable.reports.model import PERCENT, PU
+from sable.reports.words import counted, listed, percent
+from sable.result import Result
+from sable.store.parts import Records
+from sable.studies.contingency.findings import N1Findings
+from sable.studies.contingency.remedies.search import MOST_UNSOLVED, Breach, Remedies, Remedy
+from sable.studies.contingency.remedies.splitting import FARTHEST
+from sable.studies.contingency.remedies.trouble import Action, Move
+from sable.studies.contingency.tables import TOP, N1Tables
+from sable.studies.shared import verdicts
+from sable.studies.shared.wording import GridWording
+
+_CSV_COLUMNS = (
+    *("remedy", "kind", "action", "moved_mw", "loading_max", "vm_min", "vm_max"),
+    *("generator", "pg_before_mw", "pg_mw", "vg_before_pu", "vg_pu", "before"),
+)
+"""What remedies add to the file of findings."""
+
+_NAMED_MOVES, _ON_PAGE = 6, 60
+_NOTE = (
+    "Each line is an alternative, to be done after the outage. A power flow has confirmed that it "
+    "clears the violations, causes no new one and drops no load or unit."
+)
+
+
+class WithRemedies(N1Findings):
+    """The part of an `N1Report` that needs `remedies=True`."""
+
+    sought: Remedies | None = None
+
+    @cached_property
+    def remedies(self) -> Records:
+        """One record for each action that clears an outage, or of the kind "none" if none does:
+        outage (-1 for the intact grid), kind, branch, bus, moved, loading_max, vm_min, vm_max,
+        with scenarios the scenario, and the action in words."""
+        grid = GridWording(self.net, self.names)
+        return self._sought.records(self, [_text(grid, each) for each in self._sought.found])
+
+    @cached_property
+    def moves(self) -> Records:
+        """One for each generator of each redispatch: remedy (a position in `remedies`), generator,
+        pg_before, pg, vg_before, vg. "Before" is after the outage, with no remedy."""
+        return self._sought.moves()
+
+    @cached_property
+    def remaining(self) -> Records:
+        """The violations that nothing clears: remedy, outage, branch or bus (else -1), value with
+        the most useful redispatch, limit, and the value before that."""
+        return self._sought.remaining(self)
+
+    def solve_remedy(self, remedy: int) -> Result:
+        """Solve the outage with this position in `remedies` applied, under the study's options."""
+        found = self._sought.found
+        if not found:
+            raise InputError("there is no remedy to solve, as nothing breaks a limit")
+        position = whole_number("remedy", remedy, least=-len(found), most=len(found) - 1)
+        return found[position].action.trial.solved()
+
+    @property
+    def _sought(self) -> Remedies:
+        if self.sought is None:
+            raise _NotSoughtError("this study sought no remedies; pass remedies=True")
+        return self.sought
+
+
+class _NotSoughtError(InputError, AttributeError):
+    """As an `AttributeError`, it lets `hasattr` and debuggers pass over such an attribute."""
+
+
+def remedy_verdict(report: N1Findings) -> Iterator[str]:
+    if not isinstance(report, WithRemedies) or report.sought is None:
+        return
+    kinds: dict[int, list[set[str]]] = {}  # Each of an outage's scenarios must be cleared.
+    for (outage, _), remedies in _by_trouble(report.sought).items():
+        kinds.setdefault(outage, []).append({each.action.kind for each in remedies})
+    intact = kinds.pop(-1, None)
+    if intact:
+        can = "No remedy was found for" if {"none"} in intact else "A remedy was found for"
+        yield f"{can} the violations with no outage."
+    if not kinds:
+        return
+    cleared = [each for each in kinds.values() if {"none"} not in each]
+    which = counted(len(kinds), "outage that needs one", "outages that need one")
+    if not cleared:
+        yield f"No remedy was found for the {which}."
+        return
+    by_redispatch = sum(all("redispatch" in own for own in each) for each in cleared)
+    by_switching = sum(all(own - {"redispatch"} for own in each) for each in cleared)
+    ways = [f"a redispatch clears {by_redispatch:,}"] if by_redispatch else []
+    ways += [f"a single switching action clears {by_switching:,}"] if by_switching else []
+    share = f"{len(cleared):,} of the" if len(cleared) < len(kinds) else "the"
+    share = "all" if len(cleared) == len(kinds) > 1 else share
+    text = f"A remedy was found for {share} {which}"
+    text += ", each in its worst scenario" if report.has_scenarios else ""
+    yield f"{text}: {listed(ways)}." if ways else f"{text}."
+
+
+def remedy_sentence(report: N1Findings, quantity: str, found: Records) -> str:
+    """To follow a finding, with a blank before it. It is empty if no remedy was sought for that."""
+    if not isinstance(report, WithRemedies) or report.sought is None:
+        return ""
+    outage, scenario, grid = (
+        found["outage"],
+        found["scenario"],
+        GridWording(report.net, report.names),
+    )
+    new = report.violations.get(quantity, report.changes).new
+    if outage >= 0 and found["element"] not in new["element"][new["outage"] == outage]:
+        return ""  # The intact grid has this violation, and the outage's remedy leaves it.
+    own = [each for each in report.sought.found if each[:2] == (outage, scenario)]
+    if not own:
+        return ""
+    if own[0].action.kind == "none":
+        return " No single action was found that clears all that this state breaks."
+    ways = [_text(grid, each) for each in own[: 2 if own[0].action.kind == "redispatch" else 1]]
+    return f" To clear it, {'; or '.join(ways)}."
+
+
+def _how_far(report: WithRemedies) -> list[str]:
+    """Sentences on what was searched, and so on what was not."""
+    assert report.sought is not None
+    counts = report.sought.counts
+    tried, possible = counts["switchings"], counts["possible_switchings"]
+    if not counts["troubles"]:
+        return []
+    switchings = (
+        f"all {tried:,}" if tried == possible else f"the likeliest {tried:,} of {possible:,}"
+    )
+    cases = counted(counts["troubles"], "state")
+    remarks = [
+        f"in {cases}, the search tried a redispatch, {switchings} ways to open or close one "
+        f"branch, and {counted(counts['splits'], 'busbar split')} within {FARTHEST} branches of "
+        "a violation"
+    ]
+    if report.has_scenarios:
+        remarks.append("a remedy is confirmed only in the scenario beside it, the outage's worst")
+    if len(report.unsolved) > MOST_UNSOLVED:
+        remarks.append(f"of the outages without a solution, only {MOST_UNSOLVED} were searched")
+    return remarks
+
+
+def _unchecked(report: WithRemedies) -> Iterator[str]:
+    yield (
+        "Remedies of several actions at once, starting an idle unit, moving taps or shunts by "
+        "hand, and restoring lost supply."
+    )
+    yield "How fast a remedy can be done, and whether the grid withstands a further outage then."
+    if "busbar" in report.remedies["kind"]:
+        yield "Whether the substation that a remedy splits really has a second busbar."
+
+
+class RemedyTables:
+    """By the names that JSON and CSV give them. People count the remedies from 1."""
+
+    def __init__(self, report: WithRemedies, tables: N1Tables) -> None:
+        self._report, self._tables, self._grid = report, tables, tables.grid
+        self.by_name: dict[str, Table] = {}
+        if report.sought is not None:
+            self.by_name = {
+                "remedies": self._remedies(report.sought),
+                "moves": self._moves(),
+                "remaining": self._remaining(report.sought),
+            }
+
+    def json_entries(self) -> dict[str, Any]:
+        sought = self._report.sought
+        entries = {name: list(table.records()) for name, table in self.by_name.items()}
+        names = ("troubles", "switchings", "possible_switchings", "splits")
+        return entries | ({"search": {n: sought.counts[n] for n in names}} if sought else {})
+
+    def added_to(self, report: Report) -> Report:
+        """They follow the tables of violations, which say what they are for."""
+        if not self.by_name:
+            return report
+        tables = list(report.tables)
+        place = [table.title for table in tables].index("Lost supply")
+        tables[place:place] = self.by_name.values()
+        unchecked = [*report.unchecked, *_unchecked(self._report)]
+        return report._replace(tables=tables, unchecked=unchecked)
+
+    def added_to_csv(self, columns: list[str], records: Iterator[Any]) -> tuple[list[str], Any]:
+        if not self.by_name:
+            return columns, records
+        own = (
+            record | {"finding": name}
+            for name, table in self.by_name.items()
+            for record in table.records()
+        )
+        return list(dict.fromkeys([*columns, *_CSV_COLUMNS])), itertools.chain(records, own)
+
+    def _cause(self, remedies: Any, room: Room = Room.TERMINAL) -> list[Column]:
+        records = self._report.remedies[remedies]
+        columns = [Column("remedy", remedies + 1, name="remedy", room=room)]
+        columns += self._tables.outage_columns(records["outage"])
+        if self._report.has_scenarios:
+            columns += self._tables.scenario_columns(records["scenario"])
+        return columns
+
+    def _remedies(self, sought: Remedies) -> Table:
+        """The terminal has room for each outage's first two, and cuts long texts short."""
+        records = self._report.remedies
+        firsts = [0, *itertools.accumulate(map(len, _by_trouble(sought).values()))]
+        pairs = itertools.pairwise(firsts)
+        digest = [k for first, end in pairs for k in range(first, min(first + 2, end))]
+        rows, ids = records["branch"], records["bus"]
+        columns = [
+            *self._cause(np.arange(len(records)), Room.PAGE),
+            Column("kind", records["kind"], name="kind", room=Room.WORKBOOK),
+            Column("branch row", np.where(rows < 0, None, rows + 1), None, "branch", Room.WORKBOOK),
+            Column("bus id", np.where(ids < 0, None, ids), None, "bus", Room.WORKBOOK),
+            self._grid.power("moved", records["moved"], name="moved_mw")._replace(
+                room=Room.WORKBOOK
+            ),
+            Column("highest loading", records["loading_max"], PERCENT, "loading_max"),
+            Column("lowest voltage", records["vm_min"], PU, "vm_min", Room.PAGE),
+            Column("highest voltage", records["vm_max"], PU, "vm_max", Room.WORKBOOK),
+            Column("action", records["action"], name="action"),
+        ]
+        table = Table("Remedies", columns, _NOTE, TOP, _ON_PAGE, "None is needed.")
+        return table._replace(
+            remarks=_how_far(self._report),
+            long_title="Remedies, each an alternative, with the highest loading after it",
+            digest=np.array(digest, np.int64),
+        )
+
+    def _moves(self) -> Table:
+        moves, grid = self._report.moves, self._grid
+        columns = [
+            *self._cause(moves["remedy"]),
+            Column("generator", moves["generator"], convert=grid.names.generator),
+            grid.number("generator", moves["generator"]),
+            grid.power("from", moves["pg_before"], name="pg_before_mw"),
+            grid.power("to", moves["pg"], name="pg_mw"),
+            Column("set point from", moves["vg_before"], PU, "vg_before_pu"),
+            Column("set point to", moves["vg"], PU, "vg_pu"),
+        ]
+        note = "Each redispatch in full. The units start from what they give after the outage."
+        return Table("Redispatch", columns, note, 0, _ON_PAGE)
+
+    def _remaining(self, sought: Remedies) -> Table:
+        left, names = self._report.remaining, self._grid.names
+        breaches = [breach for each in sought.found for breach in each.breaches]
+        rows, is_bus = left["branch"], left["branch"] < 0
+
+        def element(breach: Breach) -> str:
+            return (names.bus if breach.quantity == "vm" else names.branch)(breach.element)
+
+        def shown(heading: str, field: str) -> Column:
+            return Column(heading, breaches, convert=lambda each: _value_text(each, field))
+
+        columns = [
+            *self._cause(left["remedy"], Room.PAGE),
+            Column("element", breaches, convert=element),
+            *(
+                shown("no remedy", "before"),
+                shown("redispatched", "value"),
+                shown("limit", "limit"),
+            ),
+            Column("", np.where(is_bus, None, rows + 1), name="branch"),
+            Column("", np.where(is_bus, None, left["value"]), name="loading"),
+            Column("", np.where(is_bus, left["bus"], None), name="bus"),
+            Column("", np.where(is_bus, left["value"], None), name="vm_pu"),
+            *(Column("", left[name], name=name) for name in ("limit", "before")),
+        ]
+        note = "What no single action clears, with no remedy and after the most useful redispatch."
+        title = "What remains where no single action clears an outage"
+        return Table("What remains", columns, note, TOP, _ON_PAGE, long_title=title)
+
+
+def _by_trouble(sought: Remedies) -> dict[tuple[int, int], list[Remedy]]:
+    groups = itertools.groupby(sought.found, lambda each: (each.outage, each.scenario))
+    return {pair: list(own) for pair, own in groups}
+
+
+def _value_text(breach: Breach, field: str) -> str:
+    value = getattr(breach, field)
+    if np.isnan(value):
+        return ""
+    return f"{value:.4f} pu" if breach.quantity == "vm" else percent(value)
+
+
+def _text(grid: GridWording, remedy: Remedy) -> str:
+    action, names = remedy.action, grid.names
+    if action.kind in ("open", "close"):
+        return f"{action.kind} {names.branch(action.branch, whole=True)}"
+    if action.kind == "busbar":
+        moved = listed([_terminal_text(grid, action, *each) for each in action.terminals])
+        return f"split {names.bus(action.bus)}, with {moved} on a busbar of their own"
+    if action.kind == "redispatch":
+        return _moves_text(grid, action)
+    if not remedy.breaches:
+        return "none found: there is still no solution"
+    worst, more = remedy.breaches[0], len(remedy.breaches) - 1
+    text = verdicts.beyond_limit(grid, *worst[:4])
+    text += (
+        f", and {counted(more, 'further limit is', 'further limits are')} broken" if more else ""
+    )
+    even = f"even with a redispatch of {grid.amount(action.moved)} MW, " if action.moves else ""
+    return f"none found: {even}{text}"
+
+
+def _moves_text(grid: GridWording, action: Action) -> str:
+    parts = [part for move in action.moves for part in _move_texts(grid, move)]
+    if len(parts) > _NAMED_MOVES:
+        parts[_NAMED_MOVES - 1 :] = [f"make {len(parts) - _NAMED_MOVES + 1} further moves"]
+    return listed(parts) or "move the units by less than can be shown"
+
+
+def _move_texts(grid: GridWording, move: Move) -> Iterator[str]:
+    name, rise = grid.names.generator_label(move.generator), move.pg - move.pg_before
+    amount = grid.amount(abs(rise))
+    if amount.strip("0."):
+        yield f"{'raise' if rise > 0 else 'lower'} {name} by {amount} MW"
+    if move.vg != move.vg_before:
+        yield f"set {name} from {move.vg_before:.4f} to {move.vg:.4f} pu"
+
+
+def _terminal_text(grid: GridWording, action: Action, kind: str, row: int) -> str:
+    if kind in ("from", "to"):
+        return grid.names.branch_label(row)
+    if kind == "gen":
+        return grid.names.generator_label(row)
+    net = action.trial.solver.net
+    alike = (net.terminals.bus == action.bus) & (net.terminals.kind == kind)
+    if alike.sum() == 1:
+        return f"the {kind}"
+    return f"{kind} {net.bus_parts.name[row] or net.bus_parts.text_id[row] or row + 1}"

@@ -16,9 +16,11 @@ import numpy as np
 import sable
 from benchmarks.timing import emit, peak_memory_gib
 from sable import studies
+from sable.solving.options import UNLIMITED
 
 RUNS = {
     "case1354pegase": ("case1354pegase", None, None),
+    "case1354pegase, no limits": ("case1354pegase", None, None),
     "case_ACTIVSg200, 256 scenarios": ("case_ACTIVSg200", 256, None),
     "case1354pegase, 128 scenarios": ("case1354pegase", 128, 48),
 }
@@ -52,6 +54,7 @@ def arguments_of(
 
 def ratio(run: str, rounds: int) -> dict[str, float]:
     given, before = arguments_of(*RUNS[run])
+    given |= UNLIMITED if run.endswith("no limits") else {}
     seconds: dict[Any, list[float]] = {None: [], before: []}
     for _ in range(rounds + 1):  # The first round compiles.
         for against, times in seconds.items():
@@ -68,7 +71,7 @@ def ratio(run: str, rounds: int) -> dict[str, float]:
 
 
 def peak_mib(scenarios: int, compares: bool) -> float:
-    given, before = arguments_of("case_ACTIVSg200", scenarios, 16)
+    given, before = arguments_of("case_ACTIVSg200", scenarios, 8)
     studies.n1(**given, against=before if compares else None)
     return 1024 * peak_memory_gib()
 
@@ -89,8 +92,9 @@ def main() -> None:
     parser.add_argument("--rounds", type=int, default=3)
     parser.add_argument("--out", help="write the JSON here")
     arguments = parser.parse_args()
-    figures: dict[str, Any] = {run: ratio(run, arguments.rounds) for run in RUNS}
-    emit(figures | {"peak_mib": memory()}, arguments.out)
+    # A new process inherits its parent's peak, so the memory is measured first.
+    figures: dict[str, Any] = {"peak_mib": memory()}
+    emit(figures | {run: ratio(run, arguments.rounds) for run in RUNS}, arguments.out)
 
 
 if __name__ == "__main__":

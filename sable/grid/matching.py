@@ -33,6 +33,10 @@ class Rows(NamedTuple):
     """The rows without a match that could be any of several in the other grid."""
     doubtful_before: Bools
 
+    def in_other(self, side: int) -> Ints:
+        """For the rows of side 0, which is after the change, or of side 1, which is before it."""
+        return self.in_after if side else self.in_before
+
     @property
     def numbers_before(self) -> Ints:
         """A number for each row before: its row after, or else one beyond all of those."""
@@ -59,10 +63,13 @@ class Matching(NamedTuple):
 def match(after: Network, before: Network) -> Matching:
     """Raises `InputError` unless they are two states of one grid."""
     nets = after, before
-    by, buses = max(
-        ((by, _match_buses(nets, by)) for by in _ways(after, before)),
-        key=lambda found: _shared_branches(nets, found[1]),
-    )
+    fewest, tried = min(after.n_branch, before.n_branch), []
+    for by in _ways(after, before):
+        buses = _match_buses(nets, by)
+        tried.append((_shared_branches(nets, buses), by, buses))
+        if tried[-1][0] == fewest:
+            break
+    shared, by, buses = max(tried, key=lambda each: each[0])
     places = _places(buses)
     sides = list(zip(nets, places, strict=True))
     trusts_ids = after.source_format == before.source_format
@@ -72,11 +79,11 @@ def match(after: Network, before: Network) -> Matching:
         "generator": _match_elements(*(_units(*side) for side in sides), trusts_ids=trusts_ids),
     }
     matching = Matching(after, before, rows, " and ".join(dict.fromkeys(by)))
-    _check_related(matching)
+    _check_related(matching, shared)
     return matching
 
 
-def _check_related(matching: Matching) -> None:
+def _check_related(matching: Matching, shared: int) -> None:
     """Any two cases have buses 1 and 2, often with a line between, so that alone shows nothing.
 
     They are related if nearly all branches join the same buses, or many also have equal reactances.
@@ -85,10 +92,7 @@ def _check_related(matching: Matching) -> None:
     is_shared, others = rows["branch"].in_before >= 0, rows["branch"].in_before
     reactances = after.x[is_shared] / after.base_mva, before.x[others[is_shared]] / before.base_mva
     alike = int(np.isclose(*reactances, rtol=0.01, atol=0).sum())
-    shared, fewest = (
-        _shared_branches((after, before), rows["bus"]),
-        min(after.n_branch, before.n_branch),
-    )
+    fewest = min(after.n_branch, before.n_branch)
     is_related = shared >= _NEARLY_ALL * fewest or alike >= _MANY * fewest
     if not (is_related and (rows["bus"].in_before >= 0).any()):
         raise InputError(
@@ -116,8 +120,15 @@ class _Pairing:
     def by(self, after: Keys, before: Keys) -> None:
         """Pair the rows that are left and share a key, where that leaves no real choice."""
         for sides in self._groups(after, before):
-            larger = [side for side in (0, 1) if len(sides[side]) >= len(sides[1 - side])]
-            if any(len({self.alike[side][row] for row in sides[side]}) == 1 for side in larger):
+            is_plain = len(sides[0]) == len(sides[1]) == 1
+            larger = (
+                []
+                if is_plain
+                else [side for side in (0, 1) if len(sides[side]) >= len(sides[1 - side])]
+            )
+            if is_plain or any(
+                len({self.alike[side][row] for row in sides[side]}) == 1 for side in larger
+            ):
                 for row, other in zip(*sides, strict=False):
                     self.other[0][row], self.other[1][other] = other, row
 
@@ -207,9 +218,10 @@ def _places(buses: Rows) -> tuple[Ints, Ints]:
     return np.arange(len(buses.in_before)), buses.numbers_before
 
 
-def _ends(net: Network, place: Ints) -> list[tuple[int, ...]]:
-    ends = place[np.c_[net.branches.from_bus, net.branches.to_bus]]
-    return list(map(tuple, np.sort(ends).tolist()))
+def _ends(net: Network, place: Ints) -> list[int]:
+    """One number for each branch's two buses, in either order."""
+    low, high = np.sort(place[np.c_[net.branches.from_bus, net.branches.to_bus]]).T
+    return list((low << 32 | high).tolist())
 
 
 def _shared_branches(nets: Sequence[Network], buses: Rows) -> int:
@@ -234,12 +246,12 @@ class _Elements(NamedTuple):
     elsewhere: Sequence[Keys]
     """Keys that still hold when it has moved to another bus."""
 
-    def keys(self) -> list[Keys]:
-        """The most trustworthy come first."""
-        rows = range(len(self.place))
-        in_same_row = list(zip(self.values, rows, strict=True))
-        facts = self.id, self.name, in_same_row, self.values, self.design, self.index
-        return [_keyed(self.place, each) for each in facts]
+    def keys(self) -> Iterator[Keys]:
+        """Beside its id, with the most trustworthy first."""
+        in_same_row = list(zip(self.values, range(len(self.place)), strict=True))
+        for facts in (self.name, in_same_row, self.values, self.design, self.index):
+            yield _keyed(self.place, facts)
+        yield self.place
 
 
 def _keyed(places: Keys, facts: Keys) -> Keys:
@@ -248,23 +260,27 @@ def _keyed(places: Keys, facts: Keys) -> Keys:
 
 def _match_elements(after: _Elements, before: _Elements, trusts_ids: bool) -> Rows:
     """With `trusts_ids`, two elements whose ids differ are never the same."""
+
+    def allowed(mine: Keys, theirs: Keys) -> list[tuple[Keys, Keys]]:
+        if not (trusts_ids and any(after.id) and any(before.id)):
+            return [(mine, theirs)]
+        return [(_without(mine, after.id), theirs), (mine, _without(theirs, before.id))]
+
+    def attempts() -> Iterator[tuple[Keys, Keys]]:
+        yield by_id
+        # An id may repeat, as in a RAW file that lists two circuits 1.
+        yield _keyed(after.values, by_id[0]), _keyed(before.values, by_id[1])
+        for keys in zip(after.keys(), before.keys(), strict=True):
+            yield from allowed(*keys)
+        yield from zip(after.elsewhere, before.elsewhere, strict=True)
+
     pairing = _Pairing(after.values, before.values)
-    by_id, *others = zip(after.keys(), before.keys(), strict=True)
-    pairing.by(*by_id)
-
-    def allowed(pair: tuple[Keys, Keys]) -> list[tuple[Keys, Keys]]:
-        if not trusts_ids:
-            return [pair]
-        return [(_without(pair[0], after.id), pair[1]), (pair[0], _without(pair[1], before.id))]
-
-    # An id may repeat, as in a RAW file that lists two circuits 1.
-    pairing.by(_keyed(after.values, by_id[0]), _keyed(before.values, by_id[1]))
-    at_same_place = allowed((after.place, before.place))
-    for pair in [*(each for keys in others for each in allowed(keys)), *at_same_place]:
-        pairing.by(*pair)
-    for pair in zip(after.elsewhere, before.elsewhere, strict=True):
-        pairing.by(*pair)
-    return pairing.rows(by_id, *at_same_place)
+    by_id = _keyed(after.place, after.id), _keyed(before.place, before.id)
+    for keys in attempts():
+        if not all(-1 in rows for rows in pairing.other):
+            return pairing.rows()
+        pairing.by(*keys)
+    return pairing.rows(by_id, *allowed(after.place, before.place))
 
 
 def _branches(net: Network, place: Ints) -> _Elements:

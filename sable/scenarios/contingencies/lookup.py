@@ -131,8 +131,8 @@ def find_contingencies(net: Network, requests: Requests, first_row: int) -> list
 
 def has_effect(net: Network, contingency: Contingency) -> bool:
     return bool(
-        net.branches.on[list(contingency.branches)].any()
-        or net.gens.on[list(contingency.generators)].any()
+        any(net.branches.on[row] for row in contingency.branches)
+        or any(net.gens.on[row] for row in contingency.generators)
         or not net.branches.on[list(contingency.closed)].all()
         or contingency.power_changes
         or any(p or q for _, p, q in contingency.loads)

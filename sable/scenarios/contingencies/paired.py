@@ -9,7 +9,7 @@ from typing import Any
 from sable.errors import InputError, SableWarning, some_of, warn
 from sable.grid.matching import Matching
 from sable.grid.network import Network
-from sable.scenarios.contingencies.lookup import Contingency, Finder, find_contingencies
+from sable.scenarios.contingencies.lookup import Contingency, Finder, find_contingencies, has_effect
 from sable.scenarios.contingencies.request import Request, Requests, Singles
 
 _AFTER, _BEFORE = 0, 1
@@ -21,6 +21,11 @@ class PairedLists:
 
     def __init__(self, matching: Matching) -> None:
         self._matching, self._nets = matching, (matching.after, matching.before)
+        self._others: dict[tuple[str, int], list[int]] = {
+            (item, side): rows.in_other(side).tolist()
+            for item, rows in matching.rows.items()
+            for side in (_AFTER, _BEFORE)
+        }
         self._named: dict[str, Contingency] = {}
         self._unnamed: list[Contingency] = []
         self._one_sided: list[str] = []
@@ -64,14 +69,14 @@ class PairedLists:
 
     def _is_gone(self, outage: Contingency) -> bool:
         after = self._matching.after
-        branches = list(self._rows(_BEFORE, "branch", outage.branches))
-        generators = list(self._rows(_BEFORE, "generator", outage.generators))
-        return not (after.branches.on[branches].any() or after.gens.on[generators].any())
+        branches = self._rows(_BEFORE, "branch", outage.branches)
+        generators = self._rows(_BEFORE, "generator", outage.generators)
+        return not has_effect(after, Contingency("", branches, generators))
 
     def _rows(self, side: int, item: str, rows: Sequence[int]) -> tuple[int, ...]:
         """Those in the other grid."""
-        other = self._matching.rows[item][side][list(rows)]
-        return tuple(other[other >= 0].tolist())
+        other = self._others[item, side]
+        return tuple([other[row] for row in rows if other[row] >= 0])
 
     def _singles(self, asked: Singles) -> list[Contingency]:
         try:

@@ -33,7 +33,7 @@ from sable.studies.contingency.impact import (
     GridOutcome,
     Judged,
     compared,
-    merged,
+    joined,
 )
 from sable.studies.contingency.paired_scenarios import Both, carried_over
 from sable.studies.contingency.sweep import ContingencySweep
@@ -240,7 +240,7 @@ class TaskComparison:
         solved = len(self._after.solved)
         for block in self._comparison.sweep.calls(self._gone, solved) if solved else ():
             self.add(block, self._intact_after)
-        return {"impact": merged(self._found), "solved_before": np.array([self._solved_before])}
+        return {"impact": joined(self._found), "solved_before": np.array([self._solved_before])}
 
     def add(self, block: range, outcome: GridOutcome) -> None:
         """Solve these contingencies before the change. `outcome` is theirs after it."""
@@ -260,7 +260,7 @@ class TaskComparison:
             [(self._after, self._criteria), (self._before, self._comparison.criteria)]
         ):
             # A solve knows no load at a bus that the case itself isolates, as a change may do.
-            is_cut_off = is_dead[side] & ~np.append(is_dead[1 - side], False)[buses[side]]
+            is_cut_off = is_dead[side] & ~np.append(is_dead[1 - side], False)[buses.in_other(side)]
             outcome = outcome_of(flows.intact, 1)
             lost = outcome.lost_load + flows.pd[..., is_cut_off].sum(axis=-1, keepdims=True)
             ratio = flows.intact.net.base_mva / matching.after.base_mva

@@ -37,6 +37,7 @@ IMPACT = np.dtype(
     ]
 )
 _KEYS = ("outage", "quantity", "effect", "element")
+_FEW_RECORDS = 2**17
 
 # A quantity of the whole grid has one column, which is the same in both.
 _WHOLE_GRID = Rows(np.zeros(1, int), np.zeros(1, int), np.zeros(1, bool), np.zeros(1, bool))
@@ -129,12 +130,12 @@ def compared(
             scenarios[records["scenario"]],
         )
         found.append(records)
-    return merged(found)
+    return joined(found)
 
 
-def merged(parts: list[Records]) -> Records:
-    """One record for each outage, element and effect, in its worst scenario."""
-    return worst_of([np.empty(0, IMPACT), *parts], *_KEYS)
+def joined(parts: list[Records]) -> Records:
+    """As bytes, which are joined far more quickly than records."""
+    return np.frombuffer(bytearray().join(each.tobytes() for each in parts), IMPACT)
 
 
 def _changes(after: _Side, before: _Side, rows: Rows, sign: int) -> Records:
@@ -186,7 +187,7 @@ def _changes(after: _Side, before: _Side, rows: Rows, sign: int) -> Records:
         found["limit"] = np.where(np.isfinite(limit), limit, earlier_limit)[chosen, 0]
         found["excess"] = beyond.max(axis=1)
         parts.append(found)
-    return np.concatenate(parts)
+    return joined(parts)
 
 
 class RunningImpact:
@@ -200,10 +201,11 @@ class RunningImpact:
     def add(self, part: Part) -> None:
         self.solved_before += int(part["solved_before"][0])
         self._parts.append(part["impact"])
-        self._fresh += len(part["impact"]) + 1
-        if self._fresh > len(self._parts[0]):
+        self._fresh += max(len(part["impact"]), 16)  # An empty array takes up memory too.
+        if self._fresh > max(len(self._parts[0]), _FEW_RECORDS):
             self.records()
 
     def records(self) -> Records:
-        self._parts, self._fresh = [merged(self._parts)], 0
+        """One for each outage, element and effect, in its worst scenario."""
+        self._parts, self._fresh = [worst_of([joined(self._parts)], *_KEYS)], 0
         return self._parts[0]

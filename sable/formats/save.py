@@ -39,6 +39,7 @@ def save(
         raise InputError(f"{path}: a case is saved in MATPOWER's format, as a .m or .mat file")
     check_destination(path, overwrite)
 
+    result: Result | None
     if isinstance(source, Result):
         net, result = source.net, _one_solution(source)
     else:

@@ -121,9 +121,10 @@ class _Given:
             found = [-1 if label is None else grid.bus_index(label) for label in self.cells(name)]
         except InputError as error:
             raise InputError(f"{self.table}: {name}: {error}") from None
-        is_second = np.append(grid.buses.busbar_of, -1)[found] >= 0
+        columns = np.array(found, np.int64)
+        is_second = np.append(grid.buses.busbar_of, -1)[columns] >= 0
         self.refuse(is_second, f"its {name} is a second busbar; name the first, and use busbar=")
-        return np.array(found, np.int64)
+        return columns
 
     def into(self, table: Any) -> Any:
         """The table of new rows, with the given cells in place of its defaults."""
@@ -300,7 +301,16 @@ def _with_gens(grid: Equipment, given: _Given) -> Equipment:
     _refuse_repeated_texts(given, old.text_id, [i for i in ids if len(i) > _MACHINE_ID_LENGTH])
     nothing = np.zeros(len(given), bool)
     new = Generators(
-        *(bus, ~nothing, regulates, pg, qg, np.ones(len(given)), *pg_range, *qg_range),
+        bus=bus,
+        on=~nothing,
+        regulates=regulates,
+        pg=pg,
+        qg=qg,
+        vg=np.ones(len(given)),
+        pg_min=pg_range[0],
+        pg_max=pg_range[1],
+        qg_min=qg_range[0],
+        qg_max=qg_range[1],
         text_id=ids,
         regulated_bus=np.where(held == bus, -1, held),
         participates=given.has("pg_max"),
@@ -420,7 +430,9 @@ def _ids(grid: Equipment, given: _Given, name: str, old: Texts, old_at: Ints, at
     taken: dict[tuple[int, ...], list[str]] = defaultdict(list)
     for buses, text in zip(map(tuple, old_at.tolist()), old, strict=True):
         taken[buses].append(text.strip().upper() or str(len(taken[buses]) + 1))
-    is_numbered = bool(len(old)) and all(0 < len(text) <= _MACHINE_ID_LENGTH for text in old)
+    is_numbered = grid.source_format == "psse" or any(
+        0 < len(t) <= _MACHINE_ID_LENGTH for t in old[:1]
+    )
     ids: Texts = given.column(name, "")
     for k in np.argsort(ids == "", kind="stable"):
         others, text = taken[tuple(at[k].tolist())], ids[k].strip().upper()

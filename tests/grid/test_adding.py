@@ -80,7 +80,7 @@ def test_a_raw_file_with_the_same_records_is_the_same_grid(tmp_path):
         assert_allclose(getattr(ours, name), getattr(theirs, name), atol=1e-7, err_msg=name)
     assert_array_equal(after.branches.circuit, written.branches.circuit)
     assert_array_equal(after.gens.text_id, written.gens.text_id)
-    assert after.bus_parts.text_id[-2] == "3"
+    assert after.bus_parts.text_id[-2:].tolist() == ["3", "1"]
     with pytest.raises(sable.InputError, match="circuit '1' is in use at bus 1 and 2"):
         before.added(branches={"from_bus": 2, "to_bus": 1, "x": 0.1, "circuit": 1})
 

@@ -11,7 +11,7 @@ import sable
 from sable import studies
 from sable.grid.criteria import BusBands
 from sable.solver import solve_quietly
-from sable.studies.loading_margins.hosting_search import States
+from sable.studies.loading_margins.hosting_search import HostingStates
 from tests.reading import psse
 
 BUSES, OUTAGES = [4, 9, 11], [0, 2, 4, 6, 11, 13]
@@ -127,8 +127,8 @@ def test_without_limits_it_ends_at_the_nose_or_nowhere(net):
 
 
 def test_most_states_are_solved_only_about_once_for_each_bus(net, monkeypatch):
-    judged, counts = States._judged, []
-    monkeypatch.setattr(States, "_judged", lambda *a: counts.append(len(a[1])) or judged(*a))
+    judged, counts = HostingStates._judged, []
+    monkeypatch.setattr(HostingStates, "_judged", lambda *a: counts.append(len(a[1])) or judged(*a))
     scale = np.random.default_rng(0).uniform(0.5, 0.9, (1000, 1))
     year = {"pd": scale * net.pd, "qd": scale * net.qd, "pg": scale * net.pg}
     studies.hosting_capacity(net, BUSES, scenarios=year, branches=OUTAGES)

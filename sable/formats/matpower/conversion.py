@@ -25,6 +25,7 @@ from sable.solving.inputs import PARAMETERS
 _TIE_ANGLE, _TIE_REACTANCES = 1e-4, (1e-7, 1e-5)
 _TIE_ROUNDS = 4
 _ROUNDING = 1e-8
+_BEYOND_THE_SECTION = "g", "end_shunt", "magnetising", "asymmetry", "skew", "tie_x"
 _FIELDS = "va", "vm", "pg", "qg", "pf", "qf", "energised", "gen_on", "branch_on", "q_limited"
 
 
@@ -145,8 +146,11 @@ def _with_own_busbars(net: Network, point: FoldedPoint) -> Equipment:
         point.host_split.fold(item, np.arange(count)[None])[0]
         for item, count in (("generator", grid.n_gen), ("branch", grid.n_branch))
     )
-    gens = replace(grid.gens.take(gen_rows), cost=net.gens.cost, bus_id=None)
-    return replace(grid, gens=gens, branches=replace(grid.branches.take(branch_rows), bus_ids=None))
+    unknown: Any = -1  # The source's numbers are those of the first busbars.
+    gens = replace(grid.gens.take(gen_rows), cost=net.gens.cost, bus_id=unknown)
+    return replace(
+        grid, gens=gens, branches=replace(grid.branches.take(branch_rows), bus_ids=unknown)
+    )
 
 
 def _stand_ins(
@@ -187,13 +191,10 @@ def _with_plain_branches(net: Network, on: Bools, given: Mapping[str, Floats]) -
         limits[0] = stated_limits(net, "A")
     ratings = np.nan_to_num(np.min(limits, axis=(2, 3)), posinf=0)
     ratings = (ratings * net.max_loading * given.get("rating_scale", 1)).T
-    branches = replace(
-        old,
-        **{"on": on, "r": r / scale, "x": x / scale, "b": b * scale, "tap": tap, "shift": shift},
-        **dict.fromkeys(("g", "end_shunt", "magnetising", "asymmetry", "skew", "tie_x")),
-        rating=ratings[:, [0, 0]],
-        emergency_ratings=ratings[:, 1:],
-    )
+    plain: dict[str, Any] = dict.fromkeys(_BEYOND_THE_SECTION)
+    plain |= {"r": r / scale, "x": x / scale, "b": b * scale, "tap": tap, "shift": shift}
+    plain |= {"rating": ratings[:, [0, 0]], "emergency_ratings": ratings[:, 1:]}
+    branches = replace(old, on=on, **plain)
     lines, group = net.dc_lines.gens, net.gens.group.copy()
     group[lines] = group.max(initial=-1) + 1 + np.arange(len(lines))[:, None]
     gens = replace(net.gens, group=group)

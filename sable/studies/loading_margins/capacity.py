@@ -39,7 +39,7 @@ from sable.studies.loading_margins import (
     one_scenario,
 )
 from sable.studies.loading_margins.hosting_report import Asked
-from sable.studies.loading_margins.hosting_search import Question
+from sable.studies.loading_margins.hosting_search import HostingQuestion
 from sable.studies.loading_margins.hosting_sweep import HostingSweep
 from sable.studies.loading_margins.report import MarginReport
 from sable.studies.options import (
@@ -130,7 +130,7 @@ def hosting_capacity(
         raise InputError("follow_load needs scenarios")
 
     if scenarios is None and not outages and not (own.monitor_areas or own.monitor_kv is not None):
-        limits = CapacityOptions(*own[: len(CapacityOptions._fields)])
+        limits = CapacityOptions(own.vm_limits, own.max_loading, own.ignore_existing)
         band = _usual_band(net, limits, running)
         study = _Hosting(
             "hosting_capacity",
@@ -160,7 +160,7 @@ def hosting_capacity(
             net, outages, *load_columns(scenarios if scenario is None else scenario, opened.count)
         )
         sweep = ContingencySweep(net, outages, opened.count, store.chunk_size, trips)
-        question = Question(sweep, criteria, power, store.chunk_size)
+        question = HostingQuestion(sweep, criteria, power, store.chunk_size)
         asked = Asked(title, own, columns, question, scenarios is not None, band)
         steps = in_order(opened, own.chronological, executor.solver, running)
         return run(HostingSweep(asked), steps, store, executor)

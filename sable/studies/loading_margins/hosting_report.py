@@ -27,7 +27,7 @@ from sable.studies.loading_margins.hosting_search import (
     NO_OUTAGE,
     NO_RESERVE,
     NO_SOLUTION,
-    Question,
+    HostingQuestion,
     endless_steps,
     step_of,
 )
@@ -43,7 +43,7 @@ class Asked(NamedTuple):
     own: Any
     """The study's record of options."""
     columns: Ints
-    question: Question
+    question: HostingQuestion
     has_scenarios: bool
     band: BusBands | None
 
@@ -129,7 +129,7 @@ class HostingReport(MarginReport):
         ends = [self._end(each) for each in binding]
         limit, element, ended_by = zip(*ends, strict=True)
         already = ", which is broken already" if self._is_blocked else ""
-        part = {
+        part: Part = {
             "label": packed_texts(list(map(self._names.bus, asked.columns))),
             "value": value,
             "power": value,

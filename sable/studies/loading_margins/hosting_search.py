@@ -44,7 +44,7 @@ _FIRST_STEPS = 2**12
 _TRIALS_AT_ONCE, _LEAST_TRIALS, _MOST_TRIALS = 64, 3, 15
 
 
-class Question(NamedTuple):
+class HostingQuestion(NamedTuple):
     sweep: ContingencySweep
     criteria: N1Criteria
     power: complex
@@ -63,11 +63,16 @@ def endless_steps(net: Network) -> int:
     return int(_ENDLESS_IN_LOADS * max(abs(net.pd).sum(), 1) / step_of(net))
 
 
-class States:
+class HostingStates:
     """Some scenarios, each with no outage and then with some contingencies, outage by outage."""
 
     def __init__(
-        self, solver: Solver, question: Question, given: Inputs, scenarios: range, outages: range
+        self,
+        solver: Solver,
+        question: HostingQuestion,
+        given: Inputs,
+        scenarios: range,
+        outages: range,
     ) -> None:
         self._solver, self._question, self._given = solver, question, given
         self._scenarios, self._step = scenarios, step_of(solver.net)
@@ -164,7 +169,7 @@ class States:
         before = solve_quietly(solver, "auto", True, **intact)
         # A scenario that has no solution by itself has no contingencies to judge.
         outage = np.where(before.converged[origin], self.outage[state], NO_OUTAGE)
-        rows = np.flatnonzero(outage == NO_OUTAGE)
+        rows: Ints = np.flatnonzero(outage == NO_OUTAGE)
         if len(rows):
             excess, failure = _excess(before, criteria.before, None, before.vm)
             yield rows, excess[origin[rows]], failure[origin[rows]]

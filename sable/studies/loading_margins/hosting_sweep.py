@@ -16,7 +16,7 @@ from sable.store.parts import Part, Tables
 from sable.studies.contingency import scenario_labels
 from sable.studies.executors import Extent
 from sable.studies.loading_margins.hosting_report import Asked, Hosted, HostingReport
-from sable.studies.loading_margins.hosting_search import NO_OUTAGE, States
+from sable.studies.loading_margins.hosting_search import NO_OUTAGE, HostingStates
 from sable.studies.run import Run, Study
 from sable.studies.sources import Chunk, Source, arrays_hash, split
 
@@ -52,7 +52,7 @@ class HostingSweep(Study[Hosted, HostingReport]):
         question, columns = self.asked.question, self.asked.columns
         sweep, found = question.sweep, Hosted.nothing(solver.net, self.asked)
         scenarios, outages = sweep.locate(task.rows) if sweep.count else (task.rows, range(0))
-        states = States(solver, question, task.inputs(solver.net), scenarios, outages)
+        states = HostingStates(solver, question, task.inputs(solver.net), scenarios, outages)
         # Only the task with the first contingency answers for the scenarios with no outage.
         is_intact = states.outage == NO_OUTAGE
         is_own = ~is_intact | (outages.start == 0)
@@ -90,7 +90,7 @@ class HostingSweep(Study[Hosted, HostingReport]):
         return HostingReport(run.solver, self.asked, total, labels, run.scenarios.description)
 
 
-def _note_broken(found: Hosted, states: States, chosen: Ints) -> None:
+def _note_broken(found: Hosted, states: HostingStates, chosen: Ints) -> None:
     broken = states.broken[chosen].tocoo()
     state = chosen[broken.row]
     records = np.zeros(len(state), found.broken.dtype)

@@ -68,7 +68,7 @@ def test_it_is_the_lowest_that_bisection_finds_in_any_hour_and_outage(net, kind,
 @pytest.mark.filterwarnings("ignore::sable.ConvergenceWarning")
 @pytest.mark.parametrize(
     "criteria",
-    [{}, {"vm_change": 0.045}, {"rating": "B", "monitor_kv": (200, 300)}, {"controls": True}],
+    [{}, {"rating": "B", "monitor_kv": (200, 300)}, {"controls": True}],
 )
 def test_an_n1_study_with_the_plant_is_secure_up_to_it(net, criteria):
     """The outages lose generation, load, and the plant itself, which the other units share."""
@@ -88,6 +88,15 @@ def test_an_n1_study_with_the_plant_is_secure_up_to_it(net, criteria):
             tables = *found.violations.values(), found.changes
             count = sum(len(each.new) + len(each.existing) for each in tables) + len(found.unsolved)
             assert bool(count) == breaks
+
+
+def test_a_voltage_change_counts_from_the_grid_with_the_new_load(net):
+    asked = {"kind": "load", "branches": [4], "vm_change": 0.02, "max_loading": None}
+    report = studies.hosting_capacity(net, [4], **asked)
+    assert "voltage change" in report.ended_by[0]
+    pd = net.pd + report.value[0] * (net.bus_ids == 4)
+    before, after = sable.Solver(net, q_limits="reversible").solve(pd=pd, outage=[-1, 4]).vm
+    assert abs(after - before).max() == pytest.approx(0.02, abs=1e-5)
 
 
 def test_a_single_load_that_trips_leaves_the_plant_beside_it(tmp_path):

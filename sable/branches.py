@@ -34,6 +34,7 @@ class Parameters(NamedTuple):
     tap_to: Array | None = None
     shift: Array | None = None
     closed: Array | None = None
+    """It may hold booleans, which take less room and spare a backend most of its work."""
     gs: Array | None = None
     bs: Array | None = None
 
@@ -113,6 +114,14 @@ class FlowPoint(NamedTuple):
 def has_own_branches(at: FlowPoint) -> bool:
     """Whether any parameter is given but the buses' shunts, which come last."""
     return at.parameters is not None and any(part is not None for part in at.parameters[:-2])
+
+
+def only_switches(parameters: Parameters | None) -> Array | None:
+    """`closed`, if it holds booleans and the branches are otherwise as in the case."""
+    if parameters is None or parameters.closed is None or parameters.closed.dtype != bool:
+        return None
+    others = parameters._replace(closed=None, gs=None, bs=None)
+    return parameters.closed if all(part is None for part in others) else None
 
 
 def admittances(tables: FlowTables, at: FlowPoint) -> Any:

@@ -109,6 +109,18 @@ def source_row(net: Network, table: str, row: Any) -> Any:
     return row if tables is None else tables.copies[table].origin.bus[row]
 
 
+def as_in_case(net: Network) -> Network:
+    """A spread grid, be it joined or not, with only the case's own branches and shunts in use."""
+    loaded = as_loaded(net)
+    assert isinstance(loaded, SpreadNetwork)
+    is_used = (loaded.tables.copies["branches"].placing == 0) | loaded.branches.is_tie
+    return replace(
+        net,
+        branches=replace(net.branches, on=net.branches.on & is_used),
+        buses=replace(net.buses, shunt=loaded.source.buses.shunt),
+    )
+
+
 def spread(net: Network) -> SpreadNetwork:
     bundles = _Bundles(net)
     copies = {name: bundles.copies(name) for name in _COPIED}
@@ -122,7 +134,7 @@ def spread(net: Network) -> SpreadNetwork:
     alike = {name: getattr(net.buses, name)[home] for name in ("kind", "vm", "va", "shunt")}
     tables |= {"buses": replace(net.buses, **alike), "bus_parts": BusParts.none()}
 
-    case = {"pd": net.pd, "qd": net.qd, "closed": net.branches.on.astype(float)}
+    case = {"pd": net.pd, "qd": net.qd, "closed": net.branches.on}
     is_switched = np.isin(first, net.switched_shunts.bus).any()
     case |= {"gs": net.gs} if net.gs[first].any() else {}
     case |= {"bs": net.bs} if net.bs[first].any() or is_switched else {}

@@ -9,7 +9,7 @@ from scipy.sparse.csgraph import connected_components
 from sable.arrays import Bools, Floats, Ints
 from sable.grid.equipment import Equipment
 from sable.grid.tables import Branches, BusKind
-from sable.jit import as_argument, compiled
+from sable.jit import as_argument, compiled, subroutine
 
 
 def components(count: int, first: Ints, second: Ints) -> Ints:
@@ -146,31 +146,105 @@ def find_references(graph: BusGraph, conducting: Bools, opened: Ints, slack: Boo
     Of the `conducting` (1|B, n_branch) branches, `opened` (B, k) holds rows to leave out, or -1.
     `slack` (B, n_bus) marks the slack buses.
     """
-    reference = np.full(slack.shape, -1)
-    _flood(graph, conducting, opened, slack, reference, np.empty(slack.shape[1], np.int64))
+    reference, n_bus = np.empty(slack.shape, np.int64), slack.shape[1]
+    search = _Search(
+        np.empty(conducting.shape[1] + 1, np.uint64),
+        *np.zeros((3, n_bus), np.uint64),
+        np.zeros(n_bus, bool),
+        *np.empty((2, n_bus + 1), np.uint32),
+    )
+    _search_all(graph, conducting, opened, slack, reference, search)
     return reference
 
 
+class _Search(NamedTuple):
+    """Room to search 64 scenarios at once. Each has one bit in every word."""
+
+    closed: Ints
+    """A word for each branch, and a spare one for -1."""
+    slack: Ints
+    """A word for each bus, as in the next two."""
+    reached: Ints
+    island: Ints
+    """Reached from the slack whose turn it is."""
+    is_queued: Bools
+    queue: Ints
+    visited: Ints
+
+
 @compiled
-def _flood(
-    graph: BusGraph, conducting: Bools, opened: Ints, slack: Bools, reference: Ints, queue: Ints
+def _search_all(
+    graph: BusGraph, conducting: Bools, opened: Ints, slack: Bools, reference: Ints, search: _Search
 ) -> None:
     size, n = slack.shape
-    for row in range(size):
-        closed = conducting[row % len(conducting)]
+    for first in range(0, size, 64):
+        count = min(64, size - first)
+        _pack(conducting, first, count, search.closed)
+        _pack(slack, first, count, search.slack)
+        for bit in range(count):
+            for k in range(opened.shape[1]):
+                search.closed[opened[first + bit, k]] &= ~(np.uint64(1) << np.uint64(bit))
+            for bus in range(n):
+                reference[first + bit, bus] = -1
+        for bus in range(n):
+            search.reached[bus] = 0
         for source in range(n):
-            if not slack[row, source] or reference[row, source] >= 0:
+            if search.slack[source] & ~search.reached[source]:
+                found = _flood(graph, source, search)
+                _label(search, found, source, reference[first : first + count])
+
+
+@subroutine
+def _pack(masks: Bools, first: int, count: int, words: Ints) -> None:
+    for k in range(masks.shape[1]):
+        words[k] = 0
+    for bit in range(count):
+        row = masks[(first + bit) % len(masks)]
+        for k in range(len(row)):
+            words[k] |= np.uint64(row[k]) << np.uint64(bit)
+
+
+@subroutine
+def _flood(graph: BusGraph, source: int, search: _Search) -> int:
+    """Fill in `island`, and give the number of buses that it has in any scenario.
+
+    A bus is queued again whenever it is reached in further scenarios.
+    """
+    island, queue = search.island, search.queue
+    island[source] = search.slack[source] & ~search.reached[source]
+    queue[0] = search.visited[0] = source
+    head, tail, found = 0, 1, 1
+    while head != tail:
+        bus, head = queue[head], head + 1 if head + 1 < len(queue) else 0
+        search.is_queued[bus] = False
+        for link in range(graph.start[bus], graph.start[bus + 1]):
+            other = np.uint64(graph.neighbour[link])
+            news = island[bus] & search.closed[np.uint64(graph.branch[link])] & ~island[other]
+            if not news:
                 continue
-            reference[row, source] = queue[0] = source
-            done, found = 0, 1
-            while done < found:
-                bus = queue[done]
-                done += 1
-                for link in range(graph.start[bus], graph.start[bus + 1]):
-                    other = graph.neighbour[link]
-                    reached = (reference[row, other] < 0) & closed[graph.branch[link]]
-                    for k in range(opened.shape[1]):
-                        reached &= opened[row, k] != graph.branch[link]
-                    if reached:
-                        reference[row, other], queue[found] = source, other
-                        found += 1
+            search.visited[found] = other
+            found += island[other] == 0
+            island[other] |= news
+            if not search.is_queued[other]:
+                search.is_queued[other], queue[tail] = True, other
+                tail = tail + 1 if tail + 1 < len(queue) else 0
+    return found
+
+
+@subroutine
+def _label(search: _Search, found: int, source: int, reference: Ints) -> None:
+    """Make `source` the reference of its `island`, and clear that for the next one."""
+    island, visited = search.island, search.visited[:found]
+    for bit in range(len(reference)):
+        own, mask = reference[bit], np.uint64(1) << np.uint64(bit)
+        if not island[source] & mask:
+            continue
+        if 4 * found > len(own):  # This loop becomes vector instructions.
+            for bus in range(len(own)):
+                own[bus] = source if island[bus] & mask else own[bus]
+        else:
+            for bus in visited:
+                own[bus] = source if island[bus] & mask else own[bus]
+    for bus in visited:
+        search.reached[bus] |= island[bus]
+        island[bus] = 0

@@ -11,7 +11,10 @@ import numpy as np
 from sable.arrays import Array, Bools, Floats, Ints
 from sable.errors import CaseError
 from sable.grid.tables import Generators
+from sable.jit import as_argument, compiled
 from sable.physics import EPSILON
+
+_MASK = np.int16
 
 
 class BesideSlack(NamedTuple):
@@ -82,13 +85,33 @@ class Plants(NamedTuple):
             total[..., self.of_gen[gens]] += values[..., gens]
         return total
 
+    def counted_total(self, values: Array, counts: Array) -> Array:
+        """The `total` of (1|B, n_gen) values times one of the `Roles` that hold 0 or 1."""
+        if (
+            type(counts) is not np.ndarray
+            or counts.dtype != _MASK
+            or type(values) is not np.ndarray
+        ):
+            return self.total(values * counts)
+        total = np.zeros((max(len(values), len(counts)), len(self.bus)))
+        _add_counted(as_argument(values), as_argument(counts, _MASK), self.of_gen, total)
+        return total
+
     def first(self, chosen: Bools, from_end: bool = False) -> Bools:
         """Keep only the first chosen generator of each plant, in a (B, n_gen) mask."""
-        first, taken = np.zeros_like(chosen), np.zeros((len(chosen), len(self.bus)), bool)
+        first, taken = np.zeros_like(chosen), np.zeros_like(chosen[:, : len(self.bus)])
         for gens in self.ranks[:: -1 if from_end else 1]:
             first[:, gens] = chosen[:, gens] & ~taken[:, self.of_gen[gens]]
             taken[:, self.of_gen[gens]] |= chosen[:, gens]
         return first
+
+
+@compiled
+def _add_counted(values: Floats, counts: Ints, plant: Ints, total: Floats) -> None:
+    for row in range(len(total)):
+        own, count, sums = values[row % len(values)], counts[row % len(counts)], total[row]
+        for gen in range(len(plant)):
+            sums[np.uint64(plant[gen])] += own[gen] * count[gen]
 
 
 def plants_of(gen_bus: Ints) -> Plants:
@@ -100,7 +123,10 @@ def plants_of(gen_bus: Ints) -> Plants:
 
 
 class Roles(NamedTuple):
-    """What each generator does: float tables of shape (1|B, n_gen)."""
+    """What each generator does: tables of shape (1|B, n_gen).
+
+    They hold floats. Masks that differ by scenario hold small integers, which take less room.
+    """
 
     running: Array
     regulating: Array
@@ -121,29 +147,35 @@ def assign_roles(
 
     `heirs` replace a lost slack, and so hold their voltage even if they usually do not.
     """
+    running = np.asfortranarray(running)  # Picking generators then copies whole runs.
     regulating = running & (gens.regulates if heirs is None else gens.regulates | heirs)
-    sharing = regulating & (plants.total(regulating.astype(int)) > 1)[:, plants.of_gen]
+    sharing = regulating & (plants.total(regulating.astype(_MASK)) > 1)[:, plants.of_gen]
     plant_weight = plants.total(p_weight)[:, plants.of_gen]
     limits = (gens.qg_min, gens.qg_max) if gens.q_sharing is None else gens.q_sharing.T
-    tables = (
-        running,
-        regulating,
-        plants.first(regulating, from_end=True),
+
+    def as_numbers(mask: Bools) -> Array:
+        return mask.astype(float if len(mask) == 1 else _MASK, "C")
+
+    is_shared = sharing[:1] if (sharing == sharing[:1]).all() else np.ascontiguousarray(sharing)
+    no_limit = [is_shared & np.isinf(x) if np.isinf(x).any() else np.isinf(x)[None] for x in limits]
+    return Roles(
+        *map(as_numbers, (running, regulating, plants.first(regulating, from_end=True))),
         p_weight / np.where(plant_weight > 0, plant_weight, 1),
-        *(np.where(sharing & np.isfinite(limit), limit, 0) for limit in limits),
-        *(sharing & np.isinf(limit) for limit in limits),
+        *(is_shared * np.where(np.isfinite(limit), limit, 0) for limit in limits),
+        *map(as_numbers, no_limit),
     )
-    return Roles(*(table.astype(float) for table in tables))
 
 
 def schedule(
     plants: Plants, roles: Roles, pg: Array, qg: Array, vg: Array
 ) -> tuple[Array, Array, Array]:
     """Each plant's active power, fixed reactive power and voltage set point."""
+    set_point = plants.counted_total(vg, roles.sets_voltage)
+    set_point += 1 - plants.total(roles.sets_voltage)
     return (
-        plants.total(pg * roles.running),
-        plants.total(plants.fixed_output(qg) * (roles.running - roles.regulating)),
-        plants.total(vg * roles.sets_voltage) + (1 - plants.total(roles.sets_voltage)),
+        plants.counted_total(pg, roles.running),
+        plants.counted_total(plants.fixed_output(qg), roles.running - roles.regulating),
+        set_point,
     )
 
 

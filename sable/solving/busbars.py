@@ -138,6 +138,8 @@ class Split(NamedTuple):
             return kept, moved
         shares = self.tables.loads if name in ("pd", "qd") else self.tables.shunts
         share, is_moved = shares.share[int(name in ("qd", "bs"))], shares.terminal.take(self.busbar)
+        if type(is_moved) is np.ndarray and (is_moved == is_moved[:1]).all():
+            is_moved = is_moved[:1]  # An input that has one row then keeps it.
         kept = shares.substation.add(share * (1 - is_moved)) + shares.fixed
         return kept, shares.substation.add(share * is_moved)
 

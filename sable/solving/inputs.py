@@ -180,6 +180,8 @@ def checked_inputs(
             inputs[name] = checked_rows(counts, name, to_host(array))
         elif name == BUSBAR:
             inputs[name] = checked_busbars(to_host(array))
+        elif name == "closed" and array.dtype == bool and given.get(BUSBAR) is not None:
+            inputs[name] = array  # See `Parameters.closed`.
         else:
             inputs[name] = namespace(array).ascontiguousarray(array, dtype=np.float64)
     return inputs
@@ -302,6 +304,8 @@ def why_invalid(net: Network, inputs: Inputs, roles: Roles, row: int) -> str:
 
 
 def _fits(name: str, values: Array, roles: Roles) -> Array:
+    if values.dtype == bool:
+        return namespace(values).ones((1, 1), bool)
     finite = namespace(values).isfinite(values)
     if name == "vg":
         return finite & ((values > 0) | (roles.sets_voltage == 0))

@@ -26,7 +26,7 @@ from sable.backends import open_backend, open_flows
 from sable.backends.seam import Backend, Balance, Flows, Grid, Solution, Workload
 from sable.forking import cached_property
 from sable.grid.attachment import attached
-from sable.grid.busbars import busbar_tables
+from sable.grid.busbars import as_in_case, busbar_tables
 from sable.grid.capability import keeps_to_curve
 from sable.grid.circuit import circuit_of, flow_tables, per_limit
 from sable.grid.criteria import working_tolerance
@@ -152,8 +152,13 @@ class Model:
 
 
 def _backend_of(model: Model) -> Backend:
-    options = model.options
-    return open_backend(model.grid, options.device, options.threads, options.linear_solver)
+    options, grid = model.options, model.grid
+    if model.tables.busbars is not None:
+        # Every call says which copies are closed, and a backend is quickest near its own values.
+        case = merged(as_in_case(model.net))
+        grid = grid._replace(ybus=case.ybus, circuit=circuit_of(case))
+        grid = grid.closable() or grid
+    return open_backend(grid, options.device, options.threads, options.linear_solver)
 
 
 def on_cpu(model: Model) -> Model:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sable.arrays import Array, Bools, Floats, Ints, namespace, shared_beside, to_host
+from sable.arrays import Array, Bools, Floats, Ints, namespace, shared_beside, take_rows, to_host
 from sable.backends import find_strained
 from sable.backends.seam import Batch, Screen, Solution, Strides
 from sable.grid.network import Network
@@ -87,7 +87,18 @@ def suspects(model: Model, setup: Setup, solution: Solution, known: KnownPoint) 
         return np.zeros(setup.size, bool)
     screen, outage = known.screen.beside(solution.vm), setup.topology.outage
     strained = find_strained(screen, solution.va, solution.vm, outage, model.options.threads)
+    if setup.topology.busbar is not None and strained.any():
+        rows = np.flatnonzero(strained)
+        strained[rows] = _strained_where_closed(screen, setup, solution, rows)
     return strained if all_converged(solution) else strained & (solution.status == CONVERGED)
+
+
+def _strained_where_closed(screen: Screen, setup: Setup, solution: Solution, rows: Ints) -> Bools:
+    """Any angle may lie across a copy of a branch that a scenario with busbars leaves out."""
+    (va, vm), closed = Voltages.of(solution, rows), take_rows(setup.given["closed"], rows)
+    is_wide = abs(screen.across(va) - screen.idle_angle) > screen.widest_angle
+    is_wide &= closed[:, screen.branch] > 0
+    return to_host(is_wide.any(axis=1) | (vm < screen.lowest_vm).any(axis=1))
 
 
 def check(

@@ -72,7 +72,7 @@ def prepare(
     check_branches(tables.flows.circuit, values, has_isolated_buses=tables.stored is not None)
     check_curves(values, model.options.controls)
 
-    closed = to_host(values["closed"] != 0) if "closed" in values else None
+    closed = to_host(values["closed"].astype(bool, copy=False)) if "closed" in values else None
     topology = _topology_of(model, given, size, closed)
     shares = model.units.shares(topology, as_given, trips_load) if size else model.units.usual
     if shares and not model.balance:
@@ -124,7 +124,7 @@ def _unsplit(model: Model, given: Inputs) -> Inputs:
     busbar = np.zeros((1, model.tables.counts["terminal"]), np.int8)
     case = split_of(model.tables.busbars, busbar).inputs({BUSBAR: busbar})
     if model.tables.ties is not None:  # The model's wiring may join buses by a tie's copy.
-        case["closed"] = np.where(model.tables.ties.joining, 1, case["closed"])
+        case["closed"] = case["closed"] | model.tables.ties.joining
     return case | given
 
 

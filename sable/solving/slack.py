@@ -81,7 +81,13 @@ def _at_slack(gens: Generators, plants: Plants, topology: BatchTopology) -> Bool
 
 def slack_units(gens: Generators, plants: Plants, topology: BatchTopology) -> Floats:
     """(1|B, n_gen): each unit's part of what its bus gives as a single slack."""
-    return _at_one_bus(gens, plants, _at_slack(gens, plants, topology))
+    return _shared(gens, plants, _at_slack(gens, plants, topology))
+
+
+def _shared(gens: Generators, plants: Plants, at_slack: Bools) -> Floats:
+    """`_at_one_bus`, with one row if every scenario has the same units at its slacks."""
+    is_alike = len(at_slack) and (at_slack == at_slack[:1]).all()
+    return _at_one_bus(gens, plants, at_slack[:1] if is_alike else at_slack)
 
 
 def changed_roles(
@@ -96,12 +102,13 @@ def changed_roles(
     rows = np.flatnonzero(changed.any(axis=1))
     if not len(rows):
         return usual
-    share = _at_one_bus(gens, plants, at_slack[rows])
-    tables = list(usual)
+    if len(rows) == len(changed):
+        return assign_roles(gens, plants, running, _shared(gens, plants, at_slack), topology.heirs)
+    share, tables = _shared(gens, plants, at_slack[rows]), list(usual)
     heirs = take_rows(topology.heirs, rows)
     for k, own in enumerate(assign_roles(gens, plants, take_rows(running, rows), share, heirs)):
         if (own != usual[k]).any():
-            tables[k] = own_rows(usual[k], len(changed))
+            tables[k] = own_rows(usual[k].astype(own.dtype), len(changed))
             tables[k][rows] = own
     return Roles(*tables)
 

@@ -88,10 +88,10 @@ class SplitTopologies(Topologies):
             kind = self._with_heirs(kind, own_rows(heirs, size))
         kind, reference = self._search(conducting, own_rows(outage, size), kind)
 
-        empty = np.zeros(kind.shape, bool)
+        supplied, empty = kind != BusKind.ISOLATED.value, np.zeros(kind.shape, bool)
         things = self._ends, conducting, self._units, as_argument(running, np.bool_)
-        _mark_empty(*things, as_argument(placed.loaded, np.bool_), self._busbars, empty)
-        supplied = kind.take(self._net.gens.bus, 1) != BusKind.ISOLATED.value
+        _mark_empty(*things, as_argument(placed.loaded, np.bool_), supplied, self._busbars, empty)
+        supplied = supplied.take(self._net.gens.bus, 1)
         return BatchTopology(
             kind,
             reference,
@@ -124,6 +124,7 @@ def _mark_empty(
     units: BusGraph,
     running: Bools,
     loaded: Bools,
+    supplied: Bools,
     busbars: Ints,
     empty: Bools,
 ) -> None:
@@ -132,11 +133,13 @@ def _mark_empty(
     for row in range(len(empty)):
         closed, has_load = conducting[row % len(conducting)], loaded[row % len(loaded)]
         for k in range(len(busbars)):
-            bus, used = busbars[k], has_load[k]
+            bus, used = busbars[k], False
+            if supplied[row, bus] or has_load[k]:
+                continue
             for link in range(ends.start[bus], ends.start[bus + 1]):
-                used |= closed[ends.branch[link]]
+                used |= closed[np.uint64(ends.branch[link])]
             for link in range(units.start[bus], units.start[bus + 1]):
-                used |= running[row, units.branch[link]]
+                used |= running[row, np.uint64(units.branch[link])]
             empty[row, bus] = not used
         for k in range(count):
             empty[row, busbars[k]] &= not empty[row, busbars[count + k]]

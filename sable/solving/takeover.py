@@ -51,7 +51,7 @@ def find_heirs(
 def _loses_half_an_island(model: Model, topology: BatchTopology) -> Bools:
     """(1|B,): whether any island has lost at least half of its buses."""
     island = model.topologies.intact.reference[0]
-    row, bus = np.nonzero(model.topologies.lost_buses(topology))
+    row, bus = np.divmod(np.flatnonzero(model.topologies.lost_buses(topology)), len(island))
     pairs, lost = np.unique(row * len(island) + island[bus], return_counts=True)
     row, reference = np.divmod(pairs, len(island))
     found = np.zeros(len(topology.kind), bool)

@@ -13,6 +13,8 @@ from sable.grid.tables import BusKind, GeneratorKind
 from sable.grid.validation import floating_slacks
 from sable.jit import as_argument
 
+_PQ = np.int8(BusKind.PQ)  # NumPy would widen an array of types to meet an enum.
+
 
 class BatchTopology(NamedTuple):
     """Host arrays with one row, or one for each scenario."""
@@ -140,9 +142,13 @@ class Topologies:
 
     def free_coordinates(self, kind: Ints) -> Bools:
         """`seam.Conditions.free` for these bus types."""
-        magnitude = kind == BusKind.PQ.value  # NumPy would widen `kind` to compare it with an enum
+        magnitude = kind == _PQ
         magnitude[:, self._floating] = kind[:, self._floating] != BusKind.ISOLATED
-        return np.stack([kind <= BusKind.PV.value, magnitude], axis=-1)
+        # Both go into one little-endian word, as interleaving single bytes takes far longer.
+        pairs = (magnitude * np.uint16(256) + (kind <= BusKind.PV.value)).astype(
+            "<u2", "C", copy=False
+        )
+        return pairs.view(bool).reshape(*kind.shape, 2)
 
     def available(self, topology: BatchTopology) -> Bools:
         """(1|B, n_branch): between supplied buses and not taken out, whether closed or not."""
@@ -213,13 +219,12 @@ class Topologies:
     def _kinds_with(self, running: Bools) -> Ints:
         """(B, n_bus): the bus types if only these generators run."""
         gens, plants = self._net.gens, self._plants
+        running, usual = np.asfortranarray(running), self._kind[0, plants.bus]
+        holds = plants.total(running & gens.can_be_slack) | (usual == BusKind.ISOLATED)
+        demoted = ~plants.total(running & self._keep_a_slack) & (usual == BusKind.SLACK)
         kind = own_rows(self._kind, len(running))
-        at_plants = kind[:, plants.bus]
-        keeps_kind = plants.total(running & gens.can_be_slack) | (at_plants == BusKind.ISOLATED)
-        kind[:, plants.bus] = np.where(keeps_kind, at_plants, BusKind.PQ)
-        demoted = np.zeros(kind.shape, bool)
-        demoted[:, plants.bus] = ~plants.total(running & self._keep_a_slack)
-        kind[demoted & (kind == BusKind.SLACK)] = BusKind.PV
+        # The types count down from SLACK by way of PV to PQ.
+        kind[:, plants.bus] = (usual - demoted - _PQ) * holds + _PQ
         return kind
 
     def _with_heirs(self, kind: Ints, heirs: Bools) -> Ints:
@@ -235,11 +240,12 @@ class Topologies:
         return find_references(self._graph, as_argument(conducting, np.bool_), outage, slack)
 
     def _search(self, conducting: Bools, outage: Ints, kind: Ints) -> tuple[Ints, Ints]:
-        reference = self._references(conducting, outage, kind == BusKind.SLACK.value)
+        is_slack = kind == BusKind.SLACK.value
+        reference = self._references(conducting, outage, is_slack)
         if self._one_slack:
-            kind[kind == BusKind.SLACK] = BusKind.PV
-        kind[reference == np.arange(kind.shape[1])] = BusKind.SLACK
-        kind[reference < 0] = BusKind.ISOLATED
+            buses = np.flatnonzero(is_slack.any(axis=0))
+            kind[:, buses] -= is_slack[:, buses] & (reference[:, buses] != buses)  # These are PV.
+        np.maximum(kind, (reference < 0) * np.int8(BusKind.ISOLATED), out=kind)
         return kind, reference
 
 

@@ -24,6 +24,9 @@ _CLOSED, _GS, _BS = map(Parameters._fields.index, ("closed", "gs", "bs"))
 @compiled
 def load_changes(model: CpuModel, point: TilePoint, changes: BranchChanges, scenario: Ints) -> None:
     """Fill `point.patched` and `point.floor`. An unusable parameter gives its lane a NaN."""
+    if len(changes.conducting):
+        _switch(model, point, changes, scenario)
+        return
     if changes.assemble:
         _assemble(model, point, changes, scenario)
         used = len(point.patch_of)
@@ -35,6 +38,72 @@ def load_changes(model: CpuModel, point: TilePoint, changes: BranchChanges, scen
             point.floor[i] = model.floor[i]
     for k in range(len(scenario)):
         used = _open(model, point, changes, scenario[k], k, used)
+
+
+@subroutine
+def _switch(model: CpuModel, point: TilePoint, changes: BranchChanges, scenario: Ints) -> None:
+    """Sum afresh only the entries at which a lane has switched a branch or changed a shunt."""
+    plan, usual, switched = model.plan, changes.case_conducts, point.opened
+    for entry in range(len(point.patch_of)):
+        point.patch_of[entry] = 0
+    for row in scenario:
+        own = changes.conducting[row]
+        for branch in range(len(usual)):
+            switched[branch] |= own[branch] != usual[branch]
+    for branch in range(len(usual)):
+        for j in range(4 * switched[branch]):
+            point.patch_of[changes.entry[4 * branch + j]] = 1
+    for field in range(2):
+        shunt, case = changes.parameters[_GS + field], changes.case_shunts[field]
+        for k in range(len(scenario) if len(shunt) > 1 else 1):
+            given = shunt[row_of(shunt, scenario[k])]
+            for bus in range(len(case)):
+                if given[bus] != case[bus]:
+                    point.patch_of[changes.diagonal[bus]] = 1
+
+    used = 0
+    for bus in range(len(plan.position)):
+        i = plan.position[bus]
+        point.floor[i] = model.floor[i]
+        if point.patch_of[changes.diagonal[bus]]:
+            used = _switch_row(model, point, changes, scenario, bus, used)
+    for branch in range(len(usual)):
+        switched[branch] = False
+
+
+@subroutine
+def _switch_row(
+    model: CpuModel, point: TilePoint, changes: BranchChanges, scenario: Ints, bus: int, used: int
+) -> int:
+    """A lane that has changed nothing keeps the model's bits, whatever its neighbours have done."""
+    plan, run, i = model.plan, point.run, model.plan.position[bus]
+    row_change = as_in(run, 0)
+    for entry in range(plan.start[i], plan.start[i + 1]):
+        if not point.patch_of[entry]:
+            continue
+        total, change = zero_pair(run), as_in(run, 0)
+        if entry == changes.diagonal[bus]:
+            for field in range(2):
+                _load_run(run, field, changes.parameters[_GS + field], scenario, bus, 1)
+                change += abs(run[field * BRANCH_RUN] - changes.case_shunts[field, bus])
+            total = join((run[0], run[BRANCH_RUN]))
+        for place in range(changes.start[entry], changes.start[entry + 1]):
+            stamp = changes.stamp[place]
+            branch, value = stamp // 4, as_in(run, changes.closed_stamps[stamp])
+            if point.opened[branch]:
+                for k in range(len(scenario)):
+                    run[0, 0, k] = changes.conducting[np.uint64(scenario[k]), np.uint64(branch)]
+                total += where(run[0] > 0, value, 0)
+                change += abs(run[0] - 1.0 * changes.case_conducts[branch])
+            elif changes.case_conducts[branch]:
+                total += value
+        used += 1
+        point.patch_of[entry] = used
+        point.patched[used] = where(change == 0, as_in(run, model.admittance[entry]), total)
+        row_change += change
+    is_usual = as_in(point.floor, row_change) == 0
+    point.floor[i] = where(is_usual, point.floor[i], _floor(model, point, i))
+    return used
 
 
 @subroutine

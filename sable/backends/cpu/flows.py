@@ -18,6 +18,7 @@ from sable.branches import (
     has_own_branches,
     largest,
     limits_of,
+    only_switches,
     weights_by_row,
 )
 from sable.jit import as_argument, compiled, subroutine
@@ -66,6 +67,9 @@ class CpuFlows(NamedTuple):
         if not size:
             return
         circuit, n_branch = self.tables.circuit, len(self.tables.from_bus)
+        closed = only_switches(point.parameters)
+        if closed is not None and not (closed.any(axis=0) & (circuit.case.closed == 0)).any():
+            point = point._replace(available=point.available & closed, parameters=None)
         scenarios = as_argument(point.va), as_argument(point.vm), as_argument(point.available, bool)
         shared = self.tables.admittance[None]
         own: tuple[Floats, ...] = ()

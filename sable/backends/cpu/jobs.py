@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sable.arrays import Bools, Floats, Ints
+from sable.arrays import Bools, Floats, Ints, own_rows
 from sable.backends.cpu.tiles import Tile
 from sable.backends.cpu.workspace import MemberRows
 from sable.backends.seam import (
@@ -22,7 +22,9 @@ from sable.backends.seam import (
     Screen,
     Solution,
 )
+from sable.branches import branch_admittances, only_switches
 from sable.jit import as_argument
+from sable.physics import is_usable
 from sable.reuse import Goal
 from sable.sparse.elimination import EliminationPlan
 from sable.sparse.ybus import wiring_of
@@ -39,6 +41,14 @@ class BranchChanges(NamedTuple):
     parameters: tuple[Any, ...]
     """Every field of `Parameters`."""
     outage: Ints
+    conducting: Bools
+    """(B, n_branch) in a call that only switches whole branches, and otherwise without rows. It
+    then takes the place of `outage` and of the parameter `closed`, which has no columns."""
+    case_conducts: Bools
+    case_shunts: Floats
+    """(2, n_bus)"""
+    closed_stamps: Tile
+    """Each branch's four admittances if it is closed, or NaN if it cannot be."""
     constants: Tile
     """Each branch's ten `Circuit.extras`, then whether it is closable."""
     bus: Ints
@@ -56,19 +66,33 @@ def no_changes(grid: Grid, plan: EliminationPlan) -> BranchChanges:
     assert circuit is not None
     wiring = wiring_of(grid.ybus, circuit, plan.entry_position)
     tables = circuit.rows.ravel(), wiring.entry, wiring.diagonal, wiring.start, wiring.stamp
+    closed = circuit.case._replace(closed=circuit.closable[None])
+    stamps = np.array(branch_admittances(circuit, closed))[:, :, 0].transpose(2, 0, 1)
+    stamps[~is_usable(*closed[:-2])[0]] = np.nan
     return BranchChanges(
         False,
         tuple(map(as_argument, circuit.case)),
         _NO_INTS,
+        as_argument(np.empty((0, 0)), bool),
+        as_argument(circuit.case.closed[0] > 0, bool),
+        as_argument(np.vstack(circuit.case[-2:])),
+        Tile.shared(stamps.reshape(-1, 2)),
         Tile.shared(np.vstack([circuit.extras, circuit.closable]).T),
         *(as_argument(table, np.int64) for table in tables),
     )
 
 
 def changes_of(conditions: Conditions, unchanged: BranchChanges) -> BranchChanges:
-    changes, given = unchanged, conditions.parameters
-    if conditions.outage is not None:
-        changes = changes._replace(outage=as_argument(conditions.outage, np.int64))
+    changes, given, outage = unchanged, conditions.parameters, conditions.outage
+    closed = only_switches(given)
+    if given is not None and closed is not None and len(closed) > 1:
+        if outage is not None:
+            closed, outage = closed.copy(), own_rows(outage, len(closed))
+            closed[np.nonzero(outage >= 0)[0], outage[outage >= 0]] = False
+        changes = changes._replace(conducting=as_argument(closed, bool))
+        given = given._replace(closed=closed[:, :0])
+    elif outage is not None:
+        changes = changes._replace(outage=as_argument(outage, np.int64))
     if given is not None and any(values is not None for values in given):
         pairs = zip(given, unchanged.parameters, strict=True)
         parameters = tuple(case if own is None else as_argument(own) for own, case in pairs)

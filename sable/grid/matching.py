@@ -185,10 +185,13 @@ def _bus_labels(net: Network, by: str) -> Keys:
     texts = {"id": net.buses.text_id, "name": net.buses.name}.get(by, [""] * net.n_bus)
     labels = [" ".join(text.split()) for text in texts]
     uses = Counter(labels)
-    return [
+    own = [
         None if number < 0 else label if label and uses[label] == 1 else str(number)
         for label, number in zip(labels, net.bus_ids.tolist(), strict=True)
     ]
+    # A second busbar took whichever number was free, so it goes by its first.
+    firsts = net.buses.busbar_of.tolist()
+    return [own[k] if first < 0 else (own[first], "second") for k, first in enumerate(firsts)]
 
 
 def _surroundings(net: Network, place: Ints, known: Bools) -> dict[str, Keys]:

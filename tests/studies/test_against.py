@@ -334,3 +334,44 @@ def test_every_output_has_the_impact_and_a_folder_resumes(cli, cases):
     code, _, errors = cli(line.replace("before.m", "after.m"))
     assert code == 2
     assert "against_case changed" in errors
+
+
+@pytest.mark.filterwarnings("ignore::sable.ConvergenceWarning")
+def test_every_command_of_a_list_reaches_the_same_elements_in_other_rows(net):
+    Path("list.con").write_text(
+        """CONTINGENCY A
+        SET MACHINE 1 AT BUS 5 TO 20 MW
+        MOVE 50 PERCENT LOAD FROM BUS 9 TO BUS 13
+        END
+        CONTINGENCY B
+        DISCONNECT BUS 12
+        REMOVE LOAD FROM BUS 7
+        REMOVE SHUNT FROM BUS 9
+        END
+        CONTINGENCY C
+        OPEN BRANCH FROM BUS 3 TO BUS 4 CKT 2
+        REMOVE MACHINE 2 FROM BUS 2 DISPATCH
+        BUS 10 1
+        END
+        END
+        SINGLE BRANCH IN AREA 1
+        END"""
+    )
+    case = tagged(net)
+    backwards = case | {name: case[name][::-1] for name in ("bus", "gen", "branch")}
+    report = studies.n1(
+        loaded(backwards), against=loaded(case), contingencies="list.con", max_loading=0.2
+    )
+    assert len(report.base_overloads) > 10
+    assert len(report.comparison.contingencies) == 3 + len(case["branch"])
+    assert report.impact.tolist() == []
+
+
+def test_busbar_scenarios_reach_the_same_terminals(net):
+    case = tagged(net)
+    after, before = loaded(shuffled(case)).with_busbars([3, 4]), loaded(case).with_busbars([4, 3])
+    busbar = np.zeros((1, len(after.terminals)))
+    busbar[0, np.flatnonzero(np.isin(after.terminals.kind, ("from", "to")))[:2]] = 1
+    options = {"scenarios": {"busbar": busbar}, "branches": [0, 7], **CRITERIA}
+    assert studies.n1(after, against=before, **options).impact.tolist() == []
+    assert len(studies.n1(after, against=loaded(case), **options).impact)

@@ -16,6 +16,7 @@ import sable
 from sable import studies
 from tests import grids, oracle
 from tests.grids import UNLIMITED
+from tests.solver.test_reversible_limits import behind_a_capacitor
 
 
 def what_remains(case, branch=None):
@@ -184,3 +185,16 @@ def test_a_pandapower_net_is_reported_under_its_own_labels():
         source.line["in_service"] = source.line.index != index
         pandapower.runpp(source, numba=False)
         assert found["vm_min"] == pytest.approx(source.res_bus.vm_pu.min(), abs=1e-6)
+
+
+def test_an_outage_that_locks_a_plant_is_marked():
+    case = behind_a_capacitor()
+    # With this line beside the capacitor, the two together are inductive.
+    case["branch"] = np.r_[case["branch"], case["branch"]]
+    case["branch"][1, 3] = 0.05
+    net, scenarios = sable.load(case), {"qd": [[0, 0.01], [0, 0.2], [0, 0.21]]}
+    with pytest.warns(sable.CaseWarning, match=r"locked .* branch 2"):
+        report = studies.n1(net, scenarios, branches="all", chunk_size=2)
+    assert report.locked.tolist() == [(1, 20, 1, 2)]
+    assert "cannot be called secure" in report.text()
+    assert [each["bus"] for each in report.to_dict()["locked"]] == [20]

@@ -191,18 +191,26 @@ class ReactiveLimits(Control[ReactiveState]):
         return rows[:0]
 
 
+def locked_plants(point: OperatingPoint) -> tuple[Ints, Ints]:
+    """The scenario and the bus's column of each plant that kept switching until it was locked."""
+    rows = np.flatnonzero(point.converged & (point.solution.fallback == FROM_ANOTHER_START))
+    if REACTIVE_LIMITS not in point.setup.states or not len(rows):
+        return rows[:0], rows[:0]
+    scenario, plant = np.nonzero(strained_plants(point, rows).overshoot > 0)
+    return rows[scenario], point.model.plants.bus[plant]
+
+
 def warn_of_stuck_plants(point: OperatingPoint) -> None:
     """Nobody expects a plant to be locked, nor without `q_limits` to be at a limit at all."""
     model, setup = point.model, point.setup
     if REACTIVE_LIMITS not in setup.states:
         return
-    rows = np.flatnonzero(point.converged & (point.solution.fallback == FROM_ANOTHER_START))
-    locked = strained_plants(point, rows).overshoot > 0 if len(rows) else np.zeros((0, 0), bool)
-    if locked.any():
-        buses = model.net.bus_ids[model.plants.bus[locked.any(axis=0)]]
+    scenarios, columns = locked_plants(point)
+    if len(scenarios):
+        buses = model.net.bus_ids[np.unique(columns)]
         warn(
             f"the plant at bus {some_of(buses)} keeps leaving its reactive limit and returning in "
-            f"scenario {some_of(rows[locked.any(axis=1)])}, so it is locked there; that is "
+            f"scenario {some_of(np.unique(scenarios))}, so it is locked there; that is "
             "typical of a grid at the edge of voltage collapse",
             CaseWarning,
         )

@@ -103,6 +103,9 @@ class N1Findings:
     solution there. NaN if none was found, and after the first `MOST_MARGINS`."""
     without_reserve: Ints
     """Those of `unsolved` that the running units cannot make up for within their active limits."""
+    locked: Records
+    """Where a plant kept switching, and the solution has it locked at its reactive limit: outage,
+    bus (its id), the first scenario, and the number of scenarios."""
     unsolved_scenarios: Records
     """Those that have no solution even with no contingency: scenario, status."""
     cut_off_scenarios: Records
@@ -150,6 +153,10 @@ class N1Findings:
         self.margins = margins.value[self.unsolved]
         self.without_reserve = np.flatnonzero(margins.lacks_reserve)
         self.doubtful = np.flatnonzero(found.outages["doubtful"])
+        self.locked = records_of(
+            {"outage": found.locked["outage"], "bus": net.bus_ids[found.locked["element"]]}
+            | {name: found.locked[name] for name in ("scenario", "scenarios")}
+        )
         self.fallbacks = int(found.outages["fallbacks"].sum())
         is_solved = found.scenarios["status"] == CONVERGED
         failed, self.cut_off_scenarios = found.scenarios[~is_solved], found.scenarios[is_solved]

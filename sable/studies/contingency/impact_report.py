@@ -24,12 +24,13 @@ from sable.studies.contingency.impact import (
     WORSENED,
 )
 from sable.studies.contingency.remedies.wording import remedy_sentence
-from sable.studies.shared.wording import PLURALS, Topics
+from sable.studies.shared import verdicts
+from sable.studies.shared.wording import PLURALS, GridWording, Topics
 
 LOADING, VM, VM_CHANGE, LOST_LOAD, UNSOLVED = range(len(QUANTITIES))
 
 KINDS = ("branch", "bus", "bus", "", "")
-SUBJECTS = ("loadings", "voltages", "voltage changes", "lost load", "solvability")
+SUBJECTS = ("loadings", "voltages", "voltage changes", "lost load", "convergence")
 _COUNTED = (
     ("an overload on {}", "branch", "branches"),
     ("a voltage violation at {}", "bus", "buses"),
@@ -37,7 +38,7 @@ _COUNTED = (
     ("a loss of load in {}", "case", "cases"),
     ("the lack of a solution in {}", "case", "cases"),
 )
-_VERBS = {CAUSED: "causes", WORSENED: "worsens", RELIEVED: "relieves"}
+_VERBS = {CAUSED: "causes", WORSENED: "worsens", RELIEVED: "removes or lessens"}
 _MOST_NAMED = {LOADING: 3, VM: 1, VM_CHANGE: 1, LOST_LOAD: 1, UNSOLVED: 1}
 _BARS = 10
 
@@ -49,6 +50,7 @@ class Impact:
         self._report, self.matching = report, comparison.matching
         self.options, self._remarks = comparison.options, comparison.remarks
         self.before, self.names_before = self.matching.before, Names(self.matching.before)
+        self._grid = GridWording(report.net, report.names)
         self.contingencies = comparison.sweep.contingencies
         self._is_new, self._is_gone = comparison.is_new, comparison.is_gone
         self.found = found = found[
@@ -200,7 +202,8 @@ class Impact:
         return found[firsts_of(found["element"])][:_BARS]
 
     def _unjudged(self) -> bool:
-        return bool(len(self._report.unsolved) or len(self._report.unsolved_scenarios))
+        report = self._report
+        return any(map(len, (report.unsolved, report.unsolved_scenarios, report.locked)))
 
     def rows(self, kind: str, elements: Ints) -> tuple[Ints, Ints]:
         """The rows after the change and before it; -1 where there is none."""
@@ -260,6 +263,10 @@ class Impact:
             VM_CHANGE: f"the voltage of {name} moves by {now}",
             LOST_LOAD: f"{now} of load has no supply",
         }[quantity]
+        if quantity <= VM and now and found["effect"] != RELIEVED:
+            limits = found["element"], found["after"], found["limit"]
+            state = verdicts.beyond_limit(self._grid, QUANTITIES[quantity], *limits)
+            state += "," if "its limit" in state else ""
         if not now:
             return sentence(f"{name} was at {then} {when}, and no longer breaks a limit")
         earlier = (

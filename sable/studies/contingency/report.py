@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from sable.arrays import Ints
-from sable.errors import ConvergenceWarning, some_of, warn
+from sable.errors import CaseWarning, ConvergenceWarning, some_of, warn
 from sable.reports import Report, Reportable, plots
 from sable.reports.csv_files import write_csv
 from sable.reports.json_text import JSON_VERSION
@@ -158,9 +158,10 @@ def _with_impact(plain: Report, report: N1Report, impact: Impact, tables: N1Tabl
     """The change comes first, and then the security of the grid that has it."""
     other, (answer, *rest) = impact.before.name, plain.verdict or ["its limits are not judged."]
     against = "before and after a change" if other == report.net.name else f"compared with {other}"
+    security = f"With the change, {answer[0].lower()}{answer[1:]}"
     return plain._replace(
         title=f"{plain.title}, {against}",
-        verdict=[*impact.verdict(), f"With the change: {answer[0].lower()}{answer[1:]}", *rest],
+        verdict=[*impact.verdict(), " ".join([security, *rest])],
         findings=list(impact.findings()) or plain.findings,
         overview=[*impact.topics(), *plain.overview],
         tables=[*ImpactTables(report, impact, tables).for_people(), *plain.tables],
@@ -190,6 +191,12 @@ def warn_of_outages(report: N1Findings, model: Model) -> None:
         which = naming(report.unsolved)
         message = f"{count} did not converge, so their limits are unchecked: {which}"
         warn_of_failures(message, len(report.doubtful) > 0)
+    if len(report.locked):
+        which = naming(np.unique(report.locked["outage"]))
+        warn(
+            f"a plant kept switching, and is locked at its reactive limit, in outage {which}",
+            CaseWarning,
+        )
 
 
 def _title(report: N1Findings) -> str:

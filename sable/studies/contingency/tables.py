@@ -64,6 +64,8 @@ class N1Tables:
         """By the names that JSON and CSV give each kind."""
         if report.changes.is_checked:
             self.findings["voltage_changes"] = self._changes()
+        if len(report.locked):
+            self.findings["locked"] = self._locked()
 
     def for_people(self) -> list[Table]:
         """What the outages cause comes before what is wrong without them."""
@@ -77,6 +79,7 @@ class N1Tables:
             *([found["voltage_changes"]] if report.changes.is_checked else []),
             found["lost_supply"],
             found["unsolved"],
+            *([found["locked"]] if len(report.locked) else []),
             *(of_scenarios if report.has_scenarios else []),
             *self._hours(),
             *wording.generator_tables(
@@ -171,6 +174,18 @@ class N1Tables:
             long_title="Voltage changes beyond the limit, each bus with its worst outage",
             digest=first_of_each(found),
         )
+
+    def _locked(self) -> Table:
+        report, found = self._report, self._report.locked
+        columns = self.grid.elements("bus", report.net.bus_index(found["bus"]))
+        columns += self.outage_columns(found["outage"])
+        if report.has_scenarios:
+            columns += self.scenario_columns(found["scenario"], found["scenarios"])
+        remark = (
+            "such a plant kept leaving its reactive limit and returning, so it was locked there; "
+            "that is typical of a grid at the edge of voltage collapse"
+        )
+        return Table("Locked plants", columns, "", TOP, _PAIRS_ON_PAGE, remarks=[remark])
 
     def _existing(self, quantity: str) -> Table:
         found, what = self._report.violations[quantity].existing, VIOLATIONS[quantity]

@@ -22,10 +22,18 @@ def verdict(report: N1Findings, grid: GridWording) -> Iterator[str]:
     broken, unsolved = list(_broken_limits(report)), list(_unsolved(report))
     if broken:
         yield "The grid is not secure."
-    elif unsolved:
+    elif unsolved or len(report.locked):
         yield "The grid cannot be called secure."
     yield from broken
     yield from unsolved
+    if len(report.locked):
+        outages = np.unique(report.locked["outage"])
+        when = (
+            "Even with no outage"
+            if outages[0] < 0
+            else f"After {_some_outages(report, len(outages))}"
+        )
+        yield f"{when}, a plant's voltage control does not settle, as near voltage collapse."
     yield from remedy_verdict(report)
     if not broken and any(is_checked.values()) and _has_a_solution(report):
         which = "the others" if unsolved else _all_outages(report)

@@ -16,6 +16,7 @@ from sable.grid.network import Network
 from sable.libraries import mapped
 from sable.result import Result, loading_and_losses, point_of
 from sable.scenarios.clock import Clock
+from sable.solving.controls.reactive import locked_plants
 from sable.solving.rows import fetched
 from sable.status import CONVERGED
 from sable.store.parts import Part, Records, from_part, to_part
@@ -90,6 +91,8 @@ class Found(NamedTuple):
     changes: Records = np.empty(0, _VIOLATION)
     """A `_VIOLATION` for each contingency and each bus whose voltage it moves too far. Its value is
     the change, and its base is the voltage with no outage."""
+    locked: Records = np.empty(0, _VIOLATION)
+    """A `_VIOLATION` without values for each contingency and each bus whose plant it locks."""
 
 
 class TaskFindings:
@@ -131,6 +134,7 @@ class TaskFindings:
         bands = usual["loading"], limits["loading"]
         self._branches = _Baseline(loading, numbers, *bands, rerated)
         self._changes: list[_Columns] = []
+        self._locked: list[Records] = []
         self._outages: list[Records] = []
         self._generation: Generation | None = None
         self._n_gen = base.net.n_gen
@@ -146,6 +150,7 @@ class TaskFindings:
             if len(self.solved):
                 self._branches.add_own_violations()
                 self._buses.add_own_violations()
+                self._add_locked(base, -1, np.array(scenarios))
 
     def add(self, result: Result, contingencies: range) -> Array:
         """`result` holds all the `solved` scenarios under one contingency after the other.
@@ -167,6 +172,7 @@ class TaskFindings:
         if np.isfinite(self._criteria.vm_change).any():
             self._changes.append(self._buses.changes(vm, self._criteria.vm_change, first))
         self._outages.append(self._outage_records(result, highest, vm_range))
+        self._add_locked(result, first, self._numbers)
 
         outages = namespace(vm).arange(first, contingencies.stop)
         pairs = (outages[:, None] * self._n_scenarios + self._numbers_there).ravel()
@@ -195,6 +201,7 @@ class TaskFindings:
             worst_of(base_voltages, "element"),
             self._scenarios,
             worst_of(changes, "outage", "element"),
+            worst_of(self._locked, "outage", "element"),
         )
         generation = self._generation or Generation.none(self._n_gen)
         part = self._base | to_part("found", found) | to_part("generation", generation)
@@ -202,6 +209,14 @@ class TaskFindings:
             part |= to_part("worst", self._worst.trace())
             part["is_unsolved"] = self._worst.is_unsolved
         return part
+
+    def _add_locked(self, result: Result, first: int, scenarios: Ints) -> None:
+        rows, buses = locked_plants(point_of(result).solved)
+        if len(rows):
+            found = np.zeros(len(rows), _VIOLATION)
+            found["outage"], found["element"] = first + rows // len(scenarios), buses
+            found["scenario"], found["scenarios"] = scenarios[rows % len(scenarios)], 1
+            self._locked.append(found)
 
     def _lost(self, result: Result) -> dict[str, Array]:
         buses = np.count_nonzero(point_of(result).lost & self._criteria.watched, axis=1)
@@ -498,6 +513,7 @@ def _joined(outages: Records, parts: list[Found]) -> Found:
         worst_of([each.base_voltages for each in parts], "element"),
         np.concatenate([each.scenarios for each in parts]),
         worst_of([each.changes for each in parts], "outage", "element"),
+        worst_of([each.locked for each in parts], "outage", "element"),
     )
 
 

@@ -48,7 +48,8 @@ from sable.status import Status
 INVERTERS = "inverters"
 
 _MOST_HALVINGS = 40
-_SOFTENING = 0.03, 0.03, 0.03, 0.0
+_R_OVER_X = 0.05, 5.0
+_SHORTER_STEPS = 0.1, 0.01, 0.001
 
 # The tangent must be this near to the law, as a share of `tol`.
 _TOLERANCE = 0.1
@@ -73,6 +74,8 @@ class InverterTables(NamedTuple):
     """Each generator's inverter, or any if it is none."""
     nominal: Array
     """(1, n) ones"""
+    r_over_x: float
+    """That of the whole grid."""
 
 
 class LocalPower(NamedTuple):
@@ -88,13 +91,13 @@ Tangents: TypeAlias = tuple[Array, LocalPower, LocalPower]
 
 
 class _GridState(NamedTuple):
-    """What the inverters see and give. Active and reactive power both raise the voltage, so their
-    sum serves to judge a step."""
+    """What the inverters see and give."""
 
     vm: Array
-    power: Array
+    powers: tuple[Array, ...]
+    """P and Q, or None for one that does not follow the voltage."""
     surplus: Array
-    """How much of that the law would not give at this voltage."""
+    """Their excess over the law's, as Q + P·R/X, which is roughly what raises the voltage."""
 
 
 class InverterState(NamedTuple):
@@ -300,6 +303,7 @@ class InverterCurves(IteratingControl[InverterState]):
         rows = net.inverters.gen
         buses, of_gens = net.gens.bus[rows], np.zeros(net.n_gen, np.int64)
         of_gens[rows] = np.arange(len(rows))
+        r, x = (abs(each[net.branches.on]).sum() for each in (net.r, net.x))
         self.tables = InverterTables(
             law=law_of(net, plants, options.q_limits),
             rows=attached(rows, net.n_gen),
@@ -311,6 +315,7 @@ class InverterCurves(IteratingControl[InverterState]):
             ),
             of_gens=attached(of_gens, len(rows)),
             nominal=np.ones((1, len(rows))),
+            r_over_x=float(np.clip(r / x, *_R_OVER_X)) if x else 1.0,
         )
 
     @classmethod
@@ -350,7 +355,7 @@ class InverterCurves(IteratingControl[InverterState]):
     ) -> tuple[InverterState, Array]:
         tables = point.model.tables_at(point.solution.vm).controls[INVERTERS]
         wanted = _tangents(tables.law, state.given, _voltages(tables, state, point.solution.vm))
-        reached, error = _compared(state.held, wanted)
+        reached, error = _compared(tables, state.held, wanted)
         errors = np.stack(np.broadcast_arrays(error, state.errors.min(axis=1)), axis=1)
         state = state._replace(held=wanted, reached=reached, last=state.reached, errors=errors)
         return state, error > _TOLERANCE * max(tol, point.model.once(highest_floor))
@@ -361,8 +366,8 @@ class InverterCurves(IteratingControl[InverterState]):
         # A step that halves the least error so far is taken whole, as such steps cannot cycle.
         rows = np.flatnonzero(state.errors[:, 0] > state.errors[:, 1] / 2)
         if len(rows):
-            law = point.model.tables_at(point.solution.vm).controls[INVERTERS].law
-            shorter = _cut_back(law, *take_each((state.given, state.last, state.reached), rows))
+            tables = point.model.tables_at(point.solution.vm).controls[INVERTERS]
+            shorter = _cut_back(tables, *take_each((state.given, state.last, state.reached), rows))
             put_rows(_varying(state.reached, state.held), rows, _varying(*shorter))
         return state._replace(last=None)
 
@@ -375,47 +380,68 @@ class InverterCurves(IteratingControl[InverterState]):
         common: bool,
         attempts: Attempts,
     ) -> Solution:
-        inner = partial(_with_softer_slopes, inner)
-        at_once = max(_FEWEST_ROWS, _NUMBERS_AT_ONCE // model.net.n_gen)
-        if on_device(setup.like) or setup.size < 2 * at_once:
-            return super().iterate(inner, model, setup, start, common, attempts)
-        solution = blank_solution(model.grid, setup.size, setup.like)
-        for rows in np.array_split(np.arange(setup.size), setup.size // at_once):
-            part = setup.take(rows), take_each(start, rows)
-            put_rows(solution, rows, super().iterate(inner, model, *part, common, attempts))
+        repeated = partial(super().iterate, partial(_with_shorter_steps, inner), model)
+        pieces = setup.size // max(_FEWEST_ROWS, _NUMBERS_AT_ONCE // model.net.n_gen)
+        if on_device(setup.like) or pieces < 2:
+            solution = repeated(setup, start, common, attempts)
+        else:
+            solution = blank_solution(model.grid, setup.size, setup.like)
+            for rows in np.array_split(np.arange(setup.size), pieces):
+                part = repeated(setup.take(rows), take_each(start, rows), common, attempts)
+                put_rows(solution, rows, part)
+        rows = np.flatnonzero(unsolved(solution))
+        if len(rows):
+            # The tangents at the start may ask too much of a scenario that is far from it.
+            setup, start = setup.take(rows), take_each(start, rows)
+            state = self.assume(model, setup, setup.states[INVERTERS], start)
+            vm, p, q = state.held
+            p = p if p.slope is None else LocalPower(p.value, 0 * vm)
+            q = q if q.slope is None else LocalPower(0 * vm, 0 * vm)
+            setup = setup.with_state(INVERTERS, state._replace(held=(vm, p, q)))
+            put_rows(solution, rows, repeated(setup, start, False, attempts))
         return solution
 
 
-def _with_softer_slopes(
+def _with_shorter_steps(
     inner: PowerFlow, model: Model, setup: Setup, start: Voltages, common: bool, attempts: Attempts
 ) -> Solution:
-    """A steep tangent holds its voltage with any power, which may leave a repeat without solution.
+    """A tangent may ask for more power than the grid can take, and so leave it without solution.
 
-    Such scenarios try again with gentler tangents, which are written into the setup's state.
+    A repeat that fails tries a part of its step, which is written into the setup's state.
     """
     solution, state = inner(model, setup, start, common, attempts), setup.states[INVERTERS]
-    for factor in _SOFTENING if state.reached is not None else ():
+    for share in _SHORTER_STEPS if state.reached is not None else ():
         rows = np.flatnonzero(unsolved(solution))
         if not len(rows):
             break
-        slopes = [each.slope for each in state.held[1:] if each.slope is not None]
-        put_rows(slopes, rows, [factor * take_each(slope, rows) for slope in slopes])
+        for tangent, last in zip(state.held[1:], state.reached.powers, strict=True):
+            if last is not None:
+                value, slope, before = take_each((*tangent, last), rows)
+                put_rows(tangent, rows, (before + share * (value - before), share * slope))
         again = inner(model, setup.take(rows), take_each(start, rows), False, attempts)
         put_rows(solution, rows, again)
     return solution
 
 
-def _compared(held: Tangents, wanted: Tangents) -> tuple[_GridState, Floats]:
+def _state_at(
+    tables: InverterTables, powers: tuple[Array, ...], true: Tangents
+) -> tuple[_GridState, list[Array]]:
+    """Also by how much the active and the reactive power exceed those of the law."""
+    pairs = zip(powers, true[1:], strict=True)
+    p, q = (None if power is None else power - each.value for power, each in pairs)
+    return _GridState(true[0], powers, total(p if p is None else tables.r_over_x * p, q)), [p, q]
+
+
+def _compared(tables: InverterTables, held: Tangents, true: Tangents) -> tuple[_GridState, Floats]:
     """What a power flow with the `held` tangents reached, and (B,) how far that is from the law."""
-    vm, moved = wanted[0], wanted[0] - held[0]
-    powers, excesses, error = [], [], np.zeros(len(vm))
-    for tangent, true in zip(held[1:], wanted[1:], strict=True):
-        if tangent.slope is not None:
-            powers.append(tangent.value + tangent.slope * moved)
-            excesses.append(powers[-1] - true.value)
-            beyond_rounding = abs(excesses[-1]) - 8 * EPSILON * abs(tangent.slope)
+    moved, error = true[0] - held[0], np.zeros(len(true[0]))
+    powers = tuple(slope if slope is None else value + slope * moved for value, slope in held[1:])
+    reached, excesses = _state_at(tables, powers, true)
+    for excess, (_, slope) in zip(excesses, held[1:], strict=True):
+        if slope is not None:
+            beyond_rounding = abs(excess) - 8 * EPSILON * abs(slope)
             error = np.maximum(error, to_host(beyond_rounding.max(axis=1)))
-    return _GridState(vm, total(*powers), total(*excesses)), error
+    return reached, error
 
 
 def _dot(a: Array, b: Array) -> Floats:
@@ -432,13 +458,13 @@ def _overshoot(last: _GridState, there: _GridState, length: Floats) -> Floats:
     step = there.vm - last.vm
     at_start = _dot(step, last.surplus)
     unforeseen = there.surplus - last.surplus * beside(step, 1 - length[:, None])
-    bend = np.sqrt(_dot(unforeseen, unforeseen) / _dot(last.surplus, last.surplus)) / length
+    bend = np.sqrt(_dot(unforeseen, unforeseen) / _dot(last.surplus, last.surplus))
     return np.where(at_start < 0, _dot(step, there.surplus) / -at_start, 2 * bend - 1)
 
 
 @np.errstate(all="ignore")
 def _cut_back(
-    law: Law, given: Inputs, last: _GridState, reached: _GridState
+    tables: InverterTables, given: Inputs, last: _GridState, reached: _GridState
 ) -> tuple[_GridState, Tangents]:
     """Where the steps should end, by bisection.
 
@@ -455,23 +481,28 @@ def _cut_back(
             break
         length[rows] = (low[rows] + high[rows]) / 2
         own, before, after = take_each((given, last, reached), rows)
-        there = _between(law, own, before, after, length[rows])[0]
+        there = _between(tables, own, before, after, length[rows])[0]
         overshoot = _overshoot(before, there, length[rows])
-    return _between(law, given, last, reached, length)
+    return _between(tables, given, last, reached, length)
 
 
 def _between(
-    law: Law, given: Inputs, last: _GridState, reached: _GridState, length: Floats
+    tables: InverterTables, given: Inputs, last: _GridState, reached: _GridState, length: Floats
 ) -> tuple[_GridState, Tangents]:
     share = beside(last.vm, length[:, None])
-    vm = last.vm + share * (reached.vm - last.vm)
-    power = last.power + share * (reached.power - last.power)
-    tangents = _tangents(law, given, vm)
-    true = total(*(each.value for each in tangents[1:] if each.slope is not None))
-    return _GridState(vm, power, power - true), tangents
+    vm, *powers = (
+        before if before is None else before + share * (after - before)
+        for before, after in zip(
+            (last.vm, *last.powers), (reached.vm, *reached.powers), strict=True
+        )
+    )
+    tangents = _tangents(tables.law, given, vm)
+    return _state_at(tables, tuple(powers), tangents)[0], tangents
 
 
 def _varying(state: _GridState, tangents: Tangents) -> list[Array]:
     """The arrays that follow the voltages, and so have a row for each scenario."""
-    parts = [part for each in tangents[1:] if each.slope is not None for part in each]
-    return [*state, tangents[0], *parts]
+    found = [state.vm, state.surplus, tangents[0]]
+    for power, tangent in zip(state.powers, tangents[1:], strict=True):
+        found += [] if power is None else [power, *tangent]
+    return found

@@ -33,6 +33,7 @@ _DEVICES = {
     "tap_changers": "tap changer",
     "switched_shunts": "switched shunt",
     "dc_lines": "DC line",
+    "inverters": "inverter",
 }
 
 

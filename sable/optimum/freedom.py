@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sable.arrays import Bools, Floats, Ints
-from sable.errors import CaseError
+from sable.errors import CaseError, CaseWarning, warn
 from sable.grid.criteria import USUAL_BAND, has_voltage_limits
 from sable.grid.dc_lines import as_scheduled, delivered
 from sable.grid.names import Names
@@ -49,6 +49,12 @@ class Freedom(NamedTuple):
 
 def freedom_of(net: Network) -> Freedom:
     refuse_unposed(net, net.rules.unposed)
+    if net.inverters.n_rows:
+        warn(
+            f"an optimum does not follow the curves of the inverters of {net.name}, but treats "
+            "them as other generators; check its dispatch in a power flow with controls=True",
+            CaseWarning,
+        )
     gens = as_scheduled(net).gens
     low, high = np.c_[gens.pg_min, gens.qg_min], np.c_[gens.pg_max, gens.qg_max]
     if net.source_format == "pypsa":  # The slack of an island without generators has no energy.

@@ -30,6 +30,7 @@ from sable.scenarios.columns import COST_SCALE
 from sable.solver import Solver, expect_batches
 from sable.solving.inputs import (
     ACTIVE_LIMITS,
+    CURVE_INPUTS,
     INPUTS,
     Input,
     batch_size,
@@ -146,6 +147,8 @@ def call_of(
     """
     model, net = opf._model, opf.net
     inputs = checked_inputs(net, given, table=OPTIMUM_INPUTS if goal == "cost" else INPUTS)
+    for name in sorted(inputs.keys() & CURVE_INPUTS.keys())[:1]:
+        raise InputError(f"an optimum does not follow inverters' curves, so it takes no {name}")
     size = batch_size(inputs)
     if goal == "redispatch" and (from_flow or unscheduled_slacks(net, inputs).any()):
         inputs |= before_outages(opf._power_flow, opf._freedom, inputs, from_flow)

@@ -34,6 +34,7 @@ class Unit(NamedTuple):
 
 
 MW = Unit("MW", 2)
+MWH = Unit("MWh", 2)
 MVAR = Unit("MVAr", 2)
 MVA = Unit("MVA", 2)
 PU = Unit("pu", 4)

@@ -3,7 +3,7 @@
 The columns follow from the table of a solve's inputs.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,6 +20,14 @@ PER_ELEMENT = {
     row.column: name for name, row in INPUTS.items() if row.column and name not in OUTAGES
 }
 """The input that a column such as `pd_mw:7` sets, by what stands before the colon."""
+
+CURVE_POINTS = {
+    "volt_var_vm_pu": "volt_var_vm",
+    "volt_var_q_mvar": "volt_var_q",
+    "volt_watt_vm_pu": "volt_watt_vm",
+    "volt_watt_share": "volt_watt_share",
+}
+"""The same for a column such as `volt_var_q_mvar:3:1`, which names a generator and a point."""
 
 SCALES = {"load_scale": ("pd", "qd"), "gen_scale": ("pg",)}
 """The inputs that each multiplies. With "area_" before its name, it does so in one area."""
@@ -51,15 +59,23 @@ class Columns(NamedTuple):
     argument: tuple[str, ...]
     """(k,): the name of an input or a scale."""
     target: Ints
-    """(k,): the bus's column, the generator's or branch's row, an area, or which outage it is."""
+    """(k,): the bus's column, the generator's or branch's row, an area, or which outage it is.
+    For a point of a curve, its place in the flattened input."""
     counts: dict[str, int]
     """How many buses, generators and branches the grid has."""
+    curves: Mapping[str, Floats] = {}
+    """The grid's own voltages of the curves in which columns move some."""
 
     @classmethod
     def of(cls, net: Network, meanings: Iterable[tuple[str, int]]) -> "Columns":
         """From a pair of argument and target for each column."""
         arguments, targets = zip(*meanings, strict=True)
-        return cls(arguments, np.array(targets), dict(counts_of(net)))
+        curves = {
+            name: getattr(net, name.removesuffix("_vm")).vm
+            for name in ("volt_var_vm", "volt_watt_vm")
+            if name in arguments
+        }
+        return cls(arguments, np.array(targets), dict(counts_of(net)), curves)
 
     @property
     def input_names(self) -> set[str]:
@@ -95,8 +111,7 @@ class Columns(NamedTuple):
                 # Outages count rows from 1, so 0 becomes the -1 that means none.
                 inputs[name] = chosen.astype(np.int64) - 1
             else:
-                inputs[name] = np.tile(row.case(net).astype(np.float64), (len(values), 1))
-                inputs[name][:, self.target[given == name]] = chosen / row.per_unit(net)
+                inputs[name] = self._filled(name, row.case(net), chosen / row.per_unit(net))
         costs = given == COST_SCALE
         if costs.any():
             inputs[COST_SCALE] = np.ones((len(values), net.n_gen))
@@ -108,6 +123,12 @@ class Columns(NamedTuple):
                 with np.errstate(over="ignore"):  # such a scenario ends as INVALID_INPUT
                     inputs[name] = inputs.get(name, getattr(net, name)) * factor
         return inputs
+
+    def _filled(self, name: str, case: Floats, values: Floats) -> Floats:
+        """The case's value of an input for each scenario, with these values in its columns."""
+        flat = np.tile(case.astype(np.float64).ravel(), (len(values), 1))
+        flat[:, self.target[np.array(self.argument) == name]] = values
+        return flat.reshape(len(values), *case.shape)
 
     def first_fault(self, values: Floats) -> tuple[int, int, str] | None:
         """The row and column of the first value that cannot be meant, and what is wrong with it."""
@@ -132,6 +153,13 @@ class Columns(NamedTuple):
             return fits, f"a voltage in per unit, between 0 and {_HIGHEST_VG:g}"
         if name in ("tap", "tap_to"):
             return values > 0, "a ratio above 0; a line has 1, and a tap's position is no ratio"
+        if name in self.curves:
+            rises = (np.diff(self._filled(name, self.curves[name], values)) > 0).all(axis=2)
+            curve = self.target[np.array(self.argument) == name] // self.curves[name].shape[1]
+            fits = rises[:, curve] & (values > 0) & (values < _HIGHEST_VG)
+            return fits, "a voltage in per unit on a curve whose voltages rise from point to point"
+        if name == "volt_watt_share":
+            return (values >= 0) & (values <= 1), "a share from 0 to 1"
         if name == "rating_scale":
             return values > 0, "a factor above 0 on the branch's ratings"
         if name == COST_SCALE:

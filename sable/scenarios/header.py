@@ -13,6 +13,7 @@ from sable.scenarios.cells import REMARKS, HeaderRule, Row, shown
 from sable.scenarios.columns import (
     AREA_SCALES,
     COST_SCALE,
+    CURVE_POINTS,
     PER_ELEMENT,
     SCALES,
     WHY_NO_EFFECT,
@@ -28,6 +29,7 @@ UNNAMED = ("", "__index_level_0__", "unnamed: 0")
 _NUMBERED = re.compile(
     rf"({'|'.join([*PER_ELEMENT, *AREA_SCALES, COST_SCALE])})\s*:\s*([0-9]{{1,18}})"
 )
+_POINT = re.compile(rf"({'|'.join(CURVE_POINTS)})\s*:\s*([0-9]{{1,18}})\s*:\s*([0-9]{{1,18}})")
 _OUTAGE = re.compile(rf"({'|'.join(OUTAGES)})(?:_([1-9][0-9]{{0,2}}))?")
 _EXPECTED = ", ".join(
     [
@@ -106,7 +108,7 @@ def _is_for_remarks(cell: Any) -> bool:
 
 def _holds_numbers(cell: Any) -> bool:
     name = _name(cell).lower()
-    return name in SCALES or bool(_NUMBERED.fullmatch(name) or _OUTAGE.fullmatch(name))
+    return name in SCALES or any(each.fullmatch(name) for each in (_NUMBERED, _OUTAGE, _POINT))
 
 
 def _score(cells: Sequence[Any]) -> int:
@@ -163,6 +165,9 @@ def _meaning(net: Network, name: str) -> tuple[str, int]:
     outage = _OUTAGE.fullmatch(name)
     if outage:
         return outage[1], int(outage[2] or 1)
+    point = _POINT.fullmatch(name)
+    if point:
+        return _curve_point(net, CURVE_POINTS[point[1]], int(point[2]), int(point[3]))
     numbered = _NUMBERED.fullmatch(name)
     if not numbered:
         raise InputError(f"is not one of {_EXPECTED}{_hint(name)}")
@@ -181,8 +186,22 @@ def _meaning(net: Network, name: str) -> tuple[str, int]:
     return argument, number - 1
 
 
+def _curve_point(net: Network, argument: str, gen: int, point: int) -> tuple[str, int]:
+    """The generator's row and the point are counted from 1."""
+    curves = getattr(net, argument.rpartition("_")[0])
+    rows = np.flatnonzero(curves.gen == gen - 1)
+    if not len(rows):
+        raise InputError(f"generator row {gen} of {net.name} has no {INPUTS[argument].item}")
+    count = curves.vm.shape[1]
+    if not 1 <= point <= count:
+        raise InputError(f"that curve has no point {point}; its points run from 1 to {count}")
+    return argument, int(rows[0]) * count + point - 1
+
+
 def _hint(name: str) -> str:
     """What a name that is no column's may have been meant to be."""
+    if name.startswith(("volt_var", "volt_watt")):
+        return f"; a point of a curve is {', '.join(CURVE_POINTS)}, followed by :ROW:POINT"
     if name.startswith(OUTAGES):
         return (
             "; outage, outage_2 and so on hold the rows of the branches that are out, "

@@ -27,11 +27,13 @@ from sable.scenarios.table import ScenarioTable
 from sable.solver import Solver, model_of, solve_case_unlimited
 from sable.solving.chronology import STATED
 from sable.solving.inputs import (
+    CURVE_INPUTS,
     INPUTS,
     OUTAGES,
     Input,
     Inputs,
     batch_size,
+    check_curves,
     checked_array,
     checked_rows,
     counts_of,
@@ -261,6 +263,9 @@ class ArraySource(Source):
                 raise InputError(f"a study needs scenarios, but {name} has 0")
             if name in OUTAGES:
                 checked_rows(counts_of(net), name, array)
+            if name in CURVE_INPUTS:
+                for rows in split(len(array), _ROWS_AT_ONCE):
+                    check_curves({name: array[rows.start : rows.stop]}, True, rows.start)
             if name == "shift":
                 for rows in split(len(array), _ROWS_AT_ONCE):
                     refuse_degrees(net, array[rows.start : rows.stop], rows.start)

@@ -49,7 +49,7 @@ INVERTERS = "inverters"
 
 _MOST_HALVINGS = 40
 _R_OVER_X = 0.05, 5.0
-_SHORTER_STEPS = 0.1, 0.01, 0.001
+_SOFTENING = 0.03, 0.03, 0.03, 0.0
 
 # The tangent must be this near to the law, as a share of `tol`.
 _TOLERANCE = 0.1
@@ -274,7 +274,7 @@ class InverterCurves(IteratingControl[InverterState]):
     name = INVERTERS
     state_type = InverterState
     tables: InverterTables
-    most_repeats = 200
+    most_repeats = 100
     changes: ClassVar = {
         "pg": partial(_power, 0),
         "qg": partial(_power, 1),
@@ -380,44 +380,31 @@ class InverterCurves(IteratingControl[InverterState]):
         common: bool,
         attempts: Attempts,
     ) -> Solution:
-        repeated = partial(super().iterate, partial(_with_shorter_steps, inner), model)
+        repeated = partial(super().iterate, partial(_with_softer_slopes, inner), model)
         pieces = setup.size // max(_FEWEST_ROWS, _NUMBERS_AT_ONCE // model.net.n_gen)
         if on_device(setup.like) or pieces < 2:
-            solution = repeated(setup, start, common, attempts)
-        else:
-            solution = blank_solution(model.grid, setup.size, setup.like)
-            for rows in np.array_split(np.arange(setup.size), pieces):
-                part = repeated(setup.take(rows), take_each(start, rows), common, attempts)
-                put_rows(solution, rows, part)
-        rows = np.flatnonzero(unsolved(solution))
-        if len(rows):
-            # The tangents at the start may ask too much of a scenario that is far from it.
-            setup, start = setup.take(rows), take_each(start, rows)
-            state = self.assume(model, setup, setup.states[INVERTERS], start)
-            vm, p, q = state.held
-            p = p if p.slope is None else LocalPower(p.value, 0 * vm)
-            q = q if q.slope is None else LocalPower(0 * vm, 0 * vm)
-            setup = setup.with_state(INVERTERS, state._replace(held=(vm, p, q)))
-            put_rows(solution, rows, repeated(setup, start, False, attempts))
+            return repeated(setup, start, common, attempts)
+        solution = blank_solution(model.grid, setup.size, setup.like)
+        for rows in np.array_split(np.arange(setup.size), pieces):
+            part = repeated(setup.take(rows), take_each(start, rows), common, attempts)
+            put_rows(solution, rows, part)
         return solution
 
 
-def _with_shorter_steps(
+def _with_softer_slopes(
     inner: PowerFlow, model: Model, setup: Setup, start: Voltages, common: bool, attempts: Attempts
 ) -> Solution:
-    """A tangent may ask for more power than the grid can take, and so leave it without solution.
+    """A steep tangent holds its voltage with any power, which may leave a repeat without solution.
 
-    A repeat that fails tries a part of its step, which is written into the setup's state.
+    Such scenarios try again with gentler tangents, which are written into the setup's state.
     """
     solution, state = inner(model, setup, start, common, attempts), setup.states[INVERTERS]
-    for share in _SHORTER_STEPS if state.reached is not None else ():
+    for factor in _SOFTENING if state.reached is not None else ():
         rows = np.flatnonzero(unsolved(solution))
         if not len(rows):
             break
-        for tangent, last in zip(state.held[1:], state.reached.powers, strict=True):
-            if last is not None:
-                value, slope, before = take_each((*tangent, last), rows)
-                put_rows(tangent, rows, (before + share * (value - before), share * slope))
+        slopes = [each.slope for each in state.held[1:] if each.slope is not None]
+        put_rows(slopes, rows, [factor * take_each(slope, rows) for slope in slopes])
         again = inner(model, setup.take(rows), take_each(start, rows), False, attempts)
         put_rows(solution, rows, again)
     return solution

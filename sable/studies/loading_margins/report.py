@@ -28,7 +28,7 @@ from sable.solving.options import Options
 from sable.solving.reporting import base_case_hint, describe_options, option_entries
 from sable.status import Status
 from sable.store.parts import Part, packed_texts, unpacked_texts
-from sable.studies.shared.wording import unmodelled
+from sable.studies.shared.wording import idle_curves, unmodelled
 
 _WEAK_BUSES, _CURVES, _MOST_BARS = 3, 5, 15
 _WIDTH, _LONGEST_NAME, _LONGEST_TITLE = 9, 34, 90
@@ -131,7 +131,7 @@ class MarginReport(Reportable):
             tables=[self._table(lowest_first)],
             notes=self._notes(),
             verdict=self._verdict() if len(self) > 1 else (),
-            unchecked=[*self._unchecked_machines(), *unmodelled(self.net)],
+            unchecked=[*self._unchecked_machines(), *unmodelled(self.net), *idle_curves(self.net, self.options.controls)],
             figure=self.plot,
         )
 

@@ -308,6 +308,7 @@ class OpfReport(Reportable):
             yield f"{failed} without an optimum. No cost, price or dispatch here includes them."
         yield "Outages, beyond any that the scenarios set: the dispatch may not withstand one."
         yield from wording.unmodelled(net)
+        yield from wording.idle_curves(net, controls=False)
         if unrated := int((net.branches.on & ~is_rated(net.end_limits)).sum()):
             yield f"{counted(unrated, 'branch', 'branches')} without a rating."
         is_open = watched & ~has_voltage_limits(net)[1]

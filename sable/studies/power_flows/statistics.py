@@ -21,7 +21,7 @@ from sable.store.parts import Part, Records, from_part, packed_texts, to_part, u
 from sable.studies.progress import Elapsed
 from sable.studies.shared.extremes import Extremes, Observed, Range, Watched, range_of, ratio
 from sable.studies.shared.generation import Generation, Outputs, generation_of
-from sable.studies.shared.scan import HIGHEST, LOWEST, merged_columns, unbounded
+from sable.studies.shared.scan import HIGHEST, LOWEST, merged_columns, no_columns, unbounded
 from sable.studies.shared.timeline import Timeline, Trace
 from sable.studies.shared.wording import StudySettings
 
@@ -81,6 +81,8 @@ class Sums(NamedTuple):
     loading: Extremes
     generation: Generation
     rankings: Rankings
+    curtailed: Floats = no_columns(0)
+    """(4, n_gen + 1), if inverters' curves act: what each held back, and last their total."""
 
     def merged(self, other: "Sums") -> "Sums":
         return Sums(
@@ -92,6 +94,7 @@ class Sums(NamedTuple):
             self.loading.merged(other.loading),
             self.generation.merged(other.generation),
             self.rankings.merged(other.rankings),
+            merged_columns(self.curtailed, other.curtailed),
         )
 
     def mentioned_scenarios(self) -> set[int]:
@@ -152,6 +155,11 @@ def reduce_chunk(
         _rankings(solution.status, scenarios.start, measures, places),
     )
 
+    has_curves = result.options.controls and net.inverters.n_rows
+    if has_curves:
+        curtailed = result.curtailed
+        sums = sums._replace(curtailed=unbounded(np.c_[curtailed, curtailed.sum(axis=1)]))
+
     part = to_part("sums", sums)
     if labels:
         mentioned = sorted(sums.mentioned_scenarios())
@@ -160,7 +168,11 @@ def reduce_chunk(
     if timed:
         powers = {"slack_mw": slack * net.base_mva, "lost_load_mw": lost_load * net.base_mva}
         watched = {"vm": buses, "loading": branches, **generators}
-        part |= to_part("trace", Trace.of(measures.stored(net) | powers, watched))
+        trace = Trace.of(measures.stored(net) | powers, watched)
+        if has_curves:
+            rows = np.flatnonzero(sums.curtailed[HIGHEST, :-1] > 0)
+            trace = trace._replace(curtailing=rows, curtailed_mw=curtailed[:, rows] * net.base_mva)
+        part |= to_part("trace", trace)
     return part, measures
 
 
@@ -289,6 +301,10 @@ class Statistics:
     """How many were solved without some buses; see `solve_islanded`."""
     lost_load: Range
     """The active load at those buses, which `load` includes."""
+    curtailed: Range | None
+    """The total active power that inverters held back; None unless their curves acted."""
+    curtailed_by_gen: Range | None
+    """(n_gen,) each."""
     worst: dict[str, list[RankedScenario]]
     """The ten worst scenarios by "vm_min", "vm_max", "loading" and "losses"."""
     failed: list[RankedScenario]
@@ -326,6 +342,10 @@ class Statistics:
         self.load, self.losses, self.lost_load = (
             range_of(column, solved) for column in sums.totals.T[:3]
         )
+        self.curtailed = self.curtailed_by_gen = None
+        if sums.curtailed.size:
+            self.curtailed = range_of(sums.curtailed[:, -1], solved)
+            self.curtailed_by_gen = range_of(sums.curtailed[:, :-1], solved)
         self.highest_failed_load = float(sums.totals[HIGHEST, 3])
 
         monitoring, limits = criteria.monitoring, limits_of(criteria)

@@ -8,7 +8,7 @@ import numpy as np
 from sable.arrays import Ints
 from sable.reports import Column, Report, Reportable, Room, Table, plots
 from sable.reports.json_text import JSON_VERSION
-from sable.reports.model import COUNT, MW, PERCENT, PU
+from sable.reports.model import COUNT, MW, MWH, PERCENT, PU
 from sable.reports.plots import BAND, LIMIT, LINE, fitted
 from sable.reports.words import counted, hours, percent
 from sable.solving.diagnosis import Diagnosis
@@ -86,6 +86,7 @@ class Summary(Statistics, Reportable):
                 overloads,
                 violations,
                 *wording.generator_tables(grid, self.generators, self.time, cause, _SHOWN),
+                *_curtailment(self, grid),
                 _lost_supply(self, grid),
                 _unsolved(self),
                 buses,
@@ -127,6 +128,8 @@ class Summary(Statistics, Reportable):
             "losses_mw": self.losses.times(net.base_mva),
             "with_lost_supply": self.with_lost_supply,
             "lost_load_mw": self.lost_load.times(net.base_mva),
+            "curtailed_mw": self.curtailed and self.curtailed.times(net.base_mva),
+            "curtailed": [row for table in _curtailment(self, grid) for row in table.records()],
             "time": self.time and self.time.to_dict(),
             "mean_iterations": self.mean_iterations,
             "seconds": self.seconds,
@@ -189,6 +192,8 @@ def _result_topics(summary: Statistics, grid: GridWording) -> Topics:
         count = counted(summary.with_lost_supply, "scenario")
         most = grid.amount(summary.lost_load.max)
         topics.append(("lost supply", f"in {count}, up to {most} MW of load"))
+    if summary.curtailed:
+        topics.append(("curtailed", power(summary.curtailed) if summary.curtailed.max else "nothing"))
     if time:
         topics.append(("energy", wording.energy(time)))
     if summary.worst["vm_min"]:
@@ -318,6 +323,22 @@ def _element_entry(
     columns = _range_columns(summary, quantity, rows)
     columns += wording.frequency_columns(quantity, summary.observed[quantity], summary.time, rows)
     return grid.entry(QUANTITIES[quantity].kind, rows, columns)
+
+
+def _curtailment(summary: Statistics, grid: GridWording) -> Iterator[Table]:
+    if summary.curtailed_by_gen is None:
+        return
+    _, mean, highest = summary.curtailed_by_gen
+    rows, base_mva = largest_first(np.nan_to_num(mean)), summary.net.base_mva
+    columns = [
+        *grid.elements("generator", rows),
+        Column("mean curtailed", mean[rows] * base_mva, MW, "mean_mw"),
+        Column("most curtailed", highest[rows] * base_mva, MW, "max_mw"),
+    ]
+    if summary.time:
+        columns.append(Column("energy", summary.time.curtailed_mwh_by_gen[rows], MWH, "mwh"))
+    note = "The scheduled power that inverters held back, by their curves and limits."
+    yield Table("Curtailment", columns, note, in_terminal=_SHOWN)
 
 
 def _lost_supply(summary: Statistics, grid: GridWording) -> Table:

@@ -30,6 +30,10 @@ def verdict(summary: Statistics, grid: GridWording) -> Iterator[str]:
     yield from verdicts.lacking_limits(is_checked)
     if summary.with_lost_supply and summary.lost_load.max > 0:
         yield f"Load is cut off, up to {grid.amount(summary.lost_load.max)} MW."
+    if summary.curtailed and summary.curtailed.max > 0:
+        most = f"up to {grid.amount(summary.curtailed.max)} MW"
+        energy = f"{summary.time.curtailed_mwh:,.4g} MWh, " if summary.time else ""
+        yield f"Inverters curtail {energy}{most}."
     yield from verdicts.strained_generators(summary.generators)
 
 

@@ -51,6 +51,10 @@ class Trace(NamedTuple):
     qg: SparseBytes
     levels: SparseBytes
     """Each loading, in `LEVEL`s above `FLOOR`, rounded up."""
+    curtailing: Ints = np.zeros(0, np.int64)
+    """The rows of the generators whose curves curtail them in any of these scenarios."""
+    curtailed_mw: Floats = np.zeros((0, 0))
+    """(B, n) for those."""
 
     @classmethod
     def of(cls, series: Mapping[str, Floats], watched: Mapping[str, Watched]) -> "Trace":
@@ -163,6 +167,10 @@ class Timeline:
     slack_mwh: float
     lost_load_mwh: float
     """The part of `load_mwh` that outages left without supply."""
+    curtailed_mwh: float
+    """What inverters held back."""
+    curtailed_mwh_by_gen: Floats
+    """(n_gen,)"""
     spells: dict[str, Spells]
     """For "loading", "vm", "pg" and "qg". The next four are the same under other names."""
     overloads: Spells
@@ -186,6 +194,7 @@ class Timeline:
         self._spells = {quantity: no_spells(n) for quantity, n in sizes.items()}
         self._integrals: dict[str, float] = defaultdict(float)  # Their time is in seconds.
         self._done = 0
+        self.curtailed_mwh_by_gen = np.zeros(net.n_gen)
 
     def __repr__(self) -> str:
         return f"<Timeline: {self.hours:g} h from {time_text(self.start)}>"
@@ -208,6 +217,9 @@ class Timeline:
         for row, levels in zip(trace.levels.elements.tolist(), trace.levels.values.T, strict=True):
             seconds = np.asarray(np.bincount(levels, steps.seconds, LEVELS), float)
             self.seconds_by_level[row] = self.seconds_by_level.get(row, 0) + seconds
+        if len(trace.curtailing):
+            energy = np.nansum(trace.curtailed_mw.T * steps.seconds, axis=1) / HOUR
+            self.curtailed_mwh_by_gen[trace.curtailing] += energy
         self.envelope.add(steps, trace.series, failed | partly_unsolved)
         for name, curve in self.duration_curves.items():
             curve.add(trace.series[name], steps.seconds)
@@ -221,6 +233,7 @@ class Timeline:
         self.hours, self.unsolved_hours = sums["all"], sums["unsolved"]
         self.load_mwh, self.lost_load_mwh = sums["load_mw"], sums["lost_load_mw"]
         self.losses_mwh, self.slack_mwh = sums["losses_mw"], sums["slack_mw"]
+        self.curtailed_mwh = float(self.curtailed_mwh_by_gen.sum())
         self.spells = {
             quantity: Spells(total / HOUR, longest / HOUR, as_time(longest_from), sums[quantity])
             for quantity, (total, longest, longest_from, _, _) in self._spells.items()
@@ -228,7 +241,7 @@ class Timeline:
         self.overloads, self.violations, self.p_violations, self.q_violations = self.spells.values()
 
     def to_dict(self) -> dict[str, Any]:
-        numbers = ("hours", "unsolved_hours", *(f"{power}h" for power in _POWERS))
+        numbers = ("hours", "unsolved_hours", *(f"{power}h" for power in _POWERS), "curtailed_mwh")
         return {
             "start": time_text(self.start),
             "end": time_text(self.end),

@@ -220,6 +220,8 @@ def energy(time: Timeline) -> str:
     amounts = {"load": time.load_mwh, "losses": time.losses_mwh, "slack": time.slack_mwh}
     if time.lost_load_mwh:
         amounts["not supplied"] = time.lost_load_mwh
+    if time.curtailed_mwh:
+        amounts["curtailed"] = time.curtailed_mwh
     text = ", ".join(f"{what} {mwh:,.{decimals}f} MWh" for what, mwh in amounts.items())
     if time.unsolved_hours:
         text += f"; without {hours(time.unsolved_hours)} unsolved"
@@ -413,9 +415,16 @@ def unchecked_limits(
     if (taps or shunts) and not options.get("controls"):
         devices = f"{counted(taps, 'tap changer')} and {counted(shunts, 'switched shunt')}"
         yield f"Controls did not act: {devices} stayed where they were put."
+    yield from idle_curves(net, bool(options.get("controls")))
     if settings.untimed:
         yield f"Hours and energy, since {settings.untimed}."
     yield "Angle differences, stability and short circuits: this is a steady-state power flow."
+
+
+def idle_curves(net: Network, controls: bool) -> Iterator[str]:
+    if net.inverters.n_rows and not controls:
+        inverters = counted(net.inverters.n_rows, "inverter")
+        yield f"The curves of {inverters}, which act only in a power flow with controls."
 
 
 def unmodelled(net: Network) -> list[str]:

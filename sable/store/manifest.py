@@ -119,6 +119,9 @@ def _changes(stored: Manifest, wanted: Manifest, net: Network) -> list[str]:
     if stored["study"] != wanted["study"]:
         return [f"it is from {stored['study']}, not {wanted['study']}"]
     changes = ["the case changed"] if changed_columns(stored["case_columns"], net) else []
+    has_new_curves = net.inverters.n_rows and "inverters.gen" not in stored["case_columns"]
+    if has_new_curves and stored["options"].get("controls"):
+        changes.append("the release that began it did not run the inverters' curves")
     before, now = _settings(stored), _settings(wanted)
     for key in sorted(now | before, key=lambda key: key == "tables"):
         if key in _OF_THE_GRID or before.get(key) == now.get(key):

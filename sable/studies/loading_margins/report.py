@@ -131,7 +131,11 @@ class MarginReport(Reportable):
             tables=[self._table(lowest_first)],
             notes=self._notes(),
             verdict=self._verdict() if len(self) > 1 else (),
-            unchecked=[*self._unchecked_machines(), *unmodelled(self.net), *idle_curves(self.net, self.options.controls)],
+            unchecked=[
+                *self._unchecked_machines(),
+                *unmodelled(self.net),
+                *idle_curves(self.net, self.options.controls),
+            ],
             figure=self.plot,
         )
 

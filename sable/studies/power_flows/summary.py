@@ -193,7 +193,9 @@ def _result_topics(summary: Statistics, grid: GridWording) -> Topics:
         most = grid.amount(summary.lost_load.max)
         topics.append(("lost supply", f"in {count}, up to {most} MW of load"))
     if summary.curtailed:
-        topics.append(("curtailed", power(summary.curtailed) if summary.curtailed.max else "nothing"))
+        topics.append(
+            ("curtailed", power(summary.curtailed) if summary.curtailed.max else "nothing")
+        )
     if time:
         topics.append(("energy", wording.energy(time)))
     if summary.worst["vm_min"]:

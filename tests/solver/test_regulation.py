@@ -92,6 +92,19 @@ def test_the_cpu_needs_no_outer_iteration_and_gives_its_answers(rule, slack, mon
         assert_allclose(getattr(result, name), getattr(wanted, name), atol=1e-7)
 
 
+@pytest.mark.parametrize("rule", [False, "reversible"])
+def test_neither_neighbours_nor_the_order_of_a_series_change_an_answer(rule):
+    net, rng = regulated_net(), np.random.default_rng(0)
+    qd, order = np.outer(rng.uniform(0.1, 2.6, 100), net.qd), rng.permutation(100)
+    solver = sable.Solver(net.edited(qd=1.9 * net.qd), q_limits=rule)
+    straight = solver.solve(qd=qd)
+    assert straight.converged.all()
+    assert_array_equal(solver.solve(qd=qd[order]).vm, straight.vm[order])
+    assert_allclose(solver.solve(qd=qd, chronological=True).vm, straight.vm, atol=1e-7)
+    wanted = by_outer_iteration(net, q_limits=rule).solve(qd=qd)
+    assert_allclose(straight.vm, wanted.vm, atol=1e-7)
+
+
 def test_outages_are_like_the_grid_built_without():
     net = regulated_net()
     solver, lines, gens = sable.Solver(net), np.arange(7), np.arange(1, net.n_gen)

@@ -29,6 +29,8 @@ from sable.backends.cpu.regulation import (
     hold_buses,
     load_regulation,
     regulate_step,
+    with_buses_held,
+    with_members_free,
 )
 from sable.backends.cpu.series import continue_series
 from sable.backends.cpu.switched import STIFFNESS, solve_switched, tabulate
@@ -60,7 +62,6 @@ from sable.backends.seam import (
     Switched,
     common_part,
     content_of,
-    select,
 )
 from sable.errors import DeviceError
 from sable.forking import cached_property
@@ -171,8 +172,10 @@ class CpuBackend:
         self, batch: Batch, method: Method, rows: Ints, limits: PlantLimits | None
     ) -> NewtonJob:
         """Solve these rows, sharing the factors of their start where that pays."""
-        point, regulation = _with_unknowns(batch.start, batch.regulation), batch.regulation
+        point, regulation = batch.start, batch.regulation
         model, start = self._prepared(point, batch.size)
+        if regulation:
+            start = start._replace(free=with_members_free(point.conditions.free, regulation))
         arrays = limit_arrays(limits, self._grid.plant_bus, batch.size) if limits else NO_LIMITS
         job, side = newton_job(batch, method, start, arrays), limits.side if limits else None
         may_share = batch.common_start and not method.careful
@@ -186,7 +189,7 @@ class CpuBackend:
         shared = no_start(shape.dtype)
         if may_share and not _has_own_impedances(point):
             if not batch.switched_apart:
-                shared = self._shared_start(point, shape, side)
+                shared = self._shared_start(point, shape, side, regulation)
             else:
                 served = self._nearly_intact(batch, switches=side is not None)[rows]
                 if served.any():
@@ -194,11 +197,10 @@ class CpuBackend:
                     self._solve_rows(model, shape, rows[~served], shared, job)
                     rows = rows[served]
                     point = self._intact(point, rows[0])
-                    point = _with_unknowns(point, regulation and select(regulation, rows[:1]))
-                    if side is None:
+                    if side is None and not regulation:
                         free = as_argument(point.conditions.free.reshape(1, -1), bool)
                         job = job._replace(start=start._replace(free=free))
-                    shared = self._shared_start(point, shape, side)
+                    shared = self._shared_start(point, shape, side, regulation)
         # Limits that hold for good, or that have no state to start from, must begin unlimited.
         if point.conditions.workload.in_order and may_share and (not limits or side is not None):
             shape = shape._replace(in_order=len(rows) > width)
@@ -271,20 +273,28 @@ class CpuBackend:
         model = self.model._replace(admittance=admittance, floor=floor)
         return model, arrays._replace(changes=changes._replace(assemble=False))
 
-    def _shared_start(self, start: Point, shape: TileShape, side: Ints | None) -> SharedStart:
+    def _shared_start(
+        self, start: Point, shape: TileShape, side: Ints | None, regulation: Regulation | None
+    ) -> SharedStart:
         """Factorise a start that all scenarios share, and keep it for the next call that has it.
 
         `side` is that of `PlantLimits`.
         """
-        start = common_part(start)
-        key = shape.dtype, content_of(start), None if side is None else side.tobytes()
+        free, buses = start.conditions.free, self._grid.plant_bus
+        if side is not None:
+            free = free.copy()
+            free[:, buses, 1] |= side != 0
+        if regulation:
+            free, buses = with_buses_held(free, regulation), np.union1d(buses, regulation.held)
+        start = _with_free(common_part(start), free)
+        key = shape.dtype, content_of(start), None if side is None else len(buses)
         for known, shared in tuple(self._recent_starts):
             if known == key:
                 return shared
         if side is None:
             shared = self._factorised(start, shape)
         else:
-            shared = self._switchable(start, shape, side[0])
+            shared = self._switchable(start, shape, buses)
         self._recent_starts.append((key, shared))
         return shared
 
@@ -295,10 +305,10 @@ class CpuBackend:
             rectangular = Tile.shared(work.point.rectangular.values[:, :, 0])
         return no_start(shape.dtype)._replace(factors=factors, rectangular=rectangular)
 
-    def _switchable(self, start: Point, shape: TileShape, side: Ints) -> SharedStart:
+    def _switchable(self, start: Point, shape: TileShape, bus: Ints) -> SharedStart:
         """As `switched.py` describes. The stiffness is a reactive load that grows with Vm."""
-        given, bus = start.conditions, self._grid.plant_bus
-        holds = ~given.free[0, bus, 1] & (side == 0)
+        given = start.conditions
+        rows, holds = as_argument(self.model.plan.position[bus], np.uint32), ~given.free[0, bus, 1]
         free, load = given.free.copy(), np.zeros((*given.free.shape, 2))
         free[0, bus, 1] = True
         load[0, bus, 0, 1] = holds * STIFFNESS / start.vm[0, bus]
@@ -307,7 +317,7 @@ class CpuBackend:
         stiffened = start._replace(conditions=given._replace(free=free, zip_load=load))
         size = len(bus) if len(bus) <= _MOST_TABULATED else 0
         shared = self._factorised(stiffened, shape)
-        shared = shared._replace(holds=holds, effect=np.empty((size, size), np.float32))
+        shared = shared._replace(rows=rows, holds=holds, effect=np.empty((size, size), np.float32))
         with self._workspace_at(start, shape) as (work, point):
             call_directly(tabulate, (shape.dtype, shape.width), self.model, work, shared, point)
         return shared
@@ -389,7 +399,7 @@ class CpuBackend:
         if job and shape.regulating:
             needed[load_regulation] = model, work, job
             needed[hold_buses] = needed[evaluate_sharing] = model, work
-            needed[regulate_step] = model, work, no_start(shape.dtype), False, False
+            needed[regulate_step] = model, work, no_start(shape.dtype), job, False, False
         if job and shape.in_order:
             needed[continue_series] = model, work, job
         for function, given in needed.items():
@@ -397,10 +407,7 @@ class CpuBackend:
         return Features(**found)
 
 
-def _with_unknowns(point: Point, regulation: Regulation | None) -> Point:
-    if regulation is None:
-        return point
-    free = regulation.unknowns(point.conditions.free)
+def _with_free(point: Point, free: Bools) -> Point:
     return point._replace(conditions=point.conditions._replace(free=free))
 
 

@@ -109,7 +109,7 @@ def review_limits(
             if work.moving[0, 0, k]:
                 job.out.mismatch[work.scenario[k]] = lane(norm, k)
     if compensates and (switched or not stepped):
-        find_differences(model, work, shared)
+        find_differences(work, shared)
         stop(work, job.out, factorise_differences(work, shared), DIVERGED)
     if not any_lane(work.moving[0]) and count_waiting(work):
         _begin_round(model, work, job, norm)

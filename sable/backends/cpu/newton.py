@@ -181,7 +181,7 @@ def _iterate(
             _balance_step(model, work, shared, job, factors, taken > 0)
         if regulating:
             sharing, fresh = factors == SHARED, factors == NEW or taken == 0
-            call_at(work.features.regulate_step, model, work, shared, sharing, fresh)
+            call_at(work.features.regulate_step, model, work, shared, job, sharing, fresh)
         if goal.careful:
             accurate = _step_error(model, work) <= physics.BAD_STEP_RESIDUAL * norm
             stop(work, job.out, ~accurate, SINGULAR)

@@ -12,25 +12,48 @@ The equations stay those of a plain power flow, in which the members are PV buse
 several share a bus does each get one more: its reactive power less its share of their total.
 """
 
+from sable.arrays import Bools, own_rows
 from sable.backends.cpu.equations import (
     admittance,
     bus_mismatch,
     coupling,
     diagonal,
-    refresh_bus,
+    refresh_lanes,
     rounding_floor,
 )
 from sable.backends.cpu.jobs import NewtonJob
 from sable.backends.cpu.lanes import Lanes, any_lane, join, larger, split, where
-from sable.backends.cpu.newton import solve_in_place
+from sable.backends.cpu.newton import solve_in_place, stop
 from sable.backends.cpu.tiles import Tile, as_in, zero_pair
 from sable.backends.cpu.transfer import load_pairs
 from sable.backends.cpu.workspace import CpuModel, SharedStart, Workspace
-from sable.jit import compiled, inlined, subroutine
+from sable.backends.seam import Regulation
+from sable.jit import as_argument, compiled, inlined, subroutine
+from sable.status import DIVERGED
 
 # A step may leave this share of the mismatch at a held bus. With old factors it leaves more anyway.
-_NEAR_ENOUGH = 0.01
+_NEAR_ENOUGH = 0.02
 _MOST_CORRECTIONS = 8
+
+# If they still leave this share, the groups act too much on each other, and the scenario ends.
+_TOO_FAR = 0.2
+
+
+def with_members_free(free: Bools, regulation: Regulation) -> Bools:
+    """`PointArrays.free` for a job. A tile then holds the buses, as its limits allow."""
+    free = own_rows(free, max(len(free), len(regulation.weight)))
+    free[:, regulation.own[0], 1] |= regulation.weight > 0
+    return as_argument(free.reshape(len(free), -1), bool)
+
+
+def with_buses_held(free: Bools, regulation: Regulation) -> Bools:
+    """The (1, n_bus, 2) unknowns of a shared start, which has no scenario's own outages."""
+    own, free = regulation.own[0], free[:1].copy()
+    is_supplied = free[0, own, 0] | regulation.weight.any(axis=0)
+    active = is_supplied & ~free[0, own, 1]
+    free[0, own[active], 1] = True
+    free[0, regulation.held[0, active], 1] = False
+    return free
 
 
 @compiled
@@ -69,10 +92,11 @@ def _hold_buses(model: CpuModel, work: Workspace) -> None:
         active = state.share[i] > 0
         state.share[i] = where(active, state.share[i] / state.weight[bus], 0)
         _set_magnitude(point.free, bus, active, ~active)
-        va, vm = split(point.polar[bus])
-        point.polar[bus] = join((va, where(active, split(state.given[i])[1], vm)))
-    for bus in members.buses:
-        refresh_bus(point, bus)
+        (va, vm), set_point = split(point.polar[bus]), split(state.given[i])[1]
+        moves = active & (vm != set_point)
+        if any_lane(moves):
+            point.polar[bus] = join((va, where(moves, set_point, vm)))
+            refresh_lanes(point, bus, moves)
 
 
 @inlined
@@ -134,7 +158,12 @@ def _set_own_set_points(model: CpuModel, work: Workspace) -> None:
 
 @compiled
 def regulate_step(
-    model: CpuModel, work: Workspace, shared: SharedStart, sharing: bool, fresh: bool
+    model: CpuModel,
+    work: Workspace,
+    shared: SharedStart,
+    job: NewtonJob,
+    sharing: bool,
+    fresh: bool,
 ) -> None:
     """Correct `work.step`. It was solved with the `shared` factors or not, which may be `fresh`."""
     members, state = model.members, work.regulation
@@ -143,13 +172,12 @@ def regulate_step(
         for bus in members.buses:
             state.change[bus], state.gain[bus] = as_in(work.step, 1), as_in(work.step, 0)
         _respond(model, work, shared, sharing, state.gain)
+        for bus in members.buses:  # A group may leave its limits while these factors last.
+            state.gain[bus] = where(state.weight[bus] > 0, state.gain[bus], 1)
     _take_away(model, work, work.step, state.missing)
-    enough = _NEAR_ENOUGH * split(state.largest[0])[0]
+    norm = split(state.largest[0])[0]
     for _ in range(_MOST_CORRECTIONS):
-        largest = as_in(work.step, 0)
-        for bus in members.buses:
-            largest = larger(largest, where(state.weight[bus] > 0, abs(state.missing[bus]), 0))
-        lanes = work.moving[0] & (largest > enough)
+        lanes = work.moving[0] & (_most_missing(model, work) > _NEAR_ENOUGH * norm)
         if not any_lane(lanes):
             return
         for bus in members.buses:
@@ -158,6 +186,15 @@ def regulate_step(
         _respond(model, work, shared, sharing, state.missing)
         for i in range(work.step.rows):
             work.step[i] += state.response[i]
+    stop(work, job.out, _most_missing(model, work) > _TOO_FAR * norm, DIVERGED)
+
+
+@inlined
+def _most_missing(model: CpuModel, work: Workspace) -> Lanes:
+    state, most = work.regulation, as_in(work.step, 0)
+    for bus in model.members.buses:
+        most = larger(most, where(state.weight[bus] > 0, abs(state.missing[bus]), 0))
+    return most
 
 
 @subroutine

@@ -13,6 +13,8 @@ the few plants that differ, and solves that small system between two substitutio
 
 The table is that of the shared start. It is only approximate where a branch is out, so a scenario
 may converge slowly. Like any other, it then gets factors of its own.
+
+A bus that is regulated remotely counts as a plant here, since it too is held or free.
 """
 
 from sable.backends.cpu.compensation import substitute_shared
@@ -40,10 +42,10 @@ def tabulate(model: CpuModel, work: Workspace, shared: SharedStart, start: Point
         for i in range(x.rows):
             x[i] = 0
         for k in range(used):
-            x[model.plant[first + k], 1, k] = _weight(shared, first + k)
+            x[shared.rows[first + k], 1, k] = _weight(shared, first + k)
         substitute(model.plan, shared.factors, x)
         for plant in range(n_plant):
-            i = model.plant[plant]
+            i = shared.rows[plant]
             effect = as_in(work.given, split(x[i])[1])
             if shared.holds[plant]:
                 effect = split(row_product(model, work.point, i, x))[1]
@@ -58,15 +60,16 @@ def _weight(shared: SharedStart, plant: int) -> float:
 
 
 @subroutine
-def find_differences(model: CpuModel, work: Workspace, shared: SharedStart) -> None:
+def find_differences(work: Workspace, shared: SharedStart) -> None:
     """List the plants of each moving lane that differ. A lane that has too many must wait."""
     found, most = work.differences, min(work.differences.inputs.rows, len(shared.effect))
     for k in range(len(found.count)):
         found.count[k] = 0
-    for plant in range(len(model.plant)):
-        has_p, has_q = split(work.equations[model.plant[plant]])
-        # A plant that has neither equation has lost its supply.
-        differs = work.moving[0] & (has_q if shared.holds[plant] else has_p & ~has_q)
+    for plant in range(len(shared.rows)):
+        i = shared.rows[plant]
+        has_p, is_free = split(work.equations[i])[0], split(work.point.free[i])[1]
+        # A plant that has no P equation has lost its supply.
+        differs = work.moving[0] & (is_free if shared.holds[plant] else has_p & ~is_free)
         if not any_lane(differs):
             continue
         for k in range(len(found.count)):
@@ -117,9 +120,7 @@ def _largest_count(work: Workspace) -> int:
 
 
 @subroutine
-def _add_inputs(
-    model: CpuModel, work: Workspace, shared: SharedStart, trial: Tile, x: Tile
-) -> None:
+def _add_inputs(work: Workspace, shared: SharedStart, trial: Tile, x: Tile) -> None:
     """Add the inputs to the right-hand side `x`, whose solution without them is `trial`."""
     found, size = work.differences, _largest_count(work)
     matrix, inputs = found.matrix, found.inputs
@@ -128,7 +129,7 @@ def _add_inputs(
     for k in range(len(found.count)):
         for row in range(found.count[k]):
             plant = found.plant[k, row]
-            change = trial[model.plant[plant], 1, k]
+            change = trial[shared.rows[plant], 1, k]
             inputs[row, 0, k] = STIFFNESS * change if shared.holds[plant] else -change
     for row in range(size):
         total = inputs[row]
@@ -143,7 +144,7 @@ def _add_inputs(
     for k in range(len(found.count)):
         for row in range(found.count[k]):
             plant = found.plant[k, row]
-            x[model.plant[plant], 1, k] += _weight(shared, plant) * inputs[row, 0, k]
+            x[shared.rows[plant], 1, k] += _weight(shared, plant) * inputs[row, 0, k]
 
 
 @compiled
@@ -157,7 +158,7 @@ def solve_switched(model: CpuModel, work: Workspace, shared: SharedStart, x: Til
         for i in range(x.rows):
             trial[i] = x[i]
         substitute_shared(model, work, shared, trial)
-        _add_inputs(model, work, shared, trial, x)
+        _add_inputs(work, shared, trial, x)
     substitute_shared(model, work, shared, x)
     for i in range(x.rows):
         x[i] = where(work.point.free[i], x[i], 0)

@@ -68,8 +68,10 @@ class SharedStart(NamedTuple):
 
     factors: Factors
     rectangular: Tile
+    rows: Ints
+    """(n_plant,): those of the plants. Empty unless `switched.py` is to act."""
     holds: Bools
-    """(n_plant,): the plants that hold their voltages. Empty unless `switched.py` is to act."""
+    """Which of them hold their voltages."""
     effect: Floats
     """(n_plant, n_plant) in FP32: the table of `switched.py`. Empty if it would be too large."""
 
@@ -78,7 +80,8 @@ class SharedStart(NamedTuple):
 def no_start(dtype: Any) -> SharedStart:
     """For scenarios that share no start: it has no rows."""
     factors, rectangular = Factors(*[Tile(dtype, 0, 4, 1)] * 3), Tile(float, 0, 2, 1)
-    return SharedStart(factors, rectangular, np.zeros(0, bool), np.zeros((0, 0), np.float32))
+    holds, effect = np.zeros(0, bool), np.zeros((0, 0), np.float32)
+    return SharedStart(factors, rectangular, _NO_ROWS, holds, effect)
 
 
 class TilePoint(NamedTuple):

@@ -82,7 +82,7 @@ def has_common_shift(setup: Setup) -> bool:
 def _limited_base(model: Model, first: Setup) -> LimitedBase | None:
     """None if scenarios should not begin there. The `first` batch says only which code is quick."""
     voltages = base_case(model, first)
-    if model.options.q_limits != "reversible" or voltages is None or regulation_in(model, first):
+    if model.options.q_limits != "reversible" or voltages is None:
         return None
     setup = prepare(model, {}, 1)._replace(workload=first.workload)
     state, solution = _switched(model, setup, voltages, True)

@@ -70,13 +70,12 @@ def match(after: Network, before: Network) -> Matching:
         if tried[-1][0] == fewest:
             break
     shared, by, buses = max(tried, key=lambda each: each[0])
-    places = _places(buses)
-    sides = list(zip(nets, places, strict=True))
+    own, earlier = _places(buses)
     trusts_ids = after.source_format == before.source_format
     rows = {
         "bus": buses,
-        "branch": _match_elements(*(_branches(*side) for side in sides), trusts_ids=trusts_ids),
-        "generator": _match_elements(*(_units(*side) for side in sides), trusts_ids=trusts_ids),
+        "branch": _match_elements(_branches(after, own), _branches(before, earlier), trusts_ids),
+        "generator": _match_elements(_units(after, own), _units(before, earlier), trusts_ids),
     }
     matching = Matching(after, before, rows, " and ".join(dict.fromkeys(by)))
     _check_related(matching, shared)
@@ -244,7 +243,7 @@ class _Elements(NamedTuple):
     """All its parameters."""
     design: Keys
     """Those that a new schedule or a new rating leaves alone."""
-    index: Sequence[str]
+    source_index: Sequence[str]
     """As in "line 4"."""
     elsewhere: Sequence[Keys]
     """Keys that still hold when it has moved to another bus."""
@@ -252,7 +251,7 @@ class _Elements(NamedTuple):
     def keys(self) -> Iterator[Keys]:
         """Beside its id, with the most trustworthy first."""
         in_same_row = list(zip(self.values, range(len(self.place)), strict=True))
-        for facts in (self.name, in_same_row, self.values, self.design, self.index):
+        for facts in (self.name, in_same_row, self.values, self.design, self.source_index):
             yield _keyed(self.place, facts)
         yield self.place
 

@@ -235,10 +235,12 @@ def test_an_outage_that_loses_its_solution_is_caused_and_the_reverse_is_unknown(
     assert "caused" not in of_outage["effect"]
 
 
-def test_load_that_the_change_itself_cuts_off_is_caused(net):
+def test_load_that_the_change_itself_cuts_off_is_caused(net, device):
     case = tagged(net)
     case["branch"][16, 10], case["bus"][12, 1] = 0, 4
-    impact = studies.n1(loaded(case), against=loaded(tagged(net)), branches=[0]).impact
+    impact = studies.n1(
+        loaded(case), against=loaded(tagged(net)), branches=[0], device=device
+    ).impact
     assert impact[["outage", "before", "after", "effect", "quantity"]].tolist() == [
         (-1, 0, 0.11, "caused", "lost_load")
     ]

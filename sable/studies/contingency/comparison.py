@@ -19,7 +19,7 @@ from sable.grid.names import Names
 from sable.grid.network import Network
 from sable.grid.tables import BusKind
 from sable.options import manifest_entries
-from sable.result import Result, loading_and_losses
+from sable.result import Result, loading_and_losses, point_of
 from sable.scenarios.contingencies import Contingency, has_effect
 from sable.scenarios.single_parts import SingleTrips
 from sable.solver import Solver
@@ -95,7 +95,7 @@ def options_before(matching: Matching, keywords: Mapping[str, Any]) -> Options:
     if after.distributed_slack is None:
         return after
     weights = None
-    if np.ndim(keywords.get("distributed_slack")) == 0:
+    if np.ndim(keywords.get("distributed_slack", "auto")) == 0:
         weights = solver_options(matching.before, keywords, security=True).distributed_slack
     if weights is None:
         weights = np.append(after.distributed_slack, 0)[matching.rows["generator"].in_after]
@@ -195,7 +195,7 @@ class Comparison:
         outage, is_relief = records["outage"], records["effect"] == RELIEVED
         is_void = np.where(is_relief, self.is_new[outage], self.is_gone[outage])
         records["effect"][self._is_doubtful[outage]] = UNKNOWN
-        return records[~is_void]
+        return np.asarray(records[~is_void])
 
 
 class TaskComparison:
@@ -231,7 +231,7 @@ class TaskComparison:
         self._found: list[Records] = []
         self._solved_before = 0
         if own.start == 0:
-            self._solved_before = np.count_nonzero(self._before.intact.converged)
+            self._solved_before = int(point_of(self._before.intact).converged.sum())
             self._add_intact(np.array(scenarios))
         self._intact_after = outcome_of(after.intact, 1, criteria.end_limits, after.solved)
         self._intact_before = outcome_of(self._before.intact, 1, None, after.solved)
@@ -262,10 +262,15 @@ class TaskComparison:
             # A solve knows no load at a bus that the case itself isolates, as a change may do.
             is_cut_off = is_dead[side] & ~np.append(is_dead[1 - side], False)[buses.in_other(side)]
             outcome = outcome_of(flows.intact, 1)
-            lost = outcome.lost_load + flows.pd[..., is_cut_off].sum(axis=-1, keepdims=True)
+            lost = outcome.lost_load + _sum_at(flows.pd, is_cut_off)
             ratio = flows.intact.net.base_mva / matching.after.base_mva
             sides.append(Judged(outcome._replace(lost_load=lost), criteria.before, ratio))
         self._found.append(compared(matching, sides[0], sides[1], np.array([-1]), scenarios))
+
+
+def _sum_at(pd: Array, chosen: Bools) -> Floats | float:
+    """(1|S, 1): the load at these buses. It leaves a GPU only if there are any."""
+    return to_host(pd)[..., chosen].sum(axis=-1, keepdims=True) if chosen.any() else 0.0
 
 
 def outcome_of(
@@ -283,5 +288,5 @@ def outcome_of(
 
     if loading is None:
         loading = shaped(loading_and_losses(result, end_limits)[0])
-    lost_load, is_solved = to_host(result.lost_load)[:, None], to_host(result.converged)
+    lost_load, is_solved = to_host(result.lost_load)[:, None], point_of(result).converged
     return GridOutcome(loading, shaped(result.vm), shaped(lost_load), shaped(is_solved))

@@ -137,7 +137,9 @@ class Impact:
                 "can hold is part of the change"
             )
         rows = self.matching.rows["branch"].in_before
-        own, earlier = (np.isfinite(net.end_limits).any(axis=1) for net in self.matching[:2])
+        own, earlier = (
+            np.asarray(np.isfinite(net.end_limits).any(axis=1)) for net in self.matching[:2]
+        )
         own, earlier = own[rows >= 0], earlier[rows[rows >= 0]]
         if count := int(
             (own.any(axis=1) & earlier.any(axis=1) & (own != earlier).any(axis=1)).sum()
@@ -187,8 +189,8 @@ class Impact:
                 )
                 for each in found
             ]
-            values = (scale * found[name] for name in ("before", "after", "limit"))
-            plots.shifts(axes, *values, ("before the change", "after it"))
+            start, end, limit = (scale * found[name] for name in ("before", "after", "limit"))
+            plots.shifts(axes, start, end, limit, ("before the change", "after it"))
             plots.name_bars(axes, labels)
             plots.note_bars(axes, [_value(quantity, each) for each in found["after"]])
             plots.head(axes, SUBJECTS[quantity].capitalize())
@@ -199,7 +201,7 @@ class Impact:
         found = self.found[
             (self.found["quantity"] == quantity) & (self.found["effect"] <= WORSENED)
         ]
-        return found[firsts_of(found["element"])][:_BARS]
+        return found[firsts_of(found["element"])[:_BARS]]
 
     def _unjudged(self) -> bool:
         report = self._report
@@ -246,7 +248,7 @@ class Impact:
         what = "contingency" if self.contingencies[outage].name else "the loss of"
         return f"after {what} {self._report.title(outage)}"
 
-    def _sentence(self, found: Records) -> str:
+    def _sentence(self, found: Any) -> str:
         report, quantity = self._report, int(found["quantity"])
         when = self._cause(found["outage"])
         if report.has_scenarios:

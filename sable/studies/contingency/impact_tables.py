@@ -80,7 +80,7 @@ class ImpactTables:
         for side, (only, names) in enumerate(
             (("after", self._report.names), ("before", self._impact.names_before))
         ):
-            net = self._impact.matching[side]
+            net = (self._report.net, self._impact.before)[side]
             for kind in ("bus", "branch", "generator"):
                 matches, is_doubtful = self._impact.matching.rows[kind][side::2]
                 for row in np.flatnonzero(matches < 0).tolist():

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -35,7 +36,8 @@ _ROUNDING = 1e-6
 Maker = Callable[[Network], Inputs]
 
 
-class Both(NamedTuple):
+@dataclass(frozen=True)
+class Both:
     """A chunk's `inputs`. Called as usual, it gives those of the grid after the change."""
 
     after: Maker
@@ -233,7 +235,7 @@ def _zip_load(given: Inputs, carried: Inputs, link: "_Link", net: Network) -> Fl
     shares = np.zeros((net.n_bus, 2, 2)) if net.buses.zip_share is None else net.buses.zip_share
     own = shares_of(shares, *(carried.get(n, getattr(net, n)[None]) for n in ("pd", "qd")))
     is_same = np.append(~link.is_changed, False)[link.in_after, None, None]
-    return np.where(is_same, given["zip_load"][:, link.in_after] * link.factor, own)
+    return np.asarray(np.where(is_same, given["zip_load"][:, link.in_after] * link.factor, own))
 
 
 class _Link(NamedTuple):

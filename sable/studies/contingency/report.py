@@ -315,8 +315,8 @@ def _draw_new_violations(axes: Any, report: N1Findings, quantity: str, worst: Re
     if not len(worst):
         plots.say(axes, f"none new; {len(existing):,} with no outage" if len(existing) else "none")
         return
-    values = (words.unit.scale * worst[column] for column in ("base", "value", "limit"))
-    plots.shifts(axes, *values, ("base case", "after the outage"))
+    base, value, limit = (words.unit.scale * worst[name] for name in ("base", "value", "limit"))
+    plots.shifts(axes, base, value, limit, ("base case", "after the outage"))
     name = getattr(report.names, words.kind)
     labels, notes = [], []
     for found in worst:

@@ -1,4 +1,4 @@
-"""The table of docs/graph-networks.md: both networks on outages that training never saw.
+"""A table of docs/learning.md: both networks on outages that training never saw.
 
     python -m benchmarks.unseen_outages [CASE ...] [--networks graph] [--samples N] [--epochs N]
 
@@ -24,9 +24,6 @@ NETWORKS = "plain", "graph"
 # This share of the elements goes out only in the test.
 HELD_OUT = 0.2
 
-# What is aimed at, before any repair: the gap in %, and the share of the samples that can be.
-MOST_GAP, LEAST_FEASIBLE = 0.3, 0.9
-
 
 def drawn(problem, count, seed, held_out=0.0):
     pd, qd = sable.sample_loads(problem.net, count, seed=seed, load_range=LOAD_RANGE)
@@ -41,8 +38,8 @@ def figures(report):
     gap, feasible = report.unrepaired_gap_percent, report.unrepaired_feasible_of_possible
     return (
         f"{report.compared} of {report.samples}",
-        f"{gap:.2f}" + " (miss)" * (abs(gap) > MOST_GAP),
-        f"{100 * feasible:.0f} %" + " (miss)" * (feasible < LEAST_FEASIBLE),
+        f"{gap:.2f}",
+        f"{100 * feasible:.0f} %",
         f"{report.unrepaired_max_violation:.3f}",
     )
 

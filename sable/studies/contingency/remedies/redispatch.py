@@ -19,9 +19,11 @@ from sable.solver import model_of
 from sable.solving.shares import IDLE_MW
 from sable.studies.contingency.remedies.trouble import Action, Move, Trial, Trouble, nearest_first
 
+MOST_MW = 4000
+"""Of all moves together. On a large grid, moving all units would clear almost anything."""
+
 _MOST_ROUNDS = 25
 _FEW_SET_POINTS, _TRIED_SET_POINTS, _MOST_SET_POINTS = 4, 16, 40
-_EQUIVALENT = GeneratorKind.EQUIVALENT
 _NEW_ROWS = 40  # The most limits that one round adds to the program.
 # Limits enter the program when they are this near, and it aims this far inside them.
 _NEAR, _INSIDE = 0.02, 1e-4
@@ -50,31 +52,41 @@ class Attempt(NamedTuple):
     excess: float
 
 
-def least_redispatch(trouble: Trouble, start: Trial | None = None) -> Action | None:
-    """Its kind is "none" if it leaves a violation. A trouble without a solution needs a `start`."""
-    failed = []
+def least_redispatches(trouble: Trouble, start: Trial | None = None) -> list[Action]:
+    """The least in MW alone. If that fails or a voltage is wrong, also one that moves set points.
+
+    If none clears, it is the most useful failure. A trouble without a solution needs a `start`.
+    """
+    found, failed = [], []
+    is_overload = trouble.is_solved and trouble.violated.max() < trouble.net.n_branch
     for holders in _set_points_to_move(trouble):
         program = _Program(trouble, holders)
         best = program.best(start)
-        if best and not best.excess:
-            return program.shortened(best)
-        if best:
+        if best and best.excess:
             failed.append((program.rank(best), program.action("none", best)))
-    return min(failed, key=lambda each: each[0])[1] if failed else None
+        elif best:
+            action = program.shortened(best)
+            if not found or any(move.vg != move.vg_before for move in action.moves):
+                found.append(action)
+        if found and (is_overload or len(holders)):
+            break
+    return found or [action for _, action in sorted(failed, key=lambda each: each[0])[:1]]
 
 
 def _set_points_to_move(trouble: Trouble) -> Iterator[Ints]:
     """Ever larger sets of generators, since an operator wants a short list of moves.
 
-    An overload first gets none. Then come those of the few buses that help most, and at last many.
+    The first is empty. Then come those of the few buses that help most, and at last many.
     """
     gens = trouble.net.gens
-    holders = np.flatnonzero(trouble.running & gens.regulates & (gens.kind != _EQUIVALENT))
+    # The voltage of a neighbouring grid is not the operator's to set.
+    is_external = _slacks(trouble) & trouble.net.rules.slack_takes_outages
+    is_external |= gens.kind == GeneratorKind.EQUIVALENT
+    holders = np.flatnonzero(trouble.running & gens.regulates & ~is_external)
     if not trouble.is_solved:
         yield holders
         return
-    if trouble.violated.max() < trouble.net.n_branch:
-        yield holders[:0]
+    yield holders[:0]
     held = gens.held_bus[holders]
     slope = np.bincount(held, trouble.worsening("vg", gens.n_rows)[holders], trouble.net.n_bus)
     buses = nearest_first(-abs(slope), np.unique(held))
@@ -281,10 +293,13 @@ class _Program:
         # A remedy must not trade one violation for another.
         penalty = self._excess_price * np.where(np.isin(rows, trouble.violated), 1, 10)
         bounds = np.r_[np.c_[low, high], np.c_[-high, -low], np.tile([0, np.inf], (len(rows), 1))]
+        is_power = np.arange(len(so_far)) < len(self._units)
+        moved = np.r_[is_power, is_power, np.zeros(len(rows))]
+        most = MOST_MW / trouble.net.base_mva if trouble.is_solved else 4 * self._total
         found = linprog(
             np.r_[self._price, self._price, penalty],
-            A_ub=np.hstack([slopes, -slopes, -np.eye(len(rows))]),
-            b_ub=slopes @ so_far - excess - inside,
+            A_ub=np.vstack([np.hstack([slopes, -slopes, -np.eye(len(rows))]), moved]),
+            b_ub=np.append(slopes @ so_far - excess - inside, most),
             A_eq=np.hstack([balance, -balance, np.zeros((len(balance), len(rows)))]),
             b_eq=balance @ so_far,
             bounds=bounds.clip(min=0),
@@ -295,11 +310,18 @@ class _Program:
         return self._origin + rises - falls, float(left.sum())
 
 
+def _slacks(trouble: Trouble) -> Bools:
+    return np.asarray(model_of(trouble.trial.solver).units.usual_slacks[0])
+
+
 def _power_range(trouble: Trouble, outputs: Floats) -> Floats:
     """(2, n_gen). A unit that is idle is not started, since it may be solar power at night."""
     net, gens = trouble.net, trouble.net.gens
     low, high = trouble.given("pg_min", gens.pg_min), trouble.given("pg_max", gens.pg_max)
-    is_slack: Bools = model_of(trouble.trial.solver).units.usual_slacks[0]
+    is_slack = _slacks(trouble)
+    # An injection that no optimiser may dispatch, such as a rooftop's, can still be curtailed.
+    is_injection = gens.fixed[:, 0] & (low == gens.pg_min) & (high == gens.pg_max) & (low == high)
+    low, high = np.where(is_injection & ~is_slack, [0 * outputs, outputs], [low, high])
     # The slack of a feeder stands for the grid above it, and its limits are often left blank.
     is_blank = is_slack & ((high <= 0) | (gens.kind == GeneratorKind.EQUIVALENT))
     is_unit = (gens.kind == GeneratorKind.GENERATOR) & (outputs * net.base_mva > IDLE_MW)

@@ -15,12 +15,8 @@ from sable.solving.inputs import INPUTS
 from sable.store.parts import Records, records_of
 from sable.studies.contingency.findings import N1Findings
 from sable.studies.contingency.flows import TaskFlows
-from sable.studies.contingency.remedies.redispatch import least_redispatch
-from sable.studies.contingency.remedies.splitting import (
-    best_splits,
-    solver_with_busbars,
-    substations_near,
-)
+from sable.studies.contingency.remedies.redispatch import least_redispatches
+from sable.studies.contingency.remedies.splitting import SplitSearch, substations_near
 from sable.studies.contingency.remedies.switching import BranchSearch
 from sable.studies.contingency.remedies.trouble import (
     NOTICEABLE,
@@ -62,8 +58,8 @@ class Remedy(NamedTuple):
     """The highest loading, and the lowest and highest voltage, of what is monitored."""
     breaches: tuple[Breach, ...]
     """What it leaves, the worst first."""
-    is_solved: bool
-    """Whether the contingency has a solution without it."""
+    room: float
+    """By how much it brings the worst of the violations within its limit."""
 
 
 class Remedies(NamedTuple):
@@ -122,7 +118,7 @@ def find_remedies(
 
     def order(remedy: Remedy) -> tuple[Any, ...]:
         kind = _KINDS.index(remedy.action.kind)
-        return rank[remedy.outage, remedy.scenario], kind, remedy.extremes[0]
+        return rank[remedy.outage, remedy.scenario], kind, len(remedy.action.moves), -remedy.room
 
     return Remedies(sorted(search.found, key=order), search.counts)
 
@@ -186,17 +182,17 @@ class _Search:
         if trouble.is_solved and not len(trouble.violated):
             return  # The study saw it beyond a limit by no more than rounding.
         start = None if trouble.is_solved else self._optimum(trouble)
-        redispatch = least_redispatch(trouble, start) if trouble.is_solved or start else None
-        nothing = Action("none", trouble.trial, trouble.values)
-        actions = [redispatch or nothing, *self._branches.actions(trouble)]
+        actions = least_redispatches(trouble, start) if trouble.is_solved or start else []
+        actions = actions or [Action("none", trouble.trial, trouble.values)]
+        actions += self._branches.actions(trouble)
         self._waiting.append((trouble, actions, substations_near(trouble)))
         if len(self._substations()) >= _BUSBARS_AT_ONCE or len(self._waiting) >= _BUSBARS_AT_ONCE:
             self.finish()
 
     def finish(self) -> None:
-        solver = solver_with_busbars(self._solver, self._substations())
+        search = SplitSearch(self._solver, self._substations())
         for trouble, actions, buses in self._waiting:
-            splits, tried = best_splits(trouble, solver, buses)
+            splits, tried = search.best(trouble, buses)
             self.counts.update(troubles=1, splits=tried, substations=len(buses))
             clearing = [each for each in actions + splits if each.kind != "none"]
             self.found += [self._remedy(trouble, each) for each in clearing or actions]
@@ -237,7 +233,8 @@ class _Search:
         extremes = np.fmax.reduce(loading), np.fmin.reduce(vm), np.fmax.reduce(vm)
         breaches = _breaches(trouble, values) if action.kind == "none" else ()
         lean = action._replace(values=values[:0])  # A study may find many thousands.
-        return Remedy(trouble.outage, trouble.scenario, lean, extremes, breaches, trouble.is_solved)
+        room = -trouble.excess(values, net)[trouble.violated].max(initial=-np.inf)
+        return Remedy(trouble.outage, trouble.scenario, lean, extremes, breaches, room)
 
 
 def _breaches(trouble: Trouble, values: Floats) -> tuple[Breach, ...]:

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from sable.arrays import Bools, Ints
+from sable.arrays import Bools, Floats, Ints
 from sable.grid.network import Network
 from sable.solver import Solver
 from sable.solving.inputs import INPUTS
@@ -18,6 +18,7 @@ FARTHEST = 2
 _FEWEST_SUBSTATIONS, _MOST_SUBSTATIONS, _SPLITS_EACH = 4, 12, 50
 # With fewer terminals than this on a busbar, a split only opens a branch or drops something.
 _LEAST_ON_A_BUSBAR = 2
+_SCREENED_BUSES, _SCREENING_ERROR = 100, 0.1
 
 
 def substations_near(trouble: Trouble) -> Ints:
@@ -37,37 +38,54 @@ def substations_near(trouble: Trouble) -> Ints:
     return nearest_first(trouble.distance, np.flatnonzero(able))[: _most_substations(net)]
 
 
-def solver_with_busbars(solver: Solver, buses: Sequence[int]) -> Solver:
-    net = solver.net
-    lacking = np.setdiff1d(buses, net.buses.busbar_of).astype(np.int64)
-    if not len(lacking):
-        return solver
-    return study_solver(net.with_busbars(net.bus_ids[lacking]), solver.options._asdict())
+class SplitSearch:
+    """Tries splits on the solver's grid with a second busbar at each of these bus columns."""
 
+    def __init__(self, solver: Solver, buses: Sequence[int]) -> None:
+        net, options = solver.net, solver.options._asdict()
+        lacking = np.setdiff1d(buses, net.buses.busbar_of).astype(np.int64)
+        if len(lacking):
+            solver = study_solver(net.with_busbars(net.bus_ids[lacking]), options)
+        self._solver, self._screen = solver, None
+        if len(buses) and net.n_bus > _SCREENED_BUSES and options["q_limits"]:
+            self._screen = study_solver(solver.net, options | {"q_limits": False})
 
-def best_splits(trouble: Trouble, solver: Solver, buses: Ints) -> tuple[list[Action], int]:
-    """For each substation the clearing split that moves least, and the number that were tried."""
-    net, terminals, trial = solver.net, solver.net.terminals, _widened(trouble.trial, solver)
-    most = most_candidates(trouble.net) // _most_substations(trouble.net)
-    splits = [each for bus in buses for each in itertools.islice(_splits(trouble, net, bus), most)]
-    if not splits:
-        return [], 0
-    busbar = np.zeros((len(splits), len(terminals))) + trial.inputs.get("busbar", 0)
-    for row, moved in enumerate(splits):
-        busbar[row, moved] = 1
-    result = trial.changed(busbar=busbar).solved()
-    values = trouble.values_of(result)
-    excess = trouble.excess(values, net).max(axis=1)
-    clears = np.flatnonzero(trouble.keeps_supply(result) & (excess <= 0))
-    best: dict[int, Action] = {}
-    for k in sorted(clears.tolist(), key=lambda k: (len(splits[k]), excess[k])):
-        moved, own = splits[k], trial.changed(busbar=busbar[[k]])
-        bus = int(terminals.bus[moved[0]])
-        what = tuple(
-            zip(terminals.kind[moved].tolist(), terminals.row[moved].tolist(), strict=True)
-        )
-        best.setdefault(bus, Action("busbar", own, values[k].copy(), bus=bus, terminals=what))
-    return list(best.values()), len(splits)
+    def best(self, trouble: Trouble, buses: Ints) -> tuple[list[Action], int]:
+        """For each substation the clearing split that moves least, and how many were tried."""
+        net, trial = self._solver.net, _widened(trouble.trial, self._solver)
+        terminals, most = net.terminals, most_candidates(net) // _most_substations(net)
+        splits = [m for bus in buses for m in itertools.islice(_splits(trouble, net, bus), most)]
+        busbar = np.zeros((len(splits), len(terminals))) + trial.inputs.get("busbar", 0)
+        for row, moved in enumerate(splits):
+            busbar[row, moved] = 1
+        rows = self._promising(trouble, trial, busbar)
+        if not len(rows):
+            return [], len(splits)
+        result = trial.changed(busbar=busbar[rows]).solved()
+        values = trouble.values_of(result)
+        excess = trouble.excess(values, net).max(axis=1)
+        clears = np.flatnonzero(trouble.keeps_supply(result) & (excess <= 0))
+        best: dict[int, Action] = {}
+        for k in sorted(clears.tolist(), key=lambda k: (len(splits[rows[k]]), excess[k])):
+            moved, own = splits[rows[k]], trial.changed(busbar=busbar[rows[[k]]])
+            bus, kinds = int(terminals.bus[moved[0]]), terminals.kind[moved].tolist()
+            what = tuple(zip(kinds, terminals.row[moved].tolist(), strict=True))
+            best.setdefault(bus, Action("busbar", own, values[k].copy(), bus=bus, terminals=what))
+        return list(best.values()), len(splits)
+
+    def _promising(self, trouble: Trouble, trial: Trial, busbar: Floats) -> Ints:
+        """Reactive limits make a bad split very slow to solve. So on a large grid, a solve without
+        them first rules out those that leave a branch far beyond its rating."""
+        if self._screen is None or not trouble.is_solved or not len(busbar):
+            return np.arange(len(busbar))
+        unsplit = 0 * busbar[:1] + trial.inputs.get("busbar", 0)
+        trial = trial._replace(solver=self._screen).changed(busbar=np.vstack([unsplit, busbar]))
+        result, count = trial.solved(), trouble.net.n_branch
+        loading = trouble.values_of(result)[:, :count]
+        expected = trouble.values[:count] + loading[1:] - loading[0]
+        is_bad = (expected > trouble.high[:count] + _SCREENING_ERROR).any(axis=1)
+        is_fit = trouble.keeps_supply(result)
+        return np.flatnonzero(~is_fit[0] | (is_fit[1:] & ~is_bad))
 
 
 def _most_substations(net: Network) -> int:

@@ -11,16 +11,17 @@ from sable.errors import InputError
 from sable.forking import cached_property
 from sable.reports import Column, Report, Room, Table
 from sable.reports.model import PERCENT, PU
-from sable.reports.words import counted, listed, percent
+from sable.reports.words import counted, listed, percent, sentence
 from sable.result import Result
 from sable.store.parts import Records
 from sable.studies.contingency.findings import N1Findings
+from sable.studies.contingency.remedies.redispatch import MOST_MW
 from sable.studies.contingency.remedies.search import MOST_UNSOLVED, Breach, Remedies, Remedy
 from sable.studies.contingency.remedies.splitting import FARTHEST
 from sable.studies.contingency.remedies.trouble import Action, Move
 from sable.studies.contingency.tables import TOP, N1Tables
 from sable.studies.shared import verdicts
-from sable.studies.shared.wording import GridWording
+from sable.studies.shared.wording import GridWording, in_terminal_if
 
 _CSV_COLUMNS = (
     *("remedy", "kind", "action", "moved_mw", "loading_max", "vm_min", "vm_max"),
@@ -92,40 +93,44 @@ def remedy_verdict(report: N1Findings) -> Iterator[str]:
     if not kinds:
         return
     cleared = [each for each in kinds.values() if {"none"} not in each]
-    which = counted(len(kinds), "outage that needs one", "outages that need one")
+    which = f"the {len(kinds):,} outages that need a remedy"
+    if len(kinds) == 1:
+        which = "the outage that needs a remedy"
     if not cleared:
-        yield f"No remedy was found for the {which}."
+        yield f"No single action was found that clears {'any of ' * (len(kinds) > 1)}{which}."
         return
-    by_redispatch = sum(all("redispatch" in own for own in each) for each in cleared)
-    by_switching = sum(all(own - {"redispatch"} for own in each) for each in cleared)
-    ways = [f"a redispatch clears {by_redispatch:,}"] if by_redispatch else []
-    ways += [f"a single switching action clears {by_switching:,}"] if by_switching else []
-    share = f"{len(cleared):,} of the" if len(cleared) < len(kinds) else "the"
-    share = "all" if len(cleared) == len(kinds) > 1 else share
-    text = f"A remedy was found for {share} {which}"
-    text += ", each in its worst scenario" if report.has_scenarios else ""
-    yield f"{text}: {listed(ways)}." if ways else f"{text}."
+    counts = {
+        "by a redispatch": sum(all("redispatch" in own for own in each) for each in cleared),
+        "by one switching action": sum(all(own - {"redispatch"} for own in each) for each in cleared),
+    }
+    ways = listed([f"{count:,} {way}" for way, count in counts.items() if count])
+    if set(counts.values()) <= {0, len(cleared)}:
+        ways = listed([way for way, count in counts.items() if count], "or")
+    if len(kinds) > 1:
+        which = f"{'each' if len(cleared) == len(kinds) else f'{len(cleared):,}'} of {which}"
+    when = " in the worst scenario" if report.has_scenarios else ""
+    yield sentence(f"{which} can be cleared{when}" + (f", {ways}" if ways else ""))
 
 
 def remedy_sentence(report: N1Findings, quantity: str, found: Records) -> str:
     """To follow a finding, with a blank before it. It is empty if no remedy was sought for that."""
     if not isinstance(report, WithRemedies) or report.sought is None:
         return ""
-    outage, scenario, grid = (
-        found["outage"],
-        found["scenario"],
-        GridWording(report.net, report.names),
-    )
+    outage, scenario, lead = found["outage"], found["scenario"], "To clear it"
     new = report.violations.get(quantity, report.changes).new
-    if outage >= 0 and found["element"] not in new["element"][new["outage"] == outage]:
-        return ""  # The intact grid has this violation, and the outage's remedy leaves it.
     own = [each for each in report.sought.found if each[:2] == (outage, scenario)]
+    if outage >= 0 and found["element"] not in new["element"][new["outage"] == outage]:
+        # The intact grid has this violation too, and the outage's own remedy leaves that.
+        own = [each for each in report.sought.found if each[:2] == (-1, scenario)]
+        lead = "To clear it with no outage"
     if not own:
         return ""
     if own[0].action.kind == "none":
-        return " No single action was found that clears all that this state breaks."
-    ways = [_text(grid, each) for each in own[: 2 if own[0].action.kind == "redispatch" else 1]]
-    return f" To clear it, {'; or '.join(ways)}."
+        state = "intact grid" if own[0].outage < 0 else "outage"
+        return f" No single action was found that clears the {state}."
+    grid = GridWording(report.net, report.names)
+    ways = [_text(grid, each) for each in map(own.__getitem__, _foremost(own))]
+    return f" {lead}, {'; or '.join(ways)}."
 
 
 def _how_far(report: WithRemedies) -> list[str]:
@@ -140,10 +145,16 @@ def _how_far(report: WithRemedies) -> list[str]:
     )
     cases = counted(counts["troubles"], "state")
     remarks = [
-        f"in {cases}, the search tried a redispatch, {switchings} ways to open or close one "
+        f"in {cases}, the search tried a redispatch of up to {MOST_MW:,} MW, "
+        f"{switchings} ways to open or close one "
         f"branch, and {counted(counts['splits'], 'busbar split')} within {FARTHEST} branches of "
         "a violation"
     ]
+    if any(len(each.existing) for each in report.violations.values()):
+        remarks.append(
+            "what the intact grid already breaks is cleared only by the remedies of outage none; "
+            "the others keep it from getting worse"
+        )
     if report.has_scenarios:
         remarks.append("a remedy is confirmed only in the scenario beside it, the outage's worst")
     if len(report.unsolved) > MOST_UNSOLVED:
@@ -209,11 +220,12 @@ class RemedyTables:
         return columns
 
     def _remedies(self, sought: Remedies) -> Table:
-        """The terminal has room for each outage's first two, and cuts long texts short."""
+        """The terminal has room for only the foremost of each outage."""
         records = self._report.remedies
-        firsts = [0, *itertools.accumulate(map(len, _by_trouble(sought).values()))]
-        pairs = itertools.pairwise(firsts)
-        digest = [k for first, end in pairs for k in range(first, min(first + 2, end))]
+        groups = list(_by_trouble(sought).values())
+        firsts = itertools.accumulate(map(len, groups), initial=0)
+        digest = [k + first for own, first in zip(groups, firsts, strict=False) for k in _foremost(own)]
+        of_voltage = len(self._report.violations["vm"].critical()) or len(self._report.changes.new)
         rows, ids = records["branch"], records["bus"]
         columns = [
             *self._cause(np.arange(len(records)), Room.PAGE),
@@ -224,14 +236,14 @@ class RemedyTables:
                 room=Room.WORKBOOK
             ),
             Column("highest loading", records["loading_max"], PERCENT, "loading_max"),
-            Column("lowest voltage", records["vm_min"], PU, "vm_min", Room.PAGE),
+            Column("lowest voltage", records["vm_min"], PU, "vm_min", in_terminal_if(of_voltage)),
             Column("highest voltage", records["vm_max"], PU, "vm_max", Room.WORKBOOK),
             Column("action", records["action"], name="action"),
         ]
         table = Table("Remedies", columns, _NOTE, TOP, _ON_PAGE, "None is needed.")
         return table._replace(
             remarks=_how_far(self._report),
-            long_title="Remedies, each an alternative, with the highest loading after it",
+            long_title="Remedies, each an alternative, with the state after it",
             digest=np.array(digest, np.int64),
         )
 
@@ -282,6 +294,12 @@ class RemedyTables:
 def _by_trouble(sought: Remedies) -> dict[tuple[int, int], list[Remedy]]:
     groups = itertools.groupby(sought.found, lambda each: (each.outage, each.scenario))
     return {pair: list(own) for pair, own in groups}
+
+
+def _foremost(own: list[Remedy]) -> list[int]:
+    """Among one trouble's remedies, the places of the first redispatch and the first of the rest."""
+    is_redispatch = [each.action.kind == "redispatch" for each in own]
+    return [is_redispatch.index(each) for each in dict.fromkeys(is_redispatch)]
 
 
 def _value_text(breach: Breach, field: str) -> str:

@@ -67,7 +67,7 @@ def state(case, rating=5, **inputs):
 
 def is_secure(case):
     solved = state(case)
-    return bool(solved and solved.loading.max() <= 1 and 0.9 <= solved.vm.min())
+    return bool(solved and solved.loading.max() <= 1 and solved.vm.min() >= 0.9)
 
 
 def split(case, bus, terminals):
@@ -94,6 +94,10 @@ def redispatched(report, number, case):
     return case
 
 
+def terminals_of(report, number):
+    return report.splits[report.splits["remedy"] == number][["kind", "row"]].tolist()
+
+
 def of_kind(report, *kinds):
     return [(k, each) for k, each in enumerate(report.remedies) if each["kind"] in kinds]
 
@@ -108,7 +112,9 @@ def test_the_switching_actions_are_those_of_a_loop(report):
         case["branch"][row, 10] = 1 - grid()["branch"][row, 10]
         if row != outage and is_secure(case):
             expected.add((outage, "close" if row == 10 else "open", row))
-    found = {tuple(each[["outage", "kind", "branch"]]) for _, each in of_kind(report, "open", "close")}
+    found = {
+        tuple(each[["outage", "kind", "branch"]]) for _, each in of_kind(report, "open", "close")
+    }
     assert found == expected
     assert {kind for _, kind, _ in found} == {"open", "close"}
 
@@ -131,7 +137,7 @@ def test_the_splits_are_those_of_a_loop(report):
     splits = of_kind(report, "busbar")
     assert {(each["outage"], each["bus"]) for _, each in splits} == expected != set()
     for number, each in splits:
-        terminals = report.sought.found[number].action.terminals
+        terminals = terminals_of(report, number)
         solved = state(split(without(grid(), each["outage"]), each["bus"], terminals))
         assert solved.loading.max() == pytest.approx(each["loading_max"], abs=1e-6)
         assert solved.vm.min() == pytest.approx(each["vm_min"], abs=1e-6)
@@ -249,7 +255,7 @@ def test_an_outage_without_a_solution_is_remedied_too():
 def test_opening_a_tie_is_a_remedy(report):
     """Bus 8 is the other half of a substation that can be split with success."""
     number, each = of_kind(report, "busbar")[0]
-    case = split(grid(), each["bus"], report.sought.found[number].action.terminals)
+    case = split(grid(), each["bus"], terminals_of(report, number))
     net = sable.load(case).added(branches={"from_bus": [each["bus"]], "to_bus": [8], "x": [1]})
     is_tie = np.arange(12) == 11
     net = net.edited(x=net.x * ~is_tie, tie_x=np.where(is_tie, 0, np.nan))
@@ -317,7 +323,9 @@ def test_every_output_has_the_remedies(report, tmp_path, cli):
     sable.save(report.net, tmp_path / "grid.m")
     _, text, _ = cli("n1 grid.m --branches all --remedies --json --threads 1")
     printed = json.loads(text)["remedies"]
-    assert_allclose([each["moved_mw"] for each in printed], 100 * report.remedies["moved"], atol=0.01)
+    assert_allclose(
+        [each["moved_mw"] for each in printed], 100 * report.remedies["moved"], atol=0.01
+    )
 
 
 def test_a_connection_study_says_how_to_clear_what_the_plant_causes():

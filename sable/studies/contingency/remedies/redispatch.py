@@ -42,7 +42,7 @@ _MOST_FAILURES = 4
 _LONG_LIST, _PETTY, _DEARER = 3, 0.04, 1.01
 
 
-class Attempt(NamedTuple):
+class _Round(NamedTuple):
     trial: Trial
     result: Result
     values: Floats
@@ -60,7 +60,7 @@ def least_redispatches(trouble: Trouble, start: Trial | None = None) -> list[Act
     found, failed = [], []
     is_overload = trouble.is_solved and trouble.violated.max() < trouble.net.n_branch
     for holders in _set_points_to_move(trouble):
-        program = _Program(trouble, holders)
+        program = _LinearProgram(trouble, holders)
         best = program.best(start)
         if best and best.excess:
             failed.append((program.rank(best), program.action("none", best)))
@@ -110,7 +110,7 @@ def _most_helpful(trouble: Trouble, holders: Ints, buses: Ints, slope: Floats) -
     return buses[np.argsort(left, kind="stable")[:_FEW_SET_POINTS]]
 
 
-class _Program:
+class _LinearProgram:
     """Its levers are the outputs of the running units, and the voltages at the buses they hold."""
 
     def __init__(self, trouble: Trouble, holders: Ints) -> None:
@@ -138,7 +138,7 @@ class _Program:
         self._fair_price = _FAIR_PRICE * (ratings[np.isfinite(ratings)].max(initial=0) or typical)
         self._rows: Ints = np.zeros(0, np.int64)
 
-    def best(self, start: Trial | None, improves: bool = True) -> Attempt | None:
+    def best(self, start: Trial | None, improves: bool = True) -> _Round | None:
         """The cheapest attempt that meets the limits, or else the most useful one.
 
         Unless it `improves` on the start, that is not among them.
@@ -176,7 +176,7 @@ class _Program:
             now = new
         return best
 
-    def shortened(self, best: Attempt) -> Action:
+    def shortened(self, best: _Round) -> Action:
         """The least redispatch may include many units that have only a sliver of room."""
         action = self.action("redispatch", best)
         if len(action.moves) <= _LONG_LIST:
@@ -190,7 +190,7 @@ class _Program:
             return action
         return min(action, self.action("redispatch", shorter), key=lambda each: len(each.moves))
 
-    def action(self, kind: str, attempt: Attempt) -> Action:
+    def action(self, kind: str, attempt: _Round) -> Action:
         """It leaves out what the units' sharing of a rounding error has moved."""
         count = len(self._units)
         shift = attempt.levers - self._origin
@@ -204,7 +204,7 @@ class _Program:
         moves = tuple(Move(row, *columns[row].tolist()) for row in rows.tolist())
         return Action(kind, attempt.trial, attempt.values, moves=moves)
 
-    def rank(self, attempt: Attempt, discount: float = 1.0) -> tuple[bool, bool, float]:
+    def rank(self, attempt: _Round, discount: float = 1.0) -> tuple[bool, bool, float]:
         """The lowest is best: one that clears, or else one that breaks no further limit."""
         further = np.delete(self._trouble.excess(attempt.values), self._trouble.violated)
         harms = self._trouble.is_solved and bool(further.max(initial=0) > 0)
@@ -214,7 +214,7 @@ class _Program:
             discount * (attempt.cost + self._fair_price * attempt.excess),
         )
 
-    def _as_found(self) -> Attempt | None:
+    def _as_found(self) -> _Round | None:
         return self._attempt(self._trouble.trial, self._trouble.result)
 
     def _inputs(self, levers: Floats) -> dict[str, Floats]:
@@ -226,7 +226,7 @@ class _Program:
         vg[self._holders] += (levers - self._origin)[count:][self._bus_of]
         return {"pg": pg[None], "vg": vg[None]}
 
-    def _attempt(self, trial: Trial, result: Result) -> Attempt | None:
+    def _attempt(self, trial: Trial, result: Result) -> _Round | None:
         trouble = self._trouble
         if not trouble.keeps_supply(result)[0]:
             return None
@@ -237,9 +237,9 @@ class _Program:
         )
         cost = float(abs(levers - self._origin) @ self._price)
         excess = float(trouble.excess(values).clip(min=0).sum())
-        return Attempt(trial, result, values, levers, cost, excess)
+        return _Round(trial, result, values, levers, cost, excess)
 
-    def _watch(self, attempt: Attempt) -> bool:
+    def _watch(self, attempt: _Round) -> bool:
         """Take the nearest limits into the program. Was any of the new ones broken?"""
         excess = self._trouble.excess(attempt.values)
         excess[self._rows] = -np.inf
@@ -247,7 +247,7 @@ class _Program:
         self._rows = np.append(self._rows, rows[excess[rows] > -_NEAR])
         return bool(excess.max() > 0)
 
-    def _stop_at_reactive_limits(self, now: Attempt) -> None:
+    def _stop_at_reactive_limits(self, now: _Round) -> None:
         """A set point that its units cannot reach has no slope. It stays at what they do reach."""
         count = len(self._units)
         wanted, origin = now.levers[count:], self._origin[count:]
@@ -256,7 +256,7 @@ class _Program:
         value = np.clip(reached, np.minimum(wanted, origin), np.maximum(wanted, origin))
         self._low[count:][stops] = self._high[count:][stops] = value[stops]
 
-    def _slopes(self, now: Attempt) -> tuple[Floats, Floats]:
+    def _slopes(self, now: _Round) -> tuple[Floats, Floats]:
         """Of the watched values, and of each island's surplus, by the levers."""
         trouble, net, rows, units = self._trouble, self._trouble.net, self._rows, self._units
         island = to_host(point_of(now.result).setup.topology.reference)[0]
@@ -271,7 +271,7 @@ class _Program:
         island = island[np.append(net.gens.bus[units], self._buses)]
         return slopes[:-1], slopes[-1] * (island == np.unique(island)[:, None])
 
-    def _step(self, now: Attempt, radius: float) -> tuple[Floats | None, float]:
+    def _step(self, now: _Round, radius: float) -> tuple[Floats | None, float]:
         """The levers, and the excess that is expected with them.
 
         The program's variables are the rises, the falls, and each row's remaining excess.

@@ -89,6 +89,10 @@ class Remedies(NamedTuple):
         rows = [(k, *move) for k, each in enumerate(self.found) for move in each.action.moves]
         return np.array(rows, kinds)
 
+    def splits(self) -> Records:
+        rows = [(k, *end) for k, each in enumerate(self.found) for end in each.action.terminals]
+        return np.array(rows, [("remedy", "i8"), ("kind", "U5"), ("row", "i8")])
+
     def remaining(self, report: N1Findings) -> Records:
         kinds = [(name, "i8") for name in ("remedy", "outage", "branch", "bus")]
         rows = []
@@ -107,7 +111,7 @@ def find_remedies(
     run: Run,
     progress: bool | None,
 ) -> Remedies:
-    search = _Search(criteria, run)
+    search = _RemedySearch(criteria, run)
     wanted = _wanted(report)
     with progress_bar("seeking remedies", len(wanted), progress) as advance:
         for trouble in _troubles(wanted, criteria, sweep, start, run):
@@ -169,7 +173,7 @@ def _troubles(
             yield Trouble(outage, number, trial, flows.intact, criteria)
 
 
-class _Search:
+class _RemedySearch:
     def __init__(self, criteria: N1Criteria, run: Run) -> None:
         self._monitoring, self._solver = criteria.after.monitoring, run.solver
         self._branches = BranchSearch(run.solver.net, run.chunk_size)

@@ -56,6 +56,11 @@ class WithRemedies(N1Findings):
         return self._sought.moves()
 
     @cached_property
+    def splits(self) -> Records:
+        """One for each terminal that a remedy puts on the second busbar: remedy, kind, row."""
+        return self._sought.splits()
+
+    @cached_property
     def remaining(self) -> Records:
         """The violations that nothing clears: remedy, outage, branch or bus (else -1), value with
         the most useful redispatch, limit, and the value before that."""
@@ -101,7 +106,9 @@ def remedy_verdict(report: N1Findings) -> Iterator[str]:
         return
     counts = {
         "by a redispatch": sum(all("redispatch" in own for own in each) for each in cleared),
-        "by one switching action": sum(all(own - {"redispatch"} for own in each) for each in cleared),
+        "by one switching action": sum(
+            all(own - {"redispatch"} for own in each) for each in cleared
+        ),
     }
     ways = listed([f"{count:,} {way}" for way, count in counts.items() if count])
     if set(counts.values()) <= {0, len(cleared)}:
@@ -224,7 +231,9 @@ class RemedyTables:
         records = self._report.remedies
         groups = list(_by_trouble(sought).values())
         firsts = itertools.accumulate(map(len, groups), initial=0)
-        digest = [k + first for own, first in zip(groups, firsts, strict=False) for k in _foremost(own)]
+        digest = [
+            k + first for own, first in zip(groups, firsts, strict=False) for k in _foremost(own)
+        ]
         of_voltage = len(self._report.violations["vm"].critical()) or len(self._report.changes.new)
         rows, ids = records["branch"], records["bus"]
         columns = [
@@ -297,7 +306,7 @@ def _by_trouble(sought: Remedies) -> dict[tuple[int, int], list[Remedy]]:
 
 
 def _foremost(own: list[Remedy]) -> list[int]:
-    """Among one trouble's remedies, the places of the first redispatch and the first of the rest."""
+    """In one trouble's remedies, the places of the first redispatch and the first of the rest."""
     is_redispatch = [each.action.kind == "redispatch" for each in own]
     return [is_redispatch.index(each) for each in dict.fromkeys(is_redispatch)]
 

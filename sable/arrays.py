@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sable.errors import explaining_full_device
+from sable.transfers import SMALL_BYTES, upload
 
 Floats: TypeAlias = NDArray[np.float64]
 Complexes: TypeAlias = NDArray[np.complex128]
@@ -25,8 +26,6 @@ Uploads: TypeAlias = Callable[..., Array]
 
 _uploads: ContextVar[Uploads | None] = ContextVar("uploads", default=None)
 _MOST_UPLOADS_KEPT = 128
-SMALL_BYTES = 2**20
-"""Up to this size, a copy to or from a device costs less than the wait that goes with it."""
 
 
 def on_device(array: Array) -> bool:
@@ -68,7 +67,8 @@ def sharing_uploads(uploads: Uploads) -> Iterator[None]:
 
 def _uploaded(device: int, content: bytes, dtype: Any, shape: tuple[int, ...]) -> Array:
     """`device` is the current one, and is here only as a part of the cache's key."""
-    return importlib.import_module("cupy").asarray(np.frombuffer(content, dtype).reshape(shape))
+    array = np.frombuffer(content, dtype).reshape(shape)
+    return upload(importlib.import_module("cupy"), [array])[0]
 
 
 def to_host(array: Array) -> NDArray[Any]:
@@ -89,11 +89,24 @@ def shared_beside(other: Array, array: Array) -> Array:
 
     Many steps of a call need the same small arrays, so each is uploaded only the first time.
     """
-    if not on_device(other) or on_device(array) or array.nbytes > SMALL_BYTES:
+    if not on_device(other) or on_device(array):
         return beside(other, array)
     with device_of(other):
-        upload = _uploads.get() or _uploaded
-        return upload(other.device.id, array.tobytes(), array.dtype, array.shape)
+        if array.nbytes > SMALL_BYTES:
+            return upload(namespace(other), [array])[0]
+        if array.dtype == np.int64 and array.ndim == 1 and len(array) and _counts_up(array):
+            return namespace(other).arange(int(array[0]), int(array[-1]) + 1, dtype=np.int64)
+        uploads = _uploads.get() or _uploaded
+        return uploads(other.device.id, array.tobytes(), array.dtype, array.shape)
+
+
+def _counts_up(numbers: Ints) -> bool:
+    return bool((np.diff(numbers) == 1).all())
+
+
+def one_row_if_alike(array: NDArray[Any]) -> NDArray[Any]:
+    """A `1|B` host array with a single row, if all of them are the same."""
+    return array[:1] if len(array) and (array == array[:1]).all() else array
 
 
 def take_rows(array: Array, rows: Ints) -> Array:

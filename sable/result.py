@@ -16,6 +16,7 @@ from sable.arrays import (
     device_of,
     namespace,
     own_rows,
+    shared_beside,
     take_rows,
     to_host,
 )
@@ -259,7 +260,7 @@ def result_of(point: OperatingPoint, given: Iterable[Any] = ()) -> Result:
         rows = np.flatnonzero(np.broadcast_to(point.lost.any(axis=1), size))
         if len(rows):
             for whole, part in zip(lost, point.lost_power(rows), strict=True):
-                whole[beside(whole, rows)] = part
+                whole[shared_beside(whole, rows)] = part
         for k, values in enumerate((solution.va, solution.vm)):
             point.fill(values, np.nan)
             if tables.stored is not None:

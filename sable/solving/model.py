@@ -16,7 +16,6 @@ from sable.arrays import (
     Bools,
     Floats,
     Ints,
-    beside,
     namespace,
     on_device,
     shared_beside,
@@ -384,8 +383,8 @@ class OperatingPoint(NamedTuple):
         """`View.lost_power` of these scenarios, without the cost of a whole `view`."""
         topology, vm = self.setup.topology, self.solution.vm
         inputs = take_each({name: self.setup.inputs[name] for name in ("pd", "pg")}, rows)
-        energised = beside(vm, take_rows(topology.energised, rows))
-        stranded = beside(vm, take_rows(topology.stranded, rows))
+        energised = take_rows(shared_beside(vm, topology.energised), rows)
+        stranded = take_rows(shared_beside(vm, topology.stranded), rows)
         view = View(self.model.tables_at(vm), inputs, None, vm, None)
         return view._replace(energised=energised, stranded=stranded).lost_power()
 
@@ -433,15 +432,18 @@ class OperatingPoint(NamedTuple):
         if self.is_whole:
             return values
         topology = self.setup.topology
-        if on_device(values) and topology.keeps_buses:
-            tables = self.model.tables_at(values)  # whose mask is there already
-            supplied = tables.at_plants.take(tables.energised) if at_plants else tables.energised
+        if on_device(values):
+            tables = self.model.tables_at(values)
+            supplied = tables.energised
+            if not topology.keeps_buses:
+                supplied = shared_beside(values, topology.energised)
+            supplied = tables.at_plants.take(supplied) if at_plants else supplied
             namespace(values).copyto(values, placeholder, where=~supplied)
             return self.blank(values, placeholder)
         dead = ~topology.energised[:, self.model.plants.bus if at_plants else slice(None)]
         if dead.any():
-            places = np.divmod(np.flatnonzero(dead), dead.shape[1])  # far quicker than `nonzero`
-            rows, columns = placed(values, places)
+            # This is far quicker than `nonzero`.
+            rows, columns = np.divmod(np.flatnonzero(dead), dead.shape[1])
             values[slice(None) if len(dead) == 1 else rows, columns] = placeholder
         return self.blank(values, placeholder)
 

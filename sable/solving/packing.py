@@ -22,7 +22,7 @@ from sable.solving.inputs import INPUTS, parameters_of
 from sable.solving.jacobian import ArrayJacobian, Jacobian
 from sable.solving.model import Model, OperatingPoint, Setup
 from sable.solving.power_flow import free_coordinates, prepare, released_plants
-from sable.solving.rows import blank_solution
+from sable.solving.rows import blank_solution, fetched
 from sable.solving.topology import distinct_rows
 from sable.solving.view import Formulas, Tables, View
 from sable.status import CONVERGED
@@ -150,7 +150,7 @@ def jacobian_from(
     if "status" in host:
         converged = own_rows(host["status"] == CONVERGED, size)
         balance = Balance(host["reference"], host["weight"]) if "weight" in host else model.balance
-        balance = view.changed("balance", balance)
+        balance = fetched(view.changed("balance", balance))
     if balance is not None and model.balance is None and not (balance.weight * free[..., 0]).any():
         balance = None  # Only slacks balance, which needs no border.
     point = Point(arrays["va"], arrays["vm"], holding(conditions, view.changed("pinned", None)))

@@ -242,12 +242,14 @@ def conditions_of(
     )
 
 
-def balance_of(model: Model, setup: Setup, view: View | None = None) -> Balance | None:
+def balance_of(
+    model: Model, setup: Setup, view: View | None = None, *, on_host: bool = True
+) -> Balance | None:
     if setup.balance is None or not setup.states:
         return setup.balance
     view = view or setup.view(model)
     balance: Balance = view.changed("balance", setup.balance)
-    return balance
+    return balance._replace(weight=to_host(balance.weight)) if on_host else balance
 
 
 def batch_of(
@@ -265,10 +267,10 @@ def batch_of(
     p, q, set_point = map(xp.ascontiguousarray, schedule_of(model, setup, view))
     if setup.invalid is not None:  # a backend gives INVALID_INPUT to a scenario with a NaN
         p = xp.where(setup.invalid[:, None], np.nan, p)
-    # Only a control that adds equations reads the bus types, so they can stay on a device.
+    # Only a control that adds equations reads bus types and shares, which can stay on a device.
     is_read = xp is np or bool(model.once(loops_of).equations)
     point = Point(va, vm, conditions_of(model, setup, view, free_on_host=is_read))
-    balance = balance_of(model, setup, view)
+    balance = balance_of(model, setup, view, on_host=is_read)
     return Batch(setup.size, point, pd, qd, p, q, set_point, balance, common, setup.switched_apart)
 
 

@@ -4,10 +4,10 @@ from collections.abc import Callable
 
 import numpy as np
 
-from sable.arrays import Bools, shared_beside, to_host
+from sable.arrays import Bools, shared_beside
 from sable.solving.control import loops_of, with_started
 from sable.solving.model import Model, OperatingPoint, Setup
-from sable.solving.rows import take_each
+from sable.solving.rows import fetched, take_each
 from sable.solving.shares import DISPATCH
 from sable.solving.solve import Start, put_point, solve, with_settings
 from sable.solving.view import active_power
@@ -58,8 +58,9 @@ def _strained(point: OperatingPoint) -> Bools:
     if not (model.options.p_limits and alone.any()):
         return np.zeros(setup.size, bool)
     slacks = np.flatnonzero(model.units.usual_slacks)
-    before, low, high = (model.units.schedule(setup.given, name)[:, slacks] for name in DISPATCH)
     output = active_power(setup.view(model, *point.solution[:4]))
-    after = to_host(output[:, shared_beside(output, slacks)])
+    given = (setup.given.get(name, getattr(model.net.gens, name)[None]) for name in DISPATCH)
+    at_slacks = tuple(each[:, shared_beside(each, slacks)] for each in (*given, output))
+    before, low, high, after = fetched(at_slacks)
     was_beyond, is_beyond = ((pg < low - _MARGIN) | (pg > high + _MARGIN) for pg in (before, after))
     return np.asarray(alone & (is_beyond & ~was_beyond).any(axis=1))

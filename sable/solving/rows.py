@@ -1,14 +1,11 @@
 """Take some scenarios out of a batch, and put their answers back, on the host or the device."""
 
-import math
 from collections.abc import Sequence
-from itertools import accumulate
 from typing import Any
 
 import numpy as np
 
 from sable.arrays import (
-    SMALL_BYTES,
     Array,
     Bools,
     Ints,
@@ -22,9 +19,7 @@ from sable.arrays import (
 from sable.backends.seam import Grid, Solution
 from sable.libraries import Bundle, mapped
 from sable.status import DIVERGED, MAX_ITERATIONS, SINGULAR
-
-# The kernels read up to this many bytes at once, so each array must begin at a multiple of it.
-_ALIGNMENT = 16
+from sable.transfers import download, upload
 
 
 class _Index:
@@ -43,65 +38,29 @@ class _Index:
 
 
 def placed(like: Array, bundle: Bundle) -> Bundle:
-    """Arrays, or tuples and dicts of them, in the memory where `like` is.
-
-    Each copy makes the host wait, so the small arrays cross together in one buffer.
-    """
+    """Arrays, or tuples and dicts of them, in the memory where `like` is. They cross together."""
     if not on_device(like):
         return mapped(bundle, to_host)
-    small = _small_arrays(bundle, on_the_device=False)
-    moved = {}
-    if len(small) > 1:
-        starts = _starts(small)
-        buffer = np.zeros(starts[-1], np.uint8)
-        for array, room in zip(small, _views(buffer, starts, small), strict=True):
-            room[...] = array
-        with device_of(like):
-            there = _views(beside(like, buffer), starts, small)
-        moved = dict(zip(map(id, small), there, strict=True))
+    arrays = [array for array in _arrays_in(bundle) if not on_device(array)]
+    with device_of(like):
+        moved = dict(zip(map(id, arrays), upload(namespace(like), arrays), strict=True))
     return mapped(bundle, lambda array: beside(like, moved.get(id(array), array)))
 
 
 def fetched(bundle: Bundle) -> Bundle:
-    """The same in host memory, likewise with one copy for all the small arrays."""
-    small = _small_arrays(bundle, on_the_device=True)
-    moved = {}
-    if len(small) > 1:
-        starts = _starts(small)
-        with device_of(small[0]):
-            buffer = namespace(small[0]).empty(starts[-1], np.uint8)
-            for array, room in zip(small, _views(buffer, starts, small), strict=True):
-                room[...] = array
-            here = _views(to_host(buffer), starts, small)
-        moved = dict(zip(map(id, small), here, strict=True))
-    return mapped(bundle, lambda array: to_host(moved.get(id(array), array)))
+    """The same in host memory."""
+    arrays = list(filter(on_device, _arrays_in(bundle)))
+    if not arrays:
+        return bundle
+    with device_of(arrays[0]):
+        moved = dict(zip(map(id, arrays), download(namespace(arrays[0]), arrays), strict=True))
+    return mapped(bundle, lambda array: moved.get(id(array), array))
 
 
-def _small_arrays(bundle: Any, on_the_device: bool) -> list[Array]:
-    found = []
-
-    def note(array: Array) -> None:
-        if on_device(array) == on_the_device and array.nbytes <= SMALL_BYTES:
-            found.append(array)
-
-    mapped(bundle, note)
+def _arrays_in(bundle: Any) -> list[Array]:
+    found: list[Array] = []
+    mapped(bundle, found.append)
     return found
-
-
-def _starts(arrays: Sequence[Array]) -> list[int]:
-    """Where each array begins in a buffer that holds them all, and then that buffer's size."""
-    sizes = (_ALIGNMENT * math.ceil(array.nbytes / _ALIGNMENT) for array in arrays)
-    return list(accumulate(sizes, initial=0))
-
-
-def _views(buffer: Array, starts: Sequence[int], arrays: Sequence[Array]) -> list[Array]:
-    """Views of a buffer of bytes, with the types and shapes of these arrays."""
-    return [
-        buffer[start : start + array.nbytes].view(array.dtype).reshape(array.shape)
-        if array.size
-        else namespace(buffer).empty(array.shape, array.dtype)
-        for start, array in zip(starts, arrays, strict=False)
-    ]
 
 
 def take_each(bundle: Bundle, rows: Ints) -> Bundle:

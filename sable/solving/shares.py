@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sable.arrays import Bools, Floats, to_host
+from sable.arrays import Bools, Floats, one_row_if_alike, to_host
 from sable.grid.inverters import is_inverter
 from sable.grid.network import Network
 from sable.grid.plants import Plants
@@ -96,9 +96,9 @@ class UnitRules:
                 )
                 # A unit that the network leaves idle keeps to whatever a scenario gives it.
                 willing = willing & (abs(gens.pg) > self._idle)
-                may_absorb = _one_row_if_alike(may_absorb)
+                may_absorb = one_row_if_alike(may_absorb)
                 high = np.where(may_absorb, high.clip(max=0), high)
-            weight = weight * _one_row_if_alike(willing)
+            weight = weight * one_row_if_alike(willing)
             low = np.where(may_absorb, low, low.clip(min=0))
         if options.distributed_slack is None:  # An outage drives no unit further beyond a limit.
             low, high = np.minimum(low, pg), np.maximum(high, pg)
@@ -212,8 +212,3 @@ class UnitRules:
 def _without_limits(weight: Floats) -> Shares:
     endless = np.full((1, weight.shape[1]), np.inf)
     return Shares(weight, -endless, endless)
-
-
-def _one_row_if_alike(mask: Bools) -> Bools:
-    """Scenarios that agree then share their roles and weights, which spares much work."""
-    return mask[:1] if (mask == mask[:1]).all() and len(mask) else mask

@@ -1,5 +1,6 @@
 """What every scenario shares, held on the device."""
 
+from collections import deque
 from collections.abc import Callable
 from functools import lru_cache, partial
 from typing import Any, Literal, TypeAlias
@@ -28,7 +29,8 @@ _BUILDERS: dict[OperatorName, Callable[[Template, Bools], Operator]] = {
 }
 
 # Bus types, starts and slack weights seldom change between calls. This many rows stay uploaded.
-_MOST_ROWS_KEPT = 32
+_MOST_ROWS_KEPT = 64
+_MOST_SCREENS_KEPT = 4
 
 
 class Constants:
@@ -55,7 +57,7 @@ class Constants:
         self.no_zip_load = device.upload(np.zeros((1, n_bus, 2, 2)))
         self.no_set_point = device.xp.empty((1, 0))
         self._no_outage = device.xp.empty((1, 0), np.int64)
-        self._last_screen: tuple[Screen, Screen] | None = None
+        self._screens: deque[tuple[Screen, Screen]] = deque(maxlen=_MOST_SCREENS_KEPT)
         self.no_slack = device.upload(
             Slack(np.full((1, n_bus), -1, dtype=np.int32), np.zeros((1, 1)), np.zeros((1, 1, 2)))
         )
@@ -83,10 +85,12 @@ class Constants:
         return self.indices(circuit.rows[:, [0, 3]]), self.device.upload(admittances)
 
     def screen(self, screen: Screen) -> Screen:
-        """A host screen on the device. Nearly every call brings the same one."""
-        if self._last_screen is None or self._last_screen[0] is not screen:
-            self._last_screen = screen, self.device.upload(screen)
-        return self._last_screen[1]
+        """A host screen on the device. All calls bring the same few."""
+        for known, uploaded in self._screens:
+            if known is screen:
+                return uploaded
+        self._screens.append((screen, self.device.upload(screen)))
+        return self._screens[-1][1]
 
     def outage(self, outage: Ints | None) -> Array:
         """`Conditions.outage` on the device, with no columns for None."""

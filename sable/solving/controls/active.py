@@ -3,11 +3,22 @@
 `sable.solving.shares` says which generators take part in a scenario.
 """
 
+from itertools import count
 from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 
-from sable.arrays import Array, Bools, Floats, Ints, namespace, own_rows, take_rows, to_host
+from sable.arrays import (
+    Array,
+    Bools,
+    Floats,
+    Ints,
+    namespace,
+    on_device,
+    own_rows,
+    take_rows,
+    to_host,
+)
 from sable.backends.seam import Balance
 from sable.errors import CaseError, CaseWarning, warn
 from sable.grid.network import Network
@@ -15,10 +26,10 @@ from sable.grid.plants import Plants
 from sable.libraries import library
 from sable.solving.control import EarlyControl
 from sable.solving.controls.base_case import base_case
+from sable.solving.controls.islands import Islands, IslandsOnDevice, islands_of
 from sable.solving.model import Model, OperatingPoint, Setup
 from sable.solving.options import Options
-from sable.solving.rows import put_rows, take_each
-from sable.solving.slack import island_numbers, island_totals, share_slack, totals_at
+from sable.solving.rows import copy_rows, put_rows, take_each
 from sable.solving.view import Slope, View, active_power, limit_field
 from sable.status import Status
 
@@ -32,6 +43,9 @@ _LEAST_MARGIN = 1e-10
 # times the tolerance before its island counts as beyond its means.
 _LAST_UNITS_MARGIN = 100
 
+# A turn of `Sharing.sides` after its last changes nothing, and costs a GPU less than a wait.
+_TURNS_BETWEEN_LOOKS = 6
+
 
 class ActiveState(NamedTuple):
     side: Array
@@ -41,7 +55,7 @@ class ActiveState(NamedTuple):
     limit: Array
     p_share: Array
     """As in `Roles`, among the generators that are not at a limit."""
-    slack_weight: Floats
+    slack_weight: Array
     """As `Balance.weight`, for the same."""
     reference: Ints
     """As in `Balance`."""
@@ -66,8 +80,8 @@ class ActiveLimits(EarlyControl[ActiveState]):
 
     name = ACTIVE_LIMITS
     state_type = ActiveState
-    # The seam takes the balance on the host, which also decides when to give up.
-    on_host = ("slack_weight", "reference", "rounds", "is_short")
+    # The host knows the islands, and decides when to give up.
+    on_host = ("reference", "rounds", "is_short")
     changes: ClassVar = {
         "pg": lambda view, state, pg: library(pg).where(state.held, state.limit, pg),
         "p_share": lambda view, state, usual: state.p_share,
@@ -97,7 +111,7 @@ class ActiveLimits(EarlyControl[ActiveState]):
             held=xp.zeros(p_share.shape, bool),
             limit=xp.zeros(p_share.shape),
             p_share=p_share,
-            slack_weight=own_rows(weight.astype(float), size),
+            slack_weight=own_rows(model.shared_beside(p_share, weight.astype(float)), size),
             reference=own_rows(reference, size),
             rounds=np.zeros(size, np.int64),
             is_short=np.zeros(size, bool),
@@ -108,15 +122,15 @@ class ActiveLimits(EarlyControl[ActiveState]):
         rows = _limited(setup, np.flatnonzero(np.broadcast_to(setup.refusal == 0, setup.size)))
         if not len(rows):
             return
-        topology, sharing = take_each(setup.topology, rows), _sharing(model, setup, rows)
-        islands = topology.reference[:, model.net.gens.bus]
-        pd = to_host(take_rows(setup.inputs["pd"], rows))
-        load = totals_at(topology.reference, pd, islands) * (1 + model.once(_loss_ratio, setup))
-        side = sharing.sides(
-            load - totals_at(islands, sharing.schedule * topology.running, islands)
-        )
-        reached = side.any(axis=1)
-        _hold(model, setup, state, rows[reached], side[reached])
+        sharing = _sharing(model, setup, rows)
+        pd, running = take_each((setup.inputs["pd"], setup.roles.running), rows)
+        load = sharing.islands.total_of_buses(pd) * (1 + model.once(_loss_ratio, setup))
+        scheduled = sharing.islands.total(own_rows(sharing.schedule * running, len(rows)))
+        side = sharing.sides(load - scheduled)
+        if not on_device(side):  # There, picking the rows would cost more than it saves.
+            reached = side.any(axis=1)
+            rows, side = rows[reached], side[reached]
+        _hold(model, setup, state, rows, side)
 
     def update(self, point: OperatingPoint, state: ActiveState, rows: Ints) -> Ints:
         return move_units(point, state, rows, _LAST_UNITS_MARGIN)
@@ -150,40 +164,43 @@ def move_units(point: OperatingPoint, state: ActiveState, rows: Ints, last_margi
     rows = _limited(setup, rows[point.converged[rows]])
     if not len(rows):
         return rows
-    output, side = map(to_host, take_each((active_power(point.view()), state.side), rows))
+    output = active_power(setup.view(model, *point.solution[:4]))
+    output, side = copy_rows((output, state.side), rows)
+    where = namespace(side).where
     sharing = _sharing(model, setup, rows)
     need = sharing.need(output)
     wanted = sharing.wanted(need, side)
-    inside = np.where(side > 0, sharing.high - wanted, wanted - sharing.low)
-    error = np.where(side == 0, abs(sharing.excess(wanted)), inside).max(axis=1)
+    inside = where(side > 0, sharing.high - wanted, wanted - sharing.low)
+    error = to_host(where(side == 0, abs(sharing.excess(wanted)), inside).max(axis=1))
     margin = max(model.attempts.method.tol, _LEAST_MARGIN)
     wrong: Bools = error > margin
     rows = rows[wrong]
     if not len(rows):
         return rows
 
-    after = _sharing(model, setup, rows).sides(need[wrong])
+    need, side = copy_rows((need, side), np.flatnonzero(wrong))
+    after = _sharing(model, setup, rows).sides(need)
     state.rounds[rows] += 1
-    stays: Bools = (after == side[wrong]).all(axis=1)
+    stays: Bools = to_host((after == side).all(axis=1))
     state.is_short[rows] = stays & (error[wrong] > last_margin * margin)
     cycles = ~stays & (state.rounds[rows] > _MOST_ROUNDS)
     point.solution.status[rows[state.is_short[rows] | cycles]] = Status.UNSETTLED
     moves: Bools = ~stays & ~cycles
-    _hold(model, setup, state, rows[moves], after[moves])
+    _hold(model, setup, state, rows[moves], copy_rows(after, np.flatnonzero(moves)))
     return rows[moves]
 
 
 def resume_units(model: Model, setup: Setup, state: ActiveState) -> None:
     """Carry a state over to other inputs, at which the same units are at their limits."""
     state.rounds[:] = 0
-    rows = np.flatnonzero(((state.side != 0) & ~state.held).any(axis=1))
-    _hold(model, setup, state, rows, state.side[rows])
+    rows = np.flatnonzero(to_host(((state.side != 0) & ~state.held).any(axis=1)))
+    _hold(model, setup, state, rows, copy_rows(state.side, rows))
 
 
 def _excess(point: OperatingPoint, rows: Ints) -> Floats:
     """(rows, n_gen): by how much each unit that shares is above its Pmax, or below its Pmin."""
-    output = to_host(take_rows(active_power(point.view()), rows))
-    return _sharing(point.model, point.setup, rows).excess(output)
+    output = take_rows(active_power(point.view()), rows)
+    return to_host(_sharing(point.model, point.setup, rows).excess(output))
 
 
 def last_units(point: OperatingPoint) -> Ints:
@@ -229,76 +246,85 @@ def _limited(setup: Setup, rows: Ints) -> Ints:
 
 def _sharing(model: Model, setup: Setup, rows: Ints) -> "Sharing":
     assert setup.shares
-    weight, low, high = take_each(setup.shares, rows)
-    weight = own_rows(weight, len(rows))
-    reference = take_rows(setup.topology.reference, rows)[:, model.net.gens.bus]
-    schedule = to_host(take_rows(setup.inputs["pg"], rows))
-    return Sharing(schedule, weight, island_numbers(reference, weight.shape), low, high)
+    like = setup.like
+    weight, low, high = (model.shared_beside(like, each) for each in take_each(setup.shares, rows))
+    islands = islands_of(model, take_rows(setup.topology.reference, rows), len(rows), like)
+    schedule = take_rows(setup.inputs["pg"], rows)
+    return Sharing(schedule, own_rows(weight, len(rows)), islands, low, high)
 
 
-def _hold(model: Model, setup: Setup, state: ActiveState, rows: Ints, side: Ints) -> None:
+def _hold(model: Model, setup: Setup, state: ActiveState, rows: Ints, side: Array) -> None:
     """Put these scenarios' units at these sides, and share the slack among the others."""
     if not len(rows):
         return
-    sharing, topology = _sharing(model, setup, rows), take_each(setup.topology, rows)
-    roles, balance = share_slack(model.net, model.plants, topology, sharing.weight * (side == 0))
-    assert balance
+    sharing, xp = _sharing(model, setup, rows), namespace(side)
+    plants = model.tables_at(side).plants
     limit, held = sharing.given(side), side != 0
+    weight = sharing.weight * ~held
+    in_island = sharing.islands.total(weight)
+    share = weight / xp.where(in_island > 0, in_island, 1)
+    in_plant = plants.total(share)
+    # An island in which nobody shares keeps its slack.
+    p_share, at_buses = copy_rows((state.p_share, state.slack_weight), rows)
+    own = share / xp.where(in_plant > 0, in_plant, 1)[:, plants.of_gen]
+    p_share = xp.where(in_island > 0, own, p_share)
+    is_shared = in_island[:, plants.ranks[0]] > 0
+    at_buses[:, plants.bus] = xp.where(is_shared, in_plant, at_buses[:, plants.bus])
     if model.options.distributed_slack is None:
         # After an outage, a unit that was beyond a limit stops at its schedule, and follows that.
         held &= limit != sharing.schedule
-    put_rows(state[:5], rows, (side, held, limit * held, roles.p_share, balance.weight))
+    put_rows(state[:5], rows, (side, held, limit * held, p_share, at_buses))
 
 
 class Sharing(NamedTuple):
-    """Host arrays of shape (B, n_gen). The schedule and the limits may have a single row."""
+    """Arrays of shape (B, n_gen), beside the voltages. The schedule and limits may have one row."""
 
-    schedule: Floats
-    weight: Floats
+    schedule: Array
+    weight: Array
     """0 for a generator that takes no part."""
-    island: Ints
-    """As from `island_numbers`."""
-    low: Floats
-    high: Floats
+    islands: Islands | IslandsOnDevice
+    low: Array
+    high: Array
 
-    def need(self, output: Floats) -> Floats:
+    def need(self, output: Array) -> Array:
         """What each one's island gives beyond the schedule, with these outputs."""
-        return island_totals(self.island, np.where(self.weight > 0, output - self.schedule, 0))
+        where = namespace(output).where
+        return self.islands.total(where(self.weight > 0, output - self.schedule, 0))
 
-    def given(self, side: Ints) -> Floats:
+    def given(self, side: Array) -> Array:
         """What each gives at these sides before the free ones take their shares."""
-        return np.where(side > 0, self.high, np.where(side < 0, self.low, self.schedule))
+        where = namespace(side).where
+        return where(side > 0, self.high, where(side < 0, self.low, self.schedule))
 
-    def wanted(self, need: Floats, side: Ints) -> Floats:
+    def wanted(self, need: Array, side: Array) -> Array:
         """What each would give without limits, at the κ with which the free ones meet the need."""
         missing = need - self.need(self.given(side))
-        free = island_totals(self.island, self.weight * (side == 0))
-        return np.asarray(self.schedule + self.weight * missing / np.where(free > 0, free, np.inf))
+        free = self.islands.total(self.weight * (side == 0))
+        return self.schedule + self.weight * missing / namespace(free).where(free > 0, free, np.inf)
 
-    def excess(self, wanted: Floats) -> Floats:
-        return np.where(self.weight > 0, wanted - wanted.clip(self.low, self.high), 0)
+    def excess(self, wanted: Array) -> Array:
+        excess = wanted - wanted.clip(self.low, self.high)
+        return namespace(wanted).where(self.weight > 0, excess, 0)
 
-    def sides(self, need: Floats) -> Ints:
+    def sides(self, need: Array) -> Array:
         """Who is at which limit when the islands meet this need, by Bitran and Hax's method.
 
         An island's last generator to reach its limit stays free, as somebody has to balance.
         """
-        side = np.zeros(self.weight.shape, np.int8)
-        while True:
+        xp, total = namespace(need), self.islands.total
+        side = xp.zeros(self.weight.shape, np.int8)
+        for turn in count(1):
             free = (side == 0) & (self.weight > 0)
             excess = self.excess(self.wanted(need, side)) * free
-            if not excess.any():
-                return side
+            if xp is np and not excess.any():
+                break
             # Clipping would leave a shortage or a surplus, and κ then moves further that way.
-            direction = np.where(island_totals(self.island, excess) >= 0, 1, -1)
+            direction = xp.where(total(excess) >= 0, 1, -1).astype(np.int8)
             held = excess * direction > 0
-            nobody_left = island_totals(self.island, free & ~held) == 0
-            beyond = np.divide(
-                abs(excess), self.weight, out=np.full(held.shape, np.inf), where=held
-            )
-            least = np.full(self.island.max() + 1, np.inf)
-            np.minimum.at(least, self.island, beyond)
-            held &= ~(nobody_left & (beyond == least[self.island]))
-            if not held.any():
-                return side
-            side[held] = direction[held]
+            nobody_left = total(free & ~held) == 0
+            beyond = xp.where(held, abs(excess) / xp.where(held, self.weight, 1), np.inf)
+            held &= ~(nobody_left & (beyond == self.islands.least(beyond)))
+            if (xp is np or turn % _TURNS_BETWEEN_LOOKS == 0) and not held.any():
+                break
+            side += direction * held
+        return side

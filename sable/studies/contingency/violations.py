@@ -17,6 +17,7 @@ from sable.libraries import mapped
 from sable.result import Result, loading_and_losses, point_of
 from sable.scenarios.clock import Clock
 from sable.solving.controls.reactive import locked_plants
+from sable.solving.fields import LOST
 from sable.solving.rows import fetched
 from sable.status import CONVERGED
 from sable.store.parts import Part, Records, from_part, to_part
@@ -219,7 +220,10 @@ class TaskFindings:
             self._locked.append(found)
 
     def _lost(self, result: Result) -> dict[str, Array]:
-        buses = np.count_nonzero(point_of(result).lost & self._criteria.watched, axis=1)
+        lost = point_of(result).lost
+        if not lost.any():  # which spares a GPU's copy
+            return dict.fromkeys(("lost_buses", *LOST), np.zeros(len(result), np.int64))
+        buses = np.count_nonzero(lost & self._criteria.watched, axis=1)
         return {
             "lost_buses": np.broadcast_to(buses, len(result)),
             "lost_load": result.lost_load,

@@ -1,0 +1,65 @@
+"""Sums over the generators of each island, on the host or on a device.
+
+Values are (B, n_gen), and each generator gets its island's answer. One without supply may count
+towards any island, so its value must be zero.
+"""
+
+import numpy as np
+
+from sable.arrays import Array, Ints, namespace, on_device
+from sable.solving.model import Model
+from sable.solving.slack import island_numbers, island_totals, totals_at
+
+
+class Islands:
+    """On the host, where one pass serves any number of islands."""
+
+    def __init__(self, model: Model, reference: Ints, size: int) -> None:
+        """`reference` is (1|B, n_bus), as in `Balance`."""
+        self._of_buses, self._of_gens = reference, reference[:, model.net.gens.bus]
+        self._number = island_numbers(self._of_gens, (size, model.net.n_gen))
+
+    def total(self, values: Array) -> Array:
+        return island_totals(self._number, values)
+
+    def least(self, values: Array) -> Array:
+        least = np.full(self._number.max() + 1, np.inf)
+        np.minimum.at(least, self._number, values)
+        return least[self._number]
+
+    def total_of_buses(self, values: Array) -> Array:
+        """The values are (1|B, n_bus), and those of buses without supply are left out."""
+        return totals_at(self._of_buses, values, self._of_gens)
+
+
+class IslandsOnDevice:
+    """It takes one island after the other, so its sums need no atomics and have a fixed order."""
+
+    def __init__(self, model: Model, reference: Ints, like: Array) -> None:
+        self._xp, of_gens = namespace(like), reference[:, model.net.gens.bus]
+        self._references = np.flatnonzero(np.bincount(of_gens.ravel() + 1)[1:]).tolist()
+        self._of_buses = model.shared_beside(like, reference)
+        self._of_gens = model.tables_at(like).at_generators.take(self._of_buses)
+
+    def total(self, values: Array) -> Array:
+        return self._each("sum", 0.0, self._of_gens, values)
+
+    def least(self, values: Array) -> Array:
+        return self._each("min", np.inf, self._of_gens, values)
+
+    def total_of_buses(self, values: Array) -> Array:
+        return self._each("sum", 0.0, self._of_buses, values)
+
+    def _each(self, fold: str, neutral: float, reference: Array, values: Array) -> Array:
+        found = self._xp.full(self._of_gens.shape, neutral)
+        for bus in self._references:
+            own = self._xp.where(reference == bus, values, neutral)
+            found = self._xp.where(self._of_gens == bus, getattr(own, fold)(1)[:, None], found)
+        return found
+
+
+def islands_of(model: Model, reference: Ints, size: int, like: Array) -> Islands | IslandsOnDevice:
+    """For `size` scenarios whose values are where `like` is."""
+    if on_device(like):
+        return IslandsOnDevice(model, reference, like)
+    return Islands(model, reference, size)

@@ -1,0 +1,107 @@
+"""Copy several arrays to or from a GPU at once, since each copy makes the host wait.
+
+`xp` is CuPy, and the device is its current one.
+"""
+
+import math
+from collections.abc import Sequence
+from itertools import accumulate
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+SMALL_BYTES = 2**20
+"""Up to this size, a copy costs less than the wait that goes with it."""
+
+# The kernels read up to this many bytes at once, so each array must begin at a multiple of it.
+_ALIGNMENT = 16
+
+# A smaller table is not worth comparing. Nor is a larger share of differences worth listing.
+_FEWEST_ROWS, _LEAST_BYTES, _MOST_DIFFERENCES = 8, 2**12, 1 / 8
+_MOST_USUAL_ROWS = 3
+
+
+def upload(xp: Any, arrays: Sequence[NDArray[Any]]) -> list[Any]:
+    """Fresh arrays on the device. A table of nearly equal rows crosses as its `_Differences`."""
+    forms = [_differences(array) or (array,) for array in arrays]
+    parts = iter(_together(xp, [part for form in forms for part in form], to_device=True))
+    sent = ([next(parts) for _ in form] for form in forms)
+    return [
+        own[0] if len(own) == 1 else _Differences(*own).table().reshape(array.shape)
+        for array, own in zip(arrays, sent, strict=True)
+    ]
+
+
+def download(xp: Any, arrays: Sequence[Any]) -> list[NDArray[Any]]:
+    """Fresh arrays on the host."""
+    return _together(xp, arrays, to_device=False)
+
+
+def _together(xp: Any, arrays: Sequence[Any], to_device: bool) -> list[Any]:
+    """The small arrays cross in one buffer."""
+
+    def copied(array: Any) -> Any:
+        return xp.asarray(array) if to_device else array.get()
+
+    small = {k: array for k, array in enumerate(arrays) if array.nbytes <= SMALL_BYTES}
+    moved = {}
+    if len(small) > 1:
+        source, target = (np, xp) if to_device else (xp, np)
+        sizes = (_ALIGNMENT * math.ceil(array.nbytes / _ALIGNMENT) for array in small.values())
+        *starts, total = accumulate(sizes, initial=0)
+        buffer = source.zeros(total, np.uint8)
+        for start, array in zip(starts, small.values(), strict=True):
+            _view(source, buffer, start, array)[...] = array
+        buffer = copied(buffer)
+        for start, (k, array) in zip(starts, small.items(), strict=True):
+            moved[k] = _view(target, buffer, start, array)
+    return [moved[k] if k in moved else copied(array) for k, array in enumerate(arrays)]
+
+
+def _view(xp: Any, buffer: Any, start: int, like: Any) -> Any:
+    """Some of a buffer's bytes, with the type and shape of another array."""
+    if not like.size:
+        return xp.empty(like.shape, like.dtype)
+    return buffer[start : start + like.nbytes].view(like.dtype).reshape(like.shape)
+
+
+class _Differences(NamedTuple):
+    """A table of bus types, roles or limits, of which an outage changes only a few."""
+
+    usual: Any
+    """A few rows."""
+    nearest: Any
+    """For each of the table's rows, the usual one that it is most like."""
+    places: Any
+    """Where the flattened table differs from those."""
+    values: Any
+
+    def table(self) -> Any:
+        table = self.usual[self.nearest.astype(np.int64)]
+        table.reshape(-1)[self.places] = self.values
+        return table
+
+
+def _differences(array: NDArray[Any]) -> _Differences | None:
+    """None if the rows have too little in common, as with sampled loads."""
+    if array.ndim < 2 or len(array) < _FEWEST_ROWS or array.nbytes < _LEAST_BYTES:
+        return None
+    table = array.reshape(len(array), -1)
+    most = _MOST_DIFFERENCES * table.shape[1]
+    probe = table[:: len(table) // _FEWEST_ROWS]
+    if np.count_nonzero(probe[1:] != probe[:-1], axis=1).min() > most:
+        return None
+
+    usual: list[NDArray[Any]] = []
+    nearest, differs = np.zeros(len(table), np.int8), np.ones(table.shape, bool)
+    rows = np.arange(len(table))
+    while len(rows) and len(usual) < _MOST_USUAL_ROWS:
+        first, middle, last = table[rows[[0, len(rows) // 2, -1]]]
+        usual.append(np.where(first == middle, first, last))  # what two of the three agree on
+        own = (table if len(rows) == len(table) else table[rows]) != usual[-1]
+        nearest[rows], differs[rows] = len(usual) - 1, own
+        rows = rows[np.count_nonzero(own, axis=1) > most]
+    places = np.flatnonzero(differs)
+    found = _Differences(np.array(usual), nearest, places, table.reshape(-1)[places])
+    return found if 2 * sum(part.nbytes for part in found) < array.nbytes else None

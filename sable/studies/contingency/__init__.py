@@ -50,7 +50,7 @@ from sable.studies.contingency.remedies.search import find_remedies
 from sable.studies.contingency.report import N1Report, warn_of_outages
 from sable.studies.contingency.sweep import ContingencySweep
 from sable.studies.contingency.violations import Found, N1Criteria, RunningFindings, TaskFindings
-from sable.studies.executors import Extent
+from sable.studies.executors import Extent, solver_on_cpu
 from sable.studies.options import (
     ChronologicalOption,
     FollowLoadOption,
@@ -69,7 +69,15 @@ from sable.studies.power_flows import study_settings
 from sable.studies.run import Run, Study, run
 from sable.studies.shared.dispatch import as_dispatched, before_own_outages
 from sable.studies.shared.rating import RatingOption, rated
-from sable.studies.sources import Chunk, Samples, Source, open_source, split
+from sable.studies.sources import (
+    Chunk,
+    Samples,
+    Source,
+    default_chunk_size,
+    inputs_for,
+    open_source,
+    split,
+)
 
 _OUTLETS = Outlets(
     "a file of findings must end in .csv; see also --json", (".csv",), report_file="findings.csv"
@@ -145,7 +153,8 @@ def n1(
     chosen = chosen_contingencies(net, branches, generators, contingencies, lists)
     if executor.options.controls:
         refuse_regulating_shunts(net, chosen)
-    store = running.store(net, _OUTLETS, {"scenarios": scenarios, "contingencies": contingencies})
+    given = {"scenarios": scenarios, "contingencies": contingencies}
+    store = running.store(net, _OUTLETS, given, default_chunk_size(net, executor.options.device))
     if scenarios is None:
         _check_base_case(executor.solver, own)
     with open_source(
@@ -223,7 +232,7 @@ class _N1(Study[_Total, N1Report]):
     def compute(self, solver: Solver, task: Chunk) -> tuple[Part, Tables]:
         start, sweep = self.own.start, self.sweep
         scenarios, contingencies = place = sweep.locate(task.rows)
-        flows = TaskFlows(solver, sweep, start, task.inputs(solver.net), *place)
+        flows = TaskFlows(solver, sweep, start, inputs_for(solver, task), *place)
         findings = TaskFindings(
             self.criteria,
             flows.intact,
@@ -237,7 +246,8 @@ class _N1(Study[_Total, N1Report]):
         impact = self.comparison and TaskComparison(
             self.comparison, solver, start, task, place, flows, self.criteria
         )
-        for block in sweep.calls(contingencies, len(flows.solved)) if len(flows.solved) else ():
+        solved = len(flows.solved)
+        for block in sweep.calls(contingencies, solved, solver.options.device) if solved else ():
             result = flows.under(block)
             loading = findings.add(result, block)
             outcome = impact and outcome_of(result, len(block), loading=loading)
@@ -287,7 +297,8 @@ class _N1(Study[_Total, N1Report]):
 
     def _unsolved_margins(self, found: Found, run: Run) -> UnsolvedMargins:
         """Those of the first contingencies that failed, each where it failed first."""
-        solver, net, size = run.solver, run.solver.net, run.chunk_size
+        # A margin is a long chain of small solves, which the CPU does soonest.
+        solver, net, size = solver_on_cpu(run.solver), run.solver.net, run.chunk_size
         margins, is_short = np.full(len(found.outages), np.nan), np.zeros(len(found.outages), bool)
         unsolved = np.flatnonzero(found.outages["status"])[:MOST_MARGINS]
         failed_in = found.outages["first_unsolved"][unsolved]

@@ -68,10 +68,10 @@ def test_the_command_takes_curves_and_their_points(feeder, cli, tmp_path, monkey
 
 def test_outages_with_curves_that_differ_by_scenario(net):
     given = {"pg": 1.6 * net.pg, "volt_var_q": np.array([1, 0.2])[:, None, None] * net.volt_var.q}
-    found = studies.n1(net, given, branches=[1, 2, 5], controls=True, vm_limits=(0.9, 1.0))
+    found = studies.n1(net, given, branches=[1, 2, 5], controls=True)
     solver = sable.Solver(net, controls=True, q_limits="reversible")
-    highest = max(solver.solve(**given, outage=[row]).vm.max() for row in (1, 2, 5))
-    assert f"{highest:.4f}" in str(found)
+    highest = [solver.solve(**given, outage=[row]).vm.max() for row in (1, 2, 5)]
+    np.testing.assert_allclose(found.outages["vm_max"], highest, 0, 1e-8)
 
 
 def test_hosting_capacity_grows_with_the_curves(net, feeder):

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from sable.grid.inverters import is_inverter
 from sable.result import Result, point_of
 from sable.solver import Solver, solve_quietly
 from sable.solving.inputs import OUTAGES, Inputs
@@ -30,6 +31,8 @@ def as_dispatched(solver: Solver, given: Inputs, before: Result) -> Inputs:
     idle = IDLE_MW / solver.net.base_mva
     output = np.where((output == 0) & (abs(schedule) > idle), 1.01 * idle, output)
     known = is_on & point_of(before).converged[:, None]
+    if solver.options.controls:  # An inverter's curves would curtail its output a second time.
+        known &= ~is_inverter(solver.net)
     return given | {"pg": np.where(known, output, schedule)}
 
 

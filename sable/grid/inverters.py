@@ -81,7 +81,7 @@ def with_volt_watt(
             f"share must be from 0 to 1, but is {shares[row, point]:g} "
             f"for generator row {rows[row]}"
         )
-    base = None if rated is None else _positive(rows, "rated", rated)
+    base = np.full(len(rows), np.nan) if rated is None else _positive(rows, "rated", rated)
     curves = with_curves(net.volt_watt, VoltWatt(rows, voltages, shares, base))
     inverters = _with_limit(net.inverters, rows, s_max, priority)
     return replace(net, inverters=inverters, volt_watt=curves)

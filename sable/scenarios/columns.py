@@ -154,9 +154,9 @@ class Columns(NamedTuple):
         if name in ("tap", "tap_to"):
             return values > 0, "a ratio above 0; a line has 1, and a tap's position is no ratio"
         if name in self.curves:
-            rises = (np.diff(self._filled(name, self.curves[name], values)) > 0).all(axis=2)
+            steps = np.diff(self._filled(name, self.curves[name], values))
             curve = self.target[np.array(self.argument) == name] // self.curves[name].shape[1]
-            fits = rises[:, curve] & (values > 0) & (values < _HIGHEST_VG)
+            fits = (steps[:, curve] > 0).all(axis=2) & (values > 0) & (values < _HIGHEST_VG)
             return fits, "a voltage in per unit on a curve whose voltages rise from point to point"
         if name == "volt_watt_share":
             return (values >= 0) & (values <= 1), "a share from 0 to 1"

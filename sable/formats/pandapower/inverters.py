@@ -123,8 +123,9 @@ def _read(net: Any, sgens: Injections, controller: Controller, owner: str) -> _F
         remark(owner, "it takes its power from net.sgen or a scenario, not from its own p_mw")
 
     gens, size = sgens.row[places][runs], size[runs, None]
-    keeps_p = not controller.get("q_prio", True)
-    inverters = Inverters(gens, s_max[runs] * scale[runs], np.full(len(gens), keeps_p), True)
+    every = np.ones(len(gens), bool)
+    keeps_p = every & (not controller.get("q_prio", True))
+    inverters = Inverters(gens, s_max[runs] * scale[runs], keeps_p, never_draws=every)
     volt_var = VoltVar.none()
     if len(vm) and len(gens):
         volt_var = VoltVar(gens, np.tile(vm, (len(gens), 1)), q[runs] * size)
@@ -138,7 +139,8 @@ def _for_each(
     ones = np.ones_like(size)
     height = size if kind.name.startswith("RANGE") else ones
     columns = (ones if kind.by_voltage else size) * x, height * low, height * high
-    return InverterPoints(np.repeat(gens, len(x)), kind, *(each.ravel() for each in columns))
+    owners = np.repeat(gens, len(x))
+    return InverterPoints(owners, np.full(len(owners), kind), *(each.ravel() for each in columns))
 
 
 def _model_of(controller: Controller, name: str, owner: str) -> _Model | None:

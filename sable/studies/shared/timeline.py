@@ -58,7 +58,7 @@ class Trace(NamedTuple):
 
     @classmethod
     def of(cls, series: Mapping[str, Floats], watched: Mapping[str, Watched]) -> "Trace":
-        outside = {quantity: _outside(each) for quantity, each in watched.items()}
+        outside: dict[str, Any] = {quantity: _outside(each) for quantity, each in watched.items()}
         return cls(records_of(series), **outside, levels=_levels(watched["loading"]))
 
     def worse(self, other: "Trace") -> "Trace":

@@ -103,10 +103,10 @@ def busbar_tables(net: Network) -> BusbarTables | None:
     return loaded.tables if isinstance(loaded, SpreadNetwork) else None
 
 
-def source_row(net: Network, table: str, row: Any) -> Any:
-    """The user's number for rows of a grid that may be spread."""
+def source_row(net: Network, branch: Any) -> Any:
+    """The user's row for a branch of a grid that may be spread."""
     tables = busbar_tables(net)
-    return row if tables is None else tables.copies[table].origin.bus[row]
+    return branch if tables is None else tables.copies["branches"].origin.bus[branch]
 
 
 def as_in_case(net: Network) -> Network:

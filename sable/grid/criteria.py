@@ -45,7 +45,7 @@ def with_usual_band(net: Network) -> BusBands | None:
     """The grid's voltage limits, with `USUAL_BAND` where one is missing; None if none is."""
     low, high = net.buses.vm_min, net.buses.vm_max
     has_low, has_high = has_voltage_limits(net)
-    if (has_low & has_high)[watched_buses(net)].all():
+    if (has_low & has_high)[judged_buses(net)].all():
         return None
     return BusBands(np.where(has_low, low, USUAL_BAND[0]), np.where(has_high, high, USUAL_BAND[1]))
 
@@ -63,7 +63,7 @@ class Monitoring(NamedTuple):
 
     @classmethod
     def of_all(cls, net: Network) -> "Monitoring":
-        return cls(watched_buses(net), np.ones(net.n_branch, bool))
+        return cls(judged_buses(net), np.ones(net.n_branch, bool))
 
     @classmethod
     def of_buses(cls, net: Network, buses: Bools, *asked: Any) -> "Monitoring":
@@ -71,7 +71,7 @@ class Monitoring(NamedTuple):
         touched = buses[branches.from_bus] | buses[branches.to_bus]
         # The windings of a three-winding transformer are monitored together.
         touched |= (branches.group >= 0) & np.isin(branches.group, branches.group[touched])
-        return cls(buses & watched_buses(net), touched, *asked)
+        return cls(buses & judged_buses(net), touched, *asked)
 
 
 def monitoring_of(net: Network, areas: Sequence[int | str] | None, kv: Any) -> Monitoring:
@@ -198,9 +198,13 @@ def working_tolerance(net: Network, tol: float) -> float:
 
 
 def watched_buses(net: Network) -> Bools:
-    """(n_bus,): the buses that the user knows, and that are in service or are a second busbar."""
-    may_serve = (net.buses.kind != BusKind.ISOLATED) | (net.buses.busbar_of >= 0)
-    return np.asarray((net.bus_ids >= 0) & may_serve)
+    """(n_bus,): the buses that the user knows, and that are in service."""
+    return np.asarray((net.bus_ids >= 0) & (net.buses.kind != BusKind.ISOLATED))
+
+
+def judged_buses(net: Network) -> Bools:
+    """(n_bus,): those, and the second busbars, which a scenario may put in service."""
+    return np.asarray(watched_buses(net) | (net.buses.busbar_of >= 0))
 
 
 def criteria_of(
@@ -235,7 +239,7 @@ def criteria_of(
         raise InputError(f"vm_change is per unit, so for {vm_change:g} % give {vm_change / 100:g}")
     monitoring = monitoring or Monitoring.of_all(net)
     return Criteria(
-        watched_buses(net),
+        judged_buses(net),
         np.where(monitoring.buses & (low > 0), low, -np.inf),
         np.where(monitoring.buses & (high > 0), high, np.inf),
         loading,

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sable.arrays import Array, Bools, Floats, Ints, beside, to_host
+from sable.grid.busbars import source_row
 from sable.grid.devices import Regulates
 from sable.grid.network import Network
 
@@ -116,7 +117,7 @@ class Regulators:
             ends = net.bus_ids[[net.branches.from_bus[item], net.branches.to_bus[item]]]
             kind = "phase shifter" if self.leading[device] == "shift" else "tap changer"
             own = net.tap_changers.name[device]
-            place = f"of branch {item + 1} ({ends[0]}-{ends[1]})"
+            place = f"of branch {source_row(net, item) + 1} ({ends[0]}-{ends[1]})"
         else:
             kind, own = "shunt", net.switched_shunts.name[device - self.n_taps]
             place = f"at bus {net.bus_ids[item]}"

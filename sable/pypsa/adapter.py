@@ -31,7 +31,7 @@ from sable.grid.devices import SourceTable
 from sable.grid.labels import Origin, with_origin
 from sable.grid.network import Network
 from sable.grid.tables import GeneratorKind
-from sable.result import Result
+from sable.result import Result, refuse_split
 from sable.solving.inputs import ACTIVE_LIMITS
 
 
@@ -163,6 +163,7 @@ def results(result: Result, component: str, attribute: str) -> Any:
     if not isinstance(result, Result):
         raise InputError(f"expected a Result, not {type(result).__name__}")
     elements = _elements_of(result.net, component)
+    refuse_split(result, "PyPSA")
     formulas = _formulas(result, component.removesuffix("_t"), elements.row)
     if attribute not in formulas:
         raise InputError(f"{component} have no {attribute!r}; choose from {', '.join(formulas)}")

@@ -13,6 +13,7 @@ from sable import physics
 from sable.arguments import plain_numbers
 from sable.arrays import Array, Bools, Ints, namespace, take_rows, to_host
 from sable.errors import InputError, SableError, SableWarning, some_of, warn
+from sable.grid.busbars import source_row
 from sable.grid.circuit import Circuit, Parameters
 from sable.grid.inverters import not_rising
 from sable.grid.labels import check_plain
@@ -299,7 +300,7 @@ def why_invalid(net: Network, inputs: Inputs, roles: Roles, row: int) -> str:
             return f"{name} is {values[0][tuple(place)]:g} in {item}"
     short = physics.is_short(own.get("r", net.r), own.get("x", net.x))
     for branch in np.flatnonzero(short & (own.get("closed", net.branches.on) > 0))[:1]:
-        return f"branch row {branch} is closed, but its r and x are zero"
+        return f"branch row {source_row(net, branch)} is closed, but its r and x are zero"
     return ""
 
 

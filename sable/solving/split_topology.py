@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sable.arrays import Array, Bools, Ints, own_rows, shared_beside, to_host
+from sable.arrays import Array, Bools, Ints, namespace, own_rows, shared_beside, to_host
 from sable.grid.busbars import busbar_tables
 from sable.grid.connectivity import BusGraph, graph_of
 from sable.grid.network import Network
@@ -61,7 +61,8 @@ class SplitTopologies(Topologies):
         """From the spread inputs, wherever they are."""
         loaded = np.zeros((1, len(self._busbars)), bool)
         for values in (inputs[name] for name in _AT_BUSES if name in inputs):
-            loaded = loaded | to_host(values.take(shared_beside(values, self._busbars), 1) != 0)
+            own = namespace(values).take(values, shared_beside(values, self._busbars), axis=1)
+            loaded = loaded | to_host(own != 0)
         return Placed(busbar, loaded)
 
     def after_split(

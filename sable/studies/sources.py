@@ -17,6 +17,7 @@ from sable.arrays import Array, Bools, Floats, Ints
 from sable.errors import InputError, SableWarning, warn
 from sable.grid.labels import origin_of, stated_positions
 from sable.grid.network import Network
+from sable.grid.terminals import refuse_parted_series
 from sable.scenarios.cells import cell_text
 from sable.scenarios.clock import Clock, open_clock
 from sable.scenarios.columns import COST_SCALE
@@ -27,6 +28,7 @@ from sable.scenarios.table import ScenarioTable
 from sable.solver import Solver, model_of, solve_case_unlimited
 from sable.solving.chronology import STATED
 from sable.solving.inputs import (
+    BUSBAR,
     CURVE_INPUTS,
     INPUTS,
     OUTAGES,
@@ -35,6 +37,7 @@ from sable.solving.inputs import (
     batch_size,
     check_curves,
     checked_array,
+    checked_busbars,
     checked_rows,
     counts_of,
     refuse_degrees,
@@ -266,6 +269,11 @@ class ArraySource(Source):
             if name in CURVE_INPUTS:
                 for rows in split(len(array), _ROWS_AT_ONCE):
                     check_curves({name: array[rows.start : rows.stop]}, True, rows.start)
+            if name == BUSBAR:
+                columns = origin_of(given.values(), self.count).columns
+                for rows in split(len(array), _ROWS_AT_ONCE):
+                    busbar = checked_busbars(array[rows.start : rows.stop], rows.start)
+                    refuse_parted_series(net, busbar, columns)
             if name == "shift":
                 for rows in split(len(array), _ROWS_AT_ONCE):
                     refuse_degrees(net, array[rows.start : rows.stop], rows.start)

@@ -9,7 +9,13 @@ import numpy as np
 from sable.arguments import one_of, real_number
 from sable.arrays import Bools, Floats, Ints
 from sable.errors import InputError, some_of
-from sable.grid.criteria import BusBands, monitoring_of, watched_buses, with_usual_band
+from sable.grid.criteria import (
+    BusBands,
+    judged_buses,
+    monitoring_of,
+    watched_buses,
+    with_usual_band,
+)
 from sable.grid.names import Names
 from sable.grid.network import Network
 from sable.margin import checked_limits
@@ -285,7 +291,7 @@ def _columns_of(net: Network, name: str, buses: Any) -> Ints:
     columns = np.ravel(net.bus_index(list(buses) if isinstance(buses, set | range) else buses))
     if not len(columns):
         raise InputError(f"{name} names no bus")
-    idle = columns[~watched_buses(net)[columns]]
+    idle = columns[~judged_buses(net)[columns]]
     if len(idle):
         raise InputError(f"{name}: bus {some_of(net.bus_ids[idle])} is not in service")
     return columns

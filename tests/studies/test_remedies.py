@@ -361,3 +361,16 @@ def test_the_devices_agree(report, device):
     own = n1(branches=[8], device=device).remedies
     expected = report.remedies[report.remedies["outage"] == 8]
     assert list(own["action"]) == list(expected["action"])
+
+
+def test_an_inverter_is_curtailed_from_what_its_curve_leaves():
+    net = sable.load(grid()).added(gens={"bus": [7, 5], "pg": [1.0, 0.1]})
+    net = net.with_volt_watt([3, 4], vm=[0.9, 1.1], share=[1.0, 0.9])
+    report = studies.n1(net, branches=[0], controls=True, remedies=True, threads=1)
+    intact = sable.Solver(net, q_limits=True, controls=True).solve().pg[0]
+    assert (intact[3:] < net.pg[3:]).all()
+    result = report.solve_remedy(0)
+    assert tuple(report.remedies[0][["outage", "kind"]]) == (-1, "redispatch")
+    assert result.loading.max() == pytest.approx(1, abs=1e-3)
+    assert result.pg[0, 3] < intact[3]
+    assert result.pg[0, 4] == pytest.approx(intact[4], abs=1e-3)

@@ -124,7 +124,7 @@ class Impact:
             own = harm[harm["quantity"] == quantity]
             for found in own[firsts_of(self._subjects(own))][:most]:
                 remedy = remedy_sentence(self._report, QUANTITIES[quantity], found)
-                yield self._sentence(found) + (remedy if KINDS[quantity] else "")
+                yield self._sentence(found) + remedy
         yield from map(self._sentence, worst[worst["effect"] == RELIEVED][:1])
 
     def notes(self) -> list[str]:

@@ -13,6 +13,7 @@ from scipy.optimize import linprog
 
 from sable.arrays import Bools, Floats, Ints, to_host
 from sable.grid.criteria import USUAL_BAND, has_voltage_limits
+from sable.grid.inverters import is_inverter
 from sable.grid.tables import GeneratorKind
 from sable.result import Result, point_of
 from sable.solver import model_of
@@ -37,12 +38,12 @@ _EXCESS_PRICE = 100.0
 # if it takes 1 MW off the overload for every 20 MW that it moves.
 _HOPELESS, _FAIR_PRICE = 0.3, 20.0
 _MOST_FAILURES = 4
-# A long list of moves is tried again without the units that could make less than this share of it.
+# A long list of moves is tried again without the units that can make less than these shares of it.
 # The shorter list may move this much more.
-_LONG_LIST, _PETTY, _DEARER = 3, 0.04, 1.01
+_SHORT_LIST, _PETTY, _DEARER = 2, (0.04, 0.15, 0.5), 1.02
 
 
-class _Round(NamedTuple):
+class _Outcome(NamedTuple):
     trial: Trial
     result: Result
     values: Floats
@@ -138,7 +139,7 @@ class _LinearProgram:
         self._fair_price = _FAIR_PRICE * (ratings[np.isfinite(ratings)].max(initial=0) or typical)
         self._rows: Ints = np.zeros(0, np.int64)
 
-    def best(self, start: Trial | None, improves: bool = True) -> _Round | None:
+    def best(self, start: Trial | None, improves: bool = True) -> _Outcome | None:
         """The cheapest attempt that meets the limits, or else the most useful one.
 
         Unless it `improves` on the start, that is not among them.
@@ -157,7 +158,7 @@ class _LinearProgram:
             if levers is None or failures == _MOST_FAILURES:
                 break
             step = abs(levers - now.levers) * self._price
-            trial = trouble.trial.changed(**self._inputs(levers))
+            trial = trouble.trial.changed(**self._inputs(levers, now))
             new = self._attempt(trial, trial.solved())
             if new is None:
                 radius, failures = step.max() / 4, failures + 1
@@ -176,21 +177,23 @@ class _LinearProgram:
             now = new
         return best
 
-    def shortened(self, best: _Round) -> Action:
+    def shortened(self, best: _Outcome) -> Action:
         """The least redispatch may include many units that have only a sliver of room."""
         action = self.action("redispatch", best)
-        if len(action.moves) <= _LONG_LIST:
-            return action
-        for bound in (self._low, self._high):
-            is_petty = abs(bound - self._origin) < _PETTY * action.moved
-            is_petty[len(self._units) :] = False
-            bound[is_petty] = self._origin[is_petty]
-        shorter = self.best(best.trial, improves=False)
-        if shorter is None or shorter.excess or shorter.cost > _DEARER * best.cost:
-            return action
-        return min(action, self.action("redispatch", shorter), key=lambda each: len(each.moves))
+        for share in _PETTY:
+            if len(action.moves) <= _SHORT_LIST:
+                break
+            for bound in (self._low, self._high):
+                is_petty = abs(bound - self._origin) < share * action.moved
+                is_petty[len(self._units) :] = False
+                bound[is_petty] = self._origin[is_petty]
+            other = self.best(best.trial, improves=False)
+            if other is None or other.excess or other.cost > _DEARER * best.cost:
+                break
+            action = min(action, self.action("redispatch", other), key=lambda each: len(each.moves))
+        return action
 
-    def action(self, kind: str, attempt: _Round) -> Action:
+    def action(self, kind: str, attempt: _Outcome) -> Action:
         """It leaves out what the units' sharing of a rounding error has moved."""
         count = len(self._units)
         shift = attempt.levers - self._origin
@@ -198,13 +201,15 @@ class _LinearProgram:
         pg, pg_shift, vg_shift = np.zeros((3, len(self._pg)))
         pg[self._trouble.running] = to_host(attempt.result.pg)[0, self._trouble.running]
         pg_shift[self._units], vg_shift[self._holders] = shift[:count], shift[count:][self._bus_of]
+        is_told = attempt.trial.inputs.get("pg", self._pg[None])[0] != self._pg
+        pg_shift[_inverters(self._trouble) & ~is_told] = 0  # It only follows its curve.
         rows = np.flatnonzero((pg_shift != 0) | (vg_shift != 0))
         rows = rows[np.lexsort((-abs(vg_shift[rows]), -abs(pg_shift[rows])))]
         columns = np.c_[pg - pg_shift, pg, self._vg, self._vg + vg_shift]
         moves = tuple(Move(row, *columns[row].tolist()) for row in rows.tolist())
         return Action(kind, attempt.trial, attempt.values, moves=moves)
 
-    def rank(self, attempt: _Round, discount: float = 1.0) -> tuple[bool, bool, float]:
+    def rank(self, attempt: _Outcome, discount: float = 1.0) -> tuple[bool, bool, float]:
         """The lowest is best: one that clears, or else one that breaks no further limit."""
         further = np.delete(self._trouble.excess(attempt.values), self._trouble.violated)
         harms = self._trouble.is_solved and bool(further.max(initial=0) > 0)
@@ -214,19 +219,29 @@ class _LinearProgram:
             discount * (attempt.cost + self._fair_price * attempt.excess),
         )
 
-    def _as_found(self) -> _Round | None:
+    def _as_found(self) -> _Outcome | None:
         return self._attempt(self._trouble.trial, self._trouble.result)
 
-    def _inputs(self, levers: Floats) -> dict[str, Floats]:
+    def _inputs(self, levers: Floats, now: _Outcome) -> dict[str, Floats]:
         pg, count = self._pg.copy(), len(self._units)
-        pg[self._units] = levers[:count]
+        # An inverter's input is the power available to it, of which its curves may pass a share.
+        # That input changes only to curtail it.
+        available, so_far = self._pg[self._units], now.trial.inputs.get("pg", pg[None])[0]
+        share = np.ones(count)
+        is_curtailed = (so_far[self._units] < available) & (now.levers[:count] > 0)
+        np.divide(now.levers[:count], so_far[self._units], out=share, where=is_curtailed)
+        is_kept = (levers >= self._origin - 1e-9)[:count]
+        curtailed = np.where(is_kept, available, levers[:count] / share)
+        pg[self._units] = np.where(
+            _inverters(self._trouble)[self._units], curtailed, levers[:count]
+        )
         if not len(self._holders):
             return {"pg": pg[None]}
         vg = self._vg.copy()
         vg[self._holders] += (levers - self._origin)[count:][self._bus_of]
         return {"pg": pg[None], "vg": vg[None]}
 
-    def _attempt(self, trial: Trial, result: Result) -> _Round | None:
+    def _attempt(self, trial: Trial, result: Result) -> _Outcome | None:
         trouble = self._trouble
         if not trouble.keeps_supply(result)[0]:
             return None
@@ -237,9 +252,9 @@ class _LinearProgram:
         )
         cost = float(abs(levers - self._origin) @ self._price)
         excess = float(trouble.excess(values).clip(min=0).sum())
-        return _Round(trial, result, values, levers, cost, excess)
+        return _Outcome(trial, result, values, levers, cost, excess)
 
-    def _watch(self, attempt: _Round) -> bool:
+    def _watch(self, attempt: _Outcome) -> bool:
         """Take the nearest limits into the program. Was any of the new ones broken?"""
         excess = self._trouble.excess(attempt.values)
         excess[self._rows] = -np.inf
@@ -247,7 +262,7 @@ class _LinearProgram:
         self._rows = np.append(self._rows, rows[excess[rows] > -_NEAR])
         return bool(excess.max() > 0)
 
-    def _stop_at_reactive_limits(self, now: _Round) -> None:
+    def _stop_at_reactive_limits(self, now: _Outcome) -> None:
         """A set point that its units cannot reach has no slope. It stays at what they do reach."""
         count = len(self._units)
         wanted, origin = now.levers[count:], self._origin[count:]
@@ -256,7 +271,7 @@ class _LinearProgram:
         value = np.clip(reached, np.minimum(wanted, origin), np.maximum(wanted, origin))
         self._low[count:][stops] = self._high[count:][stops] = value[stops]
 
-    def _slopes(self, now: _Round) -> tuple[Floats, Floats]:
+    def _slopes(self, now: _Outcome) -> tuple[Floats, Floats]:
         """Of the watched values, and of each island's surplus, by the levers."""
         trouble, net, rows, units = self._trouble, self._trouble.net, self._rows, self._units
         island = to_host(point_of(now.result).setup.topology.reference)[0]
@@ -271,7 +286,7 @@ class _LinearProgram:
         island = island[np.append(net.gens.bus[units], self._buses)]
         return slopes[:-1], slopes[-1] * (island == np.unique(island)[:, None])
 
-    def _step(self, now: _Round, radius: float) -> tuple[Floats | None, float]:
+    def _step(self, now: _Outcome, radius: float) -> tuple[Floats | None, float]:
         """The levers, and the excess that is expected with them.
 
         The program's variables are the rises, the falls, and each row's remaining excess.
@@ -310,6 +325,10 @@ class _LinearProgram:
         return self._origin + rises - falls, float(left.sum())
 
 
+def _inverters(trouble: Trouble) -> Bools:
+    return np.asarray(is_inverter(trouble.net) & trouble.trial.solver.options.controls)
+
+
 def _slacks(trouble: Trouble) -> Bools:
     return np.asarray(model_of(trouble.trial.solver).units.usual_slacks[0])
 
@@ -326,7 +345,7 @@ def _power_range(trouble: Trouble, outputs: Floats) -> Floats:
     is_blank = is_slack & ((high <= 0) | (gens.kind == GeneratorKind.EQUIVALENT))
     is_unit = (gens.kind == GeneratorKind.GENERATOR) & (outputs * net.base_mva > IDLE_MW)
     low = np.where(is_slack, low, np.where(is_unit, low.clip(min=0), outputs))
-    high = np.where(is_slack | (is_unit & np.isfinite(high)), high, outputs)
+    high = np.where(is_slack | (is_unit & np.isfinite(high) & ~_inverters(trouble)), high, outputs)
     ranges = np.where(low < high, [low, high], outputs)
     return np.where(is_blank, [[-np.inf], [np.inf]], ranges)
 

@@ -1,5 +1,6 @@
 """The search for remedies over a whole study, and the records of what it found."""
 
+import warnings
 from collections import Counter
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -7,11 +8,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sable.arrays import Floats, to_host
-from sable.errors import CaseError
+from sable.errors import CaseError, InputError, SableWarning
 from sable.forking import cached_property
 from sable.optimum import attempts
 from sable.optimum.solver import OptimalPowerFlow, call_of
-from sable.solving.inputs import INPUTS
+from sable.solving.inputs import CURVE_INPUTS, INPUTS
 from sable.store.parts import Records, records_of
 from sable.studies.contingency.findings import N1Findings
 from sable.studies.contingency.flows import TaskFlows
@@ -209,19 +210,22 @@ class _RemedySearch:
 
     @cached_property
     def _opf(self) -> OptimalPowerFlow:
-        return OptimalPowerFlow(self._solver.net, threads=self._solver.options.threads)
+        """Its answer is only a start, so what it leaves unmodelled is no cause for a warning."""
+        with warnings.catch_warnings(action="ignore", category=SableWarning):
+            return OptimalPowerFlow(self._solver.net, threads=self._solver.options.threads)
 
     def _optimum(self, trouble: Trouble) -> Trial | None:
         """Without a power flow there are no derivatives. An optimum gives a state that has them."""
         net = trouble.net
-        given = {name: each for name, each in trouble.trial.inputs.items() if name in INPUTS}
+        inputs = trouble.trial.inputs
+        given = {name: inputs[name] for name in inputs.keys() & INPUTS.keys() - {*CURVE_INPUTS}}
         outputs = to_host(trouble.intact.pg)
         # As in any other redispatch, an idle unit is not started.
         given["pg_max"] = np.where(outputs == 0, 0, trouble.given("pg_max", net.gens.pg_max))
         given["pg_min"] = np.where(outputs == 0, 0, trouble.given("pg_min", net.gens.pg_min))
         try:
             best = attempts.solve(call_of(self._opf, "redispatch", given, True)).optima
-        except CaseError:  # Such a grid cannot be posed, and gets only the switching actions.
+        except (CaseError, InputError):  # What cannot be posed gets only the switching actions.
             return None
         if not best.converged[0]:
             return None

@@ -126,11 +126,12 @@ def remedy_sentence(report: N1Findings, quantity: str, found: Records) -> str:
     outage, scenario, lead = found["outage"], found["scenario"], "To clear it"
     new = report.violations.get(quantity, report.changes).new
     own = [each for each in report.sought.found if each[:2] == (outage, scenario)]
-    if outage >= 0 and found["element"] not in new["element"][new["outage"] == outage]:
+    is_new = quantity == "unsolved" or found["element"] in new["element"][new["outage"] == outage]
+    if outage >= 0 and not is_new:
         # The intact grid has this violation too, and the outage's own remedy leaves that.
         own = [each for each in report.sought.found if each[:2] == (-1, scenario)]
         lead = "To clear it with no outage"
-    if not own:
+    if not own or quantity == "lost_load":
         return ""
     if own[0].action.kind == "none":
         state = "intact grid" if own[0].outage < 0 else "outage"

@@ -28,7 +28,7 @@ BATCHES = {
 # Sable is imported inside the functions, since the doubles must come before Numba.
 
 
-def host_counts(case: str, most: int) -> dict[str, dict[str, Any]]:
+def host_counts(case: str, most: int, secure: bool = False) -> dict[str, dict[str, Any]]:
     """For a warm call of each job, with a batch of at most `most`."""
     import sable
     from benchmarks.gpu_jobs import Jobs
@@ -36,7 +36,7 @@ def host_counts(case: str, most: int) -> dict[str, dict[str, Any]]:
     from sable.studies.sources import default_chunk_size
     from tests.cuda.traffic import traffic_of
 
-    jobs = Jobs(sable.load(case), open_device("cuda"))
+    jobs = Jobs(sable.load(case), open_device("cuda"), secure)
 
     def counted(job: Any) -> list[int]:
         traffic = traffic_of(job)
@@ -95,13 +95,14 @@ def main(argv: Sequence[str] | None = None) -> None:
     add = parser.add_argument
     add("--cases", nargs="+", default=CASES, help="for the LU's counts; the jobs use the first")
     add("--batch", type=int, default=max(BATCHES.values()), help="the most scenarios in a job")
+    add("--secure", action="store_true", help="with reversible limits and a shared slack")
     add("--json", action="store_true")
     arguments = parser.parse_args(argv)
     case = arguments.cases[0]
     with doubles(with_numba_cuda=False):
         from benchmarks.gpu_schedule import schedule_counts
 
-        host = host_counts(case, arguments.batch)
+        host = host_counts(case, arguments.batch, arguments.secure)
         kernels = {name: schedule_counts(name) for name in arguments.cases}
     if arguments.json:
         print(json.dumps({"case": case, "host": host, "kernels": kernels}, indent=1))

@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Callable
 from itertools import cycle
+from typing import Any
 
 import numpy as np
 
@@ -20,11 +21,17 @@ Job = Callable[[], object]
 # A training step takes the next of so many batches, so that it never meets the last one's loads.
 _TRAINING_BATCHES = 4
 
+SECURE: dict[str, Any] = {"q_limits": "reversible", "distributed_slack": "pmax", "p_limits": True}
+
 
 class Jobs:
-    """Each method makes a job for a batch of that size, on the CPU or with its arrays on `gpu`."""
+    """Each method makes a job for a batch of that size, on the CPU or with its arrays on `gpu`.
 
-    def __init__(self, net: sable.Network, gpu: Device | None) -> None:
+    With `secure`, limits, outages and studies have the options `SECURE`.
+    """
+
+    def __init__(self, net: sable.Network, gpu: Device | None, secure: bool = False) -> None:
+        self._options = SECURE if secure else {}
         self.net, self.device = net, f"cuda:{gpu.index}" if gpu else "cpu"
         self._put = gpu.upload if gpu else np.asarray
         self._solver = sable.Solver(net, self.device)
@@ -38,13 +45,15 @@ class Jobs:
         return lambda: _by_first_attempt(self._solver.solve(pd=pd, qd=qd)).vm
 
     def q_limits(self, batch: int) -> Job:
-        solver, loads = sable.Solver(self.net, self.device, q_limits=True), self._loads(batch)
+        solver = sable.Solver(self.net, self.device, **{"q_limits": True} | self._options)
+        loads = self._loads(batch)
         return lambda: solve_quietly(solver, **loads).vm
 
     def outages(self, batch: int) -> Job:
         """Outages that island nothing. A few have no solution, and go down every fallback."""
         loads, outage = self._loads(batch), self._outages(batch)
-        return lambda: solve_quietly(self._solver, **loads, outage=outage).loading
+        solver = sable.Solver(self.net, self.device, **self._options)
+        return lambda: solve_quietly(solver, **loads, outage=outage).loading
 
     def layer_and_gradient(self, batch: int) -> Job:
         import torch
@@ -94,7 +103,7 @@ class Jobs:
         options = {"device": self.device, "chunk_size": chunk_size, "progress": False}
 
         def job() -> object:
-            summary = studies.solve(self.net, samples, **options)
+            summary = studies.solve(self.net, samples, **options, **self._options)
             if summary.converged < batch:
                 raise SystemExit(f"The study did not solve every scenario of {self.net.name}.")
             return summary.vm.mean
@@ -103,12 +112,12 @@ class Jobs:
 
     def studies_n1(self, batch: int, chunk_size: int | None = None) -> Job:
         """Likewise. The grid must have `batch` branches whose outage islands nothing."""
-        branches = self._outages(batch)
+        branches, rules = self._outages(batch), self._options or UNLIMITED
         options = {"device": self.device, "chunk_size": chunk_size, "progress": False}
 
         def job() -> object:
             with warnings.catch_warnings(action="ignore", category=sable.SableWarning):
-                report = studies.n1(self.net, branches=branches, **options, **UNLIMITED)
+                report = studies.n1(self.net, branches=branches, **options, **rules)
             return report.outages["vm_min"]
 
         return job

@@ -40,6 +40,9 @@ _NUMBER_TYPES = {bool: np.bool_, int: np.int64, float: np.float64}
 # The simulator keeps its launch in global variables.
 _simulator_lock = free_after_fork(threading.Lock())
 
+# While it runs a launch, it replaces this module's `cuda`, for other threads too.
+_jit = cuda.jit
+
 
 def bind(kernel: Any, work: Extent, *arguments: Any) -> Launch:
     """Prepare a launch over `work` = (scenarios, items in each); call the result to run it.
@@ -58,7 +61,7 @@ def bind_teams(kernel: Any, scenarios: int, workers: int, *arguments: Any) -> La
 def _bind(kernel: Any, grid: Extent, block: Extent, arguments: tuple[Any, ...]) -> Launch:
     if SIMULATED:
         shared = [map_arrays(share, part) for part in arguments]
-        return functools.partial(_simulate, cuda.jit(device=True)(kernel.py_func), shared)
+        return functools.partial(_simulate, _jit(device=True)(kernel.py_func), shared)
     return _prepare(kernel, grid, block, arguments)
 
 

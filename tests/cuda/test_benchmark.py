@@ -14,6 +14,12 @@ import sable
 from benchmarks import gpu_tables
 from sable.backends.cuda.device import open_device
 
+MOST_TRAFFIC = {
+    "q_limits": (16, 64),
+    "outages": (16, 256),
+    "studies.solve": (16, 512),
+    "studies.n1": (32, 512),
+}
 SMALL = ["--cases", "case14", "--batches", "2", "--stage-batch", "2", "--rounds", "1"]
 
 
@@ -28,10 +34,12 @@ def test_the_simulators_times_are_never_printed(capsys):
 
 
 @pytest.mark.skipif(os.environ.get("SABLE_TEST_GPU") == "1", reason="uses no GPU")
-def test_the_counts_come_as_json_for_every_job():
+def test_each_job_keeps_to_its_waits_and_bytes():
     pytest.importorskip("torch")
-    command = [sys.executable, "-m", "benchmarks.gpu_counts", "--json", "--cases", "case57"]
-    printed = subprocess.check_output([*command, "--batch", "8"], cwd=Path(__file__).parents[2])
+    command = [sys.executable, "-m", "benchmarks.gpu_counts", "--json", "--batch", "256"]
+    printed = subprocess.check_output(
+        [*command, "--cases", "case1354pegase"], cwd=Path(__file__).parents[2]
+    )
     host = json.loads(printed)["host"]
     assert list(host) == [
         "plain",
@@ -45,6 +53,9 @@ def test_the_counts_come_as_json_for_every_job():
     assert host["plain"]["waits"] <= 4
     assert host["training step"]["waits"] <= 8
     assert 0 < host["training step"]["bytes_per_scenario"] <= 64
+    for job, (waits, copied) in MOST_TRAFFIC.items():
+        assert host[job]["waits"] <= waits, job
+        assert 0 < host[job]["bytes_per_scenario"] <= copied, job
 
 
 def test_a_row_that_fails_ends_no_later_one(capsys):

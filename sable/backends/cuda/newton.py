@@ -75,6 +75,8 @@ class Newton:
         progress = Progress(iterations, xp.zeros(size, np.int32), record.norm)
         self.iterate = Iterate(jacobian, mismatch, slack, findings, progress)
         goal = method.goal()
+        # A careful attempt follows a failure, and it usually fails too.
+        self._likely_steps = goal.max_iter if goal.careful else 0
         if shared_free is None and batch.switched_apart:
             shared_free = constants.grid.usually_free[None]
         shared = batch if shared_free is None else with_free(batch, shared_free)
@@ -100,7 +102,7 @@ class Newton:
         """Iterate until every scenario has stopped. `review` ends the rounds, if there are any."""
         self.run_stage("mismatch", self._assess)
         steps_left = math.inf if review else self._max_iter
-        for burst in pace.bursts():
+        for burst in pace.bursts(self._likely_steps):
             for _ in range(int(min(burst, steps_left))):
                 self.run_stage("jacobian", self._stepper.jacobian)
                 self.run_stage("linear solve", self._stepper.solve)

@@ -94,11 +94,11 @@ class Pace:
         self._free = free
         self._recent: deque[int] = deque(maxlen=_CALLS_REMEMBERED)
 
-    def bursts(self) -> Iterator[int]:
-        """How many rounds to queue before each look."""
+    def bursts(self, likely: int = 0) -> Iterator[int]:
+        """How many rounds to queue before each look. A caller may know that many are `likely`."""
         if self._free:
             guess = max(self._recent, default=_FIRST_GUESS) + 1
-            return chain([guess], (_FREE_ROUNDS << k for k in count()))
+            return chain([max(guess, likely)], (_FREE_ROUNDS << k for k in count()))
         return chain([min(self._recent, default=0)], repeat(1))
 
     def note(self, rounds: int) -> None:

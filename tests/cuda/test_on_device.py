@@ -162,17 +162,18 @@ def test_a_study_keeps_its_statistics_on_the_device(stand_in, net, monkeypatch):
     assert b"cupy" not in pickle.dumps(found[1])
 
 
-def test_a_run_that_began_on_the_cpu_is_finished_on_the_device(stand_in, net, tmp_path):
-    samples, options = studies.Samples(4, 0.3), {"vm_limits": (1.0, 1.028), "out": tmp_path}
-    expected = studies.solve(net, samples, chunk_size=2, fields="all", **options)
-    stored = studies.read_results(tmp_path)["vm_pu"]
+def test_a_study_on_the_device_is_stored_and_resumed(stand_in, net, tmp_path):
+    samples, options = studies.Samples(4, 0.3), {"vm_limits": (1.0, 1.028), "chunk_size": 2}
+    expected, found = studies.solve(net, samples, **options), []
+    options |= {"device": "cuda", "fields": "all", "out": tmp_path, "resume": True}
+    whole = traffic_of(lambda: studies.solve(net, samples, **options))
     for path in tmp_path.rglob("*2*.parquet"):
         path.unlink()
-    found = []
-    options |= {"device": "cuda", "fields": "all", "resume": True}
-    assert traffic_of(lambda: found.append(studies.solve(net, samples, **options))).launches
+    half = traffic_of(lambda: found.append(studies.solve(net, samples, **options)))
+    assert 0 < half.kernels["find_flows"] < whole.kernels["find_flows"]
     assert_alike(found[0].to_dict(), expected.to_dict())
-    np.testing.assert_allclose(studies.read_results(tmp_path)["vm_pu"], stored, atol=1e-8)
+    vm = sable.Solver(net).solve(*sable.sample_loads(net, 4, 0.3)).vm
+    np.testing.assert_allclose(studies.read_results(tmp_path)["vm_pu"], vm, atol=1e-8)
 
 
 @pytest.mark.filterwarnings("ignore::sable.ConvergenceWarning")

@@ -233,8 +233,12 @@ class TaskComparison:
         if own.start == 0:
             self._solved_before = int(point_of(self._before.intact).converged.sum())
             self._add_intact(np.array(scenarios))
-        self._intact_after = outcome_of(after.intact, 1, criteria.end_limits, after.solved)
-        self._intact_before = outcome_of(self._before.intact, 1, None, after.solved)
+        # The intact loadings take time and memory, and serve only for outages that are gone.
+        unused = np.empty(0)
+        self._intact_after = outcome_of(
+            after.intact, 1, criteria.end_limits, after.solved, None if self._gone else unused
+        )
+        self._intact_before = outcome_of(self._before.intact, 1, None, after.solved, unused)
 
     def part(self) -> Part:
         solved = len(self._after.solved)
@@ -283,7 +287,8 @@ def outcome_of(
     """Of these rows of the result, or else of all."""
 
     def shaped(values: Array) -> Array:
-        values = values if rows is None else values[beside(values, rows)]
+        if rows is not None and len(rows) < len(values):
+            values = values[beside(values, rows)]
         return values.reshape(outages, len(values) // outages, *values.shape[1:])
 
     if loading is None:

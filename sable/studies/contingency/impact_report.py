@@ -201,7 +201,7 @@ class Impact:
         found = self.found[
             (self.found["quantity"] == quantity) & (self.found["effect"] <= WORSENED)
         ]
-        return found[firsts_of(found["element"])[:_BARS]]
+        return np.asarray(found[firsts_of(found["element"])[:_BARS]])
 
     def _unjudged(self) -> bool:
         report = self._report

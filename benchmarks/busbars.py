@@ -2,7 +2,7 @@
 
 Each scenario splits up to three of the largest substations at random. Both solvers have one
 thread and start from the base case. lightsim2grid cannot move a slack, so that stays where it is.
-It needs lightsim2grid and grid2op.
+It is timed as `ScenarioSweep` comes, and tuned as in `peers`. This needs lightsim2grid and grid2op.
 """
 
 import argparse
@@ -54,8 +54,8 @@ def random_splits(net: sable.Network, movable: Ints, size: int) -> Ints:
 
 def lightsim_splits(
     grid: Any, elements: Elements, busbar: Ints, tolerance_mva: float
-) -> Callable[[], Complexes]:
-    """A call that solves these splits. Making and registering its actions is not part of it."""
+) -> dict[str, Callable[[], Complexes]]:
+    """Calls that solve these splits. Making and registering the actions is not part of them."""
     from lightsim2grid.lightEnv import ElementType, TopoAction
     from lightsim2grid.lightsim2grid_cpp import ScenarioSweepCPP
 
@@ -67,9 +67,11 @@ def lightsim_splits(
     start = grid.ac_pf(grid.dc_pf(start, 1, 1e-8), MAX_ITER, tolerance_mva)
     start = np.tile(start[: len(start) // 2], 2)
 
-    def build(min_fill: bool) -> Callable[[], Complexes]:
+    def build(min_fill: bool, tuned: bool = True) -> Callable[[], Complexes]:
         sweep = ScenarioSweepCPP(grid)
-        configure_lightsim(sweep, min_fill=min_fill)
+        sweep.change_algorithm("NR_KLU")  # as its Python class chooses
+        if tuned:
+            configure_lightsim(sweep, min_fill=min_fill)
         sweep.set_topo_actions(actions)
 
         def solve() -> Complexes:
@@ -78,7 +80,7 @@ def lightsim_splits(
 
         return solve
 
-    return with_faster_ordering(build)
+    return {"default": build(False, tuned=False), "tuned": with_faster_ordering(build)}
 
 
 def elements_of(net: sable.Network, lines: Ints, gens: Ints, load_buses: Ints) -> Elements:
@@ -128,16 +130,16 @@ def compare(net: sable.Network, grid: Any, elements: Elements, size: int) -> dic
 
     result, n_first = solver.solve(busbar=busbar), (net.buses.busbar_of < 0).sum()
     columns = np.append(np.arange(n_first), n_first + net.buses.busbar_of[n_first:])
-    wanted = theirs()[:, columns]
+    wanted = theirs["default"]()[:, columns]
     slack = np.flatnonzero(net.buses.kind == BusKind.SLACK)[:1]
     wanted = wanted * np.exp(1j * (result.va[:, slack] - np.angle(wanted[:, slack])))
     ours, wanted = voltages(result)[result.energised], wanted[result.energised]
     check_agreement(ours, wanted, "lightsim2grid")
 
-    timings = interleaved({"sable": lambda: solver.solve(busbar=busbar).vm, "lightsim": theirs})
+    timings = interleaved({"sable": lambda: solver.solve(busbar=busbar).vm, **theirs})
     found = {f"{name}_us": 1e6 * each.per(len(busbar)).median for name, each in timings.items()}
-    ratio, error = found["lightsim_us"] / found["sable_us"], abs(ours - wanted).max()
-    return {"scenarios": len(busbar), **found, "times_as_fast": ratio, "largest_difference": error}
+    found |= {f"times_{name}": found[f"{name}_us"] / found["sable_us"] for name in theirs}
+    return {"scenarios": len(busbar), **found, "largest_difference": abs(ours - wanted).max()}
 
 
 def main() -> None:

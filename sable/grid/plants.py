@@ -94,16 +94,32 @@ class Plants(NamedTuple):
         ):
             return self.total(values * counts)
         total = np.zeros((max(len(values), len(counts)), len(self.bus)))
-        _add_counted(as_argument(values), as_argument(counts, _MASK), self.of_gen, total)
+        _add_counted(
+            as_argument(values),
+            as_argument(counts, _MASK),
+            as_argument(self.of_gen, np.int64),
+            total,
+        )
         return total
 
     def first(self, chosen: Bools, from_end: bool = False) -> Bools:
         """Keep only the first chosen generator of each plant, in a (B, n_gen) mask."""
-        first, taken = np.zeros_like(chosen), np.zeros_like(chosen[:, : len(self.bus)])
-        for gens in self.ranks[:: -1 if from_end else 1]:
-            first[:, gens] = chosen[:, gens] & ~taken[:, self.of_gen[gens]]
-            taken[:, self.of_gen[gens]] |= chosen[:, gens]
+        first, taken = np.empty(chosen.shape, bool), np.empty(len(self.bus), bool)
+        _mark_first(
+            as_argument(chosen, bool), as_argument(self.of_gen, np.int64), from_end, taken, first
+        )
         return first
+
+
+@compiled
+def _mark_first(chosen: Bools, plant: Ints, from_end: bool, taken: Bools, first: Bools) -> None:
+    for row in range(len(chosen)):
+        for k in range(len(taken)):
+            taken[k] = False
+        for k in range(len(plant)):
+            gen = np.uint64(len(plant) - 1 - k if from_end else k)
+            first[row, gen] = chosen[row, gen] > taken[np.uint64(plant[gen])]
+            taken[np.uint64(plant[gen])] |= chosen[row, gen]
 
 
 @compiled
@@ -147,19 +163,19 @@ def assign_roles(
 
     `heirs` replace a lost slack, and so hold their voltage even if they usually do not.
     """
-    running = np.asfortranarray(running)  # Picking generators then copies whole runs.
     regulating = running & (gens.regulates if heirs is None else gens.regulates | heirs)
-    sharing = regulating & (plants.total(regulating.astype(_MASK)) > 1)[:, plants.of_gen]
+    last = plants.first(regulating, from_end=True)
+    sharing = regulating & ~(last & plants.first(regulating))
     plant_weight = plants.total(p_weight)[:, plants.of_gen]
     limits = (gens.qg_min, gens.qg_max) if gens.q_sharing is None else gens.q_sharing.T
 
     def as_numbers(mask: Bools) -> Array:
-        return mask.astype(float if len(mask) == 1 else _MASK, "C")
+        return mask.astype(float if len(mask) == 1 else _MASK)
 
-    is_shared = sharing[:1] if (sharing == sharing[:1]).all() else np.ascontiguousarray(sharing)
+    is_shared = sharing[:1] if (sharing == sharing[:1]).all() else sharing
     no_limit = [is_shared & np.isinf(x) if np.isinf(x).any() else np.isinf(x)[None] for x in limits]
     return Roles(
-        *map(as_numbers, (running, regulating, plants.first(regulating, from_end=True))),
+        *map(as_numbers, (running, regulating, last)),
         p_weight / np.where(plant_weight > 0, plant_weight, 1),
         *(is_shared * np.where(np.isfinite(limit), limit, 0) for limit in limits),
         *map(as_numbers, no_limit),
@@ -170,12 +186,10 @@ def schedule(
     plants: Plants, roles: Roles, pg: Array, qg: Array, vg: Array
 ) -> tuple[Array, Array, Array]:
     """Each plant's active power, fixed reactive power and voltage set point."""
-    set_point = plants.counted_total(vg, roles.sets_voltage)
-    set_point += 1 - plants.total(roles.sets_voltage)
     return (
         plants.counted_total(pg, roles.running),
         plants.counted_total(plants.fixed_output(qg), roles.running - roles.regulating),
-        set_point,
+        plants.counted_total(vg - 1, roles.sets_voltage) + 1,  # It is 1 where no unit sets it.
     )
 
 

@@ -94,11 +94,18 @@ def suspects(model: Model, setup: Setup, solution: Solution, known: KnownPoint) 
 
 
 def _strained_where_closed(screen: Screen, setup: Setup, solution: Solution, rows: Ints) -> Bools:
-    """Any angle may lie across a copy of a branch that a scenario with busbars leaves out."""
-    (va, vm), closed = Voltages.of(solution, rows), take_rows(setup.given["closed"], rows)
+    """The screen's own verdict on these rows, but only by the branches that are `_in_use`."""
+    va, vm = Voltages.of(solution, rows)
     is_wide = abs(screen.across(va) - screen.idle_angle) > screen.widest_angle
-    is_wide &= closed[:, screen.branch] > 0
+    is_wide &= _in_use(screen, setup, rows)
     return to_host(is_wide.any(axis=1) | (vm < screen.lowest_vm).any(axis=1))
+
+
+def _in_use(screen: Screen, setup: Setup, rows: Ints) -> Array:
+    """Any angle may lie across a copy of a branch that a scenario with busbars leaves out."""
+    if setup.topology.busbar is None:
+        return True
+    return take_rows(setup.given["closed"], rows)[:, screen.branch] > 0
 
 
 def check(
@@ -157,7 +164,7 @@ def walk_to(model: Model, setup: Setup, known: KnownPoint) -> tuple[Solution, Bo
     def step(rows: Ints, t: Floats) -> Bools:
         here = Voltages.of(reached, rows)
         there = solve_from(model, path.at(rows, t), reached, rows, model.own_attempts)
-        turned = _largest(screen.across(there.va - here.va))
+        turned = _largest(screen.across(there.va - here.va) * _in_use(screen, setup, rows))
         moved = (there.status == CONVERGED) & (turned <= _LONGEST_ANGLE_STEP)
         moved &= _largest(there.vm - here.vm) <= _LONGEST_VM_STEP
         put_chosen(reached, rows, there, moved)

@@ -11,7 +11,7 @@ from sable.grid.network import Network
 from sable.grid.plants import Plants
 from sable.grid.tables import BusKind, GeneratorKind
 from sable.grid.validation import floating_slacks
-from sable.jit import as_argument
+from sable.jit import as_argument, compiled
 
 _PQ = np.int8(BusKind.PQ)  # NumPy would widen an array of types to meet an enum.
 
@@ -189,6 +189,13 @@ class Topologies:
         able = gens.on & gens.can_be_slack
         return np.where(plants.total(able & has_energy)[plants.of_gen], able & has_energy, able)
 
+    @cached_property
+    def _kind_of_units(self) -> Ints:
+        """(n_gen,): the type that each would give its bus if it ran there alone."""
+        usual, able = self._kind[0, self._net.gens.bus], self._net.gens.can_be_slack
+        holding = np.where(self._keep_a_slack, usual, usual.clip(max=BusKind.PV))
+        return np.where(able, holding, _PQ).astype(np.int8)
+
     def _conducting(self, closed: Bools | None) -> Bools:
         return self._net.branches.on[None] if closed is None else closed & self._closable
 
@@ -218,13 +225,11 @@ class Topologies:
 
     def _kinds_with(self, running: Bools) -> Ints:
         """(B, n_bus): the bus types if only these generators run."""
-        gens, plants = self._net.gens, self._plants
-        running, usual = np.asfortranarray(running), self._kind[0, plants.bus]
-        holds = plants.total(running & gens.can_be_slack) | (usual == BusKind.ISOLATED)
-        demoted = ~plants.total(running & self._keep_a_slack) & (usual == BusKind.SLACK)
-        kind = own_rows(self._kind, len(running))
-        # The types count down from SLACK by way of PV to PQ.
-        kind[:, plants.bus] = (usual - demoted - _PQ) * holds + _PQ
+        bare, needs_unit = self._kind.copy(), self._kind != BusKind.ISOLATED
+        bus = as_argument(self._net.gens.bus, np.int64)
+        bare[:, bus] = np.where(needs_unit, _PQ, bare)[:, bus]
+        kind = own_rows(bare, len(running))
+        _raise_kinds(as_argument(running, bool), bus, self._kind_of_units, kind)
         return kind
 
     def _with_heirs(self, kind: Ints, heirs: Bools) -> Ints:
@@ -247,6 +252,15 @@ class Topologies:
             kind[:, buses] -= is_slack[:, buses] & (reference[:, buses] != buses)  # These are PV.
         np.maximum(kind, (reference < 0) * np.int8(BusKind.ISOLATED), out=kind)
         return kind, reference
+
+
+@compiled
+def _raise_kinds(running: Bools, bus: Ints, own_kind: Ints, kind: Ints) -> None:
+    """Each bus gets the highest type of its running units: PQ, then PV, then SLACK."""
+    for row in range(len(kind)):
+        for gen in range(len(bus)):
+            at = np.uint64(bus[gen])
+            kind[row, at] = max(kind[row, at], own_kind[gen] * running[row, gen])
 
 
 def distinct_rows(rows: Ints | None) -> Ints:

@@ -20,7 +20,7 @@ from typing import Any, Literal, NamedTuple, Protocol, TypeAlias, TypeVar
 import numpy as np
 import scipy.sparse as sp
 
-from sable.arrays import Array, Bools, Floats, Ints, on_device, own_rows, take_rows
+from sable.arrays import Array, Bools, Floats, Ints, on_device, take_rows
 from sable.branches import Circuit, FlowPoint, Parameters
 from sable.physics import HIGHEST_FLOOR, ROUNDING_FLOOR
 from sable.reuse import Goal
@@ -132,14 +132,6 @@ class Regulation(NamedTuple):
     """(1|B, n_member). It is 0 for one that holds nothing, as where its magnitude is `free`."""
     set_point: Floats
     """(1|B, n_member)"""
-
-    def unknowns(self, free: Bools) -> Bools:
-        """`Conditions.free` with the members' magnitudes free, and those of their buses held."""
-        free = own_rows(free, max(len(free), len(self.weight)))
-        rows, members = np.nonzero(np.broadcast_to(self.weight > 0, (len(free), self.own.size)))
-        free[rows, self.own[0, members], 1] = True
-        free[rows, self.held[0, members], 1] = False
-        return free
 
 
 class Batch(NamedTuple):

@@ -179,6 +179,18 @@ def test_rounding_does_not_decide_where_such_a_plant_ends(rule):
     assert (result.q_limited[:, 10] == 1).all()
 
 
+def test_set_points_that_no_power_flow_meets_together_end_with_plants_at_their_limits():
+    """Bus 10's plant is to hold bus 4, but reaches it only through bus 5, which another holds."""
+    net = regulated_net(regulated_bus=[-1, 2, 2, 2, 2, 3, -1, 5], qg_min=[-2] + [-0.2] * 7)
+    rng = np.random.default_rng(0)
+    vg = 1.02 + rng.uniform(-0.04, 0.04, (12, net.n_bus))[:, net.gens.held_bus]
+    result = sable.Solver(net, q_limits="reversible").solve(vg=vg)
+    assert result.converged.all()
+    for row in range(12):
+        edited = net.edited(vg=vg[row])
+        assert_consistent(result, row, edited, assert_solves(result, row, edited))
+
+
 @pytest.mark.parametrize("remote", [False, True])
 @pytest.mark.parametrize("kind", ["SVC", "STATCOM"])
 @pytest.mark.parametrize("rule", [False, True])

@@ -1,6 +1,6 @@
 """For remote regulation: which plants regulate which bus, and the equation of each."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -30,6 +30,8 @@ class Groups(NamedTuple):
     """The generator whose `vg` is the group's set point: the last that regulates, or -1."""
     holds: Array = None
     """(1|B, n_gen), for derivatives: whose voltage each generator's `vg` decides."""
+    droop: Any = None
+    """(B, 1), only in a search: how far a group's voltage gives way to its reactive power."""
 
 
 class Equations(NamedTuple):
@@ -113,9 +115,17 @@ class Members:
         leader_weight = np.take_along_axis(weight, leader, 1)
         ratio = np.divide(weight, leader_weight, out=np.zeros(weight.shape), where=follows)
         voltage, power = np.searchsorted(self.watched, groups.bus), len(self.watched) + own
-        return Equations(
-            np.where(leads, voltage, power), power[leader * follows], ratio, leads, active
-        )
+        second = power[leader * follows]
+        if groups.droop is not None:
+            ratio = np.where(leads, -self.droops(groups), ratio)
+            second = np.where(leads, power, second)
+        parts = np.where(leads, voltage, power), second, ratio, leads, active
+        return Equations(*np.broadcast_arrays(*parts))
+
+    def droops(self, groups: Groups) -> Floats:
+        """(B, n_member): `Groups.droop` for each member's own reactive power."""
+        whole = self.over_group(groups.bus, groups.weight, np.add)
+        return np.asarray(groups.droop * whole / np.where(groups.weight > 0, groups.weight, np.inf))
 
     def held_by(self, groups: Groups, released: Bools | None) -> Ints:
         """`Groups.holds`. A set point counts while any of its group is not limited."""

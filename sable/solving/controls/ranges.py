@@ -286,6 +286,8 @@ def above_set_point(
     place = np.searchsorted(members.watched, groups.bus)
     held = np.take_along_axis(_at_buses(solution, rows, members.watched), place, axis=1)
     q = to_host(take_rows(solution.extra_q, rows))[:, plants]
+    if groups.droop is not None:
+        held = held + members.droops(groups) * q
     excess = members.beyond_share(groups, side != 0, q) / stiffness(model)[plants]
     sharing = (side[:, plants] != 0) & np.isfinite(excess)
     above[:, plants] = np.where(sharing, excess, held - set_point[:, plants])

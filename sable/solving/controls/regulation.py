@@ -113,7 +113,7 @@ class RemoteRegulation(EquationControl[Groups]):
         return self.members.groups(setup.topology.running, setup.topology.reference)
 
     def solve(self, model: Model, state: Groups, batch: Batch, attempts: Attempts) -> Solution:
-        if not attempts.backend.regulates_remotely:
+        if not attempts.backend.regulates_remotely or state.droop is not None:
             return self._iterate(model, state, batch, attempts)
         regulated = with_regulation(self.members, state, batch)
         solution = attempts.backend.solve(regulated, attempts.method)
@@ -170,6 +170,11 @@ def regulation_in(model: Model, setup: Setup) -> tuple[Members, Groups] | None:
         if isinstance(control, RemoteRegulation):
             return control.members, setup.states[_NAME]
     return None
+
+
+def with_droop(setup: Setup, droop: Floats) -> Setup:
+    """With this `Groups.droop` for each scenario."""
+    return setup.with_state(_NAME, setup.states[_NAME]._replace(droop=droop[:, None]))
 
 
 def with_regulation(members: Members, groups: Groups, batch: Batch) -> Batch:

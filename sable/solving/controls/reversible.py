@@ -23,6 +23,7 @@ from sable.solving.controls.ranges import (
     stiffness,
     with_sides,
 )
+from sable.solving.controls.regulation import regulation_in, with_droop
 from sable.solving.fallbacks import FROM_ANOTHER_START
 from sable.solving.model import Model, Setup
 from sable.solving.power_flow import solve_from
@@ -42,6 +43,9 @@ _RETREATS = 6
 _RETREATS_IN_A_STEP = 2
 _SHORTEST_STEP = 2.0**-4
 
+# Per unit of voltage for each of reactive power.
+_DROOPS = (*(4.0**-k for k in range(8)), 0.0)
+
 # A plant that has reached a limit this often is locked there. OpenLoadFlow counts as many.
 _MOST_SWITCHES = 3
 
@@ -52,8 +56,8 @@ def find_consistent_sides(
     """From a `first` solution with the plants at these sides. A scenario that fails is UNSETTLED.
 
     Switching comes first, then a walk from the base case, then one from the first solution.
-    Locking is the last resort. As in OpenLoadFlow, it still comes before a walk's answer in which
-    an island's last support is beyond its range.
+    Remote regulation is then tried with a droop. Locking is the last resort. As in OpenLoadFlow, it
+    still comes before a walk's answer in which an island's last support is beyond its range.
     """
     search = _Search(model, setup, ranges)
     reached = _Reached(copy_rows(first, np.arange(setup.size)), side.copy())
@@ -66,6 +70,10 @@ def find_consistent_sides(
         origin = base_point(model, setup).voltages if from_base_case else Voltages.of(first, left)
         walked, settled[left] = search.take(left).walk(origin, reached.side[left])
         reached.put(left, walked, settled[left])
+    left = np.flatnonzero(~settled & holds_power_flow(model, setup, first.status))
+    if len(left) and regulation_in(model, setup):
+        eased, settled[left] = search.take(left).stiffen(side[left])
+        reached.put(left, eased, settled[left])
     left = np.flatnonzero(~settled | search.exceeds(reached, settled & ~switched))
     if len(left):
         locked = _Reached(copy_rows(first, left), side[left])
@@ -197,6 +205,28 @@ class _Search(NamedTuple):
         arrived = walk(len(side), step, _SHORTEST_STEP)
         reached.solution.fallback[:] = FROM_ANOTHER_START
         return reached, arrived
+
+    def stiffen(self, side: Ints) -> tuple[_Reached, Bools]:
+        """For remote regulation whose set points conflict or are out of reach.
+
+        No power flow meets those, so none says which plant must go to which limit. With a droop
+        one does. As the droop fades, each such plant reaches the limit that it would in the grid.
+        """
+        origin = base_point(self.model, self.setup).voltages
+        reached = _Reached(path_from(self.model, origin, self.setup).start, side)
+        settled, rows = np.zeros(len(side), bool), np.arange(len(side))
+        for droop in _DROOPS:
+            there = self.take(rows)
+            there = there._replace(setup=with_droop(there.setup, np.full(len(rows), droop)))
+            trial = there.solve(reached, rows, reached.side[rows])
+            going = there.switch(trial, _RETREATS_IN_A_STEP)
+            reached.put(rows, trial, going)
+            rows = rows[going]
+            if not len(rows):
+                break
+        settled[rows] = True
+        reached.solution.fallback[:] = FROM_ANOTHER_START
+        return reached, settled
 
     def solve(self, earlier: _Reached, rows: Ints, side: Ints) -> _Reached:
         """With these plants at their limits, going on from those rows of an earlier solution."""

@@ -116,7 +116,7 @@ class Solver:
             volt_watt_vm, volt_watt_share: The same for `net.volt_watt`. All need `controls`.
             busbar: (batch, terminals): 0 or 1, the busbar of each of `net.terminals`.
             chronological: The rows follow one another. With `controls`, each starts from the taps
-                and shunts that the one before left.
+                and shunts that the one before left. A smooth series is also solved sooner.
         """
         powers = {"pd": pd, "qd": qd, "pg": pg, "qg": qg, "vg": vg, "zip_load": zip_load}
         branches = {"r": r, "x": x, "b": b, "g": g, "tap": tap, "tap_to": tap_to, "shift": shift}
@@ -235,13 +235,13 @@ def solved_parts(
     else:
         raise InputError(f"start has {start.net.n_bus} buses, but {net.name} has {net.n_bus}")
     islanded = one_of("solve_islanded", solve_islanded, (False, True))
-    in_order = in_order and devices_of(model) is not None
-    for wiring in wirings(model, inputs, batch_size(inputs | earlier), in_order):
+    has_devices = in_order and devices_of(model) is not None
+    for wiring in wirings(model, inputs, batch_size(inputs | earlier), has_devices):
         own = wiring.model
-        prepared = partial(_prepared, wiring, inputs, islanded, positions)
+        prepared = partial(_prepared, wiring, inputs, islanded, positions, in_order)
         sharing = wiring.take(trips_load)
         voltages = name or wiring.take(Voltages(*earlier.values()))
-        if in_order:
+        if has_devices:
             point = solve_in_order(own, prepared(sharing), voltages, wiring.take(begins))
             positions["origin"] = passed_on(point)[-1:]
         else:
@@ -250,7 +250,13 @@ def solved_parts(
 
 
 def _prepared(
-    wiring: Wired, inputs: Inputs, islanded: bool, positions: Any, sharing: Bools | None
+    wiring: Wired,
+    inputs: Inputs,
+    islanded: bool,
+    positions: Any,
+    in_order: bool,
+    sharing: Bools | None,
 ) -> Setup:
     setup = prepare(wiring.model, wiring.inputs(inputs), wiring.size, islanded, sharing)
-    return setup._replace(**wiring.positions(positions))
+    workload = replace(setup.workload, in_order=in_order)
+    return setup._replace(workload=workload, **wiring.positions(positions))

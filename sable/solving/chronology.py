@@ -10,6 +10,7 @@ For several it is only a guess, which decides how many solves it takes but never
 """
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -42,6 +43,7 @@ def solve_in_order(
     new series begins where its own inputs put the devices.
     """
     control = devices_of(model)
+    setup = setup._replace(workload=replace(setup.workload, in_order=True))
     if control is None or not setup.size:
         return solve(model, setup, start)
     chain = _Chain(model, control, setup, begins)

@@ -32,7 +32,7 @@ from sable.backends.cpu.regulation import (
     with_buses_held,
     with_members_free,
 )
-from sable.backends.cpu.series import continue_series
+from sable.backends.cpu.series import find_curve, interpolate_start, interpolation_along
 from sable.backends.cpu.switched import STIFFNESS, solve_switched, tabulate
 from sable.backends.cpu.threads import default_threads, share, threads_in_environment
 from sable.backends.cpu.tiles import Tile
@@ -67,7 +67,7 @@ from sable.errors import DeviceError
 from sable.forking import cached_property
 from sable.jit import address_of, as_argument, call_directly
 from sable.sparse.elimination import plan_elimination
-from sable.status import RUNNING
+from sable.status import CONVERGED, RUNNING
 
 # DLPack's device types kDLCPU and kDLCUDAHost, which is pinned memory.
 _DLPACK_HOST = (1, 3)
@@ -201,11 +201,41 @@ class CpuBackend:
                         free = as_argument(point.conditions.free.reshape(1, -1), bool)
                         job = job._replace(start=start._replace(free=free))
                     shared = self._shared_start(point, shape, side, regulation)
-        # Limits that hold for good, or that have no state to start from, must begin unlimited.
-        if point.conditions.workload.in_order and may_share and (not limits or side is not None):
-            shape = shape._replace(in_order=len(rows) > width)
-        self._solve_rows(model, shape, rows, shared, job)
+        # Limits that have no `side` to start from must begin with none reached.
+        is_series = point.conditions.workload.in_order and not batch.switched_apart
+        if is_series and may_share and (limits is None or side is not None):
+            self._solve_series(model, shape, rows, shared, job, batch)
+        else:
+            self._solve_rows(model, shape, rows, shared, job)
         return job
+
+    def _solve_series(
+        self,
+        model: CpuModel,
+        shape: TileShape,
+        rows: Ints,
+        shared: SharedStart,
+        job: NewtonJob,
+        batch: Batch,
+    ) -> None:
+        """As `_solve_rows`, but the anchors first, if the rows follow a curve."""
+        width = self._width_of(shape, shared)
+        curve = find_curve(batch, rows)
+        if curve is not None:
+            self._solve_rows(model, shape, curve.anchors, shared, job)
+            solved = curve.anchors[job.out.status[curve.anchors] == CONVERGED]
+            rows, found = curve.others, interpolation_along(curve._replace(anchors=solved), width)
+            if found is not None:
+                shape, job = shape._replace(interpolated=True), job._replace(interpolation=found)
+            if found is not None and shape.switching:
+                nearest = found.anchors[rows, found.weights[rows].argmax(axis=1)]
+                job.limits.side[rows] = job.limits.side[nearest]
+        self._solve_rows(model, shape, rows, shared, job)
+
+    def _width_of(self, shape: TileShape, shared: SharedStart) -> int:
+        if shape.switching and not len(shared.effect):
+            return self._tiling.switching_width(shape.width)
+        return shape.width
 
     def _nearly_intact(self, batch: Batch, switches: bool) -> Bools:
         """(B,): the scenarios that the intact grid's factors can serve, with compensation.
@@ -235,15 +265,14 @@ class CpuBackend:
         """Solve these rows, and resume those that their tiles parked until none is left."""
         out = job.out
         while len(rows):
-            if shape.switching and not len(shared.effect):
-                shape = shape._replace(width=self._tiling.switching_width(shape.width))
+            shape = shape._replace(width=self._width_of(shape, shared))
             may_park = len(rows) > shape.width and not shape.balance
             self._run(solve_tiles, model, shape, rows, (shared, job, may_park), job)
             rows = rows[out.status[rows] == RUNNING]
             if len(rows):
                 resumed = job.start._replace(va=as_argument(out.va), vm=as_argument(out.vm))
                 job, shared = job._replace(start=resumed), no_start(shape.dtype)
-                shape = shape._replace(in_order=False)
+                shape = shape._replace(interpolated=False)
 
     def _apply(
         self, point: Point, vectors: Array, precision: Precision, **flags: bool
@@ -355,9 +384,7 @@ class CpuBackend:
                 call_directly(function, (shape.dtype, shape.width), model, work, *arguments, piece)
             self._idle.append((shape, work))  # not after an exception, which may leave it dirty
 
-        if shape.in_order:
-            share(worker, self._tiling.stretches(rows, shape.width), self.threads)
-        elif self._tiling.is_one_piece(len(rows), shape.width):
+        if self._tiling.is_one_piece(len(rows), shape.width):
             worker([rows])
         else:
             share(worker, self._tiling.pieces(rows, shape.width, self.threads), self.threads)
@@ -400,8 +427,8 @@ class CpuBackend:
             needed[load_regulation] = model, work, job
             needed[hold_buses] = needed[evaluate_sharing] = model, work
             needed[regulate_step] = model, work, no_start(shape.dtype), job, False, False
-        if job and shape.in_order:
-            needed[continue_series] = model, work, job
+        if job and shape.interpolated:
+            needed[interpolate_start] = model, work, job
         for function, given in needed.items():
             found[function.__name__] = address_of(function, variant, *given)
         return Features(**found)

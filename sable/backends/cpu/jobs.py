@@ -178,6 +178,15 @@ def member_rows(regulation: Regulation, grid: Grid, plan: EliminationPlan) -> Me
     return MemberRows(*(as_argument(each, np.uint32) for each in rows), stiffness)
 
 
+class Interpolation(NamedTuple):
+    """Starts that are weighted sums of other rows' solutions. See `series.py`."""
+
+    anchors: Ints = _NO_INTS
+    """(B, k): those rows, which are the same throughout a tile."""
+    weights: Floats = _NO_FLOATS
+    """(B, k): all zero for a row that keeps the usual start."""
+
+
 class NewtonJob(NamedTuple):
     """A `Batch` and its `Method`, with the arrays that the answers go to."""
 
@@ -198,6 +207,7 @@ class NewtonJob(NamedTuple):
     out: Solution
     rises: Ints
     """(B,): the steps with new factors after which the mismatch did not fall."""
+    interpolation: Interpolation = Interpolation()
 
 
 def newton_job(batch: Batch, method: Method, start: PointArrays, limits: LimitArrays) -> NewtonJob:

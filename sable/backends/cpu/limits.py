@@ -16,6 +16,7 @@ import math
 from typing import NamedTuple
 
 from sable import physics
+from sable.backends.cpu.algebra import largest_part
 from sable.backends.cpu.equations import bus_mismatch, evaluate, refresh_lanes
 from sable.backends.cpu.jobs import LimitArrays, NewtonJob
 from sable.backends.cpu.lanes import Lanes, any_lane, join, lane, larger, split, square_root, where
@@ -63,7 +64,7 @@ def load_limits(model: CpuModel, work: Workspace, job: NewtonJob) -> None:
     plants, limits, scenario = work.plants, job.limits, work.scenario
     plants.norm[0] = 0
     load_pairs(plants.range, model.plant, limits.low, limits.high, scenario)
-    load_pairs(plants.limit, model.plant, limits.side, limits.side, work.before)
+    load_pairs(plants.limit, model.plant, limits.side, limits.side, scenario)
     load_pairs(plants.watched, model.plant, job.set_point, job.set_point, scenario)
     for plant in range(len(model.plant)):
         i = model.plant[plant]
@@ -101,10 +102,12 @@ def review_limits(
         stop(work, job.out, first_switch & _strained(model, work, job.limits), DIVERGED)
     _judge(work, job, found, used, eager, stepped)
     norm = found.norm
-    work.plants.switched[0] = switched = any_lane(found.switching)
+    work.plants.switched[0], switched = found.switching, any_lane(found.switching)
     if switched:
-        _switch(model, work, job.limits, found.switching)
-        norm = evaluate(model, work, job.goal.tol)[0]
+        norm = larger(norm, _switch(model, work, job.limits, found.switching))
+        if work.regulation.largest.rows:
+            call_at(work.features.hold_buses, model, work)
+            norm = evaluate(model, work, job.goal.tol)[0]
         for k in range(len(work.stale)):
             if work.moving[0, 0, k]:
                 job.out.mismatch[work.scenario[k]] = lane(norm, k)
@@ -112,6 +115,8 @@ def review_limits(
         find_differences(work, shared)
         stop(work, job.out, factorise_differences(work, shared), DIVERGED)
     if not any_lane(work.moving[0]) and count_waiting(work):
+        if switched:  # A lane that is parked instead would begin with just these bits.
+            norm = evaluate(model, work, job.goal.tol)[0]
         _begin_round(model, work, job, norm)
     work.plants.norm[0] = norm
 
@@ -201,9 +206,9 @@ def _begin_round(model: CpuModel, work: Workspace, job: NewtonJob, norm: Lanes) 
 
 
 @subroutine
-def _switch(model: CpuModel, work: Workspace, limits: LimitArrays, lanes: Lanes) -> None:
-    """Switch the plants of these lanes."""
-    plants, point = work.plants, work.point
+def _switch(model: CpuModel, work: Workspace, limits: LimitArrays, lanes: Lanes) -> Lanes:
+    """Switch the plants of these lanes. Renew their mismatches, and return the largest of those."""
+    plan, plants, point, norm = model.plan, work.plants, work.point, as_in(work.step, 0)
     for plant in range(len(model.plant)):
         if not plants.misplaced[plant]:
             continue
@@ -217,8 +222,15 @@ def _switch(model: CpuModel, work: Workspace, limits: LimitArrays, lanes: Lanes)
             va, vm = split(point.polar[i])
             point.polar[i] = join((va, where(back, split(plants.watched[i])[0], vm)))
             refresh_lanes(point, i, back)
-    if work.regulation.largest.rows:
-        call_at(work.features.hold_buses, model, work)
+        for entry in range(plan.start[i], plan.start[i + 1]):
+            j = plan.column[entry]
+            moved = changed if j == i else back
+            if any_lane(moved):
+                rounded = as_in(work.step, bus_mismatch(model, work, j))
+                mismatch = where(work.equations[j], rounded, 0)
+                work.step[j] = where(moved, mismatch, work.step[j])
+                norm = larger(norm, where(moved, largest_part(mismatch), 0))
+    return as_in(work.given, norm)
 
 
 @inlined

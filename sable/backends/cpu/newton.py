@@ -36,7 +36,7 @@ from sable.backends.cpu.workspace import CpuModel, SharedStart, Workspace
 from sable.backends.seam import Solution
 from sable.jit import call_at, compiled, inlined, subroutine
 from sable.reuse import NEW, OWN, SHARED, Goal, is_near, next_factors, serves_again
-from sable.status import CONVERGED, DIVERGED, RUNNING, SINGULAR
+from sable.status import DIVERGED, RUNNING, SINGULAR
 
 # The first steps with shared factors say little about the later ones, so they are not relaxed.
 _PLAIN_STEPS = 2
@@ -56,36 +56,12 @@ def solve_tiles(
 ) -> None:
     """Solve these rows. `shared` has no rows unless they all have that start."""
     for first in range(0, len(rows), len(work.scenario)):
-        if work.past.differences.rows:
-            used = _assign_stretches(work, job.out, rows, first // len(work.scenario))
-        else:
-            used = assign_lanes(work.scenario, rows, first)
-            for k in range(len(work.scenario)):
-                work.before[k] = work.scenario[k]
+        used = assign_lanes(work.scenario, rows, first)
         for k in range(len(work.stale)):
             work.moving[0, 0, k], work.stale[k] = k < used, False
         load_job(model, work, shared, job)
         _iterate(model, work, shared, job, may_park)
         store_job(model, work, job)
-
-
-@inlined
-def _assign_stretches(work: Workspace, out: Solution, rows: Ints, turn: int) -> int:
-    """Cut a series into a stretch for each lane, and take this `turn`'s row of each.
-
-    Returns how many lanes have one. No lane goes on from a row that has failed.
-    """
-    length, used = -(-len(rows) // len(work.scenario)), 0
-    for k in range(len(work.scenario)):
-        place = k * length + turn
-        work.scenario[k] = work.before[k] = rows[place if place < len(rows) else turn]
-        used += place < len(rows)
-        if turn and place < len(rows):
-            last = rows[place - 1]
-            is_parked_near = out.status[last] == RUNNING and is_near(out.mismatch[last])
-            if out.status[last] == CONVERGED or is_parked_near:
-                work.before[k] = last
-    return used
 
 
 @compiled
@@ -125,8 +101,8 @@ def load_job(model: CpuModel, work: Workspace, shared: SharedStart, job: NewtonJ
         call_at(work.features.load_limits, model, work, job)
     if work.regulation.largest.rows:
         call_at(work.features.load_regulation, model, work, job)
-    if work.past.differences.rows:
-        call_at(work.features.continue_series, model, work, job)
+    if work.anchor_weights.rows:
+        call_at(work.features.interpolate_start, model, work, job)
 
 
 @subroutine
@@ -162,6 +138,7 @@ def _iterate(
         if switching:
             call_at(work.features.review_limits, model, work, shared, job, factors, taken > 0)
             norm = work.plants.norm[0]
+            earlier_factor = where(work.plants.switched[0], 0, earlier_factor)
         else:
             norm, solved = evaluate(model, work, goal.tol)
             _judge(work, job, norm, solved, factors, taken > 0)
@@ -279,7 +256,7 @@ def _balance_step(
     stepped: bool,
 ) -> None:
     """Correct `work.step` for a distributed slack, whose response lasts as long as the matrix."""
-    if factors == NEW or not stepped or (work.plants.norm.rows and work.plants.switched[0]):
+    if factors == NEW or not stepped or any_lane(work.plants.switched[0]):
         for i in range(work.weight.rows):
             work.response[i] = join((work.weight[i], as_in(work.weight, 0)))
         solve_in_place(model, work, shared, factors == SHARED, work.response)
@@ -328,7 +305,7 @@ def relaxation(work: Workspace, wanted: Lanes, earlier: Lanes) -> Lanes:
 @compiled
 def load_balance(model: CpuModel, work: Workspace, job: NewtonJob) -> None:
     """Load a distributed slack's weights, and switch on each reference bus's P equation."""
-    position, reference = model.plan.position, job.reference
+    position, reference, common = model.plan.position, job.reference, work.reference
     load_interleaved(work.weight, position, job.weight, work.scenario)
     load_interleaved(work.slack_power, model.plant, job.slack_power, work.scenario)
     for i in model.plant:
@@ -337,14 +314,14 @@ def load_balance(model: CpuModel, work: Workspace, job: NewtonJob) -> None:
     first = row_of(reference, work.scenario[0])
     for bus in range(len(position)):
         own = reference[first, bus]
-        work.reference[position[bus]] = position[own] if own >= 0 else -1
+        common[position[bus]] = position[own] if own >= 0 else -1
     for k in range(len(work.scenario)):
         row = row_of(reference, work.scenario[k])
         for bus in range(len(position)):
             if reference[row, bus] == bus:
                 work.equations[position[bus], 0, k] = True
             if reference[row, bus] != reference[first, bus]:
-                work.reference[position[bus]] = -1
+                common[position[bus]] = -1
 
 
 @compiled
@@ -359,9 +336,10 @@ def share_imbalance(model: CpuModel, work: Workspace, reference: Ints) -> None:
                 split(row_product(model, point, i, work.response))[0],
                 work.weight[i],
             )
+    common = work.reference
     for bus in range(len(position)):
         i = position[bus]
-        if work.reference[i] < 0:
+        if common[i] < 0:
             for k in range(len(work.scenario)):
                 own = reference[row_of(reference, work.scenario[k]), bus]
                 change[i, 0, k] = change[position[own], 0, k] if own >= 0 else 0.0

@@ -1,6 +1,6 @@
 """How wide a call's tiles are, and how many of them a thread takes at a time.
 
-Both are matters of speed alone. Only in a series do they decide from where a row starts.
+Both are matters of speed alone. Only in a series does the width change where a row starts.
 """
 
 import functools
@@ -31,9 +31,6 @@ _MOST_BUSES_FOR_WIDE = 1800
 
 # With reactive limits, 8 lanes are a fifth faster from about 6,000 buses, whatever the cache.
 _MOST_FILL_FOR_WIDE = 13_000
-
-# The first rows of a lane's stretch take the most steps, but long stretches leave threads idle.
-_LONGEST_STRETCH = 12
 
 
 @functools.cache
@@ -94,12 +91,6 @@ class Tiling:
     def is_one_piece(self, size: int, width: int) -> bool:
         """Whether sharing these scenarios out would take as long as solving them."""
         return size <= width or size * self._n_bus <= _SMALLEST_PIECE
-
-    def stretches(self, rows: Ints, width: int) -> list[Ints]:
-        """The pieces of a series. They ignore the threads, so that no bit depends on those."""
-        tiles = math.ceil(len(rows) / width)
-        size = width * math.ceil(tiles / math.ceil(tiles / _LONGEST_STRETCH))
-        return [rows[first : first + size] for first in range(0, len(rows), size)]
 
     def pieces(self, rows: Ints, width: int, threads: int) -> Iterator[Ints]:
         """Whole tiles. The pieces shrink as the work runs out, so that threads finish together."""

@@ -20,8 +20,8 @@ MOST_COMPENSATED = 2
 # The most plants that may differ from those of the shared factors, in holding a voltage or not.
 _MOST_DIFFERENCES = 128
 
-# The start of a row in a series is extrapolated from the last solution and this many before it.
-REMEMBERED = 4
+# The start of a row in a series is interpolated between this many solutions.
+ANCHORS = 8
 
 
 class MemberRows(NamedTuple):
@@ -132,17 +132,6 @@ class Differences(NamedTuple):
     inputs: Tile
 
 
-class Past(NamedTuple):
-    """What each lane remembers of a series. See `series.py`."""
-
-    follows: Tile
-    """One row: the lanes that start from the row before."""
-    length: Tile
-    """One row: how many rows have converged since the last that did not."""
-    differences: Tile
-    """For each bus, `REMEMBERED` rows: a solution, and its backward differences."""
-
-
 class Features(NamedTuple):
     """The addresses of the code that only some calls need, or 0. See `sable.jit.calling`."""
 
@@ -158,7 +147,7 @@ class Features(NamedTuple):
     evaluate_sharing: int = 0
     regulate_step: int = 0
     solve_switched: int = 0
-    continue_series: int = 0
+    interpolate_start: int = 0
 
 
 class TilePlants(NamedTuple):
@@ -179,8 +168,8 @@ class TilePlants(NamedTuple):
     """One row: the largest mismatch before the last step."""
     misplaced: Bools
     """(n_plant,): whether some lane seemed to have it on the wrong side at the last review."""
-    switched: Bools
-    """One entry: whether the last review has switched any."""
+    switched: Tile
+    """One row: the lanes in which the last review has switched any."""
 
 
 class TileRegulation(NamedTuple):
@@ -218,7 +207,8 @@ class Workspace(NamedTuple):
     plants: TilePlants
     regulation: TileRegulation
     differences: Differences
-    past: Past
+    anchor_weights: Tile
+    """For `series.py`. It has no rows unless the start is interpolated."""
     factors: Factors
     row: Tile
     """The row being eliminated."""
@@ -248,8 +238,6 @@ class Workspace(NamedTuple):
     """The lanes that wait for new factors."""
     scenario: Ints
     """The batch row in each lane. Spare lanes repeat the first."""
-    before: Ints
-    """The row of a series that each lane goes on from, or else its own."""
 
 
 class TileShape(NamedTuple):
@@ -264,7 +252,7 @@ class TileShape(NamedTuple):
     compensated: bool = False
     switching: bool = False
     regulating: bool = False
-    in_order: bool = False
+    interpolated: bool = False
 
 
 def allocate(plan: EliminationPlan, n_branch: int, shape: TileShape) -> Workspace:
@@ -306,7 +294,7 @@ def allocate(plan: EliminationPlan, n_branch: int, shape: TileShape) -> Workspac
             given=tile(float, switched, 2),
             norm=tile(float, int(shape.switching), 1),
             misplaced=np.zeros(switched, bool),
-            switched=np.zeros(1, bool),
+            switched=tile(bool, 1, 1),
         ),
         differences=Differences(
             count=np.zeros(shape.width, np.int64),
@@ -314,11 +302,7 @@ def allocate(plan: EliminationPlan, n_branch: int, shape: TileShape) -> Workspac
             matrix=tile(shape.dtype, most * most, 1),
             inputs=tile(shape.dtype, most, 1),
         ),
-        past=Past(
-            follows=tile(bool, 1, 1),
-            length=tile(float, 1, 1),
-            differences=tile(float, REMEMBERED * n * shape.in_order, 2),
-        ),
+        anchor_weights=tile(float, ANCHORS * shape.interpolated, 1),
         regulation=TileRegulation(
             given=tile(float, regulated, 2),
             share=tile(float, regulated, 1),
@@ -348,5 +332,4 @@ def allocate(plan: EliminationPlan, n_branch: int, shape: TileShape) -> Workspac
         moving=tile(bool, 1, 1),
         stale=np.zeros(shape.width, bool),
         scenario=np.zeros(shape.width, np.int64),
-        before=np.zeros(shape.width, np.int64),
     )

@@ -21,7 +21,7 @@ lint: $(VENV)/.dev
 
 benchmark: $(VENV)/.dev
 	$(BIN)/python -m pip install --quiet lightsim2grid==1.3.2 power-grid-model
-	$(BIN)/python -m benchmarks.report
+	$(BIN)/python -m benchmarks.speed $(ARGS)
 
 gpu-kit: $(VENV)/.cases
 	$(BIN)/python -m benchmarks.gpu_kit

@@ -1,10 +1,5 @@
-"""Distribution feeders beside power-grid-model's fastest method, on one thread.
+"""Distribution feeders beside power-grid-model's fastest method, on one thread."""
 
-python -m benchmarks.feeders
-"""
-
-import argparse
-import warnings
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -13,7 +8,7 @@ import numpy as np
 
 import sable
 from benchmarks.peers import MAX_ITER, TOLERANCE, check_agreement, voltages
-from benchmarks.timing import Timing, emit, interleaved
+from benchmarks.timing import Pair, interleaved, paired
 from sable.arrays import Floats
 
 CASES = ("case33bw", "case141", "case533mt_hi", "case1197")
@@ -57,8 +52,8 @@ def peer_sweep(net: sable.Network, pd: Floats, qd: Floats) -> Callable[[str], di
     )["node"]
 
 
-def measure(name: str, rounds: int) -> dict[str, Timing]:
-    """Seconds for each scenario. The feeder's level is from 0.2 to 1, and each load ±10 % on it."""
+def feeder(name: str, rounds: int) -> Pair:
+    """The feeder's level is from 0.2 to 1, and each load ±10 % on it."""
     net = sable.load(name)
     level = np.random.default_rng(0).uniform(0.2, 1, (BATCH, 1))
     pd, qd = (level * load for load in sable.sample_loads(net, BATCH))
@@ -70,19 +65,5 @@ def measure(name: str, rounds: int) -> dict[str, Timing]:
         found = peer(method)
         check_agreement(voltages(ours()), found["u_pu"] * np.exp(1j * found["u_angle"]), method)
     trial = interleaved({method: partial(peer, method) for method in _METHODS}, rounds=1)
-    calls = {"sable": ours, "power_grid_model": partial(peer, min(trial, key=trial.__getitem__))}
-    return {side: timing.per(BATCH) for side, timing in interleaved(calls, rounds).items()}
-
-
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--cases", nargs="+", default=CASES)
-    parser.add_argument("--rounds", type=int, default=7)
-    parser.add_argument("--out", help="write the JSON here")
-    arguments = parser.parse_args()
-    warnings.simplefilter("ignore", sable.CaseWarning)
-    emit({name: measure(name, arguments.rounds) for name in arguments.cases}, arguments.out)
-
-
-if __name__ == "__main__":
-    main()
+    fastest = partial(peer, min(trial, key=trial.__getitem__))
+    return paired((ours, BATCH), (fastest, BATCH), rounds)

@@ -31,8 +31,8 @@ def _leaves(*arrays: Floats) -> list[Tensor]:
     return [torch.tensor(array, requires_grad=True) for array in arrays]
 
 
-def sable_step(net: sable.Network, pd: Floats, qd: Floats, refine: bool) -> Callable[[], Step]:
-    layer = PowerFlow(net, tol=peers.TOLERANCE, threads=1, refine=refine)
+def sable_step(net: sable.Network, pd: Floats, qd: Floats) -> Callable[[], Step]:
+    layer = PowerFlow(net, tol=peers.TOLERANCE, threads=1)
     inputs = _leaves(pd, qd, np.tile(net.pg, (len(pd), 1)))
     with torch.no_grad():
         out = layer(*inputs)
@@ -81,20 +81,13 @@ def gradient_error(case: peers.PeerCase, buses: Ints, ours: Step, theirs: Step) 
     )
 
 
-def calls(case: peers.PeerCase, few: int) -> dict[str, Callable[[], Step]]:
-    """Our step on `BATCH` scenarios and the peer's on the first `few`, after checking both."""
+def checked_steps(case: peers.PeerCase, few: int) -> tuple[Callable[[], Step], ...]:
+    """Our step on `BATCH` scenarios and the peer's on the first `few`."""
     torch.set_num_threads(1)
     warnings.filterwarnings("ignore", module="lightsim2grid")
     pd, qd = sable.sample_loads(case.net, BATCH)
     buses = np.array([load.bus_id for load in case.lightsim_grid().get_loads()])
-    steps = {
-        "lightsim_layer": lightsim_step(case, pd[:few], qd[:few], buses),
-        "layer": sable_step(case.net, pd, qd, refine=True),
-        "layer_unrefined": sable_step(case.net, pd, qd, refine=False),
-    }
-    theirs, *ours = (step() for step in steps.values())
-    error, rough = (gradient_error(case, buses, step, theirs) for step in ours)
-    print(f"{case.net.name}: gradients differ by {error:.0e}, and unrefined by {rough:.0e}")
-    if not error < 1e-6:
+    ours, theirs = sable_step(case.net, pd, qd), lightsim_step(case, pd[:few], qd[:few], buses)
+    if not gradient_error(case, buses, ours(), theirs()) < 1e-6:
         raise SystemExit("Sable's and lightsim2grid's gradients disagree")
-    return steps
+    return ours, theirs

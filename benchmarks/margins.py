@@ -1,9 +1,5 @@
-"""Loading margins beside lightsim2grid's continuation, on one thread.
+"""Loading margins beside lightsim2grid's continuation, on one thread."""
 
-python -m benchmarks.margins
-"""
-
-import argparse
 from functools import partial
 from typing import Any
 
@@ -11,10 +7,9 @@ import numpy as np
 
 import sable
 from benchmarks.peers import MAX_ITER, TOLERANCE, PeerCase, configure_lightsim, voltages
-from benchmarks.timing import emit, interleaved
+from benchmarks.timing import Pair, interleaved, paired
 
-CASES = ("case1354pegase", "case9241pegase")
-BATCH, PEER_SCENARIOS, ACCURACY = 64, 2, 1e-4
+BATCH, PEER_SCENARIOS, ACCURACY = 64, 1, 1e-4
 
 # The peer's own defaults, then adaptive steps that are ever longer. Its fastest right one counts.
 PEER_SETTINGS: list[dict[str, Any]] = [
@@ -41,7 +36,7 @@ def peer_margin(case: PeerCase, pd: np.ndarray, qd: np.ndarray, start: np.ndarra
     ).lam.max()
 
 
-def measure(name: str, rounds: int) -> dict[str, Any]:
+def loading_margins(name: str, rounds: int) -> Pair:
     case = PeerCase(name)
     solver = sable.Solver(case.net, threads=1)
     pd, qd = sable.sample_loads(case.net, BATCH, seed=0)
@@ -57,31 +52,7 @@ def measure(name: str, rounds: int) -> dict[str, Any]:
     }
     if not calls:
         raise SystemExit(f"Sable's and lightsim2grid's margins differ by {min(errors):.1e}")
-    timings = interleaved(calls | {"sable": partial(solver.margin, pd=pd, qd=qd)}, rounds)
-    mine = timings.pop("sable").per(BATCH)
-    best = min(timings, key=timings.__getitem__)
-    theirs = timings[best].per(PEER_SCENARIOS)
-    return {
-        "sable_ms": 1e3 * mine.median,
-        "peer_ms": 1e3 * theirs.median,
-        "ratio": theirs.median / mine.median,
-        "spread": max(mine.spread, theirs.spread),
-        "peer_settings": PEER_SETTINGS[best],
-        "difference": float(errors[best]),
-        "peer_ms_by_setting": {
-            str(PEER_SETTINGS[k]): 1e3 * each.median / PEER_SCENARIOS for k, each in timings.items()
-        },
-    }
-
-
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--cases", nargs="+", default=CASES)
-    parser.add_argument("--rounds", type=int, default=3)
-    parser.add_argument("--out")
-    arguments = parser.parse_args()
-    emit({name: measure(name, arguments.rounds) for name in arguments.cases}, arguments.out)
-
-
-if __name__ == "__main__":
-    main()
+    trial = interleaved(calls, rounds=1, warm_up=False)
+    fastest = calls[min(trial, key=trial.__getitem__)]
+    mine = partial(solver.margin, pd=pd, qd=qd)
+    return paired((mine, BATCH), (fastest, PEER_SCENARIOS), min(rounds, 3))

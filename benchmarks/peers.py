@@ -15,10 +15,13 @@ from sable.formats.matpower.program import evaluate
 from sable.formats.matpower.variables import find_case
 from sable.formats.text import decode
 from sable.grid.tables import BusKind
+from sable.physics import Q_MARGIN_MVAR
 
 TOLERANCE = 1e-8
 MAX_ITER = 30
 LIGHTSIM_ALGORITHM = "NRSing_KLUStaticPivot"
+_WITH_OUTER_LOOPS = "NROuter_KLUStaticPivot"
+_MOST_SWITCHES = 10  # so that it locks no plant
 
 
 class PeerCase:
@@ -86,10 +89,19 @@ def check_agreement(ours: Complexes, theirs: Complexes, peer: str) -> None:
 
 
 def lightsim_sweep(
-    case: PeerCase, pd: Floats, qd: Floats, start: Complexes, chord: bool = False
+    case: PeerCase,
+    pd: Floats,
+    qd: Floats,
+    start: Complexes,
+    chord: bool = False,
+    limited: bool = False,
 ) -> Callable[[], Complexes]:
-    """A call that solves these scenarios on one thread, each from `start`."""
-    return _lightsim_batch("InjectionSweepCPP", case, pd, qd, None, start, chord)
+    """A call that solves these scenarios on one thread, each from `start`.
+
+    If they are `limited` in reactive power, each goes on from the limited base case instead. With
+    the chord method, that is two to three times as fast as the peer's default.
+    """
+    return _lightsim_batch("InjectionSweepCPP", case, pd, qd, None, start, chord, limited)
 
 
 def lightsim_series(
@@ -107,10 +119,18 @@ def _lightsim_batch(
     pg: Floats | None,
     start: Complexes,
     chord: bool,
+    limited: bool = False,
 ) -> Callable[[], Complexes]:
     from lightsim2grid import lightsim2grid_cpp
 
     grid, net = case.lightsim_grid(), case.net
+    if limited:
+        margin = Q_MARGIN_MVAR / 100  # on its base of 100 MVA
+        grid.change_algorithm(_WITH_OUTER_LOOPS)
+        grid.clear_outer_loops()
+        grid.add_outer_loop(lightsim2grid_cpp.ReactiveLimits(_MOST_SWITCHES, margin))
+        grid.set_resume_outer_state(True)
+        grid.ac_pf(start.copy(), MAX_ITER, TOLERANCE * net.base_mva)
     if pg is not None:  # generators that hold no voltage are loads to the peer
         fixed = np.flatnonzero(net.gens.on & ~net.gens.regulates)
         pd = pd.copy()
@@ -120,7 +140,9 @@ def _lightsim_batch(
 
     def build(min_fill: bool) -> Callable[[], Complexes]:
         sweep = getattr(lightsim2grid_cpp, kind)(grid)
-        configure_lightsim(sweep, chord, min_fill)
+        configure_lightsim(sweep, chord, min_fill, limited)
+        if limited:
+            sweep.init_from_n_powerflow = True
 
         def solve() -> Complexes:
             sweep.modify_load_p(p)
@@ -172,8 +194,10 @@ def with_faster_ordering(build: Callable[[bool], Callable[[], Any]]) -> Callable
     return calls[min(timings, key=timings.__getitem__)]
 
 
-def configure_lightsim(computer: Any, chord: bool = False, min_fill: bool = True) -> None:
-    computer.change_algorithm(LIGHTSIM_ALGORITHM)
+def configure_lightsim(
+    computer: Any, chord: bool = False, min_fill: bool = True, limited: bool = False
+) -> None:
+    computer.change_algorithm(_WITH_OUTER_LOOPS if limited else LIGHTSIM_ALGORITHM)
     computer.nb_thread = 1
     config = computer.get_algo_config()
     settings = config.int_params

@@ -1,21 +1,14 @@
-"""What remote regulation and continuous shunts cost. Run it with `python -m benchmarks.regulation`.
-
-Remote regulation is compared with local set points on the same grid. Each plant behind a step-up
-transformer regulates the bus on the far side, at the voltage that this has in the base case.
-
-Many continuous shunts are compared with few. Each is to raise its own bus a little.
-"""
-
-import time
+"""Public grids with many remote set points, or with many continuous shunts."""
 
 import numpy as np
 
 import sable
 
-ROUNDS = 5
+SHUNT_RISE, SHUNT_RANGE = 0.002, 0.5
 
 
-def with_remote_set_points(net):
+def with_remote_set_points(net: sable.Network) -> sable.Network:
+    """Each plant behind a step-up transformer holds the far side's voltage of the base case."""
     gens, branches, base = net.gens, net.branches, sable.Solver(net).solve()
     near, far = (
         np.append(a[branches.on], b[branches.on])
@@ -30,52 +23,10 @@ def with_remote_set_points(net):
     return net.edited(vg=vg, gens={"regulated_bus": np.where(remote, held, -1)})
 
 
-def with_continuous_shunts(net, count):
+def with_continuous_shunts(net: sable.Network, count: int) -> sable.Network:
+    """Each is to hold its own bus a little higher than it is in the base case."""
     vm = sable.Solver(net).solve().vm[0]
     for bus in np.random.default_rng(0).permutation(np.flatnonzero(net.buses.kind == 1))[:count]:
-        control = {"vm": vm[bus] + 0.002, "limits": (-0.5, 0.5), "continuous": True}
-        net = net.with_shunt_control(net.bus_ids[bus], **control)
+        control = {"vm": vm[bus] + SHUNT_RISE, "limits": (-SHUNT_RANGE, SHUNT_RANGE)}
+        net = net.with_shunt_control(net.bus_ids[bus], continuous=True, **control)
     return net
-
-
-def microseconds(net, batch, **options):
-    """Of processor time for each scenario, for a solve and for a gradient, at their fastest."""
-    solver, loads = sable.Solver(net, threads=1, **options), sable.sample_loads(net, batch, seed=0)
-    times = []
-    for _ in range(1 + ROUNDS):
-        began = time.process_time()
-        result = solver.solve(*loads)
-        solved = time.process_time()
-        result.vjp({"vm": np.ones(net.n_bus)}, ["pd", "vg"])
-        times.append((solved - began, time.process_time() - solved))
-    assert result.converged.all()
-    gens = net.gens
-    holding = gens.on & gens.regulates & (result.q_limited[:, gens.bus] == 0)
-    assert abs(result.vm[:, gens.held_bus] - net.vg)[holding].max() < 1e-8
-    return 1e6 * np.min(times[1:], axis=0) / batch
-
-
-def remote_ratio(name, **options):
-    """The cost of a solve and of a gradient, in those with local set points."""
-    local = sable.load(name)
-    remote = with_remote_set_points(local)
-    return microseconds(remote, 256, **options) / microseconds(local, 256, **options)
-
-
-def shunts_ratio(name):
-    """The cost of a solve and of a gradient with 800 shunts, in those with 100."""
-    few, many = (with_continuous_shunts(sable.load(name), count) for count in (100, 800))
-    return microseconds(many, 8, controls=True) / microseconds(few, 8, controls=True)
-
-
-def show(work, name, ratios):
-    print(f"| {work} | {name} | {ratios[0]:.1f} | {ratios[1]:.1f} |", flush=True)
-
-
-if __name__ == "__main__":
-    print("| work | case | solve | gradient |")
-    print("| --- | --- | ---: | ---: |")
-    for name in ("case1354pegase", "case_ACTIVSg2000"):
-        show("remote over local set points", name, remote_ratio(name))
-        show("the same with reactive limits", name, remote_ratio(name, q_limits="reversible"))
-        show("800 over 100 continuous shunts", name, shunts_ratio(name))

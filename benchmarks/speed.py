@@ -1,201 +1,160 @@
-"""Time `Solver.solve` beside lightsim2grid and pandapower, on loads ±10 %, with answers checked."""
+"""Measure Sable's speed on the CPU, and write the table and the plot of docs/performance.md.
+
+Each kind of work is timed in turns with what it is compared to, after their answers have been
+checked. With --only or --cases the table is printed, and no file is written.
+"""
 
 import argparse
-import json
-from collections.abc import Callable
+import re
+import sys
+import time
+import traceback
+import warnings
+from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any
-
-import numpy as np
+from typing import NamedTuple
 
 import sable
-from benchmarks import PAPER_CASES, peers
-from benchmarks.peers import PeerCase, check_agreement, voltages
-from benchmarks.timing import Timing, interleaved, machine
-from sable.arrays import Floats, Ints
-from sable.grid.connectivity import bridges
-from sable.solver import solve_quietly
+from benchmarks import PAPER_CASES, feeders, margins, works
+from benchmarks.timing import Pair, machine
 
-BATCH = 256
-PANDAPOWER_BATCH = 2
-DAY = 288
-OUTAGES_TIMES_BUSES = 3_000_000
+PAGE = Path(__file__).parent.parent / "docs" / "performance.md"
+_PEERS = "lightsim2grid", "pandapower", "power-grid-model"
 
-Row = dict[str, Timing]
-"""Seconds for each scenario, by contender."""
+_TWO = "case1354pegase", "case9241pegase"
+_REGULATED = "case1354pegase", works.PLAIN, "case9241pegase"
+_REAL = ("",)  # It stands for the grid of --real-grid.
 
 
-def _timed(calls: dict[str, Callable[[], Any]], rounds: int) -> Row:
-    sizes = {name: len(call()) for name, call in calls.items()}
-    timings = interleaved(calls, rounds, warm_up=False)
-    return {name: timing.per(sizes[name]) for name, timing in timings.items()}
+class Work(NamedTuple):
+    measure: Callable[[str, int], Pair]
+    """It takes a grid and the number of rounds."""
+    label: str
+    other: str
+    grids: Sequence[str] = PAPER_CASES
+    is_cost: bool = False
+    """Whether the other is simpler work of Sable's, rather than the same work done another way."""
 
 
-def _solve(solver: sable.Solver, start: Any, **inputs: Any) -> Callable[[], sable.Result]:
-    def call() -> sable.Result:
-        return solver.solve(start=start, **inputs)
+WORKS = (
+    Work(works.default_start, "loads ±10 %", "lightsim2grid's chord method"),
+    Work(works.flat_start, "the same from a flat start", "lightsim2grid's Newton"),
+    Work(works.beside_pandapower, "the same from a flat start", "pandapower"),
+    Work(works.one_scenario, "one scenario from a flat start", "lightsim2grid's Newton", _TWO),
+    Work(works.reactive_limits, "reversible reactive limits", "lightsim2grid's outer loop"),
+    Work(works.daily_curve, "a daily curve, `chronological=True`", "lightsim2grid's time series"),
+    Work(works.outages, "single branch outages", "lightsim2grid's contingency analysis"),
+    Work(works.layer, "the layer, forward and backward", "lightsim2grid's layer"),
+    Work(margins.loading_margins, "loading margins", "lightsim2grid's continuation", _TWO),
+    Work(feeders.feeder, "distribution feeders", "power-grid-model", feeders.CASES),
+    Work(works.optimum, "the optimal power flow", "Ipopt", ("118_ieee", "1354_pegase")),
+    Work(works.two_threads, "loads ±10 % on two threads", "one thread"),
+    Work(works.two_threads_flat, "the same from a flat start", "one thread"),
+    Work(works.real_scenarios, "a real grid with its limits", "a plain solve", _REAL, True),
+    Work(works.real_outages, "an outage of it in `studies.n1`", "a plain solve", _REAL, True),
+    Work(works.study, "a scenario in `studies.solve`", "`Solver.solve`", _TWO[:1], True),
+    Work(works.own_branches, "each scenario's own r and x", "the case's branches", _TWO, True),
+    Work(works.remote_regulation, "remote regulation", "local set points", _REGULATED, True),
+    Work(works.continuous_shunts, "800 continuous shunts", "100 of them", (works.PLAIN,), True),
+)
 
-    call().raise_for_status()
-    return call
-
-
-def _peer_batch(net: sable.Network) -> int:
-    """The peers solve one scenario after another, so on large grids a part of the batch serves."""
-    return BATCH if net.n_bus < 5000 else 64 if net.n_bus < 10_000 else 32
-
-
-def batches(case: PeerCase, rounds: int) -> Row:
-    pd, qd = sable.sample_loads(case.net, BATCH)
-    one, two = (sable.Solver(case.net, threads=threads) for threads in (1, 2))
-    few, fewer = slice(_peer_batch(case.net)), slice(PANDAPOWER_BATCH)
-    base = voltages(one.solve())[0]
-    ours = {
-        "flat": _solve(one, "flat", pd=pd, qd=qd),
-        "default": _solve(one, "auto", pd=pd, qd=qd),
-        "flat_2_threads": _solve(two, "flat", pd=pd, qd=qd),
-    }
-    theirs = {
-        "lightsim_flat": peers.lightsim_sweep(case, pd[few], qd[few], case.flat_start()),
-        "lightsim_chord": peers.lightsim_sweep(case, pd[few], qd[few], base, chord=True),
-        "pandapower": peers.pandapower_sweep(case, pd[fewer], qd[fewer]),
-    }
-    answers = {name: call() for name, call in theirs.items()}
-    for call in ours.values():
-        found = voltages(call())
-        for name, answer in answers.items():
-            check_agreement(found, answer, name)
-    return _timed(ours | theirs, rounds)
+Results = dict[Work, dict[str, Pair | None]]
+"""By grid. None says that the measurement failed."""
 
 
-def small_batches(case: PeerCase, rounds: int) -> Row:
-    solver = sable.Solver(case.net, threads=1)
-    calls: dict[str, Callable[[], Any]] = {}
-    for size in (1, 4):
-        pd, qd = sable.sample_loads(case.net, size)
-        ours = calls[f"batch_{size}"] = _solve(solver, "flat", pd=pd, qd=qd)
-        theirs = peers.lightsim_sweep(case, pd, qd, case.flat_start())
-        check_agreement(voltages(ours()), theirs(), "lightsim2grid")
-        calls[f"lightsim_batch_{size}"] = theirs
-    return _timed(calls, rounds)
+def measured(work: Work, grid: str, rounds: int) -> Pair | None:
+    """A failure is printed, and the other measurements go on."""
+    began, pair = time.monotonic(), None
+    try:
+        pair = work.measure(grid, rounds)
+    except (Exception, SystemExit):
+        traceback.print_exc()
+    seconds = time.monotonic() - began
+    print(f"{work.measure.__name__}, {grid}: {_cells(work, pair)}, {seconds:.0f} s", flush=True)
+    return pair
 
 
-def layer(case: PeerCase, rounds: int) -> Row:
-    from benchmarks import layer  # the other measurements run without torch's threads
-
-    few = _peer_batch(case.net) // 2
-    timings = interleaved(layer.calls(case, few), rounds, warm_up=False)
-    sizes = dict.fromkeys(timings, layer.BATCH) | {"lightsim_layer": few}
-    return {name: timing.per(sizes[name]) for name, timing in timings.items()}
-
-
-def threads(case: PeerCase, rounds: int) -> Row:
-    pd, qd = sable.sample_loads(case.net, 8 * _peer_batch(case.net))
-    solvers = {f"threads_{n}": sable.Solver(case.net, threads=n) for n in (1, 2)}
-    calls = {name: _solve(solver, "flat", pd=pd, qd=qd) for name, solver in solvers.items()}
-    return _timed(calls, rounds)
+def table(results: Results) -> str:
+    lines = [
+        ["work", "beside", "grid", "Sable, µs", "the other, µs", "Sable is", "spread"],
+        ["---"] * 3 + ["---:"] * 4,
+    ]
+    for work, pairs in results.items():
+        for k, (grid, pair) in enumerate(pairs.items()):
+            names = ["", ""] if k else [work.label, work.other]
+            lines.append([*names, Path(grid).name, *_cells(work, pair)])
+    return "\n".join(f"| {' | '.join(line)} |" for line in lines)
 
 
-def extras(case: PeerCase, rounds: int) -> Row:
-    """What a user pays around a solve. `build` is for one solver, the rest for each scenario."""
-    net = case.net
-    pd, qd = sable.sample_loads(net, BATCH)
-    result, hopeless = sable.Solver(net, threads=1).solve(pd, qd), pd.copy()
-    hopeless[::10] *= 5
-    solver = sable.Solver(net, threads=1)
-
-    def flows() -> Any:
-        vars(result).pop("_flows", None)
-        return result.loading
-
-    calls = {
-        "build": lambda: [sable.Solver(net)],
-        "sample": lambda: sable.sample_loads(net, BATCH)[0],
-        "flows": flows,
-        "tenth_hopeless": lambda: solve_quietly(solver, pd=hopeless, qd=qd),
-    }
-    return _timed(calls, rounds)
+def _cells(work: Work, pair: Pair | None) -> list[str]:
+    if pair is None:
+        return ["", "", "not measured", ""]
+    ours, other = pair.ours.median, pair.other.median
+    verdict = f"{_number(other / ours)} times as fast"
+    if work.is_cost:
+        verdict = f"{_number(ours / other)} times as costly"
+    spread = max(pair.ours.spread, pair.other.spread)
+    return [_number(1e6 * ours), _number(1e6 * other), verdict, f"{100 * spread:.0f} %"]
 
 
-def day_of(net: sable.Network) -> dict[str, Floats]:
-    """A day in steps of five minutes, with loads and generation between 0.7 and 1 of the case's."""
-    level = 0.85 + 0.15 * np.cos(np.linspace(0, 2 * np.pi, DAY, endpoint=False))[:, None]
-    return {name: level * getattr(net, name) for name in ("pd", "qd", "pg")}
+def _number(value: float) -> str:
+    return f"{value:,.0f}" if value >= 100 else f"{value:.1f}" if value >= 3 else f"{value:.2f}"
 
 
-def outages_of(net: sable.Network) -> Ints:
-    """Branch outages that island nothing: all, or on a large grid evenly spaced ones.
+def plot(results: Results, path: Path) -> None:
+    from matplotlib.figure import Figure
 
-    The peer has a transformer's charging as shunts, which an outage would leave, so those stay in.
-    """
-    charged = ((net.tap != 1) | (net.shift != 0)) & (net.b != 0)
-    outages = np.flatnonzero(net.branches.on & ~bridges(net) & ~charged)
-    return outages[:: 1 + len(outages) * net.n_bus // OUTAGES_TIMES_BUSES]
-
-
-def daily_curve(case: PeerCase, rounds: int) -> Row:
-    """On large grids the peer takes the first quarter, whose steps are as long as the others'."""
-    net, solver, inputs = case.net, sable.Solver(case.net, threads=1), day_of(case.net)
-    few = (values[: DAY if net.n_bus < 5000 else DAY // 4] for values in inputs.values())
-    ours = _solve(solver, "auto", **inputs)
-    theirs = peers.lightsim_series(case, *few, voltages(solver.solve())[0])
-    check_agreement(voltages(ours()), theirs(), "lightsim2grid")
-    return _timed({"daily": ours, "lightsim_daily": theirs}, rounds)
-
-
-def contingencies(case: PeerCase, rounds: int) -> Row:
-    solver, outages = sable.Solver(case.net, threads=1), outages_of(case.net)
-    base = voltages(solver.solve())[0]
-    theirs, solved, answers = peers.lightsim_contingencies(case, outages, base)
-    result = solve_quietly(solver, outage=outages)
-    if missed := (solved & ~result.converged).sum():
-        raise SystemExit(f"Sable fails on {missed} outages that lightsim2grid solves")
-    check_agreement(voltages(result)[solved], answers[solved], "lightsim2grid")
-    calls = {"n1": lambda: solve_quietly(solver, outage=outages), "lightsim_n1": theirs}
-    timings = interleaved(calls, rounds, warm_up=False)
-    return {name: timing.per(len(outages)) for name, timing in timings.items()}
-
-
-def scaling(case: PeerCase, rounds: int) -> Row:
-    solver = sable.Solver(case.net, threads=1)
-    pd, qd = sable.sample_loads(case.net, 4 * BATCH)
-    sizes = BATCH, 4 * BATCH
-    calls = {f"batch_{n}": _solve(solver, "auto", pd=pd[:n], qd=qd[:n]) for n in sizes}
-    return _timed(calls, rounds)
-
-
-MEASUREMENTS = {
-    function.__name__: function
-    for function in (
-        batches,
-        daily_curve,
-        contingencies,
-        small_batches,
-        layer,
-        threads,
-        extras,
-        scaling,
+    by_measure = {work.measure: pairs for work, pairs in results.items()}
+    bars = (
+        ("pandapower, flat", works.beside_pandapower, "other", "#999999"),
+        ("lightsim2grid, flat", works.flat_start, "other", "#e69f00"),
+        ("lightsim2grid, chord", works.default_start, "other", "#f3d080"),
+        ("Sable, flat", works.flat_start, "ours", "#0072b2"),
+        ("Sable, default start", works.default_start, "ours", "#56b4e9"),
     )
-}
+    if not all(all(by_measure[bar[1]].values()) for bar in bars):
+        return
+    figure = Figure(figsize=(8, 3.6), layout="constrained")
+    axes = figure.subplots()
+    for index, (label, measure, side, colour) in enumerate(bars):
+        rates = [1 / getattr(pair, side).median for pair in by_measure[measure].values()]
+        places = [place + 0.17 * (index - 2) for place in range(len(rates))]
+        drawn = axes.bar(places, rates, 0.16, label=label, color=colour)
+        axes.bar_label(drawn, [_number(rate) for rate in rates], fontsize=6)
+    axes.set(yscale="log", ylabel="scenarios a second on one CPU thread")
+    axes.margins(y=0.1)
+    axes.set_xticks(range(len(PAPER_CASES)), PAPER_CASES)
+    figure.legend(loc="outside upper center", ncols=5, fontsize=8, frameon=False)
+    figure.savefig(path, dpi=110)
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
+    names = {work.measure.__name__: work for work in WORKS}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", nargs="+", choices=names, help="only these kinds of work")
+    parser.add_argument("--cases", nargs="+", help="other grids")
+    parser.add_argument(
+        "--real-grid",
+        default=works.PLAIN,
+        help=f"a file of 2,000 buses, to set beside a plain solve of {works.PLAIN}",
     )
-    parser.add_argument("measurement", nargs="?", choices=MEASUREMENTS, default="batches")
-    parser.add_argument("--cases", nargs="+", default=PAPER_CASES)
     parser.add_argument("--rounds", type=int, default=5)
-    parser.add_argument("--out", type=Path, help="also write the timings as JSON")
-    arguments = parser.parse_args()
-    print(machine("lightsim2grid", "pandapower"))
-    rows = {}
-    for name in arguments.cases:
-        rows[name] = MEASUREMENTS[arguments.measurement](PeerCase(name), arguments.rounds)
-        print(f"{name}, µs for each scenario (spread):")
-        for label, timing in rows[name].items():
-            print(f"  {label:<18}{timing.median * 1e6:12.1f} ({timing.spread:.0%})", flush=True)
-    if arguments.out:
-        arguments.out.write_text(json.dumps(rows))
+    given = parser.parse_args()
+    warnings.simplefilter("ignore", sable.SableWarning)
+
+    results: Results = {}
+    for work in map(names.__getitem__, given.only or names):
+        grids = given.cases or [grid or given.real_grid for grid in work.grids]
+        results[work] = {grid: measured(work, grid, given.rounds) for grid in grids}
+    print(table(results))
+    if not given.only and not given.cases:
+        section = f"{table(results)}\n\nThe machine: {machine(*_PEERS)}."
+        between = "(?<=<!-- speeds -->\n).*?(?=\n<!-- end -->)"
+        text = re.sub(between, lambda _: section, PAGE.read_text("utf-8"), flags=re.DOTALL)
+        PAGE.write_text(text, "utf-8")
+        plot(results, PAGE.with_suffix(".png"))
+    if not all(all(pairs.values()) for pairs in results.values()):
+        sys.exit("some measurements failed")
 
 
 if __name__ == "__main__":

@@ -49,6 +49,21 @@ def interleaved(
     return {name: Timing(statistics.median(s), min(s), max(s)) for name, s in samples.items()}
 
 
+class Pair(NamedTuple):
+    """Seconds for one scenario, of Sable and of what it is compared to."""
+
+    ours: Timing
+    other: Timing
+
+
+def paired(
+    ours: tuple[Callable[[], object], int], other: tuple[Callable[[], object], int], rounds: int
+) -> Pair:
+    """Time two calls that are warm already. Each comes with its number of scenarios."""
+    timings = interleaved({"ours": ours[0], "other": other[0]}, rounds, warm_up=False)
+    return Pair(timings["ours"].per(ours[1]), timings["other"].per(other[1]))
+
+
 def emit(figures: object, path: str | None) -> None:
     """Write JSON to a file, or print it."""
     if path:

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sable.arrays import Array, Floats, Ints, beside, namespace, own_rows, to_host
+from sable.arrays import Array, Floats, Ints, beside, namespace, own_rows, shared_beside, to_host
 from sable.backends.seam import Shortcuts, Solution
 from sable.errors import InputError
 from sable.forking import cached_property
@@ -147,7 +147,7 @@ class Starts:
         """Turn each island so that every slack, also one that took over, has its stored angle."""
         slack, stored = topology.kind == BusKind.SLACK.value, self.case.va
         columns = np.flatnonzero(slack.any(axis=0))
-        found = to_host(start.va[:, beside(start.va, columns)])
+        found = to_host(start.va[:, shared_beside(start.va, columns)])
         if not (slack[:, columns] & (found != stored[:, columns])).any():
             return start
         return self._anchors_of(topology).applied(start._replace(va=to_host(start.va)))

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sable import physics
-from sable.arrays import Bools, Floats, Ints, beside, namespace, own_rows
+from sable.arrays import Bools, Floats, Ints, beside, namespace, own_rows, shared_beside
 from sable.backends.seam import Point, Solution
 from sable.solving.inputs import Inputs
 from sable.solving.model import Model, Setup
@@ -57,8 +57,8 @@ def path_from(model: Model, origin: Voltages, setup: Setup) -> Path:
     q[:, plants] -= generation.q
     changes = {
         "pd": -p,
-        "qd": xp.where(beside(q, conditions.free[..., 1]), -q, 0),
-        "vg": vm[:, beside(vm, model.net.gens.held_bus)] - setup.inputs["vg"],
+        "qd": xp.where(shared_beside(q, conditions.free[..., 1]), -q, 0),
+        "vg": vm[:, shared_beside(vm, model.net.gens.held_bus)] - setup.inputs["vg"],
     }
     blank = blank_solution(model.grid, setup.size, vm)
     return Path(setup, blank._replace(va=va, vm=vm, extra_q=q[:, plants]), changes)

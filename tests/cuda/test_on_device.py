@@ -167,7 +167,7 @@ def test_a_study_on_the_device_is_stored_and_resumed(stand_in, net, tmp_path):
     expected, found = studies.solve(net, samples, **options), []
     options |= {"device": "cuda", "fields": "all", "out": tmp_path, "resume": True}
     whole = traffic_of(lambda: studies.solve(net, samples, **options))
-    for path in tmp_path.rglob("*2*.parquet"):
+    for path in tmp_path.rglob("part-*1.parquet"):
         path.unlink()
     half = traffic_of(lambda: found.append(studies.solve(net, samples, **options)))
     assert 0 < half.kernels["find_flows"] < whole.kernels["find_flows"]

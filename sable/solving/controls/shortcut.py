@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sable import physics
-from sable.arrays import Bools, Ints, namespace, to_host
+from sable.arrays import Array, Bools, Ints, namespace, on_device, to_host
 from sable.backends.seam import PlantLimits, Solution
 from sable.grid.tables import BusKind
 from sable.solving.control import IteratingControl, loops_of
@@ -21,6 +21,7 @@ from sable.solving.controls.base_case import base_case, base_point
 from sable.solving.controls.capability import CAPABILITY, plant_limits
 from sable.solving.controls.ranges import (
     REACTIVE_LIMITS,
+    Ranges,
     ReactiveState,
     ranges_and_sides,
     ranges_of,
@@ -119,12 +120,25 @@ def _switched(
     if regulation is not None:
         solution.status[~is_regulated(*regulation, solution)] = Status.UNSETTLED
     if ranges.island is not None:  # The backend does not know that some plant must hold a voltage.
-        unsupported = without_support(ranges, to_host(side) == 0).any(axis=1)
-        solution.status[unsupported & (solution.status == CONVERGED)] = Status.UNSETTLED
+        solution.status[_lacks_support(model, ranges, side) & (solution.status == CONVERGED)] = (
+            Status.UNSETTLED
+        )
     state = ReactiveState(side, q)
     if model.once(_only_guesses):
         _confirm(model, setup, state, solution)
     return state, solution
+
+
+def _lacks_support(model: Model, ranges: Ranges, side: Array) -> Bools:
+    """(B,) on the host: whether any island is left without a plant that holds a voltage."""
+    if not on_device(side):
+        return np.asarray(without_support(ranges, side == 0).any(axis=1))
+    assert ranges.island is not None
+    lacks = namespace(side).zeros(len(side), bool)
+    for reference in np.unique(ranges.island).tolist():
+        own = model.shared_beside(side, ranges.holds & (ranges.island == reference))
+        lacks |= own.any(axis=1) & ~(own & (side == 0)).any(axis=1)
+    return to_host(lacks)
 
 
 def _with_assumptions(model: Model, setup: Setup, start: Voltages) -> Setup:

@@ -31,6 +31,13 @@ def above_zero(name: str, value: Any) -> float:
     return float(value)
 
 
+def below_one(name: str, value: Any) -> float:
+    share = real_number(name, value, least=0)
+    if share >= 1:
+        raise InputError(f"{name} must be below 1, as in 0.1 for 10 %, not {value!r}")
+    return share
+
+
 @dataclass(frozen=True, kw_only=True)
 class CheckedOptions:
     """A record whose options are checked as it is made.
@@ -59,13 +66,15 @@ class Settings(CheckedOptions):
     epochs: Annotated[
         int | None, count("passes over the samples; by default 10 to 200, for 3,000 steps", least=1)
     ] = None
-    batch_size: Annotated[int, count("samples in one step", least=1)] = 128
+    batch_size: Annotated[int, count("the number of samples in one step", least=1)] = 128
     learning_rate: Annotated[
         float | None,
-        number("the peak rate; by default 0.02, or 0.002 for your own network", above_zero),
+        number(
+            "the highest learning rate; by default 0.02, or 0.002 for your own network", above_zero
+        ),
     ] = None
-    width: Annotated[int, count("of the network's hidden layers", least=1)] = 128
-    seed: Annotated[int, count("of all that is drawn at random")] = 0
+    width: Annotated[int, count("the size of the network's hidden layers", least=1)] = 128
+    seed: Annotated[int, count("the seed of the random numbers")] = 0
 
 
 class PredictOptions(NamedTuple):
@@ -75,11 +84,14 @@ class PredictOptions(NamedTuple):
         bool | None,
         option(
             "move a prediction that breaks limits to the nearest set points that keep them; "
-            "by default as the model says",
+            "this is the default unless DC3 was trained with test_steps=0",
             choices=SWITCH,
         ),
     ] = None
     fields: Annotated[
         Iterable[str] | str | None,
-        option("what out holds, as for solve; by default its fields and vg_pu", metavar="NAMES"),
+        option(
+            "the fields to write, as for solve; by default those of solve, and vg_pu",
+            metavar="NAMES",
+        ),
     ] = None

@@ -1,7 +1,8 @@
 """Write sampled power flows or optima as a graph data set in Parquet.
 
-A spread X multiplies each value by its own random factor within 1 ± X. Sample k depends only on the
-seed and k. Samples without a solution are kept and marked.
+Each sample has random loads and a random dispatch. The same seed gives the same samples, so a
+larger data set begins with the samples of a smaller one. A sample without a solution is kept, and
+its status says why it has none.
 
 Exits with 0 if any sample is solved, 1 if none is, and 2 on bad input.
 
@@ -35,13 +36,17 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add_json(parser)
     group = parser.add_argument_group("samples")
     group.add_argument(
-        "--samples", type=int, default=SAMPLES, metavar="N", help="how many (default: %(default)s)"
+        "--samples",
+        type=int,
+        default=SAMPLES,
+        metavar="N",
+        help="how many to draw (default: %(default)s)",
     )
-    add_flags(group, Recipe, outages={"help": "up to K elements are out in each sample"})
-    group.add_argument("--min-outages", type=int, metavar="K", help="and at least K are out")
+    add_flags(group, Recipe, outages={"help": "take up to K elements out of each sample"})
+    group.add_argument("--min-outages", type=int, metavar="K", help="take at least K elements out")
 
     group = parser.add_argument_group("output and running")
-    out = {"help": "for the data set", "metavar": "FOLDER", "required": True}
+    out = {"help": "the folder to write", "metavar": "FOLDER", "required": True}
     add_flags(group, RunOptions, out=out)
     add_cluster_flags(group)
     max_iter = {"help": "the most Newton steps (default: 20), or an optimum's iterations"}

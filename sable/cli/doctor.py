@@ -1,7 +1,9 @@
-"""Report versions, threads and devices, and check each linear solver on each GPU against the CPU.
+"""Print the versions, threads and GPUs that Sable uses, and check that each GPU works.
 
-Exits with 1 if a device is present and fails its check, as it does when a fallback has to answer.
-Having no device, or no cuDSS, is no failure.
+The check solves a batch with each of the GPU's linear solvers, and compares it with the CPU's
+answers. It also fails if a scenario needs a fallback.
+
+Exits with 1 if a GPU fails the check, and otherwise with 0, even with no GPU or no cuDSS.
 
 examples:
   sable doctor
@@ -54,7 +56,12 @@ class SolverCheck(NamedTuple):
 
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--case", default="demo", help="the grid for the check (default: demo)")
-    parser.add_argument("--batch", type=int, help="scenarios (default: 256; 4 in the simulator)")
+    parser.add_argument(
+        "--batch",
+        type=int,
+        metavar="N",
+        help="the scenarios in the check (default: 256, or 4 in the simulator)",
+    )
     add_json(parser)
 
 
@@ -143,7 +150,7 @@ class _DeviceTrial:
             problem = (
                 "it needs a fallback" if result.converged.all() else describe_batch(result.status)
             )
-            raise InputError(f"{net.name} cannot serve for the check; on the CPU, {problem}")
+            raise InputError(f"{net.name} cannot be used to check a GPU. On the CPU, {problem}")
         self._expected = self._answers(self._cpu)
 
     def on_device(self, device: str) -> dict[str, Any]:

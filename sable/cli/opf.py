@@ -1,7 +1,7 @@
 """Find the cheapest dispatch that meets every limit, with its prices and the limits that bind.
 
-With --redispatch it finds the least MW moved from the schedule instead, which needs no costs. Where
-no dispatch meets the limits, the report says which cannot be met, and by how much.
+With --redispatch, it finds the smallest change of the schedule that meets the limits. That needs no
+costs. If no dispatch meets the limits, the report says which cannot be met, and by how much.
 
 Exits with 0 if every scenario has an optimum, 1 if some have none, and 2 on bad input.
 
@@ -9,7 +9,7 @@ examples:
   sable opf demo
   sable opf case118_ieee --samples 1000 --report prices.html
   sable opf case118_ieee --scenarios year.csv --out run --resume
-  sable opf demo --redispatch --max-loading 0.8
+  sable opf demo --redispatch --max-loading 0.7
 """
 
 import argparse
@@ -24,7 +24,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.usage = "%(prog)s CASE [--samples N | --scenarios FILE] [--redispatch] [options]"
     add_case(parser)
     add_scenario_flags(parser)
-    out = "a folder for Parquet parts, .npz or .csv"
+    out = "write the optima to a folder of Parquet files, an .npz file or a .csv file"
     add_study_flags(parser, OpfOptions, out=out, solver=MethodOptions)
 
 

@@ -1,5 +1,10 @@
 """Apply a model from `sable train` to each scenario of a file.
 
+It prints the mean cost, and how many dispatches meet every limit. Pass --out to keep the
+dispatches, which are in the fields pg_mw and vg_pu.
+
+Exits with 0 if every scenario has a power flow, 1 if some have none, and 2 on bad input.
+
 examples:
   sable predict model.pt --scenarios tomorrow.csv --out dispatch.csv
   sable predict model.pt --scenarios year.parquet --out results --fields pg_mw,vg_pu
@@ -18,9 +23,12 @@ from sable.studies.options import RunOptions
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("model", type=as_path, metavar="MODEL", help="a --checkpoint of train")
+    parser.usage = "%(prog)s MODEL --scenarios FILE [--out PATH] [options]"
+    parser.add_argument(
+        "model", type=as_path, metavar="MODEL", help="a checkpoint of `sable train`"
+    )
     scenarios = {
-        "help": "a CSV, xlsx or Parquet file of loads, and of what else the model was trained with",
+        "help": "a CSV, xlsx or Parquet file of loads, with any conditions that the model knows",
         "required": True,
     }
     add_flags(parser, ScenarioChoice, "scenarios", "decimal", "sheet", scenarios=scenarios)
@@ -29,7 +37,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add_json(parser)
 
     group = parser.add_argument_group("output and running")
-    add_flags(group, RunOptions, out={"help": "a folder, an .npz file or a .csv file"})
+    add_flags(group, RunOptions, out={"help": "write to a folder, an .npz file or a .csv file"})
     add_flags(group, PredictOptions, "fields")
     add_cluster_flags(group)
     group.add_argument("--quiet", action="store_true", help="show no progress bars")

@@ -1,5 +1,10 @@
 """Learn a case's AC optimal power flow, then test the model on new loads against the optimum.
 
+It trains on random loads, or on the rows of --scenarios. Pass --checkpoint to keep the model, and
+use it with `sable predict`.
+
+Exits with 0 after the test, 1 if no test sample could be compared, and 2 on bad input.
+
 examples:
   sable train demo --method dc3
   sable train pglib_opf_case118_ieee --method deeplde --checkpoint model.pt --resume
@@ -25,7 +30,7 @@ from sable.cli.flags import add_flags, check_needs, given
 from sable.cli.study_options import ScenarioChoice
 from sable.datasets.sampling import Recipe
 from sable.errors import ConvergenceError, InputError, SableWarning, require, warn
-from sable.learning_options import Settings, count, number
+from sable.learning_options import Settings, below_one, count, number
 from sable.optimum.first_dispatch import STARTS
 from sable.options import SWITCH, flag_of, option, options_of
 from sable.reports import Report
@@ -72,12 +77,6 @@ def _test_share(name: str, value: float) -> float:
     return value
 
 
-def _held_out(name: str, value: float) -> float:
-    if real_number(name, value, least=0) >= 1:
-        raise InputError(f"{name} must be below 1; it is a fraction, so 0.1 means 10 %")
-    return value
-
-
 def _cost_spread(name: str, value: float) -> float:
     if real_number(name, value, least=0) > 1:
         raise InputError(f"{name} must be at most 1; it is a fraction, so 0.1 means 10 %")
@@ -90,66 +89,97 @@ class TrainOptions(NamedTuple):
     model: Annotated[
         str,
         option(
-            "the network: graph passes messages along the branches, to cope with new outages",
+            "the kind of network; graph is slower, but copes better with outages that it never saw",
             choices=("plain", "graph"),
         ),
     ] = "plain"
     branch_limits: Annotated[
         bool,
         option(
-            "thermal and angle limits; without them the problem is relaxed, as DC3 published it",
+            "keep ratings and angle limits; DC3's paper leaves them out",
             choices=SWITCH,
         ),
     ] = True
-    start: Annotated[str, option("the untrained network's dispatch", choices=STARTS)] = "optimum"
+    start: Annotated[str, option("the dispatch that training starts from", choices=STARTS)] = (
+        "optimum"
+    )
     contingencies: Annotated[
-        Path | None, option("each dispatch must hold in all", parse=Path, metavar="FILE")
+        Path | None,
+        option("a list of outages that every dispatch must withstand", parse=Path, metavar="FILE"),
     ] = None
 
     loads: Annotated[
         str,
-        option("drawn as in a data set, or by the DC3 paper's recipe", choices=("uniform", "dc3")),
+        option(
+            "draw loads by --load-range and --spread, or as DC3's paper does",
+            choices=("uniform", "dc3"),
+        ),
     ] = "uniform"
     load_range: Annotated[tuple[float, float], options_of(Recipe)["load_range"]] = LOAD_RANGE
-    spread: Annotated[float, number("of each uniform load, on top of that factor")] = 0.1
-    outages: Annotated[int, count("up to K random branches or generators are out", metavar="K")] = 0
+    spread: Annotated[float, number("also vary each bus's P and Q by up to this share")] = 0.1
+    outages: Annotated[
+        int, count("take up to K random branches or generators out of each sample", metavar="K")
+    ] = 0
     held_out: Annotated[
-        float, number("the share of those elements that go out only in the test", _held_out)
+        float,
+        number(
+            "keep this share of the outages out of training, for the test",
+            below_one,
+        ),
     ] = HELD_OUT
-    cost_spread: Annotated[float, number("each cost varies by up to X of itself", _cost_spread)] = 0
-    samples: Annotated[int | None, count(f"to train on; by default {SAMPLES} or fewer", 1)] = None
-    test_samples: Annotated[
-        int | None, count(f"to test on; by default {TEST_SAMPLES} or fewer", 1)
+    cost_spread: Annotated[
+        float, number("vary each generator's cost by up to this share", _cost_spread)
+    ] = 0
+    samples: Annotated[
+        int | None, count(f"how many samples to train on; by default {SAMPLES} or fewer", 1)
     ] = None
-    test_share: Annotated[float, number("of --scenarios, held out to test on", _test_share)] = 0.1
+    test_samples: Annotated[
+        int | None, count(f"how many samples to test on; by default {TEST_SAMPLES} or fewer", 1)
+    ] = None
+    test_share: Annotated[
+        float, number("the share of the rows of --scenarios to test on", _test_share)
+    ] = 0.1
 
     ipopt: Annotated[
         bool | None,
         option(
-            "compare with the optimum; by default unless contingencies make it too large",
+            "compare with the exact optimum, whichever solver finds it; this is the default "
+            "unless contingencies make the problem too large",
             choices=SWITCH,
         ),
     ] = None
-    ipopt_max_iter: Annotated[int | None, count("for each test sample's optimum", least=1)] = None
+    ipopt_max_iter: Annotated[
+        int | None, count("give up a test sample's optimum after N iterations", least=1)
+    ] = None
 
-    checkpoint: Annotated[str | None, option("written after every epoch", metavar="FILE")] = None
-    resume: Annotated[bool, option("carry on from --checkpoint, if any", choices=SWITCH)] = False
+    checkpoint: Annotated[
+        str | None, option("save the model to this file after every epoch", metavar="FILE")
+    ] = None
+    resume: Annotated[
+        bool, option("go on from --checkpoint, if that file exists", choices=SWITCH)
+    ] = False
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
+    parser.usage = "%(prog)s CASE --method {dc3,deeplde} [--checkpoint FILE] [options]"
     add_case(parser)
-    parser.add_argument("--method", choices=("dc3", "deeplde"), required=True)
+    parser.add_argument(
+        "--method",
+        choices=("dc3", "deeplde"),
+        required=True,
+        help="dc3 has one penalty and corrects its answers; deeplde learns a price for each limit",
+    )
     add_json(parser)
     parser.add_argument("--quiet", action="store_true", help="show no progress bars")
     group = parser.add_argument_group("problem")
     add_flags(group, TrainOptions, "branch_limits", "start", "contingencies")
 
     group = parser.add_argument_group("samples")
-    own = {"help": "your own, as CSV, xlsx or Parquet"}
+    own = {"help": "train on the loads and conditions of a CSV, xlsx or Parquet file"}
     add_flags(group, ScenarioChoice, "scenarios", "decimal", "sheet", scenarios=own)
     add_flags(group, TrainOptions, "loads", "load_range", "spread", "outages", "held_out")
     add_flags(group, TrainOptions, "cost_spread", "samples", "test_samples", "test_share")
-    add_flags(parser.add_argument_group("reference"), TrainOptions, "ipopt", "ipopt_max_iter")
+    add_flags(parser.add_argument_group("test"), TrainOptions, "ipopt", "ipopt_max_iter")
 
     group = parser.add_argument_group("training")
     add_flags(group, TrainOptions, "model")
@@ -315,7 +345,7 @@ def _report(facts: dict[str, Any]) -> Report:
             rows.append((heading, f"{part['samples']:,} of the test samples"))
             rows += [(f"  {topic}", _quality(part, prefix)) for topic, prefix in answers.items()]
 
-    texts = {"test": "{samples:,} samples; the network has no power flow in {unrepaired_failed:,}"}
+    texts = {"test": "{samples:,} samples, of which {unrepaired_failed:,} have no power flow"}
     times = ["{unrepaired_s_per_sample:.2e} s for the " + own]
     if facts["repair"]:
         times.append("{s_per_sample:.2e} s with the repair")
@@ -346,6 +376,10 @@ def _report(facts: dict[str, Any]) -> Report:
     notes = [meaning_of_feasible(facts)]
     if facts["repair"]:
         notes[0] += " The cost and the violations are those with the repair."
+    notes.append(
+        "The gap is the cost above the optimum. The constant dispatch takes no learning, so the "
+        "network is worth what it gains over that."
+    )
     if facts["corrected"]:
         notes.append("The correction is DC3's own. For the network alone: --option test_steps=0.")
     limits = "relaxed: no branch limits in training" if facts["relaxed"] else "with branch limits"
@@ -386,12 +420,10 @@ def _test_count(problem: Any, options: TrainOptions) -> int:
     return int(np.clip(TEST_BUSES // problem.net.n_bus, LEAST_TEST_SAMPLES, TEST_SAMPLES))
 
 
-def _full_count(problem: Any) -> int:
-    return min(SAMPLES, max(POWER_FLOWS // (1 + len(problem.contingencies)), LEAST_SAMPLES))
-
-
 def _fitting_count(problem: Any) -> int:
-    return int(min(_full_count(problem), LOAD_BYTES // (16 * problem.net.n_bus)))
+    by_time = max(POWER_FLOWS // (1 + len(problem.contingencies)), LEAST_SAMPLES)
+    by_memory = LOAD_BYTES // (16 * problem.net.n_bus)
+    return int(min(SAMPLES, by_time, by_memory))
 
 
 def _drawn(problem: Any, options: TrainOptions, size: int, seed: int, progress: bool) -> Arrays:

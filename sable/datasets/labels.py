@@ -7,7 +7,7 @@ import numpy as np
 from sable.arrays import Bools, Floats
 from sable.backends import open_flows
 from sable.branches import FlowPoint
-from sable.datasets.layout import CONTROLLED, DUALS, FLOWS, SOLVED, VARIABLES, Batch
+from sable.datasets.layout import CONTROLLED, FLOWS, SOLVED, VARIABLES, Batch
 from sable.datasets.ranges import beyond_range, brought_within_range
 from sable.datasets.sampling import Recipe, Stream
 from sable.grid.circuit import circuit_of, flow_tables
@@ -138,7 +138,7 @@ class OptimumLabels:
         flows = open_flows(flow_tables(stiff, circuit_of(stiff)), solver.options.threads).at(point)
         outputs = {name: getattr(best, name) for name in ("cost", *VARIABLES)}
         outputs |= dict(zip(FLOWS, flows[:4], strict=True))
-        outputs |= {f"dual_{name}": best.duals[name] for name in DUALS}
+        outputs |= {f"dual_{name}": values for name, values in best.duals.items()}
         set_points = {"pg": best.pg, "vg": best.vm[:, net.gens.bus]}
         return _batch(rows, status.astype(object), inputs | set_points, outputs)
 

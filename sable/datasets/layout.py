@@ -7,6 +7,7 @@ import numpy as np
 
 from sable.arrays import Bools, Ints
 from sable.grid.network import Network
+from sable.optimum.posing import ITEM_OF_DUAL
 from sable.scenarios.outages import in_service
 from sable.solving.inputs import INPUTS, OUTAGES, counts_of
 from sable.status import Status
@@ -23,17 +24,12 @@ SOLVED = Status.CONVERGED.name
 VARIABLES = {"vm": "bus", "va": "bus", "pg": "generator", "qg": "generator"}
 FLOWS = ("pf", "qf", "pt", "qt")
 CONTROLLED = ("tap", "tap_to", "shift", "gs", "bs")
-DUALS = {
-    **dict.fromkeys(("pd", "qd", "vm"), "bus"),
-    **dict.fromkeys(("pg", "qg"), "generator"),
-    **dict.fromkeys(("from_end", "to_end", "angle"), "branch"),
-}
 
 _OUTPUTS = {
     **VARIABLES,
     **dict.fromkeys(FLOWS, "branch"),
     **{name: str(INPUTS[name].item) for name in CONTROLLED},
-    **{f"dual_{name}": table for name, table in DUALS.items()},
+    **{f"dual_{name}": table for name, table in ITEM_OF_DUAL.items()},
     **dict.fromkeys(("margin", "cost"), SCENARIOS),
 }
 """Each output's table. Its column has its own name."""

@@ -16,6 +16,7 @@ from sable.errors import InputError
 from sable.grid.connectivity import bridges, islands
 from sable.grid.network import Network
 from sable.grid.tables import BranchKind, BusKind, GeneratorKind
+from sable.learning_options import below_one, number
 from sable.options import SWITCH, Option, option
 from sable.scenarios.contingencies import able_to_trip
 from sable.scenarios.following import can_follow, follow_load
@@ -48,20 +49,13 @@ class Stream(IntEnum):
     """Each attempt at each outage takes one more."""
 
 
-def _share(name: str, value: Any) -> float:
-    share = real_number(name, value, least=0)
-    if share >= 1:
-        raise InputError(f"{name} must be below 1, as in 0.1 for 10 %, not {value!r}")
-    return share
-
-
 def _outage_counts(name: str, value: Any) -> tuple[int, int]:
     is_pair = isinstance(value, list | tuple | np.ndarray)
     return ordered_pair(name, value if is_pair else (0, value), whole_number, least=0)
 
 
 def _spread(meaning: str) -> Option:
-    return option(meaning, check=_share, parse=float, metavar="X")
+    return number(meaning, below_one)
 
 
 def _range(meaning: str, least: float) -> Option:
@@ -75,21 +69,24 @@ class Recipe(NamedTuple):
     seed: Annotated[
         int,
         option(
-            "of all that is drawn",
+            "the seed of the random numbers",
             check=partial(whole_number, least=0, most=2**64 - 1),
             parse=int,
             metavar="N",
         ),
     ] = 0
     load_range: Annotated[
-        tuple[float, float], _range("of the factor that all of a sample's loads share", least=0)
+        tuple[float, float],
+        _range("scale all of a sample's loads by one factor from this range", least=0),
     ] = LOAD_RANGE
-    spread: Annotated[float, _spread("of each bus's P and Q, on top of that factor")] = 0.1
+    spread: Annotated[float, _spread("also vary each bus's P and Q by up to this share")] = 0.1
     dispatch_spread: Annotated[
         float | None,
-        _spread(f"of each generator's P, before scaling to the load; by default {DISPATCH_SPREAD}"),
+        _spread(f"vary each generator's P by up to this share; by default {DISPATCH_SPREAD}"),
     ] = None
-    voltage_spread: Annotated[float, _spread("of the voltage set points")] = 0.0
+    voltage_spread: Annotated[float, _spread("vary the voltage set points by up to this share")] = (
+        0.0
+    )
     outages: Annotated[
         tuple[int, int],
         option(
@@ -100,22 +97,26 @@ class Recipe(NamedTuple):
         ),
     ] = (0, 0)
     outage_of: Annotated[
-        str, option("what may go out", choices=("both", "branches", "generators"))
+        str, option("which elements may go out", choices=("both", "branches", "generators"))
     ] = "both"
-    impedance_spread: Annotated[float, _spread("of each branch's r and x")] = 0.0
+    impedance_spread: Annotated[
+        float, _spread("vary each branch's r and x by up to this share")
+    ] = 0.0
     near_nose: Annotated[
         tuple[float, float] | None,
-        _range("scale each sample to a random loading margin in this range", least=1e-4),
+        _range("scale each sample until its margin to collapse is in this range", least=1e-4),
     ] = None
     optimum: Annotated[
         bool, option("store each sample's optimal power flow, not its power flow", choices=SWITCH)
     ] = False
-    cost_spread: Annotated[float, _spread("of each generator's cost, in an optimum")] = 0.0
+    cost_spread: Annotated[
+        float, _spread("for optima, vary each generator's cost by up to this share")
+    ] = 0.0
     within_range: Annotated[
         bool | None,
         option(
-            "keep every generator's P within its range, the slack's too, or mark the sample; "
-            "by default unless near the nose",
+            "keep every generator between Pmin and Pmax, the slack too; this is the default, "
+            "except near the nose",
             choices=SWITCH,
         ),
     ] = None
@@ -246,6 +247,6 @@ def _outage_candidates(net: Network, recipe: Recipe) -> OutageCandidates:
         what = "branches and generators" if recipe.outage_of == "both" else recipe.outage_of
         raise InputError(
             f"outages asks for {recipe.outages[1]}, but {net.name} can lose only {most} {what} "
-            "without a bus being cut off or a generator at a slack bus going"
+            "without cutting a bus off or tripping a generator at a slack bus"
         )
     return candidates

@@ -14,6 +14,7 @@ from torch.utils.data import Dataset, IterableDataset
 from sable.errors import InputError, some_of
 from sable.grid.network import Network
 from sable.layer.graphs import Scenario, Tensors, joined, scenarios_in, stacked
+from sable.learn.points import blank
 from sable.learn.problem import Problem
 from sable.learn.questions import check_grid
 from sable.learn.samples import CONDITIONS, SampleSet, with_conditions
@@ -109,9 +110,9 @@ class Streamed:
                 kept_bytes += batch.nbytes
             if kept_bytes > KEPT_BYTES:
                 raise InputError(
-                    f"a {type(source).__name__} can be read only once, and this one has not ended "
-                    f"after {self.count:,} samples, which is all that is kept. Pass a loader, "
-                    "or any object whose __iter__ gives one epoch's batches"
+                    f"a {type(source).__name__} can be read only once, so its batches are kept in "
+                    f"memory. This one is too long for that, with over {self.count:,} samples. "
+                    "Pass a loader, or any object whose __iter__ gives one epoch's batches"
                 )
             chosen.append(batch.copied(stride))
             chosen_bytes += chosen[-1].nbytes
@@ -258,10 +259,7 @@ def _of_optima(outputs: Tensors) -> Tensors:
     if "cost" not in outputs:
         return {}
     is_optimum = outputs["cost"].isfinite()
-    return {
-        name: torch.where(is_optimum.view(-1, *[1] * (x.ndim - 1)), x, torch.nan)
-        for name, x in outputs.items()
-    }
+    return {name: blank(x, is_optimum) for name, x in outputs.items()}
 
 
 def _checked_labels(labels: Any, samples: SampleSet, is_single: bool) -> Tensors:

@@ -16,7 +16,7 @@ from sable.learn import probing
 from sable.learn.model import ignoring_failures
 from sable.learn.network import AnchoredNetwork, DispatchNetwork, Widths
 from sable.learn.problem import Problem
-from sable.learn.samples import SampleSet
+from sable.learn.samples import SampleSet, marked_out
 from sable.solving.inputs import OUTAGES
 
 # The numbers that describe a bus or a branch, and the rounds in which neighbours exchange them.
@@ -153,10 +153,8 @@ class GraphNetwork(DispatchNetwork):
         load = samples.pd.sum(dim=1, keepdim=True)
         if "gen_outage" not in samples.tensors:
             return load
-        set_points = self.problem._set_points
-        pg = set_points.as_inputs(set_points.from_decisions(self._first_answer(load)))["pg"]
-        rows = samples.tensors["gen_outage"] + 1  # -1, for none, marks the spare column
-        is_out = pg.new_zeros(len(pg), pg.shape[1] + 1).scatter(1, rows, 1.0)[:, 1:]
+        pg = self.problem._set_points.inputs_for(self._first_answer(load))["pg"]
+        is_out = marked_out(samples.tensors["gen_outage"], pg.shape[1])
         return load + (pg * is_out * pg.new_tensor(self.problem.net.gens.on)).sum(1, keepdim=True)
 
     def _first_answer(self, to_supply: Tensor) -> Tensor:
@@ -164,8 +162,8 @@ class GraphNetwork(DispatchNetwork):
 
     def _readings(self, samples: SampleSet, to_supply: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The first answer's power flow by bus, by branch and by constraint; NaN if it fails."""
-        problem, set_points = self.problem, self.problem._set_points
-        chosen = set_points.as_inputs(set_points.from_decisions(self._first_answer(to_supply)))
+        problem = self.problem
+        chosen = problem._set_points.inputs_for(self._first_answer(to_supply))
         with ignoring_failures():
             out = problem.layer(**samples.inputs, **chosen)
 

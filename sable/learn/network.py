@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from sable.layer.models import HOST
 from sable.learn import probing
 from sable.learn.problem import Problem
-from sable.learn.samples import SampleSet
+from sable.learn.samples import SampleSet, marked_out
 from sable.solving.inputs import INPUTS, OUTAGES, counts_of
 
 # A network sees at most this many sums of loads, and the total load.
@@ -84,12 +84,10 @@ class DispatchNetwork(AnchoredNetwork):
     patterns: Tensor | None
     """The sums that stand in for the loads among the inputs. Earlier releases had none."""
 
-    def __init__(
-        self, n_inputs: int, n_outputs: int, width: int, told: Widths | None = None
-    ) -> None:
+    def __init__(self, n_inputs: int, n_outputs: int, width: int, told: Widths) -> None:
         """`n_inputs` are those of the layers. `build_network` or a checkpoint sets the buffers."""
         super().__init__(n_outputs)
-        self.told = told or {}
+        self.told = told
         self.register_buffer("example", None, persistent=False)
         for name in ("columns", "mean", "scale", "patterns"):
             self.register_buffer(name, None)
@@ -156,9 +154,7 @@ def features(pd: Tensor, qd: Tensor, conditions: dict[str, Tensor], told: Widths
     parts = [pd, qd]
     for name, width in told.items():
         values = conditions[name]
-        if name in OUTAGES:  # -1, for none, marks the spare column
-            values = pd.new_zeros(len(pd), width + 1).scatter(1, values + 1, 1.0)[:, 1:]
-        parts.append(values)
+        parts.append(marked_out(values, width).to(pd) if name in OUTAGES else values)
     return parts
 
 

@@ -18,6 +18,7 @@ from sable.layer.graphs import Tensors
 from sable.learn.batches import Labelled
 from sable.learn.points import Dispatch, Outcome
 from sable.learn.problem import Problem
+from sable.learn.samples import marked_out
 
 
 class TrainingStep(NamedTuple):
@@ -209,8 +210,7 @@ def label_error(problem: Problem, decisions: Tensor, batch: Labelled) -> Tensor:
     """(batch,): the set points' summed distances from their labels, per unit; 0 without labels."""
     set_points, pg = problem._set_points, batch.labels["pg"]
     if "gen_outage" in batch.samples.tensors:  # The set point of one that is out has no effect.
-        rows = batch.samples.tensors["gen_outage"] + 1  # -1, for none, marks the spare column
-        pg = torch.nn.functional.pad(pg, (1, 0)).scatter(1, rows, torch.nan)[:, 1:]
+        pg = pg.masked_fill(marked_out(batch.samples.tensors["gen_outage"], pg.shape[1]), torch.nan)
     wanted = set_points.select(pg, batch.labels["vm"])
     distance = set_points.from_decisions(decisions) - wanted.nan_to_num()
     return torch.where(wanted.isfinite(), distance, 0).abs().sum(dim=1)

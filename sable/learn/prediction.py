@@ -138,7 +138,7 @@ class _PredictionStudy(Study[Totals, PredictionSummary]):
 
     @explaining_full_device()
     def compute(self, solver: Solver, task: Chunk) -> tuple[Part, Tables]:
-        model, set_points = self.model, self.model.problem._set_points
+        model = self.model
         given = samples_in(solver.net, task)
         samples = samples_for(model, given.pop("pd"), given.pop("qd"), given)
         decisions, of_batches = [], []
@@ -154,7 +154,7 @@ class _PredictionStudy(Study[Totals, PredictionSummary]):
         part = {name: np.asarray(value) for name, value in totals.items()}
         if self.fields is None:
             return part, {}
-        chosen = set_points.as_inputs(set_points.from_decisions(torch.cat(decisions)))
+        chosen = model.problem._set_points.inputs_for(torch.cat(decisions))
         inputs = samples.on_host() | {name: x.numpy(force=True) for name, x in chosen.items()}
         return part, _tables(solver, task, inputs, scores, self.fields)
 
@@ -169,8 +169,8 @@ class _PredictionStudy(Study[Totals, PredictionSummary]):
         if total["unfamiliar"]:
             warn(
                 f"{int(total['unfamiliar']):,} of {int(total['samples']):,} scenarios have loads "
-                "far from those of training, or an outage or other value that it never varied, "
-                "which the network cannot see. "
+                "far from those of training, or change something that training never varied. "
+                "The network cannot see such a change. "
                 f"Is the file meant for this model of {problem.net.name}?",
                 SableWarning,
             )

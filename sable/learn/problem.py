@@ -146,9 +146,9 @@ class Problem(torch.nn.Module):
 
     def complete(self, controls: Tensor, pd: Any, qd: Any, **conditions: Any) -> Dispatch:
         """Solve the power flow for (batch, n_controls) controls and (batch, n_bus) loads."""
-        set_points = self._set_points.from_decisions(controls)
+        chosen = self._set_points.inputs_for(controls)
         samples = self._checked_samples(pd, qd, conditions)
-        out = self.layer(**samples.inputs, **self._set_points.as_inputs(set_points))
+        out = self.layer(**samples.inputs, **chosen)
         point = Dispatch(out.pg, out.qg, out.vm, out.va, out.converged)
         return remembering(point, samples.conditions, out if self._has_rated_ties else None)
 
@@ -164,7 +164,7 @@ class Problem(torch.nn.Module):
         It is negative where `complete` has no solution, and its gradient leads back to one.
         """
         inputs = self._checked_samples(pd, qd, conditions).inputs
-        chosen = self._set_points.as_inputs(self._set_points.from_decisions(controls))
+        chosen = self._set_points.inputs_for(controls)
         value: Tensor = self.layer.margin(**inputs, **chosen).value
         return value
 
@@ -279,7 +279,8 @@ class Problem(torch.nn.Module):
                 raise InputError(
                     f"{name} is {given[sample, gen]:g} for generator row {gen} in sample {sample}, "
                     f"but the problem's range is {gens.pg_min[gen]:g} to {gens.pg_max[gen]:g} per "
-                    "unit. A sample can only narrow a finite range, so give the grid its widest"
+                    "unit. A sample can only narrow a finite range, so give the grid limits that "
+                    "cover every sample"
                 )
 
     def _checked_samples(
@@ -299,8 +300,8 @@ class Problem(torch.nn.Module):
         needs_more = self.contingencies or self._has_rated_ties or self._set_points.sets_q
         return not needs_more and samples.inputs.keys() == {"pd", "qd"}
 
-    def _dispatch_at(self, set_points: Tensor, pd: Tensor, qd: Tensor, **grid: Tensor) -> Dispatch:
-        out = self.layer(pd=pd, qd=qd, **grid, **self._set_points.as_inputs(set_points))
+    def _dispatch_at(self, set_points: Tensor, pd: Tensor, qd: Tensor) -> Dispatch:
+        out = self.layer(pd=pd, qd=qd, **self._set_points.as_inputs(set_points))
         return Dispatch(out.pg, out.qg, out.vm, out.va, out.converged)
 
     def _point_at(self, set_points: Tensor, samples: SampleSet) -> Any:
@@ -348,7 +349,7 @@ class Problem(torch.nn.Module):
         for name in _given(given):
             if isinstance(point, Outcome) or not (name in CRITERIA or isinstance(point, Dispatch)):
                 raise InputError(
-                    f"an {type(point).__name__} has its own conditions, so drop {name}"
+                    f"an {type(point).__name__} already has its conditions, so do not pass {name}"
                 )
         own = self._conditions_of(point, given)
         if isinstance(point, ConditionedDispatch) and point.output is not None and not given:

@@ -126,6 +126,12 @@ def in_order(outages: Tensor, width: int) -> Tensor:
     return torch.nn.functional.pad(ordered, (0, width - outages.shape[1]), value=-1)
 
 
+def marked_out(outages: Tensor, count: int) -> Tensor:
+    """(batch, count): whether each element is among a sample's `outages`."""
+    marks = outages.new_zeros(len(outages), count + 1, dtype=torch.bool)
+    return marks.scatter(1, outages + 1, True)[:, 1:]  # -1, for none, marks the spare column
+
+
 def _cost_scale(net: Network, given: Any) -> Tensor:
     """A tensor is checked on its own device."""
     row = Input("generator")

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from tqdm import tqdm
 
-from sable.arguments import real_number, whole_number
+from sable.arguments import whole_number
 from sable.arrays import Floats, Ints
 from sable.errors import InputError
 from sable.grid.connectivity import bridges
@@ -20,6 +20,7 @@ from sable.grid.tables import BusKind, GeneratorKind
 from sable.learn.model import Model, check_told
 from sable.learn.problem import Problem
 from sable.learn.questions import check_grid
+from sable.learning_options import below_one
 from sable.scenarios.contingencies import able_to_trip, whole_branch
 from sable.scenarios.outages import OutageCandidates
 from sable.solving.inputs import Inputs
@@ -140,8 +141,7 @@ def sample_outages(
     count = whole_number("count", count, least=0)
     most = whole_number("most", most, least=1)
     random = np.random.default_rng([_checked_seed(seed), 1])
-    if real_number("held_out", held_out, least=0) >= 1:
-        raise InputError(f"held_out must be below 1, as in 0.1 for 10 %, not {held_out!r}")
+    held_out = below_one("held_out", held_out)
     candidates = _outage_candidates(problem, held_out, np.random.default_rng([seed, 3]))
     if most > candidates.count:
         raise InputError(

@@ -111,6 +111,9 @@ class SetPoints(_Term):
         inputs = {"pg": pg, "vg": set_points[:, self.voltage_column]}
         return inputs | {"qg": self.q_level + self.q_slope * pg} if self.sets_q else inputs
 
+    def inputs_for(self, decisions: Tensor) -> dict[str, Tensor]:
+        return self.as_inputs(self.from_decisions(decisions))
+
 
 class CostFunction(_Term):
     """A grid's `Costs` as tensors, which it sums over the generators."""

@@ -7,12 +7,12 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from sable.arrays import Bools, Floats, Ints, take_rows
+from sable.arrays import Bools, Floats, Ints
 from sable.backends import share
 from sable.backends.nonlinear import FAR, Answers, PrimalDual, Strategy
-from sable.optimum.cases import Cases, cases_of
+from sable.optimum.cases import Cases, cases_of, take_inputs
 from sable.optimum.checking import check
-from sable.optimum.optima import Optima, blank_optima, shown_voltages
+from sable.optimum.optima import Optima, blank_optima, fields_at
 from sable.optimum.posing import Candidate, Posed
 from sable.optimum.starts import StartName, restored, start_of
 from sable.solving.inputs import Inputs
@@ -68,7 +68,7 @@ class Call(NamedTuple):
     """For all of a scenario's attempts together."""
 
     def cases(self, rows: Ints) -> Cases:
-        own = {name: take_rows(values, rows) for name, values in self.inputs.items()}
+        own = take_inputs(self.inputs, rows)
         return cases_of(self.posed.model, self.posed.freedom, own, len(rows), self.solve_islanded)
 
     def runs(self, rows: Ints) -> list[Ints]:
@@ -217,9 +217,7 @@ def _put_optima(solved: Optimised, checked: _Checked) -> None:
     # A cost that falls without end comes to rest only at the limit that stands for none.
     is_bounded = abs(np.c_[point.pg, point.qg]).max(axis=1, initial=0) < FAR / 2
     chosen = checked.has_ended & checked.is_feasible & is_bounded
-    fields = point._asdict() | {"loading": loading}
-    fields["cost"] = posed.goal.values(cases, point.pg, point.qg).sum(axis=1)
-    fields |= shown_voltages(posed.model.net, cases.energised, point)
+    fields = fields_at(posed.model.net, posed.goal, cases, point, loading)
 
     pairs = [(getattr(optima, name), values) for name, values in fields.items()]
     duals = posed.duals(cases, answers, point.vm)

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sable import physics
-from sable.arrays import Bools, Floats, Ints
+from sable.arrays import Bools, Floats, Ints, take_rows
 from sable.grid.capability import Curves, curves_of
 from sable.grid.dc_lines import Ends, Terminals, ends_of, terminals_of
 from sable.grid.tables import BusKind, GeneratorKind
@@ -47,6 +47,11 @@ class Cases(NamedTuple):
     def cost_scale(self) -> Floats:
         """(1|B, n_gen), and 0 for a generator that does not run."""
         return np.asarray(self.inputs.get(COST_SCALE, 1.0) * self.running)
+
+
+def take_inputs(inputs: Inputs, rows: Ints) -> Inputs:
+    """The chosen scenarios of each input. One that all scenarios share stays as it is."""
+    return {name: take_rows(values, rows) for name, values in inputs.items()}
 
 
 @np.errstate(invalid="ignore", over="ignore")

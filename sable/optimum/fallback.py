@@ -5,8 +5,8 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from sable.arrays import take_rows
 from sable.optimum.attempts import Call, solve
+from sable.optimum.cases import take_inputs
 from sable.optimum.ipopt import MAX_ITER, IpoptSolver
 from sable.optimum.optima import Optima, put_optima
 from sable.optimum.posing import Posed
@@ -28,7 +28,7 @@ def solve_with_fallback(call: Call, progress: bool = False) -> Optima:
     if posed not in _SOLVERS:
         _SOLVERS[posed] = IpoptSolver(posed.model.net, goal=posed.goal, tol=call.tol)
     second = _SOLVERS[posed].solve(
-        {name: take_rows(values, rows) for name, values in call.inputs.items()},
+        take_inputs(call.inputs, rows),
         solve_islanded=call.solve_islanded,
         max_iter=call.max_iter or MAX_ITER,
         workers=1 if call.threads == 1 else None,

@@ -164,12 +164,12 @@ def check_regulation(remote: Ints, contingencies: bool) -> None:
     plants = f"the generators in rows {some_of((remote + 1).tolist())} regulate a remote bus"
     if contingencies:
         raise CaseError(
-            f"{plants}, and an optimal power flow with contingencies can only hold their own. "
+            f"{plants}, but with contingencies they can only hold their own bus's voltage. "
             "To accept that, pass net.edited(gens={'regulated_bus': [-1] * net.n_gen})"
         )
     warn(
-        f"{plants}. The optimal power flow chooses the voltage at their own; "
-        "the set point for the remote bus is its voltage in the answer",
+        f"{plants}, but the voltage is chosen at their own bus. To apply an answer, "
+        "use the remote bus's voltage in it as the set point",
         CaseWarning,
     )
 
@@ -221,8 +221,8 @@ def _check_bounds(net: Network, decisions: Decisions) -> None:
     names += [f"Vm of bus {label}" for label in net.buses.id[decisions.regulated]]
     first = usable.argmin()
     raise CaseError(
-        f"{names[first]} is a control, so it needs finite limits in order, "
-        f"not {lower[first]:g} to {upper[first]:g} per unit"
+        f"{names[first]} is a control, which the network chooses between its limits. "
+        f"They must be finite and in order, but are {lower[first]:g} to {upper[first]:g} per unit"
     )
 
 

@@ -83,8 +83,8 @@ def freedom_of(net: Network) -> Freedom:
 def refuse_unposed(net: Network, unposed: tuple[str, ...]) -> None:
     if unposed:
         raise CaseError(
-            f"Sable's optimal power flow cannot pose this of {net.name}: {'; '.join(unposed)}. "
-            "To solve without it, take it out of the source"
+            f"{net.name} has parts that the optimal power flow does not model: "
+            f"{'; '.join(unposed)}. To solve without them, take them out of the source"
         )
 
 

@@ -18,18 +18,17 @@ import numpy as np
 from tqdm import tqdm
 
 from sable.arguments import whole_number
-from sable.arrays import Bools, Ints, take_rows
+from sable.arrays import Bools, Ints
 from sable.backends import default_threads
 from sable.errors import SableError
 from sable.forking import free_after_fork
 from sable.grid.network import Network
 from sable.grid.ties import for_stiff_ties, with_stiff_ties
-from sable.optimum.cases import Cases, cases_of
+from sable.optimum.cases import Cases, cases_of, take_inputs
 from sable.optimum.checking import check
-from sable.optimum.formulation import without_branch_limits
 from sable.optimum.freedom import freedom_of
 from sable.optimum.goals import LeastCost, Objective
-from sable.optimum.optima import Optima, blank_optima, shown_voltages
+from sable.optimum.optima import Optima, blank_optima, fields_at
 from sable.optimum.program import Program
 from sable.scenarios.applying import applied, changes_of
 from sable.scenarios.columns import COST_SCALE
@@ -60,16 +59,10 @@ Vectors = dict[str, Any]
 class IpoptSolver:
     """Solves any sample of one grid. A program is built once for each number of states."""
 
-    def __init__(
-        self,
-        net: Network,
-        branch_limits: bool = True,
-        goal: Objective | None = None,
-        tol: float = 1e-6,
-    ) -> None:
+    def __init__(self, net: Network, goal: Objective | None = None, tol: float = 1e-6) -> None:
         """The goal is by default the least cost."""
         self._with_ties = net
-        self._net = net = with_stiff_ties(net if branch_limits else without_branch_limits(net))
+        self._net = net = with_stiff_ties(net)
         self._model, self._freedom = analyse(net, solver_options(net, UNLIMITED)), freedom_of(net)
         self._goal, self._tol = goal or LeastCost(net, self._freedom), tol
         self._programs: dict[tuple[int, bool], Program] = {}
@@ -96,7 +89,7 @@ class IpoptSolver:
         program = self._programs[shape]
 
         def inputs_of(row: int) -> Inputs:
-            repeated = _rows_of(samples, np.full(n_states, row))
+            repeated = take_inputs(samples, np.full(n_states, row))
             return applied(changes, repeated, np.arange(n_states))
 
         def states_of(row: int) -> Cases:
@@ -123,7 +116,7 @@ class IpoptSolver:
         refusals = np.zeros(batch_size(samples), np.int64)
         for first in range(0, len(refusals), CHECKED_AT_ONCE):
             rows = np.arange(first, min(first + CHECKED_AT_ONCE, len(refusals)))
-            part = _rows_of(samples, rows)
+            part = take_inputs(samples, rows)
             cases = cases_of(self._model, self._freedom, part, len(rows), solve_islanded)
             refusals[rows] = cases.refusal
         return refusals
@@ -147,9 +140,7 @@ class IpoptSolver:
         worst = np.max([abs(each).max(initial=0) for each in violations.values()])
         best.iterations[row] = answer["iter_count"]
         if answer["success"] and worst <= self._tol:
-            fields = point._asdict() | shown_voltages(self._net, states.energised, point)
-            cost = self._goal.values(states, point.pg, point.qg).sum(axis=1)
-            for name, values in (fields | {"cost": cost, "loading": loading}).items():
+            for name, values in fields_at(self._net, self._goal, states, point, loading).items():
                 getattr(best, name)[row] = values[0]
             for name, values in program.duals(answer, states).items():
                 best.duals[name][row] = values
@@ -161,10 +152,6 @@ class IpoptSolver:
         else:
             ran_out = ending == "Maximum_Iterations_Exceeded"
             best.status[row] = Status.MAX_ITERATIONS if ran_out else Status.DIVERGED
-
-
-def _rows_of(samples: Inputs, rows: Ints) -> Inputs:
-    return {name: take_rows(values, rows) for name, values in samples.items()}
 
 
 def _answers(

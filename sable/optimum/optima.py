@@ -8,6 +8,8 @@ from sable.arrays import Bools, Floats, Ints
 from sable.grid.names import Names
 from sable.grid.network import Network
 from sable.grid.tables import BusKind
+from sable.optimum.cases import Cases
+from sable.optimum.goals import Objective
 from sable.optimum.posing import ITEM_OF_DUAL, Candidate
 from sable.solving.inputs import counts_of
 from sable.status import RUNNING, Status
@@ -75,17 +77,18 @@ _WORDS = {
 }
 
 
-def shown_voltages(net: Network, energised: Bools, point: Candidate) -> dict[str, Floats]:
-    """`vm` and `va` as in a `Result`: NaN at a bus that an outage has cut off."""
-    if energised.all():
-        return {}
-    is_isolated = net.buses.kind == BusKind.ISOLATED
-    return {
-        name: np.where(
-            energised, getattr(point, name), np.where(is_isolated, getattr(net.buses, name), np.nan)
-        )
-        for name in ("vm", "va")
-    }
+def fields_at(
+    net: Network, goal: Objective, cases: Cases, point: Candidate, loading: Floats
+) -> dict[str, Floats]:
+    """A solution's fields. As in a `Result`, a bus that an outage has cut off is NaN."""
+    cost = goal.values(cases, point.pg, point.qg).sum(axis=1)
+    found = point._asdict() | {"cost": cost, "loading": loading}
+    if not cases.energised.all():
+        is_isolated = net.buses.kind == BusKind.ISOLATED
+        for name in ("vm", "va"):
+            without_supply = np.where(is_isolated, getattr(net.buses, name), np.nan)
+            found[name] = np.where(cases.energised, found[name], without_supply)
+    return found
 
 
 def put_optima(whole: Optima, rows: Ints, part: Optima, chosen: Bools | slice = np.s_[:]) -> None:

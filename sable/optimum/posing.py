@@ -190,11 +190,8 @@ class Posed:
 
     def duals(self, cases: Cases, answers: Answers, vm: Floats) -> dict[str, Floats]:
         """As `Optima.duals`."""
-        n_bus, counts, pairs = (
-            self.model.net.n_bus,
-            self.model.tables.counts,
-            self.pair_of_gen[self.gens],
-        )
+        n_bus, counts = self.model.net.n_bus, self.model.tables.counts
+        pairs = self.pair_of_gen[self.gens]
         x, multiplier = answers.point.x, answers.point.slack[:, :, 1].T.copy()
         duals = {name: np.zeros((len(x), counts[item])) for name, item in ITEM_OF_DUAL.items()}
         prices = x[:, self.structure.n_chosen :][:, :n_bus]

@@ -7,6 +7,7 @@ import numpy as np
 from sable.arrays import Bools, Floats, Ints, own_rows, take_rows
 from sable.grid.network import Network
 from sable.optimum.attempts import Call
+from sable.optimum.cases import take_inputs
 from sable.optimum.fallback import solve_with_fallback
 from sable.optimum.freedom import Freedom
 from sable.optimum.optima import Optima, blank_optima, put_optima
@@ -85,7 +86,7 @@ def solve_with_converters(call: Call, solver: Solver) -> tuple[Call, Optima]:
     share, has_settled = np.ones(call.size), np.zeros(call.size, bool)
     anchor: Inputs = {}
     for number in range(_MOST_ROUNDS):
-        own = {name: take_rows(values, rows) for name, values in (call.inputs | anchor).items()}
+        own = take_inputs(call.inputs | anchor, rows)
         found = solve_with_fallback(call._replace(inputs=own, size=len(rows)))
         found.iterations[:] += optima.iterations[rows]
         put_optima(optima, rows, found)

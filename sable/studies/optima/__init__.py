@@ -50,12 +50,12 @@ _CHUNKS_IN_A_USUAL_ONE, _SMALLEST_CHUNK = 8, 32
 
 class OpfOptions(NamedTuple):
     redispatch: Annotated[
-        bool, option("move the least MW from the schedule, whatever the costs", choices=SWITCH)
+        bool, option("find the smallest change of the schedule, not the least cost", choices=SWITCH)
     ] = False
     fields: Annotated[
         Iterable[str] | str | None,
         option(
-            f"what out holds: all, none, or some of {', '.join(OPTIMUM_FIELDS)}",
+            f"the fields to write: all, none, or some of {', '.join(OPTIMUM_FIELDS)}",
             check=lambda _, names: names if isinstance(names, str) else list(names),
             metavar="LIST",
             changes_results=False,  # The manifest lists the fields that this choice leads to.
@@ -66,7 +66,7 @@ class OpfOptions(NamedTuple):
     max_loading: Annotated[
         float,
         option(
-            "keep each branch to this multiple of its rating, or of its own limit",
+            "multiply every branch's limit by this, as in 0.9 for 90 %",
             check=real_from(1e-3),
             parse=float,
             metavar="X",
@@ -80,10 +80,10 @@ class MethodOptions(NamedTuple):
     """Those of `OptimalPowerFlow`."""
 
     tol: Annotated[
-        float, option("the most by which a balance or a limit is missed, per unit", parse=float)
+        float, option("how far an answer may miss a balance or a limit, per unit", parse=float)
     ] = 1e-6
     threads: ThreadsOption = None
-    device: Annotated[str, option("only cpu", changes_results=False)] = "cpu"
+    device: Annotated[str, option("only cpu is supported", changes_results=False)] = "cpu"
 
 
 @takes_options(OpfOptions, MethodOptions, RunOptions)

@@ -9,7 +9,7 @@ examples:
   sable opf demo
   sable opf case118_ieee --samples 1000 --report prices.html
   sable opf case118_ieee --scenarios year.csv --out run --resume
-  sable opf demo --redispatch --max-loading 0.7
+  sable opf demo --redispatch --max-loading 0.6
 """
 
 import argparse

@@ -55,7 +55,7 @@ def test_predict_writes_the_models_answers_for_a_file_with_outages_and_costs(cli
     cli(f"{TRAIN} --scenarios train.csv --checkpoint model.pt")
     code, printed, err = cli(f"predict model.pt --scenarios new.csv --out {out} --json")
     assert (code, json.loads(printed)["failed"]) == (1, 1)  # branch 17 cuts a bus off
-    assert "1 of 4 scenarios have loads far from those of training, or an outage" in err
+    assert "1 of 4 scenarios have loads far from those of training, or change" in err
 
     if out.endswith(".csv"):
         table = pandas.read_csv(out, index_col="label")

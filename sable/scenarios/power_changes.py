@@ -53,7 +53,7 @@ class _Powers:
 
     def apply(self, change: PowerChange, rows: Ints) -> None:
         if change.of == "generation":
-            cells = np.ix_(rows, change.generators)
+            cells = np.ix_(rows, np.array(change.generators, np.int64))
             running = self._running[cells]
             rise = _rise(change, (self.arrays["pg"][cells] * running).sum(axis=1))
             rise = rise * running.any(axis=1)

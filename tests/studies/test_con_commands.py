@@ -177,3 +177,23 @@ def test_training_refuses_what_it_cannot_pose(tmp_path):
     path = listed(tmp_path, "CONTINGENCY X\nSET BUS 4 LOAD TO 40 MW\nEND")
     with pytest.raises(sable.InputError, match="'X' closes a branch or changes generation"):
         learn.contingencies_of(sable.load(grid()), path)
+
+
+def test_a_list_acts_alike_on_both_grids_of_a_comparison(tmp_path):
+    text = """CONTINGENCY A
+    MOVE 100 PERCENT LOAD FROM BUS 5 TO BUS 4
+    REDUCE BUS 3 GENERATION BY 50 MW
+    CLOSE BRANCH FROM BUS 1 TO BUS 4
+    END
+    SINGLE BRANCH IN AREA 2
+    END"""
+    before, path = sable.load(grid()), listed(tmp_path, text)
+    after = before.added(loads={"bus": [5], "pd": [0.5]})
+    options = {"contingencies": path, "max_loading": 0.3, "threads": 1}
+    report = studies.n1(after, against=before, **options)
+    assert len(report.outages) == 3
+    impact = report.impact[(report.impact["outage"] == 0) & (report.impact["branch"] == 7)]
+    for net, name in ((before, "before"), (after, "after")):
+        alone = studies.n1(net, **options).overloads
+        (closed,) = alone[(alone["outage"] == 0) & (alone["branch"] == 7)]
+        assert impact[name] == pytest.approx([closed["loading"]])

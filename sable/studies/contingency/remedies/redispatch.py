@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import linprog
 
-from sable.arrays import Bools, Floats, Ints, to_host
+from sable.arrays import Array, Bools, Floats, Ints, to_host
 from sable.grid.criteria import USUAL_BAND, has_voltage_limits
 from sable.grid.inverters import is_inverter
 from sable.grid.tables import GeneratorKind
@@ -58,7 +58,8 @@ def least_redispatches(trouble: Trouble, start: Trial | None = None) -> list[Act
 
     If none clears, it is the most useful failure. A trouble without a solution needs a `start`.
     """
-    found, failed = [], []
+    found: list[Action] = []
+    failed = []
     is_overload = trouble.is_solved and trouble.violated.max() < trouble.net.n_branch
     for holders in _set_points_to_move(trouble):
         program = _LinearProgram(trouble, holders)
@@ -98,12 +99,13 @@ def _set_points_to_move(trouble: Trouble) -> Iterator[Ints]:
         yield holders[np.isin(held, buses[:_MOST_SET_POINTS])]
 
 
-def _most_helpful(trouble: Trouble, holders: Ints, buses: Ints, slope: Floats) -> Ints:
+def _most_helpful(trouble: Trouble, holders: Ints, buses: Ints, slope: Array) -> Ints:
     """A slope does not tell how soon the units reach a reactive limit. So each of these buses is
     tried with its set point at the end of its range."""
     net = trouble.net
     held, vg = net.gens.held_bus, trouble.given("vg", net.vg)
-    ends = np.where(slope > 0, *_voltage_range(trouble, buses))
+    low, high = _voltage_range(trouble, buses)
+    ends = np.where(slope > 0, low, high)
     is_moved = (held == buses[:, None]) & np.isin(np.arange(net.n_gen), holders)
     result = trouble.trial.changed(vg=np.where(is_moved, ends[:, None], vg)).solved()
     excess = trouble.excess(trouble.values_of(result))[:, trouble.violated]

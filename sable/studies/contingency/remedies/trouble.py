@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import dijkstra
 
-from sable.arrays import Bools, Floats, Ints, beside, device_of, to_host
+from sable.arrays import Array, Bools, Floats, Ints, beside, device_of, to_host
 from sable.forking import cached_property
 from sable.grid.criteria import MARGIN, Band, Criteria
 from sable.grid.network import Network
@@ -128,7 +128,7 @@ class Trouble:
         slopes = self.slopes(self.result, seeds[None], [name])
         return np.asarray(slopes.get(name, np.zeros((1, count)))[0])
 
-    def given(self, name: str, case: Floats) -> Floats:
+    def given(self, name: str, case: Array) -> Floats:
         """(n,): one of the inputs, or else this value of the case."""
         return to_host(self.trial.inputs[name])[0] if name in self.trial.inputs else case
 
@@ -196,5 +196,5 @@ def home_columns(net: Network) -> Ints:
     return np.append(np.arange(net.n_branch), net.n_branch + buses)
 
 
-def nearest_first(distance: Floats, candidates: Ints) -> Ints:
+def nearest_first(distance: Array, candidates: Ints) -> Ints:
     return candidates[np.argsort(distance[candidates], kind="stable")]

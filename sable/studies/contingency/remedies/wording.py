@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from sable.arguments import whole_number
+from sable.arrays import Array, Bools
 from sable.errors import InputError
 from sable.forking import cached_property
 from sable.reports import Column, Report, Room, Table
@@ -123,7 +124,7 @@ def remedy_sentence(report: N1Findings, quantity: str, found: Records) -> str:
     """To follow a finding, with a blank before it. It is empty if no remedy was sought for that."""
     if not isinstance(report, WithRemedies) or report.sought is None:
         return ""
-    outage, scenario, lead = found["outage"], found["scenario"], "To clear it"
+    outage, scenario, lead = int(found["outage"]), int(found["scenario"]), "To clear it"
     new = report.violations.get(quantity, report.changes).new
     own = [each for each in report.sought.found if each[:2] == (outage, scenario)]
     is_new = quantity == "unsolved" or found["element"] in new["element"][new["outage"] == outage]
@@ -240,8 +241,8 @@ class RemedyTables:
         columns = [
             *self._cause(np.arange(len(records)), Room.PAGE),
             Column("kind", records["kind"], name="kind", room=Room.WORKBOOK),
-            Column("branch row", np.where(rows < 0, None, rows + 1), None, "branch", Room.WORKBOOK),
-            Column("bus id", np.where(ids < 0, None, ids), None, "bus", Room.WORKBOOK),
+            Column("branch row", _only(rows >= 0, rows + 1), None, "branch", Room.WORKBOOK),
+            Column("bus id", _only(ids >= 0, ids), None, "bus", Room.WORKBOOK),
             self._grid.power("moved", records["moved"], name="moved_mw")._replace(
                 room=Room.WORKBOOK
             ),
@@ -290,10 +291,10 @@ class RemedyTables:
                 shown("redispatched", "value"),
                 shown("limit", "limit"),
             ),
-            Column("", np.where(is_bus, None, rows + 1), name="branch"),
-            Column("", np.where(is_bus, None, left["value"]), name="loading"),
-            Column("", np.where(is_bus, left["bus"], None), name="bus"),
-            Column("", np.where(is_bus, left["value"], None), name="vm_pu"),
+            Column("", _only(~is_bus, rows + 1), name="branch"),
+            Column("", _only(~is_bus, left["value"]), name="loading"),
+            Column("", _only(is_bus, left["bus"]), name="bus"),
+            Column("", _only(is_bus, left["value"]), name="vm_pu"),
             *(Column("", left[name], name=name) for name in ("limit", "before")),
         ]
         note = "What no single action clears, with no remedy and after the most useful redispatch."
@@ -304,6 +305,13 @@ class RemedyTables:
 def _by_trouble(sought: Remedies) -> dict[tuple[int, int], list[Remedy]]:
     groups = itertools.groupby(sought.found, lambda each: (each.outage, each.scenario))
     return {pair: list(own) for pair, own in groups}
+
+
+def _only(chosen: Bools, values: Array) -> list[Any]:
+    """With empty cells elsewhere."""
+    return [
+        each if is_chosen else None for is_chosen, each in zip(chosen, values.tolist(), strict=True)
+    ]
 
 
 def _foremost(own: list[Remedy]) -> list[int]:

@@ -67,3 +67,14 @@ def test_a_margins_gradient_in_the_curve(net):
     difference = (margin(q + step) - margin(q - step)).item() / 2e-4
     assert q.grad[0].item() == pytest.approx(difference, 1e-3)
     assert difference > 1
+
+
+def test_it_compiles_in_one_graph(net):
+    layer, given = PowerFlow(net, controls=True), inputs_of(net, 2)
+
+    def loss(q):
+        out = layer(pg=given["pg"].detach(), volt_var_q=q)
+        return out.curtailed.sum() + out.vm.sum()
+
+    q, compiled = given["volt_var_q"], torch.compile(loss, backend="aot_eager", fullgraph=True)
+    torch.testing.assert_close(*(torch.autograd.grad(f(q), q) for f in (compiled, loss)))

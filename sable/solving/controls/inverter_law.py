@@ -19,7 +19,7 @@ from sable.grid.capability import keeps_to_curve
 from sable.grid.devices import InverterCurveKind, InverterPoints
 from sable.grid.network import Network
 from sable.grid.plants import Plants
-from sable.libraries import Dual, library
+from sable.libraries import Dual, is_tensor, library
 
 CURVES = {"volt_var": "volt_var_q", "volt_watt": "volt_watt_share"}
 """The grid's tables of curves, and the input that holds each one's heights."""
@@ -173,9 +173,10 @@ def interpolated(x: Array, y: Array, at: Any) -> Any:
     )
     slopes = xp.concatenate([level, slopes, level], 1)
     # Each value's piece of its curve is found by counting, and then looked up in the flat tables.
-    pieces = xp.ones_like(slopes[:, 0], dtype=xp.int64)
-    index = (pieces.reshape(-1).cumsum(0) - 1).reshape(pieces.shape) * slopes.shape[1]
-    passed = xp.zeros_like(place >= x[:, 0], dtype=xp.int16)
+    batch, pieces, count = slopes.shape
+    index = xp.arange(batch * count, **({"device": x.device} if is_tensor(x) else {}))
+    index = index.reshape(batch, count) * pieces
+    passed = xp.zeros_like(place >= x[:, 0], dtype=xp.int16 if is_tensor(x) else np.int16)
     for k in range(x.shape[1]):
         passed = passed + (place >= x[:, k])
     index = index + passed

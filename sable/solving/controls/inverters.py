@@ -163,7 +163,8 @@ def _held(view: View, state: InverterState) -> Tangents:
 def _power(part: int, view: View, state: InverterState, schedule: Array) -> Array:
     if state.held is not None:  # A power flow gets it sooner by way of `_at_plants`.
         return schedule
-    tables, own = view.tables.controls[INVERTERS], _held(view, state)[1:][part].value
+    tables = view.tables.controls[INVERTERS]
+    own = _outputs(tables.law, _given(view, state), _voltages(tables, state, view.vm))[part]
     acts = tables.rows.add(state.acts * 1.0) > 0
     return library(own).where(acts, tables.of_gens.take(own), schedule)
 

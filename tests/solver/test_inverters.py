@@ -62,7 +62,7 @@ def test_steep_curves_settle(feeder, width, priority):
     given = sunny(net, 200)
     result = solver_of(net).solve(**given)
     assert_obeys(net, result, given)
-    assert (result.fallback == FROM_ANOTHER_START).mean() < 0.05
+    assert (result.fallback < FROM_ANOTHER_START).all()
     vm = result.vm[:, net.gens.bus[GENS]]
     on_a_slope = [(vm > knee) & (vm < knee + width) for knee in (1.02, 1.03)]
     assert np.any(on_a_slope, axis=(0, 2)).sum() > 10

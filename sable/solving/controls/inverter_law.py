@@ -176,8 +176,9 @@ def interpolated(x: Array, y: Array, at: Any) -> Any:
     batch, pieces, count = slopes.shape
     index = xp.arange(batch * count, **({"device": x.device} if is_tensor(x) else {}))
     index = index.reshape(batch, count) * pieces
-    passed = xp.zeros_like(place >= x[:, 0], dtype=xp.int16 if is_tensor(x) else np.int16)
-    for k in range(x.shape[1]):
+    passed = place >= x[:, 0]
+    passed = passed.long() if is_tensor(x) else passed.astype(np.int16)
+    for k in range(1, x.shape[1]):
         passed = passed + (place >= x[:, k])
     index = index + passed
     slope, offset = (table.swapaxes(1, 2).reshape(-1)[index] for table in (slopes, offsets))

@@ -48,6 +48,7 @@ from sable.status import Status
 INVERTERS = "inverters"
 
 _MOST_HALVINGS = 40
+_CHORD = 0.04
 _R_OVER_X = 0.05, 5.0
 _SOFTENING = 0.03, 0.03, 0.03, 0.0
 
@@ -348,8 +349,10 @@ class InverterCurves(IteratingControl[InverterState]):
         self, model: Model, setup: Setup, state: InverterState, start: Voltages
     ) -> InverterState:
         view = setup.view(model, vm=beside(setup.like, start.vm))
-        errors = np.full((1, 2), np.inf)
-        return state._replace(held=_held(view, state), given=_given(view, state), errors=errors)
+        held, given = _held(view, state), _given(view, state)
+        if len(start.vm) == 1:
+            held = _tempered(view.tables.controls[INVERTERS].law, given, held)
+        return state._replace(held=held, given=given, errors=np.full((1, 2), np.inf))
 
     def compare(
         self, point: OperatingPoint, state: InverterState, tol: float
@@ -390,6 +393,22 @@ class InverterCurves(IteratingControl[InverterState]):
             part = repeated(setup.take(rows), take_each(start, rows), common, attempts)
             put_rows(solution, rows, part)
         return solution
+
+
+def _tempered(law: Law, given: Inputs, held: Tangents) -> Tangents:
+    """With a wide chord's slope in place of a much steeper tangent's.
+
+    A start that all scenarios share may be far from some. A steep tangent would hold their voltages
+    there with many times the power that the inverter has.
+    """
+    vm, found = held[0], []
+    below, above = (_outputs(law, given, vm + side * _CHORD / 2) for side in (-1, 1))
+    for (value, slope), low, high in zip(held[1:], below, above, strict=True):
+        if slope is not None:
+            chord = (high - low) / _CHORD
+            slope = library(vm).where(abs(slope) > 3 * abs(chord), chord, slope)
+        found.append(LocalPower(value, slope))
+    return vm, found[0], found[1]
 
 
 def _with_softer_slopes(

@@ -139,7 +139,7 @@ class Recipe(NamedTuple):
         return self._replace(**{k: v for k, v in defaults.items() if getattr(self, k) is None})
 
     def varied(self, base: Floats, spread: float, rows: range, stream: int) -> Floats:
-        return varied(base, spread, self.seed, rows, int(stream))
+        return np.asarray(varied(base, spread, self.seed, rows, int(stream)))
 
     def uniform(self, low: float, high: float, rows: range, stream: int) -> Floats:
         return uniform(low, high, self.seed, rows, int(stream))

@@ -15,7 +15,17 @@ from typing import Any, ClassVar, NamedTuple, Self
 import numpy as np
 import scipy.sparse as sp
 
-from sable.arrays import Array, Bools, Floats, Ints, beside, namespace, own_rows, to_host
+from sable.arrays import (
+    Array,
+    Bools,
+    Floats,
+    Ints,
+    beside,
+    namespace,
+    own_rows,
+    shared_beside,
+    to_host,
+)
 from sable.branches import FLOWS
 from sable.errors import CaseWarning, some_of, warn
 from sable.grid.attachment import Attachment, attached
@@ -370,7 +380,7 @@ class TapsAndShunts(RestartControl[DeviceState]):
         places, values = np.where(by_voltage, bus, item), np.empty((len(view.vm), len(devices)))
         for name in np.unique(reads):
             field, own = fields[name], reads == name
-            values[:, own] = to_host(field[:, beside(field, places[own])])
+            values[:, own] = to_host(field[:, shared_beside(field, places[own])])
         acts = self._in_service(point, devices) & ~(by_voltage & _held(point, view, bus))
         return np.where(acts & point.converged[:, None], values, np.nan)
 
@@ -387,7 +397,7 @@ class TapsAndShunts(RestartControl[DeviceState]):
             alive = alive & self._present(point.setup)[:, devices]
         if is_tap.any():
             on = branch_on(point.view())
-            alive = alive & (to_host(on[:, beside(on, item * is_tap)]) | ~is_tap)
+            alive = alive & (to_host(on[:, shared_beside(on, item * is_tap)]) | ~is_tap)
         return np.asarray(alive)
 
     def _present(self, setup: Setup) -> Bools:
@@ -424,7 +434,7 @@ class TapsAndShunts(RestartControl[DeviceState]):
         for name, adjusted in regulators.applied(given, state.start, positions).items():
             values = given[name] if name in given else beside(like, regulators.case[name][None])
             found[name] = own_rows(values, len(positions))
-            found[name][:, beside(like, adjusted.items)] = beside(like, adjusted.values)
+            found[name][:, shared_beside(like, adjusted.items)] = beside(like, adjusted.values)
             absorbed[:, self.replaces.index(name), adjusted.links] = 1 - adjusted.slope
         state.absorbed[...] = beside(like, absorbed)
         return found

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sable.arrays import Array, Bools, Floats, Ints, beside, own_rows, to_host
+from sable.arrays import Array, Bools, Floats, Ints, namespace, own_rows, shared_beside, to_host
 from sable.errors import CaseError
 from sable.grid.network import Network
 from sable.grid.plants import Plants, plants_of
@@ -163,7 +163,7 @@ class Members:
 
     def observe(self, vm: Array, q: Array) -> Floats:
         """z, on the host: the watched ones of (..., n_bus) magnitudes, then the members' `q`."""
-        return np.concatenate([to_host(vm[..., beside(vm, self.watched)]), to_host(q)], axis=-1)
+        return to_host(namespace(q).concatenate([vm[..., shared_beside(vm, self.watched)], q], -1))
 
 
 def members_of(net: Network, plants: Plants) -> Members | None:

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sable import physics
-from sable.arrays import Array, Bools, Floats, Ints, beside, take_rows, to_host
+from sable.arrays import Array, Bools, Floats, Ints, shared_beside, take_rows, to_host
 from sable.backends.seam import Solution
 from sable.grid.capability import keeps_to_curve
 from sable.grid.tables import BusKind, GeneratorKind, Generators
@@ -311,4 +311,4 @@ def stiffness(model: Model) -> Floats:
 
 
 def _at_buses(solution: Solution, rows: Ints, buses: Ints) -> Floats:
-    return to_host(take_rows(solution.vm[:, beside(solution.vm, buses)], rows))
+    return to_host(take_rows(solution.vm[:, shared_beside(solution.vm, buses)], rows))

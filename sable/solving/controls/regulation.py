@@ -17,7 +17,18 @@ from typing import ClassVar, NamedTuple, Protocol, Self
 import numpy as np
 
 from sable import physics
-from sable.arrays import Array, Bools, Floats, Ints, beside, namespace, own_rows, take_rows, to_host
+from sable.arrays import (
+    Array,
+    Bools,
+    Floats,
+    Ints,
+    beside,
+    namespace,
+    own_rows,
+    shared_beside,
+    take_rows,
+    to_host,
+)
 from sable.backends.seam import Batch, Conditions, Point, Regulation, Solution, Workload, select
 from sable.errors import ConvergenceError, some_of
 from sable.grid.attachment import Attachment, attached
@@ -73,7 +84,7 @@ class RegulationTables(NamedTuple):
 def _with_targets(view: View, groups: Groups, set_point: Array) -> Array:
     """Each member has its group's set point."""
     vg, size = view.changed("vg", view.inputs["vg"]), max(len(set_point), len(groups.setter))
-    setter = beside(vg, own_rows(groups.setter.clip(0), size))
+    setter = own_rows(shared_beside(vg, groups.setter.clip(0)), size)
     target = namespace(vg).take_along_axis(own_rows(vg, size), setter, axis=1)
     set_point = own_rows(set_point, size)
     set_point[:, view.tables.controls[_NAME].plant] = target
@@ -212,13 +223,13 @@ class _MemberBorder(NamedTuple):
         shape = (*steps.shape[:2], vm.shape[1], 2)
         if not self.transpose:
             held = namespace(vm).zeros(shape)
-            held[..., 1][..., beside(vm, members.bus)] = beside(vm, steps)
+            held[..., 1][..., shared_beside(vm, members.bus)] = beside(vm, steps)
             return tangent(self.inner, 0.0, held)
         split = len(members.watched)
         z = beside(vm, self.equations.apply_transposed(steps, split + len(members.bus)))
         voltage, extra = namespace(vm).zeros((2, *shape))
-        voltage[..., 1][..., beside(vm, members.watched)] = z[..., :split]
-        extra[..., 1][..., beside(vm, members.bus)] = z[..., split:]
+        voltage[..., 1][..., shared_beside(vm, members.watched)] = z[..., :split]
+        extra[..., 1][..., shared_beside(vm, members.bus)] = z[..., split:]
         return adjoint(self.inner, voltage, extra)
 
     def observed(self, answer: tuple[Array, Array]) -> Floats:
@@ -236,7 +247,7 @@ class _MemberBorder(NamedTuple):
         return responses(observe, np.eye(len(self.members.bus)), size * n_bus)
 
     def _at_members(self, vectors: Array) -> Array:
-        return vectors[..., 1][..., beside(vectors, self.members.bus)]
+        return vectors[..., 1][..., shared_beside(vectors, self.members.bus)]
 
 
 class _Inverse(Protocol):
@@ -330,7 +341,7 @@ class _RegulatedFlow:
     ) -> None:
         self._members, self._attempts = members, attempts
         self._batch, self._equations = batch, equations
-        set_point = to_host(batch.set_point[:, beside(batch.set_point, members.plant)])
+        set_point = to_host(batch.set_point[:, shared_beside(batch.set_point, members.plant)])
         self._target = np.where(equations.leads, set_point, 0)
         method = attempts.method
         self._inner = replace(attempts, method=method._replace(tol=_INNER_TOLERANCE * method.tol))
@@ -339,7 +350,7 @@ class _RegulatedFlow:
     def solve(self, base: _BaseSchur) -> Solution:
         """Step with the base case's K, and where that fails with each scenario's own."""
         vm = self._batch.start.vm
-        u = to_host(vm[:, beside(vm, self._members.bus)])
+        u = to_host(vm[:, shared_beside(vm, self._members.bus)])
         solution = self._attempts.solve(self._holding(self._batch, u))
         solution.status[solution.status == CONVERGED] = Status.UNSETTLED
         self._step_by_secants(solution, _AdaptedSchur(base, self._equations))
@@ -381,7 +392,7 @@ class _RegulatedFlow:
     def _errors(self, solution: Solution, rows: Ints) -> tuple[Floats, Bools]:
         """These rows' (B, 1, n_member) errors, and which need a step. The others have converged."""
         equations, q = select(self._equations, rows), solution.extra_q
-        z = self._members.observe(solution.vm, q[:, beside(q, self._members.plant)])[rows]
+        z = self._members.observe(solution.vm, q[:, shared_beside(q, self._members.plant)])[rows]
         error = equations.apply(z[:, None])[:, 0] - take_rows(self._target, rows)
         error *= equations.active
         worst = abs(error / np.where(equations.leads, _VOLTAGE_TOLERANCE, 1)).max(axis=1)
@@ -392,7 +403,10 @@ class _RegulatedFlow:
 
     def _move(self, solution: Solution, rows: Ints, step: Floats) -> Bools:
         """Solve these rows again with the members' voltages moved, and say which could be."""
-        u = to_host(solution.vm[:, beside(solution.vm, self._members.bus)])[rows] + step[:, 0]
+        u = (
+            to_host(solution.vm[:, shared_beside(solution.vm, self._members.bus)])[rows]
+            + step[:, 0]
+        )
         moved = np.asarray(((u > LOWEST_OWN_VM) & (u < HIGHEST_OWN_VM)).all(axis=1))
         rows = rows[moved]
         if len(rows):
@@ -409,7 +423,7 @@ class _RegulatedFlow:
 
     def _holding(self, batch: Batch, u: Floats) -> Batch:
         set_point = own_rows(batch.set_point, max(len(u), len(batch.set_point)))
-        set_point[:, beside(set_point, self._members.plant)] = beside(set_point, u)
+        set_point[:, shared_beside(set_point, self._members.plant)] = beside(set_point, u)
         return batch._replace(set_point=set_point)
 
 
@@ -456,7 +470,7 @@ class _RegulatedJacobian(NamedTuple):
                 f"the regulating plants have no hold on their buses in scenario {some_of(rows)}, "
                 "so the power flow has no derivative there; leave that scenario out"
             )
-        x[beside(x, rows)] = np.nan
+        x[shared_beside(x, rows)] = np.nan
         return x
 
     def _correct(
@@ -479,6 +493,6 @@ class _RegulatedJacobian(NamedTuple):
             border = _MemberBorder(self.members, self.inner.take(rows), equations, transpose)
             secants = copy_rows(secants, np.flatnonzero(going)).after(f[going])
             response = border.response(secants.step)
-            x[beside(x, rows)] += response[0]
+            x[shared_beside(x, rows)] += response[0]
             error[rows] += border.errors(response) * equations.active[:, None]
         return rows

@@ -98,10 +98,10 @@ def least_norm_inverse(matrices: Array) -> Array:
 def _large_inverse(matrix: Floats) -> Floats:
     """The ordinary inverse is several times cheaper, and is the same where the rank is full."""
     with suppress(np.linalg.LinAlgError):
-        inverse = np.linalg.inv(matrix)
+        inverse = np.asarray(np.linalg.inv(matrix))
         if np.linalg.norm(matrix) * np.linalg.norm(inverse) * _RANK_TOLERANCE < 1:
             return inverse
-    return np.linalg.pinv(matrix, _RANK_TOLERANCE)
+    return np.asarray(np.linalg.pinv(matrix, _RANK_TOLERANCE))
 
 
 class InputBorder(NamedTuple):

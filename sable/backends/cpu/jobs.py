@@ -175,7 +175,7 @@ def member_rows(regulation: Regulation, grid: Grid, plan: EliminationPlan) -> Me
     count = np.bincount(held)
     rows = plan.position[own], held, np.flatnonzero(count), np.flatnonzero(count[held] > 1)
     stiffness = as_argument(abs(grid.ybus.diagonal()[own]))
-    return MemberRows(*(as_argument(each, np.uint32) for each in rows), stiffness)
+    return MemberRows._make([*(as_argument(each, np.uint32) for each in rows), stiffness])
 
 
 class Interpolation(NamedTuple):

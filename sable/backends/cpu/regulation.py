@@ -12,6 +12,8 @@ The equations stay those of a plain power flow, in which the members are PV buse
 several share a bus does each get one more: its reactive power less its share of their total.
 """
 
+import numpy as np
+
 from sable.arrays import Bools, own_rows
 from sable.backends.cpu.equations import (
     admittance,
@@ -43,7 +45,7 @@ def with_members_free(free: Bools, regulation: Regulation) -> Bools:
     """`PointArrays.free` for a job. A tile then holds the buses, as its limits allow."""
     free = own_rows(free, max(len(free), len(regulation.weight)))
     free[:, regulation.own[0], 1] |= regulation.weight > 0
-    return as_argument(free.reshape(len(free), -1), bool)
+    return np.asarray(as_argument(free.reshape(len(free), -1), bool))
 
 
 def with_buses_held(free: Bools, regulation: Regulation) -> Bools:

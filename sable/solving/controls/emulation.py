@@ -145,9 +145,9 @@ class AcEmulation(IteratingControl[Emulation]):
         self, point: OperatingPoint, state: Emulation, tol: float
     ) -> tuple[Emulation, Array]:
         model, setup, solution = point
-        found = self.assume(model, setup, state, Voltages(solution.va, solution.vm))
+        found: Array = self.assume(model, setup, state, Voltages(solution.va, solution.vm)).flow
         tolerance = max(tol, 4 * model.once(highest_floor))
-        return state, abs(found.flow - state.flow).max(axis=1) > tolerance
+        return state, abs(found - state.flow).max(axis=1) > tolerance
 
     def corrected(self, point: OperatingPoint, state: Emulation, attempts: Attempts) -> Emulation:
         va = point.solution.va

@@ -88,7 +88,7 @@ def _sure_effects(model: Model, regulators: Regulators, setup: Setup) -> Floats:
         injected = np.zeros((1, len(buses), model.net.n_bus, 2))
         place = 0, np.arange(len(buses)), buses, 1
         injected[place] = 1
-        return to_host(jacobian.solve(injected))[place][None]
+        return to_host(jacobian.solve(injected)[place][None])
 
     ends = regulators.range[devices].T
     lowest, highest = (regulators.steps.at("bs", devices, end) for end in ends)

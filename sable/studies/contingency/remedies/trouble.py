@@ -130,7 +130,8 @@ class Trouble:
 
     def given(self, name: str, case: Array) -> Floats:
         """(n,): one of the inputs, or else this value of the case."""
-        return to_host(self.trial.inputs[name])[0] if name in self.trial.inputs else case
+        inputs = self.trial.inputs
+        return np.asarray(to_host(inputs[name])[0] if name in inputs else case)
 
     @cached_property
     def closed(self) -> Bools:

@@ -35,6 +35,14 @@ def best_in_each(group: Ints, candidates: Ints, *merits: Floats | Bools) -> Ints
     return ranked[np.unique(group[ranked], return_index=True)[1]]
 
 
+def first_slacks(grid: Equipment, slack: Bools) -> Ints:
+    """`find_references` for the case itself, so that a plain solve need not compile that."""
+    island, found = islands(grid.n_bus, grid.branches), np.full(grid.n_bus, -1)
+    firsts = best_in_each(island, np.flatnonzero(slack))
+    found[island[firsts]] = firsts
+    return found[island]
+
+
 def leading_buses(grid: Equipment, joining: Bools | None = None) -> Ints:
     """For each bus, the one that stands for all that it is tied to: a slack, or else the first.
 

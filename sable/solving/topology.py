@@ -6,7 +6,7 @@ import numpy as np
 
 from sable.arrays import Bools, Ints, own_rows, take_rows
 from sable.forking import cached_property
-from sable.grid.connectivity import Sides, find_references, graph_of, sides_of
+from sable.grid.connectivity import Sides, find_references, first_slacks, graph_of, sides_of
 from sable.grid.network import Network
 from sable.grid.plants import Plants
 from sable.grid.tables import BusKind, GeneratorKind
@@ -56,7 +56,8 @@ class Topologies:
         self._closable = alive[branches.from_bus] & alive[branches.to_bus]
         self._graph = graph_of(net, self._closable)
         none, running = np.empty((1, 0), np.int64), net.gens.on[None]
-        kind, reference = self._search(branches.on[None], none, self._kind.copy())
+        reference = first_slacks(net, self._kind[0] == BusKind.SLACK)[None]
+        kind = self._supplied_by(reference, self._kind.copy())
         self.intact = BatchTopology(kind, reference, running, np.zeros_like(running), none)
 
     def after(
@@ -245,13 +246,17 @@ class Topologies:
         return find_references(self._graph, as_argument(conducting, np.bool_), outage, slack)
 
     def _search(self, conducting: Bools, outage: Ints, kind: Ints) -> tuple[Ints, Ints]:
-        is_slack = kind == BusKind.SLACK.value
-        reference = self._references(conducting, outage, is_slack)
+        reference = self._references(conducting, outage, kind == BusKind.SLACK.value)
+        return self._supplied_by(reference, kind), reference
+
+    def _supplied_by(self, reference: Ints, kind: Ints) -> Ints:
+        """These types, changed in place to suit the buses' references."""
         if self._one_slack:
+            is_slack = kind == BusKind.SLACK.value
             buses = np.flatnonzero(is_slack.any(axis=0))
             kind[:, buses] -= is_slack[:, buses] & (reference[:, buses] != buses)  # These are PV.
         np.maximum(kind, (reference < 0) * np.int8(BusKind.ISOLATED), out=kind)
-        return kind, reference
+        return kind
 
 
 @compiled

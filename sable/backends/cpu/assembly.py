@@ -24,9 +24,6 @@ _CLOSED, _GS, _BS = map(Parameters._fields.index, ("closed", "gs", "bs"))
 @compiled
 def load_changes(model: CpuModel, point: TilePoint, changes: BranchChanges, scenario: Ints) -> None:
     """Fill `point.patched` and `point.floor`. An unusable parameter gives its lane a NaN."""
-    if len(changes.conducting):
-        _switch(model, point, changes, scenario)
-        return
     if changes.assemble:
         _assemble(model, point, changes, scenario)
         used = len(point.patch_of)
@@ -40,9 +37,14 @@ def load_changes(model: CpuModel, point: TilePoint, changes: BranchChanges, scen
         used = _open(model, point, changes, scenario[k], k, used)
 
 
-@subroutine
-def _switch(model: CpuModel, point: TilePoint, changes: BranchChanges, scenario: Ints) -> None:
-    """Sum afresh only the entries at which a lane has switched a branch or changed a shunt."""
+@compiled
+def load_switches(
+    model: CpuModel, point: TilePoint, changes: BranchChanges, scenario: Ints
+) -> None:
+    """`load_changes` for a call that only switches branches and changes shunts.
+
+    It sums afresh just the entries at which some lane has done so.
+    """
     plan, usual, switched = model.plan, changes.case_conducts, point.opened
     for entry in range(len(point.patch_of)):
         point.patch_of[entry] = 0

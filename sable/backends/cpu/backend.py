@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from sable.arrays import Array, Bools, Ints, take_rows
-from sable.backends.cpu.assembly import load_changes
+from sable.backends.cpu.assembly import load_changes, load_switches
 from sable.backends.cpu.compensation import compensate, prepare_compensation
 from sable.backends.cpu.jobs import (
     NO_LIMITS,
@@ -245,6 +245,8 @@ class CpuBackend:
         given = batch.start.conditions
         keeps_parameters = all(values is None for values in given.parameters or ())
         served: Bools = np.full(batch.size, keeps_parameters)
+        if not keeps_parameters:
+            return served
         if switches:
             served &= _keeps_slacks(given.free, self._grid.usually_free)
         else:
@@ -365,7 +367,8 @@ class CpuBackend:
     def _shape(self, point: PointArrays, dtype: Any, width: int) -> TileShape:
         changes = point.changes
         patches = len(self.model.plan.column) if changes.assemble else 4 * changes.outage.shape[1]
-        return TileShape(dtype, width, patches, point.zip_load.size > 0)
+        switches = len(changes.conducting) > 0
+        return TileShape(dtype, width, patches, point.zip_load.size > 0, only_switches=switches)
 
     def _run(
         self,
@@ -411,7 +414,8 @@ class CpuBackend:
         found = {}
         if shape.patches:
             arguments = model, work.point, changes, work.scenario
-            found["load_changes"] = address_of(load_changes, shape.width, *arguments)
+            load = load_switches if shape.only_switches else load_changes
+            found["load_changes"] = address_of(load, shape.width, *arguments)
         needed: dict[Callable[..., None], tuple[Any, ...]] = {}
         if job and shape.balance:
             needed[load_balance] = model, work, job

@@ -201,19 +201,29 @@ def load_interleaved(tile: Tile, position: Ints, values: Any, scenario: Ints) ->
                     tile[position[bus], part, lane] = values[row, parts * bus + part]
 
 
+@inlined
+def _load_free(tile: Tile, position: Ints, free: Any, scenario: Ints) -> None:
+    """Scenarios differ in few bus types, so all lanes get the first one's, and then their own."""
+    usual = free[row_of(free, scenario[0])]
+    for bus in range(len(position)):
+        tile[position[bus]] = join((as_in(tile, usual[2 * bus]), as_in(tile, usual[2 * bus + 1])))
+    for lane in range(1, len(scenario) if len(free) > 1 else 0):
+        own = free[scenario[lane]]
+        for run in range(0, len(own), _RUN):
+            places, differs = range(np.uint64(run), np.uint64(min(run + _RUN, len(own)))), False
+            for k in places:
+                differs |= own[k] != usual[k]
+            if differs:
+                for k in places:
+                    tile[position[k >> np.uint64(1)], k & np.uint64(1), lane] = own[k]
+
+
 @subroutine
 def load_point(model: CpuModel, work: Workspace, arrays: PointArrays) -> None:
     """Load all of a point but its rectangular voltages."""
     position, point, scenario = model.plan.position, work.point, work.scenario
     load_pairs(point.polar, position, arrays.va, arrays.vm, scenario)
-    if len(arrays.free) == 1:
-        for bus in range(len(position)):
-            angle, magnitude = arrays.free[0, 2 * bus], arrays.free[0, 2 * bus + 1]
-            point.free[position[bus]] = join(
-                (as_in(point.free, angle), as_in(point.free, magnitude))
-            )
-    else:
-        load_interleaved(point.free, position, arrays.free, scenario)
+    _load_free(point.free, position, arrays.free, scenario)
     if point.zip_load.rows:
         load_interleaved(point.zip_load, position, arrays.zip_load, scenario)
     if point.floor.rows:

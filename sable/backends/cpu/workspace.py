@@ -253,6 +253,8 @@ class TileShape(NamedTuple):
     switching: bool = False
     regulating: bool = False
     interpolated: bool = False
+    only_switches: bool = False
+    """Whether the call has `BranchChanges.conducting`."""
 
 
 def allocate(plan: EliminationPlan, n_branch: int, shape: TileShape) -> Workspace:

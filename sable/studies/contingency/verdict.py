@@ -7,7 +7,6 @@ import numpy as np
 from sable.arrays import Ints
 from sable.errors import some_of
 from sable.reports.words import counted, percent, sentence
-from sable.store.parts import Records
 from sable.studies.contingency.findings import N1Findings, first_of_each
 from sable.studies.contingency.remedies.wording import remedy_sentence, remedy_verdict
 from sable.studies.shared import verdicts
@@ -70,7 +69,7 @@ def findings(report: N1Findings, grid: GridWording) -> Iterator[str]:
     yield from verdicts.generator_findings(grid, report.generators)
 
 
-def violation_sentence(report: N1Findings, grid: GridWording, quantity: str, found: Records) -> str:
+def violation_sentence(report: N1Findings, grid: GridWording, quantity: str, found: np.void) -> str:
     """`found` is one record of `Violations`."""
     state = verdicts.beyond_limit(grid, quantity, found["element"], found["value"], found["limit"])
     when = f" in scenario {report.label(found['scenario'])}" if report.has_scenarios else ""

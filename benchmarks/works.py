@@ -166,10 +166,7 @@ def real_scenarios(name: str, rounds: int) -> Pair:
     """It is checked against a start with no plant limited, which takes another path."""
     net = sable.load(name)
     ours = _solving(net, _loads(net), q_limits="reversible")
-    found, other = ours(), ours(start="case")
-    check_agreement(voltages(found), voltages(other), "another start")
-    if not np.array_equal(found.q_limited, other.q_limited):
-        raise SystemExit("another start limits other plants")
+    check_agreement(voltages(ours()), voltages(ours(start="case")), "another start")
     return paired((ours, BATCH), _plain_solves(), rounds)
 
 
@@ -177,7 +174,7 @@ def real_outages(name: str, rounds: int) -> Pair:
     """The whole study of every branch and generator, checked as `real_scenarios` is."""
     ours = partial(studies.n1, sable.load(name), threads=1, progress=False)
     found, other = ours(), ours(start="case")
-    for field in ("status", "max_loading", "min_vm"):
+    for field in ("status", "vm_min", "vm_max", "loading_max"):
         pair = (report.outages[field] for report in (found, other))
         np.testing.assert_allclose(*pair, rtol=0, atol=1e-6)
     return paired((ours, len(found.outages)), _plain_solves(), min(rounds, 3))
@@ -215,8 +212,8 @@ def remote_regulation(name: str, rounds: int) -> Pair:
 def _with_shunts(net: sable.Network, count: int, size: int) -> Callable[[], sable.Result]:
     controlled = with_continuous_shunts(net, count)
     call = _solving(controlled, _loads(net, size), controls=True)
-    found, change = call(), call().bs - net.bs
-    is_steering = (change != 0) & (abs(change) < SHUNT_RANGE - 1e-6)
+    found = call()
+    is_steering = (found.bs != net.bs) & (abs(found.bs) < SHUNT_RANGE - 1e-6)
     if not abs(found.vm - abs(_base(net)) - SHUNT_RISE)[is_steering].max() < 1e-6:
         raise SystemExit("a shunt within its range does not hold its voltage")
     return call

@@ -26,7 +26,7 @@ from sable.grid.plants import Plants
 from sable.libraries import library
 from sable.solving.control import EarlyControl
 from sable.solving.controls.base_case import base_case
-from sable.solving.controls.islands import Islands, IslandsOnDevice, islands_of
+from sable.solving.controls.islands import IslandSums, islands_of
 from sable.solving.model import Model, OperatingPoint, Setup
 from sable.solving.options import Options
 from sable.solving.rows import copy_rows, put_rows, take_each
@@ -282,7 +282,7 @@ class Sharing(NamedTuple):
     schedule: Array
     weight: Array
     """0 for a generator that takes no part."""
-    islands: Islands | IslandsOnDevice
+    islands: IslandSums
     low: Array
     high: Array
 

@@ -7,6 +7,7 @@ towards any island, so its value must be zero.
 import numpy as np
 
 from sable.arrays import Array, Ints, namespace, on_device
+from sable.grid.tables import BusKind
 from sable.solving.model import Model
 from sable.solving.slack import island_numbers, island_totals, totals_at
 
@@ -30,6 +31,23 @@ class Islands:
     def total_of_buses(self, values: Array) -> Array:
         """The values are (1|B, n_bus), and those of buses without supply are left out."""
         return totals_at(self._of_buses, values, self._of_gens)
+
+
+class OneIsland:
+    """A grid with one slack bus never has more, and plain sums are several times as quick."""
+
+    def __init__(self, model: Model, reference: Ints, size: int) -> None:
+        self._reference, self._shape = reference, (size, model.net.n_gen)
+
+    def total(self, values: Array) -> Array:
+        # The layout of an array decides the order of its sum, and so the last bits.
+        return np.broadcast_to(np.ascontiguousarray(values).sum(axis=1)[:, None], self._shape)
+
+    def least(self, values: Array) -> Array:
+        return np.broadcast_to(values.min(axis=1)[:, None], self._shape)
+
+    def total_of_buses(self, values: Array) -> Array:
+        return self.total(np.where(self._reference >= 0, values, 0))
 
 
 class IslandsOnDevice:
@@ -58,8 +76,13 @@ class IslandsOnDevice:
         return found
 
 
-def islands_of(model: Model, reference: Ints, size: int, like: Array) -> Islands | IslandsOnDevice:
+IslandSums = Islands | OneIsland | IslandsOnDevice
+
+
+def islands_of(model: Model, reference: Ints, size: int, like: Array) -> IslandSums:
     """For `size` scenarios whose values are where `like` is."""
     if on_device(like):
         return IslandsOnDevice(model, reference, like)
+    if np.count_nonzero(model.net.buses.kind == BusKind.SLACK) == 1:
+        return OneIsland(model, reference, size)
     return Islands(model, reference, size)

@@ -210,7 +210,8 @@ def test_resuming_changes_no_bit(net):
     resumed = quietly(net, uneven(), **run)
     assert parts("run")[0].stat().st_mtime_ns == written
     assert_same_report(resumed, whole)
-    assert str(resumed).splitlines()[2:] == str(whole).splitlines()[2:]
+    untimed = [re.sub("  converged .*", "", str(each)) for each in (resumed, whole)]
+    assert untimed[0] == untimed[1]
 
 
 def test_a_bus_counts_only_while_it_is_supplied(net):

@@ -10,6 +10,7 @@ from types import SimpleNamespace
 import pytest
 
 import sable
+from sable import studies
 from sable.backends.cuda.device import _Stream
 from sable.errors import explaining_full_device
 from tests.cuda import strict_cupy
@@ -60,6 +61,10 @@ def _calls_of_a_solve(toolchain):
     """Make the calls, whichever other tests have run."""
     with as_gpu():
         use_everything()
+        net, options = sable.load("demo"), {"device": "cuda", "vm_limits": (1.0, 1.03)}
+        sable.Solver(net, "cuda").solve(sys.modules["cupy"].asarray(net.pd), start="dc")
+        studies.solve(net, studies.Samples(2), distributed_slack="pmax", p_limits=True, **options)
+        studies.n1(net, studies.Samples(2), branches=[2, 3], vm_change=0.001, **options)
 
 
 def signature_of(function):

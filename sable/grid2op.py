@@ -31,7 +31,7 @@ def load(env: Any, substations: ArrayLike | None = None) -> Network:
     base_kv = net.buses.base_kv[net.branches.from_bus[lines]]
     rating[lines, 0] = np.sqrt(3) * base_kv * env.get_thermal_limit() / 1000 / net.base_mva
     net = net.edited(rating=rating, rated_by_current=True, max_loading=None)
-    simulated = getattr(getattr(env, "backend", None), "_grid", None)
+    simulated: Any = getattr(getattr(env, "backend", None), "_grid", None)
     if hasattr(type(simulated), "get_trafos"):
         net = _with_transformers(net, simulated.get_trafos())
     return net.with_busbars(np.arange(env.n_sub) if substations is None else substations)

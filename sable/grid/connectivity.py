@@ -155,12 +155,9 @@ def find_references(graph: BusGraph, conducting: Bools, opened: Ints, slack: Boo
     `slack` (B, n_bus) marks the slack buses.
     """
     reference, n_bus = np.empty(slack.shape, np.int64), slack.shape[1]
-    search = _Search(
-        np.empty(conducting.shape[1] + 1, np.uint64),
-        *np.zeros((3, n_bus), np.uint64),
-        np.zeros(n_bus, bool),
-        *np.empty((2, n_bus + 1), np.uint32),
-    )
+    closed, words = np.empty(conducting.shape[1] + 1, np.uint64), np.zeros((3, n_bus), np.uint64)
+    queue, visited = np.empty((2, n_bus + 1), np.uint32)
+    search = _Search._make([closed, *words, np.zeros(n_bus, bool), queue, visited])
     _search_all(graph, conducting, opened, slack, reference, search)
     return reference
 

@@ -174,12 +174,13 @@ def assign_roles(
 
     is_shared = sharing[:1] if (sharing == sharing[:1]).all() else sharing
     no_limit = [is_shared & np.isinf(x) if np.isinf(x).any() else np.isinf(x)[None] for x in limits]
-    return Roles(
+    tables = (
         *map(as_numbers, (running, regulating, last)),
         p_weight / np.where(plant_weight > 0, plant_weight, 1),
         *(is_shared * np.where(np.isfinite(limit), limit, 0) for limit in limits),
         *map(as_numbers, no_limit),
     )
+    return Roles._make(tables)
 
 
 def schedule(

@@ -113,8 +113,13 @@ def terminals_of(net: Equipment) -> BusbarTerminals:
             movable = zip(*_parts_at(net, first, kind == "load"), strict=True)
             found += [(kind, row, first, second, share) for row, share in movable]
     kinds, rows, firsts, seconds, shares = zip(*found, strict=True) if found else [()] * 5
-    numbers = (np.array(column, np.int64) for column in (rows, firsts, seconds))
-    return BusbarTerminals(np.array(kinds, "U5"), *numbers, np.array(shares, float).reshape(-1, 2))
+    return BusbarTerminals(
+        kind=np.array(kinds, "U5"),
+        row=np.array(rows, np.int64),
+        bus=np.array(firsts, np.int64),
+        second=np.array(seconds, np.int64),
+        share=np.array(shares, float).reshape(-1, 2),
+    )
 
 
 def _parts_at(net: Equipment, bus: int, of_loads: bool) -> _Movable:

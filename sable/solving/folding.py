@@ -30,7 +30,7 @@ def spread_model(model: Model) -> Model:
     return replace(found, expects_batches=model.expects_batches)
 
 
-def split_at(model: Model, busbar: Ints, like: Array = None) -> Split:
+def split_at(model: Model, busbar: Array, like: Array = None) -> Split:
     """For a spread model, and for arrays that are where `like` is."""
     return split_of(model.tables_at(like).busbars, shared_beside(like, busbar))
 
@@ -57,7 +57,7 @@ class FoldedPoint(OperatingPoint):
         return split_at(self._inner.model, self._inner.setup.topology.busbar)
 
     @cached_property
-    def setup(self) -> Setup:  # type: ignore[override]
+    def setup(self) -> Setup:
         """Few callers need it, so it is made only on demand."""
         setup, split = self._inner.setup, self.host_split
         topology = setup.topology

@@ -146,10 +146,8 @@ class Topologies:
         magnitude = kind == _PQ
         magnitude[:, self._floating] = kind[:, self._floating] != BusKind.ISOLATED
         # Both go into one little-endian word, as interleaving single bytes takes far longer.
-        pairs = (magnitude * np.uint16(256) + (kind <= BusKind.PV.value)).astype(
-            "<u2", "C", copy=False
-        )
-        return pairs.view(bool).reshape(*kind.shape, 2)
+        pairs = magnitude * np.uint16(256) + (kind <= BusKind.PV.value)
+        return np.ascontiguousarray(pairs, "<u2").view(bool).reshape(*kind.shape, 2)
 
     def available(self, topology: BatchTopology) -> Bools:
         """(1|B, n_branch): between supplied buses and not taken out, whether closed or not."""
@@ -229,7 +227,7 @@ class Topologies:
         bare, needs_unit = self._kind.copy(), self._kind != BusKind.ISOLATED
         bus = as_argument(self._net.gens.bus, np.int64)
         bare[:, bus] = np.where(needs_unit, _PQ, bare)[:, bus]
-        kind = own_rows(bare, len(running))
+        kind: Ints = own_rows(bare, len(running))
         _raise_kinds(as_argument(running, bool), bus, self._kind_of_units, kind)
         return kind
 

@@ -132,7 +132,7 @@ def axes_of(net: Network) -> dict[str, list[Any]]:
 
 
 def _labels(net: Network) -> dict[str, Ints]:
-    labels = {
+    labels: dict[str, Ints] = {
         "bus": net.bus_ids[net.bus_ids >= 0].astype(np.int64),
         "generator": np.arange(1, net.n_gen + 1, dtype=np.int64),
         "branch": np.arange(1, net.n_branch + 1, dtype=np.int64),

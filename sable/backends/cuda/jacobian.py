@@ -77,7 +77,7 @@ def _admittances(constants: Constants, conditions: Conditions) -> tuple[Array, A
     stamping, case = constants.circuit
     pairs = zip(given, case, strict=True)
     parameters = Parameters(*(default if own is None else put(own) for own, default in pairs))
-    parameters = parameters._replace(closed=parameters.closed.astype(float, copy=False))
+    parameters = parameters._replace(closed=xp.asarray(parameters.closed, float))
     rows = max(map(len, [outage, *varied]))  # a change that all scenarios share is assembled once
     values, floor = xp.empty((rows, constants.nnz, 2)), xp.empty((rows, constants.n_bus))
     changes = stamping, parameters, bool(varied), outage

@@ -226,7 +226,7 @@ def _at_nominal_voltage(result: Result, qg: Floats) -> Floats:
     return qg
 
 
-def _vm_at(result: Result, rows: Ints) -> Floats:
+def _vm_at(result: Result, rows: Ints) -> Array:
     """At these generators, on whichever busbar they are."""
     point = point_of(result)
     vm = result.vm

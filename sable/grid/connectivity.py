@@ -157,12 +157,12 @@ def find_references(graph: BusGraph, conducting: Bools, opened: Ints, slack: Boo
     reference, n_bus = np.empty(slack.shape, np.int64), slack.shape[1]
     closed, words = np.empty(conducting.shape[1] + 1, np.uint64), np.zeros((3, n_bus), np.uint64)
     queue, visited = np.empty((2, n_bus + 1), np.uint32)
-    search = _Search._make([closed, *words, np.zeros(n_bus, bool), queue, visited])
+    search = _Flooding._make([closed, *words, np.zeros(n_bus, bool), queue, visited])
     _search_all(graph, conducting, opened, slack, reference, search)
     return reference
 
 
-class _Search(NamedTuple):
+class _Flooding(NamedTuple):
     """Room to search 64 scenarios at once. Each has one bit in every word."""
 
     closed: Ints
@@ -179,7 +179,12 @@ class _Search(NamedTuple):
 
 @compiled
 def _search_all(
-    graph: BusGraph, conducting: Bools, opened: Ints, slack: Bools, reference: Ints, search: _Search
+    graph: BusGraph,
+    conducting: Bools,
+    opened: Ints,
+    slack: Bools,
+    reference: Ints,
+    search: _Flooding,
 ) -> None:
     size, n = slack.shape
     for first in range(0, size, 64):
@@ -210,7 +215,7 @@ def _pack(masks: Bools, first: int, count: int, words: Ints) -> None:
 
 
 @subroutine
-def _flood(graph: BusGraph, source: int, search: _Search) -> int:
+def _flood(graph: BusGraph, source: int, search: _Flooding) -> int:
     """Fill in `island`, and give the number of buses that it has in any scenario.
 
     A bus is queued again whenever it is reached in further scenarios.
@@ -237,7 +242,7 @@ def _flood(graph: BusGraph, source: int, search: _Search) -> int:
 
 
 @subroutine
-def _label(search: _Search, found: int, source: int, reference: Ints) -> None:
+def _label(search: _Flooding, found: int, source: int, reference: Ints) -> None:
     """Make `source` the reference of its `island`, and clear that for the next one."""
     island, visited = search.island, search.visited[:found]
     for bit in range(len(reference)):

@@ -2,12 +2,14 @@
 
 import os
 from pathlib import Path
+from typing import Any
 
 from sable.arguments import one_of
 from sable.atomic import atomic_file, check_destination
 from sable.errors import CaseError, CaseWarning, InputError, warn
 from sable.formats.matpower import conversion
 from sable.formats.matpower.sources import source_fields
+from sable.formats.matpower.tables import from_tables
 from sable.formats.matpower.writer import WRITERS, to_tables
 from sable.grid.network import Network
 from sable.grid.tables import BusKind
@@ -39,6 +41,27 @@ def save(
         raise InputError(f"{path}: a case is saved in MATPOWER's format, as a .m or .mat file")
     check_destination(path, overwrite)
 
+    net, case = _case_of(source, freeze)
+    with atomic_file(path) as file:
+        WRITERS[path.suffix.lower()](file, case, path.stem, list(conversion.remarks(net)))
+    left_out = "; ".join(conversion.left_out(net))
+    if left_out and source is net and not freeze:
+        warn(f"{path} has the same power flow, but cannot hold {left_out}", CaseWarning)
+
+
+def is_simplified_copy(copy: Network, other: Network) -> bool:
+    """Whether `save` has simplified the first grid, and would simplify the second in that way."""
+    is_original = copy.rules.saved_from == other.source_format and not other.rules.saved_from
+    return bool(copy.rules.saved_from) and is_original and conversion.is_simplified(other)
+
+
+def as_saved(net: Network) -> Network:
+    """The grid that saving this one and loading it again would give."""
+    _, case = _case_of(net, freeze=any(conversion.unheld(net)))
+    return from_tables(case, net.name, dc_lines=True)
+
+
+def _case_of(source: Network | Result, freeze: bool) -> tuple[Network, dict[str, Any]]:
     result: Result | None
     if isinstance(source, Result):
         net, result = source.net, _one_solution(source)
@@ -49,15 +72,10 @@ def save(
     if isinstance(source, Network) and net.rules.q_limits:
         at_limit = (net.buses.kind == BusKind.PV) & (grid.buses.kind == BusKind.PQ)
         grid = conversion.with_limits_met(grid, net, at_limit)
-
-    left_out = "; ".join(conversion.left_out(net))
-    remarks = [f"Sable wrote this case from {net.name}.", *conversion.remarks(net)]
-    remarks += [f"Left out: {left_out}."] if left_out else []
     case = to_tables(grid) | source_fields(grid, at_limit)
-    with atomic_file(path) as file:
-        WRITERS[path.suffix.lower()](file, case, path.stem, remarks)
-    if left_out and source is net and not freeze:
-        warn(f"{path} has the same power flow, but cannot hold {left_out}", CaseWarning)
+    if net.rules.saved_from or conversion.is_simplified(net):
+        case["saved_from"] = net.rules.saved_from or net.source_format
+    return net, case
 
 
 def _one_solution(result: Result) -> Result:

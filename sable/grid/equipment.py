@@ -77,6 +77,8 @@ class SourceRules(NamedTuple):
     """What the source asks of every optimal power flow, and Sable cannot pose."""
     unposed_costs: tuple[str, ...] = ()
     """The same for the cheapest dispatch alone. A redispatch needs none of it."""
+    saved_from: str = ""
+    """The format of the grid that `sable.save` simplified into this one, if it had to."""
 
 
 TABLES: dict[str, type[ColumnTable]] = {

@@ -143,13 +143,21 @@ class UnitRules:
         """(1|B,): whether a scenario's outages take a load, a unit's output or a slack."""
         if topology.keeps_generators:
             return np.zeros(1, bool)
-        pd = to_host(inputs["pd"]) if "pd" in inputs else self._net.pd[None]
         giving = (abs(self.schedule(inputs)) > self._idle) | self.usual_slacks
         lost_units = self._intact.running & ~topology.running & giving
         if topology.busbar is not None:  # A unit that has only changed its busbar is not lost.
             lost_units = lost_units & present_in(self._net, topology.busbar, "generator")
-        lost_loads = self._intact.energised & ~topology.energised & (pd != 0)
+        lost_loads = self._intact.energised & ~topology.energised & (self._load(inputs) != 0)
         return np.asarray(lost_units.any(axis=1) | lost_loads.any(axis=1))
+
+    def _load(self, inputs: Inputs) -> Floats:
+        return to_host(inputs["pd"]) if "pd" in inputs else self._net.pd[None]
+
+    def _exceeds_load(self, topology: BatchTopology, inputs: Inputs, output: Floats) -> Bools:
+        """(1|B, 1): whether the running units give more than the supplied load at this output."""
+        given = np.where(topology.running, output, 0).sum(axis=1, keepdims=True)
+        drawn = np.where(topology.energised, self._load(inputs), 0).sum(axis=1, keepdims=True)
+        return np.asarray(given > drawn)
 
     def _always_shared(self, topology: BatchTopology, inputs: Inputs) -> Shares:
         weight, low, high = self.able(inputs)
@@ -173,7 +181,9 @@ class UnitRules:
         # The slack of a feeder stands for the grid above it, and its limits are often left blank.
         pg, pg_min, pg_max = (self.schedule(inputs, name) for name in DISPATCH)
         is_blank = slack & ((pg_max <= 0) | (self._net.gens.kind == GeneratorKind.EQUIVALENT))
-        takes_surplus = is_blank | (slack & ((pg < pg_min) | ~others))
+        # Other units that are at their Pmin must not turn a small loss of load into a failure.
+        has_no_room = self._exceeds_load(topology, inputs, np.where(weight > 0, low, pg))
+        takes_surplus = is_blank | (slack & ((pg < pg_min) | ~others | has_no_room))
         low, high = np.where(takes_surplus, -np.inf, low), np.where(is_blank, np.inf, high)
         return self._or_nobody(topology, inputs, Shares(weight, low, high), loses[:, None])
 

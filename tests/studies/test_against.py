@@ -212,9 +212,36 @@ def test_arrays_do_not_undo_a_load_that_was_added_at_a_bus(net):
     assert_allclose(
         intact["before"], sable.Solver(net).solve(0.9 * net.pd).loading[0, 16], atol=1e-7
     )
-    with pytest.warns(sable.SableWarning, match="in both grids"):
-        report = studies.n1(after, pandas.DataFrame({"pd_mw:13": [5]}), against=net, branches=[9])
-    assert "does not count" in report.text()
+    assert "It raises the load by 20 MW." in report.to_report().verdict
+
+
+def test_a_column_that_would_hide_the_change_is_refused(net):
+    with_load = net.added(loads={"bus": 13, "pd": 0.2})
+    with pytest.raises(sable.InputError, match=r"set pd of bus 13.*would hide the change"):
+        studies.n1(with_load, pandas.DataFrame({"pd_mw:13": [5]}), against=net, branches=[9])
+    dispatch, raised = pandas.DataFrame({"pg_mw:2": [30]}), net.edited(gens={"pg": 1.5 * net.pg})
+    with pytest.raises(sable.InputError, match=r"set pg of generator 2.*would hide the change"):
+        studies.n1(raised, dispatch, against=net, branches=[9])
+
+    with_plant = raised.added(gens={"bus": 13, "pg": 0.45})
+    with pytest.warns(sable.SableWarning, match="different dispatches"):
+        report = studies.n1(with_plant, dispatch, against=net, branches=[9])
+    assert report.to_report().verdict[1] == "It adds 1 generator at 45 MW."
+    assert "caused" in report.impact["effect"]
+
+
+def test_units_at_their_pmin_do_not_make_a_loss_of_load_fail():
+    """The plant pushes the slack down to its Pmin, where all other units of this case are."""
+    before = sable.load("case_ACTIVSg200")
+    after = before.added(gens={"bus": 14, "pg": 2.0})
+    report = studies.n1(after, against=before, branches=[44])
+    assert report.outages["lost_load"][0] > 0.5
+    assert (len(report.unsolved), len(report.impact)) == (0, 0)
+    assert "1 generator would have to pass its limits." in report.to_report().verdict[-1]
+
+    capacity = studies.hosting_capacity(before, [14, 39], branches=[44], generators=[46])
+    assert capacity.mw[1] > 300
+    assert capacity.ended_by[0] == "the active limits of the generators"
 
 
 @pytest.mark.filterwarnings("ignore::sable.ConvergenceWarning")
@@ -224,7 +251,7 @@ def test_an_outage_that_loses_its_solution_is_caused_and_the_reverse_is_unknown(
     (failed,) = report.impact[report.impact["quantity"] == "unsolved"]
     assert failed[["outage", "before", "after", "effect"]].tolist() == (0, 0, 1, "caused")
     assert report.impact["outage"].tolist().count(0) == 1
-    assert "the lack of a solution after 1 outage" in report.text()
+    assert "a failed power flow after 1 outage" in report.text()
 
     reverse = studies.n1(net, against=heavy, branches=[8], max_loading=0.5).impact
     of_outage = reverse[reverse["outage"] == 0]

@@ -97,6 +97,22 @@ def test_a_raw_file_and_the_case_saved_from_it_differ_in_nothing(tmp_path):
     assert not any(map(len, report.to_dict()["against"]["only_before"].values()))
 
 
+@pytest.mark.parametrize("file", ["saved.m", "saved.mat"])
+def test_what_a_saved_case_cannot_hold_is_no_impact(file):
+    net = sable.load(pandapower.networks.case14())
+    criteria = {"vm_limits": (1.02, 1.05), "max_loading": 0.002}
+    sable.save(net, file)
+    saved = sable.load(file)
+    report = studies.n1(saved, against=net, **criteria)
+    assert len(report.overloads)
+    assert report.impact.tolist() == []
+    assert "sable.save has simplified" in report.text()
+    with_plant = saved.added(gens={"bus": 13, "pg": 0.3})
+    assert "caused" in studies.n1(with_plant, against=net, **criteria).impact["effect"]
+    with pytest.raises(sable.InputError, match="would look like an impact"):
+        studies.n1(net, against=saved)
+
+
 def test_circuit_ids_tell_equal_circuits_apart(tmp_path):
     def grid(*circuits):
         lines = "\n".join(f"3,2,'{circuit}',0.02,0.1,0.03,5" for circuit in circuits)

@@ -65,7 +65,16 @@ def left_out(net: Network) -> Iterator[str]:
 
 
 def remarks(net: Network) -> Iterator[str]:
-    """For a reader of the file: what it holds in another form."""
+    """For a reader of the file."""
+    yield f"Sable wrote this case from {net.name}."
+    yield from _in_another_form(net)
+    for each in net.unmodelled:
+        yield f"Not read from the source: {each}"
+    if lacking := "; ".join(left_out(net)):
+        yield f"Left out: {lacking}."
+
+
+def _in_another_form(net: Network) -> Iterator[str]:
     branches = net.branches
     if net.dc_lines.n_rows:
         yield "Each end of a DC line is a generator, as runpf passes over a dcline table."
@@ -75,8 +84,16 @@ def remarks(net: Network) -> Iterator[str]:
         yield "The buses' shunts include what branches have beside their charging."
     for each in unheld(net):
         yield f"Frozen at its solved value: {each}."
-    for each in net.unmodelled:
-        yield f"Not read from the source: {each}"
+
+
+def is_simplified(net: Network) -> bool:
+    """Whether an outage may have another result in the case than in the grid itself.
+
+    Only PSS/E rates its branches and balances its grids as MATPOWER does.
+    """
+    is_alike = net.source_format in ("matpower", "psse")
+    has_curves = net.capability.n_rows > 0 and net.source_format != "matpower"
+    return not is_alike or has_curves or any(_in_another_form(net))
 
 
 def as_it_stands(net: Network) -> Equipment:

@@ -6,6 +6,8 @@ Most are a column of a table, named as in `branch_circuit`. Two list buses:
 - `bus_labels` pairs a number with the label that MATPOWER does not allow, as it is 0 or negative.
 - `bus_at_limit` lists the PV buses that were written as PQ, as they had reached a reactive limit.
   The case of a grid that enforces such limits by default has this list, even if it is empty.
+
+`saved_from` names the source's format if outages have other results in the case than in the source.
 """
 
 from collections.abc import Mapping

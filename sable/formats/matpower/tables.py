@@ -68,6 +68,8 @@ def _with_source_fields(equipment: Equipment, case: Mapping[str, Any]) -> Equipm
         _refuse_rows(name, "an entry", values.ravel(), ~(abs(values.ravel()) <= 2**53))
         found[name] = values.astype(np.int64)
     given = {name: values for name, values in found.items() if values is not None}
+    if isinstance(source := case.get("saved_from"), str):
+        equipment = replace(equipment, rules=equipment.rules._replace(saved_from=source))
     return with_source_fields(equipment, given) if given else equipment
 
 

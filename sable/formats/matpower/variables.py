@@ -29,6 +29,7 @@ CASE_FIELDS = (
     *SOURCE_NUMBERS,
     "bus_labels",
     "bus_at_limit",
+    "saved_from",
     "version",
 )
 """All that Sable reads. Of the `OPF_EXTENSIONS` it only notes that they are there."""

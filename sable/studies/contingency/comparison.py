@@ -13,6 +13,7 @@ import numpy as np
 from sable.arrays import Array, Bools, Floats, Ints, beside, to_host
 from sable.errors import InputError, SableWarning, some_of, warn
 from sable.forking import free_after_fork
+from sable.formats.save import as_saved, is_simplified_copy
 from sable.grid.criteria import Monitoring, buses_in
 from sable.grid.matching import Matching, match
 from sable.grid.names import Names
@@ -49,6 +50,15 @@ def matched(net: Network, against: Any) -> Matching:
     if not isinstance(against, Network):
         raise InputError(f"against must come from sable.load, but is a {type(against).__name__}")
     matching = match(net, against)
+    if is_simplified_copy(against, net):
+        raise InputError(
+            f"{against.name} was saved from a grid that MATPOWER's format cannot hold in full, and "
+            f"what it lacks would look like an impact. Compare {net.name} with the original, or "
+            "save both"
+        )
+    if is_simplified_copy(net, against):
+        against = as_saved(against)
+        matching = match(net, against)
     if doubt := doubts(matching):
         warn(f"{doubt}, so the impact there is unknown", SableWarning)
     columns, own = matching.rows["bus"].in_after, against.buses.area

@@ -36,7 +36,7 @@ _COUNTED = (
     ("a voltage violation at {}", "bus", "buses"),
     ("too large a voltage change at {}", "bus", "buses"),
     ("a loss of load in {}", "case", "cases"),
-    ("the lack of a solution in {}", "case", "cases"),
+    ("a failed power flow in {}", "case", "cases"),
 )
 _VERBS = {CAUSED: "causes", WORSENED: "worsens", RELIEVED: "removes or lessens"}
 _MOST_NAMED = {LOADING: 3, VM: 1, VM_CHANGE: 1, LOST_LOAD: 1, UNSOLVED: 1}
@@ -108,6 +108,7 @@ class Impact:
             yield "The change does no harm that can be seen, but not all could be compared."
         else:
             yield "The change causes no violation and worsens none."
+        yield from self._equipment()
         for effect, verb in _VERBS.items():
             if effects[effect]:
                 yield f"It {verb} {effects[effect]}."
@@ -136,6 +137,8 @@ class Impact:
                 f"the grids were read as {listed(formats)}, so whatever only one of those formats "
                 "can hold is part of the change"
             )
+        if self._report.net.rules.saved_from and self.before.rules.saved_from:
+            notes.append("both grids are compared as MATPOWER cases that sable.save has simplified")
         rows = self.matching.rows["branch"].in_before
         own, earlier = (
             np.asarray(np.isfinite(net.end_limits).any(axis=1)) for net in self.matching[:2]
@@ -197,6 +200,26 @@ class Impact:
             axes.set_xlabel(axis)
         return figure
 
+    def _equipment(self) -> Iterator[str]:
+        """What the change is, for a reader who has not seen the two grids."""
+        clauses = []
+        for side, verb in enumerate(("adds", "removes")):
+            net, lone = self.matching[side], self.only_in(side)
+            parts = []
+            for kind in ("bus", "branch", "generator"):
+                if count := len(lone[PLURALS[kind]]):
+                    parts.append(counted(count, kind, PLURALS[kind]))
+            if power := (net.pg * net.gens.on)[lone["generators"]].sum():
+                parts[-1] += f" at {power * net.base_mva:,.4g} MW"
+            if parts:
+                clauses.append(f"{verb} {listed(parts)}")
+        after, before = (net.pd.sum() * net.base_mva for net in self.matching[:2])
+        if not np.isclose(after, before, rtol=1e-5):
+            verb = "raises" if after > before else "lowers"
+            clauses.append(f"{verb} the load by {abs(after - before):,.4g} MW")
+        if clauses:
+            yield f"It {', and '.join(clauses)}."
+
     def _harm(self, quantity: int) -> Records:
         found = self.found[
             (self.found["quantity"] == quantity) & (self.found["effect"] <= WORSENED)
@@ -255,6 +278,8 @@ class Impact:
             when += f" in scenario {report.label(found['scenario'])}"
         if quantity == UNSOLVED:
             now, then = ("has no solution", "one") if found["after"] else ("has a solution", "none")
+            if found["after"] and found["outage"] in report.without_reserve:
+                now += " within its generators' active limits"
             return sentence(f"{when}, the grid {now}, and it had {then} before the change")
         scale = report.net.base_mva if quantity == LOST_LOAD else 1
         now, then = (_value(quantity, scale * found[name]) for name in ("after", "before"))

@@ -29,6 +29,7 @@ from sable.studies.sources import (
 )
 
 _POWERS = ("MW", "MVAr")
+_DISPATCH = ("pg", "qg", "vg")
 _ONE_ENDED = ("tap", "tap_to", "shift")
 _OF_BEFORE = "before."
 _ROUNDING = 1e-6
@@ -146,11 +147,7 @@ class _CarriedTable(_Carried):
             link.check(rows)
             target[chosen] = link.in_before[rows]
             self._factor[chosen] = 1 if INPUTS[name].unit in _POWERS else link.factor
-            if len(hidden := rows[link.is_changed[rows]]):
-                remarks.append(
-                    f"the scenarios set {name} of {_titles(matching.after, name, hidden)} in both "
-                    "grids, so the difference that the change makes there does not count"
-                )
+            remarks += _overridden(matching, name, rows[link.is_changed[rows]])
         self._kept = target >= 0
         arguments = tuple(given[self._kept].tolist())
         self._columns = columns._replace(argument=arguments, target=target[self._kept])
@@ -164,6 +161,26 @@ class _CarriedTable(_Carried):
 
     def scheduled_generators(self) -> Bools:
         return self._columns.scheduled_generators(self._matching.before)
+
+
+def _overridden(matching: Matching, name: str, rows: Ints) -> list[str]:
+    """Refuse columns that would hide the change at these rows, or remark on harmless ones.
+
+    A case with a new plant or load is often redispatched to balance it. The scenarios may replace
+    that dispatch, since the new equipment is still there.
+    """
+    if not len(rows):
+        return []
+    columns = f"the scenarios set {name} of {_titles(matching.after, name, rows)}"
+    has_other_equipment = any(
+        (each.in_before < 0).any() or (each.in_after < 0).any() for each in matching.rows.values()
+    )
+    if name in _DISPATCH and has_other_equipment:
+        return [f"{columns} in both grids, in place of the different dispatches of the two cases"]
+    raise InputError(
+        f"{columns}, which would hide the change there. Leave that column out, use a scale in its "
+        "place, or put the new equipment at a bus of its own"
+    )
 
 
 def _from_table(

@@ -25,6 +25,7 @@ from sable.solving.chronology import with_stated
 from sable.solving.controls.active import lacks_reserve
 from sable.solving.inputs import Inputs
 from sable.solving.view import shares_of
+from sable.status import Status
 from sable.studies.contingency.sweep import ContingencySweep
 from sable.studies.contingency.violations import N1Criteria
 from sable.studies.shared.dispatch import as_dispatched, before_own_outages
@@ -233,5 +234,6 @@ def _excess(
     excess, failure = np.hstack(parts), np.zeros(len(result), np.int64)
     if not result.converged.all():
         is_short = point_of(result).solved.each(lacks_reserve)
+        is_short |= result.status == Status.ISLANDED  # No unit could take over from the slack.
         failure = np.where(is_short, NO_RESERVE, NO_SOLUTION) * ~result.converged
     return np.fmax(excess, 0, out=excess), failure

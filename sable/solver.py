@@ -141,8 +141,7 @@ class Solver:
     ) -> Margin:
         """For each scenario, the largest λ with a solution at scenario + λ·along.
 
-        Reactive limits act along the way. Controls and active limits are held as they settle at
-        the start.
+        Reactive limits, active limits, taps and shunts act along the way, if the options ask.
 
         Args:
             along: Changes of inputs by name; by default the scenario's own `pd`, `qd` and `pg`.

@@ -21,24 +21,26 @@ import sable
 __all__ = ["main"]
 
 _COMMANDS = {
-    "solve": "solve a case, or many scenarios on it",
-    "n1": "check contingencies, in the case or in many scenarios",
+    "solve": "solve a grid's power flow, once or in many scenarios",
+    "n1": "find the outages that cause overloads or voltage violations",
     "margin": "find the distance to voltage collapse, hosting capacity or a transfer limit",
     "opf": "find the cheapest dispatch, or the least redispatch, that meets every limit",
     "train": "learn the AC optimal power flow of a case",
     "dataset": "write sampled power flows or optima as a graph data set",
     "predict": "apply a trained model to a file of scenarios",
-    "save": "write a case of any format, perhaps with added equipment, for MATPOWER",
-    "info": "describe a case",
-    "cases": "list the cases that can be loaded by name",
+    "save": "convert a grid to a MATPOWER file, with any added equipment",
+    "info": "describe a grid without solving it",
+    "cases": "list the grids that can be loaded by name",
     "doctor": "report versions and devices, and check each GPU",
 }
 
 _EXAMPLES = """examples:
   sable solve demo
-  sable solve case1354pegase --samples 1024
-  sable n1 case118
-  sable solve --help"""
+  sable solve demo --samples 1000 --report study.html
+  sable n1 demo
+  sable solve --help
+
+demo is a small grid that comes with Sable. For your own grid, give its file instead."""
 
 _BAD_INPUT = 2
 _INTERRUPTED = 130

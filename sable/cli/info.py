@@ -1,5 +1,9 @@
 """Describe a case without solving it, and say how well its stored voltages balance.
 
+The line "stored state" is the largest mismatch in the powers that a solve holds fixed. The line
+"with its outputs" also takes each generator at its stored P and Q. A file that another program
+solved should show hundredths of an MVA.
+
 examples:
   sable info case118
   sable info my_grid.m --json

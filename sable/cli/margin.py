@@ -1,12 +1,15 @@
 """Find how far a grid is from voltage collapse, its hosting capacity, or a transfer capability.
 
-A margin λ says that load and generation can all grow by the factor 1 + λ. It is negative for a
-scenario that has no solution, and it ends at the nose unless limits are given. Hosting capacity
-and transfers end at the first voltage limit or rating, unless --no-limits is given. Where the case
-has no voltage limit, they keep to 0.9 to 1.1. With scenarios or outages, a hosting capacity is the
-lowest in any of them, and the report names the scenario, the outage and the limit that bind.
+The margin λ is the share by which load and generation can grow before the voltage collapses, so
+0.2 means 20 %. It is negative if they would have to fall. With --vm-limits or --max-loading, the
+margin ends at those limits instead.
 
-Exits with 0 if every entry has an answer, 1 if some have none, and 2 on bad input.
+--hosting finds how much new generation or load each bus can take. With scenarios or outages, it
+finds what fits in all of them. --from-area and --to-area find how much more power one area can
+send to another. Both stop at the first voltage limit or rating. A bus that has no voltage limits
+gets 0.9 to 1.1 per unit.
+
+The exit code is 0 if every scenario or bus has an answer, 1 if some have none, and 2 for bad input.
 
 examples:
   sable margin case118 --q-limits --plot nose.png
@@ -45,11 +48,15 @@ def _labels(text: str) -> list[int | str]:
 
 class _HostingFlags(NamedTuple):
     buses: Annotated[
-        Any, option("only at these buses, as in 4,7,12", parse=_labels, metavar="LIST")
+        Any, option("study only these buses, as in 4,7,12", parse=_labels, metavar="LIST")
     ] = None
     power_factor: Annotated[
         float,
-        option("below 1 it draws reactive power; if negative, gives it", parse=float, metavar="X"),
+        option(
+            "the new unit's power factor: 0.95 draws reactive power, and -0.95 gives it",
+            parse=float,
+            metavar="X",
+        ),
     ] = 1.0
 
 
@@ -80,7 +87,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         nargs="?",
         const="generation",
         choices=("generation", "load"),
-        help="find the most new generation or load at each bus (alone: generation)",
+        help="find the most new generation or load at each bus (generation if left out)",
     )
     add_flags(group, _HostingFlags)
     add_flags(group, OutageFlags)
@@ -91,13 +98,17 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add_flags(group.add_mutually_exclusive_group(), _TransferFlags, "to_area", "to_buses")
     add_flags(group, _TransferFlags, "by")
 
-    band = "stop at a voltage limit: LOW HIGH for all buses, or alone for the case's own"
+    band = "stop at a voltage limit: give LOW HIGH for all buses, or no values for the case's own"
     add_study_flags(
         parser,
         MarginOptions,
-        out="a .csv for every entry, or a folder",
+        out="store every answer in a .csv file, or in a folder, which can be resumed",
         vm_limits={"type": float, "nargs": "*", "metavar": "PU", "help": band},
-    ).add_argument("--no-limits", action="store_true", help="go on to the nose")
+    ).add_argument(
+        "--no-limits",
+        action="store_true",
+        help="ignore voltage limits and ratings, and go on to collapse",
+    )
 
 
 def run(arguments: argparse.Namespace) -> int:

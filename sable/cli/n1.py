@@ -1,6 +1,9 @@
-"""Solve each contingency, in the case or in many scenarios, and rank the violations.
+"""Take out each branch and generator in turn, and rank the violations that follow.
 
-Rows count from 1. Exits with 0 whatever it finds, 1 if the base case has no solution, and 2 on
+You can choose other outages, and check each of them in many scenarios. Branch and generator rows
+count from 1, as `sable info CASE --rows` lists them.
+
+The exit code is 0 even if limits are broken. It is 1 if the intact grid has no solution, and 2 for
 bad input.
 
 examples:
@@ -29,29 +32,35 @@ from sable.options import option
 from sable.studies.contingency import N1Options
 from sable.studies.contingency.tables import TOP
 
-_Rows = Annotated[str | None, option("all, none, or rows such as 1-20,37", metavar="ROWS")]
+_ROWS = "to take out in turn: all, none, or rows such as 1-20,37"
 
 
 class OutageFlags(NamedTuple):
-    branches: _Rows = None
-    generators: _Rows = None
+    branches: Annotated[str | None, option(f"the branches {_ROWS}", metavar="ROWS")] = None
+    generators: Annotated[str | None, option(f"the generators {_ROWS}", metavar="ROWS")] = None
     contingencies: Annotated[
-        Path | None, option("a CSV, xlsx or PSS/E .con list", parse=Path, metavar="FILE")
+        Path | None,
+        option(
+            "read named contingencies from a CSV, xlsx or PSS/E .con file",
+            parse=Path,
+            metavar="FILE",
+        ),
     ] = None
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.usage = "%(prog)s CASE [--contingencies FILE] [--samples N | --scenarios FILE] [options]"
     add_case(parser)
-    against = "the grid before a change, where CASE is that after it; reports the change's impact"
-    parser.add_argument("--against", metavar="CASE", help=against)
-    top = f"the rows that are printed of each table (default: {TOP})"
+    against = "compare with this grid, from before a change, and report the change's impact"
+    parser.add_argument("--against", metavar="BEFORE", help=against)
+    top = f"print up to N rows of each table (default: {TOP})"
     parser.add_argument("--top", type=int, default=TOP, metavar="N", help=top)
     add_flags(
         parser.add_argument_group("outages (default: each branch and generator)"), OutageFlags
     )
     add_scenario_flags(parser)
-    add_study_flags(parser, N1Options, out="a .csv for every finding, or a folder")
+    out = "store every finding in a .csv file, or in a folder, which can be resumed"
+    add_study_flags(parser, N1Options, out=out)
 
 
 def run(arguments: argparse.Namespace) -> int:

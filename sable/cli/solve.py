@@ -1,6 +1,9 @@
-"""Solve a case, or many scenarios on it, and summarise the results.
+"""Solve a grid's power flow, once or in many scenarios, and summarise the results.
 
-Exits with 0 if every scenario converged, 1 if some did not, and 2 on bad input.
+The scenarios are random loads, or the rows of a file that you can start with --template. The
+summary says whether the grid stays within its limits, and where it comes closest to them.
+
+The exit code is 0 if every scenario converged, 1 if some did not, and 2 for bad input.
 
 examples:
   sable solve demo
@@ -35,14 +38,18 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add_case(parser)
     group, sources = add_scenario_flags(parser)
     sources.add_argument(
-        "--template", type=as_path, metavar="FILE", help="only write a scenario file to fill in"
+        "--template",
+        type=as_path,
+        metavar="FILE",
+        help="write a .csv, .xlsx or .parquet scenario file to fill in, and solve nothing",
     )
     group.add_argument(
         "--inputs",
         metavar="LIST",
-        help="the template's columns: all, or some such as pd,tap,outage",
+        help="what the template has columns for: all, or a list such as pd,tap,outage",
     )
-    add_study_flags(parser, SolveOptions, out="a folder for Parquet parts, .npz or .csv")
+    out = "store the results in a .csv or .npz file, or in a folder, which can be resumed"
+    add_study_flags(parser, SolveOptions, out=out)
 
 
 def run(arguments: argparse.Namespace) -> int:

@@ -33,18 +33,22 @@ class ScenarioChoice(NamedTuple):
         int | None, option("draw N random load scenarios", parse=int, metavar="N")
     ] = None
     scenarios: Annotated[
-        Path | None, option("read a CSV, xlsx or Parquet file", parse=Path, metavar="FILE")
+        Path | None,
+        option("read scenarios from a CSV, xlsx or Parquet file", parse=Path, metavar="FILE"),
     ] = None
     spread: Annotated[
-        float, option("each P and Q varies by up to X of itself", parse=float, metavar="X")
+        float,
+        option("how far the random loads vary: 0.1 means up to 10 %", parse=float, metavar="X"),
     ] = 0.1
     seed: Annotated[int, option("the seed of the random samples", parse=int, metavar="N")] = 0
     decimal: Annotated[
         str | None,
-        option("the file's decimal mark, if it is in doubt", choices=tuple(DECIMAL_MARKS)),
+        option(
+            "the scenario file's decimal mark, if Sable cannot tell", choices=tuple(DECIMAL_MARKS)
+        ),
     ] = None
     sheet: Annotated[
-        str | None, option("the worksheet, if several hold scenarios", metavar="NAME")
+        str | None, option("the worksheet to read, if several hold scenarios", metavar="NAME")
     ] = None
 
 
@@ -76,13 +80,15 @@ def add_study_flags(
     output = parser.add_argument_group("output")
     add_flags(output, RunOptions, without=["chunk_size"], out={"help": out})
     add_json(output)
-    output.add_argument("--plot", type=as_path, metavar="FILE", help="draw a .png, .svg or .pdf")
+    output.add_argument(
+        "--plot", type=as_path, metavar="FILE", help="draw the results in a .png, .svg or .pdf file"
+    )
     output.add_argument(
         "--report",
         type=as_path,
         action="append",
         metavar="FILE",
-        help="write an .html page or an .xlsx workbook; may be repeated",
+        help="write an .html page or an .xlsx workbook (give the flag twice for both)",
     )
 
     add_flags(parser.add_argument_group("solver"), solver)

@@ -75,7 +75,7 @@ class Clock:
             if np.isnan(steps.seconds).any():
                 alone = rows[int(np.isnan(steps.seconds).argmax())]
                 raise _UnusableTimes(
-                    f"scenario {alone} is alone in its series, so it has no length"
+                    f"scenario {alone} is the only one in its time series, so its length is unknown"
                 )
             self.first = min(self.first, steps.wall.min())
             self.last = max(self.last, (steps.wall + steps.seconds).max())
@@ -114,7 +114,7 @@ class Clock:
                 if timestamps.may_follow_clock_change(time):
                     raise _UnusableTimes(
                         f"the times skip an hour before {np.datetime64(int(time), 's')}, when the "
-                        f"clock may have changed; {_GIVE_THE_ZONE}, which is UTC if it never does"
+                        f"clock may have changed; {_GIVE_THE_ZONE} (UTC if the clock never changes)"
                     )
 
     def _blocks(self) -> Iterator[range]:

@@ -44,7 +44,7 @@ WHY_NO_EFFECT = {
     **dict.fromkeys(("pg", "pg_min", "pg_max"), "the generator is out of service"),
     "rating_scale": "the branch has no rating, or is open",
     "qg": "the generator is out of service, or holds a voltage",
-    "vg": "a bus's voltage is held only by its last running generator, and never on a PQ bus",
+    "vg": "the generator is on a PQ bus, or is not the last running one on its bus",
     **dict.fromkeys(_BRANCH_INPUTS, "the branch is open, and nothing closes it"),
     "closed": "the branch ends at an isolated bus",
 }

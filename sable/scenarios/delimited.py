@@ -151,7 +151,9 @@ def _lines(file: io.BufferedReader) -> Iterator[Line]:
     with text:
         for number, line in enumerate(iter(lambda: text.readline(MAX_LINE_LENGTH), ""), 1):
             if len(line) == MAX_LINE_LENGTH:
-                raise InputError(f"row {number} passes the limit of {MAX_LINE_LENGTH:,} characters")
+                raise InputError(
+                    f"row {number} is longer than the limit of {MAX_LINE_LENGTH:,} characters"
+                )
             # Each line is judged alone, since files are joined from the exports of several tools.
             if not line.isascii() and _NOT_UTF_8.search(line):
                 line = line.encode("utf-8", "surrogateescape").decode("cp1252", "replace")
@@ -203,5 +205,5 @@ def _cells(line: Line, separator: str) -> list[str]:
     try:
         return next(csv.reader([text], delimiter=separator, skipinitialspace=True, strict=True))
     except csv.Error:
-        problem = "has a quote that does not enclose one cell"
+        problem = "has a quote that is not closed, or that stands in the middle of a cell"
         raise InputError(f"row {number} {problem}") from None

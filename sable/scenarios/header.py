@@ -72,7 +72,7 @@ def read_header(
         if name.lower() in UNNAMED or _is_for_remarks(name):
             continue
         if not (is_column(name) or ":" in name or _hint(name.lower())):
-            unknown[position] = f"is not one of {_EXPECTED}; if it is not to be read, call it notes"
+            unknown[position] = _unknown("; rename it to notes if Sable should not read it")
             continue
         try:
             earlier = positions.setdefault(_meaning(net, name.lower()), position)
@@ -125,7 +125,13 @@ def _has_only_outages(cells: Sequence[Any]) -> bool:
 
 def _no_header(first_row: str) -> InputError:
     begins = f"; the first row is {shown(first_row)}" if first_row else ""
-    return InputError(f"found no header with a column of numbers ({_EXPECTED}){begins}")
+    return InputError(f"found no header{begins}. A header needs some of the columns {_EXPECTED}")
+
+
+def _unknown(hint: str) -> str:
+    """The hint comes first, since the list of columns is long."""
+    problem = f"is not a known column{hint}"
+    return f"{problem}{'' if hint.endswith('?') else '.'} The known ones are {_EXPECTED}"
 
 
 SCENARIO_HEADER = HeaderRule(_score, _no_header, may_be_a_title=_has_only_outages)
@@ -170,7 +176,7 @@ def _meaning(net: Network, name: str) -> tuple[str, int]:
         return _curve_point(net, CURVE_POINTS[point[1]], int(point[2]), int(point[3]))
     numbered = _NUMBERED.fullmatch(name)
     if not numbered:
-        raise InputError(f"is not one of {_EXPECTED}{_hint(name)}")
+        raise InputError(_unknown(_hint(name)))
     argument, number = PER_ELEMENT.get(numbered[1], numbered[1]), int(numbered[2])
     if argument in AREA_SCALES:
         areas = np.unique(net.buses.area[net.bus_ids >= 0]).tolist()

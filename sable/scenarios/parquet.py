@@ -94,7 +94,8 @@ def _warn_of_what_is_lost(
 ) -> None:
     unused = sorted({key for keys in parts.values() for key in keys if not is_column(key)})
     if unused:
-        warn(f"{folder}: the partition key {some_of(unused)} only orders the files", SableWarning)
+        problem = f"the partition key {some_of(unused)} is no scenario column"
+        warn(f"{folder}: {problem}, so it only decides the order of the files", SableWarning)
     partitioned = any(parts.values())
     numbered = len({re.sub(r"\d+", "", part) for part in parts}) == 1
     if len(parts) > 1 and not labelled and (partitioned or not numbered):

@@ -61,11 +61,18 @@ class Options(NamedTuple):
     device: Annotated[str, option("cpu, cuda or cuda:N", check=_device)] = "cpu"
     precision: Annotated[
         Precision,
-        option("of the LU factors; the mismatch is always in double", choices=get_args(Precision)),
+        option(
+            "the precision of the LU factors; answers are checked in double either way",
+            choices=get_args(Precision),
+        ),
     ] = "mixed"
     tol: Annotated[
         float,
-        option("the largest mismatch at any bus, per unit", check=real_from(1e-300), parse=float),
+        option(
+            "the largest mismatch to accept at any bus, per unit",
+            check=real_from(1e-300),
+            parse=float,
+        ),
     ] = 1e-8
     max_iter: Annotated[
         int,
@@ -99,7 +106,7 @@ class Options(NamedTuple):
     linear_solver: Annotated[
         LinearSolver,
         option(
-            "on a GPU: 'blocks' is Sable's own LU, which 'auto' chooses",
+            "the LU on a GPU: Sable's own 'blocks', which 'auto' chooses, or NVIDIA's 'cudss'",
             choices=get_args(LinearSolver),
         ),
     ] = "auto"
@@ -108,7 +115,11 @@ class Options(NamedTuple):
     ] = False
     p_limits: Annotated[
         bool,
-        option("keep the units that share within Pmin and Pmax", choices=SWITCH, automatic=True),
+        option(
+            "keep the generators that share an imbalance within their Pmin and Pmax",
+            choices=SWITCH,
+            automatic=True,
+        ),
     ] = False
     share_outages: Annotated[
         bool,

@@ -191,7 +191,7 @@ def _install_check() -> Callable[[], str]:
             return f"cannot import Sable ({' '.join(str(error).split())})"
         if its_version != version:
             return f"has Sable {its_version}"
-        return "" if its_code == code else f"has other code as its Sable {version}"
+        return "" if its_code == code else f"has other code, although its Sable is also {version}"
 
     return difference
 

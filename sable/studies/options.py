@@ -29,13 +29,14 @@ class RunOptions(NamedTuple):
         option("a folder, which can be resumed, or a single file", parse=Path, metavar="PATH"),
     ] = None
     resume: Annotated[
-        bool, option("finish the run in the folder, if there is one", choices=SWITCH)
+        bool,
+        option("finish an interrupted run in the output folder, if there is one", choices=SWITCH),
     ] = False
     overwrite: Annotated[bool, option("replace existing output", choices=SWITCH)] = False
     chunk_size: Annotated[
         int | None,
         option(
-            "scenarios solved at a time; by default chosen from the grid's size",
+            "how many scenarios to solve at a time; by default the grid's size decides",
             check=whole_from(1),
             parse=int,
             metavar="N",
@@ -121,7 +122,11 @@ def _area_list(name: str, given: Any) -> list[str]:
 
 
 StartOption = Annotated[
-    str, option("where Newton's method starts; auto is the solved base case", choices=STARTS)
+    str,
+    option(
+        "the voltages that Newton's method starts from; auto uses the solved base case",
+        choices=STARTS,
+    ),
 ]
 VmLimitsOption = Annotated[
     tuple[float, float] | None,
@@ -134,7 +139,7 @@ VmLimitsOption = Annotated[
 VmLimitsAfterOption = Annotated[
     tuple[float, float] | None,
     option(
-        "the voltage limits after a contingency; by default as before it",
+        "the voltage limits after a contingency; by default those of the intact grid",
         parse=float,
         metavar=("LOW", "HIGH"),
     ),
@@ -142,7 +147,7 @@ VmLimitsAfterOption = Annotated[
 MaxLoadingOption = Annotated[
     float,
     option(
-        "a branch is overloaded above this multiple of its rating, or of its own limit",
+        "a branch is overloaded above this multiple of its limit, so 0.8 means 80 %",
         check=real_from(0),
         parse=float,
         metavar="X",
@@ -175,16 +180,20 @@ VmChangeOption = Annotated[
     ),
 ]
 SolveIslandedOption = Annotated[
-    bool, option("solve what stays supplied where an outage cuts buses off", choices=SWITCH)
+    bool, option("if an outage cuts buses off, solve the part that stays supplied", choices=SWITCH)
 ]
 FollowLoadOption = Annotated[
-    bool, option("scale the generators that the scenarios do not set with the load", choices=SWITCH)
+    bool,
+    option(
+        "make generation follow the load, except for generators that the scenarios set",
+        choices=SWITCH,
+    ),
 ]
 ChronologicalOption = Annotated[
     bool | None,
     option(
         "with controls, start each scenario from the taps and shunts of the one before; "
-        "by default if the scenarios have timestamps, in order",
+        "this is the default if the scenarios are a time series",
         choices=SWITCH,
         changes_results=False,  # The scenarios' own entry in the manifest says what applied.
     ),
@@ -192,7 +201,7 @@ ChronologicalOption = Annotated[
 TimezoneOption = Annotated[
     str | None,
     option(
-        "that of timestamps which name none, such as Europe/Berlin or UTC",
+        "the time zone of the scenarios' timestamps, such as Europe/Berlin or UTC",
         metavar="ZONE",
         changes_results=False,
     ),

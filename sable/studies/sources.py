@@ -392,7 +392,7 @@ class FollowingSource(Source):
         able = can_follow(net)
         follows = able & ~source.scheduled_generators()
         if not able.any():
-            warn("follow_load has no effect: only a slack can follow", SableWarning)
+            warn("follow_load has no effect: no generator but the slack can follow", SableWarning)
         elif not follows.any():
             warn("follow_load has no effect: the scenarios set every generator", SableWarning)
         self._island = supplied_islands(net)

@@ -79,11 +79,30 @@ def test_a_transfer_moves_that_power_between_the_areas_and_ends_on_its_limit(by)
     assert studies.transfer_capability(net, **buses, by=by).value[0] == value
 
 
+def test_a_report_of_margins_opens_with_its_answer_in_sentences():
+    net = sable.load(two_buses(p=0.5, q=0.0))
+    scale = np.array([[1.0], [5.0]])
+    one, two = studies.margins(net), studies.margins(net, {"pd": scale * net.pd})
+    assert one.to_report().verdict == [
+        f"Load and generation can grow by {100 * one.value[0]:.1f} %.",
+        f"That is set by {one.ended_by[0]}.",
+    ]
+    fall = f"must fall by {-100 * two.value[1]:.1f} %"
+    assert two.to_report().verdict[0] == f"At worst, in scenario 1, load and generation {fall}."
+    own = studies.margins(net, along={"pd": 2 * net.pd})
+    assert own.to_report().verdict[0] == f"The margin is λ = {one.value[0] / 2:.4f}."
+    cut = studies.margins(net, {"outage": [-1, 0]})
+    assert cut.to_report().verdict[0] == "There is no answer for 1 of 2 scenarios."
+    hosted = studies.hosting_capacity(net, [2], kind="load")
+    assert hosted.to_report().verdict[0] == f"Bus 2 can take {hosted.mw[0]:.1f} MW."
+
+
 def test_a_transfer_beyond_the_generators_says_so():
     case = two_buses(p=0.1, q=0.0)
     case["gen"][0, 8] = 40
     report = studies.transfer_capability(sable.load(case), from_area=1, to_area=2)
     assert "P limits allow 40.0 MW" in str(report)
+    assert f"The transfer from area 1 to area 2 can rise by {report.mw[0]:.1f} MW." in str(report)
 
 
 @pytest.mark.parametrize(

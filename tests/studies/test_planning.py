@@ -81,7 +81,7 @@ def test_a_column_of_words_is_passed_over_whatever_its_name(net, ending):
     ("text", "message"),
     [
         ("load_scale,wind\n" + "1,\n" * 3000 + "1,20\n", r"row 3002, column 2 \('wind'\): is not"),
-        ("load_scale,breaker\n1,TRUE\n", "column 2 .*is not one of"),
+        ("load_scale,breaker\n1,TRUE\n", "column 2 .*is not a known column"),
         ("load_scale,notes\n1,1,cold\n", "'cold' stands in a column that has no name"),
         ("load_scale,date\n1,Jan 1\n", "call it time"),
     ],

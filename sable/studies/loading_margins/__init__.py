@@ -47,7 +47,7 @@ OUTLETS = Outlets("margins go to a .csv file or a folder", (".csv",), report_fil
 _POWER_FLOWS_IN_A_MARGIN = 8
 
 IgnoreExistingOption = Annotated[
-    bool, option("pass over limits that are broken already", choices=SWITCH)
+    bool, option("ignore the limits that are broken before anything is added", choices=SWITCH)
 ]
 
 
@@ -56,7 +56,8 @@ class MarginOptions(NamedTuple):
         Any, option('stop at a voltage limit: a pair for all buses, or "case"', flag=False)
     ] = None
     max_loading: Annotated[
-        float | None, option("stop at this multiple of a rating", parse=float, metavar="X")
+        float | None,
+        option("stop where a branch reaches X times its rating", parse=float, metavar="X"),
     ] = None
     ignore_existing: IgnoreExistingOption = False
     solve_islanded: SolveIslandedOption = False
@@ -132,7 +133,14 @@ class MarginStudy(Study[list[Part], MarginReport]):
         return total
 
     def report(self, total: list[Part], run: Run) -> MarginReport:
-        return MarginReport(run.solver, self.question, total, None, self.generation_room, self.band)
+        return MarginReport(
+            run.solver,
+            self.question,
+            total,
+            generation_room=self.generation_room,
+            band=self.band,
+            has_own_direction=self.along is not None,
+        )
 
 
 def margin_store(net: Network, running: RunOptions, scenarios: Any = None) -> Store:

@@ -1,7 +1,6 @@
 """What the studies of margins keep of each continuation, and what they return."""
 
 import os
-from collections import Counter
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -19,7 +18,7 @@ from sable.reports.csv_files import write_csv
 from sable.reports.json_text import JSON_VERSION
 from sable.reports.model import MW
 from sable.reports.plots import fitted, keep_as_text, new_figure
-from sable.reports.words import counted
+from sable.reports.words import counted, percent, sentence
 from sable.result import Result
 from sable.solver import Solver, model_of
 from sable.solving.continuation.ending import describe_end, weak_buses
@@ -98,6 +97,7 @@ class MarginReport(Reportable):
         buses: Ints | None = None,
         generation_room: float = np.inf,
         band: BusBands | None = None,
+        has_own_direction: bool = False,
     ) -> None:
         """`parts` come from `margin_part`. `band` is as in `MarginStudy`."""
 
@@ -109,7 +109,7 @@ class MarginReport(Reportable):
 
         self.net = net = solver.net
         self.options, self.buses, self._room = solver.options, buses, generation_room
-        self._band = band
+        self._band, self._has_own_direction = band, has_own_direction
         self._question, self._is_margin = question, question == "margin"
         self.label, self.ended_by = texts("label"), texts("ended_by")
         self.value, self.mw = joined("value"), joined("power") * net.base_mva
@@ -130,7 +130,7 @@ class MarginReport(Reportable):
             [("solved with", describe_options(self.options))],
             tables=[self._table(lowest_first)],
             notes=self._notes(),
-            verdict=self._verdict() if len(self) > 1 else (),
+            verdict=self._verdict(),
             unchecked=[
                 *self._unchecked_machines(),
                 *unmodelled(self.net),
@@ -194,22 +194,56 @@ class MarginReport(Reportable):
         return Table("Lowest first" if len(self) > 1 else "Result", columns)
 
     def _verdict(self) -> list[str]:
-        sentences = []
-        found = (self.value if self._is_margin else self.mw)[np.isfinite(self.value)]
-        if len(found):
-            low, middle, high = map(self._amount, np.quantile(found, [0, 0.5, 1]))
-            sentences.append(f"from {low} to {high}, median {middle}")
-        ends = Counter(np.where(np.isnan(self.value), "no solution", self.limit).tolist())
-        counts = ", ".join(f"{end} in {count:,}" for end, count in ends.most_common())
-        return [*sentences, f"ended by {counts}"]
+        """The lowest entry is the answer, unless some entry has none."""
+        unsolved, sentences = np.flatnonzero(np.isnan(self.value)), []
+        if len(unsolved):
+            where = f" for {len(unsolved):,} of {self._entries()}" if len(self) > 1 else ""
+            which = f"For {self.label[unsolved[0]]}, " if len(self) > 1 else ""
+            sentences += [f"there is no answer{where}", which + self.ended_by[unsolved[0]]]
+        if len(unsolved) < len(self):
+            sentences += self._lowest(int(np.nanargmin(self.value)))
+        return list(map(sentence, sentences))
+
+    def _lowest(self, row: int) -> Iterator[str]:
+        amounts = (self.value if self._is_margin else self.mw)[~np.isnan(self.value)]
+        if self.value[row] == np.inf:
+            yield f"no limit ends the {self._question}"
+            return
+        yield self._answer(row)
+        yield f"that is set by {self.ended_by[row]}"
+        if len(amounts) > 1:
+            middle, high = self._amount(np.median(amounts)), self._amount(amounts.max())
+            entries = self._entries(len(amounts))
+            yield f"over {entries}, the median is {middle} and the highest is {high}"
+
+    def _answer(self, row: int) -> str:
+        label, value = self.label[row], self.value[row]
+        power = f"{megawatts(abs(self.mw[row]))} MW"
+        if self.buses is not None:
+            least = ", which is the least of any bus" if len(self) > 1 else ""
+            return f"{label} can take {power}{least}"
+        if not self._is_margin:
+            change = "must fall" if value < 0 else "can rise"
+            return f"the transfer from {label} {change} by {power}"
+        where = f"at worst, in {label}, " if len(self) > 1 else ""
+        if self._has_own_direction:
+            return f"{where}the margin is {self._amount(value)}"
+        change = "must fall" if value < 0 else "can grow"
+        return f"{where}load and generation {change} by {percent(abs(value))}"
+
+    def _entries(self, count: int | None = None) -> str:
+        nouns = ("scenario",) if self.buses is None else ("bus", "buses")
+        return counted(len(self) if count is None else count, *nouns)
 
     def _amount(self, amount: float) -> str:
+        if amount == np.inf:
+            return "unlimited"
         return f"λ = {amount:.4f}" if self._is_margin else f"{megawatts(amount)} MW"
 
     def _unchecked_machines(self) -> Iterator[str]:
         options = self.options
         if options.distributed_slack is None:
-            yield "Pmin and Pmax, unless units share an outage's loss. A single slack has no limit."
+            yield "The slack's Pmin and Pmax. Units that share an outage's loss keep to theirs."
         elif not options.p_limits:
             yield "Pmin and Pmax."
         if not options.q_limits:

@@ -58,7 +58,7 @@ class SolveOptions(NamedTuple):
     fields: Annotated[
         Iterable[str] | str | None,
         option(
-            f"what out holds: all, none, or some of inputs, {', '.join(STORED_FIELDS)} "
+            f"what to store: all, none, or a list from inputs, {', '.join(STORED_FIELDS)} "
             f"(default: {','.join(DEFAULT_FIELDS)})",
             check=_field_names,
             metavar="LIST",
@@ -76,7 +76,7 @@ class SolveOptions(NamedTuple):
     diagnose: Annotated[
         int,
         option(
-            "for how many of the first failures to find out why, as Result.diagnose does",
+            "explain this many of the first failures, as Result.diagnose does",
             check=whole_from(0),
             flag=False,
             changes_results=False,

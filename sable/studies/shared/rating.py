@@ -13,8 +13,8 @@ from sable.options import option
 RatingOption = Annotated[
     str,
     option(
-        "the rating that loadings are multiples of: A, B, C, or PSS/E's 4 to 12. "
-        "N-1 applies it after a contingency, and A before",
+        "which of the branches' ratings to use: A, B, C, or PSS/E's 4 to 12. "
+        "With contingencies it applies after them, and the intact grid keeps A",
         choices=RATING_SETS,
         parse=str.upper,
         metavar="SET",

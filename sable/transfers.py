@@ -98,8 +98,9 @@ def _differences(array: NDArray[Any]) -> _Differences | None:
     rows = np.arange(len(table))
     while len(rows) and len(usual) < _MOST_USUAL_ROWS:
         first, middle, last = table[rows[[0, len(rows) // 2, -1]]]
-        usual.append(np.where(first == middle, first, last))  # what two of the three agree on
-        own = (table if len(rows) == len(table) else table[rows]) != usual[-1]
+        agreed: Any = np.where(first == middle, first, last)  # by two of the three
+        usual.append(agreed)
+        own = (table if len(rows) == len(table) else table[rows]) != agreed
         nearest[rows], differs[rows] = len(usual) - 1, own
         rows = rows[np.count_nonzero(own, axis=1) > most]
     places = np.flatnonzero(differs)

@@ -64,7 +64,8 @@ def ordered_pair(name: str, pair: Any, number: Callable[..., Any], least: float)
 
 def uniform(low: float, high: float, seed: int, rows: range, stream: int) -> Floats:
     """(len(rows),), from `low` up to `high`."""
-    return low + (high - low) * varied(np.full(1, 0.5), 1, seed, rows, stream)[:, 0]
+    shares: Floats = varied(np.full(1, 0.5), 1, seed, rows, stream)[:, 0]
+    return low + (high - low) * shares
 
 
 def varied(base: Array, spread: float, seed: int, rows: range, stream: int) -> Array:

@@ -1,5 +1,6 @@
 """Take some scenarios out of a batch, and put their answers back, on the host or the device."""
 
+import sys
 from collections.abc import Sequence
 from typing import Any
 
@@ -49,7 +50,7 @@ def placed(like: Array, bundle: Bundle) -> Bundle:
 
 def fetched(bundle: Bundle) -> Bundle:
     """The same in host memory."""
-    arrays = list(filter(on_device, _arrays_in(bundle)))
+    arrays = list(filter(on_device, _arrays_in(bundle))) if "cupy" in sys.modules else []
     if not arrays:
         return bundle
     with device_of(arrays[0]):

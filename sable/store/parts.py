@@ -48,7 +48,7 @@ _BYTES_AT_ONCE = 2**21
 
 def to_part(name: str, group: Any) -> Part:
     """The arrays of a NamedTuple, named "name.member". Members may be NamedTuples in turn."""
-    if not isinstance(group, tuple):
+    if not hasattr(group, "_fields"):
         return {name: group}
     part: Part = {}
     for field, member in zip(group._fields, group, strict=True):

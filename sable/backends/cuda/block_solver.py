@@ -49,8 +49,8 @@ class SharedStart:
         xp, (bus, (own, mutual)) = self._constants.device.xp, self._constants.branch_ends
         vm, phasor = self._state.vm[0][bus], self._state.phasor[0][bus]
         e, f = vm * phasor[..., 0], vm * phasor[..., 1]
-        near = physics.power(e, f, *physics.current(*own, e, f))
-        far = physics.power(e, f, *physics.current(*mutual, e[:, ::-1], f[:, ::-1]))
+        near = physics.power(e, f, *physics.current(own[0], own[1], e, f))
+        far = physics.power(e, f, *physics.current(mutual[0], mutual[1], e[:, ::-1], f[:, ::-1]))
         at_own_bus = xp.stack(physics.coupling_block(*near), -1)
         at_own_bus += xp.stack(physics.own_block(near[0] + far[0], near[1] + far[1]), -1)
         blocks = xp.stack([at_own_bus, xp.stack(physics.coupling_block(*far), -1)], -2)

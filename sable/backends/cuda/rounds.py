@@ -86,8 +86,8 @@ def walk(
     newton = Newton(constants, solver, kind, moving, method, in_rounds=True)
     jacobian, _, slack, _, progress = newton.iterate
     state, activity = jacobian.state, jacobian.activity
-    own = map(put, (batch.start.vm, batch.pd, batch.qd))
-    way = Way(newton.first_mismatch(), *own, constants.plant, put(batch.set_point))
+    first_vm, pd, qd = map(put, (batch.start.vm, batch.pd, batch.qd))
+    way = Way(newton.first_mismatch(), first_vm, pd, qd, constants.plant, put(batch.set_point))
     at = Walkers(
         t=xp.zeros(size),
         goal=xp.full(size, strides.first),

@@ -388,7 +388,8 @@ def _violations(columns: _Columns) -> Records:
     found = np.zeros(len(columns["excess"]), _VIOLATION)
     for name, values in columns.items():
         found[name] = values
-    return found[~np.isnan(found["excess"])]
+    kept: Records = found[~np.isnan(found["excess"])]
+    return kept
 
 
 class _WorstOutcomes:

@@ -206,7 +206,7 @@ def _lost_supply(result: Result, criteria: Criteria) -> tuple[Ints, int, Floats]
 def _rankings(status: Ints, first: int, measures: Measures, places: Sequence[Array]) -> Rankings:
     """`first` is the number of the first scenario, and `places` are for the first three."""
 
-    def listed(rows: Ints, values: Floats, sign: int, among: Floats | None) -> Records:
+    def listed(rows: Ints, values: Array, sign: int, among: Floats | None) -> Records:
         """`among` says where each value is, as `_places` does."""
         found = np.empty(len(rows), _RANKED)
         found["key"], found["scenario"] = sign * values[rows] if sign else 0, first + rows

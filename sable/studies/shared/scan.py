@@ -57,12 +57,12 @@ def _scan_on_device(values: Array, low: Array, high: Array) -> Scan:
 
 def extreme(fold: np.ufunc, values: Array, axis: int) -> Array:
     """The least along an axis for `np.fmin`, or the most for `np.fmax`; NaN where all are NaN."""
-    if not on_device(values):
-        return fold.reduce(values, axis=axis, **({} if values.size else {"initial": np.nan}))
-    # CuPy's nanmin would make the host wait, to see whether it should warn.
-    xp, is_known = namespace(values), values == values
     if not values.shape[axis]:
         return values.sum(axis=axis) + np.nan
+    if not on_device(values):
+        return fold.reduce(values, axis)
+    # CuPy's nanmin would make the host wait, to see whether it should warn.
+    xp, is_known = namespace(values), values == values
     if fold is np.fmin:
         found = xp.where(is_known, values, np.inf).min(axis=axis)
     else:

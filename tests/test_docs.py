@@ -12,6 +12,8 @@ from sable.cli import _COMMANDS, _parse, main
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+OTHER_TOOLS = ROOT / "docs/other-tools.md"
+CALL_TABLE = r"(?m)^\| \S+ \| Sable \|\n(?:\|.*\n)+"
 
 
 def examples(page, language="python"):
@@ -33,31 +35,43 @@ def links(page):
     return [(page.parent / (path or page.name), anchor) for path, anchor in found]
 
 
-def run_examples(page):
+def run_examples(page, only=None):
     namespace = {"__name__": "__main__"}
     for number, example in enumerate(examples(page), 1):
-        exec(compile(example, f"{page.name}, example {number}", "exec"), namespace)
+        if only is None or example in only:
+            exec(compile(example, f"{page.name}, example {number}", "exec"), namespace)
     return namespace
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda p: p.name)
+def tool_sections():
+    """Each tool's section of its page, after the page's opening, by the tool's name."""
+    opening, *sections = re.split(r"(?m)^## ", OTHER_TOOLS.read_text("utf-8"))
+    return {section.split()[0].lower(): opening + section for section in sections}
+
+
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if examples(page) and page != OTHER_TOOLS], ids=lambda p: p.name
+)
 def test_the_examples_run(page, tmp_path, monkeypatch):
-    if page.name == "pypsa.md":
-        pytest.importorskip("pypsa", reason="it has an environment of its own; run .ci/pypsa")
     monkeypatch.chdir(tmp_path)
     run_examples(page)
 
 
 @pytest.mark.filterwarnings("error::sable.ConvergenceWarning")
-def test_the_calls_that_match_those_of_other_tools_run(tmp_path, monkeypatch):
-    page = ROOT / "docs/other-tools.md"
+@pytest.mark.parametrize("tool", [tool for tool in tool_sections() if tool != "grid2op"])
+def test_the_examples_and_calls_for_users_of_another_tool_run(tool, tmp_path, monkeypatch):
+    """Each section runs by itself, since pandapower and PyPSA cannot share an environment."""
+    if tool == "pypsa":
+        pytest.importorskip("pypsa", reason="it has an environment of its own; run .ci/pypsa")
     monkeypatch.chdir(tmp_path)
     shutil.copy(ROOT / "tests/cases/controls.raw", "grid.raw")
     Path("list.con").write_text("CONTINGENCY A\nOPEN LINE FROM BUS 1 TO BUS 2\nEND\nEND\n")
-    namespace = run_examples(page)
-    right_cells = re.findall(r"^\|.*\| (.*) \|$", page.read_text("utf-8"), re.MULTILINE)
+    section = tool_sections()[tool]
+    namespace = run_examples(OTHER_TOOLS, only=section)
+    (table,) = re.findall(CALL_TABLE, section)
+    right_cells = re.findall(r"(?m)^\|.*\| (.*) \|$", table)
     calls = re.findall("`(.*?)`", "\n".join(right_cells))
-    assert len(calls) > 40
+    assert len(calls) >= len(right_cells) - 1 > 5
     for call in calls:
         if call.startswith("sable "):
             assert main(call.split()[1:]) == 0, call

@@ -12,15 +12,19 @@ import pytest
 
 import sable
 from sable.cli import main
-from tests.test_docs import PAGES, ROOT, prose
+from tests.test_docs import CALL_TABLE, PAGES, ROOT, prose
 
 MODULES = ("", ".layer", ".learn", ".studies", ".datasets", ".pandapower", ".pypsa", ".kernels")
-# The first page is about private names, and tests/test_docs.py runs every call on the second.
-MANUAL = [page for page in PAGES if page.name not in ("architecture.md", "other-tools.md")]
+MANUAL = [page for page in PAGES if page.name != "architecture.md"]  # which is about private names
+
+
+def own_prose(page):
+    """Without the tables that show other tools' calls. tests/test_docs.py runs our side of them."""
+    return re.sub(CALL_TABLE, "", prose(page))
 
 
 def spans(page):
-    return re.findall(r"`([^`\n]+)`", prose(page))
+    return re.findall(r"`([^`\n]+)`", own_prose(page))
 
 
 @functools.cache
@@ -36,8 +40,6 @@ def roots(subject):
     found |= {"sable": sable, "studies": sable.studies, "learn": sable.learn, "solver": solver}
     found |= {"net": net, "Network": net, "layer": layer, "out": layer(), "Margin": solver.margin()}
     found["Summary"] = sable.studies.solve(net)
-    if subject == "pandapower":  # where `net` is pandapower's own
-        del found["net"]
     return found | dict.fromkeys(["r", "result", "Result"], solver.solve())
 
 
@@ -79,13 +81,13 @@ def test_dotted_names_and_keywords_exist(page):
     ["sable.gone", "net.gens.gone", "result.gone(1)", "sample_loads(net, gone=)", "Status.GONE"],
 )
 def test_a_name_that_is_gone_would_be_noticed(span):
-    assert "gone" in fault_in(span, roots("interface")).lower()
+    assert "gone" in fault_in(span, roots("solving")).lower()
 
 
 def test_the_names_that_open_a_row_of_a_table_are_in_the_source():
     """These are fields, options and columns, whose owner only the text around the table tells."""
     source = " ".join(file.read_text("utf-8") for file in (ROOT / "sable").rglob("*.py"))
-    cells = [cell for page in MANUAL for cell in re.findall(r"(?m)^\| ([^|]*)", prose(page))]
+    cells = [cell for page in MANUAL for cell in re.findall(r"(?m)^\| ([^|]*)", own_prose(page))]
     names = set(re.findall(r"`(?!case\d)([A-Za-z_]\w*)[`(=]", " ".join(cells)))
     names -= {"ScenarioSweep", "run_timeseries"}  # the peers' own, in tables of speeds
     assert len(names) > 200

@@ -3,7 +3,7 @@
 usage: python .ci/openloadflow.py [FOLDER [PATTERN]], from the repository's root
 
 It checks pypowsybl's IEEE networks, and the CGMES, XIIDM and UCTE files in FOLDER. Wherever
-OpenLoadFlow has an answer, Sable must have the same. docs/grid-files.md#cgmes-xiidm-and-ucte explains what differs.
+OpenLoadFlow has an answer, Sable must have the same. docs/grid-files.md says what differs.
 """
 
 import sys

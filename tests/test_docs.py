@@ -89,7 +89,7 @@ def test_the_commands_take_the_flags_that_the_pages_give_them():
 
 def test_the_overviews_leave_out_no_page_or_command():
     assert set(PAGES[1:]) <= {target for target, _ in links(ROOT / "README.md")}
-    listed = re.findall(r"(?m)^\| \[?`sable (\w+)", prose(ROOT / "docs/command-line.md"))
+    listed = re.findall(r"(?m)^\| \[?`sable (\w+)", prose(ROOT / "docs/results.md"))
     assert set(listed) == set(_COMMANDS)
 
 

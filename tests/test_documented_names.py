@@ -95,7 +95,7 @@ def test_the_names_that_open_a_row_of_a_table_are_in_the_source():
 
 
 def test_flags_exist(capsys):
-    listed = prose(ROOT / "docs/command-line.md")
+    listed = prose(ROOT / "docs/results.md")
     for command in {"", *re.findall(r"(?m)^\| \[?`sable (\w+)", listed)}:
         try:
             main([*command.split(), "--help"])

@@ -93,6 +93,7 @@ def test_a_report_of_margins_opens_with_its_answer_in_sentences():
     assert own.to_report().verdict[0] == f"The margin is λ = {one.value[0] / 2:.4f}."
     cut = studies.margins(net, {"outage": [-1, 0]})
     assert cut.to_report().verdict[0] == "There is no answer for 1 of 2 scenarios."
+    assert cut.to_report().verdict[2].startswith("At worst among the others, in scenario 0,")
     hosted = studies.hosting_capacity(net, [2], kind="load")
     assert hosted.to_report().verdict[0] == f"Bus 2 can take {hosted.mw[0]:.1f} MW."
 

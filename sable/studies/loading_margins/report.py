@@ -220,12 +220,13 @@ class MarginReport(Reportable):
         label, value = self.label[row], self.value[row]
         power = f"{megawatts(abs(self.mw[row]))} MW"
         if self.buses is not None:
-            least = ", which is the least of any bus" if len(self) > 1 else ""
+            least = ", which is the least of these buses" if len(self) > 1 else ""
             return f"{label} can take {power}{least}"
         if not self._is_margin:
             change = "must fall" if value < 0 else "can rise"
             return f"the transfer from {label} {change} by {power}"
-        where = f"at worst, in {label}, " if len(self) > 1 else ""
+        worst = "at worst among the others" if np.isnan(self.value).any() else "at worst"
+        where = f"{worst}, in {label}, " if len(self) > 1 else ""
         if self._has_own_direction:
             return f"{where}the margin is {self._amount(value)}"
         change = "must fall" if value < 0 else "can grow"

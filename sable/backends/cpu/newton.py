@@ -145,7 +145,9 @@ def _iterate(
 
         # Resuming changes the last bits of turned voltages and of a distributed slack. Such lanes
         # are parked always or never, or their bits would depend on how many others wait.
-        must_park = turning or (work.weight.rows > 0 and factors == SHARED)
+        # Lanes that switch are parked too, since narrower tiles may factorise them sooner.
+        parks_all = work.weight.rows > 0 or len(shared.holds) > 0
+        must_park = turning or (parks_all and factors == SHARED)
         if any_lane(work.moving[0]):
             factors = SHARED if factors == SHARED else OWN
             solve_in_place(model, work, shared, factors == SHARED, work.step)

@@ -63,8 +63,8 @@ def _weight(shared: SharedStart, plant: int) -> float:
 def find_differences(work: Workspace, shared: SharedStart) -> None:
     """List the plants of each moving lane that differ. A lane that has too many must wait."""
     found, most = work.differences, min(work.differences.inputs.rows, len(shared.effect))
-    for k in range(len(found.count)):
-        found.count[k] = 0
+    for k in range(len(found.counts)):
+        found.counts[k] = 0
     for plant in range(len(shared.rows)):
         i = shared.rows[plant]
         has_p, is_free = split(work.equations[i])[0], split(work.point.free[i])[1]
@@ -72,13 +72,13 @@ def find_differences(work: Workspace, shared: SharedStart) -> None:
         differs = work.moving[0] & (is_free if shared.holds[plant] else has_p & ~is_free)
         if not any_lane(differs):
             continue
-        for k in range(len(found.count)):
-            if lane(differs, k) and found.count[k] < most:
-                found.plant[k, found.count[k]] = plant
-            found.count[k] += lane(differs, k)
-    for k in range(len(found.count)):
-        if found.count[k] > most:
-            found.count[k], work.moving[0, 0, k], work.stale[k] = 0, False, True
+        for k in range(len(found.counts)):
+            if lane(differs, k) and found.counts[k] < most:
+                found.plant[k, found.counts[k]] = plant
+            found.counts[k] += lane(differs, k)
+    for k in range(len(found.counts)):
+        if found.counts[k] > most:
+            found.counts[k], work.moving[0, 0, k], work.stale[k] = 0, False, True
 
 
 @subroutine
@@ -93,9 +93,9 @@ def factorise_differences(work: Workspace, shared: SharedStart) -> Lanes:
         matrix[entry] = 0
     for row in range(size):
         matrix[row * size + row] = 1
-    for k in range(len(found.count)):
-        for row in range(found.count[k]):
-            for column in range(found.count[k]):
+    for k in range(len(found.counts)):
+        for row in range(found.counts[k]):
+            for column in range(found.counts[k]):
                 effect = shared.effect[found.plant[k, row], found.plant[k, column]]
                 matrix[row * size + column, 0, k] = effect
 
@@ -115,7 +115,7 @@ def factorise_differences(work: Workspace, shared: SharedStart) -> Lanes:
 def _largest_count(work: Workspace) -> int:
     most = 0
     for k in range(len(work.scenario)):
-        most = max(most, work.differences.count[k])
+        most = max(most, work.differences.counts[k])
     return most
 
 
@@ -126,8 +126,8 @@ def _add_inputs(work: Workspace, shared: SharedStart, trial: Tile, x: Tile) -> N
     matrix, inputs = found.matrix, found.inputs
     for row in range(size):
         inputs[row] = 0
-    for k in range(len(found.count)):
-        for row in range(found.count[k]):
+    for k in range(len(found.counts)):
+        for row in range(found.counts[k]):
             plant = found.plant[k, row]
             change = trial[shared.rows[plant], 1, k]
             inputs[row, 0, k] = STIFFNESS * change if shared.holds[plant] else -change
@@ -141,8 +141,8 @@ def _add_inputs(work: Workspace, shared: SharedStart, trial: Tile, x: Tile) -> N
         for column in range(row + 1, size):
             total -= matrix[row * size + column] * inputs[column]
         inputs[row] = total * matrix[row * size + row]
-    for k in range(len(found.count)):
-        for row in range(found.count[k]):
+    for k in range(len(found.counts)):
+        for row in range(found.counts[k]):
             plant = found.plant[k, row]
             x[shared.rows[plant], 1, k] += _weight(shared, plant) * inputs[row, 0, k]
 
@@ -152,7 +152,7 @@ def solve_switched(model: CpuModel, work: Workspace, shared: SharedStart, x: Til
     """x ← J⁻¹ x for each lane's own bus types, with the shared factors."""
     differs = False
     for k in range(len(work.scenario)):
-        differs |= work.moving[0, 0, k] and work.differences.count[k] > 0
+        differs |= work.moving[0, 0, k] and work.differences.counts[k] > 0
     if differs:
         trial = work.rounded  # only factorising needs it otherwise
         for i in range(x.rows):

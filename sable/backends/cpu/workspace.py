@@ -72,7 +72,7 @@ class SharedStart(NamedTuple):
     """(n_plant,): those of the plants. Empty unless `switched.py` is to act."""
     holds: Bools
     """Which of them hold their voltages."""
-    effect: Floats
+    effect: Any
     """(n_plant, n_plant) in FP32: the table of `switched.py`. Empty if it would be too large."""
 
 
@@ -123,7 +123,7 @@ class Compensation(NamedTuple):
 class Differences(NamedTuple):
     """The plants that are not as in the shared factors. See `switched.py`."""
 
-    count: Ints
+    counts: Ints
     """For each lane."""
     plant: Ints
     """(lanes, most)"""
@@ -299,7 +299,7 @@ def allocate(plan: EliminationPlan, n_branch: int, shape: TileShape) -> Workspac
             switched=tile(bool, 1, 1),
         ),
         differences=Differences(
-            count=np.zeros(shape.width, np.int64),
+            counts=np.zeros(shape.width, np.int64),
             plant=np.zeros((shape.width, most), np.uint32),
             matrix=tile(shape.dtype, most * most, 1),
             inputs=tile(shape.dtype, most, 1),

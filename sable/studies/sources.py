@@ -219,7 +219,8 @@ class SampleSource(Source):
             yield Chunk(rows, _Drawn(self.samples, rows))
 
 
-class _Drawn(NamedTuple):
+@dataclass(frozen=True)
+class _Drawn:
     """The `Chunk.inputs` of some samples."""
 
     samples: Samples

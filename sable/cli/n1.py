@@ -41,7 +41,7 @@ class OutageFlags(NamedTuple):
     contingencies: Annotated[
         Path | None,
         option(
-            "read named contingencies from a CSV, xlsx or PSS/E .con file",
+            "a CSV, xlsx or PSS/E .con list, or all for each branch and generator",
             parse=Path,
             metavar="FILE",
         ),
@@ -82,6 +82,8 @@ def run(arguments: argparse.Namespace) -> int:
 def chosen_outages(net: sable.Network, arguments: argparse.Namespace) -> dict[str, Any]:
     branches = _rows("--branches", arguments.branches, net.n_branch)
     generators = _rows("--generators", arguments.generators, net.n_gen)
+    if str(arguments.contingencies) == "all" and not arguments.contingencies.exists():
+        return {"branches": "all", "generators": "all", "contingencies": None}
     # "none" of one kind leaves all of the other.
     if [] in (branches, generators) and not arguments.contingencies:
         branches, generators = ("all" if rows is None else rows for rows in (branches, generators))

@@ -5,6 +5,7 @@ Two more tables give generators, old or new, the curves of `with_volt_var` and `
 """
 
 import tomllib
+from math import isnan
 from pathlib import Path
 from typing import Any
 
@@ -73,17 +74,23 @@ def _rows(net: Network, table: str, rows: Any) -> list[dict[str, Any]]:
     rows = rows if isinstance(rows, list) else [rows]
     if not all(isinstance(row, dict) for row in rows):
         raise InputError(f"begin each of the {table} with the line [[{table}]]")
+    if not (rows and all(rows)):
+        raise InputError(f"a [[{table}]] is empty")
     return [dict(_per_unit(net, *cell) for cell in row.items()) for row in rows]
 
 
 def _per_unit(net: Network, key: str, value: Any) -> tuple[str, Any]:
     name, _, unit = key.rpartition("_")
-    if key in _UNITS or (name in _UNITS and unit in ("mw", "mvar", "mva") and unit != _UNITS[name]):
+    has_wrong_unit = name in _UNITS and unit in ("mw", "mvar", "mva", "pu") and unit != _UNITS[name]
+    if key in _UNITS or has_wrong_unit:
         column = key if key in _UNITS else name
         raise InputError(f"{key} must name its unit: write {column}_{_UNITS[column]}")
+    if key == "p_mw":
+        raise InputError("write pg_mw for a generator's power, and pd_mw for a load's")
     if unit != _UNITS.get(name):
         return key.removesuffix("_pu"), value
-    try:
+    cells = np.array(value, object).flat
+    # `added` would take true for 1, and nan for a cell that is left out.
+    if all(type(each) in (int, float) and not isnan(each) for each in cells):
         return name, np.divide(value, 180 / np.pi if unit == "deg" else net.base_mva)
-    except (TypeError, ValueError):
-        raise InputError(f"{key} must be a number, not {value!r}") from None
+    raise InputError(f"{key} must be a number, not {value!r}")

@@ -18,7 +18,7 @@ from sable.errors import CaseWarning, InputError, some_of, warn
 from sable.grid.columns import ColumnTable, Texts, stacked
 from sable.grid.devices import BusParts, PartKind
 from sable.grid.equipment import Equipment
-from sable.grid.tables import Branches, BranchKind, Buses, BusKind, Generators
+from sable.grid.tables import MACHINE_ID_LENGTH, Branches, BranchKind, Buses, BusKind, Generators
 
 _Grid = TypeVar("_Grid", bound=Equipment)
 
@@ -31,7 +31,6 @@ _NOT_GIVEN = {  # These follow from other columns or tables, or only a reader kn
     Branches: {"bus_ids", "tie_x", "source_admittance", "group", "max_loading"},
     Generators: {"bus_id", "group", "balances", "is_slack", "q_limits", "q_sharing", "regulates"},
 }
-_MACHINE_ID_LENGTH = 2  # So short an id is unique only at its bus, as in PSS/E.
 _UNLIMITED = 1e7  # per unit; reactive power cannot be shared by an infinite range
 
 _RANGES = {
@@ -298,7 +297,7 @@ def _with_gens(grid: Equipment, given: _Given) -> Equipment:
     keeps_q = ~regulates & np.isinf(q_limits).all(axis=1) & (old.keeps_set_points is not None)
     qg_range = np.where(keeps_q, qg, q_limits.T)
     ids = _ids(grid, given, "text_id", old.text_id, old.bus[:, None], bus[:, None])
-    _refuse_repeated_texts(given, old.text_id, [i for i in ids if len(i) > _MACHINE_ID_LENGTH])
+    _refuse_repeated_texts(given, old.text_id, [i for i in ids if len(i) > MACHINE_ID_LENGTH])
     nothing = np.zeros(len(given), bool)
     new = Generators(
         bus=bus,
@@ -356,7 +355,7 @@ def _with_parts(grid: Equipment, given: _Given, real: str, imaginary: str) -> Eq
     kind = PartKind.LOAD if is_load else PartKind.FIXED_SHUNT
     alike = parts.take(parts.kind == kind)
     ids = _ids(grid, given, "text_id", alike.text_id, alike.bus[:, None], bus[:, None])
-    _refuse_repeated_texts(given, alike.text_id, [i for i in ids if len(i) > _MACHINE_ID_LENGTH])
+    _refuse_repeated_texts(given, alike.text_id, [i for i in ids if len(i) > MACHINE_ID_LENGTH])
     new = BusParts(bus, np.full(len(bus), kind), value, text_id=ids, name=given.column("name", ""))
 
     more = np.zeros(grid.n_bus, complex)
@@ -431,7 +430,7 @@ def _ids(grid: Equipment, given: _Given, name: str, old: Texts, old_at: Ints, at
     for buses, text in zip(map(tuple, old_at.tolist()), old, strict=True):
         taken[buses].append(text.strip().upper() or str(len(taken[buses]) + 1))
     is_numbered = grid.source_format == "psse" or any(
-        0 < len(t) <= _MACHINE_ID_LENGTH for t in old[:1]
+        0 < len(t) <= MACHINE_ID_LENGTH for t in old[:1]
     )
     ids: Texts = given.column(name, "")
     for k in np.argsort(ids == "", kind="stable"):

@@ -14,8 +14,8 @@ from sable.arrays import Bools, Ints
 from sable.errors import InputError
 from sable.grid.names import source_places
 from sable.grid.network import Network
+from sable.grid.tables import MACHINE_ID_LENGTH
 
-_MACHINE_ID_LENGTH = 2  # So short an id is unique only at its bus.
 _NEARLY_ALL, _MANY = 0.9, 0.25
 
 Keys = Sequence[Hashable | None]
@@ -319,7 +319,7 @@ def _units(net: Network, place: Ints) -> _Elements:
         _rounded(design + others),
         _rounded(design),
         _indices(net, net.rules.generator_tables, net.n_gen),
-        [[each if len(each) > _MACHINE_ID_LENGTH else None for each in ids]],
+        [[each if len(each) > MACHINE_ID_LENGTH else None for each in ids]],
     )
 
 

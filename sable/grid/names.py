@@ -11,11 +11,11 @@ import numpy as np
 from sable.arrays import Ints
 from sable.forking import cached_property
 from sable.grid.network import Network
+from sable.grid.tables import MACHINE_ID_LENGTH
 
 Columns = dict[str, list[Any]]
 
 _UUID_LENGTH = 32
-_MACHINE_ID_LENGTH = 2
 
 
 class Names:
@@ -89,7 +89,7 @@ class Names:
         if known := self._source_generators.get(row):
             return known
         text_id = self._readable_id(gens, row)
-        if len(text_id) > _MACHINE_ID_LENGTH:
+        if len(text_id) > MACHINE_ID_LENGTH:
             return text_id
         return f"bus {generator_bus_ids(self._net, row)}" + (f" id {text_id}" if text_id else "")
 

@@ -19,6 +19,9 @@ TIE_PARAMETERS = {"b": 0.0, "g": 0.0, "tap": 1.0, "shift": 0.0}
 _ROUNDING = 1e-14  # as a share of a branch's largest admittance
 _TIE_REACTANCE = 1e-7  # so that `admittance` is finite; a power flow does not use it
 
+MACHINE_ID_LENGTH = 2
+"""A `text_id` of at most this length is unique only at its bus, as in PSS/E."""
+
 
 class BusKind(IntEnum):
     """What a bus holds fixed. The numbers are MATPOWER's."""

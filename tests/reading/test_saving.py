@@ -221,8 +221,23 @@ def test_the_command_saves_a_case_with_a_file_of_additions(cli, tmp_path, monkey
         ("bus = 9\n", "bus = 90\n", "plant.toml: branches: from_bus: demo has no bus 90"),
         ("[[gens]]", "[[generators]]", "no table 'generators'"),
         ("0.05", "0,05", "line 7"),
+        ("pg_mw = 20", "pg_mw = true", "pg_mw must be a number"),
+        ("pg_mw = 20", "pg_mw = nan", "pg_mw must be a number"),
+        ("pg_mw = 20", "pg_mw = 20\npg_pu = 0.5", "write pg_mw"),
+        ("pg_mw", "p_mw", "write pg_mw"),
+        ("[[gens]]", "[[loads]]\n[[gens]]", "a [[loads]] is empty"),
     ):
         (tmp_path / "plant.toml").write_text(PLANT.replace(old, new))
         code, _, error = cli("info demo --add plant.toml")
         assert code == 2
         assert words in error
+
+
+def test_a_scenario_file_may_not_undo_a_load_that_is_added(cli, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "load.toml").write_text("[[loads]]\nbus = 13\npd_mw = 20")
+    for column, code in (("pd_mw:13", 2), ("pd_mw:12", 0), ("load_scale", 0)):
+        (tmp_path / "year.csv").write_text(f"{column}\n1\n")
+        found = cli("solve demo --add load.toml --scenarios year.csv")
+        assert found[0] == code
+        assert ("which would undo what --add puts there" in found[2]) == bool(code)

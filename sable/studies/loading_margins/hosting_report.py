@@ -285,7 +285,7 @@ class HostingReport(MarginReport):
             most = f"{megawatts(power.max())} MW" if power.max() < np.inf else "any power"
             best = self.label[power.argmax()]
             sentences.append(
-                f"That is the least of {len(self):,} buses, and {best} can take {most}."
+                f"That is the least of {len(self):,} buses. The best is {best}, with {most}."
             )
         elif not len(broken) and self.outage[0] != NO_OUTAGE and self.intact_mw[0] < np.inf:
             sentences.append(f"With no outage it could take {megawatts(self.intact_mw[0])} MW.")

@@ -110,7 +110,7 @@ def test_a_transfer_beyond_the_generators_says_so():
     ("sides", "words"),
     [
         ({"from_area": 1}, "either to_area or to_buses"),
-        ({"from_area": 7, "to_area": 1}, "no area 7; it has 1, 2"),
+        ({"from_area": 7, "to_area": 1}, "no area 7, only 1, 2"),
         ({"from_area": 1, "to_buses": [1, 2]}, "bus 1 is on both sides"),
         ({"from_buses": [], "to_area": 2}, "names no bus"),
     ],

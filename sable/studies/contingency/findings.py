@@ -67,7 +67,11 @@ class Violations(NamedTuple):
 
 def first_of_each(violations: Records) -> Ints:
     """The position of each element's first violation, in ascending order."""
-    return np.sort(np.unique(violations["element"], return_index=True)[1])
+    return firsts_of(violations["element"])
+
+
+def firsts_of(keys: Ints) -> Ints:
+    return np.sort(np.unique(keys, return_index=True)[1])
 
 
 class N1Findings:

@@ -13,7 +13,7 @@ from sable.reports.plots import fitted
 from sable.reports.words import counted, listed, percent, sentence
 from sable.store.parts import Records, records_of
 from sable.studies.contingency.comparison import Comparison, doubts
-from sable.studies.contingency.findings import N1Findings, contingency_title
+from sable.studies.contingency.findings import N1Findings, contingency_title, firsts_of
 from sable.studies.contingency.impact import (
     CAUSED,
     EFFECTS,
@@ -101,7 +101,7 @@ class Impact:
 
     def verdict(self) -> Iterator[str]:
         """The first sentence is the answer."""
-        effects = {effect: self._counts(effect) for effect in range(len(EFFECTS))}
+        effects = [self._counts(effect) for effect in range(len(EFFECTS))]
         if effects[CAUSED] or effects[WORSENED]:
             yield "The change harms the grid's security."
         elif effects[UNKNOWN] or self._unjudged():
@@ -165,10 +165,9 @@ class Impact:
         ]
         for side, topic in enumerate(("only after", "only before")):
             lone = self.only_in(side)
-            nouns = {plural: kind for kind, plural in PLURALS.items()} | {"outages": "outage"}
-            parts = [
-                counted(len(rows), nouns[name], name) for name, rows in lone.items() if len(rows)
-            ]
+            parts = _counted_elements(lone)
+            if len(lone["outages"]):
+                parts.append(counted(len(lone["outages"]), "outage"))
             topics.append((topic, listed(parts) or "nothing"))
         return topics
 
@@ -205,10 +204,7 @@ class Impact:
         clauses = []
         for side, verb in enumerate(("adds", "removes")):
             net, lone = self.matching[side], self.only_in(side)
-            parts = []
-            for kind in ("bus", "branch", "generator"):
-                if count := len(lone[PLURALS[kind]]):
-                    parts.append(counted(count, kind, PLURALS[kind]))
+            parts = _counted_elements(lone)
             if power := (net.pg * net.gens.on)[lone["generators"]].sum():
                 parts[-1] += f" at {power * net.base_mva:,.4g} MW"
             if parts:
@@ -304,8 +300,10 @@ class Impact:
         return f"{sentence(f'{state} {when}')} {earlier}"
 
 
-def firsts_of(keys: Ints) -> Ints:
-    return np.sort(np.unique(keys, return_index=True)[1])
+def _counted_elements(lone: dict[str, Ints]) -> list[str]:
+    """`lone` comes from `only_in`. The generators are last."""
+    kinds = [(kind, PLURALS[kind]) for kind in ("bus", "branch", "generator")]
+    return [counted(len(lone[plural]), kind, plural) for kind, plural in kinds if len(lone[plural])]
 
 
 def _value(quantity: int, value: float) -> str:

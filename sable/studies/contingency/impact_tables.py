@@ -10,7 +10,7 @@ from sable.reports import Column, Room, Table
 from sable.reports.model import COUNT, MW, PERCENT, PU
 from sable.solving.reporting import option_entries
 from sable.store.parts import Records
-from sable.studies.contingency.findings import N1Findings
+from sable.studies.contingency.findings import N1Findings, firsts_of
 from sable.studies.contingency.impact import EFFECTS, QUANTITIES
 from sable.studies.contingency.impact_report import (
     KINDS,
@@ -18,7 +18,6 @@ from sable.studies.contingency.impact_report import (
     SUBJECTS,
     VM_CHANGE,
     Impact,
-    firsts_of,
 )
 from sable.studies.contingency.tables import TOP, N1Tables, from_one
 

@@ -11,6 +11,7 @@ from sable.arrays import Bools, Floats, Ints
 from sable.errors import InputError, some_of
 from sable.grid.criteria import (
     BusBands,
+    area_numbers,
     judged_buses,
     monitoring_of,
     watched_buses,
@@ -312,16 +313,8 @@ def _region(net: Network, side: str, area: Any, buses: Any) -> Bools:
         raise InputError(f"give either {side}_area or {side}_buses")
     if buses is not None:
         return np.isin(np.arange(net.n_bus), _columns_of(net, f"{side}_buses", buses))
-    known = {int(number): int(number) for number in net.buses.area[watched_buses(net)]}
-    numbers: dict[Any, int] = {name.strip(): k for k, name in net.area_names.items() if k in known}
-    numbers |= {str(number): number for number in known} | known
     wanted = list(area) if isinstance(area, list | tuple | set | np.ndarray) else [area]
-    for each in wanted:
-        if each not in numbers:
-            raise InputError(
-                f"{net.name} has no area {each!r}; it has {some_of(sorted(known), 12)}"
-            )
-    return np.isin(net.buses.area, [numbers[each] for each in wanted]) & watched_buses(net)
+    return np.isin(net.buses.area, area_numbers(net, wanted)) & watched_buses(net)
 
 
 def _transfer(

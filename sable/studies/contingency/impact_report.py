@@ -203,7 +203,7 @@ class Impact:
         """What the change is, for a reader who has not seen the two grids."""
         clauses = []
         for side, verb in enumerate(("adds", "removes")):
-            net, lone = self.matching[side], self.only_in(side)
+            net, lone = self.matching[:2][side], self.only_in(side)
             parts = _counted_elements(lone)
             if power := (net.pg * net.gens.on)[lone["generators"]].sum():
                 parts[-1] += f" at {power * net.base_mva:,.4g} MW"

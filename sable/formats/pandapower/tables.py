@@ -105,7 +105,7 @@ def blaming_the_net(action: str) -> Iterator[None]:
 def refuse(table: str, index: Any, wrong: Any, reason: str) -> None:
     """Name the elements for which `wrong` holds, if there are any."""
     if np.any(wrong):
-        raise CaseError(f"{table} {some_of(np.asarray(index)[np.asarray(wrong)])}: {reason}")
+        raise CaseError(f"{_listed(table, index, wrong)}: {reason}")
 
 
 def mention(
@@ -113,13 +113,17 @@ def mention(
 ) -> None:
     """Warn of the elements for which `concerned` holds, if there are any."""
     if np.any(concerned):
-        warn(f"{table} {some_of(np.asarray(index)[np.asarray(concerned)])}: {remark}", category)
+        warn(f"{_listed(table, index, concerned)}: {remark}", category)
 
 
 def leave_out_of(table: str, index: Any, concerned: Any, remark: str) -> None:
     """As `mention`, for what stays unmodelled, so that reports repeat it."""
     if np.any(concerned):
-        leave_out(f"{table} {some_of(np.asarray(index)[np.asarray(concerned)])}: {remark}")
+        leave_out(f"{_listed(table, index, concerned)}: {remark}")
+
+
+def _listed(table: str, index: Any, chosen: Any) -> str:
+    return f"{table} {some_of(np.asarray(index)[np.asarray(chosen)])}"
 
 
 class Characteristics(NamedTuple):

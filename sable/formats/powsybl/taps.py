@@ -27,8 +27,10 @@ def read_taps(source: IidmTables, rows: Frame, branches: Branches, nodes: Nodes)
             continue
         changers["branch"] = transformers[changers.index].to_numpy()
         changers["changer"] = np.arange(len(changers)) + sum(map(len, all_changers))
-        control = _voltage_control if kind == "ratio" else _flow_control
-        all_changers.append(control(changers, branches, nodes))
+        if kind == "ratio":
+            all_changers.append(_voltage_control(changers, branches, nodes))
+        else:
+            all_changers.append(_flow_control(changers))
         all_steps.append(_steps(source[f"{kind}_tap_changer_steps"], changers, branches))
     if not all_changers:
         return {}
@@ -97,7 +99,7 @@ def _nearer_end(bus: Ints, branch: Ints, branches: Branches, nodes: Nodes) -> In
     return np.where(beyond_star | (distance[1] <= distance[0]) & (ends[0] != bus), 1, 0)
 
 
-def _flow_control(changers: Frame, branches: Branches, nodes: Nodes) -> Frame:
+def _flow_control(changers: Frame) -> Frame:
     leg, measured = changers.index.get_level_values("side"), changers["regulated_side"]
     usable = (changers["regulation_mode"] == "ACTIVE_POWER_CONTROL") & (measured != "")
     usable &= ((leg == "") | (leg == measured)) & np.isfinite(changers["regulation_value"])

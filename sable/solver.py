@@ -109,6 +109,7 @@ class Solver:
             g: (batch, n_branch) the conductance beside `b`, such as iron losses.
             tap_to: (batch, n_branch) a further ideal ratio at the to end; by default 1.
             closed: (batch, n_branch) booleans, or numbers from 0 to 1 that scale the whole branch.
+                Only an exact 0 can cut a bus off. A branch in `outage` is open in any case.
             gs, bs: (batch, n_bus) shunt conductance and susceptance.
             rating_scale: (batch, n_branch) a factor on all of a branch's ratings.
             pg_min, pg_max: (batch, n_gen) active limits, for sharing the slack and for studies.

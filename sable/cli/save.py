@@ -1,6 +1,7 @@
 """Write a case as a MATPOWER .m or .mat file that MATPOWER solves to the same voltages.
 
-What that format cannot hold is refused by name, unless --freeze writes it at its solved value.
+MATPOWER's format cannot hold everything, such as remote regulation or voltage-dependent loads.
+A case that has these is refused, unless --freeze replaces them with constants.
 
 examples:
   sable save grid.raw grid.m
@@ -22,7 +23,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add_case(parser)
     parser.add_argument("file", type=as_path, metavar="FILE", help="a .m or .mat file to write")
     parser.add_argument(
-        "--freeze", action="store_true", help="write what MATPOWER cannot hold at its solved value"
+        "--freeze",
+        action="store_true",
+        help="replace what MATPOWER cannot hold with constants that give the same solution",
     )
     parser.add_argument("--overwrite", action="store_true", help="replace FILE if it exists")
 

@@ -90,8 +90,8 @@ def _own_solution(net: Network, freeze: bool) -> Result | None:
     unheld = "; ".join(conversion.unheld(net))
     if unheld and not freeze:
         raise CaseError(
-            f"MATPOWER's format cannot hold this of {net.name}: {unheld}. To write it at its "
-            "solved value, pass freeze=True or --freeze, or save a Result"
+            f"{net.name} has features that MATPOWER's format cannot hold: {unheld}. To save them "
+            "as constants from the solved case, pass freeze=True or --freeze, or save a Result"
         )
     if net.source_format == "matpower" and not (
         freeze or net.rules.q_limits or net.branches.ties.size

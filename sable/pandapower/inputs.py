@@ -205,7 +205,7 @@ class _GivenValues:
         earlier, index = self._labelled
         if not series.index.equals(index):
             raise InputError(
-                f"{name}'s rows are labelled otherwise than {earlier}'s; align them, or "
+                f"{name} and {earlier} have different row labels; align them, or "
                 "use reset_index(drop=True) to pair them by position"
             )
 

@@ -128,7 +128,7 @@ def _check_same_components(grid: Network, parts: dict[str, Components], ports: l
     if not differing and not np.array_equal(bus, grid.gens.bus[: len(bus)]):
         differing = ["generators or links"]
     if differing:
-        raise InputError(f"the network's {differing[0]} are not the grid's; load it again")
+        raise InputError(f"the network's {differing[0]} differ from the grid's; load it again")
 
 
 def _check_same_efficiencies(grid: Network, pg: Floats) -> None:
@@ -137,7 +137,7 @@ def _check_same_efficiencies(grid: Network, pg: Floats) -> None:
     changed = differs.any(axis=0)[grid.dc_lines.gens].any(axis=1)
     if changed.any():
         listed = some_of(list(map(repr, grid.dc_lines.name[changed])))
-        raise InputError(f"the efficiency of link {listed} is not the grid's; load it again")
+        raise InputError(f"the efficiency of link {listed} has changed; load the network again")
 
 
 def rows(grid: Network, component: str, names: ArrayLike | None = None) -> Ints:

@@ -136,7 +136,9 @@ class _Scenario:
             yield f"The units that run there can give {self._mw(most.sum())} at most."
             if self.options.unit_rules and self.solves_with("unit_rules", False):
                 yield "Units that are scheduled at 0 take no share, and a new slack keeps its Pmax."
-                yield _Way("{Way} one takes all, whatever its limits.", "distributed_slack", None)
+                yield _Way(
+                    "{Way} one unit takes it all, beyond its limits.", "distributed_slack", None
+                )
         if self.point.setup.topology.energised.any() and self.solves_with("solve_islanded", True):
             yield _Way("{Way} the rest solves.", "solve_islanded", True)
 

@@ -58,7 +58,7 @@ class Options(NamedTuple):
     They are resolved. The keywords of the automatic ones default to "auto", not to the values here.
     """
 
-    device: Annotated[str, option("cpu, cuda or cuda:N", check=_device)] = "cpu"
+    device: Annotated[str, option("where to solve: cpu, cuda or cuda:N", check=_device)] = "cpu"
     precision: Annotated[
         Precision,
         option(
@@ -82,7 +82,8 @@ class Options(NamedTuple):
     q_limits: Annotated[
         bool | Literal["reversible"],
         option(
-            "enforce reactive limits; with 'reversible' a bus may return to its set point",
+            "keep generators within their reactive limits; with 'reversible', one that no longer "
+            "needs its limit holds its voltage again",
             choices=(False, True, "reversible"),
             parse=_parse_limits,
             metavar="reversible",
@@ -94,7 +95,8 @@ class Options(NamedTuple):
     distributed_slack: Annotated[
         Floats | None,
         option(
-            "share each island's imbalance by 'pmax', or by a weight for each generator",
+            "let the generators share each island's imbalance, by 'pmax' or by a weight for each, "
+            "such as 2,1,0",
             check=_shared_slack,
             parse=_parse_weights,
             metavar="WEIGHTS",
@@ -111,7 +113,8 @@ class Options(NamedTuple):
         ),
     ] = "auto"
     controls: Annotated[
-        bool, option("let the grid's taps, shifters and shunts regulate", choices=SWITCH)
+        bool,
+        option("let tap changers, phase shifters, shunts and inverters regulate", choices=SWITCH),
     ] = False
     p_limits: Annotated[
         bool,

@@ -118,8 +118,8 @@ def _unsplit(model: Model, given: Inputs) -> Inputs:
     """A spread grid's own case has every terminal on its first busbar."""
     if model.tables.busbars is None:
         raise InputError(
-            "busbar serves power flows, margins and their studies, but not an optimum, "
-            "a data set or training; build that grid with net.edited instead"
+            "only power flows, margins and their studies take busbar, and not an optimum, "
+            "a data set or training; build the split grid with net.edited instead"
         )
     busbar = np.zeros((1, model.tables.counts["terminal"]), np.int8)
     case = split_of(model.tables.busbars, busbar).inputs({BUSBAR: busbar})

@@ -55,7 +55,8 @@ def check_wiring(model: Model, inputs: Inputs) -> None:
         for _, tie in np.argwhere(differs)[:1]:
             raise InputError(
                 f"branch row {rows[tie]} is a tie, which cannot be switched or given an impedance "
-                "here, such as under torch.compile or vmap; do that with net.edited instead"
+                "in this kind of call, such as one under torch.compile or vmap; change the grid "
+                "with net.edited instead"
             )
 
 

@@ -251,7 +251,7 @@ def test_wrong_arguments(own):
     with pytest.raises(sable.InputError, match="for a PyPSA network"):
         scenarios(sable.load("demo"), own)
     own.add("Generator", "new", bus="town")
-    with pytest.raises(sable.InputError, match="generators are not the grid's"):
+    with pytest.raises(sable.InputError, match="generators differ from the grid's"):
         scenarios(grid, own)
     own.set_scenarios(["wet", "dry"])
     with pytest.raises(sable.CaseError, match="stochastic"):

@@ -133,7 +133,7 @@ def test_listed_steps_change_the_impedance_too():
 def test_a_device_that_hunts_is_named_and_fails_its_scenario_alone():
     net = NET.with_tap_control(TAP, vm=(0.999, 1.001), positions=5)
     pd, qd = loads([1.0, 1.7])
-    with pytest.warns(sable.ConvergenceWarning, match=r"hunt.*tap changer of branch 3 \(2-3\)"):
+    with pytest.warns(sable.ConvergenceWarning, match=r"forth.*tap changer of branch 3 \(2-3\)"):
         result = sable.Solver(net, controls=True).solve(pd, qd)
     assert result.status.tolist() == [sable.Status.UNSETTLED, sable.Status.CONVERGED]
     assert [result.hunting(0), result.hunting(1)] == [["tap changer of branch 3 (2-3)"], []]

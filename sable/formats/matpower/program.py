@@ -200,7 +200,7 @@ class _Program:
         scanner.return_to(start)
 
     def _not_supported(self, what: str) -> Unknown:
-        problem = f"{what} is not supported; save the case with savecase"
+        problem = f"{what} is not supported; run the file in MATLAB, and save it with savecase"
         return self.statements.unknown(CaseError(problem))
 
     def _skip_until(self, closers: tuple[str, ...]) -> None:

@@ -88,7 +88,7 @@ class Statements:
 
     def skip(self, unknown: Unknown, closers: tuple[str, ...], certain: bool = False) -> None:
         """`certain` says that the statement is run, rather than only may be."""
-        stop = self.unknown(CaseError("'error' would stop MATLAB here, but the file is read on"))
+        stop = self.unknown(CaseError("'error' would stop MATLAB here, but Sable reads on"))
         outline = skip_statement(self._scanner, self.workspace.variables)
         self._expect_end(closers)
         if outline.callee == "error" and certain:

@@ -284,5 +284,5 @@ def _warn_of_switches(net: Any) -> None:
     ):
         mention("switch", switch.index, closed & concerned, remark)
     unwatched = closed & ~between_buses & (numbers(switch, "in_ka") > 0)
-    remark = "in_ka is watched only between two buses"
+    remark = "in_ka is not checked, since Sable rates only switches between two buses"
     leave_out_of("switch", switch.index, unwatched, remark)

@@ -144,7 +144,7 @@ class _Decoder:
         except CaseError:
             raise
         except (KeyError, TypeError, ValueError) as error:
-            return self._fault(f"it is not a whole {kind}: {type(error).__name__}: {error!s:.200}")
+            return self._fault(f"this {kind} is damaged: {type(error).__name__}: {error!s:.200}")
 
     def _fault(self, reason: str, place: str = "") -> _Fault:
         self._faulty = True

@@ -68,7 +68,7 @@ def choose_slacks(
         raise CaseError("the network names no slack, and no running generator regulates a voltage")
     warn_of(
         nodes.names(slacks[~np.isin(slacks, named)]),
-        "the network names no slack for the island of bus {}, so its largest plant there is one",
+        "the network names no slack for the island of bus {}, so the largest plant becomes one",
     )
     units = units.assign(balances=False)
     regulating = running["bus"][running["regulates"]].to_numpy(np.int64)
@@ -156,7 +156,7 @@ def _without_contradictions(units: Frame) -> Frame:
     differs = (agreed["held"] != holding["held"]) | (abs(agreed["vg"] - holding["vg"]) > 1e-9)
     warn_of(
         holding.index[differs],
-        "the voltage control of {} contradicts that of an earlier unit, and follows that one",
+        "the voltage control of {} contradicts that of an earlier unit, so the earlier one counts",
     )
     units = units.copy()
     for name in agreed:

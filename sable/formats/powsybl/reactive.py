@@ -65,8 +65,8 @@ def with_standby(equipment: Equipment, source: IidmTables, units: Frame, nodes: 
     acts = waits & (held == bus) & ~np.isin(bus, np.append(bus[holding], held[holding]))
     leave_out_of(
         units.index[waits & ~acts],
-        "SVC {} stays on standby, as in OpenLoadFlow, since it watches another bus than its own "
-        "or another unit holds that",
+        "SVC {} stays on standby, as in OpenLoadFlow, since it watches a remote bus or another "
+        "unit holds the voltage of its own",
     )
     # Several at one bus regulate from the start.
     rows = np.flatnonzero(acts & (np.bincount(bus, acts)[bus] == 1))

@@ -126,7 +126,7 @@ def with_vsc_lines(equipment: Equipment, records: Records, buses: BusList) -> Eq
     on = (records.code("mdc", (0, 1), 1) == 1)[:, None] & (role != _OUT) & buses.alive[bus]
     linked = on.all(axis=1)  # A converter without its partner still gives reactive power.
     records.refuse(
-        linked & (role[:, 0] == role[:, 1]), "type2", "is {} like TYPE1, but must differ"
+        linked & (role[:, 0] == role[:, 1]), "type2", "must differ from TYPE1, but both are {}"
     )
     setting, ac_setting = both("dcset", 0), both("acset", 1)
     for k in (0, 1):

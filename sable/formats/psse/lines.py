@@ -28,7 +28,8 @@ def read_lines(case: Case, section: str, buses: BusList) -> tuple[Lines, Lines]:
     closed = records.code("stat", (0, 1, 2), 1) > 0 if is_switch else records.status()
     closed &= buses.alive[ends].all(axis=1)
     is_bypassed = closed & (records.integer("bp", 0) != 0)
-    records.refuse(is_bypassed, "bp", "bypasses the branch; give it the impedance that is left")
+    problem = "marks a bypass, which Sable does not model; give the branch its bypassed impedance"
+    records.refuse(is_bypassed, "bp", problem)
     if (closed & (records.text("rsetnam") != "")).any():
         leave_out("the rating sets of switching devices are not read")
     r, b = records.number("rpu", 0), records.number("bpu", 0)

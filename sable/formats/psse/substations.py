@@ -63,7 +63,8 @@ def split_buses(case: Case) -> None:
             buses.change("ide", row, 2)  # The swing stays with its machines.
     if new:
         listed = some_of([f"{old} (as {number})" for (old, _), number in new.items()])
-        warn(f"open switches cut a section off bus {listed}, which is a new bus", CaseWarning)
+        message = f"open switches cut a section off bus {listed}. Each section becomes a new bus"
+        warn(message, CaseWarning)
 
 
 def _nodes(records: Records, field: str) -> list[tuple[int, int]]:

@@ -493,7 +493,7 @@ class TapsAndShunts(RestartControl[DeviceState]):
             regulators = Regulators(net)
             idle = [regulators.name(k) for k in np.flatnonzero(asked & ~regulators.enabled)]
             if idle:
-                message = "Sable cannot run the control of these, so they stay put"
+                message = "Sable cannot run these devices' kind of control, so they stay put"
                 warn(f"{message}: {some_of(idle)}", CaseWarning)
         elif net.rules.warns_of_idle_controls:
             regulators = Regulators(net)
@@ -503,7 +503,9 @@ class TapsAndShunts(RestartControl[DeviceState]):
 
     def explain(self, point: OperatingPoint, state: DeviceState) -> str:
         names = hunting_devices(point)
-        return f"these hunt, and may need a wider band: {some_of(names)}" if names else ""
+        if not names:
+            return ""
+        return f"these devices keep moving back and forth, so try a wider band: {some_of(names)}"
 
 
 def devices_of(model: Model) -> TapsAndShunts | None:

@@ -467,8 +467,8 @@ class _RegulatedJacobian(NamedTuple):
             return x
         if inner.strict:
             raise ConvergenceError(
-                f"the regulating plants have no hold on their buses in scenario {some_of(rows)}, "
-                "so the power flow has no derivative there; leave that scenario out"
+                f"in scenario {some_of(rows)} the plants cannot move the voltages that they "
+                "regulate, so the power flow has no derivative there; leave that scenario out"
             )
         x[shared_beside(x, rows)] = np.nan
         return x

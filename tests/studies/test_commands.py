@@ -105,6 +105,8 @@ def test_the_solver_options_arrive(cli):
             "rating": "A",
             "follow_load": False,
             "solve_islanded": False,
+            "monitor_areas": None,
+            "monitor_kv": None,
         }
 
 

@@ -189,6 +189,8 @@ class Inverters(ColumnTable):
     """Whether the reactive power gives way at `s_max`. Otherwise the active power does."""
     never_draws: Bools = optional(False)
     """Whether a negative schedule counts as 0, as in pandapower."""
+    fault: Texts = optional("")
+    """Why its source's curves are not known, if they are not. It then cannot be controlled."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)

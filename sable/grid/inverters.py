@@ -8,11 +8,11 @@ from numpy.typing import ArrayLike
 
 from sable.arguments import one_of
 from sable.arrays import Bools, Floats, Ints
-from sable.errors import InputError
+from sable.errors import CaseError, InputError
 from sable.grid.columns import AnyTable, stacked
 from sable.grid.devices import InverterCurveKind, Inverters, VoltVar, VoltWatt
 from sable.grid.equipment import Equipment
-from sable.grid.tables import GeneratorKind
+from sable.grid.tables import BusKind, GeneratorKind
 
 _Grid = TypeVar("_Grid", bound=Equipment)
 
@@ -37,7 +37,7 @@ def with_volt_var(
     The curves act under `Solver(controls=True)`. Each generator gets a row in `net.volt_var`.
 
     Args:
-        gens: Rows of generators that hold no voltage.
+        gens: Generator rows, but no slack's. While its curves act, a generator holds no voltage.
         vm: The rising voltages of the curve's points, as (points,) or (len(gens), points).
         q: The reactive power at each point, per unit. It stays level beyond the ends.
         s_max: The most apparent power, per unit, for all or for each.
@@ -45,7 +45,7 @@ def with_volt_var(
     """
     rows = _rows(net, gens)
     curves = VoltVar(rows, *_points(rows, vm, "q", q))
-    inverters = _with_limit(net.inverters, rows, s_max, priority)
+    inverters = with_fault(_with_limit(net.inverters, rows, s_max, priority), rows, "")
     kinds = InverterCurveKind.FACTOR_BY_POWER, InverterCurveKind.FACTOR_BY_VOLTAGE
     points = net.inverter_points
     is_replaced = np.isin(points.gen, rows) & np.isin(points.kind, kinds)
@@ -92,6 +92,27 @@ def is_inverter(grid: Equipment) -> Bools:
     return np.asarray(np.bincount(grid.inverters.gen, minlength=grid.n_gen) > 0)
 
 
+def under_curves(net: _Grid) -> _Grid:
+    """The grid as it is solved while the curves act, which take the place of voltage set points."""
+    gens, inverters = net.gens, net.inverters
+    for fault in inverters.fault[inverters.fault != ""][:1]:
+        raise CaseError(
+            f"{fault}. To use controls=True without that controller, take it out of service, "
+            "or give its generators a curve with with_volt_var"
+        )
+    if fault := _unfit(net, inverters.gen):
+        raise CaseError(fault)
+    if not gens.regulates[inverters.gen].any():
+        return net
+    return replace(net, gens=replace(gens, regulates=gens.regulates & ~is_inverter(net)))
+
+
+def with_fault(table: Inverters, rows: Ints, fault: str) -> Inverters:
+    """These generators have a row in it, with this `fault`."""
+    table = _including(table, rows)
+    return replace(table, fault=np.where(np.isin(table.gen, rows), fault, table.fault))
+
+
 def not_rising(vm: Floats) -> str:
     """Words for the first pair of a curve's voltages that is in the wrong order."""
     point = int(np.argmax(np.diff(vm) <= 0))
@@ -123,9 +144,13 @@ def _merged(old: AnyTable, new: AnyTable) -> AnyTable:
     return both.take(np.array(list(last_row.values())))
 
 
+def _including(table: Inverters, rows: Ints) -> Inverters:
+    return stacked(table, Inverters(rows[~np.isin(rows, table.gen)]))
+
+
 def _with_limit(table: Inverters, rows: Ints, s_max: Any, priority: Any) -> Inverters:
     """With a row for each of these generators. What is not given stays as it was."""
-    table = stacked(table, Inverters(rows[~np.isin(rows, table.gen)]))
+    table = _including(table, rows)
     place = {gen: row for row, gen in enumerate(table.gen.tolist())}
     own = table.take(np.array([place[gen] for gen in rows.tolist()]))
     if s_max is not None:
@@ -138,29 +163,32 @@ def _with_limit(table: Inverters, rows: Ints, s_max: Any, priority: Any) -> Inve
 
 def _rows(net: Equipment, gens: Any) -> Ints:
     rows = np.array(gens, ndmin=1)
+    if rows.dtype == bool and rows.shape == (net.n_gen,):
+        rows = np.flatnonzero(rows)
     if rows.ndim > 1 or not rows.size or rows.dtype.kind not in "iu":
         raise InputError(f"gens must be one or more generator rows, not {gens!r:.80}")
     for row in rows[(rows < 0) | (rows >= net.n_gen)][:1]:
         raise InputError(f"gens names generator row {row}, but rows run from 0 to {net.n_gen - 1}")
     for row in np.flatnonzero(np.bincount(rows) > 1)[:1]:
         raise InputError(f"gens names generator row {row} more than once")
-    fault = unfit_inverter(net, rows)
-    if fault:
+    if fault := _unfit(net, rows):
         raise InputError(fault)
     return rows.astype(np.int64)
 
 
-def unfit_inverter(net: Equipment, rows: Ints) -> str:
+def _unfit(net: Equipment, rows: Ints) -> str:
     """Why one of these generators cannot follow curves, or "" if all can."""
     gens = net.gens
-    for row in rows[gens.can_be_slack[rows] | (gens.kind[rows] == GeneratorKind.DC_TERMINAL)][:1]:
-        which = f"generator row {row} (at bus {net.bus_ids[gens.bus[row]]})"
-        if gens.kind[row] == GeneratorKind.DC_TERMINAL:
-            return f"{which} is the end of a DC line, so it cannot follow an inverter's curves"
-        return (
-            f"{which} holds a voltage or is a slack, so it cannot follow an inverter's curves; "
-            "net.edited(regulates=mask) releases a generator from holding its voltage"
-        )
+    is_slack = gens.is_slack
+    if is_slack is None:
+        is_slack = gens.can_be_slack & (net.buses.kind[gens.bus] == BusKind.SLACK)
+    for is_unfit, what in (
+        (gens.kind == GeneratorKind.DC_TERMINAL, "the end of a DC line"),
+        (is_slack | gens.balances, "a slack"),
+    ):
+        for row in rows[is_unfit[rows]][:1]:
+            which = f"generator row {row} (at bus {net.bus_ids[gens.bus[row]]})"
+            return f"{which} is {what}, so it cannot follow an inverter's curves"
     return ""
 
 

@@ -17,6 +17,7 @@ import numpy as np
 
 from sable.arrays import Bools, Ints, on_device, take_rows, to_host
 from sable.backends.seam import Solution
+from sable.grid.inverters import under_curves
 from sable.grid.network import Network
 from sable.solving.control import Loops, RestartControl, loops_of, updates, with_started
 from sable.solving.controls import CONTROLS
@@ -56,7 +57,7 @@ Start = str | Voltages
 
 
 def analyse(net: Network, options: Options) -> Model:
-    return build_model(net, options, CONTROLS)
+    return build_model(under_curves(net) if options.controls else net, options, CONTROLS)
 
 
 @np.errstate(invalid="ignore", over="ignore")  # such rows end as INVALID_INPUT or DIVERGED

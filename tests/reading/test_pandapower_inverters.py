@@ -104,7 +104,9 @@ def test_models_areas_and_saturation(net, name, tmp_path):
     saved = sable.load(tmp_path / "net.json")
     for table in ("inverters", "volt_var", "inverter_points"):
         for column, values in getattr(grid, table).columns().items():
-            np.testing.assert_allclose(getattr(getattr(saved, table), column), values, 1e-9)
+            if column != "fault":
+                np.testing.assert_allclose(getattr(getattr(saved, table), column), values, 1e-9)
+    assert not saved.unmodelled
 
 
 def test_several_controllers_beside_a_tap_changer(net):
@@ -116,13 +118,18 @@ def test_several_controllers_beside_a_tap_changer(net):
 
 def test_pandapowers_own_json_keeps_only_some_models(net, tmp_path):
     der.DERController(net, [7, 3], q_model=der.QModelCosphiPQ(-0.95), saturate_sn_mva=3.5)
-    whole = copy.deepcopy(net)
-    der.DERController(net, 5, q_model=volt_var())
+    der.DERController(net, 5, q_model=volt_var(), saturate_sn_mva=1.7)
     pp.to_json(net, str(tmp_path / "net.json"))
     with pytest.warns(sable.CaseWarning, match="DERController of sgen 5.* not run.*QModelQVCurve"):
         grid = sable.load(tmp_path / "net.json")
     assert "sable.pandapower.to_json" in grid.unmodelled[0]
-    assert_follows_pandapower(whole, grid)
+    with pytest.raises(sable.CaseError, match=r"sgen 5.* cannot be run.*QModelQVCurve"):
+        sable.Solver(grid, controls=True)
+
+    # With the curve given again, the limit that the file does hold applies too.
+    q = np.array([0.5, 0, -0.7]) * 2 / grid.base_mva
+    mended = grid.with_volt_var(spp.rows(grid, "sgen")[2], [0.95, 1, 1.09], q)
+    assert assert_follows_pandapower(net, mended).curtailed[2].max() > 1e-3
 
 
 class OwnModel(der.QModelConstQ):
@@ -133,17 +140,19 @@ class OwnModel(der.QModelConstQ):
     ("change", "words"),
     [
         (lambda c: setattr(c, "q_model", OwnModel(0.1)), "does not know its Q model.*OwnModel"),
-        (lambda c: setattr(c, "element", "storage"), "only on sgens"),
+        (lambda c: vars(c).update(element="storage", element_index=[0]), "only on sgens"),
         (lambda c: setattr(c, "sn_mva", np.nan), "positive sn_mva"),
         (lambda c: setattr(c, "element_index", [7, 3, 6]), "has no 6"),
     ],
 )
-def test_what_cannot_be_held_is_named(net, change, words):
+def test_what_cannot_be_held_is_named_and_refuses_controls(net, change, words):
+    pp.create_storage(net, 12, 0.1, 1)
     change(der.DERController(net, SGENS, q_model=volt_var()))
     with pytest.warns(sable.CaseWarning, match=f"controller 0 .* is not run, since.*{words}"):
         grid = sable.load(net)
-    assert not grid.inverters.n_rows
     assert len(grid.unmodelled) == 1
+    with pytest.raises(sable.CaseError, match=f"controller 0 .* cannot be run, since.*{words}"):
+        sable.Solver(grid, controls=True)
 
 
 def test_a_curve_whose_voltages_do_not_rise(net):

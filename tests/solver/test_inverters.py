@@ -82,7 +82,9 @@ def test_a_large_batch_is_settled_in_pieces(feeder, monkeypatch):
     whole = solver_of(net).solve(**sunny(net, 23))
     monkeypatch.setattr(inverters, "_FEWEST_ROWS", 5)
     monkeypatch.setattr(inverters, "_NUMBERS_AT_ONCE", 1)
-    np.testing.assert_allclose(solver_of(net).solve(**sunny(net, 23)).vm, whole.vm, 0, 1e-10)
+    for threads in (1, 3):
+        pieces = solver_of(net, threads=threads).solve(**sunny(net, 23))
+        np.testing.assert_allclose(pieces.vm, whole.vm, 0, 1e-10)
 
 
 def test_a_share_of_the_rated_power(feeder):
@@ -204,7 +206,7 @@ def test_a_faulty_curve_fails_only_its_scenario(feeder):
         ({"gens": [1, 1]}, "more than once"),
         ({"gens": [1, 6]}, "rows run from 0 to 5"),
         ({"gens": [0.5]}, "generator rows"),
-        ({"gens": 0}, r"row 0 \(at bus 1\) holds a voltage"),
+        ({"gens": 0}, r"row 0 \(at bus 1\) is a slack"),
         ({"s_max": 0}, "s_max must be a positive"),
         ({"priority": "var"}, "priority"),
     ],
@@ -212,6 +214,24 @@ def test_a_faulty_curve_fails_only_its_scenario(feeder):
 def test_bad_curves(feeder, arguments, words):
     with pytest.raises(sable.InputError, match=words):
         feeder.with_volt_var(**{"gens": [1, 2], "vm": [0.9, 1.1], "q": [0.1, 0]} | arguments)
+
+
+def test_a_curve_takes_the_place_of_a_voltage_set_point():
+    case = feeder_case()
+    released = with_curves(sable.load(case), s_max=0.05)
+    case["bus"][[2, 5], 1] = 2
+    plain = sable.load(case)
+    net, given = with_curves(plain, s_max=0.05), sunny(plain, 4)
+    result = solver_of(net).solve(**given)
+    assert_obeys(released, result, given)
+    with pytest.warns(sable.CaseWarning, match="only with controls=True"):
+        idle = sable.Solver(net).solve()
+    np.testing.assert_allclose(idle.vm[0, [2, 5]], 1.01)
+
+
+def test_a_mask_chooses_generators(feeder):
+    net = feeder.with_volt_var(feeder.gens.bus == 5, VAR_VM, VAR_Q)
+    assert net.volt_var.gen.tolist() == [2, 3]
 
 
 def test_bad_inputs(feeder):

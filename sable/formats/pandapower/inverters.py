@@ -5,6 +5,7 @@ pandapower's JSON keeps only the name of a Q model or an area, and for some a si
 """
 
 import re
+from contextlib import suppress
 from dataclasses import replace
 from functools import reduce
 from itertools import pairwise
@@ -13,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from pandapower.control.controller.DERController import PQVAreas
 
-from sable.arrays import Floats
+from sable.arrays import Floats, Ints
 from sable.errors import CaseError, some_of
 from sable.formats.pandapower.controllers import DER, Controller, controllers_of, remark
 from sable.formats.pandapower.elements import Injections
@@ -21,7 +22,7 @@ from sable.formats.pandapower.tables import numbers
 from sable.grid.columns import stacked
 from sable.grid.devices import InverterCurveKind, InverterPoints, Inverters, VoltVar
 from sable.grid.equipment import Equipment
-from sable.grid.inverters import not_rising, with_curves
+from sable.grid.inverters import not_rising, with_curves, with_fault
 from sable.grid.unmodelled import leave_out
 
 KEPT = "sable_models"
@@ -66,35 +67,54 @@ def described(model: Any) -> Any:
         return {"kind": f"{module}.{kind}"}
 
 
-def with_inverters(equipment: Equipment, net: Any, sgens: Injections) -> Equipment:
-    """`net` has the user's indices."""
-    found: list[_Found] = []
+def with_inverters(equipment: Equipment, net: Any) -> Equipment:
+    """`net` has the user's indices. A controller that cannot be run leaves a `fault` behind."""
+    sgens = equipment.elements["sgen"]
+    assert isinstance(sgens, Injections)
+    found = [_Found(Inverters.none(), VoltVar.none(), InverterPoints.none())]
+    faults: list[tuple[Ints, str]] = []
     owners: dict[int, str] = {}
     for owner, controller, _ in controllers_of(net):
         if not controller.is_one_of(DER):
             continue
+        name = f"controller {owner}"
         try:
-            own = _read(net, sgens, controller, f"controller {owner}")
-            for gen in own.inverters.gen.tolist():
-                if gen in owners:
-                    raise _NotHeld(f"controller {owners[gen]} already acts on one of its sgens")
+            gens = _generators(equipment, net, controller)
+            shared = [owners[gen] for gen in gens.tolist() if gen in owners]
+            owners |= dict.fromkeys(gens.tolist(), name)
+            if shared:
+                raise _NotHeld(f"{shared[0]} already acts on one of its sgens")
+            found.append(_read(net, sgens, controller, name))
         except _NotHeld as reason:
-            leave_out(f"controller {owner} is not run, since {reason}")
+            leave_out(f"{name} is not run, since {reason}")
+            faults.append((gens, f"{name} cannot be run, since {reason}"))
+            if not shared:  # Its limit and area still serve a curve that the user gives later.
+                bare = replace(controller, attributes=controller.attributes | {"q_model": None})
+                with suppress(_NotHeld, KeyError, TypeError, ValueError):
+                    found.append(_read(net, sgens, bare, name))
         except (KeyError, TypeError, ValueError) as error:
             problem = f"it lacks {error}" if isinstance(error, KeyError) else error
-            raise CaseError(f"controller {owner}: {problem}") from None
-        else:
-            found.append(own)
-            owners |= dict.fromkeys(own.inverters.gen.tolist(), owner)
-    if not found:
+            raise CaseError(f"{name}: {problem}") from None
+    if not owners:
         return equipment
-    inverters, curves, points = zip(*found, strict=True)
+    tables, curves, points = zip(*found, strict=True)
+    inverters = stacked(*tables)
+    for gens, fault in faults:
+        inverters = with_fault(inverters, gens, fault)
     return replace(
         equipment,
-        inverters=stacked(*inverters),
+        inverters=inverters,
         volt_var=reduce(with_curves, [each for each in curves if each.n_rows], VoltVar.none()),
         inverter_points=stacked(*points),
     )
+
+
+def _generators(equipment: Equipment, net: Any, controller: Controller) -> Ints:
+    """The rows of those of a controller's elements that are generators."""
+    if controller.table not in ("sgen", "storage", "gen"):
+        return np.empty(0, np.int64)
+    is_own = net[controller.table].index.isin(np.ravel(controller.get("element_index")))
+    return np.asarray(equipment.elements[controller.table].row[is_own])
 
 
 def _read(net: Any, sgens: Injections, controller: Controller, owner: str) -> _Found:

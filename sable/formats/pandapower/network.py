@@ -86,9 +86,7 @@ def _equipment(converted: Conversion, name: str) -> Equipment:
         dc_lines=_dc_lines(net, sources["dcline"].row),
         bus_parts=single_parts(loads, shunts),
     )
-    sgens = sources["sgen"]
-    assert isinstance(sgens, Injections)
-    return with_inverters(equipment, converted.source, sgens)
+    return with_inverters(equipment, converted.source)
 
 
 def _dc_lines(net: Any, rows: Ints) -> DcLines:

@@ -207,7 +207,8 @@ def reactive_outputs(plants: Plants, roles: Roles, qg: Array, extra_q: Array) ->
 
     fixed = qg * (roles.running - roles.regulating)
     q = extra_q[:, plants.of_gen]
-    if len(plants.ranks) == 1:
+    is_known = type(roles.regulating) is np.ndarray and len(roles.regulating) == 1
+    if len(plants.ranks) == 1 or (is_known and plants.total(roles.regulating).max() <= 1):
         return fixed + q * roles.regulating
     stand_in = abs(q) + over_plant(abs(roles.q_min) + abs(roles.q_max))  # for an infinite limit
     low, high = roles.q_min - roles.no_q_min * stand_in, roles.q_max + roles.no_q_max * stand_in

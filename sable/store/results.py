@@ -67,6 +67,7 @@ OPTIMUM_MEASURES = (
 """A scenario has `cost` and prices, or after a redispatch `moved_mw_total`."""
 
 DEFAULT_FIELDS = ("vm_pu", "va_deg", "pg_mw", "qg_mvar", "loading")
+_CURTAILED = "curtailed_mw"
 MEASURES = ("iterations", "mismatch", "vm_min", "vm_max", "loading_max", "losses_mw", "load_mw")
 PREDICTION_MEASURES = ("cost", "feasible", "violation", "branch_violation")
 """What `sable predict` writes after those."""
@@ -76,20 +77,21 @@ _STATUS_CODES = {status.name: status.value for status in Status}
 
 
 def chosen_fields(
-    fields: Iterable[str] | str | None, inputs: Collection[str] = ()
+    fields: Iterable[str] | str | None, inputs: Collection[str] = (), curtails: bool = False
 ) -> tuple[str, ...]:
     """Check a choice, which may be "all", "none" or names with commas between them.
 
     `inputs` are those that the scenarios set. Their fields are in "all", and are called "inputs".
+    The curtailed power is in "all" and in the default only if `curtails` says that curves act.
     """
     if fields is None:
-        return DEFAULT_FIELDS
+        fields = [*DEFAULT_FIELDS, _CURTAILED] if curtails else DEFAULT_FIELDS
     listed = fields.split(",") if isinstance(fields, str) else fields
     names = [str(name).strip() for name in listed]
     if names == ["none"]:
         return ()
     if names == ["all"]:
-        names = [*_USUAL_FIELDS, "inputs"]
+        names = [name for name in (*_USUAL_FIELDS, "inputs") if curtails or name != _CURTAILED]
     for name in names:
         if name not in (*STORED_FIELDS, "inputs"):
             known = ", ".join(STORED_FIELDS)

@@ -42,6 +42,17 @@ def test_curtailed_energy(net, tmp_path):
     assert "The curves of 4 inverters" in " ".join(idle.to_report().unchecked)
 
 
+@pytest.mark.parametrize("name", ["run", "run.npz"])
+def test_files_store_the_curtailed_power_where_curves_act(net, feeder, tmp_path, name):
+    given, out = sunny(net, 4), tmp_path / name
+    studies.solve(net, given, controls=True, out=out)
+    wanted = 100 * sable.Solver(net, controls=True).solve(**given).curtailed
+    assert wanted.max() > 1
+    np.testing.assert_allclose(studies.read_results(out)["curtailed_mw"], wanted, 0, 1e-6)
+    studies.solve(feeder, given, out=out, fields="all", overwrite=True)
+    assert "curtailed_mw" not in studies.read_results(out)
+
+
 def test_the_command_takes_curves_and_their_points(feeder, cli, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     sable.save(feeder, "feeder.m")

@@ -8,17 +8,18 @@ On a steep curve such steps would jump from one level part to the other for ever
 overshoots is cut back to where the curves are met best.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextvars import copy_context
 from functools import partial
 from typing import Any, ClassVar, NamedTuple, Self, TypeAlias
 
 import numpy as np
 
 from sable.arrays import Array, Floats, Ints, beside, on_device, to_host
+from sable.backends import share
 from sable.backends.seam import Solution
-from sable.errors import CaseError, CaseWarning, some_of, warn
+from sable.errors import CaseWarning, some_of, warn
 from sable.grid.attachment import Attachment, attached
-from sable.grid.inverters import unfit_inverter
 from sable.grid.names import Names
 from sable.grid.network import Network
 from sable.grid.plants import Plants
@@ -59,6 +60,7 @@ _TOLERANCE = 0.1
 _SHORTFALL = 0.3
 
 # The host settles a large batch in pieces, whose arrays of about this size stay in its cache.
+# Its threads share the pieces, since most of the work is NumPy's.
 _NUMBERS_AT_ONCE = 2**18
 _FEWEST_ROWS = 256
 
@@ -296,6 +298,7 @@ class InverterCurves(IteratingControl[InverterState]):
             "generator",
             "scheduled active power that an inverter held back",
             "MW",
+            "curtailed_mw",
             differentiable=True,
             formula=_curtailed,
         )
@@ -324,9 +327,6 @@ class InverterCurves(IteratingControl[InverterState]):
     def of(cls, net: Network, options: Options, plants: Plants) -> Self | None:
         if not options.controls or not net.inverters.n_rows:
             return None
-        fault = unfit_inverter(net, net.inverters.gen)
-        if fault:
-            raise CaseError(fault)
         return cls(net, options, plants)
 
     @classmethod
@@ -389,9 +389,14 @@ class InverterCurves(IteratingControl[InverterState]):
         if on_device(setup.like) or pieces < 2:
             return repeated(setup, start, common, attempts)
         solution = blank_solution(model.grid, setup.size, setup.like)
-        for rows in np.array_split(np.arange(setup.size), pieces):
-            part = repeated(setup.take(rows), take_each(start, rows), common, attempts)
-            put_rows(solution, rows, part)
+        context = copy_context()  # It holds NumPy's treatment of floating-point errors.
+
+        def settle(drawn: Iterator[Ints]) -> None:
+            for rows in drawn:
+                piece = setup.take(rows), take_each(start, rows)
+                put_rows(solution, rows, context.copy().run(repeated, *piece, common, attempts))
+
+        share(settle, np.array_split(np.arange(setup.size), pieces), model.options.thread_count)
         return solution
 
 
@@ -496,9 +501,9 @@ def _cut_back(
 def _between(
     tables: InverterTables, given: Inputs, last: _GridState, reached: _GridState, length: Floats
 ) -> tuple[_GridState, Tangents]:
-    share = beside(last.vm, length[:, None])
+    part = beside(last.vm, length[:, None])
     vm, *powers = (
-        before if before is None else before + share * (after - before)
+        before if before is None else before + part * (after - before)
         for before, after in zip(
             (last.vm, *last.powers), (reached.vm, *reached.powers), strict=True
         )

@@ -115,7 +115,8 @@ def solve(net: Network, scenarios: Any = None, **options: Any) -> Summary:
         controls=executor.options.controls,
     ) as source:
         varying = {*source.inputs, *(_CONTROLLED if executor.options.controls else ())}
-        fields = None if running.out is None else chosen_fields(own.fields, varying)
+        curtails = executor.options.controls and net.inverters.n_rows > 0
+        fields = None if running.out is None else chosen_fields(own.fields, varying, curtails)
         study = _PowerFlows(net, own, criteria, fields, timed=source.clock is not None)
         how = own.start, own.solve_islanded
         steps = in_order(source, own.chronological, executor.solver, running, *how)

@@ -12,6 +12,8 @@ from sable.formats.load import load as load_file
 from sable.formats.pandapower.elements import Injections, elements_of
 from sable.grid.network import Network
 
+__all__ = ["load", "scenarios"]
+
 _DISCONNECTED, _FIRST, _SECOND = -1, 1, 2
 
 

@@ -46,9 +46,12 @@ def rebuilt_network(net, busbar):
         able = gens.on & gens.regulates if gens.is_slack is None else gens.is_slack
         kind[home == slack] = BusKind.PV
         kind[at["gen"][np.flatnonzero(able & (gens.bus == slack))[0]]] = BusKind.SLACK
-    held = taps.regulated_bus
+    sensed = np.append(np.arange(net.n_bus), -1)
+    is_left = ~np.isin(terminals.bus, [at["from"][branches.on], at["to"][branches.on]])
+    sensed[terminals.bus[is_left]] = terminals.second[is_left]
+    held = sensed[taps.regulated_bus]
     for end in ("from", "to"):
-        was_there = held == getattr(branches, f"{end}_bus")[taps.branch]
+        was_there = taps.regulated_bus == getattr(branches, f"{end}_bus")[taps.branch]
         held = np.where(was_there, at[end][taps.branch], held)
     columns = {"pd": load[:, 0], "qd": load[:, 1], "shunt": shunt @ [1, 1j], "busbar_of": None}
     return replace(
@@ -57,14 +60,16 @@ def rebuilt_network(net, busbar):
         gens=replace(
             gens,
             bus=at["gen"],
-            regulated_bus=np.where(gens.regulated_bus == gens.bus, -1, gens.regulated_bus),
+            regulated_bus=np.where(gens.regulated_bus == gens.bus, -1, sensed[gens.regulated_bus]),
         ),
         branches=replace(branches, from_bus=at["from"], to_bus=at["to"]),
         tap_changers=replace(taps, regulated_bus=held),
         switched_shunts=replace(
             shunts,
             bus=shunt_bus,
-            regulated_bus=np.where(shunts.regulated_bus == shunts.bus, -1, shunts.regulated_bus),
+            regulated_bus=np.where(
+                shunts.regulated_bus == shunts.bus, -1, sensed[shunts.regulated_bus]
+            ),
         ),
         bus_parts=type(net.bus_parts).none(),
     )

@@ -193,6 +193,50 @@ def test_devices_follow_their_terminals_and_keep_their_positions_in_time(net):
         assert_allclose(getattr(series, name), getattr(wanted, name), atol=1e-7)
 
 
+def test_remote_regulation_follows_a_substation_onto_its_second_busbar():
+    plain = sable.load(CASE)
+    gens, branches = plain.gens, plain.branches
+    is_alone = np.bincount(gens.bus)[gens.bus] == 1
+    gen = np.flatnonzero(is_alone & gens.on & gens.regulates & (gens.bus != 0))[0]
+    neighbours = np.append(
+        branches.to_bus[branches.from_bus == gens.bus[gen]],
+        branches.from_bus[branches.to_bus == gens.bus[gen]],
+    )
+    held = np.setdiff1d(neighbours, gens.bus)[0]
+    plain = plain.edited(gens={"regulated_bus": np.where(np.arange(plain.n_gen) == gen, held, -1)})
+    net = plain.with_busbars(plain.bus_ids[[held]])
+    result = sable.Solver(net).solve(busbar=np.outer([0, 1], np.ones(len(net.terminals))))
+    assert_allclose(result.vm[[0, 1], [held, -1]], net.vg[gen], atol=1e-8)
+    assert_allclose(result.qf[1], sable.Solver(plain).solve().qf[0], atol=1e-7)
+
+
+def test_parted_generators_keep_their_shares_and_their_order_in_remote_regulation():
+    plain = sable.load(CASE)
+    pair = np.flatnonzero(plain.gens.bus == SUBSTATIONS[2])
+    other = np.flatnonzero(plain.gens.regulates & ~np.isin(plain.gens.bus, SUBSTATIONS))[0]
+    held = np.full(plain.n_gen, -1)
+    held[pair] = plain.gens.bus[other]
+    plain = plain.edited(gens={"regulated_bus": held, "q_share": 1.0, "on": True})
+    plain = replace(plain, rules=plain.rules._replace(plants_keep_q_share=True))
+    net = plain.with_busbars(plain.bus_ids[[SUBSTATIONS[2]]])
+    busbar = random_splits(net, 4)
+    busbar[:, chosen(net, "gen")] = 0, 1
+    assert assert_as_rebuilt(sable.Solver(net).solve(busbar=busbar), busbar, ["vm", "qg"])
+
+
+def test_loads_may_lack_the_columns_of_the_second_busbars(net, busbar):
+    solver, count = sable.Solver(net), net.n_bus - len(SUBSTATIONS)
+    zip_load = np.zeros((net.n_bus, 2, 2))
+    zip_load[:count, 0, 0] = 0.01
+    pd = np.linspace(0.8, 1.1, len(busbar))[:, None] * net.pd
+    whole = solver.solve(busbar=busbar, pd=pd, qd=net.qd / 2, zip_load=zip_load)
+    short = {"pd": pd[:, :count], "qd": net.qd[:count] / 2, "zip_load": zip_load[:count]}
+    assert whole.converged.all()
+    assert_array_equal(solver.solve(busbar=busbar, **short).vm, whole.vm)
+    summary = studies.solve(net, {"busbar": busbar, **short})
+    assert summary.to_dict()["vm_min"] == pytest.approx(np.nanmin(whole.vm))
+
+
 def test_loads_keep_their_shares_unless_they_have_none(net):
     total = net.pd[3] + 1j * net.qd[3]
     thirds, opposed = (

@@ -8,6 +8,9 @@ No backend or control needs to know more than that.
 Elements that depend on each other form a *bundle*, and are copied together. Examples are a
 transformer with its tap changer, and the two ends of a DC line. A bundle's *placing* is the binary
 number whose digits are its terminals' busbars. Placing 0 is the case's, and keeps the user's rows.
+
+What regulates a substation from elsewhere has a *sensor* there, which counts as one more terminal.
+It is on the first busbar, unless all the substation's branches have left that.
 """
 
 from dataclasses import dataclass, fields, replace
@@ -15,7 +18,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sable.arrays import Array, Ints
+from sable.arrays import Array, Bools, Ints
 from sable.errors import CaseError, some_of
 from sable.grid.attachment import Attachment, attached
 from sable.grid.connectivity import components
@@ -36,6 +39,7 @@ _COLUMN_OF = {
     "shunt": ("switched_shunts", "bus"),
 }
 """The column that each kind of terminal changes."""
+_REGULATORS = ("gens", "tap_changers", "switched_shunts")
 
 
 class Copies(NamedTuple):
@@ -71,13 +75,16 @@ class BusbarTables(NamedTuple):
     """Each substation's first busbar."""
     second: Attachment
     digits: tuple[Attachment, ...]
-    """Each bundle's first terminal, then its second, and so on."""
+    """Each bundle's first terminal, then its second, and so on. After the user's terminals, the
+    columns go on with one for the sensors of each substation."""
     weights: Array
     """(len(digits), n_bundle): the value of that digit, or 0 if the bundle has no such terminal."""
     copies: dict[str, Copies]
     """By the table's name. The "devices" are the tap changers and then the switched shunts."""
     loads: PartShares
     shunts: PartShares
+    ends: PartShares | None
+    """The terminals of the closed branches, or None if the grid has no sensors."""
     case: dict[str, Array]
     """The case's values of the inputs that a split changes, each with one row."""
 
@@ -138,21 +145,24 @@ def spread(net: Network) -> SpreadNetwork:
     is_switched = np.isin(first, net.switched_shunts.bus).any()
     case |= {"gs": net.gs} if net.gs[first].any() else {}
     case |= {"bs": net.bs} if net.bs[first].any() or is_switched else {}
+    terminals = net.terminals
+    is_end = np.isin(terminals.kind, ("from", "to"))
+    is_end[is_end] = net.branches.on[terminals.row[is_end]]
     busbars = BusbarTables(
         attached(first, net.n_bus),
         attached(second, net.n_bus),
         *bundles.digits(),
         copies,
-        _shares(net, "load", second),
-        _shares(net, "shunt", second),
+        _shares(net, terminals.kind == "load", second),
+        _shares(net, terminals.kind == "shunt", second),
+        _shares(net, is_end, second) if bundles.has_sensors else None,
         {name: values[None] for name, values in case.items()},
     )
     return SpreadNetwork(**tables, source=net, tables=busbars)
 
 
-def _shares(net: Network, kind: str, second: Ints) -> PartShares:
-    terminals = net.terminals
-    chosen = np.flatnonzero(terminals.kind == kind)
+def _shares(net: Network, is_chosen: Bools, second: Ints) -> PartShares:
+    terminals, chosen = net.terminals, np.flatnonzero(is_chosen)
     substation = np.asarray(np.searchsorted(second, terminals.second[chosen]))
     return PartShares(
         attached(chosen, len(terminals)),
@@ -169,20 +179,30 @@ class _Bundles:
         self._net, terminals = net, net.terminals
         self._moved_by = {column: self._terminals(kind) for kind, column in _COLUMN_OF.items()}
         label_of = self._labels()
-        labels = label_of["terminals"]
-        self._moving = np.unique(np.concatenate([t[t >= 0] for t in self._moved_by.values()]))
+        moving = np.unique(np.concatenate([t[t >= 0] for t in self._moved_by.values()]))
+        first, second = substations(net)
+        sensing, substation = self._sensors(label_of, first)
+        self.has_sensors = len(sensing) > 0
+
+        # From here on, the sensors follow the terminals.
+        labels = label_of["terminals"] = np.append(label_of["terminals"], sensing)
+        self._moving = np.append(moving, len(terminals) + np.arange(len(sensing)))
+        self._bus = np.append(terminals.bus, first[substation])
+        self._second = np.append(terminals.second, second[substation])
+        self._column = np.append(np.arange(len(terminals)), len(terminals) + substation)
+        self._n_column = len(terminals) + (len(first) if self.has_sensors else 0)
         known = np.unique(labels[self._moving])
         number = np.zeros(sum(map(len, label_of.values())), np.int64)
         number[known] = 1 + np.arange(len(known))
         self._bundle = {name: number[own] for name, own in label_of.items()}
 
         self._count = np.bincount(number[labels[self._moving]], minlength=1)
-        self._digit = np.zeros(len(terminals), np.int64)
+        self._digit = np.zeros(len(labels), np.int64)
         for bundle in np.flatnonzero(self._count > 1):
             own = self._bundle["terminals"] == bundle
             if own.sum() > _MOST_TERMINALS:
                 raise CaseError(
-                    f"{own.sum()} terminals at bus {some_of(net.bus_ids[terminals.bus[own]])} "
+                    f"{own.sum()} terminals at bus {some_of(net.bus_ids[self._bus[own]])} "
                     f"belong to one device, but at most {_MOST_TERMINALS} of them can change busbar"
                 )
             self._digit[own] = np.arange(own.sum())
@@ -216,13 +236,24 @@ class _Bundles:
         labels = components(sum(sizes.values()), np.concatenate(near), np.concatenate(far))
         return {name: labels[start[name] : start[name] + size] for name, size in sizes.items()}
 
+    def _sensors(self, label_of: dict[str, Ints], first: Ints) -> tuple[Ints, Ints]:
+        """For each sensor, the label of its bundle and the number of its substation."""
+        wanted = set()
+        for name in _REGULATORS:
+            table = getattr(self._net, name)
+            rows = np.flatnonzero((table.regulates != 0) & np.isin(table.regulated_bus, first))
+            wanted |= set(zip(label_of[name][rows], table.regulated_bus[rows], strict=True))
+        own = set(zip(label_of["terminals"], self._net.terminals.bus, strict=True))
+        labels, buses = np.array(sorted(wanted - own), np.int64).reshape(-1, 2).T
+        return labels, np.nonzero(buses[:, None] == first)[1]
+
     def digits(self) -> tuple[tuple[Attachment, ...], Array]:
         """As in `BusbarTables`."""
         shape = max(1, self._count.max()), len(self._count)
         terminal, weight = np.zeros(shape, np.int64), np.zeros(shape, np.int8)
         place = self._digit[self._moving], self._bundle["terminals"][self._moving]
-        terminal[place], weight[place] = self._moving, 2 ** place[0]
-        return tuple(Attachment(each, len(self._digit), None) for each in terminal), weight
+        terminal[place], weight[place] = self._column[self._moving], 2 ** place[0]
+        return tuple(Attachment(each, self._n_column, None) for each in terminal), weight
 
     def copies(self, *names: str) -> Copies:
         """Each table's are in order of their placings, so rows that must stay together do."""
@@ -243,7 +274,7 @@ class _Bundles:
 
     def table(self, name: str, copies: dict[str, Copies]) -> Any:
         """The table with its copies, which point to one another and to their own busbars."""
-        table, terminals = getattr(self._net, name), self._net.terminals
+        table = getattr(self._net, name)
         origin, placing = copies[name].origin.bus, copies[name].placing.astype(np.int64)
         table = replace(table, cost=None) if name == "gens" else table
         if len(origin) == table.n_rows:
@@ -257,7 +288,7 @@ class _Bundles:
             own = self._moved_by.get((name, column))
             terminal = self._at(copies[name].bundle.bus, rows) if own is None else own[origin]
             is_moved = (terminal >= 0) & ((placing >> self._digit[terminal]) % 2 == 1)
-            changes[column] = np.where(is_moved, terminals.second[terminal], rows)
+            changes[column] = np.where(is_moved, self._second[terminal], rows)
         if name == "gens":
             apart = placing * (table.group.max() + 1)
             changes["group"] = np.where(table.group < 0, -1, table.group + apart)
@@ -266,7 +297,7 @@ class _Bundles:
         return replace(table, **changes)
 
     def _at(self, bundle: Ints, bus: Ints) -> Ints:
-        """Each bundle's own terminal at that bus, or -1. What regulates that bus follows it."""
-        at = zip(self._bundle["terminals"], self._net.terminals.bus, strict=True)
+        """Each bundle's terminal or sensor at that bus, or -1. What regulates it follows that."""
+        at = zip(self._bundle["terminals"], self._bus, strict=True)
         known = {place: terminal for terminal, place in enumerate(at) if place[0]}
         return np.array([known.get(place, -1) for place in zip(bundle, bus, strict=True)])

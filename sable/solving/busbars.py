@@ -146,8 +146,12 @@ class Split(NamedTuple):
 
 def split_of(tables: BusbarTables, busbar: Array) -> Split:
     """`busbar` holds integers, 0 or 1, and is where the tables are."""
+    columns, ends = busbar, tables.ends
+    if ends is not None:
+        staying = ends.substation.add(1.0 - ends.terminal.take(busbar)) + ends.fixed
+        columns = library(busbar).concatenate([busbar, staying == 0], -1)
     first, *others = (
-        digit.take(busbar) * tables.weights[k] for k, digit in enumerate(tables.digits)
+        digit.take(columns) * tables.weights[k] for k, digit in enumerate(tables.digits)
     )
     return Split(tables, busbar, sum(others, first))
 

@@ -138,6 +138,9 @@ Counts: TypeAlias = Mapping[str, int]
 """How many the grid has of each item."""
 
 
+_LAST_BUSBARS = "second busbars after the last other bus"
+
+
 def counts_of(net: Network) -> Counts:
     return {"bus": net.n_bus, "generator": net.n_gen, "branch": net.n_branch}
 
@@ -145,6 +148,8 @@ def counts_of(net: Network) -> Counts:
 def axes_of(net: Network) -> Counts:
     """`counts_of`, and the lengths of the further axes that the grid's inputs have."""
     counts = {**counts_of(net), "terminal": len(as_loaded(net).terminals)}
+    if counts["terminal"]:
+        counts[_LAST_BUSBARS] = net.n_bus - 1 - int(np.flatnonzero(net.buses.busbar_of < 0)[-1])
     for kind, curves in (("volt/var", net.volt_var), ("volt/watt", net.volt_watt)):
         if curves.vm.size:
             counts[f"{kind} curve"], counts[f"{kind} point"] = curves.vm.shape
@@ -219,6 +224,9 @@ def batched(counts: Counts, name: str, row: Input, array: Array, kind: str) -> A
     shape = row.shape(counts)
     if name == BUSBAR and not shape[0]:
         raise InputError("busbar was given, but the grid has no terminals; use net.with_busbars")
+    if name in INPUTS and row.item == "bus" and counts.get(_LAST_BUSBARS):
+        array = _with_empty_busbars(array, shape, counts[_LAST_BUSBARS])
+        found = tuple(array.shape)
     if found == shape:
         return array[None]
     if row.parts and isinstance(row.parts[0], str):
@@ -234,6 +242,15 @@ def batched(counts: Counts, name: str, row: Input, array: Array, kind: str) -> A
             f"value for each {row.item or 'scenario'}, but has shape {found}{hint}"
         )
     return array
+
+
+def _with_empty_busbars(array: Array, shape: tuple[int, ...], count: int) -> Array:
+    """Loads and shunts that were made for the grid before `with_busbars` serve it still."""
+    if tuple(array.shape[-len(shape) :]) != (shape[0] - count, *shape[1:]):
+        return array
+    xp, columns = library(array), array.swapaxes(0, -len(shape))
+    padded = xp.concatenate([columns, xp.zeros_like(columns[:count])])
+    return padded.swapaxes(0, -len(shape))
 
 
 def checked_rows(counts: Counts, name: str, rows: Ints) -> Ints:

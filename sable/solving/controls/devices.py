@@ -29,13 +29,12 @@ from sable.arrays import (
 from sable.branches import FLOWS
 from sable.errors import CaseWarning, some_of, warn
 from sable.grid.attachment import Attachment, attached
-from sable.grid.busbars import busbar_tables
 from sable.grid.network import Network
 from sable.grid.plants import Plants
 from sable.grid.regulators import LEADING, SETTINGS, Regulators
 from sable.libraries import is_tensor
 from sable.solving.border import InputBorder
-from sable.solving.busbars import split_of
+from sable.solving.busbars import present_in
 from sable.solving.control import RestartControl
 from sable.solving.controls.moves import (
     Aims,
@@ -402,9 +401,8 @@ class TapsAndShunts(RestartControl[DeviceState]):
 
     def _present(self, setup: Setup) -> Bools:
         """(1|B, n): in a spread grid, the copies of the devices that the scenarios keep."""
-        tables = busbar_tables(self.regulators.net)
-        assert tables is not None
-        return np.asarray(split_of(tables, setup.topology.busbar).present("device"))
+        assert setup.topology.busbar is not None
+        return present_in(self.regulators.net, setup.topology.busbar, "device")
 
     def groups(self, state: DeviceState, rows: Ints) -> list[tuple[Ints, bool]]:
         """Each large group of rows with equal positions, and then all the other rows."""

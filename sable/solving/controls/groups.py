@@ -6,6 +6,7 @@ import numpy as np
 
 from sable.arrays import Array, Bools, Floats, Ints, namespace, own_rows, shared_beside, to_host
 from sable.errors import CaseError
+from sable.grid.busbars import busbar_tables
 from sable.grid.network import Network
 from sable.grid.plants import Plants, plants_of
 from sable.grid.tables import GeneratorKind
@@ -71,6 +72,9 @@ class Members:
         self.watched: Ints = np.union1d(gens.bus[remote], wanted[remote])
         """The buses whose voltage may have a set point that these plants meet."""
         self.gens: Ints = np.flatnonzero(holds & np.isin(gens.bus, self.watched))
+        if tables := busbar_tables(net):  # The user's rows decide whose set point is the last.
+            origin = tables.copies["gens"].origin.bus
+            self.gens = self.gens[np.argsort(origin[self.gens], kind="stable")]
         self._plants = plants_of(gens.bus[self.gens])
         self.bus: Ints = self._plants.bus
         self.plant: Ints = np.asarray(np.searchsorted(plants.bus, self.bus))
@@ -84,11 +88,15 @@ class Members:
             has_share & net.rules.plants_keep_q_share, as_loaded(net).gens.bus, alone
         )
         self._stations = plants_of(station[self.gens])
-        self.usually_held = self.groups(gens.on[None], np.zeros((1, net.n_bus), int)).bus
+        is_usual = gens.on & ~(remote & (net.buses.busbar_of[wanted] >= 0))
+        self.usually_held = self.groups(is_usual[None], np.zeros((1, net.n_bus), int)).bus
         """(1, n_member): `Groups.bus` without an outage."""
 
-    def groups(self, running: Bools, reference: Ints) -> Groups:
-        """For these parts of a topology. A plant cut off from its bus holds its own instead."""
+    def groups(self, running: Bools, reference: Ints, kept: Bools | None = None) -> Groups:
+        """For these parts of a topology. A plant cut off from its bus holds its own instead.
+
+        In a spread grid, `kept` are the copies of the generators that the scenarios keep.
+        """
         plants, running = self._plants, running[:, self.gens]
         last = plants.first(running, from_end=True)
         present = plants.total(last.astype(int)) > 0
@@ -96,13 +104,14 @@ class Members:
         size = max(len(running), len(reference))
         island = np.take_along_axis(own_rows(reference, size), own_rows(wanted, size), 1)
         bus = np.where(present & (island == reference[:, self.bus]), wanted, self.bus)
-        weight = own_rows(plants.total(self._weights_of(running)), size)
-        setter = np.where(present, plants.total(last * self.gens), -1)
-        return Groups(bus, weight, np.where(present, self.over_group(bus, setter), -1))
+        weight = own_rows(plants.total(self._weights_of(running, kept)), size)
+        place = np.where(present, plants.total(last * np.arange(len(self.gens))), -1)
+        return Groups(bus, weight, np.where(present, self.gens[self.over_group(bus, place)], -1))
 
-    def _weights_of(self, running: Bools) -> Floats:
+    def _weights_of(self, running: Bools, kept: Bools | None) -> Floats:
         stations, weights = self._stations, running * self._weights
-        whole, left = stations.total(self._weights), stations.total(weights)
+        installed = self._weights if kept is None else kept[:, self.gens] * self._weights
+        whole, left = stations.total(installed), stations.total(weights)
         return np.asarray(weights * (whole / np.where(left > 0, left, 1))[:, stations.of_gen])
 
     def equations(self, groups: Groups, released: Bools | None) -> Equations:

@@ -35,6 +35,7 @@ from sable.grid.attachment import Attachment, attached
 from sable.grid.network import Network
 from sable.grid.plants import Plants
 from sable.solving.border import Secants, inverse_of, responses
+from sable.solving.busbars import present_in
 from sable.solving.control import EquationControl
 from sable.solving.controls.groups import (
     AS_USUAL,
@@ -121,7 +122,10 @@ class RemoteRegulation(EquationControl[Groups]):
         return None if members is None else cls(net, members)
 
     def start(self, model: Model, setup: Setup) -> Groups:
-        return self.members.groups(setup.topology.running, setup.topology.reference)
+        topology, kept = setup.topology, None
+        if topology.busbar is not None:
+            kept = present_in(model.net, topology.busbar, "generator")
+        return self.members.groups(topology.running, topology.reference, kept)
 
     def solve(self, model: Model, state: Groups, batch: Batch, attempts: Attempts) -> Solution:
         if not attempts.backend.regulates_remotely or state.droop is not None:

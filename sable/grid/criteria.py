@@ -159,11 +159,6 @@ class Criteria(NamedTuple):
         """A voltage outside this is a violation."""
         return self.vm_min - MARGIN, self.vm_max + MARGIN
 
-    def band_from(self, vm: Floats) -> Band:
-        """`vm_band` after a contingency, narrowed to `vm_change` around these voltages before."""
-        (low, high), step = self.vm_band, self.vm_change + MARGIN
-        return np.fmax(low, vm - step), np.fmin(high, vm + step)
-
     def of_watched(self, vm: Array) -> Array:
         """(B, n_bus) voltages with NaN at the buses that reports leave out."""
         return _only(self.monitoring.buses, vm)

@@ -32,8 +32,8 @@ _LEAST_DETERMINANT = 1e-6
 _ONE = np.float32(1)
 
 
-class Compensation(NamedTuple):
-    """End 2 k is the from end of branch k, and 2 k + 1 its to end."""
+class OutageTerms(NamedTuple):
+    """The terms of the formula. End 2 k is the from end of branch k, and 2 k + 1 its to end."""
 
     outage: Array
     """(1|B, k): the branches that are out, or -1."""
@@ -46,7 +46,7 @@ class Compensation(NamedTuple):
 
 
 @cuda.jit(**TEAM_OPTIONS)
-def prepare_compensation(sweep: Sweep, factors: Array, choice: Array, terms: Compensation) -> None:
+def prepare_compensation(sweep: Sweep, factors: Array, choice: Array, terms: OutageTerms) -> None:
     """Fill `terms.answers` from the shared `factors`, where the `choice` (B,) is SHARED.
 
     A scenario that they cannot serve accurately gets the choice NEW.
@@ -72,7 +72,7 @@ def prepare_compensation(sweep: Sweep, factors: Array, choice: Array, terms: Com
 
 
 @cuda.jit(device=True)
-def compensate(terms: Compensation, s: int, m: int, x: Array) -> None:
+def compensate(terms: OutageTerms, s: int, m: int, x: Array) -> None:
     """Take scenario s's end m into its answer `x`, by the whole team."""
     if _end(terms, s, m) < 0:
         return
@@ -87,13 +87,13 @@ def compensate(terms: Compensation, s: int, m: int, x: Array) -> None:
 
 
 @register_jitable
-def _end(terms: Compensation, s: int, m: int) -> int:
+def _end(terms: OutageTerms, s: int, m: int) -> int:
     """Scenario s's end m. It is negative if there is none."""
     return np.int32(2 * terms.outage[row_of(terms.outage, s), m >> 1] + (m & 1))  # type: ignore[return-value]
 
 
 @register_jitable
-def _projected(terms: Compensation, s: int, m: int, x: Array) -> Pair:
+def _projected(terms: OutageTerms, s: int, m: int, x: Array) -> Pair:
     """rₘ x"""
     end = _end(terms, s, m)
     near = applied(read_quad(terms.change, 2 * end), False, read_pair(x, terms.bus[end]))
@@ -102,7 +102,7 @@ def _projected(terms: Compensation, s: int, m: int, x: Array) -> Pair:
 
 
 @register_jitable
-def _middle(terms: Compensation, s: int, m: int) -> Quad:
+def _middle(terms: OutageTerms, s: int, m: int) -> Quad:
     """1 + rₘ aₘ"""
     a, c = _projected(terms, s, m, terms.answers[2 * m, s])
     b, d = _projected(terms, s, m, terms.answers[2 * m + 1, s])

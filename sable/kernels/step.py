@@ -12,7 +12,7 @@ from numba.extending import register_jitable
 
 from sable.arrays import Array
 from sable.kernels.bundles import Activity, Progress, Slack, Step, Topology
-from sable.kernels.compensation import Compensation, compensate
+from sable.kernels.compensation import OutageTerms, compensate
 from sable.kernels.jacobian import base_row_product, row_product
 from sable.kernels.lu import factorise, substitute
 from sable.kernels.mismatch import NO_FACTORS
@@ -47,7 +47,7 @@ class BlockSystem(NamedTuple):
     own: Factored
     shared: Factored
     """One row, at the start that the batch has in common."""
-    compensation: Compensation
+    compensation: OutageTerms
     """For the outages that `shared` lacks."""
     choice: Array
     """(B,): the factors that each scenario uses, from `judge_and_choose_factors`."""

@@ -19,7 +19,7 @@ from sable.backends.cuda.solvers import Iterate, StepLaunches, SystemKind
 from sable.backends.seam import FACTOR_TYPE, Batch, Point, common_part, content_of
 from sable.forking import cached_property
 from sable.kernels import Step, bind
-from sable.kernels.compensation import MOST_COMPENSATED, Compensation, prepare_compensation
+from sable.kernels.compensation import MOST_COMPENSATED, OutageTerms, prepare_compensation
 from sable.kernels.launch import Launch, bind_teams
 from sable.kernels.lu import factorise_blocks, solve_blocks
 from sable.kernels.mismatch import judge_and_choose_factors
@@ -36,7 +36,7 @@ _MOST_TEAMS = 2**30
 _BUSES_FOR_A_WORKER = 8
 
 
-class SharedStart:
+class FactoredStart:
     """The Jacobian of a start that scenarios have in common, and its factors."""
 
     def __init__(self, constants: Constants, jacobian: BaseJacobian, factors: Array) -> None:
@@ -45,7 +45,7 @@ class SharedStart:
 
     @cached_property
     def outage_changes(self) -> Array:
-        """`Compensation.change`: minus what each branch end adds to the Jacobian."""
+        """`OutageTerms.change`: minus what each branch end adds to the Jacobian."""
         xp, (bus, (own, mutual)) = self._constants.device.xp, self._constants.branch_ends
         vm, phasor = self._state.vm[0][bus], self._state.phasor[0][bus]
         e, f = vm * phasor[..., 0], vm * phasor[..., 1]
@@ -74,7 +74,7 @@ class BlockSolver:
         )
         self._position = constants.indices(schedule.position)
         self._slot = upload(np.arange(2 * constants.n_bus, dtype=np.int32))
-        self._recent_starts: deque[tuple[Any, SharedStart]] = deque(maxlen=2)
+        self._recent_starts: deque[tuple[Any, FactoredStart]] = deque(maxlen=2)
 
     def scenario_bytes(self, kind: SystemKind) -> int:
         numbers = 4 * self.schedule.n_entries + 2 * self._constants.n_bus
@@ -141,14 +141,14 @@ class BlockSolver:
         bind_teams(factorise_blocks, jacobian.size, self.workers, *arguments)()
         return factors
 
-    def _no_compensation(self, dtype: Any) -> Compensation:
+    def _no_compensation(self, dtype: Any) -> OutageTerms:
         constants, xp = self._constants, self._constants.device.xp
         unused = constants.plant_bus, xp.empty(0, dtype), xp.empty((0, 0, 0), dtype)
-        return Compensation(constants.outage(None), *unused)
+        return OutageTerms(constants.outage(None), *unused)
 
     def _compensated(
         self, kind: SystemKind, start: Point, free: Array, choice: Array
-    ) -> tuple[Factored, Compensation]:
+    ) -> tuple[Factored, OutageTerms]:
         """The intact grid's factors. The `choice` becomes SHARED for the scenarios they serve.
 
         Those have few branches out, and their `free` coordinates are the start's.
@@ -164,12 +164,12 @@ class BlockSolver:
         factors, outage = shared.factored.factors, outage[:, -MOST_COMPENSATED:].copy()
         answers = xp.empty((4 * outage.shape[1], len(choice), 2 * constants.n_bus), factors.dtype)
         bus = constants.branch_ends[0].reshape(-1)
-        terms = Compensation(outage, bus, shared.outage_changes, answers)
+        terms = OutageTerms(outage, bus, shared.outage_changes, answers)
         arguments = self._substitution, factors, choice, terms
         bind_teams(prepare_compensation, len(choice), self.workers, *arguments)()
         return shared.factored, terms
 
-    def _shared_start(self, kind: SystemKind, start: Point) -> SharedStart:
+    def _shared_start(self, kind: SystemKind, start: Point) -> FactoredStart:
         """Factorise a start that all scenarios share, and keep it for the next call that has it."""
         start = common_part(start)
         content = content_of(start)
@@ -178,7 +178,7 @@ class BlockSolver:
             if known == key:
                 return shared
         jacobian = BaseJacobian.at(self._constants, start, 1)
-        shared = SharedStart(self._constants, jacobian, self._factorised(kind, jacobian))
+        shared = FactoredStart(self._constants, jacobian, self._factorised(kind, jacobian))
         if content is not None:
             self._recent_starts.append((key, shared))
         return shared

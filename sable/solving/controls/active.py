@@ -43,7 +43,8 @@ _LEAST_MARGIN = 1e-10
 # times the tolerance before its island counts as beyond its means.
 _LAST_UNITS_MARGIN = 100
 
-# A turn of `Sharing.sides` after its last changes nothing, and costs a GPU less than a wait.
+# On a GPU, asking whether `Sharing.sides` has finished makes the host wait. A spare turn of its
+# loop changes nothing and costs less, so it asks only this often.
 _TURNS_BETWEEN_LOOKS = 6
 
 

@@ -36,8 +36,8 @@ class BridgeTables(NamedTuple):
     """To a flattened `zip_load`: the Q that varies with Vm at each one's bus."""
 
 
-class Tangent(NamedTuple):
-    """To the converters' curves, each (1|B, n)."""
+class DemandTangent(NamedTuple):
+    """The tangents to the converters' curves, each (1|B, n)."""
 
     power: Array
     vm: Array
@@ -50,7 +50,7 @@ class Commutation(NamedTuple):
     runs: Array
     """(1|B, n)"""
     held: Any = None
-    """The `Tangent` that one power flow holds. A solution has its own voltages."""
+    """The `DemandTangent` that one power flow holds. A solution has its own voltages."""
 
 
 def _power(view: View, state: Commutation) -> Array:
@@ -68,14 +68,14 @@ def _voltages(view: View, state: Commutation) -> Array:
     return library(vm).where(state.runs & (vm > 0), vm, 1)
 
 
-def _tangent(view: View, state: Commutation) -> Tangent:
-    held: Tangent | None = state.held
+def _tangent(view: View, state: Commutation) -> DemandTangent:
+    held: DemandTangent | None = state.held
     return _tangent_at(view, _power(view, state), _voltages(view, state)) if held is None else held
 
 
-def _tangent_at(view: View, power: Array, vm: Array) -> Tangent:
+def _tangent_at(view: View, power: Array, vm: Array) -> DemandTangent:
     demand = reactive_demand(view.tables.controls[_NAME].constants, power, Dual(vm, 1.0))
-    return Tangent(power, vm, demand.value, demand.slope)
+    return DemandTangent(power, vm, demand.value, demand.slope)
 
 
 def _reactive_power(view: View, state: Commutation, qg: Array) -> Array:

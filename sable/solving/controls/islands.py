@@ -13,7 +13,7 @@ from sable.solving.slack import island_numbers, island_totals, totals_at
 
 
 class Islands:
-    """On the host, where one pass serves any number of islands."""
+    """The sums on the host, where one pass serves any number of islands."""
 
     def __init__(self, model: Model, reference: Ints, size: int) -> None:
         """`reference` is (1|B, n_bus), as in `Balance`."""
@@ -51,7 +51,7 @@ class OneIsland:
 
 
 class IslandsOnDevice:
-    """It takes one island after the other, so its sums need no atomics and have a fixed order."""
+    """The sums on a GPU. Taking one island at a time needs no atomics, so their order is fixed."""
 
     def __init__(self, model: Model, reference: Ints, like: Array) -> None:
         self._xp, of_gens = namespace(like), reference[:, model.net.gens.bus]

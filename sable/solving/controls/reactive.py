@@ -32,9 +32,7 @@ from sable.solving.controls.ranges import (
     switch_one_way,
     varying_limits,
 )
-from sable.solving.controls.regulation import (
-    regulation_in,
-)
+from sable.solving.controls.regulation import regulation_in
 from sable.solving.controls.reversible import find_consistent_sides
 from sable.solving.fallbacks import FROM_ANOTHER_START
 from sable.solving.model import Model, OperatingPoint, Setup

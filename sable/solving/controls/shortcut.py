@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sable import physics
-from sable.arrays import Array, Bools, Ints, namespace, on_device, to_host
+from sable.arrays import Array, Bools, Ints, namespace, to_host
 from sable.backends.seam import PlantLimits, Solution
 from sable.grid.tables import BusKind
 from sable.solving.control import IteratingControl, loops_of
@@ -25,7 +25,6 @@ from sable.solving.controls.ranges import (
     ReactiveState,
     ranges_and_sides,
     ranges_of,
-    without_support,
 )
 from sable.solving.controls.regulation import (
     RemoteRegulation,
@@ -81,7 +80,10 @@ def has_common_shift(setup: Setup) -> bool:
 
 
 def _limited_base(model: Model, first: Setup) -> LimitedBase | None:
-    """None if scenarios should not begin there. The `first` batch says only which code is quick."""
+    """The base case within its limits, or None if scenarios should not begin there.
+
+    It is solved with the compiled code that the `first` batch needs anyway.
+    """
     voltages = base_case(model, first)
     if model.options.q_limits != "reversible" or voltages is None:
         return None
@@ -98,7 +100,7 @@ def _limited_base(model: Model, first: Setup) -> LimitedBase | None:
 def _switched(
     model: Model, setup: Setup, start: Voltages, common: bool, side: Ints | None = None
 ) -> tuple[ReactiveState, Solution]:
-    """One call of the backend. `side` is as in `PlantLimits`."""
+    """Let the backend solve and switch, in one call. `side` is as in `PlantLimits`."""
     assert model.backend.solve_with_limits
     ranges, assumed = ranges_of(model, setup.topology), _with_assumptions(model, setup, start)
     low, high = ranges.low, ranges.high
@@ -120,9 +122,8 @@ def _switched(
     if regulation is not None:
         solution.status[~is_regulated(*regulation, solution)] = Status.UNSETTLED
     if ranges.island is not None:  # The backend does not know that some plant must hold a voltage.
-        solution.status[_lacks_support(model, ranges, side) & (solution.status == CONVERGED)] = (
-            Status.UNSETTLED
-        )
+        unsupported = _lacks_support(model, ranges, side) & (solution.status == CONVERGED)
+        solution.status[unsupported] = Status.UNSETTLED
     state = ReactiveState(side, q)
     if model.once(_only_guesses):
         _confirm(model, setup, state, solution)
@@ -131,8 +132,6 @@ def _switched(
 
 def _lacks_support(model: Model, ranges: Ranges, side: Array) -> Bools:
     """(B,) on the host: whether any island is left without a plant that holds a voltage."""
-    if not on_device(side):
-        return np.asarray(without_support(ranges, side == 0).any(axis=1))
     assert ranges.island is not None
     lacks = namespace(side).zeros(len(side), bool)
     for reference in np.unique(ranges.island).tolist():
@@ -142,7 +141,7 @@ def _lacks_support(model: Model, ranges: Ranges, side: Array) -> Bools:
 
 
 def _with_assumptions(model: Model, setup: Setup, start: Voltages) -> Setup:
-    """As for the first power flow of each `IteratingControl`, from the outermost inwards."""
+    """The setup with what each `IteratingControl` assumes for its first power flow."""
     for control in reversed(model.once(loops_of).equations):
         if isinstance(control, IteratingControl):
             state = control.assume(model, setup, setup.states[control.name], start)

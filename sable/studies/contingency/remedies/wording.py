@@ -120,7 +120,7 @@ def remedy_verdict(report: N1Findings) -> Iterator[str]:
     yield sentence(f"{which} can be cleared{when}" + (f", {ways}" if ways else ""))
 
 
-def remedy_sentence(report: N1Findings, quantity: str, found: Records) -> str:
+def remedy_sentence(report: N1Findings, quantity: str, found: np.void) -> str:
     """To follow a finding, with a blank before it. It is empty if no remedy was sought for that."""
     if not isinstance(report, WithRemedies) or report.sought is None:
         return ""

@@ -1,5 +1,6 @@
 """The batched power-flow solver."""
 
+import copy
 import warnings
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
@@ -19,7 +20,7 @@ from sable.result import Result, result_of
 from sable.solving.chronology import passed_on, solve_in_order, split_positions
 from sable.solving.controls.devices import devices_of
 from sable.solving.inputs import BUSBAR, Inputs, batch_size, checked_inputs
-from sable.solving.model import Model, OperatingPoint, Setup
+from sable.solving.model import Model, OperatingPoint, Setup, on_cpu
 from sable.solving.options import UNLIMITED, Options, solver_options
 from sable.solving.power_flow import prepare
 from sable.solving.relief import solve_relieving_slacks
@@ -165,6 +166,13 @@ def model_of(solver: Solver) -> Model:
 def expect_batches(solver: Solver) -> None:
     """Say that small calls will be too few to repay compiling code of their own."""
     solver._model = replace(solver._model, expects_batches=True)
+
+
+def solver_on_cpu(solver: Solver) -> Solver:
+    """A solver for the CPU with the same grid and options."""
+    twin = copy.copy(solver)
+    twin._model = on_cpu(solver._model)
+    return twin
 
 
 def solve_case_unlimited(net: Network) -> Result:

@@ -17,7 +17,7 @@ from sable.solving.continuation.line import line_of
 from sable.solving.continuation.tracing import Traced, trace
 from sable.solving.controls.active import lacks_reserve
 from sable.solving.inputs import BUSBAR, Inputs, why_invalid
-from sable.solving.model import Model, OperatingPoint
+from sable.solving.model import Model, OperatingPoint, on_cpu
 from sable.solving.options import Options, solver_options
 from sable.solving.power_flow import prepare
 from sable.solving.reporting import flag_to_lift, hints, unit_hint
@@ -96,7 +96,8 @@ class _Scenario:
     def __init__(self, point: OperatingPoint) -> None:
         self.point = point
         self.net, self.names = point.model.net, Names(point.model.net)
-        self.options = point.model.options._replace(device="cpu", linear_solver="auto")
+        self.model = on_cpu(point.model)
+        self.options = self.model.options
         setup, topology = point.setup, point.setup.topology
         self.given: Inputs = mapped(setup.inputs, to_host)
         if setup.zip_share:
@@ -105,7 +106,6 @@ class _Scenario:
         self.given |= {"outage": topology.outage, "gen_outage": np.flatnonzero(tripped)[None]}
         if topology.busbar is not None:
             self.given[BUSBAR] = topology.busbar
-        self.model = point.model if point.model.options.device == "cpu" else self._model()
 
     def _model(self, **changed: Any) -> Model:
         return analyse(self.net, solver_options(self.net, self.options._asdict() | changed))

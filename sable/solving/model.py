@@ -161,12 +161,14 @@ def _backend_of(model: Model) -> Backend:
 
 
 def on_cpu(model: Model) -> Model:
-    """The same model with the CPU's backend. Use `model.once(on_cpu)`.
+    """The same model with the CPU's backend. It shares the analysis, and opens no device.
 
     A few scenarios that each need a long chain of decisions are solved far sooner there.
     """
-    if model.backend.shortcuts is None:
-        return model
+    return model if model.options.device == "cpu" else model.once(_twin_on_cpu)
+
+
+def _twin_on_cpu(model: Model) -> Model:
     options = model.options._replace(device="cpu", linear_solver="auto")
     return replace(model, options=options, expects_batches=True, _derived={})
 

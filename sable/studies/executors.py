@@ -2,7 +2,6 @@
 
 import contextlib
 import math
-import warnings
 from abc import ABC, abstractmethod
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Mapping
@@ -14,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sable.backends import use_stream
-from sable.errors import SableError, SableWarning
+from sable.errors import SableError
 from sable.grid.network import Network
 from sable.solver import Solver, expect_batches, model_of, solve_quietly
 from sable.solving.options import Options
@@ -150,15 +149,6 @@ def study_solver(net: Network, keywords: Mapping[str, Any]) -> Solver:
     solver = Solver(net, **keywords)
     expect_batches(solver)
     return solver
-
-
-def solver_on_cpu(solver: Solver) -> Solver:
-    """This solver if it is on the CPU, and otherwise its twin there."""
-    if solver.options.device == "cpu":
-        return solver
-    options = solver.options._replace(device="cpu", linear_solver="auto")
-    with warnings.catch_warnings(action="ignore", category=SableWarning):  # They were given once.
-        return study_solver(solver.net, options._asdict())
 
 
 def _keep_freed_memory() -> None:

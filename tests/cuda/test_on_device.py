@@ -9,7 +9,7 @@ import pytest
 import sable
 from sable import studies
 from sable.backends.cuda import CudaBackend
-from sable.solver import model_of, solve_quietly
+from sable.solver import model_of, solve_quietly, solver_on_cpu
 from sable.solving import solve as driver
 from sable.studies import power_flows
 from sable.studies.sources import default_chunk_size
@@ -78,6 +78,15 @@ def test_the_cpu_finishes_what_switching_leaves(stand_in, net, left_to_cpu):
     assert expected.converged.tolist() == [True, False]
     assert set(left_to_cpu) == {1}
     assert traffic.waits <= 16
+
+
+def test_the_cpu_diagnoses_a_failure_without_analysing_the_grid_again(stand_in, net):
+    solver, loads = sable.Solver(net, "cuda"), scaled(net, 9)
+    model, twin = model_of(solver), model_of(solver_on_cpu(solver))
+    assert (model.backend.device, twin.backend.device) == ("cuda:0", "cpu")
+    assert twin.topologies is model.topologies
+    found = solve_quietly(solver, **{name: stand_in.asarray(load) for name, load in loads.items()})
+    assert found.diagnose(0) == solve_quietly(sable.Solver(net), **loads).diagnose(0)
 
 
 def test_a_walk_takes_no_wait_for_each_of_its_steps(stand_in, net):

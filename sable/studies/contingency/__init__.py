@@ -23,7 +23,7 @@ from sable.scenarios.contingencies import (
 )
 from sable.scenarios.contingencies.paired import PairedLists
 from sable.scenarios.single_parts import SingleTrips
-from sable.solver import Solver, model_of, solve_quietly
+from sable.solver import Solver, model_of, solve_quietly, solver_on_cpu
 from sable.solving.controls.active import lacks_reserve
 from sable.solving.options import Options
 from sable.solving.reporting import base_case_hint
@@ -50,7 +50,7 @@ from sable.studies.contingency.remedies.search import find_remedies
 from sable.studies.contingency.report import N1Report, warn_of_outages
 from sable.studies.contingency.sweep import ContingencySweep
 from sable.studies.contingency.violations import Found, N1Criteria, RunningFindings, TaskFindings
-from sable.studies.executors import Extent, solver_on_cpu
+from sable.studies.executors import Extent
 from sable.studies.options import (
     ChronologicalOption,
     FollowLoadOption,

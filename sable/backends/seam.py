@@ -297,7 +297,7 @@ class Shortcuts(Protocol):
         """Walk from the batch's start to its scenarios, as `solving.walking` describes.
 
         A scenario that does not arrive is UNSETTLED, or SINGULAR if it met a bad pivot. The
-        `screen`, which is on the host, says which branches' angles count.
+        `screen`, on the host or the device, says which branches' angles count.
         """
 
     def real_inverse(self, matrix: sp.csr_array, free: Bools) -> Callable[[Array], Array]:

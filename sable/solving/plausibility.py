@@ -154,7 +154,7 @@ def walk_to(model: Model, setup: Setup, known: KnownPoint) -> tuple[Solution, Bo
     origin = model.starts.turned(known.voltages, setup.given.get("shift"))
     if model.backend.shortcuts and not model.once(loops_of).equations:
         own, start = model.own_attempts, model.starts.anchored(origin, setup.topology)
-        walking = _WalkOnDevice(own.grid, own.backend, own.method, known.screen.host)
+        walking = _WalkOnDevice(own.grid, own.backend, own.method, known.screen.beside(setup.like))
         walked = newton(model, setup, start, attempts=walking)
         if SINGULAR not in walked.status:  # Otherwise the steps below fall back on pivoting.
             return walked, walked.status == CONVERGED

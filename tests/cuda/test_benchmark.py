@@ -36,7 +36,7 @@ def test_the_simulators_times_are_never_printed(capsys):
 @pytest.mark.skipif(os.environ.get("SABLE_TEST_GPU") == "1", reason="uses no GPU")
 def test_each_job_keeps_to_its_waits_and_bytes():
     pytest.importorskip("torch")
-    command = [sys.executable, "-m", "benchmarks.gpu_counts", "--json", "--batch", "256"]
+    command = [sys.executable, "-m", "benchmarks.gpu_counts", "--json", "--batch", "512"]
     printed = subprocess.check_output(
         [*command, "--cases", "case1354pegase"], cwd=Path(__file__).parents[2]
     )

@@ -85,7 +85,7 @@ class Constants:
         return self.indices(circuit.rows[:, [0, 3]]), self.device.upload(admittances)
 
     def screen(self, screen: Screen) -> Screen:
-        """A host screen on the device. All calls bring the same few."""
+        """A screen on the device, if it is not there yet. All calls bring the same few."""
         for known, uploaded in self._screens:
             if known is screen:
                 return uploaded

@@ -69,12 +69,12 @@ class RealSystem(NamedTuple):
 
 
 def real_system(constants: Constants, matrix: sp.csr_array, free: Bools) -> RealSystem:
-    ybus, n_bus = constants.grid.ybus, constants.n_bus
-    base = np.zeros((4, constants.nnz))
-    base[P_ANGLE] = matrix[entry_rows(ybus), ybus.indices]
+    xp, ybus, n_bus = constants.device.xp, constants.grid.ybus, constants.n_bus
+    base = xp.zeros((4, constants.nnz))
+    base[P_ANGLE] = constants.device.upload(matrix[entry_rows(ybus), ybus.indices])
     conditions = Conditions(np.stack([free, np.zeros_like(free)], axis=-1)[None])
-    point = Point(np.zeros((1, n_bus)), np.ones((1, n_bus)), conditions)
-    return RealSystem(point, constants.device.upload(base.ravel()))
+    point = Point(xp.zeros((1, n_bus)), xp.ones((1, n_bus)), conditions)
+    return RealSystem(point, base.ravel())
 
 
 def solve_real(

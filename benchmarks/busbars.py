@@ -2,10 +2,12 @@
 
 Each scenario splits up to three of the largest substations at random. Both solvers have one
 thread and start from the base case. lightsim2grid cannot move a slack, so that stays where it is.
-It is timed as `ScenarioSweep` comes, and tuned as in `peers`. This needs lightsim2grid and grid2op.
+It is timed as `ScenarioSweep` comes, and with the fastest of the settings in `peers` that solve
+every split. This needs lightsim2grid and grid2op.
 """
 
 import argparse
+import itertools
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -21,7 +23,6 @@ from benchmarks.peers import (
     check_agreement,
     configure_lightsim,
     voltages,
-    with_faster_ordering,
 )
 from benchmarks.timing import emit, interleaved, machine
 from sable.arrays import Complexes, Ints
@@ -67,11 +68,11 @@ def lightsim_splits(
     start = grid.ac_pf(grid.dc_pf(start, 1, 1e-8), MAX_ITER, tolerance_mva)
     start = np.tile(start[: len(start) // 2], 2)
 
-    def build(min_fill: bool, tuned: bool = True) -> Callable[[], Complexes]:
+    def build(*settings: bool) -> Callable[[], Complexes]:
         sweep = ScenarioSweepCPP(grid)
         sweep.change_algorithm("NR_KLU")  # as its Python class chooses
-        if tuned:
-            configure_lightsim(sweep, min_fill=min_fill)
+        if settings:
+            configure_lightsim(sweep, *settings)
         sweep.set_topo_actions(actions)
 
         def solve() -> Complexes:
@@ -80,7 +81,12 @@ def lightsim_splits(
 
         return solve
 
-    return {"default": build(False, tuned=False), "tuned": with_faster_ordering(build)}
+    default = build()
+    wanted = default()
+    tuned = [build(*settings) for settings in itertools.product((False, True), repeat=2)]
+    tuned = [call for call in tuned if np.allclose(call(), wanted, rtol=0, atol=1e-6)]
+    timings = interleaved({call: call for call in tuned}, rounds=3, warm_up=False)
+    return {"default": default, "tuned": min(timings, key=timings.__getitem__)}
 
 
 def elements_of(net: sable.Network, lines: Ints, gens: Ints, load_buses: Ints) -> Elements:

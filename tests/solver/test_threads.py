@@ -18,6 +18,7 @@ from sable.backends.cpu import backend, tiling
 from sable.backends.cpu.threads import share
 from sable.solver import expect_batches
 from sable.solving.fields import FIELDS
+from tests.rebuilding import random_splits
 from tests.solver.regulated import with_compensator
 
 NET = sable.load("case118")
@@ -43,6 +44,27 @@ def test_the_order_of_unlike_scenarios_changes_no_bit(start, slack):
     assert len(set(straight.iterations)) > 1
     for field in ("va", "vm", "pg", "qg", "iterations", "mismatch"):
         assert_array_equal(getattr(shuffled, field), getattr(straight, field)[order])
+
+
+@pytest.mark.filterwarnings("ignore::sable.SableWarning")
+def test_splits_are_seldom_parked_and_have_the_bits_that_they_have_alone(monkeypatch):
+    net = NET.with_busbars([12, 49, 59, 77, 80, 100])
+    solver, busbar = sable.Solver(net, threads=1), random_splits(net, 96)
+    busbar = busbar[solver.solve(busbar=busbar).converged]
+    sizes, original = [], backend.CpuBackend._run
+
+    def spy(self, function, model, shape, rows, *arguments):
+        sizes.append(len(rows))
+        original(self, function, model, shape, rows, *arguments)
+
+    monkeypatch.setattr(backend.CpuBackend, "_run", spy)
+    together = solver.solve(busbar=busbar)
+    assert sizes[0] == len(busbar)
+    assert max(sizes[1:], default=0) < len(busbar) / 4
+    for row in range(32):
+        alone = solver.solve(busbar=busbar[[row, row]])
+        for field in ("va", "vm", "iterations", "mismatch"):
+            assert_array_equal(getattr(alone, field)[0], getattr(together, field)[row])
 
 
 @pytest.fixture

@@ -53,8 +53,11 @@ def load_switches(
         for branch in range(len(usual)):
             switched[branch] |= own[branch] != usual[branch]
     for branch in range(len(usual)):
-        for j in range(4 * switched[branch]):
-            point.patch_of[changes.entry[4 * branch + j]] = 1
+        if switched[branch]:
+            for k in range(len(scenario)):
+                point.conducts[branch, 0, k] = changes.conducting[np.uint64(scenario[k]), branch]
+            for j in range(4):
+                point.patch_of[changes.entry[4 * branch + j]] = 1
     for field in range(2):
         shunt, case = changes.parameters[_GS + field], changes.case_shunts[field]
         for k in range(len(scenario) if len(shunt) > 1 else 1):
@@ -93,10 +96,9 @@ def _switch_row(
             stamp = changes.stamp[place]
             branch, value = stamp // 4, as_in(run, changes.closed_stamps[stamp])
             if point.opened[branch]:
-                for k in range(len(scenario)):
-                    run[0, 0, k] = changes.conducting[np.uint64(scenario[k]), np.uint64(branch)]
-                total += where(run[0] > 0, value, 0)
-                change += abs(run[0] - 1.0 * changes.case_conducts[branch])
+                conducts = point.conducts[branch]
+                total += where(conducts, value, 0)
+                change += ~conducts if changes.case_conducts[branch] else conducts
             elif changes.case_conducts[branch]:
                 total += value
         used += 1

@@ -30,7 +30,7 @@ def apply_jacobian(model: CpuModel, work: Workspace, job: LinearJob, rows: Ints)
         load_point(model, work, job.point)
         refresh_rectangular(point)
         if job.invert:
-            factorise(model, work, True)
+            factorise(model, work, True, as_in(work.moving, False))
         for vector in range(per_scenario):
             for k in range(len(vector_rows)):
                 vector_rows[k] = work.scenario[k] * per_scenario + vector

@@ -7,16 +7,18 @@ import numpy as np
 from sable.arrays import Ints
 from sable.backends.cpu.algebra import minus_product, restricted_inverse, transposed
 from sable.backends.cpu.equations import admittance, coupling, diagonal
-from sable.backends.cpu.lanes import Lanes
-from sable.backends.cpu.tiles import Tile, zero_pair
+from sable.backends.cpu.lanes import Lanes, where
+from sable.backends.cpu.tiles import Tile, as_in, zero_pair
 from sable.backends.cpu.workspace import CpuModel, Factors, Workspace
 from sable.jit import inlined, subroutine
 from sable.sparse.elimination import EliminationPlan
 
 
 @subroutine
-def factorise(model: CpuModel, work: Workspace, keep_lower: bool) -> None:
+def factorise(model: CpuModel, work: Workspace, keep_lower: bool, repeating: Lanes) -> None:
     """Factorise J at `work.point`, and substitute `work.step` forward in the same pass.
+
+    The `repeating` lanes take the voltages of their last factorisation instead.
 
     Each row of J is built just before it is eliminated. On a large grid the time goes into
     moving the factors, so the lower one is stored only if a later solve may need it.
@@ -25,7 +27,7 @@ def factorise(model: CpuModel, work: Workspace, keep_lower: bool) -> None:
     lower, pivot, upper = work.factors.lower, work.factors.pivot, work.factors.upper
     voltage, update = work.rounded, np.uint64(0)
     for i in range(voltage.rows):
-        voltage[i] = point.rectangular[i]
+        voltage[i] = where(repeating, voltage[i], as_in(voltage, point.rectangular[i]))
     for i in range(pivot.rows):
         left, right = plan.lower_start[i], plan.upper_start[i]
         middle: Any = np.int64(plan.lower_start[i + 1] - left)

@@ -1,8 +1,8 @@
 """Newton's method on a tile, taken through all its iterations while it is in cache.
 
 After each step a lane stops, goes on with the factors that it has, or waits for new ones, as
-`sable.reuse` decides. The tile factorises only when no lane can go on, so what a lane computes
-never depends on its neighbours.
+`sable.reuse` decides. What a lane computes never depends on its neighbours. So if the tile
+factorises while some lanes go on, it *repeats* their factors, from the voltages that gave them.
 
 Factorising a whole tile for a few waiting lanes would waste most of the work. Such lanes are
 *parked*: they are left RUNNING, and the backend gathers them from all tiles into full ones.
@@ -44,6 +44,9 @@ _PLAIN_STEPS = 2
 # A relaxation factor further from 1 than this shows that the error is not along one direction.
 _MOST_CHANGE = 0.5
 
+# If more than this share of a tile waits, repeating the others' factors costs less than parking.
+_FEW_WAITING = 0.25
+
 
 @compiled
 def solve_tiles(
@@ -69,7 +72,7 @@ def factorise_start(model: CpuModel, work: Workspace, start: PointArrays) -> Non
     """Factorise at a point that has a single row."""
     load_point(model, work, start)
     refresh_rectangular(work.point)
-    factorise(model, work, True)
+    factorise(model, work, True, as_in(work.moving, False))
 
 
 @subroutine
@@ -131,7 +134,10 @@ def _iterate(
     regulating = work.regulation.largest.rows > 0
     is_plain = not switching and not work.weight.rows
     factors = SHARED if shared.rectangular.rows else NEW  # those of the last step, or the first
-    taken, turning = 0, False
+    # Factors can be repeated if the rectangular voltages alone decide them.
+    is_repeatable = is_plain and not regulating and not work.point.zip_load.rows
+    taken = 0
+    turned = reusing = as_in(work.moving, False)
     norm = earlier_norm = as_in(work.given, 0)
     earlier_factor = as_in(work.step, 0)
     while True:
@@ -141,21 +147,24 @@ def _iterate(
             earlier_factor = where(work.plants.switched[0], 0, earlier_factor)
         else:
             norm, solved = evaluate(model, work, goal.tol)
-            _judge(work, job, norm, solved, factors, taken > 0)
+            _judge(work, job, norm, solved, factors, reusing, taken > 0)
 
         # Resuming changes the last bits of turned voltages and of a distributed slack. Such lanes
         # are parked always or never, or their bits would depend on how many others wait.
         # Lanes that switch are parked too, since narrower tiles may factorise them sooner.
         parks_all = work.weight.rows > 0 or len(shared.holds) > 0
-        must_park = turning or (parks_all and factors == SHARED)
-        if any_lane(work.moving[0]):
+        must_park = (parks_all and factors == SHARED) or (any_lane(turned) and not is_repeatable)
+        reusing = work.moving[0]
+        waiting, share = _waiting_lanes(work, turned)
+        if not any_lane(reusing) and _is_finished(share, may_park and taken > 0, must_park):
+            return
+        repeats = is_repeatable and factors != SHARED and share > _FEW_WAITING
+        if any_lane(reusing) and not repeats:
             factors = SHARED if factors == SHARED else OWN
             solve_in_place(model, work, shared, factors == SHARED, work.step)
-        elif _is_finished(work, may_park and taken > 0, must_park):
-            return
         else:
             factors = NEW
-            _factorise_and_solve(model, work, goal, norm, regulating or not is_plain)
+            _factorise_and_solve(model, work, goal, norm, waiting, regulating or not is_plain)
         if work.weight.rows:
             _balance_step(model, work, shared, job, factors, taken > 0)
         if regulating:
@@ -168,14 +177,14 @@ def _iterate(
         # Small steps may turn the voltages and be relaxed. Rounds of limits must be able to judge
         # how far they are from their ends, which only plain steps show.
         accelerates = is_plain or (factors == SHARED and len(shared.holds) > 0)
-        factor, small = as_in(work.step, 1), work.moving[0] & is_near(norm)
-        if accelerates and taken > 0 and factors != NEW:
-            turning |= any_lane(small)
+        factor, small = as_in(work.step, 1), work.moving[0] & reusing & is_near(norm)
+        if accelerates and taken > 0:
+            turned = turned | small
             if factors == SHARED and taken >= _PLAIN_STEPS:
                 slow = small & (norm * norm > goal.tol * earlier_norm)  # it needs several more
                 factor = relaxation(work, slow, earlier_factor) if any_lane(slow) else factor
                 earlier_factor = where(slow, factor, 0)
-        stop(work, job.out, advance(work, factor, turning, small), DIVERGED)
+        stop(work, job.out, advance(work, factor, any_lane(turned), small), DIVERGED)
         earlier_norm = norm
         taken += 1
         for k in range(len(work.scenario)):
@@ -184,13 +193,19 @@ def _iterate(
 
 @inlined
 def _judge(
-    work: Workspace, job: NewtonJob, norm: Lanes, solved: Lanes, used: int, stepped: bool
+    work: Workspace,
+    job: NewtonJob,
+    norm: Lanes,
+    solved: Lanes,
+    factors: int,
+    reused: Lanes,
+    stepped: bool,
 ) -> None:
-    """Apply the stopping rule to each moving lane, whose last step had the factors `used`."""
+    """Apply the stopping rule to each moving lane, after the tile's step with these `factors`."""
     out, goal = job.out, job.goal
     for k in range(len(work.stale)):
         if work.moving[0, 0, k]:
-            row = work.scenario[k]
+            row, used = work.scenario[k], OWN if factors == NEW and lane(reused, k) else factors
             before, now, steps = out.mismatch[row], lane(norm, k), out.iterations[row]
             job.rises[row] += stepped and used == NEW and not now < before
             status = physics.verdict(now, lane(solved, k), job.rises[row], steps, goal.max_iter)
@@ -209,10 +224,20 @@ def direct_lane(
 
 
 @inlined
-def _is_finished(work: Workspace, may_park: bool, must_park: bool) -> bool:
-    """Whether a tile in which no lane moves has none waiting, or should park those that wait."""
-    waiting = count_waiting(work)
-    return waiting == 0 or must_park or (may_park and 2 * waiting <= len(work.stale))
+def _is_finished(waiting: float, may_park: bool, must_park: bool) -> bool:
+    """Whether a tile in which no lane moves has no share `waiting`, or should park that share."""
+    return waiting == 0 or must_park or (may_park and waiting <= 0.5)
+
+
+@inlined
+def _waiting_lanes(work: Workspace, turned: Lanes) -> tuple[Lanes, float]:
+    """The lanes that wait, and their share of the tile. Those that have `turned` stay to park."""
+    moving, count = work.moving[0], 0  # Its row lends the room to make a mask.
+    for k in range(len(work.stale)):
+        work.moving[0, 0, k] = waits = work.stale[k] and not lane(turned, k)
+        count += waits
+    waiting, work.moving[0] = work.moving[0], moving
+    return waiting, count / len(work.stale)
 
 
 @inlined
@@ -226,13 +251,15 @@ def count_waiting(work: Workspace) -> int:
 
 @inlined
 def _factorise_and_solve(
-    model: CpuModel, work: Workspace, goal: Goal, norm: Lanes, keep_lower: bool
+    model: CpuModel, work: Workspace, goal: Goal, norm: Lanes, waiting: Lanes, keep_lower: bool
 ) -> None:
-    """Give the waiting lanes new factors and their step, and make them the moving ones."""
+    """Let the `waiting` lanes join the moving ones with new factors, and find the step of all."""
+    repeating = work.moving[0]
+    work.moving[0] = repeating | waiting
     for k in range(len(work.stale)):
-        keep_lower |= work.stale[k] and serves_again(goal, lane(norm, k))
-        work.moving[0, 0, k], work.stale[k] = work.stale[k], False
-    factorise(model, work, keep_lower)
+        keep_lower |= lane(waiting, k) and serves_again(goal, lane(norm, k))
+        work.stale[k] &= not lane(waiting, k)
+    factorise(model, work, keep_lower or any_lane(repeating), repeating)
     substitute_back(model.plan, work.factors, work.step)
 
 

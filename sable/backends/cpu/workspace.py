@@ -101,6 +101,8 @@ class TilePoint(NamedTuple):
     """That run's admittances."""
     opened: Bools
     """Room to mark one scenario's outages, with a spare place at the end."""
+    conducts: Tile
+    """Room to mark the lanes in which each branch conducts, if a call only switches branches."""
     zip_load: Tile
     """No rows if there is none."""
 
@@ -213,7 +215,7 @@ class Workspace(NamedTuple):
     row: Tile
     """The row being eliminated."""
     rounded: Tile
-    """`point.rectangular` in the factors' precision."""
+    """The voltages at which the factors were made, in their precision."""
     step: Tile
     """A right-hand side, solved in place in the factors' precision."""
     last_step: Tile
@@ -279,6 +281,7 @@ def allocate(plan: EliminationPlan, n_branch: int, shape: TileShape) -> Workspac
             run=tile(float, len(Parameters._fields) * BRANCH_RUN * patched, 1),
             stamps=tile(float, 4 * BRANCH_RUN * patched, 2),
             opened=np.zeros((n_branch + 1) * patched, bool),
+            conducts=tile(bool, n_branch * shape.only_switches, 1),
             zip_load=tile(float, n * shape.zip_load, 4),
         ),
         compensation=Compensation(

@@ -1,6 +1,6 @@
 """The interior-point method for `backends/nonlinear.py`, with one scenario in each SIMD lane.
 
-LimitGroup and units are condensed into the nodes (`limits.py`, `linearising.py`). What remains is a
+Limits and units are condensed into the nodes (`limits.py`, `linearising.py`). What remains is a
 symmetric matrix with a 4x4 block for each entry of Ybus, which `ldl.py` factorises in the power
 flow's order. `stepping.py` solves for a step, `steering.py` decides what it aims at, and
 `iteration.py` is the loop.

@@ -1,9 +1,26 @@
 """Time, test and sanitize the GPU path within eight minutes, offline, and write one report.
 
-python -m benchmarks.gpu_kit      # beforehand, where the `cases` extra is installed
-python -m benchmarks.gpu_check    # on the GPU machine, from the checkout
+    python -m benchmarks.gpu_kit      # beforehand, where the `cases` extra is installed
+    python -m benchmarks.gpu_check    # on the GPU machine, from the checkout
 
-Imports only the standard library, so that even a Sable that cannot start gets a report.
+The steps come in this order:
+
+1. It times the paper's four cases, a training step, a study and a batch of 4,096.
+2. It runs nvidia-smi, sable doctor, compute-sanitizer and the device tests side by side.
+3. It runs the tests that need the GPU to themselves.
+4. It times the paper's whole tables for both linear solvers, and then limits, outages and N-1.
+
+The tables start flat, with loads that vary by 10 %. Their column "times the paper's" divides the
+paper's time on an RTX 4090 by ours on device arrays.
+
+Each step is a process of its own, so a failure ends no later step. One that overruns its share of
+the time is stopped and marked OUT OF TIME. To repeat a step by hand, unzip the kit into a folder
+on PYTHONPATH, set SABLE_TEST_GPU=1, and run the command that the report gives.
+
+CUDA's compiler may come from pip or from a toolkit. The check looks for a toolkit under CUDA_HOME,
+beside nvcc, and in /usr/local/cuda.
+
+This module imports only the standard library, so even a Sable that cannot start gets a report.
 """
 
 import argparse

@@ -102,7 +102,7 @@ def test_flags_exist(capsys):
         except SystemExit:
             continue
     known = set(re.findall(r"--[\w-]+", capsys.readouterr().out))
-    pages = [page for page in MANUAL if page.name not in ("performance.md", "gpu-check.md")]
+    pages = [page for page in MANUAL if page.name != "performance.md"]
     ours = [span for page in pages for span in spans(page) if span.startswith(("--", "sable "))]
     flags = set(re.findall(r"--[\w-]+", " ".join(ours)))
     assert len(flags) > 40

@@ -1,5 +1,26 @@
 """The CUDA kernels of Newton's method and of its derivatives, their tables, and how to launch them.
 
+`bind` prepares a launch with a thread for each item of each scenario, and `bind_teams` one with a
+thread block for each scenario. Inside a kernel, `my_scenarios` and `my_items` loop over a thread's
+share. An iteration launches these kernels, and allocates nothing:
+
+    job                          linear_solver="blocks"      "cudss"
+    I = Y V                      inject_current              the same
+    the mismatch and its norm    evaluate_residual           the same
+    the stopping rule            judge_and_choose_factors    judge_scenarios
+    the Jacobian's values        update_jacobian             the same
+    their places in the LU       index_blocks                the same
+    Newton's step                find_step                   gather_right_side, then cuDSS
+    the new voltages             update_state                the same
+
+With cuDSS, a distributed slack adds `balance_islands`, and a retry adds `check_step`. `rounds.py`
+has the kernels that reactive limits and walks add. After the loop, `recover_generation` gives the
+slack's P and the generators' Q. Derivatives use `factorise_blocks`, `solve_blocks` and
+`multiply_blocks`.
+
+`base_template`, `embed_coo` and `embed_csr` give the Jacobian's pattern. `j1`, `j2_transposed` and
+`j3_transposed` give the paper's operators, and `schedule_blocks` the tables of the block LU.
+
 Importing this loads Numba's CUDA target, or its simulator under NUMBA_ENABLE_CUDASIM=1.
 """
 

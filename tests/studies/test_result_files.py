@@ -71,10 +71,10 @@ def test_all_formats_hold_the_same_and_open_directly(net):
 def test_a_later_version_is_refused(net):
     write(net, "run")
     manifest = Path("run/_manifest.json")
-    manifest.write_text(json.dumps(json.loads(manifest.read_text()) | {"format_version": 4}))
-    np.savez("run.npz", format_version=4)
+    manifest.write_text(json.dumps(json.loads(manifest.read_text()) | {"format_version": 9}))
+    np.savez("run.npz", format_version=9)
     for path in ("run", "run.npz"):
-        with pytest.raises(sable.InputError, match="format version 4"):
+        with pytest.raises(sable.InputError, match="format version 9"):
             studies.read_results(path)
 
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-JSON_VERSION = 2
+JSON_VERSION = 3
 """The `format_version` of what the commands print with --json."""
 
 

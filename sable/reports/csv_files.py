@@ -57,11 +57,15 @@ def csv_table(path: Path, format_version: int = 1) -> Iterator[Append]:
 
 
 def write_csv(
-    path: Path, names: Sequence[str], records: Iterable[dict[str, Any]], overwrite: bool
+    path: Path,
+    names: Sequence[str],
+    records: Iterable[dict[str, Any]],
+    overwrite: bool,
+    format_version: int = 1,
 ) -> None:
     """A column for each of the names, which is empty where a record lacks it."""
     check_destination(path, overwrite)
-    with csv_table(path) as append:
+    with csv_table(path, format_version) as append:
         append(names, ([record.get(name) for name in names] for record in records))
 
 

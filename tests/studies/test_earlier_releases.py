@@ -83,7 +83,7 @@ def test_findings_have_the_same_content(net, release):
     now, stored = (pandas.read_csv(path) for path in ("n1.csv", release / "n1.csv"))
     # Another unit now takes over from a lost slack.
     now, stored = (t[t.outage_generator != 1].reset_index(drop=True) for t in (now, stored))
-    pandas.testing.assert_frame_equal(now, stored, atol=1e-6)
+    pandas.testing.assert_frame_equal(now, stored.assign(format_version=2), atol=1e-6)
 
 
 def test_margins_have_the_same_content(net):
@@ -159,7 +159,7 @@ def test_a_finished_n1_resumes_without_solving_and_can_be_replaced(net):
     now, stored = (
         pandas.read_csv(folder / "findings.csv") for folder in (Path("run"), SECOND / "n1")
     )
-    pandas.testing.assert_frame_equal(now, stored)
+    pandas.testing.assert_frame_equal(now, stored.assign(format_version=2))
 
     shutil.copytree(SECOND / "n1", "replaced")
     studies.solve(net, out="replaced", overwrite=True)

@@ -37,6 +37,7 @@ from sable.studies.shared.wording import PLURALS, QUANTITIES, VIOLATIONS, GridWo
 
 _NAMED_SCENARIOS, _NAMED_OUTAGES = 5, 3
 _BARS = 10
+_CSV_VERSION = 2
 
 
 class N1Report(WithRemedies, Reportable):
@@ -151,7 +152,7 @@ class N1Report(WithRemedies, Reportable):
             impact = ImpactTables(self, self.comparison, tables).csv_records()
             columns, records = [*columns, *CSV_COLUMNS], itertools.chain(impact, records)
         columns, records = RemedyTables(self, tables).added_to_csv(columns, records)
-        write_csv(Path(path).expanduser(), columns, records, overwrite)
+        write_csv(Path(path).expanduser(), columns, records, overwrite, _CSV_VERSION)
 
 
 def _with_impact(plain: Report, report: N1Report, impact: Impact, tables: N1Tables) -> Report:

@@ -106,7 +106,13 @@ def test_programs_get_the_named_columns_unscaled(tmp_path):
         {"plant": "south", "mw": None, "share": 0.25, "zone": 9, "row": 3},
     ]
     assert list(next(table.records(["row", "absent", "plant"]))) == ["row", "plant"]
-    write_csv(tmp_path / "r.csv", ["plant", "zone", "mw"], table.records(), overwrite=False)
+    write_csv(
+        tmp_path / "r.csv",
+        ["plant", "zone", "mw"],
+        table.records(),
+        overwrite=False,
+        format_version=1,
+    )
     with (tmp_path / "r.csv").open(encoding="utf-8-sig") as file:
         assert list(csv.reader(file)) == [
             ["plant", "zone", "mw", "format_version"],

@@ -61,7 +61,7 @@ def write_csv(
     names: Sequence[str],
     records: Iterable[dict[str, Any]],
     overwrite: bool,
-    format_version: int = 1,
+    format_version: int,
 ) -> None:
     """A column for each of the names, which is empty where a record lacks it."""
     check_destination(path, overwrite)

@@ -139,7 +139,7 @@ def test_margins_of_a_file_keep_their_labels_across_chunks(tmp_path):
     rows = list(csv.DictReader((tmp_path / "m.csv").open(encoding="utf-8-sig")))
     assert [row["label"] for row in rows] == ["light", "'=1+1", "heavy"]
     assert [float(row["value"]) for row in rows] == report.value.tolist()
-    assert {row["format_version"] for row in rows} == {"1"}
+    assert {row["format_version"] for row in rows} == {"2"}
 
 
 def test_each_scenario_follows_its_own_direction_across_chunks():

@@ -89,7 +89,7 @@ def test_findings_have_the_same_content(net, release):
 def test_margins_have_the_same_content(net):
     studies.margins(net, studies.Samples(3), vm_limits="case", out="margins.csv", **UNLIMITED)
     now, stored = (pandas.read_csv(path) for path in ("margins.csv", SECOND / "margins.csv"))
-    pandas.testing.assert_frame_equal(now, stored, atol=1e-6)
+    pandas.testing.assert_frame_equal(now, stored.assign(format_version=2), atol=1e-6)
 
 
 def test_a_run_of_the_first_release_does_not_resume(net):

@@ -29,6 +29,7 @@ from sable.status import Status
 from sable.store.parts import Part, packed_texts, unpacked_texts
 from sable.studies.shared.wording import idle_curves, unmodelled
 
+_CSV_VERSION = 2
 _WEAK_BUSES, _CURVES, _MOST_BARS = 3, 5, 15
 _WIDTH, _LONGEST_NAME, _LONGEST_TITLE = 9, 34, 90
 _COLOURS = {
@@ -155,7 +156,8 @@ class MarginReport(Reportable):
         path, table = Path(path).expanduser(), self._table(np.arange(len(self)))
         if path.suffix.lower() != ".csv":
             raise InputError(f"{path}: margins go to a .csv file")
-        write_csv(path, [column.name for column in table.columns], table.records(), overwrite)
+        names = [column.name for column in table.columns]
+        write_csv(path, names, table.records(), overwrite, _CSV_VERSION)
 
     def plot(self) -> Any:
         """A Matplotlib figure: the lowest entries by name, and how all are distributed."""

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from sable.arrays import Ints
 from sable.reports.words import hours, percent, time_text
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 """That of pages and workbooks."""
 
 _ROWS_AT_ONCE = 4096

@@ -13,7 +13,7 @@ from sable.solving.inputs import INPUTS, OUTAGES, counts_of
 from sable.status import Status
 from sable.store.parts import SCENARIOS, Tables
 
-DATASET_VERSION = 2
+DATASET_VERSION = 3
 """It covers the columns, and the samples that a recipe gives."""
 
 MOST_SAMPLES = 2**31

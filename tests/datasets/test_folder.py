@@ -165,8 +165,8 @@ def test_each_reader_refuses_the_others_folder_and_a_later_version(net):
     with pytest.raises(sable.InputError, match="read_results"):
         datasets.read("run")
     manifest = Path("data/_manifest.json")
-    manifest.write_text(json.dumps(json.loads(manifest.read_text()) | {"dataset_version": 3}))
-    with pytest.raises(sable.InputError, match="of version 3"):
+    manifest.write_text(json.dumps(json.loads(manifest.read_text()) | {"dataset_version": 9}))
+    with pytest.raises(sable.InputError, match="of version 9"):
         datasets.read("data")
 
 
@@ -249,7 +249,7 @@ def test_the_command_takes_the_recipe_and_the_solvers_options(net, cli):
         "--load-range 0.7 0.8 --impedance-spread 0.1 --distributed-slack 1,2,0,1,1 --max-iter 30"
     )
     summary, data = json.loads(printed), datasets.read("data")
-    assert (code, summary["format_version"], summary["statuses"]) == (0, 2, {"CONVERGED": 9})
+    assert (code, summary["format_version"], summary["statuses"]) == (0, 3, {"CONVERGED": 9})
     recipe = {"seed": 3, "outages": (1, 2), "load_range": (0.7, 0.8), "impedance_spread": 0.1}
     options = {"max_iter": 30, "distributed_slack": [1, 2, 0, 1, 1]}
     assert data.options == options

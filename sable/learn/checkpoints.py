@@ -34,7 +34,7 @@ from sable.scenarios.contingencies import Contingency
 from sable.store import migrate
 from sable.store.identity import changed_columns, column_hashes
 
-FORMAT, VERSION = "sable-checkpoint", 4
+FORMAT, VERSION = "sable-checkpoint", 5
 
 FilePath = str | os.PathLike[str]
 

@@ -109,14 +109,21 @@ def layout(value):
     return (value.dtype, value.shape) if torch.is_tensor(value) else type(value)
 
 
-def test_a_checkpoint_of_version_3_predicts_what_it_did(demo):
-    pg = load_model(STORED / "finished_v3.pt").predict(1.05 * demo.pd, demo.qd, repair=False).pg
-    assert_allclose(pg[0], [1.7389504, 0.829656, 0.4498326, 0.7435675, 0.3664093], atol=1e-6)
+@pytest.mark.parametrize(
+    ("name", "wanted"),
+    [
+        ("finished_v3.pt", [1.7389504, 0.829656, 0.4498326, 0.7435675, 0.3664093]),
+        ("finished_v4.pt", [1.6163018, 0.8664334, 0.478245, 0.7811694, 0.3852185]),
+    ],
+)
+def test_a_later_checkpoint_predicts_what_it_did(demo, name, wanted):
+    pg = load_model(STORED / name).predict(1.05 * demo.pd, demo.qd, repair=False).pg
+    assert_allclose(pg[0], wanted, atol=1e-6)
 
 
 def test_the_version_changes_with_the_layout(problem, path):
     """If this fails, raise the version, migrate the old one and store a file of the new one."""
-    path.write_bytes((STORED / "finished_v4.pt").read_bytes())
+    path.write_bytes((STORED / "finished_v5.pt").read_bytes())
     stored, old = load_model(path), torch.load(path, weights_only=True)
     settings = Settings(**old["settings"] | {"epochs": 2})
     loads = sable.sample_loads(problem.net, 8, seed=1)
@@ -249,7 +256,7 @@ def test_other_files_are_refused(path):
         (whole.replace(weight, weight[::-1]), "damaged"),
         (Touch(trace), "not a Sable checkpoint"),
         ({"weights": torch.ones(3)}, "not a Sable checkpoint"),
-        (stored | {"version": 5}, "version 5, and this Sable reads versions up to 4"),
+        (stored | {"version": 9}, "version 9, and this Sable reads versions up to 5"),
         (stored | {"weights": {}}, "incomplete"),
         (stored | {"grid": None}, "incomplete"),
     ]:

@@ -193,7 +193,7 @@ def _finish_on_cpu(point: OperatingPoint, setup: Setup, rows: Ints, start: Start
 
     They are near collapse, and each may take hundreds of power flows with a decision after each.
     """
-    model, refusal = point.model.once(on_cpu), np.broadcast_to(setup.refusal, setup.size)
+    model, refusal = on_cpu(point.model), np.broadcast_to(setup.refusal, setup.size)
     point.solution.status[rows] = refusal[rows]
     rows = rows[refusal[rows] == 0]
     if len(rows):

@@ -1,5 +1,6 @@
 """Switching at reactive limits inside a tile, against rounds that are each solved in full."""
 
+from dataclasses import replace
 from itertools import product
 
 import numba
@@ -13,6 +14,8 @@ from sable.backends.cpu import backend, tiling
 from sable.backends.cpu.lanes import split
 from sable.backends.cpu.tiles import Tile
 from sable.solving import solve as driver
+from sable.solving.controls.ranges import ranges_of
+from sable.solving.controls.shortcut import _lacks_support
 from tests.grids import bridges, scenarios
 from tests.solver.regulated import with_compensator
 from tests.solver.test_capability import SHARED, curved_net
@@ -66,6 +69,17 @@ def test_it_limits_the_same_buses_in_fewer_steps(rule, variant, handed_over):
     assert_same_state(found, wanted)
     assert len(np.unique(found.q_limited, axis=0)) > 50
     assert found.iterations.sum() < wanted.iterations.sum()
+
+
+def test_it_notices_an_island_in_which_no_plant_holds_a_voltage():
+    net = sable.load("case14")
+    net = replace(net, rules=net.rules._replace(limits_slack_q=True))
+    model = sable.Solver(net, q_limits="reversible")._model
+    ranges = ranges_of(model, model.topologies.intact)
+    side = np.array([[0, 1, 1, 1, 1], [1, 1, -1, 1, 1], [1, 1, 1, 0, 1]])
+    assert _lacks_support(model, ranges, side).tolist() == [False, True, False]
+    two_islands = ranges._replace(island=np.array([[0, 0, 0, 5, 5]]))
+    assert _lacks_support(model, two_islands, side).all()
 
 
 @pytest.mark.parametrize("kind", ["curves", "SVC"])

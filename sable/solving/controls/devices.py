@@ -9,6 +9,7 @@ unchanged. For derivatives a shunt that holds its own bus pins it, as `steering`
 continuous devices are an `InputBorder`.
 """
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -24,7 +25,6 @@ from sable.arrays import (
     namespace,
     own_rows,
     shared_beside,
-    to_host,
 )
 from sable.branches import FLOWS
 from sable.errors import CaseWarning, some_of, warn
@@ -47,8 +47,7 @@ from sable.solving.controls.steering import Readings, Steering, local_shunts, re
 from sable.solving.inputs import Inputs
 from sable.solving.model import Model, OperatingPoint, Setup
 from sable.solving.options import Options
-from sable.solving.power_flow import released_plants
-from sable.solving.rows import put_rows
+from sable.solving.rows import fetched, placed, put_rows
 from sable.solving.slopes import input_slopes
 from sable.solving.view import Field, Slope, View, branch_on
 from sable.status import Status
@@ -68,9 +67,8 @@ _FEWEST_ALIKE = 1000
 class DeviceState(NamedTuple):
     """n counts the devices.
 
-    All but the last four are on the host. It has to know after each round which scenarios move, so
-    it reads the regulated values once, and decides there. On a device each branch of that decision
-    would be a further wait.
+    All but the last four are on the host, which has to know after each round what moves. A GPU
+    tells it which values are outside their bands, and gets the new settings back.
     """
 
     start: Floats
@@ -97,9 +95,11 @@ class DeviceState(NamedTuple):
     last_way: Ints
     reversals: Ints
     turn: Ints
-    absorbed: Array
+    cancelled: Floats
     """(B, n_setting, n_link): the share of a change in a given setting that the devices cancel.
     It is listed under one of the links to that branch or bus."""
+    absorbed: Array = None
+    """For derivatives: `cancelled`, where the voltages are."""
     crossed: Array = None
     """For derivatives: `Regulators.cross_slopes`."""
     moves: Array = None
@@ -255,7 +255,7 @@ class TapsAndShunts(RestartControl[DeviceState]):
             holding=holding,
             rounds=rounds,
             newton_steps=newton_steps,
-            absorbed=namespace(setup.like).zeros(shape),
+            cancelled=np.zeros(shape),
             **self._discrete.no_history(size)._asdict(),
         )
 
@@ -287,8 +287,9 @@ class TapsAndShunts(RestartControl[DeviceState]):
         """Write the discrete devices' next positions into `ahead`."""
         rule, devices = self._discrete, self._discrete.devices
         place, now = np.ix_(rows, devices), ahead[:, devices]
-        values = np.where(state.idle[place], np.nan, self.measured(part, devices))
-        wanted = rule.wanted(values, now) * resting[:, None]
+        outside, acts = self._read(part, devices, rule.outside)
+        needed = rule.needed(outside * (acts & ~state.idle[place]))
+        wanted = rule.wanted(needed, now) * resting[:, None]
         state.hunting[place] = wanted != 0
         history = StepHistory._make(each[rows] for each in state.history)
         ahead[:, devices], history = rule.step(history, wanted, now)
@@ -297,7 +298,7 @@ class TapsAndShunts(RestartControl[DeviceState]):
         # A device without effect runs to its end stop. Asking only there spares the other scenarios
         # a solve with the Jacobian. If it has none, the scenario begins again without it.
         at_rest = resting & (ahead[:, devices] == now).all(axis=1)
-        stopped = (rule.needed(values) != wanted) & (now != state.origin[place])
+        stopped = (needed != wanted) & (now != state.origin[place])
         stopped &= at_rest[:, None] & ~self.regulators.is_blind[devices]
         chosen, used = np.flatnonzero(stopped.any(axis=1)), np.flatnonzero(stopped.any(axis=0))
         if len(chosen):
@@ -324,7 +325,8 @@ class TapsAndShunts(RestartControl[DeviceState]):
         devices = np.flatnonzero(regulators.enabled & (regulators.reads == "vm"))
         highest = regulators.range[devices, (regulators.direction[devices] > 0).astype(int)]
         place = np.ix_(failed, devices)
-        can_act = self._in_service(point.take(rows[failed]), devices)
+        part = point.take(rows[failed])
+        can_act = self._in_service(part.setup, devices, fetched(self._closed(part.view(), devices)))
         raised = can_act & (ahead[place] != highest) & ~regulators.is_blind[devices]
         ahead[place] = np.where(raised, highest, ahead[place])
         # A failure's voltages are no start for the next power flow.
@@ -367,6 +369,13 @@ class TapsAndShunts(RestartControl[DeviceState]):
 
         It must in a scenario that failed, out of service, and where a generator holds its voltage.
         """
+        values, acts = self._read(point, devices, lambda values: values)
+        return np.where(acts, values, np.nan)
+
+    def _read(
+        self, point: OperatingPoint, devices: Ints, reduced: Callable[[Array], Array]
+    ) -> tuple[Array, Bools]:
+        """On the host, after one wait: the `reduced` values, and which devices may act on them."""
         regulators, view = self.regulators, point.view()
         bus, item, reads = (
             regulators.bus[devices],
@@ -376,28 +385,40 @@ class TapsAndShunts(RestartControl[DeviceState]):
         by_voltage, fields = reads == "vm", {"vm": view.vm}
         if not by_voltage.all():
             fields |= zip(FLOWS, point.model.flows(view.vm).at(view.flow_point()), strict=True)
-        places, values = np.where(by_voltage, bus, item), np.empty((len(view.vm), len(devices)))
+        places = np.where(by_voltage, bus, item)
+        values = namespace(view.vm).empty((len(view.vm), len(devices)))
         for name in np.unique(reads):
-            field, own = fields[name], reads == name
-            values[:, own] = to_host(field[:, shared_beside(field, places[own])])
-        acts = self._in_service(point, devices) & ~(by_voltage & _held(point, view, bus))
-        return np.where(acts & point.converged[:, None], values, np.nan)
+            own = np.flatnonzero(reads == name)
+            columns, sources = (shared_beside(values, each) for each in (own, places[own]))
+            values[:, columns] = fields[name][:, sources]
+        holders, released = _holders(point.model.net, bus), view.changed("released", None)
+        if released is not None:
+            released = released[:, shared_beside(released, point.model.plants.of_gen[holders])]
+        values, closed, released = fetched((reduced(values), self._closed(view, devices), released))
+        held = by_voltage & _held(point, holders, released, bus)
+        acts = self._in_service(point.setup, devices, closed) & ~held
+        return values, acts & point.converged[:, None]
 
-    def _in_service(self, point: OperatingPoint, devices: Ints) -> Bools:
-        """(1|B, len(devices)): with supply, and on a closed branch."""
-        regulators, energised = self.regulators, point.setup.topology.energised
+    def _closed(self, view: View, devices: Ints) -> Array | None:
+        """(1|B, len(devices)): whether each tap changer's branch is closed. None without any."""
+        is_tap = self.regulators.is_tap[devices]
+        if not is_tap.any():
+            return None
+        on = branch_on(view)
+        return on[:, shared_beside(on, self.regulators.item[devices] * is_tap)]
+
+    def _in_service(self, setup: Setup, devices: Ints, closed: Bools | None) -> Bools:
+        """(1|B, len(devices)): with supply, and on a `closed` branch."""
+        regulators, energised = self.regulators, setup.topology.energised
         bus, item, is_tap = (
             regulators.bus[devices],
             regulators.item[devices],
             regulators.is_tap[devices],
         )
         alive = energised[:, bus] & energised[:, np.where(is_tap, bus, item)]
-        if point.setup.topology.busbar is not None:
-            alive = alive & self._present(point.setup)[:, devices]
-        if is_tap.any():
-            on = branch_on(point.view())
-            alive = alive & (to_host(on[:, shared_beside(on, item * is_tap)]) | ~is_tap)
-        return np.asarray(alive)
+        if setup.topology.busbar is not None:
+            alive = alive & self._present(setup)[:, devices]
+        return np.asarray(alive if closed is None else alive & (closed | ~is_tap))
 
     def _present(self, setup: Setup) -> Bools:
         """(1|B, n): in a spread grid, the copies of the devices that the scenarios keep."""
@@ -420,7 +441,7 @@ class TapsAndShunts(RestartControl[DeviceState]):
         return [*groups, (rows[left], False)] if left.any() else groups
 
     def settings(self, setup: Setup, state: DeviceState) -> Inputs:
-        """It also notes the `absorbed` of these settings in the state."""
+        """It also notes the `cancelled` of these settings in the state."""
         regulators, given, like = self.regulators, _given(setup), setup.like
         positions = state.positions
         if setup.topology.busbar is not None:
@@ -428,20 +449,21 @@ class TapsAndShunts(RestartControl[DeviceState]):
         may_share = setup.size >= _FEWEST_ALIKE or setup.origin is not None
         if len(state.start) == 1 and (may_share or not state.rounds.any()):
             positions = positions[:1] if (positions == positions[:1]).all() else positions
-        found, absorbed = {}, np.zeros((len(positions), *state.absorbed.shape[1:]))
-        for name, adjusted in regulators.applied(given, state.start, positions).items():
-            values = given[name] if name in given else beside(like, regulators.case[name][None])
-            found[name] = own_rows(values, len(positions))
-            found[name][:, shared_beside(like, adjusted.items)] = beside(like, adjusted.values)
-            absorbed[:, self.replaces.index(name), adjusted.links] = 1 - adjusted.slope
-        state.absorbed[...] = beside(like, absorbed)
+        applied = regulators.applied(given, state.start, positions)
+        found, state.cancelled[...] = {}, 0
+        for name, new in placed(like, {n: each.values for n, each in applied.items()}).items():
+            adjusted = applied[name]
+            values = given[name] if name in given else regulators.case[name][None]
+            found[name] = own_rows(shared_beside(like, values), len(positions))
+            found[name][:, shared_beside(like, adjusted.items)] = new
+            state.cancelled[:, self.replaces.index(name), adjusted.links] = 1 - adjusted.slope
         return found
 
     def for_derivatives(self, point: OperatingPoint, state: DeviceState) -> DeviceState:
         like, settled = point.setup.like, _given(point.setup)
         given = [name for name, is_given in zip(_READ, state.is_given[0], strict=True) if is_given]
         crossed = self.regulators.cross_slopes(given, settled, state.start, state.positions)
-        state = state._replace(crossed=beside(like, crossed))
+        state = state._replace(**placed(like, {"absorbed": state.cancelled, "crossed": crossed}))
         if len(self._sliding_links):
             state = state._replace(moves=beside(like, self._moves(settled, state)))
         if len(self._local):
@@ -530,19 +552,21 @@ def _tables_of(regulators: Regulators, continuous: Ints, sliding_links: Ints) ->
     return DeviceTables(items, sources, crossings, writes, owners, readings, identity)
 
 
-def _held(point: OperatingPoint, view: View, buses: Ints) -> Bools:
-    """(1|B, len(buses)): whether a generator that is not at a limit sets the voltage there."""
-    net = point.model.net
+def _holders(net: Network, buses: Ints) -> Ints:
+    """The generators that may set the voltage at any of these buses."""
     gens = net.gens
     # pandapower's controllers give way only to a slack.
     outranks = gens.regulates if gens.is_slack is None else gens.is_slack
-    target = np.where(gens.regulated_bus >= 0, gens.regulated_bus, gens.bus)
-    rows = np.flatnonzero(outranks & np.isin(target, buses))
+    return np.flatnonzero(outranks & np.isin(gens.held_bus, buses))
+
+
+def _held(point: OperatingPoint, rows: Ints, released: Bools | None, buses: Ints) -> Bools:
+    """(1|B, len(buses)): whether a generator of `rows` sets the voltage there, not `released`."""
     if not len(rows):
         return np.zeros((1, len(buses)), bool)
-    holding, released = point.setup.topology.running[:, rows], released_plants(view)
+    net, holding = point.model.net, point.setup.topology.running[:, rows]
     if released is not None:
-        holding = holding & ~released[:, point.model.plants.of_gen[rows]]
-    places = target[rows], np.arange(len(rows))
+        holding = holding & ~released
+    places = net.gens.held_bus[rows], np.arange(len(rows))
     at_buses = sp.csr_array((np.ones(len(rows)), places), (net.n_bus, len(rows)))
     return np.asarray((at_buses[buses] @ holding.T).T > 0)

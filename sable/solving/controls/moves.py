@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sable.arrays import Bools, Floats, Ints
+from sable.arrays import Array, Bools, Floats, Ints, shared_beside
 from sable.grid.regulators import Regulators
 
 # Devices that move together can overshoot a band that one alone would hit. So after this many
@@ -65,17 +65,20 @@ class DiscreteRule:
         strides = np.tile(np.maximum(stride, self._increment), (size, 1))
         return StepHistory(strides, last_way, reversals, np.zeros(size, np.int64))
 
-    def needed(self, values: Floats) -> Ints:
-        """1 or -1 for a device that is outside its band."""
-        low, high = values < self._band[0] - _BAND_MARGIN, values > self._band[1] + _BAND_MARGIN
-        return np.asarray((low.astype(np.int8) - high) * self._direction)
+    def outside(self, values: Array) -> Array:
+        """Beside `values`: 1 for one that is below its band, and -1 for one above it."""
+        band = shared_beside(values, self._band)
+        low, high = values < band[0] - _BAND_MARGIN, values > band[1] + _BAND_MARGIN
+        return low.astype(np.int8) - high
 
-    def wanted(self, values: Floats, positions: Floats) -> Ints:
+    def needed(self, outside: Ints) -> Ints:
+        """The way that would bring each device back into its band."""
+        return np.asarray(outside * self._direction)
+
+    def wanted(self, needed: Ints, positions: Floats) -> Ints:
         """As `needed`, for a device that has a position left that way."""
-        way = self.needed(values)
-        return np.asarray(
-            way * np.where(way > 0, positions < self._range[1], positions > self._range[0])
-        )
+        has_room = np.where(needed > 0, positions < self._range[1], positions > self._range[0])
+        return np.asarray(needed * has_room)
 
     def step(
         self, history: StepHistory, wanted: Ints, positions: Floats

@@ -15,7 +15,7 @@ from typing import Any, ClassVar, NamedTuple, Self, TypeAlias
 
 import numpy as np
 
-from sable.arrays import Array, Floats, Ints, beside, on_device, to_host
+from sable.arrays import Array, Ints, beside, namespace, on_device, to_host
 from sable.backends import share
 from sable.backends.seam import Solution
 from sable.errors import CaseWarning, some_of, warn
@@ -41,7 +41,7 @@ from sable.solving.fallbacks import Attempts
 from sable.solving.inputs import CURVE_INPUTS, Inputs
 from sable.solving.model import Model, OperatingPoint, Setup
 from sable.solving.options import Options
-from sable.solving.rows import blank_solution, put_rows, take_each, unsolved
+from sable.solving.rows import blank_solution, copy_rows, fetched, put_rows, take_each, unsolved
 from sable.solving.starts import Voltages
 from sable.solving.view import Field, Slope, View
 from sable.status import Status
@@ -113,8 +113,10 @@ class InverterState(NamedTuple):
     reached: Any = None
     last: Any = None
     """The `_GridState` at the end of the last step, and at its start."""
-    errors: Array = None
-    """(1|B, 2) on the host: how far the last power flow was from the law, and the best before."""
+    least_error: Array = None
+    """(1|B,): the nearest that a power flow has come to the law."""
+    stalled: Any = None
+    """(B,) on the host: whether the last one failed to halve that."""
 
 
 def _given(view: View, state: InverterState) -> Inputs:
@@ -352,7 +354,8 @@ class InverterCurves(IteratingControl[InverterState]):
         held, given = _held(view, state), _given(view, state)
         if len(start.vm) == 1:
             held = _tempered(view.tables.controls[INVERTERS].law, given, held)
-        return state._replace(held=held, given=given, errors=np.full((1, 2), np.inf))
+        unknown = namespace(setup.like).full(1, np.inf)
+        return state._replace(held=held, given=given, least_error=unknown)
 
     def compare(
         self, point: OperatingPoint, state: InverterState, tol: float
@@ -360,15 +363,16 @@ class InverterCurves(IteratingControl[InverterState]):
         tables = point.model.tables_at(point.solution.vm).controls[INVERTERS]
         wanted = _tangents(tables.law, state.given, _voltages(tables, state, point.solution.vm))
         reached, error = _compared(tables, state.held, wanted)
-        errors = np.stack(np.broadcast_arrays(error, state.errors.min(axis=1)), axis=1)
-        state = state._replace(held=wanted, reached=reached, last=state.reached, errors=errors)
-        return state, error > _TOLERANCE * max(tol, point.model.once(highest_floor))
+        is_off = error > _TOLERANCE * max(tol, point.model.once(highest_floor))
+        is_off, stalled = fetched((is_off, error > state.least_error / 2))
+        state = state._replace(held=wanted, reached=reached, last=state.reached, stalled=stalled)
+        return state._replace(least_error=np.minimum(error, state.least_error)), is_off
 
     def corrected(
         self, point: OperatingPoint, state: InverterState, attempts: Attempts
     ) -> InverterState:
         # A step that halves the least error so far is taken whole, as such steps cannot cycle.
-        rows = np.flatnonzero(state.errors[:, 0] > state.errors[:, 1] / 2)
+        rows = np.flatnonzero(state.stalled)
         if len(rows):
             tables = point.model.tables_at(point.solution.vm).controls[INVERTERS]
             shorter = _cut_back(tables, *take_each((state.given, state.last, state.reached), rows))
@@ -444,23 +448,23 @@ def _state_at(
     return _GridState(true[0], powers, total(p if p is None else tables.r_over_x * p, q)), [p, q]
 
 
-def _compared(tables: InverterTables, held: Tangents, true: Tangents) -> tuple[_GridState, Floats]:
+def _compared(tables: InverterTables, held: Tangents, true: Tangents) -> tuple[_GridState, Array]:
     """What a power flow with the `held` tangents reached, and (B,) how far that is from the law."""
-    moved, error = true[0] - held[0], np.zeros(len(true[0]))
+    moved, error = true[0] - held[0], namespace(true[0]).zeros(len(true[0]))
     powers = tuple(slope if slope is None else value + slope * moved for value, slope in held[1:])
     reached, excesses = _state_at(tables, powers, true)
     for excess, (_, slope) in zip(excesses, held[1:], strict=True):
         if slope is not None:
             beyond_rounding = abs(excess) - 8 * EPSILON * abs(slope)
-            error = np.maximum(error, to_host(beyond_rounding.max(axis=1)))
+            error = np.maximum(error, beyond_rounding.max(axis=1))
     return reached, error
 
 
-def _dot(a: Array, b: Array) -> Floats:
-    return to_host((a * b).sum(axis=1))
+def _dot(a: Array, b: Array) -> Array:
+    return (a * b).sum(axis=1)
 
 
-def _overshoot(last: _GridState, there: _GridState, length: Floats) -> Floats:
+def _overshoot(last: _GridState, there: _GridState, length: Array) -> Array:
     """(B,): -1 at the start of a step, and positive once this share of it goes too far.
 
     For falling curves the solution is the least value of a convex potential, and the surplus times
@@ -469,9 +473,9 @@ def _overshoot(last: _GridState, there: _GridState, length: Floats) -> Floats:
     """
     step = there.vm - last.vm
     at_start = _dot(step, last.surplus)
-    unforeseen = there.surplus - last.surplus * beside(step, 1 - length[:, None])
+    unforeseen = there.surplus - last.surplus * (1 - length[:, None])
     bend = np.sqrt(_dot(unforeseen, unforeseen) / _dot(last.surplus, last.surplus))
-    return np.where(at_start < 0, _dot(step, there.surplus) / -at_start, 2 * bend - 1)
+    return namespace(step).where(at_start < 0, _dot(step, there.surplus) / -at_start, 2 * bend - 1)
 
 
 @np.errstate(all="ignore")
@@ -482,28 +486,29 @@ def _cut_back(
 
     The grid is nearly linear over one step, so the states in between need no power flow.
     """
-    rows: Ints = np.arange(len(last.vm))
-    low, high, length = np.zeros(len(rows)), np.ones(len(rows)), np.ones(len(rows))
+    xp, size = namespace(last.vm), len(last.vm)
+    rows: Ints = np.arange(size)
+    low, high, length, lengths = xp.zeros(size), xp.ones(size), xp.ones(size), xp.ones(size)
     overshoot = _overshoot(last, reached, length)
     for _ in range(_MOST_HALVINGS):
-        low[rows] = np.where(overshoot > 0, low[rows], length[rows])
-        high[rows] = np.where(overshoot > 0, length[rows], high[rows])
-        rows = rows[(overshoot > 0) | ((overshoot < -_SHORTFALL) & (length[rows] < 1))]
-        if not len(rows):
+        low, high = xp.where(overshoot > 0, low, length), xp.where(overshoot > 0, length, high)
+        misses = (overshoot > 0) | ((overshoot < -_SHORTFALL) & (length < 1))
+        going = np.flatnonzero(to_host(misses))
+        if not len(going):
             break
-        length[rows] = (low[rows] + high[rows]) / 2
+        rows, (low, high) = rows[going], copy_rows((low, high), going)
+        length = (low + high) / 2
+        put_rows([lengths], rows, [length])
         own, before, after = take_each((given, last, reached), rows)
-        there = _between(tables, own, before, after, length[rows])[0]
-        overshoot = _overshoot(before, there, length[rows])
-    return _between(tables, given, last, reached, length)
+        overshoot = _overshoot(before, _between(tables, own, before, after, length)[0], length)
+    return _between(tables, given, last, reached, lengths)
 
 
 def _between(
-    tables: InverterTables, given: Inputs, last: _GridState, reached: _GridState, length: Floats
+    tables: InverterTables, given: Inputs, last: _GridState, reached: _GridState, length: Array
 ) -> tuple[_GridState, Tangents]:
-    part = beside(last.vm, length[:, None])
     vm, *powers = (
-        before if before is None else before + part * (after - before)
+        before if before is None else before + length[:, None] * (after - before)
         for before, after in zip(
             (last.vm, *last.powers), (reached.vm, *reached.powers), strict=True
         )

@@ -24,7 +24,7 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from sable.arrays import Array, Floats
+from sable.arrays import Array, Floats, namespace
 from sable.libraries import is_tensor, library, total
 from sable.solving.view import Slope
 
@@ -71,14 +71,15 @@ def responses(respond: Callable[[Array], Floats], steps: Array, numbers_for_each
     return np.concatenate(pieces, axis=1)
 
 
-def inverse_of(matrices: Floats) -> Floats:
-    """Of (B, m, m) matrices; NaN for one that has none."""
+def inverse_of(matrices: Array) -> Array:
+    """Of (B, m, m) matrices. One that has none gives NaN, or on a GPU any numbers."""
+    xp = namespace(matrices)
     try:
-        return np.asarray(np.linalg.inv(matrices + _DROOP * np.eye(matrices.shape[1])))
+        return xp.linalg.inv(matrices + _DROOP * xp.eye(matrices.shape[1]))
     except np.linalg.LinAlgError:
         if len(matrices) == 1:
-            return np.full(matrices.shape, np.nan)
-        return np.concatenate([inverse_of(one[None]) for one in matrices])
+            return xp.full(matrices.shape, np.nan)
+        return xp.concatenate([inverse_of(one[None]) for one in matrices])
 
 
 def least_norm_inverse(matrices: Array) -> Array:
@@ -139,19 +140,19 @@ class Secants(NamedTuple):
 
     It learns from the steps so far how f changes with u, for each scenario by itself. Where f is
     linear this is GMRES, so a few wrong rows of K cost about as many more steps. Arrays are
-    (B, k, n).
+    (B, k, n), on the host or the device.
     """
 
     step: Any = None
     """The next change of u, which the caller must make."""
     f: Any = None
-    pairs: tuple[tuple[Floats, Floats], ...] = ()
+    pairs: tuple[tuple[Array, Array], ...] = ()
     """The earlier changes of u and of f."""
 
-    def after(self, f: Floats, longest: float = np.inf) -> "Secants":
+    def after(self, f: Array, longest: float = np.inf) -> "Secants":
         """With the `step` from the present u, where f has this value."""
         pairs = () if self.f is None else ((self.step, f - self.f), *self.pairs)[:_SECANT_DEPTH]
-        step, left = np.zeros_like(f), f
+        step, left = namespace(f).zeros_like(f), f
         for du, df in _orthonormal(pairs, _dot(f, f)):
             along = _dot(df, left)
             step = step - along * du
@@ -162,20 +163,20 @@ class Secants(NamedTuple):
 
 
 def _orthonormal(
-    pairs: Sequence[tuple[Floats, Floats]], f_squared: Floats
-) -> list[tuple[Floats, Floats]]:
+    pairs: Sequence[tuple[Array, Array]], f_squared: Array
+) -> list[tuple[Array, Array]]:
     """The newest first, since the older ones were taken further from the solution."""
-    basis: list[tuple[Floats, Floats]] = []
+    basis: list[tuple[Array, Array]] = []
     for du, df in pairs:
         whole = np.maximum(_dot(df, df), f_squared)
         for earlier_du, earlier_df in basis:
             along = _dot(earlier_df, df)
             du, df = du - along * earlier_du, df - along * earlier_df
         new = _dot(df, df)
-        length = np.where(new > _LEAST_NOVELTY**2 * whole, np.sqrt(new), np.inf)
+        length = namespace(new).where(new > _LEAST_NOVELTY**2 * whole, np.sqrt(new), np.inf)
         basis.append((du / length, df / length))
     return basis
 
 
-def _dot(a: Floats, b: Floats) -> Floats:
-    return np.asarray((a * b).sum(axis=2, keepdims=True))
+def _dot(a: Array, b: Array) -> Array:
+    return (a * b).sum(axis=2, keepdims=True)

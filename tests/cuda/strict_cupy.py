@@ -12,9 +12,9 @@ from types import ModuleType, SimpleNamespace
 
 import numpy as np
 
-FUNCTIONS = """abs arange arccos broadcast_arrays broadcast_to concatenate copyto cos
+FUNCTIONS = """abs arange arccos broadcast_arrays broadcast_to concatenate copyto cos eye
 full isfinite maximum minimum ones rint ones_like sign sin sqrt stack swapaxes take
-take_along_axis where zeros""".split()  # noqa: SIM905
+take_along_axis where zeros zeros_like""".split()  # noqa: SIM905
 METHODS = """all any argmax argmin astype clip copy max min ravel reshape sum swapaxes
 view""".split()  # noqa: SIM905
 DEVICES = 2
@@ -250,6 +250,7 @@ def module():
     for name in FUNCTIONS:
         setattr(cupy, name, _recorded(name, getattr(np, name)))
     cupy.empty = _recorded("empty", _garbage)
+    cupy.linalg = SimpleNamespace(inv=_recorded("linalg.inv", np.linalg.inv))
     cupy.flatnonzero = _recorded("flatnonzero", _flatnonzero)
     cupy.empty_like = _recorded("empty_like", lambda like: _garbage(like.shape, like.dtype))
     cupy.ndarray, cupy.asarray, cupy.ascontiguousarray = ndarray, asarray, ascontiguousarray

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sable.arrays import Array, Bools, Floats, Ints, namespace, own_rows, shared_beside, to_host
+from sable.arrays import Array, Bools, Floats, Ints, namespace, own_rows, shared_beside
 from sable.errors import CaseError
 from sable.grid.busbars import busbar_tables
 from sable.grid.network import Network
@@ -48,10 +48,11 @@ class Equations(NamedTuple):
     active: Bools
     """False for a member that is out or at a limit. Its reactive power then does not change."""
 
-    def apply(self, z: Floats) -> Floats:
-        """(B, k, n_z) -> (B, k, n_member): the left sides."""
-        first, second = (np.take_along_axis(z, i[:, None], 2) for i in (self.first, self.second))
-        return np.asarray(first - self.ratio[:, None] * second)
+    def apply(self, z: Array) -> Array:
+        """(B, k, n_z) -> (B, k, n_member): the left sides. The equations must be beside z."""
+        take = namespace(z).take_along_axis
+        first, second = (take(z, i[:, None], 2) for i in (self.first, self.second))
+        return first - self.ratio[:, None] * second
 
     def apply_transposed(self, values: Floats, n_z: int) -> Floats:
         z = np.zeros((*values.shape[:2], n_z))
@@ -170,9 +171,9 @@ class Members:
         combine.at(combined, (rows, place), values)
         return combined[rows, place]
 
-    def observe(self, vm: Array, q: Array) -> Floats:
-        """z, on the host: the watched ones of (..., n_bus) magnitudes, then the members' `q`."""
-        return to_host(namespace(q).concatenate([vm[..., shared_beside(vm, self.watched)], q], -1))
+    def observe(self, vm: Array, q: Array) -> Array:
+        """z: the watched ones of (..., n_bus) magnitudes, then the members' `q`."""
+        return namespace(q).concatenate([vm[..., shared_beside(vm, self.watched)], q], -1)
 
 
 def members_of(net: Network, plants: Plants) -> Members | None:

@@ -8,11 +8,13 @@ Each such plant, or *member*, is an ordinary PV bus here. Its own voltage u is a
 set point, and each of the others matches its reactive power to the leader's by their weights.
 
 A scenario's own K costs a solve for each member. So both the power flow and its derivatives first
-step with the base case's K, corrected by `Secants`.
+step with the base case's K, corrected by `Secants`. On a GPU the power flow takes those steps
+there, and the host reads only each scenario's largest error.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
-from typing import ClassVar, NamedTuple, Protocol, Self
+from typing import Any, ClassVar, NamedTuple, Protocol, Self
 
 import numpy as np
 
@@ -24,6 +26,8 @@ from sable.arrays import (
     Ints,
     beside,
     namespace,
+    on_device,
+    one_row_if_alike,
     own_rows,
     shared_beside,
     take_rows,
@@ -48,11 +52,11 @@ from sable.solving.controls.groups import (
 )
 from sable.solving.fallbacks import IN_DOUBLE, Attempts
 from sable.solving.jacobian import ArrayJacobian, Jacobian, adjoint, tangent
-from sable.solving.model import Model, OperatingPoint, Setup
+from sable.solving.model import Constant, Model, OperatingPoint, Setup
 from sable.solving.options import Options
 from sable.solving.plausibility import LOWEST_PLAUSIBLE_VM
 from sable.solving.power_flow import batch_of, named_start, prepare, released_plants, schedule_of
-from sable.solving.rows import continued, copy_rows, put_chosen, put_rows
+from sable.solving.rows import continued, copy_rows, placed, put_chosen, put_rows, take_each
 from sable.solving.view import Slope, View
 from sable.status import CONVERGED, Status
 
@@ -107,7 +111,7 @@ class RemoteRegulation(EquationControl[Groups]):
 
     name = _NAME
     state_type = Groups
-    # The groups follow from the topology, which is on the host, and so is their small system.
+    # The groups follow from the topology, which is on the host.
     on_host = ("bus", "weight", "setter")
     changes: ClassVar = {"set_point": _with_targets}
     slopes: ClassVar = {"vg": _set_point_slopes}
@@ -239,7 +243,7 @@ class _MemberBorder(NamedTuple):
     def observed(self, answer: tuple[Array, Array]) -> Floats:
         """The change of z, from (B, k, n_bus, 2) changes of voltage and of extra power."""
         voltage, extra = answer
-        return self.members.observe(voltage[..., 1], self._at_members(extra))
+        return to_host(self.members.observe(voltage[..., 1], self._at_members(extra)))
 
     def sensitivity(self, size: int) -> Floats:
         """(size, n_member, n_z): ∂z/∂u, by one right-hand side for each member."""
@@ -280,9 +284,13 @@ class _BaseSchur(NamedTuple):
     """The base case's K₀. Limits and outages change a few of its rows for each scenario."""
 
     equations: Equations
-    transposed_inverse: Floats
-    slopes: Floats
-    """(n_z, n_member): ∂z/∂(K₀ u), in which K₀ is the identity."""
+    matrices: Constant[tuple[Array, Array]]
+    """K₀⁻ᵀ, and the (n_z, n_member) slopes ∂z/∂(K₀ u), in which K₀ is the identity."""
+
+    def changed_in(self, equations: Equations) -> Bools:
+        """(1|B, n_member): the equations that are not the base case's."""
+        pairs = zip(equations[:3], self.equations[:3], strict=True)
+        return np.asarray(np.any([own != usual for own, usual in pairs], axis=0))
 
 
 def _base_schur(model: Model, members: Members, workload: Workload) -> _BaseSchur:
@@ -301,7 +309,20 @@ def _base_schur(model: Model, members: Members, workload: Workload) -> _BaseSchu
     equations = members.equations(setup.states[_NAME], None)
     sensitivity = _MemberBorder(members, inner, equations).sensitivity(1)
     inverse = inverse_of(equations.apply(sensitivity))[0]
-    return _BaseSchur(equations, inverse, (inverse @ sensitivity[0]).T.copy())
+    return _BaseSchur(equations, Constant((inverse, (inverse @ sensitivity[0]).T.copy())))
+
+
+def _woodbury(slopes: Array, equations: Equations, rows: Any, changed: Array) -> tuple[Array, ...]:
+    """For the (b, c) `changed` equations of these (b, 1) rows, the two factors of the correction.
+
+    They are the inverse of those equations' own (b, c, c) block, and their (b, c, n_member) change.
+    """
+    xp, (size, count) = namespace(slopes), changed.shape
+    first, second, ratio = (each[rows, changed] for each in equations[:3])
+    change = slopes[first] - ratio[..., None] * slopes[second]
+    small = inverse_of(xp.take_along_axis(change, changed[:, None], 2))
+    change[xp.arange(size)[:, None], xp.arange(count), changed] -= 1
+    return small, change
 
 
 class _AdaptedSchur:
@@ -309,25 +330,19 @@ class _AdaptedSchur:
 
     def __init__(self, base: _BaseSchur, equations: Equations) -> None:
         self._base, self._equations = base, equations
-        pairs = zip(equations[:3], base.equations[:3], strict=True)
-        self._changed = np.any([own != usual for own, usual in pairs], axis=0)
+        self._changed = base.changed_in(equations)
         kinds: dict[bytes, int] = {}
         tables = np.concatenate(equations[:3], axis=1)
         self._like = np.array([kinds.setdefault(t.tobytes(), row) for row, t in enumerate(tables)])
         """The first scenario with the same equations."""
 
     def solve(self, rows: Ints, values: Floats, transpose: bool = False) -> Floats:
-        equations = self._equations
-        inverse, slopes = self._base.transposed_inverse, self._base.slopes
+        inverse, slopes = self._base.matrices.host
         values = values @ inverse.T if transpose else values.copy()
         like = np.broadcast_to(take_rows(self._like, rows), len(rows))
         for row in np.unique(like[self._changed[like].any(axis=1)]):
             chosen, changed = like == row, np.flatnonzero(self._changed[row])
-            first, second = equations.first[row, changed], equations.second[row, changed]
-            ratio = equations.ratio[row, changed]
-            change = slopes[first] - ratio[:, None] * slopes[second]
-            small = inverse_of(change[None, :, changed])[0]
-            change[np.arange(len(changed)), changed] -= 1
+            (small,), (change,) = _woodbury(slopes, self._equations, row, changed[None])
             part = values[chosen]
             if transpose:
                 part -= part[..., changed] @ small @ change
@@ -337,50 +352,88 @@ class _AdaptedSchur:
         return values if transpose else values @ inverse
 
 
+class _AdaptedOnDevice:
+    """As `_AdaptedSchur`, for all scenarios at once, since a loop would leave a GPU idle.
+
+    A scenario with fewer `changed` equations than others fills up with some that it has kept.
+    """
+
+    def __init__(self, base: _BaseSchur, changed: Bools, equations: Equations) -> None:
+        like, count = equations.ratio, changed.sum(axis=1).max()
+        self._inverse, slopes = base.matrices.beside(like)
+        self._parts: tuple[Array, ...] = ()
+        if count:
+            columns = np.argsort(~changed, axis=1, kind="stable")[:, :count].astype(np.int32)
+            columns, rows = shared_beside(like, columns), namespace(like).arange(len(like))
+            self._parts = columns, *_woodbury(slopes, equations, rows[:, None], columns)
+
+    def solve(self, rows: Ints, values: Array) -> Array:
+        if self._parts:
+            changed, small, change = take_each(self._parts, rows)
+            values, each = values.copy(), namespace(values).arange(len(rows))[:, None]
+            values[:, 0][each, changed] -= (small @ (change @ values.swapaxes(1, 2)))[..., 0]
+        return (values[:, 0] @ self._inverse)[:, None]
+
+
 class _RegulatedFlow:
     """One batch's iteration. At a member, `batch.set_point` is that of its group."""
 
     def __init__(
         self, members: Members, attempts: Attempts, batch: Batch, equations: Equations
     ) -> None:
-        self._members, self._attempts = members, attempts
-        self._batch, self._equations = batch, equations
-        set_point = to_host(batch.set_point[:, shared_beside(batch.set_point, members.plant)])
-        self._target = np.where(equations.leads, set_point, 0)
+        self._members, self._attempts, self._batch = members, attempts, batch
+        self._xp = namespace(batch.pd)
+        if on_device(batch.pd) and all(len(one_row_if_alike(each)) == 1 for each in equations):
+            equations = select(equations, np.arange(1))
+        self._on_host, self._equations = equations, placed(batch.pd, equations)
+        set_point = batch.set_point[:, shared_beside(batch.set_point, members.plant)]
+        self._target = self._xp.where(self._equations.leads, set_point, 0)
         method = attempts.method
         self._inner = replace(attempts, method=method._replace(tol=_INNER_TOLERANCE * method.tol))
         self._tolerance = max(method.tol, 4 * attempts.grid.rounding_floor().max())
 
     def solve(self, base: _BaseSchur) -> Solution:
         """Step with the base case's K, and where that fails with each scenario's own."""
-        vm = self._batch.start.vm
-        u = to_host(vm[:, shared_beside(vm, self._members.bus)])
-        solution = self._attempts.solve(self._holding(self._batch, u))
+        batch, vm = self._batch, self._batch.start.vm
+        u = shared_beside(batch.pd, vm[:, shared_beside(vm, self._members.bus)])
+        solution = self._attempts.solve(self._holding(batch, u))
         solution.status[solution.status == CONVERGED] = Status.UNSETTLED
-        self._step_by_secants(solution, _AdaptedSchur(base, self._equations))
+        if on_device(batch.pd):
+            adapted = _AdaptedOnDevice(base, base.changed_in(self._on_host), self._equations)
+            self._step_by_secants(solution, adapted.solve)
+        else:
+            self._step_by_secants(solution, _AdaptedSchur(base, self._equations).solve)
         self._step_by_newton(solution)
         return solution
 
-    def _step_by_secants(self, solution: Solution, inverse: _Inverse) -> None:
+    def _step_by_secants(self, solution: Solution, inverse: Callable[[Ints, Array], Array]) -> None:
         rows, secants = np.flatnonzero(solution.status == Status.UNSETTLED), Secants()
         for _ in range(_MOST_STEPS):
+            if not len(rows):
+                break
             error, going = self._errors(solution, rows)
             rows = rows[going]
             if not len(rows):
                 break
-            active = take_rows(self._equations.active, rows)[:, None]
-            f = -inverse.solve(rows, error[going]) * active
-            secants = copy_rows(secants, np.flatnonzero(going)).after(f, _LONGEST_STEP)
+            error, secants = copy_rows((error, secants), np.flatnonzero(going))
+            f = -inverse(rows, error) * take_rows(self._equations.active, rows)[:, None]
+            secants = secants.after(f, _LONGEST_STEP)
             moved = np.flatnonzero(self._move(solution, rows, secants.step))
             rows, secants = rows[moved], copy_rows(secants, moved)
 
     def _step_by_newton(self, solution: Solution) -> None:
-        """These steps are dear, so a scenario ends as soon as one does not help."""
+        """These steps are dear, so a scenario ends as soon as one does not help.
+
+        Few scenarios need them, and their K is on the host.
+        """
         rows = np.flatnonzero(solution.status == Status.UNSETTLED)
         solution.fallback[rows] = np.maximum(solution.fallback[rows], IN_DOUBLE)
         before = np.full(len(solution.status), np.inf)
         for _ in range(_MOST_STEPS):
+            if not len(rows):
+                break
             error, going = self._errors(solution, rows)
+            error = to_host(error)
             size = np.linalg.norm(error[:, 0], axis=1)
             going &= size < before[rows]
             before[rows] = size
@@ -389,45 +442,42 @@ class _RegulatedFlow:
                 break
             batch = self._from(solution, rows)
             inner = ArrayJacobian(self._attempts, batch.start, batch.balance, strict=False)
-            inverse = _OwnSchur(self._members, inner, self._equations, rows)
+            inverse = _OwnSchur(self._members, inner, self._on_host, rows)
             step = Secants().after(-inverse.solve(rows, error[going]), _LONGEST_STEP).step
-            rows = rows[self._move(solution, rows, step)]
+            rows = rows[self._move(solution, rows, beside(batch.pd, step))]
 
-    def _errors(self, solution: Solution, rows: Ints) -> tuple[Floats, Bools]:
+    def _errors(self, solution: Solution, rows: Ints) -> tuple[Array, Bools]:
         """These rows' (B, 1, n_member) errors, and which need a step. The others have converged."""
         equations, q = select(self._equations, rows), solution.extra_q
-        z = self._members.observe(solution.vm, q[:, shared_beside(q, self._members.plant)])[rows]
-        error = equations.apply(z[:, None])[:, 0] - take_rows(self._target, rows)
+        z = self._members.observe(solution.vm, q[:, shared_beside(q, self._members.plant)])
+        error = equations.apply(take_rows(z, rows)[:, None])[:, 0] - take_rows(self._target, rows)
         error *= equations.active
-        worst = abs(error / np.where(equations.leads, _VOLTAGE_TOLERANCE, 1)).max(axis=1)
+        scaled = self._xp.where(equations.leads, error / _VOLTAGE_TOLERANCE, error)
+        worst = to_host(abs(scaled).max(axis=1))
         met = worst <= self._tolerance
         solution.status[rows[met]] = CONVERGED
         solution.mismatch[rows[met]] = np.maximum(solution.mismatch[rows], worst)[met]
         return error[:, None], ~met
 
-    def _move(self, solution: Solution, rows: Ints, step: Floats) -> Bools:
+    def _move(self, solution: Solution, rows: Ints, step: Array) -> Bools:
         """Solve these rows again with the members' voltages moved, and say which could be."""
-        u = (
-            to_host(solution.vm[:, shared_beside(solution.vm, self._members.bus)])[rows]
-            + step[:, 0]
-        )
-        moved = np.asarray(((u > LOWEST_OWN_VM) & (u < HIGHEST_OWN_VM)).all(axis=1))
-        rows = rows[moved]
-        if len(rows):
-            again = self._inner.solve(self._holding(self._from(solution, rows), u[moved]))
-            solved = again.status == CONVERGED
-            moved[moved] = solved
-            again.status[:] = Status.UNSETTLED
-            put_chosen(solution, rows, continued(again, solution, rows), solved)
-        return moved
+        batch = self._from(solution, rows)
+        u = batch.start.vm[:, shared_beside(step, self._members.bus)] + step[:, 0]
+        # A backend refuses a scenario with a NaN, so the host need not wait to learn of these.
+        within = ((u > LOWEST_OWN_VM) & (u < HIGHEST_OWN_VM)).all(axis=1, keepdims=True)
+        again = self._inner.solve(self._holding(batch, self._xp.where(within, u, np.nan)))
+        solved: Bools = again.status == CONVERGED
+        again.status[:] = Status.UNSETTLED
+        put_chosen(solution, rows, continued(again, solution, rows), solved)
+        return solved
 
     def _from(self, solution: Solution, rows: Ints) -> Batch:
         start = Point(solution.va, solution.vm, self._batch.start.conditions)
         return select(self._batch._replace(start=start, common_start=False), rows)
 
-    def _holding(self, batch: Batch, u: Floats) -> Batch:
+    def _holding(self, batch: Batch, u: Array) -> Batch:
         set_point = own_rows(batch.set_point, max(len(u), len(batch.set_point)))
-        set_point[:, shared_beside(set_point, self._members.plant)] = beside(set_point, u)
+        set_point[:, shared_beside(set_point, self._members.plant)] = u
         return batch._replace(set_point=set_point)
 
 

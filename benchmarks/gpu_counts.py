@@ -21,6 +21,7 @@ BATCHES = {
     "training step": 64,
     "q_limits": 256,
     "outages": 256,
+    "controls": 32,
     "studies.solve": 1024,
     "studies.n1": 512,
 }
@@ -61,6 +62,7 @@ def host_counts(case: str, most: int, secure: bool = False) -> dict[str, dict[st
         "training step": of_training,
         "q_limits": lambda batch: warm(jobs.q_limits(batch)),
         "outages": lambda batch: warm(jobs.outages(batch)),
+        "controls": lambda batch: warm(jobs.controls(batch)),
         "studies.solve": lambda batch: of_study(jobs.studies_solve, batch),
         "studies.n1": lambda batch: of_study(jobs.studies_n1, batch),
     }

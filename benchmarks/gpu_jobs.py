@@ -11,6 +11,7 @@ import sable
 from sable import studies
 from sable.backends.cuda.device import Device
 from sable.grid.connectivity import bridges
+from sable.grid.tables import BusKind
 from sable.result import point_of
 from sable.solver import solve_quietly
 from sable.solving.options import UNLIMITED
@@ -54,6 +55,12 @@ class Jobs:
         loads, outage = self._loads(batch), self._outages(batch)
         solver = sable.Solver(self.net, self.device, **self._options)
         return lambda: solve_quietly(solver, **loads, outage=outage).loading
+
+    def controls(self, batch: int) -> Job:
+        """Taps, shunts, inverter curves and remote regulation, which all act together."""
+        solver = sable.Solver(_with_controls(self.net), self.device, controls=True)
+        loads = self._loads(batch)
+        return lambda: _by_first_attempt(solver.solve(**loads)).vm
 
     def layer_and_gradient(self, batch: int) -> Job:
         import torch
@@ -129,6 +136,33 @@ class Jobs:
     def _outages(self, count: int) -> np.ndarray:
         rows = np.flatnonzero(self.net.branches.on & ~bridges(self.net))
         return np.resize(np.random.default_rng(0).permutation(rows), count)
+
+
+def _with_controls(net: sable.Network, count: int = 4) -> sable.Network:
+    """With so many controls of each kind, whose targets are near the base case."""
+    base, branches, kind = sable.Solver(net).solve(), net.branches, net.buses.kind
+    vm, start, end = base.vm[0], branches.from_bus, branches.to_bus
+    to_load = branches.on & (kind[end] == BusKind.PQ)
+    links = np.flatnonzero(to_load & (kind[start] == BusKind.PV))
+    links = links[np.unique(start[links], return_index=True)[1]]
+    links = links[np.unique(end[links], return_index=True)[1]][: 2 * count]
+    gens = np.array([np.flatnonzero(net.gens.bus == bus)[0] for bus in start[links]])
+
+    held, vg, qg = net.gens.regulated_bus.copy(), net.vg.copy(), base.qg[0]
+    held[gens[:count]], vg[gens[:count]] = end[links[:count]], vm[end[links[:count]]]
+    net = net.edited(gens={"regulated_bus": held, "vg": vg})
+    for gen in gens[count:]:
+        around = vm[net.gens.bus[gen]] + np.array([-0.02, 0.02])
+        net = net.with_volt_var([gen], around, qg[gen] + np.array([0.2, -0.2]))
+
+    others = np.flatnonzero(to_load & (kind[start] == BusKind.PQ) & ~np.isin(end, end[links]))
+    others = others[np.unique(end[others], return_index=True)[1]]
+    for branch in others[net.tap[others] != 1][:count].tolist():
+        net = net.with_tap_control(branch, vm=vm[end[branch]] + np.array([0.001, 0.02]))
+    for bus in end[others[net.tap[others] == 1][:count]]:
+        band = vm[bus] + np.array([0.001, 0.02])
+        net = net.with_shunt_control(net.bus_ids[bus], vm=band, limits=(-2, 2), positions=9)
+    return net
 
 
 def _by_first_attempt(result: sable.Result) -> sable.Result:

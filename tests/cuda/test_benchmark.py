@@ -17,6 +17,7 @@ from sable.backends.cuda.device import open_device
 MOST_TRAFFIC = {
     "q_limits": (16, 64),
     "outages": (16, 256),
+    "controls": (140, 2560),
     "studies.solve": (16, 512),
     "studies.n1": (32, 512),
 }
@@ -46,6 +47,7 @@ def test_each_job_keeps_to_its_waits_and_bytes():
         "training step",
         "q_limits",
         "outages",
+        "controls",
         "studies.solve",
         "studies.n1",
     ]

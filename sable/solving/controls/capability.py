@@ -153,11 +153,11 @@ class CapabilityCurves(IteratingControl[CurveState]):
         self, model: Model, setup: Setup, state: CurveState, start: Voltages
     ) -> CurveState | None:
         view = setup.view(model)
-        shares = to_host(view.tables.plants.total(view.roles.p_share * state.enforced)) > 0
+        shares = view.tables.plants.total(view.roles.p_share * state.enforced) > 0
         if not shares.any():
             return None
-        likely = beside(setup.like, _likely_extra_p(model, setup, start) * shares)
-        return state._replace(extra_p=likely, shares=beside(likely, shares), secants=Secants())
+        likely = beside(shares, _likely_extra_p(model, setup, start)) * shares
+        return state._replace(extra_p=likely, shares=shares, secants=Secants())
 
     def compare(
         self, point: OperatingPoint, state: CurveState, tol: float
@@ -170,9 +170,8 @@ class CapabilityCurves(IteratingControl[CurveState]):
 
     def corrected(self, point: OperatingPoint, state: CurveState, attempts: Attempts) -> CurveState:
         error = _extra_p_on_curves(point, state) - state.extra_p
-        secants = state.secants.after(to_host(error)[:, None])
-        extra_p = state.extra_p + beside(error, secants.step[:, 0])
-        return state._replace(extra_p=extra_p, secants=secants)
+        secants = state.secants.after(error[:, None])
+        return state._replace(extra_p=state.extra_p + secants.step[:, 0], secants=secants)
 
     @staticmethod
     def around(

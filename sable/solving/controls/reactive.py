@@ -214,8 +214,11 @@ def warn_of_stuck_plants(point: OperatingPoint) -> None:
         )
     if model.options.q_limits or regulation_in(model, setup) is None:
         return
+    limited = setup.states[REACTIVE_LIMITS].side != 0
+    if not limited.any():  # which spares a GPU the copy
+        return
     machines = ~ranges_of(model, setup.topology).only_compensators
-    stuck = (to_host(setup.states[REACTIVE_LIMITS].side) != 0) & machines & point.converged[:, None]
+    stuck = to_host(limited) & machines & point.converged[:, None]
     if stuck.any():
         buses = model.net.bus_ids[model.plants.bus[stuck.any(axis=0)]]
         warn(

@@ -3,11 +3,12 @@
 Its fixed susceptance is part of its bus's shunt, asleep or awake.
 """
 
+from functools import partial
 from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 
-from sable.arrays import Array, Ints, namespace, take_rows, to_host
+from sable.arrays import Array, Ints, namespace, shared_beside, take_rows, to_host
 from sable.errors import CaseError
 from sable.grid.network import Network
 from sable.grid.plants import Plants
@@ -104,10 +105,13 @@ class StandbySvcs(EarlyControl[StandbyState]):
         rows = rows[np.isin(point.solution.status[rows], (CONVERGED, Status.UNSETTLED))]
         if not len(rows):
             return rows
-        vm, woken = map(to_host, copy_rows((point.solution.vm, state.woken), rows))
-        vm, (low, high) = vm[:, point.model.net.gens.held_bus[self._gen]], self._band.T
-        running = take_rows(point.setup.topology.running, rows)[:, self._gen]
-        wakes = np.select([vm < low, vm > high], [-1, 1]) * (running & (woken[:, self._plant] == 0))
-        woken[:, self._plant] += wakes.astype(np.int8)
+        beside_vm = partial(shared_beside, point.solution.vm)
+        bus, plant = map(beside_vm, (point.model.net.gens.held_bus[self._gen], self._plant))
+        vm, woken = copy_rows((point.solution.vm[:, bus], state.woken), rows)
+        running = beside_vm(take_rows(point.setup.topology.running[:, self._gen], rows))
+        band = beside_vm(self._band)
+        wakes = (vm > band[:, 1]).astype(np.int8) - (vm < band[:, 0])
+        wakes *= running & (woken[:, plant] == 0)
+        woken[:, plant] += wakes
         put_rows(state, rows, [woken])
-        return np.asarray(rows[wakes.any(axis=1)])
+        return np.asarray(rows[to_host(wakes.any(axis=1))])

@@ -1,0 +1,76 @@
+"""Controls give the CPU's answers from device arrays, and copy little while they act."""
+
+import dataclasses
+
+import numpy as np
+
+import sable
+from sable.grid.devices import StandbyUnits
+from sable.solving.controls import regulation
+from tests.cuda import strict_cupy
+from tests.cuda.test_on_device import beside_the_cpu, scaled
+from tests.solver.regulated import regulated_net, with_compensator
+
+
+def downloads_of_a_solve(cupy, solver, given):
+    """The size of each, in bytes for one scenario."""
+    there = {name: cupy.asarray(values) for name, values in given.items()}
+    strict_cupy.events.clear()
+    result = solver.solve(**there)
+    sizes = [event[1] for event in strict_cupy.events if event[0] == "download"]
+    return result, np.array(sizes) / len(given["pd"])
+
+
+def test_taps_and_shunts_send_the_host_no_voltages(stand_in):
+    net = sable.load("demo")
+    vm, is_load = sable.Solver(net).solve().vm[0], net.buses.kind == 1
+    branch = int(np.flatnonzero(net.branches.on & is_load[net.branches.to_bus])[0])
+    net = net.with_tap_control(branch, vm=vm[net.branches.to_bus[branch]] + np.array([1e-3, 0.03]))
+    for bus in np.flatnonzero(is_load)[-4:]:
+        band = vm[bus] + np.array([-0.01, 0.05])
+        net = net.with_shunt_control(net.bus_ids[bus], vm=band, limits=(-0.5, 0.5), positions=5)
+    given = scaled(net, 0.7, 1, 1.4, 1.6)
+    expected = sable.Solver(net, controls=True).solve(**given)
+    solver = sable.Solver(net, "cuda", controls=True)
+    solver.solve(pd=net.pd)  # This solves the base case.
+    found, sizes = downloads_of_a_solve(stand_in, solver, given)
+    for name in ("tap_position", "shunt_position"):
+        assert len(np.unique(getattr(expected, name), axis=0)) > 1
+        np.testing.assert_array_equal(getattr(found, name).get(), getattr(expected, name))
+    np.testing.assert_allclose(found.vm.get(), expected.vm, atol=1e-7)
+    assert sizes.max() < 8 * 5
+
+
+def test_scenarios_with_different_groups_take_the_same_steps_as_on_the_host(stand_in):
+    model = sable.solver.model_of(sable.Solver(regulated_net()))
+    setup = regulation.prepare(model, {"gen_outage": np.array([[-1, -1], [7, -1], [3, 5]])}, 3)
+    members, groups = regulation.regulation_in(model, setup)
+    base = model.once(regulation._base_schur, members, setup.workload)
+    equations = members.equations(groups, None)
+    changed, rows = base.changed_in(equations), np.arange(3)
+    assert len(set(changed.sum(axis=1))) == 3
+    there = regulation.placed(stand_in.zeros(1), equations)
+    errors = np.random.default_rng(0).normal(size=(3, 1, len(members.bus)))
+    found = regulation._AdaptedOnDevice(base, changed, there).solve(rows, stand_in.asarray(errors))
+    expected = regulation._AdaptedSchur(base, equations).solve(rows, errors)
+    np.testing.assert_allclose(found.get(), expected, rtol=1e-5, atol=1e-7)
+
+
+def test_a_step_of_remote_regulation_waits_twice(stand_in):
+    net = regulated_net()
+    given = scaled(net, 0.9, 1.1) | {"gen_outage": np.array([-1, 4])}
+    expected, traffic = beside_the_cpu(stand_in, net, {}, given)
+    assert expected.converged.all()
+    flows = traffic.kernels["recover_generation"]
+    assert flows > 2
+    assert traffic.waits <= 2 * flows + 20
+
+
+def test_an_svc_wakes_on_the_device(stand_in):
+    net = with_compensator("SVC", remote=False, limit=1.0)
+    standby = StandbyUnits(gen=[net.n_gen - 1], band=[[0.98, 1.03]], vg=[[1.0, 1.01]])
+    net, given = dataclasses.replace(net, standby=standby), scaled(net, 1, 1, 1)
+    given["qd"][:, -1] = 0, 0.5, -0.5
+    expected, _ = beside_the_cpu(stand_in, net, {}, given)
+    assert expected.qg[0, -1] == 0
+    np.testing.assert_allclose(expected.vm[1:, -1], [1.0, 1.01])

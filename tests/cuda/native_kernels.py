@@ -3,11 +3,15 @@
 It needs none of NVIDIA's packages, like the simulator, and is quick enough for real grids.
 """
 
+import hashlib
 from collections import namedtuple
 from functools import cache
+from pathlib import Path
 from types import FunctionType, ModuleType
 
 import numba
+
+from sable.jit.cache import DiskCache
 
 compiled = numba.njit(error_model="numpy")
 
@@ -41,6 +45,17 @@ def native(function):
     return compiled(FunctionType(function.__code__, names, function.__name__))
 
 
+@cache
+def _kept_on_disk(kernel):
+    """Compiling takes longer than the counts. The cache knows Sable's source, but not this file."""
+    function = native(kernel).py_func
+    digest = hashlib.sha256(Path(__file__).read_bytes()).hexdigest()[:16]
+    name = f"{function.__name__}_native_{digest}"
+    dispatcher = compiled(FunctionType(function.__code__, function.__globals__, name))
+    dispatcher._cache = DiskCache(dispatcher)
+    return dispatcher
+
+
 def launch(function, arguments):
     """In the place of `launch._simulate`."""
-    native(function.py_func)(*arguments)
+    _kept_on_disk(function.py_func)(*arguments)

@@ -5,7 +5,7 @@
 
 import math
 from collections.abc import Sequence
-from itertools import accumulate
+from itertools import accumulate, zip_longest
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,14 +22,24 @@ _FEWEST_ROWS, _LEAST_BYTES, _MOST_DIFFERENCES = 8, 2**12, 1 / 8
 _MOST_USUAL_ROWS = 3
 
 
-def upload(xp: Any, arrays: Sequence[NDArray[Any]]) -> list[Any]:
+class KnownRow(NamedTuple):
+    """A row that is on the device already, and that most of a table's rows resemble."""
+
+    host: NDArray[Any]
+    device: Any
+
+
+def upload(
+    xp: Any, arrays: Sequence[NDArray[Any]], known: Sequence[KnownRow | None] = ()
+) -> list[Any]:
     """Fresh arrays on the device. A table of nearly equal rows crosses as its `_Differences`."""
-    forms = [_differences(array) or (array,) for array in arrays]
+    pairs = list(zip_longest(arrays, known))
+    forms = [_differences(array, row) or (array,) for array, row in pairs]
     parts = iter(_together(xp, [part for form in forms for part in form], to_device=True))
     sent = ([next(parts) for _ in form] for form in forms)
     return [
-        own[0] if len(own) == 1 else _Differences(*own).table().reshape(array.shape)
-        for array, own in zip(arrays, sent, strict=True)
+        own[0] if len(own) == 1 else _Differences(*own).table(xp, row).reshape(array.shape)
+        for (array, row), own in zip(pairs, sent, strict=True)
     ]
 
 
@@ -70,39 +80,50 @@ class _Differences(NamedTuple):
     """A table of bus types, roles or limits, of which an outage changes only a few."""
 
     usual: Any
-    """A few rows."""
+    """A few rows. They are numbered after the `KnownRow`, if there is one."""
     nearest: Any
     """For each of the table's rows, the usual one that it is most like."""
     places: Any
     """Where the flattened table differs from those."""
     values: Any
 
-    def table(self) -> Any:
-        table = self.usual[self.nearest.astype(np.int64)]
+    def table(self, xp: Any, known: KnownRow | None) -> Any:
+        usual = self.usual
+        if known is not None:
+            usual = xp.concatenate([known.device.reshape(1, -1).astype(usual.dtype), usual])
+        table = usual[self.nearest.astype(np.int64)]
         table.reshape(-1)[self.places] = self.values
         return table
 
 
-def _differences(array: NDArray[Any]) -> _Differences | None:
-    """None if the rows have too little in common, as with sampled loads."""
+def _has_alike_rows(array: NDArray[Any]) -> bool:
     if array.ndim < 2 or len(array) < _FEWEST_ROWS or array.nbytes < _LEAST_BYTES:
+        return False
+    probe = array[:: len(array) // _FEWEST_ROWS].reshape(-1, array[0].size)
+    fewest = np.count_nonzero(probe[1:] != probe[:-1], axis=1).min()
+    return bool(fewest <= _MOST_DIFFERENCES * array[0].size)
+
+
+def _differences(array: NDArray[Any], known: KnownRow | None) -> _Differences | None:
+    """None if the rows have too little in common, as with sampled loads."""
+    if not array.size or (known is None and not _has_alike_rows(array)):
         return None
     table = array.reshape(len(array), -1)
     most = _MOST_DIFFERENCES * table.shape[1]
-    probe = table[:: len(table) // _FEWEST_ROWS]
-    if np.count_nonzero(probe[1:] != probe[:-1], axis=1).min() > most:
-        return None
-
     usual: list[NDArray[Any]] = []
     nearest, differs = np.zeros(len(table), np.int8), np.ones(table.shape, bool)
-    rows = np.arange(len(table))
+    rows, first_number = np.arange(len(table)), int(known is not None)
+    if known is not None:
+        differs = table != known.host.reshape(1, -1).astype(table.dtype)
+        rows = rows[np.count_nonzero(differs, axis=1) > most]
     while len(rows) and len(usual) < _MOST_USUAL_ROWS:
         first, middle, last = table[rows[[0, len(rows) // 2, -1]]]
         agreed: Any = np.where(first == middle, first, last)  # by two of the three
-        usual.append(agreed)
         own = (table if len(rows) == len(table) else table[rows]) != agreed
-        nearest[rows], differs[rows] = len(usual) - 1, own
+        nearest[rows], differs[rows] = first_number + len(usual), own
+        usual.append(agreed)
         rows = rows[np.count_nonzero(own, axis=1) > most]
     places = np.flatnonzero(differs)
-    found = _Differences(np.array(usual), nearest, places, table.reshape(-1)[places])
+    sent_rows = np.array(usual, table.dtype).reshape(-1, table.shape[1])
+    found = _Differences(sent_rows, nearest, places, table.reshape(-1)[places])
     return found if 2 * sum(part.nbytes for part in found) < array.nbytes else None

@@ -87,7 +87,8 @@ class Conditions(NamedTuple):
     zip_load: Array | None = None
     """(1|B, n_bus, 2, 2): the parts of the load that vary with (Vm, Vm²), each for (P, Q)."""
     outage: Ints | None = None
-    """(1|B, k): branch rows that are open whatever `parameters` says. -1 is none."""
+    """(1|B, k): branch rows that are open whatever `parameters` says. -1 is none. In a batch that
+    is `switched_apart`, it may be on the device too."""
     parameters: Parameters | None = None
     """The scenarios' own branches and shunts, as `Array`s. A scenario with an unusable one is
     INVALID_INPUT, or unsolved in a linear solve."""
@@ -110,7 +111,10 @@ class Point(NamedTuple):
 
 
 class Balance(NamedTuple):
-    """Distributed slack: each island gains an unknown κ and its reference bus's P equation."""
+    """Distributed slack: each island gains an unknown κ and its reference bus's P equation.
+
+    In a `Batch`, both tables may be on the device with the `Array`s.
+    """
 
     reference: Ints
     """(1|B, n_bus): the bus that fixes the angle in this bus's island; -1 if it has no supply."""

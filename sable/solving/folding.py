@@ -74,6 +74,7 @@ class FoldedPoint(OperatingPoint):
             roles=None,  # type: ignore[arg-type]
             states={},
             shares=None,
+            copies=None,
             origin=None,
             stated=None,
         )

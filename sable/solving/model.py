@@ -46,6 +46,7 @@ from sable.solving.ties import matter, tie_tables, with_tie_flows
 from sable.solving.topology import BatchTopology, Topologies
 from sable.solving.view import Formulas, Tables, View
 from sable.status import CONVERGED, Status
+from sable.transfers import KnownRow, upload
 
 # What stands in for a voltage that is not known, wherever a NaN would spread.
 PLACEHOLDER_VA, PLACEHOLDER_VM = 0.0, 1.0
@@ -71,6 +72,21 @@ class Constant(Generic[Bundle]):
         if self._uploaded is None:
             self._uploaded = placed(like, self.host)
         return self._uploaded
+
+    def varied(
+        self: "Constant[dict[str, Array]]", like: Array, tables: dict[str, Array]
+    ) -> dict[str, Array]:
+        """(1|B, ...) host tables on the device of `like`, only to be read.
+
+        Each crosses as its differences from the row that has its name here. If it has none, that
+        row serves in its place.
+        """
+        there = self.beside(like)
+        rows = {name: KnownRow(self.host[name], there[name]) for name in there.keys() & tables}
+        same = {name: row.device for name, row in rows.items() if (tables[name] == row.host).all()}
+        names = [name for name in tables if name not in same]
+        sent = upload(namespace(like), [tables[name] for name in names], [*map(rows.get, names)])
+        return same | dict(zip(names, sent, strict=True))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -289,6 +305,16 @@ class Setup(NamedTuple):
     """(1|B, n_device) on the host: where taps and shunts begin, in place of the inputs' own."""
     stated: Array | None = None
     """The same for the positions that the inputs stand for. Where it is NaN they are inferred."""
+    copies: dict[str, Array] | None = None
+    """On the device: what `device_copies` has sent of `topology`, `balance` and `shares`."""
+
+    def copy_of(self, name: str, on_host: Array = None) -> Array:
+        """The one of the `copies` that has this name, or else the same table on the host."""
+        return self.copies.get(name, on_host) if self.copies and on_device(self.like) else on_host
+
+    def beside(self, name: str, on_host: Array) -> Array:
+        """As `copy_of`, but always in the memory where the voltages are."""
+        return shared_beside(self.like, self.copy_of(name, on_host))
 
     @property
     def inputs(self) -> Inputs:
@@ -385,8 +411,8 @@ class OperatingPoint(NamedTuple):
         """`View.lost_power` of these scenarios, without the cost of a whole `view`."""
         topology, vm = self.setup.topology, self.solution.vm
         inputs = take_each({name: self.setup.inputs[name] for name in ("pd", "pg")}, rows)
-        energised = take_rows(shared_beside(vm, topology.energised), rows)
-        stranded = take_rows(shared_beside(vm, topology.stranded), rows)
+        energised = take_rows(self.setup.beside("energised", topology.energised), rows)
+        stranded = take_rows(self.setup.beside("stranded", topology.stranded), rows)
         view = View(self.model.tables_at(vm), inputs, None, vm, None)
         return view._replace(energised=energised, stranded=stranded).lost_power()
 
@@ -438,7 +464,9 @@ class OperatingPoint(NamedTuple):
             tables = self.model.tables_at(values)
             supplied = tables.energised
             if not topology.keeps_buses:
-                supplied = shared_beside(values, topology.energised)
+                supplied = shared_beside(
+                    values, self.setup.copy_of("energised", topology.energised)
+                )
             supplied = tables.at_plants.take(supplied) if at_plants else supplied
             namespace(values).copyto(values, placeholder, where=~supplied)
             return self.blank(values, placeholder)
@@ -477,23 +505,23 @@ class OperatingPoint(NamedTuple):
         if topology.keeps_generators and not topology.outage.size:
             return view
         if on_device(solution.vm):
-            return _with_outages_on_device(view, topology)
+            return _with_outages_on_device(view, self.setup)
         available = self.model.topologies.available(topology)
         return view._replace(
             available=available, energised=topology.energised, stranded=topology.stranded
         )
 
 
-def _with_outages_on_device(view: View, topology: BatchTopology) -> View:
+def _with_outages_on_device(view: View, setup: Setup) -> View:
     """The device works out which branches are available, so only the outages' rows cross."""
-    xp, (at_from, at_to) = namespace(view.vm), view.tables.at_ends
+    xp, (at_from, at_to), topology = namespace(view.vm), view.tables.at_ends, setup.topology
     energised, stranded = view.tables.energised, xp.zeros(topology.stranded.shape, bool)
     if not topology.keeps_generators:
-        energised = shared_beside(view.vm, topology.energised)
-        stranded = shared_beside(view.vm, topology.stranded)
+        energised = setup.beside("energised", topology.energised)
+        stranded = setup.beside("stranded", topology.stranded)
     size = max(len(energised), len(topology.outage))
     available = xp.empty((size, len(at_from.bus) + 1), bool)  # -1 lands in the spare column
     available[:, :-1] = at_from.take(energised) & at_to.take(energised)
     if topology.outage.size:
-        available[xp.arange(size)[:, None], shared_beside(view.vm, topology.outage)] = False
+        available[xp.arange(size)[:, None], setup.beside("outage", topology.outage)] = False
     return view._replace(available=available[:, :-1], energised=energised, stranded=stranded)

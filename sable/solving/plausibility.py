@@ -10,14 +10,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sable.arrays import Array, Bools, Floats, Ints, namespace, shared_beside, take_rows, to_host
+from sable.arrays import Array, Bools, Floats, Ints, namespace, take_rows, to_host
 from sable.backends import find_strained
 from sable.backends.seam import Batch, Screen, Solution, Strides
 from sable.grid.network import Network
 from sable.solving.control import loops_of
 from sable.solving.fallbacks import FROM_ANOTHER_START, Attempts
 from sable.solving.model import Constant, Model, Setup
-from sable.solving.power_flow import newton, solve_from
+from sable.solving.power_flow import anchored, newton, solve_from
 from sable.solving.rows import all_converged, fetched, put_chosen, take_each
 from sable.solving.starts import Voltages
 from sable.solving.walking import FIRST_STEP, MOST_STEPS, path_from, walk
@@ -85,7 +85,10 @@ def suspects(model: Model, setup: Setup, solution: Solution, known: KnownPoint) 
     """(B,): the converged rows that the screen around a known point does not vouch for."""
     if np.count_nonzero(solution.status) == setup.size:  # None has converged.
         return np.zeros(setup.size, bool)
-    screen, outage = known.screen.beside(solution.vm), setup.topology.outage
+    screen, outage = (
+        known.screen.beside(solution.vm),
+        setup.copy_of("outage", setup.topology.outage),
+    )
     strained = find_strained(screen, solution.va, solution.vm, outage, model.options.threads)
     if setup.topology.busbar is not None and strained.any():
         rows = np.flatnonzero(strained)
@@ -134,7 +137,7 @@ def check(
     walked, arrived = walk_to(model, setup, known)
     xp, supplied = namespace(walked.va), model.tables_at(walked.va).energised
     if not setup.topology.keeps_buses:
-        supplied = shared_beside(walked.va, setup.topology.energised)
+        supplied = setup.beside("energised", setup.topology.energised)
     va = found.va + 2 * np.pi * xp.rint((walked.va - found.va) / (2 * np.pi))
     apart = xp.where(supplied, xp.maximum(abs(walked.va - va), abs(walked.vm - found.vm)), 0)
     sagging = ((supplied & (vm < LOWEST_PLAUSIBLE_VM)).any(axis=1) for vm in (found.vm, walked.vm))
@@ -153,7 +156,7 @@ def walk_to(model: Model, setup: Setup, known: KnownPoint) -> tuple[Solution, Bo
     """Each scenario's operating point, and whether the walk got there."""
     origin = model.starts.turned(known.voltages, setup.given.get("shift"))
     if model.backend.shortcuts and not model.once(loops_of).equations:
-        own, start = model.own_attempts, model.starts.anchored(origin, setup.topology)
+        own, start = model.own_attempts, anchored(model, setup, origin)
         walking = _WalkOnDevice(own.grid, own.backend, own.method, known.screen.beside(setup.like))
         walked = newton(model, setup, start, attempts=walking)
         if SINGULAR not in walked.status:  # Otherwise the steps below fall back on pivoting.

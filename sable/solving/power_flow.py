@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sable.arrays import Array, Bools, Ints, namespace, on_device, own_rows, to_host
+from sable.arrays import Array, Bools, Ints, namespace, on_device, own_rows, shared_beside, to_host
 from sable.backends.seam import Balance, Batch, Conditions, Point, Solution, Workload
 from sable.errors import InputError
 from sable.grid.plants import Roles, schedule
@@ -22,6 +22,7 @@ from sable.solving.control import (
     with_started,
 )
 from sable.solving.dc_outages import with_dc_lines_stopped
+from sable.solving.device_copies import sent_to_device
 from sable.solving.fallbacks import Attempts
 from sable.solving.inputs import (
     BUSBAR,
@@ -38,7 +39,7 @@ from sable.solving.rows import continued, placed, put_rows
 from sable.solving.shares import Shares
 from sable.solving.slack import changed_roles, share_slack
 from sable.solving.split_topology import SplitTopologies
-from sable.solving.starts import Voltages
+from sable.solving.starts import Anchors, Voltages
 from sable.solving.takeover import find_heirs
 from sable.solving.ties import as_solved
 from sable.solving.topology import BatchTopology
@@ -79,9 +80,13 @@ def prepare(
         topology = model.topologies.with_one_slack(topology, shares.weight > 0)
     roles, balance = tables.roles, model.balance
     refusal: Ints = np.zeros(1, np.int8)
+    copies = None
     if not topology.keeps_generators or not model.units.is_usual(shares):
         roles, balance = _roles_after(model, topology, shares)
-        roles = placed(like, roles)
+        if like is not None:
+            roles, copies = sent_to_device(model, like, topology, roles, shares)
+    elif like is not None and len(topology.outage) > 1 and topology.outage.size:
+        copies = {"outage": shared_beside(like, topology.outage.astype(np.int64))}
     if not topology.keeps_generators:
         refusal = np.asarray(_islanded(model, topology, solve_islanded) * Status.ISLANDED)
     invalid = invalid_rows(values, roles)
@@ -107,6 +112,7 @@ def prepare(
         invalid=invalid,
         switched_apart=len(topology.kind) > 1 or len(topology.outage) > 1,
         shares=shares if model.units.needs_control(shares) else None,
+        copies=copies,
     )
     if model.controls:
         loops = model.once(loops_of)
@@ -214,6 +220,10 @@ def free_coordinates(model: Model, kind: Ints | None, released: Bools | None, si
         free = model.grid.usually_free[None]
     else:
         free = model.topologies.free_coordinates(kind)
+    return _with_released(model, free, released, size)
+
+
+def _with_released(model: Model, free: Bools, released: Bools | None, size: int) -> Bools:
     if released is not None:
         free = own_rows(model.shared_beside(released, free), size)
         free[:, model.tables_at(released).plants.bus, 1] |= released
@@ -233,10 +243,19 @@ def conditions_of(
         inputs = {name: inputs[name] for name in IN_JACOBIAN if name in inputs}
         inputs = as_solved(model.tables_at(setup.like), inputs)
     kind = None if topology.keeps_buses else topology.kind
+    free, outage = None, topology.outage if topology.outage.size else None
+    # What all scenarios have in common stays on the host, where a backend can recognise it.
+    if not free_on_host and setup.switched_apart:
+        outage = setup.copy_of("outage", outage)
+        # cuDSS has a smaller matrix for a mask in which the host can see that it serves.
+        if kind is not None and model.options.linear_solver != "cudss":
+            free = setup.copy_of("free")
     return Conditions(
-        free_coordinates(model, kind, released, setup.size),
+        free_coordinates(model, kind, released, setup.size)
+        if free is None
+        else _with_released(model, free, released, setup.size),
         inputs.get("zip_load"),
-        topology.outage if topology.outage.size else None,
+        outage,
         parameters_of(inputs),
         setup.workload,
     )
@@ -245,11 +264,16 @@ def conditions_of(
 def balance_of(
     model: Model, setup: Setup, view: View | None = None, *, on_host: bool = True
 ) -> Balance | None:
-    if setup.balance is None or not setup.states:
-        return setup.balance
-    view = view or setup.view(model)
-    balance: Balance = view.changed("balance", setup.balance)
-    return balance._replace(weight=to_host(balance.weight)) if on_host else balance
+    if setup.balance is None:
+        return None
+    balance = setup.balance
+    if not on_host:
+        balance = balance._replace(weight=setup.copy_of("slack_weight", balance.weight))
+    if setup.states:
+        balance = (view or setup.view(model)).changed("balance", balance)
+    if on_host:
+        return balance._replace(weight=to_host(balance.weight)) if setup.states else balance
+    return balance._replace(reference=setup.copy_of("reference", balance.reference))
 
 
 def batch_of(
@@ -354,4 +378,17 @@ def fitted_start(model: Model, setup: Setup, start: Voltages, turns: bool = True
     shift = setup.given.get("shift") if turns else None
     if shift is None and setup.topology.keeps_buses:
         return start
-    return model.starts.anchored(model.starts.turned(start, shift), setup.topology)
+    return anchored(model, setup, model.starts.turned(start, shift))
+
+
+def anchored(model: Model, setup: Setup, start: Voltages) -> Voltages:
+    """`Starts.anchored`. A device turns the angles itself, if it has each scenario's islands."""
+    starts, free = model.starts, setup.copy_of("free")
+    if free is None or not setup.switched_apart:
+        return starts.anchored(start, setup.topology)
+    if not on_device(start.va) and starts.is_anchored(start, setup.topology):
+        return start
+    stored, va, vm = (model.shared_beside(free, each) for each in (starts.case.va, *start))
+    is_slack = setup.copy_of("energised") & ~free[:, :, 0]
+    reference = namespace(free).maximum(setup.copy_of("reference"), 0).astype(np.int64)
+    return Anchors(is_slack, reference, stored).applied(Voltages(va, vm))

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sable.arrays import Bools, Floats, one_row_if_alike, to_host
+from sable.arrays import Bools, Floats, namespace, on_device, one_row_if_alike, to_host
 from sable.grid.inverters import is_inverter
 from sable.grid.network import Network
 from sable.grid.plants import Plants
@@ -12,6 +12,7 @@ from sable.grid.tables import GeneratorKind
 from sable.solving.busbars import present_in
 from sable.solving.inputs import Inputs
 from sable.solving.options import Options
+from sable.solving.rows import fetched, placed
 from sable.solving.slack import sizes, slack_units, totals_at
 from sable.solving.topology import BatchTopology
 
@@ -120,8 +121,12 @@ class UnitRules:
             as_in_case = topology.keeps_generators and inputs.keys().isdisjoint(DISPATCH)
             return self.usual if as_in_case else self._always_shared(topology, inputs)
         if options.share_outages:
-            loses = self._loses_power(topology, inputs) | (trips_load is not None and trips_load)
-            return self._after_a_loss(topology, inputs, loses) if loses.any() else None
+            trips_load = np.zeros(1, bool) if trips_load is None else trips_load
+            if topology.keeps_generators and not trips_load.any():
+                return None
+            loses_load, drawn = self._loads(topology, inputs)
+            loses = self._loses_units(topology, inputs) | loses_load | trips_load
+            return self._after_a_loss(topology, inputs, loses, drawn) if loses.any() else None
         if options.unit_rules and not topology.keeps_generators:
             return self._behind_new_slacks(topology, inputs)
         return None
@@ -139,25 +144,24 @@ class UnitRules:
             return shares is not None
         return options.unit_rules and not self.is_usual(shares)
 
-    def _loses_power(self, topology: BatchTopology, inputs: Inputs) -> Bools:
-        """(1|B,): whether a scenario's outages take a load, a unit's output or a slack."""
+    def _loses_units(self, topology: BatchTopology, inputs: Inputs) -> Bools:
+        """(1|B,): whether a scenario's outages take a unit's output or a slack."""
         if topology.keeps_generators:
             return np.zeros(1, bool)
         giving = (abs(self.schedule(inputs)) > self._idle) | self.usual_slacks
         lost_units = self._intact.running & ~topology.running & giving
         if topology.busbar is not None:  # A unit that has only changed its busbar is not lost.
             lost_units = lost_units & present_in(self._net, topology.busbar, "generator")
-        lost_loads = self._intact.energised & ~topology.energised & (self._load(inputs) != 0)
-        return np.asarray(lost_units.any(axis=1) | lost_loads.any(axis=1))
+        return np.asarray(lost_units.any(axis=1))
 
-    def _load(self, inputs: Inputs) -> Floats:
-        return to_host(inputs["pd"]) if "pd" in inputs else self._net.pd[None]
-
-    def _exceeds_load(self, topology: BatchTopology, inputs: Inputs, output: Floats) -> Bools:
-        """(1|B, 1): whether the running units give more than the supplied load at this output."""
-        given = np.where(topology.running, output, 0).sum(axis=1, keepdims=True)
-        drawn = np.where(topology.energised, self._load(inputs), 0).sum(axis=1, keepdims=True)
-        return np.asarray(given > drawn)
+    def _loads(self, topology: BatchTopology, inputs: Inputs) -> tuple[Bools, Floats]:
+        """(1|B,) each: whether any load is cut off, and the sum of those that are supplied."""
+        pd, energised = inputs.get("pd", self._net.pd[None]), topology.energised
+        lost = self._intact.energised & ~energised
+        if on_device(pd):
+            energised, lost = placed(pd, (energised, lost))
+        drawn = namespace(pd).where(energised, pd, 0).sum(axis=1)
+        return fetched(((lost & (pd != 0)).any(axis=1), drawn))
 
     def _always_shared(self, topology: BatchTopology, inputs: Inputs) -> Shares:
         weight, low, high = self.able(inputs)
@@ -168,7 +172,9 @@ class UnitRules:
             return self._or_nobody(topology, inputs, shares, self._in_shared_island)
         return shares
 
-    def _after_a_loss(self, topology: BatchTopology, inputs: Inputs, loses: Bools) -> Shares:
+    def _after_a_loss(
+        self, topology: BatchTopology, inputs: Inputs, loses: Bools, drawn: Floats
+    ) -> Shares:
         """All units share by their sizes. A slack that has no share is the last resort."""
         weight, low, high = self.able(inputs)
         slack = self.usual_slacks & topology.running
@@ -182,7 +188,8 @@ class UnitRules:
         pg, pg_min, pg_max = (self.schedule(inputs, name) for name in DISPATCH)
         is_blank = slack & ((pg_max <= 0) | (self._net.gens.kind == GeneratorKind.EQUIVALENT))
         # Other units that are at their Pmin must not turn a small loss of load into a failure.
-        has_no_room = self._exceeds_load(topology, inputs, np.where(weight > 0, low, pg))
+        least = np.where(topology.running, np.where(weight > 0, low, pg), 0).sum(axis=1)
+        has_no_room = (least > drawn)[:, None]
         takes_surplus = is_blank | (slack & ((pg < pg_min) | ~others | has_no_room))
         low, high = np.where(takes_surplus, -np.inf, low), np.where(is_blank, np.inf, high)
         return self._or_nobody(topology, inputs, Shares(weight, low, high), loses[:, None])

@@ -153,8 +153,10 @@ def share_slack(
     weight, reference = np.broadcast_arrays(weights * running, topology.reference[:, gens.bus])
     share = own_rows(share, len(weight))
     island_weight = island_totals(island_numbers(reference, weight.shape), weight)
+    # With the weights as they are, an outage changes no other plant's roles, not even by rounding.
+    np.copyto(share, weight, where=island_weight > 0)
+    roles = assign_roles(gens, plants, running, share, topology.heirs)
     np.divide(weight, island_weight, out=share, where=island_weight > 0)
     bus_share = np.zeros((len(share), net.n_bus))
     bus_share[:, plants.bus] = plants.total(share)
-    roles = assign_roles(gens, plants, running, share, topology.heirs)
     return roles, Balance(topology.reference, bus_share)

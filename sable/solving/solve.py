@@ -19,6 +19,7 @@ from sable.arrays import Bools, Ints, on_device, take_rows, to_host
 from sable.backends.seam import Solution
 from sable.grid.inverters import under_curves
 from sable.grid.network import Network
+from sable.grid.tables import BusKind
 from sable.solving.control import Loops, RestartControl, loops_of, updates, with_started
 from sable.solving.controls import CONTROLS
 from sable.solving.controls.active import lacks_reserve
@@ -138,12 +139,24 @@ def put_point(whole: OperatingPoint, rows: Ints, part: OperatingPoint) -> None:
 def _solve_at_settings(model: Model, loops: Loops, setup: Setup, start: Start) -> OperatingPoint:
     if setup.shares and not model.balance:
         shares = np.broadcast_to(setup.shares.weight.any(axis=1), setup.size)
-        if shares.any() and not shares.all():
+        if shares.any() and not shares.all() and not _solves_together(model, loops, setup):
             return _solve_apart(model, loops, setup, start, shares)
     for control in loops.early_in(setup):
         setup = with_started(model, setup, [control])
         control.anticipate(model, setup, setup.states[control.name])
     return _solve_inner_loops(model, loops, setup, start)
+
+
+def _solves_together(model: Model, loops: Loops, setup: Setup) -> bool:
+    """Whether a single slack should be solved as the one bus that has a share.
+
+    A GPU does that sooner than two batches in turn, unless the host acts between its power flows.
+    """
+    if setup.copy_of("slack_weight") is None or loops.equations or model.options.q_limits is True:
+        return False
+    kind, reference = setup.topology.kind, setup.topology.reference
+    is_further_slack = (kind == BusKind.SLACK.value) & (reference != np.arange(model.net.n_bus))
+    return not is_further_slack.any()
 
 
 def _solve_apart(
@@ -197,7 +210,7 @@ def _finish_on_cpu(point: OperatingPoint, setup: Setup, rows: Ints, start: Start
     point.solution.status[rows] = refusal[rows]
     rows = rows[refusal[rows] == 0]
     if len(rows):
-        part, start = fetched((setup.take(rows)._replace(case={}), _of(start, rows)))
+        part, start = fetched((setup.take(rows)._replace(case={}, copies=None), _of(start, rows)))
         part = part._replace(case=model.tables.case)
         again = _solve_inner_loops(model, model.once(loops_of), part, start)
         put_rows(point.solution[4:], rows, again.solution[4:])
@@ -248,7 +261,9 @@ def _simplified(model: Model, setup: Setup, rows: Ints) -> Setup:
     if any((take_rows(own, rows) != usual).any() for own, usual in pairs):
         return setup
     roles = model.tables_at(setup.like).roles
-    return setup._replace(topology=intact._replace(outage=topology.outage), roles=roles)
+    topology, outage = intact._replace(outage=topology.outage), setup.copy_of("outage")
+    copies = None if outage is None else {"outage": outage}
+    return setup._replace(topology=topology, roles=roles, copies=copies)
 
 
 def _mend(model: Model, setup: Setup, solution: Solution, start: Start) -> Bools:

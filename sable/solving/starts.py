@@ -145,12 +145,15 @@ class Starts:
 
     def anchored(self, start: Voltages, topology: BatchTopology) -> Voltages:
         """Turn each island so that every slack, also one that took over, has its stored angle."""
+        if self.is_anchored(start, topology):
+            return start
+        return self._anchors_of(topology).applied(start._replace(va=to_host(start.va)))
+
+    def is_anchored(self, start: Voltages, topology: BatchTopology) -> bool:
         slack, stored = topology.kind == BusKind.SLACK.value, self.case.va
         columns = np.flatnonzero(slack.any(axis=0))
         found = to_host(start.va[:, shared_beside(start.va, columns)])
-        if not (slack[:, columns] & (found != stored[:, columns])).any():
-            return start
-        return self._anchors_of(topology).applied(start._replace(va=to_host(start.va)))
+        return not (slack[:, columns] & (found != stored[:, columns])).any()
 
     def _anchors_of(self, topology: BatchTopology) -> Anchors:
         is_slack = topology.kind == BusKind.SLACK.value

@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from sable.arrays import Bools, Floats, Ints, own_rows, take_rows, to_host
+from sable.arrays import Bools, Floats, Ints, own_rows, take_rows
 from sable.grid.connectivity import best_in_each
 from sable.grid.network import Network
 from sable.grid.tables import BusKind, GeneratorKind
 from sable.solving.inputs import Inputs
 from sable.solving.model import Model
-from sable.solving.rows import take_each
+from sable.solving.rows import fetched, take_each
 from sable.solving.shares import DISPATCH
 from sable.solving.slack import totals_at
 from sable.solving.topology import BatchTopology
@@ -36,13 +36,14 @@ def find_heirs(
     if not in_need.any():
         return None
     names = ("pd", *DISPATCH)
-    given = {"pd": net.pd[None]} | {name: to_host(inputs[name]) for name in names if name in inputs}
+    given = {"pd": net.pd[None]} | {name: inputs[name] for name in names if name in inputs}
     size = max(len(in_need), *map(len, given.values()))
     rows = np.flatnonzero(np.broadcast_to(in_need, size))
     topology = take_each(topology, rows)
     part = model.topologies.parts(topology, take_rows(closed, rows))
     heirs = np.zeros((size, net.n_gen), bool)
-    heirs[rows] = _choose(model, topology, own_rows(part, len(rows)), take_each(given, rows))
+    given = fetched(take_each(given, rows))
+    heirs[rows] = _choose(model, topology, own_rows(part, len(rows)), given)
     if not heirs.any():
         return None
     return heirs[:1] if (heirs == heirs[:1]).all() else heirs

@@ -269,6 +269,7 @@ def _whole(model: Model, parts: Sequence[Part]) -> PointInParts:
         states={},
         invalid=None,
         shares=None,
+        copies=None,
         origin=None,
     )
     # The parts differ in their plants, so the whole has no extra power.

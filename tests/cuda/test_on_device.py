@@ -9,6 +9,7 @@ import pytest
 import sable
 from sable import studies
 from sable.backends.cuda import CudaBackend
+from sable.grid.connectivity import bridges
 from sable.solver import model_of, solve_quietly, solver_on_cpu
 from sable.solving import solve as driver
 from sable.studies import power_flows
@@ -71,6 +72,27 @@ def test_the_device_switches_plants_by_itself(stand_in, net, options, left_to_cp
     assert not left_to_cpu
     assert traffic.waits <= 16
     assert traffic.bytes <= 2 * 128
+
+
+@pytest.mark.parametrize("options", [{"share_outages": True, "p_limits": True}, SECURE])
+def test_any_mix_of_outages_is_one_batch(stand_in, net, options, left_to_cpu, monkeypatch):
+    """A plain outage, a load that is cut off, a lost unit and a lost slack."""
+    apart, solve_apart = [], driver._solve_apart
+
+    def recording(model, *given):
+        apart.append(model.options.device)
+        return solve_apart(model, *given)
+
+    monkeypatch.setattr(driver, "_solve_apart", recording)
+    spur, slack = np.flatnonzero(bridges(net))[0], net.buses.kind[net.gens.bus].argmax()
+    given = scaled(net, 1.05, 1.0, 0.9, 0.5) | {"solve_islanded": True}
+    given |= {"outage": np.array([2, spur, -1, -1]), "gen_outage": np.array([-1, -1, 1, slack])}
+    expected, traffic = beside_the_cpu(stand_in, net, options, given)
+    assert expected.converged.all()
+    assert np.isnan(expected.vm).any(axis=1).tolist() == [False, True, False, False]
+    assert apart == (["cpu"] if "share_outages" in options else [])
+    assert not left_to_cpu
+    assert traffic.waits <= 16
 
 
 def test_the_cpu_finishes_what_switching_leaves(stand_in, net, left_to_cpu):

@@ -75,6 +75,9 @@ class BlockSolver:
         self._position = constants.indices(schedule.position)
         self._slot = upload(np.arange(2 * constants.n_bus, dtype=np.int32))
         self._recent_starts: deque[tuple[Any, FactoredStart]] = deque(maxlen=2)
+        self._no_compensation = {
+            precision: self._without_outages(dtype) for precision, dtype in FACTOR_TYPE.items()
+        }
 
     def scenario_bytes(self, kind: SystemKind) -> int:
         numbers = 4 * self.schedule.n_entries + 2 * self._constants.n_bus
@@ -94,7 +97,7 @@ class BlockSolver:
         xp, size, activity = self._constants.device.xp, batch.size, jacobian.activity
         own = Factored(jacobian.base, self._new_factors(kind, size))
         shared, choice = own, xp.full(size, NEW, np.int8)
-        compensation = self._no_compensation(own.factors.dtype)
+        compensation = self._no_compensation[kind.precision]
         if batch.common_start and not goal.careful:
             if not batch.switched_apart:
                 shared, choice[...] = self._shared_start(kind, batch.start).factored, SHARED
@@ -141,7 +144,7 @@ class BlockSolver:
         bind_teams(factorise_blocks, jacobian.size, self.workers, *arguments)()
         return factors
 
-    def _no_compensation(self, dtype: Any) -> OutageTerms:
+    def _without_outages(self, dtype: Any) -> OutageTerms:
         constants, xp = self._constants, self._constants.device.xp
         unused = constants.plant_bus, xp.empty(0, dtype), xp.empty((0, 0, 0), dtype)
         return OutageTerms(constants.outage(None), *unused)

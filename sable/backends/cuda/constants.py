@@ -96,7 +96,7 @@ class Constants:
         """`Conditions.outage` on the device, with no columns for None."""
         if outage is None or not outage.size:
             return self._no_outage
-        return self.put(outage.astype(np.int64))
+        return self.put(outage.astype(np.int64, copy=False))
 
     def indices(self, array: Array) -> Array:
         """Upload indices in the one type that the kernels are compiled for."""

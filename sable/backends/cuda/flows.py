@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sable.arrays import Array, Bools, Ints, namespace, shared_beside, to_host
+from sable.arrays import Array, Bools, Ints, namespace, on_device, shared_beside, to_host
 from sable.backends.seam import Screen
 from sable.branches import FlowPoint, FlowTables, admittances, has_own_branches, weights_by_row
 from sable.kernels import bind
@@ -69,7 +69,7 @@ def strained_on_device(screen: Screen, va: Array, vm: Array, outage: Ints) -> Bo
     found, all_converged = xp.zeros(len(va), bool), xp.zeros(len(va), np.int8)
     opened = xp.empty((1, 0), np.int64)
     if outage.size:
-        opened = shared_beside(va, np.ascontiguousarray(outage, np.int64))
+        opened = shared_beside(va, outage if on_device(outage) else outage.astype(np.int64, "C"))
     screening(screen, va, vm, opened, all_converged, found)()
     return to_host(found)
 

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sable import kernels
-from sable.arrays import Array, Bools, one_row_if_alike, to_host
+from sable.arrays import Array, Bools, on_device, one_row_if_alike, to_host
 from sable.backends.cuda.constants import Constants
 from sable.backends.cuda.jacobian import BaseJacobian
 from sable.backends.cuda.solvers import Iterate, Pace, SystemKind, SystemSolver
@@ -140,8 +140,11 @@ def with_free(batch: Batch, free: Array) -> Batch:
 def _slack(constants: Constants, batch: Batch) -> Slack:
     if batch.balance is None:
         return constants.no_slack  # type: ignore[no-any-return]
+    reference = batch.balance.reference
+    if not on_device(reference):
+        reference = one_row_if_alike(reference)
     return Slack(
-        constants.put(one_row_if_alike(batch.balance.reference).astype(np.int32)),
+        constants.put(reference.astype(np.int32, copy=False)),
         constants.put(batch.balance.weight),
         constants.device.xp.zeros((batch.size, constants.n_bus, 2)),
     )

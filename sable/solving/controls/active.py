@@ -26,7 +26,7 @@ from sable.grid.plants import Plants
 from sable.libraries import library
 from sable.solving.control import EarlyControl
 from sable.solving.controls.base_case import base_case
-from sable.solving.controls.islands import IslandSums, islands_of
+from sable.solving.islands import IslandSums, islands_of
 from sable.solving.model import Model, OperatingPoint, Setup
 from sable.solving.options import Options
 from sable.solving.rows import copy_rows, put_rows, take_each
@@ -105,6 +105,7 @@ class ActiveLimits(EarlyControl[ActiveState]):
     def start(self, model: Model, setup: Setup) -> ActiveState:
         size, reference = setup.size, setup.topology.reference
         weight = setup.balance.weight if setup.balance else reference == np.arange(model.net.n_bus)
+        weight = setup.copy_of("slack_weight", weight.astype(float, copy=False))
         p_share = own_rows(setup.roles.p_share, size)
         xp = namespace(p_share)
         return ActiveState(
@@ -112,7 +113,7 @@ class ActiveLimits(EarlyControl[ActiveState]):
             held=xp.zeros(p_share.shape, bool),
             limit=xp.zeros(p_share.shape),
             p_share=p_share,
-            slack_weight=own_rows(model.shared_beside(p_share, weight.astype(float)), size),
+            slack_weight=own_rows(model.shared_beside(p_share, weight), size),
             reference=own_rows(reference, size),
             rounds=np.zeros(size, np.int64),
             is_short=np.zeros(size, bool),
@@ -165,12 +166,11 @@ def move_units(point: OperatingPoint, state: ActiveState, rows: Ints, last_margi
     rows = _limited(setup, rows[point.converged[rows]])
     if not len(rows):
         return rows
-    output = active_power(setup.view(model, *point.solution[:4]))
-    output, side = copy_rows((output, state.side), rows)
+    outputs = active_power(setup.view(model, *point.solution[:4]))
+    output, side = copy_rows((outputs, state.side), rows)
     where = namespace(side).where
     sharing = _sharing(model, setup, rows)
-    need = sharing.need(output)
-    wanted = sharing.wanted(need, side)
+    wanted = sharing.wanted(sharing.need(output), side)
     inside = where(side > 0, sharing.high - wanted, wanted - sharing.low)
     error = to_host(where(side == 0, abs(sharing.excess(wanted)), inside).max(axis=1))
     margin = max(model.attempts.method.tol, _LEAST_MARGIN)
@@ -179,8 +179,9 @@ def move_units(point: OperatingPoint, state: ActiveState, rows: Ints, last_margi
     if not len(rows):
         return rows
 
-    need, side = copy_rows((need, side), np.flatnonzero(wrong))
-    after = _sharing(model, setup, rows).sides(need)
+    output, side = copy_rows((outputs, state.side), rows)
+    sharing = _sharing(model, setup, rows)
+    after = sharing.sides(sharing.need(output))
     state.rounds[rows] += 1
     stays: Bools = to_host((after == side).all(axis=1))
     state.is_short[rows] = stays & (error[wrong] > last_margin * margin)
@@ -247,9 +248,9 @@ def _limited(setup: Setup, rows: Ints) -> Ints:
 
 def _sharing(model: Model, setup: Setup, rows: Ints) -> "Sharing":
     assert setup.shares
-    like = setup.like
-    weight, low, high = (model.shared_beside(like, each) for each in take_each(setup.shares, rows))
-    islands = islands_of(model, take_rows(setup.topology.reference, rows), len(rows), like)
+    shares = take_each(tuple(map(setup.copy_of, setup.shares._fields, setup.shares)), rows)
+    weight, low, high = (model.shared_beside(setup.like, each) for each in shares)
+    islands = islands_of(model, setup, rows)
     schedule = take_rows(setup.inputs["pg"], rows)
     return Sharing(schedule, own_rows(weight, len(rows)), islands, low, high)
 

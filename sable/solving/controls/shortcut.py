@@ -107,6 +107,9 @@ def _switched(
     if CAPABILITY in setup.states:
         least, most = map(to_host, plant_limits(assumed.view(model)))
         low, high = low + least, high + most
+    elif setup.copy_of("reference") is not None:
+        there = model.once(_intact_limits).varied(setup.like, {"low": low, "high": high})
+        low, high = there["low"], there["high"]
     voltage_margin = physics.VOLTAGE_MARGIN if model.options.q_limits == "reversible" else np.inf
     screen = base_point(model, setup).screen.host
     limits = PlantLimits(low, high, ranges.margin, voltage_margin, screen, side)
@@ -122,7 +125,7 @@ def _switched(
     if regulation is not None:
         solution.status[~is_regulated(*regulation, solution)] = Status.UNSETTLED
     if ranges.island is not None:  # The backend does not know that some plant must hold a voltage.
-        unsupported = _lacks_support(model, ranges, side) & (solution.status == CONVERGED)
+        unsupported = _lacks_support(model, setup, ranges, side) & (solution.status == CONVERGED)
         solution.status[unsupported] = Status.UNSETTLED
     state = ReactiveState(side, q)
     if model.once(_only_guesses):
@@ -130,12 +133,22 @@ def _switched(
     return state, solution
 
 
-def _lacks_support(model: Model, ranges: Ranges, side: Array) -> Bools:
+def _intact_limits(model: Model) -> Constant[dict[str, Array]]:
+    ranges = ranges_of(model, model.topologies.intact)
+    return Constant({"low": ranges.low, "high": ranges.high})
+
+
+def _lacks_support(model: Model, setup: Setup, ranges: Ranges, side: Array) -> Bools:
     """(B,) on the host: whether any island is left without a plant that holds a voltage."""
     assert ranges.island is not None
     lacks = namespace(side).zeros(len(side), bool)
+    holds, island = ranges.holds, ranges.island
+    if setup.copy_of("reference") is not None:
+        plants, regulates = model.tables_at(side).plants, model.net.gens.regulates[None]
+        holds = plants.total(setup.roles.running * model.shared_beside(side, regulates)) > 0
+        island = setup.copy_of("reference")[:, plants.bus]
     for reference in np.unique(ranges.island).tolist():
-        own = model.shared_beside(side, ranges.holds & (ranges.island == reference))
+        own = model.shared_beside(side, holds & (island == reference))
         lacks |= own.any(axis=1) & ~(own & (side == 0)).any(axis=1)
     return to_host(lacks)
 

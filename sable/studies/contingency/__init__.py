@@ -215,6 +215,8 @@ class _N1(Study[_Total, N1Report]):
     timed: bool
     progress: bool | None = None
     comparison: Comparison | None = None
+    last_flows: TaskFlows | None = None
+    """Kept only on a GPU, which a solve of a few scenarios would leave nearly idle."""
 
     name = "n1"
 
@@ -232,7 +234,10 @@ class _N1(Study[_Total, N1Report]):
     def compute(self, solver: Solver, task: Chunk) -> tuple[Part, Tables]:
         start, sweep = self.own.start, self.sweep
         scenarios, contingencies = place = sweep.locate(task.rows)
-        flows = TaskFlows(solver, sweep, start, inputs_for(solver, task), *place)
+        given = inputs_for(solver, task)
+        flows = TaskFlows(solver, sweep, start, given, *place, earlier=self.last_flows)
+        if solver.options.device != "cpu":
+            self.last_flows = flows
         findings = TaskFindings(
             self.criteria,
             flows.intact,

@@ -18,7 +18,10 @@ from sable.studies.sources import kept_on_device
 
 
 class TaskFlows:
-    """`given` holds the `scenarios`, and `contingencies` are those that `under` may be asked."""
+    """`given` holds the `scenarios`, and `contingencies` are those that `under` may be asked.
+
+    If the `earlier` task had the same scenarios and solver, they are not solved again.
+    """
 
     intact: Result
     solved: Ints
@@ -33,17 +36,22 @@ class TaskFlows:
         scenarios: range,
         contingencies: Sequence[int],
         solved: Ints | None = None,
+        earlier: "TaskFlows | None" = None,
     ) -> None:
         self._solver, self._sweep, self._start = solver, sweep, start
-        given = before_own_outages(solver, kept_on_device(solver, given), start)
-        self.intact, self.pd = (
-            solve_quietly(solver, start, True, **given),
-            given.get("pd", solver.net.pd),
-        )
+        self._scenarios: range = scenarios
+        self._dispatched: Inputs
+        if earlier and earlier._solver is solver and earlier._scenarios == scenarios:
+            self.intact, self._dispatched = earlier.intact, earlier._dispatched
+        else:
+            given = before_own_outages(solver, kept_on_device(solver, given), start)
+            self.intact = solve_quietly(solver, start, True, **given)
+            self._dispatched = as_dispatched(solver, given, self.intact)
+        given = self._dispatched
+        self.pd = given.get("pd", solver.net.pd)
         # A scenario that has no solution by itself has no contingencies to judge.
         self.solved = np.flatnonzero(point_of(self.intact).converged) if solved is None else solved
         self.numbers = scenarios.start + self.solved
-        given = as_dispatched(solver, given, self.intact)
         if any(sweep.contingencies[number].shunts for number in contingencies):
             given = with_stated(model_of(solver), fetched(given))
         if len(self.solved) < len(scenarios):

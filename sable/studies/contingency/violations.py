@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sable.arrays import Array, Bools, Floats, Ints, namespace, shared_beside
+from sable.arrays import Array, Bools, Floats, Ints, namespace, on_device, shared_beside
 from sable.grid.criteria import MARGIN, Band, Criteria
 from sable.grid.network import Network
 from sable.libraries import mapped
@@ -336,17 +336,17 @@ class _Baseline:
         }
 
     def _new_violations(self, values: Array, extremes: Band, first: int) -> _Columns:
-        xp, (low, high), (usual_low, usual_high) = self._xp, self._after, self._before
-        outage, element = _pairs((extremes[0] < low - MARGIN) | (extremes[1] > high + MARGIN))
+        xp, (low, high), is_exact = self._xp, self._after, on_device(values)
+        if is_exact:  # A GPU judges all values sooner than it picks some, which the host awaits.
+            chosen = self._is_new(values, self._rerated, self._base, slice(None)).any(axis=1)
+        else:
+            chosen = (extremes[0] < low - MARGIN) | (extremes[1] > high + MARGIN)
+        outage, element = _pairs(chosen)
         values, base = values[outage, :, element], self._rerated.T[element]  # (pairs, S)
-        as_before = self._base.T[element]
+        is_new = self._is_new(values, base, self._base.T[element], element[:, None])
         low, high = low[element, None], high[element, None]
-        # What is already beyond both limits is the scenario's doing, not the contingency's.
-        was_low = (base < low - MARGIN) & (as_before < usual_low[element, None] - MARGIN)
-        was_high = (base > high + MARGIN) & (as_before > usual_high[element, None] + MARGIN)
-        is_new = ((values < low - MARGIN) & ~was_low) | ((values > high + MARGIN) & ~was_high)
         excess = xp.where(is_new, np.maximum(low - values, values - high), -np.inf)
-        pair = xp.flatnonzero(is_new.any(axis=1))
+        pair = xp.arange(len(element)) if is_exact else np.flatnonzero(is_new.any(axis=1))
         worst = pair, excess[pair].argmax(axis=1)
         return {
             "outage": first + outage[pair],
@@ -358,6 +358,13 @@ class _Baseline:
             "limit": np.minimum(np.maximum(values[worst], low[pair, 0]), high[pair, 0]),
             "excess": excess[worst],
         }
+
+    def _is_new(self, values: Array, base: Array, as_before: Array, elements: Array) -> Array:
+        """What is already beyond both limits is the scenario's doing, not the contingency's."""
+        low, high, usual_low, usual_high = (x[elements] for x in (*self._after, *self._before))
+        was_low = (base < low - MARGIN) & (as_before < usual_low - MARGIN)
+        was_high = (base > high + MARGIN) & (as_before > usual_high + MARGIN)
+        return ((values < low - MARGIN) & ~was_low) | ((values > high + MARGIN) & ~was_high)
 
     def _worst_existing(self, values: Array, excess: Array, first: int) -> _Columns:
         """Both arrays are (C, S, m), and `excess` is NaN where it does not count."""

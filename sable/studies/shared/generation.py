@@ -154,7 +154,9 @@ def generation_of(result: Result, numbers: Array) -> tuple[Generation, dict[str,
     counts = shared_beside(pg, is_slack[:, slacks])
     slack = xp.stack([(power[:, columns] * counts).sum(1) for power in (pg, qg)], 1)
     if not running.all():
-        pg, qg = (xp.where(shared_beside(pg, running), power, np.nan) for power in (pg, qg))
+        has_copy = on_device(pg) and point.setup.copy_of("reference") is not None
+        runs = point.setup.roles.running > 0 if has_copy else shared_beside(pg, running)
+        pg, qg = (xp.where(runs, power, np.nan) for power in (pg, qg))
 
     # A generator that is held at a limit gives it only to the solver's tolerance.
     checked = {"pg": pg, "qg": _at_nominal_voltage(result, qg)}

@@ -6,9 +6,9 @@ towards any island, so its value must be zero.
 
 import numpy as np
 
-from sable.arrays import Array, Ints, namespace, on_device
+from sable.arrays import Array, Ints, namespace, on_device, take_rows
 from sable.grid.tables import BusKind
-from sable.solving.model import Model
+from sable.solving.model import Model, Setup
 from sable.solving.slack import island_numbers, island_totals, totals_at
 
 
@@ -53,11 +53,12 @@ class OneIsland:
 class IslandsOnDevice:
     """The sums on a GPU. Taking one island at a time needs no atomics, so their order is fixed."""
 
-    def __init__(self, model: Model, reference: Ints, like: Array) -> None:
-        self._xp, of_gens = namespace(like), reference[:, model.net.gens.bus]
+    def __init__(self, model: Model, reference: Ints, there: Array) -> None:
+        """`there` is the same as `reference`, on the device."""
+        self._xp, of_gens = namespace(there), reference[:, model.net.gens.bus]
         self._references = np.flatnonzero(np.bincount(of_gens.ravel() + 1)[1:]).tolist()
-        self._of_buses = model.shared_beside(like, reference)
-        self._of_gens = model.tables_at(like).at_generators.take(self._of_buses)
+        self._of_buses = there
+        self._of_gens = model.tables_at(there).at_generators.take(self._of_buses)
 
     def total(self, values: Array) -> Array:
         return self._each("sum", 0.0, self._of_gens, values)
@@ -79,10 +80,12 @@ class IslandsOnDevice:
 IslandSums = Islands | OneIsland | IslandsOnDevice
 
 
-def islands_of(model: Model, reference: Ints, size: int, like: Array) -> IslandSums:
-    """For `size` scenarios whose values are where `like` is."""
-    if on_device(like):
-        return IslandsOnDevice(model, reference, like)
+def islands_of(model: Model, setup: Setup, rows: Ints) -> IslandSums:
+    """For these scenarios, in the memory where their voltages are."""
+    reference, size = take_rows(setup.topology.reference, rows), len(rows)
+    if on_device(setup.like):
+        there = take_rows(setup.copy_of("reference", setup.topology.reference), rows)
+        return IslandsOnDevice(model, reference, model.shared_beside(setup.like, there))
     if np.count_nonzero(model.net.buses.kind == BusKind.SLACK) == 1:
         return OneIsland(model, reference, size)
     return Islands(model, reference, size)

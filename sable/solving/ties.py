@@ -151,7 +151,11 @@ class _Then(NamedTuple):
 def slopes_as_solved(ties: TieTables, name: str, slopes: list[Slope]) -> list[Slope]:
     """An input's slopes with `as_solved` in them. A tie that joins has no parameters to vary."""
     if name in _NOT_OF_TIES:
-        return [slope.times(~ties.joining) for slope in slopes]
+        varies = ~ties.joining
+        return [
+            slope.times(varies if slope.reads is None else slope.reads.take(varies))
+            for slope in slopes
+        ]
     if name not in AT_BUSES:
         return slopes
 

@@ -32,15 +32,15 @@ def assert_right_derivatives(solver, **given):
         assert_allclose((pulled * change).sum(), slope.sum(), atol=1e-7)
 
 
-def corrected(folder, ratio=1.003, angle=0.4, zcod=1, band="1.05,1.03"):
+def corrected(folder, ratio=1.003, angle=0.4, zcod=1, band="1.05,1.03", with_tie=False):
     """A three-winding transformer and a phase shifter, whose tables have corners between steps."""
     owners, rates = "1,1" + ",0,1" * 3, "90" + ",0" * 11
     text = raw(
         34,
-        bus=RING["bus"] + "\n4,'MID',115,1\n5,'LOW',20,1",
+        bus=RING["bus"] + "\n4,'MID',115,1\n5,'LOW',20,1" + with_tie * "\n6,'YARD',230,1",
         load=RING["load"] + "\n4,'1',1,1,1,50,20\n5,'1',1,1,1,15,5",
         gen=RING["gen"],
-        line=RING["line"],
+        line=RING["line"] + with_tie * "\n3,6,'Z',0,0,0",
         xf=f"2,4,5,'1',1,1,1,0.001,-0.004,2,'STAR',1,{owners},'',{zcod}\n"
         "0.003,0.1,100,0.004,0.07,100,0.005,0.16,100\n"
         f"{ratio},0,0,{rates},1,4,1.1,0.9,{band},17,1\n1,0,0,90\n1,0,0,40\n"
@@ -76,6 +76,13 @@ def test_derivatives_follow_the_impedance(tmp_path, band):
     assert_right_derivatives(solver, pd=net.pd, tap=tap, shift=net.shift + 0.001)
     assert_right_derivatives(solver, tap=tap, x=net.x)
     assert_right_derivatives(solver, tap=tap, tap_to=np.full(net.n_branch, 1.002))
+
+
+def test_so_do_those_on_a_grid_with_a_tie(tmp_path):
+    net = corrected(tmp_path, with_tie=True)
+    solver = sable.Solver(net, controls=True, **PLAIN)
+    tap = np.where(net.x == 0, net.tap, 1.01 * net.tap)
+    assert_right_derivatives(solver, tap=tap, shift=net.shift + 0.001 * (net.x != 0))
 
 
 @pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore:the network names no slack")

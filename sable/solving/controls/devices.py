@@ -138,6 +138,13 @@ class _TwoSlopes(NamedTuple):
     def other(self) -> str:
         return self.then.other
 
+    @property
+    def reads(self) -> Any:
+        return self.first.reads
+
+    def times(self, factor: Array) -> "_TwoSlopes":
+        return self._replace(first=self.first.times(factor))
+
     def push(self, change: Array) -> Array:
         return self.then.push(self.first.push(change))
 

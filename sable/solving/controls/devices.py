@@ -470,7 +470,8 @@ class TapsAndShunts(RestartControl[DeviceState]):
         like, settled = point.setup.like, _given(point.setup)
         given = [name for name, is_given in zip(_READ, state.is_given[0], strict=True) if is_given]
         crossed = self.regulators.cross_slopes(given, settled, state.start, state.positions)
-        state = state._replace(**placed(like, {"absorbed": state.cancelled, "crossed": crossed}))
+        absorbed, crossed = placed(like, (state.cancelled, crossed))
+        state = state._replace(absorbed=absorbed, crossed=crossed)
         if len(self._sliding_links):
             state = state._replace(moves=beside(like, self._moves(settled, state)))
         if len(self._local):

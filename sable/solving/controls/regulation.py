@@ -224,7 +224,7 @@ class _MemberBorder(NamedTuple):
     def errors(self, answer: tuple[Array, Array]) -> Floats:
         if self.transpose:
             return to_host(self._at_members(answer[1]))
-        return self.equations.apply(self.observed(answer))
+        return np.asarray(self.equations.apply(self.observed(answer)))
 
     def response(self, steps: Floats) -> tuple[Array, Array]:
         members, vm = self.members, self.inner.point.vm
@@ -277,7 +277,7 @@ class _OwnSchur:
 
     def solve(self, rows: Ints, values: Floats, transpose: bool = False) -> Floats:
         inverse = self._transposed_inverse[np.searchsorted(self._rows, rows)]
-        return values @ (inverse.swapaxes(1, 2) if transpose else inverse)
+        return np.asarray(values @ (inverse.swapaxes(1, 2) if transpose else inverse))
 
 
 class _BaseSchur(NamedTuple):

@@ -117,7 +117,7 @@ def test_an_ordinary_gen_never_stands_in_for_an_ext_grid(beside_it, meshed):
 
 def test_tables_of_different_hours_are_not_paired(grid):
     load, sun = (pd.DataFrame({3: [1.0, 2.0]}, index=hours) for hours in ([7, 8], [8, 7]))
-    with pytest.raises(sable.InputError, match=r"load_q_mvar's rows.*load_p_mw's"):
+    with pytest.raises(sable.InputError, match="load_q_mvar and load_p_mw have different row"):
         scenarios(grid, load_p_mw=load, load_q_mvar=sun)
     scenarios(grid, load_p_mw=load, load_q_mvar=sun.reset_index(drop=True))
 

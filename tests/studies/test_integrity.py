@@ -181,8 +181,8 @@ def test_earlier_findings_do_not_outlast_a_damaged_manifest(net):
 
 def test_a_data_set_of_another_version_is_not_resumed(net, monkeypatch):
     datasets.write(net, "data", 3)
-    monkeypatch.setattr("sable.datasets.writing.DATASET_VERSION", 3)
-    with pytest.raises(sable.InputError, match="dataset_version was 2 and is now 3"):
+    monkeypatch.setattr("sable.datasets.writing.DATASET_VERSION", 9)
+    with pytest.raises(sable.InputError, match="dataset_version was 3 and is now 9"):
         datasets.write(net, "data", 3, resume=True)
 
 

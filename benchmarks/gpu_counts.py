@@ -9,8 +9,10 @@ launch and copy. The kernels are compiled for this processor, so the jobs take t
 import argparse
 import importlib.util
 import json
+import math
 import warnings
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 from tests.cuda.doubles import doubles
@@ -21,19 +23,25 @@ BATCHES = {
     "training step": 64,
     "q_limits": 256,
     "outages": 256,
+    "islanding": 256,
+    "generator outages": 256,
     "controls": 32,
     "studies.solve": 1024,
     "studies.n1": 512,
+    "default n1": 512,
 }
 
 # Sable is imported inside the functions, since the doubles must come before Numba.
 
 
-def host_counts(case: str, most: int, secure: bool = False) -> dict[str, dict[str, Any]]:
-    """For a warm call of each job, with a batch of at most `most`."""
+def host_counts(
+    case: str, most: int, secure: bool = False, names: Sequence[str] = tuple(BATCHES)
+) -> dict[str, dict[str, Any]]:
+    """For a warm call of each of these jobs, with a batch of at most `most`."""
     import sable
     from benchmarks.gpu_jobs import Jobs
     from sable.backends.cuda.device import open_device
+    from sable.studies.contingency import chosen_contingencies
     from sable.studies.sources import default_chunk_size
     from tests.cuda.traffic import traffic_of
 
@@ -57,16 +65,31 @@ def host_counts(case: str, most: int, secure: bool = False) -> dict[str, dict[st
         once, twice = (counted(study(size, chunk_size)) for size in (batch, 2 * batch))
         return [more - less for more, less in zip(twice, once, strict=True)]
 
+    def of_default_n1(batch: int) -> list[int]:
+        """Its chunks differ, so this is the mean of all after the first. Bytes are for `batch`."""
+        listed = chosen_contingencies(jobs.net, None, None, None)
+        first = [each.branches[0] for each in listed[:batch] if each.branches]
+        later, chunks = len(listed) - batch, math.ceil(len(listed) / batch) - 1
+        if len(first) < batch or not later:
+            raise SystemExit(f"{case} has too few branches for a default N-1; lower --batch.")
+        begun, whole = (counted(partial(jobs.default_n1, batch, rows)) for rows in (first, None))
+        *calls, copied = (more - less for more, less in zip(whole, begun, strict=True))
+        return [*(math.ceil(each / chunks) for each in calls), math.ceil(copied * batch / later)]
+
     counters = {
         "plain": lambda batch: warm(jobs.plain(batch)),
         "training step": of_training,
         "q_limits": lambda batch: warm(jobs.q_limits(batch)),
         "outages": lambda batch: warm(jobs.outages(batch)),
+        "islanding": lambda batch: warm(jobs.islanding(batch)),
+        "generator outages": lambda batch: warm(jobs.generator_outages(batch)),
         "controls": lambda batch: warm(jobs.controls(batch)),
         "studies.solve": lambda batch: of_study(jobs.studies_solve, batch),
         "studies.n1": lambda batch: of_study(jobs.studies_n1, batch),
+        "default n1": of_default_n1,
     }
-    if not importlib.util.find_spec("torch"):
+    counters = {name: counters[name] for name in names}
+    if "training step" in counters and not importlib.util.find_spec("torch"):
         warnings.warn("The training step is left out, as torch is not installed.", stacklevel=1)
         del counters["training step"]
     found = {}
@@ -97,6 +120,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     add = parser.add_argument
     add("--cases", nargs="+", default=CASES, help="for the LU's counts; the jobs use the first")
     add("--batch", type=int, default=max(BATCHES.values()), help="the most scenarios in a job")
+    add("--jobs", nargs="+", default=list(BATCHES), choices=BATCHES, help="by default, all")
     add("--secure", action="store_true", help="with reversible limits and a shared slack")
     add("--json", action="store_true")
     arguments = parser.parse_args(argv)
@@ -104,7 +128,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     with doubles(with_numba_cuda=False):
         from benchmarks.gpu_schedule import schedule_counts
 
-        host = host_counts(case, arguments.batch, arguments.secure)
+        host = host_counts(case, arguments.batch, arguments.secure, arguments.jobs)
         kernels = {name: schedule_counts(name) for name in arguments.cases}
     if arguments.json:
         print(json.dumps({"case": case, "host": host, "kernels": kernels}, indent=1))

@@ -56,6 +56,14 @@ class Jobs:
         solver = sable.Solver(self.net, self.device, **self._options)
         return lambda: solve_quietly(solver, **loads, outage=outage).loading
 
+    def islanding(self, batch: int) -> Job:
+        """Outages drawn from all branches. Where one cuts buses off, the rest is solved."""
+        return self._drawn_from("outage", self.net.branches.on, batch)
+
+    def generator_outages(self, batch: int) -> Job:
+        """Outages drawn from all generators, the slack too."""
+        return self._drawn_from("gen_outage", self.net.gens.on, batch)
+
     def controls(self, batch: int) -> Job:
         """Taps, shunts, inverter curves and remote regulation, which all act together."""
         solver = sable.Solver(_with_controls(self.net), self.device, controls=True)
@@ -129,13 +137,28 @@ class Jobs:
 
         return job
 
+    def default_n1(self, chunk_size: int, branches: list[int] | None = None) -> object:
+        """Run the study with its own rules, on every branch and generator or on these branches."""
+        options = {"device": self.device, "chunk_size": chunk_size, "progress": False}
+        with warnings.catch_warnings(action="ignore", category=sable.SableWarning):
+            return studies.n1(self.net, branches=branches, **options, **self._options)
+
+    def _drawn_from(self, name: str, in_service: np.ndarray, batch: int) -> Job:
+        given = self._loads(batch) | {name: _shuffled(in_service, batch)}
+        solver = sable.Solver(self.net, self.device, **self._options)
+        return lambda: solve_quietly(solver, solve_islanded=True, **given).loading
+
     def _loads(self, batch: int) -> dict[str, object]:
         pd, qd = map(self._put, sable.sample_loads(self.net, batch, seed=0))
         return {"pd": pd, "qd": qd}
 
     def _outages(self, count: int) -> np.ndarray:
-        rows = np.flatnonzero(self.net.branches.on & ~bridges(self.net))
-        return np.resize(np.random.default_rng(0).permutation(rows), count)
+        return _shuffled(self.net.branches.on & ~bridges(self.net), count)
+
+
+def _shuffled(chosen: np.ndarray, count: int) -> np.ndarray:
+    """So many rows of a mask. None comes twice before all have come once."""
+    return np.resize(np.random.default_rng(0).permutation(np.flatnonzero(chosen)), count)
 
 
 def _with_controls(net: sable.Network, count: int = 4) -> sable.Network:

@@ -15,11 +15,15 @@ from benchmarks import gpu_tables
 from sable.backends.cuda.device import open_device
 
 MOST_TRAFFIC = {
+    "training step": (8, 64),
     "q_limits": (16, 64),
     "outages": (16, 256),
+    "islanding": (16, 256),
+    "generator outages": (16, 256),
     "controls": (140, 2560),
     "studies.solve": (16, 512),
     "studies.n1": (32, 512),
+    "default n1": (32, 512),
 }
 SMALL = ["--cases", "case14", "--batches", "2", "--stage-batch", "2", "--rounds", "1"]
 
@@ -34,30 +38,31 @@ def test_the_simulators_times_are_never_printed(capsys):
     assert {cell.strip(" |") for row in rows for cell in row[3:]} == {"-"}
 
 
+def counted(*arguments):
+    """The benchmark's counts for each job. Its doubles need a process of their own."""
+    command = [sys.executable, "-m", "benchmarks.gpu_counts", "--json", *arguments]
+    printed = subprocess.check_output(command, cwd=Path(__file__).parents[2], timeout=900)
+    host = json.loads(printed)["host"]
+    assert all(job[name] > 0 for job in host.values() for name in ("waits", "launches"))
+    for job in host.keys() & MOST_TRAFFIC:
+        waits, copied = MOST_TRAFFIC[job]
+        assert host[job]["waits"] <= waits, job
+        assert 0 < host[job]["bytes_per_scenario"] <= copied, job
+    return host
+
+
 @pytest.mark.skipif(os.environ.get("SABLE_TEST_GPU") == "1", reason="uses no GPU")
 def test_each_job_keeps_to_its_waits_and_bytes():
     pytest.importorskip("torch")
-    command = [sys.executable, "-m", "benchmarks.gpu_counts", "--json", "--batch", "512"]
-    printed = subprocess.check_output(
-        [*command, "--cases", "case1354pegase"], cwd=Path(__file__).parents[2]
-    )
-    host = json.loads(printed)["host"]
-    assert list(host) == [
-        "plain",
-        "training step",
-        "q_limits",
-        "outages",
-        "controls",
-        "studies.solve",
-        "studies.n1",
-    ]
-    assert all(job[name] > 0 for job in host.values() for name in ("waits", "launches"))
+    host = counted("--batch", "512", "--cases", "case1354pegase")
+    assert host.keys() == {"plain", *MOST_TRAFFIC}
     assert host["plain"]["waits"] <= 4
-    assert host["training step"]["waits"] <= 8
-    assert 0 < host["training step"]["bytes_per_scenario"] <= 64
-    for job, (waits, copied) in MOST_TRAFFIC.items():
-        assert host[job]["waits"] <= waits, job
-        assert 0 < host[job]["bytes_per_scenario"] <= copied, job
+
+
+@pytest.mark.skipif(os.environ.get("SABLE_TEST_GPU") == "1", reason="uses no GPU")
+def test_so_do_outages_on_another_grid():
+    jobs = ["islanding", "generator outages", "default n1"]
+    assert list(counted("--batch", "256", "--cases", "case_ACTIVSg500", "--jobs", *jobs)) == jobs
 
 
 def test_a_row_that_fails_ends_no_later_one(capsys):

@@ -69,6 +69,9 @@ def prepare(
     like = next(filter(on_device, values.values()), None)
     tables, as_given = model.tables, values
     if like is not None:
+        on_host = [name for name, array in values.items() if not on_device(array)]
+        if len(on_host) == 1:  # It is often an N-1's dispatch, which the last chunk sent too.
+            values = values | {name: shared_beside(like, values[name]) for name in on_host}
         tables, values = model.tables_at(like), placed(like, values)
     check_branches(tables.flows.circuit, values, has_isolated_buses=tables.stored is not None)
     check_curves(values, model.options.controls)

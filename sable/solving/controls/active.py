@@ -3,6 +3,7 @@
 `sable.solving.shares` says which generators take part in a scenario.
 """
 
+from collections.abc import Iterator
 from itertools import count
 from typing import ClassVar, NamedTuple, Self
 
@@ -29,7 +30,7 @@ from sable.solving.controls.base_case import base_case
 from sable.solving.islands import IslandSums, islands_of
 from sable.solving.model import Model, OperatingPoint, Setup
 from sable.solving.options import Options
-from sable.solving.rows import copy_rows, put_rows, take_each
+from sable.solving.rows import copy_rows, fetched, put_rows, take_each
 from sable.solving.view import Slope, View, active_power, limit_field
 from sable.status import Status
 
@@ -43,7 +44,7 @@ _LEAST_MARGIN = 1e-10
 # times the tolerance before its island counts as beyond its means.
 _LAST_UNITS_MARGIN = 100
 
-# On a GPU, asking whether `Sharing.sides` has finished makes the host wait. A spare turn of its
+# On a GPU, asking whether `Sharing.looks` has finished makes the host wait. A spare turn of its
 # loop changes nothing and costs less, so it asks only this often.
 _TURNS_BETWEEN_LOOKS = 6
 
@@ -128,7 +129,8 @@ class ActiveLimits(EarlyControl[ActiveState]):
         pd, running = take_each((setup.inputs["pd"], setup.roles.running), rows)
         load = sharing.islands.total_of_buses(pd) * (1 + model.once(_loss_ratio, setup))
         scheduled = sharing.islands.total(own_rows(sharing.schedule * running, len(rows)))
-        side = sharing.sides(load - scheduled)
+        # A device is not asked whether it has finished, since `update` mends any guess.
+        side, _ = next(sharing.looks(load - scheduled))
         if not on_device(side):  # There, picking the rows would cost more than it saves.
             reached = side.any(axis=1)
             rows, side = rows[reached], side[reached]
@@ -181,9 +183,11 @@ def move_units(point: OperatingPoint, state: ActiveState, rows: Ints, last_margi
 
     output, side = copy_rows((outputs, state.side), rows)
     sharing = _sharing(model, setup, rows)
-    after = sharing.sides(sharing.need(output))
+    for after, moving in sharing.looks(sharing.need(output)):
+        stays, goes_on = fetched(((after == side).all(axis=1), moving))
+        if not goes_on.any():
+            break
     state.rounds[rows] += 1
-    stays: Bools = to_host((after == side).all(axis=1))
     state.is_short[rows] = stays & (error[wrong] > last_margin * margin)
     cycles = ~stays & (state.rounds[rows] > _MOST_ROUNDS)
     point.solution.status[rows[state.is_short[rows] | cycles]] = Status.UNSETTLED
@@ -308,8 +312,11 @@ class Sharing(NamedTuple):
         excess = wanted - wanted.clip(self.low, self.high)
         return namespace(wanted).where(self.weight > 0, excess, 0)
 
-    def sides(self, need: Array) -> Array:
+    def looks(self, need: Array) -> Iterator[tuple[Array, Array]]:
         """Who is at which limit when the islands meet this need, by Bitran and Hax's method.
+
+        It gives the sides so far, and the (B,) scenarios that may not have finished. The host has
+        finished at the first look, and a device takes a few turns before each.
 
         An island's last generator to reach its limit stays free, as somebody has to balance.
         """
@@ -326,7 +333,9 @@ class Sharing(NamedTuple):
             nobody_left = total(free & ~held) == 0
             beyond = xp.where(held, abs(excess) / xp.where(held, self.weight, 1), np.inf)
             held &= ~(nobody_left & (beyond == self.islands.least(beyond)))
-            if (xp is np or turn % _TURNS_BETWEEN_LOOKS == 0) and not held.any():
+            if xp is np and not held.any():
                 break
             side += direction * held
-        return side
+            if xp is not np and turn % _TURNS_BETWEEN_LOOKS == 0:
+                yield side, held.any(axis=1)
+        yield side, np.zeros(len(side), bool)

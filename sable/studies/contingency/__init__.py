@@ -215,7 +215,7 @@ class _N1(Study[_Total, N1Report]):
     timed: bool
     progress: bool | None = None
     comparison: Comparison | None = None
-    last_flows: TaskFlows | None = None
+    last_task: tuple[TaskFlows, TaskFindings] | None = None
     """Kept only on a GPU, which a solve of a few scenarios would leave nearly idle."""
 
     name = "n1"
@@ -234,10 +234,8 @@ class _N1(Study[_Total, N1Report]):
     def compute(self, solver: Solver, task: Chunk) -> tuple[Part, Tables]:
         start, sweep = self.own.start, self.sweep
         scenarios, contingencies = place = sweep.locate(task.rows)
-        given = inputs_for(solver, task)
-        flows = TaskFlows(solver, sweep, start, given, *place, earlier=self.last_flows)
-        if solver.options.device != "cpu":
-            self.last_flows = flows
+        given, last = inputs_for(solver, task), self.last_task
+        flows = TaskFlows(solver, sweep, start, given, *place, earlier=last[0] if last else None)
         findings = TaskFindings(
             self.criteria,
             flows.intact,
@@ -247,7 +245,10 @@ class _N1(Study[_Total, N1Report]):
             task.labels,
             flows.pd,
             self.timed,
+            last[1].already if last and last[0].intact is flows.intact else (None, None),
         )
+        if solver.options.device != "cpu":
+            self.last_task = flows, findings
         impact = self.comparison and TaskComparison(
             self.comparison, solver, start, task, place, flows, self.criteria
         )

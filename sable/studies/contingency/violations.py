@@ -115,8 +115,12 @@ class TaskFindings:
         labels: Sequence[str] | None,
         pd: Array,
         timed: bool,
+        already: tuple[Array, Array] = (None, None),
     ) -> None:
-        """`n_scenarios` is the whole study's number. The last three are as in `reduce_chunk`."""
+        """`n_scenarios` is the whole study's number. The next three are as in `reduce_chunk`.
+
+        `already` is that of another task with the same `base`, which spares a GPU two waits.
+        """
         before, after, self._end_limits = criteria
         self._criteria, self._n_scenarios = after, n_scenarios
         self._n_contingencies, is_first = len(contingencies), contingencies.start == 0
@@ -128,12 +132,13 @@ class TaskFindings:
         lost = fetched(self._lost(base))
         self._lost_before = {name: values[self.solved] for name, values in lost.items()}
         usual, limits = limits_of(before), limits_of(after)
-        self._buses = _Baseline(base.vm[rows], numbers, usual["vm"], limits["vm"])
+        self._buses = _Baseline(base.vm[rows], numbers, usual["vm"], limits["vm"], None, already[0])
         loading, rerated = loading_and_losses(base)[0][rows], None
         if self._end_limits is not None:
             rerated = loading_and_losses(base, self._end_limits)[0][rows]
         bands = usual["loading"], limits["loading"]
-        self._branches = _Baseline(loading, numbers, *bands, rerated)
+        self._branches = _Baseline(loading, numbers, *bands, rerated, already[1])
+        self.already = self._buses.already, self._branches.already
         self._changes: list[_Columns] = []
         self._locked: list[Records] = []
         self._outages: list[Records] = []
@@ -272,6 +277,7 @@ class _Baseline:
         before: Band,
         after: Band,
         rerated: Array | None = None,
+        already: Array | None = None,
     ) -> None:
         """`base` is (S, n), and `scenarios` holds their numbers.
 
@@ -286,17 +292,17 @@ class _Baseline:
         low, high = self._before
         side = (base > high + MARGIN).astype(np.int8) - (base < low - MARGIN)
         # These m elements are beyond a limit with no outage. The next three arrays are (S, m).
-        self._already = already = xp.flatnonzero(side.any(axis=0))
+        self.already = already = xp.flatnonzero(side.any(axis=0)) if already is None else already
         self._side = xp.where(side[:, already] == 0, np.nan, side[:, already].astype(float))
         self._limit = xp.where(self._side > 0, high[already], low[already])
         self._excess = self._side * (base[:, already] - self._limit)
 
     @property
     def has_existing(self) -> bool:
-        return len(self._already) > 0
+        return len(self.already) > 0
 
     def add_own_violations(self) -> None:
-        found = self._worst_existing(self._base[None, :, self._already], self._excess[None], -1)
+        found = self._worst_existing(self._base[None, :, self.already], self._excess[None], -1)
         self.existing.append(found | {"scenarios": np.isfinite(self._side).sum(axis=0)})
 
     def add(
@@ -308,12 +314,12 @@ class _Baseline:
         another rating applies to `values`, `as_before` has them against that of the base.
         """
         self.new.append(self._new_violations(values, extremes, first))
-        values = (values if as_before is None else as_before)[:, :, self._already]
+        values = (values if as_before is None else as_before)[:, :, self.already]
         excess = self._side * (values - self._limit)
         worsened = self._xp.where(excess > self._excess + MARGIN, excess, np.nan)
         if as_before is not None:  # On any other branch, what passes that rating counts as new.
             was_beyond = self._rerated > self._after[1] + MARGIN
-            worsened = self._xp.where(was_beyond[:, self._already], worsened, np.nan)
+            worsened = self._xp.where(was_beyond[:, self.already], worsened, np.nan)
         self.existing.append(self._worst_existing(values, worsened, first))
 
     def changes(self, values: Array, most: Floats, first: int) -> _Columns:
@@ -375,10 +381,10 @@ class _Baseline:
         worst = outage, scenario, xp.arange(m)
         return {
             "outage": first + outage,
-            "element": self._already,
+            "element": self.already,
             "scenario": self._scenarios[scenario],
             "value": values[worst],
-            "base": self._base[scenario, self._already],
+            "base": self._base[scenario, self.already],
             "limit": self._limit[worst[1:]],
             "excess": excess[worst],
         }

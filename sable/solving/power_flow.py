@@ -295,7 +295,7 @@ def batch_of(
     if setup.invalid is not None:  # a backend gives INVALID_INPUT to a scenario with a NaN
         p = xp.where(setup.invalid[:, None], np.nan, p)
     # Only a control that adds equations reads bus types and shares, which can stay on a device.
-    is_read = xp is np or bool(model.once(loops_of).equations)
+    is_read = xp is np or any(isinstance(each, EquationControl) for each in model.controls)
     point = Point(va, vm, conditions_of(model, setup, view, free_on_host=is_read))
     balance = balance_of(model, setup, view, on_host=is_read)
     return Batch(setup.size, point, pd, qd, p, q, set_point, balance, common, setup.switched_apart)

@@ -16,6 +16,7 @@ from sable.backends.cpu.tiles import Tile
 from sable.solving import solve as driver
 from sable.solving.controls.ranges import ranges_of
 from sable.solving.controls.shortcut import _lacks_support
+from sable.solving.power_flow import prepare
 from tests.grids import bridges, scenarios
 from tests.solver.regulated import with_compensator
 from tests.solver.test_capability import SHARED, curved_net
@@ -77,7 +78,11 @@ def test_it_notices_an_island_in_which_no_plant_holds_a_voltage():
     model = sable.Solver(net, q_limits="reversible")._model
     ranges = ranges_of(model, model.topologies.intact)
     side = np.array([[0, 1, 1, 1, 1], [1, 1, -1, 1, 1], [1, 1, 1, 0, 1]])
-    assert _lacks_support(model, ranges, side).tolist() == [False, True, False]
+    assert _lacks_support(model, prepare(model, {}, 3), ranges, side).tolist() == [
+        False,
+        True,
+        False,
+    ]
     two_islands = ranges._replace(island=np.array([[0, 0, 0, 5, 5]]))
     assert _lacks_support(model, two_islands, side).all()
 

@@ -78,13 +78,10 @@ def test_it_notices_an_island_in_which_no_plant_holds_a_voltage():
     model = sable.Solver(net, q_limits="reversible")._model
     ranges = ranges_of(model, model.topologies.intact)
     side = np.array([[0, 1, 1, 1, 1], [1, 1, -1, 1, 1], [1, 1, 1, 0, 1]])
-    assert _lacks_support(model, prepare(model, {}, 3), ranges, side).tolist() == [
-        False,
-        True,
-        False,
-    ]
+    setup = prepare(model, {}, len(side))
+    assert _lacks_support(model, setup, ranges, side).tolist() == [False, True, False]
     two_islands = ranges._replace(island=np.array([[0, 0, 0, 5, 5]]))
-    assert _lacks_support(model, two_islands, side).all()
+    assert _lacks_support(model, setup, two_islands, side).all()
 
 
 @pytest.mark.parametrize("kind", ["curves", "SVC"])

@@ -25,7 +25,6 @@ RUNS = {
     "case1354pegase, 128 scenarios": ("case1354pegase", 128, 48),
 }
 """The grid, its scenarios, and how many branch outages are drawn. None means every outage."""
-MOST_RATIO = 2.2
 MEMORY_SCENARIOS = (8192, 32768)
 
 
@@ -65,7 +64,6 @@ def ratio(run: str, rounds: int) -> dict[str, float]:
     return {
         "n1_s": alone,
         "ratio": compared / alone,
-        "target": MOST_RATIO,
         "records": len(report.impact),
     }
 

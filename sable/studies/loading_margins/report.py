@@ -253,7 +253,7 @@ class MarginReport(Reportable):
             yield "Reactive limits."
 
     def _notes(self) -> list[str]:
-        notes = [f"{self._hint[0].upper()}{self._hint[1:]}."] if self._hint else []
+        notes = [sentence(self._hint)] if self._hint else []
         if self._band:
             own = self.net.buses
             filled = (self._band.low != own.vm_min) | (self._band.high != own.vm_max)

@@ -14,7 +14,7 @@ from sable.grid.network import Network
 from sable.grid.ratings import end_limits, is_rated, lacking
 from sable.reports import Column, Room, Table
 from sable.reports.model import HOURS, MVA, MVAR, MW, PERCENT, PU, Unit, lists_of
-from sable.reports.words import counted, hours, printable, time_text
+from sable.reports.words import counted, hours, printable, sentence, time_text
 from sable.solving.options import Options
 from sable.studies.shared.extremes import Observed
 from sable.studies.shared.generation import Outputs
@@ -429,7 +429,7 @@ def idle_curves(net: Network, controls: bool) -> Iterator[str]:
 
 def unmodelled(net: Network) -> list[str]:
     """What the grid's reader left out, in sentences."""
-    return [printable(f"{remark[:1].upper()}{remark[1:]}.") for remark in net.unmodelled]
+    return [printable(sentence(remark)) for remark in net.unmodelled]
 
 
 def substitute_ratings(net: Network, rating: str) -> Iterator[str]:

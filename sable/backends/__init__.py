@@ -21,6 +21,7 @@ from sable.branches import FlowTables
 __all__ = [
     "InteriorPoint",
     "ThreadCount",
+    "batch_factor",
     "default_threads",
     "find_strained",
     "gpu_index",
@@ -47,6 +48,14 @@ def open_backend(
     from sable.backends.cuda import CudaBackend
 
     return CudaBackend(grid, device, linear_solver)
+
+
+def batch_factor(device: str) -> int:
+    """How many times as large as on the CPU a batch should be. This does not open the device.
+
+    A batch should fit a CPU's caches, but must give each of a GPU's multiprocessors some scenarios.
+    """
+    return 1 if device == "cpu" else 8
 
 
 def open_flows(tables: FlowTables, threads: int | None = None) -> Flows:

@@ -109,6 +109,9 @@ class Point(NamedTuple):
     """(1|B, n_bus)"""
     conditions: Conditions
 
+    def with_free(self, free: Bools) -> "Point":
+        return self._replace(conditions=self.conditions._replace(free=free))
+
 
 class Balance(NamedTuple):
     """Distributed slack: each island gains an unknown κ and its reference bus's P equation.
@@ -275,9 +278,6 @@ class Switched(NamedTuple):
     """(B, n_plant): that limit, or 0."""
 
 
-SolveWithLimits: TypeAlias = Callable[[Batch, Method, PlantLimits, Ints], Switched]
-
-
 class Strides(NamedTuple):
     """The bounds on a walk's steps."""
 
@@ -338,12 +338,13 @@ class Backend(Protocol):
     def solve(self, batch: Batch, method: Method) -> Solution:
         """Iterate each scenario until `physics.verdict` stops it."""
 
-    @property
-    def solve_with_limits(self) -> SolveWithLimits | None:
-        """A `solve` that switches plants at their limits as it iterates, if the backend has one.
+    def solve_with_limits(
+        self, batch: Batch, method: Method, limits: PlantLimits, rows: Ints
+    ) -> Switched:
+        """A `solve` of these rows that switches plants at their limits as it iterates.
 
-        It takes the rows to solve as its last argument, and leaves the others RUNNING. It is only
-        a shortcut: a scenario that it does not bring to CONVERGED must be solved again without it.
+        The other rows are left RUNNING. It is only a shortcut: a scenario that it does not bring
+        to CONVERGED must be solved again without it.
         """
 
     @property

@@ -95,7 +95,7 @@ class LocalExecutor(Executor):
     @contextlib.contextmanager
     def start(self, job: Job, extent: Extent, concurrent: bool) -> Iterator[Workers]:
         _keep_freed_memory()
-        if self.options.device != "cpu":
+        if model_of(self.solver).backend.shortcuts:
             with _feeding_gpu(self.solver, job, concurrent) as workers:
                 yield workers
             return

@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 
 from sable.arguments import real_number, whole_number
 from sable.arrays import Array, Bools, Floats, Ints
+from sable.backends import batch_factor
 from sable.errors import InputError, SableWarning, warn
 from sable.grid.labels import origin_of, stated_positions
 from sable.grid.network import Network
@@ -45,9 +46,8 @@ from sable.solving.inputs import (
 from sable.store.parts import Part
 from sable.studies.progress import progress_bar
 
-# A chunk should fit a CPU's caches, but must give each of a GPU's multiprocessors some scenarios.
+# A chunk should fit a CPU's caches.
 _ELEMENTS_IN_CHUNK, _FEWEST_IN_CHUNK = 2**21, 32
-_TIMES_ON_GPU = 8
 _ROWS_AT_ONCE = 256  # Arrays may be memory-mapped, so they are checked and hashed piece by piece.
 
 
@@ -78,7 +78,7 @@ def split(count: int, size: int) -> Iterator[range]:
 def default_chunk_size(net: Network, device: str = "cpu") -> int:
     """A power of two that depends on no machine's size, so that sums round alike on any."""
     fitting = max(_ELEMENTS_IN_CHUNK // (net.n_bus + net.n_branch), _FEWEST_IN_CHUNK)
-    fitting *= 1 if device == "cpu" else _TIMES_ON_GPU
+    fitting *= batch_factor(device)
     return 1 << (min(fitting, 8192).bit_length() - 1)
 
 

@@ -15,7 +15,7 @@ from sable.backends.cpu.lanes import split
 from sable.backends.cpu.tiles import Tile
 from sable.solving import solve as driver
 from sable.solving.controls.ranges import ranges_of
-from sable.solving.controls.shortcut import _lacks_support
+from sable.solving.controls.shortcut import _has_shortcut, _lacks_support
 from sable.solving.power_flow import prepare
 from tests.grids import bridges, scenarios
 from tests.solver.regulated import with_compensator
@@ -28,7 +28,7 @@ NET = sable.load("case118")
 
 def in_rounds(net, **options):
     solver = sable.Solver(net, **options)
-    solver._model.backend.solve_with_limits = None
+    solver._model._derived[_has_shortcut] = False
     return solver
 
 

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import sable
 from sable import Status
+from sable.solving.controls.shortcut import _has_shortcut
 from tests import oracle
 from tests.grids import random_case
 
@@ -115,7 +116,7 @@ def test_a_walk_finds_what_switching_alone_does_not_whatever_the_neighbours():
     vg = net.vg + np.random.default_rng(1).uniform(-0.02, 0.02, (16, net.n_bus))[:, net.gens.bus]
     solver, loads = sable.Solver(net, q_limits="reversible"), scaled(net, np.linspace(0.6, 1.2, 16))
     by_shortcut = solver.solve(**loads, vg=vg)
-    solver._model.backend.solve_with_limits = None  # which needs no walk here
+    solver._model._derived[_has_shortcut] = False  # The shortcut needs no walk here.
     result = solver.solve(**loads, vg=vg)
     assert_array_equal(by_shortcut.q_limited, result.q_limited)
     walked = np.flatnonzero(result.converged & (result.fallback == 3))

@@ -317,7 +317,7 @@ class CpuBackend:
             free[:, buses, 1] |= side != 0
         if regulation:
             free, buses = with_buses_held(free, regulation), np.union1d(buses, regulation.held)
-        start = _with_free(common_part(start), free)
+        start = common_part(start).with_free(free)
         key = shape.dtype, content_of(start), None if side is None else len(buses)
         for known, shared in tuple(self._recent_starts):
             if known == key:
@@ -436,10 +436,6 @@ class CpuBackend:
         for function, given in needed.items():
             found[function.__name__] = address_of(function, variant, *given)
         return Features(**found)
-
-
-def _with_free(point: Point, free: Bools) -> Point:
-    return point._replace(conditions=point.conditions._replace(free=free))
 
 
 def _keeps_slacks(free: Bools, usual: Bools) -> Bools:

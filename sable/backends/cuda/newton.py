@@ -79,8 +79,8 @@ class Newton:
         self._likely_steps = goal.max_iter if goal.careful else 0
         if shared_free is None and batch.switched_apart:
             shared_free = constants.grid.usually_free[None]
-        shared = batch if shared_free is None else with_free(batch, shared_free)
-        self._stepper = solver.stepper(kind, shared, goal, self.iterate)
+        shared = batch.start if shared_free is None else batch.start.with_free(shared_free)
+        self._stepper = solver.stepper(kind, batch._replace(start=shared), goal, self.iterate)
 
         loads = put(batch.pd), put(batch.qd), jacobian.zip_load
         schedule = Schedule(*loads, constants.plant, put(batch.plant_p), put(batch.plant_q))
@@ -130,11 +130,6 @@ class Newton:
         record.norm[record.status == INVALID_INPUT] = np.nan  # as on the CPU
         outcome = record.status, record.iterations, record.norm, np.zeros(self._size, np.int8)
         return Solution(jacobian.state.va, jacobian.state.vm, *extra, *outcome)
-
-
-def with_free(batch: Batch, free: Array) -> Batch:
-    conditions = batch.start.conditions._replace(free=free)
-    return batch._replace(start=batch.start._replace(conditions=conditions))
 
 
 def _slack(constants: Constants, batch: Batch) -> Slack:

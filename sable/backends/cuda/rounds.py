@@ -5,7 +5,7 @@ import numpy as np
 from sable.arrays import Array, on_device, own_rows
 from sable.backends.cuda.constants import Constants
 from sable.backends.cuda.flows import screening
-from sable.backends.cuda.newton import Newton, with_free
+from sable.backends.cuda.newton import Newton
 from sable.backends.cuda.solvers import Pace, SystemKind, SystemSolver
 from sable.backends.seam import Batch, Method, PlantLimits, Screen, Solution, Strides
 from sable.kernels import bind
@@ -39,7 +39,7 @@ def solve_within_limits(
     shared_free = (given.free if is_common else constants.grid.usually_free[None]).copy()
     if limits.side is not None:
         shared_free[:, constants.grid.plant_bus, 1] |= limits.side != 0
-    batch = with_free(batch, free)._replace(plant_q=plants.plant_q)
+    batch = batch._replace(start=batch.start.with_free(free), plant_q=plants.plant_q)
     kind = SystemKind(True, method.precision)
     newton = Newton(constants, solver, kind, batch, method, in_rounds=True, shared_free=shared_free)
 

@@ -53,7 +53,7 @@ def solve_within_limits(
     model: Model, setup: Setup, start: Voltages, common: bool, is_usual_start: bool
 ) -> tuple[OperatingPoint, Bools] | None:
     """The batch, and the rows of it that must be solved again in rounds. None if all must."""
-    if model.backend.solve_with_limits is None or not model.once(_has_shortcut):
+    if not model.once(_has_shortcut):
         return None
     base = model.once(_limited_base, setup) if is_usual_start and common else None
     if base is None:
@@ -101,7 +101,6 @@ def _switched(
     model: Model, setup: Setup, start: Voltages, common: bool, side: Ints | None = None
 ) -> tuple[ReactiveState, Solution]:
     """Let the backend solve and switch, in one call. `side` is as in `PlantLimits`."""
-    assert model.backend.solve_with_limits
     ranges, assumed = ranges_of(model, setup.topology), _with_assumptions(model, setup, start)
     low, high = ranges.low, ranges.high
     if CAPABILITY in setup.states:

@@ -247,13 +247,14 @@ class _N1(Study[_Total, N1Report]):
             self.timed,
             last[1].already if last and last[0].intact is flows.intact else (None, None),
         )
-        if solver.options.device != "cpu":
+        has_own_memory = model_of(solver).backend.shortcuts is not None
+        if has_own_memory:
             self.last_task = flows, findings
         impact = self.comparison and TaskComparison(
             self.comparison, solver, start, task, place, flows, self.criteria
         )
         solved = len(flows.solved)
-        for block in sweep.calls(contingencies, solved, solver.options.device) if solved else ():
+        for block in sweep.calls(contingencies, solved, full=has_own_memory) if solved else ():
             result = flows.under(block)
             loading = findings.add(result, block)
             outcome = impact and outcome_of(result, len(block), loading=loading)

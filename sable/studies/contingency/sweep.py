@@ -88,9 +88,9 @@ class ContingencySweep:
         """Whether so many scenarios repay a call for each contingency."""
         return scenarios >= max(_SHARING_SCENARIOS, _SHARING_ELEMENTS / self._elements)
 
-    def calls(self, contingencies: range, scenarios: int, device: str = "cpu") -> Iterator[range]:
-        """The contingencies of each call. A GPU gains most from calls of the full size."""
-        sharing = device == "cpu" and self.shares_factors(scenarios)
+    def calls(self, contingencies: range, scenarios: int, full: bool = False) -> Iterator[range]:
+        """The contingencies of each call. A GPU gains most from calls of the `full` size."""
+        sharing = not full and self.shares_factors(scenarios)
         for block in split(len(contingencies), 1 if sharing else max(1, self._size // scenarios)):
             # One that opens a tie or closes a branch needs a model of its own, and so its own call.
             numbers = contingencies[block.start : block.stop]

@@ -16,8 +16,7 @@ from sable.grid.network import Network
 def with_solved_converters(net: Network) -> tuple[Network, Floats | None]:
     """Also the solution's magnitudes, if the grid has such converters and a solution."""
     lines, gens = net.dc_lines, net.gens
-    follows = np.isfinite(lines.bridges).any(axis=(1, 2)) | (lines.droop != 0)
-    rows = lines.gens[follows & gens.on[lines.gens].all(axis=1)].ravel()
+    rows = lines.gens[lines.follows_voltages & gens.on[lines.gens].all(axis=1)].ravel()
     if not len(rows):
         return net, None
     from sable.solver import Solver  # Reading any other grid needs no compiled code.

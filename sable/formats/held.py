@@ -101,7 +101,7 @@ def stored_reactive_power(net: Network, devices: list[HeldDevice]) -> Floats:
     net, devices = _at_leaders(net, devices)
     gens, vm = net.gens, net.buses.vm
     regulating = regulating_devices(gens)
-    scale = np.where(gens.kind == GeneratorKind.STATCOM, vm[gens.bus], 1)
+    scale = vm[gens.bus] ** gens.vm_power
     low, high = gens.qg_min * scale, gens.qg_max * scale
     at_bus = np.maximum(np.bincount(gens.bus, regulating, net.n_bus), 1)
     even_share = (stored_mismatch(net) / at_bus).imag[gens.bus]

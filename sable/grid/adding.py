@@ -8,7 +8,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import fields, replace
 from difflib import get_close_matches
 from itertools import count
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
@@ -17,10 +17,8 @@ from sable.arrays import Bools, Floats, Ints
 from sable.errors import CaseWarning, InputError, some_of, warn
 from sable.grid.columns import ColumnTable, Texts, stacked
 from sable.grid.devices import BusParts, PartKind
-from sable.grid.equipment import Equipment
+from sable.grid.equipment import AnyGrid, Equipment
 from sable.grid.tables import MACHINE_ID_LENGTH, Branches, BranchKind, Buses, BusKind, Generators
-
-_Grid = TypeVar("_Grid", bound=Equipment)
 
 NewRows = Mapping[str, Any] | Sequence[Mapping[str, Any]]
 """A dict of columns, a DataFrame, or a list with a dict for each row."""
@@ -44,7 +42,7 @@ _RANGES = {
 
 
 def added(
-    net: _Grid,
+    net: AnyGrid,
     /,
     *,
     buses: NewRows | None = None,
@@ -52,7 +50,7 @@ def added(
     gens: NewRows | None = None,
     loads: NewRows | None = None,
     shunts: NewRows | None = None,
-) -> _Grid:
+) -> AnyGrid:
     """A new grid with this equipment after its own, per unit and radians.
 
     Each argument is a dict of columns, a DataFrame, or a list with a dict for each row. One value

@@ -1,17 +1,16 @@
 """Make a `Network` of the equipment that a reader found, by the rules of its source."""
 
-from collections import defaultdict
 from dataclasses import fields, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from sable.arrays import Bools, Floats, Ints
+from sable.arrays import Bools, Floats
 from sable.errors import CaseError, CaseWarning, some_of, warn
 from sable.grid.connectivity import best_in_each, islands, leading_buses
 from sable.grid.dc_lines import leave_out_slack_converters
 from sable.grid.devices import PartKind
-from sable.grid.equipment import POINTERS, Equipment
+from sable.grid.equipment import Equipment, moved_pointers
 from sable.grid.estimates import dc_angles, filled_voltages
 from sable.grid.network import Network
 from sable.grid.tables import BusKind, GeneratorKind
@@ -76,11 +75,7 @@ def _with_followers_last(equipment: Equipment) -> Equipment:
     """Of the buses that ties join, only the leader keeps its place. The others go to the end."""
     order = np.argsort(leading_buses(equipment) != np.arange(equipment.n_bus), kind="stable")
     column = np.argsort(order)
-    changes: dict[str, dict[str, Ints]] = defaultdict(dict)
-    for table, pointer, target, _ in POINTERS:
-        if target == "buses":
-            rows = getattr(getattr(equipment, table), pointer)
-            changes[table][pointer] = np.where(rows < 0, -1, column[rows])
+    changes = moved_pointers(equipment, column)
     tables = {name: replace(getattr(equipment, name), **new) for name, new in changes.items()}
     aliases = {label: int(column[row]) for label, row in equipment.aliases.items()}
     return replace(equipment, buses=equipment.buses.take(order), aliases=aliases, **tables)

@@ -4,20 +4,18 @@ The formulas for power serve NumPy arrays, CuPy arrays and tensors alike.
 """
 
 from dataclasses import replace
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from sable.arrays import Array, Bools, Floats, Ints
 from sable.errors import some_of
 from sable.grid.attachment import Attachment, attached
-from sable.grid.connectivity import components, leading_buses
-from sable.grid.equipment import Equipment
+from sable.grid.connectivity import components, islands, leading_buses
+from sable.grid.equipment import AnyGrid, Equipment
 from sable.grid.tables import BusKind, GeneratorKind, Generators
 from sable.grid.unmodelled import leave_out
 from sable.libraries import library
-
-_Grid = TypeVar("_Grid", bound=Equipment)
 
 # A power this near to the case's is that power, as a file or single precision rounds it.
 _ROUNDING = 1e-4
@@ -90,19 +88,15 @@ def _is_lone_slack(net: Equipment) -> Bools:
     return np.asarray(at_slack & ~np.isin(at, at[at_slack & ~is_terminal]))
 
 
-def _has_known_losses(net: Equipment) -> Bools:
-    return np.asarray(np.isfinite(net.dc_lines.loss + net.dc_lines.reverse_loss).all(axis=1))
-
-
 def balancing_lines(net: Equipment) -> Bools:
     """(n_line, 2): the ends that balance their island with power from or to another island."""
-    rows, branches = net.dc_lines.gens, net.branches
+    rows = net.dc_lines.gens
     is_slack = _is_lone_slack(net)[rows]
     if not is_slack.any():
         return is_slack
-    island = components(net.n_bus, branches.from_bus[branches.on], branches.to_bus[branches.on])
+    island = islands(net.n_bus, net.branches)
     first, second = island[net.gens.bus[rows]].T
-    can_follow = (first != second) & ~is_slack.all(axis=1) & _has_known_losses(net)
+    can_follow = (first != second) & ~is_slack.all(axis=1) & net.dc_lines.has_known_losses
     return np.asarray(is_slack & can_follow[:, None])
 
 
@@ -176,7 +170,7 @@ def _differs(power: Array, case: Array) -> Array:
 def ends_of(net: Equipment, chosen: Bools | bool = True) -> Ends:
     """Those among these (n_line, 2) ends, with the from ends first."""
     lines = net.dc_lines
-    chosen = (np.broadcast_to(chosen, lines.gens.shape).T & _has_known_losses(net)).ravel()
+    chosen = (np.broadcast_to(chosen, lines.gens.shape).T & net.dc_lines.has_known_losses).ravel()
     own, other = lines.gens.T.ravel()[chosen], lines.gens.T[::-1].ravel()[chosen]
     ends = Ends(
         own=attached(own, net.n_gen),
@@ -201,13 +195,12 @@ def loss_for_either_sign(loss: Floats) -> dict[str, Floats]:
     return {"loss": np.c_[fixed, linear, none], "reverse_loss": reverse}
 
 
-def as_scheduled(net: _Grid) -> _Grid:
+def as_scheduled(net: AnyGrid) -> AnyGrid:
     """The grid in which no converter follows the voltages. Each that did keeps the case's power."""
     lines, gens = net.dc_lines, net.gens
-    follows = np.isfinite(lines.bridges[..., 0]) | np.isfinite(lines.q_per_p[..., 0])
-    if not follows.any() and not lines.droop.any():
+    if not lines.derives_q.any() and not lines.droop.any():
         return net
-    is_fixed = np.isin(np.arange(net.n_gen), lines.gens[follows])
+    is_fixed = np.isin(np.arange(net.n_gen), lines.gens[lines.derives_q])
     qg_min, qg_max = np.where(is_fixed, gens.qg, [gens.qg_min, gens.qg_max])
     left_out: dict[str, Any] = dict.fromkeys(("bridges", "q_per_p", "droop"))
     return replace(

@@ -152,6 +152,20 @@ class DcLines(ColumnTable):
         """(n, 2): `from_gen` and `to_gen`."""
         return np.stack([self.from_gen, self.to_gen], axis=1)
 
+    @property
+    def follows_voltages(self) -> Bools:
+        """(n,): the lines whose power only a power flow can tell."""
+        return np.asarray(np.isfinite(self.bridges).any(axis=(1, 2)) | (self.droop != 0))
+
+    @property
+    def derives_q(self) -> Bools:
+        """(n, 2): the ends whose reactive power follows the bridge equations or a power factor."""
+        return np.asarray(np.isfinite(self.bridges[..., 0]) | np.isfinite(self.q_per_p[..., 0]))
+
+    @property
+    def has_known_losses(self) -> Bools:
+        return np.asarray(np.isfinite(self.loss + self.reverse_loss).all(axis=1))
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class CapabilityPoints(ColumnTable):

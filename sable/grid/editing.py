@@ -6,7 +6,7 @@ The public functions here are methods of `Network`.
 from collections.abc import Mapping
 from dataclasses import fields, replace
 from difflib import get_close_matches
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -19,11 +19,9 @@ from sable.errors import CaseError, CaseWarning, InputError, some_of, warn
 from sable.grid.columns import stacked
 from sable.grid.dc_lines import ends_of
 from sable.grid.devices import Regulates
-from sable.grid.equipment import Equipment
+from sable.grid.equipment import AnyGrid, Equipment
 from sable.grid.labels import check_plain
 from sable.grid.tables import Branches, lower_end
-
-_Grid = TypeVar("_Grid", bound=Equipment)
 
 _USUAL_TAPS = 0.9, 1.1
 _USUAL_POSITIONS = 33
@@ -37,7 +35,7 @@ _DERIVED = (  # the columns that `validation.settle` may overrule, and why it wo
 )
 
 
-def edited(net: _Grid, /, **columns: Any) -> _Grid:
+def edited(net: AnyGrid, /, **columns: Any) -> AnyGrid:
     """A new grid with these values, each an array for the whole column or one number.
 
     The names are `r`, `x`, `b`, `tap`, `shift`, `gs`, `bs`, `closed`, `pd`, `qd`, `pg`, `qg`,
@@ -71,7 +69,7 @@ def edited(net: _Grid, /, **columns: Any) -> _Grid:
     return result
 
 
-def _without_replaced_curves(before: Equipment, after: _Grid) -> _Grid:
+def _without_replaced_curves(before: Equipment, after: AnyGrid) -> AnyGrid:
     """A generator whose reactive limits were edited keeps to those, and not to its curve."""
     old, new = (np.c_[g.qg_min, g.qg_max, *g.enforced_q] for g in (before.gens, after.gens))
     kept = (old == new).all(axis=1)[after.capability.gen]
@@ -186,7 +184,7 @@ def _warn_of_idle_edits(before: Equipment, asked: Mapping[str, Any], after: Equi
 
 
 def with_tap_control(
-    net: _Grid,
+    net: AnyGrid,
     /,
     branch: int,
     *,
@@ -196,7 +194,7 @@ def with_tap_control(
     limits: ArrayLike | None = None,
     positions: int | None = None,
     continuous: bool = False,
-) -> _Grid:
+) -> AnyGrid:
     """A new grid in which this branch row regulates, under `Solver(controls=True)`.
 
     Args:
@@ -237,7 +235,7 @@ def with_tap_control(
 
 
 def with_shunt_control(
-    net: _Grid,
+    net: AnyGrid,
     /,
     bus: int | str,
     *,
@@ -246,7 +244,7 @@ def with_shunt_control(
     limits: ArrayLike | None = None,
     positions: int | None = None,
     continuous: bool = False,
-) -> _Grid:
+) -> AnyGrid:
     """As `with_tap_control`, for the shunt at this bus. `limits` bound its `bs`."""
     column, table = _one_bus(net, bus), net.switched_shunts
     remote = -1 if regulated_bus is None else _one_bus(net, regulated_bus)
@@ -262,8 +260,8 @@ def with_shunt_control(
 
 
 def _with_device(
-    net: _Grid, devices: str, steps: str, known: Ints, columns: dict[str, Any], continuous: bool
-) -> _Grid:
+    net: AnyGrid, devices: str, steps: str, known: Ints, columns: dict[str, Any], continuous: bool
+) -> AnyGrid:
     """Write these columns into the first `known` row of the table `devices`, or into a new one."""
     table, listed = getattr(net, devices), getattr(net, steps)
     columns |= {"enabled": True, "direction": 0}

@@ -1,9 +1,9 @@
 """The tables that every reader fills."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any, Literal, NamedTuple, Self
+from typing import Any, Literal, NamedTuple, Self, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -29,9 +29,9 @@ from sable.grid.devices import (
     VoltVar,
     VoltWatt,
 )
-from sable.grid.tables import Branches, Buses, GeneratorKind, Generators
+from sable.grid.tables import POLYNOMIAL, Branches, Buses, GeneratorKind, Generators
 
-_NO_COST = 2, 0, 0, 1, 0  # A row of gencost: a polynomial whose one coefficient is zero.
+_NO_COST = POLYNOMIAL, 0, 0, 1, 0  # A row of gencost whose one coefficient is zero.
 
 
 class SourceRules(NamedTuple):
@@ -224,6 +224,20 @@ class Equipment:
         lines = DcLines(rows[:, 0], rows[:, 1], np.asarray(name, object), **(of_lines or {}))
         extended = self.with_gens(fixed_units(GeneratorKind.DC_TERMINAL, **flat))
         return replace(extended, dc_lines=stacked(self.dc_lines, lines))
+
+
+AnyGrid = TypeVar("AnyGrid", bound=Equipment)
+"""For a function that gives back the kind of grid that it takes."""
+
+
+def moved_pointers(grid: Equipment, new_column: Ints) -> dict[str, dict[str, Any]]:
+    """By table and name, each column that points at buses, with every bus at its `new_column`."""
+    moved: dict[str, dict[str, Any]] = defaultdict(dict)
+    for table, pointer, target, _ in POINTERS:
+        if target == "buses":
+            columns = getattr(getattr(grid, table), pointer)
+            moved[table][pointer] = np.where(columns < 0, -1, new_column[columns])
+    return moved
 
 
 def fixed_units(kind: GeneratorKind, bus: Ints, pg: ArrayLike = 0.0, **columns: Any) -> Generators:

@@ -1,7 +1,7 @@
 """Give generators volt/var and volt/watt curves. The public functions are methods of `Network`."""
 
 from dataclasses import replace
-from typing import Any, Literal, TypeVar
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,10 +11,8 @@ from sable.arrays import Bools, Floats, Ints
 from sable.errors import CaseError, InputError
 from sable.grid.columns import AnyTable, stacked
 from sable.grid.devices import InverterCurveKind, Inverters, VoltVar, VoltWatt
-from sable.grid.equipment import Equipment
+from sable.grid.equipment import AnyGrid, Equipment
 from sable.grid.tables import BusKind, GeneratorKind
-
-_Grid = TypeVar("_Grid", bound=Equipment)
 
 _HIGHEST_VM = 10.0  # A curve beyond this was given in per cent or in kV.
 
@@ -23,7 +21,7 @@ _PADDING = 0.1
 
 
 def with_volt_var(
-    net: _Grid,
+    net: AnyGrid,
     /,
     gens: ArrayLike,
     vm: ArrayLike,
@@ -31,7 +29,7 @@ def with_volt_var(
     *,
     s_max: ArrayLike | None = None,
     priority: Literal["q", "p"] | None = None,
-) -> _Grid:
+) -> AnyGrid:
     """A new grid in which these generators' reactive power follows their voltage.
 
     The curves act under `Solver(controls=True)`. Each generator gets a row in `net.volt_var`.
@@ -58,7 +56,7 @@ def with_volt_var(
 
 
 def with_volt_watt(
-    net: _Grid,
+    net: AnyGrid,
     /,
     gens: ArrayLike,
     vm: ArrayLike,
@@ -67,7 +65,7 @@ def with_volt_watt(
     rated: ArrayLike | None = None,
     s_max: ArrayLike | None = None,
     priority: Literal["q", "p"] | None = None,
-) -> _Grid:
+) -> AnyGrid:
     """As `with_volt_var`, for the active power. Each generator gets a row in `net.volt_watt`.
 
     Args:
@@ -92,7 +90,7 @@ def is_inverter(grid: Equipment) -> Bools:
     return np.asarray(np.bincount(grid.inverters.gen, minlength=grid.n_gen) > 0)
 
 
-def under_curves(net: _Grid) -> _Grid:
+def under_curves(net: AnyGrid) -> AnyGrid:
     """The grid as it is solved while the curves act, which take the place of voltage set points."""
     gens, inverters = net.gens, net.inverters
     for fault in inverters.fault[inverters.fault != ""][:1]:

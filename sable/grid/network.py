@@ -9,6 +9,7 @@ import scipy.sparse as sp
 from numpy.typing import NDArray
 
 from sable.arrays import Floats
+from sable.errors import InputError
 from sable.forking import cached_property
 from sable.grid import adding, editing, ratings
 from sable.grid.columns import read_only, stacked
@@ -194,6 +195,11 @@ class Network(Equipment):
         for array in (ybus.data, ybus.indices, ybus.indptr):
             read_only(array)
         return ybus
+
+
+def check_network(name: str, given: Any) -> None:
+    if not isinstance(given, Network):
+        raise InputError(f"{name} must come from sable.load, but is a {type(given).__name__}")
 
 
 def to_plain(net: Network) -> tuple[dict[str, Any], PlainTables]:

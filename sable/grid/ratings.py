@@ -5,19 +5,16 @@ are infinite where there is none.
 """
 
 from dataclasses import replace
-from typing import TypeVar
 
 import numpy as np
 
 from sable.arrays import Bools, Floats, Ints
 from sable.grid.devices import LimitKind, Limits
-from sable.grid.equipment import Equipment
+from sable.grid.equipment import AnyGrid, Equipment
 from sable.grid.tables import RATINGS, lower_end
 
 RATING_SETS = (*RATINGS, *map(str, range(4, 13)))
 """PSS/E has twelve."""
-
-_Grid = TypeVar("_Grid", bound=Equipment)
 
 
 def end_limits(grid: Equipment, rating: str = "A") -> Floats:
@@ -54,7 +51,7 @@ def lacking(grid: Equipment, rating: str) -> Bools:
     return is_rated(end_limits(grid, rating)) & ~is_rated(stated_limits(grid, rating))
 
 
-def with_rating(grid: _Grid, rating: str) -> _Grid:
+def with_rating(grid: AnyGrid, rating: str) -> AnyGrid:
     """The grid with this rating in the place of A, and no other."""
     limits, rows, kind = end_limits(grid, rating), np.arange(grid.n_branch), _kind_in_table(grid)
     in_table = np.nan_to_num(limits[rows, :, kind], posinf=0)

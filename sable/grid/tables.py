@@ -11,6 +11,8 @@ from sable.arrays import Bools, Complexes, Floats, Ints
 from sable.grid.columns import ColumnTable, Texts, optional, stacked
 
 RATINGS = ("A", "B", "C")
+PIECEWISE, POLYNOMIAL = 1, 2
+"""The cost models of MATPOWER's `gencost` table."""
 USUAL_DROOP = 4.0
 
 TIE_PARAMETERS = {"b": 0.0, "g": 0.0, "tap": 1.0, "shift": 0.0}
@@ -142,6 +144,13 @@ class Generators(ColumnTable):
     @property
     def can_be_slack(self) -> Bools:
         return self.regulates | self.balances
+
+    @property
+    def vm_power(self) -> Ints:
+        """The power of Vm with which its reactive limits vary. `GeneratorKind` says why."""
+        return np.select(
+            [self.kind == GeneratorKind.SVC, self.kind == GeneratorKind.STATCOM], [2, 1]
+        )
 
     @property
     def held_bus(self) -> Ints:

@@ -2,7 +2,7 @@
 
 from collections.abc import Container
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -11,10 +11,8 @@ from sable.arrays import Floats, Ints
 from sable.errors import InputError, some_of
 from sable.grid.columns import ColumnTable, stacked
 from sable.grid.devices import PartKind
-from sable.grid.equipment import Equipment
+from sable.grid.equipment import AnyGrid, Equipment
 from sable.grid.tables import BusKind
-
-_Grid = TypeVar("_Grid", bound=Equipment)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -40,7 +38,7 @@ class BusbarTerminals(ColumnTable):
         return f"<BusbarTerminals: {len(self)} at {len(np.unique(self.bus))} substations>"
 
 
-def with_busbars(net: _Grid, buses: ArrayLike) -> _Grid:
+def with_busbars(net: AnyGrid, buses: ArrayLike) -> AnyGrid:
     """A new grid in which each of these buses, given by their labels, has a second busbar.
 
     The second busbars follow the other buses in this order, with the next free labels. They are

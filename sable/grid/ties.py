@@ -7,7 +7,6 @@ reactance there. A follower is empty, so nothing flows to it and it has exactly 
 voltage. What the ties really carry follows afterwards from the balance at each follower.
 """
 
-from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass, fields, replace
 from typing import Any
@@ -20,7 +19,7 @@ from scipy.sparse.linalg import inv
 from sable.arrays import Bools, Complexes, Floats, Ints
 from sable.grid.attachment import sum_at
 from sable.grid.connectivity import leading_buses
-from sable.grid.equipment import POINTERS
+from sable.grid.equipment import moved_pointers
 from sable.grid.network import Network
 from sable.grid.ratings import is_rated
 from sable.grid.tables import TIE_PARAMETERS, BusKind
@@ -34,9 +33,6 @@ _LEAST_REACTANCE = 1e-12  # Ties that have none then share a loop's flow equally
 
 # What an optimiser takes for a tie. A limit on the flow of a stiffer one would stall its steps.
 _UNRATED_REACTANCE, _RATED_REACTANCE = 1e-6, 3e-5
-
-_STAYING = {("bus_parts", "bus"), ("switched_shunts", "bus")}
-"""Loads and shunts stay at their own buses, where scenarios give them."""
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -77,11 +73,9 @@ def joined(net: Network, joining: Bools | None = None) -> Network:
     joining = branches.is_tie & branches.on if joining is None else joining
     leader = leading_buses(net, joining)
 
-    changes: dict[str, dict[str, Any]] = defaultdict(dict)
-    for table, pointer, target, _ in POINTERS:
-        if target == "buses" and (table, pointer) not in _STAYING:
-            columns = getattr(getattr(net, table), pointer)
-            changes[table][pointer] = np.where(columns < 0, -1, leader[columns])
+    changes = moved_pointers(net, leader)
+    # Loads and shunts stay at their own buses, where scenarios give them.
+    del changes["bus_parts"]["bus"], changes["switched_shunts"]["bus"]
     held = leader[net.gens.held_bus]
     changes["gens"]["regulated_bus"] = np.where(held == leader[net.gens.bus], -1, held)
     shunts = net.switched_shunts

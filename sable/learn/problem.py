@@ -20,7 +20,7 @@ from sable.backends import gpu_index
 from sable.backends.seam import LinearSolver
 from sable.errors import DeviceError, InputError, explaining_full_device
 from sable.grid.criteria import watched_buses
-from sable.grid.network import Network
+from sable.grid.network import Network, check_network
 from sable.grid.ratings import is_rated
 from sable.layer import Output, PowerFlow
 from sable.layer.models import HOST
@@ -93,8 +93,7 @@ class Problem(torch.nn.Module):
         device: str | torch.device = "cpu",
     ) -> None:
         super().__init__()
-        if not isinstance(net, Network):
-            raise InputError(f"expected a Network from sable.load, not {type(net).__name__}")
+        check_network("net", net)
         home = tensor_device(str(device))
         if layer is PowerFlow:
             layer = partial(PowerFlow, device=str(device))

@@ -12,12 +12,10 @@ from sable.grid.connectivity import leading_buses
 from sable.grid.network import Network
 from sable.grid.tables import BusKind
 from sable.optimum.reference import Reference
+from sable.optimum.starts import LOSS_GUESS
 from sable.solver import solve_case_unlimited
 
 STARTS = ("optimum", "balanced", "case")
-
-# A balanced dispatch first guesses that this share of the load is lost.
-LOSS_GUESS = 0.02
 
 
 def with_start(net: Network, start: str, branch_limits: bool) -> Network:

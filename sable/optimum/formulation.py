@@ -12,13 +12,10 @@ from sable.grid.dc_lines import as_scheduled
 from sable.grid.devices import StandbyUnits
 from sable.grid.names import source_places
 from sable.grid.network import Network
-from sable.grid.tables import BusKind, GeneratorKind
+from sable.grid.tables import PIECEWISE, POLYNOMIAL, BusKind, GeneratorKind
 from sable.grid.ties import joined
 from sable.physics import Real
 from sable.solving.controls.ranges import is_compensator
-
-# The cost models of MATPOWER's `gencost` table.
-PIECEWISE, POLYNOMIAL = 1, 2
 
 # Published curves are rounded, so a slope may fall by this share and still count as convex.
 SLOPE_ROUNDING = 1e-3

@@ -70,9 +70,7 @@ def freedom_of(net: Network) -> Freedom:
     scheduled[q_per_p != 0, 1] = False
 
     is_set = gens.on & ~scheduled[:, 1]
-    vm_power = is_set * (
-        2 * (gens.kind == GeneratorKind.SVC) + (gens.kind == GeneratorKind.STATCOM)
-    )
+    vm_power = is_set * gens.vm_power
     keeps_voltage = gens.on & gens.regulates & np.isfinite(kept_voltages(net))[gens.bus]
     if gens.keeps_set_points is not None:
         keeps_voltage &= gens.keeps_set_points
@@ -115,10 +113,8 @@ def _left_to_schedule(net: Network, links: Links) -> Bools:
 def _links(net: Network, low: Floats, high: Floats) -> Links:
     """This also gives the ends of these lines their ranges of pg, in `low` and `high`."""
     lines, gens = net.dc_lines, net.gens
-    follows_voltage = np.isfinite(lines.bridges[..., 0]) | np.isfinite(lines.q_per_p[..., 0])
-    is_known = np.isfinite(lines.loss + lines.reverse_loss).all(axis=1)
-    is_free = (lines.p_min < lines.p_max) & is_known & gens.on[lines.gens].all(axis=1)
-    lines = lines.take(is_free & ~follows_voltage.any(axis=1) & (lines.droop == 0))
+    is_free = (lines.p_min < lines.p_max) & lines.has_known_losses & gens.on[lines.gens].all(axis=1)
+    lines = lines.take(is_free & ~lines.derives_q.any(axis=1) & (lines.droop == 0))
 
     # Unless one formula gives the losses in both directions, a line keeps to that of its schedule.
     probes = np.array([[-1.0], [-2.0], [-3.0]])

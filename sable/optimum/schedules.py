@@ -51,9 +51,8 @@ def before_outages(solver: Solver, freedom: Freedom, inputs: Inputs, whole: bool
 def following_converters(net: Network) -> Ints:
     """The generator rows of the DC lines whose power follows the state of the grid."""
     lines = net.dc_lines
-    has_own_q = np.isfinite(lines.bridges[..., 0]) | np.isfinite(lines.q_per_p[..., 0])
-    follows = (has_own_q.any(axis=1) | (lines.droop != 0)) & net.gens.on[lines.gens].all(axis=1)
-    return np.asarray(lines.gens[follows].ravel())
+    follows = lines.derives_q.any(axis=1) | lines.follows_voltages
+    return np.asarray(lines.gens[follows & net.gens.on[lines.gens].all(axis=1)].ravel())
 
 
 def solve_with_converters(call: Call, solver: Solver) -> tuple[Call, Optima]:

@@ -21,7 +21,8 @@ _FIRST_BARRIER, _LEAST_SLACKS = 0.1, (1e-3, 0.1)
 # It keeps away from each limit by this share of the range.
 _ROOM = 0.05
 
-_LOSS_GUESS = 0.02
+# A first dispatch guesses that this share of the load is lost.
+LOSS_GUESS = 0.02
 _STEPS_TO_A_START = 100
 _RESTORING_BARRIER = 1e-5
 
@@ -71,7 +72,7 @@ def _idle(posed: Posed) -> PrimalDual:
     va = np.angle(voltage) + turn[posed.model.topologies.intact.reference[0]]
 
     low, high = _useful_ranges(posed)
-    needed = (1 + _LOSS_GUESS) * net.pd[intact.energised[0]].sum() - low[:, 0].sum()
+    needed = (1 + LOSS_GUESS) * net.pd[intact.energised[0]].sum() - low[:, 0].sum()
     share = np.clip(needed / ((high - low)[:, 0].sum() or 1), 0.1, 0.9), 0.5
     return _inside(posed, va, abs(voltage), low + share * (high - low))
 

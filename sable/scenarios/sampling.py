@@ -9,7 +9,7 @@ from numba.extending import register_jitable
 from sable.arguments import real_number, whole_number
 from sable.arrays import Array, Floats, namespace, on_device
 from sable.errors import InputError
-from sable.grid.network import Network
+from sable.grid.network import Network, check_network
 from sable.jit import as_argument, compiled
 
 LOAD_RANGE = (0.9, 1.1)
@@ -34,8 +34,7 @@ def sample_loads(
     Each bus's P and each bus's Q is multiplied by its own 1 + U[-spread, spread], and all of a
     scenario's loads by one factor that is drawn from `load_range`.
     """
-    if not isinstance(net, Network):
-        raise InputError(f"net must come from sable.load, but is a {type(net).__name__}")
+    check_network("net", net)
     n, spread = whole_number("n", n, least=0), real_number("spread", spread, least=0)
     seed = whole_number("seed", seed, least=0, most=2**64 - 1)
     first = whole_number("first", first, least=0, most=2**62)

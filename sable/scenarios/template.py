@@ -9,7 +9,7 @@ import numpy as np
 
 from sable.atomic import atomic_file, check_destination
 from sable.errors import InputError, require
-from sable.grid.network import Network
+from sable.grid.network import Network, check_network
 from sable.grid.tables import BranchKind
 from sable.scenarios.columns import AREA_SCALES, SCALES, effective
 from sable.scenarios.workbook import MAX_COLUMNS
@@ -31,8 +31,7 @@ def write_template(
     It has a column for each load and set point that has an effect, or for the `inputs` named, such
     as ["tap", "outage"] or "all". Any column may be deleted.
     """
-    if not isinstance(net, Network):
-        raise InputError(f"net must come from sable.load, but is a {type(net).__name__}")
+    check_network("net", net)
     path, row = Path(path).expanduser(), _row(net, _chosen(inputs))
     suffix = path.suffix.lower()
     if suffix not in (".csv", ".xlsx", ".parquet"):

@@ -14,7 +14,7 @@ from sable.grid.equipment import Equipment
 from sable.grid.names import Names
 from sable.grid.network import Network
 from sable.grid.ratings import end_limits, stated_limits
-from sable.grid.tables import BusKind, GeneratorKind
+from sable.grid.tables import BusKind
 from sable.grid.validation import floating_slacks
 from sable.result import Result, point_of, result_of
 from sable.solving.folding import FoldedPoint
@@ -35,8 +35,8 @@ def unheld(net: Network) -> Iterator[str]:
     share = np.zeros((1, 2, 2)) if buses.zip_share is None else buses.zip_share
     varies = (share * np.c_[buses.pd, buses.qd][:, None]).any(axis=(1, 2))
     holding, rows = gens.on & gens.regulates, np.arange(net.n_gen)
-    follows_grid = np.isfinite(lines.bridges).any(axis=(1, 2)) | (lines.droop != 0)
-    converters = np.isin(rows, lines.from_gen[follows_grid | balancing_lines(net).any(axis=1)])
+    follows_grid = lines.follows_voltages | balancing_lines(net).any(axis=1)
+    converters = np.isin(rows, lines.from_gen[follows_grid])
     generator, branch = names.generator_label, names.branch_label
     for what, chosen, label in (
         ("the voltage-dependent load at", varies & (buses.kind != BusKind.ISOLATED), names.bus),
@@ -126,8 +126,6 @@ def as_solved(result: Result) -> Equipment:
     pg, qg = np.where(on, found["pg"], gens.pg), np.where(on, found["qg"], gens.qg)
     pg_range = {name: given.get(name, getattr(gens, name)) for name in ("pg_min", "pg_max")}
     is_fixed = gens.fixed[:, 0] & (pg_range["pg_min"] == pg_range["pg_max"])
-    # The reactive limits of an SVC vary with Vm², and those of a STATCOM with Vm.
-    power = 2 * (gens.kind == GeneratorKind.SVC) + (gens.kind == GeneratorKind.STATCOM)
     gens = replace(
         gens,
         on=on,
@@ -135,8 +133,8 @@ def as_solved(result: Result) -> Equipment:
         pg=pg,
         qg=qg,
         vg=np.where(holds | (gens.held_bus != gens.bus), vm[gens.bus], given.get("vg", gens.vg)),
-        qg_min=gens.qg_min * vm[gens.bus] ** power,
-        qg_max=gens.qg_max * vm[gens.bus] ** power,
+        qg_min=gens.qg_min * vm[gens.bus] ** gens.vm_power,
+        qg_max=gens.qg_max * vm[gens.bus] ** gens.vm_power,
         **{name: np.where(is_fixed, pg, each) for name, each in pg_range.items()},
     )
 

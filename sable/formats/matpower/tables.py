@@ -20,14 +20,12 @@ from sable.grid.assemble import assemble
 from sable.grid.dc_lines import loss_for_either_sign
 from sable.grid.equipment import Equipment, SourceRules
 from sable.grid.network import Network
-from sable.grid.tables import Branches, BranchKind, Buses, BusKind, Generators
+from sable.grid.tables import PIECEWISE, Branches, BranchKind, Buses, BusKind, Generators
 from sable.grid.unmodelled import leave_out
 
 # The columns of `dcline`. A pair is for the from and to ends.
 _STATUS, _PF, _PMIN, _PMAX, _LOSS0, _LOSS1 = 2, 3, 9, 10, 15, 16
 _QG, _VG, _QMIN, _QMAX = [5, 6], [7, 8], [11, 13], [12, 14]
-
-_PIECEWISE = 1  # a model of `gencost`
 
 
 def from_tables(case: Mapping[str, Any], name: str, dc_lines: bool) -> Network:
@@ -222,7 +220,7 @@ def _with_dc_costs(equipment: Equipment, table: Floats) -> Equipment:
     if len(table) != len(rows):
         raise CaseError(f"dclinecost has {len(table)} rows for {len(rows)} DC lines")
     count = _whole(table[:, 3], "dclinecost", "NCOST")
-    is_piecewise = table[:, 0] == _PIECEWISE
+    is_piecewise = table[:, 0] == PIECEWISE
     width = count * (1 + is_piecewise)
     _refuse_rows("dclinecost", "NCOST", table[:, 3], 4 + width > table.shape[1])
     cost = np.pad(gens.cost, [(0, 0), (0, max(0, table.shape[1] - gens.cost.shape[1]))])

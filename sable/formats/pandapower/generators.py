@@ -23,12 +23,11 @@ from sable.formats.pandapower.tables import (
 from sable.grid.columns import stacked
 from sable.grid.devices import SourceTable
 from sable.grid.equipment import fixed_units
-from sable.grid.tables import GeneratorKind, Generators
+from sable.grid.tables import PIECEWISE, POLYNOMIAL, GeneratorKind, Generators
 
 CONTROLLABLE_LOADS = "controllable_load"
 
 _UNLIMITED_MVAR = 1e9  # what runpp shares by in place of a missing limit
-_PIECEWISE, _POLYNOMIAL = 1, 2
 
 _RowOf = dict[tuple[str, float], int]
 """The generator row of an element, by its table and index."""
@@ -248,7 +247,7 @@ def _costs(net: Any, row_of: _RowOf, at_zero: Floats) -> Floats | None:
     n_numbers = max([3, *(points.size for points in curves.values())])
     # A row holds the model, two unused costs, a count, and then the coefficients or points.
     cost = np.zeros((2, n_gen, 4 + n_numbers))
-    cost[..., 0], cost[..., 3] = _POLYNOMIAL, 3
+    cost[..., 0], cost[..., 3] = POLYNOMIAL, 3
     given, rows, sign = _of_generators("poly_cost", net.poly_cost, row_of)
     for part, (kind, unit) in enumerate((("cp", "mw"), ("cq", "mvar"))):
         columns = f"{kind}2_eur_per_{unit}2", f"{kind}1_eur_per_{unit}", f"{kind}0_eur"
@@ -259,7 +258,7 @@ def _costs(net: Any, row_of: _RowOf, at_zero: Floats) -> Floats | None:
     replaced = [any((k, row) in curves and cost[k, row, 4:].any() for k in (0, 1)) for row in rows]
     mention("poly_cost", given.index, replaced, "its element's pwl_cost is used instead")
     for place, points in curves.items():
-        cost[place][:4] = _PIECEWISE, 0, 0, len(points)
+        cost[place][:4] = PIECEWISE, 0, 0, len(points)
         cost[place][4:] = np.pad(points.ravel(), (0, n_numbers - points.size))
     return cost.reshape(2 * n_gen, -1) if cost[1, :, 4:].any() else cost[0]
 

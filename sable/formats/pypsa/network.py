@@ -28,7 +28,7 @@ from sable.grid.dc_lines import loss_for_either_sign
 from sable.grid.devices import BusParts, DcLines, PartKind, SourceTable
 from sable.grid.equipment import Equipment, SourceRules, fixed_units
 from sable.grid.network import Network
-from sable.grid.tables import Buses, BusKind, GeneratorKind, Generators
+from sable.grid.tables import POLYNOMIAL, Buses, BusKind, GeneratorKind, Generators
 
 BASE_MVA = 100.0
 """On PyPSA's own 1 MVA, rounding in a 380 kV grid would come close to the tolerance."""
@@ -290,7 +290,7 @@ def _costs(
 ) -> Floats | None:
     """MATPOWER's `gencost`. A link pays for what it draws at bus0."""
     cost = np.zeros((n_gen, 7))
-    cost[:, 0], cost[:, 3] = 2, 3  # polynomials with three coefficients
+    cost[:, 0], cost[:, 3] = POLYNOMIAL, 3  # The fourth column counts the coefficients.
     generators, links = parts["generators"], parts["links"]
     for own, rows, sign in (
         (generators, elements["generators"].row, generators.numbers("sign", 1)),

@@ -47,7 +47,7 @@ def stand_ins(net: Network, devices: list[HeldDevice]) -> Generators:
     mismatch = stored_mismatch(net)
     change = stored_reactive_power(net, devices) - net.gens.qg
     np.subtract.at(mismatch, net.gens.bus, 1j * change)
-    if (net.buses.kind[buses] != BusKind.ISOLATED).any():
+    if net.buses.in_service[buses].any():
         _check_solution(net, devices, mismatch)
         for name in dict.fromkeys(device.name for device in devices):
             leave_out(
@@ -76,7 +76,7 @@ def _at_leaders(net: Network, devices: list[HeldDevice]) -> tuple[Network, list[
 
 def _groups(net: Network, devices: list[HeldDevice]) -> Ints:
     """(n_bus,): `Generators.group`. What one terminal gives, another takes, so all stop at once."""
-    alive = net.buses.kind != BusKind.ISOLATED
+    alive = net.buses.in_service
     wholes: dict[str, list[int]] = defaultdict(list)
     for device in devices:
         if device.passive:

@@ -253,7 +253,7 @@ def _with_buses_reached(grid: Equipment, new: Branches, new_buses: _Given) -> Eq
     buses, first_new = grid.buses, grid.n_bus - len(new_buses)
     inherited = ("base_kv", "area", "zone", "vm_min", "vm_max", "vm", "va")
     columns = {name: getattr(buses, name).copy() for name in (*inherited, "kind")}
-    reached = (buses.kind != BusKind.ISOLATED) & (np.arange(grid.n_bus) < first_new)
+    reached = buses.in_service & (np.arange(grid.n_bus) < first_new)
     while len(leading := np.flatnonzero(reached[new.from_bus] != reached[new.to_bus])):
         row = leading[new.on[leading].argmax()]
         sign = 1 if reached[new.from_bus[row]] else -1
@@ -411,7 +411,7 @@ def _listed_shunts(grid: Equipment, columns: Ints) -> BusParts:
 
 def _supplied_buses(grid: Equipment, given: _Given) -> Ints:
     bus = given.buses(grid, "bus")
-    for k in np.flatnonzero(grid.buses.kind[bus] == BusKind.ISOLATED)[:1]:
+    for k in np.flatnonzero(~grid.buses.in_service[bus])[:1]:
         raise InputError(
             f"{given.table}[{k}]: bus {grid.bus_ids[bus[k]]} is isolated; add a branch to it too"
         )

@@ -148,7 +148,7 @@ def _without_dead_islands(equipment: Equipment, rules: AssemblyRules) -> Equipme
     buses, gens = equipment.buses, equipment.gens
     island = islands(buses.n_rows, equipment.branches)
     slacks = gens.bus[gens.on & (buses.kind[gens.bus] == BusKind.SLACK)]
-    alive = buses.kind != BusKind.ISOLATED
+    alive = buses.in_service
     dead = alive & ~np.isin(island, island[slacks])
     if not dead.any() or dead.sum() > rules.most_unsupplied * alive.sum():
         return equipment
@@ -176,7 +176,7 @@ def _with_one_target_per_bus(equipment: Equipment) -> Equipment:
     A slack holds its own bus, as does a plant whose remote bus is a slack or out of its reach.
     """
     buses, gens = equipment.buses, equipment.gens
-    holding = gens.on & gens.regulates & (buses.kind[gens.bus] != BusKind.ISOLATED)
+    holding = gens.on & gens.regulates & buses.in_service[gens.bus]
     rows = np.flatnonzero(holding)
     machines_last = rows[np.argsort(gens.kind[rows] == GeneratorKind.GENERATOR, kind="stable")]
     leader = np.full(buses.n_rows, -1)

@@ -7,11 +7,10 @@ import numpy as np
 from sable.arrays import Floats
 from sable.branches import Circuit, EndsByBus, FlowTables, Parameters
 from sable.grid.network import Network
-from sable.grid.tables import BusKind
 
 
 def circuit_of(net: Network) -> Circuit:
-    branches, alive = net.branches, net.buses.kind != BusKind.ISOLATED
+    branches, alive = net.branches, net.buses.in_service
 
     def known(values: Any, otherwise: float = 0.0) -> Any:
         """An open branch may hold anything, which must not fail a scenario that leaves it open."""

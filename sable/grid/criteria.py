@@ -9,7 +9,6 @@ from sable.arguments import real_number
 from sable.arrays import Array, Bools, Floats, device_of, namespace, shared_beside
 from sable.errors import InputError, some_of
 from sable.grid.network import Network
-from sable.grid.tables import BusKind
 
 DEFAULT_TOL = 1e-8
 
@@ -194,7 +193,7 @@ def working_tolerance(net: Network, tol: float) -> float:
 
 def watched_buses(net: Network) -> Bools:
     """(n_bus,): the buses that the user knows, and that are in service."""
-    return np.asarray((net.bus_ids >= 0) & (net.buses.kind != BusKind.ISOLATED))
+    return np.asarray((net.bus_ids >= 0) & net.buses.in_service)
 
 
 def judged_buses(net: Network) -> Bools:

@@ -81,7 +81,7 @@ def dc_angles(net: Network) -> Floats:
         angles = DcFlow(net).angles((generation - net.pd)[None])
     if angles is None or not np.isfinite(angles).all():
         return net.buses.va
-    return np.where(net.buses.kind == BusKind.ISOLATED, np.nan, angles[0])
+    return np.where(~net.buses.in_service, np.nan, angles[0])
 
 
 def filled_voltages(equipment: Equipment) -> dict[str, Floats]:
@@ -107,7 +107,7 @@ def filled_voltages(equipment: Equipment) -> dict[str, Floats]:
         voltage[ready] = -current[ready] / admittance[ready]
     vm = np.where(wanted, abs(voltage), buses.vm)
     va = np.where(wanted, np.angle(voltage), buses.va)
-    alive = buses.kind != BusKind.ISOLATED
+    alive = buses.in_service
     return {
         "vm": np.where(alive & np.isnan(vm), 1.0, vm),
         "va": np.where(alive & np.isnan(va), 0.0, va),
@@ -121,7 +121,7 @@ def stored_mismatch(net: Network) -> Complexes:
     """
     net = merged(net)
     buses, gens = net.buses, net.gens
-    alive = buses.kind != BusKind.ISOLATED
+    alive = buses.in_service
     vm, va = np.where(alive, buses.vm, 0.0), np.where(alive, buses.va, 0.0)
     voltage, load = vm * np.exp(1j * va), np.c_[buses.pd, buses.qd]
     share = buses.zip_share

@@ -16,7 +16,6 @@ from sable.grid.columns import read_only, stacked
 from sable.grid.devices import DEVICE_TABLES, LimitKind, Limits
 from sable.grid.equipment import TABLES, Equipment, SourceRules
 from sable.grid.inverters import with_volt_var, with_volt_watt
-from sable.grid.tables import BusKind
 from sable.grid.terminals import BusbarTerminals, terminals_of, with_busbars
 from sable.grid.validation import settle
 
@@ -183,7 +182,7 @@ class Network(Equipment):
         buses, branches = self.buses, self.branches
         diagonal = np.arange(len(buses.id))
         rows, columns = branches.stamp_positions()
-        shunt = np.where(buses.kind == BusKind.ISOLATED, 0j, buses.shunt)
+        shunt = np.where(~buses.in_service, 0j, buses.shunt)
         ybus = sp.csr_array(
             (
                 np.append(branches.admittance[branches.on], shunt),

@@ -86,6 +86,11 @@ class Buses(ColumnTable):
     busbar_of: Ints = optional(-1)
     """For a second busbar, which the case leaves isolated, the column of the first; else -1."""
 
+    @property
+    def in_service(self) -> Bools:
+        """All but the isolated ones."""
+        return np.asarray(self.kind != BusKind.ISOLATED)
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Generators(ColumnTable):

@@ -28,7 +28,7 @@ def settle(equipment: Equipment) -> tuple[Buses, Generators, Branches]:
         last = getattr(equipment, target).n_rows - 1
         for row in rows[(rows < lowest) | (rows > last)][:1]:
             raise CaseError(f"{table}.{column} holds {row}, but must be from {lowest} to {last}")
-    alive = buses.kind != BusKind.ISOLATED
+    alive = buses.in_service
     closed = branches.on & alive[branches.from_bus] & alive[branches.to_bus]
     branches = _with_column(branches, "on", closed)
     for name, usual in TIE_PARAMETERS.items() if branches.is_tie.any() else ():
@@ -70,7 +70,7 @@ def _check_labels(buses: Buses) -> None:
 
 
 def _with_bare_buses_isolated(buses: Buses, gens: Generators, branches: Branches) -> Buses:
-    used = (buses.kind == BusKind.ISOLATED) | (buses.pd != 0) | (buses.qd != 0) | (buses.shunt != 0)
+    used = ~buses.in_service | (buses.pd != 0) | (buses.qd != 0) | (buses.shunt != 0)
     for columns in (
         branches.from_bus[branches.on],
         branches.to_bus[branches.on],
@@ -95,7 +95,7 @@ def _working_kinds(buses: Buses, gens: Generators) -> Ints:
     regulated = np.zeros(len(buses.id), bool)
     regulated[gens.bus[gens.on & gens.regulates]] = True
     regulated |= floating_slacks(buses, gens)
-    kind = np.where(regulated | (buses.kind == BusKind.ISOLATED), buses.kind, BusKind.PQ)
+    kind = np.where(regulated | ~buses.in_service, buses.kind, BusKind.PQ)
     if not (kind == BusKind.SLACK).any():
         candidates = np.flatnonzero(kind == BusKind.PV)
         if len(candidates) == 0:
@@ -118,7 +118,7 @@ def _check_values(buses: Buses, gens: Generators, branches: Branches) -> None:
     def branch(row: int) -> str:
         return f"branch {row + 1} ({bus(branches.from_bus[row])} to {bus(branches.to_bus[row])})"
 
-    alive = buses.kind != BusKind.ISOLATED
+    alive = buses.in_service
     for name, values in (("Pd", buses.pd), ("Qd", buses.qd), ("the shunt", buses.shunt)):
         _refuse(~np.isfinite(values), bus, name, values)
     for name, values in (("Vm", buses.vm), ("Va", buses.va)):
@@ -145,7 +145,7 @@ def _refuse(wrong: Bools, place: Callable[[int], str], name: str, values: Any) -
 def _check_supply(buses: Buses, branches: Branches) -> None:
     island = islands(len(buses.id), branches)
     supplied = np.isin(island, island[buses.kind == BusKind.SLACK])
-    lost = ~supplied & (buses.kind != BusKind.ISOLATED)
+    lost = ~supplied & buses.in_service
     if lost.any():
         raise CaseError(
             f"no slack bus is connected to bus {some_of(buses.id[lost])}; "

@@ -193,7 +193,7 @@ class Constraints(_Term):
         self._groups = [
             ("Pg of generator", gens.on, gens.pg_min, gens.pg_max),
             ("Qg of generator", gens.on, qg_min, qg_max),
-            ("Vm in bus row", buses.kind != BusKind.ISOLATED, buses.vm_min, buses.vm_max),
+            ("Vm in bus row", buses.in_service, buses.vm_min, buses.vm_max),
         ]
         if self.has_angles:
             angles = branches.angle_min, branches.angle_max

@@ -10,7 +10,6 @@ from sable.arrays import Floats
 from sable.errors import ConvergenceError, ConvergenceWarning, warn
 from sable.grid.connectivity import leading_buses
 from sable.grid.network import Network
-from sable.grid.tables import BusKind
 from sable.optimum.reference import Reference
 from sable.optimum.starts import LOSS_GUESS
 from sable.solver import solve_case_unlimited
@@ -50,7 +49,7 @@ def _optimal(net: Network, branch_limits: bool) -> Network | None:
 def _balanced(net: Network) -> Network:
     """Every generator at the same share of its range, so that together they meet the load."""
     gens = net.gens
-    load = (1 + LOSS_GUESS) * net.pd[net.buses.kind != BusKind.ISOLATED].sum()
+    load = (1 + LOSS_GUESS) * net.pd[net.buses.in_service].sum()
     limits = np.nan_to_num([gens.pg_min, gens.pg_max], posinf=abs(load), neginf=0)
     lower, upper = np.where(gens.on, limits, 0)
     share = np.clip((load - lower.sum()) / ((upper - lower).sum() or 1), 0, 1)
@@ -64,7 +63,7 @@ def _solved(net: Network) -> Network | None:
 
 
 def _store(net: Network, pg: Floats, vm: Floats, va: Floats) -> Network:
-    is_isolated = net.buses.kind == BusKind.ISOLATED
+    is_isolated = ~net.buses.in_service
     vm, va = np.where(is_isolated, 1.0, vm), np.where(is_isolated, 0.0, va)
     return replace(
         net,

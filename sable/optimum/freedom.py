@@ -10,7 +10,7 @@ from sable.grid.criteria import USUAL_BAND, has_voltage_limits
 from sable.grid.dc_lines import as_scheduled, delivered
 from sable.grid.names import Names
 from sable.grid.network import Network
-from sable.grid.tables import BusKind, GeneratorKind
+from sable.grid.tables import GeneratorKind
 from sable.optimum.facets import Facets, facets_of
 from sable.optimum.formulation import keeps_power, kept_voltages
 
@@ -159,7 +159,7 @@ def _band(net: Network, sets_voltage: Bools) -> Floats:
     buses, gens = net.buses, net.gens
     low = np.where(buses.vm_min > 0, buses.vm_min, 0.0)
     high = np.where(buses.vm_max > 0, buses.vm_max, np.inf)
-    for bus in np.flatnonzero((low > high) & (buses.kind != BusKind.ISOLATED))[:1]:
+    for bus in np.flatnonzero((low > high) & buses.in_service)[:1]:
         raise CaseError(
             f"{Names(net).bus(bus)} has the voltage limits {low[bus]:g} to {high[bus]:g}, "
             "which leave it no voltage"

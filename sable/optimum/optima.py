@@ -7,7 +7,6 @@ import numpy as np
 from sable.arrays import Bools, Floats, Ints
 from sable.grid.names import Names
 from sable.grid.network import Network
-from sable.grid.tables import BusKind
 from sable.optimum.cases import Cases
 from sable.optimum.goals import Objective
 from sable.optimum.posing import ITEM_OF_DUAL, Candidate
@@ -84,7 +83,7 @@ def fields_at(
     cost = goal.values(cases, point.pg, point.qg).sum(axis=1)
     found = point._asdict() | {"cost": cost, "loading": loading}
     if not cases.energised.all():
-        is_isolated = net.buses.kind == BusKind.ISOLATED
+        is_isolated = ~net.buses.in_service
         for name in ("vm", "va"):
             without_supply = np.where(is_isolated, getattr(net.buses, name), np.nan)
             found[name] = np.where(cases.energised, found[name], without_supply)

@@ -25,7 +25,6 @@ from sable.grid.connectivity import leading_buses
 from sable.grid.devices import SourceTable
 from sable.grid.labels import POSITIONS, Origin, row_labels, with_origin
 from sable.grid.network import Network
-from sable.grid.tables import BusKind
 
 _Arguments = dict[str, Floats]
 """Keywords for `solve`, each with a first axis for the batch or of length 1."""
@@ -359,7 +358,7 @@ def _switch(grid: Network, table: str, wanted: Floats, arguments: _Arguments) ->
     own_rows = elements.row.reshape(shape)
     closable = np.asarray(elements.closable).reshape(shape)
     was_on = _in_service(grid, table)
-    supplied = (grid.buses.kind != BusKind.ISOLATED)[np.stack([branches.from_bus, branches.to_bus])]
+    supplied = grid.buses.in_service[np.stack([branches.from_bus, branches.to_bus])]
     reached = supplied.any(axis=0)[own_rows] & closable
     whole = supplied.all(axis=0)[own_rows] & closable
     revives = wanted.any(axis=0) & ~was_on & (reached & ~whole).any(axis=1)

@@ -22,7 +22,6 @@ from sable.formats.pandapower.elements import (
 )
 from sable.formats.pandapower.tables import DISPATCHED_TABLES, GENERATOR_TABLES, LOAD_TABLES
 from sable.grid.attachment import sum_at
-from sable.grid.tables import BusKind
 from sable.result import Result, element_values, point_of, refuse_split
 
 _Formulas = dict[str, Callable[[], Floats]]
@@ -317,7 +316,7 @@ class _Demand(_ChosenScenarios):
             scale = elements_of(self._grid, table, ShuntElements).model.scale
         else:
             scale = elements_of(self._grid, table, Injections).scale
-        supplied = self._grid.buses.kind[self._tables[table].row] != BusKind.ISOLATED
+        supplied = self._grid.buses.in_service[self._tables[table].row]
         return np.asarray((scale != 0) & supplied)
 
     def _buses_of(self, table: str) -> Ints:

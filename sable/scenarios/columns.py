@@ -13,7 +13,7 @@ from sable.grid.connectivity import leading_buses
 from sable.grid.network import Network
 from sable.grid.plants import plants_of
 from sable.grid.ratings import is_rated
-from sable.grid.tables import BusKind, GeneratorKind
+from sable.grid.tables import GeneratorKind
 from sable.solving.inputs import INPUTS, OUTAGES, counts_of
 
 PER_ELEMENT = {
@@ -190,7 +190,7 @@ def effective(net: Network, switched: Sequence[int] = ()) -> dict[str, Bools]:
 
     Scenarios may close the branches in `switched`.
     """
-    gens, supplied = net.gens, np.asarray(net.buses.kind != BusKind.ISOLATED)
+    gens, supplied = net.gens, net.buses.in_service
     plants = plants_of(leading_buses(net)[gens.bus])
     holds = plants.first((gens.on & gens.regulates)[None], from_end=True)[0]
     closable = supplied[net.branches.from_bus] & supplied[net.branches.to_bus]

@@ -5,7 +5,7 @@ import numpy as np
 from sable.arrays import Bools, Floats, Ints
 from sable.grid.connectivity import islands
 from sable.grid.network import Network
-from sable.grid.tables import BusKind, GeneratorKind
+from sable.grid.tables import GeneratorKind
 
 
 def can_follow(net: Network) -> Bools:
@@ -18,7 +18,7 @@ def can_follow(net: Network) -> Bools:
 
 def supplied_islands(net: Network) -> Ints:
     """(n_bus,): a label for each island, and -1 at isolated buses."""
-    return np.where(net.buses.kind != BusKind.ISOLATED, islands(net.n_bus, net.branches), -1)
+    return np.where(net.buses.in_service, islands(net.n_bus, net.branches), -1)
 
 
 def follow_load(

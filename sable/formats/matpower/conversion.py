@@ -39,7 +39,7 @@ def unheld(net: Network) -> Iterator[str]:
     converters = np.isin(rows, lines.from_gen[follows_grid])
     generator, branch = names.generator_label, names.branch_label
     for what, chosen, label in (
-        ("the voltage-dependent load at", varies & (buses.kind != BusKind.ISOLATED), names.bus),
+        ("the voltage-dependent load at", varies & buses.in_service, names.bus),
         ("the remote voltage regulation of", holding & (gens.held_bus != gens.bus), generator),
         ("the standby of", holding & np.isin(rows, net.standby.gen), generator),
         ("the converters that follow the grid, at", gens.on & converters, generator),
@@ -228,7 +228,7 @@ def _with_drawn_loads(grid: Equipment, mismatch: float) -> Equipment:
     loads = {}
     for name, power in (("pd", drawn.real), ("qd", drawn.imag)):
         own = getattr(buses, name)
-        is_own = (abs(power - own) <= 2 * mismatch + _ROUNDING) | (buses.kind == BusKind.ISOLATED)
+        is_own = (abs(power - own) <= 2 * mismatch + _ROUNDING) | ~buses.in_service
         loads[name] = np.where(is_own, own, power)
     return replace(grid, buses=replace(buses, **loads))
 

@@ -20,7 +20,7 @@ from sable.grid.assemble import assemble
 from sable.grid.dc_lines import loss_for_either_sign
 from sable.grid.equipment import Equipment, SourceRules
 from sable.grid.network import Network
-from sable.grid.tables import PIECEWISE, Branches, BranchKind, Buses, BusKind, Generators
+from sable.grid.tables import PIECEWISE, Branches, BranchKind, Buses, Generators
 from sable.grid.unmodelled import leave_out
 
 # The columns of `dcline`. A pair is for the from and to ends.
@@ -193,7 +193,7 @@ def _with_dc_lines(equipment: Equipment, table: Floats) -> Equipment:
         _refuse_rows("dcline", what, table[:, column], ~np.isfinite(table[:, column]))
     drawn = table[:, _PF]
     delivered = drawn - table[:, _LOSS0] - table[:, _LOSS1] * drawn
-    on = (table[:, _STATUS] > 0) & (buses.kind[ends] != BusKind.ISOLATED).all(axis=1)
+    on = (table[:, _STATUS] > 0) & buses.in_service[ends].all(axis=1)
     names = [f"DC line {row + 1}" for row in range(len(table))]
     bounds = {"p_min": table[:, _PMIN] / base_mva, "p_max": table[:, _PMAX] / base_mva}
     return equipment.with_dc_lines(

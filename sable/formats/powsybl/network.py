@@ -24,7 +24,6 @@ from sable.grid.columns import stacked
 from sable.grid.connectivity import components
 from sable.grid.equipment import Equipment, SourceRules
 from sable.grid.network import Network
-from sable.grid.tables import BusKind
 
 _ASSEMBLY = AssemblyRules(
     least_load=1e-9,
@@ -102,7 +101,7 @@ def _with_unmodelled_devices(net: Network, source: IidmTables, nodes: Nodes) -> 
         rows = nodes.row_in_view(source["terminals"].loc[[name], "bus_id"])
         rows = rows[rows >= 0]
         columns = net.bus_index(nodes.labels()[rows])
-        is_alive = net.buses.kind[columns] != BusKind.ISOLATED
+        is_alive = net.buses.in_service[columns]
         if is_alive.any():
             has_voltages &= bool((nodes.vm[rows[is_alive]] > 0).all())
             buses = columns[is_alive].tolist()

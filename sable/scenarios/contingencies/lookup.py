@@ -451,7 +451,7 @@ def _named_dc_lines(net: Network) -> dict[str, list[int]]:
     named = [(net.dc_lines.name, net.dc_lines.gens)]
     if "links" in net.elements:
         named.append((net.elements["links"].index, net.elements["links"].row))
-    is_alive = net.buses.kind[net.gens.bus] != BusKind.ISOLATED
+    is_alive = net.buses.in_service[net.gens.bus]
     found: dict[str, list[int]] = defaultdict(list)
     for names, terminals in named:
         for name, rows in zip(names, terminals.tolist(), strict=True):

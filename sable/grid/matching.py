@@ -119,17 +119,17 @@ class _Pairing:
     def by(self, after: Keys, before: Keys) -> None:
         """Pair the rows that are left and share a key, where that leaves no real choice."""
         for sides in self._groups(after, before):
-            is_plain = len(sides[0]) == len(sides[1]) == 1
-            larger = (
-                []
-                if is_plain
-                else [side for side in (0, 1) if len(sides[side]) >= len(sides[1 - side])]
-            )
-            if is_plain or any(
-                len({self.alike[side][row] for row in sides[side]}) == 1 for side in larger
-            ):
+            if self._leaves_no_choice(sides):
                 for row, other in zip(*sides, strict=False):
                     self.other[0][row], self.other[1][other] = other, row
+
+    def _leaves_no_choice(self, sides: tuple[list[int], list[int]]) -> bool:
+        """Whether the side that has the most rows has only one, or only rows that are alike."""
+        most = max(map(len, sides))
+        return any(
+            len(rows) == most and len({alike[row] for row in rows}) == 1
+            for rows, alike in zip(sides, self.alike, strict=True)
+        )
 
     def rows(self, *keys: tuple[Keys, Keys]) -> Rows:
         """A row that is left is in doubt if one in the other table shares any of these keys."""

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from sable.arrays import Floats
 from sable.errors import InputError
 from sable.forking import cached_property
-from sable.grid import adding, editing, ratings
+from sable.grid import adding, device_controls, editing, ratings
 from sable.grid.columns import read_only, stacked
 from sable.grid.devices import DEVICE_TABLES, LimitKind, Limits
 from sable.grid.equipment import TABLES, Equipment, SourceRules
@@ -46,8 +46,8 @@ class Network(Equipment):
 
     added = adding.added
     edited = editing.edited
-    with_tap_control = editing.with_tap_control
-    with_shunt_control = editing.with_shunt_control
+    with_tap_control = device_controls.with_tap_control
+    with_shunt_control = device_controls.with_shunt_control
     with_busbars = with_busbars
     with_volt_var = with_volt_var
     with_volt_watt = with_volt_watt

@@ -16,7 +16,8 @@ from sable.grid.devices import LimitKind
 from sable.grid.network import Network
 from sable.grid.ratings import in_groups
 from sable.grid.tables import BusKind
-from sable.optimum.formulation import Decisions, is_regulated, polynomial, read_costs
+from sable.optimum.costs import polynomial, read_costs
+from sable.optimum.formulation import Decisions, is_regulated
 from sable.optimum.freedom import freedom_of
 from sable.solving.inputs import ACTIVE_LIMITS
 

@@ -7,7 +7,7 @@ import numpy as np
 from sable.arrays import Array, Bools, Floats, Ints
 from sable.grid.network import Network
 from sable.optimum.cases import Cases
-from sable.optimum.formulation import polynomial, read_costs
+from sable.optimum.costs import polynomial, read_costs
 from sable.optimum.freedom import Freedom, refuse_unposed
 
 

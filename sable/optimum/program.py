@@ -15,7 +15,8 @@ from sable.errors import require
 from sable.grid.dc_lines import delivered
 from sable.grid.devices import LimitKind
 from sable.optimum.cases import Cases
-from sable.optimum.formulation import holds_voltage, polynomial
+from sable.optimum.costs import polynomial
+from sable.optimum.formulation import holds_voltage
 from sable.optimum.freedom import Freedom
 from sable.optimum.goals import Objective
 from sable.optimum.posing import ENDS, Candidate

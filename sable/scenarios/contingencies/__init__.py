@@ -13,15 +13,15 @@ from sable.formats.limits import read_bytes
 from sable.formats.text import decode
 from sable.grid.network import Network
 from sable.scenarios.contingencies.con import from_con, looks_like_con
-from sable.scenarios.contingencies.lookup import (
+from sable.scenarios.contingencies.contingency import (
     Contingency,
     PowerChange,
     able_to_trip,
-    find_contingencies,
     has_effect,
     whole_branch,
     whole_generator,
 )
+from sable.scenarios.contingencies.lookup import find_contingencies
 from sable.scenarios.contingencies.request import Requests, from_mapping
 from sable.scenarios.contingencies.table import CONTINGENCY_HEADER, from_table
 from sable.scenarios.delimited import TextTable

@@ -9,7 +9,8 @@ from typing import Any
 from sable.errors import InputError, SableWarning, some_of, warn
 from sable.grid.matching import Matching
 from sable.grid.network import Network
-from sable.scenarios.contingencies.lookup import Contingency, Finder, find_contingencies, has_effect
+from sable.scenarios.contingencies.contingency import Contingency, has_effect
+from sable.scenarios.contingencies.lookup import Finder, find_contingencies
 from sable.scenarios.contingencies.request import Request, Requests, Singles
 
 _AFTER, _BEFORE = 0, 1

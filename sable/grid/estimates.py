@@ -81,7 +81,7 @@ def dc_angles(net: Network) -> Floats:
         angles = DcFlow(net).angles((generation - net.pd)[None])
     if angles is None or not np.isfinite(angles).all():
         return net.buses.va
-    return np.where(~net.buses.in_service, np.nan, angles[0])
+    return np.where(net.buses.in_service, angles[0], np.nan)
 
 
 def filled_voltages(equipment: Equipment) -> dict[str, Floats]:

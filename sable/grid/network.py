@@ -182,7 +182,7 @@ class Network(Equipment):
         buses, branches = self.buses, self.branches
         diagonal = np.arange(len(buses.id))
         rows, columns = branches.stamp_positions()
-        shunt = np.where(~buses.in_service, 0j, buses.shunt)
+        shunt = np.where(buses.in_service, buses.shunt, 0j)
         ybus = sp.csr_array(
             (
                 np.append(branches.admittance[branches.on], shunt),

@@ -89,7 +89,7 @@ def joined(net: Network, joining: Bools | None = None) -> Network:
         "x": np.where(branches.is_tie, _stand_in_reactance(net, joining), branches.x),
         "end_shunt": np.where(joining[:, None], 0, branches.end_shunt),
     }
-    kind = np.where(~net.buses.in_service, BusKind.ISOLATED, BusKind.PQ)
+    kind = np.where(net.buses.in_service, BusKind.PQ, BusKind.ISOLATED)
     np.maximum.at(kind, leader, net.buses.kind)
     changes["buses"] = {"kind": kind, "vm": net.buses.vm[leader], "va": net.buses.va[leader]}
 

@@ -127,7 +127,7 @@ def test_a_broken_problem_is_refused(demo, table, change, words):
 def test_wrong_arguments_are_refused(problem, demo):
     start = problem.start[None]
     for call, words in [
-        (lambda: Problem("demo"), "expected a Network"),
+        (lambda: Problem("demo"), "net must come from sable.load"),
         (lambda: Problem(demo, start="flat"), "start must be one of"),
         (lambda: problem.complete(start[:, 1:], demo.pd, demo.qd), r"expected \(batch, 8\)"),
         (lambda: problem.complete(start, demo.pd[1:], demo.qd), r"^pd .* shape \(12,\)"),

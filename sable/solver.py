@@ -118,7 +118,7 @@ class Solver:
             volt_watt_vm, volt_watt_share: The same for `net.volt_watt`. All need `controls`.
             busbar: (batch, terminals): 0 or 1, the busbar of each of `net.terminals`.
             chronological: The rows follow one another. With `controls`, each starts from the taps
-                and shunts that the one before left. A smooth series is also solved sooner.
+                and shunts that the one before left. A series of loads is also solved sooner.
         """
         powers = {"pd": pd, "qd": qd, "pg": pg, "qg": qg, "vg": vg, "zip_load": zip_load}
         branches = {"r": r, "x": x, "b": b, "g": g, "tap": tap, "tap_to": tap_to, "shift": shift}
@@ -186,13 +186,15 @@ def solve_quietly(
     start: Any = "auto",
     solve_islanded: bool = False,
     trips_load: Bools | None = None,
+    chronological: bool = False,
     **given: Any,
 ) -> Result:
     """`solver.solve` without its warnings, for a caller that reports failures itself.
 
     `trips_load` is as for `prepare`.
     """
-    return _result(solver._model, start, solve_islanded, given, warns=False, trips_load=trips_load)
+    how = solver._model, start, solve_islanded
+    return _result(*how, given, warns=False, in_order=chronological, trips_load=trips_load)
 
 
 def _result(
@@ -266,5 +268,8 @@ def _prepared(
     sharing: Bools | None,
 ) -> Setup:
     setup = prepare(wiring.model, wiring.inputs(inputs), wiring.size, islanded, sharing)
-    workload = replace(setup.workload, in_order=in_order)
-    return setup._replace(workload=workload, **wiring.positions(positions))
+    if in_order:
+        setup = setup._replace(workload=replace(setup.workload, in_order=True))
+    if any(values is not None for values in positions.values()):
+        setup = setup._replace(**wiring.positions(positions))
+    return setup

@@ -75,7 +75,7 @@ class Workload:
     expects_batches: bool = False
     """Whether small calls will be too rare to repay compiling code of their own."""
     in_order: bool = False
-    """Whether the rows follow one another in time, so that each may start from those before it."""
+    """Whether the rows follow one another in time, so that their loads rise and fall together."""
 
 
 class Conditions(NamedTuple):
@@ -171,6 +171,25 @@ class Batch(NamedTuple):
     """Only for a backend that `regulates_remotely`."""
 
 
+class Band(NamedTuple):
+    """How the case's solution changes with its load, within a narrow range of the total.
+
+    A scenario's *place* in the band runs from -1 to 1.
+    """
+
+    number: int
+    terms: Floats
+    """(n_bus, k, 2): (θ, Vm) as a polynomial in the place, with the highest power first."""
+    nodes: Floats
+    """(k,): the places at which the case was solved, from lowest to highest."""
+    side: Ints | None
+    """(k, n_plant), as in `Switched`, if it was solved within its reactive limits."""
+
+
+Levels: TypeAlias = Callable[[Batch, Ints], tuple[Floats, list[tuple[Band | None, Ints]]]]
+"""Gives each scenario's place, and divides these rows among the bands. Some may have none."""
+
+
 class Method(NamedTuple):
     """How to run Newton's method."""
 
@@ -181,6 +200,8 @@ class Method(NamedTuple):
     careful: bool = False
     """Take only true Newton steps, and check each: one that leaves more than BAD_STEP_RESIDUAL
     of its right-hand side ends the scenario as SINGULAR, which sends it on to pivoting."""
+    levels: Levels | None = None
+    """Better starts than the batch's common one. A backend may ignore them."""
 
     def goal(self) -> Goal:
         """The part that compiled code needs, in Python's own types."""

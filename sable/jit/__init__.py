@@ -52,5 +52,5 @@ def as_argument(array: Any, dtype: Any = np.float64) -> Any:
     """A contiguous, read-only view. All such views have one Numba type, so code compiles once."""
     view = np.ascontiguousarray(array, dtype)
     view = view.view() if view.flags.aligned else view.copy()
-    view.flags.writeable = False
+    view.setflags(write=False)
     return view

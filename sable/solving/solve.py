@@ -25,7 +25,8 @@ from sable.solving.controls import CONTROLS
 from sable.solving.controls.active import lacks_reserve
 from sable.solving.controls.base_case import base_case, base_point
 from sable.solving.controls.shortcut import has_common_shift, solve_within_limits
-from sable.solving.fallbacks import FROM_ANOTHER_START
+from sable.solving.fallbacks import FROM_ANOTHER_START, Attempts
+from sable.solving.levels import attempts_for
 from sable.solving.model import Constant, Model, OperatingPoint, Setup, build_model, on_cpu
 from sable.solving.options import Options
 from sable.solving.plausibility import (
@@ -224,7 +225,9 @@ def solve_in_rounds(
     model: Model, setup: Setup, start: Start, voltages: Voltages, common: bool
 ) -> OperatingPoint:
     """From the `voltages` of this start, and then again whenever a control has moved."""
-    solution = _solve_admitted(model, setup, voltages, common)
+    is_usual = isinstance(start, str) and start == "auto"
+    attempts = attempts_for(model, setup) if is_usual else model.attempts
+    solution = _solve_admitted(model, setup, voltages, common, attempts)
     doubtful = _mend(model, setup, solution, start)
     point = OperatingPoint(model, setup, solution)
     loops = model.once(loops_of)
@@ -239,16 +242,18 @@ def solve_in_rounds(
     return point
 
 
-def _solve_admitted(model: Model, setup: Setup, start: Voltages, common: bool) -> Solution:
+def _solve_admitted(
+    model: Model, setup: Setup, start: Voltages, common: bool, attempts: Attempts
+) -> Solution:
     """Solve the rows that are not refused."""
     if setup.size and not np.count_nonzero(setup.refusal):
-        return newton(model, setup, start, common)
+        return newton(model, setup, start, common, attempts)
     solution = blank_solution(model.grid, setup.size, setup.like)
     solution.status[:] = setup.refusal
     rows = np.flatnonzero(solution.status == 0)
     if len(rows):
         admitted = _simplified(model, setup, rows).take(rows)
-        put_rows(solution, rows, newton(model, admitted, take_each(start, rows), common))
+        put_rows(solution, rows, newton(model, admitted, take_each(start, rows), common, attempts))
     return solution
 
 

@@ -1,34 +1,30 @@
-"""A smooth chronological series starts from its anchors, and gives the answers of single rows."""
+"""A chronological series starts from the case at each row's level, and gives the usual answers."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import sable
-from sable.backends.cpu import series
+from sable import studies
+from sable.solving import levels
 
 pytestmark = pytest.mark.filterwarnings("ignore::sable.SableWarning")
 
 NET, SIZE = sable.load("case118"), 200
-TIME = np.linspace(0, 6, SIZE)[:, None]
 
 
 @pytest.fixture(autouse=True)
 def small_grids_too(monkeypatch):
-    monkeypatch.setattr(series, "_LEAST_WORK", 0)
+    monkeypatch.setattr(levels, "_LEAST_WORK", 0)
 
 
-def scaled(level):
-    return {name: level * getattr(NET, name) for name in ("pd", "qd", "pg")}
-
-
-def one_profile():
-    return scaled(np.random.default_rng(0).uniform(0.6, 1.1, (SIZE, 1)))
-
-
-def slow_changes():
-    """Each load has a phase of its own."""
-    return {"pd": NET.pd * (0.9 + 0.2 * np.cos(TIME + np.arange(NET.n_bus)))}
+def one_profile(noise=0.0):
+    """Loads and generation follow one level, from which each load strays by this much."""
+    rng = np.random.default_rng(0)
+    level = rng.uniform(0.6, 1.1, (SIZE, 1))
+    own = level * rng.normal(1, noise, (SIZE, NET.n_bus))
+    return {"pd": own * NET.pd, "qd": own * NET.qd, "pg": level * NET.pg}
 
 
 def both(given, **options):
@@ -42,34 +38,68 @@ def both(given, **options):
     return found, wanted
 
 
-@pytest.mark.parametrize("rows", [one_profile, slow_changes])
 @pytest.mark.parametrize(
-    ("options", "share"),
-    [({}, 0.3), ({"q_limits": "reversible"}, 0.8), ({"distributed_slack": "pmax"}, 0.5)],
+    ("options", "noise", "share"),
+    [
+        ({}, 0, 0.05),
+        ({}, 0.01, 0.75),
+        ({"q_limits": "reversible"}, 0, 0.5),
+        ({"q_limits": "reversible"}, 0.01, 0.75),
+        ({"distributed_slack": "pmax"}, 0.01, 0.75),
+    ],
 )
-def test_it_takes_fewer_steps(rows, options, share):
-    found, wanted = both(rows(), **options)
+def test_it_takes_fewer_steps(options, noise, share):
+    found, wanted = both(one_profile(noise), **options)
     assert found.converged.all()
     assert found.iterations.sum() < share * wanted.iterations.sum()
 
 
-@pytest.mark.parametrize("rows", [one_profile, slow_changes])
-@pytest.mark.parametrize("factor", [np.nan, np.inf, 500])
-def test_failed_rows_spoil_no_others(rows, factor):
-    given = rows()
-    given["pd"][[0, 60, 61], 1:4] *= factor  # The ends of a curve are anchors.
-    found, wanted = both(given)
-    solved = found.converged
-    assert solved.sum() == SIZE - 3
-    assert found.iterations[solved].sum() < 0.5 * wanted.iterations[solved].sum()
+def test_powers_that_are_left_out_stay_as_in_the_case():
+    found, _ = both({"pd": one_profile()["pd"]})
+    assert found.iterations.mean() < 0.5
 
 
-def test_noise_and_one_way_limits_keep_the_usual_start():
-    noisy = dict(zip(("pd", "qd"), sable.sample_loads(NET, SIZE), strict=True))
-    for found, wanted in (both(noisy), both(one_profile(), q_limits=True)):
-        assert_array_equal(found.vm, wanted.vm)
+@pytest.mark.parametrize("q_limits", [False, "reversible"])
+def test_failed_rows_and_earlier_calls_change_no_bit_of_the_others(q_limits):
+    given, solver = one_profile(0.01), sable.Solver(NET, q_limits=q_limits)
+    wanted = solver.solve(**given, chronological=True)
+    given["pd"][[0, 60, 61], 1:4] *= np.array([[np.nan], [np.inf], [500]])
+    given["pg"][7, 1] = np.nan
+    for each in (solver, sable.Solver(NET, q_limits=q_limits)):
+        found = each.solve(**given, chronological=True)
+        solved = found.converged
+        assert solved.sum() == SIZE - 4
+        for field in ("va", "vm", "qg", "iterations"):
+            assert_array_equal(getattr(found, field)[solved], getattr(wanted, field)[solved])
+
+
+def test_levels_at_which_the_case_has_no_solution_keep_the_usual_start():
+    net = NET.edited(pd=2.5 * NET.pd, qd=2.5 * NET.qd, pg=2.5 * NET.pg)  # Its nose is at 1.27.
+    level = np.linspace(1.1, 1.6, SIZE)[:, None]
+    given = {name: level * getattr(net, name) for name in ("pd", "qd", "pg")}
+    found, wanted = (sable.Solver(net).solve(**given, chronological=each) for each in (True, False))
+    assert_array_equal(found.status, wanted.status)
+    beyond = level[:, 0] > 1.251
+    assert wanted.converged[beyond].any()
+    assert_array_equal(found.vm[beyond], wanted.vm[beyond])
+
+
+@pytest.mark.parametrize(("start", "q_limits"), [("flat", False), ("auto", True)])
+def test_a_named_start_and_one_way_limits_keep_their_own_start(start, q_limits):
+    found, wanted = both(one_profile() | {"start": start}, q_limits=q_limits)
+    assert_array_equal(found.vm, wanted.vm)
+
+
+@pytest.mark.parametrize("chronological", [None, False])
+def test_a_study_with_timestamps_is_a_series(chronological, tmp_path):
+    loads = NET.base_mva * one_profile()["pd"]
+    table = pd.DataFrame(loads, columns=[f"pd_mw:{bus}" for bus in NET.bus_ids])
+    table.insert(0, "time", pd.date_range("2026-01-01", periods=SIZE, freq="h"))
+    out = tmp_path / "run.npz"
+    studies.solve(NET, table, out=out, chronological=chronological, progress=False)
+    assert (np.load(out)["iterations"].mean() < 0.5) == (chronological is None)
 
 
 def test_threads_change_no_bit():
-    one, three = (both(slow_changes(), threads=count)[0] for count in (1, 3))
+    one, three = (both(one_profile(0.01), threads=count)[0] for count in (1, 3))
     assert_array_equal(one.va, three.va)

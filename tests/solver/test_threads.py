@@ -53,9 +53,9 @@ def test_splits_are_seldom_parked_and_have_the_bits_that_they_have_alone(monkeyp
     busbar = busbar[solver.solve(busbar=busbar).converged]
     sizes, original = [], backend.CpuBackend._run
 
-    def spy(self, function, model, shape, rows, *arguments):
-        sizes.append(len(rows))
-        original(self, function, model, shape, rows, *arguments)
+    def spy(self, function, model, shape, calls, *arguments):
+        sizes.append(len(calls[0][0]))
+        original(self, function, model, shape, calls, *arguments)
 
     monkeypatch.setattr(backend.CpuBackend, "_run", spy)
     together = solver.solve(busbar=busbar)

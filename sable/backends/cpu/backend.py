@@ -1,9 +1,10 @@
 """The seam's operations on the CPU: cut a batch into tiles, and share them among threads."""
 
 import contextlib
-from collections import deque
-from collections.abc import Callable, Iterable, Iterator
-from typing import Any
+from collections import defaultdict, deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from sable.backends.cpu.assembly import load_changes, load_switches
 from sable.backends.cpu.compensation import compensate, prepare_compensation
 from sable.backends.cpu.jobs import (
     NO_LIMITS,
+    Interpolation,
     LinearJob,
     NewtonJob,
     PointArrays,
@@ -32,11 +34,11 @@ from sable.backends.cpu.regulation import (
     with_buses_held,
     with_members_free,
 )
-from sable.backends.cpu.series import find_curve, interpolate_start, interpolation_along
+from sable.backends.cpu.series import interpolate_start
 from sable.backends.cpu.switched import STIFFNESS, solve_switched, tabulate
 from sable.backends.cpu.threads import default_threads, share, threads_in_environment
 from sable.backends.cpu.tiles import Tile
-from sable.backends.cpu.tiling import Tiling
+from sable.backends.cpu.tiling import Call, Tiling
 from sable.backends.cpu.workspace import (
     MOST_COMPENSATED,
     CpuModel,
@@ -52,6 +54,7 @@ from sable.backends.seam import (
     FACTOR_TYPE,
     Batch,
     Grid,
+    Levels,
     Memo,
     Method,
     PlantLimits,
@@ -67,7 +70,7 @@ from sable.errors import DeviceError
 from sable.forking import cached_property
 from sable.jit import address_of, as_argument, call_directly
 from sable.sparse.elimination import plan_elimination
-from sable.status import CONVERGED, RUNNING
+from sable.status import RUNNING
 
 # DLPack's device types kDLCPU and kDLCUDAHost, which is pinned memory.
 _DLPACK_HOST = (1, 3)
@@ -78,6 +81,14 @@ _MOST_TABULATED = 4096
 
 def _room_for_workspaces(threads: int) -> deque[tuple[TileShape, Workspace]]:
     return deque(maxlen=3 * threads + 2)
+
+
+class _Group(NamedTuple):
+    """Rows that may share tiles, since they share the factors with which they start."""
+
+    rows: Ints
+    shared: SharedStart
+    job: NewtonJob
 
 
 class CpuBackend:
@@ -102,7 +113,8 @@ class CpuBackend:
         )
         self._unchanged = no_changes(grid, plan)
         self._tiling = Tiling(plan)
-        self._recent_starts: deque[tuple[Any, SharedStart]] = deque(maxlen=2)
+        self._recent_starts: defaultdict[int | None, deque[tuple[Any, SharedStart]]]
+        self._recent_starts = defaultdict(partial(deque, maxlen=2))
         # Workspaces are kept between calls, since fresh memory costs as much as a small solve.
         # Each operation on a deque is atomic, so there is no lock that a fork could leave held.
         self._idle = _room_for_workspaces(threads or 1)
@@ -188,54 +200,53 @@ class CpuBackend:
             shape = shape._replace(regulating=True)
         shared = no_start(shape.dtype)
         if may_share and not _has_own_impedances(point):
+            if method.levels:
+                groups = self._in_bands(method.levels, batch, rows, shape, side, job)
+                self._solve_groups(model, shape._replace(interpolated=True), groups)
+                return job
             if not batch.switched_apart:
                 shared = self._shared_start(point, shape, side, regulation)
             else:
                 served = self._nearly_intact(batch, switches=side is not None)[rows]
                 if served.any():
                     shape = shape._replace(compensated=shape.patches > 0)
-                    self._solve_rows(model, shape, rows[~served], shared, job)
+                    self._solve_groups(model, shape, [_Group(rows[~served], shared, job)])
                     rows = rows[served]
                     point = self._intact(point, rows[0])
                     if side is None and not regulation:
                         free = as_argument(point.conditions.free.reshape(1, -1), bool)
                         job = job._replace(start=start._replace(free=free))
                     shared = self._shared_start(point, shape, side, regulation)
-        # Limits that have no `side` to start from must begin with none reached.
-        is_series = point.conditions.workload.in_order and not batch.switched_apart
-        if is_series and may_share and (limits is None or side is not None):
-            self._solve_series(model, shape, rows, shared, job, batch)
-        else:
-            self._solve_rows(model, shape, rows, shared, job)
+        self._solve_groups(model, shape, [_Group(rows, shared, job)])
         return job
 
-    def _solve_series(
+    def _in_bands(
         self,
-        model: CpuModel,
-        shape: TileShape,
-        rows: Ints,
-        shared: SharedStart,
-        job: NewtonJob,
+        levels: Levels,
         batch: Batch,
-    ) -> None:
-        """As `_solve_rows`, but the anchors first, if the rows follow a curve."""
-        width = self._width_of(shape, shared)
-        curve = find_curve(batch, rows)
-        if curve is not None:
-            self._solve_rows(model, shape, curve.anchors, shared, job)
-            solved = curve.anchors[job.out.status[curve.anchors] == CONVERGED]
-            rows, found = curve.others, interpolation_along(curve._replace(anchors=solved), width)
-            if found is not None:
-                shape, job = shape._replace(interpolated=True), job._replace(interpolation=found)
-            if found is not None and shape.switching:
-                nearest = found.anchors[rows, found.weights[rows].argmax(axis=1)]
-                job.limits.side[rows] = job.limits.side[nearest]
-        self._solve_rows(model, shape, rows, shared, job)
-
-    def _width_of(self, shape: TileShape, shared: SharedStart) -> int:
-        if shape.switching and not len(shared.effect):
-            return self._tiling.switching_width(shape.width)
-        return shape.width
+        rows: Ints,
+        shape: TileShape,
+        side: Ints | None,
+        job: NewtonJob,
+    ) -> list[_Group]:
+        """The rows of a series, each with the factors of its band's middle."""
+        place, bands = levels(batch, rows)
+        groups = []
+        for band, own in bands:
+            interpolation = Interpolation(as_argument(place))
+            if band is None:
+                shared = self._shared_start(batch.start, shape, side, batch.regulation)
+            else:
+                interpolation = interpolation._replace(terms=as_argument(band.terms))
+                va, vm = band.terms[:, -1].T[:, None]
+                middle, limited = Point(va, vm, batch.start.conditions), None
+                if band.side is not None:
+                    limited = band.side[None, len(band.nodes) // 2]
+                    nearest = abs(place[own, None] - band.nodes).argmin(axis=1)
+                    job.limits.side[own] = band.side[nearest]
+                shared = self._shared_start(middle, shape, limited, batch.regulation, band.number)
+            groups.append(_Group(own, shared, job._replace(interpolation=interpolation)))
+        return groups
 
     def _nearly_intact(self, batch: Batch, switches: bool) -> Bools:
         """(B,): the scenarios that the intact grid's factors can serve, with compensation.
@@ -261,20 +272,22 @@ class CpuBackend:
         va, vm = (take_rows(part, np.array([row])) for part in (start.va, start.vm))
         return Point(va, vm, conditions)
 
-    def _solve_rows(
-        self, model: CpuModel, shape: TileShape, rows: Ints, shared: SharedStart, job: NewtonJob
-    ) -> None:
-        """Solve these rows, and resume those that their tiles parked until none is left."""
-        out = job.out
-        while len(rows):
-            shape = shape._replace(width=self._width_of(shape, shared))
+    def _solve_groups(self, model: CpuModel, shape: TileShape, groups: Sequence[_Group]) -> None:
+        """Solve their rows, and resume those that their tiles parked until none is left."""
+        while groups := [group for group in groups if len(group.rows)]:
+            _, shared, job = groups[0]
+            if shape.switching and not len(shared.effect):
+                shape = shape._replace(width=self._tiling.switching_width(shape.width))
+            rows = np.concatenate([group.rows for group in groups])
             may_park = len(rows) > shape.width and not shape.balance
-            self._run(solve_tiles, model, shape, rows, (shared, job, may_park), job)
-            rows = rows[out.status[rows] == RUNNING]
-            if len(rows):
-                resumed = job.start._replace(va=as_argument(out.va), vm=as_argument(out.vm))
-                job, shared = job._replace(start=resumed), no_start(shape.dtype)
-                shape = shape._replace(interpolated=False)
+            calls = [(group.rows, (group.shared, group.job, may_park)) for group in groups]
+            self._run(solve_tiles, model, shape, calls, job)
+            rows = rows[job.out.status[rows] == RUNNING]
+            if not len(rows):
+                return
+            resumed = job.start._replace(va=as_argument(job.out.va), vm=as_argument(job.out.vm))
+            groups = [_Group(rows, no_start(shape.dtype), job._replace(start=resumed))]
+            shape = shape._replace(interpolated=False)
 
     def _apply(
         self, point: Point, vectors: Array, precision: Precision, **flags: bool
@@ -285,7 +298,7 @@ class CpuBackend:
         job = LinearJob(arrays, flat, np.empty(flat.shape), np.ones(size, bool), **flags)
         width = self._tiling.width_for(size, sides, point.conditions.workload)
         shape = self._shape(arrays, FACTOR_TYPE[precision], width)
-        self._run(apply_jacobian, model, shape, np.arange(size), (job,))
+        self._run(apply_jacobian, model, shape, [(np.arange(size), (job,))])
         return job.out.reshape(vectors.shape), job.solved
 
     def _prepared(self, point: Point, size: int) -> tuple[CpuModel, PointArrays]:
@@ -305,28 +318,35 @@ class CpuBackend:
         return model, arrays._replace(changes=changes._replace(assemble=False))
 
     def _shared_start(
-        self, start: Point, shape: TileShape, side: Ints | None, regulation: Regulation | None
+        self,
+        start: Point,
+        shape: TileShape,
+        side: Ints | None,
+        regulation: Regulation | None,
+        band: int | None = None,
     ) -> SharedStart:
         """Factorise a start that all scenarios share, and keep it for the next call that has it.
 
-        `side` is that of `PlantLimits`.
+        `side` is that of `PlantLimits`. The starts of each `band` are kept apart from the others.
         """
+        start = common_part(start)
         free, buses = start.conditions.free, self._grid.plant_bus
         if side is not None:
             free = free.copy()
             free[:, buses, 1] |= side != 0
         if regulation:
             free, buses = with_buses_held(free, regulation), np.union1d(buses, regulation.held)
-        start = common_part(start).with_free(free)
+        if side is not None or regulation:
+            start = start.with_free(free)
         key = shape.dtype, content_of(start), None if side is None else len(buses)
-        for known, shared in tuple(self._recent_starts):
+        for known, shared in tuple(self._recent_starts[band]):
             if known == key:
                 return shared
         if side is None:
             shared = self._factorised(start, shape)
         else:
             shared = self._switchable(start, shape, buses)
-        self._recent_starts.append((key, shared))
+        self._recent_starts[band].append((key, shared))
         return shared
 
     def _factorised(self, start: Point, shape: TileShape) -> SharedStart:
@@ -375,22 +395,21 @@ class CpuBackend:
         function: Callable[..., None],
         model: CpuModel,
         shape: TileShape,
-        rows: Ints,
-        arguments: tuple[Any, ...],
+        calls: Sequence[Call],
         job: NewtonJob | None = None,
     ) -> None:
-        """Call `function(model, work, *arguments, piece)` for pieces that cover the rows."""
+        """Call `function(model, work, *arguments, piece)` for pieces of each call's rows."""
 
-        def worker(pieces: Iterable[Ints]) -> None:
+        def worker(pieces: Iterable[Call]) -> None:
             work = self._borrow(shape, job)
-            for piece in pieces:
-                call_directly(function, (shape.dtype, shape.width), model, work, *arguments, piece)
+            for rows, arguments in pieces:
+                call_directly(function, (shape.dtype, shape.width), model, work, *arguments, rows)
             self._idle.append((shape, work))  # not after an exception, which may leave it dirty
 
-        if self._tiling.is_one_piece(len(rows), shape.width):
-            worker([rows])
+        if len(calls) == 1 and self._tiling.is_one_piece(len(calls[0][0]), shape.width):
+            worker(calls)
         else:
-            share(worker, self._tiling.pieces(rows, shape.width, self.threads), self.threads)
+            share(worker, self._tiling.pieces(calls, shape.width, self.threads), self.threads)
 
     def _borrow(self, shape: TileShape, job: NewtonJob | None = None) -> Workspace:
         """An idle workspace, or a new one."""

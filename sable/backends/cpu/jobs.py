@@ -179,12 +179,11 @@ def member_rows(regulation: Regulation, grid: Grid, plan: EliminationPlan) -> Me
 
 
 class Interpolation(NamedTuple):
-    """Starts that are weighted sums of other rows' solutions. See `series.py`."""
+    """The starts of the rows in one `seam.Band`."""
 
-    anchors: Ints = _NO_INTS
-    """(B, k): those rows, which are the same throughout a tile."""
-    weights: Floats = _NO_FLOATS
-    """(B, k): all zero for a row that keeps the usual start."""
+    place: Floats = _NO_FLOATS[0]
+    """(B,)"""
+    terms: Floats = as_argument(np.empty((0, 0, 2)))
 
 
 class NewtonJob(NamedTuple):

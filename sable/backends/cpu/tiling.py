@@ -1,11 +1,12 @@
 """How wide a call's tiles are, and how many of them a thread takes at a time.
 
-Both are matters of speed alone. Only in a series does the width change where a row starts.
+Both are matters of speed alone, and change no bit of an answer.
 """
 
 import functools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from typing import Any
 
 from numba.core.registry import cpu_target
 
@@ -31,6 +32,9 @@ _MOST_BUSES_FOR_WIDE = 1800
 
 # With reactive limits, 8 lanes are a fifth faster from about 6,000 buses, whatever the cache.
 _MOST_FILL_FOR_WIDE = 13_000
+
+Call = tuple[Ints, tuple[Any, ...]]
+"""Some rows, and the other arguments with which compiled code takes them."""
 
 
 @functools.cache
@@ -92,13 +96,15 @@ class Tiling:
         """Whether sharing these scenarios out would take as long as solving them."""
         return size <= width or size * self._n_bus <= _SMALLEST_PIECE
 
-    def pieces(self, rows: Ints, width: int, threads: int) -> Iterator[Ints]:
+    def pieces(self, calls: Sequence[Call], width: int, threads: int) -> Iterator[Call]:
         """Whole tiles. The pieces shrink as the work runs out, so that threads finish together."""
         tile_size = self._n_bus * width
         shares = 1 if threads == 1 else 2 * threads
-        while len(rows):
-            fair = math.ceil(len(rows) / (width * shares))
-            tiles = min(max(fair, _SMALLEST_PIECE // tile_size), _LARGEST_PIECE // tile_size)
-            size = width * max(1, tiles)
-            yield rows[:size]
-            rows = rows[size:]
+        left = sum(len(rows) for rows, _ in calls)
+        for rows, arguments in calls:
+            while len(rows):
+                fair = math.ceil(left / (width * shares))
+                tiles = min(max(fair, _SMALLEST_PIECE // tile_size), _LARGEST_PIECE // tile_size)
+                piece = rows[: width * max(1, tiles)]
+                yield piece, arguments
+                rows, left = rows[len(piece) :], left - len(piece)

@@ -33,6 +33,7 @@ from sable.solving.controls.regulation import (
     with_regulation,
 )
 from sable.solving.controls.reversible import confirm_sides
+from sable.solving.levels import levels_of
 from sable.solving.model import Constant, Model, OperatingPoint, Setup
 from sable.solving.plausibility import SOUND, KnownPoint, check, screen_around
 from sable.solving.power_flow import batch_of, fitted_start, prepare
@@ -97,6 +98,13 @@ def _limited_base(model: Model, first: Setup) -> LimitedBase | None:
     return LimitedBase(known, state.side)
 
 
+def _from_limited_base(model: Model, setup: Setup) -> OperatingPoint:
+    base = model.once(_limited_base, setup)
+    assert base is not None
+    state, solution = _switched(model, setup, base.point.voltages, True, base.side)
+    return OperatingPoint(model, setup.with_state(REACTIVE_LIMITS, state), solution)
+
+
 def _switched(
     model: Model, setup: Setup, start: Voltages, common: bool, side: Ints | None = None
 ) -> tuple[ReactiveState, Solution]:
@@ -118,6 +126,8 @@ def _switched(
     if regulation is not None:
         batch = with_regulation(*regulation, batch)
     method = model.attempts.method
+    if side is not None:
+        method = method._replace(levels=levels_of(model, setup, _from_limited_base))
     solution, side, q = model.backend.solve_with_limits(batch, method, limits, admitted)
     # A limited plant gives its limit, not the limit and a mismatch.
     namespace(q).copyto(solution.extra_q, q, where=side != 0)

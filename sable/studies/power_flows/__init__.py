@@ -12,6 +12,7 @@ from sable.options import manifest_entries, option, takes_options
 from sable.reports.words import printable
 from sable.result import point_of
 from sable.solver import Solver, model_of, solve_quietly
+from sable.solving.controls.devices import devices_of
 from sable.solving.diagnosis import Diagnosis, diagnose
 from sable.solving.inputs import INPUTS
 from sable.solving.options import Options
@@ -142,7 +143,11 @@ class _PowerFlows(Study[RunningStatistics, Summary]):
 
     def compute(self, solver: Solver, task: Chunk) -> tuple[Part, Tables]:
         inputs = inputs_for(solver, task)
-        result = solve_quietly(solver, self.own.start, self.own.solve_islanded, **inputs)
+        is_series = self.timed if self.own.chronological is None else self.own.chronological
+        # Taps and shunts have been carried from row to row already, by the source.
+        is_series &= devices_of(model_of(solver)) is None
+        how = self.own.start, self.own.solve_islanded
+        result = solve_quietly(solver, *how, chronological=is_series, **inputs)
         pd = inputs.get("pd", self.net.pd)
         part, measures = reduce_chunk(result, task.rows, task.labels, pd, self.criteria, self.timed)
         if self.fields is None:

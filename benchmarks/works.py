@@ -19,6 +19,7 @@ from benchmarks.regulation import (
 from benchmarks.timing import Pair, Timing, paired
 from sable import studies
 from sable.arrays import Complexes, Floats, Ints
+from sable.backends.cpu.threads import share
 from sable.grid.connectivity import bridges
 from sable.solver import solve_quietly
 
@@ -26,6 +27,9 @@ BATCH, DAY = 256, 288
 PLAIN = "case_ACTIVSg2000"
 
 _OUTAGES_TIMES_BUSES = 3_000_000
+
+# The two cores' speeds drift apart within seconds, so their comparisons take more rounds.
+_MORE_ROUNDS_FOR_THREADS = 4
 
 _case = functools.cache(PeerCase)
 
@@ -90,19 +94,27 @@ def beside_pandapower(name: str, rounds: int) -> Pair:
     return _beside(_solving(case.net, given | {"start": "flat"}), theirs, min(rounds, 3))
 
 
-def day_of(net: sable.Network) -> dict[str, Floats]:
-    """A day in steps of five minutes, with loads and generation between 0.7 and 1 of the case's."""
+def day_of(net: sable.Network, noise: float) -> dict[str, Floats]:
+    """A day in steps of five minutes, with loads and generation between 0.7 and 1 of the case's.
+
+    At each step, each load strays from that profile with this standard deviation.
+    """
     level = 0.85 + 0.15 * np.cos(np.linspace(0, 2 * np.pi, DAY, endpoint=False))[:, None]
-    return {name: level * getattr(net, name) for name in ("pd", "qd", "pg")}
+    own = level * np.random.default_rng(0).normal(1, noise, (DAY, net.n_bus))
+    return {"pd": own * net.pd, "qd": own * net.qd, "pg": level * net.pg}
 
 
-def daily_curve(name: str, rounds: int) -> Pair:
+def daily_curve(name: str, rounds: int, noise: float = 0.0) -> Pair:
     """On large grids the peer takes the first quarter, whose steps are as long as the others'."""
     case = _case(name)
-    net, day = case.net, day_of(case.net)
+    net, day = case.net, day_of(case.net, noise)
     few = (values[: DAY if net.n_bus < 5000 else DAY // 4] for values in day.values())
     ours = _solving(net, day | {"chronological": True})
     return _beside(ours, peers.lightsim_series(case, *few, _base(net)), rounds)
+
+
+def noisy_day(name: str, rounds: int) -> Pair:
+    return daily_curve(name, rounds, noise=0.01)
 
 
 def _meshed_branches(net: sable.Network) -> Ints:
@@ -140,13 +152,19 @@ def optimum(name: str, rounds: int) -> Pair:
     return Pair(Timing(ours, ours, ours * (1 + found["spread"])), Timing(theirs, theirs, theirs))
 
 
-def _threads(name: str, rounds: int, start: str) -> Pair:
+def _large_batch(name: str, start: str, *threads: int) -> tuple[list[Callable[..., Any]], int]:
+    """A call for each number of threads, and the number of scenarios."""
     net = sable.load(name)
     size = 8 * min(BATCH, max(32, _few(net)))
-    two, one = (_solving(net, _loads(net, size) | {"start": start}, count) for count in (2, 1))
+    given = _loads(net, size) | {"start": start}
+    return [_solving(net, given, count) for count in threads], size
+
+
+def _threads(name: str, rounds: int, start: str) -> Pair:
+    (two, one), size = _large_batch(name, start, 2, 1)
     if not np.array_equal(two().vm, one().vm):
         raise SystemExit("the number of threads changes the voltages")
-    return paired((two, size), (one, size), rounds)
+    return paired((two, size), (one, size), _MORE_ROUNDS_FOR_THREADS * rounds)
 
 
 def two_threads(name: str, rounds: int) -> Pair:
@@ -155,6 +173,13 @@ def two_threads(name: str, rounds: int) -> Pair:
 
 def two_threads_flat(name: str, rounds: int) -> Pair:
     return _threads(name, rounds, "flat")
+
+
+def side_by_side(name: str, rounds: int) -> Pair:
+    """What the machine allows: two solvers that share nothing, each with a thread of its own."""
+    calls, size = _large_batch(name, "auto", 1, 1)
+    both = partial(share, lambda drawn: [len(call()) for call in drawn], calls, 2)
+    return paired((both, 2 * size), (calls[0], size), _MORE_ROUNDS_FOR_THREADS * rounds)
 
 
 def _plain_solves() -> tuple[Callable[[], sable.Result], int]:

@@ -6,6 +6,7 @@ two threads call it at once.
 
 import contextlib
 import functools
+import math
 import os
 import threading
 from collections import deque
@@ -111,11 +112,12 @@ def share_rows(
     task: Callable[[slice], None], size: int, row_length: int, threads: int | None
 ) -> None:
     """Run `task` on slices that together cover `size` rows."""
-    step = 1 + _NUMBERS_IN_A_SLICE // (1 + row_length)
-    if size <= step:
+    if size * row_length <= _NUMBERS_IN_A_SLICE:
         if size:
             task(slice(0, size))
         return
+    # The slices are of one size, so that the threads finish together.
+    step = math.ceil(size / math.ceil(size * row_length / _NUMBERS_IN_A_SLICE))
 
     def worker(firsts: Iterator[int]) -> None:
         for first in firsts:

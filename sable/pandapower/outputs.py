@@ -1,6 +1,6 @@
 """A result as pandapower's result tables, each column computed only when it is asked for."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 from numbers import Integral
 from typing import Any
@@ -20,8 +20,14 @@ from sable.formats.pandapower.elements import (
     TransformerElements,
     elements_of,
 )
-from sable.formats.pandapower.tables import DISPATCHED_TABLES, GENERATOR_TABLES, LOAD_TABLES
+from sable.formats.pandapower.tables import (
+    CONTROLLABLE_LOADS,
+    DISPATCHED_TABLES,
+    LOAD_TABLES,
+)
 from sable.grid.attachment import sum_at
+from sable.grid.devices import BusParts, PartKind
+from sable.physics import zip_excess
 from sable.result import Result, element_values, point_of, refuse_split
 
 _Formulas = dict[str, Callable[[], Floats]]
@@ -283,13 +289,18 @@ class _Demand(_ChosenScenarios):
         self._kind, self._tables = kind, result.net.elements
 
     def of_buses(self) -> Floats:
+        """A bus at which the net has nothing gives an exact 0, unless it does draw power."""
         buses = elements_of(self._grid, "bus", BusElements)
-        return np.asarray(self._of_columns[:, buses.row] * buses.share)
+        power = self._of_columns[:, buses.row]
+        is_empty = (buses.share == 0) & (abs(power) <= self._noise[:, buses.row])
+        return np.where(np.isnan(buses.share), np.nan, np.where(is_empty, 0, power))
 
     def of_elements(self, table: str) -> Floats:
-        own = self._tables[table].row
-        rivals = self._tables["bus"].row[self._movable]
-        return self._corrected(self._drawn(table), own, self._in_service(table), rivals)
+        columns = self._tables[table].row
+        candidates = np.bincount(self._movable, minlength=self._grid.n_bus)[columns]
+        rest = self._unexplained[:, columns]
+        rest = np.where((candidates == 1) | (rest == 0), rest, np.nan)
+        return np.asarray(self._drawn(table) + np.where(self._in_service(table), rest, 0))
 
     def _part(self, power: Any) -> Floats:
         return np.asarray(power.real if self._kind == "p" else power.imag)
@@ -319,13 +330,17 @@ class _Demand(_ChosenScenarios):
         supplied = self._grid.buses.in_service[self._tables[table].row]
         return np.asarray((scale != 0) & supplied)
 
-    def _buses_of(self, table: str) -> Ints:
-        return elements_of(self._grid, table, OneBusElements).bus
+    @cached_property
+    def _added_parts(self) -> BusParts:
+        """The loads and shunts of `Network.added`, which follow the net's own."""
+        parts, n_own = self._grid.bus_parts, sum(self._tables[name].n_rows for name in _CONSUMERS)
+        return parts.take(np.arange(n_own, parts.n_rows))
 
     @cached_property
     def _movable(self) -> Ints:
-        """The buses of the elements whose power a column's `pd`, `qd`, `gs` or `bs` may change."""
-        return np.concatenate([self._buses_of(name)[self._in_service(name)] for name in _CONSUMERS])
+        """The columns of the elements whose power a bus's `pd`, `qd`, `gs` or `bs` may change."""
+        own = [self._tables[name].row[self._in_service(name)] for name in _CONSUMERS]
+        return np.concatenate([*own, self._added_parts.bus])
 
     def _drawn(self, table: str) -> Floats:
         """What a table of loads or shunts draws, if the net and the scenarios tell all."""
@@ -339,41 +354,37 @@ class _Demand(_ChosenScenarios):
         if loads.zip_share is None:
             return np.asarray(power)
         current, impedance = loads.zip_share[:, :, "pq".index(self._kind)].T
-        return np.asarray(power * (1 + current * (vm - 1) + impedance * (vm**2 - 1)))
+        return np.asarray(power * (1 + zip_excess(current, impedance, vm)))
+
+    def _assumed(self) -> Iterator[tuple[Ints, Floats]]:
+        """For each kind of element, the columns of their buses and what they draw."""
+        grid, tables, columns = self._grid, self._tables, self._tables["bus"].row
+        for name in _CONSUMERS:
+            yield tables[name].row, self._drawn(name)
+        # `_of_columns` has the DC lines, and a controllable load's row is a part of that load.
+        apart = [tables[name].row.ravel() for name in {"dcline", CONTROLLABLE_LOADS} & set(tables)]
+        rows = np.setdiff1d(np.arange(grid.n_gen), np.concatenate(apart))
+        yield grid.gens.bus[rows], -self._field(self._kind + "g", rows)
+        for name in ("ward", "xward", "svc"):
+            elements = elements_of(grid, name, OneBusElements)
+            at = columns[elements.bus]
+            yield at, self._part(elements.shunt) * self._vm[:, at] ** 2
+            if name == "xward":
+                yield at, self._field(self._kind + "f", elements.row)
+        added, vm = self._added_parts, self._vm[:, self._added_parts.bus]
+        power = np.where(added.kind == PartKind.LOAD, added.value, added.value.conj() * vm**2)
+        yield added.bus, self._part(power) * (vm > 0)
 
     @cached_property
-    def _assumed(self) -> list[tuple[Ints, Floats]]:
-        """For each table, its buses and what its elements draw."""
-        parts = [(self._buses_of(name), self._drawn(name)) for name in _CONSUMERS]
-        generated, columns = self._field(self._kind + "g"), self._tables["bus"].row
-        for name in (*GENERATOR_TABLES, "svc"):
-            elements = elements_of(self._grid, name, OneBusElements)
-            if isinstance(elements, Injections) and elements.gen_row is not None:
-                into_branch = self._field(self._kind + "f", elements.row)
-                drawn = into_branch - generated[:, elements.gen_row]
-            else:
-                drawn = -generated[:, elements.row] * (elements.row >= 0)
-            if elements.shunt is not None:
-                drawn += self._part(elements.shunt) * self._vm[:, columns[elements.bus]] ** 2
-            parts.append((elements.bus, drawn))
-        return parts
+    def _noise(self) -> Floats:
+        """(batch, n_bus): the solver's accuracy."""
+        return np.asarray(
+            2 * self._field("mismatch")[:, None] + _ROUNDING * abs(self._grid.ybus).sum(axis=1)
+        )
 
     @cached_property
     def _unexplained(self) -> Floats:
         """(batch, n_bus); 0 where it is within the solver's accuracy."""
-        columns, n_bus = self._tables["bus"].row, self._grid.n_bus
-        rest = self._of_columns - sum(
-            sum_at(columns[at], each, n_bus) for at, each in self._assumed
-        )
-        noise = 2 * self._field("mismatch")[:, None] + _ROUNDING * abs(self._grid.ybus).sum(axis=1)
-        return np.where(abs(rest) <= noise, 0, rest)
-
-    def _corrected(
-        self, assumed: Floats, columns: Ints, movable: Bools, rivals: Ints | None = None
-    ) -> Floats:
-        """`rivals` are the columns of all that could have caused a difference: by default these."""
-        rivals = columns[movable] if rivals is None else rivals
-        count = np.bincount(rivals, minlength=self._grid.n_bus)[columns]
-        rest = self._unexplained[:, columns]
-        rest = np.where((count == 1) | (rest == 0), rest, np.nan)
-        return np.asarray(assumed + np.where(movable, rest, 0))
+        assumed = sum(sum_at(at, drawn, self._grid.n_bus) for at, drawn in self._assumed())
+        rest = self._of_columns - assumed
+        return np.where(abs(rest) <= self._noise, 0, rest)

@@ -191,8 +191,8 @@ def _formulas(result: Result, component: str, own: Ints) -> dict[str, Callable[[
         every, ends = np.arange(grid.n_branch), (grid.branches.from_bus, grid.branches.to_bus)
         flows = (field(kind + end, every, mva) for end in "ft")
         into_branches = sum(map(partial(sum_at, n_bus=grid.n_bus), ends, flows))
-        into_shunts = (grid.gs if kind == "p" else -grid.bs) * field("vm", own) ** 2 * mva
-        return np.asarray(into_branches + into_shunts)
+        into_shunts = (grid.gs if kind == "p" else -grid.bs)[own] * field("vm", own) ** 2 * mva
+        return np.asarray(np.asarray(into_branches)[:, own] + into_shunts)
 
     if component == "buses":
         voltages = {"v_mag_pu": partial(field, "vm", own), "v_ang": partial(field, "va", own)}

@@ -160,7 +160,7 @@ def test_added_equipment_is_there_in_every_snapshot(own):
     own.add("Line", "spur", bus0="east", bus1="farm", x=5)
     own.add("Generator", "panels", bus="farm", p_set=7, control="PV")
     own.add("Load", ["barn", "mill"], bus=["farm", "east"], p_set=2)
-    assert_matches(result, own, {"buses": ["v_mag_pu"], "lines": ["p0", "q0"]})
+    assert_matches(result, own, {"buses": ["v_mag_pu", "p", "q"], "lines": ["p0", "q0"]})
 
 
 def test_an_outage(own):

@@ -192,3 +192,31 @@ def test_a_missing_value_fails_only_its_scenario(grid, solver):
 def test_wrong_arguments(grid, solver, call, words):
     with pytest.raises(sable.InputError, match=words):
         call(grid, solver.solve())
+
+
+@pytest.mark.parametrize("bus", [3, 4], ids=["at an empty bus", "beside a load"])
+def test_added_equipment_is_not_taken_for_a_load_of_the_net(bus):
+    net = pandapower.networks.case9()
+    grid = sable.load(net).added(
+        gens={"bus": bus, "pg": 0.3, "qg": 0.02},
+        loads={"bus": bus, "pd": 0.1, "qd": 0.04},
+        shunts={"bus": bus, "gs": 0.01, "bs": 0.2},
+    )
+    result = sable.Solver(grid).solve()
+    pandapower.create_sgen(net, bus, 30, 2)
+    pandapower.create_load(net, bus, 10, 4)
+    pandapower.create_shunt(net, bus, q_mvar=-20, p_mw=1)
+    pandapower.runpp(net, lightsim2grid=False, numba=False)
+    for table in ("load", "bus"):
+        found = result_table(result, table)[["p_mw", "q_mvar"]]
+        np.testing.assert_allclose(
+            found, net[f"res_{table}"].loc[found.index, found.columns], 0, 1e-5
+        )
+
+
+def test_a_load_that_a_scenario_puts_at_an_empty_bus_shows_there():
+    grid = sable.load(pandapower.networks.case9())
+    result = sable.Solver(grid).solve(pd=grid.pd + 0.2 * (grid.bus_ids == 3))
+    drawn = result_table(result, "bus").p_mw
+    assert drawn[3] == pytest.approx(20, abs=1e-5)
+    assert drawn[5] == 0

@@ -44,8 +44,6 @@ class Injections(OneBusElements):
     """From `power` to per unit: scaling, sign and base. It is 0 for what is out of service."""
     zip_share: Floats | None = None
     """(n, 2, 2): the shares of a load that vary with (Vm, Vm²), each for (P, Q)."""
-    gen_row: Ints | None = None
-    """The generator row of an xward, whose `row` is its branch."""
     p_range: Floats | None = None
     """(n, 2): under `enforce_p_lims`, what p_mw is clipped to before it is scaled."""
 

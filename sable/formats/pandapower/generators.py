@@ -11,6 +11,7 @@ from sable.formats.pandapower.conversion import Conversion
 from sable.formats.pandapower.elements import Injections, SvcElements
 from sable.formats.pandapower.injections import read_injections
 from sable.formats.pandapower.tables import (
+    CONTROLLABLE_LOADS,
     GENERATOR_TABLES,
     element_names,
     flags,
@@ -24,8 +25,6 @@ from sable.grid.columns import stacked
 from sable.grid.devices import SourceTable
 from sable.grid.equipment import fixed_units
 from sable.grid.tables import PIECEWISE, POLYNOMIAL, GeneratorKind, Generators
-
-CONTROLLABLE_LOADS = "controllable_load"
 
 _UNLIMITED_MVAR = 1e9  # what runpp shares by in place of a missing limit
 

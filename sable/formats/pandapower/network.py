@@ -59,9 +59,8 @@ def _equipment(converted: Conversion, name: str) -> Equipment:
 
     # An xward is both a generator row and a branch, and its `row` is the branch.
     xwards = sources.pop("xward")
-    assert isinstance(xwards, Injections)
     elements = {"bus": _bus_elements(converted), **loads, **sources, **connections, **transformers}
-    elements["xward"] = replace(xwards, row=connections["xward"].row, gen_row=xwards.row)
+    elements["xward"] = replace(xwards, row=connections["xward"].row)
     elements["shunt"] = shunts
     equipment = Equipment(
         name,

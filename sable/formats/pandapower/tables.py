@@ -21,6 +21,8 @@ DISPATCHED_TABLES = ("ext_grid", "gen", "sgen", "storage")
 """The generator rows that may have costs, and that have tables of results."""
 GENERATOR_TABLES = (*DISPATCHED_TABLES, "asymmetric_sgen", "ward", "xward")
 """Each of their elements becomes a generator row, in this order."""
+CONTROLLABLE_LOADS = "controllable_load"
+"""Among a grid's `elements`, the generator rows by which an optimum moves those loads."""
 AT_ONE_BUS = (
     *(*LOAD_TABLES, "sgen", "asymmetric_sgen", "storage"),
     *("gen", "ext_grid", "shunt", "ward", "xward", "svc"),

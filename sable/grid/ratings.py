@@ -51,6 +51,19 @@ def lacking(grid: Equipment, rating: str) -> Bools:
     return is_rated(end_limits(grid, rating)) & ~is_rated(stated_limits(grid, rating))
 
 
+def as_runopf_rates(grid: AnyGrid) -> AnyGrid:
+    """The grid for the cheapest dispatch, in which a MATPOWER case's rating A of 0 is no limit.
+
+    A study lets rating B or C stand in for it. If nothing changes, this is the grid itself.
+    """
+    is_unrated = grid.rules.poses_as_runopf & lacking(grid, "A")
+    if not is_unrated.any():
+        return grid
+    usual = 1.0 if grid.branches.max_loading is None else grid.branches.max_loading
+    allowed = np.where(is_unrated, np.inf, usual)
+    return replace(grid, branches=replace(grid.branches, max_loading=allowed))
+
+
 def with_rating(grid: AnyGrid, rating: str) -> AnyGrid:
     """The grid with this rating in the place of A, and no other."""
     limits, rows, kind = end_limits(grid, rating), np.arange(grid.n_branch), _kind_in_table(grid)

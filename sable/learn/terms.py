@@ -14,7 +14,7 @@ from sable.grid.capability import Curves, curves_of
 from sable.grid.connectivity import leading_buses
 from sable.grid.devices import LimitKind
 from sable.grid.network import Network
-from sable.grid.ratings import in_groups
+from sable.grid.ratings import as_runopf_rates, in_groups
 from sable.grid.tables import BusKind
 from sable.optimum.costs import polynomial, read_costs
 from sable.optimum.formulation import Decisions, is_regulated
@@ -182,7 +182,7 @@ class Constraints(_Term):
             self.keep(curve_q=curves.q, curve_slope=curves.slope)
             widest = curves.q[0].min(axis=0), curves.q[1].max(axis=0)
             qg_min, qg_max = np.where(curves.has_curve, widest, [qg_min, qg_max])
-        rating, kind = in_groups(net.allowed_limits)
+        rating, kind = in_groups(as_runopf_rates(net).allowed_limits)
         rated = branches.on & np.isfinite(rating)
         self.has_angles = branch_limits
         self.has_ratings = branch_limits and bool(rated.any())

@@ -23,6 +23,7 @@ from sable.backends import default_threads
 from sable.errors import SableError
 from sable.forking import free_after_fork
 from sable.grid.network import Network
+from sable.grid.ratings import as_runopf_rates
 from sable.grid.ties import for_stiff_ties, with_stiff_ties
 from sable.optimum.cases import Cases, cases_of, take_inputs
 from sable.optimum.checking import check
@@ -62,7 +63,7 @@ class IpoptSolver:
     def __init__(self, net: Network, goal: Objective | None = None, tol: float = 1e-6) -> None:
         """The goal is by default the least cost."""
         self._with_ties = net
-        self._net = net = with_stiff_ties(net)
+        self._net = net = with_stiff_ties(net if goal else as_runopf_rates(net))
         self._model, self._freedom = analyse(net, solver_options(net, UNLIMITED)), freedom_of(net)
         self._goal, self._tol = goal or LeastCost(net, self._freedom), tol
         self._programs: dict[tuple[int, bool], Program] = {}

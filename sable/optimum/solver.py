@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any, Literal
 
 import numpy as np
@@ -11,7 +10,7 @@ from sable.arguments import one_of, real_number
 from sable.errors import ConvergenceWarning, DeviceError, InputError, SableWarning, some_of, warn
 from sable.forking import cached_property
 from sable.grid.network import Network
-from sable.grid.ratings import lacking
+from sable.grid.ratings import as_runopf_rates
 from sable.grid.tables import GeneratorKind
 from sable.grid.ties import for_stiff_ties, with_stiff_ties
 from sable.optimum.attempts import Call
@@ -181,11 +180,9 @@ def _posed(model: Model, freedom: Freedom, goal: GoalName, has_own_limits: bool)
     may_move = may_move & net.gens.on
     if goal == "redispatch":
         return Posed(model, freedom, LeastMoved(net, may_move), may_move)
-    is_unrated = lacking(net, "A")
-    if net.rules.poses_as_runopf and is_unrated.any():
-        # A study lets rating B stand in for a rating A of 0. MATPOWER's optimum has no limit there.
-        branches = replace(net.branches, max_loading=np.where(is_unrated, np.inf, net.max_loading))
-        model = analyse(replace(net, branches=branches), model.options)
+    rated = as_runopf_rates(net)
+    if rated is not net:
+        model = analyse(rated, model.options)
     return Posed(model, freedom, LeastCost(net, freedom), may_move)
 
 

@@ -28,6 +28,7 @@ from sable.learn import (
     sample_outages,
     train,
 )
+from sable.optimum.ipopt import IpoptSolver
 from tests.learn.helpers import edit, scattered, solve_again, worst_violation
 
 QUICK = Settings(epochs=1, width=8)
@@ -288,3 +289,17 @@ def test_a_full_disk_leaves_the_last_checkpoint(tmp_path, capsys):
         resource.setrlimit(resource.RLIMIT_FSIZE, usual)
     assert (code, path.read_bytes(), os.listdir(tmp_path)) == (2, whole, ["model.pt"])
     assert "model.pt'; the last checkpoint is whole" in capsys.readouterr().err
+
+
+def test_a_model_and_its_optimum_agree_that_a_rating_a_of_zero_is_no_limit(demo):
+    """Rating B stands in for it in a study, but not in MATPOWER's optimal power flow."""
+    row = sable.OptimalPowerFlow(demo).solve().loading[0].argmax()
+    ratings = demo.branches.ratings.copy()
+    ratings[row] = 0, ratings[row, 0] / 10, 0
+    net = demo.edited(ratings=ratings)
+    problem = Problem(net)
+    best = problem.optimum(net.pd, net.qd)
+    point = problem.complete(problem.start[None], net.pd, net.qd)
+    assert problem.cost(point).item() == pytest.approx(best.cost[0])
+    assert problem.violation(point, net.pd, net.qd).item() < 1e-5
+    assert IpoptSolver(net).solve({"pd": net.pd[None]}).cost == pytest.approx(best.cost, rel=1e-5)

@@ -4,10 +4,13 @@ import os
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from sable.arguments import one_of
 from sable.atomic import atomic_file, check_destination
 from sable.errors import CaseError, CaseWarning, InputError, warn
 from sable.formats.matpower import conversion
+from sable.formats.matpower.curves import curve_columns
 from sable.formats.matpower.sources import source_fields
 from sable.formats.matpower.tables import from_tables
 from sable.formats.matpower.writer import WRITERS, to_tables
@@ -72,7 +75,9 @@ def _case_of(source: Network | Result, freeze: bool) -> tuple[Network, dict[str,
     if isinstance(source, Network) and net.rules.q_limits:
         at_limit = (net.buses.kind == BusKind.PV) & (grid.buses.kind == BusKind.PQ)
         grid = conversion.with_limits_met(grid, net, at_limit)
-    case = to_tables(grid) | source_fields(grid, at_limit)
+    case = to_tables(grid, curve_columns(net)) | source_fields(grid, at_limit)
+    if lacking := list(conversion.unmodelled(net)):
+        case["unmodelled"] = np.array(lacking, object)
     if net.rules.saved_from or conversion.is_simplified(net):
         case["saved_from"] = net.rules.saved_from or net.source_format
     return net, case

@@ -179,6 +179,40 @@ def test_a_control_that_is_left_out_is_named(path):
         sable.save(net, path)
 
 
+@pytest.mark.parametrize(
+    "curve",
+    [
+        [0, 60, -10, 20, -5, 5],
+        [0, 60, -999, 40, -999, -5],
+        [10, 20, -8, 8, -4, 4],
+        [0, 9, -3, 3, -3, 3],
+    ],
+    ids=["both sides", "one side", "lines that cross", "level"],
+)
+def test_a_matpower_case_keeps_its_capability_curves(curve, path):
+    case = demo_dict()
+    case["gen"] = np.pad(case["gen"][:, :10], [(0, 0), (0, 11)])
+    case["gen"][1, 10:16] = curve
+    net = sable.load(case)
+    assert net.capability.n_rows > 1
+    sable.save(net, path)
+    saved = sable.load(path)
+    for name, values in net.capability.columns().items():
+        assert_allclose(getattr(saved.capability, name), values, atol=1e-12)
+    assert saved.unmodelled == ()
+
+
+@pytest.mark.parametrize("suffix", [".m", ".mat"])
+def test_reports_on_a_saved_case_say_what_it_lacks(suffix, tmp_path):
+    net = sable.load("demo").with_volt_var([2], vm=[0.95, 1.05], q=[0.1, -0.1])
+    first, second = (tmp_path / f"{name}{suffix}" for name in ("first", "second"))
+    with pytest.warns(sable.CaseWarning, match="the curves of inverters"):
+        sable.save(net, first)
+    sable.save(sable.load(first), second)
+    remark = "left out when demo was saved: the curves of inverters (1)"
+    assert sable.load(second).unmodelled == (remark,)
+
+
 def test_names_stay_text(tmp_path):
     names = ["O'Hare", "50 % share", "Żory ];", "two\nlines", "'};x=1;{'", *"abcdefgh"]
     path = tmp_path / "2nd case.m"

@@ -8,6 +8,7 @@ import numpy as np
 
 from sable.arrays import Bools, Floats, to_host
 from sable.errors import some_of
+from sable.formats.matpower.curves import curve_columns
 from sable.grid.connectivity import best_in_each
 from sable.grid.dc_lines import balancing_lines
 from sable.grid.equipment import Equipment
@@ -56,7 +57,7 @@ def left_out(net: Network) -> Iterator[str]:
         ("the regulation of tap changers", net.tap_changers.enabled.sum()),
         ("the regulation of shunts", net.switched_shunts.enabled.sum()),
         ("the curves of inverters", net.inverters.n_rows),
-        ("capability curves", len(np.unique(net.capability.gen))),
+        ("capability curves", len(np.unique(net.capability.gen)) - len(curve_columns(net))),
         ("the losses and limits of DC lines", net.dc_lines.n_rows),
     ):
         if count:
@@ -64,14 +65,21 @@ def left_out(net: Network) -> Iterator[str]:
     yield from (*net.rules.unposed, *net.rules.unposed_costs)
 
 
+def unmodelled(net: Network) -> Iterator[str]:
+    """The case's own `Network.unmodelled`, so that reports on it say what it lacks."""
+    yield from net.unmodelled
+    for each in left_out(net):
+        yield f"left out when {net.name} was saved: {each}"
+    for each in unheld(net):
+        yield f"frozen at its solved value when {net.name} was saved: {each}"
+
+
 def remarks(net: Network) -> Iterator[str]:
     """For a reader of the file."""
     yield f"Sable wrote this case from {net.name}."
     yield from _in_another_form(net)
-    for each in net.unmodelled:
-        yield f"Not read from the source: {each}"
-    if lacking := "; ".join(left_out(net)):
-        yield f"Left out: {lacking}."
+    for each in unmodelled(net):
+        yield f"{each[:1].upper()}{each[1:]}."
 
 
 def _in_another_form(net: Network) -> Iterator[str]:
@@ -82,8 +90,6 @@ def _in_another_form(net: Network) -> Iterator[str]:
         yield "A tie is a tiny reactance, whose ratio and shift keep its ends at one voltage."
     if any(each.any() for each in (branches.g, branches.end_shunt, branches.magnetising)):
         yield "The buses' shunts include what branches have beside their charging."
-    for each in unheld(net):
-        yield f"Frozen at its solved value: {each}."
 
 
 def is_simplified(net: Network) -> bool:
@@ -93,7 +99,7 @@ def is_simplified(net: Network) -> bool:
     """
     is_alike = net.source_format in ("matpower", "psse")
     has_curves = net.capability.n_rows > 0 and net.source_format != "matpower"
-    return not is_alike or has_curves or any(_in_another_form(net))
+    return not is_alike or has_curves or any(_in_another_form(net)) or any(unheld(net))
 
 
 def as_it_stands(net: Network) -> Equipment:

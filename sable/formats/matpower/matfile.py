@@ -27,9 +27,9 @@ from sable.formats.limits import (
 )
 from sable.formats.matpower.variables import (
     CASE_FIELDS,
-    NAME_LISTS,
     OPF_EXTENSIONS,
     REQUIRED_TABLES,
+    TEXT_LISTS,
     Unknown,
 )
 
@@ -144,7 +144,7 @@ class _Version5Reader:
             return name, self._fields(parts, depth) if shape == (1, 1) else "several structs"
         if array_class == _TEXT_CLASS:
             return name, self._text(next(parts, (0, data[:0])))
-        if array_class == _CELL_CLASS and (field or name) in NAME_LISTS:
+        if array_class == _CELL_CLASS and (field or name) in TEXT_LISTS:
             return name, [self._cell(part, depth) for part in parts]
         if array_class not in _NUMBER_CLASSES or flags & _COMPLEX_FLAG:
             return name, "not real numbers"
@@ -236,7 +236,7 @@ class _Hdf5Reader:
         items = {name: self._member(group, name) for name in CASE_FIELDS}
         noted = [name for name in OPF_EXTENSIONS if self._has_content(group, name)]
         return dict.fromkeys(noted, True) | {
-            name: self._value(item, cells=name in NAME_LISTS)
+            name: self._value(item, cells=name in TEXT_LISTS)
             for name, item in items.items()
             if item is not None
         }

@@ -8,6 +8,7 @@ Most are a column of a table, named as in `branch_circuit`. Two list buses:
   The case of a grid that enforces such limits by default has this list, even if it is empty.
 
 `saved_from` names the source's format if outages have other results in the case than in the source.
+`unmodelled` lists what the case lacks of the source, for the reports' "Not checked".
 """
 
 from collections.abc import Mapping

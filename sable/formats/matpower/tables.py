@@ -21,7 +21,7 @@ from sable.grid.dc_lines import loss_for_either_sign
 from sable.grid.equipment import Equipment, SourceRules
 from sable.grid.network import Network
 from sable.grid.tables import PIECEWISE, Branches, BranchKind, Buses, Generators
-from sable.grid.unmodelled import leave_out
+from sable.grid.unmodelled import leave_out, note
 
 # The columns of `dcline`. A pair is for the from and to ends.
 _STATUS, _PF, _PMIN, _PMAX, _LOSS0, _LOSS1 = 2, 3, 9, 10, 15, 16
@@ -66,6 +66,9 @@ def _with_source_fields(equipment: Equipment, case: Mapping[str, Any]) -> Equipm
         _refuse_rows(name, "an entry", values.ravel(), ~(abs(values.ravel()) <= 2**53))
         found[name] = values.astype(np.int64)
     given = {name: values for name, values in found.items() if values is not None}
+    if isinstance(remarks := case.get("unmodelled"), list):
+        for remark in remarks:
+            note(str(remark))
     if isinstance(source := case.get("saved_from"), str):
         equipment = replace(equipment, rules=equipment.rules._replace(saved_from=source))
     return with_source_fields(equipment, given) if given else equipment

@@ -21,11 +21,12 @@ SOURCE_NUMBERS = (
 )
 """With these, `sable.save` keeps columns of another format's grid. `sources.py` says more."""
 NAME_LISTS = ("bus_name", "gen_name", "branch_name", *SOURCE_TEXTS)
+TEXT_LISTS = (*NAME_LISTS, "unmodelled")
 OPF_EXTENSIONS = ("A", "l", "u", "N", "fparm", "H", "Cw", "reserves", "if", "softlims", "userfcn")
 CASE_FIELDS = (
     *TABLES,
     *UNMODELLED_TABLES,
-    *NAME_LISTS,
+    *TEXT_LISTS,
     *SOURCE_NUMBERS,
     "bus_labels",
     "bus_at_limit",

@@ -6,6 +6,8 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
+from sable.arrays import Floats
+from sable.formats.matpower.curves import CURVE
 from sable.formats.matpower.sources import bus_numbers
 from sable.grid.equipment import Equipment
 from sable.grid.tables import BranchKind
@@ -18,8 +20,11 @@ _HEADINGS = {
 _GEN_COLUMNS = 21
 
 
-def to_tables(grid: Equipment) -> dict[str, Any]:
-    """The inverse of `from_tables`, for a grid that `conversion.py` has made."""
+def to_tables(grid: Equipment, curves: Mapping[int, Floats]) -> dict[str, Any]:
+    """The inverse of `from_tables`, for a grid that `conversion.py` has made.
+
+    `curves` are its `curve_columns`.
+    """
     buses, gens, branches, base = grid.buses, grid.gens, grid.branches, grid.base_mva
     number = bus_numbers(grid)
     bus = np.c_[
@@ -56,6 +61,8 @@ def to_tables(grid: Equipment) -> dict[str, Any]:
     # PYPOWER divides by the impedance of an open branch too.
     branch[~branches.on & (branches.r == 0) & (branches.x == 0), 3] = 1e-5
     gen = np.pad(gen, [(0, 0), (0, _GEN_COLUMNS - gen.shape[1])])
+    for row, columns in curves.items():
+        gen[row, CURVE] = base * columns
     costs = {} if gens.cost is None else {"gencost": gens.cost}
     return {"version": "2", "baseMVA": base, "bus": bus, "gen": gen, "branch": branch, **costs}
 

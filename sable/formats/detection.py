@@ -73,7 +73,7 @@ _OTHER_BY_TEXT = {
 
 def detect(name: str, head: bytes) -> FileFormat | Archive:
     """The format, or a `CaseError` that names one that Sable does not read."""
-    start = FileStart(PurePath(name).suffix.lower(), head, decode(head, whole=False))
+    start = FileStart(PurePath(name).suffix.lower(), head, decode(head))
     formats = _file_formats()
     for each in formats:
         if each.has_magic and each.has_magic(start):

@@ -15,7 +15,7 @@ import numpy as np
 
 from sable.arrays import Floats
 from sable.errors import InputError
-from sable.formats.text import encoding_of
+from sable.formats.text import unicode_encoding
 from sable.scenarios.cells import HeaderRule, Missing, Row, split_at_header
 from sable.scenarios.header import Header
 
@@ -143,12 +143,9 @@ def _kinds_of_columns(header: Header, cells: list[str]) -> list[str]:
 
 def _lines(file: io.BufferedReader) -> Iterator[Line]:
     """The lines that hold anything."""
-    start = file.peek()
-    if b"\0" in start:  # It is probably UTF-16 or UTF-32.
-        text = io.TextIOWrapper(file, encoding_of(start), "replace")
-    else:
-        text = io.TextIOWrapper(file, "utf-8-sig", "surrogateescape")
-    with text:
+    encoding = unicode_encoding(file.peek())
+    errors = "surrogateescape" if encoding.startswith("utf-8") else "replace"
+    with io.TextIOWrapper(file, encoding, errors) as text:
         for number, line in enumerate(iter(lambda: text.readline(MAX_LINE_LENGTH), ""), 1):
             if len(line) == MAX_LINE_LENGTH:
                 raise InputError(

@@ -4,7 +4,7 @@ import codecs
 
 import pytest
 
-from sable.formats.text import decode, encoding_of
+from sable.formats.text import decode, unicode_encoding
 
 WESTERN = ["Zürich", "ÉÈ", "ÄÖÜ", "Å", "€", "½", "N°1", "Œuvre \N{EN DASH} 1", "Škoda", "Bern"]
 OTHERS = ["Łódź", "東京", "Москва", "🔌"]
@@ -44,4 +44,4 @@ def test_a_start_may_end_within_a_character(encoding):
     mark = "\ufeff" if encoding.startswith("utf-16") else ""
     content = (mark + "time,name\n" + "1,東京🔌\n" * 9).encode(encoding)
     for end in range(60, 120, 4):
-        assert content.decode(encoding_of(content[:end])).endswith("\n1,東京🔌\n")
+        assert content.decode(unicode_encoding(content[:end])).endswith("\n1,東京🔌\n")

@@ -55,7 +55,7 @@ def one_state(files: Mapping[str, bytes]) -> dict[str, bytes]:
 
 
 def _header(path: str, content: bytes) -> _Header:
-    text = decode(content[:_HEADER_BYTES], whole=False)
+    text = decode(content[:_HEADER_BYTES])
 
     def values(field: str) -> list[str]:
         return re.findall(rf"<\w+:Model\.{field}>\s*([^<\s]+)", text)

@@ -67,7 +67,7 @@ def _from_file(path: str) -> Requests:
             raise InputError(f"has contingencies on the sheets {some_of(list(tables))}; keep one")
         (sheet,) = tables.values()
         return from_table(sheet.header, sheet.rows)
-    if path.lower().endswith(".con") or looks_like_con(decode(content[: 2**16], whole=False)):
+    if path.lower().endswith(".con") or looks_like_con(decode(content[: 2**16])):
         return from_con(decode(content))
     table = TextTable(io.BufferedReader(io.BytesIO(content)), CONTINGENCY_HEADER)
     return from_table(table.header, table.rows(table.lines))

@@ -17,7 +17,7 @@ from sable.errors import (
     warn,
 )
 from sable.learn import checkpoints, probing
-from sable.learn.batches import batches_of
+from sable.learn.batches import Batches, batches_of
 from sable.learn.graph_network import NETWORKS, OnGraphs, takes_graphs
 from sable.learn.methods import DC3, Method
 from sable.learn.model import Model, ignoring_failures
@@ -99,6 +99,21 @@ def train(
     if checkpoint is not None and resuming:
         checkpoints.restore(checkpoint, trainer, data)
 
+    _run_epochs(trainer, batches, checkpoint, data, progress, on_epoch)
+    network.eval()
+    return model
+
+
+def _run_epochs(
+    trainer: Trainer,
+    batches: Batches,
+    checkpoint: checkpoints.FilePath | None,
+    data: str,
+    progress: bool,
+    on_epoch: Callable[[Model], object] | None,
+) -> None:
+    """Those that are left. `data` is the digest of the samples, for the checkpoint."""
+    model = trainer.model
     epochs, done = trainer.epochs, len(model.history)
     if done > epochs:
         warn(
@@ -107,7 +122,11 @@ def train(
             SableWarning,
         )
     with tqdm(
-        desc=method.name, total=max(epochs, done), initial=done, unit="epoch", disable=not progress
+        desc=model.method.name,
+        total=max(epochs, done),
+        initial=done,
+        unit="epoch",
+        disable=not progress,
     ) as bar:
         for _ in range(done, epochs):
             epoch = trainer.run_epoch(batches)
@@ -128,8 +147,6 @@ def train(
             f"{failed} of {len(model.history) * batches.count} training scenarios did not converge"
         )
         warn(message, ConvergenceWarning)
-    network.eval()
-    return model
 
 
 def _data(pd: Any, qd: Any, conditions: dict[str, Any]) -> Any:

@@ -67,35 +67,7 @@ class Program:
         has_angle_limit = np.isfinite(branches.angle_min) | np.isfinite(branches.angle_max)
         self._limited["angle"] = np.flatnonzero(has_angle_limit)
 
-        def symbols(count: int, *names: str, rows: int = states) -> Blocks:
-            return {name: [self._casadi.SX.sym(name, count) for _ in range(rows)] for name in names}
-
-        # As in CasADi, x holds the variables, p the parameters and g the constraints.
-        x = symbols(net.n_gen, "pg", "qg") | symbols(net.n_bus, "vm", "va")
-        p = symbols(net.n_bus, "pd", "qd", "gs", "bs") | symbols(8 * net.n_branch, "admittance")
-        if has_zip_load:
-            p |= symbols(4 * net.n_bus, "zip_load")
-        of_states = [
-            self._state({name: rows[state] for name, rows in (x | p).items()})
-            for state in range(states)
-        ]
-        g = {name: [state[name] for state in of_states] for name in of_states[0]}
-        g["same_pg"] = [pg - x["pg"][0] for pg in x["pg"][1:]]
-        g["same_vg"] = [_take(vm - x["vm"][0], np.unique(net.gens.bus)) for vm in x["vm"][1:]]
-        pg, qg, links = x["pg"][0], x["qg"][0], freedom.links
-        arriving = delivered(links.loss, -_take(pg, links.sender))[0]
-        g["links"] = [_take(pg, links.receiver) - arriving]
-
-        # The goal is a polynomial in the outputs, which rises faster beyond each kink.
-        x |= symbols(len(goal.kink_gen), "beyond", rows=1)
-        p |= symbols(2 * net.n_gen, "coefficients", rows=goal.n_term)
-        p |= symbols(len(goal.kink_gen), "rise", rows=1)
-        outputs, beyond = self._casadi.vertcat(pg, qg), x["beyond"][0]
-        g["kinks"] = [_take(outputs, goal.kink_part * net.n_gen + goal.kink_gen) - beyond]
-        cost = self._casadi.sum1(polynomial(p["coefficients"], outputs))
-        cost += self._casadi.dot(p["rise"][0], beyond)
-
-        vectors = {"x": x, "p": p, "g": g}
+        cost, vectors = self._symbolic(has_zip_load)
         self._shapes = {
             vector: {name: (len(rows), rows[0].numel()) for name, rows in blocks.items() if rows}
             for vector, blocks in vectors.items()
@@ -171,6 +143,39 @@ class Program:
             duals[name] = np.zeros(self._net.n_branch)
             np.add.at(duals[name], rows, found[name].sum(axis=0))
         return duals
+
+    def _symbolic(self, has_zip_load: bool) -> tuple[Any, dict[str, Blocks]]:
+        """The cost, and the vectors of variables, parameters and constraints, in CasADi's symbols."""
+        net, freedom, goal, states = self._net, self._freedom, self._goal, self._states
+
+        def symbols(count: int, *names: str, rows: int = states) -> Blocks:
+            return {name: [self._casadi.SX.sym(name, count) for _ in range(rows)] for name in names}
+
+        # As in CasADi, x holds the variables, p the parameters and g the constraints.
+        x = symbols(net.n_gen, "pg", "qg") | symbols(net.n_bus, "vm", "va")
+        p = symbols(net.n_bus, "pd", "qd", "gs", "bs") | symbols(8 * net.n_branch, "admittance")
+        if has_zip_load:
+            p |= symbols(4 * net.n_bus, "zip_load")
+        of_states = [
+            self._state({name: rows[state] for name, rows in (x | p).items()})
+            for state in range(states)
+        ]
+        g = {name: [state[name] for state in of_states] for name in of_states[0]}
+        g["same_pg"] = [pg - x["pg"][0] for pg in x["pg"][1:]]
+        g["same_vg"] = [_take(vm - x["vm"][0], np.unique(net.gens.bus)) for vm in x["vm"][1:]]
+        pg, qg, links = x["pg"][0], x["qg"][0], freedom.links
+        arriving = delivered(links.loss, -_take(pg, links.sender))[0]
+        g["links"] = [_take(pg, links.receiver) - arriving]
+
+        # The goal is a polynomial in the outputs, which rises faster beyond each kink.
+        x |= symbols(len(goal.kink_gen), "beyond", rows=1)
+        p |= symbols(2 * net.n_gen, "coefficients", rows=goal.n_term)
+        p |= symbols(len(goal.kink_gen), "rise", rows=1)
+        outputs, beyond = self._casadi.vertcat(pg, qg), x["beyond"][0]
+        g["kinks"] = [_take(outputs, goal.kink_part * net.n_gen + goal.kink_gen) - beyond]
+        cost = self._casadi.sum1(polynomial(p["coefficients"], outputs))
+        cost += self._casadi.dot(p["rise"][0], beyond)
+        return cost, {"x": x, "p": p, "g": g}
 
     def _scaled_ratings(self, cases: Cases) -> dict[str, Floats]:
         scale = cases.inputs.get("rating_scale", np.ones((1, self._net.n_branch)))

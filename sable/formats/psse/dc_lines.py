@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from sable.arrays import Bools, Floats
+from sable.arrays import Bools, Floats, Ints
 from sable.errors import CaseWarning, some_of, warn
 from sable.formats.psse.buses import BusList
 from sable.formats.psse.machines import at_power_factor, remote_buses
@@ -111,84 +111,104 @@ def _fitted_loss(powers: Callable[[Floats], Floats], current: Floats, sender: in
     return np.column_stack([lost[0] - (linear + square * sent[0]) * sent[0], linear, square])
 
 
-def with_vsc_lines(equipment: Equipment, records: Records, buses: BusList) -> Equipment:
-    """Add the lines with voltage source converters.
+class VscLines:
+    """Lines with voltage source converters. One end holds the DC voltage, and the other its power.
 
-    One end holds the DC voltage, and the other its power. Arrays here are (n_line, 2).
+    Arrays are (n_line, 2), and units are those of `Bridges`.
     """
 
-    def both(field: str, default: float) -> Floats:
-        return records.numbers(field + "{}", (1, 2), default)
+    def __init__(self, records: Records, buses: BusList) -> None:
+        self._records, self._buses = records, buses
+        self._bus = np.stack([buses.rows(records, f"ibus{k}") for k in (1, 2)], axis=1)
+        role = records.codes("type{}", (1, 2), (_OUT, _HOLDS_VOLTAGE, _HOLDS_POWER))
+        self._regulates = records.codes("mode{}", (1, 2), allowed=(1, 2), default=1) == 1
+        is_used = records.code("mdc", (0, 1), 1) == 1
+        self._on = is_used[:, None] & (role != _OUT) & buses.alive[self._bus]
+        # A converter without its partner still gives reactive power.
+        self._linked = self._on.all(axis=1)
+        self._check_settings(role)
+        self._holds_power, setting = role == _HOLDS_POWER, self._both("dcset", 0)
+        self._kv = (setting * ~self._holds_power).sum(axis=1)
+        self._mw = (setting * self._holds_power).sum(axis=1)
+        self._ohms = records.number("rdc", 0)
 
-    bus = np.stack([buses.rows(records, f"ibus{k}") for k in (1, 2)], axis=1)
-    role = records.codes("type{}", (1, 2), (_OUT, _HOLDS_VOLTAGE, _HOLDS_POWER))
-    regulates = records.codes("mode{}", (1, 2), allowed=(1, 2), default=1) == 1
-    on = (records.code("mdc", (0, 1), 1) == 1)[:, None] & (role != _OUT) & buses.alive[bus]
-    linked = on.all(axis=1)  # A converter without its partner still gives reactive power.
-    records.refuse(
-        linked & (role[:, 0] == role[:, 1]), "type2", "must differ from TYPE1, but both are {}"
-    )
-    setting, ac_setting = both("dcset", 0), both("acset", 1)
-    for k in (0, 1):
-        no_voltage = linked & (role[:, k] == _HOLDS_VOLTAGE) & (setting[:, k] <= 0)
-        records.refuse(no_voltage, f"dcset{k + 1}", "must be a positive DC voltage, not {}")
-        no_voltage = on[:, k] & regulates[:, k] & (ac_setting[:, k] <= 0)
-        records.refuse(no_voltage, f"acset{k + 1}", "must be a positive AC voltage, not {}")
+    def added_to(self, equipment: Equipment) -> Equipment:
+        records, base, on, regulates = (
+            self._records,
+            self._buses.base_mva,
+            self._on,
+            self._regulates,
+        )
+        current = self._current()
+        is_scheduled = self._holds_power & self._linked[:, None]
+        p = np.where(is_scheduled, self._mw[:, None] / base, self._powers(current))
+        usual = np.where(current != 0, abs(current), base / self._kv)
+        usual *= np.where(self._holds_power[:, 1], 1, -1)
+        q_per_p, remote = np.zeros_like(p), np.zeros_like(self._bus)
+        for k, bus in enumerate(self._bus.T):
+            has_factor = on[:, k] & ~regulates[:, k]
+            q_per_p[:, k] = at_power_factor(records, f"acset{k + 1}", np.ones(len(p)), has_factor)
+            remote[:, k] = remote_buses(records, f"vsreg{k + 1}", self._buses, bus, on[:, k])
+        names = records.text("name")
+        is_rated = (on & ((self._both("smax", 0) > 0) | (self._both("imax", 0) > 0))).any(axis=1)
+        if is_rated.any():
+            listed = some_of(list(map(repr, names[is_rated])))
+            note(f"the converters of DC line {listed} may go beyond their SMAX and IMAX")
+        return equipment.with_dc_lines(
+            names,
+            self._bus,
+            pg=p,
+            of_lines={
+                "loss": _fitted_loss(self._powers, usual, sender=0),
+                "reverse_loss": _fitted_loss(self._powers, -usual, sender=1),
+                "standby": -self._powers(0 * current),
+                "q_per_p": np.where(regulates, np.nan, q_per_p)[..., None].repeat(2, axis=2),
+            },
+            on=on,
+            regulates=regulates,
+            qg=np.where(regulates, 0, q_per_p * p),
+            vg=np.where(regulates, self._both("acset", 1), 1),
+            # MINQ and MAXQ count only where a converter holds a voltage.
+            qg_min=np.where(regulates, self._both("minq", -9999) / base, -np.inf),
+            qg_max=np.where(regulates, self._both("maxq", 9999) / base, np.inf),
+            regulated_bus=remote,
+            q_share=self._both("rmpct", 100),
+        )
 
-    fixed_kw, kw_per_ampere, least_kw = both("aloss", 0), both("bloss", 0), both("minloss", 0)
+    def _check_settings(self, role: Ints) -> None:
+        refuse, linked = self._records.refuse, self._linked
+        refuse(
+            linked & (role[:, 0] == role[:, 1]), "type2", "must differ from TYPE1, but both are {}"
+        )
+        lacks_dc = linked[:, None] & (role == _HOLDS_VOLTAGE) & (self._both("dcset", 0) <= 0)
+        lacks_ac = self._on & self._regulates & (self._both("acset", 1) <= 0)
+        for k in (0, 1):
+            refuse(lacks_dc[:, k], f"dcset{k + 1}", "must be a positive DC voltage, not {}")
+            refuse(lacks_ac[:, k], f"acset{k + 1}", "must be a positive AC voltage, not {}")
 
-    def losses_mw(kiloamperes: Floats) -> Floats:
-        at_current = fixed_kw + kw_per_ampere * 1000 * abs(kiloamperes)[:, None]
-        return np.asarray(np.maximum(at_current, least_kw) / 1000)
+    def _current(self) -> Floats:
+        """(n_line,): towards the end that holds its power, which draws its own losses too."""
+        current = np.zeros(len(self._kv))
+        for _ in range(_LOSS_ROUNDS):
+            drawn = self._mw + (self._losses(current) * self._holds_power).sum(axis=1)
+            current = np.where(self._linked, _dc_current(drawn, self._kv, -self._ohms), 0)
+        problem = "is {} ohms, too much to carry the line's power"
+        self._records.refuse(~np.isfinite(current), "rdc", problem)
+        return current
 
-    holds_power = role == _HOLDS_POWER
-    kv, mw = (setting * ~holds_power).sum(axis=1), (setting * holds_power).sum(axis=1)
-    ohms = records.number("rdc", 0)
-    current = np.zeros(len(kv))  # towards the end that holds its power
-    for _ in range(_LOSS_ROUNDS):
-        drawn = mw + (losses_mw(current) * holds_power).sum(axis=1)
-        current = np.where(linked, _dc_current(drawn, kv, -ohms), 0)
-    records.refuse(~np.isfinite(current), "rdc", "is {} ohms, too much to carry the line's power")
-    base = buses.base_mva
+    def _losses(self, current: Floats) -> Floats:
+        """The converters' own. The file gives them in kW, and in kW for each ampere."""
+        kw = self._both("aloss", 0) + self._both("bloss", 0) * 1000 * abs(current)[:, None]
+        return np.asarray(np.maximum(kw, self._both("minloss", 0)) / 1000)
 
-    def powers(kiloamperes: Floats) -> Floats:
-        far_end = (kv - ohms * kiloamperes)[:, None]
-        dc = np.where(holds_power, far_end, -kv[:, None]) * kiloamperes[:, None]
-        return np.asarray((dc - losses_mw(kiloamperes)) / base)
+    def _powers(self, current: Floats) -> Floats:
+        """What the ends give, per unit, at these (n_line,) currents."""
+        far_end = (self._kv - self._ohms * current)[:, None]
+        dc = np.where(self._holds_power, far_end, -self._kv[:, None]) * current[:, None]
+        return np.asarray((dc - self._losses(current)) / self._buses.base_mva)
 
-    p = np.where(holds_power & linked[:, None], mw[:, None] / base, powers(current))
-    usual = np.where(current != 0, abs(current), base / kv) * np.where(holds_power[:, 1], 1, -1)
-
-    q_per_p, remote = np.zeros_like(p), np.zeros_like(bus)
-    for k in (0, 1):
-        is_used = on[:, k] & ~regulates[:, k]
-        q_per_p[:, k] = at_power_factor(records, f"acset{k + 1}", np.ones(len(p)), is_used)
-        remote[:, k] = remote_buses(records, f"vsreg{k + 1}", buses, bus[:, k], on[:, k])
-    names = records.text("name")
-    is_rated = (on & ((both("smax", 0) > 0) | (both("imax", 0) > 0))).any(axis=1)
-    if is_rated.any():
-        listed = some_of(list(map(repr, names[is_rated])))
-        note(f"the converters of DC line {listed} may go beyond their SMAX and IMAX")
-    return equipment.with_dc_lines(
-        names,
-        bus,
-        pg=p,
-        of_lines={
-            "loss": _fitted_loss(powers, usual, sender=0),
-            "reverse_loss": _fitted_loss(powers, -usual, sender=1),
-            "standby": -powers(0 * current),
-            "q_per_p": np.where(regulates, np.nan, q_per_p)[..., None].repeat(2, axis=2),
-        },
-        on=on,
-        regulates=regulates,
-        qg=np.where(regulates, 0, q_per_p * p),
-        vg=np.where(regulates, ac_setting, 1),
-        # MINQ and MAXQ count only where a converter holds a voltage.
-        qg_min=np.where(regulates, both("minq", -9999) / base, -np.inf),
-        qg_max=np.where(regulates, both("maxq", 9999) / base, np.inf),
-        regulated_bus=remote,
-        q_share=both("rmpct", 100),
-    )
+    def _both(self, field: str, default: float) -> Floats:
+        return self._records.numbers(field + "{}", (1, 2), default)
 
 
 def _dc_current(mw: Floats, kv: Floats, ohms: Floats) -> Floats:

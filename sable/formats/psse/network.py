@@ -12,7 +12,7 @@ from sable.arrays import Bools, Floats, Ints
 from sable.formats.converters import with_solved_converters
 from sable.formats.held import HeldDevice, regulating_devices, stand_ins, stored_reactive_power
 from sable.formats.psse.buses import BusList, read_fixed_shunts, read_loads, read_switched_shunts
-from sable.formats.psse.dc_lines import Bridges, with_vsc_lines
+from sable.formats.psse.dc_lines import Bridges, VscLines
 from sable.formats.psse.lines import read_lines
 from sable.formats.psse.machines import (
     read_machines,
@@ -62,7 +62,7 @@ def _from_case(case: Case, name: str) -> Network:
     bridges = Bridges(case["twotermdc"], buses)
     converter_rows = equipment.n_gen + np.arange(bridges.bus.size).reshape(-1, 2)
     equipment = bridges.added_to(equipment)
-    equipment = with_vsc_lines(equipment, case["vscdc"], buses)
+    equipment = VscLines(case["vscdc"], buses).added_to(equipment)
     gens = stacked(equipment.gens, read_statcoms(case["facts"], buses), swings)
     devices = _unmodelled_devices(case, buses, bridges)
     equipment = replace(equipment, gens=replace(gens, bus_id=buses.table.id[gens.bus]))

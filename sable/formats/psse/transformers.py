@@ -4,7 +4,7 @@ A two-winding transformer is one branch. Three windings are three, which meet at
 """
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -243,39 +243,19 @@ class Taps:
         (branch,) = np.nonzero((high > low) & (count > 1) & (shifts | (low > 0)) & (high < np.inf))
 
         at = self._row[branch], self._leg[branch]
-        shifts, count, code = shifts[branch], count[branch], self._code[at]
+        shifts, count = shifts[branch], count[branch]
         limits = np.stack([low, high], axis=1)[branch]
         stored = np.where(shifts, np.rad2deg(windings.shift[at]), windings.ratio[at])
         step = (limits[:, 1] - limits[:, 0]) / (count - 1)
-        regulates, controlled = _REGULATES[abs(code)], windings.each("cont{}", 0)[at]
-        by_voltage = regulates == Regulates.VOLTAGE
-        bus = np.where(by_voltage, buses.find(controlled.astype(np.int64)), -1)
-        holds_voltage = by_voltage & (code > 0) & (controlled != 0)
-        drop = np.hypot(windings.each("cr{}", 0), windings.each("cx{}", 0))[at]
-        self._warn(
-            at[0][holds_voltage & (bus < 0)], "controls an unknown bus, so its tap is locked"
-        )
-        self._warn(
-            at[0][holds_voltage & (drop != 0)],
-            "has load drop compensation, which controls=True leaves out",
-        )
-        band = np.stack([windings.each("vmi{}", 0.9)[at], windings.each("vma{}", 1.1)[at]], axis=1)
-        on_own_side = (bus == windings.bus[at]) | (
-            (controlled < 0) & (windings.bus[at[0]] != bus[:, None]).all(axis=1)
-        )
         changers = TapChangers(
             branch=first_branch + branch,
             position=1 + (stored - limits[:, 0]) / step,
             position_range=np.stack([np.ones(len(count)), count], axis=1),
             tap_range=np.where(shifts[:, None], np.nan, limits / self.second_ratio[branch, None]),
             shift_range=np.where(shifts[:, None], np.deg2rad(limits), np.nan),
-            regulates=regulates,
-            enabled=(code > 0) & (~by_voltage | (bus >= 0)),
             continuous=shifts,
-            band=band / np.where(by_voltage | (code == 0), 1, buses.base_mva)[:, None],
-            regulated_bus=bus,
-            end=np.where(by_voltage & ~on_own_side, 1, 0),
             name=windings.records.text("name")[at[0]],
+            **self._controls(buses, at),
         )
 
         tables = self._table[at]
@@ -303,6 +283,31 @@ class Taps:
             columns = {"r": z.real, "x": z.imag, "branch": first_branch + other}
             steps.append(TapSteps(changer[rows], position[rows], **columns))
         return changers, stacked(*steps)
+
+    def _controls(self, buses: BusList, at: tuple[Ints, Ints]) -> dict[str, Any]:
+        """The columns of `TapChangers` that say what these transformers' windings regulate."""
+        windings, code, rows = self._windings, self._code[at], at[0]
+        regulates, controlled = _REGULATES[abs(code)], windings.each("cont{}", 0)[at]
+        by_voltage = regulates == Regulates.VOLTAGE
+        bus = np.where(by_voltage, buses.find(controlled.astype(np.int64)), -1)
+        holds_voltage = by_voltage & (code > 0) & (controlled != 0)
+        has_drop = np.hypot(windings.each("cr{}", 0), windings.each("cx{}", 0))[at] != 0
+        self._warn(rows[holds_voltage & (bus < 0)], "controls an unknown bus, so its tap is locked")
+        self._warn(
+            rows[holds_voltage & has_drop],
+            "has load drop compensation, which controls=True leaves out",
+        )
+        band = np.stack([windings.each("vmi{}", 0.9)[at], windings.each("vma{}", 1.1)[at]], axis=1)
+        # The sign of CONT tells the side only of a bus that is none of the transformer's own.
+        is_remote = (windings.bus[rows] != bus[:, None]).all(axis=1)
+        on_own_side = (bus == windings.bus[at]) | (is_remote & (controlled < 0))
+        return {
+            "regulates": regulates,
+            "enabled": (code > 0) & (~by_voltage | (bus >= 0)),
+            "band": band / np.where(by_voltage | (code == 0), 1, buses.base_mva)[:, None],
+            "regulated_bus": bus,
+            "end": np.where(by_voltage & ~on_own_side, 1, 0),
+        }
 
     def _corrected_positions(
         self, tables: Ints, count: Floats, stored: Floats, limits: Floats

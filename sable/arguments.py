@@ -43,6 +43,14 @@ def one_of(name: str, value: Any, choices: Sequence[Choice]) -> Choice:
     return choices[choices.index(value)]
 
 
+def is_instance_of(value: Any, package: str, name: str) -> bool:
+    """`isinstance` for a class of another package, which need not be imported or installed."""
+    return any(
+        kind.__name__ == name and kind.__module__.partition(".")[0] == package
+        for kind in type(value).__mro__
+    )
+
+
 def is_pandas(value: Any) -> bool:
     return type(value).__module__.partition(".")[0] == "pandas"
 

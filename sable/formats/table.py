@@ -4,6 +4,7 @@ import re
 from collections.abc import Callable, Mapping
 from typing import IO, Any, NamedTuple
 
+from sable.arguments import is_instance_of
 from sable.formats import matpower, pandapower, psse, pypsa
 from sable.formats.limits import read_bytes
 from sable.formats.powsybl import files as powsybl
@@ -68,6 +69,10 @@ class ObjectFormat(NamedTuple):
 def starts_with(pattern: str) -> Callable[[FileStart], object]:
     """A test of the text's beginning against a regular expression."""
     return lambda start: re.match(pattern, start.text)
+
+
+def _is_a(package: str, name: str) -> Callable[[Any], bool]:
+    return lambda source: is_instance_of(source, package, name)
 
 
 _is_json = starts_with(r'\s*\{\s*"')
@@ -144,10 +149,18 @@ FORMATS: list[FileFormat | ObjectFormat] = [
         recognises=starts_with(r"\s*##[CN]\s"),
         suffixes=(".uct", ".ucte"),
     ),
-    ObjectFormat("a pandapower net", lambda net, _: pandapower.read_net(net), pandapower.is_net),
-    ObjectFormat("a PyPSA network", lambda net, _: pypsa.read_network(net), pypsa.is_network),
     ObjectFormat(
-        "a pypowsybl network", lambda net, _: powsybl.read_network(net), powsybl.is_powsybl_network
+        "a pandapower net",
+        lambda net, _: pandapower.read_net(net),
+        _is_a("pandapower", "pandapowerNet"),
+    ),
+    ObjectFormat(
+        "a PyPSA network", lambda net, _: pypsa.read_network(net), _is_a("pypsa", "Network")
+    ),
+    ObjectFormat(
+        "a pypowsybl network",
+        lambda net, _: powsybl.read_network(net),
+        _is_a("pypowsybl", "Network"),
     ),
     # A pandapower net is a dict as well, so this row comes after that one.
     ObjectFormat("a MATPOWER-style dict", matpower.read_dict, matpower.is_dict),

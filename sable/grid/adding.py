@@ -31,6 +31,7 @@ _NOT_GIVEN = {  # These follow from other columns or tables, or only a reader kn
 }
 _UNLIMITED = 1e7  # per unit; reactive power cannot be shared by an infinite range
 
+_NO_SHUNT = 1e-12  # Less than this is left by rounding when the switched shunts are subtracted.
 _RANGES = {
     "tap": (1e-3, 1e3, "it is a ratio, and 1 for a line"),
     "shift": (-2 * np.pi, 2 * np.pi, "angles are in radians"),
@@ -398,15 +399,20 @@ def _listed_loads(grid: Equipment, columns: Ints) -> BusParts:
 
 def _listed_shunts(grid: Equipment, columns: Ints) -> BusParts:
     """`bus_parts`, with the shunts of those of these buses that it did not list."""
-    parts, table, fixed = grid.bus_parts, grid.switched_shunts, grid.buses.shunt.copy()
+    parts = grid.bus_parts
     unlisted = np.setdiff1d(columns, parts.bus[parts.kind != PartKind.LOAD])
-    rows = np.flatnonzero(np.isin(table.bus, unlisted))
+    return stacked(parts, shunts_at(grid, unlisted))
+
+
+def shunts_at(grid: Equipment, columns: Ints) -> BusParts:
+    """These buses' shunts as parts: what is fixed at each bus, and then those that are switched."""
+    table, fixed = grid.switched_shunts, grid.buses.shunt.copy()
+    rows = np.flatnonzero(np.isin(table.bus, columns))
     value = (table.gs + 1j * table.bs)[rows]
     np.subtract.at(fixed, table.bus[rows], value)
-    bus = unlisted[~np.isclose(fixed[unlisted], 0, atol=1e-12)]
-    kinds = np.full(len(bus), PartKind.FIXED_SHUNT), np.full(len(rows), PartKind.SWITCHED_SHUNT)
-    switched = BusParts(table.bus[rows], kinds[1], value, switched_shunt=rows)
-    return stacked(parts, BusParts(bus, kinds[0], fixed[bus]), switched)
+    bus = columns[abs(fixed[columns]) > _NO_SHUNT]
+    switched = BusParts(table.bus[rows], PartKind.SWITCHED_SHUNT, value, switched_shunt=rows)
+    return stacked(BusParts(bus, PartKind.FIXED_SHUNT, fixed[bus]), switched)
 
 
 def _supplied_buses(grid: Equipment, given: _Given) -> Ints:

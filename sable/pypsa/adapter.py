@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from sable.arguments import is_instance_of
 from sable.arrays import Floats, Ints, to_host
 from sable.errors import InputError, some_of
 from sable.formats.pypsa.branches import varying_share
@@ -20,7 +21,6 @@ from sable.formats.pypsa.components import (
     demand,
     drawn_power,
     generation,
-    is_network,
     parts_of,
     ports_of,
 )
@@ -43,7 +43,7 @@ def scenarios(grid: Network, network: Any, snapshots: Any = None) -> dict[str, F
     and to a study.
     """
     _elements_of(grid, "buses")
-    if not is_network(network):
+    if not is_instance_of(network, "pypsa", "Network"):
         raise InputError(f"expected a PyPSA network, not {type(network).__name__}")
     chosen = _positions(network.snapshots, snapshots)
     parts = parts_of(network, chosen)

@@ -36,19 +36,6 @@ AREA_SCALES = tuple(f"area_{name}" for name in SCALES)
 COST_SCALE = "cost_scale"
 """A factor on one generator's cost, which only an optimal power flow can use."""
 
-_BUS_INPUTS = ("pd", "qd", "gs", "bs")
-_BRANCH_INPUTS = ("r", "x", "b", "g", "tap", "tap_to", "shift")
-
-WHY_NO_EFFECT = {
-    **dict.fromkeys(_BUS_INPUTS, "the bus has no supply"),
-    **dict.fromkeys(("pg", "pg_min", "pg_max"), "the generator is out of service"),
-    "rating_scale": "the branch has no rating, or is open",
-    "qg": "the generator is out of service, or holds a voltage",
-    "vg": "the generator is on a PQ bus, or is not the last running one on its bus",
-    **dict.fromkeys(_BRANCH_INPUTS, "the branch is open, and nothing closes it"),
-    "closed": "the branch ends at an isolated bus",
-}
-
 _HIGHEST_VG = 2.0
 _MAY_BE_THOUSANDS = ("MW", "MVAr", "row")
 
@@ -185,8 +172,8 @@ def scaled_by(net: Network, scale: str, area: int) -> Bools:
     return np.asarray(buses[net.gens.bus] & (net.gens.kind == GeneratorKind.GENERATOR))
 
 
-def effective(net: Network, switched: Sequence[int] = ()) -> dict[str, Bools]:
-    """For each input, the elements at which it has an effect.
+def effective(net: Network, switched: Sequence[int] = ()) -> dict[str, tuple[Bools, str]]:
+    """For each input, the elements at which it has an effect, and why it has none at the others.
 
     Scenarios may close the branches in `switched`.
     """
@@ -195,13 +182,17 @@ def effective(net: Network, switched: Sequence[int] = ()) -> dict[str, Bools]:
     holds = plants.first((gens.on & gens.regulates)[None], from_end=True)[0]
     closable = supplied[net.branches.from_bus] & supplied[net.branches.to_bus]
     carrying = net.branches.on | (closable & np.isin(np.arange(net.n_branch), switched))
+    of_branches = "r", "x", "b", "g", "tap", "tap_to", "shift"
     return {
-        **dict.fromkeys(_BUS_INPUTS, supplied),
-        **dict.fromkeys(("pg", "pg_min", "pg_max"), gens.on),
-        "rating_scale": carrying & is_rated(net.end_limits),
-        "qg": gens.on & ~gens.regulates,
-        "vg": holds,
-        "closed": closable,
-        "busbar": np.ones(len(net.terminals), bool),
-        **dict.fromkeys(_BRANCH_INPUTS, carrying),
+        **dict.fromkeys(("pd", "qd", "gs", "bs"), (supplied, "the bus has no supply")),
+        **dict.fromkeys(("pg", "pg_min", "pg_max"), (gens.on, "the generator is out of service")),
+        "rating_scale": (
+            carrying & is_rated(net.end_limits),
+            "the branch has no rating, or is open",
+        ),
+        "qg": (gens.on & ~gens.regulates, "the generator is out of service, or holds a voltage"),
+        "vg": (holds, "the generator is on a PQ bus, or is not the last running one on its bus"),
+        "closed": (closable, "the branch ends at an isolated bus"),
+        "busbar": (np.ones(len(net.terminals), bool), ""),
+        **dict.fromkeys(of_branches, (carrying, "the branch is open, and nothing closes it")),
     }

@@ -16,7 +16,6 @@ from sable.scenarios.columns import (
     CURVE_POINTS,
     PER_ELEMENT,
     SCALES,
-    WHY_NO_EFFECT,
     Columns,
     effective,
 )
@@ -154,10 +153,10 @@ def _cell_error(names: Sequence[str], row: int | None, position: int, problem: s
 
 def _warn_of_idle_columns(net: Network, names: dict[tuple[str, int], str]) -> None:
     switched = [row for argument, row in names if argument == "closed"]
-    for argument, has_effect in effective(net, switched).items():
+    for argument, (has_effect, why_not) in effective(net, switched).items():
         idle = [name for (of, row), name in names.items() if of == argument and not has_effect[row]]
         if idle:
-            warn(f"{some_of(idle)} will have no effect: {WHY_NO_EFFECT[argument]}", SableWarning)
+            warn(f"{some_of(idle)} will have no effect: {why_not}", SableWarning)
 
 
 def _name(cell: Any) -> str:

@@ -70,7 +70,7 @@ def _chosen(inputs: Iterable[str] | str | None) -> list[str]:
 
 
 def _row(net: Network, inputs: list[str]) -> dict[str, Any]:
-    has_effect, transformers = effective(net), net.branches.kind == BranchKind.TRANSFORMER
+    effects, transformers = effective(net), net.branches.kind == BranchKind.TRANSFORMER
     present = {
         **dict.fromkeys(("pd", "qd"), (net.pd != 0) | (net.qd != 0)),
         **dict.fromkeys(("gs", "bs"), net.buses.shunt != 0),
@@ -91,7 +91,8 @@ def _row(net: Network, inputs: list[str]) -> dict[str, Any]:
             continue
         values = case(net) * INPUTS[name].per_unit(net)
         numbers = net.bus_ids if INPUTS[name].item == "bus" else np.arange(1, len(values) + 1)
-        chosen = has_effect[name] & present.get(name, True) & (numbers >= 0) & np.isfinite(values)
+        has_effect, _ = effects[name]
+        chosen = has_effect & present.get(name, True) & (numbers >= 0) & np.isfinite(values)
         for number, value in zip(numbers[chosen], values[chosen], strict=True):
             # Rounding removes the noise of the conversion from per unit.
             row[f"{INPUTS[name].column}:{number}"] = float(f"{value:.14g}")

@@ -6,10 +6,6 @@ from sable.errors import require
 from sable.grid.network import Network
 
 
-def is_net(source: Any) -> bool:
-    return any(kind.__name__ == "pandapowerNet" for kind in type(source).__mro__)
-
-
 def read_net(net: Any, name: str = "") -> Network:
     from sable.formats.pandapower.network import from_net
 

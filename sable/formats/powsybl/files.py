@@ -22,11 +22,6 @@ _JAVA_NAMES = re.compile(r"\b(?:[a-z]\w*\.)+\w*(?:Exception|Error): ")
 _LONGEST_MESSAGE = 500
 
 
-def is_powsybl_network(source: Any) -> bool:
-    kinds = type(source).__mro__
-    return any(k.__name__ == "Network" and k.__module__.startswith("pypowsybl.") for k in kinds)
-
-
 def read_network(network: Any, name: str = "") -> Network:
     from sable.formats.powsybl.network import from_network  # which needs pandas and pypowsybl
 

@@ -23,11 +23,6 @@ _KINDS = (
 )
 
 
-def is_network(source: Any) -> bool:
-    kinds = type(source).__mro__
-    return any(k.__name__ == "Network" and k.__module__.startswith("pypsa.") for k in kinds)
-
-
 class Components:
     """`kind` is a list name, such as "lines". `snapshots` are places in `network.snapshots`."""
 

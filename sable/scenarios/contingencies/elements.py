@@ -8,7 +8,8 @@ import numpy as np
 
 from sable.errors import InputError, some_of
 from sable.forking import cached_property
-from sable.grid.devices import PartKind
+from sable.grid.adding import shunts_at
+from sable.grid.devices import BusParts, PartKind
 from sable.grid.network import Network
 from sable.grid.tables import GeneratorKind
 from sable.scenarios.contingencies.contingency import (
@@ -175,13 +176,16 @@ class _Part(NamedTuple):
     switched_shunt: int = -1
 
 
+def _rows_of(parts: BusParts) -> list[_Part]:
+    return list(map(_Part, *(getattr(parts, name).tolist() for name in _Part._fields)))
+
+
 class PartFinder:
     """Finds loads and shunts. Unless the source lists them, a bus has one of each."""
 
     def __init__(self, net: Network, buses: "BusFinder") -> None:
         self._net, self._buses = net, buses
-        columns = [getattr(net.bus_parts, name).tolist() for name in _Part._fields]
-        self._parts = list(map(_Part, *columns))
+        self._parts = _rows_of(net.bus_parts)
         self._lists_all = net.rules.lists_all_parts and bool(self._parts)
         self._at_bus: dict[int, list[int]] = defaultdict(list)
         self._by_name: dict[str, list[int]] = defaultdict(list)
@@ -244,29 +248,12 @@ class PartFinder:
         family = _PART_KINDS["load" if is_load else "shunt"]
         is_listed = any(self._parts[k].kind in family for k in self._at_bus[bus])
         if not is_listed and not self._lists_all:
-            for part in _whole_load(net, bus) if is_load else _whole_shunt(net, bus):
+            # Even a bus without a load in the case has one here, since a scenario may give it one.
+            load = _Part(PartKind.LOAD, bus, complex(net.pd[bus], net.qd[bus]))
+            for part in [load] if is_load else _rows_of(shunts_at(net, np.array([bus]))):
                 self._at_bus[bus].append(len(self._parts))
                 self._parts.append(part)
         return [k for k in self._at_bus[bus] if self._parts[k].kind in kinds]
-
-
-def _whole_load(net: Network, bus: int) -> list[_Part]:
-    """Even a bus that has none in the case, since a scenario may give it one."""
-    return [_Part(PartKind.LOAD, bus, complex(net.pd[bus], net.qd[bus]))]
-
-
-def _whole_shunt(net: Network, bus: int) -> list[_Part]:
-    table = net.switched_shunts
-    parts = [
-        _Part(
-            PartKind.SWITCHED_SHUNT, bus, complex(table.gs[k], table.bs[k]), switched_shunt=int(k)
-        )
-        for k in np.flatnonzero(table.bus == bus)
-    ]
-    rest = complex(net.buses.shunt[bus]) - sum(part.value for part in parts)
-    if abs(rest) > 1e-12:
-        parts.insert(0, _Part(PartKind.FIXED_SHUNT, bus, rest))
-    return parts
 
 
 class BusFinder:

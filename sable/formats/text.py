@@ -9,7 +9,7 @@ unicode_encoding = json.detect_encoding
 
 
 def decode(content: bytes) -> str:
-    """The text of a file that is in Unicode or Windows-1252, with every line ending in a line feed."""
+    """The text of a file in Unicode or Windows-1252, with every line ending in a line feed."""
     import charset_normalizer
 
     content = content.removeprefix(codecs.BOM_UTF8)

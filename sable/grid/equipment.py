@@ -205,7 +205,7 @@ class Equipment:
         *,
         from_ends_first: bool = False,
         terminal_names: ArrayLike | None = None,
-        of_lines: Mapping[str, Any],
+        of_lines: Mapping[str, Any] | None = None,
         **columns: ArrayLike,
     ) -> Self:
         """With further DC lines, each of whose two terminals becomes a generator row.
@@ -221,7 +221,7 @@ class Equipment:
             for column, values in {"bus": bus, "pg": pg, "name": own_names, **columns}.items()
         }
         rows = self.n_gen + np.arange(bus.size).reshape(bus.shape, order=order)
-        lines = DcLines(rows[:, 0], rows[:, 1], np.asarray(name, object), **of_lines)
+        lines = DcLines(rows[:, 0], rows[:, 1], np.asarray(name, object), **(of_lines or {}))
         extended = self.with_gens(fixed_units(GeneratorKind.DC_TERMINAL, **flat))
         return replace(extended, dc_lines=stacked(self.dc_lines, lines))
 

@@ -145,7 +145,7 @@ class Program:
         return duals
 
     def _symbolic(self, has_zip_load: bool) -> tuple[Any, dict[str, Blocks]]:
-        """The cost, and the vectors of variables, parameters and constraints, in CasADi's symbols."""
+        """The cost, and the variables, parameters and constraints, in CasADi's symbols."""
         net, freedom, goal, states = self._net, self._freedom, self._goal, self._states
 
         def symbols(count: int, *names: str, rows: int = states) -> Blocks:

@@ -14,19 +14,16 @@ from sable.grid.network import Network
 from sable.grid.plants import plants_of
 from sable.grid.ratings import is_rated
 from sable.grid.tables import GeneratorKind
-from sable.solving.inputs import INPUTS, OUTAGES, counts_of
+from sable.solving.inputs import CURVE_INPUTS, INPUTS, OUTAGES, counts_of
 
 PER_ELEMENT = {
-    row.column: name for name, row in INPUTS.items() if row.column and name not in OUTAGES
+    row.column: name
+    for name, row in INPUTS.items()
+    if row.column and name not in (*OUTAGES, *CURVE_INPUTS)
 }
 """The input that a column such as `pd_mw:7` sets, by what stands before the colon."""
 
-CURVE_POINTS = {
-    "volt_var_vm_pu": "volt_var_vm",
-    "volt_var_q_mvar": "volt_var_q",
-    "volt_watt_vm_pu": "volt_watt_vm",
-    "volt_watt_share": "volt_watt_share",
-}
+CURVE_POINTS = {str(row.column): name for name, row in CURVE_INPUTS.items()}
 """The same for a column such as `volt_var_q_mvar:3:1`, which names a generator and a point."""
 
 SCALES = {"load_scale": ("pd", "qd"), "gen_scale": ("pg",)}

@@ -13,7 +13,7 @@ from sable.grid.network import Network, check_network
 from sable.grid.tables import BranchKind
 from sable.scenarios.columns import AREA_SCALES, SCALES, effective
 from sable.scenarios.workbook import MAX_COLUMNS
-from sable.solving.inputs import INPUTS
+from sable.solving.inputs import CURVE_INPUTS, INPUTS
 
 _SCALES = (*SCALES, *AREA_SCALES)
 _USUAL = ("load_scale", "pd", "qd", "pg", "vg")
@@ -56,7 +56,9 @@ def write_template(
 def _chosen(inputs: Iterable[str] | str | None) -> list[str]:
     """The names of the inputs that are asked for. An input may also go by its column's name."""
     known = {name: name for name in _SCALES}
-    known |= {name: row.column for name, row in INPUTS.items() if row.column}
+    known |= {
+        name: row.column for name, row in INPUTS.items() if row.column and name not in CURVE_INPUTS
+    }
     if isinstance(inputs, str):
         inputs = inputs.split(",")
     names = {str(name).strip() for name in (_USUAL if inputs is None else inputs)}

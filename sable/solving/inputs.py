@@ -72,7 +72,8 @@ def _curve(table: str, column: str, unit: str) -> Input:
     def case(net: Network) -> Array:
         return getattr(getattr(net, table), column)
 
-    return Input(f"{kind} curve", unit, None, case, (f"{kind} point",), True, read_later=True)
+    in_files = f"{table}_share" if column == "share" else f"{table}_{column}_{unit.lower()}"
+    return Input(f"{kind} curve", unit, in_files, case, (f"{kind} point",), True, read_later=True)
 
 
 INPUTS = {

@@ -35,7 +35,7 @@ of `ELEMENTS` has (B, n) columns. Its first two, the scenario and the element, m
 """
 
 SCENARIOS = "scenarios"
-ELEMENTS = ("bus", "generator", "branch", "terminal")
+ELEMENTS = ("bus", "generator", "branch", "terminal", "voltvar", "voltwatt")
 
 Footer = dict[str, Any]
 

@@ -23,6 +23,7 @@ from sable.store.results import (
     PREDICTION_MEASURES,
     TABLE_OF_FIELD,
     chosen_fields,
+    headings_of,
     optimum_fields,
     status_names,
 )
@@ -75,7 +76,8 @@ def read_results(
     scenarios = pandas.DataFrame(found.scenarios).set_index(index)
     tables = {SCENARIOS: scenarios}
     for field, values in found.fields.items():
-        columns = pandas.Index(found.axes[TABLE_OF_FIELD[field]], name=TABLE_OF_FIELD[field])
+        table = TABLE_OF_FIELD[field]
+        columns = pandas.Index(headings_of(found.axes, table), name=table)
         tables[field] = pandas.DataFrame(values, scenarios.index, columns, copy=False)
     for table in filter(found.axes.__contains__, ELEMENTS) if names else ():
         prefix = f"{table}_"

@@ -21,7 +21,7 @@ from sable.grid.network import Network
 from sable.reports.csv_files import csv_table
 from sable.result import Result, point_of
 from sable.solving.fields import COLUMNS, FIELDS
-from sable.solving.inputs import BUSBAR, INPUTS, OUTAGES, Inputs, counts_of
+from sable.solving.inputs import BUSBAR, CURVE_INPUTS, INPUTS, OUTAGES, Inputs, counts_of
 from sable.status import Status
 from sable.store.manifest import Manifest
 from sable.store.parts import ELEMENTS, SCENARIOS, Columns, Tables
@@ -38,9 +38,12 @@ INPUT_FIELDS = {
 }
 """The fields that hold an input, and which."""
 
+_CURVES = {"voltvar": "volt_var", "voltwatt": "volt_watt"}
+"""The tables that have a row for each point of each curve, and the grid's tables of the curves."""
 _TABLE_OF = {
     **{field: str(FIELDS[name].item) for field, name in COLUMNS.items()},
     **{field: str(INPUTS[name].item) for field, name in INPUT_FIELDS.items()},
+    **{f: table for table, curves in _CURVES.items() for f in INPUT_FIELDS if f.startswith(curves)},
 }
 # Files go table by table and start with the magnitude, whereas `FIELDS` starts with the angle.
 _USUAL_FIELDS = sorted(
@@ -130,25 +133,35 @@ def axes_of(net: Network) -> dict[str, list[Any]]:
         axes["terminal_kind"] = terminals.kind.tolist()
         axes["terminal_row"] = (terminals.row + 1).tolist()
         axes["terminal_bus"] = net.bus_ids[terminals.bus].tolist()
+    for table in filter(axes.__contains__, _CURVES):
+        curves = getattr(net, _CURVES[table])
+        points = np.ndindex(curves.vm.shape)
+        axes[f"{table}_point"] = [f"{curves.gen[row] + 1}:{point + 1}" for row, point in points]
     return axes
 
 
+def headings_of(axes: Mapping[str, Any], table: str) -> Any:
+    """What a field's columns are called. A point of a curve goes by its generator and its place."""
+    return axes.get(f"{table}_point", axes[table])
+
+
 def _labels(net: Network) -> dict[str, Ints]:
-    labels: dict[str, Ints] = {
-        "bus": net.bus_ids[net.bus_ids >= 0].astype(np.int64),
-        "generator": np.arange(1, net.n_gen + 1, dtype=np.int64),
-        "branch": np.arange(1, net.n_branch + 1, dtype=np.int64),
-    }
-    if len(net.terminals):
-        labels["terminal"] = np.arange(1, len(net.terminals) + 1, dtype=np.int64)
-    return labels
+    """A grid has the tables of terminals and of curves only if it has rows for them."""
+    further = {"terminal": len(net.terminals)}
+    further |= {table: getattr(net, curves).vm.size for table, curves in _CURVES.items()}
+    counts = {"generator": net.n_gen, "branch": net.n_branch}
+    counts |= {table: count for table, count in further.items() if count}
+    rows = {table: np.arange(1, count + 1, dtype=np.int64) for table, count in counts.items()}
+    return {"bus": net.bus_ids[net.bus_ids >= 0].astype(np.int64), **rows}
 
 
 def result_settings(net: Network, fields: Collection[str]) -> dict[str, Any]:
     """The entries of a manifest that describe `result_tables`."""
     axes = axes_of(net)
-    if BUSBAR in fields and not len(net.terminals):
-        raise InputError(f"busbar cannot be stored, as {net.name} has no second busbars")
+    for field in fields:
+        if TABLE_OF_FIELD[field] not in axes:
+            lacking = "second busbars" if field == BUSBAR else "such curves"
+            raise InputError(f"{field} cannot be stored, as {net.name} has no {lacking}")
     widths = {TABLE_OF_FIELD[field]: len(axes[TABLE_OF_FIELD[field]]) for field in fields}
     return {"tables": {SCENARIOS: 1} | widths, "fields": list(fields), "axes": axes}
 
@@ -210,20 +223,26 @@ def _output(field: str, result: Result) -> Floats:
 def _input(field: str, inputs: Inputs, result: Result) -> NDArray[Any]:
     """As controls left it, as given, or as in the case. An outage is true for what it takes out."""
     net, name = result.net, INPUT_FIELDS[field]
-    size, width = len(result), counts_of(net).get(STORED_FIELDS[field], len(net.terminals))
+    size, row = len(result), INPUTS[name]
     if name in OUTAGES:
+        width = counts_of(net)[str(row.item)]
         is_out = np.zeros((size, width + 1), bool)  # -1, for none, marks the spare column.
         is_out[np.arange(size)[:, None], inputs.get(name, -1)] = True
         return is_out[:, :-1]
-    row, settled = INPUTS[name], point_of(result).setup.inputs
+    settled = point_of(result).setup.inputs
     if field in _ZIP_PARTS:
-        values = settled[name][(..., *_ZIP_PARTS[field])] if name in settled else 0.0
+        values = (
+            settled[name][(..., *_ZIP_PARTS[field])] if name in settled else np.zeros(net.n_bus)
+        )
     elif row.in_jacobian and name in settled:
         values = settled[name]
     else:
         assert row.case is not None
         values = inputs.get(name, row.case(net))
-    return np.asarray(np.broadcast_to(to_host(values), (size, width)) * row.per_unit(net))
+    values = to_host(values)
+    if name in CURVE_INPUTS:
+        values = values.reshape(*values.shape[:-2], -1)
+    return np.asarray(np.broadcast_to(values, (size, values.shape[-1])) * row.per_unit(net))
 
 
 Append = Callable[[Tables], None]
@@ -232,7 +251,9 @@ Append = Callable[[Tables], None]
 @contextlib.contextmanager
 def _csv_writer(path: Path, manifest: Manifest) -> Iterator[Append]:
     fields, axes = manifest["fields"], manifest["axes"]
-    names = [f"{field}:{label}" for field in fields for label in axes[TABLE_OF_FIELD[field]]]
+    names = [
+        f"{field}:{label}" for field in fields for label in headings_of(axes, TABLE_OF_FIELD[field])
+    ]
     with csv_table(path) as write:
 
         def append(tables: Tables) -> None:

@@ -12,7 +12,7 @@ import sable
 from sable import studies
 from sable.grid.connectivity import islands
 from sable.grid.devices import SwitchedShunts
-from sable.solving.inputs import CURVE_INPUTS, INPUTS
+from sable.solving.inputs import INPUTS
 from sable.store.results import INPUT_FIELDS
 from tests import grids, oracle
 from tests.studies.helpers import ROOT
@@ -21,8 +21,8 @@ from tests.studies.test_scenario_files import read, workbook
 OUTAGES = "scenario,outage,outage_2,gen_outage\nnone,,0,\none,9,,0\nthree,17,1,5\n"
 
 
-def test_every_input_but_a_curves_points_has_a_field():
-    assert set(INPUT_FIELDS.values()) == set(INPUTS) - set(CURVE_INPUTS)
+def test_every_input_has_a_field():
+    assert set(INPUT_FIELDS.values()) == set(INPUTS)
 
 
 @pytest.mark.parametrize("kind", ["csv", "frame", "nullable", "xlsx"])

@@ -85,6 +85,27 @@ def test_outages_with_curves_that_differ_by_scenario(net):
     np.testing.assert_allclose(found.outages["vm_max"], highest, 0, 1e-8)
 
 
+@pytest.mark.parametrize("name", ["run", "run.npz", "run.csv"])
+def test_files_store_the_points_of_the_curves_that_scenarios_set(net, tmp_path, name):
+    gen, out = net.volt_var.gen[1] + 1, tmp_path / name
+    table = pd.DataFrame({f"volt_var_q_mvar:{gen}:1": [0.5, 1.5]})
+    studies.solve(net, table, controls=True, out=out, fields="inputs")
+    if name.endswith("csv"):
+        stored = pd.read_csv(out).filter(like="volt_var_q_mvar")
+        stored.columns = stored.columns.str.removeprefix("volt_var_q_mvar:")
+    else:
+        stored = studies.read_results(out)["volt_var_q_mvar"]
+    wanted = np.tile(100 * net.volt_var.q, (2, 1, 1))
+    wanted[:, 1, 0] = 0.5, 1.5
+    np.testing.assert_allclose(stored, wanted.reshape(2, -1))
+    np.testing.assert_allclose(stored[f"{gen}:1"], [0.5, 1.5])
+
+
+def test_a_grid_without_curves_cannot_store_their_points(feeder, tmp_path):
+    with pytest.raises(sable.InputError, match="volt_watt_share cannot be stored"):
+        studies.solve(feeder, {"pg": feeder.pg}, out=tmp_path / "run", fields="volt_watt_share")
+
+
 def test_hosting_capacity_grows_with_the_curves(net, feeder):
     plain = studies.hosting_capacity(feeder.edited(pg=0.2 * net.pg), [6]).mw[0]
     quiet = net.edited(pg=0.2 * net.pg)

@@ -29,14 +29,25 @@ def solve_linear(grid: Grid, point: Point, rhs: Array, transpose: bool) -> tuple
     """As `Backend.solve_linear`, with answers on the host."""
     x, solved = np.zeros(rhs.shape), np.zeros(len(rhs), bool)
     for row in range(len(rhs)):
-        ybus, zip_load, free = _conditions(grid, point, row)
-        jacobian = _linearise(ybus, _row(point.va, row), _row(point.vm, row), zip_load)[1]
+        jacobian, free = jacobian_at(grid, point, row), _row(point.conditions.free, row)
         unknowns = np.flatnonzero(free)
         matrix = jacobian[unknowns][:, unknowns]
         found = _solve(matrix.T if transpose else matrix, _row(rhs, row)[:, free].T)
         if found is not None:
             x[row][:, free], solved[row] = found.T, True
     return x, solved
+
+
+def jacobian_at(grid: Grid, point: Point, row: int) -> sp.csr_array:
+    """One scenario's full Jacobian, with the pairs interleaved."""
+    ybus, zip_load, _ = _conditions(grid, point, row)
+    jacobian = _linearise(ybus, _row(point.va, row), _row(point.vm, row), zip_load)[1]
+    if point.conditions.links is None:
+        return jacobian
+    source, held, power = (_row(part, row) for part in point.conditions.links)
+    places = (2 * source[:, None] + np.arange(2)).ravel(), np.repeat(2 * held + 1, 2)
+    linked = sp.csr_array((power.ravel(), places), jacobian.shape)
+    return sp.csr_array(jacobian * (abs(linked).sum(axis=0) == 0) + linked)
 
 
 def _row(array: Array, row: int) -> Array:

@@ -32,6 +32,10 @@ LinearSolver: TypeAlias = Literal["auto", "blocks", "cudss"]
 
 FACTOR_TYPE: dict[Precision, type[np.floating[Any]]] = {"mixed": np.float32, "double": np.float64}
 
+# A backend may factorise `Links` as a controller with this gain. A move of 1 then shifts the held
+# magnitude by no more than FP64's rounding, and FP32 still has the range.
+LINK_STIFFNESS = 2.0**52
+
 
 class Grid(NamedTuple):
     """What every scenario shares. A backend analyses it once."""
@@ -78,6 +82,21 @@ class Workload:
     """Whether the rows follow one another in time, so that their loads rise and fall together."""
 
 
+class Links(NamedTuple):
+    """Buses whose magnitude is held by something that acts elsewhere, such as a plant or a tap.
+
+    That thing's move is an unknown, which takes the magnitude's place in the Jacobian. Its column
+    has an entry for each link to that bus. A bus whose links have no power keeps its own column.
+    """
+
+    source: Ints
+    """(1, n_link): the bus in whose rows the entry is."""
+    held: Ints
+    """(1, n_link). Its magnitude must count as `free`."""
+    power: Floats
+    """(1|B, n_link, 2): the entry, for (P, Q). Each column's largest should be near 1."""
+
+
 class Conditions(NamedTuple):
     """What the Jacobian depends on, besides the voltages."""
 
@@ -93,6 +112,8 @@ class Conditions(NamedTuple):
     """The scenarios' own branches and shunts, as `Array`s. A scenario with an unusable one is
     INVALID_INPUT, or unsolved in a linear solve."""
     workload: Workload = Workload()
+    links: Links | None = None
+    """Only for the linear solves and products of a backend that `takes_links`."""
 
     @property
     def may_close(self) -> bool:
@@ -139,6 +160,8 @@ class Regulation(NamedTuple):
     """(1|B, n_member). It is 0 for one that holds nothing, as where its magnitude is `free`."""
     set_point: Floats
     """(1|B, n_member)"""
+    usual_weight: Floats
+    """(1, n_member): that of the case, for factors that all scenarios share."""
 
 
 class Batch(NamedTuple):
@@ -346,6 +369,8 @@ class Backend(Protocol):
     regulates_remotely: bool
     """Whether it meets a `Batch.regulation`. That is only a shortcut: a scenario that it does not
     bring to CONVERGED must be solved again without it."""
+    takes_links: bool
+    """Whether its linear solves and products read `Conditions.links`."""
 
     def placement(self) -> AbstractContextManager[Any]:
         """The context in which work on this backend's arrays is done."""
@@ -451,7 +476,7 @@ def content_of(point: Point) -> list[bytes | None] | None:
     """What tells a point from all others, or None if reading it would wait for a device."""
     given = point.conditions
     arrays = point.va, point.vm, given.free, given.zip_load, given.outage, *(given.parameters or ())
-    content: list[bytes | None] = []
+    content: list[bytes | None] = [None if given.links is None else given.links.power.tobytes()]
     for array in arrays:
         if array is not None and on_device(array):
             return None

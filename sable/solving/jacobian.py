@@ -14,7 +14,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from sable.arrays import Array, Bools, Ints, beside, namespace, take_rows, to_host
-from sable.backends.seam import Balance, Memo, Point, select
+from sable.backends.seam import Balance, Links, Memo, Point, select
 from sable.errors import ConvergenceError, some_of
 from sable.forking import cached_property
 from sable.solving.border import correction
@@ -192,6 +192,42 @@ class ArrayJacobian:
         border = _SlackBorder(both[:, -1:], errors, beside(errors, balance.reference >= 0)[:, None])
         x = both[:, :-1]
         return x + correction(border, x, border.inverse), solved
+
+
+class LinkedJacobian(NamedTuple):
+    """Implements `Jacobian` where `seam.Links` hold some magnitudes, if the backend `takes_links`.
+
+    A solve leaves those at zero. The `extra` power at the sources is what the links then give.
+    """
+
+    plain: ArrayJacobian
+    linked: ArrayJacobian
+    is_moving: Bools
+    """(1|B, 1, n_bus, 2): false where a link's unknown has taken the place."""
+
+    @classmethod
+    def of(cls, plain: ArrayJacobian, free: Bools, links: Links) -> "LinkedJacobian":
+        """The `free` coordinates count the held magnitudes too."""
+        is_moving = np.ones((len(links.power), 1, *free.shape[1:]), bool)
+        row, link = np.nonzero(links.power.any(axis=2))
+        is_moving[row, 0, links.held[0, link], 1] = False
+        conditions = plain.point.conditions._replace(free=free, links=links)
+        linked = replace(plain, point=plain.point._replace(conditions=conditions))
+        return cls(plain, linked, is_moving)
+
+    def multiply(self, vectors: Array, transpose: bool = False) -> Array:
+        return self.plain.multiply(vectors, transpose)
+
+    def solve(self, vectors: Array, transpose: bool = False) -> Array:
+        if transpose:
+            return self.linked.solve(vectors * self.is_moving, True)
+        return self.linked.solve(vectors) * self.is_moving
+
+    def pair(self, first: Array | None, second: Array | None) -> Array | None:
+        return self.plain.pair(first, second)
+
+    def parts(self, vectors: Array) -> tuple[Array, Array]:
+        return self.plain.parts(vectors)
 
 
 class _SlackBorder(NamedTuple):

@@ -19,6 +19,9 @@ _FIRST_ROOM = 32
 # The key of a bus that has been eliminated.
 _GONE = 2**63 - 1
 
+# This is added to the cost of a bus that waits for others, and is above any true cost.
+_WAITING = 2**36
+
 
 class EliminationPlan(NamedTuple):
     """Three CSR patterns in elimination order: the matrix, and strictly lower and upper factors.
@@ -47,10 +50,13 @@ class EliminationPlan(NamedTuple):
         return int((np.diff(self.lower_start) + np.diff(self.upper_start)).max()) + 1
 
 
-def plan_elimination(matrix: sp.csr_array) -> EliminationPlan:
-    """Analyse a matrix that has a symmetric pattern and a full diagonal."""
+def plan_elimination(matrix: sp.csr_array, earlier: sp.csr_array | None = None) -> EliminationPlan:
+    """Analyse a matrix that has a symmetric pattern and a full diagonal.
+
+    An entry (i, j) of `earlier` puts row i before row j, unless such entries form a circle.
+    """
     numbered = sp.csr_array((np.arange(1, matrix.nnz + 1), matrix.indices, matrix.indptr))
-    order = elimination_order(numbered)
+    order = elimination_order(numbered, earlier)
     ordered = numbered[order][:, order]
     ordered.sort_indices()
     start, column = _indices(ordered)
@@ -123,9 +129,9 @@ def _find_slots(
                 update += 1
 
 
-def elimination_order(pattern: sp.csr_array) -> Ints:
+def elimination_order(pattern: sp.csr_array, earlier: sp.csr_array | None = None) -> Ints:
     """An order with little fill, then a postorder so that related rows are close in memory."""
-    order = _minimum_fill(pattern)
+    order = _minimum_fill(pattern, sp.csr_array(pattern.shape) if earlier is None else earlier)
     return order[_postorder(elimination_tree(pattern[order][:, order]))]
 
 
@@ -140,7 +146,7 @@ def _indices(pattern: sp.csr_array) -> tuple[Ints, Ints]:
     return as_argument(pattern.indptr, np.int64), as_argument(pattern.indices, np.int64)
 
 
-def _minimum_fill(pattern: sp.csr_array) -> Ints:
+def _minimum_fill(pattern: sp.csr_array, earlier: sp.csr_array) -> Ints:
     """Eliminate next the bus that adds the fewest links (Tinney and Walker's third scheme).
 
     On transmission grids this needs 4 to 24 % fewer updates than minimum degree.
@@ -151,21 +157,34 @@ def _minimum_fill(pattern: sp.csr_array) -> Ints:
     while True:
         pool, keys = np.empty(room, np.int64), np.full(2 * n, _GONE, np.int64)
         pool[: len(column)] = column
-        if _eliminate(pool, start[:-1].copy(), start[1:].copy(), keys, np.zeros(n, bool), order):
+        lists = pool, start[:-1].copy(), start[1:].copy(), np.zeros(n, bool)
+        waits = np.bincount(earlier.indices, minlength=n)
+        if _eliminate(*lists, *_indices(earlier), waits, keys, order):
             return order
         room *= 4
 
 
 @compiled
-def _eliminate(pool: Ints, first: Ints, last: Ints, keys: Ints, marked: Bools, order: Ints) -> bool:
+def _eliminate(
+    pool: Ints,
+    first: Ints,
+    last: Ints,
+    marked: Bools,
+    later_start: Ints,
+    later: Ints,
+    waits: Ints,
+    keys: Ints,
+    order: Ints,
+) -> bool:
     """Fill `order`, or return False if the pool is too small.
 
     Bus i's neighbours, itself included, are pool[first[i]:last[i]]; a list that grows moves.
+    `waits` counts the buses that have it among their `later` ones, and are still there.
     """
     n = len(order)
     top = last[n - 1]
     for bus in range(n):
-        _set_key(keys, bus, _cost(pool, first, last, marked, bus) * n + bus)
+        _set_key(keys, bus, _key(pool, first, last, marked, waits, bus))
     for step in range(n):
         order[step] = gone = keys[1] % n
         _set_key(keys, gone, _GONE)
@@ -189,10 +208,20 @@ def _eliminate(pool: Ints, first: Ints, last: Ints, keys: Ints, marked: Bools, o
                     pool[end] = other
                     end += 1
             last[bus], top = end, end if grows else top
+        for bus in later[later_start[gone] : later_start[gone + 1]]:
+            waits[bus] -= 1
+            if keys[n + bus] != _GONE:
+                _set_key(keys, bus, _key(pool, first, last, marked, waits, bus))
         for bus in clique:
             if bus != gone:
-                _set_key(keys, bus, _cost(pool, first, last, marked, bus) * n + bus)
+                _set_key(keys, bus, _key(pool, first, last, marked, waits, bus))
     return True
+
+
+@subroutine
+def _key(pool: Ints, first: Ints, last: Ints, marked: Bools, waits: Ints, bus: int) -> int:
+    cost = _cost(pool, first, last, marked, bus) + _WAITING * (waits[bus] > 0)
+    return cost * len(waits) + bus
 
 
 @subroutine

@@ -1,5 +1,6 @@
 """The pattern of Ybus: where its entries lie, and which branches add up to each."""
 
+from collections import deque
 from typing import NamedTuple
 
 import numpy as np
@@ -26,12 +27,48 @@ def closable_pattern(ybus: sp.csr_array, circuit: Circuit) -> sp.csr_array | Non
     missing = ~present & (circuit.closable[:, None] > 0)
     if not missing.any():
         return None
-    rows = np.append(entry_rows(ybus), circuit.rows[missing])
-    columns = np.append(ybus.indices, circuit.columns[missing])
-    values = np.append(ybus.data, np.zeros(missing.sum()))
+    return _widened(ybus, circuit.rows[missing], circuit.columns[missing])
+
+
+def _widened(ybus: sp.csr_array, rows: Ints, columns: Ints) -> sp.csr_array:
+    """Ybus with these entries in its pattern, as explicit zeros if they are new."""
+    values = np.append(ybus.data, np.zeros(len(rows)))
+    rows, columns = np.append(entry_rows(ybus), rows), np.append(ybus.indices, columns)
     wider = sp.csr_array((values, (rows, columns)), ybus.shape)
     wider.sum_duplicates()
     return wider
+
+
+def linked_pattern(
+    ybus: sp.csr_array, is_free: Bools, source: Ints, held: Ints
+) -> tuple[sp.csr_array, sp.csr_array]:
+    """Ybus with the entries of some `seam.Links`, and the `earlier` of its `plan_elimination`.
+
+    A held bus comes after its sources, and after the buses on a way from each. That way leads only
+    through buses whose magnitude `is_free`, as any other would stop the source's effect.
+    """
+    passes = is_free.copy()
+    passes[source] = True
+    ends = zip(source.tolist(), held.tolist(), strict=True)
+    pairs = [(bus, last) for first, last in ends for bus in _way(ybus, passes, first, last)]
+    places = np.array(pairs, np.int64).reshape(-1, 2).T
+    earlier = sp.csr_array((np.ones(len(pairs)), tuple(places)), ybus.shape)
+    return _widened(ybus, np.append(source, held), np.append(held, source)), earlier
+
+
+def _way(ybus: sp.csr_array, passes: Bools, first: int, last: int) -> list[int]:
+    """The buses before `last` on a shortest way from `first`, if there is one, or else `first`."""
+    ways, queue = {first: [first]}, deque([first])
+    while queue and first != last:
+        bus = queue.popleft()
+        row = slice(ybus.indptr[bus], ybus.indptr[bus + 1])
+        for other in ybus.indices[row][ybus.data[row] != 0].tolist():
+            if other == last:
+                return ways[bus]
+            if other not in ways and passes[other]:
+                ways[other] = [*ways[bus], other]
+                queue.append(other)
+    return [first] if first != last else []
 
 
 class Wiring(NamedTuple):

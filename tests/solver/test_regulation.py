@@ -42,7 +42,7 @@ def assert_consistent(result, row, net, wanted):
 def by_outer_iteration(net, **options):
     """A solver that regulates as on a GPU, and as where the CPU's own way fails."""
     solver = sable.Solver(net, **options)
-    solver._model.backend.regulates_remotely = False
+    solver._model.backend.regulates_remotely = solver._model.backend.takes_links = False
     return solver
 
 
@@ -215,14 +215,17 @@ def test_a_scenario_does_not_depend_on_its_neighbours():
     assert_array_equal(calm.vm[0], wild.vm[0])
 
 
-@pytest.mark.parametrize("own_schur", [False, True])
+@pytest.mark.parametrize("way", ["links", "shared Schur", "own Schur"])
 @pytest.mark.parametrize("options", [{}, {"q_limits": "reversible", "distributed_slack": "pmax"}])
-def test_derivatives_match_finite_differences(options, own_schur, monkeypatch):
-    monkeypatch.setattr(regulation, "_USUAL_LINEAR_STEPS", 99 * own_schur)
-    if not own_schur:
+def test_derivatives_match_finite_differences(options, way, monkeypatch):
+    monkeypatch.setattr(regulation, "_USUAL_LINEAR_STEPS", 99 * (way == "own Schur"))
+    if way != "own Schur":
         monkeypatch.setattr(regulation, "_OwnSchur", None)
+    if way == "links":
+        monkeypatch.setattr(regulation, "_RegulatedJacobian", None)
     net, rng = with_compensator("SVC", True), np.random.default_rng(0)
     solver = sable.Solver(net, tol=1e-12, **options)
+    solver._model.backend.takes_links = way == "links"
     given = {"pd": net.pd, "qd": np.outer([0.5, 1.5, 2.2, 1], net.qd), "pg": net.pg, "vg": net.vg}
     outages = {"gen_outage": [-1, 4, -1, 6], "outage": [-1, -1, 6, 2]}
     result = solver.solve(**given, **outages)

@@ -18,21 +18,21 @@ from sable.backends.cpu.jobs import (
     NewtonJob,
     PointArrays,
     limit_arrays,
-    member_rows,
     newton_job,
     no_changes,
     point_arrays,
 )
 from sable.backends.cpu.limits import load_limits, review_limits
 from sable.backends.cpu.linear import apply_jacobian
+from sable.backends.cpu.links import link_rows
 from sable.backends.cpu.newton import factorise_start, load_balance, share_imbalance, solve_tiles
+from sable.backends.cpu.ports import ports_at
 from sable.backends.cpu.regulation import (
     evaluate_sharing,
     hold_buses,
     load_regulation,
-    regulate_step,
-    with_buses_held,
     with_members_free,
+    with_usual_links,
 )
 from sable.backends.cpu.series import interpolate_start
 from sable.backends.cpu.switched import STIFFNESS, solve_switched, tabulate
@@ -70,6 +70,7 @@ from sable.errors import DeviceError
 from sable.forking import cached_property
 from sable.jit import address_of, as_argument, call_directly
 from sable.sparse.elimination import plan_elimination
+from sable.sparse.ybus import linked_pattern
 from sable.status import RUNNING
 
 # DLPack's device types kDLCPU and kDLCUDAHost, which is pinned memory.
@@ -95,14 +96,21 @@ class CpuBackend:
     """Implements `seam.Backend`."""
 
     device = "cpu"
-    regulates_remotely = True
+    regulates_remotely = takes_links = True
     shortcuts = None
 
-    def __init__(self, grid: Grid, threads: int | None = None) -> None:
+    def __init__(
+        self, grid: Grid, threads: int | None = None, links: tuple[Ints, Ints] | None = None
+    ) -> None:
+        """With the sources and held buses of some `links`, it serves only calls that have those."""
         if threads is None:
             threads_in_environment()  # this warns now, although the count is needed only later
+        earlier = None
+        if links is not None:
+            ybus, earlier = linked_pattern(grid.ybus, grid.usually_free[:, 1], *links)
+            grid = grid._replace(ybus=ybus)
         self._grid, self._chosen_threads = grid, threads
-        plan = plan_elimination(grid.ybus)
+        plan = plan_elimination(grid.ybus, earlier)
         admittance = grid.ybus.data[np.argsort(plan.entry_position)]
         floor = grid.rounding_floor().astype(np.float32)[np.argsort(plan.position)]
         self.model = CpuModel(
@@ -111,6 +119,9 @@ class CpuBackend:
             Tile.shared(floor[:, None]),
             as_argument(plan.position[grid.plant_bus], np.uint32),
         )
+        if links is not None:
+            self.model = self.model._replace(links=link_rows(grid.ybus, plan, *links))
+        self._linked: dict[bytes, CpuBackend] = {}
         self._unchanged = no_changes(grid, plan)
         self._tiling = Tiling(plan)
         self._recent_starts: defaultdict[int | None, deque[tuple[Any, SharedStart]]]
@@ -141,12 +152,13 @@ class CpuBackend:
         return np.asarray(array)
 
     def solve(self, batch: Batch, method: Method) -> Solution:
-        return self._serving(batch.start)._solve(batch, method, np.arange(batch.size), None).out
+        backend = self._serving(batch.start, batch.regulation)
+        return backend._solve(batch, method, np.arange(batch.size), None).out
 
     def solve_with_limits(
         self, batch: Batch, method: Method, limits: PlantLimits, rows: Ints
     ) -> Switched:
-        job = self._serving(batch.start)._solve(batch, method, rows, limits)
+        job = self._serving(batch.start, batch.regulation)._solve(batch, method, rows, limits)
         return Switched(job.out, job.limits.side.astype(np.int8), job.limits.held)
 
     def solve_linear(
@@ -171,9 +183,17 @@ class CpuBackend:
         flags = {"transpose": transpose, "invert": False, "refine": False}
         return backend._apply(point, vectors, "mixed", **flags)[0]
 
-    def _serving(self, point: Point) -> "CpuBackend":
-        """The backend whose pattern has every branch that is closed at this point."""
-        return (self._closable or self) if point.conditions.may_close else self
+    def _serving(self, point: Point, regulation: Regulation | None = None) -> "CpuBackend":
+        """The backend whose pattern has the links, and every branch that is closed here."""
+        backend = (self._closable or self) if point.conditions.may_close else self
+        links = regulation or point.conditions.links
+        if links is None:
+            return backend
+        ends = links[0][0], links[1][0]
+        key = np.array(ends, np.int64).tobytes()
+        if key not in backend._linked:
+            backend._linked[key] = CpuBackend(backend._grid, self._chosen_threads, ends)
+        return backend._linked[key]
 
     @cached_property
     def _closable(self) -> "CpuBackend | None":
@@ -196,7 +216,6 @@ class CpuBackend:
         if batch.balance or limits:
             shape = shape._replace(balance=bool(batch.balance), switching=bool(limits))
         if regulation:
-            model = model._replace(members=member_rows(regulation, self._grid, model.plan))
             shape = shape._replace(regulating=True)
         shared = no_start(shape.dtype)
         if may_share and not _has_own_impedances(point):
@@ -262,6 +281,9 @@ class CpuBackend:
             served &= _keeps_slacks(given.free, self._grid.usually_free)
         else:
             served &= (given.free == self._grid.usually_free).all(axis=(1, 2))
+        if batch.regulation:  # No compensation can hold a bus by a member that has lost its supply.
+            ends = np.append(batch.regulation.own, batch.regulation.held)
+            served &= (given.free[:, ends, 0] == self._grid.usually_free[ends, 0]).all(axis=1)
         if given.outage is not None:
             served &= (given.outage >= 0).sum(axis=1) <= MOST_COMPENSATED
         return served
@@ -334,18 +356,17 @@ class CpuBackend:
         if side is not None:
             free = free.copy()
             free[:, buses, 1] |= side != 0
-        if regulation:
-            free, buses = with_buses_held(free, regulation), np.union1d(buses, regulation.held)
-        if side is not None or regulation:
             start = start.with_free(free)
-        key = shape.dtype, content_of(start), None if side is None else len(buses)
+        if regulation:
+            start = start._replace(conditions=with_usual_links(start.conditions, regulation))
+        key = shape.dtype, content_of(start), side is None
         for known, shared in tuple(self._recent_starts[band]):
             if known == key:
                 return shared
         if side is None:
             shared = self._factorised(start, shape)
         else:
-            shared = self._switchable(start, shape, buses)
+            shared = self._switchable(start, shape, regulation)
         self._recent_starts[band].append((key, shared))
         return shared
 
@@ -356,21 +377,27 @@ class CpuBackend:
             rectangular = Tile.shared(work.point.rectangular.values[:, :, 0])
         return no_start(shape.dtype)._replace(factors=factors, rectangular=rectangular)
 
-    def _switchable(self, start: Point, shape: TileShape, bus: Ints) -> SharedStart:
+    def _switchable(
+        self, start: Point, shape: TileShape, regulation: Regulation | None
+    ) -> SharedStart:
         """As `switched.py` describes. The stiffness is a reactive load that grows with Vm."""
-        given = start.conditions
-        rows, holds = as_argument(self.model.plan.position[bus], np.uint32), ~given.free[0, bus, 1]
+        given, bus = start.conditions, self._grid.plant_bus
+        ports, holds, direct = ports_at(self.model, self._grid, start, regulation)
         free, load = given.free.copy(), np.zeros((*given.free.shape, 2))
         free[0, bus, 1] = True
-        load[0, bus, 0, 1] = holds * STIFFNESS / start.vm[0, bus]
+        load[0, bus, 0, 1] = holds[: len(bus)] * STIFFNESS / start.vm[0, bus]
         if given.zip_load is not None:
             load += given.zip_load
         stiffened = start._replace(conditions=given._replace(free=free, zip_load=load))
-        size = len(bus) if len(bus) <= _MOST_TABULATED else 0
+        size = len(holds) if len(holds) <= _MOST_TABULATED else 0
         shared = self._factorised(stiffened, shape)
-        shared = shared._replace(rows=rows, holds=holds, effect=np.empty((size, size), np.float32))
+        shared = shared._replace(
+            ports=ports, holds=holds, effect=np.empty((size, size), np.float32)
+        )
         with self._workspace_at(start, shape) as (work, point):
             call_directly(tabulate, (shape.dtype, shape.width), self.model, work, shared, point)
+        if size:
+            shared.effect[direct.row, direct.col] += direct.data
         return shared
 
     @contextlib.contextmanager
@@ -421,7 +448,8 @@ class CpuBackend:
             if idle_shape == shape:
                 return idle
             self._idle.appendleft((idle_shape, idle))
-        work = allocate(self.model.plan, self._unchanged.constants.rows, shape)
+        model = self.model
+        work = allocate(model.plan, self._unchanged.constants.rows, shape, len(model.links.row))
         return work._replace(features=self._features(shape, work, job))
 
     def _features(self, shape: TileShape, work: Workspace, job: NewtonJob | None) -> Features:
@@ -449,7 +477,6 @@ class CpuBackend:
         if job and shape.regulating:
             needed[load_regulation] = model, work, job
             needed[hold_buses] = needed[evaluate_sharing] = model, work
-            needed[regulate_step] = model, work, no_start(shape.dtype), job, False, False
         if job and shape.interpolated:
             needed[interpolate_start] = model, work, job
         for function, given in needed.items():

@@ -10,7 +10,6 @@ import numpy as np
 
 from sable.arrays import Bools, Floats, Ints, own_rows
 from sable.backends.cpu.tiles import Tile
-from sable.backends.cpu.workspace import MemberRows
 from sable.backends.seam import (
     Batch,
     Conditions,
@@ -18,7 +17,6 @@ from sable.backends.seam import (
     Method,
     PlantLimits,
     Point,
-    Regulation,
     Screen,
     Solution,
 )
@@ -107,16 +105,20 @@ class PointArrays(NamedTuple):
     vm: Floats
     free: Bools
     zip_load: Floats
+    links: Floats
+    """`Links.power`, times the held magnitude like the column that it replaces."""
     changes: BranchChanges
 
 
 def point_arrays(point: Point, unchanged: BranchChanges) -> PointArrays:
-    free, zip_load = point.conditions.free, point.conditions.zip_load
+    free, zip_load, links = point.conditions.free, point.conditions.zip_load, point.conditions.links
+    power = None if links is None else links.power * point.vm[:, links.held[0], None]
     return PointArrays(
         as_argument(point.va),
         as_argument(point.vm),
         as_argument(free.reshape(len(free), -1), bool),
         _NO_FLOATS if zip_load is None else as_argument(zip_load.reshape(len(zip_load), -1)),
+        _NO_FLOATS if power is None else as_argument(power.reshape(len(power), -1)),
         changes_of(point.conditions, unchanged),
     )
 
@@ -168,14 +170,6 @@ def _no_limits() -> LimitArrays:
 
 
 NO_LIMITS = _no_limits()
-
-
-def member_rows(regulation: Regulation, grid: Grid, plan: EliminationPlan) -> MemberRows:
-    own, held = regulation.own[0], plan.position[regulation.held[0]]
-    count = np.bincount(held)
-    rows = plan.position[own], held, np.flatnonzero(count), np.flatnonzero(count[held] > 1)
-    stiffness = as_argument(abs(grid.ybus.diagonal()[own]))
-    return MemberRows._make([*(as_argument(each, np.uint32) for each in rows), stiffness])
 
 
 class Interpolation(NamedTuple):

@@ -112,7 +112,7 @@ def review_limits(
             if work.moving[0, 0, k]:
                 job.out.mismatch[work.scenario[k]] = lane(norm, k)
     if compensates and (switched or not stepped):
-        find_differences(work, shared)
+        find_differences(model, work, shared)
         stop(work, job.out, factorise_differences(work, shared), DIVERGED)
     if not any_lane(work.moving[0]) and count_waiting(work):
         if switched:  # A lane that is parked instead would begin with just these bits.

@@ -8,6 +8,7 @@ from sable.backends.cpu.algebra import largest_part, stretched
 from sable.backends.cpu.equations import multiply, refresh_rectangular, rounding_floor
 from sable.backends.cpu.jobs import LinearJob
 from sable.backends.cpu.lanes import Lanes, any_lane, lane, larger, split, where
+from sable.backends.cpu.links import add_link_products, scale_held
 from sable.backends.cpu.lu import factorise, substitute, substitute_transposed
 from sable.backends.cpu.tiles import Tile, as_in, zero_pair
 from sable.backends.cpu.transfer import (
@@ -17,6 +18,7 @@ from sable.backends.cpu.transfer import (
     store_vector,
 )
 from sable.backends.cpu.workspace import CpuModel, TilePoint, Workspace
+from sable.backends.seam import LINK_STIFFNESS
 from sable.jit import compiled, subroutine
 
 
@@ -43,7 +45,7 @@ def apply_jacobian(model: CpuModel, work: Workspace, job: LinearJob, rows: Ints)
                 for k in range(used):
                     job.solved[work.scenario[k]] &= lane(solved, k)
             else:
-                multiply(model, point, work.given, work.answer, job.transpose)
+                _multiply(model, point, work.given, work.answer, job.transpose)
             if job.invert != job.transpose:
                 _rescale(point, work.answer, job.invert)
             store_vector(work.answer, position, job.out, vector_rows)
@@ -54,6 +56,19 @@ def _rescale(point: TilePoint, x: Tile, times_vm: bool) -> None:
     for i in range(x.rows):
         vm = split(point.polar[i])[1]
         x[i] = stretched(x[i], vm if times_vm else 1 / vm)
+
+
+@subroutine
+def _multiply(model: CpuModel, point: TilePoint, x: Tile, out: Tile, transpose: bool) -> None:
+    """As `multiply`, with the links' columns in place of those of the held magnitudes."""
+    if not transpose:
+        scale_held(model, point, x, 1 / LINK_STIFFNESS)
+    multiply(model, point, x, out, transpose)
+    if transpose:
+        scale_held(model, point, out, 1 / LINK_STIFFNESS)
+    else:
+        scale_held(model, point, x, LINK_STIFFNESS)
+    add_link_products(model, point, x, out, transpose)
 
 
 @subroutine
@@ -71,7 +86,7 @@ def _solve(model: CpuModel, work: Workspace, transpose: bool, refine: bool) -> L
         finite = largest == largest
         if not refine:
             return finite
-        multiply(model, work.point, work.answer, work.residual, transpose)
+        _multiply(model, work.point, work.answer, work.residual, transpose)
         size = above_floor = as_in(work.given, 0)
         for i in range(work.given.rows):
             work.residual[i] = left = where(work.point.free[i], work.given[i] - work.residual[i], 0)
@@ -93,9 +108,11 @@ def _correct(model: CpuModel, work: Workspace, transpose: bool, lanes: Lanes, si
     for i in range(work.step.rows):
         work.step[i] = work.residual[i] * shrink
     if transpose:
+        scale_held(model, work.point, work.step, LINK_STIFFNESS)
         substitute_transposed(model.plan, work.factors, work.step)
     else:
         substitute(model.plan, work.factors, work.step)
+        scale_held(model, work.point, work.step, LINK_STIFFNESS)
     largest, poison, grow = as_in(work.given, 0), zero_pair(work.given), 1 / shrink
     for i in range(work.step.rows):
         work.answer[i] = answer = work.answer[i] + where(lanes, work.step[i] * grow, 0)

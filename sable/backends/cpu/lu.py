@@ -8,6 +8,7 @@ from sable.arrays import Ints
 from sable.backends.cpu.algebra import minus_product, restricted_inverse, transposed
 from sable.backends.cpu.equations import admittance, coupling, diagonal
 from sable.backends.cpu.lanes import Lanes, where
+from sable.backends.cpu.links import add_links, firm_pivot
 from sable.backends.cpu.tiles import Tile, as_in, zero_pair
 from sable.backends.cpu.workspace import CpuModel, Factors, Workspace
 from sable.jit import inlined, subroutine
@@ -38,6 +39,8 @@ def factorise(model: CpuModel, work: Workspace, keep_lower: bool, repeating: Lan
             term, row[plan.slot[entry]] = coupling(near, y, voltage[plan.column[entry]])
             power += term
         row[middle] += diagonal(point, i, power, row)
+        if point.links.rows:
+            add_links(model, point, i, row)
 
         total = x[i]
         for slot in range(middle):
@@ -50,6 +53,8 @@ def factorise(model: CpuModel, work: Workspace, keep_lower: bool, repeating: Lan
                 row[j] = minus_product(row[j], block, upper[entry])
                 update += np.uint64(1)
 
+        if point.links.rows:
+            row[middle] = firm_pivot(point, i, row[middle], row)
         inverse = restricted_inverse(_take(row, middle), point.free[i])
         if keep_lower:
             pivot[i] = inverse

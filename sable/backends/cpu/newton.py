@@ -22,6 +22,7 @@ from sable.backends.cpu.equations import (
 )
 from sable.backends.cpu.jobs import NewtonJob, PointArrays
 from sable.backends.cpu.lanes import Lanes, any_lane, join, lane, larger, split, where
+from sable.backends.cpu.links import scale_held
 from sable.backends.cpu.lu import factorise, substitute, substitute_back
 from sable.backends.cpu.tiles import Tile, as_in, zero_pair
 from sable.backends.cpu.transfer import (
@@ -131,11 +132,10 @@ def _iterate(
 ) -> None:
     """Take steps until every lane has stopped or is parked."""
     goal, switching = job.goal, work.plants.norm.rows > 0
-    regulating = work.regulation.largest.rows > 0
     is_plain = not switching and not work.weight.rows
     factors = SHARED if shared.rectangular.rows else NEW  # those of the last step, or the first
     # Factors can be repeated if the rectangular voltages alone decide them.
-    is_repeatable = is_plain and not regulating and not work.point.zip_load.rows
+    is_repeatable = is_plain and not work.point.zip_load.rows
     taken = 0
     turned = reusing = as_in(work.moving, False)
     norm = earlier_norm = as_in(work.given, 0)
@@ -164,12 +164,10 @@ def _iterate(
             solve_in_place(model, work, shared, factors == SHARED, work.step)
         else:
             factors = NEW
-            _factorise_and_solve(model, work, goal, norm, waiting, regulating or not is_plain)
+            _factorise_and_solve(model, work, goal, norm, waiting, not is_plain)
         if work.weight.rows:
             _balance_step(model, work, shared, job, factors, taken > 0)
-        if regulating:
-            sharing, fresh = factors == SHARED, factors == NEW or taken == 0
-            call_at(work.features.regulate_step, model, work, shared, job, sharing, fresh)
+        scale_held(model, work.point, work.step, 0.0)  # Not even rounding may move these.
         if goal.careful:
             accurate = _step_error(model, work) <= physics.BAD_STEP_RESIDUAL * norm
             stop(work, job.out, ~accurate, SINGULAR)

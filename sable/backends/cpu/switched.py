@@ -14,7 +14,9 @@ the few plants that differ, and solves that small system between two substitutio
 The table is that of the shared start. It is only approximate where a branch is out, so a scenario
 may converge slowly. Like any other, it then gets factors of its own.
 
-A bus that is regulated remotely counts as a plant here, since it too is held or free.
+Remote regulation adds two kinds of *port* to the plants. A regulated bus is held or free like a
+plant, though its inputs act elsewhere. And a member that shares its bus with others may leave or
+join them, so that its input is to take back or make up its part of their reactive power.
 """
 
 from sable.backends.cpu.compensation import substitute_shared
@@ -24,7 +26,7 @@ from sable.backends.cpu.lanes import Lanes, any_lane, lane, split, where
 from sable.backends.cpu.lu import substitute
 from sable.backends.cpu.tiles import Tile, as_in
 from sable.backends.cpu.transfer import load_point
-from sable.backends.cpu.workspace import CpuModel, SharedStart, Workspace
+from sable.backends.cpu.workspace import CpuModel, Ports, SharedStart, Workspace
 from sable.jit import compiled, inlined, subroutine
 
 # This is far above any admittance, and its square still fits in FP32.
@@ -33,43 +35,54 @@ STIFFNESS = 2.0**36
 
 @compiled
 def tabulate(model: CpuModel, work: Workspace, shared: SharedStart, start: PointArrays) -> None:
-    """Fill `shared.effect`, one plant in each lane."""
-    x, width, n_plant = work.step, len(work.scenario), len(shared.effect)
+    """Fill `shared.effect`, one port in each lane."""
+    x, width, n_port, ports = work.step, len(work.scenario), len(shared.effect), shared.ports
     load_point(model, work, start)
     refresh_rectangular(work.point)
-    for first in range(0, n_plant, width):
-        used = min(width, n_plant - first)
+    for first in range(0, n_port, width):
+        used = min(width, n_port - first)
         for i in range(x.rows):
             x[i] = 0
         for k in range(used):
-            x[shared.rows[first + k], 1, k] = _weight(shared, first + k)
+            _add_input(ports, first + k, 1.0, x, k)
         substitute(model.plan, shared.factors, x)
-        for plant in range(n_plant):
-            i = shared.rows[plant]
-            effect = as_in(work.given, split(x[i])[1])
-            if shared.holds[plant]:
-                effect = split(row_product(model, work.point, i, x))[1]
+        for port in range(n_port):
             for k in range(used):
-                shared.effect[plant, first + k] = lane(effect, k)
+                shared.effect[port, first + k] = -ports.gain[port] * x[ports.rows[port], 1, k]
+        for port in range(first, min(first + used, len(model.plant))):
+            if shared.holds[port]:  # Its own reading and its input cancel, but for this.
+                left = split(row_product(model, work.point, ports.rows[port], x))[1]
+                shared.effect[port, port] = lane(left, port - first)
 
 
 @inlined
-def _weight(shared: SharedStart, plant: int) -> float:
-    """What an input of 1 adds to the right-hand side."""
-    return STIFFNESS if shared.holds[plant] else 1.0
+def _add_input(ports: Ports, port: int, size: float, x: Tile, k: int) -> None:
+    for entry in range(ports.start[port], ports.start[port + 1]):
+        x[ports.place[entry, 0], ports.place[entry, 1], k] += size * ports.amount[entry]
+
+
+@inlined
+def _differs(model: CpuModel, work: Workspace, shared: SharedStart, port: int) -> Lanes:
+    i, n_plant = shared.ports.rows[port], len(model.plant)
+    if port < n_plant:
+        has_p, is_free = split(work.equations[i])[0], split(work.point.free[i])[1]
+        # A plant that has no P equation has lost its supply.
+        return is_free if shared.holds[port] else has_p & ~is_free
+    is_held, member = work.point.is_held[i], port - n_plant - len(model.links.buses)
+    if member < 0:
+        return ~is_held if shared.holds[port] else is_held
+    gives = split(work.point.links[model.links.sharing[member]])[1] > 0
+    return is_held & (~gives if shared.holds[port] else gives)
 
 
 @subroutine
-def find_differences(work: Workspace, shared: SharedStart) -> None:
+def find_differences(model: CpuModel, work: Workspace, shared: SharedStart) -> None:
     """List the plants of each moving lane that differ. A lane that has too many must wait."""
     found, most = work.differences, min(work.differences.inputs.rows, len(shared.effect))
     for k in range(len(found.counts)):
         found.counts[k] = 0
-    for plant in range(len(shared.rows)):
-        i = shared.rows[plant]
-        has_p, is_free = split(work.equations[i])[0], split(work.point.free[i])[1]
-        # A plant that has no P equation has lost its supply.
-        differs = work.moving[0] & (is_free if shared.holds[plant] else has_p & ~is_free)
+    for plant in range(len(shared.holds)):
+        differs = work.moving[0] & _differs(model, work, shared, plant)
         if not any_lane(differs):
             continue
         for k in range(len(found.counts)):
@@ -129,8 +142,7 @@ def _add_inputs(work: Workspace, shared: SharedStart, trial: Tile, x: Tile) -> N
     for k in range(len(found.counts)):
         for row in range(found.counts[k]):
             plant = found.plant[k, row]
-            change = trial[shared.rows[plant], 1, k]
-            inputs[row, 0, k] = STIFFNESS * change if shared.holds[plant] else -change
+            inputs[row, 0, k] = shared.ports.gain[plant] * trial[shared.ports.rows[plant], 1, k]
     for row in range(size):
         total = inputs[row]
         for column in range(row):
@@ -143,8 +155,18 @@ def _add_inputs(work: Workspace, shared: SharedStart, trial: Tile, x: Tile) -> N
         inputs[row] = total * matrix[row * size + row]
     for k in range(len(found.counts)):
         for row in range(found.counts[k]):
-            plant = found.plant[k, row]
-            x[shared.rows[plant], 1, k] += _weight(shared, plant) * inputs[row, 0, k]
+            _add_input(shared.ports, found.plant[k, row], inputs[row, 0, k], x, k)
+
+
+@inlined
+def _move_released_buses(model: CpuModel, work: Workspace, shared: SharedStart, x: Tile) -> None:
+    """The factors hold a regulated bus still, so its input is yet to be added to its step."""
+    found = work.differences
+    for k in range(len(found.counts)):
+        for row in range(found.counts[k]):
+            port = found.plant[k, row]
+            if shared.holds[port] and 0 <= port - len(model.plant) < len(model.links.buses):
+                x[shared.ports.rows[port], 1, k] += found.inputs[row, 0, k]
 
 
 @compiled
@@ -160,5 +182,7 @@ def solve_switched(model: CpuModel, work: Workspace, shared: SharedStart, x: Til
         substitute_shared(model, work, shared, trial)
         _add_inputs(work, shared, trial, x)
     substitute_shared(model, work, shared, x)
+    if differs and work.point.links.rows:
+        _move_released_buses(model, work, shared, x)
     for i in range(x.rows):
         x[i] = where(work.point.free[i], x[i], 0)

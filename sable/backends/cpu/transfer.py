@@ -14,6 +14,7 @@ from numba.core import cgutils
 from sable.arrays import Floats, Ints
 from sable.backends.cpu.jobs import PointArrays
 from sable.backends.cpu.lanes import LanesType, intrinsic, join, split
+from sable.backends.cpu.links import load_links
 from sable.backends.cpu.tiles import Tile, as_in
 from sable.backends.cpu.workspace import CpuModel, Workspace
 from sable.jit import call_at, inlined, subroutine
@@ -226,5 +227,7 @@ def load_point(model: CpuModel, work: Workspace, arrays: PointArrays) -> None:
     _load_free(point.free, position, arrays.free, scenario)
     if point.zip_load.rows:
         load_interleaved(point.zip_load, position, arrays.zip_load, scenario)
+    if arrays.links.size:
+        load_links(model, point, arrays.links, scenario)
     if point.floor.rows:
         call_at(work.features.load_changes, model, point, arrays.changes, scenario)

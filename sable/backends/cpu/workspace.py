@@ -24,22 +24,28 @@ _MOST_DIFFERENCES = 128
 ANCHORS = 8
 
 
-class MemberRows(NamedTuple):
-    """The members of a `seam.Regulation`, in elimination order."""
+class LinkRows(NamedTuple):
+    """`seam.Links` in elimination order. Each member of a `seam.Regulation` has one."""
 
     row: Ints
+    """That of each one's source."""
     held: Ints
     """The row of the bus that each one holds."""
+    slot: Ints
+    """Where its entry is while its source's row is eliminated."""
+    start: Ints
+    """Row i is the source of the links `by_row[start[i] : start[i + 1]]`."""
+    by_row: Ints
     buses: Ints
-    """Those rows, once each."""
+    """The held rows, once each."""
     sharing: Ints
-    """The numbers of the members that are not alone in their group."""
+    """The numbers of the links that are not alone at their held bus."""
     stiffness: Floats
-    """Roughly the reactive power that raises each one's voltage by 1."""
+    """Roughly the reactive power that raises each source's voltage by 1."""
 
 
 _NO_ROWS = as_argument(np.empty(0), np.uint32)
-_NO_MEMBERS = MemberRows(_NO_ROWS, _NO_ROWS, _NO_ROWS, _NO_ROWS, as_argument(np.empty(0)))
+_NO_LINKS = LinkRows._make([*[_NO_ROWS] * 7, as_argument(np.empty(0))])
 
 
 class CpuModel(NamedTuple):
@@ -52,7 +58,7 @@ class CpuModel(NamedTuple):
     """Each bus's rounding floor."""
     plant: Ints
     """Where each plant comes in the order."""
-    members: MemberRows = _NO_MEMBERS
+    links: LinkRows = _NO_LINKS
 
 
 class Factors(NamedTuple):
@@ -63,25 +69,39 @@ class Factors(NamedTuple):
     upper: Tile
 
 
+class Ports(NamedTuple):
+    """What `switched.py` can switch: the plants, and then those of remote regulation."""
+
+    rows: Ints
+    """Where each one is read, in the second coordinate of a step."""
+    gain: Floats
+    """What that reading is multiplied by."""
+    start: Ints
+    """An input of 1 at port k adds `amount[start[k] : start[k + 1]]` to the right-hand side."""
+    place: Ints
+    """Each amount's row and coordinate."""
+    amount: Floats
+
+
 class SharedStart(NamedTuple):
     """What is worked out once for a start that all scenarios share, in tiles of width 1."""
 
     factors: Factors
     rectangular: Tile
-    rows: Ints
-    """(n_plant,): those of the plants. Empty unless `switched.py` is to act."""
+    ports: Ports
     holds: Bools
-    """Which of them hold their voltages."""
+    """(n_port,): which of them hold a voltage. Empty unless `switched.py` is to act."""
     effect: Any
-    """(n_plant, n_plant) in FP32: the table of `switched.py`. Empty if it would be too large."""
+    """(n_port, n_port) in FP32: the table of `switched.py`. Empty if it would be too large."""
 
 
 @functools.cache
 def no_start(dtype: Any) -> SharedStart:
     """For scenarios that share no start: it has no rows."""
     factors, rectangular = Factors(*[Tile(dtype, 0, 4, 1)] * 3), Tile(float, 0, 2, 1)
-    holds, effect = np.zeros(0, bool), np.zeros((0, 0), np.float32)
-    return SharedStart(factors, rectangular, _NO_ROWS, holds, effect)
+    holds, effect, none = np.zeros(0, bool), np.zeros((0, 0), np.float32), _NO_LINKS.stiffness
+    ports = Ports(_NO_ROWS, none, _NO_ROWS, _NO_ROWS.reshape(0, 2), none)
+    return SharedStart(factors, rectangular, ports, holds, effect)
 
 
 class TilePoint(NamedTuple):
@@ -105,6 +125,10 @@ class TilePoint(NamedTuple):
     """Room to mark the lanes in which each branch conducts, if a call only switches branches."""
     zip_load: Tile
     """No rows if there is none."""
+    links: Tile
+    """Each link's power. Without any, this and the next have no rows."""
+    is_held: Tile
+    """Whether a bus's magnitude has given its place to its links."""
 
 
 class Compensation(NamedTuple):
@@ -147,7 +171,6 @@ class Features(NamedTuple):
     load_regulation: int = 0
     hold_buses: int = 0
     evaluate_sharing: int = 0
-    regulate_step: int = 0
     solve_switched: int = 0
     interpolate_start: int = 0
 
@@ -177,7 +200,7 @@ class TilePlants(NamedTuple):
 class TileRegulation(NamedTuple):
     """The state of remote regulation, which has no rows in a call without it.
 
-    The first three are in the rows of the members, and the next five in those of the held buses.
+    The first three are in the rows of the members, and the next two in those of the held buses.
     """
 
     given: Tile
@@ -189,15 +212,6 @@ class TileRegulation(NamedTuple):
     weight: Tile
     """The sum over the members that have a share, like `total`, which is that of `own`."""
     total: Tile
-    missing: Tile
-    """The reactive mismatch that the step leaves."""
-    change: Tile
-    """Of the group's reactive power."""
-    gain: Tile
-    """How `missing` follows `change`."""
-    rows: Tile
-    """For each Ybus entry of a held bus, the slopes of its reactive power."""
-    response: Tile
     largest: Tile
     """One row: the largest mismatch, and the largest that is above its rounding floor."""
 
@@ -259,7 +273,7 @@ class TileShape(NamedTuple):
     """Whether the call has `BranchChanges.conducting`."""
 
 
-def allocate(plan: EliminationPlan, n_branch: int, shape: TileShape) -> Workspace:
+def allocate(plan: EliminationPlan, n_branch: int, shape: TileShape, n_link: int = 0) -> Workspace:
     n, fill = len(plan.position), len(plan.lower_column)
     balanced, switched = n * shape.balance, n * shape.switching
     patched, regulated = shape.patches > 0, n * shape.regulating
@@ -283,6 +297,8 @@ def allocate(plan: EliminationPlan, n_branch: int, shape: TileShape) -> Workspac
             opened=np.zeros((n_branch + 1) * patched, bool),
             conducts=tile(bool, n_branch * shape.only_switches, 1),
             zip_load=tile(float, n * shape.zip_load, 4),
+            links=tile(float, n_link, 2),
+            is_held=tile(bool, n * (n_link > 0), 1),
         ),
         compensation=Compensation(
             bus=tile(float, terms, 1),
@@ -314,11 +330,6 @@ def allocate(plan: EliminationPlan, n_branch: int, shape: TileShape) -> Workspac
             own=tile(float, regulated, 2),
             weight=tile(float, regulated, 1),
             total=tile(float, regulated, 2),
-            missing=tile(shape.dtype, regulated, 1),
-            change=tile(shape.dtype, regulated, 1),
-            gain=tile(shape.dtype, regulated, 1),
-            rows=tile(shape.dtype, len(plan.column) * shape.regulating, 2),
-            response=tile(shape.dtype, regulated, 2),
             largest=tile(float, int(shape.regulating), 2),
         ),
         factors=Factors(*(tile(shape.dtype, rows, 4) for rows in (fill, n, fill))),

@@ -51,6 +51,7 @@ class CudaBackend:
     """`seam.Backend` and its `Shortcuts` on "cuda" or "cuda:N", on CuPy's current stream."""
 
     regulates_remotely = False
+    takes_links = False
 
     def __init__(self, grid: Grid, device: str, linear_solver: LinearSolver = "auto") -> None:
         self._device, self._linear_solver = open_device(device), linear_solver

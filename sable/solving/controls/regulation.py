@@ -33,7 +33,16 @@ from sable.arrays import (
     take_rows,
     to_host,
 )
-from sable.backends.seam import Batch, Conditions, Point, Regulation, Solution, Workload, select
+from sable.backends.seam import (
+    Batch,
+    Conditions,
+    Links,
+    Point,
+    Regulation,
+    Solution,
+    Workload,
+    select,
+)
 from sable.errors import ConvergenceError, some_of
 from sable.grid.attachment import Attachment, attached
 from sable.grid.network import Network
@@ -51,7 +60,7 @@ from sable.solving.controls.groups import (
     members_of,
 )
 from sable.solving.fallbacks import IN_DOUBLE, Attempts
-from sable.solving.jacobian import ArrayJacobian, Jacobian, adjoint, tangent
+from sable.solving.jacobian import ArrayJacobian, Jacobian, LinkedJacobian, adjoint, tangent
 from sable.solving.model import Constant, Model, OperatingPoint, Setup
 from sable.solving.options import Options
 from sable.solving.plausibility import LOWEST_PLAUSIBLE_VM
@@ -147,6 +156,16 @@ class RemoteRegulation(EquationControl[Groups]):
         return _RegulatedFlow(self.members, attempts, batch, equations).solve(shared)
 
     def jacobian(self, model: Model, state: Groups, inner: ArrayJacobian) -> Jacobian:
+        members, free = self.members, inner.point.conditions.free
+        if inner.attempts.backend.takes_links and _is_as_usual(members, state).all():
+            weight = state.weight * ~free[:, members.bus, 1]
+            share = weight / np.maximum(members.over_group(state.bus, weight, np.add), 1e-300)
+            free = own_rows(free, len(weight))
+            free[:, members.bus, 1] |= weight > 0
+            power = np.stack([np.zeros(share.shape), share], axis=2)
+            return LinkedJacobian.of(
+                inner, free, Links(members.bus[None], members.usually_held, power)
+            )
         equations, shared = self._linear_parts(model, state, inner.point.conditions)
         return _RegulatedJacobian(inner, self.members, equations, shared)
 
@@ -200,13 +219,20 @@ def with_regulation(members: Members, groups: Groups, batch: Batch) -> Batch:
     """For a backend that `regulates_remotely`. Check its answers with `is_regulated`."""
     weight = groups.weight * ~batch.start.conditions.free[:, members.bus, 1]
     set_point = batch.set_point[:, members.plant]
-    regulation = Regulation(members.bus[None], members.usually_held, weight, set_point)
+    usual = members._plants.total(members._weights[None])
+    regulation = Regulation(members.bus[None], members.usually_held, weight, set_point, usual)
     return batch._replace(regulation=regulation)
+
+
+def _is_as_usual(members: Members, groups: Groups) -> Bools:
+    """(1|B,): whether each member regulates the bus that it does in the case, and without droop."""
+    is_same = ((groups.bus == members.usually_held) | (groups.weight == 0)).all(axis=1)
+    return np.asarray(is_same & (groups.droop is None))
 
 
 def is_regulated(members: Members, groups: Groups, solution: Solution) -> Bools:
     """(B,): the answers to `with_regulation` that count. An outage may have changed the groups."""
-    as_usual = ((groups.bus == members.usually_held) | (groups.weight == 0)).all(axis=1)
+    as_usual = _is_as_usual(members, groups)
     u = solution.vm[:, members.bus]
     within = ((u > LOWEST_OWN_VM) & (u < HIGHEST_OWN_VM)) | (groups.weight == 0)
     return np.asarray((solution.status == CONVERGED) & as_usual & within.all(axis=1))

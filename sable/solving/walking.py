@@ -12,12 +12,12 @@ from typing import NamedTuple
 import numpy as np
 
 from sable import physics
-from sable.arrays import Bools, Floats, Ints, beside, namespace, own_rows, shared_beside
+from sable.arrays import Bools, Floats, Ints, beside, namespace, own_rows
 from sable.backends.seam import Point, Solution
 from sable.solving.inputs import Inputs
 from sable.solving.model import Model, Setup
-from sable.solving.power_flow import conditions_of, loads_of, schedule_of
-from sable.solving.rows import blank_solution, placed, take_each
+from sable.solving.power_flow import anchored, conditions_of, loads_of, schedule_of
+from sable.solving.rows import blank_solution, take_each
 from sable.solving.starts import Voltages
 
 FIRST_STEP = 0.5
@@ -40,10 +40,11 @@ class Path(NamedTuple):
 
 
 def path_from(model: Model, origin: Voltages, setup: Setup) -> Path:
-    origin = placed(setup.like, model.starts.anchored(origin, setup.topology))
-    va, vm = (own_rows(part, setup.size) for part in origin)
+    origin = anchored(model, setup, origin)
+    va, vm = (own_rows(model.shared_beside(setup.like, part), setup.size) for part in origin)
     view = setup.view(model, va, vm)
-    conditions, (pd, qd) = conditions_of(model, setup, view), loads_of(model, setup, view)
+    conditions = conditions_of(model, setup, view, free_on_host=False)
+    pd, qd = loads_of(model, setup, view)
     # S has degree two in Vm, so Euler's theorem gives it as J·(0, Vm/2).
     xp, without_loads = namespace(vm), Point(va, vm, conditions._replace(zip_load=None))
     halved = xp.stack([0 * vm, vm / 2], axis=-1)[:, None]
@@ -57,8 +58,8 @@ def path_from(model: Model, origin: Voltages, setup: Setup) -> Path:
     q[:, plants] -= generation.q
     changes = {
         "pd": -p,
-        "qd": xp.where(shared_beside(q, conditions.free[..., 1]), -q, 0),
-        "vg": vm[:, shared_beside(vm, model.net.gens.held_bus)] - setup.inputs["vg"],
+        "qd": xp.where(model.shared_beside(q, conditions.free)[..., 1], -q, 0),
+        "vg": vm[:, model.shared_beside(vm, model.net.gens.held_bus[None])[0]] - setup.inputs["vg"],
     }
     blank = blank_solution(model.grid, setup.size, vm)
     return Path(setup, blank._replace(va=va, vm=vm, extra_q=q[:, plants]), changes)

@@ -3,6 +3,7 @@ import os
 import pytest
 
 from sable.kernels import launch
+from sable.solving import solve as driver
 from tests.cuda.simulated_gpu import install
 
 
@@ -12,6 +13,19 @@ def stand_in(monkeypatch):
         pytest.skip("needs the simulator")
 
     return install(monkeypatch)
+
+
+@pytest.fixture
+def left_to_cpu(monkeypatch):
+    """The rows that the device's switching did not settle."""
+    left, finish = [], driver._finish_on_cpu
+
+    def recording(point, setup, rows, start):
+        left.extend(rows.tolist())
+        finish(point, setup, rows, start)
+
+    monkeypatch.setattr(driver, "_finish_on_cpu", recording)
+    return left
 
 
 @pytest.fixture

@@ -12,10 +12,10 @@ from types import ModuleType, SimpleNamespace
 
 import numpy as np
 
-FUNCTIONS = """abs arange arccos broadcast_arrays broadcast_to concatenate copyto cos eye
-full isfinite maximum minimum ones rint ones_like sign sin sqrt stack swapaxes take
+FUNCTIONS = """abs arange arccos argsort broadcast_arrays broadcast_to concatenate copyto cos eye
+full isfinite maximum minimum ones rint ones_like searchsorted sign sin sqrt stack swapaxes take
 take_along_axis where zeros zeros_like""".split()  # noqa: SIM905
-METHODS = """all any argmax argmin astype clip copy max min ravel reshape sum swapaxes
+METHODS = """all any argmax argmin astype clip copy cumsum max min ravel reshape sum swapaxes
 view""".split()  # noqa: SIM905
 DEVICES = 2
 
@@ -251,6 +251,7 @@ def module():
         setattr(cupy, name, _recorded(name, getattr(np, name)))
     cupy.empty = _recorded("empty", _garbage)
     cupy.linalg = SimpleNamespace(inv=_recorded("linalg.inv", np.linalg.inv))
+    cupy.add = SimpleNamespace(at=_recorded("add.at", np.add.at))
     cupy.flatnonzero = _recorded("flatnonzero", _flatnonzero)
     cupy.empty_like = _recorded("empty_like", lambda like: _garbage(like.shape, like.dtype))
     cupy.ndarray, cupy.asarray, cupy.ascontiguousarray = ndarray, asarray, ascontiguousarray

@@ -3,6 +3,7 @@
 import dataclasses
 
 import numpy as np
+import pytest
 
 import sable
 from sable.grid.devices import StandbyUnits
@@ -10,6 +11,7 @@ from sable.solving.controls import regulation
 from tests.cuda import strict_cupy
 from tests.cuda.test_on_device import beside_the_cpu, scaled
 from tests.solver.regulated import regulated_net, with_compensator
+from tests.solver.test_capability import SHARED, curved_net
 
 
 def downloads_of_a_solve(cupy, solver, given):
@@ -74,3 +76,29 @@ def test_an_svc_wakes_on_the_device(stand_in):
     expected, _ = beside_the_cpu(stand_in, net, {}, given)
     assert expected.qg[0, -1] == 0
     np.testing.assert_allclose(expected.vm[1:, -1], [1.0, 1.01])
+
+
+@pytest.mark.parametrize("kind", ["curves", "SVC"])
+def test_limits_that_follow_the_solution_are_decided_on_the_device(stand_in, kind, left_to_cpu):
+    net = curved_net() if kind == "curves" else with_compensator(kind, remote=False)
+    net = net.edited(gens={"regulated_bus": np.full(net.n_gen, -1)})
+    given = scaled(net, 0.5, 1.5)
+    expected, traffic = beside_the_cpu(stand_in, net, SHARED, given)
+    assert expected.converged.all()
+    assert expected.q_limited.any()
+    assert not left_to_cpu
+    assert traffic.waits <= 16
+    assert traffic.bytes <= 2 * 64
+
+
+def test_so_is_the_search_in_rounds(stand_in):
+    """With no shortcut, as the one-way rule cannot take back a wrong guess."""
+    net = with_compensator("SVC", remote=True)
+    solver, given = sable.Solver(net, "cuda", q_limits=True), scaled(net, 0.5, 1.8)
+    expected = sable.Solver(net, q_limits=True).solve(**given)
+    solver.solve(pd=net.pd)  # This solves the base case.
+    found, sizes = downloads_of_a_solve(stand_in, solver, given)
+    assert expected.q_limited[:, -1].any()
+    np.testing.assert_array_equal(found.q_limited.get(), expected.q_limited)
+    np.testing.assert_allclose(found.vm.get(), expected.vm, atol=1e-7)
+    assert sizes.max() < 8 * 2

@@ -25,19 +25,6 @@ def net():
     return sable.load("demo")
 
 
-@pytest.fixture
-def left_to_cpu(monkeypatch):
-    """The rows that the device's switching did not settle."""
-    left, finish = [], driver._finish_on_cpu
-
-    def recording(point, setup, rows, start):
-        left.extend(rows.tolist())
-        finish(point, setup, rows, start)
-
-    monkeypatch.setattr(driver, "_finish_on_cpu", recording)
-    return left
-
-
 def beside_the_cpu(cupy, net, options, given):
     """The CPU's result, after checking the device's against it, and the device's traffic."""
     solver, found = sable.Solver(net, "cuda", **options), []

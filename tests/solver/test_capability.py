@@ -40,6 +40,15 @@ def limits_at(pg, row):
     return np.interp(pg[:, row], p, low), np.interp(pg[:, row], p, high)
 
 
+def test_a_unit_with_a_curve_takes_over_from_a_lone_slack():
+    net, heir = curved_net().edited(gens={"pg_max": np.where(np.arange(8) == 3, 9, 0.9)}), 3
+    solver = sable.Solver(net, q_limits="reversible")
+    result = solver.solve(gen_outage=[0])
+    assert abs(result.pg[0, heir] - net.pg[heir]) > 0.1
+    low, high = limits_at(result.pg, heir)
+    assert low - 1e-7 <= result.qg[0, heir] <= high + 1e-7
+
+
 @pytest.mark.parametrize("rule", [True, "reversible"])
 def test_each_unit_keeps_to_its_curve_at_its_final_power(rule, device):
     net = curved_net()

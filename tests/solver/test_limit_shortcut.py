@@ -14,9 +14,8 @@ from sable.backends.cpu import backend, tiling
 from sable.backends.cpu.lanes import split
 from sable.backends.cpu.tiles import Tile
 from sable.solving import solve as driver
-from sable.solving.controls.ranges import ranges_of
-from sable.solving.controls.shortcut import _has_shortcut, _lacks_support
-from sable.solving.power_flow import prepare
+from sable.solving.controls.ranges import lacks_support, ranges_of
+from sable.solving.controls.shortcut import _has_shortcut
 from tests.grids import bridges, scenarios
 from tests.solver.regulated import with_compensator
 from tests.solver.test_capability import SHARED, curved_net
@@ -78,10 +77,9 @@ def test_it_notices_an_island_in_which_no_plant_holds_a_voltage():
     model = sable.Solver(net, q_limits="reversible")._model
     ranges = ranges_of(model, model.topologies.intact)
     side = np.array([[0, 1, 1, 1, 1], [1, 1, -1, 1, 1], [1, 1, 1, 0, 1]])
-    setup = prepare(model, {}, len(side))
-    assert _lacks_support(model, setup, ranges, side).tolist() == [False, True, False]
-    two_islands = ranges._replace(island=np.array([[0, 0, 0, 5, 5]]))
-    assert _lacks_support(model, setup, two_islands, side).all()
+    assert lacks_support(ranges, side).tolist() == [False, True, False]
+    two_islands = ranges._replace(island=np.array([[0, 0, 0, 5, 5]]), references=[0, 5])
+    assert lacks_support(two_islands, side).all()
 
 
 @pytest.mark.parametrize("kind", ["curves", "SVC"])

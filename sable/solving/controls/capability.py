@@ -10,7 +10,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
-from sable.arrays import Array, Floats, beside, to_host
+from sable.arrays import Array, namespace, on_device
 from sable.branches import FLOWS
 from sable.grid.attachment import Attachment, attached
 from sable.grid.capability import Curves, curves_of, follows_curve, keeps_to_curve
@@ -23,6 +23,7 @@ from sable.solving.control import IteratingControl
 from sable.solving.controls.emulation import AC_EMULATION
 from sable.solving.derivatives import Derivatives, Named
 from sable.solving.fallbacks import Attempts
+from sable.solving.islands import islands_of
 from sable.solving.model import Model, OperatingPoint, Setup
 from sable.solving.options import Options
 from sable.solving.power_flow import balance_of, schedule_of
@@ -147,16 +148,17 @@ class CapabilityCurves(IteratingControl[CurveState]):
         return cls(tables, CurveState(enforced[None].astype(float)))
 
     def start(self, model: Model, setup: Setup) -> CurveState:
-        return CurveState(self._state.enforced.copy())
+        return CurveState(model.shared_beside(setup.like, self._state.enforced).copy())
 
     def assume(
         self, model: Model, setup: Setup, state: CurveState, start: Voltages
     ) -> CurveState | None:
         view = setup.view(model)
         shares = view.tables.plants.total(view.roles.p_share * state.enforced) > 0
-        if not shares.any():
+        # Asking a GPU would take a wait, as does the one comparison that it might spare.
+        if not on_device(shares) and not shares.any():
             return None
-        likely = beside(shares, _likely_extra_p(model, setup, start)) * shares
+        likely = _likely_extra_p(model, setup, start) * shares
         return state._replace(extra_p=likely, shares=shares, secants=Secants())
 
     def compare(
@@ -186,13 +188,21 @@ def _extra_p_on_curves(point: OperatingPoint, state: CurveState) -> Array:
     return library(state.shares).where(state.shares, point.solution.extra_p, 0)
 
 
-def _likely_extra_p(model: Model, setup: Setup, start: Voltages) -> Floats:
+def _likely_extra_p(model: Model, setup: Setup, start: Voltages) -> Array:
     """(B, n_plant): each plant's share of the slack if the losses were those of the start."""
-    reference, buses = setup.topology.reference, model.plants.bus
-    surplus = np.nan_to_num(to_host(path_from(model, start, setup).changes["pd"]))
-    balance = balance_of(model, setup)
-    weight = balance.weight[:, buses] if balance else reference[:, buses] == buses
-    return np.asarray(-weight * totals_at(reference, surplus, reference[:, buses]))
+    surplus = path_from(model, start, setup).changes["pd"]
+    xp, plants = namespace(surplus), model.tables_at(surplus).plants
+    surplus, reference = xp.where(xp.isfinite(surplus), surplus, 0), setup.topology.reference
+    if on_device(surplus):
+        islands = islands_of(model, setup, np.arange(setup.size))
+        surplus = islands.total_of_buses(surplus)[:, plants.ranks[0]]
+    else:
+        surplus = totals_at(reference, surplus, reference[:, plants.bus])
+    balance = balance_of(model, setup, on_host=False)
+    if balance:
+        return -surplus * model.shared_beside(surplus, balance.weight)[:, plants.bus]
+    reference = model.shared_beside(surplus, setup.copy_of("reference", reference))
+    return -surplus * (reference[:, plants.bus] == plants.bus)
 
 
 @dataclass

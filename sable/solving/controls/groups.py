@@ -148,17 +148,6 @@ class Members:
         holds[:, self.gens] = np.where(sets, place[:, of_gen], NO_BUS)
         return holds
 
-    def beyond_share(self, groups: Groups, released: Bools, q: Floats) -> Floats:
-        """By how much the members' `q` exceeds their share at the level of those that regulate.
-
-        NaN where none of the group does.
-        """
-        active = self._active(groups, released)
-        power, weight = (
-            self.over_group(groups.bus, x * active, np.add) for x in (q, groups.weight)
-        )
-        return np.asarray(q - groups.weight * power / np.where(weight > 0, weight, np.nan))
-
     def _active(self, groups: Groups, released: Bools | None) -> Bools:
         present = groups.weight > 0
         return np.asarray(present if released is None else present & ~released[:, self.plant])

@@ -194,7 +194,7 @@ def locked_plants(point: OperatingPoint) -> tuple[Ints, Ints]:
     rows = np.flatnonzero(point.converged & (point.solution.fallback == FROM_ANOTHER_START))
     if REACTIVE_LIMITS not in point.setup.states or not len(rows):
         return rows[:0], rows[:0]
-    scenario, plant = np.nonzero(strained_plants(point, rows).overshoot > 0)
+    scenario, plant = np.nonzero(to_host(strained_plants(point, rows).overshoot > 0))
     return rows[scenario], point.model.plants.bus[plant]
 
 

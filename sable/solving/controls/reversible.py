@@ -6,19 +6,22 @@ a voltage too low, or at its lower limit with a voltage too high.
 There may be none. At the edge of collapse, or behind a series capacitor, less reactive power raises
 a plant's voltage, so it goes back and forth. It is then locked at its limit, as in OpenLoadFlow.
 If that leaves its voltage far beyond its set point, no regulator would rest there.
+
+The sides are beside the voltages. What has only one entry for each scenario is on the host.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from sable.arrays import Bools, Floats, Ints
+from sable.arrays import Bools, Floats, Ints, namespace, shared_beside, to_host
 from sable.backends.seam import Solution
 from sable.solving.controls.base_case import base_point
 from sable.solving.controls.ranges import (
     Ranges,
     above_set_point,
     holds_power_flow,
+    may_have_any,
     standing_of,
     stiffness,
     with_sides,
@@ -27,7 +30,7 @@ from sable.solving.controls.regulation import regulation_in, with_droop
 from sable.solving.fallbacks import FROM_ANOTHER_START
 from sable.solving.model import Model, Setup
 from sable.solving.power_flow import solve_from
-from sable.solving.rows import copy_rows, put_chosen
+from sable.solving.rows import copy_rows, put_chosen, put_rows
 from sable.solving.starts import Voltages
 from sable.solving.walking import path_from, walk
 from sable.status import CONVERGED, Status
@@ -68,15 +71,15 @@ def find_consistent_sides(
         if not len(left):
             break
         origin = base_point(model, setup).voltages if from_base_case else Voltages.of(first, left)
-        walked, settled[left] = search.take(left).walk(origin, reached.side[left])
+        walked, settled[left] = search.take(left).walk(origin, reached.sides(left))
         reached.put(left, walked, settled[left])
     left = np.flatnonzero(~settled & holds_power_flow(model, setup, first.status))
     if len(left) and regulation_in(model, setup):
-        eased, settled[left] = search.take(left).stiffen(side[left])
+        eased, settled[left] = search.take(left).stiffen(copy_rows(side, left))
         reached.put(left, eased, settled[left])
     left = np.flatnonzero(~settled | search.exceeds(reached, settled & ~switched))
     if len(left):
-        locked = _Reached(copy_rows(first, left), side[left])
+        locked = copy_rows(_Reached(first, side), left)
         is_locked = search.take(left).lock(locked)
         reached.put(left, locked, is_locked)
         settled[left] |= is_locked
@@ -99,11 +102,13 @@ class _Reached(NamedTuple):
 
     solution: Solution
     side: Ints
-    """As in `ReactiveState`, on the host."""
+    """As in `ReactiveState`."""
+
+    def sides(self, rows: Ints) -> Ints:
+        return copy_rows(self.side, rows)
 
     def put(self, rows: Ints, other: "_Reached", chosen: Bools) -> None:
-        put_chosen(self.solution, rows, other.solution, chosen)
-        self.side[rows[chosen]] = other.side[chosen]
+        put_chosen((*self.solution, self.side), rows, (*other.solution, other.side), chosen)
 
 
 class _Search(NamedTuple):
@@ -127,18 +132,19 @@ class _Search(NamedTuple):
         for _ in range(_MOST_ROUNDS):
             if not len(rows):
                 break
-            urgency, wanted = self._inconsistent(reached, rows)
-            count = (urgency > 0).sum(axis=1)
+            urgency, wanted, side = self._inconsistent(reached, rows)
+            count = wrong = to_host((urgency > 0).sum(axis=1, dtype=np.int32))
             settled[rows] = (count == 0) & (reached.solution.status[rows] == CONVERGED)
             stalled[rows] = np.where(count < fewest[rows], 0, stalled[rows] + 1)
             fewest[rows] = np.minimum(fewest[rows], count)
             count = np.minimum(count, np.where(stalled[rows] > _ROUNDS_TOGETHER, 1, most[rows]))
             going = (count > 0) & (stalled[rows] <= _ROUNDS_TOGETHER + _ROUNDS_ALONE)
-            side = np.where(_most_urgent(urgency, count), wanted, reached.side[rows])[going]
             rows = rows[going]
             if not len(rows):
                 break
 
+            chosen = _most_urgent(urgency, count, np.flatnonzero(count < wrong))
+            side = copy_rows(namespace(side).where(chosen, wanted, side), np.flatnonzero(going))
             trial = self.take(rows).solve(reached, rows, side)
             solved = holds_power_flow(self.model, self.setup, trial.solution.status)
             reached.put(rows, trial, solved)
@@ -154,23 +160,25 @@ class _Search(NamedTuple):
         if len(rows):
             ranges = self.ranges.take(rows)
             q, low, high = ranges.at(self.model, self.setup, reached.solution, rows)
-            is_beyond = abs(q - q.clip(low, high)) > ranges.margin
-            found[rows] = (is_beyond & ranges.watched & (reached.side[rows] == 0)).any(axis=1)
+            is_beyond = (abs(q - q.clip(low, high)) > ranges.margin) & ranges.watched
+            found[rows] = to_host((is_beyond & (reached.sides(rows) == 0)).any(axis=1))
         return found
 
     def lock(self, reached: _Reached) -> Bools:
         """As `switch`, but all switch at once, and one that keeps doing so stays at its limit."""
-        settled, switches = np.zeros(len(reached.side), bool), np.zeros(reached.side.shape, int)
+        xp = namespace(reached.side)
+        settled, switches = np.zeros(len(reached.side), bool), xp.zeros(reached.side.shape, int)
         rows = np.arange(len(settled))
         for _ in range(_MOST_ROUNDS):
             rows = rows[holds_power_flow(self.model, self.setup, reached.solution.status[rows])]
             if not len(rows):
                 break
-            urgency, wanted = self._inconsistent(reached, rows)
-            moves = (urgency > 0) & (switches[rows] < _MOST_SWITCHES)
-            switches[rows] += moves & (wanted != 0)
-            going = np.asarray(moves.any(axis=1))
-            side = np.where(moves, wanted, reached.side[rows])[going]
+            urgency, wanted, side = self._inconsistent(reached, rows)
+            index = shared_beside(switches, rows)
+            moves = (urgency > 0) & (switches[index] < _MOST_SWITCHES)
+            switches[index] += moves & (wanted != 0)
+            going = to_host(moves.any(axis=1))
+            side = copy_rows(xp.where(moves, wanted, side), np.flatnonzero(going))
             settled[rows] = ~going & (reached.solution.status[rows] == CONVERGED)
             rows = rows[going]
             if len(rows):
@@ -179,25 +187,26 @@ class _Search(NamedTuple):
         reached.solution.fallback[:] = FROM_ANOTHER_START
         rows = np.flatnonzero(settled)
         if len(rows):
-            side = reached.side[rows]
+            side = reached.sides(rows)
             above = above_set_point(self.model, self.setup, reached.solution, rows, side)
-            overshoot = np.where((side != 0) & self.ranges.take(rows).watched, side * above, 0)
-            settled[rows] = overshoot.max(axis=1) <= self.model.net.rules.most_overshoot
+            overshoot = xp.where((side != 0) & self.ranges.take(rows).watched, side * above, 0)
+            settled[rows] = to_host(overshoot.max(axis=1)) <= self.model.net.rules.most_overshoot
         return settled
 
     def walk(self, origin: Voltages, side: Ints) -> tuple[_Reached, Bools]:
         """Come from `origin` in short steps, as ranges that are wide enough for it close in."""
-        side = np.where(self.ranges.watched, 0, side).astype(np.int8)
+        xp, side = namespace(side), side - side * self.ranges.watched
         path = path_from(self.model, origin, with_sides(self.setup, self.ranges, side))
         reached = _Reached(path.start, side)
         q, low, high = self.ranges.at(self.model, self.setup, path.start, np.arange(len(side)))
         excess = (q - q.clip(low, high)) * self.ranges.watched
 
         def step(rows: Ints, t: Floats) -> Bools:
-            ranges, wider = self.ranges.take(rows), (1 - t[:, None]) * excess[rows]
-            low, high = ranges.low + np.minimum(wider, 0), ranges.high + np.maximum(wider, 0)
+            ranges, left = self.ranges.take(rows), shared_beside(side, 1 - t[:, None])
+            wider = left * copy_rows(excess, rows)
+            low, high = ranges.low + xp.minimum(wider, 0), ranges.high + xp.maximum(wider, 0)
             there = _Search(self.model, path.at(rows, t), ranges._replace(low=low, high=high))
-            trial = there.solve(reached, rows, reached.side[rows])
+            trial = there.solve(reached, rows, reached.sides(rows))
             settled = there.switch(trial, _RETREATS_IN_A_STEP)
             reached.put(rows, trial, settled)
             return settled
@@ -218,7 +227,7 @@ class _Search(NamedTuple):
         for droop in _DROOPS:
             there = self.take(rows)
             there = there._replace(setup=with_droop(there.setup, np.full(len(rows), droop)))
-            trial = there.solve(reached, rows, reached.side[rows])
+            trial = there.solve(reached, rows, reached.sides(rows))
             going = there.switch(trial, _RETREATS_IN_A_STEP)
             reached.put(rows, trial, going)
             rows = rows[going]
@@ -233,25 +242,27 @@ class _Search(NamedTuple):
         setup = with_sides(self.setup, self.ranges, side)
         return _Reached(solve_from(self.model, setup, earlier.solution, rows), side)
 
-    def _inconsistent(self, reached: _Reached, rows: Ints) -> tuple[Floats, Ints]:
-        """By how much reactive power each plant is wrong, and the side that it wants."""
-        ranges, side = self.ranges.take(rows), reached.side[rows]
-        may_return = ranges.watched & (reached.solution.status[rows, None] == CONVERGED)
-        wanted, excess, overshoot = standing_of(
+    def _inconsistent(self, reached: _Reached, rows: Ints) -> tuple[Floats, Ints, Ints]:
+        """By how much reactive power each plant is wrong, the side that it wants, and its own."""
+        ranges, side = self.ranges.take(rows), reached.sides(rows)
+        may_return, converged = ranges.watched, reached.solution.status[rows, None] == CONVERGED
+        if not converged.all():
+            may_return = may_return & shared_beside(side, converged)
+        wanted, urgency, overshoot = standing_of(
             self.model, self.setup, ranges, reached.solution, rows, side, may_return
         )
+        if may_have_any(side):
+            urgency = urgency + overshoot * stiffness(self.model, side)
         # A plant without a range is at both of its limits, so only its label can be wrong.
-        reached.side[rows] = np.where(wanted == -side, wanted, side)
-        if not side.any():
-            return excess, wanted
-        return excess + overshoot * stiffness(self.model), wanted
+        side = namespace(side).where(wanted == -side, wanted, side)
+        put_rows([reached.side], rows, [side])
+        return urgency, wanted, side
 
 
-def _most_urgent(urgency: Floats, count: Ints) -> Bools:
-    """Each row's `count` largest."""
-    chosen = urgency > 0
-    rows = np.flatnonzero(count < chosen.sum(axis=1))
+def _most_urgent(urgency: Floats, count: Ints, rows: Ints) -> Bools:
+    """The plants that are wrong, but in these rows only the `count` worst."""
+    chosen, argsort = urgency > 0, namespace(urgency).argsort
     if len(rows):
-        rank = np.argsort(np.argsort(-urgency[rows], axis=1, kind="stable"), axis=1)
-        chosen[rows] = rank < count[rows, None]
+        rank = argsort(argsort(-copy_rows(urgency, rows), axis=1, kind="stable"), axis=1)
+        put_rows([chosen], rows, [rank < shared_beside(rank, count[rows, None])])
     return chosen

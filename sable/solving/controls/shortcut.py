@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sable import physics
-from sable.arrays import Array, Bools, Ints, namespace, to_host
+from sable.arrays import Bools, Ints, namespace, to_host
 from sable.backends.seam import PlantLimits, Solution
 from sable.grid.tables import BusKind
 from sable.solving.control import IteratingControl, loops_of
@@ -23,7 +23,7 @@ from sable.solving.controls.ranges import (
     REACTIVE_LIMITS,
     Ranges,
     ReactiveState,
-    ranges_and_sides,
+    lacks_support,
     ranges_of,
 )
 from sable.solving.controls.regulation import (
@@ -109,14 +109,12 @@ def _switched(
     model: Model, setup: Setup, start: Voltages, common: bool, side: Ints | None = None
 ) -> tuple[ReactiveState, Solution]:
     """Let the backend solve and switch, in one call. `side` is as in `PlantLimits`."""
-    ranges, assumed = ranges_of(model, setup.topology), _with_assumptions(model, setup, start)
+    ranges = ranges_of(model, setup.topology, setup.like)
+    assumed = _with_assumptions(model, setup, start)
     low, high = ranges.low, ranges.high
     if CAPABILITY in setup.states:
-        least, most = map(to_host, plant_limits(assumed.view(model)))
+        least, most = plant_limits(assumed.view(model))
         low, high = low + least, high + most
-    elif setup.copy_of("reference") is not None:
-        there = model.once(_intact_limits).varied(setup.like, {"low": low, "high": high})
-        low, high = there["low"], there["high"]
     voltage_margin = physics.VOLTAGE_MARGIN if model.options.q_limits == "reversible" else np.inf
     screen = base_point(model, setup).screen.host
     limits = PlantLimits(low, high, ranges.margin, voltage_margin, screen, side)
@@ -133,33 +131,13 @@ def _switched(
     namespace(q).copyto(solution.extra_q, q, where=side != 0)
     if regulation is not None:
         solution.status[~is_regulated(*regulation, solution)] = Status.UNSETTLED
-    if ranges.island is not None:  # The backend does not know that some plant must hold a voltage.
-        unsupported = _lacks_support(model, setup, ranges, side) & (solution.status == CONVERGED)
+    if ranges.references:  # The backend does not know that some plant must hold a voltage.
+        unsupported = to_host(lacks_support(ranges, side)) & (solution.status == CONVERGED)
         solution.status[unsupported] = Status.UNSETTLED
     state = ReactiveState(side, q)
     if model.once(_only_guesses):
-        _confirm(model, setup, state, solution)
+        _confirm(model, setup, ranges, state, solution)
     return state, solution
-
-
-def _intact_limits(model: Model) -> Constant[dict[str, Array]]:
-    ranges = ranges_of(model, model.topologies.intact)
-    return Constant({"low": ranges.low, "high": ranges.high})
-
-
-def _lacks_support(model: Model, setup: Setup, ranges: Ranges, side: Array) -> Bools:
-    """(B,) on the host: whether any island is left without a plant that holds a voltage."""
-    assert ranges.island is not None
-    lacks = namespace(side).zeros(len(side), bool)
-    holds, island = ranges.holds, ranges.island
-    if setup.copy_of("reference") is not None:
-        plants, regulates = model.tables_at(side).plants, model.net.gens.regulates[None]
-        holds = plants.total(setup.roles.running * model.shared_beside(side, regulates)) > 0
-        island = setup.copy_of("reference")[:, plants.bus]
-    for reference in np.unique(ranges.island).tolist():
-        own = model.shared_beside(side, holds & (island == reference))
-        lacks |= own.any(axis=1) & ~(own & (side == 0)).any(axis=1)
-    return to_host(lacks)
 
 
 def _with_assumptions(model: Model, setup: Setup, start: Voltages) -> Setup:
@@ -171,15 +149,14 @@ def _with_assumptions(model: Model, setup: Setup, start: Voltages) -> Setup:
     return setup
 
 
-def _confirm(model: Model, setup: Setup, state: ReactiveState, solution: Solution) -> None:
+def _confirm(
+    model: Model, setup: Setup, ranges: Ranges, state: ReactiveState, solution: Solution
+) -> None:
     """Solve the converged rows in full, in place, and switch the plants that were guessed wrong."""
     rows = np.flatnonzero(solution.status == CONVERGED)
     if len(rows):
-        point = OperatingPoint(model, setup, solution)
-        ranges, side = ranges_and_sides(point, state, rows)
-        found, side = confirm_sides(
-            model, setup.take(rows), ranges, copy_rows(solution, rows), side
-        )
+        ranges, (near, side) = ranges.take(rows), copy_rows((solution, state.side), rows)
+        found, side = confirm_sides(model, setup.take(rows), ranges, near, side)
         put_rows((*solution, *state), rows, (*found, *ranges.state_at(side)))
 
 

@@ -120,7 +120,9 @@ def _read_npz(path: Path, fields: Fields) -> _Contents:
         else:
             scenarios |= {name: stored[name] for name in MEASURES}
             scenarios |= {name: stored[name] for name in PREDICTION_MEASURES if name in stored}
-        axes = {key: stored[key] for key in stored if key.partition("_")[0] in ELEMENTS}
+        # A prediction's branch_violation is named like the labels of branches, but is not one.
+        labels = [key for key in stored if key.partition("_")[0] in ELEMENTS]
+        axes = {key: stored[key] for key in labels if key not in scenarios}
         return _Contents(scenarios, {field: stored[field] for field in wanted}, axes)
 
 

@@ -52,6 +52,14 @@ def assert_same_results(first, second):
     assert_allclose(first["scenarios"]["cost"], second["scenarios"]["cost"], rtol=1e-8)
 
 
+def test_predictions_in_an_npz_file_open_with_the_grids_names(scenarios, demo):
+    """Their column `branch_violation` must not be taken for a label of the branches."""
+    learn.predict(MODEL, scenarios, repair=False, out="out.npz")
+    tables = read_results("out.npz", names=True)
+    assert len(tables["branch"]) == demo.n_branch
+    assert len(tables["scenarios"]["branch_violation"]) == 7
+
+
 def test_chunks_add_up_to_the_evaluation_of_the_whole(scenarios, capsys):
     model = learn.load_model(MODEL)
     summary = learn.predict(model, scenarios, repair=False, chunk_size=3, progress=True)

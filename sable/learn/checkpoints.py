@@ -195,6 +195,11 @@ def restore(path: FilePath, trainer: Trainer, data: str) -> None:
             model.outages |= _outages_in(stored)
             model.history[:] = [Epoch(**row) for row in stored["history"]]
             return
+    if "weighing" not in stored:
+        difference += (
+            ". If `sable train` began it in release 0.2, pass that release's defaults: "
+            "--load-range 1 1, with --outages also --held-out 0, and for DC3 --no-branch-limits"
+        )
     raise InputError(f"cannot resume {path}: it was trained with {difference}")
 
 

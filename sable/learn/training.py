@@ -71,6 +71,7 @@ def train(
     network = "plain" if network is None else network
     if not isinstance(network, torch.nn.Module):
         one_of("network", network, tuple(NETWORKS))
+    asked = method  # A checkpoint may bring the defaults of an earlier release.
     if checkpoint is not None and resuming:
         method, settings, network = checkpoints.as_begun(
             checkpoint, problem, method, settings, network
@@ -80,8 +81,8 @@ def train(
     samples = batches.examples.samples
     if label_weight:
         check_labels(problem, batches.examples.labels)
-    if isinstance(method, DC3) and not problem._is_one_grid(samples):
-        method._check_without_correction()
+    if isinstance(asked, DC3) and not problem._is_one_grid(samples):
+        asked._check_without_correction()
     with seeded(settings.seed), ignoring_failures():
         network = _network(problem, network, samples, settings.width)
     move_to(problem.start.device, network)

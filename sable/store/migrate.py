@@ -112,7 +112,7 @@ def _run_hash(stored: Json) -> str:
 def for_resuming(stored: Json, wanted: Json, net: Network, folder: Path) -> Json:
     """What `manifest` gave, in today's version, to compare with the wanted one and to go on with.
 
-    It gets this grid's hashes if it was made for this grid, and otherwise hashes that match none.
+    It gets today's hashes of the grid, and is refused if it was made for another.
     """
     if stored["format_version"] != 1:
         return stored
@@ -121,18 +121,26 @@ def for_resuming(stored: Json, wanted: Json, net: Network, folder: Path) -> Json
             f"{folder} cannot be resumed: release 0.1 began it, and some of that release's answers "
             "differ from today's. Read it as it is, or start again with --overwrite"
         )
-    if not _is_same_grid(stored, net) and len(net.branches.ties):
+    if not _is_same_grid(stored, net):
         raise InputError(
-            f"{folder} cannot be resumed: release 0.2 began it, and had no rows for ties and the "
-            "buses that they join. Read it as it is, or start again with --overwrite"
+            f"{folder} cannot be resumed: the case changed, or release 0.2, which began the run, "
+            f"read it differently{_how_read(net)}. Read the results as they are, or start again "
+            "with --overwrite"
         )
     renewed = ("format_version", "dataset_version", "case_hash", "case_columns")
     upgraded = stored | {key: wanted[key] for key in renewed if key in wanted}
     upgraded.pop("checksum", None)
     upgraded[VERSION_1_PARTS] = _parts_to_keep(stored, net, folder)
-    if not _is_same_grid(stored, net):
-        upgraded["case_columns"] = dict.fromkeys(wanted["case_columns"], "unknown")
     return upgraded
+
+
+def _how_read(net: Network) -> str:
+    """The likeliest way in which release 0.2 read this grid differently."""
+    if len(net.branches.ties):
+        return ". It merged the buses that a tie joins, which now keep their own rows"
+    if net.source_format == "matpower" and net.dc_lines.n_rows:
+        return ". It left DC lines out by default, as --no-dc-lines does now"
+    return ""
 
 
 def _parts_to_keep(stored: Json, net: Network, folder: Path) -> Json:

@@ -87,6 +87,19 @@ def test_a_checkpoint_of_version_2_predicts_as_its_release_did_and_resumes(path,
     assert load_model(path).history == history
 
 
+def test_a_dc3_run_without_a_correction_resumes_despite_its_earlier_default(problem, loads, path):
+    """Release 0.2 stored 20 `test_steps`, which a user may no longer ask for with outages."""
+    saving = {"checkpoint": path, "resume": True, "outage": np.resize([3, -1], len(loads[0]))}
+    train(problem, DC3(), *loads, Settings(epochs=1), **saving)
+    stored = torch.load(path, weights_only=True)
+    del stored["weighing"]
+    stored["options"]["test_steps"] = 20
+    torch.save(stored, path)
+    assert len(train(problem, DC3(), *loads, Settings(epochs=2), **saving).history) == 2
+    with pytest.raises(sable.InputError, match="test_steps does not apply"):
+        train(problem, DC3(test_steps=20), *loads, Settings(epochs=3), **saving)
+
+
 def test_the_command_resumes_the_last_releases_run_with_that_releases_defaults(path):
     """Release e4a1dae wrote the file with `--epochs 2`, and gave these costs with 3."""
     path.write_bytes((STORED / "command_v2.pt").read_bytes())

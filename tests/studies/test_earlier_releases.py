@@ -177,7 +177,7 @@ def test_an_unfinished_run_solves_a_lost_slack_again(net):
 @pytest.mark.filterwarnings("ignore::sable.CaseWarning")
 def test_a_run_on_a_grid_with_ties_opens_but_does_not_resume():
     shutil.copytree(SECOND / "grid_pandapower", "run")
-    with pytest.raises(sable.InputError, match="had no rows for ties"):
+    with pytest.raises(sable.InputError, match="merged the buses that a tie joins"):
         studies.solve(grid("pandapower"), out="run", fields="none", controls=True, resume=True)
     assert contents("run") == contents(SECOND / "grid_pandapower")
     assert studies.read_results("run")["scenarios"].status.tolist() == ["CONVERGED"]

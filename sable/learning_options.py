@@ -83,7 +83,7 @@ class PredictOptions(NamedTuple):
     repair: Annotated[
         bool | None,
         option(
-            "move a prediction that breaks limits to the nearest set points that keep them; "
+            "if a prediction breaks limits, move it to the nearest set points that meet them; "
             "this is the default unless DC3 was trained with test_steps=0",
             choices=SWITCH,
         ),

@@ -116,5 +116,5 @@ def test_pandapowers_tables_and_single_loads_refuse_what_they_cannot_show(env):
     loads = sable.pandapower.scenarios(net, load_p_mw=[1, 2, 3])
     parted = {"busbar": np.arange(len(kind)) == np.flatnonzero(kind == "load")[0], **loads}
     for call in (lambda: solver.solve(**parted), lambda: sable.studies.solve(net, parted)):
-        with pytest.raises(sable.InputError, match="parts the loads at bus 1"):
+        with pytest.raises(sable.InputError, match="separates the loads at bus 1"):
             call()

@@ -26,7 +26,8 @@ def add_case(parser: argparse.ArgumentParser) -> None:
         "--dc-lines",
         action=argparse.BooleanOptionalAction,
         default=True,
-        help="include a MATPOWER case's DC lines, or leave them out as MATPOWER's runpf does",
+        help="include a MATPOWER case's DC lines (the default), or leave them out as MATPOWER's "
+        "runpf does",
     )
     parser.add_argument(
         "--add",

@@ -4,7 +4,7 @@ Each sample has random loads and a random dispatch. The same seed gives the same
 larger data set begins with the samples of a smaller one. A sample without a solution is kept, and
 its status says why it has none.
 
-Exits with 0 if any sample is solved, 1 if none is, and 2 on bad input.
+The exit code is 0 if any sample is solved, 1 if none is, and 2 for bad input.
 
 examples:
   sable dataset demo --out data
@@ -49,7 +49,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     out = {"help": "the folder to write", "metavar": "FOLDER", "required": True}
     add_flags(group, RunOptions, out=out)
     add_cluster_flags(group)
-    max_iter = {"help": "the most Newton steps (default: 20), or an optimum's iterations"}
+    max_iter = {"help": "the most Newton steps (default: 20), or iterations with --optimum"}
     add_flags(parser.add_argument_group("solver"), Options, max_iter=max_iter)
 
 

@@ -3,7 +3,7 @@
 The check solves a batch with each of the GPU's linear solvers, and compares it with the CPU's
 answers. It also fails if a scenario needs a fallback.
 
-Exits with 1 if a GPU fails the check, and otherwise with 0, even with no GPU or no cuDSS.
+The exit code is 1 if a GPU fails the check. It is 0 otherwise, even with no GPU or no cuDSS.
 
 examples:
   sable doctor

@@ -91,8 +91,6 @@ def _help(option: Option, default: Any) -> str:
     text = option.help
     if default is not None and default is not False and default != ():
         text += f" (default: {_as_typed(default)})"
-    if isinstance(option.bare, str):
-        text += f" (alone: {option.bare})"
     return text.replace("%", "%%")
 
 

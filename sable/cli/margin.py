@@ -87,7 +87,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         nargs="?",
         const="generation",
         choices=("generation", "load"),
-        help="find the most new generation or load at each bus (generation if left out)",
+        help="find how much new generation each bus can take, or with 'load' how much new load",
     )
     add_flags(group, _HostingFlags)
     add_flags(group, OutageFlags)
@@ -149,7 +149,9 @@ def _check(arguments: argparse.Namespace) -> None:
     if is_transfer and has_scenarios:
         raise InputError("a transfer is for the case as it stands, without scenarios")
     if arguments.hosting and arguments.solve_islanded:
-        raise InputError("--hosting solves what a contingency leaves, without --solve-islanded")
+        raise InputError(
+            "--hosting always solves the part that stays supplied, so drop --solve-islanded"
+        )
     for side in ("from", "to"):
         if is_transfer and not is_given(arguments, f"{side}_area", f"{side}_buses"):
             raise InputError(f"a transfer needs --{side}-area or --{side}-buses too")

@@ -41,7 +41,8 @@ class OutageFlags(NamedTuple):
     contingencies: Annotated[
         Path | None,
         option(
-            "a CSV, xlsx or PSS/E .con list, or all for each branch and generator",
+            "read the outages from a CSV, xlsx or PSS/E .con file; 'all' takes out each branch "
+            "and generator",
             parse=Path,
             metavar="FILE",
         ),

@@ -3,7 +3,7 @@
 With --redispatch, it finds the smallest change of the schedule that meets the limits. That needs no
 costs. If no dispatch meets the limits, the report says which cannot be met, and by how much.
 
-Exits with 0 if every scenario has an optimum, 1 if some have none, and 2 on bad input.
+The exit code is 0 if every scenario has an optimum, 1 if some have none, and 2 for bad input.
 
 examples:
   sable opf demo

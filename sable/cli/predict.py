@@ -3,7 +3,7 @@
 It prints the mean cost, and how many dispatches meet every limit. Pass --out to keep the
 dispatches, which are in the fields pg_mw and vg_pu.
 
-Exits with 0 if every scenario has a power flow, 1 if some have none, and 2 on bad input.
+The exit code is 0 if every scenario has a power flow, 1 if some have none, and 2 for bad input.
 
 examples:
   sable predict model.pt --scenarios tomorrow.csv --out dispatch.csv
@@ -28,7 +28,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "model", type=as_path, metavar="MODEL", help="a checkpoint of `sable train`"
     )
     scenarios = {
-        "help": "a CSV, xlsx or Parquet file of loads, with any conditions that the model knows",
+        "help": "a CSV, xlsx or Parquet file of loads, and any outages or costs that were trained",
         "required": True,
     }
     add_flags(parser, ScenarioChoice, "scenarios", "decimal", "sheet", scenarios=scenarios)

@@ -25,6 +25,10 @@ from sable.studies.options import RunOptions
 
 Answer = TypeVar("Answer")
 
+AUTO = """\
+By default a plain solve treats limits and the slack as the grid's own tool does, while n1 and
+margin keep to the generators' limits. `sable info CASE` shows what "auto" means for a grid."""
+
 
 class ScenarioChoice(NamedTuple):
     """The flags that say which scenarios a command takes."""
@@ -91,7 +95,7 @@ def add_study_flags(
         help="write an .html page or an .xlsx workbook (give the flag twice for both)",
     )
 
-    add_flags(parser.add_argument_group("solver"), solver)
+    add_flags(parser.add_argument_group("solver", AUTO if solver is Options else None), solver)
     running = parser.add_argument_group("running")
     add_flags(running, RunOptions, "chunk_size")
     add_cluster_flags(running)

@@ -3,7 +3,7 @@
 It trains on random loads, or on the rows of --scenarios. Pass --checkpoint to keep the model, and
 use it with `sable predict`.
 
-Exits with 0 after the test, 1 if no test sample could be compared, and 2 on bad input.
+The exit code is 0 after the test, 1 if no test sample has an optimum, and 2 for bad input.
 
 examples:
   sable train demo --method dc3
@@ -143,8 +143,8 @@ class TrainOptions(NamedTuple):
     ipopt: Annotated[
         bool | None,
         option(
-            "compare with the exact optimum, whichever solver finds it; this is the default "
-            "unless contingencies make the problem too large",
+            "compare the test with the exact optimum, which needs Ipopt only with contingencies "
+            "(default: on, unless contingencies make the problem too large)",
             choices=SWITCH,
         ),
     ] = None
@@ -167,7 +167,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "--method",
         choices=("dc3", "deeplde"),
         required=True,
-        help="dc3 has one penalty and corrects its answers; deeplde learns a price for each limit",
+        help="dc3 trains with one penalty and then corrects each answer; deeplde adapts a penalty "
+        "for each limit",
     )
     add_json(parser)
     parser.add_argument("--quiet", action="store_true", help="show no progress bars")
@@ -175,7 +176,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add_flags(group, TrainOptions, "branch_limits", "start", "contingencies")
 
     group = parser.add_argument_group("samples")
-    own = {"help": "train on the loads and conditions of a CSV, xlsx or Parquet file"}
+    own = {"help": "train on the loads, outages and costs of a CSV, xlsx or Parquet file"}
     add_flags(group, ScenarioChoice, "scenarios", "decimal", "sheet", scenarios=own)
     add_flags(group, TrainOptions, "loads", "load_range", "spread", "outages", "held_out")
     add_flags(group, TrainOptions, "cost_spread", "samples", "test_samples", "test_share")
@@ -377,11 +378,13 @@ def _report(facts: dict[str, Any]) -> Report:
     if facts["repair"]:
         notes[0] += " The cost and the violations are those with the repair."
     notes.append(
-        "The gap is the cost above the optimum. The constant dispatch takes no learning, so the "
-        "network is worth what it gains over that."
+        "The gap is the cost above the optimum. The constant dispatch shows what can be had "
+        "without learning."
     )
     if facts["corrected"]:
-        notes.append("The correction is DC3's own. For the network alone: --option test_steps=0.")
+        notes.append(
+            "DC3 corrects the network's answers. To test without that, pass --option test_steps=0."
+        )
     limits = "relaxed: no branch limits in training" if facts["relaxed"] else "with branch limits"
     network = " with the graph network" if facts["model"] == "graph" else ""
     return Report(f"{facts['method']}{network} on {facts['case']}, {limits}", rows, notes=notes)

@@ -89,9 +89,9 @@ def refuse_parted_series(net: Any, busbar: NDArray[Any], columns: Container[str]
     buses = parted(net.terminals, busbar, "load") if "load_p_mw" in columns else ()
     if len(buses):
         raise InputError(
-            f"busbar parts the loads at bus {some_of(net.bus_ids[buses])}, but the scenarios give "
-            "each load a power of its own; leave those terminals at 0, and move that power to the "
-            "second busbar's column of pd and qd"
+            f"busbar separates the loads at bus {some_of(net.bus_ids[buses])}, but the scenarios "
+            "give each load a power of its own; leave those terminals at 0, and move that power "
+            "to the second busbar's column of pd and qd"
         )
 
 

@@ -209,7 +209,10 @@ def _optima(
         _check_optimum(problem, samples, given)
         limited = own if given.question is None else given.question.branch_limits
         if own and not limited:
-            raise InputError("the optimum is that of the relaxed problem, without branch limits")
+            raise InputError(
+                "this optimum ignores branch limits, but the model keeps them; leave it out, or "
+                "use model.problem.optimum"
+            )
         found[limited] = given
     for limited in {True, own} - found.keys():
         solve: Callable[..., Optimum] = problem.optimum

@@ -87,7 +87,9 @@ class DC3(_Penalising, CheckedOptions):
 
     name: ClassVar[str] = "dc3"
 
-    penalty: Annotated[float, number("a violation's weight, in what its limit is worth")] = 10.0
+    penalty: Annotated[
+        float, number("the weight of a violation, as a multiple of its limit's worth")
+    ] = 10.0
     margin: Annotated[float | None, _MARGIN] = None
     train_steps: Annotated[int, count("correction steps that training differentiates through")] = 0
     test_steps: Annotated[int, count("the most correction steps in a prediction")] = 30
@@ -152,10 +154,10 @@ class DeepLDE(_Penalising, CheckedOptions):
 
     name: ClassVar[str] = "deeplde"
 
-    multiplier: Annotated[float, number("the first values, in what each limit is worth")] = 5.0
+    multiplier: Annotated[float, number("the first multipliers, as multiples of their worth")] = 5.0
     margin: Annotated[float | None, _MARGIN] = None
-    dual_rate: Annotated[float, number("a multiplier can gain this many times itself")] = 100.0
-    dual_decay: Annotated[float, number("β: update t is 1 + β t times smaller")] = 0.0
+    dual_rate: Annotated[float, number("about the factor by which a multiplier can grow")] = 100.0
+    dual_decay: Annotated[float, number("makes update t smaller by 1 + dual_decay t")] = 0.0
     warm_up: Annotated[int, count("epochs before the first update")] = 1
     period: Annotated[int, count("epochs between updates", least=1)] = 1
 

@@ -169,9 +169,9 @@ class _PredictionStudy(Study[Totals, PredictionSummary]):
         if total["unfamiliar"]:
             warn(
                 f"{int(total['unfamiliar']):,} of {int(total['samples']):,} scenarios have loads "
-                "far from those of training, or change something that training never varied. "
-                "The network cannot see such a change. "
-                f"Is the file meant for this model of {problem.net.name}?",
+                "far from those of training, or change something that training never varied. The "
+                "network has not learned to answer those. Is the file meant for this model of "
+                f"{problem.net.name}?",
                 SableWarning,
             )
         return PredictionSummary(

@@ -107,7 +107,9 @@ def dc3_loads(
             if problem.optimum(pd[row], qd[row]).solved[0]:
                 break
         else:
-            raise InputError(f"DC3's load recipe gives almost no feasible {problem.net.name}")
+            raise InputError(
+                f"DC3's load recipe gives almost no feasible sample of {problem.net.name}"
+            )
     return pd, qd
 
 

@@ -214,6 +214,6 @@ def _check_bounds(net: Network, decisions: Decisions) -> None:
     names += [f"Vm of bus {label}" for label in net.buses.id[decisions.regulated]]
     first = usable.argmin()
     raise CaseError(
-        f"{names[first]} is a control, which the network chooses between its limits. "
-        f"They must be finite and in order, but are {lower[first]:g} to {upper[first]:g} per unit"
+        f"{names[first]} is a control, so the neural network chooses it between its limits. Those "
+        f"must be finite and in order, but are {lower[first]:g} to {upper[first]:g} per unit"
     )

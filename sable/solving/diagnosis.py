@@ -224,8 +224,8 @@ class _Scenario:
             return
         ending = describe_end(traced, 0) if traced.limit[0] == REACTIVE else "the nose"
         yield (
-            f"It solves with load and generation both at up to {1 + margin:.1%} of these "
-            f"(a margin of {margin:.4f}), and there it meets {ending}."
+            f"It solves if load and generation are scaled to {1 + margin:.1%} (a margin of "
+            f"{margin:.4f}). There it meets {ending}."
         )
         vm = traced.point.solution.vm[0]
         weakest = [

@@ -62,7 +62,7 @@ class Options(NamedTuple):
     precision: Annotated[
         Precision,
         option(
-            "the precision of the LU factors; answers are checked in double either way",
+            "the precision of the LU factors; both choices meet the same tolerance",
             choices=get_args(Precision),
         ),
     ] = "mixed"
@@ -82,8 +82,8 @@ class Options(NamedTuple):
     q_limits: Annotated[
         bool | Literal["reversible"],
         option(
-            "keep generators within their reactive limits; with 'reversible', one that no longer "
-            "needs its limit holds its voltage again",
+            "keep generators within their reactive limits; with 'reversible', a generator that "
+            "no longer needs its limit regulates its voltage again",
             choices=(False, True, "reversible"),
             parse=_parse_limits,
             metavar="reversible",
@@ -95,8 +95,8 @@ class Options(NamedTuple):
     distributed_slack: Annotated[
         Floats | None,
         option(
-            "let the generators share each island's imbalance, by 'pmax' or by a weight for each, "
-            "such as 2,1,0",
+            "let the generators share each island's imbalance by their Pmax, or by WEIGHTS with "
+            "one for each generator, such as 2,1,0",
             check=_shared_slack,
             parse=_parse_weights,
             metavar="WEIGHTS",

@@ -54,9 +54,9 @@ def check_wiring(model: Model, inputs: Inputs) -> None:
         differs = (joins & ~wanted) | (wanted & ~net.branches.on[rows])
         for _, tie in np.argwhere(differs)[:1]:
             raise InputError(
-                f"branch row {rows[tie]} is a tie, which cannot be switched or given an impedance "
-                "in this kind of call, such as one under torch.compile or vmap; change the grid "
-                "with net.edited instead"
+                f"branch row {rows[tie]} is a tie, and some calls cannot switch a tie or give it "
+                "an impedance, such as those under torch.compile or vmap; change the grid with "
+                "net.edited instead"
             )
 
 

@@ -165,7 +165,8 @@ MonitorAreasOption = Annotated[
 MonitorKvOption = Annotated[
     tuple[float, float] | None,
     option(
-        "judge only the buses of these nominal voltages, and the branches that touch them",
+        "judge only the buses whose nominal voltage is in this range, and the branches that "
+        "touch them",
         parse=float,
         metavar=("LOW", "HIGH"),
     ),
@@ -192,8 +193,8 @@ FollowLoadOption = Annotated[
 ChronologicalOption = Annotated[
     bool | None,
     option(
-        "with controls, start each scenario from the taps and shunts of the one before; "
-        "this is the default if the scenarios are a time series",
+        "if taps and shunts regulate, start each scenario where the one before left them; this "
+        "is the default for a time series",
         choices=SWITCH,
         changes_results=False,  # The scenarios' own entry in the manifest says what applied.
     ),

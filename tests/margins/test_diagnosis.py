@@ -16,7 +16,7 @@ def test_too_much_load_gets_its_margin_and_weakest_bus_and_no_option(device):
     text = diagnosis(two_buses(), {"device": device}, pd=[[0, 0.5], [0, 3.0]], qd=[0, 1.0])
     share = 1 + two_bus_margin(3.0, 1.0)
     assert text.startswith("Scenario 1 is DIVERGED.")
-    assert f"up to {share:.1%} of these" in text
+    assert f"scaled to {share:.1%}" in text
     assert "weakest at bus 2" in text
     assert "=" not in text
 

@@ -148,7 +148,7 @@ def test_a_direction_that_meets_no_limit_is_infinite():
     assert margin.limit.tolist() == ["none"] * 3 + ["nose"]
     assert margin.value[3] == pytest.approx(1e6 * (4 * np.sqrt(0.25 - 0.025) - 0.5), rel=1e-6)
     assert solver.margin({}).value.tolist() == [np.inf]
-    with pytest.warns(sable.ConvergenceWarning, match="no solution was found along the line"):
+    with pytest.warns(sable.ConvergenceWarning, match="no solution was found in this direction"):
         assert np.isnan(solver.margin(along, pd=[0, 9.0]).value[:2]).all()
 
 

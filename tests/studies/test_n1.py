@@ -105,7 +105,7 @@ def test_unsolved_outages_are_listed_and_give_no_findings(net):
 def test_cutting_the_slack_off_is_pointed_out(net):
     on = net.branches.on & (np.arange(net.n_branch) >= 2)
     radial = dataclasses.replace(net, branches=dataclasses.replace(net.branches, on=on))
-    assert "branch 3 (1-5) leaves most of the grid with no slack" in str(
+    assert "branch 3 (1-5) leaves most of the grid without a slack" in str(
         studies.n1(radial, branches=[2])
     )
     assert "leaves most" not in str(studies.n1(net, branches="all"))

@@ -57,7 +57,7 @@ def describe_end(traced: Traced, row: int) -> str:
     if status != Status.CONVERGED and lacks_reserve(traced.point.take(np.array([row])))[0]:
         return "the generators cannot balance the scenario within their Pmin and Pmax"
     if status != Status.CONVERGED:
-        return f"no solution was found along the line ({status.name})"
+        return f"no solution was found in this direction ({status.name})"
     vm = traced.point.solution.vm[row]
     if traced.device[row] >= 0:
         device = traced.point.model.once(regulators_of).name(traced.device[row])
@@ -71,13 +71,19 @@ def describe_end(traced: Traced, row: int) -> str:
         weak = weak_buses(traced, row)
         if not len(weak):
             return "the nose"
-        return f"the nose, weakest at {names.bus(int(weak[0]))} at {vm[weak[0]]:.3f} pu"
+        return (
+            f"the nose of the PV curve, where {names.bus(int(weak[0]))} is weakest, at "
+            f"{vm[weak[0]]:.3f} pu"
+        )
     if limit == REACTIVE:
         return f"the reactive limit at {names.bus(element)}"
     if limit == ACTIVE and element < 0:
         return "the active limits of the generators that make the transfer"
     if limit == ACTIVE:
-        return f"the active limits of the generators, of which {names.generator(element)} is last"
+        return (
+            f"the active limits of the generators, which {names.generator(element)} is the last "
+            "to reach"
+        )
     already = ", which is broken already" if traced.already[row] else ""
     if limit == VOLTAGE:
         return f"the voltage limit of {names.bus(element)}, at {vm[element]:.3f} pu{already}"

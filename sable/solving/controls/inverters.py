@@ -341,7 +341,9 @@ class InverterCurves(IteratingControl[InverterState]):
     def explain(self, point: OperatingPoint, state: InverterState) -> str:
         if not (point.solution.status == Status.UNSETTLED).any():
             return ""
-        return "inverters may find no rest on a curve that rises, or is all but vertical"
+        return (
+            "inverters may not settle if their curve rises with the voltage, or is almost vertical"
+        )
 
     def start(self, model: Model, setup: Setup) -> InverterState:
         rows, roles = model.tables_at(setup.like).controls[INVERTERS].rows, setup.roles

@@ -99,7 +99,8 @@ class N1Options(NamedTuple):
     remedies: Annotated[
         bool,
         option(
-            "seek the least redispatch and the single switching actions that clear each outage",
+            "for each outage that breaks a limit, look for the least redispatch and the single "
+            "switching actions that clear it",
             choices=SWITCH,
             changes_results=False,  # They are sought after the stored parts, so any run may resume.
         ),

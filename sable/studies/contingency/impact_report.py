@@ -105,7 +105,7 @@ class Impact:
         if effects[CAUSED] or effects[WORSENED]:
             yield "The change harms the grid's security."
         elif effects[UNKNOWN] or self._unjudged():
-            yield "The change does no harm that can be seen, but not all could be compared."
+            yield "No harm from the change was found, but some results could not be compared."
         else:
             yield "The change causes no violation and worsens none."
         yield from self._equipment()
@@ -115,7 +115,10 @@ class Impact:
         if effects[UNKNOWN]:
             yield f"It is not known whether the change is to blame for {effects[UNKNOWN]}."
         if self._remarks:
-            yield "The scenarios set what the change alters; see the note on that."
+            yield (
+                "The scenarios set some values that the change also alters. A note below says "
+                "which."
+            )
 
     def findings(self) -> Iterator[str]:
         """Each element is named once, at its worst. One relief follows the harm."""
@@ -296,7 +299,7 @@ class Impact:
             f"Before the change it was {then}." if then else "It had no value before the change."
         )
         if found["outage"] >= 0 and self._is_new[found["outage"]] and then:
-            earlier = f"That outage is new, and with none it was {then} before the change."
+            earlier = f"That outage is new. Before the change it was {then} with no outage."
         return f"{sentence(f'{state} {when}')} {earlier}"
 
 

@@ -46,7 +46,8 @@ class ImpactTables:
                 Table(
                     title,
                     [*self._columns(quantity, found[firsts]), outages],
-                    f"Each {KINDS[quantity]} once for each effect, with its worst outage.",
+                    f"Each {KINDS[quantity]} is listed once for each effect, with its worst "
+                    "outage.",
                     TOP,
                     long_title=f"{title}, each {KINDS[quantity]} with its worst outage",
                 )

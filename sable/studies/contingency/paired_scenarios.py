@@ -205,8 +205,8 @@ class _CarriedArrays(_Carried):
                 continue
             if len(rows := np.flatnonzero(link.is_changed)):
                 remarks.append(
-                    f"the change alters {name} of {_titles(matching.after, name, rows)}, so before "
-                    "it the scenarios' values there are scaled by the ratio of the two cases"
+                    f"the change alters {name} of {_titles(matching.after, name, rows)}, so for "
+                    "the earlier grid the scenarios' values are scaled in the same ratio"
                 )
             if len(rows := np.flatnonzero((link.in_after < 0) & (link.before != 0))):
                 remarks.append(

@@ -245,12 +245,12 @@ class N1Tables:
         remarks = []
         if parting:
             who = parting[0] if len(parting) == 1 else f"each of {some_of(parting, TOP)}"
-            remarks.append(f"{who} leaves most of the grid with no slack that can carry it")
+            remarks.append(f"{who} leaves most of the grid without a slack that can supply it")
             has_units = (report.outages["lost_generation"][most] > 0).any()
             if has_units and report.base.options.p_limits and may_replace_slack(report.net):
                 remarks.append(
-                    "a running unit becomes the slack only if those left can carry the load "
-                    "within their Pmin and Pmax; --no-p-limits lets them go beyond"
+                    "another unit takes over as the slack only if the remaining units can carry "
+                    "the load within their Pmin and Pmax; --no-p-limits lets them go beyond"
                 )
                 remarks += self._reserve_remarks()
         return Table("Lost supply", columns, "", TOP, _PAIRS_ON_PAGE, self._if_empty(), remarks)

@@ -307,7 +307,7 @@ class HostingReport(MarginReport):
     def _unchecked(self) -> Iterator[str]:
         net, monitoring = self.net, self._asked.question.criteria.after.monitoring
         if len(self._found.broken):
-            yield "Whether the new power worsens a limit, where that limit is broken already."
+            yield "Whether the new power worsens a violation that is already there."
         if monitoring.text:
             yield f"The limits outside what is monitored: {printable(monitoring.text)}."
         unrated = int((net.branches.on & monitoring.branches & ~is_rated(net.end_limits)).sum())

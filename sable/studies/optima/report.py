@@ -296,9 +296,9 @@ class OpfReport(Reportable):
             yield "ISLANDED: an outage cuts buses off. --solve-islanded solves the rest."
         if self.redispatch and self.converged:
             yield (
-                "Moves are from each scenario's power flow before its outages, and include what "
-                "makes up for a lost unit and for a change in the losses. The set points that "
-                "move are part of the remedy."
+                "Moves count from each scenario's power flow before its outages. They include "
+                "the power that replaces a lost unit or covers other losses. Apply the new "
+                "voltage set points too, as they are part of the remedy."
             )
 
     def _unchecked(self) -> Iterator[str]:
@@ -324,9 +324,12 @@ class OpfReport(Reportable):
                 f"How plants share the reactive power for {counted(shared, 'bus', 'buses')} that "
                 "several of them regulate. Here each gives what suits the optimum."
             )
-        yield "Taps, phase shifters and switched shunts stay where they are, and running units run."
+        yield (
+            "Taps, phase shifters and switched shunts stay where they are, and no unit is "
+            "started or stopped."
+        )
         yield "Ramps and stored energy: each scenario is solved by itself."
-        yield "Whether a better optimum lies elsewhere: an optimum is local, as is infeasibility."
+        yield "Whether a very different dispatch would be cheaper or feasible: the search is local."
 
     def _columns(
         self, name: str, spread: Spread, rows: Ints, unit: Unit, factor: float = 1, one: str = ""
@@ -413,7 +416,7 @@ class OpfReport(Reportable):
         return Table(
             "Limits that cannot be met",
             self._limit_columns(rows, self.scenarios) + figures,
-            "At the dispatch that comes nearest to all of a scenario's limits.",
+            "The amounts are those of the dispatch that breaks the limits least.",
         )
 
     def _limit_rows(

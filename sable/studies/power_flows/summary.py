@@ -239,7 +239,7 @@ def _branch_tables(summary: Statistics, grid: GridWording) -> tuple[Table, Table
     return (
         overloads._replace(note=wording.FLOW_NOTE, long_title="Overloaded branches"),
         branches._replace(
-            note="Those with a loading, the most critical first.", long_title="Most loaded branches"
+            note="The rated branches, the most critical first.", long_title="Most loaded branches"
         ),
     )
 

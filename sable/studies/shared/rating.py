@@ -13,8 +13,8 @@ from sable.options import option
 RatingOption = Annotated[
     str,
     option(
-        "which of the branches' ratings to use: A, B, C, or PSS/E's 4 to 12. "
-        "With contingencies it applies after them, and the intact grid keeps A",
+        "which of the branches' ratings to use: A, B, C, or PSS/E's 4 to 12. In a study of "
+        "outages, the intact grid is always judged by A",
         choices=RATING_SETS,
         parse=str.upper,
         metavar="SET",

@@ -21,7 +21,10 @@ from sable.studies.shared.generation import Outputs
 from sable.studies.shared.timeline import Timeline
 
 NOT_CHECKED = "Not checked."
-FLOW_NOTE = "The flow is the loading times the lowest rating: for a current, at nominal voltage."
+FLOW_NOTE = (
+    "The flow is the loading times the lowest rating. A rating on current is converted at "
+    "nominal voltage."
+)
 
 Topics = list[tuple[str, str]]
 """Rows of a report's overview."""
@@ -414,7 +417,7 @@ def unchecked_limits(
     taps, shunts = net.tap_changers.n_rows, net.switched_shunts.n_rows
     if (taps or shunts) and not options.get("controls"):
         devices = f"{counted(taps, 'tap changer')} and {counted(shunts, 'switched shunt')}"
-        yield f"Controls did not act: {devices} stayed where they were put."
+        yield f"Controls did not act: {devices} kept their given positions."
     yield from idle_curves(net, bool(options.get("controls")))
     if settings.untimed:
         yield f"Hours and energy, since {settings.untimed}."

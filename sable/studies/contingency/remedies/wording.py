@@ -161,11 +161,11 @@ def _how_far(report: WithRemedies) -> list[str]:
     ]
     if any(len(each.existing) for each in report.violations.values()):
         remarks.append(
-            "what the intact grid already breaks is cleared only by the remedies of outage none; "
-            "the others keep it from getting worse"
+            "the violations of the intact grid have their own remedies, under the outage 'none'; "
+            "the other remedies only keep them from getting worse"
         )
     if report.has_scenarios:
-        remarks.append("a remedy is confirmed only in the scenario beside it, the outage's worst")
+        remarks.append("each remedy is confirmed only in its outage's worst scenario")
     if len(report.unsolved) > MOST_UNSOLVED:
         remarks.append(f"of the outages without a solution, only {MOST_UNSOLVED} were searched")
     return remarks
@@ -254,7 +254,7 @@ class RemedyTables:
         table = Table("Remedies", columns, _NOTE, TOP, _ON_PAGE, "None is needed.")
         return table._replace(
             remarks=_how_far(self._report),
-            long_title="Remedies, each an alternative, with the state after it",
+            long_title="Remedies, each enough by itself, with the state after it",
             digest=np.array(digest, np.int64),
         )
 
@@ -297,7 +297,7 @@ class RemedyTables:
             Column("", _only(is_bus, left["value"]), name="vm_pu"),
             *(Column("", left[name], name=name) for name in ("limit", "before")),
         ]
-        note = "What no single action clears, with no remedy and after the most useful redispatch."
+        note = "Each violation is shown without a remedy, and after the most useful redispatch."
         title = "What remains where no single action clears an outage"
         return Table("What remains", columns, note, TOP, _ON_PAGE, long_title=title)
 
@@ -351,7 +351,7 @@ def _moves_text(grid: GridWording, action: Action) -> str:
     parts = [part for move in action.moves for part in _move_texts(grid, move)]
     if len(parts) > _NAMED_MOVES:
         parts[_NAMED_MOVES - 1 :] = [f"make {len(parts) - _NAMED_MOVES + 1} further moves"]
-    return listed(parts) or "move the units by less than can be shown"
+    return listed(parts) or "move the units by a tiny amount"
 
 
 def _move_texts(grid: GridWording, move: Move) -> Iterator[str]:

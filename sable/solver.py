@@ -19,7 +19,7 @@ from sable.options import takes_options
 from sable.result import Result, result_of
 from sable.solving.chronology import passed_on, solve_in_order, split_positions
 from sable.solving.controls.devices import devices_of
-from sable.solving.inputs import BUSBAR, Inputs, batch_size, checked_inputs
+from sable.solving.inputs import BUSBAR, INPUTS, Inputs, batch_size, checked_inputs
 from sable.solving.model import Model, OperatingPoint, Setup, on_cpu
 from sable.solving.options import UNLIMITED, Options, solver_options
 from sable.solving.power_flow import prepare
@@ -120,14 +120,8 @@ class Solver:
             chronological: The rows follow one another. With `controls`, each starts from the taps
                 and shunts that the one before left. A series of loads is also solved sooner.
         """
-        powers = {"pd": pd, "qd": qd, "pg": pg, "qg": qg, "vg": vg, "zip_load": zip_load}
-        branches = {"r": r, "x": x, "b": b, "g": g, "tap": tap, "tap_to": tap_to, "shift": shift}
-        others = {"closed": closed, "gs": gs, "bs": bs, "outage": outage, "gen_outage": gen_outage}
-        limits = {"rating_scale": rating_scale, "pg_min": pg_min, "pg_max": pg_max}
-        curves = {"volt_var_vm": volt_var_vm, "volt_var_q": volt_var_q}
-        curves |= {"volt_watt_vm": volt_watt_vm, "volt_watt_share": volt_watt_share}
-        given = powers | branches | others | limits | curves | {"busbar": busbar}
-        given = {name: value for name, value in given.items() if value is not None}
+        arguments = locals()
+        given = {name: arguments[name] for name in INPUTS if arguments[name] is not None}
         in_order = one_of("chronological", chronological, (False, True))
         return _result(self._model, start, solve_islanded, given, warns=True, in_order=in_order)
 
@@ -233,7 +227,7 @@ def solved_parts(
     """
     net, adopt = model.net, model.backend.adopt
     given, positions = split_positions(given)
-    inputs = checked_inputs(net, given, adopt)
+    inputs = checked_inputs(net, given, adopt, counts=model.tables.counts)
     if BUSBAR in inputs:
         columns = origin_of(given.values(), batch_size(inputs)).columns
         refuse_parted_series(as_loaded(net), inputs[BUSBAR], columns)
@@ -270,6 +264,6 @@ def _prepared(
     setup = prepare(wiring.model, wiring.inputs(inputs), wiring.size, islanded, sharing)
     if in_order:
         setup = setup._replace(workload=replace(setup.workload, in_order=True))
-    if any(values is not None for values in positions.values()):
+    if positions["origin"] is not None or positions["stated"] is not None:
         setup = setup._replace(**wiring.positions(positions))
     return setup

@@ -49,8 +49,12 @@ class Input(NamedTuple):
 
     def shape(self, counts: "Counts") -> tuple[int, ...]:
         """Of one scenario's values."""
-        axes = () if self.item is None else (self.item, *self.parts)
-        return tuple([counts.get(axis, 0) if isinstance(axis, str) else axis for axis in axes])
+        if self.item is None:
+            return ()
+        shape = [counts.get(self.item, 0)]
+        for axis in self.parts:
+            shape.append(counts.get(axis, 0) if isinstance(axis, str) else axis)
+        return tuple(shape)
 
     def per_unit(self, net: Network) -> float:
         """How many of `unit` make one of the units that Python takes."""
@@ -167,12 +171,14 @@ def checked_inputs(
     given: Mapping[str, Any],
     adopt: Callable[[Any], Array] = np.asarray,
     table: Mapping[str, Input] = INPUTS,
+    counts: Counts | None = None,
 ) -> Inputs:
     """A user's arrays as contiguous `Inputs`, without those that are None.
 
     `adopt` is a backend's. Outages go to the host; other arrays stay where they are.
+    A caller that has `axes_of(net)` passes them as `counts`.
     """
-    counts, inputs = axes_of(net), {}
+    counts, inputs = counts or axes_of(net), {}
     for name, value in given.items():
         if name not in table:
             raise InputError(f"expected one of {', '.join(table)}, not {name!r}")

@@ -79,9 +79,24 @@ class _TileModel(models.StructModel):
 make_attribute_wrapper(TileType, "rows", "rows")
 
 
+def _attribute(c: Any, owner: Any, name: str) -> Any:
+    """As `object_getattr_string`, which makes the name anew and so takes several times as long."""
+    pyobj, module = c.pyapi.pyobj, c.builder.module
+    known = module.globals.get(f"interned_{name}")
+    if known is None:
+        known = cgutils.add_global_variable(module, pyobj, f"interned_{name}")
+        known.linkage, known.initializer = "internal", pyobj(None)
+    with cgutils.if_unlikely(c.builder, cgutils.is_null(c.builder, c.builder.load(known))):
+        signature = ir.FunctionType(pyobj, [c.pyapi.cstring])
+        intern = cgutils.get_or_insert_function(module, signature, "PyUnicode_InternFromString")
+        text = c.context.insert_const_string(module, name)
+        c.builder.store(c.builder.call(intern, [text]), known)
+    return c.pyapi.object_getattr(owner, c.builder.load(known))
+
+
 @unbox(TileType)
 def _unbox(kind: TileType, tile: Any, c: Any) -> NativeValue:
-    values = c.pyapi.object_getattr_string(tile, "values")
+    values = _attribute(c, tile, "values")
     array_type = types.Array(kind.row.dtype, 3, "C")
     array = c.context.make_array(array_type)(c.context, c.builder)
     borrow_array(c, values, array._getpointer())

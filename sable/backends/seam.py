@@ -201,10 +201,13 @@ class Band(NamedTuple):
     """
 
     number: int
-    terms: Floats
-    """(n_bus, k, 2): (θ, Vm) as a polynomial in the place, with the highest power first."""
     nodes: Floats
     """(k,): the places at which the case was solved, from lowest to highest."""
+    va: Floats
+    """(k, n_bus)"""
+    vm: Floats
+    terms: Floats
+    """(n_bus, k, 2): the polynomial through those (θ, Vm), with the highest power first."""
     side: Ints | None
     """(k, n_plant), as in `Switched`, if it was solved within its reactive limits."""
 

@@ -15,7 +15,7 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
-from numpy.polynomial import chebyshev, polynomial
+from numpy.polynomial import chebyshev
 
 from sable.arrays import Floats, Ints
 from sable.backends.seam import Band, Batch, Levels
@@ -122,13 +122,12 @@ def _band_through(nodes: OperatingPoint, number: int) -> Band | None:
         return None
     if (check(model, setup, solution, base_point(model, setup), mend=False) != SOUND).any():
         return None
-    voltages = np.stack([solution.va, solution.vm], axis=2)
+    voltages = np.stack([solution.va.T, solution.vm.T], axis=2)
     # Fitting only the small changes from the middle keeps the rounding errors small too.
-    middle = voltages[len(_NODES) // 2]
-    changes = (voltages - middle).reshape(len(_NODES), -1)
-    terms = np.linalg.solve(polynomial.polyvander(_NODES, len(_NODES) - 1), changes)
-    terms = terms.reshape(voltages.shape)
-    terms[0] += middle
+    middle = voltages[:, len(_NODES) // 2]
+    terms = np.linalg.inv(np.vander(_NODES)) @ (voltages - middle[:, None])
+    terms[:, -1] += middle
+    terms = np.ascontiguousarray(terms)
     limited = setup.states.get(REACTIVE_LIMITS)
     side = None if limited is None else limited.side
-    return Band(number, np.ascontiguousarray(terms[::-1].swapaxes(0, 1)), _NODES, side)
+    return Band(number, _NODES, solution.va, solution.vm, terms, side)

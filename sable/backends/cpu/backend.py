@@ -84,8 +84,8 @@ def _room_for_workspaces(threads: int) -> deque[tuple[TileShape, Workspace]]:
     return deque(maxlen=3 * threads + 2)
 
 
-class _Group(NamedTuple):
-    """Rows that may share tiles, since they share the factors with which they start."""
+class _BandRows(NamedTuple):
+    """The rows of a series that may share tiles, since they start with the same factors."""
 
     rows: Ints
     shared: SharedStart
@@ -112,7 +112,8 @@ class CpuBackend:
         self._grid, self._chosen_threads = grid, threads
         plan = plan_elimination(grid.ybus, earlier)
         admittance = grid.ybus.data[np.argsort(plan.entry_position)]
-        floor = grid.rounding_floor().astype(np.float32)[np.argsort(plan.position)]
+        self._buses = as_argument(np.argsort(plan.position), np.int64)  # in elimination order
+        floor = grid.rounding_floor().astype(np.float32)[self._buses]
         self.model = CpuModel(
             plan,
             Tile.shared(np.stack([admittance.real, admittance.imag], axis=1)),
@@ -218,54 +219,53 @@ class CpuBackend:
         if regulation:
             shape = shape._replace(regulating=True)
         shared = no_start(shape.dtype)
+        bands: Sequence[_BandRows] = ()
         if may_share and not _has_own_impedances(point):
-            if method.levels:
-                groups = self._in_bands(method.levels, batch, rows, shape, side, job)
-                self._solve_groups(model, shape._replace(interpolated=True), groups)
-                return job
             if not batch.switched_apart:
                 shared = self._shared_start(point, shape, side, regulation)
+                if method.levels:
+                    shape = shape._replace(interpolated=True)
+                    bands = self._in_bands(method.levels, batch, shape, rows, shared, job)
             else:
                 served = self._nearly_intact(batch, switches=side is not None)[rows]
                 if served.any():
                     shape = shape._replace(compensated=shape.patches > 0)
-                    self._solve_groups(model, shape, [_Group(rows[~served], shared, job)])
+                    self._solve_rows(model, shape, rows[~served], shared, job)
                     rows = rows[served]
                     point = self._intact(point, rows[0])
                     if side is None and not regulation:
                         free = as_argument(point.conditions.free.reshape(1, -1), bool)
                         job = job._replace(start=start._replace(free=free))
                     shared = self._shared_start(point, shape, side, regulation)
-        self._solve_groups(model, shape, [_Group(rows, shared, job)])
+        self._solve_rows(model, shape, rows, shared, job, bands)
         return job
 
     def _in_bands(
         self,
         levels: Levels,
         batch: Batch,
-        rows: Ints,
         shape: TileShape,
-        side: Ints | None,
+        rows: Ints,
+        usual: SharedStart,
         job: NewtonJob,
-    ) -> list[_Group]:
-        """The rows of a series, each with the factors of its band's middle."""
+    ) -> list[_BandRows]:
+        """Divide the rows of a series. Those of each band share the factors of its middle."""
         place, bands = levels(batch, rows)
-        groups = []
+        place, found = as_argument(place), []
         for band, own in bands:
-            interpolation = Interpolation(as_argument(place))
             if band is None:
-                shared = self._shared_start(batch.start, shape, side, batch.regulation)
-            else:
-                interpolation = interpolation._replace(terms=as_argument(band.terms))
-                va, vm = band.terms[:, -1].T[:, None]
-                middle, limited = Point(va, vm, batch.start.conditions), None
-                if band.side is not None:
-                    limited = band.side[None, len(band.nodes) // 2]
-                    nearest = abs(place[own, None] - band.nodes).argmin(axis=1)
-                    job.limits.side[own] = band.side[nearest]
-                shared = self._shared_start(middle, shape, limited, batch.regulation, band.number)
-            groups.append(_Group(own, shared, job._replace(interpolation=interpolation)))
-        return groups
+                found.append(_BandRows(own, usual, job))
+                continue
+            middle, side = len(band.nodes) // 2, None
+            if band.side is not None:
+                side = band.side[None, middle]
+                nearest = abs(place[own, None] - band.nodes).argmin(axis=1)
+                job.limits.side[own] = band.side[nearest]
+            point = Point(band.va[None, middle], band.vm[None, middle], batch.start.conditions)
+            shared = self._shared_start(point, shape, side, batch.regulation, band.number)
+            starts = Interpolation(place, as_argument(band.terms), self._buses)
+            found.append(_BandRows(own, shared, job._replace(interpolation=starts)))
+        return found
 
     def _nearly_intact(self, batch: Batch, switches: bool) -> Bools:
         """(B,): the scenarios that the intact grid's factors can serve, with compensation.
@@ -294,22 +294,30 @@ class CpuBackend:
         va, vm = (take_rows(part, np.array([row])) for part in (start.va, start.vm))
         return Point(va, vm, conditions)
 
-    def _solve_groups(self, model: CpuModel, shape: TileShape, groups: Sequence[_Group]) -> None:
-        """Solve their rows, and resume those that their tiles parked until none is left."""
-        while groups := [group for group in groups if len(group.rows)]:
-            _, shared, job = groups[0]
+    def _solve_rows(
+        self,
+        model: CpuModel,
+        shape: TileShape,
+        rows: Ints,
+        shared: SharedStart,
+        job: NewtonJob,
+        bands: Sequence[_BandRows] = (),
+    ) -> None:
+        """Solve these rows, and resume those that their tiles parked until none is left."""
+        out = job.out
+        while len(rows):
             if shape.switching and not len(shared.effect):
                 shape = shape._replace(width=self._tiling.switching_width(shape.width))
-            rows = np.concatenate([group.rows for group in groups])
             may_park = len(rows) > shape.width and not shape.balance
-            calls = [(group.rows, (group.shared, group.job, may_park)) for group in groups]
+            calls = [(rows, (shared, job, may_park))]
+            if bands:
+                calls = [(band.rows, (band.shared, band.job, may_park)) for band in bands]
             self._run(solve_tiles, model, shape, calls, job)
-            rows = rows[job.out.status[rows] == RUNNING]
-            if not len(rows):
-                return
-            resumed = job.start._replace(va=as_argument(job.out.va), vm=as_argument(job.out.vm))
-            groups = [_Group(rows, no_start(shape.dtype), job._replace(start=resumed))]
-            shape = shape._replace(interpolated=False)
+            rows = rows[out.status[rows] == RUNNING]
+            if len(rows):
+                resumed = job.start._replace(va=as_argument(out.va), vm=as_argument(out.vm))
+                job, shared, bands = job._replace(start=resumed), no_start(shape.dtype), ()
+                shape = shape._replace(interpolated=False)
 
     def _apply(
         self, point: Point, vectors: Array, precision: Precision, **flags: bool

@@ -173,11 +173,13 @@ NO_LIMITS = _no_limits()
 
 
 class Interpolation(NamedTuple):
-    """The starts of the rows in one `seam.Band`."""
+    """The starts of the rows in one `seam.Band`. For rows without a band, all are empty."""
 
     place: Floats = _NO_FLOATS[0]
     """(B,)"""
     terms: Floats = as_argument(np.empty((0, 0, 2)))
+    buses: Ints = _NO_INTS[0]
+    """In elimination order."""
 
 
 class NewtonJob(NamedTuple):

@@ -105,7 +105,7 @@ def load_job(model: CpuModel, work: Workspace, shared: SharedStart, job: NewtonJ
         call_at(work.features.load_limits, model, work, job)
     if work.regulation.largest.rows:
         call_at(work.features.load_regulation, model, work, job)
-    if work.anchor_weights.rows:
+    if work.place_in_band.rows:
         call_at(work.features.interpolate_start, model, work, job)
 
 

@@ -1,6 +1,6 @@
 """Start the rows of a time series from the polynomial of their `seam.Band`."""
 
-from sable.backends.cpu.equations import refresh_rectangular
+from sable.backends.cpu.equations import refresh_bus
 from sable.backends.cpu.jobs import NewtonJob
 from sable.backends.cpu.lanes import join, where
 from sable.backends.cpu.tiles import as_in, zero_pair
@@ -10,17 +10,18 @@ from sable.jit import compiled
 
 @compiled
 def interpolate_start(model: CpuModel, work: Workspace, job: NewtonJob) -> None:
-    """Move the free coordinates of each lane, by Horner's rule. A job without terms moves none."""
-    point, places = work.point, work.anchor_weights
+    """Move the free coordinates of each lane, by Horner's rule."""
+    point, places, given = work.point, work.place_in_band, job.interpolation
+    if not len(given.buses):
+        return
     for k in range(len(work.scenario)):
-        places[0, 0, k] = job.interpolation.place[work.scenario[k]]
+        places[0, 0, k] = given.place[work.scenario[k]]
     # Numba counts a reference each time that an array is taken from a record.
-    terms, position, place = job.interpolation.terms, model.plan.position, places[0]
-    for bus in range(len(terms)):
-        i, guess = position[bus], zero_pair(places)
+    terms, buses, place = given.terms, given.buses, places[0]
+    for i in range(len(buses)):
+        bus, guess = buses[i], zero_pair(places)
         for power in range(terms.shape[1]):
             va, vm = as_in(places, terms[bus, power, 0]), as_in(places, terms[bus, power, 1])
             guess = guess * place + join((va, vm))
         point.polar[i] = where(point.free[i], guess, point.polar[i])
-    if len(terms):
-        refresh_rectangular(point)
+        refresh_bus(point, i)

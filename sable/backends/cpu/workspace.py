@@ -20,9 +20,6 @@ MOST_COMPENSATED = 2
 # The most plants that may differ from those of the shared factors, in holding a voltage or not.
 _MOST_DIFFERENCES = 128
 
-# The start of a row in a series is interpolated between this many solutions.
-ANCHORS = 8
-
 
 class LinkRows(NamedTuple):
     """`seam.Links` in elimination order. Each member of a `seam.Regulation` has one."""
@@ -223,7 +220,7 @@ class Workspace(NamedTuple):
     plants: TilePlants
     regulation: TileRegulation
     differences: Differences
-    anchor_weights: Tile
+    place_in_band: Tile
     """For `series.py`. It has no rows unless the start is interpolated."""
     factors: Factors
     row: Tile
@@ -323,7 +320,7 @@ def allocate(plan: EliminationPlan, n_branch: int, shape: TileShape, n_link: int
             matrix=tile(shape.dtype, most * most, 1),
             inputs=tile(shape.dtype, most, 1),
         ),
-        anchor_weights=tile(float, ANCHORS * shape.interpolated, 1),
+        place_in_band=tile(float, int(shape.interpolated), 1),
         regulation=TileRegulation(
             given=tile(float, regulated, 2),
             share=tile(float, regulated, 1),

@@ -80,7 +80,7 @@ def test_the_command_trains_it_and_predicts_with_it(tmp_path, capsys, monkeypatc
     assert "network=graph, not plain" in capsys.readouterr().err
     (tmp_path / "s.csv").write_text("load_scale,outage\n1.0,5\n0.95,\n")
     assert main(["predict", "m.pt", "--scenarios", "s.csv", "--out", "d.csv"]) == 0
-    assert "cannot see" not in capsys.readouterr().err
+    assert "far from those of training" not in capsys.readouterr().err
 
 
 class Own(torch.nn.Module):

@@ -40,8 +40,9 @@ _NODE_TOLERANCE = 0.03
 # A row's level is judged by about this many loads.
 _JUDGED_LOADS = 48
 
-# Each band costs some time in Python, which only this many rows, and buses times rows, can repay.
-_FEWEST_ROWS, _LEAST_WORK = 32, 30_000
+# Bands leave lanes spare, which only this many rows can repay. They also take time in Python, which
+# needs this many more buses times rows.
+_FEWEST_ROWS, _LEAST_WORK = 48, 28_000
 
 SolveNodes = Callable[[Model, Setup], OperatingPoint]
 
@@ -58,7 +59,7 @@ def levels_of(model: Model, setup: Setup, solve_nodes: SolveNodes) -> Levels | N
     """`Method.levels`, if the setup is a series that gains by them."""
     if not setup.workload.in_order or model.backend.shortcuts or base_case(model, setup) is None:
         return None
-    if setup.size < max(_FEWEST_ROWS, _LEAST_WORK / model.net.n_bus):
+    if setup.size < _FEWEST_ROWS + _LEAST_WORK / model.net.n_bus:
         return None
     is_the_cases_grid = setup.topology.keeps_buses and setup.given.keys().isdisjoint(PARAMETERS)
     varying = tuple(name for name in ("pd", "qd", "pg") if len(setup.inputs[name]) > 1)

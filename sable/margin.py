@@ -18,11 +18,11 @@ from sable.solving.chronology import split_positions
 from sable.solving.continuation.bounds import Bounds, bounds_of
 from sable.solving.continuation.ending import describe_end, in_rows_of_user, weak_buses
 from sable.solving.continuation.line import line_of
-from sable.solving.continuation.tracing import Traced, trace
+from sable.solving.continuation.tracing import Traced, trace, trace_failures
 from sable.solving.inputs import CHANGES, Inputs, batch_size, checked_inputs
 from sable.solving.model import Model, OperatingPoint, Setup
 from sable.solving.power_flow import prepare
-from sable.solving.reporting import base_case_hint
+from sable.solving.reporting import SOLVE_THE_REST, base_case_hint
 from sable.solving.rows import stitched_each
 from sable.solving.wirings import Wired, gathered, wirings
 from sable.status import Status
@@ -86,10 +86,12 @@ def find_margin(
     solve_islanded: bool = False,
     until: Floats | None = None,
     trips_load: Bools | None = None,
+    failed: Ints | None = None,
 ) -> Margin:
     """`Solver.margin` without its warning. `until` (batch,) stops each scenario at that λ.
 
-    `trips_load` is as for `prepare`.
+    `trips_load` is as for `prepare`. `failed` (batch,) is the status of scenarios that are known
+    to have no solution. They take no limits, as `trace_failures` follows them.
     """
     net, adopt = model.net, model.backend.adopt
     given, positions = split_positions(given)
@@ -112,9 +114,12 @@ def find_margin(
         unusable = ~np.isfinite(line.pace(count))
         setup = setup._replace(refusal=np.where(unusable, Status.INVALID_INPUT, setup.refusal))
         setup = _unless_at_empty_busbars(as_loaded(own.net), setup, line.along)
-        bounds = _bounds(own.net, *limits, until)
-        within = bounds._replace(level=wiring.take(bounds.level))
-        traced = trace(own, setup, line, within, ignore_existing)
+        if failed is None:
+            bounds = _bounds(own.net, *limits, until)
+            within = bounds._replace(level=wiring.take(bounds.level))
+            traced = trace(own, setup, line, within, ignore_existing)
+        else:
+            traced = trace_failures(own, setup, line, wiring.take(failed))
         ends.append((wiring.rows, traced[1:]))
         return wiring, traced.point
 
@@ -184,11 +189,12 @@ def _loading_limits(net: Network, criteria: Criteria) -> Floats:
 
 def warn_of_missing(margin: Margin) -> None:
     """One warning for the scenarios that have no margin."""
+    point = margin._traced.point
     rows = np.flatnonzero(np.isnan(margin._traced.value))
     if len(rows):
+        option = f"; {SOLVE_THE_REST}" if point.solution.status[rows[0]] == Status.ISLANDED else ""
         warn(
             f"{len(rows):,} of {len(margin):,} margins are NaN, in scenario {some_of(rows)}. "
-            f"In the first, {margin.describe(int(rows[0]))}"
-            + base_case_hint(margin._traced.point.model),
+            f"In the first, {margin.describe(int(rows[0]))}{option}{base_case_hint(point.model)}",
             ConvergenceWarning,
         )

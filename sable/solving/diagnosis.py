@@ -11,10 +11,10 @@ from sable.grid.names import Names
 from sable.grid.tables import BusKind
 from sable.libraries import mapped
 from sable.options import flag_of, options_of
-from sable.solving.continuation.bounds import REACTIVE, bounds_of
+from sable.solving.continuation.bounds import NOSE
 from sable.solving.continuation.ending import describe_end, weak_buses
 from sable.solving.continuation.line import line_of
-from sable.solving.continuation.tracing import Traced, trace
+from sable.solving.continuation.tracing import Traced, trace_failures
 from sable.solving.controls.active import lacks_reserve
 from sable.solving.inputs import BUSBAR, Inputs, why_invalid
 from sable.solving.model import Model, OperatingPoint, on_cpu
@@ -151,7 +151,7 @@ class _Scenario:
             return
         setup = prepare(self.model, self.given, 1, solve_islanded=True)
         line = line_of(self.model, setup, None)
-        traced = trace(self.model, setup, line, bounds_of(None, None, None, None))
+        traced = trace_failures(self.model, setup, line, self.point.solution.status)
         if traced.value[0] >= 0:
             yield from self._missed_solution(traced)
             return
@@ -222,7 +222,7 @@ class _Scenario:
         if np.isnan(margin):
             yield "No solution was found with its load and generation scaled down either."
             return
-        ending = describe_end(traced, 0) if traced.limit[0] == REACTIVE else "the nose"
+        ending = "the nose" if traced.limit[0] == NOSE else describe_end(traced, 0)
         yield (
             f"It solves if load and generation are scaled to {1 + margin:.1%} (a margin of "
             f"{margin:.4f}). There it meets {ending}."

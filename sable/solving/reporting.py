@@ -34,6 +34,8 @@ _RELAXED: dict[str, tuple[str, Any]] = {
 }
 """The options that may keep a case from solving, each with its words and value when lifted."""
 
+SOLVE_THE_REST = "solve_islanded=True or --solve-islanded solves the rest, if any is left"
+
 
 def describe_options(options: Options) -> str:
     """Which limits apply and who balances, in a phrase."""
@@ -103,10 +105,19 @@ def warn_of_idle_controls(net: Network, options: Options) -> None:
         control.warn_if_idle(net, options)
 
 
-def describe_failures(counts: Ints, naming: Callable[[Status], str]) -> str:
+def meaning_of(status: Status) -> str:
+    """Its `advice` without what to try, which names calls that only a solver's user has made."""
+    return status.advice.partition("; ")[0]
+
+
+def describe_failures(
+    counts: Ints,
+    naming: Callable[[Status], str],
+    advice: Callable[[Status], str] = lambda status: status.advice,
+) -> str:
     """Which scenarios failed, how, and what to try, from the number that have each status."""
     kinds = "".join(
-        f"\n  {status.name} in {naming(status)}: {status.advice}"
+        f"\n  {status.name} in {naming(status)}: {advice(status)}"
         for status in (Status(code) for code in range(1, len(counts)) if counts[code])
     )
     total = "1 scenario" if counts.sum() == 1 else f"{counts.sum():,} scenarios"
@@ -175,6 +186,8 @@ def _doubt_hint(point: OperatingPoint) -> str:
     vm = point.solution.vm[int(rows[0])]
     vm = namespace(vm).where(shared_beside(vm, supplied), vm, np.inf)
     least, bus = fetched((vm.min(), vm.argmin()))
+    if np.isnan(least):  # A `Result` has blanked them already.
+        return ""
     lowest = f"{least:.3f} pu at bus {point.model.net.bus_ids[bus]}"
     if least < LOWEST_PLAUSIBLE_VM:
         return f"the first doubtful solution has an implausibly low voltage ({lowest})"

@@ -68,3 +68,15 @@ def test_the_plain_warning_does_not_guess():
     with pytest.warns(sable.ConvergenceWarning, match="diagnose") as said:
         sable.Solver(sable.load(two_buses(p=5.0))).solve()
     assert "probably" not in str(said[0].message)
+
+
+def test_a_solution_at_too_low_a_voltage_is_not_one_that_was_missed():
+    net = sable.load("case33bw")
+    solver, load = sable.Solver(net), 3.6  # The nose is at 3.62 times the load, and 0.42 pu.
+    result = solve_quietly(solver, pd=load * net.pd, qd=load * net.qd)
+    text = result.diagnose(0)
+    assert text.startswith("Scenario 0 is DOUBTFUL.")
+    assert "missed" not in text
+    assert "nan" not in text
+    share = float(text.split("scaled to ")[1].split("%")[0]) / 100 - 1e-3
+    assert 0.5 < solver.solve(share * load * net.pd, share * load * net.qd).vm.min() < 0.51

@@ -205,3 +205,12 @@ def test_limits_that_the_grid_lacks_are_not_ignored_in_silence():
 
 def test_an_empty_batch_has_an_empty_margin():
     assert len(sable.Solver(sable.load(two_buses())).margin(pd=np.empty((0, 2)))) == 0
+
+
+def test_a_load_of_constant_current_ends_where_its_voltage_is_gone():
+    """A reactive current i leaves 1 - i x, and the equations would go on below zero."""
+    zip_load = np.zeros((2, 2, 2))
+    zip_load[1, 0, 1] = 1.0
+    found = sable.Solver(sable.load(two_buses(p=0.0, q=1.0, x=0.25))).margin(zip_load=zip_load)
+    assert_allclose(found.value, 3, atol=1e-3)
+    assert found.result.vm.min() > 0

@@ -1,5 +1,6 @@
 """The rounds of a continuation: where each scenario begins, its steps, and what ends it."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +16,7 @@ from sable.solving.continuation.bounds import (
     REACTIVE,
     VOLTAGE,
     Bounds,
+    bounds_of,
 )
 from sable.solving.continuation.curve import TracedCurves, size_of
 from sable.solving.continuation.line import InputLine
@@ -25,6 +27,7 @@ from sable.solving.controls.devices import devices_of
 from sable.solving.controls.ranges import REACTIVE_LIMITS, strained_plants
 from sable.solving.controls.regulation import HIGHEST_OWN_VM, LOWEST_OWN_VM, regulation_in
 from sable.solving.model import Model, OperatingPoint, Setup
+from sable.solving.plausibility import LOWEST_PLAUSIBLE_VM
 from sable.solving.rows import copy_rows, put_chosen
 from sable.solving.solve import solve
 from sable.status import CONVERGED, Status
@@ -54,6 +57,9 @@ _SHORTEST_MOVE = 1e-9
 # An input that has grown this far, in per unit, or a voltage this high, will meet no limit.
 _ENDLESS_INPUT, _ENDLESS_VM = 1e6, 1e2
 _MOST_ROUNDS = 400
+
+# The margin of a failure only explains it. Further digits would take half of the steps.
+_PRECISION_FOR_FAILURES = 1e-5
 
 # Power flows become unreliable this close to the voltages at which regulating plants give up.
 _INSIDE_REACH = 1e-3
@@ -86,10 +92,27 @@ def trace(
     model: Model, setup: Setup, line: InputLine, bounds: Bounds, ignore_broken: bool = False
 ) -> Traced:
     """Follow each scenario of a host setup along the line."""
-    point, value, bounds = _first_points(model, setup, line, bounds, ignore_broken)
-    control = devices_of(model)
-    moving = None if control is None else MovingDevices(control, setup, line, point)
-    return _Tracer(line, point, value, _with_reach_of_plants(point, bounds), moving).run()
+    value = np.zeros(setup.size)
+    point, bounds = _first_points(model, setup, line, bounds, value, ignore_broken)
+    return _Tracer(setup, line, point, value, bounds).run()
+
+
+@np.errstate(all="ignore")
+def trace_failures(model: Model, setup: Setup, line: InputLine, status: Ints) -> Traced:
+    """How far from a solution these scenarios are, which are known to fail with this status.
+
+    They are not tried again as they stand, since a solve that fails is slow.
+    """
+    # A curve may go on below any voltage that a solve accepts, above all if loads fall with it.
+    sags = (status == Status.DOUBTFUL) | ("zip_load" in setup.inputs)
+    lowest = np.full(model.net.n_bus, LOWEST_PLAUSIBLE_VM) if sags.any() else None
+    bounds, value = (
+        bounds_of(lowest, None, None, None).without(~sags[:, None]),
+        np.zeros(setup.size),
+    )
+    _retreat(model, setup, line, bounds, value, np.arange(setup.size), _RETREATS)
+    point = solve(model, line.at(model, setup, value))
+    return _Tracer(setup, line, point, value, bounds, _PRECISION_FOR_FAILURES).run()
 
 
 def _with_reach_of_plants(point: OperatingPoint, bounds: Bounds) -> Bounds:
@@ -109,32 +132,48 @@ def _with_reach_of_plants(point: OperatingPoint, bounds: Bounds) -> Bounds:
 
 
 def _first_points(
-    model: Model, setup: Setup, line: InputLine, bounds: Bounds, ignore_broken: bool
-) -> tuple[OperatingPoint, Floats, Bounds]:
-    """Each scenario's first point that is solved, plausible and within the bounds, and its λ.
+    model: Model, setup: Setup, line: InputLine, bounds: Bounds, value: Floats, ignore_broken: bool
+) -> tuple[OperatingPoint, Bounds]:
+    """Each scenario's first point that is solved, plausible and within the bounds.
 
-    That is the scenario itself if it serves, or if no point further back along the line does.
-    With `ignore_broken`, the bounds that a solved scenario breaks are dropped for it instead.
+    That is the scenario itself if it serves, or if no other point along the line does. Otherwise
+    its λ is put in `value`. With `ignore_broken`, the bounds that a solved scenario breaks are
+    dropped for it instead.
     """
-    value, unit = np.zeros(setup.size), line.unit(setup.size)
     point = solve(model, line.at(model, setup, value))
     if ignore_broken:
         bounds = bounds.without(bounds.broken(bounds.room(point, value)) & point.converged[:, None])
     hopeless = np.isin(point.solution.status, (Status.ISLANDED, Status.INVALID_INPUT))
     hopeless |= lacks_reserve(point)  # Its reserve, and not the grid, is what it lacks.
-    rows = np.flatnonzero(~_serves(point, value, bounds) & ~hopeless & np.isfinite(unit))
+    rows = np.flatnonzero(~_serves(point, value, bounds) & ~hopeless)
     is_strained = point.converged & ~bounds.broken(bounds.room(point, value)).any(axis=1)
-    for retreat in (*_RETREATS, *_ADVANCES):
-        rows = rows if retreat > 0 else rows[is_strained[rows]]
+    rows = _retreat(model, setup, line, bounds, value, rows, _RETREATS)
+    _retreat(model, setup, line, bounds, value, rows[is_strained[rows]], _ADVANCES)
+    if value.any():  # once more as one batch, whose controls then have one setup
+        point = solve(model, line.at(model, setup, value))
+    return point, bounds
+
+
+def _retreat(
+    model: Model,
+    setup: Setup,
+    line: InputLine,
+    bounds: Bounds,
+    value: Floats,
+    rows: Ints,
+    distances: Sequence[float],
+) -> Ints:
+    """Put in `value` the first λ that serves each of these rows, and return those without one."""
+    unit = line.unit(setup.size)
+    rows = rows[np.isfinite(unit[rows])]
+    for distance in distances:
         if not len(rows):
             break
-        tried = -retreat * unit[rows]
+        tried = -distance * unit[rows]
         there = solve(model, line.take(rows).at(model, setup.take(rows), tried))
         served = _serves(there, tried, bounds.take(rows))
         value[rows[served]], rows = tried[served], rows[~served]
-    if value.any():  # once more as one batch, whose controls then have one setup
-        point = solve(model, line.at(model, setup, value))
-    return point, value, bounds
+    return rows
 
 
 @np.errstate(all="ignore")  # failed rows hold anything
@@ -180,13 +219,17 @@ class _Tracer:
 
     def __init__(
         self,
+        asked: Setup,
         line: InputLine,
         point: OperatingPoint,
         value: Floats,
         bounds: Bounds,
-        moving: MovingDevices | None,
+        precision: float = 0.0,
     ) -> None:
-        size = point.setup.size
+        """A scenario ends once its margin is known to this `precision`, or else to rounding."""
+        size, self.precision = asked.size, precision
+        control, bounds = devices_of(point.model), _with_reach_of_plants(point, bounds)
+        moving = None if control is None else MovingDevices(control, asked, line, point)
         self.line, self.point, self.value = line, point, value
         self.corrector, self.pace = Corrector(point.model), line.pace(size)
         self.limit = np.full(size, NO_LIMIT, np.array(LIMITS).dtype)
@@ -259,7 +302,8 @@ class _Tracer:
         if at_bound.any():
             self._end_at_bound(rows[at_bound], reached[at_bound].argmax(axis=1))
         rows = rows[~at_bound]
-        at_nose = self.curves.rise(rows).nose() * self.speed[rows] <= _AT_THE_NOSE
+        rise = self.curves.rise(rows)
+        at_nose = (rise.nose() * self.speed[rows] <= _AT_THE_NOSE) | (rise.peak() <= self.precision)
         self._end(rows[at_nose], NOSE)
         rows = rows[~at_nose]
         endless = (self.pace[rows] == 0) | (self.value[rows] * self.pace[rows] > _ENDLESS_INPUT)
@@ -385,6 +429,8 @@ class _Tracer:
         furthest = np.where(has_turned, _LONGEST_MOVE, move + _FIRST_MOVE)
         near = size_of(voltages - predicted) <= furthest
         solved = point.converged & np.isfinite(speed) & near & (onwards | has_turned)
+        # Under a load of constant current the equations go on through zero volts.
+        solved &= ((point.solution.vm > 0) | ~point.setup.topology.energised).all(axis=1)
         if (switched >= 0).any():
             sides = before.states[REACTIVE_LIMITS].side
             solved &= ~self.corrector.turns_back(point, sides, line, value, tangent)
@@ -433,7 +479,7 @@ class _Tracer:
         self.ceiling[rows], self.successes[rows] = np.minimum(self.ceiling[rows], value), 0
         gap = value - self.value[rows]
         stuck = gap * np.maximum(self.speed[rows], 1e-3 * self.pace[rows]) <= _SHORTEST_MOVE
-        stuck |= gap <= 1e-12 * abs(value)
+        stuck |= gap <= np.maximum(self.precision, 1e-12 * abs(value))
         if not stuck.any():
             return
         is_invalid = step.point.solution.status[failed] == Status.INVALID_INPUT

@@ -11,7 +11,7 @@ from sable.errors import ConvergenceError, InputError, SableWarning, some_of, wa
 from sable.grid.criteria import Monitoring, criteria_of, monitoring_of
 from sable.grid.labels import origin_of
 from sable.grid.network import Network
-from sable.margin import find_margin, traced_of
+from sable.margin import find_margin
 from sable.options import SWITCH, manifest_entries, option, takes_options
 from sable.scenarios.contingencies import (
     Contingency,
@@ -24,9 +24,8 @@ from sable.scenarios.contingencies import (
 from sable.scenarios.contingencies.paired import PairedLists
 from sable.scenarios.single_parts import SingleTrips
 from sable.solver import Solver, model_of, solve_quietly, solver_on_cpu
-from sable.solving.controls.active import lacks_reserve
 from sable.solving.options import Options
-from sable.solving.reporting import base_case_hint
+from sable.solving.reporting import base_case_hint, meaning_of
 from sable.status import Status
 from sable.store.destination import Outlets
 from sable.store.parts import Part, Tables
@@ -41,7 +40,7 @@ from sable.studies.contingency.comparison import (
     outcome_of,
     single_loads,
 )
-from sable.studies.contingency.findings import MOST_MARGINS, Scope, UnsolvedMargins
+from sable.studies.contingency.findings import MOST_MARGINS, Scope
 from sable.studies.contingency.flows import TaskFlows, upsets_balance
 from sable.studies.contingency.impact import RunningImpact
 from sable.studies.contingency.impact_report import Impact
@@ -67,7 +66,6 @@ from sable.studies.options import (
 )
 from sable.studies.power_flows import study_settings
 from sable.studies.run import Run, Study, run
-from sable.studies.shared.dispatch import as_dispatched, before_own_outages
 from sable.studies.shared.rating import RatingOption, rated
 from sable.studies.sources import (
     Chunk,
@@ -303,28 +301,32 @@ class _N1(Study[_Total, N1Report]):
             labels |= scenario_labels(run, {each.scenario for each in report.sought.found})
         return report
 
-    def _unsolved_margins(self, found: Found, run: Run) -> UnsolvedMargins:
+    def _unsolved_margins(self, found: Found, run: Run) -> Floats:
         """Those of the first contingencies that failed, each where it failed first."""
         # A margin is a long chain of small solves, which the CPU does soonest.
         solver, net, size = solver_on_cpu(run.solver), run.solver.net, run.chunk_size
-        margins, is_short = np.full(len(found.outages), np.nan), np.zeros(len(found.outages), bool)
-        unsolved = np.flatnonzero(found.outages["status"])[:MOST_MARGINS]
-        failed_in = found.outages["first_unsolved"][unsolved]
-        numbers = np.unique(failed_in).tolist()
+        status, failed_in = found.outages["status"], found.outages["first_unsolved"]
+        is_hopeless = np.isin(status, (Status.ISLANDED, Status.INVALID_INPUT))
+        short = found.without_reserve  # Their reserve, and not the grid, is what they lack.
+        is_hopeless[short["outage"]] |= short["scenario"] == failed_in[short["outage"]]
+        unsolved = np.flatnonzero(status)[:MOST_MARGINS]
+        unsolved = unsolved[~is_hopeless[unsolved]]
+
+        margins, numbers = np.full(len(status), np.nan), np.unique(failed_in[unsolved]).tolist()
         for number, given in zip(numbers, run.scenarios.pick(net, numbers, size), strict=True):
-            chosen = unsolved[failed_in == number]
-            own = before_own_outages(solver, given)
-            own = as_dispatched(solver, own, solve_quietly(solver, "auto", True, **own))
+            chosen = unsolved[failed_in[unsolved] == number].tolist()
+            scenario, solved = range(number, number + 1), np.zeros(1, np.int64)
+            flows = TaskFlows(solver, self.sweep, self.own.start, given, scenario, chosen, solved)
             for block in split(len(chosen), size):
-                failures = chosen[block.start : block.stop].tolist()
-                inputs = self.sweep.inputs(net, own, np.array([number]), failures)
-                trips_load = upsets_balance(self.scope.contingencies, failures, 1)
-                margin = find_margin(
-                    model_of(solver), inputs, solve_islanded=True, trips_load=trips_load
-                )
-                margins[failures] = margin.value
-                is_short[failures] = lacks_reserve(traced_of(margin).point)
-        return UnsolvedMargins(margins, is_short)
+                failures = chosen[block.start : block.stop]
+                margins[failures] = find_margin(
+                    model_of(solver),
+                    flows.inputs(failures),
+                    solve_islanded=True,
+                    trips_load=upsets_balance(self.scope.contingencies, failures, 1),
+                    failed=status[failures],
+                ).value
+        return margins
 
 
 def _check_base_case(solver: Solver, own: N1Options, name: str = "the base case") -> None:
@@ -334,7 +336,7 @@ def _check_base_case(solver: Solver, own: N1Options, name: str = "the base case"
     if not base.converged[0]:
         status = Status(base.status[0])
         hint = base_case_hint(model_of(solver))
-        raise ConvergenceError(f"{name} is {status.name}: {status.advice}{hint}", base)
+        raise ConvergenceError(f"{name} is {status.name}: {meaning_of(status)}{hint}", base)
 
 
 def _check_some_solution(found: Found, run: Run) -> None:
@@ -343,7 +345,7 @@ def _check_some_solution(found: Found, run: Run) -> None:
         status = Status(found.scenarios["status"][0])
         raise ConvergenceError(
             f"no scenario has a solution, even with no contingency; the first is {status.name}: "
-            f"{status.advice}; {source.units}{base_case_hint(model_of(run.solver))}"
+            f"{meaning_of(status)}; {source.units}{base_case_hint(model_of(run.solver))}"
         )
 
 

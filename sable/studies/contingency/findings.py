@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sable.arrays import Bools, Floats, Ints
+from sable.arrays import Floats, Ints
 from sable.grid.connectivity import leading_buses
 from sable.grid.names import Names
 from sable.grid.network import Network
@@ -38,14 +38,6 @@ class Scope(NamedTuple):
     scenarios: int | None
     """Their number; None for the case alone."""
     rating: str
-
-
-class UnsolvedMargins(NamedTuple):
-    """Each has a value for each contingency."""
-
-    value: Floats
-    lacks_reserve: Bools
-    """Whether it failed because the running units cannot make up for it within their limits."""
 
 
 class Violations(NamedTuple):
@@ -131,14 +123,15 @@ class N1Findings:
         solver: Solver,
         scope: Scope,
         total: RunningFindings,
-        margins: UnsolvedMargins,
+        margins: Floats,
         labels: Mapping[int, str],
         settings: StudySettings,
         elapsed: Elapsed,
     ) -> None:
         """The clock of `total` must still be open.
 
-        `labels` has those of the scenarios that `total` mentions, if they have any.
+        `margins` has a value for each contingency. `labels` has those of the scenarios that `total`
+        mentions, if they have any.
         """
         self.net = net = scope.net
         self.contingencies, self.rating = scope.contingencies, scope.rating
@@ -154,8 +147,8 @@ class N1Findings:
         found = total.found
         self.outages = self._outage_records(found.outages)
         self.unsolved = np.flatnonzero(found.outages["status"] != CONVERGED)
-        self.margins = margins.value[self.unsolved]
-        self.without_reserve = np.flatnonzero(margins.lacks_reserve)
+        self.margins = margins[self.unsolved]
+        self.without_reserve = found.without_reserve["outage"]
         self.doubtful = np.flatnonzero(found.outages["doubtful"])
         self.locked = records_of(
             {"outage": found.locked["outage"], "bus": net.bus_ids[found.locked["element"]]}

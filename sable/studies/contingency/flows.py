@@ -58,12 +58,10 @@ class TaskFlows:
             given = take_each(given, self.solved)
         self._given = given
 
-    def inputs(self, outage: int) -> Inputs:
-        """On the host: those of the `solved` scenarios under one contingency, or with -1 none."""
+    def inputs(self, block: Sequence[int]) -> Inputs:
+        """On the host: those of the `solved` scenarios under these contingencies, if any."""
         given = fetched(self._given)
-        if outage < 0:
-            return given
-        return self._sweep.inputs(self._solver.net, given, self.numbers, [outage])
+        return self._sweep.inputs(self._solver.net, given, self.numbers, block) if block else given
 
     def under(self, block: Sequence[int]) -> Result:
         """All the `solved` scenarios under one of these contingencies after the other."""

@@ -16,10 +16,11 @@ from sable.grid.network import Network
 from sable.libraries import mapped
 from sable.result import Result, loading_and_losses, point_of
 from sable.scenarios.clock import Clock
+from sable.solving.controls.active import lacks_reserve
 from sable.solving.controls.reactive import locked_plants
 from sable.solving.fields import LOST
 from sable.solving.rows import fetched
-from sable.status import CONVERGED
+from sable.status import CONVERGED, Status
 from sable.store.parts import Part, Records, from_part, to_part
 from sable.studies.power_flows.statistics import RunningStatistics, limits_of, reduce_chunk
 from sable.studies.shared.extremes import Watched
@@ -94,6 +95,8 @@ class Found(NamedTuple):
     the change, and its base is the voltage with no outage."""
     locked: Records = np.empty(0, _VIOLATION)
     """A `_VIOLATION` without values for each contingency and each bus whose plant it locks."""
+    without_reserve: Records = np.empty(0, _VIOLATION)
+    """Likewise for each contingency that the running units cannot make up for."""
 
 
 class TaskFindings:
@@ -141,6 +144,7 @@ class TaskFindings:
         self.already = self._buses.already, self._branches.already
         self._changes: list[_Columns] = []
         self._locked: list[Records] = []
+        self._without_reserve: list[Records] = []
         self._outages: list[Records] = []
         self._generation: Generation | None = None
         self._n_gen = base.net.n_gen
@@ -156,7 +160,7 @@ class TaskFindings:
             if len(self.solved):
                 self._branches.add_own_violations()
                 self._buses.add_own_violations()
-                self._add_locked(base, -1, np.array(scenarios))
+                self._locked += _events(*locked_plants(point.solved), -1, np.array(scenarios))
 
     def add(self, result: Result, contingencies: range) -> Array:
         """`result` holds all the `solved` scenarios under one contingency after the other.
@@ -178,14 +182,18 @@ class TaskFindings:
         if np.isfinite(self._criteria.vm_change).any():
             self._changes.append(self._buses.changes(vm, self._criteria.vm_change, first))
         self._outages.append(self._outage_records(result, highest, vm_range))
-        self._add_locked(result, first, self._numbers)
+        point = point_of(result).solved
+        self._locked += _events(*locked_plants(point), first, self._numbers)
+        if Status.UNSETTLED in point.solution.status:
+            short = np.flatnonzero(point.each(lacks_reserve))
+            self._without_reserve += _events(short, 0, first, self._numbers)
 
         outages = namespace(vm).arange(first, contingencies.stop)
         pairs = (outages[:, None] * self._n_scenarios + self._numbers_there).ravel()
         generation, generators, _ = generation_of(result, pairs)
         self._generation = self._generation.merged(generation) if self._generation else generation
         if self._worst:
-            converged = point_of(result).converged.reshape(shape)
+            converged = point.converged.reshape(shape)
             self._worst.is_unsolved[self.solved] |= ~converged.all(axis=0)
             self._worst.add("loading", loading, self._criteria.loading_band)
             self._worst.add("vm", vm, self._criteria.vm_band)
@@ -208,6 +216,7 @@ class TaskFindings:
             self._scenarios,
             worst_of(changes, "outage", "element"),
             worst_of(self._locked, "outage", "element"),
+            worst_of(self._without_reserve, "outage"),
         )
         generation = self._generation or Generation.none(self._n_gen)
         part = self._base | to_part("found", found) | to_part("generation", generation)
@@ -215,14 +224,6 @@ class TaskFindings:
             part |= to_part("worst", self._worst.trace())
             part["is_unsolved"] = self._worst.is_unsolved
         return part
-
-    def _add_locked(self, result: Result, first: int, scenarios: Ints) -> None:
-        rows, buses = locked_plants(point_of(result).solved)
-        if len(rows):
-            found = np.zeros(len(rows), _VIOLATION)
-            found["outage"], found["element"] = first + rows // len(scenarios), buses
-            found["scenario"], found["scenarios"] = scenarios[rows % len(scenarios)], 1
-            self._locked.append(found)
 
     def _lost(self, result: Result) -> dict[str, Array]:
         lost = point_of(result).lost
@@ -262,6 +263,16 @@ class TaskFindings:
         outages["status"] = status[np.arange(len(status)), first]
         outages["first_unsolved"] = np.where(outages["status"], self._numbers[first], -1)
         return outages
+
+
+def _events(rows: Ints, elements: Ints | int, first: int, scenarios: Ints) -> list[Records]:
+    """Violations without values, in these rows of the scenarios under the outages from `first`."""
+    if not len(rows):
+        return []
+    found = np.zeros(len(rows), _VIOLATION)
+    found["outage"], found["element"] = first + rows // len(scenarios), elements
+    found["scenario"], found["scenarios"] = scenarios[rows % len(scenarios)], 1
+    return [found]
 
 
 class _Baseline:
@@ -532,6 +543,7 @@ def _joined(outages: Records, parts: list[Found]) -> Found:
         np.concatenate([each.scenarios for each in parts]),
         worst_of([each.changes for each in parts], "outage", "element"),
         worst_of([each.locked for each in parts], "outage", "element"),
+        worst_of([each.without_reserve for each in parts], "outage"),
     )
 
 

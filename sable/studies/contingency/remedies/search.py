@@ -170,7 +170,7 @@ def _troubles(
         flows = TaskFlows(solver, sweep, start, own, range(number, number + 1), real)
         for outage in outages if len(flows.solved) else ():
             upsets = outage >= 0 and sweep.contingencies[outage].upsets_balance
-            trial = Trial(solver, flows.inputs(outage), start, upsets)
+            trial = Trial(solver, flows.inputs([outage] if outage >= 0 else []), start, upsets)
             yield Trouble(outage, number, trial, flows.intact, criteria)
 
 

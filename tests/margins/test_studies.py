@@ -91,7 +91,8 @@ def test_a_report_of_margins_opens_with_its_answer_in_sentences():
     assert two.to_report().verdict[0] == f"At worst, in scenario 1, load and generation {fall}."
     own = studies.margins(net, along={"pd": 2 * net.pd})
     assert own.to_report().verdict[0] == f"The margin is λ = {one.value[0] / 2:.4f}."
-    cut = studies.margins(net, {"outage": [-1, 0]})
+    with pytest.warns(sable.ConvergenceWarning, match="no answer for 1 of 2 scenarios"):
+        cut = studies.margins(net, {"outage": [-1, 0]})
     assert cut.to_report().verdict[0] == "There is no answer for 1 of 2 scenarios."
     assert cut.to_report().verdict[2].startswith("At worst among the others, in scenario 0,")
     hosted = studies.hosting_capacity(net, [2], kind="load")
@@ -274,3 +275,16 @@ def test_hosting_capacity_keeps_to_a_usual_band_where_the_case_has_no_limit(tmp_
     assert voltage(4, "generation", vm_limits=(0.9, 1.03)) == (pytest.approx(1.03), False)
     for _ in range(2):
         assert voltage(4, "load", out=tmp_path / "run", resume=True) == (pytest.approx(0.9), True)
+
+
+def test_a_scenario_without_an_answer_warns_in_the_studys_own_terms():
+    net, spur = sable.load("demo"), {"outage": [-1, 16]}
+    for study in (studies.margins, studies.solve):
+        with pytest.warns(sable.ConvergenceWarning, match="cuts buses off") as said:
+            study(net, spur)
+        assert "solve_islanded=True or --solve-islanded" in str(said[0].message)
+        assert "Solver" not in str(said[0].message)
+    with pytest.warns(sable.ConvergenceWarning, match="no answer: .* can take over$"):
+        studies.hosting_capacity(net, [4], scenario={"outage": [16]})
+    with pytest.warns(sable.ConvergenceWarning, match="grows\n  diagnose=3"):
+        studies.solve(net, {"pd": 9 * net.pd, "qd": 9 * net.qd})

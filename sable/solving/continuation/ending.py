@@ -14,6 +14,7 @@ from sable.solving.derivatives import linearise
 from sable.solving.fallbacks import Attempts
 from sable.solving.folding import FoldedPoint
 from sable.solving.inputs import INPUTS
+from sable.solving.reporting import meaning_of
 from sable.solving.rows import take_each
 from sable.solving.wirings import PointInParts
 from sable.status import Status
@@ -53,7 +54,7 @@ def describe_end(traced: Traced, row: int) -> str:
     names, status = Names(traced.point.model.net), Status(traced.point.solution.status[row])
     limit, element = traced.limit[row], int(traced.element[row])
     if status in (Status.ISLANDED, Status.INVALID_INPUT):
-        return status.advice
+        return meaning_of(status)
     if status != Status.CONVERGED and lacks_reserve(traced.point.take(np.array([row])))[0]:
         return "the generators cannot balance the scenario within their Pmin and Pmax"
     if status != Status.CONVERGED:

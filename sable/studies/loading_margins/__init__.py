@@ -176,7 +176,9 @@ def margins(
         steps = in_order(
             source, own.chronological, executor.solver, running, "auto", own.solve_islanded
         )
-        return run(study, steps, store, executor)
+        report = run(study, steps, store, executor)
+    report.warn_of_missing(solves_islands=not own.solve_islanded)
+    return report
 
 
 @takes_options(Options)
@@ -201,9 +203,8 @@ def pv_curve(
         raise InputError(f"a PV curve follows one direction, but along has {len(end)}")
     first, last = traced_of(end).first[0], float(to_host(end.value)[0])
     if not np.isfinite(last):
-        raise ConvergenceError(
-            f"there is no PV curve to draw: {end.describe(0)} ends it", end.result
-        )
+        why = end.describe(0) if np.isnan(last) else "no limit ends it"
+        raise ConvergenceError(f"there is no PV curve to draw: {why}", end.result)
     # Near the nose the voltages fall as a square root, so this spaces them about evenly.
     until = last - (last - first) * np.linspace(1, 0, points) ** 2
     until[-1] = np.inf

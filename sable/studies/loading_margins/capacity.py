@@ -38,6 +38,7 @@ from sable.studies.contingency import (
 )
 from sable.studies.contingency.sweep import ContingencySweep
 from sable.studies.contingency.violations import N1Criteria
+from sable.studies.executors import Executor
 from sable.studies.loading_margins import (
     OUTLETS,
     IgnoreExistingOption,
@@ -61,7 +62,7 @@ from sable.studies.options import (
 )
 from sable.studies.run import Run, run
 from sable.studies.shared.rating import RatingOption
-from sable.studies.sources import ArraySource, arrays_hash, open_source
+from sable.studies.sources import ArraySource, Source, arrays_hash, open_source
 
 _VmLimitsOption = Annotated[
     Any,
@@ -150,7 +151,7 @@ def hosting_capacity(
             band=band,
         )
         source = ArraySource(net, inputs, labels=list(map(Names(net).bus, columns)))
-        return run(study, source, margin_store(net, running), executor)
+        return _run(study, source, running, executor)
 
     if executor.options.controls:
         refuse_regulating_shunts(net, outages)
@@ -279,7 +280,15 @@ def transfer_capability(
         band=_usual_band(net, own, running),
     )
     label = f"{_side_name(net, from_area, sending)} to {_side_name(net, to_area, receiving)}"
-    return run(study, ArraySource(net, inputs, [label]), margin_store(net, running), executor)
+    return _run(study, ArraySource(net, inputs, [label]), running, executor)
+
+
+def _run(
+    study: MarginStudy, source: Source, running: RunOptions, executor: Executor
+) -> MarginReport:
+    report = run(study, source, margin_store(study.net, running), executor)
+    report.warn_of_missing(solves_islands=False)
+    return report
 
 
 def _side_name(net: Network, area: Any, buses: Bools) -> str:

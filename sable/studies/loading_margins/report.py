@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sable.arrays import Floats, Ints, to_host
-from sable.errors import InputError
+from sable.errors import ConvergenceWarning, InputError, warn
 from sable.grid.criteria import USUAL_BAND, BusBands, watched_buses
 from sable.grid.names import Names
 from sable.margin import Margin, traced_of
@@ -18,13 +18,13 @@ from sable.reports.csv_files import write_csv
 from sable.reports.json_text import JSON_VERSION
 from sable.reports.model import MW
 from sable.reports.plots import fitted, keep_as_text, new_figure
-from sable.reports.words import counted, percent, sentence
+from sable.reports.words import counted, percent, printable, sentence
 from sable.result import Result
 from sable.solver import Solver, model_of
 from sable.solving.continuation.ending import describe_end, weak_buses
 from sable.solving.continuation.tracing import Traced
 from sable.solving.options import Options
-from sable.solving.reporting import base_case_hint, describe_options, option_entries
+from sable.solving.reporting import SOLVE_THE_REST, base_case_hint, describe_options, option_entries
 from sable.status import Status
 from sable.store.parts import Part, packed_texts, unpacked_texts
 from sable.studies.shared.wording import idle_curves, unmodelled
@@ -124,6 +124,13 @@ class MarginReport(Reportable):
     def __repr__(self) -> str:
         return f"<MarginReport {self.net.name}: {self._question}, {counted(len(self), 'row')}>"
 
+    def warn_of_missing(self, solves_islands: bool) -> None:
+        """One warning for the entries without an answer. The study may take `solve_islanded`."""
+        if np.isnan(self.value).any():
+            option = SOLVE_THE_REST if solves_islands and Status.ISLANDED in self._status else ""
+            lines = printable(": ".join(self._missing())), option, self._hint
+            warn("\n  ".join(filter(None, lines)), ConvergenceWarning)
+
     def to_report(self) -> Report:
         lowest_first = np.argsort(np.nan_to_num(self.value, nan=-np.inf), kind="stable")
         return Report(
@@ -197,14 +204,19 @@ class MarginReport(Reportable):
 
     def _verdict(self) -> list[str]:
         """The lowest entry is the answer, unless some entry has none."""
-        unsolved, sentences = np.flatnonzero(np.isnan(self.value)), []
-        if len(unsolved):
-            where = f" for {len(unsolved):,} of {self._entries()}" if len(self) > 1 else ""
-            which = f"For {self.label[unsolved[0]]}, " if len(self) > 1 else ""
-            sentences += [f"there is no answer{where}", which + self.ended_by[unsolved[0]]]
-        if len(unsolved) < len(self):
+        sentences = self._missing()
+        if not np.isnan(self.value).all():
             sentences += self._lowest(int(np.nanargmin(self.value)))
         return list(map(sentence, sentences))
+
+    def _missing(self) -> list[str]:
+        """How many entries have no answer, and why the first has none."""
+        rows = np.flatnonzero(np.isnan(self.value))
+        if not len(rows):
+            return []
+        where = f" for {len(rows):,} of {self._entries()}" if len(self) > 1 else ""
+        which = f"for {self.label[rows[0]]}, " if len(self) > 1 else ""
+        return [f"there is no answer{where}", which + self.ended_by[rows[0]]]
 
     def _lowest(self, row: int) -> Iterator[str]:
         amounts = (self.value if self._is_margin else self.mw)[~np.isnan(self.value)]

@@ -14,9 +14,11 @@ from sable.reports.words import counted, hours, percent
 from sable.solving.diagnosis import Diagnosis
 from sable.solving.model import Model
 from sable.solving.reporting import (
+    SOLVE_THE_REST,
     base_case_hint,
     describe_failures,
     describe_options,
+    meaning_of,
     option_entries,
     warn_of_failures,
 )
@@ -32,6 +34,7 @@ _SHOWN, _BARS = 5, 8
 _NEAREST_ON_PAGE = 10
 _BUSES_LISTED_IN_FULL = 30
 _SUSPICIOUS_LOAD_RATIO = 5
+_SELF_EXPLANATORY = {Status.CONVERGED, Status.ISLANDED}
 _MEASURES = {
     "vm_min": "lowest voltage",
     "vm_max": "highest voltage",
@@ -141,7 +144,7 @@ class Summary(Statistics, Reportable):
         }
 
 
-def warn_of_concerns(summary: Statistics, units: str, model: Model) -> None:
+def warn_of_concerns(summary: Summary, units: str, model: Model) -> None:
     """The warnings of `Solver.solve`, once for a whole study. `units` names the scenarios'."""
 
     def naming(status: Status) -> str:
@@ -149,13 +152,23 @@ def warn_of_concerns(summary: Statistics, units: str, model: Model) -> None:
         return wording.some_scenarios(labels[:_SHOWN], summary.statuses[status])
 
     if summary.failed:
-        lines = [describe_failures(summary.sums.statuses, naming)]
+        lines = [describe_failures(summary.sums.statuses, naming, _advice)]
+        if not summary.diagnoses and summary.statuses.keys() - _SELF_EXPLANATORY:
+            lines.append("diagnose=3 finds out why the first three failed")
         usual = np.abs(summary.net.pd).sum()
         ratio = summary.highest_failed_load / usual if usual else 0
         if ratio > _SUSPICIOUS_LOAD_RATIO:
             lines.append(f"the load is up to {ratio:.4g} times the case's; {units}")
         message = "\n  ".join(lines) + base_case_hint(model)
         warn_of_failures(message, Status.DOUBTFUL in summary.statuses)
+
+
+def _advice(status: Status) -> str:
+    options = {
+        Status.ISLANDED: SOLVE_THE_REST,
+        Status.MAX_ITERATIONS: "raise max_iter or --max-iter",
+    }
+    return "; ".join(filter(None, (meaning_of(status), options.get(status))))
 
 
 def _run_topics(summary: Statistics) -> Topics:
@@ -360,7 +373,7 @@ def _unsolved(summary: Statistics) -> Table:
         Column("", [each.number for each in failed], name="scenario"),
         Column("scenario", [each.label for each in failed], name="label"),
         Column("status", [each.value.name for each in failed], name="status"),
-        Column("advice", [each.value.advice for each in failed]),
+        Column("advice", [_advice(each.value) for each in failed]),
     ]
     return Table("Unsolved", columns, note, in_terminal=0)
 

@@ -411,8 +411,12 @@ def shunts_at(grid: Equipment, columns: Ints) -> BusParts:
     value = (table.gs + 1j * table.bs)[rows]
     np.subtract.at(fixed, table.bus[rows], value)
     bus = columns[abs(fixed[columns]) > _NO_SHUNT]
-    switched = BusParts(table.bus[rows], PartKind.SWITCHED_SHUNT, value, switched_shunt=rows)
-    return stacked(BusParts(bus, PartKind.FIXED_SHUNT, fixed[bus]), switched)
+    return stacked(
+        BusParts(bus, np.full(len(bus), PartKind.FIXED_SHUNT), fixed[bus]),
+        BusParts(
+            table.bus[rows], np.full(len(rows), PartKind.SWITCHED_SHUNT), value, switched_shunt=rows
+        ),
+    )
 
 
 def _supplied_buses(grid: Equipment, given: _Given) -> Ints:

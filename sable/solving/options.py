@@ -9,7 +9,7 @@ from sable.arrays import Floats
 from sable.backends import default_threads
 from sable.backends.seam import LinearSolver, Method, Precision
 from sable.errors import InputError
-from sable.grid.network import Network
+from sable.grid.network import Network, check_network
 from sable.options import SWITCH, from_keywords, left_to_auto, option
 from sable.solving.slack import slack_weights, source_weights
 
@@ -157,8 +157,7 @@ def solver_options(net: Any, keywords: Mapping[str, Any], security: bool = False
     "auto" gives what the grid's own tool does by default. A verdict on `security` also respects
     the machines' limits, whatever the format.
     """
-    if not isinstance(net, Network):
-        raise InputError(f"net must come from sable.load, but is a {type(net).__name__}")
+    check_network("net", net)
     options = from_keywords(Options, keywords)
     undecided = left_to_auto(Options, keywords)
     if "unit_rules" in undecided:

@@ -17,7 +17,7 @@ from sable.formats.save import as_saved, is_simplified_copy
 from sable.grid.criteria import Monitoring, buses_in
 from sable.grid.matching import Matching, match
 from sable.grid.names import Names
-from sable.grid.network import Network
+from sable.grid.network import Network, check_network
 from sable.grid.tables import BusKind
 from sable.options import manifest_entries
 from sable.result import Result, loading_and_losses, point_of
@@ -47,8 +47,7 @@ _BUILDING = free_after_fork(threading.Lock())
 
 def matched(net: Network, against: Any) -> Matching:
     """The areas of the grid after the change hold for both, so an area means the same in each."""
-    if not isinstance(against, Network):
-        raise InputError(f"against must come from sable.load, but is a {type(against).__name__}")
+    check_network("against", against)
     matching = match(net, against)
     if is_simplified_copy(against, net):
         raise InputError(

@@ -10,7 +10,7 @@ from sable.arguments import real_from
 from sable.arrays import Floats
 from sable.errors import ConvergenceWarning, InputError, warn
 from sable.grid.criteria import criteria_of
-from sable.grid.network import Network
+from sable.grid.network import Network, check_network
 from sable.optimum.optima import Optima
 from sable.optimum.solver import OPTIMUM_INPUTS, GoalName, OptimalPowerFlow, answered, call_of
 from sable.options import (
@@ -105,8 +105,7 @@ def opf(net: Network, scenarios: Any = None, **options: Any) -> OpfReport:
         raise InputError("--fields needs --out")
     if own.follow_load and not own.redispatch:
         raise InputError("--follow-load sets a schedule, so it needs --redispatch")
-    if not isinstance(net, Network):
-        raise InputError(f"expected a Network from sable.load, not {type(net).__name__}")
+    check_network("net", net)
     if net.gens.cost is None and not own.redispatch:
         raise InputError(f"{net.name} has no generator costs; --redispatch needs none")
 

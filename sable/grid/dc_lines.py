@@ -24,7 +24,7 @@ _ROUNDING = 1e-4
 LEAST_RADICAND = 1e-12
 
 
-class Terminals(NamedTuple):
+class DcTerminals(NamedTuple):
     """The generator rows that stop together, on the host."""
 
     row: Ints
@@ -45,23 +45,23 @@ class Terminals(NamedTuple):
         return self.of_lines_with(~running[:, self.row])
 
 
-def terminals_of(net: Equipment) -> Terminals:
+def dc_terminals_of(net: Equipment) -> DcTerminals:
     lines, group = net.dc_lines, net.gens.group
     grouped = np.flatnonzero(group >= 0)
     row = np.union1d(lines.gens, grouped)
     if not len(row):
-        return Terminals(row, row, np.empty(0))
+        return DcTerminals(row, row, np.empty(0))
     _, first, number = np.unique(group[grouped], return_index=True, return_inverse=True)
     pairs = np.r_[lines.gens, np.c_[grouped, grouped[first][number]]]
     standby = np.full(net.n_gen, np.nan)
     standby[lines.gens] = lines.standby
     places = np.asarray(np.searchsorted(row, pairs))
-    return Terminals(row, components(len(row), places[:, 0], places[:, 1]), standby[row])
+    return DcTerminals(row, components(len(row), places[:, 0], places[:, 1]), standby[row])
 
 
 def without_broken_lines(net: Equipment, gens: Generators) -> Generators:
     """`gens`, in which a line with a terminal out of service carries nothing."""
-    terminals = terminals_of(net)
+    terminals = dc_terminals_of(net)
     left = terminals.blocked(gens.on[None])[0] & gens.on[terminals.row]
     if not left.any():
         return gens

@@ -7,7 +7,7 @@ import numpy as np
 from sable import physics
 from sable.arrays import Bools, Floats, Ints, take_rows
 from sable.grid.capability import Curves, curves_of
-from sable.grid.dc_lines import Ends, Terminals, ends_of, terminals_of
+from sable.grid.dc_lines import DcTerminals, Ends, dc_terminals_of, ends_of
 from sable.grid.tables import BusKind, GeneratorKind
 from sable.optimum.freedom import Freedom
 from sable.scenarios.columns import COST_SCALE
@@ -155,8 +155,8 @@ def _active_ranges(
     return [np.where(is_scheduled, pg, side) for side in sides], is_scheduled
 
 
-def _dc_lines_of(model: Model) -> tuple[Terminals, Ends]:
-    return terminals_of(model.net), ends_of(model.net)
+def _dc_lines_of(model: Model) -> tuple[DcTerminals, Ends]:
+    return dc_terminals_of(model.net), ends_of(model.net)
 
 
 def capability_of(model: Model) -> Curves | None:

@@ -5,14 +5,14 @@ from collections.abc import Callable
 import numpy as np
 
 from sable.arrays import Bools, Ints, own_rows
-from sable.grid.dc_lines import Terminals, terminals_of
+from sable.grid.dc_lines import DcTerminals, dc_terminals_of
 from sable.grid.tables import BusKind, GeneratorKind
 from sable.solving.model import Model
 from sable.solving.topology import BatchTopology
 
 
-def _terminals(model: Model) -> Terminals:
-    return terminals_of(model.net)
+def _terminals(model: Model) -> DcTerminals:
+    return dc_terminals_of(model.net)
 
 
 def with_dc_lines_stopped(
@@ -38,7 +38,7 @@ def with_dc_lines_stopped(
     return topology._replace(stranded=stranded)
 
 
-def _stopping(model: Model, terminals: Terminals, topology: BatchTopology) -> Bools:
+def _stopping(model: Model, terminals: DcTerminals, topology: BatchTopology) -> Bools:
     """(1|B, n_terminal): those that still run, and must not.
 
     A trip takes the whole line out. A converter whose partner is only cut off may go on with its

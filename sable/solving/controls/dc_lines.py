@@ -9,7 +9,7 @@ import numpy as np
 
 from sable.arrays import Array, Ints
 from sable.grid.attachment import Attachment, attached
-from sable.grid.dc_lines import Ends, ends_of, terminals_of
+from sable.grid.dc_lines import Ends, dc_terminals_of, ends_of
 from sable.grid.network import Network
 from sable.grid.plants import Plants
 from sable.libraries import library
@@ -136,7 +136,7 @@ class DcSchedules(StandingControl[Blocking]):
     slopes: ClassVar = {"schedule": _schedule_slopes, "qg": _reactive_slopes}
 
     def __init__(self, net: Network) -> None:
-        self._terminals, lines = terminals_of(net), net.dc_lines
+        self._terminals, lines = dc_terminals_of(net), net.dc_lines
         has_factor = np.isfinite(lines.q_per_p).all(axis=2) & ~net.gens.regulates[lines.gens]
         self.tables = ScheduleTables(
             ends=ends_of(net),

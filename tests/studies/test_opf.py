@@ -178,3 +178,14 @@ def test_what_makes_no_sense_is_refused(cli, words, message):
     code, _, err = cli(f"opf demo {words}")
     assert (code, Path("x").exists()) == (2, False)
     assert message in err
+
+
+def test_a_branch_that_has_only_rating_b_is_reported_as_not_checked():
+    """As in MATPOWER, the cheapest dispatch does not keep to it. A redispatch does."""
+    case = pypower.case30()
+    case["branch"][0, 5] = 0
+    net = sable.load(case)
+    assert "1 branch without a rating." in studies.opf(net).to_report().unchecked
+    assert (
+        "1 branch without a rating." not in studies.opf(net, redispatch=True).to_report().unchecked
+    )

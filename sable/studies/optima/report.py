@@ -10,7 +10,7 @@ from sable.grid.connectivity import leading_buses
 from sable.grid.criteria import has_voltage_limits, watched_buses
 from sable.grid.names import Names
 from sable.grid.network import Network
-from sable.grid.ratings import is_rated
+from sable.grid.ratings import as_runopf_rates, is_rated
 from sable.reports import Column, Report, Reportable, Room, Table, plots
 from sable.reports.model import COUNT, MVAR, MW, PERCENT, PU, Unit
 from sable.reports.words import counted, percent, sentence
@@ -309,7 +309,8 @@ class OpfReport(Reportable):
         yield "Outages, beyond any that the scenarios set: the dispatch may not withstand one."
         yield from wording.unmodelled(net)
         yield from wording.idle_curves(net, controls=False)
-        if unrated := int((net.branches.on & ~is_rated(net.end_limits)).sum()):
+        kept = (net if self.redispatch else as_runopf_rates(net)).allowed_limits
+        if unrated := int((net.branches.on & ~is_rated(kept)).sum()):
             yield f"{counted(unrated, 'branch', 'branches')} without a rating."
         is_open = watched & ~has_voltage_limits(net)[1]
         if open_buses := int(is_open.sum()):

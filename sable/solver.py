@@ -247,7 +247,7 @@ def solved_parts(
         voltages = name or wiring.take(Voltages(*earlier.values()))
         if has_devices:
             point = solve_in_order(own, prepared(sharing), voltages, wiring.take(begins))
-            positions["origin"] = passed_on(point)[-1:]
+            positions["origin"] = passed_on(point, slice(-1, None))
         else:
             point = solve_relieving_slacks(own, prepared, sharing, voltages)
         yield wiring, point

@@ -7,6 +7,7 @@ The guesses come from what the solved rows have shown. A device that had to rise
 have to again from anywhere below it, and one that had to fall likewise. So a row clips each
 position to a range, and a chain of clips is quick to evaluate. That is exact for a single device.
 For several it is only a guess, which decides how many solves it takes but never the answer.
+On a GPU the positions stay there, and the host reads only which rows began in the wrong place.
 """
 
 from collections.abc import Mapping
@@ -15,13 +16,13 @@ from typing import Any
 
 import numpy as np
 
-from sable.arrays import Bools, Floats, Ints
+from sable.arrays import Array, Bools, Floats, Ints, namespace, own_rows, shared_beside, to_host
 from sable.grid.labels import stated_positions
 from sable.solving.controls.devices import DEVICES, TapsAndShunts, devices_of
 from sable.solving.folding import split_at
 from sable.solving.inputs import Inputs
 from sable.solving.model import Model, OperatingPoint, Setup
-from sable.solving.rows import take_each
+from sable.solving.rows import all_converged, copy_rows, put_rows, take_each
 from sable.solving.solve import Start, put_point, solve, with_settings
 
 ORIGIN, STATED = "devices' origin", "devices' stated positions"
@@ -49,7 +50,7 @@ def solve_in_order(
     chain = _Chain(model, control, setup, begins)
     everyone = np.arange(setup.size)
 
-    def solved(rows: Ints, origin: Floats) -> OperatingPoint:
+    def solved(rows: Ints, origin: Array) -> OperatingPoint:
         own = setup if len(rows) == setup.size else setup.take(rows)
         point = solve(model, own._replace(origin=origin), take_each(start, rows))
         chain.learn(rows, point)
@@ -58,7 +59,7 @@ def solve_in_order(
     # The stored positions may be far from those of the series, so the first row goes ahead.
     origin = chain.first[None]
     if setup.size > _SHORTEST_WINDOW:
-        origin = np.repeat(_for_every_copy(solved(everyone[:1], origin)), setup.size, axis=0)
+        origin = own_rows(_for_every_copy(solved(everyone[:1], origin)), setup.size)
         origin[0] = chain.first
     whole = solved(everyone, origin)
     state = whole.setup.states[DEVICES]
@@ -66,19 +67,22 @@ def solve_in_order(
     # The rows before `front` are final. The window shrinks where guesses keep going wrong.
     front, carried, length, tried = 0, chain.first, setup.size, everyone[:0]
     while front < setup.size:
-        window = everyone[front : front + length]
-        origins = chain.origins(window, carried)
-        wrong = np.flatnonzero(~chain.holds(window, origins))
+        span = slice(front, front + length)
+        window, origins = everyone[span], chain.origins(span, carried)
+        wrong = np.flatnonzero(to_host(~chain.holds(span, origins)))
         went_well = 2 * np.isin(window[wrong], tried).sum() <= len(tried)
         length = min(2 * length, setup.size) if went_well else max(length // 2, _SHORTEST_WINDOW)
         tried = window[wrong]
         if not len(wrong):
-            front, carried = front + len(window), chain.after(window[-1], origins[-1])
+            front, carried = front + len(window), chain.after(int(window[-1]), origins[-1])
             continue
-        front, carried = int(tried[0]), origins[wrong[0]]
+        front, carried = int(tried[0]), origins[int(wrong[0])]
         guessed = state._replace(positions=origins)
         for rows, _ in control.groups(guessed, wrong):
-            put_point(whole, window[rows], solved(window[rows], origins[rows]))
+            again = window[rows]
+            put_point(
+                whole, again, solved(again, origins[shared_beside(origins, again) - span.start])
+            )
 
     settled = setup._replace(states=whole.setup.states, origin=state.origin)
     return whole._replace(setup=with_settings(settled, [control]))
@@ -102,17 +106,26 @@ def with_stated(model: Model, given: Inputs) -> Inputs:
     return {STATED: control.regulators.start(given)} | given
 
 
-def passed_on(point: OperatingPoint) -> Floats:
+def passed_on(point: OperatingPoint, rows: slice = slice(None)) -> Floats:
     """(B, n): where each scenario leaves the devices. One that failed leaves them as they were."""
+    return to_host(_left_at(point)[rows])
+
+
+def _left_at(point: OperatingPoint) -> Array:
+    """`passed_on`, beside the voltages."""
     state, busbar = point.setup.states[DEVICES], point.setup.topology.busbar
-    found: Floats = np.where(point.converged[:, None], state.positions, state.origin)
-    return found if busbar is None else split_at(point.model, busbar).fold("device", found)
+    found = state.positions
+    if not all_converged(point.solution):
+        converged = shared_beside(found, point.converged)
+        found = namespace(found).where(converged[:, None], found, state.origin)
+    return found if busbar is None else split_at(point.model, busbar, found).fold("device", found)
 
 
-def _for_every_copy(point: OperatingPoint) -> Floats:
-    """`passed_on` in the point's own rows, as a device keeps its position on another busbar."""
-    found, tables = passed_on(point), point.model.tables.busbars
-    return found if tables is None else np.asarray(tables.copies["devices"].origin.take(found))
+def _for_every_copy(point: OperatingPoint) -> Array:
+    """`_left_at` in the point's own rows, as a device keeps its position on another busbar."""
+    found = _left_at(point)
+    tables = point.model.tables_at(found).busbars
+    return found if tables is None else tables.copies["devices"].origin.take(found)
 
 
 class _Chain:
@@ -121,56 +134,61 @@ class _Chain:
     def __init__(
         self, model: Model, control: TapsAndShunts, setup: Setup, begins: Bools | None
     ) -> None:
-        regulators = control.regulators
-        self._begins = np.zeros(setup.size, bool) if begins is None else begins[: setup.size]
-        stated = control.start(model, setup._replace(origin=None)).origin
-        # A row whose own settings are not numbers must not pass that on.
-        self._stated = np.where(np.isfinite(stated), stated, regulators.start({}))
-        is_fresh = setup.origin is None or self._begins[0]
-        self.first: Floats = np.asarray(self._stated if is_fresh else setup.origin)[0]
-
-        self._enabled = regulators.enabled
+        regulators, like, xp = control.regulators, setup.like, namespace(setup.like)
         slides = regulators.enabled & regulators.continuous
         share = _POSITION_TOLERANCE * model.attempts.method.tol
-        self._tolerance = np.where(slides, share * np.diff(regulators.range)[:, 0], 0)
-        self._has_set_point = slides & (regulators.band[:, 0] == regulators.band[:, 1])
+        tolerance = np.where(slides, share * np.diff(regulators.range)[:, 0], 0)
+        has_set_point = slides & (regulators.band[:, 0] == regulators.band[:, 1])
+        constants = regulators.start({})[0], regulators.enabled, tolerance, has_set_point
+        usual, self._enabled, self._tolerance, self._has_set_point = (
+            model.shared_beside(like, row[None]) for row in constants
+        )
         self._all_discrete = not slides.any()
-        self._origin, self._end = np.zeros((2, *stated.shape))
-        self._low, self._high = np.full(stated.shape, -np.inf), np.full(stated.shape, np.inf)
+
+        stated = control.start(model, setup._replace(origin=None)).origin
+        # A row whose own settings are not numbers must not pass that on.
+        self._stated = xp.where(xp.isfinite(stated), stated, usual)
+        is_fresh = setup.origin is None or (begins is not None and begins[0])
+        self.first = self._stated[0] if is_fresh else shared_beside(like, setup.origin)[0]
+        self._begins = None if begins is None else shared_beside(like, begins[: setup.size, None])
+        self._origin, self._end = xp.zeros((2, *stated.shape))
+        self._low, self._high = xp.full(stated.shape, -np.inf), xp.full(stated.shape, np.inf)
 
     def learn(self, rows: Ints, point: OperatingPoint) -> None:
         """Fit the ranges so that they take each origin to where this solve left it."""
         origin, end = point.setup.states[DEVICES].origin, _for_every_copy(point)
-        self._origin[rows], self._end[rows] = origin, end
-        moved = self._enabled & (end != origin) & np.isfinite(origin)
+        xp, (low, high) = namespace(end), copy_rows((self._low, self._high), rows)
+        moved = self._enabled & (end != origin) & xp.isfinite(origin)
         is_pinned = moved & self._has_set_point
-        low, high = np.fmin(self._low[rows], end), np.fmax(self._high[rows], end)
-        self._low[rows] = np.where(is_pinned | (moved & (end > origin)), end, low)
-        self._high[rows] = np.where(is_pinned | (moved & (end < origin)), end, high)
+        low = xp.where(is_pinned | (moved & (end > origin)), end, np.fmin(low, end))
+        high = xp.where(is_pinned | (moved & (end < origin)), end, np.fmax(high, end))
+        put_rows((self._origin, self._end, self._low, self._high), rows, (origin, end, low, high))
 
-    def after(self, row: int, origin: Floats) -> Floats:
-        return np.asarray(origin.clip(self._low[row], self._high[row]))
+    def after(self, row: int, origin: Array) -> Array:
+        return origin.clip(self._low[row], self._high[row])
 
-    def origins(self, rows: Ints, carried: Floats) -> Floats:
-        """Where each of these consecutive rows should begin, if the first gets `carried`."""
+    def origins(self, rows: slice, carried: Array) -> Array:
+        """Where each of these rows should begin, if the first gets `carried`."""
         # Entry k is the clip that leads to row k. A new series ignores what came before.
-        low, high = (np.vstack([carried, each[rows[:-1]]]) for each in (self._low, self._high))
-        fresh = self._begins[rows]
-        low[fresh] = high[fresh] = self._stated[rows[fresh]]
+        xp = namespace(carried)
+        low, high = (xp.concatenate([carried[None], x[rows][:-1]]) for x in (self._low, self._high))
+        if self._begins is not None:
+            for each in (low, high):
+                xp.copyto(each, self._stated[rows], where=self._begins[rows])
         # Two clips in a row are one clip, so each pass doubles how far back an entry reaches.
         reach = 1
-        while reach < len(rows):
+        while reach < len(low):
             later = low[reach:], high[reach:]
             low[reach:], high[reach:] = low[:-reach].clip(*later), high[:-reach].clip(*later)
             reach *= 2
         return low
 
-    def holds(self, rows: Ints, origins: Floats) -> Bools:
+    def holds(self, rows: slice, origins: Array) -> Array:
         """Whether each row's answer is the one from these origins."""
 
-        def agree(positions: Floats) -> Bools:
+        def agree(positions: Array) -> Array:
             differs = abs(origins - positions[rows]) > self._tolerance
-            return np.asarray(~(differs & self._enabled).any(axis=1))
+            return ~(differs & self._enabled).any(axis=1)
 
         # Discrete devices that begin where they came to rest stay there.
         return agree(self._origin) | (agree(self._end) & self._all_discrete)

@@ -128,7 +128,7 @@ class MovingDevices:
             np.full(point.setup.states[DEVICES].positions.shape, np.inf),
             np.flatnonzero(self._is_discrete),
         )
-        gaps = control.measured(point, devices)[:, :, None] - control.regulators.band[devices]
+        gaps = control.measured(point)[:, devices, None] - control.regulators.band[devices]
         found[:, devices] = np.nan_to_num(abs(gaps).min(axis=2), nan=np.finfo(float).max)
         return found
 

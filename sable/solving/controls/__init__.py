@@ -10,8 +10,9 @@
     active        the active limits of a distributed slack
     standby       SVCs that wake at a threshold
     reactive      the reactive limits; `ranges` has them, and `reversible` lets plants return
-    devices       tap changers, phase shifters and switched shunts; `moves` says where each goes,
-                  and `steering` how their values follow
+    devices       tap changers, phase shifters and switched shunts; `gauges` says what they measure,
+                  `moves` where each goes, `settings` what that changes, and `steering` how their
+                  values follow
 
 `base_case` and `shortcut` are no controls. Solving the first may take a reactive limit, and the
 second lets a backend switch those limits as it iterates.

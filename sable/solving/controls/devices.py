@@ -1,20 +1,19 @@
 """Tap changers, phase shifters and switched shunts: the *devices* of `grid.regulators`.
 
 They are the outermost control. Each move gives new settings, with which every other control starts
-afresh. `moves` says where a device goes next. They begin where the scenario's inputs put them, or
-at the setup's `origin`.
+afresh. `gauges` says what a device measures, `moves` where it goes next, and `settings` what that
+makes of the inputs. They begin where the scenario's inputs put them, or at the setup's `origin`.
 
 A continuous device that holds a target moves with every input, by whatever keeps its reading
 unchanged. For derivatives a shunt that holds its own bus pins it, as `steering` explains. The other
 continuous devices are an `InputBorder`.
 """
 
-from collections.abc import Callable
 from functools import partial
+from itertools import compress
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
-import scipy.sparse as sp
 
 from sable.arrays import (
     Array,
@@ -23,10 +22,12 @@ from sable.arrays import (
     Ints,
     beside,
     namespace,
+    on_device,
+    one_row_if_alike,
     own_rows,
     shared_beside,
+    to_host,
 )
-from sable.branches import FLOWS
 from sable.errors import CaseWarning, some_of, warn
 from sable.grid.attachment import Attachment, attached
 from sable.grid.network import Network
@@ -36,20 +37,23 @@ from sable.libraries import is_tensor
 from sable.solving.border import InputBorder
 from sable.solving.busbars import present_in
 from sable.solving.control import RestartControl
+from sable.solving.controls.gauges import Gauges, gauges_of
 from sable.solving.controls.moves import (
     Aims,
     ContinuousRule,
     DiscreteRule,
     StepHistory,
+    discrete_rule,
     has_no_effect,
 )
+from sable.solving.controls.settings import Settings, settings_of
 from sable.solving.controls.steering import Readings, Steering, local_shunts, readings_of
 from sable.solving.inputs import Inputs
-from sable.solving.model import Model, OperatingPoint, Setup
+from sable.solving.model import Constant, Model, OperatingPoint, Setup
 from sable.solving.options import Options
-from sable.solving.rows import fetched, placed, put_rows
+from sable.solving.rows import all_converged, blank_solution, copy_rows, fetched, placed, put_rows
 from sable.solving.slopes import input_slopes
-from sable.solving.view import Field, Slope, View, branch_on
+from sable.solving.view import Field, Slope, View
 from sable.status import Status
 
 DEVICES = "devices"
@@ -63,45 +67,47 @@ _MOST_NEWTON_STEPS = 40
 # So many scenarios with equal positions repay a solve of their own, with one Ybus and its factors.
 _FEWEST_ALIKE = 1000
 
+# What the host reads of each scenario after a round, as the bits of one byte.
+_MOVES, _HUNTS, _HAS_STOPPED = 1, 2, 4
+
 
 class DeviceState(NamedTuple):
-    """n counts the devices.
+    """n counts the devices."""
 
-    All but the last four are on the host, which has to know after each round what moves. A GPU
-    tells it which values are outside their bands, and gets the new settings back.
-    """
-
-    start: Floats
-    """(1|B, n): the positions that the given inputs imply. One row says that all scenarios were
-    given the same settings, so that equal positions mean equal grids."""
     is_given: Bools
-    """(1, len(_READ)): which settings the scenarios gave."""
-    origin: Floats
-    """(B, n): where they began to move."""
-    positions: Floats
-    """(B, n)"""
-    idle: Bools
-    """(B, n): the discrete ones that were found to have no effect."""
-    hunting: Bools
-    """(B, n): a device that wants to move counts as hunting, until a round finds it at rest."""
-    holding: Bools
-    """(B, n): the continuous ones that hold a target."""
+    """(1, len(_READ)): which settings the scenarios gave. It is on the host, like the next four."""
+    follows: Bools
+    """(1, n_setting): the settings that change before any device has left its `start`."""
     rounds: Ints
     """(B,)"""
+    holding: Bools
+    """(B, n): the continuous ones that hold a target."""
     newton_steps: Ints
     """(B,): those that the continuous devices have taken since they last rested."""
-    stride: Floats
+    start: Array
+    """(1|B, n): the positions that the given inputs imply. One row says that all scenarios were
+    given the same settings, so that equal positions mean equal grids."""
+    present: Array
+    """(1|B, n): the copies of the devices that the scenarios keep, or None without busbars."""
+    in_service: Array
+    """(1|B, n)"""
+    origin: Array
+    """(B, n): where they began to move."""
+    positions: Array
+    """(B, n)"""
+    idle: Array
+    """(B, n): the discrete ones that were found to have no effect."""
+    hunting: Array
+    """(B, n): a device that wants to move counts as hunting, until a round finds it at rest."""
+    stride: Array
     """With the next three, the `StepHistory`."""
-    last_way: Ints
-    reversals: Ints
-    turn: Ints
-    cancelled: Floats
-    """(B, n_setting, n_link): the share of a change in a given setting that the devices cancel.
-    It is listed under one of the links to that branch or bus."""
+    last_way: Array
+    reversals: Array
+    turn: Array
     absorbed: Array = None
-    """For derivatives: `cancelled`, where the voltages are."""
+    """For derivatives: `Settings.cancelled`."""
     crossed: Array = None
-    """For derivatives: `Regulators.cross_slopes`."""
+    """For derivatives: `Settings.cross_slopes`."""
     moves: Array = None
     """(B, n_setting, n_sliding_link), for derivatives: the settings' changes over the whole range
     of each device in the border; 0 unless it holds a target."""
@@ -111,6 +117,24 @@ class DeviceState(NamedTuple):
     @property
     def history(self) -> StepHistory:
         return StepHistory(self.stride, self.last_way, self.reversals, self.turn)
+
+    @property
+    def counted_positions(self) -> Array:
+        """A copy that a scenario does not keep changes no setting."""
+        if self.present is None:
+            return self.positions
+        return namespace(self.start).where(self.present, self.positions, self.start)
+
+
+class _Rules(NamedTuple):
+    """The constants that a solve reads. The layer's formulas read the `DeviceTables` instead."""
+
+    gauges: Gauges
+    discrete: DiscreteRule
+    settings: Settings
+    enabled: Array
+    highest: Array
+    """(n,): where each one raises its voltage most, or NaN if it does not help a failed flow."""
 
 
 class DeviceTables(NamedTuple):
@@ -200,7 +224,7 @@ def hunting_devices(point: OperatingPoint, rows: Any = slice(None)) -> list[str]
     state = point.setup.states.get(DEVICES)
     if state is None:
         return []
-    devices = np.flatnonzero(state.hunting[rows].any(axis=0))
+    devices = np.flatnonzero(to_host(state.hunting)[rows].any(axis=0))
     return [point.model.once(regulators_of).name(device) for device in devices]
 
 
@@ -210,7 +234,7 @@ class TapsAndShunts(RestartControl[DeviceState]):
 
     name = DEVICES
     state_type = DeviceState
-    on_host = DeviceState._fields[:-4]
+    on_host = DeviceState._fields[:5]
     changes: ClassVar = {"pinned": lambda view, state, usual: state.pinned}
     slopes: ClassVar = {name: partial(_given_slopes, name) for name in _READ}
     fields: ClassVar = {
@@ -224,9 +248,9 @@ class TapsAndShunts(RestartControl[DeviceState]):
         ),
     }
 
-    def __init__(self, regulators: Regulators) -> None:
+    def __init__(self, regulators: Regulators, plants: Plants) -> None:
         self.regulators, self.replaces = regulators, regulators.settings
-        self._continuous, self._discrete = ContinuousRule(regulators), DiscreteRule(regulators)
+        self._continuous, self._rules = ContinuousRule(regulators), _rules_of(regulators, plants)
         self._local = local_shunts(regulators)
         bordered = np.setdiff1d(self._continuous.devices, self._local)
         self._sliding_links = np.flatnonzero(np.isin(regulators.owner, bordered))
@@ -237,119 +261,125 @@ class TapsAndShunts(RestartControl[DeviceState]):
         if not options.controls:
             return None
         regulators = Regulators(net)
-        return cls(regulators) if regulators.enabled.any() else None
+        return cls(regulators, plants) if regulators.enabled.any() else None
 
     def start(self, model: Model, setup: Setup) -> DeviceState:
-        size, given = setup.size, _given(setup)
+        size, given, like = setup.size, _given(setup), setup.like
+        xp, rules = namespace(like), self._rules.beside(like)
         start = _start(self.regulators, setup)
+        following = self._rules.host.settings.following(given, start)
+        is_usual = start is self._rules.host.settings.case_start
+        start = rules.settings.case_start if is_usual else model.shared_beside(like, start)
         if any(len(values) > 1 for values in given.values()):
             start = own_rows(start, size)
         origin = own_rows(start, size)
         if setup.origin is not None:
-            np.copyto(
-                origin, setup.origin, where=self.regulators.enabled & np.isfinite(setup.origin)
-            )
-        idle, hunting, holding = np.zeros((3, *origin.shape), bool)
-        rounds, newton_steps = np.zeros((2, size), np.int64)
-        shape = size, len(self.replaces), len(self.regulators.owner)
+            wanted = shared_beside(like, setup.origin)
+            origin = xp.where(rules.enabled & xp.isfinite(wanted), wanted, origin)
+        unsolved = OperatingPoint(model, setup, blank_solution(model.grid, 0, like))
+        in_service, present = rules.gauges.in_service(unsolved.view()), None
+        if setup.topology.busbar is not None:
+            present = shared_beside(like, present_in(model.net, setup.topology.busbar, "device"))
+            in_service = in_service & present
         return DeviceState(
-            start=start,
             is_given=np.array([[name in given for name in _READ]]),
+            follows=np.array([[name in following for name in self.replaces]]),
+            rounds=np.zeros(size, np.int64),
+            holding=np.zeros(origin.shape, bool),
+            newton_steps=np.zeros(size, np.int64),
+            start=start,
+            present=present,
+            in_service=in_service,
             origin=origin,
             positions=origin.copy(),
-            idle=idle,
-            hunting=hunting,
-            holding=holding,
-            rounds=rounds,
-            newton_steps=newton_steps,
-            cancelled=np.zeros(shape),
-            **self._discrete.no_history(size)._asdict(),
+            idle=xp.zeros(origin.shape, bool),
+            hunting=xp.zeros(origin.shape, bool),
+            **rules.discrete.no_history(size)._asdict(),
         )
 
     def update(self, point: OperatingPoint, state: DeviceState, rows: Ints) -> Ints:
-        part = point if len(rows) == point.setup.size else point.take(rows)
-        ahead, resting = state.positions[rows], np.ones(len(rows), bool)
-        devices = self._continuous.devices
-        if len(devices):
-            ahead[:, devices], unmet = self._slide(part, state, rows)
-            state.hunting[np.ix_(rows, devices)] = unmet
-            resting[:] = ~unmet.any(axis=1)
-        if len(self._discrete.devices):
-            self._step(part, state, rows, ahead, resting)
-        if point.setup.origin is None and not part.converged.all():
-            self._support_failures(point, state, rows, ahead)
-
-        state.rounds[rows] += 1
-        differs = (ahead != state.positions[rows]) & np.isfinite(ahead)
-        moved: Bools = np.asarray(differs.any(axis=1))
-        moved &= state.rounds[rows] < _MOST_ROUNDS
-        state.positions[rows[moved]] = ahead[moved]
-        unsettled = rows[~moved & state.hunting[rows].any(axis=1)]
-        point.solution.status[unsettled] = Status.UNSETTLED
+        if len(rows) == point.setup.size:
+            return self._move(point, state)
+        part = point.take(rows)
+        moved = self._move(part, part.setup.states[DEVICES])
+        put_rows(_written(point), rows, _written(part))
         return rows[moved]
 
-    def _step(
-        self, part: OperatingPoint, state: DeviceState, rows: Ints, ahead: Floats, resting: Bools
-    ) -> None:
-        """Write the discrete devices' next positions into `ahead`."""
-        rule, devices = self._discrete, self._discrete.devices
-        place, now = np.ix_(rows, devices), ahead[:, devices]
-        outside, acts = self._read(part, devices, rule.outside)
-        needed = rule.needed(outside * (acts & ~state.idle[place]))
-        wanted = rule.wanted(needed, now) * resting[:, None]
-        state.hunting[place] = wanted != 0
-        history = StepHistory._make(each[rows] for each in state.history)
-        ahead[:, devices], history = rule.step(history, wanted, now)
-        put_rows(state.history, rows, history)
+    def _move(self, point: OperatingPoint, state: DeviceState) -> Ints:
+        """`update` for all the scenarios of a point."""
+        xp, rules = namespace(state.positions), self._rules.beside(state.positions)
+        values, ahead = self.measured(point), state.positions.copy()
+        sliding, resting, stopped = self._continuous.devices, True, None
+        if len(sliding):
+            columns = shared_beside(ahead, sliding)
+            found = fetched(tuple(each[:, columns] for each in (values, state.origin, ahead)))
+            ahead[:, columns], unmet = placed(ahead, self._slide(point, state, *found))
+            state.hunting[:, columns] = unmet
+            resting = ~unmet.any(axis=1, keepdims=True)
+        if len(rules.discrete.devices):
+            stopped = _step(rules.discrete, state, values, ahead, resting)
+        if point.setup.origin is None and not all_converged(point.solution):
+            _support_failures(rules.highest, point, state, ahead)
 
-        # A device without effect runs to its end stop. Asking only there spares the other scenarios
-        # a solve with the Jacobian. If it has none, the scenario begins again without it.
-        at_rest = resting & (ahead[:, devices] == now).all(axis=1)
-        stopped = (needed != wanted) & (now != state.origin[place])
-        stopped &= at_rest[:, None] & ~self.regulators.is_blind[devices]
-        chosen, used = np.flatnonzero(stopped.any(axis=1)), np.flatnonzero(stopped.any(axis=0))
-        if len(chosen):
-            among = np.ix_(chosen, used)
-            effects = self._steering(part.take(chosen), devices[used], now[among]).effects
-            idle = stopped[among] & has_no_effect(self.regulators, devices[used], effects)
-            state.idle[np.ix_(rows[chosen], devices[used])] |= idle
-            again = chosen[idle.any(axis=1)]
-            ahead[again] = state.origin[rows[again]]
-            put_rows(state.history, rows[again], rule.no_history(len(again)))
+        differs = ((ahead != state.positions) & xp.isfinite(ahead)).any(axis=1)
+        verdict = _MOVES * differs + _HUNTS * state.hunting.any(axis=1)
+        if stopped is not None:
+            verdict += _HAS_STOPPED * stopped.any(axis=1)
+        verdict = to_host(verdict.astype(np.int8))
+        moved = verdict & _MOVES > 0
+        if (verdict & _HAS_STOPPED).any():
+            moved[self._drop_idle(point, state, stopped, ahead)] = True
+            differs = ((ahead != state.positions) & xp.isfinite(ahead)).any(axis=1)
+        state.rounds[:] += 1
+        if state.rounds.max(initial=0) >= _MOST_ROUNDS:
+            moved &= state.rounds < _MOST_ROUNDS
+            differs = shared_beside(ahead, moved)
+        xp.copyto(state.positions, ahead, where=differs[:, None])
+        point.solution.status[~moved & (verdict & _HUNTS > 0)] = Status.UNSETTLED
+        return np.flatnonzero(moved)
 
-    def _support_failures(
-        self, point: OperatingPoint, state: DeviceState, rows: Ints, ahead: Floats
-    ) -> None:
-        """Where the first power flow failed, try with every device raising its voltage all it can.
+    def _drop_idle(
+        self, point: OperatingPoint, state: DeviceState, stopped: Array, ahead: Array
+    ) -> Ints:
+        """Find the `stopped` devices that have no effect. Their scenarios begin again without them.
 
-        The positions were only a start, and a heavy load may need the devices to have a solution.
+        Such a device runs to its end stop. Asking only there spares the other scenarios a solve
+        with the Jacobian.
         """
-        regulators, solution = self.regulators, point.solution
-        hopeless = np.isin(solution.status[rows], (Status.ISLANDED, Status.INVALID_INPUT))
-        failed = np.flatnonzero(~point.converged[rows] & ~hopeless & (state.rounds[rows] == 0))
-        if not len(failed):
-            return
-        devices = np.flatnonzero(regulators.enabled & (regulators.reads == "vm"))
-        highest = regulators.range[devices, (regulators.direction[devices] > 0).astype(int)]
-        place = np.ix_(failed, devices)
-        part = point.take(rows[failed])
-        can_act = self._in_service(part.setup, devices, fetched(self._closed(part.view(), devices)))
-        raised = can_act & (ahead[place] != highest) & ~regulators.is_blind[devices]
-        ahead[place] = np.where(raised, highest, ahead[place])
-        # A failure's voltages are no start for the next power flow.
-        put_rows([solution.vm], rows[failed[raised.any(axis=1)]], [np.array(np.nan)])
+        rule = self._rules.beside(ahead).discrete
+        stopped, now = fetched((stopped, state.positions[:, rule.devices]))
+        chosen, used = np.flatnonzero(stopped.any(axis=1)), np.flatnonzero(stopped.any(axis=0))
+        among, devices = np.ix_(chosen, used), self._rules.host.discrete.devices[used]
+        effects = self._steering(point.take(chosen), devices, now[among]).effects
+        idle = np.zeros((len(chosen), ahead.shape[1]), bool)
+        idle[:, devices] = stopped[among] & has_no_effect(self.regulators, devices, effects)
+        again, idle = chosen[idle.any(axis=1)], idle[idle.any(axis=1)]
+        if len(again):
+            origin, earlier = copy_rows((state.origin, state.idle), again)
+            fresh = origin, earlier | beside(ahead, idle), *rule.no_history(len(again))
+            put_rows((ahead, state.idle, *state.history), again, fresh)
+        return again
 
-    def _slide(self, part: OperatingPoint, state: DeviceState, rows: Ints) -> tuple[Floats, Bools]:
-        """The continuous devices' next positions, and which of them have not met their target."""
+    def _slide(
+        self,
+        part: OperatingPoint,
+        state: DeviceState,
+        values: Floats,
+        origin: Floats,
+        positions: Floats,
+    ) -> tuple[Floats, Bools]:
+        """The continuous devices' next positions, and which of them have not met their target.
+
+        The arrays are on the host, and have a column for each of these devices.
+        """
         rule, devices = self._continuous, self._continuous.devices
         tolerance = 10 * part.model.attempts.method.tol
-        origin, positions = state.origin[rows][:, devices], state.positions[rows][:, devices]
-        aims = rule.aims(self.measured(part, devices), origin, positions, tolerance)
+        aims = rule.aims(values, origin, positions, tolerance)
         # A step too small to change the solution was as near as the tolerance can resolve.
-        resolved = (state.newton_steps[rows] > 0) & (part.solution.iterations == 0)
+        resolved = (state.newton_steps > 0) & (part.solution.iterations == 0)
         unmet = abs(aims.error) > tolerance * np.where(resolved, 100, 1)[:, None]
 
-        has_steps_left = state.newton_steps[rows] < _MOST_NEWTON_STEPS
+        has_steps_left = state.newton_steps < _MOST_NEWTON_STEPS
         chosen = np.flatnonzero(unmet.any(axis=1) & has_steps_left)
         if len(chosen):
             used = np.flatnonzero(aims.holding[chosen].any(axis=0))
@@ -362,8 +392,8 @@ class TapsAndShunts(RestartControl[DeviceState]):
             positions[place] = np.where(
                 unmet[chosen].any(axis=1, keepdims=True), ahead, positions[place]
             )
-        state.holding[np.ix_(rows, devices)] = aims.holding
-        state.newton_steps[rows] = np.where(unmet.any(axis=1), state.newton_steps[rows] + 1, 0)
+        state.holding[:, devices] = aims.holding
+        state.newton_steps[:] = np.where(unmet.any(axis=1), state.newton_steps + 1, 0)
         return positions, unmet
 
     def _steering(self, point: OperatingPoint, devices: Ints, positions: Floats) -> Steering:
@@ -371,70 +401,17 @@ class TapsAndShunts(RestartControl[DeviceState]):
         at_settings = point._replace(setup=point.setup._replace(states=others))
         return Steering(self.regulators, at_settings, devices, positions)
 
-    def measured(self, point: OperatingPoint, devices: Ints) -> Floats:
-        """(B, len(devices)): the voltage or power that each regulates; NaN where it must stay put.
-
-        It must in a scenario that failed, out of service, and where a generator holds its voltage.
-        """
-        values, acts = self._read(point, devices, lambda values: values)
-        return np.where(acts, values, np.nan)
-
-    def _read(
-        self, point: OperatingPoint, devices: Ints, reduced: Callable[[Array], Array]
-    ) -> tuple[Array, Bools]:
-        """On the host, after one wait: the `reduced` values, and which devices may act on them."""
-        regulators, view = self.regulators, point.view()
-        bus, item, reads = (
-            regulators.bus[devices],
-            regulators.item[devices],
-            regulators.reads[devices],
-        )
-        by_voltage, fields = reads == "vm", {"vm": view.vm}
-        if not by_voltage.all():
-            fields |= zip(FLOWS, point.model.flows(view.vm).at(view.flow_point()), strict=True)
-        places = np.where(by_voltage, bus, item)
-        values = namespace(view.vm).empty((len(view.vm), len(devices)))
-        for name in np.unique(reads):
-            own = np.flatnonzero(reads == name)
-            columns, sources = (shared_beside(values, each) for each in (own, places[own]))
-            values[:, columns] = fields[name][:, sources]
-        holders, released = _holders(point.model.net, bus), view.changed("released", None)
-        if released is not None:
-            released = released[:, shared_beside(released, point.model.plants.of_gen[holders])]
-        values, closed, released = fetched((reduced(values), self._closed(view, devices), released))
-        held = by_voltage & _held(point, holders, released, bus)
-        acts = self._in_service(point.setup, devices, closed) & ~held
-        return values, acts & point.converged[:, None]
-
-    def _closed(self, view: View, devices: Ints) -> Array | None:
-        """(1|B, len(devices)): whether each tap changer's branch is closed. None without any."""
-        is_tap = self.regulators.is_tap[devices]
-        if not is_tap.any():
-            return None
-        on = branch_on(view)
-        return on[:, shared_beside(on, self.regulators.item[devices] * is_tap)]
-
-    def _in_service(self, setup: Setup, devices: Ints, closed: Bools | None) -> Bools:
-        """(1|B, len(devices)): with supply, and on a `closed` branch."""
-        regulators, energised = self.regulators, setup.topology.energised
-        bus, item, is_tap = (
-            regulators.bus[devices],
-            regulators.item[devices],
-            regulators.is_tap[devices],
-        )
-        alive = energised[:, bus] & energised[:, np.where(is_tap, bus, item)]
-        if setup.topology.busbar is not None:
-            alive = alive & self._present(setup)[:, devices]
-        return np.asarray(alive if closed is None else alive & (closed | ~is_tap))
-
-    def _present(self, setup: Setup) -> Bools:
-        """(1|B, n): in a spread grid, the copies of the devices that the scenarios keep."""
-        assert setup.topology.busbar is not None
-        return present_in(self.regulators.net, setup.topology.busbar, "device")
+    def measured(self, point: OperatingPoint) -> Array:
+        """`Gauges.read`"""
+        in_service = point.setup.states[DEVICES].in_service
+        return self._rules.beside(in_service).gauges.read(point, in_service)
 
     def groups(self, state: DeviceState, rows: Ints) -> list[tuple[Ints, bool]]:
-        """Each large group of rows with equal positions, and then all the other rows."""
-        if len(rows) < _FEWEST_ALIKE or len(state.start) > 1:
+        """Each large group of rows with equal positions, and then all the other rows.
+
+        A GPU is quicker with one batch, and so does not send its positions to be sorted.
+        """
+        if len(rows) < _FEWEST_ALIKE or len(state.start) > 1 or on_device(state.positions):
             return [(rows, False)]
         positions = state.positions[rows]
         order = np.lexsort(positions.T)
@@ -448,50 +425,40 @@ class TapsAndShunts(RestartControl[DeviceState]):
         return [*groups, (rows[left], False)] if left.any() else groups
 
     def settings(self, setup: Setup, state: DeviceState) -> Inputs:
-        """It also notes the `cancelled` of these settings in the state."""
-        regulators, given, like = self.regulators, _given(setup), setup.like
-        positions = state.positions
-        if setup.topology.busbar is not None:
-            positions = np.where(self._present(setup), positions, state.start)
-        may_share = setup.size >= _FEWEST_ALIKE or setup.origin is not None
-        if len(state.start) == 1 and (may_share or not state.rounds.any()):
-            positions = positions[:1] if (positions == positions[:1]).all() else positions
-        applied = regulators.applied(given, state.start, positions)
-        found, state.cancelled[...] = {}, 0
-        for name, new in placed(like, {n: each.values for n, each in applied.items()}).items():
-            adjusted = applied[name]
-            values = given[name] if name in given else regulators.case[name][None]
-            found[name] = own_rows(shared_beside(like, values), len(positions))
-            found[name][:, shared_beside(like, adjusted.items)] = new
-            state.cancelled[:, self.replaces.index(name), adjusted.links] = 1 - adjusted.slope
-        return found
+        names, positions = self.replaces, state.counted_positions
+        is_first = setup.origin is None and not state.rounds.any()
+        if on_device(positions):
+            if is_first:  # The host knows without looking that all are at their start.
+                names, positions = tuple(compress(names, state.follows[0])), state.start
+        elif len(state.start) == 1:
+            may_share = is_first or setup.size >= _FEWEST_ALIKE or setup.origin is not None
+            positions = one_row_if_alike(positions) if may_share else positions
+        settings = self._rules.beside(positions).settings
+        return settings.applied(names, _given(setup), state.start, positions)
 
     def for_derivatives(self, point: OperatingPoint, state: DeviceState) -> DeviceState:
         like, settled = point.setup.like, _given(point.setup)
-        given = [name for name, is_given in zip(_READ, state.is_given[0], strict=True) if is_given]
-        crossed = self.regulators.cross_slopes(given, settled, state.start, state.positions)
-        absorbed, crossed = placed(like, (state.cancelled, crossed))
-        state = state._replace(absorbed=absorbed, crossed=crossed)
+        given, settings = (
+            list(compress(_READ, state.is_given[0])),
+            self._rules.beside(like).settings,
+        )
+        found = DeviceState._make([None] * len(state))._replace(
+            holding=state.holding,
+            absorbed=settings.cancelled(given, settled, state.start, state.counted_positions),
+            crossed=settings.cross_slopes(given, settled, state.start, state.positions),
+        )
         if len(self._sliding_links):
-            state = state._replace(moves=beside(like, self._moves(settled, state)))
+            links, regulators = self._sliding_links, self.regulators
+            devices = regulators.owner[links]
+            span = state.holding[:, devices] * np.diff(regulators.range[devices])[:, 0]
+            links, span = placed(like, (links, span))
+            rates = settings.rates(settled, state.positions)[:, :, links]
+            found = found._replace(moves=rates * span[:, None])
         if len(self._local):
             pinned = np.zeros((len(state.holding), point.model.net.n_bus), bool)
             pinned[:, self.regulators.bus[self._local]] = state.holding[:, self._local]
-            state = state._replace(pinned=beside(like, pinned & point.converged[:, None]))
-        unread: Any = dict.fromkeys(name for name in self.on_host if name != "holding")
-        return state._replace(**unread)
-
-    @np.errstate(all="ignore")  # failed rows hold anything
-    def _moves(self, settled: Inputs, state: DeviceState) -> Floats:
-        regulators, links = self.regulators, self._sliding_links
-        devices = regulators.owner[links]
-        at = np.nan_to_num(state.positions[:, devices])
-        found = np.zeros((len(at), len(self.replaces), len(links)))
-        for k, name in enumerate(self.replaces):
-            sets = regulators.steps.sets(name)[links]
-            found[:, k, sets] = regulators.rates(settled, name, links[sets], at[:, sets])
-        span = np.diff(regulators.range[devices])[:, 0]
-        return np.asarray(np.nan_to_num(found) * (state.holding[:, devices] * span)[:, None])
+            found = found._replace(pinned=beside(like, pinned & point.converged[:, None]))
+        return found
 
     @staticmethod
     def border(view: View, state: DeviceState) -> InputBorder | None:
@@ -536,10 +503,61 @@ class TapsAndShunts(RestartControl[DeviceState]):
         return f"these devices keep moving back and forth, so try a wider band: {some_of(names)}"
 
 
+def _written(point: OperatingPoint) -> list[Array]:
+    """All that an update may change."""
+    state = point.setup.states[DEVICES]
+    own = state.rounds, state.holding, state.newton_steps, state.positions, state.idle
+    return [point.solution.status, point.solution.vm, *own, state.hunting, *state.history]
+
+
+def _step(
+    rule: DiscreteRule, state: DeviceState, values: Array, ahead: Array, resting: Array
+) -> Array:
+    """Write the discrete devices' next positions into `ahead`, in the scenarios that are `resting`.
+
+    It returns those that have run to an end stop, in the scenarios in which none moves.
+    """
+    devices = rule.devices
+    now, needed = ahead[:, devices], rule.needed(values[:, devices]) * ~state.idle[:, devices]
+    wanted = rule.wanted(needed, now) * resting
+    state.hunting[:, devices] = wanted != 0
+    after, history = rule.step(state.history, wanted, now)
+    ahead[:, devices] = after
+    for target, new in zip(state.history, history, strict=True):
+        target[...] = new
+    at_rest = (after == now).all(axis=1, keepdims=True) & resting
+    return at_rest & (needed != wanted) & (now != state.origin[:, devices]) & ~rule.is_blind
+
+
+def _support_failures(
+    highest: Array, point: OperatingPoint, state: DeviceState, ahead: Array
+) -> None:
+    """Where the first power flow failed, try with every device raising its voltage all it can.
+
+    The positions were only a start, and a heavy load may need the devices to have a solution.
+    """
+    hopeless = np.isin(point.solution.status, (Status.ISLANDED, Status.INVALID_INPUT))
+    failed = ~point.converged & ~hopeless & (state.rounds == 0)
+    if failed.any():
+        xp, can_act = namespace(ahead), state.in_service & shared_beside(ahead, failed)[:, None]
+        raised = can_act & xp.isfinite(highest) & (ahead != highest)
+        xp.copyto(ahead, highest, where=raised)
+        # A failure's voltages are no start for the next power flow.
+        xp.copyto(point.solution.vm, np.nan, where=raised.any(axis=1, keepdims=True))
+
+
 def devices_of(model: Model) -> TapsAndShunts | None:
     """The control, if it acts on this grid."""
     controls: Any = model.controls
     return next((each for each in controls if each.name == DEVICES), None)
+
+
+def _rules_of(regulators: Regulators, plants: Plants) -> Constant[_Rules]:
+    enabled, (first, last) = regulators.enabled, regulators.range.T
+    supports = enabled & (regulators.reads == "vm") & ~regulators.is_blind
+    highest = np.where(supports, np.where(regulators.direction > 0, last, first), np.nan)
+    gauges, discrete = gauges_of(regulators, plants), discrete_rule(regulators)
+    return Constant(_Rules(gauges, discrete, settings_of(regulators), enabled, highest))
 
 
 def _tables_of(regulators: Regulators, continuous: Ints, sliding_links: Ints) -> DeviceTables:
@@ -558,23 +576,3 @@ def _tables_of(regulators: Regulators, continuous: Ints, sliding_links: Ints) ->
     owners = attached(np.searchsorted(continuous, owner[sliding_links]), len(continuous))
     readings, identity = readings_of(regulators, continuous), np.eye(len(continuous))
     return DeviceTables(items, sources, crossings, writes, owners, readings, identity)
-
-
-def _holders(net: Network, buses: Ints) -> Ints:
-    """The generators that may set the voltage at any of these buses."""
-    gens = net.gens
-    # pandapower's controllers give way only to a slack.
-    outranks = gens.regulates if gens.is_slack is None else gens.is_slack
-    return np.flatnonzero(outranks & np.isin(gens.held_bus, buses))
-
-
-def _held(point: OperatingPoint, rows: Ints, released: Bools | None, buses: Ints) -> Bools:
-    """(1|B, len(buses)): whether a generator of `rows` sets the voltage there, not `released`."""
-    if not len(rows):
-        return np.zeros((1, len(buses)), bool)
-    net, holding = point.model.net, point.setup.topology.running[:, rows]
-    if released is not None:
-        holding = holding & ~released
-    places = net.gens.held_bus[rows], np.arange(len(rows))
-    at_buses = sp.csr_array((np.ones(len(rows)), places), (net.n_bus, len(rows)))
-    return np.asarray((at_buses[buses] @ holding.T).T > 0)

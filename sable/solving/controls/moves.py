@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sable.arrays import Array, Bools, Floats, Ints, shared_beside
+from sable.arrays import Array, Bools, Floats, Ints, namespace, own_rows
 from sable.grid.regulators import Regulators
 
 # Devices that move together can overshoot a band that one alone would hit. So after this many
@@ -40,72 +40,95 @@ def has_no_effect(regulators: Regulators, devices: Ints, effects: Floats) -> Boo
 class StepHistory(NamedTuple):
     """What the n discrete devices remember of their earlier steps."""
 
-    stride: Floats
+    stride: Array
     """(B, n)"""
-    last_way: Ints
-    reversals: Ints
-    turn: Ints
+    last_way: Array
+    reversals: Array
+    turn: Array
     """(B,): the level whose turn it is."""
 
 
-class DiscreteRule:
-    """Its arrays are (B, n) for the n `devices` that it moves."""
+class DiscreteRule(NamedTuple):
+    """The constants of the n `devices` that it moves, in the same memory as its (B, n) arrays."""
 
-    def __init__(self, regulators: Regulators) -> None:
-        self.devices = devices = np.flatnonzero(regulators.enabled & ~regulators.continuous)
-        self._band, self._range = regulators.band[devices].T, regulators.range[devices].T
-        self._direction = regulators.direction[devices]
-        self._increment = np.maximum(regulators.increment[devices].round(), 1)
-        levels, self._level = np.unique(regulators.level[devices], return_inverse=True)
-        self._n_levels = len(levels)
+    devices: Array
+    low: Array
+    """The lowest value that counts as in the band, like `high`."""
+    high: Array
+    first: Array
+    """The lowest position, like `last`."""
+    last: Array
+    direction: Array
+    increment: Array
+    first_stride: Array
+    is_blind: Array
+    level: Array
+    """Numbered from 0."""
+    n_levels: int
 
     def no_history(self, size: int) -> StepHistory:
-        stride = np.ceil((self._range[1] - self._range[0]) / _MOST_STRIDES)
-        last_way, reversals = np.zeros((2, size, len(self.devices)), np.int8)
-        strides = np.tile(np.maximum(stride, self._increment), (size, 1))
-        return StepHistory(strides, last_way, reversals, np.zeros(size, np.int64))
+        xp = namespace(self.devices)
+        last_way, reversals = (xp.zeros((size, len(self.devices)), np.int8) for _ in range(2))
+        stride = own_rows(self.first_stride[None], size)
+        return StepHistory(stride, last_way, reversals, xp.zeros(size, np.int64))
 
-    def outside(self, values: Array) -> Array:
-        """Beside `values`: 1 for one that is below its band, and -1 for one above it."""
-        band = shared_beside(values, self._band)
-        low, high = values < band[0] - _BAND_MARGIN, values > band[1] + _BAND_MARGIN
-        return low.astype(np.int8) - high
+    def needed(self, values: Array) -> Array:
+        """The way that would bring each device back into its band, or 0 if its value is NaN."""
+        return ((values < self.low).astype(np.int8) - (values > self.high)) * self.direction
 
-    def needed(self, outside: Ints) -> Ints:
-        """The way that would bring each device back into its band."""
-        return np.asarray(outside * self._direction)
-
-    def wanted(self, needed: Ints, positions: Floats) -> Ints:
+    def wanted(self, needed: Array, positions: Array) -> Array:
         """As `needed`, for a device that has a position left that way."""
-        has_room = np.where(needed > 0, positions < self._range[1], positions > self._range[0])
-        return np.asarray(needed * has_room)
+        where = namespace(needed).where
+        return needed * where(needed > 0, positions < self.last, positions > self.first)
 
     def step(
-        self, history: StepHistory, wanted: Ints, positions: Floats
-    ) -> tuple[Floats, StepHistory]:
+        self, history: StepHistory, wanted: Array, positions: Array
+    ) -> tuple[Array, StepHistory]:
         """The next positions, and the history after that step."""
+        where = namespace(wanted).where
         reverses = wanted * history.last_way < 0
-        refines = reverses & (history.stride > self._increment)
+        refines = reverses & (history.stride > self.increment)
         reversals = history.reversals + (reverses & ~refines)
         willing = (wanted != 0) & (reversals <= _MOST_REVERSALS)
         moves, turn = self._whose_turn(history.turn, willing, reversals)
 
-        halved = np.maximum(history.stride // 2, self._increment)
-        stride = np.where(moves & refines, halved, history.stride)
-        ahead = np.where(wanted > 0, np.floor(positions) + stride, np.ceil(positions) - stride)
-        last_way = np.where(moves, wanted, history.last_way)
-        after = StepHistory(stride, last_way, np.where(moves, reversals, history.reversals), turn)
-        return np.where(moves, ahead.clip(*self._range), positions), after
+        halved = np.maximum(history.stride // 2, self.increment)
+        stride = where(moves & refines, halved, history.stride)
+        ahead = where(wanted > 0, np.floor(positions) + stride, np.ceil(positions) - stride)
+        last_way = where(moves, wanted, history.last_way)
+        after = StepHistory(stride, last_way, where(moves, reversals, history.reversals), turn)
+        return where(moves, ahead.clip(self.first, self.last), positions), after
 
-    def _whose_turn(self, turn: Ints, willing: Bools, reversals: Ints) -> tuple[Bools, Ints]:
+    def _whose_turn(self, turn: Array, willing: Array, reversals: Array) -> tuple[Array, Array]:
         """A level keeps the turn until it rests, and then hands it to the next that would move."""
-        wait = np.where(willing, (self._level - turn[:, None]) % self._n_levels, self._n_levels)
+        xp = namespace(willing)
+        wait = xp.where(willing, (self.level - turn[:, None]) % self.n_levels, self.n_levels)
         shortest = wait.min(axis=1, keepdims=True)
         willing = willing & (wait == shortest)
         together = willing & (reversals <= _REVERSALS_TOGETHER)
-        first = willing & (willing.cumsum(axis=1) == 1)
-        moves = np.where(together.any(axis=1, keepdims=True), together, first)
-        return moves, (turn + shortest[:, 0]) % self._n_levels
+        first = willing & (xp.arange(len(self.devices)) == willing.argmax(axis=1)[:, None])
+        moves = xp.where(together.any(axis=1, keepdims=True), together, first)
+        return moves, (turn + shortest[:, 0]) % self.n_levels
+
+
+def discrete_rule(regulators: Regulators) -> DiscreteRule:
+    devices = np.flatnonzero(regulators.enabled & ~regulators.continuous)
+    (low, high), (first, last) = regulators.band[devices].T, regulators.range[devices].T.copy()
+    increment = np.maximum(regulators.increment[devices].round(), 1)
+    levels, level = np.unique(regulators.level[devices], return_inverse=True)
+    return DiscreteRule(
+        devices=devices,
+        low=low - _BAND_MARGIN,
+        high=high + _BAND_MARGIN,
+        first=first,
+        last=last,
+        direction=regulators.direction[devices].astype(np.int8),
+        increment=increment,
+        first_stride=np.maximum(np.ceil((last - first) / _MOST_STRIDES), increment),
+        is_blind=regulators.is_blind[devices],
+        level=level,
+        n_levels=len(levels),
+    )
 
 
 class Aims(NamedTuple):

@@ -182,7 +182,8 @@ def restore(path: FilePath, trainer: Trainer, data: str) -> None:
     """Put the trainer where the checkpoint's run stood, if it is the same run."""
     stored, model = _read(path), trainer.model
     with _understanding(path):
-        difference = _other_grid(stored, model.problem.net) or _other_run(stored, trainer, data)
+        other_grid = _other_grid(stored, model.problem.net)
+        difference = other_grid or _other_run(stored, trainer, data)
         if difference is None and isinstance(model.method, OwnMethod):
             difference = model.method.restore(stored["own_method"])
         if difference is None:
@@ -195,7 +196,9 @@ def restore(path: FilePath, trainer: Trainer, data: str) -> None:
             model.outages |= _outages_in(stored)
             model.history[:] = [Epoch(**row) for row in stored["history"]]
             return
-    if "weighing" not in stored:
+    if "weighing" not in stored and other_grid:
+        difference += ". Release 0.2 may have read the case differently. The model still predicts"
+    elif "weighing" not in stored:
         difference += (
             ". If `sable train` began it in release 0.2, pass that release's defaults: "
             "--load-range 1 1, with --outages also --held-out 0, and for DC3 --no-branch-limits"

@@ -16,7 +16,7 @@ from typing import Any
 
 import numpy as np
 
-from sable.errors import InputError
+from sable.errors import InputError, SableWarning, warn
 from sable.grid.connectivity import islands
 from sable.grid.network import TABLES, Network
 from sable.grid.tables import BusKind
@@ -131,6 +131,12 @@ def for_resuming(stored: Json, wanted: Json, net: Network, folder: Path) -> Json
     upgraded = stored | {key: wanted[key] for key in renewed if key in wanted}
     upgraded.pop("checksum", None)
     upgraded[VERSION_1_PARTS] = _parts_to_keep(stored, net, folder)
+    if not upgraded[VERSION_1_PARTS]["keep"]:
+        warn(
+            f"release 0.2 wrote {folder}, and today's answers to the same study may differ, so "
+            "resuming solves all of it again and replaces the stored results",
+            SableWarning,
+        )
     return upgraded
 
 

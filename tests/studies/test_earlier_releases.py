@@ -112,7 +112,7 @@ def test_a_part_without_a_checksum_is_still_checked_for_sense():
 
 @pytest.mark.filterwarnings("ignore:controls=True has no effect")
 @pytest.mark.parametrize("name", UNFINISHED)
-def test_an_unfinished_run_resumes_with_the_tasks_that_are_left(net, name):
+def test_an_unfinished_run_resumes_with_the_tasks_that_are_left(net, name, recwarn):
     study, keywords = getattr(studies, UNFINISHED[name][0]), UNFINISHED[name][1]
     shutil.copytree(SECOND / f"unfinished_{name}", "run")
     for change in ({"linear_solver": "blocks"}, {"tol": 1e-9}):
@@ -122,10 +122,13 @@ def test_an_unfinished_run_resumes_with_the_tasks_that_are_left(net, name):
     # The resumed run is told nothing of the defaults under which it began.
     whole = study(net, out="whole", **UNLIMITED | keywords)
     # The first of these renews the manifest, and the second finds parts of both versions.
-    for _ in range(2):
+    for is_first in (True, False):
+        recwarn.clear()
         assert_close(study(net, out="run", resume=True, **keywords).to_dict(), whole.to_dict())
         # Generators followed the load beyond their limits then, so such parts are not kept.
         is_kept = not keywords.get("follow_load")
+        is_told = any("replaces the stored results" in str(each.message) for each in recwarn)
+        assert is_told == (is_first and not is_kept)
         earlier = contents(SECOND / f"unfinished_{name}")
         assert (contents("run").items() > earlier.items()) == is_kept
         assert len(contents("run/_partial")) == len(contents("whole/_partial")) - 2 * is_kept

@@ -37,6 +37,10 @@ FACTOR_TYPE: dict[Precision, type[np.floating[Any]]] = {"mixed": np.float32, "do
 LINK_STIFFNESS = 2.0**52
 
 
+# A plant that needs a voltage beyond these cannot reach its remote set point.
+LOWEST_OWN_VM, HIGHEST_OWN_VM = 0.3, 2.0
+
+
 class Grid(NamedTuple):
     """What every scenario shares. A backend analyses it once."""
 
@@ -157,8 +161,9 @@ class Regulation(NamedTuple):
     held: Ints
     """(1, n_member)"""
     weight: Floats
-    """(1|B, n_member). It is 0 for one that holds nothing, as where its magnitude is `free`."""
-    set_point: Floats
+    """(1|B, n_member). It is 0 for one that holds nothing, as where its magnitude is `free`. If
+    that mask is on the device, the backend sees to this itself."""
+    set_point: Array
     """(1|B, n_member)"""
     usual_weight: Floats
     """(1, n_member): that of the case, for factors that all scenarios share."""
@@ -298,11 +303,11 @@ class Screen(NamedTuple):
 
 
 class PlantLimits(NamedTuple):
-    """Reactive limits for a backend to enforce by `physics.wanted_side`, as host arrays."""
+    """Reactive limits for a backend to enforce by `physics.wanted_side`."""
 
-    low: Floats
+    low: Array
     """(1|B, n_plant): the least extra reactive power of each plant."""
-    high: Floats
+    high: Array
     """(1|B, n_plant): the most."""
     margin: float
     voltage_margin: float
@@ -473,6 +478,17 @@ def common_part(start: Point) -> Point:
     parameters = given.parameters and Parameters(*map(common, given.parameters))
     conditions = Conditions(given.free, common(given.zip_load), common(given.outage), parameters)
     return Point(start.va, start.vm, conditions)
+
+
+def with_usual_links(start: Conditions, regulation: Regulation) -> Conditions:
+    """For a shared start, which has no scenario's own outages."""
+    own, held, free = regulation.own[0], regulation.held[0], start.free[:1].copy()
+    is_supplied = free[0, own, 0] | regulation.weight.any(axis=0)
+    active = is_supplied & ~free[0, own, 1]
+    free[0, own[active], 1] = True
+    weight, power = regulation.usual_weight[0] * active, np.zeros((1, len(own), 2))
+    np.divide(weight, np.bincount(held, weight)[held], power[0, :, 1], where=weight > 0)
+    return start._replace(free=free, links=Links(regulation.own, regulation.held, power))
 
 
 def content_of(point: Point) -> list[bytes | None] | None:

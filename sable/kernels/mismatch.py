@@ -41,14 +41,10 @@ def evaluate_residual(
             continue
         free = activity.free[row_of(activity.free, s)]
         reference = slack.reference[row_of(slack.reference, s)]
-        phasor, current = state.phasor[s], state.current[s]
         norm, first = 0.0, s * n_bus if tolerance.shape[0] > n_bus else 0
         for i in my_items(n_bus):
-            vm = state.vm[s, i]
-            p, q = power(vm * phasor[i, 0], vm * phasor[i, 1], current[i, 0], current[i, 1])
-            demand_p, demand_q = _net_demand(schedule, s, i, vm)
-            p += demand_p - _slack_share(slack, s, i)
-            q += demand_q
+            p, q = unmet_power(state, schedule, s, i)
+            p -= _slack_share(slack, s, i)
             mismatch[s, 2 * i] = p
             mismatch[s, 2 * i + 1] = q
 
@@ -58,12 +54,21 @@ def evaluate_residual(
             norm = max(norm, size)
             if size > tolerance[first + i]:
                 findings.unsolved[s] = True
-            if vm <= 0.0:
+            if state.vm[s, i] <= 0.0:
                 findings.collapsed[s] = True
         # A GPU has no atomic maximum for FP64, but positive numbers sort as their bits do.
         bits = warp_maximum(np.float64(norm).view(np.int64))
         if bits > 0:
             cuda.atomic.max(findings.norm.view(np.int64), s, bits)
+
+
+@register_jitable
+def unmet_power(state: State, schedule: Schedule, s: int, i: int) -> tuple[float, float]:
+    """The mismatch at one bus of one scenario, before its share of a distributed slack."""
+    vm, phasor, current = state.vm[s, i], state.phasor[s], state.current[s]
+    p, q = power(vm * phasor[i, 0], vm * phasor[i, 1], current[i, 0], current[i, 1])
+    demand_p, demand_q = _net_demand(schedule, s, i, vm)
+    return p + demand_p, q + demand_q
 
 
 @register_jitable

@@ -54,28 +54,38 @@ def _end_round(rounds: Rounds, activity: Activity, progress: Progress, s: int, s
     progress.iterations[s], progress.rises[s] = 0, 0
 
 
-class Switching(NamedTuple):
-    """The plants of `seam.PlantLimits`, with what `seam.Switched` says of them."""
+class PlantPowers(NamedTuple):
+    """What the plants are to do in the present round."""
 
-    bus: Array
-    """(n_plant,)"""
-    low: Array
-    """(1|B, n_plant), like the next three."""
-    high: Array
     set_point: Array
+    """(1|B, n_plant), like the next. Remote regulation writes to it, and so needs all B rows."""
     scheduled_q: Array
-    margin: float
-    voltage_margin: float
     side: Array
-    """(B, n_plant) int8"""
+    """(B, n_plant) int8, as in `seam.Switched`."""
     held: Array
+    """A plant's limit, or its share of what its group gives in remote regulation."""
     plant_q: Array
     """(B, n_plant): `Schedule.plant_q`, which is `scheduled_q` and `held` together."""
 
 
+class Limits(NamedTuple):
+    """Those of `seam.PlantLimits`, and each plant's bus."""
+
+    bus: Array
+    low: Array
+    high: Array
+    margin: float
+    voltage_margin: float
+
+
 @cuda.jit
 def switch_plants(
-    plants: Switching, mismatch: Array, activity: Activity, state: State, switched: Array
+    limits: Limits,
+    plants: PlantPowers,
+    mismatch: Array,
+    activity: Activity,
+    state: State,
+    switched: Array,
 ) -> None:
     """Move the plants of each scenario that has just converged to their `wanted_side`.
 
@@ -84,12 +94,12 @@ def switch_plants(
     for s in my_scenarios(switched.shape[0]):
         if activity.status[s] != CONVERGED:
             continue
-        for k in my_items(plants.bus.shape[0]):
-            i, side = unsigned(plants.bus[k]), int(plants.side[s, k])
-            low, high = plants.low[row_of(plants.low, s), k], plants.high[row_of(plants.high, s), k]
+        for k in my_items(limits.bus.shape[0]):
+            i, side = unsigned(limits.bus[k]), int(plants.side[s, k])
+            low, high = limits.low[row_of(limits.low, s), k], limits.high[row_of(limits.high, s), k]
             set_point = plants.set_point[row_of(plants.set_point, s), k]
-            q, above = mismatch[s, 2 * i + 1], state.vm[s, i] - set_point
-            wanted = wanted_side(side, q, low, high, above, plants.margin, plants.voltage_margin)
+            q, above = mismatch[s, 2 * i + 1] + plants.held[s, k], state.vm[s, i] - set_point
+            wanted = wanted_side(side, q, low, high, above, limits.margin, limits.voltage_margin)
             plants.side[s, k] = wanted
             if abs(wanted) == abs(side):  # A plant without a range changes only its label.
                 continue

@@ -19,6 +19,7 @@ def sent_to_device(
 ) -> tuple[Roles, dict[str, Array]]:
     """The roles and the `Setup.copies`, both beside `like`. They cross together."""
     copies = model.once(_intact_tables).varied(like, _tables(model, topology, roles, shares))
+    copies["host_roles"] = roles
     roles = Roles(*(copies.pop(name) for name in Roles._fields))
     if shares is not None:
         copies["slack_weight"] = _slack_weight(model, topology, roles, copies)

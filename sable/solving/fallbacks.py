@@ -1,6 +1,7 @@
 """Try the fast way first, then FP64, then pivoting, each only for the scenarios still left."""
 
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 
@@ -22,9 +23,15 @@ class Attempts:
     backend: Backend
     method: Method
 
+    retries: ClassVar[bool] = True
+    """Whether a scenario that the `first` attempt leaves may be solved in another way."""
+
+    def first(self, batch: Batch) -> Solution:
+        return self.backend.solve(batch, self.method)
+
     def solve(self, batch: Batch) -> Solution:
-        solution = self.backend.solve(batch, self.method)
-        if all_converged(solution):
+        solution = self.first(batch)
+        if all_converged(solution) or not self.retries:
             return solution
         rows = np.flatnonzero(unsolved(solution))
         if len(rows):

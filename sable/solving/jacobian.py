@@ -213,7 +213,7 @@ class LinkedJacobian(NamedTuple):
         is_moving[row, 0, links.held[0, link], 1] = False
         conditions = plain.point.conditions._replace(free=free, links=links)
         linked = replace(plain, point=plain.point._replace(conditions=conditions))
-        return cls(plain, linked, is_moving)
+        return cls(plain, linked, beside(plain.point.vm, is_moving))
 
     def multiply(self, vectors: Array, transpose: bool = False) -> Array:
         return self.plain.multiply(vectors, transpose)

@@ -4,6 +4,7 @@ A `Model` is one grid, analysed once. A `Setup` is a batch before its solve, and
 `OperatingPoint` is a setup with its solution.
 """
 
+import operator
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import lru_cache, partial
@@ -37,7 +38,7 @@ from sable.libraries import Bundle
 from sable.solving.fallbacks import Attempts
 from sable.solving.inputs import BUSBAR, INPUTS, LIMITS, PARAMETERS, Inputs, axes_of
 from sable.solving.options import Options
-from sable.solving.rows import all_converged, copy_rows, placed, take_each
+from sable.solving.rows import all_converged, copy_rows, fetched, placed, take_each
 from sable.solving.shares import Shares, UnitRules
 from sable.solving.slack import share_slack
 from sable.solving.split_topology import SplitTopologies
@@ -306,7 +307,9 @@ class Setup(NamedTuple):
     stated: Array | None = None
     """The same for the positions that the inputs stand for. Where it is NaN they are inferred."""
     copies: dict[str, Array] | None = None
-    """On the device: what `device_copies` has sent of `topology`, `balance` and `shares`."""
+    """On the device: what `device_copies` has sent of `topology`, `balance` and `shares`.
+
+    Under "host_roles" it also keeps the `roles` as they were before they crossed."""
 
     def copy_of(self, name: str, on_host: Array = None) -> Array:
         """The one of the `copies` that has this name, or else the same table on the host."""
@@ -335,6 +338,14 @@ class Setup(NamedTuple):
     def take(self, rows: Ints) -> "Setup":
         others = take_each(self[2:], rows)  # `case` has a single row
         return Setup(len(rows), self.case, *others)
+
+    def on_host(self, model: Model) -> "Setup":
+        """The same with no array on the device. What the host has already does not cross again."""
+        roles = self.copy_of("host_roles", self.roles)
+        if all(map(operator.is_, roles, model.tables_at(self.like).roles)):
+            roles = model.tables.roles
+        own = fetched(self._replace(case={}, roles=roles, copies=None))
+        return own._replace(case=model.tables.case)
 
     def view(
         self,

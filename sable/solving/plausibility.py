@@ -16,7 +16,7 @@ from sable.backends.seam import Batch, Screen, Solution, Strides
 from sable.grid.network import Network
 from sable.solving.control import loops_of
 from sable.solving.fallbacks import FROM_ANOTHER_START, Attempts
-from sable.solving.model import Constant, Model, Setup
+from sable.solving.model import Constant, Model, Setup, on_cpu
 from sable.solving.power_flow import anchored, newton, solve_from
 from sable.solving.rows import all_converged, fetched, put_chosen, take_each
 from sable.solving.starts import Voltages
@@ -154,15 +154,24 @@ def check(
 
 def walk_to(model: Model, setup: Setup, known: KnownPoint) -> tuple[Solution, Bools]:
     """Each scenario's operating point, and whether the walk got there."""
-    origin = model.starts.turned(known.voltages, setup.given.get("shift"))
-    if model.backend.shortcuts and not model.once(loops_of).equations:
-        own, start = model.own_attempts, anchored(model, setup, origin)
-        walking = _WalkOnDevice(own.grid, own.backend, own.method, known.screen.beside(setup.like))
-        walked = newton(model, setup, start, attempts=walking)
-        if SINGULAR not in walked.status:  # Otherwise the steps below fall back on pivoting.
-            return walked, walked.status == CONVERGED
-    path = path_from(model, origin, setup)
-    reached, screen = path.start, known.screen.beside(path.start.vm)
+    if not model.backend.shortcuts:
+        return _walk_in_steps(model, setup, known)
+    own, origin = model.own_attempts, model.starts.turned(known.voltages, setup.given.get("shift"))
+    walking = _WalkOnDevice(own.grid, own.backend, own.method, known.screen.beside(setup.like))
+    walked = newton(model, setup, anchored(model, setup, origin), attempts=walking)
+    arrived = walked.status == CONVERGED
+    # The CPU's steps can fall back on pivoting and on the controls' own means, and know busbars.
+    is_plain = not model.once(loops_of).equations and setup.topology.busbar is None
+    rows = np.flatnonzero(walked.status == SINGULAR if is_plain else ~arrived)
+    if len(rows):
+        again, arrived[rows] = _walk_in_steps(on_cpu(model), setup.take(rows).on_host(model), known)
+        put_chosen(walked, rows, again, arrived[rows])
+    return walked, arrived
+
+
+def _walk_in_steps(model: Model, setup: Setup, known: KnownPoint) -> tuple[Solution, Bools]:
+    path = path_from(model, model.starts.turned(known.voltages, setup.given.get("shift")), setup)
+    reached, screen = path.start, known.screen.host
 
     def step(rows: Ints, t: Floats) -> Bools:
         here = Voltages.of(reached, rows)
@@ -181,8 +190,9 @@ class _WalkOnDevice(Attempts):
     """Solves a batch by a walk from its start, with no step at which the host must wait."""
 
     screen: Screen
+    retries = False
 
-    def solve(self, batch: Batch) -> Solution:
+    def first(self, batch: Batch) -> Solution:
         assert self.backend.shortcuts
         # Few scenarios walk, so they can afford the method of the second attempt at once.
         careful = self.method._replace(precision="double", careful=True)
@@ -190,5 +200,5 @@ class _WalkOnDevice(Attempts):
 
 
 def _largest(values: Array) -> Floats:
-    """(B, n) -> (B,), on the host."""
-    return to_host(abs(values).max(axis=1)) if values.size else np.zeros(len(values))
+    """(B, n) -> (B,)"""
+    return np.asarray(abs(values).max(axis=1, initial=0))

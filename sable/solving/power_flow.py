@@ -294,10 +294,8 @@ def batch_of(
     p, q, set_point = map(xp.ascontiguousarray, schedule_of(model, setup, view))
     if setup.invalid is not None:  # a backend gives INVALID_INPUT to a scenario with a NaN
         p = xp.where(setup.invalid[:, None], np.nan, p)
-    # Only a control that adds equations reads bus types and shares, which can stay on a device.
-    is_read = xp is np or any(isinstance(each, EquationControl) for each in model.controls)
-    point = Point(va, vm, conditions_of(model, setup, view, free_on_host=is_read))
-    balance = balance_of(model, setup, view, on_host=is_read)
+    point = Point(va, vm, conditions_of(model, setup, view, free_on_host=xp is np))
+    balance = balance_of(model, setup, view, on_host=xp is np)
     return Batch(setup.size, point, pd, qd, p, q, set_point, balance, common, setup.switched_apart)
 
 

@@ -211,9 +211,12 @@ def _finish_on_cpu(point: OperatingPoint, setup: Setup, rows: Ints, start: Start
     point.solution.status[rows] = refusal[rows]
     rows = rows[refusal[rows] == 0]
     if len(rows):
-        part, start = fetched((setup.take(rows)._replace(case={}, copies=None), _of(start, rows)))
-        part = part._replace(case=model.tables.case)
-        again = _solve_inner_loops(model, model.once(loops_of), part, start)
+        # The early controls' states are large, so the CPU starts them anew.
+        loops, part = model.once(loops_of), setup.take(rows)
+        early = {control.name for control in loops.early}
+        states = {name: state for name, state in part.states.items() if name not in early}
+        part = part._replace(states=states).on_host(point.model)
+        again = _solve_at_settings(model, loops, part, fetched(_of(start, rows)))
         put_rows(point.solution[4:], rows, again.solution[4:])
         # Where Newton's method itself has failed, nothing reads the voltages.
         kept = np.flatnonzero(again.converged | again.doubtful | lacks_reserve(again))

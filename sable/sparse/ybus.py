@@ -27,10 +27,10 @@ def closable_pattern(ybus: sp.csr_array, circuit: Circuit) -> sp.csr_array | Non
     missing = ~present & (circuit.closable[:, None] > 0)
     if not missing.any():
         return None
-    return _widened(ybus, circuit.rows[missing], circuit.columns[missing])
+    return widened(ybus, circuit.rows[missing], circuit.columns[missing])
 
 
-def _widened(ybus: sp.csr_array, rows: Ints, columns: Ints) -> sp.csr_array:
+def widened(ybus: sp.csr_array, rows: Ints, columns: Ints) -> sp.csr_array:
     """Ybus with these entries in its pattern, as explicit zeros if they are new."""
     values = np.append(ybus.data, np.zeros(len(rows)))
     rows, columns = np.append(entry_rows(ybus), rows), np.append(ybus.indices, columns)
@@ -53,7 +53,7 @@ def linked_pattern(
     pairs = [(bus, last) for first, last in ends for bus in _way(ybus, passes, first, last)]
     places = np.array(pairs, np.int64).reshape(-1, 2).T
     earlier = sp.csr_array((np.ones(len(pairs)), tuple(places)), ybus.shape)
-    return _widened(ybus, np.append(source, held), np.append(held, source)), earlier
+    return widened(ybus, np.append(source, held), np.append(held, source)), earlier
 
 
 def _way(ybus: sp.csr_array, passes: Bools, first: int, last: int) -> list[int]:

@@ -16,6 +16,7 @@ from sable.backends.seam import (
     Method,
     PlantLimits,
     Point,
+    Regulation,
     Screen,
     Strides,
 )
@@ -116,6 +117,25 @@ def in_rounds(problem, linear_solver="blocks"):
     assert not solution.status.any()
     assert 0 < np.count_nonzero(side) < side.size
     assert (solution.extra_q + held <= high + 2e-8).all()
+
+
+def regulated(linear_solver="blocks"):
+    """Check a solve in which two plants hold a bus, to which one of them has no branch."""
+    problem = random_problem(seed=2, n_bus=7, size=2, features=["zip"]).with_common_start()
+    grid, batch = problem
+    own, held = grid.plant_bus[None, -2:], np.array([[1, 1]])
+    assert not grid.ybus[own[0], held[0]].all()
+    weight, set_point = np.array([[1.0, 3.0], [0.0, 1.0]]), np.array([[1.01, 1.01]])
+    free = grid.usually_free[None].repeat(2, 0)
+    free[1, own[0, 0], 1] = True
+    regulation = Regulation(own, held, weight, set_point, weight[:1])
+    batch = batch._replace(start=batch.start.with_free(free), regulation=regulation)
+    found = CudaBackend(grid, "cuda", linear_solver).solve(batch, MIXED)
+    assert found.vm[:, held[0, 0]].tolist() == [1.01, 1.01]
+    np.testing.assert_allclose(3 * found.extra_q[0, -2], found.extra_q[0, -1], atol=1e-7)
+    set_point = batch.set_point.copy()
+    set_point[:, -2:] = found.vm[:, own[0]]
+    Problem(grid, batch._replace(set_point=set_point)).assert_solved(found)
 
 
 def row(array, s):

@@ -58,14 +58,16 @@ def test_scenarios_with_different_groups_take_the_same_steps_as_on_the_host(stan
     np.testing.assert_allclose(found.get(), expected, rtol=1e-5, atol=1e-7)
 
 
-def test_a_step_of_remote_regulation_waits_twice(stand_in):
+@pytest.mark.parametrize("options", [{}, {"q_limits": True}, SHARED])
+def test_remote_regulation_costs_no_wait_of_its_own(stand_in, options, left_to_cpu):
     net = regulated_net()
-    given = scaled(net, 0.9, 1.1) | {"gen_outage": np.array([-1, 4])}
-    expected, traffic = beside_the_cpu(stand_in, net, {}, given)
+    given = scaled(net, 0.3, 2.6) | {"gen_outage": np.array([4, -1])}
+    expected, traffic = beside_the_cpu(stand_in, net, options, given)
     assert expected.converged.all()
-    flows = traffic.kernels["recover_generation"]
-    assert flows > 2
-    assert traffic.waits <= 2 * flows + 20
+    assert expected.q_limited.any() == bool(options)
+    assert not left_to_cpu
+    assert traffic.kernels["recover_generation"] == 1
+    assert traffic.waits <= 16
 
 
 def test_an_svc_wakes_on_the_device(stand_in):

@@ -14,7 +14,7 @@ from sable.backends.cuda import CudaBackend, cudss_solver, jacobian
 from sable.backends.cuda.cudss_solver import MOST_SYSTEMS
 from sable.backends.cuda.newton import Newton
 from sable.backends.cuda.solvers import SystemKind
-from sable.backends.seam import Memo, select
+from sable.backends.seam import Memo, Regulation, select
 from sable.kernels import SIMULATED
 from tests.cuda import native_kernels, strict_cupy
 from tests.cuda.problems import DOUBLE, FEATURES, MIXED, random_problem
@@ -217,20 +217,23 @@ def test_threads_share_a_backend(linear_solver):
 
 
 @pytest.mark.skipif(not SIMULATED, reason="counts the simulator's host buffers")
-@pytest.mark.parametrize("method", [MIXED, DOUBLE])
-def test_the_memory_formula_counts_every_buffer(method, linear_solver, monkeypatch):
+@pytest.mark.parametrize(("method", "regulates"), [(MIXED, False), (DOUBLE, False), (MIXED, True)])
+def test_the_memory_formula_counts_every_buffer(method, regulates, linear_solver, monkeypatch):
     monkeypatch.setattr(cudss_solver, "FILL_ALLOWANCE", 0)  # the factors are cuDSS's own
     monkeypatch.setattr("sable.kernels.launch._simulate", lambda *launch: None)
     monkeypatch.setattr("sable.backends.cuda.device.SimulatedLU.__init__", lambda *given: None)
     problem = random_problem(n_bus=60, size=512)
     backend, kind = (
         CudaBackend(problem.grid, "cuda", linear_solver),
-        SystemKind(False, method.precision),
+        SystemKind(regulates, method.precision),
     )
-    expected = 512 * backend.scenario_bytes(kind)
+    expected = 512 * backend.scenario_bytes(kind, plants_move=regulates)
     tracemalloc.start()
     batch = select(problem.batch, np.arange(512))
     batch = batch._replace(start=select(batch.start, np.arange(1)))
+    if regulates:  # Every plant holds its own bus.
+        buses, weight = problem.grid.plant_bus[None], np.ones(batch.set_point.shape)
+        batch = batch._replace(regulation=Regulation(buses, buses, weight, weight, weight[:1]))
     newton = Newton(backend._constants, backend._solver, kind, batch, method)
     used, _ = tracemalloc.get_traced_memory()
     tracemalloc.stop()

@@ -9,12 +9,13 @@ import pytest
 import sable
 from sable import studies
 from sable.backends.cuda import CudaBackend
+from sable.backends.seam import Links
 from sable.grid.connectivity import bridges
 from sable.solver import model_of, solve_quietly, solver_on_cpu
 from sable.solving import solve as driver
 from sable.studies import power_flows
 from sable.studies.sources import default_chunk_size
-from tests.cuda.problems import DOUBLE, in_rounds, random_problem
+from tests.cuda.problems import DOUBLE, in_rounds, random_problem, regulated
 from tests.cuda.traffic import traffic_of
 
 SECURE = {"q_limits": "reversible", "distributed_slack": "pmax", "p_limits": True}
@@ -109,6 +110,29 @@ def test_a_walk_takes_no_wait_for_each_of_its_steps(stand_in, net):
 def test_rounds_solve_the_equations_with_either_linear_solver(linear_solver):
     problem = random_problem(n_bus=9, size=2, features=["outages", "zip", "balance"])
     in_rounds(problem, linear_solver)
+
+
+def test_remote_regulation_is_met_with_either_linear_solver(linear_solver):
+    regulated(linear_solver)
+
+
+@pytest.mark.parametrize("transpose", [False, True])
+def test_links_take_the_place_of_a_held_magnitude(linear_solver, transpose):
+    problem = random_problem(seed=2, n_bus=7, size=2)
+    source, held = np.array([[2, 3]]), np.array([[1, 1]])
+    power = np.array([[[0.3, 1.0], [-0.3, 0.5]], [[0, 0], [0, 0]]])
+    links = Links(source, held, power)
+    point = problem.point._replace(conditions=problem.point.conditions._replace(links=links))
+    backend, rhs = CudaBackend(problem.grid, "cuda", linear_solver), np.ones((2, 1, 7, 2))
+    x, good = backend.solve_linear(point, rhs, transpose=transpose, precision="mixed", refine=False)
+    assert good.all()
+    for s in range(2):
+        matrix, free = problem.jacobian(s), problem.free(s)
+        if power[s].any():
+            matrix[:, 3] = 0
+            matrix.reshape(7, 2, -1)[source[0], :, 3] = power[s]
+        product = (matrix.T if transpose else matrix) @ x[s].ravel()
+        np.testing.assert_allclose(product[free], 1, atol=1e-9)
 
 
 def test_a_step_with_the_intact_grids_factors_is_newtons_own(stand_in):

@@ -10,7 +10,7 @@ from sable.kernels import SIMULATED, index_blocks
 from sable.solving.plausibility import screen_around
 from sable.solving.starts import Voltages
 from tests.cuda.discovery import KERNELS
-from tests.cuda.problems import CAREFUL, FEATURES, MIXED, in_rounds, random_problem
+from tests.cuda.problems import CAREFUL, FEATURES, MIXED, in_rounds, random_problem, regulated
 from tests.cuda.races import Detector, Race
 from tests.cuda.test_backend import vectors_for
 from tests.cuda.test_flows import flow_problem
@@ -39,6 +39,7 @@ def test_no_kernel_has_a_race(monkeypatch):
     shared = random_problem(size=3, features=["balance"]).with_common_start()
     shared.assert_solved(CudaBackend(shared.grid, "cuda").solve(shared.batch, MIXED))
     in_rounds(shared)
+    regulated()
     tables, point, weights = flow_problem(own_branches=False)
     CudaFlows(tables).at(point)
     CudaFlows(tables).gradient(point, weights)

@@ -32,7 +32,6 @@ from sable.backends.cpu.regulation import (
     hold_buses,
     load_regulation,
     with_members_free,
-    with_usual_links,
 )
 from sable.backends.cpu.series import interpolate_start
 from sable.backends.cpu.switched import STIFFNESS, solve_switched, tabulate
@@ -65,6 +64,7 @@ from sable.backends.seam import (
     Switched,
     common_part,
     content_of,
+    with_usual_links,
 )
 from sable.errors import DeviceError
 from sable.forking import cached_property

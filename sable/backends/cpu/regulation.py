@@ -17,7 +17,7 @@ from sable.backends.cpu.lanes import Lanes, any_lane, join, larger, split, where
 from sable.backends.cpu.tiles import Tile, as_in
 from sable.backends.cpu.transfer import load_pairs
 from sable.backends.cpu.workspace import CpuModel, Workspace
-from sable.backends.seam import Conditions, Links, Regulation
+from sable.backends.seam import Regulation
 from sable.jit import as_argument, compiled, inlined, subroutine
 
 
@@ -26,17 +26,6 @@ def with_members_free(free: Bools, regulation: Regulation) -> Bools:
     free = own_rows(free, max(len(free), len(regulation.weight)))
     free[:, regulation.own[0], 1] |= regulation.weight > 0
     return np.asarray(as_argument(free.reshape(len(free), -1), bool))
-
-
-def with_usual_links(start: Conditions, regulation: Regulation) -> Conditions:
-    """For a shared start, which has no scenario's own outages."""
-    own, held, free = regulation.own[0], regulation.held[0], start.free[:1].copy()
-    is_supplied = free[0, own, 0] | regulation.weight.any(axis=0)
-    active = is_supplied & ~free[0, own, 1]
-    free[0, own[active], 1] = True
-    weight, power = regulation.usual_weight[0] * active, np.zeros((1, len(own), 2))
-    np.divide(weight, np.bincount(held, weight)[held], power[0, :, 1], where=weight > 0)
-    return start._replace(free=free, links=Links(regulation.own, regulation.held, power))
 
 
 @compiled

@@ -24,11 +24,13 @@ from sable.backends.seam import (
     Batch,
     Grid,
     LinearSolver,
+    Links,
     Memo,
     Method,
     PlantLimits,
     Point,
     Precision,
+    Regulation,
     Rows,
     Screen,
     Solution,
@@ -38,6 +40,7 @@ from sable.backends.seam import (
 )
 from sable.errors import DeviceFullError
 from sable.forking import cached_property
+from sable.sparse.ybus import widened
 from sable.status import RUNNING
 
 # A function of a range of scenarios, which returns arrays with a row for each.
@@ -50,8 +53,7 @@ _USABLE_SHARE = 0.8
 class CudaBackend:
     """`seam.Backend` and its `Shortcuts` on "cuda" or "cuda:N", on CuPy's current stream."""
 
-    regulates_remotely = False
-    takes_links = False
+    regulates_remotely = takes_links = True
 
     def __init__(self, grid: Grid, device: str, linear_solver: LinearSolver = "auto") -> None:
         self._device, self._linear_solver = open_device(device), linear_solver
@@ -66,6 +68,7 @@ class CudaBackend:
         )
         self._refinement_paces: dict[Precision, Pace] = defaultdict(partial(Pace, free=False))
         self._bytes_that_fitted = 0
+        self._linked: dict[tuple[bytes, bytes], CudaBackend | None] = {}
 
     def placement(self) -> AbstractContextManager[Any]:
         return self._device.placement()
@@ -80,9 +83,9 @@ class CudaBackend:
     def solve(self, batch: Batch, method: Method) -> Solution:
         if batch.size == 0:
             return _no_solution(batch)
-        if batch.start.conditions.may_close and self._closable:
-            return self._closable.solve(batch, method)
-        kind = SystemKind(self._constants.needs_wide(batch.start.conditions.free), method.precision)
+        if wider := self._wider(batch.start, batch.regulation):
+            return wider.solve(batch, method)
+        kind = self._kind(batch, method)
 
         def work(rows: slice) -> Solution:
             piece = _piece(batch, rows, batch.size)
@@ -90,13 +93,14 @@ class CudaBackend:
             # A control's later rounds start from their own voltages, and need fewer steps.
             return newton.run(self._newton_paces[method, batch.common_start])
 
-        return Solution(*self._in_pieces(work, batch.size, kind, batch.pd))
+        moves = bool(batch.regulation)
+        return Solution(*self._in_pieces(work, batch.size, kind, batch.pd, plants_move=moves))
 
     def solve_with_limits(
         self, batch: Batch, method: Method, limits: PlantLimits, rows: Ints
     ) -> Switched:
-        if batch.start.conditions.may_close and self._closable:
-            return self._closable.solve_with_limits(batch, method, limits, rows)
+        if wider := self._wider(batch.start, batch.regulation):
+            return wider.solve_with_limits(batch, method, limits, rows)
         kind, pace = SystemKind(True, method.precision), self._newton_paces[method, "limits"]
 
         def work(rows: slice) -> Sequence[Array]:
@@ -107,7 +111,7 @@ class CudaBackend:
                 self._constants, self._solver, piece, method, own, pace
             )
 
-        *found, side, held = self._in_pieces(work, batch.size, kind, batch.pd)
+        *found, side, held = self._in_pieces(work, batch.size, kind, batch.pd, plants_move=True)
         # The other rows were solved too, which costs less than gathering the wanted ones.
         solution, others = Solution(*found), np.setdiff1d(np.arange(batch.size), rows)
         solution.status[others], solution.iterations[others] = RUNNING, 0
@@ -123,16 +127,16 @@ class CudaBackend:
             return self._constants.put(array)
 
     def walk(self, batch: Batch, method: Method, screen: Screen, strides: Strides) -> Solution:
-        if batch.start.conditions.may_close and self._closable:
-            return self._closable.walk(batch, method, screen, strides)
-        kind = SystemKind(self._constants.needs_wide(batch.start.conditions.free), method.precision)
-        pace = self._newton_paces[method, "walk"]
+        if wider := self._wider(batch.start, batch.regulation):
+            return wider.walk(batch, method, screen, strides)
+        kind, pace = self._kind(batch, method), self._newton_paces[method, "walk"]
 
         def work(rows: slice) -> Solution:
             given = self._constants, self._solver, kind, _piece(batch, rows, batch.size), method
             return rounds.walk(*given, screen, strides, pace)
 
-        return Solution(*self._in_pieces(work, batch.size, kind, batch.pd))
+        moves = bool(batch.regulation)
+        return Solution(*self._in_pieces(work, batch.size, kind, batch.pd, plants_move=moves))
 
     def real_inverse(self, matrix: sp.csr_array, free: Bools) -> Callable[[Array], Array]:
         with self.placement():
@@ -159,11 +163,12 @@ class CudaBackend:
     ) -> tuple[Array, Bools]:
         if rhs.size == 0:
             return rhs.copy(), np.ones(len(rhs), np.bool_)
-        if point.conditions.may_close and self._closable:
-            return self._closable.solve_linear(
+        if wider := self._wider(point, point.conditions.links):
+            return wider.solve_linear(
                 point, rhs, transpose=transpose, precision=precision, refine=refine, memo=memo
             )
         kind = SystemKind(self._constants.needs_wide(point.conditions.free), precision)
+        refine = refine or point.conditions.links is not None
 
         def work(rows: slice) -> tuple[Array, Bools]:
             jacobian = self._jacobian(point, rows, len(rhs), memo)
@@ -179,8 +184,8 @@ class CudaBackend:
     ) -> Array:
         if vectors.size == 0:
             return vectors.copy()
-        if point.conditions.may_close and self._closable:
-            return self._closable.multiply(point, vectors, transpose=transpose, memo=memo)
+        if wider := self._wider(point, point.conditions.links):
+            return wider.multiply(point, vectors, transpose=transpose, memo=memo)
 
         def work(rows: slice) -> list[Array]:
             jacobian = self._jacobian(point, rows, len(vectors), memo)
@@ -189,18 +194,44 @@ class CudaBackend:
         kind = SystemKind(False, "mixed")  # a product needs no more memory than the plainest solve
         return self._in_pieces(work, len(vectors), kind, vectors, sides=vectors.shape[1])[0]
 
-    def scenario_bytes(self, kind: SystemKind, sides: int = 0) -> int:
-        """The device memory for one scenario with its inputs, and so many right-hand `sides`."""
+    def scenario_bytes(self, kind: SystemKind, sides: int = 0, plants_move: bool = False) -> int:
+        """The device memory for one scenario with its inputs, and so many right-hand `sides`.
+
+        Plants move if they switch at their limits, or regulate remotely.
+        """
         constants = self._constants
         vectors = 80 * constants.n_bus + 40 * len(constants.plant_bus)
+        if plants_move:  # Its mask, `PlantPowers` and `Limits`, and as if all were `Members`.
+            vectors += 2 * constants.n_bus + (25 + 16 + 24) * len(constants.plant_bus)
         for_sides = linear.scenario_bytes(constants, sides) if sides else 0
         return 32 * constants.nnz + vectors + for_sides + self._solver.scenario_bytes(kind)
+
+    def _kind(self, batch: Batch, method: Method) -> SystemKind:
+        is_wide = bool(batch.regulation) or self._constants.needs_wide(batch.start.conditions.free)
+        return SystemKind(is_wide, method.precision)
+
+    def _wider(self, point: Point, links: Regulation | Links | None) -> "CudaBackend | None":
+        """Another backend, if this one's pattern lacks a branch that is closed, or a link."""
+        if point.conditions.may_close and self._closable:
+            return self._closable
+        if links is None:
+            return None
+        source, held, grid = links[0][0], links[1][0], self._constants.grid
+        key = source.tobytes(), held.tobytes()
+        if key not in self._linked:
+            ybus = widened(grid.ybus, np.append(source, held), np.append(held, source))
+            lacks_any = ybus.nnz > grid.ybus.nnz
+            self._linked[key] = self._on(grid._replace(ybus=ybus)) if lacks_any else None
+        return self._linked[key]
+
+    def _on(self, grid: Grid) -> "CudaBackend":
+        return CudaBackend(grid, self.device, self._linear_solver)
 
     @cached_property
     def _closable(self) -> "CudaBackend | None":
         """The backend for calls that may close an open branch, if they need another pattern."""
         grid = self._constants.grid.closable()
-        return None if grid is None else CudaBackend(grid, self.device, self._linear_solver)
+        return None if grid is None else self._on(grid)
 
     def _jacobian(self, point: Point, rows: slice, size: int, memo: Memo | None) -> BaseJacobian:
         """The Jacobian of these rows out of `size`. Only a whole batch's is kept in the memo."""
@@ -223,12 +254,18 @@ class CudaBackend:
             yield
 
     def _in_pieces(
-        self, work: Work, size: int, kind: SystemKind, given: Array, sides: int = 0
+        self,
+        work: Work,
+        size: int,
+        kind: SystemKind,
+        given: Array,
+        sides: int = 0,
+        plants_move: bool = False,
     ) -> list[Array]:
         """The answers for all scenarios, in the memory where `given` lives."""
         pieces: list[list[Array]] = []
         with self._turn():
-            done, most = 0, self._room(size, kind, sides)
+            done, most = 0, self._room(size, kind, self.scenario_bytes(kind, sides, plants_move))
             while done < size:
                 pieces_left = math.ceil((size - done) / most)
                 count = math.ceil((size - done) / pieces_left)  # so that all are of equal size
@@ -251,12 +288,12 @@ class CudaBackend:
             self._release()
             return _joined(pieces)
 
-    def _room(self, size: int, kind: SystemKind, sides: int) -> int:
-        """How many of `size` scenarios fit in the device's memory.
+    def _room(self, size: int, kind: SystemKind, each: int) -> int:
+        """How many of `size` scenarios, of so many bytes `each`, fit in the device's memory.
 
         Asking the device is slow, so it is asked only if no call this large has fitted lately.
         """
-        each, most = self.scenario_bytes(kind, sides), self._solver.most_scenarios(kind)
+        most = self._solver.most_scenarios(kind)
         if size * each <= self._bytes_that_fitted:
             return most
         spare = int(_USABLE_SHARE * (self._device.spare_bytes() + self._solver.kept_bytes()))

@@ -174,13 +174,16 @@ class BlockSolver:
 
     def _shared_start(self, kind: SystemKind, start: Point) -> FactoredStart:
         """Factorise a start that all scenarios share, and keep it for the next call that has it."""
-        start = common_part(start)
+        links, start = start.conditions.links, common_part(start)
         content = content_of(start)
-        key = kind.precision, content
+        key = kind.precision, content, links and [part.tobytes() for part in links]
         for known, shared in self._recent_starts:
             if known == key:
                 return shared
         jacobian = BaseJacobian.at(self._constants, start, 1)
+        if links:
+            tables, share = self._constants.members(links), self._constants.put(links.power[..., 1])
+            jacobian.controllers(tables, share, jacobian.activity.status)()
         shared = FactoredStart(self._constants, jacobian, self._factorised(kind, jacobian))
         if content is not None:
             self._recent_starts.append((key, shared))

@@ -9,14 +9,15 @@ import numpy as np
 
 from sable.arrays import Array, Bools, Ints, on_device, shared_beside
 from sable.backends.cuda.device import Device
-from sable.backends.seam import Grid, Screen
+from sable.backends.seam import Grid, Links, Regulation, Screen
 from sable.branches import Parameters, branch_admittances
 from sable.forking import cached_property
 from sable.kernels import Slack, Topology
 from sable.kernels.assembly import Stamping
+from sable.kernels.regulation import MemberTables
 from sable.sparse import operators
 from sable.sparse.operators import Operator, Template, base_template, index_type
-from sable.sparse.ybus import entry_rows, wiring_of
+from sable.sparse.ybus import entry_rows, find_entries, wiring_of
 
 OperatorName: TypeAlias = Literal["J1", "J1ᵀ", "J2ᵀ", "J3ᵀ", "restᵀ"]
 
@@ -32,6 +33,10 @@ _BUILDERS: dict[OperatorName, Callable[[Template, Bools], Operator]] = {
 _MOST_ROWS_KEPT = 64
 _MOST_SCREENS_KEPT = 4
 
+# In times of the held bus's own admittance. A step misses the set point by about its reciprocal,
+# and FP32 loses as many digits in the factors, so this is near the square root of FP32's precision.
+_CONTROLLER_GAIN = 2.0**11
+
 
 class Constants:
     """The grid's constants, and its operators, each built when first needed."""
@@ -42,6 +47,7 @@ class Constants:
         self.n_bus: int = grid.ybus.shape[0]
         self.nnz: int = grid.ybus.nnz
         self._operators: dict[tuple[OperatorName, bool], Operator] = {}
+        self._members: dict[tuple[bytes, bytes], MemberTables] = {}
         self._recent_row = lru_cache(_MOST_ROWS_KEPT)(partial(_uploaded, device))
 
         ybus, n_bus = grid.ybus, self.n_bus
@@ -83,6 +89,20 @@ class Constants:
         ff, ft, tf, tt = np.array(branch_admittances(circuit, None))[:, :, 0]
         admittances = np.stack([[ff, ft], [tt, tf]], axis=-1)
         return self.indices(circuit.rows[:, [0, 3]]), self.device.upload(admittances)
+
+    def members(self, links: Regulation | Links) -> MemberTables:
+        """For remote regulation by these links, which the pattern must have."""
+        own, held = links[0][0], links[1][0]
+        key = own.tobytes(), held.tobytes()
+        if key not in self._members:
+            ybus, order = self.grid.ybus, np.argsort(held, kind="stable")
+            first = np.append(np.unique(held[order], return_index=True)[1], len(held))
+            place = operators.Q_MAGNITUDE * self.nnz + find_entries(ybus, own, held)
+            numbers = own, held, np.searchsorted(self.grid.plant_bus, own), place, order, first
+            stiffness = abs(ybus.diagonal())
+            gains = self.device.upload((_CONTROLLER_GAIN * stiffness[held], stiffness[own]))
+            self._members[key] = MemberTables(*map(self.indices, numbers), *gains)
+        return self._members[key]
 
     def screen(self, screen: Screen) -> Screen:
         """A screen on the device, if it is not there yet. All calls bring the same few."""

@@ -1,16 +1,23 @@
 """A batch's voltages and Ybus on the device, and the launches that turn them into a Jacobian."""
 
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 import numpy as np
 
 from sable import kernels
-from sable.arrays import Array
+from sable.arrays import Array, own_rows
 from sable.backends.cuda.constants import Constants
-from sable.backends.seam import Conditions, Point
+from sable.backends.seam import FACTOR_TYPE, Conditions, Links, Point, Precision
 from sable.branches import Parameters
 from sable.kernels import Activity, PositionMap, State, bind
 from sable.kernels.assembly import assemble_admittance, find_rounding_floor
 from sable.kernels.launch import Launch
+from sable.kernels.regulation import Members, MemberTables, add_controllers
 from sable.kernels.state import load_voltages
+from sable.sparse.operators import P_MAGNITUDE, Q_MAGNITUDE
+from sable.sparse.ybus import find_entries
 from sable.status import RUNNING
 
 
@@ -19,6 +26,10 @@ class BaseJacobian:
 
     Only the four voltage blocks are stored: no operator takes the constant generator blocks.
     """
+
+    members: Members | None = None
+    """In Newton's method, those of remote regulation, whose controllers each update adds."""
+    _held_diagonal: tuple[Array, Array] | None = None
 
     def __init__(
         self, constants: Constants, point: Point, status: Array, set_point: Array | None = None
@@ -51,12 +62,59 @@ class BaseJacobian:
         jacobian = cls(constants, point, constants.device.xp.full(size, RUNNING, np.int8))
         jacobian.inject_current()
         jacobian.updater(jacobian.activity.status)()
+        if point.conditions.links is not None:
+            jacobian._replace_held_columns(point.conditions.links)
         return jacobian
+
+    def _replace_held_columns(self, links: Links) -> None:
+        constants, ybus = self._constants, self._constants.grid.ybus
+        xp, put = constants.device.xp, constants.put
+        by_magnitude = self.base.reshape(self.size, 4, -1)[:, P_MAGNITUDE::2]
+        power, buses = own_rows(put(links.power), self.size), np.unique(links.held)[None]
+        rows, strength = xp.arange(self.size)[:, None], xp.zeros((self.size, constants.n_bus))
+        xp.add.at(strength, (rows, put(links.held)), abs(power).sum(axis=2))
+        xp.copyto(by_magnitude, 0.0, where=(strength > 0)[:, None, constants.topology.column])
+        entry = put(find_entries(ybus, links.source, links.held))
+        for k, block in enumerate((P_MAGNITUDE, Q_MAGNITUDE)):
+            xp.add.at(self.base, (rows, block * constants.nnz + entry), power[..., k])
+        diagonal = Q_MAGNITUDE * constants.nnz + find_entries(ybus, buses, buses)
+        self._held_diagonal = put(diagonal)[0], strength[:, put(buses)[0]] > 0
+
+    @contextmanager
+    def with_firm_pivots(self, precision: Precision) -> Iterator[None]:
+        """For a factorisation. Only a refinement then makes the answers accurate.
+
+        A column that `Links` have replaced lacks a diagonal, and neither LU pivots between buses.
+        The square root of the rounding balances the error of a small one against its growth.
+        """
+        if self._held_diagonal is None:
+            yield
+            return
+        place, is_held = self._held_diagonal
+        exact = self.base[:, place]
+        self.base[:, place] = exact + is_held * math.sqrt(np.finfo(FACTOR_TYPE[precision]).eps)
+        try:
+            yield
+        finally:
+            self.base[:, place] = exact
 
     def updater(self, status: Array) -> Launch:
         """The launch that refreshes the base Jacobian where `status` is RUNNING."""
         given = *self._grid, self.zip_load, status, self.state
-        return bind(kernels.update_jacobian, (self.size, self._constants.nnz), *given, self.base)
+        update = bind(kernels.update_jacobian, (self.size, self._constants.nnz), *given, self.base)
+        if self.members is None:
+            return update
+        control = self.controllers(self.members.tables, self.members.share, status)
+
+        def both() -> None:
+            update()
+            control()
+
+        return both
+
+    def controllers(self, tables: MemberTables, share: Array, status: Array) -> Launch:
+        """The launch of `add_controllers`."""
+        return bind(add_controllers, share.shape, tables, share, status, self.base)
 
     def indexer(self, position: Array, values: Array, status: Array, *, masked: bool) -> Launch:
         """The launch that scatters the base Jacobian to these positions in `values`."""

@@ -45,7 +45,8 @@ def solve_linear(
     """`Backend.solve_linear` for a batch that fits the device. It refines if given a pace."""
     xp, size = constants.device.xp, len(rhs)
     operator = constants.operator("J1ᵀ" if transpose else "J1", kind.wide)
-    inverse = solver.inverse(kind, jacobian, operator, transpose)
+    with jacobian.with_firm_pivots(kind.precision):
+        inverse = solver.inverse(kind, jacobian, operator, transpose)
 
     flat = constants.device.upload(rhs).reshape(size, -1, 2 * constants.n_bus)
     free = xp.take(jacobian.activity.free, operator.rows, axis=1)[:, None]

@@ -14,11 +14,12 @@ from sable import kernels
 from sable.arrays import Array, Bools, on_device, one_row_if_alike, to_host
 from sable.backends.cuda.constants import Constants
 from sable.backends.cuda.jacobian import BaseJacobian
+from sable.backends.cuda.regulation import RegulatedBatch
 from sable.backends.cuda.solvers import Iterate, Pace, SystemKind, SystemSolver
-from sable.backends.seam import Batch, Method, Solution
+from sable.backends.seam import Batch, Method, Point, Solution, with_usual_links
 from sable.kernels import Findings, Progress, Schedule, Slack, bind
 from sable.kernels.launch import Launch
-from sable.kernels.rounds import Rounds
+from sable.kernels.rounds import PlantPowers, Rounds
 from sable.status import INVALID_INPUT, RUNNING
 
 
@@ -44,8 +45,9 @@ def _record_in(buffer: Array) -> Outcomes:
 class Newton:
     """One batch's iteration. Each stage is a list of launches.
 
-    If it is solved `in_rounds`, they may overwrite its arrays. `shared_free` is the mask for the
-    factors that the scenarios share, if that is not the batch's own or the intact grid's.
+    It is solved in rounds if it has `plants` that switch, or a walk's goals in `walked`. The rounds
+    may overwrite its arrays. `shared_free` is the mask for the factors that the scenarios share, if
+    that is not the batch's own or the intact grid's.
     """
 
     def __init__(
@@ -56,7 +58,8 @@ class Newton:
         batch: Batch,
         method: Method,
         *,
-        in_rounds: bool = False,
+        plants: PlantPowers | None = None,
+        walked: Array = None,
         shared_free: Bools | None = None,
     ) -> None:
         self._constants, self._size, self._max_iter = constants, batch.size, method.max_iter
@@ -65,10 +68,14 @@ class Newton:
         record = _record_in(self._record_bytes)
         record.norm[...], record.status[...] = np.nan, RUNNING
         status, iterations = record.status, record.iterations
-        if in_rounds:
+        if plants or walked is not None:
             self.rounds = Rounds(status, iterations, record.rounds)
             status, iterations = status.copy(), iterations.copy()
+        shared = _shared_start(constants, batch, shared_free)
+        self._regulated = regulated = batch.regulation and RegulatedBatch(constants, batch, plants)
+        batch = regulated.batch if regulated else batch
         jacobian = BaseJacobian(constants, batch.start, status, batch.set_point)
+        jacobian.members = regulated and regulated.members
         state, activity, slack = jacobian.state, jacobian.activity, _slack(constants, batch)
         mismatch = xp.empty((size, 2 * n_bus))
         findings = Findings(xp.zeros(size), *xp.zeros((2, size), np.bool_))
@@ -77,9 +84,6 @@ class Newton:
         goal = method.goal()
         # A careful attempt follows a failure, and it usually fails too.
         self._likely_steps = goal.max_iter if goal.careful else 0
-        if shared_free is None and batch.switched_apart:
-            shared_free = constants.grid.usually_free[None]
-        shared = batch.start if shared_free is None else batch.start.with_free(shared_free)
         self._stepper = solver.stepper(kind, batch._replace(start=shared), goal, self.iterate)
 
         loads = put(batch.pd), put(batch.qd), jacobian.zip_load
@@ -87,7 +91,11 @@ class Newton:
         tolerance = xp.maximum(jacobian.floor, goal.tol).reshape(-1)
         given = state, schedule, slack, tolerance, activity
         residual = bind(kernels.evaluate_residual, (size, n_bus), *given, mismatch, findings)
-        self._assess = [jacobian.inject_current, residual, self._stepper.judge]
+        currents = [jacobian.inject_current]
+        if regulated:
+            goals = xp.ones(1) if walked is None else walked
+            currents = regulated.around_currents(self.iterate, schedule, goals)
+        self._assess = [*currents, residual, self._stepper.judge]
         step = self._stepper.step
         self._advance = [bind(kernels.update_state, (size, n_bus), step, slack, activity, state)]
 
@@ -127,9 +135,22 @@ class Newton:
         plants = self._size, len(plant_bus)
         extra = xp.empty(plants), xp.empty(plants)
         bind(kernels.recover_generation, plants, mismatch, slack, plant_bus, *extra)()
+        if self._regulated:
+            self._regulated.report(extra[1])
         record.norm[record.status == INVALID_INPUT] = np.nan  # as on the CPU
         outcome = record.status, record.iterations, record.norm, np.zeros(self._size, np.int8)
         return Solution(jacobian.state.va, jacobian.state.vm, *extra, *outcome)
+
+
+def _shared_start(constants: Constants, batch: Batch, free: Bools | None) -> Point:
+    """The point of the factors that the scenarios share, if they have a common start."""
+    start, regulation = batch.start, batch.regulation
+    if free is None and (batch.switched_apart or (regulation and on_device(start.conditions.free))):
+        free = constants.grid.usually_free[None]
+    start = start if free is None else start.with_free(free)
+    if regulation is None:
+        return start
+    return start._replace(conditions=with_usual_links(start.conditions, regulation))
 
 
 def _slack(constants: Constants, batch: Batch) -> Slack:

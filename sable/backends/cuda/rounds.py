@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from sable.arrays import Array, on_device, own_rows
+from sable.arrays import Array, Ints, on_device, own_rows
 from sable.backends.cuda.constants import Constants
 from sable.backends.cuda.flows import screening
 from sable.backends.cuda.newton import Newton
@@ -11,7 +11,8 @@ from sable.backends.seam import Batch, Method, PlantLimits, Screen, Solution, St
 from sable.kernels import bind
 from sable.kernels.rounds import (
     TAKE_BACK,
-    Switching,
+    Limits,
+    PlantPowers,
     Walkers,
     Way,
     begin_step,
@@ -32,7 +33,10 @@ def solve_within_limits(
 ) -> list[Array]:
     """The arrays of the `Solution`, and then `Switched.side` and `held`."""
     xp, size, given = constants.device.xp, batch.size, batch.start.conditions
-    plants = _at_first_sides(constants, batch, limits)
+    low, high = constants.put(limits.low), constants.put(limits.high)
+    margins = float(limits.margin), float(limits.voltage_margin)
+    ranges = Limits(constants.plant_bus, low, high, *margins)
+    plants = _at_first_sides(constants, batch, ranges, limits.side)
     free = own_rows(constants.put(given.free), size)
     free[:, constants.plant_bus, 1] |= plants.side != 0
     is_common = len(given.free) == 1 and not batch.switched_apart and not on_device(given.free)
@@ -41,7 +45,7 @@ def solve_within_limits(
         shared_free[:, constants.grid.plant_bus, 1] |= limits.side != 0
     batch = batch._replace(start=batch.start.with_free(free), plant_q=plants.plant_q)
     kind = SystemKind(True, method.precision)
-    newton = Newton(constants, solver, kind, batch, method, in_rounds=True, shared_free=shared_free)
+    newton = Newton(constants, solver, kind, batch, method, plants=plants, shared_free=shared_free)
 
     jacobian, mismatch, _, _, progress = newton.iterate
     state, activity = jacobian.state, jacobian.activity
@@ -50,23 +54,22 @@ def solve_within_limits(
     signs = limits.side is not None and bool(limits.side.any()), switched, strained
     review = [
         screening(screen, state.va, state.vm, outage, activity.status, strained),
-        bind(switch_plants, plants.side.shape, plants, mismatch, activity, state, switched),
+        bind(switch_plants, plants.side.shape, ranges, plants, mismatch, activity, state, switched),
         bind(end_limit_round, (1, size), *signs, activity, progress, newton.rounds),
     ]
     return [*newton.run(pace, review), plants.side, plants.held]
 
 
-def _at_first_sides(constants: Constants, batch: Batch, limits: PlantLimits) -> Switching:
-    xp, put = constants.device.xp, constants.put
-    low, high, scheduled = put(limits.low), put(limits.high), put(batch.plant_q)
+def _at_first_sides(
+    constants: Constants, batch: Batch, limits: Limits, first: Ints | None
+) -> PlantPowers:
+    xp, put, low, high = constants.device.xp, constants.put, limits.low, limits.high
     side = xp.zeros((batch.size, len(constants.plant_bus)), np.int8)
-    if limits.side is not None:
-        first = put(limits.side)
-        side[...] = first * xp.isfinite(xp.where(first > 0, high, low))
+    if first is not None:
+        side[...] = put(first) * xp.isfinite(xp.where(put(first) > 0, high, low))
     held = xp.where(side > 0, high, xp.where(side < 0, low, 0.0))
-    margins = float(limits.margin), float(limits.voltage_margin)
-    given = constants.plant_bus, low, high, put(batch.set_point), scheduled, *margins
-    return Switching(*given, side, held, scheduled + held)
+    set_point, scheduled = own_rows(put(batch.set_point), batch.size), put(batch.plant_q)
+    return PlantPowers(set_point, scheduled, side, held, scheduled + held)
 
 
 def walk(
@@ -83,14 +86,16 @@ def walk(
     xp, put, size = constants.device.xp, constants.put, batch.size
     loads = [own_rows(put(load), size) for load in (batch.pd, batch.qd)]
     moving = batch._replace(pd=loads[0], qd=loads[1], set_point=constants.no_set_point)
-    newton = Newton(constants, solver, kind, moving, method, in_rounds=True)
+    goal = xp.zeros(size)
+    newton = Newton(constants, solver, kind, moving, method, walked=goal)
     jacobian, _, slack, _, progress = newton.iterate
     state, activity = jacobian.state, jacobian.activity
     first_vm, pd, qd = map(put, (batch.start.vm, batch.pd, batch.qd))
     way = Way(newton.first_mismatch(), first_vm, pd, qd, constants.plant, put(batch.set_point))
+    goal[...] = strides.first
     at = Walkers(
         t=xp.zeros(size),
-        goal=xp.full(size, strides.first),
+        goal=goal,
         last_moved=xp.zeros(size, np.bool_),
         too_far=xp.zeros(size, np.bool_),
         action=xp.full(size, TAKE_BACK, np.int8),

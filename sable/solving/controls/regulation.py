@@ -34,6 +34,8 @@ from sable.arrays import (
     to_host,
 )
 from sable.backends.seam import (
+    HIGHEST_OWN_VM,
+    LOWEST_OWN_VM,
     Batch,
     Conditions,
     Links,
@@ -65,7 +67,15 @@ from sable.solving.model import Constant, Model, OperatingPoint, Setup
 from sable.solving.options import Options
 from sable.solving.plausibility import LOWEST_PLAUSIBLE_VM
 from sable.solving.power_flow import batch_of, named_start, prepare, released_plants, schedule_of
-from sable.solving.rows import continued, copy_rows, placed, put_chosen, put_rows, take_each
+from sable.solving.rows import (
+    continued,
+    copy_rows,
+    fetched,
+    placed,
+    put_chosen,
+    put_rows,
+    take_each,
+)
 from sable.solving.view import Slope, View
 from sable.status import CONVERGED, Status
 
@@ -74,8 +84,6 @@ _NAME = "regulation"
 _MOST_STEPS = 20
 _LONGEST_STEP = 0.1
 
-# A plant that needs a voltage beyond these cannot reach its set point.
-LOWEST_OWN_VM, HIGHEST_OWN_VM = 0.3, 2.0
 _MISSED_SET_POINT = 1e-5
 
 # As shares of `tol`. The power flows must be closer than the equations that are read from them.
@@ -143,15 +151,17 @@ class RemoteRegulation(EquationControl[Groups]):
     def solve(self, model: Model, state: Groups, batch: Batch, attempts: Attempts) -> Solution:
         if not attempts.backend.regulates_remotely or state.droop is not None:
             return self._iterate(model, state, batch, attempts)
-        regulated = with_regulation(self.members, state, batch)
-        solution = attempts.backend.solve(regulated, attempts.method)
+        solution = attempts.first(with_regulation(model, self.members, state, batch))
         rows = np.flatnonzero(~is_regulated(self.members, state, solution))
-        if len(rows):
+        solution.status[rows] = Status.UNSETTLED
+        if len(rows) and attempts.retries:
             again = self._iterate(model, select(state, rows), select(batch, rows), attempts)
             put_rows(solution, rows, again)
         return solution
 
     def _iterate(self, model: Model, state: Groups, batch: Batch, attempts: Attempts) -> Solution:
+        free, balance = fetched((batch.start.conditions.free, batch.balance))
+        batch = batch._replace(start=batch.start.with_free(free), balance=balance)
         equations, shared = self._linear_parts(model, state, batch.start.conditions)
         return _RegulatedFlow(self.members, attempts, batch, equations).solve(shared)
 
@@ -215,10 +225,12 @@ def with_droop(setup: Setup, droop: Floats) -> Setup:
     return setup.with_state(_NAME, setup.states[_NAME]._replace(droop=droop[:, None]))
 
 
-def with_regulation(members: Members, groups: Groups, batch: Batch) -> Batch:
+def with_regulation(model: Model, members: Members, groups: Groups, batch: Batch) -> Batch:
     """For a backend that `regulates_remotely`. Check its answers with `is_regulated`."""
-    weight = groups.weight * ~batch.start.conditions.free[:, members.bus, 1]
-    set_point = batch.set_point[:, members.plant]
+    weight, free = groups.weight, batch.start.conditions.free
+    if not on_device(free):
+        weight = weight * ~free[:, members.bus, 1]
+    set_point = batch.set_point[:, model.tables_at(batch.set_point).controls[_NAME].plant]
     usual = members._plants.total(members._weights[None])
     regulation = Regulation(members.bus[None], members.usually_held, weight, set_point, usual)
     return batch._replace(regulation=regulation)
@@ -232,10 +244,12 @@ def _is_as_usual(members: Members, groups: Groups) -> Bools:
 
 def is_regulated(members: Members, groups: Groups, solution: Solution) -> Bools:
     """(B,): the answers to `with_regulation` that count. An outage may have changed the groups."""
-    as_usual = _is_as_usual(members, groups)
+    counts: Bools = (solution.status == CONVERGED) & _is_as_usual(members, groups)
+    if on_device(solution.vm):  # The backend has checked the members' voltages.
+        return counts
     u = solution.vm[:, members.bus]
     within = ((u > LOWEST_OWN_VM) & (u < HIGHEST_OWN_VM)) | (groups.weight == 0)
-    return np.asarray((solution.status == CONVERGED) & as_usual & within.all(axis=1))
+    return np.asarray(counts & within.all(axis=1))
 
 
 class _MemberBorder(NamedTuple):

@@ -122,7 +122,7 @@ def _switched(
     batch = batch_of(model, assumed, start, common)
     regulation = regulation_in(model, setup)
     if regulation is not None:
-        batch = with_regulation(*regulation, batch)
+        batch = with_regulation(model, *regulation, batch)
     method = model.attempts.method
     if side is not None:
         method = method._replace(levels=levels_of(model, setup, _from_limited_base))

@@ -19,7 +19,7 @@ from sable.kernels import launch
 from sable.kernels.threads import MOST_WORKERS
 from tests.cuda import strict_cupy
 from tests.cuda.discovery import KERNELS
-from tests.cuda.problems import CAREFUL, FEATURES, MIXED, in_rounds, random_problem
+from tests.cuda.problems import CAREFUL, FEATURES, MIXED, in_rounds, random_problem, regulated
 from tests.cuda.toolchain import host_gpu
 from tests.cuda.toolchain.machine_code import MachineCode
 
@@ -37,6 +37,7 @@ def use_everything():
             backend.solve_linear(problem.point, vectors, **options)
         backend.multiply(problem.point, vectors, transpose=True)
     in_rounds(random_problem(features=["balance"]))
+    regulated()
     apart = random_problem(features=["outages"]).switched_apart()
     for method in (MIXED, MIXED._replace(precision="double")):
         apart.assert_solved(CudaBackend(apart.grid, "cuda").solve(apart.batch, method))

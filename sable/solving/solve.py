@@ -24,9 +24,9 @@ from sable.solving.control import Loops, RestartControl, loops_of, updates, with
 from sable.solving.controls import CONTROLS
 from sable.solving.controls.active import lacks_reserve
 from sable.solving.controls.base_case import base_case, base_point
+from sable.solving.controls.levels import attempts_for
 from sable.solving.controls.shortcut import has_common_shift, solve_within_limits
 from sable.solving.fallbacks import FROM_ANOTHER_START, Attempts
-from sable.solving.levels import attempts_for
 from sable.solving.model import Constant, Model, OperatingPoint, Setup, build_model, on_cpu
 from sable.solving.options import Options
 from sable.solving.plausibility import (

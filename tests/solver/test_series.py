@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import sable
 from sable import studies
-from sable.solving import levels
+from sable.solving.controls import levels
 
 pytestmark = pytest.mark.filterwarnings("ignore::sable.SableWarning")
 

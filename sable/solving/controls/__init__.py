@@ -14,8 +14,8 @@
                   `moves` where each goes, `settings` what that changes, and `steering` how their
                   values follow
 
-`base_case` and `shortcut` are no controls. Solving the first may take a reactive limit, and the
-second lets a backend switch those limits as it iterates.
+`base_case`, `levels` and `shortcut` are no controls. The first two give starts, which may need the
+reactive limits, and the last lets a backend switch those limits as it iterates.
 """
 
 from typing import Any

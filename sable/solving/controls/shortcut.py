@@ -19,6 +19,7 @@ from sable.grid.tables import BusKind
 from sable.solving.control import IteratingControl, loops_of
 from sable.solving.controls.base_case import base_case, base_point
 from sable.solving.controls.capability import CAPABILITY, plant_limits
+from sable.solving.controls.levels import levels_of
 from sable.solving.controls.ranges import (
     REACTIVE_LIMITS,
     Ranges,
@@ -33,7 +34,6 @@ from sable.solving.controls.regulation import (
     with_regulation,
 )
 from sable.solving.controls.reversible import confirm_sides
-from sable.solving.levels import levels_of
 from sable.solving.model import Constant, Model, OperatingPoint, Setup
 from sable.solving.plausibility import SOUND, KnownPoint, check, screen_around
 from sable.solving.power_flow import batch_of, fitted_start, prepare

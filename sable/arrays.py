@@ -21,10 +21,9 @@ Bools: TypeAlias = NDArray[np.bool_]
 # A float64 array in host memory (NumPy) or device memory (CuPy).
 Array: TypeAlias = Any
 
-Uploads: TypeAlias = Callable[..., Array]
-"""The small arrays that one call or one study has sent to its device. See `shared_beside`."""
-
-_uploads: ContextVar[Uploads | None] = ContextVar("uploads", default=None)
+# The small arrays that one call or one study has on its device. For a device's number and an
+# array's content it gives a list, which is empty until the copy is put in it.
+_uploads: ContextVar[Callable[..., list[Array]] | None] = ContextVar("uploads", default=None)
 _MOST_UPLOADS_KEPT = 128
 
 
@@ -47,28 +46,12 @@ def device_of(array: Array) -> AbstractContextManager[Any]:
 @contextmanager
 def working_on(device: Any) -> Iterator[None]:
     """Make this CuPy device the current one. If it runs out of memory, that is a `DeviceError`."""
-    with explaining_full_device(), device, sharing_uploads(_uploads.get() or new_uploads()):
-        yield
-
-
-def new_uploads() -> Uploads:
-    return lru_cache(_MOST_UPLOADS_KEPT)(_uploaded)
-
-
-@contextmanager
-def sharing_uploads(uploads: Uploads) -> Iterator[None]:
-    """In here, `shared_beside` keeps its arrays in `uploads`, and finds them there."""
-    token = _uploads.set(uploads)
+    token = _uploads.set(_uploads.get() or lru_cache(_MOST_UPLOADS_KEPT)(lambda *content: []))
     try:
-        yield
+        with explaining_full_device(), device:
+            yield
     finally:
         _uploads.reset(token)
-
-
-def _uploaded(device: int, content: bytes, dtype: Any, shape: tuple[int, ...]) -> Array:
-    """`device` is the current one, and is here only as a part of the cache's key."""
-    array = np.frombuffer(content, dtype).reshape(shape)
-    return upload(importlib.import_module("cupy"), [array])[0]
 
 
 def to_host(array: Array) -> NDArray[Any]:
@@ -91,13 +74,25 @@ def shared_beside(other: Array, array: Array) -> Array:
     """
     if not on_device(other) or on_device(array):
         return beside(other, array)
+    return known_beside(other, array, lambda: upload(namespace(other), [array])[0])
+
+
+def known_beside(other: Array, array: NDArray[Any], make: Callable[[], Array]) -> Array:
+    """A host array's copy on the device of `other`. If the call has none yet, `make` gives it.
+
+    `shared_beside` then finds it. So what the device can work out for itself need not be uploaded.
+    """
     with device_of(other):
         if array.nbytes > SMALL_BYTES:
-            return upload(namespace(other), [array])[0]
+            return make()
         if array.dtype == np.int64 and array.ndim == 1 and len(array) and _counts_up(array):
             return namespace(other).arange(int(array[0]), int(array[-1]) + 1, dtype=np.int64)
-        uploads = _uploads.get() or _uploaded
-        return uploads(other.device.id, array.tobytes(), array.dtype, array.shape)
+        uploads = _uploads.get()
+        assert uploads is not None
+        kept = uploads(other.device.id, array.tobytes(), array.dtype, array.shape)
+        if not kept:
+            kept.append(make())
+        return kept[0]
 
 
 def _counts_up(numbers: Ints) -> bool:

@@ -64,11 +64,11 @@ def correction(border: Border, answer: Any, inverse: Callable[[Array], Array]) -
     return None if errors is None else border.response(-inverse(errors))
 
 
-def responses(respond: Callable[[Array], Floats], steps: Array, numbers_for_each: int) -> Floats:
+def responses(respond: Callable[[Array], Array], steps: Array, numbers_for_each: int) -> Array:
     """What `respond` makes of (k, n) steps, as (B, k, m). For unit steps, their errors are Kᵀ."""
     at_once = max(1, _NUMBERS_AT_ONCE // max(1, numbers_for_each))
     pieces = [respond(steps[first : first + at_once]) for first in range(0, len(steps), at_once)]
-    return np.concatenate(pieces, axis=1)
+    return namespace(pieces[0]).concatenate(pieces, axis=1)
 
 
 def inverse_of(matrices: Array) -> Array:

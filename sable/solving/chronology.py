@@ -22,7 +22,14 @@ from sable.solving.controls.devices import DEVICES, TapsAndShunts, devices_of
 from sable.solving.folding import split_at
 from sable.solving.inputs import Inputs
 from sable.solving.model import Model, OperatingPoint, Setup
-from sable.solving.rows import all_converged, copy_rows, put_rows, take_each
+from sable.solving.rows import (
+    all_converged,
+    copy_rows,
+    fetched_masks,
+    put_rows,
+    rows_among,
+    take_each,
+)
 from sable.solving.solve import Start, put_point, solve, with_settings
 
 ORIGIN, STATED = "devices' origin", "devices' stated positions"
@@ -69,7 +76,7 @@ def solve_in_order(
     while front < setup.size:
         span = slice(front, front + length)
         window, origins = everyone[span], chain.origins(span, carried)
-        wrong = np.flatnonzero(to_host(~chain.holds(span, origins)))
+        wrong = np.flatnonzero(fetched_masks(~chain.holds(span, origins))[0])
         went_well = 2 * np.isin(window[wrong], tried).sum() <= len(tried)
         length = min(2 * length, setup.size) if went_well else max(length // 2, _SHORTEST_WINDOW)
         tried = window[wrong]
@@ -79,10 +86,8 @@ def solve_in_order(
         front, carried = int(tried[0]), origins[int(wrong[0])]
         guessed = state._replace(positions=origins)
         for rows, _ in control.groups(guessed, wrong):
-            again = window[rows]
-            put_point(
-                whole, again, solved(again, origins[shared_beside(origins, again) - span.start])
-            )
+            again = rows_among(origins, window, rows)
+            put_point(whole, again, solved(again, copy_rows(origins, rows)))
 
     settled = setup._replace(states=whole.setup.states, origin=state.origin)
     return whole._replace(setup=with_settings(settled, [control]))

@@ -21,7 +21,7 @@ from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeAlias, TypeVar
 
 import numpy as np
 
-from sable.arrays import Array, Ints, on_device, to_host
+from sable.arrays import Array, Ints, on_device
 from sable.backends.seam import Batch, Solution
 from sable.grid.network import Network
 from sable.grid.plants import Plants
@@ -31,7 +31,7 @@ from sable.solving.inputs import Inputs
 from sable.solving.jacobian import ArrayJacobian, Jacobian
 from sable.solving.model import Model, OperatingPoint, Setup, placed_state
 from sable.solving.options import Options
-from sable.solving.rows import continued, put_rows
+from sable.solving.rows import continued, fetched_masks, put_rows, rows_among
 from sable.solving.starts import Voltages
 from sable.solving.view import Amendment, Change, Field, View
 from sable.status import Status
@@ -176,8 +176,8 @@ class IteratingControl(StandingControl[State]):
             with np.errstate(all="ignore"):  # Failed rows hold anything.
                 state, is_off = self.compare(OperatingPoint(model, setup, last), state, tol)
             point = OperatingPoint(model, setup.with_state(self.name, state), last)
-            going = np.flatnonzero(point.converged & to_host(is_off))
-            rows = rows[going]
+            going = np.flatnonzero(point.converged & fetched_masks(is_off)[0])
+            rows = rows_among(setup.like, rows, going)
             if not len(rows) or repeats == self.most_repeats:
                 break
             if len(rows) < setup.size:

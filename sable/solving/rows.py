@@ -12,6 +12,7 @@ from sable.arrays import (
     Ints,
     beside,
     device_of,
+    known_beside,
     namespace,
     on_device,
     shared_beside,
@@ -61,6 +62,32 @@ def fetched(bundle: Bundle) -> Bundle:
 def _arrays_in(bundle: Any) -> list[Array]:
     found: list[Array] = []
     mapped(bundle, found.append)
+    return found
+
+
+def fetched_masks(chosen: Array, *others: Array) -> tuple[Bools, ...]:
+    """(B,) masks on the host, after one wait.
+
+    A GPU numbers the `chosen` rows for itself, so that taking or writing them costs no upload.
+    """
+    if not on_device(chosen):
+        return chosen, *others
+    xp, found = namespace(chosen), fetched((chosen, *others))
+    rows = np.flatnonzero(found[0])
+
+    def numbered() -> Array:
+        return xp.searchsorted(chosen.cumsum(), xp.arange(len(rows)), "right")
+
+    if len(rows):
+        known_beside(chosen, rows, numbered)
+    return found
+
+
+def rows_among(like: Array, rows: Ints, places: Ints) -> Ints:
+    """`rows[places]`, which a GPU also works out for itself. `like` is where the voltages are."""
+    found = rows[places]
+    if on_device(like) and len(found):
+        known_beside(like, found, lambda: shared_beside(like, rows)[shared_beside(like, places)])
     return found
 
 

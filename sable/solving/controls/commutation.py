@@ -9,7 +9,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
-from sable.arrays import Array, beside
+from sable.arrays import Array
 from sable.grid.attachment import Attachment, attached
 from sable.grid.converters import reactive_demand
 from sable.grid.network import Network
@@ -130,12 +130,13 @@ class LineCommutation(IteratingControl[Commutation]):
         return cls(BridgeTables(converters, lines.bridges[chosen].T.copy(), in_zip_load))
 
     def start(self, model: Model, setup: Setup) -> Commutation:
-        return Commutation(self.tables.converters.rows.take(setup.topology.running))
+        rows = model.tables_at(setup.like).controls[_NAME].converters.rows
+        return Commutation(rows.take(setup.roles.running) > 0)
 
     def assume(
         self, model: Model, setup: Setup, state: Commutation, start: Voltages
     ) -> Commutation:
-        view = setup.view(model, vm=beside(setup.like, start.vm))
+        view = setup.view(model, vm=model.shared_beside(setup.like, start.vm))
         return state._replace(held=_tangent(view, state))
 
     def compare(

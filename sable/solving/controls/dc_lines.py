@@ -151,4 +151,5 @@ class DcSchedules(StandingControl[Blocking]):
         return cls(net) if net.gens.on[net.dc_lines.gens].any() else None
 
     def start(self, model: Model, setup: Setup) -> Blocking:
-        return Blocking(self._terminals.blocked(setup.topology.running))
+        blocked = self._terminals.blocked(setup.topology.running)
+        return Blocking(model.shared_beside(setup.like, blocked))

@@ -71,7 +71,10 @@ class DcSlacks(IteratingControl[Following]):
         return cls(Followers(ends_of(net, follows), q_per_p.copy(), np.eye(follows.sum())))
 
     def start(self, model: Model, setup: Setup) -> Following:
-        ends, running = self.tables.ends, setup.topology.running
+        ends, running = (
+            model.tables_at(setup.like).controls[DC_SLACKS].ends,
+            setup.roles.running > 0,
+        )
         return Following(ends.own.take(running) & ends.other.take(running))
 
     @staticmethod

@@ -51,7 +51,15 @@ from sable.solving.controls.steering import Readings, Steering, local_shunts, re
 from sable.solving.inputs import Inputs
 from sable.solving.model import Constant, Model, OperatingPoint, Setup
 from sable.solving.options import Options
-from sable.solving.rows import all_converged, blank_solution, copy_rows, fetched, placed, put_rows
+from sable.solving.rows import (
+    all_converged,
+    blank_solution,
+    copy_rows,
+    fetched,
+    fetched_masks,
+    placed,
+    put_rows,
+)
 from sable.solving.slopes import input_slopes
 from sable.solving.view import Field, Slope, View
 from sable.status import Status
@@ -66,9 +74,6 @@ _MOST_NEWTON_STEPS = 40
 
 # So many scenarios with equal positions repay a solve of their own, with one Ybus and its factors.
 _FEWEST_ALIKE = 1000
-
-# What the host reads of each scenario after a round, as the bits of one byte.
-_MOVES, _HUNTS, _HAS_STOPPED = 1, 2, 4
 
 
 class DeviceState(NamedTuple):
@@ -309,7 +314,8 @@ class TapsAndShunts(RestartControl[DeviceState]):
         """`update` for all the scenarios of a point."""
         xp, rules = namespace(state.positions), self._rules.beside(state.positions)
         values, ahead = self.measured(point), state.positions.copy()
-        sliding, resting, stopped = self._continuous.devices, True, None
+        sliding, resting = self._continuous.devices, True
+        stopped = state.idle[:, :0]  # without discrete devices
         if len(sliding):
             columns = shared_beside(ahead, sliding)
             found = fetched(tuple(each[:, columns] for each in (values, state.origin, ahead)))
@@ -322,21 +328,19 @@ class TapsAndShunts(RestartControl[DeviceState]):
             _support_failures(rules.highest, point, state, ahead)
 
         differs = ((ahead != state.positions) & xp.isfinite(ahead)).any(axis=1)
-        verdict = _MOVES * differs + _HUNTS * state.hunting.any(axis=1)
-        if stopped is not None:
-            verdict += _HAS_STOPPED * stopped.any(axis=1)
-        verdict = to_host(verdict.astype(np.int8))
-        moved = verdict & _MOVES > 0
-        if (verdict & _HAS_STOPPED).any():
-            moved[self._drop_idle(point, state, stopped, ahead)] = True
-            differs = ((ahead != state.positions) & xp.isfinite(ahead)).any(axis=1)
+        moved, hunts, has_stopped = fetched_masks(
+            differs, state.hunting.any(axis=1), stopped.any(axis=1)
+        )
         state.rounds[:] += 1
-        if state.rounds.max(initial=0) >= _MOST_ROUNDS:
-            moved &= state.rounds < _MOST_ROUNDS
-            differs = shared_beside(ahead, moved)
-        xp.copyto(state.positions, ahead, where=differs[:, None])
-        point.solution.status[~moved & (verdict & _HUNTS > 0)] = Status.UNSETTLED
-        return np.flatnonzero(moved)
+        moved &= state.rounds < _MOST_ROUNDS
+        if has_stopped.any():
+            again = self._drop_idle(point, state, stopped, ahead)
+            moved[again] = state.rounds[again] < _MOST_ROUNDS
+        point.solution.status[~moved & hunts] = Status.UNSETTLED
+        rows = np.flatnonzero(moved)
+        if len(rows):
+            put_rows([state.positions], rows, [copy_rows(ahead, rows)])
+        return rows
 
     def _drop_idle(
         self, point: OperatingPoint, state: DeviceState, stopped: Array, ahead: Array

@@ -8,7 +8,7 @@ from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 
-from sable.arrays import Array, Bools, Floats, beside, own_rows, to_host
+from sable.arrays import Array, namespace, on_device
 from sable.backends.seam import Point
 from sable.grid.attachment import Attachment, attached
 from sable.grid.dc_lines import delivered
@@ -16,7 +16,7 @@ from sable.grid.network import Network
 from sable.grid.plants import Plants
 from sable.libraries import library
 from sable.solving.border import InputBorder, inverse_of, responses
-from sable.solving.control import IteratingControl, highest_floor, loops_of
+from sable.solving.control import EquationControl, IteratingControl, highest_floor, loops_of
 from sable.solving.controls.dc_lines import Converters, converters_at, ignoring
 from sable.solving.fallbacks import Attempts
 from sable.solving.jacobian import ArrayJacobian
@@ -64,7 +64,7 @@ class Emulators(NamedTuple):
 class Emulation(NamedTuple):
     acts: Array
     """(1|B, n): the line runs within one island. Between two, it keeps its schedule."""
-    flow: Array | None = None
+    flow: Array = None
     """(1|B, n): what one power flow holds. In a solution it follows from the angles."""
 
 
@@ -115,7 +115,7 @@ class AcEmulation(IteratingControl[Emulation]):
         topology = setup.topology
         island = topology.reference[:, model.net.gens.bus[self._rows]]
         runs = topology.running[:, self._rows].all(axis=2)
-        return Emulation(runs & (island[..., 0] == island[..., 1]))
+        return Emulation(model.shared_beside(setup.like, runs & (island[..., 0] == island[..., 1])))
 
     @staticmethod
     def border(view: View, state: Emulation) -> InputBorder:
@@ -138,7 +138,7 @@ class AcEmulation(IteratingControl[Emulation]):
 
     def assume(self, model: Model, setup: Setup, state: Emulation, start: Voltages) -> Emulation:
         lines = model.tables_at(setup.like).controls[AC_EMULATION]
-        wanted = lines.wanted(beside(setup.like, start.va), state.acts)
+        wanted = lines.wanted(model.shared_beside(setup.like, start.va), state.acts)
         return state._replace(flow=wanted.clip(lines.low, lines.high))
 
     def compare(
@@ -150,45 +150,46 @@ class AcEmulation(IteratingControl[Emulation]):
         return state, abs(found - state.flow).max(axis=1) > tolerance
 
     def corrected(self, point: OperatingPoint, state: Emulation, attempts: Attempts) -> Emulation:
-        va = point.solution.va
-        wanted = point.model.tables_at(va).controls[AC_EMULATION].wanted(va, state.acts)
-        flow, slopes = own_rows(to_host(state.flow), len(va)), self._slopes(point, state, attempts)
-        flow = self._next_flows(flow, to_host(wanted), slopes, to_host(state.acts))
-        return state._replace(flow=beside(va, flow))
+        lines = point.model.tables_at(point.solution.va).controls[AC_EMULATION]
+        wanted = lines.wanted(point.solution.va, state.acts)
+        slopes = _slopes(lines, point, state.flow, attempts)
+        return state._replace(flow=_next_flows(lines, state, wanted, slopes))
 
-    def _slopes(self, point: OperatingPoint, state: Emulation, attempts: Attempts) -> Floats:
-        """(B, n, n): how each wanted flow changes with each held one."""
-        model, setup, solution = point
-        at = Point(solution.va, solution.vm, conditions_of(model, setup))
-        held = ArrayJacobian(attempts, at, balance_of(model, setup), refine=False, strict=False)
-        jacobian = model.once(loops_of).jacobian(model, setup.states, held)
-        lines: Emulators = model.tables_at(at.va).controls[AC_EMULATION]
-        by_flow = lines.powers(state.flow)[1]
 
-        def respond(steps: Array) -> Floats:
-            injected = lines.ends.buses.add(by_flow * lines.of_end.take(steps[:, None]))
-            va = jacobian.parts(jacobian.solve(jacobian.pair(injected, None)))[0]
-            return to_host(lines.droop * lines.across(va)).swapaxes(0, 1)
+def _slopes(lines: Emulators, point: OperatingPoint, flow: Array, attempts: Attempts) -> Array:
+    """(B, n, n): how each wanted flow changes with each held one."""
+    model, setup, solution = point
+    loops, by_flow = model.once(loops_of), lines.powers(flow)[1]
+    # Only a control that adds equations reads the bus types, which can otherwise stay on a GPU.
+    is_read = any(isinstance(each, EquationControl) for each in loops.equations)
+    at = Point(solution.va, solution.vm, conditions_of(model, setup, free_on_host=is_read))
+    held = ArrayJacobian(attempts, at, balance_of(model, setup), refine=False, strict=False)
+    jacobian = loops.jacobian(model, setup.states, held)
 
-        return responses(respond, lines.identity, at.va.size).swapaxes(1, 2)
+    def respond(steps: Array) -> Array:
+        injected = lines.ends.buses.add(by_flow * lines.of_end.take(steps[:, None]))
+        va = jacobian.parts(jacobian.solve(jacobian.pair(injected, None)))[0]
+        return (lines.droop * lines.across(va)).swapaxes(0, 1)
 
-    def _next_flows(self, flow: Floats, wanted: Floats, slopes: Floats, acts: Bools) -> Floats:
-        """Newton's step. A flow that it takes beyond a bound stays there, and the others step anew.
+    return responses(respond, lines.identity, at.va.size).swapaxes(1, 2)
 
-        A flow leaves a bound only towards the inside, as a steep droop would throw it to the other.
-        """
-        lines, goal = self.tables, flow
-        at_bound = (np.minimum(flow, wanted) >= lines.high) | (
-            np.maximum(flow, wanted) <= lines.low
-        )
-        is_free = acts & ~at_bound
-        for _ in range(len(lines.p0)):
-            inverse = inverse_of(lines.identity - np.where(is_free[..., None], slopes, 0))
-            errors = np.where(is_free, wanted, goal) - flow
-            step = np.nan_to_num((inverse @ errors[..., None])[..., 0])
-            unbounded = np.where(is_free, flow + step, goal)
-            goal = unbounded.clip(lines.low, lines.high)
-            if (goal == unbounded).all():
-                break
-            is_free = is_free & (goal == unbounded)
-        return goal
+
+def _next_flows(lines: Emulators, state: Emulation, wanted: Array, slopes: Array) -> Array:
+    """Newton's step. A flow that it takes beyond a bound stays there, and the others step anew.
+
+    A flow leaves a bound only towards the inside, as a steep droop would throw it to the other.
+    """
+    xp, flow = namespace(wanted), state.flow
+    at_bound = (np.minimum(flow, wanted) >= lines.high) | (np.maximum(flow, wanted) <= lines.low)
+    goal, is_free = flow, state.acts & ~at_bound
+    for _ in range(len(lines.p0)):
+        inverse = inverse_of(lines.identity - xp.where(is_free[..., None], slopes, 0))
+        errors = xp.where(is_free, wanted, goal) - flow
+        step = (inverse @ errors[..., None])[..., 0]
+        unbounded = xp.where(is_free, flow + xp.where(xp.isfinite(step), step, 0), goal)
+        goal = unbounded.clip(lines.low, lines.high)
+        # A further pass would change nothing, so a GPU makes it rather than wait for the host.
+        if not on_device(goal) and (goal == unbounded).all():
+            break
+        is_free = is_free & (goal == unbounded)
+    return goal

@@ -15,7 +15,7 @@ from typing import Any, ClassVar, NamedTuple, Self, TypeAlias
 
 import numpy as np
 
-from sable.arrays import Array, Ints, beside, namespace, on_device, to_host
+from sable.arrays import Array, Ints, namespace, on_device
 from sable.backends import share
 from sable.backends.seam import Solution
 from sable.errors import CaseWarning, some_of, warn
@@ -41,7 +41,15 @@ from sable.solving.fallbacks import Attempts
 from sable.solving.inputs import CURVE_INPUTS, Inputs
 from sable.solving.model import Model, OperatingPoint, Setup
 from sable.solving.options import Options
-from sable.solving.rows import blank_solution, copy_rows, fetched, put_rows, take_each, unsolved
+from sable.solving.rows import (
+    blank_solution,
+    copy_rows,
+    fetched_masks,
+    put_rows,
+    rows_among,
+    take_each,
+    unsolved,
+)
 from sable.solving.starts import Voltages
 from sable.solving.view import Field, Slope, View
 from sable.status import Status
@@ -352,7 +360,7 @@ class InverterCurves(IteratingControl[InverterState]):
     def assume(
         self, model: Model, setup: Setup, state: InverterState, start: Voltages
     ) -> InverterState:
-        view = setup.view(model, vm=beside(setup.like, start.vm))
+        view = setup.view(model, vm=model.shared_beside(setup.like, start.vm))
         held, given = _held(view, state), _given(view, state)
         if len(start.vm) == 1:
             held = _tempered(view.tables.controls[INVERTERS].law, given, held)
@@ -366,7 +374,7 @@ class InverterCurves(IteratingControl[InverterState]):
         wanted = _tangents(tables.law, state.given, _voltages(tables, state, point.solution.vm))
         reached, error = _compared(tables, state.held, wanted)
         is_off = error > _TOLERANCE * max(tol, point.model.once(highest_floor))
-        is_off, stalled = fetched((is_off, error > state.least_error / 2))
+        is_off, stalled = fetched_masks(is_off, error > state.least_error / 2)
         state = state._replace(held=wanted, reached=reached, last=state.reached, stalled=stalled)
         return state._replace(least_error=np.minimum(error, state.least_error)), is_off
 
@@ -495,10 +503,10 @@ def _cut_back(
     for _ in range(_MOST_HALVINGS):
         low, high = xp.where(overshoot > 0, low, length), xp.where(overshoot > 0, length, high)
         misses = (overshoot > 0) | ((overshoot < -_SHORTFALL) & (length < 1))
-        going = np.flatnonzero(to_host(misses))
+        going = np.flatnonzero(fetched_masks(misses)[0])
         if not len(going):
             break
-        rows, (low, high) = rows[going], copy_rows((low, high), going)
+        rows, (low, high) = rows_among(low, rows, going), copy_rows((low, high), going)
         length = (low + high) / 2
         put_rows([lengths], rows, [length])
         own, before, after = take_each((given, last, reached), rows)

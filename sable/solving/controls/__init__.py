@@ -4,7 +4,8 @@
     emulation     DC lines whose flow follows the angle across them
     dc_slacks     DC lines whose flow is what balances an island
     commutation   the reactive power of line-commutated converters
-    inverters     volt/var and volt/watt curves; `inverter_law` has their formulas
+    inverters     volt/var and volt/watt curves; `inverter_law` has their formulas, and
+                  `inverter_steps` finds where they hold
     capability    reactive ranges that follow the active power
     regulation    remote voltage regulation; `groups` says which plants hold which bus
     active        the active limits of a distributed slack

@@ -24,6 +24,7 @@ from sable.libraries import Dual, is_tensor, library
 CURVES = {"volt_var": "volt_var_q", "volt_watt": "volt_watt_share"}
 """The grid's tables of curves, and the input that holds each one's heights."""
 
+_R_OVER_X = 0.05, 5.0  # The bounds on `Law.r_over_x`.
 _UNLIMITED = 1e9  # An infinite limit would make gradients NaN, even where it does not bind.
 
 
@@ -71,6 +72,8 @@ class Law(NamedTuple):
     s_max: Array | None
     keeps_p: Array | bool
     """A boolean if all are alike."""
+    r_over_x: float
+    """That of the whole grid, which says how much active power counts towards a voltage."""
 
     @property
     def changes_p(self) -> bool:
@@ -95,6 +98,7 @@ def law_of(net: Network, plants: Plants, q_limits: bool | str) -> Law:
     if curve.n_rows:
         capability = InverterPoints(curve.gen, x=curve.p, low=curve.q_min, high=curve.q_max)
         ranges.append(_fixed_curves(gens, capability))
+    r, x = (abs(each[net.branches.on]).sum() for each in (net.r, net.x))
     return Law(
         members=members,
         rated=rated,
@@ -104,6 +108,7 @@ def law_of(net: Network, plants: Plants, q_limits: bool | str) -> Law:
         q_range=None if plants.fixed_range is None else _limits(plants.fixed_range[:, gens]),
         s_max=_limits(inverters.s_max),
         keeps_p=bool(keeps_p[0]) if (keeps_p == keeps_p[0]).all() else keeps_p.copy(),
+        r_over_x=float(np.clip(r / x, *_R_OVER_X)) if x else 1.0,
     )
 
 

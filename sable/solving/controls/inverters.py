@@ -3,15 +3,13 @@
 A power flow holds the tangent to each inverter's law at some voltage: a constant, and a load that
 varies with Vm. The next one takes the tangent where the last ended, which is Newton's method. At a
 solution the tangent gives the Jacobian its right slope, so the derivatives need no border.
-
-On a steep curve such steps would jump from one level part to the other for ever. So a step that
-overshoots is cut back to where the curves are met best.
+`inverter_steps` has those steps.
 """
 
 from collections.abc import Iterator, Mapping
 from contextvars import copy_context
 from functools import partial
-from typing import Any, ClassVar, NamedTuple, Self, TypeAlias
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
@@ -24,7 +22,6 @@ from sable.grid.names import Names
 from sable.grid.network import Network
 from sable.grid.plants import Plants
 from sable.libraries import Dual, library, total
-from sable.physics import EPSILON
 from sable.solving.control import IteratingControl, PowerFlow, highest_floor
 from sable.solving.controls.dc_lines import ignoring
 from sable.solving.controls.inverter_law import (
@@ -32,10 +29,18 @@ from sable.solving.controls.inverter_law import (
     Law,
     curve_height,
     law_of,
-    outputs,
     point_weights,
     slope_of,
     value_of,
+)
+from sable.solving.controls.inverter_steps import (
+    Tangents,
+    compared,
+    cut_back,
+    powers_at,
+    tangents_at,
+    tempered,
+    varying,
 )
 from sable.solving.fallbacks import Attempts
 from sable.solving.inputs import CURVE_INPUTS, Inputs
@@ -43,10 +48,8 @@ from sable.solving.model import Model, OperatingPoint, Setup
 from sable.solving.options import Options
 from sable.solving.rows import (
     blank_solution,
-    copy_rows,
     fetched_masks,
     put_rows,
-    rows_among,
     take_each,
     unsolved,
 )
@@ -56,16 +59,11 @@ from sable.status import Status
 
 INVERTERS = "inverters"
 
-_MOST_HALVINGS = 40
-_CHORD = 0.04
-_R_OVER_X = 0.05, 5.0
+# A repeat that fails is tried again with its slopes times each of these factors in turn.
 _SOFTENING = 0.03, 0.03, 0.03, 0.0
 
 # The tangent must be this near to the law, as a share of `tol`.
 _TOLERANCE = 0.1
-
-# A step that was cut back may end this far short, on the scale of `_overshoot`.
-_SHORTFALL = 0.3
 
 # The host settles a large batch in pieces, whose arrays of about this size stay in its cache.
 # Its threads share the pieces, since most of the work is NumPy's.
@@ -85,30 +83,6 @@ class InverterTables(NamedTuple):
     """Each generator's inverter, or any if it is none."""
     nominal: Array
     """(1, n) ones"""
-    r_over_x: float
-    """That of the whole grid."""
-
-
-class LocalPower(NamedTuple):
-    """The active or the reactive power of each inverter, near some voltages."""
-
-    value: Array
-    slope: Array | None
-    """None if no inverter's power of this kind depends on its voltage."""
-
-
-Tangents: TypeAlias = tuple[Array, LocalPower, LocalPower]
-"""Voltages, and the active and the reactive power near them."""
-
-
-class _GridState(NamedTuple):
-    """What the inverters see and give."""
-
-    vm: Array
-    powers: tuple[Array, ...]
-    """P and Q, or None for one that does not follow the voltage."""
-    surplus: Array
-    """Their excess over the law's, as Q + P·R/X, which is roughly what raises the voltage."""
 
 
 class InverterState(NamedTuple):
@@ -120,7 +94,7 @@ class InverterState(NamedTuple):
     """With the rest, what the repeated power flows remember: here `_given`."""
     reached: Any = None
     last: Any = None
-    """The `_GridState` at the end of the last step, and at its start."""
+    """The `GridState` at the end of the last step, and at its start."""
     least_error: Array = None
     """(1|B,): the nearest that a power flow has come to the law."""
     stalled: Any = None
@@ -148,36 +122,19 @@ def _voltages(tables: InverterTables, state: InverterState, at_buses: Array | No
     return library(vm).where(state.acts & (vm > 0), vm, 1)
 
 
-def _outputs(law: Law, given: Mapping[str, Array], vm: Any, varied: str = "") -> tuple[Any, Any]:
-    """P and Q, with their slopes in the `varied` schedule or curve's height, if there is one."""
-    values = {name: curve_height(law, name, given, vm) for name in law.members}
-    values |= {"pg": given["pg"], "qg": given["qg"]}
-    if varied:
-        values[varied] = Dual(values[varied], library(vm).ones_like(values[varied]))
-    return outputs(law, vm, values["pg"], values["qg"], values)
-
-
-def _tangents(law: Law, given: Mapping[str, Array], vm: Array) -> Tangents:
-    p, q = (
-        LocalPower(value_of(each), each.slope * given["acts"] if isinstance(each, Dual) else None)
-        for each in _outputs(law, given, Dual(vm, 1.0))
-    )
-    return vm, p, q
-
-
 def _held(view: View, state: InverterState) -> Tangents:
     if state.held is not None:
         held: Tangents = state.held
         return held
     tables = view.tables.controls[INVERTERS]
-    return _tangents(tables.law, _given(view, state), _voltages(tables, state, view.vm))
+    return tangents_at(tables.law, _given(view, state), _voltages(tables, state, view.vm))
 
 
 def _power(part: int, view: View, state: InverterState, schedule: Array) -> Array:
     if state.held is not None:  # A power flow gets it sooner by way of `_at_plants`.
         return schedule
     tables = view.tables.controls[INVERTERS]
-    own = _outputs(tables.law, _given(view, state), _voltages(tables, state, view.vm))[part]
+    own = powers_at(tables.law, _given(view, state), _voltages(tables, state, view.vm))[part]
     acts = tables.rows.add(state.acts * 1.0) > 0
     return library(own).where(acts, tables.of_gens.take(own), schedule)
 
@@ -208,7 +165,7 @@ def _curtailed(view: View) -> Array | None:
     if state is None:
         return None
     tables, given = view.tables.controls[INVERTERS], _given(view, state)
-    p = _outputs(tables.law, given, _voltages(tables, state, view.vm))[0]
+    p = powers_at(tables.law, given, _voltages(tables, state, view.vm))[0]
     return tables.rows.add((given["pg"] - p) * (state.acts & _has_power(given)))
 
 
@@ -220,7 +177,7 @@ def _has_power(given: Mapping[str, Array]) -> Array:
 def _effects(view: View, state: InverterState, varied: str) -> list[Slope]:
     """What a schedule or a curve's height does at unchanged voltages, for each inverter."""
     tables, given = view.tables.controls[INVERTERS], _given(view, state)
-    p, q = _outputs(tables.law, given, _voltages(tables, state, view.vm), varied)
+    p, q = powers_at(tables.law, given, _voltages(tables, state, view.vm), varied)
     acts = state.acts * library(view.vm).ones_like(value_of(p))
     dp, dq = slope_of(p) * acts, slope_of(q) * acts
     lost = (float(varied == "pg") * acts - dp) * _has_power(given)
@@ -318,7 +275,6 @@ class InverterCurves(IteratingControl[InverterState]):
         rows = net.inverters.gen
         buses, of_gens = net.gens.bus[rows], np.zeros(net.n_gen, np.int64)
         of_gens[rows] = np.arange(len(rows))
-        r, x = (abs(each[net.branches.on]).sum() for each in (net.r, net.x))
         self.tables = InverterTables(
             law=law_of(net, plants, options.q_limits),
             rows=attached(rows, net.n_gen),
@@ -330,7 +286,6 @@ class InverterCurves(IteratingControl[InverterState]):
             ),
             of_gens=attached(of_gens, len(rows)),
             nominal=np.ones((1, len(rows))),
-            r_over_x=float(np.clip(r / x, *_R_OVER_X)) if x else 1.0,
         )
 
     @classmethod
@@ -363,7 +318,7 @@ class InverterCurves(IteratingControl[InverterState]):
         view = setup.view(model, vm=model.shared_beside(setup.like, start.vm))
         held, given = _held(view, state), _given(view, state)
         if len(start.vm) == 1:
-            held = _tempered(view.tables.controls[INVERTERS].law, given, held)
+            held = tempered(view.tables.controls[INVERTERS].law, given, held)
         unknown = namespace(setup.like).full(1, np.inf)
         return state._replace(held=held, given=given, least_error=unknown)
 
@@ -371,8 +326,8 @@ class InverterCurves(IteratingControl[InverterState]):
         self, point: OperatingPoint, state: InverterState, tol: float
     ) -> tuple[InverterState, Array]:
         tables = point.model.tables_at(point.solution.vm).controls[INVERTERS]
-        wanted = _tangents(tables.law, state.given, _voltages(tables, state, point.solution.vm))
-        reached, error = _compared(tables, state.held, wanted)
+        wanted = tangents_at(tables.law, state.given, _voltages(tables, state, point.solution.vm))
+        reached, error = compared(tables.law, state.held, wanted)
         is_off = error > _TOLERANCE * max(tol, point.model.once(highest_floor))
         is_off, stalled = fetched_masks(is_off, error > state.least_error / 2)
         state = state._replace(held=wanted, reached=reached, last=state.reached, stalled=stalled)
@@ -385,8 +340,9 @@ class InverterCurves(IteratingControl[InverterState]):
         rows = np.flatnonzero(state.stalled)
         if len(rows):
             tables = point.model.tables_at(point.solution.vm).controls[INVERTERS]
-            shorter = _cut_back(tables, *take_each((state.given, state.last, state.reached), rows))
-            put_rows(_varying(state.reached, state.held), rows, _varying(*shorter))
+            steps = take_each((state.given, state.last, state.reached), rows)
+            shorter = cut_back(tables.law, *steps)
+            put_rows(varying(state.reached, state.held), rows, varying(*shorter))
         return state._replace(last=None)
 
     def iterate(
@@ -414,22 +370,6 @@ class InverterCurves(IteratingControl[InverterState]):
         return solution
 
 
-def _tempered(law: Law, given: Inputs, held: Tangents) -> Tangents:
-    """With a wide chord's slope in place of a much steeper tangent's.
-
-    A start that all scenarios share may be far from some. A steep tangent would hold their voltages
-    there with many times the power that the inverter has.
-    """
-    vm, found = held[0], []
-    below, above = (_outputs(law, given, vm + side * _CHORD / 2) for side in (-1, 1))
-    for (value, slope), low, high in zip(held[1:], below, above, strict=True):
-        if slope is not None:
-            chord = (high - low) / _CHORD
-            slope = library(vm).where(abs(slope) > 3 * abs(chord), chord, slope)
-        found.append(LocalPower(value, slope))
-    return vm, found[0], found[1]
-
-
 def _with_softer_slopes(
     inner: PowerFlow, model: Model, setup: Setup, start: Voltages, common: bool, attempts: Attempts
 ) -> Solution:
@@ -447,89 +387,3 @@ def _with_softer_slopes(
         again = inner(model, setup.take(rows), take_each(start, rows), False, attempts)
         put_rows(solution, rows, again)
     return solution
-
-
-def _state_at(
-    tables: InverterTables, powers: tuple[Array, ...], true: Tangents
-) -> tuple[_GridState, list[Array]]:
-    """Also by how much the active and the reactive power exceed those of the law."""
-    pairs = zip(powers, true[1:], strict=True)
-    p, q = (None if power is None else power - each.value for power, each in pairs)
-    return _GridState(true[0], powers, total(p if p is None else tables.r_over_x * p, q)), [p, q]
-
-
-def _compared(tables: InverterTables, held: Tangents, true: Tangents) -> tuple[_GridState, Array]:
-    """What a power flow with the `held` tangents reached, and (B,) how far that is from the law."""
-    moved, error = true[0] - held[0], namespace(true[0]).zeros(len(true[0]))
-    powers = tuple(slope if slope is None else value + slope * moved for value, slope in held[1:])
-    reached, excesses = _state_at(tables, powers, true)
-    for excess, (_, slope) in zip(excesses, held[1:], strict=True):
-        if slope is not None:
-            beyond_rounding = abs(excess) - 8 * EPSILON * abs(slope)
-            error = np.maximum(error, beyond_rounding.max(axis=1))
-    return reached, error
-
-
-def _dot(a: Array, b: Array) -> Array:
-    return (a * b).sum(axis=1)
-
-
-def _overshoot(last: _GridState, there: _GridState, length: Array) -> Array:
-    """(B,): -1 at the start of a step, and positive once this share of it goes too far.
-
-    For falling curves the solution is the least value of a convex potential, and the surplus times
-    the step is its slope. Where active and reactive power work against each other, a step may not
-    lower that. It then ends soon after the surplus has left the course that the tangents foresaw.
-    """
-    step = there.vm - last.vm
-    at_start = _dot(step, last.surplus)
-    unforeseen = there.surplus - last.surplus * (1 - length[:, None])
-    bend = np.sqrt(_dot(unforeseen, unforeseen) / _dot(last.surplus, last.surplus))
-    return namespace(step).where(at_start < 0, _dot(step, there.surplus) / -at_start, 2 * bend - 1)
-
-
-@np.errstate(all="ignore")
-def _cut_back(
-    tables: InverterTables, given: Inputs, last: _GridState, reached: _GridState
-) -> tuple[_GridState, Tangents]:
-    """Where the steps should end, by bisection.
-
-    The grid is nearly linear over one step, so the states in between need no power flow.
-    """
-    xp, size = namespace(last.vm), len(last.vm)
-    rows: Ints = np.arange(size)
-    low, high, length, lengths = xp.zeros(size), xp.ones(size), xp.ones(size), xp.ones(size)
-    overshoot = _overshoot(last, reached, length)
-    for _ in range(_MOST_HALVINGS):
-        low, high = xp.where(overshoot > 0, low, length), xp.where(overshoot > 0, length, high)
-        misses = (overshoot > 0) | ((overshoot < -_SHORTFALL) & (length < 1))
-        going = np.flatnonzero(fetched_masks(misses)[0])
-        if not len(going):
-            break
-        rows, (low, high) = rows_among(low, rows, going), copy_rows((low, high), going)
-        length = (low + high) / 2
-        put_rows([lengths], rows, [length])
-        own, before, after = take_each((given, last, reached), rows)
-        overshoot = _overshoot(before, _between(tables, own, before, after, length)[0], length)
-    return _between(tables, given, last, reached, lengths)
-
-
-def _between(
-    tables: InverterTables, given: Inputs, last: _GridState, reached: _GridState, length: Array
-) -> tuple[_GridState, Tangents]:
-    vm, *powers = (
-        before if before is None else before + length[:, None] * (after - before)
-        for before, after in zip(
-            (last.vm, *last.powers), (reached.vm, *reached.powers), strict=True
-        )
-    )
-    tangents = _tangents(tables.law, given, vm)
-    return _state_at(tables, tuple(powers), tangents)[0], tangents
-
-
-def _varying(state: _GridState, tangents: Tangents) -> list[Array]:
-    """The arrays that follow the voltages, and so have a row for each scenario."""
-    found = [state.vm, state.surplus, tangents[0]]
-    for power, tangent in zip(state.powers, tangents[1:], strict=True):
-        found += [] if power is None else [power, *tangent]
-    return found

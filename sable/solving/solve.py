@@ -48,6 +48,7 @@ from sable.solving.rows import (
     placed,
     put_chosen,
     put_rows,
+    rows_among,
     take_each,
     unsolved,
 )
@@ -111,12 +112,12 @@ def _groups_that_move(
     part: OperatingPoint, controls: Sequence[RestartControl[Any]], numbers: Ints
 ) -> list[tuple[Ints, bool]]:
     """The `groups` of what moves in a part of the batch, whose rows have these `numbers`."""
-    found = []
+    found, like = [], part.setup.like
     moves = updates(part, controls, np.arange(part.setup.size))
     for control, moved in zip(controls, moves, strict=False):
         if len(moved):
             groups = control.groups(part.setup.states[control.name], moved)
-            found += [(numbers[rows], alike) for rows, alike in groups]
+            found += [(rows_among(like, numbers, rows), alike) for rows, alike in groups]
     return found
 
 

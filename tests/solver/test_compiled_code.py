@@ -165,8 +165,9 @@ def test_relaxation_sums_a_geometric_series_and_spares_the_other_lanes():
     def factors(work, earlier):
         earlier[0] = relaxation(work, work.moving[0], earlier[0])
 
-    plan = model_of(sable.Solver(sable.load("demo"))).backend.model.plan
-    work, earlier = allocate(plan, 0, TileShape(np.float32, 4, 0, False)), Tile(np.float32, 1, 1, 4)
+    model = model_of(sable.Solver(sable.load("demo"))).backend.model
+    work = allocate(model, 0, TileShape(np.float32, 4, 0, False))
+    earlier = Tile(np.float32, 1, 1, 4)
     work.last_step.values[:] = np.random.default_rng(0).normal(size=(13, 2, 4))
     work.step.values[:] = work.last_step.values * [0.2, -0.1, 0.2, 0.2]
     work.moving.values[:], earlier.values[:] = [1, 1, 0, 1], [1, 1, 1, 0]

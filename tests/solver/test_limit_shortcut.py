@@ -127,6 +127,41 @@ def test_the_limited_base_cases_factors_serve_other_plants(variant, slack, with_
     assert_same_state(found, in_rounds(NET, **options).solve(**given))
 
 
+def with_plants_at_their_limits(twins):
+    """Every plant is within a hair of a limit, mostly the lower one, on either side of it.
+
+    Those with `twins` have a second plant behind very little impedance.
+    """
+    base, net = sable.Solver(NET).solve(), NET
+    if twins:
+        gens = np.flatnonzero(NET.buses.kind[NET.gens.bus] == 2)[::3]
+        near, new = NET.bus_ids[NET.gens.bus[gens]], 1000 + np.arange(len(gens))
+        net = NET.added(
+            buses={"id": new, "base_kv": 138},
+            branches={"from_bus": near, "to_bus": new, "r": 0, "x": 1e-3},
+            gens={"bus": new, "pg": 0, "vg": NET.vg[gens]},
+        )
+        base = sable.Solver(net).solve()
+    limit = base.qg[0] + np.random.default_rng(0).uniform(-2e-3, 2e-3, net.n_gen)
+    least = limit - 2 * (np.arange(net.n_gen) % 3 == 1)
+    return net.edited(gens={"qg_min": least, "qg_max": least + 2})
+
+
+@pytest.mark.parametrize("twins", [False, True])
+def test_each_step_foresees_the_many_plants_that_switch(twins, with_own_factors, handed_over):
+    net = with_plants_at_their_limits(twins)
+    solver, loads = sable.Solver(net, q_limits="reversible"), sable.sample_loads(net, 64, seed=0)
+    base = solver.solve()
+    with_own_factors.clear()
+    found = solver.solve(*loads)
+    assert len(with_own_factors) <= 4 * twins
+    assert not handed_over
+    assert (found.q_limited != base.q_limited).sum(axis=1).mean() > 15
+    unlimited = sable.Solver(net).solve(*loads)
+    assert found.iterations.mean() < unlimited.iterations.mean() + (1.5 if twins else 0.3)
+    assert_same_state(found, in_rounds(net, q_limits="reversible").solve(*loads))
+
+
 def test_a_grid_with_too_many_plants_for_a_table_factorises_instead(monkeypatch, with_own_factors):
     monkeypatch.setattr(backend, "_MOST_TABULATED", 0)
     given = scenarios(NET, 40) | {"gen_outage": np.arange(40) % 4 - 1}

@@ -22,7 +22,7 @@ from sable.backends.cpu.jobs import (
     no_changes,
     point_arrays,
 )
-from sable.backends.cpu.limits import load_limits, review_limits
+from sable.backends.cpu.limits import load_limits, review_limits, step_within_limits
 from sable.backends.cpu.linear import apply_jacobian
 from sable.backends.cpu.links import link_rows
 from sable.backends.cpu.newton import factorise_start, load_balance, share_imbalance, solve_tiles
@@ -34,6 +34,7 @@ from sable.backends.cpu.regulation import (
     with_members_free,
 )
 from sable.backends.cpu.series import interpolate_start
+from sable.backends.cpu.sweeps import nearby_effects
 from sable.backends.cpu.switched import STIFFNESS, solve_switched, tabulate
 from sable.backends.cpu.threads import default_threads, share, threads_in_environment
 from sable.backends.cpu.tiles import Tile
@@ -76,8 +77,8 @@ from sable.status import RUNNING
 # DLPack's device types kDLCPU and kDLCUDAHost, which is pinned memory.
 _DLPACK_HOST = (1, 3)
 
-# With more plants, the table of their effects on each other would take over 64 MiB.
-_MOST_TABULATED = 4096
+# With more plants, the table of their effects on each other would briefly take over 400 MB.
+_MOST_TABULATED = 10_000
 
 
 def _room_for_workspaces(threads: int) -> deque[tuple[TileShape, Workspace]]:
@@ -306,7 +307,7 @@ class CpuBackend:
         """Solve these rows, and resume those that their tiles parked until none is left."""
         out = job.out
         while len(rows):
-            if shape.switching and not len(shared.effect):
+            if shape.switching and not len(shared.holds):
                 shape = shape._replace(width=self._tiling.switching_width(shape.width))
             may_park = len(rows) > shape.width and not shape.balance
             calls = [(rows, (shared, job, may_park))]
@@ -361,6 +362,8 @@ class CpuBackend:
         """
         start = common_part(start)
         free, buses = start.conditions.free, self._grid.plant_bus
+        if side is not None and len(buses) > _MOST_TABULATED:
+            return no_start(shape.dtype)
         if side is not None:
             free = free.copy()
             free[:, buses, 1] |= side != 0
@@ -397,16 +400,13 @@ class CpuBackend:
         if given.zip_load is not None:
             load += given.zip_load
         stiffened = start._replace(conditions=given._replace(free=free, zip_load=load))
-        size = len(holds) if len(holds) <= _MOST_TABULATED else 0
-        shared = self._factorised(stiffened, shape)
-        shared = shared._replace(
-            ports=ports, holds=holds, effect=np.empty((size, size), np.float32)
-        )
+        shared = self._factorised(stiffened, shape)._replace(ports=ports, holds=holds)
+        table = np.empty((len(holds), len(holds)), np.float32)
         with self._workspace_at(start, shape) as (work, point):
-            call_directly(tabulate, (shape.dtype, shape.width), self.model, work, shared, point)
-        if size:
-            shared.effect[direct.row, direct.col] += direct.data
-        return shared
+            variant = shape.dtype, shape.width
+            call_directly(tabulate, variant, self.model, work, shared, point, table)
+        table[direct.col, direct.row] += direct.data
+        return shared._replace(effects=nearby_effects(table))
 
     @contextlib.contextmanager
     def _workspace_at(
@@ -456,8 +456,7 @@ class CpuBackend:
             if idle_shape == shape:
                 return idle
             self._idle.appendleft((idle_shape, idle))
-        model = self.model
-        work = allocate(model.plan, self._unchanged.constants.rows, shape, len(model.links.row))
+        work = allocate(self.model, self._unchanged.constants.rows, shape)
         return work._replace(features=self._features(shape, work, job))
 
     def _features(self, shape: TileShape, work: Workspace, job: NewtonJob | None) -> Features:
@@ -481,6 +480,8 @@ class CpuBackend:
         if job and shape.switching:
             needed[load_limits] = model, work, job
             needed[review_limits] = model, work, no_start(shape.dtype), job, 0, False
+            needed[step_within_limits] = model, work, no_start(shape.dtype), job
+        if shape.switching and shape.balance:
             needed[solve_switched] = model, work, no_start(shape.dtype), work.step
         if job and shape.regulating:
             needed[load_regulation] = model, work, job

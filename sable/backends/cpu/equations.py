@@ -107,6 +107,8 @@ def evaluate(model: CpuModel, work: Workspace, tol: float) -> tuple[Lanes, Lanes
         mismatch = bus_mismatch(model, work, i)
         p, q = split(mismatch)
         poison += 0 * (p + q)
+        if work.plants.norm.rows:
+            work.plants.q[work.plants.in_row[i]] = q
         work.step[i] = rounded = where(work.equations[i], as_in(work.step, mismatch), 0)
         size = largest_part(rounded)
         norm = larger(norm, size)

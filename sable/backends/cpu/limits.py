@@ -6,9 +6,10 @@ too small to carry any plant across a limit, so they switch the same plants in f
 
 Reversible limits may instead start from a state in which some plants are limited already, and whose
 factors all scenarios share. A switch then needs no new factors (`switched.py`), and a wrong one is
-taken back. So plants switch *eagerly*, after every step.
+taken back. So plants switch *eagerly*: each step foresees where they will belong after it
+(`sweeps.py`). With remote regulation they switch after every step instead.
 
-`newton.py` calls the two compiled functions here. A scenario that shows any sign of trouble ends as
+`newton.py` calls the compiled functions here. A scenario that shows any sign of trouble ends as
 DIVERGED, and is then solved again with every round in full.
 """
 
@@ -21,7 +22,8 @@ from sable.backends.cpu.equations import bus_mismatch, evaluate, refresh_lanes
 from sable.backends.cpu.jobs import LimitArrays, NewtonJob
 from sable.backends.cpu.lanes import Lanes, any_lane, join, lane, larger, split, square_root, where
 from sable.backends.cpu.newton import count_waiting, direct_lane, stop
-from sable.backends.cpu.switched import factorise_differences, find_differences
+from sable.backends.cpu.sweeps import give_room, side_reached
+from sable.backends.cpu.switched import apply_inputs, find_inputs, holds_now, keep_types
 from sable.backends.cpu.tiles import as_in, zero_pair
 from sable.backends.cpu.transfer import load_pairs, row_of
 from sable.backends.cpu.workspace import CpuModel, SharedStart, Workspace
@@ -40,7 +42,8 @@ _DECIDING_MISMATCH = 1e-4
 # A scenario that still switches after so many steps may be going in circles.
 _MOST_STEPS = 40
 
-# Plants switch eagerly below this mismatch, and for this many steps. Then the rounds take over.
+# Plants switch after every step below this mismatch, and for this many steps. Then the rounds
+# take over.
 _EAGER_MISMATCH = 1.0
 _EAGER_STEPS = 12
 
@@ -63,18 +66,20 @@ def load_limits(model: CpuModel, work: Workspace, job: NewtonJob) -> None:
     """Fill `work.plants` with the sides to start from. A parked scenario goes on where it was."""
     plants, limits, scenario = work.plants, job.limits, work.scenario
     plants.norm[0] = 0
-    load_pairs(plants.range, model.plant, limits.low, limits.high, scenario)
-    load_pairs(plants.limit, model.plant, limits.side, limits.side, scenario)
-    load_pairs(plants.watched, model.plant, job.set_point, job.set_point, scenario)
+    for i in range(work.rounded.rows):  # `switched.py` counts on this.
+        work.rounded[i] = 0
+    load_pairs(plants.range, plants.numbers, limits.low, limits.high, scenario)
+    load_pairs(plants.limit, plants.numbers, limits.side, limits.side, scenario)
+    load_pairs(plants.watched, plants.numbers, job.set_point, job.set_point, scenario)
     for plant in range(len(model.plant)):
         i = model.plant[plant]
-        plants.given[i] = work.given[i]
-        side = split(plants.limit[i])[0]
+        plants.given[plant] = work.given[i]
+        side = split(plants.limit[plant])[0]
         # After an outage, a plant may have no such limit.
-        limited = (side != 0) & (abs(_limit_at(work, i, side)) < math.inf)
-        plants.limit[i] = 0
+        limited = (side != 0) & (abs(_limit_at(work, plant, side)) < math.inf)
+        plants.limit[plant] = 0
         if any_lane(limited):
-            _hold(work, i, where(limited, side, 0), limited)
+            _hold(model, work, plant, where(limited, side, 0), limited)
             for k in range(len(scenario)):
                 if lane(limited, k):
                     row = row_of(job.start.vm, scenario[k])
@@ -94,8 +99,7 @@ def review_limits(
 
     The last step had the factors `used`, if the tile has `stepped` at all.
     """
-    compensates = used == SHARED and len(shared.holds) > 0
-    eager = compensates and len(shared.effect) > 0
+    eager = used == SHARED and len(shared.holds) > 0
     found = _find_standing(model, work, job, eager, stepped)
     first_switch = found.switching & ~found.limited
     if any_lane(first_switch):
@@ -111,14 +115,62 @@ def review_limits(
         for k in range(len(work.stale)):
             if work.moving[0, 0, k]:
                 job.out.mismatch[work.scenario[k]] = lane(norm, k)
-    if compensates and (switched or not stepped):
-        find_differences(model, work, shared)
-        stop(work, job.out, factorise_differences(work, shared), DIVERGED)
     if not any_lane(work.moving[0]) and count_waiting(work):
         if switched:  # A lane that is parked instead would begin with just these bits.
             norm = evaluate(model, work, job.goal.tol)[0]
         _begin_round(model, work, job, norm)
     work.plants.norm[0] = norm
+
+
+@compiled
+def step_within_limits(
+    model: CpuModel, work: Workspace, shared: SharedStart, job: NewtonJob
+) -> None:
+    """Solve for `work.step` with the shared factors, and switch the plants as it foresees."""
+    foresees = not work.regulation.largest.rows
+    if foresees:
+        _find_room(model, work, shared, job.limits)
+    else:
+        keep_types(model, work, shared)
+    failed = work.moving[0] & find_inputs(model, work, shared, work.step)
+    if foresees:
+        stop(work, job.out, failed, DIVERGED)
+        _switch_as_foreseen(model, work, shared)
+    else:  # Regulated buses in a mesh may act too much on each other for the sweeps.
+        work.moving[0] = work.moving[0] & ~failed
+        for k in range(len(work.stale)):
+            work.stale[k] |= lane(failed, k)
+    apply_inputs(model, work, shared, work.step)
+
+
+@subroutine
+def _find_room(model: CpuModel, work: Workspace, shared: SharedStart, limits: LimitArrays) -> None:
+    """Give each plant the room that its limits leave it, by the rule of `physics.wanted_side`."""
+    plants, zero = work.plants, as_in(work.step, 0)
+    for plant in range(len(model.plant)):
+        (low, high), (side, held) = split(plants.range[plant]), split(plants.limit[plant])
+        holds, is_limited = holds_now(model, work, shared, plant), side != 0
+        q, margin = where(holds, plants.q[plant], held), holds * as_in(plants.q, limits.margin)
+        room = where(holds | is_limited, join((low - margin, high + margin)) - q, 0)
+        (below, above), excess = split(as_in(work.step, room)), zero
+        if any_lane(is_limited):
+            vm = split(work.point.polar[model.plant[plant]])[1]
+            turns_at = split(plants.watched[plant])[0] + side * limits.voltage_margin
+            excess = where(is_limited, as_in(work.step, vm - turns_at) / as_in(work.step, vm), 0)
+        give_room(work, shared, plant, below, above, excess)
+
+
+@subroutine
+def _switch_as_foreseen(model: CpuModel, work: Workspace, shared: SharedStart) -> None:
+    plants = work.plants
+    for plant in range(len(model.plant)):
+        wanted = as_in(plants.limit, side_reached(work, shared, plant))
+        side = split(plants.limit[plant])[0]
+        changed = work.moving[0] & (wanted != side)
+        changed = changed & ((side != 0) | holds_now(model, work, shared, plant))
+        if any_lane(changed):
+            _move_to(model, work, plant, where(changed, wanted, side), changed)
+            plants.switched[0] = plants.switched[0] | changed
 
 
 @subroutine
@@ -134,36 +186,38 @@ def _find_standing(
     length = square_root(as_in(work.given, split(squares)[0] + split(squares)[1]))
     decided = rate < 0.5
     limited = misplaced = as_in(work.moving, False)
-    if eager and not stepped and not any_lane(solved):
+    if eager and not (stepped and work.regulation.largest.rows):
+        # The next step foresees any switch, so only the lanes that would end need a look.
+        moving = moving & solved
+    if not any_lane(moving):
         return LaneStanding(norm, solved, limited, misplaced, misplaced)
     for plant in range(len(model.plant)):
-        i = model.plant[plant]
-        q = split(bus_mismatch(model, work, i))[1]
-        set_point, earlier = split(plants.watched[i])
-        plants.watched[i] = join((set_point, q))
-        low, high = split(plants.range[i])
-        side, held = split(plants.limit[i])
+        q = plants.q[plant]
+        set_point, earlier = split(plants.watched[plant])
+        plants.watched[plant] = join((set_point, q))
+        low, high = split(plants.range[plant])
+        side, held = split(plants.limit[plant])
         doubt = _SAFETY * (length + rate * abs(q - earlier)) + job.limits.margin
         decided = decided & ((side != 0) | ((abs(q - low) > doubt) & (abs(q - high) > doubt)))
-        wanted = _wanted_side(work, job.limits, i)
+        wanted = _wanted_side(model, work, job.limits, plant)
         limited = limited | (side != 0)
-        moves = abs(wanted) != abs(side)
+        moves = moving & (abs(wanted) != abs(side))
         misplaced, plants.misplaced[plant] = misplaced | moves, any_lane(moves)
         # A plant without a range changes sides at once, since that changes no equation.
-        plants.limit[i] = join((where(moving & (wanted * side < 0), wanted, side), held))
+        plants.limit[plant] = join((where(moving & (wanted * side < 0), wanted, side), held))
     if eager:
-        decided = norm < (_EAGER_MISMATCH if stepped else 0.0)
-    switching = moving & misplaced & (solved | decided) & (norm == norm)
+        decided = norm < _EAGER_MISMATCH
+    switching = misplaced & (solved | decided) & (norm == norm)
     return LaneStanding(norm, solved, limited, misplaced, switching)
 
 
 @inlined
-def _wanted_side(work: Workspace, limits: LimitArrays, i: int) -> Lanes:
-    """Where the plant in row i belongs, by its voltage and its last reactive power."""
-    low, high = split(work.plants.range[i])
-    set_point, q = split(work.plants.watched[i])
-    side, vm = split(work.plants.limit[i])[0], split(work.point.polar[i])[1]
-    above = vm - set_point
+def _wanted_side(model: CpuModel, work: Workspace, limits: LimitArrays, plant: int) -> Lanes:
+    """Where a plant belongs, by its voltage and its last reactive power."""
+    low, high = split(work.plants.range[plant])
+    set_point, q = split(work.plants.watched[plant])
+    side = split(work.plants.limit[plant])[0]
+    above = split(work.point.polar[model.plant[plant]])[1] - set_point
     return physics.wanted_side(side, q, low, high, above, limits.margin, limits.voltage_margin)
 
 
@@ -197,9 +251,9 @@ def _judge(
 @inlined
 def _begin_round(model: CpuModel, work: Workspace, job: NewtonJob, norm: Lanes) -> None:
     """Note where the waiting lanes stand after their switches."""
-    for i in model.plant:
-        q = split(bus_mismatch(model, work, i))[1]
-        work.plants.watched[i] = join((split(work.plants.watched[i])[0], q))
+    plants = work.plants
+    for plant in range(len(model.plant)):
+        plants.watched[plant] = join((split(plants.watched[plant])[0], plants.q[plant]))
     for k in range(len(work.stale)):
         if work.stale[k]:
             job.out.mismatch[work.scenario[k]] = lane(norm, k)
@@ -208,43 +262,51 @@ def _begin_round(model: CpuModel, work: Workspace, job: NewtonJob, norm: Lanes) 
 @subroutine
 def _switch(model: CpuModel, work: Workspace, limits: LimitArrays, lanes: Lanes) -> Lanes:
     """Switch the plants of these lanes. Renew their mismatches, and return the largest of those."""
-    plan, plants, point, norm = model.plan, work.plants, work.point, as_in(work.step, 0)
+    plan, plants, norm = model.plan, work.plants, as_in(work.step, 0)
     for plant in range(len(model.plant)):
         if not plants.misplaced[plant]:
             continue
         i = model.plant[plant]
-        side = split(plants.limit[i])[0]
-        wanted = where(lanes, _wanted_side(work, limits, i), side)
+        side = split(plants.limit[plant])[0]
+        wanted = where(lanes, _wanted_side(model, work, limits, plant), side)
         changed = wanted != side
-        _hold(work, i, wanted, changed)
-        back = changed & (wanted == 0)
-        if any_lane(back):
-            va, vm = split(point.polar[i])
-            point.polar[i] = join((va, where(back, split(plants.watched[i])[0], vm)))
-            refresh_lanes(point, i, back)
+        back = _move_to(model, work, plant, wanted, changed)
         for entry in range(plan.start[i], plan.start[i + 1]):
             j = plan.column[entry]
             moved = changed if j == i else back
             if any_lane(moved):
-                rounded = as_in(work.step, bus_mismatch(model, work, j))
-                mismatch = where(work.equations[j], rounded, 0)
+                exact, other = bus_mismatch(model, work, j), plants.in_row[j]
+                plants.q[other] = where(moved, split(exact)[1], plants.q[other])
+                mismatch = where(work.equations[j], as_in(work.step, exact), 0)
                 work.step[j] = where(moved, mismatch, work.step[j])
                 norm = larger(norm, where(moved, largest_part(mismatch), 0))
     return as_in(work.given, norm)
 
 
 @inlined
-def _limit_at(work: Workspace, i: int, side: Lanes) -> Lanes:
-    low, high = split(work.plants.range[i])
+def _move_to(model: CpuModel, work: Workspace, plant: int, side: Lanes, lanes: Lanes) -> Lanes:
+    """As `_hold`, but a plant that leaves a limit goes to its set point. Return those lanes."""
+    _hold(model, work, plant, side, lanes)
+    back, i = lanes & (side == 0), model.plant[plant]
+    if any_lane(back):
+        va, vm = split(work.point.polar[i])
+        work.point.polar[i] = join((va, where(back, split(work.plants.watched[plant])[0], vm)))
+        refresh_lanes(work.point, i, back)
+    return back
+
+
+@inlined
+def _limit_at(work: Workspace, plant: int, side: Lanes) -> Lanes:
+    low, high = split(work.plants.range[plant])
     return where(side > 0, high, where(side < 0, low, 0))
 
 
 @inlined
-def _hold(work: Workspace, i: int, side: Lanes, lanes: Lanes) -> None:
-    """Put the plant in row i at this side, which is new to these lanes."""
-    held = _limit_at(work, i, side)
-    work.plants.limit[i] = join((side, held))
-    work.given[i] = join((split(work.given[i])[0], split(work.plants.given[i])[1] - held))
+def _hold(model: CpuModel, work: Workspace, plant: int, side: Lanes, lanes: Lanes) -> None:
+    """Put a plant at this side, which is new to these lanes."""
+    held, i = _limit_at(work, plant, side), model.plant[plant]
+    work.plants.limit[plant] = join((side, held))
+    work.given[i] = join((split(work.given[i])[0], split(work.plants.given[plant])[1] - held))
     angle, magnitude = split(work.point.free[i])
     magnitude = where(lanes, side != 0, magnitude)
     work.point.free[i] = join((angle, magnitude))

@@ -81,19 +81,29 @@ def substitute(plan: EliminationPlan, factors: Factors, x: Tile) -> None:
 @subroutine
 def substitute_forward(plan: EliminationPlan, factors: Factors, x: Tile) -> None:
     for i in range(x.rows):
-        total = x[i]
-        for entry in range(plan.lower_start[i], plan.lower_start[i + 1]):
-            total = minus_product(total, factors.lower[entry], x[plan.lower_column[entry]])
-        x[i] = factors.pivot[i] @ total
+        forward_row(plan, factors, x, i)
 
 
 @subroutine
 def substitute_back(plan: EliminationPlan, factors: Factors, x: Tile) -> None:
     for i in range(x.rows - 1, -1, -1):
-        total = x[i]
-        for entry in _backwards(plan.upper_start, i):
-            total = minus_product(total, factors.upper[entry], x[plan.upper_column[entry]])
-        x[i] = total
+        back_row(plan, factors, x, i)
+
+
+@inlined
+def forward_row(plan: EliminationPlan, factors: Factors, x: Tile, i: int) -> None:
+    total = x[i]
+    for entry in range(plan.lower_start[i], plan.lower_start[i + 1]):
+        total = minus_product(total, factors.lower[entry], x[plan.lower_column[entry]])
+    x[i] = factors.pivot[i] @ total
+
+
+@inlined
+def back_row(plan: EliminationPlan, factors: Factors, x: Tile, i: int) -> None:
+    total = x[i]
+    for entry in _backwards(plan.upper_start, i):
+        total = minus_product(total, factors.upper[entry], x[plan.upper_column[entry]])
+    x[i] = total
 
 
 @inlined

@@ -123,7 +123,8 @@ def store_job(model: CpuModel, work: Workspace, job: NewtonJob) -> None:
             for plant in range(len(model.plant)):
                 job.slack_power[scenario[k], plant] = work.slack_power[model.plant[plant], 0, k]
     if work.plants.norm.rows:
-        store_pairs(work.plants.limit, model.plant, job.limits.side, job.limits.held, scenario)
+        plants, limits = work.plants, job.limits
+        store_pairs(plants.limit, plants.numbers, limits.side, limits.held, scenario)
 
 
 @subroutine
@@ -144,7 +145,6 @@ def _iterate(
         if switching:
             call_at(work.features.review_limits, model, work, shared, job, factors, taken > 0)
             norm = work.plants.norm[0]
-            earlier_factor = where(work.plants.switched[0], 0, earlier_factor)
         else:
             norm, solved = evaluate(model, work, goal.tol)
             _judge(work, job, norm, solved, factors, reusing, taken > 0)
@@ -161,7 +161,11 @@ def _iterate(
         repeats = is_repeatable and factors != SHARED and share > _FEW_WAITING
         if any_lane(reusing) and not repeats:
             factors = SHARED if factors == SHARED else OWN
-            solve_in_place(model, work, shared, factors == SHARED, work.step)
+            if factors == SHARED and len(shared.holds):
+                call_at(work.features.step_within_limits, model, work, shared, job)
+                earlier_factor = where(work.plants.switched[0], 0, earlier_factor)
+            else:
+                solve_in_place(model, work, shared, factors == SHARED, work.step)
         else:
             factors = NEW
             _factorise_and_solve(model, work, goal, norm, waiting, not is_plain)

@@ -9,6 +9,7 @@ from sable.backends.cpu.workspace import CpuModel, Ports
 from sable.backends.pivoting import jacobian_at
 from sable.backends.seam import LINK_STIFFNESS, Grid, Point, Regulation
 from sable.jit import as_argument
+from sable.sparse.elimination import EliminationPlan
 
 
 def ports_at(
@@ -25,7 +26,19 @@ def ports_at(
     position = model.plan.position
     place = np.stack([position[inputs.indices // 2], inputs.indices % 2], axis=1)
     rows, first, place = (as_argument(x, np.uint32) for x in (position[bus], inputs.indptr, place))
-    return Ports(rows, as_argument(gain), first, place, as_argument(inputs.data)), holds, direct
+    path = _rows_above(model.plan, np.append(rows, place[:, 0]))
+    ports = Ports(rows, as_argument(gain), first, place, as_argument(inputs.data), path)
+    return ports, as_argument(holds, bool), direct
+
+
+def _rows_above(plan: EliminationPlan, rows: Ints) -> Ints:
+    """These rows and their ancestors in the elimination tree."""
+    found, start = np.zeros(len(plan.position), bool), plan.upper_start
+    while len(rows):
+        found[rows] = True
+        parents = plan.upper_column[start[rows[start[rows] < start[rows + 1]]]]
+        rows = parents[~found[parents]]
+    return np.asarray(as_argument(np.flatnonzero(found), np.uint32))
 
 
 def _reactive_inputs(model: CpuModel, bus: Ints, port: Ints, amount: Floats) -> sp.csr_array:

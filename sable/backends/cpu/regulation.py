@@ -75,7 +75,7 @@ def _hold_buses(model: CpuModel, work: Workspace) -> None:
 @inlined
 def _is_limited(work: Workspace, i: int) -> Lanes:
     if work.plants.norm.rows:
-        return split(work.plants.limit[i])[0] != 0
+        return split(work.plants.limit[work.plants.in_row[i]])[0] != 0
     return as_in(work.moving, False)
 
 
@@ -121,7 +121,9 @@ def _set_own_set_points(model: CpuModel, work: Workspace) -> None:
         i, bus = members.row[k], members.held[k]
         weight, set_point = split(state.given[i])
         fair = weight * split(state.total[bus])[0] / state.weight[bus]
-        excess = (split(work.plants.limit[i])[1] - fair) / members.stiffness[k]
+        plant = work.plants.in_row[i]
+        excess = (split(work.plants.limit[plant])[1] - fair) / members.stiffness[k]
         above = where(state.weight[bus] > 0, excess, split(polar[bus])[1] - set_point)
-        usual, q = split(work.plants.watched[i])
-        work.plants.watched[i] = join((where(weight > 0, split(polar[i])[1] - above, usual), q))
+        usual, q = split(work.plants.watched[plant])
+        own = where(weight > 0, split(polar[i])[1] - above, usual)
+        work.plants.watched[plant] = join((own, q))

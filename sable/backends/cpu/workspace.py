@@ -17,9 +17,6 @@ BRANCH_RUN = 32
 # The most branches that a scenario may have out and still share the intact grid's factors.
 MOST_COMPENSATED = 2
 
-# The most plants that may differ from those of the shared factors, in holding a voltage or not.
-_MOST_DIFFERENCES = 128
-
 
 class LinkRows(NamedTuple):
     """`seam.Links` in elimination order. Each member of a `seam.Regulation` has one."""
@@ -78,6 +75,24 @@ class Ports(NamedTuple):
     place: Ints
     """Each amount's row and coordinate."""
     amount: Floats
+    path: Ints
+    """All these rows, and those above them in the elimination tree, ascending."""
+
+
+class Effects(NamedTuple):
+    """How each port's input acts on the ports near it. See `sweeps.py`."""
+
+    start: Ints
+    """An input of 1 at port k lowers the readings of `port[start[k] : start[k + 1]]`."""
+    port: Ints
+    amount: Any
+    """In FP32. It is 1 for the port itself."""
+    scale: Floats
+    """(n_port,): a port's input is counted times this, and its reading divided by it."""
+    least_move: Any
+    """(n_port,) in FP32: the share of the largest move below which this port's is left out."""
+    is_inverted: Bools
+    """(n_port,): whether more reactive power there lowers the voltage."""
 
 
 class SharedStart(NamedTuple):
@@ -88,17 +103,18 @@ class SharedStart(NamedTuple):
     ports: Ports
     holds: Bools
     """(n_port,): which of them hold a voltage. Empty unless `switched.py` is to act."""
-    effect: Any
-    """(n_port, n_port) in FP32: the table of `switched.py`. Empty if it would be too large."""
+    effects: Effects
 
 
 @functools.cache
 def no_start(dtype: Any) -> SharedStart:
     """For scenarios that share no start: it has no rows."""
     factors, rectangular = Factors(*[Tile(dtype, 0, 4, 1)] * 3), Tile(float, 0, 2, 1)
-    holds, effect, none = np.zeros(0, bool), np.zeros((0, 0), np.float32), _NO_LINKS.stiffness
-    ports = Ports(_NO_ROWS, none, _NO_ROWS, _NO_ROWS.reshape(0, 2), none)
-    return SharedStart(factors, rectangular, ports, holds, effect)
+    holds, none = as_argument(np.empty(0), bool), as_argument(np.empty(0))
+    ports = Ports(_NO_ROWS, none, _NO_ROWS, _NO_ROWS.reshape(0, 2), none, _NO_ROWS)
+    singles = as_argument(none, np.float32)
+    effects = Effects(_NO_ROWS, _NO_ROWS, singles, none, singles, holds)
+    return SharedStart(factors, rectangular, ports, holds, effects)
 
 
 class TilePoint(NamedTuple):
@@ -143,16 +159,19 @@ class Compensation(NamedTuple):
     """How many terms there are, and how many rows on the path."""
 
 
-class Differences(NamedTuple):
-    """The plants that are not as in the shared factors. See `switched.py`."""
+class TilePorts(NamedTuple):
+    """The ports of `switched.py` during one solve, in the units of `Effects.scale`."""
 
-    counts: Ints
-    """For each lane."""
-    plant: Ints
-    """(lanes, most)"""
-    matrix: Tile
-    """The LU factors of their part of `SharedStart.effect`, by rows."""
-    inputs: Tile
+    room: Tile
+    """The least and the most that the reactive power may gain, and how far Vm is too high."""
+    input: Tile
+    reading: Tile
+    last_move: Tile
+    """The input's last undamped move, and the damping. The move is infinite before the first."""
+    moved: Ints
+    """The ports whose inputs have moved in any lane."""
+    n_moved: Ints
+    """One number: how many those are."""
 
 
 class Features(NamedTuple):
@@ -165,6 +184,7 @@ class Features(NamedTuple):
     compensate: int = 0
     load_limits: int = 0
     review_limits: int = 0
+    step_within_limits: int = 0
     load_regulation: int = 0
     hold_buses: int = 0
     evaluate_sharing: int = 0
@@ -175,7 +195,7 @@ class Features(NamedTuple):
 class TilePlants(NamedTuple):
     """The state of switching at reactive limits. It has no rows if nothing switches.
 
-    The first four hold a pair for each plant, in the row of its bus.
+    The first five have a row for each plant.
     """
 
     range: Tile
@@ -186,12 +206,18 @@ class TilePlants(NamedTuple):
     """The set point, and the reactive power at the last review."""
     given: Tile
     """`Workspace.given` without any limit."""
+    q: Tile
+    """The reactive mismatch, which is the reactive power of a plant that holds its voltage."""
+    in_row: Ints
+    """(n_bus,): the plant in each row, or else n_plant, for which `q` has a spare row."""
+    numbers: Ints
+    """0, 1, 2 and so on: where `transfer.py` finds each plant in these tiles."""
     norm: Tile
     """One row: the largest mismatch before the last step."""
     misplaced: Bools
     """(n_plant,): whether some lane seemed to have it on the wrong side at the last review."""
     switched: Tile
-    """One row: the lanes in which the last review has switched any."""
+    """One row: the lanes in which any has switched since the last step."""
 
 
 class TileRegulation(NamedTuple):
@@ -219,7 +245,7 @@ class Workspace(NamedTuple):
     compensation: Compensation
     plants: TilePlants
     regulation: TileRegulation
-    differences: Differences
+    ports: TilePorts
     place_in_band: Tile
     """For `series.py`. It has no rows unless the start is interpolated."""
     factors: Factors
@@ -270,12 +296,15 @@ class TileShape(NamedTuple):
     """Whether the call has `BranchChanges.conducting`."""
 
 
-def allocate(plan: EliminationPlan, n_branch: int, shape: TileShape, n_link: int = 0) -> Workspace:
+def allocate(model: CpuModel, n_branch: int, shape: TileShape) -> Workspace:
+    plan, n_link = model.plan, len(model.links.row)
     n, fill = len(plan.position), len(plan.lower_column)
-    balanced, switched = n * shape.balance, n * shape.switching
+    balanced, switched = n * shape.balance, len(model.plant) * shape.switching
     patched, regulated = shape.patches > 0, n * shape.regulating
     terms = 2 * MOST_COMPENSATED * shape.compensated
-    most = min(switched, _MOST_DIFFERENCES)
+    ports = switched + 2 * n_link * shape.switching
+    plant_in = np.full(n, len(model.plant))
+    plant_in[model.plant] = numbers = np.arange(len(model.plant))
 
     def tile(dtype: Any, rows: int, parts: int) -> Tile:
         return Tile(dtype, rows, parts, shape.width)
@@ -310,15 +339,20 @@ def allocate(plan: EliminationPlan, n_branch: int, shape: TileShape, n_link: int
             limit=tile(float, switched, 2),
             watched=tile(float, switched, 2),
             given=tile(float, switched, 2),
+            q=tile(float, switched + 1, 1),
+            in_row=as_argument(plant_in, np.uint32),
+            numbers=as_argument(numbers, np.uint32),
             norm=tile(float, int(shape.switching), 1),
             misplaced=np.zeros(switched, bool),
             switched=tile(bool, 1, 1),
         ),
-        differences=Differences(
-            counts=np.zeros(shape.width, np.int64),
-            plant=np.zeros((shape.width, most), np.uint32),
-            matrix=tile(shape.dtype, most * most, 1),
-            inputs=tile(shape.dtype, most, 1),
+        ports=TilePorts(
+            room=tile(shape.dtype, ports, 3),
+            input=tile(shape.dtype, ports, 1),
+            reading=tile(shape.dtype, ports, 1),
+            last_move=tile(shape.dtype, ports, 2),
+            moved=np.zeros(ports, np.uint32),
+            n_moved=np.zeros(1, np.int64),
         ),
         place_in_band=tile(float, int(shape.interpolated), 1),
         regulation=TileRegulation(

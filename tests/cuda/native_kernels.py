@@ -13,7 +13,9 @@ import numba
 
 from sable.jit.cache import DiskCache
 
-compiled = numba.njit(error_model="numpy")
+# As on a GPU, nothing counts references. That took most of the time to compile, and to run.
+_OPTIONS = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+compiled = numba.njit(**_OPTIONS, no_cpython_wrapper=True)
 
 
 def _lone_thread():
@@ -51,7 +53,7 @@ def _kept_on_disk(kernel):
     function = native(kernel).py_func
     digest = hashlib.sha256(Path(__file__).read_bytes()).hexdigest()[:16]
     name = f"{function.__name__}_native_{digest}"
-    dispatcher = compiled(FunctionType(function.__code__, function.__globals__, name))
+    dispatcher = numba.njit(FunctionType(function.__code__, function.__globals__, name), **_OPTIONS)
     dispatcher._cache = DiskCache(dispatcher)
     return dispatcher
 

@@ -19,6 +19,13 @@ METHODS = """all any argmax argmin astype clip copy cumsum max min ravel reshape
 view""".split()  # noqa: SIM905
 DEVICES = 2
 
+# NumPy has more, such as a reduction's `initial` and `where`.
+KEYWORDS = {"axis", "copy", "dtype", "keepdims", "kind", "max", "min", "order", "side"}
+# These compute, and so take only arrays and plain numbers.
+ELEMENTWISE = {"where", "full", "copyto", "ndarray.clip"}
+# All other functions need an array as their first argument, or a list of them.
+FROM_NOTHING = {"arange", "empty", "eye", "full", "ones", "zeros"}
+
 events = []
 calls = set()
 largest_block = np.inf
@@ -122,6 +129,8 @@ class ndarray(np.lib.mixins.NDArrayOperatorsMixin):
 
     def __array_ufunc__(self, ufunc, method, *inputs, **options):
         assert method == "__call__"
+        assert options.keys() <= {"out"}, "CuPy's ufuncs have no `where`"
+        _check_operands(inputs)
         return _apply(ufunc, *inputs, **options)
 
     def __getattr__(self, name):
@@ -139,7 +148,16 @@ class ndarray(np.lib.mixins.NDArrayOperatorsMixin):
         return _apply(lambda memory: memory[_index(key)], self)
 
     def __setitem__(self, key, value):
-        unwrap(self)[_index(key)] = unwrap(value)
+        _check_operands([value])
+        memory, key, value = unwrap(self), _index(key), unwrap(value)
+        memory[key] = value
+        written = memory[key]
+        if np.ndim(value) > np.ndim(written):
+            raise ValueError("CuPy does not drop a value's leading axes.")
+        is_scattered = np.ndim(value) and not np.may_share_memory(written, memory)
+        if is_scattered and not np.may_share_memory(value, memory):
+            wanted = np.broadcast_to(value, written.shape).astype(memory.dtype, copy=False)
+            assert np.array_equal(written, wanted, equal_nan=True), "any of two values may win"
         events.append("assign")
 
     def get(self):
@@ -158,6 +176,27 @@ def unwrap(value):
     if value._device != current_device():
         raise ValueError("The array is not on the current device.")
     return value.memory
+
+
+def _check_operands(values):
+    """CuPy takes no list, and no subclass of a number such as a `Status`."""
+    for value in values:
+        is_plain = type(value) in (bool, int, float, complex, type(None))
+        if not (is_plain or isinstance(value, ndarray | np.number | np.bool_)):
+            raise TypeError(f"Unsupported type {type(value)}")
+
+
+def _check_call(name, function, inputs, options):
+    if not options.keys() <= KEYWORDS | ({"where"} if name == "copyto" else set()):
+        raise TypeError(f"CuPy's {name} may lack one of the keywords {list(options)}.")
+    if isinstance(function, np.ufunc):
+        _check_operands(inputs)
+    elif name not in FROM_NOTHING:
+        first = inputs[0] if name in ("stack", "concatenate") else inputs[:1]
+        if not all(isinstance(each, ndarray) for each in first):
+            raise TypeError(f"CuPy's {name} needs a device array.")
+    if name in ELEMENTWISE:
+        _check_operands(inputs[1:2] if name == "full" else inputs)
 
 
 def _index(key):
@@ -191,6 +230,7 @@ def _allocate(nbytes):
 def _recorded(name, function, *bound):
     def call(*inputs, **options):
         calls.add((name, len(inputs), tuple(options)))
+        _check_call(name, function, (*bound, *inputs), options)
         return _apply(function, *bound, *inputs, **options)
 
     return call

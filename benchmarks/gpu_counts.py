@@ -15,6 +15,8 @@ from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
+import numpy as np
+
 from tests.cuda.doubles import doubles
 
 CASES = ("case1354pegase", "case9241pegase", "case_ACTIVSg25k")
@@ -41,6 +43,7 @@ def host_counts(
     import sable
     from benchmarks.gpu_jobs import Jobs
     from sable.backends.cuda.device import open_device
+    from sable.grid.connectivity import bridges
     from sable.studies.contingency import chosen_contingencies
     from sable.studies.sources import default_chunk_size
     from tests.cuda.traffic import traffic_of
@@ -92,10 +95,16 @@ def host_counts(
     if "training step" in counters and not importlib.util.find_spec("torch"):
         warnings.warn("The training step is left out, as torch is not installed.", stacklevel=1)
         del counters["training step"]
+    # An N-1 is counted from its second chunk on, so the grid must have branches for two.
+    half = np.count_nonzero(jobs.net.branches.on & ~bridges(jobs.net)) // 2
     found = {}
     for name, count in counters.items():
-        batch = min(BATCHES[name], most)
-        waits, launches, library_calls, copied = count(batch)
+        batch = min(BATCHES[name], most, max(int(half), 1) if name.endswith("n1") else most)
+        try:
+            waits, launches, library_calls, copied = count(batch)
+        except SystemExit as refusal:
+            warnings.warn(f"The job {name} is left out. {refusal}", stacklevel=1)
+            continue
         found[name] = {
             "batch": batch,
             "waits": waits,

@@ -6,7 +6,7 @@ To add a field, give it a row here or in a control's `fields`.
 from functools import partial
 from typing import Any
 
-from sable.arrays import Array, beside, own_rows
+from sable.arrays import Array, own_rows
 from sable.solving.controls import CONTROLS
 from sable.solving.inputs import INPUTS
 from sable.solving.model import OperatingPoint
@@ -22,7 +22,7 @@ def _parameter_as_stored(name: str, point: OperatingPoint) -> Array:
     setup = point.setup
     values = setup.view(point.model).changed_inputs([name]).get(name)
     if values is None:
-        values = beside(setup.like, getattr(point.model.net, name)[None])
+        values = point.model.shared_beside(setup.like, getattr(point.model.net, name)[None])
     return own_rows(values, setup.size)
 
 

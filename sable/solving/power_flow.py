@@ -385,6 +385,10 @@ def fitted_start(model: Model, setup: Setup, start: Voltages, turns: bool = True
 def anchored(model: Model, setup: Setup, start: Voltages) -> Voltages:
     """`Starts.anchored`. A device turns the angles itself, if it has each scenario's islands."""
     starts, free = model.starts, setup.copy_of("free")
+    if on_device(start.va) and setup.topology.keeps_buses:
+        # There they are always turned, since checking the need would make the host wait.
+        anchors = Anchors(*(model.shared_beside(start.va, each) for each in starts.anchors))
+        return anchors.applied(start)
     if free is None or not setup.switched_apart:
         return starts.anchored(start, setup.topology)
     if not on_device(start.va) and starts.is_anchored(start, setup.topology):

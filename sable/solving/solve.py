@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from sable.arrays import Bools, Ints, on_device, take_rows, to_host
+from sable.arrays import Bools, Ints, take_rows, to_host
 from sable.backends.seam import Solution
 from sable.grid.inverters import under_curves
 from sable.grid.network import Network
@@ -39,7 +39,7 @@ from sable.solving.plausibility import (
     suspects,
     walk_to,
 )
-from sable.solving.power_flow import fitted_start, named_start, newton, settle
+from sable.solving.power_flow import anchored, fitted_start, named_start, newton, settle
 from sable.solving.rows import (
     all_converged,
     blank_solution,
@@ -52,7 +52,7 @@ from sable.solving.rows import (
     take_each,
     unsolved,
 )
-from sable.solving.starts import Anchors, Voltages
+from sable.solving.starts import Voltages
 from sable.status import CONVERGED, Status
 
 Start = str | Voltages
@@ -316,21 +316,17 @@ def starting_voltages(model: Model, setup: Setup, start: Start) -> Voltages:
     """The voltages of a start, with every slack at its stored angle."""
     if isinstance(start, str) and start != "auto":
         return named_start(model, setup, start)
-    usual, anchors = model.once(_usual_start, setup)
+    usual = model.once(_usual_start, setup)
     if isinstance(start, str):
         # A start for each scenario would cost the whole batch its shared factors. So with a shift
         # for each, the turning is left to the second attempt.
         return fitted_start(model, setup, usual.host, turns=has_common_shift(setup))
     earlier = model.starts.repaired(placed(setup.like, start), usual.beside(setup.like))
-    if on_device(earlier.va) and setup.topology.keeps_buses:
-        # On a GPU the angles are always turned, since checking the need would make the host wait.
-        return anchors.beside(earlier.va).applied(earlier)
-    return model.starts.anchored(earlier, setup.topology)
+    return anchored(model, setup, earlier)
 
 
-def _usual_start(model: Model, first: Setup) -> tuple[Constant[Voltages], Constant[Anchors]]:
-    voltages = base_case(model, first) or model.starts.case
-    return Constant(voltages), Constant(model.starts.anchors)
+def _usual_start(model: Model, first: Setup) -> Constant[Voltages]:
+    return Constant(base_case(model, first) or model.starts.case)
 
 
 def _is_common(start: Start, voltages: Voltages, setup: Setup) -> bool:

@@ -40,13 +40,11 @@ def limits_at(pg, row):
     return np.interp(pg[:, row], p, low), np.interp(pg[:, row], p, high)
 
 
-def test_a_unit_with_a_curve_takes_over_from_a_lone_slack():
-    net, heir = curved_net().edited(gens={"pg_max": np.where(np.arange(8) == 3, 9, 0.9)}), 3
-    solver = sable.Solver(net, q_limits="reversible")
-    result = solver.solve(gen_outage=[0])
-    assert abs(result.pg[0, heir] - net.pg[heir]) > 0.1
-    low, high = limits_at(result.pg, heir)
-    assert low - 1e-7 <= result.qg[0, heir] <= high + 1e-7
+def test_a_lone_slack_may_have_a_curve():
+    plain = regulated_net(regulated_bus=-1)
+    net = replace(plain, capability=listed_points({0: [(0, -0.5, 0.5), (2, -0.3, 0.3)]}))
+    found, expected = (sable.Solver(each, q_limits="reversible").solve() for each in (net, plain))
+    assert_allclose(found.qg, expected.qg, atol=1e-7)
 
 
 @pytest.mark.parametrize("rule", [True, "reversible"])

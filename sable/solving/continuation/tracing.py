@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sable.arrays import Bools, Floats, Ints
+from sable.backends.seam import HIGHEST_OWN_VM, LOWEST_OWN_VM
 from sable.solving.continuation.bounds import (
     ACTIVE,
     INPUT,
@@ -25,7 +26,7 @@ from sable.solving.continuation.stepping import SWITCHING, Corrector
 from sable.solving.controls.active import ACTIVE_LIMITS, lacks_reserve, last_units
 from sable.solving.controls.devices import devices_of
 from sable.solving.controls.ranges import REACTIVE_LIMITS, strained_plants
-from sable.solving.controls.regulation import HIGHEST_OWN_VM, LOWEST_OWN_VM, regulation_in
+from sable.solving.controls.regulation import regulation_in
 from sable.solving.model import Model, OperatingPoint, Setup
 from sable.solving.plausibility import LOWEST_PLAUSIBLE_VM
 from sable.solving.rows import copy_rows, put_chosen

@@ -205,7 +205,7 @@ def _positions(point: OperatingPoint, of_taps: bool) -> Array:
     found = _start(model.once(regulators_of), setup) if state is None else state.positions
     n_taps = model.net.tap_changers.n_rows
     chosen = found[:, :n_taps] if of_taps else found[:, n_taps:]
-    return beside(setup.like, own_rows(chosen, setup.size))
+    return own_rows(model.shared_beside(setup.like, chosen), setup.size)
 
 
 def regulators_of(model: Model) -> Regulators:

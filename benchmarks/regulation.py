@@ -1,19 +1,17 @@
-"""Public grids with many remote set points, or with many continuous shunts."""
+"""Public grids with many remote set points, or with many continuous shunts or taps."""
 
 import numpy as np
 
 import sable
+from sable.arrays import Ints
 
-SHUNT_RISE, SHUNT_RANGE = 0.002, 0.5
+RISE, SHUNT_RANGE, TAP_RANGE = 0.002, 0.5, (0.85, 1.15)
 
 
 def with_remote_set_points(net: sable.Network) -> sable.Network:
     """Each plant behind a step-up transformer holds the far side's voltage of the base case."""
-    gens, branches, base = net.gens, net.branches, sable.Solver(net).solve()
-    near, far = (
-        np.append(a[branches.on], b[branches.on])
-        for a, b in ((branches.from_bus, branches.to_bus), (branches.to_bus, branches.from_bus))
-    )
+    gens, base = net.gens, sable.Solver(net).solve()
+    near, far = _neighbours(net)
     neighbour = np.zeros(net.n_bus, int)
     neighbour[near] = far
     held, kind = neighbour[gens.bus], net.buses.kind
@@ -23,10 +21,42 @@ def with_remote_set_points(net: sable.Network) -> sable.Network:
     return net.edited(vg=vg, gens={"regulated_bus": np.where(remote, held, -1)})
 
 
+def with_meshed_set_points(net: sable.Network) -> sable.Network:
+    """Each plant holds a neighbouring load bus at its voltage of the base case, if it has one.
+
+    Plants that choose the same bus share it.
+    """
+    gens, kind, vm = net.gens, net.buses.kind, sable.Solver(net).solve().vm[0]
+    near, far = _neighbours(net)
+    is_suitable = (kind[near] == 2) & (kind[far] == 1)
+    neighbour = np.full(net.n_bus, -1)
+    neighbour[near[is_suitable]] = far[is_suitable]
+    held = neighbour[gens.bus]
+    return net.edited(vg=np.where(held >= 0, vm[held], gens.vg), gens={"regulated_bus": held})
+
+
+def _neighbours(net: sable.Network) -> tuple[Ints, Ints]:
+    """The ends of each closed branch, in both directions."""
+    ends = np.stack([net.branches.from_bus, net.branches.to_bus])[:, net.branches.on]
+    return ends.ravel(), ends[::-1].ravel()
+
+
+def with_continuous_taps(net: sable.Network, count: int) -> sable.Network:
+    """Each is to hold the load bus on its lower side a little higher than in the base case."""
+    vm, branches, kv = sable.Solver(net).solve().vm[0], net.branches, net.buses.base_kv
+    ends = np.stack([branches.from_bus, branches.to_bus])
+    lower = ends[kv[ends].argmin(axis=0), np.arange(net.n_branch)]
+    is_suitable = branches.on & (np.ptp(kv[ends], axis=0) > 0) & (net.buses.kind[lower] == 1)
+    for row in np.random.default_rng(0).permutation(np.flatnonzero(is_suitable))[:count]:
+        control = {"vm": vm[lower[row]] + RISE, "bus": net.bus_ids[lower[row]]}
+        net = net.with_tap_control(int(row), continuous=True, limits=TAP_RANGE, **control)
+    return net
+
+
 def with_continuous_shunts(net: sable.Network, count: int) -> sable.Network:
     """Each is to hold its own bus a little higher than it is in the base case."""
     vm = sable.Solver(net).solve().vm[0]
     for bus in np.random.default_rng(0).permutation(np.flatnonzero(net.buses.kind == 1))[:count]:
-        control = {"vm": vm[bus] + SHUNT_RISE, "limits": (-SHUNT_RANGE, SHUNT_RANGE)}
+        control = {"vm": vm[bus] + RISE, "limits": (-SHUNT_RANGE, SHUNT_RANGE)}
         net = net.with_shunt_control(net.bus_ids[bus], continuous=True, **control)
     return net

@@ -57,6 +57,8 @@ WORKS = (
     Work(works.study, "a scenario in `studies.solve`", "`Solver.solve`", _TWO[:1], True),
     Work(works.own_branches, "each scenario's own r and x", "the case's branches", _TWO, True),
     Work(works.remote_regulation, "remote regulation", "local set points", _REGULATED, True),
+    Work(works.meshed_regulation, "the same in a mesh", "local set points", _REGULATED, True),
+    Work(works.continuous_taps, "400 continuous taps", "50 of them", (works.PLAIN,), True),
     Work(works.continuous_shunts, "800 continuous shunts", "100 of them", (works.PLAIN,), True),
 )
 

@@ -11,9 +11,12 @@ import sable
 from benchmarks import peers
 from benchmarks.peers import PeerCase, check_agreement, voltages
 from benchmarks.regulation import (
+    RISE,
     SHUNT_RANGE,
-    SHUNT_RISE,
+    TAP_RANGE,
     with_continuous_shunts,
+    with_continuous_taps,
+    with_meshed_set_points,
     with_remote_set_points,
 )
 from benchmarks.timing import Pair, Timing, paired
@@ -226,8 +229,16 @@ def own_branches(name: str, rounds: int) -> Pair:
 
 
 def remote_regulation(name: str, rounds: int) -> Pair:
+    return _regulated(with_remote_set_points, name, rounds)
+
+
+def meshed_regulation(name: str, rounds: int) -> Pair:
+    return _regulated(with_meshed_set_points, name, rounds)
+
+
+def _regulated(edit: Callable[[sable.Network], sable.Network], name: str, rounds: int) -> Pair:
     local = sable.load(name)
-    net = with_remote_set_points(local)
+    net = edit(local)
     ours, holding = _solving(net, _loads(net)), net.gens.on & net.gens.regulates
     if not abs(ours().vm[:, net.gens.held_bus] - net.vg)[:, holding].max() < 1e-8:
         raise SystemExit("a regulated bus is not at its set point")
@@ -239,9 +250,26 @@ def _with_shunts(net: sable.Network, count: int, size: int) -> Callable[[], sabl
     call = _solving(controlled, _loads(net, size), controls=True)
     found = call()
     is_steering = (found.bs != net.bs) & (abs(found.bs) < SHUNT_RANGE - 1e-6)
-    if not abs(found.vm - abs(_base(net)) - SHUNT_RISE)[is_steering].max() < 1e-6:
+    if not abs(found.vm - abs(_base(net)) - RISE)[is_steering].max() < 1e-6:
         raise SystemExit("a shunt within its range does not hold its voltage")
     return call
+
+
+def _with_taps(net: sable.Network, count: int, size: int) -> Callable[[], sable.Result]:
+    controlled = with_continuous_taps(net, count)
+    call = _solving(controlled, _loads(net, size), controls=True)
+    found, taps = call(), controlled.tap_changers
+    tap, rise = found.tap[:, taps.branch], (found.vm - abs(_base(net)))[:, taps.regulated_bus]
+    is_steering = (tap != net.tap[taps.branch]) & (tap > TAP_RANGE[0] + 1e-6)
+    if not abs(rise - RISE)[is_steering & (tap < TAP_RANGE[1] - 1e-6)].max() < 1e-6:
+        raise SystemExit("a tap changer within its range does not hold its voltage")
+    return call
+
+
+def continuous_taps(name: str, rounds: int) -> Pair:
+    net, size = sable.load(name), 8
+    many, few = (_with_taps(net, count, size) for count in (400, 50))
+    return paired((many, size), (few, size), rounds)
 
 
 def continuous_shunts(name: str, rounds: int) -> Pair:

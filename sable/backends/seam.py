@@ -117,7 +117,7 @@ class Conditions(NamedTuple):
     INVALID_INPUT, or unsolved in a linear solve."""
     workload: Workload = Workload()
     links: Links | None = None
-    """Only for the linear solves and products of a backend that `takes_links`."""
+    """Only for linear solves and products."""
 
     @property
     def may_close(self) -> bool:
@@ -167,6 +167,9 @@ class Regulation(NamedTuple):
     """(1|B, n_member)"""
     usual_weight: Floats
     """(1, n_member): that of the case, for factors that all scenarios share."""
+    is_soft: bool = False
+    """Whether each member instead gives its weight times what the voltage lacks. Only the CPU takes
+    this, or a member that is listed more than once, and neither with limits or a common start."""
 
 
 class Batch(NamedTuple):
@@ -196,7 +199,7 @@ class Batch(NamedTuple):
     """The user gave the scenarios outages of their own, so at best they share the intact grid's
     factors. A common start may then have a row for each scenario, as some have another slack."""
     regulation: Regulation | None = None
-    """Only for a backend that `regulates_remotely`."""
+    """Pivoting does not take this, so pass such a batch only to a backend."""
 
 
 class Band(NamedTuple):
@@ -374,11 +377,6 @@ class Backend(Protocol):
 
     device: str
     """Its device's full name: "cpu" or "cuda:N"."""
-    regulates_remotely: bool
-    """Whether it meets a `Batch.regulation`. That is only a shortcut: a scenario that it does not
-    bring to CONVERGED must be solved again without it."""
-    takes_links: bool
-    """Whether its linear solves and products read `Conditions.links`."""
 
     def placement(self) -> AbstractContextManager[Any]:
         """The context in which work on this backend's arrays is done."""

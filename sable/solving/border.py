@@ -11,11 +11,10 @@ its response. The transposed system is a border too, with B and C exchanged.
 
     border              unknowns                   equations                      K
     distributed slack   each island's imbalance    its reference bus's power      diagonal
-    remote regulation   the plants' own voltages   regulated voltages, sharing    regular
     `InputBorder`       such as a tap's position   an output that stays put       may lack rank
 
 `responses` forms K. A diagonal one takes a single step in all unknowns at once, which the slack
-solves beside its right-hand sides.
+solves beside its right-hand sides. Where each equation holds a voltage, `seam.Links` need no K.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -43,8 +42,8 @@ _FEWEST_FOR_LU = 24
 
 _SECANT_DEPTH = 8
 
-# What is new in a change of f must be this share of that change, and of f. Less is rounding, as
-# when a plant has no hold on its bus, and would send the next step in a random direction.
+# What is new in a change of f must be this share of that change, and of f. Less is rounding,
+# and would send the next step in a random direction.
 _LEAST_NOVELTY = 1e-6
 
 
@@ -71,15 +70,14 @@ def responses(respond: Callable[[Array], Array], steps: Array, numbers_for_each:
     return namespace(pieces[0]).concatenate(pieces, axis=1)
 
 
-def inverse_of(matrices: Array) -> Array:
-    """Of (B, m, m) matrices. One that has none gives NaN, or on a GPU any numbers."""
-    xp = namespace(matrices)
+def inverse_of(matrices: Floats) -> Floats:
+    """Of (B, m, m) matrices. One that has none gives NaN."""
     try:
-        return xp.linalg.inv(matrices + _DROOP * xp.eye(matrices.shape[1]))
+        return np.asarray(np.linalg.inv(matrices + _DROOP * np.eye(matrices.shape[1])))
     except np.linalg.LinAlgError:
         if len(matrices) == 1:
-            return xp.full(matrices.shape, np.nan)
-        return xp.concatenate([inverse_of(one[None]) for one in matrices])
+            return np.full(matrices.shape, np.nan)
+        return np.concatenate([inverse_of(one[None]) for one in matrices])
 
 
 def least_norm_inverse(matrices: Array) -> Array:
@@ -149,7 +147,7 @@ class Secants(NamedTuple):
     pairs: tuple[tuple[Array, Array], ...] = ()
     """The earlier changes of u and of f."""
 
-    def after(self, f: Array, longest: float = np.inf) -> "Secants":
+    def after(self, f: Array) -> "Secants":
         """With the `step` from the present u, where f has this value."""
         pairs = () if self.f is None else ((self.step, f - self.f), *self.pairs)[:_SECANT_DEPTH]
         step, left = namespace(f).zeros_like(f), f
@@ -157,9 +155,7 @@ class Secants(NamedTuple):
             along = _dot(df, left)
             step = step - along * du
             left = left - along * df
-        step += left
-        step /= np.maximum(1, abs(step).max(axis=2, keepdims=True) / longest)
-        return Secants(step, f, pairs)
+        return Secants(step + left, f, pairs)
 
 
 def _orthonormal(

@@ -9,7 +9,7 @@ from functools import partial
 from typing import Any, Protocol, TypeAlias
 
 from sable.arrays import Array, beside, namespace, own_rows, to_host
-from sable.backends.seam import Conditions, Flows, Point
+from sable.backends.seam import Conditions, Flows, Links, Point
 from sable.branches import FLOWS
 from sable.libraries import is_tensor, library, mapped, total
 from sable.solving.border import InputBorder, correction, least_norm_inverse, responses
@@ -18,7 +18,8 @@ from sable.solving.control import loops_of
 from sable.solving.fallbacks import Attempts
 from sable.solving.folding import FoldedPoint
 from sable.solving.inputs import PARAMETERS
-from sable.solving.jacobian import ArrayJacobian, Jacobian, adjoint, tangent
+from sable.solving.inverses import DenseInverse, Inverse, linked_inverse
+from sable.solving.jacobian import ArrayJacobian, Jacobian, LinkedJacobian, adjoint, tangent
 from sable.solving.model import PLACEHOLDER_VA, PLACEHOLDER_VM, Model, OperatingPoint
 from sable.solving.power_flow import balance_of, conditions_of
 from sable.solving.rows import take_each
@@ -32,6 +33,9 @@ Named: TypeAlias = dict[str, Any]
 
 
 _OF_GENERATORS = ("pg", "qg", "curtailed")
+
+LINK_MOVES = "link moves"
+"""No real output: `LinkedJacobian.moves`, which only `push` knows."""
 
 
 class Derivatives(Protocol):
@@ -98,8 +102,14 @@ class Linearisation:
         held = jacobian.pair(None, found.get("held"))
         if injected is None and held is None:
             return {name: found.get(name) for name in of}
+        injected = 0.0 if injected is None else injected
+        if LINK_MOVES in of:
+            assert isinstance(jacobian, LinkedJacobian)
+            found[LINK_MOVES] = jacobian.moves(injected, held)
+            if len(of) == 1:
+                return {LINK_MOVES: found[LINK_MOVES]}
         wants_extra = any(s.other.startswith("more") for each in slopes.values() for s in each)
-        voltage, extra = tangent(jacobian, 0.0 if injected is None else injected, held, wants_extra)
+        voltage, extra = tangent(jacobian, injected, held, wants_extra)
         found["va"], found["vm"] = jacobian.parts(voltage)
         if wants_extra:
             found["more_p"], found["more_q"] = jacobian.parts(extra)
@@ -268,7 +278,7 @@ class _Bordered:
     """
 
     def __init__(
-        self, by_given: Derivatives, by_settled: Derivatives, border: InputBorder, inverse: Array
+        self, by_given: Derivatives, by_settled: Derivatives, border: InputBorder, inverse: Inverse
     ) -> None:
         self.view, self._by_given, self._by_settled = by_given.view, by_given, by_settled
         self._border, self._inverse = border, inverse
@@ -276,7 +286,7 @@ class _Bordered:
     def push(self, changes: Mapping[str, Array], of: Collection[str]) -> Named:
         read = [each.other for each in self._border.reads]
         found = self._by_given.push(changes, {*of, *read})
-        moves = correction(self._border, found, self._times_inverse)
+        moves = correction(self._border, found, self._inverse.times)
         if moves is None:
             return {name: found[name] for name in of}
         moved, direct = self._by_settled.push(moves, of), _settings(moves)
@@ -287,17 +297,11 @@ class _Bordered:
         pulled = self._by_settled.pull(gradients, written)
         direct = _settings(gradients)
         by_input = {name: total(pulled[name], direct.get(name)) for name in written}
-        by_output = correction(self._border.transposed(), by_input, self._times_transposed_inverse)
+        by_output = correction(self._border.transposed(), by_input, self._inverse.transposed_times)
         found = dict(gradients)
         for name, gradient in (by_output or {}).items():
             found[name] = total(found.get(name), gradient)
         return self._by_given.pull(found, wrt)
-
-    def _times_inverse(self, errors: Array) -> Array:
-        return (self._inverse @ errors[..., None])[..., 0]
-
-    def _times_transposed_inverse(self, errors: Array) -> Array:
-        return (errors[..., None, :] @ self._inverse)[..., 0, :]
 
 
 def _settings(values: Mapping[str, Array]) -> Named:
@@ -340,12 +344,20 @@ def linearisation_of(
     found = with_states_held(as_given)
     if not view.controls:
         return found
-    by_settled = with_states_held(as_given=False)
+    by_settled = innermost = with_states_held(as_given=False)
     for control, state in view.controls:
         border = control.border(view, state) if as_given or control.always_moves else None
         if border is not None:
-            inverse = least_norm_inverse(schur_complement(by_settled, border, border.identity))
-            inverse = inverse if is_tensor(inverse) else beside(view.vm, inverse)
+            schur = partial(schur_complement, by_settled, border)
+            # The Jacobian does not know the moves of the controls before this one.
+            inverse = (
+                linked_inverse(view, jacobian, border, schur) if by_settled is innermost else None
+            )
+            if inverse is None:
+                matrices = least_norm_inverse(schur(border.identity))
+                inverse = DenseInverse(
+                    matrices if is_tensor(matrices) else beside(view.vm, matrices)
+                )
             found = _Bordered(found, by_settled, border, inverse)
             by_settled = _Bordered(by_settled, by_settled, border, inverse)
         found, by_settled = control.around(view, state, found, by_settled)
@@ -378,14 +390,14 @@ def linearise(
     refine: bool = True,
     strict: bool = True,
     as_given: bool = True,
-    pinned: Array | None = None,
+    links: Links | None = None,
 ) -> Derivatives:
     """A point's derivatives. What comes out for a scenario that failed means nothing.
 
     Args:
         refine, strict: As for `ArrayJacobian`.
         as_given: As for `input_slopes`. False also makes the controls stand still.
-        pinned: Buses that shunts hold even so, as for `Linearisation`.
+        links: Those of devices that hold buses even so.
     """
     how: Named = {"refine": refine, "strict": strict, "as_given": as_given}
     if isinstance(point, FoldedPoint):
@@ -399,11 +411,12 @@ def linearise(
     va = point.fill(solution.va.copy(), PLACEHOLDER_VA)
     vm = point.fill(solution.vm.copy(), PLACEHOLDER_VM)
     view = point.view()._replace(va=va, vm=vm, converged=beside(vm, point.converged[:, None]))
-    if as_given:
-        pinned = view.changed("pinned", None)
+    pinned = view.changed("pinned", None) if as_given else None
     at = Point(va, vm, holding(conditions_of(model, setup, view), pinned))
     balance = balance_of(model, setup, view)
     inner = ArrayJacobian(attempts or model.attempts, at, balance, point.converged, refine, strict)
     jacobian = with_equations(model, setup.states, inner) if setup.states else inner
+    if links is not None:
+        jacobian = LinkedJacobian.further(jacobian, links)
     flows = model.flows(vm)
     return linearisation_of(view, jacobian, flows, as_given=as_given, pinned=pinned)

@@ -13,7 +13,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from sable.arrays import Array, Bools, Ints, beside, namespace, take_rows, to_host
+from sable.arrays import Array, Bools, Ints, beside, namespace, own_rows, take_rows, to_host
 from sable.backends.seam import Balance, Links, Memo, Point, select
 from sable.errors import ConvergenceError, some_of
 from sable.forking import cached_property
@@ -195,7 +195,7 @@ class ArrayJacobian:
 
 
 class LinkedJacobian(NamedTuple):
-    """Implements `Jacobian` where `seam.Links` hold some magnitudes, if the backend `takes_links`.
+    """Implements `Jacobian` where `seam.Links` hold some magnitudes.
 
     A solve leaves those at zero. The `extra` power at the sources is what the links then give.
     """
@@ -214,6 +214,29 @@ class LinkedJacobian(NamedTuple):
         conditions = plain.point.conditions._replace(free=free, links=links)
         linked = replace(plain, point=plain.point._replace(conditions=conditions))
         return cls(plain, linked, beside(plain.point.vm, is_moving))
+
+    @classmethod
+    def further(cls, jacobian: Jacobian, links: Links) -> "LinkedJacobian":
+        """With these links too, whose held buses must be free in that Jacobian."""
+        if isinstance(jacobian, ArrayJacobian):
+            return cls.of(jacobian, jacobian.point.conditions.free, links)
+        assert isinstance(jacobian, LinkedJacobian)
+        given = jacobian.linked.point.conditions
+        assert given.links is not None
+        both = [
+            np.concatenate([own_rows(first, max(len(first), len(second))), second], axis=1)
+            for first, second in zip(given.links, links, strict=True)
+        ]
+        return cls.of(jacobian.plain, given.free, Links(*both))
+
+    def lenient(self) -> "LinkedJacobian":
+        """With NaN in place of an error for a scenario whose links make it singular."""
+        return self._replace(linked=replace(self.linked, strict=False))
+
+    def moves(self, injected: Array, held: Array | None) -> Array:
+        """(k, B, n_bus): the links' unknowns in a `tangent`, each at its held bus."""
+        rhs = injected if held is None else injected - self.multiply(held)
+        return self.parts(self.linked.solve(rhs))[1]
 
     def multiply(self, vectors: Array, transpose: bool = False) -> Array:
         return self.plain.multiply(vectors, transpose)

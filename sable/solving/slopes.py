@@ -144,8 +144,8 @@ def _rating_scale(view: View, name: str, wanted: Container[str]) -> list[Slope]:
 SHOWN_QG = "shown qg"
 """No real input: it changes the output qg, and the ties' flows with it, but injects nothing."""
 
-PINNED_VM = "pinned vm"
-"""No real input: the voltage at which a shunt holds its bus."""
+HELD_VM = "held vm"
+"""No real input: the voltage at which a linked device holds its bus."""
 
 _INPUTS: dict[str, Callable[[View, str, Container[str]], list[Slope]]] = {
     "pd": _load,
@@ -159,7 +159,7 @@ _INPUTS: dict[str, Callable[[View, str, Container[str]], list[Slope]]] = {
     "rating_scale": _rating_scale,
     **dict.fromkeys(CURVE_INPUTS, lambda view, name, wanted: []),  # Their control adds the slopes.
     SHOWN_QG: lambda view, name, wanted: [Slope("qg", 1.0)],
-    PINNED_VM: lambda view, name, wanted: [Slope("held", 1.0)],
+    HELD_VM: lambda view, name, wanted: [Slope("held", 1.0)],
 }
 
 

@@ -7,7 +7,6 @@ import pytest
 
 import sable
 from sable.grid.devices import StandbyUnits
-from sable.solving.controls import regulation
 from tests.cuda import strict_cupy
 from tests.cuda.test_on_device import beside_the_cpu, scaled
 from tests.solver.regulated import regulated_net, with_compensator
@@ -41,21 +40,6 @@ def test_taps_and_shunts_send_the_host_no_voltages(stand_in):
         np.testing.assert_array_equal(getattr(found, name).get(), getattr(expected, name))
     np.testing.assert_allclose(found.vm.get(), expected.vm, atol=1e-7)
     assert sizes.max() < 8 * 5
-
-
-def test_scenarios_with_different_groups_take_the_same_steps_as_on_the_host(stand_in):
-    model = sable.solver.model_of(sable.Solver(regulated_net()))
-    setup = regulation.prepare(model, {"gen_outage": np.array([[-1, -1], [7, -1], [3, 5]])}, 3)
-    members, groups = regulation.regulation_in(model, setup)
-    base = model.once(regulation._base_schur, members, setup.workload)
-    equations = members.equations(groups, None)
-    changed, rows = base.changed_in(equations), np.arange(3)
-    assert len(set(changed.sum(axis=1))) == 3
-    there = regulation.placed(stand_in.zeros(1), equations)
-    errors = np.random.default_rng(0).normal(size=(3, 1, len(members.bus)))
-    found = regulation._AdaptedOnDevice(base, changed, there).solve(rows, stand_in.asarray(errors))
-    expected = regulation._AdaptedSchur(base, equations).solve(rows, errors)
-    np.testing.assert_allclose(found.get(), expected, rtol=1e-5, atol=1e-7)
 
 
 @pytest.mark.parametrize("options", [{}, {"q_limits": True}, SHARED])

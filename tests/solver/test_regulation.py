@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import sable
 from sable import Status
 from sable.solving import solve as driver
-from sable.solving.controls import regulation
+from sable.solving.controls import regulation, shortcut
 from tests.grids import solve_quietly
 from tests.solver.regulated import regulated_net, solve_dense, with_compensator
 
@@ -39,11 +39,13 @@ def assert_consistent(result, row, net, wanted):
     assert (at * wrong < 1e-7).all()
 
 
-def by_outer_iteration(net, **options):
-    """A solver that regulates as on a GPU, and as where the CPU's own way fails."""
-    solver = sable.Solver(net, **options)
-    solver._model.backend.regulates_remotely = solver._model.backend.takes_links = False
-    return solver
+def by_easing(monkeypatch, net, options, **given):
+    """A solve in which every power flow takes the way of one that Newton's method has failed at."""
+    with monkeypatch.context() as patch:
+        patch.setattr(shortcut, "_has_shortcut", lambda model: False)
+        patch.setattr(regulation, "is_regulated", lambda *given: given[2].status < 0)
+        patch.setattr(regulation._Easing, "solve", regulation._Easing._ease)
+        return sable.Solver(net, **options).solve(**given)
 
 
 def test_plants_share_the_buses_that_they_hold(device):
@@ -61,17 +63,9 @@ def test_every_start_leads_there(start):
     assert_solves(sable.Solver(regulated_net()).solve(start=start), 0, regulated_net())
 
 
-def test_each_scenarios_own_newton_steps_serve_where_the_shared_ones_do_not(monkeypatch):
-    monkeypatch.setattr(regulation._RegulatedFlow, "_step_by_secants", lambda *_: None)
-    net = regulated_net()
-    result = by_outer_iteration(net).solve(pd=np.outer([1.2, 0.7], net.pd))
-    assert result.fallback.tolist() == [1, 1]
-    assert_solves(result, 1, net.edited(pd=0.7 * net.pd))
-
-
 @pytest.mark.parametrize("slack", [None, "pmax"])
 @pytest.mark.parametrize("rule", [False, True, "reversible"])
-def test_the_cpu_needs_no_outer_iteration_and_gives_its_answers(rule, slack, monkeypatch):
+def test_newtons_method_needs_no_easing_and_gives_its_answers(rule, slack, monkeypatch):
     net, options = regulated_net(), {"q_limits": rule, "distributed_slack": slack}
     rng = np.random.default_rng(0)
     given = {
@@ -80,8 +74,8 @@ def test_the_cpu_needs_no_outer_iteration_and_gives_its_answers(rule, slack, mon
         "outage": rng.integers(-1, 7, 40),
         "gen_outage": rng.choice([-1, -1, 4, 6], 40),
     }
-    wanted = by_outer_iteration(net, **options).solve(**given)
-    monkeypatch.setattr(regulation, "_RegulatedFlow", None)
+    wanted = by_easing(monkeypatch, net, options, **given)
+    monkeypatch.setattr(regulation, "_Easing", None)
     if rule == "reversible":
         monkeypatch.setattr(driver, "solve_in_rounds", None)
     result = sable.Solver(net, **options).solve(**given)
@@ -93,7 +87,7 @@ def test_the_cpu_needs_no_outer_iteration_and_gives_its_answers(rule, slack, mon
 
 
 @pytest.mark.parametrize("rule", [False, "reversible"])
-def test_neither_neighbours_nor_the_order_of_a_series_change_an_answer(rule):
+def test_neither_neighbours_nor_the_order_of_a_series_change_an_answer(rule, monkeypatch):
     net, rng = regulated_net(), np.random.default_rng(0)
     qd, order = np.outer(rng.uniform(0.1, 2.6, 100), net.qd), rng.permutation(100)
     solver = sable.Solver(net.edited(qd=1.9 * net.qd), q_limits=rule)
@@ -101,7 +95,7 @@ def test_neither_neighbours_nor_the_order_of_a_series_change_an_answer(rule):
     assert straight.converged.all()
     assert_array_equal(solver.solve(qd=qd[order]).vm, straight.vm[order])
     assert_allclose(solver.solve(qd=qd, chronological=True).vm, straight.vm, atol=1e-7)
-    wanted = by_outer_iteration(net, q_limits=rule).solve(qd=qd)
+    wanted = by_easing(monkeypatch, net, {"q_limits": rule}, qd=qd)
     assert_allclose(straight.vm, wanted.vm, atol=1e-7)
 
 
@@ -120,6 +114,8 @@ def test_a_plant_cut_off_from_the_bus_that_it_holds_holds_its_own():
     assert_allclose(result.vm[0, 8], 1.025, atol=1e-8)
     assert_allclose(result.vm[1, 2], 1.025, atol=1e-8)
     assert_allclose(result.qg[1, 3] / result.qg[1, 4], 35 / 15, rtol=1e-6)
+    rise = result.jvp({"vg": np.ones(net.n_gen)}, ["vm"])["vm"]
+    assert_allclose([rise[0, 8], rise[1, 2]], 1)
 
 
 @pytest.mark.parametrize("rule", [True, "reversible"])
@@ -145,6 +141,27 @@ def test_a_limited_plant_rejoins_a_group_that_still_holds_its_bus():
     for row in rows[:4]:
         edited = net.edited(vg=vg[row])
         assert_consistent(result, row, edited, assert_solves(result, row, edited))
+
+
+def meshed(distance):
+    """case30, with plants that hold load buses this many branches away. Some share one."""
+    net = sable.load("case30")
+    buses = {1: [4, 24, 25, 24, 12], 2: [3, 17, 26, 14, 16]}[distance]
+    held = np.r_[-1, net.bus_index(buses)]
+    vm = sable.Solver(net).solve().vm[0]
+    return net.edited(vg=np.where(held >= 0, vm[held], net.vg), gens={"regulated_bus": held})
+
+
+@pytest.mark.parametrize("distance", [1, 2])
+def test_in_a_mesh_a_step_is_newtons_own(distance, monkeypatch):
+    """Row 2 is the branch by which the plant at bus 2 reaches its bus."""
+    monkeypatch.setattr(regulation, "_Easing", None)
+    net, outages = meshed(distance), [-1, 2]
+    solver, qd = sable.Solver(net), 1.1 * net.qd
+    result = solver.solve(qd=np.tile(qd, (2, 1)), x=np.outer([1, 1], net.x), outage=outages)
+    assert result.iterations.max() <= 6
+    for row, lost in enumerate(outages):
+        assert_solves(result, row, net.edited(qd=qd, closed=np.arange(net.n_branch) != lost))
 
 
 def shielded(**gens):
@@ -215,17 +232,10 @@ def test_a_scenario_does_not_depend_on_its_neighbours():
     assert_array_equal(calm.vm[0], wild.vm[0])
 
 
-@pytest.mark.parametrize("way", ["links", "shared Schur", "own Schur"])
 @pytest.mark.parametrize("options", [{}, {"q_limits": "reversible", "distributed_slack": "pmax"}])
-def test_derivatives_match_finite_differences(options, way, monkeypatch):
-    monkeypatch.setattr(regulation, "_USUAL_LINEAR_STEPS", 99 * (way == "own Schur"))
-    if way != "own Schur":
-        monkeypatch.setattr(regulation, "_OwnSchur", None)
-    if way == "links":
-        monkeypatch.setattr(regulation, "_RegulatedJacobian", None)
+def test_derivatives_match_finite_differences(options):
     net, rng = with_compensator("SVC", True), np.random.default_rng(0)
     solver = sable.Solver(net, tol=1e-12, **options)
-    solver._model.backend.takes_links = way == "links"
     given = {"pd": net.pd, "qd": np.outer([0.5, 1.5, 2.2, 1], net.qd), "pg": net.pg, "vg": net.vg}
     outages = {"gen_outage": [-1, 4, -1, 6], "outage": [-1, -1, 6, 2]}
     result = solver.solve(**given, **outages)
@@ -258,10 +268,10 @@ def test_differing_set_points_for_one_bus_are_warned_of():
     assert_allclose(sable.Solver(net).solve().vm[0, 2], 1.035, atol=1e-8)
 
 
-def test_a_load_that_the_plants_first_voltages_cannot_carry_is_reached_by_a_walk():
+def test_a_load_that_the_plants_first_voltages_cannot_carry_is_reached_by_a_walk(monkeypatch):
     net = regulated_net()
     pd = net.pd + np.outer([10, 15], np.arange(net.n_bus) == 5)
-    result = by_outer_iteration(net).solve(pd=pd)
+    result = by_easing(monkeypatch, net, {}, pd=pd)
     assert_allclose(sable.Solver(net).solve(pd=pd).vm, result.vm, atol=1e-7)
     assert result.fallback.tolist() == [0, 3]
     assert_allclose(result.vm[:, 5], 1.01, atol=1e-8)

@@ -80,6 +80,9 @@ _DLPACK_HOST = (1, 3)
 # With more plants, the table of their effects on each other would briefly take over 400 MB.
 _MOST_TABULATED = 10_000
 
+# So many patterns with links are kept. A solve needs up to four, and derivatives may vary theirs.
+_MOST_LINKED = 8
+
 
 def _room_for_workspaces(threads: int) -> deque[tuple[TileShape, Workspace]]:
     return deque(maxlen=3 * threads + 2)
@@ -97,7 +100,6 @@ class CpuBackend:
     """Implements `seam.Backend`."""
 
     device = "cpu"
-    regulates_remotely = takes_links = True
     shortcuts = None
 
     def __init__(
@@ -123,7 +125,7 @@ class CpuBackend:
         )
         if links is not None:
             self.model = self.model._replace(links=link_rows(grid.ybus, plan, *links))
-        self._linked: dict[bytes, CpuBackend] = {}
+        self._linked: deque[tuple[bytes, CpuBackend]] = deque(maxlen=_MOST_LINKED)
         self._unchanged = no_changes(grid, plan)
         self._tiling = Tiling(plan)
         self._recent_starts: defaultdict[int | None, deque[tuple[Any, SharedStart]]]
@@ -193,9 +195,12 @@ class CpuBackend:
             return backend
         ends = links[0][0], links[1][0]
         key = np.array(ends, np.int64).tobytes()
-        if key not in backend._linked:
-            backend._linked[key] = CpuBackend(backend._grid, self._chosen_threads, ends)
-        return backend._linked[key]
+        for known, linked in tuple(backend._linked):
+            if known == key:
+                return linked
+        linked = CpuBackend(backend._grid, self._chosen_threads, ends)
+        backend._linked.append((key, linked))
+        return linked
 
     @cached_property
     def _closable(self) -> "CpuBackend | None":

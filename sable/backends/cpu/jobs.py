@@ -196,6 +196,7 @@ class NewtonJob(NamedTuple):
     weight: Floats
     member_weight: Floats
     member_set_point: Floats
+    is_soft: bool
     slack_power: Floats
     """(B, n_plant) with a distributed slack: weight·κ of the scenarios that are parked."""
     limits: LimitArrays
@@ -219,6 +220,7 @@ def newton_job(batch: Batch, method: Method, start: PointArrays, limits: LimitAr
         weight=as_argument(balance.weight) if balance else _NO_FLOATS,
         member_weight=as_argument(regulation.weight) if regulation else _NO_FLOATS,
         member_set_point=as_argument(regulation.set_point) if regulation else _NO_FLOATS,
+        is_soft=bool(regulation and regulation.is_soft),
         slack_power=np.zeros((batch.size, batch.plant_p.shape[1] if balance else 0)),
         limits=limits,
         out=Solution.empty(batch.size, batch.pd.shape[1], batch.plant_p.shape[1]),

@@ -31,6 +31,7 @@ def link_rows(ybus: sp.csr_array, plan: EliminationPlan, source: Ints, held: Int
     row, held_row = plan.position[source], plan.position[held]
     count, order = np.bincount(held_row), np.argsort(row, kind="stable")
     tables = {
+        "number": np.arange(len(row)),
         "row": row,
         "held": held_row,
         "slot": plan.slot[plan.entry_position[find_entries(ybus, source, held)]],

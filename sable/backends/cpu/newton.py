@@ -136,7 +136,7 @@ def _iterate(
     is_plain = not switching and not work.weight.rows
     factors = SHARED if shared.rectangular.rows else NEW  # those of the last step, or the first
     # Factors can be repeated if the rectangular voltages alone decide them.
-    is_repeatable = is_plain and not work.point.zip_load.rows
+    is_repeatable = is_plain and not job.is_soft and not work.point.zip_load.rows
     taken = 0
     turned = reusing = as_in(work.moving, False)
     norm = earlier_norm = as_in(work.given, 0)

@@ -21,6 +21,8 @@ MOST_COMPENSATED = 2
 class LinkRows(NamedTuple):
     """`seam.Links` in elimination order. Each member of a `seam.Regulation` has one."""
 
+    number: Ints
+    """0, 1, 2 and so on."""
     row: Ints
     """That of each one's source."""
     held: Ints
@@ -39,7 +41,7 @@ class LinkRows(NamedTuple):
 
 
 _NO_ROWS = as_argument(np.empty(0), np.uint32)
-_NO_LINKS = LinkRows._make([*[_NO_ROWS] * 7, as_argument(np.empty(0))])
+_NO_LINKS = LinkRows._make([*[_NO_ROWS] * 8, as_argument(np.empty(0))])
 
 
 class CpuModel(NamedTuple):
@@ -223,7 +225,7 @@ class TilePlants(NamedTuple):
 class TileRegulation(NamedTuple):
     """The state of remote regulation, which has no rows in a call without it.
 
-    The first three are in the rows of the members, and the next two in those of the held buses.
+    The first three have a row for each link, and the next two are in the rows of the held buses.
     """
 
     given: Tile
@@ -237,6 +239,8 @@ class TileRegulation(NamedTuple):
     total: Tile
     largest: Tile
     """One row: the largest mismatch, and the largest that is above its rounding floor."""
+    is_soft: Bools
+    """(1,), as in `seam.Regulation`."""
 
 
 class Workspace(NamedTuple):
@@ -356,12 +360,13 @@ def allocate(model: CpuModel, n_branch: int, shape: TileShape) -> Workspace:
         ),
         place_in_band=tile(float, int(shape.interpolated), 1),
         regulation=TileRegulation(
-            given=tile(float, regulated, 2),
-            share=tile(float, regulated, 1),
-            own=tile(float, regulated, 2),
+            given=tile(float, n_link, 2),
+            share=tile(float, n_link, 1),
+            own=tile(float, n_link, 2),
             weight=tile(float, regulated, 1),
             total=tile(float, regulated, 2),
             largest=tile(float, int(shape.regulating), 2),
+            is_soft=np.zeros(1, bool),
         ),
         factors=Factors(*(tile(shape.dtype, rows, 4) for rows in (fill, n, fill))),
         row=tile(shape.dtype, plan.widest_row, 4),

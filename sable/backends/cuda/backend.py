@@ -53,8 +53,6 @@ _USABLE_SHARE = 0.8
 class CudaBackend:
     """`seam.Backend` and its `Shortcuts` on "cuda" or "cuda:N", on CuPy's current stream."""
 
-    regulates_remotely = takes_links = True
-
     def __init__(self, grid: Grid, device: str, linear_solver: LinearSolver = "auto") -> None:
         self._device, self._linear_solver = open_device(device), linear_solver
         self.device = f"cuda:{self._device.index}"

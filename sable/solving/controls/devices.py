@@ -5,8 +5,8 @@ afresh. `gauges` says what a device measures, `moves` where it goes next, and `s
 makes of the inputs. They begin where the scenario's inputs put them, or at the setup's `origin`.
 
 A continuous device that holds a target moves with every input, by whatever keeps its reading
-unchanged. For derivatives a shunt that holds its own bus pins it, as `steering` explains. The other
-continuous devices are an `InputBorder`.
+unchanged. For derivatives a shunt that holds its own bus *pins* it, which makes that a PV bus.
+The other continuous devices are an `InputBorder`.
 """
 
 from functools import partial

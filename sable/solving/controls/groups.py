@@ -1,10 +1,10 @@
-"""For remote regulation: which plants regulate which bus, and the equation of each."""
+"""For remote regulation: which plants regulate which bus, and with what weight."""
 
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from sable.arrays import Array, Bools, Floats, Ints, namespace, own_rows, shared_beside
+from sable.arrays import Array, Bools, Floats, Ints, own_rows
 from sable.errors import CaseError
 from sable.grid.busbars import busbar_tables
 from sable.grid.network import Network
@@ -35,33 +35,6 @@ class Groups(NamedTuple):
     """(B, 1), only in a search: how far a group's voltage gives way to its reactive power."""
 
 
-class Equations(NamedTuple):
-    """Each member's equation, z[first] - ratio·z[second] = target, all (1|B, n_member).
-
-    z is what `Members.observe` gives. The target is the set point for a leader, otherwise 0.
-    """
-
-    first: Ints
-    second: Ints
-    ratio: Floats
-    leads: Bools
-    active: Bools
-    """False for a member that is out or at a limit. Its reactive power then does not change."""
-
-    def apply(self, z: Array) -> Array:
-        """(B, k, n_z) -> (B, k, n_member): the left sides. The equations must be beside z."""
-        take = namespace(z).take_along_axis
-        first, second = (take(z, i[:, None], 2) for i in (self.first, self.second))
-        return first - self.ratio[:, None] * second
-
-    def apply_transposed(self, values: Floats, n_z: int) -> Floats:
-        z = np.zeros((*values.shape[:2], n_z))
-        row, k = np.arange(len(values))[:, None, None], np.arange(values.shape[1])[:, None]
-        np.add.at(z, (row, k, self.first[:, None]), values)
-        np.add.at(z, (row, k, self.second[:, None]), -self.ratio[:, None] * values)
-        return z
-
-
 class Members:
     """The members: plants that may regulate another bus, and those whose bus another may."""
 
@@ -90,8 +63,12 @@ class Members:
         )
         self._stations = plants_of(station[self.gens])
         is_usual = gens.on & ~(remote & (net.buses.busbar_of[wanted] >= 0))
-        self.usually_held = self.groups(is_usual[None], np.zeros((1, net.n_bus), int)).bus
-        """(1, n_member): `Groups.bus` without an outage."""
+        self.usual = self.groups(is_usual[None], np.zeros((1, net.n_bus), int))
+        """The groups without an outage."""
+        own = np.arange(len(self.bus))
+        pairs = np.r_[np.c_[own, self.bus], np.c_[self._plants.of_gen, self._wanted]]
+        self.choices: Ints = np.unique(pairs, axis=0).T
+        """(2, n): each member with each bus that it may come to hold, its own among them."""
 
     def groups(self, running: Bools, reference: Ints, kept: Bools | None = None) -> Groups:
         """For these parts of a topology. A plant cut off from its bus holds its own instead.
@@ -115,31 +92,34 @@ class Members:
         whole, left = stations.total(installed), stations.total(weights)
         return np.asarray(weights * (whole / np.where(left > 0, left, 1))[:, stations.of_gen])
 
-    def equations(self, groups: Groups, released: Bools | None) -> Equations:
-        """`released` is (1|B, n_plant): the plants that hold no voltage, as at a limit."""
-        active = self._active(groups, released)
-        own, weight = np.arange(len(self.bus)), groups.weight * active
-        heaviest = active & (weight == self.over_group(groups.bus, weight))
-        leader = self.over_group(groups.bus, np.where(heaviest, own, 0))
-        leads, follows = active & (leader == own), active & (leader != own)
-        leader_weight = np.take_along_axis(weight, leader, 1)
-        ratio = np.divide(weight, leader_weight, out=np.zeros(weight.shape), where=follows)
-        voltage, power = np.searchsorted(self.watched, groups.bus), len(self.watched) + own
-        second = power[leader * follows]
-        if groups.droop is not None:
-            ratio = np.where(leads, -self.droops(groups), ratio)
-            second = np.where(leads, power, second)
-        parts = np.where(leads, voltage, power), second, ratio, leads, active
-        return Equations(*np.broadcast_arrays(*parts))
+    def links(self, groups: Groups) -> tuple[Ints, Ints, Bools]:
+        """The member and the held bus of each link, and the (1|B, n_link) that are in use.
+
+        Each list of links needs a pattern of its own, so there are only two: the usual one, and one
+        with all the `choices`.
+        """
+        member, held = np.arange(len(self.bus)), self.usual.bus[0]
+        if not self.is_as_usual(groups).all():
+            member, held = self.choices
+        return member, held, groups.bus[:, member] == held
+
+    def is_as_usual(self, groups: Groups) -> Bools:
+        """(1|B,): whether each member that regulates holds the bus that it does in the case."""
+        return np.asarray(((groups.bus == self.usual.bus) | (groups.weight == 0)).all(axis=1))
+
+    def shares(self, bus: Ints, weight: Floats) -> Floats:
+        """(1|B, n_member): each one's part of its group's weight."""
+        whole = self.over_group(bus, weight, np.add)
+        return np.asarray(weight / np.where(whole > 0, whole, 1))
 
     def droops(self, groups: Groups) -> Floats:
         """(B, n_member): `Groups.droop` for each member's own reactive power."""
-        whole = self.over_group(groups.bus, groups.weight, np.add)
-        return np.asarray(groups.droop * whole / np.where(groups.weight > 0, groups.weight, np.inf))
+        share = self.shares(groups.bus, groups.weight)
+        return np.asarray(groups.droop / np.where(share > 0, share, np.inf))
 
     def held_by(self, groups: Groups, released: Bools | None) -> Ints:
         """`Groups.holds`. A set point counts while any of its group is not limited."""
-        active = self._active(groups, released)
+        active = self.active(groups, released)
         rules = self.over_group(groups.bus, active.astype(np.int8)) > 0
         of_gen = self._plants.of_gen
         sets = rules[:, of_gen] & (groups.setter[:, of_gen] == self.gens)
@@ -148,7 +128,8 @@ class Members:
         holds[:, self.gens] = np.where(sets, place[:, of_gen], NO_BUS)
         return holds
 
-    def _active(self, groups: Groups, released: Bools | None) -> Bools:
+    def active(self, groups: Groups, released: Bools | None) -> Bools:
+        """(1|B, n_member): those that regulate. `released` is (1|B, n_plant), as at a limit."""
         present = groups.weight > 0
         return np.asarray(present if released is None else present & ~released[:, self.plant])
 
@@ -159,10 +140,6 @@ class Members:
         combined = np.zeros((len(place), len(self.watched)), values.dtype)
         combine.at(combined, (rows, place), values)
         return combined[rows, place]
-
-    def observe(self, vm: Array, q: Array) -> Array:
-        """z: the watched ones of (..., n_bus) magnitudes, then the members' `q`."""
-        return namespace(q).concatenate([vm[..., shared_beside(vm, self.watched)], q], -1)
 
 
 def members_of(net: Network, plants: Plants) -> Members | None:

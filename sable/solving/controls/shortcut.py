@@ -28,7 +28,6 @@ from sable.solving.controls.ranges import (
     ranges_of,
 )
 from sable.solving.controls.regulation import (
-    RemoteRegulation,
     is_regulated,
     regulation_in,
     with_regulation,
@@ -169,9 +168,6 @@ def _only_guesses(model: Model) -> bool:
 def _has_shortcut(model: Model) -> bool:
     loops, rule = model.once(loops_of), model.options.q_limits
     if not rule or [each.name for each in loops.rounds] != [REACTIVE_LIMITS]:
-        return False
-    regulates = any(isinstance(each, RemoteRegulation) for each in loops.equations)
-    if regulates and not model.backend.regulates_remotely:
         return False
     # A wrong guess could not be taken back under the one-way rule.
     if rule != "reversible" and model.once(_only_guesses):

@@ -178,7 +178,9 @@ def _walk_in_steps(model: Model, setup: Setup, known: KnownPoint) -> tuple[Solut
         there = solve_from(model, path.at(rows, t), reached, rows, model.own_attempts)
         turned = _largest(screen.across(there.va - here.va) * _in_use(screen, setup, rows))
         moved = (there.status == CONVERGED) & (turned <= _LONGEST_ANGLE_STEP)
-        moved &= _largest(there.vm - here.vm) <= _LONGEST_VM_STEP
+        # A plant that is cut off jumps to a placeholder, which is no move of the grid.
+        supplied = take_rows(setup.beside("energised", setup.topology.energised), rows)
+        moved &= _largest((there.vm - here.vm) * supplied) <= _LONGEST_VM_STEP
         put_chosen(reached, rows, there, moved)
         return np.asarray(moved)
 

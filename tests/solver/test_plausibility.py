@@ -100,6 +100,20 @@ def test_a_stored_state_that_solves_the_equations_is_the_base_case(start):
     assert_allclose(found.vm[:, 1], vm[1], atol=1e-7)
 
 
+def test_a_plant_that_is_cut_off_casts_no_doubt_on_the_rest(device):
+    """It held 1.12 pu, and without it the load is heavy enough to be checked by a walk."""
+    case, vm, _ = line(np.array([1.9]))
+    case["bus"] = np.vstack([case["bus"], case["bus"][1]])
+    case["bus"][2, :3] = 3, 2, 0
+    case["gen"] = np.vstack([case["gen"], [3, 0, 0, 999, -999, 1.12, 100, 1, 999, 0]])
+    case["branch"] = np.vstack([case["branch"], case["branch"]])
+    case["branch"][1, :2] = 1, 3
+    case.pop("gencost", None)
+    solver = sable.Solver(sable.load(case), device)
+    found = solver.solve(pd=[0, 1.9, 0], outage=[1], solve_islanded=True)
+    assert_allclose(found.vm[:, 1], vm[0], atol=1e-7)
+
+
 def test_a_bus_at_zero_volts_is_no_solution():
     """Any current balances the powers there, so Kirchhoff's law need not hold."""
     with pytest.warns(sable.LowVoltageWarning, match="implausibly low"):

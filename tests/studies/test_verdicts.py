@@ -51,6 +51,17 @@ def test_what_has_no_solution_is_never_an_all_clear(net):
     assert verdict(studies.opf(net, loads)).startswith("No dispatch that meets every limit")
 
 
+def test_a_blackout_is_an_answer_and_no_failed_power_flow(net):
+    assert net.gens.pg_max[1:].sum() < net.pd.sum()
+    with pytest.warns(sable.ConvergenceWarning, match="^the whole grid loses its supply"):
+        found = studies.n1(net, generators="all")
+    assert found.blackouts.tolist() == [0]
+    assert "The whole grid loses its supply after 1 of 5 outages." in verdict(found)
+    assert "solution" not in verdict(found) + " ".join(found.to_report().unchecked)
+    enough = net.edited(gens={"pg_max": 1.1 * net.gens.pg_max})
+    assert not len(studies.n1(enough, generators="all").unsolved)
+
+
 def test_a_summary_says_where_and_how_often(net):
     pd = np.outer([0.9, 1.4, 1, 1.3], net.pd)
     vm = sable.Solver(net).solve(pd).vm

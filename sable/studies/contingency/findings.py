@@ -15,7 +15,7 @@ from sable.scenarios.contingencies import Contingency, whole_branch, whole_gener
 from sable.solver import Solver, model_of
 from sable.solving.power_flow import prepare
 from sable.solving.wirings import model_for
-from sable.status import CONVERGED
+from sable.status import CONVERGED, Status
 from sable.store.parts import Records, records_of
 from sable.studies.contingency.violations import RunningFindings
 from sable.studies.power_flows.summary import Summary
@@ -94,6 +94,8 @@ class N1Findings:
     """Likewise for each bus that is outside its limits in the base case."""
     unsolved: Ints
     """The positions in `outages` of those that did not converge in some scenario."""
+    blackouts: Ints
+    """Those of `unsolved` that leave no part of the grid supplied, where they failed first."""
     margins: Floats
     """For each of `unsolved`, its loading margin where it failed first: negative if it has no
     solution there. NaN if none was found, and after the first `MOST_MARGINS`."""
@@ -147,6 +149,7 @@ class N1Findings:
         found = total.found
         self.outages = self._outage_records(found.outages)
         self.unsolved = np.flatnonzero(found.outages["status"] != CONVERGED)
+        self.blackouts = np.flatnonzero(found.outages["status"] == Status.ISLANDED)
         self.margins = margins[self.unsolved]
         self.without_reserve = found.without_reserve["outage"]
         self.doubtful = np.flatnonzero(found.outages["doubtful"])
@@ -192,6 +195,10 @@ class N1Findings:
     def label(self, scenario: int) -> str:
         """That of a scenario which the findings mention, or else its number."""
         return self._labels.get(int(scenario), str(scenario))
+
+    def failures(self) -> Ints:
+        """The `unsolved` outages whose outcome is not known. That of a blackout is."""
+        return np.setdiff1d(self.unsolved, self.blackouts)
 
     def islanding(self) -> Ints:
         """The outages that cut buses off, with the most lost load first."""

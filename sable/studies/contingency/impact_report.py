@@ -227,7 +227,7 @@ class Impact:
 
     def _unjudged(self) -> bool:
         report = self._report
-        return any(map(len, (report.unsolved, report.unsolved_scenarios, report.locked)))
+        return any(map(len, (report.failures(), report.unsolved_scenarios, report.locked)))
 
     def rows(self, kind: str, elements: Ints) -> tuple[Ints, Ints]:
         """The rows after the change and before it; -1 where there is none."""

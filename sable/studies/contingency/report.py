@@ -187,11 +187,15 @@ def warn_of_outages(report: N1Findings, model: Model) -> None:
             f"with no outage, so no contingency is checked in {which}{base_case_hint(model)}",
             ConvergenceWarning,
         )
-    if len(report.unsolved):
-        count = f"{len(report.unsolved):,} of {counted(len(report.outages), 'outage')}"
-        which = naming(report.unsolved)
-        message = f"{count} did not converge, so their limits are unchecked: {which}"
-        warn_of_failures(message, len(report.doubtful) > 0)
+    lines, total = [], counted(len(report.outages), "outage")
+    if len(failures := report.failures()):
+        count = f"{len(failures):,} of {total}"
+        lines.append(f"{count} did not converge, so their limits are unchecked: {naming(failures)}")
+    if len(report.blackouts):
+        count = f"{len(report.blackouts):,} of {total}"
+        lines.append(f"the whole grid loses its supply after {count}: {naming(report.blackouts)}")
+    if lines:
+        warn_of_failures("\n  ".join(lines), len(report.doubtful) > 0)
     if len(report.locked):
         which = naming(np.unique(report.locked["outage"]))
         warn(
@@ -281,8 +285,8 @@ def _time_topics(report: N1Findings, time: Timeline) -> Topics:
 
 def _unchecked(report: N1Report, grid: GridWording) -> Iterator[str]:
     net = report.net
-    if len(report.unsolved):
-        count = counted(len(report.unsolved), "outage")
+    if len(report.failures()):
+        count = counted(len(report.failures()), "outage")
         where = " in some scenario" if report.has_scenarios else ""
         yield f"{count} without a solution{where}. They may be the worst."
     if len(report.unsolved_scenarios):

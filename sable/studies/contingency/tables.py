@@ -270,6 +270,13 @@ class N1Tables:
         if report.has_scenarios:
             columns += self.scenario_columns(failed["first_unsolved"], failed["unsolved_scenarios"])
         remarks = self._slack_remarks(positions, "failure")
+        if len(report.blackouts):
+            remarks.append("ISLANDED is a blackout, which leaves nothing to solve")
+        if (report.margins >= 0).any():
+            remarks.append(
+                "with a positive margin a solution exists, but the solve did not reach it from "
+                "the intact grid, so the grid may not either"
+            )
         if len(report.without_reserve):
             causes = some_of([self._title(k) for k in report.without_reserve.tolist()], TOP)
             remarks.append(

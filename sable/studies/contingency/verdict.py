@@ -60,8 +60,7 @@ def findings(report: N1Findings, grid: GridWording) -> Iterator[str]:
         bus, when = report.names.bus(found["element"]), after_outage(report, found["outage"])
         remedy = remedy_sentence(report, "vm_change", found)
         yield f"The voltage of {bus} moves by {found['value']:+.4f} pu {when}.{remedy}"
-    if len(report.unsolved):
-        titles = [report.title(outage) for outage in report.unsolved.tolist()]
+    if titles := [report.title(outage) for outage in report.failures().tolist()]:
         yield f"These outages have no solution: {some_of(titles, _NAMED_OUTAGES)}."
     for outage in _shedding(report)[:1].tolist():
         lost = grid.amount(report.outages["lost_load"][outage])
@@ -109,8 +108,10 @@ def _unsolved(report: N1Findings) -> Iterator[str]:
     if count := len(report.unsolved_scenarios):
         which = f"{count:,} of {counted(report.scenarios, 'scenario')}"
         yield f"Even with no outage, there is no solution in {which}."
-    if count := len(report.unsolved):
-        where = " in some scenario" if report.has_scenarios else ""
+    where = " in some scenario" if report.has_scenarios else ""
+    if count := len(report.blackouts):
+        yield f"The whole grid loses its supply after {_some_outages(report, count)}{where}."
+    if count := len(report.failures()):
         yield f"There is no solution after {_some_outages(report, count)}{where}."
 
 

@@ -84,7 +84,7 @@ def chosen_outages(net: sable.Network, arguments: argparse.Namespace) -> dict[st
     branches = _rows("--branches", arguments.branches, net.n_branch)
     generators = _rows("--generators", arguments.generators, net.n_gen)
     if str(arguments.contingencies) == "all" and not arguments.contingencies.exists():
-        return {"branches": "all", "generators": "all", "contingencies": None}
+        return {"contingencies": "all"}
     # "none" of one kind leaves all of the other.
     if [] in (branches, generators) and not arguments.contingencies:
         branches, generators = ("all" if rows is None else rows for rows in (branches, generators))

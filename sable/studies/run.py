@@ -1,6 +1,7 @@
 """What a study is, and the one driver that runs every study."""
 
 import contextlib
+import itertools
 from abc import abstractmethod
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
@@ -31,6 +32,11 @@ class Run(NamedTuple):
     """Those with which the tasks are solved. On a cluster, `solver` may be on another device."""
     chunk_size: int
     elapsed: Callable[[], Elapsed]
+
+    def labels(self, wanted: set[int]) -> dict[int, str]:
+        """Those of these scenarios. They are read again, so that memory never holds them all."""
+        labels = itertools.chain.from_iterable(self.scenarios.label_blocks(self.chunk_size))
+        return {number: label for number, label in enumerate(labels) if number in wanted}
 
 
 class Study(Protocol[Total, Answer]):

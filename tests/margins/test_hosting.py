@@ -172,3 +172,9 @@ def test_the_command_names_the_hour_the_outage_and_the_element(cli, tmp_path, mo
         float(row["mw"])
     )
     assert "needs contingencies" in cli("margin demo --hosting --vm-change 0.05")[2]
+
+
+def test_all_contingencies_are_all_beside_a_list_of_branches(net):
+    with pytest.warns(sable.ConvergenceWarning):
+        found = studies.hosting_capacity(net, [4], branches=[0], contingencies="all")
+    assert len(found.contingencies) == net.n_branch + net.n_gen

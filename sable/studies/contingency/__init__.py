@@ -1,28 +1,19 @@
 """N-1: every contingency, in the case or in every scenario."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import partial
 from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 
-from sable.arrays import Bools, Floats
-from sable.errors import ConvergenceError, InputError, SableWarning, some_of, warn
+from sable.arrays import Floats
+from sable.errors import ConvergenceError, InputError
 from sable.grid.criteria import Monitoring, criteria_of, monitoring_of
-from sable.grid.labels import origin_of
 from sable.grid.network import Network
 from sable.margin import find_margin
 from sable.options import SWITCH, manifest_entries, option, takes_options
-from sable.scenarios.contingencies import (
-    Contingency,
-    able_to_trip,
-    find_contingencies,
-    read_contingencies,
-    whole_branch,
-    whole_generator,
-)
 from sable.scenarios.contingencies.paired import PairedLists
-from sable.scenarios.single_parts import SingleTrips
 from sable.solver import Solver, model_of, solve_quietly, solver_on_cpu
 from sable.solving.options import Options
 from sable.solving.reporting import base_case_hint, meaning_of
@@ -44,6 +35,7 @@ from sable.studies.contingency.findings import MOST_MARGINS, Scope
 from sable.studies.contingency.flows import TaskFlows, upsets_balance
 from sable.studies.contingency.impact import RunningImpact
 from sable.studies.contingency.impact_report import Impact
+from sable.studies.contingency.outages import all_of_each_kind, chosen_contingencies, planned_sweep
 from sable.studies.contingency.paired_scenarios import PairedSource
 from sable.studies.contingency.remedies.search import find_remedies
 from sable.studies.contingency.report import N1Report, warn_of_outages
@@ -69,7 +61,6 @@ from sable.studies.run import Run, Study, run
 from sable.studies.shared.rating import RatingOption, rated
 from sable.studies.sources import (
     Chunk,
-    Samples,
     Source,
     default_chunk_size,
     inputs_for,
@@ -139,8 +130,8 @@ def n1(
     Args:
         scenarios: As for `solve`. Every contingency is solved in each.
         branches, generators: "all", rows from 0, or a table with a group of rows in each line.
-        contingencies: A dict such as {"name": {"branches": [3, 4], "generators": [1]}}, or the
-            path of a CSV, xlsx or .con file.
+        contingencies: A dict such as {"name": {"branches": [3, 4], "generators": [1]}}, the path
+            of a CSV, xlsx or .con file, or "all" for each branch and generator.
         against: The grid before a change, where `net` is that after it. The report's `impact`
             then has what the change causes, worsens and relieves. Rows are those of `net`.
     """
@@ -150,10 +141,10 @@ def n1(
     matching = None if against is None else matched(net, against)
     lists = matching and PairedLists(matching)
     chosen = chosen_contingencies(net, branches, generators, contingencies, lists)
-    if executor.options.controls:
-        refuse_regulating_shunts(net, chosen)
     given = {"scenarios": scenarios, "contingencies": contingencies}
     store = running.store(net, _OUTLETS, given, default_chunk_size(net, executor.options.device))
+    if scenarios is None and own.follow_load:
+        raise InputError("follow_load needs scenarios")
     if scenarios is None:
         _check_base_case(executor.solver, own)
     with open_source(
@@ -166,25 +157,24 @@ def n1(
         controls=executor.options.controls,
     ) as source:
         scope = Scope(net, chosen, None if scenarios is None else source.count, own.rating)
-        columns, is_sampled = load_columns(scenarios, source.count)
-        trips = SingleTrips(net, chosen, columns, scaled=is_sampled)
-        sweep = ContingencySweep(net, chosen, source.count, store.chunk_size, trips)
+        planned = partial(
+            planned_sweep, scenarios, source.count, store.chunk_size, executor.options
+        )
+        sweep = planned(net, chosen)
         study = _N1(scope, own, criteria, sweep, source.clock is not None, running.progress)
         steps = in_order(source, own.chronological, executor.solver, running, own.start)
         if matching and lists:
             before = matching.before
-            earlier = lists.before(chosen, _of_all(before, branches, generators, contingencies))
-            trips = SingleTrips(before, earlier, single_loads(matching, trips, columns), is_sampled)
+            others = all_of_each_kind(before, branches, generators, contingencies)
+            loads = partial(single_loads, matching, sweep.trips)
             study.comparison = comparison = Comparison(
                 matching,
                 options_before(matching, solving),
                 own.criteria(before, monitored_before(matching, criteria.after.monitoring)),
-                ContingencySweep(before, earlier, source.count, store.chunk_size, trips),
+                planned(before, lists.before(chosen, others), loads),
                 chosen,
             )
             solver = comparison.solver(executor.solver)
-            if executor.options.controls:
-                refuse_regulating_shunts(before, earlier)
             if scenarios is None:
                 _check_base_case(solver, own, "the base case before the change")
             carried = comparison.carried(source)
@@ -194,12 +184,6 @@ def n1(
         report = run(study, steps, store, executor)
     warn_of_outages(report, model_of(executor.solver))
     return report
-
-
-def load_columns(scenarios: Any, count: int) -> tuple[Mapping[str, Floats], bool]:
-    """What a user's scenarios tell of single loads: the last two arguments of `SingleTrips`."""
-    arrays = scenarios.values() if isinstance(scenarios, Mapping) else ()
-    return origin_of(arrays, count).columns, isinstance(scenarios, Samples)
 
 
 _Total = tuple[RunningFindings, RunningImpact]
@@ -286,8 +270,8 @@ class _N1(Study[_Total, N1Report]):
                 "no scenario has a solution before the change, even with no contingency"
             )
         margins = self._unsolved_margins(findings.found, run)
-        labels = scenario_labels(
-            run, findings.mentioned_scenarios() | set(np.unique(impact["scenario"]).tolist())
+        labels = run.labels(
+            findings.mentioned_scenarios() | set(np.unique(impact["scenario"]).tolist())
         )
         settings = study_settings(self.own, run)
         report = N1Report(
@@ -298,7 +282,7 @@ class _N1(Study[_Total, N1Report]):
         if self.own.remedies:
             how = self.criteria, self.sweep, self.own.start
             report.sought = find_remedies(report, *how, run, self.progress)
-            labels |= scenario_labels(run, {each.scenario for each in report.sought.found})
+            labels |= run.labels({each.scenario for each in report.sought.found})
         return report
 
     def _unsolved_margins(self, found: Found, run: Run) -> Floats:
@@ -330,8 +314,6 @@ class _N1(Study[_Total, N1Report]):
 
 
 def _check_base_case(solver: Solver, own: N1Options, name: str = "the base case") -> None:
-    if own.follow_load:
-        raise InputError("follow_load needs scenarios")
     base = solve_quietly(solver, own.start)
     if not base.converged[0]:
         status = Status(base.status[0])
@@ -347,90 +329,3 @@ def _check_some_solution(found: Found, run: Run) -> None:
             f"no scenario has a solution, even with no contingency; the first is {status.name}: "
             f"{meaning_of(status)}; {source.units}{base_case_hint(model_of(run.solver))}"
         )
-
-
-def scenario_labels(run: Run, wanted: set[int]) -> dict[int, str]:
-    """A second pass, so that memory holds only the labels that the findings mention."""
-    labels = (label for block in run.scenarios.label_blocks(run.chunk_size) for label in block)
-    return {number: label for number, label in enumerate(labels) if number in wanted}
-
-
-def chosen_contingencies(
-    net: Network, branches: Any, generators: Any, listed: Any, lists: PairedLists | None = None
-) -> list[Contingency]:
-    """Those of the branches, then of the generators, then of the list. Only the last have names."""
-    if branches is None and generators is None and listed is None:
-        branches = generators = "all"
-    real_branches, real_generators = able_to_trip(net)
-    of_branches = _groups(net, "branches", branches, real_branches, whole_branch)
-    of_generators = _groups(net, "generators", generators, real_generators, whole_generator)
-    for name, groups, on in (
-        ("branch", of_branches, net.branches.on.tolist()),
-        ("generator", of_generators, net.gens.on.tolist()),
-    ):
-        idle = [rows[0] + 1 for rows in groups if not any(on[row] for row in rows)]
-        if idle:
-            warn(f"{name} {some_of(idle)} (from 1) is out of service in the case", SableWarning)
-    chosen = [
-        *(Contingency("", branches=rows) for rows in of_branches),
-        *(Contingency("", generators=rows) for rows in of_generators),
-    ]
-    if listed is not None:
-        chosen += read_contingencies(net, listed, lists.find if lists else find_contingencies)
-    if not chosen:
-        raise InputError("there is no outage to study")
-    return chosen
-
-
-def _of_all(net: Network, branches: Any, generators: Any, listed: Any) -> list[Contingency]:
-    """The outages in another grid of each kind that the arguments ask for in full."""
-    is_default = branches is None and generators is None and listed is None
-    found = []
-    for name, chosen, real, whole in zip(
-        ("branches", "generators"),
-        (branches, generators),
-        able_to_trip(net),
-        (whole_branch, whole_generator),
-        strict=True,
-    ):
-        if is_default or (isinstance(chosen, str) and chosen == "all"):
-            groups: Any = _groups(net, name, "all", real, whole)
-            found += [Contingency("", **{name: rows}) for rows in groups]
-    return found
-
-
-def refuse_regulating_shunts(net: Network, contingencies: list[Contingency]) -> None:
-    """With controls on, a shunt that regulates would switch itself back in."""
-    for each in contingencies:
-        if net.switched_shunts.enabled[list(each.switched_shunts)].any():
-            raise InputError(
-                f"contingency {each.name!r} takes out a shunt that regulates, which controls=True "
-                "would switch back in; disable its control, or leave controls off"
-            )
-
-
-def _not_rows(name: str, chosen: Any) -> InputError:
-    return InputError(
-        f'{name} must be "all", integer rows or groups of rows of one size, not {chosen!r:.60}; '
-        "contingencies= takes any other list"
-    )
-
-
-def _groups(
-    net: Network, name: str, chosen: Any, real: Bools, whole: Callable[[Network, int], list[int]]
-) -> list[tuple[int, ...]]:
-    """The rows that go out together in each contingency. A table has a row for each."""
-    is_all = isinstance(chosen, str) and chosen == "all"
-    try:
-        rows = np.flatnonzero(real) if is_all else np.asarray([] if chosen is None else chosen)
-    except ValueError:
-        raise _not_rows(name, chosen) from None
-    if not rows.size:
-        return []
-    if rows.dtype.kind not in "iu" or rows.ndim > 2:
-        raise _not_rows(name, chosen)
-    for row in rows[(rows < 0) | (rows >= len(real))][:1]:
-        raise InputError(f"{name} names row {row}, but rows run from 0 to {len(real) - 1}")
-    table: Any = (rows if rows.ndim == 2 else rows.reshape(-1, 1)).tolist()
-    groups = (sorted({each for row in group for each in whole(net, row)}) for group in table)
-    return list(dict.fromkeys(map(tuple, groups)))

@@ -39,7 +39,7 @@ class ContingencySweep:
         size: int,
         trips: SingleTrips,
     ) -> None:
-        self._trips, ties = trips, set(net.branches.ties.tolist())
+        self.trips, ties = trips, set(net.branches.ties.tolist())
         self._apart = {
             k for k, each in enumerate(contingencies) if ties & {*each.branches} or each.closed
         }
@@ -62,7 +62,7 @@ class ContingencySweep:
             for each in self.contingencies
         ]
         digest = hashlib.sha256(json.dumps(listed, default=_in_digits).encode())
-        for series in self._trips.series.values():
+        for series in self.trips.series.values():
             digest.update(series.tobytes())
         return {
             "contingencies_hash": digest.hexdigest(),
@@ -112,7 +112,7 @@ class ContingencySweep:
             # An empty list of outages gives the batch its size, even if nothing else changes.
             no_outage = np.empty((len(which), 0), np.int64)
             changed = {"outage": no_outage} | applied(changes, inputs, which)
-        self._trips.mend(net, given, changed, scenarios, block)
+        self.trips.mend(net, given, changed, scenarios, block)
         return changed
 
 

@@ -22,7 +22,6 @@ from sable.grid.network import Network
 from sable.margin import checked_limits
 from sable.options import option, takes_options
 from sable.scenarios.contingencies import Contingency
-from sable.scenarios.single_parts import SingleTrips
 from sable.solver import model_of
 from sable.solving.inputs import BUSBAR, Inputs
 from sable.solving.options import Options
@@ -30,13 +29,8 @@ from sable.solving.power_flow import prepare
 from sable.solving.wirings import model_for
 from sable.store.parts import Part
 from sable.studies.chronology import in_order
-from sable.studies.contingency import (
-    N1Options,
-    chosen_contingencies,
-    load_columns,
-    refuse_regulating_shunts,
-)
-from sable.studies.contingency.sweep import ContingencySweep
+from sable.studies.contingency import N1Options
+from sable.studies.contingency.outages import chosen_contingencies, planned_sweep
 from sable.studies.contingency.violations import N1Criteria
 from sable.studies.executors import Executor
 from sable.studies.loading_margins import (
@@ -153,8 +147,6 @@ def hosting_capacity(
         source = ArraySource(net, inputs, labels=list(map(Names(net).bus, columns)))
         return _run(study, source, running, executor)
 
-    if executor.options.controls:
-        refuse_regulating_shunts(net, outages)
     band = (
         with_usual_band(net) if isinstance(own.vm_limits, str) and own.vm_limits == "case" else None
     )
@@ -164,10 +156,10 @@ def hosting_capacity(
     with open_source(
         net, given, running.progress, follow_load=own.follow_load, controls=controls
     ) as opened:
-        trips = SingleTrips(
-            net, outages, *load_columns(scenarios if scenario is None else scenario, opened.count)
+        arrays = scenarios if scenario is None else scenario
+        sweep = planned_sweep(
+            arrays, opened.count, store.chunk_size, executor.options, net, outages
         )
-        sweep = ContingencySweep(net, outages, opened.count, store.chunk_size, trips)
         question = HostingQuestion(sweep, criteria, power, store.chunk_size)
         asked = Asked(title, own, columns, question, scenarios is not None, band)
         steps = in_order(opened, own.chronological, executor.solver, running)
@@ -182,8 +174,7 @@ def _chosen_outages(
             if not np.array_equal(getattr(own, name), HostingOptions._field_defaults[name]):
                 raise InputError(f"{name} applies after a contingency, so it needs contingencies")
         return []
-    is_all = isinstance(listed, str) and listed == "all"
-    return chosen_contingencies(net, branches, generators, None if is_all else listed)
+    return chosen_contingencies(net, branches, generators, listed)
 
 
 def _criteria(net: Network, own: HostingOptions, band: BusBands | None) -> N1Criteria:

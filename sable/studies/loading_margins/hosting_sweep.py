@@ -13,7 +13,6 @@ from sable.solver import Solver, model_of
 from sable.solving.options import Options
 from sable.solving.reporting import base_case_hint
 from sable.store.parts import Part, Tables
-from sable.studies.contingency import scenario_labels
 from sable.studies.executors import Extent
 from sable.studies.loading_margins.hosting_report import Asked, Hosted, HostingReport
 from sable.studies.loading_margins.hosting_search import NO_OUTAGE, HostingStates
@@ -86,7 +85,7 @@ class HostingSweep(Study[Hosted, HostingReport]):
                 "no scenario has a solution, even with no contingency and no new power; "
                 f"{run.scenarios.units}{base_case_hint(model_of(run.solver))}"
             )
-        labels = scenario_labels(run, total.mentioned_scenarios())
+        labels = run.labels(total.mentioned_scenarios())
         return HostingReport(run.solver, self.asked, total, labels, run.scenarios.description)
 
 

@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from sable.arrays import Bools, Floats, own_rows
+from sable.arrays import Floats, own_rows
 from sable.grid.network import Network
 from sable.grid.ties import as_loaded
 from sable.scenarios import timestamps
@@ -24,7 +24,7 @@ from sable.solving.controls.devices import devices_of
 from sable.solving.inputs import Inputs
 from sable.store.parts import Part
 from sable.studies.options import RunOptions
-from sable.studies.sources import Chunk, Source
+from sable.studies.sources import Chunk, DerivedSource, Source
 
 _LAST_POSITIONS = "last_positions"
 _LABELS_AT_ONCE = 16_384
@@ -100,14 +100,12 @@ def _with_positions(given: Callable[[Network], Inputs], positions: Floats, net: 
     return given(net) | {ORIGIN: positions}
 
 
-class _ChronologicalSource(Source):
+class _ChronologicalSource(DerivedSource):
     def __init__(
         self, source: Source, solver: Solver, firsts: list[int], start: str, solve_islanded: bool
     ) -> None:
-        self._source, self._model, self._firsts = source, model_of(solver), firsts
-        self._how = start, solve_islanded
-        self.count, self.units, self.inputs = source.count, source.units, source.inputs
-        self.clock, self.untimed = source.clock, source.untimed
+        super().__init__(source)
+        self._model, self._firsts, self._how = model_of(solver), firsts, (start, solve_islanded)
         self.description = f"{source.description}, each from the taps and shunts of the one before"
         self._before: dict[int, Floats | None] = {0: None}
         """The positions that reach each chunk, by its first scenario."""
@@ -115,17 +113,11 @@ class _ChronologicalSource(Source):
         """The chunk that was solved last, as several tasks may share it."""
 
     def identity(self) -> dict[str, Any]:
-        return self._source.identity() | {"chronological": True}
+        return self.source.identity() | {"chronological": True}
 
     def chunks(self, size: int) -> Iterator[Chunk]:
-        for chunk in self._source.chunks(size):
+        for chunk in self.source.chunks(size):
             yield chunk._replace(inputs=_Steps(self, chunk.rows, chunk.inputs))
-
-    def label_blocks(self, size: int) -> Iterator[list[str]]:
-        return self._source.label_blocks(size)
-
-    def scheduled_generators(self) -> Bools:
-        return self._source.scheduled_generators()
 
     def prepared(self, task: Chunk) -> Chunk:
         assert isinstance(task.inputs, _Steps)

@@ -149,6 +149,24 @@ class Source(ABC):
                 return
 
 
+class DerivedSource(Source):
+    """Another source with other `chunks`. All else is that source's, unless a subclass says so."""
+
+    def __init__(self, source: Source) -> None:
+        self.source, self.count, self.inputs = source, source.count, source.inputs
+        self.description, self.units = source.description, source.units
+        self.clock, self.untimed = source.clock, source.untimed
+
+    def identity(self) -> dict[str, Any]:
+        return self.source.identity()
+
+    def label_blocks(self, size: int) -> Iterator[list[str]]:
+        return self.source.label_blocks(size)
+
+    def scheduled_generators(self) -> Bools:
+        return self.source.scheduled_generators()
+
+
 @dataclass(frozen=True)
 class Samples:
     """`n` random load scenarios, as `sable.sample_loads` gives them, drawn chunk by chunk."""
@@ -262,23 +280,16 @@ class ArraySource(Source):
         self.inputs = list(given)
         self.description = f"arrays of {', '.join(given)}" if given else "the case as it stands"
         self.count = len(labels) if labels else batch_size(self._arrays)
+        origin = origin_of(given.values(), self.count)
         for name, array in self._arrays.items():
             if not len(array):
                 raise InputError(f"a study needs scenarios, but {name} has 0")
             if name in OUTAGES:
                 checked_rows(counts_of(net), name, array)
-            if name in CURVE_INPUTS:
+            if name in (*CURVE_INPUTS, BUSBAR, "shift"):
                 for rows in split(len(array), _ROWS_AT_ONCE):
-                    check_curves({name: array[rows.start : rows.stop]}, True, rows.start)
-            if name == BUSBAR:
-                columns = origin_of(given.values(), self.count).columns
-                for rows in split(len(array), _ROWS_AT_ONCE):
-                    busbar = checked_busbars(array[rows.start : rows.stop], rows.start)
-                    refuse_parted_series(net, busbar, columns)
-            if name == "shift":
-                for rows in split(len(array), _ROWS_AT_ONCE):
-                    refuse_degrees(net, array[rows.start : rows.stop], rows.start)
-        self._labels = labels or origin_of(given.values(), self.count).labels
+                    _check_values(net, name, array[rows.start : rows.stop], rows.start, origin)
+        self._labels = labels or origin.labels
         self._flat = [name for name in OUTAGES if name in given and np.ndim(given[name]) < 2]
         self._case_pg = net.pg
         stated = stated_positions(given) if controls else None
@@ -309,6 +320,16 @@ class ArraySource(Source):
         pg = self._arrays.get("pg", self._case_pg[None])
         same = np.isclose([pg.min(axis=0), pg.max(axis=0)], self._case_pg, rtol=1e-6)
         return np.asarray(~same.all(axis=0))
+
+
+def _check_values(net: Network, name: str, values: Array, first: int, origin: Any) -> None:
+    """Refuse now what a solve would refuse later, in the scenarios from number `first` on."""
+    if name == BUSBAR:
+        refuse_parted_series(net, checked_busbars(values, first), origin.columns)
+    elif name == "shift":
+        refuse_degrees(net, values, first)
+    else:
+        check_curves({name: values}, True, first)
 
 
 def sliced(arrays: Inputs, rows: range) -> Inputs:
@@ -380,7 +401,7 @@ class TableSource(Source):
         return self.table.columns.scheduled_generators(self._net)
 
 
-class FollowingSource(Source):
+class FollowingSource(DerivedSource):
     """A source in which each island's generation keeps the case's proportion to its load.
 
     Generators that the scenarios set stay as set. The others make up the rest by one factor,
@@ -388,8 +409,8 @@ class FollowingSource(Source):
     """
 
     def __init__(self, net: Network, source: Source) -> None:
-        self.source, self.inputs = source, {*source.inputs, "pg"}
-        self.count, self.description, self.units = source.count, source.description, source.units
+        super().__init__(source)
+        self.inputs = {*source.inputs, "pg"}
         able = can_follow(net)
         follows = able & ~source.scheduled_generators()
         if not able.any():
@@ -402,16 +423,10 @@ class FollowingSource(Source):
         self._follows = follows & (usual_load[net.gens.bus] > 0)
         self._surplus = _added_on_top(net, self._island, source.scheduled_generators())
 
-    def identity(self) -> dict[str, Any]:
-        return self.source.identity()
-
     def chunks(self, size: int) -> Iterator[Chunk]:
         for chunk in self.source.chunks(size):
             inputs = partial(_following, chunk.inputs, self._follows, self._island, self._surplus)
             yield chunk._replace(inputs=inputs)
-
-    def label_blocks(self, size: int) -> Iterator[list[str]]:
-        return self.source.label_blocks(size)
 
 
 def _added_on_top(net: Network, island: Ints, is_set: Bools) -> Floats:

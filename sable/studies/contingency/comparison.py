@@ -36,7 +36,7 @@ from sable.studies.contingency.impact import (
     compared,
     joined,
 )
-from sable.studies.contingency.paired_scenarios import Both, carried_over
+from sable.studies.contingency.paired_scenarios import PairedInputs, carried_over
 from sable.studies.contingency.sweep import ContingencySweep
 from sable.studies.contingency.violations import N1Criteria
 from sable.studies.executors import study_solver
@@ -221,7 +221,7 @@ class TaskComparison:
         criteria: N1Criteria,
     ) -> None:
         """`place` holds the task's scenarios and contingencies."""
-        assert isinstance(task.inputs, Both)
+        assert isinstance(task.inputs, PairedInputs)
         self._comparison, self._after, self._criteria = comparison, after, criteria
         matching, sweep, (scenarios, own) = comparison.matching, comparison.sweep, place
         # Each task takes its share of the contingencies that exist only before the change.

@@ -21,6 +21,7 @@ from sable.solving.view import shares_of
 from sable.store.parts import Part
 from sable.studies.sources import (
     Chunk,
+    DerivedSource,
     FollowingSource,
     Samples,
     SampleSource,
@@ -38,7 +39,7 @@ Maker = Callable[[Network], Inputs]
 
 
 @dataclass(frozen=True)
-class Both:
+class PairedInputs:
     """A chunk's `inputs`. Called as usual, it gives those of the grid after the change."""
 
     after: Maker
@@ -48,40 +49,36 @@ class Both:
         return self.after(net)
 
 
-class PairedSource(Source):
+class PairedSource(DerivedSource):
     """The chunks of two sources side by side. All else is that of the first."""
 
     def __init__(self, after: Source, before: Source) -> None:
-        self._after, self._before = after, before
-        self.count, self.units, self.inputs = after.count, after.units, after.inputs
-        self.clock, self.untimed, self.description = after.clock, after.untimed, after.description
+        super().__init__(after)
+        self._before = before
 
     def identity(self) -> dict[str, Any]:
-        return self._before.identity() | self._after.identity()
+        return self._before.identity() | self.source.identity()
 
     def chunks(self, size: int) -> Iterator[Chunk]:
-        for after, before in zip(self._after.chunks(size), self._before.chunks(size), strict=True):
-            yield after._replace(inputs=Both(after.inputs, before.inputs))
-
-    def label_blocks(self, size: int) -> Iterator[list[str]]:
-        return self._after.label_blocks(size)
+        for after, before in zip(self.source.chunks(size), self._before.chunks(size), strict=True):
+            yield after._replace(inputs=PairedInputs(after.inputs, before.inputs))
 
     def prepared(self, task: Chunk) -> Chunk:
         after, before = _apart(task)
-        after, before = self._after.prepared(after), self._before.prepared(before)
+        after, before = self.source.prepared(after), self._before.prepared(before)
         notes = {_OF_BEFORE + name: each for name, each in (before.notes or {}).items()}
-        inputs = Both(after.inputs, before.inputs)
+        inputs = PairedInputs(after.inputs, before.inputs)
         return after._replace(inputs=inputs, notes=notes | (after.notes or {}))
 
     def pass_over(self, task: Chunk, part: Part) -> None:
         after, before = _apart(task)
-        self._after.pass_over(after, part)
+        self.source.pass_over(after, part)
         names = [name for name in part if name.startswith(_OF_BEFORE)]
         self._before.pass_over(before, {k.removeprefix(_OF_BEFORE): part[k] for k in names})
 
 
 def _apart(task: Chunk) -> tuple[Chunk, Chunk]:
-    assert isinstance(task.inputs, Both)
+    assert isinstance(task.inputs, PairedInputs)
     return task._replace(inputs=task.inputs.after), task._replace(inputs=task.inputs.before)
 
 
@@ -96,29 +93,23 @@ def carried_over(source: Source, matching: Matching, remarks: list[str]) -> Sour
     return _CarriedArrays(source, matching, remarks)
 
 
-class _Carried(Source):
+class _Carried(DerivedSource):
     def __init__(self, source: Source, matching: Matching) -> None:
-        self._source, self._matching = source, matching
-        self.count, self.inputs, self.description = source.count, source.inputs, source.description
-
-    def identity(self) -> dict[str, Any]:
-        return {}
-
-    def label_blocks(self, size: int) -> Iterator[list[str]]:
-        return self._source.label_blocks(size)
+        super().__init__(source)
+        self._matching = matching
 
 
 class _CarriedSamples(_Carried):
     """A bus has the same random factors in both grids."""
 
-    _source: SampleSource
+    source: SampleSource
 
     def chunks(self, size: int) -> Iterator[Chunk]:
         buses = self._matching.rows["bus"]
         own = self._matching.after.n_bus + np.cumsum(buses.in_after < 0) - 1
         columns = np.where(buses.in_after < 0, own, buses.in_after)
-        for chunk in self._source.chunks(size):
-            yield Chunk(chunk.rows, partial(_sample, self._source.samples, chunk.rows, columns))
+        for chunk in self.source.chunks(size):
+            yield Chunk(chunk.rows, partial(_sample, self.source.samples, chunk.rows, columns))
 
 
 def _sample(samples: Samples, rows: range, columns: Ints, net: Network) -> Inputs:
@@ -154,7 +145,7 @@ class _CarriedTable(_Carried):
 
     def chunks(self, size: int) -> Iterator[Chunk]:
         for chunk, (values, _) in zip(
-            self._source.chunks(size), self._table.read(size), strict=True
+            self.source.chunks(size), self._table.read(size), strict=True
         ):
             own = (values * self._factor)[:, self._kept]
             yield Chunk(chunk.rows, partial(_from_table, self._columns, own, self._outages))
@@ -219,14 +210,14 @@ class _CarriedArrays(_Carried):
         taps = rows["branch"].in_after[before.tap_changers.branch], after.tap_changers.branch
         shunts = rows["bus"].in_after[before.switched_shunts.bus], after.switched_shunts.bus
         has_same_devices = np.array_equal(*taps) and np.array_equal(*shunts)
-        for chunk in self._source.chunks(size):
+        for chunk in self.source.chunks(size):
             given = chunk.inputs(after)
             if not has_same_devices:  # They then start at the positions nearest to their values.
                 given = {name: each for name, each in given.items() if name != STATED}
             yield Chunk(chunk.rows, partial(_from_arrays, given, self._links))
 
     def scheduled_generators(self) -> Bools:
-        scheduled = np.broadcast_to(self._source.scheduled_generators(), self._matching.after.n_gen)
+        scheduled = np.broadcast_to(self.source.scheduled_generators(), self._matching.after.n_gen)
         return np.append(scheduled, False)[self._matching.rows["generator"].in_after]
 
 

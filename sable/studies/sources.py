@@ -16,7 +16,7 @@ from sable.arguments import real_number, whole_number
 from sable.arrays import Array, Bools, Floats, Ints
 from sable.backends import batch_factor
 from sable.errors import InputError, SableWarning, warn
-from sable.grid.labels import origin_of, stated_positions
+from sable.grid.labels import Origin, origin_of, stated_positions
 from sable.grid.network import Network
 from sable.grid.terminals import refuse_parted_series
 from sable.scenarios.cells import cell_text
@@ -322,7 +322,7 @@ class ArraySource(Source):
         return np.asarray(~same.all(axis=0))
 
 
-def _check_values(net: Network, name: str, values: Array, first: int, origin: Any) -> None:
+def _check_values(net: Network, name: str, values: Array, first: int, origin: Origin) -> None:
     """Refuse now what a solve would refuse later, in the scenarios from number `first` on."""
     if name == BUSBAR:
         refuse_parted_series(net, checked_busbars(values, first), origin.columns)

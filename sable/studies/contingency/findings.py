@@ -1,6 +1,6 @@
 """What an N-1 study found, ranked and by name."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -232,6 +232,13 @@ def contingency_title(net: Network, names: Names, contingency: Contingency, titl
     firsts = dict.fromkeys(whole_branch(net, row)[0] for row in contingency.branches)
     branches = [of_branch(row, whole=True) for row in firsts]
     return " + ".join([*branches, *map(of_generator, contingency.generators)])
+
+
+def after_outage(listed: Sequence[Contingency], outage: int, called: Callable[[int], str]) -> str:
+    """Such as "after the loss of branch 7". One with a name may also close or move something."""
+    if outage < 0:
+        return "with no outage"
+    return f"after {'contingency' if listed[outage].name else 'the loss of'} {called(outage)}"
 
 
 def _ranked(violations: Records) -> Records:

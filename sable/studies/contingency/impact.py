@@ -15,6 +15,7 @@ from sable.store.parts import Part, Records
 from sable.studies.contingency.violations import worst_of
 
 QUANTITIES = ("loading", "vm", "vm_change", "lost_load", "unsolved")
+LOADING, VM, VM_CHANGE, LOST_LOAD, UNSOLVED = range(5)
 EFFECTS = ("caused", "worsened", "unknown", "relieved")
 CAUSED, WORSENED, UNKNOWN, RELIEVED = range(4)
 
@@ -125,10 +126,8 @@ def compared(
             continue
         records = _changes(side, earlier[quantity, sign], rows, sign)
         records["quantity"] = QUANTITIES.index(quantity)
-        records["outage"], records["scenario"] = (
-            outages[records["outage"]],
-            scenarios[records["scenario"]],
-        )
+        records["outage"] = outages[records["outage"]]
+        records["scenario"] = scenarios[records["scenario"]]
         found.append(records)
     return joined(found)
 
@@ -172,18 +171,15 @@ def _changes(after: _Side, before: _Side, rows: Rows, sign: int) -> Records:
     parts = []
     for effect, applies in effects.items():
         chosen = np.flatnonzero(applies.any(axis=1))
-        beyond = np.where(
-            applies[chosen], (earlier_excess if effect == RELIEVED else excess)[chosen], -np.inf
-        )
+        ranking = earlier_excess if effect == RELIEVED else excess
+        beyond = np.where(applies[chosen], ranking[chosen], -np.inf)
         worst = chosen, beyond.argmax(axis=1)
         found = np.empty(len(chosen), IMPACT)
         found["outage"], found["element"] = outage[chosen], element[chosen]
         found["effect"] = np.where(is_doubtful[chosen], UNKNOWN, effect)
         found["scenario"], found["scenarios"] = worst[1], applies[chosen].sum(axis=1)
-        found["before"], found["after"] = (
-            np.where(was_known[worst], then[worst], np.nan),
-            now[worst],
-        )
+        found["before"] = np.where(was_known[worst], then[worst], np.nan)
+        found["after"] = now[worst]
         found["limit"] = np.where(np.isfinite(limit), limit, earlier_limit)[chosen, 0]
         found["excess"] = beyond.max(axis=1)
         parts.append(found)

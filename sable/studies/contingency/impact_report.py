@@ -1,75 +1,82 @@
 """The impact of a change: its records, its verdict and its figure."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from sable.arrays import Ints
+from sable.grid.matching import Matching
 from sable.grid.names import Names
 from sable.grid.ratings import is_rated
 from sable.reports import plots
+from sable.reports.model import MW, PERCENT, PU, Unit
 from sable.reports.plots import fitted
 from sable.reports.words import counted, listed, percent, sentence
 from sable.store.parts import Records, records_of
 from sable.studies.contingency.comparison import Comparison, doubts
-from sable.studies.contingency.findings import N1Findings, contingency_title, firsts_of
+from sable.studies.contingency.findings import after_outage, contingency_title, firsts_of
 from sable.studies.contingency.impact import (
     CAUSED,
     EFFECTS,
     LEAST_IMPACT,
+    LOADING,
+    LOST_LOAD,
     QUANTITIES,
     RELIEVED,
     UNKNOWN,
+    UNSOLVED,
+    VM,
+    VM_CHANGE,
     WORSENED,
 )
-from sable.studies.contingency.remedies.wording import remedy_sentence
+from sable.studies.contingency.remedies.wording import WithRemedies, remedy_sentence
 from sable.studies.shared import verdicts
 from sable.studies.shared.wording import PLURALS, GridWording, Topics
 
-LOADING, VM, VM_CHANGE, LOST_LOAD, UNSOLVED = range(len(QUANTITIES))
 
-KINDS = ("branch", "bus", "bus", "", "")
-SUBJECTS = ("loadings", "voltages", "voltage changes", "lost load", "convergence")
-_COUNTED = (
-    ("an overload on {}", "branch", "branches"),
-    ("a voltage violation at {}", "bus", "buses"),
-    ("too large a voltage change at {}", "bus", "buses"),
-    ("a loss of load in {}", "case", "cases"),
-    ("a failed power flow in {}", "case", "cases"),
+class Words(NamedTuple):
+    """How reports speak of one of the `QUANTITIES`."""
+
+    kind: str
+    """That of the elements which have it. It is empty for a quantity of the whole grid."""
+    subject: str
+    harm: str
+    unit: Unit | None
+    most_named: int = 1
+
+
+WORDS = (
+    Words("branch", "loadings", "an overload on", PERCENT, most_named=3),
+    Words("bus", "voltages", "a voltage violation at", PU),
+    Words("bus", "voltage changes", "too large a voltage change at", PU),
+    Words("", "lost load", "a loss of load", MW),
+    Words("", "convergence", "a failed power flow", None),
 )
 _VERBS = {CAUSED: "causes", WORSENED: "worsens", RELIEVED: "removes or lessens"}
-_MOST_NAMED = {LOADING: 3, VM: 1, VM_CHANGE: 1, LOST_LOAD: 1, UNSOLVED: 1}
 _BARS = 10
 
 
 class Impact:
     """What a change causes, worsens and relieves. `report` is the N-1 of the grid after it."""
 
-    def __init__(self, report: N1Findings, comparison: Comparison, found: Records) -> None:
+    def __init__(self, report: WithRemedies, comparison: Comparison, found: Records) -> None:
         self._report, self.matching = report, comparison.matching
         self.options, self._remarks = comparison.options, comparison.remarks
         self.before, self.names_before = self.matching.before, Names(self.matching.before)
         self._grid = GridWording(report.net, report.names)
         self.contingencies = comparison.sweep.contingencies
         self._is_new, self._is_gone = comparison.is_new, comparison.is_gone
-        self.found = found = found[
-            np.lexsort((-found["excess"], found["quantity"], found["effect"]))
-        ]
-
-        of_branch, of_bus = (
-            found["quantity"] == LOADING,
-            np.isin(found["quantity"], (VM, VM_CHANGE)),
-        )
+        ranked = np.lexsort((-found["excess"], found["quantity"], found["effect"]))
+        self.found = found = found[ranked]
+        of_branch = found["quantity"] == LOADING
+        of_bus = np.isin(found["quantity"], (VM, VM_CHANGE))
         branch, branch_before = self.rows("branch", np.where(of_branch, found["element"], -1))
         bus, bus_before = self.rows("bus", np.where(of_bus, found["element"], -1))
         ids, ids_before = (np.append(net.bus_ids, -1) for net in (report.net, self.before))
         # A branch without a rating has a loading of 0, which would look like no flow.
-        for name, net, rows in (
-            ("after", report.net, branch),
-            ("before", self.before, branch_before),
-        ):
-            found[name][~np.append(is_rated(net.end_limits), True)[rows]] = np.nan
+        found["after"][~np.append(is_rated(report.net.end_limits), True)[branch]] = np.nan
+        found["before"][~np.append(is_rated(self.before.end_limits), True)[branch_before]] = np.nan
         columns = {
             "outage": found["outage"],
             "branch": branch,
@@ -124,9 +131,9 @@ class Impact:
         """Each element is named once, at its worst. One relief follows the harm."""
         worst = self._each_once(self.found)
         harm = worst[worst["effect"] <= WORSENED]
-        for quantity, most in _MOST_NAMED.items():
+        for quantity, words in enumerate(WORDS):
             own = harm[harm["quantity"] == quantity]
-            for found in own[firsts_of(self._subjects(own))][:most]:
+            for found in own[firsts_of(self._subjects(own))][: words.most_named]:
                 remedy = remedy_sentence(self._report, QUANTITIES[quantity], found)
                 yield self._sentence(found) + remedy
         yield from map(self._sentence, worst[worst["effect"] == RELIEVED][:1])
@@ -142,14 +149,7 @@ class Impact:
             )
         if self._report.net.rules.saved_from and self.before.rules.saved_from:
             notes.append("both grids are compared as MATPOWER cases that sable.save has simplified")
-        rows = self.matching.rows["branch"].in_before
-        own, earlier = (
-            np.asarray(np.isfinite(net.end_limits).any(axis=1)) for net in self.matching[:2]
-        )
-        own, earlier = own[rows >= 0], earlier[rows[rows >= 0]]
-        if count := int(
-            (own.any(axis=1) & earlier.any(axis=1) & (own != earlier).any(axis=1)).sum()
-        ):
+        if count := _rated_otherwise(self.matching):
             notes.append(
                 f"the ratings of {counted(count, 'branch', 'branches')} bound a current in one "
                 "grid and a power in the other, which alone makes their loadings differ"
@@ -163,9 +163,8 @@ class Impact:
         )
 
     def topics(self) -> Topics:
-        topics = [
-            ("against", f"{self.before.name}, with buses matched by {self.matching.buses_by}")
-        ]
+        against = f"{self.before.name}, with buses matched by {self.matching.buses_by}"
+        topics = [("against", against)]
         for side, topic in enumerate(("only after", "only before")):
             lone = self.only_in(side)
             parts = _counted_elements(lone)
@@ -186,19 +185,14 @@ class Impact:
         for axes, (quantity, found) in zip(np.atleast_1d(panels), worst.items(), strict=True):
             scale, axis = (100, "loading (%)") if quantity == LOADING else (1, "voltage (pu)")
             labels = [
-                plots.joined(
-                    [
-                        fitted(self.element(quantity, each["element"])),
-                        fitted(self._cause(each["outage"])),
-                    ]
-                )
-                for each in found
+                plots.joined([fitted(self.element(quantity, element)), fitted(self._cause(outage))])
+                for element, outage in found[["element", "outage"]].tolist()
             ]
             start, end, limit = (scale * found[name] for name in ("before", "after", "limit"))
             plots.shifts(axes, start, end, limit, ("before the change", "after it"))
             plots.name_bars(axes, labels)
             plots.note_bars(axes, [_value(quantity, each) for each in found["after"]])
-            plots.head(axes, SUBJECTS[quantity].capitalize())
+            plots.head(axes, WORDS[quantity].subject.capitalize())
             axes.set_xlabel(axis)
         return figure
 
@@ -220,14 +214,16 @@ class Impact:
             yield f"It {', and '.join(clauses)}."
 
     def _harm(self, quantity: int) -> Records:
-        found = self.found[
-            (self.found["quantity"] == quantity) & (self.found["effect"] <= WORSENED)
-        ]
+        found = self.of(quantity)
+        found = found[found["effect"] <= WORSENED]
         return np.asarray(found[firsts_of(found["element"])[:_BARS]])
 
     def _unjudged(self) -> bool:
         report = self._report
         return any(map(len, (report.failures(), report.unsolved_scenarios, report.locked)))
+
+    def of(self, quantity: int) -> Records:
+        return np.asarray(self.found[self.found["quantity"] == quantity])
 
     def rows(self, kind: str, elements: Ints) -> tuple[Ints, Ints]:
         """The rows after the change and before it; -1 where there is none."""
@@ -236,7 +232,7 @@ class Impact:
         return np.where(elements < len(rows.in_before), elements, -1), before
 
     def element(self, quantity: int, element: int) -> str:
-        kind = KINDS[quantity]
+        kind = WORDS[quantity].kind
         count = len(self.matching.rows[kind].in_before)
         if element < count:
             return str(getattr(self._report.names, kind)(element))
@@ -253,22 +249,19 @@ class Impact:
     def _counts(self, effect: int) -> str:
         found = self._each_once(self.found[self.found["effect"] == effect])
         parts = []
-        for quantity, (phrase, one, several) in enumerate(_COUNTED):
+        for quantity, (kind, _, harm, *_) in enumerate(WORDS):
             own = found[found["quantity"] == quantity]
-            if len(own) and KINDS[quantity]:
-                parts.append(phrase.format(counted(len(own), one, several)))
+            if len(own) and kind:
+                parts.append(f"{harm} {counted(len(own), kind, PLURALS[kind])}")
             elif len(own):
                 outages = int((own["outage"] >= 0).sum())
                 when = ["with no outage"] * (len(own) - outages)
                 when += [f"after {counted(outages, 'outage')}"] if outages else []
-                parts.append(f"{phrase.removesuffix(' in {}')} {listed(when)}")
+                parts.append(f"{harm} {listed(when)}")
         return listed(parts)
 
     def _cause(self, outage: int) -> str:
-        if outage < 0:
-            return "with no outage"
-        what = "contingency" if self.contingencies[outage].name else "the loss of"
-        return f"after {what} {self._report.title(outage)}"
+        return after_outage(self.contingencies, outage, self._report.title)
 
     def _sentence(self, found: Any) -> str:
         report, quantity = self._report, int(found["quantity"])
@@ -282,7 +275,7 @@ class Impact:
             return sentence(f"{when}, the grid {now}, and it had {then} before the change")
         scale = report.net.base_mva if quantity == LOST_LOAD else 1
         now, then = (_value(quantity, scale * found[name]) for name in ("after", "before"))
-        name = self.element(quantity, found["element"]) if KINDS[quantity] else ""
+        name = self.element(quantity, found["element"]) if WORDS[quantity].kind else ""
         state = {
             LOADING: f"{name} is loaded to {now}",
             VM: f"{name} is at {now}",
@@ -301,6 +294,14 @@ class Impact:
         if found["outage"] >= 0 and self._is_new[found["outage"]] and then:
             earlier = f"That outage is new. Before the change it was {then} with no outage."
         return f"{sentence(f'{state} {when}')} {earlier}"
+
+
+def _rated_otherwise(matching: Matching) -> int:
+    """How many branches have limits in both grids, but of different kinds."""
+    rows = matching.rows["branch"].in_before
+    own, earlier = (np.asarray(np.isfinite(net.end_limits).any(axis=1)) for net in matching[:2])
+    own, earlier = own[rows >= 0], earlier[rows[rows >= 0]]
+    return int((own.any(axis=1) & earlier.any(axis=1) & (own != earlier).any(axis=1)).sum())
 
 
 def _counted_elements(lone: dict[str, Ints]) -> list[str]:

@@ -1,7 +1,7 @@
 """The tables of an N-1 study, for its report and for its JSON and CSV: in MW, with rows from 1."""
 
 import functools
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -139,10 +139,11 @@ class N1Tables:
         """The terminal lists each element once, so one weak branch cannot crowd the others out."""
         found, what = self._report.violations[quantity].new, VIOLATIONS[quantity]
         outages = np.bincount(found["element"])[found["element"]]
+        columns = self._violation_columns(quantity, found) + self.cause_columns(found)
         of_branches = quantity == "loading"
         return Table(
             f"New {what}",
-            [*self._finding_columns(quantity, found), Column("outages", outages, COUNT)],
+            [*columns, Column("outages", outages, COUNT)],
             wording.FLOW_NOTE if of_branches else "",
             TOP,
             _PAIRS_ON_PAGE,
@@ -160,10 +161,8 @@ class N1Tables:
             Column("voltage", found["base"] + found["value"], PU, "vm_pu"),
             Column("no outage", found["base"], PU, "base"),
             Column("limit", found["limit"], PU, "limit", text="g"),
-            *self.outage_columns(found["outage"]),
+            *self.cause_columns(found),
         ]
-        if self._report.has_scenarios:
-            columns += self.scenario_columns(found["scenario"], found["scenarios"])
         return Table(
             "Voltage changes",
             columns,
@@ -178,9 +177,7 @@ class N1Tables:
     def _locked(self) -> Table:
         report, found = self._report, self._report.locked
         columns = self.grid.elements("bus", report.net.bus_index(found["bus"]))
-        columns += self.outage_columns(found["outage"])
-        if report.has_scenarios:
-            columns += self.scenario_columns(found["scenario"], found["scenarios"])
+        columns += self.cause_columns(found)
         remark = (
             "such a plant kept leaving its reactive limit and returning, so it was locked there; "
             "that is typical of a grid at the edge of voltage collapse"
@@ -194,7 +191,7 @@ class N1Tables:
         what = what[0].upper() + what[1:]
         return Table(
             f"Base {VIOLATIONS[quantity]}",
-            self._finding_columns(quantity, found),
+            self._violation_columns(quantity, found) + self.cause_columns(found),
             _BASE_NOTE,
             TOP,
             _PAIRS_ON_PAGE,
@@ -235,7 +232,7 @@ class N1Tables:
         report, positions = self._report, self._report.islanding()
         cut, power = report.outages[positions], functools.partial(self.grid.power, decimals=2)
         columns = [
-            *self.outage_columns(positions),
+            *self._outage_columns(positions),
             Column("lost buses", cut["lost_buses"], COUNT, "lost_buses"),
             power("lost load", cut["lost_load"], name="lost_load_mw"),
             power("lost generation", cut["lost_generation"], name="lost_generation_mw"),
@@ -263,12 +260,14 @@ class N1Tables:
         positions = report.unsolved[order]
         failed = report.outages[positions]
         columns = [
-            *self.outage_columns(positions),
+            *self._outage_columns(positions),
             _status_column(failed),
             Column("margin", report.margins[order], name="margin", text=_margin_text),
         ]
         if report.has_scenarios:
-            columns += self.scenario_columns(failed["first_unsolved"], failed["unsolved_scenarios"])
+            columns += self._scenario_columns(
+                failed["first_unsolved"], failed["unsolved_scenarios"]
+            )
         remarks = self._slack_remarks(positions, "failure")
         if len(report.blackouts):
             remarks.append("ISLANDED is a blackout, which leaves nothing to solve")
@@ -329,27 +328,24 @@ class N1Tables:
                 parts.append(f"{verb} the {change.of} at {names.bus(change.bus)}")
             return "; ".join(parts)
 
-        def counted_from_one(rows: Sequence[int]) -> list[int]:
-            return [row + 1 for row in rows]
+        def rows(name: str) -> Column:
+            return Column(
+                "", [[row + 1 for row in getattr(each, name)] for each in listed], name=name
+            )
 
-        def bus_ids(elements: Sequence[Any]) -> list[int]:
-            return [int(report.net.bus_ids[bus]) for bus, *_ in elements]
+        def buses(name: str, of: str) -> Column:
+            ids = report.net.bus_ids
+            found = [[int(ids[bus]) for bus, *_ in getattr(each, of)] for each in listed]
+            return Column("", found, name=name)
 
         columns = [
             Column("outage", positions, convert=self._title),
             Column("", positions, name="outage", convert=self._name),
             Column("takes out", listed, convert=members),
-            Column(
-                "", listed, name="branches", convert=lambda each: counted_from_one(each.branches)
-            ),
-            Column(
-                "",
-                listed,
-                name="generators",
-                convert=lambda each: counted_from_one(each.generators),
-            ),
-            Column("", listed, name="load_buses", convert=lambda each: bus_ids(each.loads)),
-            Column("", listed, name="shunt_buses", convert=lambda each: bus_ids(each.shunts)),
+            rows("branches"),
+            rows("generators"),
+            buses("load_buses", of="loads"),
+            buses("shunt_buses", of="shunts"),
             _status_column(outages),
             Column("highest loading", outages["loading_max"], PERCENT, "loading_max"),
             Column("lowest voltage", outages["vm_min"], PU, "vm_min"),
@@ -382,13 +378,15 @@ class N1Tables:
             wording.loading_limit_column(self._report.criteria, found["limit"]),
         ]
 
-    def _finding_columns(self, quantity: str, found: Records) -> list[Column]:
-        columns = self._violation_columns(quantity, found) + self.outage_columns(found["outage"])
+    def cause_columns(self, found: Records) -> list[Column]:
+        """The outage of each record, and any scenario and number of scenarios."""
+        columns = self._outage_columns(found["outage"])
         if self._report.has_scenarios:
-            columns += self.scenario_columns(found["scenario"], found["scenarios"])
+            counts = found["scenarios"] if "scenarios" in (found.dtype.names or ()) else None
+            columns += self._scenario_columns(found["scenario"], counts)
         return columns
 
-    def outage_columns(self, positions: Ints, room: Room = Room.TERMINAL) -> list[Column]:
+    def _outage_columns(self, positions: Ints, room: Room = Room.TERMINAL) -> list[Column]:
         """Position -1 is the base case. Those beyond `outages` exist only before a change."""
         outages = self._report.outages
         columns = [
@@ -402,7 +400,7 @@ class N1Tables:
             columns += self.grid.facts(kind, rows, "outage_").values()
         return columns
 
-    def scenario_columns(self, numbers: Ints, counts: Ints | None = None) -> list[Column]:
+    def _scenario_columns(self, numbers: Ints, counts: Ints | None = None) -> list[Column]:
         columns = [
             Column("scenario number", numbers, name="scenario", room=Room.WORKBOOK),
             Column("scenario", numbers, name="label", convert=self._report.label),
@@ -412,8 +410,8 @@ class N1Tables:
         return columns
 
     def _no_outage_columns(self, scenarios: Records) -> list[Column]:
-        none = self.outage_columns(np.full(len(scenarios), -1), Room.PAGE)
-        return none + self.scenario_columns(scenarios["scenario"])
+        none = self._outage_columns(np.full(len(scenarios), -1), Room.PAGE)
+        return none + self._scenario_columns(scenarios["scenario"])
 
     def _worst_columns(self, outages: Ints, scenarios: Ints) -> list[Column]:
         columns = [Column("worst outage", outages, convert=self._title)]

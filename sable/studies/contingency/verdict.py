@@ -7,15 +7,15 @@ import numpy as np
 from sable.arrays import Ints
 from sable.errors import some_of
 from sable.reports.words import counted, percent, sentence
-from sable.studies.contingency.findings import N1Findings, first_of_each
-from sable.studies.contingency.remedies.wording import remedy_sentence, remedy_verdict
+from sable.studies.contingency.findings import N1Findings, after_outage, first_of_each
+from sable.studies.contingency.remedies.wording import WithRemedies, remedy_sentence, remedy_verdict
 from sable.studies.shared import verdicts
 from sable.studies.shared.wording import GridWording
 
 _NAMED_OUTAGES = 3
 
 
-def verdict(report: N1Findings, grid: GridWording) -> Iterator[str]:
+def verdict(report: WithRemedies, grid: GridWording) -> Iterator[str]:
     """The first sentence is the answer."""
     is_checked = {quantity: each.is_checked for quantity, each in report.violations.items()}
     broken, unsolved = list(_broken_limits(report)), list(_unsolved(report))
@@ -48,44 +48,41 @@ def verdict(report: N1Findings, grid: GridWording) -> Iterator[str]:
     yield from verdicts.strained_generators(report.base.generators, report.generators)
 
 
-def findings(report: N1Findings, grid: GridWording) -> Iterator[str]:
+def findings(report: WithRemedies, grid: GridWording) -> Iterator[str]:
     """Each branch and bus is named once, with its worst outage."""
     for quantity, (new, existing, _) in report.violations.items():
         most = verdicts.MOST_NAMED[quantity]
         for found in new[first_of_each(new)[:most]]:
-            yield violation_sentence(report, grid, quantity, found)
+            yield _violation_sentence(report, grid, quantity, found)
         for found in existing[:1]:
-            yield violation_sentence(report, grid, quantity, found)
+            yield _violation_sentence(report, grid, quantity, found)
     for found in report.changes.new[:1]:
-        bus, when = report.names.bus(found["element"]), after_outage(report, found["outage"])
+        bus, when = report.names.bus(found["element"]), _after(report, found["outage"])
         remedy = remedy_sentence(report, "vm_change", found)
         yield f"The voltage of {bus} moves by {found['value']:+.4f} pu {when}.{remedy}"
     if titles := [report.title(outage) for outage in report.failures().tolist()]:
         yield f"These outages have no solution: {some_of(titles, _NAMED_OUTAGES)}."
     for outage in _shedding(report)[:1].tolist():
         lost = grid.amount(report.outages["lost_load"][outage])
-        yield sentence(f"{lost} MW of load has no supply {after_outage(report, outage)}")
+        yield sentence(f"{lost} MW of load has no supply {_after(report, outage)}")
     yield from verdicts.generator_findings(grid, report.generators)
 
 
-def violation_sentence(report: N1Findings, grid: GridWording, quantity: str, found: np.void) -> str:
+def _violation_sentence(
+    report: WithRemedies, grid: GridWording, quantity: str, found: np.void
+) -> str:
     """`found` is one record of `Violations`."""
     state = verdicts.beyond_limit(grid, quantity, found["element"], found["value"], found["limit"])
     when = f" in scenario {report.label(found['scenario'])}" if report.has_scenarios else ""
-    text = sentence(f"{state}, {after_outage(report, found['outage'])}{when}")
+    text = sentence(f"{state}, {_after(report, found['outage'])}{when}")
     if found["outage"] < 0 or np.isnan(found["base"]):
         return text + remedy_sentence(report, quantity, found)
     base = percent(found["base"]) if quantity == "loading" else f"{found['base']:.4f} pu"
     return f"{text} With no outage it is at {base}.{remedy_sentence(report, quantity, found)}"
 
 
-def after_outage(report: N1Findings, outage: int) -> str:
-    """A contingency that has a name may also close a branch or move power."""
-    if outage < 0:
-        return "with no outage"
-    if report.contingencies[outage].name:
-        return f"after contingency {report.title(outage)}"
-    return f"after the loss of {report.title(outage)}"
+def _after(report: N1Findings, outage: int) -> str:
+    return after_outage(report.contingencies, outage, report.title)
 
 
 def _broken_limits(report: N1Findings) -> Iterator[str]:

@@ -21,7 +21,7 @@ from sable.scenarios.contingencies import Contingency
 from sable.solver import Solver
 from sable.solving.continuation.bounds import ACTIVE, LOADING, NO_LIMIT, NOSE, VOLTAGE
 from sable.store.parts import Part, packed_texts
-from sable.studies.contingency.findings import contingency_title
+from sable.studies.contingency.findings import after_outage, contingency_title
 from sable.studies.loading_margins.hosting_search import (
     BINDING,
     NO_OUTAGE,
@@ -215,10 +215,9 @@ class HostingReport(MarginReport):
         """Such as " in scenario 3 after the loss of branch 7 (3-6)"."""
         scenario, outage = int(binding["scenario"]), int(binding["outage"])
         when = f" in scenario {self._label(scenario)}" if self._asked.has_scenarios else ""
-        if outage == NO_OUTAGE:
-            return when + (" with no outage" if self.contingencies else "")
-        how = "contingency" if self.contingencies[outage].name else "the loss of"
-        return f"{when} after {how} {self._name(outage)}"
+        if not self.contingencies:
+            return when
+        return f"{when} {after_outage(self.contingencies, outage, self._name)}"
 
     def _state_columns(self, scenario: Ints, outage: Ints, when: str = "scenario") -> list[Column]:
         """People get only those that the study has several of."""

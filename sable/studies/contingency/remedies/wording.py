@@ -1,6 +1,7 @@
 """Remedies as a report's attributes, sentences and tables."""
 
 import itertools
+from collections import Counter
 from collections.abc import Iterator
 from typing import Any
 
@@ -20,7 +21,7 @@ from sable.studies.contingency.remedies.redispatch import MOST_MW
 from sable.studies.contingency.remedies.search import MOST_UNSOLVED, Breach, Remedies, Remedy
 from sable.studies.contingency.remedies.splitting import FARTHEST
 from sable.studies.contingency.remedies.trouble import Action, Move
-from sable.studies.contingency.tables import TOP, N1Tables
+from sable.studies.contingency.tables import TOP, N1Tables, from_one
 from sable.studies.shared import verdicts
 from sable.studies.shared.wording import GridWording, in_terminal_if
 
@@ -86,8 +87,8 @@ class _NotSoughtError(InputError, AttributeError):
     """As an `AttributeError`, it lets `hasattr` and debuggers pass over such an attribute."""
 
 
-def remedy_verdict(report: N1Findings) -> Iterator[str]:
-    if not isinstance(report, WithRemedies) or report.sought is None:
+def remedy_verdict(report: WithRemedies) -> Iterator[str]:
+    if report.sought is None:
         return
     kinds: dict[int, list[set[str]]] = {}  # Each of an outage's scenarios must be cleared.
     for (outage, _), remedies in _by_trouble(report.sought).items():
@@ -99,30 +100,26 @@ def remedy_verdict(report: N1Findings) -> Iterator[str]:
     if not kinds:
         return
     cleared = [each for each in kinds.values() if {"none"} not in each]
-    which = f"the {len(kinds):,} outages that need a remedy"
-    if len(kinds) == 1:
-        which = "the outage that needs a remedy"
+    which, of_all = "the outage that needs a remedy", ""
+    if len(kinds) > 1:
+        which = f"the {len(kinds):,} outages that need a remedy"
+        of_all = {0: "any of ", len(kinds): "each of "}.get(len(cleared), f"{len(cleared):,} of ")
     if not cleared:
-        yield f"No single action was found that clears {'any of ' * (len(kinds) > 1)}{which}."
+        yield f"No single action was found that clears {of_all}{which}."
         return
-    counts = {
-        "by a redispatch": sum(all("redispatch" in own for own in each) for each in cleared),
-        "by one switching action": sum(
-            all(own - {"redispatch"} for own in each) for each in cleared
-        ),
-    }
+    redispatched = sum(all("redispatch" in own for own in each) for each in cleared)
+    switched = sum(all(own - {"redispatch"} for own in each) for each in cleared)
+    counts = {"by a redispatch": redispatched, "by one switching action": switched}
     ways = listed([f"{count:,} {way}" for way, count in counts.items() if count])
     if set(counts.values()) <= {0, len(cleared)}:
         ways = listed([way for way, count in counts.items() if count], "or")
-    if len(kinds) > 1:
-        which = f"{'each' if len(cleared) == len(kinds) else f'{len(cleared):,}'} of {which}"
     when = " in the worst scenario" if report.has_scenarios else ""
-    yield sentence(f"{which} can be cleared{when}" + (f", {ways}" if ways else ""))
+    yield sentence(f"{of_all}{which} can be cleared{when}" + (f", {ways}" if ways else ""))
 
 
-def remedy_sentence(report: N1Findings, quantity: str, found: np.void) -> str:
+def remedy_sentence(report: WithRemedies, quantity: str, found: np.void) -> str:
     """To follow a finding, with a blank before it. It is empty if no remedy was sought for that."""
-    if not isinstance(report, WithRemedies) or report.sought is None:
+    if report.sought is None:
         return ""
     outage, scenario, lead = int(found["outage"]), int(found["scenario"]), "To clear it"
     new = report.violations.get(quantity, report.changes).new
@@ -138,14 +135,12 @@ def remedy_sentence(report: N1Findings, quantity: str, found: np.void) -> str:
         state = "intact grid" if own[0].outage < 0 else "outage"
         return f" No single action was found that clears the {state}."
     grid = GridWording(report.net, report.names)
-    ways = [_text(grid, each) for each in map(own.__getitem__, _foremost(own))]
+    ways = [_text(grid, own[k]) for k in _foremost(own)]
     return f" {lead}, {'; or '.join(ways)}."
 
 
-def _how_far(report: WithRemedies) -> list[str]:
+def _how_far(report: WithRemedies, counts: Counter[str]) -> list[str]:
     """Sentences on what was searched, and so on what was not."""
-    assert report.sought is not None
-    counts = report.sought.counts
     tried, possible = counts["switchings"], counts["possible_switchings"]
     if not counts["troubles"]:
         return []
@@ -221,12 +216,8 @@ class RemedyTables:
         return list(dict.fromkeys([*columns, *_CSV_COLUMNS])), itertools.chain(records, own)
 
     def _cause(self, remedies: Any, room: Room = Room.TERMINAL) -> list[Column]:
-        records = self._report.remedies[remedies]
-        columns = [Column("remedy", remedies + 1, name="remedy", room=room)]
-        columns += self._tables.outage_columns(records["outage"])
-        if self._report.has_scenarios:
-            columns += self._tables.scenario_columns(records["scenario"])
-        return columns
+        number = Column("remedy", remedies + 1, name="remedy", room=room)
+        return [number, *self._tables.cause_columns(self._report.remedies[remedies])]
 
     def _remedies(self, sought: Remedies) -> Table:
         """The terminal has room for only the foremost of each outage."""
@@ -237,15 +228,13 @@ class RemedyTables:
             k + first for own, first in zip(groups, firsts, strict=False) for k in _foremost(own)
         ]
         of_voltage = len(self._report.violations["vm"].critical()) or len(self._report.changes.new)
-        rows, ids = records["branch"], records["bus"]
+        ids, moved = records["bus"], self._grid.power("moved", records["moved"], name="moved_mw")
         columns = [
             *self._cause(np.arange(len(records)), Room.PAGE),
             Column("kind", records["kind"], name="kind", room=Room.WORKBOOK),
-            Column("branch row", _only(rows >= 0, rows + 1), None, "branch", Room.WORKBOOK),
+            Column("branch row", records["branch"], None, "branch", Room.WORKBOOK, from_one),
             Column("bus id", _only(ids >= 0, ids), None, "bus", Room.WORKBOOK),
-            self._grid.power("moved", records["moved"], name="moved_mw")._replace(
-                room=Room.WORKBOOK
-            ),
+            moved._replace(room=Room.WORKBOOK),
             Column("highest loading", records["loading_max"], PERCENT, "loading_max"),
             Column("lowest voltage", records["vm_min"], PU, "vm_min", in_terminal_if(of_voltage)),
             Column("highest voltage", records["vm_max"], PU, "vm_max", Room.WORKBOOK),
@@ -253,7 +242,7 @@ class RemedyTables:
         ]
         table = Table("Remedies", columns, _NOTE, TOP, _ON_PAGE, "None is needed.")
         return table._replace(
-            remarks=_how_far(self._report),
+            remarks=_how_far(self._report, sought.counts),
             long_title="Remedies, each enough by itself, with the state after it",
             digest=np.array(digest, np.int64),
         )
@@ -286,11 +275,9 @@ class RemedyTables:
         columns = [
             *self._cause(left["remedy"], Room.PAGE),
             Column("element", breaches, convert=element),
-            *(
-                shown("no remedy", "before"),
-                shown("redispatched", "value"),
-                shown("limit", "limit"),
-            ),
+            shown("no remedy", "before"),
+            shown("redispatched", "value"),
+            shown("limit", "limit"),
             Column("", _only(~is_bus, rows + 1), name="branch"),
             Column("", _only(~is_bus, left["value"]), name="loading"),
             Column("", _only(is_bus, left["bus"]), name="bus"),
@@ -338,11 +325,9 @@ def _text(grid: GridWording, remedy: Remedy) -> str:
         return _moves_text(grid, action)
     if not remedy.breaches:
         return "none found: there is still no solution"
-    worst, more = remedy.breaches[0], len(remedy.breaches) - 1
-    text = verdicts.beyond_limit(grid, *worst[:4])
-    text += (
-        f", and {counted(more, 'further limit is', 'further limits are')} broken" if more else ""
-    )
+    text = verdicts.beyond_limit(grid, *remedy.breaches[0][:4])
+    if more := len(remedy.breaches) - 1:
+        text += f", and {counted(more, 'further limit is', 'further limits are')} broken"
     even = f"even with a redispatch of {grid.amount(action.moved)} MW, " if action.moves else ""
     return f"none found: {even}{text}"
 

@@ -44,7 +44,7 @@ class ContingencySweep:
             k for k, each in enumerate(contingencies) if ties & {*each.branches} or each.closed
         }
         self.contingencies, self.count = contingencies, scenarios * len(contingencies)
-        self.n_scenarios, self._size, self._elements = scenarios, size, net.n_bus + net.n_branch
+        self.n_scenarios, self.size, self._elements = scenarios, size, net.n_bus + net.n_branch
         self.scenario_block = min(scenarios, size)
         least = _LEAST_CONTINGENCIES if scenarios > 1 else 1
         self.contingency_block = max(size // self.scenario_block, least)
@@ -91,7 +91,7 @@ class ContingencySweep:
     def calls(self, contingencies: range, scenarios: int, full: bool = False) -> Iterator[range]:
         """The contingencies of each call. A GPU gains most from calls of the `full` size."""
         sharing = not full and self.shares_factors(scenarios)
-        for block in split(len(contingencies), 1 if sharing else max(1, self._size // scenarios)):
+        for block in split(len(contingencies), 1 if sharing else max(1, self.size // scenarios)):
             # One that opens a tie or closes a branch needs a model of its own, and so its own call.
             numbers = contingencies[block.start : block.stop]
             for _, alike in groupby(numbers, lambda k: k if k in self._apart else -1):

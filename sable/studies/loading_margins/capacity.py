@@ -27,6 +27,7 @@ from sable.solving.inputs import BUSBAR, Inputs
 from sable.solving.options import Options
 from sable.solving.power_flow import prepare
 from sable.solving.wirings import model_for
+from sable.store.manifest import Manifest
 from sable.store.parts import Part
 from sable.studies.chronology import in_order
 from sable.studies.contingency import N1Options
@@ -40,8 +41,7 @@ from sable.studies.loading_margins import (
     margin_store,
     one_scenario,
 )
-from sable.studies.loading_margins.hosting_report import Asked
-from sable.studies.loading_margins.hosting_search import HostingQuestion
+from sable.studies.loading_margins.hosting_search import HostingQuestion, sites_hash
 from sable.studies.loading_margins.hosting_sweep import HostingSweep
 from sable.studies.loading_margins.report import MarginReport
 from sable.studies.options import (
@@ -56,7 +56,7 @@ from sable.studies.options import (
 )
 from sable.studies.run import Run, run
 from sable.studies.shared.rating import RatingOption
-from sable.studies.sources import ArraySource, Source, arrays_hash, open_source
+from sable.studies.sources import ArraySource, Source, open_source
 
 _VmLimitsOption = Annotated[
     Any,
@@ -128,28 +128,19 @@ def hosting_capacity(
         columns = _columns_of(net, "buses", buses)
     power, title = _new_power(kind, power_factor), f"hosting capacity for {kind}"
     outages = _chosen_outages(net, own, branches, generators, contingencies)
-    if scenarios is None and own.follow_load:
+    has_scenarios = scenarios is not None
+    if own.follow_load and not has_scenarios:
         raise InputError("follow_load needs scenarios")
-
-    if scenarios is None and not outages and not (own.monitor_areas or own.monitor_kv is not None):
+    if not (has_scenarios or outages or own.monitor_areas or own.monitor_kv is not None):
         limits = CapacityOptions(own.vm_limits, own.max_loading, own.ignore_existing)
-        band = _usual_band(net, limits, running)
+        band, name = _usual_band(net, own.vm_limits, running.resumed_manifest()), "hosting_capacity"
         study = _Hosting(
-            "hosting_capacity",
-            title,
-            net,
-            limits,
-            unit=1.0,
-            columns=columns,
-            power=power,
-            band=band,
+            name, title, net, limits, unit=1.0, band=band, columns=columns, power=power
         )
         source = ArraySource(net, inputs, labels=list(map(Names(net).bus, columns)))
         return _run(study, source, running, executor)
 
-    band = (
-        with_usual_band(net) if isinstance(own.vm_limits, str) and own.vm_limits == "case" else None
-    )
+    band = _usual_band(net, own.vm_limits)
     criteria = _criteria(net, own, band)
     store = running.store(net, OUTLETS, {"scenarios": scenarios, "contingencies": contingencies})
     given, controls = inputs if scenarios is None else scenarios, executor.options.controls
@@ -160,10 +151,9 @@ def hosting_capacity(
         sweep = planned_sweep(
             arrays, opened.count, store.chunk_size, executor.options, net, outages
         )
-        question = HostingQuestion(sweep, criteria, power, store.chunk_size)
-        asked = Asked(title, own, columns, question, scenarios is not None, band)
+        question = HostingQuestion(title, own, columns, has_scenarios, band, sweep, criteria, power)
         steps = in_order(opened, own.chronological, executor.solver, running)
-        return run(HostingSweep(asked), steps, store, executor)
+        return run(HostingSweep(question), steps, store, executor)
 
 
 def _chosen_outages(
@@ -198,10 +188,12 @@ def _criteria(net: Network, own: HostingOptions, band: BusBands | None) -> N1Cri
     return N1Criteria(before, after, limits)
 
 
-def _usual_band(net: Network, own: CapacityOptions, running: RunOptions) -> BusBands | None:
-    """Without a band, the answer would be a power that no grid could be run at."""
-    begun = running.resumed_manifest()
-    is_wanted = isinstance(own.vm_limits, str) and own.vm_limits == "case"
+def _usual_band(net: Network, vm_limits: Any, begun: Manifest | None = None) -> BusBands | None:
+    """Without a band, the answer would be a power that no grid could be run at.
+
+    A run that has `begun` without one goes on so.
+    """
+    is_wanted = isinstance(vm_limits, str) and vm_limits == "case"
     return with_usual_band(net) if is_wanted and (begun is None or "usual_band" in begun) else None
 
 
@@ -224,8 +216,7 @@ class _Hosting(MarginStudy):
         return {"pd": pd, "qd": qd, "zip_load": -varying}
 
     def direction_hash(self) -> str:
-        power = np.array([self.power.real, self.power.imag])
-        return arrays_hash({"columns": self.columns, "power": power})
+        return sites_hash(self.columns, self.power)
 
     def report(self, total: list[Part], run: Run) -> MarginReport:
         parts = [part | {n: part[n].clip(min=0) for n in ("value", "power")} for part in total]
@@ -268,7 +259,7 @@ def transfer_capability(
         along,
         unit=1.0,
         generation_room=room,
-        band=_usual_band(net, own, running),
+        band=_usual_band(net, own.vm_limits, running.resumed_manifest()),
     )
     label = f"{_side_name(net, from_area, sending)} to {_side_name(net, to_area, receiving)}"
     return _run(study, ArraySource(net, inputs, [label]), running, executor)

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,7 +10,6 @@ from numpy.typing import NDArray
 from sable.arrays import Floats, Ints
 from sable.errors import ConvergenceWarning, warn
 from sable.grid.connectivity import best_in_each
-from sable.grid.criteria import BusBands
 from sable.grid.names import Names
 from sable.grid.network import Network
 from sable.grid.ratings import is_rated
@@ -38,18 +37,8 @@ _BROKEN = np.dtype([*BINDING.descr, ("excess", float)])
 _MOST_FINDINGS = 5
 
 
-class Asked(NamedTuple):
-    title: str
-    own: Any
-    """The study's record of options."""
-    columns: Ints
-    question: HostingQuestion
-    has_scenarios: bool
-    band: BusBands | None
-
-
 @dataclass
-class Hosted:
+class Capacities:
     """What some tasks have found. Of equal capacities the earlier stays."""
 
     intact: NDArray[Any]
@@ -63,9 +52,9 @@ class Hosted:
     first_unsolved: Ints
 
     @classmethod
-    def nothing(cls, net: Network, asked: Asked) -> "Hosted":
-        endless = np.full(len(asked.columns), endless_steps(net), BINDING)
-        none = np.zeros(len(asked.question.sweep.contingencies) + 1, np.int64)
+    def nothing(cls, net: Network, question: HostingQuestion) -> "Capacities":
+        endless = np.full(len(question.columns), endless_steps(net), BINDING)
+        none = np.zeros(len(question.sweep.contingencies) + 1, np.int64)
         return cls(endless, endless.copy(), np.zeros(0, _BROKEN), none, none - 1)
 
     def part(self, outage: Ints, scenario: Ints) -> Part:
@@ -116,21 +105,26 @@ class HostingReport(MarginReport):
     """What `mw` is with `ignore_existing=True`."""
 
     def __init__(
-        self, solver: Solver, asked: Asked, found: Hosted, labels: Mapping[int, str], source: str
+        self,
+        solver: Solver,
+        question: HostingQuestion,
+        found: Capacities,
+        labels: Mapping[int, str],
+        source: str,
     ) -> None:
         self.net = net = solver.net
-        self._asked, self._found, self._labels, self._source = asked, found, labels, source
-        self._names, self.contingencies = Names(net), list(asked.question.sweep.contingencies)
-        self._is_blocked = len(found.broken) > 0 and not asked.own.ignore_existing
-        binding = (
-            np.resize(found.broken[:1], len(asked.columns)) if self._is_blocked else found.secure
-        )
+        self._asked, self._found, self._labels, self._source = question, found, labels, source
+        self._names, self.contingencies = Names(net), list(question.sweep.contingencies)
+        self._is_blocked = len(found.broken) > 0 and not question.own.ignore_existing
+        binding = found.secure
+        if self._is_blocked:
+            binding = np.resize(found.broken[:1], len(binding))
         value = self._power(binding)
         ends = [self._end(each) for each in binding]
         limit, element, ended_by = zip(*ends, strict=True)
         already = ", which is broken already" if self._is_blocked else ""
         part: Part = {
-            "label": packed_texts(list(map(self._names.bus, asked.columns))),
+            "label": packed_texts(list(map(self._names.bus, question.columns))),
             "value": value,
             "power": value,
             "status": np.zeros(len(value), np.int8),
@@ -139,7 +133,9 @@ class HostingReport(MarginReport):
             "ended_by": packed_texts([each + already for each in ended_by]),
             "weak_buses": np.zeros((len(value), 0), np.int64),
         }
-        super().__init__(solver, asked.title, [part], net.bus_ids[asked.columns], band=asked.band)
+        super().__init__(
+            solver, question.title, [part], net.bus_ids[question.columns], band=question.band
+        )
         self.scenario = np.where(np.isfinite(value), binding["scenario"], -1)
         self.outage = np.where(np.isfinite(value), binding["outage"], NO_OUTAGE)
         self.scenario_label = np.array(list(map(self._label, self.scenario.tolist())), object)
@@ -152,10 +148,10 @@ class HostingReport(MarginReport):
             warn(text, ConvergenceWarning)
 
     def to_report(self) -> Report:
-        plain, after = super().to_report(), self._asked.question.criteria.after
+        plain, after = super().to_report(), self._asked.criteria.after
         order = np.argsort(self.past_existing_mw, kind="stable")
         outages = counted(len(self.contingencies), "contingency", "contingencies")
-        scenarios = counted(self._asked.question.sweep.n_scenarios, "scenario")
+        scenarios = counted(self._asked.sweep.n_scenarios, "scenario")
         overview = [
             ("studied", f"{scenarios} ({self._source}) and {outages}"),
             *criteria_topics(after),
@@ -170,8 +166,8 @@ class HostingReport(MarginReport):
 
     def to_dict(self) -> dict[str, Any]:
         return super().to_dict() | {
-            **criteria_entries(self._asked.question.criteria.after),
-            "scenarios": self._asked.question.sweep.n_scenarios,
+            **criteria_entries(self._asked.criteria.after),
+            "scenarios": self._asked.sweep.n_scenarios,
             "contingencies": len(self.contingencies),
             "broken_already": list(self._broken_table().records()),
             "unsolved": list(self._unsolved_table().records()),
@@ -190,18 +186,12 @@ class HostingReport(MarginReport):
             return NOSE, -1, "the end of the power flow's solutions"
         if bound == NO_RESERVE:
             return ACTIVE, -1, "the active limits of the generators"
-        if bound >= 3 * n_bus:
-            return (
-                LOADING,
-                bound - 3 * n_bus,
-                f"the rating of {self._names.branch(bound - 3 * n_bus)}",
-            )
-        side = ("lower voltage limit", "upper voltage limit", "limit on the voltage change")
-        return (
-            VOLTAGE,
-            bound % n_bus,
-            f"the {side[bound // n_bus]} of {self._names.bus(bound % n_bus)}",
-        )
+        side, bus = divmod(bound, n_bus)
+        if side >= 3:
+            branch = bound - 3 * n_bus
+            return LOADING, branch, f"the rating of {self._names.branch(branch)}"
+        limit = ("lower voltage limit", "upper voltage limit", "limit on the voltage change")[side]
+        return VOLTAGE, bus, f"the {limit} of {self._names.bus(bus)}"
 
     def _label(self, scenario: int) -> str:
         return self._labels.get(scenario, str(scenario)) if scenario >= 0 else ""
@@ -295,16 +285,15 @@ class HostingReport(MarginReport):
         if count.any():
             outage = NO_OUTAGE if count[NO_OUTAGE] else int(np.flatnonzero(count)[0])
             state = self._state({"scenario": first[outage], "outage": outage})
-            others = (
-                f" and in {counted(int(count.sum()) - 1, 'other case')}" if count.sum() > 1 else ""
-            )
+            more = int(count.sum()) - 1
+            others = f" and in {counted(more, 'other case')}" if more else ""
             yield (
                 f"even without new power there is no solution{state}{others}, "
                 "which the capacity therefore does not cover"
             )
 
     def _unchecked(self) -> Iterator[str]:
-        net, monitoring = self.net, self._asked.question.criteria.after.monitoring
+        net, monitoring = self.net, self._asked.criteria.after.monitoring
         if len(self._found.broken):
             yield "Whether the new power worsens a violation that is already there."
         if monitoring.text:

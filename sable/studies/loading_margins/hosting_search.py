@@ -16,7 +16,7 @@ import scipy.sparse as sp
 
 from sable.arrays import Floats, Ints, take_rows
 from sable.grid.connectivity import best_in_each
-from sable.grid.criteria import MARGIN, Criteria
+from sable.grid.criteria import MARGIN, BusBands, Criteria
 from sable.grid.network import Network
 from sable.result import Result, loading_and_losses, point_of
 from sable.scenarios.applying import applied, changes_of
@@ -26,9 +26,11 @@ from sable.solving.controls.active import lacks_reserve
 from sable.solving.inputs import Inputs
 from sable.solving.view import shares_of
 from sable.status import Status
+from sable.studies.contingency.flows import upsets_balance
 from sable.studies.contingency.sweep import ContingencySweep
 from sable.studies.contingency.violations import N1Criteria
 from sable.studies.shared.dispatch import as_dispatched, before_own_outages
+from sable.studies.sources import arrays_hash
 
 NO_OUTAGE = -1
 
@@ -46,12 +48,23 @@ _TRIALS_AT_ONCE, _LEAST_TRIALS, _MOST_TRIALS = 64, 3, 15
 
 
 class HostingQuestion(NamedTuple):
+    title: str
+    own: Any
+    """The study's record of options."""
+    columns: Ints
+    """Those of the buses that are studied."""
+    has_scenarios: bool
+    band: BusBands | None
+    """As in `MarginStudy`."""
     sweep: ContingencySweep
     criteria: N1Criteria
     power: complex
     """The load that 1 pu of the new plant or load adds."""
-    size: int
-    """The most power flows in one call."""
+
+
+def sites_hash(columns: Ints, power: complex) -> str:
+    """For the manifest."""
+    return arrays_hash({"columns": columns, "power": np.array([power.real, power.imag])})
 
 
 def step_of(net: Network) -> float:
@@ -156,15 +169,11 @@ class HostingStates:
 
         A *site* is a position in `buses` and `steps`.
         """
-        solver, (sweep, criteria, *_) = self._solver, self._question
+        solver, sweep, criteria = self._solver, self._question.sweep, self._question.criteria
         first, count = self._scenarios.start, len(self._scenarios)
         pairs, origin = np.unique(site * count + self.scenario[state] - first, return_inverse=True)
-        scenario, bus, power = (
-            pairs % count,
-            buses[pairs // count],
-            steps[pairs // count] * self._step,
-        )
-
+        sites, scenario = np.divmod(pairs, count)
+        bus, power = buses[sites], steps[sites] * self._step
         given = {name: take_rows(values, scenario) for name, values in self._given.items()}
         intact = before_own_outages(solver, self._with_power(given, bus, power))
         before = solve_quietly(solver, "auto", True, **intact)
@@ -175,9 +184,9 @@ class HostingStates:
             excess, failure = _excess(before, criteria.before, None, before.vm)
             yield rows, excess[origin[rows]], failure[origin[rows]]
 
-        given = as_dispatched(
-            solver, given | {n: intact[n] for n in intact.keys() & {"pg"}}, before
-        )
+        if "pg" in intact:
+            given["pg"] = intact["pg"]
+        given = as_dispatched(solver, given, before)
         for rows in self._calls(outage):
             numbers, which = np.unique(outage[rows], return_inverse=True)
             contingencies, own = [sweep.contingencies[k] for k in numbers], origin[rows]
@@ -188,15 +197,14 @@ class HostingStates:
                 inputs = sweep.inputs(solver.net, inputs, first + scenario[own], numbers.tolist())
             else:
                 inputs = applied(changes_of(solver.net, contingencies), inputs, which)
-            upsets = np.array([each.upsets_balance for each in contingencies])
-            upsets = upsets[:1] if (upsets == upsets[0]).all() else upsets[which]
+            upsets = upsets_balance(sweep.contingencies, outage[rows].tolist(), 1)
             inputs = self._with_power(inputs, bus[own], power[own])
             after = solve_quietly(solver, "auto", True, upsets, **inputs)
             yield rows, *_excess(after, criteria.after, criteria.end_limits, before.vm[own])
 
     def _calls(self, outage: Ints) -> Iterator[Ints]:
         """The positions that are solved together. Those of one outage may share its factors."""
-        sweep, _, _, size = self._question
+        sweep, size = self._question.sweep, self._question.sweep.size
         order = np.argsort(outage, kind="stable")
         numbers, starts = np.unique(outage[order], return_index=True)
         together = [order[:0]]

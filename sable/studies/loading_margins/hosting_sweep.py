@@ -14,49 +14,56 @@ from sable.solving.options import Options
 from sable.solving.reporting import base_case_hint
 from sable.store.parts import Part, Tables
 from sable.studies.executors import Extent
-from sable.studies.loading_margins.hosting_report import Asked, Hosted, HostingReport
-from sable.studies.loading_margins.hosting_search import NO_OUTAGE, HostingStates
+from sable.studies.loading_margins.hosting_report import Capacities, HostingReport
+from sable.studies.loading_margins.hosting_search import (
+    NO_OUTAGE,
+    HostingQuestion,
+    HostingStates,
+    sites_hash,
+)
 from sable.studies.run import Run, Study
-from sable.studies.sources import Chunk, Source, arrays_hash, split
+from sable.studies.sources import Chunk, Source, split
 
 _MOST_TRIALS = 2**18  # Buses times states, of which a task keeps a few numbers each.
 
 
 @dataclass
-class HostingSweep(Study[Hosted, HostingReport]):
-    asked: Asked
-    so_far: Hosted | None = field(default=None, init=False)
+class HostingSweep(Study[Capacities, HostingReport]):
+    question: HostingQuestion
+    so_far: Capacities | None = field(default=None, init=False)
     """What has been merged. A task in this process need only look below those capacities."""
 
     name = "hosting_capacity"
 
     def settings(self, options: Options) -> dict[str, Any]:
-        asked, (sweep, _, power, _) = self.asked, self.asked.question
-        direction = {"columns": asked.columns, "power": np.array([power.real, power.imag])}
-        entries = manifest_entries(options) | manifest_entries(asked.own)
-        return {"options": entries, "direction_hash": arrays_hash(direction)} | sweep.identity()
+        question = self.question
+        return {
+            "options": manifest_entries(options) | manifest_entries(question.own),
+            "direction_hash": sites_hash(question.columns, question.power),
+            **question.sweep.identity(),
+        }
 
     def tasks(self, scenarios: Source, size: int) -> Iterable[Chunk]:
-        sweep = self.asked.question.sweep
+        sweep = self.question.sweep
         chunks = scenarios.chunks(sweep.scenario_block)
         return sweep.tasks(chunks) if sweep.count else chunks
 
     def extent(self, scenarios: Source, size: int) -> Extent:
-        sweep = self.asked.question.sweep
+        sweep = self.question.sweep
         return Extent(
             sweep.count or scenarios.count, sweep.n_tasks or scenarios.count // size, size
         )
 
     def compute(self, solver: Solver, task: Chunk) -> tuple[Part, Tables]:
-        question, columns = self.asked.question, self.asked.columns
-        sweep, found = question.sweep, Hosted.nothing(solver.net, self.asked)
+        question, columns = self.question, self.question.columns
+        sweep, found = question.sweep, Capacities.nothing(solver.net, self.question)
         scenarios, outages = sweep.locate(task.rows) if sweep.count else (task.rows, range(0))
         states = HostingStates(solver, question, task.inputs(solver.net), scenarios, outages)
         # Only the task with the first contingency answers for the scenarios with no outage.
         is_intact = states.outage == NO_OUTAGE
         is_own = ~is_intact | (outages.start == 0)
         known = self.so_far or found
-        at_once = min(question.size // len(scenarios), _MOST_TRIALS // len(is_own))
+        at_once = min(sweep.size // len(scenarios), _MOST_TRIALS // len(is_own))
         for block in split(len(columns), max(at_once, 1)):
             sites = slice(block.start, block.stop)
             chosen = np.flatnonzero(states.is_solved & is_own & is_intact)
@@ -71,25 +78,25 @@ class HostingSweep(Study[Hosted, HostingReport]):
         failed = ~states.is_solved & is_own & (is_intact | has_base)
         return found.part(states.outage[failed], states.scenario[failed]), {}
 
-    def start(self, run: Run) -> Hosted:
-        self.so_far = Hosted.nothing(run.solver.net, self.asked)
+    def start(self, run: Run) -> Capacities:
+        self.so_far = Capacities.nothing(run.solver.net, self.question)
         return self.so_far
 
-    def merge(self, total: Hosted, part: Part) -> Hosted:
+    def merge(self, total: Capacities, part: Part) -> Capacities:
         total.add(part)
         return total
 
-    def report(self, total: Hosted, run: Run) -> HostingReport:
+    def report(self, total: Capacities, run: Run) -> HostingReport:
         if total.unsolved[NO_OUTAGE] == run.scenarios.count:
             raise ConvergenceError(
                 "no scenario has a solution, even with no contingency and no new power; "
                 f"{run.scenarios.units}{base_case_hint(model_of(run.solver))}"
             )
         labels = run.labels(total.mentioned_scenarios())
-        return HostingReport(run.solver, self.asked, total, labels, run.scenarios.description)
+        return HostingReport(run.solver, self.question, total, labels, run.scenarios.description)
 
 
-def _note_broken(found: Hosted, states: HostingStates, chosen: Ints) -> None:
+def _note_broken(found: Capacities, states: HostingStates, chosen: Ints) -> None:
     broken = states.broken[chosen].tocoo()
     state = chosen[broken.row]
     records = np.zeros(len(state), found.broken.dtype)

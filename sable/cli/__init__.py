@@ -42,6 +42,7 @@ _EXAMPLES = """examples:
 
 demo is a small grid that comes with Sable. For your own grid, give its file instead."""
 
+_NO_ANSWER = 1
 _BAD_INPUT = 2
 _INTERRUPTED = 130
 _BROKEN_PIPE = 141
@@ -68,7 +69,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         return _BROKEN_PIPE
     except (sable.SableError, OSError, MemoryError) as error:
         _show_ending(f"error: {str(error) or 'out of memory'}", error)
-        return _BAD_INPUT
+        return _NO_ANSWER if isinstance(error, sable.ConvergenceError) else _BAD_INPUT
     except _Terminated as request:
         _show_ending("terminated", request)
         return _TERMINATED

@@ -18,7 +18,6 @@ examples:
 
 import argparse
 import re
-import sys
 from pathlib import Path
 from typing import Annotated, Any, NamedTuple
 
@@ -71,12 +70,7 @@ def run(arguments: argparse.Namespace) -> int:
         return studies.n1(net, scenarios, **chosen_outages(net, arguments), **options)
 
     top = whole_number("--top", arguments.top, least=0)
-    try:
-        report = run_study(arguments, study, N1Options)
-    except sable.ConvergenceError as error:
-        print(f"sable: error: {error}", file=sys.stderr)
-        return 1
-    show(arguments, report, top=top)
+    show(arguments, run_study(arguments, study, N1Options), top=top)
     return 0
 
 

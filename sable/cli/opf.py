@@ -16,6 +16,7 @@ import argparse
 
 from sable import studies
 from sable.cli.common import add_case
+from sable.cli.flags import check_needs
 from sable.cli.study_options import add_scenario_flags, add_study_flags, run_study, show
 from sable.studies.optima import MethodOptions, OpfOptions
 
@@ -29,6 +30,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
+    check_needs(arguments, fields="out", follow_load="redispatch")
     report = run_study(arguments, studies.opf, OpfOptions)
     show(arguments, report)
     return 0 if report.converged == report.scenarios else 1

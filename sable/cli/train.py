@@ -29,7 +29,7 @@ from sable.cli.common import add_case, add_json, load_case, print_json
 from sable.cli.flags import add_flags, check_needs, given
 from sable.cli.study_options import ScenarioChoice
 from sable.datasets.sampling import Recipe
-from sable.errors import ConvergenceError, InputError, SableWarning, require, warn
+from sable.errors import InputError, SableWarning, require, warn
 from sable.learning_options import Settings, below_one, count, number
 from sable.optimum.first_dispatch import STARTS
 from sable.options import SWITCH, flag_of, option, options_of
@@ -244,7 +244,7 @@ def run(arguments: argparse.Namespace) -> int:
             )
     except UnitsSuspected as error:
         # A scenario file is meant to be in MW, unlike the arrays that `learn.train` takes.
-        raise ConvergenceError(error.finding) from None
+        raise InputError(error.finding) from None
 
     with _torch_threads(settings.batch_size * buses):
         evaluation = learn.evaluate(

@@ -2,6 +2,7 @@
 
 import csv
 import json
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -178,3 +179,9 @@ def test_all_contingencies_are_all_beside_a_list_of_branches(net):
     with pytest.warns(sable.ConvergenceWarning):
         found = studies.hosting_capacity(net, [4], branches=[0], contingencies="all")
     assert len(found.contingencies) == net.n_branch + net.n_gen
+
+
+def test_the_command_tells_a_missing_answer_from_bad_input(cli):
+    Path("heavy.csv").write_text("load_scale\n9\n")
+    code, _, said = cli("margin demo --hosting --buses 4 --scenarios heavy.csv")
+    assert (code, "no scenario has a solution" in said) == (1, True)

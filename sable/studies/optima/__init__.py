@@ -102,12 +102,14 @@ def opf(net: Network, scenarios: Any = None, **options: Any) -> OpfReport:
     own, method = from_keywords(OpfOptions, of_study), from_keywords(MethodOptions, of_method)
     running = from_keywords(RunOptions, of_run)
     if own.fields is not None and running.out is None:
-        raise InputError("--fields needs --out")
+        raise InputError("fields needs out")
     if own.follow_load and not own.redispatch:
-        raise InputError("--follow-load sets a schedule, so it needs --redispatch")
+        raise InputError("follow_load sets a schedule, so it needs redispatch=True")
     check_network("net", net)
     if net.gens.cost is None and not own.redispatch:
-        raise InputError(f"{net.name} has no generator costs; --redispatch needs none")
+        raise InputError(
+            f"{net.name} has no generator costs; redispatch=True or --redispatch needs none"
+        )
 
     executor = running.executor(net, {"threads": method.threads, **UNLIMITED})
     goal: GoalName = "redispatch" if own.redispatch else "cost"

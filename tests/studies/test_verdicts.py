@@ -80,3 +80,11 @@ def test_a_generator_beyond_its_limit_is_part_of_the_verdict(net):
     report = studies.solve(small).to_report()
     assert report.verdict[-1] == "1 generator would have to pass its limits."
     assert report.findings[-1].endswith("MW, above its limit of 50.0.")
+
+
+def test_a_slack_that_is_left_with_all_the_load_is_pointed_out(net):
+    night = {"pd": np.outer([1, 0.5], net.pd)}
+    for study in (studies.solve, studies.n1):
+        assert "--follow-load" in str(study(net, night))
+        assert "--follow-load" not in str(study(net, night, follow_load=True))
+        assert "--follow-load" not in str(study(net, {"pd": 1.01 * net.pd}))

@@ -105,16 +105,17 @@ class N1Report(WithRemedies, Reportable):
         return figure
 
     def to_report(self) -> Report:
-        tables = N1Tables(self)
+        tables, base = N1Tables(self), self.base
         has_news = any(len(each.new) for each in self.violations.values())
         report = Report(
             _title(self),
             _overview(self, tables.grid),
             tables.for_people(),
+            notes=wording.slack_notes(base.settings, base.generators, bool(base.failed)),
             verdict=list(verdict(self, tables.grid)),
             findings=list(findings(self, tables.grid)),
             unchecked=list(_unchecked(self, tables.grid)),
-            options=wording.options_used(self.net, self.base.settings),
+            options=wording.options_used(self.net, base.settings),
             figure=self.plot if self.time or has_news else None,
         )
         if self.comparison:

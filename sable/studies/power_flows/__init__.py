@@ -11,6 +11,7 @@ from sable.grid.network import Network
 from sable.options import manifest_entries, option, takes_options
 from sable.reports.words import printable
 from sable.result import point_of
+from sable.scenarios.following import can_follow
 from sable.solver import Solver, model_of, solve_quietly
 from sable.solving.controls.devices import devices_of
 from sable.solving.diagnosis import Diagnosis, diagnose
@@ -185,9 +186,14 @@ def study_settings(own: Any, run: Run) -> StudySettings:
     """What a report repeats of a run. `own` is the study's record of options."""
     options = run.options._asdict() | manifest_entries(own)
     options |= {"timezone": own.timezone, "chunk_size": run.chunk_size}
-    source = run.scenarios
+    source, inputs = run.scenarios, run.scenarios.inputs
+    is_alone = run.options.distributed_slack is None and bool(can_follow(run.solver.net).any())
     return StudySettings(
-        options, source.description, source.untimed, "rating_scale" in source.inputs
+        options,
+        source.description,
+        source.untimed,
+        scales_ratings="rating_scale" in inputs,
+        leaves_load_to_slack=is_alone and "pd" in inputs and "pg" not in inputs,
     )
 
 

@@ -78,6 +78,7 @@ class Summary(Statistics, Reportable):
         )
         overloads, branches = _branch_tables(self, grid)
         violations, buses = _bus_tables(self, grid)
+        has_failures = bool(self.statuses.keys() - _SELF_EXPLANATORY)
 
         def cause(numbers: Ints) -> list[Column]:
             return [Column("worst in", numbers, convert=self.label)]
@@ -96,6 +97,7 @@ class Summary(Statistics, Reportable):
                 branches,
                 _worst_scenarios(self),
             ],
+            notes=wording.slack_notes(self.settings, self.generators, has_failures),
             verdict=list(verdict(self, grid)),
             findings=list(findings(self, grid)),
             unchecked=list(_unchecked(self, grid)),

@@ -56,6 +56,8 @@ class StudySettings(NamedTuple):
     """Why there are no hours or energy; empty if there are."""
     scales_ratings: bool = False
     """Whether the scenarios have ratings of their own."""
+    leaves_load_to_slack: bool = False
+    """Whether the scenarios change the load, while units that could follow it stand still."""
 
     @property
     def solver_options(self) -> Options:
@@ -422,6 +424,17 @@ def unchecked_limits(
     if settings.untimed:
         yield f"Hours and energy, since {settings.untimed}."
     yield "Angle differences, stability and short circuits: this is a steady-state power flow."
+
+
+def slack_notes(settings: StudySettings, outputs: Outputs, has_failures: bool) -> list[str]:
+    """Where a slack is overtaxed, the scenarios may be to blame and not the grid."""
+    is_beyond = outputs.observed["pg"].extremes.excess[outputs.slack].any()
+    if not (settings.leaves_load_to_slack and (is_beyond or has_failures)):
+        return []
+    return [
+        "The scenarios change the load but not the generation, so the slack takes the whole "
+        "change. To let the other generators follow, pass follow_load=True or --follow-load."
+    ]
 
 
 def idle_curves(net: Network, controls: bool) -> Iterator[str]:

@@ -1,11 +1,13 @@
 """Splits of one substation onto two busbars that clear a trouble. Each gets a full power flow."""
 
 import itertools
+import warnings
 from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from sable.arrays import Bools, Floats, Ints
+from sable.errors import SableWarning
 from sable.grid.network import Network
 from sable.solver import Solver
 from sable.solving.inputs import INPUTS
@@ -44,11 +46,13 @@ class SplitSearch:
     def __init__(self, solver: Solver, buses: Sequence[int]) -> None:
         net, options = solver.net, solver.options._asdict()
         lacking = np.setdiff1d(buses, net.buses.busbar_of).astype(np.int64)
-        if len(lacking):
-            solver = study_solver(net.with_busbars(net.bus_ids[lacking]), options)
-        self._solver, self._screen = solver, None
-        if len(buses) and net.n_bus > _SCREENED_BUSES and options["q_limits"]:
-            self._screen = study_solver(solver.net, options | {"q_limits": False})
+        # The study has warned of this grid and these options already.
+        with warnings.catch_warnings(action="ignore", category=SableWarning):
+            if len(lacking):
+                solver = study_solver(net.with_busbars(net.bus_ids[lacking]), options)
+            self._solver, self._screen = solver, None
+            if len(buses) and net.n_bus > _SCREENED_BUSES and options["q_limits"]:
+                self._screen = study_solver(solver.net, options | {"q_limits": False})
 
     def best(self, trouble: Trouble, buses: Ints) -> tuple[list[Action], int]:
         """For each substation the clearing split that moves least, and how many were tried."""

@@ -117,6 +117,8 @@ class RemoteRegulation(EquationControl[Groups]):
 
     def start(self, model: Model, setup: Setup) -> Groups:
         topology, kept = setup.topology, None
+        if topology.keeps_generators and topology.busbar is None:
+            return model.once(_intact_groups, self.members)
         if topology.busbar is not None:
             kept = present_in(model.net, topology.busbar, "generator")
         return self.members.groups(topology.running, topology.reference, kept)
@@ -172,6 +174,11 @@ class RemoteRegulation(EquationControl[Groups]):
         )
 
 
+def _intact_groups(model: Model, members: Members) -> Groups:
+    intact = model.topologies.intact
+    return members.groups(intact.running, intact.reference)
+
+
 def regulation_in(model: Model, setup: Setup) -> tuple[Members, Groups] | None:
     """The members and their groups, in a grid with remote regulation."""
     for control in model.controls:
@@ -224,7 +231,9 @@ class _Easing(NamedTuple):
         """Try with each scenario's own groups and factors, and only then by easing."""
         solution, is_solved = self._flow()
         rows = np.flatnonzero(~is_solved)
-        if len(rows):
+        if self.groups.droop is not None and self.groups.droop.any():
+            solution.status[rows] = Status.DIVERGED  # That search does its own easing.
+        elif len(rows):
             put_rows(solution, rows, self._take(rows)._ease())
         solution.fallback[:] = np.maximum(solution.fallback, IN_DOUBLE)
         return solution

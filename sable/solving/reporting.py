@@ -198,7 +198,7 @@ def warn_of_trouble(point: OperatingPoint) -> None:
     """One warning for all the scenarios that failed."""
     if not all_converged(point.solution):
         warn_of_failures(describe_trouble(point), point.doubtful.any())
-    if point.setup.states:
+    if point.model.controls:
         warn_of_stuck_plants(point)
 
 

@@ -198,3 +198,15 @@ def test_an_outage_that_locks_a_plant_is_marked():
     assert report.locked.tolist() == [(1, 20, 1, 2)]
     assert "cannot be called secure" in report.text()
     assert [each["bus"] for each in report.to_dict()["locked"]] == [20]
+
+
+def test_a_locked_plant_is_marked_where_the_scenarios_switch_a_tie():
+    net = sable.load(behind_a_capacitor()).added(
+        buses={"id": 99, "base_kv": 110}, branches={"from_bus": 20, "to_bus": 99, "tie": True}
+    )
+    scenarios = {"qd": [[0, 0.01, 0], [0, 0.2, 0]], "closed": [[1, 1], [1, 0]]}
+    with pytest.warns(sable.CaseWarning, match="bus 20 .* in scenario 1, so it is locked"):
+        sable.Solver(net, q_limits="reversible").solve(**scenarios, solve_islanded=True)
+    with pytest.warns(sable.CaseWarning, match="locked"):
+        report = studies.n1(net, scenarios, generators=[1])
+    assert report.locked.tolist() == [(-1, 20, 1, 1)]

@@ -13,7 +13,7 @@ from typing import Any, ClassVar, Literal, NamedTuple, Self
 import numpy as np
 
 from sable import physics
-from sable.arrays import Array, Ints, namespace, to_host
+from sable.arrays import Array, Bools, Ints, namespace, to_host
 from sable.errors import CaseWarning, some_of, warn
 from sable.grid.network import Network
 from sable.grid.plants import Plants, Roles, reactive_outputs
@@ -191,18 +191,25 @@ class ReactiveLimits(Control[ReactiveState]):
 
 def locked_plants(point: OperatingPoint) -> tuple[Ints, Ints]:
     """The scenario and the bus's column of each plant that kept switching until it was locked."""
+    if FROM_ANOTHER_START not in point.solution.fallback:
+        return np.zeros(0, np.int64), np.zeros(0, np.int64)
+    scenarios, columns = np.nonzero(point.each(_is_locked))
+    return scenarios, columns
+
+
+def _is_locked(point: OperatingPoint) -> Bools:
+    """(B, n_bus)"""
+    locked = np.zeros((point.setup.size, point.model.net.n_bus), bool)
     rows = np.flatnonzero(point.converged & (point.solution.fallback == FROM_ANOTHER_START))
-    if REACTIVE_LIMITS not in point.setup.states or not len(rows):
-        return rows[:0], rows[:0]
-    scenario, plant = np.nonzero(to_host(strained_plants(point, rows).overshoot > 0))
-    return rows[scenario], point.model.plants.bus[plant]
+    if REACTIVE_LIMITS in point.setup.states and len(rows):
+        overshoot = strained_plants(point, rows).overshoot
+        locked[rows[:, None], point.model.plants.bus] = to_host(overshoot > 0)
+    return locked
 
 
 def warn_of_stuck_plants(point: OperatingPoint) -> None:
     """Nobody expects a plant to be locked, nor without `q_limits` to be at a limit at all."""
     model, setup = point.model, point.setup
-    if REACTIVE_LIMITS not in setup.states:
-        return
     scenarios, columns = locked_plants(point)
     if len(scenarios):
         buses = model.net.bus_ids[np.unique(columns)]
@@ -212,7 +219,9 @@ def warn_of_stuck_plants(point: OperatingPoint) -> None:
             "typical of a grid at the edge of voltage collapse",
             CaseWarning,
         )
-    if model.options.q_limits or regulation_in(model, setup) is None:
+    if model.options.q_limits or REACTIVE_LIMITS not in setup.states:
+        return
+    if regulation_in(model, setup) is None:
         return
     limited = setup.states[REACTIVE_LIMITS].side != 0
     if not limited.any():  # which spares a GPU the copy

@@ -33,8 +33,7 @@ def solve_relieving_slacks(
         return point
     also = False if sharing is None else sharing
     setup = prepared(strained | also)
-    own_start = start if isinstance(start, str) else take_each(start, rows)
-    part = solve(model, setup.take(rows), own_start)
+    part = solve(model, setup.take(rows), take_each(start, rows))
     if not part.converged.any():
         return point
     if not part.converged.all():

@@ -28,7 +28,7 @@ from sable.branches import (
 from sable.grid.plants import reactive_outputs
 from sable.libraries import Dual, library
 from sable.solving.inputs import CURVE_INPUTS
-from sable.solving.ties import slopes_as_solved
+from sable.solving.ties import largest, slopes_as_solved
 from sable.solving.view import Slope, View, reactive_sharing
 
 
@@ -120,14 +120,9 @@ def _branch(view: View, name: str, wanted: Container[str]) -> list[Slope]:
         slopes += [Slope("p", -p, writes=end), Slope("q", -q, writes=end)]
     if "loading" in wanted:
         moving = map(Dual, branch_flows(admittances(tables, at), *voltages), flows)
-        first, *others = squared_loadings(tables, view.vm, tuple(moving))
-        xp, squared, change = library(view.vm), first.value, first.slope
-        for other in others:
-            is_nearer = other.value > squared
-            squared = xp.where(is_nearer, other.value, squared)
-            change = xp.where(is_nearer, other.slope, change)
-        loading = xp.sqrt(squared)
-        slope = at.rerated(change / (2 * loading + (loading == 0)))
+        xp, squared = library(view.vm), largest(squared_loadings(tables, view.vm, tuple(moving)))
+        loading = xp.sqrt(squared.value)
+        slope = at.rerated(squared.slope / (2 * loading + (loading == 0)))
         if name == "closed":  # An open branch can only close, and its flows then grow from zero.
             slope = xp.where(own.closed == 0, loading_of(tables, at, tuple(flows)), slope)
         slopes.append(Slope("loading", slope))

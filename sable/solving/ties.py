@@ -271,24 +271,28 @@ def tie_slopes(view: View, flows: Sequence[Array] | None) -> dict[str, list[Slop
 
 
 def _loading_slopes(view: View, flows: Sequence[Array], vm: Array) -> list[Slope]:
-    ties, xp = view.tables.ties, library(vm)
+    ties = view.tables.ties
     limits, (*powers, loading) = ties.row.take(view.tables.flows.per_limit), flows
     by_log = []
     for varied in range(len(powers) + 1):
         *p, v = (Dual(x, float(k == varied)) for k, x in enumerate((*powers, vm)))
-        first, *others = (
-            each
-            for end in (0, 1)
-            for each in physics.squared_loadings(p[2 * end], p[2 * end + 1], v * v, limits[end])
+        at_ends = (
+            physics.squared_loadings(*p[2 * k : 2 * k + 2], v * v, limits[k]) for k in (0, 1)
         )
-        squared, change = first.value, first.slope
-        for other in others:
-            change = xp.where(other.value > squared, other.slope, change)
-            squared = xp.where(other.value > squared, other.value, squared)
-        by_log.append(change / (2 * squared + (squared == 0)))
+        squared = largest([each for end in at_ends for each in end])
+        by_log.append(squared.slope / (2 * squared.value + (squared.value == 0)))
     scale = view.inputs.get("rating_scale")
     return [
         *(Slope(f"tie {name}", loading * by_log[k]) for k, name in enumerate(_POWERS)),
         Slope("vm", loading * by_log[-1], reads=ties.bus),
         Slope("own scale", -loading / (1 if scale is None else ties.row.take(scale)), ties.row),
     ]
+
+
+def largest(duals: Sequence[Dual]) -> Dual:
+    """For each item, the first of these that has the largest value."""
+    found, *others = duals
+    for other in others:
+        where, wins = library(other.value).where, other.value > found.value
+        found = Dual(where(wins, other.value, found.value), where(wins, other.slope, found.slope))
+    return found

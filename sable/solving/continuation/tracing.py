@@ -146,7 +146,7 @@ def _first_points(
         bounds = bounds.without(bounds.broken(bounds.room(point, value)) & point.converged[:, None])
     hopeless = np.isin(point.solution.status, (Status.ISLANDED, Status.INVALID_INPUT))
     hopeless |= lacks_reserve(point)  # Its reserve, and not the grid, is what it lacks.
-    rows = np.flatnonzero(~_serves(point, value, bounds) & ~hopeless)
+    rows: Ints = np.flatnonzero(~_serves(point, value, bounds) & ~hopeless)
     is_strained = point.converged & ~bounds.broken(bounds.room(point, value)).any(axis=1)
     rows = _retreat(model, setup, line, bounds, value, rows, _RETREATS)
     _retreat(model, setup, line, bounds, value, rows[is_strained[rows]], _ADVANCES)

@@ -173,7 +173,7 @@ class HostingStates:
         first, count = self._scenarios.start, len(self._scenarios)
         pairs, origin = np.unique(site * count + self.scenario[state] - first, return_inverse=True)
         sites, scenario = np.divmod(pairs, count)
-        bus, power = buses[sites], steps[sites] * self._step
+        bus, power = buses[sites], np.asarray(steps[sites] * self._step, float)
         given = {name: take_rows(values, scenario) for name, values in self._given.items()}
         intact = before_own_outages(solver, self._with_power(given, bus, power))
         before = solve_quietly(solver, "auto", True, **intact)

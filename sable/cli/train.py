@@ -33,7 +33,6 @@ from sable.errors import InputError, SableWarning, require, warn
 from sable.learning_options import Settings, below_one, count, number
 from sable.optimum.first_dispatch import STARTS
 from sable.options import SWITCH, flag_of, option, options_of
-from sable.reports import Report
 from sable.reports.terminal import as_text
 from sable.scenarios.files import ScenarioFile
 from sable.scenarios.sampling import LOAD_RANGE
@@ -199,6 +198,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> int:
     options = _checked_options(arguments)
     from sable import learn  # torch is slow to import, and --help needs none of it.
+    from sable.cli.train_report import training_report
     from sable.learn.checkpoints import prepare
     from sable.learn.problem import placement
     from sable.learn.trainer import UnitsSuspected
@@ -215,13 +215,7 @@ def run(arguments: argparse.Namespace) -> int:
         **on_device,
     )
     buses = (1 + len(problem.contingencies)) * problem.net.n_bus  # in all states together
-    with_ipopt = options.ipopt
-    if with_ipopt is None:
-        with_ipopt = not problem.contingencies or buses <= IPOPT_BUSES
-    if with_ipopt and problem.contingencies:
-        require("casadi", "ipopt")  # It judges the model after the training, which is too late.
-    if arguments.ipopt_max_iter is not None and not with_ipopt:
-        raise InputError("--ipopt-max-iter needs --ipopt")
+    with_ipopt = _compares_with_optimum(problem, options, buses)
 
     progress = not arguments.quiet
     path = arguments.scenarios
@@ -270,7 +264,7 @@ def run(arguments: argparse.Namespace) -> int:
     if arguments.json:
         print_json(facts)
     else:
-        print(as_text(_report(facts)))
+        print(as_text(training_report(facts)))
     return 1 if math.isnan(evaluation.gap_percent if with_ipopt else evaluation.cost) else 0
 
 
@@ -303,6 +297,17 @@ def _checked_options(arguments: argparse.Namespace) -> TrainOptions:
     return TrainOptions(**checked)
 
 
+def _compares_with_optimum(problem: Any, options: TrainOptions, buses: int) -> bool:
+    with_ipopt = options.ipopt
+    if with_ipopt is None:
+        with_ipopt = not problem.contingencies or buses <= IPOPT_BUSES
+    if with_ipopt and problem.contingencies:
+        require("casadi", "ipopt")  # It judges the model after the training, which is too late.
+    if options.ipopt_max_iter is not None and not with_ipopt:
+        raise InputError("--ipopt-max-iter needs --ipopt")
+    return with_ipopt
+
+
 def _method(name: str, settings: list[str]) -> Any:
     """The method of this name, with the options that NAME=VALUE texts give it."""
     from sable.learn.methods import METHODS
@@ -329,76 +334,6 @@ def _warn_if_insecure(problem: Any, test: Arrays, max_iter: int | None) -> None:
             "Shorten the list, or pass --no-ipopt to see how near the model comes",
             SableWarning,
         )
-
-
-def _report(facts: dict[str, Any]) -> Report:
-    from sable.learn.evaluation import meaning_of_feasible, violation_rows
-
-    own = "network + correction" if facts["corrected"] else "network alone"
-    answers = {own: "unrepaired_"}
-    if facts["repair"]:
-        answers["with the repair"] = ""
-    rows = [(topic, _quality(facts, prefix)) for topic, prefix in answers.items()]
-    rows.append(("constant + repair", _quality(facts, "constant_")))
-    for name, heading in (("seen", "seen or no outages"), ("unseen", "unseen outages")):
-        part = facts[name]
-        if part:
-            rows.append((heading, f"{part['samples']:,} of the test samples"))
-            rows += [(f"  {topic}", _quality(part, prefix)) for topic, prefix in answers.items()]
-
-    texts = {"test": "{samples:,} samples, of which {unrepaired_failed:,} have no power flow"}
-    times = ["{unrepaired_s_per_sample:.2e} s for the " + own]
-    if facts["repair"]:
-        times.append("{s_per_sample:.2e} s with the repair")
-    if facts["ipopt"]:
-        texts["no feasible point"] = "{infeasible_share:.1%} of the samples"
-        if facts["unsolved"]:
-            texts["no feasible point"] += "; for {unsolved:,} more no optimum was found"
-        times.append("{optimum_s_per_sample:.2e} s for the optimum")
-    texts["time for a sample"] = ", ".join(times)
-    texts["cost"] = "{cost:,.2f} against {optimal_cost:,.2f} $/h, in {compared:,} samples"
-    if not facts["ipopt"]:
-        texts["cost"] = "{cost:,.2f} $/h; the gap is unknown without --ipopt"
-    elif math.isnan(facts["gap_percent"]):
-        texts["cost"] = "unknown, as no test sample could be compared"
-    if facts["relaxed"]:
-        texts["relaxed problem"] = f"the {own} keeps its limits in " + "{relaxed_met_share:.1%}"
-        if not math.isnan(facts["relaxed_gap_percent"]):
-            texts["relaxed problem"] += ", {relaxed_gap_percent:.3f} % above its optimum"
-    rows += [(topic, text.format(**facts)) for topic, text in texts.items()]
-    if facts["samples"] > facts["failed"]:
-        rows += violation_rows(facts)
-    training = (
-        "{epochs} epochs of {training_samples:,} samples in {training_s:.0f} s "
-        "({samples_per_s:,.0f} a second); {training_failures:,} did not converge"
-    )
-    rows.append(("training", training.format(**facts)))
-
-    notes = [meaning_of_feasible(facts)]
-    if facts["repair"]:
-        notes[0] += " The cost and the violations are those with the repair."
-    notes.append(
-        "The gap is the cost above the optimum. The constant dispatch shows what can be had "
-        "without learning."
-    )
-    if facts["corrected"]:
-        notes.append(
-            "DC3 corrects the network's answers. To test without that, pass --option test_steps=0."
-        )
-    limits = "relaxed: no branch limits in training" if facts["relaxed"] else "with branch limits"
-    network = " with the graph network" if facts["model"] == "graph" else ""
-    return Report(f"{facts['method']}{network} on {facts['case']}, {limits}", rows, notes=notes)
-
-
-def _quality(facts: dict[str, Any], prefix: str) -> str:
-    """The gap and the feasibility of the answer whose figures have this prefix."""
-    from sable.learn.evaluation import share_text
-
-    gap, possible = facts[f"{prefix}gap_percent"], facts[f"{prefix}feasible_of_possible"]
-    text = f"{share_text(facts[f'{prefix}feasible_share'])} feasible"
-    if facts["compared"] < facts["samples"] and not math.isnan(possible):
-        text += f" ({share_text(possible)} of those that can be)"
-    return text if math.isnan(gap) else f"gap {gap:.3f} %, {text}"
 
 
 def _chosen_samples(

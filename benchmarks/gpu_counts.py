@@ -15,8 +15,6 @@ from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
-import numpy as np
-
 from tests.cuda.doubles import doubles
 
 CASES = ("case1354pegase", "case9241pegase", "case_ACTIVSg25k")
@@ -96,10 +94,11 @@ def host_counts(
         warnings.warn("The training step is left out, as torch is not installed.", stacklevel=1)
         del counters["training step"]
     # An N-1 is counted from its second chunk on, so the grid must have branches for two.
-    half = np.count_nonzero(jobs.net.branches.on & ~bridges(jobs.net)) // 2
+    on = jobs.net.branches.on
+    most_of = {"studies.n1": (on & ~bridges(jobs.net)).sum() // 2, "default n1": on.sum() // 2}
     found = {}
     for name, count in counters.items():
-        batch = min(BATCHES[name], most, max(int(half), 1) if name.endswith("n1") else most)
+        batch = min(BATCHES[name], most, max(int(most_of.get(name, most)), 1))
         try:
             waits, launches, library_calls, copied = count(batch)
         except SystemExit as refusal:

@@ -120,10 +120,13 @@ def _differences(array: NDArray[Any], known: KnownRow | None) -> _Differences | 
         first, middle, last = table[rows[[0, len(rows) // 2, -1]]]
         agreed: Any = np.where(first == middle, first, last)  # by two of the three
         own = (table if len(rows) == len(table) else table[rows]) != agreed
-        nearest[rows], differs[rows] = first_number + len(usual), own
+        count = np.count_nonzero(own, axis=1)
+        is_nearer = count <= np.count_nonzero(differs[rows], axis=1)
+        nearer = rows[is_nearer]
+        nearest[nearer], differs[nearer] = first_number + len(usual), own[is_nearer]
         usual.append(agreed)
-        rows = rows[np.count_nonzero(own, axis=1) > most]
-    places = np.flatnonzero(differs)
+        rows = rows[count > most]
+    places = np.flatnonzero(differs).astype(np.int32 if table.size < 2**31 else np.int64)
     sent_rows = np.array(usual, table.dtype).reshape(-1, table.shape[1])
     found = _Differences(sent_rows, nearest, places, table.reshape(-1)[places])
     return found if 2 * sum(part.nbytes for part in found) < array.nbytes else None

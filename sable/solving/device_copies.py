@@ -12,13 +12,22 @@ from sable.solving.islands import IslandsOnDevice
 from sable.solving.model import Constant, Model
 from sable.solving.shares import Shares
 from sable.solving.topology import BatchTopology
+from sable.solving.view import Tables
+
+# From this many lost buses in the mean scenario, the bytes saved repay the host's extra passes.
+_MANY_LOST = 2
 
 
 def sent_to_device(
     model: Model, like: Array, topology: BatchTopology, roles: Roles, shares: Shares | None
 ) -> tuple[Roles, dict[str, Array]]:
     """The roles and the `Setup.copies`, both beside `like`. They cross together."""
-    copies = model.once(_intact_tables).varied(like, _tables(model, topology, roles, shares))
+    tables, intact = _tables(model, topology, roles, shares), model.once(_intact_tables)
+    restored = _as_if_supplied(model, topology, tables, intact.host)
+    copies = intact.varied(like, tables | restored)
+    copies["energised"] = copies["reference"] >= 0
+    for name in restored:
+        copies[name] = copies[name] * _supplied(model.tables_at(like), copies["energised"], name)
     copies["host_roles"] = roles
     roles = Roles(*(copies.pop(name) for name in Roles._fields))
     if shares is not None:
@@ -26,11 +35,33 @@ def sent_to_device(
     return roles, copies
 
 
+def _as_if_supplied(
+    model: Model, topology: BatchTopology, tables: dict[str, Array], intact: dict[str, Array]
+) -> dict[str, Array]:
+    """The tables that are zero wherever the supply is lost, but with the case's entries there.
+
+    In a radial grid an outage cuts off many buses. The device can make those entries zero itself.
+    """
+    lost = model.topologies.lost_buses(topology)
+    if np.count_nonzero(lost) < _MANY_LOST * len(lost):
+        return {}
+    found = {}
+    for name in sorted(tables.keys() & {"free", "weight", *Roles._fields}):
+        supplied = _supplied(model.tables, topology.energised, name)
+        if len(tables[name]) > 1 and not (tables[name] * ~supplied).any():
+            found[name] = np.where(supplied, tables[name], intact[name].astype(tables[name].dtype))
+    return found
+
+
+def _supplied(tables: Tables, energised: Array, name: str) -> Array:
+    """For each entry of the table that has this name."""
+    return energised[..., None] if name == "free" else tables.at_generators.take(energised)
+
+
 def _tables(
     model: Model, topology: BatchTopology, roles: Roles, shares: Shares | None
 ) -> dict[str, Array]:
     tables = {
-        "energised": topology.energised,
         "stranded": topology.stranded,
         "free": model.topologies.free_coordinates(topology.kind),
         "reference": topology.reference.astype(np.int32),

@@ -141,7 +141,7 @@ def put_point(whole: OperatingPoint, rows: Ints, part: OperatingPoint) -> None:
 def _solve_at_settings(model: Model, loops: Loops, setup: Setup, start: Start) -> OperatingPoint:
     if setup.shares and not model.balance:
         shares = np.broadcast_to(setup.shares.weight.any(axis=1), setup.size)
-        if shares.any() and not shares.all() and not _solves_together(model, loops, setup):
+        if shares.any() and not shares.all() and not _solves_together(model, setup):
             return _solve_apart(model, loops, setup, start, shares)
     for control in loops.early_in(setup):
         setup = with_started(model, setup, [control])
@@ -149,12 +149,13 @@ def _solve_at_settings(model: Model, loops: Loops, setup: Setup, start: Start) -
     return _solve_inner_loops(model, loops, setup, start)
 
 
-def _solves_together(model: Model, loops: Loops, setup: Setup) -> bool:
+def _solves_together(model: Model, setup: Setup) -> bool:
     """Whether a single slack should be solved as the one bus that has a share.
 
-    A GPU does that sooner than two batches in turn, unless the host acts between its power flows.
+    A GPU does that sooner than two batches in turn, unless limits that hold for good must then
+    go through the rounds.
     """
-    if setup.copy_of("slack_weight") is None or loops.equations or model.options.q_limits is True:
+    if setup.copy_of("slack_weight") is None or model.options.q_limits is True:
         return False
     kind, reference = setup.topology.kind, setup.topology.reference
     is_further_slack = (kind == BusKind.SLACK.value) & (reference != np.arange(model.net.n_bus))

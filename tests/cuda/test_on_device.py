@@ -83,6 +83,20 @@ def test_any_mix_of_outages_is_one_batch(stand_in, net, options, left_to_cpu, mo
     assert traffic.waits <= 16
 
 
+def test_a_feeder_sends_only_which_buses_each_outage_cuts_off(stand_in):
+    bus = np.tile([0, 1, 0.2, 0.1, 0, 0, 1, 1, 0, 20, 1, 1.1, 0.9], (24, 1))
+    bus[:, 0], bus[0, 1] = np.arange(24) + 1, 3
+    gen = np.tile([0, 0.1, 0, 9, -9, 1, 100, 1, 90, 0], (24, 1))
+    gen[:, 0] = bus[:, 0]
+    branch = np.tile([0, 0, 0.01, 0.02, 0, 0, 0, 0, 0, 0, 1, -360, 360], (23, 1))
+    branch[:, 0], branch[:, 1] = bus[:-1, 0], bus[1:, 0]
+    net = sable.load({"version": "2", "baseMVA": 100.0, "bus": bus, "gen": gen, "branch": branch})
+    given = scaled(net, 1) | {"outage": np.arange(19, 23), "solve_islanded": True}
+    expected, traffic = beside_the_cpu(stand_in, net, {}, given)
+    assert np.isnan(expected.vm).sum(axis=1).tolist() == [4, 3, 2, 1]
+    assert traffic.bytes <= 4 * 128
+
+
 def test_the_cpu_finishes_what_switching_leaves(stand_in, net, left_to_cpu):
     expected, traffic = beside_the_cpu(stand_in, net, {"q_limits": True}, scaled(net, 1, 9))
     assert expected.converged.tolist() == [True, False]

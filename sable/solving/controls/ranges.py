@@ -120,6 +120,8 @@ def ranges_of(model: Model, topology: BatchTopology, like: Array = None) -> Rang
     ranges = _ranges(model, topology)
     if not on_device(like):
         return ranges
+    if not ranges.references:  # Nothing reads the islands then.
+        ranges = ranges._replace(island=intact.host["island"])
     tables = {name: part for name, part in ranges._asdict().items() if type(part) is np.ndarray}
     return ranges._replace(**intact.varied(like, tables))
 

@@ -447,10 +447,11 @@ class OperatingPoint(NamedTuple):
     def detached(self) -> "OperatingPoint":
         """With copies of the inputs that are read later, as the caller may reuse its arrays.
 
-        The others are dropped, unless the batch has a scenario to diagnose, or the grid has ties,
-        whose flows follow from the loads.
+        The others are dropped, unless the grid has ties, whose flows follow from the loads, or a
+        scenario may be looked into again: one that failed, or whose plants a fallback has locked.
         """
         keeps_all = not all_converged(self.solution) or self.model.tables.ties is not None
+        keeps_all |= bool(self.setup.states and np.count_nonzero(self.solution.fallback))
         case, given = dict(self.setup.case), {}
         for name, values in self.setup.given.items():
             if keeps_all or INPUTS[name].read_later:

@@ -196,6 +196,9 @@ def test_an_outage_that_locks_a_plant_is_marked():
     with pytest.warns(sable.CaseWarning, match=r"locked .* branch 2"):
         report = studies.n1(net, scenarios, branches="all", chunk_size=2)
     assert report.locked.tolist() == [(1, 20, 1, 2)]
+    with pytest.warns(sable.CaseWarning, match="locked"):
+        own_set_points = studies.n1(net, scenarios | {"vg": net.vg}, branches=[1])
+    assert own_set_points.locked.tolist() == [(0, 20, 1, 2)]
     assert "cannot be called secure" in report.text()
     assert [each["bus"] for each in report.to_dict()["locked"]] == [20]
 

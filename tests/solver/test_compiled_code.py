@@ -14,7 +14,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import sable
-from sable.backends.cpu.algebra import SMALL_ANGLE, rectangular, turned
+from sable.backends.cpu.algebra import SMALL_ANGLE, TINY_ANGLE, later_terms, rectangular, turned
 from sable.backends.cpu.newton import relaxation
 from sable.backends.cpu.tiles import Tile
 from sable.backends.cpu.transfer import read_four, rows_in_lanes, write_four
@@ -120,11 +120,13 @@ def test_sine_and_cosine_hold_for_large_angles():
     assert_allclose(out.values[1::2], np.sin(angles.values), rtol=0, atol=5e-16)
 
 
-def test_a_small_turn_rounds_only_once():
+@pytest.mark.parametrize("widest", [TINY_ANGLE, SMALL_ANGLE])
+def test_a_small_turn_rounds_only_once(widest):
     rng = np.random.default_rng(0)
-    angle, growth = rng.uniform(-SMALL_ANGLE, SMALL_ANGLE, (2, 1000))
+    angle, growth = rng.uniform(-widest, widest, (2, 1000))
     voltage = np.exp(1j * rng.uniform(-4, 4, 1000))
-    e, f = turned.py_func(voltage.real, voltage.imag, angle, growth)
+    later = later_terms.py_func(angle) if widest > TINY_ANGLE else (0, 0)
+    e, f = turned.py_func(voltage.real, voltage.imag, angle, growth, later)
     assert_allclose(e + 1j * f, voltage * (1 + growth) * np.exp(1j * angle), rtol=0, atol=5e-16)
 
 

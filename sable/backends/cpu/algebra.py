@@ -33,8 +33,10 @@ _PI_LOW = (math.pi - _PI_HIGH) + math.sin(math.pi)
 
 _TERMS = 9
 
-# Up to this angle, the terms that `turned` leaves out are below 1e-17.
+# Up to these angles, the terms that `turned` leaves out are below 1e-17: with its `later_terms`,
+# and without.
 SMALL_ANGLE = 0.09
+TINY_ANGLE = 0.004
 
 
 def _outer_products(context: Any, builder: Any, kinds: Any, arguments: Any) -> list[list[Any]]:
@@ -76,6 +78,13 @@ def minus_product(_: Any, total: Any, block: Any, other: Any) -> Any:
         return cgutils.pack_array(builder, left)
 
     return (total(total, block, other), lower) if total == _product_type(block, other) else None
+
+
+@inlined
+def plus_complex_product(total: Lanes, factor: Lanes, other: Lanes) -> Lanes:
+    """total + factor·other for pairs that are complex numbers, in four fused multiply-adds."""
+    (real, imag), (a, b), (c, d) = split(total), split(factor), split(other)
+    return join((real + a * c - b * d, imag + a * d + b * c))
 
 
 @inlined
@@ -149,13 +158,22 @@ def rectangular(angle: Lanes, magnitude: Lanes) -> tuple[Lanes, Lanes]:
 
 
 @inlined
-def turned(e: Lanes, f: Lanes, angle: Lanes, growth: Lanes) -> tuple[Lanes, Lanes]:
+def later_terms(angle: Lanes) -> tuple[Lanes, Lanes]:
+    """What `turned` needs beyond TINY_ANGLE: the rest of the series for cosine and for sine."""
+    x = angle * angle
+    return x * (-1 / 720 + x * (1 / 40320)), x * (-1 / 5040 + x * (1 / 362880))
+
+
+@inlined
+def turned(
+    e: Lanes, f: Lanes, angle: Lanes, growth: Lanes, later: tuple[Lanes, Lanes]
+) -> tuple[Lanes, Lanes]:
     """(e + jf)(1 + growth)·exp(j angle) for an angle up to SMALL_ANGLE, at half the cost.
 
     Only the change is computed and then added, so that it rounds once.
     """
     x = angle * angle
-    cosine_less_1 = x * (-1 / 2 + x * (1 / 24 + x * (-1 / 720 + x * (1 / 40320))))
-    sine = angle + angle * x * (-1 / 6 + x * (1 / 120 + x * (-1 / 5040 + x * (1 / 362880))))
+    cosine_less_1 = x * (-1 / 2 + x * (1 / 24 + later[0]))
+    sine = angle + angle * x * (-1 / 6 + x * (1 / 120 + later[1]))
     along, across = growth + cosine_less_1 + growth * cosine_less_1, sine + growth * sine
     return e + (e * along - f * across), f + (f * along + e * across)

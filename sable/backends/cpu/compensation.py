@@ -19,7 +19,7 @@ from sable.backends.cpu.algebra import minus_product, restricted_inverse
 from sable.backends.cpu.equations import admittance, coupling
 from sable.backends.cpu.jobs import BranchChanges
 from sable.backends.cpu.lanes import Lanes, any_lane, join, split, where
-from sable.backends.cpu.lu import substitute_back, substitute_forward
+from sable.backends.cpu.lu import mark_parent, substitute_back, substitute_forward
 from sable.backends.cpu.tiles import Tile, as_in, zero_pair, zero_row
 from sable.backends.cpu.transfer import row_of
 from sable.backends.cpu.workspace import Compensation, CpuModel, SharedStart, Workspace
@@ -86,8 +86,7 @@ def _find_path(model: CpuModel, work: Workspace, changes: BranchChanges) -> None
         if terms.on_path[i]:
             terms.path[length] = i
             length += 1
-            if plan.upper_start[i] < plan.upper_start[i + 1]:
-                terms.on_path[plan.upper_column[plan.upper_start[i]]] = True
+            mark_parent(plan, terms.on_path, i)
     terms.sizes[0], terms.sizes[1] = most, length
 
 

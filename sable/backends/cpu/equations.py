@@ -4,7 +4,16 @@ The second unknown of each bus is dVm/Vm. The voltages are kept in both polar an
 """
 
 from sable import physics
-from sable.backends.cpu.algebra import SMALL_ANGLE, largest_part, rectangular, transposed, turned
+from sable.backends.cpu.algebra import (
+    SMALL_ANGLE,
+    TINY_ANGLE,
+    largest_part,
+    later_terms,
+    plus_complex_product,
+    rectangular,
+    transposed,
+    turned,
+)
 from sable.backends.cpu.lanes import Lanes, any_lane, join, larger, split, where
 from sable.backends.cpu.tiles import Tile, as_in, zero_pair
 from sable.backends.cpu.workspace import CpuModel, TilePoint, Workspace
@@ -47,10 +56,12 @@ def _row_current(model: CpuModel, point: TilePoint, i: int, voltage: Tile) -> La
     plan, total = model.plan, zero_pair(voltage)
     if point.patched.rows == 1:
         for entry in range(plan.start[i], plan.start[i + 1]):
-            total += _current(model.admittance[entry], voltage[plan.column[entry]])
+            y = model.admittance[entry]
+            total = plus_complex_product(total, y, voltage[plan.column[entry]])
     else:
         for entry in range(plan.start[i], plan.start[i + 1]):
-            total += _current(admittance(model, point, entry, voltage), voltage[plan.column[entry]])
+            own = admittance(model, point, entry, voltage)
+            total = plus_complex_product(total, own, voltage[plan.column[entry]])
     return total
 
 
@@ -90,8 +101,8 @@ def diagonal(point: TilePoint, i: int, power: Lanes, precision: Tile) -> Lanes:
 @inlined
 def bus_mismatch(model: CpuModel, work: Workspace, i: int) -> Lanes:
     point = work.point
-    current = _row_current(model, point, i, point.rectangular)
-    mismatch = _power(point.rectangular[i], current) + work.given[i]
+    real, imag = split(_row_current(model, point, i, point.rectangular))
+    mismatch = plus_complex_product(work.given[i], join((real, -imag)), point.rectangular[i])
     if point.zip_load.rows:
         linear, square, vm = _zip_load(point, i)
         mismatch += physics.zip_excess(linear, square, vm)
@@ -171,7 +182,11 @@ def advance(work: Workspace, factor: Lanes, turning: bool, small: Lanes) -> Lane
         deepest_fall = larger(deepest_fall, fall)
         if turning:
             e, f = split(point.rectangular[i])
-            point.rectangular[i] = join(turned(e, f, va - before, -as_in(point.polar, fall)))
+            turn, wide, later = va - before, abs(angle) > TINY_ANGLE, zero_pair(point.polar)
+            if any_lane(wide):
+                later = where(wide, join(later_terms(turn)), 0)
+            growth = -as_in(point.polar, fall)
+            point.rectangular[i] = join(turned(e, f, turn, growth, split(later)))
             far = abs(angle) > limit
             if any_lane(far):
                 refresh_lanes(point, i, far)

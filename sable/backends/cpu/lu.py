@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from sable.arrays import Ints
+from sable.arrays import Bools, Ints
 from sable.backends.cpu.algebra import minus_product, restricted_inverse, transposed
 from sable.backends.cpu.equations import admittance, coupling, diagonal
 from sable.backends.cpu.lanes import Lanes, where
@@ -102,14 +102,22 @@ def forward_row(plan: EliminationPlan, factors: Factors, x: Tile, i: int) -> Non
 def back_row(plan: EliminationPlan, factors: Factors, x: Tile, i: int) -> None:
     total = x[i]
     for entry in _backwards(plan.upper_start, i):
-        total = minus_product(total, factors.upper[entry], x[plan.upper_column[entry]])
+        j = plan.upper_column[np.uint64(entry)]  # Numba would test a signed index for wrapping.
+        total = minus_product(total, factors.upper[entry], x[j])
     x[i] = total
+
+
+@inlined
+def mark_parent(plan: EliminationPlan, marks: Bools, i: int) -> None:
+    """Mark the row above row i in the elimination tree, to which a forward solve spreads next."""
+    if plan.upper_start[i] < plan.upper_start[i + 1]:
+        marks[plan.upper_column[plan.upper_start[i]]] = True
 
 
 @inlined
 def _backwards(start: Ints, i: int) -> range:
     """Row i's entries from last to first, so that a whole sweep reads memory in one direction."""
-    return range(np.int64(start[i + 1]) - 1, np.int64(start[i]) - 1, -1)
+    return range(np.int64(start[np.uint64(i + 1)]) - 1, np.int64(start[np.uint64(i)]) - 1, -1)
 
 
 @subroutine

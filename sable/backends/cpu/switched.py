@@ -29,6 +29,7 @@ from sable.backends.cpu.lanes import Lanes, join, lane, split, where
 from sable.backends.cpu.lu import (
     back_row,
     forward_row,
+    mark_parent,
     substitute,
     substitute_back,
     substitute_forward,
@@ -118,26 +119,34 @@ def find_inputs(model: CpuModel, work: Workspace, shared: SharedStart, x: Tile) 
 @subroutine
 def apply_inputs(model: CpuModel, work: Workspace, shared: SharedStart, x: Tile) -> None:
     """Finish the solve that `find_inputs` began, and keep x to the coordinates that are free."""
-    ports, terms = shared.ports, work.compensation
+    ports, terms, reached = shared.ports, work.compensation, work.ports.reached
     change = work.rounded  # `load_limits` and each solve leave it zero off the ports' path.
     for port in work.ports.moved[: work.ports.n_moved[0]]:
         size = _input_of(work, shared, port)
         for k in range(len(work.scenario)):
             _add_input(ports, port, lane(size, k), change, k)
+        for entry in range(ports.start[port], ports.start[port + 1]):
+            reached[ports.place[entry, 0]] = True
     for i in ports.path:
-        forward_row(model.plan, shared.factors, change, i)
+        if reached[i]:
+            forward_row(model.plan, shared.factors, change, i)
+            mark_parent(model.plan, reached, i)
     if terms.bus.rows:
         call_at(work.features.compensate, terms, change)
         for i in terms.path[: terms.sizes[1]]:
             x[i] += change[i]
             change[i] = 0
     for i in ports.path:
-        x[i] += change[i]
+        if reached[i]:
+            x[i] += change[i]
+            reached[i] = False
     substitute_back(model.plan, shared.factors, x)
     for port in range(len(model.plant), len(model.plant) + len(model.links.buses)):
         if shared.holds[port]:  # The factors hold such a bus still, so its input is its step.
             x[ports.rows[port]] += join((as_in(x, 0), _input_of(work, shared, port)))
-    for i in range(x.rows):
+    for i in model.plant:
+        x[i] = where(work.point.free[i], x[i], 0)
+    for i in range(x.rows if terms.bus.rows else 0):  # An outage may have cut off any bus.
         x[i] = where(work.point.free[i], x[i], 0)
 
 

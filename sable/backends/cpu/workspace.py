@@ -174,6 +174,8 @@ class TilePorts(NamedTuple):
     """The ports whose inputs have moved in any lane."""
     n_moved: Ints
     """One number: how many those are."""
+    reached: Bools
+    """(n_bus,): room to mark the rows that their inputs reach."""
 
 
 class Features(NamedTuple):
@@ -357,6 +359,7 @@ def allocate(model: CpuModel, n_branch: int, shape: TileShape) -> Workspace:
             last_move=tile(shape.dtype, ports, 2),
             moved=np.zeros(ports, np.uint32),
             n_moved=np.zeros(1, np.int64),
+            reached=np.zeros(n * shape.switching, bool),
         ),
         place_in_band=tile(float, int(shape.interpolated), 1),
         regulation=TileRegulation(

@@ -85,7 +85,9 @@ def known_beside(other: Array, array: NDArray[Any], make: Callable[[], Array]) -
     with device_of(other):
         if array.nbytes > SMALL_BYTES:
             return make()
-        if array.dtype == np.int64 and array.ndim == 1 and len(array) and _counts_up(array):
+        if not array.size:
+            return namespace(other).empty(array.shape, array.dtype)
+        if array.dtype == np.int64 and array.ndim == 1 and _counts_up(array):
             return namespace(other).arange(int(array[0]), int(array[-1]) + 1, dtype=np.int64)
         uploads = _uploads.get()
         assert uploads is not None

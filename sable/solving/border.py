@@ -23,7 +23,7 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from sable.arrays import Array, Floats, namespace
+from sable.arrays import Array, Floats, beside, namespace, on_device, to_host
 from sable.libraries import is_tensor, library, total
 from sable.solving.view import Slope
 
@@ -70,20 +70,23 @@ def responses(respond: Callable[[Array], Array], steps: Array, numbers_for_each:
     return namespace(pieces[0]).concatenate(pieces, axis=1)
 
 
-def inverse_of(matrices: Floats) -> Floats:
-    """Of (B, m, m) matrices. One that has none gives NaN."""
+def inverse_of(matrices: Array) -> Array:
+    """Of (B, m, m) matrices. One that has none gives NaN, or on a GPU any numbers."""
+    xp = namespace(matrices)
     try:
-        return np.asarray(np.linalg.inv(matrices + _DROOP * np.eye(matrices.shape[1])))
+        return xp.linalg.inv(matrices + _DROOP * xp.eye(matrices.shape[1]))
     except np.linalg.LinAlgError:
         if len(matrices) == 1:
-            return np.full(matrices.shape, np.nan)
-        return np.concatenate([inverse_of(one[None]) for one in matrices])
+            return xp.full(matrices.shape, np.nan)
+        return xp.concatenate([inverse_of(one[None]) for one in matrices])
 
 
 def least_norm_inverse(matrices: Array) -> Array:
-    """Of (B, m, m) host arrays or tensors. An unknown with a zero row and column keeps them."""
+    """Of (B, m, m) arrays or tensors. An unknown with a zero row and column keeps them."""
     if is_tensor(matrices):
         return library(matrices).linalg.pinv(matrices, rtol=_RANK_TOLERANCE)
+    if on_device(matrices):  # CuPy would need cuSOLVER, which Sable's extras do not install.
+        return beside(matrices, least_norm_inverse(to_host(matrices)))
     matrices = np.nan_to_num(matrices)
     if matrices.shape[1] < _FEWEST_FOR_LU:
         return np.linalg.pinv(matrices, _RANK_TOLERANCE)

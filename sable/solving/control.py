@@ -242,6 +242,11 @@ class Loops(NamedTuple):
     rounds: list[Control[Any]]
     restarts: list[RestartControl[Any]]
 
+    @property
+    def reads_types(self) -> bool:
+        """Whether `jacobian` needs the free coordinates on the host. Else they stay on a GPU."""
+        return any(isinstance(each, EquationControl) for each in self.equations)
+
     def early_in(self, setup: Setup) -> list[EarlyControl[Any]]:
         return [each for each in self.early if each.acts_on(setup)]
 

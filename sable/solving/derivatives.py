@@ -8,7 +8,7 @@ from collections.abc import Callable, Collection, Mapping
 from functools import partial
 from typing import Any, Protocol, TypeAlias
 
-from sable.arrays import Array, beside, namespace, own_rows, to_host
+from sable.arrays import Array, beside, namespace, own_rows
 from sable.backends.seam import Conditions, Flows, Links, Point
 from sable.branches import FLOWS
 from sable.libraries import is_tensor, library, mapped, total
@@ -310,7 +310,7 @@ def _settings(values: Mapping[str, Array]) -> Named:
 
 
 def schur_complement(by_settled: Derivatives, border: InputBorder, steps: Array) -> Array:
-    """(B, n, k): a border's K times these (k, n) steps, as a tensor or else on the host."""
+    """(B, n, k): a border's K times these (k, n) steps."""
     view, read = by_settled.view, [each.other for each in border.reads]
 
     def errors(piece: Array) -> Array:
@@ -319,7 +319,7 @@ def schur_complement(by_settled: Derivatives, border: InputBorder, steps: Array)
     if is_tensor(steps):  # which take one direction at a time
         return library(steps).stack([errors(steps[k, None]) for k in range(len(steps))], -1)
     numbers = len(view.vm) * max(view.tables.counts.values())
-    found = responses(lambda piece: to_host(errors(piece[:, None])).swapaxes(0, 1), steps, numbers)
+    found = responses(lambda piece: errors(piece[:, None]).swapaxes(0, 1), steps, numbers)
     return found.swapaxes(1, 2)
 
 
@@ -354,10 +354,7 @@ def linearisation_of(
                 linked_inverse(view, jacobian, border, schur) if by_settled is innermost else None
             )
             if inverse is None:
-                matrices = least_norm_inverse(schur(border.identity))
-                inverse = DenseInverse(
-                    matrices if is_tensor(matrices) else beside(view.vm, matrices)
-                )
+                inverse = DenseInverse(least_norm_inverse(schur(border.identity)))
             found = _Bordered(found, by_settled, border, inverse)
             by_settled = _Bordered(by_settled, by_settled, border, inverse)
         found, by_settled = control.around(view, state, found, by_settled)
@@ -410,9 +407,11 @@ def linearise(
         point = point._replace(setup=setup)
     va = point.fill(solution.va.copy(), PLACEHOLDER_VA)
     vm = point.fill(solution.vm.copy(), PLACEHOLDER_VM)
-    view = point.view()._replace(va=va, vm=vm, converged=beside(vm, point.converged[:, None]))
+    converged = point.blank(namespace(vm).ones((len(vm), 1), bool), False)
+    view = point.view()._replace(va=va, vm=vm, converged=converged)
     pinned = view.changed("pinned", None) if as_given else None
-    at = Point(va, vm, holding(conditions_of(model, setup, view), pinned))
+    conditions = conditions_of(model, setup, view, free_on_host=model.once(loops_of).reads_types)
+    at = Point(va, vm, holding(conditions, pinned))
     balance = balance_of(model, setup, view)
     inner = ArrayJacobian(attempts or model.attempts, at, balance, point.converged, refine, strict)
     jacobian = with_equations(model, setup.states, inner) if setup.states else inner

@@ -73,7 +73,7 @@ class _LinkedInverse(NamedTuple):
 
 
 def linked_inverse(
-    view: View, jacobian: Jacobian, border: InputBorder, schur: Callable[[Array], Floats]
+    view: View, jacobian: Jacobian, border: InputBorder, schur: Callable[[Array], Array]
 ) -> Inverse | None:
     """None where the dense one is needed, or quicker. `schur` is K times (k, n) steps."""
     like, count = view.vm, len(border.identity)
@@ -94,7 +94,7 @@ def linked_inverse(
     steps = np.eye(count)[follows.any(axis=0)]
     if not len(steps):
         return inverse
-    upset = beside(like, schur(beside(like, steps)).transpose(2, 0, 1))
+    upset = schur(beside(like, steps)).swapaxes(1, 2).swapaxes(0, 1)
     idle = (steps[:, None] - to_host(inverse.times(upset))).transpose(1, 2, 0)
     basis, lengths, _ = np.linalg.svd(idle * (follows @ steps.T)[:, None], full_matrices=False)
     # Each follower's own move is 1, so a true length is at least that.

@@ -13,7 +13,17 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from sable.arrays import Array, Bools, Ints, beside, namespace, own_rows, take_rows, to_host
+from sable.arrays import (
+    Array,
+    Bools,
+    Ints,
+    beside,
+    namespace,
+    own_rows,
+    shared_beside,
+    take_rows,
+    to_host,
+)
 from sable.backends.seam import Balance, Links, Memo, Point, select
 from sable.errors import ConvergenceError, some_of
 from sable.forking import cached_property
@@ -185,11 +195,12 @@ class ArrayJacobian:
         else:
             sides = xp.concatenate([rhs, _as_active_power(balance.weight, rhs)], axis=1)
             both, solved = self._solve_free(sides, False)
-            reference = beside(rhs, np.maximum(balance.reference, 0))[:, None]
+            reference = shared_beside(rhs, np.maximum(balance.reference, 0))[:, None]
             product = self._multiply(both, False)
             errors = xp.take_along_axis(product[..., 0], reference, axis=2)
             errors -= xp.take_along_axis(sides[..., 0], reference, axis=2)
-        border = _SlackBorder(both[:, -1:], errors, beside(errors, balance.reference >= 0)[:, None])
+        supplied = shared_beside(errors, balance.reference >= 0)[:, None]
+        border = _SlackBorder(both[:, -1:], errors, supplied)
         x = both[:, :-1]
         return x + correction(border, x, border.inverse), solved
 
@@ -208,12 +219,13 @@ class LinkedJacobian(NamedTuple):
     @classmethod
     def of(cls, plain: ArrayJacobian, free: Bools, links: Links) -> "LinkedJacobian":
         """The `free` coordinates count the held magnitudes too."""
-        is_moving = np.ones((len(links.power), 1, *free.shape[1:]), bool)
-        row, link = np.nonzero(links.power.any(axis=2))
-        is_moving[row, 0, links.held[0, link], 1] = False
+        xp, (size, n_bus) = namespace(links.power), (len(links.power), free.shape[1])
+        held = xp.where(links.power.any(axis=2), shared_beside(links.power, links.held), n_bus)
+        is_moving = xp.ones((size, 1, n_bus + 1, 2), bool)  # An idle link marks the spare bus.
+        is_moving[:, 0, :, 1][xp.arange(size)[:, None], held] = False
         conditions = plain.point.conditions._replace(free=free, links=links)
         linked = replace(plain, point=plain.point._replace(conditions=conditions))
-        return cls(plain, linked, beside(plain.point.vm, is_moving))
+        return cls(plain, linked, beside(plain.point.vm, is_moving[:, :, :-1]))
 
     @classmethod
     def further(cls, jacobian: Jacobian, links: Links) -> "LinkedJacobian":
@@ -223,10 +235,10 @@ class LinkedJacobian(NamedTuple):
         assert isinstance(jacobian, LinkedJacobian)
         given = jacobian.linked.point.conditions
         assert given.links is not None
-        both = [
-            np.concatenate([own_rows(first, max(len(first), len(second))), second], axis=1)
-            for first, second in zip(given.links, links, strict=True)
-        ]
+        both = []
+        for first, second in zip(given.links, links, strict=True):
+            first = own_rows(shared_beside(second, first), max(len(first), len(second)))
+            both.append(namespace(second).concatenate([first, second], axis=1))
         return cls.of(jacobian.plain, given.free, Links(*both))
 
     def lenient(self) -> "LinkedJacobian":
@@ -293,5 +305,5 @@ def _with_zeros(like: Array, rows: Ints, part: Array) -> Array:
 def _as_active_power(values: Array, like: Array) -> Array:
     """(1|B, n_bus) -> (B, 1, n_bus, 2)"""
     power = namespace(like).zeros((len(like), 1, *like.shape[2:]))
-    power[:, 0, :, 0] = beside(like, values)
+    power[:, 0, :, 0] = shared_beside(like, values)
     return power

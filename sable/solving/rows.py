@@ -2,6 +2,7 @@
 
 import sys
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -65,28 +66,29 @@ def _arrays_in(bundle: Any) -> list[Array]:
     return found
 
 
-def fetched_masks(chosen: Array, *others: Array) -> tuple[Bools, ...]:
-    """(B,) masks on the host, after one wait.
+def fetched_masks(*masks: Array) -> tuple[Bools, ...]:
+    """Masks with one axis, on the host after one wait.
 
-    A GPU numbers the `chosen` rows for itself, so that taking or writing them costs no upload.
+    A GPU numbers their true entries for itself, so that taking or writing those costs no upload.
     """
-    if not on_device(chosen):
-        return chosen, *others
-    xp, found = namespace(chosen), fetched((chosen, *others))
-    rows = np.flatnonzero(found[0])
-
-    def numbered() -> Array:
-        return xp.searchsorted(chosen.cumsum(), xp.arange(len(rows)), "right")
-
-    if len(rows):
-        known_beside(chosen, rows, numbered)
+    if not on_device(masks[0]):
+        return masks
+    found = fetched(masks)
+    for mask, rows in zip(masks, map(np.flatnonzero, found), strict=True):
+        known_beside(mask, rows, partial(_numbered, mask, len(rows)))
     return found
+
+
+def _numbered(mask: Array, count: int) -> Array:
+    """`flatnonzero`, which would make the host wait to learn the `count`."""
+    xp = namespace(mask)
+    return xp.searchsorted(mask.cumsum(), xp.arange(count), "right")
 
 
 def rows_among(like: Array, rows: Ints, places: Ints) -> Ints:
     """`rows[places]`, which a GPU also works out for itself. `like` is where the voltages are."""
     found = rows[places]
-    if on_device(like) and len(found):
+    if on_device(like):
         known_beside(like, found, lambda: shared_beside(like, rows)[shared_beside(like, places)])
     return found
 

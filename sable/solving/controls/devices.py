@@ -20,7 +20,6 @@ from sable.arrays import (
     Bools,
     Floats,
     Ints,
-    beside,
     namespace,
     on_device,
     one_row_if_alike,
@@ -39,12 +38,11 @@ from sable.solving.busbars import present_in
 from sable.solving.control import RestartControl
 from sable.solving.controls.gauges import Gauges, gauges_of
 from sable.solving.controls.moves import (
-    Aims,
     ContinuousRule,
     DiscreteRule,
     StepHistory,
+    continuous_rule,
     discrete_rule,
-    has_no_effect,
 )
 from sable.solving.controls.settings import Settings, settings_of
 from sable.solving.controls.steering import Readings, Steering, local_shunts, readings_of
@@ -55,10 +53,9 @@ from sable.solving.rows import (
     all_converged,
     blank_solution,
     copy_rows,
-    fetched,
     fetched_masks,
-    placed,
     put_rows,
+    rows_among,
 )
 from sable.solving.slopes import input_slopes
 from sable.solving.view import Field, Slope, View
@@ -80,15 +77,11 @@ class DeviceState(NamedTuple):
     """n counts the devices."""
 
     is_given: Bools
-    """(1, len(_READ)): which settings the scenarios gave. It is on the host, like the next four."""
+    """(1, len(_READ)): which settings the scenarios gave. It is on the host, like the next two."""
     follows: Bools
     """(1, n_setting): the settings that change before any device has left its `start`."""
     rounds: Ints
     """(B,)"""
-    holding: Bools
-    """(B, n): the continuous ones that hold a target."""
-    newton_steps: Ints
-    """(B,): those that the continuous devices have taken since they last rested."""
     start: Array
     """(1|B, n): the positions that the given inputs imply. One row says that all scenarios were
     given the same settings, so that equal positions mean equal grids."""
@@ -104,6 +97,10 @@ class DeviceState(NamedTuple):
     """(B, n): the discrete ones that were found to have no effect."""
     hunting: Array
     """(B, n): a device that wants to move counts as hunting, until a round finds it at rest."""
+    holding: Array
+    """(B, n): the continuous ones that hold a target."""
+    newton_steps: Array
+    """(B,): those that the continuous devices have taken since they last rested."""
     stride: Array
     """With the next three, the `StepHistory`."""
     last_way: Array
@@ -136,6 +133,7 @@ class _Rules(NamedTuple):
 
     gauges: Gauges
     discrete: DiscreteRule
+    continuous: ContinuousRule
     settings: Settings
     enabled: Array
     highest: Array
@@ -149,8 +147,15 @@ class DeviceTables(NamedTuple):
     """For each input that tells a start, the branch or bus of every link's device."""
     crossings: dict[str, dict[str, Array]]
     """For each such input and each setting that depends on it, the links through which it does."""
+    local: Array
+    """The continuous shunts that pin their buses."""
+    local_buses: Array
+    sliding_links: Array
+    """Those of the devices in the border. All that follows is of these."""
+    spans: Array
+    """The whole range of each link's device."""
     writes: dict[str, Attachment]
-    """As `items`, for the devices in the border, like all that follows."""
+    """As `items`."""
     owners: Attachment
     """The device of each of their links."""
     readings: Readings
@@ -239,7 +244,7 @@ class TapsAndShunts(RestartControl[DeviceState]):
 
     name = DEVICES
     state_type = DeviceState
-    on_host = DeviceState._fields[:5]
+    on_host = DeviceState._fields[:3]
     changes: ClassVar = {"pinned": lambda view, state, usual: state.pinned}
     slopes: ClassVar = {name: partial(_given_slopes, name) for name in _READ}
     fields: ClassVar = {
@@ -255,11 +260,8 @@ class TapsAndShunts(RestartControl[DeviceState]):
 
     def __init__(self, regulators: Regulators, plants: Plants) -> None:
         self.regulators, self.replaces = regulators, regulators.settings
-        self._continuous, self._rules = ContinuousRule(regulators), _rules_of(regulators, plants)
-        self._local = local_shunts(regulators)
-        bordered = np.setdiff1d(self._continuous.devices, self._local)
-        self._sliding_links = np.flatnonzero(np.isin(regulators.owner, bordered))
-        self.tables = _tables_of(regulators, bordered, self._sliding_links)
+        self._rules = _rules_of(regulators, plants)
+        self.tables = _tables_of(regulators)
 
     @classmethod
     def of(cls, net: Network, options: Options, plants: Plants) -> Self | None:
@@ -290,8 +292,8 @@ class TapsAndShunts(RestartControl[DeviceState]):
             is_given=np.array([[name in given for name in _READ]]),
             follows=np.array([[name in following for name in self.replaces]]),
             rounds=np.zeros(size, np.int64),
-            holding=np.zeros(origin.shape, bool),
-            newton_steps=np.zeros(size, np.int64),
+            holding=xp.zeros(origin.shape, bool),
+            newton_steps=xp.zeros(size, np.int64),
             start=start,
             present=present,
             in_service=in_service,
@@ -314,14 +316,9 @@ class TapsAndShunts(RestartControl[DeviceState]):
         """`update` for all the scenarios of a point."""
         xp, rules = namespace(state.positions), self._rules.beside(state.positions)
         values, ahead = self.measured(point), state.positions.copy()
-        sliding, resting = self._continuous.devices, True
-        stopped = state.idle[:, :0]  # without discrete devices
-        if len(sliding):
-            columns = shared_beside(ahead, sliding)
-            found = fetched(tuple(each[:, columns] for each in (values, state.origin, ahead)))
-            ahead[:, columns], unmet = placed(ahead, self._slide(point, state, *found))
-            state.hunting[:, columns] = unmet
-            resting = ~unmet.any(axis=1, keepdims=True)
+        resting, stopped = True, state.idle[:, :0]
+        if len(rules.continuous.devices):
+            resting = ~self._slide(point, state, values, ahead).any(axis=1, keepdims=True)
         if len(rules.discrete.devices):
             stopped = _step(rules.discrete, state, values, ahead, resting)
         if point.setup.origin is None and not all_converged(point.solution):
@@ -350,60 +347,60 @@ class TapsAndShunts(RestartControl[DeviceState]):
         Such a device runs to its end stop. Asking only there spares the other scenarios a solve
         with the Jacobian.
         """
-        rule = self._rules.beside(ahead).discrete
-        stopped, now = fetched((stopped, state.positions[:, rule.devices]))
-        chosen, used = np.flatnonzero(stopped.any(axis=1)), np.flatnonzero(stopped.any(axis=0))
-        among, devices = np.ix_(chosen, used), self._rules.host.discrete.devices[used]
-        effects = self._steering(point.take(chosen), devices, now[among]).effects
-        idle = np.zeros((len(chosen), ahead.shape[1]), bool)
-        idle[:, devices] = stopped[among] & has_no_effect(self.regulators, devices, effects)
-        again, idle = chosen[idle.any(axis=1)], idle[idle.any(axis=1)]
+        xp, rule = namespace(ahead), self._rules.beside(ahead).discrete
+        chosen, steering = self._steering(point, state.positions[:, rule.devices], stopped, False)
+        idle = xp.zeros((len(chosen), ahead.shape[1]), bool)
+        idle[:, rule.devices] = copy_rows(stopped, chosen) & steering.has_no_effect
+        places = np.flatnonzero(fetched_masks(idle.any(axis=1))[0])
+        again = rows_among(ahead, chosen, places)
         if len(again):
             origin, earlier = copy_rows((state.origin, state.idle), again)
-            fresh = origin, earlier | beside(ahead, idle), *rule.no_history(len(again))
+            fresh = origin, earlier | copy_rows(idle, places), *rule.no_history(len(again))
             put_rows((ahead, state.idle, *state.history), again, fresh)
         return again
 
     def _slide(
-        self,
-        part: OperatingPoint,
-        state: DeviceState,
-        values: Floats,
-        origin: Floats,
-        positions: Floats,
-    ) -> tuple[Floats, Bools]:
-        """The continuous devices' next positions, and which of them have not met their target.
+        self, point: OperatingPoint, state: DeviceState, values: Array, ahead: Array
+    ) -> Array:
+        """Write the continuous devices' next positions into `ahead`.
 
-        The arrays are on the host, and have a column for each of these devices.
+        It returns those that have not met their target.
         """
-        rule, devices = self._continuous, self._continuous.devices
-        tolerance = 10 * part.model.attempts.method.tol
+        xp, rule = namespace(ahead), self._rules.beside(ahead).continuous
+        values, origin, positions = (x[:, rule.devices] for x in (values, state.origin, ahead))
+        tolerance = 10 * point.model.attempts.method.tol
         aims = rule.aims(values, origin, positions, tolerance)
         # A step too small to change the solution was as near as the tolerance can resolve.
-        resolved = (state.newton_steps > 0) & (part.solution.iterations == 0)
-        unmet = abs(aims.error) > tolerance * np.where(resolved, 100, 1)[:, None]
+        resolved, is_unchanged = state.newton_steps > 0, point.solution.iterations == 0
+        resolved &= shared_beside(ahead, is_unchanged) if is_unchanged.any() else False
+        unmet = abs(aims.error) > tolerance * xp.where(resolved, 100, 1)[:, None]
 
-        has_steps_left = state.newton_steps < _MOST_NEWTON_STEPS
-        chosen = np.flatnonzero(unmet.any(axis=1) & has_steps_left)
+        goes_on = unmet.any(axis=1) & (state.newton_steps < _MOST_NEWTON_STEPS)
+        chosen, steering = self._steering(point, positions, aims.holding & goes_on[:, None], True)
         if len(chosen):
-            used = np.flatnonzero(aims.holding[chosen].any(axis=0))
-            place = np.ix_(chosen, used)
-            steering = self._steering(part.take(chosen), devices[used], positions[place])
-            aims.holding[place] &= ~has_no_effect(self.regulators, devices[used], steering.effects)
-            unmet &= aims.holding
-            own = Aims._make(each[place] for each in aims)
-            ahead = rule.step(used, own, steering.effects, steering.completed, positions[place])
-            positions[place] = np.where(
-                unmet[chosen].any(axis=1, keepdims=True), ahead, positions[place]
-            )
-        state.holding[:, devices] = aims.holding
-        state.newton_steps[:] = np.where(unmet.any(axis=1), state.newton_steps + 1, 0)
-        return positions, unmet
+            own, now, is_off = copy_rows((aims, positions, unmet), chosen)
+            own.holding[...] &= ~steering.has_no_effect
+            is_off &= own.holding
+            after = rule.step(own, steering.effects, steering.completed, now)
+            after = xp.where(is_off.any(axis=1, keepdims=True), after, now)
+            put_rows((positions, aims.holding, unmet), chosen, (after, own.holding, is_off))
+        ahead[:, rule.devices] = positions
+        state.holding[:, rule.devices], state.hunting[:, rule.devices] = aims.holding, unmet
+        state.newton_steps[:] = xp.where(unmet.any(axis=1), state.newton_steps + 1, 0)
+        return unmet
 
-    def _steering(self, point: OperatingPoint, devices: Ints, positions: Floats) -> Steering:
+    def _steering(
+        self, point: OperatingPoint, positions: Array, wanted: Array, continuous: bool
+    ) -> tuple[Ints, Any]:
+        """The scenarios in which any device is `wanted`, and their `Steering` if there are any."""
+        is_chosen, used = fetched_masks(wanted.any(axis=1), wanted.any(axis=0))
+        chosen = np.flatnonzero(is_chosen)
+        if not len(chosen):
+            return chosen, None
         others = {name: state for name, state in point.setup.states.items() if name != DEVICES}
-        at_settings = point._replace(setup=point.setup._replace(states=others))
-        return Steering(self.regulators, at_settings, devices, positions)
+        part = point._replace(setup=point.setup._replace(states=others)).take(chosen)
+        positions = copy_rows(positions, chosen)
+        return chosen, Steering(self.regulators, part, positions, used, continuous=continuous)
 
     def measured(self, point: OperatingPoint) -> Array:
         """`Gauges.read`"""
@@ -442,26 +439,22 @@ class TapsAndShunts(RestartControl[DeviceState]):
 
     def for_derivatives(self, point: OperatingPoint, state: DeviceState) -> DeviceState:
         like, settled = point.setup.like, _given(point.setup)
-        given, settings = (
-            list(compress(_READ, state.is_given[0])),
-            self._rules.beside(like).settings,
-        )
+        given = list(compress(_READ, state.is_given[0]))
+        settings = self._rules.beside(like).settings
         found = DeviceState._make([None] * len(state))._replace(
             holding=state.holding,
             absorbed=settings.cancelled(given, settled, state.start, state.counted_positions),
             crossed=settings.cross_slopes(given, settled, state.start, state.positions),
         )
-        if len(self._sliding_links):
-            links, regulators = self._sliding_links, self.regulators
-            devices = regulators.owner[links]
-            span = state.holding[:, devices] * np.diff(regulators.range[devices])[:, 0]
-            links, span = placed(like, (links, span))
-            rates = settings.rates(settled, state.positions)[:, :, links]
+        tables = point.model.tables_at(like).controls[DEVICES]
+        if len(tables.sliding_links):
+            rates = settings.rates(settled, state.positions)[:, :, tables.sliding_links]
+            span = state.holding[:, settings.steps.owner[tables.sliding_links]] * tables.spans
             found = found._replace(moves=rates * span[:, None])
-        if len(self._local):
-            pinned = np.zeros((len(state.holding), point.model.net.n_bus), bool)
-            pinned[:, self.regulators.bus[self._local]] = state.holding[:, self._local]
-            found = found._replace(pinned=beside(like, pinned & point.converged[:, None]))
+        if len(tables.local):
+            pinned = namespace(like).zeros((len(state.holding), point.model.net.n_bus), bool)
+            pinned[:, tables.local_buses] = state.holding[:, tables.local]
+            found = found._replace(pinned=point.blank(pinned, False))
         return found
 
     @staticmethod
@@ -560,12 +553,21 @@ def _rules_of(regulators: Regulators, plants: Plants) -> Constant[_Rules]:
     enabled, (first, last) = regulators.enabled, regulators.range.T
     supports = enabled & (regulators.reads == "vm") & ~regulators.is_blind
     highest = np.where(supports, np.where(regulators.direction > 0, last, first), np.nan)
-    gauges, discrete = gauges_of(regulators, plants), discrete_rule(regulators)
-    return Constant(_Rules(gauges, discrete, settings_of(regulators), enabled, highest))
+    rules = _Rules(
+        gauges=gauges_of(regulators, plants),
+        discrete=discrete_rule(regulators),
+        continuous=continuous_rule(regulators),
+        settings=settings_of(regulators),
+        enabled=enabled,
+        highest=highest,
+    )
+    return Constant(rules)
 
 
-def _tables_of(regulators: Regulators, continuous: Ints, sliding_links: Ints) -> DeviceTables:
-    steps, owner = regulators.steps, regulators.owner
+def _tables_of(regulators: Regulators) -> DeviceTables:
+    steps, owner, local = regulators.steps, regulators.owner, local_shunts(regulators)
+    bordered = np.setdiff1d(np.flatnonzero(regulators.enabled & regulators.continuous), local)
+    sliding_links = np.flatnonzero(np.isin(owner, bordered))
     items, writes = {}, {}
     for name in regulators.settings:
         places, count = regulators.target * steps.sets(name), len(regulators.case[name])
@@ -577,6 +579,16 @@ def _tables_of(regulators: Regulators, continuous: Ints, sliding_links: Ints) ->
         sources[name] = attached(regulators.item[owner] * links, len(regulators.case[name]))
         through = {other: links & steps.sets(other) for other in items if other != name}
         crossings[name] = {other: mask for other, mask in through.items() if mask.any()}
-    owners = attached(np.searchsorted(continuous, owner[sliding_links]), len(continuous))
-    readings, identity = readings_of(regulators, continuous), np.eye(len(continuous))
-    return DeviceTables(items, sources, crossings, writes, owners, readings, identity)
+    return DeviceTables(
+        items=items,
+        sources=sources,
+        crossings=crossings,
+        local=local,
+        local_buses=regulators.bus[local],
+        sliding_links=sliding_links,
+        spans=np.diff(regulators.range[owner[sliding_links]])[:, 0],
+        writes=writes,
+        owners=attached(np.searchsorted(bordered, owner[sliding_links]), len(bordered)),
+        readings=readings_of(regulators, bordered),
+        identity=np.eye(len(bordered)),
+    )

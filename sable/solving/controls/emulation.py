@@ -16,7 +16,7 @@ from sable.grid.network import Network
 from sable.grid.plants import Plants
 from sable.libraries import library
 from sable.solving.border import InputBorder, inverse_of, responses
-from sable.solving.control import EquationControl, IteratingControl, highest_floor, loops_of
+from sable.solving.control import IteratingControl, highest_floor, loops_of
 from sable.solving.controls.dc_lines import Converters, converters_at, ignoring
 from sable.solving.fallbacks import Attempts
 from sable.solving.jacobian import ArrayJacobian
@@ -160,9 +160,9 @@ def _slopes(lines: Emulators, point: OperatingPoint, flow: Array, attempts: Atte
     """(B, n, n): how each wanted flow changes with each held one."""
     model, setup, solution = point
     loops, by_flow = model.once(loops_of), lines.powers(flow)[1]
-    # Only a control that adds equations reads the bus types, which can otherwise stay on a GPU.
-    is_read = any(isinstance(each, EquationControl) for each in loops.equations)
-    at = Point(solution.va, solution.vm, conditions_of(model, setup, free_on_host=is_read))
+    at = Point(
+        solution.va, solution.vm, conditions_of(model, setup, free_on_host=loops.reads_types)
+    )
     held = ArrayJacobian(attempts, at, balance_of(model, setup), refine=False, strict=False)
     jacobian = loops.jacobian(model, setup.states, held)
 

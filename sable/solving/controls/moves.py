@@ -10,8 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sable.arrays import Array, Bools, Floats, Ints, namespace, own_rows
+from sable.arrays import Array, Ints, namespace, own_rows
 from sable.grid.regulators import Regulators
+from sable.solving.rows import copy_rows, fetched_masks, put_rows, rows_among
 
 # Devices that move together can overshoot a band that one alone would hit. So after this many
 # changes of direction a device moves alone, and after the second number it is locked.
@@ -23,18 +24,8 @@ _MOST_STRIDES = 100
 _BAND_MARGIN = 1e-9
 
 _LONGEST_STEP = 0.25  # as a share of the range
-_LEAST_EFFECT = 1e-6  # of the whole range on the regulated value, per unit
+LEAST_EFFECT = 1e-6  # of the whole range on the regulated value, per unit
 LEAST_EFFECT_ON_VOLTAGE = 1e-4
-
-
-def has_no_effect(regulators: Regulators, devices: Ints, effects: Floats) -> Bools:
-    """(B, n): the devices that stay put, since their whole range would not change their value.
-
-    `effects` says how each one's value changes with its position.
-    """
-    effect = effects * np.diff(regulators.range[devices])[:, 0]
-    least = np.where(regulators.reads[devices] == "vm", LEAST_EFFECT_ON_VOLTAGE, _LEAST_EFFECT)
-    return np.asarray((abs(effect) < least) & ~regulators.is_blind[devices])
 
 
 class StepHistory(NamedTuple):
@@ -134,68 +125,77 @@ def discrete_rule(regulators: Regulators) -> DiscreteRule:
 class Aims(NamedTuple):
     """What the n continuous devices are after, each (B, n)."""
 
-    error: Floats
+    error: Array
     """The target less the value, for those that are `holding`; otherwise 0."""
-    holding: Bools
+    holding: Array
     """Away from its start or about to leave it, and not stopped by a limit."""
-    lowest: Floats
+    lowest: Array
     """The lowest next position, like `highest`."""
-    highest: Floats
+    highest: Array
 
 
-class ContinuousRule:
-    """Its arrays are (B, n) for the n `devices` that it moves."""
+class ContinuousRule(NamedTuple):
+    """As `DiscreteRule`. `low` and `high` are the very edges of the band."""
 
-    def __init__(self, regulators: Regulators) -> None:
-        self.devices = devices = np.flatnonzero(regulators.enabled & regulators.continuous)
-        self._band, self._range = regulators.band[devices].T, regulators.range[devices].T
-        self._direction = regulators.direction[devices]
-        self.span: Floats = self._range[1] - self._range[0]
+    devices: Array
+    low: Array
+    high: Array
+    first: Array
+    last: Array
+    direction: Array
 
-    def aims(self, values: Floats, start: Floats, positions: Floats, tolerance: float) -> Aims:
-        (low, high), (first, last) = self._band, self._range
+    def aims(self, values: Array, start: Array, positions: Array, tolerance: float) -> Aims:
+        where, (_, low, high, first, last, direction) = namespace(values).where, self
         start = start.clip(first, last)
-        raised = self._direction * (positions - start)
+        raised = direction * (positions - start)
         pulls_up = (raised > 0) | ((raised == 0) & (values < low))
         pulls_down = (raised < 0) | ((raised == 0) & (values > high))
         inside = np.minimum(2 * tolerance, (high - low) / 2)  # so that it ends in the band
-        error = np.where(pulls_up, low + inside, high - inside) - values
-        stopped = np.where(self._direction * error > 0, positions >= last, positions <= first)
+        error = where(pulls_up, low + inside, high - inside) - values
+        stopped = where(direction * error > 0, positions >= last, positions <= first)
         holding = (pulls_up | pulls_down) & np.isfinite(error) & ~stopped
 
         # Passing its start would change the edge that a device holds, so it stops there first.
-        way = np.where(low < high, np.where(pulls_up, 1, -1) * self._direction, 0)
-        reach = np.where(way > 0, start, first), np.where(way < 0, start, last)
-        longest = _LONGEST_STEP * self.span
+        way = where(low < high, where(pulls_up, 1, -1) * direction, 0)
+        reach = where(way > 0, start, first), where(way < 0, start, last)
+        longest = _LONGEST_STEP * (last - first)
         lowest, highest = (positions - longest).clip(*reach), (positions + longest).clip(*reach)
-        return Aims(np.where(holding, error, 0), holding, lowest, highest)
+        return Aims(where(holding, error, 0), holding, lowest, highest)
 
     def step(
         self,
-        used: Ints,
         aims: Aims,
-        effects: Floats,
-        completed: Callable[[Ints, Floats, Bools, Floats], Floats],
-        positions: Floats,
-    ) -> Floats:
-        """The next positions of the devices `used`. All arguments are of those only.
+        effects: Array,
+        completed: Callable[[Ints, Array, Array, Array], Array],
+        positions: Array,
+    ) -> Array:
+        """The next positions. `effects` and `completed` are those of a `Steering`.
 
-        `effects` and `completed` are those of a `Steering`. Where one device meets a bound, the
-        others make up for it. One that gets no nearer to its target heads for its limit.
+        Where one device meets a bound, the others make up for it. One that gets no nearer to its
+        target heads for its limit.
         """
-        direction, span = self._direction[used], self.span[used]
+        where, span = namespace(positions).where, self.last - self.first
         least, most = aims.lowest - positions, aims.highest - positions
-        free = aims.holding & (direction * effects * span > _LEAST_EFFECT)
-        towards = (direction * span * np.sign(aims.error)).clip(least, most)
-        step, rows = np.where(aims.holding & ~free, towards, 0), np.flatnonzero(free.any(axis=1))
+        is_free = aims.holding & (self.direction * effects * span > LEAST_EFFECT)
+        towards = (self.direction * span * np.sign(aims.error)).clip(least, most)
+        step = where(aims.holding & ~is_free, towards, 0)
+        rows: Ints = np.flatnonzero(fetched_masks(is_free.any(axis=1))[0])
         while len(rows):
-            found = completed(rows, aims.error[rows], free[rows], step[rows])
-            beyond = free[rows] & ((found < least[rows]) | (found > most[rows]))
-            step[rows] = np.where(beyond, found.clip(least[rows], most[rows]), found)
-            free[rows] &= ~beyond
-            rows = rows[beyond.any(axis=1) & free[rows].any(axis=1)]
-        return np.select(
-            [~aims.holding, step <= least, step >= most],
-            [positions, aims.lowest, aims.highest],
-            positions + step,
-        )
+            error, free, known, low, high = copy_rows(
+                (aims.error, is_free, step, least, most), rows
+            )
+            found = completed(rows, error, free, known)
+            beyond = free & ((found < low) | (found > high))
+            free &= ~beyond
+            put_rows((step, is_free), rows, (where(beyond, found.clip(low, high), found), free))
+            (going,) = fetched_masks(beyond.any(axis=1) & free.any(axis=1))
+            rows = rows_among(step, rows, np.flatnonzero(going))
+        ahead = where(step >= most, aims.highest, positions + step)
+        return where(aims.holding, where(step <= least, aims.lowest, ahead), positions)
+
+
+def continuous_rule(regulators: Regulators) -> ContinuousRule:
+    devices = np.flatnonzero(regulators.enabled & regulators.continuous)
+    bounds = (each[devices, end] for each in (regulators.band, regulators.range) for end in (0, 1))
+    low, high, first, last = bounds
+    return ContinuousRule(devices, low, high, first, last, regulators.direction[devices])

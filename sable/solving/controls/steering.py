@@ -7,24 +7,27 @@ describes. So one solve steers any number of them.
 
 The dense matrix is left for devices that regulate a flow, for those that hold one bus from
 different places, and for those whose effect on their voltage is in doubt.
+
+On a GPU the host reads only which devices need that matrix, in any of the scenarios.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from sable.arrays import Array, Bools, Floats, Ints, beside, to_host
+from sable.arrays import Array, Bools, Floats, Ints, namespace, own_rows, shared_beside, to_host
 from sable.backends.seam import Conditions, Links, Point
 from sable.grid.attachment import Attachment, attached
-from sable.grid.regulators import Regulators
+from sable.grid.regulators import SETTINGS, PositionSettings, Regulators
 from sable.solving.border import InputBorder, least_norm_inverse, responses
 from sable.solving.controls.base_case import base_point
-from sable.solving.controls.moves import LEAST_EFFECT_ON_VOLTAGE
+from sable.solving.controls.moves import LEAST_EFFECT, LEAST_EFFECT_ON_VOLTAGE
 from sable.solving.derivatives import LINK_MOVES, linearise, schur_complement
 from sable.solving.jacobian import ArrayJacobian
-from sable.solving.model import Model, OperatingPoint, Setup
+from sable.solving.model import Constant, Model, OperatingPoint, Setup
 from sable.solving.power_flow import prepare
-from sable.solving.rows import fetched, placed
+from sable.solving.rows import copy_rows, fetched_masks
 from sable.solving.slopes import HELD_VM, input_slopes
 from sable.solving.view import Slope, View
 
@@ -80,58 +83,118 @@ def local_shunts(regulators: Regulators) -> Ints:
 
 
 class _Linked(NamedTuple):
-    """The n devices that can be linked. Each has a link at both its ends."""
+    """The k devices that can be linked. Each has a link at both its ends."""
 
-    devices: Ints
-    ends: Ints
-    """(n, 2): the buses at which each acts. A shunt has its own twice."""
-    held: Ints
-    effects: Floats
-    """How each one's voltage follows its position in the base case."""
+    columns: Array
+    """Their places among the n devices."""
+    ends: Array
+    """(k, 2): the buses at which each acts. A shunt has its own twice."""
+    held: Array
+    is_tap: Array
+    branch: Array
+    """0 for a shunt."""
 
     def take(self, chosen: Array) -> "_Linked":
         return _Linked._make(each[chosen] for each in self)
 
 
-def _linked_devices(model: Model, regulators: Regulators, first: Setup) -> _Linked:
-    """Those that share their bus only with parallel ones, and have an effect in the base case."""
+class _Tables(NamedTuple):
+    """The constants of n devices: all the continuous ones, or all the discrete ones."""
+
+    devices: Array
+    steps: PositionSettings
+    setting: Array
+    """The number in `SETTINGS` of that by which each regulates."""
+    writes: dict[str, tuple[Array, Attachment]]
+    """For each of those settings, which devices move it, and where."""
+    readings: Readings
+    buses: Attachment
+    """Those that they regulate."""
+    is_tap: Array
+    span: Array
+    direction: Array
+    least_effect: Array
+    """What a device's whole range must do to its value, or it stays put."""
+    linked: _Linked
+    usual_effects: Array
+    """How the voltage of one that can be linked follows its position in the base case, else 0."""
+
+    def per_position(self, positions: Array) -> Array:
+        """(B, n): how the setting by which each device regulates follows its position."""
+        slopes = self.steps.slope(self.setting, self.devices, positions)
+        return namespace(slopes).nan_to_num(slopes)
+
+    def reach(self, effects: Array) -> Array:
+        """What each one's whole range does to its voltage, in times of the least that counts."""
+        return effects * self.direction * self.span / LEAST_EFFECT_ON_VOLTAGE
+
+
+def _tables_of(
+    continuous: bool, model: Model, regulators: Regulators, first: Setup
+) -> Constant[_Tables]:
+    devices = np.flatnonzero(regulators.enabled & (regulators.continuous == continuous))
+    names, writes = regulators.writes[devices], {}
+    for name in map(str, np.unique(names)):
+        own = names == name
+        writes[name] = own, attached(regulators.item[devices] * own, len(regulators.case[name]))
+    least = np.where(regulators.reads[devices] == "vm", LEAST_EFFECT_ON_VOLTAGE, LEAST_EFFECT)
+    tables = _Tables(
+        devices=devices,
+        steps=regulators.steps,
+        setting=np.array([SETTINGS.index(name) for name in names]),
+        writes=writes,
+        readings=readings_of(regulators, devices),
+        buses=attached(_leaders(model)[regulators.bus[devices]], model.net.n_bus),
+        is_tap=regulators.is_tap[devices],
+        span=np.diff(regulators.range[devices])[:, 0],
+        direction=regulators.direction[devices],
+        least_effect=least * ~regulators.is_blind[devices],
+        linked=_alone_at_their_buses(model, regulators, devices),
+        usual_effects=np.zeros(len(devices)),
+    )
+    columns = tables.linked.columns
+    if len(columns):
+        middle = regulators.range[devices].mean(axis=1)[None]
+        tables.usual_effects[columns] = _effects_in_base_case(model, tables, middle, first)
+    has_effect = tables.reach(tables.usual_effects) > 1
+    tables.usual_effects[~has_effect] = 0
+    return Constant(tables._replace(linked=tables.linked.take(has_effect[columns])))
+
+
+_OF_CONTINUOUS, _OF_DISCRETE = partial(_tables_of, True), partial(_tables_of, False)
+
+
+def _alone_at_their_buses(model: Model, regulators: Regulators, devices: Ints) -> _Linked:
+    """The continuous ones that hold a voltage, and share its bus only with parallel ones."""
     net, gens = model.net, model.net.gens
-    sliding = regulators.enabled & regulators.continuous
-    devices = np.flatnonzero(sliding & (regulators.reads == "vm"))
-    is_tap, item = regulators.is_tap[devices], regulators.item[devices]
+    columns = np.flatnonzero((regulators.continuous & (regulators.reads == "vm"))[devices])
+    is_tap, item = regulators.is_tap[devices[columns]], regulators.item[devices[columns]]
     ends = np.stack([net.branches.from_bus, net.branches.to_bus], axis=1)[item * is_tap]
     ends = _leaders(model)[np.where(is_tap[:, None], ends, item[:, None])]
-    held = _leaders(model)[regulators.bus[devices]]
+    held = _leaders(model)[regulators.bus[devices[columns]]]
     places = np.unique(np.c_[held, np.sort(ends)], axis=0)
     claims = np.append(places[:, 0], gens.held_bus[gens.held_bus != gens.bus])
     is_alone = np.bincount(claims, minlength=net.n_bus)[held] == 1
-    found = _Linked(devices, ends, held, np.zeros(len(devices))).take(is_alone)
-    if not len(found.devices):
-        return found
+    return _Linked(columns, ends, held, is_tap, item * is_tap).take(is_alone)
 
-    voltages = base_point(model, first).voltages
+
+def _effects_in_base_case(model: Model, tables: _Tables, positions: Floats, first: Setup) -> Floats:
+    """(k,): how the voltage of each `linked` device follows its position."""
+    linked, n_bus, voltages = tables.linked, model.net.n_bus, base_point(model, first).voltages
     view = prepare(model, {}, 1).view(model)._replace(va=voltages.va, vm=voltages.vm)
     view = view._replace(converged=np.ones((1, 1), bool))
-    middle = regulators.range[found.devices].mean(axis=1)[None]
-    power = _power(view, regulators, found, _per_position(regulators, found.devices, middle))[0]
+    power = _power(view, linked, tables.per_position(positions), bool(linked.is_tap.any()))[0]
     conditions = Conditions(model.grid.usually_free[None], workload=first.workload)
     point = Point(*voltages, conditions)
     jacobian = ArrayJacobian(model.own_attempts, point, refine=False, strict=False)
 
     def own_rise(chosen: Ints) -> Floats:
-        injected, each = np.zeros((1, len(chosen), net.n_bus, 2)), np.arange(len(chosen))
+        injected, each = np.zeros((1, len(chosen), n_bus, 2)), np.arange(len(chosen))
         for end in range(2):
-            injected[0, each, found.ends[chosen, end]] += power[chosen, end]
-        return to_host(jacobian.solve(injected))[:, each, found.held[chosen], 1]
+            injected[0, each, linked.ends[chosen, end]] += power[chosen, end]
+        return to_host(jacobian.solve(injected))[:, each, linked.held[chosen], 1]
 
-    effects = responses(own_rise, np.arange(len(power)), net.n_bus)[0]
-    return found._replace(effects=effects).take(_reach(regulators, found.devices, effects) > 1)
-
-
-def _reach(regulators: Regulators, devices: Ints, effects: Floats) -> Floats:
-    """What each one's whole range does to its voltage, in times of the least that counts."""
-    rise = effects * regulators.direction[devices] * _span(regulators, devices)
-    return np.asarray(rise / LEAST_EFFECT_ON_VOLTAGE)
+    return np.asarray(responses(own_rise, np.arange(len(power)), n_bus)[0])
 
 
 def _leaders(model: Model) -> Ints:
@@ -140,177 +203,187 @@ def _leaders(model: Model) -> Ints:
     return np.arange(model.net.n_bus) if ties is None else np.asarray(ties.at_leaders.bus)
 
 
-def _span(regulators: Regulators, devices: Ints) -> Floats:
-    return np.diff(regulators.range[devices])[:, 0]
-
-
-def _per_position(regulators: Regulators, devices: Ints, positions: Floats) -> Floats:
-    """(B, n): how the setting by which each device regulates follows its position."""
-    found = np.zeros(positions.shape)
-    for name in map(str, np.unique(regulators.writes[devices])):
-        own = regulators.writes[devices] == name
-        found[:, own] = regulators.steps.slope(name, devices[own], positions[:, own])
-    return np.nan_to_num(found)
-
-
-def _power(view: View, regulators: Regulators, linked: _Linked, per_position: Floats) -> Floats:
-    """(B, n, 2, 2) on the host: the P and Q that one position more injects at each end."""
-    is_tap, item = regulators.is_tap[linked.devices], regulators.item[linked.devices]
-    of_shunts, of_taps = view.vm[:, beside(view.vm, linked.ends[~is_tap, 0])] ** 2, []
-    if is_tap.any():
-        branches = beside(view.vm, item[is_tap])
-        slopes = input_slopes(view, "tap", ("p", "q"), as_given=False)
-        of_taps = [each.weight[:, branches] for each in slopes]
-    of_shunts, *of_taps = fetched((of_shunts, *of_taps))
-    power = np.zeros((*per_position.shape, 4))
-    power[:, ~is_tap, 1] = of_shunts
-    for part, values in enumerate(of_taps):
-        power[:, is_tap, part] = values
-    return np.nan_to_num(power * per_position[..., None]).reshape(*power.shape[:2], 2, 2)
+def _power(view: View, linked: _Linked, per_position: Array, with_taps: bool) -> Array:
+    """(B, k, 2, 2): the P and Q that one position more injects at each end."""
+    xp = namespace(per_position)
+    power = xp.zeros((len(per_position), len(linked.columns), 4))
+    power[..., 1] = view.vm[:, linked.ends[:, 0]] ** 2
+    if with_taps:
+        for part, slope in enumerate(input_slopes(view, "tap", ("p", "q"), as_given=False)):
+            xp.copyto(power[..., part], slope.weight[:, linked.branch], where=linked.is_tap)
+    power = xp.nan_to_num(power * per_position[:, linked.columns, None])
+    return power.reshape(*power.shape[:2], 2, 2)
 
 
 class Steering:
-    """For n devices at a point whose states leave theirs out. Arrays are (B, n), on the host.
+    """For the n continuous or the n discrete devices, at a point whose states leave theirs out.
 
-    Only the setting by which a device regulates counts, which is near enough to steer by.
+    Arrays are (B, n), beside the voltages. Only the devices that the (n,) host mask calls `used`
+    get answers. Only the setting by which a device regulates counts, which is near enough to steer
+    by.
     """
 
     def __init__(
-        self, regulators: Regulators, point: OperatingPoint, devices: Ints, positions: Floats
+        self,
+        regulators: Regulators,
+        point: OperatingPoint,
+        positions: Array,
+        used: Bools,
+        *,
+        continuous: bool,
     ) -> None:
-        self._regulators, self._point, self._devices = regulators, point, devices
-        self._per_position = _per_position(regulators, devices, positions)
-        self._span, self._rows = _span(regulators, devices), np.arange(len(positions))
-        model, net = point.model, point.model.net
-        self._buses = attached(_leaders(model)[regulators.bus[devices]], net.n_bus)
-        self.effects = np.zeros(positions.shape)
+        of_kind = _OF_CONTINUOUS if continuous else _OF_DISCRETE
+        constants = point.model.once(of_kind, regulators, point.setup)
+        self._on_host, self._tables = constants.host, constants.beside(positions)
+        self._point, self._xp = point, namespace(positions)
+        self._used, self._rows = np.flatnonzero(used), np.arange(len(positions))
+        self._per_position = self._tables.per_position(positions)
+        self.effects = own_rows(self._tables.usual_effects[None], len(positions))
         """How each one's value changes with its own position."""
-        self._is_linked = nothing = np.zeros(positions.shape, bool)
-        is_known = self._link() if regulators.continuous[devices].all() else nothing
-        others = np.flatnonzero(~is_known.all(axis=0))
-        if (~self._is_linked.all(axis=0)).mean() > _MOST_UNLINKED:
-            self._is_linked, is_known, others = nothing, nothing, np.arange(len(devices))
-        self._slopes = self._responses(self._rows, nothing, others)[0]
-        own = self._slopes[:, others, np.arange(len(others))]
-        self.effects[:, others] = np.where(is_known[:, others], self.effects[:, others], own)
-        self._is_linked = self._is_linked & (_reach(regulators, devices, self.effects) > 1)
+        self._is_linked = is_known = self._xp.zeros(positions.shape, bool)
+        others = self._used
+        linked = self._on_host.linked.take(used[self._on_host.linked.columns])
+        if len(linked.columns):
+            is_used = self._xp.zeros(len(used), bool)
+            is_used[shared_beside(is_used, self._used)] = True
+            is_linked, is_sure = self._link(linked, is_used)
+            masks = (is_used & ~each.all(axis=0) for each in (is_sure, is_linked))
+            unsure, unlinked = fetched_masks(*masks)
+            if unlinked.sum() / len(self._used) <= _MOST_UNLINKED:
+                self._is_linked, is_known, others = is_linked, is_sure, np.flatnonzero(unsure)
+        self._slopes = self._responses(self._rows, None, others)[0]
+        if len(others):
+            columns = shared_beside(positions, others)
+            own = self._slopes[:, columns, self._xp.arange(len(others))]
+            known = is_known[:, columns]
+            self.effects[:, columns] = self._xp.where(known, self.effects[:, columns], own)
+        self._is_linked &= self._tables.reach(self.effects) > 1
 
-    def _link(self) -> Bools:
-        """Note the devices that can be linked. Returns those that keep the base case's effect."""
-        point = self._point
-        self._table = table = point.model.once(_linked_devices, self._regulators, point.setup)
-        found = np.intersect1d(table.devices, self._devices, return_indices=True)
-        self._places, self._columns = found[1:]
-        linked, columns = table.take(self._places), self._columns
-        if not len(columns):
-            return self._is_linked
-        self._power = _power(point.view(), self._regulators, linked, self._per_position[:, columns])
-        self.effects[:, columns] = linked.effects
-        self._is_linked = self._is_linked.copy()
-        self._is_linked[:, columns] = point.setup.topology.energised[:, linked.ends].all(axis=2)
-        is_sure = _reach(self._regulators, self._devices, self.effects) > _SURE_EFFECT
-        if not self._may_lose_effect(linked):
-            return np.asarray(self._is_linked & is_sure)
-        # A device is in doubt if it must go far for a change of voltage too small to count, or if a
-        # tap must go the wrong way. The changes are irregular, or its neighbours might make them.
-        bus = self._buses.bus
-        change = LEAST_EFFECT_ON_VOLTAGE * (-1) ** bus * (1.5 + np.sin(bus) / 2)
-        moves = self._responses(self._rows, self._is_linked, bus[:0], change * self._is_linked)[1]
-        is_reversed = self._regulators.is_tap[self._devices] & (moves * change * self.effects < 0)
-        is_sure &= (_SURE_EFFECT * abs(moves) < self._span) & ~is_reversed
-        return np.asarray(self._is_linked & is_sure)
+    @property
+    def has_no_effect(self) -> Array:
+        """The devices that stay put, since their whole range would not change their value."""
+        return abs(self.effects * self._tables.span) < self._tables.least_effect
+
+    def _link(self, used: _Linked, is_used: Array) -> tuple[Array, Array]:
+        """The devices that can be linked, and those of them that keep the base case's effect."""
+        point, tables, xp = self._point, self._tables, self._xp
+        view, linked = point.view(), tables.linked
+        self._power = _power(view, linked, self._per_position, bool(used.is_tap.any()))
+        is_linked = xp.zeros(self.effects.shape, bool)
+        is_linked[:, linked.columns] = view.energised[:, linked.ends].all(axis=2)
+        is_linked &= is_used
+        is_sure = is_linked & (tables.reach(self.effects) > _SURE_EFFECT)
+        if self._may_lose_effect(used):
+            # A device is in doubt if it must go far for a change of voltage too small to count, or
+            # if a tap must go the wrong way. The changes are irregular, or its neighbours might
+            # make them.
+            bus = tables.buses.bus
+            change = LEAST_EFFECT_ON_VOLTAGE * (1 - bus % 2 * 2) * (1.5 + xp.sin(bus * 1.0) / 2)
+            moves = self._responses(self._rows, is_linked, self._used[:0], change * is_linked)[1]
+            is_reversed = tables.is_tap & (moves * change * self.effects < 0)
+            is_sure &= (_SURE_EFFECT * abs(moves) < tables.span) & ~is_reversed
+        return is_linked, is_sure
 
     def _may_lose_effect(self, linked: _Linked) -> bool:
         """A tap changer needs a voltage behind it. A shunt needs only a way to its bus."""
         setup = self._point.setup
-        if self._regulators.is_tap[linked.devices].any():
+        if linked.is_tap.any():
             return True
         is_rewired = setup.topology.outage.size or setup.given.keys() & {"closed", "x"}
         return bool(is_rewired and (linked.ends[:, 0] != linked.held).any())
 
-    def completed(self, rows: Ints, error: Floats, free: Bools, step: Floats) -> Floats:
+    def completed(self, rows: Ints, error: Array, free: Array, step: Array) -> Array:
         """These scenarios' `step`, with the moves of the `free` devices that remove their `error`.
 
         Devices that serve one value move as little as they can, in shares of their ranges.
         """
-        linked = free & self._is_linked[rows]
-        others, known = np.arange(len(self._devices)), np.where(free, error * linked, step)
-        if self._slopes.shape[2] < len(others) or linked.any():
-            others = np.flatnonzero((free & ~linked).any(axis=0))
-            slopes, found = map(np.nan_to_num, self._responses(rows, linked, others, known))
+        xp, (is_linked, effects) = self._xp, copy_rows((self._is_linked, self.effects), rows)
+        linked, unlinked = free & is_linked, free & ~is_linked
+        known = xp.where(free, error * linked, step)
+        masks = (each.any(axis=0) for each in (unlinked, linked, ~free & (step != 0)))
+        is_other, has_links, is_pushed = fetched_masks(*masks)
+        if self._slopes.shape[2] < len(self._used) or has_links.any():
+            others, linked = np.flatnonzero(is_other), linked if has_links.any() else None
+            found = self._responses(rows, linked, others, known, np.flatnonzero(is_pushed))
+            slopes, found = map(xp.nan_to_num, found)
         else:
-            slopes = self._slopes[rows]
-            found = (slopes @ known[..., None])[..., 0]
-        moving = (free & ~linked)[:, others]
-        if moving.any():
-            span = self._span[others]
-            scale = 1 / np.where(moving, abs(self.effects[rows][:, others]) * span, np.inf)
+            others, slopes = self._used, copy_rows(self._slopes, rows)
+            found = (slopes @ known[:, shared_beside(known, others), None])[..., 0]
+        if is_other.any():
+            others = shared_beside(known, others)
+            moving, span = unlinked[:, others], self._tables.span[others]
+            scale = 1 / xp.where(moving, abs(effects[:, others]) * span, np.inf)
             system = slopes[:, others] * scale[..., None] * (span * moving)[:, None]
             left = (error - found)[:, others] * scale
             moves = span * moving * (least_norm_inverse(system) @ left[..., None])[..., 0]
             found += (slopes @ moves[..., None])[..., 0]
-            found[:, others] = np.where(moving, moves, found[:, others])
-        return np.where(free, found, step)
+            found[:, others] = xp.where(moving, moves, found[:, others])
+        return xp.where(free, found, step)
 
     def _responses(
-        self, rows: Ints, linked: Bools, others: Ints, known: Floats | None = None
-    ) -> tuple[Floats, Floats]:
+        self,
+        rows: Ints,
+        linked: Array | None,
+        others: Ints,
+        known: Array | None = None,
+        pushed: Ints | None = None,
+    ) -> tuple[Array, Array]:
         """The values' (B, n, n_other) slopes in the `others`' positions, and their `known` change.
 
         A `linked` device has the two exchanged: it is given its voltage, and answers with its move.
+        Of the rest, only those that are `pushed` have a known move.
         """
-        slopes, change = np.zeros((*linked.shape, 0)), np.zeros(linked.shape)
+        xp, tables, count = self._xp, self._tables, len(self._tables.span)
+        slopes, change = xp.zeros((len(rows), count, 0)), xp.zeros((len(rows), count))
         if known is None and not len(others):
             return slopes, change
         point = self._point if len(rows) == self._point.setup.size else self._point.take(rows)
-        like, links = point.setup.like, None
-        is_other = np.isin(np.arange(linked.shape[1]), others)
-        is_moved = is_other if known is None else is_other | (known != 0)
-        border = self._border(self._per_position[rows] * (is_moved & ~linked), is_other & ~linked)
-        if linked.any():
+        steps = shared_beside(change, others)[:, None] == xp.arange(count)
+        unlinked = True if linked is None else ~linked
+        moved = others if pushed is None else np.append(others, pushed)
+        per_position = copy_rows(self._per_position, rows) * unlinked
+        writes = [
+            Slope(name, per_position * own, writes=place)
+            for name, (own, place) in tables.writes.items()
+            if self._on_host.writes[name][0][moved].any()
+        ]
+        is_read = steps.any(axis=0) & unlinked
+        reads = [
+            each
+            for each in tables.readings.slopes(is_read)
+            if self._on_host.readings.is_reading[each.other][others].any()
+        ]
+        links = None
+        if linked is not None:
             links, moves = self._links(rows, linked)
-            count = self._buses.take(self._buses.add(linked * 1.0))
-            writes = Slope(HELD_VM, linked / count.clip(1), writes=self._buses)
-            reads = Slope(LINK_MOVES, moves, reads=self._buses)
-            border = InputBorder((*border.writes, writes), (*border.reads, reads), None)
-        border = placed(like, border)
+            sharing = tables.buses.take(tables.buses.add(linked * 1.0))
+            writes.append(Slope(HELD_VM, linked / sharing.clip(1, None), writes=tables.buses))
+            reads.append(Slope(LINK_MOVES, moves, reads=tables.buses))
+        border = InputBorder(writes, reads, None)
         # Only a dense matrix, whose rank must be told, needs more than the factors' own precision.
         refine = len(others) > 0
         derivatives = linearise(point, refine=refine, strict=False, as_given=False, links=links)
         if len(others):
-            steps = beside(like, np.equal.outer(others, np.arange(linked.shape[1])) * 1.0)
-            slopes = np.nan_to_num(schur_complement(derivatives, border, steps))
+            slopes = xp.nan_to_num(schur_complement(derivatives, border, steps * 1.0))
         if known is not None:
-            changes = border.response(beside(like, known[None]))
-            answer = derivatives.push(changes, [each.other for each in border.reads])
+            answer = derivatives.push(border.response(known[None]), [s.other for s in reads])
             errors = border.errors(answer)
-            change = change if errors is None else to_host(errors)[0]
+            change = change if errors is None else errors[0]
         return slopes, change
 
-    def _border(self, per_position: Floats, is_read: Bools) -> InputBorder:
-        """Of the devices that are not linked. It leaves out a setting that none of them moves."""
-        regulators, devices = self._regulators, self._devices
-        writes = []
-        for name in map(str, np.unique(regulators.writes[devices][per_position.any(axis=0)])):
-            own = regulators.writes[devices] == name
-            place = attached(regulators.item[devices] * own, len(regulators.case[name]))
-            writes.append(Slope(name, per_position * own, writes=place))
-        reads = readings_of(regulators, devices).slopes(is_read) if is_read.any() else []
-        return InputBorder(tuple(writes), tuple(reads), None)
-
-    def _links(self, rows: Ints, linked: Bools) -> tuple[Links, Floats]:
+    def _links(self, rows: Ints, linked: Array) -> tuple[Links, Array]:
         """The links of these devices, and how far each moves with its held bus's unknown.
 
         Parallel devices have one unknown, which moves them as little as it can.
         """
-        table, columns, buses = self._table, self._columns, self._buses
-        size = np.zeros(linked.shape)
-        size[:, columns] = abs(self._power[rows]).max(axis=(2, 3))
-        moves = linked * self._span**2 * self.effects[rows]
-        whole = buses.take(buses.add(abs(moves) * size))
-        moves /= np.where(whole > 0, whole, 1)
+        xp, tables, on_host = self._xp, self._tables, self._on_host.linked
+        power, effects = copy_rows((self._power, self.effects), rows)
+        size = xp.zeros(linked.shape)
+        size[:, tables.linked.columns] = abs(power).max(axis=(2, 3))
+        moves = linked * tables.span**2 * effects
+        whole = tables.buses.take(tables.buses.add(abs(moves) * size))
+        moves /= xp.where(whole > 0, whole, 1)
         # Every device has its links in each call, so that one pattern serves them all.
-        power = np.zeros((len(rows), len(table.devices), 2, 2))
-        power[:, self._places] = self._power[rows] * moves[:, columns, None, None]
-        source, held = table.ends.reshape(1, -1), np.repeat(table.held, 2)[None]
+        power *= moves[:, tables.linked.columns, None, None]
+        source, held = on_host.ends.reshape(1, -1), np.repeat(on_host.held, 2)[None]
         return Links(source, held, power.reshape(len(rows), -1, 2)), -moves

@@ -14,6 +14,7 @@ from sable.arrays import namespace, to_host
 from sable.backends import why_no_cudss
 from sable.backends.cuda.device import Gpu, device_names, open_device
 from sable.grid.connectivity import bridges
+from sable.grid.tables import BusKind
 from sable.kernels import SIMULATED
 
 
@@ -34,14 +35,34 @@ def answers(solver: sable.Solver, size: int, with_outages: bool, on_gpu: bool) -
     return np.hstack([to_host(part) for part in parts])
 
 
+def check_regulation_and_walk(linear_solver: str) -> None:
+    """A plant holds the bus next to it, and the load is so heavy that a walk must check it."""
+    net = sable.load("demo")
+    plant = np.flatnonzero(net.buses.kind == BusKind.PV)[0]
+    neighbours = net.ybus[[plant]].indices
+    held = net.gens.regulated_bus.copy()
+    held[net.gens.bus == plant] = neighbours[net.buses.kind[neighbours] == BusKind.PQ][0]
+    net = net.edited(gens={"regulated_bus": held})
+    given = {name: np.outer([1, 1.1, 4], getattr(net, name)) for name in ("pd", "qd", "pg")}
+    expected = sable.Solver(net).solve(**given).vm
+    solver = sable.Solver(net, "cuda", linear_solver=linear_solver)
+    found = solver.solve(**open_device("cuda").upload(given)).vm
+    judge(f"{linear_solver}, remote regulation and a walk", abs(to_host(found) - expected).max())
+
+
+def judge(work: str, difference: float) -> None:
+    print(f"{work}: within {difference:.0e} of the CPU")
+    if not difference < 1e-6:
+        raise SystemExit("That is too far.")
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--small", action="store_true", help="a small grid, as for a rehearsal")
     small = parser.parse_args().small or SIMULATED
     print(device_names()[0])
-    if isinstance(
-        open_device("cuda"), Gpu
-    ):  # inside a pool's large blocks, an overrun would go unseen
+    # Inside a pool's large blocks, an overrun would go unseen.
+    if isinstance(open_device("cuda"), Gpu):
         importlib.import_module("cupy").cuda.set_allocator(None)
     # An odd batch leaves threads without a scenario, which is where bounds are missed.
     net, size = (sable.load("demo"), 2) if small else (sable.load("case1354pegase"), 37)
@@ -53,9 +74,9 @@ def main() -> None:
             solver = sable.Solver(net, "cuda", precision=precision, linear_solver=name, **options)
             difference = abs(answers(solver, size, extras, True) - expected).max()
             features = "outages, limits and distributed slack" if extras else "loads"
-            print(f"{name}, {precision}, {features}: within {difference:.0e} of the CPU")
-            if not difference < 1e-6:
-                raise SystemExit("That is too far.")
+            judge(f"{name}, {precision}, {features}", difference)
+    for name in linear_solvers:
+        check_regulation_and_walk(name)
 
 
 if __name__ == "__main__":

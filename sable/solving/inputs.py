@@ -133,6 +133,7 @@ DIFFERENTIABLE = tuple(name for name in INPUTS if name not in (*DISCRETE, *ACTIV
 PARAMETERS = tuple(name for name in INPUTS if name in Parameters._fields)
 """The grid's own inputs. One that is left out stays out of `Inputs`, so that it costs nothing."""
 IN_JACOBIAN = tuple(name for name, row in INPUTS.items() if row.in_jacobian)
+_UNSEEN_BY_BACKENDS = frozenset({"pg", "qg", "vg", "closed", *LIMITS, *CURVE_INPUTS})
 CHANGES = {name: Input(INPUTS[name].item, parts=INPUTS[name].parts) for name in DIFFERENTIABLE}
 """The rows for changes of inputs, which are no set points and may be any number."""
 
@@ -307,7 +308,7 @@ def warn_of_half_precision(name: str, dtype: str) -> None:
 def invalid_rows(given: Inputs, roles: Roles) -> Array | None:
     """(1|B,) beside the inputs: the scenarios with a fault that a backend would not see."""
     valid = None
-    for name in given.keys() & {"pg", "qg", "vg", "closed", *LIMITS, *CURVE_INPUTS}:
+    for name in _UNSEEN_BY_BACKENDS.intersection(given):
         fits = _fits(name, given[name], roles).all(axis=tuple(range(1, given[name].ndim)))
         valid = fits if valid is None else valid & fits
     return None if valid is None else ~valid

@@ -18,7 +18,7 @@ from sable.solving.control import loops_of
 from sable.solving.fallbacks import FROM_ANOTHER_START, Attempts
 from sable.solving.model import Constant, Model, Setup, on_cpu
 from sable.solving.power_flow import anchored, newton, solve_from
-from sable.solving.rows import all_converged, fetched, put_chosen, take_each
+from sable.solving.rows import fetched, put_chosen, take_each
 from sable.solving.starts import Voltages
 from sable.solving.walking import FIRST_STEP, MOST_STEPS, path_from, walk
 from sable.status import CONVERGED, SINGULAR
@@ -83,7 +83,8 @@ def idle_point(model: Model) -> KnownPoint:
 
 def suspects(model: Model, setup: Setup, solution: Solution, known: KnownPoint) -> Bools:
     """(B,): the converged rows that the screen around a known point does not vouch for."""
-    if np.count_nonzero(solution.status) == setup.size:  # None has converged.
+    failures = np.count_nonzero(solution.status)  # CONVERGED is 0.
+    if failures == setup.size:
         return np.zeros(setup.size, bool)
     screen, outage = (
         known.screen.beside(solution.vm),
@@ -93,7 +94,7 @@ def suspects(model: Model, setup: Setup, solution: Solution, known: KnownPoint) 
     if setup.topology.busbar is not None and strained.any():
         rows = np.flatnonzero(strained)
         strained[rows] = _strained_where_closed(screen, setup, solution, rows)
-    return strained if all_converged(solution) else strained & (solution.status == CONVERGED)
+    return strained & (solution.status == CONVERGED) if failures else strained
 
 
 def _strained_where_closed(screen: Screen, setup: Setup, solution: Solution, rows: Ints) -> Bools:

@@ -139,6 +139,8 @@ def _unsplit(model: Model, given: Inputs) -> Inputs:
 
 def _topology_of(model: Model, given: Inputs, size: int, closed: Bools | None) -> BatchTopology:
     topologies = model.topologies
+    if closed is None and given.keys().isdisjoint(DISCRETE):
+        return topologies.intact
     search: Callable[..., BatchTopology] = topologies.after
     if isinstance(topologies, SplitTopologies):
         search = partial(topologies.after_split, topologies.placed(given[BUSBAR], given))

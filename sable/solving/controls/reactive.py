@@ -191,7 +191,8 @@ class ReactiveLimits(Control[ReactiveState]):
 
 def locked_plants(point: OperatingPoint) -> tuple[Ints, Ints]:
     """The scenario and the bus's column of each plant that kept switching until it was locked."""
-    if FROM_ANOTHER_START not in point.solution.fallback:
+    fallback = point.solution.fallback
+    if not np.count_nonzero(fallback) or FROM_ANOTHER_START not in fallback:  # The first is quick.
         return np.zeros(0, np.int64), np.zeros(0, np.int64)
     scenarios, columns = np.nonzero(point.each(_is_locked))
     return scenarios, columns

@@ -22,9 +22,10 @@ from sable.jit import as_argument, inlined, subroutine
 from sable.sparse.elimination import EliminationPlan
 from sable.sparse.ybus import find_entries
 
-# An outage may cut the way on which a pivot was to arrive. This stands in for it. It is the square
-# root of FP32's rounding, which balances the error that it makes against the growth that it allows.
-_LEAST_PIVOT = LINK_STIFFNESS * 2.0**-12
+# An outage may cut the way on which a pivot was to arrive, and leave it below the first of these.
+# The second then stands in for it. That is the square root of FP32's rounding, which balances the
+# error that it makes against the growth that it allows.
+_LOST_PIVOT, _SPARE_PIVOT = LINK_STIFFNESS * 2.0**-30, LINK_STIFFNESS * 2.0**-12
 
 
 def link_rows(ybus: sp.csr_array, plan: EliminationPlan, source: Ints, held: Ints) -> LinkRows:
@@ -72,8 +73,8 @@ def add_links(model: CpuModel, point: TilePoint, i: int, row: Tile) -> None:
 @inlined
 def firm_pivot(point: TilePoint, i: int, pivot: Lanes, precision: Tile) -> Lanes:
     a, b, c, d = split(pivot)
-    is_lost = point.is_held[i] & (abs(b) + abs(d) < _LEAST_PIVOT)
-    return join((a, b, c, where(is_lost, as_in(precision, _LEAST_PIVOT), d)))
+    is_lost = point.is_held[i] & (abs(b) + abs(d) < _LOST_PIVOT)
+    return join((a, b, c, where(is_lost, as_in(precision, _SPARE_PIVOT), d)))
 
 
 @subroutine

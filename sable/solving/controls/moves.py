@@ -23,7 +23,10 @@ _MOST_STRIDES = 100
 
 _BAND_MARGIN = 1e-9
 
-_LONGEST_STEP = 0.25  # as a share of the range
+# A continuous tap changer moves by at most this share of its range in a step. A shunt may cross all
+# of its range, since its power is linear in its position.
+_LONGEST_TAP_STEP = 0.25
+
 LEAST_EFFECT = 1e-6  # of the whole range on the regulated value, per unit
 LEAST_EFFECT_ON_VOLTAGE = 1e-4
 
@@ -143,9 +146,11 @@ class ContinuousRule(NamedTuple):
     first: Array
     last: Array
     direction: Array
+    longest: Array
+    """How far each may move in one step."""
 
     def aims(self, values: Array, start: Array, positions: Array, tolerance: float) -> Aims:
-        where, (_, low, high, first, last, direction) = namespace(values).where, self
+        where, (_, low, high, first, last, direction, longest) = namespace(values).where, self
         start = start.clip(first, last)
         raised = direction * (positions - start)
         pulls_up = (raised > 0) | ((raised == 0) & (values < low))
@@ -158,7 +163,6 @@ class ContinuousRule(NamedTuple):
         # Passing its start would change the edge that a device holds, so it stops there first.
         way = where(low < high, where(pulls_up, 1, -1) * direction, 0)
         reach = where(way > 0, start, first), where(way < 0, start, last)
-        longest = _LONGEST_STEP * (last - first)
         lowest, highest = (positions - longest).clip(*reach), (positions + longest).clip(*reach)
         return Aims(where(holding, error, 0), holding, lowest, highest)
 
@@ -198,4 +202,5 @@ def continuous_rule(regulators: Regulators) -> ContinuousRule:
     devices = np.flatnonzero(regulators.enabled & regulators.continuous)
     bounds = (each[devices, end] for each in (regulators.band, regulators.range) for end in (0, 1))
     low, high, first, last = bounds
-    return ContinuousRule(devices, low, high, first, last, regulators.direction[devices])
+    longest = np.where(regulators.is_tap[devices], _LONGEST_TAP_STEP, 1) * (last - first)
+    return ContinuousRule(devices, low, high, first, last, regulators.direction[devices], longest)

@@ -22,15 +22,14 @@ def with_remote_set_points(net: sable.Network) -> sable.Network:
 
 
 def with_meshed_set_points(net: sable.Network) -> sable.Network:
-    """Each plant holds a neighbouring load bus at its voltage of the base case, if it has one.
-
-    Plants that choose the same bus share it.
-    """
+    """Each plant holds its electrically nearest neighbour at its voltage of the base case, if that
+    is a load bus. Plants that choose the same bus share it."""
     gens, kind, vm = net.gens, net.buses.kind, sable.Solver(net).solve().vm[0]
     near, far = _neighbours(net)
-    is_suitable = (kind[near] == 2) & (kind[far] == 1)
-    neighbour = np.full(net.n_bus, -1)
-    neighbour[near[is_suitable]] = far[is_suitable]
+    order = np.argsort(-abs(np.tile(net.x[net.branches.on], 2)), kind="stable")
+    neighbour = np.zeros(net.n_bus, int)
+    neighbour[near[order]] = far[order]
+    neighbour[(kind != 2) | (kind[neighbour] != 1)] = -1
     held = neighbour[gens.bus]
     return net.edited(vg=np.where(held >= 0, vm[held], gens.vg), gens={"regulated_bus": held})
 

@@ -20,6 +20,7 @@ from sable.arrays import (
     beside,
     namespace,
     on_device,
+    one_row_if_alike,
     own_rows,
     shared_beside,
     to_host,
@@ -139,7 +140,7 @@ class RemoteRegulation(EquationControl[Groups]):
         return solution
 
     def jacobian(self, model: Model, state: Groups, inner: ArrayJacobian) -> Jacobian:
-        members, free = self.members, inner.point.conditions.free
+        members, free = self.members, one_row_if_alike(inner.point.conditions.free)
         weight = state.weight * ~free[:, members.bus, 1]
         free = own_rows(free, len(weight))
         free[:, members.bus, 1] |= weight > 0
@@ -150,8 +151,10 @@ class RemoteRegulation(EquationControl[Groups]):
 
     def for_derivatives(self, point: OperatingPoint, state: Groups) -> Groups:
         released = released_plants(point.setup.view(point.model))
-        holds = self.members.held_by(state, released)
-        return state._replace(holds=beside(point.setup.like, holds))
+        holds = self.members.held_by(
+            state, None if released is None else one_row_if_alike(released)
+        )
+        return state._replace(holds=beside(point.setup.like, own_rows(holds, point.setup.size)))
 
     def explain(self, point: OperatingPoint, state: Groups) -> str:
         """It names the bus that is furthest from its set point."""

@@ -101,6 +101,12 @@ def _counts_up(numbers: Ints) -> bool:
     return bool((np.diff(numbers) == 1).all())
 
 
+def finite_or_zero(values: Array) -> Array:
+    """CuPy's `nan_to_num` would make the host wait."""
+    xp = namespace(values)
+    return xp.where(xp.isfinite(values), values, 0)
+
+
 def one_row_if_alike(array: NDArray[Any]) -> NDArray[Any]:
     """A `1|B` host array with a single row, if all of them are the same."""
     return array[:1] if len(array) and (array == array[:1]).all() else array

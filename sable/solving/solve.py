@@ -238,13 +238,21 @@ def solve_in_rounds(
     loops = model.once(loops_of)
     controls = [*loops.early_in(setup), *loops.rounds]
     if controls:
+        first = _outcomes(solution)
         point = settle(point, controls)
-        # This check walks with the controls fixed where they ended, which the grid would not do.
-        # So a walk that does not arrive adds no doubt. Only one that finds another solution does.
-        verdict = check(model, point.setup, solution, base_point(model, setup), mend=False)
-        doubtful = (verdict == WRONG) | (doubtful & (verdict == UNREACHED))
+        # Unless a start was named, `_mend` has made this check of the first power flow.
+        if _outcomes(solution) != first or (isinstance(start, str) and not is_usual):
+            # It walks with the controls fixed where they ended, which the grid would not do. So a
+            # walk that does not arrive adds no doubt. Only one that finds another solution does.
+            verdict = check(model, point.setup, solution, base_point(model, setup), mend=False)
+            doubtful = (verdict == WRONG) | (doubtful & (verdict == UNREACHED))
     solution.status[doubtful] = Status.DOUBTFUL
     return point
+
+
+def _outcomes(solution: Solution) -> list[bytes]:
+    """What tells the host that some scenario was solved again, without a look at the voltages."""
+    return [each.tobytes() for each in (solution.status, solution.iterations, solution.mismatch)]
 
 
 def _solve_admitted(

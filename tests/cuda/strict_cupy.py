@@ -13,8 +13,8 @@ from types import ModuleType, SimpleNamespace
 import numpy as np
 
 FUNCTIONS = """abs arange arccos argsort broadcast_arrays broadcast_to concatenate copyto cos eye
-full isfinite maximum minimum nan_to_num ones rint ones_like searchsorted sign sin sqrt stack
-swapaxes take take_along_axis where zeros zeros_like""".split()  # noqa: SIM905
+full isfinite maximum minimum ones rint ones_like searchsorted sign sin sqrt stack swapaxes take
+take_along_axis where zeros zeros_like""".split()  # noqa: SIM905
 METHODS = """all any argmax argmin astype clip copy cumsum max min ravel reshape sum swapaxes
 view""".split()  # noqa: SIM905
 DEVICES = 2

@@ -8,7 +8,7 @@ from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 
-from sable.arrays import Array, namespace, on_device
+from sable.arrays import Array, finite_or_zero, namespace, on_device
 from sable.backends.seam import Point
 from sable.grid.attachment import Attachment, attached
 from sable.grid.dc_lines import delivered
@@ -186,7 +186,7 @@ def _next_flows(lines: Emulators, state: Emulation, wanted: Array, slopes: Array
         inverse = inverse_of(lines.identity - xp.where(is_free[..., None], slopes, 0))
         errors = xp.where(is_free, wanted, goal) - flow
         step = (inverse @ errors[..., None])[..., 0]
-        unbounded = xp.where(is_free, flow + xp.where(xp.isfinite(step), step, 0), goal)
+        unbounded = xp.where(is_free, flow + finite_or_zero(step), goal)
         goal = unbounded.clip(lines.low, lines.high)
         # A further pass would change nothing, so a GPU makes it rather than wait for the host.
         if not on_device(goal) and (goal == unbounded).all():

@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sable.arrays import Array, namespace, on_device, own_rows
+from sable.arrays import Array, finite_or_zero, namespace, on_device, own_rows
 from sable.grid.plants import plants_of
 from sable.grid.regulators import SETTINGS, PositionSettings, Regulators
 from sable.solving.inputs import Inputs
@@ -226,7 +226,7 @@ class Settings(NamedTuple):
         """(B, m) -> (B, n_setting, n_link), with 0 for whatever is not a number."""
         xp, shape = namespace(values), (len(values), len(self.case), len(self.steps.owner))
         found = xp.zeros((len(values), shape[1] * shape[2]))
-        found[:, self.effects.place] = xp.where(xp.isfinite(values), values, 0)
+        found[:, self.effects.place] = finite_or_zero(values)
         return found.reshape(shape)
 
 

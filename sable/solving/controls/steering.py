@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sable.arrays import Array, Bools, Floats, Ints, namespace, own_rows, shared_beside, to_host
+from sable.arrays import Array, Bools, Floats, Ints, finite_or_zero, namespace, own_rows, shared_beside, to_host
 from sable.backends.seam import Conditions, Links, Point
 from sable.grid.attachment import Attachment, attached
 from sable.grid.regulators import SETTINGS, PositionSettings, Regulators
@@ -121,8 +121,7 @@ class _Tables(NamedTuple):
 
     def per_position(self, positions: Array) -> Array:
         """(B, n): how the setting by which each device regulates follows its position."""
-        slopes = self.steps.slope(self.setting, self.devices, positions)
-        return namespace(slopes).nan_to_num(slopes)
+        return finite_or_zero(self.steps.slope(self.setting, self.devices, positions))
 
     def reach(self, effects: Array) -> Array:
         """What each one's whole range does to its voltage, in times of the least that counts."""
@@ -211,7 +210,7 @@ def _power(view: View, linked: _Linked, per_position: Array, with_taps: bool) ->
     if with_taps:
         for part, slope in enumerate(input_slopes(view, "tap", ("p", "q"), as_given=False)):
             xp.copyto(power[..., part], slope.weight[:, linked.branch], where=linked.is_tap)
-    power = xp.nan_to_num(power * per_position[:, linked.columns, None])
+    power = finite_or_zero(power * per_position[:, linked.columns, None])
     return power.reshape(*power.shape[:2], 2, 2)
 
 
@@ -305,7 +304,7 @@ class Steering:
         if self._slopes.shape[2] < len(self._used) or has_links.any():
             others, linked = np.flatnonzero(is_other), linked if has_links.any() else None
             found = self._responses(rows, linked, others, known, np.flatnonzero(is_pushed))
-            slopes, found = map(xp.nan_to_num, found)
+            slopes, found = map(finite_or_zero, found)
         else:
             others, slopes = self._used, copy_rows(self._slopes, rows)
             found = (slopes @ known[:, shared_beside(known, others), None])[..., 0]
@@ -364,7 +363,7 @@ class Steering:
         refine = len(others) > 0
         derivatives = linearise(point, refine=refine, strict=False, as_given=False, links=links)
         if len(others):
-            slopes = xp.nan_to_num(schur_complement(derivatives, border, steps * 1.0))
+            slopes = finite_or_zero(schur_complement(derivatives, border, steps * 1.0))
         if known is not None:
             answer = derivatives.push(border.response(known[None]), [s.other for s in reads])
             errors = border.errors(answer)

@@ -18,7 +18,8 @@ import numpy as np
 
 from sable.arrays import Array, Bools, Floats, Ints, namespace, own_rows, shared_beside, to_host
 from sable.grid.labels import stated_positions
-from sable.solving.controls.devices import DEVICES, TapsAndShunts, devices_of
+from sable.solving.controls.device_state import DEVICES
+from sable.solving.controls.devices import TapsAndShunts, devices_of
 from sable.solving.folding import split_at
 from sable.solving.inputs import Inputs
 from sable.solving.model import Model, OperatingPoint, Setup

@@ -3,7 +3,9 @@ import os
 import pytest
 
 from sable.kernels import launch
+from sable.solving import rows
 from sable.solving import solve as driver
+from tests.cuda import strict_cupy
 from tests.cuda.simulated_gpu import install
 
 
@@ -16,13 +18,27 @@ def stand_in(monkeypatch):
 
 
 @pytest.fixture
+def fetched_floats(monkeypatch):
+    """The shapes of the floating-point arrays that the host has read from the stand-in."""
+    shapes, get, download = [], strict_cupy.ndarray.get, rows.download
+
+    def noted(arrays):
+        shapes.extend(array.shape for array in arrays if array.dtype.kind == "f")
+        return arrays
+
+    monkeypatch.setattr(strict_cupy.ndarray, "get", lambda array: get(*noted([array])))
+    monkeypatch.setattr(rows, "download", lambda xp, arrays: download(xp, noted(arrays)))
+    return shapes
+
+
+@pytest.fixture
 def left_to_cpu(monkeypatch):
     """The rows that the device's switching did not settle."""
     left, finish = [], driver._finish_on_cpu
 
-    def recording(point, setup, rows, start):
-        left.extend(rows.tolist())
-        finish(point, setup, rows, start)
+    def recording(point, setup, chosen, start):
+        left.extend(chosen.tolist())
+        finish(point, setup, chosen, start)
 
     monkeypatch.setattr(driver, "_finish_on_cpu", recording)
     return left

@@ -20,7 +20,7 @@ MOST_TRAFFIC = {
     "outages": (16, 256),
     "islanding": (16, 256),
     "generator outages": (16, 256),
-    "controls": (140, 2560),
+    "controls": (44, 160),
     "studies.solve": (16, 512),
     "studies.n1": (32, 512),
     "default n1": (32, 512),

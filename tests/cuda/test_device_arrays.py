@@ -194,13 +194,14 @@ def test_remote_regulation_and_its_gradient_stay_on_the_device(upload, last):
     np.testing.assert_allclose(to_host(pulled["vg"]), wanted["vg"], atol=1e-5)
 
 
-def test_converters_follow_the_voltages_on_the_device(tmp_path, upload, last):
+def test_converters_follow_the_voltages_on_the_device(tmp_path, upload, last, fetched_floats):
     net = read(tmp_path, ring(lcc=LINK, vsc=CABLE, **SPUR))
     net = dataclasses.replace(net, dc_lines=dataclasses.replace(net.dc_lines, droop=[0, 5.0]))
     pg, weights = np.outer([0.9, 1.1], net.pg), np.arange(1.0 * net.n_gen)
     switching = {"outage": [1, 3], "solve_islanded": True}
     expected = sable.Solver(net).solve(pg=pg, **switching)
     found = sable.Solver(net, f"cuda:{last}").solve(pg=upload(pg), **switching)
+    assert all(shape[0] == 1 for shape in fetched_floats)  # Only the base case came back.
     assert expected.converged.all()
     assert_same(found, expected)
     pulled, wanted = (each.vjp({"qg": weights}, "pg")["pg"] for each in (found, expected))

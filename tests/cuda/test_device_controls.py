@@ -1,14 +1,17 @@
 """Controls give the CPU's answers from device arrays, and copy little while they act."""
 
 import dataclasses
+from functools import partial
 
 import numpy as np
 import pytest
 
 import sable
 from sable.grid.devices import StandbyUnits
+from tests import controlled
 from tests.cuda import strict_cupy
 from tests.cuda.test_on_device import beside_the_cpu, scaled
+from tests.cuda.traffic import traffic_of
 from tests.solver.regulated import regulated_net, with_compensator
 from tests.solver.test_capability import SHARED, curved_net
 
@@ -22,24 +25,49 @@ def downloads_of_a_solve(cupy, solver, given):
     return result, np.array(sizes) / len(given["pd"])
 
 
-def test_taps_and_shunts_send_the_host_no_voltages(stand_in):
-    net = sable.load("demo")
-    vm, is_load = sable.Solver(net).solve().vm[0], net.buses.kind == 1
-    branch = int(np.flatnonzero(net.branches.on & is_load[net.branches.to_bus])[0])
-    net = net.with_tap_control(branch, vm=vm[net.branches.to_bus[branch]] + np.array([1e-3, 0.03]))
-    for bus in np.flatnonzero(is_load)[-4:]:
-        band = vm[bus] + np.array([-0.01, 0.05])
-        net = net.with_shunt_control(net.bus_ids[bus], vm=band, limits=(-0.5, 0.5), positions=5)
-    given = scaled(net, 0.7, 1, 1.4, 1.6)
-    expected = sable.Solver(net, controls=True).solve(**given)
-    solver = sable.Solver(net, "cuda", controls=True)
-    solver.solve(pd=net.pd)  # This solves the base case.
-    found, sizes = downloads_of_a_solve(stand_in, solver, given)
-    for name in ("tap_position", "shunt_position"):
-        assert len(np.unique(getattr(expected, name), axis=0)) > 1
-        np.testing.assert_array_equal(getattr(found, name).get(), getattr(expected, name))
-    np.testing.assert_allclose(found.vm.get(), expected.vm, atol=1e-7)
-    assert sizes.max() < 8 * 5
+def with_controls_beside_the_cpu(cupy, net, given, **how):
+    """The CPU's result, and a function that solves the same on the device."""
+    expected = sable.Solver(net, controls=True).solve(**given, **how)
+    assert expected.converged.all()
+    there = {name: cupy.asarray(values) for name, values in given.items()}
+    return expected, partial(sable.Solver(net, "cuda", controls=True).solve, **there, **how)
+
+
+def assert_same_positions(found, expected):
+    for name in ("tap_position", "shunt_position", "vm"):
+        np.testing.assert_allclose(getattr(found, name).get(), getattr(expected, name), atol=1e-6)
+
+
+def test_a_round_of_taps_and_shunts_waits_three_times(stand_in, fetched_floats):
+    net = sable.load(controlled.case())
+    net = net.with_tap_control(controlled.TAP, vm=(0.97, 1.03), positions=5)
+    net = net.with_shunt_control(4, vm=(0.96, 1.03), limits=(0, 0.6), positions=5)
+    given = scaled(net, 1.3, 0.5, 1.0)
+    expected, solve = with_controls_beside_the_cpu(stand_in, net, given, chronological=True)
+    assert_same_positions(solve(), expected)
+    fetched_floats.clear()
+    traffic = traffic_of(solve)
+    flows = traffic.kernels["recover_generation"]
+    assert flows > 2
+    assert not [event for event in strict_cupy.events if event[0] == "upload"]
+    assert fetched_floats == [(1, 2)]  # where the series has ended
+    # The host also asks twice which rows began in the wrong place, waits at the end, and finds
+    # once that it has queued too few iterations.
+    assert traffic.waits <= 3 * flows + 5
+
+
+@pytest.mark.parametrize("continuous", [False, True])
+def test_the_device_steers_and_finds_what_has_no_effect(stand_in, fetched_floats, continuous):
+    net = sable.load(controlled.case())
+    if continuous:
+        net = net.with_shunt_control(4, vm=0.95, limits=(-1, 1), continuous=True)
+    else:  # With branch 0 out, the shifter is the only path.
+        net = net.with_tap_control(controlled.SHIFTER, pf=(0, 0.4), limits=(-0.1, 0.1), positions=3)
+    expected, solve = with_controls_beside_the_cpu(stand_in, net, scaled(net, 1, 0.9), outage=0)
+    assert expected.bs.any() if continuous else not expected.shift.any()
+    found = solve()
+    assert all(shape[0] == 1 for shape in fetched_floats)  # Only the base case came back.
+    assert_same_positions(found, expected)
 
 
 @pytest.mark.parametrize("options", [{}, {"q_limits": True}, SHARED])

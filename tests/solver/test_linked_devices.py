@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 
 import sable
 from sable.solving import derivatives, inverses
-from sable.solving.controls import devices, steering
+from sable.solving.controls import device_slopes, steering
 
 FIELDS = ("vm", "qg", "pg", "qf")
 
@@ -68,7 +68,7 @@ def test_links_change_no_answer_or_derivative(grid, options, monkeypatch):
     found = answers(net, **options)
     assert max(sizes) <= 5  # the weak one, and those beside plants
 
-    monkeypatch.setattr(devices, "local_shunts", lambda regulators: np.empty(0, int))
+    monkeypatch.setattr(device_slopes, "_local_shunts", lambda regulators: np.empty(0, int))
     monkeypatch.setattr(steering, "_MOST_UNLINKED", -1)
     monkeypatch.setattr(inverses, "_FEWEST_LINKED", np.inf)
     for own, wanted in zip(found, answers(net, **options), strict=True):

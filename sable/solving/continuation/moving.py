@@ -12,7 +12,8 @@ from sable.grid.criteria import MARGIN
 from sable.solving.continuation.bounds import REACHED, VOLTAGE, Bounds
 from sable.solving.continuation.line import InputLine
 from sable.solving.continuation.stepping import Corrector
-from sable.solving.controls.devices import DEVICES, DeviceState, TapsAndShunts
+from sable.solving.controls.device_state import DEVICES, DeviceState
+from sable.solving.controls.devices import TapsAndShunts
 from sable.solving.controls.ranges import REACTIVE_LIMITS
 from sable.solving.model import OperatingPoint, Setup
 from sable.solving.rows import copy_rows, put_rows

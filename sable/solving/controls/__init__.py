@@ -13,7 +13,7 @@
     reactive      the reactive limits; `ranges` has them, and `reversible` lets plants return
     devices       tap changers, phase shifters and switched shunts; `gauges` says what they measure,
                   `moves` where each goes, `settings` what that changes, and `steering` how their
-                  values follow
+                  values follow; they have a `device_state`, and `device_slopes` for derivatives
 
 `base_case`, `levels` and `shortcut` are no controls. The first two give starts, which may need the
 reactive limits, and the last lets a backend switch those limits as it iterates.

@@ -4,9 +4,7 @@ They are the outermost control. Each move gives new settings, with which every o
 afresh. `gauges` says what a device measures, `moves` where it goes next, and `settings` what that
 makes of the inputs. They begin where the scenario's inputs put them, or at the setup's `origin`.
 
-A continuous device that holds a target moves with every input, by whatever keeps its reading
-unchanged. For derivatives a shunt that holds its own bus *pins* it, which makes that a PV bus.
-The other continuous devices are an `InputBorder`.
+On a GPU all that happens there. The host reads only which scenarios go on.
 """
 
 from functools import partial
@@ -17,7 +15,6 @@ import numpy as np
 
 from sable.arrays import (
     Array,
-    Bools,
     Floats,
     Ints,
     namespace,
@@ -28,24 +25,23 @@ from sable.arrays import (
     to_host,
 )
 from sable.errors import CaseWarning, some_of, warn
-from sable.grid.attachment import Attachment, attached
 from sable.grid.network import Network
 from sable.grid.plants import Plants
-from sable.grid.regulators import LEADING, SETTINGS, Regulators
-from sable.libraries import is_tensor
+from sable.grid.regulators import Regulators
 from sable.solving.border import InputBorder
 from sable.solving.busbars import present_in
 from sable.solving.control import RestartControl
+from sable.solving.controls.device_slopes import border_of, given_slopes, tables_of, with_slopes
+from sable.solving.controls.device_state import DEVICES, READ, DeviceState, given_settings
 from sable.solving.controls.gauges import Gauges, gauges_of
 from sable.solving.controls.moves import (
     ContinuousRule,
     DiscreteRule,
-    StepHistory,
     continuous_rule,
     discrete_rule,
 )
 from sable.solving.controls.settings import Settings, settings_of
-from sable.solving.controls.steering import Readings, Steering, local_shunts, readings_of
+from sable.solving.controls.steering import Steering
 from sable.solving.inputs import Inputs
 from sable.solving.model import Constant, Model, OperatingPoint, Setup
 from sable.solving.options import Options
@@ -57,13 +53,8 @@ from sable.solving.rows import (
     put_rows,
     rows_among,
 )
-from sable.solving.slopes import input_slopes
-from sable.solving.view import Field, Slope, View
+from sable.solving.view import Field, View
 from sable.status import Status
-
-DEVICES = "devices"
-
-_READ = (*SETTINGS, "tap_to")
 
 # Each device's steps and reversals are bounded too, but a large grid has many devices.
 _MOST_ROUNDS = 1000
@@ -71,61 +62,6 @@ _MOST_NEWTON_STEPS = 40
 
 # So many scenarios with equal positions repay a solve of their own, with one Ybus and its factors.
 _FEWEST_ALIKE = 1000
-
-
-class DeviceState(NamedTuple):
-    """n counts the devices."""
-
-    is_given: Bools
-    """(1, len(_READ)): which settings the scenarios gave. It is on the host, like the next two."""
-    follows: Bools
-    """(1, n_setting): the settings that change before any device has left its `start`."""
-    rounds: Ints
-    """(B,)"""
-    start: Array
-    """(1|B, n): the positions that the given inputs imply. One row says that all scenarios were
-    given the same settings, so that equal positions mean equal grids."""
-    present: Array
-    """(1|B, n): the copies of the devices that the scenarios keep, or None without busbars."""
-    in_service: Array
-    """(1|B, n)"""
-    origin: Array
-    """(B, n): where they began to move."""
-    positions: Array
-    """(B, n)"""
-    idle: Array
-    """(B, n): the discrete ones that were found to have no effect."""
-    hunting: Array
-    """(B, n): a device that wants to move counts as hunting, until a round finds it at rest."""
-    holding: Array
-    """(B, n): the continuous ones that hold a target."""
-    newton_steps: Array
-    """(B,): those that the continuous devices have taken since they last rested."""
-    stride: Array
-    """With the next three, the `StepHistory`."""
-    last_way: Array
-    reversals: Array
-    turn: Array
-    absorbed: Array = None
-    """For derivatives: `Settings.cancelled`."""
-    crossed: Array = None
-    """For derivatives: `Settings.cross_slopes`."""
-    moves: Array = None
-    """(B, n_setting, n_sliding_link), for derivatives: the settings' changes over the whole range
-    of each device in the border; 0 unless it holds a target."""
-    pinned: Array = None
-    """(B, n_bus), for derivatives: the buses that their own shunts hold."""
-
-    @property
-    def history(self) -> StepHistory:
-        return StepHistory(self.stride, self.last_way, self.reversals, self.turn)
-
-    @property
-    def counted_positions(self) -> Array:
-        """A copy that a scenario does not keep changes no setting."""
-        if self.present is None:
-            return self.positions
-        return namespace(self.start).where(self.present, self.positions, self.start)
 
 
 class _Rules(NamedTuple):
@@ -138,69 +74,6 @@ class _Rules(NamedTuple):
     enabled: Array
     highest: Array
     """(n,): where each one raises its voltage most, or NaN if it does not help a failed flow."""
-
-
-class DeviceTables(NamedTuple):
-    items: dict[str, Attachment]
-    """For each setting that devices change, the branch or bus of every link."""
-    sources: dict[str, Attachment]
-    """For each input that tells a start, the branch or bus of every link's device."""
-    crossings: dict[str, dict[str, Array]]
-    """For each such input and each setting that depends on it, the links through which it does."""
-    local: Array
-    """The continuous shunts that pin their buses."""
-    local_buses: Array
-    sliding_links: Array
-    """Those of the devices in the border. All that follows is of these."""
-    spans: Array
-    """The whole range of each link's device."""
-    writes: dict[str, Attachment]
-    """As `items`."""
-    owners: Attachment
-    """The device of each of their links."""
-    readings: Readings
-    identity: Array
-
-
-class _TwoSlopes(NamedTuple):
-    """Two `Slope`s, one after the other."""
-
-    first: Slope
-    then: Slope
-
-    @property
-    def other(self) -> str:
-        return self.then.other
-
-    @property
-    def reads(self) -> Any:
-        return self.first.reads
-
-    def times(self, factor: Array) -> "_TwoSlopes":
-        return self._replace(first=self.first.times(factor))
-
-    def push(self, change: Array) -> Array:
-        return self.then.push(self.first.push(change))
-
-    def pull(self, gradient: Array) -> Array:
-        return self.first.pull(self.then.pull(gradient))
-
-
-def _given_slopes(name: str, view: View, state: DeviceState, slopes: list[Slope]) -> list[Any]:
-    """A setting that was given is only where some devices started, and others may follow it."""
-    tables = view.tables.controls[DEVICES]
-    found: list[Any] = list(slopes)
-    settings = list(tables.items)
-    if name in settings:
-        follows = 1 - tables.items[name].add(state.absorbed[:, settings.index(name)])
-        found = [*(slope.times(follows) for slope in slopes), Slope(name, follows)]
-    wanted = [slope.other for slope in slopes]
-    for other, links in tables.crossings.get(name, {}).items():
-        weight = state.crossed[:, int(name == "tap_to"), settings.index(other)] * links
-        first = Slope(other, weight, reads=tables.sources[name], writes=tables.items[other])
-        effects = input_slopes(view, other, wanted, as_given=False)
-        found += [first, *(_TwoSlopes(first, effect) for effect in effects)]
-    return found
 
 
 def _positions(point: OperatingPoint, of_taps: bool) -> Array:
@@ -218,15 +91,10 @@ def regulators_of(model: Model) -> Regulators:
 
 
 def _start(regulators: Regulators, setup: Setup) -> Floats:
-    inferred = regulators.start(_given(setup))
+    inferred = regulators.start(given_settings(setup))
     if setup.stated is None:
         return inferred
     return np.where(np.isnan(setup.stated), inferred, setup.stated)
-
-
-def _given(setup: Setup) -> Inputs:
-    """Those inputs that `Regulators` reads."""
-    return {name: setup.given[name] for name in _READ if name in setup.given}
 
 
 def hunting_devices(point: OperatingPoint, rows: Any = slice(None)) -> list[str]:
@@ -246,7 +114,7 @@ class TapsAndShunts(RestartControl[DeviceState]):
     state_type = DeviceState
     on_host = DeviceState._fields[:3]
     changes: ClassVar = {"pinned": lambda view, state, usual: state.pinned}
-    slopes: ClassVar = {name: partial(_given_slopes, name) for name in _READ}
+    slopes: ClassVar = {name: partial(given_slopes, name) for name in READ}
     fields: ClassVar = {
         "tap_position": Field(
             "tap changer",
@@ -261,7 +129,7 @@ class TapsAndShunts(RestartControl[DeviceState]):
     def __init__(self, regulators: Regulators, plants: Plants) -> None:
         self.regulators, self.replaces = regulators, regulators.settings
         self._rules = _rules_of(regulators, plants)
-        self.tables = _tables_of(regulators)
+        self.tables = tables_of(regulators)
 
     @classmethod
     def of(cls, net: Network, options: Options, plants: Plants) -> Self | None:
@@ -271,7 +139,7 @@ class TapsAndShunts(RestartControl[DeviceState]):
         return cls(regulators, plants) if regulators.enabled.any() else None
 
     def start(self, model: Model, setup: Setup) -> DeviceState:
-        size, given, like = setup.size, _given(setup), setup.like
+        size, given, like = setup.size, given_settings(setup), setup.like
         xp, rules = namespace(like), self._rules.beside(like)
         start = _start(self.regulators, setup)
         following = self._rules.host.settings.following(given, start)
@@ -289,7 +157,7 @@ class TapsAndShunts(RestartControl[DeviceState]):
             present = shared_beside(like, present_in(model.net, setup.topology.busbar, "device"))
             in_service = in_service & present
         return DeviceState(
-            is_given=np.array([[name in given for name in _READ]]),
+            is_given=np.array([[name in given for name in READ]]),
             follows=np.array([[name in following for name in self.replaces]]),
             rounds=np.zeros(size, np.int64),
             holding=xp.zeros(origin.shape, bool),
@@ -435,41 +303,14 @@ class TapsAndShunts(RestartControl[DeviceState]):
             may_share = is_first or setup.size >= _FEWEST_ALIKE or setup.origin is not None
             positions = one_row_if_alike(positions) if may_share else positions
         settings = self._rules.beside(positions).settings
-        return settings.applied(names, _given(setup), state.start, positions)
+        return settings.applied(names, given_settings(setup), state.start, positions)
 
     def for_derivatives(self, point: OperatingPoint, state: DeviceState) -> DeviceState:
-        like, settled = point.setup.like, _given(point.setup)
-        given = list(compress(_READ, state.is_given[0]))
-        settings = self._rules.beside(like).settings
-        found = DeviceState._make([None] * len(state))._replace(
-            holding=state.holding,
-            absorbed=settings.cancelled(given, settled, state.start, state.counted_positions),
-            crossed=settings.cross_slopes(given, settled, state.start, state.positions),
-        )
-        tables = point.model.tables_at(like).controls[DEVICES]
-        if len(tables.sliding_links):
-            rates = settings.rates(settled, state.positions)[:, :, tables.sliding_links]
-            span = state.holding[:, settings.steps.owner[tables.sliding_links]] * tables.spans
-            found = found._replace(moves=rates * span[:, None])
-        if len(tables.local):
-            pinned = namespace(like).zeros((len(state.holding), point.model.net.n_bus), bool)
-            pinned[:, tables.local_buses] = state.holding[:, tables.local]
-            found = found._replace(pinned=point.blank(pinned, False))
-        return found
+        return with_slopes(self._rules.beside(point.setup.like).settings, point, state)
 
     @staticmethod
     def border(view: View, state: DeviceState) -> InputBorder | None:
-        # A compiler cannot branch on a tensor's values, so tensors always take the border.
-        if state.moves is None or not (is_tensor(state.moves) or state.holding.any()):
-            return None
-        tables = view.tables.controls[DEVICES]
-        moves = state.moves * view.converged[:, None]
-        holding = tables.owners.add(abs(moves).sum(1)) > 0
-        writes = [
-            Slope(name, moves[:, k], reads=tables.owners, writes=place)
-            for k, (name, place) in enumerate(tables.writes.items())
-        ]
-        return InputBorder(writes, tables.readings.slopes(holding), tables.identity)
+        return border_of(view, state)
 
     @classmethod
     def warn_if_idle(cls, net: Network, options: Options) -> None:
@@ -562,33 +403,3 @@ def _rules_of(regulators: Regulators, plants: Plants) -> Constant[_Rules]:
         highest=highest,
     )
     return Constant(rules)
-
-
-def _tables_of(regulators: Regulators) -> DeviceTables:
-    steps, owner, local = regulators.steps, regulators.owner, local_shunts(regulators)
-    bordered = np.setdiff1d(np.flatnonzero(regulators.enabled & regulators.continuous), local)
-    sliding_links = np.flatnonzero(np.isin(owner, bordered))
-    items, writes = {}, {}
-    for name in regulators.settings:
-        places, count = regulators.target * steps.sets(name), len(regulators.case[name])
-        items[name], writes[name] = attached(places, count), attached(places[sliding_links], count)
-    sources, crossings = {}, {}
-    for name in (*LEADING, "tap_to"):
-        told = regulators.is_tap if name == "tap_to" else regulators.leading == name
-        links = (told & regulators.enabled)[owner]
-        sources[name] = attached(regulators.item[owner] * links, len(regulators.case[name]))
-        through = {other: links & steps.sets(other) for other in items if other != name}
-        crossings[name] = {other: mask for other, mask in through.items() if mask.any()}
-    return DeviceTables(
-        items=items,
-        sources=sources,
-        crossings=crossings,
-        local=local,
-        local_buses=regulators.bus[local],
-        sliding_links=sliding_links,
-        spans=np.diff(regulators.range[owner[sliding_links]])[:, 0],
-        writes=writes,
-        owners=attached(np.searchsorted(bordered, owner[sliding_links]), len(bordered)),
-        readings=readings_of(regulators, bordered),
-        identity=np.eye(len(bordered)),
-    )

@@ -16,7 +16,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sable.arrays import Array, Bools, Floats, Ints, finite_or_zero, namespace, own_rows, shared_beside, to_host
+from sable.arrays import (
+    Array,
+    Bools,
+    Floats,
+    Ints,
+    finite_or_zero,
+    namespace,
+    own_rows,
+    shared_beside,
+    to_host,
+)
 from sable.backends.seam import Conditions, Links, Point
 from sable.grid.attachment import Attachment, attached
 from sable.grid.regulators import SETTINGS, PositionSettings, Regulators
@@ -64,22 +74,6 @@ def readings_of(regulators: Regulators, devices: Ints) -> Readings:
         else:
             readings.places[name] = attached(regulators.item[devices] * own, net.n_branch)
     return readings
-
-
-def local_shunts(regulators: Regulators) -> Ints:
-    """The continuous shunts that have their bus to themselves, and change only its susceptance."""
-    gens, bus, n_bus = regulators.net.gens, regulators.bus, regulators.net.n_bus
-    sliding = regulators.enabled & regulators.continuous
-    shunts, remote = sliding & ~regulators.is_tap, gens.held_bus != gens.bus
-    claims = [
-        bus[sliding & (regulators.reads == "vm")],
-        regulators.item[shunts & (regulators.item != bus)],
-        gens.bus[remote],
-        gens.held_bus[remote],
-    ]
-    is_alone = np.bincount(np.concatenate(claims), minlength=n_bus)[bus] == 1
-    is_lossless = ~regulators.steps.sets("gs")[: len(bus)]
-    return np.flatnonzero(shunts & (regulators.item == bus) & is_alone & is_lossless)
 
 
 class _Linked(NamedTuple):

@@ -18,7 +18,7 @@ from sable.grid.regulators import LEADING, Regulators
 from sable.libraries import is_tensor
 from sable.solving.border import InputBorder
 from sable.solving.controls.device_state import DEVICES, READ, DeviceState, given_settings
-from sable.solving.controls.settings import Settings
+from sable.solving.controls.settings import SettingRule
 from sable.solving.controls.steering import Readings, readings_of
 from sable.solving.model import OperatingPoint
 from sable.solving.slopes import input_slopes
@@ -88,7 +88,7 @@ def given_slopes(name: str, view: View, state: DeviceState, slopes: list[Slope])
     return found
 
 
-def with_slopes(settings: Settings, point: OperatingPoint, state: DeviceState) -> DeviceState:
+def with_slopes(settings: SettingRule, point: OperatingPoint, state: DeviceState) -> DeviceState:
     """The state with only what the derivatives read."""
     like, settled = point.setup.like, given_settings(point.setup)
     given = list(compress(READ, state.is_given[0]))

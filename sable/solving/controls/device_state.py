@@ -48,9 +48,9 @@ class DeviceState(NamedTuple):
     reversals: Array
     turn: Array
     absorbed: Array = None
-    """For derivatives: `Settings.cancelled`."""
+    """For derivatives: `SettingRule.cancelled`."""
     crossed: Array = None
-    """For derivatives: `Settings.cross_slopes`."""
+    """For derivatives: `SettingRule.cross_slopes`."""
     moves: Array = None
     """(B, n_setting, n_sliding_link), for derivatives: the settings' changes over the whole range
     of each device in the border; 0 unless it holds a target."""

@@ -40,7 +40,7 @@ from sable.solving.controls.moves import (
     continuous_rule,
     discrete_rule,
 )
-from sable.solving.controls.settings import Settings, settings_of
+from sable.solving.controls.settings import SettingRule, settings_of
 from sable.solving.controls.steering import Steering
 from sable.solving.inputs import Inputs
 from sable.solving.model import Constant, Model, OperatingPoint, Setup
@@ -70,7 +70,7 @@ class _Rules(NamedTuple):
     gauges: Gauges
     discrete: DiscreteRule
     continuous: ContinuousRule
-    settings: Settings
+    settings: SettingRule
     enabled: Array
     highest: Array
     """(n,): where each one raises its voltage most, or NaN if it does not help a failed flow."""

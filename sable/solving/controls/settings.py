@@ -24,7 +24,7 @@ _IN_PROPORTION = ("tap", "r", "x", "b", "g")
 _POWER_OF_TAP_TO = {"r": -2, "x": -2, "b": 2, "g": 2}
 
 
-class Effects(NamedTuple):
+class LinkEffects(NamedTuple):
     """Its arrays are (m,), for m effects."""
 
     setting: Array
@@ -74,14 +74,14 @@ class Effects(NamedTuple):
         return self.tap_to(inputs) ** self.power if "tap_to" in inputs else 1.0
 
 
-class Settings(NamedTuple):
+class SettingRule(NamedTuple):
     """A grid's constants. They must be in the same memory as the arguments of the methods.
 
     `given` holds the settings and the `tap_to` that a call passed, and `settled` has them as the
     devices left them. The n devices go from a (1|B, n) `start` to (B, n) `positions`.
     """
 
-    effects: Effects
+    effects: LinkEffects
     layers: list[tuple[str, slice]]
     """The effects on each setting. It has several layers where devices share a branch or bus."""
     steps: PositionSettings
@@ -167,7 +167,7 @@ class Settings(NamedTuple):
 
     def _acting(
         self, given: Collection[str], start: Array, positions: Array
-    ) -> tuple["Settings", Array]:
+    ) -> tuple["SettingRule", Array]:
         """These constants, and (B, m) whether each of their effects changes its setting.
 
         The host drops the effects that never do. A GPU keeps them, as looking would cost a wait.
@@ -184,7 +184,7 @@ class Settings(NamedTuple):
             first, end = used.searchsorted((layer.start, layer.stop))
             if first < end:
                 layers.append((name, slice(first, end)))
-        effects = Effects._make(each[used] for each in effects)
+        effects = LinkEffects._make(each[used] for each in effects)
         return self._replace(effects=effects, layers=layers), acts[:, used]
 
     def _changes(
@@ -230,7 +230,7 @@ class Settings(NamedTuple):
         return found.reshape(shape)
 
 
-def settings_of(regulators: Regulators) -> Settings:
+def settings_of(regulators: Regulators) -> SettingRule:
     """For the devices that are enabled."""
     names, layers, owner = [], [], regulators.owner
     for name in regulators.settings:
@@ -239,9 +239,9 @@ def settings_of(regulators: Regulators) -> Settings:
             names.append(name)
             layers.append(links[rank])
 
-    def effects_of(name: str, links: Array) -> Effects:
+    def effects_of(name: str, links: Array) -> LinkEffects:
         devices, is_own = owner[links], owner[links] == links
-        return Effects(
+        return LinkEffects(
             setting=np.full(len(links), SETTINGS.index(name)),
             link=links,
             place=regulators.settings.index(name) * len(owner) + links,
@@ -256,8 +256,8 @@ def settings_of(regulators: Regulators) -> Settings:
         )
 
     bounds = np.cumsum([0, *map(len, layers)]).tolist()
-    return Settings(
-        effects=Effects._make(
+    return SettingRule(
+        effects=LinkEffects._make(
             map(np.concatenate, zip(*map(effects_of, names, layers), strict=True))
         ),
         layers=[(name, slice(*ends)) for name, ends in zip(names, pairwise(bounds), strict=True)],

@@ -170,7 +170,8 @@ class IteratingControl(StandingControl[State]):
             return inner(model, setup, start, common, attempts)
         tol = attempts.method.tol
         closer = replace(attempts, method=attempts.method._replace(tol=self.inner_tolerance * tol))
-        setup, rows = setup.with_state(self.name, state), np.arange(setup.size)
+        setup = setup.with_state(self.name, state)
+        rows: Ints = np.arange(setup.size)
         solution = last = inner(model, setup, start, common, closer)
         for repeats in count():
             with np.errstate(all="ignore"):  # Failed rows hold anything.

@@ -99,8 +99,8 @@ class SettingRule(NamedTuple):
             return {}
         own, acts = self._acting(given, start, positions)
         layers = [each for each in own._layers() if each[0] in names]
-        found = {name: given.get(name, self.case[name]) for name, _, _ in layers}
-        found = {name: own_rows(values, len(positions)) for name, values in found.items()}
+        inputs, changed = self.case | given, {name for name, _, _ in layers}
+        found = {name: own_rows(inputs[name], len(positions)) for name in names if name in changed}
         if layers:
             factor, added = own._changes(given, given, start, positions, acts)
             for name, layer, targets in layers:
@@ -219,7 +219,7 @@ class SettingRule(NamedTuple):
         """(size, m): each effect's setting at its branch or bus."""
         found = namespace(self.case_start).empty((size, len(self.effects.link)))
         for name, layer, targets in self._layers():
-            found[:, layer] = settled.get(name, self.case[name])[:, targets]
+            found[:, layer] = (self.case | settled)[name][:, targets]
         return found
 
     def _by_link(self, values: Array) -> Array:

@@ -4,7 +4,7 @@ import codecs
 
 import pytest
 
-from sable.formats.text import decode, unicode_encoding
+from sable.formats.text import decode
 
 WESTERN = ["Zürich", "ÉÈ", "ÄÖÜ", "Å", "€", "½", "N°1", "Œuvre \N{EN DASH} 1", "Škoda", "Bern"]
 OTHERS = ["Łódź", "東京", "Москва", "🔌"]
@@ -39,9 +39,13 @@ def test_bytes_that_fit_no_encoding_spoil_only_their_own_characters():
     assert decode(b"1 2 3\n" * 2_000_000 + b"Z\xfcrich \x81").endswith("Zürich \x81")
 
 
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16-le", "utf-16-be", "utf-32"])
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"])
 def test_a_start_may_end_within_a_character(encoding):
-    mark = "\ufeff" if encoding.startswith("utf-16") else ""
-    content = (mark + "time,name\n" + "1,東京🔌\n" * 9).encode(encoding)
-    for end in range(60, 120, 4):
-        assert content.decode(unicode_encoding(content[:end])).endswith("\n1,東京🔌\n")
+    content = ("time,name\n" + "1,東京🔌\n" * 9).encode(encoding)
+    for end in range(60, 120):
+        assert decode(content[:end]).startswith("time,name\n1,")
+
+
+@pytest.mark.parametrize("stray", [b"\n", b"\x1a"])
+def test_a_byte_that_a_tool_appended_to_utf_16_spoils_only_itself(stray):
+    assert decode("1,'Zürich'\n".encode("utf-16") + stray).startswith("1,'Zürich'\n")

@@ -96,10 +96,10 @@ def test_a_slack_is_limited_unless_nothing_else_holds_a_voltage(others_hold, dev
     assert_as_openloadflow(network, result)
 
 
-def with_standby_svc(network, name="S", bus=14):
+def with_standby_svc(network, name="S", bus=14, target_v=12.5):
     network.create_static_var_compensators(
         id=name, voltage_level_id=f"VL{bus}", bus_id=f"B{bus}", b_min=-0.1, b_max=0.2,
-        regulation_mode="VOLTAGE", regulating=True, target_v=12.5, target_q=0.0,
+        regulation_mode="VOLTAGE", regulating=True, target_v=target_v, target_q=0.0,
     )  # fmt: skip
     network.create_extensions(
         "standbyAutomaton", id=name, b0=0.01, standby=True,
@@ -125,6 +125,44 @@ def test_a_standby_svc_wakes_at_either_threshold_and_has_its_limits(device):
     slopes = result.vjp({"vm": 1.0 * (np.arange(net.n_bus) == bus)}, ["qd", "vg"])
     assert (slopes["qd"][:, bus] < -0.1).tolist() == [True, False, False, True]
     assert not slopes["vg"][:, svc].any()
+
+
+def test_a_standby_svc_sleeps_even_if_its_set_point_is_beyond_its_range(device):
+    network = with_standby_svc(ieee14(), target_v=14.0)
+    net = sable.load(network)
+    result = sable.Solver(net, device).solve()
+    assert result.qg[0, row(net, "S")] == 0
+    assert_as_openloadflow(network, result)
+
+
+def test_a_standby_svc_may_lose_its_supply(device):
+    network = with_standby_svc(ieee14())
+    network.update_extensions("standbyAutomaton", id="S", b0=0.0)
+    net, lines = sable.load(network), ["L9-14-1", "L13-14-1"]
+    outage = np.flatnonzero(np.isin(net.branches.text_id, lines))
+    result = sable.Solver(net, device).solve(outage=[outage, [-1, -1]], solve_islanded=True)
+    assert_as_openloadflow(network, result, 1)
+    network.update_lines(id=lines, connected1=[False] * 2, connected2=[False] * 2)
+    assert_as_openloadflow(network, result, 0)
+
+
+def test_a_standby_svc_may_stand_at_a_substation_with_two_busbars():
+    net = sable.load(with_standby_svc(ieee14()))
+    split = net.with_busbars(["B14"])
+    busbar = np.outer([0, 1], np.ones(len(split.terminals), int))
+    result = sable.Solver(split).solve(qd=1.6 * split.qd, busbar=busbar)
+    wanted = sable.Solver(net).solve(qd=1.6 * net.qd)
+    assert_allclose(result.qg, wanted.qg[[0, 0]], atol=1e-6)
+
+
+@pytest.mark.parametrize("load", [200.0, 300.0])
+def test_a_tap_changer_without_a_deadband_ends_where_openloadflows_does(load):
+    network = pp.network.create_eurostag_tutorial_example1_network()
+    network.update_loads(id="LOAD", q0=load)
+    result = sable.Solver(sable.load(network), controls=True).solve()
+    pp.loadflow.run_ac(network, pp.loadflow.Parameters(transformer_voltage_control_on=True))
+    wanted = network.get_ratio_tap_changers()["solved_tap_position"]
+    assert result.tap_position[0].tolist() == wanted.tolist()
 
 
 def test_a_standby_svc_wakes_on_the_way_to_the_margin():

@@ -13,6 +13,9 @@ from sable.grid.tables import Branches
 
 _CHANGER = ["id", "side"]
 
+# A step changes a heavily loaded bus's voltage by somewhat more than it changes the ratio.
+_BAND_IN_STEPS = 1.25
+
 
 def read_taps(source: IidmTables, rows: Frame, branches: Branches, nodes: Nodes) -> dict[str, Any]:
     """`Equipment`'s `tap_changers` and `tap_steps`. `rows` are the sections."""
@@ -40,7 +43,7 @@ def read_taps(source: IidmTables, rows: Frame, branches: Branches, nodes: Nodes)
         f"{name}_range": np.stack([lowest[name], highest[name]], axis=1)
         for name in ("position", "tap", "shift")
     }
-    half_band = changers["deadband"].fillna(0) / 2
+    half_band = _deadband(changers, steps) / 2
     return {
         "tap_changers": TapChangers(
             branch=changers["branch"].to_numpy(np.int64),
@@ -52,6 +55,15 @@ def read_taps(source: IidmTables, rows: Frame, branches: Branches, nodes: Nodes)
         ),
         "tap_steps": TapSteps(**{name: steps[name].to_numpy() for name in steps}),
     }
+
+
+def _deadband(changers: Frame, steps: Frame) -> Any:
+    """No position meets a voltage exactly, so a band without width becomes one step wide."""
+    step = np.log(steps["tap"]).groupby(steps["changer"].to_numpy()).diff().abs()
+    widest = step.groupby(steps["changer"].to_numpy()).max().fillna(0).to_numpy()
+    stated = changers["deadband"].fillna(0)
+    is_lacking = (stated == 0) & (changers["regulates"] == Regulates.VOLTAGE)
+    return stated.mask(is_lacking, _BAND_IN_STEPS * widest * changers["target"])
 
 
 def _steps(steps: Frame, changers: Frame, branches: Branches) -> Frame:

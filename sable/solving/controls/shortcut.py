@@ -33,6 +33,7 @@ from sable.solving.controls.regulation import (
     with_regulation,
 )
 from sable.solving.controls.reversible import confirm_sides
+from sable.solving.controls.standby import STANDBY
 from sable.solving.model import Constant, Model, OperatingPoint, Setup
 from sable.solving.plausibility import SOUND, KnownPoint, check, screen_around
 from sable.solving.power_flow import batch_of, fitted_start, prepare
@@ -86,6 +87,8 @@ def _limited_base(model: Model, first: Setup) -> LimitedBase | None:
     """
     voltages = base_case(model, first)
     if model.options.q_limits != "reversible" or voltages is None:
+        return None
+    if STANDBY in model.tables.controls:  # An SVC would be awake there, perhaps at a limit.
         return None
     setup = prepare(model, {}, 1)._replace(workload=first.workload)
     state, solution = _switched(model, setup, voltages, True)

@@ -8,7 +8,7 @@ from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 
-from sable.arrays import Array, Ints, namespace, shared_beside, take_rows, to_host
+from sable.arrays import Array, Ints, namespace, shared_beside, to_host
 from sable.errors import CaseError
 from sable.grid.network import Network
 from sable.grid.plants import Plants
@@ -34,7 +34,11 @@ class StandbyTables(NamedTuple):
 
 class StandbyState(NamedTuple):
     woken: Array
-    """(B, n_plant) int8: -1 if woken by a low voltage, 1 by a high one, otherwise 0."""
+    """(B, n_plant) int8: -1 if woken by a low voltage, 1 by a high one, and 0 while asleep.
+
+    One that does not run counts as woken. A sleeping plant's voltage is an unknown, which a bus
+    without supply must not have.
+    """
 
 
 def sleeping_plants(view: View) -> Array | None:
@@ -97,8 +101,11 @@ class StandbySvcs(EarlyControl[StandbyState]):
         return True
 
     def start(self, model: Model, setup: Setup) -> StandbyState:
-        shape = setup.size, len(model.plants.bus)
-        return StandbyState(namespace(setup.like).zeros(shape, np.int8))
+        woken = namespace(setup.like).zeros((setup.size, len(model.plants.bus)), np.int8)
+        is_out = ~setup.topology.running[:, self._gen]
+        if is_out.any():
+            woken[:, shared_beside(woken, self._plant)] = shared_beside(woken, is_out)
+        return StandbyState(woken)
 
     def update(self, point: OperatingPoint, state: StandbyState, rows: Ints) -> Ints:
         # Limits that did not settle leave their last power flow, which an SVC may yet rescue.
@@ -108,10 +115,9 @@ class StandbySvcs(EarlyControl[StandbyState]):
         beside_vm = partial(shared_beside, point.solution.vm)
         bus, plant = map(beside_vm, (point.model.net.gens.held_bus[self._gen], self._plant))
         vm, woken = copy_rows((point.solution.vm[:, bus], state.woken), rows)
-        running = beside_vm(take_rows(point.setup.topology.running[:, self._gen], rows))
         band = beside_vm(self._band)
         wakes = (vm > band[:, 1]).astype(np.int8) - (vm < band[:, 0])
-        wakes *= running & (woken[:, plant] == 0)
+        wakes *= woken[:, plant] == 0
         woken[:, plant] += wakes
         put_rows(state, rows, [woken])
         return np.asarray(rows[to_host(wakes.any(axis=1))])

@@ -106,6 +106,22 @@ def test_every_outage_of_a_grid_with_ties_dc_lines_and_controls(seed, path):
         )
 
 
+@pytest.mark.filterwarnings("ignore::sable.SableWarning")
+def test_a_converter_that_has_lost_its_other_end_still_runs_when_read_back(path):
+    network = pytest.importorskip(
+        "pypowsybl.network"
+    ).create_four_substations_node_breaker_network()
+    net = sable.load(network)
+    far = net.gens.bus[net.gens.text_id == "VSC2"]
+    outage = np.flatnonzero((net.branches.from_bus == far) | (net.branches.to_bus == far))
+    result = sable.Solver(net).solve(outage=[outage], solve_islanded=True)
+    assert result.gen_on[0, np.isin(net.gens.text_id, ["VSC1", "VSC2"])].tolist() == [True, False]
+    sable.save(result, path)
+    again = sable.Solver(sable.load(path)).solve()
+    assert_array_equal(again.gen_on, result.gen_on)
+    assert_allclose(again.qg, result.qg, atol=1e-4)
+
+
 def test_a_scenario_with_a_split_substation(path):
     net = sable.load("demo").with_busbars([2]).added(gens={"bus": 2, "pg": 0.1})
     terminals = net.terminals

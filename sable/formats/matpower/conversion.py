@@ -242,9 +242,11 @@ def _with_drawn_loads(grid: Equipment, mismatch: float) -> Equipment:
 def _with_plain_gens(grid: Equipment) -> Equipment:
     """At a PV or slack bus all generators regulate, so equal limits must hold those that do not.
 
-    They all get the set point that counts, which is the last running one's.
+    They all get the set point that counts, which is the last running one's. A converter that runs
+    without its other end leaves its group, which would stop it when the case is read.
     """
     gens = grid.gens
+    is_alone = gens.on & np.isin(gens.group, gens.group[~gens.on])
     holding = gens.on & gens.regulates
     vg = np.full(grid.n_bus, np.nan)
     vg[gens.bus[holding]] = gens.vg[holding]
@@ -254,6 +256,7 @@ def _with_plain_gens(grid: Equipment) -> Equipment:
         vg=np.where(is_beside | holding, vg[gens.bus], gens.vg),
         qg_min=np.where(is_beside, gens.qg, gens.qg_min),
         qg_max=np.where(is_beside, gens.qg, gens.qg_max),
+        group=np.where(is_alone, -1, gens.group),
     )
     return replace(grid, gens=gens)
 

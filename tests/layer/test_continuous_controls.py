@@ -48,3 +48,14 @@ def test_the_layer_follows_them_to_second_order():
     close = {"fast_mode": True, "eps": 1e-5, "atol": 1e-5, "rtol": 1e-4}
     assert torch.autograd.gradcheck(fields, (pd, qd), check_forward_ad=True, **close)
     assert torch.autograd.gradgradcheck(fields, (pd, qd), **close)
+
+
+def test_the_layer_follows_a_phase_shifter_on_a_grid_with_ties():
+    net = controlled(True)
+    bus = net.bus_ids[net.gens.bus[-1]]
+    tie = {"from_bus": bus, "to_bus": 99, "tie": True}
+    net = net.added(buses={"id": 99}, branches=tie, gens={"bus": 99, "pg": 0.01})
+    pd = torch.tensor(net.pd[None], requires_grad=True)
+    PowerFlow(net, controls=True)(pd=pd).vm.sum().backward()
+    result = sable.Solver(net, controls=True).solve()
+    assert_allclose(pd.grad, result.vjp({"vm": np.ones(net.n_bus)}, ["pd"])["pd"], atol=1e-7)

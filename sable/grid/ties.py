@@ -29,10 +29,16 @@ from sable.grid.tables import TIE_PARAMETERS, BusKind
 _HOLDING, _OPENING = 0.1, 10.0
 _MOST_ADMITTANCE = 1e4
 
+NOT_OF_TIES = TIE_PARAMETERS | {"tap_to": 1.0}
+"""The inputs that have no effect on a tie, with the values that it keeps."""
+
 _LEAST_REACTANCE = 1e-12  # Ties that have none then share a loop's flow equally.
 
 # What an optimiser takes for a tie. A limit on the flow of a stiffer one would stall its steps.
-_UNRATED_REACTANCE, _RATED_REACTANCE = 1e-6, 3e-5
+_UNRATED_REACTANCE, RATED_REACTANCE = 1e-6, 3e-5
+
+# Those suit this base, and lines of this impedance. A grid that has less of both gets less.
+_USUAL_BASE_MVA, _USUAL_IMPEDANCE = 100, 0.03
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -146,7 +152,10 @@ def with_stiff_ties(net: Network) -> Network:
     largest = np.zeros(net.n_bus)
     np.maximum.at(largest, group, own)
     has_loop = over_group(1) >= np.bincount(leader)[group]
-    x = np.where(over_group(is_rated(net.end_limits)) > 0, _RATED_REACTANCE, _UNRATED_REACTANCE)
+    x = np.where(over_group(is_rated(net.end_limits)) > 0, RATED_REACTANCE, _UNRATED_REACTANCE)
+    impedances = np.hypot(branches.r, branches.x)[~branches.is_tie]
+    typical = np.median(impedances) if len(impedances) else 0
+    x = x * min(1, max(net.base_mva / _USUAL_BASE_MVA, typical / _USUAL_IMPEDANCE))
     x = x * np.where(has_loop, (own / largest[group]).clip(0.01), 1)
     # Two slacks that are tied would hold one angle, and so let no power pass between them.
     is_second = (net.buses.kind == BusKind.SLACK) & (leading_buses(net) != np.arange(net.n_bus))
@@ -157,16 +166,20 @@ def with_stiff_ties(net: Network) -> Network:
     )
 
 
+def ties_in(net: Network, inputs: Mapping[str, Any]) -> Bools:
+    """The ties that stay ties, as these host inputs give them no impedance."""
+    return np.asarray(net.branches.is_tie & (inputs.get("r", 0) == 0) & (inputs.get("x", 0) == 0))
+
+
 def for_stiff_ties(net: Network, stiff: Network, inputs: Mapping[str, Any]) -> dict[str, Any]:
     """Host inputs for a grid with ties, as `with_stiff_ties` must take them."""
-    found, is_tie = dict(inputs), net.branches.is_tie
-    if not is_tie.any():
+    found = dict(inputs)
+    if not net.branches.is_tie.any():
         return found
-    for name in found.keys() & {"r", "x"}:
-        is_tie = is_tie & (found[name] == 0)
+    is_tie = ties_in(net, inputs)
     if found.keys() & {"r", "x"}:
         found["x"] = np.where(is_tie, stiff.x, found.get("x", net.x))
-    for name, usual in (TIE_PARAMETERS | {"tap_to": 1.0}).items():
+    for name, usual in NOT_OF_TIES.items():
         if name in found:
             found[name] = np.where(is_tie, usual, found[name])
     return found

@@ -6,8 +6,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from sable.arrays import Bools
 from sable.errors import CaseError, DeviceError, InputError, SableError
 from sable.grid.network import Network
+from sable.grid.ties import NOT_OF_TIES, ties_in
 from sable.layer.arguments import kind_of
 from sable.optimum import solver
 from sable.optimum.attempts import Optimised, solve
@@ -15,6 +17,7 @@ from sable.optimum.derivatives import DIFFERENTIABLE, OUTPUTS, check_differentia
 from sable.optimum.optima import Optima
 from sable.optimum.schedules import following_converters
 from sable.scenarios.columns import COST_SCALE
+from sable.solving.inputs import checked_inputs
 
 _ONLY_FIRST = "the optimal power flow has only first derivatives, in reverse mode"
 
@@ -106,6 +109,7 @@ class _OptimumCall:
     """All that `_Optimise` takes and gives besides tensors, whose `names` it has in their order."""
 
     solved: Optimised
+    is_tie: Bools
 
     def __init__(
         self,
@@ -128,6 +132,8 @@ class _Optimise(torch.autograd.Function):
         checked = checked._replace(inputs={n: each.copy() for n, each in checked.inputs.items()})
         for name in call.wrt:
             check_differentiable(checked.posed, name)
+        impedances = checked_inputs(call.opf.net, {name: given.get(name) for name in ("r", "x")})
+        call.is_tie = ties_in(call.opf.net, impedances)
         call.solved = solve(checked, keeps_points=bool(call.wrt))
         return tuple(torch.tensor(getattr(call.solved.optima, name)) for name in OUTPUTS)
 
@@ -163,6 +169,8 @@ class _Pull(torch.autograd.Function):
     @staticmethod
     def forward(call: _OptimumCall, wrt: list[str], cost: Tensor, *gradients: Tensor) -> Any:
         found = pull(call.solved, dict(zip(OUTPUTS, map(_as_array, gradients), strict=True)), wrt)
+        for name in found.keys() & NOT_OF_TIES.keys():  # The method took ties for branches.
+            found[name] *= ~call.is_tie
         return tuple(torch.from_numpy(found[name]) for name in wrt)
 
     @staticmethod

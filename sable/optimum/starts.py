@@ -8,6 +8,8 @@ from scipy.sparse.linalg import spsolve
 
 from sable.arrays import Floats
 from sable.backends.nonlinear import PrimalDual, Strategy
+from sable.grid.connectivity import leading_buses
+from sable.grid.ties import RATED_REACTANCE
 from sable.optimum.cases import Cases
 from sable.optimum.posing import Posed
 from sable.status import CONVERGED
@@ -110,8 +112,14 @@ def _useful_ranges(posed: Posed) -> tuple[Floats, Floats]:
 
 
 def _useful_band(posed: Posed) -> tuple[Floats, Floats]:
-    low, high = posed.intact.vm_min[0], posed.intact.vm_max[0]
-    return np.clip(0.8, low, high), np.clip(1.2, low, high)
+    """Tied buses get the band that they have in common. If their starts differed, even by a
+    little, a vast flow between them would send the first steps far away."""
+    net, low, high = posed.model.net, posed.intact.vm_min[0], posed.intact.vm_max[0]
+    leader = leading_buses(net, net.branches.on & (np.hypot(net.r, net.x) <= RATED_REACTANCE))
+    lowest, highest = np.clip(0.8, low, high), np.clip(1.2, low, high)
+    np.maximum.at(lowest, leader, lowest.copy())
+    np.minimum.at(highest, leader, highest.copy())
+    return np.clip(lowest[leader], low, high), np.clip(highest[leader], low, high)
 
 
 def _idle_voltages(posed: Posed) -> Any:

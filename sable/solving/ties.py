@@ -16,8 +16,7 @@ from sable.branches import FLOWS, FlowPoint, loading_of
 from sable.grid.attachment import Attachment, attached
 from sable.grid.network import Network
 from sable.grid.ratings import is_rated
-from sable.grid.tables import TIE_PARAMETERS
-from sable.grid.ties import JoinedNetwork, flow_shares
+from sable.grid.ties import NOT_OF_TIES, JoinedNetwork, flow_shares
 from sable.libraries import Dual, is_tensor, library
 from sable.solving.inputs import Inputs
 from sable.solving.view import Slope, View, active_power, reactive_power
@@ -26,7 +25,6 @@ AT_BUSES = ("pd", "qd", "zip_load", "gs", "bs")
 """The inputs that `as_solved` moves."""
 
 _POWERS = FLOWS[:4]
-_NOT_OF_TIES = (*TIE_PARAMETERS, "tap_to")
 
 
 class TieTables(NamedTuple):
@@ -106,7 +104,7 @@ def as_solved(tables: Any, inputs: Mapping[str, Array]) -> Inputs:
     for name in AT_BUSES:
         if name in found:
             found[name] = _at_leaders(ties, found[name])
-    for name in _NOT_OF_TIES:
+    for name in NOT_OF_TIES:
         if name in found:
             usual = getattr(tables.flows.circuit.case, name)
             found[name] = library(usual).where(ties.joining, usual, found[name])
@@ -150,7 +148,7 @@ class _Then(NamedTuple):
 
 def slopes_as_solved(ties: TieTables, name: str, slopes: list[Slope]) -> list[Slope]:
     """An input's slopes with `as_solved` in them. A tie that joins has no parameters to vary."""
-    if name in _NOT_OF_TIES:
+    if name in NOT_OF_TIES:
         varies = ~ties.joining
         return [
             slope.times(varies if slope.reads is None else slope.reads.take(varies))
@@ -236,7 +234,7 @@ def with_tie_flows(view: View, flows: Sequence[Array], loads: Sequence[Array] = 
 
 def matter(ties: TieTables, limits: Floats, given: Inputs) -> bool:
     """Whether the backend's loading and losses need the ties' own flows. These are on the host."""
-    has_losses = ties.charging[0].any() or not given.keys().isdisjoint(_NOT_OF_TIES)
+    has_losses = ties.charging[0].any() or not given.keys().isdisjoint(NOT_OF_TIES)
     return bool(has_losses or is_rated(limits[ties.row.bus]).any())
 
 

@@ -149,3 +149,17 @@ def test_what_it_cannot_do_is_an_error(opf):
         opf(pd.to("meta"))
     with pytest.raises(sable.DeviceError, match="CPU only"):
         OptimalPowerFlow(opf.net, device="cuda")
+
+
+@pytest.mark.parametrize("name", ["b", "g", "tap"])
+def test_what_has_no_effect_on_a_tie_has_no_gradient(name):
+    net = sable.load("demo").added(
+        buses={"id": 99},
+        branches=[
+            {"from_bus": 9, "to_bus": 99, "tie": True},
+            {"from_bus": 8, "to_bus": 99, "x": 0.1},
+        ],
+    )
+    value = torch.tensor(INPUTS[name].case(net), requires_grad=True)
+    OptimalPowerFlow(net)(**{name: value}).cost.sum().backward()
+    assert value.grad[-2] == 0 != value.grad[-1]

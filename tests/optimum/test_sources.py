@@ -222,3 +222,26 @@ def test_what_pypsa_decides_over_time_is_refused_by_name(network, kind, given, w
     with pytest.raises(sable.CaseError, match=words):
         opf.solve()
     assert opf.redispatch().converged[0]
+
+
+def with_switches(pp, net, in_ka):
+    """Every second line gets a switch, and a bus whose band is wider than its neighbour's."""
+    lines = net.line.index[::2]
+    old = net.line.from_bus[lines].to_numpy()
+    kv = net.bus.vn_kv[old].to_numpy()
+    new = pp.create_buses(net, len(lines), kv, min_vm_pu=0.9, max_vm_pu=1.1)
+    net.line.loc[lines, "from_bus"] = new.astype(old.dtype)
+    pp.create_switches(net, old, new, "b", in_ka=in_ka)
+    return net
+
+
+@pytest.mark.parametrize(("case", "base", "in_ka"), [("case118", 100, np.nan), ("case39", 1, 3)])
+def test_closed_switches_do_not_change_the_optimum(pp, case, base, in_ka):
+    net = getattr(pytest.importorskip("pandapower.networks"), case)()
+    net.sn_mva = base
+    wanted = sable.OptimalPowerFlow(sable.load(net)).solve()
+    found = sable.OptimalPowerFlow(sable.load(with_switches(pp, net, in_ka))).solve()
+    assert_allclose(found.cost, wanted.cost, rtol=2e-6)
+    assert_allclose(
+        found.loading[:, : len(net.line)], wanted.loading[:, : len(net.line)], atol=2e-3
+    )

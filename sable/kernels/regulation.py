@@ -36,7 +36,7 @@ class MemberTables(NamedTuple):
     """Roughly the reactive power that it takes to raise the member's own voltage by 1."""
 
 
-class Members(NamedTuple):
+class MemberArrays(NamedTuple):
     tables: MemberTables
     weight: Array
     """(1|B, n_member), as in `seam.Regulation`, like the next."""
@@ -49,7 +49,12 @@ class Members(NamedTuple):
 
 @cuda.jit
 def hold_buses(
-    members: Members, side: Array, goal: Array, first_vm: Array, activity: Activity, state: State
+    members: MemberArrays,
+    side: Array,
+    goal: Array,
+    first_vm: Array,
+    activity: Activity,
+    state: State,
 ) -> None:
     """Put each bus that a member holds at its set point, or on the way there.
 
@@ -70,7 +75,7 @@ def hold_buses(
 
 @cuda.jit
 def share_reactive_power(
-    members: Members,
+    members: MemberArrays,
     plants: PlantPowers,
     schedule: Schedule,
     status: Array,
@@ -99,7 +104,7 @@ def share_reactive_power(
 
 @register_jitable
 def _share(
-    members: Members,
+    members: MemberArrays,
     plants: PlantPowers,
     state: State,
     findings: Findings,
@@ -129,14 +134,14 @@ def _share(
 
 
 @register_jitable
-def _weight(members: Members, side: Array, s: int, k: int) -> float:
+def _weight(members: MemberArrays, side: Array, s: int, k: int) -> float:
     """It is 0 at a limit."""
     is_limited = side[s, unsigned(members.tables.plant[k])] != 0
     return 0.0 if is_limited else float(members.weight[row_of(members.weight, s), k])
 
 
 @register_jitable
-def _set_point(members: Members, s: int, k: int) -> float:
+def _set_point(members: MemberArrays, s: int, k: int) -> float:
     return float(members.set_point[row_of(members.set_point, s), k])
 
 

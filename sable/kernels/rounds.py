@@ -68,7 +68,7 @@ class PlantPowers(NamedTuple):
     """(B, n_plant): `Schedule.plant_q`, which is `scheduled_q` and `held` together."""
 
 
-class Limits(NamedTuple):
+class PlantRanges(NamedTuple):
     """Those of `seam.PlantLimits`, and each plant's bus."""
 
     bus: Array
@@ -80,7 +80,7 @@ class Limits(NamedTuple):
 
 @cuda.jit
 def switch_plants(
-    limits: Limits,
+    limits: PlantRanges,
     plants: PlantPowers,
     mismatch: Array,
     activity: Activity,

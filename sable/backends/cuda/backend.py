@@ -199,7 +199,8 @@ class CudaBackend:
         """
         constants = self._constants
         vectors = 80 * constants.n_bus + 40 * len(constants.plant_bus)
-        if plants_move:  # Its mask, `PlantPowers` and `Limits`, and as if all were `Members`.
+        if plants_move:
+            # Its mask, `PlantPowers` and `PlantRanges`, and `MemberArrays` as if all were members.
             vectors += 2 * constants.n_bus + (25 + 16 + 24) * len(constants.plant_bus)
         for_sides = linear.scenario_bytes(constants, sides) if sides else 0
         return 32 * constants.nnz + vectors + for_sides + self._solver.scenario_bytes(kind)

@@ -14,7 +14,7 @@ from sable.branches import Parameters
 from sable.kernels import Activity, PositionMap, State, bind
 from sable.kernels.assembly import assemble_admittance, find_rounding_floor
 from sable.kernels.launch import Launch
-from sable.kernels.regulation import Members, MemberTables, add_controllers
+from sable.kernels.regulation import MemberArrays, MemberTables, add_controllers
 from sable.kernels.state import load_voltages
 from sable.sparse.operators import P_MAGNITUDE, Q_MAGNITUDE
 from sable.sparse.ybus import find_entries
@@ -27,7 +27,7 @@ class BaseJacobian:
     Only the four voltage blocks are stored: no operator takes the constant generator blocks.
     """
 
-    members: Members | None = None
+    members: MemberArrays | None = None
     """In Newton's method, those of remote regulation, whose controllers each update adds."""
     _held_diagonal: tuple[Array, Array] | None = None
 

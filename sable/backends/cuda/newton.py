@@ -75,7 +75,7 @@ class Newton:
         self._regulated = regulated = batch.regulation and RegulatedBatch(constants, batch, plants)
         batch = regulated.batch if regulated else batch
         jacobian = BaseJacobian(constants, batch.start, status, batch.set_point)
-        jacobian.members = regulated and regulated.members
+        jacobian.members = regulated.members if regulated else None
         state, activity, slack = jacobian.state, jacobian.activity, _slack(constants, batch)
         mismatch = xp.empty((size, 2 * n_bus))
         findings = Findings(xp.zeros(size), *xp.zeros((2, size), np.bool_))

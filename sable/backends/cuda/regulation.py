@@ -8,7 +8,7 @@ from sable.backends.cuda.solvers import Iterate
 from sable.backends.seam import HIGHEST_OWN_VM, LOWEST_OWN_VM, Batch
 from sable.kernels import Schedule, bind
 from sable.kernels.launch import Launch
-from sable.kernels.regulation import Members, hold_buses, share_reactive_power
+from sable.kernels.regulation import MemberArrays, hold_buses, share_reactive_power
 from sable.kernels.rounds import PlantPowers
 
 
@@ -32,7 +32,7 @@ class RegulatedBatch:
         weight = xp.ascontiguousarray(put(regulation.weight) * ~is_released)
         free[:, tables.own, 1] |= weight > 0
         given = weight, put(regulation.set_point), LOWEST_OWN_VM, HIGHEST_OWN_VM
-        self.members = Members(tables, *given, share=xp.zeros(weight.shape))
+        self.members = MemberArrays(tables, *given, share=xp.zeros(weight.shape))
         self.batch = batch._replace(start=batch.start.with_free(free), plant_q=plants.plant_q)
         """In which the members are PQ buses."""
 

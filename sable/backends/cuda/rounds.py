@@ -11,8 +11,8 @@ from sable.backends.seam import Batch, Method, PlantLimits, Screen, Solution, St
 from sable.kernels import bind
 from sable.kernels.rounds import (
     TAKE_BACK,
-    Limits,
     PlantPowers,
+    PlantRanges,
     Walkers,
     Way,
     begin_step,
@@ -35,7 +35,7 @@ def solve_within_limits(
     xp, size, given = constants.device.xp, batch.size, batch.start.conditions
     low, high = constants.put(limits.low), constants.put(limits.high)
     margins = float(limits.margin), float(limits.voltage_margin)
-    ranges = Limits(constants.plant_bus, low, high, *margins)
+    ranges = PlantRanges(constants.plant_bus, low, high, *margins)
     plants = _at_first_sides(constants, batch, ranges, limits.side)
     free = own_rows(constants.put(given.free), size)
     free[:, constants.plant_bus, 1] |= plants.side != 0
@@ -61,7 +61,7 @@ def solve_within_limits(
 
 
 def _at_first_sides(
-    constants: Constants, batch: Batch, limits: Limits, first: Ints | None
+    constants: Constants, batch: Batch, limits: PlantRanges, first: Ints | None
 ) -> PlantPowers:
     xp, put, low, high = constants.device.xp, constants.put, limits.low, limits.high
     side = xp.zeros((batch.size, len(constants.plant_bus)), np.int8)

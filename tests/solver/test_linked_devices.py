@@ -1,10 +1,13 @@
 """Continuous devices that are linked to their buses, against the dense matrix of their effects."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
 import sable
+from sable.grid.devices import ShuntSteps
 from sable.solving import derivatives, inverses
 from sable.solving.controls import device_slopes, steering
 
@@ -84,3 +87,14 @@ def test_a_tap_that_loses_its_plant_stays_put_or_goes_to_its_limit(charging, end
     net = net.with_tap_control(8, vm=1.05, bus=9, continuous=True)
     result = sable.Solver(net, controls=True).solve(gen_outage=[-1, 4], vg=net.vg.clip(max=1.04))
     assert_allclose([result.vm[0, 8], result.tap[1, 8]], [1.05, end])
+
+
+@pytest.mark.parametrize("continuous", [False, True])
+def test_a_shunt_whose_lowest_steps_are_equal_still_goes_there(continuous):
+    net = sable.load("case118")
+    net = net.edited(bs=np.where(net.bus_ids == 44, 0.2, net.bs))
+    net = net.with_shunt_control(44, vm=0.9, limits=(0, 0.2), positions=3, continuous=continuous)
+    steps = ShuntSteps(shunt=np.zeros(3, int), position=np.arange(3.0), bs=np.array([0, 0, 0.2]))
+    result = sable.Solver(replace(net, shunt_steps=steps), controls=True).solve()
+    assert result.converged.all()
+    assert result.shunt_position[0, 0] == result.bs[0, 43] == 0

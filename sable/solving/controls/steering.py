@@ -106,6 +106,8 @@ class _Tables(NamedTuple):
     """Those that they regulate."""
     is_tap: Array
     span: Array
+    mean_slope: Array
+    """Of its setting, over its whole range."""
     direction: Array
     least_effect: Array
     """What a device's whole range must do to its value, or it stays put."""
@@ -114,8 +116,12 @@ class _Tables(NamedTuple):
     """How the voltage of one that can be linked follows its position in the base case, else 0."""
 
     def per_position(self, positions: Array) -> Array:
-        """(B, n): how the setting by which each device regulates follows its position."""
-        return finite_or_zero(self.steps.slope(self.setting, self.devices, positions))
+        """(B, n): how the setting by which each device regulates follows its position.
+
+        Between two equal steps it is the `mean_slope`, or the device would seem to have no effect.
+        """
+        slopes = finite_or_zero(self.steps.slope(self.setting, self.devices, positions))
+        return namespace(slopes).where(slopes == 0, self.mean_slope, slopes)
 
     def reach(self, effects: Array) -> Array:
         """What each one's whole range does to its voltage, in times of the least that counts."""
@@ -131,15 +137,19 @@ def _tables_of(
         own = names == name
         writes[name] = own, attached(regulators.item[devices] * own, len(regulators.case[name]))
     least = np.where(regulators.reads[devices] == "vm", LEAST_EFFECT_ON_VOLTAGE, LEAST_EFFECT)
+    setting = np.array([SETTINGS.index(name) for name in names])
+    span = np.diff(regulators.range[devices])[:, 0]
+    first_setting, last_setting = regulators.steps.at(setting, devices, regulators.range[devices].T)
     tables = _Tables(
         devices=devices,
         steps=regulators.steps,
-        setting=np.array([SETTINGS.index(name) for name in names]),
+        setting=setting,
         writes=writes,
         readings=readings_of(regulators, devices),
         buses=attached(_leaders(model)[regulators.bus[devices]], model.net.n_bus),
         is_tap=regulators.is_tap[devices],
-        span=np.diff(regulators.range[devices])[:, 0],
+        span=span,
+        mean_slope=np.nan_to_num((last_setting - first_setting) / span),
         direction=regulators.direction[devices],
         least_effect=least * ~regulators.is_blind[devices],
         linked=_alone_at_their_buses(model, regulators, devices),

@@ -54,7 +54,8 @@ def test_what_has_no_solution_is_never_an_all_clear(net):
 def test_a_blackout_is_an_answer_and_no_failed_power_flow(net):
     assert net.gens.pg_max[1:].sum() < net.pd.sum()
     with pytest.warns(sable.ConvergenceWarning, match="^the whole grid loses its supply"):
-        found = studies.n1(net, generators="all")
+        found = studies.n1(net, generators="all", remedies=True)
+    assert not len(found.remedies)
     assert found.blackouts.tolist() == [0]
     assert "The whole grid loses its supply after 1 of 5 outages." in verdict(found)
     assert "solution" not in verdict(found) + " ".join(found.to_report().unchecked)

@@ -33,10 +33,10 @@ def verdict(report: WithRemedies, grid: GridWording) -> Iterator[str]:
             else f"After {_some_outages(report, len(outages))}"
         )
         yield f"{when}, a plant's voltage control does not settle, as near voltage collapse."
-    yield from remedy_verdict(report)
     if not broken and any(is_checked.values()) and _has_a_solution(report):
         which = "the others" if unsolved else _all_outages(report)
         yield f"After {which}, the grid stays {verdicts.within_limits(is_checked)}."
+    yield from remedy_verdict(report)
     if report.changes.is_checked and not len(report.changes.new) and _has_a_solution(report):
         yield f"No solved outage moves a voltage by more than {report.vm_change:g} pu."
     yield from verdicts.monitored_part(report.criteria)

@@ -148,7 +148,7 @@ def _wanted(report: N1Findings) -> list[tuple[int, int]]:
             worst[outage, kind] = max(worst.get((outage, kind), new), new)
     ranked = sorted(worst.items(), key=lambda each: (each[0][0] >= 0, -each[1][0]))
     pairs = [(outage, scenario) for (outage, _), (_, scenario) in ranked]
-    for outage in report.unsolved[:MOST_UNSOLVED].tolist():
+    for outage in report.failures()[:MOST_UNSOLVED].tolist():
         scenario = report.outages["first_unsolved"][outage] if report.has_scenarios else 0
         pairs.append((outage, int(scenario)))
     return list(dict.fromkeys(pairs))

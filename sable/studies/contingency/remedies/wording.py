@@ -161,7 +161,7 @@ def _how_far(report: WithRemedies, counts: Counter[str]) -> list[str]:
         )
     if report.has_scenarios:
         remarks.append("each remedy is confirmed only in its outage's worst scenario")
-    if len(report.unsolved) > MOST_UNSOLVED:
+    if len(report.failures()) > MOST_UNSOLVED:
         remarks.append(f"of the outages without a solution, only {MOST_UNSOLVED} were searched")
     return remarks
 
@@ -172,6 +172,7 @@ def _unchecked(report: WithRemedies) -> Iterator[str]:
         "hand, and restoring lost supply."
     )
     yield "How fast a remedy can be done, and whether the grid withstands a further outage then."
+    yield "Whether a remedy keeps the slack within its own limits."
     if "busbar" in report.remedies["kind"]:
         yield "Whether the substation that a remedy splits really has a second busbar."
 
@@ -227,7 +228,11 @@ class RemedyTables:
         digest = [
             k + first for own, first in zip(groups, firsts, strict=False) for k in _foremost(own)
         ]
-        of_voltage = len(self._report.violations["vm"].critical()) or len(self._report.changes.new)
+        violations, changes = self._report.violations, self._report.changes
+        of_voltage = (
+            len(violations["vm"].critical()) or len(changes.new) or len(self._report.failures())
+        )
+        of_loading = in_terminal_if(violations["loading"].is_checked)
         ids, moved = records["bus"], self._grid.power("moved", records["moved"], name="moved_mw")
         columns = [
             *self._cause(np.arange(len(records)), Room.PAGE),
@@ -235,7 +240,7 @@ class RemedyTables:
             Column("branch row", records["branch"], None, "branch", Room.WORKBOOK, from_one),
             Column("bus id", _only(ids >= 0, ids), None, "bus", Room.WORKBOOK),
             moved._replace(room=Room.WORKBOOK),
-            Column("highest loading", records["loading_max"], PERCENT, "loading_max"),
+            Column("highest loading", records["loading_max"], PERCENT, "loading_max", of_loading),
             Column("lowest voltage", records["vm_min"], PU, "vm_min", in_terminal_if(of_voltage)),
             Column("highest voltage", records["vm_max"], PU, "vm_max", Room.WORKBOOK),
             Column("action", records["action"], name="action"),

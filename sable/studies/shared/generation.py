@@ -141,7 +141,7 @@ def generation_of(result: Result, numbers: Array) -> tuple[Generation, dict[str,
     point = point_of(result)
     gens, topology, solved = result.net.gens, point.setup.topology, point.converged
     running = topology.running
-    is_slack = running & point.at_slack & gens.regulates
+    is_slack = running & point.at_slack & gens.can_be_slack
     if gens.is_slack is not None:
         is_slack &= gens.is_slack
     slacks = np.flatnonzero(is_slack.any(axis=0))

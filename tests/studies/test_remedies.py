@@ -374,3 +374,17 @@ def test_an_inverter_is_curtailed_from_what_its_curve_leaves():
     assert result.loading.max() == pytest.approx(1, abs=1e-3)
     assert result.pg[0, 3] < intact[3]
     assert result.pg[0, 4] == pytest.approx(intact[4], abs=1e-3)
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
+def test_no_remedy_rests_on_a_unit_beyond_its_reactive_limits():
+    """The slack holds no voltage here, so a solve lets the last unit that does pass its limit."""
+    network = pytest.importorskip("pypowsybl").network.create_ieee14()
+    network.update_generators(id="B1-G", voltage_regulator_on=False, target_q=-16.5)
+    net = sable.load(network)
+    report = studies.n1(net, generators=[2], vm_limits=(0.95, 1.1), remedies=True, threads=1)
+    assert report.base.generators.slack.tolist() == [0]
+    most = np.fmax(net.gens.qg_max, report.generators.qg.max)
+    assert (most > net.gens.qg_max + 0.01).any()
+    for remedy in range(len(report.remedies)):
+        assert (report.solve_remedy(remedy).qg <= 1.05 * most).all()

@@ -245,7 +245,7 @@ class _LinearProgram:
 
     def _attempt(self, trial: Trial, result: Result) -> _Outcome | None:
         trouble = self._trouble
-        if not trouble.keeps_supply(result)[0]:
+        if not trouble.is_operable(result)[0]:
             return None
         values, vg = trouble.values_of(result)[0], np.zeros(len(self._buses))
         vg[self._bus_of] = (trial.inputs.get("vg", self._vg[None])[0] - self._vg)[self._holders]

@@ -68,7 +68,7 @@ class SplitSearch:
         result = trial.changed(busbar=busbar[rows]).solved()
         values = trouble.values_of(result)
         excess = trouble.excess(values, net).max(axis=1)
-        clears = np.flatnonzero(trouble.keeps_supply(result) & (excess <= 0))
+        clears = np.flatnonzero(trouble.is_operable(result) & (excess <= 0))
         best: dict[int, Action] = {}
         for k in sorted(clears.tolist(), key=lambda k: (len(splits[rows[k]]), excess[k])):
             moved, own = splits[rows[k]], trial.changed(busbar=busbar[rows[[k]]])
@@ -88,7 +88,7 @@ class SplitSearch:
         loading = trouble.values_of(result)[:, :count]
         expected = trouble.values[:count] + loading[1:] - loading[0]
         is_bad = (expected > trouble.high[:count] + _SCREENING_ERROR).any(axis=1)
-        is_fit = trouble.keeps_supply(result)
+        is_fit = trouble.is_operable(result)
         return np.flatnonzero(~is_fit[0] | (is_fit[1:] & ~is_bad))
 
 

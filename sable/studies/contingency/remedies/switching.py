@@ -57,7 +57,7 @@ class BranchSearch:
                 wholes = chosen[block.start : block.stop]
                 result = trouble.trial.changed(**change(wholes)).solved()
                 values = trouble.values_of(result)
-                clears = trouble.keeps_supply(result) & (trouble.excess(values).max(axis=1) <= 0)
+                clears = trouble.is_operable(result) & (trouble.excess(values).max(axis=1) <= 0)
                 for k in np.flatnonzero(clears).tolist():
                     trial = trouble.trial.changed(**change(wholes[k : k + 1]))
                     yield Action(kind, trial, values[k].copy(), branch=wholes[k][0])

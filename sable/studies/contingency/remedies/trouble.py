@@ -19,6 +19,7 @@ from sable.solver import Solver, solve_quietly
 from sable.solving.derivatives import linearise
 from sable.solving.inputs import Inputs
 from sable.studies.contingency.violations import N1Criteria
+from sable.studies.shared.generation import generation_of
 
 VOLTAGE_WEIGHT = 5.0
 """A voltage that is 0.01 per unit too low counts like an overload of 5 points."""
@@ -103,11 +104,16 @@ class Trouble:
         beyond = np.maximum(self.low[own] - values, values - self.high[own]) * self.weight[own]
         return np.where(np.isnan(beyond), -np.inf, beyond)
 
-    def keeps_supply(self, result: Result) -> Bools:
-        """(B,): solved, with every load and unit that the contingency has left."""
+    def is_operable(self, result: Result) -> Bools:
+        """(B,): solved, with every load and unit that the contingency has left.
+
+        No unit may go further beyond its reactive limits either. A solve lets the last one that
+        holds a voltage pass them, which would make a remedy of an action that is none.
+        """
         lost, count = point_of(result).lost, self.net.n_bus
         drops = (lost[:, :count] & self._needs_supply).any(axis=1) | lost[:, count:].any(axis=1)
-        return np.asarray(to_host(result.converged) & ~drops)
+        overtaxes = (_reactive_excess(result) > self._allowed_reactive_excess).any(axis=1)
+        return np.asarray(to_host(result.converged) & ~drops & ~overtaxes)
 
     def slopes(self, result: Result, seeds: Floats, wrt: list[str], pg: Any = None) -> Inputs:
         """The (k, n) gradients of k weighted sums of the values and of the units' outputs."""
@@ -168,6 +174,10 @@ class Trouble:
         needs[net.gens.bus[self.running]] = True
         return np.asarray(needs & ~point_of(self.result).lost[0])
 
+    @cached_property
+    def _allowed_reactive_excess(self) -> Floats:
+        return (1 + NOTICEABLE) * np.fmax(*map(_reactive_excess, (self.intact, self.result)))
+
     def _allowed(self, criteria: N1Criteria) -> Band:
         """The limits after a contingency, but wider where the intact grid is already beyond them.
 
@@ -184,6 +194,22 @@ class Trouble:
             limits.append(np.where(exists, before + sign * room / self.weight, limit))
         step = np.append(np.full(self.net.n_branch, np.inf), criteria.after.vm_change + MARGIN)
         return np.fmax(limits[0], before - step), np.fmin(limits[1], before + step)
+
+
+def _reactive_excess(result: Result) -> Floats:
+    """(1|B, n_gen): how far each unit is beyond its limits, where the options make those hold."""
+    net, rule, point = result.net, result.options.q_limits, point_of(result)
+    at_slack, heirs = point.at_slack, point.setup.topology.heirs
+    is_unlimited = at_slack & (rule is True or not net.rules.limits_slack_q)
+    if heirs is not None and rule is not True:
+        is_unlimited = is_unlimited & ~heirs.any(axis=1, keepdims=True)
+    # Beside a slack that holds its voltage whatever that takes, no other unit passes a limit.
+    if not rule or not (at_slack & ~(is_unlimited & net.gens.regulates)).any():
+        return np.zeros((1, net.n_gen))
+    watched = generation_of(result, np.arange(len(result)))[1]["qg"]
+    qg = to_host(watched.values)
+    excess = np.nan_to_num(abs(qg - qg.clip(*watched.band)))
+    return np.where(net.gens.regulates & ~is_unlimited, excess, 0)
 
 
 def _band(criteria: Criteria) -> Band:

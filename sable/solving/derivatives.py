@@ -20,7 +20,7 @@ from sable.solving.folding import FoldedPoint
 from sable.solving.inputs import PARAMETERS
 from sable.solving.inverses import DenseInverse, Inverse, linked_inverse
 from sable.solving.jacobian import ArrayJacobian, Jacobian, LinkedJacobian, adjoint, tangent
-from sable.solving.model import PLACEHOLDER_VA, PLACEHOLDER_VM, Model, OperatingPoint
+from sable.solving.model import PLACEHOLDER_VA, PLACEHOLDER_VM, OperatingPoint
 from sable.solving.power_flow import balance_of, conditions_of
 from sable.solving.rows import take_each
 from sable.solving.slopes import flow_slopes, input_slopes, output_slopes, with_pins
@@ -361,11 +361,6 @@ def linearisation_of(
     return found
 
 
-def with_equations(model: Model, states: dict[str, Any], inner: ArrayJacobian) -> Jacobian:
-    """The Jacobian with the equations that a control adds."""
-    return model.once(loops_of).jacobian(model, states, inner)
-
-
 def holding(conditions: Conditions, pinned: Array | None) -> Conditions:
     """With the magnitudes of these (B, n_bus) buses held too."""
     if pinned is None:
@@ -414,7 +409,7 @@ def linearise(
     at = Point(va, vm, holding(conditions, pinned))
     balance = balance_of(model, setup, view)
     inner = ArrayJacobian(attempts or model.attempts, at, balance, point.converged, refine, strict)
-    jacobian = with_equations(model, setup.states, inner) if setup.states else inner
+    jacobian = model.once(loops_of).jacobian(model, setup.states, inner)
     if links is not None:
         jacobian = LinkedJacobian.further(jacobian, links)
     flows = model.flows(vm)

@@ -17,7 +17,7 @@ from sable.grid.tables import BusKind
 from sable.libraries import Bundle
 from sable.solving.control import loops_of, with_started
 from sable.solving.controls import CONTROLS
-from sable.solving.derivatives import holding, states_for_derivatives, with_equations
+from sable.solving.derivatives import holding, states_for_derivatives
 from sable.solving.inputs import INPUTS, parameters_of
 from sable.solving.jacobian import ArrayJacobian, Jacobian
 from sable.solving.model import Model, OperatingPoint, Setup
@@ -156,7 +156,7 @@ def jacobian_from(
     point = Point(arrays["va"], arrays["vm"], holding(conditions, view.changed("pinned", None)))
     inner = ArrayJacobian(model.attempts, point, balance, converged, refine)
     states = {control.name: state for control, state in started}
-    return with_equations(model, states, inner) if states else inner
+    return model.once(loops_of).jacobian(model, states, inner)
 
 
 def for_tensors(bundle: Bundle) -> Bundle:

@@ -170,12 +170,10 @@ def _solve_apart(
     whole = OperatingPoint(model, started, blank_solution(model.grid, setup.size, setup.like))
     for chosen, own in ((~shares, setup._replace(balance=None, shares=None)), (shares, setup)):
         rows = np.flatnonzero(chosen)
-        put_point(whole, rows, _solve_at_settings(model, loops, own.take(rows), _of(start, rows)))
+        put_point(
+            whole, rows, _solve_at_settings(model, loops, own.take(rows), take_each(start, rows))
+        )
     return whole
-
-
-def _of(start: Start, rows: Ints) -> Start:
-    return start if isinstance(start, str) else take_each(start, rows)
 
 
 def _solve_inner_loops(model: Model, loops: Loops, setup: Setup, start: Start) -> OperatingPoint:
@@ -193,7 +191,7 @@ def _solve_inner_loops(model: Model, loops: Loops, setup: Setup, start: Start) -
     point, failed = quick
     for rows in updates(point, early, np.flatnonzero(~failed)):
         if len(rows):
-            again = _solve_inner_loops(model, loops, setup.take(rows), _of(start, rows))
+            again = _solve_inner_loops(model, loops, setup.take(rows), take_each(start, rows))
             put_point(point, rows, again)
     rows = np.flatnonzero(failed)
     if len(rows) and model.backend.shortcuts:
@@ -218,7 +216,7 @@ def _finish_on_cpu(point: OperatingPoint, setup: Setup, rows: Ints, start: Start
         early = {control.name for control in loops.early}
         states = {name: state for name, state in part.states.items() if name not in early}
         part = part._replace(states=states).on_host(point.model)
-        again = _solve_at_settings(model, loops, part, fetched(_of(start, rows)))
+        again = _solve_at_settings(model, loops, part, fetched(take_each(start, rows)))
         put_rows(point.solution[4:], rows, again.solution[4:])
         # Where Newton's method itself has failed, nothing reads the voltages.
         kept = np.flatnonzero(again.converged | again.doubtful | lacks_reserve(again))

@@ -16,7 +16,7 @@ from sable.store.identity import changed_columns, column_hashes, combined_hash
 from sable.store.parts import ELEMENTS, SCENARIOS
 from sable.version import __version__
 
-FOLDER_VERSION = 4
+FOLDER_VERSION = 5
 
 MANIFEST = "_manifest.json"
 """pandas passes over names with a leading underscore, so it reads the folder as one table."""

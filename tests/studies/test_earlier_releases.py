@@ -132,7 +132,7 @@ def test_an_unfinished_run_resumes_with_the_tasks_that_are_left(net, name, recwa
         earlier = contents(SECOND / f"unfinished_{name}")
         assert (contents("run").items() > earlier.items()) == is_kept
         assert len(contents("run/_partial")) == len(contents("whole/_partial")) - 2 * is_kept
-    assert json.loads(Path("run/_manifest.json").read_text())["format_version"] == 4
+    assert json.loads(Path("run/_manifest.json").read_text())["format_version"] == 5
     if study is studies.solve:
         resumed, unbroken = map(studies.read_results, ("run", "whole"))
         for table in unbroken:

@@ -26,7 +26,7 @@ from sable.status import Status
 from sable.store.manifest import Manifest
 from sable.store.parts import ELEMENTS, SCENARIOS, Columns, Tables
 
-NPZ_VERSION = 4
+NPZ_VERSION = 5
 
 # The columns of these two inputs have the names of outputs.
 _SCHEDULES = {"pg": "pg_set_mw", "qg": "qg_set_mvar"}

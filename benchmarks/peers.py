@@ -56,6 +56,8 @@ class PeerCase:
         self.held[net.gens.bus[self.gen_rows]] = gen[:, 5]
         gen[:, 5] = self.held[net.gens.bus[self.gen_rows]]
         gen[:, 3:5] = gen[:, 3:5].clip(-1e5, 1e5)  # `recycle` gives NaN with infinite limits
+        # lightsim2grid would limit a slack's reactive power, which MATPOWER's cases leave free.
+        gen[net.buses.kind[net.gens.bus[self.gen_rows]] == BusKind.SLACK, 3:5] = 1e5, -1e5
         bus[:, 9] = 100  # baseKV has no effect, and one level keeps transformers from turning
         self.tables = {"baseMVA": net.base_mva, "bus": bus, "gen": gen, "branch": branch}
 

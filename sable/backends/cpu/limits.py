@@ -39,6 +39,10 @@ _SAFETY = 2.0
 # The mismatch at which a round is usually decided. It only guides the choice of factors.
 _DECIDING_MISMATCH = 1e-4
 
+# A step is not expected to move a plant's reactive power by more than this many times the largest
+# mismatch. If it does, the plant switches a step later.
+_WIDEST_MOVE = 10.0
+
 # A scenario that still switches after so many steps may be going in circles.
 _MOST_STEPS = 40
 
@@ -145,14 +149,26 @@ def step_within_limits(
 
 @subroutine
 def _find_room(model: CpuModel, work: Workspace, shared: SharedStart, limits: LimitArrays) -> None:
-    """Give each plant the room that its limits leave it, by the rule of `physics.wanted_side`."""
-    plants, zero = work.plants, as_in(work.step, 0)
+    """Give each plant the room that its limits leave it, by the rule of `physics.wanted_side`.
+
+    A plant that is far from its limits in all lanes is left out of the sweeps. Where only some
+    lanes have it so far, they give it all the room, which comes to the same.
+    """
+    plants, reach = work.plants, _WIDEST_MOVE * work.plants.norm[0]
+    work.ports.n_awake[0] = 0
     for plant in range(len(model.plant)):
-        (low, high), (side, held) = split(plants.range[plant]), split(plants.limit[plant])
-        holds, is_limited = holds_now(model, work, shared, plant), side != 0
-        q, margin = where(holds, plants.q[plant], held), holds * as_in(plants.q, limits.margin)
-        room = where(holds | is_limited, join((low - margin, high + margin)) - q, 0)
-        (below, above), excess = split(as_in(work.step, room)), zero
+        (low, high), q = split(plants.range[plant]), plants.q[plant]
+        holds, is_far = holds_now(model, work, shared, plant), as_in(work.moving, False)
+        if shared.holds[plant]:
+            is_far = ~work.moving[0] | (holds & (q - low > reach) & (high - q > reach))
+            if not any_lane(~is_far):
+                continue
+        side, held = split(plants.limit[plant])
+        is_limited = side != 0
+        margin = where(is_far, math.inf, holds * as_in(plants.q, limits.margin))
+        room = join((low - margin, high + margin)) - where(holds, q, held)
+        below, above = split(as_in(work.step, where(holds | is_limited, room, 0)))
+        excess = as_in(work.step, 0)
         if any_lane(is_limited):
             vm = split(work.point.polar[model.plant[plant]])[1]
             turns_at = split(plants.watched[plant])[0] + side * limits.voltage_margin
@@ -162,11 +178,15 @@ def _find_room(model: CpuModel, work: Workspace, shared: SharedStart, limits: Li
 
 @subroutine
 def _switch_as_foreseen(model: CpuModel, work: Workspace, shared: SharedStart) -> None:
+    """Put each plant on the side at which the sweeps have left it."""
     plants = work.plants
-    for plant in range(len(model.plant)):
+    for plant in work.ports.awake[: work.ports.n_awake[0]]:
         wanted = as_in(plants.limit, side_reached(work, shared, plant))
         side = split(plants.limit[plant])[0]
         changed = work.moving[0] & (wanted != side)
+        if not any_lane(changed):
+            continue
+        # A plant that is neither limited nor holds a voltage has nothing to switch.
         changed = changed & ((side != 0) | holds_now(model, work, shared, plant))
         if any_lane(changed):
             _move_to(model, work, plant, where(changed, wanted, side), changed)
@@ -199,6 +219,9 @@ def _find_standing(
         side, held = split(plants.limit[plant])
         doubt = _SAFETY * (length + rate * abs(q - earlier)) + job.limits.margin
         decided = decided & ((side != 0) | ((abs(q - low) > doubt) & (abs(q - high) > doubt)))
+        if not any_lane((side != 0) | (q < low) | (q > high)):
+            plants.misplaced[plant] = False
+            continue
         wanted = _wanted_side(model, work, job.limits, plant)
         limited = limited | (side != 0)
         moves = moving & (abs(wanted) != abs(side))

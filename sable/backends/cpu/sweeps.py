@@ -72,6 +72,8 @@ def give_room(
     scale = shared.effects.scale[port]
     per_q, per_vm = (1 / scale, scale) if shared.holds[port] else (scale, 1 / scale)
     work.ports.room[port] = join((low * per_q, high * per_q, excess * per_vm))
+    work.ports.awake[work.ports.n_awake[0]] = port
+    work.ports.n_awake[0] += 1
 
 
 @inlined
@@ -91,13 +93,14 @@ def settle(work: Workspace, shared: SharedStart) -> Lanes:
     limits may depend on the start.
     """
     state, zero = work.ports, as_in(work.step, 0)
-    for port in range(len(shared.holds)):
+    awake = state.awake[: state.n_awake[0]]
+    for port in awake:
         state.input[port], state.last_move[port] = 0, join((zero + math.inf, zero + 1))
     largest = latest = zero
     inverted = as_in(work.moving, False)
     for _ in range(_MOST_WHOLE_SWEEPS):
         count, latest = 0, zero
-        for port in range(len(shared.holds)):
+        for port in awake:
             size = _move_input(work, shared, port, work.moving[0], largest)
             largest, latest = larger(largest, size), larger(latest, size)
             if any_lane(_has_moved(work, port)):

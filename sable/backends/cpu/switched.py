@@ -9,7 +9,7 @@ on the right-hand side of its Q equation, and what is left for it to do can be r
     at a limit      held               reactive power        the change of its Vm
 
 A table says how each plant's input acts on the others. In the middle of a solve, `sweeps.py` finds
-from it the inputs that a scenario needs. Only the rows above the plants in the elimination tree
+from it the inputs that a scenario needs. Only the rows above those plants in the elimination tree
 have to be substituted twice for that.
 
 The table is that of the shared start. It is only approximate where a branch is out, so a scenario
@@ -23,9 +23,10 @@ join them, so that its input is to take back or make up its part of their reacti
 import math
 from typing import Any
 
+from sable.arrays import Ints
 from sable.backends.cpu.equations import refresh_rectangular, row_product
 from sable.backends.cpu.jobs import PointArrays
-from sable.backends.cpu.lanes import Lanes, join, lane, split, where
+from sable.backends.cpu.lanes import Lanes, any_lane, join, lane, split, where
 from sable.backends.cpu.lu import (
     back_row,
     forward_row,
@@ -34,7 +35,7 @@ from sable.backends.cpu.lu import (
     substitute_back,
     substitute_forward,
 )
-from sable.backends.cpu.sweeps import settle
+from sable.backends.cpu.sweeps import give_room, settle
 from sable.backends.cpu.tiles import Tile, as_in
 from sable.backends.cpu.transfer import load_point
 from sable.backends.cpu.workspace import CpuModel, Ports, SharedStart, Workspace
@@ -91,11 +92,30 @@ def holds_now(model: CpuModel, work: Workspace, shared: SharedStart, port: int) 
 
 @subroutine
 def keep_types(model: CpuModel, work: Workspace, shared: SharedStart) -> None:
-    """Give each port the room with which it goes on as it is."""
+    """Give each port that differs from the start the room with which it goes on as it is."""
     zero = as_in(work.step, 0)
+    work.ports.n_awake[0] = 0
     for port in range(len(shared.holds)):
-        room = where(holds_now(model, work, shared, port), math.inf, zero)
-        work.ports.room[port] = join((-room, room, zero))
+        holds = holds_now(model, work, shared, port)
+        if any_lane(~holds if shared.holds[port] else holds):
+            room = where(holds, math.inf, zero)
+            give_room(work, shared, port, -room, room, zero)
+
+
+@subroutine
+def _find_path(model: CpuModel, work: Workspace, ports: Ports, listed: Ints) -> int:
+    """List the rows of these ports and those above them in `work.ports.path`. Return how many."""
+    on_path, count = work.ports.on_path, 0
+    for port in listed:
+        on_path[ports.rows[port]] = True
+        for entry in range(ports.start[port], ports.start[port + 1]):
+            on_path[ports.place[entry, 0]] = True
+    for i in ports.path:
+        if on_path[i]:
+            on_path[i], work.ports.path[count] = False, i
+            count += 1
+            mark_parent(model.plan, on_path, i)
+    return count
 
 
 @subroutine
@@ -105,13 +125,15 @@ def find_inputs(model: CpuModel, work: Workspace, shared: SharedStart, x: Tile) 
     substitute_forward(model.plan, shared.factors, x)
     if work.compensation.bus.rows:
         call_at(work.features.compensate, work.compensation, x)
-    for k in range(len(ports.path) - 1, -1, -1):
-        trial[ports.path[k]] = x[ports.path[k]]
-        back_row(model.plan, shared.factors, trial, ports.path[k])
-    for port in range(len(shared.holds)):
+    awake = work.ports.awake[: work.ports.n_awake[0]]
+    path = work.ports.path[: _find_path(model, work, ports, awake)]
+    for k in range(len(path) - 1, -1, -1):
+        trial[path[k]] = x[path[k]]
+        back_row(model.plan, shared.factors, trial, path[k])
+    for port in awake:
         gain = ports.gain[port] / shared.effects.scale[port]
         work.ports.reading[port] = split(trial[ports.rows[port]])[1] * gain
-    for i in ports.path:
+    for i in path:
         trial[i] = 0
     return settle(work, shared)
 
@@ -119,30 +141,24 @@ def find_inputs(model: CpuModel, work: Workspace, shared: SharedStart, x: Tile) 
 @subroutine
 def apply_inputs(model: CpuModel, work: Workspace, shared: SharedStart, x: Tile) -> None:
     """Finish the solve that `find_inputs` began, and keep x to the coordinates that are free."""
-    ports, terms, reached = shared.ports, work.compensation, work.ports.reached
-    change = work.rounded  # `load_limits` and each solve leave it zero off the ports' path.
-    for port in work.ports.moved[: work.ports.n_moved[0]]:
+    ports, terms = shared.ports, work.compensation
+    moved = work.ports.moved[: work.ports.n_moved[0]]
+    change = work.rounded  # `load_limits` and each solve leave it zero.
+    for port in moved:
         size = _input_of(work, shared, port)
         for k in range(len(work.scenario)):
             _add_input(ports, port, lane(size, k), change, k)
-        for entry in range(ports.start[port], ports.start[port + 1]):
-            reached[ports.place[entry, 0]] = True
-    for i in ports.path:
-        if reached[i]:
-            forward_row(model.plan, shared.factors, change, i)
-            mark_parent(model.plan, reached, i)
+    path = work.ports.path[: _find_path(model, work, ports, moved)]
+    for i in path:
+        forward_row(model.plan, shared.factors, change, i)
     if terms.bus.rows:
         call_at(work.features.compensate, terms, change)
-        for i in terms.path[: terms.sizes[1]]:
-            x[i] += change[i]
-            change[i] = 0
-    for i in ports.path:
-        if reached[i]:
-            x[i] += change[i]
-            reached[i] = False
+        _carry_over(change, x, terms.path[: terms.sizes[1]])
+    _carry_over(change, x, path)
     substitute_back(model.plan, shared.factors, x)
-    for port in range(len(model.plant), len(model.plant) + len(model.links.buses)):
-        if shared.holds[port]:  # The factors hold such a bus still, so its input is its step.
+    for port in moved:
+        # The factors hold a regulated bus still, so its input is also its own step.
+        if shared.holds[port] and 0 <= port - len(model.plant) < len(model.links.buses):
             x[ports.rows[port]] += join((as_in(x, 0), _input_of(work, shared, port)))
     for i in model.plant:
         x[i] = where(work.point.free[i], x[i], 0)
@@ -153,6 +169,13 @@ def apply_inputs(model: CpuModel, work: Workspace, shared: SharedStart, x: Tile)
 @inlined
 def _input_of(work: Workspace, shared: SharedStart, port: int) -> Lanes:
     return work.ports.input[port] * (1 / shared.effects.scale[port])
+
+
+@inlined
+def _carry_over(change: Tile, x: Tile, rows: Ints) -> None:
+    for i in rows:
+        x[i] += change[i]
+        change[i] = 0
 
 
 @compiled

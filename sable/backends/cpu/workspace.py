@@ -170,12 +170,16 @@ class TilePorts(NamedTuple):
     reading: Tile
     last_move: Tile
     """The input's last undamped move, and the damping. The move is infinite before the first."""
-    moved: Ints
-    """The ports whose inputs have moved in any lane."""
-    n_moved: Ints
+    awake: Ints
+    """The ports that have been given room. The others stay as in the shared start."""
+    n_awake: Ints
     """One number: how many those are."""
-    reached: Bools
-    """(n_bus,): room to mark the rows that their inputs reach."""
+    moved: Ints
+    """Those of them that have an input in any lane."""
+    n_moved: Ints
+    path: Ints
+    """Room for a part of `Ports.path`."""
+    on_path: Bools
 
 
 class Features(NamedTuple):
@@ -357,9 +361,12 @@ def allocate(model: CpuModel, n_branch: int, shape: TileShape) -> Workspace:
             input=tile(shape.dtype, ports, 1),
             reading=tile(shape.dtype, ports, 1),
             last_move=tile(shape.dtype, ports, 2),
+            awake=np.zeros(ports, np.uint32),
+            n_awake=np.zeros(1, np.int64),
             moved=np.zeros(ports, np.uint32),
             n_moved=np.zeros(1, np.int64),
-            reached=np.zeros(n * shape.switching, bool),
+            path=np.zeros(n * shape.switching, np.uint32),
+            on_path=np.zeros(n * shape.switching, bool),
         ),
         place_in_band=tile(float, int(shape.interpolated), 1),
         regulation=TileRegulation(

@@ -273,11 +273,9 @@ def _loading_slopes(view: View, flows: Sequence[Array], vm: Array) -> list[Slope
     limits, (*powers, loading) = ties.row.take(view.tables.flows.per_limit), flows
     by_log = []
     for varied in range(len(powers) + 1):
-        *p, v = (Dual(x, float(k == varied)) for k, x in enumerate((*powers, vm)))
-        at_ends = (
-            physics.squared_loadings(*p[2 * k : 2 * k + 2], v * v, limits[k]) for k in (0, 1)
-        )
-        squared = largest([each for end in at_ends for each in end])
+        pf, qf, pt, qt, v = (Dual(x, float(k == varied)) for k, x in enumerate((*powers, vm)))
+        at_from = physics.squared_loadings(pf, qf, v * v, limits[0])
+        squared = largest([*at_from, *physics.squared_loadings(pt, qt, v * v, limits[1])])
         by_log.append(squared.slope / (2 * squared.value + (squared.value == 0)))
     scale = view.inputs.get("rating_scale")
     return [

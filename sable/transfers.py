@@ -126,7 +126,7 @@ def _differences(array: NDArray[Any], known: KnownRow | None) -> _Differences | 
         nearest[nearer], differs[nearer] = first_number + len(usual), own[is_nearer]
         usual.append(agreed)
         rows = rows[count > most]
-    places = np.flatnonzero(differs).astype(np.int32 if table.size < 2**31 else np.int64)
+    places: Any = np.flatnonzero(differs).astype(np.int32 if table.size < 2**31 else np.int64)
     sent_rows = np.array(usual, table.dtype).reshape(-1, table.shape[1])
     found = _Differences(sent_rows, nearest, places, table.reshape(-1)[places])
     return found if 2 * sum(part.nbytes for part in found) < array.nbytes else None

@@ -220,7 +220,7 @@ def _eliminate(
 
 @subroutine
 def _key(pool: Ints, first: Ints, last: Ints, marked: Bools, waits: Ints, bus: int) -> int:
-    cost = _cost(pool, first, last, marked, bus) + _WAITING * (waits[bus] > 0)
+    cost: int = _cost(pool, first, last, marked, bus) + _WAITING * (waits[bus] > 0)
     return cost * len(waits) + bus
 
 

@@ -20,9 +20,9 @@ def ports_at(
     gain, direct = np.where(holds, STIFFNESS, -1.0), sp.coo_array((0, 0))
     inputs = _reactive_inputs(model, bus, np.arange(len(bus)), np.where(holds, STIFFNESS, 1.0))
     if regulation is not None:
-        *more, direct = _regulation_ports(model, grid, start, regulation)
-        bus, holds, gain = map(np.append, (bus, holds, gain), more[:3])
-        inputs = sp.vstack([inputs, more[3]], "csr")
+        read, held, gains, more_inputs, direct = _regulation_ports(model, grid, start, regulation)
+        bus, holds, gain = np.append(bus, read), np.append(holds, held), np.append(gain, gains)
+        inputs = sp.vstack([inputs, more_inputs], "csr")
     position = model.plan.position
     place = np.stack([position[inputs.indices // 2], inputs.indices % 2], axis=1)
     rows, first, place = (as_argument(x, np.uint32) for x in (position[bus], inputs.indptr, place))
@@ -48,7 +48,7 @@ def _reactive_inputs(model: CpuModel, bus: Ints, port: Ints, amount: Floats) -> 
 
 def _regulation_ports(
     model: CpuModel, grid: Grid, start: Point, regulation: Regulation
-) -> tuple[Ints, Bools, Floats, Ints, sp.csr_array, sp.coo_array]:
+) -> tuple[Ints, Bools, Floats, sp.csr_array, sp.coo_array]:
     """For the regulated buses, and then for the members that share one."""
     assert start.conditions.links is not None
     own, held, sharing = regulation.own[0], regulation.held[0], model.links.sharing

@@ -11,6 +11,8 @@ from sable.layer.jacobian import TensorJacobian
 from sable.layer.operators import Layout, Layouts, in_order, slots_in
 from sable.layer.registry import quickest
 from sable.layer.rules import entry_point, fold_into_batch, forward_rule, named, save
+from sable.solving.controls.capability import CAPABILITY
+from sable.solving.controls.dc_slacks import DC_SLACKS
 from sable.solving.derivatives import Derivatives, linearisation_of
 from sable.solving.inputs import DIFFERENTIABLE, DISCRETE, INPUTS
 from sable.solving.packing import view_from
@@ -91,8 +93,10 @@ class _Solve(torch.autograd.Function):
         given_by_name = named(request.names, given)
         kept = {name: x for name, x in given_by_name.items() if name in _INPUTS_FOR_DERIVATIVES}
         kept |= {name: x for name, x in results.items() if name not in _NOT_FOR_DERIVATIVES}
-        if request.tables.controls:  # A control may read the outputs pg and qg, or a tie's flow.
-            kept |= {name: results[name] for name in ("extra_p", "extra_q")}
+        if request.tables.controls.keys() & {CAPABILITY, DC_SLACKS}:  # These read the output pg.
+            kept["extra_p"] = results["extra_p"]
+        if request.tables.ties is not None:  # A control may read flows, and a tie's follows qg.
+            kept["extra_q"] = results["extra_q"]
         ctx.kept = tuple(kept)
         save(ctx, handle, *kept.values())
 

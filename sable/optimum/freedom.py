@@ -15,7 +15,7 @@ from sable.optimum.facets import Facets, facets_of
 from sable.optimum.formulation import keeps_power, kept_voltages
 
 
-class Links(NamedTuple):
+class FreeDcLines(NamedTuple):
     """The DC lines whose flow can be chosen."""
 
     sender: Ints
@@ -39,7 +39,7 @@ class Freedom(NamedTuple):
     band: Floats
     """(2, n_bus)"""
     facets: Facets
-    links: Links
+    links: FreeDcLines
 
     @property
     def movable(self) -> Bools:
@@ -96,7 +96,7 @@ def _check_ranges(net: Network, low: Floats, high: Floats) -> None:
         )
 
 
-def _left_to_schedule(net: Network, links: Links) -> Bools:
+def _left_to_schedule(net: Network, links: FreeDcLines) -> Bools:
     """(n_gen, 2): what the source does not let an optimiser choose, whatever its limits."""
     gens = net.gens
     p = gens.kind == GeneratorKind.DC_TERMINAL
@@ -110,7 +110,7 @@ def _left_to_schedule(net: Network, links: Links) -> Bools:
     return np.column_stack([p, is_injection & ~gens.can_be_slack])
 
 
-def _links(net: Network, low: Floats, high: Floats) -> Links:
+def _links(net: Network, low: Floats, high: Floats) -> FreeDcLines:
     """This also gives the ends of these lines their ranges of pg, in `low` and `high`."""
     lines, gens = net.dc_lines, net.gens
     is_free = (lines.p_min < lines.p_max) & lines.has_known_losses & gens.on[lines.gens].all(axis=1)
@@ -130,7 +130,7 @@ def _links(net: Network, low: Floats, high: Floats) -> Links:
     high[lines.from_gen] = np.where(least >= 0, -least, np.inf)
     low[lines.to_gen] = np.where(least < 0, least, -np.inf)
     sender, receiver = np.where(is_back, lines.gens.T[::-1], lines.gens.T)
-    return Links(sender, receiver, np.where(is_back, lines.reverse_loss.T, lines.loss.T))
+    return FreeDcLines(sender, receiver, np.where(is_back, lines.reverse_loss.T, lines.loss.T))
 
 
 def _tie_dispatchable_loads(net: Network, low: Floats, high: Floats, q_per_p: Floats) -> None:

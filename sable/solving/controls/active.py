@@ -48,6 +48,9 @@ _LAST_UNITS_MARGIN = 100
 # loop changes nothing and costs less, so it asks only this often.
 _TURNS_BETWEEN_LOOKS = 6
 
+# Units whose limits lie within this share of each other count as reaching them together.
+_TIE = 1e-9
+
 
 class ActiveState(NamedTuple):
     side: Array
@@ -332,7 +335,9 @@ class Sharing(NamedTuple):
             held = excess * direction > 0
             nobody_left = total(free & ~held) == 0
             beyond = xp.where(held, abs(excess) / xp.where(held, self.weight, 1), np.inf)
-            held &= ~(nobody_left & (beyond == self.islands.least(beyond)))
+            # Units that reach their limits together all stay, or rounding would swap them forever.
+            is_last = beyond <= (1 + _TIE) * self.islands.least(beyond)
+            held &= ~(nobody_left & is_last)
             if xp is np and not held.any():
                 break
             side += direction * held

@@ -132,8 +132,14 @@ def for_resuming(stored: Json, wanted: Json, net: Network, folder: Path) -> Json
     upgraded.pop("checksum", None)
     upgraded[VERSION_1_PARTS] = _parts_to_keep(stored, net, folder)
     if not upgraded[VERSION_1_PARTS]["keep"]:
+        if _is_finished(stored, folder):
+            raise InputError(
+                f"{folder} cannot be resumed: release 0.2 finished it, and today's answers to the "
+                "same study may differ. Read the results as they are, or replace them with "
+                "--overwrite"
+            )
         warn(
-            f"release 0.2 wrote {folder}, and today's answers to the same study may differ, so "
+            f"release 0.2 began {folder}, and today's answers to the same study may differ, so "
             "resuming solves all of it again and replaces the stored results",
             SableWarning,
         )

@@ -169,6 +169,18 @@ def test_a_finished_n1_resumes_without_solving_and_can_be_replaced(net):
     assert pandas.read_parquet("replaced").scenario.tolist() == [0]
 
 
+def test_resuming_never_replaces_a_finished_run(net):
+    """With `follow_load`, today's answers differ from those of release 0.2."""
+    shutil.copytree(SECOND / "run", "run")
+    option = {"follow_load": True}
+    manifest = Path("run/_manifest.json")
+    stored = json.loads(manifest.read_text())
+    manifest.write_text(json.dumps(stored | {"options": stored["options"] | option}))
+    with pytest.raises(sable.InputError, match=r"release 0\.2 finished it.*--overwrite"):
+        studies.solve(net, out="run", resume=True, **RESULTS | option)
+    assert contents("run") == contents(SECOND / "run")
+
+
 def test_an_unfinished_run_solves_a_lost_slack_again(net):
     shutil.copytree(SECOND / "n1", "run")
     for name in ("findings.csv", "part-000000000000.npz"):

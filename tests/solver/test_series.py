@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import sable
 from sable import studies
 from sable.solving.controls import levels
+from tests.solver.regulated import regulated_net
 
 pytestmark = pytest.mark.filterwarnings("ignore::sable.SableWarning")
 
@@ -27,9 +28,9 @@ def one_profile(noise=0.0):
     return {"pd": own * NET.pd, "qd": own * NET.qd, "pg": level * NET.pg}
 
 
-def both(given, **options):
+def both(given, net=NET, **options):
     """In order and row by row, after checking that they agree."""
-    solver = sable.Solver(NET, **options)
+    solver = sable.Solver(net, **options)
     found, wanted = solver.solve(**given, chronological=True), solver.solve(**given)
     for field in ("status", "q_limited", "fallback"):
         assert_array_equal(getattr(found, field), getattr(wanted, field))
@@ -52,6 +53,17 @@ def test_it_takes_fewer_steps(options, noise, share):
     found, wanted = both(one_profile(noise), **options)
     assert found.converged.all()
     assert found.iterations.sum() < share * wanted.iterations.sum()
+
+
+@pytest.mark.parametrize(("q_limits", "raised"), [(False, 0.01), ("reversible", 0)])
+def test_remote_plants_meet_the_rows_own_set_points(q_limits, raised):
+    """The polynomial misses them if they are not the case's, or if a limit lies within its band."""
+    net = regulated_net(qg_max=np.array([2, 0.2, 0.25, 0.22, 0.3, 0.2, 0.3, 0.05]))
+    level = np.linspace(0.6, 1.2, SIZE)[:, None]
+    given = {"pd": level * net.pd, "qd": level * net.qd, "vg": net.vg + raised}
+    found, wanted = both(given, net, q_limits=q_limits)
+    assert found.converged.all()
+    assert found.iterations.sum() < wanted.iterations.sum()
 
 
 def test_powers_that_are_left_out_stay_as_in_the_case():

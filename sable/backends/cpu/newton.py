@@ -103,10 +103,11 @@ def load_job(model: CpuModel, work: Workspace, shared: SharedStart, job: NewtonJ
         call_at(work.features.prepare_compensation, model, work, shared, job.start.changes)
     if work.plants.norm.rows:
         call_at(work.features.load_limits, model, work, job)
-    if work.regulation.largest.rows:
-        call_at(work.features.load_regulation, model, work, job)
     if work.place_in_band.rows:
         call_at(work.features.interpolate_start, model, work, job)
+    # This comes last, as it puts the held buses at their set points, and no step moves them.
+    if work.regulation.largest.rows:
+        call_at(work.features.load_regulation, model, work, job)
 
 
 @subroutine

@@ -89,6 +89,23 @@ def test_a_tap_that_loses_its_plant_stays_put_or_goes_to_its_limit(charging, end
     assert_allclose([result.vm[0, 8], result.tap[1, 8]], [1.05, end])
 
 
+def test_parallel_taps_share_alike_whatever_the_other_scenarios_cut_off():
+    """Two unequal taps feed bus 3. The other three lose their supply with branch 3."""
+    bus = np.tile([0, 1, 20, 8, 0, 0, 1, 1, 0, 110, 1, 1.1, 0.9], (7, 1))
+    bus[:, 0], bus[0, 1] = np.arange(7) + 1, 3
+    branch = np.tile([0, 0, 0.01, 0.1, 0, 100, 0, 0, 1, 0, 1, -360, 360], (7, 1))
+    branch[:, :2], branch[2, 3] = [(1, 2), (2, 3), (2, 3), (2, 4), (4, 5), (4, 6), (4, 7)], 0.25
+    gen = np.array([[1, 0, 0, 300, -300, 1.02, 100, 1, 300, 0]])
+    net = sable.load({"version": "2", "baseMVA": 100.0, "bus": bus, "gen": gen, "branch": branch})
+    for row, held in ((1, 3), (2, 3), (4, 5), (5, 6), (6, 7)):
+        net = net.with_tap_control(row, vm=1.03, bus=held, limits=(0.7, 1.3), continuous=True)
+    solver = sable.Solver(net, controls=True)
+    alone, beside = (solver.solve(outage=[-1, other], solve_islanded=True) for other in (-1, 3))
+    assert beside.converged.all()
+    assert_allclose(beside.vm[0, [2, 4, 5, 6]], 1.03, atol=1e-6)
+    assert_allclose(beside.tap[0], alone.tap[0], atol=1e-8)
+
+
 @pytest.mark.parametrize("continuous", [False, True])
 def test_a_shunt_whose_lowest_steps_are_equal_still_goes_there(continuous):
     net = sable.load("case118")

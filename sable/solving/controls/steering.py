@@ -45,7 +45,8 @@ from sable.solving.view import Slope, View
 _SURE_EFFECT = 3
 
 # Beside linked devices, the dense matrix is formed anew whenever one reaches a bound. So it is
-# quicker to link none if more than this share must be in it anyway.
+# quicker to link none if more than this share must be in it anyway. The grid decides that, not the
+# batch, since parallel devices share their work a little differently when they are linked.
 _MOST_UNLINKED = 0.5
 
 
@@ -246,14 +247,12 @@ class Steering:
         self._is_linked = is_known = self._xp.zeros(positions.shape, bool)
         others = self._used
         linked = self._on_host.linked.take(used[self._on_host.linked.columns])
-        if len(linked.columns):
+        unlinked = 1 - len(self._on_host.linked.columns) / len(used)
+        if len(linked.columns) and unlinked <= _MOST_UNLINKED:
             is_used = self._xp.zeros(len(used), bool)
             is_used[shared_beside(is_used, self._used)] = True
-            is_linked, is_sure = self._link(linked, is_used)
-            masks = (is_used & ~each.all(axis=0) for each in (is_sure, is_linked))
-            unsure, unlinked = fetched_masks(*masks)
-            if unlinked.sum() / len(self._used) <= _MOST_UNLINKED:
-                self._is_linked, is_known, others = is_linked, is_sure, np.flatnonzero(unsure)
+            self._is_linked, is_known = self._link(linked, is_used)
+            others = np.flatnonzero(fetched_masks(is_used & ~is_known.all(axis=0))[0])
         self._slopes = self._responses(self._rows, None, others)[0]
         if len(others):
             columns = shared_beside(positions, others)

@@ -204,7 +204,7 @@ def test_an_optimum_of_something_else_is_refused(problem, demo, told):
         "other conditions: outage": right,
         "other loads: pd": other,
         "other conditions: cost_scale": problem.optimum(*loads, cost_scale=np.full(5, 2.0)),
-        "relaxed problem": problem.optimum(*loads, branch_limits=False),
+        "ignores branch limits": problem.optimum(*loads, branch_limits=False),
         "other gens.qg_max": tighter.optimum(*loads),
         "does not balance": Optimum(*list(vars(other).values())[:7]),
         "not a Optima": sable.OptimalPowerFlow(demo).solve(),

@@ -181,7 +181,8 @@ def test_all_contingencies_are_all_beside_a_list_of_branches(net):
     assert len(found.contingencies) == net.n_branch + net.n_gen
 
 
-def test_the_command_tells_a_missing_answer_from_bad_input(cli):
+def test_the_command_tells_a_missing_answer_from_bad_input(cli, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     Path("heavy.csv").write_text("load_scale\n9\n")
     code, _, said = cli("margin demo --hosting --buses 4 --scenarios heavy.csv")
     assert (code, "no scenario has a solution" in said) == (1, True)

@@ -2,6 +2,7 @@
 
 import pytest
 
+from tests.cuda.conftest import fetched_floats  # noqa: F401
 from tests.cuda.test_backend import *  # noqa: F403
 from tests.cuda.test_device_arrays import *  # noqa: F403
 from tests.cuda.test_flows import *  # noqa: F403

@@ -8,6 +8,7 @@ import argparse
 import contextlib
 import importlib
 import io
+import logging
 import os
 import signal
 import sys
@@ -83,6 +84,8 @@ def main(argv: Sequence[str] | None = None) -> int:
 def _unwinding_on_sigterm() -> Iterator[None]:
     def unwind(*_: Any) -> None:
         signal.signal(signal.SIGTERM, signal.SIG_DFL)  # a second one ends the process at once
+        # A call to Dask that is cut short may fail later in its own thread, and log a traceback.
+        logging.getLogger("tornado.application").disabled = True
         raise _Terminated
 
     is_main = threading.current_thread() is threading.main_thread()
